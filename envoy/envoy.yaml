@@ -1,0 +1,130 @@
+# Envoy in front of one upstream, asking ezauthz about every request.
+#
+# Change `api.example.com` and the `upstream` cluster to your own, and add a virtual host and a
+# cluster for each further upstream. docs/envoy.md gives the reason for each setting.
+admin:
+  address:
+    socket_address: {address: 127.0.0.1, port_value: 9901}
+
+overload_manager:
+  resource_monitors:
+    - name: envoy.resource_monitors.global_downstream_max_connections
+      typed_config:
+        "@type": type.googleapis.com/envoy.extensions.resource_monitors.downstream_connections.v3.DownstreamConnectionsConfig
+        max_active_downstream_connections: 50000
+
+static_resources:
+  listeners:
+    - name: main
+      address:
+        socket_address: {address: 0.0.0.0, port_value: 10000}
+      per_connection_buffer_limit_bytes: 32768
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: main
+                # Envoy must route on the same host and path that the policy sees.
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: REJECT_REQUEST
+                strip_any_host_port: true
+                # Clients cannot choose their own address or request id.
+                use_remote_address: true
+                request_headers_timeout: 10s
+                stream_idle_timeout: 300s
+                common_http_protocol_options:
+                  idle_timeout: 3600s
+                  headers_with_underscores_action: DROP_HEADER
+                http2_protocol_options:
+                  max_concurrent_streams: 100
+                access_log:
+                  - name: envoy.access_loggers.stdout
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+                      log_format:
+                        json_format:
+                          time: "%START_TIME%"
+                          request_id: "%REQ(X-REQUEST-ID)%"
+                          client: "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"
+                          method: "%REQ(:METHOD)%"
+                          host: "%REQ(:AUTHORITY)%"
+                          path: "%PATH(NQ)%"
+                          status: "%RESPONSE_CODE%"
+                          details: "%RESPONSE_CODE_DETAILS%"
+                          duration_ms: "%DURATION%"
+                route_config:
+                  virtual_hosts:
+                    # A secret's `hosts` protects it only if the host picks the upstream: no "*" here.
+                    - name: api
+                      domains: [api.example.com, localhost, 127.0.0.1]
+                      routes:
+                        # Body mode: ezauthz answers with the variables that the caller may read.
+                        - match: {path: /ezoidc/1.0/variables}
+                          direct_response: {status: 503}
+                          request_body_buffer_limit: 1048576
+                          typed_per_filter_config:
+                            envoy.filters.http.ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              check_settings:
+                                context_extensions: {mode: body}
+                                with_request_body: {max_request_bytes: 1048576, pack_as_bytes: true}
+                        # Headers mode: the request goes upstream with its variables.
+                        - match: {prefix: /}
+                          route: {cluster: upstream, timeout: 30s}
+                http_filters:
+                  - name: envoy.filters.http.ext_authz
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      transport_api_version: V3
+                      grpc_service:
+                        envoy_grpc: {cluster_name: ezauthz}
+                        timeout: 5s
+                      # Failing open would forward a client's forged headers.
+                      failure_mode_allow: false
+                      status_on_error: {code: ServiceUnavailable}
+                      validate_mutations: true
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: ezauthz
+      type: STRICT_DNS
+      connect_timeout: 1s
+      load_assignment:
+        cluster_name: ezauthz
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 9191}
+      # At the default of 1024, further Checks fail at once.
+      circuit_breakers:
+        thresholds:
+          - {max_connections: 1024, max_requests: 65536, max_pending_requests: 65536}
+      health_checks:
+        - grpc_health_check: {service_name: envoy.service.auth.v3.Authorization}
+          timeout: 2s
+          interval: 2s
+          no_traffic_interval: 2s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config:
+            http2_protocol_options:
+              connection_keepalive: {interval: 30s, timeout: 5s}
+
+    - name: upstream
+      type: STRICT_DNS
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: upstream
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 8080}

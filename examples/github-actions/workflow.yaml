@@ -1,0 +1,30 @@
+# Goes in .github/workflows/ of acme/shop. The repository holds no secret.
+name: deploy
+on:
+  push:
+    branches: [main]
+
+permissions:
+  id-token: write
+
+env:
+  EZAUTHZ_URL: https://ezauthz.example.com
+  API_URL: https://api.example.com
+
+jobs:
+  deploy:
+    runs-on: ubuntu-latest
+    steps:
+      - name: Deploy with the job's own token
+        shell: bash
+        run: |
+          token=$(curl -fsS -H "Authorization: Bearer $ACTIONS_ID_TOKEN_REQUEST_TOKEN" \
+            "$ACTIONS_ID_TOKEN_REQUEST_URL&audience=https://ezauthz.example.com" |
+            python3 -c 'import json, sys; print(json.load(sys.stdin)["value"])')
+          echo "::add-mask::$token"
+
+          # The variables that this job may read.
+          curl -fsS -H "Authorization: Bearer $token" "$EZAUTHZ_URL/ezoidc/1.0/variables"
+
+          # Envoy swaps the token for the deploy key.
+          curl -fsS -H "Authorization: Bearer $token" -X POST "$API_URL/deployments"

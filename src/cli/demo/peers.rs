@@ -1,0 +1,169 @@
+//! The programs around ezauthz in the demo: an issuer, an upstream and Envoy.
+
+use anyhow::{Context, Result, bail};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair};
+use axum::routing::get;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use jsonwebtoken::{Algorithm, EncodingKey, Header};
+use serde_json::json;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
+use tokio::net::TcpListener;
+use tokio::process::{Child, Command};
+
+const ENVOY_CONFIGURATION: &str = include_str!("../../../envoy/envoy.yaml");
+const ENVOY_START_LIMIT: Duration = Duration::from_secs(30);
+const TOKEN_SECONDS: u64 = 24 * 3600;
+
+/// Serves on a free loopback port for as long as the process runs.
+async fn serve(routes: impl FnOnce(SocketAddr) -> axum::Router) -> Result<SocketAddr> {
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let address = listener.local_addr()?;
+    let service = TowerToHyperService::new(routes(address));
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            tokio::spawn(
+                hyper::server::conn::http1::Builder::new()
+                    .serve_connection(TokioIo::new(stream), service.clone()),
+            );
+        }
+    });
+    Ok(address)
+}
+
+/// An OpenID Connect issuer whose key exists only in this process.
+pub struct Issuer {
+    pub url: String,
+    key: EncodingKey,
+}
+
+impl Issuer {
+    pub async fn start() -> Result<Self> {
+        let private = EcdsaKeyPair::generate_pkcs8(&P256, &SystemRandom::new())?;
+        let pair = EcdsaKeyPair::from_pkcs8(&P256, private.as_ref())?;
+        let (x, y) = pair
+            .public_key()
+            .as_ref()
+            .get(1..)
+            .and_then(|point| point.split_at_checked(32))
+            .context("a short key")?;
+        let key = json!({"kty": "EC", "crv": "P-256", "kid": "demo", "x": URL_SAFE_NO_PAD.encode(x), "y": URL_SAFE_NO_PAD.encode(y)});
+        let address = serve(|address| {
+            let discovery = json!({"issuer": format!("http://{address}"), "jwks_uri": format!("http://{address}/keys")});
+            let routes =
+                axum::Router::new().route("/keys", get(json!({"keys": [key]}).to_string()));
+            routes.route("/.well-known/openid-configuration", get(discovery.to_string()))
+        });
+        Ok(Self {
+            url: format!("http://{}", address.await?),
+            key: EncodingKey::from_ec_der(private.as_ref()),
+        })
+    }
+
+    /// A token like the one that GitHub Actions gives a job on the main branch of `owner/shop`.
+    pub fn token(&self, owner: &str) -> Result<String> {
+        let claims = json!({
+            "iss": self.url,
+            "aud": "https://ezauthz.example.com",
+            "sub": format!("repo:{owner}/shop:ref:refs/heads/main"),
+            "repository_owner": owner,
+            "exp": jsonwebtoken::get_current_timestamp() + TOKEN_SECONDS,
+        });
+        let header = Header { kid: Some("demo".to_owned()), ..Header::new(Algorithm::ES256) };
+        Ok(jsonwebtoken::encode(&header, &claims, &self.key)?)
+    }
+}
+
+/// Answers each request with those of its headers that the demo is about.
+pub async fn upstream() -> Result<SocketAddr> {
+    let echo = async |headers: http::HeaderMap| {
+        let shown = headers.iter().filter(|(name, _)| {
+            ["authorization", "x-api-key", "x-ezoidc-"]
+                .iter()
+                .any(|start| name.as_str().starts_with(start))
+        });
+        shown
+            .map(|(name, value)| {
+                format!("the upstream got {name}: {}\n", String::from_utf8_lossy(value.as_bytes()))
+            })
+            .collect::<Vec<_>>()
+            .concat()
+    };
+    serve(|_| axum::Router::new().fallback(echo)).await
+}
+
+pub struct Envoy {
+    pub address: String,
+    _process: Child,
+}
+
+impl Envoy {
+    /// Runs the shipped configuration on free ports. `None` if Envoy is not on PATH.
+    pub async fn start(
+        folder: &Path,
+        authz: SocketAddr,
+        upstream: SocketAddr,
+    ) -> Result<Option<Self>> {
+        let ports = [(9901, 0), (10000, 0), (9191, authz.port()), (8080, upstream.port())];
+        let lines = ENVOY_CONFIGURATION.lines().map(|line| {
+            let line = line.replace("0.0.0.0", "127.0.0.1");
+            let changed = ports.iter().find_map(|(old, new)| {
+                Some(format!(
+                    "{}port_value: {new}}}",
+                    line.strip_suffix(&format!("port_value: {old}}}"))?
+                ))
+            });
+            changed.unwrap_or(line)
+        });
+        std::fs::write(folder.join("envoy.yaml"), lines.collect::<Vec<_>>().join("\n"))?;
+        let mut command = Command::new("envoy");
+        command.args([
+            "-c",
+            "envoy.yaml",
+            "--concurrency",
+            "1",
+            "--disable-hot-restart",
+            "--admin-address-path",
+            "admin",
+            "--log-level",
+            "error",
+        ]);
+        let mut process = match command
+            .current_dir(folder)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .kill_on_drop(true)
+            .spawn()
+        {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+            spawned => spawned.context("cannot run envoy")?,
+        };
+        let started = tokio::time::Instant::now();
+        loop {
+            if let Some(address) = listening_at(folder).await {
+                return Ok(Some(Self { address, _process: process }));
+            } else if process.try_wait()?.is_some() || started.elapsed() > ENVOY_START_LIMIT {
+                bail!("Envoy did not start; take it off PATH to run the demo without it");
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+}
+
+/// The listener's address, once Envoy is ready.
+async fn listening_at(folder: &Path) -> Option<String> {
+    let admin = std::fs::read_to_string(folder.join("admin")).ok()?;
+    let ask = async |path| {
+        crate::outbound::get(&format!("http://{}/{path}", admin.trim()).parse().ok()?, 4096)
+            .await
+            .ok()
+    };
+    ask("ready").await?;
+    Some(String::from_utf8(ask("listeners").await?).ok()?.trim().split_once("::")?.1.to_owned())
+}

@@ -1,0 +1,53 @@
+//! `ezauthz serve`
+
+use super::BAD_CONFIGURATION;
+use crate::config::Reloader;
+use crate::server::Server;
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::Arc;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Notify;
+
+pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
+    crate::telemetry::init();
+    // Before anything slow: the default for each of these signals ends the process.
+    let (mut stop, mut hangup) = (Stop::new()?, signal(SignalKind::hangup())?);
+    let reloader = match Reloader::start(path).await {
+        Ok(reloader) => reloader,
+        Err(found) => {
+            eprint!("{found}");
+            return Ok(ExitCode::from(BAD_CONFIGURATION));
+        }
+    };
+    let server = Server::start(reloader.snapshots()).await?;
+    let reload = Arc::new(Notify::new());
+    tokio::spawn(reloader.run(reload.clone()));
+    loop {
+        tokio::select! {
+            _ = hangup.recv() => reload.notify_one(),
+            () = stop.asked() => break,
+        }
+    }
+    tokio::select! {
+        () = server.drain() => {}
+        () = stop.asked() => tracing::warn!("asked twice, so stopping at once"),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// SIGTERM and Ctrl-C.
+pub struct Stop(Signal, Signal);
+
+impl Stop {
+    pub fn new() -> std::io::Result<Self> {
+        Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
+    }
+
+    pub async fn asked(&mut self) {
+        tokio::select! {
+            _ = self.0.recv() => {}
+            _ = self.1.recv() => {}
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! The kinds of value that keys of the configuration take.
+
+use crate::variables::{Header, HostPattern};
+use crate::yaml::parse_bool;
+use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, Visitor};
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+use tracing::level_filters::LevelFilter;
+
+/// A value that is written as one scalar.
+pub trait FromText: Sized {
+    /// The error is the remedy.
+    fn from_text(text: &str) -> Result<Self, &'static str>;
+}
+
+/// Gives serde's traits to a [`FromText`] type.
+#[derive(Clone, Debug)]
+pub struct Text<T>(pub T);
+
+impl<'de, T: FromText> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        T::from_text(&String::deserialize(deserializer)?).map(Self).map_err(de::Error::custom)
+    }
+}
+
+/// A list, or a scalar that stands for a list of one.
+#[derive(Debug)]
+pub struct OneOrMany<T>(pub Vec<T>);
+
+impl<T> Default for OneOrMany<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either<T>(PhantomData<T>);
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for Either<T> {
+            type Value = Vec<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("one value or a list")
+            }
+
+            fn visit_unit<E>(self) -> Result<Vec<T>, E> {
+                Ok(Vec::new())
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+                T::deserialize(text.into_deserializer()).map(|one| vec![one])
+            }
+
+            fn visit_seq<A: de::SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {
+                Vec::deserialize(de::value::SeqAccessDeserializer::new(items))
+            }
+        }
+        deserializer.deserialize_any(Either(PhantomData)).map(Self)
+    }
+}
+
+/// A scalar, or the map that it is short for.
+#[derive(Debug)]
+pub enum TextOr<T> {
+    Text(String),
+    Map(T),
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for TextOr<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either<T>(PhantomData<T>);
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for Either<T> {
+            type Value = TextOr<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("text or a map; quote text that starts with `[`")
+            }
+
+            fn visit_str<E>(self, text: &str) -> Result<TextOr<T>, E> {
+                Ok(TextOr::Text(text.to_owned()))
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, entries: A) -> Result<TextOr<T>, A::Error> {
+                T::deserialize(de::value::MapAccessDeserializer::new(entries)).map(TextOr::Map)
+            }
+        }
+        deserializer.deserialize_any(Either(PhantomData))
+    }
+}
+
+/// Where a listener listens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Address {
+    Off,
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl Address {
+    /// Whether only this machine can connect.
+    pub fn is_local(&self) -> bool {
+        match self {
+            Self::Tcp(address) => address.ip().to_canonical().is_loopback(),
+            Self::Off | Self::Unix(_) => true,
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Off => f.write_str("false"),
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+impl FromText for Address {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        const REMEDY: &str = "write `HOST:PORT`, `unix:PATH` or `false`";
+        if parse_bool(text) == Some(false) {
+            return Ok(Self::Off);
+        } else if let Some(path) = text.strip_prefix("unix:") {
+            let path = path.strip_prefix("//").unwrap_or(path);
+            return if path.is_empty() { Err(REMEDY) } else { Ok(Self::Unix(path.into())) };
+        }
+        let text = match text.rsplit_once(':').ok_or(REMEDY)? {
+            ("", port) => format!("0.0.0.0:{port}"),
+            ("localhost", port) => format!("127.0.0.1:{port}"),
+            _ => text.to_owned(),
+        };
+        text.to_socket_addrs().ok().and_then(|mut found| found.next()).map(Self::Tcp).ok_or(REMEDY)
+    }
+}
+
+impl FromText for Duration {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        let (number, unit) =
+            text.split_at(text.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(text.len()));
+        let seconds = [("ms", 0.001), ("", 1.0), ("s", 1.0), ("m", 60.0), ("h", 3600.0)]
+            .into_iter()
+            .find(|(name, _)| unit.eq_ignore_ascii_case(name));
+        let seconds = seconds
+            .zip(number.trim().parse::<f64>().ok())
+            .map(|((_, scale), number)| scale * number);
+        let seconds = seconds.filter(|seconds| (0.001..=86_400.0).contains(seconds));
+        seconds
+            .map(Self::from_secs_f64)
+            .ok_or("write a time from 1ms to 24h, such as `250ms`, `30s` or `5m`")
+    }
+}
+
+impl FromText for LevelFilter {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        crate::telemetry::parse_level(text)
+            .ok_or("use `trace`, `debug`, `info`, `warn`, `error` or `disabled`")
+    }
+}
+
+impl FromText for jsonwebtoken::Algorithm {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        let name = text.to_ascii_uppercase().replace("EDDSA", "EdDSA");
+        crate::token::parse_algorithm(&name)
+            .ok_or("use RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384 or EdDSA")
+    }
+}
+
+impl FromText for url::Url {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        Self::parse(text)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"))
+            .ok_or("write a URL that starts with `https://`")
+    }
+}
+
+impl FromText for Header {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        match parse_bool(text) {
+            Some(false) => Ok(Self(None)),
+            Some(true) => Err("name the header, or leave `header` out for the default"),
+            None => Self::named(text),
+        }
+    }
+}
+
+impl FromText for HostPattern {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        Self::new(text)
+    }
+}

@@ -1,0 +1,110 @@
+//! `variables`, `policy` and `policy_files`.
+
+use super::Loader;
+use super::policy_files::PolicyFiles;
+use super::settings::{ProviderSettings, Settings, VariableSettings};
+use super::values::TextOr;
+use crate::diagnostic::Place;
+use crate::rego;
+use crate::secret::Secret;
+use crate::variables::{Compiled, Configured, Parts, Source, VariablePolicy};
+use std::time::Duration;
+
+const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
+
+impl Loader<'_> {
+    pub(super) fn policy(&mut self, settings: &mut Settings) -> Compiled {
+        // From the document, so that a variable with an error is not also reported as unknown.
+        let variables = self.document.keys("variables").into_iter().map(|(name, place)| {
+            let entry =
+                settings.variables.remove(&name).unwrap_or(Some(TextOr::Text(String::new())));
+            self.variable(name, place, entry)
+        });
+        let variables = variables.collect();
+
+        let mut files = PolicyFiles::new(self.path, self.files, self.found);
+        for (index, path) in settings.policy_files.0.iter().enumerate() {
+            files.add(
+                &self.folder.join(path),
+                &self.document.place(&["policy_files", &index.to_string()]),
+            );
+        }
+        let PolicyFiles { modules, data, .. } = files;
+        let name = self.path.display().to_string();
+        let policy = settings.policy.as_ref().map(|text| {
+            rego::Source::embedded(&name, text, self.document.lines_of(&["policy"], self.text))
+        });
+        let time_limit =
+            settings.policy_timeout.as_ref().map_or(DEFAULT_POLICY_TIMEOUT, |limit| limit.0);
+        let parts = Parts {
+            policy,
+            modules,
+            data,
+            variables,
+            issuers: super::issuers::describe(settings),
+            time_limit,
+        };
+        VariablePolicy::compile(parts, self.found)
+    }
+
+    fn variable(
+        &mut self,
+        name: String,
+        place: Place,
+        entry: Option<TextOr<VariableSettings>>,
+    ) -> Configured {
+        let settings = match entry {
+            Some(TextOr::Map(settings)) => settings,
+            Some(TextOr::Text(text)) => {
+                VariableSettings { value: Some(TextOr::Text(text)), ..VariableSettings::default() }
+            }
+            None => VariableSettings::default(),
+        };
+        let source = match settings.value {
+            Some(TextOr::Text(text)) => Some(Source::Literal(Secret::new(text))),
+            Some(TextOr::Map(provider)) => self.source(&name, provider),
+            None => None,
+        };
+        let hosts = settings.hosts.map(|hosts| hosts.0.into_iter().map(|host| host.0).collect());
+        let header = settings.header.map(|header| header.0);
+        Configured {
+            name,
+            place,
+            source,
+            export: settings.export,
+            redact: settings.redact,
+            header,
+            hosts,
+        }
+    }
+
+    fn source(&mut self, name: &str, provider: ProviderSettings) -> Option<Source> {
+        let ProviderSettings { string, env, file } = provider;
+        let mut sources = [
+            string.map(|text| Source::Literal(Secret::new(text))),
+            env.map(Source::Env),
+            file.map(Source::File),
+        ]
+        .into_iter()
+        .flatten();
+        match (sources.next(), sources.next()) {
+            (Some(Source::Env(env)), None) if env.is_empty() || env.contains(['=', '\0']) => {
+                self.error(
+                    &["variables", name, "value"],
+                    format!("`env` of `{name}` is not a name"),
+                    "give the environment variable's name",
+                );
+                None
+            }
+            (source, None) => source,
+            _ => {
+                self.error(
+                    &["variables", name, "value"],
+                    format!("`{name}` has more than one provider"),
+                    "keep one of them",
+                );
+                None
+            }
+        }
+    }
+}

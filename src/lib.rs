@@ -1,0 +1,36 @@
+//! An authorization service for Envoy: one Rego policy decides who passes and which secrets they
+//! get. The `ezauthz` command is the product; this library exposes only its entry point.
+//!
+//! Modules import only from those below them in this list:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `cli` | One file per command |
+//! | `server` | Listeners and protocol adapters |
+//! | `config` | Files to a snapshot; reload |
+//! | `routing`, `plugins` | Route choice and the chain |
+//! | `world` | The clock, identity and providers, behind one replaceable interface |
+//! | `variables` | Grants, definitions and providers |
+//! | `token` | Issuers, key sets and verification |
+//! | `rego` | Parse, check, rewrite and evaluate |
+//! | the rest | Shared vocabulary |
+
+mod cli;
+mod config;
+mod decision;
+mod diagnostic;
+mod outbound;
+mod plugins;
+mod rego;
+mod request;
+mod routing;
+mod secret;
+mod server;
+mod telemetry;
+mod text;
+mod token;
+mod variables;
+mod world;
+mod yaml;
+
+pub use cli::main;

@@ -1,0 +1,8 @@
+//! The `ezauthz` command.
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    ezauthz::main()
+}

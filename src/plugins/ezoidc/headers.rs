@@ -1,0 +1,39 @@
+//! Variables to upstream headers.
+
+use crate::decision::{Reason, Refusal, Released, Upstream};
+use crate::secret::Secret;
+use crate::variables::Variable;
+use std::collections::HashMap;
+
+/// Envoy's default limit for all of a request's headers.
+const MAX_VALUE_BYTES: usize = 60 << 10;
+
+pub fn attach(released: &[(&Variable, Released)], upstream: &mut Upstream) -> Result<(), Refusal> {
+    let refuse = |detail: String| {
+        Err(Reason::HeaderError.because("a variable cannot be attached").detail(detail))
+    };
+    let mut owners = HashMap::with_capacity(released.len());
+    for (variable, Released { name, value, .. }) in released {
+        let Some(header) = &variable.header else { continue };
+        let whole = value.expose();
+        let text = whole
+            .strip_suffix('\n')
+            .map_or(&**whole, |line| line.strip_suffix('\r').unwrap_or(line));
+        if text.bytes().any(|byte| byte.is_ascii_control() && byte != b'\t') {
+            return refuse(format!(
+                "variable `{name}` has a line break or control character; encode it in a definition with `base64.encode`, or set `header: false`"
+            ));
+        } else if text.len() > MAX_VALUE_BYTES {
+            return refuse(format!("variable `{name}` is larger than 60 KiB; set `header: false`"));
+        } else if let Some(other) = owners.insert(header, name) {
+            return refuse(format!(
+                "variables `{other}` and `{name}` both go in `{header}`; give one another `header`, or separate them by `hosts`"
+            ));
+        }
+        upstream.set.push((
+            header.clone(),
+            if text.len() == whole.len() { value.clone() } else { Secret::new(text) },
+        ));
+    }
+    Ok(())
+}

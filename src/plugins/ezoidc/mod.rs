@@ -1,0 +1,213 @@
+//! The `ezoidc` plugin: verifies the token, asks the policy, and hands out variables.
+
+mod headers;
+mod settings;
+
+pub use settings::Settings;
+
+use super::{Exchange, Stage, Stop};
+use crate::decision::{Grant, Reason, Refusal};
+use crate::rego::{Value, value};
+use crate::request::{Body, Kind, MAX_PARAMS_DEPTH, Params, Request};
+use crate::telemetry::clip;
+use crate::token::{Identity, Verifier};
+use crate::variables::{Asking, Granted, Variable, VariablePolicy};
+use settings::{Mode, Names};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+/// A request with more than this in its body or `params` is evaluated off the request threads.
+const LARGE_BYTES: usize = 64 << 10;
+const LOGGED_PARAMS: usize = 32;
+
+pub struct Ezoidc {
+    verifier: Arc<Verifier>,
+    policy: Arc<VariablePolicy>,
+    settings: Settings,
+    /// The client's headers that never go upstream from this route.
+    hidden: Vec<&'static str>,
+}
+
+/// Proof that the policy has let a request through. Nothing is loaded without one.
+pub struct Permit {
+    terms: Terms,
+    granted: Granted,
+}
+
+/// What is fixed for a request before the policy first runs.
+struct Terms {
+    identity: Arc<Identity>,
+    mode: Mode,
+    params: Value,
+    now: SystemTime,
+    large: bool,
+}
+
+impl Terms {
+    fn asking<'a>(&'a self, request: &'a Request, route: Option<&'a Arc<str>>) -> Asking<'a> {
+        Asking {
+            request,
+            route,
+            identity: &self.identity,
+            params: &self.params,
+            now: self.now,
+            large: self.large,
+        }
+    }
+}
+
+impl Ezoidc {
+    pub fn new(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>, settings: Settings) -> Self {
+        let could_set = |header: &&str| {
+            let mut attachable = policy
+                .variables()
+                .iter()
+                .filter(|variable| settings.variables.include(&variable.name));
+            attachable.any(|variable| variable.header.as_deref() == Some(header))
+        };
+        // The upstream could replay the caller's token to us.
+        let is_hidden = |header: &&str| {
+            (settings.hide_credentials && *header == "authorization") || could_set(header)
+        };
+        let hidden = ["authorization", "cookie"].into_iter().filter(is_hidden).collect();
+        Self { verifier, policy, settings, hidden }
+    }
+
+    pub(super) async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        match stage {
+            Stage::Authenticate => Ok(self.authenticate(exchange).await?),
+            Stage::Authorize => Ok(self.authorize(exchange).await?),
+            Stage::Attach => self.attach(exchange).await,
+        }
+    }
+
+    async fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
+        let header = exchange.request.authorization().filter(|header| !header.is_empty());
+        let header = header.ok_or(Reason::Jwt.because("Authorization header is empty"))?;
+        let token =
+            header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+        let (_, token) =
+            token.ok_or(Reason::Jwt.because("Authorization header scheme must be Bearer"))?;
+        match exchange.world.identify(&self.verifier, token.trim()).await {
+            Ok(identity) => {
+                exchange.record.issuer = Some(identity.issuer.clone());
+                exchange.record.subject =
+                    identity.subject().and_then(|subject| subject.as_string().ok().cloned());
+                exchange.identity = Some(identity);
+                Ok(())
+            }
+            Err(rejection) => {
+                exchange.record.issuer = rejection.issuer;
+                Err(rejection.refusal)
+            }
+        }
+    }
+
+    async fn authorize(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
+        let request = exchange.request;
+        let identity =
+            exchange.identity.clone().ok_or(Reason::Jwt.because("the request has no identity"))?;
+        let (mode, narrowed) = match request.http() {
+            Some(http) => self.settings.under(&http.sent.extensions)?,
+            None => (Mode::Body, Names::All),
+        };
+        let (params, large) = params(request, mode)?;
+        exchange.record.params =
+            params.keys().take(LOGGED_PARAMS).map(|name| clip(name, 64).to_owned()).collect();
+        let params = value::from_json(&params.into(), MAX_PARAMS_DEPTH)
+            .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
+
+        let terms = Terms { identity, mode, params, now: exchange.world.now(), large };
+        let delivers = |variable: &Variable, grant| {
+            let leaves = match mode {
+                Mode::Headers => grant >= Grant::Read && variable.header.is_some(),
+                Mode::Body => grant == Grant::Read,
+            };
+            leaves
+                && self.settings.variables.include(&variable.name)
+                && narrowed.include(&variable.name)
+        };
+        let granted = self.policy.grant(&terms.asking(request, exchange.route), delivers).await?;
+        let granted = granted.ok_or_else(|| {
+            Reason::Denied.because(REFUSED).detail("no case of `allow.request` holds")
+        })?;
+        exchange.record.granted = self.policy.names(&granted);
+        if self.needs_a_variable(mode) && granted.delivers_nothing() {
+            return Err(nothing_attached("no variable that may go on this request is granted"));
+        }
+        exchange.permit = Some(Permit { terms, granted });
+        Ok(())
+    }
+
+    /// Anyone can get a valid token from a public issuer, so a token alone never passes.
+    fn needs_a_variable(&self, mode: Mode) -> bool {
+        mode == Mode::Headers && !self.policy.decides_requests()
+    }
+
+    async fn attach(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let request = exchange.request;
+        let Permit { terms, granted } = exchange
+            .permit
+            .take()
+            .ok_or_else(|| Refusal::internal("the chain skipped authorization"))?;
+        let loaded = exchange.world.load(&self.policy.sources(&granted)).await;
+        let resolved =
+            self.policy.resolve(&terms.asking(request, exchange.route), &granted, loaded).await?;
+        for (variable, error) in &resolved.failed {
+            if request.http().is_some() {
+                let refusal = Reason::VariableUnavailable.because("a variable is not available");
+                return Err(refusal
+                    .detail(format!("variable `{}`: {error}", variable.name))
+                    .into());
+            }
+            tracing::warn!(request_id = request.id.as_str(), variable = &*variable.name, %error, "cannot load the variable");
+        }
+        if terms.mode == Mode::Headers {
+            if self.needs_a_variable(terms.mode) && resolved.released.is_empty() {
+                return Err(nothing_attached("no granted variable has a value").into());
+            }
+            headers::attach(&resolved.released, &mut exchange.upstream)?;
+            exchange.upstream.remove.extend(self.hidden.iter().map(|header| (*header).to_owned()));
+        }
+        exchange.record.released =
+            resolved.released.iter().map(|(variable, _)| variable.name.clone()).collect();
+        match terms.mode {
+            Mode::Headers => Ok(()),
+            Mode::Body => Err(Stop::Reply(
+                resolved.released.into_iter().map(|(_, released)| released).collect(),
+            )),
+        }
+    }
+}
+
+const REFUSED: &str = "the policy does not allow this request";
+
+fn nothing_attached(why: &str) -> Refusal {
+    Reason::NothingAttached
+        .because(REFUSED)
+        .detail(format!("the policy has no `allow.request`, and {why}"))
+}
+
+/// The request's `params`, and whether the request is large.
+fn params(
+    request: &Request,
+    mode: Mode,
+) -> Result<(serde_json::Map<String, serde_json::Value>, bool), Refusal> {
+    let body = match &request.kind {
+        Kind::Variables { params, .. } => {
+            return Ok((params.parse()?, params.size() > LARGE_BYTES));
+        }
+        Kind::Check(http) => &http.sent.body,
+    };
+    let large = matches!(body, Body::Whole(bytes) if bytes.len() > LARGE_BYTES);
+    match (mode, body) {
+        (Mode::Headers, _) | (Mode::Body, Body::Empty) => Ok((serde_json::Map::new(), large)),
+        (Mode::Body, Body::Whole(bytes)) => Ok((Params::Body(bytes.clone()).parse()?, large)),
+        (Mode::Body, Body::Partial) => Err(Reason::TooLarge
+            .because("the request body is too large")
+            .detail("Envoy sent a part of it; raise `max_request_bytes`")),
+        (Mode::Body, Body::Withheld) => Err(Refusal::misconfigured(
+            "body mode needs the request body; set `with_request_body` on this Envoy route",
+        )),
+    }
+}

@@ -1,0 +1,280 @@
+//! The syntax tree. The parser fills it with names; `resolve` replaces each with what it means.
+
+use super::Value;
+use super::builtins::Builtin;
+use super::source::Loc;
+use super::table::{GroupId, ViewId};
+
+/// A local variable. Ids are unique within a policy, and an inner scope's are the higher ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct VarId(pub(super) usize);
+
+#[derive(Clone, Debug)]
+pub struct Term {
+    pub loc: Loc,
+    pub kind: TermKind,
+}
+
+#[derive(Clone, Debug)]
+pub enum TermKind {
+    Const(Value),
+    /// Only before resolution.
+    Name(String),
+    Var(VarId),
+    /// A document and the keys that lead into it; there may be none.
+    Doc(Doc, Vec<Term>),
+    /// Any other term and at least one key.
+    Index(Box<Term>, Vec<Term>),
+    Array(Vec<Term>),
+    Set(Vec<Term>),
+    Object(Vec<(Term, Term)>),
+    /// Operators too, under OPA's names for them.
+    Call(Callee, Vec<Term>),
+    Comprehension(Box<Comprehension>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Doc {
+    Input,
+    /// The part of `data` that comes from data files.
+    Base,
+    Rule(GroupId),
+    View(ViewId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Callee {
+    /// Only before resolution.
+    Name(Vec<String>),
+    Builtin(Builtin),
+    Function(GroupId),
+}
+
+#[derive(Clone, Debug)]
+pub struct Comprehension {
+    pub shape: Shape,
+    pub value: Term,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub enum Shape {
+    Array,
+    Set,
+    Object { key: Term },
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Body {
+    pub statements: Vec<Statement>,
+    /// Variables below this id belong to an enclosing body.
+    pub(super) first_local: usize,
+}
+
+impl Body {
+    /// A body that may bind any variable.
+    pub fn of(statements: Vec<Statement>) -> Self {
+        Self { statements, first_local: 0 }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Statement {
+    pub loc: Loc,
+    pub negated: bool,
+    pub kind: StatementKind,
+    pub with: Vec<With>,
+}
+
+#[derive(Clone, Debug)]
+pub enum StatementKind {
+    Test(Term),
+    Unify(Term, Term),
+    /// `:=`. Resolution turns it into `Unify`.
+    Assign(Term, Term),
+    /// `some x, y`. Resolution drops it.
+    Declare(Vec<Term>),
+    SomeIn(Iteration),
+    Every(Iteration, Body),
+}
+
+#[derive(Clone, Debug)]
+pub struct Iteration {
+    pub key: Option<Term>,
+    pub value: Term,
+    pub collection: Term,
+}
+
+#[derive(Clone, Debug)]
+pub struct With {
+    pub target: Target,
+    pub value: Replacement,
+}
+
+#[derive(Clone, Debug)]
+pub enum Target {
+    /// Only before resolution.
+    Written(Term),
+    Input(Vec<Value>),
+    Data(Vec<Value>),
+    Function(Callee),
+}
+
+#[derive(Clone, Debug)]
+pub enum Replacement {
+    Value(Term),
+    Function(Callee),
+}
+
+impl With {
+    pub fn term(&self) -> Option<&Term> {
+        match &self.value {
+            Replacement::Value(term) => Some(term),
+            Replacement::Function(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub loc: Loc,
+    pub default: bool,
+    /// The head up to its first computed key, without the package.
+    pub path: Vec<Value>,
+    /// The rest of the head.
+    pub keys: Vec<Term>,
+    /// Empty unless the rule is a function.
+    pub params: Vec<Term>,
+    /// Whether the value joins a set.
+    pub contains: bool,
+    pub first: Branch,
+    pub otherwise: Vec<Branch>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Branch {
+    pub loc: Loc,
+    pub value: Term,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub struct Import {
+    pub alias: String,
+    pub path: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Module {
+    pub loc: Loc,
+    pub package: Vec<Value>,
+    pub private: bool,
+    pub imports: Vec<Import>,
+    pub rules: Vec<Rule>,
+    /// First names of the rules that did not parse, so that their uses are not reported too.
+    pub broken: Vec<String>,
+}
+
+impl Term {
+    pub fn new(loc: Loc, kind: TermKind) -> Self {
+        Self { loc, kind }
+    }
+
+    pub fn constant(loc: Loc, value: impl Into<Value>) -> Self {
+        Self::new(loc, TermKind::Const(value.into()))
+    }
+
+    pub fn comprehension(shape: Shape, value: Term, body: Body) -> Self {
+        let loc = value.loc;
+        Self::new(loc, TermKind::Comprehension(Box::new(Comprehension { shape, value, body })))
+    }
+
+    pub fn as_const(&self) -> Option<&Value> {
+        match &self.kind {
+            TermKind::Const(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    pub fn as_str(&self) -> Option<&str> {
+        self.as_const().and_then(super::value::as_str)
+    }
+
+    /// The terms directly inside this one, leaving out those of a comprehension.
+    pub fn children(&self) -> Vec<&Term> {
+        match &self.kind {
+            TermKind::Doc(_, terms)
+            | TermKind::Array(terms)
+            | TermKind::Set(terms)
+            | TermKind::Call(_, terms) => terms.iter().collect(),
+            TermKind::Index(head, keys) => std::iter::once(&**head).chain(keys).collect(),
+            TermKind::Object(fields) => fields.iter().flat_map(|(k, v)| [k, v]).collect(),
+            TermKind::Const(_)
+            | TermKind::Name(_)
+            | TermKind::Var(_)
+            | TermKind::Comprehension(_) => Vec::new(),
+        }
+    }
+
+    /// Visits this term and every term in it, at any depth.
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        visit(self);
+        self.children().into_iter().for_each(|child| child.walk(visit));
+        if let TermKind::Comprehension(comprehension) = &self.kind {
+            if let Shape::Object { key } = &comprehension.shape {
+                key.walk(visit);
+            }
+            comprehension.value.walk(visit);
+            comprehension.body.walk(visit);
+        }
+    }
+}
+
+impl Statement {
+    pub fn new(loc: Loc, kind: StatementKind) -> Self {
+        Self { loc, negated: false, kind, with: Vec::new() }
+    }
+
+    /// The statement's own terms: not those of an `every` body or a `with`.
+    pub fn terms(&self) -> Vec<&Term> {
+        match &self.kind {
+            StatementKind::Test(term) => vec![term],
+            StatementKind::Unify(left, right) | StatementKind::Assign(left, right) => {
+                vec![left, right]
+            }
+            StatementKind::Declare(names) => names.iter().collect(),
+            StatementKind::SomeIn(each) => {
+                each.key.iter().chain([&each.value, &each.collection]).collect()
+            }
+            StatementKind::Every(each, _) => vec![&each.collection],
+        }
+    }
+
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        self.terms().into_iter().for_each(|term| term.walk(visit));
+        self.with.iter().filter_map(With::term).for_each(|term| term.walk(visit));
+        if let StatementKind::Every(_, body) = &self.kind {
+            body.walk(visit);
+        }
+    }
+}
+
+impl Body {
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        self.statements.iter().for_each(|statement| statement.walk(visit));
+    }
+}
+
+impl Rule {
+    pub fn branches(&self) -> impl Iterator<Item = &Branch> {
+        std::iter::once(&self.first).chain(&self.otherwise)
+    }
+
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        self.keys.iter().chain(&self.params).for_each(|term| term.walk(visit));
+        for branch in self.branches() {
+            branch.value.walk(visit);
+            branch.body.walk(visit);
+        }
+    }
+}

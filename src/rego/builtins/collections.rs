@@ -1,0 +1,129 @@
+//! Arrays, sets and objects.
+
+use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure};
+use crate::rego::{Value, value};
+
+pub const ALL: &[Entry] = &[
+    pure("internal.member_2", 2, |call| Ok(is_member(call.arg(0)?, call.arg(1)?).into())),
+    pure("internal.member_3", 3, has_entry),
+    pure("or", 2, |call| match (call.arg(0)?, call.arg(1)?) {
+        (Value::Set(left), Value::Set(right)) => Ok(left.union(right).into_value()),
+        _ => Err(Stop::Undefined),
+    }),
+    pure("and", 2, |call| match (call.arg(0)?, call.arg(1)?) {
+        (Value::Set(left), Value::Set(right)) => Ok(left.intersection(right).into_value()),
+        _ => Err(Stop::Undefined),
+    }),
+    pure("count", 1, count),
+    pure("sort", 1, |call| Ok(value::array(in_order(call)?.into_iter().cloned()))),
+    pure("min", 1, |call| in_order(call)?.first().copied().cloned().or_undefined()),
+    pure("max", 1, |call| in_order(call)?.last().copied().cloned().or_undefined()),
+    pure("array.flatten", 1, flatten),
+    pure("object.subset", 2, |call| match (call.arg(0)?, call.arg(1)?) {
+        (Value::Object(_), Value::Object(_))
+        | (Value::Set(_) | Value::Array(_), Value::Set(_))
+        | (Value::Array(_), Value::Array(_)) => {
+            Ok(is_subset(call.arg(0)?, call.arg(1)?, true).into())
+        }
+        _ => Err(Stop::Undefined),
+    }),
+    pure("graph.reachable_paths", 2, |call| {
+        let graph = call.object(0)?;
+        if value::items(call.arg(1)?).any(|root| {
+            value::get(graph, root.clone())
+                .into_iter()
+                .flat_map(value::items)
+                .any(|next| next == root)
+        }) {
+            return Err(Stop::Refused(
+                "a start with an edge to itself is not supported; see docs/rego.md",
+            ));
+        }
+        Call::borrow(call)
+    }),
+    Entry { name: "walk", arity: 1, class: Class::Relation, run: walk },
+];
+
+pub fn is_member(wanted: &Value, collection: &Value) -> bool {
+    match collection {
+        Value::Set(members) => members.contains(wanted),
+        Value::Array(items) => items.contains(wanted),
+        Value::Object(fields) => fields.values().any(|value| value == wanted),
+        _ => false,
+    }
+}
+
+fn has_entry(call: &mut Call<'_>) -> Outcome {
+    let collection = call.arg(2)?;
+    Ok((!matches!(collection, Value::Set(_)) && collection[call.arg(0)?] == *call.arg(1)?).into())
+}
+
+fn count(call: &mut Call<'_>) -> Outcome {
+    Ok(Value::from(match call.arg(0)? {
+        Value::String(text) => text.chars().count(),
+        Value::Array(items) => items.len(),
+        Value::Set(members) => members.len(),
+        Value::Object(fields) => fields.len(),
+        _ => return Err(Stop::Undefined),
+    }))
+}
+
+fn in_order<'a>(call: &Call<'a>) -> Result<Vec<&'a Value>, Stop> {
+    match call.arg(0)? {
+        collection @ (Value::Array(_) | Value::Set(_)) => Ok(value::sorted(collection)),
+        _ => Err(Stop::Undefined),
+    }
+}
+
+/// A set is compared with an array only at the top.
+fn is_subset(whole: &Value, part: &Value, is_top: bool) -> bool {
+    match (whole, part) {
+        (Value::Object(fields), Value::Object(_)) => value::fields(part)
+            .all(|(key, inner)| fields.get(key).is_some_and(|held| is_subset(held, inner, false))),
+        (Value::Set(whole), Value::Set(part)) => part.is_subset(whole),
+        (Value::Array(whole), Value::Array(part)) => {
+            part.is_empty()
+                || whole.as_slice().windows(part.len()).any(|run| run == part.as_slice())
+        }
+        (Value::Array(whole), Value::Set(part)) if is_top => {
+            !whole.is_empty() && part.iter().all(|member| whole.contains(member))
+        }
+        _ => whole == part,
+    }
+}
+
+fn flatten(call: &mut Call<'_>) -> Outcome {
+    let parts = call.array(0)?.iter().flat_map(|item| match item {
+        Value::Array(inner) => inner.as_slice(),
+        other => std::slice::from_ref(other),
+    });
+    Ok(value::array(parts.cloned()))
+}
+
+/// Every `[path, value]` in a value, each parent before its children.
+fn walk(call: &mut Call<'_>) -> Outcome {
+    let mut found = Vec::new();
+    let mut pending = vec![(Vec::new(), call.arg(0)?)];
+    while let Some((path, current)) = pending.pop() {
+        if found.len() % 4096 == 4095 {
+            call.context.check_time()?;
+        }
+        let children: Vec<(Value, &Value)> = match current {
+            Value::Array(items) => {
+                items.iter().enumerate().map(|(index, item)| (index.into(), item)).collect()
+            }
+            Value::Set(_) => {
+                value::sorted(current).into_iter().map(|member| (member.clone(), member)).collect()
+            }
+            _ => value::fields(current).map(|(key, value)| (key.clone(), value)).collect(),
+        };
+        pending.extend(
+            children
+                .into_iter()
+                .rev()
+                .map(|(key, child)| ([path.as_slice(), &[key]].concat(), child)),
+        );
+        found.push(value::array([path.into(), current.clone()]));
+    }
+    Ok(found.into())
+}

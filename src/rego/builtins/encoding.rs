@@ -1,0 +1,112 @@
+//! Base64, hex and URL queries.
+
+use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
+use crate::rego::{Value, value};
+use base64::Engine;
+use base64::alphabet::{Alphabet, STANDARD, URL_SAFE};
+use base64::engine::{GeneralPurpose, GeneralPurposeConfig, general_purpose};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
+use std::collections::BTreeMap;
+
+pub const UNRESERVED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+pub const ALL: &[Entry] = &[
+    pure("base64.encode", 1, |call| Ok(general_purpose::STANDARD.encode(call.bytes(0)?).into())),
+    pure("base64.decode", 1, |call| Ok(bytes::to_text(&base64(call.str(0)?)?))),
+    pure("base64.is_valid", 1, |call| Ok(call.str(0).and_then(base64).is_ok().into())),
+    pure("base64url.encode", 1, |call| Ok(general_purpose::URL_SAFE.encode(call.bytes(0)?).into())),
+    pure("base64url.encode_no_pad", 1, |call| {
+        Ok(general_purpose::URL_SAFE_NO_PAD.encode(call.bytes(0)?).into())
+    }),
+    pure("base64url.decode", 1, |call| Ok(bytes::to_text(&base64_url(call.str(0)?)?))),
+    pure("hex.encode", 1, |call| Ok(hex(&call.bytes(0)?).into())),
+    pure("hex.decode", 1, hex_decode),
+    pure("urlquery.encode", 1, |call| Ok(query_escape(call.str(0)?).into())),
+    pure("urlquery.decode", 1, |call| query_unescape(call.str(0)?)),
+    pure("urlquery.encode_object", 1, encode_object),
+    pure("urlquery.decode_object", 1, |call| decode_query(call.str(0)?)),
+];
+
+/// Go skips line breaks, and ignores the unused bits of the last character.
+fn decode(alphabet: &Alphabet, text: &str) -> Result<Vec<u8>, Stop> {
+    let engine = GeneralPurpose::new(
+        alphabet,
+        GeneralPurposeConfig::new().with_decode_allow_trailing_bits(true),
+    );
+    engine.decode(text.replace(['\r', '\n'], "")).or_undefined()
+}
+
+pub fn base64(text: &str) -> Result<Vec<u8>, Stop> {
+    decode(&STANDARD, text)
+}
+
+/// The padding may be left out.
+pub fn base64_url(text: &str) -> Result<Vec<u8>, Stop> {
+    let padding = match text.len() % 4 {
+        _ if text.ends_with('=') => "",
+        0 => "",
+        2 => "==",
+        3 => "=",
+        _ => return Err(Stop::Undefined),
+    };
+    decode(&URL_SAFE, &format!("{text}{padding}"))
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn hex_decode(call: &mut Call<'_>) -> Outcome {
+    let (pairs, []) = call.str(0)?.as_bytes().as_chunks::<2>() else { return Err(Stop::Undefined) };
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    let decoded =
+        pairs.iter().map(|[high, low]| u8::try_from(digit(*high)? * 16 + digit(*low)?).ok());
+    Ok(bytes::to_text(&decoded.collect::<Option<Vec<u8>>>().or_undefined()?))
+}
+
+fn query_escape(text: &str) -> String {
+    percent_encode(&bytes::of(text), UNRESERVED).to_string().replace("%20", "+")
+}
+
+/// Undefined if an escape is broken.
+pub fn unescape(text: &str) -> Outcome {
+    let is_escape = |after: &str| {
+        after.get(..2).is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    };
+    text.split('%').skip(1).all(is_escape).then_some(()).or_undefined()?;
+    Ok(bytes::to_text(&percent_decode(&bytes::of(text)).collect::<Vec<u8>>()))
+}
+
+fn query_unescape(text: &str) -> Outcome {
+    unescape(&text.replace('+', " "))
+}
+
+fn encode_object(call: &mut Call<'_>) -> Outcome {
+    let mut pairs = Vec::new();
+    for (name, values) in value::fields(call.object(0)?) {
+        let name = query_escape(&value::plain_text(name));
+        let values = if let Value::Array(_) | Value::Set(_) = values {
+            value::items(values).collect()
+        } else {
+            vec![values]
+        };
+        for text in values {
+            pairs.push(format!("{name}={}", query_escape(value::as_str(text).or_undefined()?)));
+        }
+    }
+    Ok(pairs.join("&").into())
+}
+
+/// Each name with the array of its values. Undefined on a broken escape or a `;`.
+pub fn decode_query(query: &str) -> Outcome {
+    let mut values: BTreeMap<Value, Vec<Value>> = BTreeMap::new();
+    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+        if pair.contains(';') {
+            return Err(Stop::Undefined);
+        }
+        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        values.entry(query_unescape(name)?).or_default().push(query_unescape(value)?);
+    }
+    Ok(value::object(values))
+}

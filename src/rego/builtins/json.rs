@@ -1,0 +1,208 @@
+//! JSON and YAML text, and JSON pointers.
+
+use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
+use crate::rego::{Value, value};
+use crate::yaml::{Document, plain_scalar};
+use std::collections::{BTreeMap, BTreeSet};
+
+const MAX_DEPTH: usize = 100;
+const TOO_DEEP: Stop = Stop::Refused("the text nests more than 100 levels deep; see docs/rego.md");
+
+pub const ALL: &[Entry] = &[
+    pure("json.marshal", 1, |call| Ok(marshal(call.arg(0)?).into())),
+    pure("json.marshal_with_options", 2, marshal_with_options),
+    pure("json.unmarshal", 1, |call| unmarshal(call.str(0)?)),
+    pure("json.is_valid", 1, |call| {
+        Ok(call
+            .str(0)
+            .is_ok_and(|text| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok())
+            .into())
+    }),
+    pure("json.filter", 2, |call| Ok(select(call.object(0)?, &pointers(call)?, true))),
+    pure("json.remove", 2, |call| Ok(select(call.object(0)?, &pointers(call)?, false))),
+    pure("yaml.marshal", 1, yaml_marshal),
+    pure("yaml.unmarshal", 1, |call| yaml_unmarshal(call.str(0)?)),
+    pure("yaml.is_valid", 1, |call| Ok(call.str(0).and_then(yaml_unmarshal).is_ok().into())),
+];
+
+/// Compact JSON as Go writes it.
+pub fn marshal(value: &Value) -> String {
+    write(value, None)
+}
+
+/// With `layout`, a line break and the indentation so far, and what each level adds to it.
+pub fn write(value: &Value, layout: Option<(&str, &str)>) -> String {
+    let deeper = layout.map(|(line, indent)| (format!("{line}{indent}"), indent));
+    let inner = deeper.as_ref().map(|(line, indent)| (line.as_str(), *indent));
+    let wrap = |open: char, parts: Vec<String>, close: char| match (layout, inner) {
+        (Some((line, _)), Some((inner, _))) if !parts.is_empty() => {
+            format!("{open}{inner}{}{line}{close}", parts.join(&format!(",{inner}")))
+        }
+        _ => format!("{open}{}{close}", parts.join(",")),
+    };
+    match value {
+        Value::Array(_) => {
+            wrap('[', value::items(value).map(|item| write(item, inner)).collect(), ']')
+        }
+        Value::Set(_) => wrap(
+            '[',
+            value::sorted(value).into_iter().map(|item| write(item, inner)).collect(),
+            ']',
+        ),
+        Value::Object(_) => {
+            let colon = if layout.is_some() { ": " } else { ":" };
+            wrap(
+                '{',
+                by_text(value)
+                    .into_iter()
+                    .map(|(key, item)| format!("{}{colon}{}", quote(&key), write(item, inner)))
+                    .collect(),
+                '}',
+            )
+        }
+        Value::String(text) => quote(text),
+        scalar => value::text(scalar),
+    }
+}
+
+/// An object's fields, with JSON text for each key that is not a string.
+fn by_text(object: &Value) -> BTreeMap<String, &Value> {
+    value::fields(object)
+        .map(|(key, item)| (value::as_str(key).map_or_else(|| marshal(key), str::to_owned), item))
+        .collect()
+}
+
+fn quote(text: &str) -> String {
+    let escape = |c| match c {
+        '<' | '>' | '&' | '\u{2028}' | '\u{2029}' => format!("\\u{:04x}", u32::from(c)),
+        c if bytes::is_raw(c) => "\\ufffd".to_owned(),
+        c => c.to_string(),
+    };
+    value::quote(text).chars().map(escape).collect()
+}
+
+fn marshal_with_options(call: &mut Call<'_>) -> Outcome {
+    let (mut pretty, mut prefix, mut indent) = (None, None, None);
+    for (key, setting) in value::fields(call.object(1)?) {
+        match (value::as_str(key), setting) {
+            (Some("pretty"), Value::Bool(wanted)) => pretty = Some(*wanted),
+            (Some("prefix"), Value::String(text)) => prefix = Some(&**text),
+            (Some("indent"), Value::String(text)) => indent = Some(&**text),
+            _ => return Err(Stop::Undefined),
+        }
+    }
+    if !pretty.unwrap_or(prefix.is_some() || indent.is_some()) {
+        return Ok(marshal(call.arg(0)?).into());
+    }
+    let prefix = prefix.unwrap_or_default();
+    Ok((prefix.to_owned()
+        + &write(call.arg(0)?, Some((&format!("\n{prefix}"), indent.unwrap_or("\t")))))
+        .into())
+}
+
+pub fn unmarshal(text: &str) -> Outcome {
+    match serde_json::from_str(text) {
+        Ok(json) => value::from_json(&json, MAX_DEPTH).ok_or(TOO_DEEP),
+        // Valid, and beyond what serde_json builds.
+        Err(_) if serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() => {
+            Err(Stop::Refused(
+                "the JSON nests too deeply, or holds a huge number or half a character; see docs/rego.md",
+            ))
+        }
+        Err(_) => Err(Stop::Undefined),
+    }
+}
+
+fn yaml_unmarshal(text: &str) -> Outcome {
+    let json =
+        Document::parse_first(text).and_then(|document| document.to_json()).or_undefined()?;
+    value::from_json(&json, MAX_DEPTH).ok_or(TOO_DEEP)
+}
+
+/// Go puts in double quotes each string that would otherwise read as something else.
+fn yaml_marshal(call: &mut Call<'_>) -> Outcome {
+    fn convert(
+        value: &Value,
+        text: &mut dyn FnMut(&str) -> serde_yaml::Value,
+    ) -> Option<serde_yaml::Value> {
+        Some(match value {
+            Value::String(string) => text(string),
+            Value::Array(_) => value::items(value)
+                .map(|item| convert(item, text))
+                .collect::<Option<Vec<_>>>()?
+                .into(),
+            Value::Set(_) => value::sorted(value)
+                .into_iter()
+                .map(|item| convert(item, text))
+                .collect::<Option<Vec<_>>>()?
+                .into(),
+            Value::Object(_) => {
+                let fields = by_text(value)
+                    .into_iter()
+                    .map(|(key, item)| Some((text(&key), convert(item, text)?)));
+                fields.collect::<Option<serde_yaml::Mapping>>()?.into()
+            }
+            scalar => serde_yaml::from_str(&value::text(scalar)).ok()?,
+        })
+    }
+    let marker = format!("m{}", uuid::Uuid::new_v4().simple());
+    let yaml = convert(call.arg(0)?, &mut |text| match plain_scalar(text) {
+        Some(serde_json::Value::String(_)) => text.into(),
+        _ => format!("{marker}{text}{marker}").into(),
+    });
+    Ok(serde_yaml::to_string(&yaml.or_undefined()?).or_undefined()?.replace(&marker, "\"").into())
+}
+
+/// The paths that a list of pointers names.
+#[derive(Default)]
+struct Pointers {
+    whole: bool,
+    below: BTreeMap<Value, Pointers>,
+}
+
+fn pointers(call: &Call<'_>) -> Result<Pointers, Stop> {
+    let mut root = Pointers::default();
+    for path in call.members(1)? {
+        let keys: Vec<Value> = match path {
+            Value::String(text) if text.is_empty() => Vec::new(),
+            Value::String(text) => text
+                .trim_start_matches('/')
+                .split('/')
+                .map(|key| key.replace("~1", "/").replace("~0", "~").into())
+                .collect(),
+            Value::Array(keys) => keys.to_vec(),
+            _ => return Err(Stop::Undefined),
+        };
+        if keys.len() > MAX_DEPTH {
+            return Err(TOO_DEEP);
+        } else if !keys.is_empty() {
+            keys.into_iter()
+                .fold(&mut root, |node, key| node.below.entry(key).or_default())
+                .whole = true;
+        }
+    }
+    Ok(root)
+}
+
+/// With `keep`, only what the pointers name; without, all else.
+fn select(value: &Value, pointers: &Pointers, keep: bool) -> Value {
+    let pick = |key: &Value, item: &Value| match pointers.below.get(key) {
+        Some(below) if !below.whole => Some(select(item, below, keep)),
+        named => (named.is_some() == keep).then(|| item.clone()),
+    };
+    match value {
+        Value::Array(items) => value::array(
+            items
+                .iter()
+                .enumerate()
+                .filter_map(|(index, item)| pick(&index.to_string().into(), item)),
+        ),
+        Value::Set(_) => {
+            value::items(value).filter_map(|item| pick(item, item)).collect::<BTreeSet<_>>().into()
+        }
+        Value::Object(_) => value::object(
+            value::fields(value).filter_map(|(key, item)| Some((key.clone(), pick(key, item)?))),
+        ),
+        scalar => scalar.clone(),
+    }
+}

@@ -1,0 +1,313 @@
+//! Every function that a policy can call.
+//!
+//! regorus's implementation is used where it agrees with OPA's; the others are here.
+
+mod bytes;
+mod collections;
+mod effects;
+mod encoding;
+mod glob;
+mod json;
+mod layout;
+mod net;
+mod numbers;
+mod re2;
+mod regex;
+mod sprintf;
+mod strings;
+mod time;
+mod versions;
+
+pub use collections::is_member;
+pub use effects::{Context, Effects, Host};
+pub use glob::Pattern;
+#[cfg(test)]
+pub use json::marshal;
+
+use super::source::Loc;
+use super::{Value, value};
+use regorus::unstable::{BUILTINS, Expr, Ref, Source, Span};
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+/// Taken from regorus as they are.
+const BORROWED: &[&str] = &[
+    "abs",
+    "array.concat",
+    "array.reverse",
+    "array.slice",
+    "bits.and",
+    "bits.lsh",
+    "bits.negate",
+    "bits.or",
+    "bits.rsh",
+    "bits.xor",
+    "ceil",
+    "floor",
+    "format_int",
+    "graph.reachable",
+    "intersection",
+    "is_array",
+    "is_boolean",
+    "is_null",
+    "is_number",
+    "is_object",
+    "is_set",
+    "is_string",
+    "json.patch",
+    "object.filter",
+    "object.get",
+    "object.keys",
+    "object.remove",
+    "object.union",
+    "object.union_n",
+    "product",
+    "round",
+    "split",
+    "strings.any_prefix_match",
+    "strings.any_suffix_match",
+    "strings.count",
+    "strings.reverse",
+    "sum",
+    "trim",
+    "trim_left",
+    "trim_prefix",
+    "trim_right",
+    "trim_space",
+    "trim_suffix",
+    "type_name",
+    "union",
+    "uuid.parse",
+];
+
+/// Names and prefixes that OPA or ezoidc has, and that are not here.
+const MISSING: &[&str] = &[
+    "cloudflare_r2_temporary_credentials",
+    "crypto.",
+    "fetch",
+    "github_app_",
+    "graphql.",
+    "http.send",
+    "io.jwt.",
+    "json.match_schema",
+    "json.verify_schema",
+    "kubernetes_service_account_token",
+    "net.lookup_ip_addr",
+    "opa.runtime",
+    "providers.aws.",
+    "regex.globs_match",
+    "rego.",
+    "ssh_certificate",
+    "strings.render_template",
+    "totp_verify",
+    "uri.",
+];
+
+static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
+    let own = [
+        collections::ALL,
+        effects::ALL,
+        encoding::ALL,
+        glob::ALL,
+        json::ALL,
+        net::ALL,
+        numbers::ALL,
+        regex::ALL,
+        strings::ALL,
+        time::ALL,
+        versions::ALL,
+    ];
+    let borrowed = BORROWED.iter().filter_map(|name| {
+        let (_, arity) = BUILTINS.get(name)?;
+        Some(pure(name, usize::from(*arity), Call::borrow))
+    });
+    borrowed.chain(own.into_iter().flatten().copied()).map(|entry| (entry.name, entry)).collect()
+});
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Pure,
+    /// Pure, and returns an array of which each member is one result.
+    Relation,
+    /// Depends on the clock or on chance.
+    Varying,
+    Print,
+    /// Reads a secret. Only a private package has it.
+    Read,
+}
+
+impl Class {
+    pub fn is_pure(self) -> bool {
+        matches!(self, Self::Pure | Self::Relation)
+    }
+}
+
+/// Why a builtin gives no value.
+#[derive(Clone, Copy, Debug)]
+pub enum Stop {
+    /// The arguments are wrong. As in OPA, only this expression fails.
+    Undefined,
+    TimeLimit,
+    /// We cannot give OPA's answer, so the evaluation fails. Holds the cause and the remedy.
+    Refused(&'static str),
+}
+
+type Outcome = Result<Value, Stop>;
+
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    name: &'static str,
+    arity: usize,
+    class: Class,
+    run: fn(&mut Call<'_>) -> Outcome,
+}
+
+const fn pure(name: &'static str, arity: usize, run: fn(&mut Call<'_>) -> Outcome) -> Entry {
+    Entry { name, arity, class: Class::Pure, run }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Builtin(&'static Entry);
+
+impl Builtin {
+    pub fn name(self) -> &'static str {
+        self.0.name
+    }
+
+    pub fn arity(self) -> usize {
+        self.0.arity
+    }
+
+    pub fn class(self) -> Class {
+        self.0.class
+    }
+
+    pub fn is_private(self) -> bool {
+        self.class() == Class::Read
+    }
+
+    pub fn call(self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
+        (self.0.run)(&mut Call { name: self.name(), args, context, loc })
+    }
+}
+
+impl PartialEq for Builtin {
+    fn eq(&self, other: &Self) -> bool {
+        self.name() == other.name()
+    }
+}
+
+impl Eq for Builtin {}
+
+impl PartialOrd for Builtin {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Builtin {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        self.name().cmp(other.name())
+    }
+}
+
+pub fn find(name: &str) -> Option<Builtin> {
+    TABLE.get(name).map(Builtin)
+}
+
+pub fn names() -> impl Iterator<Item = &'static str> {
+    TABLE.keys().copied()
+}
+
+pub fn is_missing(name: &str) -> bool {
+    MISSING
+        .iter()
+        .any(|known| name == *known || (known.ends_with(['.', '_']) && name.starts_with(known)))
+}
+
+/// One call of a builtin. An accessor that finds the wrong type makes the call undefined.
+struct Call<'a> {
+    name: &'static str,
+    args: &'a [Value],
+    context: &'a mut Context,
+    loc: Loc,
+}
+
+/// For `?` on anything that failed because of an argument.
+trait OrUndefined<T> {
+    fn or_undefined(self) -> Result<T, Stop>;
+}
+
+impl<T> OrUndefined<T> for Option<T> {
+    fn or_undefined(self) -> Result<T, Stop> {
+        self.ok_or(Stop::Undefined)
+    }
+}
+
+impl<T, E> OrUndefined<T> for Result<T, E> {
+    fn or_undefined(self) -> Result<T, Stop> {
+        self.map_err(|_| Stop::Undefined)
+    }
+}
+
+impl<'a> Call<'a> {
+    fn arg(&self, index: usize) -> Result<&'a Value, Stop> {
+        self.args.get(index).or_undefined()
+    }
+
+    fn str(&self, index: usize) -> Result<&'a str, Stop> {
+        value::as_str(self.arg(index)?).or_undefined()
+    }
+
+    fn bytes(&self, index: usize) -> Result<std::borrow::Cow<'a, [u8]>, Stop> {
+        self.str(index).map(bytes::of)
+    }
+
+    fn object(&self, index: usize) -> Result<&'a Value, Stop> {
+        self.args.get(index).filter(|value| matches!(value, Value::Object(_))).or_undefined()
+    }
+
+    fn int(&self, index: usize) -> Result<i64, Stop> {
+        self.arg(index)?.as_i64().or_undefined()
+    }
+
+    fn array(&self, index: usize) -> Result<&'a [Value], Stop> {
+        match self.arg(index)? {
+            Value::Array(items) => Ok(items.as_slice()),
+            _ => Err(Stop::Undefined),
+        }
+    }
+
+    /// An array's members, or a set's in order.
+    fn members(&self, index: usize) -> Result<Vec<&'a Value>, Stop> {
+        match self.arg(index)? {
+            Value::Array(items) => Ok(items.iter().collect()),
+            set @ Value::Set(_) => Ok(value::sorted(set)),
+            _ => Err(Stop::Undefined),
+        }
+    }
+
+    /// Runs regorus's builtin of the same name.
+    fn borrow(call: &mut Call<'_>) -> Outcome {
+        regorus(call.name, call.args)
+    }
+}
+
+/// Runs one of regorus's builtins, which want syntax nodes for their messages.
+fn regorus(name: &str, args: &[Value]) -> Outcome {
+    static NODES: LazyLock<Option<(Span, Vec<Ref<Expr>>)>> = LazyLock::new(|| {
+        let source = Source::from_contents(String::new(), "x".to_owned()).ok()?;
+        let span = Span { source, line: 1, col: 1, start: 0, end: 1 };
+        let node = Ref::new(Expr::Null { span: span.clone(), value: Value::Null, eidx: 0 });
+        Some((span, vec![node; 4]))
+    });
+    let (span, nodes) = NODES.as_ref().or_undefined()?;
+    let (function, _) = BUILTINS.get(name).or_undefined()?;
+    function(span, nodes.get(..args.len()).or_undefined()?, args, false).map_err(|error| {
+        if error.is::<::regorus::LimitError>() {
+            Stop::Refused("a value is too deeply nested for this builtin; flatten it")
+        } else {
+            Stop::Undefined
+        }
+    })
+}

@@ -1,0 +1,147 @@
+//! Regular expressions, with Go's syntax and Go's treatment of empty matches.
+
+use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, re2};
+use crate::rego::{Value, value};
+use quick_cache::sync::Cache;
+use regex::{Captures, Regex, RegexBuilder};
+use std::sync::{Arc, LazyLock};
+
+const CACHED_PATTERNS: usize = 4096;
+const MAX_PATTERN_BYTES: usize = 64 << 10;
+const MAX_COMPILED_BYTES: usize = 2 << 20;
+const TOO_LARGE: Stop = Stop::Refused("the pattern is too large; split it, or repeat less");
+
+const UNSUPPORTED: Stop = Stop::Refused("this pattern is not supported; see docs/rego.md");
+
+pub const ALL: &[Entry] = &[
+    pure("regex.match", 2, |call| Ok(go(call.str(0)?)?.is_match(call.str(1)?).into())),
+    pure("regex.is_valid", 1, |call| match call.str(0).and_then(go) {
+        Err(Stop::Undefined) => Ok(false.into()),
+        other => other.map(|_| true.into()),
+    }),
+    pure("regex.find_n", 3, |call| find(call, |found| found.get_match().as_str().into())),
+    pure("regex.find_all_string_submatch_n", 3, |call| {
+        find(call, |found| {
+            value::array(found.iter().map(|group| group.map_or("", |group| group.as_str())))
+        })
+    }),
+    pure("regex.replace", 3, replace),
+    pure("regex.split", 2, split),
+    pure("regex.template_match", 4, template_match),
+];
+
+/// Compiles `source`, or finds it compiled. `key` must determine `source`.
+pub fn cached(
+    key: (&'static str, &str),
+    source: impl FnOnce() -> Option<String>,
+) -> Result<Arc<Regex>, Stop> {
+    type Compiled = Result<Arc<Regex>, Stop>;
+    static CACHE: LazyLock<Cache<(&'static str, String), Compiled>> =
+        LazyLock::new(|| Cache::new(CACHED_PATTERNS));
+    if key.1.len() > MAX_PATTERN_BYTES {
+        return Err(TOO_LARGE);
+    }
+    let key = (key.0, key.1.to_owned());
+    CACHE.get(&key).unwrap_or_else(|| {
+        let compiled = source().or_undefined().and_then(|source| {
+            match RegexBuilder::new(&source).size_limit(MAX_COMPILED_BYTES).build() {
+                Ok(regex) => Ok(Arc::new(regex)),
+                Err(regex::Error::CompiledTooBig(_)) => Err(TOO_LARGE),
+                Err(_) => Err(UNSUPPORTED),
+            }
+        });
+        CACHE.insert(key, compiled.clone());
+        compiled
+    })
+}
+
+pub fn go(pattern: &str) -> Result<Arc<Regex>, Stop> {
+    cached(("regex", pattern), || re2::translate(pattern))
+}
+
+fn find(call: &Call<'_>, describe: fn(Captures<'_>) -> Value) -> Outcome {
+    let most = usize::try_from(call.int(2)?).unwrap_or(usize::MAX);
+    Ok(value::array(go(call.str(0)?)?.captures_iter(call.str(1)?).take(most).map(describe)))
+}
+
+fn split(call: &mut Call<'_>) -> Outcome {
+    let (pattern, text) = (call.str(0)?, call.str(1)?);
+    let regex = go(pattern)?;
+    if text.is_empty() && !pattern.is_empty() {
+        return Ok(value::array([""]));
+    }
+    let mut parts = Vec::new();
+    let (mut start, mut end) = (0, 0);
+    for found in regex.find_iter(text) {
+        end = found.start();
+        if found.end() != 0 {
+            parts.extend(text.get(start..end));
+        }
+        start = found.end();
+    }
+    if end != text.len() {
+        parts.extend(text.get(start..));
+    }
+    Ok(value::array(parts))
+}
+
+fn replace(call: &mut Call<'_>) -> Outcome {
+    let template = call.str(2)?;
+    let regex = go(call.str(1)?)?;
+    Ok(regex
+        .replace_all(call.str(0)?, |found: &Captures<'_>| expand(template, found))
+        .into_owned()
+        .into())
+}
+
+/// Fills in `$1`, `$name` and `${name}`.
+fn expand(mut template: &str, found: &Captures<'_>) -> String {
+    let mut out = String::new();
+    while let Some((before, after)) = template.split_once('$') {
+        out += before;
+        let braced = after.strip_prefix('{');
+        let text = braced.unwrap_or(after);
+        let (name, rest) = text
+            .split_at(text.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(text.len()));
+        let rest = if braced.is_some() { rest.strip_prefix('}') } else { Some(rest) };
+        let Some(rest) = rest.filter(|_| !name.is_empty()) else {
+            out.push('$');
+            template = after.strip_prefix('$').unwrap_or(after);
+            continue;
+        };
+        let group = match name.parse() {
+            Ok(number) if name == "0" || !name.starts_with('0') => found.get(number),
+            _ => found.name(&format!("{}{name}", re2::GROUP_PREFIX)),
+        };
+        out += group.map_or("", |group| group.as_str());
+        template = rest;
+    }
+    out + template
+}
+
+/// Text between the delimiters is a pattern; the rest stands for itself.
+fn template_match(call: &mut Call<'_>) -> Outcome {
+    let (&[open], &[close]) = (call.str(2)?.as_bytes(), call.str(3)?.as_bytes()) else {
+        return Err(Stop::Undefined);
+    };
+    let mut pattern = "^".to_owned();
+    let mut depth = 0_usize;
+    for c in call.str(0)?.chars() {
+        let outside = depth == 0;
+        if c == char::from(open) {
+            depth += 1;
+        } else if c == char::from(close) {
+            depth = depth.checked_sub(1).or_undefined()?;
+        }
+        match (outside, depth == 0) {
+            (true, false) => pattern.push('('),
+            (false, true) => pattern.push(')'),
+            (true, true) if c.is_ascii_punctuation() => pattern.extend(['\\', c]),
+            _ => pattern.push(c),
+        }
+    }
+    if depth != 0 {
+        return Err(Stop::Undefined);
+    }
+    Ok(go(&(pattern + "$"))?.is_match(call.str(1)?).into())
+}

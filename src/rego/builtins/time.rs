@@ -1,0 +1,145 @@
+//! Times and durations, as Go computes them.
+
+use super::layout::{self, RFC3339, RFC3339_NANO};
+use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
+use crate::rego::{Value, value};
+use chrono::{DateTime, Datelike, NaiveDate, Offset, TimeDelta, TimeZone, Timelike};
+use chrono_tz::Tz;
+
+pub const ALL: &[Entry] = &[
+    pure("time.date", 1, |call| Ok(value::array(parts(&zoned(call.arg(0)?)?).into_iter().take(3)))),
+    pure("time.clock", 1, |call| {
+        Ok(value::array(parts(&zoned(call.arg(0)?)?).into_iter().skip(3)))
+    }),
+    pure("time.weekday", 1, |call| Ok(layout::format("Monday", &zoned(call.arg(0)?)?).into())),
+    pure("time.format", 1, format),
+    pure("time.add_date", 4, add_date),
+    pure("time.diff", 2, diff),
+    pure("time.parse_ns", 2, |call| {
+        layout::parse(layout::named(call.str(0)?), call.str(1)?).map(Value::from).or_undefined()
+    }),
+    pure("time.parse_rfc3339_ns", 1, |call| {
+        layout::parse(RFC3339, call.str(0)?).map(Value::from).or_undefined()
+    }),
+    pure("time.parse_duration_ns", 1, |call| {
+        parse_duration(call.str(0)?).map(Value::from).or_undefined()
+    }),
+];
+
+/// From nanoseconds, or `[nanoseconds, zone]`.
+fn zoned(time: &Value) -> Result<DateTime<Tz>, Stop> {
+    let mut parts = value::items(time).filter(|_| matches!(time, Value::Array(_)));
+    let nanoseconds = parts.next().unwrap_or(time).as_i64().or_undefined()?;
+    let zone = match parts.next().map(|zone| value::as_str(zone).or_undefined()).transpose()? {
+        None | Some("") => Tz::UTC,
+        Some("Local") => {
+            return Err(Stop::Refused(
+                "the zone `Local` is not supported; name the zone, as docs/rego.md says",
+            ));
+        }
+        Some(name) => name.parse().or_undefined()?,
+    };
+    Ok(zone.timestamp_nanos(nanoseconds))
+}
+
+fn parts(time: &DateTime<Tz>) -> [i64; 6] {
+    [
+        time.year().into(),
+        time.month().into(),
+        time.day().into(),
+        time.hour().into(),
+        time.minute().into(),
+        time.second().into(),
+    ]
+}
+
+fn format(call: &mut Call<'_>) -> Outcome {
+    let layout = match value::items(call.arg(0)?)
+        .nth(2)
+        .map(|layout| value::as_str(layout).or_undefined())
+        .transpose()?
+    {
+        None | Some("") => RFC3339_NANO,
+        Some(layout) => layout::named(layout),
+    };
+    Ok(layout::format(layout, &zoned(call.arg(0)?)?).into())
+}
+
+/// A day past the end of its month runs on into the next.
+fn add_date(call: &mut Call<'_>) -> Outcome {
+    let (time, years, months, days) =
+        (zoned(call.arg(0)?)?, call.int(1)?, call.int(2)?, call.int(3)?);
+    let added = || {
+        let months = years
+            .checked_add(time.year().into())?
+            .checked_mul(12)?
+            .checked_add(months)?
+            .checked_add(time.month0().into())?;
+        let first = NaiveDate::from_ymd_opt(
+            months.div_euclid(12).try_into().ok()?,
+            u32::try_from(months.rem_euclid(12)).ok()? + 1,
+            1,
+        )?;
+        let local = first
+            .checked_add_signed(TimeDelta::try_days(days.checked_add(time.day0().into())?)?)?
+            .and_time(time.time());
+        // Go's choice for a time that a change of clocks skips or repeats.
+        let offset_at = |utc| time.timezone().offset_from_utc_datetime(&utc).fix();
+        local
+            .checked_sub_offset(offset_at(local.checked_sub_offset(offset_at(local))?))?
+            .and_utc()
+            .timestamp_nanos_opt()
+    };
+    added().map(Value::from).or_undefined()
+}
+
+/// Field by field, in the zone of the first time.
+fn diff(call: &mut Call<'_>) -> Outcome {
+    let one = zoned(call.arg(0)?)?;
+    let other = zoned(call.arg(1)?)?.with_timezone(&one.timezone());
+    let (earlier, later) = (one.min(other), one.max(other));
+    let sizes = [0, 12, earlier.num_days_in_month().into(), 24, 60, 60];
+    let mut borrowed = 0;
+    let fields = parts(&later).into_iter().zip(parts(&earlier)).zip(sizes).rev().map(
+        |((later, earlier), size)| {
+            let difference = later - earlier - borrowed;
+            borrowed = i64::from(difference < 0);
+            difference + borrowed * size
+        },
+    );
+    Ok(value::array(fields.collect::<Vec<_>>().into_iter().rev()))
+}
+
+/// Nanoseconds, from text such as `1h30m` or `-1.5d`.
+pub fn parse_duration(text: &str) -> Option<i64> {
+    const SECOND: i128 = 1_000_000_000;
+    const DAY: i128 = 86_400 * SECOND;
+    let mut rest = text.strip_prefix(['-', '+']).unwrap_or(text);
+    if rest == "0" || rest.is_empty() {
+        return Some(0).filter(|_| rest == "0");
+    }
+    let mut total = 0_i128;
+    while !rest.is_empty() {
+        let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
+        let (number, after) = rest.split_at(rest.find(|c| !is_numeric(c))?);
+        let (unit, after) = after.split_at(after.find(is_numeric).unwrap_or(after.len()));
+        let unit = match unit {
+            "ns" => 1,
+            "us" | "\u{b5}s" | "\u{3bc}s" => 1000,
+            "ms" => 1_000_000,
+            "s" => SECOND,
+            "m" => 60 * SECOND,
+            "h" => 3600 * SECOND,
+            "d" => DAY,
+            "w" => 7 * DAY,
+            "y" => 365 * DAY,
+            _ => return None,
+        };
+        let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+        let fraction = fraction.get(..18).unwrap_or(fraction);
+        let scaled = format!("{whole}{fraction}").parse::<i128>().ok()?.checked_mul(unit)?;
+        total = total.checked_add(scaled / 10_i128.pow(fraction.len().try_into().ok()?))?;
+        rest = after;
+    }
+    i64::try_from(if text.starts_with('-') { -total } else { total }).ok()
+}

@@ -1,0 +1,129 @@
+//! Comparisons of the input with constants, which are decided without the interpreter.
+//!
+//! Most conditions on a caller are of this kind, and the interpreter takes ten times as long.
+
+use super::ast::{Callee, Statement, StatementKind, Term, TermKind};
+use super::builtins::{self, Pattern};
+use super::{Policy, Value, value};
+
+/// Holds if all of its tests do. It cannot fail and has no effects.
+#[derive(Default)]
+pub struct Guard(Vec<Test>);
+
+type Relation = fn(&Value, &Value) -> bool;
+
+enum Test {
+    Relates(Operand, Relation, Operand),
+    Matches(Pattern, Operand),
+}
+
+enum Operand {
+    Constant(Value),
+    /// Keys into the input.
+    Input(Vec<Value>),
+}
+
+impl Guard {
+    pub fn holds(&self, input: &Value) -> bool {
+        self.0.iter().all(|test| match test {
+            Test::Relates(left, relation, right) => left
+                .value(input)
+                .zip(right.value(input))
+                .is_some_and(|(left, right)| relation(left, right)),
+            Test::Matches(pattern, text) => {
+                text.value(input).and_then(value::as_str).is_some_and(|text| pattern.matches(text))
+            }
+        })
+    }
+}
+
+impl Operand {
+    fn value<'a>(&'a self, input: &'a Value) -> Option<&'a Value> {
+        match self {
+            Self::Constant(value) => Some(value),
+            Self::Input(keys) => Some(keys.iter().fold(input, |held, key| &held[key]))
+                .filter(|value| !matches!(value, Value::Undefined)),
+        }
+    }
+}
+
+impl Policy {
+    /// Splits the statements of a body into a guard and the rest. A guard has no time limit, so
+    /// it reads only the paths into the input whose values `is_small` vouches for.
+    pub fn guard(
+        &self,
+        statements: &[Statement],
+        is_small: fn(&[Value]) -> bool,
+    ) -> (Guard, Vec<Statement>) {
+        let operand = |term: &Term| match term.as_const() {
+            Some(value) => Some(Operand::Constant(value.clone())),
+            None => {
+                let keys: Option<Vec<Value>> =
+                    self.input_keys(term)?.map(|key| key.as_const().cloned()).collect();
+                keys.filter(|keys| is_small(keys)).map(Operand::Input)
+            }
+        };
+        let (mut guard, mut rest) = (Guard::default(), Vec::new());
+        for statement in statements {
+            match test(statement, operand) {
+                Some(test) => guard.0.push(test),
+                None => rest.push(statement.clone()),
+            }
+        }
+        (guard, rest)
+    }
+}
+
+fn test(statement: &Statement, operand: impl Fn(&Term) -> Option<Operand>) -> Option<Test> {
+    if statement.negated || !statement.with.is_empty() {
+        return None;
+    }
+    let (name, args): (_, Vec<&Term>) = match &statement.kind {
+        StatementKind::Unify(left, right) => ("equal", vec![left, right]),
+        StatementKind::Test(Term {
+            kind: TermKind::Call(Callee::Builtin(builtin), args), ..
+        }) => (builtin.name(), args.iter().collect()),
+        StatementKind::Test(term) => {
+            return Some(Test::Relates(operand(term)?, Value::ne, Operand::Constant(false.into())));
+        }
+        _ => return None,
+    };
+    match (name, args.as_slice()) {
+        ("glob.match", [pattern, delimiters, text]) => {
+            let text = operand(text)?;
+            Some(Test::Matches(
+                Pattern::glob(pattern.as_str()?, delimiters.as_const()?).ok()?,
+                text,
+            ))
+        }
+        ("regex.match", [pattern, text]) => {
+            let text = operand(text)?;
+            Some(Test::Matches(Pattern::regex(pattern.as_str()?).ok()?, text))
+        }
+        (name, [left, right]) => {
+            Some(Test::Relates(operand(left)?, relation(name)?, operand(right)?))
+        }
+        _ => None,
+    }
+}
+
+fn relation(builtin: &str) -> Option<Relation> {
+    fn texts<'a>(one: &'a Value, other: &'a Value) -> Option<(&'a str, &'a str)> {
+        value::as_str(one).zip(value::as_str(other))
+    }
+    Some(match builtin {
+        "equal" => Value::eq,
+        "neq" => Value::ne,
+        "internal.member_2" => builtins::is_member,
+        "contains" => {
+            |text, part| texts(text, part).is_some_and(|(text, part)| text.contains(part))
+        }
+        "startswith" => {
+            |text, part| texts(text, part).is_some_and(|(text, part)| text.starts_with(part))
+        }
+        "endswith" => {
+            |text, part| texts(text, part).is_some_and(|(text, part)| text.ends_with(part))
+        }
+        _ => return None,
+    })
+}

@@ -1,0 +1,36 @@
+//! Rego with OPA's meaning, on regorus's interpreter.
+//!
+//! regorus allows some requests that OPA denies, so users' text never reaches it. A policy is
+//! parsed (`syntax`), its names are resolved and checked (`resolve`, `graph`), and the part that
+//! a query needs is rewritten (`emit`) into a small subset on which the two agree. Builtins go
+//! through one table (`builtins`); one that is not in it is a load error.
+
+pub mod ast;
+mod builtins;
+mod data;
+mod emit;
+mod graph;
+mod guard;
+mod policy;
+mod program;
+mod resolve;
+mod runner;
+mod source;
+mod syntax;
+mod table;
+pub mod value;
+mod view;
+
+#[cfg(test)]
+mod tests;
+
+pub use builtins::{Effects, Host};
+pub use data::Data;
+pub use graph::Reads;
+pub use guard::Guard;
+pub use policy::{Policy, Query};
+pub use program::{EvalError, Program};
+pub use regorus::Value;
+pub use runner::{STACK_SIZE, run};
+pub use source::{Loc, Source};
+pub use table::{GroupId, GroupKind};

@@ -1,0 +1,166 @@
+//! Where each rule stands under `data`, and what a reference into `data` reaches.
+
+use super::ast::{Doc, Rule};
+use super::{Value, value};
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct GroupId(pub(super) usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ViewId(pub(super) usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GroupKind {
+    Complete,
+    Function {
+        arity: usize,
+    },
+    Set,
+    /// Rules with computed keys. Other groups may stand below them.
+    Keyed,
+}
+
+impl GroupKind {
+    pub fn of(rule: &Rule) -> Self {
+        match (rule.params.len(), rule.keys.is_empty(), rule.contains) {
+            (0, false, _) => Self::Keyed,
+            (0, true, true) => Self::Set,
+            (0, true, false) => Self::Complete,
+            (arity, ..) => Self::Function { arity },
+        }
+    }
+}
+
+/// All rules with one path.
+#[derive(Clone, Debug)]
+pub struct Group {
+    pub path: Vec<Value>,
+    pub kind: GroupKind,
+    pub private: bool,
+    pub loc: super::Loc,
+    pub rules: Vec<Rule>,
+    pub default: Option<Rule>,
+}
+
+impl Group {
+    pub fn all_rules(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().chain(&self.default)
+    }
+
+    /// The name that a user would write, without `data.`.
+    pub fn name(&self) -> String {
+        value::path_text(&self.path)
+    }
+}
+
+/// An object put together from rules and data: a package, or a prefix such as `define.a`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct View {
+    pub root: Vec<Value>,
+    /// Only those that the reference can reach, so that no other rule is evaluated.
+    pub members: Vec<GroupId>,
+    /// Paths that hold an object even when nothing under them is defined.
+    pub objects: BTreeSet<Vec<Value>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Table {
+    groups: Vec<Group>,
+    by_path: BTreeMap<Vec<Value>, GroupId>,
+    /// Each package, and whether it is private.
+    packages: BTreeMap<Vec<Value>, bool>,
+    views: Vec<View>,
+    view_ids: BTreeMap<View, ViewId>,
+}
+
+#[expect(clippy::indexing_slicing, reason = "ids come only from this table")]
+impl Table {
+    pub fn group(&self, id: GroupId) -> &Group {
+        &self.groups[id.0]
+    }
+
+    pub(super) fn group_mut(&mut self, id: GroupId) -> &mut Group {
+        &mut self.groups[id.0]
+    }
+
+    pub fn view(&self, id: ViewId) -> &View {
+        &self.views[id.0]
+    }
+}
+
+impl Table {
+    pub(super) fn add_package(&mut self, path: &[Value], private: bool) {
+        self.packages.insert(path.to_vec(), private);
+    }
+
+    /// The group at `group.path`, which is `group` if there was none.
+    pub(super) fn intern(&mut self, group: Group) -> GroupId {
+        *self.by_path.entry(group.path.clone()).or_insert_with(|| {
+            self.groups.push(group);
+            GroupId(self.groups.len() - 1)
+        })
+    }
+
+    pub fn find(&self, path: &[Value]) -> Option<GroupId> {
+        self.by_path.get(path).copied()
+    }
+
+    /// The groups at and below `prefix`.
+    pub fn under<'a>(&'a self, prefix: &'a [Value]) -> impl Iterator<Item = GroupId> + 'a {
+        let from = self.by_path.range(prefix.to_vec()..);
+        from.take_while(move |(path, _)| path.starts_with(prefix)).map(|(_, id)| *id)
+    }
+
+    pub(super) fn is_private(&self, path: &[Value]) -> bool {
+        path.get(..1).and_then(|package| self.packages.get(package)) == Some(&true)
+    }
+
+    /// What `data[keys...]` reads, and how many of the keys lead to it. `None` is a computed key.
+    pub(super) fn lookup(&mut self, keys: &[Option<&Value>], sees_private: bool) -> (Doc, usize) {
+        let mut root: Vec<Value> = Vec::new();
+        for key in keys.iter().map_while(|key| *key) {
+            root.push(key.clone());
+            match self.find(&root).map(|id| (id, self.group(id).kind)) {
+                Some((_, GroupKind::Keyed)) => break,
+                Some((id, _)) => return (Doc::Rule(id), root.len()),
+                None => {}
+            }
+        }
+        let reaches = |path: &[Value], private: bool| {
+            (sees_private || !private)
+                && path.iter().zip(keys).all(|(step, key)| key.is_none_or(|key| key == step))
+        };
+        let mut view = View { root, members: Vec::new(), objects: BTreeSet::new() };
+        let depth = view.root.len();
+        let mut hold_object = |path: &[Value]| {
+            view.objects.extend(path.get(depth..).map(<[Value]>::to_vec));
+        };
+        for (package, private) in &self.packages {
+            if package.starts_with(&view.root) && reaches(package, *private) {
+                hold_object(package);
+            }
+        }
+        for id in self.under(&view.root) {
+            let group = self.group(id);
+            if !reaches(&group.path, group.private) {
+                continue;
+            }
+            match (group.kind, group.path.split_last()) {
+                (GroupKind::Keyed, _) | (_, None) => hold_object(&group.path),
+                (_, Some((_, parent))) => hold_object(parent),
+            }
+            if !matches!(group.kind, GroupKind::Function { .. }) {
+                view.members.push(id);
+            }
+        }
+        if view.objects.is_empty() {
+            return (Doc::Base, 0);
+        }
+        let id = *self.view_ids.entry(view.clone()).or_insert_with(|| {
+            self.views.push(view);
+            ViewId(self.views.len() - 1)
+        });
+        (Doc::View(id), depth)
+    }
+}

@@ -1,0 +1,130 @@
+//! Calls each pure builtin with seeded arguments, here and in OPA.
+
+use super::{Answer, Json, Problem};
+use crate::rego::builtins;
+use fastrand::Rng;
+use std::collections::BTreeMap;
+
+/// Pools of Rego literals, and which of them each argument is drawn from.
+#[derive(serde::Deserialize)]
+struct Arguments {
+    pools: BTreeMap<String, Vec<String>>,
+    /// Pieces that are joined at random into a string.
+    pieces: BTreeMap<String, Vec<String>>,
+    signatures: BTreeMap<String, String>,
+}
+
+impl Arguments {
+    fn load() -> Self {
+        serde_yaml::from_str(include_str!("../../../tests/rego/arguments.yaml")).unwrap()
+    }
+
+    fn signature(&self, builtin: &str) -> Option<Vec<&str>> {
+        let (kinds, _) = self
+            .signatures
+            .iter()
+            .find(|(_, names)| names.split_whitespace().any(|name| name == builtin))?;
+        Some(kinds.split(' ').collect())
+    }
+
+    fn draw(&self, kind: &str, rng: &mut Rng) -> String {
+        let kind = if rng.usize(..25) == 0 { "any" } else { kind };
+        let Some(pieces) = self.pieces.get(kind) else {
+            let literal = rng.choice(&self.pools[kind]).unwrap();
+            return literal
+                .strip_prefix('@')
+                .map_or_else(|| literal.clone(), |kind| self.draw(kind, rng));
+        };
+        Json::from(
+            (0..rng.usize(..6)).map(|_| rng.choice(pieces).unwrap().as_str()).collect::<String>(),
+        )
+        .to_string()
+    }
+}
+
+/// `f` hides its argument's type from OPA's compiler.
+fn problem(calls: &[String]) -> Problem {
+    let results: Vec<String> =
+        calls.iter().map(|call| format!("[[type_name(v), v] | v := {call}]")).collect();
+    let module = format!("package t\nf(x) := x\nr := [{}]", results.join(",\n"));
+    Problem { modules: vec![module], ..Problem::default() }
+}
+
+fn checked() -> impl Iterator<Item = &'static str> {
+    builtins::names().filter(|name| {
+        !name.starts_with("internal.") && builtins::find(name).unwrap().class().is_pure()
+    })
+}
+
+#[test]
+fn every_pure_builtin_is_compared_with_opa() {
+    let arguments = Arguments::load();
+    let unlisted: Vec<_> = checked().filter(|name| arguments.signature(name).is_none()).collect();
+    assert!(unlisted.is_empty(), "add to tests/rego/arguments.yaml: {unlisted:?}");
+}
+
+#[test]
+fn the_manual_lists_every_builtin() {
+    let manual = include_str!("../../../docs/rego.md")
+        .split("\n## ")
+        .find(|part| part.starts_with("Builtins"))
+        .unwrap();
+    let rows = manual.lines().filter(|line| line.starts_with('|'));
+    let mut listed: Vec<&str> = rows.flat_map(|row| row.split('`').skip(1).step_by(2)).collect();
+    listed.sort_unstable();
+    let mut known: Vec<&str> = builtins::names()
+        .map(|name| if name == "internal.print" { "print" } else { name })
+        .collect();
+    known.retain(|name| !name.starts_with("internal.") && *name != "read");
+    known.sort_unstable();
+    assert_eq!(listed, known);
+}
+
+/// `BUILTIN_CALLS` sets the number of calls of each builtin, and `BUILTIN` picks some by prefix.
+#[test]
+#[ignore = "needs opa: run scripts/test"]
+fn builtins_agree_with_opa() {
+    let arguments = Arguments::load();
+    let count = std::env::var("BUILTIN_CALLS").map_or(60, |count| count.parse().unwrap());
+    let prefix = std::env::var("BUILTIN").unwrap_or_default();
+    let mut differences = Vec::new();
+    for name in checked().filter(|name| name.starts_with(&prefix)) {
+        let mut rng = Rng::with_seed(7);
+        let kinds = arguments.signature(name).unwrap();
+        let mut call = |_| {
+            let args: Vec<_> =
+                kinds.iter().map(|kind| format!("f({})", arguments.draw(kind, &mut rng))).collect();
+            format!("{name}({})", args.join(", "))
+        };
+        let mut calls: Vec<String> = (0..count).map(&mut call).collect();
+        calls.sort_by_key(|call| (call.len(), call.clone()));
+        calls.dedup();
+        let mut wrong = compare(&calls);
+        if wrong.len() > 6 {
+            let more = format!("and {} more", wrong.len() - 6);
+            wrong.splice(6.., [more]);
+        }
+        differences.extend(wrong);
+    }
+    assert!(differences.is_empty(), "{}", differences.join("\n"));
+}
+
+fn compare(calls: &[String]) -> Vec<String> {
+    let theirs = match (problem(calls).opas(), calls) {
+        (Answer::Value(Json::Array(theirs)), _) => theirs,
+        // OPA itself fails on a few arguments, which leaves nothing to agree with.
+        (Answer::Crash(_), [_]) => return Vec::new(),
+        (other, [call]) => return vec![format!("{call}: OPA {other:?}")],
+        _ => return calls.chunks(calls.len().div_ceil(2)).flat_map(compare).collect(),
+    };
+    let differing = calls.iter().zip(theirs).filter_map(|(call, theirs)| {
+        match problem(std::slice::from_ref(call)).ours() {
+            Answer::Value(ours) if ours[0] == theirs => None,
+            // A refusal that names the line is no silent difference.
+            Answer::EvalError(reason) if reason.contains("docs/rego.md") => None,
+            Answer::Value(ours) => Some(format!("{call}: OPA {theirs}, we {}", ours[0])),
+            other => Some(format!("{call}: OPA {theirs}, we {other:?}")),
+        }
+    });
+    differing.collect()
+}

@@ -1,0 +1,226 @@
+//! A client's HTTP request: as the proxy describes it, and once it is safe to decide on.
+
+use crate::decision::{Reason, Refusal};
+use bytes::Bytes;
+use percent_encoding::percent_decode_str;
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+
+/// A request as the proxy describes it. Nothing in it has been checked.
+#[derive(Debug, Default)]
+pub struct Incoming {
+    pub method: String,
+    pub scheme: String,
+    /// The host and port, as sent.
+    pub authority: String,
+    /// The path and query, as sent.
+    pub target: String,
+    /// By lower-case name, repeats joined.
+    pub headers: HashMap<String, String>,
+    pub body: Body,
+    pub peer: Option<IpAddr>,
+    /// Settings from the proxy's own configuration: Envoy's `context_extensions`.
+    pub extensions: HashMap<String, String>,
+}
+
+#[derive(Debug, Default)]
+pub enum Body {
+    /// The request has none.
+    #[default]
+    Empty,
+    /// The request has one, and the proxy did not send it.
+    Withheld,
+    Partial,
+    Whole(Bytes),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Screening {
+    pub allow_encoded_slashes: bool,
+    /// How many entries at the end of X-Forwarded-For our own proxies wrote.
+    pub trusted_hops: usize,
+}
+
+/// A request that we and the upstream cannot read differently.
+#[derive(Debug)]
+pub struct Http {
+    pub sent: Incoming,
+    /// Lower case, without the port.
+    pub host: String,
+    /// Decoded, with slashes merged and without the query.
+    pub path: String,
+    pub remote_addr: Option<IpAddr>,
+}
+
+impl Incoming {
+    pub fn screen(self, screening: Screening) -> Result<Http, Refusal> {
+        let bad = |message| Reason::BadRequest.because(message);
+        let host = host(&self.authority).ok_or(bad("the host is not valid"))?;
+        let path = path(self.raw_path(), screening.allow_encoded_slashes).map_err(bad)?;
+        let remote_addr = match screening.trusted_hops.checked_sub(1) {
+            None => self.peer,
+            Some(skipped) => {
+                let entries = self
+                    .headers
+                    .get("x-forwarded-for")
+                    .into_iter()
+                    .flat_map(|list| list.rsplit(','));
+                let entry = entries.map(str::trim).nth(skipped).ok_or_else(|| {
+                    bad("X-Forwarded-For has too few entries").detail("check `authz.trusted_hops`")
+                })?;
+                let address = entry
+                    .parse()
+                    .or_else(|_| entry.parse::<SocketAddr>().map(|socket| socket.ip()));
+                Some(
+                    address.map_err(|_| {
+                        bad("X-Forwarded-For holds something other than an address")
+                    })?,
+                )
+            }
+        };
+        Ok(Http {
+            sent: self,
+            host,
+            path,
+            remote_addr: remote_addr.map(|address| address.to_canonical()),
+        })
+    }
+
+    pub fn raw_path(&self) -> &str {
+        self.target.split_once('?').map_or(&self.target, |(path, _)| path)
+    }
+}
+
+impl Http {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.sent.headers.get(name).map(String::as_str)
+    }
+
+    /// The decoded names and values of the query, in order.
+    pub fn query(&self) -> url::form_urlencoded::Parse<'_> {
+        url::form_urlencoded::parse(
+            self.sent.target.split_once('?').map_or("", |(_, query)| query).as_bytes(),
+        )
+    }
+}
+
+fn host(authority: &str) -> Option<String> {
+    let (host, port) = match authority.rsplit_once(':') {
+        Some((host, port)) if !port.ends_with(']') => (host, port),
+        _ => (authority, ""),
+    };
+    let valid = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+        Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
+        None => host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)),
+    };
+    (valid && port.bytes().all(|byte| byte.is_ascii_digit())).then(|| host.to_ascii_lowercase())
+}
+
+fn path(raw: &str, allow_encoded_slashes: bool) -> Result<String, &'static str> {
+    if !raw.starts_with('/') || raw.contains('#') {
+        return Err("the path must start with / and have no fragment");
+    }
+    for escape in raw.split('%').skip(1) {
+        match escape.get(..2).filter(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit())) {
+            None => return Err("the path has a broken percent-escape"),
+            Some("2f" | "2F") if !allow_encoded_slashes => {
+                return Err("the path has an encoded slash");
+            }
+            Some(_) => {}
+        }
+    }
+    let decoded = percent_decode_str(raw).decode_utf8().map_err(|_| "the path is not UTF-8")?;
+    if decoded.contains(['\0', '\\']) {
+        return Err("the path has a backslash or NUL");
+    }
+    // Some servers drop `;...` from a segment before they resolve it.
+    if decoded.split('/').any(|segment| matches!(segment.split(';').next(), Some("." | ".."))) {
+        return Err("the path has a dot segment");
+    }
+    let mut merged = String::with_capacity(decoded.len());
+    for c in decoded.chars() {
+        if c != '/' || !merged.ends_with('/') {
+            merged.push(c);
+        }
+    }
+    Ok(merged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ambiguous_paths_are_refused() {
+        for raw in [
+            "/a/../b",
+            "/a/./b",
+            "/a/..",
+            "/a/%2e%2E/b",
+            "/a/.%2e/b",
+            "/a/..;x/b",
+            "/a/..%3b/b",
+            "/a/.;/b",
+            "/a\\b",
+            "/a%5cb",
+            "/a%00",
+            "/a\0",
+            "/a%2f..%2fb",
+            "/a%",
+            "/a%zz",
+            "/a%+1",
+            "/%c0%ae",
+            "a",
+            "",
+            "*",
+            "/a#b",
+        ] {
+            assert!(path(raw, true).is_err() && path(raw, false).is_err(), "{raw}");
+        }
+        assert!(path("/a%2Fb", false).is_err());
+    }
+
+    #[test]
+    fn paths_are_decoded_once_and_merged() {
+        for (raw, want) in [
+            ("/", "/"),
+            ("//a///b/", "/a/b/"),
+            ("/a%2F/b", "/a/b"),
+            ("/%61%20%C3%A9+", "/a é+"),
+            ("/%252e%252e", "/%2e%2e"),
+            ("/.well-known/a..b/...", "/.well-known/a..b/..."),
+        ] {
+            assert_eq!(path(raw, true).as_deref(), Ok(want));
+        }
+    }
+
+    #[test]
+    fn hosts_lose_their_case_and_port() {
+        for (authority, want) in [
+            ("API.Example.com:8443", Some("api.example.com")),
+            ("[::1]:80", Some("[::1]")),
+            ("[::1]", Some("[::1]")),
+            ("a.example:80@b.example", None),
+            ("b.example/.a.example", None),
+            ("b.example:1:2", None),
+        ] {
+            assert_eq!(host(authority).as_deref(), want, "{authority}");
+        }
+    }
+
+    #[test]
+    fn the_client_is_counted_from_the_right() {
+        let client = |trusted_hops, list: &str| {
+            let headers = HashMap::from([("x-forwarded-for".to_owned(), list.to_owned())]);
+            let peer = Some([192, 0, 2, 9].into());
+            let incoming = Incoming { target: "/".into(), headers, peer, ..Incoming::default() };
+            let screened = incoming.screen(Screening { trusted_hops, ..Screening::default() });
+            screened.ok().map(|http| http.remote_addr.unwrap().to_string())
+        };
+        let list = "forged, 192.0.2.1:443,::ffff:192.0.2.2";
+        assert_eq!(client(0, list).unwrap(), "192.0.2.9");
+        assert_eq!(client(1, list).unwrap(), "192.0.2.2");
+        assert_eq!(client(2, list).unwrap(), "192.0.2.1");
+        assert_eq!((client(3, list), client(4, list)), (None, None));
+    }
+}

@@ -1,0 +1,72 @@
+//! A question to ezauthz, in terms of no transport.
+
+mod http;
+mod params;
+
+pub use self::http::{Body, Http, Incoming, Screening};
+pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
+
+const MAX_ID_BYTES: usize = 128;
+
+pub struct Request {
+    pub id: RequestId,
+    pub kind: Kind,
+}
+
+#[expect(clippy::large_enum_variant, reason = "one per request, never stored")]
+pub enum Kind {
+    /// A proxy asks about a client's request.
+    Check(Http),
+    /// A workload asks for its own variables.
+    Variables { authorization: Option<String>, params: Params },
+}
+
+impl Request {
+    pub fn http(&self) -> Option<&Http> {
+        match &self.kind {
+            Kind::Check(http) => Some(http),
+            Kind::Variables { .. } => None,
+        }
+    }
+
+    pub fn authorization(&self) -> Option<&str> {
+        match &self.kind {
+            Kind::Check(http) => http.header("authorization"),
+            Kind::Variables { authorization, .. } => authorization.as_deref(),
+        }
+    }
+
+    /// The caller's credentials, for masking.
+    pub fn credentials(&self) -> impl Iterator<Item = &str> {
+        let header = |name| self.http().and_then(|http| http.header(name));
+        let schemes = self.authorization().into_iter().chain(header("proxy-authorization"));
+        let tokens = schemes.map(|value| value.split_once(' ').map_or(value, |(_, token)| token));
+        let cookies = header("cookie").into_iter().flat_map(|cookies| cookies.split([';', ',']));
+        tokens
+            .chain(cookies.map(|cookie| cookie.split_once('=').map_or(cookie, |(_, value)| value)))
+    }
+}
+
+/// Short, and safe in a header.
+#[derive(Clone, Debug)]
+pub struct RequestId(std::sync::Arc<str>);
+
+impl RequestId {
+    pub fn generate() -> Self {
+        Self(
+            (*uuid::Uuid::new_v4().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()))
+                .into(),
+        )
+    }
+
+    /// The proxy's id, if it is usable.
+    pub fn adopt(id: &str) -> Option<Self> {
+        let usable = (1..=MAX_ID_BYTES).contains(&id.len())
+            && id.bytes().all(|byte| byte.is_ascii_graphic());
+        usable.then(|| Self(id.into()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}

@@ -1,0 +1,154 @@
+//! The `params` that a caller passes to the policy.
+
+use crate::decision::{Reason, Refusal};
+use bytes::Bytes;
+use serde_json::{Map, Value};
+
+pub const MAX_PARAMS_BYTES: usize = 5 << 20;
+/// Counting the `params` object itself.
+pub const MAX_PARAMS_DEPTH: usize = 24;
+const MAX_PARAMS_VALUES: usize = 100_000;
+
+/// Kept as sent until the caller is known, so that nobody else can make us parse it.
+#[derive(Clone, Debug)]
+pub enum Params {
+    /// ezoidc's request body: `{"params": {...}}`, or nothing.
+    Body(Bytes),
+    /// Decoded already, from a message of `size` bytes.
+    Object { fields: Map<String, Value>, size: usize },
+}
+
+impl Params {
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Body(body) => body.len(),
+            Self::Object { size, .. } => *size,
+        }
+    }
+
+    pub fn parse(&self) -> Result<Map<String, Value>, Refusal> {
+        #[derive(serde::Deserialize)]
+        struct Envelope {
+            params: Option<Map<String, Value>>,
+        }
+        let body = match self {
+            Self::Object { fields, .. } => {
+                return measure(fields.values()).map(|()| fields.clone());
+            }
+            Self::Body(body) if body.len() > MAX_PARAMS_BYTES => return Err(too_large()),
+            Self::Body(body) => {
+                body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii()
+            }
+        };
+        if body.is_empty() || body == b"null" {
+            return Ok(Map::new());
+        }
+        scan(body)?;
+        let invalid =
+            Reason::BadParams.because("invalid JSON request body: send {\"params\": {...}}");
+        match serde_json::from_slice::<Envelope>(body) {
+            Ok(envelope) if body.starts_with(b"{") => Ok(envelope.params.unwrap_or_default()),
+            Ok(_) => Err(invalid),
+            // serde's message may quote a value.
+            Err(error) => {
+                Err(invalid.detail(format!("at line {}, column {}", error.line(), error.column())))
+            }
+        }
+    }
+}
+
+pub fn too_large() -> Refusal {
+    Reason::TooLarge.because("params are too large: the limits are 5 MiB and 100,000 values")
+}
+
+fn too_deep() -> Refusal {
+    Reason::BadParams.because("params nest too deeply: the limit is 24 levels")
+}
+
+/// Applies the limits to JSON text before anything is built from it.
+fn scan(json: &[u8]) -> Result<(), Refusal> {
+    let (mut depth, mut values, mut in_string) = (0_usize, 0_usize, false);
+    let mut bytes = json.iter();
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'"', _) => in_string = !in_string,
+            (b'\\', true) => drop(bytes.next()),
+            (b'[' | b'{', false) => (depth, values) = (depth + 1, values + 1),
+            (b']' | b'}', false) => depth = depth.saturating_sub(1),
+            (b',', false) => values += 1,
+            _ => continue,
+        }
+        // The envelope adds one to each.
+        if depth > MAX_PARAMS_DEPTH + 1 {
+            return Err(too_deep());
+        } else if values > MAX_PARAMS_VALUES + 1 {
+            return Err(too_large());
+        }
+    }
+    Ok(())
+}
+
+fn measure<'a>(fields: impl Iterator<Item = &'a Value>) -> Result<(), Refusal> {
+    let mut pending: Vec<(&Value, usize)> = fields.map(|value| (value, 1)).collect();
+    for _ in 0..=MAX_PARAMS_VALUES {
+        match pending.pop() {
+            None => return Ok(()),
+            Some((Value::Array(_) | Value::Object(_), MAX_PARAMS_DEPTH)) => return Err(too_deep()),
+            Some((Value::Array(items), depth)) => {
+                pending.extend(items.iter().map(|item| (item, depth + 1)))
+            }
+            Some((Value::Object(fields), depth)) => {
+                pending.extend(fields.values().map(|item| (item, depth + 1)))
+            }
+            Some(_) => {}
+        }
+    }
+    Err(too_large())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    fn from_body(body: &str) -> Result<Value, Reason> {
+        Params::Body(body.to_owned().into())
+            .parse()
+            .map(Value::Object)
+            .map_err(|refusal| refusal.reason)
+    }
+
+    /// The outcome for `params`, which must be the same in both forms.
+    fn both(params: &Value) -> Result<(), Reason> {
+        let object =
+            Params::Object { fields: params.as_object().unwrap().clone(), size: 0 }.parse();
+        let outcome = from_body(&json!({"params": params}).to_string());
+        assert_eq!(outcome, object.map(Value::Object).map_err(|refusal| refusal.reason));
+        outcome.map(drop)
+    }
+
+    #[test]
+    fn params_may_be_absent() {
+        for body in ["", " \r\n", "{}", "null", r#"{"params": null}"#, "\u{feff}{\"other\": 1}"] {
+            assert_eq!(from_body(body), Ok(json!({})), "{body}");
+        }
+    }
+
+    #[test]
+    fn anything_but_an_object_is_refused() {
+        for body in ["{", "[]", "[{}]", "1", r#"{"params": []}"#, r#"{"params": {}} x"#] {
+            assert_eq!(from_body(body), Err(Reason::BadParams), "{body}");
+        }
+    }
+
+    #[test]
+    fn the_limits_are_exact() {
+        let nested =
+            |depth| json!({"a": (1..depth).fold(json!("[[\"{"), |inner, _| json!([inner]))});
+        assert_eq!(both(&nested(MAX_PARAMS_DEPTH)), Ok(()));
+        assert_eq!(both(&nested(MAX_PARAMS_DEPTH + 1)), Err(Reason::BadParams));
+        assert_eq!(both(&json!({"a": vec![0; MAX_PARAMS_VALUES - 1]})), Ok(()));
+        assert_eq!(both(&json!({"a": vec![0; MAX_PARAMS_VALUES]})), Err(Reason::TooLarge));
+        assert_eq!(from_body(&" ".repeat(MAX_PARAMS_BYTES + 1)), Err(Reason::TooLarge));
+    }
+}

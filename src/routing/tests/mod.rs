@@ -1,0 +1,136 @@
+//! The whole chain, run against stand-ins: no key, provider or clock is real.
+
+mod checks;
+mod policies;
+
+use super::*;
+use crate::config::{Snapshot, tests::load_files};
+use crate::rego::value;
+use crate::secret::Secret;
+use crate::token::{Identity, Rejection};
+use crate::variables::{LoadError, Source};
+use serde_json::{Value as Json, json};
+use std::sync::Mutex;
+use std::time::{Duration, SystemTime};
+
+/// Takes a token to be its claims in JSON. A file's content is its name, unless that is `missing`.
+#[derive(Default)]
+struct StandIn {
+    loaded: Mutex<Vec<String>>,
+}
+
+#[async_trait::async_trait]
+impl World for StandIn {
+    fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_secs(1000)
+    }
+
+    async fn identify(&self, _: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
+        let claims = serde_json::from_str(token).map_err(|_| Reason::Jwt.because("not JSON"))?;
+        Ok(Arc::new(Identity {
+            issuer: "ci".into(),
+            claims: value::from_json(&claims, 9).unwrap(),
+        }))
+    }
+
+    async fn load(&self, sources: &[&Source]) -> Vec<Result<Secret, LoadError>> {
+        let load = |source: &&Source| match source {
+            Source::Literal(value) => Ok(value.clone()),
+            Source::File(path) if path.ends_with("missing") => Err(LoadError("gone".to_owned())),
+            Source::File(path) => {
+                self.loaded.lock().unwrap().push(path.display().to_string());
+                Ok(Secret::new(path.display().to_string()))
+            }
+            Source::Env(name) => panic!("{name}"),
+        };
+        sources.iter().map(load).collect()
+    }
+}
+
+struct Rig {
+    snapshot: Snapshot,
+    world: StandIn,
+}
+
+const JOB: &str = r#"Bearer {"sub": "job", "aud": "us", "team": "shop"}"#;
+
+/// `GET https://api.example/` from the caller `job`.
+fn request() -> Incoming {
+    let headers = [("authorization".to_owned(), JOB.to_owned())].into();
+    let (method, scheme, authority, target) =
+        ("GET".into(), "https".into(), "api.example".into(), "/".into());
+    Incoming { method, scheme, authority, target, headers, ..Incoming::default() }
+}
+
+fn pairs<const N: usize>(pairs: [(&str, &str); N]) -> std::collections::HashMap<String, String> {
+    pairs.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
+}
+
+impl Rig {
+    fn new(policy: &str, rest: &str) -> Self {
+        Self::with_files(policy, rest, &[])
+    }
+
+    fn with_files(policy: &str, rest: &str, files: &[(&str, &[u8])]) -> Self {
+        let text = format!("policy: {}\n{rest}", json!(policy));
+        let (snapshot, found) = load_files(&[files, &[("config.yaml", text.as_bytes())]].concat());
+        Self { snapshot: snapshot.expect(&found), world: StandIn::default() }
+    }
+
+    async fn check(&self, incoming: Incoming) -> Json {
+        describe(
+            self.snapshot.router.check(RequestId::generate(), incoming, &self.world).await.outcome,
+        )
+    }
+
+    async fn call(&self, authorization: &str, params: Json) -> Decision {
+        let params = Params::Body(json!({"params": params}).to_string().into());
+        self.snapshot
+            .router
+            .variables(RequestId::generate(), Some(authorization.to_owned()), params, &self.world)
+            .await
+    }
+
+    async fn variables(&self) -> Json {
+        describe(self.call(JOB, json!({})).await.outcome)
+    }
+
+    fn loaded(&self) -> Vec<String> {
+        std::mem::take(&mut self.world.loaded.lock().unwrap())
+    }
+}
+
+/// An allow as `set` and `remove`, variables by name, and a refusal as its status, reason and detail.
+fn describe(outcome: Outcome) -> Json {
+    match outcome {
+        Outcome::Allow(mut upstream) => {
+            upstream.remove.sort();
+            let set: Json =
+                upstream.set.iter().map(|(name, value)| (&**name, &**value.expose())).collect();
+            json!({"set": set, "remove": upstream.remove})
+        }
+        Outcome::Variables(released) => {
+            let described = released.iter().map(|one| match (one.export.as_deref(), one.redact) {
+                (None, None) => (&*one.name, json!(**one.value.expose())),
+                (export, redact) => (&*one.name, json!([**one.value.expose(), export, redact])),
+            });
+            described.collect()
+        }
+        Outcome::Refuse(refusal) => {
+            json!(format!(
+                "{} {}: {}",
+                refusal.reason.status().as_u16(),
+                refusal.reason.code(),
+                refusal.detail.unwrap_or_default()
+            ))
+        }
+    }
+}
+
+#[track_caller]
+fn assert_refused(outcome: &Json, parts: &[&str]) {
+    assert!(
+        outcome.as_str().is_some_and(|text| parts.iter().all(|part| text.contains(part))),
+        "{outcome}"
+    );
+}

@@ -1,0 +1,188 @@
+//! Text that must not be logged, and the masking of it in text that is.
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+const MASK: &str = "***";
+/// A shorter line of a secret, or a shorter stretch of base64, would match ordinary text.
+const MIN_FRAGMENT: usize = 6;
+
+/// Has no `Display` and no `Serialize`, so every use of the text is a call of `expose`.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(Arc<str>);
+
+impl Secret {
+    pub fn new(text: impl Into<Arc<str>>) -> Self {
+        Self(text.into())
+    }
+
+    pub fn expose(&self) -> &Arc<str> {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(MASK)
+    }
+}
+
+/// Hides secrets as they are, JSON-escaped, and in base64, hex or percent-encoding.
+#[derive(Default)]
+pub struct Mask {
+    /// Found as written, or after percent-decoding.
+    plain: Vec<String>,
+    /// Found in any letter case.
+    hex: Vec<String>,
+    /// Hidden with the characters on each side, which hold bits of the secret too.
+    base64: Vec<String>,
+}
+
+impl Mask {
+    pub fn add(&mut self, secret: &str) {
+        let lines = secret.lines().map(str::trim).filter(|line| line.len() >= MIN_FRAGMENT);
+        self.plain.extend(lines.map(str::to_owned));
+        let secret = secret.trim();
+        if secret.is_empty() {
+            return;
+        }
+        let json = serde_json::Value::from(secret).to_string();
+        let json = json.get(1..json.len() - 1).unwrap_or_default();
+        let html_safe =
+            json.replace('<', "\\u003c").replace('>', "\\u003e").replace('&', "\\u0026");
+        self.plain.extend([
+            secret.to_owned(),
+            secret.replace(' ', "+"),
+            json.to_owned(),
+            html_safe,
+        ]);
+        self.hex.push(secret.bytes().map(|byte| format!("{byte:02x}")).collect());
+        for engine in [STANDARD_NO_PAD, URL_SAFE_NO_PAD] {
+            self.base64.push(engine.encode(secret));
+            // Inside longer text the secret starts at any of three offsets in a group of bytes.
+            for offset in 0..3_usize {
+                let encoded = engine.encode(" ".repeat(offset) + secret);
+                let certain =
+                    encoded.get((offset * 8).div_ceil(6)..(offset + secret.len()) * 8 / 6);
+                self.base64
+                    .extend(certain.filter(|part| part.len() >= MIN_FRAGMENT).map(str::to_owned));
+            }
+        }
+    }
+
+    pub fn apply(&self, text: &str) -> String {
+        let (decoded, offsets) = percent_decoded(text);
+        let mut hidden = vec![false; text.len()];
+        let mut hide = |range: Range<usize>| {
+            hidden.get_mut(range).into_iter().for_each(|part| part.fill(true))
+        };
+        let identity: Vec<usize> = (0..=text.len()).collect();
+        for (bytes, offsets) in [(text.as_bytes(), &identity), (decoded.as_slice(), &offsets)] {
+            let lower = bytes.to_ascii_lowercase();
+            let plain = self.plain.iter().flat_map(|needle| occurrences(bytes, needle));
+            let hex = self.hex.iter().flat_map(|needle| occurrences(&lower, needle));
+            let base64 = self.base64.iter().flat_map(|needle| occurrences(bytes, needle));
+            for found in plain.chain(hex).chain(base64.map(|found| with_edges(bytes, found))) {
+                if let (Some(start), Some(end)) = (offsets.get(found.start), offsets.get(found.end))
+                {
+                    hide(*start..*end);
+                }
+            }
+        }
+        let mut out = String::new();
+        let mut hiding = false;
+        for (offset, c) in text.char_indices() {
+            let was_hiding = std::mem::replace(&mut hiding, hidden.get(offset) == Some(&true));
+            match (hiding, was_hiding) {
+                (false, _) => out.push(c),
+                (true, false) => out += MASK,
+                (true, true) => {}
+            }
+        }
+        out
+    }
+}
+
+fn occurrences<'a>(text: &'a [u8], needle: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
+    memchr::memmem::find_iter(text, needle).map(|start| start..start + needle.len())
+}
+
+fn with_edges(text: &[u8], found: Range<usize>) -> Range<usize> {
+    let is_base64 = |byte: &&u8| byte.is_ascii_alphanumeric() || b"+/-_".contains(byte);
+    let before = text.iter().take(found.start).rev().take(2).take_while(is_base64).count();
+    let after = text.iter().skip(found.end).take(2).take_while(is_base64).count();
+    found.start - before..found.end + after
+}
+
+/// The decoded bytes, and for each of them and for their end the offset in `text`.
+fn percent_decoded(text: &str) -> (Vec<u8>, Vec<usize>) {
+    let (mut decoded, mut offsets) = (Vec::new(), Vec::new());
+    let mut at = 0;
+    while let Some(&byte) = text.as_bytes().get(at) {
+        let digits = text.get(at + 1..at + 3).filter(|_| byte == b'%');
+        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        decoded.push(escaped.unwrap_or(byte));
+        offsets.push(at);
+        at += if escaped.is_some() { 3 } else { 1 };
+    }
+    offsets.push(text.len());
+    (decoded, offsets)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use base64::engine::general_purpose::{STANDARD, URL_SAFE};
+
+    const SECRET: &str = "p@ss \"wörd\"/+?>~~";
+
+    fn masked(text: &str) -> String {
+        let mut mask = Mask::default();
+        mask.add(&format!("{SECRET}\n"));
+        mask.add("");
+        mask.apply(text)
+    }
+
+    #[test]
+    fn each_spelling_is_hidden() {
+        let hex: String = SECRET.bytes().map(|byte| format!("{byte:02X}")).collect();
+        for spelling in [
+            SECRET,
+            &hex,
+            &hex.to_lowercase(),
+            "p@ss \\\"wörd\\\"/+?>~~",
+            "p%40ss%20%22w%C3%B6rd%22%2F%2B%3F%3E~~",
+            "p%40ss+%22w%c3%b6rd%22/%2b?%3e%7e%7e",
+        ] {
+            assert_eq!(
+                masked(&format!("é key={spelling}; again {spelling}")),
+                "é key=***; again ***"
+            );
+        }
+        assert_eq!(masked("100% plain"), "100% plain");
+    }
+
+    #[test]
+    fn base64_is_hidden_at_every_offset() {
+        for prefix in ["", "u:", "user", "ab:", "admin:"] {
+            for engine in [STANDARD, URL_SAFE] {
+                let encoded = engine.encode(format!("{prefix}{SECRET}"));
+                for text in [encoded.clone(), encoded.replace('+', "%2B").replace('/', "%2F")] {
+                    let shown = masked(&text).replace(['*', '='], "");
+                    assert!(shown.len() <= prefix.len() * 8 / 6, "{text} became {shown}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn one_line_of_a_key_file_is_hidden() {
+        let mut mask = Mask::default();
+        mask.add("first-line\r\nsecond-line\r\n");
+        assert_eq!(mask.apply("[\"second-line\"]"), "[\"***\"]");
+        assert_eq!(format!("{:?}", Secret::new("x")), "***");
+    }
+}

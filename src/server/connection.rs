@@ -1,0 +1,114 @@
+//! One connection: TLS, then HTTP/1.1 or HTTP/2, until there is a reason to end it.
+
+use super::{DRAIN_LIMIT, Group};
+use crate::config::{Role, Snapshot, Tls};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tower::ServiceExt;
+
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+/// Room for the largest token, so that a larger one gets our answer and not a reset.
+const MAX_HEADER_BYTES: u32 = 96 << 10;
+
+/// What the connections of one listener have in common.
+pub struct Shared {
+    pub role: Role,
+    pub routes: axum::Router,
+    pub snapshots: watch::Receiver<Arc<Snapshot>>,
+    pub group: Group,
+}
+
+impl Shared {
+    /// The proxy keeps its few connections busy and open; anyone can open one to the others.
+    fn limits(&self) -> (Duration, u32) {
+        match self.role {
+            Role::Authz => (Duration::from_secs(3600), 4096),
+            Role::Public | Role::Admin => (Duration::from_secs(60), 128),
+        }
+    }
+}
+
+pub async fn serve(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    shared: Arc<Shared>,
+) {
+    let tls = shared.snapshots.borrow().listeners.get(shared.role).tls.clone();
+    let Some(tls) = tls else { return serve_http(stream, &shared, None).await };
+    let handshake = timeout(
+        HANDSHAKE_LIMIT,
+        tokio_rustls::TlsAcceptor::from(tls.config.clone()).accept(stream),
+    );
+    match shared.group.stop.run_until_cancelled(handshake).await {
+        Some(Ok(Ok(stream))) if tls.allows(stream.get_ref().1.peer_certificates()) => {
+            serve_http(stream, &shared, Some(tls)).await
+        }
+        Some(Ok(Ok(_))) => tracing::warn!(
+            listener = shared.role.key(),
+            "refused a client whose certificate has no SAN in `allowed_clients`"
+        ),
+        // A port probe connects and leaves, which is no news.
+        Some(Ok(Err(error))) if error.kind() == std::io::ErrorKind::InvalidData => {
+            tracing::warn!(listener = shared.role.key(), %error, "the TLS handshake failed");
+        }
+        _ => {}
+    }
+}
+
+async fn serve_http(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    shared: &Shared,
+    tls: Option<Arc<Tls>>,
+) {
+    let (idle_limit, max_streams) = shared.limits();
+    let used = Arc::new(AtomicBool::new(false));
+    let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
+        used.store(true, Ordering::Relaxed);
+        shared.routes.clone().oneshot(request)
+    });
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder
+        .http1()
+        .timer(TokioTimer::new())
+        .header_read_timeout(idle_limit)
+        .max_buf_size(MAX_HEADER_BYTES as usize);
+    builder
+        .http2()
+        .timer(TokioTimer::new())
+        .max_concurrent_streams(max_streams)
+        .max_header_list_size(MAX_HEADER_BYTES);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+
+    let idle = async {
+        sleep(idle_limit).await;
+        while used.swap(false, Ordering::Relaxed) {
+            sleep(idle_limit).await;
+        }
+    };
+    // A client that the new settings might not accept has to show its certificate again.
+    let mut snapshots = shared.snapshots.clone();
+    let tls_changed = async {
+        if snapshots
+            .wait_for(|snapshot| snapshot.listeners.get(shared.role).tls != tls)
+            .await
+            .is_err()
+        {
+            std::future::pending::<()>().await;
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = connection.as_mut() => return,
+        () = shared.group.stop.cancelled() => {}
+        () = tls_changed => {}
+        () = idle => {}
+    }
+    connection.as_mut().graceful_shutdown();
+    let _ = timeout(DRAIN_LIMIT, connection).await;
+}

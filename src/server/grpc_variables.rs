@@ -1,0 +1,129 @@
+//! `ezoidc.v1.Variables`.
+
+use super::reply::grpc_code;
+use super::{Decider, body, refuse_unread, rest};
+use crate::decision::{Outcome, Reason, Refusal, Released};
+use crate::request::{Params, RequestId};
+use axum::extract::Request;
+use axum::middleware::Next;
+use axum::response::Response;
+use prost::Message;
+use prost_types::value::Kind;
+use proto::variables_server::{Variables, VariablesServer};
+use proto::{GetVariablesRequest, GetVariablesResponse, Variable};
+use serde_json::Value;
+use tonic::metadata::MetadataMap;
+
+#[allow(clippy::pedantic, clippy::restriction, reason = "generated")]
+pub mod proto {
+    tonic::include_proto!("ezoidc.v1");
+}
+
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/variables.binpb"));
+pub const SERVICE: &str = proto::variables_server::SERVICE_NAME;
+
+const API: &str = "grpc";
+/// Less than REST takes, because protobuf is decoded before the caller is known.
+const MAX_MESSAGE_BYTES: usize = 1 << 20;
+/// Every integer up to this has an exact `f64`.
+const EXACT_INTEGERS: f64 = 9_007_199_254_740_992.0;
+
+pub fn routes(decider: Decider) -> axum::Router {
+    let service = axum::Router::new()
+        .route_service(&format!("/{SERVICE}/{{method}}"), VariablesServer::new(decider));
+    service.route_layer(axum::middleware::from_fn(read_first))
+}
+
+/// Reads the message under our limits on size, time and memory, of which tonic has only the first.
+async fn read_first(request: Request, next: Next) -> Response {
+    let (head, body) = request.into_parts();
+    match body::read(
+        body,
+        MAX_MESSAGE_BYTES,
+        Reason::TooLarge.because("the message is larger than 1 MiB"),
+    )
+    .await
+    {
+        Ok((bytes, _share)) => next.run(Request::from_parts(head, bytes.into())).await,
+        Err(refusal) => {
+            let id = RequestId::generate();
+            refuse_unread(API, &id, &refusal);
+            status(&id, &refusal).into_http()
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Variables for Decider {
+    async fn get_variables(
+        &self,
+        request: tonic::Request<GetVariablesRequest>,
+    ) -> tonic::Result<tonic::Response<GetVariablesResponse>> {
+        let id = RequestId::generate();
+        let (metadata, _, message) = request.into_parts();
+        let size = message.encoded_len();
+        let params = Params::Object { fields: object(message.params.unwrap_or_default()), size };
+        match self
+            .variables(API, &id, rest::authorization(&metadata.into_headers()), params)
+            .await
+            .outcome
+        {
+            Outcome::Variables(released) => {
+                let variables =
+                    released.into_iter().map(|Released { name, value, export, redact }| Variable {
+                        name: name.to_string(),
+                        value: value.expose().to_string(),
+                        export: export.as_deref().unwrap_or_default().to_owned(),
+                        redact,
+                    });
+                let message = GetVariablesResponse { variables: variables.collect() };
+                Ok(tonic::Response::from_parts(identified(&id), message, tonic::Extensions::new()))
+            }
+            Outcome::Refuse(refusal) => Err(status(&id, &refusal)),
+            Outcome::Allow(_) => {
+                Err(status(&id, &Refusal::internal("a Variables call gave no variables")))
+            }
+        }
+    }
+}
+
+fn identified(id: &RequestId) -> MetadataMap {
+    let mut metadata = MetadataMap::new();
+    if let Ok(id) = id.as_str().parse() {
+        metadata.insert("x-request-id", id);
+    }
+    metadata
+}
+
+fn status(id: &RequestId, refusal: &Refusal) -> tonic::Status {
+    let reason = refusal.reason.code();
+    let mut metadata = identified(id);
+    metadata.insert("reason", tonic::metadata::MetadataValue::from_static(reason));
+    tonic::Status::with_metadata(
+        grpc_code(refusal.reason.status()),
+        format!("{reason}: {}", refusal.message),
+        metadata,
+    )
+}
+
+/// prost has bounded the depth.
+fn object(fields: prost_types::Struct) -> serde_json::Map<String, Value> {
+    fields.fields.into_iter().map(|(key, value)| (key, json(value))).collect()
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "only whole numbers within range are cast")]
+fn json(value: prost_types::Value) -> Value {
+    match value.kind {
+        None | Some(Kind::NullValue(_)) => Value::Null,
+        Some(Kind::BoolValue(value)) => value.into(),
+        Some(Kind::NumberValue(number))
+            if number.fract() == 0.0 && number.abs() <= EXACT_INTEGERS =>
+        {
+            (number as i64).into()
+        }
+        Some(Kind::NumberValue(number)) => number.into(),
+        Some(Kind::StringValue(text)) => text.into(),
+        Some(Kind::ListValue(list)) => list.values.into_iter().map(json).collect(),
+        Some(Kind::StructValue(fields)) => object(fields).into(),
+    }
+}

@@ -1,0 +1,102 @@
+//! Binds an address and accepts connections on it.
+
+use super::connection::{self, Shared};
+use crate::config::Address;
+use std::io;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+use tokio_util::either::Either;
+
+/// For each listener. Further connections wait in the kernel's queue.
+const MAX_CONNECTIONS: usize = 10_000;
+/// Accepting fails while the process is out of file descriptors.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+const SOCKET_MODE: u32 = 0o660;
+
+pub struct Listener {
+    socket: Either<TcpListener, UnixListener>,
+    address: Address,
+}
+
+impl Listener {
+    /// `None` if the listener is turned off.
+    pub async fn bind(address: &Address) -> io::Result<Option<Self>> {
+        Ok(match address {
+            Address::Off => None,
+            Address::Tcp(address) => {
+                let socket = TcpListener::bind(address).await?;
+                Some(Self {
+                    address: Address::Tcp(socket.local_addr()?),
+                    socket: Either::Left(socket),
+                })
+            }
+            Address::Unix(path) => Some(Self {
+                socket: Either::Right(bind_unix(path).await?),
+                address: address.clone(),
+            }),
+        })
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub async fn accept_all(self, shared: Shared) {
+        let shared = Arc::new(shared);
+        let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let accepting = async {
+            while let Ok(slot) = slots.clone().acquire_owned().await {
+                let accepted = match &self.socket {
+                    Either::Left(socket) => socket.accept().await.map(|(stream, _)| {
+                        let _ = stream.set_nodelay(true);
+                        Either::Left(stream)
+                    }),
+                    Either::Right(socket) => {
+                        socket.accept().await.map(|(stream, _)| Either::Right(stream))
+                    }
+                };
+                match accepted {
+                    Ok(stream) => {
+                        let serving = connection::serve(stream, shared.clone());
+                        shared.group.tasks.spawn(async move { (serving.await, slot) });
+                    }
+                    Err(error) => {
+                        tracing::warn!(listener = shared.role.key(), %error, "cannot accept a connection");
+                        tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+                    }
+                }
+            }
+        };
+        shared.group.stop.run_until_cancelled(accepting).await;
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Address::Unix(path) = &self.address {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+/// Takes over a socket that a killed process has left, and nothing else.
+async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
+    let is_socket =
+        std::fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
+    if is_socket
+        && UnixStream::connect(path)
+            .await
+            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    {
+        std::fs::remove_file(path)?;
+    }
+    // Nobody can connect before `listen`, by which time the mode is set.
+    let socket = tokio::net::UnixSocket::new_stream()?;
+    socket.bind(path)?;
+    std::fs::set_permissions(path, std::fs::Permissions::from_mode(SOCKET_MODE))?;
+    socket.listen(1024)
+}

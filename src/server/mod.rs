@@ -1,0 +1,161 @@
+//! The listeners, and the adapters between each protocol and the router.
+
+mod body;
+mod connection;
+mod ext_authz;
+mod grpc_variables;
+mod listener;
+mod reply;
+mod rest;
+mod services;
+
+pub mod client;
+
+use crate::config::{Address, Role, Snapshot};
+use crate::decision::{Decision, Refusal};
+use crate::request::{Incoming, Params, RequestId};
+use crate::telemetry::log_decision;
+use crate::world::{Live, World};
+use futures_util::FutureExt;
+use listener::Listener;
+use services::Services;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// Shorter than the 30 seconds that Kubernetes waits by default.
+const DRAIN_LIMIT: Duration = Duration::from_secs(20);
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "cannot listen on {address} for `{key}`: {source}; stop what uses the address, or choose another"
+)]
+pub struct BindError {
+    key: String,
+    address: Address,
+    source: std::io::Error,
+}
+
+/// The one way from an adapter to a decision: it logs each, and turns a panic into a refusal.
+#[derive(Clone)]
+struct Decider {
+    snapshots: watch::Receiver<Arc<Snapshot>>,
+    world: Arc<dyn World>,
+}
+
+impl Decider {
+    async fn check(&self, id: &RequestId, incoming: Incoming) -> Decision {
+        let snapshot = self.snapshots.borrow().clone();
+        finish("check", id, snapshot.router.check(id.clone(), incoming, &*self.world)).await
+    }
+
+    async fn variables(
+        &self,
+        api: &'static str,
+        id: &RequestId,
+        authorization: Option<String>,
+        params: Params,
+    ) -> Decision {
+        let snapshot = self.snapshots.borrow().clone();
+        finish(api, id, snapshot.router.variables(id.clone(), authorization, params, &*self.world))
+            .await
+    }
+}
+
+async fn finish(
+    api: &'static str,
+    id: &RequestId,
+    deciding: impl Future<Output = Decision>,
+) -> Decision {
+    let decision = AssertUnwindSafe(deciding)
+        .catch_unwind()
+        .await
+        .unwrap_or_else(|_| Refusal::internal("a panic").into());
+    log_decision(api, id, &decision);
+    decision
+}
+
+/// Logs the refusal of a request that could not even be read.
+fn refuse_unread(api: &'static str, id: &RequestId, refusal: &Refusal) {
+    log_decision(api, id, &refusal.clone().into());
+}
+
+/// Listeners that stop together.
+#[derive(Clone, Default)]
+struct Group {
+    stop: CancellationToken,
+    tasks: TaskTracker,
+}
+
+pub struct Server {
+    addresses: Vec<(Role, Address)>,
+    services: Services,
+    serving: Group,
+    /// Stops last, so that `/readyz` can say that we are draining.
+    admin: Group,
+}
+
+impl Server {
+    pub async fn start(snapshots: watch::Receiver<Arc<Snapshot>>) -> Result<Self, BindError> {
+        let snapshot = snapshots.borrow().clone();
+        let mut listeners = Vec::new();
+        for role in Role::ALL {
+            let address = &snapshot.listeners.get(role).address;
+            let bound = Listener::bind(address).await.map_err(|source| BindError {
+                key: role.key(),
+                address: address.clone(),
+                source,
+            })?;
+            listeners.extend(bound.map(|listener| (role, listener)));
+        }
+        let services =
+            Services::new(Decider { snapshots: snapshots.clone(), world: Arc::new(Live) }).await;
+        let mut server = Self {
+            addresses: Vec::new(),
+            services,
+            serving: Group::default(),
+            admin: Group::default(),
+        };
+        for (role, listener) in listeners {
+            let tls = snapshot.listeners.get(role).tls.is_some();
+            tracing::info!(listener = role.key(), address = %listener.address(), tls, "listening");
+            server.addresses.push((role, listener.address().clone()));
+            let group = if role == Role::Admin { &server.admin } else { &server.serving };
+            let shared = connection::Shared {
+                role,
+                routes: server.services.routes(role),
+                snapshots: snapshots.clone(),
+                group: group.clone(),
+            };
+            group.tasks.spawn(listener.accept_all(shared));
+        }
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
+        Ok(server)
+    }
+
+    /// The address that a listener got, with its real port.
+    pub fn address(&self, role: Role) -> &Address {
+        self.addresses
+            .iter()
+            .find(|(known, _)| *known == role)
+            .map_or(&Address::Off, |(_, address)| address)
+    }
+
+    /// Stops accepting, and waits for the requests under way.
+    pub async fn drain(mut self) {
+        tracing::info!("draining");
+        self.services.set_draining().await;
+        let finished = tokio::time::timeout(DRAIN_LIMIT, async {
+            for group in [self.serving, self.admin] {
+                group.stop.cancel();
+                group.tasks.close();
+                group.tasks.wait().await;
+            }
+        });
+        let complete = finished.await.is_ok();
+        tracing::info!(complete, "stopped");
+    }
+}

@@ -1,0 +1,75 @@
+//! ezoidc's JSON, which REST and ext_authz both send.
+
+use crate::decision::{Refusal, Released};
+use crate::request::RequestId;
+use http::StatusCode;
+use serde::Serialize;
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: Vec<(&'static str, String)>,
+    pub body: String,
+}
+
+#[derive(Serialize)]
+struct Variable<'a> {
+    name: &'a str,
+    value: Value<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    export: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    redact: Option<bool>,
+}
+
+#[derive(Serialize)]
+struct Value<'a> {
+    string: &'a str,
+}
+
+impl Reply {
+    pub fn json(id: &RequestId, status: StatusCode, body: &impl Serialize) -> Self {
+        let headers = [
+            ("content-type", "application/json; charset=utf-8"),
+            ("cache-control", "no-store"),
+            ("x-request-id", id.as_str()),
+        ];
+        let headers = headers.into_iter().map(|(name, value)| (name, value.to_owned())).collect();
+        Self { status, headers, body: serde_json::to_string(body).unwrap_or_default() }
+    }
+
+    pub fn variables(id: &RequestId, released: &[Released]) -> Self {
+        #[derive(Serialize)]
+        struct Body<'a> {
+            variables: Vec<Variable<'a>>,
+        }
+        let variables = released.iter().map(|Released { name, value, export, redact }| Variable {
+            name,
+            value: Value { string: value.expose() },
+            export: export.as_deref(),
+            redact: *redact,
+        });
+        Self::json(id, StatusCode::OK, &Body { variables: variables.collect() })
+    }
+
+    pub fn refusal(id: &RequestId, refusal: &Refusal) -> Self {
+        let body = serde_json::json!({"error": refusal.message, "reason": refusal.reason.code()});
+        let mut reply = Self::json(id, refusal.reason.status(), &body);
+        if reply.status == StatusCode::UNAUTHORIZED {
+            reply.headers.push(("www-authenticate", "Bearer".to_owned()));
+        }
+        reply
+    }
+}
+
+/// The gRPC code that means what an HTTP status of ours does.
+pub fn grpc_code(status: StatusCode) -> tonic::Code {
+    match status {
+        StatusCode::BAD_REQUEST => tonic::Code::InvalidArgument,
+        StatusCode::UNAUTHORIZED => tonic::Code::Unauthenticated,
+        StatusCode::NOT_FOUND => tonic::Code::NotFound,
+        StatusCode::PAYLOAD_TOO_LARGE => tonic::Code::ResourceExhausted,
+        StatusCode::INTERNAL_SERVER_ERROR => tonic::Code::Internal,
+        StatusCode::SERVICE_UNAVAILABLE => tonic::Code::Unavailable,
+        _ => tonic::Code::PermissionDenied,
+    }
+}

@@ -1,0 +1,68 @@
+//! ezoidc's REST API.
+
+use super::reply::Reply;
+use super::{Decider, body, refuse_unread};
+use crate::decision::{Outcome, Refusal};
+use crate::request::{MAX_PARAMS_BYTES, Params, RequestId, too_large};
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use http::{HeaderMap, Method, StatusCode};
+
+const API: &str = "rest";
+
+pub fn routes(decider: Decider) -> axum::Router {
+    let routes = axum::Router::new().route("/ezoidc", get(about)).route("/ezoidc/", get(about));
+    routes.route("/ezoidc/1.0/variables", get(variables).post(variables)).with_state(decider)
+}
+
+async fn about() -> Reply {
+    #[derive(serde::Serialize)]
+    struct About {
+        ezoidc: bool,
+        api_version: &'static str,
+    }
+    Reply::json(&RequestId::generate(), StatusCode::OK, &About { ezoidc: true, api_version: "1.0" })
+}
+
+async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
+    let id = RequestId::generate();
+    let (head, body) = request.into_parts();
+    let body = if head.method == Method::POST { body } else { axum::body::Body::empty() };
+    let (bytes, _share) = match body::read(body, MAX_PARAMS_BYTES, too_large()).await {
+        Ok(read) => read,
+        Err(refusal) => {
+            refuse_unread(API, &id, &refusal);
+            return Reply::refusal(&id, &refusal);
+        }
+    };
+    match decider
+        .variables(API, &id, authorization(&head.headers), Params::Body(bytes))
+        .await
+        .outcome
+    {
+        Outcome::Variables(released) => Reply::variables(&id, &released),
+        Outcome::Refuse(refusal) => Reply::refusal(&id, &refusal),
+        Outcome::Allow(_) => {
+            Reply::refusal(&id, &Refusal::internal("a Variables call gave no variables"))
+        }
+    }
+}
+
+/// Repeats are joined, as Envoy joins them, which no token survives.
+pub fn authorization(headers: &HeaderMap) -> Option<String> {
+    let values = headers
+        .get_all(http::header::AUTHORIZATION)
+        .iter()
+        .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+    values.reduce(|joined, value| joined + "," + &value)
+}
+
+impl IntoResponse for Reply {
+    fn into_response(self) -> Response {
+        let headers = self.headers.into_iter().filter_map(|(name, value)| {
+            Some((http::HeaderName::from_static(name), value.try_into().ok()?))
+        });
+        (self.status, headers.collect::<HeaderMap>(), self.body).into_response()
+    }
+}

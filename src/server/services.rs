@@ -1,0 +1,151 @@
+//! What each listener serves.
+
+use super::{Decider, ext_authz, grpc_variables, rest};
+use crate::config::Role;
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use http::StatusCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use tonic::server::NamedService;
+use tonic_health::ServingStatus;
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::{HealthReporter, HealthService};
+use tonic_reflection::server::Builder;
+
+/// A gRPC service by its name, and its descriptors.
+type Described = (&'static str, &'static [u8]);
+
+const VARIABLES: Described = (grpc_variables::SERVICE, grpc_variables::DESCRIPTORS);
+const AUTHORIZATION: Described = (ext_authz::SERVICE, ext_authz::DESCRIPTORS);
+const HEALTH: Described =
+    (tonic_health::pb::health_server::SERVICE_NAME, tonic_health::pb::FILE_DESCRIPTOR_SET);
+const REFLECTION: [Described; 2] = [
+    ("grpc.reflection.v1.ServerReflection", tonic_reflection::pb::v1::FILE_DESCRIPTOR_SET),
+    (
+        "grpc.reflection.v1alpha.ServerReflection",
+        tonic_reflection::pb::v1alpha::FILE_DESCRIPTOR_SET,
+    ),
+];
+
+pub struct Services {
+    decider: Decider,
+    public: Grpc,
+    authz: Grpc,
+    draining: Arc<AtomicBool>,
+}
+
+/// The health and reflection of one listener's gRPC services.
+struct Grpc {
+    services: &'static [Described],
+    health: HealthReporter,
+}
+
+impl Services {
+    pub async fn new(decider: Decider) -> Self {
+        let (public, authz) =
+            (Grpc::new(&[VARIABLES]).await, Grpc::new(&[AUTHORIZATION, VARIABLES]).await);
+        Self { decider, public, authz, draining: Arc::default() }
+    }
+
+    pub fn routes(&self, role: Role) -> Router {
+        let variables = || grpc_variables::routes(self.decider.clone());
+        let routes = match role {
+            Role::Public => {
+                self.public.routes().merge(variables()).merge(rest::routes(self.decider.clone()))
+            }
+            Role::Authz => self
+                .authz
+                .routes()
+                .merge(variables())
+                .merge(ext_authz::routes(self.decider.clone())),
+            Role::Admin => Router::new()
+                .route("/healthz", get(async || "ok\n"))
+                .route("/readyz", get(ready))
+                .with_state(self.draining.clone()),
+        };
+        routes.fallback(not_found).with_state(())
+    }
+
+    pub async fn set_draining(&mut self) {
+        self.draining.store(true, Ordering::Relaxed);
+        for grpc in [&mut self.public, &mut self.authz] {
+            for name in grpc.services.iter().map(|(name, _)| *name).chain([""]) {
+                grpc.health.set_service_status(name, ServingStatus::NotServing).await;
+                // This ends the `Watch` streams, which would hold up the drain.
+                grpc.health.clear_service_status(name).await;
+                grpc.health.set_service_status(name, ServingStatus::NotServing).await;
+            }
+        }
+    }
+}
+
+impl Grpc {
+    async fn new(services: &'static [Described]) -> Self {
+        let health = HealthReporter::new();
+        for (name, _) in services {
+            health.set_service_status(name, ServingStatus::Serving).await;
+        }
+        Self { services, health }
+    }
+
+    fn routes(&self) -> Router {
+        let reflection = || {
+            let all = self.services.iter().chain([&HEALTH]).chain(&REFLECTION);
+            all.fold(
+                Builder::configure().include_reflection_service(false),
+                |builder, (name, descriptors)| {
+                    builder
+                        .register_encoded_file_descriptor_set(descriptors)
+                        .with_service_name(*name)
+                },
+            )
+        };
+        let routes = with_service(
+            Router::new(),
+            HealthServer::new(HealthService::from_health_reporter(self.health.clone())),
+        );
+        match (reflection().build_v1(), reflection().build_v1alpha()) {
+            (Ok(current), Ok(older)) => with_service(with_service(routes, current), older),
+            _ => {
+                tracing::error!(
+                    "gRPC reflection is off, because the built-in descriptors are broken"
+                );
+                routes
+            }
+        }
+    }
+}
+
+fn with_service<S>(routes: Router, service: S) -> Router
+where
+    S: NamedService
+        + tower::Service<Request, Error = std::convert::Infallible>
+        + Clone
+        + Send
+        + Sync
+        + 'static,
+    S::Response: IntoResponse,
+    S::Future: Send,
+{
+    routes.route_service(&format!("/{}/{{method}}", S::NAME), service)
+}
+
+async fn ready(State(draining): State<Arc<AtomicBool>>) -> (StatusCode, &'static str) {
+    if draining.load(Ordering::Relaxed) {
+        (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
+    } else {
+        (StatusCode::OK, "ok\n")
+    }
+}
+
+async fn not_found(request: Request) -> Response {
+    let content_type = request.headers().get(http::header::CONTENT_TYPE);
+    if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+        return tonic::Status::unimplemented("this listener does not serve that method")
+            .into_http();
+    }
+    (StatusCode::NOT_FOUND, "not found\n").into_response()
+}

@@ -1,0 +1,180 @@
+//! Logs: one JSON object a line, on standard error.
+
+use crate::decision::{Decision, Outcome};
+use crate::request::RequestId;
+use serde::Serialize;
+use std::fmt::{self, Write};
+use std::sync::atomic::{AtomicU8, Ordering};
+use tracing::field::{Field, Visit};
+use tracing::level_filters::LevelFilter;
+use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
+use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, format::Writer};
+use tracing_subscriber::layer::{Layer, SubscriberExt};
+use tracing_subscriber::registry::LookupSpan;
+
+/// Longer text in a field is cut: much of it is the caller's.
+const MAX_FIELD_CHARS: usize = 2048;
+/// A field with this prefix holds JSON, which is written as it is.
+const JSON_PREFIX: &str = "json.";
+
+const LEVELS: [LevelFilter; 6] = [
+    LevelFilter::OFF,
+    LevelFilter::ERROR,
+    LevelFilter::WARN,
+    LevelFilter::INFO,
+    LevelFilter::DEBUG,
+    LevelFilter::TRACE,
+];
+static LEVEL: AtomicU8 = AtomicU8::new(3);
+
+/// A level by ezoidc's name for it.
+pub fn parse_level(name: &str) -> Option<LevelFilter> {
+    Some(match name.to_ascii_lowercase().as_str() {
+        "trace" => LevelFilter::TRACE,
+        "debug" => LevelFilter::DEBUG,
+        "info" => LevelFilter::INFO,
+        "warn" | "warning" => LevelFilter::WARN,
+        "error" | "fatal" | "panic" => LevelFilter::ERROR,
+        "disabled" | "off" => LevelFilter::OFF,
+        _ => return None,
+    })
+}
+
+pub fn set_level(level: LevelFilter) {
+    let index = LEVELS.iter().take_while(|known| **known != level).count();
+    LEVEL.store(u8::try_from(index).unwrap_or_default(), Ordering::Relaxed);
+    tracing::callsite::rebuild_interest_cache();
+}
+
+/// Libraries stay silent: their events quote headers and frames, and so secrets.
+fn enabled(metadata: &Metadata<'_>) -> bool {
+    let level = LEVELS.get(usize::from(LEVEL.load(Ordering::Relaxed)));
+    metadata.target().starts_with("ezauthz") && level.is_some_and(|level| metadata.level() <= level)
+}
+
+pub fn init() {
+    let lines = tracing_subscriber::fmt::layer()
+        .event_format(JsonLines)
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false);
+    let subscriber = tracing_subscriber::registry()
+        .with(tracing_subscriber::filter::filter_fn(enabled).and_then(lines));
+    let _ = tracing::subscriber::set_global_default(subscriber);
+    // A panic's message may quote the text that it was working on.
+    std::panic::set_hook(Box::new(|panic| {
+        tracing::error!(location = panic.location().map(tracing::field::display), "panic");
+    }));
+}
+
+/// Logs at a level that is known only at run time.
+macro_rules! log_at {
+    ($level:expr, $($rest:tt)+) => {
+        match $level {
+            tracing::Level::ERROR => tracing::error!($($rest)+),
+            tracing::Level::WARN => tracing::warn!($($rest)+),
+            tracing::Level::INFO => tracing::info!($($rest)+),
+            tracing::Level::DEBUG => tracing::debug!($($rest)+),
+            _ => tracing::trace!($($rest)+),
+        }
+    };
+}
+pub(crate) use log_at;
+
+/// Writes the one line for a decision. `api` is the way by which the request came.
+pub fn log_decision(api: &'static str, id: &RequestId, decision: &Decision) {
+    let Decision { outcome, record } = decision;
+    let (outcome, refusal) = match outcome {
+        Outcome::Allow(_) => ("allow", None),
+        Outcome::Variables(_) => ("variables", None),
+        Outcome::Refuse(refusal) => ("deny", Some(refusal)),
+    };
+    let status = refusal.map_or(http::StatusCode::OK, |refusal| refusal.reason.status());
+    log_at!(
+        if status.is_server_error() { Level::ERROR } else { Level::INFO },
+        request_id = id.as_str(),
+        api,
+        outcome,
+        status = status.as_u16(),
+        reason = refusal.map_or("allowed", |refusal| refusal.reason.code()),
+        error = refusal.map(|refusal| refusal.message),
+        detail = refusal.and_then(|refusal| refusal.detail.as_deref()),
+        issuer = record.issuer.as_deref(),
+        subject = record.subject.as_deref(),
+        json.granted = %Json(record.granted.iter().map(|(name, grant)| (&**name, grant.name())).collect::<std::collections::BTreeMap<_, _>>()),
+        json.released = %Json(record.released.iter().map(|name| &**name).collect::<Vec<_>>()),
+        json.params = (!record.params.is_empty()).then(|| tracing::field::display(Json(&record.params))),
+        route = record.route.as_deref(),
+        method = record.method.as_deref(),
+        host = record.host.as_deref(),
+        path = record.path.as_deref(),
+        remote_addr = record.remote_addr.map(tracing::field::display),
+        "decision"
+    );
+}
+
+struct Json<T>(T);
+
+impl<T: Serialize> fmt::Display for Json<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&serde_json::to_string(&self.0).map_err(|_| fmt::Error)?)
+    }
+}
+
+/// The first `most` characters of `text`.
+pub fn clip(text: &str, most: usize) -> &str {
+    text.char_indices().nth(most).and_then(|(end, _)| text.get(..end)).unwrap_or(text)
+}
+
+struct JsonLines;
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static>
+    FormatEvent<S, N> for JsonLines
+{
+    fn format_event(
+        &self,
+        _: &FmtContext<'_, S, N>,
+        mut out: Writer<'_>,
+        event: &Event<'_>,
+    ) -> fmt::Result {
+        out.write_str("{\"time\":\"")?;
+        SystemTime.format_time(&mut out)?;
+        let mut fields = Fields(String::new());
+        event.record(&mut fields);
+        writeln!(
+            out,
+            "\",\"level\":\"{}\"{}}}",
+            event.metadata().level().as_str().to_ascii_lowercase(),
+            fields.0
+        )
+    }
+}
+
+struct Fields(String);
+
+impl Fields {
+    fn write(&mut self, name: &str, json: impl fmt::Display) {
+        let _ = write!(self.0, ",\"{name}\":{json}");
+    }
+}
+
+impl Visit for Fields {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.write(field.name(), Json(clip(value, MAX_FIELD_CHARS)));
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.write(field.name(), value);
+    }
+
+    fn record_bool(&mut self, field: &Field, value: bool) {
+        self.write(field.name(), value);
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        match field.name().strip_prefix(JSON_PREFIX) {
+            Some(name) => self.write(name, format_args!("{value:?}")),
+            None => self.record_str(field, &format!("{value:?}")),
+        }
+    }
+}

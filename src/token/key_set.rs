@@ -1,0 +1,210 @@
+//! An issuer's current keys, kept fresh by one background task.
+
+use super::Keys;
+use crate::outbound;
+use futures_util::future::BoxFuture;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::Duration;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
+use url::Url;
+
+const MAX_DOCUMENT_BYTES: usize = 1 << 20;
+/// Anyone can send a token with a new `kid`, so they cause one fetch in this time at most.
+pub(super) const REFETCH_INTERVAL: Duration = Duration::from_secs(10);
+/// How long a request waits for a fetch. Shorter than the shipped Envoy timeout.
+const REFETCH_WAIT: Duration = Duration::from_secs(3);
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct KeySource {
+    pub issuer: String,
+    /// Without it, OpenID Connect discovery finds the keys.
+    pub jwks_uri: Option<Url>,
+    pub refresh_interval: Duration,
+}
+
+/// The key sets that some snapshot uses, so that a reload keeps their keys.
+#[derive(Default)]
+pub struct KeySets(Mutex<HashMap<KeySource, Weak<KeySet>>>);
+
+impl KeySets {
+    pub fn get(&self, source: KeySource) -> Arc<KeySet> {
+        let mut sets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        sets.retain(|_, set| set.strong_count() > 0);
+        sets.get(&source).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let fetched = source.clone();
+            let fetch =
+                Box::new(move || -> BoxFuture<'static, _> { Box::pin(fetch(fetched.clone())) });
+            let set =
+                Arc::new(KeySet::remote(source.issuer.clone(), source.refresh_interval, fetch));
+            sets.insert(source, Arc::downgrade(&set));
+            set
+        })
+    }
+}
+
+pub(super) type Fetch = Box<dyn Fn() -> BoxFuture<'static, Result<Keys, String>> + Send>;
+
+#[derive(Default)]
+struct State {
+    keys: Option<Arc<Keys>>,
+    started: u64,
+    finished: u64,
+    /// When a request last asked for a fetch, and the number of the fetch that answers it.
+    asked: Option<(Instant, u64)>,
+}
+
+pub struct KeySet {
+    state: Arc<watch::Sender<State>>,
+    /// The task ends when this, the last receiver, is dropped.
+    current: watch::Receiver<State>,
+    /// `None` for keys that never change.
+    wake: Option<Arc<Notify>>,
+    refresher: Mutex<Option<Refresher>>,
+}
+
+struct Refresher {
+    issuer: String,
+    interval: Duration,
+    fetch: Fetch,
+}
+
+impl KeySet {
+    pub fn fixed(keys: Keys) -> Self {
+        let (state, current) =
+            watch::channel(State { keys: Some(Arc::new(keys)), ..State::default() });
+        Self { state: Arc::new(state), current, wake: None, refresher: Mutex::new(None) }
+    }
+
+    pub(super) fn remote(issuer: String, interval: Duration, fetch: Fetch) -> Self {
+        let (state, current) = watch::channel(State::default());
+        let refresher = Mutex::new(Some(Refresher { issuer, interval, fetch }));
+        Self { state: Arc::new(state), current, wake: Some(Arc::default()), refresher }
+    }
+
+    /// Starts fetching, unless that has been done.
+    pub fn start(&self) {
+        let refresher = self.refresher.lock().unwrap_or_else(PoisonError::into_inner).take();
+        if let Some((refresher, wake)) = refresher.zip(self.wake.clone()) {
+            let state = self.state.clone();
+            tokio::spawn(async move {
+                tokio::select! {
+                    () = refresher.run(&state, &wake) => {}
+                    () = state.closed() => {}
+                }
+            });
+        }
+    }
+
+    /// `None` until a fetch has succeeded. It stays the same `Arc` while the keys do not change.
+    pub fn keys(&self) -> Option<Arc<Keys>> {
+        self.current.borrow().keys.clone()
+    }
+
+    /// Waits until the keys differ from `seen`, or a fetch that is recent enough shows they do not.
+    pub async fn refetch(&self, seen: Option<&Arc<Keys>>) {
+        let Some(wake) = &self.wake else { return };
+        let changed = |state: &State| state.keys.as_ref().map(Arc::as_ptr) != seen.map(Arc::as_ptr);
+        let mut current = self.current.clone();
+        let wait = async {
+            // A fetch under way may bring the key, which keeps our own for a later rotation.
+            let under_way = current.borrow().started.max(1);
+            if current
+                .wait_for(|state| state.finished >= under_way)
+                .await
+                .is_ok_and(|state| changed(&state))
+            {
+                return;
+            }
+            let mut answer = 0;
+            self.state.send_if_modified(|state| {
+                if state.asked.is_none_or(|(when, _)| when.elapsed() >= REFETCH_INTERVAL) {
+                    state.asked = Some((Instant::now(), state.started + 1));
+                    wake.notify_one();
+                }
+                answer = state.asked.map_or(0, |(_, number)| number);
+                false
+            });
+            let _ = current.wait_for(|state| state.finished >= answer).await;
+        };
+        let _ = timeout(REFETCH_WAIT, wait).await;
+    }
+}
+
+impl Refresher {
+    async fn run(self, state: &watch::Sender<State>, wake: &Notify) {
+        let issuer = self.issuer.as_str();
+        let mut retry = FIRST_RETRY;
+        loop {
+            state.send_modify(|state| state.started += 1);
+            let fetch = (self.fetch)();
+            let fetched = fetch.await;
+            let pause = if fetched.is_ok() { self.interval } else { retry.min(self.interval) };
+            retry = if fetched.is_ok() { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
+            state.send_modify(|state| {
+                state.finished += 1;
+                match fetched {
+                    Ok(keys) if state.keys.as_ref().is_some_and(|held| held.is_same(&keys)) => {}
+                    Ok(keys) => {
+                        let level = if keys.len() == 0 {
+                            tracing::Level::WARN
+                        } else {
+                            tracing::Level::INFO
+                        };
+                        crate::telemetry::log_at!(
+                            level,
+                            issuer,
+                            keys = keys.len(),
+                            "loaded signing keys"
+                        );
+                        state.keys = Some(Arc::new(keys));
+                    }
+                    Err(error) => {
+                        let kept = state.keys.as_ref().map_or(0, |keys| keys.len());
+                        tracing::warn!(issuer, error, kept, "cannot fetch signing keys");
+                    }
+                }
+            });
+            tokio::select! {
+                () = sleep(pause) => {}
+                () = wake.notified() => {}
+            }
+        }
+    }
+}
+
+async fn fetch(source: KeySource) -> Result<Keys, String> {
+    let url = match source.jwks_uri {
+        Some(url) => url,
+        None => discover(&source.issuer).await.map_err(|error| format!("discovery: {error}"))?,
+    };
+    let document = outbound::get(&url, MAX_DOCUMENT_BYTES)
+        .await
+        .map_err(|error| format!("jwks_uri: {error}"))?;
+    Keys::parse(&document).map_err(|error| format!("jwks_uri: {error}"))
+}
+
+async fn discover(issuer: &str) -> Result<Url, String> {
+    #[derive(serde::Deserialize)]
+    struct Discovery {
+        jwks_uri: String,
+    }
+    let url =
+        Url::parse(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')));
+    let url = url.map_err(|error| error.to_string())?;
+    let document =
+        outbound::get(&url, MAX_DOCUMENT_BYTES).await.map_err(|error| error.to_string())?;
+    let found = serde_json::from_slice::<Discovery>(&document)
+        .ok()
+        .and_then(|found| url.join(&found.jwks_uri).ok());
+    let found = found.ok_or("the document has no `jwks_uri`; check `issuer`, or set `jwks_uri`")?;
+    if url.scheme() == "https" && found.scheme() != "https" {
+        return Err(
+            "the document's `jwks_uri` is not https; set `jwks_uri` if that is meant".to_owned()
+        );
+    }
+    Ok(found)
+}

@@ -1,0 +1,286 @@
+//! Verifies JSON Web Tokens, and remembers the ones that passed.
+
+use super::{Identity, KeySet, Keys, parse_algorithm};
+use crate::decision::{Reason, Refusal};
+use crate::rego::{Value, value};
+use aws_lc_rs::digest::{SHA256, digest};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::Algorithm;
+use quick_cache::{Weighter, sync::Cache};
+use serde::Deserialize;
+use std::sync::{Arc, Weak};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub(super) const MAX_TOKEN_BYTES: usize = 32 << 10;
+const MAX_CLAIMS_DEPTH: usize = 24;
+const LEEWAY_SECONDS: f64 = 60.0;
+/// The cache is bounded by the summed lengths of its tokens, to which its memory is proportional.
+const CACHE_TOKEN_BYTES: u64 = 16 << 20;
+
+pub struct Issuer {
+    pub name: Arc<str>,
+    /// What `iss` must be, exactly.
+    pub url: String,
+    pub require_exp: bool,
+    pub keys: Arc<KeySet>,
+}
+
+pub enum Audience {
+    Any,
+    OneOf(Vec<String>),
+}
+
+/// A token that did not pass, and the configured issuer that it named.
+#[derive(Debug)]
+pub struct Rejection {
+    pub refusal: Refusal,
+    pub issuer: Option<Arc<str>>,
+}
+
+impl From<Refusal> for Rejection {
+    fn from(refusal: Refusal) -> Self {
+        Self { refusal, issuer: None }
+    }
+}
+
+/// Belongs to one snapshot, so that no cached token outlives the settings that verified it.
+pub struct Verifier {
+    issuers: Vec<Issuer>,
+    audience: Audience,
+    algorithms: Vec<Algorithm>,
+    /// By the token's digest, so that the tokens themselves are not kept.
+    cache: Cache<Vec<u8>, Verified, ByTokenLength>,
+}
+
+#[derive(Clone)]
+struct Verified {
+    identity: Arc<Identity>,
+    issuer: usize,
+    /// The entry holds only while these are the issuer's keys.
+    keys: Weak<Keys>,
+    times: Times,
+    token_length: usize,
+}
+
+#[derive(Clone)]
+struct ByTokenLength;
+
+impl Weighter<Vec<u8>, Verified> for ByTokenLength {
+    fn weight(&self, _: &Vec<u8>, entry: &Verified) -> u64 {
+        entry.token_length as u64
+    }
+}
+
+#[derive(Deserialize)]
+struct Header {
+    alg: String,
+    kid: Option<String>,
+    crit: Option<serde::de::IgnoredAny>,
+}
+
+#[derive(Clone, Copy)]
+struct Times {
+    expires: Option<f64>,
+    not_before: Option<f64>,
+    issued: Option<f64>,
+}
+
+impl Verifier {
+    pub fn new(issuers: Vec<Issuer>, audience: Audience, algorithms: Vec<Algorithm>) -> Self {
+        Self {
+            issuers,
+            audience,
+            algorithms,
+            cache: Cache::with_weighter(16_384, CACHE_TOKEN_BYTES, ByTokenLength),
+        }
+    }
+
+    /// Starts fetching the issuers' keys.
+    pub fn start(&self) {
+        self.issuers.iter().for_each(|issuer| issuer.keys.start());
+    }
+
+    pub async fn verify(&self, token: &str, now: SystemTime) -> Result<Arc<Identity>, Rejection> {
+        if token.len() > MAX_TOKEN_BYTES {
+            return Err(Reason::Jwt.because("the token is larger than 32 KiB").into());
+        }
+        let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+        let key = digest(&SHA256, token.as_bytes());
+        if let Some(entry) = self.cache.get(key.as_ref()) {
+            let current = self.issuers.get(entry.issuer).and_then(|issuer| issuer.keys.keys());
+            let same_keys = current.is_some_and(|keys| Arc::as_ptr(&keys) == entry.keys.as_ptr());
+            if same_keys && entry.times.cacheable(now) {
+                return Ok(entry.identity);
+            }
+            self.cache.remove(key.as_ref());
+        }
+        let entry = self.verify_afresh(token, now).await?;
+        if entry.times.cacheable(now) {
+            self.cache.insert(key.as_ref().to_vec(), entry.clone());
+        }
+        Ok(entry.identity)
+    }
+
+    async fn verify_afresh(&self, token: &str, now: f64) -> Result<Verified, Rejection> {
+        let malformed = || Reason::Jwt.because("the token is not a signed JWT");
+        let (message, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
+        let (header, claims) = message.split_once('.').ok_or_else(malformed)?;
+        let header: Header = part(header).ok_or_else(malformed)?;
+        let algorithm =
+            parse_algorithm(&header.alg).filter(|algorithm| self.algorithms.contains(algorithm));
+        let algorithm = algorithm.filter(|_| header.crit.is_none()).ok_or_else(|| {
+            Reason::Jwt
+                .because("the token's algorithm is not allowed")
+                .detail("see `algorithms`; a `crit` header is never allowed")
+        })?;
+        let claims = part(claims).filter(serde_json::Value::is_object).ok_or_else(malformed)?;
+        let claims = value::from_json(&claims, MAX_CLAIMS_DEPTH)
+            .ok_or(Reason::Jwt.because("the token's claims nest too deeply"))?;
+
+        let (index, issuer) =
+            self.issuer(value::get(&claims, "iss").and_then(value::as_str).unwrap_or_default())?;
+        let checked = async {
+            let keys = signed_by(
+                &issuer.keys,
+                header.kid.as_deref().filter(|kid| !kid.is_empty()),
+                algorithm,
+                message,
+                signature,
+            )
+            .await?;
+            self.check_audience(&claims)?;
+            let times = Times::read(&claims, issuer.require_exp)?;
+            times.check(now).map(|()| (keys, times))
+        };
+        let (keys, times) = checked
+            .await
+            .map_err(|refusal| Rejection { refusal, issuer: Some(issuer.name.clone()) })?;
+        let identity = Arc::new(Identity { issuer: issuer.name.clone(), claims });
+        Ok(Verified {
+            identity,
+            issuer: index,
+            keys: Arc::downgrade(&keys),
+            times,
+            token_length: token.len(),
+        })
+    }
+
+    fn issuer(&self, url: &str) -> Result<(usize, &Issuer), Refusal> {
+        self.issuers.iter().enumerate().find(|(_, issuer)| issuer.url == url).ok_or_else(|| {
+            let near = self
+                .issuers
+                .iter()
+                .find(|issuer| issuer.url.trim_end_matches('/') == url.trim_end_matches('/'));
+            Reason::Issuer.because("the token's issuer is not accepted").detail(match near {
+                Some(near) => format!(
+                    "`iss` differs from issuer `{}` by a trailing slash; they must be equal",
+                    near.name
+                ),
+                None => format!(
+                    "no entry of `issuers` has the URL {}",
+                    value::quote(crate::telemetry::clip(url, 200))
+                ),
+            })
+        })
+    }
+
+    fn check_audience(&self, claims: &Value) -> Result<(), Refusal> {
+        let Audience::OneOf(accepted) = &self.audience else { return Ok(()) };
+        let claimed = value::get(claims, "aud").unwrap_or(&Value::Null);
+        let mut names = value::items(claimed).chain([claimed]).filter_map(value::as_str);
+        if names.any(|name| accepted.iter().any(|accepted| accepted == name)) {
+            return Ok(());
+        }
+        let detail = format!(
+            "`aud` is {}; see `audience`",
+            crate::telemetry::clip(&value::text(claimed), 200)
+        );
+        Err(Reason::Audience.because("the token is for another audience").detail(detail))
+    }
+}
+
+fn part<T: serde::de::DeserializeOwned>(encoded: &str) -> Option<T> {
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(encoded).ok()?).ok()
+}
+
+/// The keys among which is the one that made the signature.
+async fn signed_by(
+    set: &KeySet,
+    kid: Option<&str>,
+    algorithm: Algorithm,
+    message: &str,
+    signature: &str,
+) -> Result<Arc<Keys>, Refusal> {
+    let verifies = |keys: &Arc<Keys>| keys.verify(kid, algorithm, message, signature);
+    let knows = |keys: &Arc<Keys>| kid.is_some_and(|kid| keys.has(kid));
+    let mut keys = set.keys();
+    if let Some(keys) = keys.clone().filter(verifies) {
+        return Ok(keys);
+    }
+    if !keys.as_ref().is_some_and(knows) {
+        set.refetch(keys.as_ref()).await;
+        let seen = std::mem::replace(&mut keys, set.keys());
+        let is_new = |keys: &Arc<Keys>| seen.as_ref().is_none_or(|seen| !Arc::ptr_eq(seen, keys));
+        if let Some(keys) = keys.clone().filter(is_new).filter(verifies) {
+            return Ok(keys);
+        }
+    }
+    Err(match keys {
+        None => Reason::KeysUnavailable
+            .because("the issuer's keys are not available yet")
+            .detail("see the warning `cannot fetch signing keys`"),
+        Some(keys) if kid.is_some() && !knows(&keys) => {
+            Reason::Kid.because("the token's key is not known")
+        }
+        Some(_) => Reason::Kid.because("the token's signature is not valid"),
+    })
+}
+
+impl Times {
+    fn read(claims: &Value, require_exp: bool) -> Result<Self, Refusal> {
+        let time = |name: &str, reason: Reason| match value::get(claims, name) {
+            None | Some(Value::Null) => Ok(None),
+            Some(time) => time
+                .as_f64()
+                .map(Some)
+                .map_err(|_| reason.because("a time in the token is not a number")),
+        };
+        let expires = time("exp", Reason::Expired)?;
+        if require_exp && expires.is_none() {
+            let refusal = Reason::Expired.because("the token has no expiry");
+            return Err(
+                refusal.detail("set `require_exp: false` on the issuer to accept such tokens")
+            );
+        }
+        Ok(Self {
+            expires,
+            not_before: time("nbf", Reason::NotYetValid)?,
+            issued: time("iat", Reason::IssuedInFuture)?,
+        })
+    }
+
+    fn check(self, now: f64) -> Result<(), Refusal> {
+        if self.not_before.is_some_and(|time| now + LEEWAY_SECONDS < time) {
+            Err(Reason::NotYetValid.because("the token is not valid yet"))
+        } else if self.expires.is_some_and(|time| now - LEEWAY_SECONDS > time) {
+            Err(Reason::Expired.because("the token has expired"))
+        } else if self.issued.is_some_and(|time| now + LEEWAY_SECONDS < time) {
+            Err(Reason::IssuedInFuture.because("the token was issued in the future"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The leeway past `exp` is granted only to a token that is verified again.
+    fn cacheable(self, now: f64) -> bool {
+        self.expires.is_none_or(|time| now < time) && self.check(now).is_ok()
+    }
+}
+
+#[cfg(test)]
+impl Verifier {
+    pub(super) fn cached(&self) -> usize {
+        self.cache.len()
+    }
+}

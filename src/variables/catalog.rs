@@ -1,0 +1,201 @@
+//! Every variable, whether the configuration or a definition names it.
+
+use super::placement::{Header, HostPattern};
+use super::prelude;
+use super::providers::Source;
+use crate::diagnostic::{Diagnostics, Place, suggest};
+use crate::rego::ast::{Rule, Term, TermKind};
+use crate::rego::{Policy, Value, value};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// The fields that say where a secret may go. They are known at load, so no caller can steer them.
+pub const PLACEMENT_FIELDS: [&str; 2] = ["header", "hosts"];
+const FIELDS: [&str; 6] = ["value", "export", "redact", "header", "hosts", "name"];
+
+/// An entry of `variables`.
+pub struct Configured {
+    pub name: String,
+    pub place: Place,
+    pub source: Option<Source>,
+    pub export: Option<String>,
+    pub redact: Option<bool>,
+    pub header: Option<Header>,
+    pub hosts: Option<Vec<HostPattern>>,
+}
+
+#[derive(Debug)]
+pub struct Variable {
+    pub name: Arc<str>,
+    pub place: Place,
+    pub source: Option<Source>,
+    /// `None` if it is never attached.
+    pub header: Option<Arc<str>>,
+    pub hosts: Option<Vec<HostPattern>>,
+    pub(super) key: Value,
+    pub(super) export: Option<Arc<str>>,
+    pub(super) redact: Option<bool>,
+    /// If a definition names it, the literals that it gives for `PLACEMENT_FIELDS`.
+    pub(super) definition: Option<BTreeMap<&'static str, Value>>,
+}
+
+impl Variable {
+    fn new(configured: Configured) -> Self {
+        let Configured { name, place, source, export, redact, header, hosts } = configured;
+        let header = header.unwrap_or_else(|| Header::default_for(&name)).0;
+        let name: Arc<str> = name.into();
+        let export = export.filter(|export| !export.is_empty()).map(Arc::from);
+        Self {
+            key: Value::String(name.clone()),
+            name,
+            place,
+            source,
+            header,
+            hosts,
+            export,
+            redact,
+            definition: None,
+        }
+    }
+
+    pub fn may_go_to(&self, host: &str) -> bool {
+        self.hosts.as_ref().is_none_or(|hosts| hosts.iter().any(|pattern| pattern.matches(host)))
+    }
+
+    fn place_by(&mut self, field: &'static str, literal: &Value) -> Result<(), &'static str> {
+        let earlier = self.definition.get_or_insert_default().insert(field, literal.clone());
+        match (field, literal) {
+            _ if earlier.is_some_and(|earlier| earlier != *literal) => {
+                return Err("give it one value in every case");
+            }
+            ("header", Value::Bool(false)) => self.header = None,
+            ("header", name) => {
+                self.header = Header::named(value::as_str(name).unwrap_or_default())?.0
+            }
+            (_, hosts) => {
+                let listed = matches!(hosts, Value::Array(_) | Value::Set(_));
+                let hosts = value::items(hosts).chain(Some(hosts).filter(|_| !listed));
+                let hosts =
+                    hosts.map(|host| HostPattern::new(value::as_str(host).unwrap_or_default()));
+                self.hosts = Some(hosts.collect::<Result<_, _>>()?);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Sorted by name. A variable's position here is its identity in the rest of this module.
+pub struct Catalog(Vec<Variable>);
+
+impl Catalog {
+    pub fn new(policy: &Policy, configured: Vec<Configured>, found: &mut Diagnostics) -> Self {
+        let mut variables: BTreeMap<String, Variable> = configured
+            .into_iter()
+            .map(|entry| (entry.name.clone(), Variable::new(entry)))
+            .collect();
+        for group in policy.groups_under(&prelude::path(&["define"])) {
+            let place = policy.place(group.loc);
+            let Some(name) = group.path.get(2).and_then(value::as_str) else {
+                let remedy =
+                    "write `define.name.value := ...` or `define[\"a/name\"].value := ...`";
+                found
+                    .push(place.error("the name of a definition must be a literal string", remedy));
+                continue;
+            };
+            let variable = variables.entry(name.to_owned()).or_insert_with(|| {
+                let (name, source, export, redact, header, hosts) =
+                    (name.to_owned(), None, None, None, None, None);
+                Variable::new(Configured { name, place, source, export, redact, header, hosts })
+            });
+            variable.definition.get_or_insert_default();
+            group.all_rules().for_each(|rule| read_definition(policy, rule, variable, found));
+        }
+        for rule in policy.rules_under(&prelude::path(&["variables"])) {
+            let fixed = rule.path.iter().map(Some).chain(rule.keys.iter().map(Term::as_const));
+            if let Some(field) = fixed
+                .map(|key| key.and_then(value::as_str))
+                .nth(2)
+                .flatten()
+                .filter(|field| PLACEMENT_FIELDS.contains(field))
+            {
+                let remedy =
+                    format!("set `{field}` in the configuration, or as a literal under `define`");
+                found.push(
+                    policy
+                        .place(rule.loc)
+                        .error(format!("`{field}` cannot be set through `variables`"), remedy),
+                );
+            }
+        }
+        Self(variables.into_values().collect())
+    }
+
+    pub fn all(&self) -> &[Variable] {
+        &self.0
+    }
+
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.0.binary_search_by(|variable| (*variable.name).cmp(name)).ok()
+    }
+}
+
+/// Takes `header` and `hosts` from one rule under `define`.
+fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found: &mut Diagnostics) {
+    let place = policy.place(rule.loc);
+    // Each field that the rule names, and its value if that is a literal.
+    let mut fields: Vec<(&str, Option<&Value>)> = Vec::new();
+    if let Some(field) = rule.path.get(2).and_then(value::as_str) {
+        let always = rule.path.len() == 3
+            && rule.keys.is_empty()
+            && !rule.contains
+            && !rule.default
+            && rule.otherwise.is_empty();
+        let always = always && rule.params.is_empty() && rule.first.body.statements.is_empty();
+        fields.push((field, rule.first.value.as_const().filter(|_| always)));
+    } else if rule.keys.is_empty() {
+        for branch in rule.branches() {
+            match &branch.value.kind {
+                TermKind::Object(entries) => {
+                    fields.extend(
+                        entries
+                            .iter()
+                            .filter_map(|(key, value)| Some((key.as_str()?, value.as_const()))),
+                    );
+                }
+                TermKind::Const(object @ Value::Object(_)) => {
+                    fields.extend(
+                        value::fields(object)
+                            .filter_map(|(key, value)| Some((value::as_str(key)?, Some(value)))),
+                    );
+                }
+                TermKind::Const(_) => found.push(place.warning(
+                    format!(
+                        "the definition of `{}` is not an object, so it gives no value",
+                        variable.name
+                    ),
+                    "set its `.value`",
+                )),
+                _ => {}
+            }
+        }
+    }
+    for (field, literal) in fields {
+        if let Some(field) = PLACEMENT_FIELDS.into_iter().find(|known| *known == field) {
+            let placed = literal
+                .ok_or("write it as a literal, with no condition")
+                .and_then(|literal| variable.place_by(field, literal));
+            if let Err(remedy) = placed {
+                found.push(
+                    place.error(format!("`{field}` of `{}` is not usable", variable.name), remedy),
+                );
+            }
+        } else if !FIELDS.contains(&field) {
+            let remedy =
+                suggest(field, FIELDS, "use `value`, `export`, `redact`, `header` or `hosts`");
+            found.push(place.warning(
+                format!("a definition has no field `{field}`, so this is ignored"),
+                remedy,
+            ));
+        }
+    }
+}

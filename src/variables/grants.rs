@@ -1,0 +1,241 @@
+//! Decides `allow.request` and every grant for one request.
+//!
+//! Guards are tested first. What is left of the conditions whose guards hold goes to the
+//! interpreter in one query, each distinct condition once.
+
+use super::cases::{self, Case};
+use super::catalog::Catalog;
+use super::input::{self, InputPlan, WANTED};
+use super::prelude;
+use crate::decision::Grant;
+use crate::diagnostic::Diagnostics;
+use crate::rego::ast::{Body, Callee, Rule, Shape, Statement, StatementKind, Term, TermKind};
+use crate::rego::{GroupId, Guard, Loc, Policy, Program, Query, Value, value};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// One way to a grant.
+struct Entry {
+    guard: Guard,
+    grant: Grant,
+    names: Names,
+}
+
+/// A number is the position of a part in the query's result.
+enum Names {
+    Always(Vec<usize>),
+    IfNotEmpty(usize, Vec<usize>),
+    ListedBy(usize),
+}
+
+/// How `allow.request` is decided.
+enum Gate {
+    Absent,
+    AnyOf(Vec<Guard>),
+    /// Gives the parts too, and is undefined unless the rule holds.
+    Program(Program),
+}
+
+pub struct Grants {
+    entries: Vec<Entry>,
+    /// Gives an array of parts, of which only the wanted ones are evaluated.
+    parts: Program,
+    /// Each part's position as text, which the interpreter looks up fastest.
+    keys: Vec<Value>,
+    gate: Gate,
+    pub input: InputPlan,
+}
+
+/// The entries whose guards hold for a request.
+pub struct Candidates<'a> {
+    entries: Vec<&'a Entry>,
+    /// What has to be evaluated, and the parts that are wanted from it.
+    pub remaining: Option<(&'a Program, BTreeSet<Value>)>,
+}
+
+#[derive(Default)]
+struct Builder {
+    entries: Vec<Entry>,
+    parts: Vec<Term>,
+    /// The part for each condition that has no variables, by its text.
+    shared: BTreeMap<Vec<String>, usize>,
+}
+
+impl Builder {
+    /// Adds a comprehension that is evaluated only when its position is wanted.
+    fn part(&mut self, mut part: Term) -> usize {
+        let position = self.parts.len();
+        if let TermKind::Comprehension(comprehension) = &mut part.kind {
+            let wanted = Policy::input(part.loc, &[WANTED.into(), position.to_string().into()]);
+            comprehension
+                .body
+                .statements
+                .insert(0, Statement::new(part.loc, StatementKind::Test(wanted)));
+        }
+        self.parts.push(part);
+        position
+    }
+
+    fn add_case(&mut self, policy: &Policy, catalog: &Catalog, case: &Case, names: Vec<usize>) {
+        let (Some(condition), Some(param)) = (&case.condition, case.rule.params.first()) else {
+            return;
+        };
+        let (guard, rest) = policy.guard(condition, input::is_small);
+        let names = if rest.is_empty() {
+            Names::Always(names)
+        } else if case.condition_needs_name() {
+            Names::ListedBy(self.part(cases::names_where(param, &names, catalog, rest)))
+        } else {
+            // `some x` leaves no statement, so a text with variables may mean different things.
+            let closed = rest.iter().all(|statement| cases::variables(statement).is_empty());
+            let text = closed.then(|| {
+                rest.iter().map(|statement| policy.text(statement.loc).to_owned()).collect()
+            });
+            let known = text.as_ref().and_then(|text| self.shared.get(text)).copied();
+            let holds = Term::constant(case.rule.loc, true);
+            let part = known.unwrap_or_else(|| {
+                self.part(Term::comprehension(Shape::Array, holds, Body::of(rest)))
+            });
+            self.shared.extend(text.map(|text| (text, part)));
+            Names::IfNotEmpty(part, names)
+        };
+        self.entries.push(Entry { guard, grant: case.grant, names });
+    }
+}
+
+impl Grants {
+    pub fn compile(
+        policy: &mut Policy,
+        catalog: &Catalog,
+        cases: &[Case],
+        found: &mut Diagnostics,
+    ) -> Option<Self> {
+        let mut builder = Builder::default();
+        // A case that can give `false` may conflict with another, so its names go to the function.
+        let mut called: BTreeMap<(Grant, GroupId), (Loc, BTreeSet<usize>)> = BTreeMap::new();
+        for case in cases.iter().filter(|case| case.condition.is_none()) {
+            called
+                .entry((case.grant, case.function))
+                .or_insert((case.rule.loc, BTreeSet::new()))
+                .1
+                .extend(&case.names);
+        }
+        for ((grant, function), (loc, names)) in &called {
+            let name = policy.variable(*loc);
+            let call =
+                Term::new(*loc, TermKind::Call(Callee::Function(*function), vec![name.clone()]));
+            let names: Vec<usize> = names.iter().copied().collect();
+            let part = builder.part(cases::names_where(
+                &name,
+                &names,
+                catalog,
+                vec![Statement::new(*loc, StatementKind::Test(call))],
+            ));
+            builder.entries.push(Entry {
+                guard: Guard::default(),
+                grant: *grant,
+                names: Names::ListedBy(part),
+            });
+        }
+        for case in cases {
+            let taken = called.get(&(case.grant, case.function)).map(|(_, names)| names);
+            let names: Vec<usize> = case
+                .names
+                .iter()
+                .copied()
+                .filter(|name| taken.is_none_or(|taken| !taken.contains(name)))
+                .collect();
+            if !names.is_empty() {
+                builder.add_case(policy, catalog, case, names);
+            }
+        }
+
+        let allow = prelude::path(&["allow"]);
+        let input = InputPlan::new(&policy.rules_reads(policy.rules_under(&allow)));
+        let loc = cases.first().map(|case| case.rule.loc).unwrap_or_default();
+        let keys = (0..builder.parts.len()).map(|position| position.to_string().into()).collect();
+        let query =
+            Query { body: Body::default(), value: Term::new(loc, TermKind::Array(builder.parts)) };
+        let parts = policy.compile(&query, found)?;
+        Some(Self {
+            entries: builder.entries,
+            parts,
+            keys,
+            gate: Gate::compile(policy, query, found)?,
+            input,
+        })
+    }
+
+    pub fn decides_requests(&self) -> bool {
+        !matches!(self.gate, Gate::Absent)
+    }
+
+    /// `None` if `allow.request` refuses already.
+    pub fn candidates(&self, input: &Value, is_check: bool) -> Option<Candidates<'_>> {
+        let gated = match &self.gate {
+            Gate::AnyOf(guards) if is_check && !guards.iter().any(|guard| guard.holds(input)) => {
+                return None;
+            }
+            Gate::Program(program) if is_check => Some(program),
+            _ => None,
+        };
+        let entries: Vec<&Entry> =
+            self.entries.iter().filter(|entry| entry.guard.holds(input)).collect();
+        let wanted = entries.iter().filter_map(|entry| match entry.names {
+            Names::Always(_) => None,
+            Names::IfNotEmpty(part, _) | Names::ListedBy(part) => self.keys.get(part).cloned(),
+        });
+        let wanted: BTreeSet<Value> = wanted.collect();
+        let program = gated.or(Some(&self.parts).filter(|_| !wanted.is_empty()));
+        Some(Candidates { entries, remaining: program.map(|program| (program, wanted)) })
+    }
+}
+
+impl Gate {
+    fn compile(policy: &mut Policy, mut query: Query, found: &mut Diagnostics) -> Option<Self> {
+        let path = prelude::path(&["allow", "request"]);
+        let Some((_, group)) = policy.find(&path) else { return Some(Self::Absent) };
+        let gives = |rule: &Rule, value: bool| {
+            rule.otherwise.is_empty() && rule.first.value.as_const() == Some(&value.into())
+        };
+        let guards = group.rules.iter().map(|rule| {
+            let (guard, rest) = policy.guard(&rule.first.body.statements, input::is_small);
+            (rest.is_empty() && gives(rule, true)).then_some(guard)
+        });
+        if let Some(guards) = guards
+            .collect::<Option<_>>()
+            .filter(|_| group.default.iter().all(|rule| gives(rule, false)))
+        {
+            return Some(Self::AnyOf(guards));
+        }
+        let loc = group.loc;
+        let passes = StatementKind::Unify(policy.reference(loc, &path), Term::constant(loc, true));
+        query.body = Body::of(vec![Statement::new(loc, passes)]);
+        policy.compile(&query, found).map(Self::Program)
+    }
+}
+
+impl Candidates<'_> {
+    /// Each variable's grant, by position, given the result of what remained.
+    pub fn grants(&self, parts: &Value, catalog: &Catalog) -> Vec<Option<Grant>> {
+        let mut grants = vec![None; catalog.all().len()];
+        for entry in &self.entries {
+            let raise = |name: usize| {
+                if let Some(held) = grants.get_mut(name) {
+                    *held = Some(entry.grant).max(*held);
+                }
+            };
+            let part = |position: &usize| &parts[&Value::from(*position)];
+            match &entry.names {
+                Names::IfNotEmpty(position, _) if value::items(part(position)).next().is_none() => {
+                }
+                Names::Always(names) | Names::IfNotEmpty(_, names) => {
+                    names.iter().copied().for_each(raise)
+                }
+                Names::ListedBy(position) => {
+                    cases::positions(part(position), catalog).for_each(raise)
+                }
+            }
+        }
+        grants
+    }
+}

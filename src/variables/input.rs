@@ -1,0 +1,110 @@
+//! The policy's `input`, built only as far as a query reads it.
+
+use super::evaluation::Asking;
+use crate::rego::{Reads, Value, value};
+use crate::request::{Body, Http};
+use std::collections::BTreeMap;
+
+/// The key in `input` of the set that says which parts of a query to evaluate.
+pub const WANTED: &str = "wanted";
+
+type TopField = (&'static str, fn(&Asking<'_>) -> Option<Value>);
+type RequestField = (&'static str, fn(&Http) -> Option<Value>);
+
+const TOP: [TopField; 5] = [
+    ("issuer", |asking| Some(Value::String(asking.identity.issuer.clone()))),
+    ("subject", |asking| asking.identity.subject().cloned()),
+    ("claims", |asking| Some(asking.identity.claims.clone())),
+    ("params", |asking| Some(asking.params.clone())),
+    ("route", |asking| asking.route.cloned().map(Value::String)),
+];
+
+const REQUEST: [RequestField; 10] = [
+    ("method", |http| Some(http.sent.method.as_str().into())),
+    ("scheme", |http| Some(http.sent.scheme.as_str().into())),
+    ("host", |http| Some(http.host.as_str().into())),
+    ("path", |http| Some(http.path.as_str().into())),
+    ("path_parts", |http| Some(value::array(http.path.trim_matches('/').split('/')))),
+    ("target", |http| Some(http.sent.target.as_str().into())),
+    ("query", |http| Some(query(http))),
+    ("headers", |http| {
+        let named = http.sent.headers.iter().filter(|(name, _)| !name.starts_with(':'));
+        Some(value::object(named.map(|(name, value)| (name.as_str(), value.as_str()))))
+    }),
+    ("body", |http| match &http.sent.body {
+        Body::Whole(bytes) => std::str::from_utf8(bytes).ok().map(Value::from),
+        Body::Empty | Body::Withheld | Body::Partial => None,
+    }),
+    ("remote_addr", |http| http.remote_addr.map(|address| address.to_string().into())),
+];
+
+fn query(http: &Http) -> Value {
+    let mut values: BTreeMap<_, Vec<Value>> = BTreeMap::new();
+    for (name, value) in http.query() {
+        values.entry(name).or_default().push(value.as_ref().into());
+    }
+    value::object(values.into_iter().map(|(name, values)| (name.into_owned(), values)))
+}
+
+/// The keys of the fields that one query reads, by position in `TOP` and `REQUEST`.
+pub struct InputPlan {
+    top: [Option<Value>; TOP.len()],
+    request_key: Option<Value>,
+    request: [Option<Value>; REQUEST.len()],
+}
+
+impl InputPlan {
+    pub fn new(reads: &Reads) -> Self {
+        let key =
+            |path: &[&str]| path.last().filter(|_| reads.input(path)).map(|key| Value::from(*key));
+        Self {
+            top: TOP.map(|(name, _)| key(&[name])),
+            request_key: key(&["request"]),
+            request: REQUEST.map(|(name, _)| key(&["request", name])),
+        }
+    }
+
+    pub fn build(&self, asking: &Asking<'_>) -> Value {
+        let top = self
+            .top
+            .iter()
+            .zip(TOP)
+            .filter_map(|(key, (_, read))| Some((key.clone()?, read(asking)?)));
+        let request = self.request_key.clone().zip(asking.request.http()).map(|(key, http)| {
+            let fields = self
+                .request
+                .iter()
+                .zip(REQUEST)
+                .filter_map(|(key, (_, read))| Some((key.clone()?, read(http)?)));
+            (key, value::object(fields))
+        });
+        value::object(top.chain(request))
+    }
+}
+
+/// Whether the value at a path into `input` is bounded by the size of a token or of headers.
+pub fn is_small(path: &[Value]) -> bool {
+    match path.iter().map(value::as_str).collect::<Vec<_>>().as_slice() {
+        [Some("request"), Some(field), ..] => *field != "body",
+        [Some("issuer" | "subject" | "claims" | "route"), ..] => true,
+        _ => false,
+    }
+}
+
+/// Whether a path into `input` is one that exists, or else the names that could be meant.
+pub fn misspelt(path: &[String]) -> Option<(&str, Vec<&'static str>)> {
+    let (name, known): (_, Vec<_>) = match path {
+        [first, name, ..] if first == "request" => {
+            (name, REQUEST.iter().map(|(name, _)| *name).collect())
+        }
+        [name, ..] => (
+            name,
+            TOP.iter()
+                .map(|(name, _)| *name)
+                .chain(["request", "consumer", "variables", "allow"])
+                .collect(),
+        ),
+        [] => return None,
+    };
+    (!known.contains(&name.as_str())).then_some((name, known))
+}

@@ -1,0 +1,230 @@
+//! Warnings about policies that load, and probably do not do what was meant.
+
+use super::cases::Case;
+use super::catalog::Catalog;
+use super::{input, prelude};
+use crate::decision::Grant;
+use crate::diagnostic::{Diagnostics, nearest, suggest};
+use crate::rego::ast::Rule;
+use crate::rego::{Policy, Reads, value};
+use std::collections::BTreeMap;
+
+/// Claims that every token from an issuer can have, whoever asks for it.
+const IMPERSONAL_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
+const UNDER_ALLOW: [&str; 4] = ["read", "inject", "internal", "request"];
+
+struct Lint<'a> {
+    policy: &'a Policy,
+    catalog: &'a Catalog,
+    cases: &'a [Case],
+    /// The `allow.request` cases that can let a request pass, and what each reads.
+    requests: Vec<(&'a Rule, Reads)>,
+    found: &'a mut Diagnostics,
+}
+
+pub fn check(policy: &Policy, catalog: &Catalog, cases: &[Case], found: &mut Diagnostics) {
+    let request = prelude::path(&["allow", "request"]);
+    let rules = policy.find(&request).into_iter().flat_map(|(_, group)| group.all_rules());
+    let rules = rules.filter(|rule| {
+        rule.branches().any(|branch| branch.value.as_const() != Some(&false.into()))
+    });
+    let requests = rules.map(|rule| (rule, policy.rules_reads([rule]))).collect();
+    let mut lint = Lint { policy, catalog, cases, requests, found };
+    lint.unguarded_grants();
+    lint.readable_injections();
+    lint.unbound_injections();
+    lint.misspelt_rules();
+    if policy.is_whole() {
+        lint.unknown_names();
+    }
+}
+
+fn looks_at_caller(reads: &Reads) -> bool {
+    reads.input_paths().any(|path| match path {
+        [first, claim, ..] if first == "claims" => !IMPERSONAL_CLAIMS.contains(&claim.as_str()),
+        [first, ..] => ["claims", "subject", "consumer"].contains(&first.as_str()),
+        [] => true,
+    })
+}
+
+impl Lint<'_> {
+    fn warn(&mut self, rule: &Rule, message: String, remedy: impl Into<String>) {
+        self.found.push(self.policy.place(rule.loc).warning(message, remedy));
+    }
+
+    fn name(&self, position: usize) -> &str {
+        self.catalog.all().get(position).map_or("", |variable| &variable.name)
+    }
+
+    fn unguarded_grants(&mut self) {
+        const REMEDY: &str =
+            "test `subject` or a claim: anyone can get a token from a public issuer";
+        let open: Vec<&Rule> = self
+            .requests
+            .iter()
+            .filter(|(_, reads)| !looks_at_caller(reads))
+            .map(|(rule, _)| *rule)
+            .collect();
+        let guarded = !self.requests.is_empty() && open.is_empty();
+        for rule in open {
+            self.warn(
+                rule,
+                "this case looks at no claim, so any valid token passes".to_owned(),
+                REMEDY,
+            );
+        }
+        for case in
+            self.cases.iter().filter(|case| !case.names.is_empty() && !looks_at_caller(&case.reads))
+        {
+            match case.grant {
+                Grant::Read if !self.requests.is_empty() => self.warn(
+                    &case.rule,
+                    "only `allow.request` seems to guard this grant, and `GetVariables` and REST ignore that rule".to_owned(),
+                    "test `subject` or a claim in this case, or use `allow.inject`",
+                ),
+                Grant::Inject if guarded => {}
+                Grant::Read | Grant::Inject => {
+                    self.warn(&case.rule, "this grant looks at no claim, so any valid token gets it".to_owned(), REMEDY);
+                }
+                Grant::Internal => {}
+            }
+        }
+        let cases = self
+            .cases
+            .iter()
+            .map(|case| &case.reads)
+            .chain(self.requests.iter().map(|(_, reads)| reads));
+        for (_, loc) in cases.flat_map(|reads| &reads.variables) {
+            let message =
+                "`read` is undefined while grants are decided, and an `allow` case uses this";
+            self.found
+                .push(self.policy.place(*loc).warning(message, "move the test into a definition"));
+        }
+    }
+
+    /// `inject` beats `read` only for the callers and requests for which its own case holds.
+    fn readable_injections(&mut self) {
+        let injections = self.cases.iter().filter(|case| case.grant == Grant::Inject);
+        let injected: BTreeMap<usize, &Case> =
+            injections.flat_map(|case| case.names.iter().map(move |name| (*name, case))).collect();
+        for case in self.cases.iter().filter(|case| case.grant == Grant::Read) {
+            if let Some((name, injection)) =
+                case.names.iter().find_map(|name| Some((*name, injected.get(name)?)))
+            {
+                let (name, other) = (self.name(name), self.policy.place(injection.rule.loc));
+                let message = format!(
+                    "this lets a caller read `{name}` whenever the `allow.inject` case at {other} does not hold"
+                );
+                self.warn(
+                    &case.rule,
+                    message,
+                    "name the readable variables, or give them a prefix and test for it",
+                );
+            }
+        }
+    }
+
+    fn unbound_injections(&mut self) {
+        for case in self.cases.iter().filter(|case| case.grant == Grant::Inject) {
+            let is_unbound = |name: &&usize| {
+                self.catalog
+                    .all()
+                    .get(**name)
+                    .is_some_and(|v| v.hosts.is_none() && v.header.is_some())
+            };
+            let tests_target =
+                case.reads.input(&["request", "host"]) || case.reads.input(&["route"]);
+            if let Some(name) = case.names.iter().find(is_unbound).filter(|_| !tests_target) {
+                let message = format!(
+                    "`{}` is bound to no host or route, so it goes to any upstream that the caller picks",
+                    self.name(*name)
+                );
+                self.warn(&case.rule, message, "set `hosts` on the variable");
+            }
+        }
+    }
+
+    fn misspelt_rules(&mut self) {
+        let package = prelude::path(&[]);
+        for rule in self.policy.rules_under(&package).filter(|rule| prelude::is_users(rule)) {
+            let meant =
+                match rule.path.iter().filter_map(value::as_str).collect::<Vec<_>>().as_slice() {
+                    ["allow", name, ..] if !UNDER_ALLOW.contains(name) => {
+                        nearest(name, UNDER_ALLOW).map(|near| format!("allow.{near}"))
+                    }
+                    [name, _, ..] => nearest(name, ["allow", "define"])
+                        .filter(|near| near != name)
+                        .map(str::to_owned),
+                    _ => None,
+                };
+            if let Some(meant) = meant {
+                self.warn(
+                    rule,
+                    format!("ezauthz does not use `{}`", value::path_text(&rule.path)),
+                    format!("did you mean `{meant}`?"),
+                );
+            }
+        }
+        let cases = self.cases.iter().map(|case| (&case.rule, &case.reads));
+        for (rule, reads) in cases.chain(self.requests.iter().map(|(rule, reads)| (*rule, reads))) {
+            for (name, known) in reads.input_paths().filter_map(input::misspelt) {
+                let remedy = suggest(name, known, "see the inputs in docs/policy.md");
+                self.found.push(
+                    self.policy
+                        .place(rule.loc)
+                        .warning(format!("the input has no `{name}` there"), remedy),
+                );
+            }
+        }
+    }
+
+    fn unknown_names(&mut self) {
+        let (policy, catalog) = (self.policy, self.catalog);
+        let remedy = |name| {
+            suggest(
+                name,
+                catalog.all().iter().map(|variable| &*variable.name),
+                "add it to `variables`, or define it",
+            )
+        };
+        for case in self.cases {
+            if let Some(name) = case.literal().filter(|_| case.names.is_empty()) {
+                self.warn(&case.rule, format!("there is no variable `{name}`"), remedy(name));
+            }
+        }
+        let definitions = prelude::path(&["define"]);
+        for rule in policy.rules_under(&definitions) {
+            for (name, loc) in policy.rules_reads([rule]).variables {
+                let has_source = |name: &str| {
+                    catalog
+                        .position(name)
+                        .and_then(|at| catalog.all().get(at))
+                        .is_some_and(|v| v.source.is_some())
+                };
+                if let Some(name) = name.filter(|name| !has_source(name)) {
+                    let sourced = catalog.all().iter().filter(|variable| variable.source.is_some());
+                    let remedy = suggest(
+                        &name,
+                        sourced.map(|variable| &*variable.name),
+                        "`read` sees `variables`, and not definitions",
+                    );
+                    self.found.push(
+                        policy
+                            .place(loc)
+                            .warning(format!("`variables` gives `{name}` no value"), remedy),
+                    );
+                }
+            }
+        }
+        for variable in catalog
+            .all()
+            .iter()
+            .filter(|variable| variable.source.is_none() && variable.definition.is_none())
+        {
+            self.found.push(variable.place.warning(
+                format!("`{}` has no value", variable.name),
+                "give it a `value`, or define it",
+            ));
+        }
+    }
+}

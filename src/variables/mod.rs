@@ -1,0 +1,80 @@
+//! Package `ezoidc`: which variables a caller is granted, and what their values are.
+
+mod cases;
+mod catalog;
+mod definitions;
+mod evaluation;
+mod grants;
+mod input;
+mod lint;
+mod placement;
+mod prelude;
+mod providers;
+
+pub use catalog::{Configured, Variable};
+pub use evaluation::{Asking, Granted};
+pub use placement::{HEADER_PREFIX, Header, HostPattern};
+pub use prelude::PublicIssuer;
+pub use providers::{LoadError, Source, load};
+
+use crate::decision::Grant;
+use crate::diagnostic::Diagnostics;
+use crate::rego::{self, Data};
+use catalog::Catalog;
+use definitions::Definitions;
+use grants::Grants;
+use std::time::Duration;
+
+/// What a [`VariablePolicy`] is compiled from.
+pub struct Parts {
+    pub policy: Option<rego::Source>,
+    pub modules: Vec<rego::Source>,
+    pub data: Data,
+    pub variables: Vec<Configured>,
+    pub issuers: Vec<PublicIssuer>,
+    pub time_limit: Duration,
+}
+
+pub struct VariablePolicy {
+    catalog: Catalog,
+    grants: Grants,
+    definitions: Definitions,
+    time_limit: Duration,
+}
+
+pub struct Compiled {
+    /// `None` if the policy has an error.
+    pub policy: Option<VariablePolicy>,
+    /// Whether it has an `allow.inject` case.
+    pub injects: bool,
+}
+
+impl VariablePolicy {
+    pub fn compile(parts: Parts, all_found: &mut Diagnostics) -> Compiled {
+        let Parts { policy, modules, data, variables, issuers, time_limit } = parts;
+        let found = &mut Diagnostics::default();
+        let mut policy = prelude::load(policy, modules, data, &issuers, found);
+        let catalog = Catalog::new(&policy, variables, found);
+        prelude::add_names(&mut policy, &catalog);
+        let cases = cases::find(&policy, &catalog, found);
+        lint::check(&policy, &catalog, &cases, found);
+        let is_valid = !found.has_errors();
+        let compile = || {
+            let grants = Grants::compile(&mut policy, &catalog, &cases, found)?;
+            let definitions = Definitions::compile(&mut policy, &catalog, found)?;
+            Some(Self { catalog, grants, definitions, time_limit })
+        };
+        let policy = if is_valid { compile() } else { None };
+        found.iter().for_each(|diagnostic| all_found.push(diagnostic.clone()));
+        Compiled { policy, injects: cases.iter().any(|case| case.grant == Grant::Inject) }
+    }
+
+    pub fn variables(&self) -> &[Variable] {
+        self.catalog.all()
+    }
+
+    /// Whether the policy has an `allow.request` case.
+    pub fn decides_requests(&self) -> bool {
+        self.grants.decides_requests()
+    }
+}

@@ -1,0 +1,109 @@
+//! Where on a request a variable may go: its header and its hosts.
+
+use std::sync::Arc;
+
+pub const HEADER_PREFIX: &str = "x-ezoidc-";
+
+/// These frame or route the request, so a proxy would ignore them or be misled by them.
+const PROXY_HEADERS: [&str; 9] = [
+    "connection",
+    "content-length",
+    "expect",
+    "host",
+    "keep-alive",
+    "proxy-connection",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// A `header` field: a lower-case name, or `None` for `header: false`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Header(pub Option<Arc<str>>);
+
+impl Header {
+    pub fn named(name: &str) -> Result<Self, &'static str> {
+        let name = http::HeaderName::try_from(name)
+            .map_err(|_| "use letters, digits and `-`, or `false` for no header")?;
+        if PROXY_HEADERS.contains(&name.as_str()) {
+            return Err("the proxy owns this header; choose another");
+        }
+        Ok(Self(Some(name.as_str().into())))
+    }
+
+    pub fn default_for(variable: &str) -> Self {
+        let letters = variable
+            .chars()
+            .map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' });
+        Self(Some(HEADER_PREFIX.chars().chain(letters).collect::<String>().into()))
+    }
+}
+
+/// A host, or `*.` and a domain, which stands for every host below it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HostPattern(String);
+
+impl HostPattern {
+    pub fn new(pattern: &str) -> Result<Self, &'static str> {
+        let name = pattern.strip_prefix("*.").unwrap_or(pattern);
+        let address = pattern.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+        let is_label = |label: &str| {
+            !label.is_empty()
+                && label.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
+        };
+        if name.split('.').all(is_label)
+            || address.is_some_and(|address| address.parse::<std::net::Ipv6Addr>().is_ok())
+        {
+            Ok(Self(pattern.to_ascii_lowercase()))
+        } else {
+            Err(
+                "write a host such as `api.example.com` or `*.example.com`, without scheme, port or path",
+            )
+        }
+    }
+
+    /// `host` is in lower case.
+    pub fn matches(&self, host: &str) -> bool {
+        match self.0.strip_prefix('*') {
+            Some(domain) => host.strip_suffix(domain).is_some_and(|below| !below.is_empty()),
+            None => self.0 == host,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wildcard_covers_only_hosts_below_its_domain() {
+        let pattern = HostPattern::new("*.Example.com").unwrap();
+        let hosts = [
+            "a.example.com",
+            "a.b.example.com",
+            "example.com",
+            ".example.com",
+            "badexample.com",
+            "a.example.com.evil",
+        ];
+        assert_eq!(
+            hosts.map(|host| pattern.matches(host)),
+            [true, true, false, false, false, false]
+        );
+        for wrong in ["*", "*example.com", "a.*.com", "https://a.com", "a.com:443", "a.com/", ""] {
+            assert!(HostPattern::new(wrong).is_err(), "{wrong}");
+        }
+    }
+
+    #[test]
+    fn header_names() {
+        assert_eq!(
+            Header::default_for("Deploy/API_key.é").0.unwrap().as_ref(),
+            "x-ezoidc-deploy-api-key--"
+        );
+        assert_eq!(Header::named("X-Api-Key").unwrap().0.unwrap().as_ref(), "x-api-key");
+        for wrong in ["", "a b", "a\r\nb", ":path", "Host", "content-length"] {
+            assert!(Header::named(wrong).is_err(), "{wrong}");
+        }
+    }
+}

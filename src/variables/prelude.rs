@@ -1,0 +1,78 @@
+//! What package `ezoidc` has before the user's policy.
+
+use super::catalog::Catalog;
+use crate::diagnostic::Diagnostics;
+use crate::rego::ast::Rule;
+use crate::rego::{Data, Policy, Source, Value, value};
+
+const PACKAGE: &str = "ezoidc";
+
+/// Rules, so that `issuer = "github"` is a comparison.
+const PRELUDE: &str = "
+issuer := input.issuer
+subject := input.subject
+audience := input.claims.aud
+claims := input.claims
+params := input.params
+issuers := data.issuers
+variables[variable.name][field] := variable[field] if some variable in input.variables
+";
+const READ_ONLY: [&str; 6] = ["issuer", "subject", "audience", "claims", "params", "issuers"];
+
+/// What a policy can know of an issuer.
+pub struct PublicIssuer {
+    pub name: String,
+    pub url: String,
+    pub jwks_uri: Option<String>,
+}
+
+/// A path in the package.
+pub fn path(keys: &[&str]) -> Vec<Value> {
+    std::iter::once(&PACKAGE).chain(keys).map(|key| Value::from(*key)).collect()
+}
+
+pub fn is_users(rule: &Rule) -> bool {
+    rule.loc.source != 0
+}
+
+pub fn load(
+    policy: Option<Source>,
+    modules: Vec<Source>,
+    data: Data,
+    issuers: &[PublicIssuer],
+    found: &mut Diagnostics,
+) -> Policy {
+    let own = std::iter::once(Source::file("ezauthz's prelude", PRELUDE)).chain(policy);
+    let sources = own.map(|source| source.in_private_package(PACKAGE)).chain(modules).collect();
+    let mut policy = Policy::load(sources, data.into_value(), found);
+    let described = issuers.iter().map(|issuer| {
+        let fields = [
+            ("name", Some(&issuer.name)),
+            ("issuer", Some(&issuer.url)),
+            ("jwks_uri", issuer.jwks_uri.as_ref()),
+        ];
+        (
+            issuer.name.as_str(),
+            value::object(fields.into_iter().filter_map(|(key, text)| Some((key, text?.as_str())))),
+        )
+    });
+    policy.offer_data("issuers", value::object(described));
+
+    for name in READ_ONLY {
+        for rule in policy.rules_under(&path(&[name])).filter(|rule| is_users(rule)) {
+            found.push(policy.place(rule.loc).error(
+                format!("ezauthz sets `{name}`, so a policy cannot"),
+                "rename this rule, or move the comparison into the body of a case",
+            ));
+        }
+    }
+    policy
+}
+
+/// ezoidc lists every variable's name in `data.variable_names`.
+pub fn add_names(policy: &mut Policy, catalog: &Catalog) {
+    policy.offer_data(
+        "variable_names",
+        value::array(catalog.all().iter().map(|variable| variable.key.clone())),
+    );
+}

@@ -1,0 +1,270 @@
+//! Fills serde types from a document, and finds every error in it.
+//!
+//! serde stops at the first error. So the entry at fault is reported and left out, and decoding
+//! starts over, until what remains is valid.
+
+use super::{Content, Document, Entry, Node};
+use crate::diagnostic::{Diagnostics, Place, suggest};
+use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
+use std::cell::RefCell;
+use std::collections::HashSet;
+
+const MAX_ERRORS: usize = 200;
+
+pub fn parse_bool(text: &str) -> Option<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Some(true),
+        "false" | "no" | "off" => Some(false),
+        _ => None,
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct Error {
+    message: String,
+    remedy: String,
+    /// The entry at fault, once it is known: its address, line and key.
+    at: Option<(usize, u32, String)>,
+    kind: ErrorKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum ErrorKind {
+    Value,
+    Key,
+    Missing,
+    /// Follows from an error that has been reported.
+    Consequence,
+}
+
+impl Error {
+    fn new(kind: ErrorKind, message: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { message: message.into(), remedy: remedy.into(), at: None, kind }
+    }
+
+    fn expected(what: &dyn de::Expected) -> Self {
+        Self::new(ErrorKind::Value, "has the wrong kind of value", format!("write {what}"))
+    }
+
+    fn within(mut self, entry: &Entry) -> Self {
+        let (.., key) = self
+            .at
+            .get_or_insert_with(|| (std::ptr::from_ref(entry).addr(), entry.line, String::new()));
+        if key.is_empty() {
+            key.clone_from(&entry.key);
+        }
+        self
+    }
+}
+
+/// None of these quotes the value, which may be a secret.
+impl de::Error for Error {
+    fn custom<T: std::fmt::Display>(remedy: T) -> Self {
+        Self::new(ErrorKind::Value, "is not valid", remedy.to_string())
+    }
+
+    fn invalid_type(_: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
+        Self::expected(expected)
+    }
+
+    fn invalid_value(_: de::Unexpected<'_>, expected: &dyn de::Expected) -> Self {
+        Self::expected(expected)
+    }
+
+    fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {
+        let remedy =
+            suggest(key, known.iter().copied(), format!("use one of: {}", known.join(", ")));
+        Self::new(ErrorKind::Key, "is not a known key here", remedy)
+    }
+
+    fn unknown_variant(name: &str, known: &'static [&'static str]) -> Self {
+        Self { message: "is not one of the choices".to_owned(), ..Self::unknown_field(name, known) }
+    }
+
+    fn missing_field(key: &'static str) -> Self {
+        Self::new(ErrorKind::Missing, format!("has no `{key}`"), "add it")
+    }
+}
+
+impl Document {
+    /// The valid part of the document. `None` if there is too little of that.
+    pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
+        let skipped = RefCell::default();
+        for _ in 0..MAX_ERRORS {
+            let error = match T::deserialize(Decoder { node: &self.root, skipped: &skipped }) {
+                Ok(decoded) => return Some(decoded),
+                Err(error) => error,
+            };
+            let Some((address, line, key)) = error.at else {
+                found.push(
+                    self.place(&[]).error(format!("the file {}", error.message), error.remedy),
+                );
+                return None;
+            };
+            if error.kind != ErrorKind::Consequence {
+                found.push(
+                    Place::new(self.file.clone(), line)
+                        .error(format!("`{key}` {}", error.message), error.remedy),
+                );
+            }
+            skipped.borrow_mut().insert(address);
+        }
+        None
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Decoder<'a> {
+    node: &'a Node,
+    /// The addresses of the entries that are left out.
+    skipped: &'a RefCell<HashSet<usize>>,
+}
+
+struct Entries<'a> {
+    decoder: Decoder<'a>,
+    rest: std::slice::Iter<'a, Entry>,
+    current: Option<&'a Entry>,
+}
+
+impl<'a> Decoder<'a> {
+    fn is_skipped(self, entry: &Entry) -> bool {
+        self.skipped.borrow().contains(&std::ptr::from_ref(entry).addr())
+    }
+
+    fn entries(self, entries: &'a [Entry]) -> Entries<'a> {
+        Entries { decoder: self, rest: entries.iter(), current: None }
+    }
+
+    fn text(self) -> Option<&'a str> {
+        if let Content::Scalar(text) = &self.node.content { Some(text) } else { None }
+    }
+}
+
+impl<'de> de::Deserializer<'de> for Decoder<'_> {
+    type Error = Error;
+
+    /// A scalar is always text here, so `007` and `1.10` stay as typed.
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match &self.node.content {
+            Content::Null => visitor.visit_unit(),
+            Content::Scalar(text) => visitor.visit_str(text),
+            Content::List(entries) => visitor.visit_seq(self.entries(entries)),
+            Content::Map(entries) => {
+                visitor.visit_map(self.entries(entries)).map_err(|mut error: Error| {
+                    if error.kind == ErrorKind::Missing
+                        && error.at.is_none()
+                        && entries.iter().any(|entry| self.is_skipped(entry))
+                    {
+                        error.kind = ErrorKind::Consequence;
+                    }
+                    error
+                })
+            }
+        }
+    }
+
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self.text().and_then(parse_bool) {
+            Some(value) => visitor.visit_bool(value),
+            None => Err(Error::expected(&"`true` or `false`")),
+        }
+    }
+
+    fn deserialize_u64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self.text().and_then(|text| text.parse().ok()) {
+            Some(number) => visitor.visit_u64(number),
+            None => Err(Error::expected(&"a whole number, zero or more")),
+        }
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        if let Content::Null = self.node.content {
+            visitor.visit_none()
+        } else {
+            visitor.visit_some(self)
+        }
+    }
+
+    /// A key with nothing under it is an empty map.
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self.node.content {
+            Content::Null => visitor.visit_map(self.entries(&[])),
+            Content::Map(_) => self.deserialize_any(visitor),
+            _ => Err(Error::expected(&"a map of `key: value` lines")),
+        }
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        _: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        self.deserialize_map(visitor)
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    serde::forward_to_deserialize_any! {
+        i8 i16 i32 i64 u8 u16 u32 f32 f64 char str string bytes byte_buf unit unit_struct seq tuple
+        tuple_struct enum identifier ignored_any
+    }
+}
+
+impl<'a> Entries<'a> {
+    fn advance(&mut self) -> Option<&'a Entry> {
+        let decoder = self.decoder;
+        self.current = self.rest.find(|entry| !decoder.is_skipped(entry));
+        self.current
+    }
+
+    fn value<'de, T: DeserializeSeed<'de>>(
+        &self,
+        entry: &Entry,
+        seed: T,
+    ) -> Result<T::Value, Error> {
+        seed.deserialize(Decoder { node: &entry.value, ..self.decoder })
+            .map_err(|error| error.within(entry))
+    }
+}
+
+impl<'de> de::SeqAccess<'de> for Entries<'_> {
+    type Error = Error;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(
+        &mut self,
+        seed: T,
+    ) -> Result<Option<T::Value>, Error> {
+        self.advance().map(|entry| self.value(entry, seed)).transpose()
+    }
+}
+
+impl<'de> de::MapAccess<'de> for Entries<'_> {
+    type Error = Error;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(
+        &mut self,
+        seed: K,
+    ) -> Result<Option<K::Value>, Error> {
+        let key = |entry: &Entry| {
+            seed.deserialize(entry.key.as_str().into_deserializer())
+                .map_err(|error: Error| error.within(entry))
+        };
+        self.advance().map(key).transpose()
+    }
+
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Error> {
+        self.value(
+            self.current
+                .ok_or_else(|| de::Error::custom("a value was asked for before its key"))?,
+            seed,
+        )
+    }
+}

@@ -1,0 +1,84 @@
+//! `check`, `demo`, and `serve` with a bad file.
+
+use super::*;
+use crate::support::process::Process;
+use crate::support::server::{ezauthz, folder};
+
+fn run(command: &mut std::process::Command) -> (Option<i32>, String) {
+    let output = command.output().unwrap();
+    (output.status.code(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+#[test]
+fn errors_fail_check_and_serve_and_warnings_do_not() {
+    let folder = folder(&[
+        ("config.yaml", "policy: allow.read(\"a\") if subject"),
+        ("bad.yaml", "polcy: 1\nlisten: x"),
+    ]);
+    let warning = "config.yaml:1: warning: there is no variable `a`\n  remedy: add it to `variables`, or define it\n";
+    assert_eq!(
+        run(ezauthz().arg("check").current_dir(&folder)),
+        (Some(0), format!("{warning}config.yaml: 0 errors, 1 warning\n"))
+    );
+    for command in ["check", "serve"] {
+        let (code, text) = run(ezauthz().args([command, "-c", "bad.yaml"]).current_dir(&folder));
+        assert!(
+            code == Some(78)
+                && text.contains("bad.yaml:1: error")
+                && text.contains("bad.yaml:2: error"),
+            "{text}"
+        );
+        let (code, text) =
+            run(ezauthz().args([command, "--config", "none.yaml"]).current_dir(&folder));
+        assert!(
+            code == Some(78) && text.starts_with("none.yaml: error: cannot read the file"),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn the_demo_shows_each_outcome_without_envoy() {
+    let (code, text) = run(ezauthz().args(["demo", "--once"]).env("PATH", "/nowhere"));
+    assert_eq!(code, Some(0), "{text}");
+    for part in [
+        "set     x-api-key: demo-secret",
+        "remove  x-ezoidc-admin",
+        "refused 403",
+        "region = eu-west-1",
+        "With Envoy on PATH",
+    ] {
+        assert!(text.contains(part), "{part} is not in {text}");
+    }
+    assert!(!text.contains("api_key = ") && !text.contains("\"level\""), "{text}");
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy, curl and grpcurl: run scripts/test"]
+async fn the_demos_lines_work_as_pasted() {
+    let mut demo = Process::start(ezauthz().arg("demo"));
+    demo.line_with("Serving until Ctrl-C").await;
+    let output = demo.output();
+    assert!(output.contains("the upstream got x-api-key: demo-secret"), "{output}");
+    let token = demo.line_with("TOKEN=").await;
+    let lines: Vec<&str> = output
+        .lines()
+        .filter(|line| line.starts_with("curl ") || line.starts_with("grpcurl "))
+        .collect();
+    let wanted = ["eu-west-1", "eu-west-1", "demo-secret", "the upstream got x-api-key"];
+    assert_eq!(lines.len(), wanted.len());
+    for (line, want) in lines.iter().zip(wanted) {
+        let (code, text) =
+            run(std::process::Command::new("sh").args(["-c", &format!("{token}\n{line}")]));
+        assert!(code == Some(0) && text.contains(want), "{line}\n{text}");
+    }
+    demo.signal("INT");
+    assert!(demo.exit().await.success());
+    let envoy = lines[3].split("http://").nth(1).unwrap().trim_end_matches("/orders");
+    assert!(
+        support::process::eventually(async || std::net::TcpStream::connect(envoy).err())
+            .await
+            .is_some()
+    );
+    assert_eq!(json!(demo.logged("panic")), json!([]));
+}

@@ -1,0 +1,151 @@
+//! TLS, mutual TLS and unix sockets.
+
+use super::*;
+use crate::support::envoy::Envoy;
+use crate::support::peers::upstream;
+use crate::support::pki::{Authority, Issued};
+use crate::support::server::{check_request, folder, http, http_request};
+use std::os::unix::fs::PermissionsExt;
+
+const PROXY: &str = "spiffe://example.com/envoy";
+
+async fn tls_server(issuer: &Issuer, authority: &Authority) -> Server {
+    let own = "cert: tls.crt, key: tls.key";
+    let listeners = format!(
+        "listen: 127.0.0.1:0\ntls: {{{own}}}\nadmin: {{listen: '127.0.0.1:0', tls: {{{own}, client_ca: ca.crt}}}}\n\
+         authz: {{listen: '127.0.0.1:0', tls: {{{own}, client_ca: ca.crt, allowed_clients: ['{PROXY}', Proxy.Example, 192.0.2.1]}}}}\n"
+    );
+    let Issued { cert, key } = authority.issue("127.0.0.1");
+    let config = format!("{MAIN}{}{listeners}", issuer.trusted());
+    Server::start_in(
+        folder(&[
+            ("config.yaml", &config),
+            ("tls.crt", &cert),
+            ("tls.key", &key),
+            ("ca.crt", &authority.pem()),
+        ]),
+        &[],
+    )
+    .await
+}
+
+/// Whether the server answers at all.
+async fn answers(client: &reqwest::Client, address: &str) -> bool {
+    client.get(format!("https://{address}/")).send().await.is_ok()
+}
+
+#[tokio::test]
+async fn only_verified_and_allowed_clients_get_an_answer() {
+    let authority = Authority::new();
+    let server = tls_server(&Issuer::start("").await, &authority).await;
+    for (identity, want) in [
+        (None, [true, false, false]),
+        (Some(Authority::new().issue(PROXY)), [true, false, false]),
+        (Some(authority.issue("spiffe://example.com/envoy2")), [true, true, false]),
+        (Some(authority.issue(PROXY)), [true, true, true]),
+        (Some(authority.issue("proxy.example")), [true, true, true]),
+        (Some(authority.issue("192.0.2.1")), [true, true, true]),
+    ] {
+        let client = authority.client(identity.as_ref());
+        assert_eq!(
+            [
+                answers(&client, &server.public).await,
+                answers(&client, &server.admin).await,
+                answers(&client, &server.authz).await
+            ],
+            want
+        );
+    }
+    assert!(http().get(format!("http://{}/ezoidc", server.public)).send().await.is_err());
+}
+
+#[tokio::test]
+async fn certificates_and_allowed_clients_reload() {
+    let (old, new) = (Authority::new(), Authority::new());
+    let server = tls_server(&Issuer::start("").await, &old).await;
+    let connected = old.client(Some(&old.issue(PROXY)));
+    assert!(answers(&connected, &server.authz).await);
+    let config = std::fs::read_to_string(server.path("config.yaml")).unwrap();
+    std::fs::write(server.path("config.yaml"), config.replace(PROXY, "someone-else")).unwrap();
+    server.process.nth_logged("reloaded the configuration", 1).await;
+    assert!(
+        support::process::eventually(
+            async || (!answers(&connected, &server.authz).await).then_some(())
+        )
+        .await
+        .is_some()
+    );
+
+    let Issued { cert, key } = new.issue("127.0.0.1");
+    std::fs::write(server.path("tls.crt"), cert).unwrap();
+    server.process.nth_logged("`key` does not fit the certificate", 1).await;
+    assert!(answers(&old.client(None), &server.public).await);
+    std::fs::write(server.path("tls.key"), key).unwrap();
+    server.process.nth_logged("reloaded the configuration", 2).await;
+    assert!(answers(&new.client(None), &server.public).await);
+}
+
+async fn unix_server(issuer: &Issuer) -> Server {
+    let folder = folder(&[(
+        "config.yaml",
+        &format!(
+            "{MAIN}{}listen: false\nadmin: {{listen: false}}\nauthz: {{listen: 'unix:authz.sock'}}",
+            issuer.trusted()
+        ),
+    )]);
+    // What a killed server leaves behind.
+    drop(std::os::unix::net::UnixListener::bind(folder.path().join("authz.sock")).unwrap());
+    Server::start_in(folder, &[]).await
+}
+
+#[tokio::test]
+async fn a_unix_socket_is_private_and_cleaned_up() {
+    let issuer = Issuer::start("").await;
+    let mut server = unix_server(&issuer).await;
+    assert_eq!(server.process.logged("listening").len(), 1);
+    assert_eq!(server.path("authz.sock").metadata().unwrap().permissions().mode() & 0o777, 0o660);
+
+    let second =
+        support::server::ezauthz().arg("start").current_dir(&server.folder).output().unwrap();
+    assert!(
+        second.status.code() == Some(1)
+            && String::from_utf8_lossy(&second.stderr).contains("cannot listen on unix:authz.sock")
+    );
+    assert_eq!(
+        server.check(check_request(http_request(&issuer.token(&json!({}))))).await["set"]["x-api-key"],
+        SECRET
+    );
+    server.process.signal("INT");
+    assert!(server.process.exit().await.success() && !server.path("authz.sock").exists());
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy and curl: run scripts/test"]
+async fn envoy_connects_by_mutual_tls_and_by_unix_socket() {
+    let (issuer, authority) = (Issuer::start("").await, Authority::new());
+    let (by_tls, by_socket) = (tls_server(&issuer, &authority).await, unix_server(&issuer).await);
+    let Issued { cert, key } = authority.issue(PROXY);
+    let context = json!({"name": "envoy.transport_sockets.tls", "typed_config": {
+        "@type": "type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext",
+        "common_tls_context": {
+            "alpn_protocols": ["h2"],
+            "tls_certificates": [{"certificate_chain": {"inline_string": cert}, "private_key": {"inline_string": key}}],
+            "validation_context": {"trusted_ca": {"inline_string": authority.pem()}},
+        },
+    }});
+    let bearer = format!("Authorization: Bearer {}", issuer.token(&json!({})));
+    for (server, change) in [
+        (by_tls, format!("type: STATIC\n      transport_socket: {context}")),
+        (by_socket, "type: STATIC".to_owned()),
+    ] {
+        let envoy =
+            Envoy::start(&server.authz, upstream().await, &[("type: STRICT_DNS", &change)]).await;
+        let reply = envoy.curl("/", &["-H", &bearer]).await;
+        assert!(
+            reply.body.contains(SECRET),
+            "{}\n{}",
+            server.process.output(),
+            envoy.process.output()
+        );
+    }
+}

@@ -1,0 +1,104 @@
+//! An OpenID Connect issuer and an upstream, on loopback.
+
+use super::signer::Signer;
+use axum::extract::Request;
+use http::StatusCode;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use serde_json::{Value, json};
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+
+pub const AUDIENCE: &str = "https://ezauthz.example.com";
+
+/// Serves for as long as the test's runtime lives.
+pub async fn serve(routes: axum::Router) -> SocketAddr {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let service = TowerToHyperService::new(routes.clone());
+            tokio::spawn(
+                hyper::server::conn::http1::Builder::new()
+                    .serve_connection(TokioIo::new(stream), service),
+            );
+        }
+    });
+    address
+}
+
+/// Answers with the request's `target`, `headers` (name to list) and `body`, in JSON.
+pub async fn upstream() -> SocketAddr {
+    let echo = async |request: Request| {
+        let (head, body) = request.into_parts();
+        let values = |name| {
+            head.headers
+                .get_all(name)
+                .iter()
+                .map(|value| String::from_utf8_lossy(value.as_bytes()))
+                .collect::<Value>()
+        };
+        let headers: Value =
+            head.headers.keys().map(|name| (name.as_str(), values(name))).collect();
+        let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+        json!({"target": head.uri.to_string(), "headers": headers, "body": String::from_utf8_lossy(&body)}).to_string()
+    };
+    serve(axum::Router::new().fallback(echo)).await
+}
+
+pub struct Issuer {
+    pub url: String,
+    pub signer: Signer,
+    /// `None` while it is down.
+    published: Arc<Mutex<Option<Vec<Value>>>>,
+}
+
+impl Issuer {
+    /// `path` ends the issuer's URL, as in `/realms/ci` or `/`.
+    pub async fn start(path: &str) -> Self {
+        let signer = Signer::new("ES256", "first");
+        let published = Arc::new(Mutex::new(Some(vec![signer.jwk()])));
+        let (keys, discovery) = (
+            published.clone(),
+            format!("{}/.well-known/openid-configuration", path.trim_end_matches('/')),
+        );
+        let answer = async move |request: Request| match (
+            keys.lock().unwrap().clone(),
+            request.uri().path(),
+        ) {
+            (None, _) => (StatusCode::SERVICE_UNAVAILABLE, String::new()),
+            (Some(keys), "/keys") => (StatusCode::OK, json!({"keys": keys}).to_string()),
+            (_, path) if path == discovery => {
+                let host = request.headers()["host"].to_str().unwrap();
+                (StatusCode::OK, json!({"jwks_uri": format!("http://{host}/keys")}).to_string())
+            }
+            _ => (StatusCode::NOT_FOUND, String::new()),
+        };
+        Self {
+            url: format!("http://{}{path}", serve(axum::Router::new().fallback(answer)).await),
+            signer,
+            published,
+        }
+    }
+
+    pub fn publish(&self, signers: Option<&[&Signer]>) {
+        *self.published.lock().unwrap() =
+            signers.map(|signers| signers.iter().map(|signer| signer.jwk()).collect());
+    }
+
+    /// Valid claims for the subject `job`, with `changes`.
+    pub fn claims(&self, changes: &Value) -> Value {
+        let mut claims = json!({"iss": self.url, "aud": AUDIENCE, "sub": "job", "exp": jsonwebtoken::get_current_timestamp() + 600});
+        claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        claims
+    }
+
+    pub fn token(&self, changes: &Value) -> String {
+        self.signer.token(&self.claims(changes))
+    }
+
+    /// The lines of a configuration that trust this issuer as `ci`.
+    pub fn trusted(&self) -> String {
+        format!("audience: {AUDIENCE}\nissuers:\n  ci: {{issuer: '{}'}}\n", self.url)
+    }
+}
