@@ -16,6 +16,47 @@ pub enum Outcome {
     /// The caller gets these, sorted by name.
     Variables(Vec<Released>),
     Refuse(Refusal),
+    /// A policy refuses in words of its own.
+    Respond(Response),
+}
+
+#[derive(Debug)]
+pub struct Response {
+    pub status: StatusCode,
+    pub headers: Vec<(String, String)>,
+    pub body: String,
+    /// These two are for the log.
+    pub reason: Reason,
+    pub detail: String,
+}
+
+impl Outcome {
+    /// The status that the client gets, or 200 if the request goes upstream.
+    pub fn status(&self) -> StatusCode {
+        match self {
+            Self::Allow(_) | Self::Variables(_) => StatusCode::OK,
+            Self::Refuse(refusal) => refusal.reason.status(),
+            Self::Respond(response) => response.status,
+        }
+    }
+
+    /// `allow`, `variables` or `deny`.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Allow(_) => "allow",
+            Self::Variables(_) => "variables",
+            Self::Refuse(_) | Self::Respond(_) => "deny",
+        }
+    }
+
+    /// For a denial, its reason and what the operator needs to know.
+    pub fn cause(&self) -> Option<(Reason, Option<&str>)> {
+        match self {
+            Self::Allow(_) | Self::Variables(_) => None,
+            Self::Refuse(refusal) => Some((refusal.reason, refusal.detail.as_deref())),
+            Self::Respond(response) => Some((response.reason, Some(&response.detail))),
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -24,6 +65,20 @@ pub struct Upstream {
     pub set: Vec<(Arc<str>, Secret)>,
     /// Never names a header in `set`.
     pub remove: Vec<String>,
+    /// Added to the upstream's response.
+    pub response_headers: Vec<(String, String)>,
+    pub query_set: Vec<(String, String)>,
+    pub query_remove: Vec<String>,
+}
+
+impl Upstream {
+    pub fn extend(&mut self, later: Self) {
+        self.set.extend(later.set);
+        self.remove.extend(later.remove);
+        self.response_headers.extend(later.response_headers);
+        self.query_set.extend(later.query_set);
+        self.query_remove.extend(later.query_remove);
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -67,6 +122,22 @@ pub struct Record {
     /// The variables that were attached or returned.
     pub released: Vec<Arc<str>>,
     pub params: Vec<String>,
+    /// For the proxy's later filters and its access log.
+    pub metadata: serde_json::Map<String, serde_json::Value>,
+    pub steps: Vec<Step>,
+}
+
+/// One plugin's part in one stage. The chain stops after one that does not pass.
+#[derive(Debug, serde::Serialize)]
+pub struct Step {
+    pub plugin: &'static str,
+    pub stage: &'static str,
+    pub passed: bool,
+    /// Empty unless the policies are traced.
+    #[serde(rename = "rules")]
+    pub findings: Vec<crate::rego::Finding>,
+    /// What else shaped the result, such as a call to the outside that failed.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -93,6 +164,7 @@ pub enum Reason {
     Denied,
     NothingAttached,
     NoRoute,
+    OpaDenied,
     KeysUnavailable,
     VariableUnavailable,
     Busy,
@@ -130,6 +202,7 @@ impl Reason {
             Self::IssuedInFuture => (StatusCode::UNAUTHORIZED, "invalid:claims:iat"),
             Self::Denied => (StatusCode::FORBIDDEN, "denied:request"),
             Self::NothingAttached => (StatusCode::FORBIDDEN, "denied:variables"),
+            Self::OpaDenied => (StatusCode::FORBIDDEN, "denied:opa"),
             Self::NoRoute => (StatusCode::NOT_FOUND, "denied:route"),
             Self::KeysUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:keys"),
             Self::VariableUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:variable"),
@@ -151,6 +224,16 @@ impl Refusal {
     /// The proxy asks for something that this configuration cannot do.
     pub fn misconfigured(detail: impl Into<String>) -> Self {
         Reason::ProxyError.because("the proxy's configuration does not fit").detail(detail)
+    }
+
+    pub fn policy_error(detail: String) -> Self {
+        Reason::PolicyError.because("the policy failed").detail(detail)
+    }
+
+    pub fn partial_body() -> Self {
+        Reason::TooLarge
+            .because("the request body is too large")
+            .detail("Envoy sent a part of it; raise `max_request_bytes`")
     }
 
     /// A fault in ezauthz itself.

@@ -12,6 +12,7 @@
 //! | `world` | The clock, identity and providers, behind one replaceable interface |
 //! | `variables` | Grants, definitions and providers |
 //! | `token` | Issuers, key sets and verification |
+//! | `evaluator` | Runs policies for one request |
 //! | `rego` | Parse, check, rewrite and evaluate |
 //! | the rest | Shared vocabulary |
 
@@ -19,14 +20,17 @@ mod cli;
 mod config;
 mod decision;
 mod diagnostic;
+mod evaluator;
 mod outbound;
 mod plugins;
+mod public_key;
 mod rego;
 mod request;
 mod routing;
 mod secret;
 mod server;
 mod telemetry;
+mod template;
 mod text;
 mod token;
 mod variables;

@@ -49,16 +49,21 @@ impl Mask {
         if secret.is_empty() {
             return;
         }
-        let json = serde_json::Value::from(secret).to_string();
-        let json = json.get(1..json.len() - 1).unwrap_or_default();
-        let html_safe =
-            json.replace('<', "\\u003c").replace('>', "\\u003e").replace('&', "\\u0026");
-        self.plain.extend([
-            secret.to_owned(),
-            secret.replace(' ', "+"),
-            json.to_owned(),
-            html_safe,
-        ]);
+        // A secret may be escaped twice: as JSON, and again when that text is printed in an object.
+        let escaped = |text: &str| {
+            let json = serde_json::Value::from(text).to_string();
+            let json = json.get(1..json.len() - 1).unwrap_or_default().to_owned();
+            [json.replace('<', "\\u003c").replace('>', "\\u003e").replace('&', "\\u0026"), json]
+        };
+        let once = escaped(secret);
+        let twice = once.iter().flat_map(|text| escaped(text));
+        let spellings: std::collections::BTreeSet<String> =
+            twice.chain(once.clone()).chain([secret.to_owned()]).collect();
+        spellings.iter().for_each(|spelling| self.add_encodings(spelling));
+    }
+
+    fn add_encodings(&mut self, secret: &str) {
+        self.plain.extend([secret.to_owned(), secret.replace(' ', "+")]);
         self.hex.push(secret.bytes().map(|byte| format!("{byte:02x}")).collect());
         for engine in [STANDARD_NO_PAD, URL_SAFE_NO_PAD] {
             self.base64.push(engine.encode(secret));
@@ -154,6 +159,7 @@ mod tests {
             &hex,
             &hex.to_lowercase(),
             "p@ss \\\"wörd\\\"/+?>~~",
+            "p@ss \\\\\\\"wörd\\\\\\\"/+?\\\\u003e~~",
             "p%40ss%20%22w%C3%B6rd%22%2F%2B%3F%3E~~",
             "p%40ss+%22w%c3%b6rd%22/%2b?%3e%7e%7e",
         ] {

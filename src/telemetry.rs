@@ -84,21 +84,17 @@ pub(crate) use log_at;
 /// Writes the one line for a decision. `api` is the way by which the request came.
 pub fn log_decision(api: &'static str, id: &RequestId, decision: &Decision) {
     let Decision { outcome, record } = decision;
-    let (outcome, refusal) = match outcome {
-        Outcome::Allow(_) => ("allow", None),
-        Outcome::Variables(_) => ("variables", None),
-        Outcome::Refuse(refusal) => ("deny", Some(refusal)),
-    };
-    let status = refusal.map_or(http::StatusCode::OK, |refusal| refusal.reason.status());
+    let (status, cause) = (outcome.status(), outcome.cause());
+    let is_fault = cause.is_some_and(|(reason, _)| reason.status().is_server_error());
     log_at!(
-        if status.is_server_error() { Level::ERROR } else { Level::INFO },
+        if is_fault { Level::ERROR } else { Level::INFO },
         request_id = id.as_str(),
         api,
-        outcome,
+        outcome = outcome.name(),
         status = status.as_u16(),
-        reason = refusal.map_or("allowed", |refusal| refusal.reason.code()),
-        error = refusal.map(|refusal| refusal.message),
-        detail = refusal.and_then(|refusal| refusal.detail.as_deref()),
+        reason = cause.map_or("allowed", |(reason, _)| reason.code()),
+        error = if let Outcome::Refuse(refusal) = outcome { Some(refusal.message) } else { None },
+        detail = cause.and_then(|(_, detail)| detail),
         issuer = record.issuer.as_deref(),
         subject = record.subject.as_deref(),
         json.granted = %Json(record.granted.iter().map(|(name, grant)| (&**name, grant.name())).collect::<std::collections::BTreeMap<_, _>>()),

@@ -1,20 +1,26 @@
 //! Everything outside the request and the configuration that a decision depends on.
 
+use crate::outbound::{self, FetchError, HttpCall, HttpReply};
+use crate::rego::Outside;
 use crate::secret::Secret;
 use crate::token::{Identity, Rejection, Verifier};
-use crate::variables::{LoadError, Source};
+use crate::variables::{LoadError, Source, Variable};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
+
+const LOOKUP_LIMIT: Duration = Duration::from_secs(3);
 
 /// The chain reaches the outside only through this, so it can also run against stand-ins.
 #[async_trait::async_trait]
-pub trait World: Send + Sync {
+pub trait World: Outside + Send {
     fn now(&self) -> SystemTime;
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection>;
 
-    /// One result for each source, in order.
-    async fn load(&self, sources: &[&Source]) -> Vec<Result<Secret, LoadError>>;
+    /// One result for each variable, in order.
+    async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>>;
 }
 
 pub struct Live;
@@ -29,7 +35,98 @@ impl World for Live {
         verifier.verify(token, self.now()).await
     }
 
-    async fn load(&self, sources: &[&Source]) -> Vec<Result<Secret, LoadError>> {
-        crate::variables::load(sources).await
+    async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
+        crate::variables::load(&variables.iter().map(|(_, source)| *source).collect::<Vec<_>>())
+            .await
+    }
+}
+
+#[async_trait::async_trait]
+impl Outside for Live {
+    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
+        outbound::send(call).await
+    }
+
+    async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {
+        let found = tokio::time::timeout(LOOKUP_LIMIT, tokio::net::lookup_host((host, 0))).await;
+        let found = found.unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into()));
+        Ok(found
+            .map_err(|error| FetchError::Transport(error.to_string()))?
+            .map(|address| address.ip())
+            .collect())
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
+            .collect()
+    }
+}
+
+/// Loads no secret, checks no signature and makes no call.
+pub struct Offline {
+    pub now: SystemTime,
+    /// By variable name. `None` is a provider that fails; a name that is not here gets `<name>`.
+    pub values: BTreeMap<String, Option<String>>,
+    /// By method, if one is given, and URL.
+    pub replies: Vec<(Option<String>, url::Url, HttpReply)>,
+    /// Take a token's claims as they are, as ezoidc's `test variables` does.
+    pub trusting: bool,
+}
+
+impl Offline {
+    pub fn at(now: SystemTime) -> Self {
+        Self { now, values: BTreeMap::new(), replies: Vec::new(), trusting: false }
+    }
+}
+
+#[async_trait::async_trait]
+impl World for Offline {
+    fn now(&self) -> SystemTime {
+        self.now
+    }
+
+    async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
+        if self.trusting { verifier.trust(token) } else { verifier.inspect(token, self.now).await }
+    }
+
+    async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
+        let stand_in = |(variable, source): &(&Variable, &Source)| match (
+            self.values.get(&*variable.name),
+            source,
+        ) {
+            (Some(Some(value)), _) => Ok(Secret::new(value.as_str())),
+            (Some(None), _) => Err(LoadError("its stand-in is null".to_owned())),
+            (None, Source::Literal(value)) if !variable.is_secret() => Ok(value.clone()),
+            (None, _) => Ok(Secret::new(format!("<{}>", variable.name))),
+        };
+        variables.iter().map(stand_in).collect()
+    }
+}
+
+#[async_trait::async_trait]
+impl Outside for Offline {
+    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
+        let fits = |(method, url, _): &&(Option<String>, url::Url, HttpReply)| {
+            *url == call.url
+                && method
+                    .as_ref()
+                    .is_none_or(|method| method.eq_ignore_ascii_case(call.method.as_str()))
+        };
+        let reply = self.replies.iter().find(fits).map(|(.., reply)| reply.clone());
+        reply.ok_or_else(|| {
+            FetchError::Transport(format!(
+                "offline, and there is no stand-in reply for {} {}",
+                call.method, call.url
+            ))
+        })
+    }
+
+    async fn look_up(&self, _: &str) -> Result<Vec<IpAddr>, FetchError> {
+        Err(FetchError::Transport("offline".to_owned()))
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        Vec::new()
     }
 }

@@ -2,7 +2,11 @@
 
 mod check;
 mod demo;
+mod eval;
+mod explain;
 mod serve;
+mod sources;
+mod test;
 
 use clap::{Args, Parser, Subcommand};
 use std::path::PathBuf;
@@ -10,6 +14,8 @@ use std::process::ExitCode;
 
 /// Usage errors exit with 2, and other failures with 1.
 const BAD_CONFIGURATION: u8 = 78;
+/// As in OPA: a test fails, or a policy does not load or evaluate.
+const OPA_FAILURE: u8 = 2;
 
 /// An authorization service for Envoy: one Rego policy decides who passes and which secrets they get.
 #[derive(Parser)]
@@ -26,6 +32,12 @@ enum Command {
     Serve(ConfigFile),
     /// Validate and lint a configuration, offline
     Check(ConfigFile),
+    /// Decide one described request offline, and say why
+    Explain(Box<explain::Options>),
+    /// Run a policy's tests, or cases against a configuration
+    Test(test::Options),
+    /// Evaluate a Rego query, as `opa eval` does
+    Eval(eval::Options),
     /// Run the server with a throw-away issuer, and show what it does
     Demo(demo::Options),
 }
@@ -60,6 +72,9 @@ pub fn main() -> ExitCode {
             match command {
                 Command::Serve(file) => serve::run(&file.config).await,
                 Command::Check(file) => Ok(check::run(&file.config)),
+                Command::Explain(options) => Ok(explain::run(*options).await),
+                Command::Test(options) => test::run(options).await,
+                Command::Eval(options) => Ok(eval::run(options).await),
                 Command::Demo(options) => demo::run(options).await,
             }
         }));

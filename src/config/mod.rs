@@ -3,8 +3,10 @@
 mod files;
 mod issuers;
 mod listeners;
+mod opa;
 mod policy_files;
 mod reload;
+mod routes;
 mod settings;
 mod tls;
 mod values;
@@ -13,10 +15,12 @@ mod variables;
 #[cfg(test)]
 pub mod tests;
 
+pub use files::Files;
 pub use listeners::Role;
+pub use policy_files::{PolicyFiles, parse_document};
 pub use reload::Reloader;
 pub use tls::Tls;
-pub use values::Address;
+pub use values::{Address, FromText, OneOrMany, Text};
 
 use crate::diagnostic::{Diagnostics, Place};
 use crate::request::Screening;
@@ -24,19 +28,21 @@ use crate::routing::Router;
 use crate::token::{KeySets, Verifier};
 use crate::variables::Compiled;
 use crate::yaml::Document;
-use files::Files;
 use listeners::Listeners;
 use settings::Settings;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 use tracing::level_filters::LevelFilter;
+
+const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A whole, valid configuration. A request sees one from start to end.
 pub struct Snapshot {
     pub router: Router,
     pub listeners: Listeners,
     log_level: LevelFilter,
-    verifier: Arc<Verifier>,
+    pub verifier: Arc<Verifier>,
 }
 
 /// What a load uses besides the files. It outlives each snapshot.
@@ -44,11 +50,17 @@ pub struct Snapshot {
 pub struct Environment {
     port: Option<String>,
     key_sets: KeySets,
+    /// Whether policies record why their rules fail, which is slower.
+    traced: bool,
 }
 
 impl Environment {
     pub fn of_process() -> Self {
         Self { port: std::env::var("PORT").ok(), ..Self::default() }
+    }
+
+    pub fn explaining() -> Self {
+        Self { traced: true, ..Self::default() }
     }
 }
 
@@ -112,14 +124,11 @@ impl Loader<'_> {
         let mut settings: Settings = self.document.decode(self.found)?;
         let listeners = self.listeners(&settings);
         let verifier = Arc::new(self.verifier(&settings));
-        if !settings.routes.0.is_empty() {
-            self.error(
-                &["routes"],
-                "routes cannot be configured",
-                "remove `routes`, or leave it empty to refuse every Check",
-            );
-        }
-        let Compiled { policy, injects } = self.policy(&mut settings);
+        let (Compiled { policy, injects }, mut library) = self.policy(&mut settings);
+        let policy = policy.map(Arc::new);
+        let listed = settings.routes.take().unwrap_or_default();
+        let routes =
+            self.routes(listed, &mut library, policy.as_ref().map(|policy| (&verifier, policy)));
 
         let authz = listeners.get(Role::Authz);
         let guarded = settings.authz.allow_any_client
@@ -136,7 +145,17 @@ impl Loader<'_> {
             trusted_hops: settings.authz.trusted_hops,
         };
         let implicit_route = settings.policy.is_some() && !self.document.has(&["routes"]);
-        let router = Router::new(verifier.clone(), Arc::new(policy?), screening, implicit_route);
+        let limits = crate::rego::Limits {
+            time: settings.policy_timeout.map_or(DEFAULT_POLICY_TIMEOUT, |limit| limit.0),
+            hosts: settings.allow_net.map(|hosts| hosts.0.into()),
+        };
+        let router = Router::new(
+            verifier.clone(),
+            policy?,
+            screening,
+            limits,
+            Some(routes).filter(|_| !implicit_route),
+        );
         let log_level = settings.log_level.map_or(LevelFilter::INFO, |level| level.0);
         Some(Snapshot { router, listeners, log_level, verifier })
     }

@@ -1,49 +1,90 @@
-//! `policy_files`: Rego modules and data, placed as OPA places them.
+//! Rego modules and data from files, folders and bundles, placed as OPA places them.
 
 use super::files::Files;
 use crate::diagnostic::{Diagnostic, Diagnostics, Place};
-use crate::rego::{Data, Source, value};
+use crate::rego::{Data, Source, Value, value};
 use crate::yaml::Document;
-use std::path::{Path, PathBuf};
+use std::collections::HashSet;
+use std::io::{self, Read};
+use std::path::{Component, Path, PathBuf};
 
 /// Also ends a loop of symlinks.
 const MAX_FOLDER_DEPTH: usize = 24;
 const MAX_DATA_DEPTH: usize = 64;
+const MAX_UNPACKED_BYTES: u64 = 256 << 20;
 
 pub struct PolicyFiles<'a> {
     pub modules: Vec<Source>,
     pub data: Data,
     files: &'a mut Files,
     found: &'a mut Diagnostics,
-    /// Files that are not read again. The configuration is one: its secrets must not become data.
-    seen: Vec<PathBuf>,
+    /// Never read: its secrets must not become data.
+    configuration: Option<PathBuf>,
+    /// Each file that has been read, with where in `data` it went. Modules have no such place.
+    seen: HashSet<(PathBuf, Vec<String>)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Format {
+    Rego,
+    Json,
+    Yaml,
+}
+
+/// In a bundle, only `data.json` and `data.yaml` are data.
+fn format(path: &Path, in_bundle: bool) -> Option<Format> {
+    let format = match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
+        "rego" => Format::Rego,
+        "json" => Format::Json,
+        "yaml" | "yml" => Format::Yaml,
+        _ => return None,
+    };
+    Some(format).filter(|format| {
+        !in_bundle || *format == Format::Rego || path.file_stem().is_some_and(|stem| stem == "data")
+    })
 }
 
 impl<'a> PolicyFiles<'a> {
-    pub fn new(configuration: &Path, files: &'a mut Files, found: &'a mut Diagnostics) -> Self {
-        let seen = configuration.canonicalize().into_iter().collect();
-        Self { modules: Vec::new(), data: Data::default(), files, found, seen }
-    }
-
-    /// Adds a file or folder that `listed_at` names.
-    pub fn add(&mut self, path: &Path, listed_at: &Place) {
-        if path.is_file() && extension(path).is_none() {
-            let message = format!("{} is neither Rego nor data", path.display());
-            self.found
-                .push(listed_at.error(message, "name it `.rego`, `.json`, `.yaml` or `.yml`"));
+    pub fn new(
+        configuration: Option<&Path>,
+        files: &'a mut Files,
+        found: &'a mut Diagnostics,
+    ) -> Self {
+        let configuration = configuration.and_then(|path| path.canonicalize().ok());
+        Self {
+            modules: Vec::new(),
+            data: Data::default(),
+            files,
+            found,
+            configuration,
+            seen: HashSet::new(),
         }
-        self.visit(path, &[], listed_at);
     }
 
-    /// `under` is where in `data` a data file at `path` goes, or what is in a folder at `path`.
-    fn visit(&mut self, path: &Path, under: &[String], listed_at: &Place) {
+    /// Adds what `listed_at` names, with its data below `under`. An archive is always a bundle.
+    pub fn add(&mut self, path: &Path, under: &[String], is_bundle: bool, listed_at: &Place) {
+        let name = path.to_string_lossy().to_ascii_lowercase();
         let read = if path.is_dir() {
-            self.folder(path, under, listed_at)
+            self.folder(path, under, is_bundle)
+        } else if is_bundle || [".tar.gz", ".tgz"].iter().any(|end| name.ends_with(end)) {
+            self.archive(path, under)
         } else {
-            self.file(path, under)
+            let unknown = || {
+                io::Error::other(
+                    "it is not a folder, or a `.rego`, `.json`, `.yaml` or `.tar.gz` file",
+                )
+            };
+            format(path, false)
+                .ok_or_else(unknown)
+                .and_then(|format| self.file(path, format, under))
+                .map_err(|error| (path.to_owned(), error))
         };
-        if let Err(error) = read {
-            let remedy = "paths are relative to the configuration file";
+        if let Err((path, error)) = read {
+            let remedy = if self.configuration.is_some() {
+                "paths are relative to the configuration file"
+            } else {
+                "check the path"
+            };
             self.found
                 .push(listed_at.error(format!("cannot read {}: {error}", path.display()), remedy));
         }
@@ -53,80 +94,128 @@ impl<'a> PolicyFiles<'a> {
         &mut self,
         folder: &Path,
         under: &[String],
-        listed_at: &Place,
-    ) -> std::io::Result<()> {
-        if under.len() > MAX_FOLDER_DEPTH {
-            return Err(std::io::Error::other("the folders nest too deeply"));
-        }
-        for path in self.files.list(folder)? {
+        in_bundle: bool,
+    ) -> Result<(), (PathBuf, io::Error)> {
+        let listed = if under.len() > MAX_FOLDER_DEPTH {
+            Err(io::Error::other("the folders nest too deeply"))
+        } else {
+            self.files.list(folder)
+        };
+        for path in listed.map_err(|error| (folder.to_owned(), error))? {
             if path.is_dir() {
                 let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-                self.visit(&path, &[under, &[name]].concat(), listed_at);
-            } else if extension(&path).is_some() {
-                self.visit(&path, under, listed_at);
+                self.folder(&path, &[under, &[name]].concat(), in_bundle)?;
+            } else if let Some(format) = format(&path, in_bundle) {
+                self.file(&path, format, under).map_err(|error| (path, error))?;
             }
         }
         Ok(())
     }
 
-    fn file(&mut self, path: &Path, under: &[String]) -> std::io::Result<()> {
+    fn file(&mut self, path: &Path, format: Format, under: &[String]) -> io::Result<()> {
         let text = self.files.text(path)?;
         let real = path.canonicalize()?;
-        if self.seen.contains(&real) {
-            return Ok(());
-        }
-        self.seen.push(real);
-        let name = path.display().to_string();
-        match extension(path) {
-            Some("rego") => self.modules.push(Source::file(&name, &text)),
-            Some(format) => self
-                .add_data(&name, format, &text, under)
-                .unwrap_or_else(|error| self.found.push(error)),
-            None => {}
+        let place = if format == Format::Rego { Vec::new() } else { under.to_vec() };
+        if self.configuration.as_ref() != Some(&real) && self.seen.insert((real, place)) {
+            self.add_text(&path.display().to_string(), format, &text, under);
         }
         Ok(())
     }
 
-    fn add_data(
-        &mut self,
-        name: &str,
-        format: &str,
-        text: &str,
-        under: &[String],
-    ) -> Result<(), Diagnostic> {
-        let place = |line: usize| Place::new(name, u32::try_from(line).unwrap_or(0));
-        // The parsers' messages may quote a value.
-        let json: serde_json::Value = if format == "json" {
-            serde_json::from_str(text).map_err(|error| {
-                place(error.line())
-                    .error("not valid JSON", format!("correct it at column {}", error.column()))
-            })?
-        } else {
-            let document = Document::parse(name, text)?;
-            document.duplicates.first().cloned().map_or(Ok(()), Err)?;
-            document.to_json().ok_or_else(|| {
-                place(0).error(
-                    "a value or key has no form in JSON",
-                    "quote `.inf`, `.nan` and null keys",
-                )
-            })?
+    /// Nothing is written to disk, so the names in an archive are only names.
+    fn archive(&mut self, path: &Path, under: &[String]) -> Result<(), (PathBuf, io::Error)> {
+        let mut unpack = || {
+            let packed = self.files.bytes(path)?;
+            let mut unpacked = Vec::new();
+            flate2::read::MultiGzDecoder::new(packed.as_slice())
+                .take(MAX_UNPACKED_BYTES + 1)
+                .read_to_end(&mut unpacked)?;
+            if unpacked.len() as u64 > MAX_UNPACKED_BYTES {
+                return Err(io::Error::other("it unpacks to more than 256 MiB"));
+            }
+            for entry in tar::Archive::new(unpacked.as_slice()).entries()? {
+                let mut entry = entry?;
+                let inner: PathBuf = entry
+                    .path()?
+                    .components()
+                    .filter(|part| matches!(part, Component::Normal(_)))
+                    .collect();
+                let names: Vec<String> =
+                    inner.iter().map(|name| name.to_string_lossy().into_owned()).collect();
+                let is_hidden = names.iter().any(|name| name.starts_with('.'));
+                let (Some(format), Some((_, folders)), false) =
+                    (format(&inner, true), names.split_last(), is_hidden)
+                else {
+                    continue;
+                };
+                if !entry.header().entry_type().is_file() || folders.len() > MAX_FOLDER_DEPTH {
+                    return Err(io::Error::other(format!(
+                        "{} in it is a link, or too deep",
+                        inner.display()
+                    )));
+                }
+                let mut bytes = Vec::new();
+                entry.read_to_end(&mut bytes)?;
+                let text = crate::text::decode(bytes).ok_or_else(|| {
+                    io::Error::other(format!("{} in it is not UTF-8", inner.display()))
+                })?;
+                self.add_text(
+                    &path.join(&inner).display().to_string(),
+                    format,
+                    &text,
+                    &[under, folders].concat(),
+                );
+            }
+            Ok(())
         };
-        let document = value::from_json(&json, MAX_DATA_DEPTH)
-            .ok_or_else(|| place(0).error("the data nests too deeply", "flatten it"))?;
-        if json.is_null() {
-            return Ok(());
-        } else if under.is_empty() && !json.is_object() {
-            return Err(place(1)
-                .error("data at the top must be an object", "put it under a key, or in a folder"));
+        unpack().map_err(|error| (path.to_owned(), error))
+    }
+
+    fn add_text(&mut self, name: &str, format: Format, text: &str, under: &[String]) {
+        if format == Format::Rego {
+            return self.modules.push(Source::file(name, text));
         }
-        self.data.add(under, document).map_err(|path| {
-            place(0)
-                .error(format!("another data file also sets `{path}`"), "keep it in one of them")
-        })
+        let whole = Place::new(name, 0);
+        let added =
+            parse_document(name, text, format == Format::Json).and_then(
+                |document| match document {
+                    Value::Null if format == Format::Yaml => Ok(()),
+                    _ if under.is_empty() && !matches!(document, Value::Object(_)) => Err(whole
+                        .error(
+                            "data at the top must be an object",
+                            "put it under a key, or in a folder",
+                        )),
+                    _ => self.data.add(under, document).map_err(|path| {
+                        whole.error(
+                            format!("another data file also sets `{path}`"),
+                            "keep it in one of them",
+                        )
+                    }),
+                },
+            );
+        added.unwrap_or_else(|error| self.found.push(error));
     }
 }
 
-fn extension(path: &Path) -> Option<&'static str> {
-    let extension = path.extension()?;
-    ["rego", "json", "yaml", "yml"].into_iter().find(|known| extension.eq_ignore_ascii_case(known))
+/// JSON, or else YAML.
+pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Diagnostic> {
+    let place = |line: usize| Place::new(name, u32::try_from(line).unwrap_or(0));
+    let json: serde_json::Value = if is_json {
+        // With no type to fill, serde's messages are about syntax only, and quote nothing.
+        serde_json::from_str(text).map_err(|error| {
+            place(error.line()).error(
+                format!("not valid JSON: {error}"),
+                "JSON has no comments or trailing commas",
+            )
+        })?
+    } else {
+        let document = Document::parse(name, text)?;
+        document.duplicates.first().cloned().map_or(Ok(()), Err)?;
+        document.to_json().ok_or_else(|| {
+            place(0)
+                .error("a value or key has no form in JSON", "quote `.inf`, `.nan` and null keys")
+        })?
+    };
+    value::from_json(&json, MAX_DATA_DEPTH)
+        .ok_or_else(|| place(0).error("the data nests too deeply", "flatten it"))
 }

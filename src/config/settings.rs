@@ -3,7 +3,6 @@
 use super::values::{Address, OneOrMany, Text, TextOr};
 use crate::variables::{Header, HostPattern};
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -24,7 +23,10 @@ pub struct Settings {
     pub log_level: Option<Text<LevelFilter>>,
     pub authz: AuthzSettings,
     pub admin: AdminSettings,
-    pub routes: OneOrMany<IgnoredAny>,
+    pub routes: Option<Vec<super::routes::RouteSettings>>,
+    /// An empty list means no host, and never every host.
+    #[serde(deserialize_with = "present")]
+    pub allow_net: Option<OneOrMany<String>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -39,7 +41,8 @@ pub struct VariableSettings {
     pub hosts: Option<OneOrMany<Text<HostPattern>>>,
 }
 
-fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
+/// Tells a key with nothing under it from one that is absent.
+pub fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
     value: D,
 ) -> Result<Option<T>, D::Error> {
     T::deserialize(value).map(Some)

@@ -107,7 +107,7 @@ policy: |
   allow.internal(_)
   allow.raed("a") if is_job #! did you mean `allow.read`?
   allow.read("a") if { is_job; read("a") } #! `read` is undefined
-  allow.read("a") if { is_job; input.request.header.x } #! did you mean `headers`?
+  allow.read("a") if { is_job; input.request.header.x } #! did you mean `headers`? #! tests the request
   define.d.vaule := read("pub/y") #! did you mean `value`? #! did you mean `pub/x`?
   is_job if claims.repository == "acme/shop"
 variables:
@@ -247,4 +247,24 @@ fn listeners_have_the_documented_defaults() {
     assert_eq!(addresses(None).unwrap(), ["0.0.0.0:3501", "127.0.0.1:9191", "127.0.0.1:9180"]);
     assert_eq!(addresses(Some("8080")).unwrap()[0], "0.0.0.0:8080");
     assert_eq!((addresses(Some("9191")), addresses(Some("http"))), (None, None));
+}
+
+#[test]
+fn a_secret_that_leaks_through_a_definition_or_unknown_data_is_a_warning() {
+    check_marked(
+        r#"
+policy: |
+  allow.inject("key") if subject == "job"
+  allow.read("copy") if subject == "job"
+  define.copy.value := read("key") #! made from the injected `key`
+  allow.read("a") if not subject in data.baned #! no rule or data file has `data.baned`
+variables: {a: 1, key: {value: 2, hosts: a.example}}
+"#,
+    );
+}
+
+#[test]
+fn errors_quote_no_part_of_a_value() {
+    let found = findings("variables: {a: {value: hunter,tw0secret}}");
+    assert!(found.contains("a word with no value") && !found.contains("tw0secret"), "{found}");
 }

@@ -1,6 +1,7 @@
 //! `variables`, `policy` and `policy_files`.
 
 use super::Loader;
+use super::opa::Library;
 use super::policy_files::PolicyFiles;
 use super::settings::{ProviderSettings, Settings, VariableSettings};
 use super::values::TextOr;
@@ -8,12 +9,9 @@ use crate::diagnostic::Place;
 use crate::rego;
 use crate::secret::Secret;
 use crate::variables::{Compiled, Configured, Parts, Source, VariablePolicy};
-use std::time::Duration;
-
-const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Loader<'_> {
-    pub(super) fn policy(&mut self, settings: &mut Settings) -> Compiled {
+    pub(super) fn policy(&mut self, settings: &mut Settings) -> (Compiled, Library) {
         // From the document, so that a variable with an error is not also reported as unknown.
         let variables = self.document.keys("variables").into_iter().map(|(name, place)| {
             let entry =
@@ -22,10 +20,13 @@ impl Loader<'_> {
         });
         let variables = variables.collect();
 
-        let mut files = PolicyFiles::new(self.path, self.files, self.found);
+        let mut files = PolicyFiles::new(Some(self.path), self.files, self.found);
         for (index, path) in settings.policy_files.0.iter().enumerate() {
+            let path = self.folder.join(path);
             files.add(
-                &self.folder.join(path),
+                &path,
+                &[],
+                path.join(".manifest").is_file(),
                 &self.document.place(&["policy_files", &index.to_string()]),
             );
         }
@@ -34,17 +35,21 @@ impl Loader<'_> {
         let policy = settings.policy.as_ref().map(|text| {
             rego::Source::embedded(&name, text, self.document.lines_of(&["policy"], self.text))
         });
-        let time_limit =
-            settings.policy_timeout.as_ref().map_or(DEFAULT_POLICY_TIMEOUT, |limit| limit.0);
+        let library =
+            Library { modules: modules.clone(), data: data.clone().into_value(), loaded: None };
         let parts = Parts {
             policy,
             modules,
             data,
             variables,
             issuers: super::issuers::describe(settings),
-            time_limit,
+            traced: self.environment.traced,
+            bound_to_routes: settings
+                .routes
+                .as_deref()
+                .is_some_and(super::routes::list_their_variables),
         };
-        VariablePolicy::compile(parts, self.found)
+        (VariablePolicy::compile(parts, self.found), library)
     }
 
     fn variable(

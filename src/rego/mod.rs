@@ -13,24 +13,29 @@ mod graph;
 mod guard;
 mod policy;
 mod program;
+mod query;
 mod resolve;
 mod runner;
 mod source;
+mod suite;
 mod syntax;
 mod table;
+mod trace;
 pub mod value;
 mod view;
 
 #[cfg(test)]
 mod tests;
 
-pub use builtins::{Effects, Host};
+pub use builtins::{Effects, Host, Outside, decode_query, marshal, unmarshal, write_json};
 pub use data::Data;
 pub use graph::Reads;
 pub use guard::Guard;
 pub use policy::{Policy, Query};
 pub use program::{EvalError, Program};
 pub use regorus::Value;
-pub use runner::{STACK_SIZE, run};
+pub use runner::{Evaluated, Limits, STACK_SIZE, run};
 pub use source::{Loc, Source};
+pub use suite::Test;
 pub use table::{GroupId, GroupKind};
+pub use trace::{Failure, Finding};

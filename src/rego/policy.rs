@@ -26,11 +26,27 @@ pub struct Policy {
     /// Every function that some `with` replaces, and the functions that stand in for it.
     pub(super) replaced_functions: BTreeMap<Callee, BTreeSet<Callee>>,
     whole: bool,
+    /// Whether the programs that are compiled from now on report what they do.
+    pub traced: bool,
 }
 
 impl Policy {
     /// Loads as much as it can. Compile only if `found` has gained no error.
     pub fn load(sources: Vec<Source>, data: Value, found: &mut Diagnostics) -> Self {
+        Self::load_edited(sources, data, found, |_| {})
+    }
+
+    /// As [`Self::load`], with each `test_` rule by itself.
+    pub fn load_tests(sources: Vec<Source>, data: Value, found: &mut Diagnostics) -> Self {
+        Self::load_edited(sources, data, found, super::suite::separate)
+    }
+
+    fn load_edited(
+        sources: Vec<Source>,
+        data: Value,
+        found: &mut Diagnostics,
+        edit: fn(&mut [Module]),
+    ) -> Self {
         let mut policy = Self {
             sources: Sources(sources),
             table: Table::default(),
@@ -39,8 +55,10 @@ impl Policy {
             replaced_paths: BTreeSet::new(),
             replaced_functions: BTreeMap::new(),
             whole: true,
+            traced: false,
         };
-        let modules = policy.parse(found);
+        let mut modules = policy.parse(found);
+        edit(&mut modules);
         let mut names: BTreeMap<&[Value], BTreeSet<String>> = BTreeMap::new();
         let mut placed = Vec::new();
         for module in &modules {
@@ -177,6 +195,16 @@ impl Policy {
         self.sources.place(loc)
     }
 
+    pub fn column(&self, loc: Loc) -> usize {
+        let before = self.text(Loc { start: 0, end: loc.start, ..loc });
+        before.rsplit('\n').next().unwrap_or_default().chars().count() + 1
+    }
+
+    /// The data at a path, if the data files have any.
+    pub fn stored(&self, path: &[Value]) -> Option<&Value> {
+        path.iter().try_fold(&self.data, |held, key| value::get(held, key.clone()))
+    }
+
     pub fn text(&self, loc: Loc) -> &str {
         self.sources.text(loc)
     }
@@ -187,6 +215,11 @@ impl Policy {
 
     pub fn groups_under<'a>(&'a self, prefix: &'a [Value]) -> impl Iterator<Item = &'a Group> {
         self.table.under(prefix).map(|id| self.table.group(id))
+    }
+
+    /// A rule's path, split into its package and the rest.
+    pub fn split_path<'a>(&self, path: &'a [Value]) -> (&'a [Value], &'a [Value]) {
+        path.split_at(self.table.package_length(path))
     }
 
     pub fn rules_under<'a>(&'a self, prefix: &'a [Value]) -> impl Iterator<Item = &'a Rule> {

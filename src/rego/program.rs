@@ -3,6 +3,7 @@
 use super::builtins::{Context, Effects, Host, Stop};
 use super::emit::{Code, ENTRY, Site};
 use super::source::{Loc, Sources};
+use super::trace::{Finding, Trace};
 use super::{Policy, Value, value};
 use crate::diagnostic::{Diagnostic, Place};
 use regorus::utils::limits::ExecutionTimerConfig;
@@ -122,6 +123,11 @@ impl Program {
         (result, active.context.effects)
     }
 
+    /// Why each rule held or not. Empty unless the policy is traced.
+    pub fn findings(&self, trace: &Trace, hide: &dyn Fn(&str) -> String) -> Vec<Finding> {
+        trace.findings(&self.0.sources, hide)
+    }
+
     pub fn place(&self, loc: Loc) -> Place {
         self.0.sources.place(loc)
     }
@@ -195,11 +201,15 @@ fn call(args: &[Value]) -> Result<Value, EvalError> {
                 Some(match builtin.call(&mut active.context, *loc, args) {
                     Ok(value) => Ok(value),
                     Err(Stop::Undefined) => Ok(Value::Undefined),
-                    Err(Stop::TimeLimit) => Err(EvalError::TimeLimit),
+                    Err(Stop::TimeLimit | Stop::Question) => Err(EvalError::TimeLimit),
                     Err(Stop::Refused(reason)) => {
                         Err(EvalError::Refused(sources.place(*loc), reason))
                     }
                 })
+            }
+            (Site::Probe(probe), [value]) => {
+                active.context.effects.trace.record(probe, value);
+                Some(Ok(value.clone()))
             }
             (Site::Constant(value), _) => Some(Ok(value.clone())),
             (Site::IsArray { length }, [value]) => {

@@ -2,9 +2,12 @@
 //!
 //! Most evaluations take microseconds, less than a hop to another thread. So each starts on the
 //! request's own thread with a short limit, and only one that exceeds it starts over on a
-//! bounded set of blocking threads. The effects of the first try are dropped.
+//! bounded set of blocking threads. One that needs an answer from outside starts over too, once
+//! the answer has come. Only the effects of the last try count.
 
+use super::builtins::{self, Outside};
 use super::{Effects, EvalError, Host, Program, Value};
+use crate::outbound::AllowedHosts;
 use std::sync::LazyLock;
 use std::time::Duration;
 use tokio::sync::Semaphore;
@@ -15,24 +18,73 @@ pub const STACK_SIZE: usize = 32 << 20;
 
 const INLINE_LIMIT: Duration = Duration::from_millis(5);
 const MAX_WAITING: usize = 256;
+const MAX_QUESTIONS: usize = 100;
 
 static WAITING: Semaphore = Semaphore::const_new(MAX_WAITING);
 static RUNNING: LazyLock<Semaphore> = LazyLock::new(|| {
     Semaphore::new(std::thread::available_parallelism().map_or(2, |cores| cores.get().max(2)))
 });
 
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// For computing. Waiting for the outside does not count.
+    pub time: Duration,
+    pub hosts: AllowedHosts,
+}
+
+impl Limits {
+    /// For commands, which a user can interrupt.
+    pub const NONE: Self = Self { time: Duration::from_hours(24), hosts: None };
+}
+
+pub type Evaluated = (Result<Option<Value>, EvalError>, Effects);
+
 /// `large` says that the input is so big that one builtin call on it may take long.
 pub async fn run(
     program: &Program,
-    input: Value,
+    input: Option<Value>,
+    host: &Host,
+    outside: &dyn Outside,
+    limits: &Limits,
+    large: bool,
+) -> Evaluated {
+    let (mut left, mut failed_calls) = (limits.time, Vec::new());
+    let mut asked = 0;
+    loop {
+        let started = Instant::now();
+        let (result, mut effects) =
+            compute(program, input.clone(), host.clone(), left, large).await;
+        let Some((question, loc)) = effects.question.take() else {
+            return (result, Effects { failed_calls, ..effects });
+        };
+        asked += 1;
+        if asked > MAX_QUESTIONS {
+            let reason =
+                "one evaluation may make 100 different calls to the outside; fetch more in each";
+            return (Err(EvalError::Refused(program.place(loc), reason)), effects);
+        }
+        left = left.saturating_sub(started.elapsed());
+        let (answer, failure) =
+            builtins::answer(question.0, &question.1, outside, &limits.hosts).await;
+        failed_calls.extend(failure.map(|failure| (loc, failure.to_string())));
+        host.memo.insert(question, answer);
+    }
+}
+
+async fn compute(
+    program: &Program,
+    input: Option<Value>,
     host: Host,
     limit: Duration,
     large: bool,
-) -> (Result<Option<Value>, EvalError>, Effects) {
+) -> Evaluated {
     let deadline = Instant::now() + limit;
     if !large {
-        let outcome = program.evaluate(Some(input.clone()), host.clone(), limit.min(INLINE_LIMIT));
-        if !matches!(outcome.0, Err(EvalError::TimeLimit)) || limit <= INLINE_LIMIT {
+        let outcome = program.evaluate(input.clone(), host.clone(), limit.min(INLINE_LIMIT));
+        if !matches!(outcome.0, Err(EvalError::TimeLimit))
+            || outcome.1.question.is_some()
+            || limit <= INLINE_LIMIT
+        {
             return outcome;
         }
     }
@@ -44,7 +96,7 @@ pub async fn run(
     let program = program.clone();
     let task = tokio::task::spawn_blocking(move || {
         let _running = running;
-        program.evaluate(Some(input), host, deadline.saturating_duration_since(Instant::now()))
+        program.evaluate(input, host, deadline.saturating_duration_since(Instant::now()))
     });
     // A builtin cannot be interrupted, so the request does not wait for one past the limit.
     match timeout_at(deadline, task).await {

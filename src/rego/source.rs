@@ -34,7 +34,7 @@ impl Source {
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
         let ends = text.match_indices('\n').map(|(offset, _)| offset + 1);
         Self {
-            file: name.into(),
+            file: name.trim_start_matches("./").into(),
             line_starts: std::iter::once(0).chain(ends).collect(),
             text,
             private_package: None,

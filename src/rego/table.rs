@@ -112,6 +112,16 @@ impl Table {
         from.take_while(move |(path, _)| path.starts_with(prefix)).map(|(_, id)| *id)
     }
 
+    /// How many keys of a rule's path name its package.
+    pub fn package_length(&self, path: &[Value]) -> usize {
+        (0..path.len())
+            .rev()
+            .find(|length| {
+                path.get(..*length).is_some_and(|prefix| self.packages.contains_key(prefix))
+            })
+            .unwrap_or(0)
+    }
+
     pub(super) fn is_private(&self, path: &[Value]) -> bool {
         path.get(..1).and_then(|package| self.packages.get(package)) == Some(&true)
     }

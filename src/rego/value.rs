@@ -39,6 +39,7 @@ pub fn fields(value: &Value) -> impl Iterator<Item = (&Value, &Value)> {
     .flatten()
 }
 
+/// Of two fields with one key, the later is kept.
 pub fn object<K: Into<Value>, V: Into<Value>>(fields: impl IntoIterator<Item = (K, V)>) -> Value {
     fields
         .into_iter()

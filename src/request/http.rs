@@ -3,7 +3,7 @@
 use crate::decision::{Reason, Refusal};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 
 /// A request as the proxy describes it. Nothing in it has been checked.
@@ -17,10 +17,52 @@ pub struct Incoming {
     pub target: String,
     /// By lower-case name, repeats joined.
     pub headers: HashMap<String, String>,
+    /// The separate values of repeated headers, if the proxy keeps them apart.
+    pub repeated: HashMap<String, Vec<String>>,
     pub body: Body,
-    pub peer: Option<IpAddr>,
+    pub source: Peer,
+    pub destination: Peer,
     /// Settings from the proxy's own configuration: Envoy's `context_extensions`.
     pub extensions: HashMap<String, String>,
+
+    // The rest is only passed on to policies that expect all of Envoy's attributes.
+    pub protocol: String,
+    pub stream_id: String,
+    pub size: i64,
+    pub body_is_raw: bool,
+    /// Seconds and nanoseconds.
+    pub time: Option<(i64, i32)>,
+    pub server_name: String,
+    pub metadata: serde_json::Value,
+    pub route_metadata: serde_json::Value,
+}
+
+/// One end of the client's connection to the proxy.
+#[derive(Debug, Default)]
+pub struct Peer {
+    pub address: Option<SocketAddr>,
+    pub principal: String,
+    pub service: String,
+    pub certificate: String,
+    pub labels: HashMap<String, String>,
+}
+
+/// Adds one header line to `Incoming::headers` and `Incoming::repeated`.
+pub fn add_header(
+    headers: &mut HashMap<String, String>,
+    repeated: &mut HashMap<String, Vec<String>>,
+    name: &str,
+    value: String,
+) {
+    let name = name.to_ascii_lowercase();
+    match headers.get_mut(&name) {
+        Some(joined) => {
+            let separator = if name == "cookie" { "; " } else { "," };
+            repeated.entry(name).or_insert_with(|| vec![joined.clone()]).push(value.clone());
+            joined.extend([separator, &value]);
+        }
+        None => drop(headers.insert(name, value)),
+    }
 }
 
 #[derive(Debug, Default)]
@@ -30,7 +72,7 @@ pub enum Body {
     Empty,
     /// The request has one, and the proxy did not send it.
     Withheld,
-    Partial,
+    Partial(Bytes),
     Whole(Bytes),
 }
 
@@ -58,7 +100,7 @@ impl Incoming {
         let host = host(&self.authority).ok_or(bad("the host is not valid"))?;
         let path = path(self.raw_path(), screening.allow_encoded_slashes).map_err(bad)?;
         let remote_addr = match screening.trusted_hops.checked_sub(1) {
-            None => self.peer,
+            None => self.source.address.map(|address| address.ip()),
             Some(skipped) => {
                 let entries = self
                     .headers
@@ -96,11 +138,47 @@ impl Http {
         self.sent.headers.get(name).map(String::as_str)
     }
 
+    /// Without HTTP/2's pseudo-headers.
+    pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.sent
+            .headers
+            .iter()
+            .filter(|(name, _)| !name.starts_with(':'))
+            .map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    pub fn header_values(&self, name: &str) -> Vec<&str> {
+        match self.sent.repeated.get(name) {
+            Some(values) => values.iter().map(String::as_str).collect(),
+            None => self.header(name).into_iter().collect(),
+        }
+    }
+
+    /// Envoy joins separate `Cookie` lines with commas.
+    pub fn cookies(&self) -> impl Iterator<Item = (&str, &str)> {
+        let pairs = self.header("cookie").into_iter().flat_map(|cookies| cookies.split([';', ',']));
+        pairs.map(|pair| pair.trim().split_once('=').unwrap_or(("", pair)))
+    }
+
+    pub fn path_parts(&self) -> impl Iterator<Item = &str> {
+        self.path.trim_matches('/').split('/')
+    }
+
+    pub fn raw_query(&self) -> Option<&str> {
+        self.sent.target.split_once('?').map(|(_, query)| query)
+    }
+
     /// The decoded names and values of the query, in order.
     pub fn query(&self) -> url::form_urlencoded::Parse<'_> {
-        url::form_urlencoded::parse(
-            self.sent.target.split_once('?').map_or("", |(_, query)| query).as_bytes(),
-        )
+        url::form_urlencoded::parse(self.raw_query().unwrap_or_default().as_bytes())
+    }
+
+    pub fn query_by_name(&self) -> BTreeMap<String, Vec<String>> {
+        let mut values: BTreeMap<String, Vec<String>> = BTreeMap::new();
+        self.query()
+            .into_owned()
+            .for_each(|(name, value)| values.entry(name).or_default().push(value));
+        values
     }
 }
 
@@ -212,8 +290,8 @@ mod tests {
     fn the_client_is_counted_from_the_right() {
         let client = |trusted_hops, list: &str| {
             let headers = HashMap::from([("x-forwarded-for".to_owned(), list.to_owned())]);
-            let peer = Some([192, 0, 2, 9].into());
-            let incoming = Incoming { target: "/".into(), headers, peer, ..Incoming::default() };
+            let source = Peer { address: Some(([192, 0, 2, 9], 1).into()), ..Peer::default() };
+            let incoming = Incoming { target: "/".into(), headers, source, ..Incoming::default() };
             let screened = incoming.screen(Screening { trusted_hops, ..Screening::default() });
             screened.ok().map(|http| http.remote_addr.unwrap().to_string())
         };

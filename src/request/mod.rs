@@ -3,7 +3,7 @@
 mod http;
 mod params;
 
-pub use self::http::{Body, Http, Incoming, Screening};
+pub use self::http::{Body, Http, Incoming, Peer, Screening, add_header};
 pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
 
 const MAX_ID_BYTES: usize = 128;
@@ -41,9 +41,19 @@ impl Request {
         let header = |name| self.http().and_then(|http| http.header(name));
         let schemes = self.authorization().into_iter().chain(header("proxy-authorization"));
         let tokens = schemes.map(|value| value.split_once(' ').map_or(value, |(_, token)| token));
-        let cookies = header("cookie").into_iter().flat_map(|cookies| cookies.split([';', ',']));
-        tokens
-            .chain(cookies.map(|cookie| cookie.split_once('=').map_or(cookie, |(_, value)| value)))
+        tokens.chain(self.http().into_iter().flat_map(Http::cookies).map(|(_, value)| value))
+    }
+
+    /// The bytes in its body or `params`.
+    pub fn size(&self) -> usize {
+        match &self.kind {
+            Kind::Variables { params, .. } => params.size(),
+            Kind::Check(Http {
+                sent: Incoming { body: Body::Whole(bytes) | Body::Partial(bytes), .. },
+                ..
+            }) => bytes.len(),
+            Kind::Check(_) => 0,
+        }
     }
 }
 

@@ -3,22 +3,23 @@
 //! Envoy allows on an empty response, and can be set to allow on a gRPC error. So every call,
 //! even one that cannot be decoded, gets a response that allows or denies in so many words.
 
+use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
 use super::{Decider, refuse_unread};
-use crate::decision::{Outcome, Reason, Refusal, Upstream};
-use crate::request::{Body, Incoming, RequestId};
+use crate::decision::{self, Decision, Outcome, Reason, Refusal, Upstream};
+use crate::request::RequestId;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
-use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, address::Address};
-use envoy_types::pb::envoy::service::auth::v3::attribute_context::HttpRequest;
+use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, QueryParameter};
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::SERVICE_NAME;
 use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
 use envoy_types::pb::envoy::service::auth::v3::{
-    AttributeContext, CheckRequest, CheckResponse, DeniedHttpResponse, OkHttpResponse,
+    CheckRequest, CheckResponse, DeniedHttpResponse, OkHttpResponse,
 };
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
 use envoy_types::pb::google::rpc::Status;
-use std::collections::HashMap;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use prost::Message;
 use std::convert::Infallible;
 use std::future::ready;
 use tonic::server::Grpc;
@@ -30,6 +31,8 @@ pub const SERVICE: &str = SERVICE_NAME;
 
 /// Room for the largest `params`, and the headers beside them.
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
+/// Envoy writes a query parameter as it gets it, so these would end one or start another.
+const QUERY_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'&').add(b'#').add(b';');
 
 pub fn routes(decider: Decider) -> axum::Router {
     axum::Router::new()
@@ -40,7 +43,7 @@ pub fn routes(decider: Decider) -> axum::Router {
 async fn handle(State(decider): State<Decider>, request: Request) -> Response {
     let deciding = tower::service_fn(|request: tonic::Request<CheckRequest>| {
         let decider = &decider;
-        async move { Ok(tonic::Response::new(check(decider, request.into_inner()).await)) }
+        async move { Ok(tonic::Response::new(Box::pin(check(decider, request.into_inner())).await)) }
     });
     let response = Grpc::new(ProstCodec::default())
         .max_decoding_message_size(MAX_MESSAGE_BYTES)
@@ -81,87 +84,21 @@ async fn check(decider: &Decider, request: CheckRequest) -> CheckResponse {
     let Some((id, incoming)) = request.attributes.and_then(incoming) else {
         return unread(&Reason::BadRequest.because("the Check describes no HTTP request"));
     };
-    match decider.check(&id, incoming).await.outcome {
+    let Decision { outcome, record } = decider.check(&id, incoming).await;
+    let response = match outcome {
         Outcome::Allow(upstream) => allow(upstream),
         Outcome::Variables(released) => deny(Reply::variables(&id, &released)),
         Outcome::Refuse(refusal) => deny(Reply::refusal(&id, &refusal)),
-    }
-}
-
-fn incoming(attributes: AttributeContext) -> Option<(RequestId, Incoming)> {
-    let HttpRequest {
-        id,
-        method,
-        headers,
-        header_map,
-        path,
-        host,
-        scheme,
-        body,
-        raw_body,
-        size,
-        ..
-    } = attributes.request?.http?;
-    let raw = header_map.into_iter().flat_map(|map| map.headers).map(|header| {
-        (
-            header.key,
-            if header.raw_value.is_empty() {
-                header.value
-            } else {
-                String::from_utf8_lossy(&header.raw_value).into_owned()
-            },
-        )
-    });
-    let headers = joined(headers, raw);
-    let header = |name| headers.get(name).map(String::as_str);
-    let id = header("x-request-id")
-        .into_iter()
-        .chain([id.as_str()])
-        .find_map(RequestId::adopt)
-        .unwrap_or_else(RequestId::generate);
-
-    let bytes = if raw_body.is_empty() { body.into_bytes() } else { raw_body };
-    let announced = size > 0
-        || header("transfer-encoding").is_some()
-        || header("content-length").is_some_and(|length| length != "0");
-    let body = match (header("x-envoy-auth-partial-body"), bytes.is_empty()) {
-        (Some("true"), _) => Body::Partial,
-        (None, true) if announced => Body::Withheld,
-        (_, true) => Body::Empty,
-        (_, false) => Body::Whole(bytes.into()),
+        Outcome::Respond(decision::Response { status, headers, body, .. }) => {
+            deny(Reply { status, headers, body })
+        }
     };
-    let peer = attributes.source.and_then(|source| match source.address?.address? {
-        Address::SocketAddress(socket) => socket.address.parse().ok(),
-        Address::Pipe(_) | Address::EnvoyInternalAddress(_) => None,
-    });
-    Some((
-        id,
-        Incoming {
-            method,
-            scheme,
-            authority: host,
-            target: path,
-            headers,
-            body,
-            peer,
-            extensions: attributes.context_extensions,
-        },
-    ))
-}
-
-/// Headers by lower-case name. Envoy fills `plain`, or with `encode_raw_headers` sends `raw`.
-fn joined(
-    mut plain: HashMap<String, String>,
-    raw: impl Iterator<Item = (String, String)>,
-) -> HashMap<String, String> {
-    let mixed_case: Vec<_> =
-        plain.extract_if(|name, _| name.bytes().any(|byte| byte.is_ascii_uppercase())).collect();
-    for (name, value) in mixed_case.into_iter().chain(raw) {
-        let name = name.to_ascii_lowercase();
-        let separator = if name == "cookie" { "; " } else { "," };
-        plain.entry(name).and_modify(|held| held.extend([separator, &value])).or_insert(value);
+    if record.metadata.is_empty() {
+        return response;
     }
-    plain
+    // Envoy's crate has a `Struct` type of its own, with the same encoding.
+    let metadata = super::structs::from_object(record.metadata).encode_to_vec();
+    CheckResponse { dynamic_metadata: Message::decode(metadata.as_slice()).ok(), ..response }
 }
 
 /// With `append` unset, Envoy replaces every copy of the header.
@@ -175,8 +112,23 @@ fn header(name: &str, value: String) -> HeaderValueOption {
 fn allow(upstream: Upstream) -> CheckResponse {
     let headers =
         upstream.set.iter().map(|(name, value)| header(name, value.expose().to_string())).collect();
-    let changes =
-        OkHttpResponse { headers, headers_to_remove: upstream.remove, ..OkHttpResponse::default() };
+    let escaped = |text: &str| utf8_percent_encode(text, QUERY_SYNTAX).to_string();
+    let parameter = |(key, value): &(String, String)| QueryParameter {
+        key: escaped(key).replace('=', "%3D"),
+        value: escaped(value),
+    };
+    let changes = OkHttpResponse {
+        headers,
+        headers_to_remove: upstream.remove,
+        response_headers_to_add: upstream
+            .response_headers
+            .into_iter()
+            .map(|(name, value)| header(&name, value))
+            .collect(),
+        query_parameters_to_set: upstream.query_set.iter().map(parameter).collect(),
+        query_parameters_to_remove: upstream.query_remove,
+        ..OkHttpResponse::default()
+    };
     CheckResponse {
         status: Some(Status::default()),
         dynamic_metadata: None,
@@ -188,7 +140,7 @@ fn allow(upstream: Upstream) -> CheckResponse {
 fn deny(reply: Reply) -> CheckResponse {
     let denial = DeniedHttpResponse {
         status: Some(HttpStatus { code: reply.status.as_u16().into() }),
-        headers: reply.headers.into_iter().map(|(name, value)| header(name, value)).collect(),
+        headers: reply.headers.into_iter().map(|(name, value)| header(&name, value)).collect(),
         body: reply.body,
     };
     let status = Status { code: grpc_code(reply.status).into(), ..Status::default() };

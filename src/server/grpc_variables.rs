@@ -1,6 +1,7 @@
 //! `ezoidc.v1.Variables`.
 
 use super::reply::grpc_code;
+use super::structs::object;
 use super::{Decider, body, refuse_unread, rest};
 use crate::decision::{Outcome, Reason, Refusal, Released};
 use crate::request::{Params, RequestId};
@@ -8,10 +9,8 @@ use axum::extract::Request;
 use axum::middleware::Next;
 use axum::response::Response;
 use prost::Message;
-use prost_types::value::Kind;
 use proto::variables_server::{Variables, VariablesServer};
 use proto::{GetVariablesRequest, GetVariablesResponse, Variable};
-use serde_json::Value;
 use tonic::metadata::MetadataMap;
 
 #[allow(clippy::pedantic, clippy::restriction, reason = "generated")]
@@ -25,8 +24,6 @@ pub const SERVICE: &str = proto::variables_server::SERVICE_NAME;
 const API: &str = "grpc";
 /// Less than REST takes, because protobuf is decoded before the caller is known.
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
-/// Every integer up to this has an exact `f64`.
-const EXACT_INTEGERS: f64 = 9_007_199_254_740_992.0;
 
 pub fn routes(decider: Decider) -> axum::Router {
     let service = axum::Router::new()
@@ -80,7 +77,7 @@ impl Variables for Decider {
                 Ok(tonic::Response::from_parts(identified(&id), message, tonic::Extensions::new()))
             }
             Outcome::Refuse(refusal) => Err(status(&id, &refusal)),
-            Outcome::Allow(_) => {
+            Outcome::Allow(_) | Outcome::Respond(_) => {
                 Err(status(&id, &Refusal::internal("a Variables call gave no variables")))
             }
         }
@@ -104,26 +101,4 @@ fn status(id: &RequestId, refusal: &Refusal) -> tonic::Status {
         format!("{reason}: {}", refusal.message),
         metadata,
     )
-}
-
-/// prost has bounded the depth.
-fn object(fields: prost_types::Struct) -> serde_json::Map<String, Value> {
-    fields.fields.into_iter().map(|(key, value)| (key, json(value))).collect()
-}
-
-#[expect(clippy::cast_possible_truncation, reason = "only whole numbers within range are cast")]
-fn json(value: prost_types::Value) -> Value {
-    match value.kind {
-        None | Some(Kind::NullValue(_)) => Value::Null,
-        Some(Kind::BoolValue(value)) => value.into(),
-        Some(Kind::NumberValue(number))
-            if number.fract() == 0.0 && number.abs() <= EXACT_INTEGERS =>
-        {
-            (number as i64).into()
-        }
-        Some(Kind::NumberValue(number)) => number.into(),
-        Some(Kind::StringValue(text)) => text.into(),
-        Some(Kind::ListValue(list)) => list.values.into_iter().map(json).collect(),
-        Some(Kind::StructValue(fields)) => object(fields).into(),
-    }
 }

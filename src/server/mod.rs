@@ -1,5 +1,6 @@
 //! The listeners, and the adapters between each protocol and the router.
 
+mod attributes;
 mod body;
 mod connection;
 mod ext_authz;
@@ -8,6 +9,7 @@ mod listener;
 mod reply;
 mod rest;
 mod services;
+mod structs;
 
 pub mod client;
 

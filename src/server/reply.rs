@@ -7,7 +7,7 @@ use serde::Serialize;
 
 pub struct Reply {
     pub status: StatusCode,
-    pub headers: Vec<(&'static str, String)>,
+    pub headers: Vec<(String, String)>,
     pub body: String,
 }
 
@@ -33,7 +33,8 @@ impl Reply {
             ("cache-control", "no-store"),
             ("x-request-id", id.as_str()),
         ];
-        let headers = headers.into_iter().map(|(name, value)| (name, value.to_owned())).collect();
+        let headers =
+            headers.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
         Self { status, headers, body: serde_json::to_string(body).unwrap_or_default() }
     }
 
@@ -55,7 +56,7 @@ impl Reply {
         let body = serde_json::json!({"error": refusal.message, "reason": refusal.reason.code()});
         let mut reply = Self::json(id, refusal.reason.status(), &body);
         if reply.status == StatusCode::UNAUTHORIZED {
-            reply.headers.push(("www-authenticate", "Bearer".to_owned()));
+            reply.headers.push(("www-authenticate".to_owned(), "Bearer".to_owned()));
         }
         reply
     }

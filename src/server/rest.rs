@@ -43,7 +43,7 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
     {
         Outcome::Variables(released) => Reply::variables(&id, &released),
         Outcome::Refuse(refusal) => Reply::refusal(&id, &refusal),
-        Outcome::Allow(_) => {
+        Outcome::Allow(_) | Outcome::Respond(_) => {
             Reply::refusal(&id, &Refusal::internal("a Variables call gave no variables"))
         }
     }
@@ -61,7 +61,7 @@ pub fn authorization(headers: &HeaderMap) -> Option<String> {
 impl IntoResponse for Reply {
     fn into_response(self) -> Response {
         let headers = self.headers.into_iter().filter_map(|(name, value)| {
-            Some((http::HeaderName::from_static(name), value.try_into().ok()?))
+            Some((http::HeaderName::try_from(name).ok()?, value.try_into().ok()?))
         });
         (self.status, headers.collect::<HeaderMap>(), self.body).into_response()
     }

@@ -1,11 +1,8 @@
 //! JSON Web Key Sets, read as leniently as providers write them.
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use crate::public_key::{Curve, Jwk, PublicKey};
 use jsonwebtoken::{Algorithm, DecodingKey};
 use serde::Deserialize;
-use x509_parser::prelude::{FromDer, X509Certificate};
-use x509_parser::public_key::PublicKey;
 
 /// How many keys one token may be tried against.
 const MAX_CANDIDATES: usize = 16;
@@ -47,22 +44,6 @@ struct Key {
 #[derive(Debug)]
 pub struct Keys(Vec<Key>);
 
-#[derive(Debug, Default, Deserialize, PartialEq, Eq)]
-#[serde(default)]
-struct Jwk {
-    kty: Option<String>,
-    kid: Option<String>,
-    alg: Option<String>,
-    r#use: Option<String>,
-    key_ops: Option<Vec<String>>,
-    crv: Option<String>,
-    n: Option<String>,
-    e: Option<String>,
-    x: Option<String>,
-    y: Option<String>,
-    x5c: Option<Vec<String>>,
-}
-
 #[derive(Debug, thiserror::Error)]
 #[error("not a JSON Web Key Set: it must be JSON with a `keys` list")]
 pub struct NotAKeySet;
@@ -80,7 +61,7 @@ impl Keys {
             document
                 .keys
                 .into_iter()
-                .filter_map(|key| Jwk::deserialize(key).ok()?.into_key())
+                .filter_map(|key| Key::new(Jwk::deserialize(key).ok()?))
                 .collect(),
         ))
     }
@@ -122,84 +103,32 @@ impl Keys {
     }
 }
 
-impl Jwk {
-    fn into_key(mut self) -> Option<Key> {
-        for text in [&mut self.kid, &mut self.alg, &mut self.r#use] {
+impl Key {
+    fn new(mut jwk: Jwk) -> Option<Self> {
+        for text in [&mut jwk.kid, &mut jwk.alg, &mut jwk.r#use] {
             text.take_if(|text| text.is_empty());
         }
-        let signs = self.r#use.as_deref().is_none_or(|purpose| purpose.eq_ignore_ascii_case("sig"))
-            && self.key_ops.as_ref().is_none_or(|ops| {
+        let signs = jwk.r#use.as_deref().is_none_or(|purpose| purpose.eq_ignore_ascii_case("sig"))
+            && jwk.key_ops.as_ref().is_none_or(|ops| {
                 ops.is_empty() || ops.iter().any(|op| op == "verify" || op == "sign")
             })
-            && self
+            && jwk
                 .alg
                 .as_deref()
                 .is_none_or(|alg| parse_algorithm(alg).is_some() || alg == "Ed25519");
-        let (family, decoding) =
-            self.components().or_else(|| self.certificate()).filter(|_| signs)?;
-        Some(Key { published: self, family, decoding })
-    }
-
-    fn components(&self) -> Option<(Family, DecodingKey)> {
-        let field = |text: &Option<String>| bytes(text.as_deref()?);
-        match (self.kty.as_deref()?, self.crv.as_deref()) {
-            ("RSA", _) => rsa(&field(&self.n)?, &field(&self.e)?),
-            ("EC", Some(curve @ ("P-256" | "P-384"))) => {
-                let size = if curve == "P-256" { 32 } else { 48 };
-                // Some providers drop leading zeros, and some add one.
-                let coordinate = |text| {
-                    let bytes = field(text)?;
-                    let digits = without_leading_zeros(&bytes);
-                    Some([&vec![0; usize::checked_sub(size, digits.len())?], digits].concat())
-                };
-                point(&[vec![4], coordinate(&self.x)?, coordinate(&self.y)?].concat())
+        let (family, decoding) = match jwk.public_key().filter(|_| signs)? {
+            PublicKey::Rsa { modulus, exponent } if modulus.len() >= MIN_RSA_BYTES => {
+                (Family::Rsa, DecodingKey::from_rsa_raw_components(&modulus, &exponent))
             }
-            ("OKP", Some("Ed25519")) => ed25519(&field(&self.x)?),
-            _ => None,
-        }
+            PublicKey::Ec { curve: Curve::P256, point } => {
+                (Family::P256, DecodingKey::from_ec_der(&point))
+            }
+            PublicKey::Ec { curve: Curve::P384, point } => {
+                (Family::P384, DecodingKey::from_ec_der(&point))
+            }
+            PublicKey::Ed25519(key) => (Family::Ed25519, DecodingKey::from_ed_der(&key)),
+            PublicKey::Rsa { .. } | PublicKey::Ec { .. } => return None,
+        };
+        Some(Self { published: jwk, family, decoding })
     }
-
-    /// The key of the first certificate. The set is trusted as a whole, so no chain is checked.
-    fn certificate(&self) -> Option<(Family, DecodingKey)> {
-        let der = bytes(self.x5c.as_ref()?.first()?)?;
-        let (_, certificate) = X509Certificate::from_der(&der).ok()?;
-        let info = certificate.public_key();
-        if info.algorithm.algorithm == x509_parser::oid_registry::OID_SIG_ED25519 {
-            return ed25519(&info.subject_public_key.data);
-        }
-        match info.parsed().ok()? {
-            PublicKey::RSA(key) => rsa(key.modulus, key.exponent),
-            PublicKey::EC(key) => point(key.data()),
-            _ => None,
-        }
-    }
-}
-
-fn rsa(modulus: &[u8], exponent: &[u8]) -> Option<(Family, DecodingKey)> {
-    let (modulus, exponent) = (without_leading_zeros(modulus), without_leading_zeros(exponent));
-    (modulus.len() >= MIN_RSA_BYTES)
-        .then(|| (Family::Rsa, DecodingKey::from_rsa_raw_components(modulus, exponent)))
-}
-
-fn point(uncompressed: &[u8]) -> Option<(Family, DecodingKey)> {
-    let family = match uncompressed.len() {
-        65 => Family::P256,
-        97 => Family::P384,
-        _ => return None,
-    };
-    Some((family, DecodingKey::from_ec_der(uncompressed)))
-}
-
-fn ed25519(key: &[u8]) -> Option<(Family, DecodingKey)> {
-    (key.len() == 32).then(|| (Family::Ed25519, DecodingKey::from_ed_der(key)))
-}
-
-fn without_leading_zeros(number: &[u8]) -> &[u8] {
-    number.get(number.iter().take_while(|byte| **byte == 0).count()..).unwrap_or_default()
-}
-
-/// Base64 in either alphabet, padded or not.
-fn bytes(text: &str) -> Option<Vec<u8>> {
-    let text = text.replace('+', "-").replace('/', "_").replace(['=', '\n', '\r', ' '], "");
-    URL_SAFE_NO_PAD.decode(text).ok()
 }

@@ -40,6 +40,14 @@ impl KeySets {
                 Box::new(move || -> BoxFuture<'static, _> { Box::pin(fetch(fetched.clone())) });
             let set =
                 Arc::new(KeySet::remote(source.issuer.clone(), source.refresh_interval, fetch));
+            let same_place = |other: &KeySource| {
+                (&other.issuer, &other.jwks_uri) == (&source.issuer, &source.jwks_uri)
+            };
+            let earlier = sets
+                .iter()
+                .filter(|(other, _)| same_place(other))
+                .find_map(|(_, set)| set.upgrade()?.keys());
+            set.state.send_modify(|state| state.keys = earlier);
             sets.insert(source, Arc::downgrade(&set));
             set
         })

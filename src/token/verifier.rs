@@ -115,14 +115,67 @@ impl Verifier {
             }
             self.cache.remove(key.as_ref());
         }
-        let entry = self.verify_afresh(token, now).await?;
+        let entry = self.verify_afresh(token, now, true).await?;
         if entry.times.cacheable(now) {
             self.cache.insert(key.as_ref().to_vec(), entry.clone());
         }
         Ok(entry.identity)
     }
 
-    async fn verify_afresh(&self, token: &str, now: f64) -> Result<Verified, Rejection> {
+    /// Every check but that of the signature, for which keys would have to be fetched.
+    pub async fn inspect(&self, token: &str, now: SystemTime) -> Result<Arc<Identity>, Rejection> {
+        let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+        Ok(self.verify_afresh(token, now, false).await?.identity)
+    }
+
+    /// No check at all. An unknown issuer has no name.
+    pub fn trust(&self, token: &str) -> Result<Arc<Identity>, Rejection> {
+        let claims = token
+            .split('.')
+            .nth(1)
+            .and_then(part)
+            .and_then(|claims| value::from_json(&claims, MAX_CLAIMS_DEPTH));
+        let claims = claims.ok_or(Reason::Jwt.because("the token is not a JWT"))?;
+        let issuer =
+            self.issuer(value::get(&claims, "iss").and_then(value::as_str).unwrap_or_default());
+        Ok(Arc::new(Identity {
+            issuer: issuer.map(|(_, issuer)| issuer.name.clone()).unwrap_or_default(),
+            claims,
+        }))
+    }
+
+    /// An unsigned token with these claims. `iss` may be an issuer's name. Where `iss` (of an only
+    /// issuer), `aud` or `exp` is missing, it gets a value that passes.
+    pub fn stand_in(
+        &self,
+        mut claims: serde_json::Map<String, serde_json::Value>,
+        now: SystemTime,
+    ) -> String {
+        let named = |issuer: &&Issuer| {
+            claims.get("iss").map_or(self.issuers.len() == 1, |iss| *iss == *issuer.name)
+        };
+        if let Some(issuer) = self.issuers.iter().find(named) {
+            claims.insert("iss".to_owned(), issuer.url.as_str().into());
+        }
+        if let Audience::OneOf(names) = &self.audience
+            && let Some(name) = names.first()
+        {
+            claims.entry("aud").or_insert_with(|| name.as_str().into());
+        }
+        claims.entry("exp").or_insert_with(|| {
+            (now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() + 3600).into()
+        });
+        let parts =
+            [serde_json::json!({"alg": self.algorithms.first(), "typ": "JWT"}), claims.into()];
+        parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string()) + ".").concat()
+    }
+
+    async fn verify_afresh(
+        &self,
+        token: &str,
+        now: f64,
+        check_signature: bool,
+    ) -> Result<Verified, Rejection> {
         let malformed = || Reason::Jwt.because("the token is not a signed JWT");
         let (message, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
         let (header, claims) = message.split_once('.').ok_or_else(malformed)?;
@@ -141,14 +194,12 @@ impl Verifier {
         let (index, issuer) =
             self.issuer(value::get(&claims, "iss").and_then(value::as_str).unwrap_or_default())?;
         let checked = async {
-            let keys = signed_by(
-                &issuer.keys,
-                header.kid.as_deref().filter(|kid| !kid.is_empty()),
-                algorithm,
-                message,
-                signature,
-            )
-            .await?;
+            let kid = header.kid.as_deref().filter(|kid| !kid.is_empty());
+            let keys = if check_signature {
+                Arc::downgrade(&signed_by(&issuer.keys, kid, algorithm, message, signature).await?)
+            } else {
+                Weak::new()
+            };
             self.check_audience(&claims)?;
             let times = Times::read(&claims, issuer.require_exp)?;
             times.check(now).map(|()| (keys, times))
@@ -157,13 +208,7 @@ impl Verifier {
             .await
             .map_err(|refusal| Rejection { refusal, issuer: Some(issuer.name.clone()) })?;
         let identity = Arc::new(Identity { issuer: issuer.name.clone(), claims });
-        Ok(Verified {
-            identity,
-            issuer: index,
-            keys: Arc::downgrade(&keys),
-            times,
-            token_length: token.len(),
-        })
+        Ok(Verified { identity, issuer: index, keys, times, token_length: token.len() })
     }
 
     fn issuer(&self, url: &str) -> Result<(usize, &Issuer), Refusal> {

@@ -160,7 +160,7 @@ fn case(
             // Whatever goes wrong here is left for the request, or for the errors of the load.
             let program = (can_run && !early.is_empty())
                 .then(|| policy.compile(&query, &mut Diagnostics::default()));
-            let host = Host { now: SystemTime::UNIX_EPOCH, readable: None };
+            let host = Host::at(SystemTime::UNIX_EPOCH);
             match program.flatten().map(|program| program.evaluate(None, host, NARROWING_LIMIT).0) {
                 Some(Ok(Some(names))) => {
                     case.names =

@@ -6,6 +6,7 @@ use super::providers::Source;
 use crate::diagnostic::{Diagnostics, Place, suggest};
 use crate::rego::ast::{Rule, Term, TermKind};
 use crate::rego::{Policy, Value, value};
+use crate::secret::Secret;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -37,11 +38,21 @@ pub struct Variable {
     pub(super) redact: Option<bool>,
     /// If a definition names it, the literals that it gives for `PLACEMENT_FIELDS`.
     pub(super) definition: Option<BTreeMap<&'static str, Value>>,
+    /// The values that its definition gives as literals, for masking.
+    pub(super) literals: Vec<Secret>,
+    /// Those of `PLACEMENT_FIELDS` that the configuration sets.
+    configured: Vec<&'static str>,
 }
 
 impl Variable {
+    pub fn is_secret(&self) -> bool {
+        self.redact != Some(false)
+    }
+
     fn new(configured: Configured) -> Self {
         let Configured { name, place, source, export, redact, header, hosts } = configured;
+        let configured = PLACEMENT_FIELDS.into_iter().zip([header.is_some(), hosts.is_some()]);
+        let configured = configured.filter_map(|(field, is_set)| is_set.then_some(field)).collect();
         let header = header.unwrap_or_else(|| Header::default_for(&name)).0;
         let name: Arc<str> = name.into();
         let export = export.filter(|export| !export.is_empty()).map(Arc::from);
@@ -55,6 +66,8 @@ impl Variable {
             export,
             redact,
             definition: None,
+            literals: Vec::new(),
+            configured,
         }
     }
 
@@ -151,7 +164,11 @@ fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found:
             && !rule.default
             && rule.otherwise.is_empty();
         let always = always && rule.params.is_empty() && rule.first.body.statements.is_empty();
-        fields.push((field, rule.first.value.as_const().filter(|_| always)));
+        let is_placement = PLACEMENT_FIELDS.contains(&field);
+        fields
+            .extend(rule.branches().map(|branch| {
+                (field, branch.value.as_const().filter(|_| always || !is_placement))
+            }));
     } else if rule.keys.is_empty() {
         for branch in rule.branches() {
             match &branch.value.kind {
@@ -181,14 +198,38 @@ fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found:
     }
     for (field, literal) in fields {
         if let Some(field) = PLACEMENT_FIELDS.into_iter().find(|known| *known == field) {
+            let before = (variable.header.clone(), variable.hosts.clone());
             let placed = literal
                 .ok_or("write it as a literal, with no condition")
                 .and_then(|literal| variable.place_by(field, literal));
+            // An object may be undefined on a request, and the configured value would then go its way.
+            let overrides = rule.path.len() == 2
+                && variable.configured.contains(&field)
+                && before != (variable.header.clone(), variable.hosts.clone());
+            let placed = if overrides {
+                Err("the configuration sets it differently; keep one of the two")
+            } else {
+                placed
+            };
             if let Err(remedy) = placed {
                 found.push(
                     place.error(format!("`{field}` of `{}` is not usable", variable.name), remedy),
                 );
             }
+        } else if let ("value", Some(Value::String(text))) = (field, literal) {
+            variable.literals.push(Secret::new(text.clone()));
+        } else if let (
+            "value",
+            Some(Value::Bool(_) | Value::Number(_) | Value::Array(_) | Value::Set(_)),
+        ) = (field, literal)
+        {
+            found.push(place.warning(
+                format!(
+                    "the value of `{}` is not a string, so a request for it fails",
+                    variable.name
+                ),
+                "put it in quotes",
+            ));
         } else if !FIELDS.contains(&field) {
             let remedy =
                 suggest(field, FIELDS, "use `value`, `export`, `redact`, `header` or `hosts`");

@@ -5,16 +5,14 @@ use super::catalog::Variable;
 use super::definitions::{self, Needs};
 use super::input::WANTED;
 use super::providers::{LoadError, Source};
-use crate::decision::{Grant, Reason, Refusal, Released};
-use crate::rego::{self, Effects, EvalError, Host, Program, Value, value};
+use crate::decision::{Grant, Refusal, Released};
+use crate::evaluator::Evaluator;
+use crate::rego::{Effects, Evaluated, Program, Value, value};
 use crate::request::Request;
-use crate::secret::{Mask, Secret};
-use crate::telemetry::{log_at, parse_level};
+use crate::secret::Secret;
 use crate::token::Identity;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::SystemTime;
-use tracing::Level;
 
 /// Who asks for what. Both phases of the policy see the same.
 pub struct Asking<'a> {
@@ -22,9 +20,7 @@ pub struct Asking<'a> {
     pub identity: &'a Identity,
     pub params: &'a Value,
     pub route: Option<&'a Arc<str>>,
-    pub now: SystemTime,
-    /// Whether the caller sent so much that evaluating it may be slow.
-    pub large: bool,
+    pub evaluator: &'a Evaluator<'a>,
 }
 
 /// Each variable's grant. Only [`VariablePolicy::grant`] makes one, and nothing loads without it.
@@ -65,8 +61,11 @@ impl VariablePolicy {
         let mut parts = Value::Null;
         if let Some((program, wanted)) = candidates.remaining.take() {
             let (result, effects) =
-                self.run(program, asking, input, vec![(WANTED, wanted.into())], None).await;
-            log(program, asking, &effects, std::iter::empty());
+                Self::run(program, asking, input, vec![(WANTED, wanted.into())], None).await;
+            asking.evaluator.report(program, &effects, self.literals());
+            asking.evaluator.edit_findings(|findings| {
+                findings.retain(|finding| self.grants.is_relevant(finding, &self.catalog))
+            });
             let Some(result) = result? else { return Ok(None) };
             parts = result;
         }
@@ -76,7 +75,14 @@ impl VariablePolicy {
         for (position, (variable, grant)) in
             self.variables().iter().zip(&mut granted.grants).enumerate()
         {
-            grant.take_if(|_| http.is_some_and(|http| !variable.may_go_to(&http.host)));
+            let withdrawn =
+                grant.take_if(|_| http.is_some_and(|http| !variable.may_go_to(&http.host)));
+            if withdrawn.is_some() && self.traced {
+                asking.evaluator.warn(format!(
+                    "`{}` is withheld: this host is not among its `hosts`",
+                    variable.name
+                ));
+            }
             if grant.is_some_and(|grant| delivers(variable, grant)) {
                 granted.delivered.push(position);
             }
@@ -114,11 +120,12 @@ impl VariablePolicy {
         )
     }
 
-    pub fn sources<'a>(&'a self, granted: &'a Granted) -> Vec<&'a Source> {
-        self.to_load(granted).map(|(.., source)| source).collect()
+    pub fn sources<'a>(&'a self, granted: &'a Granted) -> Vec<(&'a Variable, &'a Source)> {
+        self.to_load(granted).map(|(_, variable, source)| (variable, source)).collect()
     }
 
     /// Evaluates the delivered definitions over what was loaded.
+    #[expect(clippy::too_many_lines)]
     pub async fn resolve<'a>(
         &'a self,
         asking: &Asking<'_>,
@@ -167,20 +174,19 @@ impl VariablePolicy {
             let readable = values().map(|(variable, secret)| {
                 (variable.key.clone(), Value::String(secret.expose().clone()))
             });
-            (result, effects) = self
-                .run(
-                    program,
-                    asking,
-                    self.definitions.input.build(asking),
-                    more,
-                    Some(readable.collect()),
-                )
-                .await;
+            (result, effects) = Self::run(
+                program,
+                asking,
+                self.definitions.input.build(asking),
+                more,
+                Some(readable.collect()),
+            )
+            .await;
         }
 
         let parts: Vec<Value> = result.iter().flatten().flat_map(value::items).cloned().collect();
         let mut resolved = Resolved { released: Vec::new(), failed: Vec::new() };
-        let mut failure = result.err();
+        let mut failure = result.err().map(Refusal::from);
         for (position, variable) in delivered() {
             let own = loaded.get(&position).map(|(_, result)| result);
             match (
@@ -194,8 +200,22 @@ impl VariablePolicy {
             ) {
                 (Ok(Some(released)), _) => resolved.released.push((variable, released)),
                 (Ok(None), Some(Err(error))) => resolved.failed.push((variable, error.clone())),
+                // A definition may have failed for want of anything that it could reach.
+                (Ok(None), _) if variable.definition.is_some() => {
+                    let unloaded =
+                        loaded.values().filter(|_| self.definitions.reads.input(&["variables"]));
+                    resolved.failed.extend(
+                        unloaded.filter_map(|(variable, result)| {
+                            Some((*variable, result.clone().err()?))
+                        }),
+                    );
+                    let calls = effects.failed_calls.iter().take(1);
+                    resolved.failed.extend(calls.map(|(loc, _)| {
+                        (variable, LoadError(format!("the call at {} failed", program.place(*loc))))
+                    }));
+                }
                 (Ok(None), _) => {}
-                (Err(detail), _) => failure = failure.or(Some(policy_error(detail))),
+                (Err(detail), _) => failure = failure.or(Some(Refusal::policy_error(detail))),
             }
         }
         for (name, _) in &effects.unreadable {
@@ -205,68 +225,36 @@ impl VariablePolicy {
                 resolved.failed.push((variable, error.clone()));
             }
         }
-        let loaded = values()
-            .filter(|(variable, _)| variable.redact != Some(false))
-            .map(|(_, secret)| secret);
+        let loaded =
+            values().filter(|(variable, _)| variable.is_secret()).map(|(_, secret)| secret);
         let defined =
             resolved.released.iter().filter(|(_, released)| released.redact != Some(false));
-        log(program, asking, &effects, loaded.chain(defined.map(|(_, released)| &released.value)));
+        asking.evaluator.report(
+            program,
+            &effects,
+            loaded.chain(self.literals()).chain(defined.map(|(_, released)| &released.value)),
+        );
         failure.map_or(Ok(resolved), Err)
     }
 
     async fn run(
-        &self,
         program: &Program,
         asking: &Asking<'_>,
         mut input: Value,
         more: Vec<(&str, Value)>,
         readable: Option<BTreeMap<Value, Value>>,
-    ) -> (Result<Option<Value>, Refusal>, Effects) {
+    ) -> Evaluated {
         if let Ok(fields) = input.as_object_mut() {
             more.into_iter().for_each(|(key, value)| drop(fields.insert(key.into(), value)));
         }
-        let host = Host { now: asking.now, readable: readable.map(Arc::new) };
-        let (result, effects) =
-            rego::run(program, input, host, self.time_limit, asking.large).await;
-        let result = result.map_err(|error| match error {
-            EvalError::TimeLimit => {
-                Reason::PolicyTimeout.because("the policy took too long").detail(error.to_string())
-            }
-            EvalError::Busy => Reason::Busy.because("the server is busy").detail(error.to_string()),
-            EvalError::Conflict(_) | EvalError::Refused(..) => policy_error(error.to_string()),
-        });
-        (result, effects)
+        asking.evaluator.run(program, input, readable).await
     }
-}
 
-fn policy_error(detail: String) -> Refusal {
-    Reason::PolicyError.because("the policy failed").detail(detail)
-}
-
-/// Logs what the policy printed and could not read, with every secret of this request masked.
-fn log<'a>(
-    program: &Program,
-    asking: &Asking<'_>,
-    effects: &Effects,
-    secrets: impl Iterator<Item = &'a Secret>,
-) {
-    let mask = std::cell::LazyCell::new(|| {
-        let mut mask = Mask::default();
-        secrets.for_each(|secret| mask.add(secret.expose()));
-        asking.request.credentials().for_each(|credential| mask.add(credential));
-        mask
-    });
-    let request_id = asking.request.id.as_str();
-    for print in &effects.prints {
-        let leveled = print
-            .text
-            .split_once(": ")
-            .and_then(|(level, text)| Some((parse_level(level)?.into_level()?, text)));
-        let (level, text) = leveled.unwrap_or((Level::DEBUG, &print.text));
-        log_at!(level, request_id, location = %program.place(print.loc), "{}", mask.apply(text));
-    }
-    for (name, loc) in &effects.unreadable {
-        let location = program.place(*loc);
-        tracing::warn!(request_id, %location, variable = mask.apply(name), "read: the variable is not granted or has no value here");
+    /// The values that definitions hold as literals.
+    fn literals(&self) -> impl Iterator<Item = &Secret> {
+        self.variables()
+            .iter()
+            .filter(|variable| variable.is_secret())
+            .flat_map(|variable| &variable.literals)
     }
 }

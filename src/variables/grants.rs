@@ -10,7 +10,7 @@ use super::prelude;
 use crate::decision::Grant;
 use crate::diagnostic::Diagnostics;
 use crate::rego::ast::{Body, Callee, Rule, Shape, Statement, StatementKind, Term, TermKind};
-use crate::rego::{GroupId, Guard, Loc, Policy, Program, Query, Value, value};
+use crate::rego::{Finding, GroupId, Guard, Loc, Policy, Program, Query, Value, value};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// One way to a grant.
@@ -42,6 +42,8 @@ pub struct Grants {
     /// Each part's position as text, which the interpreter looks up fastest.
     keys: Vec<Value>,
     gate: Gate,
+    /// In a traced policy, the names that the case at each place can grant.
+    names_by_case: BTreeMap<Loc, Vec<usize>>,
     pub input: InputPlan,
 }
 
@@ -111,8 +113,9 @@ impl Grants {
     ) -> Option<Self> {
         let mut builder = Builder::default();
         // A case that can give `false` may conflict with another, so its names go to the function.
+        // So do all names in a traced policy, which must show each case as it is written.
         let mut called: BTreeMap<(Grant, GroupId), (Loc, BTreeSet<usize>)> = BTreeMap::new();
-        for case in cases.iter().filter(|case| case.condition.is_none()) {
+        for case in cases.iter().filter(|case| case.condition.is_none() || policy.traced) {
             called
                 .entry((case.grant, case.function))
                 .or_insert((case.rule.loc, BTreeSet::new()))
@@ -152,6 +155,11 @@ impl Grants {
         let allow = prelude::path(&["allow"]);
         let input = InputPlan::new(&policy.rules_reads(policy.rules_under(&allow)));
         let loc = cases.first().map(|case| case.rule.loc).unwrap_or_default();
+        let branches = cases
+            .iter()
+            .filter(|_| policy.traced)
+            .flat_map(|case| case.rule.branches().map(|branch| (branch.loc, case.names.clone())));
+        let names_by_case = branches.collect();
         let keys = (0..builder.parts.len()).map(|position| position.to_string().into()).collect();
         let query =
             Query { body: Body::default(), value: Term::new(loc, TermKind::Array(builder.parts)) };
@@ -160,6 +168,7 @@ impl Grants {
             entries: builder.entries,
             parts,
             keys,
+            names_by_case,
             gate: Gate::compile(policy, query, found)?,
             input,
         })
@@ -167,6 +176,14 @@ impl Grants {
 
     pub fn decides_requests(&self) -> bool {
         !matches!(self.gate, Gate::Absent)
+    }
+
+    /// That a case does not grant a name that it never could is no news.
+    pub fn is_relevant(&self, finding: &Finding, catalog: &Catalog) -> bool {
+        let names = self.names_by_case.get(&finding.branch);
+        names.is_none_or(|names| {
+            cases::positions(&finding.args, catalog).any(|name| names.contains(&name))
+        })
     }
 
     /// `None` if `allow.request` refuses already.
@@ -203,7 +220,7 @@ impl Gate {
         });
         if let Some(guards) = guards
             .collect::<Option<_>>()
-            .filter(|_| group.default.iter().all(|rule| gives(rule, false)))
+            .filter(|_| !policy.traced && group.default.iter().all(|rule| gives(rule, false)))
         {
             return Some(Self::AnyOf(guards));
         }

@@ -3,7 +3,6 @@
 use super::evaluation::Asking;
 use crate::rego::{Reads, Value, value};
 use crate::request::{Body, Http};
-use std::collections::BTreeMap;
 
 /// The key in `input` of the set that says which parts of a query to evaluate.
 pub const WANTED: &str = "wanted";
@@ -24,27 +23,20 @@ const REQUEST: [RequestField; 10] = [
     ("scheme", |http| Some(http.sent.scheme.as_str().into())),
     ("host", |http| Some(http.host.as_str().into())),
     ("path", |http| Some(http.path.as_str().into())),
-    ("path_parts", |http| Some(value::array(http.path.trim_matches('/').split('/')))),
+    ("path_parts", |http| Some(value::array(http.path_parts()))),
     ("target", |http| Some(http.sent.target.as_str().into())),
-    ("query", |http| Some(query(http))),
-    ("headers", |http| {
-        let named = http.sent.headers.iter().filter(|(name, _)| !name.starts_with(':'));
-        Some(value::object(named.map(|(name, value)| (name.as_str(), value.as_str()))))
+    ("query", |http| {
+        Some(value::object(
+            http.query_by_name().into_iter().map(|(name, values)| (name, value::array(values))),
+        ))
     }),
+    ("headers", |http| Some(value::object(http.headers()))),
     ("body", |http| match &http.sent.body {
         Body::Whole(bytes) => std::str::from_utf8(bytes).ok().map(Value::from),
-        Body::Empty | Body::Withheld | Body::Partial => None,
+        Body::Empty | Body::Withheld | Body::Partial(_) => None,
     }),
     ("remote_addr", |http| http.remote_addr.map(|address| address.to_string().into())),
 ];
-
-fn query(http: &Http) -> Value {
-    let mut values: BTreeMap<_, Vec<Value>> = BTreeMap::new();
-    for (name, value) in http.query() {
-        values.entry(name).or_default().push(value.as_ref().into());
-    }
-    value::object(values.into_iter().map(|(name, values)| (name.into_owned(), values)))
-}
 
 /// The keys of the fields that one query reads, by position in `TOP` and `REQUEST`.
 pub struct InputPlan {

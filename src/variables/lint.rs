@@ -5,8 +5,8 @@ use super::catalog::Catalog;
 use super::{input, prelude};
 use crate::decision::Grant;
 use crate::diagnostic::{Diagnostics, nearest, suggest};
-use crate::rego::ast::Rule;
-use crate::rego::{Policy, Reads, value};
+use crate::rego::ast::{Doc, Rule, TermKind};
+use crate::rego::{Policy, Reads, Value, value};
 use std::collections::BTreeMap;
 
 /// Claims that every token from an issuer can have, whoever asks for it.
@@ -22,7 +22,13 @@ struct Lint<'a> {
     found: &'a mut Diagnostics,
 }
 
-pub fn check(policy: &Policy, catalog: &Catalog, cases: &[Case], found: &mut Diagnostics) {
+pub fn check(
+    policy: &Policy,
+    catalog: &Catalog,
+    cases: &[Case],
+    bound_to_routes: bool,
+    found: &mut Diagnostics,
+) {
     let request = prelude::path(&["allow", "request"]);
     let rules = policy.find(&request).into_iter().flat_map(|(_, group)| group.all_rules());
     let rules = rules.filter(|rule| {
@@ -32,10 +38,14 @@ pub fn check(policy: &Policy, catalog: &Catalog, cases: &[Case], found: &mut Dia
     let mut lint = Lint { policy, catalog, cases, requests, found };
     lint.unguarded_grants();
     lint.readable_injections();
-    lint.unbound_injections();
+    if !bound_to_routes {
+        lint.unbound_injections();
+    }
+    lint.reads_that_test_the_request();
     lint.misspelt_rules();
     if policy.is_whole() {
         lint.unknown_names();
+        lint.unknown_data();
     }
 }
 
@@ -108,6 +118,24 @@ impl Lint<'_> {
         let injected: BTreeMap<usize, &Case> =
             injections.flat_map(|case| case.names.iter().map(move |name| (*name, case))).collect();
         for case in self.cases.iter().filter(|case| case.grant == Grant::Read) {
+            for name in &case.names {
+                let path = prelude::path(&["define", self.name(*name)]);
+                for (read, loc) in self.policy.rules_reads(self.policy.rules_under(&path)).variables
+                {
+                    if let Some(read) = read.filter(|read| {
+                        self.catalog.position(read).is_some_and(|at| injected.contains_key(&at))
+                    }) {
+                        let message = format!(
+                            "callers can read `{}`, which is made from the injected `{read}`",
+                            self.name(*name)
+                        );
+                        self.found.push(self.policy.place(loc).warning(
+                            message,
+                            "inject the definition too, unless it hides the secret",
+                        ));
+                    }
+                }
+            }
             if let Some((name, injection)) =
                 case.names.iter().find_map(|name| Some((*name, injected.get(name)?)))
             {
@@ -121,6 +149,41 @@ impl Lint<'_> {
                     "name the readable variables, or give them a prefix and test for it",
                 );
             }
+        }
+    }
+
+    fn reads_that_test_the_request(&mut self) {
+        let tests_request = |case: &&Case| {
+            case.reads.input_paths().any(|path| {
+                path.first().is_some_and(|first| first == "request" || first == "route")
+            })
+        };
+        for case in self.cases.iter().filter(|case| case.grant == Grant::Read).filter(tests_request)
+        {
+            let message = "this `read` grant tests the request, which is undefined on `GetVariables` and REST".to_owned();
+            self.warn(&case.rule, message, "test claims only, or use `allow.inject`");
+        }
+    }
+
+    /// Data is fixed at load, so a path that is not in it is always undefined.
+    fn unknown_data(&mut self) {
+        for rule in
+            self.policy.rules_under(&prelude::path(&[])).filter(|rule| prelude::is_users(rule))
+        {
+            rule.walk(&mut |term| {
+                let TermKind::Doc(Doc::Base, keys) = &term.kind else { return };
+                let path: Vec<_> =
+                    keys.iter().map_while(|key| key.as_str().map(Value::from)).collect();
+                if self.policy.stored(&path).is_none() {
+                    let message =
+                        format!("no rule or data file has `data.{}`", value::path_text(&path));
+                    self.found.push(
+                        self.policy
+                            .place(term.loc)
+                            .warning(message, "correct the path, or add it in `policy_files`"),
+                    );
+                }
+            });
         }
     }
 
@@ -139,7 +202,11 @@ impl Lint<'_> {
                     "`{}` is bound to no host or route, so it goes to any upstream that the caller picks",
                     self.name(*name)
                 );
-                self.warn(&case.rule, message, "set `hosts` on the variable");
+                self.warn(
+                    &case.rule,
+                    message,
+                    "set `hosts` on the variable, or list `variables` on each route",
+                );
             }
         }
     }

@@ -23,7 +23,6 @@ use crate::rego::{self, Data};
 use catalog::Catalog;
 use definitions::Definitions;
 use grants::Grants;
-use std::time::Duration;
 
 /// What a [`VariablePolicy`] is compiled from.
 pub struct Parts {
@@ -32,14 +31,16 @@ pub struct Parts {
     pub data: Data,
     pub variables: Vec<Configured>,
     pub issuers: Vec<PublicIssuer>,
-    pub time_limit: Duration,
+    pub traced: bool,
+    /// Whether each route lists the variables that it may attach.
+    pub bound_to_routes: bool,
 }
 
 pub struct VariablePolicy {
     catalog: Catalog,
     grants: Grants,
     definitions: Definitions,
-    time_limit: Duration,
+    traced: bool,
 }
 
 pub struct Compiled {
@@ -51,22 +52,28 @@ pub struct Compiled {
 
 impl VariablePolicy {
     pub fn compile(parts: Parts, all_found: &mut Diagnostics) -> Compiled {
-        let Parts { policy, modules, data, variables, issuers, time_limit } = parts;
+        let Parts { policy, modules, data, variables, issuers, traced, bound_to_routes } = parts;
         let found = &mut Diagnostics::default();
-        let mut policy = prelude::load(policy, modules, data, &issuers, found);
+        let mut policy = prelude::load(policy.as_ref(), &modules, data, &issuers, found);
         let catalog = Catalog::new(&policy, variables, found);
         prelude::add_names(&mut policy, &catalog);
         let cases = cases::find(&policy, &catalog, found);
-        lint::check(&policy, &catalog, &cases, found);
+        lint::check(&policy, &catalog, &cases, bound_to_routes, found);
+        policy.traced = traced;
         let is_valid = !found.has_errors();
         let compile = || {
             let grants = Grants::compile(&mut policy, &catalog, &cases, found)?;
             let definitions = Definitions::compile(&mut policy, &catalog, found)?;
-            Some(Self { catalog, grants, definitions, time_limit })
+            Some(Self { catalog, grants, definitions, traced })
         };
         let policy = if is_valid { compile() } else { None };
         found.iter().for_each(|diagnostic| all_found.push(diagnostic.clone()));
-        Compiled { policy, injects: cases.iter().any(|case| case.grant == Grant::Inject) }
+        Compiled {
+            policy,
+            injects: cases
+                .iter()
+                .any(|case| case.grant == Grant::Inject && prelude::is_users(&case.rule)),
+        }
     }
 
     pub fn variables(&self) -> &[Variable] {

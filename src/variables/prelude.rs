@@ -36,15 +36,32 @@ pub fn is_users(rule: &Rule) -> bool {
 }
 
 pub fn load(
-    policy: Option<Source>,
-    modules: Vec<Source>,
+    policy: Option<&Source>,
+    modules: &[Source],
     data: Data,
     issuers: &[PublicIssuer],
     found: &mut Diagnostics,
 ) -> Policy {
-    let own = std::iter::once(Source::file("ezauthz's prelude", PRELUDE)).chain(policy);
-    let sources = own.map(|source| source.in_private_package(PACKAGE)).chain(modules).collect();
-    let mut policy = Policy::load(sources, data.into_value(), found);
+    let data = data.into_value();
+    let attempt = |prelude: &str| {
+        let own =
+            std::iter::once(Source::file("ezauthz's prelude", prelude)).chain(policy.cloned());
+        let sources =
+            own.map(|source| source.in_private_package(PACKAGE)).chain(modules.iter().cloned());
+        let mut found = Diagnostics::default();
+        (Policy::load(sources.collect(), data.clone(), &mut found), found)
+    };
+    let (mut policy, mut own) = attempt(PRELUDE);
+    // A policy may call a grant function that has no cases. Given first, one would get the blame
+    // for every case with the wrong form.
+    if own.has_errors() && policy.find(&path(&["allow"])).is_none() {
+        let absent = ["read", "inject", "internal"]
+            .into_iter()
+            .filter(|name| policy.groups_under(&path(&["allow", name])).next().is_none());
+        let cases: String = absent.map(|name| format!("allow.{name}(_) if false\n")).collect();
+        (policy, own) = attempt(&(PRELUDE.to_owned() + &cases));
+    }
+    own.iter().for_each(|diagnostic| found.push(diagnostic.clone()));
     let described = issuers.iter().map(|issuer| {
         let fields = [
             ("name", Some(&issuer.name)),

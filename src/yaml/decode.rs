@@ -33,6 +33,8 @@ struct Error {
 enum ErrorKind {
     Value,
     Key,
+    /// An unknown key that is not safe to quote.
+    Stray,
     Missing,
     /// Follows from an error that has been reported.
     Consequence,
@@ -90,9 +92,8 @@ impl de::Error for Error {
 impl Document {
     /// The valid part of the document. `None` if there is too little of that.
     pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
-        let skipped = RefCell::default();
         for _ in 0..MAX_ERRORS {
-            let error = match T::deserialize(Decoder { node: &self.root, skipped: &skipped }) {
+            let error = match T::deserialize(Decoder { node: &self.root, skipped: &self.skipped }) {
                 Ok(decoded) => return Some(decoded),
                 Err(error) => error,
             };
@@ -102,15 +103,33 @@ impl Document {
                 );
                 return None;
             };
+            let subject = if error.kind == ErrorKind::Stray {
+                "a word with no value".to_owned()
+            } else {
+                format!("`{key}`")
+            };
             if error.kind != ErrorKind::Consequence {
                 found.push(
                     Place::new(self.file.clone(), line)
-                        .error(format!("`{key}` {}", error.message), error.remedy),
+                        .error(format!("{subject} {}", error.message), error.remedy),
                 );
             }
-            skipped.borrow_mut().insert(address);
+            self.skipped.borrow_mut().insert(address);
         }
         None
+    }
+
+    /// The positions of those items of a top-level list that [`Self::decode`] has kept.
+    pub fn positions_kept(&self, of: &str) -> Vec<usize> {
+        let decoder = Decoder { node: &self.root, skipped: &self.skipped };
+        match self.trail(&[of]).last().map(|entry| &entry.value.content) {
+            Some(Content::List(items)) => (0..)
+                .zip(items)
+                .filter(|(_, item)| !decoder.is_skipped(item))
+                .map(|(position, _)| position)
+                .collect(),
+            _ => Vec::new(),
+        }
     }
 }
 
@@ -254,8 +273,15 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
         seed: K,
     ) -> Result<Option<K::Value>, Error> {
         let key = |entry: &Entry| {
-            seed.deserialize(entry.key.as_str().into_deserializer())
-                .map_err(|error: Error| error.within(entry))
+            seed.deserialize(entry.key.as_str().into_deserializer()).map_err(|mut error: Error| {
+                // In `{value: ab,cd}`, the end of a secret has become a key.
+                if matches!(entry.value.content, Content::Null)
+                    && !error.remedy.starts_with("did you mean")
+                {
+                    error.kind = ErrorKind::Stray;
+                }
+                error.within(entry)
+            })
         };
         self.advance().map(key).transpose()
     }

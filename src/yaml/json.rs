@@ -5,6 +5,10 @@ use serde_json::Value;
 
 impl Document {
     /// `None` if it holds a value that JSON has no form for, such as `.inf`.
+    pub fn json_at(&self, path: &[&str]) -> Option<Value> {
+        self.trail(path).last().filter(|_| self.has(path))?.value.to_json()
+    }
+
     pub fn to_json(&self) -> Option<Value> {
         self.root.to_json()
     }

@@ -8,7 +8,8 @@ pub use json::plain_scalar;
 
 use crate::diagnostic::{Diagnostic, Place};
 use saphyr_parser::{Event, Parser, ScalarStyle};
-use std::collections::HashMap;
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -51,6 +52,8 @@ pub struct Document {
     root: Rc<Node>,
     /// Each key that a map has twice. The last is kept.
     pub duplicates: Vec<Diagnostic>,
+    /// The addresses of the entries that decoding has left out.
+    skipped: RefCell<HashSet<usize>>,
 }
 
 /// A map or list whose end has not come yet.
@@ -98,7 +101,11 @@ impl Document {
         let number = |line: usize| u32::try_from(line).unwrap_or(u32::MAX);
         for event in Parser::new_from_str(text) {
             let (event, span) = event.map_err(|error| {
-                let remedy = "indent with spaces, and quote a value that holds `: `, ` #` or starts with a symbol";
+                let remedy = if text.contains('\u{a0}') {
+                    "the file has no-break spaces, as text copied from a page may; replace them with spaces"
+                } else {
+                    "indent with spaces, and quote a value that holds `: `, ` #` or starts with a symbol"
+                };
                 Place::new(file, number(error.marker().line())).error(format!("not valid YAML: {}", error.info()), remedy)
             })?;
             if first_only && event == Event::DocumentEnd {
@@ -107,7 +114,12 @@ impl Document {
             builder.event(event, number(span.start.line()))?;
         }
         let root = builder.root.unwrap_or_else(|| Node::leaf(1, true, Content::Null));
-        Ok(Self { file: builder.file, root, duplicates: builder.duplicates })
+        Ok(Self {
+            file: builder.file,
+            root,
+            duplicates: builder.duplicates,
+            skipped: RefCell::default(),
+        })
     }
 
     pub fn is_empty(&self) -> bool {

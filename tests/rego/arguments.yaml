@@ -51,7 +51,39 @@ pools:
   uuid: ['"6ba7b810-9dad-11d1-80b4-00c04fd430c8"', '"f47ac10b-58cc-4372-a567-0e02b2c3d479"', '"{F47AC10B-58CC-4372-A567-0E02B2C3D479}"', '"f47ac10b58cc4372a5670e02b2c3d479"', '"urn:uuid:000003e8-48b9-21ee-b200-325096b39f47"', '"x"']
   query: ['{}', '{"a b": "c&d"}', '{"a": ["2", "1"], "b": {"x"}}', '{"a": ""}', '{"a": 1}', '{"é": "~*"}']
   numeric: ['@digits', '@digits', '@any']
+  flags: ['@any', '[true]', '[true, false]', '{true, 1}', '[false]', '[]', 'set()']
+  uri: ['@uriish', '@uriish', '@authority', '"https://u:p@Example.com:8080/a%2Fb/c d?q=1&r=%zz#f%20g"', '"mailto:a@b?x"', '"http://[::1]:80/"', '"http://[fe80::1%25en0]/"', '"http://a%C3%A9/"', '"http://a:1:2/"', '"x://a:1:2/"', '"*"', '"http://[1.2.3.4]/"']
+  authority: ['"http://a:b/"', '"http://a:/"', '"http://a b/"', '"//a"', '"///a"', '"http://a%20/"', '"http://a]/"', '"http://a[/"', '"http://é/é"', '"http://é@a/"']
+  document: ['@object', '@any', '"{\"a\": 1}"', '"[1, 1]"', '"1.0"', '"\"a@b.c\""', '"\"2024-01-02\""', '"\"x\""', '"\"10.0.0.1\""', '"{"']
+  schema:
+    - '@any'
+    - '"true"'
+    - '"false"'
+    - '"{\"type\": \"array\", \"uniqueItems\": true}"'
+    - '{"type": "object", "required": ["a"], "properties": {"a": {"type": "integer"}}}'
+    - '{"type": "integer"}'
+    - '{"type": "other"}'
+    - '{"required": "a"}'
+    - '{"additionalProperties": false, "patternProperties": {"^a": {}}}'
+    - '{"oneOf": [{"type": "object"}, {"maxProperties": 1}]}'
+    - '{"if": {"required": ["a"]}, "then": {"required": ["d"]}}'
+    - '{"$ref": "#/definitions/x", "definitions": {"x": {"type": "string"}}}'
+    - '{"$ref": "#/definitions/absent"}'
+    - '{"$schema": "http://json-schema.org/draft-04/schema#", "minimum": 1, "exclusiveMinimum": true}'
+    - '{"$schema": "https://json-schema.org/draft/2020-12/schema", "dependentRequired": {"a": ["z"]}}'
+    - '{"minimum": 1, "exclusiveMinimum": true}'
+    - '{"format": "email"}'
+    - '{"format": "date"}'
+    - '{"format": "ipv4"}'
+    - '{"pattern": "^\\d"}'
+    - '{"pattern": "("}'
+    - '{"enum": [1, {"a": 1}]}'
+  variables: ['{}', '{"a": 1}', '{"a": 0, "b": ""}', '{"a": "<x>", "b": true}', '{"a": [1, "y"], "b": 1.5}', '{"a": {"b": "x", "a": 2}}', '{"a": null, "b": false}', '{"a": {1, 2}, "b": []}']
+  page: ['@markup', '@markup', '"{{range $i, $v := .a}}{{$i}}={{$v}},{{else}}none{{end}}"', '"{{if .a}}y{{else}}n{{end}}"', '"{{with .a}}{{.b}}{{end}}"', '"{{range .a}}{{.}}{{end}}"', '"{{if .z}}{{len .a}}{{end}}"', '"{{if .z}}{{nothing}}{{end}}"', '"{{if .a}}1{{else if .b}}2{{end}}"', '"{{..a}}"', '"{{.a.}}"', '"{{.1}}"', '"a {{-\n.a\n-}} b"', '"{{\"}}\"}}"']
 pieces:
+  uriish: ['http:', 'A:', //, //, /, a, B, ., ':', '80', '@', '?', '#', '%41', '%2f', '%', ' ', é, '[::1]', '+', '*', "\n"]
+  markup: [a, ' ', '{{.a}}', '{{ .b }}', '{{.a.b}}', '{{.z.y}}', '{{- .a -}}', '{{$.b}}', '{{if .b}}', '{{range .a}}', '{{else}}', '{{end}}', '{{', '}}']
+  simple: [a, a, b, ., '*', '+', '[a-c]', '[bd]', '[]', '\.', '\a', '[', ']', '-', '[a-]', '^']
   text: [a, a, b, ab, A, é, ß, İ, Σ, ' ', "\t", "\u00a0", ',', 😀]
   subject: [a, a, b, c, /, /, ., '1', é, ' ', "\n", '{', '-']
   glob: [a, a, b, /, /, ., '*', '*', '**', '?', '[ab]', '[!a]', '[a-c]', '{a,b}', '{a,b*}', '{,a}', '\*', é, '[', '{', '}', ',', ']']
@@ -67,7 +99,7 @@ pieces:
   duration: ['1', '5', '.5', '-', h, m, s, ms, us, µs, ns, d, ' ']
   size: ['1', '10', '.5', '-', K, k, Ki, M, m, Gi, b, B, E, e2, ' ', '"']
 signatures:
-  any: count is_array is_boolean is_null is_number is_object is_set is_string type_name json.marshal yaml.marshal walk
+  any: count is_array is_boolean is_null is_number is_object is_set is_string type_name json.marshal yaml.marshal walk cast_array cast_set cast_boolean cast_null cast_object cast_string
   any any: equal neq lt lte gt gte
   any indent: json.marshal_with_options
   integer: abs ceil floor round bits.negate
@@ -83,7 +115,7 @@ signatures:
   array array: array.concat
   array small small: array.slice
   list: max min sort sum product
-  set set: and or
+  set set: and or set_diff
   sets: intersection union
   object: object.keys
   objects: object.union_n
@@ -94,8 +126,8 @@ signatures:
   object paths: json.filter json.remove
   object patch: json.patch
   graph list: graph.reachable graph.reachable_paths
-  text: lower upper trim_space strings.reverse base64.encode base64url.encode base64url.encode_no_pad hex.encode trace
-  text text: contains startswith endswith indexof indexof_n split trim trim_left trim_right trim_prefix trim_suffix strings.count
+  text: lower upper trim_space strings.reverse base64.encode base64url.encode base64url.encode_no_pad hex.encode trace crypto.md5 crypto.sha1 crypto.sha256
+  text text: contains startswith endswith indexof indexof_n split trim trim_left trim_right trim_prefix trim_suffix strings.count crypto.hmac.md5 crypto.hmac.sha1 crypto.hmac.sha256 crypto.hmac.sha512 crypto.hmac.equal
   text text text: replace
   text small small: substring
   text list: concat
@@ -105,7 +137,7 @@ signatures:
   glob: glob.quote_meta
   glob delimiters subject: glob.match
   regex: regex.is_valid
-  regex subject: regex.match regex.split
+  regex subject: regex.match regex.split re_match
   regex subject small: regex.find_n regex.find_all_string_submatch_n
   subject regex expansion: regex.replace
   template subject open close: regex.template_match
@@ -117,7 +149,7 @@ signatures:
   query: urlquery.encode_object
   address: net.cidr_is_valid
   subnet: net.cidr_expand
-  address address: net.cidr_contains net.cidr_intersects
+  address address: net.cidr_contains net.cidr_intersects net.cidr_overlap
   addresses addresses: net.cidr_contains_matches
   addresses: net.cidr_merge
   version: semver.is_valid
@@ -131,3 +163,9 @@ signatures:
   date: time.parse_rfc3339_ns
   size: units.parse units.parse_bytes
   uuid: uuid.parse
+  flags: all any
+  uri: uri.parse uri.is_valid
+  schema: json.verify_schema
+  document schema: json.match_schema
+  page variables: strings.render_template
+  simple simple: regex.globs_match

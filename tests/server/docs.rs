@@ -49,6 +49,7 @@ fn every_configuration_shown_is_clean() {
     let configs: Vec<String> = pages()
         .iter()
         .flat_map(|page| blocks(page, "yaml"))
+        .filter(|block| !block.starts_with("cases:"))
         .chain([read("examples/github-actions/config.yaml")])
         .collect();
     assert!(configs.len() > 5);
@@ -191,5 +192,27 @@ async fn the_github_workflow_deploys_from_main_only() {
             (deploys, !deploys),
             "{output}"
         );
+    }
+}
+
+#[tokio::test]
+async fn the_tools_pages_commands_print_what_it_shows() {
+    let (page, example) = ("docs/tools.md", "examples/github-actions");
+    assert!(read(&format!("{example}/cases.yaml")).contains(&blocks(page, "yaml")[0]));
+    let sessions = blocks(page, "console");
+    assert!(sessions.len() > 2);
+    for session in sessions {
+        let (command, shown) = session
+            .replace("\\\n", "")
+            .split_once('\n')
+            .map(|(one, rest)| (one.to_owned(), rest.to_owned()))
+            .unwrap();
+        let script =
+            format!("cd \"$FOLDER\"; {}", command.replacen("$ ezauthz", "\"$EZAUTHZ\"", 1));
+        let environment = [
+            ("FOLDER", &*repository(example).display().to_string()),
+            ("EZAUTHZ", env!("CARGO_BIN_EXE_ezauthz")),
+        ];
+        assert_eq!(shell(&script, &environment).await, shown);
     }
 }

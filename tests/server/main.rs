@@ -17,6 +17,7 @@ mod envoy;
 mod issuers;
 mod lifecycle;
 mod logs;
+mod tools;
 mod transport;
 
 use serde_json::{Value, json};

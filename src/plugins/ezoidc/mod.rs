@@ -3,7 +3,7 @@
 mod headers;
 mod settings;
 
-pub use settings::Settings;
+pub use settings::{Mode, Names, Settings};
 
 use super::{Exchange, Stage, Stop};
 use crate::decision::{Grant, Reason, Refusal};
@@ -12,12 +12,8 @@ use crate::request::{Body, Kind, MAX_PARAMS_DEPTH, Params, Request};
 use crate::telemetry::clip;
 use crate::token::{Identity, Verifier};
 use crate::variables::{Asking, Granted, Variable, VariablePolicy};
-use settings::{Mode, Names};
 use std::sync::Arc;
-use std::time::SystemTime;
 
-/// A request with more than this in its body or `params` is evaluated off the request threads.
-const LARGE_BYTES: usize = 64 << 10;
 const LOGGED_PARAMS: usize = 32;
 
 pub struct Ezoidc {
@@ -39,20 +35,12 @@ struct Terms {
     identity: Arc<Identity>,
     mode: Mode,
     params: Value,
-    now: SystemTime,
-    large: bool,
 }
 
 impl Terms {
-    fn asking<'a>(&'a self, request: &'a Request, route: Option<&'a Arc<str>>) -> Asking<'a> {
-        Asking {
-            request,
-            route,
-            identity: &self.identity,
-            params: &self.params,
-            now: self.now,
-            large: self.large,
-        }
+    fn asking<'a>(&'a self, exchange: &Exchange<'a>) -> Asking<'a> {
+        let Exchange { request, route, evaluator, .. } = *exchange;
+        Asking { request, route, evaluator, identity: &self.identity, params: &self.params }
     }
 }
 
@@ -111,13 +99,13 @@ impl Ezoidc {
             Some(http) => self.settings.under(&http.sent.extensions)?,
             None => (Mode::Body, Names::All),
         };
-        let (params, large) = params(request, mode)?;
+        let params = params(request, mode)?;
         exchange.record.params =
             params.keys().take(LOGGED_PARAMS).map(|name| clip(name, 64).to_owned()).collect();
         let params = value::from_json(&params.into(), MAX_PARAMS_DEPTH)
             .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
 
-        let terms = Terms { identity, mode, params, now: exchange.world.now(), large };
+        let terms = Terms { identity, mode, params };
         let delivers = |variable: &Variable, grant| {
             let leaves = match mode {
                 Mode::Headers => grant >= Grant::Read && variable.header.is_some(),
@@ -127,7 +115,7 @@ impl Ezoidc {
                 && self.settings.variables.include(&variable.name)
                 && narrowed.include(&variable.name)
         };
-        let granted = self.policy.grant(&terms.asking(request, exchange.route), delivers).await?;
+        let granted = self.policy.grant(&terms.asking(exchange), delivers).await?;
         let granted = granted.ok_or_else(|| {
             Reason::Denied.because(REFUSED).detail("no case of `allow.request` holds")
         })?;
@@ -151,8 +139,7 @@ impl Ezoidc {
             .take()
             .ok_or_else(|| Refusal::internal("the chain skipped authorization"))?;
         let loaded = exchange.world.load(&self.policy.sources(&granted)).await;
-        let resolved =
-            self.policy.resolve(&terms.asking(request, exchange.route), &granted, loaded).await?;
+        let resolved = self.policy.resolve(&terms.asking(exchange), &granted, loaded).await?;
         for (variable, error) in &resolved.failed {
             if request.http().is_some() {
                 let refusal = Reason::VariableUnavailable.because("a variable is not available");
@@ -188,24 +175,18 @@ fn nothing_attached(why: &str) -> Refusal {
         .detail(format!("the policy has no `allow.request`, and {why}"))
 }
 
-/// The request's `params`, and whether the request is large.
 fn params(
     request: &Request,
     mode: Mode,
-) -> Result<(serde_json::Map<String, serde_json::Value>, bool), Refusal> {
+) -> Result<serde_json::Map<String, serde_json::Value>, Refusal> {
     let body = match &request.kind {
-        Kind::Variables { params, .. } => {
-            return Ok((params.parse()?, params.size() > LARGE_BYTES));
-        }
+        Kind::Variables { params, .. } => return params.parse(),
         Kind::Check(http) => &http.sent.body,
     };
-    let large = matches!(body, Body::Whole(bytes) if bytes.len() > LARGE_BYTES);
     match (mode, body) {
-        (Mode::Headers, _) | (Mode::Body, Body::Empty) => Ok((serde_json::Map::new(), large)),
-        (Mode::Body, Body::Whole(bytes)) => Ok((Params::Body(bytes.clone()).parse()?, large)),
-        (Mode::Body, Body::Partial) => Err(Reason::TooLarge
-            .because("the request body is too large")
-            .detail("Envoy sent a part of it; raise `max_request_bytes`")),
+        (Mode::Headers, _) | (Mode::Body, Body::Empty) => Ok(serde_json::Map::new()),
+        (Mode::Body, Body::Whole(bytes)) => Params::Body(bytes.clone()).parse(),
+        (Mode::Body, Body::Partial(_)) => Err(Refusal::partial_body()),
         (Mode::Body, Body::Withheld) => Err(Refusal::misconfigured(
             "body mode needs the request body; set `with_request_body` on this Envoy route",
         )),

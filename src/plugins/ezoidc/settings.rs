@@ -11,6 +11,16 @@ pub enum Mode {
     Body,
 }
 
+impl Mode {
+    pub fn named(name: &str) -> Option<Self> {
+        match name.trim().to_ascii_lowercase().as_str() {
+            "headers" => Some(Self::Headers),
+            "body" => Some(Self::Body),
+            _ => None,
+        }
+    }
+}
+
 /// Names of variables, and prefixes that end in `*`.
 #[derive(Clone, Debug)]
 pub enum Names {
@@ -46,17 +56,14 @@ impl Default for Settings {
 impl Settings {
     /// The mode of one request, and the names to which it narrows `variables`.
     pub fn under(&self, extensions: &HashMap<String, String>) -> Result<(Mode, Names), Refusal> {
-        let mode =
-            match extensions.get("mode").map(|mode| mode.trim().to_ascii_lowercase()).as_deref() {
-                None => self.mode,
-                Some("headers") => Mode::Headers,
-                Some("body") => Mode::Body,
-                Some(other) => {
-                    return Err(Refusal::misconfigured(format!(
-                        "the context extension `mode` is `{other}`; use `headers` or `body`"
-                    )));
-                }
-            };
+        let mode = match extensions.get("mode") {
+            None => self.mode,
+            Some(name) => Mode::named(name).ok_or_else(|| {
+                Refusal::misconfigured(format!(
+                    "the context extension `mode` is `{name}`; use `headers` or `body`"
+                ))
+            })?,
+        };
         let names = extensions
             .get("variables")
             .map(|list| list.split(',').map(|name| name.trim().to_owned()).collect());

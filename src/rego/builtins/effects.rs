@@ -1,10 +1,10 @@
 //! Builtins that see or touch something outside their arguments.
 
-use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure};
+use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure, varying};
 use crate::rego::source::Loc;
 use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 /// How many lines one evaluation may print; later ones are dropped.
@@ -13,18 +13,42 @@ const MAX_PRINTS: usize = 1000;
 pub const ALL: &[Entry] = &[
     Entry { name: "internal.print", arity: 1, class: Class::Print, run: print },
     Entry { name: "read", arity: 1, class: Class::Read, run: read },
-    Entry { name: "rand.intn", arity: 2, class: Class::Varying, run: once },
-    Entry { name: "time.now_ns", arity: 0, class: Class::Varying, run: now },
-    Entry { name: "uuid.rfc4122", arity: 1, class: Class::Varying, run: once },
+    varying("rand.intn", 2, Call::borrow),
+    varying("time.now_ns", 0, |call| call.context.now()),
+    varying("uuid.rfc4122", 1, Call::borrow),
     pure("trace", 1, |call| call.str(0).map(|_| true.into())),
 ];
+
+/// A builtin's name and arguments.
+pub type Question = (&'static str, Vec<Value>);
+
+/// The results that stay the same for the whole of a request.
+#[derive(Default)]
+pub struct Memo(Mutex<BTreeMap<Question, Value>>);
+
+impl Memo {
+    pub fn get(&self, question: &Question) -> Option<Value> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).get(question).cloned()
+    }
+
+    pub fn insert(&self, question: Question, result: Value) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).insert(question, result);
+    }
+}
 
 /// What an evaluation is given besides its input.
 #[derive(Clone)]
 pub struct Host {
     pub now: SystemTime,
+    pub memo: Arc<Memo>,
     /// What `read` returns, by name.
     pub readable: Option<Arc<BTreeMap<Value, Value>>>,
+}
+
+impl Host {
+    pub fn at(now: SystemTime) -> Self {
+        Self { now, memo: Arc::default(), readable: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,39 +64,38 @@ pub struct Effects {
     pub prints: Vec<Print>,
     /// The names for which `read` had no value.
     pub unreadable: BTreeSet<(String, Loc)>,
+    /// The calls to the outside that failed, and why.
+    pub failed_calls: Vec<(Loc, String)>,
+    /// Empty unless the program is traced.
+    pub trace: crate::rego::trace::Trace,
+    /// The call at which the evaluation stopped for an answer.
+    pub(in crate::rego) question: Option<(Question, Loc)>,
 }
 
 pub struct Context {
     host: Host,
     pub deadline: Instant,
     pub effects: Effects,
-    results: BTreeMap<(&'static str, Vec<Value>), Value>,
 }
 
 impl Context {
     pub fn new(host: Host, deadline: Instant) -> Self {
-        Self { host, deadline, effects: Effects::default(), results: BTreeMap::new() }
+        Self { host, deadline, effects: Effects::default() }
+    }
+
+    pub(super) fn memo(&self) -> &Memo {
+        &self.host.memo
+    }
+
+    /// In nanoseconds.
+    pub(super) fn now(&self) -> Outcome {
+        Ok(self.host.now.duration_since(UNIX_EPOCH).or_undefined()?.as_nanos().into())
     }
 
     /// For a builtin whose work is not bounded by the size of its arguments.
     pub(super) fn check_time(&self) -> Result<(), Stop> {
         if Instant::now() < self.deadline { Ok(()) } else { Err(Stop::TimeLimit) }
     }
-}
-
-fn now(call: &mut Call<'_>) -> Outcome {
-    Ok(call.context.host.now.duration_since(UNIX_EPOCH).or_undefined()?.as_nanos().into())
-}
-
-/// Within one evaluation the same arguments give the same result.
-fn once(call: &mut Call<'_>) -> Outcome {
-    let key = (call.name, call.args.to_vec());
-    if let Some(known) = call.context.results.get(&key) {
-        return Ok(known.clone());
-    }
-    let result = Call::borrow(call)?;
-    call.context.results.insert(key, result.clone());
-    Ok(result)
 }
 
 fn read(call: &mut Call<'_>) -> Outcome {

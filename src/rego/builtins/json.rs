@@ -113,7 +113,7 @@ pub fn unmarshal(text: &str) -> Outcome {
     }
 }
 
-fn yaml_unmarshal(text: &str) -> Outcome {
+pub fn yaml_unmarshal(text: &str) -> Outcome {
     let json =
         Document::parse_first(text).and_then(|document| document.to_json()).or_undefined()?;
     value::from_json(&json, MAX_DEPTH).ok_or(TOO_DEEP)

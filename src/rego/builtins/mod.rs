@@ -4,25 +4,33 @@
 
 mod bytes;
 mod collections;
+mod crypto;
 mod effects;
 mod encoding;
 mod glob;
 mod json;
 mod layout;
+mod legacy;
 mod net;
 mod numbers;
+mod outside;
+mod overlap;
 mod re2;
 mod regex;
+mod render;
+mod schema;
 mod sprintf;
 mod strings;
 mod time;
+mod uri;
 mod versions;
 
 pub use collections::is_member;
 pub use effects::{Context, Effects, Host};
+pub use encoding::decode_query;
 pub use glob::Pattern;
-#[cfg(test)]
-pub use json::marshal;
+pub use json::{marshal, unmarshal, write as write_json};
+pub use outside::{Outside, answer};
 
 use super::source::Loc;
 use super::{Value, value};
@@ -83,30 +91,31 @@ const BORROWED: &[&str] = &[
 /// Names and prefixes that OPA or ezoidc has, and that are not here.
 const MISSING: &[&str] = &[
     "cloudflare_r2_temporary_credentials",
-    "crypto.",
     "fetch",
     "github_app_",
     "graphql.",
-    "http.send",
-    "io.jwt.",
-    "json.match_schema",
-    "json.verify_schema",
     "kubernetes_service_account_token",
-    "net.lookup_ip_addr",
-    "opa.runtime",
-    "providers.aws.",
-    "regex.globs_match",
+    "net.cidr_overlap",
     "rego.",
     "ssh_certificate",
-    "strings.render_template",
     "totp_verify",
-    "uri.",
 ];
 
 static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
     let own = [
         collections::ALL,
+        crypto::ALL,
+        crypto::aws::ALL,
+        crypto::jwt::ALL,
+        crypto::keys::ALL,
+        crypto::x509::ALL,
         effects::ALL,
+        legacy::ALL,
+        outside::ALL,
+        overlap::ALL,
+        render::ALL,
+        schema::ALL,
+        uri::ALL,
         encoding::ALL,
         glob::ALL,
         json::ALL,
@@ -131,6 +140,8 @@ pub enum Class {
     Relation,
     /// Depends on the clock or on chance.
     Varying,
+    /// Asks something outside the process.
+    Outside,
     Print,
     /// Reads a secret. Only a private package has it.
     Read,
@@ -148,6 +159,8 @@ pub enum Stop {
     /// The arguments are wrong. As in OPA, only this expression fails.
     Undefined,
     TimeLimit,
+    /// The evaluation needs an answer from outside first.
+    Question,
     /// We cannot give OPA's answer, so the evaluation fails. Holds the cause and the remedy.
     Refused(&'static str),
 }
@@ -164,6 +177,10 @@ struct Entry {
 
 const fn pure(name: &'static str, arity: usize, run: fn(&mut Call<'_>) -> Outcome) -> Entry {
     Entry { name, arity, class: Class::Pure, run }
+}
+
+const fn varying(name: &'static str, arity: usize, run: fn(&mut Call<'_>) -> Outcome) -> Entry {
+    Entry { name, arity, class: Class::Varying, run }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -187,7 +204,18 @@ impl Builtin {
     }
 
     pub fn call(self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
-        (self.0.run)(&mut Call { name: self.name(), args, context, loc })
+        let run = |context: &mut Context| {
+            (self.0.run)(&mut Call { name: self.name(), args, context, loc })
+        };
+        if !matches!(self.class(), Class::Varying | Class::Outside) {
+            return run(context);
+        }
+        // Within one request the same arguments give the same result.
+        let question = (self.name(), args.to_vec());
+        if let Some(known) = context.memo().get(&question) {
+            return Ok(known);
+        }
+        run(context).inspect(|result| context.memo().insert(question, result.clone()))
     }
 }
 

@@ -6,11 +6,15 @@ use super::{Block, Emitter, Expr, Form, Known, Planned, Site, Unbound};
 use crate::rego::ast::{
     Body, Callee, Iteration, Replacement, Statement, StatementKind, Target, Term, TermKind, With,
 };
+use crate::rego::trace::Probe;
+use std::collections::hash_map::Entry;
 
 #[derive(Clone)]
 pub enum Step<'t> {
     /// A pattern that must match a value from outside the body.
     Match(&'t Term, Expr),
+    /// The parameters match. Only a traced program has this step.
+    Start(Probe, Expr),
     Statement(&'t Statement),
     /// A term of the head. regorus mishandles an undefined one, so the body computes it.
     Output(&'t Term),
@@ -27,7 +31,9 @@ impl Emitter<'_> {
         let inner = Block { first_local, loc: self.block.loc, ..Block::default() };
         let outer = std::mem::replace(&mut self.block, inner);
         let learnt = self.learnt.len();
+        self.tracing.nesting += 1;
         let result = self.in_any_order(steps, Self::step).and_then(|()| finish(self));
+        self.tracing.nesting -= 1;
         self.forget(learnt);
         let block = std::mem::replace(&mut self.block, outer);
         let text = if block.statements.is_empty() {
@@ -73,7 +79,8 @@ impl Emitter<'_> {
 
     fn learn(&mut self, term: &Term, value: Expr) {
         let value = self.atom(value);
-        if self.known.insert(Known::of(term), value).is_none() {
+        if let Entry::Vacant(unknown) = self.known.entry(Known::of(term)) {
+            unknown.insert(value);
             self.learnt.push(Known::of(term));
         }
     }
@@ -105,7 +112,18 @@ impl Emitter<'_> {
 
     fn step(&mut self, step: &Step<'_>) -> Planned<()> {
         self.block.with.clear();
+        self.announce(step);
+        let result = self.write_step(step);
+        self.end_step();
+        result
+    }
+
+    fn write_step(&mut self, step: &Step<'_>) -> Planned<()> {
         match step {
+            Step::Start(probe, args) => {
+                self.probe(probe.clone(), args.clone());
+                Ok(())
+            }
             Step::Match(pattern, value) => self.bind(pattern, value.clone()),
             Step::Output(term) => {
                 self.block.loc = term.loc;

@@ -10,6 +10,7 @@
 //!   files, `p` marks the replaced paths and `f` the replaced functions.
 
 mod body;
+mod probes;
 mod terms;
 mod units;
 
@@ -44,6 +45,8 @@ pub enum Site {
     Assemble(Assembly, Loc),
     /// Evaluates this rule in a new interpreter, whose depth starts again at zero.
     Detached(String),
+    /// Records its argument, and returns it.
+    Probe(super::trace::Probe),
 }
 
 pub struct Code {
@@ -131,6 +134,7 @@ struct Emitter<'a> {
     /// The keys of `known` in the order of arrival, for undoing an attempt.
     learnt: Vec<Known>,
     temporaries: usize,
+    tracing: probes::Tracing,
 }
 
 /// Reports, for every rule, the variables that nothing sets.
@@ -230,6 +234,7 @@ impl<'a> Emitter<'a> {
             known: HashMap::new(),
             learnt: Vec::new(),
             temporaries: 0,
+            tracing: probes::Tracing::default(),
         }
     }
 
@@ -293,6 +298,10 @@ impl Expr {
     }
 
     fn at(self, key: &Expr) -> Self {
+        // regorus's scheduler takes `a[k]` for a statement that may set `k`, and runs it too early.
+        if key.form == Form::Variable {
+            return self.at(&Self::array(std::slice::from_ref(key)).at(&Self::literal("0")));
+        }
         let by_name = key.form == Form::Literal && key.text.starts_with('"');
         Self::computed(format!("{}[{}]", self.text, key.text), self.depth + usize::from(!by_name))
     }

@@ -12,6 +12,11 @@ const MAX_INLINE_DEPTH: usize = 8;
 
 impl Emitter<'_> {
     pub(super) fn value(&mut self, term: &Term) -> Planned<Expr> {
+        let value = self.unwatched(term)?;
+        Ok(self.watch(term, value))
+    }
+
+    fn unwatched(&mut self, term: &Term) -> Planned<Expr> {
         if let Some(known) = self.known.get(&Known::of(term)) {
             return Ok(known.clone());
         }

@@ -5,6 +5,7 @@ use super::{Emitter, Expr, Planned, Site, Unit};
 use crate::rego::ast::{Branch, Callee, Rule, Term};
 use crate::rego::source::Loc;
 use crate::rego::table::{GroupId, GroupKind, ViewId};
+use crate::rego::trace::Probe;
 use crate::rego::view::Assembly;
 use crate::rego::{Query, Value, value};
 
@@ -72,14 +73,20 @@ impl Emitter<'_> {
                     self.branch(&branch, &[], &[], |value, _| format!(" := {}", value.text))?;
                 self.define(branch.loc, 0, &[text]);
             }
-            Unit::Cases(id) => self.cases(*id)?,
+            Unit::Cases(id) => {
+                self.tracing.group = Some(*id).filter(|_| self.policy.traced);
+                self.cases(*id)?;
+                self.tracing.group = None;
+            }
             Unit::Defaulted(id) => {
                 let group = self.policy.table.group(*id);
                 let arity = self.policy.arity(&Callee::Function(*id));
                 let cases = applied(&self.name(Unit::Cases(*id)), arity);
                 let mut branches = vec![format!(" := w if {{ w := {cases} }}")];
                 if let Some(default) = &group.default {
+                    self.tracing.group = Some(*id).filter(|_| self.policy.traced);
                     branches.extend(self.rule(default)?);
+                    self.tracing.group = None;
                 }
                 self.define(group.loc, arity, &branches);
             }
@@ -139,13 +146,33 @@ impl Emitter<'_> {
         head: impl Fn(Expr, &[Expr]) -> String,
     ) -> Planned<String> {
         self.block.loc = branch.loc;
+        self.tracing.branch = self.tracing.group.map(|_| branch.loc);
+        let start = self.tracing.group.map(|group| {
+            let path = &self.policy.table.group(group).path;
+            let name = value::path_text(
+                path.get(self.policy.table.package_length(path)..).unwrap_or(path),
+            );
+            let name = if self.policy.text(branch.loc).starts_with("default ") {
+                format!("default {name}")
+            } else {
+                name
+            };
+            Step::Start(
+                Probe::Start { branch: branch.loc, group, name },
+                Expr::array(&params(patterns.len())),
+            )
+        });
         let steps = (patterns
             .iter()
             .zip(params(patterns.len()))
             .map(|(pattern, param)| Step::Match(pattern, param)))
+        .chain(start)
         .chain(branch.body.statements.iter().map(Step::Statement))
         .chain(keys.iter().chain([&branch.value]).map(Step::Output));
         let (head, block) = self.block(0, steps.collect(), |emitter| {
+            if let Some(branch) = emitter.tracing.branch.take() {
+                emitter.probe(Probe::Done { branch }, Expr::literal("0"));
+            }
             Ok(head(emitter.value(&branch.value)?, &emitter.operands(keys.iter())?))
         })?;
         self.unit.depth = self.unit.depth.max(block.depth + 3);

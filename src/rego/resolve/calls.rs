@@ -22,6 +22,23 @@ impl Policy {
     }
 }
 
+/// A template shows an undefined part as `<undefined>`. A secret that cannot be read must leave
+/// the whole template undefined instead, or `Bearer <undefined>` would be handed out.
+fn require_reads(parts: &mut Term) {
+    let TermKind::Array(parts) = &mut parts.kind else { return };
+    for part in parts {
+        let TermKind::Comprehension(values) = &part.kind else { continue };
+        let mut reads = false;
+        values.value.walk(&mut |term| {
+            reads |=
+                matches!(&term.kind, TermKind::Call(Callee::Name(name), _) if name == &["read"])
+        });
+        if reads {
+            part.kind = TermKind::Set(vec![values.value.clone()]);
+        }
+    }
+}
+
 impl Resolver<'_> {
     /// A term that is a whole statement. Only there may a call take its result as a last argument.
     pub(super) fn test(&mut self, term: &mut Term, negated: bool) {
@@ -43,6 +60,11 @@ impl Resolver<'_> {
 
     pub(super) fn call(&mut self, term: &mut Term, takes_result: bool) {
         let TermKind::Call(callee, args) = &mut term.kind else { return };
+        if self.module.private
+            && matches!(callee, Callee::Builtin(builtin) if builtin.name() == "internal.template_string")
+        {
+            args.iter_mut().for_each(require_reads);
+        }
         args.iter_mut().for_each(|arg| self.term(arg));
         let Callee::Name(name) = callee.clone() else { return };
         let text = name.join(".");

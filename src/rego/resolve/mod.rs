@@ -79,6 +79,12 @@ impl<'a> Resolver<'a> {
         (!self.failed).then_some(rule)
     }
 
+    /// Resolves a body that is in no rule, and gives its named variables.
+    pub fn query(mut self, body: &mut Body) -> Option<BTreeMap<String, VarId>> {
+        let named = self.body(body, &mut [], Vec::new());
+        (!self.failed).then_some(named)
+    }
+
     /// `isuer = "github"` binds a new variable and so always holds, in OPA too.
     fn warn_of_misspellings(&mut self) {
         for (id, loc) in &self.compared {
@@ -143,7 +149,13 @@ impl<'a> Resolver<'a> {
     }
 
     /// Resolves a body in a new scope. `bound` are set before it runs, `outputs` read after.
-    fn body(&mut self, body: &mut Body, bound: &mut [&mut Term], outputs: Vec<&mut Term>) {
+    /// Gives the scope's variables.
+    fn body(
+        &mut self,
+        body: &mut Body,
+        bound: &mut [&mut Term],
+        outputs: Vec<&mut Term>,
+    ) -> BTreeMap<String, VarId> {
         body.first_local = self.policy.variables.len();
         let declared = body.statements.iter().flat_map(|statement| match &statement.kind {
             StatementKind::Assign(pattern, _) => vec![pattern],
@@ -172,7 +184,7 @@ impl<'a> Resolver<'a> {
         body.statements.iter_mut().for_each(|statement| self.statement(statement));
         body.statements.retain(|statement| !matches!(statement.kind, StatementKind::Declare(_)));
         outputs.into_iter().for_each(|term| self.term(term));
-        self.scopes.pop();
+        self.scopes.pop().unwrap_or_default().visible
     }
 
     fn introduce(&mut self, name: &str) {

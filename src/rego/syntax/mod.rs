@@ -54,6 +54,27 @@ pub fn parse(index: usize, source: &Source) -> (Module, Vec<SyntaxError>) {
     Some(attempt(&[])).filter(|(_, errors)| errors.is_empty()).unwrap_or(modern)
 }
 
+/// Statements, separated by `;` or line ends.
+pub fn parse_query(index: usize, source: &Source) -> Parsed<super::ast::Body> {
+    let mut tokens = lexer::tokens(index, &source.text);
+    let closer = tokens.last().map(|end| Token { kind: Kind::Symbol("}"), ..end.clone() });
+    tokens.splice(tokens.len().saturating_sub(1)..tokens.len().saturating_sub(1), closer);
+    let mut parser = Parser {
+        tokens: &tokens,
+        at: 0,
+        depth: 0,
+        retries: 0,
+        keywords: V1_KEYWORDS.to_vec(),
+        private_package: None,
+    };
+    let body = parser.body("}")?;
+    if parser.peek().kind == Kind::End {
+        Ok(body)
+    } else {
+        Err(parser.unexpected("the end of the query"))
+    }
+}
+
 struct Parser<'a> {
     /// Ends with `Kind::End`.
     tokens: &'a [Token],

@@ -42,17 +42,25 @@ impl Arguments {
     }
 }
 
+/// Their arguments are keys and what those sign, so `crypto.rs` makes the calls.
+const NEED_KEYS: [&str; 4] = ["io.jwt.", "crypto.x509.", "crypto.parse_", "providers.aws."];
+const ONLY_IN_V0: [&str; 6] =
+    ["all(", "any(", "cast_", "net.cidr_overlap(", "re_match(", "set_diff("];
+
 /// `f` hides its argument's type from OPA's compiler.
 fn problem(calls: &[String]) -> Problem {
     let results: Vec<String> =
         calls.iter().map(|call| format!("[[type_name(v), v] | v := {call}]")).collect();
     let module = format!("package t\nf(x) := x\nr := [{}]", results.join(",\n"));
-    Problem { modules: vec![module], ..Problem::default() }
+    let v0 = calls.iter().any(|call| ONLY_IN_V0.iter().any(|name| call.starts_with(name)));
+    Problem { modules: vec![module], v0, ..Problem::default() }
 }
 
 fn checked() -> impl Iterator<Item = &'static str> {
     builtins::names().filter(|name| {
-        !name.starts_with("internal.") && builtins::find(name).unwrap().class().is_pure()
+        !name.starts_with("internal.")
+            && !NEED_KEYS.iter().any(|prefix| name.starts_with(prefix))
+            && builtins::find(name).unwrap().class().is_pure()
     })
 }
 
@@ -80,7 +88,23 @@ fn the_manual_lists_every_builtin() {
     assert_eq!(listed, known);
 }
 
-/// `BUILTIN_CALLS` sets the number of calls of each builtin, and `BUILTIN` picks some by prefix.
+#[test]
+#[ignore = "needs opa: run scripts/test"]
+fn opa_has_no_other_builtins() {
+    let listed = std::process::Command::new("opa").args(["capabilities", "--current"]).output();
+    let listed: Json = serde_json::from_slice(&listed.unwrap().stdout).unwrap();
+    let names = listed["builtins"].as_array().unwrap().iter();
+    let absent: Vec<&str> = names
+        .map(|builtin| builtin["name"].as_str().unwrap())
+        .filter(|name| builtins::find(name).is_none() && !["assign", "eq"].contains(name))
+        .filter(|name| !["internal.", "graphql.", "rego."].iter().any(|it| name.starts_with(it)))
+        .filter(|name| *name != "print")
+        .collect();
+    assert!(absent.is_empty(), "{absent:?}");
+}
+
+/// `BUILTIN_CALLS` sets the number of calls of each builtin, and `BUILTIN` picks some by prefixes,
+/// with commas between.
 #[test]
 #[ignore = "needs opa: run scripts/test"]
 fn builtins_agree_with_opa() {
@@ -88,21 +112,23 @@ fn builtins_agree_with_opa() {
     let count = std::env::var("BUILTIN_CALLS").map_or(60, |count| count.parse().unwrap());
     let prefix = std::env::var("BUILTIN").unwrap_or_default();
     let mut differences = Vec::new();
-    for name in checked().filter(|name| name.starts_with(&prefix)) {
+    for name in checked().filter(|name| prefix.split(',').any(|one| name.starts_with(one))) {
         let mut rng = Rng::with_seed(7);
         let kinds = arguments.signature(name).unwrap();
         let mut call = |_| {
             let args: Vec<_> =
                 kinds.iter().map(|kind| format!("f({})", arguments.draw(kind, &mut rng))).collect();
-            format!("{name}({})", args.join(", "))
+            // Only the verdict on a schema is the same; the wording of errors is not.
+            let part = if name.ends_with("_schema") { "[0]" } else { "" };
+            format!("{name}({}){part}", args.join(", "))
         };
         let mut calls: Vec<String> = (0..count).map(&mut call).collect();
         calls.sort_by_key(|call| (call.len(), call.clone()));
         calls.dedup();
         let mut wrong = compare(&calls);
-        if wrong.len() > 6 {
-            let more = format!("and {} more", wrong.len() - 6);
-            wrong.splice(6.., [more]);
+        if wrong.len() > 12 {
+            let more = format!("and {} more", wrong.len() - 12);
+            wrong.splice(12.., [more]);
         }
         differences.extend(wrong);
     }

@@ -2,9 +2,13 @@
 
 mod builtins;
 mod corpus;
+mod crypto;
+mod differential;
+mod generator;
+mod http;
 
 use super::ast::Body;
-use super::{Host, Loc, Policy, Query, Source, Value, value};
+use super::{EvalError, Host, Loc, Policy, Program, Query, Source, Value, value};
 use crate::diagnostic::Diagnostics;
 use serde_json::Value as Json;
 use std::time::{Duration, SystemTime};
@@ -18,6 +22,16 @@ enum Answer {
     Crash(String),
 }
 
+impl Answer {
+    fn of(outcome: Result<Option<Value>, EvalError>) -> Self {
+        match outcome {
+            Ok(Some(value)) => Self::Value(canonical(to_json(&value))),
+            Ok(None) => Self::Undefined,
+            Err(error) => Self::EvalError(error.to_string()),
+        }
+    }
+}
+
 /// Modules and documents. The answer is `data.t.r`.
 #[derive(Clone, Debug, Default)]
 struct Problem {
@@ -29,7 +43,16 @@ struct Problem {
 
 impl Problem {
     fn ours(&self) -> Answer {
-        let convert = |json| value::from_json(json, 64).unwrap();
+        let (host, limit) = (Host::at(SystemTime::now()), Duration::from_secs(60));
+        match self.compile() {
+            Ok(program) => {
+                Answer::of(program.evaluate(self.input.as_ref().map(convert), host, limit).0)
+            }
+            Err(found) => Answer::LoadError(found),
+        }
+    }
+
+    fn compile(&self) -> Result<Program, String> {
         let sources = self
             .modules
             .iter()
@@ -39,19 +62,11 @@ impl Problem {
         let mut found = Diagnostics::default();
         let mut policy = Policy::load(sources.collect(), data, &mut found);
         if found.has_errors() {
-            return Answer::LoadError(found.to_string());
+            return Err(found.to_string());
         }
         let value = policy.reference(Loc::default(), &["t".into(), "r".into()]);
-        let Some(program) = policy.compile(&Query { body: Body::default(), value }, &mut found)
-        else {
-            return Answer::LoadError(found.to_string());
-        };
-        let host = Host { now: SystemTime::now(), readable: None };
-        match program.evaluate(self.input.as_ref().map(convert), host, Duration::from_secs(60)).0 {
-            Ok(Some(value)) => Answer::Value(canonical(to_json(&value))),
-            Ok(None) => Answer::Undefined,
-            Err(error) => Answer::EvalError(error.to_string()),
-        }
+        let program = policy.compile(&Query { body: Body::default(), value }, &mut found);
+        program.ok_or_else(|| found.to_string())
     }
 
     fn opas(&self) -> Answer {
@@ -81,6 +96,30 @@ impl Problem {
             (Some(value), _) => Answer::Value(canonical(value.clone())),
             (None, _) => Answer::Undefined,
         }
+    }
+}
+
+fn convert(json: &Json) -> Value {
+    value::from_json(json, 64).unwrap()
+}
+
+/// The places at which two documents differ, each with OPA's part and ours.
+fn differences(path: &str, theirs: &Json, ours: &Json) -> Vec<String> {
+    match (theirs, ours) {
+        _ if theirs == ours => Vec::new(),
+        (Json::Array(left), Json::Array(right)) if left.len() == right.len() => (0..left.len())
+            .flat_map(|n| differences(&format!("{path}/{n}"), &left[n], &right[n]))
+            .collect(),
+        (Json::Object(left), Json::Object(right)) => {
+            let keys: std::collections::BTreeSet<_> = left.keys().chain(right.keys()).collect();
+            let absent = Json::from("(absent)");
+            let within = |key: &String| {
+                let [theirs, ours] = [left, right].map(|side| side.get(key).unwrap_or(&absent));
+                differences(&format!("{path}/{key}"), theirs, ours)
+            };
+            keys.into_iter().flat_map(within).collect()
+        }
+        _ => vec![format!("{path}: OPA {:.200}, we {:.200}", theirs.to_string(), ours.to_string())],
     }
 }
 

@@ -89,7 +89,10 @@ async fn the_policy_sees_the_request() {
         authority: "API.example:8443".into(),
         target: "//a/b%20c/?x=1&x=%2F+&flag".into(),
         body: Body::Whole("hé".into()),
-        peer: Some([192, 0, 2, 1].into()),
+        source: crate::request::Peer {
+            address: Some(([192, 0, 2, 1], 9).into()),
+            ..crate::request::Peer::default()
+        },
         ..with_headers([(":path", "/"), ("x-a", "b")])
     };
     let want = json!({
@@ -98,7 +101,9 @@ async fn the_policy_sees_the_request() {
         "headers": {"authorization": JOB, "x-a": "b"}, "body": "hé", "remote_addr": "192.0.2.1",
     });
     assert_eq!(seen(incoming).await, json!(["default", want]));
-    for body in [Body::Empty, Body::Partial, Body::Withheld, Body::Whole(vec![0xff].into())] {
+    for body in
+        [Body::Empty, Body::Partial("a".into()), Body::Withheld, Body::Whole(vec![0xff].into())]
+    {
         assert_eq!(seen(Incoming { body, ..request() }).await[1].get("body"), None);
     }
     assert_refused(
@@ -215,7 +220,10 @@ async fn context_extensions_narrow_and_are_checked() {
 #[tokio::test]
 async fn body_mode_needs_the_whole_body() {
     let rig = Rig::new(GRANTS, VARIABLES);
-    assert_refused(&rig.check(body_mode(Body::Partial)).await, &["413", "max_request_bytes"]);
+    assert_refused(
+        &rig.check(body_mode(Body::Partial("a".into()))).await,
+        &["413", "max_request_bytes"],
+    );
     assert_refused(
         &rig.check(body_mode(Body::Withheld)).await,
         &["500 error:proxy", "with_request_body"],

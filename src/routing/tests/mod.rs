@@ -1,14 +1,16 @@
 //! The whole chain, run against stand-ins: no key, provider or clock is real.
 
 mod checks;
+mod opa;
 mod policies;
 
 use super::*;
 use crate::config::{Snapshot, tests::load_files};
-use crate::rego::value;
+use crate::outbound::{FetchError, HttpCall, HttpReply};
+use crate::rego::{Outside, value};
 use crate::secret::Secret;
 use crate::token::{Identity, Rejection};
-use crate::variables::{LoadError, Source};
+use crate::variables::{LoadError, Source, Variable};
 use serde_json::{Value as Json, json};
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
@@ -33,8 +35,8 @@ impl World for StandIn {
         }))
     }
 
-    async fn load(&self, sources: &[&Source]) -> Vec<Result<Secret, LoadError>> {
-        let load = |source: &&Source| match source {
+    async fn load(&self, sources: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
+        let load = |(_, source): &(&Variable, &Source)| match source {
             Source::Literal(value) => Ok(value.clone()),
             Source::File(path) if path.ends_with("missing") => Err(LoadError("gone".to_owned())),
             Source::File(path) => {
@@ -44,6 +46,21 @@ impl World for StandIn {
             Source::Env(name) => panic!("{name}"),
         };
         sources.iter().map(load).collect()
+    }
+}
+
+#[async_trait::async_trait]
+impl Outside for StandIn {
+    async fn send(&self, _: &HttpCall) -> Result<HttpReply, FetchError> {
+        Err(FetchError::Transport("down".to_owned()))
+    }
+
+    async fn look_up(&self, _: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
+        Err(FetchError::Transport("down".to_owned()))
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        Vec::new()
     }
 }
 
@@ -115,6 +132,9 @@ fn describe(outcome: Outcome) -> Json {
                 (export, redact) => (&*one.name, json!([**one.value.expose(), export, redact])),
             });
             described.collect()
+        }
+        Outcome::Respond(reply) => {
+            json!({"status": reply.status.as_u16(), "headers": reply.headers, "body": reply.body})
         }
         Outcome::Refuse(refusal) => {
             json!(format!(

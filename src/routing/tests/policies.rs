@@ -255,3 +255,34 @@ async fn a_runaway_policy_is_denied_and_holds_up_nothing() {
         &["500 error:policy", "a million numbers"],
     );
 }
+
+#[tokio::test]
+async fn a_data_file_that_is_listed_twice_stands_in_both_places() {
+    let policy = r#"allow.read("a") if not data.lists.banned[subject]"#;
+    let rest = "variables: {a: 1}\npolicy_files: [p/lists/data.json, p]";
+    let rig =
+        Rig::with_files(policy, rest, &[("p/lists/data.json", br#"{"banned": {"job": true}}"#)]);
+    assert_eq!(rig.variables().await, json!({}));
+}
+
+#[tokio::test]
+async fn a_template_with_a_failed_read_attaches_nothing() {
+    let policy = r#"
+        allow.internal("key") if subject == "other"
+        allow.read("auth") if subject == "job"
+        define.auth.value := $"Bearer {read("key")}"
+    "#;
+    assert_eq!(Rig::new(policy, "variables: {key: k}").variables().await, json!({}));
+}
+
+#[test]
+fn a_definition_cannot_widen_the_configured_hosts() {
+    let text = br#"
+policy: |
+  allow.inject("a") if subject == "job"
+  define.a := {"value": "v", "hosts": ["*.example"]} if subject == "other"
+variables: {a: {value: 1, hosts: a.example}}
+"#;
+    let (snapshot, found) = load_files(&[("config.yaml", text)]);
+    assert!(snapshot.is_none() && found.contains("hosts"), "{found}");
+}

@@ -1,5 +1,9 @@
 //! Requests to other services.
 
+mod send;
+
+pub use send::{AllowedHosts, Caching, HttpCall, HttpReply, OPTIONS, Transport, is_allowed, send};
+
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -10,6 +14,9 @@ const MAX_REDIRECTS: usize = 3;
 pub enum FetchError {
     #[error("{0}")]
     Transport(String),
+    /// The call was not made.
+    #[error("{0}")]
+    Invalid(String),
     #[error("the reply has status {0}")]
     Status(u16),
     #[error("the reply is larger than {0} bytes")]
@@ -21,6 +28,10 @@ impl From<reqwest::Error> for FetchError {
     fn from(error: reqwest::Error) -> Self {
         Self::Transport(format!("{:#}", anyhow::Error::from(error.without_url())))
     }
+}
+
+fn builder() -> reqwest::ClientBuilder {
+    reqwest::Client::builder().user_agent(concat!("ezauthz/", env!("CARGO_PKG_VERSION")))
 }
 
 fn client() -> Result<&'static reqwest::Client, FetchError> {
@@ -38,19 +49,20 @@ fn client() -> Result<&'static reqwest::Client, FetchError> {
             attempt.follow()
         }
     });
-    let builder =
-        reqwest::Client::builder().user_agent(concat!("ezauthz/", env!("CARGO_PKG_VERSION")));
-    let client = builder.timeout(TIMEOUT).redirect(redirects).build()?;
+    let client = builder().timeout(TIMEOUT).redirect(redirects).build()?;
     Ok(CLIENT.get_or_init(|| client))
 }
 
 /// The body of a 200 reply to a GET.
 pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
-    let mut reply =
-        client()?.get(url.clone()).header("accept", "application/json, */*").send().await?;
+    let reply = client()?.get(url.clone()).header("accept", "application/json, */*").send().await?;
     if reply.status() != reqwest::StatusCode::OK {
         return Err(FetchError::Status(reply.status().as_u16()));
     }
+    read_body(reply, max_bytes).await
+}
+
+async fn read_body(mut reply: reqwest::Response, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
     let mut body = Vec::new();
     while let Some(chunk) = reply.chunk().await? {
         if body.len() + chunk.len() > max_bytes {

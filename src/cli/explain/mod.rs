@@ -1,0 +1,127 @@
+//! `ezauthz explain`
+
+mod findings;
+mod report;
+mod scenario;
+
+pub use findings::{findings_text, indent};
+pub use report::Explanation;
+pub use scenario::{Call, Scenario};
+
+use super::{BAD_CONFIGURATION, ConfigFile, say};
+use crate::config::{self, Environment, Files, Snapshot};
+use crate::world::Offline;
+use serde_json::{Map, Value};
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::SystemTime;
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The caller's claims: a JSON object, or `@FILE`
+    #[arg(long, value_name = "JSON", value_parser = json_object, conflicts_with = "token")]
+    claims: Option<Map<String, Value>>,
+    /// The caller's token, or `@FILE`. Its signature is not checked
+    #[arg(long, value_parser = text_or_file)]
+    token: Option<String>,
+    /// The request's URL. Without it, a Variables call is explained
+    #[arg(long, value_parser = Call::to)]
+    url: Option<Call>,
+    /// GET, or POST with a body
+    #[arg(short = 'X', long, requires = "url")]
+    method: Option<String>,
+    /// A header of the request
+    #[arg(short = 'H', long = "header", value_name = "NAME: VALUE", value_parser = header)]
+    headers: Vec<(String, String)>,
+    /// The request's body, or `@FILE`
+    #[arg(long, value_parser = text_or_file, requires = "url", conflicts_with = "params")]
+    body: Option<String>,
+    /// A JSON object, or `@FILE`
+    #[arg(long, value_name = "JSON", value_parser = json_object)]
+    params: Option<Map<String, Value>>,
+    /// The client's address
+    #[arg(long, value_name = "IP", requires = "url")]
+    remote_addr: Option<std::net::IpAddr>,
+    /// The time, such as 2030-01-31T12:00:00Z
+    #[arg(long, value_name = "TIME", value_parser = instant)]
+    now: Option<SystemTime>,
+    #[arg(short, long, value_enum, default_value = "text")]
+    format: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    #[value(alias = "pretty")]
+    Text,
+    Json,
+}
+
+fn text_or_file(given: &str) -> Result<String, String> {
+    match given.strip_prefix('@') {
+        Some(path) => Files::default()
+            .text(Path::new(path))
+            .map_err(|error| format!("cannot read the file: {error}")),
+        None => Ok(given.to_owned()),
+    }
+}
+
+pub fn json_object(given: &str) -> Result<Map<String, Value>, String> {
+    serde_json::from_str(&text_or_file(given)?)
+        .map_err(|error| format!("{error}; write a JSON object, such as '{{\"sub\": \"job\"}}'"))
+}
+
+fn header(given: &str) -> Result<(String, String), &'static str> {
+    let parts = given.split_once(':').filter(|(name, _)| http::HeaderName::try_from(*name).is_ok());
+    parts
+        .map(|(name, value)| (name.to_owned(), value.trim().to_owned()))
+        .ok_or("write `name: value`")
+}
+
+pub fn instant(given: &str) -> Result<SystemTime, &'static str> {
+    chrono::DateTime::parse_from_rfc3339(given)
+        .map(Into::into)
+        .map_err(|_| "write a time such as 2030-01-31T12:00:00Z")
+}
+
+/// The configuration with its policies traced. Prints the errors if there is none.
+pub fn load(path: &Path) -> Option<Snapshot> {
+    let loaded = config::load(path, &Environment::explaining());
+    if loaded.snapshot.is_none() {
+        eprint!("{}", loaded.found);
+    }
+    loaded.snapshot
+}
+
+pub async fn run(options: Options) -> ExitCode {
+    let Options {
+        file,
+        claims,
+        token,
+        url,
+        method,
+        mut headers,
+        body,
+        params,
+        remote_addr,
+        now,
+        format,
+    } = options;
+    let Some(snapshot) = load(&file.config) else { return BAD_CONFIGURATION.into() };
+    headers.extend(token.map(|token| {
+        (
+            "authorization".to_owned(),
+            format!("Bearer {}", token.trim().trim_start_matches("Bearer ")),
+        )
+    }));
+    let call = url.map(|call| Call { method, body: body.unwrap_or_default(), remote_addr, ..call });
+    let world = Offline::at(now.unwrap_or_else(SystemTime::now));
+    let decision = Scenario { call, headers, claims, params }.decide(&snapshot, &world).await;
+    let explanation = Explanation::new(&decision);
+    match format {
+        Format::Text => say!("{explanation}"),
+        Format::Json => say!("{:#}", serde_json::json!(explanation)),
+    }
+    ExitCode::SUCCESS
+}

@@ -1,0 +1,126 @@
+//! A decision and its causes. It holds the names of variables and headers, never their values.
+
+use super::{findings_text, indent};
+use crate::decision::{Decision, Outcome, Step};
+use serde::Serialize;
+use std::collections::BTreeMap;
+use std::fmt;
+
+#[derive(Serialize)]
+pub struct Explanation<'a> {
+    decision: &'static str,
+    status: u16,
+    reason: Option<&'static str>,
+    message: Option<&'static str>,
+    detail: Option<&'a str>,
+    request: Option<String>,
+    route: Option<&'a str>,
+    issuer: Option<&'a str>,
+    subject: Option<&'a str>,
+    steps: &'a [Step],
+    granted: BTreeMap<&'a str, &'static str>,
+    /// Those that are attached or returned.
+    variables: Vec<&'a str>,
+    /// On the upstream's request, or on a policy's own refusal.
+    headers_set: Vec<&'a str>,
+    headers_removed: Vec<&'a str>,
+}
+
+impl<'a> Explanation<'a> {
+    pub fn new(Decision { outcome, record }: &'a Decision) -> Self {
+        let (mut headers_set, mut headers_removed, mut message) = (Vec::new(), Vec::new(), None);
+        match outcome {
+            Outcome::Allow(upstream) => {
+                headers_set.extend(upstream.set.iter().map(|(name, _)| &**name));
+                headers_removed.extend(upstream.remove.iter().map(String::as_str));
+            }
+            Outcome::Respond(response) => {
+                headers_set.extend(response.headers.iter().map(|(name, _)| name.as_str()))
+            }
+            Outcome::Refuse(refusal) => message = Some(refusal.message),
+            Outcome::Variables(_) => {}
+        }
+        let parts = record.method.as_ref().zip(record.host.as_ref()).zip(record.path.as_ref());
+        Self {
+            decision: outcome.name(),
+            status: outcome.status().as_u16(),
+            reason: outcome.cause().map(|(reason, _)| reason.code()),
+            message,
+            detail: outcome.cause().and_then(|(_, detail)| detail),
+            request: parts.map(|((method, host), path)| format!("{method} {host}{path}")),
+            route: record.route.as_deref(),
+            issuer: record.issuer.as_deref(),
+            subject: record.subject.as_deref(),
+            steps: &record.steps,
+            granted: record.granted.iter().map(|(name, grant)| (&**name, grant.name())).collect(),
+            variables: record.released.iter().map(|name| &**name).collect(),
+            headers_set,
+            headers_removed,
+        }
+    }
+}
+
+impl fmt::Display for Explanation<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let table = |rows: Vec<(&str, String)>| {
+            let rows = rows.into_iter().filter(|(_, value)| !value.is_empty());
+            rows.map(|(label, value)| format!("{label:<9}{value}")).collect::<Vec<_>>().join("\n")
+        };
+        let verdict = match self.reason {
+            Some(reason) => format!("DENY {} {reason}", self.status),
+            None => "ALLOW".to_owned(),
+        };
+        let headline =
+            [verdict.as_str()].into_iter().chain(self.message).collect::<Vec<_>>().join(": ");
+        let caller = self.issuer.map(|issuer| {
+            format!(
+                "{}, from {issuer} (signature not checked)",
+                self.subject.unwrap_or("no subject")
+            )
+        });
+        let mut parts = vec![
+            [headline.as_str()].into_iter().chain(self.detail).collect::<Vec<_>>().join("\n  "),
+            table(vec![
+                ("request", self.request.clone().unwrap_or("a Variables call".to_owned())),
+                (
+                    "route",
+                    self.route
+                        .or(self.request.as_ref().map(|_| "none"))
+                        .unwrap_or_default()
+                        .to_owned(),
+                ),
+                ("caller", caller.unwrap_or_default()),
+            ]),
+        ];
+        let step = |Step { plugin, stage, passed, findings, warnings }: &Step| {
+            let head = format!("{plugin} {stage}: {}", if *passed { "passed" } else { "refused" });
+            let details = [findings_text(findings)]
+                .into_iter()
+                .chain(warnings.iter().map(|warning| format!("! {warning}")));
+            [head]
+                .into_iter()
+                .chain(details.filter(|text| !text.is_empty()).map(|text| indent(&text, 2)))
+                .collect::<Vec<_>>()
+                .join("\n")
+        };
+        parts.push(self.steps.iter().map(step).collect::<Vec<_>>().join("\n"));
+        parts.push(table(vec![
+            (
+                "granted",
+                self.granted
+                    .iter()
+                    .map(|(name, grant)| format!("{name} ({grant})"))
+                    .collect::<Vec<_>>()
+                    .join(", "),
+            ),
+            (
+                if self.decision == "allow" { "attaches" } else { "returns" },
+                self.variables.join(", "),
+            ),
+            ("sets", self.headers_set.join(", ")),
+            ("removes", self.headers_removed.join(", ")),
+        ]));
+        parts.retain(|part| !part.is_empty());
+        f.write_str(&indent(&parts.join("\n\n"), 0))
+    }
+}

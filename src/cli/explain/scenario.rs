@@ -1,0 +1,89 @@
+//! A request that a user describes, and its way through the real router.
+
+use crate::config::Snapshot;
+use crate::decision::Decision;
+use crate::request::{Body, Incoming, Params, Peer, RequestId, add_header};
+use crate::world::Offline;
+use serde_json::{Map, Value, json};
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+#[derive(Default)]
+pub struct Scenario {
+    /// Without one, it is a Variables call.
+    pub call: Option<Call>,
+    pub headers: Vec<(String, String)>,
+    pub claims: Option<Map<String, Value>>,
+    pub params: Option<Map<String, Value>>,
+}
+
+/// A client's request to the proxy.
+#[derive(Clone, Default)]
+pub struct Call {
+    pub method: Option<String>,
+    pub scheme: String,
+    pub authority: String,
+    pub target: String,
+    pub body: String,
+    pub remote_addr: Option<IpAddr>,
+    pub extensions: HashMap<String, String>,
+}
+
+impl Call {
+    /// The path stays as typed: a URL parser would hide what the router refuses, such as `..`.
+    pub fn to(url: &str) -> Result<Self, &'static str> {
+        let (scheme, rest) =
+            if url.starts_with('/') { Some(("http", url)) } else { url.split_once("://") }
+                .ok_or("write `https://host/path`, or `/path`")?;
+        let rest = rest.split('#').next().unwrap_or_default();
+        let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        Ok(Self {
+            scheme: scheme.to_ascii_lowercase(),
+            authority: if authority.is_empty() { "localhost" } else { authority }.to_owned(),
+            target: if target.starts_with('/') { target.to_owned() } else { format!("/{target}") },
+            ..Self::default()
+        })
+    }
+}
+
+impl Scenario {
+    pub async fn decide(self, snapshot: &Snapshot, world: &Offline) -> Decision {
+        let (mut headers, mut repeated) = Default::default();
+        let token = self.claims.map(|claims| {
+            (
+                "authorization".to_owned(),
+                format!("Bearer {}", snapshot.verifier.stand_in(claims, world.now)),
+            )
+        });
+        for (name, value) in self.headers.into_iter().chain(token) {
+            add_header(&mut headers, &mut repeated, &name, value);
+        }
+        let params = self.params.map(|params| json!({"params": params}).to_string());
+        let id = RequestId::generate();
+        let Some(call) = self.call else {
+            let params = Params::Body(params.unwrap_or_default().into());
+            return snapshot
+                .router
+                .variables(id, headers.remove("authorization"), params, world)
+                .await;
+        };
+        let body = Some(call.body).filter(|body| !body.is_empty()).or(params);
+        let default_method = if body.is_some() { "POST" } else { "GET" };
+        let address = SocketAddr::new(call.remote_addr.unwrap_or(Ipv4Addr::LOCALHOST.into()), 0);
+        let incoming = Incoming {
+            method: call.method.as_deref().unwrap_or(default_method).to_ascii_uppercase(),
+            scheme: call.scheme,
+            authority: headers.remove("host").unwrap_or(call.authority),
+            target: call.target,
+            headers,
+            repeated,
+            size: body.as_ref().and_then(|body| body.len().try_into().ok()).unwrap_or(0),
+            body: body.map_or(Body::Empty, |body| Body::Whole(body.into())),
+            source: Peer { address: Some(address), ..Peer::default() },
+            extensions: call.extensions,
+            protocol: "HTTP/1.1".to_owned(),
+            ..Incoming::default()
+        };
+        snapshot.router.check(id, incoming, world).await
+    }
+}

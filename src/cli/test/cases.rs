@@ -1,0 +1,323 @@
+//! Runs cases against a whole configuration, offline.
+
+use super::{Options, Verdict, summary};
+use crate::cli::explain::{Call, Explanation, Format, Scenario, indent, instant, load};
+use crate::cli::{BAD_CONFIGURATION, OPA_FAILURE, say};
+use crate::config::{Files, FromText, OneOrMany, Text};
+use crate::decision::{Decision, Outcome};
+use crate::diagnostic::{Diagnostics, Place, suggest};
+use crate::outbound::HttpReply;
+use crate::world::Offline;
+use crate::yaml::Document;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::{Value as Json, json};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::SystemTime;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct CaseFile {
+    cases: Vec<CaseSettings>,
+}
+
+/// What is ignored here is free-form JSON, and is read from the document.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(clippy::zero_sized_map_values, reason = "only their being maps is checked")]
+struct CaseSettings {
+    name: String,
+    request: Option<RequestSettings>,
+    #[serde(rename = "claims")]
+    _claims: Option<BTreeMap<String, IgnoredAny>>,
+    #[serde(rename = "params")]
+    _params: Option<BTreeMap<String, IgnoredAny>>,
+    #[serde(default)]
+    values: BTreeMap<String, Option<String>>,
+    #[serde(default)]
+    replies: Vec<ReplySettings>,
+    now: Option<Text<SystemTime>>,
+    expect: Expected,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RequestSettings {
+    method: Option<String>,
+    url: Text<Call>,
+    #[serde(default)]
+    headers: BTreeMap<String, OneOrMany<String>>,
+    #[serde(rename = "body")]
+    _body: Option<IgnoredAny>,
+    remote_addr: Option<std::net::IpAddr>,
+    #[serde(default)]
+    context_extensions: BTreeMap<String, String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ReplySettings {
+    method: Option<String>,
+    url: Text<url::Url>,
+    status: Option<Text<http::StatusCode>>,
+    #[serde(default)]
+    headers: BTreeMap<String, String>,
+    #[serde(rename = "body")]
+    _body: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Expected {
+    status: Text<http::StatusCode>,
+    reason: Option<String>,
+    route: Option<String>,
+    /// A header with no value must not be set.
+    #[serde(default)]
+    headers: BTreeMap<String, OneOrMany<String>>,
+    variables: Option<OneOrMany<String>>,
+}
+
+impl FromText for SystemTime {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        instant(text)
+    }
+}
+
+impl FromText for Call {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        Self::to(text)
+    }
+}
+
+impl FromText for http::StatusCode {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        text.parse().map_err(|_| "write a status such as 200")
+    }
+}
+
+struct Case {
+    name: String,
+    place: Place,
+    scenario: Scenario,
+    world: Offline,
+    expected: Expected,
+}
+
+/// Text as it is, and anything else as JSON, with the header that says so.
+fn body_at(document: &Document, path: &[&str]) -> (String, Option<(String, String)>) {
+    match document.json_at(path) {
+        None | Some(Json::Null) => (String::new(), None),
+        Some(Json::String(text)) => (text, None),
+        Some(json) => {
+            (json.to_string(), Some(("content-type".to_owned(), "application/json".to_owned())))
+        }
+    }
+}
+
+fn with_default(
+    mut headers: Vec<(String, String)>,
+    default: Option<(String, String)>,
+) -> Vec<(String, String)> {
+    let is_missing = |(default, _): &(String, String)| {
+        headers.iter().all(|(name, _)| !name.eq_ignore_ascii_case(default))
+    };
+    let missing = default.filter(is_missing);
+    headers.extend(missing);
+    headers
+}
+
+impl Case {
+    fn new(
+        settings: CaseSettings,
+        document: &Document,
+        at: &[&str],
+        found: &mut Diagnostics,
+    ) -> Self {
+        let below = |keys: &[&'static str]| [at, keys].concat();
+        let object =
+            |key| document.json_at(&below(&[key])).and_then(|json| json.as_object().cloned());
+        let mut scenario =
+            Scenario { claims: object("claims"), params: object("params"), ..Scenario::default() };
+        if let Some(request) = settings.request {
+            let (body, content_type) = body_at(document, &below(&["request", "body"]));
+            let lines = request.headers.into_iter().flat_map(|(name, values)| {
+                values.0.into_iter().map(move |value| (name.clone(), value))
+            });
+            scenario.headers = with_default(lines.collect(), content_type);
+            let extensions = request.context_extensions.into_iter().collect();
+            scenario.call = Some(Call {
+                method: request.method,
+                body,
+                remote_addr: request.remote_addr,
+                extensions,
+                ..request.url.0
+            });
+        }
+        let mut world = Offline {
+            values: settings.values,
+            ..Offline::at(settings.now.map_or_else(SystemTime::now, |now| now.0))
+        };
+        for (position, reply) in settings.replies.into_iter().enumerate() {
+            let position = position.to_string();
+            let at = [at, &["replies", &position, "body"]].concat();
+            let (body, content_type) = body_at(document, &at);
+            let headers = with_default(reply.headers.into_iter().collect(), content_type);
+            let headers = headers
+                .into_iter()
+                .map(|(name, value)| name.try_into().ok().zip(value.try_into().ok()))
+                .collect::<Option<Vec<(http::HeaderName, http::HeaderValue)>>>();
+            let Some(headers) = headers else {
+                found.push(document.place(&at).error(
+                    "a header of this reply is not valid",
+                    "remove spaces from its name, and line breaks",
+                ));
+                continue;
+            };
+            let status = reply.status.map_or(http::StatusCode::OK, |status| status.0);
+            world.replies.push((
+                reply.method,
+                reply.url.0,
+                HttpReply { status, headers: headers.into_iter().collect(), body: body.into() },
+            ));
+        }
+        Self {
+            name: settings.name,
+            place: document.place(at),
+            scenario,
+            world,
+            expected: settings.expect,
+        }
+    }
+}
+
+fn read(path: &str, found: &mut Diagnostics) -> Vec<Case> {
+    let whole = Place::new(path, 0);
+    let text = Files::default().text(Path::new(path)).map_err(|error| {
+        whole.error(format!("cannot read the file: {error}"), "with `-c`, name YAML files of cases")
+    });
+    let Ok(document) =
+        text.and_then(|text| Document::parse(path, &text)).map_err(|error| found.push(error))
+    else {
+        return Vec::new();
+    };
+    document.duplicates.iter().for_each(|error| found.push(error.clone()));
+    let Some(CaseFile { cases }) = document.decode(found).filter(|_| !found.has_errors()) else {
+        return Vec::new();
+    };
+    if cases.is_empty() {
+        found.push(whole.error("the file has no cases", "list some under `cases`"));
+    }
+    let case = |(position, settings): (usize, _)| {
+        Case::new(settings, &document, &["cases", &position.to_string()], found)
+    };
+    cases.into_iter().enumerate().map(case).collect()
+}
+
+impl Expected {
+    fn differences(&self, Decision { outcome, record }: &Decision) -> Vec<String> {
+        let mut found = Vec::new();
+        let mut compare = |what: &str, expected: String, got: String| {
+            found.extend(
+                (expected != got).then(|| format!("{what}: expected {expected}, got {got}")),
+            );
+        };
+        let listed = |items: &mut dyn Iterator<Item = &str>| {
+            Some(items.map(|item| json!(item).to_string()).collect::<Vec<_>>().join(", "))
+                .filter(|all| !all.is_empty())
+                .unwrap_or("none".to_owned())
+        };
+        compare(
+            "status",
+            self.status.0.as_u16().to_string(),
+            outcome.status().as_u16().to_string(),
+        );
+        if let Some(reason) = &self.reason {
+            compare(
+                "reason",
+                reason.clone(),
+                outcome.cause().map_or("none", |(reason, _)| reason.code()).to_owned(),
+            );
+        }
+        if let Some(route) = &self.route {
+            compare("route", route.clone(), record.route.as_deref().unwrap_or("none").to_owned());
+        }
+        let headers: Vec<(&str, &str)> = match outcome {
+            Outcome::Allow(upstream) => {
+                upstream.set.iter().map(|(name, value)| (&**name, &**value.expose())).collect()
+            }
+            Outcome::Respond(response) => response
+                .headers
+                .iter()
+                .map(|(name, value)| (name.as_str(), value.as_str()))
+                .collect(),
+            Outcome::Variables(_) | Outcome::Refuse(_) => Vec::new(),
+        };
+        for (name, values) in &self.headers {
+            let mut got = headers
+                .iter()
+                .filter(|(other, _)| other.eq_ignore_ascii_case(name))
+                .map(|(_, value)| *value);
+            compare(
+                &format!("header {name}"),
+                listed(&mut values.0.iter().map(String::as_str)),
+                listed(&mut got),
+            );
+        }
+        if let Some(names) = &self.variables {
+            let expected: BTreeSet<&str> = names.0.iter().map(String::as_str).collect();
+            let got: BTreeSet<&str> = record.released.iter().map(|name| &**name).collect();
+            compare("variables", listed(&mut expected.into_iter()), listed(&mut got.into_iter()));
+        }
+        found
+    }
+}
+
+pub async fn run(config: &Path, options: &Options) -> ExitCode {
+    let Some(snapshot) = load(config) else { return BAD_CONFIGURATION.into() };
+    let mut found = Diagnostics::default();
+    let mut cases: Vec<Case> =
+        options.paths.iter().flat_map(|path| read(path, &mut found)).collect();
+    for case in &cases {
+        let known = || snapshot.router.variable_names();
+        for name in case.world.values.keys().filter(|name| known().all(|known| known != *name)) {
+            found.push(case.place.error(
+                format!("`values` has `{name}`, which is no variable"),
+                suggest(name, known(), "remove it"),
+            ));
+        }
+    }
+    if found.has_errors() {
+        eprint!("{found}");
+        return OPA_FAILURE.into();
+    }
+    cases.retain(|case| options.run.as_ref().is_none_or(|wanted| wanted.is_match(&case.name)));
+
+    let (mut verdicts, mut documents) = (Vec::new(), Vec::new());
+    for Case { name, place, scenario, world, expected } in cases {
+        let decision = scenario.decide(&snapshot, &world).await;
+        let (differences, explanation) =
+            (expected.differences(&decision), Explanation::new(&decision));
+        let verdict = Verdict::of(differences.is_empty());
+        verdicts.push(verdict);
+        if options.format == Format::Json {
+            let location = json!({"file": &*place.file, "row": place.line});
+            documents.push(json!({"location": location, "name": name, "fail": verdict.is_bad(), "differences": differences, "explanation": explanation}));
+        } else if verdict.is_bad() {
+            say!(
+                "{place}: {name}: FAIL\n{}\n\n{}\n",
+                indent(&differences.join("\n"), 2),
+                indent(&explanation.to_string(), 2)
+            );
+        } else if options.verbose {
+            say!("{place}: {name}: PASS");
+        }
+    }
+    match options.format {
+        Format::Json => say!("{:#}", json!(documents)),
+        Format::Text => say!("{}", summary(&verdicts)),
+    }
+    if verdicts.contains(&Verdict::Fail) { OPA_FAILURE.into() } else { ExitCode::SUCCESS }
+}

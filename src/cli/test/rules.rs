@@ -1,0 +1,236 @@
+//! Runs `test_` rules as `opa test` does.
+
+use super::{Options, Verdict, coverage, summary};
+use crate::cli::explain::{Format, findings_text, indent};
+use crate::cli::{OPA_FAILURE, eval, say, sources};
+use crate::diagnostic::Diagnostics;
+use crate::rego::{
+    self, EvalError, Evaluated, Finding, Host, Limits, Loc, Policy, Program, Query, Test, Value,
+    value,
+};
+use crate::world::Live;
+use base64::Engine;
+use serde_json::{Value as Json, json};
+use std::collections::{BTreeMap, BTreeSet};
+use std::process::ExitCode;
+use std::time::{Duration, Instant, SystemTime};
+
+/// For each test, as in OPA.
+const LIMITS: Limits = Limits { time: Duration::from_secs(5), ..Limits::NONE };
+
+struct Ran {
+    test: Test,
+    verdict: Verdict,
+    duration: Duration,
+    printed: String,
+    error: Option<EvalError>,
+    /// For a test with computed keys, whether each case passed.
+    cases: BTreeMap<Vec<String>, bool>,
+    findings: Vec<Finding>,
+}
+
+struct Runner {
+    policy: Policy,
+    found: Diagnostics,
+    /// `None` unless coverage is wanted.
+    reached: Option<BTreeSet<Loc>>,
+}
+
+pub async fn run(options: &Options) -> ExitCode {
+    let mut found = Diagnostics::default();
+    let (paths, bundles) =
+        if options.bundle { (&[][..], &*options.paths) } else { (&*options.paths, &[][..]) };
+    let (modules, data) = sources::read(paths, bundles, &mut found);
+    let mut policy = Policy::load_tests(modules, data, &mut found);
+    let tests = if found.has_errors() { Vec::new() } else { policy.tests() };
+    let reached = (options.coverage || options.threshold.is_some()).then(BTreeSet::new);
+    let mut runner = Runner { policy, found, reached };
+    let mut results = Vec::new();
+    for test in tests {
+        if options
+            .run
+            .as_ref()
+            .is_none_or(|wanted| wanted.is_match(&format!("{}.{}", test.package, test.name)))
+        {
+            results.extend(runner.test(test).await);
+        }
+    }
+    let Runner { policy, found, reached } = runner;
+    if found.has_errors() {
+        eprint!("{found}");
+        return OPA_FAILURE.into();
+    }
+
+    let failed = results.iter().any(|ran| ran.verdict.is_bad());
+    match (reached.filter(|_| !failed), options.format) {
+        (Some(reached), _) => {
+            let report = coverage::Report::new(&policy, &reached);
+            if let Some(threshold) =
+                options.threshold.filter(|threshold| report.total.coverage < *threshold)
+            {
+                eprintln!(
+                    "coverage is {:.2}%, below the threshold of {threshold}%; `--coverage` lists the lines",
+                    report.total.coverage
+                );
+                return OPA_FAILURE.into();
+            }
+            say!("{:#}", json!(report));
+        }
+        (None, Format::Json) => {
+            say!("{:#}", results.iter().map(|ran| ran.document(&policy)).collect::<Json>())
+        }
+        (None, Format::Text) => {
+            let listed: Vec<_> = results
+                .iter()
+                .filter(|ran| options.verbose || ran.verdict != Verdict::Pass)
+                .collect();
+            for ran in &listed {
+                say!("{}", ran.text(&policy, options.verbose));
+            }
+            if !listed.is_empty() {
+                say!("{}", "-".repeat(80));
+            }
+            say!("{}", summary(&results.iter().flat_map(Ran::verdicts).collect::<Vec<_>>()));
+        }
+    }
+    if failed { OPA_FAILURE.into() } else { ExitCode::SUCCESS }
+}
+
+impl Runner {
+    async fn evaluate(
+        &mut self,
+        query: &Query,
+        host: &Host,
+        traced: bool,
+    ) -> Option<(Program, Evaluated)> {
+        self.policy.traced = traced;
+        let program = self.policy.compile(query, &mut self.found)?;
+        let evaluated = rego::run(&program, None, host, &Live, &LIMITS, true).await;
+        Some((program, evaluated))
+    }
+
+    /// `None` if it does not compile.
+    async fn test(&mut self, test: Test) -> Option<Ran> {
+        let (printed, cases, findings) = Default::default();
+        let mut ran = Ran {
+            test,
+            verdict: Verdict::Skipped,
+            duration: Duration::ZERO,
+            printed,
+            error: None,
+            cases,
+            findings,
+        };
+        if ran.test.skipped {
+            return Some(ran);
+        }
+        // The verdict comes from the program that a server would run: one without probes.
+        let (host, started) = (Host::at(SystemTime::now()), Instant::now());
+        let (_, (result, effects)) = self.evaluate(&ran.test.query, &host, false).await?;
+        ran.duration = started.elapsed();
+        ran.printed = effects.prints.iter().flat_map(|print| [&print.text, "\n"]).collect();
+        ran.verdict = match (result, &ran.test.cases) {
+            (Err(error), _) => {
+                ran.error = Some(error);
+                Verdict::Error
+            }
+            (Ok(result), None) => Verdict::of(result == Some(true.into())),
+            (Ok(result), Some(cases)) => {
+                let (_, (listed, _)) = self.evaluate(cases, &host, false).await?;
+                for keys in value::items(&listed.ok().flatten().unwrap_or(Value::Null)) {
+                    let held = result.as_ref().and_then(|all| {
+                        value::items(keys).try_fold(all, |held, key| value::get(held, key.clone()))
+                    });
+                    ran.cases.insert(
+                        value::items(keys).map(value::plain_text).collect(),
+                        held == Some(&true.into()),
+                    );
+                }
+                Verdict::of(!ran.cases.is_empty() && ran.cases.values().all(|passed| *passed))
+            }
+        };
+        if ran.verdict == Verdict::Fail || self.reached.is_some() {
+            let (program, (_, effects)) = self.evaluate(&ran.test.query, &host, true).await?;
+            if ran.verdict == Verdict::Fail {
+                ran.findings = program.findings(&effects.trace, &str::to_owned);
+                ran.findings.retain(|finding| finding.branch == ran.test.loc && !finding.holds);
+            }
+            self.reached.iter_mut().for_each(|reached| reached.extend(&effects.trace.reached));
+        }
+        Some(ran)
+    }
+}
+
+impl Ran {
+    fn verdicts(&self) -> Vec<Verdict> {
+        if self.cases.is_empty() {
+            vec![self.verdict]
+        } else {
+            self.cases.values().copied().map(Verdict::of).collect()
+        }
+    }
+
+    fn text(&self, policy: &Policy, verbose: bool) -> String {
+        let Test { loc, package, name, .. } = &self.test;
+        let mut lines = vec![
+            format!("{}:", policy.place(*loc)),
+            format!("{package}.{name}: {} ({:.1?})", self.verdict.name(), self.duration),
+        ];
+        let cases = self.cases.iter().filter(|(_, passed)| verbose || !**passed);
+        lines.extend(cases.map(|(keys, passed)| {
+            format!("  {}: {}", keys.join(" / "), Verdict::of(*passed).name())
+        }));
+        lines.extend(self.error.iter().map(|error| format!("  {error}")));
+        let details = [findings_text(&self.findings), self.printed.clone()];
+        lines.extend(details.iter().filter(|text| !text.is_empty()).map(|text| indent(text, 2)));
+        lines.join("\n")
+    }
+
+    fn document(&self, policy: &Policy) -> Json {
+        let Test { loc, package, name, .. } = &self.test;
+        let place = policy.place(*loc);
+        let location = json!({"file": &*place.file, "row": place.line, "col": policy.column(*loc)});
+        let cases: Vec<_> =
+            self.cases.iter().map(|(keys, passed)| (keys.as_slice(), *passed)).collect();
+        let fields = [
+            ("location", Some(location)),
+            ("package", Some(json!(package))),
+            ("name", Some(json!(name))),
+            ("duration", Some(json!(u64::try_from(self.duration.as_nanos()).unwrap_or(u64::MAX)))),
+            ("fail", (self.verdict == Verdict::Fail).then_some(json!(true))),
+            ("skip", (self.verdict == Verdict::Skipped).then_some(json!(true))),
+            ("error", self.error.as_ref().map(eval::eval_error_document)),
+            (
+                "output",
+                (!self.printed.is_empty())
+                    .then(|| json!(base64::prelude::BASE64_STANDARD.encode(&self.printed))),
+            ),
+            ("sub_results", sub_results(&cases)),
+            ("explanation", (!self.findings.is_empty()).then(|| json!(self.findings))),
+        ];
+        present(fields)
+    }
+}
+
+fn present<const N: usize>(fields: [(&str, Option<Json>); N]) -> Json {
+    fields.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+}
+
+/// `cases` is sorted by its keys.
+fn sub_results(cases: &[(&[String], bool)]) -> Option<Json> {
+    let groups = cases.chunk_by(|(one, _), (other, _)| one.first() == other.first()).map(|group| {
+        let name = group.first()?.0.first()?;
+        let inner: Vec<_> =
+            group.iter().filter_map(|(keys, passed)| Some((keys.get(1..)?, *passed))).collect();
+        let fail = group.iter().any(|(_, passed)| !passed).then_some(json!(true));
+        Some((
+            name,
+            present([
+                ("name", Some(json!(name))),
+                ("fail", fail),
+                ("sub_results", sub_results(&inner)),
+            ]),
+        ))
+    });
+    groups.collect::<Option<Json>>().filter(|_| !cases.is_empty())
+}

@@ -1,0 +1,48 @@
+//! `ezauthz test variables`, as ezoidc has it.
+
+use crate::cli::explain::{Scenario, json_object, load};
+use crate::cli::{BAD_CONFIGURATION, ConfigFile, say};
+use crate::decision::Grant;
+use crate::world::Offline;
+use serde_json::{Map, Value, json};
+use std::process::ExitCode;
+use std::time::SystemTime;
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The caller's claims: a JSON object, or `@FILE`
+    #[arg(long, value_name = "JSON", value_parser = json_object, default_value = "{}")]
+    claims: Map<String, Value>,
+    /// A JSON object, or `@FILE`
+    #[arg(long, value_name = "JSON", value_parser = json_object)]
+    params: Option<Map<String, Value>>,
+}
+
+pub async fn run(options: &Options) -> anyhow::Result<ExitCode> {
+    let Some(snapshot) = load(&options.file.config) else { return Ok(BAD_CONFIGURATION.into()) };
+    let scenario = Scenario {
+        claims: Some(options.claims.clone()),
+        params: options.params.clone(),
+        ..Scenario::default()
+    };
+    let decision = scenario
+        .decide(&snapshot, &Offline { trusting: true, ..Offline::at(SystemTime::now()) })
+        .await;
+    let granted = &decision.record.granted;
+    // A value that cannot be computed from stand-ins takes nothing from what was granted.
+    if let (Some((reason, detail)), true) = (decision.outcome.cause(), granted.is_empty()) {
+        anyhow::bail!(
+            "{}: {}",
+            reason.code(),
+            detail.unwrap_or("run `ezauthz explain` for the cause")
+        );
+    }
+    let allowed = granted.iter().filter(|(_, grant)| *grant != Grant::Inject);
+    say!(
+        "{:#}",
+        json!({"allowed": allowed.map(|(name, grant)| (&**name, grant.name())).collect::<Value>()})
+    );
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,129 @@
+//! Runs policies for one request: with one clock, one set of outside answers, and masked logs.
+
+use crate::decision::{Reason, Refusal};
+use crate::rego::{
+    self, Effects, EvalError, Evaluated, Finding, Host, Limits, Outside, Program, Value,
+};
+use crate::request::Request;
+use crate::secret::{Mask, Secret};
+use crate::telemetry::{log_at, parse_level};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::SystemTime;
+use tracing::Level;
+
+/// A request with more than this in its body or `params` is evaluated off the request threads.
+const LARGE_BYTES: usize = 64 << 10;
+
+pub struct Evaluator<'a> {
+    request: &'a Request,
+    outside: &'a dyn Outside,
+    limits: &'a Limits,
+    host: Host,
+    /// From traced programs, since they were last taken.
+    findings: Mutex<Vec<Finding>>,
+    warnings: Mutex<Vec<String>>,
+}
+
+impl<'a> Evaluator<'a> {
+    pub fn new(
+        request: &'a Request,
+        outside: &'a dyn Outside,
+        limits: &'a Limits,
+        now: SystemTime,
+    ) -> Self {
+        Self {
+            request,
+            outside,
+            limits,
+            host: Host::at(now),
+            findings: Mutex::default(),
+            warnings: Mutex::default(),
+        }
+    }
+
+    pub fn now(&self) -> SystemTime {
+        self.host.now
+    }
+
+    /// Pass the effects on to `report`. `readable` is what `read` returns.
+    pub async fn run(
+        &self,
+        program: &Program,
+        input: Value,
+        readable: Option<BTreeMap<Value, Value>>,
+    ) -> Evaluated {
+        let host = Host { readable: readable.map(Arc::new), ..self.host.clone() };
+        rego::run(
+            program,
+            Some(input),
+            &host,
+            self.outside,
+            self.limits,
+            self.request.size() > LARGE_BYTES,
+        )
+        .await
+    }
+
+    /// Logs what the policy printed and could not do, with `secrets` and the caller's own masked.
+    pub fn report<'s>(
+        &self,
+        program: &Program,
+        effects: &Effects,
+        secrets: impl Iterator<Item = &'s Secret>,
+    ) {
+        let mask = std::cell::LazyCell::new(|| {
+            let mut mask = Mask::default();
+            secrets.for_each(|secret| mask.add(secret.expose()));
+            self.request.credentials().for_each(|credential| mask.add(credential));
+            mask
+        });
+        let request_id = self.request.id.as_str();
+        for print in &effects.prints {
+            let leveled = print
+                .text
+                .split_once(": ")
+                .and_then(|(level, text)| Some((parse_level(level)?.into_level()?, text)));
+            let (level, text) = leveled.unwrap_or((Level::DEBUG, &print.text));
+            log_at!(level, request_id, location = %program.place(print.loc), "{}", mask.apply(text));
+        }
+        for (name, loc) in &effects.unreadable {
+            let location = program.place(*loc);
+            tracing::warn!(request_id, %location, variable = mask.apply(name), "read: the variable is not granted or has no value here");
+        }
+        for (loc, error) in &effects.failed_calls {
+            tracing::warn!(request_id, location = %program.place(*loc), error = mask.apply(error), "a call from the policy failed");
+            self.warn(format!("{}: {}", program.place(*loc), mask.apply(error)));
+        }
+        self.edit_findings(|all| {
+            all.extend(program.findings(&effects.trace, &|text| mask.apply(text)))
+        });
+    }
+
+    /// For the explanation.
+    pub fn warn(&self, warning: String) {
+        self.warnings.lock().unwrap_or_else(PoisonError::into_inner).push(warning);
+    }
+
+    pub fn take_warnings(&self) -> Vec<String> {
+        std::mem::take(&mut self.warnings.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn edit_findings<T>(&self, edit: impl FnOnce(&mut Vec<Finding>) -> T) -> T {
+        edit(&mut self.findings.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+impl From<EvalError> for Refusal {
+    fn from(error: EvalError) -> Self {
+        match error {
+            EvalError::TimeLimit => {
+                Reason::PolicyTimeout.because("the policy took too long").detail(error.to_string())
+            }
+            EvalError::Busy => Reason::Busy.because("the server is busy").detail(error.to_string()),
+            EvalError::Conflict(_) | EvalError::Refused(..) => {
+                Self::policy_error(error.to_string())
+            }
+        }
+    }
+}

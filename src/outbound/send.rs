@@ -1,0 +1,306 @@
+//! One HTTP request that a policy asks for, with the options of OPA's `http.send`.
+
+use super::FetchError;
+use aws_lc_rs::digest::{SHA256, digest};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, Method, StatusCode, header::HOST};
+use quick_cache::{Weighter, sync::Cache};
+use serde::Deserialize;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+use tokio::time::Instant;
+use url::Url;
+
+pub const OPTIONS: [&str; 28] = [
+    "method",
+    "url",
+    "body",
+    "raw_body",
+    "headers",
+    "timeout",
+    "enable_redirect",
+    "raise_error",
+    "max_retry_attempts",
+    "force_json_decode",
+    "force_yaml_decode",
+    "cache",
+    "caching_mode",
+    "cache_ignored_headers",
+    "force_cache",
+    "force_cache_duration_seconds",
+    "tls_use_system_certs",
+    "tls_insecure_skip_verify",
+    "tls_server_name",
+    "tls_ca_cert",
+    "tls_ca_cert_file",
+    "tls_ca_cert_env_variable",
+    "tls_client_cert",
+    "tls_client_cert_file",
+    "tls_client_cert_env_variable",
+    "tls_client_key",
+    "tls_client_key_file",
+    "tls_client_key_env_variable",
+];
+
+const MAX_REPLY_BYTES: usize = 8 << 20;
+const CACHE_BYTES: u64 = 32 << 20;
+const MAX_REDIRECTS: usize = 10;
+const MAX_RETRIES: u32 = 5;
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const CACHEABLE: [u16; 11] = [200, 203, 204, 206, 300, 301, 404, 405, 410, 414, 501];
+
+/// The hosts that policies may reach. `None` is any.
+pub type AllowedHosts = Option<Arc<[String]>>;
+
+#[derive(Clone, Debug)]
+pub struct HttpCall {
+    pub method: Method,
+    pub url: Url,
+    pub headers: BTreeMap<String, String>,
+    pub body: Bytes,
+    pub timeout: Duration,
+    pub retries: u32,
+    pub caching: Caching,
+    /// In lower case.
+    pub cache_ignored_headers: Vec<String>,
+    pub transport: Transport,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caching {
+    Off,
+    /// For as long as the reply says.
+    ByReply,
+    For(Duration),
+}
+
+/// What decides which client can make a call.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq, Hash)]
+#[serde(default)]
+pub struct Transport {
+    pub enable_redirect: bool,
+    pub tls_insecure_skip_verify: bool,
+    tls_use_system_certs: Option<bool>,
+    tls_server_name: Option<String>,
+    tls_ca_cert: Option<String>,
+    tls_ca_cert_file: Option<String>,
+    tls_ca_cert_env_variable: Option<String>,
+    tls_client_cert: Option<String>,
+    tls_client_cert_file: Option<String>,
+    tls_client_cert_env_variable: Option<String>,
+    tls_client_key: Option<String>,
+    tls_client_key_file: Option<String>,
+    tls_client_key_env_variable: Option<String>,
+    #[serde(skip)]
+    pub allowed_hosts: AllowedHosts,
+}
+
+#[derive(Clone, Debug)]
+pub struct HttpReply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+pub fn is_allowed(hosts: &AllowedHosts, host: &str) -> bool {
+    hosts.as_ref().is_none_or(|hosts| {
+        hosts.iter().any(|allowed| {
+            allowed.trim_matches(['[', ']']).eq_ignore_ascii_case(host.trim_matches(['[', ']']))
+        })
+    })
+}
+
+#[derive(Clone)]
+struct ByBody;
+
+impl Weighter<Vec<u8>, (Instant, HttpReply)> for ByBody {
+    fn weight(&self, _: &Vec<u8>, (_, reply): &(Instant, HttpReply)) -> u64 {
+        (reply.body.len() + 128 * (reply.headers.len() + 4)) as u64
+    }
+}
+
+pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
+    static CACHE: LazyLock<Cache<Vec<u8>, (Instant, HttpReply), ByBody>> =
+        LazyLock::new(|| Cache::with_weighter(4, CACHE_BYTES, ByBody));
+    let key = (call.caching != Caching::Off).then(|| {
+        let mut keyed = call.clone();
+        keyed
+            .headers
+            .retain(|name, _| !call.cache_ignored_headers.contains(&name.to_ascii_lowercase()));
+        digest(&SHA256, format!("{keyed:?}").as_bytes()).as_ref().to_vec()
+    });
+    if let Some((_, reply)) =
+        key.as_ref().and_then(|key| CACHE.get(key)).filter(|(expires, _)| Instant::now() < *expires)
+    {
+        return Ok(reply);
+    }
+    let mut retries = 0..call.retries.min(MAX_RETRIES);
+    let reply = loop {
+        let attempt = tokio::time::timeout(call.timeout, attempt(call)).await;
+        match (
+            attempt.unwrap_or_else(|_| Err(FetchError::Transport("request timed out".to_owned()))),
+            retries.next(),
+        ) {
+            (Err(FetchError::Transport(_)), Some(retry)) => {
+                tokio::time::sleep(FIRST_RETRY * 2_u32.pow(retry)).await
+            }
+            (outcome, _) => break outcome?,
+        }
+    };
+    let lifetime = match call.caching {
+        Caching::For(lifetime) => Some(lifetime),
+        Caching::ByReply | Caching::Off => freshness(&reply.headers),
+    };
+    let expires = lifetime
+        .filter(|_| CACHEABLE.contains(&reply.status.as_u16()))
+        .and_then(|lifetime| Instant::now().checked_add(lifetime));
+    if let Some((key, expires)) = key.zip(expires) {
+        CACHE.insert(key, (expires, reply.clone()));
+    }
+    Ok(reply)
+}
+
+fn freshness(headers: &HeaderMap) -> Option<Duration> {
+    let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let control = header("cache-control").unwrap_or_default().to_ascii_lowercase();
+    if control.contains("no-store") || control.contains("no-cache") {
+        return None;
+    }
+    let date = |name| chrono::DateTime::parse_from_rfc2822(header(name)?).ok();
+    match control.split(',').find_map(|directive| directive.trim().strip_prefix("max-age=")) {
+        Some(seconds) => seconds.parse().ok().map(Duration::from_secs),
+        None => (date("expires")? - date("date")?).to_std().ok(),
+    }
+}
+
+/// A name for TLS to check, and where the server that should have it is.
+type Alias = Option<(String, Vec<SocketAddr>)>;
+
+async fn attempt(call: &HttpCall) -> Result<HttpReply, FetchError> {
+    let (mut url, mut headers, mut alias) = (call.url.clone(), HeaderMap::new(), None);
+    for (name, value) in &call.headers {
+        let name = name.parse::<HeaderName>().map_err(failed)?;
+        headers.append(name, value.parse().map_err(failed)?);
+    }
+    let name = call.transport.tls_server_name.as_deref().filter(|name| !name.is_empty());
+    let name = name.or_else(|| headers.get(HOST)?.to_str().ok());
+    if let Some(name) = name.filter(|_| url.scheme() == "https") {
+        url.set_host(Some(name)).map_err(invalid)?;
+    }
+    // The name in the URL is the one that TLS checks, so another name is sent to the URL's address.
+    if url.host() != call.url.host() {
+        // An address is not looked up, so the call would go there instead.
+        let name = url.domain().ok_or_else(|| invalid("the TLS server name is another address"))?;
+        let (host, port) = (call.url.host_str().unwrap_or_default(), url.port_or_known_default());
+        let found = tokio::net::lookup_host(format!("{host}:{}", port.unwrap_or(443))).await;
+        alias = Some((name.to_owned(), found.map_err(failed)?.collect()));
+        let authority = call.url.authority().rsplit('@').next().unwrap_or_default();
+        headers.entry(HOST).or_insert(authority.parse().map_err(invalid)?);
+    }
+    let client = client(&call.transport, alias).await?;
+    let request = client.request(call.method.clone(), url).headers(headers);
+    let request = if call.body.is_empty() { request } else { request.body(call.body.clone()) };
+    let reply = request.send().await?;
+    let (status, headers) = (reply.status(), reply.headers().clone());
+    Ok(HttpReply { status, headers, body: super::read_body(reply, MAX_REPLY_BYTES).await?.into() })
+}
+
+fn failed(error: impl std::fmt::Display) -> FetchError {
+    FetchError::Transport(error.to_string())
+}
+
+fn invalid(error: impl std::fmt::Display) -> FetchError {
+    FetchError::Invalid(error.to_string())
+}
+
+/// PEM from whichever of an option, its `_file` and its `_env_variable` are given.
+async fn pem(
+    text: Option<&String>,
+    file: Option<&String>,
+    variable: Option<&String>,
+) -> Result<Vec<u8>, FetchError> {
+    let mut parts = vec![text.cloned(), variable.and_then(|name| std::env::var(name).ok())];
+    if let Some(path) = file {
+        parts.push(Some(
+            tokio::fs::read_to_string(path)
+                .await
+                .map_err(|error| invalid(format!("cannot read {path}: {error}")))?,
+        ));
+    }
+    Ok(parts
+        .into_iter()
+        .flatten()
+        .map(|part| part.replace("\\n", "\n") + "\n")
+        .collect::<String>()
+        .into())
+}
+
+/// Clients are kept for their connections. A changed file makes a new one.
+async fn client(transport: &Transport, alias: Alias) -> Result<reqwest::Client, FetchError> {
+    type Key = (Transport, [Vec<u8>; 2], Alias);
+    static CLIENTS: LazyLock<Cache<Key, reqwest::Client>> = LazyLock::new(|| Cache::new(64));
+    let t = transport;
+    let authorities = pem(
+        t.tls_ca_cert.as_ref(),
+        t.tls_ca_cert_file.as_ref(),
+        t.tls_ca_cert_env_variable.as_ref(),
+    )
+    .await?;
+    let certificate = pem(
+        t.tls_client_cert.as_ref(),
+        t.tls_client_cert_file.as_ref(),
+        t.tls_client_cert_env_variable.as_ref(),
+    )
+    .await?;
+    let private = pem(
+        t.tls_client_key.as_ref(),
+        t.tls_client_key_file.as_ref(),
+        t.tls_client_key_env_variable.as_ref(),
+    )
+    .await?;
+    let identity = if certificate.is_empty() || private.is_empty() {
+        Vec::new()
+    } else {
+        [certificate, private].concat()
+    };
+    let key = (transport.clone(), [authorities, identity], alias);
+    if let Some(client) = CLIENTS.get(&key) {
+        return Ok(client);
+    }
+
+    let (_, [authorities, identity], alias) = &key;
+    let (follows, hosts) = (t.enable_redirect, t.allowed_hosts.clone());
+    let redirects =
+        reqwest::redirect::Policy::custom(move |attempt| match attempt.url().host_str() {
+            _ if !follows => attempt.stop(),
+            Some(host) if is_allowed(&hosts, host) && attempt.previous().len() <= MAX_REDIRECTS => {
+                attempt.follow()
+            }
+            _ => attempt.error("too many redirects, or one to a host outside `allow_net`"),
+        });
+    let mut builder = super::builder()
+        .redirect(redirects)
+        .referer(false)
+        .tls_danger_accept_invalid_certs(t.tls_insecure_skip_verify);
+    let own = reqwest::Certificate::from_pem_bundle(authorities).map_err(invalid)?;
+    if own.is_empty() && !authorities.trim_ascii().is_empty() {
+        return Err(invalid("the CA certificate is not PEM"));
+    }
+    builder = if t.tls_use_system_certs.unwrap_or(own.is_empty()) {
+        builder.tls_certs_merge(own)
+    } else {
+        builder.tls_certs_only(own)
+    };
+    if !identity.is_empty() {
+        builder = builder.identity(reqwest::Identity::from_pem(identity).map_err(invalid)?);
+    }
+    if let Some((name, addresses)) = alias {
+        // A proxy would look the name up for itself.
+        builder = builder.resolve_to_addrs(name, addresses).no_proxy();
+    }
+    let client = builder.build().map_err(invalid)?;
+    CLIENTS.insert(key, client.clone());
+    Ok(client)
+}

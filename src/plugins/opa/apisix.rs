@@ -1,0 +1,131 @@
+//! APISIX's `opa` plugin.
+
+use super::{NoResult, Verdict, denied, malformed, status};
+use crate::decision::{Response, Upstream};
+use crate::rego::{self, Value, value};
+use crate::request::Http;
+use crate::secret::Secret;
+use crate::template::variable;
+use http::StatusCode;
+use std::collections::BTreeMap;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub struct Apisix {
+    pub send_headers_upstream: Vec<String>,
+    /// The route's own settings, with `with_route`.
+    pub route: Option<Value>,
+}
+
+/// One value stands for itself, and several make an array.
+fn one_or_many(mut values: Vec<Value>) -> Value {
+    if values.len() == 1 { values.remove(0) } else { values.into() }
+}
+
+/// The header lines for a value of `headers`.
+fn lines(given: &Value) -> Vec<String> {
+    if let Value::Array(_) | Value::Set(_) = given {
+        value::items(given).map(value::plain_text).collect()
+    } else if *given == Value::Null {
+        Vec::new()
+    } else {
+        vec![value::plain_text(given)]
+    }
+}
+
+impl Apisix {
+    pub(super) fn input(&self, http: &Http, route: &str, now: SystemTime) -> Value {
+        let mut query: BTreeMap<String, Vec<Value>> = BTreeMap::new();
+        let pairs = http.raw_query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+        for (pair, (name, text)) in pairs.zip(http.query()) {
+            query.entry(name.into_owned()).or_default().push(if pair.contains('=') {
+                (*text).into()
+            } else {
+                true.into()
+            });
+        }
+        let headers = http.headers().map(|(name, _)| {
+            (name, one_or_many(http.header_values(name).into_iter().map(Value::from).collect()))
+        });
+        let request = [
+            ("scheme", http.sent.scheme.as_str().into()),
+            ("method", http.sent.method.as_str().into()),
+            ("host", http.host.as_str().into()),
+            ("path", http.path.as_str().into()),
+            (
+                "headers",
+                value::object(headers.chain([("host", http.sent.authority.as_str().into())])),
+            ),
+            (
+                "query",
+                value::object(query.into_iter().map(|(name, values)| (name, one_or_many(values)))),
+            ),
+        ];
+        let port =
+            http.sent.destination.address.map(|address| ("port", u32::from(address.port()).into()));
+        let addresses = ["server_addr", "server_port", "remote_addr", "remote_port"].into_iter();
+        let addresses =
+            addresses.filter_map(|name| Some((name, Value::from(variable(name, http, route)?))));
+        let timestamp = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let fields = [
+            ("type", "http".into()),
+            ("request", value::object::<_, Value>(request.into_iter().chain(port))),
+            ("var", value::object(addresses.chain([("timestamp", timestamp.into())]))),
+        ];
+        value::object(fields.into_iter().chain(self.route.clone().map(|route| ("route", route))))
+    }
+
+    pub(super) fn verdict(&self, result: Result<Value, NoResult>) -> Verdict {
+        let result = match result {
+            Ok(result @ Value::Object(_)) => result,
+            Ok(other) => {
+                let code = if other == false.into() {
+                    StatusCode::SERVICE_UNAVAILABLE
+                } else {
+                    StatusCode::INTERNAL_SERVER_ERROR
+                };
+                return Verdict::Deny(
+                    malformed("`policy` must name a package with the rule `allow`, and not a rule")
+                        .refuse(code),
+                );
+            }
+            Err(none @ NoResult::Unreachable(_)) => {
+                return Verdict::Deny(none.refuse(StatusCode::FORBIDDEN));
+            }
+            Err(none) => return Verdict::Deny(none.refuse(StatusCode::SERVICE_UNAVAILABLE)),
+        };
+        let headers = value::get(&result, "headers").unwrap_or(&Value::Null);
+        if value::get(&result, "allow") == Some(&true.into()) {
+            let mut upstream = Upstream::default();
+            for name in &self.send_headers_upstream {
+                match value::get(headers, name.as_str()).map(lines).filter(|all| !all.is_empty()) {
+                    Some(given) => upstream
+                        .set
+                        .push((name.to_ascii_lowercase().into(), Secret::new(given.join(", ")))),
+                    None => upstream.remove.push(name.to_ascii_lowercase()),
+                }
+            }
+            return Verdict::Allow(upstream);
+        }
+        let Some(code) =
+            value::get(&result, "status_code").map_or(Some(StatusCode::FORBIDDEN), status)
+        else {
+            return Verdict::Deny(
+                malformed("`status_code` must be from 200 to 599")
+                    .refuse(StatusCode::INTERNAL_SERVER_ERROR),
+            );
+        };
+        let headers = value::fields(headers).flat_map(|(name, given)| {
+            lines(given)
+                .into_iter()
+                .map(|line| (value::plain_text(name).to_ascii_lowercase(), line))
+        });
+        let body = value::get(&result, "reason").map(|reason| {
+            value::as_str(reason).map_or_else(|| rego::marshal(reason), str::to_owned)
+        });
+        Verdict::Deny(Response {
+            headers: headers.collect(),
+            body: body.unwrap_or_default(),
+            ..denied(code)
+        })
+    }
+}

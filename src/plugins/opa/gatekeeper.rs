@@ -1,0 +1,53 @@
+//! `GoGatekeeper`'s input. Only `true` allows.
+
+use super::{canonical, whole_body};
+use crate::decision::Refusal;
+use crate::rego::{Value, value};
+use crate::request::Http;
+use std::net::SocketAddr;
+
+pub struct Gatekeeper {
+    /// Each header as one string, and not as an array.
+    pub single_strings: bool,
+    pub reads_body: bool,
+}
+
+impl Gatekeeper {
+    pub(super) fn input(&self, http: &Http) -> Result<Value, Refusal> {
+        let headers = http.headers().map(|(name, joined)| {
+            (
+                canonical(name),
+                if self.single_strings {
+                    joined.into()
+                } else {
+                    value::array(http.header_values(name))
+                },
+            )
+        });
+        let port = http.sent.source.address.map_or(0, |address| address.port());
+        let texts = [
+            ("method", http.sent.method.clone()),
+            ("path", http.path.clone()),
+            ("host", http.sent.authority.clone()),
+            ("protocol", http.sent.protocol.clone()),
+            (
+                "remote_addr",
+                http.remote_addr
+                    .map(|address| SocketAddr::new(address, port).to_string())
+                    .unwrap_or_default(),
+            ),
+            ("user_agent", http.header("user-agent").unwrap_or_default().to_owned()),
+        ];
+        let body = if self.reads_body {
+            whole_body(http)?
+        } else {
+            whole_body(http).unwrap_or_else(|_| "".into())
+        };
+        Ok(value::object(
+            texts
+                .map(|(key, text)| (key, text.into()))
+                .into_iter()
+                .chain([("headers", value::object(headers)), ("body", body)]),
+        ))
+    }
+}

@@ -1,0 +1,389 @@
+//! `io.jwt`.
+
+use super::keys::{self, PrivateKey};
+use super::mac;
+use crate::public_key::{self, Curve, Jwk, PublicKey};
+use crate::rego::builtins::encoding::{base64_url, hex};
+use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, bytes, json, pure, varying};
+use crate::rego::{Value, value};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{
+    self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair, RsaPublicKeyComponents,
+    UnparsedPublicKey,
+};
+use aws_lc_rs::{constant_time, hmac};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Deserialize;
+use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
+
+const MAX_NESTING: usize = 8;
+const RSA_BYTES: std::ops::RangeInclusive<usize> = 256..=1024;
+const UNSUPPORTED_KEY: Stop = Stop::Refused(
+    "an RSA key needs 2048 to 8192 bits, and to sign all of its numbers; see docs/rego.md",
+);
+
+const OTHER_CURVE: Stop =
+    Stop::Refused("the key's curve is not the one that the algorithm names; see docs/rego.md");
+/// How the names of registered algorithms that sign no token here begin.
+const OTHER_ALGORITHMS: [&str; 10] =
+    ["RSA1_5", "RSA-OAEP", "A128", "A192", "A256", "ECDH-ES", "PBES2-", "ES256K", "dir", "none"];
+
+pub const ALL: &[Entry] = &[
+    pure("io.jwt.decode", 1, decode),
+    varying("io.jwt.decode_verify", 2, decode_verify),
+    varying("io.jwt.encode_sign", 3, |call| {
+        let [header, payload, key] = [0, 1, 2].map(|index| call.object(index).map(json::marshal));
+        sign(&header?, &payload?, &key?)
+    }),
+    varying("io.jwt.encode_sign_raw", 3, |call| sign(call.str(0)?, call.str(1)?, call.str(2)?)),
+    pure("io.jwt.verify_eddsa", 2, verify),
+    pure("io.jwt.verify_es256", 2, verify),
+    pure("io.jwt.verify_es384", 2, verify),
+    pure("io.jwt.verify_es512", 2, verify),
+    pure("io.jwt.verify_hs256", 2, verify),
+    pure("io.jwt.verify_hs384", 2, verify),
+    pure("io.jwt.verify_hs512", 2, verify),
+    pure("io.jwt.verify_ps256", 2, verify),
+    pure("io.jwt.verify_ps384", 2, verify),
+    pure("io.jwt.verify_ps512", 2, verify),
+    pure("io.jwt.verify_rs256", 2, verify),
+    pure("io.jwt.verify_rs384", 2, verify),
+    pure("io.jwt.verify_rs512", 2, verify),
+];
+
+#[derive(Clone, Copy)]
+enum Scheme {
+    Hmac(hmac::Algorithm),
+    Rsa(&'static aws::RsaParameters, &'static dyn aws::RsaEncoding),
+    Ec(Curve, &'static aws::EcdsaVerificationAlgorithm),
+    Ed25519,
+}
+
+fn scheme(algorithm: &str) -> Option<Scheme> {
+    Some(match algorithm {
+        "HS256" => Scheme::Hmac(hmac::HMAC_SHA256),
+        "HS384" => Scheme::Hmac(hmac::HMAC_SHA384),
+        "HS512" => Scheme::Hmac(hmac::HMAC_SHA512),
+        "RS256" => Scheme::Rsa(&aws::RSA_PKCS1_2048_8192_SHA256, &aws::RSA_PKCS1_SHA256),
+        "RS384" => Scheme::Rsa(&aws::RSA_PKCS1_2048_8192_SHA384, &aws::RSA_PKCS1_SHA384),
+        "RS512" => Scheme::Rsa(&aws::RSA_PKCS1_2048_8192_SHA512, &aws::RSA_PKCS1_SHA512),
+        "PS256" => Scheme::Rsa(&aws::RSA_PSS_2048_8192_SHA256, &aws::RSA_PSS_SHA256),
+        "PS384" => Scheme::Rsa(&aws::RSA_PSS_2048_8192_SHA384, &aws::RSA_PSS_SHA384),
+        "PS512" => Scheme::Rsa(&aws::RSA_PSS_2048_8192_SHA512, &aws::RSA_PSS_SHA512),
+        "ES256" => Scheme::Ec(Curve::P256, &aws::ECDSA_P256_SHA256_FIXED),
+        "ES384" => Scheme::Ec(Curve::P384, &aws::ECDSA_P384_SHA384_FIXED),
+        "ES512" => Scheme::Ec(Curve::P521, &aws::ECDSA_P521_SHA512_FIXED),
+        "EdDSA" => Scheme::Ed25519,
+        _ => return None,
+    })
+}
+
+enum Material {
+    Public(PublicKey),
+    Secret(Vec<u8>),
+    /// A key that verifies nothing.
+    Other,
+}
+
+struct Key {
+    material: Material,
+    kid: Option<String>,
+    alg: Option<String>,
+    is_private: bool,
+}
+
+impl Key {
+    fn unnamed(material: Material) -> Self {
+        Self { material, kid: None, alg: None, is_private: false }
+    }
+
+    /// From a PEM certificate or public key, a JSON Web Key, or a set of them.
+    fn all_in(text: &str) -> Result<Vec<Self>, Stop> {
+        if let Some(block) = keys::blocks(text.as_bytes()).next() {
+            let end = format!("-----END {}-----", block.label);
+            let after = text.split_once(&end).or_undefined()?.1.trim_start_matches([' ', '\t']);
+            let key = match block.label.as_str() {
+                _ if !["", "\n", "\r\n"].contains(&after) => None,
+                "CERTIFICATE" => PublicKey::of_certificate(&block.contents),
+                "PUBLIC KEY" => SubjectPublicKeyInfo::from_der(&block.contents)
+                    .ok()
+                    .and_then(|(_, info)| PublicKey::of_info(&info)),
+                _ => None,
+            };
+            return Ok(vec![Self::unnamed(Material::Public(key.or_undefined()?))]);
+        }
+        let mut keys = Vec::new();
+        for json in web_keys(text)? {
+            let jwk = Jwk::deserialize(&json).or_undefined()?;
+            let material = match (jwk.components(), secret_of(&json)) {
+                (Some(key), _) => Material::Public(key),
+                (_, Some(secret)) => Material::Secret(secret),
+                _ if json.get("crv").is_some_and(|curve| curve == "X25519") => Material::Other,
+                _ => return Err(Stop::Undefined),
+            };
+            match jwk.alg.as_deref().filter(|alg| scheme(alg).is_none()) {
+                Some(alg) if OTHER_ALGORITHMS.iter().any(|known| alg.starts_with(known)) => {}
+                Some(_) => return Err(Stop::Undefined),
+                None => {
+                    let is_private = json.get("d").is_some();
+                    keys.push(Self { material, kid: jwk.kid, alg: jwk.alg, is_private });
+                }
+            }
+        }
+        Ok(keys)
+    }
+
+    fn verifies(&self, algorithm: &str, token: &Token<'_>) -> Result<bool, Stop> {
+        let (message, signature) = (token.signed.as_bytes(), base64_url(token.signature)?);
+        let verified = match (scheme(algorithm), &self.material) {
+            (Some(Scheme::Hmac(hash)), Material::Secret(secret)) => {
+                constant_time::verify_slices_are_equal(&mac(hash, secret, message), &signature)
+            }
+            (
+                Some(Scheme::Rsa(parameters, _)),
+                Material::Public(PublicKey::Rsa { modulus, exponent }),
+            ) if signature.len() == modulus.len() => {
+                RSA_BYTES.contains(&modulus.len()).then_some(()).ok_or(UNSUPPORTED_KEY)?;
+                RsaPublicKeyComponents { n: modulus, e: exponent }
+                    .verify(parameters, message, &signature)
+            }
+            (
+                Some(Scheme::Ec(named, parameters)),
+                Material::Public(PublicKey::Ec { curve, point }),
+            ) => {
+                // OPA takes any curve with any hash, so it might accept this.
+                if named != *curve
+                    && signature.len() == 2 * curve.size()
+                    && token.field("alg")? == algorithm
+                {
+                    return Err(OTHER_CURVE);
+                }
+                UnparsedPublicKey::new(parameters, point).verify(message, &signature)
+            }
+            (Some(Scheme::Ed25519), Material::Public(PublicKey::Ed25519(key))) => {
+                UnparsedPublicKey::new(&aws::ED25519, key).verify(message, &signature)
+            }
+            _ => return Ok(false),
+        };
+        Ok(verified.is_ok())
+    }
+}
+
+fn web_keys(text: &str) -> Result<Vec<serde_json::Value>, Stop> {
+    let json: serde_json::Value = serde_json::from_str(text).or_undefined()?;
+    Ok(json.get("keys").and_then(|keys| keys.as_array().cloned()).unwrap_or_else(|| vec![json]))
+}
+
+fn secret_of(jwk: &serde_json::Value) -> Option<Vec<u8>> {
+    public_key::decode(
+        jwk.get("k").filter(|_| jwk.get("kty").is_some_and(|kind| kind == "oct"))?.as_str()?,
+    )
+    .filter(|secret| !secret.is_empty())
+}
+
+struct Token<'a> {
+    header: Value,
+    payload: &'a str,
+    signed: &'a str,
+    signature: &'a str,
+}
+
+impl<'a> Token<'a> {
+    /// Leaves the header unread.
+    fn split(text: &'a str) -> Result<Self, Stop> {
+        let (signed, signature) = text.rsplit_once('.').or_undefined()?;
+        let (_, payload) =
+            signed.split_once('.').filter(|(_, payload)| !payload.contains('.')).or_undefined()?;
+        Ok(Self { header: Value::Null, payload, signed, signature })
+    }
+
+    fn parse(text: &'a str) -> Result<Self, Stop> {
+        let token = Self::split(text)?;
+        let header = object_in(text.split('.').next().unwrap_or_default())?;
+        // A header with `enc` is that of an encrypted token.
+        value::get(&header, "enc").is_none().then_some(Self { header, ..token }).or_undefined()
+    }
+
+    /// Whether `crit` names a field that nothing here acts on. Undefined if a field has the wrong type.
+    fn has_unknown_demands(&self) -> Result<bool, Stop> {
+        let texts = ["alg", "kid", "typ", "cty"];
+        texts.iter().try_for_each(|name| self.field(name).map(drop))?;
+        let Some(critical) = value::get(&self.header, "crit") else { return Ok(false) };
+        let mut names = value::items(critical).map_while(value::as_str).peekable();
+        names.peek().or_undefined()?;
+        Ok(names.any(|name| {
+            value::get(&self.header, name).is_some() && !texts.contains(&name) && name != "crit"
+        }))
+    }
+
+    fn field(&self, name: &str) -> Result<&str, Stop> {
+        value::get(&self.header, name).map_or(Some(""), value::as_str).or_undefined()
+    }
+
+    /// The payload of a token that wraps another.
+    fn inner(&self) -> Result<String, Stop> {
+        String::from_utf8(base64_url(self.payload)?).or_undefined()
+    }
+
+    /// The key with the token's `kid` decides alone.
+    fn is_signed(&self, algorithm: &str, keys: &[Key]) -> Result<bool, Stop> {
+        let kid = self.field("kid")?;
+        if let Some(key) =
+            keys.iter().find(|key| key.kid.as_deref() == Some(kid) && !kid.is_empty())
+        {
+            return key.verifies(algorithm, self);
+        }
+        let claimed = self.field("alg")?;
+        for key in keys.iter().filter(|key| key.alg.as_deref().is_none_or(|alg| alg == claimed)) {
+            if key.verifies(algorithm, self)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn object_in(encoded: &str) -> Outcome {
+    let json = json::unmarshal(&String::from_utf8_lossy(&base64_url(encoded)?))?;
+    Some(json).filter(|json| matches!(json, Value::Object(_))).or_undefined()
+}
+
+fn decode(call: &mut Call<'_>) -> Outcome {
+    let mut text = call.str(0)?.to_owned();
+    for _ in 0..MAX_NESTING {
+        let token = Token::parse(&text)?;
+        if token.field("cty")? != "JWT" {
+            let signature = hex(&base64_url(token.signature)?).into();
+            return Ok(value::array([token.header, object_in(token.payload)?, signature]));
+        }
+        text = token.inner()?.trim_matches(['"', '\'']).into();
+    }
+    Err(Stop::Undefined)
+}
+
+/// The builtin's name gives the algorithm, whatever the token's header says.
+fn verify(call: &mut Call<'_>) -> Outcome {
+    let algorithm =
+        call.name.trim_start_matches("io.jwt.verify_").to_uppercase().replace("EDDSA", "EdDSA");
+    if algorithm.starts_with("HS") {
+        let key = Key::unnamed(Material::Secret(call.bytes(1)?.into()));
+        return key.verifies(&algorithm, &Token::split(call.str(0)?)?).map(Value::from);
+    }
+    let (token, mut keys) = (Token::parse(call.str(0)?)?, Key::all_in(call.str(1)?)?);
+    base64_url(token.signature)?;
+    // Only `decode_verify` heeds `crit`, and only it takes a private key for its public half.
+    token.has_unknown_demands()?;
+    keys.iter_mut().filter(|key| key.is_private).for_each(|key| key.material = Material::Other);
+    token.is_signed(&algorithm, &keys).map(Value::from)
+}
+
+/// `as_f64` has no answer for an integer beyond 53 bits, such as the time in nanoseconds.
+fn nearest_float(number: &Value) -> Result<f64, Stop> {
+    matches!(number, Value::Number(_)).then_some(()).or_undefined()?;
+    json::marshal(number).parse().or_undefined()
+}
+
+fn decode_verify(call: &mut Call<'_>) -> Outcome {
+    let constraints = call.object(1)?;
+    let is_known = |(key, _): (&Value, _)| {
+        ["cert", "secret", "alg", "iss", "aud", "time"].map(Value::from).contains(key)
+    };
+    value::fields(constraints).all(is_known).then_some(()).or_undefined()?;
+    let wanted =
+        |name| value::get(constraints, name).map_or(Some(""), value::as_str).or_undefined();
+    let (algorithm, issuer, audience) = (wanted("alg")?, wanted("iss")?, wanted("aud")?);
+    let keys = match (value::get(constraints, "cert"), wanted("secret")?) {
+        (Some(_), "") => Key::all_in(wanted("cert")?)?,
+        (None, secret) if !secret.is_empty() => {
+            vec![Key::unnamed(Material::Secret(bytes::of(secret).into()))]
+        }
+        _ => return Err(Stop::Undefined),
+    };
+    let now = value::get(constraints, "time").cloned().map_or_else(|| call.context.now(), Ok)?;
+    let now = Some(nearest_float(&now)?).filter(|now| *now >= 0.0).or_undefined()? / 1e9;
+
+    let invalid = Ok(value::array([false.into(), Value::new_object(), Value::new_object()]));
+    let mut text = call.str(0)?.to_owned();
+    for _ in 0..MAX_NESTING {
+        let token = Token::parse(&text)?;
+        let claimed = token.field("alg")?;
+        let acceptable = !claimed.is_empty() && (algorithm.is_empty() || algorithm == claimed);
+        if token.has_unknown_demands()? || !acceptable {
+            return invalid;
+        }
+        base64_url(token.signature)?;
+        if !token.is_signed(claimed, &keys)? {
+            return invalid;
+        }
+        if token.field("cty")?.eq_ignore_ascii_case("JWT") {
+            text = token.inner()?;
+            continue;
+        }
+        let claims = object_in(token.payload)?;
+        let claim = |name| value::get(&claims, name);
+        let time = |name| claim(name).map(nearest_float).transpose();
+        let from_issuer = issuer.is_empty() || claim("iss").and_then(value::as_str) == Some(issuer);
+        let for_audience = claim("aud").map_or(audience.is_empty(), |aud| {
+            value::items(aud).chain([aud]).any(|name| value::as_str(name) == Some(audience))
+        });
+        let valid = from_issuer
+            && for_audience
+            && time("exp")?.is_none_or(|exp| now < exp)
+            && time("nbf")?.is_none_or(|nbf| now >= nbf);
+        return if valid { Ok(value::array([true.into(), token.header, claims])) } else { invalid };
+    }
+    invalid
+}
+
+fn sign(header: &str, payload: &str, key: &str) -> Outcome {
+    let jwk = web_keys(key)?.into_iter().next().or_undefined()?;
+    let fields = json::unmarshal(header)?;
+    let field = |name| value::get(&fields, name).and_then(value::as_str);
+    if field("typ").is_none_or(|kind| kind == "JWT") {
+        json::unmarshal(payload)?;
+    }
+    let signed = format!(
+        "{}.{}",
+        URL_SAFE_NO_PAD.encode(header),
+        URL_SAFE_NO_PAD.encode(bytes::of(payload))
+    );
+    let (message, random, private) =
+        (signed.as_bytes(), SystemRandom::new(), PrivateKey::from_jwk(&jwk));
+    let parts = private.as_ref().map(|key| (&key.public, key.numbers.as_slice()));
+    let signature = match (field("alg").and_then(scheme).or_undefined()?, parts) {
+        (Scheme::Hmac(hash), _) => mac(hash, &secret_of(&jwk).or_undefined()?, message),
+        (
+            Scheme::Rsa(_, padding),
+            Some((PublicKey::Rsa { modulus, exponent }, numbers @ [_, ..])),
+        ) => {
+            let [d, p, q, dp, dq, qi] = numbers else { return Err(UNSUPPORTED_KEY) };
+            let public_key = RsaPublicKeyComponents { n: modulus, e: exponent };
+            let components =
+                aws_lc_rs::rsa::KeyPairComponents { public_key, d, p, q, dP: dp, dQ: dq, qInv: qi };
+            let pair = RsaKeyPair::from_components(&components).map_err(|_| UNSUPPORTED_KEY)?;
+            let mut signature = vec![0; pair.public_modulus_len()];
+            pair.sign(padding, &random, message, &mut signature)
+                .or_undefined()
+                .map(|()| signature)?
+        }
+        (Scheme::Ec(curve, _), Some((PublicKey::Ec { curve: actual, point }, [scalar]))) => {
+            (curve == *actual).then_some(()).ok_or(OTHER_CURVE)?;
+            let pair = EcdsaKeyPair::from_private_key_and_public_key(
+                keys::signing_algorithm(curve),
+                &curve.padded(scalar).or_undefined()?,
+                point,
+            );
+            pair.or_undefined()?.sign(&random, message).or_undefined()?.as_ref().to_vec()
+        }
+        (Scheme::Ed25519, Some((PublicKey::Ed25519(public), [seed]))) => {
+            Ed25519KeyPair::from_seed_and_public_key(seed, public)
+                .or_undefined()?
+                .sign(message)
+                .as_ref()
+                .to_vec()
+        }
+        _ => return Err(Stop::Undefined),
+    };
+    Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)).into())
+}

@@ -1,0 +1,184 @@
+//! Private keys: from PEM or a JSON Web Key, and into the shapes that OPA gives them.
+
+use crate::public_key::{self, Curve, Jwk, PublicKey, without_leading_zeros};
+use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, encoding, pure};
+use crate::rego::{Value, value};
+use aws_lc_rs::encoding::AsBigEndian;
+use aws_lc_rs::signature::{self, EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use serde::Deserialize;
+use x509_parser::der_parser::parse_der;
+use x509_parser::pem::Pem;
+
+/// An RSA key's private numbers in the order of PKCS #1, by their names in a JSON Web Key.
+const RSA_NUMBERS: [&str; 6] = ["d", "p", "q", "dp", "dq", "qi"];
+
+pub const ALL: &[Entry] = &[
+    pure("crypto.parse_private_keys", 1, |call| match call.str(0)? {
+        "" => Ok(Value::Null),
+        text => {
+            Ok(value::array(PrivateKey::all_in(text.as_bytes())?.iter().map(PrivateKey::describe)))
+        }
+    }),
+    pure("crypto.x509.parse_rsa_private_key", 1, parse_as_jwk),
+];
+
+pub struct PrivateKey {
+    pub public: PublicKey,
+    /// `RSA_NUMBERS`, or else the one scalar or seed.
+    pub numbers: Vec<Vec<u8>>,
+}
+
+/// The blocks of PEM text, up to the first that is broken.
+pub fn blocks(text: &[u8]) -> impl Iterator<Item = Pem> {
+    Pem::iter_from_buffer(text).map_while(Result::ok)
+}
+
+/// PEM as it is; anything else must be base64.
+pub fn unwrapped(text: &str) -> Result<Vec<u8>, Stop> {
+    if text.starts_with("-----BEGIN") { Ok(text.into()) } else { encoding::base64(text) }
+}
+
+pub fn signing_algorithm(curve: Curve) -> &'static EcdsaSigningAlgorithm {
+    match curve {
+        Curve::P256 => &signature::ECDSA_P256_SHA256_FIXED_SIGNING,
+        Curve::P384 => &signature::ECDSA_P384_SHA384_FIXED_SIGNING,
+        Curve::P521 => &signature::ECDSA_P521_SHA512_FIXED_SIGNING,
+    }
+}
+
+fn parse_as_jwk(call: &mut Call<'_>) -> Outcome {
+    let text = unwrapped(call.str(0)?)?;
+    let Some(PrivateKey { public, numbers }) = PrivateKey::all_in(&text)?.into_iter().next() else {
+        return Some(Value::Null).filter(|_| !text.is_empty()).or_undefined();
+    };
+    let (names, public_parts): (_, Vec<(&str, &[u8])>) = match &public {
+        PublicKey::Rsa { modulus, exponent } => {
+            (vec![("kty", "RSA")], vec![("n", modulus), ("e", exponent)])
+        }
+        PublicKey::Ec { curve, point } => {
+            let coordinates = point.get(1..).unwrap_or_default().chunks(curve.size());
+            (
+                vec![("kty", "EC"), ("crv", curve.name())],
+                ["x", "y"].into_iter().zip(coordinates).collect(),
+            )
+        }
+        PublicKey::Ed25519(key) => (vec![("kty", "OKP"), ("crv", "Ed25519")], vec![("x", key)]),
+    };
+    let parts = public_parts
+        .into_iter()
+        .chain(RSA_NUMBERS.into_iter().zip(numbers.iter().map(Vec::as_slice)));
+    let encoded = parts.map(|(name, bytes)| (name, URL_SAFE_NO_PAD.encode(bytes)));
+    Ok(value::object(names.into_iter().map(|(key, name)| (key, name.to_owned())).chain(encoded)))
+}
+
+/// An unsigned big-endian integer.
+pub fn integer(bytes: &[u8]) -> Value {
+    Value::from_numeric_string(&num_bigint::BigUint::from_bytes_be(bytes).to_string())
+        .unwrap_or(Value::Null)
+}
+
+/// The fields of Go's type for the key. `None` for Ed25519, which is plain bytes.
+fn public_fields(key: &PublicKey) -> Option<Vec<(&'static str, Value)>> {
+    match key {
+        PublicKey::Rsa { modulus, exponent } => {
+            Some(vec![("N", integer(modulus)), ("E", integer(exponent))])
+        }
+        PublicKey::Ec { curve, point } => {
+            let coordinates = point.get(1..)?.chunks(curve.size()).map(integer);
+            Some(
+                ["X", "Y"]
+                    .into_iter()
+                    .zip(coordinates)
+                    .chain([("Curve", Value::new_object())])
+                    .collect(),
+            )
+        }
+        PublicKey::Ed25519(_) => None,
+    }
+}
+
+pub fn describe_public(key: &PublicKey) -> Value {
+    match key {
+        PublicKey::Ed25519(bytes) => STANDARD.encode(bytes).into(),
+        other => value::object(public_fields(other).unwrap_or_default()),
+    }
+}
+
+impl PrivateKey {
+    /// Blocks that hold no private key are skipped.
+    pub fn all_in(pem: &[u8]) -> Result<Vec<Self>, Stop> {
+        let keys = blocks(pem).filter(|block| {
+            ["PRIVATE KEY", "RSA PRIVATE KEY", "EC PRIVATE KEY"].contains(&block.label.as_str())
+        });
+        keys.map(|block| Self::from_der(&block.contents).or_undefined()).collect()
+    }
+
+    fn from_der(der: &[u8]) -> Option<Self> {
+        for curve in Curve::ALL {
+            if let Ok(pair) = EcdsaKeyPair::from_private_key_der(signing_algorithm(curve), der) {
+                let scalar = pair.private_key().as_be_bytes().ok()?.as_ref().to_vec();
+                return Some(Self {
+                    public: PublicKey::ec(pair.public_key().as_ref())?,
+                    numbers: vec![scalar],
+                });
+            }
+        }
+        if let Ok(pair) = Ed25519KeyPair::from_pkcs8_maybe_unchecked(der) {
+            let seed = pair.seed().ok()?.as_be_bytes().ok()?.as_ref().to_vec();
+            return Some(Self {
+                public: PublicKey::ed25519(pair.public_key().as_ref())?,
+                numbers: vec![seed],
+            });
+        }
+        let (_, parsed) = parse_der(der).ok()?;
+        let fields = parsed.as_sequence().ok()?;
+        match fields.as_slice() {
+            // PKCS #8 holds a PKCS #1 key in its third field.
+            [_, _, inner] | [_, _, inner, _] => Self::from_der(inner.as_slice().ok()?),
+            [_, modulus, exponent, private @ ..] if private.len() == RSA_NUMBERS.len() => {
+                let numbers = private
+                    .iter()
+                    .map(|number| Some(without_leading_zeros(number.as_slice().ok()?).to_vec()));
+                let public = PublicKey::rsa(modulus.as_slice().ok()?, exponent.as_slice().ok()?);
+                Some(Self { public, numbers: numbers.collect::<Option<_>>()? })
+            }
+            _ => None,
+        }
+    }
+
+    pub fn from_jwk(jwk: &serde_json::Value) -> Option<Self> {
+        let public = Jwk::deserialize(jwk).ok()?.public_key()?;
+        let numbers =
+            RSA_NUMBERS.iter().map_while(|name| public_key::decode(jwk.get(name)?.as_str()?));
+        Some(Self { public, numbers: numbers.collect() })
+    }
+
+    /// As Go's type for it looks in JSON.
+    pub fn describe(&self) -> Value {
+        let Some(mut fields) = public_fields(&self.public) else {
+            let public = if let PublicKey::Ed25519(bytes) = &self.public {
+                bytes.clone()
+            } else {
+                Vec::new()
+            };
+            return STANDARD.encode([self.numbers.concat(), public].concat()).into();
+        };
+        let mut numbers = self.numbers.iter().map(|number| integer(number));
+        fields.extend(numbers.next().map(|number| ("D", number)));
+        if let PublicKey::Rsa { .. } = self.public {
+            fields.push(("Primes", value::array(numbers.by_ref().take(2))));
+            fields.push((
+                "Precomputed",
+                value::object(
+                    ["Dp", "Dq", "Qinv"]
+                        .into_iter()
+                        .zip(numbers)
+                        .chain([("CRTValues", Value::new_array())]),
+                ),
+            ));
+        }
+        value::object(fields)
+    }
+}

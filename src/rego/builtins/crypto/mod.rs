@@ -1,0 +1,44 @@
+//! Hashes and HMACs. Tokens, keys, certificates and AWS signatures have files of their own.
+
+pub mod aws;
+mod describe;
+pub mod jwt;
+pub mod keys;
+pub mod x509;
+
+use super::encoding::hex;
+use super::{Call, Entry, Outcome, pure};
+use ::hmac::{KeyInit, Mac};
+use aws_lc_rs::{constant_time, digest, hmac};
+use md5::{Digest, Md5};
+
+pub const ALL: &[Entry] = &[
+    pure("crypto.md5", 1, |call| Ok(hex(&Md5::digest(call.bytes(0)?)).into())),
+    pure("crypto.sha1", 1, |call| {
+        Ok(hex(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, &call.bytes(0)?).as_ref()).into())
+    }),
+    pure("crypto.sha256", 1, |call| Ok(sha256(&call.bytes(0)?).into())),
+    pure("crypto.hmac.md5", 2, |call| {
+        let mac = ::hmac::Hmac::<Md5>::new_from_slice(&call.bytes(1)?)
+            .map_err(|_| super::Stop::Undefined)?;
+        Ok(hex(&mac.chain_update(call.bytes(0)?).finalize().into_bytes()).into())
+    }),
+    pure("crypto.hmac.sha1", 2, |call| mac_in_hex(call, hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY)),
+    pure("crypto.hmac.sha256", 2, |call| mac_in_hex(call, hmac::HMAC_SHA256)),
+    pure("crypto.hmac.sha512", 2, |call| mac_in_hex(call, hmac::HMAC_SHA512)),
+    pure("crypto.hmac.equal", 2, |call| {
+        Ok(constant_time::verify_slices_are_equal(&call.bytes(0)?, &call.bytes(1)?).is_ok().into())
+    }),
+];
+
+fn sha256(bytes: &[u8]) -> String {
+    hex(digest::digest(&digest::SHA256, bytes).as_ref())
+}
+
+fn mac(algorithm: hmac::Algorithm, key: &[u8], message: &[u8]) -> Vec<u8> {
+    hmac::sign(&hmac::Key::new(algorithm, key), message).as_ref().to_vec()
+}
+
+fn mac_in_hex(call: &Call<'_>, algorithm: hmac::Algorithm) -> Outcome {
+    Ok(hex(&mac(algorithm, &call.bytes(1)?, &call.bytes(0)?)).into())
+}

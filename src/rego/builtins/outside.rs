@@ -1,0 +1,204 @@
+//! Builtins that ask something outside the process.
+//!
+//! An evaluation never waits. One that needs an answer stops, the runner fetches it, and the
+//! evaluation starts over with the answers so far.
+
+use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, bytes, json, time};
+use crate::outbound::{self, AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Transport};
+use crate::rego::{Value, value};
+use serde::Deserialize;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub const ALL: &[Entry] = &[
+    Entry { name: "http.send", arity: 1, class: Class::Outside, run: ask },
+    Entry { name: "net.lookup_ip_addr", arity: 1, class: Class::Outside, run: ask },
+    Entry { name: "opa.runtime", arity: 0, class: Class::Outside, run: ask },
+];
+
+/// What answers these builtins.
+#[async_trait::async_trait]
+pub trait Outside: Sync {
+    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError>;
+
+    async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError>;
+
+    fn environment(&self) -> Vec<(String, String)>;
+}
+
+/// Reached only by a call that has no answer yet.
+fn ask(call: &mut Call<'_>) -> Outcome {
+    call.context.effects.question = Some(((call.name, call.args.to_vec()), call.loc));
+    Err(Stop::Question)
+}
+
+/// The builtin's value, which may be undefined, and what went wrong on the way.
+pub async fn answer(
+    name: &str,
+    args: &[Value],
+    outside: &dyn Outside,
+    hosts: &AllowedHosts,
+) -> (Value, Option<FetchError>) {
+    let outcome = match (name, args) {
+        ("http.send", [options]) => match send(options, outside, hosts).await {
+            Err(error) if value::get(options, "raise_error") == Some(&false.into()) => {
+                let code = if let FetchError::Transport(_) = error {
+                    "eval_http_send_network_error"
+                } else {
+                    "eval_http_send_internal_error"
+                };
+                let described =
+                    value::object([("code", code.to_owned()), ("message", error.to_string())]);
+                return (
+                    value::object([("status_code", 0_u64.into()), ("error", described)]),
+                    Some(error),
+                );
+            }
+            outcome => outcome,
+        },
+        (_, [host]) => match allowed(hosts, value::as_str(host).unwrap_or_default()) {
+            Ok(host) => outside.look_up(host).await.map(|found| {
+                found
+                    .iter()
+                    .map(|address| address.to_string().into())
+                    .collect::<BTreeSet<Value>>()
+                    .into()
+            }),
+            Err(error) => Err(error),
+        },
+        _ => Ok(value::object([("env", value::object(outside.environment()))])),
+    };
+    outcome.map_or_else(|error| (Value::Undefined, Some(error)), |value| (value, None))
+}
+
+fn allowed<'a>(hosts: &AllowedHosts, host: &'a str) -> Result<&'a str, FetchError> {
+    if outbound::is_allowed(hosts, host) {
+        Ok(host)
+    } else {
+        Err(FetchError::Invalid("unallowed host: it is not in `allow_net`".to_owned()))
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+#[expect(clippy::struct_excessive_bools, reason = "OPA's options")]
+struct Options {
+    method: Option<String>,
+    url: String,
+    /// Here only to have its type checked.
+    raise_error: bool,
+    headers: BTreeMap<String, String>,
+    max_retry_attempts: u32,
+    force_json_decode: bool,
+    force_yaml_decode: bool,
+    cache: bool,
+    force_cache: bool,
+    force_cache_duration_seconds: Option<u64>,
+    cache_ignored_headers: Vec<String>,
+    #[serde(flatten)]
+    transport: Transport,
+}
+
+fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Options), FetchError> {
+    let invalid = |what: &str| FetchError::Invalid(what.to_owned());
+    if let Some((key, _)) = value::fields(given)
+        .find(|(key, _)| !value::as_str(key).is_some_and(|key| outbound::OPTIONS.contains(&key)))
+    {
+        return Err(invalid(&format!("invalid request parameter: {}", value::text(key))));
+    }
+    let options: Options = serde_json::from_str(&json::marshal(given))
+        .map_err(|_| invalid("an option has the wrong type"))?;
+    let url =
+        url::Url::parse(&options.url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url =
+        url.ok_or_else(|| FetchError::Transport("`url` must be an http or https URL".to_owned()))?;
+    let method = options.method.as_deref().ok_or_else(|| invalid("`method` is missing"))?;
+    let method = if method.is_empty() { "GET" } else { method };
+    allowed(hosts, url.host_str().unwrap_or_default())?;
+    let nanoseconds = |timeout: &Value| match value::as_str(timeout) {
+        Some(text) => text.parse().ok().or_else(|| u64::try_from(time::parse_duration(text)?).ok()),
+        None => timeout.as_u64().ok(),
+    };
+    let timeout = match value::get(given, "timeout").map(nanoseconds) {
+        None => DEFAULT_TIMEOUT,
+        Some(Some(0)) => LONGEST_TIMEOUT,
+        Some(given) => {
+            Duration::from_nanos(given.ok_or_else(|| invalid("`timeout` must be a duration"))?)
+                .min(LONGEST_TIMEOUT)
+        }
+    };
+    let body = match (value::get(given, "raw_body"), value::get(given, "body")) {
+        (Some(raw), _) => {
+            bytes::of(value::as_str(raw).ok_or_else(|| invalid("`raw_body` must be a string"))?)
+                .into_owned()
+        }
+        (None, body) => body.map(json::marshal).unwrap_or_default().into_bytes(),
+    };
+    let caching = match (options.force_cache, options.force_cache_duration_seconds) {
+        (true, None) => return Err(invalid("`force_cache` needs `force_cache_duration_seconds`")),
+        (true, Some(seconds)) => Caching::For(Duration::from_secs(seconds)),
+        (false, _) if options.cache => Caching::ByReply,
+        (false, _) => Caching::Off,
+    };
+    let mut transport = options.transport.clone();
+    transport.allowed_hosts.clone_from(hosts);
+    let call = HttpCall {
+        method: method
+            .to_ascii_uppercase()
+            .parse()
+            .map_err(|_| invalid("`method` is not valid"))?,
+        url,
+        headers: options.headers.clone(),
+        body: body.into(),
+        timeout,
+        retries: options.max_retry_attempts,
+        caching,
+        cache_ignored_headers: options
+            .cache_ignored_headers
+            .iter()
+            .map(|name| name.to_ascii_lowercase())
+            .collect(),
+        transport,
+    };
+    Ok((call, options))
+}
+
+async fn send(
+    given: &Value,
+    outside: &dyn Outside,
+    hosts: &AllowedHosts,
+) -> Result<Value, FetchError> {
+    let (call, options) = read_options(given, hosts)?;
+    let HttpReply { status, headers, body } = outside.send(&call).await?;
+    let kind = headers
+        .get("content-type")
+        .and_then(|kind| kind.to_str().ok())
+        .unwrap_or_default()
+        .to_ascii_lowercase();
+    let kind = kind.split(';').next().unwrap_or_default().trim();
+    let text = String::from_utf8_lossy(&body);
+    let decoded =
+        if options.force_json_decode || kind == "application/json" || kind.ends_with("+json") {
+            json::unmarshal(&text)
+        } else if options.force_yaml_decode
+            || ["application/yaml", "application/x-yaml"].contains(&kind)
+        {
+            json::yaml_unmarshal(&text)
+        } else {
+            None.or_undefined()
+        };
+    let values = |name| {
+        value::array(headers.get_all(name).iter().map(|value| bytes::to_text(value.as_bytes())))
+    };
+    Ok(value::object([
+        ("status", status.to_string().into()),
+        ("status_code", u32::from(status.as_u16()).into()),
+        ("headers", value::object(headers.keys().map(|name| (name.as_str(), values(name))))),
+        ("raw_body", bytes::to_text(&body)),
+        ("body", decoded.unwrap_or(Value::Null)),
+    ]))
+}

@@ -1,0 +1,77 @@
+//! JSON Schema. Whether a document is valid agrees with OPA; the wording of errors does not.
+
+use super::{Call, Entry, OrUndefined, Outcome, Stop, json, pure};
+use crate::rego::{Value, value};
+use jsonschema::{Draft, Validator};
+
+const MAX_ERRORS: usize = 100;
+const UNSUPPORTED: Stop = Stop::Refused(
+    "a schema must be whole, and name draft 4 in `$schema` if it needs it; see docs/rego.md",
+);
+
+pub const ALL: &[Entry] = &[
+    pure("json.verify_schema", 1, |call| {
+        let problem = match document(call.arg(0)?) {
+            Ok(schema) => compile(&schema)?.err(),
+            Err(_) => Some("jsonschema: not a JSON object".to_owned()),
+        };
+        Ok(value::array([problem.is_none().into(), problem.map_or(Value::Null, Value::from)]))
+    }),
+    pure("json.match_schema", 2, matches),
+];
+
+/// From JSON text, an object or an array.
+fn document(value: &Value) -> Result<serde_json::Value, Stop> {
+    match value {
+        Value::String(text) => serde_json::from_str(text).or_undefined(),
+        Value::Object(_) | Value::Array(_) => {
+            serde_json::from_str(&json::marshal(value)).or_undefined()
+        }
+        _ => Err(Stop::Undefined),
+    }
+}
+
+/// OPA knows drafts 4, 6 and 7, and reads a schema that names none of them as a blend of all.
+fn compile(schema: &serde_json::Value) -> Result<Result<Validator, String>, Stop> {
+    let build = |draft| {
+        let is_uuid = |text: &str| text.len() == 36 && uuid::Uuid::try_parse(text).is_ok();
+        let options = jsonschema::options().should_validate_formats(true).with_draft(draft);
+        options.with_format("uuid", is_uuid).build(schema)
+    };
+    let named = schema.get("$schema").and_then(|name| name.as_str()).unwrap_or_default();
+    let drafts =
+        [("draft-04", Draft::Draft4), ("draft-06", Draft::Draft6), ("draft-07", Draft::Draft7)];
+    let draft = drafts.into_iter().find(|(name, _)| named.contains(name)).map(|(_, draft)| draft);
+    match build(draft.unwrap_or(Draft::Draft7)) {
+        Err(_) if refers_outside(schema) || (draft.is_none() && build(Draft::Draft4).is_ok()) => {
+            Err(UNSUPPORTED)
+        }
+        built => Ok(built.map_err(|error| format!("jsonschema: {error}"))),
+    }
+}
+
+fn refers_outside(schema: &serde_json::Value) -> bool {
+    let target = schema.get("$ref").and_then(|target| target.as_str());
+    let fields = schema.as_object().into_iter().flat_map(|fields| fields.values());
+    target.is_some_and(|target| !target.starts_with('#'))
+        || fields.chain(schema.as_array().into_iter().flatten()).any(refers_outside)
+}
+
+fn matches(call: &mut Call<'_>) -> Outcome {
+    let (instance, validator) =
+        (document(call.arg(0)?)?, compile(&document(call.arg(1)?)?)?.or_undefined()?);
+    let errors = validator.iter_errors(&instance).take(MAX_ERRORS).map(|error| {
+        let path = error.instance_path().as_str().trim_start_matches('/').replace('/', ".");
+        let field = if path.is_empty() { "(Root)".to_owned() } else { path };
+        let keyword =
+            error.schema_path().as_str().rsplit('/').next().unwrap_or_default().to_owned();
+        value::object([
+            ("desc", error.to_string()),
+            ("error", format!("{field}: {error}")),
+            ("field", field),
+            ("type", keyword),
+        ])
+    });
+    let errors: Vec<Value> = errors.collect();
+    Ok(value::array([errors.is_empty().into(), Value::from(errors)]))
+}

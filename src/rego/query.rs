@@ -1,0 +1,78 @@
+//! A query as `opa eval` takes it: statements, whose values and variables are the result.
+
+use super::ast::{Body, Callee, Module, Shape, Statement, StatementKind, Term, TermKind};
+use super::builtins::Class;
+use super::resolve::Resolver;
+use super::{Loc, Policy, Query, Source, syntax};
+use crate::diagnostic::Diagnostics;
+use std::collections::BTreeSet;
+
+pub struct AdHoc {
+    /// Gives an array of `[values, bindings]`, one for each way in which the statements hold.
+    pub query: Query,
+    /// Each statement, and whether it has a value of its own.
+    pub statements: Vec<(Loc, bool)>,
+    pub variables: Vec<String>,
+}
+
+impl Policy {
+    pub fn ad_hoc(&mut self, text: &str, found: &mut Diagnostics) -> Option<AdHoc> {
+        let source = Source::file("query", text);
+        let parsed = syntax::parse_query(self.sources.0.len(), &source);
+        self.sources.0.push(source);
+        let mut body = parsed
+            .map_err(|error| found.push(self.place(error.loc).error(error.message, error.remedy)))
+            .ok()?;
+        let named = Resolver::new(self, &Module::default(), &BTreeSet::new(), true, found)
+            .query(&mut body)?;
+
+        // A lone term is a result even if it is false, unless it iterates.
+        let mut is_lone = body.statements.len() == 1;
+        let mut terms: Vec<&Term> = body.statements.iter().flat_map(Statement::terms).collect();
+        while let Some(term) = terms.pop() {
+            is_lone &= !matches!(term.kind, TermKind::Var(_));
+            terms.extend(term.children());
+        }
+        let (mut statements, mut listed, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        for mut statement in body.statements {
+            let loc = statement.loc;
+            let has_value = |term: &Term| match &term.kind {
+                TermKind::Call(Callee::Builtin(builtin), _) if builtin.class() == Class::Print => {
+                    false
+                }
+                TermKind::Call(callee, args) => args.len() == self.arity(callee),
+                _ => true,
+            };
+            let captured = match &statement.kind {
+                StatementKind::Test(term) if !statement.negated && has_value(term) => {
+                    Some((term.clone(), self.variable(loc)))
+                }
+                _ => None,
+            };
+            listed.push((loc, captured.is_some()));
+            values.push(
+                captured
+                    .as_ref()
+                    .map_or_else(|| Term::constant(loc, true), |(_, value)| value.clone()),
+            );
+            let check = captured.map(|(term, value)| {
+                statement.kind = StatementKind::Unify(value.clone(), term);
+                Statement::new(loc, StatementKind::Test(value))
+            });
+            statements.extend([statement].into_iter().chain(check.filter(|_| !is_lone)));
+        }
+        let loc = listed.first().map(|(loc, _)| *loc).unwrap_or_default();
+        let array = |items| Term::new(loc, TermKind::Array(items));
+        let bindings = named.values().map(|id| Term::new(loc, TermKind::Var(*id))).collect();
+        let value = Term::comprehension(
+            Shape::Array,
+            array(vec![array(values), array(bindings)]),
+            Body::of(statements),
+        );
+        Some(AdHoc {
+            query: Query { body: Body::default(), value },
+            statements: listed,
+            variables: named.into_keys().collect(),
+        })
+    }
+}

@@ -1,0 +1,123 @@
+//! OPA's `test_` rules: finding them, and the lines that they could cover.
+
+use super::ast::{Body, Module, Rule, Shape, Statement, StatementKind, Term, TermKind};
+use super::{GroupKind, Loc, Policy, Query, Value, value};
+use std::collections::{BTreeMap, BTreeSet};
+
+pub struct Test {
+    pub loc: Loc,
+    /// With `data.` in front.
+    pub package: String,
+    pub name: String,
+    pub skipped: bool,
+    pub query: Query,
+    /// For a rule with computed keys, gives the keys of every case, whether it holds or not.
+    pub cases: Option<Query>,
+}
+
+fn has_part(path: &[Value], prefix: &str) -> bool {
+    path.iter().filter_map(value::as_str).any(|name| name.starts_with(prefix))
+}
+
+/// Renames tests that share a name as OPA does, so that one that passes cannot hide the others.
+pub(super) fn separate(modules: &mut [Module]) {
+    let mut counts: BTreeMap<Vec<Value>, usize> = BTreeMap::new();
+    for Module { package, rules, .. } in modules {
+        for rule in rules
+            .iter_mut()
+            .filter(|rule| rule.params.is_empty() && !rule.default && has_part(&rule.path, "test_"))
+        {
+            let count = counts.entry([package.as_slice(), &rule.path].concat()).or_default();
+            if let Some(last) = rule.path.last_mut().filter(|_| *count > 0) {
+                *last = format!("{}#{count:02}", value::plain_text(last)).into();
+            }
+            *count += 1;
+        }
+    }
+}
+
+/// The keys for which the rule's body gets as far as to set them.
+fn cases(rule: &Rule) -> Query {
+    type Walk<'a> = &'a dyn Fn(&mut dyn FnMut(&Term));
+    let variables = |walk: Walk<'_>| {
+        let mut ids = BTreeSet::new();
+        walk(&mut |term| {
+            if let TermKind::Var(id) = term.kind {
+                ids.insert(id);
+            }
+        });
+        ids
+    };
+    let mut unset =
+        variables(&|visit| rule.keys.iter().for_each(|key| key.walk(&mut |term| visit(term))));
+    let mut statements = Vec::new();
+    for statement in &rule.first.body.statements {
+        if unset.is_empty() {
+            break;
+        }
+        unset = &unset - &variables(&|visit| statement.walk(&mut |term| visit(term)));
+        statements.push(statement.clone());
+    }
+    let keys = Term::new(rule.loc, TermKind::Array(rule.keys.clone()));
+    Query {
+        body: Body::default(),
+        value: Term::comprehension(Shape::Set, keys, Body::of(statements)),
+    }
+}
+
+impl Policy {
+    /// In the order of the files.
+    pub fn tests(&mut self) -> Vec<Test> {
+        let mut found = Vec::new();
+        for group in
+            self.groups_under(&[]).filter(|group| !matches!(group.kind, GroupKind::Function { .. }))
+        {
+            let (package, name) = self.split_path(&group.path);
+            let skipped = has_part(name, "todo_test_");
+            if skipped || has_part(name, "test_") {
+                let name = name.iter().map(value::plain_text).collect::<Vec<_>>().join(".");
+                let cases =
+                    group.rules.first().filter(|_| group.kind == GroupKind::Keyed).map(cases);
+                found.push((
+                    group.path.clone(),
+                    group.loc,
+                    format!("data.{}", value::path_text(package)),
+                    name,
+                    skipped,
+                    cases,
+                ));
+            }
+        }
+        found.sort_by_key(|(_, loc, ..)| *loc);
+        let tests = found.into_iter().map(|(path, loc, package, name, skipped, cases)| {
+            let query = Query { body: Body::default(), value: self.reference(loc, &path) };
+            Test { loc, package, name, skipped, query, cases }
+        });
+        tests.collect()
+    }
+
+    /// Every head and statement: what a trace can report as reached.
+    pub fn coverable(&self) -> Vec<Loc> {
+        fn add(statements: &[Statement], found: &mut Vec<Loc>) {
+            for statement in statements {
+                found.push(statement.loc);
+                if let StatementKind::Every(_, body) = &statement.kind {
+                    add(&body.statements, found);
+                }
+            }
+        }
+        let mut found = Vec::new();
+        for rule in self.rules_under(&[]) {
+            for branch in rule.branches() {
+                found.push(branch.loc);
+                add(&branch.body.statements, &mut found);
+            }
+            rule.walk(&mut |term| {
+                if let TermKind::Comprehension(comprehension) = &term.kind {
+                    add(&comprehension.body.statements, &mut found);
+                }
+            });
+        }
+        found
+    }
+}

@@ -1,0 +1,250 @@
+//! What a traced program did, and from that why each rule did not hold.
+
+use super::source::{Loc, Sources};
+use super::table::GroupId;
+use super::{Value, value};
+use std::collections::{BTreeSet, HashMap};
+
+const MAX_ATTEMPTS: usize = 100_000;
+/// How many reasons are given at each level, and how many levels.
+const MAX_CAUSES: usize = 12;
+const MAX_VALUE_CHARS: usize = 240;
+
+/// A point in a traced program. `branch` is the rule, or `else` of one, that it is in.
+#[derive(Clone, Debug)]
+pub enum Probe {
+    /// The parameters match, and the body starts.
+    Start {
+        branch: Loc,
+        group: GroupId,
+        name: String,
+    },
+    /// A statement of the body, or a term of the head, is next.
+    Step {
+        branch: Loc,
+        step: Step,
+    },
+    /// A statement in a comprehension or `every` is next.
+    Inner(Loc),
+    /// A term has a value.
+    Saw {
+        branch: Loc,
+        term: Loc,
+    },
+    Done {
+        branch: Loc,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    /// Later steps have higher numbers.
+    pub order: usize,
+    pub loc: Loc,
+    /// The terms whose values are worth showing, innermost first.
+    pub terms: Vec<Loc>,
+    pub uses: Vec<GroupId>,
+}
+
+/// One evaluation of one branch.
+#[derive(Debug)]
+struct Attempt {
+    branch: Loc,
+    group: GroupId,
+    name: String,
+    args: Value,
+    held: bool,
+    /// The furthest step that any iteration reached, and so the one that failed.
+    step: Option<Step>,
+    /// The attempts that began during the first try of that step.
+    inner: std::ops::Range<usize>,
+    seen: HashMap<Loc, Value>,
+    tries: usize,
+    recording: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Trace {
+    attempts: Vec<Attempt>,
+    /// No rule uses itself, so a branch has one attempt under way at most.
+    current: HashMap<Loc, usize>,
+    /// The statements that were reached, and the branches that held.
+    pub reached: BTreeSet<Loc>,
+}
+
+/// How one case of a rule fared.
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Finding {
+    pub rule: String,
+    pub location: String,
+    pub holds: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failed: Option<Failure>,
+    #[serde(skip)]
+    pub branch: Loc,
+    #[serde(skip)]
+    pub args: Value,
+}
+
+/// The first expression that failed.
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Failure {
+    pub expression: String,
+    pub location: String,
+    /// For a body that iterates, how many times it failed here. The values are those of the first.
+    pub tries: usize,
+    pub values: Vec<Seen>,
+    /// The rules that it uses.
+    pub because: Vec<Finding>,
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Seen {
+    pub term: String,
+    /// In Rego's syntax. `None` is undefined.
+    pub value: Option<String>,
+}
+
+impl Trace {
+    pub(super) fn record(&mut self, probe: &Probe, value: &Value) {
+        let count = self.attempts.len();
+        let branch = match probe {
+            Probe::Inner(loc) => return self.reached.extend([*loc]),
+            Probe::Start { branch, .. } if count >= MAX_ATTEMPTS => {
+                self.current.remove(branch);
+                return;
+            }
+            Probe::Start { branch, group, name } => {
+                let (branch, group, name, args) = (*branch, *group, name.clone(), value.clone());
+                let (inner, seen) = (0..0, HashMap::new());
+                self.attempts.push(Attempt {
+                    branch,
+                    group,
+                    name,
+                    args,
+                    held: false,
+                    step: None,
+                    inner,
+                    seen,
+                    tries: 0,
+                    recording: false,
+                });
+                self.current.insert(branch, count);
+                return;
+            }
+            Probe::Step { branch, step } => (self.reached.insert(step.loc), branch).1,
+            Probe::Done { branch } => (self.reached.insert(*branch), branch).1,
+            Probe::Saw { branch, .. } => branch,
+        };
+        let Some(attempt) =
+            self.current.get(branch).and_then(|index| self.attempts.get_mut(*index))
+        else {
+            return;
+        };
+        match probe {
+            Probe::Step { step, .. }
+                if attempt.step.as_ref().is_none_or(|furthest| furthest.order < step.order) =>
+            {
+                (attempt.step, attempt.inner, attempt.tries, attempt.recording) =
+                    (Some(step.clone()), count..usize::MAX, 1, true);
+                attempt.seen.clear();
+            }
+            Probe::Step { step, .. } => {
+                attempt.tries += usize::from(
+                    attempt.step.as_ref().is_some_and(|furthest| furthest.order == step.order),
+                );
+                (attempt.inner.end, attempt.recording) = (attempt.inner.end.min(count), false);
+            }
+            Probe::Saw { term, .. } if attempt.recording => {
+                drop(attempt.seen.insert(*term, value.clone()))
+            }
+            Probe::Done { .. } => attempt.held = true,
+            _ => {}
+        }
+    }
+
+    /// The cases that no other failure accounts for. `hide` masks secrets in a value's text.
+    pub(super) fn findings(
+        &self,
+        sources: &Sources,
+        hide: &dyn Fn(&str) -> String,
+    ) -> Vec<Finding> {
+        let explained: BTreeSet<usize> =
+            self.attempts.iter().flat_map(|attempt| self.causes(attempt)).collect();
+        let roots =
+            self.attempts.iter().enumerate().filter(|(index, _)| !explained.contains(index));
+        roots.map(|(_, attempt)| self.finding(attempt, sources, hide, MAX_CAUSES)).collect()
+    }
+
+    /// A rule is evaluated once, whenever that was; a function anew for each call.
+    fn causes<'a>(&'a self, attempt: &'a Attempt) -> impl Iterator<Item = usize> + 'a {
+        let uses = attempt.step.iter().filter(|_| !attempt.held).flat_map(|step| &step.uses);
+        let mut shown = BTreeSet::new();
+        let of_group = move |group: &'a GroupId| {
+            self.attempts.iter().enumerate().filter(move |(_, other)| other.group == *group)
+        };
+        let relevant = uses.flat_map(of_group).filter(move |(index, other)| {
+            (value::items(&other.args).next().is_none() || attempt.inner.contains(index))
+                && shown.insert(other.branch)
+        });
+        relevant.map(|(index, _)| index)
+    }
+
+    fn finding(
+        &self,
+        attempt: &Attempt,
+        sources: &Sources,
+        hide: &dyn Fn(&str) -> String,
+        depth: usize,
+    ) -> Finding {
+        let one_line = |loc| sources.text(loc).split_whitespace().collect::<Vec<_>>().join(" ");
+        let show = |value: &Value| {
+            let text = hide(&value::text(value));
+            let cut = crate::telemetry::clip(&text, MAX_VALUE_CHARS);
+            if cut.len() < text.len() { format!("{cut}...") } else { text }
+        };
+        let failed = attempt.step.as_ref().filter(|_| !attempt.held).map(|step| {
+            let mut values: Vec<Seen> = Vec::new();
+            for term in &step.terms {
+                let seen = Seen { term: one_line(*term), value: attempt.seen.get(term).map(show) };
+                let is_undefined = seen.value.is_none();
+                if values.iter().all(|earlier| earlier.term != seen.term) {
+                    values.push(seen);
+                }
+                // Nothing after an undefined term was evaluated.
+                if is_undefined {
+                    break;
+                }
+            }
+            let causes = self
+                .causes(attempt)
+                .take(if depth == 0 { 0 } else { MAX_CAUSES })
+                .filter_map(|index| self.attempts.get(index));
+            let because = causes
+                .map(|cause| self.finding(cause, sources, hide, depth.saturating_sub(1)))
+                .collect();
+            Failure {
+                expression: one_line(step.loc),
+                location: sources.place(step.loc).to_string(),
+                tries: attempt.tries,
+                values,
+                because,
+            }
+        });
+        let args: Vec<String> = value::items(&attempt.args).map(show).collect();
+        let rule = if args.is_empty() {
+            attempt.name.clone()
+        } else {
+            format!("{}({})", attempt.name, args.join(", "))
+        };
+        let location = sources.place(attempt.branch).to_string();
+        Finding {
+            rule,
+            location,
+            holds: attempt.held,
+            failed,
+            branch: attempt.branch,
+            args: attempt.args.clone(),
+        }
+    }
+}

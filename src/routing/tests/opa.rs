@@ -1,0 +1,462 @@
+//! Routes, and the `opa` plugin in each dialect.
+
+use super::*;
+use crate::request::{Body, Peer, add_header};
+
+/// Each denies with its input in the body or a header.
+const APISIX_ECHO: &str = "package p\nreason := input";
+const ENVOY_ECHO: &str =
+    "package envoy.authz\nallow := {\"allowed\": false, \"body\": json.marshal(input)}";
+const DAPR_ECHO: &str =
+    "package http\nallow := {\"additional_headers\": {\"input\": json.marshal(input.request)}}";
+
+fn load(config: &str, files: &[(&str, &[u8])]) -> Rig {
+    let (snapshot, found) = load_files(&[files, &[("config.yaml", config.as_bytes())]].concat());
+    Rig { snapshot: snapshot.expect(&found), world: StandIn::default() }
+}
+
+/// One route for every path, whose plugin has these options and this module.
+fn opa(options: &str, rego: &str) -> Rig {
+    let plugin = format!("{{{options}, rego: {}}}", json!(rego));
+    load(&format!("routes: [{{uri: /*, plugins: {{opa: {plugin}}}}}]"), &[])
+}
+
+fn get(target: &str, headers: &[(&str, &str)]) -> Incoming {
+    let peer = |address: &str| Peer { address: address.parse().ok(), ..Peer::default() };
+    let mut incoming = Incoming {
+        target: target.into(),
+        authority: "API.example:8443".into(),
+        protocol: "HTTP/1.1".into(),
+        headers: pairs([]),
+        source: peer("192.0.2.1:4000"),
+        destination: peer("192.0.2.2:10000"),
+        ..request()
+    };
+    for (name, text) in headers {
+        add_header(&mut incoming.headers, &mut incoming.repeated, name, (*text).to_owned());
+    }
+    incoming
+}
+
+fn post(kind: &str, body: &str) -> Incoming {
+    let body = Body::Whole(body.to_owned().into());
+    Incoming { method: "POST".into(), body, ..get("/", &[("content-type", kind)]) }
+}
+
+fn parsed(text: &Json) -> Json {
+    serde_json::from_str(text.as_str().unwrap()).unwrap()
+}
+
+fn untouched() -> Json {
+    json!({"set": {}, "remove": []})
+}
+
+#[tokio::test]
+async fn only_true_allows() {
+    for given in ["true", "false", "\"true\"", "1", "null", "[true]", "{}", "input.nothing"] {
+        for (options, rule) in [
+            ("policy: p", format!("allow := {given}")),
+            ("policy: p/r, input: envoy", format!("r := {given}")),
+            ("policy: p/r, input: envoy", format!("r := {{\"allowed\": {given}}}")),
+            ("policy: p/r, input: dapr", format!("r := {given}")),
+            ("policy: p/r, input: dapr", format!("r := {{\"allow\": {given}}}")),
+            ("policy: p/r, input: gatekeeper", format!("r := {given}")),
+            ("policy: data.p.r, input: {uri: $uri}", format!("r := {given}")),
+        ] {
+            let outcome = opa(options, &format!("package p\n{rule}")).check(get("/", &[])).await;
+            let holds =
+                if given == "true" { outcome == untouched() } else { outcome["status"] == 403 };
+            assert!(holds, "{options}: {rule}: {outcome}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_policy_that_fails_denies() {
+    let conflict = "package p\nallow := x if some x in [true, false]";
+    for (options, status) in [
+        ("policy: p", 503),
+        ("policy: p/allow, input: envoy", 403),
+        ("policy: p/allow, input: dapr", 403),
+        ("policy: p/allow, input: gatekeeper", 403),
+    ] {
+        assert_eq!(opa(options, conflict).check(get("/", &[])).await["status"], status);
+    }
+    let rule = opa("policy: p/allow", "package p\nallow := true");
+    assert_eq!(rule.check(get("/", &[])).await["status"], 500);
+    let down = "routes: [{uri: /*, plugins: {opa: {policy: p, host: 'http://opa.example'}}}]";
+    assert_eq!(load(down, &[]).check(get("/", &[])).await["status"], 403);
+    let copies = "package http\nallow := {\"allow\": true, \"additional_headers\": {\"a\": input.request.query.a[0]}}";
+    let outcome = opa("input: dapr", copies).check(get("/?a=1%0d%0ab:2", &[])).await;
+    assert_refused(&outcome, &["500 error:header"]);
+}
+
+#[tokio::test]
+async fn apisix_input() {
+    let incoming = get("/a%20b//c?x=1&x=2&&flag&y=a+b", &[("A", "1"), ("B", "1"), ("B", "2")]);
+    assert_eq!(
+        parsed(&opa("policy: p", APISIX_ECHO).check(incoming).await["body"]),
+        json!({
+            "type": "http",
+            "request": {
+                "scheme": "https", "method": "GET", "host": "api.example", "port": 10000, "path": "/a b/c",
+                "headers": {"a": "1", "b": ["1", "2"], "host": "API.example:8443"},
+                "query": {"x": ["1", "2"], "flag": true, "y": "a b"},
+            },
+            "var": {
+                "server_addr": "192.0.2.2", "server_port": "10000",
+                "remote_addr": "192.0.2.1", "remote_port": "4000", "timestamp": 1000,
+            },
+        })
+    );
+    let options = "policy: p, with_route: true, with_service: true, with_consumer: true";
+    let input = parsed(&opa(options, APISIX_ECHO).check(get("/", &[])).await["body"]);
+    assert_eq!(
+        json!([input["route"]["id"], input["route"]["uri"], input["service"], input["consumer"]]),
+        json!(["1", "/*", null, null])
+    );
+}
+
+#[tokio::test]
+async fn apisix_sends_only_the_listed_headers_upstream() {
+    let rig = opa(
+        "policy: p, send_headers_upstream: [X-User, X-Role, X-Team]",
+        "package p\nallow := true\nheaders := {\"X-User\": 7, \"x-role\": \"a\", \"X-Team\": null, \"X-Other\": \"b\"}",
+    );
+    assert_eq!(
+        rig.check(get("/", &[("x-role", "forged"), ("x_user", "forged"), ("x_own", "1")])).await,
+        json!({"set": {"x-user": "7"}, "remove": ["x-role", "x-team", "x_user"]})
+    );
+}
+
+#[tokio::test]
+async fn envoy_input() {
+    let rig = opa("input: envoy", ENVOY_ECHO);
+    let input = parsed(&rig.check(get("/a%20b/c?x=1&x=2", &[("A", "1")])).await["body"]);
+    let socket =
+        |ip, port| json!({"address": {"socketAddress": {"address": ip, "portValue": port}}});
+    assert_eq!(
+        input,
+        json!({
+            "attributes": {
+                "source": socket("192.0.2.1", 4000),
+                "destination": socket("192.0.2.2", 10000),
+                "request": {"http": {
+                    "method": "GET", "headers": {"a": "1"}, "path": "/a%20b/c?x=1&x=2",
+                    "host": "API.example:8443", "scheme": "https", "protocol": "HTTP/1.1",
+                }},
+            },
+            "version": {"ext_authz": "v3", "encoding": "protojson"},
+            "parsed_path": ["a b", "c"], "parsed_query": {"x": ["1", "2"]},
+            "parsed_body": null, "truncated_body": false,
+        })
+    );
+    assert_eq!(rig.check(get("/?a=1;b=2", &[])).await["status"], 400);
+    let cut = Incoming { body: Body::Partial("{".into()), ..post("application/json", "") };
+    assert_eq!(parsed(&rig.check(cut).await["body"])["truncated_body"], true);
+    let skipping = opa("input: envoy, skip-request-body-parse: true", ENVOY_ECHO);
+    let input = parsed(&skipping.check(post("application/json", "{")).await["body"]);
+    assert!(input.get("parsed_body").is_none() && input.get("truncated_body").is_none());
+}
+
+#[tokio::test]
+async fn envoy_bodies_parse_or_are_400() {
+    let rig = opa("input: envoy", ENVOY_ECHO);
+    let form = "multipart/form-data; boundary=\"b\"";
+    let part = |rest: &str| format!("--b\r\nContent-Disposition: form-data; {rest}\r\n");
+    let role = part("name=role\r\n\r\nadmin");
+    let typed = part("name=\"a\"\r\nContent-Type: application/json\r\n\r\n[1]");
+    let decoy = part("filename=\"x; name=decoy\"; name=\"role\"\r\n\r\nadmin");
+    for (kind, body, want) in [
+        ("application/json; charset=utf-8", "{\"a\": 1}".to_owned(), json!({"a": 1})),
+        ("application/x-www-form-urlencoded", "a=1&a=b+c".to_owned(), json!({"a": ["1", "b c"]})),
+        ("text/plain", "{".to_owned(), json!(null)),
+        (form, format!("{role}{typed}--b--\r\n"), json!({"role": ["admin"], "a": [[1]]})),
+        (form, format!("{decoy}--b--"), json!({"role": ["admin"]})),
+    ] {
+        let input = parsed(&rig.check(post(kind, &body)).await["body"]);
+        assert_eq!(input["parsed_body"], want, "{body}");
+    }
+    for (kind, body) in [
+        ("application/json", "{".to_owned()),
+        ("application/json", "{} {}".to_owned()),
+        (form, role.clone()),
+        (form, format!("{typed}--b--x\r\n{role}--b--")),
+        (form, format!("\n{role}{typed}--b--")),
+        (form, format!("{}--b--", part("name=a; name=role\r\n\r\nadmin"))),
+    ] {
+        assert_eq!(rig.check(post(kind, &body)).await["status"], 400, "{body}");
+    }
+}
+
+#[tokio::test]
+async fn envoy_results() {
+    let outcome = async |result: Json| {
+        let rig = opa("input: envoy", &format!("package envoy.authz\nallow := {result}"));
+        rig.snapshot.router.check(RequestId::generate(), get("/", &[]), &rig.world).await
+    };
+    let Decision { outcome: Outcome::Allow(upstream), record } = outcome(json!({
+        "allowed": true, "headers": [{"A": "1"}], "request_headers_to_remove": ["B"], "body": 1,
+        "response_headers_to_add": {"c": ["1", "2"]}, "dynamic_metadata": {"d": 1},
+        "query_parameters_to_set": {"e": "1"}, "query_parameters_to_remove": ["f"],
+    }))
+    .await
+    else {
+        panic!("denied")
+    };
+    assert_eq!(
+        json!([upstream.response_headers, upstream.query_set, upstream.query_remove]),
+        json!([[["c", "1"], ["c", "2"]], [["e", "1"]], ["f"]])
+    );
+    assert_eq!(describe(Outcome::Allow(upstream)), json!({"set": {"a": "1"}, "remove": ["b"]}));
+    assert!(record.metadata["d"] == 1 && record.metadata.contains_key("decision_id"));
+    for result in [
+        json!({"allowed": true, "headers": {"a": 1}}),
+        json!({"allowed": true, "dynamic_metadata": []}),
+        json!({"allowed": false, "http_status": 99}),
+        json!({"http_status": 301}),
+    ] {
+        assert_eq!(outcome(result).await.outcome.status(), 403);
+    }
+}
+
+#[tokio::test]
+async fn dapr_input() {
+    let input = async |options: &str, incoming| {
+        parsed(&opa(options, DAPR_ECHO).check(incoming).await["headers"][0][1])
+    };
+    let headers = [("x-role", "a"), ("x-role", "b"), ("x-other", "c")];
+    assert_eq!(
+        input("input: dapr, includedHeaders: 'X-ROLE, x-absent'", get("/a/b/?x=1", &headers)).await,
+        json!({
+            "method": "GET", "path": "/a/b/", "path_parts": ["a", "b"], "raw_query": "x=1",
+            "query": {"x": ["1"]}, "headers": {"X-Role": "a, b", "x-role": "a, b"},
+            "scheme": "https", "body": "",
+        })
+    );
+    assert_eq!(input("input: dapr", get("/", &headers)).await["headers"], json!({}));
+    for (option, body) in [("", "text"), (", readBody: \"false\"", ""), (", readBody: false", "")] {
+        let input = input(&format!("input: dapr{option}"), post("text/plain", "text")).await;
+        assert_eq!(input["body"], body);
+    }
+}
+
+#[tokio::test]
+async fn dapr_results() {
+    let outcome = async |result: &str| {
+        let rego = format!("package http\nallow := {result}");
+        opa("input: dapr, defaultStatus: '401'", &rego).check(get("/", &[])).await
+    };
+    let plain = ["content-type", "text/plain; charset=utf-8"];
+    assert_eq!(
+        outcome("false").await,
+        json!({"status": 401, "headers": [plain], "body": "Unauthorized"})
+    );
+    assert_eq!(
+        outcome(r#"{"status_code": 301, "additional_headers": {"Location": "/a", "Content-Type": "a/b"}}"#).await,
+        json!({"status": 301, "headers": [["location", "/a"], plain], "body": "Moved Permanently"})
+    );
+    assert_eq!(outcome(r#"{"status_code": 299}"#).await["status"], 500);
+    for broken in ["input.nothing", r#"{"allow": true, "additional_headers": {"a": 1}}"#] {
+        assert_eq!(outcome(broken).await["headers"], json!([["x-dapr-opa-error", "true"], plain]));
+    }
+}
+
+#[tokio::test]
+async fn inline_rego_is_private_to_its_route() {
+    let config = r#"
+policy_files: shared.rego
+routes:
+  - {uri: /a, plugins: {opa: {input: dapr, rego: "package http\nallow { true }"}}}
+  - {uri: /b, plugins: {opa: {input: dapr, rego: "package http\ndefault allow = false"}}}
+  - {uri: /c, plugins: {opa: {input: dapr}}}
+"#;
+    let rig = load(config, &[("shared.rego", b"package http\nallow if input.request.query.ok")]);
+    for (target, allows) in [("/a", true), ("/b?ok", false), ("/c", false), ("/c?ok", true)] {
+        assert_eq!(rig.check(get(target, &[])).await == untouched(), allows, "{target}");
+    }
+}
+
+#[tokio::test]
+async fn a_body_is_needed_only_by_a_policy_that_reads_it() {
+    for (dialect, body) in [("dapr", "input.request.body"), ("gatekeeper", "input.body")] {
+        let options = format!("policy: p/allow, input: {dialect}");
+        let reads = opa(&options, &format!("package p\nallow if not contains({body}, \"drop\")"));
+        let with = |body| Incoming { body, ..get("/", &[]) };
+        assert_eq!(reads.check(post("text/plain", "keep")).await, untouched());
+        assert_eq!(reads.check(post("text/plain", "drop")).await["status"], 403);
+        assert_refused(&reads.check(with(Body::Withheld)).await, &["500 error:proxy"]);
+        assert_refused(&reads.check(with(Body::Partial("keep".into()))).await, &["413"]);
+        let empty = |headers| Incoming { method: "POST".into(), ..get("/", headers) };
+        assert_refused(&reads.check(empty(&[])).await, &["500 error:proxy"]);
+        assert_eq!(reads.check(empty(&[("content-length", "0")])).await, untouched());
+        let ignores = opa(&options, "package p\nallow := true");
+        assert_eq!(ignores.check(with(Body::Withheld)).await, untouched());
+    }
+}
+
+#[tokio::test]
+async fn gatekeeper_input() {
+    for (option, headers) in [
+        ("", json!({"X-Api-Key": ["k"], "User-Agent": ["curl"]})),
+        (", header_values: string", json!({"X-Api-Key": "k", "User-Agent": "curl"})),
+    ] {
+        let want = json!({
+            "method": "GET", "path": "/a b", "host": "API.example:8443", "protocol": "HTTP/1.1",
+            "remote_addr": "192.0.2.1:4000", "user_agent": "curl", "body": "", "headers": headers,
+        });
+        let options = format!("policy: p/allow, input: gatekeeper{option}");
+        let rig = opa(&options, &format!("package p\nallow if input == {want}"));
+        let incoming = get("/a%20b?x=1", &[("x-api-key", "k"), ("user-agent", "curl")]);
+        assert_eq!(rig.check(incoming).await, untouched());
+    }
+}
+
+#[tokio::test]
+async fn templates_make_the_input() {
+    let options = "policy: p/allow, input: {role: $http_x_role, unset: $http_none, \
+        of: {uri: '$request_method ${host}$uri', page: '${arg_page ?? 1}', id: $cookie_id/$arg_n}}";
+    let want = json!({
+        "role": "$uri", "unset": "", "of": {"uri": "GET api.example/a", "page": "1", "id": "7/2"},
+    });
+    let rig = opa(options, &format!("package p\nallow if input == {want}"));
+    let with = |name| get("/a?n=2", &[(name, "$uri"), ("cookie", "a=1; id=7")]);
+    assert_eq!(rig.check(with("x-role")).await, untouched());
+    assert_eq!(rig.check(with("x_role")).await["status"], 403);
+}
+
+#[tokio::test]
+async fn the_most_specific_route_is_taken() {
+    let routes = ["/*", "/*.png", "/api/*", "/api/*/admin", "/api/v1/*", "/api/v1/me"]
+        .map(|uri| json!({"id": uri, "uri": uri, "plugins": {}}));
+    let rig = load(&format!("routes: {}", json!(routes)), &[]);
+    let route = async |incoming| {
+        rig.snapshot.router.check(RequestId::generate(), incoming, &rig.world).await.record.route
+    };
+    for (target, want) in [
+        ("/", "/*"),
+        ("/api", "/*"),
+        ("/API/a", "/*"),
+        ("/a/b.png?x", "/*.png"),
+        ("/api/b.png", "/api/*"),
+        ("/api/a/b/admin", "/api/*/admin"),
+        ("/api/v1/admin", "/api/v1/*"),
+        ("//%61pi/v1/me?x", "/api/v1/me"),
+        ("/api/v1/me/", "/api/v1/*"),
+    ] {
+        assert_eq!(route(get(target, &[])).await.as_deref(), Some(want), "{target}");
+    }
+    let named = Incoming { extensions: pairs([("route", "/api/*")]), ..get("/", &[]) };
+    assert_eq!(route(named).await.as_deref(), Some("/api/*"));
+    let narrow = load("routes: [{uri: /a, plugins: {}}]", &[]);
+    assert_refused(&narrow.check(get("/b", &[])).await, &["404 denied:route"]);
+}
+
+#[tokio::test]
+async fn nothing_is_loaded_unless_opa_allows() {
+    let rest = r#"
+variables: {key: {value: {file: key}, header: x-key}, other: {value: {file: other}}}
+routes:
+  - uri: /*
+    plugins:
+      ezoidc: {variables: key, hide_credentials: false}
+      opa:
+        input: envoy
+        rego: |
+          package envoy.authz
+          allow := {"allowed": true, "request_headers_to_remove": ["x-key"]} if input.parsed_path == [""]
+"#;
+    let rig = Rig::new("allow.inject(_) if subject == \"job\"", rest);
+    assert_eq!(rig.check(Incoming { target: "/a".into(), ..request() }).await["status"], 403);
+    assert_refused(&rig.check(get("/", &[])).await, &["401 invalid:jwt"]);
+    assert!(rig.loaded().is_empty());
+    assert_eq!(rig.check(request()).await, json!({"set": {"x-key": "key"}, "remove": []}));
+}
+
+#[tokio::test]
+async fn bundles_give_modules_and_data() {
+    let files: [(&str, &[u8]); 4] = [
+        (".manifest", br#"{"revision": "1"}"#),
+        ("p/policy.rego", b"package p\nallow { data.teams == {\"open\": [input.uri]} }"),
+        ("teams/data.yaml", b"open: [/a]"),
+        ("teams/notes.json", br#"{"not": "data"}"#),
+    ];
+    let gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    let mut archive = tar::Builder::new(gzip);
+    for (name, content) in files {
+        let mut header = tar::Header::new_gnu();
+        header.set_size(content.len() as u64);
+        archive.append_data(&mut header, name, content).unwrap();
+    }
+    let archive = archive.into_inner().unwrap().finish().unwrap();
+    let in_folder = files.map(|(name, content)| (format!("bundle/{name}"), content));
+    let mut all: Vec<_> =
+        in_folder.iter().map(|(name, content)| (name.as_str(), *content)).collect();
+    all.push(("bundle.tar.gz", &archive));
+    let routes = "routes: [{uri: /*, plugins: {opa: {policy: p/allow, input: {uri: $uri}}}}]";
+    for name in ["bundle", "bundle.tar.gz"] {
+        let rig = load(&format!("policy_files: {name}\n{routes}"), &all);
+        assert_eq!(rig.check(get("/a", &[])).await, untouched(), "{name}");
+        assert_eq!(rig.check(get("/b", &[])).await["status"], 403, "{name}");
+    }
+    let config = format!("policy_files: cut.tar.gz\n{routes}");
+    let (snapshot, found) =
+        load_files(&[("config.yaml", config.as_bytes()), ("cut.tar.gz", &archive[..40])]);
+    assert!(snapshot.is_none() && found.contains("cannot read cut.tar.gz"), "{found}");
+}
+
+#[test]
+fn mistakes_are_reported_on_their_line() {
+    let plugin = |options: &str| format!("{{uri: /b, plugins: {{opa: {{{options}}}}}}}");
+    let errors = [
+        (plugin(""), "has no `policy`"),
+        (plugin("policy: q"), "no package or rule `data.q`"),
+        (plugin("policy: p/f, input: envoy"), "no package or rule"),
+        (plugin("policy: p/alow, input: envoy"), "no package or rule"),
+        (plugin("policy: '', host: 'http://opa.example'"), "is not a path"),
+        (plugin("policy: p, input: kong"), "`input` is not known"),
+        (plugin("policy: p, input: {a: $urii}"), "did you mean `uri`"),
+        (plugin("policy: p, input: {a: $http_}"), "template is not valid"),
+        (plugin("policy: p, readBody: false"), "needs `input: dapr`"),
+        (plugin("policy: p, dry-run: true"), "not a known key"),
+        (plugin("policy: p/allow, input: dapr, defaultStatus: 99"), "not a status"),
+        (plugin("policy: p/allow, input: gatekeeper, header_values: one"), "is not known"),
+        (plugin("policy: p, host: opa.example"), "write a URL"),
+        (plugin("policy: p, host: 'http://opa.example', timeout: 0"), "out of range"),
+        (plugin("policy: p, host: 'http://opa.example', rego: package p"), "cannot be used"),
+        (plugin("input: dapr, rego: 'package http; allow if =='"), "error"),
+        ("{uri: /b, plugins: {key-auth: {}}}".into(), "not a known key"),
+        ("{uri: /b, plugins: {ezoidc: {}}}".into(), "has no policy"),
+        ("{uri: b, plugins: {}}".into(), "starts with `/`"),
+        ("{uri: '/b/{id}', plugins: {}}".into(), "in place of"),
+        ("{uri: /b/../c, plugins: {}}".into(), "dot segment"),
+        ("{id: a, uri: /b, plugins: {}}".into(), "two routes"),
+        ("{plugins: {}}".into(), "has no `uri`"),
+    ];
+    let warnings = [
+        (plugin("policy: p/allow"), "name the package"),
+        ("{uri: /b}".into(), "allows everyone"),
+        ("{uri: /b, plugins: }".into(), "allows everyone"),
+        ("{uri: /a, plugins: {}}".into(), "an earlier route"),
+    ];
+    for (cases, loads) in [(&errors[..], false), (&warnings[..], true)] {
+        for (route, part) in cases {
+            let config = format!(
+                "policy_files: p.rego\nroutes:\n- {{id: a, uri: /a, plugins: {{}}}}\n- {route}"
+            );
+            let module = b"package p\nallow := true\nf(x) := x";
+            let (snapshot, found) =
+                load_files(&[("config.yaml", config.as_bytes()), ("p.rego", module)]);
+            assert!(found.contains("config.yaml:4: ") && found.contains(part), "{route}: {found}");
+            assert_eq!(snapshot.is_some(), loads, "{route}: {found}");
+        }
+    }
+}
+
+#[test]
+fn an_error_in_a_policy_file_is_reported_once() {
+    let config = b"policy_files: p.rego\nroutes: [{uri: /*, plugins: {opa: {policy: p}}}]";
+    let (snapshot, found) =
+        load_files(&[("config.yaml", config), ("p.rego", b"package p\nallow if nothing(1)")]);
+    assert!(snapshot.is_none() && found.matches("remedy:").count() == 1, "{found}");
+}

@@ -1,0 +1,117 @@
+//! Envoy's description of a request, as ours.
+
+use crate::request::{Body, Incoming, Peer, RequestId};
+use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
+use envoy_types::pb::envoy::config::core::v3::{Metadata, address::Address};
+use envoy_types::pb::envoy::service::auth::v3::AttributeContext;
+use envoy_types::pb::envoy::service::auth::v3::attribute_context::{self, HttpRequest};
+use prost::Message;
+use std::collections::HashMap;
+use std::net::SocketAddr;
+
+pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Incoming)> {
+    let request = attributes.request?;
+    let HttpRequest {
+        id: stream_id,
+        method,
+        mut headers,
+        header_map,
+        path,
+        host,
+        scheme,
+        body,
+        raw_body,
+        size,
+        protocol,
+        ..
+    } = request.http?;
+
+    // Envoy fills `headers`, or with `encode_raw_headers` sends each line by itself.
+    let mixed_case: Vec<_> =
+        headers.extract_if(|name, _| name.bytes().any(|byte| byte.is_ascii_uppercase())).collect();
+    let raw = header_map.into_iter().flat_map(|map| map.headers).map(|header| {
+        (
+            header.key,
+            if header.raw_value.is_empty() {
+                header.value
+            } else {
+                String::from_utf8_lossy(&header.raw_value).into_owned()
+            },
+        )
+    });
+    let mut lines = HashMap::new();
+    for (name, value) in mixed_case.into_iter().chain(raw) {
+        crate::request::add_header(&mut headers, &mut lines, &name, value);
+    }
+    let header = |name| headers.get(name).map(String::as_str);
+    let id = header("x-request-id")
+        .into_iter()
+        .chain([stream_id.as_str()])
+        .find_map(RequestId::adopt)
+        .unwrap_or_else(RequestId::generate);
+
+    let body_is_raw = !raw_body.is_empty();
+    let bytes = if body_is_raw { raw_body } else { body.into_bytes() };
+    let has_length = header("content-length").is_some_and(|length| length != "0");
+    let announced = size > 0 || header("transfer-encoding").is_some();
+    let body = match (header("x-envoy-auth-partial-body"), bytes.is_empty()) {
+        (Some("true"), _) => Body::Partial(bytes.into()),
+        (_, true) if has_length => Body::Withheld,
+        (None, true) if announced => Body::Withheld,
+        (_, true) => Body::Empty,
+        (_, false) => Body::Whole(bytes.into()),
+    };
+    let incoming = Incoming {
+        method,
+        scheme,
+        authority: host,
+        target: path,
+        headers,
+        repeated: lines,
+        body,
+        source: peer(attributes.source),
+        destination: peer(attributes.destination),
+        extensions: attributes.context_extensions,
+        protocol,
+        stream_id,
+        size,
+        body_is_raw,
+        time: request.time.map(|time| (time.seconds, time.nanos)),
+        server_name: attributes.tls_session.map(|session| session.sni).unwrap_or_default(),
+        metadata: metadata(attributes.metadata_context),
+        route_metadata: metadata(attributes.route_metadata_context),
+    };
+    Some((id, incoming))
+}
+
+fn peer(given: Option<attribute_context::Peer>) -> Peer {
+    let attribute_context::Peer { address, service, labels, principal, certificate } =
+        given.unwrap_or_default();
+    let address = address.and_then(|address| match address.address? {
+        Address::SocketAddress(socket) => {
+            let port = if let Some(PortSpecifier::PortValue(port)) = socket.port_specifier {
+                port.try_into().ok()?
+            } else {
+                0
+            };
+            Some(SocketAddr::new(socket.address.parse().ok()?, port))
+        }
+        Address::Pipe(_) | Address::EnvoyInternalAddress(_) => None,
+    });
+    Peer { address, principal, service, certificate, labels }
+}
+
+/// By namespace. envoy-types has a `Struct` of its own, with the same bytes as prost's.
+fn metadata(given: Option<Metadata>) -> serde_json::Value {
+    let namespaces = given.into_iter().flat_map(|metadata| metadata.filter_metadata).filter_map(
+        |(name, fields)| {
+            Some((
+                name,
+                super::structs::object(
+                    prost_types::Struct::decode(fields.encode_to_vec().as_slice()).ok()?,
+                ),
+            ))
+        },
+    );
+    namespaces.collect()
+}

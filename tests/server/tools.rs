@@ -1,0 +1,241 @@
+//! `eval`, `test` and `explain`.
+
+use super::*;
+use crate::support::server::{ezauthz, folder};
+use std::process::Command;
+use tempfile::TempDir;
+
+const POLICY: &str = r"package t
+default allow := false
+allow if {
+    input.a == 1
+    named(input.token)
+}
+named(token) if io.jwt.decode(token)[1].sub == data.users.admin
+conflict := 1 if input.a
+conflict := 2 if input.a
+";
+
+const TESTS: &str = r#"package t
+mock(_) := [{}, {"sub": "root"}, ""]
+test_allows if allow with input as {"a": 1, "token": "x"} with io.jwt.decode as mock
+test_denies if not allow with input as {"a": 1, "token": "x"} with named as false
+test_twice if allow with input.a as 2
+test_twice if data.users.admin == "other" with data.users.admin as "other"
+todo_test_later if false
+test_errs if conflict with input.a as 1
+test_table[name] if {
+    some name, number in {"one": 1, "two": 2}
+    number == 1
+}
+"#;
+
+fn policies() -> TempDir {
+    folder(&[
+        ("p.rego", POLICY),
+        ("p_test.rego", TESTS),
+        ("users.yaml", "users: {admin: root}"),
+        ("input.txt", "\u{feff}{\"a\": 1}\r\n"),
+        ("plain.txt", "{\"a\": 1}"),
+    ])
+}
+
+fn run(mut command: Command, folder: &TempDir, args: &[&str]) -> (i32, String) {
+    let output = command.args(args).current_dir(folder).output().unwrap();
+    (
+        output.status.code().unwrap(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
+}
+
+fn parsed((code, text): (i32, String)) -> (i32, Value) {
+    (code, serde_json::from_str(&text).unwrap_or_else(|_| text.into()))
+}
+
+#[track_caller]
+fn assert_has(text: &str, parts: &[&str]) {
+    assert!(parts.iter().all(|part| text.contains(part)), "{text}");
+}
+
+#[test]
+#[ignore = "needs opa: run scripts/test"]
+fn eval_prints_what_opa_prints() {
+    let folder = policies();
+    let queries = [
+        "data.t.allow",
+        "data.t.none",
+        "input.a == 2",
+        "x := [1, 2][_]; x + 1",
+        "[1, false][_]",
+        "{3, 1}",
+        "x = 1; y = {\"a\": x}",
+        "not input.b",
+        "some k, v in {\"a\": \"<b>\"}",
+        "data.more.users",
+        "data.t.allow with input.a as 3; 1",
+        "input[k]",
+        "count([1], n)",
+    ];
+    for query in queries {
+        for flags in [["-f=json", "--fail"], ["-f=raw", "--fail-defined"], ["-f=pretty", "--fail"]]
+        {
+            let args = [
+                &["eval", "-d", "p.rego", "-d", "more:users.yaml", "-i", "plain.txt", query],
+                &flags[..],
+            ]
+            .concat();
+            assert_eq!(
+                parsed(run(ezauthz(), &folder, &args)),
+                parsed(run(Command::new("opa"), &folder, &args)),
+                "{args:?}"
+            );
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs opa: run scripts/test"]
+fn test_gives_opas_verdicts() {
+    let folder = policies();
+    let verdicts = |command| {
+        let (code, results) = parsed(run(command, &folder, &["test", "-f", "json", "."]));
+        let fields = |one: &Value| {
+            json!([
+                one["name"],
+                one["package"],
+                one["location"],
+                one["fail"],
+                one["skip"],
+                one["error"]["code"],
+                one["sub_results"]
+            ])
+            .to_string()
+        };
+        (
+            code,
+            results
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(fields)
+                .collect::<std::collections::BTreeSet<_>>(),
+        )
+    };
+    assert_eq!(verdicts(ezauthz()), verdicts(Command::new("opa")));
+    let args = ["test", "--coverage", "--run", "allows", "."];
+    let covered = |command| parsed(run(command, &folder, &args)).1["files"]["p.rego"].clone();
+    assert_eq!(covered(ezauthz()), covered(Command::new("opa")));
+}
+
+#[test]
+fn eval_reports_errors_with_their_line() {
+    let folder = policies();
+    let (code, reply) = parsed(run(
+        ezauthz(),
+        &folder,
+        &["eval", "-d", "p.rego", "-i", "input.txt", "data.t.conflict"],
+    ));
+    assert_eq!((code, &reply["errors"][0]["code"]), (2, &json!("eval_conflict_error")));
+    let (code, text) = run(ezauthz(), &folder, &["eval", "-f", "raw", "graphql.parse_query(\"\")"]);
+    assert!(code == 2 && text.starts_with("query:1: error"), "{text}");
+}
+
+#[test]
+fn a_failed_test_is_explained_and_a_threshold_is_enforced() {
+    let folder = policies();
+    let (code, text) = run(ezauthz(), &folder, &["test", "."]);
+    assert_eq!(code, 2);
+    assert_has(
+        &text,
+        &[
+            "data.t.test_twice: FAIL",
+            "fails at p.rego:4: input.a == 1",
+            "input.a is 2",
+            "  two: FAIL",
+            "PASS: 4/8\nFAIL: 2/8\nSKIPPED: 1/8\nERROR: 1/8\n",
+        ],
+    );
+    for (threshold, code) in [("10", 0), ("90", 2)] {
+        assert_eq!(
+            run(ezauthz(), &folder, &["test", "-r", "allows", "--threshold", threshold, "."]).0,
+            code
+        );
+    }
+}
+
+const CONFIG: &str = r#"
+policy: |
+  allow.request if {
+    http.send({"method": "get", "url": "https://people.example/on-call"}).body.name == subject
+    time.clock(time.now_ns())[0] < 18
+  }
+  allow.inject("key")
+variables: {key: {value: {file: /no/such/file}, header: x-key, hosts: a.example}}
+audience: us
+issuers: {ci: {issuer: "https://ci.example"}}
+"#;
+
+const CASES: &str = r#"cases:
+  - &base
+    name: by day
+    request: {url: "https://a.example/"}
+    claims: {sub: job}
+    replies: [{url: "https://people.example/on-call", body: {name: job}}]
+    now: 2030-01-01T12:00:00Z
+    expect: {status: 200, headers: {X-Key: <key>}, variables: key}
+  - {<<: *base, name: elsewhere, request: {url: "https://b.example/"}, expect: {status: 200, headers: {x-key: null}}}
+  - {<<: *base, name: outage, values: {key: null}, expect: {status: 503}}
+  - {<<: *base, name: by night, now: 2030-01-01T23:00:00Z}
+"#;
+
+#[test]
+fn cases_run_on_stand_ins_and_a_failure_says_why() {
+    let windows = format!("\u{feff}{}", CASES.replace('\n', "\r\n\r\n"));
+    let misspelt = CASES.replace("{key: null}", "{kye: null}");
+    let folder = folder(&[
+        ("config.yaml", CONFIG),
+        ("a.yaml", CASES),
+        ("b.yaml", &windows),
+        ("c.yaml", &misspelt),
+        ("d.yaml", "cases: []"),
+    ]);
+    let test = |file| run(ezauthz(), &folder, &["test", "-c", "config.yaml", file]);
+    for file in ["a.yaml", "b.yaml"] {
+        let (code, text) = test(file);
+        assert_eq!(code, 2);
+        assert_has(
+            &text,
+            &[
+                "by night: FAIL",
+                "status: expected 200, got 403",
+                "header X-Key: expected \"<key>\", got none",
+                "fails at config.yaml:5",
+                "[0] is 23",
+                "PASS: 3/4",
+            ],
+        );
+    }
+    for (file, message) in
+        [("c.yaml", "`values` has `kye`"), ("d.yaml", "no cases"), ("e.yaml", "cannot read")]
+    {
+        let (code, text) = test(file);
+        assert!(code == 2 && text.contains(message), "{text}");
+    }
+}
+
+#[test]
+fn explain_shows_no_secret_and_makes_no_call() {
+    let config = format!("{}audience: us\nissuers: {{ci: {{issuer: \"https://ci.example\"}}}}", MAIN.replace("define.echo", "define.both.value := read(\"api_key\") if read(\"api_key\") == \"x\"\n  allow.inject(\"both\")\n  define.echo"));
+    let folder = folder(&[("config.yaml", &config), ("calls.yaml", CONFIG)]);
+    let explain = |args: &[&str]| {
+        run(ezauthz(), &folder, &[&["explain", "--claims", "{\"sub\": \"job\"}"], args].concat()).1
+    };
+    let text = explain(&["--url", "https://api.example.com/"]);
+    assert_has(&text, &["ALLOW", "attaches api_key", "read(\"api_key\") is "]);
+    assert!(!text.contains(SECRET), "{text}");
+    assert_has(&explain(&["--url", "https://b.example/"]), &["! `api_key` is withheld"]);
+    let document: Value =
+        serde_json::from_str(&explain(&["-c", "calls.yaml", "--url", "/", "-f", "json"])).unwrap();
+    assert_eq!(document["steps"][1]["rules"][0]["failed"]["location"], "calls.yaml:4");
+    assert_has(&document["steps"][1]["warnings"].to_string(), &["offline"]);
+}
