@@ -95,7 +95,6 @@ const MISSING: &[&str] = &[
     "github_app_",
     "graphql.",
     "kubernetes_service_account_token",
-    "net.cidr_overlap",
     "rego.",
     "ssh_certificate",
     "totp_verify",

@@ -135,10 +135,28 @@ fn write<'a>(
     Ok(())
 }
 
+/// OPA reads the variables' Rego text as JSON, which has no sets, no keys but strings, and no escape
+/// such as `\x01`.
+fn reads_as_json(given: &Value) -> bool {
+    match given {
+        Value::Set(_) => false,
+        Value::String(text) => {
+            !text.contains(|c: char| c.is_ascii_control() && !"\u{8}\u{c}\n\r\t".contains(c))
+        }
+        _ => {
+            value::items(given).all(reads_as_json)
+                && value::fields(given).all(|(key, field)| {
+                    value::as_str(key).is_some() && reads_as_json(key) && reads_as_json(field)
+                })
+        }
+    }
+}
+
 fn render(call: &mut Call<'_>) -> Outcome {
+    let variables = Some(call.object(1)?).filter(|given| reads_as_json(given)).or_undefined()?;
     let (nodes, closer) = parse(&mut call.str(0)?, 0)?;
     closer.is_empty().then_some(()).or_undefined()?;
-    let (variables, mut out) = (call.object(1)?, String::new());
+    let mut out = String::new();
     write(call, &nodes, &[("", variables.clone()), ("$", variables.clone())], &mut out)?;
     Ok(out.into())
 }

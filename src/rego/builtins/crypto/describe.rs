@@ -180,11 +180,11 @@ pub fn request(der: &[u8]) -> Option<Value> {
     });
     let (mut attributes, mut extensions) = (Vec::new(), Vec::new());
     for (kind, asked) in asked {
-        // Go reads a critical extension's flag where it expects the value, and gets null.
+        // Go reads a critical extension's flag where it expects the value.
         let pair = |one: &X509Extension<'_>| {
             value::object([
                 ("Type", arcs(&one.oid)),
-                ("Value", if one.critical { Value::Null } else { raw(one.value) }),
+                ("Value", if one.critical { true.into() } else { raw(one.value) }),
             ])
         };
         attributes.push(value::object([

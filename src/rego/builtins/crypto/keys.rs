@@ -18,7 +18,8 @@ pub const ALL: &[Entry] = &[
     pure("crypto.parse_private_keys", 1, |call| match call.str(0)? {
         "" => Ok(Value::Null),
         text => {
-            Ok(value::array(PrivateKey::all_in(text.as_bytes())?.iter().map(PrivateKey::describe)))
+            let pem = encoding::base64(text).unwrap_or_else(|_| text.into());
+            Ok(value::array(PrivateKey::all_in(&pem)?.iter().map(PrivateKey::describe)))
         }
     }),
     pure("crypto.x509.parse_rsa_private_key", 1, parse_as_jwk),
@@ -35,9 +36,13 @@ pub fn blocks(text: &[u8]) -> impl Iterator<Item = Pem> {
     Pem::iter_from_buffer(text).map_while(Result::ok)
 }
 
+pub fn is_pem(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"-----BEGIN")
+}
+
 /// PEM as it is; anything else must be base64.
 pub fn unwrapped(text: &str) -> Result<Vec<u8>, Stop> {
-    if text.starts_with("-----BEGIN") { Ok(text.into()) } else { encoding::base64(text) }
+    if is_pem(text.as_bytes()) { Ok(text.into()) } else { encoding::base64(text) }
 }
 
 pub fn signing_algorithm(curve: Curve) -> &'static EcdsaSigningAlgorithm {
@@ -115,7 +120,7 @@ impl PrivateKey {
         keys.map(|block| Self::from_der(&block.contents).or_undefined()).collect()
     }
 
-    fn from_der(der: &[u8]) -> Option<Self> {
+    pub fn from_der(der: &[u8]) -> Option<Self> {
         for curve in Curve::ALL {
             if let Ok(pair) = EcdsaKeyPair::from_private_key_der(signing_algorithm(curve), der) {
                 let scalar = pair.private_key().as_be_bytes().ok()?.as_ref().to_vec();

@@ -29,7 +29,9 @@ const UNSUPPORTED: Stop =
     Stop::Refused("this chain or option cannot be verified as OPA would; see docs/rego.md");
 
 pub const ALL: &[Entry] = &[
-    pure("crypto.x509.parse_certificates", 1, |call| describe_all(&certificates(call.str(0)?)?)),
+    pure("crypto.x509.parse_certificates", 1, |call| {
+        describe_all(&certificates(call.str(0)?)?, true)
+    }),
     pure("crypto.x509.parse_certificate_request", 1, |call| {
         describe::request(&der(call.str(0)?, "CERTIFICATE REQUEST")?).or_undefined()
     }),
@@ -41,7 +43,7 @@ pub const ALL: &[Entry] = &[
 /// From PEM, or PEM or DER in base64. Every block must have this label.
 fn der(text: &str, label: &str) -> Result<Vec<u8>, Stop> {
     let bytes = keys::unwrapped(text)?;
-    if !bytes.starts_with(b"-----BEGIN") {
+    if !keys::is_pem(&bytes) {
         return Ok(bytes);
     }
     let blocks = keys::blocks(&bytes).map(|block| (block.label == label).then_some(block.contents));
@@ -49,8 +51,11 @@ fn der(text: &str, label: &str) -> Result<Vec<u8>, Stop> {
 }
 
 fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, Stop> {
-    let (all, mut found) = (der(text, "CERTIFICATE")?, Vec::new());
-    let mut rest = all.as_slice();
+    split(&der(text, "CERTIFICATE")?)
+}
+
+fn split(mut rest: &[u8]) -> Result<Vec<CertificateDer<'static>>, Stop> {
+    let mut found = Vec::new();
     while !rest.is_empty() {
         let (after, _) = X509Certificate::from_der(rest).or_undefined()?;
         found.push(rest.split_at(rest.len() - after.len()).0.to_vec().into());
@@ -59,19 +64,31 @@ fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, Stop> {
     Ok(found)
 }
 
-fn describe_all(certificates: &[CertificateDer<'_>]) -> Outcome {
+fn describe_all(certificates: &[CertificateDer<'_>], with_uri_strings: bool) -> Outcome {
     certificates
         .iter()
-        .map(|der| describe::certificate(der, true))
+        .map(|der| describe::certificate(der, with_uri_strings))
         .collect::<Option<Vec<_>>>()
         .map(Value::from)
         .or_undefined()
 }
 
 fn keypair(call: &mut Call<'_>) -> Outcome {
-    let chain = certificates(call.str(0)?)?;
-    let leaf = chain.first().or_undefined()?;
-    let key = PrivateKey::all_in(&keys::unwrapped(call.str(1)?)?)?.into_iter().next();
+    let (chain, key) = (keys::unwrapped(call.str(0)?)?, keys::unwrapped(call.str(1)?)?);
+    // Unlike the other readers, this one skips blocks that are not certificates.
+    let chain = if keys::is_pem(&chain) {
+        let blocks = keys::blocks(&chain).filter(|block| block.label == "CERTIFICATE");
+        blocks.map(|block| block.contents.into()).collect()
+    } else {
+        vec![CertificateDer::from(chain)]
+    };
+    let leaf =
+        chain.first().filter(|der| split(der).is_ok_and(|all| all.len() == 1)).or_undefined()?;
+    let key = if keys::is_pem(&key) {
+        PrivateKey::all_in(&key)?.into_iter().next()
+    } else {
+        PrivateKey::from_der(&key)
+    };
     let key = key
         .filter(|key| PublicKey::of_certificate(leaf).as_ref() == Some(&key.public))
         .or_undefined()?;
@@ -184,6 +201,10 @@ fn verify(call: &mut Call<'_>) -> Outcome {
     let invalid = Ok(value::array([false.into(), Value::new_array()]));
     let Ok(all) = certificates(call.str(0)?) else { return invalid };
     let demands = Demands::read(call)?;
+    // OPA leaves `URIStrings` out when there are options.
+    let valid = |chain: &[CertificateDer<'_>]| {
+        Ok(value::array([true.into(), describe_all(chain, call.args.len() == 1)?]))
+    };
     let [root, between @ .., leaf] = all.as_slice() else { return invalid };
     if all.iter().any(is_beyond_webpki) {
         return Err(UNSUPPORTED);
@@ -200,7 +221,7 @@ fn verify(call: &mut Call<'_>) -> Outcome {
         return invalid;
     }
     if leaf == root {
-        return Ok(value::array([true.into(), describe_all(std::slice::from_ref(leaf))?]));
+        return valid(std::slice::from_ref(leaf));
     }
 
     let anchors = [webpki::anchor_from_trusted_cert(root).map_err(|_| UNSUPPORTED)?];
@@ -217,7 +238,7 @@ fn verify(call: &mut Call<'_>) -> Outcome {
     };
     match end.verify_for_usage(algorithms, &anchors, between, time, AnyPurpose, None, Some(&check))
     {
-        Ok(path) => Ok(value::array([true.into(), describe_all(&chain_of(&path))?])),
+        Ok(path) => valid(&chain_of(&path)),
         Err(
             webpki::Error::CaUsedAsEndEntity
             | webpki::Error::MaximumPathDepthExceeded
