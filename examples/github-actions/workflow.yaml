@@ -12,7 +12,18 @@ env:
   API_URL: https://api.example.com
 
 jobs:
+  build:
+    # A runner, or a `container`, that has ezauthz on its PATH.
+    runs-on: [self-hosted, linux]
+    steps:
+      - name: Export the build settings to the later steps
+        run: ezauthz variables github --host "$EZAUTHZ_URL" --audience https://ezauthz.example.com --require build/region
+      - name: Build
+        run: echo "building for $REGION"
+
+  # This job needs only curl. It holds the token itself, to show it to Envoy.
   deploy:
+    needs: build
     runs-on: ubuntu-latest
     steps:
       - name: Deploy with the job's own token

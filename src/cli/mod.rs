@@ -7,8 +7,10 @@ mod explain;
 mod serve;
 mod sources;
 mod test;
+mod variables;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -16,10 +18,26 @@ use std::process::ExitCode;
 const BAD_CONFIGURATION: u8 = 78;
 /// As in OPA: a test fails, or a policy does not load or evaluate.
 const OPA_FAILURE: u8 = 2;
+/// These may stand before the command that they belong to, as in ezoidc. Each takes a value.
+const MOVABLE_FLAGS: [&str; 13] = [
+    "-c",
+    "--config",
+    "--claims",
+    "--params",
+    "-t",
+    "--token-path",
+    "--host",
+    "-p",
+    "--param",
+    "--cwd",
+    "--audience",
+    "--require",
+    "--timeout",
+];
 
 /// An authorization service for Envoy: one Rego policy decides who passes and which secrets they get.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, args_override_self = true)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -27,7 +45,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the server
+    /// Run the server. This is the default
     #[command(visible_alias = "start")]
     Serve(ConfigFile),
     /// Validate and lint a configuration, offline
@@ -40,6 +58,11 @@ enum Command {
     Eval(eval::Options),
     /// Run the server with a throw-away issuer, and show what it does
     Demo(demo::Options),
+    /// Read variables from a server
+    #[command(subcommand)]
+    Variables(variables::Command),
+    /// Print the version
+    Version,
 }
 
 #[derive(Args)]
@@ -61,28 +84,64 @@ use say;
 /// Runs the `ezauthz` command with this process's arguments.
 #[must_use]
 pub fn main() -> ExitCode {
-    let Cli { command } = Cli::parse();
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .enable_all()
-        .thread_stack_size(crate::rego::STACK_SIZE)
-        .build();
-    let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
-        // On a runtime thread, whose stack has the size that policies need.
-        let outcome = runtime.block_on(runtime.spawn(async {
-            match command {
-                Command::Serve(file) => serve::run(&file.config).await,
-                Command::Check(file) => Ok(check::run(&file.config)),
-                Command::Explain(options) => Ok(explain::run(*options).await),
-                Command::Test(options) => test::run(options).await,
-                Command::Eval(options) => Ok(eval::run(options).await),
-                Command::Demo(options) => demo::run(options).await,
-            }
-        }));
-        runtime.shutdown_background();
-        outcome?
-    });
+    let outcome = match Cli::parse_from(commands_first(std::env::args_os())).command {
+        Command::Serve(file) => on_runtime(async move { serve::run(&file.config).await }),
+        Command::Check(file) => on_runtime(async move { Ok(check::run(&file.config)) }),
+        Command::Explain(options) => on_runtime(async { Ok(explain::run(*options).await) }),
+        Command::Test(options) => on_runtime(test::run(options)),
+        Command::Eval(options) => on_runtime(async { Ok(eval::run(options).await) }),
+        Command::Demo(options) => on_runtime(demo::run(options)),
+        Command::Variables(command) => variables::run(&command),
+        Command::Version => {
+            say!("{}", Cli::command().render_version().trim_end());
+            Ok(ExitCode::SUCCESS)
+        }
+    };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
         ExitCode::FAILURE
     })
+}
+
+/// Runs `command` on a runtime thread, whose stack has the size that policies need.
+fn on_runtime(
+    command: impl Future<Output = anyhow::Result<ExitCode>> + Send + 'static,
+) -> anyhow::Result<ExitCode> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_stack_size(crate::rego::STACK_SIZE)
+        .build()?;
+    let outcome = runtime.block_on(runtime.spawn(command));
+    runtime.shutdown_background();
+    outcome?
+}
+
+/// Turns `-c FILE start` into `start -c FILE`, and no command into `serve`.
+///
+/// clap's global flags would not do: of a list given on both sides of a command, they keep one side.
+fn commands_first(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let mut rest = arguments.peekable();
+    let (mut words, mut flags) = (Vec::from_iter(rest.next()), Vec::new());
+    let root = Cli::command();
+    let mut command = &root;
+    while let Some(argument) = rest.peek().filter(|_| command.has_subcommands()) {
+        let text = argument.to_string_lossy();
+        let has_value = |flag: &&str| {
+            text.strip_prefix(flag).is_some_and(|value| flag.len() == 2 || value.starts_with('='))
+        };
+        if let Some(subcommand) = command.find_subcommand(argument) {
+            command = subcommand;
+            words.extend(rest.next());
+        } else if MOVABLE_FLAGS.contains(&&*text) {
+            flags.extend(rest.by_ref().take(2));
+        } else if MOVABLE_FLAGS.iter().any(has_value) {
+            flags.extend(rest.next());
+        } else {
+            break;
+        }
+    }
+    if words.len() == 1 && rest.peek().is_none() {
+        words.push("serve".into());
+    }
+    words.into_iter().chain(flags).chain(rest).collect()
 }

@@ -17,6 +17,9 @@ pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
         Ok(reloader) => reloader,
         Err(found) => {
             eprint!("{found}");
+            if !path.exists() {
+                eprintln!("`ezauthz demo` needs no file, and `ezauthz --help` lists the commands.");
+            }
             return Ok(ExitCode::from(BAD_CONFIGURATION));
         }
     };

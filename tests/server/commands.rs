@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::support::process::Process;
-use crate::support::server::{ezauthz, folder};
+use crate::support::server::{FREE_PORTS, ezauthz, folder};
 
 fn run(command: &mut std::process::Command) -> (Option<i32>, String) {
     let output = command.output().unwrap();
@@ -81,4 +81,31 @@ async fn the_demos_lines_work_as_pasted() {
             .is_some()
     );
     assert_eq!(json!(demo.logged("panic")), json!([]));
+}
+
+#[tokio::test]
+async fn ezoidcs_server_command_lines_work() {
+    let config = format!("policy: allow.read(\"a\")\nvariables: {{a: 1}}\n{FREE_PORTS}");
+    let (default, named) = (folder(&[("config.yaml", &config)]), folder(&[("start", &config)]));
+    for (folder, line) in [
+        (&default, ""),
+        (&named, "start -c start"),
+        (&named, "-c start start"),
+        (&named, "--config=start"),
+    ] {
+        let server = Process::start(ezauthz().args(line.split_whitespace()).current_dir(folder));
+        server.nth_logged("ready", 1).await;
+    }
+    for line in ["-c start test variables", "test -cstart --claims {} variables"] {
+        let (code, text) = run(ezauthz().args(line.split(' ')).current_dir(&named));
+        assert_eq!(code, Some(0), "{text}");
+        assert_eq!(
+            serde_json::from_str::<Value>(&text).unwrap(),
+            json!({"allowed": {"a": "read"}})
+        );
+    }
+    let version = format!("ezauthz {}\n", env!("CARGO_PKG_VERSION"));
+    assert_eq!(run(ezauthz().arg("version")), (Some(0), version));
+    let (code, text) = run(ezauthz().current_dir(&named));
+    assert!(code == Some(78) && text.contains("ezauthz --help"), "{text}");
 }

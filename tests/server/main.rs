@@ -11,6 +11,7 @@
 mod support;
 
 mod apis;
+mod client;
 mod commands;
 mod docs;
 mod envoy;

@@ -1,0 +1,120 @@
+//! The call of `/ezoidc/1.0/variables`, on ezauthz or on ezoidc.
+
+use super::http::{self, Reply, quoted};
+use super::token::Token;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use reqwest::StatusCode;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::time::Duration;
+use url::Url;
+
+const PATH: &str = "/ezoidc/1.0/variables";
+
+#[derive(Deserialize, Serialize)]
+pub struct Variables {
+    #[serde(deserialize_with = "null_as_empty")]
+    variables: Vec<Variable>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Variable {
+    pub name: String,
+    #[serde(default)]
+    value: Value,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub export: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    redact: Option<bool>,
+}
+
+/// ezoidc leaves an empty string out.
+#[derive(Default, Deserialize, Serialize)]
+struct Value {
+    #[serde(default)]
+    string: String,
+}
+
+/// ezoidc can write an empty list as `null`.
+fn null_as_empty<'de, D: serde::Deserializer<'de>>(list: D) -> Result<Vec<Variable>, D::Error> {
+    Option::deserialize(list).map(Option::unwrap_or_default)
+}
+
+impl Variables {
+    pub fn iter(&self) -> impl Iterator<Item = &Variable> {
+        self.variables.iter()
+    }
+}
+
+impl Variable {
+    pub fn value(&self) -> &str {
+        &self.value.string
+    }
+
+    pub fn is_secret(&self) -> bool {
+        self.redact != Some(false)
+    }
+}
+
+/// The URL of a server's variables.
+pub struct Host(Url);
+
+impl Host {
+    pub fn parse(base: &str) -> Result<Self> {
+        let url = Url::parse(base).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let mut url = url.context("not a URL; write it as https://HOST or http://HOST:PORT")?;
+        ensure!(
+            url.username().is_empty()
+                && [url.password(), url.query(), url.fragment()] == [None, None, None],
+            "the URL has a user, a query or a fragment; remove it"
+        );
+        url.set_path(&format!("{}{PATH}", url.path().trim_end_matches('/')));
+        Ok(Self(url))
+    }
+
+    pub async fn variables(
+        &self,
+        token: &Token,
+        params: &BTreeMap<&str, &str>,
+        limit: Duration,
+    ) -> Result<Variables> {
+        #[derive(Serialize)]
+        struct Body<'a> {
+            params: &'a BTreeMap<&'a str, &'a str>,
+        }
+        let body = serde_json::to_vec(&Body { params })?;
+        let reply = http::send(&self.0, token, Some(body), limit).await;
+        reply.and_then(|reply| read(&reply, token)).with_context(|| self.0.to_string())
+    }
+}
+
+fn read(reply: &Reply, token: &Token) -> Result<Variables> {
+    #[derive(Deserialize)]
+    struct Refusal {
+        error: String,
+        reason: Option<String>,
+    }
+    const ELSEWHERE: &str = "check that --host is the server's `listen` address";
+    let status = reply.status;
+    if status == StatusCode::OK {
+        // serde's message can quote a value.
+        return serde_json::from_slice(&reply.body)
+            .map_err(|_| anyhow!("the reply is not a list of variables; {ELSEWHERE}"));
+    }
+    if status.is_redirection() {
+        let target = quoted(reply.header("location").unwrap_or("another address"), token);
+        bail!(
+            "{status} to {target}, and a token follows no redirect; if you trust that server, name it in --host"
+        );
+    }
+    let Ok(Refusal { error, reason }) = serde_json::from_slice(&reply.body) else {
+        bail!("{status}; {ELSEWHERE}, and that it is up");
+    };
+    let cause = reason.map_or(error.clone(), |reason| format!("{reason}: {error}"));
+    let request = reply.header("x-request-id").map(|id| format!(" request {}", quoted(id, token)));
+    bail!(
+        "{status}: {}; see{} in the server's log",
+        quoted(&cause, token),
+        request.as_deref().unwrap_or(" the cause")
+    )
+}

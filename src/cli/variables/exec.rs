@@ -1,0 +1,64 @@
+//! `variables exec`: the command takes this process's place, so signals and its exit status need
+//! no relay.
+
+use super::api::Variables;
+use super::exported;
+use super::token::TOKEN_VARIABLE;
+use anyhow::{Context, Result, ensure};
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, ExitCode};
+
+/// As shells and `env` exit.
+const CANNOT_RUN: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+#[derive(clap::Args)]
+pub struct Program {
+    /// Run the command in this folder
+    #[arg(long, value_name = "DIR")]
+    cwd: Option<OsString>,
+    /// The command and its arguments, after `--` if any starts with `-`
+    #[arg(required = true)]
+    command: Vec<OsString>,
+}
+
+impl Program {
+    fn folder(&self) -> Option<&Path> {
+        self.cwd.as_ref().filter(|folder| !folder.is_empty()).map(Path::new)
+    }
+
+    /// Comes before the request, which may mint a credential or use up a one-time code.
+    pub fn check(&self) -> Result<()> {
+        if let Some(folder) = self.folder() {
+            ensure!(folder.is_dir(), "{} is not a folder; correct --cwd", folder.display());
+        }
+        Ok(())
+    }
+
+    /// Returns only if the command could not be started.
+    pub fn replace_process(&self, variables: &Variables) -> Result<ExitCode> {
+        let objection =
+            |name: &str| name.contains(['=', '\0']).then_some("a name cannot hold `=` or NUL");
+        let exports = exported(variables, objection)?;
+        let (program, arguments) = self.command.split_first().context("give a command")?;
+        let mut command = Command::new(program);
+        command.args(arguments).env_remove(TOKEN_VARIABLE);
+        command.envs(exports.iter().map(|variable| (&variable.export, variable.value())));
+        if let Some(folder) = self.folder() {
+            command.current_dir(folder);
+        }
+        let error = command.exec();
+        let (code, remedy) = match error.kind() {
+            ErrorKind::NotFound => (NOT_FOUND, "check its name and PATH"),
+            ErrorKind::ArgumentListTooLong => {
+                (CANNOT_RUN, "read large values with `variables json` instead of exporting them")
+            }
+            _ => (CANNOT_RUN, "check that it is an executable file"),
+        };
+        eprintln!("error: cannot run {}: {error}; {remedy}", program.display());
+        Ok(code.into())
+    }
+}

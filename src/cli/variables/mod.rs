@@ -1,0 +1,168 @@
+//! `ezauthz variables`: the client of the REST API, with ezoidc's flags and output.
+
+mod api;
+mod exec;
+mod github;
+mod http;
+mod shell;
+mod token;
+
+use anyhow::{Context, Result, bail};
+use api::{Host, Variable, Variables};
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsString;
+use std::io::Write;
+use std::process::ExitCode;
+use std::time::Duration;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Print the variables as JSON
+    Json(Request),
+    /// Print `export` lines for a shell to eval
+    Env(Request),
+    /// Run a command with the variables in its environment
+    Exec {
+        #[command(flatten)]
+        request: Request,
+        #[command(flatten)]
+        program: exec::Program,
+    },
+    /// In GitHub Actions: mask the values, and export them to the job's later steps
+    Github(Request),
+}
+
+/// A flag that is empty counts as absent, as in ezoidc.
+#[derive(clap::Args)]
+pub struct Request {
+    /// A file with the token. Default: `$EZOIDC_TOKEN`, then the GitHub Actions job's own
+    #[arg(short, long, value_name = "FILE", env = "EZOIDC_TOKEN_PATH", hide_env_values = true)]
+    token_path: Option<OsString>,
+    /// The server. Default: the token's first audience
+    #[arg(long, value_name = "URL", env = "EZOIDC_HOST", hide_env_values = true)]
+    host: Option<String>,
+    /// The audience of the GitHub Actions job's token. Default: the server's URL
+    #[arg(long)]
+    audience: Option<String>,
+    /// A member of the policy's `params`
+    #[arg(short, long, value_name = "NAME=VALUE", allow_hyphen_values = true)]
+    param: Vec<String>,
+    /// Fail unless each of these variables has a value
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    require: Vec<String>,
+    /// How long to wait for the token, and then for the server
+    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=3600))]
+    timeout: u64,
+}
+
+pub fn run(command: &Command) -> Result<ExitCode> {
+    match command {
+        Command::Json(request) => print(&(serde_json::to_string_pretty(&request.send()?)? + "\n"))?,
+        Command::Env(request) => print(&shell::script(&request.send()?)?)?,
+        Command::Exec { request, program } => {
+            program.check()?;
+            return program.replace_process(&request.send()?);
+        }
+        Command::Github(request) => {
+            let file = github::EnvFile::open()?;
+            file.export(&request.send()?)?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Request {
+    fn send(&self) -> Result<Variables> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let variables = runtime.block_on(self.fetch());
+        // A name lookup or a read that has timed out still holds a thread.
+        runtime.shutdown_background();
+        let variables = variables?;
+        self.check_required(&variables)?;
+        Ok(variables)
+    }
+
+    async fn fetch(&self) -> Result<Variables> {
+        let (params, limit) = (self.params()?, Duration::from_secs(self.timeout));
+        let (host, audience) = (given(self.host.as_deref()), given(self.audience.as_deref()));
+        let server = host.map(Host::parse).transpose().context("--host or EZOIDC_HOST")?;
+        let token = match token::given(self.token_path.as_deref(), limit).await? {
+            Some(token) => {
+                if audience.is_some() {
+                    eprintln!("warning: --audience has no effect, because a token is given");
+                }
+                token
+            }
+            None => token::of_github_job(audience.or(host), limit).await?,
+        };
+        let server = match server {
+            Some(server) => server,
+            None => token.audience().and_then(|audience| Host::parse(&audience).ok()).context(
+                "the token's first audience is not a URL; name the server in --host or EZOIDC_HOST",
+            )?,
+        };
+        server.variables(&token, &params, limit).await
+    }
+
+    fn params(&self) -> Result<BTreeMap<&str, &str>> {
+        // The text is not quoted, since it may be a one-time code or a key.
+        let pairs = self.param.iter().map(|param| param.split_once('='));
+        pairs.collect::<Option<_>>().context("a --param has no `=`; write NAME=VALUE")
+    }
+
+    /// An empty value is missing too: it is what a server gives for an unset `env` provider.
+    fn check_required(&self, variables: &Variables) -> Result<()> {
+        let is_there = |name: &str| {
+            let is_named = |one: &Variable| one.name == name || one.export == name;
+            variables.iter().any(|one| is_named(one) && !one.value().is_empty())
+        };
+        let names = self.require.iter().map(|name| name.trim());
+        let missing: Vec<&str> = names.filter(|name| !name.is_empty() && !is_there(name)).collect();
+        if !missing.is_empty() {
+            bail!(
+                "required, and missing or empty: {}; the server's log tells what it granted and what failed to load",
+                missing.join(", ")
+            );
+        }
+        Ok(())
+    }
+}
+
+fn given(text: Option<&str>) -> Option<&str> {
+    text.filter(|text| !text.is_empty())
+}
+
+/// The variables to export, or an error if any cannot be. `objection` says what is wrong with a name.
+fn exported(
+    variables: &Variables,
+    objection: impl Fn(&str) -> Option<&'static str>,
+) -> Result<Vec<&Variable>> {
+    let all: Vec<&Variable> = variables.iter().filter(|one| !one.export.is_empty()).collect();
+    let mut owners = HashMap::new();
+    for variable in &all {
+        let (name, export) = (variable.name.escape_debug(), variable.export.escape_debug());
+        if let Some(objection) = objection(&variable.export) {
+            bail!(
+                "cannot export `{name}` as `{export}`: {objection}; change its `export` on the server"
+            );
+        }
+        if variable.value().contains('\0') {
+            bail!(
+                "cannot export `{name}`: its value holds NUL; encode it, or use `variables json`"
+            );
+        }
+        if let Some(other) = owners.insert(&variable.export, &variable.name) {
+            let other = other.escape_debug();
+            eprintln!("warning: `{other}` and `{name}` both export `{export}`; `{name}` wins");
+        }
+    }
+    Ok(all)
+}
+
+/// Output that is cut short must fail the command, or a script would go on with part of it.
+fn print(text: &str) -> Result<()> {
+    let mut out = std::io::stdout().lock();
+    out.write_all(text.as_bytes())
+        .and_then(|()| out.flush())
+        .context("cannot write to standard output")
+}

@@ -1,0 +1,44 @@
+//! `variables env`: text that a POSIX shell or bash can eval without running any of it.
+
+use super::api::Variables;
+use super::exported;
+use anyhow::Result;
+
+/// No quoting makes these safe. bash evaluates what is assigned to the first group as arithmetic,
+/// where `a[$(command)]` runs; shells expand or run the second group later, or split words by it.
+const INTERPRETED: [&[&str]; 2] = [
+    &["BASHPID", "HISTCMD", "LINENO", "MAILCHECK", "OPTIND", "RANDOM", "SECONDS", "SRANDOM"],
+    &["IFS", "MAILPATH", "PROMPT_COMMAND", "PS0", "PS1", "PS2", "PS3", "PS4"],
+];
+
+pub fn script(variables: &Variables) -> Result<String> {
+    let lines = exported(variables, objection)?.into_iter().map(|variable| {
+        // A line break would end the comment, inside quotes too.
+        let name = variable.name.replace(char::is_control, " ");
+        format!("# {}\nexport {}={}\n\n", quote(&name), variable.export, quote(variable.value()))
+    });
+    Ok(lines.collect())
+}
+
+fn objection(name: &str) -> Option<&'static str> {
+    if name.starts_with(|c: char| c.is_ascii_digit())
+        || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+    {
+        Some("a shell's names have letters, digits and `_`, and no digit first")
+    } else if name.starts_with("BASH_") || INTERPRETED.iter().any(|group| group.contains(&name)) {
+        Some("a shell would interpret the value")
+    } else {
+        None
+    }
+}
+
+/// Quoting crates choose other, equivalent spellings. Scripts that parse ezoidc's lines need this one.
+fn quote(text: &str) -> String {
+    if !text.is_empty()
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "_@%+=:,./-".contains(c))
+    {
+        text.to_owned()
+    } else {
+        format!("'{}'", text.replace('\'', r#"'"'"'"#))
+    }
+}
