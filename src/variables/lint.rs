@@ -1,5 +1,7 @@
 //! Warnings about policies that load, and probably do not do what was meant.
 
+mod names;
+
 use super::cases::Case;
 use super::catalog::Catalog;
 use super::{input, prelude};
@@ -16,7 +18,10 @@ const UNDER_ALLOW: [&str; 4] = ["read", "inject", "internal", "request"];
 struct Lint<'a> {
     policy: &'a Policy,
     catalog: &'a Catalog,
-    cases: &'a [Case],
+    /// The user's own, without the stand-ins of the prelude.
+    cases: &'a [&'a Case],
+    /// After an error, a case with a computed name is taken to grant every variable.
+    names_are_exact: bool,
     /// The `allow.request` cases that can let a request pass, and what each reads.
     requests: Vec<(&'a Rule, Reads)>,
     found: &'a mut Diagnostics,
@@ -35,16 +40,25 @@ pub fn check(
         rule.branches().any(|branch| branch.value.as_const() != Some(&false.into()))
     });
     let requests = rules.map(|rule| (rule, policy.rules_reads([rule]))).collect();
-    let mut lint = Lint { policy, catalog, cases, requests, found };
-    lint.unguarded_grants();
+    let cases: Vec<&Case> = cases.iter().filter(|case| prelude::is_users(&case.rule)).collect();
+    let is_valid = !found.has_errors();
+    let mut lint =
+        Lint { policy, catalog, cases: &cases, names_are_exact: is_valid, requests, found };
+    // The error may be the very claim that a case seems to lack.
+    if is_valid {
+        lint.unguarded_grants();
+    }
     lint.readable_injections();
     if !bound_to_routes {
         lint.unbound_injections();
     }
     lint.reads_that_test_the_request();
     lint.misspelt_rules();
+    lint.unusable_exports();
     if policy.is_whole() {
         lint.unknown_names();
+        lint.unknown_compared_names();
+        lint.unknown_issuers();
         lint.unknown_data();
     }
 }
@@ -57,7 +71,14 @@ fn looks_at_caller(reads: &Reads) -> bool {
     })
 }
 
-impl Lint<'_> {
+impl<'a> Lint<'a> {
+    /// The cases of one grant whose `names` can be trusted.
+    fn cases_of(&self, grant: Grant) -> impl Iterator<Item = &'a Case> + use<'a> {
+        let exact = self.names_are_exact;
+        let cases = self.cases.iter().copied().filter(move |case| case.grant == grant);
+        cases.filter(move |case| exact || case.literal().is_some() || !case.condition_needs_name())
+    }
+
     fn warn(&mut self, rule: &Rule, message: String, remedy: impl Into<String>) {
         self.found.push(self.policy.place(rule.loc).warning(message, remedy));
     }
@@ -114,10 +135,10 @@ impl Lint<'_> {
 
     /// `inject` beats `read` only for the callers and requests for which its own case holds.
     fn readable_injections(&mut self) {
-        let injections = self.cases.iter().filter(|case| case.grant == Grant::Inject);
+        let injections = self.cases_of(Grant::Inject);
         let injected: BTreeMap<usize, &Case> =
             injections.flat_map(|case| case.names.iter().map(move |name| (*name, case))).collect();
-        for case in self.cases.iter().filter(|case| case.grant == Grant::Read) {
+        for case in self.cases_of(Grant::Read) {
             for name in &case.names {
                 let path = prelude::path(&["define", self.name(*name)]);
                 for (read, loc) in self.policy.rules_reads(self.policy.rules_under(&path)).variables
@@ -153,7 +174,7 @@ impl Lint<'_> {
     }
 
     fn reads_that_test_the_request(&mut self) {
-        let tests_request = |case: &&Case| {
+        let tests_request = |case: &&&Case| {
             case.reads.input_paths().any(|path| {
                 path.first().is_some_and(|first| first == "request" || first == "route")
             })
@@ -188,7 +209,7 @@ impl Lint<'_> {
     }
 
     fn unbound_injections(&mut self) {
-        for case in self.cases.iter().filter(|case| case.grant == Grant::Inject) {
+        for case in self.cases_of(Grant::Inject) {
             let is_unbound = |name: &&usize| {
                 self.catalog
                     .all()

@@ -92,6 +92,7 @@ impl de::Error for Error {
 impl Document {
     /// The valid part of the document. `None` if there is too little of that.
     pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
+        self.warnings.iter().for_each(|warning| found.push(warning.clone()));
         for _ in 0..MAX_ERRORS {
             let error = match T::deserialize(Decoder { node: &self.root, skipped: &self.skipped }) {
                 Ok(decoded) => return Some(decoded),

@@ -2,6 +2,7 @@
 
 mod decode;
 mod json;
+mod pitfalls;
 
 pub use decode::parse_bool;
 pub use json::plain_scalar;
@@ -52,6 +53,8 @@ pub struct Document {
     root: Rc<Node>,
     /// Each key that a map has twice. The last is kept.
     pub duplicates: Vec<Diagnostic>,
+    /// Valid YAML that is unlikely to mean what was meant. Decoding reports these.
+    warnings: Vec<Diagnostic>,
     /// The addresses of the entries that decoding has left out.
     skipped: RefCell<HashSet<usize>>,
 }
@@ -99,17 +102,23 @@ impl Document {
             duplicates: Vec::new(),
         };
         let number = |line: usize| u32::try_from(line).unwrap_or(u32::MAX);
+        let mut warnings = Vec::new();
+        let lines: Vec<&str> = text.lines().collect();
         for event in Parser::new_from_str(text) {
             let (event, span) = event.map_err(|error| {
-                let remedy = if text.contains('\u{a0}') {
-                    "the file has no-break spaces, as text copied from a page may; replace them with spaces"
-                } else {
-                    "indent with spaces, and quote a value that holds `: `, ` #` or starts with a symbol"
-                };
-                Place::new(file, number(error.marker().line())).error(format!("not valid YAML: {}", error.info()), remedy)
+                Place::new(file, number(error.marker().line()))
+                    .error(format!("not valid YAML: {}", error.info()), pitfalls::remedy(text))
             })?;
             if first_only && event == Event::DocumentEnd {
                 break;
+            }
+            if let Event::Scalar(value, style, ..) = &event {
+                let (first, last) = (span.start.line(), span.end.line().min(lines.len()));
+                let written = lines.get(first.saturating_sub(1)..last).unwrap_or_default();
+                warnings.extend(pitfalls::of_scalar(value, *style, written).map(|pitfall| {
+                    Place::new(file, number(first + pitfall.offset))
+                        .warning(pitfall.message, pitfall.remedy)
+                }));
             }
             builder.event(event, number(span.start.line()))?;
         }
@@ -118,6 +127,7 @@ impl Document {
             file: builder.file,
             root,
             duplicates: builder.duplicates,
+            warnings,
             skipped: RefCell::default(),
         })
     }

@@ -109,3 +109,83 @@ async fn ezoidcs_server_command_lines_work() {
     let (code, text) = run(ezauthz().current_dir(&named));
     assert!(code == Some(78) && text.contains("ezauthz --help"), "{text}");
 }
+
+/// What `check` finds in `config`, without the remedies and the count.
+fn findings(config: &str) -> Vec<String> {
+    let folder = folder(&[("config.yaml", config)]);
+    let (_, text) = run(ezauthz().arg("check").current_dir(&folder));
+    let found =
+        text.lines().filter(|line| line.contains(": error: ") || line.contains(": warning: "));
+    found.map(|line| line.trim_start_matches("config.yaml:").to_owned()).collect()
+}
+
+#[test]
+fn an_error_in_a_policy_brings_no_false_warnings() {
+    let config = r#"policy: |
+  allow.read("a") if claim.team == "ops"
+  allow.read(name) if { startswith(name, "pub/"); subject == "job" }
+  allow.inject("key") if subject == "job"
+variables: {a: 1, pub/b: 2, key: {value: 3, hosts: a.example}}
+"#;
+    let error = ["2: error: nothing gives `claim` a value"];
+    assert_eq!(findings(config), error);
+    assert_eq!(findings(&config.replace("allow.inject", "allow.read")), error);
+}
+
+#[test]
+fn names_that_nothing_has_are_warnings() {
+    let config = r#"policy: |
+  allow.read(name) if { name in {"a", "typo"}; subject == "job" }
+  allow.read(name) if { name != "scret"; subject == "job" }
+  allow.read(name) if { "gone" = name; subject == "job" }
+  allow.read("a") if { issuer = "gihub"; subject == "job" }
+  allow.read("a") if { issuer in ["github", "k8s", "mtls:", "https://ci.example"]; subject == "job" }
+variables:
+  a: {value: 1, export: REGION.}
+audience: us
+issuers: {github: {issuer: "https://ci.example"}}
+"#;
+    assert_eq!(
+        findings(config),
+        [
+            "2: warning: there is no variable `typo`",
+            "3: warning: there is no variable `scret`",
+            "4: warning: there is no variable `gone`",
+            "5: warning: there is no issuer named `gihub`",
+            "6: warning: there is no issuer named `https://ci.example`",
+            "8: warning: a shell cannot set the `export` of `a`, so `variables env` fails",
+        ]
+    );
+}
+
+#[test]
+fn yaml_that_loads_as_something_else_is_a_warning() {
+    let joined =
+        "3: warning: YAML joins these lines, so in a policy this comment takes in the next one";
+    let rule = "allow.request if subject == \"job\"";
+    for (policy, warns) in [
+        (format!(">\n\n  # Jobs only.\n  {rule}"), true),
+        (format!(">-\n\n  a := 1 # One.\n  {rule}"), true),
+        (format!("'\n\n  # Jobs only.\n  {rule}'"), true),
+        (format!(">\n  # Jobs\n  # only.\n\n  {rule} # Last.\nlog_level: warn"), false),
+        (format!("|\n\n  # Jobs only.\n  {rule}"), false),
+    ] {
+        let wanted = if warns { vec![joined] } else { vec![] };
+        assert_eq!(findings(&format!("policy: {policy}\n")), wanted, "{policy}");
+    }
+    assert_eq!(
+        findings("variables:\n  a:\n    value:\u{a0}1\n  b: \"\u{a0}meant\"\n"),
+        ["3: warning: a no-break space is read as part of the text here"]
+    );
+    let fenced = folder(&[("config.yaml", "```yaml\nlog_level: warn\n```\n")]);
+    assert!(run(ezauthz().arg("check").current_dir(&fenced)).1.contains("Markdown fence"));
+}
+
+#[test]
+fn an_address_in_use_is_named_once() {
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let config = FREE_PORTS.replacen("127.0.0.1:0", &taken.local_addr().unwrap().to_string(), 1);
+    let folder = folder(&[("config.yaml", &config)]);
+    let (code, text) = run(ezauthz().current_dir(&folder));
+    assert_eq!((code, text.matches("os error").count()), (Some(1), 1), "{text}");
+}
