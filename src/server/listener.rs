@@ -1,7 +1,7 @@
 //! Binds an address and accepts connections on it.
 
 use super::connection::{self, Shared};
-use crate::config::Address;
+use crate::config::{Address, Role};
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use tokio_util::either::Either;
 
 /// For each listener. Further connections wait in the kernel's queue.
-const MAX_CONNECTIONS: usize = 10_000;
+const MAX_CONNECTIONS: u64 = 10_000;
 /// Accepting fails while the process is out of file descriptors.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 const SOCKET_MODE: u32 = 0o660;
@@ -47,7 +47,7 @@ impl Listener {
 
     pub async fn accept_all(self, shared: Shared) {
         let shared = Arc::new(shared);
-        let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let slots = Arc::new(Semaphore::new(max_connections(shared.role)));
         let accepting = async {
             while let Ok(slot) = slots.clone().acquire_owned().await {
                 let accepted = match &self.socket {
@@ -73,6 +73,18 @@ impl Listener {
         };
         shared.group.stop.run_until_cancelled(accepting).await;
     }
+}
+
+/// Raises the limit on open files, often 1,024, and gives the listener's share of it. Otherwise idle
+/// callers on one listener could leave none for the proxy, for probes or for reading secrets.
+fn max_connections(role: Role) -> usize {
+    let files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
+    let share = match role {
+        Role::Public => files / 2,
+        Role::Authz => files / 4,
+        Role::Admin => files / 16,
+    };
+    usize::try_from(share.clamp(1, MAX_CONNECTIONS)).unwrap_or(usize::MAX)
 }
 
 impl Drop for Listener {

@@ -12,8 +12,12 @@ use http::{HeaderMap, Method, StatusCode};
 const API: &str = "rest";
 
 pub fn routes(decider: Decider) -> axum::Router {
-    let routes = axum::Router::new().route("/ezoidc", get(about)).route("/ezoidc/", get(about));
-    routes.route("/ezoidc/1.0/variables", get(variables).post(variables)).with_state(decider)
+    let routes = ["", "/"].into_iter().fold(axum::Router::new(), |routes, end| {
+        routes
+            .route(&format!("/ezoidc{end}"), get(about))
+            .route(&format!("/ezoidc/1.0/variables{end}"), get(variables).post(variables))
+    });
+    routes.with_state(decider)
 }
 
 async fn about() -> Reply {

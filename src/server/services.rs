@@ -66,7 +66,7 @@ impl Services {
                 .route("/readyz", get(ready))
                 .with_state(self.draining.clone()),
         };
-        routes.fallback(not_found).with_state(())
+        routes.fallback(async move |request: Request| not_found(role, &request)).with_state(())
     }
 
     pub async fn set_draining(&mut self) {
@@ -141,11 +141,17 @@ async fn ready(State(draining): State<Arc<AtomicBool>>) -> (StatusCode, &'static
     }
 }
 
-async fn not_found(request: Request) -> Response {
+/// The usual cause is the wrong one of the three ports.
+fn not_found(role: Role, request: &Request) -> Response {
+    let serves = match role {
+        Role::Public => "/ezoidc/1.0/variables and gRPC GetVariables",
+        Role::Authz => "the proxy's gRPC Check",
+        Role::Admin => "/healthz and /readyz",
+    };
+    let message = format!("not found: this is the `{}` address, for {serves}", role.key());
     let content_type = request.headers().get(http::header::CONTENT_TYPE);
     if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
-        return tonic::Status::unimplemented("this listener does not serve that method")
-            .into_http();
+        return tonic::Status::unimplemented(message).into_http();
     }
-    (StatusCode::NOT_FOUND, "not found\n").into_response()
+    (StatusCode::NOT_FOUND, message + "\n").into_response()
 }

@@ -47,6 +47,10 @@ async fn rest_answers_as_ezoidc_does() {
         post(&issuer.token(&json!({"sub": "other"})), String::new()).await,
         (200, r#"{"variables":[]}"#.to_owned())
     );
+    assert_eq!(
+        send(http().get(url("/1.0/variables/")).bearer_auth(&token)).await,
+        (200, format!(r#"{{"variables":[{region}]}}"#))
+    );
     let missing = r#"{"error":"Authorization header is empty","reason":"invalid:jwt"}"#;
     assert_eq!(send(http().get(url("/1.0/variables"))).await, (401, missing.to_owned()));
     assert_eq!(post(&token, "{".into()).await.0, 400);
@@ -274,4 +278,13 @@ async fn grpcurl_needs_no_proto_files() {
             "{listed}"
         );
     }
+}
+
+#[tokio::test]
+async fn a_request_to_the_wrong_listener_is_told_which_it_is() {
+    let (server, ..) = main_server().await;
+    let reply = http().get(format!("http://{}/ezoidc", server.admin)).send().await.unwrap();
+    assert!(reply.text().await.unwrap().contains("this is the `admin.listen` address"));
+    let status = get_variables(&server.admin, "token", None).await.unwrap_err();
+    assert!(status.message().contains("`admin.listen`"), "{status}");
 }

@@ -132,3 +132,24 @@ async fn sigterm_finishes_the_requests_under_way() {
     assert!(server.process.exit().await.success());
     assert_eq!(server.process.nth_logged("stopped", 1).await["complete"], true);
 }
+
+#[tokio::test]
+async fn idle_callers_cannot_use_up_the_open_files() {
+    let files = folder(&[("config.yaml", FREE_PORTS)]);
+    // With room to raise the limit every caller is served; without, the other listeners still are.
+    for (limit, listener, path) in [("-Sn 64", 0, "ezoidc"), ("-n 64", 2, "healthz")] {
+        let script = format!("ulimit {limit}; exec \"$0\"");
+        let mut command = std::process::Command::new("sh");
+        command.args(["-c", &script, env!("CARGO_BIN_EXE_ezauthz")]).current_dir(&files);
+        let server = support::process::Process::start(&mut command);
+        server.nth_logged("ready", 1).await;
+        let listening = server.logged("listening");
+        let address = |at: usize| listening[at]["address"].as_str().unwrap();
+        let _idle: Vec<_> =
+            (0..100).map(|_| std::net::TcpStream::connect(address(0)).unwrap()).collect();
+        let request = http().get(format!("http://{}/{path}", address(listener)));
+        let reply = request.timeout(std::time::Duration::from_secs(20)).send().await;
+        assert_eq!(reply.unwrap().status(), 200);
+        assert_eq!(json!(server.logged("cannot accept a connection")), json!([]));
+    }
+}
