@@ -27,7 +27,9 @@ CONDA = {
     "git": "git 2.*",
     "grpcurl": "grpcurl",
     "kube-apiserver": "kubernetes-server 1.34.*",
+    "nginx": "nginx 1.31.*",
     "opa": "opa 1.17.*",
+    "redis-server": "redis-server 8.*",
     "ssh-keygen": "openssh 10.*",
     "vault": "vault 2.0.*",
 }
@@ -57,7 +59,11 @@ os._exit(0)
 
 
 def run(*command):
-    subprocess.run([str(part) for part in command], check=True, stdout=sys.stderr)
+    if subprocess.run([str(part) for part in command], stdout=sys.stderr).returncode:
+        sys.exit(
+            "the install failed, for the reason above. It needs PyPI, conda-forge and python3's"
+            " venv module; or put the program on PATH yourself"
+        )
 
 
 def virtualenv(name, requirement):

@@ -140,11 +140,13 @@ impl Loader<'_> {
         }
         let mut read = |key, file: &Path| {
             let file = self.folder.join(file);
-            let text = self
+            let bytes = self
                 .files
-                .text(&file)
+                .bytes(&file)
                 .map_err(|error| format!("cannot read {}: {error}", file.display()));
-            text.map(String::into_bytes)
+            // A binary file, such as DER, is then reported as one that holds no PEM.
+            bytes
+                .map(|bytes| crate::text::decode(bytes).unwrap_or_default().into_bytes())
                 .map_err(|message| {
                     self.error(&path(key), message, "paths are relative to the configuration file")
                 })

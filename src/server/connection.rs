@@ -55,9 +55,22 @@ pub async fn serve(
         ),
         // A port probe connects and leaves, which is no news.
         Some(Ok(Err(error))) if error.kind() == std::io::ErrorKind::InvalidData => {
-            tracing::warn!(listener = shared.role.key(), %error, "the TLS handshake failed");
+            let remedy = handshake_remedy(&error);
+            tracing::warn!(listener = shared.role.key(), %error, remedy, "the TLS handshake failed");
         }
         _ => {}
+    }
+}
+
+fn handshake_remedy(error: &std::io::Error) -> &'static str {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidMessage(_)) => {
+            "the client may be sending plain text; turn on its TLS"
+        }
+        Some(rustls::Error::NoCertificatesPresented | rustls::Error::InvalidCertificate(_)) => {
+            "the client needs an unexpired X.509 version 3 certificate from `client_ca`"
+        }
+        _ => "check that the client trusts `cert`, and speaks TLS 1.2 or 1.3",
     }
 }
 

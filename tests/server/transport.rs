@@ -149,3 +149,42 @@ async fn envoy_connects_by_mutual_tls_and_by_unix_socket() {
         );
     }
 }
+
+#[test]
+fn an_unusable_certificate_or_key_is_reported_with_its_own_cause() {
+    const VERSION_1: &str = "-----BEGIN CERTIFICATE-----
+MIIBFzCBvQIULUdAUEQ7PMgsfdwNoqSvOB6wKfMwCgYIKoZIzj0EAwIwDjEMMAoG
+A1UEAwwDb2xkMB4XDTI2MTIyNTA0NDgxM1oXDTI2MTIyNjA0NDgxM1owDjEMMAoG
+A1UEAwwDb2xkMFkwEwYHKoZIzj0CAQYIKoZIzj0DAQcDQgAEKYwarrXLzeoK+GpZ
+4PpJpEp7tq9iI4AFsNMoHiNNOqxDxoId/v7VsiSyCITib12nV1a6Mwp5jYb93fpt
+emRq9TAKBggqhkjOPQQDAgNJADBGAiEA9pGd/uKRR9HOEp8ihiy87Gos5C8Bz3Ng
+rntdwckISWoCIQCrikuVAA/CXx3NqhvCUyxKL4ZkluINqyg3KluqEBL3ug==
+-----END CERTIFICATE-----
+";
+    const NO_KEY: &str = "-----BEGIN PRIVATE KEY-----\nAAAA\n-----END PRIVATE KEY-----\n";
+    let authority = Authority::new();
+    let (good, other) = (authority.issue("localhost"), authority.issue("localhost"));
+    for (cert, key, cause) in [
+        (good.cert.as_bytes(), &*other.key, "`key` does not fit the certificate"),
+        (good.cert.as_bytes(), NO_KEY, "`key` is of a kind that is not supported"),
+        (VERSION_1.as_bytes(), &good.key, "`cert` is not a valid X.509 version 3"),
+        (&[0x30, 0x82, 0x01, 0xff], &good.key, "`cert` holds no certificate"),
+        (good.cert.replace('\n', "\r\n").as_bytes(), &good.key.replace('\n', "\r"), "0 errors"),
+    ] {
+        let files = folder(&[("config.yaml", "tls: {cert: cert, key: key}"), ("key", key)]);
+        std::fs::write(files.path().join("cert"), cert).unwrap();
+        let output = support::server::ezauthz().arg("check").current_dir(&files).output().unwrap();
+        let text = String::from_utf8(output.stdout).unwrap();
+        assert!(text.contains(cause), "{text}");
+    }
+}
+
+#[tokio::test]
+async fn plain_text_on_a_tls_listener_is_logged_with_a_remedy() {
+    let server = tls_server(&Issuer::start("").await, &Authority::new()).await;
+    assert!(
+        support::server::http().get(format!("http://{}/", server.public)).send().await.is_err()
+    );
+    let logged = server.process.nth_logged("the TLS handshake failed", 1).await;
+    assert!(logged["remedy"].as_str().unwrap().contains("plain text"), "{logged}");
+}
