@@ -88,7 +88,8 @@ def install(program):
     if program in PYPI:
         target = virtualenv(program, PYPI[program]) / "bin" / program
     elif program in CONDA:
-        target = conda(program, CONDA[program]) / "bin" / program
+        # bin/nginx is a wrapper that does not work through a link.
+        target = conda(program, CONDA[program]) / ("sbin" if program == "nginx" else "bin") / program
     else:
         python, library = PYTHONS[program]
         target = conda(program, python, "pip") / "bin/python"
