@@ -42,7 +42,7 @@ impl Arguments {
     }
 }
 
-/// Their arguments are keys and what those sign, so `crypto.rs` makes the calls.
+/// Their arguments are keys and what those sign, so `crypto/` makes the calls.
 const NEED_KEYS: [&str; 4] = ["io.jwt.", "crypto.x509.", "crypto.parse_", "providers.aws."];
 const ONLY_IN_V0: [&str; 6] =
     ["all(", "any(", "cast_", "net.cidr_overlap(", "re_match(", "set_diff("];
