@@ -1,7 +1,7 @@
 # Arguments for the comparison of builtins with OPA. `@name` draws from another pool.
 pools:
   any: ['null', 'true', 'false', '@number', '@number', '@word', '@word', '@array', '@set', '@object']
-  number: ['0', '1', '2', '3', '-1', '-7', '10', '255', '0.5', '-2.5', '1.25', '1234567', '1099511627776']
+  number: ['0', '1', '2', '3', '-1', '-7', '10', '255', '0.5', '-0.5', '-2.5', '1.25', '1234567', '1099511627776']
   integer: ['@number', '9007199254740993', '-9223372036854775807']
   small: ['0', '1', '2', '3', '5', '-1', '-3', '10', '1.5']
   base: ['2', '8', '10', '16', '3']
@@ -79,7 +79,8 @@ pools:
     - '{"pattern": "("}'
     - '{"enum": [1, {"a": 1}]}'
   variables: ['{}', '{"a": 1}', '{"a": 0, "b": ""}', '{"a": "<x>", "b": true}', '{"a": [1, "y"], "b": 1.5}', '{"a": {"b": "x", "a": 2}}', '{"a": null, "b": false}', '{"a": {1, 2}, "b": []}', '{"a": [], "b": {1: 2}}', '{"a": "\u0001"}', '{"a": "\t"}']
-  page: ['@markup', '@markup', '"{{range $i, $v := .a}}{{$i}}={{$v}},{{else}}none{{end}}"', '"{{if .a}}y{{else}}n{{end}}"', '"{{with .a}}{{.b}}{{end}}"', '"{{range .a}}{{.}}{{end}}"', '"{{if .z}}{{len .a}}{{end}}"', '"{{if .z}}{{nothing}}{{end}}"', '"{{if .a}}1{{else if .b}}2{{end}}"', '"{{..a}}"', '"{{.a.}}"', '"{{.1}}"', '"a {{-\n.a\n-}} b"', '"{{\"}}\"}}"']
+  formula: ['"{{eq .a \"<x>\"}}"', '"{{eq .a 1}}"', '"{{ne .a \"1\"}}"', '"{{eq .a .b}}"', '"{{eq .b true}}"', '"{{lt .a .b}}"', '"{{ge (len .a) 2}}"', '"{{and .a .b}}"', '"{{or .z .b .a}}"', '"{{not .a}}"', '"{{index .a 1}}"', '"{{index .a \"b\"}}"', '"{{index . \"z\"}}"', '"{{.}}"', '"a{{/* b */}} {{- /* c */ -}} d"', '"{{range $i, $v := .a}}{{if $i}},{{end}}{{$v}}{{end}}"', '"{{if not .a}}1{{else if .b}}2{{else}}3{{end}}"']
+  page: ['@markup', '@markup', '@formula', '@formula', '@formula', '@formula', '@formula', '@formula', '"{{range $i, $v := .a}}{{$i}}={{$v}},{{else}}none{{end}}"', '"{{if .a}}y{{else}}n{{end}}"', '"{{with .a}}{{.b}}{{end}}"', '"{{range .a}}{{.}}{{end}}"', '"{{if .z}}{{len .a}}{{end}}"', '"{{if .z}}{{nothing}}{{end}}"', '"{{if .a}}1{{else if .b}}2{{end}}"', '"{{..a}}"', '"{{.a.}}"', '"{{.1}}"', '"a {{-\n.a\n-}} b"', '"{{\"}}\"}}"']
 pieces:
   uriish: ['http:', 'A:', //, //, /, a, B, ., ':', '80', '@', '?', '#', '%41', '%2f', '%', ' ', é, '[::1]', '+', '*', "\n"]
   markup: [a, ' ', '{{.a}}', '{{ .b }}', '{{.a.b}}', '{{.z.y}}', '{{- .a -}}', '{{$.b}}', '{{if .b}}', '{{range .a}}', '{{else}}', '{{end}}', '{{', '}}']

@@ -163,6 +163,17 @@
   rego: |
     r := [x, y, z] if { z == 3; z = y + 1; [x, 2] = [1, y] }
   want: [1, 2, 3]
+- name: nothing after a statement that fails is evaluated
+  rego: |
+    clash(_) := 1
+    clash(_) := 2
+    r contains y if { u := input.user; pair := [u, 1]; pair == input.list; y := clash(1) }
+    r contains y if { u := input.user; who := {"name": [u]}; who == input.list; y := clash(1) }
+    r contains y if { list := input.list; every n in list { n == 9 }; y := clash(1) }
+    r contains y if { some n in input.list; some m in [n, n]; m == 9; y := clash(1) }
+    r contains y if { u := input.user; input.a with input as {"b": u}; y := clash(1) }
+  input: {user: ann, list: [1, 2]}
+  want: []
 - name: a closure sees a variable that is set below it
   rego: |
     r := found if { found = [n | n = input[i]; i > limit]; limit = 0 }
@@ -221,6 +232,27 @@
     r := [no, f(1), [x | x := input.off], [1 | input.off], [1 | f(1)]]
   input: {"off": false}
   want: [false, false, [false], [], []]
+- name: fractions are rounded to 64 bits
+  rego: |
+    r := [
+      0.1 + 0.2 == 0.3, 19.99 * 100 == 1999, 0.07 * 100 > 7, 1 - 0.9 < 0.1, 1.1 * 3 > 3.3,
+      (1 / 3) * 3 == 1, sum([0.1, 0.2, 0.3]) == 0.6,
+    ]
+  want: [true, true, false, false, true, true, true]
+- name: nanoseconds divide without a carry
+  rego: |
+    r := [floor(1700000000999999999 / 1000000000), floor(1700000000999999999 / 7)]
+  want: [1700000000, 242857142999999999]
+- name: floor and ceil take a number between -1 and 0 for a positive one
+  rego: |
+    r := [floor(-0.5), ceil(-0.5), floor(-1.5), ceil(-1.5)]
+  want: [0, 1, -2, -1]
+- name: a text template with conditions
+  rego: |
+    page := `{{range $i, $u := .users}}{{if $i}}, {{end}}{{$u.name}}{{if eq $u.role "admin"}}*{{else if not $u.role}}?{{end}}{{end}} {{.ids}}`
+    r := strings.render_template(page, input)
+  input: {users: [{name: ann, role: admin}, {name: bo, role: dev}, {name: cy}], ids: [1, 2]}
+  want: "ann*, bo, cy? [1 2]"
 - name: precedence
   rego: |
     r := [input.n -1 * 2, -input.n + 5, 1 + 2 == 3 in {true}, {1} | {2} & {3}, 7 % 4 * 2]

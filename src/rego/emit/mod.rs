@@ -94,6 +94,8 @@ struct Expr {
     text: String,
     depth: usize,
     form: Form,
+    /// A variable, or an array or object with one as a member.
+    is_pattern: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -267,15 +269,15 @@ impl<'a> Emitter<'a> {
 
 impl Expr {
     fn literal(text: impl Into<String>) -> Self {
-        Self { text: text.into(), depth: 1, form: Form::Literal }
+        Self { text: text.into(), depth: 1, form: Form::Literal, is_pattern: false }
     }
 
     fn variable(text: impl Into<String>) -> Self {
-        Self { text: text.into(), depth: 1, form: Form::Variable }
+        Self { text: text.into(), depth: 1, form: Form::Variable, is_pattern: true }
     }
 
     fn computed(text: impl Into<String>, depth: usize) -> Self {
-        Self { text: text.into(), depth, form: Form::Computed }
+        Self { text: text.into(), depth, form: Form::Computed, is_pattern: false }
     }
 
     fn joined(open: &str, parts: &[Expr], separator: &str, close: &str) -> Self {
@@ -285,7 +287,11 @@ impl Expr {
     }
 
     fn array(items: &[Expr]) -> Self {
-        Self::joined("[", items, ", ", "]")
+        Self::joined("[", items, ", ", "]").holding(items)
+    }
+
+    fn holding(self, members: &[Expr]) -> Self {
+        Self { is_pattern: members.iter().any(|member| member.is_pattern), ..self }
     }
 
     fn call(function: &str, args: &[Expr]) -> Self {

@@ -31,7 +31,7 @@ impl Emitter<'_> {
                 let parts = self.operands(fields.iter().flat_map(|(key, value)| [key, value]))?;
                 let fields: Vec<_> =
                     parts.chunks(2).map(|pair| Expr::joined("", pair, ": ", "")).collect();
-                Expr::joined("{", &fields, ", ", "}")
+                Expr::joined("{", &fields, ", ", "}").holding(&parts)
             }
             TermKind::Call(callee, args) => {
                 let args = self.operands(args.iter())?;
@@ -176,6 +176,9 @@ impl Emitter<'_> {
         if expr.form == Form::Variable {
             return expr;
         }
+        // regorus takes `a := [b]` for a statement that may set `b`, and runs later ones before it.
+        let expr =
+            if expr.is_pattern { Expr::array(&[expr]).at(&Expr::literal("0")) } else { expr };
         let name = self.temporary();
         self.push(&format!("{name} := {}{}", expr.text, self.block.with), expr.depth + 1);
         self.block.last_set = Some(name.clone());

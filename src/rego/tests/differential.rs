@@ -124,3 +124,31 @@ fn tracing_changes_no_result() {
     }
     assert!(compared > 200, "{compared}");
 }
+
+/// A call to the outside, or one that mints, must never run ahead of the statements that guard it.
+#[test]
+fn a_statement_runs_only_if_those_before_it_hold() {
+    let mut counts = [0, 0];
+    for seed in 0..1500 {
+        let mut rng = Rng::with_seed(seed);
+        let (input, body) = (generator::input(&mut rng), generator::body(&mut rng));
+        // A statement that reads what a later one sets moves to the end, in OPA too.
+        if body.contains("!= false;") {
+            continue;
+        }
+        let answer = |last: &str| {
+            let module = format!(
+                "package t\nid(x) := x\nclash(_) := 1\nclash(_) := 2\nr if {{ {body}; {last} }}"
+            );
+            let input = Some(input.clone());
+            with_stack(|| Problem { modules: vec![module], input, ..Problem::default() }.ours())
+        };
+        match (answer("true"), answer("last := clash(0)")) {
+            (Answer::Undefined, Answer::Undefined) => counts[0] += 1,
+            (Answer::Value(_), Answer::EvalError(_)) => counts[1] += 1,
+            (Answer::LoadError(_) | Answer::EvalError(_), _) => {}
+            other => panic!("{body}\ninput: {input}\n{other:?}"),
+        }
+    }
+    assert!(counts.iter().all(|count| *count > 100), "{counts:?}");
+}

@@ -45,6 +45,11 @@ pub fn module(package: &str, rng: &mut Rng) -> String {
     format!("package {package}\nid(x) := x\n{}\n", lines.join("\n"))
 }
 
+/// A body that uses no rule but `id`.
+pub fn body(rng: &mut Rng) -> String {
+    Writer { rng, rules: Vec::new(), functions: Vec::new(), locals: Vec::new(), names: 0 }.body(2)
+}
+
 struct Writer<'a> {
     rng: &'a mut Rng,
     rules: Vec<String>,
@@ -178,6 +183,10 @@ impl Writer<'_> {
             // The second statement sets what the first reads.
             15 => format!("{0} != false; {0} = id({term})", self.local()),
             16 => return format!("{} := {term} {}", self.local(), self.with(&other)),
+            17 => {
+                let members = [self.atom(), self.atom()].join(", \"b\": ");
+                format!("{} := [{{\"a\": {members}}}, {}]", self.local(), self.pick(&SCALARS))
+            }
             _ => term,
         };
         if self.one_in(12) && !statement.contains(';') {

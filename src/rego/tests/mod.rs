@@ -1,5 +1,6 @@
 //! Agreement with OPA. `cargo test` checks our answers; `scripts/test` also asks real OPA.
 
+mod arithmetic;
 mod builtins;
 mod corpus;
 mod crypto;

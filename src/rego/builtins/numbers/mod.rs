@@ -1,7 +1,10 @@
 //! Comparison, arithmetic and ranges.
 
+mod fraction;
+
 use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, regorus};
 use crate::rego::{Value, value};
+use fraction::Fraction;
 use std::cmp::Ordering;
 
 const MAX_RANGE: usize = 1_000_000;
@@ -23,11 +26,18 @@ pub const ALL: &[Entry] = &[
     pure("lte", 2, |call| order(call, Ordering::is_le)),
     pure("gt", 2, |call| order(call, Ordering::is_gt)),
     pure("gte", 2, |call| order(call, Ordering::is_ge)),
-    pure("plus", 2, |call| arithmetic!(call, add)),
+    pure("plus", 2, |call| Ok(refine(arithmetic!(call, add)?, Fraction::add, call.args))),
     pure("minus", 2, minus),
-    pure("mul", 2, |call| arithmetic!(call, mul)),
-    pure("div", 2, |call| arithmetic!(call, divide)),
+    pure("mul", 2, |call| Ok(refine(arithmetic!(call, mul)?, Fraction::mul, call.args))),
+    pure("div", 2, divide),
     pure("rem", 2, |call| arithmetic!(call, modulo)),
+    pure("sum", 1, |call| aggregate(call, Fraction::add)),
+    pure("product", 1, |call| aggregate(call, Fraction::mul)),
+    pure("floor", 1, to_integer),
+    pure("ceil", 1, to_integer),
+    pure("format_int", 2, |call| {
+        Call::borrow(call).map(|text| if text == "-0".into() { "0".into() } else { text })
+    }),
     pure("numbers.range", 2, |call| range(call, 1)),
     pure("numbers.range_step", 3, |call| range(call, call.int(2)?)),
     pure("to_number", 1, |call| match call.str(0) {
@@ -37,6 +47,45 @@ pub const ALL: &[Entry] = &[
     pure("units.parse", 1, |call| regorus("units.parse", &[call.str(0)?.replace('"', "").into()])),
     pure("units.parse_bytes", 1, parse_bytes),
 ];
+
+type Operation = fn(&Fraction, &Fraction) -> Option<Fraction>;
+
+/// `plain` is regorus's result, which is exact if the operands are integers.
+fn refine(plain: Value, operation: Operation, operands: &[Value]) -> Value {
+    if operands.iter().all(|one| matches!(one, Value::Number(number) if number.is_integer())) {
+        return plain;
+    }
+    with_fractions(operation, operands).unwrap_or(plain)
+}
+
+fn with_fractions(operation: Operation, operands: &[Value]) -> Option<Value> {
+    operands
+        .iter()
+        .map(Fraction::of)
+        .reduce(|left, right| operation(&left?, &right?))??
+        .into_value()
+}
+
+fn aggregate(call: &mut Call<'_>, operation: Operation) -> Outcome {
+    let members: Vec<Value> = call.members(0)?.into_iter().cloned().collect();
+    Ok(refine(Call::borrow(call)?, operation, &members))
+}
+
+fn divide(call: &mut Call<'_>) -> Outcome {
+    let plain = arithmetic!(call, divide)?;
+    if arithmetic!(call, modulo).is_ok_and(|rest| rest == 0_u64.into()) {
+        return Ok(plain);
+    }
+    Ok(with_fractions(Fraction::divide, call.args).unwrap_or(plain))
+}
+
+/// OPA drops the fraction before it looks at the sign, so it takes -0.5 for 0.5.
+fn to_integer(call: &mut Call<'_>) -> Outcome {
+    match call.arg(0)?.as_f64() {
+        Ok(number) if -1.0 < number && number < 0.0 => regorus(call.name, &[(-number).into()]),
+        _ => Call::borrow(call),
+    }
+}
 
 /// As `units.parse`, but in any letter case, with an optional `b`, and rounded down.
 fn parse_bytes(call: &mut Call<'_>) -> Outcome {
@@ -58,7 +107,7 @@ fn order(call: &Call<'_>, holds: fn(Ordering) -> bool) -> Outcome {
 fn minus(call: &mut Call<'_>) -> Outcome {
     match (call.arg(0)?, call.arg(1)?) {
         (Value::Set(left), Value::Set(right)) => Ok(left.difference(right).into_value()),
-        _ => arithmetic!(call, sub),
+        _ => Ok(refine(arithmetic!(call, sub)?, Fraction::sub, call.args)),
     }
 }
 
