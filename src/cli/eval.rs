@@ -38,7 +38,7 @@ pub struct Options {
     #[arg(long)]
     fail_defined: bool,
     /// Has no effect: v0 and v1 both load
-    #[arg(long)]
+    #[arg(long, alias = "v1-compatible")]
     v0_compatible: bool,
 }
 
@@ -137,7 +137,12 @@ fn read_input(options: &Options) -> Result<Option<Value>, Diagnostic> {
             .error(format!("cannot read the input: {error}"), "give a JSON or YAML file")
     })?;
     let is_json = serde_json::from_str::<serde::de::IgnoredAny>(&text).is_ok();
-    parse_document(&name, &text, is_json).map(Some)
+    match parse_document(&name, &text, is_json)? {
+        // YAML reads JSON with a `//` comment before it as one long string.
+        Value::String(_) if !is_json && text.contains('{') => parse_document(&name, &text, true),
+        input => Ok(input),
+    }
+    .map(Some)
 }
 
 async fn evaluate(options: &Options) -> Result<Results, Failure> {

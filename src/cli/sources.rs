@@ -3,7 +3,13 @@
 use crate::config::{Files, PolicyFiles};
 use crate::diagnostic::{Diagnostics, Place};
 use crate::rego::{Source, Value};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+/// OPA takes a `file:` URL wherever it takes a path.
+fn local(given: &str) -> PathBuf {
+    let url = url::Url::parse(given).ok().filter(|_| given.starts_with("file://"));
+    url.and_then(|url| url.to_file_path().ok()).unwrap_or_else(|| given.into())
+}
 
 /// Reads `PATH` or `PREFIX:PATH`, where the data goes under the dotted prefix.
 pub fn read(paths: &[String], bundles: &[String], found: &mut Diagnostics) -> (Vec<Source>, Value) {
@@ -11,17 +17,18 @@ pub fn read(paths: &[String], bundles: &[String], found: &mut Diagnostics) -> (V
     let mut files = PolicyFiles::new(None, &mut watched, found);
     let place = Place::new("command line", 0);
     for given in paths {
-        match given.split_once(':').filter(|_| !Path::new(given).exists()) {
+        let is_whole = given.starts_with("file://") || Path::new(given).exists();
+        match given.split_once(':').filter(|_| !is_whole) {
             Some((prefix, path)) => {
                 let under: Vec<String> =
                     prefix.split('.').filter(|key| !key.is_empty()).map(str::to_owned).collect();
-                files.add(Path::new(path), &under, false, &place);
+                files.add(&local(path), &under, false, &place);
             }
-            None => files.add(Path::new(given), &[], false, &place),
+            None => files.add(&local(given), &[], false, &place),
         }
     }
     for bundle in bundles {
-        files.add(Path::new(bundle), &[], true, &place);
+        files.add(&local(bundle), &[], true, &place);
     }
     (files.modules, files.data.into_value())
 }

@@ -12,6 +12,8 @@ use std::path::{Component, Path, PathBuf};
 const MAX_FOLDER_DEPTH: usize = 24;
 const MAX_DATA_DEPTH: usize = 64;
 const MAX_UNPACKED_BYTES: u64 = 256 << 20;
+/// Marks a delta bundle, which would otherwise load as one with no data.
+const PATCH: &str = "patch.json";
 
 pub struct PolicyFiles<'a> {
     pub modules: Vec<Source>,
@@ -44,6 +46,10 @@ fn format(path: &Path, in_bundle: bool) -> Option<Format> {
     })
 }
 
+fn delta_bundle() -> io::Error {
+    io::Error::other("its `patch.json` makes it a delta bundle, and only a whole one can be loaded")
+}
+
 impl<'a> PolicyFiles<'a> {
     pub fn new(
         configuration: Option<&Path>,
@@ -64,15 +70,19 @@ impl<'a> PolicyFiles<'a> {
     /// Adds what `listed_at` names, with its data below `under`. An archive is always a bundle.
     pub fn add(&mut self, path: &Path, under: &[String], is_bundle: bool, listed_at: &Place) {
         let name = path.to_string_lossy().to_ascii_lowercase();
-        let read = if path.is_dir() {
+        let read = if is_bundle && path.join(PATCH).is_file() {
+            Err((path.to_owned(), delta_bundle()))
+        } else if path.is_dir() {
             self.folder(path, under, is_bundle)
         } else if is_bundle || [".tar.gz", ".tgz"].iter().any(|end| name.ends_with(end)) {
             self.archive(path, under)
         } else {
             let unknown = || {
-                io::Error::other(
-                    "it is not a folder, or a `.rego`, `.json`, `.yaml` or `.tar.gz` file",
-                )
+                path.metadata().err().unwrap_or_else(|| {
+                    io::Error::other(
+                        "it is not a folder, or a `.rego`, `.json`, `.yaml` or `.tar.gz` file",
+                    )
+                })
             };
             format(path, false)
                 .ok_or_else(unknown)
@@ -142,6 +152,9 @@ impl<'a> PolicyFiles<'a> {
                     .collect();
                 let names: Vec<String> =
                     inner.iter().map(|name| name.to_string_lossy().into_owned()).collect();
+                if inner == Path::new(PATCH) {
+                    return Err(delta_bundle());
+                }
                 let is_hidden = names.iter().any(|name| name.starts_with('.'));
                 let (Some(format), Some((_, folders)), false) =
                     (format(&inner, true), names.split_last(), is_hidden)
@@ -179,7 +192,10 @@ impl<'a> PolicyFiles<'a> {
         let added =
             parse_document(name, text, format == Format::Json).and_then(
                 |document| match document {
-                    Value::Null if format == Format::Yaml => Ok(()),
+                    // A failed export of a list of bans must not pass for one that bans nobody.
+                    Value::Null if under.is_empty() => {
+                        Err(whole.error("the file holds no data", "write `{}` in it, or remove it"))
+                    }
                     _ if under.is_empty() && !matches!(document, Value::Object(_)) => Err(whole
                         .error(
                             "data at the top must be an object",
@@ -203,10 +219,14 @@ pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Di
     let json: serde_json::Value = if is_json {
         // With no type to fill, serde's messages are about syntax only, and quote nothing.
         serde_json::from_str(text).map_err(|error| {
-            place(error.line()).error(
-                format!("not valid JSON: {error}"),
-                "JSON has no comments or trailing commas",
-            )
+            let remedy = if text.trim().is_empty() {
+                "the file is empty; write `{}` in it"
+            } else if error.is_eof() {
+                "the file ends early; close every bracket and string"
+            } else {
+                "write one value, with double quotes and without comments or trailing commas"
+            };
+            place(error.line()).error(format!("not valid JSON: {error}"), remedy)
         })?
     } else {
         let document = Document::parse(name, text)?;

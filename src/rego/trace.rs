@@ -25,7 +25,10 @@ pub enum Probe {
         step: Step,
     },
     /// A statement in a comprehension or `every` is next.
-    Inner(Loc),
+    Inner {
+        branch: Loc,
+        statement: Loc,
+    },
     /// A term has a value.
     Saw {
         branch: Loc,
@@ -44,6 +47,9 @@ pub struct Step {
     /// The terms whose values are worth showing, innermost first.
     pub terms: Vec<Loc>,
     pub uses: Vec<GroupId>,
+    pub negated: bool,
+    /// For `every`, the statements of its body.
+    pub parts: Vec<Step>,
 }
 
 /// One evaluation of one branch.
@@ -56,11 +62,31 @@ struct Attempt {
     held: bool,
     /// The furthest step that any iteration reached, and so the one that failed.
     step: Option<Step>,
-    /// The attempts that began during the first try of that step.
+    /// If that is an `every`, the position of the last of its parts that began.
+    part: Option<usize>,
+    /// The attempts that began during the first try of that step, or the last try of that part.
     inner: std::ops::Range<usize>,
     seen: HashMap<Loc, Value>,
     tries: usize,
     recording: bool,
+}
+
+impl Attempt {
+    /// The step, or the part of it, at which the branch stopped.
+    fn failure(&self) -> Option<&Step> {
+        let step = self.step.as_ref().filter(|_| !self.held)?;
+        self.part.and_then(|part| step.parts.get(part)).or(Some(step))
+    }
+
+    /// Drops what this part saw for an earlier member, which would hide an undefined term.
+    fn begin_part(&mut self, statement: Loc, attempts: usize) {
+        let parts = self.step.iter().flat_map(|step| &step.parts);
+        if let Some((position, part)) = parts.enumerate().find(|(_, part)| part.loc == statement) {
+            let is_inside = |term: &Loc| (part.loc.start..part.loc.end).contains(&term.start);
+            self.seen.retain(|term, _| !is_inside(term));
+            (self.part, self.inner.start) = (Some(position), attempts);
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -109,7 +135,7 @@ impl Trace {
     pub(super) fn record(&mut self, probe: &Probe, value: &Value) {
         let count = self.attempts.len();
         let branch = match probe {
-            Probe::Inner(loc) => return self.reached.extend([*loc]),
+            Probe::Inner { branch, statement } => (self.reached.insert(*statement), branch).1,
             Probe::Start { branch, .. } if count >= MAX_ATTEMPTS => {
                 self.current.remove(branch);
                 return;
@@ -124,6 +150,7 @@ impl Trace {
                     args,
                     held: false,
                     step: None,
+                    part: None,
                     inner,
                     seen,
                     tries: 0,
@@ -147,6 +174,7 @@ impl Trace {
             {
                 (attempt.step, attempt.inner, attempt.tries, attempt.recording) =
                     (Some(step.clone()), count..usize::MAX, 1, true);
+                attempt.part = None;
                 attempt.seen.clear();
             }
             Probe::Step { step, .. } => {
@@ -157,6 +185,9 @@ impl Trace {
             }
             Probe::Saw { term, .. } if attempt.recording => {
                 drop(attempt.seen.insert(*term, value.clone()))
+            }
+            Probe::Inner { statement, .. } if attempt.recording => {
+                attempt.begin_part(*statement, count)
             }
             Probe::Done { .. } => attempt.held = true,
             _ => {}
@@ -178,7 +209,7 @@ impl Trace {
 
     /// A rule is evaluated once, whenever that was; a function anew for each call.
     fn causes<'a>(&'a self, attempt: &'a Attempt) -> impl Iterator<Item = usize> + 'a {
-        let uses = attempt.step.iter().filter(|_| !attempt.held).flat_map(|step| &step.uses);
+        let uses = attempt.failure().into_iter().flat_map(|step| &step.uses);
         let mut shown = BTreeSet::new();
         let of_group = move |group: &'a GroupId| {
             self.attempts.iter().enumerate().filter(move |(_, other)| other.group == *group)
@@ -197,13 +228,13 @@ impl Trace {
         hide: &dyn Fn(&str) -> String,
         depth: usize,
     ) -> Finding {
-        let one_line = |loc| sources.text(loc).split_whitespace().collect::<Vec<_>>().join(" ");
+        let one_line = |loc| one_line(sources.text(loc));
         let show = |value: &Value| {
             let text = hide(&value::text(value));
             let cut = crate::telemetry::clip(&text, MAX_VALUE_CHARS);
             if cut.len() < text.len() { format!("{cut}...") } else { text }
         };
-        let failed = attempt.step.as_ref().filter(|_| !attempt.held).map(|step| {
+        let failed = attempt.failure().map(|step| {
             let mut values: Vec<Seen> = Vec::new();
             for term in &step.terms {
                 let seen = Seen { term: one_line(*term), value: attempt.seen.get(term).map(show) };
@@ -216,11 +247,15 @@ impl Trace {
                     break;
                 }
             }
-            let causes = self
-                .causes(attempt)
-                .take(if depth == 0 { 0 } else { MAX_CAUSES })
-                .filter_map(|index| self.attempts.get(index));
+            let mut causes: Vec<&Attempt> =
+                self.causes(attempt).filter_map(|index| self.attempts.get(index)).collect();
+            // A `not` fails because of the cases that hold.
+            if step.negated && causes.iter().any(|cause| cause.held) {
+                causes.retain(|cause| cause.held);
+            }
             let because = causes
+                .into_iter()
+                .take(if depth == 0 { 0 } else { MAX_CAUSES })
                 .map(|cause| self.finding(cause, sources, hide, depth.saturating_sub(1)))
                 .collect();
             Failure {
@@ -247,4 +282,18 @@ impl Trace {
             args: attempt.args.clone(),
         }
     }
+}
+
+/// Joins the lines of an expression, without those that are comments.
+fn one_line(text: &str) -> String {
+    let lines =
+        text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    lines.fold(String::new(), |mut joined, line| {
+        if line.starts_with([')', ']', '}']) {
+            joined.truncate(joined.trim_end_matches(',').len());
+        } else if !joined.is_empty() && !joined.ends_with(['(', '[', '{']) {
+            joined.push(' ');
+        }
+        joined + line
+    })
 }

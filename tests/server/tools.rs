@@ -151,6 +151,7 @@ fn a_failed_test_is_explained_and_a_threshold_is_enforced() {
             "data.t.test_twice: FAIL",
             "fails at p.rego:4: input.a == 1",
             "input.a is 2",
+            "→ default allow applies  (p.rego:2)",
             "  two: FAIL",
             "PASS: 4/8\nFAIL: 2/8\nSKIPPED: 1/8\nERROR: 1/8\n",
         ],
@@ -160,6 +161,80 @@ fn a_failed_test_is_explained_and_a_threshold_is_enforced() {
             run(ezauthz(), &folder, &["test", "-r", "allows", "--threshold", threshold, "."]).0,
             code
         );
+    }
+}
+
+#[test]
+fn a_failed_every_names_the_member_and_the_statement() {
+    let policy = r#"package t
+trusted(image) if startswith(image, "registry/")
+ok if {
+    every pod in input.pods {
+        pod.name != "two  spaces"
+        trusted(
+            pod.image,
+        )
+    }
+}
+good := {"name": "a", "image": "registry/a"}
+test_image if ok with input.pods as [good, {"name": "b", "image": "b"}, good]
+test_name if ok with input.pods as [good, {"image": "registry/c"}]
+test_value := 3
+"#;
+    let folder = folder(&[("p.rego", policy)]);
+    let failure = |name| run(ezauthz(), &folder, &["test", "-r", name, "."]).1;
+    assert_has(
+        &failure("image"),
+        &[
+            "fails at p.rego:6: trusted(pod.image)",
+            r#"pod is {"image": "b", "name": "b"}"#,
+            r#"✗ trusted("b")"#,
+        ],
+    );
+    assert_has(
+        &failure("name"),
+        &[r#"fails at p.rego:5: pod.name != "two  spaces""#, "pod.name is undefined"],
+    );
+    assert_has(&failure("value"), &["it is 3, and only true passes"]);
+}
+
+#[test]
+fn what_does_not_load_is_not_a_failed_test() {
+    let folder = folder(&[("p.rego", "package t\ntest_a if nothing"), ("patch.json", "{}")]);
+    for (args, message) in [
+        (&["p.rego"][..], "p.rego:2: error"),
+        (&["absent"], "No such file"),
+        (&["-b", "."], "a delta bundle"),
+    ] {
+        let (code, text) = run(ezauthz(), &folder, &[&["test"], args].concat());
+        assert!(code == 1 && text.contains(message), "{code} {text}");
+    }
+}
+
+#[test]
+fn a_broken_document_is_not_read_as_another() {
+    let files = [("bans.yaml", "# none\n"), ("in.json", "// exported\n{\"a\":1}")];
+    let folder = folder(&files);
+    for (flag, file, message) in
+        [("-d", "bans.yaml", "holds no data"), ("-i", "in.json", "not valid JSON")]
+    {
+        let (code, text) = run(ezauthz(), &folder, &["eval", "-f", "raw", flag, file, "1"]);
+        assert!(code == 2 && text.contains(message), "{text}");
+    }
+    assert_eq!(
+        run(ezauthz(), &folder, &["eval", "-f=raw", "-d=a:bans.yaml", "data.a"]).1,
+        "null\n"
+    );
+}
+
+#[test]
+fn a_file_url_is_a_path_and_not_a_prefix() {
+    let folder = policies();
+    let url = format!("file://{}/users.yaml", folder.path().display());
+    for (path, query) in
+        [(url.clone(), "data.users.admin"), (format!("a:{url}"), "data.a.users.admin")]
+    {
+        assert_eq!(run(ezauthz(), &folder, &["eval", "-f", "raw", "-d", &path, query]).1, "root\n");
     }
 }
 

@@ -14,7 +14,12 @@ pub fn indent(text: &str, by: usize) -> String {
 
 pub fn findings_text(findings: &[Finding]) -> String {
     let text = |Finding { rule, location, holds, failed, .. }: &Finding| {
-        let head = format!("{} {rule}  ({location})", if *holds { '✓' } else { '✗' });
+        let head = match (holds, rule.starts_with("default ")) {
+            // A tick on `default allow` would read as an allow.
+            (true, true) => format!("→ {rule} applies  ({location})"),
+            (true, false) => format!("✓ {rule}  ({location})"),
+            (false, _) => format!("✗ {rule}  ({location})"),
+        };
         [head]
             .into_iter()
             .chain(failed.iter().map(|failure| indent(&failure_text(failure), 2)))

@@ -40,6 +40,7 @@ impl<'a> Explanation<'a> {
             Outcome::Refuse(refusal) => message = Some(refusal.message),
             Outcome::Variables(_) => {}
         }
+        headers_set.dedup();
         let parts = record.method.as_ref().zip(record.host.as_ref()).zip(record.path.as_ref());
         Self {
             decision: outcome.name(),

@@ -39,7 +39,7 @@ pub struct Options {
     #[arg(short, long, value_enum, default_value = "text")]
     format: Format,
     /// Has no effect: v0 and v1 both load
-    #[arg(long)]
+    #[arg(long, alias = "v1-compatible")]
     v0_compatible: bool,
 }
 

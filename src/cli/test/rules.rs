@@ -24,6 +24,8 @@ struct Ran {
     duration: Duration,
     printed: String,
     error: Option<EvalError>,
+    /// The test's value, if it has one other than `true`.
+    value: Option<Value>,
     /// For a test with computed keys, whether each case passed.
     cases: BTreeMap<Vec<String>, bool>,
     findings: Vec<Finding>,
@@ -58,7 +60,8 @@ pub async fn run(options: &Options) -> ExitCode {
     let Runner { policy, found, reached } = runner;
     if found.has_errors() {
         eprint!("{found}");
-        return OPA_FAILURE.into();
+        // Unlike `opa eval`, `opa test` tells this from a failure.
+        return ExitCode::FAILURE;
     }
 
     let failed = results.iter().any(|ran| ran.verdict.is_bad());
@@ -118,6 +121,7 @@ impl Runner {
             duration: Duration::ZERO,
             printed,
             error: None,
+            value: None,
             cases,
             findings,
         };
@@ -134,7 +138,10 @@ impl Runner {
                 ran.error = Some(error);
                 Verdict::Error
             }
-            (Ok(result), None) => Verdict::of(result == Some(true.into())),
+            (Ok(result), None) => {
+                ran.value = result.clone().filter(|held| *held != true.into());
+                Verdict::of(result == Some(true.into()))
+            }
             (Ok(result), Some(cases)) => {
                 let (_, (listed, _)) = self.evaluate(cases, &host, false).await?;
                 for keys in value::items(&listed.ok().flatten().unwrap_or(Value::Null)) {
@@ -181,6 +188,8 @@ impl Ran {
             format!("  {}: {}", keys.join(" / "), Verdict::of(*passed).name())
         }));
         lines.extend(self.error.iter().map(|error| format!("  {error}")));
+        let wrong = self.value.iter().map(value::text);
+        lines.extend(wrong.map(|held| indent(&format!("it is {held}, and only true passes"), 2)));
         let details = [findings_text(&self.findings), self.printed.clone()];
         lines.extend(details.iter().filter(|text| !text.is_empty()).map(|text| indent(text, 2)));
         lines.join("\n")

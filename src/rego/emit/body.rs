@@ -13,8 +13,8 @@ use std::collections::hash_map::Entry;
 pub enum Step<'t> {
     /// A pattern that must match a value from outside the body.
     Match(&'t Term, Expr),
-    /// The parameters match. Only a traced program has this step.
-    Start(Probe, Expr),
+    /// Only a traced program has this step.
+    Report(Probe, Expr),
     Statement(&'t Statement),
     /// A term of the head. regorus mishandles an undefined one, so the body computes it.
     Output(&'t Term),
@@ -120,7 +120,7 @@ impl Emitter<'_> {
 
     fn write_step(&mut self, step: &Step<'_>) -> Planned<()> {
         match step {
-            Step::Start(probe, args) => {
+            Step::Report(probe, args) => {
                 self.probe(probe.clone(), args.clone());
                 Ok(())
             }
@@ -227,8 +227,12 @@ impl Emitter<'_> {
         let collection = self.variable(Expr { form: Form::Computed, ..collection });
         let (key, value) = (self.temporary(), self.temporary());
         let keys = each.key.iter().map(|term| Step::Match(term, Expr::variable(&key)));
+        let members = each.key.iter().map(|term| (term, &key)).chain([(&each.value, &value)]);
+        let reports: Vec<_> =
+            members.filter_map(|(term, name)| self.report_member(term, name)).collect();
         let steps = keys
             .chain([Step::Match(&each.value, Expr::variable(&value))])
+            .chain(reports)
             .chain(body.statements.iter().map(Step::Statement));
         let ((), block) = self.block(body.first_local, steps.collect(), |_| Ok(()))?;
         let text = format!(

@@ -1,8 +1,8 @@
 //! The calls by which a traced program reports what it does.
 
 use super::body::Step;
-use super::{Emitter, Expr, Known, Site};
-use crate::rego::ast::{Callee, StatementKind, Term, TermKind};
+use super::{Emitter, Expr, Site};
+use crate::rego::ast::{Callee, Statement, StatementKind, Term, TermKind};
 use crate::rego::source::Loc;
 use crate::rego::table::GroupId;
 use crate::rego::trace::{self, Probe};
@@ -30,57 +30,69 @@ impl Emitter<'_> {
     /// Reports that `step` is next, and picks the terms in it to watch.
     pub(super) fn announce(&mut self, step: &Step<'_>) {
         let Some(branch) = self.tracing.branch else { return };
-        let (loc, mut roots, is_test) = match step {
-            Step::Statement(statement) => {
-                (statement.loc, statement.terms(), matches!(statement.kind, StatementKind::Test(_)))
-            }
-            Step::Output(term) if term.as_const().is_none() => (term.loc, vec![*term], false),
+        let loc = match step {
+            Step::Statement(statement) => statement.loc,
+            Step::Output(term) if term.as_const().is_none() => term.loc,
             _ => return,
         };
         if self.tracing.nesting > 1 {
-            return self.probe(Probe::Inner(loc), Expr::literal("0"));
+            return self.probe(Probe::Inner { branch, statement: loc }, Expr::literal("0"));
         }
-        let mut uses = Vec::new();
-        let mut collect = |term: &Term| uses.extend(self.policy.used_by(term));
-        let mut every_variables = Vec::new();
-        match step {
-            Step::Statement(statement) => {
-                statement.walk(&mut collect);
-                if let StatementKind::Every(each, body) = &statement.kind {
-                    every_variables.extend(each.key.iter().chain([&each.value]).map(Known::of));
-                    roots.extend(body.statements.iter().flat_map(|inner| inner.terms()));
-                }
-            }
-            _ => roots.iter().for_each(|term| term.walk(&mut collect)),
-        }
-        let mut terms = Vec::new();
-        for root in roots {
-            self.worth_showing(root, is_test, &every_variables, &mut terms);
-        }
-        self.tracing.watched = terms.iter().map(|term| std::ptr::from_ref(*term).addr()).collect();
-        let step = trace::Step {
-            order: self.temporaries,
-            loc,
-            terms: terms.iter().map(|term| term.loc).collect(),
-            uses,
+        self.tracing.watched.clear();
+        let step = match step {
+            Step::Statement(statement) => self.describe_statement(statement, &[]),
+            Step::Output(term) => self.describe(loc, vec![*term], false, &[]),
+            _ => return,
         };
         self.probe(Probe::Step { branch, step }, Expr::literal("0"));
     }
 
-    /// References, calls and variables that are set, in the order of their evaluation.
-    fn worth_showing<'t>(
-        &self,
-        term: &'t Term,
+    /// `members` are the variables of the `every` that the statement is in.
+    fn describe_statement(&mut self, statement: &Statement, members: &[&Term]) -> trace::Step {
+        let is_test = matches!(statement.kind, StatementKind::Test(_));
+        let mut step = self.describe(statement.loc, statement.terms(), is_test, members);
+        step.negated = statement.negated;
+        step.uses.clear();
+        statement.walk(&mut |term: &Term| step.uses.extend(self.policy.used_by(term)));
+        if let (StatementKind::Every(each, body), []) = (&statement.kind, members) {
+            let members: Vec<&Term> = each.key.iter().chain([&each.value]).collect();
+            let parts = body.statements.iter().map(|part| self.describe_statement(part, &members));
+            step.parts = parts.collect();
+        }
+        step
+    }
+
+    fn describe(
+        &mut self,
+        loc: Loc,
+        roots: Vec<&Term>,
         is_test: bool,
-        more: &[Known],
-        found: &mut Vec<&'t Term>,
-    ) {
+        members: &[&Term],
+    ) -> trace::Step {
+        let (mut terms, mut uses) = (Vec::new(), Vec::new());
+        for root in roots {
+            root.walk(&mut |term: &Term| uses.extend(self.policy.used_by(term)));
+            self.worth_showing(root, is_test, &mut terms);
+        }
+        self.tracing.watched.extend(terms.iter().map(|term| std::ptr::from_ref(*term).addr()));
+        let terms = members.iter().chain(&terms).map(|term| term.loc).collect();
+        trace::Step { order: self.temporaries, loc, terms, uses, negated: false, parts: Vec::new() }
+    }
+
+    /// The step that reports which member an `every` has reached.
+    pub(super) fn report_member(&self, variable: &Term, value: &str) -> Option<Step<'static>> {
+        let branch = self.tracing.branch.filter(|_| self.tracing.nesting == 1)?;
+        Some(Step::Report(Probe::Saw { branch, term: variable.loc }, Expr::variable(value)))
+    }
+
+    /// References, calls and variables that are set, in the order of their evaluation.
+    fn worth_showing<'t>(&self, term: &'t Term, is_test: bool, found: &mut Vec<&'t Term>) {
         let is_reference = matches!(term.kind, TermKind::Doc(..) | TermKind::Index(..));
         let children =
             term.children().into_iter().skip(usize::from(matches!(term.kind, TermKind::Index(..))));
-        children.for_each(|child| self.worth_showing(child, false, more, found));
+        children.for_each(|child| self.worth_showing(child, false, found));
         let shown = match &term.kind {
-            TermKind::Var(_) => !self.is_open(term) || more.contains(&Known::of(term)),
+            TermKind::Var(_) => !self.is_open(term),
             // That a test is false goes without saying.
             TermKind::Call(Callee::Builtin(_) | Callee::Function(_), _) => !is_test,
             TermKind::Comprehension(_) => true,

@@ -157,7 +157,7 @@ impl Emitter<'_> {
             } else {
                 name
             };
-            Step::Start(
+            Step::Report(
                 Probe::Start { branch: branch.loc, group, name },
                 Expr::array(&params(patterns.len())),
             )
