@@ -29,6 +29,27 @@ impl Data {
     }
 }
 
+/// Whether `member` may find something else for this key than a plain lookup does.
+pub fn has_other_spelling(key: &Value) -> bool {
+    matches!(key, Value::Number(_)) || position(key).is_some()
+}
+
+fn position(key: &Value) -> Option<usize> {
+    value::as_str(key)?.parse::<i64>().ok()?.try_into().ok()
+}
+
+/// OPA reads its store by a path of strings, so `data.users[7]` finds the key `"7"`, and
+/// `data.list["0"]` the first item. What a `with` has put there is an ordinary value.
+pub fn member(part: &Value, key: &Value, is_replaced: bool) -> Value {
+    let respelt = match (part, key) {
+        _ if is_replaced => None,
+        (Value::Object(_), Value::Number(_)) => value::get(part, value::text(key)),
+        (Value::Array(items), _) => position(key).and_then(|position| items.get(position)),
+        _ => None,
+    };
+    respelt.unwrap_or_else(|| &part[key]).clone()
+}
+
 /// The error is the path of the overlap, innermost key first.
 fn merge(into: &mut Value, from: &Value) -> Result<(), Vec<Value>> {
     let (Ok(held), Value::Object(_)) = (into.as_object_mut(), from) else { return Err(Vec::new()) };

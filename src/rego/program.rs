@@ -218,6 +218,10 @@ fn call(args: &[Value]) -> Result<Value, EvalError> {
             (Site::IsObject { length }, [value]) => {
                 Some(Ok(matches!(value, Value::Object(fields) if fields.len() == *length).into()))
             }
+            (Site::Stored, [part, key, flags @ ..]) => {
+                let is_replaced = flags.iter().any(|flag| value::items(flag).next().is_some());
+                Some(Ok(super::data::member(part, key, is_replaced)))
+            }
             (Site::Assemble(assembly, loc), [state, parts]) => Some(
                 assembly
                     .assemble(state, parts)

@@ -322,6 +322,16 @@
   want: ["1:<undefined>:A:[1, \"b\", {2}]{\n", "a{b}2\\n"]
 
 # Data and packages
+- name: a number finds a string key in data files, and nowhere else
+  rego: |
+    import data.banned
+    free contains id if { some id in input; not banned[id] }
+    copied contains id if { some id in input; copy := banned; copy[id] }
+    mocked := found if found := free with data.banned as {"7": true}
+    r := [free, copied, mocked, [n | n := data.teams[_].seats[7]], data.teams["0"].seats[7]]
+  input: [7, 8]
+  data: {banned: {"7": true}, teams: [{seats: {"7": ann}}]}
+  want: [[8], [], [7, 8], [ann], ann]
 - name: rules and data under one path
   rego: |
     import data.lib

@@ -42,6 +42,8 @@ pub enum Site {
     IsObject {
         length: usize,
     },
+    /// Takes a part of the data files, a key, and an array for each `with` that could replace it.
+    Stored,
     Assemble(Assembly, Loc),
     /// Evaluates this rule in a new interpreter, whose depth starts again at zero.
     Detached(String),

@@ -5,7 +5,7 @@ use super::{Emitter, Expr, Form, Known, Planned, Site, Unbound, Unit};
 use crate::rego::ast::{Callee, Comprehension, Doc, Shape, Term, TermKind};
 use crate::rego::builtins::Class;
 use crate::rego::source::Loc;
-use crate::rego::{Value, value};
+use crate::rego::{Value, data, value};
 
 /// Deeper expressions go through a variable, to stay within regorus's limit on nesting.
 const MAX_INLINE_DEPTH: usize = 8;
@@ -140,12 +140,26 @@ impl Emitter<'_> {
                 let (found, value) = self.iterate(current);
                 self.bind(key, found)?;
                 value
+            } else if let TermKind::Doc(Doc::Base, path) = &term.kind
+                && key.as_const().is_none_or(data::has_other_spelling)
+            {
+                let key = self.value(key)?;
+                let key = self.atom(key);
+                self.stored(current, key, path)
             } else {
                 let key = self.value(key)?;
                 current.at(&self.atom(key))
             };
         }
         Ok(current)
+    }
+
+    /// One step of `path`, a reference into the data files.
+    fn stored(&mut self, part: Expr, key: Expr, path: &[Term]) -> Expr {
+        let fixed: Vec<Value> = path.iter().map_while(Term::as_const).cloned().collect();
+        let flags = self.flags_over(&fixed).into_iter();
+        let flags = flags.map(|flag| Expr::computed(format!("[1 | {flag}]"), 4));
+        self.site(Site::Stored, &[part, key].into_iter().chain(flags).collect::<Vec<_>>())
     }
 
     fn comprehension(&mut self, comprehension: &Comprehension) -> Planned<Expr> {

@@ -55,7 +55,7 @@ impl Emitter<'_> {
     }
 
     /// The flags of the replaced paths that `path` is at or below.
-    fn flags_over(&self, path: &[Value]) -> Vec<String> {
+    pub(super) fn flags_over(&self, path: &[Value]) -> Vec<String> {
         let over = self.policy.replaced_paths.iter().filter(|replaced| path.starts_with(replaced));
         over.map(|replaced| self.path_flag(replaced)).collect()
     }

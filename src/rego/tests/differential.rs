@@ -23,7 +23,7 @@ fn problem(modules: &[&String], input: &Json) -> Problem {
     Problem {
         modules: modules.collect(),
         input: Some(input.clone()),
-        data: Some(json!({"stored": {"a": [1, "a"]}})),
+        data: Some(json!({"stored": {"a": [1, "a"], "0": false, "1": 2, "-1": "b"}})),
         v0: false,
     }
 }

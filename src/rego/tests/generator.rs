@@ -212,10 +212,12 @@ impl Writer<'_> {
         let mut text = match self.rng.usize(..8) {
             0..=2 if !self.locals.is_empty() => self.rng.choice(&self.locals).unwrap().clone(),
             3..=4 if !self.rules.is_empty() => self.rng.choice(&self.rules).unwrap().clone(),
-            5 if self.one_in(4) => "data.stored".to_owned(),
+            5 if self.one_in(2) => "data.stored".to_owned(),
             _ => format!("input.{}", self.pick(&FIELDS)),
         };
-        if text.starts_with("input") && self.one_in(3) {
+        if text == "data.stored" {
+            text += self.pick(&["", "[1]", "[input.a]", "[input.c.b]", ".a[input.c.b]"]);
+        } else if text.starts_with("input") && self.one_in(3) {
             text += self.pick(&[".a", ".b", "[0]", "[1]", "[input.a]", "[input.c.b]"]);
         }
         text
