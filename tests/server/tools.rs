@@ -138,6 +138,7 @@ fn eval_reports_errors_with_their_line() {
     assert_eq!((code, &reply["errors"][0]["code"]), (2, &json!("eval_conflict_error")));
     let (code, text) = run(ezauthz(), &folder, &["eval", "-f", "raw", "graphql.parse_query(\"\")"]);
     assert!(code == 2 && text.starts_with("query:1: error"), "{text}");
+    assert_has(&run(ezauthz(), &folder, &["eval", "1 +"]).1, &["found the end of the query"]);
 }
 
 #[test]

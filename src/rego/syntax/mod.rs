@@ -67,7 +67,13 @@ pub fn parse_query(index: usize, source: &Source) -> Parsed<super::ast::Body> {
         keywords: V1_KEYWORDS.to_vec(),
         private_package: None,
     };
-    let body = parser.body("}")?;
+    let body = parser.body("}").map_err(|mut error| {
+        // The user did not write the brace that closes the query.
+        if tokens.last().is_some_and(|end| end.loc == error.loc) {
+            error.message = error.message.replace("found `}`", "found the end of the query");
+        }
+        error
+    })?;
     if parser.peek().kind == Kind::End {
         Ok(body)
     } else {
