@@ -51,13 +51,19 @@ fn opas<'a>(modules: &[&'a String], input: &Json) -> Vec<(&'a String, Answer)> {
     }
 }
 
+/// OPA's index skips a rule that cannot hold, and with it a conflict in what that rule calls.
+fn index_hides_conflict(module: &String, input: &Json) -> bool {
+    let unindexed = problem(&[module], input).opas_with(&["--disable-indexing"]);
+    matches!(unindexed, Answer::EvalError(errors) if errors.contains("eval_conflict_error"))
+}
+
 /// `GENERATED_CASES` sets how many cases to compare, and `GENERATED_SEED` the first seed.
 #[test]
 #[ignore = "needs opa: run scripts/test"]
 fn generated_policies_agree_with_opa() {
     let setting =
         |name, default| std::env::var(name).map_or(default, |number| number.parse().unwrap());
-    let (mut compared, mut failures, mut differences) = (0, 0, Vec::new());
+    let (mut compared, mut failures, mut hidden, mut differences) = (0, 0, 0, Vec::new());
     for seed in setting("GENERATED_SEED", 0).. {
         if compared >= setting("GENERATED_CASES", 600) || differences.len() > 20 {
             break;
@@ -76,6 +82,7 @@ fn generated_policies_agree_with_opa() {
             match (ours(module), theirs) {
                 (Answer::EvalError(_), Answer::EvalError(_)) => failures += 1,
                 (ours, theirs) if ours == theirs => {}
+                (Answer::EvalError(_), _) if index_hides_conflict(module, &input) => hidden += 1,
                 (ours, theirs) => differences.push(format!(
                     "{module}input: {input}\nseed {seed}\nOPA: {theirs:?}\nwe:  {ours:?}\n"
                 )),
@@ -83,6 +90,7 @@ fn generated_policies_agree_with_opa() {
         }
     }
     println!("compared {compared} cases, of which {failures} fail in both");
+    println!("{hidden} more fail here, and in OPA only without its rule index");
     differences.sort_by_key(String::len);
     assert!(
         differences.is_empty(),

@@ -71,9 +71,13 @@ impl Problem {
     }
 
     fn opas(&self) -> Answer {
+        self.opas_with(&[])
+    }
+
+    fn opas_with(&self, flags: &[&str]) -> Answer {
         let folder = tempfile::tempdir().unwrap();
         let mut command = std::process::Command::new("opa");
-        command.current_dir(&folder).args(["eval", "-f", "json", "data.t.r"]);
+        command.current_dir(&folder).args(["eval", "-f", "json", "data.t.r"]).args(flags);
         let mut pass = |flag: &str, name: &str, text: &str| {
             std::fs::write(folder.path().join(name), text).unwrap();
             command.args([flag, name]);
