@@ -147,6 +147,8 @@ pub struct Refusal {
     pub message: &'static str,
     /// For the operator: the cause and the remedy. Logged, and never sent.
     pub detail: Option<String>,
+    /// The `WWW-Authenticate` of a 401.
+    pub challenge: &'static str,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -177,7 +179,7 @@ pub enum Reason {
 
 impl Reason {
     pub fn because(self, message: &'static str) -> Refusal {
-        Refusal { reason: self, message, detail: None }
+        Refusal { reason: self, message, detail: None, challenge: "Bearer" }
     }
 
     pub fn code(self) -> &'static str {

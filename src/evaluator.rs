@@ -75,6 +75,7 @@ impl<'a> Evaluator<'a> {
         let mask = std::cell::LazyCell::new(|| {
             let mut mask = Mask::default();
             secrets.for_each(|secret| mask.add(secret.expose()));
+            self.host.memo.secrets().iter().for_each(|secret| mask.add(secret.expose()));
             self.request.credentials().for_each(|credential| mask.add(credential));
             mask
         });
@@ -91,13 +92,21 @@ impl<'a> Evaluator<'a> {
             let location = program.place(*loc);
             tracing::warn!(request_id, %location, variable = mask.apply(name), "read: the variable is not granted or has no value here");
         }
-        for (loc, error) in &effects.failed_calls {
+        for (loc, note) in &effects.notes {
+            tracing::debug!(request_id, location = %program.place(*loc), "{}", mask.apply(note));
+        }
+        for (loc, error) in effects.failed_calls.iter().chain(&effects.misuses) {
             tracing::warn!(request_id, location = %program.place(*loc), error = mask.apply(error), "a call from the policy failed");
             self.warn(format!("{}: {}", program.place(*loc), mask.apply(error)));
         }
         self.edit_findings(|all| {
             all.extend(program.findings(&effects.trace, &|text| mask.apply(text)))
         });
+    }
+
+    /// Masks this in what the request logs from now on.
+    pub fn hide(&self, secret: Secret) {
+        self.host.memo.hide([secret]);
     }
 
     /// For the explanation.

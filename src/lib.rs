@@ -14,13 +14,18 @@
 //! | `token` | Issuers, key sets and verification |
 //! | `evaluator` | Runs policies for one request |
 //! | `rego` | Parse, check, rewrite and evaluate |
+//! | `mint` | Functions that get short-lived credentials |
+//! | `services` | Clients for AWS, Kubernetes and Vault |
 //! | the rest | Shared vocabulary |
 
+mod cache;
 mod cli;
 mod config;
+mod credential;
 mod decision;
 mod diagnostic;
 mod evaluator;
+mod mint;
 mod outbound;
 mod plugins;
 mod public_key;
@@ -29,6 +34,7 @@ mod request;
 mod routing;
 mod secret;
 mod server;
+mod services;
 mod telemetry;
 mod template;
 mod text;

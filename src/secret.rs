@@ -11,7 +11,7 @@ const MASK: &str = "***";
 const MIN_FRAGMENT: usize = 6;
 
 /// Has no `Display` and no `Serialize`, so every use of the text is a call of `expose`.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Secret(Arc<str>);
 
 impl Secret {

@@ -1,8 +1,10 @@
 //! Everything outside the request and the configuration that a decision depends on.
 
+use crate::mint::Order;
 use crate::outbound::{self, FetchError, HttpCall, HttpReply};
 use crate::rego::Outside;
 use crate::secret::Secret;
+use crate::services::ServiceError;
 use crate::token::{Identity, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
 use std::collections::BTreeMap;
@@ -18,6 +20,11 @@ pub trait World: Outside + Send {
     fn now(&self) -> SystemTime;
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection>;
+
+    /// The token of a caller who is described by claims, wherever a route looks for it.
+    fn assumed_token(&self) -> Option<&str> {
+        None
+    }
 
     /// One result for each variable, in order.
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>>;
@@ -36,8 +43,7 @@ impl World for Live {
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
-        crate::variables::load(&variables.iter().map(|(_, source)| *source).collect::<Vec<_>>())
-            .await
+        crate::variables::load(variables).await
     }
 }
 
@@ -45,6 +51,10 @@ impl World for Live {
 impl Outside for Live {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         outbound::send(call).await
+    }
+
+    async fn mint(&self, order: Order) -> Result<Arc<serde_json::Value>, ServiceError> {
+        order.fill().await
     }
 
     async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {
@@ -64,6 +74,7 @@ impl Outside for Live {
 }
 
 /// Loads no secret, checks no signature and makes no call.
+#[derive(Clone)]
 pub struct Offline {
     pub now: SystemTime,
     /// By variable name. `None` is a provider that fails; a name that is not here gets `<name>`.
@@ -72,11 +83,21 @@ pub struct Offline {
     pub replies: Vec<(Option<String>, url::Url, HttpReply)>,
     /// Take a token's claims as they are, as ezoidc's `test variables` does.
     pub trusting: bool,
+    /// By function. Null is a call that fails; a function that is not here gives placeholders.
+    pub minted: serde_json::Map<String, serde_json::Value>,
+    pub token: Option<String>,
 }
 
 impl Offline {
     pub fn at(now: SystemTime) -> Self {
-        Self { now, values: BTreeMap::new(), replies: Vec::new(), trusting: false }
+        Self {
+            now,
+            values: BTreeMap::new(),
+            replies: Vec::new(),
+            trusting: false,
+            minted: serde_json::Map::new(),
+            token: None,
+        }
     }
 }
 
@@ -84,6 +105,10 @@ impl Offline {
 impl World for Offline {
     fn now(&self) -> SystemTime {
         self.now
+    }
+
+    fn assumed_token(&self) -> Option<&str> {
+        self.token.as_deref()
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
@@ -120,6 +145,16 @@ impl Outside for Offline {
                 call.method, call.url
             ))
         })
+    }
+
+    async fn mint(
+        &self,
+        Order { function, .. }: Order,
+    ) -> Result<Arc<serde_json::Value>, ServiceError> {
+        match self.minted.get(function.name) {
+            Some(serde_json::Value::Null) => Err("its stand-in is null".into()),
+            given => Ok(Arc::new(given.cloned().unwrap_or_else(function.stand_in))),
+        }
     }
 
     async fn look_up(&self, _: &str) -> Result<Vec<IpAddr>, FetchError> {

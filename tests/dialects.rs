@@ -7,7 +7,6 @@
     reason = "tests"
 )]
 
-#[allow(dead_code, reason = "the server tests use the rest")]
 mod support;
 
 use jsonwebtoken::{EncodingKey, Header};

@@ -23,9 +23,7 @@ pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
             return Ok(ExitCode::from(BAD_CONFIGURATION));
         }
     };
-    // The message already holds the cause, which the chain of sources would repeat.
-    let server =
-        Server::start(reloader.snapshots()).await.map_err(|error| anyhow::anyhow!("{error}"))?;
+    let server = Server::start(reloader.snapshots()).await?;
     let reload = Arc::new(Notify::new());
     tokio::spawn(reloader.run(reload.clone()));
     loop {

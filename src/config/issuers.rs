@@ -2,23 +2,43 @@
 
 use super::Loader;
 use super::settings::{IssuerSettings, Settings};
-use super::values::FromText;
-use crate::token::{Audience, Issuer, KeySet, KeySource, Keys, Verifier};
+use super::values::{FromText, TextOr};
+use crate::outbound::is_loopback;
+use crate::token::{Audience, Issuer, KeyLocation, KeySet, KeySource, Keys, Verifier};
 use crate::variables::PublicIssuer;
+use crate::yaml::parse_bool;
 use jsonwebtoken::Algorithm;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
-use url::{Host, Url};
+use url::Url;
 
 const DEFAULT_REFRESH: Duration = Duration::from_secs(300);
 const SHORTEST_REFRESH: Duration = Duration::from_secs(1);
+
+const CLUSTER_ISSUER: &str = "k8s";
+/// What most clusters call themselves.
+const USUAL_CLUSTER_URL: &str = "https://kubernetes.default.svc.cluster.local";
 
 impl Loader<'_> {
     pub(super) fn verifier(&mut self, settings: &Settings) -> Verifier {
         let mut names = HashMap::new();
         let mut issuers = Vec::new();
         for (name, issuer) in &settings.issuers {
+            let issuer = match issuer {
+                TextOr::Map(issuer) => issuer,
+                TextOr::Text(text) if name == CLUSTER_ISSUER && parse_bool(text) == Some(false) => {
+                    continue;
+                }
+                TextOr::Text(_) => {
+                    self.error(
+                        &["issuers", name],
+                        format!("`{name}` has the wrong kind of value"),
+                        "write `{issuer: URL}`",
+                    );
+                    continue;
+                }
+            };
             if name.is_empty() || name.contains(':') {
                 self.error(
                     &["issuers", name],
@@ -36,17 +56,31 @@ impl Loader<'_> {
             issuers.extend(self.keys(name, issuer).map(|keys| Issuer {
                 name: name.as_str().into(),
                 url: issuer.issuer.clone(),
+                automatic: false,
                 require_exp: issuer.require_exp.unwrap_or(true),
                 keys,
             }));
         }
 
         let listed = &settings.audience.0;
-        if !self.document.keys("issuers").is_empty() && listed.iter().all(String::is_empty) {
-            let at = if self.document.has(&["audience"]) { "audience" } else { "issuers" };
+        let cluster = self.cluster_issuer(settings);
+        if listed.iter().all(String::is_empty) {
             let remedy = "set it to this server's URL; `audience: \"*\"` accepts tokens meant for any service";
-            self.error(&[at], "`audience` is required once there are issuers", remedy);
+            let is_off =
+                |name: &String| matches!(settings.issuers.get(name), Some(TextOr::Text(_)));
+            if !self.document.keys("issuers").iter().all(|(name, _)| is_off(name)) {
+                let at = if self.document.has(&["audience"]) { "audience" } else { "issuers" };
+                self.error(&[at], "`audience` is required once there are issuers", remedy);
+            } else if cluster.is_some() && self.environment.cluster.is_some() {
+                let remedy = format!("{remedy}; `issuers: {{k8s: false}}` turns that issuer off");
+                self.error(
+                    &["audience"],
+                    "`audience` is required in a cluster, which has the issuer `k8s`",
+                    &remedy,
+                );
+            }
         }
+        issuers.extend(cluster);
         let audience = if listed.iter().any(|name| name == "*") {
             Audience::Any
         } else {
@@ -63,6 +97,30 @@ impl Loader<'_> {
                 algorithms
             },
         )
+    }
+
+    /// Offline runs have it too, so that a policy for a cluster can be tested outside it.
+    fn cluster_issuer(&self, settings: &Settings) -> Option<Issuer> {
+        if settings.policy.is_none() || self.document.has(&["issuers", CLUSTER_ISSUER]) {
+            return None;
+        }
+        let (url, keys) = match &self.environment.cluster {
+            Some(cluster) => {
+                let url = cluster.own_issuer()?;
+                let source = KeySource {
+                    issuer: CLUSTER_ISSUER.to_owned(),
+                    location: KeyLocation::Cluster(cluster.clone()),
+                    refresh_interval: DEFAULT_REFRESH,
+                };
+                (url, self.environment.key_sets.get(source))
+            }
+            None if self.environment.traced => {
+                (None, Arc::new(KeySet::fixed(Keys::parse(br#"{"keys": []}"#).ok()?)))
+            }
+            None => return None,
+        };
+        let url = url.unwrap_or_else(|| USUAL_CLUSTER_URL.to_owned());
+        Some(Issuer { name: CLUSTER_ISSUER.into(), url, automatic: true, require_exp: true, keys })
     }
 
     fn keys(&mut self, name: &str, issuer: &IssuerSettings) -> Option<Arc<KeySet>> {
@@ -128,25 +186,21 @@ impl Loader<'_> {
         }
         Some(self.environment.key_sets.get(KeySource {
             issuer: issuer.issuer.clone(),
-            jwks_uri,
+            location: jwks_uri.map_or(KeyLocation::Discovery, KeyLocation::Url),
             refresh_interval,
         }))
     }
 }
 
-pub fn describe(settings: &Settings) -> Vec<PublicIssuer> {
-    let describe = |(name, issuer): (&String, &IssuerSettings)| PublicIssuer {
-        name: name.clone(),
-        url: issuer.issuer.clone(),
-        jwks_uri: issuer.jwks_uri.as_ref().map(|url| url.0.to_string()),
+pub fn describe(settings: &Settings, verifier: &Verifier) -> Vec<PublicIssuer> {
+    let jwks_uri = |name: &str| match settings.issuers.get(name)? {
+        TextOr::Map(issuer) => issuer.jwks_uri.as_ref().map(|url| url.0.to_string()),
+        TextOr::Text(_) => None,
     };
-    settings.issuers.iter().map(describe).collect()
-}
-
-fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
-    }
+    let describe = |issuer: &Issuer| PublicIssuer {
+        name: issuer.name.to_string(),
+        url: issuer.url.clone(),
+        jwks_uri: jwks_uri(&issuer.name),
+    };
+    verifier.issuers().iter().map(describe).collect()
 }

@@ -25,6 +25,7 @@ pub use values::{Address, FromText, OneOrMany, Text};
 use crate::diagnostic::{Diagnostics, Place};
 use crate::request::Screening;
 use crate::routing::Router;
+use crate::services::kubernetes::Cluster;
 use crate::token::{KeySets, Verifier};
 use crate::variables::Compiled;
 use crate::yaml::Document;
@@ -49,6 +50,8 @@ pub struct Snapshot {
 #[derive(Default)]
 pub struct Environment {
     port: Option<String>,
+    /// The Kubernetes cluster that we run in.
+    cluster: Option<Cluster>,
     key_sets: KeySets,
     /// Whether policies record why their rules fail, which is slower.
     traced: bool,
@@ -56,7 +59,11 @@ pub struct Environment {
 
 impl Environment {
     pub fn of_process() -> Self {
-        Self { port: std::env::var("PORT").ok(), ..Self::default() }
+        Self {
+            port: std::env::var("PORT").ok(),
+            cluster: Cluster::of_process().ok(),
+            ..Self::default()
+        }
     }
 
     pub fn explaining() -> Self {
@@ -124,7 +131,7 @@ impl Loader<'_> {
         let mut settings: Settings = self.document.decode(self.found)?;
         let listeners = self.listeners(&settings);
         let verifier = Arc::new(self.verifier(&settings));
-        let (Compiled { policy, injects }, mut library) = self.policy(&mut settings);
+        let (Compiled { policy, injects }, mut library) = self.policy(&mut settings, &verifier);
         let policy = policy.map(Arc::new);
         let listed = settings.routes.take().unwrap_or_default();
         let routes =

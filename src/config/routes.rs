@@ -2,12 +2,12 @@
 
 use super::Loader;
 use super::settings::present;
-use super::values::{FromText, OneOrMany, Text};
+use super::values::{FromText, OneOrMany, Text, TextOr};
 use crate::plugins::Plugin;
-use crate::plugins::ezoidc::{self, Ezoidc, Mode, Names};
+use crate::plugins::ezoidc::{self, Ezoidc, IdentityKind, Mode, Names, TokenSource};
 use crate::routing::{Route, UriPattern};
 use crate::token::Verifier;
-use crate::variables::VariablePolicy;
+use crate::variables::{Header, VariablePolicy};
 use serde::Deserialize;
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -38,6 +38,37 @@ struct EzoidcSettings {
     #[serde(deserialize_with = "present")]
     variables: Option<OneOrMany<String>>,
     hide_credentials: Option<bool>,
+    identity: OneOrMany<Text<IdentityKind>>,
+    token_from: OneOrMany<TokenSource>,
+}
+
+impl<'de> Deserialize<'de> for TokenSource {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Named {
+            header: String,
+        }
+        let source = match TextOr::<Named>::deserialize(deserializer)? {
+            TextOr::Text(text) if text.eq_ignore_ascii_case("bearer") => Some(Self::Bearer),
+            TextOr::Text(text) if text.eq_ignore_ascii_case("basic") => Some(Self::Basic),
+            TextOr::Text(_) => None,
+            TextOr::Map(Named { header }) => {
+                Header::named(&header).ok().and_then(|name| name.0).map(Self::Header)
+            }
+        };
+        source.ok_or_else(|| serde::de::Error::custom("use `bearer`, `basic` or `{header: NAME}`"))
+    }
+}
+
+impl FromText for IdentityKind {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        match text.to_ascii_lowercase().as_str() {
+            "token" => Ok(Self::Token),
+            "mtls" => Ok(Self::Mtls),
+            _ => Err("use `token` or `mtls`"),
+        }
+    }
 }
 
 impl FromText for UriPattern {
@@ -111,6 +142,8 @@ impl Loader<'_> {
                         .variables
                         .map_or(defaults.variables, |names| Names::Only(names.0)),
                     hide_credentials: given.hide_credentials.unwrap_or(defaults.hide_credentials),
+                    identity: given.identity.or(defaults.identity, |kind| kind.0),
+                    token_from: given.token_from.or(defaults.token_from, |source| source),
                 };
                 Plugin::Ezoidc(Arc::new(Ezoidc::new(verifier.clone(), policy.clone(), settings)))
             });

@@ -1,6 +1,6 @@
 //! The keys of the configuration file.
 
-use super::values::{Address, OneOrMany, Text, TextOr};
+use super::values::{Address, OneOrMany, Text, TextOr, Ttl};
 use crate::variables::{Header, HostPattern};
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -16,7 +16,8 @@ pub struct Settings {
     pub policy_timeout: Option<Text<Duration>>,
     pub variables: BTreeMap<String, Option<TextOr<VariableSettings>>>,
     pub audience: OneOrMany<String>,
-    pub issuers: BTreeMap<String, IssuerSettings>,
+    /// Text is `k8s: false`.
+    pub issuers: BTreeMap<String, TextOr<IssuerSettings>>,
     pub algorithms: OneOrMany<Text<jsonwebtoken::Algorithm>>,
     pub listen: Option<Text<Address>>,
     pub tls: Option<TlsSettings>,
@@ -33,6 +34,7 @@ pub struct Settings {
 #[serde(default, deny_unknown_fields)]
 pub struct VariableSettings {
     pub value: Option<TextOr<ProviderSettings>>,
+    pub cache_ttl: Option<Text<Ttl>>,
     pub export: Option<String>,
     pub redact: Option<bool>,
     pub header: Option<Text<Header>>,
@@ -55,6 +57,11 @@ pub struct ProviderSettings {
     pub string: Option<String>,
     pub env: Option<String>,
     pub file: Option<PathBuf>,
+    #[serde(rename = "aws.ssm")]
+    pub ssm: Option<String>,
+    #[serde(rename = "kubernetes.secret")]
+    pub kubernetes: Option<String>,
+    pub vault: Option<String>,
 }
 
 #[derive(Deserialize)]

@@ -67,6 +67,9 @@ variables:
     redact: maybe #! `true` or `false`
     hosts:
       - https://a.example #! without scheme
+  e: {value: {vault: secret/app}} #! mount/path#field
+  f: {value: {kubernetes.secret: a/../b}} #! `secret/key`
+  g: {value: {aws.ssm: a b}, cache_ttl: long} #! name or ARN #! such as `250ms`
   c: [1] #! text or a map
   d: 2
   d: {value: 1, header: host} #! the proxy owns #! set twice

@@ -26,9 +26,16 @@ impl<'de, T: FromText> Deserialize<'de> for Text<T> {
     }
 }
 
-/// A list, or a scalar that stands for a list of one.
+/// A list, or one value that stands for a list of one.
 #[derive(Debug)]
 pub struct OneOrMany<T>(pub Vec<T>);
+
+impl<T> OneOrMany<T> {
+    /// `default` stands for an empty list.
+    pub fn or<U>(self, default: Vec<U>, convert: impl Fn(T) -> U) -> Vec<U> {
+        if self.0.is_empty() { default } else { self.0.into_iter().map(convert).collect() }
+    }
+}
 
 impl<T> Default for OneOrMany<T> {
     fn default() -> Self {
@@ -52,6 +59,10 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
 
             fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
                 T::deserialize(text.into_deserializer()).map(|one| vec![one])
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, entries: A) -> Result<Vec<T>, A::Error> {
+                T::deserialize(de::value::MapAccessDeserializer::new(entries)).map(|one| vec![one])
             }
 
             fn visit_seq<A: de::SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {
@@ -151,6 +162,16 @@ impl FromText for Duration {
         seconds
             .map(Self::from_secs_f64)
             .ok_or("write a time from 1ms to 24h, such as `250ms`, `30s` or `5m`")
+    }
+}
+
+/// How long to keep something. `None` is not at all.
+pub struct Ttl(pub Option<Duration>);
+
+impl FromText for Ttl {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        let is_zero = text.trim_end_matches(char::is_alphabetic) == "0";
+        Ok(Self(if is_zero { None } else { Some(Duration::from_text(text)?) }))
     }
 }
 

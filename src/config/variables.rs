@@ -8,10 +8,15 @@ use super::values::TextOr;
 use crate::diagnostic::Place;
 use crate::rego;
 use crate::secret::Secret;
+use crate::token::Verifier;
 use crate::variables::{Compiled, Configured, Parts, Source, VariablePolicy};
 
 impl Loader<'_> {
-    pub(super) fn policy(&mut self, settings: &mut Settings) -> (Compiled, Library) {
+    pub(super) fn policy(
+        &mut self,
+        settings: &mut Settings,
+        verifier: &Verifier,
+    ) -> (Compiled, Library) {
         // From the document, so that a variable with an error is not also reported as unknown.
         let variables = self.document.keys("variables").into_iter().map(|(name, place)| {
             let entry =
@@ -42,7 +47,7 @@ impl Loader<'_> {
             modules,
             data,
             variables,
-            issuers: super::issuers::describe(settings),
+            issuers: super::issuers::describe(settings, verifier),
             traced: self.environment.traced,
             bound_to_routes: settings
                 .routes
@@ -76,6 +81,7 @@ impl Loader<'_> {
             name,
             place,
             source,
+            cache_ttl: settings.cache_ttl.and_then(|ttl| ttl.0.0),
             export: settings.export,
             redact: settings.redact,
             header,
@@ -84,32 +90,22 @@ impl Loader<'_> {
     }
 
     fn source(&mut self, name: &str, provider: ProviderSettings) -> Option<Source> {
-        let ProviderSettings { string, env, file } = provider;
-        let mut sources = [
-            string.map(|text| Source::Literal(Secret::new(text))),
-            env.map(Source::Env),
-            file.map(Source::File),
-        ]
-        .into_iter()
-        .flatten();
-        match (sources.next(), sources.next()) {
-            (Some(Source::Env(env)), None) if env.is_empty() || env.contains(['=', '\0']) => {
-                self.error(
-                    &["variables", name, "value"],
-                    format!("`env` of `{name}` is not a name"),
-                    "give the environment variable's name",
-                );
-                None
-            }
-            (source, None) => source,
-            _ => {
-                self.error(
-                    &["variables", name, "value"],
-                    format!("`{name}` has more than one provider"),
-                    "keep one of them",
-                );
-                None
-            }
-        }
+        let ProviderSettings { string, env, file, ssm, kubernetes, vault } = provider;
+        let given = [
+            ("string", string.map(|text| Ok(Source::Literal(Secret::new(text))))),
+            ("env", env.as_deref().map(Source::env)),
+            ("file", file.map(Source::File).map(Ok)),
+            ("aws.ssm", ssm.as_deref().map(Source::ssm)),
+            ("kubernetes.secret", kubernetes.as_deref().map(Source::kubernetes)),
+            ("vault", vault.as_deref().map(Source::vault)),
+        ];
+        let mut given = given.into_iter().filter_map(|(key, source)| Some((key, source?)));
+        let (message, remedy) = match (given.next()?, given.next()) {
+            ((_, Ok(source)), None) => return Some(source),
+            ((key, Err(remedy)), None) => (format!("`{key}` of `{name}` is not a name"), remedy),
+            (_, Some(_)) => (format!("`{name}` has more than one provider"), "keep one of them"),
+        };
+        self.error(&["variables", name, "value"], message, remedy);
+        None
     }
 }

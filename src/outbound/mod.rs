@@ -1,16 +1,19 @@
 //! Requests to other services.
 
+mod call;
 mod send;
 
-pub use send::{AllowedHosts, Caching, HttpCall, HttpReply, OPTIONS, Transport, is_allowed, send};
+pub use call::{AllowedHosts, Caching, HttpCall, HttpReply, OPTIONS, Transport, allowed};
+pub use send::send;
 
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
 use std::time::Duration;
+use url::Host;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REDIRECTS: usize = 3;
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum FetchError {
     #[error("{0}")]
     Transport(String),
@@ -30,8 +33,20 @@ impl From<reqwest::Error> for FetchError {
     }
 }
 
-fn builder() -> reqwest::ClientBuilder {
-    reqwest::Client::builder().user_agent(concat!("ezauthz/", env!("CARGO_PKG_VERSION")))
+pub fn builder() -> reqwest::ClientBuilder {
+    // A small image may have no root certificates, which plain HTTP does not need.
+    static HAS_ROOTS: LazyLock<bool> = LazyLock::new(|| reqwest::Client::builder().build().is_ok());
+    let builder =
+        reqwest::Client::builder().user_agent(concat!("ezauthz/", env!("CARGO_PKG_VERSION")));
+    if *HAS_ROOTS { builder } else { builder.tls_certs_only([]) }
+}
+
+pub fn is_loopback(url: &url::Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
+    }
 }
 
 fn client() -> Result<&'static reqwest::Client, FetchError> {

@@ -1,48 +1,14 @@
-//! One HTTP request that a policy asks for, with the options of OPA's `http.send`.
+//! Makes an [`HttpCall`]: its TLS, retries and caching.
 
-use super::FetchError;
-use aws_lc_rs::digest::{SHA256, digest};
-use bytes::Bytes;
-use http::{HeaderMap, HeaderName, Method, StatusCode, header::HOST};
-use quick_cache::{Weighter, sync::Cache};
-use serde::Deserialize;
-use std::collections::BTreeMap;
+use super::{Caching, FetchError, HttpCall, HttpReply, Transport, allowed};
+use crate::cache::{Entry, Expiring, Key};
+use crate::credential;
+use http::{HeaderMap, HeaderName, header::HOST};
+use quick_cache::sync::Cache;
 use std::net::SocketAddr;
-use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
-use url::Url;
-
-pub const OPTIONS: [&str; 28] = [
-    "method",
-    "url",
-    "body",
-    "raw_body",
-    "headers",
-    "timeout",
-    "enable_redirect",
-    "raise_error",
-    "max_retry_attempts",
-    "force_json_decode",
-    "force_yaml_decode",
-    "cache",
-    "caching_mode",
-    "cache_ignored_headers",
-    "force_cache",
-    "force_cache_duration_seconds",
-    "tls_use_system_certs",
-    "tls_insecure_skip_verify",
-    "tls_server_name",
-    "tls_ca_cert",
-    "tls_ca_cert_file",
-    "tls_ca_cert_env_variable",
-    "tls_client_cert",
-    "tls_client_cert_file",
-    "tls_client_cert_env_variable",
-    "tls_client_key",
-    "tls_client_key_file",
-    "tls_client_key_env_variable",
-];
 
 const MAX_REPLY_BYTES: usize = 8 << 20;
 const CACHE_BYTES: u64 = 32 << 20;
@@ -51,115 +17,51 @@ const MAX_RETRIES: u32 = 5;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const CACHEABLE: [u16; 11] = [200, 203, 204, 206, 300, 301, 404, 405, 410, 414, 501];
 
-/// The hosts that policies may reach. `None` is any.
-pub type AllowedHosts = Option<Arc<[String]>>;
-
-#[derive(Clone, Debug)]
-pub struct HttpCall {
-    pub method: Method,
-    pub url: Url,
-    pub headers: BTreeMap<String, String>,
-    pub body: Bytes,
-    pub timeout: Duration,
-    pub retries: u32,
-    pub caching: Caching,
-    /// In lower case.
-    pub cache_ignored_headers: Vec<String>,
-    pub transport: Transport,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Caching {
-    Off,
-    /// For as long as the reply says.
-    ByReply,
-    For(Duration),
-}
-
-/// What decides which client can make a call.
-#[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq, Hash)]
-#[serde(default)]
-pub struct Transport {
-    pub enable_redirect: bool,
-    pub tls_insecure_skip_verify: bool,
-    tls_use_system_certs: Option<bool>,
-    tls_server_name: Option<String>,
-    tls_ca_cert: Option<String>,
-    tls_ca_cert_file: Option<String>,
-    tls_ca_cert_env_variable: Option<String>,
-    tls_client_cert: Option<String>,
-    tls_client_cert_file: Option<String>,
-    tls_client_cert_env_variable: Option<String>,
-    tls_client_key: Option<String>,
-    tls_client_key_file: Option<String>,
-    tls_client_key_env_variable: Option<String>,
-    #[serde(skip)]
-    pub allowed_hosts: AllowedHosts,
-}
-
-#[derive(Clone, Debug)]
-pub struct HttpReply {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-}
-
-pub fn is_allowed(hosts: &AllowedHosts, host: &str) -> bool {
-    hosts.as_ref().is_none_or(|hosts| {
-        hosts.iter().any(|allowed| {
-            allowed.trim_matches(['[', ']']).eq_ignore_ascii_case(host.trim_matches(['[', ']']))
-        })
-    })
-}
-
-#[derive(Clone)]
-struct ByBody;
-
-impl Weighter<Vec<u8>, (Instant, HttpReply)> for ByBody {
-    fn weight(&self, _: &Vec<u8>, (_, reply): &(Instant, HttpReply)) -> u64 {
-        (reply.body.len() + 128 * (reply.headers.len() + 4)) as u64
-    }
-}
-
 pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
-    static CACHE: LazyLock<Cache<Vec<u8>, (Instant, HttpReply), ByBody>> =
-        LazyLock::new(|| Cache::with_weighter(4, CACHE_BYTES, ByBody));
-    let key = (call.caching != Caching::Off).then(|| {
-        let mut keyed = call.clone();
-        keyed
-            .headers
-            .retain(|name, _| !call.cache_ignored_headers.contains(&name.to_ascii_lowercase()));
-        digest(&SHA256, format!("{keyed:?}").as_bytes()).as_ref().to_vec()
-    });
-    if let Some((_, reply)) =
-        key.as_ref().and_then(|key| CACHE.get(key)).filter(|(expires, _)| Instant::now() < *expires)
-    {
-        return Ok(reply);
+    static CACHE: LazyLock<Expiring<HttpReply, FetchError>> =
+        LazyLock::new(|| Expiring::new(CACHE_BYTES));
+    if call.caching == Caching::Off {
+        return retrying(call).await;
     }
+    let mut keyed = call.clone();
+    keyed
+        .headers
+        .retain(|name, _| !call.cache_ignored_headers.contains(&name.to_ascii_lowercase()));
+    let key = Key::of(&format!("{keyed:?}"));
+    let load = async {
+        let asked = Instant::now();
+        let reply = retrying(call).await?;
+        let bytes = reply.body.len() + 128 * reply.headers.len();
+        Ok(Entry { expires: expiry(call.caching, asked, &reply), value: reply, bytes })
+    };
+    CACHE.get_or_load(key, Box::pin(load)).await
+}
+
+async fn retrying(call: &HttpCall) -> Result<HttpReply, FetchError> {
     let mut retries = 0..call.retries.min(MAX_RETRIES);
-    let reply = loop {
-        let attempt = tokio::time::timeout(call.timeout, attempt(call)).await;
-        match (
-            attempt.unwrap_or_else(|_| Err(FetchError::Transport("request timed out".to_owned()))),
-            retries.next(),
-        ) {
+    loop {
+        let outcome = tokio::time::timeout(call.timeout, Box::pin(attempt(call))).await;
+        match (outcome.unwrap_or_else(|_| Err(failed("request timed out"))), retries.next()) {
             (Err(FetchError::Transport(_)), Some(retry)) => {
                 tokio::time::sleep(FIRST_RETRY * 2_u32.pow(retry)).await
             }
-            (outcome, _) => break outcome?,
+            (outcome, _) => return outcome,
+        }
+    }
+}
+
+fn expiry(caching: Caching, asked: Instant, reply: &HttpReply) -> Option<Instant> {
+    let lifetime = match caching {
+        Caching::Off => None,
+        Caching::ByReply => freshness(&reply.headers),
+        Caching::For(lifetime) => Some(lifetime),
+        Caching::Successes(ttl) => {
+            let body = serde_json::from_slice(&reply.body).unwrap_or_default();
+            let left = credential::time_left(&body, SystemTime::now());
+            return reply.status.is_success().then(|| credential::renewal(asked, ttl, left));
         }
     };
-    let lifetime = match call.caching {
-        Caching::For(lifetime) => Some(lifetime),
-        Caching::ByReply | Caching::Off => freshness(&reply.headers),
-    };
-    let expires = lifetime
-        .filter(|_| CACHEABLE.contains(&reply.status.as_u16()))
-        .and_then(|lifetime| Instant::now().checked_add(lifetime));
-    if let Some((key, expires)) = key.zip(expires) {
-        CACHE.insert(key, (expires, reply.clone()));
-    }
-    Ok(reply)
+    Instant::now().checked_add(lifetime.filter(|_| CACHEABLE.contains(&reply.status.as_u16()))?)
 }
 
 fn freshness(headers: &HeaderMap) -> Option<Duration> {
@@ -275,7 +177,9 @@ async fn client(transport: &Transport, alias: Alias) -> Result<reqwest::Client, 
     let redirects =
         reqwest::redirect::Policy::custom(move |attempt| match attempt.url().host_str() {
             _ if !follows => attempt.stop(),
-            Some(host) if is_allowed(&hosts, host) && attempt.previous().len() <= MAX_REDIRECTS => {
+            Some(host)
+                if allowed(&hosts, host).is_ok() && attempt.previous().len() <= MAX_REDIRECTS =>
+            {
                 attempt.follow()
             }
             _ => attempt.error("too many redirects, or one to a host outside `allow_net`"),

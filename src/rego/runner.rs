@@ -48,14 +48,13 @@ pub async fn run(
     limits: &Limits,
     large: bool,
 ) -> Evaluated {
-    let (mut left, mut failed_calls) = (limits.time, Vec::new());
-    let mut asked = 0;
+    let (mut left, mut asked) = (limits.time, 0);
     loop {
         let started = Instant::now();
         let (result, mut effects) =
             compute(program, input.clone(), host.clone(), left, large).await;
         let Some((question, loc)) = effects.question.take() else {
-            return (result, Effects { failed_calls, ..effects });
+            return (result, effects);
         };
         asked += 1;
         if asked > MAX_QUESTIONS {
@@ -64,9 +63,8 @@ pub async fn run(
             return (Err(EvalError::Refused(program.place(loc), reason)), effects);
         }
         left = left.saturating_sub(started.elapsed());
-        let (answer, failure) =
-            builtins::answer(question.0, &question.1, outside, &limits.hosts).await;
-        failed_calls.extend(failure.map(|failure| (loc, failure.to_string())));
+        let answer =
+            Box::pin(builtins::answer(question.0, &question.1, outside, &limits.hosts)).await;
         host.memo.insert(question, answer);
     }
 }

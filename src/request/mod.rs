@@ -36,6 +36,12 @@ impl Request {
         }
     }
 
+    /// What follows this scheme in `Authorization`.
+    pub fn authorization_as(&self, scheme: &str) -> Option<&str> {
+        let (given, credentials) = self.authorization()?.split_once(' ')?;
+        given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
+    }
+
     /// The caller's credentials, for masking.
     pub fn credentials(&self) -> impl Iterator<Item = &str> {
         let header = |name| self.http().and_then(|http| http.header(name));

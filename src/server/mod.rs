@@ -32,13 +32,19 @@ use tokio_util::task::TaskTracker;
 const DRAIN_LIMIT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "cannot listen on {address} for `{key}`: {source}; stop what uses the address, or choose another"
-)]
+#[error("cannot listen on {address} for `{key}`: {cause}; {}", remedy(.cause))]
 pub struct BindError {
     key: String,
     address: Address,
-    source: std::io::Error,
+    cause: std::io::Error,
+}
+
+fn remedy(cause: &std::io::Error) -> &'static str {
+    match cause.kind() {
+        std::io::ErrorKind::AddrInUse => "stop what uses the address, or choose another",
+        std::io::ErrorKind::NotFound => "make the socket's folder",
+        _ => "choose an address of this machine that this user may use",
+    }
 }
 
 /// The one way from an adapter to a decision: it logs each, and turns a panic into a refusal.
@@ -106,10 +112,10 @@ impl Server {
         let mut listeners = Vec::new();
         for role in Role::ALL {
             let address = &snapshot.listeners.get(role).address;
-            let bound = Listener::bind(address).await.map_err(|source| BindError {
+            let bound = Listener::bind(address).await.map_err(|cause| BindError {
                 key: role.key(),
                 address: address.clone(),
-                source,
+                cause,
             })?;
             listeners.extend(bound.map(|listener| (role, listener)));
         }

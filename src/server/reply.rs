@@ -56,7 +56,7 @@ impl Reply {
         let body = serde_json::json!({"error": refusal.message, "reason": refusal.reason.code()});
         let mut reply = Self::json(id, refusal.reason.status(), &body);
         if reply.status == StatusCode::UNAUTHORIZED {
-            reply.headers.push(("www-authenticate".to_owned(), "Bearer".to_owned()));
+            reply.headers.push(("www-authenticate".to_owned(), refusal.challenge.to_owned()));
         }
         reply
     }

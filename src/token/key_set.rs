@@ -1,16 +1,14 @@
 //! An issuer's current keys, kept fresh by one background task.
 
 use super::Keys;
-use crate::outbound;
+use super::discovery::{KeyLocation, Published};
 use futures_util::future::BoxFuture;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
-use url::Url;
 
-const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 /// Anyone can send a token with a new `kid`, so they cause one fetch in this time at most.
 pub(super) const REFETCH_INTERVAL: Duration = Duration::from_secs(10);
 /// How long a request waits for a fetch. Shorter than the shipped Envoy timeout.
@@ -21,8 +19,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct KeySource {
     pub issuer: String,
-    /// Without it, OpenID Connect discovery finds the keys.
-    pub jwks_uri: Option<Url>,
+    pub location: KeyLocation,
     pub refresh_interval: Duration,
 }
 
@@ -35,13 +32,14 @@ impl KeySets {
         let mut sets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         sets.retain(|_, set| set.strong_count() > 0);
         sets.get(&source).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let fetched = source.clone();
-            let fetch =
-                Box::new(move || -> BoxFuture<'static, _> { Box::pin(fetch(fetched.clone())) });
+            let KeySource { issuer, location, .. } = source.clone();
+            let fetch = Box::new(move || -> BoxFuture<'static, _> {
+                Box::pin(location.clone().fetch(issuer.clone()))
+            });
             let set =
                 Arc::new(KeySet::remote(source.issuer.clone(), source.refresh_interval, fetch));
             let same_place = |other: &KeySource| {
-                (&other.issuer, &other.jwks_uri) == (&source.issuer, &source.jwks_uri)
+                (&other.issuer, &other.location) == (&source.issuer, &source.location)
             };
             let earlier = sets
                 .iter()
@@ -54,11 +52,13 @@ impl KeySets {
     }
 }
 
-pub(super) type Fetch = Box<dyn Fn() -> BoxFuture<'static, Result<Keys, String>> + Send>;
+pub(super) type Fetch = Box<dyn Fn() -> BoxFuture<'static, Result<Published, String>> + Send>;
 
 #[derive(Default)]
 struct State {
     keys: Option<Arc<Keys>>,
+    /// The URL that came with the keys.
+    issuer: Option<String>,
     started: u64,
     finished: u64,
     /// When a request last asked for a fetch, and the number of the fetch that answers it.
@@ -112,6 +112,11 @@ impl KeySet {
         self.current.borrow().keys.clone()
     }
 
+    /// The issuer's URL, if the source of the keys names it.
+    pub fn issuer(&self) -> Option<String> {
+        self.current.borrow().issuer.clone()
+    }
+
     /// Waits until the keys differ from `seen`, or a fetch that is recent enough shows they do not.
     pub async fn refetch(&self, seen: Option<&Arc<Keys>>) {
         let Some(wake) = &self.wake else { return };
@@ -154,6 +159,10 @@ impl Refresher {
             retry = if fetched.is_ok() { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
             state.send_modify(|state| {
                 state.finished += 1;
+                let fetched = fetched.map(|Published { keys, issuer }| {
+                    state.issuer = issuer;
+                    keys
+                });
                 match fetched {
                     Ok(keys) if state.keys.as_ref().is_some_and(|held| held.is_same(&keys)) => {}
                     Ok(keys) => {
@@ -182,37 +191,4 @@ impl Refresher {
             }
         }
     }
-}
-
-async fn fetch(source: KeySource) -> Result<Keys, String> {
-    let url = match source.jwks_uri {
-        Some(url) => url,
-        None => discover(&source.issuer).await.map_err(|error| format!("discovery: {error}"))?,
-    };
-    let document = outbound::get(&url, MAX_DOCUMENT_BYTES)
-        .await
-        .map_err(|error| format!("jwks_uri: {error}"))?;
-    Keys::parse(&document).map_err(|error| format!("jwks_uri: {error}"))
-}
-
-async fn discover(issuer: &str) -> Result<Url, String> {
-    #[derive(serde::Deserialize)]
-    struct Discovery {
-        jwks_uri: String,
-    }
-    let url =
-        Url::parse(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')));
-    let url = url.map_err(|error| error.to_string())?;
-    let document =
-        outbound::get(&url, MAX_DOCUMENT_BYTES).await.map_err(|error| error.to_string())?;
-    let found = serde_json::from_slice::<Discovery>(&document)
-        .ok()
-        .and_then(|found| url.join(&found.jwks_uri).ok());
-    let found = found.ok_or("the document has no `jwks_uri`; check `issuer`, or set `jwks_uri`")?;
-    if url.scheme() == "https" && found.scheme() != "https" {
-        return Err(
-            "the document's `jwks_uri` is not https; set `jwks_uri` if that is meant".to_owned()
-        );
-    }
-    Ok(found)
 }

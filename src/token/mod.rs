@@ -1,5 +1,6 @@
 //! Who a bearer token says the caller is.
 
+mod discovery;
 mod jwks;
 mod key_set;
 mod verifier;
@@ -7,6 +8,7 @@ mod verifier;
 #[cfg(test)]
 mod tests;
 
+pub use discovery::KeyLocation;
 pub use jwks::{Keys, parse_algorithm};
 pub use key_set::{KeySet, KeySets, KeySource};
 pub use verifier::{Audience, Issuer, Rejection, Verifier};
@@ -14,16 +16,29 @@ pub use verifier::{Audience, Issuer, Rejection, Verifier};
 use crate::rego::Value;
 use std::sync::Arc;
 
-/// A caller whose token has been verified.
+/// A caller who has proved who it is.
 #[derive(Debug)]
 pub struct Identity {
-    /// The issuer's name in the configuration.
-    pub issuer: Arc<str>,
+    /// For a token, its issuer's name in the configuration. Other kinds have a `:`, which no name has.
+    pub issuer: Option<Arc<str>>,
+    pub subject: Option<Value>,
     pub claims: Value,
 }
 
 impl Identity {
-    pub fn subject(&self) -> Option<&Value> {
-        crate::rego::value::get(&self.claims, "sub")
+    pub fn of_token(issuer: Arc<str>, claims: Value) -> Self {
+        Self {
+            issuer: Some(issuer),
+            subject: crate::rego::value::get(&claims, "sub").cloned(),
+            claims,
+        }
+    }
+
+    pub fn of_certificate(principal: &str) -> Self {
+        Self {
+            issuer: Some("mtls:".into()),
+            subject: Some(principal.into()),
+            claims: Value::new_object(),
+        }
     }
 }

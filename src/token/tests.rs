@@ -34,6 +34,7 @@ fn verifier(keys: KeySet, algorithms: &[&str], require_exp: bool) -> Verifier {
         name: "ci".into(),
         url: "https://ci.example".to_owned(),
         require_exp,
+        automatic: false,
         keys: Arc::new(keys),
     };
     let algorithms = algorithms.iter().map(|name| parse_algorithm(name).unwrap()).collect();
@@ -231,7 +232,7 @@ impl Remote {
             served.fetches.fetch_add(1, Ordering::Relaxed);
             let keys =
                 served.keys.lock().unwrap().as_deref().map(parse).ok_or_else(|| "down".to_owned());
-            Box::pin(async { (sleep(Duration::from_millis(100)).await, keys).1 })
+            Box::pin(async { (sleep(Duration::from_millis(100)).await, keys.map(Into::into)).1 })
         });
         (remote, verifier(KeySet::remote("ci".to_owned(), REFRESH, fetch), &ALL, true))
     }

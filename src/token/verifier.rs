@@ -22,6 +22,8 @@ pub struct Issuer {
     pub name: Arc<str>,
     /// What `iss` must be, exactly.
     pub url: String,
+    /// The cluster's own issuer. Its `url` is a guess, until its keys come with the true one.
+    pub automatic: bool,
     pub require_exp: bool,
     pub keys: Arc<KeySet>,
 }
@@ -96,6 +98,10 @@ impl Verifier {
         }
     }
 
+    pub fn issuers(&self) -> &[Issuer] {
+        &self.issuers
+    }
+
     /// Starts fetching the issuers' keys.
     pub fn start(&self) {
         self.issuers.iter().for_each(|issuer| issuer.keys.start());
@@ -136,12 +142,8 @@ impl Verifier {
             .and_then(part)
             .and_then(|claims| value::from_json(&claims, MAX_CLAIMS_DEPTH));
         let claims = claims.ok_or(Reason::Jwt.because("the token is not a JWT"))?;
-        let issuer =
-            self.issuer(value::get(&claims, "iss").and_then(value::as_str).unwrap_or_default());
-        Ok(Arc::new(Identity {
-            issuer: issuer.map(|(_, issuer)| issuer.name.clone()).unwrap_or_default(),
-            claims,
-        }))
+        let issuer = self.issuer(&claims).map(|(_, issuer)| issuer.name.clone());
+        Ok(Arc::new(Identity::of_token(issuer.unwrap_or_default(), claims)))
     }
 
     /// An unsigned token with these claims. `iss` may be an issuer's name. Where `iss` (of an only
@@ -151,8 +153,9 @@ impl Verifier {
         mut claims: serde_json::Map<String, serde_json::Value>,
         now: SystemTime,
     ) -> String {
+        let configured = self.issuers.iter().filter(|issuer| !issuer.automatic).count();
         let named = |issuer: &&Issuer| {
-            claims.get("iss").map_or(self.issuers.len() == 1, |iss| *iss == *issuer.name)
+            claims.get("iss").map_or(configured <= 1, |iss| *iss == *issuer.name)
         };
         if let Some(issuer) = self.issuers.iter().find(named) {
             claims.insert("iss".to_owned(), issuer.url.as_str().into());
@@ -191,8 +194,10 @@ impl Verifier {
         let claims = value::from_json(&claims, MAX_CLAIMS_DEPTH)
             .ok_or(Reason::Jwt.because("the token's claims nest too deeply"))?;
 
-        let (index, issuer) =
-            self.issuer(value::get(&claims, "iss").and_then(value::as_str).unwrap_or_default())?;
+        let (index, issuer) = match self.issuer(&claims) {
+            Err(refusal) if check_signature => self.late_issuer(&claims, refusal).await?,
+            found => found?,
+        };
         let checked = async {
             let kid = header.kid.as_deref().filter(|kid| !kid.is_empty());
             let keys = if check_signature {
@@ -207,12 +212,29 @@ impl Verifier {
         let (keys, times) = checked
             .await
             .map_err(|refusal| Rejection { refusal, issuer: Some(issuer.name.clone()) })?;
-        let identity = Arc::new(Identity { issuer: issuer.name.clone(), claims });
+        let identity = Arc::new(Identity::of_token(issuer.name.clone(), claims));
         Ok(Verified { identity, issuer: index, keys, times, token_length: token.len() })
     }
 
-    fn issuer(&self, url: &str) -> Result<(usize, &Issuer), Refusal> {
-        self.issuers.iter().enumerate().find(|(_, issuer)| issuer.url == url).ok_or_else(|| {
+    /// A service account's token may come before the cluster has told us its issuer's URL.
+    async fn late_issuer(
+        &self,
+        claims: &Value,
+        unknown: Refusal,
+    ) -> Result<(usize, &Issuer), Refusal> {
+        let cluster =
+            self.issuers.iter().find(|issuer| issuer.automatic && issuer.keys.keys().is_none());
+        let cluster =
+            cluster.filter(|_| value::get(claims, "kubernetes.io").is_some()).ok_or(unknown)?;
+        cluster.keys.refetch(None).await;
+        cluster.keys.keys().ok_or_else(keys_unavailable)?;
+        self.issuer(claims)
+    }
+
+    fn issuer(&self, claims: &Value) -> Result<(usize, &Issuer), Refusal> {
+        let url = value::get(claims, "iss").and_then(value::as_str).unwrap_or_default();
+        let is_it = |issuer: &Issuer| issuer.keys.issuer().as_ref().unwrap_or(&issuer.url) == url;
+        self.issuers.iter().enumerate().find(|(_, issuer)| is_it(issuer)).ok_or_else(|| {
             let near = self
                 .issuers
                 .iter()
@@ -272,14 +294,18 @@ async fn signed_by(
         }
     }
     Err(match keys {
-        None => Reason::KeysUnavailable
-            .because("the issuer's keys are not available yet")
-            .detail("see the warning `cannot fetch signing keys`"),
+        None => keys_unavailable(),
         Some(keys) if kid.is_some() && !knows(&keys) => {
             Reason::Kid.because("the token's key is not known")
         }
         Some(_) => Reason::Kid.because("the token's signature is not valid"),
     })
+}
+
+fn keys_unavailable() -> Refusal {
+    Reason::KeysUnavailable
+        .because("the issuer's keys are not available yet")
+        .detail("see the warning `cannot fetch signing keys`")
 }
 
 impl Times {

@@ -9,6 +9,7 @@ use crate::rego::{Policy, Value, value};
 use crate::secret::Secret;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// The fields that say where a secret may go. They are known at load, so no caller can steer them.
 pub const PLACEMENT_FIELDS: [&str; 2] = ["header", "hosts"];
@@ -19,6 +20,7 @@ pub struct Configured {
     pub name: String,
     pub place: Place,
     pub source: Option<Source>,
+    pub cache_ttl: Option<Duration>,
     pub export: Option<String>,
     pub redact: Option<bool>,
     pub header: Option<Header>,
@@ -30,6 +32,7 @@ pub struct Variable {
     pub name: Arc<str>,
     pub place: Place,
     pub source: Option<Source>,
+    pub cache_ttl: Option<Duration>,
     /// `None` if it is never attached.
     pub header: Option<Arc<str>>,
     pub hosts: Option<Vec<HostPattern>>,
@@ -50,7 +53,8 @@ impl Variable {
     }
 
     fn new(configured: Configured) -> Self {
-        let Configured { name, place, source, export, redact, header, hosts } = configured;
+        let Configured { name, place, source, cache_ttl, export, redact, header, hosts } =
+            configured;
         let configured = PLACEMENT_FIELDS.into_iter().zip([header.is_some(), hosts.is_some()]);
         let configured = configured.filter_map(|(field, is_set)| is_set.then_some(field)).collect();
         let header = header.unwrap_or_else(|| Header::default_for(&name)).0;
@@ -61,6 +65,7 @@ impl Variable {
             name,
             place,
             source,
+            cache_ttl,
             header,
             hosts,
             export,
@@ -118,7 +123,16 @@ impl Catalog {
             let variable = variables.entry(name.to_owned()).or_insert_with(|| {
                 let (name, source, export, redact, header, hosts) =
                     (name.to_owned(), None, None, None, None, None);
-                Variable::new(Configured { name, place, source, export, redact, header, hosts })
+                Variable::new(Configured {
+                    name,
+                    place,
+                    source,
+                    cache_ttl: None,
+                    export,
+                    redact,
+                    header,
+                    hosts,
+                })
             });
             variable.definition.get_or_insert_default();
             group.all_rules().for_each(|rule| read_definition(policy, rule, variable, found));

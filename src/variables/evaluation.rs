@@ -39,6 +39,15 @@ impl Granted {
     }
 }
 
+/// What the providers gave, by the variable's position.
+struct Values<'a>(BTreeMap<usize, (&'a Variable, Result<Secret, LoadError>)>);
+
+impl<'a> Values<'a> {
+    fn present(&self) -> impl Iterator<Item = (&'a Variable, &Secret)> {
+        self.0.values().filter_map(|(variable, result)| Some((*variable, result.as_ref().ok()?)))
+    }
+}
+
 /// What came of the granted variables.
 pub struct Resolved<'a> {
     pub released: Vec<(&'a Variable, Released)>,
@@ -125,94 +134,30 @@ impl VariablePolicy {
     }
 
     /// Evaluates the delivered definitions over what was loaded.
-    #[expect(clippy::too_many_lines)]
     pub async fn resolve<'a>(
         &'a self,
         asking: &Asking<'_>,
         granted: &'a Granted,
         loaded: Loaded,
     ) -> Result<Resolved<'a>, Refusal> {
-        let loaded: BTreeMap<usize, (&Variable, Result<Secret, LoadError>)> = self
-            .to_load(granted)
-            .zip(loaded)
-            .map(|((position, variable, _), result)| (position, (variable, result)))
-            .collect();
-        let values = || {
+        let loaded = self.to_load(granted).zip(loaded);
+        let loaded = Values(
             loaded
-                .values()
-                .filter_map(|(variable, result)| Some((*variable, result.as_ref().ok()?)))
-        };
-        let delivered = || {
-            granted
-                .delivered
-                .iter()
-                .filter_map(|position| Some((*position, self.variables().get(*position)?)))
-        };
-
-        let program = &self.definitions.program;
-        let (mut result, mut effects) = (Ok(None), Effects::default());
-        if self.definitions.needs(&granted.delivered).next().is_some() {
-            let defined = delivered().filter(|(_, variable)| variable.definition.is_some());
-            let wanted: BTreeSet<Value> =
-                defined.map(|(_, variable)| variable.key.clone()).collect();
-            let mut more = vec![(WANTED, wanted.into())];
-            if self.definitions.reads.input(&["variables"]) {
-                more.push((
-                    "variables",
-                    value::array(
-                        values().map(|(variable, secret)| definitions::describe(variable, secret)),
-                    ),
-                ));
-            }
-            if self.definitions.reads.input(&["allow"]) {
-                let names = self.names(granted).into_iter();
-                more.push((
-                    "allow",
-                    value::object(names.map(|(name, grant)| (Value::String(name), grant.name()))),
-                ));
-            }
-            let readable = values().map(|(variable, secret)| {
-                (variable.key.clone(), Value::String(secret.expose().clone()))
-            });
-            (result, effects) = Self::run(
-                program,
-                asking,
-                self.definitions.input.build(asking),
-                more,
-                Some(readable.collect()),
-            )
-            .await;
-        }
-
+                .map(|((position, variable, _), result)| (position, (variable, result)))
+                .collect(),
+        );
+        let (result, effects) = self.define(asking, granted, &loaded).await;
         let parts: Vec<Value> = result.iter().flatten().flat_map(value::items).cloned().collect();
         let mut resolved = Resolved { released: Vec::new(), failed: Vec::new() };
         let mut failure = result.err().map(Refusal::from);
-        for (position, variable) in delivered() {
-            let own = loaded.get(&position).map(|(_, result)| result);
-            match (
-                self.definitions.release(
-                    position,
-                    variable,
-                    own.and_then(|own| own.as_ref().ok()),
-                    &parts,
-                ),
-                own,
-            ) {
+        for (position, variable) in self.delivered(granted) {
+            let own = loaded.0.get(&position).map(|(_, result)| result);
+            let value = own.and_then(|own| own.as_ref().ok());
+            match (self.definitions.release(position, variable, value, &parts), own) {
                 (Ok(Some(released)), _) => resolved.released.push((variable, released)),
                 (Ok(None), Some(Err(error))) => resolved.failed.push((variable, error.clone())),
-                // A definition may have failed for want of anything that it could reach.
                 (Ok(None), _) if variable.definition.is_some() => {
-                    let unloaded =
-                        loaded.values().filter(|_| self.definitions.reads.input(&["variables"]));
-                    resolved.failed.extend(
-                        unloaded.filter_map(|(variable, result)| {
-                            Some((*variable, result.clone().err()?))
-                        }),
-                    );
-                    let calls = effects.failed_calls.iter().take(1);
-                    resolved.failed.extend(calls.map(|(loc, _)| {
-                        (variable, LoadError(format!("the call at {} failed", program.place(*loc))))
-                    }));
+                    resolved.failed.extend(self.suspects(variable, &loaded, &effects))
                 }
                 (Ok(None), _) => {}
                 (Err(detail), _) => failure = failure.or(Some(Refusal::policy_error(detail))),
@@ -220,21 +165,78 @@ impl VariablePolicy {
         }
         for (name, _) in &effects.unreadable {
             if let Some((variable, Err(error))) =
-                self.catalog.position(name).and_then(|position| loaded.get(&position))
+                self.catalog.position(name).and_then(|position| loaded.0.get(&position))
             {
                 resolved.failed.push((variable, error.clone()));
             }
         }
         let loaded =
-            values().filter(|(variable, _)| variable.is_secret()).map(|(_, secret)| secret);
+            loaded.present().filter(|(variable, _)| variable.is_secret()).map(|(_, secret)| secret);
         let defined =
             resolved.released.iter().filter(|(_, released)| released.redact != Some(false));
-        asking.evaluator.report(
-            program,
-            &effects,
-            loaded.chain(self.literals()).chain(defined.map(|(_, released)| &released.value)),
-        );
+        let secrets =
+            loaded.chain(self.literals()).chain(defined.map(|(_, released)| &released.value));
+        asking.evaluator.report(&self.definitions.program, &effects, secrets);
         failure.map_or(Ok(resolved), Err)
+    }
+
+    fn delivered<'a>(
+        &'a self,
+        granted: &'a Granted,
+    ) -> impl Iterator<Item = (usize, &'a Variable)> {
+        granted
+            .delivered
+            .iter()
+            .filter_map(|position| Some((*position, self.variables().get(*position)?)))
+    }
+
+    async fn define(
+        &self,
+        asking: &Asking<'_>,
+        granted: &Granted,
+        loaded: &Values<'_>,
+    ) -> Evaluated {
+        let definitions = &self.definitions;
+        if definitions.needs(&granted.delivered).next().is_none() {
+            return (Ok(None), Effects::default());
+        }
+        let defined = self.delivered(granted).filter(|(_, variable)| variable.definition.is_some());
+        let wanted: BTreeSet<Value> = defined.map(|(_, variable)| variable.key.clone()).collect();
+        let mut more = vec![(WANTED, wanted.into())];
+        if definitions.reads.input(&["variables"]) {
+            let described =
+                loaded.present().map(|(variable, secret)| definitions::describe(variable, secret));
+            more.push(("variables", value::array(described)));
+        }
+        if definitions.reads.input(&["allow"]) {
+            let names = self.names(granted).into_iter();
+            more.push((
+                "allow",
+                value::object(names.map(|(name, grant)| (Value::String(name), grant.name()))),
+            ));
+        }
+        let readable = loaded.present().map(|(variable, secret)| {
+            (variable.key.clone(), Value::String(secret.expose().clone()))
+        });
+        let (input, readable) = (definitions.input.build(asking), Some(readable.collect()));
+        Self::run(&definitions.program, asking, input, more, readable).await
+    }
+
+    /// The failures that may be why a definition has no value: any that it could reach.
+    fn suspects<'a>(
+        &self,
+        defined: &'a Variable,
+        loaded: &Values<'a>,
+        effects: &Effects,
+    ) -> Vec<(&'a Variable, LoadError)> {
+        let visible = loaded.0.values().filter(|_| self.definitions.reads.input(&["variables"]));
+        let unloaded =
+            visible.filter_map(|(variable, result)| Some((*variable, result.clone().err()?)));
+        let call =
+            effects.failed_calls.first().map(|(loc, _)| self.definitions.program.place(*loc));
+        unloaded
+            .chain(call.map(|place| (defined, LoadError(format!("the call at {place} failed")))))
+            .collect()
     }
 
     async fn run(

@@ -11,8 +11,8 @@ type TopField = (&'static str, fn(&Asking<'_>) -> Option<Value>);
 type RequestField = (&'static str, fn(&Http) -> Option<Value>);
 
 const TOP: [TopField; 5] = [
-    ("issuer", |asking| Some(Value::String(asking.identity.issuer.clone()))),
-    ("subject", |asking| asking.identity.subject().cloned()),
+    ("issuer", |asking| asking.identity.issuer.clone().map(Value::String)),
+    ("subject", |asking| asking.identity.subject.clone()),
     ("claims", |asking| Some(asking.identity.claims.clone())),
     ("params", |asking| Some(asking.params.clone())),
     ("route", |asking| asking.route.cloned().map(Value::String)),

@@ -7,6 +7,7 @@ mod evaluation;
 mod grants;
 mod input;
 mod lint;
+mod options;
 mod placement;
 mod prelude;
 mod providers;
@@ -59,6 +60,7 @@ impl VariablePolicy {
         prelude::add_names(&mut policy, &catalog);
         let cases = cases::find(&policy, &catalog, found);
         lint::check(&policy, &catalog, &cases, bound_to_routes, found);
+        options::check(&policy, found);
         policy.traced = traced;
         let is_valid = !found.has_errors();
         let compile = || {

@@ -25,11 +25,20 @@ impl Reply {
     }
 }
 
+fn socket(port: &str) -> String {
+    format!("socket_address: {{address: 127.0.0.1, port_value: {port}}}")
+}
+
 impl Envoy {
     /// Runs `envoy/envoy.yaml` with these addresses and, in order, these replacements.
     pub async fn start(authz: &str, upstream: SocketAddr, changes: &[(&str, &str)]) -> Self {
-        let socket =
-            |port: &str| format!("socket_address: {{address: 127.0.0.1, port_value: {port}}}");
+        let text = std::fs::read_to_string(repository("envoy/envoy.yaml")).unwrap();
+        let upstream = (&*socket("8080"), &*socket(&upstream.port().to_string()));
+        Self::run(&text, authz, &[&[upstream], changes].concat()).await
+    }
+
+    /// The same for another file that has the usual ports.
+    pub async fn run(text: &str, authz: &str, changes: &[(&str, &str)]) -> Self {
         let authz = match authz.split_once(':').unwrap() {
             ("unix", path) => format!("pipe: {{path: {path}}}"),
             (_, port) => socket(port),
@@ -37,10 +46,9 @@ impl Envoy {
         let addresses = [
             (socket("9901"), socket("0")),
             (socket("10000").replace("127.0.0.1", "0.0.0.0"), socket("0")),
-            (socket("8080"), socket(&upstream.port().to_string())),
             (socket("9191"), authz),
         ];
-        let mut text = std::fs::read_to_string(repository("envoy/envoy.yaml")).unwrap();
+        let mut text = text.to_owned();
         for (old, new) in addresses
             .iter()
             .map(|(old, new)| (old.as_str(), new.as_str()))

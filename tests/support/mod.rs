@@ -1,7 +1,10 @@
+#![allow(dead_code, reason = "each test program uses a part")]
+
 pub mod envoy;
 pub mod peers;
 pub mod pki;
 pub mod process;
+pub mod recorder;
 pub mod server;
-#[expect(dead_code, reason = "the unit tests use the rest")]
 pub mod signer;
+pub mod vault;

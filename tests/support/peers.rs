@@ -1,10 +1,12 @@
 //! An OpenID Connect issuer and an upstream, on loopback.
 
+use super::pki::Issued;
 use super::signer::Signer;
 use axum::extract::Request;
 use http::StatusCode;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use serde_json::{Value, json};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -29,6 +31,37 @@ pub async fn serve(routes: axum::Router) -> SocketAddr {
 
 /// Answers with the request's `target`, `headers` (name to list) and `body`, in JSON.
 pub async fn upstream() -> SocketAddr {
+    serve(echo()).await
+}
+
+/// The same, over TLS.
+pub async fn tls_upstream(Issued { cert, key }: &Issued) -> SocketAddr {
+    let chain = vec![CertificateDer::from_pem_slice(cert.as_bytes()).unwrap()];
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap();
+    let config = rustls::ServerConfig::builder_with_provider(
+        rustls::crypto::aws_lc_rs::default_provider().into(),
+    )
+    .with_safe_default_protocol_versions()
+    .unwrap()
+    .with_no_client_auth()
+    .with_single_cert(chain, key);
+    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
+    let (plain, listener) =
+        (upstream().await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let accepting = acceptor.accept(stream);
+            tokio::spawn(async move {
+                let mut inner = tokio::net::TcpStream::connect(plain).await?;
+                tokio::io::copy_bidirectional(&mut accepting.await?, &mut inner).await
+            });
+        }
+    });
+    address
+}
+
+fn echo() -> axum::Router {
     let echo = async |request: Request| {
         let (head, body) = request.into_parts();
         let values = |name| {
@@ -43,7 +76,7 @@ pub async fn upstream() -> SocketAddr {
         let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
         json!({"target": head.uri.to_string(), "headers": headers, "body": String::from_utf8_lossy(&body)}).to_string()
     };
-    serve(axum::Router::new().fallback(echo)).await
+    axum::Router::new().fallback(echo)
 }
 
 pub struct Issuer {

@@ -23,6 +23,11 @@ pub async fn eventually<T>(mut probe: impl AsyncFnMut() -> Option<T>) -> Option<
     None
 }
 
+/// For a program that cannot pick its own port.
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
 impl Process {
     pub fn start(command: &mut Command) -> Self {
         command.env("AWS_EC2_METADATA_DISABLED", "true").env("NO_PROXY", "*");

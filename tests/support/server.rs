@@ -28,7 +28,22 @@ pub struct Server {
 }
 
 pub fn ezauthz() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_ezauthz"))
+    let mut command = Command::new(env!("CARGO_BIN_EXE_ezauthz"));
+    // The developer's own accounts and cluster stay out of the tests.
+    for (name, _) in std::env::vars_os() {
+        if ["AWS_", "KUBERNETES_", "VAULT_"]
+            .iter()
+            .any(|own| name.to_string_lossy().starts_with(own))
+        {
+            command.env_remove(name);
+        }
+    }
+    command.envs([
+        ("AWS_CONFIG_FILE", "absent"),
+        ("AWS_SHARED_CREDENTIALS_FILE", "absent"),
+        ("AWS_EC2_METADATA_DISABLED", "true"),
+    ]);
+    command
 }
 
 pub fn repository(path: &str) -> PathBuf {

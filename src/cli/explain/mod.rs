@@ -44,6 +44,9 @@ pub struct Options {
     /// The client's address
     #[arg(long, value_name = "IP", requires = "url")]
     remote_addr: Option<std::net::IpAddr>,
+    /// The name in the client's certificate, such as a SPIFFE id
+    #[arg(long, value_name = "NAME", requires = "url")]
+    principal: Option<String>,
     /// The time, such as 2030-01-31T12:00:00Z
     #[arg(long, value_name = "TIME", value_parser = instant)]
     now: Option<SystemTime>,
@@ -101,7 +104,8 @@ pub async fn run(options: Options) -> ExitCode {
         token,
         url,
         method,
-        mut headers,
+        headers,
+        principal,
         body,
         params,
         remote_addr,
@@ -109,15 +113,17 @@ pub async fn run(options: Options) -> ExitCode {
         format,
     } = options;
     let Some(snapshot) = load(&file.config) else { return BAD_CONFIGURATION.into() };
-    headers.extend(token.map(|token| {
-        (
-            "authorization".to_owned(),
-            format!("Bearer {}", token.trim().trim_start_matches("Bearer ")),
-        )
-    }));
-    let call = url.map(|call| Call { method, body: body.unwrap_or_default(), remote_addr, ..call });
+    let token = token.map(|token| token.trim().trim_start_matches("Bearer ").to_owned());
+    let call = url.map(|call| Call {
+        method,
+        body: body.unwrap_or_default(),
+        remote_addr,
+        principal,
+        ..call
+    });
     let world = Offline::at(now.unwrap_or_else(SystemTime::now));
-    let decision = Scenario { call, headers, claims, params }.decide(&snapshot, &world).await;
+    let decision =
+        Scenario { call, headers, claims, token, params }.decide(&snapshot, &world).await;
     let explanation = Explanation::new(&decision);
     match format {
         Format::Text => say!("{explanation}"),

@@ -14,6 +14,7 @@ pub struct Scenario {
     pub call: Option<Call>,
     pub headers: Vec<(String, String)>,
     pub claims: Option<Map<String, Value>>,
+    pub token: Option<String>,
     pub params: Option<Map<String, Value>>,
 }
 
@@ -27,6 +28,8 @@ pub struct Call {
     pub body: String,
     pub remote_addr: Option<IpAddr>,
     pub extensions: HashMap<String, String>,
+    /// The name in the client's certificate.
+    pub principal: Option<String>,
 }
 
 impl Call {
@@ -49,12 +52,11 @@ impl Call {
 impl Scenario {
     pub async fn decide(self, snapshot: &Snapshot, world: &Offline) -> Decision {
         let (mut headers, mut repeated) = Default::default();
-        let token = self.claims.map(|claims| {
-            (
-                "authorization".to_owned(),
-                format!("Bearer {}", snapshot.verifier.stand_in(claims, world.now)),
-            )
-        });
+        let token =
+            self.claims.map(|claims| snapshot.verifier.stand_in(claims, world.now)).or(self.token);
+        let world = &Offline { token, ..world.clone() };
+        let token =
+            world.token.iter().map(|token| ("authorization".to_owned(), format!("Bearer {token}")));
         for (name, value) in self.headers.into_iter().chain(token) {
             add_header(&mut headers, &mut repeated, &name, value);
         }
@@ -79,7 +81,11 @@ impl Scenario {
             repeated,
             size: body.as_ref().and_then(|body| body.len().try_into().ok()).unwrap_or(0),
             body: body.map_or(Body::Empty, |body| Body::Whole(body.into())),
-            source: Peer { address: Some(address), ..Peer::default() },
+            source: Peer {
+                address: Some(address),
+                principal: call.principal.unwrap_or_default(),
+                ..Peer::default()
+            },
             extensions: call.extensions,
             protocol: "HTTP/1.1".to_owned(),
             ..Incoming::default()

@@ -38,6 +38,8 @@ struct CaseSettings {
     values: BTreeMap<String, Option<String>>,
     #[serde(default)]
     replies: Vec<ReplySettings>,
+    #[serde(default)]
+    minted: BTreeMap<String, IgnoredAny>,
     now: Option<Text<SystemTime>>,
     expect: Expected,
 }
@@ -52,6 +54,7 @@ struct RequestSettings {
     #[serde(rename = "body")]
     _body: Option<IgnoredAny>,
     remote_addr: Option<std::net::IpAddr>,
+    principal: Option<String>,
     #[serde(default)]
     context_extensions: BTreeMap<String, String>,
 }
@@ -152,11 +155,22 @@ impl Case {
                 method: request.method,
                 body,
                 remote_addr: request.remote_addr,
+                principal: request.principal,
                 extensions,
                 ..request.url.0
             });
         }
+        let functions = || crate::mint::FUNCTIONS.iter().map(|function| function.name);
+        for name in settings.minted.keys().filter(|name| functions().all(|known| known != *name)) {
+            let message = format!("`minted` has `{name}`, which is no minting function");
+            found.push(
+                document
+                    .place(&below(&["minted"]))
+                    .error(message, suggest(name, functions(), "remove it")),
+            );
+        }
         let mut world = Offline {
+            minted: object("minted").unwrap_or_default(),
             values: settings.values,
             ..Offline::at(settings.now.map_or_else(SystemTime::now, |now| now.0))
         };

@@ -1,11 +1,12 @@
 //! One HTTP exchange that carries a token.
 
 use super::token::Token;
+use crate::outbound;
 use crate::secret::Mask;
 use anyhow::{Result, anyhow, bail};
 use reqwest::{StatusCode, header};
 use std::time::Duration;
-use url::{Host, Url};
+use url::Url;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: usize = 64 << 20;
@@ -44,30 +45,12 @@ pub async fn send(
 }
 
 fn client(url: &Url, limit: Duration) -> Result<reqwest::Client> {
-    let builder = || {
-        let builder = reqwest::Client::builder()
-            .user_agent(concat!("ezauthz/", env!("CARGO_PKG_VERSION")))
-            .redirect(reqwest::redirect::Policy::none())
-            .connect_timeout(CONNECT_LIMIT)
-            .timeout(limit);
-        // As in ezoidc's client. A proxy would get the token, and could not reach our loopback.
-        if is_loopback(url) { builder.no_proxy() } else { builder }
-    };
-    match builder().build() {
-        // A small image may have no root certificates, which plain HTTP does not need.
-        Err(_) if url.scheme() == "http" => builder().tls_certs_only([]).build(),
-        built => built,
-    }
-    .map_err(described)
-}
-
-fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        None => false,
-    }
+    let builder = outbound::builder()
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(CONNECT_LIMIT)
+        .timeout(limit);
+    // As in ezoidc's client. A proxy would get the token, and could not reach our loopback.
+    if outbound::is_loopback(url) { builder.no_proxy() } else { builder }.build().map_err(described)
 }
 
 fn described(error: reqwest::Error) -> anyhow::Error {

@@ -1,17 +1,20 @@
 //! The `ezoidc` plugin: verifies the token, asks the policy, and hands out variables.
 
 mod headers;
+mod identity;
 mod settings;
 
+pub use identity::{IdentityKind, TokenSource};
 pub use settings::{Mode, Names, Settings};
 
 use super::{Exchange, Stage, Stop};
-use crate::decision::{Grant, Reason, Refusal};
+use crate::decision::{Grant, Reason, Refusal, Upstream};
 use crate::rego::{Value, value};
 use crate::request::{Body, Kind, MAX_PARAMS_DEPTH, Params, Request};
 use crate::telemetry::clip;
 use crate::token::{Identity, Verifier};
 use crate::variables::{Asking, Granted, Variable, VariablePolicy};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 const LOGGED_PARAMS: usize = 32;
@@ -21,7 +24,7 @@ pub struct Ezoidc {
     policy: Arc<VariablePolicy>,
     settings: Settings,
     /// The client's headers that never go upstream from this route.
-    hidden: Vec<&'static str>,
+    hidden: Vec<String>,
 }
 
 /// Proof that the policy has let a request through. Nothing is loaded without one.
@@ -54,10 +57,14 @@ impl Ezoidc {
             attachable.any(|variable| variable.header.as_deref() == Some(header))
         };
         // The upstream could replay the caller's token to us.
-        let is_hidden = |header: &&str| {
-            (settings.hide_credentials && *header == "authorization") || could_set(header)
-        };
-        let hidden = ["authorization", "cookie"].into_iter().filter(is_hidden).collect();
+        let sources = settings
+            .token_from
+            .iter()
+            .filter(|_| settings.hide_credentials)
+            .map(TokenSource::header);
+        let hidden: BTreeSet<&str> =
+            ["authorization", "cookie"].into_iter().filter(could_set).chain(sources).collect();
+        let hidden = hidden.into_iter().map(str::to_owned).collect();
         Self { verifier, policy, settings, hidden }
     }
 
@@ -70,25 +77,24 @@ impl Ezoidc {
     }
 
     async fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
-        let header = exchange.request.authorization().filter(|header| !header.is_empty());
-        let header = header.ok_or(Reason::Jwt.because("Authorization header is empty"))?;
-        let token =
-            header.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-        let (_, token) =
-            token.ok_or(Reason::Jwt.because("Authorization header scheme must be Bearer"))?;
-        match exchange.world.identify(&self.verifier, token.trim()).await {
-            Ok(identity) => {
-                exchange.record.issuer = Some(identity.issuer.clone());
-                exchange.record.subject =
-                    identity.subject().and_then(|subject| subject.as_string().ok().cloned());
-                exchange.identity = Some(identity);
-                Ok(())
-            }
-            Err(rejection) => {
-                exchange.record.issuer = rejection.issuer;
-                Err(rejection.refusal)
-            }
-        }
+        let identity = identity::identify(&self.settings, &self.verifier, exchange).await?;
+        exchange.record.issuer.clone_from(&identity.issuer);
+        exchange.record.subject =
+            identity.subject.as_ref().and_then(|subject| subject.as_string().ok().cloned());
+        exchange.identity = Some(identity);
+        Ok(())
+    }
+
+    /// Also removes copies of the token: some SDKs send their key in two headers.
+    fn hide(&self, request: &Request, upstream: &mut Upstream) {
+        upstream.remove.extend(self.hidden.iter().cloned());
+        let token = self.settings.token(request).filter(|_| self.settings.hide_credentials);
+        let Some((token, http)) = token.zip(request.http()) else { return };
+        let others =
+            http.headers().filter(|(name, _)| self.hidden.iter().all(|hidden| hidden != name));
+        upstream.remove.extend(
+            others.filter(|(_, text)| text.contains(&*token)).map(|(name, _)| name.to_owned()),
+        );
     }
 
     async fn authorize(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
@@ -154,7 +160,7 @@ impl Ezoidc {
                 return Err(nothing_attached("no granted variable has a value").into());
             }
             headers::attach(&resolved.released, &mut exchange.upstream)?;
-            exchange.upstream.remove.extend(self.hidden.iter().map(|header| (*header).to_owned()));
+            self.hide(request, &mut exchange.upstream);
         }
         exchange.record.released =
             resolved.released.iter().map(|(variable, _)| variable.name.clone()).collect();

@@ -1,5 +1,6 @@
 //! What a route, and Envoy's `context_extensions`, can say about the plugin.
 
+use super::identity::{IdentityKind, TokenSource};
 use crate::decision::Refusal;
 use std::collections::HashMap;
 
@@ -45,11 +46,20 @@ pub struct Settings {
     /// Which variables may be attached or returned.
     pub variables: Names,
     pub hide_credentials: bool,
+    /// Tried in order.
+    pub identity: Vec<IdentityKind>,
+    pub token_from: Vec<TokenSource>,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { mode: Mode::Headers, variables: Names::All, hide_credentials: true }
+        Self {
+            mode: Mode::Headers,
+            variables: Names::All,
+            hide_credentials: true,
+            identity: vec![IdentityKind::Token],
+            token_from: vec![TokenSource::Bearer],
+        }
     }
 }
 

@@ -3,7 +3,8 @@
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure, varying};
 use crate::rego::source::Loc;
 use crate::rego::{Value, value};
-use std::collections::{BTreeMap, BTreeSet};
+use crate::secret::Secret;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
@@ -22,17 +23,55 @@ pub const ALL: &[Entry] = &[
 /// A builtin's name and arguments.
 pub type Question = (&'static str, Vec<Value>);
 
-/// The results that stay the same for the whole of a request.
+pub struct Answer {
+    /// May be undefined.
+    pub value: Value,
+    pub failure: Option<String>,
+    /// For the debug log.
+    pub note: Option<String>,
+    /// Those in the arguments and in the value.
+    pub secrets: Vec<Secret>,
+}
+
+impl From<Result<Value, String>> for Answer {
+    fn from(outcome: Result<Value, String>) -> Self {
+        let failure = outcome.as_ref().err().cloned();
+        Self {
+            value: outcome.unwrap_or(Value::Undefined),
+            failure,
+            note: None,
+            secrets: Vec::new(),
+        }
+    }
+}
+
+/// What lasts for the whole of a request.
 #[derive(Default)]
-pub struct Memo(Mutex<BTreeMap<Question, Value>>);
+pub struct Memo {
+    answers: Mutex<BTreeMap<Question, Arc<Answer>>>,
+    secrets: Mutex<HashSet<Secret>>,
+}
 
 impl Memo {
-    pub fn get(&self, question: &Question) -> Option<Value> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).get(question).cloned()
+    pub(super) fn get(&self, question: &Question) -> Option<Arc<Answer>> {
+        self.answers.lock().unwrap_or_else(PoisonError::into_inner).get(question).cloned()
     }
 
-    pub fn insert(&self, question: Question, result: Value) {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).insert(question, result);
+    pub fn insert(&self, question: Question, mut answer: Answer) {
+        self.hide(std::mem::take(&mut answer.secrets));
+        self.answers
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(question, Arc::new(answer));
+    }
+
+    /// Adds to the secrets that the request has met on its way.
+    pub fn hide(&self, secrets: impl IntoIterator<Item = Secret>) {
+        self.secrets.lock().unwrap_or_else(PoisonError::into_inner).extend(secrets);
+    }
+
+    pub fn secrets(&self) -> HashSet<Secret> {
+        self.secrets.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 }
 
@@ -65,11 +104,23 @@ pub struct Effects {
     /// The names for which `read` had no value.
     pub unreadable: BTreeSet<(String, Loc)>,
     /// The calls to the outside that failed, and why.
-    pub failed_calls: Vec<(Loc, String)>,
+    pub failed_calls: BTreeSet<(Loc, String)>,
+    /// The calls to the outside that are logged although they succeeded.
+    pub notes: BTreeSet<(Loc, String)>,
+    /// The calls of utilities that had wrong arguments, and asked nothing of the outside.
+    pub misuses: BTreeSet<(Loc, String)>,
     /// Empty unless the program is traced.
     pub trace: crate::rego::trace::Trace,
     /// The call at which the evaluation stopped for an answer.
     pub(in crate::rego) question: Option<(Question, Loc)>,
+}
+
+impl Effects {
+    /// Each evaluation that uses an answer learns how its call went, whichever made it.
+    pub(super) fn note(&mut self, loc: Loc, answer: &Answer) {
+        self.failed_calls.extend(answer.failure.clone().map(|failure| (loc, failure)));
+        self.notes.extend(answer.note.clone().map(|note| (loc, note)));
+    }
 }
 
 pub struct Context {
@@ -85,6 +136,10 @@ impl Context {
 
     pub(super) fn memo(&self) -> &Memo {
         &self.host.memo
+    }
+
+    pub(super) fn time(&self) -> SystemTime {
+        self.host.now
     }
 
     /// In nanoseconds.

@@ -23,6 +23,7 @@ mod sprintf;
 mod strings;
 mod time;
 mod uri;
+mod utilities;
 mod versions;
 
 pub use collections::is_member;
@@ -88,17 +89,8 @@ const BORROWED: &[&str] = &[
     "uuid.parse",
 ];
 
-/// Names and prefixes that OPA or ezoidc has, and that are not here.
-const MISSING: &[&str] = &[
-    "cloudflare_r2_temporary_credentials",
-    "fetch",
-    "github_app_",
-    "graphql.",
-    "kubernetes_service_account_token",
-    "rego.",
-    "ssh_certificate",
-    "totp_verify",
-];
+/// The prefixes of the builtins that OPA has, and that are not here.
+const MISSING: &[&str] = &["graphql.", "rego."];
 
 static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
     let own = [
@@ -129,7 +121,11 @@ static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
         let (_, arity) = BUILTINS.get(name)?;
         Some(pure(name, usize::from(*arity), Call::borrow))
     });
-    borrowed.chain(own.into_iter().flatten().copied()).map(|entry| (entry.name, entry)).collect()
+    borrowed
+        .chain(own.into_iter().flatten().copied())
+        .chain(utilities::all())
+        .map(|entry| (entry.name, entry))
+        .collect()
 });
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -199,7 +195,12 @@ impl Builtin {
     }
 
     pub fn is_private(self) -> bool {
-        self.class() == Class::Read
+        self.class() == Class::Read || self.options().is_some()
+    }
+
+    /// The options of one of package `ezoidc`'s utilities.
+    pub fn options(self) -> Option<Vec<&'static str>> {
+        utilities::options_of(self.name())
     }
 
     pub fn call(self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
@@ -212,9 +213,10 @@ impl Builtin {
         // Within one request the same arguments give the same result.
         let question = (self.name(), args.to_vec());
         if let Some(known) = context.memo().get(&question) {
-            return Ok(known);
+            context.effects.note(loc, &known);
+            return Ok(known.value.clone());
         }
-        run(context).inspect(|result| context.memo().insert(question, result.clone()))
+        run(context).inspect(|result| context.memo().insert(question, Ok(result.clone()).into()))
     }
 }
 
@@ -242,14 +244,13 @@ pub fn find(name: &str) -> Option<Builtin> {
     TABLE.get(name).map(Builtin)
 }
 
+/// Those that every package has.
 pub fn names() -> impl Iterator<Item = &'static str> {
-    TABLE.keys().copied()
+    TABLE.values().map(Builtin).filter(|builtin| builtin.options().is_none()).map(Builtin::name)
 }
 
 pub fn is_missing(name: &str) -> bool {
-    MISSING
-        .iter()
-        .any(|known| name == *known || (known.ends_with(['.', '_']) && name.starts_with(known)))
+    MISSING.iter().any(|prefix| name.starts_with(prefix))
 }
 
 /// One call of a builtin. An accessor that finds the wrong type makes the call undefined.

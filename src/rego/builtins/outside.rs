@@ -3,12 +3,18 @@
 //! An evaluation never waits. One that needs an answer stops, the runner fetches it, and the
 //! evaluation starts over with the answers so far.
 
-use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, bytes, json, time};
-use crate::outbound::{self, AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Transport};
+use super::effects::Answer;
+use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, bytes, json, utilities};
+use crate::mint::{Function, Order};
+use crate::outbound::{
+    self, AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Transport, allowed,
+};
 use crate::rego::{Value, value};
+use crate::services::ServiceError;
 use serde::Deserialize;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -27,59 +33,76 @@ pub trait Outside: Sync {
 
     async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError>;
 
+    async fn mint(&self, order: Order) -> Result<Arc<serde_json::Value>, ServiceError>;
+
     fn environment(&self) -> Vec<(String, String)>;
 }
 
 /// Reached only by a call that has no answer yet.
-fn ask(call: &mut Call<'_>) -> Outcome {
+pub fn ask(call: &mut Call<'_>) -> Outcome {
     call.context.effects.question = Some(((call.name, call.args.to_vec()), call.loc));
     Err(Stop::Question)
 }
 
-/// The builtin's value, which may be undefined, and what went wrong on the way.
 pub async fn answer(
     name: &str,
     args: &[Value],
     outside: &dyn Outside,
     hosts: &AllowedHosts,
-) -> (Value, Option<FetchError>) {
-    let outcome = match (name, args) {
-        ("http.send", [options]) => match send(options, outside, hosts).await {
-            Err(error) if value::get(options, "raise_error") == Some(&false.into()) => {
-                let code = if let FetchError::Transport(_) = error {
-                    "eval_http_send_network_error"
-                } else {
-                    "eval_http_send_internal_error"
-                };
-                let described =
-                    value::object([("code", code.to_owned()), ("message", error.to_string())]);
-                return (
-                    value::object([("status_code", 0_u64.into()), ("error", described)]),
-                    Some(error),
-                );
-            }
-            outcome => outcome,
-        },
-        (_, [host]) => match allowed(hosts, value::as_str(host).unwrap_or_default()) {
-            Ok(host) => outside.look_up(host).await.map(|found| {
+) -> Answer {
+    match (name, Function::named(name), args) {
+        (_, Some(function), [options]) => utilities::mint(function, options, outside, hosts).await,
+        (utilities::FETCH, _, [options]) => utilities::fetch(options, outside, hosts).await,
+        ("http.send", _, [options]) => send(options, None, outside, hosts).await,
+        (.., [host]) => {
+            let found = async {
+                outside.look_up(allowed(hosts, value::as_str(host).unwrap_or_default())?).await
+            };
+            let as_set = |found: Vec<IpAddr>| {
                 found
                     .iter()
                     .map(|address| address.to_string().into())
                     .collect::<BTreeSet<Value>>()
                     .into()
-            }),
-            Err(error) => Err(error),
-        },
-        _ => Ok(value::object([("env", value::object(outside.environment()))])),
-    };
-    outcome.map_or_else(|error| (Value::Undefined, Some(error)), |value| (value, None))
+            };
+            found.await.map(as_set).map_err(|error| error.to_string()).into()
+        }
+        _ => Ok(value::object([("env", value::object(outside.environment()))])).into(),
+    }
 }
 
-fn allowed<'a>(hosts: &AllowedHosts, host: &'a str) -> Result<&'a str, FetchError> {
-    if outbound::is_allowed(hosts, host) {
-        Ok(host)
-    } else {
-        Err(FetchError::Invalid("unallowed host: it is not in `allow_net`".to_owned()))
+/// `caching` overrides the options.
+pub async fn send(
+    given: &Value,
+    caching: Option<Caching>,
+    outside: &dyn Outside,
+    hosts: &AllowedHosts,
+) -> Answer {
+    let sending = async {
+        let (call, options) = read_options(given, hosts)?;
+        let call = HttpCall { caching: caching.unwrap_or(call.caching), ..call };
+        Ok((outside.send(&call).await?, options))
+    };
+    match sending.await {
+        Ok((reply, options)) => {
+            let body = serde_json::from_slice(&reply.body).unwrap_or_default();
+            Answer {
+                secrets: crate::credential::secrets_in(&body),
+                ..Ok(describe(&reply, &options)).into()
+            }
+        }
+        Err(error) if value::get(given, "raise_error") == Some(&false.into()) => {
+            let code = if let FetchError::Transport(_) = error {
+                "eval_http_send_network_error"
+            } else {
+                "eval_http_send_internal_error"
+            };
+            let described =
+                value::object([("code", code.to_owned()), ("message", error.to_string())]);
+            let value = value::object([("status_code", 0_u64.into()), ("error", described)]);
+            Answer { value, ..Err(error.to_string()).into() }
+        }
+        Err(error) => Err(error.to_string()).into(),
     }
 }
 
@@ -120,7 +143,9 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
     let method = if method.is_empty() { "GET" } else { method };
     allowed(hosts, url.host_str().unwrap_or_default())?;
     let nanoseconds = |timeout: &Value| match value::as_str(timeout) {
-        Some(text) => text.parse().ok().or_else(|| u64::try_from(time::parse_duration(text)?).ok()),
+        Some(text) => {
+            text.parse().ok().or_else(|| u64::try_from(crate::text::go_duration(text)?).ok())
+        }
         None => timeout.as_u64().ok(),
     };
     let timeout = match value::get(given, "timeout").map(nanoseconds) {
@@ -167,20 +192,14 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
     Ok((call, options))
 }
 
-async fn send(
-    given: &Value,
-    outside: &dyn Outside,
-    hosts: &AllowedHosts,
-) -> Result<Value, FetchError> {
-    let (call, options) = read_options(given, hosts)?;
-    let HttpReply { status, headers, body } = outside.send(&call).await?;
+fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) -> Value {
     let kind = headers
         .get("content-type")
         .and_then(|kind| kind.to_str().ok())
         .unwrap_or_default()
         .to_ascii_lowercase();
     let kind = kind.split(';').next().unwrap_or_default().trim();
-    let text = String::from_utf8_lossy(&body);
+    let text = String::from_utf8_lossy(body);
     let decoded =
         if options.force_json_decode || kind == "application/json" || kind.ends_with("+json") {
             json::unmarshal(&text)
@@ -194,11 +213,11 @@ async fn send(
     let values = |name| {
         value::array(headers.get_all(name).iter().map(|value| bytes::to_text(value.as_bytes())))
     };
-    Ok(value::object([
+    value::object([
         ("status", status.to_string().into()),
         ("status_code", u32::from(status.as_u16()).into()),
         ("headers", value::object(headers.keys().map(|name| (name.as_str(), values(name))))),
-        ("raw_body", bytes::to_text(&body)),
+        ("raw_body", bytes::to_text(body)),
         ("body", decoded.unwrap_or(Value::Null)),
-    ]))
+    ])
 }

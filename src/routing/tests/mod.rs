@@ -29,10 +29,7 @@ impl World for StandIn {
 
     async fn identify(&self, _: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
         let claims = serde_json::from_str(token).map_err(|_| Reason::Jwt.because("not JSON"))?;
-        Ok(Arc::new(Identity {
-            issuer: "ci".into(),
-            claims: value::from_json(&claims, 9).unwrap(),
-        }))
+        Ok(Arc::new(Identity::of_token("ci".into(), value::from_json(&claims, 9).unwrap())))
     }
 
     async fn load(&self, sources: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
@@ -43,7 +40,7 @@ impl World for StandIn {
                 self.loaded.lock().unwrap().push(path.display().to_string());
                 Ok(Secret::new(path.display().to_string()))
             }
-            Source::Env(name) => panic!("{name}"),
+            other => panic!("{other:?}"),
         };
         sources.iter().map(load).collect()
     }
@@ -53,6 +50,13 @@ impl World for StandIn {
 impl Outside for StandIn {
     async fn send(&self, _: &HttpCall) -> Result<HttpReply, FetchError> {
         Err(FetchError::Transport("down".to_owned()))
+    }
+
+    async fn mint(
+        &self,
+        _: crate::mint::Order,
+    ) -> Result<Arc<Json>, crate::services::ServiceError> {
+        Err("down".into())
     }
 
     async fn look_up(&self, _: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {

@@ -1,0 +1,103 @@
+# An egress gateway. Workloads send plain HTTP to it, as their proxy or by DNS, and it opens TLS to
+# the API that the host names. envoy/envoy.yaml has the limits and health checks to add.
+admin:
+  address:
+    socket_address: {address: 127.0.0.1, port_value: 9901}
+
+static_resources:
+  listeners:
+    - name: egress
+      address:
+        socket_address: {address: 0.0.0.0, port_value: 10000}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: egress
+                normalize_path: true
+                merge_slashes: true
+                strip_any_host_port: true
+                use_remote_address: true
+                skip_xff_append: true
+                route_config:
+                  # The host picks the upstream, so a key that is bound to a host goes nowhere else.
+                  virtual_hosts:
+                    - name: payments
+                      domains: [api.payments.example]
+                      routes:
+                        - {match: {prefix: /}, route: {cluster: payments}}
+                    - name: mail
+                      domains: [api.mail.example]
+                      routes:
+                        - {match: {prefix: /}, route: {cluster: mail}}
+                http_filters:
+                  - name: envoy.filters.http.ext_authz
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      transport_api_version: V3
+                      grpc_service:
+                        envoy_grpc: {cluster_name: ezauthz}
+                        timeout: 5s
+                      status_on_error: {code: ServiceUnavailable}
+                      validate_mutations: true
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: ezauthz
+      connect_timeout: 1s
+      load_assignment:
+        cluster_name: ezauthz
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 9191}
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: {http2_protocol_options: {}}
+
+    - name: payments
+      type: LOGICAL_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: payments
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: api.payments.example, port_value: 443}
+      transport_socket:
+        name: envoy.transport_sockets.tls
+        typed_config:
+          "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext
+          sni: api.payments.example
+          auto_sni_san_validation: true
+          common_tls_context:
+            validation_context:
+              trusted_ca: {filename: /etc/ssl/certs/ca-certificates.crt}
+
+    - name: mail
+      type: LOGICAL_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: mail
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: api.mail.example, port_value: 443}
+      transport_socket:
+        name: envoy.transport_sockets.tls
+        typed_config:
+          "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext
+          sni: api.mail.example
+          auto_sni_san_validation: true
+          common_tls_context:
+            validation_context:
+              trusted_ca: {filename: /etc/ssl/certs/ca-certificates.crt}

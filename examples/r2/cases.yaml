@@ -1,0 +1,9 @@
+# Run with: ezauthz test -c config.yaml cases.yaml
+cases:
+  - name: a repository of acme gets all three parts
+    claims: {repository_owner_id: "1234567", repository: acme/shop}
+    expect: {status: 200, variables: [r2/id, r2/secret, r2/session]}
+
+  - name: another owner gets nothing
+    claims: {repository_owner_id: "7654321", repository: other/shop}
+    expect: {status: 200, variables: []}

@@ -1,0 +1,78 @@
+//! Tokens of a GitHub App.
+
+use super::options::Id;
+use super::{Mint, Minted, keys};
+use crate::outbound::HttpCall;
+use crate::services::{self, ServiceError, below, setting};
+use aws_lc_rs::signature::RSA_PKCS1_SHA256;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+/// GitHub refuses a JWT that ends more than ten minutes on by its own clock, or starts later.
+const JWT_SECONDS: u64 = 600;
+const CLOCK_DRIFT_SECONDS: u64 = 60;
+const TOKEN_LIFETIME: Duration = Duration::from_hours(1);
+
+#[derive(Deserialize)]
+pub struct AppJwt {
+    app_id: Id,
+    private_key: String,
+}
+
+impl AppJwt {
+    fn sign(&self) -> Result<String, ServiceError> {
+        const BAD_KEY: &str = "`private_key` is not an RSA key of 2048 bits or more in PEM; use the file that GitHub gave";
+        let key = keys::der(&self.private_key).as_ref().and_then(keys::rsa).ok_or(BAD_KEY)?;
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let issued = now.saturating_sub(CLOCK_DRIFT_SECONDS);
+        let claims = json!({"iss": self.app_id.0, "iat": issued, "exp": issued + JWT_SECONDS});
+        let parts = [json!({"alg": "RS256", "typ": "JWT"}), claims];
+        let message = parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        let signature =
+            keys::sign_rsa(&key, &RSA_PKCS1_SHA256, message.as_bytes()).ok_or(BAD_KEY)?;
+        Ok(format!("{message}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    }
+}
+
+impl Mint for AppJwt {
+    const NAME: &str = "github_app_jwt";
+
+    async fn mint(self) -> Result<Minted, ServiceError> {
+        let lifetime = Some(Duration::from_secs(JWT_SECONDS - CLOCK_DRIFT_SECONDS));
+        Ok(Minted { value: self.sign()?.into(), lifetime })
+    }
+}
+
+#[derive(Deserialize)]
+pub struct InstallationToken {
+    app_id: Id,
+    private_key: String,
+    installation_id: Id,
+    #[serde(default)]
+    body: Map<String, Value>,
+}
+
+impl Mint for InstallationToken {
+    const NAME: &str = "github_app_installation_token";
+
+    async fn mint(self) -> Result<Minted, ServiceError> {
+        let Self { app_id, private_key, installation_id, body } = self;
+        let base = setting("GITHUB_API_URL").unwrap_or_else(|| "https://api.github.com".to_owned());
+        let url = below(&base, ["app", "installations", &installation_id.text(), "access_tokens"])?;
+        let call = HttpCall::new(http::Method::POST, url)
+            .bearer(&AppJwt { app_id, private_key }.sign()?)
+            .header("accept", "application/vnd.github+json")
+            .json(&body.into());
+        let reply: Value = services::ask("GitHub", &call).await?;
+        let token = reply
+            .get("token")
+            .filter(|token| token.is_string())
+            .ok_or("GitHub's reply has no `token`")?;
+        let lifetime =
+            crate::credential::time_left(&reply, SystemTime::now()).or(Some(TOKEN_LIFETIME));
+        Ok(Minted { value: token.clone(), lifetime })
+    }
+}

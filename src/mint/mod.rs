@@ -1,0 +1,138 @@
+//! The functions with which a policy gets short-lived credentials.
+
+mod aws;
+mod cloudflare;
+mod github;
+mod keys;
+mod kubernetes;
+mod oauth2;
+pub mod options;
+mod ssh;
+pub mod totp;
+
+use crate::cache::{Entry, Expiring, Key};
+use crate::credential;
+use crate::outbound::AllowedHosts;
+use crate::secret::Secret;
+use crate::services::ServiceError;
+use futures_util::future::BoxFuture;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+use tokio::time::Instant;
+
+/// Shorter than the shipped Envoy timeout, so that the refusal is ours and says why.
+const DEADLINE: Duration = Duration::from_secs(4);
+static CACHE: LazyLock<Expiring<Arc<Value>, ServiceError>> =
+    LazyLock::new(|| Expiring::new(32 << 20));
+
+pub static FUNCTIONS: [Function; 8] = [
+    Function::of::<aws::AssumeRole>(),
+    Function::of::<cloudflare::R2Credentials>(),
+    Function::of::<github::AppJwt>(),
+    Function::of::<github::InstallationToken>(),
+    Function::of::<kubernetes::ServiceAccountToken>(),
+    Function::of::<oauth2::ClientCredentials>(),
+    Function::of::<oauth2::TokenExchange>(),
+    Function::of::<ssh::CertificateRequest>(),
+];
+
+/// The options of one function, and what it does with them.
+trait Mint: DeserializeOwned + Send + 'static {
+    const NAME: &'static str;
+
+    /// A URL that the policy chose, to which `allow_net` applies.
+    fn url(&self) -> Option<&url::Url> {
+        None
+    }
+
+    fn mint(self) -> impl Future<Output = Result<Minted, ServiceError>> + Send;
+
+    /// A result of the right shape, for offline runs.
+    fn stand_in() -> Value {
+        format!("<{}>", Self::NAME).into()
+    }
+}
+
+struct Minted {
+    value: Value,
+    /// `None` if the service does not say.
+    lifetime: Option<Duration>,
+}
+
+type Minting = BoxFuture<'static, Result<Minted, ServiceError>>;
+
+pub struct Function {
+    pub name: &'static str,
+    /// Without `cache_ttl`, which each takes.
+    pub options: fn() -> &'static [&'static str],
+    pub stand_in: fn() -> Value,
+    prepare: fn(&Value, &AllowedHosts) -> Result<Minting, ServiceError>,
+}
+
+impl Function {
+    const fn of<T: Mint>() -> Self {
+        Self {
+            name: T::NAME,
+            options: options::names::<T>,
+            stand_in: T::stand_in,
+            prepare: |given, hosts| {
+                let options: T = options::read(given)?;
+                if let Some(url) = options.url() {
+                    crate::outbound::allowed(hosts, url.host_str().unwrap_or_default())?;
+                }
+                Ok(Box::pin(options.mint()))
+            },
+        }
+    }
+
+    pub fn named(name: &str) -> Option<&'static Self> {
+        FUNCTIONS.iter().find(|function| function.name == name)
+    }
+
+    /// Checks the options. Nothing is minted yet.
+    pub fn order(
+        &'static self,
+        mut given: Map<String, Value>,
+        hosts: &AllowedHosts,
+    ) -> Result<Order, ServiceError> {
+        let ttl = options::cache_ttl(given.remove(options::CACHE_TTL).as_ref())?;
+        let given = Value::Object(given);
+        let cached = ttl.map(|ttl| (Key::of(&format!("{} {ttl:?} {given}", self.name)), ttl));
+        Ok(Order { function: self, cached, minting: (self.prepare)(&given, hosts)? })
+    }
+}
+
+/// A call of a function, with valid options.
+pub struct Order {
+    pub function: &'static Function,
+    cached: Option<(Key, Duration)>,
+    minting: Minting,
+}
+
+impl Order {
+    pub async fn fill(self) -> Result<Arc<Value>, ServiceError> {
+        let Self { cached, minting, .. } = self;
+        let late = || ServiceError(format!("there was no answer in {DEADLINE:?}"));
+        let deadline = Instant::now() + DEADLINE;
+        let fresh = async {
+            let asked = Instant::now();
+            let Minted { value, lifetime } =
+                tokio::time::timeout_at(deadline, minting).await.map_err(|_| late())??;
+            let expires = cached.map(|(_, ttl)| credential::renewal(asked, ttl, lifetime));
+            Ok(Entry { bytes: value.to_string().len(), value: Arc::new(value), expires })
+        };
+        match cached {
+            Some((key, _)) => tokio::time::timeout_at(deadline, CACHE.get_or_load(key, fresh))
+                .await
+                .map_err(|_| late())?,
+            None => fresh.await.map(|entry| entry.value),
+        }
+    }
+}
+
+/// What must be masked in a function's result.
+pub fn secrets_in(result: &Value) -> Vec<Secret> {
+    result.as_str().map_or_else(|| credential::secrets_in(result), |text| vec![Secret::new(text)])
+}

@@ -1,0 +1,141 @@
+//! From the object that a policy passes to a function's own type.
+
+use crate::diagnostic::suggest;
+use crate::services::ServiceError;
+use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, Visitor};
+use serde_json::Value;
+use std::time::Duration;
+
+pub const CACHE_TTL: &str = "cache_ttl";
+const LONGEST_TTL_SECONDS: f64 = 86_400.0;
+
+/// `None` for no caching.
+pub fn cache_ttl(given: Option<&Value>) -> Result<Option<Duration>, ServiceError> {
+    let Some(given) = given else { return Ok(None) };
+    let seconds = given.as_f64().filter(|seconds| (0.0..=LONGEST_TTL_SECONDS).contains(seconds));
+    let seconds = seconds.ok_or("`cache_ttl` must be a number of seconds, from 0 to 86400")?;
+    Ok(Some(Duration::from_secs_f64(seconds)).filter(|ttl| !ttl.is_zero()))
+}
+
+/// The remedy for an option that is not among `known`.
+pub fn unknown(name: &str, known: &[&str]) -> Option<String> {
+    let remedy =
+        || suggest(name, known.iter().copied(), format!("use one of: {}", known.join(", ")));
+    (!known.contains(&name)).then(remedy)
+}
+
+/// An unknown option is a failure: without a misspelt `body`, a token would have every permission.
+pub fn read<T: DeserializeOwned>(given: &Value) -> Result<T, ServiceError> {
+    let fields = given.as_object().ok_or("the argument must be an object")?;
+    for name in fields.keys() {
+        if let Some(remedy) = unknown(name, names::<T>()) {
+            return Err(ServiceError(format!("there is no option `{name}`; {remedy}")));
+        }
+    }
+    serde_path_to_error::deserialize(given).map_err(|error| {
+        // serde quotes a wrong value, which may be a secret, before it says what it expected.
+        let message = error.inner().to_string();
+        ServiceError(match message.rsplit_once(", expected ") {
+            Some((_, expected)) => format!("`{}` must be {}", error.path(), in_words(expected)),
+            None if error.path().iter().next().is_some() => format!("`{}` {message}", error.path()),
+            None => message.replace("field", "option"),
+        })
+    })
+}
+
+fn in_words(expected: &str) -> &str {
+    match expected {
+        "u16" | "u32" | "u64" | "i32" | "i64" => "a whole number that is in range",
+        "a sequence" => "an array",
+        "a map" => "an object",
+        other => other,
+    }
+}
+
+/// The fields of a struct, with their aliases.
+pub fn names<T: DeserializeOwned>() -> &'static [&'static str] {
+    struct Probe<'a>(&'a mut &'static [&'static str]);
+
+    impl<'de> Deserializer<'de> for Probe<'_> {
+        type Error = de::value::Error;
+
+        fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, Self::Error> {
+            Err(de::Error::custom("only the names are wanted"))
+        }
+
+        fn deserialize_struct<V: Visitor<'de>>(
+            self,
+            _: &'static str,
+            fields: &'static [&'static str],
+            visitor: V,
+        ) -> Result<V::Value, Self::Error> {
+            *self.0 = fields;
+            self.deserialize_any(visitor)
+        }
+
+        serde::forward_to_deserialize_any! {
+            bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit
+            unit_struct newtype_struct seq tuple tuple_struct map enum identifier ignored_any
+        }
+    }
+
+    let mut fields: &[&str] = &[];
+    let _ = T::deserialize(Probe(&mut fields));
+    fields
+}
+
+/// Text without the blanks around it: a value from a file ends in a line break.
+pub struct Trimmed(pub String);
+
+impl<'de> Deserialize<'de> for Trimmed {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match String::deserialize(deserializer)?.trim() {
+            "" => Err(de::Error::custom("is empty")),
+            text => Ok(Self(text.to_owned())),
+        }
+    }
+}
+
+/// A whole number, or text.
+pub struct Id(pub Value);
+
+impl Id {
+    pub fn text(&self) -> String {
+        self.0.as_str().map_or_else(|| self.0.to_string(), str::to_owned)
+    }
+}
+
+impl<'de> Deserialize<'de> for Id {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Value::deserialize(deserializer)? {
+            Value::String(text) if !text.trim().is_empty() => Ok(Self(text.trim().into())),
+            number if number.is_u64() => Ok(Self(number)),
+            _ => Err(de::Error::custom("must be a whole number or text")),
+        }
+    }
+}
+
+/// One string, or an array or set of them.
+#[derive(Default)]
+pub struct Texts(pub Vec<String>);
+
+impl<'de> Deserialize<'de> for Texts {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Value::deserialize(deserializer)? {
+            Value::String(text) => Ok(Self(vec![text])),
+            other => Vec::deserialize(other)
+                .map(Self)
+                .map_err(|_| de::Error::custom("must be a string or an array of strings")),
+        }
+    }
+}
+
+pub struct HttpUrl(pub url::Url);
+
+impl<'de> Deserialize<'de> for HttpUrl {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let url = url::Url::parse(&String::deserialize(deserializer)?).ok();
+        let url = url.filter(|url| matches!(url.scheme(), "http" | "https"));
+        url.map(Self).ok_or_else(|| de::Error::custom("must be an http or https URL"))
+    }
+}

@@ -1,0 +1,218 @@
+//! OpenSSH certificates.
+
+use super::{Mint, Minted, keys};
+use crate::services::ServiceError;
+use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
+use num_bigint::{BigInt, Sign};
+use serde::Deserialize;
+use ssh_key::certificate::{Builder, CertType};
+use ssh_key::encoding::Encode;
+use ssh_key::public::{EcdsaPublicKey, Ed25519PublicKey, KeyData, RsaPublicKey};
+use ssh_key::{Algorithm, Certificate, HashAlg, Mpint, PrivateKey, Signature, SigningKey};
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use tokio::sync::Semaphore;
+
+const BAD_KEY: &str =
+    "`ca_key` is not an Ed25519, ECDSA or RSA private key in OpenSSH's form or in unencrypted PEM";
+/// Opening a key with a passphrase is slow by design.
+static SIGNINGS: Semaphore = Semaphore::const_new(4);
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Kind {
+    #[default]
+    User,
+    Host,
+}
+
+#[derive(Deserialize)]
+pub struct CertificateRequest {
+    ca_key: String,
+    #[serde(default)]
+    passphrase: String,
+    public_key: String,
+    #[serde(default)]
+    cert_type: Kind,
+    #[serde(default)]
+    key_id: String,
+    #[serde(default)]
+    principals: Vec<String>,
+    valid_after: Option<String>,
+    ttl: Option<String>,
+    #[serde(default)]
+    critical_options: BTreeMap<String, String>,
+    #[serde(default)]
+    extensions: BTreeMap<String, String>,
+}
+
+impl Mint for CertificateRequest {
+    const NAME: &str = "ssh_certificate";
+
+    async fn mint(self) -> Result<Minted, ServiceError> {
+        let turn = SIGNINGS.acquire().await;
+        let signing = tokio::task::spawn_blocking(move || (self.sign(), turn).0);
+        signing.await.map_err(|_| "signing failed; report this as a bug")?
+    }
+}
+
+impl CertificateRequest {
+    fn sign(&self) -> Result<Minted, ServiceError> {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let (start, end) = self.validity(now)?;
+        let failed = |error| ServiceError(format!("cannot make the certificate: {error}"));
+        let unsigned = self.describe(start, end)?.map_err(failed)?;
+        let line =
+            self.sign_with_ca(unsigned)?.and_then(|signed| signed.to_openssh()).map_err(failed)?;
+        let lifetime = Some(Duration::from_secs(end.saturating_sub(now)));
+        Ok(Minted { value: format!("{}\n", line.trim_end()).into(), lifetime })
+    }
+
+    fn validity(&self, now: u64) -> Result<(u64, u64), ServiceError> {
+        let start = match self.valid_after.as_deref() {
+            None | Some("now") => Some(now),
+            Some(time) => chrono::DateTime::parse_from_rfc3339(time)
+                .ok()
+                .and_then(|time| time.timestamp().try_into().ok()),
+        };
+        let start = start.ok_or(
+            "`valid_after` must be `now`, or a time since 1970 such as 2030-01-31T12:00:00Z",
+        )?;
+        let nanoseconds = crate::text::go_duration(self.ttl.as_deref().unwrap_or("22h"));
+        let seconds = nanoseconds
+            .and_then(|time| u64::try_from(time / 1_000_000_000).ok())
+            .filter(|time| *time > 0);
+        Ok((
+            start,
+            start + seconds.ok_or("`ttl` must be a second or more, written like `15m` or `22h`")?,
+        ))
+    }
+
+    fn describe(&self, start: u64, end: u64) -> Result<ssh_key::Result<Builder>, ServiceError> {
+        let entry = ssh_key::AuthorizedKeys::new(self.public_key.trim_start_matches('\u{feff}'))
+            .next()
+            .and_then(Result::ok);
+        let subject = entry.map(|entry| entry.public_key().key_data().clone());
+        let subject = subject
+            .filter(|key| !key.is_certificate() && !matches!(key.algorithm(), Algorithm::Other(_)));
+        let subject = subject.ok_or("`public_key` must be a line such as `ssh-ed25519 AAAA...`")?;
+        let (mut nonce, mut serial) = ([0; 32], [0; 8]);
+        aws_lc_rs::rand::fill(&mut nonce)
+            .and_then(|()| aws_lc_rs::rand::fill(&mut serial))
+            .map_err(|_| "the system gives no random bytes")?;
+        Ok(Builder::new(nonce, subject, start, end).and_then(|mut builder| {
+            builder.serial(u64::from_be_bytes(serial))?.key_id(&self.key_id)?;
+            builder.cert_type(match self.cert_type {
+                Kind::User => CertType::User,
+                Kind::Host => CertType::Host,
+            })?;
+            if self.principals.is_empty() {
+                builder.all_principals_valid()?;
+            }
+            for principal in &self.principals {
+                builder.valid_principal(principal)?;
+            }
+            for (name, value) in &self.critical_options {
+                builder.critical_option(name, value)?;
+            }
+            for (name, value) in &self.extensions {
+                builder.extension(name, value)?;
+            }
+            Ok(builder)
+        }))
+    }
+
+    fn sign_with_ca(
+        &self,
+        unsigned: Builder,
+    ) -> Result<ssh_key::Result<Certificate>, ServiceError> {
+        let Ok(mut key) = PrivateKey::from_openssh(keys::tidy(&self.ca_key)) else {
+            return Ok(unsigned.sign(&PemKey::parse(&self.ca_key).ok_or(BAD_KEY)?));
+        };
+        if key.is_encrypted() {
+            let line = self.passphrase.trim_end_matches(['\r', '\n']);
+            key = key
+                .decrypt(line)
+                .map_err(|_| "`ca_key` is encrypted, and `passphrase` does not open it")?;
+        }
+        Ok(unsigned.sign(&key))
+    }
+}
+
+/// A key in a form that `ssh_key` does not read.
+struct PemKey {
+    pair: Pair,
+    public: KeyData,
+}
+
+enum Pair {
+    Ed25519(Ed25519KeyPair),
+    Ecdsa(EcdsaKeyPair),
+    Rsa(RsaKeyPair),
+}
+
+/// From an unsigned big-endian number.
+fn mpint(bytes: &[u8]) -> Option<Mpint> {
+    Mpint::from_bytes(&BigInt::from_bytes_be(Sign::Plus, bytes).to_signed_bytes_be()).ok()
+}
+
+impl PemKey {
+    fn parse(text: &str) -> Option<Self> {
+        let der = keys::der(text)?;
+        let curves = [
+            &lc::ECDSA_P256_SHA256_FIXED_SIGNING,
+            &lc::ECDSA_P384_SHA384_FIXED_SIGNING,
+            &lc::ECDSA_P521_SHA512_FIXED_SIGNING,
+        ];
+        if let Some(pair) = curves
+            .into_iter()
+            .find_map(|curve| EcdsaKeyPair::from_private_key_der(curve, der.secret_der()).ok())
+        {
+            let public = EcdsaPublicKey::from_sec1_bytes(pair.public_key().as_ref()).ok()?.into();
+            return Some(Self { pair: Pair::Ecdsa(pair), public });
+        }
+        if let Ok(pair) = Ed25519KeyPair::from_pkcs8_maybe_unchecked(der.secret_der()) {
+            let public = Ed25519PublicKey::try_from(pair.public_key().as_ref()).ok()?.into();
+            return Some(Self { pair: Pair::Ed25519(pair), public });
+        }
+        let pair = keys::rsa(&der)?;
+        let (modulus, exponent) = (pair.public_key().modulus(), pair.public_key().exponent());
+        let public = RsaPublicKey::new(
+            mpint(exponent.big_endian_without_leading_zero())?,
+            mpint(modulus.big_endian_without_leading_zero())?,
+        );
+        Some(Self { public: public.ok()?.into(), pair: Pair::Rsa(pair) })
+    }
+
+    fn sign(&self, message: &[u8]) -> Option<Signature> {
+        let (algorithm, bytes) = match &self.pair {
+            Pair::Ed25519(pair) => (Algorithm::Ed25519, pair.sign(message).as_ref().to_vec()),
+            Pair::Rsa(pair) => (
+                Algorithm::Rsa { hash: Some(HashAlg::Sha512) },
+                keys::sign_rsa(pair, &lc::RSA_PKCS1_SHA512, message)?,
+            ),
+            // RFC 5656, 3.1.2: the two halves, each as an mpint.
+            Pair::Ecdsa(pair) => {
+                let fixed = pair.sign(&aws_lc_rs::rand::SystemRandom::new(), message).ok()?;
+                let mut bytes = Vec::new();
+                for half in fixed.as_ref().chunks(fixed.as_ref().len() / 2) {
+                    mpint(half)?.encode(&mut bytes).ok()?;
+                }
+                (self.public.algorithm(), bytes)
+            }
+        };
+        Signature::new(algorithm, bytes).ok()
+    }
+}
+
+impl signature::Signer<Signature> for PemKey {
+    fn try_sign(&self, message: &[u8]) -> signature::Result<Signature> {
+        self.sign(message).ok_or_else(signature::Error::new)
+    }
+}
+
+impl SigningKey for PemKey {
+    fn public_key(&self) -> KeyData {
+        self.public.clone()
+    }
+}

@@ -1,0 +1,118 @@
+//! Who the caller is: where its token comes from, and what can stand in for one.
+
+use super::Settings;
+use crate::decision::{Reason, Refusal};
+use crate::plugins::Exchange;
+use crate::request::Request;
+use crate::secret::Secret;
+use crate::token::{Identity, Verifier};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+use std::borrow::Cow;
+use std::sync::Arc;
+
+/// git sends its password only after this.
+const BASIC_CHALLENGE: &str = r#"Basic realm="ezauthz""#;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IdentityKind {
+    Token,
+    /// The certificate that the client showed to Envoy.
+    Mtls,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TokenSource {
+    Bearer,
+    /// The password.
+    Basic,
+    /// In lower case.
+    Header(Arc<str>),
+}
+
+impl TokenSource {
+    pub fn header(&self) -> &str {
+        match self {
+            Self::Bearer | Self::Basic => "authorization",
+            Self::Header(name) => name,
+        }
+    }
+
+    fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
+        let token: Cow<'_, str> = match self {
+            Self::Bearer => request.authorization_as("bearer")?.into(),
+            Self::Basic => {
+                let pair =
+                    STANDARD_PAD_INDIFFERENT.decode(request.authorization_as("basic")?).ok()?;
+                String::from_utf8(pair).ok()?.split_once(':')?.1.trim().to_owned().into()
+            }
+            // A token has no spaces, so a word before it is a scheme, such as `token`.
+            Self::Header(name) => {
+                let text = request.http()?.header(name)?.trim();
+                text.split_once(' ').map_or(text, |(_, token)| token.trim()).into()
+            }
+        };
+        Some(token).filter(|token| !token.is_empty())
+    }
+}
+
+impl Settings {
+    /// From the first of `token_from` that has one.
+    pub(super) fn token<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
+        let sources =
+            self.token_from.iter().filter(|_| self.identity.contains(&IdentityKind::Token));
+        sources.into_iter().find_map(|source| source.read(request))
+    }
+
+    fn challenged(&self, refusal: Refusal) -> Refusal {
+        let basic = self.token_from.contains(&TokenSource::Basic);
+        Refusal { challenge: if basic { BASIC_CHALLENGE } else { refusal.challenge }, ..refusal }
+    }
+
+    fn nobody(&self, request: &Request) -> Refusal {
+        if self.identity != [IdentityKind::Token] || self.token_from != [TokenSource::Bearer] {
+            let tried = self.identity.iter().map(|kind| match kind {
+                IdentityKind::Token => "no token is where `token_from` says",
+                IdentityKind::Mtls => "Envoy names no client certificate",
+            });
+            let refusal = Reason::Jwt.because("the request has no identity");
+            refusal.detail(tried.collect::<Vec<_>>().join(", and "))
+        } else if request.authorization().is_none_or(str::is_empty) {
+            Reason::Jwt.because("Authorization header is empty")
+        } else {
+            Reason::Jwt.because("Authorization header scheme must be Bearer")
+        }
+    }
+}
+
+/// The first kind of identity that the request has decides: a bad token is no reason to try the next.
+pub async fn identify(
+    settings: &Settings,
+    verifier: &Verifier,
+    exchange: &mut Exchange<'_>,
+) -> Result<Arc<Identity>, Refusal> {
+    let (request, world) = (exchange.request, exchange.world);
+    let token = settings.token(request);
+    // A bearer token is masked on every route.
+    if let Some(token) = token.as_deref().filter(|_| settings.token_from != [TokenSource::Bearer]) {
+        exchange.evaluator.hide(Secret::new(token));
+    }
+    for kind in &settings.identity {
+        match kind {
+            IdentityKind::Token => {
+                let Some(token) = token.as_deref().or(world.assumed_token()) else { continue };
+                return world.identify(verifier, token).await.map_err(|rejection| {
+                    exchange.record.issuer = rejection.issuer;
+                    settings.challenged(rejection.refusal)
+                });
+            }
+            IdentityKind::Mtls => {
+                let principal = request.http().map(|http| http.sent.source.principal.as_str());
+                if let Some(principal) = principal.filter(|name| !name.is_empty()) {
+                    return Ok(Arc::new(Identity::of_certificate(principal)));
+                }
+            }
+        }
+    }
+    Err(settings.challenged(settings.nobody(request)))
+}

@@ -1,0 +1,94 @@
+//! The functions that only package `ezoidc` has, besides `read`.
+
+use super::effects::Answer;
+use super::outside::{self, Outside, ask};
+use super::{Call, Class, Entry, Outcome, Stop, json};
+use crate::mint::{self, FUNCTIONS, Function, options, totp};
+use crate::outbound::{self, AllowedHosts, Caching};
+use crate::rego::{Value, value};
+use crate::secret::Secret;
+use crate::services::ServiceError;
+use serde_json::Value as Json;
+
+pub const FETCH: &str = "fetch";
+const TOTP: &str = "totp_verify";
+const MAX_REPLY_DEPTH: usize = 64;
+
+pub fn all() -> impl Iterator<Item = Entry> {
+    let asking = FUNCTIONS.iter().map(|function| function.name).chain([FETCH]);
+    let asking = asking.map(|name| Entry { name, arity: 1, class: Class::Outside, run: ask });
+    asking.chain([Entry { name: TOTP, arity: 1, class: Class::Varying, run: totp_verify }])
+}
+
+/// The options of a function, if it is one of these.
+pub fn options_of(name: &str) -> Option<Vec<&'static str>> {
+    let own = match name {
+        TOTP => return Some(options::names::<totp::Options>().to_vec()),
+        FETCH => &outbound::OPTIONS,
+        _ => (Function::named(name)?.options)(),
+    };
+    Some([own, &[options::CACHE_TTL]].concat())
+}
+
+fn to_json(value: &Value) -> Json {
+    serde_json::from_str(&json::marshal(value)).unwrap_or_default()
+}
+
+fn totp_verify(call: &mut Call<'_>) -> Outcome {
+    let given = to_json(call.arg(0)?);
+    call.context.memo().hide(crate::credential::secrets_in(&given));
+    totp::verify(&given, call.context.time()).map(Value::from).map_err(|error| {
+        call.context.effects.misuses.insert((call.loc, format!("{TOTP}: {error}")));
+        Stop::Undefined
+    })
+}
+
+pub async fn mint(
+    function: &'static Function,
+    given: &Value,
+    outside: &dyn Outside,
+    hosts: &AllowedHosts,
+) -> Answer {
+    let given = to_json(given);
+    let mut secrets = crate::credential::secrets_in(&given);
+    let minting = async {
+        let Json::Object(given) = given else {
+            return Err("the argument must be an object".into());
+        };
+        let result = outside.mint(function.order(given, hosts)?).await?;
+        secrets.extend(mint::secrets_in(&result));
+        value::from_json(&result, MAX_REPLY_DEPTH)
+            .ok_or(ServiceError::from("the reply nests too deeply"))
+    };
+    let answer = minting.await.map_err(|error| format!("{}: {error}", function.name));
+    Answer { secrets, ..answer.into() }
+}
+
+pub async fn fetch(given: &Value, outside: &dyn Outside, hosts: &AllowedHosts) -> Answer {
+    let ttl = value::get(given, options::CACHE_TTL).map(to_json);
+    let fields =
+        value::fields(given).filter(|(key, _)| value::as_str(key) != Some(options::CACHE_TTL));
+    let fields = fields.map(|(key, field)| (key.clone(), field.clone()));
+    let given =
+        value::object::<Value, Value>([("method".into(), "GET".into())].into_iter().chain(fields));
+    let text = |key| value::get(&given, key).map(value::plain_text).unwrap_or_default();
+    // As the policy wrote it: a parser's changes could hide a secret from the mask.
+    let what = format!("{FETCH}: {} {}", text("method"), text("url"));
+    let mut answer = match options::cache_ttl(ttl.as_ref()) {
+        Ok(ttl) => outside::send(&given, ttl.map(Caching::Successes), outside, hosts).await,
+        Err(error) => Err(error.0).into(),
+    };
+    let password =
+        url::Url::parse(&text("url")).ok().and_then(|url| url.password().map(str::to_owned));
+    let password = password
+        .map(|text| percent_encoding::percent_decode_str(&text).decode_utf8_lossy().into_owned());
+    answer.secrets.extend(password.map(Secret::new));
+    let status = value::get(&answer.value, "status_code").and_then(|status| status.as_u64().ok());
+    match (answer.failure.take(), status) {
+        (Some(error), _) => answer.failure = Some(format!("{what}: {error}")),
+        // The policy still gets the reply. If it then has no value, the service is to blame.
+        (None, Some(status @ (429 | 500..))) => answer.failure = Some(format!("{what}: {status}")),
+        (None, status) => answer.note = Some(format!("{what}: {}", status.unwrap_or_default())),
+    }
+    answer
+}

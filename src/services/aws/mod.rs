@@ -1,0 +1,76 @@
+//! AWS, with the SDK's default chains for the region and the credentials.
+
+pub mod ssm;
+
+use super::ServiceError;
+use crate::cache::{Entry, Expiring, Key};
+use aws_config::{BehaviorVersion, Region, SdkConfig};
+use aws_credential_types::Credentials;
+use aws_credential_types::provider::ProvideCredentials;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, SystemTime};
+use tokio::time::Instant;
+
+const LOOKUP_LIMIT: Duration = Duration::from_secs(20);
+/// How long a region, or credentials that name no end, are kept.
+const LONGEST_KEPT: Duration = Duration::from_mins(15);
+/// The search for a region ends at a metadata service, which may only have been slow.
+const MISSING_REGION_KEPT: Duration = Duration::from_secs(30);
+
+pub struct Aws {
+    config: SdkConfig,
+    pub sts: aws_sdk_sts::Client,
+}
+
+/// A lookup can outlast the request that began it. It then goes on, for the next request.
+async fn shared<V: Clone + Send + Sync>(
+    cache: &'static Expiring<V, ServiceError>,
+    lookup: impl Future<Output = Result<Entry<V>, ServiceError>> + Send + 'static,
+) -> Result<V, ServiceError> {
+    const SLOW: &str = "the search for AWS settings took too long; set AWS_REGION and credentials";
+    let key = Key::of("");
+    if let Some(value) = cache.get(key) {
+        return Ok(value);
+    }
+    let bounded = async { tokio::time::timeout(LOOKUP_LIMIT, lookup).await.map_err(|_| SLOW)? };
+    tokio::spawn(cache.get_or_load(key, bounded)).await.map_err(|_| SLOW)?
+}
+
+/// An error of the SDK, with its causes.
+pub fn describe(error: impl std::error::Error + Send + Sync + 'static) -> String {
+    format!("{:#}", anyhow::Error::from(error))
+}
+
+impl Aws {
+    pub async fn of_process() -> Result<Arc<Self>, ServiceError> {
+        static CACHE: LazyLock<Expiring<Arc<Aws>, ServiceError>> =
+            LazyLock::new(|| Expiring::new(4096));
+        let lookup = async {
+            let config = aws_config::defaults(BehaviorVersion::latest()).load().await;
+            let kept = if config.region().is_some() { LONGEST_KEPT } else { MISSING_REGION_KEPT };
+            // Any region's STS serves every account.
+            let region = config.region().cloned().unwrap_or(Region::from_static("us-east-1"));
+            let sts = aws_sdk_sts::config::Builder::from(&config).region(region).build();
+            let value = Arc::new(Self { config, sts: aws_sdk_sts::Client::from_conf(sts) });
+            Ok(Entry { value, expires: Some(Instant::now() + kept), bytes: 0 })
+        };
+        shared(&CACHE, Box::pin(lookup)).await
+    }
+
+    async fn credentials(&self) -> Result<Credentials, ServiceError> {
+        static CACHE: LazyLock<Expiring<Credentials, ServiceError>> =
+            LazyLock::new(|| Expiring::new(4096));
+        let chain = self.config.credentials_provider().ok_or("there are no AWS credentials")?;
+        let lookup = async move {
+            let asked = Instant::now();
+            let value = chain.provide_credentials().await.map_err(|error| {
+                ServiceError(format!("there are no AWS credentials: {}", describe(error)))
+            })?;
+            let left =
+                value.expiry().map(|end| end.duration_since(SystemTime::now()).unwrap_or_default());
+            let expires = Some(crate::credential::renewal(asked, LONGEST_KEPT, left));
+            Ok(Entry { value, expires, bytes: 0 })
+        };
+        shared(&CACHE, lookup).await
+    }
+}

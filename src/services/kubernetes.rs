@@ -1,0 +1,119 @@
+//! The API server of the cluster that we run in.
+
+use super::{ServiceError, below, setting};
+use crate::outbound::HttpCall;
+use crate::secret::Secret;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::Method;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use std::collections::HashMap;
+use std::path::PathBuf;
+use tokio::sync::Semaphore;
+
+const SERVICE: &str = "the Kubernetes API server";
+const ACCOUNT_FOLDER: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+static SECRET_READS: Semaphore = Semaphore::const_new(64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Cluster {
+    address: String,
+    /// Holds `token`, `ca.crt` and `namespace`. They are read on each use, since they rotate.
+    account: PathBuf,
+}
+
+/// A secret. Without a namespace, it is in ours.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct SecretName {
+    pub namespace: Option<String>,
+    pub name: String,
+}
+
+fn account_folder() -> PathBuf {
+    setting("EZAUTHZ_SERVICE_ACCOUNT_DIR").unwrap_or_else(|| ACCOUNT_FOLDER.to_owned()).into()
+}
+
+/// The token of the service account that we run as.
+pub async fn own_token() -> Result<Secret, ServiceError> {
+    read_token(account_folder().join("token")).await
+}
+
+async fn read_token(path: PathBuf) -> Result<Secret, ServiceError> {
+    let token = tokio::fs::read_to_string(&path).await.map_err(|error| {
+        ServiceError(format!(
+            "cannot read {}: {error}; mount the pod's service account token",
+            path.display()
+        ))
+    })?;
+    Ok(Secret::new(token.trim()))
+}
+
+impl Cluster {
+    pub fn of_process() -> Result<Self, ServiceError> {
+        let host = setting("KUBERNETES_SERVICE_HOST")
+            .ok_or("ezauthz is not in a Kubernetes cluster: KUBERNETES_SERVICE_HOST is not set")?;
+        let host = if host.contains(':') { format!("[{host}]") } else { host };
+        let port = setting("KUBERNETES_SERVICE_PORT").unwrap_or_else(|| "443".to_owned());
+        Ok(Self { address: format!("https://{host}:{port}"), account: account_folder() })
+    }
+
+    /// `None` if the pod has no token. Else the `iss` of that token, if it has one.
+    #[expect(clippy::option_option, reason = "two things can be missing")]
+    pub fn own_issuer(&self) -> Option<Option<String>> {
+        let token = std::fs::read_to_string(self.account.join("token")).ok()?;
+        let claims = crate::credential::unverified_claims(token.trim());
+        Some(claims.and_then(|claims| claims.get("iss")?.as_str().map(str::to_owned)))
+    }
+
+    pub async fn namespace(&self) -> String {
+        let named = match setting("KUBERNETES_POD_NAMESPACE") {
+            Some(name) => name,
+            None => {
+                tokio::fs::read_to_string(self.account.join("namespace")).await.unwrap_or_default()
+            }
+        };
+        Some(named.trim()).filter(|name| !name.is_empty()).unwrap_or("default").to_owned()
+    }
+
+    async fn call(&self, method: Method, path: &[&str]) -> Result<HttpCall, ServiceError> {
+        let token = read_token(self.account.join("token")).await?;
+        let call = HttpCall::new(method, below(&self.address, path.iter().copied())?);
+        // The key set is served only as `application/jwk-set+json`.
+        let call = call.header("accept", "application/json, */*");
+        Ok(call.bearer(token.expose()).trusting(self.account.join("ca.crt").to_str()))
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, ServiceError> {
+        super::ask(SERVICE, &self.call(Method::GET, path).await?).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        body: &serde_json::Value,
+    ) -> Result<T, ServiceError> {
+        super::ask(SERVICE, &self.call(Method::POST, path).await?.json(body)).await
+    }
+}
+
+/// By key. A value that is not text is `None`.
+pub async fn read_secret(
+    secret: &SecretName,
+) -> Result<HashMap<String, Option<Secret>>, ServiceError> {
+    #[derive(Deserialize)]
+    struct Reply {
+        #[serde(default)]
+        data: HashMap<String, String>,
+    }
+    let cluster = Cluster::of_process()?;
+    let namespace = match &secret.namespace {
+        Some(namespace) => namespace.clone(),
+        None => cluster.namespace().await,
+    };
+    let _turn = SECRET_READS.acquire().await;
+    let Reply { data } =
+        cluster.get(&["api", "v1", "namespaces", &namespace, "secrets", &secret.name]).await?;
+    let text = |encoded| String::from_utf8(STANDARD.decode(encoded).ok()?).ok().map(Secret::new);
+    Ok(data.into_iter().map(|(key, encoded)| (key, text(encoded))).collect())
+}

@@ -1,0 +1,112 @@
+//! Clients for the services that hold secrets or issue credentials.
+
+pub mod aws;
+pub mod kubernetes;
+pub mod vault;
+
+use crate::outbound::{self, FetchError, HttpCall, HttpReply};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use url::Url;
+
+const MAX_EXPLANATION_BYTES: usize = 1000;
+
+/// The cause and the remedy. It holds no part of a secret that was loaded.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ServiceError(pub String);
+
+impl From<&str> for ServiceError {
+    fn from(cause: &str) -> Self {
+        Self(cause.to_owned())
+    }
+}
+
+impl From<FetchError> for ServiceError {
+    fn from(error: FetchError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+/// An environment variable that is set to more than blanks.
+pub fn setting(name: &str) -> Option<String> {
+    std::env::var(name).ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty())
+}
+
+/// `segments` below the path of `base`. Each stays one segment, whatever it holds.
+pub fn below<'a>(
+    base: &str,
+    segments: impl IntoIterator<Item = &'a str>,
+) -> Result<Url, ServiceError> {
+    const NO_URL: &str = "the service's address is not a URL; start it with `https://`";
+    let mut url = Url::parse(base)
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"))
+        .ok_or(NO_URL)?;
+    let mut path = url.path_segments_mut().map_err(|()| NO_URL)?;
+    path.pop_if_empty();
+    for segment in segments {
+        // URLs have no escape for these, and their parser drops tabs and line breaks.
+        if matches!(segment, "" | "." | "..") || segment.contains(char::is_control) {
+            return Err("a name or id is empty, only dots, or has a control character".into());
+        }
+        path.push(segment);
+    }
+    drop(path);
+    Ok(url)
+}
+
+/// Makes the call, and reads a successful reply as JSON.
+pub async fn ask<T: DeserializeOwned>(service: &str, call: &HttpCall) -> Result<T, ServiceError> {
+    read(service, &send(service, call).await?)
+}
+
+pub async fn send(service: &str, call: &HttpCall) -> Result<HttpReply, ServiceError> {
+    Box::pin(outbound::send(call))
+        .await
+        .map_err(|error| ServiceError(format!("cannot reach {service}: {error}")))
+}
+
+pub fn read<T: DeserializeOwned>(service: &str, reply: &HttpReply) -> Result<T, ServiceError> {
+    if !reply.status.is_success() {
+        return Err(refusal(service, reply));
+    }
+    // The parser's message would quote the reply.
+    serde_json::from_slice(&reply.body).map_err(|_| {
+        ServiceError(format!("the reply of {service} is not the JSON that its API describes"))
+    })
+}
+
+/// The status, and the words of the fields in which services explain themselves.
+pub fn refusal(service: &str, reply: &HttpReply) -> ServiceError {
+    let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+    let fields = [
+        "/__type",
+        "/error",
+        "/error_description",
+        "/message",
+        "/Message",
+        "/errors/0",
+        "/errors/0/message",
+    ];
+    let words = fields.iter().filter_map(|field| body.pointer(field)?.as_str());
+    let words: String = words.map(|text| format!(": {}", text.trim())).collect();
+    // A cut could leave the start of an echoed secret, which no mask would know.
+    let words = if words.len() > MAX_EXPLANATION_BYTES { "" } else { &words };
+    ServiceError(format!("{service} answered {}{words}", reply.status.as_u16()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_segment_stays_one_segment() {
+        let url = below("https://example.com/api/v3/", ["a", "../b?c#d%2e\\ é"]).unwrap();
+        assert_eq!(url.as_str(), "https://example.com/api/v3/a/..%2Fb%3Fc%23d%252e%5C%20%C3%A9");
+        for wrong in ["", ".", "..", ".\t."] {
+            assert!(below("https://example.com", [wrong]).is_err(), "{wrong:?}");
+        }
+        assert!(below("example.com:8200", ["a"]).is_err());
+    }
+}
