@@ -126,7 +126,7 @@ impl CertificateRequest {
         &self,
         unsigned: Builder,
     ) -> Result<ssh_key::Result<Certificate>, ServiceError> {
-        let Ok(mut key) = PrivateKey::from_openssh(keys::tidy(&self.ca_key)) else {
+        let Ok(mut key) = PrivateKey::from_openssh(keys::tidy(&self.ca_key).ok_or(BAD_KEY)?) else {
             return Ok(unsigned.sign(&PemKey::parse(&self.ca_key).ok_or(BAD_KEY)?));
         };
         if key.is_encrypted() {

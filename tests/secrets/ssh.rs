@@ -57,6 +57,8 @@ async fn every_kind_of_authority_signs() {
         let [private, _] = keygen.pair(options).await;
         authorities.push((private.replace('\n', "\r\n"), algorithm));
     }
+    let [private, _] = keygen.pair("-t ed25519").await;
+    authorities.push((format!("'{}' {public}", private.replace('\n', " ")), "ssh-ed25519"));
     for (key, algorithm) in authorities {
         let text = keygen
             .describe(&rig.call(&json!({"public_key": public}), &json!({"ca_key": key})).await)
