@@ -4,11 +4,12 @@ use aws_lc_rs::digest::{SHA256, digest};
 use quick_cache::{Weighter, sync::Cache};
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
 /// What an entry counts for besides its value.
 const ENTRY_BYTES: usize = 256;
+const MAX_DETACHED: usize = 256;
 
 /// A digest, so that the secrets among a load's arguments are not kept.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -119,6 +120,20 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         }
         turn.outcome.send_replace(Some(outcome.clone()));
         outcome.map(|entry| entry.value)
+    }
+}
+
+/// Lets a load go on after its request is dropped. Else a service that is slower than the proxy's
+/// timeout would be asked by every request, and never fill the cache. `load` needs a deadline.
+pub async fn detached<T: Send + 'static>(load: impl Future<Output = T> + Send + 'static) -> T {
+    static TASKS: Semaphore = Semaphore::const_new(MAX_DETACHED);
+    // Callers who hang up must not pile up work.
+    let Ok(place) = TASKS.try_acquire() else { return load.await };
+    match tokio::spawn(async move { (load.await, place).0 }).await {
+        Ok(outcome) => outcome,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        // Only a runtime that is ending cancels the task.
+        Err(_) => std::future::pending().await,
     }
 }
 

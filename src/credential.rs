@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use tokio::time::Instant;
 
 /// How the names of fields that hold secrets end, in lower case and without `_` or `-`.
-const SECRET_ENDINGS: [&str; 10] = [
+const SECRET_ENDINGS: [&str; 11] = [
     "assertion",
     "authorization",
     "cookie",
@@ -18,40 +18,98 @@ const SECRET_ENDINGS: [&str; 10] = [
     "passphrase",
     "password",
     "secret",
+    "secretstring",
     "token",
 ];
 /// Masking shorter text would blot out ordinary words.
 const MIN_SECRET_BYTES: usize = 6;
 const MAX_SECRETS: usize = 256;
 
-/// The texts, at any depth, in fields that are named like secrets.
-pub fn secrets_in(json: &Value) -> Vec<Secret> {
-    let is_secret = |name: &str| {
-        let name = name.to_ascii_lowercase().replace(['_', '-'], "");
-        SECRET_ENDINGS.iter().any(|ending| name.ends_with(ending))
+/// Services differ in how they join the words of a name.
+fn folded(name: &str) -> String {
+    name.to_ascii_lowercase().replace(['_', '-'], "")
+}
+
+/// The ending that makes this the name of a secret.
+fn secret_ending(name: &str) -> Option<&'static str> {
+    let name = folded(name);
+    SECRET_ENDINGS.into_iter().find(|ending| name.ends_with(ending))
+}
+
+/// The text, and the part of it that would serve alone: a token after its scheme, a cookie's value.
+fn with_core(ending: &str, text: &str) -> impl Iterator<Item = Secret> + use<> {
+    let core = match ending {
+        "authorization" => text.split_once(' '),
+        "cookie" => text.split(';').next().and_then(|pair| pair.split_once('=')),
+        _ => None,
     };
-    let (mut found, mut pending) = (Vec::new(), vec![(false, json)]);
-    while let Some((named, value)) = pending.pop().filter(|_| found.len() < MAX_SECRETS) {
-        match value {
-            Value::String(text) if named && text.len() >= MIN_SECRET_BYTES => {
-                found.push(Secret::new(text.as_str()));
-            }
-            Value::Array(items) => pending.extend(items.iter().map(|item| (named, item))),
-            Value::Object(fields) => {
-                pending.extend(fields.iter().map(|(name, field)| (is_secret(name), field)));
-            }
+    let texts = [Some(text), core.map(|(_, core)| core)];
+    let long =
+        texts.map(|text| text.filter(|text| text.len() >= MIN_SECRET_BYTES).map(Secret::new));
+    long.into_iter().flatten()
+}
+
+/// The texts, at any depth, in or below fields that are named like secrets.
+pub fn secrets_in(json: &Value) -> Vec<Secret> {
+    let (mut found, mut pending) = (Vec::new(), vec![(None, json)]);
+    while let Some((ending, value)) = pending.pop().filter(|_| found.len() < MAX_SECRETS) {
+        match (ending, value) {
+            (Some(ending), Value::String(text)) => found.extend(with_core(ending, text)),
+            (_, Value::Array(items)) => pending.extend(items.iter().map(|item| (ending, item))),
+            (_, Value::Object(fields)) => pending
+                .extend(fields.iter().map(|(name, field)| (secret_ending(name).or(ending), field))),
             _ => {}
         }
     }
     found
 }
 
+/// The same for headers, or for the fields of a query.
+pub fn secrets_in_pairs(
+    pairs: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
+) -> Vec<Secret> {
+    let named = pairs
+        .into_iter()
+        .filter_map(|(name, text)| Some(with_core(secret_ending(name.as_ref())?, text.as_ref())));
+    named.flatten().take(MAX_SECRETS).collect()
+}
+
+/// The same for JSON or a form.
+pub fn secrets_in_body(body: &[u8]) -> Vec<Secret> {
+    let is_form = || body.trim_ascii().iter().all(u8::is_ascii_graphic);
+    match serde_json::from_slice(body) {
+        Ok(json) => secrets_in(&json),
+        Err(_) if is_form() => secrets_in_pairs(url::form_urlencoded::parse(body.trim_ascii())),
+        Err(_) => Vec::new(),
+    }
+}
+
+/// The same for a URL's password and query. The URL need not be valid.
+pub fn secrets_in_url(url: &str) -> Vec<Secret> {
+    let query = url.split_once('?').map_or("", |(_, query)| query);
+    let mut found = secrets_in_pairs(url::form_urlencoded::parse(query.as_bytes()));
+    let authority = url.split_once("//").and_then(|(_, rest)| rest.split(['/', '?']).next());
+    let password = authority.and_then(|text| text.rsplit_once('@')?.0.split_once(':'));
+    found.extend(password.map(|(_, text)| {
+        Secret::new(percent_encoding::percent_decode_str(text).decode_utf8_lossy())
+    }));
+    found
+}
+
 /// The shortest time that the reply gives its credential, if it gives any.
 pub fn time_left(reply: &Value, now: SystemTime) -> Option<Duration> {
     let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
-    let tokens = ["access_token", "id_token", "token"].map(|name| expiry_claim(reply.get(name)?));
-    let ends = tokens.into_iter().chain([reply.get("expires_at").and_then(instant)]);
-    let left = ends.flatten().map(|end| end - now).chain(reply.get("expires_in").and_then(number));
+    let outer = reply.as_object()?;
+    let inner = outer.values().filter_map(Value::as_object).flatten();
+    let left = outer.iter().chain(inner).filter_map(|(name, value)| match folded(name).as_str() {
+        "expiresin" => number(value),
+        // Vault writes 0 for a value that has no lease.
+        "leaseduration" => number(value).filter(|seconds| *seconds > 0.0),
+        "expiresat" | "expireson" => Some(number(value).or_else(|| date(value))? - now),
+        "expiration" | "expirationtimestamp" | "expiretime" => Some(date(value)? - now),
+        name if name.ends_with("token") => Some(expiry_claim(value)? - now),
+        _ => None,
+    });
     let left = left.reduce(f64::min)?;
     Some(Duration::try_from_secs_f64(left.max(0.0)).unwrap_or(Duration::MAX))
 }
@@ -68,11 +126,9 @@ fn number(value: &Value) -> Option<f64> {
 }
 
 /// In seconds since 1970.
-fn instant(value: &Value) -> Option<f64> {
-    number(value).or_else(|| {
-        let time = SystemTime::from(chrono::DateTime::parse_from_rfc3339(value.as_str()?).ok()?);
-        Some(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64())
-    })
+fn date(value: &Value) -> Option<f64> {
+    let time = SystemTime::from(chrono::DateTime::parse_from_rfc3339(value.as_str()?).ok()?);
+    Some(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64())
 }
 
 fn expiry_claim(token: &Value) -> Option<f64> {
@@ -100,6 +156,11 @@ mod tests {
             (json!({"expires_in": 1e300}), Some(u64::MAX)),
             (json!({"expires_at": "1970-01-01T01:00:00Z"}), Some(2600)),
             (json!({"expires_at": 999}), Some(0)),
+            (json!({"expireTime": "1970-01-01T01:00:00Z"}), Some(2600)),
+            (json!({"Credentials": {"Expiration": "1970-01-01T01:00:00Z"}}), Some(2600)),
+            (json!({"lease_duration": 0, "auth": {"lease_duration": 90}}), Some(90)),
+            (json!({"data": {"accessToken": jwt}}), Some(30)),
+            (json!({"items": [{"expires_at": 999}]}), None),
             (json!({"access_token": jwt, "expires_in": 60}), Some(30)),
         ] {
             let left = time_left(&reply, UNIX_EPOCH + Duration::from_secs(1000));
@@ -119,9 +180,27 @@ mod tests {
         let reply = json!({
             "token_type": "Bearer", "scope": "read write", "key": "short",
             "result": [{"secretAccessKey": "s3cr3t-1", "API-Key": ["s3cr3t-2"]}],
+            "secret": {"value": "s3cr3t-3"},
         });
         let mut found: Vec<_> = secrets_in(&reply).iter().map(|s| s.expose().to_string()).collect();
         found.sort();
-        assert_eq!(found, ["s3cr3t-1", "s3cr3t-2"]);
+        assert_eq!(found, ["s3cr3t-1", "s3cr3t-2", "s3cr3t-3"]);
+    }
+
+    #[test]
+    fn secrets_are_found_in_headers_forms_and_urls() {
+        let headers = [("Authorization", "Bearer s3cr3t"), ("set-cookie", "id=c00kie; Path=/")];
+        for (found, texts) in [
+            (
+                secrets_in_pairs(headers),
+                &["Bearer s3cr3t", "s3cr3t", "id=c00kie; Path=/", "c00kie"][..],
+            ),
+            (secrets_in_body(b"scope=everything&access_token=s3%2Fcr3t\n"), &["s3/cr3t"]),
+            (secrets_in_body(b"the key=is not in this sentence"), &[]),
+            (secrets_in_url("http://me:p%40ss@host:port/a@b?api_key=s3cr3t"), &["s3cr3t", "p@ss"]),
+            (secrets_in_url("http://host:8080/a@b?page=1234567"), &[]),
+        ] {
+            assert_eq!(found, texts.iter().map(|text| Secret::new(*text)).collect::<Vec<_>>());
+        }
     }
 }

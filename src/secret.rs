@@ -9,6 +9,8 @@ use std::sync::Arc;
 const MASK: &str = "***";
 /// A shorter line of a secret, or a shorter stretch of base64, would match ordinary text.
 const MIN_FRAGMENT: usize = 6;
+/// Further strings of a JSON secret are hidden only as they are, since each spelling costs a search.
+const MAX_ENCODED_MEMBERS: usize = 64;
 
 /// Has no `Display` and no `Serialize`, so every use of the text is a call of `expose`.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -30,7 +32,8 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// Hides secrets as they are, JSON-escaped, and in base64, hex or percent-encoding.
+/// Hides secrets as they are, JSON-escaped, and in base64, hex or percent-encoding. Of a secret that
+/// is itself base64 or JSON, it also hides what a policy would unpack.
 #[derive(Default)]
 pub struct Mask {
     /// Found as written, or after percent-decoding.
@@ -43,6 +46,19 @@ pub struct Mask {
 
 impl Mask {
     pub fn add(&mut self, secret: &str) {
+        let packed = secret.replace(|c: char| c.is_whitespace() || c == '=', "");
+        let decoded = STANDARD_NO_PAD.decode(&packed).or_else(|_| URL_SAFE_NO_PAD.decode(&packed));
+        let decoded = decoded.ok().and_then(|bytes| String::from_utf8(bytes).ok());
+        let decoded = decoded.filter(|text| text.trim().len() >= MIN_FRAGMENT);
+        for text in decoded.as_deref().into_iter().chain([secret]) {
+            self.add_spellings(text);
+            let mut members = json_strings(text).into_iter();
+            members.by_ref().take(MAX_ENCODED_MEMBERS).for_each(|text| self.add_spellings(&text));
+            self.plain.extend(members);
+        }
+    }
+
+    fn add_spellings(&mut self, secret: &str) {
         let lines = secret.lines().map(str::trim).filter(|line| line.len() >= MIN_FRAGMENT);
         self.plain.extend(lines.map(str::to_owned));
         let secret = secret.trim();
@@ -109,6 +125,20 @@ impl Mask {
         }
         out
     }
+}
+
+fn json_strings(text: &str) -> Vec<String> {
+    use serde_json::Value;
+    let (mut found, mut pending) = (Vec::new(), Vec::from_iter(serde_json::from_str(text).ok()));
+    while let Some(value) = pending.pop() {
+        match value {
+            Value::String(text) if text.trim().len() >= MIN_FRAGMENT => found.push(text),
+            Value::Array(items) => pending.extend(items),
+            Value::Object(fields) => pending.extend(fields.into_values()),
+            _ => {}
+        }
+    }
+    found
 }
 
 fn occurrences<'a>(text: &'a [u8], needle: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
@@ -190,5 +220,18 @@ mod tests {
         mask.add("first-line\r\nsecond-line\r\n");
         assert_eq!(mask.apply("[\"second-line\"]"), "[\"***\"]");
         assert_eq!(format!("{:?}", Secret::new("x")), "***");
+    }
+
+    #[test]
+    fn what_a_policy_unpacks_is_hidden() {
+        let json = r#"{"user": "ops", "logins": [{"word": "hunter\u0032"}]}"#;
+        for stored in [json.to_owned(), STANDARD.encode(json) + "\n"] {
+            let mut mask = Mask::default();
+            mask.add(&stored);
+            assert_eq!(
+                mask.apply(&format!("ops hunter2 68756e74657232 {json}")),
+                "ops *** *** ***"
+            );
+        }
     }
 }

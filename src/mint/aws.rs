@@ -68,7 +68,9 @@ impl Mint for AssumeRole {
         let reply = Box::pin(call.send()).await.map_err(|error| {
             ServiceError(match error.code() {
                 Some(code) => {
-                    format!("AWS STS answered {code}: {}", error.message().unwrap_or_default())
+                    // For a wrong signature, further lines quote the request with our session token.
+                    let words = error.message().and_then(|text| text.lines().next());
+                    format!("AWS STS answered {code}: {}", words.unwrap_or_default())
                 }
                 None => format!("cannot call AWS STS: {}", describe(error)),
             })
@@ -89,9 +91,7 @@ impl Mint for AssumeRole {
             "AssumedRoleUser": user.map(|user| json!({"Arn": user.arn(), "AssumedRoleId": user.assumed_role_id()})),
             "SourceIdentity": reply.source_identity(),
         });
-        let lifetime =
-            crate::credential::time_left(&json!({"expires_at": ends}), SystemTime::now());
-        Ok(Minted { value, lifetime })
+        Ok(Minted { lifetime: crate::credential::time_left(&value, SystemTime::now()), value })
     }
 
     fn stand_in() -> Value {

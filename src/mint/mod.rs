@@ -10,7 +10,7 @@ pub mod options;
 mod ssh;
 pub mod totp;
 
-use crate::cache::{Entry, Expiring, Key};
+use crate::cache::{Entry, Expiring, Key, detached};
 use crate::credential;
 use crate::outbound::AllowedHosts;
 use crate::secret::Secret;
@@ -116,19 +116,19 @@ impl Order {
         let Self { cached, minting, .. } = self;
         let late = || ServiceError(format!("there was no answer in {DEADLINE:?}"));
         let deadline = Instant::now() + DEADLINE;
-        let fresh = async {
+        let fresh = async move {
             let asked = Instant::now();
             let Minted { value, lifetime } =
                 tokio::time::timeout_at(deadline, minting).await.map_err(|_| late())??;
             let expires = cached.map(|(_, ttl)| credential::renewal(asked, ttl, lifetime));
             Ok(Entry { bytes: value.to_string().len(), value: Arc::new(value), expires })
         };
-        match cached {
-            Some((key, _)) => tokio::time::timeout_at(deadline, CACHE.get_or_load(key, fresh))
-                .await
-                .map_err(|_| late())?,
-            None => fresh.await.map(|entry| entry.value),
+        let Some((key, _)) = cached else { return fresh.await.map(|entry| entry.value) };
+        if let Some(value) = CACHE.get(key) {
+            return Ok(value);
         }
+        let shared = tokio::time::timeout_at(deadline, CACHE.get_or_load(key, fresh));
+        detached(Box::pin(shared)).await.map_err(|_| late())?
     }
 }
 

@@ -41,6 +41,11 @@ pub fn builder() -> reqwest::ClientBuilder {
     if *HAS_ROOTS { builder } else { builder.tls_certs_only([]) }
 }
 
+/// As in Go, loopback is never proxied: the proxy would get the credentials, and could not reach it.
+pub fn builder_for(is_loopback: bool) -> reqwest::ClientBuilder {
+    if is_loopback { builder().no_proxy() } else { builder() }
+}
+
 pub fn is_loopback(url: &url::Url) -> bool {
     match url.host() {
         Some(Host::Ipv4(address)) => address.is_loopback(),
@@ -49,9 +54,11 @@ pub fn is_loopback(url: &url::Url) -> bool {
     }
 }
 
-fn client() -> Result<&'static reqwest::Client, FetchError> {
-    static CLIENT: OnceLock<reqwest::Client> = OnceLock::new();
-    if let Some(client) = CLIENT.get() {
+fn client(is_local: bool) -> Result<&'static reqwest::Client, FetchError> {
+    static LOCAL: OnceLock<reqwest::Client> = OnceLock::new();
+    static REMOTE: OnceLock<reqwest::Client> = OnceLock::new();
+    let kept = if is_local { &LOCAL } else { &REMOTE };
+    if let Some(client) = kept.get() {
         return Ok(client);
     }
     let redirects = reqwest::redirect::Policy::custom(|attempt| {
@@ -64,13 +71,17 @@ fn client() -> Result<&'static reqwest::Client, FetchError> {
             attempt.follow()
         }
     });
-    let client = builder().timeout(TIMEOUT).redirect(redirects).build()?;
-    Ok(CLIENT.get_or_init(|| client))
+    let client = builder_for(is_local).timeout(TIMEOUT).redirect(redirects).build()?;
+    Ok(kept.get_or_init(|| client))
 }
 
 /// The body of a 200 reply to a GET.
 pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
-    let reply = client()?.get(url.clone()).header("accept", "application/json, */*").send().await?;
+    let reply = client(is_loopback(url))?
+        .get(url.clone())
+        .header("accept", "application/json, */*")
+        .send()
+        .await?;
     if reply.status() != reqwest::StatusCode::OK {
         return Err(FetchError::Status(reply.status().as_u16()));
     }

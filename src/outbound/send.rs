@@ -1,7 +1,7 @@
 //! Makes an [`HttpCall`]: its TLS, retries and caching.
 
 use super::{Caching, FetchError, HttpCall, HttpReply, Transport, allowed};
-use crate::cache::{Entry, Expiring, Key};
+use crate::cache::{Entry, Expiring, Key, detached};
 use crate::credential;
 use http::{HeaderMap, HeaderName, header::HOST};
 use quick_cache::sync::Cache;
@@ -28,13 +28,17 @@ pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
         .headers
         .retain(|name, _| !call.cache_ignored_headers.contains(&name.to_ascii_lowercase()));
     let key = Key::of(&format!("{keyed:?}"));
-    let load = async {
+    if let Some(reply) = CACHE.get(key) {
+        return Ok(reply);
+    }
+    let call = call.clone();
+    let load = async move {
         let asked = Instant::now();
-        let reply = retrying(call).await?;
+        let reply = retrying(&call).await?;
         let bytes = reply.body.len() + 128 * reply.headers.len();
         Ok(Entry { expires: expiry(call.caching, asked, &reply), value: reply, bytes })
     };
-    CACHE.get_or_load(key, Box::pin(load)).await
+    detached(CACHE.get_or_load(key, Box::pin(load))).await
 }
 
 async fn retrying(call: &HttpCall) -> Result<HttpReply, FetchError> {
@@ -101,7 +105,7 @@ async fn attempt(call: &HttpCall) -> Result<HttpReply, FetchError> {
         let authority = call.url.authority().rsplit('@').next().unwrap_or_default();
         headers.entry(HOST).or_insert(authority.parse().map_err(invalid)?);
     }
-    let client = client(&call.transport, alias).await?;
+    let client = client(&call.transport, alias, super::is_loopback(&call.url)).await?;
     let request = client.request(call.method.clone(), url).headers(headers);
     let request = if call.body.is_empty() { request } else { request.body(call.body.clone()) };
     let reply = request.send().await?;
@@ -140,8 +144,12 @@ async fn pem(
 }
 
 /// Clients are kept for their connections. A changed file makes a new one.
-async fn client(transport: &Transport, alias: Alias) -> Result<reqwest::Client, FetchError> {
-    type Key = (Transport, [Vec<u8>; 2], Alias);
+async fn client(
+    transport: &Transport,
+    alias: Alias,
+    is_local: bool,
+) -> Result<reqwest::Client, FetchError> {
+    type Key = (Transport, [Vec<u8>; 2], Alias, bool);
     static CLIENTS: LazyLock<Cache<Key, reqwest::Client>> = LazyLock::new(|| Cache::new(64));
     let t = transport;
     let authorities = pem(
@@ -167,12 +175,12 @@ async fn client(transport: &Transport, alias: Alias) -> Result<reqwest::Client, 
     } else {
         [certificate, private].concat()
     };
-    let key = (transport.clone(), [authorities, identity], alias);
+    let key = (transport.clone(), [authorities, identity], alias, is_local);
     if let Some(client) = CLIENTS.get(&key) {
         return Ok(client);
     }
 
-    let (_, [authorities, identity], alias) = &key;
+    let (_, [authorities, identity], alias, _) = &key;
     let (follows, hosts) = (t.enable_redirect, t.allowed_hosts.clone());
     let redirects =
         reqwest::redirect::Policy::custom(move |attempt| match attempt.url().host_str() {
@@ -184,7 +192,7 @@ async fn client(transport: &Transport, alias: Alias) -> Result<reqwest::Client, 
             }
             _ => attempt.error("too many redirects, or one to a host outside `allow_net`"),
         });
-    let mut builder = super::builder()
+    let mut builder = super::builder_for(is_local)
         .redirect(redirects)
         .referer(false)
         .tls_danger_accept_invalid_certs(t.tls_insecure_skip_verify);

@@ -4,12 +4,15 @@ pub mod aws;
 pub mod kubernetes;
 pub mod vault;
 
+use crate::credential::{secrets_in_body, secrets_in_pairs};
 use crate::outbound::{self, FetchError, HttpCall, HttpReply};
+use crate::secret::Mask;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use url::Url;
 
 const MAX_EXPLANATION_BYTES: usize = 1000;
+const MAX_REFUSAL_BYTES: usize = 64 << 10;
 
 /// The cause and the remedy. It holds no part of a secret that was loaded.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -61,10 +64,22 @@ pub async fn ask<T: DeserializeOwned>(service: &str, call: &HttpCall) -> Result<
     read(service, &send(service, call).await?)
 }
 
+/// In the body of a refusal, the call's own credentials are masked: AWS, for one, quotes them.
 pub async fn send(service: &str, call: &HttpCall) -> Result<HttpReply, ServiceError> {
-    Box::pin(outbound::send(call))
+    let mut reply = Box::pin(outbound::send(call))
         .await
-        .map_err(|error| ServiceError(format!("cannot reach {service}: {error}")))
+        .map_err(|error| ServiceError(format!("cannot reach {service}: {error}")))?;
+    if !reply.status.is_success() {
+        let mut mask = Mask::default();
+        let sent = secrets_in_pairs(&call.headers).into_iter().chain(secrets_in_body(&call.body));
+        sent.for_each(|secret| mask.add(secret.expose()));
+        let body = reply.body.get(..MAX_REFUSAL_BYTES).unwrap_or(&reply.body);
+        // Written again, JSON has only the escapes that the mask knows.
+        let json = serde_json::from_slice::<Value>(body).map(|json| json.to_string());
+        let text = json.unwrap_or_else(|_| String::from_utf8_lossy(body).into_owned());
+        reply.body = mask.apply(&text).into();
+    }
+    Ok(reply)
 }
 
 pub fn read<T: DeserializeOwned>(service: &str, reply: &HttpReply) -> Result<T, ServiceError> {

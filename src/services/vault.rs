@@ -16,8 +16,11 @@ use tokio::time::Instant;
 const SERVICE: &str = "Vault";
 const MOUNT_TTL: Duration = Duration::from_secs(300);
 const LONGEST_LOGIN: Duration = Duration::from_hours(24);
-/// A refused path looks like a revoked token, and must not cause a login on every request.
+/// Each login leaves a token in Vault until its lease ends, so refusals must cause few. This is the
+/// wait if the token seems revoked.
 const RELOGIN_INTERVAL: Duration = Duration::from_secs(5);
+/// And this if it is valid: the role may have been given more policies since.
+const ROLE_CHANGE_INTERVAL: Duration = Duration::from_mins(5);
 
 static READS: Semaphore = Semaphore::const_new(64);
 static LOGINS: LazyLock<Expiring<(Secret, Instant), ServiceError>> =
@@ -134,24 +137,29 @@ impl Vault {
     }
 
     async fn get(&self, path: &str) -> Result<HttpReply, ServiceError> {
-        let with = async |token: &Secret| {
+        let with = async |token: &Secret, path: &str| {
             let call = self.call(Method::GET, path)?.header("x-vault-token", token.expose());
             super::send(SERVICE, &call).await
         };
         let (mount, role) = match &self.login {
-            Login::Token(token) => return with(token).await,
+            Login::Token(token) => return with(token, path).await,
             Login::Kubernetes { mount, role } => (mount, role),
         };
         let key = Key::of(&format!("{self:?}"));
         let (token, since) = LOGINS.get_or_load(key, self.log_in(mount, role)).await?;
-        let reply = with(&token).await?;
+        let reply = with(&token, path).await?;
         if reply.status != StatusCode::FORBIDDEN || since.elapsed() < RELOGIN_INTERVAL {
+            return Ok(reply);
+        }
+        if since.elapsed() < ROLE_CHANGE_INTERVAL
+            && with(&token, "auth/token/lookup-self").await?.status.is_success()
+        {
             return Ok(reply);
         }
         if LOGINS.get(key).is_some_and(|(current, _)| current == token) {
             LOGINS.remove(key);
         }
-        with(&LOGINS.get_or_load(key, self.log_in(mount, role)).await?.0).await
+        with(&LOGINS.get_or_load(key, self.log_in(mount, role)).await?.0, path).await
     }
 
     async fn log_in(

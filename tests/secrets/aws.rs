@@ -43,6 +43,10 @@ impl Moto {
             made.split(&format!("{name}>")).nth(1).unwrap().trim_end_matches("</").to_owned()
         };
         (moto.key_id, moto.key) = (field("AccessKeyId"), field("SecretAccessKey"));
+        // moto loads a service on its first call, which on a busy machine outlasts our deadlines.
+        let form =
+            http().post(&moto.url).header("content-type", "application/x-www-form-urlencoded");
+        moto.send("sts", form.body("Action=GetCallerIdentity&Version=2011-06-15")).await;
         moto
     }
 

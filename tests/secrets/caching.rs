@@ -32,12 +32,7 @@ async fn two_hundred_concurrent_requests_cause_one_mint() {
 #[tokio::test]
 async fn a_cached_credential_is_keyed_on_all_options() {
     let github = fakes::github(3600).await;
-    let rig = Rig::start(
-        &calling("github_app_installation_token"),
-        &[],
-        &[("GITHUB_API_URL", &github.url)],
-    )
-    .await;
+    let rig = Rig::before_github(&github).await;
     let options = json!({"app_id": 4242, "installation_id": 777, "private_key": fakes::app_key(), "cache_ttl": 600});
     for (changes, token) in [
         (json!({}), json!("ghs_minted-0")),
@@ -57,12 +52,7 @@ async fn a_cached_credential_is_keyed_on_all_options() {
 #[tokio::test]
 async fn a_credential_that_ends_before_its_ttl_is_renewed() {
     let github = fakes::github(2).await;
-    let rig = Rig::start(
-        &calling("github_app_installation_token"),
-        &[],
-        &[("GITHUB_API_URL", &github.url)],
-    )
-    .await;
+    let rig = Rig::before_github(&github).await;
     let options = json!({"app_id": 4242, "installation_id": 777, "private_key": fakes::app_key(), "cache_ttl": 3600});
     assert_eq!(rig.call(&options, &json!({})).await, "ghs_minted-0");
     let minted_by = jsonwebtoken::get_current_timestamp();
@@ -123,11 +113,53 @@ variables:
             .map(async |sub| rig.check(&json!({"sub": sub})).await["status"].clone()),
     );
     let other = async {
-        eventually(async || (hanging.seen().len() == 2).then_some(())).await.unwrap();
+        eventually(async || (hanging.seen().len() >= 2).then_some(())).await.unwrap();
         assert_eq!(rig.variables(&json!({"sub": "local"})).await, json!({"local": "here"}));
         rig.server.process.nth_logged("decision", 1).await["subject"].clone()
     };
     assert_eq!(tokio::join!(waiting, other), (vec![json!(503); 4], json!("local")));
     rig.logs("variable `stored`: Vault gave no answer in 3s").await;
     rig.logs("oauth2_token_exchange: there was no answer in 4s").await;
+}
+
+#[tokio::test]
+async fn a_load_fills_the_cache_although_its_request_gave_up() {
+    let (open, gate) = tokio::sync::watch::channel(false);
+    let service = Recorder::start(move |seen| {
+        let mut gate = gate.clone();
+        async move {
+            if seen.target.contains("/mounts/") {
+                return json_reply(404, &json!({}));
+            }
+            gate.wait_for(|is_open| *is_open).await.unwrap();
+            json_reply(200, &json!({"access_token": "slow", "data": {"b": "slow"}}))
+        }
+    })
+    .await;
+    let url = &service.url;
+    let policy = format!(
+        r#"
+policy: |
+  allow.read(name) if name == subject
+  define.minted.value := oauth2_token_exchange({{"token_url": "{url}/minted", "subject_token": "t", "cache_ttl": 600}}).access_token
+  define.fetched.value := fetch({{"url": "{url}/fetched", "cache_ttl": 600}}).body.access_token
+variables:
+  stored: {{value: {{vault: secret/stored#b}}, cache_ttl: 10m}}
+"#
+    );
+    let rig = Rig::start(&policy, &[], &[("VAULT_ADDR", url), ("VAULT_TOKEN", "t")]).await;
+    for name in ["minted", "fetched", "stored"] {
+        let is_call = |target: &str| target.ends_with(name) && !target.contains("/mounts/");
+        let calls = || service.seen().iter().filter(|seen| is_call(&seen.target)).count();
+        let claims = json!({"sub": name});
+        open.send_replace(false);
+        tokio::select! {
+            answer = rig.variables(&claims) => panic!("{answer}"),
+            _ = eventually(async || (calls() == 1).then_some(())) => {}
+        }
+        // A whole exchange, during which the server sees that the first caller has gone.
+        assert_eq!(rig.variables(&json!({"sub": "nobody"})).await, json!({}));
+        open.send_replace(true);
+        assert_eq!((rig.variables(&claims).await, calls()), (json!({name: "slow"}), 1));
+    }
 }

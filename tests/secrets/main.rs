@@ -17,6 +17,7 @@ mod cluster;
 mod egress;
 mod fakes;
 mod kubernetes;
+mod masking;
 mod minting;
 mod ssh;
 mod vault;

@@ -18,6 +18,11 @@ pub fn calling(function: &str) -> String {
 }
 
 impl Rig {
+    pub async fn before_github(github: &Recorder) -> Self {
+        let environment = [("GITHUB_API_URL", &*github.url)];
+        Self::start(&calling("github_app_installation_token"), &[], &environment).await
+    }
+
     /// For a server on `calling`. Null if the call is undefined.
     pub async fn call(&self, options: &Value, changes: &Value) -> Value {
         let mut options = options.as_object().unwrap().clone();
@@ -53,7 +58,12 @@ async fn an_app_key_is_read_however_it_was_stored() {
         format!("-----BEGIN RSA PRIVATE KEY-----\n{pkcs1}\n-----END RSA PRIVATE KEY-----"),
         format!("\u{feff}{}", key.replace('\n', "\r\n  ")),
         key.replace('\n', "\\n"),
+        key.replace('\n', " "),
+        key.replace('\n', ""),
+        json!(key).to_string().replace('/', "\\/"),
+        format!("-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n{key}# the app's\n"),
         STANDARD.encode(&key),
+        STANDARD.encode(key.replace('\n', "\\n")),
     ] {
         let token = rig.call(&json!({"app_id": "4242\n"}), &json!({"private_key": stored})).await;
         assert_eq!(fakes::app_claims(token.as_str().unwrap()).unwrap()["iss"], "4242");
@@ -68,12 +78,7 @@ async fn an_app_key_is_read_however_it_was_stored() {
 #[tokio::test]
 async fn wrong_options_mint_nothing() {
     let github = fakes::github(3600).await;
-    let rig = Rig::start(
-        &calling("github_app_installation_token"),
-        &[],
-        &[("GITHUB_API_URL", &github.url)],
-    )
-    .await;
+    let rig = Rig::before_github(&github).await;
     let options =
         json!({"app_id": 4242, "installation_id": "777", "private_key": fakes::app_key()});
     for (changes, logged) in [
@@ -245,36 +250,4 @@ async fn fetch_gets_logs_and_blames_a_failing_service() {
     assert_eq!(rig.check(&json!({"sub": "404"})).await["set"], json!({}));
     assert_eq!(rig.check(&json!({"sub": "502"})).await["status"], 503);
     assert!(rig.logs("/502: 502").await.contains(r#""level":"warn""#));
-}
-
-#[tokio::test]
-async fn wrapped_secrets_stay_masked() {
-    let endpoint = fakes::token_endpoint().await;
-    let store =
-        Recorder::start(async |_| json_reply(200, &json!({"data": {"api_key": "fetched-key"}})))
-            .await;
-    let (url, store) = (&endpoint.url, &store.url);
-    let policy = format!(
-        r#"
-policy: |
-  allow.internal("stored")
-  allow.read("done") if subject
-  define.done.value := "yes" if {{
-    minted := oauth2_client_credentials({{"token_url": "{url}", "client_id": "the:client", "client_secret": read("stored")}})
-    fetched := fetch({{"url": sprintf("{store}/?a=%s&b=%s", [minted.access_token, urlquery.encode(read("stored"))])}})
-    print("info:", sprintf("wrapped <%s> %v", [minted.access_token, fetched.body]))
-    print("info: encoded", base64.encode(concat(":", ["user", minted.access_token])), hex.encode(fetched.body.data.api_key))
-    not fetch({{"url": sprintf("ftp://user:url-password@host/%s", [minted.access_token])}})
-  }}
-variables:
-  stored: "{CLIENT_SECRET}"
-"#
-    );
-    let rig = Rig::start(&policy, &[], &[]).await;
-    assert_eq!(rig.variables(&json!({})).await, json!({"done": "yes"}));
-    rig.logs(r#"wrapped <***> {\"data\": {\"api_key\": \"***\"}}"#).await;
-    rig.logs("encoded dXNlc***== ***").await;
-    rig.logs("/?a=***&b=***: 200").await;
-    rig.logs("fetch: GET ftp://user:***@host/***:").await;
-    rig.assert_unlogged(1, &["access-token", "fetched-key", "p%40ss", "url-password"]).await;
 }

@@ -45,12 +45,12 @@ pub async fn send(
 }
 
 fn client(url: &Url, limit: Duration) -> Result<reqwest::Client> {
-    let builder = outbound::builder()
+    outbound::builder_for(outbound::is_loopback(url))
         .redirect(reqwest::redirect::Policy::none())
         .connect_timeout(CONNECT_LIMIT)
-        .timeout(limit);
-    // As in ezoidc's client. A proxy would get the token, and could not reach our loopback.
-    if outbound::is_loopback(url) { builder.no_proxy() } else { builder }.build().map_err(described)
+        .timeout(limit)
+        .build()
+        .map_err(described)
 }
 
 fn described(error: reqwest::Error) -> anyhow::Error {

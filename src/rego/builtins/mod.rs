@@ -19,6 +19,7 @@ mod re2;
 mod regex;
 mod render;
 mod schema;
+mod secrets;
 mod sprintf;
 mod strings;
 mod time;
@@ -205,7 +206,11 @@ impl Builtin {
 
     pub fn call(self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
         let run = |context: &mut Context| {
-            (self.0.run)(&mut Call { name: self.name(), args, context, loc })
+            let result = (self.0.run)(&mut Call { name: self.name(), args, context, loc })?;
+            if let Some(secrets) = secrets::of_call(self.name(), args, &result) {
+                context.memo().hide(secrets);
+            }
+            Ok(result)
         };
         if !matches!(self.class(), Class::Varying | Class::Outside) {
             return run(context);

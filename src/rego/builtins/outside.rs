@@ -4,7 +4,8 @@
 //! evaluation starts over with the answers so far.
 
 use super::effects::Answer;
-use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, bytes, json, utilities};
+use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, bytes, json, secrets, utilities};
+use crate::credential::secrets_in_pairs;
 use crate::mint::{Function, Order};
 use crate::outbound::{
     self, AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Transport, allowed,
@@ -67,7 +68,11 @@ pub async fn answer(
             };
             found.await.map(as_set).map_err(|error| error.to_string()).into()
         }
-        _ => Ok(value::object([("env", value::object(outside.environment()))])).into(),
+        _ => {
+            let environment = outside.environment();
+            let secrets = secrets_in_pairs(environment.iter().map(|(name, text)| (name, text)));
+            Answer { secrets, ..Ok(value::object([("env", value::object(environment))])).into() }
+        }
     }
 }
 
@@ -83,13 +88,9 @@ pub async fn send(
         let call = HttpCall { caching: caching.unwrap_or(call.caching), ..call };
         Ok((outside.send(&call).await?, options))
     };
-    match sending.await {
+    let mut answer = match sending.await {
         Ok((reply, options)) => {
-            let body = serde_json::from_slice(&reply.body).unwrap_or_default();
-            Answer {
-                secrets: crate::credential::secrets_in(&body),
-                ..Ok(describe(&reply, &options)).into()
-            }
+            Answer { secrets: secrets::of_reply(&reply), ..Ok(describe(&reply, &options)).into() }
         }
         Err(error) if value::get(given, "raise_error") == Some(&false.into()) => {
             let code = if let FetchError::Transport(_) = error {
@@ -103,7 +104,9 @@ pub async fn send(
             Answer { value, ..Err(error.to_string()).into() }
         }
         Err(error) => Err(error.to_string()).into(),
-    }
+    };
+    answer.secrets.extend(secrets::of_request(given));
+    answer
 }
 
 #[derive(Default, Deserialize)]

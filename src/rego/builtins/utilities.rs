@@ -2,11 +2,10 @@
 
 use super::effects::Answer;
 use super::outside::{self, Outside, ask};
-use super::{Call, Class, Entry, Outcome, Stop, json};
+use super::{Call, Class, Entry, Outcome, Stop, json, secrets};
 use crate::mint::{self, FUNCTIONS, Function, options, totp};
 use crate::outbound::{self, AllowedHosts, Caching};
 use crate::rego::{Value, value};
-use crate::secret::Secret;
 use crate::services::ServiceError;
 use serde_json::Value as Json;
 
@@ -30,7 +29,7 @@ pub fn options_of(name: &str) -> Option<Vec<&'static str>> {
     Some([own, &[options::CACHE_TTL]].concat())
 }
 
-fn to_json(value: &Value) -> Json {
+pub fn to_json(value: &Value) -> Json {
     serde_json::from_str(&json::marshal(value)).unwrap_or_default()
 }
 
@@ -76,13 +75,8 @@ pub async fn fetch(given: &Value, outside: &dyn Outside, hosts: &AllowedHosts) -
     let what = format!("{FETCH}: {} {}", text("method"), text("url"));
     let mut answer = match options::cache_ttl(ttl.as_ref()) {
         Ok(ttl) => outside::send(&given, ttl.map(Caching::Successes), outside, hosts).await,
-        Err(error) => Err(error.0).into(),
+        Err(error) => Answer { secrets: secrets::of_request(&given), ..Err(error.0).into() },
     };
-    let password =
-        url::Url::parse(&text("url")).ok().and_then(|url| url.password().map(str::to_owned));
-    let password = password
-        .map(|text| percent_encoding::percent_decode_str(&text).decode_utf8_lossy().into_owned());
-    answer.secrets.extend(password.map(Secret::new));
     let status = value::get(&answer.value, "status_code").and_then(|status| status.as_u64().ok());
     match (answer.failure.take(), status) {
         (Some(error), _) => answer.failure = Some(format!("{what}: {error}")),

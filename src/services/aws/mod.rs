@@ -3,7 +3,7 @@
 pub mod ssm;
 
 use super::ServiceError;
-use crate::cache::{Entry, Expiring, Key};
+use crate::cache::{Entry, Expiring, Key, detached};
 use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_credential_types::Credentials;
 use aws_credential_types::provider::ProvideCredentials;
@@ -16,13 +16,14 @@ const LOOKUP_LIMIT: Duration = Duration::from_secs(20);
 const LONGEST_KEPT: Duration = Duration::from_mins(15);
 /// The search for a region ends at a metadata service, which may only have been slow.
 const MISSING_REGION_KEPT: Duration = Duration::from_secs(30);
+/// For a call that any region may answer.
+const ANY_REGION: &str = "us-east-1";
 
 pub struct Aws {
     config: SdkConfig,
     pub sts: aws_sdk_sts::Client,
 }
 
-/// A lookup can outlast the request that began it. It then goes on, for the next request.
 async fn shared<V: Clone + Send + Sync>(
     cache: &'static Expiring<V, ServiceError>,
     lookup: impl Future<Output = Result<Entry<V>, ServiceError>> + Send + 'static,
@@ -33,7 +34,7 @@ async fn shared<V: Clone + Send + Sync>(
         return Ok(value);
     }
     let bounded = async { tokio::time::timeout(LOOKUP_LIMIT, lookup).await.map_err(|_| SLOW)? };
-    tokio::spawn(cache.get_or_load(key, bounded)).await.map_err(|_| SLOW)?
+    detached(cache.get_or_load(key, bounded)).await
 }
 
 /// An error of the SDK, with its causes.
@@ -49,7 +50,7 @@ impl Aws {
             let config = aws_config::defaults(BehaviorVersion::latest()).load().await;
             let kept = if config.region().is_some() { LONGEST_KEPT } else { MISSING_REGION_KEPT };
             // Any region's STS serves every account.
-            let region = config.region().cloned().unwrap_or(Region::from_static("us-east-1"));
+            let region = config.region().cloned().unwrap_or(Region::from_static(ANY_REGION));
             let sts = aws_sdk_sts::config::Builder::from(&config).region(region).build();
             let value = Arc::new(Self { config, sts: aws_sdk_sts::Client::from_conf(sts) });
             Ok(Entry { value, expires: Some(Instant::now() + kept), bytes: 0 })

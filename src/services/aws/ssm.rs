@@ -1,6 +1,6 @@
 //! Parameter Store's `GetParameters`. Its SDK crate would add minutes to a build, for one call.
 
-use super::Aws;
+use super::{ANY_REGION, Aws};
 use crate::outbound::{HttpCall, HttpReply};
 use crate::secret::Secret;
 use crate::services::{self, ServiceError, below, setting};
@@ -35,13 +35,15 @@ struct Parameter {
     value: String,
 }
 
-/// The names for each call. One with a `:version` or `:label` goes alone: a reply gives the bare
-/// name, and two versions of a parameter must not be taken for each other.
+/// The names for each call. A reply gives the bare name, which must not be taken for another's. So
+/// one with a `:version` or `:label` goes alone, and ARNs, which may be another account's, go apart.
 pub fn batches<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Vec<&'a str>> {
-    let has_selector =
-        |name: &&str| name.matches(':').count() > if name.starts_with("arn:") { 5 } else { 0 };
+    let is_arn = |name: &&str| name.starts_with("arn:");
+    let has_selector = |name: &&str| name.matches(':').count() > if is_arn(name) { 5 } else { 0 };
     let (alone, together): (Vec<_>, Vec<_>) = names.partition(has_selector);
-    together.chunks(BATCH).chain(alone.chunks(1)).map(<[_]>::to_vec).collect()
+    let (arns, plain): (Vec<_>, Vec<_>) = together.into_iter().partition(is_arn);
+    let batches = plain.chunks(BATCH).chain(arns.chunks(BATCH)).chain(alone.chunks(1));
+    batches.map(<[_]>::to_vec).collect()
 }
 
 /// The decrypted values of those of `names` that exist, by the name as it was given.
@@ -85,10 +87,12 @@ fn is_transient(reply: &HttpReply) -> bool {
 }
 
 async fn signed_call(aws: &Aws, names: &[&str]) -> Result<HttpCall, ServiceError> {
-    let region = aws.config.region().ok_or("AWS SSM needs a region; set AWS_REGION")?.as_ref();
-    let address = setting("AWS_ENDPOINT_URL_SSM")
-        .or_else(|| aws.config.endpoint_url().map(str::to_owned))
-        .unwrap_or_else(|| address(region, aws.config.use_fips() == Some(true)));
+    let given =
+        setting("AWS_ENDPOINT_URL_SSM").or_else(|| aws.config.endpoint_url().map(str::to_owned));
+    // ezoidc needs no region for an address of the user's own, such as LocalStack's.
+    let region = aws.config.region().map(AsRef::as_ref).or(given.as_ref().map(|_| ANY_REGION));
+    let region = region.ok_or("AWS SSM needs a region; set AWS_REGION")?;
+    let address = given.unwrap_or_else(|| address(region, aws.config.use_fips() == Some(true)));
     let mut call = HttpCall::new(Method::POST, below(&address, [])?)
         .json(&serde_json::json!({"Names": names, "WithDecryption": true}))
         .header("content-type", "application/x-amz-json-1.1")
@@ -125,14 +129,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn arns_share_a_call_and_versions_do_not() {
-        let arn = "arn:aws:ssm:eu-west-1:123456789012:parameter/b";
-        let labelled = format!("{arn}:live");
-        let calls = batches(["/a", "/a:1", arn, &labelled].into_iter());
-        assert_eq!(calls, [vec!["/a", arn], vec!["/a:1"], vec![&labelled]]);
-        let reply = serde_json::json!({"Parameters": [{"Name": "/b", "ARN": arn, "Value": "x"}]});
-        let found = by_name(&calls[0], serde_json::from_value(reply).unwrap());
-        assert_eq!(found, [(arn.to_owned(), Secret::new("x"))].into());
+    fn parameters_with_one_bare_name_are_kept_apart() {
+        let [ours, theirs] = ["111111111111", "222222222222"]
+            .map(|account| format!("arn:aws:ssm:eu-west-1:{account}:parameter/a"));
+        let labelled = format!("{ours}:live");
+        let calls = batches(["/a", "/a:1", &ours, &labelled, &theirs, "/b"].into_iter());
+        assert_eq!(calls, [vec!["/a", "/b"], vec![&ours, &theirs], vec!["/a:1"], vec![&labelled]]);
+        let reply =
+            serde_json::json!({"Parameters": [{"Name": "/a", "ARN": theirs, "Value": "x"}]});
+        let found = by_name(&calls[1], serde_json::from_value(reply).unwrap());
+        assert_eq!(found, [(theirs.clone(), Secret::new("x"))].into());
     }
 
     #[test]

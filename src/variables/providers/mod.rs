@@ -6,7 +6,7 @@ mod source;
 pub use source::Source;
 
 use super::Variable;
-use crate::cache::{Entry, Expiring, Key};
+use crate::cache::{Entry, Expiring, Key, detached};
 use crate::secret::Secret;
 use crate::services::ServiceError;
 use crate::services::aws::ssm;
@@ -42,9 +42,16 @@ pub async fn load(variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, Load
     };
     let known: Vec<_> = variables.iter().map(at_hand).collect();
     let rest = variables.iter().zip(&known).filter(|(_, known)| known.is_none());
-    let rest: Vec<_> = rest.map(|((variable, source), _)| (*source, variable.cache_ttl)).collect();
-    let mut loaded =
-        if rest.is_empty() { Vec::new() } else { Box::pin(load_all(&rest)).await }.into_iter();
+    let rest: Vec<_> =
+        rest.map(|((variable, source), _)| ((*source).clone(), variable.cache_ttl)).collect();
+    let mut loaded = if rest.is_empty() {
+        Vec::new()
+    } else if rest.iter().any(|(_, ttl)| ttl.is_some()) {
+        detached(Box::pin(load_all(rest))).await
+    } else {
+        Box::pin(load_all(rest)).await
+    }
+    .into_iter();
     known.into_iter().filter_map(|known| known.or_else(|| loaded.next())).collect()
 }
 
@@ -52,10 +59,10 @@ fn key(source: &Source, ttl: Duration) -> Key {
     Key::of(&format!("{source:?} {ttl:?}"))
 }
 
-async fn load_all(wanted: &[(&Source, Option<Duration>)]) -> Vec<Result<Secret, LoadError>> {
-    let calls = Calls::new(wanted.iter().map(|(source, _)| *source));
+async fn load_all(wanted: Vec<(Source, Option<Duration>)>) -> Vec<Result<Secret, LoadError>> {
+    let calls = Calls::new(wanted.iter().map(|(source, _)| source));
     let mut loads = Vec::new();
-    for (source, ttl) in wanted {
+    for (source, ttl) in &wanted {
         loads.push(calls.load(source, *ttl));
     }
     futures_util::future::join_all(loads).await

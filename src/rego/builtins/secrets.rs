@@ -1,0 +1,73 @@
+//! The secrets that builtins make or send, which the request's logs must mask.
+
+use super::utilities::to_json;
+use crate::credential::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
+use crate::outbound::HttpReply;
+use crate::rego::{Value, value};
+use crate::secret::Secret;
+
+/// The members of a JSON Web Key that are not public.
+const PRIVATE_MEMBERS: [&str; 7] = ["d", "p", "q", "dp", "dq", "qi", "k"];
+/// In a parsed key, what is shorter is a name or the public exponent.
+const MIN_KEY_PART_BYTES: usize = 16;
+
+/// `None` for a builtin that neither signs nor parses a private key.
+pub fn of_call(name: &str, args: &[Value], result: &Value) -> Option<Vec<Secret>> {
+    Some(match name {
+        "io.jwt.encode_sign" | "io.jwt.encode_sign_raw" => {
+            let key = args.get(2)?;
+            let parsed = value::as_str(key).and_then(|text| super::unmarshal(text).ok());
+            let mut found = with_signature(value::as_str(result)?, '.');
+            found.extend(private_members(parsed.as_ref().unwrap_or(key)));
+            found
+        }
+        "providers.aws.sign_req" => {
+            let header = value::get(value::get(result, "headers")?, "Authorization")?;
+            let mut found = with_signature(value::as_str(header)?, '=');
+            found.extend(secrets_in(&to_json(args.get(1)?)));
+            found
+        }
+        "crypto.x509.parse_rsa_private_key" => private_members(result).collect(),
+        "crypto.parse_private_keys" => key_parts(result),
+        "crypto.x509.parse_keypair" => key_parts(value::get(result, "PrivateKey")?),
+        _ => return None,
+    })
+}
+
+/// The rest of a signed text can be guessed, so its signature alone is as good as the whole.
+fn with_signature(signed: &str, separator: char) -> Vec<Secret> {
+    signed.rsplit(separator).take(1).chain([signed]).map(Secret::new).collect()
+}
+
+fn private_members(jwk: &Value) -> impl Iterator<Item = Secret> {
+    let members = PRIVATE_MEMBERS.into_iter().filter_map(|name| value::get(jwk, name));
+    members.filter_map(value::as_str).map(Secret::new)
+}
+
+fn key_parts(key: &Value) -> Vec<Secret> {
+    match key {
+        Value::Object(_) => value::fields(key).flat_map(|(_, part)| key_parts(part)).collect(),
+        Value::Array(parts) => parts.iter().flat_map(key_parts).collect(),
+        part => {
+            let text = Some(value::plain_text(part));
+            text.filter(|text| text.len() >= MIN_KEY_PART_BYTES)
+                .map(Secret::new)
+                .into_iter()
+                .collect()
+        }
+    }
+}
+
+/// In the options of `http.send`.
+pub fn of_request(options: &Value) -> Vec<Secret> {
+    let text = |name| value::get(options, name).and_then(value::as_str).unwrap_or_default();
+    let mut found = secrets_in(&to_json(options));
+    found.extend(secrets_in_url(text("url")));
+    found.extend(secrets_in_body(text("raw_body").as_bytes()));
+    found
+}
+
+pub fn of_reply(reply: &HttpReply) -> Vec<Secret> {
+    let headers = reply.headers.iter().filter_map(|(name, text)| Some((name, text.to_str().ok()?)));
+    [secrets_in_pairs(headers), secrets_in_body(&reply.body)].concat()
+}
