@@ -85,6 +85,9 @@ static_resources:
                       failure_mode_allow: false
                       status_on_error: {code: ServiceUnavailable}
                       validate_mutations: true
+                      # Repeated headers stay apart, so that a cookie is never taken for part of another.
+                      encode_raw_headers: true
+                      route_metadata_context_namespaces: [ezauthz, envoy.filters.http.lua]
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

@@ -16,11 +16,11 @@ pub enum Outcome {
     /// The caller gets these, sorted by name.
     Variables(Vec<Released>),
     Refuse(Refusal),
-    /// A policy refuses in words of its own.
+    /// A plugin answers in words of its own.
     Respond(Response),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Response {
     pub status: StatusCode,
     pub headers: Vec<(String, String)>,
@@ -28,6 +28,35 @@ pub struct Response {
     /// These two are for the log.
     pub reason: Reason,
     pub detail: String,
+}
+
+impl Response {
+    /// With no body. `detail` is for the log.
+    pub fn new(status: StatusCode, reason: Reason, detail: impl Into<String>) -> Self {
+        Self { status, headers: Vec::new(), body: String::new(), reason, detail: detail.into() }
+    }
+
+    pub fn header(mut self, name: &str, value: impl Into<String>) -> Self {
+        self.headers.push((name.to_owned(), value.into()));
+        self
+    }
+
+    /// Replaces the body. APISIX calls all of its own plain text, JSON too.
+    pub fn text(mut self, body: impl Into<String>) -> Self {
+        self.headers
+            .retain(|(name, _)| !["content-type", "content-encoding"].contains(&name.as_str()));
+        Self { body: body.into(), ..self }.header("content-type", "text/plain; charset=utf-8")
+    }
+
+    /// `{"error_msg":"text"}` if there is a text, and else no body.
+    pub fn error_msg(self, text: Option<&str>) -> Self {
+        text.into_iter().fold(self, |response, text| response.json("error_msg", text))
+    }
+
+    /// A body such as `{"message":"text"}`.
+    pub fn json(self, key: &str, text: &str) -> Self {
+        self.text(format!("{}\n", serde_json::json!({key: text})))
+    }
 }
 
 impl Outcome {
@@ -40,11 +69,12 @@ impl Outcome {
         }
     }
 
-    /// `allow`, `variables` or `deny`.
+    /// `allow`, `variables`, `answer` or `deny`.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Allow(_) => "allow",
             Self::Variables(_) => "variables",
+            Self::Respond(Response { reason: Reason::Answered, .. }) => "answer",
             Self::Refuse(_) | Self::Respond(_) => "deny",
         }
     }
@@ -52,7 +82,9 @@ impl Outcome {
     /// For a denial, its reason and what the operator needs to know.
     pub fn cause(&self) -> Option<(Reason, Option<&str>)> {
         match self {
-            Self::Allow(_) | Self::Variables(_) => None,
+            Self::Allow(_)
+            | Self::Variables(_)
+            | Self::Respond(Response { reason: Reason::Answered, .. }) => None,
             Self::Refuse(refusal) => Some((refusal.reason, refusal.detail.as_deref())),
             Self::Respond(response) => Some((response.reason, Some(&response.detail))),
         }
@@ -67,14 +99,27 @@ pub struct Upstream {
     pub remove: Vec<String>,
     /// Added to the upstream's response.
     pub response_headers: Vec<(String, String)>,
+    /// A new path and query.
+    pub target: Option<String>,
     pub query_set: Vec<(String, String)>,
     pub query_remove: Vec<String>,
 }
 
 impl Upstream {
+    /// `name` is in lower case. This and `remove_header` undo what earlier plugins did to it.
+    pub fn set_header(&mut self, name: Arc<str>, value: Secret) {
+        self.set.retain(|(earlier, _)| *earlier != name);
+        self.set.push((name, value));
+    }
+
+    pub fn remove_header(&mut self, name: &str) {
+        self.set.retain(|(earlier, _)| **earlier != *name);
+        self.remove.push(name.to_owned());
+    }
+
     pub fn extend(&mut self, later: Self) {
-        self.set.extend(later.set);
-        self.remove.extend(later.remove);
+        later.remove.iter().for_each(|name| self.remove_header(name));
+        later.set.into_iter().for_each(|(name, value)| self.set_header(name, value));
         self.response_headers.extend(later.response_headers);
         self.query_set.extend(later.query_set);
         self.query_remove.extend(later.query_remove);
@@ -118,6 +163,7 @@ pub struct Record {
     pub remote_addr: Option<std::net::IpAddr>,
     pub issuer: Option<Arc<str>>,
     pub subject: Option<Arc<str>>,
+    pub consumer: Option<Arc<str>>,
     pub granted: Vec<(Arc<str>, Grant)>,
     /// The variables that were attached or returned.
     pub released: Vec<Arc<str>>,
@@ -167,6 +213,16 @@ pub enum Reason {
     NothingAttached,
     NoRoute,
     OpaDenied,
+    Credential,
+    AddressDenied,
+    UriDenied,
+    ConsumerDenied,
+    ForwardAuthDenied,
+    /// No refusal: ezauthz itself has what the request asks for.
+    Answered,
+    ServiceUnavailable,
+    SecretUnavailable,
+    Dangling,
     KeysUnavailable,
     VariableUnavailable,
     Busy,
@@ -205,6 +261,15 @@ impl Reason {
             Self::Denied => (StatusCode::FORBIDDEN, "denied:request"),
             Self::NothingAttached => (StatusCode::FORBIDDEN, "denied:variables"),
             Self::OpaDenied => (StatusCode::FORBIDDEN, "denied:opa"),
+            Self::Credential => (StatusCode::UNAUTHORIZED, "invalid:credential"),
+            Self::AddressDenied => (StatusCode::FORBIDDEN, "denied:address"),
+            Self::UriDenied => (StatusCode::FORBIDDEN, "denied:uri"),
+            Self::ConsumerDenied => (StatusCode::FORBIDDEN, "denied:consumer"),
+            Self::ForwardAuthDenied => (StatusCode::FORBIDDEN, "denied:forward-auth"),
+            Self::Answered => (StatusCode::OK, "allowed"),
+            Self::ServiceUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:service"),
+            Self::SecretUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:secret"),
+            Self::Dangling => (StatusCode::SERVICE_UNAVAILABLE, "error:reference"),
             Self::NoRoute => (StatusCode::NOT_FOUND, "denied:route"),
             Self::KeysUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:keys"),
             Self::VariableUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:variable"),

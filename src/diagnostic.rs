@@ -81,7 +81,16 @@ impl Diagnostics {
     }
 
     pub fn has_errors(&self) -> bool {
-        self.count(Severity::Error) > 0
+        self.iter().any(|found| found.severity == Severity::Error)
+    }
+
+    /// The errors, for a log's field.
+    pub fn in_one_line(&self) -> String {
+        let errors = self.iter().filter(|found| found.severity == Severity::Error);
+        errors
+            .map(|error| format!("{}: {}; {}", error.place, error.message, error.remedy))
+            .collect::<Vec<_>>()
+            .join(". ")
     }
 }
 

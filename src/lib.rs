@@ -9,6 +9,8 @@
 //! | `server` | Listeners and protocol adapters |
 //! | `config` | Files to a snapshot; reload |
 //! | `routing`, `plugins` | Route choice and the chain |
+//! | `expression` | Conditions, templates and their variables |
+//! | `references` | `$env://` and `$secret://` |
 //! | `world` | The clock, identity and providers, behind one replaceable interface |
 //! | `variables` | Grants, definitions and providers |
 //! | `token` | Issuers, key sets and verification |
@@ -25,10 +27,14 @@ mod credential;
 mod decision;
 mod diagnostic;
 mod evaluator;
+mod expression;
+mod jws;
 mod mint;
 mod outbound;
+mod pem;
 mod plugins;
 mod public_key;
+mod references;
 mod rego;
 mod request;
 mod routing;
@@ -36,7 +42,6 @@ mod secret;
 mod server;
 mod services;
 mod telemetry;
-mod template;
 mod text;
 mod token;
 mod variables;

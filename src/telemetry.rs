@@ -97,6 +97,7 @@ pub fn log_decision(api: &'static str, id: &RequestId, decision: &Decision) {
         detail = cause.and_then(|(_, detail)| detail),
         issuer = record.issuer.as_deref(),
         subject = record.subject.as_deref(),
+        consumer = record.consumer.as_deref(),
         json.granted = %Json(record.granted.iter().map(|(name, grant)| (&**name, grant.name())).collect::<std::collections::BTreeMap<_, _>>()),
         json.released = %Json(record.released.iter().map(|name| &**name).collect::<Vec<_>>()),
         json.params = (!record.params.is_empty()).then(|| tracing::field::display(Json(&record.params))),

@@ -26,6 +26,11 @@ pub trait World: Outside + Send {
         None
     }
 
+    /// The consumer that a described caller is, whatever credential a route asks for.
+    fn assumed_consumer(&self) -> Option<&str> {
+        None
+    }
+
     /// One result for each variable, in order.
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>>;
 }
@@ -86,6 +91,7 @@ pub struct Offline {
     /// By function. Null is a call that fails; a function that is not here gives placeholders.
     pub minted: serde_json::Map<String, serde_json::Value>,
     pub token: Option<String>,
+    pub consumer: Option<String>,
 }
 
 impl Offline {
@@ -97,6 +103,7 @@ impl Offline {
             trusting: false,
             minted: serde_json::Map::new(),
             token: None,
+            consumer: None,
         }
     }
 }
@@ -109,6 +116,10 @@ impl World for Offline {
 
     fn assumed_token(&self) -> Option<&str> {
         self.token.as_deref()
+    }
+
+    fn assumed_consumer(&self) -> Option<&str> {
+        self.consumer.as_deref()
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 /// Usage errors exit with 2, and other failures with 1.
 const BAD_CONFIGURATION: u8 = 78;
-/// As in OPA: a test fails, or a policy does not load or evaluate.
+/// As in OPA: a test fails, or a query cannot be answered.
 const OPA_FAILURE: u8 = 2;
 /// These may stand before the command that they belong to, as in ezoidc. Each takes a value.
 const MOVABLE_FLAGS: [&str; 13] = [
@@ -47,7 +47,13 @@ struct Cli {
 enum Command {
     /// Run the server. This is the default
     #[command(visible_alias = "start")]
-    Serve(ConfigFile),
+    Serve {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// The same as `-c FILE`
+        #[arg(value_name = "FILE", conflicts_with = "config")]
+        path: Option<PathBuf>,
+    },
     /// Validate and lint a configuration, offline
     Check(ConfigFile),
     /// Decide one described request offline, and say why
@@ -85,7 +91,9 @@ use say;
 #[must_use]
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse_from(commands_first(std::env::args_os())).command {
-        Command::Serve(file) => on_runtime(async move { serve::run(&file.config).await }),
+        Command::Serve { file, path } => {
+            on_runtime(async move { serve::run(&path.unwrap_or(file.config)).await })
+        }
         Command::Check(file) => on_runtime(async move { Ok(check::run(&file.config)) }),
         Command::Explain(options) => on_runtime(async { Ok(explain::run(*options).await) }),
         Command::Test(options) => on_runtime(test::run(options)),

@@ -58,8 +58,13 @@ impl Listeners {
 
 impl Loader<'_> {
     pub(super) fn listeners(&mut self, settings: &Settings) -> Listeners {
-        let port =
-            self.environment.port.as_deref().filter(|port| !port.is_empty()).unwrap_or("3501");
+        let port = self
+            .environment
+            .variables
+            .get("PORT")
+            .map(String::as_str)
+            .filter(|port| !port.is_empty())
+            .unwrap_or("3501");
         let listeners = Listeners {
             public: self.listener(
                 Role::Public,

@@ -1,12 +1,14 @@
 //! From the configuration file to an immutable snapshot.
 
+mod consumers;
 mod files;
 mod issuers;
 mod listeners;
-mod opa;
+mod objects;
 mod policy_files;
 mod reload;
 mod routes;
+mod secrets;
 mod settings;
 mod tls;
 mod values;
@@ -23,14 +25,18 @@ pub use tls::Tls;
 pub use values::{Address, FromText, OneOrMany, Text};
 
 use crate::diagnostic::{Diagnostics, Place};
+use crate::plugins::Toolkit;
+use crate::references::{Resolver, Store};
 use crate::request::Screening;
-use crate::routing::Router;
+use crate::routing::{Parts, Router};
 use crate::services::kubernetes::Cluster;
 use crate::token::{KeySets, Verifier};
 use crate::variables::Compiled;
 use crate::yaml::Document;
 use listeners::Listeners;
+use objects::{Objects, PROXY_LISTS};
 use settings::Settings;
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -44,12 +50,15 @@ pub struct Snapshot {
     pub listeners: Listeners,
     log_level: LevelFilter,
     pub verifier: Arc<Verifier>,
+    pub secrets: Arc<Store>,
 }
 
 /// What a load uses besides the files. It outlives each snapshot.
 #[derive(Default)]
 pub struct Environment {
-    port: Option<String>,
+    /// The process's environment.
+    variables: HashMap<String, String>,
+    secrets: Arc<Store>,
     /// The Kubernetes cluster that we run in.
     cluster: Option<Cluster>,
     key_sets: KeySets,
@@ -59,15 +68,17 @@ pub struct Environment {
 
 impl Environment {
     pub fn of_process() -> Self {
+        let variables = std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
         Self {
-            port: std::env::var("PORT").ok(),
+            variables: variables.collect(),
             cluster: Cluster::of_process().ok(),
             ..Self::default()
         }
     }
 
     pub fn explaining() -> Self {
-        Self { traced: true, ..Self::default() }
+        Self { traced: true, cluster: None, ..Self::of_process() }
     }
 }
 
@@ -128,14 +139,38 @@ impl Loader<'_> {
 
     fn snapshot(mut self) -> Option<Snapshot> {
         self.document.duplicates.iter().for_each(|error| self.found.push(error.clone()));
-        let mut settings: Settings = self.document.decode(self.found)?;
+        let mut settings: Settings = self.document.decode_without(&PROXY_LISTS, self.found)?;
         let listeners = self.listeners(&settings);
         let verifier = Arc::new(self.verifier(&settings));
-        let (Compiled { policy, injects }, mut library) = self.policy(&mut settings, &verifier);
-        let policy = policy.map(Arc::new);
-        let listed = settings.routes.take().unwrap_or_default();
-        let routes =
-            self.routes(listed, &mut library, policy.as_ref().map(|policy| (&verifier, policy)));
+        let (Compiled { policy, injects }, library) = self.policy(&mut settings, &verifier);
+        let (policy, has_policy) = (policy.map(Arc::new), self.document.has(&["policy"]));
+        let Environment { variables, secrets, traced, .. } = self.environment;
+        let toolkit = Arc::new(Toolkit {
+            verifier: verifier.clone(),
+            policy: policy.clone(),
+            has_policy,
+            library: library.into(),
+            traced: *traced,
+        });
+        let resolver = Resolver {
+            environment: variables,
+            vaults: HashMap::new(),
+            default_vault: None,
+            store: secrets,
+        };
+        let (root, ignored) = (self.document.root(), Default::default());
+        let mut objects = Objects {
+            root,
+            source: self.text,
+            toolkit: &toolkit,
+            resolver,
+            found: self.found,
+            ignored,
+        };
+        objects.secret_stores();
+        let global = objects.global_rules();
+        let (routes, consumers) = (objects.routes(&global), objects.consumers());
+        objects.warn_of_ignored();
 
         let authz = listeners.get(Role::Authz);
         let guarded = settings.authz.allow_any_client
@@ -156,14 +191,17 @@ impl Loader<'_> {
             time: settings.policy_timeout.map_or(DEFAULT_POLICY_TIMEOUT, |limit| limit.0),
             hosts: settings.allow_net.map(|hosts| hosts.0.into()),
         };
-        let router = Router::new(
-            verifier.clone(),
-            policy?,
+        let routes = Some(routes).filter(|_| !implicit_route);
+        let router = Router::new(Parts {
+            toolkit,
+            policy: policy?,
             screening,
             limits,
-            Some(routes).filter(|_| !implicit_route),
-        );
+            routes,
+            global,
+            consumers,
+        });
         let log_level = settings.log_level.map_or(LevelFilter::INFO, |level| level.0);
-        Some(Snapshot { router, listeners, log_level, verifier })
+        Some(Snapshot { router, listeners, log_level, verifier, secrets: secrets.clone() })
     }
 }

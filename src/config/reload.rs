@@ -14,6 +14,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// How many polls in a row must find the files the same, so that no half-written file is loaded.
 const SETTLED_POLLS: usize = 2;
 
+/// How long a new snapshot waits for Vault. After that it serves, and the secrets follow.
+const SECRETS_WAIT: Duration = Duration::from_secs(3);
+
 pub struct Reloader {
     path: Arc<PathBuf>,
     environment: Arc<Environment>,
@@ -28,7 +31,7 @@ impl Reloader {
         let (path, environment) = (Arc::new(path.to_owned()), Arc::new(Environment::of_process()));
         let Loaded { snapshot, found, files } = load_off_thread(&path, &environment).await;
         let snapshot = snapshot.ok_or_else(|| found.clone())?;
-        activate(&snapshot, &found);
+        activate(&snapshot, &found).await;
         Ok(Self { path, environment, files, current: watch::Sender::new(Arc::new(snapshot)) })
     }
 
@@ -73,7 +76,7 @@ impl Reloader {
         }
         match snapshot.filter(|_| !found.has_errors()) {
             Some(next) => {
-                activate(&next, &found);
+                activate(&next, &found).await;
                 self.current.send_replace(Arc::new(next));
                 tracing::info!("reloaded the configuration");
             }
@@ -120,10 +123,11 @@ fn check_change(current: &Snapshot, next: &Snapshot, place: &Place, found: &mut 
     }
 }
 
-fn activate(snapshot: &Snapshot, found: &Diagnostics) {
+async fn activate(snapshot: &Snapshot, found: &Diagnostics) {
     telemetry::set_level(snapshot.log_level);
     log(found);
     snapshot.verifier.start();
+    snapshot.secrets.refresh(SECRETS_WAIT).await;
 }
 
 fn log(found: &Diagnostics) {

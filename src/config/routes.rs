@@ -1,74 +1,77 @@
-//! `routes`, and the settings of their plugins.
+//! `routes`, and the objects that give them plugins: `services`, `plugin_configs` and `global_rules`.
 
-use super::Loader;
-use super::settings::present;
-use super::values::{FromText, OneOrMany, Text, TextOr};
-use crate::plugins::Plugin;
-use crate::plugins::ezoidc::{self, Ezoidc, IdentityKind, Mode, Names, TokenSource};
-use crate::routing::{Route, UriPattern};
-use crate::token::Verifier;
-use crate::variables::{Header, VariablePolicy};
+use super::objects::{Id, Objects};
+use crate::expression::Expression;
+use crate::plugins::{Owner, PluginSet, dangling, no_route};
+use crate::request::{Object, Routed};
+use crate::routing::{Conditions, Route, UriPattern};
+use crate::variables::HostPattern;
+use crate::yaml::{FromText, OneOrMany, Part, Text};
+use ipnet::IpNet;
 use serde::Deserialize;
-use std::collections::HashSet;
+use serde::de::IgnoredAny;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+/// What is ignored here describes the route to people, or is read from the document.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct RouteSettings {
+    id: Option<Text<Id>>,
+    name: Option<String>,
+    #[serde(alias = "uris")]
+    uri: OneOrMany<Text<UriPattern>>,
+    #[serde(alias = "hosts")]
+    host: OneOrMany<Text<HostPattern>>,
+    methods: OneOrMany<Text<http::Method>>,
+    #[serde(alias = "remote_addrs")]
+    remote_addr: OneOrMany<Text<IpNet>>,
+    priority: i64,
+    status: Option<Status>,
+    service_id: Option<Text<Id>>,
+    plugin_config_id: Option<Text<Id>>,
+    #[serde(rename = "vars")]
+    _vars: IgnoredAny,
+    #[serde(rename = "plugins")]
+    _plugins: IgnoredAny,
+    #[serde(rename = "desc")]
+    _desc: IgnoredAny,
+    #[serde(rename = "labels")]
+    _labels: IgnoredAny,
+}
+
+#[derive(Deserialize, PartialEq, Eq)]
+enum Status {
+    #[serde(rename = "0")]
+    Off,
+    #[serde(rename = "1")]
+    On,
+}
+
+/// An object that is little more than its plugins. Only a service has `hosts`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct RouteSettings {
-    id: Option<String>,
-    uri: Text<UriPattern>,
-    #[serde(default)]
-    plugins: PluginSettings,
+pub struct Shared {
+    pub id: Text<Id>,
+    name: Option<String>,
+    #[serde(default, rename = "plugins")]
+    _plugins: IgnoredAny,
+    #[serde(default, rename = "desc")]
+    _desc: IgnoredAny,
+    #[serde(default, rename = "labels")]
+    _labels: IgnoredAny,
 }
 
-/// A plugin with nothing under its name is on, with its defaults.
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct PluginSettings {
-    #[serde(deserialize_with = "present")]
-    opa: Option<super::opa::OpaSettings>,
-    #[serde(deserialize_with = "present")]
-    ezoidc: Option<EzoidcSettings>,
+struct Service {
+    object: Arc<Object>,
+    hosts: Vec<HostPattern>,
+    plugins: PluginSet,
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct EzoidcSettings {
-    mode: Option<Text<Mode>>,
-    #[serde(deserialize_with = "present")]
-    variables: Option<OneOrMany<String>>,
-    hide_credentials: Option<bool>,
-    identity: OneOrMany<Text<IdentityKind>>,
-    token_from: OneOrMany<TokenSource>,
-}
-
-impl<'de> Deserialize<'de> for TokenSource {
-    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(deny_unknown_fields)]
-        struct Named {
-            header: String,
-        }
-        let source = match TextOr::<Named>::deserialize(deserializer)? {
-            TextOr::Text(text) if text.eq_ignore_ascii_case("bearer") => Some(Self::Bearer),
-            TextOr::Text(text) if text.eq_ignore_ascii_case("basic") => Some(Self::Basic),
-            TextOr::Text(_) => None,
-            TextOr::Map(Named { header }) => {
-                Header::named(&header).ok().and_then(|name| name.0).map(Self::Header)
-            }
-        };
-        source.ok_or_else(|| serde::de::Error::custom("use `bearer`, `basic` or `{header: NAME}`"))
-    }
-}
-
-impl FromText for IdentityKind {
-    fn from_text(text: &str) -> Result<Self, &'static str> {
-        match text.to_ascii_lowercase().as_str() {
-            "token" => Ok(Self::Token),
-            "mtls" => Ok(Self::Mtls),
-            _ => Err("use `token` or `mtls`"),
-        }
-    }
+/// What a route can name.
+struct Named {
+    services: HashMap<Arc<str>, Service>,
+    configs: HashMap<Arc<str>, PluginSet>,
 }
 
 impl FromText for UriPattern {
@@ -77,86 +80,184 @@ impl FromText for UriPattern {
     }
 }
 
-impl FromText for Mode {
-    fn from_text(text: &str) -> Result<Self, &'static str> {
-        Self::named(text).ok_or("use `headers` or `body`")
-    }
-}
-
-impl Loader<'_> {
-    /// `variables` is `None` if the policy has errors; the routes are checked all the same.
-    pub(super) fn routes(
+impl Objects<'_> {
+    /// A plugin config, a global rule or a consumer group.
+    pub(super) fn shared(
         &mut self,
-        listed: Vec<RouteSettings>,
-        library: &mut super::opa::Library,
-        variables: Option<(&Arc<Verifier>, &Arc<VariablePolicy>)>,
-    ) -> Vec<Route> {
-        let (mut routes, mut ids, mut patterns) = (Vec::new(), HashSet::new(), Vec::new());
-        for (position, RouteSettings { id, uri, plugins }) in
-            self.document.positions_kept("routes").into_iter().zip(listed)
-        {
-            let index = position.to_string();
-            let at = ["routes", index.as_str()];
-            let id = id.unwrap_or_else(|| (position + 1).to_string());
+        object: &Part,
+        kind: &'static str,
+    ) -> Option<(Arc<str>, PluginSet)> {
+        let id = object.decode::<Shared>(self.found).map(|shared| shared.id.0.0);
+        let plugins = self.plugins_of(object, kind, id.as_ref());
+        Some((id?, plugins))
+    }
+
+    fn service(&mut self, object: &Part) -> Option<(Arc<str>, Service)> {
+        let hosts = object
+            .get("hosts")
+            .map(|hosts| hosts.decode::<OneOrMany<Text<HostPattern>>>(self.found));
+        let shared = object.without(&["hosts"]).decode::<Shared>(self.found);
+        let plugins =
+            self.plugins_of(object, "service", shared.as_ref().map(|shared| &shared.id.0.0));
+        let Shared { id: Text(Id(id)), name, .. } = shared?;
+        let hosts = hosts.unwrap_or(Some(OneOrMany::default()))?.or(Vec::new(), |host| host.0);
+        Some((
+            id.clone(),
+            Service { object: Arc::new(Object::new(id, name, object.to_json())), hosts, plugins },
+        ))
+    }
+
+    /// Where two rules have one plugin, both run.
+    pub(super) fn global_rules(&mut self) -> PluginSet {
+        let mut sets = Vec::new();
+        self.by_id("global_rules", |objects, rule| {
+            let (id, plugins) = objects.shared(rule, Owner::GLOBAL)?;
+            sets.push(plugins);
+            Some((id, ()))
+        });
+        PluginSet::all_of(sets)
+    }
+
+    pub(super) fn routes(&mut self, global: &PluginSet) -> Vec<Route> {
+        let services = self.by_id("services", Self::service);
+        let configs =
+            self.by_id("plugin_configs", |objects, config| objects.shared(config, "plugin_config"));
+        let named = Named { services, configs };
+        let (mut routes, mut ids, mut unconditional) = (Vec::new(), HashSet::new(), HashSet::new());
+        for (written, position) in self.list("routes").into_iter().zip(1..) {
+            let object = self.prepare(&written);
+            let settings = object.decode::<RouteSettings>(self.found);
+            let given =
+                settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
+            let id = given.unwrap_or_else(|| format!("arr_{position}").into());
+            let own = self.plugins_of(&object, "route", Some(&id));
+            let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.found));
             if !ids.insert(id.clone()) {
-                self.error(&at, format!("two routes have the id `{id}`"), "give each its own");
-            }
-            if patterns.contains(&uri.0) {
-                let message = "an earlier route has this `uri`, so only the context extension `route` reaches this one";
-                self.found.push(
-                    self.document
-                        .place(&at)
-                        .warning(message, "change one, unless Envoy names the route"),
-                );
-            }
-            patterns.push(uri.0.clone());
-            let path = ["routes", &index, "plugins"];
-            let is_blank = !self.document.has(&path)
-                || self.document.json_at(&path).is_some_and(|plugins| plugins.is_null());
-            if is_blank && !self.found.has_errors() {
-                self.found.push(self.document.place(&at).warning(
-                    "this route has no plugins, so it allows everyone",
-                    "write `plugins: {}` if that is meant",
+                self.found.push(object.error(
+                    "id",
+                    format!("two routes have the id `{id}`"),
+                    "give each its own",
                 ));
             }
-            if plugins.ezoidc.is_some() && !self.document.has(&["policy"]) {
-                self.error(
-                    &["routes", &index, "plugins", "ezoidc"],
-                    "the `ezoidc` plugin has no policy",
-                    "add `policy`",
-                );
-            }
-            let opa = match plugins.opa.map(|settings| self.opa(settings, &id, &at, library)) {
-                // Without its plugin, the route would allow everyone.
-                Some(None) if !self.found.has_errors() => {
-                    self.error(&path, "the `opa` plugin cannot be loaded", "check its policy");
-                    None
-                }
-                opa => opa.flatten().map(|opa| Plugin::Opa(Arc::new(opa))),
+            let Some(settings) = settings.filter(|settings| settings.status != Some(Status::Off))
+            else {
+                continue;
             };
-            let ezoidc = plugins.ezoidc.zip(variables).map(|(given, (verifier, policy))| {
-                let defaults = ezoidc::Settings::default();
-                let settings = ezoidc::Settings {
-                    mode: given.mode.map_or(defaults.mode, |mode| mode.0),
-                    variables: given
-                        .variables
-                        .map_or(defaults.variables, |names| Names::Only(names.0)),
-                    hide_credentials: given.hide_credentials.unwrap_or(defaults.hide_credentials),
-                    identity: given.identity.or(defaults.identity, |kind| kind.0),
-                    token_from: given.token_from.or(defaults.token_from, |source| source),
-                };
-                Plugin::Ezoidc(Arc::new(Ezoidc::new(verifier.clone(), policy.clone(), settings)))
-            });
-            routes.push(Route::new(&id, uri.0, &opa.into_iter().chain(ezoidc).collect::<Vec<_>>()));
+            let mut route = self.route(&object, id, settings, own, &named);
+            route.conditions.vars = vars;
+            self.lint(&route, &written, global, &mut unconditional);
+            routes.push(route);
         }
         routes
     }
+
+    fn route(
+        &mut self,
+        object: &Part,
+        id: Arc<str>,
+        settings: RouteSettings,
+        own: PluginSet,
+        Named { services, configs }: &Named,
+    ) -> Route {
+        if settings.uri.0.is_empty() {
+            self.found.push(object.error(
+                "uris",
+                "this route has no `uri`",
+                "give it `uri` or `uris`; `/*` is every path",
+            ));
+        }
+        let config =
+            settings.plugin_config_id.map(|id| configs.get(&id.0.0).ok_or("plugin_config_id"));
+        let service =
+            settings.service_id.map(|id| services.get(&id.0.0).ok_or("service_id")).transpose();
+        let plugins = service.and_then(|service| {
+            let inherited =
+                config.transpose()?.into_iter().chain(service.map(|service| &service.plugins));
+            Ok(inherited.fold(own, |plugins, lower| plugins.over(lower)))
+        });
+        let plugins = plugins.map_err(|key| {
+            let refusal = dangling(&format!("the route's `{key}`"));
+            self.found.push(object.warning(
+                key,
+                format!("`{key}` names no object, so this route refuses every request"),
+                "add the object, or correct the id",
+            ));
+            if key == "service_id" { no_route(&refusal.detail) } else { refusal }
+        });
+        let service = service.ok().flatten();
+        let conditions = Conditions {
+            uris: settings.uri.or(Vec::new(), |uri| uri.0),
+            hosts: settings
+                .host
+                .or(service.map(|service| service.hosts.clone()).unwrap_or_default(), |host| {
+                    host.0
+                }),
+            methods: settings.methods.or(Vec::new(), |method| method.0),
+            addresses: Some(settings.remote_addr)
+                .filter(|listed| !listed.0.is_empty())
+                .map(Into::into),
+            vars: None,
+            priority: settings.priority,
+        };
+        let route = Some(Object::new(id, settings.name, object.to_json()));
+        Route {
+            routed: Routed { route, service: service.map(|service| service.object.clone()) },
+            conditions,
+            plugins,
+        }
+    }
+
+    /// `unconditional` describes the earlier routes that have no `vars` or addresses.
+    fn lint(
+        &mut self,
+        route: &Route,
+        written: &Part,
+        global: &PluginSet,
+        unconditional: &mut HashSet<String>,
+    ) {
+        let Conditions { uris, hosts, methods, addresses, vars, priority } = &route.conditions;
+        let described = format!("{uris:?} {hosts:?} {methods:?} {priority}");
+        if unconditional.contains(&described) {
+            let message = "an earlier route takes the same requests, so only the context extension `route` reaches this one";
+            self.found.push(
+                written
+                    .place()
+                    .warning(message, "change one, or give this one a higher `priority`"),
+            );
+        } else if addresses.is_none() && vars.is_none() {
+            unconditional.insert(described);
+        }
+        let Ok(plugins) = &route.plugins else { return };
+        let is_meant = ["plugins", "upstream", "upstream_id", "service_id", "plugin_config_id"]
+            .iter()
+            .any(|key| written.get(key).is_some_and(|field| !field.is_null()));
+        if !is_meant && global.is_empty() {
+            self.found.push(written.place().warning(
+                "this route has no plugins, so it allows everyone",
+                "write `plugins: {}` if that is meant",
+            ));
+        }
+        let is_guarded = addresses.is_some()
+            || plugins.iter().chain(global.iter()).any(crate::plugins::Configured::is_guard);
+        if plugins.named("public-api").is_some_and(|plugin| !plugin.meta.disabled) && !is_guarded {
+            let message = "this route has `public-api` and no guard, so anyone who knows a consumer's `key` gets its tokens";
+            self.found.push(written.warning(
+                "plugins",
+                message,
+                "add a plugin that refuses strangers, such as `key-auth` or `ip-restriction`",
+            ));
+        }
+    }
 }
 
-/// Whether every route that attaches variables lists which, so that each is bound to its routes.
-pub fn list_their_variables(listed: &[RouteSettings]) -> bool {
-    listed
-        .iter()
-        .filter_map(|route| route.plugins.ezoidc.as_ref())
-        .all(|settings| settings.variables.is_some())
+/// Whether each `ezoidc` plugin lists its variables, so that each is bound to its routes.
+pub fn list_their_variables(root: &Part) -> bool {
+    let lists = ["routes", "services", "plugin_configs", "global_rules"]
+        .into_iter()
+        .filter_map(|key| root.get(key));
+    let objects = lists.flat_map(|list| list.children().collect::<Vec<_>>());
+    root.has("routes")
+        && objects
+            .filter_map(|object| object.get("plugins")?.get("ezoidc"))
+            .all(|plugin| plugin.has("variables"))
 }

@@ -1,8 +1,10 @@
 //! The keys of the configuration file.
 
-use super::values::{Address, OneOrMany, Text, TextOr, Ttl};
+use super::values::{Address, FromText, OneOrMany, Text, TextOr, Ttl};
 use crate::variables::{Header, HostPattern};
+use crate::yaml::present;
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -19,15 +21,37 @@ pub struct Settings {
     /// Text is `k8s: false`.
     pub issuers: BTreeMap<String, TextOr<IssuerSettings>>,
     pub algorithms: OneOrMany<Text<jsonwebtoken::Algorithm>>,
+    #[serde(deserialize_with = "unless_empty")]
     pub listen: Option<Text<Address>>,
     pub tls: Option<TlsSettings>,
+    #[serde(deserialize_with = "unless_empty")]
     pub log_level: Option<Text<LevelFilter>>,
     pub authz: AuthzSettings,
     pub admin: AdminSettings,
-    pub routes: Option<Vec<super::routes::RouteSettings>>,
     /// An empty list means no host, and never every host.
     #[serde(deserialize_with = "present")]
     pub allow_net: Option<OneOrMany<String>>,
+    // Each object of these is read by itself, from the document.
+    #[serde(rename = "routes")]
+    _routes: IgnoredAny,
+    #[serde(rename = "services")]
+    _services: IgnoredAny,
+    #[serde(rename = "plugin_configs")]
+    _plugin_configs: IgnoredAny,
+    #[serde(rename = "global_rules")]
+    _global_rules: IgnoredAny,
+    #[serde(rename = "consumers")]
+    _consumers: IgnoredAny,
+    #[serde(rename = "credentials")]
+    _credentials: IgnoredAny,
+    #[serde(rename = "consumer_groups")]
+    _consumer_groups: IgnoredAny,
+    #[serde(rename = "secrets")]
+    _secrets: IgnoredAny,
+    #[serde(rename = "plugin_metadata")]
+    _plugin_metadata: IgnoredAny,
+    #[serde(rename = "vault")]
+    _vault: IgnoredAny,
 }
 
 #[derive(Default, Deserialize)]
@@ -43,11 +67,12 @@ pub struct VariableSettings {
     pub hosts: Option<OneOrMany<Text<HostPattern>>>,
 }
 
-/// Tells a key with nothing under it from one that is absent.
-pub fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
+/// To ezoidc, `""` is a key that is not set.
+fn unless_empty<'de, D: serde::Deserializer<'de>, T: FromText>(
     value: D,
-) -> Result<Option<T>, D::Error> {
-    T::deserialize(value).map(Some)
+) -> Result<Option<Text<T>>, D::Error> {
+    let text = Option::<String>::deserialize(value)?.filter(|text| !text.is_empty());
+    text.map(|text| T::from_text(&text).map(Text).map_err(serde::de::Error::custom)).transpose()
 }
 
 /// Exactly one of these is set.
@@ -68,6 +93,7 @@ pub struct ProviderSettings {
 #[serde(deny_unknown_fields)]
 pub struct IssuerSettings {
     pub issuer: String,
+    #[serde(default, deserialize_with = "unless_empty")]
     pub jwks_uri: Option<Text<url::Url>>,
     pub jwks: Option<String>,
     pub require_exp: Option<bool>,

@@ -1,11 +1,11 @@
 //! `variables`, `policy` and `policy_files`.
 
 use super::Loader;
-use super::opa::Library;
 use super::policy_files::PolicyFiles;
 use super::settings::{ProviderSettings, Settings, VariableSettings};
 use super::values::TextOr;
 use crate::diagnostic::Place;
+use crate::plugins::opa::Library;
 use crate::rego;
 use crate::secret::Secret;
 use crate::token::Verifier;
@@ -38,10 +38,17 @@ impl Loader<'_> {
         let PolicyFiles { modules, data, .. } = files;
         let name = self.path.display().to_string();
         let policy = settings.policy.as_ref().map(|text| {
-            rego::Source::embedded(&name, text, self.document.lines_of(&["policy"], self.text))
+            rego::Source::embedded(
+                &name,
+                text,
+                self.document
+                    .root()
+                    .get("policy")
+                    .map(|part| part.lines_in(self.text))
+                    .unwrap_or_default(),
+            )
         });
-        let library =
-            Library { modules: modules.clone(), data: data.clone().into_value(), loaded: None };
+        let library = Library::new(modules.clone(), data.clone().into_value());
         let parts = Parts {
             policy,
             modules,
@@ -49,10 +56,7 @@ impl Loader<'_> {
             variables,
             issuers: super::issuers::describe(settings, verifier),
             traced: self.environment.traced,
-            bound_to_routes: settings
-                .routes
-                .as_deref()
-                .is_some_and(super::routes::list_their_variables),
+            bound_to_routes: super::routes::list_their_variables(&self.document.root()),
         };
         (VariablePolicy::compile(parts, self.found), library)
     }

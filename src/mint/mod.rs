@@ -3,7 +3,6 @@
 mod aws;
 mod cloudflare;
 mod github;
-mod keys;
 mod kubernetes;
 mod oauth2;
 pub mod options;

@@ -1,7 +1,8 @@
 //! OpenSSH certificates.
 
-use super::{Mint, Minted, keys};
+use super::{Mint, Minted};
 use crate::services::ServiceError;
+use crate::{jws, pem};
 use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
 use num_bigint::{BigInt, Sign};
 use serde::Deserialize;
@@ -126,7 +127,9 @@ impl CertificateRequest {
         &self,
         unsigned: Builder,
     ) -> Result<ssh_key::Result<Certificate>, ServiceError> {
-        let Ok(mut key) = PrivateKey::from_openssh(keys::tidy(&self.ca_key).ok_or(BAD_KEY)?) else {
+        let Ok(mut key) =
+            PrivateKey::from_openssh(pem::tidy(&self.ca_key, "PRIVATE KEY").ok_or(BAD_KEY)?)
+        else {
             return Ok(unsigned.sign(&PemKey::parse(&self.ca_key).ok_or(BAD_KEY)?));
         };
         if key.is_encrypted() {
@@ -158,12 +161,8 @@ fn mpint(bytes: &[u8]) -> Option<Mpint> {
 
 impl PemKey {
     fn parse(text: &str) -> Option<Self> {
-        let der = keys::der(text)?;
-        let curves = [
-            &lc::ECDSA_P256_SHA256_FIXED_SIGNING,
-            &lc::ECDSA_P384_SHA384_FIXED_SIGNING,
-            &lc::ECDSA_P521_SHA512_FIXED_SIGNING,
-        ];
+        let der = pem::private_der(text)?;
+        let curves = crate::public_key::Curve::ALL.map(jws::signing_algorithm);
         if let Some(pair) = curves
             .into_iter()
             .find_map(|curve| EcdsaKeyPair::from_private_key_der(curve, der.secret_der()).ok())
@@ -175,7 +174,7 @@ impl PemKey {
             let public = Ed25519PublicKey::try_from(pair.public_key().as_ref()).ok()?.into();
             return Some(Self { pair: Pair::Ed25519(pair), public });
         }
-        let pair = keys::rsa(&der)?;
+        let pair = jws::rsa_pair(der.secret_der())?;
         let (modulus, exponent) = (pair.public_key().modulus(), pair.public_key().exponent());
         let public = RsaPublicKey::new(
             mpint(exponent.big_endian_without_leading_zero())?,
@@ -189,7 +188,7 @@ impl PemKey {
             Pair::Ed25519(pair) => (Algorithm::Ed25519, pair.sign(message).as_ref().to_vec()),
             Pair::Rsa(pair) => (
                 Algorithm::Rsa { hash: Some(HashAlg::Sha512) },
-                keys::sign_rsa(pair, &lc::RSA_PKCS1_SHA512, message)?,
+                jws::sign_rsa(pair, &lc::RSA_PKCS1_SHA512, message)?,
             ),
             // RFC 5656, 3.1.2: the two halves, each as an mpint.
             Pair::Ecdsa(pair) => {

@@ -1,45 +1,53 @@
-//! The chain of plugins that decides a request.
+//! The plugins, and what they share while they decide a request.
 
+mod acl;
+pub mod auth;
+mod catalog;
+mod chain;
+mod consumer_label;
+mod consumer_restriction;
+pub mod consumers;
+mod exchange;
 pub mod ezoidc;
+mod forward_auth;
+mod ip_restriction;
+mod meta;
 pub mod opa;
+mod public_api;
+mod uri_blocker;
 
-use crate::decision::{Outcome, Record, Refusal, Released, Response, Step, Upstream};
-use crate::evaluator::Evaluator;
-use crate::rego::Limits;
-use crate::request::Request;
-use crate::token::Identity;
-use crate::world::World;
+pub use catalog::{Configured, Loading, Owner, Toolkit, is_proxy_only};
+pub use chain::{Chain, PluginSet, dangling, no_route};
+pub use exchange::Exchange;
+pub use meta::Meta;
+
+use crate::decision::{Refusal, Released, Response};
+use serde::de::DeserializeOwned;
 use std::sync::Arc;
 
 /// The stages, in the order in which they run. All of one stage ends before the next begins, so a
 /// refused request has loaded nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
+    Screen,
     Authenticate,
+    /// The end of authentication, when the consumer is known.
+    Identify,
     Authorize,
+    Limit,
     Attach,
 }
 
 impl Stage {
     fn name(self) -> &'static str {
         match self {
-            Self::Authenticate => "authenticate",
+            Self::Screen => "screen",
+            Self::Authenticate | Self::Identify => "authenticate",
             Self::Authorize => "authorize",
+            Self::Limit => "limit",
             Self::Attach => "attach",
         }
     }
-}
-
-/// One request on its way through a chain.
-pub struct Exchange<'a> {
-    pub request: &'a Request,
-    pub world: &'a dyn World,
-    pub evaluator: &'a Evaluator<'a>,
-    pub record: &'a mut Record,
-    pub route: Option<&'a Arc<str>>,
-    pub identity: Option<Arc<Identity>>,
-    pub upstream: Upstream,
-    permit: Option<ezoidc::Permit>,
 }
 
 /// Why a chain ends early.
@@ -56,87 +64,40 @@ impl From<Refusal> for Stop {
     }
 }
 
-#[derive(Clone)]
-pub enum Plugin {
-    Ezoidc(Arc<ezoidc::Ezoidc>),
-    Opa(Arc<opa::Opa>),
-}
-
-impl Plugin {
-    fn name(&self) -> &'static str {
-        match self {
-            Self::Ezoidc(_) => "ezoidc",
-            Self::Opa(_) => "opa",
-        }
-    }
-
-    fn stages(&self) -> &'static [Stage] {
-        match self {
-            Self::Ezoidc(_) => &[Stage::Authenticate, Stage::Authorize, Stage::Attach],
-            Self::Opa(_) => &[Stage::Authorize],
-        }
-    }
-
-    async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        match self {
-            Self::Ezoidc(plugin) => plugin.run(stage, exchange).await,
-            Self::Opa(plugin) => plugin.run(exchange).await,
-        }
+impl From<Response> for Stop {
+    fn from(response: Response) -> Self {
+        Self::Respond(response)
     }
 }
 
-pub struct Chain(Vec<(Stage, Plugin)>);
+#[async_trait::async_trait]
+pub trait Plugin: Send + Sync {
+    /// Called once for each of its stages.
+    async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop>;
 
-impl Chain {
-    /// Within a stage, plugins run in the order given.
-    pub fn new(plugins: &[Plugin]) -> Self {
-        let steps = plugins
-            .iter()
-            .flat_map(|plugin| plugin.stages().iter().map(|stage| (*stage, plugin.clone())));
-        let mut steps: Vec<_> = steps.collect();
-        steps.sort_by_key(|(stage, _)| *stage);
-        Self(steps)
+    /// Headers that the upstream takes for this plugin's word. A client's copies go even where
+    /// the plugin is skipped.
+    fn vouched_headers(&self) -> Vec<Arc<str>> {
+        Vec::new()
     }
 
-    pub async fn run(
-        &self,
-        request: &Request,
-        route: Option<&Arc<str>>,
-        world: &dyn World,
-        limits: &Limits,
-        record: &mut Record,
-    ) -> Outcome {
-        let evaluator = &Evaluator::new(request, world, limits, world.now());
-        let mut exchange = Exchange {
-            request,
-            world,
-            evaluator,
-            record,
-            route,
-            identity: None,
-            upstream: Upstream::default(),
-            permit: None,
-        };
-        for (stage, plugin) in &self.0 {
-            let result = plugin.run(*stage, &mut exchange).await;
-            let (passed, findings) = (
-                matches!(result, Ok(()) | Err(Stop::Reply(_))),
-                evaluator.edit_findings(std::mem::take),
-            );
-            exchange.record.steps.push(Step {
-                plugin: plugin.name(),
-                stage: stage.name(),
-                passed,
-                findings,
-                warnings: evaluator.take_warnings(),
-            });
-            match result {
-                Err(Stop::Respond(response)) => return Outcome::Respond(response),
-                Ok(()) => {}
-                Err(Stop::Refuse(refusal)) => return Outcome::Refuse(refusal),
-                Err(Stop::Reply(variables)) => return Outcome::Variables(variables),
-            }
-        }
-        Outcome::Allow(exchange.upstream)
+    /// Whether a stranger is refused.
+    fn is_guard(&self) -> bool {
+        false
     }
+}
+
+/// A plugin that the configuration can name.
+trait Load: Plugin + Sized + 'static {
+    const NAME: &'static str;
+    const STAGES: &'static [Stage];
+    /// APISIX's. Within a stage, a higher one runs first.
+    const PRIORITY: i64;
+    /// The fields of a credential, which tutorials put on routes too.
+    const MISPLACED: &'static [&'static str] = &[];
+
+    type Settings: DeserializeOwned;
+
+    /// `None` only after an error has been reported.
+    fn load(settings: Self::Settings, loading: &mut Loading<'_>) -> Option<Self>;
 }

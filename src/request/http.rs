@@ -1,13 +1,16 @@
 //! A client's HTTP request: as the proxy describes it, and once it is safe to decide on.
 
+use super::pairs;
 use crate::decision::{Reason, Refusal};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::OnceLock;
 
 /// A request as the proxy describes it. Nothing in it has been checked.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Incoming {
     pub method: String,
     pub scheme: String,
@@ -38,7 +41,7 @@ pub struct Incoming {
 }
 
 /// One end of the client's connection to the proxy.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Peer {
     pub address: Option<SocketAddr>,
     pub principal: String,
@@ -65,7 +68,7 @@ pub fn add_header(
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub enum Body {
     /// The request has none.
     #[default]
@@ -84,14 +87,16 @@ pub struct Screening {
 }
 
 /// A request that we and the upstream cannot read differently.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Http {
     pub sent: Incoming,
-    /// Lower case, without the port.
+    /// Lower case, without the port or a dot at its end.
     pub host: String,
     /// Decoded, with slashes merged and without the query.
     pub path: String,
     pub remote_addr: Option<IpAddr>,
+    /// The body, once it has been parsed.
+    pub(super) fields: OnceLock<Result<serde_json::Value, Refusal>>,
 }
 
 impl Incoming {
@@ -125,6 +130,7 @@ impl Incoming {
             host,
             path,
             remote_addr: remote_addr.map(|address| address.to_canonical()),
+            fields: OnceLock::new(),
         })
     }
 
@@ -154,10 +160,23 @@ impl Http {
         }
     }
 
-    /// Envoy joins separate `Cookie` lines with commas.
     pub fn cookies(&self) -> impl Iterator<Item = (&str, &str)> {
-        let pairs = self.header("cookie").into_iter().flat_map(|cookies| cookies.split([';', ',']));
-        pairs.map(|pair| pair.trim().split_once('=').unwrap_or(("", pair)))
+        self.header("cookie").into_iter().flat_map(pairs::cookies)
+    }
+
+    pub fn cookie(&self, name: &str) -> Option<&str> {
+        pairs::cookie(self.header("cookie")?, name)
+    }
+
+    /// The first decoded value of a parameter of the query.
+    pub fn parameter(&self, name: &str) -> Option<Cow<'_, str>> {
+        self.query().find(|(key, _)| key == name).map(|(_, text)| text)
+    }
+
+    /// The decoded path, and the query as it was sent.
+    pub fn request_uri(&self) -> Cow<'_, str> {
+        self.raw_query()
+            .map_or(Cow::from(&self.path), |query| format!("{}?{query}", self.path).into())
     }
 
     pub fn path_parts(&self) -> impl Iterator<Item = &str> {
@@ -191,7 +210,8 @@ fn host(authority: &str) -> Option<String> {
         Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
         None => host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)),
     };
-    (valid && port.bytes().all(|byte| byte.is_ascii_digit())).then(|| host.to_ascii_lowercase())
+    (valid && port.bytes().all(|byte| byte.is_ascii_digit()))
+        .then(|| host.trim_end_matches('.').to_ascii_lowercase())
 }
 
 fn path(raw: &str, allow_encoded_slashes: bool) -> Result<String, &'static str> {
@@ -276,6 +296,7 @@ mod tests {
     fn hosts_lose_their_case_and_port() {
         for (authority, want) in [
             ("API.Example.com:8443", Some("api.example.com")),
+            ("admin.example.:80", Some("admin.example")),
             ("[::1]:80", Some("[::1]")),
             ("[::1]", Some("[::1]")),
             ("a.example:80@b.example", None),

@@ -1,9 +1,14 @@
 //! A question to ezauthz, in terms of no transport.
 
+mod body;
+mod facts;
 mod http;
+pub mod multipart;
+pub mod pairs;
 mod params;
 
 pub use self::http::{Body, Http, Incoming, Peer, Screening, add_header};
+pub use facts::{Consumer, Object, Routed};
 pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
 
 const MAX_ID_BYTES: usize = 128;
@@ -85,4 +90,15 @@ impl RequestId {
     pub fn as_str(&self) -> &str {
         &self.0
     }
+}
+
+/// The user and the password in the value of an `Authorization` header. A password may have colons.
+pub fn basic_credentials(header: &str) -> Option<(String, String)> {
+    use base64::Engine;
+    let encoded = crate::text::strip_prefix_in_any_case(header, "basic ")?.trim();
+    let pair = String::from_utf8(
+        base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT.decode(encoded).ok()?,
+    )
+    .ok()?;
+    pair.split_once(':').map(|(user, password)| (user.to_owned(), password.to_owned()))
 }

@@ -1,68 +1,107 @@
 //! From a request to its route, through the route's chain, to a decision.
 
+mod metadata;
 mod pattern;
 mod reserved;
+mod table;
 
 #[cfg(test)]
 mod tests;
 
 pub use pattern::UriPattern;
 
-use crate::decision::{Decision, Outcome, Reason, Record, Refusal};
-use crate::plugins::ezoidc::{Ezoidc, Settings};
-use crate::plugins::{Chain, Plugin};
+use crate::decision::{Decision, Outcome, Record, Refusal, Response};
+use crate::evaluator::Evaluator;
+use crate::expression::{Addresses, Expression};
+use crate::plugins::consumers::Consumers;
+use crate::plugins::{Chain, Configured, Exchange, PluginSet, Toolkit};
 use crate::rego::Limits;
-use crate::request::{Http, Incoming, Kind, Params, Request, RequestId, Screening};
-use crate::token::Verifier;
-use crate::variables::VariablePolicy;
+use crate::request::{Http, Incoming, Kind, Object, Params, Request, RequestId, Routed, Screening};
+use crate::variables::{HostPattern, VariablePolicy};
 use crate::world::World;
+use metadata::Carried;
 use reserved::Reserved;
 use std::sync::Arc;
+use table::Table;
 
 /// The id of the route that a file with `policy` and no `routes` has.
 const IMPLICIT_ROUTE: &str = "default";
 
 pub struct Route {
-    id: Arc<str>,
-    /// `None` for the implicit route, which takes every request.
-    uri: Option<UriPattern>,
-    chain: Chain,
+    pub routed: Routed,
+    pub conditions: Conditions,
+    /// The error is the answer of a route that names a service or plugin config which is not there.
+    pub plugins: Result<PluginSet, Response>,
 }
 
-impl Route {
-    pub fn new(id: &str, uri: UriPattern, plugins: &[Plugin]) -> Self {
-        Self { id: id.into(), uri: Some(uri), chain: Chain::new(plugins) }
-    }
+/// An empty list is no condition, except that a route with no `uris` takes no request.
+#[derive(Default)]
+pub struct Conditions {
+    pub uris: Vec<UriPattern>,
+    pub hosts: Vec<HostPattern>,
+    pub methods: Vec<http::Method>,
+    pub addresses: Option<Addresses>,
+    pub vars: Option<Expression>,
+    pub priority: i64,
+}
+
+/// What a [`Router`] is made of.
+pub struct Parts {
+    pub toolkit: Arc<Toolkit>,
+    pub policy: Arc<VariablePolicy>,
+    pub screening: Screening,
+    pub limits: Limits,
+    /// With `None`, there is the implicit route.
+    pub routes: Option<Vec<Route>>,
+    pub global: PluginSet,
+    pub consumers: Consumers,
 }
 
 pub struct Router {
     screening: Screening,
     limits: Limits,
-    /// In the order in which they are tried.
-    routes: Vec<Route>,
+    table: Table,
+    has_implicit_route: bool,
+    carried: Carried,
+    global: PluginSet,
+    consumers: Consumers,
     /// Variables calls have no route.
-    variables: Chain,
+    variables: PluginSet,
     reserved: Reserved,
     policy: Arc<VariablePolicy>,
 }
 
 impl Router {
-    /// Without `routes`, there is the implicit one.
     pub fn new(
-        verifier: Arc<Verifier>,
-        policy: Arc<VariablePolicy>,
-        screening: Screening,
-        limits: Limits,
-        routes: Option<Vec<Route>>,
+        Parts { toolkit, policy, screening, limits, routes, global, consumers }: Parts,
     ) -> Self {
-        let reserved = Reserved::new(policy.variables());
-        let plugins =
-            [Plugin::Ezoidc(Arc::new(Ezoidc::new(verifier, policy.clone(), Settings::default())))];
-        let mut routes = routes.unwrap_or_else(|| {
-            vec![Route { id: IMPLICIT_ROUTE.into(), uri: None, chain: Chain::new(&plugins) }]
-        });
-        routes.sort_by_key(|route| std::cmp::Reverse(route.uri.as_ref().map(UriPattern::rank)));
-        Self { screening, limits, routes, variables: Chain::new(&plugins), reserved, policy }
+        let variables = PluginSet::from_iter([Arc::new(Configured::ezoidc(
+            toolkit.verifier.clone(),
+            policy.clone(),
+        ))]);
+        let implicit = || Route {
+            routed: Routed {
+                route: Some(Object::new(IMPLICIT_ROUTE.into(), None, serde_json::json!({}))),
+                service: None,
+            },
+            conditions: Conditions { uris: vec![UriPattern::any()], ..Conditions::default() },
+            plugins: Ok(variables.clone()),
+        };
+        let has_implicit_route = routes.is_none();
+        let table = Table::new(routes.unwrap_or_else(|| vec![implicit()]));
+        let (carried, reserved) = (Carried::new(toolkit), Reserved::new(policy.variables()));
+        Self {
+            screening,
+            limits,
+            table,
+            has_implicit_route,
+            carried,
+            global,
+            consumers,
+            variables,
+            reserved,
+            policy,
+        }
     }
 
     pub fn variable_names(&self) -> impl Iterator<Item = &str> {
@@ -70,7 +109,7 @@ impl Router {
     }
 
     pub fn has_implicit_route(&self) -> bool {
-        self.routes.iter().any(|route| route.uri.is_none())
+        self.has_implicit_route
     }
 
     /// Decides a client's request for a proxy.
@@ -91,35 +130,70 @@ impl Router {
     async fn route(
         &self,
         id: RequestId,
-        incoming: Incoming,
+        mut incoming: Incoming,
         world: &dyn World,
         record: &mut Record,
     ) -> Result<Outcome, Refusal> {
+        let forged = reserved::take_consumer_headers(&mut incoming);
         let http = incoming.screen(self.screening)?;
         record.remote_addr = http.remote_addr;
-        let route = self.choose(&http)?;
-        record.route = Some(route.id.clone());
-        let request = Request { id, kind: Kind::Check(http) };
-        let mut outcome =
-            route.chain.run(&request, Some(&route.id), world, &self.limits, record).await;
+        let (carried, unrouted) =
+            (self.carried.chain(&http.sent.route_metadata)?, Routed::default());
+        let route = if carried.is_some() { None } else { self.choose(&http)? };
+        let routed = route.map_or(&unrouted, |route| &route.routed);
+        record.route =
+            routed.id().cloned().or_else(|| carried.as_ref().map(|_| "(Envoy's metadata)".into()));
+        let plugins = match route.map(|route| &route.plugins) {
+            Some(Err(response)) => return Ok(Outcome::Respond(response.clone())),
+            Some(Ok(plugins)) => Some(plugins),
+            None => carried.as_deref(),
+        };
+        let request = Arc::new(Request { id, kind: Kind::Check(http) });
+        let mut outcome = self
+            .run(Chain { global: &self.global, route: plugins }, &request, routed, world, record)
+            .await;
         if let (Outcome::Allow(upstream), Some(http)) = (&mut outcome, request.http()) {
+            upstream.remove.extend(forged);
             self.reserved.strip(http, upstream);
         }
         Ok(outcome)
     }
 
-    fn choose(&self, http: &Http) -> Result<&Route, Refusal> {
-        let mut routes = self.routes.iter();
-        match http.sent.extensions.get("route") {
-            Some(id) => routes.find(|route| *route.id == **id).ok_or_else(|| {
-                Refusal::misconfigured(format!(
-                    "the context extension `route` is `{id}`, and no route has that id"
-                ))
-            }),
-            None => routes
-                .find(|route| route.uri.as_ref().is_none_or(|uri| uri.matches(&http.path)))
-                .ok_or(Reason::NoRoute.because("no route matches the request")),
-        }
+    fn choose(&self, http: &Http) -> Result<Option<&Route>, Refusal> {
+        let Some(id) = http.sent.extensions.get("route") else { return self.table.choose(http) };
+        let missing = || {
+            Refusal::misconfigured(format!(
+                "the context extension `route` is `{id}`, and no enabled route has that id"
+            ))
+        };
+        self.table.by_id(id).ok_or_else(missing).map(Some)
+    }
+
+    async fn run(
+        &self,
+        chain: Chain<'_>,
+        request: &Arc<Request>,
+        routed: &Routed,
+        world: &dyn World,
+        record: &mut Record,
+    ) -> Outcome {
+        let evaluator = &Evaluator::new(request, world, &self.limits, world.now());
+        let (consumers, (identity, caller, upstream, ezoidc)) =
+            (&self.consumers, Default::default());
+        chain
+            .run(Exchange {
+                request,
+                routed,
+                consumers,
+                world,
+                evaluator,
+                record,
+                identity,
+                caller,
+                upstream,
+                ezoidc,
+            })
+            .await
     }
 
     /// Gives a workload the variables that it may read.
@@ -130,9 +204,12 @@ impl Router {
         params: Params,
         world: &dyn World,
     ) -> Decision {
-        let request = Request { id, kind: Kind::Variables { authorization, params } };
-        let mut record = Record::default();
-        let outcome = self.variables.run(&request, None, world, &self.limits, &mut record).await;
+        let request = Arc::new(Request { id, kind: Kind::Variables { authorization, params } });
+        let (mut record, chain) = (
+            Record::default(),
+            Chain { global: &PluginSet::default(), route: Some(&self.variables) },
+        );
+        let outcome = self.run(chain, &request, &Routed::default(), world, &mut record).await;
         Decision { outcome, record }
     }
 }

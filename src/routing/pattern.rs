@@ -1,7 +1,7 @@
 //! A route's `uri`: a path in which `*` stands for anything, slashes included.
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct UriPattern(String);
+pub struct UriPattern(std::sync::Arc<str>);
 
 impl UriPattern {
     pub fn new(text: &str) -> Result<Self, &'static str> {
@@ -14,11 +14,11 @@ impl UriPattern {
         } else if text.contains('\\') || text.split('/').any(|part| matches!(part, "." | "..")) {
             return Err("remove the backslash or dot segment: no request can have one");
         }
-        Ok(Self(text.to_owned()))
+        Ok(Self(text.into()))
     }
 
     pub fn matches(&self, path: &str) -> bool {
-        let Some((first, after)) = self.0.split_once('*') else { return self.0 == path };
+        let Some((first, after)) = self.0.split_once('*') else { return *self.0 == *path };
         let (middle, last) = after.rsplit_once('*').unwrap_or(("", after));
         let between = path.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
         between
@@ -28,8 +28,16 @@ impl UriPattern {
             .is_some()
     }
 
-    /// Higher ranks are tried first: an exact path, the longest text before `*`, the longest pattern.
-    pub fn rank(&self) -> (usize, usize) {
-        (self.0.find('*').unwrap_or(usize::MAX), self.0.len())
+    pub fn any() -> Self {
+        Self("/*".into())
+    }
+
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+
+    /// The text before the first `*`, if there is one.
+    pub fn prefix(&self) -> Option<&str> {
+        self.0.split_once('*').map(|(prefix, _)| prefix)
     }
 }

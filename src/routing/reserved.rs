@@ -1,20 +1,13 @@
 //! Headers that an upstream may trust, because a client's copies never reach it.
 
 use crate::decision::Upstream;
-use crate::request::Http;
+use crate::request::{Http, Incoming};
 use crate::variables::{HEADER_PREFIX, Variable};
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-const PREFIXES: [&str; 2] = [HEADER_PREFIX, "x-consumer-"];
-const IDENTITY: [&str; 6] = [
-    "x-access-token",
-    "x-credential-identifier",
-    "x-id-token",
-    "x-raw-id-token",
-    "x-refresh-token",
-    "x-userinfo",
-];
+const IDENTITY: [&str; 5] =
+    ["x-access-token", "x-id-token", "x-raw-id-token", "x-refresh-token", "x-userinfo"];
 /// Clients need these on other routes, so only a route that can set one removes it.
 const PER_ROUTE: [&str; 2] = ["authorization", "cookie"];
 
@@ -23,6 +16,14 @@ pub struct Reserved(HashSet<String>);
 /// Many servers read `x_name` as `x-name`.
 fn dashed(name: &str) -> Cow<'_, str> {
     if name.contains('_') { name.replace('_', "-").into() } else { name.into() }
+}
+
+/// Takes out the headers that name a consumer, so that no route or plugin believes a client's.
+pub fn take_consumer_headers(incoming: &mut Incoming) -> Vec<String> {
+    let names_one =
+        |name: &str| name.starts_with("x-consumer-") || name == "x-credential-identifier";
+    let taken = incoming.headers.extract_if(|name, _| names_one(&dashed(name)));
+    taken.map(|(name, _)| name).inspect(|name| drop(incoming.repeated.remove(name))).collect()
 }
 
 impl Reserved {
@@ -38,11 +39,29 @@ impl Reserved {
     }
 
     pub fn strip(&self, http: &Http, upstream: &mut Upstream) {
-        let sent = http.sent.headers.keys().filter(|name| {
-            let name = dashed(name);
-            PREFIXES.iter().any(|prefix| name.starts_with(prefix)) || self.0.contains(name.as_ref())
-        });
-        upstream.remove.extend(sent.cloned());
+        // A client must not outdo a plugin with the other spelling of its header.
+        let ours = || {
+            upstream
+                .set
+                .iter()
+                .map(|(name, _)| &**name)
+                .chain(upstream.remove.iter().map(String::as_str))
+        };
+        let is_lookalike = |sent: &str| {
+            ours().any(|name| {
+                name.len() == sent.len() && name != sent && dashed(name) == dashed(sent)
+            })
+        };
+        let is_reserved = |name: &str| name.starts_with(HEADER_PREFIX) || self.0.contains(name);
+        let sent = http
+            .sent
+            .headers
+            .keys()
+            .filter(|name| is_reserved(&dashed(name)) || is_lookalike(name));
+        let sent: Vec<String> = sent.cloned().collect();
+        upstream.remove.extend(sent);
+        upstream.remove.sort_unstable();
+        upstream.remove.dedup();
         // Envoy removes after it sets, so a header that we set would go too.
         upstream.remove.retain(|name| !upstream.set.iter().any(|(set, _)| **set == **name));
     }

@@ -110,8 +110,9 @@ fn header(name: &str, value: String) -> HeaderValueOption {
 }
 
 fn allow(upstream: Upstream) -> CheckResponse {
-    let headers =
-        upstream.set.iter().map(|(name, value)| header(name, value.expose().to_string())).collect();
+    let headers = upstream.set.iter().map(|(name, value)| header(name, value.expose().to_string()));
+    // Envoy's own way of removing a parameter sorts and respells the others.
+    let headers = headers.chain(upstream.target.map(|target| header(":path", target))).collect();
     let escaped = |text: &str| utf8_percent_encode(text, QUERY_SYNTAX).to_string();
     let parameter = |(key, value): &(String, String)| QueryParameter {
         key: escaped(key).replace('=', "%3D"),

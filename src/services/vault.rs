@@ -78,6 +78,14 @@ impl Vault {
 
     /// The newest version of the secret at `path`, which is written as for `vault kv get`.
     pub async fn read(&self, path: &str) -> Result<Fields, ServiceError> {
+        let hint = if path.contains("/data/") { "; leave out `data/`" } else { "" };
+        self.find(path)
+            .await?
+            .ok_or_else(|| ServiceError(format!("Vault has no secret `{path}`{hint}")))
+    }
+
+    /// The same, and `None` if Vault says that there is none.
+    pub async fn find(&self, path: &str) -> Result<Option<Fields>, ServiceError> {
         let _turn = READS.acquire().await;
         let key = Key::of(&format!("{:?}", (&self.address, &self.namespace, path)));
         let mount = MOUNTS.get_or_load(key, self.mount(path)).await?;
@@ -97,12 +105,7 @@ impl Vault {
             MOUNTS.remove(key);
         }
         if reply.status == StatusCode::NOT_FOUND {
-            let hint = if inner.is_some_and(|(_, inner)| inner.starts_with("data/")) {
-                "; leave out `data/`"
-            } else {
-                ""
-            };
-            return Err(ServiceError(format!("Vault has no secret `{path}`{hint}")));
+            return Ok(None);
         }
         let fields: Map<String, Value> = match inner {
             Some(_) => super::read::<Data<Data<_>>>(SERVICE, &reply)?.data.data,
@@ -113,7 +116,9 @@ impl Vault {
             Value::String(text) => Some(Secret::new(text)),
             other => Some(Secret::new(other.to_string())),
         };
-        Ok(fields.into_iter().filter_map(|(name, value)| Some((name, text(value)?))).collect())
+        Ok(Some(
+            fields.into_iter().filter_map(|(name, value)| Some((name, text(value)?))).collect(),
+        ))
     }
 
     /// Any token that may read below a mount may ask this, as Vault's own command does.

@@ -6,7 +6,7 @@ mod key_set;
 mod verifier;
 
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 pub use discovery::KeyLocation;
 pub use jwks::{Keys, parse_algorithm};
@@ -32,6 +32,11 @@ impl Identity {
             subject: crate::rego::value::get(&claims, "sub").cloned(),
             claims,
         }
+    }
+
+    /// It has no claims, since a consumer can sign what it likes.
+    pub fn of_consumer() -> Self {
+        Self { issuer: None, subject: None, claims: Value::new_object() }
     }
 
     pub fn of_certificate(principal: &str) -> Self {

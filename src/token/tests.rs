@@ -1,5 +1,5 @@
 #[path = "../../tests/support/signer.rs"]
-mod signer;
+pub mod signer;
 
 use super::key_set::REFETCH_INTERVAL;
 use super::verifier::MAX_TOKEN_BYTES;

@@ -8,7 +8,7 @@ use super::providers::{LoadError, Source};
 use crate::decision::{Grant, Refusal, Released};
 use crate::evaluator::Evaluator;
 use crate::rego::{Effects, Evaluated, Program, Value, value};
-use crate::request::Request;
+use crate::request::{Consumer, Request};
 use crate::secret::Secret;
 use crate::token::Identity;
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,6 +20,7 @@ pub struct Asking<'a> {
     pub identity: &'a Identity,
     pub params: &'a Value,
     pub route: Option<&'a Arc<str>>,
+    pub consumer: Option<&'a Consumer>,
     pub evaluator: &'a Evaluator<'a>,
 }
 

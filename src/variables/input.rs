@@ -10,11 +10,18 @@ pub const WANTED: &str = "wanted";
 type TopField = (&'static str, fn(&Asking<'_>) -> Option<Value>);
 type RequestField = (&'static str, fn(&Http) -> Option<Value>);
 
-const TOP: [TopField; 5] = [
+const TOP: [TopField; 6] = [
     ("issuer", |asking| asking.identity.issuer.clone().map(Value::String)),
     ("subject", |asking| asking.identity.subject.clone()),
     ("claims", |asking| Some(asking.identity.claims.clone())),
     ("params", |asking| Some(asking.params.clone())),
+    ("consumer", |asking| {
+        let consumer = asking.consumer?;
+        let names =
+            [("username", Some(consumer.username.clone())), ("group", consumer.group.clone())];
+        let names = names.into_iter().filter_map(|(key, name)| Some((key, Value::String(name?))));
+        Some(value::object(names.chain([("labels", consumer.labels_value())])))
+    }),
     ("route", |asking| asking.route.cloned().map(Value::String)),
 ];
 
@@ -78,7 +85,7 @@ impl InputPlan {
 pub fn is_small(path: &[Value]) -> bool {
     match path.iter().map(value::as_str).collect::<Vec<_>>().as_slice() {
         [Some("request"), Some(field), ..] => *field != "body",
-        [Some("issuer" | "subject" | "claims" | "route"), ..] => true,
+        [Some("issuer" | "subject" | "claims" | "route" | "consumer"), ..] => true,
         _ => false,
     }
 }
@@ -89,12 +96,10 @@ pub fn misspelt(path: &[String]) -> Option<(&str, Vec<&'static str>)> {
         [first, name, ..] if first == "request" => {
             (name, REQUEST.iter().map(|(name, _)| *name).collect())
         }
+        [first, name, ..] if first == "consumer" => (name, vec!["username", "group", "labels"]),
         [name, ..] => (
             name,
-            TOP.iter()
-                .map(|(name, _)| *name)
-                .chain(["request", "consumer", "variables", "allow"])
-                .collect(),
+            TOP.iter().map(|(name, _)| *name).chain(["request", "variables", "allow"]).collect(),
         ),
         [] => return None,
     };

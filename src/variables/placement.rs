@@ -62,6 +62,10 @@ impl HostPattern {
         }
     }
 
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+
     /// `host` is in lower case.
     pub fn matches(&self, host: &str) -> bool {
         match self.0.strip_prefix('*') {

@@ -73,6 +73,7 @@ pub fn load(
             value::object(fields.into_iter().filter_map(|(key, text)| Some((key, text?.as_str())))),
         )
     });
+    policy.offer_data("version", env!("CARGO_PKG_VERSION").into());
     policy.offer_data("issuers", value::object(described));
 
     for name in READ_ONLY {

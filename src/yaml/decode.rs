@@ -3,10 +3,9 @@
 //! serde stops at the first error. So the entry at fault is reported and left out, and decoding
 //! starts over, until what remains is valid.
 
-use super::{Content, Document, Entry, Node};
+use super::{Content, Document, Entry, Node, Part};
 use crate::diagnostic::{Diagnostics, Place, suggest};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
-use std::cell::RefCell;
 use std::collections::HashSet;
 
 const MAX_ERRORS: usize = 200;
@@ -54,7 +53,7 @@ impl Error {
             .at
             .get_or_insert_with(|| (std::ptr::from_ref(entry).addr(), entry.line, String::new()));
         if key.is_empty() {
-            key.clone_from(&entry.key);
+            *key = entry.key.to_string();
         }
         self
     }
@@ -81,7 +80,19 @@ impl de::Error for Error {
     }
 
     fn unknown_variant(name: &str, known: &'static [&'static str]) -> Self {
-        Self { message: "is not one of the choices".to_owned(), ..Self::unknown_field(name, known) }
+        Self {
+            kind: ErrorKind::Value,
+            message: "is not one of the choices".to_owned(),
+            ..Self::unknown_field(name, known)
+        }
+    }
+
+    fn duplicate_field(key: &'static str) -> Self {
+        Self::new(
+            ErrorKind::Value,
+            format!("has a `{key}` that is set twice, in two spellings"),
+            "keep one of them",
+        )
     }
 
     fn missing_field(key: &'static str) -> Self {
@@ -92,22 +103,60 @@ impl de::Error for Error {
 impl Document {
     /// The valid part of the document. `None` if there is too little of that.
     pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
+        self.decode_without(&[], found)
+    }
+
+    /// The same, as if it lacked these top-level keys.
+    pub fn decode_without<T: DeserializeOwned>(
+        &self,
+        keys: &[&str],
+        found: &mut Diagnostics,
+    ) -> Option<T> {
         self.warnings.iter().for_each(|warning| found.push(warning.clone()));
+        self.root().without(keys).decode_valid(found, &|_| false).map(|(decoded, _)| decoded)
+    }
+}
+
+impl Part {
+    /// `None` if it has an error.
+    pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
+        self.decode_valid(found, &|_| false)
+            .and_then(|(decoded, is_whole)| is_whole.then_some(decoded))
+    }
+
+    /// Reports its errors, but none about a scalar that `is_placeholder`.
+    pub fn validate<T: DeserializeOwned>(
+        &self,
+        found: &mut Diagnostics,
+        is_placeholder: fn(&str) -> bool,
+    ) {
+        self.decode_valid::<T>(found, &is_placeholder);
+    }
+
+    /// What is valid, and whether that is all.
+    fn decode_valid<T: DeserializeOwned>(
+        &self,
+        found: &mut Diagnostics,
+        is_placeholder: &dyn Fn(&str) -> bool,
+    ) -> Option<(T, bool)> {
+        let mut skipped = HashSet::new();
         for _ in 0..MAX_ERRORS {
-            let error = match T::deserialize(Decoder { node: &self.root, skipped: &self.skipped }) {
-                Ok(decoded) => return Some(decoded),
+            let error = match T::deserialize(Decoder {
+                node: &self.entry.value,
+                skipped: &skipped,
+                is_placeholder,
+            }) {
+                Ok(decoded) => return Some((decoded, skipped.is_empty())),
                 Err(error) => error,
             };
-            let Some((address, line, key)) = error.at else {
-                found.push(
-                    self.place(&[]).error(format!("the file {}", error.message), error.remedy),
-                );
-                return None;
-            };
-            let subject = if error.kind == ErrorKind::Stray {
-                "a word with no value".to_owned()
-            } else {
-                format!("`{key}`")
+            let (address, line, key) =
+                error.at.map_or((None, self.entry.line, String::new()), |(address, line, key)| {
+                    (Some(address), line, key)
+                });
+            let subject = match (error.kind, if key.is_empty() { self.key() } else { &key }) {
+                (ErrorKind::Stray, _) => "a word with no value".to_owned(),
+                (_, "") => "the file".to_owned(),
+                (_, key) => format!("`{key}`"),
             };
             if error.kind != ErrorKind::Consequence {
                 found.push(
@@ -115,22 +164,9 @@ impl Document {
                         .error(format!("{subject} {}", error.message), error.remedy),
                 );
             }
-            self.skipped.borrow_mut().insert(address);
+            skipped.insert(address?);
         }
         None
-    }
-
-    /// The positions of those items of a top-level list that [`Self::decode`] has kept.
-    pub fn positions_kept(&self, of: &str) -> Vec<usize> {
-        let decoder = Decoder { node: &self.root, skipped: &self.skipped };
-        match self.trail(&[of]).last().map(|entry| &entry.value.content) {
-            Some(Content::List(items)) => (0..)
-                .zip(items)
-                .filter(|(_, item)| !decoder.is_skipped(item))
-                .map(|(position, _)| position)
-                .collect(),
-            _ => Vec::new(),
-        }
     }
 }
 
@@ -138,7 +174,8 @@ impl Document {
 struct Decoder<'a> {
     node: &'a Node,
     /// The addresses of the entries that are left out.
-    skipped: &'a RefCell<HashSet<usize>>,
+    skipped: &'a HashSet<usize>,
+    is_placeholder: &'a dyn Fn(&str) -> bool,
 }
 
 struct Entries<'a> {
@@ -149,7 +186,7 @@ struct Entries<'a> {
 
 impl<'a> Decoder<'a> {
     fn is_skipped(self, entry: &Entry) -> bool {
-        self.skipped.borrow().contains(&std::ptr::from_ref(entry).addr())
+        self.skipped.contains(&std::ptr::from_ref(entry).addr())
     }
 
     fn entries(self, entries: &'a [Entry]) -> Entries<'a> {
@@ -198,6 +235,35 @@ impl<'de> de::Deserializer<'de> for Decoder<'_> {
         }
     }
 
+    fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let number = self.text().and_then(|text| text.parse().ok());
+        visitor.visit_i64(number.ok_or_else(|| Error::expected(&"a whole number"))?)
+    }
+
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let number = self
+            .text()
+            .and_then(|text| text.parse().ok())
+            .filter(|number: &f64| number.is_finite());
+        visitor.visit_f64(number.ok_or_else(|| Error::expected(&"a number"))?)
+    }
+
+    /// One of some words, in any letter case.
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        words: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        let text = self.text().unwrap_or_default();
+        let word = words.iter().find(|word| word.eq_ignore_ascii_case(text));
+        visitor.visit_enum(word.copied().unwrap_or(text).into_deserializer())
+    }
+
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_unit()
+    }
+
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         if let Content::Null = self.node.content {
             visitor.visit_none()
@@ -233,8 +299,8 @@ impl<'de> de::Deserializer<'de> for Decoder<'_> {
     }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 i64 u8 u16 u32 f32 f64 char str string bytes byte_buf unit unit_struct seq tuple
-        tuple_struct enum identifier ignored_any
+        i8 i16 i32 u8 u16 u32 f32 char str string bytes byte_buf unit unit_struct seq tuple
+        tuple_struct identifier
     }
 }
 
@@ -250,8 +316,13 @@ impl<'a> Entries<'a> {
         entry: &Entry,
         seed: T,
     ) -> Result<T::Value, Error> {
-        seed.deserialize(Decoder { node: &entry.value, ..self.decoder })
-            .map_err(|error| error.within(entry))
+        let decoder = Decoder { node: &entry.value, ..self.decoder };
+        seed.deserialize(decoder).map_err(|mut error| {
+            if decoder.text().is_some_and(decoder.is_placeholder) {
+                error.kind = ErrorKind::Consequence;
+            }
+            error.within(entry)
+        })
     }
 }
 
@@ -274,7 +345,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
         seed: K,
     ) -> Result<Option<K::Value>, Error> {
         let key = |entry: &Entry| {
-            seed.deserialize(entry.key.as_str().into_deserializer()).map_err(|mut error: Error| {
+            seed.deserialize((&*entry.key).into_deserializer()).map_err(|mut error: Error| {
                 // In `{value: ab,cd}`, the end of a secret has become a key.
                 if matches!(entry.value.content, Content::Null)
                     && !error.remedy.starts_with("did you mean")

@@ -19,12 +19,12 @@ impl Node {
         match &self.content {
             Content::Null => Some(Value::Null),
             Content::Scalar(text) if self.plain => plain_scalar(text),
-            Content::Scalar(text) => Some(text.as_str().into()),
+            Content::Scalar(text) => Some((**text).into()),
             Content::List(items) => items.iter().map(|item| item.value.to_json()).collect(),
             Content::Map(entries) => {
                 let fields = entries.iter().map(|entry| {
                     let key = match entry.plain_key.then(|| plain_scalar(&entry.key)) {
-                        None | Some(Some(Value::String(_))) => entry.key.clone(),
+                        None | Some(Some(Value::String(_))) => entry.key.to_string(),
                         Some(typed) => typed.filter(|key| !key.is_null())?.to_string(),
                     };
                     Some((key, entry.value.to_json()?))

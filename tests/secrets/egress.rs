@@ -37,7 +37,7 @@ async fn the_token_comes_from_the_listed_places_only() {
     };
     assert_eq!(
         check(&[("x-goog-api-key", &token), ("x-copy", &format!("k={token}"))]).await,
-        json!(["x-goog-api-key", "x-copy"])
+        json!(["x-copy", "x-goog-api-key"])
     );
     assert_eq!(
         check(&[("x-goog-api-key", &format!("token {token}"))]).await,

@@ -36,6 +36,9 @@ impl Signer {
             "ES384" => Key::Ec(
                 EcdsaKeyPair::generate(&signature::ECDSA_P384_SHA384_FIXED_SIGNING).unwrap(),
             ),
+            "ES512" => Key::Ec(
+                EcdsaKeyPair::generate(&signature::ECDSA_P521_SHA512_FIXED_SIGNING).unwrap(),
+            ),
             "EdDSA" => Key::Ed(Ed25519KeyPair::generate().unwrap()),
             _ => Key::Rsa(&RSA),
         };

@@ -26,6 +26,9 @@ pub struct Options {
     /// The caller's token, or `@FILE`. Its signature is not checked
     #[arg(long, value_parser = text_or_file)]
     token: Option<String>,
+    /// The consumer that calls. Every authentication plugin takes it for granted
+    #[arg(long, value_name = "USERNAME", requires = "url")]
+    consumer: Option<String>,
     /// The request's URL. Without it, a Variables call is explained
     #[arg(long, value_parser = Call::to)]
     url: Option<Call>,
@@ -106,6 +109,7 @@ pub async fn run(options: Options) -> ExitCode {
         method,
         headers,
         principal,
+        consumer,
         body,
         params,
         remote_addr,
@@ -121,7 +125,7 @@ pub async fn run(options: Options) -> ExitCode {
         principal,
         ..call
     });
-    let world = Offline::at(now.unwrap_or_else(SystemTime::now));
+    let world = Offline { consumer, ..Offline::at(now.unwrap_or_else(SystemTime::now)) };
     let decision =
         Scenario { call, headers, claims, token, params }.decide(&snapshot, &world).await;
     let explanation = Explanation::new(&decision);

@@ -17,6 +17,7 @@ pub struct Explanation<'a> {
     route: Option<&'a str>,
     issuer: Option<&'a str>,
     subject: Option<&'a str>,
+    consumer: Option<&'a str>,
     steps: &'a [Step],
     granted: BTreeMap<&'a str, &'static str>,
     /// Those that are attached or returned.
@@ -32,6 +33,7 @@ impl<'a> Explanation<'a> {
         match outcome {
             Outcome::Allow(upstream) => {
                 headers_set.extend(upstream.set.iter().map(|(name, _)| &**name));
+                headers_set.extend(upstream.target.as_ref().map(|_| ":path"));
                 headers_removed.extend(upstream.remove.iter().map(String::as_str));
             }
             Outcome::Respond(response) => {
@@ -52,6 +54,7 @@ impl<'a> Explanation<'a> {
             route: record.route.as_deref(),
             issuer: record.issuer.as_deref(),
             subject: record.subject.as_deref(),
+            consumer: record.consumer.as_deref(),
             steps: &record.steps,
             granted: record.granted.iter().map(|(name, grant)| (&**name, grant.name())).collect(),
             variables: record.released.iter().map(|name| &**name).collect(),
@@ -69,6 +72,7 @@ impl fmt::Display for Explanation<'_> {
         };
         let verdict = match self.reason {
             Some(reason) => format!("DENY {} {reason}", self.status),
+            None if self.decision == "answer" => format!("ANSWER {}", self.status),
             None => "ALLOW".to_owned(),
         };
         let headline =
@@ -91,6 +95,7 @@ impl fmt::Display for Explanation<'_> {
                         .to_owned(),
                 ),
                 ("caller", caller.unwrap_or_default()),
+                ("consumer", self.consumer.unwrap_or_default().to_owned()),
             ]),
         ];
         let step = |Step { plugin, stage, passed, findings, warnings }: &Step| {

@@ -40,6 +40,9 @@ struct CaseSettings {
     replies: Vec<ReplySettings>,
     #[serde(default)]
     minted: BTreeMap<String, IgnoredAny>,
+    consumer: Option<String>,
+    #[serde(default)]
+    secrets: BTreeMap<String, String>,
     now: Option<Text<SystemTime>>,
     expect: Expected,
 }
@@ -77,6 +80,9 @@ struct Expected {
     status: Text<http::StatusCode>,
     reason: Option<String>,
     route: Option<String>,
+    consumer: Option<String>,
+    /// Of a refusal, without the line break at its end.
+    body: Option<String>,
     /// A header with no value must not be set.
     #[serde(default)]
     headers: BTreeMap<String, OneOrMany<String>>,
@@ -95,17 +101,13 @@ impl FromText for Call {
     }
 }
 
-impl FromText for http::StatusCode {
-    fn from_text(text: &str) -> Result<Self, &'static str> {
-        text.parse().map_err(|_| "write a status such as 200")
-    }
-}
-
 struct Case {
     name: String,
     place: Place,
     scenario: Scenario,
     world: Offline,
+    /// Stand-ins for references.
+    secrets: BTreeMap<String, String>,
     expected: Expected,
 }
 
@@ -172,6 +174,7 @@ impl Case {
         let mut world = Offline {
             minted: object("minted").unwrap_or_default(),
             values: settings.values,
+            consumer: settings.consumer,
             ..Offline::at(settings.now.map_or_else(SystemTime::now, |now| now.0))
         };
         for (position, reply) in settings.replies.into_iter().enumerate() {
@@ -202,6 +205,7 @@ impl Case {
             place: document.place(at),
             scenario,
             world,
+            secrets: settings.secrets,
             expected: settings.expect,
         }
     }
@@ -255,8 +259,19 @@ impl Expected {
                 outcome.cause().map_or("none", |(reason, _)| reason.code()).to_owned(),
             );
         }
-        if let Some(route) = &self.route {
-            compare("route", route.clone(), record.route.as_deref().unwrap_or("none").to_owned());
+        let body = if let Outcome::Respond(response) = outcome {
+            Some(response.body.trim_end())
+        } else {
+            None
+        };
+        for (what, expected, got) in [
+            ("route", &self.route, record.route.as_deref()),
+            ("consumer", &self.consumer, record.consumer.as_deref()),
+            ("body", &self.body, body),
+        ] {
+            if let Some(expected) = expected {
+                compare(what, expected.trim_end().to_owned(), got.unwrap_or("none").to_owned());
+            }
         }
         let headers: Vec<(&str, &str)> = match outcome {
             Outcome::Allow(upstream) => {
@@ -310,7 +325,8 @@ pub async fn run(config: &Path, options: &Options) -> ExitCode {
     cases.retain(|case| options.run.as_ref().is_none_or(|wanted| wanted.is_match(&case.name)));
 
     let (mut verdicts, mut documents) = (Vec::new(), Vec::new());
-    for Case { name, place, scenario, world, expected } in cases {
+    for Case { name, place, scenario, world, secrets, expected } in cases {
+        snapshot.secrets.assume(secrets);
         let decision = scenario.decide(&snapshot, &world).await;
         let (differences, explanation) =
             (expected.differences(&decision), Explanation::new(&decision));

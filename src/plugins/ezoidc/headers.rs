@@ -12,6 +12,7 @@ pub fn attach(released: &[(&Variable, Released)], upstream: &mut Upstream) -> Re
     let refuse = |detail: String| {
         Err(Reason::HeaderError.because("a variable cannot be attached").detail(detail))
     };
+    let earlier = std::mem::take(&mut upstream.set);
     let mut owners = HashMap::with_capacity(released.len());
     for (variable, Released { name, value, .. }) in released {
         let Some(header) = &variable.header else { continue };
@@ -35,5 +36,6 @@ pub fn attach(released: &[(&Variable, Released)], upstream: &mut Upstream) -> Re
             if text.len() == whole.len() { value.clone() } else { Secret::new(text) },
         ));
     }
+    upstream.set.extend(earlier.into_iter().filter(|(header, _)| !owners.contains_key(header)));
     Ok(())
 }

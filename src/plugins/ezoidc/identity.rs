@@ -6,8 +6,6 @@ use crate::plugins::Exchange;
 use crate::request::Request;
 use crate::secret::Secret;
 use crate::token::{Identity, Verifier};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use std::borrow::Cow;
 use std::sync::Arc;
 
@@ -19,6 +17,8 @@ pub enum IdentityKind {
     Token,
     /// The certificate that the client showed to Envoy.
     Mtls,
+    /// The consumer that another plugin has authenticated.
+    Consumer,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,11 +41,11 @@ impl TokenSource {
     fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
         let token: Cow<'_, str> = match self {
             Self::Bearer => request.authorization_as("bearer")?.into(),
-            Self::Basic => {
-                let pair =
-                    STANDARD_PAD_INDIFFERENT.decode(request.authorization_as("basic")?).ok()?;
-                String::from_utf8(pair).ok()?.split_once(':')?.1.trim().to_owned().into()
-            }
+            Self::Basic => crate::request::basic_credentials(request.authorization()?)?
+                .1
+                .trim()
+                .to_owned()
+                .into(),
             // A token has no spaces, so a word before it is a scheme, such as `token`.
             Self::Header(name) => {
                 let text = request.http()?.header(name)?.trim();
@@ -73,6 +73,9 @@ impl Settings {
         if self.identity != [IdentityKind::Token] || self.token_from != [TokenSource::Bearer] {
             let tried = self.identity.iter().map(|kind| match kind {
                 IdentityKind::Token => "no token is where `token_from` says",
+                IdentityKind::Consumer => {
+                    "no plugin has authenticated a consumer, or it is anonymous"
+                }
                 IdentityKind::Mtls => "Envoy names no client certificate",
             });
             let refusal = Reason::Jwt.because("the request has no identity");
@@ -105,6 +108,11 @@ pub async fn identify(
                     exchange.record.issuer = rejection.issuer;
                     settings.challenged(rejection.refusal)
                 });
+            }
+            IdentityKind::Consumer => {
+                if exchange.caller.as_ref().is_some_and(|caller| !caller.is_anonymous) {
+                    return Ok(Arc::new(Identity::of_consumer()));
+                }
             }
             IdentityKind::Mtls => {
                 let principal = request.http().map(|http| http.sent.source.principal.as_str());

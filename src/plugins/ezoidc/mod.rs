@@ -4,17 +4,19 @@ mod headers;
 mod identity;
 mod settings;
 
-pub use identity::{IdentityKind, TokenSource};
-pub use settings::{Mode, Names, Settings};
+pub use settings::Settings;
 
-use super::{Exchange, Stage, Stop};
-use crate::decision::{Grant, Reason, Refusal, Upstream};
+use identity::{IdentityKind, TokenSource};
+use settings::{Mode, Names};
+
+use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::decision::{Grant, Reason, Refusal};
 use crate::rego::{Value, value};
 use crate::request::{Body, Kind, MAX_PARAMS_DEPTH, Params, Request};
 use crate::telemetry::clip;
 use crate::token::{Identity, Verifier};
 use crate::variables::{Asking, Granted, Variable, VariablePolicy};
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 const LOGGED_PARAMS: usize = 32;
@@ -27,23 +29,71 @@ pub struct Ezoidc {
     hidden: Vec<String>,
 }
 
+/// What each stage leaves for the next. A request may meet two of these plugins, in a global rule
+/// and on its route, and meets them in the same order in every stage.
+#[derive(Default)]
+pub struct Progress {
+    identities: VecDeque<Arc<Identity>>,
+    permits: VecDeque<Permit>,
+}
+
 /// Proof that the policy has let a request through. Nothing is loaded without one.
-pub struct Permit {
+struct Permit {
     terms: Terms,
     granted: Granted,
 }
 
 /// What is fixed for a request before the policy first runs.
 struct Terms {
+    request: Arc<Request>,
     identity: Arc<Identity>,
     mode: Mode,
     params: Value,
 }
 
 impl Terms {
-    fn asking<'a>(&'a self, exchange: &Exchange<'a>) -> Asking<'a> {
-        let Exchange { request, route, evaluator, .. } = *exchange;
-        Asking { request, route, evaluator, identity: &self.identity, params: &self.params }
+    fn asking<'a>(&'a self, exchange: &'a Exchange<'_>) -> Asking<'a> {
+        let Self { request, identity, params, .. } = self;
+        Asking {
+            request,
+            identity,
+            params,
+            route: exchange.routed.id(),
+            consumer: exchange.consumer(),
+            evaluator: exchange.evaluator,
+        }
+    }
+}
+
+impl Load for Ezoidc {
+    const NAME: &str = "ezoidc";
+    const STAGES: &[Stage] = &[Stage::Identify, Stage::Authorize, Stage::Attach];
+    /// After the others, so that the policy sees what they have done.
+    const PRIORITY: i64 = 1500;
+
+    type Settings = settings::Written;
+
+    fn load(written: Self::Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let toolkit = loading.toolkit;
+        if !toolkit.has_policy {
+            return loading.fail("", "the `ezoidc` plugin has no policy", "add `policy`");
+        }
+        Some(Self::new(toolkit.verifier.clone(), toolkit.policy.clone()?, written.into()))
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for Ezoidc {
+    async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        match stage {
+            Stage::Identify => Ok(self.authenticate(exchange).await?),
+            Stage::Attach => self.attach(exchange).await,
+            _ => Ok(self.authorize(exchange).await?),
+        }
+    }
+
+    fn is_guard(&self) -> bool {
+        self.policy.decides_requests() || self.settings.mode == Mode::Headers
     }
 }
 
@@ -68,25 +118,31 @@ impl Ezoidc {
         Self { verifier, policy, settings, hidden }
     }
 
-    pub(super) async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        match stage {
-            Stage::Authenticate => Ok(self.authenticate(exchange).await?),
-            Stage::Authorize => Ok(self.authorize(exchange).await?),
-            Stage::Attach => self.attach(exchange).await,
-        }
-    }
-
     async fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
         let identity = identity::identify(&self.settings, &self.verifier, exchange).await?;
         exchange.record.issuer.clone_from(&identity.issuer);
         exchange.record.subject =
             identity.subject.as_ref().and_then(|subject| subject.as_string().ok().cloned());
+        exchange.ezoidc.identities.push_back(identity.clone());
         exchange.identity = Some(identity);
         Ok(())
     }
 
     /// Also removes copies of the token: some SDKs send their key in two headers.
-    fn hide(&self, request: &Request, upstream: &mut Upstream) {
+    fn hide(&self, exchange: &mut Exchange<'_>) {
+        let Exchange { request, upstream, caller, .. } = exchange;
+        let is_consumers = self.settings.hide_credentials
+            && self.settings.identity.contains(&IdentityKind::Consumer);
+        let carrier =
+            caller.as_ref().and_then(|caller| caller.carrier.as_ref()).filter(|_| is_consumers);
+        carrier
+            .zip(request.http())
+            .into_iter()
+            .for_each(|(carrier, http)| carrier.hide(http, upstream));
+        // A `Cookie` that another plugin has set is the client's, less a token.
+        if self.hidden.iter().any(|name| name == "cookie") {
+            upstream.remove_header("cookie");
+        }
         upstream.remove.extend(self.hidden.iter().cloned());
         let token = self.settings.token(request).filter(|_| self.settings.hide_credentials);
         let Some((token, http)) = token.zip(request.http()) else { return };
@@ -99,8 +155,11 @@ impl Ezoidc {
 
     async fn authorize(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
         let request = exchange.request;
-        let identity =
-            exchange.identity.clone().ok_or(Reason::Jwt.because("the request has no identity"))?;
+        let identity = exchange
+            .ezoidc
+            .identities
+            .pop_front()
+            .ok_or_else(|| Refusal::internal("the chain skipped authentication"))?;
         let (mode, narrowed) = match request.http() {
             Some(http) => self.settings.under(&http.sent.extensions)?,
             None => (Mode::Body, Names::All),
@@ -111,7 +170,7 @@ impl Ezoidc {
         let params = value::from_json(&params.into(), MAX_PARAMS_DEPTH)
             .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
 
-        let terms = Terms { identity, mode, params };
+        let terms = Terms { request: exchange.current(), identity, mode, params };
         let delivers = |variable: &Variable, grant| {
             let leaves = match mode {
                 Mode::Headers => grant >= Grant::Read && variable.header.is_some(),
@@ -129,7 +188,7 @@ impl Ezoidc {
         if self.needs_a_variable(mode) && granted.delivers_nothing() {
             return Err(nothing_attached("no variable that may go on this request is granted"));
         }
-        exchange.permit = Some(Permit { terms, granted });
+        exchange.ezoidc.permits.push_back(Permit { terms, granted });
         Ok(())
     }
 
@@ -141,8 +200,9 @@ impl Ezoidc {
     async fn attach(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let request = exchange.request;
         let Permit { terms, granted } = exchange
-            .permit
-            .take()
+            .ezoidc
+            .permits
+            .pop_front()
             .ok_or_else(|| Refusal::internal("the chain skipped authorization"))?;
         let loaded = exchange.world.load(&self.policy.sources(&granted)).await;
         let resolved = self.policy.resolve(&terms.asking(exchange), &granted, loaded).await?;
@@ -159,11 +219,13 @@ impl Ezoidc {
             if self.needs_a_variable(terms.mode) && resolved.released.is_empty() {
                 return Err(nothing_attached("no granted variable has a value").into());
             }
+            self.hide(exchange);
             headers::attach(&resolved.released, &mut exchange.upstream)?;
-            self.hide(request, &mut exchange.upstream);
         }
-        exchange.record.released =
-            resolved.released.iter().map(|(variable, _)| variable.name.clone()).collect();
+        exchange
+            .record
+            .released
+            .extend(resolved.released.iter().map(|(variable, _)| variable.name.clone()));
         match terms.mode {
             Mode::Headers => Ok(()),
             Mode::Body => Err(Stop::Reply(

@@ -2,6 +2,9 @@
 
 use super::identity::{IdentityKind, TokenSource};
 use crate::decision::Refusal;
+use crate::variables::Header;
+use crate::yaml::{FromText, OneOrMany, Text, TextOr, present};
+use serde::Deserialize;
 use std::collections::HashMap;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,5 +81,65 @@ impl Settings {
             .get("variables")
             .map(|list| list.split(',').map(|name| name.trim().to_owned()).collect());
         Ok((mode, names.map_or(Names::All, Names::Only)))
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Written {
+    mode: Option<Text<Mode>>,
+    #[serde(deserialize_with = "present")]
+    variables: Option<OneOrMany<String>>,
+    hide_credentials: Option<bool>,
+    identity: OneOrMany<Text<IdentityKind>>,
+    token_from: OneOrMany<TokenSource>,
+}
+
+impl From<Written> for Settings {
+    fn from(given: Written) -> Self {
+        let defaults = Self::default();
+        Self {
+            mode: given.mode.map_or(defaults.mode, |mode| mode.0),
+            variables: given.variables.map_or(defaults.variables, |names| Names::Only(names.0)),
+            hide_credentials: given.hide_credentials.unwrap_or(defaults.hide_credentials),
+            identity: given.identity.or(defaults.identity, |kind| kind.0),
+            token_from: given.token_from.or(defaults.token_from, |source| source),
+        }
+    }
+}
+
+impl FromText for Mode {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        Self::named(text).ok_or("use `headers` or `body`")
+    }
+}
+
+impl<'de> Deserialize<'de> for TokenSource {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Named {
+            header: String,
+        }
+        let source = match TextOr::<Named>::deserialize(deserializer)? {
+            TextOr::Text(text) if text.eq_ignore_ascii_case("bearer") => Some(Self::Bearer),
+            TextOr::Text(text) if text.eq_ignore_ascii_case("basic") => Some(Self::Basic),
+            TextOr::Text(_) => None,
+            TextOr::Map(Named { header }) => {
+                Header::named(&header).ok().and_then(|name| name.0).map(Self::Header)
+            }
+        };
+        source.ok_or_else(|| serde::de::Error::custom("use `bearer`, `basic` or `{header: NAME}`"))
+    }
+}
+
+impl FromText for IdentityKind {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        match text.to_ascii_lowercase().as_str() {
+            "token" => Ok(Self::Token),
+            "mtls" => Ok(Self::Mtls),
+            "consumer" => Ok(Self::Consumer),
+            _ => Err("use `token`, `mtls` or `consumer`"),
+        }
     }
 }

@@ -2,18 +2,39 @@
 
 use super::{NoResult, Verdict, denied, malformed, status};
 use crate::decision::{Response, Upstream};
+use crate::plugins::Exchange;
+use crate::plugins::auth::Caller;
 use crate::rego::{self, Value, value};
 use crate::request::Http;
 use crate::secret::Secret;
-use crate::template::variable;
 use http::StatusCode;
 use std::collections::BTreeMap;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 pub struct Apisix {
     pub send_headers_upstream: Vec<String>,
-    /// The route's own settings, with `with_route`.
-    pub route: Option<Value>,
+    pub with_route: bool,
+    pub with_service: bool,
+    pub with_consumer: bool,
+}
+
+/// Without APISIX's `plugins` and `auth_conf`, which hold the secrets of its credentials.
+fn describe(caller: &Caller) -> Value {
+    let consumer = &caller.member.consumer;
+    let name = Some(&consumer.username);
+    let texts = [
+        ("username", name),
+        ("consumer_name", name),
+        ("id", name),
+        ("group_id", consumer.group.as_ref()),
+        ("credential_id", caller.credential_id.as_ref()),
+        ("custom_id", consumer.label("custom_id")),
+    ];
+    let texts =
+        texts.into_iter().filter_map(|(key, text)| Some((key, Value::String(text?.clone()))));
+    value::object(
+        texts.chain((!consumer.labels.is_empty()).then(|| ("labels", consumer.labels_value()))),
+    )
 }
 
 /// One value stands for itself, and several make an array.
@@ -33,7 +54,7 @@ fn lines(given: &Value) -> Vec<String> {
 }
 
 impl Apisix {
-    pub(super) fn input(&self, http: &Http, route: &str, now: SystemTime) -> Value {
+    pub(super) fn input(&self, http: &Http, exchange: &Exchange<'_>) -> Value {
         let mut query: BTreeMap<String, Vec<Value>> = BTreeMap::new();
         let pairs = http.raw_query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         for (pair, (name, text)) in pairs.zip(http.query()) {
@@ -62,16 +83,35 @@ impl Apisix {
         ];
         let port =
             http.sent.destination.address.map(|address| ("port", u32::from(address.port()).into()));
-        let addresses = ["server_addr", "server_port", "remote_addr", "remote_port"].into_iter();
+        let (client, server) = (http.sent.source.address, http.sent.destination.address);
+        let addresses = [
+            ("server_addr", server.map(|server| server.ip().to_string())),
+            ("server_port", server.map(|server| server.port().to_string())),
+            ("remote_addr", http.remote_addr.map(|address| address.to_string())),
+            ("remote_port", client.map(|client| client.port().to_string())),
+        ];
         let addresses =
-            addresses.filter_map(|name| Some((name, Value::from(variable(name, http, route)?))));
-        let timestamp = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+            addresses.into_iter().filter_map(|(name, text)| Some((name, Value::from(text?))));
+        let timestamp =
+            exchange.evaluator.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         let fields = [
             ("type", "http".into()),
             ("request", value::object::<_, Value>(request.into_iter().chain(port))),
             ("var", value::object(addresses.chain([("timestamp", timestamp.into())]))),
         ];
-        value::object(fields.into_iter().chain(self.route.clone().map(|route| ("route", route))))
+        let (route, service) = (exchange.routed.route.as_ref(), exchange.routed.service.as_deref());
+        let objects = [
+            route.filter(|_| self.with_route).map(|route| ("route", route.written().clone())),
+            service
+                .filter(|_| self.with_service)
+                .map(|service| ("service", service.written().clone())),
+            exchange
+                .caller
+                .as_ref()
+                .filter(|_| self.with_consumer)
+                .map(|caller| ("consumer", describe(caller))),
+        ];
+        value::object(fields.into_iter().chain(objects.into_iter().flatten()))
     }
 
     pub(super) fn verdict(&self, result: Result<Value, NoResult>) -> Verdict {

@@ -5,27 +5,30 @@ mod dapr;
 mod envoy;
 mod envoy_body;
 mod gatekeeper;
+mod settings;
 
-use super::{Exchange, Stop};
+use super::{Exchange, Plugin, Stage, Stop};
 use crate::decision::{Reason, Refusal, Response, Upstream};
-use crate::outbound::{Caching, HttpCall, Transport};
+use crate::expression::{Facts, Template};
+use crate::outbound::HttpCall;
 use crate::rego::{self, EvalError, Program, Value, value};
-use crate::request::{Body, Http};
-use crate::template::Template;
+use crate::request::Http;
 use http::StatusCode;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub use apisix::Apisix;
-pub use dapr::Dapr;
-pub use gatekeeper::Gatekeeper;
+pub use settings::Library;
+
+use apisix::Apisix;
+use dapr::Dapr;
+use gatekeeper::Gatekeeper;
 
 pub struct Opa {
-    pub decider: Decider,
-    pub dialect: Dialect,
+    decider: Decider,
+    dialect: Dialect,
 }
 
-pub enum Decider {
+enum Decider {
     Local(Program),
     /// The URL of a rule in a running OPA.
     Remote {
@@ -36,7 +39,7 @@ pub enum Decider {
 }
 
 /// What the input looks like, and how the result is read.
-pub enum Dialect {
+enum Dialect {
     Apisix(Apisix),
     Envoy { parses_body: bool },
     Dapr(Dapr),
@@ -44,7 +47,7 @@ pub enum Dialect {
     Templates(InputTemplate),
 }
 
-pub enum InputTemplate {
+enum InputTemplate {
     Text(Template),
     Map(BTreeMap<String, InputTemplate>),
 }
@@ -62,21 +65,20 @@ enum Verdict {
     Deny(Response),
 }
 
-impl Opa {
-    pub(super) async fn run(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let http = exchange
-            .request
-            .http()
-            .ok_or_else(|| Refusal::internal("the opa plugin got no HTTP request"))?;
-        let route = exchange.route.map_or("", |route| route);
+#[async_trait::async_trait]
+impl Plugin for Opa {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let request = exchange.current();
+        let facts = exchange.facts(&request)?;
+        let http = facts.http;
         let input = match &self.dialect {
-            Dialect::Apisix(options) => options.input(http, route, exchange.evaluator.now()),
+            Dialect::Apisix(options) => options.input(http, exchange),
             Dialect::Envoy { parses_body } => {
                 envoy::input(http, *parses_body).map_err(Stop::Respond)?
             }
             Dialect::Dapr(options) => options.input(http)?,
             Dialect::Gatekeeper(options) => options.input(http)?,
-            Dialect::Templates(template) => template.expand(http, route),
+            Dialect::Templates(template) => template.expand(&facts)?,
         };
         let result = self.decide(input, exchange).await?;
         let verdict = match &self.dialect {
@@ -86,7 +88,7 @@ impl Opa {
             Dialect::Gatekeeper(_) | Dialect::Templates(_) => only_true(result),
         };
         match verdict {
-            Verdict::Allow(mut changes) => {
+            Verdict::Allow(changes) => {
                 check_headers(changes.set.iter().map(|(name, text)| (&**name, &**text.expose())))?;
                 check_headers(
                     changes
@@ -94,7 +96,6 @@ impl Opa {
                         .iter()
                         .map(|(name, text)| (name.as_str(), text.as_str())),
                 )?;
-                remove_lookalikes(http, &mut changes);
                 exchange.upstream.extend(changes);
                 Ok(())
             }
@@ -107,6 +108,17 @@ impl Opa {
         }
     }
 
+    fn vouched_headers(&self) -> Vec<std::sync::Arc<str>> {
+        let Dialect::Apisix(options) = &self.dialect else { return Vec::new() };
+        options.send_headers_upstream.iter().map(|name| name.to_ascii_lowercase().into()).collect()
+    }
+
+    fn is_guard(&self) -> bool {
+        true
+    }
+}
+
+impl Opa {
     async fn decide(
         &self,
         input: Value,
@@ -126,23 +138,10 @@ impl Opa {
                 };
             }
         };
-        let mut transport = Transport::default();
-        transport.tls_insecure_skip_verify = !verifies_tls;
-        let headers = [("content-type".to_owned(), "application/json".to_owned())].into();
         let body = rego::marshal(&value::object([("input", input)])).into();
-        let (method, caching, cache_ignored_headers) =
-            (http::Method::POST, Caching::Off, Vec::new());
-        let call = HttpCall {
-            method,
-            url,
-            headers,
-            body,
-            timeout,
-            retries: 0,
-            caching,
-            cache_ignored_headers,
-            transport,
-        };
+        let mut call = HttpCall { body, timeout, ..HttpCall::new(http::Method::POST, url) }
+            .header("content-type", "application/json");
+        call.transport.tls_insecure_skip_verify = !verifies_tls;
         Ok(match exchange.world.send(&call).await {
             Err(error) => Err(NoResult::Unreachable(format!("cannot reach OPA: {error}"))),
             Ok(reply) => match rego::unmarshal(&String::from_utf8_lossy(&reply.body))
@@ -160,12 +159,14 @@ impl Opa {
 }
 
 impl InputTemplate {
-    fn expand(&self, http: &Http, route: &str) -> Value {
+    fn expand(&self, facts: &Facts<'_>) -> Result<Value, Refusal> {
         match self {
-            Self::Text(template) => template.expand(http, route).into(),
-            Self::Map(fields) => value::object(
-                fields.iter().map(|(key, field)| (key.as_str(), field.expand(http, route))),
-            ),
+            Self::Text(template) => template.expand(facts).map(Value::from),
+            Self::Map(fields) => {
+                let fields =
+                    fields.iter().map(|(key, field)| Ok((key.as_str(), field.expand(facts)?)));
+                fields.collect::<Result<Vec<_>, _>>().map(value::object)
+            }
         }
     }
 }
@@ -176,7 +177,7 @@ impl NoResult {
             Self::Undefined => (Reason::OpaDenied, "the result is undefined".to_owned()),
             Self::Failed(detail) | Self::Unreachable(detail) => (Reason::PolicyError, detail),
         };
-        Response { status, headers: Vec::new(), body: String::new(), reason, detail }
+        Response::new(status, reason, detail)
     }
 }
 
@@ -222,22 +223,6 @@ fn check_headers<'a>(mut headers: impl Iterator<Item = (&'a str, &'a str)>) -> R
     })
 }
 
-/// Many servers read `x_user` as `x-user`, so a client could outdo the policy with that spelling.
-fn remove_lookalikes(http: &Http, changes: &mut Upstream) {
-    let owned = || {
-        let set = changes.set.iter().map(|(name, _)| &**name);
-        set.chain(changes.remove.iter().map(String::as_str))
-    };
-    let is_lookalike = |sent: &&str| {
-        sent.contains('_')
-            && owned().all(|name| name != *sent)
-            && owned().any(|name| name.replace('_', "-") == sent.replace('_', "-"))
-    };
-    let sent = http.headers().map(|(name, _)| name);
-    let lookalikes: Vec<String> = sent.filter(is_lookalike).map(str::to_owned).collect();
-    changes.remove.extend(lookalikes);
-}
-
 /// `x-api-key` as Go spells it: `X-Api-Key`.
 fn canonical(name: &str) -> String {
     let capital = |word: &str| -> String {
@@ -249,20 +234,6 @@ fn canonical(name: &str) -> String {
     name.split('-').map(capital).collect::<Vec<_>>().join("-")
 }
 
-/// The body for a policy that reads it. A part of one could hide what the policy looks for.
 fn whole_body(http: &Http) -> Result<Value, Refusal> {
-    // Envoy describes a streamed body that it has withheld just as it does no body.
-    let may_be_streamed = ["POST", "PUT", "PATCH"].contains(&http.sent.method.as_str())
-        && http.header("content-length").or(http.header("x-envoy-auth-partial-body")).is_none();
-    match &http.sent.body {
-        Body::Empty if may_be_streamed => Err(Refusal::misconfigured(
-            "the policy reads the request body, and Envoy sent none; set `with_request_body` on this Envoy route, or have the client send `Content-Length: 0`",
-        )),
-        Body::Empty => Ok("".into()),
-        Body::Whole(bytes) => Ok((*String::from_utf8_lossy(bytes)).into()),
-        Body::Partial(_) => Err(Refusal::partial_body()),
-        Body::Withheld => Err(Refusal::misconfigured(
-            "the policy reads the request body; set `with_request_body` on this Envoy route",
-        )),
-    }
+    Ok((*String::from_utf8_lossy(&http.whole_body("the policy")?)).into())
 }

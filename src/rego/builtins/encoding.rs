@@ -2,6 +2,7 @@
 
 use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
 use crate::rego::{Value, value};
+pub use crate::text::to_hex as hex;
 use base64::Engine;
 use base64::alphabet::{Alphabet, STANDARD, URL_SAFE};
 use base64::engine::{GeneralPurpose, GeneralPurposeConfig, general_purpose};
@@ -53,16 +54,8 @@ pub fn base64_url(text: &str) -> Result<Vec<u8>, Stop> {
     decode(&URL_SAFE, &format!("{text}{padding}"))
 }
 
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 fn hex_decode(call: &mut Call<'_>) -> Outcome {
-    let (pairs, []) = call.str(0)?.as_bytes().as_chunks::<2>() else { return Err(Stop::Undefined) };
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    let decoded =
-        pairs.iter().map(|[high, low]| u8::try_from(digit(*high)? * 16 + digit(*low)?).ok());
-    Ok(bytes::to_text(&decoded.collect::<Option<Vec<u8>>>().or_undefined()?))
+    Ok(bytes::to_text(&crate::text::from_hex(call.str(0)?).or_undefined()?))
 }
 
 fn query_escape(text: &str) -> String {

@@ -22,7 +22,7 @@ pub const ALL: &[Entry] = &[
         layout::parse(RFC3339, call.str(0)?).map(Value::from).or_undefined()
     }),
     pure("time.parse_duration_ns", 1, |call| {
-        parse_duration(call.str(0)?).map(Value::from).or_undefined()
+        crate::text::go_duration(call.str(0)?).map(Value::from).or_undefined()
     }),
 ];
 
@@ -108,38 +108,4 @@ fn diff(call: &mut Call<'_>) -> Outcome {
         },
     );
     Ok(value::array(fields.collect::<Vec<_>>().into_iter().rev()))
-}
-
-/// Nanoseconds, from text such as `1h30m` or `-1.5d`.
-pub fn parse_duration(text: &str) -> Option<i64> {
-    const SECOND: i128 = 1_000_000_000;
-    const DAY: i128 = 86_400 * SECOND;
-    let mut rest = text.strip_prefix(['-', '+']).unwrap_or(text);
-    if rest == "0" || rest.is_empty() {
-        return Some(0).filter(|_| rest == "0");
-    }
-    let mut total = 0_i128;
-    while !rest.is_empty() {
-        let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
-        let (number, after) = rest.split_at(rest.find(|c| !is_numeric(c))?);
-        let (unit, after) = after.split_at(after.find(is_numeric).unwrap_or(after.len()));
-        let unit = match unit {
-            "ns" => 1,
-            "us" | "\u{b5}s" | "\u{3bc}s" => 1000,
-            "ms" => 1_000_000,
-            "s" => SECOND,
-            "m" => 60 * SECOND,
-            "h" => 3600 * SECOND,
-            "d" => DAY,
-            "w" => 7 * DAY,
-            "y" => 365 * DAY,
-            _ => return None,
-        };
-        let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-        let fraction = fraction.get(..18).unwrap_or(fraction);
-        let scaled = format!("{whole}{fraction}").parse::<i128>().ok()?.checked_mul(unit)?;
-        total = total.checked_add(scaled / 10_i128.pow(fraction.len().try_into().ok()?))?;
-        rest = after;
-    }
-    i64::try_from(if text.starts_with('-') { -total } else { total }).ok()
 }

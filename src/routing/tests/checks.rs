@@ -1,7 +1,6 @@
 //! What a Check does with grants.
 
 use super::*;
-use crate::request::Body;
 
 const GRANTS: &str = r#"
     allow.inject("secret") if subject == "job"
@@ -234,6 +233,6 @@ async fn body_mode_needs_the_whole_body() {
 #[tokio::test]
 async fn without_a_route_every_check_is_404() {
     let rig = Rig::new(GRANTS, &format!("routes: []\n{VARIABLES}"));
-    assert_refused(&rig.check(request()).await, &["404 denied:route"]);
+    assert_eq!(rig.ask("/", &[]).await, "404 404 Route Not Found");
     assert_eq!(rig.variables().await["local"], "l");
 }

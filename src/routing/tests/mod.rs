@@ -1,15 +1,21 @@
 //! The whole chain, run against stand-ins: no key, provider or clock is real.
 
+mod access;
+mod auth;
 mod checks;
+mod choice;
+mod objects;
 mod opa;
 mod policies;
 
 use super::*;
 use crate::config::{Snapshot, tests::load_files};
+use crate::decision::Reason;
 use crate::outbound::{FetchError, HttpCall, HttpReply};
 use crate::rego::{Outside, value};
+use crate::request::{Body, Peer, add_header};
 use crate::secret::Secret;
-use crate::token::{Identity, Rejection};
+use crate::token::{Identity, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
 use serde_json::{Value as Json, json};
 use std::sync::Mutex;
@@ -87,6 +93,37 @@ fn pairs<const N: usize>(pairs: [(&str, &str); N]) -> std::collections::HashMap<
     pairs.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
 }
 
+fn load(config: &str, files: &[(&str, &[u8])]) -> Rig {
+    let (snapshot, found) = load_files(&[files, &[("config.yaml", config.as_bytes())]].concat());
+    Rig { snapshot: snapshot.expect(&found), world: StandIn::default() }
+}
+
+fn get(target: &str, headers: &[(&str, &str)]) -> Incoming {
+    let peer = |address: &str| Peer { address: address.parse().ok(), ..Peer::default() };
+    let mut incoming = Incoming {
+        target: target.into(),
+        authority: "API.example:8443".into(),
+        protocol: "HTTP/1.1".into(),
+        headers: pairs([]),
+        source: peer("192.0.2.1:4000"),
+        destination: peer("192.0.2.2:10000"),
+        ..request()
+    };
+    for (name, text) in headers {
+        add_header(&mut incoming.headers, &mut incoming.repeated, name, (*text).to_owned());
+    }
+    incoming
+}
+
+fn post(kind: &str, body: &str) -> Incoming {
+    let body = Body::Whole(body.to_owned().into());
+    Incoming { method: "POST".into(), body, ..get("/", &[("content-type", kind)]) }
+}
+
+fn parsed(text: &Json) -> Json {
+    serde_json::from_str(text.as_str().unwrap()).unwrap()
+}
+
 impl Rig {
     fn new(policy: &str, rest: &str) -> Self {
         Self::with_files(policy, rest, &[])
@@ -98,10 +135,16 @@ impl Rig {
         Self { snapshot: snapshot.expect(&found), world: StandIn::default() }
     }
 
+    async fn decide(&self, incoming: Incoming) -> Decision {
+        self.snapshot.router.check(RequestId::generate(), incoming, &self.world).await
+    }
+
     async fn check(&self, incoming: Incoming) -> Json {
-        describe(
-            self.snapshot.router.check(RequestId::generate(), incoming, &self.world).await.outcome,
-        )
+        describe(self.decide(incoming).await.outcome)
+    }
+
+    async fn ask(&self, target: &str, headers: &[(&str, &str)]) -> String {
+        brief(self.decide(get(target, headers)).await.outcome)
     }
 
     async fn call(&self, authorization: &str, params: Json) -> Decision {
@@ -148,6 +191,32 @@ fn describe(outcome: Outcome) -> Json {
                 refusal.detail.unwrap_or_default()
             ))
         }
+    }
+}
+
+/// An allow with the headers that it sets and removes and its new target; a refusal with its
+/// status, and its message or reason.
+fn brief(outcome: Outcome) -> String {
+    match outcome {
+        Outcome::Allow(mut upstream) => {
+            upstream.set.sort_by_key(|(name, _)| name.clone());
+            let set =
+                upstream.set.iter().map(|(name, value)| format!(" {name}={}", value.expose()));
+            let removed = upstream.remove.iter().map(|name| format!(" -{name}"));
+            let changes =
+                set.chain(removed).chain(upstream.target.iter().map(|target| format!(" {target}")));
+            format!("allow{}", changes.collect::<String>())
+        }
+        Outcome::Respond(reply) => {
+            let json: Json = serde_json::from_str(&reply.body).unwrap_or_default();
+            let text =
+                json["message"].as_str().or(json["error_msg"].as_str()).unwrap_or(&reply.body);
+            format!("{} {text}", reply.status.as_u16())
+        }
+        Outcome::Refuse(refusal) => {
+            format!("{} {}", refusal.reason.status().as_u16(), refusal.reason.code())
+        }
+        Outcome::Variables(_) => "variables".to_owned(),
     }
 }
 

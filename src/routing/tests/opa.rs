@@ -1,7 +1,6 @@
-//! Routes, and the `opa` plugin in each dialect.
+//! The `opa` plugin in each dialect.
 
 use super::*;
-use crate::request::{Body, Peer, add_header};
 
 /// Each denies with its input in the body or a header.
 const APISIX_ECHO: &str = "package p\nreason := input";
@@ -10,41 +9,10 @@ const ENVOY_ECHO: &str =
 const DAPR_ECHO: &str =
     "package http\nallow := {\"additional_headers\": {\"input\": json.marshal(input.request)}}";
 
-fn load(config: &str, files: &[(&str, &[u8])]) -> Rig {
-    let (snapshot, found) = load_files(&[files, &[("config.yaml", config.as_bytes())]].concat());
-    Rig { snapshot: snapshot.expect(&found), world: StandIn::default() }
-}
-
 /// One route for every path, whose plugin has these options and this module.
 fn opa(options: &str, rego: &str) -> Rig {
     let plugin = format!("{{{options}, rego: {}}}", json!(rego));
     load(&format!("routes: [{{uri: /*, plugins: {{opa: {plugin}}}}}]"), &[])
-}
-
-fn get(target: &str, headers: &[(&str, &str)]) -> Incoming {
-    let peer = |address: &str| Peer { address: address.parse().ok(), ..Peer::default() };
-    let mut incoming = Incoming {
-        target: target.into(),
-        authority: "API.example:8443".into(),
-        protocol: "HTTP/1.1".into(),
-        headers: pairs([]),
-        source: peer("192.0.2.1:4000"),
-        destination: peer("192.0.2.2:10000"),
-        ..request()
-    };
-    for (name, text) in headers {
-        add_header(&mut incoming.headers, &mut incoming.repeated, name, (*text).to_owned());
-    }
-    incoming
-}
-
-fn post(kind: &str, body: &str) -> Incoming {
-    let body = Body::Whole(body.to_owned().into());
-    Incoming { method: "POST".into(), body, ..get("/", &[("content-type", kind)]) }
-}
-
-fn parsed(text: &Json) -> Json {
-    serde_json::from_str(text.as_str().unwrap()).unwrap()
 }
 
 fn untouched() -> Json {
@@ -113,7 +81,7 @@ async fn apisix_input() {
     let input = parsed(&opa(options, APISIX_ECHO).check(get("/", &[])).await["body"]);
     assert_eq!(
         json!([input["route"]["id"], input["route"]["uri"], input["service"], input["consumer"]]),
-        json!(["1", "/*", null, null])
+        json!(["arr_1", "/*", null, null])
     );
 }
 
@@ -349,7 +317,7 @@ async fn the_most_specific_route_is_taken() {
     let named = Incoming { extensions: pairs([("route", "/api/*")]), ..get("/", &[]) };
     assert_eq!(route(named).await.as_deref(), Some("/api/*"));
     let narrow = load("routes: [{uri: /a, plugins: {}}]", &[]);
-    assert_refused(&narrow.check(get("/b", &[])).await, &["404 denied:route"]);
+    assert_eq!(narrow.ask("/b", &[]).await, "404 404 Route Not Found");
 }
 
 #[tokio::test]
@@ -419,13 +387,12 @@ fn mistakes_are_reported_on_their_line() {
         (plugin("policy: p, input: {a: $http_}"), "template is not valid"),
         (plugin("policy: p, readBody: false"), "needs `input: dapr`"),
         (plugin("policy: p, dry-run: true"), "not a known key"),
-        (plugin("policy: p/allow, input: dapr, defaultStatus: 99"), "not a status"),
+        (plugin("policy: p/allow, input: dapr, defaultStatus: 99"), "write a status"),
         (plugin("policy: p/allow, input: gatekeeper, header_values: one"), "is not known"),
         (plugin("policy: p, host: opa.example"), "write a URL"),
         (plugin("policy: p, host: 'http://opa.example', timeout: 0"), "out of range"),
         (plugin("policy: p, host: 'http://opa.example', rego: package p"), "cannot be used"),
         (plugin("input: dapr, rego: 'package http; allow if =='"), "error"),
-        ("{uri: /b, plugins: {key-auth: {}}}".into(), "not a known key"),
         ("{uri: /b, plugins: {ezoidc: {}}}".into(), "has no policy"),
         ("{uri: b, plugins: {}}".into(), "starts with `/`"),
         ("{uri: '/b/{id}', plugins: {}}".into(), "in place of"),

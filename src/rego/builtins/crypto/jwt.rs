@@ -2,23 +2,23 @@
 
 use super::keys::{self, PrivateKey};
 use super::mac;
-use crate::public_key::{self, Curve, Jwk, PublicKey};
+use crate::jws::{self, RSA_BYTES, Scheme};
+use crate::public_key::{self, Jwk, PublicKey};
 use crate::rego::builtins::encoding::{base64_url, hex};
 use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, bytes, json, pure, varying};
 use crate::rego::{Value, value};
+use aws_lc_rs::constant_time;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
     self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair, RsaPublicKeyComponents,
     UnparsedPublicKey,
 };
-use aws_lc_rs::{constant_time, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
 
 const MAX_NESTING: usize = 8;
-const RSA_BYTES: std::ops::RangeInclusive<usize> = 256..=1024;
 const UNSUPPORTED_KEY: Stop = Stop::Refused(
     "an RSA key needs 2048 to 8192 bits, and to sign all of its numbers; see docs/rego.md",
 );
@@ -51,33 +51,6 @@ pub const ALL: &[Entry] = &[
     pure("io.jwt.verify_rs384", 2, verify),
     pure("io.jwt.verify_rs512", 2, verify),
 ];
-
-#[derive(Clone, Copy)]
-enum Scheme {
-    Hmac(hmac::Algorithm),
-    Rsa(&'static aws::RsaParameters, &'static dyn aws::RsaEncoding),
-    Ec(Curve, &'static aws::EcdsaVerificationAlgorithm),
-    Ed25519,
-}
-
-fn scheme(algorithm: &str) -> Option<Scheme> {
-    Some(match algorithm {
-        "HS256" => Scheme::Hmac(hmac::HMAC_SHA256),
-        "HS384" => Scheme::Hmac(hmac::HMAC_SHA384),
-        "HS512" => Scheme::Hmac(hmac::HMAC_SHA512),
-        "RS256" => Scheme::Rsa(&aws::RSA_PKCS1_2048_8192_SHA256, &aws::RSA_PKCS1_SHA256),
-        "RS384" => Scheme::Rsa(&aws::RSA_PKCS1_2048_8192_SHA384, &aws::RSA_PKCS1_SHA384),
-        "RS512" => Scheme::Rsa(&aws::RSA_PKCS1_2048_8192_SHA512, &aws::RSA_PKCS1_SHA512),
-        "PS256" => Scheme::Rsa(&aws::RSA_PSS_2048_8192_SHA256, &aws::RSA_PSS_SHA256),
-        "PS384" => Scheme::Rsa(&aws::RSA_PSS_2048_8192_SHA384, &aws::RSA_PSS_SHA384),
-        "PS512" => Scheme::Rsa(&aws::RSA_PSS_2048_8192_SHA512, &aws::RSA_PSS_SHA512),
-        "ES256" => Scheme::Ec(Curve::P256, &aws::ECDSA_P256_SHA256_FIXED),
-        "ES384" => Scheme::Ec(Curve::P384, &aws::ECDSA_P384_SHA384_FIXED),
-        "ES512" => Scheme::Ec(Curve::P521, &aws::ECDSA_P521_SHA512_FIXED),
-        "EdDSA" => Scheme::Ed25519,
-        _ => return None,
-    })
-}
 
 enum Material {
     Public(PublicKey),
@@ -122,7 +95,7 @@ impl Key {
                 _ if json.get("crv").is_some_and(|curve| curve == "X25519") => Material::Other,
                 _ => return Err(Stop::Undefined),
             };
-            match jwk.alg.as_deref().filter(|alg| scheme(alg).is_none()) {
+            match jwk.alg.as_deref().filter(|alg| Scheme::named(alg).is_none()) {
                 Some(alg) if OTHER_ALGORITHMS.iter().any(|known| alg.starts_with(known)) => {}
                 Some(_) => return Err(Stop::Undefined),
                 None => {
@@ -136,7 +109,7 @@ impl Key {
 
     fn verifies(&self, algorithm: &str, token: &Token<'_>) -> Result<bool, Stop> {
         let (message, signature) = (token.signed.as_bytes(), base64_url(token.signature)?);
-        let verified = match (scheme(algorithm), &self.material) {
+        let verified = match (Scheme::named(algorithm), &self.material) {
             (Some(Scheme::Hmac(hash)), Material::Secret(secret)) => {
                 constant_time::verify_slices_are_equal(&mac(hash, secret, message), &signature)
             }
@@ -351,7 +324,7 @@ fn sign(header: &str, payload: &str, key: &str) -> Outcome {
     let (message, random, private) =
         (signed.as_bytes(), SystemRandom::new(), PrivateKey::from_jwk(&jwk));
     let parts = private.as_ref().map(|key| (&key.public, key.numbers.as_slice()));
-    let signature = match (field("alg").and_then(scheme).or_undefined()?, parts) {
+    let signature = match (field("alg").and_then(Scheme::named).or_undefined()?, parts) {
         (Scheme::Hmac(hash), _) => mac(hash, &secret_of(&jwk).or_undefined()?, message),
         (
             Scheme::Rsa(_, padding),
@@ -362,15 +335,12 @@ fn sign(header: &str, payload: &str, key: &str) -> Outcome {
             let components =
                 aws_lc_rs::rsa::KeyPairComponents { public_key, d, p, q, dP: dp, dQ: dq, qInv: qi };
             let pair = RsaKeyPair::from_components(&components).map_err(|_| UNSUPPORTED_KEY)?;
-            let mut signature = vec![0; pair.public_modulus_len()];
-            pair.sign(padding, &random, message, &mut signature)
-                .or_undefined()
-                .map(|()| signature)?
+            jws::sign_rsa(&pair, padding, message).or_undefined()?
         }
         (Scheme::Ec(curve, _), Some((PublicKey::Ec { curve: actual, point }, [scalar]))) => {
             (curve == *actual).then_some(()).ok_or(OTHER_CURVE)?;
             let pair = EcdsaKeyPair::from_private_key_and_public_key(
-                keys::signing_algorithm(curve),
+                jws::signing_algorithm(curve),
                 &curve.padded(scalar).or_undefined()?,
                 point,
             );

@@ -1,10 +1,11 @@
 //! Private keys: from PEM or a JSON Web Key, and into the shapes that OPA gives them.
 
+use crate::jws::signing_algorithm;
 use crate::public_key::{self, Curve, Jwk, PublicKey, without_leading_zeros};
 use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, encoding, pure};
 use crate::rego::{Value, value};
 use aws_lc_rs::encoding::AsBigEndian;
-use aws_lc_rs::signature::{self, EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair};
+use aws_lc_rs::signature::{EcdsaKeyPair, Ed25519KeyPair, KeyPair};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use serde::Deserialize;
@@ -43,14 +44,6 @@ pub fn is_pem(bytes: &[u8]) -> bool {
 /// PEM as it is; anything else must be base64.
 pub fn unwrapped(text: &str) -> Result<Vec<u8>, Stop> {
     if is_pem(text.as_bytes()) { Ok(text.into()) } else { encoding::base64(text) }
-}
-
-pub fn signing_algorithm(curve: Curve) -> &'static EcdsaSigningAlgorithm {
-    match curve {
-        Curve::P256 => &signature::ECDSA_P256_SHA256_FIXED_SIGNING,
-        Curve::P384 => &signature::ECDSA_P384_SHA384_FIXED_SIGNING,
-        Curve::P521 => &signature::ECDSA_P521_SHA512_FIXED_SIGNING,
-    }
 }
 
 fn parse_as_jwk(call: &mut Call<'_>) -> Outcome {

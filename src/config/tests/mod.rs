@@ -1,15 +1,27 @@
+mod objects;
+
 use super::*;
 use std::fmt::Write;
 
 /// Loads `config.yaml` among `files`, and gives the findings with the folder's name removed.
 pub fn load_files(files: &[(&str, &[u8])]) -> (Option<Snapshot>, String) {
+    load_in(files, &[])
+}
+
+/// The same, with these environment variables.
+pub fn load_in(files: &[(&str, &[u8])], variables: &[(&str, &str)]) -> (Option<Snapshot>, String) {
+    let variables =
+        variables.iter().map(|(name, text)| ((*name).to_owned(), (*text).to_owned())).collect();
     let folder = tempfile::tempdir().unwrap();
     for (name, content) in files {
         let path = folder.path().join(name);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         std::fs::write(path, content).unwrap();
     }
-    let loaded = load(&folder.path().join("config.yaml"), &Environment::default());
+    let loaded = load(
+        &folder.path().join("config.yaml"),
+        &Environment { variables, ..Environment::default() },
+    );
     (
         loaded.snapshot,
         loaded.found.to_string().replace(&format!("{}/", folder.path().display()), ""),
@@ -242,9 +254,17 @@ fn listeners_have_the_documented_defaults() {
     let path = folder.path().join("config.yaml");
     std::fs::write(&path, "policy: ''").unwrap();
     let addresses = |port: Option<&str>| {
-        let snapshot =
-            load(&path, &Environment { port: port.map(str::to_owned), ..Environment::default() })
-                .snapshot?;
+        let snapshot = load(
+            &path,
+            &Environment {
+                variables: port
+                    .map(|port| ("PORT".to_owned(), port.to_owned()))
+                    .into_iter()
+                    .collect(),
+                ..Environment::default()
+            },
+        )
+        .snapshot?;
         Some(Role::ALL.map(|role| snapshot.listeners.get(role).address.to_string()))
     };
     assert_eq!(addresses(None).unwrap(), ["0.0.0.0:3501", "127.0.0.1:9191", "127.0.0.1:9180"]);

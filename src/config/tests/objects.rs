@@ -1,0 +1,104 @@
+//! Mistakes in APISIX's objects.
+
+use super::*;
+
+#[test]
+fn every_mistake_is_named_on_its_line() {
+    check_marked(
+        r#"
+routes:
+  - uri: /a
+    methdos: [GET] #! did you mean `methods`?
+    hosts: ["a.example:80"] #! without scheme
+    status: 2 #! is not one of the choices
+    filter_func: "function() end" #! runs no Lua
+    vars: [[arg_a, "!=", b]] #! ~= (unequal)
+    plugins:
+      key-auht: {} #! did you mean `key-auth`?
+      key-auth: {haeder: a} #! did you mean `header`?
+      serverless-pre-function: {} #! for the `opa` plugin
+      ip-restriction:
+        whitelist: [10.0.0.0/33] #! write an address or a range
+      uri-blocker:
+        block_rules: [a, "("] #! rule 2 of
+        _meta: {filter: [[urii, ==, a]]} #! did you mean `uri`?
+      multi-auth:
+        auth_plugins:
+          - basic-auth: {realm: 'a"b'} #! printable ASCII
+          - opa: {} #! cannot hold `opa`
+      acl: {} #! has no labels
+      consumer-restriction: {type: consumer_nam} #! did you mean `consumer_name`?
+      forward-auth: {uri: "$env://UNSET", timeuot: 1} #! did you mean `timeout`? #! `$env://UNSET` is not set
+  - {uri: /b, uris: [/c], plugins: {}} #! is set twice, in two spellings
+  - {uri: /d, plugins: [key-auth]} #! is not a map
+  - {uri: /e, plugins: {}, desc: "${{UNSET}}"} #! `UNSET` is not set
+services: {id: 1} #! is not a list
+plugin_configs:
+  - {id: 1, hosts: [a]} #! not a known key
+  - {id: 2}
+  - {id: "2"} #! two plugin_configs
+global_rules:
+  - {id: 1, plugins: {public-api: {}}} #! a global_rule cannot have
+consumer_groups:
+  - {id: g, plugins: {key-auth: {}}} #! put it on a route
+secrets:
+  - {id: aws/1} #! only Vault
+consumers:
+  - {username: a b} #! use letters
+  - {username: ana, plugins: {key-auth: {key: same}}}
+  - {username: ana} #! two consumers
+  - username: bo
+    plugins:
+      key-auth: {key: same} #! a credential of `ana` has the same `key`
+      basic-auth: {username: bo, password: ""} #! cannot be empty
+      jwt-auth: {key: bo} #! `secret` is required for HS256
+      hmac-auth: {key_id: bo, secret_key: "$secret://vault/x"} #! vault/ID/PATH/FIELD
+  - {id: bo/credentials/1, plugins: {jwt-auth: {key: a, algorithm: RS256, public_key: x}}} #! not a key for RS256
+  - {id: bo/credentials/2, plugins: {jwt-auth: {key: b, vault: {}}}} #! at the top of the file
+  - {id: bo/credentials/3, plugins: {key-auth: {key: c, expires_at: 1900000000000}}} #! write a date
+  - {id: bo/credentials/4, plugins: {key-auth: {key_sha256: abc}}} #! 64 hex digits
+  - {id: bo/credentials/5, plugins: {acl: {}}} #! one authentication plugin
+  - {id: cy/credentials/1, plugins: {key-auth: {key: d}}} #! names no consumer
+"#,
+    );
+}
+
+#[test]
+fn a_standalone_file_loads_with_warnings() {
+    let text = r#"
+upstreams: #! ignores `cors`, `enable_websocket`, `proxy-rewrite`, `upstream`, `upstream_id`, `upstreams`
+  - {id: 1, nodes: {"${{UNSET}}:80": 1}}
+routes:
+  - {id: 1, uri: /open, upstream: {nodes: ["${{UNSET}}"]}, create_time: 1, labels: {a: b}}
+  - uri: /a
+    upstream_id: 1
+    enable_websocket: true
+    plugins:
+      proxy-rewrite: {anything: 1}
+      cors:
+      key-auth: {key: secret} #! belongs in a consumer's credential
+  - {uri: /a, plugins: {}} #! takes the same requests
+  - {uri: /b, service_id: 9} #! names no object
+  - {uri: /apisix/plugin/jwt/sign, plugins: {public-api: {}, key-auth: {anonymous_consumer: a}}} #! no guard
+  - {uri: /sign, plugins: {public-api: {uri: /apisix/plugin/jwt/sign}, basic-auth: {}}}
+consumers:
+  - {username: a, group_id: gone} #! names no group
+  - {username: b, plugins: {hmac-auth: {access_key: a, secret_key: b, clock_skew: 0}}} #! before 3.11
+  - {username: c, plugins: {key-auth: {key: "$secret://vault/9/c/key"}}} #! no usable `vault/9`
+#END
+"#;
+    check_marked(text);
+    assert!(load_files(&[("config.yaml", text.as_bytes())]).0.is_some());
+}
+
+#[test]
+fn no_error_quotes_a_credential() {
+    let plugins = [
+        "key-auth: {key: hunter2}",
+        "basic-auth: {username: 'a:hunter2', password: [hunter2]}",
+        "jwt-auth: {key: hunter2, secret: hunter2!, base64_secret: true}",
+    ];
+    let consumer = |name| format!("{{username: {name}, plugins: {{{}}}}}", plugins.join(", "));
+    let found = findings(&format!("consumers: [{}, {}]", consumer("a"), consumer("b")));
+    assert!(found.matches(": error: ").count() == 3 && !found.contains("hunter2"), "{found}");
+}

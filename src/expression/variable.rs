@@ -1,0 +1,164 @@
+//! The names by which expressions, templates and keys refer to a request.
+
+use crate::decision::Refusal;
+use crate::diagnostic::suggest;
+use crate::rego::value;
+use crate::request::{Consumer, Http, Routed};
+use crate::token::Identity;
+use serde_json::Value;
+use serde_json_path::JsonPath;
+use std::borrow::Cow;
+
+/// What variables are read from.
+#[derive(Clone, Copy)]
+pub struct Facts<'a> {
+    pub http: &'a Http,
+    pub routed: &'a Routed,
+    pub consumer: Option<&'a Consumer>,
+    /// Verified by an issuer or by Envoy, and never by a consumer's own key.
+    pub identity: Option<&'a Identity>,
+}
+
+type Read = for<'a> fn(&Facts<'a>) -> Option<Cow<'a, str>>;
+
+const NAMED: [(&str, Read); 24] = [
+    ("args", |facts| facts.http.raw_query().map(Cow::from)),
+    ("binary_remote_addr", |facts| owned(facts.http.remote_addr)),
+    ("consumer_group_id", |facts| borrowed(facts.consumer?.group.as_ref()?)),
+    ("consumer_name", |facts| borrowed(&facts.consumer?.username)),
+    ("content_length", |facts| borrowed(facts.http.header("content-length")?)),
+    ("content_type", |facts| borrowed(facts.http.header("content-type")?)),
+    ("host", |facts| borrowed(&facts.http.host)),
+    ("http_host", |facts| borrowed(&facts.http.sent.authority)),
+    ("jwt_issuer", |facts| borrowed(facts.identity?.issuer.as_ref()?)),
+    ("jwt_sub", |facts| owned(facts.identity?.subject.as_ref().map(value::plain_text))),
+    ("query_string", |facts| facts.http.raw_query().map(Cow::from)),
+    ("real_request_uri", |facts| borrowed(&facts.http.sent.target)),
+    ("remote_addr", |facts| owned(facts.http.remote_addr)),
+    ("remote_port", |facts| owned(Some(facts.http.sent.source.address?.port()))),
+    ("request_method", |facts| borrowed(&facts.http.sent.method)),
+    ("request_uri", |facts| Some(facts.http.request_uri())),
+    ("route_id", |facts| borrowed(facts.routed.id()?)),
+    ("route_name", |facts| borrowed(facts.routed.route.as_ref()?.name.as_ref()?)),
+    ("scheme", |facts| borrowed(&facts.http.sent.scheme)),
+    ("server_addr", |facts| owned(Some(facts.http.sent.destination.address?.ip()))),
+    ("server_port", |facts| owned(Some(facts.http.sent.destination.address?.port()))),
+    ("service_id", |facts| borrowed(&facts.routed.service.as_ref()?.id)),
+    ("service_name", |facts| borrowed(facts.routed.service.as_ref()?.name.as_ref()?)),
+    ("uri", |facts| borrowed(&facts.http.path)),
+];
+
+#[expect(clippy::unnecessary_wraps, reason = "it ends a `Read`")]
+fn borrowed(text: &str) -> Option<Cow<'_, str>> {
+    Some(text.into())
+}
+
+fn owned(value: Option<impl ToString>) -> Option<Cow<'static, str>> {
+    value.map(|value| value.to_string().into())
+}
+
+#[derive(Clone, Debug)]
+pub enum Variable {
+    Named(Read),
+    /// In lower case, with dashes.
+    Header(String),
+    Parameter(String),
+    Cookie(String),
+    Claim(String),
+    FormField(String),
+    BodyField(Vec<String>),
+    BodyQuery(JsonPath),
+}
+
+/// The value of a variable that is set.
+pub enum Reading<'a> {
+    Text(Cow<'a, str>),
+    /// Neither a string nor null.
+    Json(Cow<'a, Value>),
+}
+
+impl Variable {
+    /// The error is the remedy.
+    pub fn parse(name: &str) -> Result<Self, String> {
+        let after = |prefix| {
+            let rest = name
+                .strip_prefix(prefix)
+                .filter(|rest| !rest.is_empty() && !rest.contains(char::is_whitespace));
+            rest.map(str::to_owned)
+        };
+        if let Some((_, read)) = NAMED.iter().find(|(known, _)| *known == name) {
+            return Ok(Self::Named(*read));
+        } else if let Some(path) = name.strip_prefix("post_arg.").filter(|path| !path.is_empty()) {
+            return if path.contains(['[', '*']) || path.contains("..") || path.starts_with('.') {
+                let dot = if path.starts_with('[') { "" } else { "." };
+                JsonPath::parse(&format!("${dot}{path}"))
+                    .map(Self::BodyQuery)
+                    .map_err(|_| "correct the JSONPath after `post_arg.`".to_owned())
+            } else {
+                Ok(Self::BodyField(path.split('.').map(str::to_owned).collect()))
+            };
+        }
+        // Only the dashed spelling: a client must not outdo a trusted `x-role` with `x_role`.
+        let header =
+            after("http_").map(|name| Self::Header(name.to_ascii_lowercase().replace('_', "-")));
+        header
+            .or_else(|| after("arg_").map(Self::Parameter))
+            .or_else(|| after("cookie_").map(Self::Cookie))
+            .or_else(|| after("jwt_claim_").map(Self::Claim))
+            .or_else(|| after("post_arg_").map(Self::FormField))
+            .ok_or_else(|| {
+                let names = NAMED.map(|(name, _)| name);
+                let prefixed =
+                    "`http_NAME`, `arg_NAME`, `cookie_NAME`, `jwt_claim_NAME`, `post_arg.PATH`";
+                suggest(name, names, format!("use {prefixed} or one of: {}", names.join(", ")))
+            })
+    }
+
+    /// Fails if it needs a body that is not there, or not readable.
+    pub fn read<'a>(&self, facts: &Facts<'a>) -> Result<Option<Reading<'a>>, Refusal> {
+        let http = facts.http;
+        let text = match self {
+            Self::Named(read) => read(facts),
+            Self::Header(name) => http.header(name).map(Cow::from),
+            Self::Parameter(name) => http.parameter(name),
+            Self::Cookie(name) => http.cookie(name).map(Cow::from),
+            Self::FormField(name) => http.form_field(name)?.map(Cow::from),
+            Self::Claim(name) => {
+                let claim =
+                    facts.identity.and_then(|identity| value::get(&identity.claims, name.as_str()));
+                return Ok(claim
+                    .and_then(|claim| Reading::of(Cow::Owned(serde_json::to_value(claim).ok()?))));
+            }
+            Self::BodyField(keys) => {
+                let field =
+                    keys.iter().try_fold(http.body_fields()?, |object, key| object.get(key));
+                return Ok(field.map(Cow::Borrowed).and_then(Reading::of));
+            }
+            Self::BodyQuery(path) => {
+                let found: Vec<Value> =
+                    path.query(http.body_fields()?).into_iter().cloned().collect();
+                return Ok((!found.is_empty()).then(|| Reading::Json(Cow::Owned(found.into()))));
+            }
+        };
+        Ok(text.map(Reading::Text))
+    }
+
+    /// A value that is not text gives its JSON.
+    pub fn text<'a>(&self, facts: &Facts<'a>) -> Result<Option<Cow<'a, str>>, Refusal> {
+        Ok(self.read(facts)?.map(|reading| match reading {
+            Reading::Text(text) => text,
+            Reading::Json(json) => json.to_string().into(),
+        }))
+    }
+}
+
+impl<'a> Reading<'a> {
+    fn of(json: Cow<'a, Value>) -> Option<Self> {
+        match json {
+            Cow::Borrowed(Value::Null) | Cow::Owned(Value::Null) => None,
+            Cow::Borrowed(Value::String(text)) => Some(Self::Text(text.into())),
+            Cow::Owned(Value::String(text)) => Some(Self::Text(text.into())),
+            other => Some(Self::Json(other)),
+        }
+    }
+}

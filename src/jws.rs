@@ -1,0 +1,108 @@
+//! The signature algorithms of JSON Web Tokens (RFC 7518 and RFC 8037).
+
+use crate::public_key::{Curve, PublicKey};
+use aws_lc_rs::hmac;
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::{
+    self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair, RsaPublicKeyComponents,
+    UnparsedPublicKey,
+};
+
+pub const RSA_BYTES: std::ops::RangeInclusive<usize> = 256..=1024;
+
+#[derive(Clone, Copy)]
+pub enum Scheme {
+    Hmac(hmac::Algorithm),
+    Rsa(&'static aws::RsaParameters, &'static dyn aws::RsaEncoding),
+    Ec(Curve, &'static aws::EcdsaVerificationAlgorithm),
+    Ed25519,
+}
+
+impl Scheme {
+    /// By its exact name.
+    pub fn named(algorithm: &str) -> Option<Self> {
+        Some(match algorithm {
+            "HS256" => Self::Hmac(hmac::HMAC_SHA256),
+            "HS384" => Self::Hmac(hmac::HMAC_SHA384),
+            "HS512" => Self::Hmac(hmac::HMAC_SHA512),
+            "RS256" => Self::Rsa(&aws::RSA_PKCS1_2048_8192_SHA256, &aws::RSA_PKCS1_SHA256),
+            "RS384" => Self::Rsa(&aws::RSA_PKCS1_2048_8192_SHA384, &aws::RSA_PKCS1_SHA384),
+            "RS512" => Self::Rsa(&aws::RSA_PKCS1_2048_8192_SHA512, &aws::RSA_PKCS1_SHA512),
+            "PS256" => Self::Rsa(&aws::RSA_PSS_2048_8192_SHA256, &aws::RSA_PSS_SHA256),
+            "PS384" => Self::Rsa(&aws::RSA_PSS_2048_8192_SHA384, &aws::RSA_PSS_SHA384),
+            "PS512" => Self::Rsa(&aws::RSA_PSS_2048_8192_SHA512, &aws::RSA_PSS_SHA512),
+            "ES256" => Self::Ec(Curve::P256, &aws::ECDSA_P256_SHA256_FIXED),
+            "ES384" => Self::Ec(Curve::P384, &aws::ECDSA_P384_SHA384_FIXED),
+            "ES512" => Self::Ec(Curve::P521, &aws::ECDSA_P521_SHA512_FIXED),
+            "EdDSA" => Self::Ed25519,
+            _ => return None,
+        })
+    }
+
+    pub fn fits(self, key: &PublicKey) -> bool {
+        match (self, key) {
+            (Self::Rsa(..), PublicKey::Rsa { modulus, .. }) => RSA_BYTES.contains(&modulus.len()),
+            (Self::Ec(named, _), PublicKey::Ec { curve, .. }) => named == *curve,
+            (Self::Ed25519, PublicKey::Ed25519(_)) => true,
+            _ => false,
+        }
+    }
+
+    pub fn verifies(self, key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
+        let verified = match (self, key) {
+            (Self::Rsa(parameters, _), PublicKey::Rsa { modulus, exponent }) => {
+                RsaPublicKeyComponents { n: modulus, e: exponent }
+                    .verify(parameters, message, signature)
+            }
+            (Self::Ec(_, parameters), PublicKey::Ec { point, .. }) => {
+                UnparsedPublicKey::new(parameters, point).verify(message, signature)
+            }
+            (Self::Ed25519, PublicKey::Ed25519(key)) => {
+                UnparsedPublicKey::new(&aws::ED25519, key).verify(message, signature)
+            }
+            _ => return false,
+        };
+        verified.is_ok()
+    }
+
+    /// With a private key in PKCS #8, PKCS #1 or SEC 1. `None` if it is not one for this scheme.
+    pub fn sign(self, der: &[u8], message: &[u8]) -> Option<Vec<u8>> {
+        match self {
+            Self::Hmac(_) => None,
+            Self::Rsa(_, padding) => sign_rsa(&rsa_pair(der)?, padding, message),
+            Self::Ec(curve, _) => {
+                let pair =
+                    EcdsaKeyPair::from_private_key_der(signing_algorithm(curve), der).ok()?;
+                Some(pair.sign(&SystemRandom::new(), message).ok()?.as_ref().to_vec())
+            }
+            Self::Ed25519 => Some(
+                Ed25519KeyPair::from_pkcs8_maybe_unchecked(der)
+                    .ok()?
+                    .sign(message)
+                    .as_ref()
+                    .to_vec(),
+            ),
+        }
+    }
+}
+
+pub fn signing_algorithm(curve: Curve) -> &'static aws::EcdsaSigningAlgorithm {
+    match curve {
+        Curve::P256 => &aws::ECDSA_P256_SHA256_FIXED_SIGNING,
+        Curve::P384 => &aws::ECDSA_P384_SHA384_FIXED_SIGNING,
+        Curve::P521 => &aws::ECDSA_P521_SHA512_FIXED_SIGNING,
+    }
+}
+
+pub fn rsa_pair(der: &[u8]) -> Option<RsaKeyPair> {
+    RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)).ok()
+}
+
+pub fn sign_rsa(
+    pair: &RsaKeyPair,
+    padding: &'static dyn aws::RsaEncoding,
+    message: &[u8],
+) -> Option<Vec<u8>> {
+    let mut signature = vec![0; pair.public_modulus_len()];
+    pair.sign(padding, &SystemRandom::new(), message, &mut signature).ok().map(|()| signature)
+}

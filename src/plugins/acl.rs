@@ -1,0 +1,186 @@
+//! `acl`: admits by the labels of a consumer, or by a claim of a verified identity.
+
+use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::decision::{Reason, Response};
+use crate::expression::Pattern;
+use crate::token::Identity;
+use crate::yaml::{OneOrMany, Text};
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::Value;
+use serde_json_path::JsonPath;
+use std::collections::BTreeMap;
+
+type Labels = BTreeMap<String, OneOrMany<String>>;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    #[serde(deserialize_with = "crate::yaml::present")]
+    allow_labels: Option<Labels>,
+    deny_labels: Labels,
+    rejected_code: Option<Text<StatusCode>>,
+    rejected_msg: Option<String>,
+    external_user_label_field: Option<String>,
+    external_user_label_field_key: Option<String>,
+    external_user_label_field_parser: Option<Parser>,
+    external_user_label_field_separator: Option<String>,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+enum Parser {
+    SegmentedText,
+    Json,
+    Table,
+}
+
+pub struct Acl {
+    allow: Option<Labels>,
+    deny: Labels,
+    status: StatusCode,
+    message: String,
+    claim: Claim,
+}
+
+/// The one label that an identity has.
+struct Claim {
+    label: String,
+    field: String,
+    path: Option<JsonPath>,
+    parser: Option<Parser>,
+    separator: Option<Pattern>,
+}
+
+/// A JSON array, or text with commas between its values.
+fn values_in(text: &str) -> Vec<String> {
+    let listed =
+        text.starts_with('[').then(|| serde_json::from_str::<Vec<Value>>(text).ok()).flatten();
+    // An array that is not quite JSON must not slip past `deny_labels`.
+    let noise: &[char] =
+        if text.starts_with('[') { &['[', ']', '"', '\'', ' '] } else { &[' ', '\t'] };
+    listed.map_or_else(
+        || text.split(',').map(|value| value.trim_matches(noise).to_owned()).collect(),
+        |items| texts(&items),
+    )
+}
+
+fn texts(items: &[Value]) -> Vec<String> {
+    items.iter().map(|item| item.as_str().map_or_else(|| item.to_string(), str::to_owned)).collect()
+}
+
+impl Claim {
+    fn values(&self, identity: &Identity) -> Vec<String> {
+        let claims = serde_json::to_value(&identity.claims).unwrap_or_default();
+        let by_path =
+            || self.path.as_ref().map(|path| path.query(&claims).all()).unwrap_or_default();
+        let found = claims.get(&self.field).map_or_else(by_path, |claim| vec![claim]);
+        let values = |claim: &Value| match (claim, self.parser, &self.separator) {
+            (Value::Array(items), ..) => texts(items),
+            (Value::String(text), Some(Parser::SegmentedText), Some(separator)) => {
+                separator.split(text).into_iter().map(|value| value.trim().to_owned()).collect()
+            }
+            (Value::String(text), Some(Parser::Json), _) if text.starts_with('[') => {
+                values_in(text)
+            }
+            (Value::String(text), None, _) => values_in(text),
+            _ => Vec::new(),
+        };
+        found.into_iter().flat_map(values).collect()
+    }
+}
+
+impl Load for Acl {
+    const NAME: &str = "acl";
+    const STAGES: &[Stage] = &[Stage::Authorize];
+    const PRIORITY: i64 = 2410;
+
+    type Settings = Settings;
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        const SEPARATOR: &str = "external_user_label_field_separator";
+        if settings.allow_labels.is_none() && settings.deny_labels.is_empty() {
+            return loading.fail(
+                "",
+                "`acl` has no labels",
+                "give it `allow_labels` or `deny_labels`",
+            );
+        }
+        let field = settings.external_user_label_field.unwrap_or_else(|| "groups".to_owned());
+        let path = JsonPath::parse(&if field.starts_with('$') {
+            field.clone()
+        } else {
+            format!("$.{field}")
+        })
+        .ok();
+        if field.starts_with('$') && path.is_none() {
+            return loading.fail(
+                "external_user_label_field",
+                "`external_user_label_field` is not a JSONPath",
+                "write one such as `$..groups`",
+            );
+        }
+        let parser = settings.external_user_label_field_parser;
+        let separator = match settings
+            .external_user_label_field_separator
+            .map(|text| Pattern::new(&text, false))
+        {
+            Some(Err(remedy)) => {
+                return loading.fail(SEPARATOR, format!("`{SEPARATOR}` is not valid"), remedy);
+            }
+            None if parser == Some(Parser::SegmentedText) => {
+                return loading.fail("", format!("`segmented_text` needs `{SEPARATOR}`"), "add it");
+            }
+            separator => separator.and_then(Result::ok),
+        };
+        let label = settings.external_user_label_field_key.unwrap_or_else(|| field.clone());
+        Some(Self {
+            allow: settings.allow_labels,
+            deny: settings.deny_labels,
+            status: settings.rejected_code.map_or(StatusCode::FORBIDDEN, |status| status.0),
+            message: settings
+                .rejected_msg
+                .unwrap_or_else(|| "The consumer is forbidden.".to_owned()),
+            claim: Claim { label, field, path, parser, separator },
+        })
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for Acl {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (consumer, identity) = (exchange.consumer(), exchange.identity.as_deref());
+        if consumer.is_none() && identity.is_none() {
+            let detail = "acl: no plugin has authenticated the caller";
+            return Err(Response::new(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
+                .json("message", "Missing authentication.")
+                .into());
+        }
+        let values = |label: &str| match consumer {
+            Some(consumer) => consumer.label(label).map(|text| values_in(text)),
+            None => identity
+                .filter(|_| label == self.claim.label)
+                .map(|identity| self.claim.values(identity)),
+        };
+        let matching = |labels: &Labels| {
+            let holds = |(label, listed): &(&String, &OneOrMany<String>)| {
+                values(label).is_some_and(|own| own.iter().any(|value| listed.0.contains(value)))
+            };
+            labels.iter().find(holds).map(|(label, _)| label.clone())
+        };
+        let detail = match (matching(&self.deny), &self.allow) {
+            (Some(label), _) => format!("acl: the caller's `{label}` is among `deny_labels`"),
+            (None, Some(allowed)) if matching(allowed).is_none() => {
+                "acl: none of the caller's labels is among `allow_labels`".to_owned()
+            }
+            (None, _) => return Ok(()),
+        };
+        Err(Response::new(self.status, Reason::ConsumerDenied, detail)
+            .json("message", &self.message)
+            .into())
+    }
+
+    fn is_guard(&self) -> bool {
+        self.allow.is_some()
+    }
+}

@@ -1,0 +1,95 @@
+//! `basic-auth`
+
+use super::credential::{Expiry, Filled, Loaded, sha256};
+use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof, Realm, Scheme};
+use crate::diagnostic::Diagnostics;
+use crate::yaml::{Part, Text};
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use serde::Deserialize;
+use std::sync::Arc;
+
+const WRONG: &str = "Invalid user authorization";
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    realm: Option<Text<Realm>>,
+    hide_credentials: bool,
+    anonymous_consumer: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CredentialSettings {
+    username: Text<Filled>,
+    password: Text<Filled>,
+    expires_at: Option<Text<Expiry>>,
+}
+
+pub fn credential(
+    settings: CredentialSettings,
+    part: &Part,
+    found: &mut Diagnostics,
+) -> Option<Loaded> {
+    let [username, password] = [&settings.username, &settings.password]
+        .map(|text| text.0.0.trim_end_matches(['\r', '\n']));
+    if username.contains(':') {
+        found.push(part.error(
+            "username",
+            "`username` has a `:`, where the password would start",
+            "choose one without",
+        ));
+        return None;
+    }
+    Some((
+        Lookup::new(Scheme::Basic, username),
+        Proof::Password(sha256(password)),
+        settings.expires_at,
+    ))
+}
+
+pub struct BasicAuth;
+
+impl Method for BasicAuth {
+    const SCHEME: Scheme = Scheme::Basic;
+    const PRIORITY: i64 = 2520;
+    const CHALLENGE: (&str, &str) = ("Basic", "basic");
+    const MISSING: &str = "Missing authorization in request";
+
+    type Settings = Settings;
+
+    fn load(Settings { realm, hide_credentials, anonymous_consumer }: Settings) -> (Self, Common) {
+        let carriers = vec![Carrier::header(None, "authorization")];
+        (Self, Common { carriers, realm, hide_credentials, anonymous_consumer })
+    }
+
+    fn check(
+        &self,
+        presented: &str,
+        _: &Carrier,
+        attempt: &Attempt<'_>,
+    ) -> Result<Arc<Credential>, Failure> {
+        let (username, password) =
+            crate::request::basic_credentials(presented).ok_or_else(|| {
+                Failure::new(
+                    "Invalid authorization in request",
+                    "the header is not `Basic` and the base64 of `user:password`",
+                )
+            })?;
+        let (lookup, given) = (Lookup::new(Scheme::Basic, &username), sha256(&password));
+        let credential =
+            attempt.consumers.find(&lookup, attempt.now).map_err(|why| Failure::new(WRONG, why))?;
+        match &credential.proof {
+            Proof::Password(digest) if verify_slices_are_equal(digest, &given).is_ok() => {
+                Ok(credential)
+            }
+            _ => Err(Failure::new(
+                WRONG,
+                format!(
+                    "the password of `{}` is wrong",
+                    credential.holder.member.consumer.username
+                ),
+            )),
+        }
+    }
+}

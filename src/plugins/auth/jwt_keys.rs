@@ -1,0 +1,174 @@
+//! A `jwt-auth` credential: the keys that verify its tokens, and sign them.
+
+use super::credential::{Expiry, Filled, Loaded};
+use super::{Lookup, Proof, Scheme};
+use crate::diagnostic::Diagnostics;
+use crate::jws;
+use crate::public_key::{self, PublicKey};
+use crate::yaml::{FromText, Part, Text};
+use aws_lc_rs::hmac;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+const DEFAULT_LIFETIME_SECONDS: u64 = 86_400;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CredentialSettings {
+    key: Text<Filled>,
+    algorithm: Option<Text<Algorithm>>,
+    secret: Option<Text<Filled>>,
+    #[serde(default)]
+    base64_secret: bool,
+    public_key: Option<String>,
+    private_key: Option<String>,
+    exp: Option<u64>,
+    #[serde(default)]
+    lifetime_grace_period: u64,
+    #[serde(rename = "vault", default)]
+    _vault: IgnoredAny,
+    expires_at: Option<Text<Expiry>>,
+}
+
+pub struct Algorithm {
+    pub name: String,
+    scheme: jws::Scheme,
+}
+
+impl FromText for Algorithm {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        let name = text.to_ascii_uppercase().replace("EDDSA", "EdDSA");
+        let scheme = jws::Scheme::named(&name)
+            .ok_or("use HS, RS, ES or PS with 256, 384 or 512, or EdDSA")?;
+        Ok(Self { name, scheme })
+    }
+}
+
+pub struct JwtKeys {
+    pub algorithm: Algorithm,
+    /// `None` while Vault has not given them.
+    material: Option<Material>,
+    /// Of the tokens that we sign.
+    pub lifetime_seconds: u64,
+    pub grace_seconds: u64,
+}
+
+enum Material {
+    Secret(hmac::Algorithm, Vec<u8>),
+    Pair { public: PublicKey, private_der: Option<Vec<u8>> },
+}
+
+/// The fields that a credential with `vault: {}` takes from there. It needs the first.
+pub fn fields_in_vault(part: &Part) -> Vec<&'static str> {
+    let algorithm = part.get("algorithm").and_then(|name| Algorithm::from_text(name.text()?).ok());
+    if algorithm.is_none_or(|algorithm| matches!(algorithm.scheme, jws::Scheme::Hmac(_))) {
+        return vec!["secret"];
+    }
+    ["public_key", "private_key"].into_iter().filter(|field| !part.has(field)).collect()
+}
+
+pub fn credential(
+    settings: CredentialSettings,
+    part: &Part,
+    found: &mut Diagnostics,
+) -> Option<Loaded> {
+    let CredentialSettings { key, algorithm, exp, lifetime_grace_period, .. } = &settings;
+    let algorithm =
+        Algorithm::from_text(algorithm.as_ref().map_or("HS256", |given| &given.0.name)).ok()?;
+    let material = match material(&settings, &algorithm) {
+        Err((field, ..)) if part.has("vault") && !part.has(field) => None,
+        Err((field, message, remedy)) => {
+            found.push(part.error(field, format!("`{field}` {message}"), remedy));
+            return None;
+        }
+        Ok(material) => Some(material),
+    };
+    let keys = JwtKeys {
+        algorithm,
+        material,
+        lifetime_seconds: exp.unwrap_or(DEFAULT_LIFETIME_SECONDS),
+        grace_seconds: *lifetime_grace_period,
+    };
+    Some((
+        Lookup::new(Scheme::Jwt, key.0.0.trim()),
+        Proof::Jwt(Box::new(keys)),
+        settings.expires_at,
+    ))
+}
+
+/// The error is the field, what is wrong with it, and the remedy.
+fn material(
+    settings: &CredentialSettings,
+    Algorithm { name, scheme }: &Algorithm,
+) -> Result<Material, (&'static str, String, &'static str)> {
+    let missing = |field| (field, format!("is required for {name}"), "add it");
+    if let jws::Scheme::Hmac(hash) = scheme {
+        let text = &settings.secret.as_ref().ok_or_else(|| missing("secret"))?.0.0;
+        let bytes = if settings.base64_secret {
+            public_key::decode(text)
+        } else {
+            Some(text.clone().into_bytes())
+        };
+        let bytes = bytes.filter(|bytes| !bytes.is_empty());
+        return Ok(Material::Secret(
+            *hash,
+            bytes.ok_or((
+                "secret",
+                "is not base64".to_owned(),
+                "encode it, or remove `base64_secret`",
+            ))?,
+        ));
+    }
+    let public =
+        PublicKey::from_pem(settings.public_key.as_ref().ok_or_else(|| missing("public_key"))?);
+    let remedy = "give a public key or certificate in PEM; an RSA key needs 2048 bits or more";
+    let public = public.filter(|key| scheme.fits(key)).ok_or((
+        "public_key",
+        format!("is not a key for {name}"),
+        remedy,
+    ))?;
+    let private_der = settings.private_key.as_ref().map(|text| {
+        let der = crate::pem::private_der(text).map(|der| der.secret_der().to_vec());
+        let is_its_half = |der: &Vec<u8>| {
+            scheme.sign(der, b"").is_some_and(|signature| scheme.verifies(&public, b"", &signature))
+        };
+        der.filter(is_its_half).ok_or((
+            "private_key",
+            "is not the other half of `public_key`".to_owned(),
+            "give that, in PEM without a passphrase",
+        ))
+    });
+    Ok(Material::Pair { private_der: private_der.transpose()?, public })
+}
+
+impl JwtKeys {
+    /// `None` if the keys are not available.
+    pub fn verifies(&self, message: &str, signature: &[u8]) -> Option<bool> {
+        Some(match self.material.as_ref()? {
+            Material::Secret(hash, secret) => {
+                hmac::verify(&hmac::Key::new(*hash, secret), message.as_bytes(), signature).is_ok()
+            }
+            Material::Pair { public, .. } => {
+                self.algorithm.scheme.verifies(public, message.as_bytes(), signature)
+            }
+        })
+    }
+
+    /// A token with these claims. `None` without a key that can sign.
+    pub fn sign(&self, claims: &serde_json::Value) -> Option<String> {
+        let header = serde_json::json!({"alg": self.algorithm.name, "typ": "JWT"});
+        let message =
+            [&header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        let signature = match self.material.as_ref()? {
+            Material::Secret(hash, secret) => {
+                hmac::sign(&hmac::Key::new(*hash, secret), message.as_bytes()).as_ref().to_vec()
+            }
+            Material::Pair { private_der, .. } => {
+                self.algorithm.scheme.sign(private_der.as_ref()?, message.as_bytes())?
+            }
+        };
+        Some(format!("{message}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    }
+}

@@ -1,0 +1,275 @@
+//! The plugins that find out which consumer calls.
+
+mod basic;
+mod credential;
+mod hmac;
+mod jwt;
+mod jwt_keys;
+mod key;
+mod multi;
+
+pub use basic::BasicAuth;
+pub use credential::{Credential, Expiry, Lookup, Proof, Scheme};
+pub use hmac::HmacAuth;
+pub use jwt::JwtAuth;
+pub use jwt_keys::fields_in_vault;
+pub use key::KeyAuth;
+pub use multi::MultiAuth;
+
+use super::consumers::{Consumers, Member};
+use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::decision::{Reason, Response, Upstream};
+use crate::request::{Http, pairs};
+use crate::secret::Secret;
+use crate::yaml::{FromText, Text};
+use serde::de::DeserializeOwned;
+use std::borrow::Cow;
+use std::sync::{Arc, LazyLock};
+use std::time::SystemTime;
+
+/// The consumer that a request comes from.
+pub struct Caller {
+    pub member: Arc<Member>,
+    pub credential_id: Option<Arc<str>>,
+    pub is_anonymous: bool,
+    /// Where the request has its credential.
+    pub carrier: Option<Carrier>,
+}
+
+/// A place in a request.
+#[derive(Clone)]
+pub enum Carrier {
+    /// In lower case.
+    Header(Arc<str>),
+    Parameter(Arc<str>),
+    Cookie(Arc<str>),
+}
+
+impl Carrier {
+    fn header(name: Option<Text<http::HeaderName>>, default: &str) -> Self {
+        Self::Header(name.map_or_else(|| default.into(), |name| name.0.as_str().into()))
+    }
+
+    fn read<'a>(&self, http: &'a Http) -> Option<Cow<'a, str>> {
+        match self {
+            Self::Header(name) => http.header(name).map(Cow::from),
+            Self::Parameter(name) => http.parameter(name),
+            Self::Cookie(name) => http.cookie(name).map(Cow::from),
+        }
+    }
+
+    /// Keeps it from the upstream, and leaves what is beside it as it is.
+    pub fn hide(&self, http: &Http, upstream: &mut Upstream) {
+        match self {
+            Self::Header(name) => upstream.remove.push(name.to_string()),
+            Self::Parameter(name) => {
+                let target = upstream.target.as_ref().unwrap_or(&http.sent.target);
+                upstream.target = Some(pairs::without_parameter(target, name));
+            }
+            Self::Cookie(name) => {
+                let edited = upstream
+                    .set
+                    .iter()
+                    .find(|(name, _)| &**name == "cookie")
+                    .map(|(_, text)| &**text.expose());
+                let is_removed = upstream.remove.iter().any(|name| name == "cookie");
+                let header =
+                    edited.or(http.header("cookie").filter(|_| !is_removed)).unwrap_or_default();
+                match pairs::without_cookie(header, name) {
+                    rest if rest.is_empty() => upstream.remove_header("cookie"),
+                    rest => upstream.set_header("cookie".into(), Secret::new(rest)),
+                }
+            }
+        }
+    }
+}
+
+pub enum Failure {
+    /// `message` is for the caller, and `detail` for the log.
+    Refused { message: &'static str, detail: String },
+    /// The credential may be right, so no anonymous consumer takes its place.
+    Stop(Stop),
+}
+
+impl Failure {
+    fn new(message: &'static str, detail: impl Into<String>) -> Self {
+        Self::Refused { message, detail: detail.into() }
+    }
+}
+
+/// What a method checks a credential against.
+pub struct Attempt<'a> {
+    http: &'a Http,
+    consumers: &'a Consumers,
+    now: SystemTime,
+}
+
+/// One way to prove to be a consumer.
+pub trait Method: Send + Sync + Sized + 'static {
+    const SCHEME: Scheme;
+    const PRIORITY: i64;
+    /// The scheme in `WWW-Authenticate`, and the default realm.
+    const CHALLENGE: (&'static str, &'static str);
+    /// For a request that has nothing in any carrier.
+    const MISSING: &'static str;
+
+    type Settings: DeserializeOwned;
+
+    fn load(settings: Self::Settings) -> (Self, Common);
+
+    fn check(
+        &self,
+        presented: &str,
+        carrier: &Carrier,
+        attempt: &Attempt<'_>,
+    ) -> Result<Arc<Credential>, Failure>;
+}
+
+/// The settings that every method has.
+pub struct Common {
+    /// The first that has something is used, even if that is wrong.
+    carriers: Vec<Carrier>,
+    realm: Option<Text<Realm>>,
+    hide_credentials: bool,
+    anonymous_consumer: Option<String>,
+}
+
+pub struct Realm(String);
+
+impl FromText for Realm {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        let fits = |c: char| (' '..='~').contains(&c) && !"\"\\".contains(c);
+        text.chars()
+            .all(fits)
+            .then(|| Self(text.to_owned()))
+            .ok_or("use printable ASCII, without `\"` or `\\`")
+    }
+}
+
+pub struct Auth<M> {
+    method: M,
+    common: Common,
+}
+
+/// An [`Auth`] of any method.
+trait Authenticate: Plugin {
+    /// Changes the exchange only if it succeeds.
+    fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Failure>;
+
+    fn challenge(&self) -> String;
+}
+
+impl<M: Method> Auth<M> {
+    fn identify(&self, http: &Http, exchange: &Exchange<'_>) -> Result<Caller, Failure> {
+        if let Some(name) = exchange.world.assumed_consumer() {
+            let member = exchange.consumers.named(name).cloned();
+            let member = member.ok_or_else(|| {
+                Failure::new(M::MISSING, format!("there is no consumer `{name}`"))
+            })?;
+            return Ok(Caller { member, credential_id: None, is_anonymous: false, carrier: None });
+        }
+        let found =
+            self.common.carriers.iter().find_map(|carrier| Some((carrier, carrier.read(http)?)));
+        let (carrier, presented) =
+            found.ok_or_else(|| Failure::new(M::MISSING, "the request has no credential"))?;
+        let bare = presented.split_once(' ').map_or(&*presented, |(_, credential)| credential);
+        exchange.evaluator.hide(Secret::new(bare));
+        let attempt =
+            Attempt { http, consumers: exchange.consumers, now: exchange.evaluator.now() };
+        let holder = &self.method.check(&presented, carrier, &attempt)?.holder;
+        let (member, credential_id) = (holder.member.clone(), holder.id.clone());
+        Ok(Caller { member, credential_id, is_anonymous: false, carrier: Some(carrier.clone()) })
+    }
+}
+
+impl<M: Method> Authenticate for Auth<M> {
+    fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Failure> {
+        let http = exchange.http().map_err(|refusal| Failure::Stop(refusal.into()))?;
+        let caller = match (self.identify(http, exchange), &self.common.anonymous_consumer) {
+            (Err(Failure::Refused { detail, .. }), Some(name)) => {
+                let missing = || {
+                    Failure::new(
+                        "Invalid user authorization",
+                        format!("{detail}, and there is no consumer `{name}`"),
+                    )
+                };
+                let member = exchange.consumers.named(name).cloned().ok_or_else(missing)?;
+                exchange.evaluator.warn(format!("anonymous: {detail}"));
+                Caller { member, credential_id: None, is_anonymous: true, carrier: None }
+            }
+            (outcome, _) => outcome?,
+        };
+        if self.common.hide_credentials {
+            // A second copy of a credential is as secret as the first.
+            let used = self.common.carriers.iter().filter(|carrier| carrier.read(http).is_some());
+            let first = used.clone().find_map(|carrier| carrier.read(http));
+            let is_copy =
+                |text: Cow<'_, str>| first.as_ref().is_some_and(|first| first.ends_with(&*text));
+            let hidden = used
+                .filter(|carrier| caller.is_anonymous || carrier.read(http).is_some_and(is_copy));
+            hidden.for_each(|carrier| carrier.hide(http, &mut exchange.upstream));
+        }
+        admit(caller, exchange);
+        Ok(())
+    }
+
+    fn challenge(&self) -> String {
+        let (scheme, default) = M::CHALLENGE;
+        format!(
+            "{scheme} realm=\"{}\"",
+            self.common.realm.as_ref().map_or(default, |realm| &realm.0.0)
+        )
+    }
+}
+
+fn admit(caller: Caller, exchange: &mut Exchange<'_>) {
+    static HEADERS: LazyLock<[Arc<str>; 3]> = LazyLock::new(|| {
+        ["x-consumer-username", "x-credential-identifier", "x-consumer-custom-id"].map(Arc::from)
+    });
+    let consumer = &caller.member.consumer;
+    let values =
+        [Some(&consumer.username), caller.credential_id.as_ref(), consumer.label("custom_id")];
+    exchange.upstream.set.retain(|(name, _)| !HEADERS.contains(name));
+    let headers = HEADERS
+        .iter()
+        .zip(values)
+        .filter_map(|(name, text)| Some((name.clone(), Secret::new(text?.clone()))));
+    exchange.upstream.set.extend(headers);
+    exchange.record.consumer = Some(consumer.username.clone());
+    exchange.caller = Some(caller);
+}
+
+fn unauthorized(message: &str, detail: String) -> Response {
+    Response::new(Reason::Credential.status(), Reason::Credential, detail).json("message", message)
+}
+
+#[async_trait::async_trait]
+impl<M: Method> Plugin for Auth<M> {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        self.authenticate(exchange).map_err(|failure| match failure {
+            Failure::Refused { message, detail } => {
+                let detail = format!("{}: {detail}", M::SCHEME.plugin());
+                unauthorized(message, detail).header("www-authenticate", self.challenge()).into()
+            }
+            Failure::Stop(stop) => stop,
+        })
+    }
+
+    fn is_guard(&self) -> bool {
+        self.common.anonymous_consumer.is_none()
+    }
+}
+
+impl<M: Method> Load for Auth<M> {
+    const NAME: &str = M::SCHEME.plugin();
+    const STAGES: &[Stage] = &[Stage::Authenticate];
+    const PRIORITY: i64 = M::PRIORITY;
+    const MISPLACED: &[&str] = M::SCHEME.fields();
+
+    type Settings = M::Settings;
+
+    fn load(settings: M::Settings, _: &mut Loading<'_>) -> Option<Self> {
+        let (method, common) = M::load(settings);
+        Some(Self { method, common })
+    }
+}

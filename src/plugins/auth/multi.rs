@@ -1,0 +1,90 @@
+//! `multi-auth`: the first of several methods that knows the caller.
+
+use super::{
+    Auth, Authenticate, BasicAuth, Failure, HmacAuth, JwtAuth, KeyAuth, Scheme, unauthorized,
+};
+use crate::diagnostic::suggest;
+use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::yaml::Part;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    #[serde(rename = "auth_plugins")]
+    _auth_plugins: IgnoredAny,
+}
+
+pub struct MultiAuth(Vec<(Scheme, Box<dyn Authenticate>)>);
+
+fn method(part: Part, loading: &mut Loading<'_>) -> Option<(Scheme, Box<dyn Authenticate>)> {
+    let Some(scheme) = Scheme::of_plugin(part.key()) else {
+        let names = Scheme::ALL.map(Scheme::plugin);
+        let remedy = suggest(part.key(), names, format!("use one of: {}", names.join(", ")));
+        loading
+            .found
+            .push(part.place().error(format!("`multi-auth` cannot hold `{}`", part.key()), remedy));
+        return None;
+    };
+    let method: Box<dyn Authenticate> = match scheme {
+        Scheme::Key => Box::new(loading.inner::<Auth<KeyAuth>>(part)?),
+        Scheme::Basic => Box::new(loading.inner::<Auth<BasicAuth>>(part)?),
+        Scheme::Jwt => Box::new(loading.inner::<Auth<JwtAuth>>(part)?),
+        Scheme::Hmac => Box::new(loading.inner::<Auth<HmacAuth>>(part)?),
+    };
+    Some((scheme, method))
+}
+
+impl Load for MultiAuth {
+    const NAME: &str = "multi-auth";
+    const STAGES: &[Stage] = &[Stage::Authenticate];
+    const PRIORITY: i64 = 2600;
+
+    type Settings = Settings;
+
+    fn load(_: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let items: Vec<Part> = loading
+            .part
+            .get("auth_plugins")
+            .filter(Part::is_list)
+            .iter()
+            .flat_map(Part::children)
+            .collect();
+        let parts: Vec<Part> = items.iter().flat_map(Part::children).collect();
+        if parts.len() < 2 || !items.iter().all(Part::is_map) {
+            return loading.fail(
+                "auth_plugins",
+                "`auth_plugins` must list two plugins or more",
+                "write `[{key-auth: {}}, {basic-auth: {}}]`",
+            );
+        }
+        let methods: Vec<_> = parts.into_iter().map(|part| method(part, loading)).collect();
+        methods.into_iter().collect::<Option<_>>().map(Self)
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for MultiAuth {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (mut details, mut fault) = (Vec::new(), None);
+        for (scheme, method) in &self.0 {
+            match method.authenticate(exchange) {
+                Ok(()) => return Ok(()),
+                Err(Failure::Refused { detail, .. }) => {
+                    details.push(format!("{}: {detail}", scheme.plugin()))
+                }
+                Err(Failure::Stop(stop)) => fault = fault.or(Some(stop)),
+            }
+        }
+        let refusal = unauthorized("Authorization Failed", details.join("; "));
+        let challenged = self.0.iter().fold(refusal, |refusal, (_, method)| {
+            refusal.header("www-authenticate", method.challenge())
+        });
+        Err(fault.unwrap_or(challenged.into()))
+    }
+
+    fn is_guard(&self) -> bool {
+        self.0.iter().all(|(_, method)| method.is_guard())
+    }
+}

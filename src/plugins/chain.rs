@@ -1,0 +1,156 @@
+//! Which plugins run on a request, and in what order.
+
+use super::{Configured, Exchange, Stage, Stop};
+use crate::decision::{Outcome, Reason, Response, Step};
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+/// By falling priority.
+#[derive(Clone, Default)]
+pub struct PluginSet(Vec<Arc<Configured>>);
+
+impl FromIterator<Arc<Configured>> for PluginSet {
+    fn from_iter<I: IntoIterator<Item = Arc<Configured>>>(plugins: I) -> Self {
+        let mut plugins: Vec<_> = plugins.into_iter().collect();
+        plugins.sort_by_key(|plugin| (Reverse(plugin.priority()), plugin.kind.name));
+        Self(plugins)
+    }
+}
+
+impl PluginSet {
+    /// Keeps every plugin, even two of one name.
+    pub fn all_of(sets: Vec<Self>) -> Self {
+        sets.into_iter().flat_map(|set| set.0).collect()
+    }
+
+    /// Adds those of `lower` whose names are not here. A disabled plugin hides one too.
+    #[must_use]
+    pub fn over(&self, lower: &Self) -> Self {
+        let inherited = lower.0.iter().filter(|plugin| self.named(plugin.kind.name).is_none());
+        self.0.iter().chain(inherited).cloned().collect()
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Configured> {
+        self.iter().find(|plugin| plugin.kind.name == name)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Configured> {
+        self.0.iter().map(|plugin| &**plugin)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+pub struct Chain<'a> {
+    /// In each stage these run first, whatever else has their names.
+    pub global: &'a PluginSet,
+    /// The route's, over those of its plugin config and its service. `None` if no route matches.
+    pub route: Option<&'a PluginSet>,
+}
+
+/// The plugins whose filters did not hold. One with several stages is asked only before the first.
+type Skipped = Vec<usize>;
+
+impl Chain<'_> {
+    pub async fn run(&self, mut exchange: Exchange<'_>) -> Outcome {
+        match self.stages(&mut exchange).await {
+            Ok(()) => Outcome::Allow(exchange.upstream),
+            Err(Stop::Respond(response)) => Outcome::Respond(response),
+            Err(Stop::Refuse(refusal)) => Outcome::Refuse(refusal),
+            Err(Stop::Reply(variables)) => Outcome::Variables(variables),
+        }
+    }
+
+    async fn stages(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (none, skipped) = (PluginSet::default(), &mut Skipped::new());
+        let mut route = self.route.unwrap_or(&none);
+        for stage in [Stage::Screen, Stage::Authenticate] {
+            run_stage(stage, [self.global, route], exchange, skipped).await?;
+        }
+        let merged;
+        if let Some(member) = exchange.caller.as_ref().map(|caller| caller.member.clone()) {
+            let own =
+                member.plugins.as_ref().ok_or_else(|| dangling("the consumer's `group_id`"))?;
+            if !own.is_empty() {
+                // The route's screens have run, so these add to them and replace none.
+                run_stage(Stage::Screen, [own, &none], exchange, skipped).await?;
+                merged = own.over(route);
+                route = &merged;
+            }
+        }
+        for stage in [Stage::Identify, Stage::Authorize, Stage::Limit] {
+            run_stage(stage, [self.global, route], exchange, skipped).await?;
+        }
+        if self.route.is_none() {
+            return Err(no_route("no route matches the request").into());
+        }
+        run_stage(Stage::Attach, [self.global, route], exchange, skipped).await
+    }
+}
+
+pub fn no_route(detail: &str) -> Response {
+    Response::new(Reason::NoRoute.status(), Reason::NoRoute, detail)
+        .json("error_msg", "404 Route Not Found")
+}
+
+pub fn dangling(what: &str) -> Response {
+    Response::new(
+        Reason::Dangling.status(),
+        Reason::Dangling,
+        format!("{what} names an object that does not exist"),
+    )
+}
+
+async fn run_stage(
+    stage: Stage,
+    sets: [&PluginSet; 2],
+    exchange: &mut Exchange<'_>,
+    skipped: &mut Skipped,
+) -> Result<(), Stop> {
+    for set in sets {
+        for configured in &set.0 {
+            if configured.meta.disabled || !configured.kind.stages.contains(&stage) {
+                continue;
+            }
+            let result = run_plugin(stage, configured, exchange, skipped).await;
+            exchange.record.steps.push(Step {
+                plugin: configured.kind.name,
+                stage: stage.name(),
+                passed: match &result {
+                    Ok(()) | Err(Stop::Reply(_)) => true,
+                    Err(Stop::Respond(response)) => response.reason == Reason::Answered,
+                    Err(Stop::Refuse(_)) => false,
+                },
+                findings: exchange.evaluator.edit_findings(std::mem::take),
+                warnings: exchange.evaluator.take_warnings(),
+            });
+            result.map_err(|stop| configured.meta.reword(stop))?;
+        }
+    }
+    Ok(())
+}
+
+async fn run_plugin(
+    stage: Stage,
+    configured: &Configured,
+    exchange: &mut Exchange<'_>,
+    skipped: &mut Skipped,
+) -> Result<(), Stop> {
+    if let Some(filter) = &configured.meta.filter {
+        let address = std::ptr::from_ref(configured).addr();
+        if configured.kind.stages.first() == Some(&stage)
+            && !filter.holds(&exchange.facts(&exchange.current())?)?
+        {
+            skipped.push(address);
+        }
+        if skipped.contains(&address) {
+            exchange.evaluator.warn("skipped: its `_meta.filter` does not hold".to_owned());
+            let vouched = configured.plugin()?.vouched_headers();
+            exchange.upstream.remove.extend(vouched.iter().map(ToString::to_string));
+            return Ok(());
+        }
+    }
+    configured.plugin()?.run(stage, exchange).await
+}

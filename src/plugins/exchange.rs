@@ -1,0 +1,73 @@
+//! One request on its way through a chain.
+
+use super::auth::Caller;
+use super::consumers::Consumers;
+use super::ezoidc::Progress;
+use crate::decision::{Record, Refusal, Upstream};
+use crate::evaluator::Evaluator;
+use crate::expression::Facts;
+use crate::request::{Consumer, Http, Kind, Request, Routed};
+use crate::token::Identity;
+use crate::world::World;
+use std::sync::Arc;
+
+pub struct Exchange<'a> {
+    /// As the client sent it. Credentials are read from this.
+    pub request: &'a Arc<Request>,
+    pub routed: &'a Routed,
+    pub consumers: &'a Consumers,
+    pub world: &'a dyn World,
+    pub evaluator: &'a Evaluator<'a>,
+    pub record: &'a mut Record,
+    pub identity: Option<Arc<Identity>>,
+    pub caller: Option<Caller>,
+    pub upstream: Upstream,
+    pub ezoidc: Progress,
+}
+
+impl<'a> Exchange<'a> {
+    pub fn http(&self) -> Result<&'a Http, Refusal> {
+        http_of(self.request)
+    }
+
+    pub fn consumer(&self) -> Option<&Consumer> {
+        self.caller.as_ref().map(|caller| &caller.member.consumer)
+    }
+
+    /// The request as earlier plugins have left it: with the consumer's headers, and without
+    /// hidden credentials.
+    pub fn current(&self) -> Arc<Request> {
+        let Upstream { set, remove, target, .. } = &self.upstream;
+        let changed = self
+            .request
+            .http()
+            .filter(|_| !set.is_empty() || !remove.is_empty() || target.is_some());
+        let Some(mut http) = changed.cloned() else { return self.request.clone() };
+        for name in remove.iter().map(String::as_str).chain(set.iter().map(|(name, _)| &**name)) {
+            http.sent.headers.remove(name);
+            http.sent.repeated.remove(name);
+        }
+        http.sent
+            .headers
+            .extend(set.iter().map(|(name, text)| (name.to_string(), text.expose().to_string())));
+        if let Some(target) = target {
+            http.sent.target.clone_from(target);
+            http.sent.headers.get_mut(":path").into_iter().for_each(|path| path.clone_from(target));
+        }
+        Arc::new(Request { id: self.request.id.clone(), kind: Kind::Check(http) })
+    }
+
+    /// `request` is [`Self::current`]'s.
+    pub fn facts<'s>(&'s self, request: &'s Request) -> Result<Facts<'s>, Refusal> {
+        Ok(Facts {
+            http: http_of(request)?,
+            routed: self.routed,
+            consumer: self.consumer(),
+            identity: self.identity.as_deref(),
+        })
+    }
+}
+
+fn http_of(request: &Request) -> Result<&Http, Refusal> {
+    request.http().ok_or_else(|| Refusal::internal("a plugin got no HTTP request"))
+}

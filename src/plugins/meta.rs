@@ -1,0 +1,75 @@
+//! `_meta`: the settings that every plugin takes.
+
+use super::Stop;
+use crate::decision::Response;
+use crate::diagnostic::Diagnostics;
+use crate::expression::Expression;
+use crate::yaml::Part;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Settings {
+    disable: bool,
+    priority: Option<i64>,
+    #[serde(rename = "filter")]
+    _filter: IgnoredAny,
+    #[serde(rename = "error_response")]
+    _error_response: IgnoredAny,
+}
+
+#[derive(Default)]
+pub struct Meta {
+    pub disabled: bool,
+    pub priority: Option<i64>,
+    pub filter: Option<Expression>,
+    error_body: Option<String>,
+}
+
+impl Meta {
+    /// Before `_meta`, APISIX had `disable` among a plugin's own settings.
+    pub const KEYS: [&str; 2] = ["_meta", "disable"];
+
+    /// From a plugin's settings. `None` if it has an error.
+    pub fn load(plugin: &Part, found: &mut Diagnostics) -> Option<Self> {
+        let disabled = plugin.get("disable").map_or(Some(false), |flag| flag.decode(found))?;
+        let Some(meta) = plugin.get("_meta") else {
+            return Some(Self { disabled, ..Self::default() });
+        };
+        let filter = meta.get("filter").map(|filter| Expression::load(&filter, found));
+        let Settings { disable, priority, .. } = meta.decode(found)?;
+        let error_body = meta.get("error_response").filter(|body| !body.is_null());
+        Some(Self {
+            disabled: disabled || disable,
+            priority,
+            filter: filter.map_or(Some(None), |filter| filter.map(Some))?,
+            error_body: error_body.map(|body| {
+                body.text().map_or_else(|| format!("{}\n", body.to_json()), str::to_owned)
+            }),
+        })
+    }
+
+    /// Gives a refusal the body that `error_response` names.
+    pub fn reword(&self, stop: Stop) -> Stop {
+        let Some(body) = &self.error_body else { return stop };
+        match stop {
+            Stop::Respond(response) if response.status.as_u16() >= 400 => {
+                response.text(body).into()
+            }
+            Stop::Refuse(refusal) => {
+                let detail = refusal.detail.unwrap_or_else(|| refusal.message.to_owned());
+                let response =
+                    Response::new(refusal.reason.status(), refusal.reason, detail).text(body);
+                let is_challenge = response.status == http::StatusCode::UNAUTHORIZED;
+                if is_challenge {
+                    response.header("www-authenticate", refusal.challenge)
+                } else {
+                    response
+                }
+                .into()
+            }
+            other => other,
+        }
+    }
+}

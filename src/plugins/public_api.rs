@@ -1,0 +1,92 @@
+//! `public-api`: serves jwt-auth's signing endpoint on a route.
+
+use super::auth::{Lookup, Proof, Scheme};
+use super::chain::no_route;
+use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::decision::{Reason, Response};
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Map, Value};
+use std::time::UNIX_EPOCH;
+
+const SIGN: &str = "/apisix/plugin/jwt/sign";
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    uri: Option<String>,
+}
+
+pub struct PublicApi {
+    /// With `uri`, every path of the route leads to the endpoint.
+    takes_any_path: bool,
+}
+
+impl Load for PublicApi {
+    const NAME: &str = "public-api";
+    /// After every plugin that can refuse, whatever `_meta.priority` says.
+    const STAGES: &[Stage] = &[Stage::Attach];
+    const PRIORITY: i64 = 3000;
+
+    type Settings = Settings;
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        if settings.uri.as_ref().is_some_and(|uri| uri != SIGN) {
+            return loading.fail(
+                "uri",
+                "`public-api` has no such endpoint",
+                format!("the only one is {SIGN}"),
+            );
+        }
+        Some(Self { takes_any_path: settings.uri.is_some() })
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for PublicApi {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (http, now) = (exchange.http()?, exchange.evaluator.now());
+        if http.sent.method != "GET" || !(self.takes_any_path || http.path == SIGN) {
+            return Err(no_route(&format!("public-api serves only GET {SIGN}")).into());
+        }
+        let refuse =
+            |status, reason, why: &str| Response::new(status, reason, format!("public-api: {why}"));
+        let bad =
+            |why| refuse(StatusCode::BAD_REQUEST, Reason::BadRequest, why).json("message", why);
+        let key = http.parameter("key").ok_or_else(|| bad("the parameter `key` is missing"))?;
+        let payload =
+            http.parameter("payload").map(|text| serde_json::from_str::<Map<String, Value>>(&text));
+        let mut claims = payload
+            .transpose()
+            .map_err(|_| bad("`payload` is not a JSON object"))?
+            .unwrap_or_default();
+        let credential = exchange.consumers.find(&Lookup::new(Scheme::Jwt, &key), now);
+        let credential =
+            credential.map_err(|why| refuse(StatusCode::NOT_FOUND, Reason::Credential, &why))?;
+        let token = if let Proof::Jwt(keys) = &credential.proof {
+            let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+            claims.insert("key".to_owned(), (*key).into());
+            claims.insert("exp".to_owned(), now.saturating_add(keys.lifetime_seconds).into());
+            keys.sign(&claims.into())
+        } else {
+            None
+        };
+        let name = &credential.holder.member.consumer.username;
+        let token = token.ok_or_else(|| {
+            let why = format!(
+                "the credential of `{name}` has no `private_key`, or Vault has not given it"
+            );
+            refuse(StatusCode::SERVICE_UNAVAILABLE, Reason::SecretUnavailable, &why)
+                .json("message", "failed to sign jwt")
+        })?;
+        tracing::info!(
+            request_id = exchange.request.id.as_str(),
+            consumer = &**name,
+            "signed a token"
+        );
+        Err(Response::new(StatusCode::OK, Reason::Answered, "")
+            .text(token)
+            .header("cache-control", "no-store")
+            .into())
+    }
+}

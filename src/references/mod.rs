@@ -1,0 +1,193 @@
+//! `$env://` and `$secret://` in the settings of plugins and credentials.
+
+mod watch;
+
+pub use watch::{Derived, Store};
+
+use crate::diagnostic::{Diagnostics, Place};
+use crate::secret::Secret;
+use crate::services::vault::Vault;
+use crate::text::strip_prefix_in_any_case as after;
+use crate::yaml::Part;
+use std::collections::HashMap;
+use std::sync::Arc;
+use watch::Watched;
+
+const ENV: &str = "$env://";
+const SECRET: &str = "$secret://";
+
+pub fn is_reference(text: &str) -> bool {
+    after(text, ENV).or(after(text, SECRET)).is_some()
+}
+
+/// A Vault, and the path below which its secrets are.
+pub struct Folder {
+    pub vault: Vault,
+    pub prefix: String,
+}
+
+/// What references are looked up in.
+pub struct Resolver<'a> {
+    pub environment: &'a HashMap<String, String>,
+    /// By what follows `vault/` in their ids.
+    pub vaults: HashMap<String, Folder>,
+    /// The top-level `vault`, for jwt-auth's `vault: {}`.
+    /// The inner `None` is one whose settings lack a value.
+    #[expect(clippy::option_option, reason = "it may be absent, or unusable")]
+    pub default_vault: Option<Option<Folder>>,
+    pub store: &'a Arc<Store>,
+}
+
+pub enum Resolved {
+    Now(Part),
+    Later(Pending),
+}
+
+/// Settings with references whose values may come and go.
+pub struct Pending {
+    part: Part,
+    slots: Vec<Slot>,
+    store: Arc<Store>,
+}
+
+struct Slot {
+    /// The reference; or, if it is `added`, the key that it is added under.
+    text: String,
+    added: bool,
+    /// `None` if it can never resolve.
+    source: Option<(Arc<Watched>, String)>,
+}
+
+impl Resolver<'_> {
+    /// `NAME`, or `NAME/field` of a JSON value. An empty value is none.
+    pub fn env(&self, reference: &str) -> Option<String> {
+        let mut keys = after(reference, ENV)?.split('/');
+        let text = self.environment.get(keys.next()?)?;
+        let text = match keys.clone().next() {
+            None => text.clone(),
+            Some(_) => {
+                let json: serde_json::Value = serde_json::from_str(text).ok()?;
+                let field = keys
+                    .try_fold(&json, |object, key| object.get(key))
+                    .filter(|field| !field.is_null())?;
+                field.as_str().map_or_else(|| field.to_string(), str::to_owned)
+            }
+        };
+        Some(text).filter(|text| !text.is_empty())
+    }
+
+    pub fn resolve(&self, part: &Part, found: &mut Diagnostics) -> Resolved {
+        let mut slots = Vec::new();
+        let part = part.map_text(|text, line| {
+            if !is_reference(text) {
+                return None;
+            }
+            let value = self.env(text);
+            if value.is_none() {
+                let source = self.source(text, &Place { line, ..part.place() }, found);
+                slots.push(Slot { text: text.to_owned(), added: false, source });
+            }
+            value
+        });
+        if slots.is_empty() {
+            Resolved::Now(part)
+        } else {
+            Resolved::Later(Pending { part, slots, store: self.store.clone() })
+        }
+    }
+
+    /// Adds those of `fields` that the default Vault has at `path`. It is asked often while it lacks the first.
+    pub fn add_from_vault(
+        &self,
+        settings: Resolved,
+        path: &str,
+        fields: &[&str],
+    ) -> Option<Resolved> {
+        let watched =
+            self.default_vault.as_ref()?.as_ref().map(|folder| folder.watch(self.store, path));
+        watched.iter().zip(fields).for_each(|(watched, field)| watched.want(field));
+        let mut pending = match settings {
+            Resolved::Now(part) => Pending { part, slots: Vec::new(), store: self.store.clone() },
+            Resolved::Later(pending) => pending,
+        };
+        let slot = |field: &&str| Slot {
+            text: (*field).to_owned(),
+            added: true,
+            source: watched.clone().map(|watched| (watched, (*field).to_owned())),
+        };
+        pending.slots.extend(fields.iter().map(slot));
+        Some(Resolved::Later(pending))
+    }
+
+    fn source(
+        &self,
+        reference: &str,
+        place: &Place,
+        found: &mut Diagnostics,
+    ) -> Option<(Arc<Watched>, String)> {
+        let mut unresolved = |why: String, remedy| {
+            found.push(place.warning(format!("{why}, so what uses it admits nobody"), remedy))
+        };
+        let Some(rest) = after(reference, SECRET) else {
+            unresolved(format!("`{reference}` is not set"), "set it in the server's environment");
+            return None;
+        };
+        let parts = rest.strip_prefix("vault/").and_then(|rest| rest.split_once('/'));
+        let parts = parts.and_then(|(id, rest)| Some((id, rest.rsplit_once('/')?)));
+        let Some((id, (path, field))) =
+            parts.filter(|(_, (path, field))| !path.is_empty() && !field.is_empty())
+        else {
+            found.push(place.error(
+                "this `$secret://` reference is not valid",
+                "write `$secret://vault/ID/PATH/FIELD`",
+            ));
+            return None;
+        };
+        let Some(folder) = self.vaults.get(id) else {
+            unresolved(
+                format!("`secrets` has no usable `vault/{id}`"),
+                "add it, with `uri`, `prefix` and `token`",
+            );
+            return None;
+        };
+        let watched = folder.watch(self.store, path);
+        watched.want(field);
+        Some((watched, field.to_owned()))
+    }
+}
+
+impl Folder {
+    fn watch(&self, store: &Store, path: &str) -> Arc<Watched> {
+        store.watch(&self.vault, format!("{}/{path}", self.prefix.trim_matches('/')))
+    }
+}
+
+impl Pending {
+    /// With its references as they were written.
+    pub fn unresolved(&self) -> &Part {
+        &self.part
+    }
+
+    /// The settings with today's values. The error is a reference that has none.
+    pub fn current(&self) -> Result<Part, &str> {
+        let value = |slot: &Slot| -> Option<Secret> {
+            let stored = || slot.source.as_ref().and_then(|(watched, field)| watched.field(field));
+            self.store
+                .assumed(&slot.text)
+                .or_else(stored)
+                .filter(|value| !value.expose().is_empty())
+        };
+        let mut values = HashMap::new();
+        for slot in self.slots.iter().filter(|slot| !slot.added) {
+            values.insert(slot.text.as_str(), value(slot).ok_or(slot.text.as_str())?);
+        }
+        let part =
+            self.part.map_text(|text, _| values.get(text).map(|value| value.expose().to_string()));
+        let added = self
+            .slots
+            .iter()
+            .filter(|slot| slot.added)
+            .filter_map(|slot| Some((&slot.text, value(slot)?)));
+        Ok(added.fold(part, |part, (key, value)| part.with(key, value.expose())))
+    }
+}

@@ -1,0 +1,188 @@
+//! Vault's secrets, kept current in the background so that no request waits for one.
+
+use crate::secret::Secret;
+use crate::services::vault::{Fields, Vault};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
+use std::time::Duration;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout};
+
+const REFRESH: Duration = Duration::from_secs(60);
+/// For a secret that is not there yet, and while Vault is down.
+const RETRY: Duration = Duration::from_secs(2);
+/// How long a value outlasts Vault's last answer.
+const LONGEST_KEPT: Duration = Duration::from_secs(300);
+
+/// Outlives snapshots, so that a reload during an outage keeps the values.
+#[derive(Default)]
+pub struct Store {
+    /// Grows with each change of a value.
+    version: AtomicU64,
+    watched: Mutex<HashMap<(Vault, String), Weak<Watched>>>,
+    /// Stand-ins for offline runs, by the reference's text.
+    assumed: RwLock<BTreeMap<String, String>>,
+}
+
+pub struct Watched {
+    vault: Vault,
+    path: String,
+    /// The fields that something cannot do without.
+    wanted: Mutex<BTreeSet<String>>,
+    fields: RwLock<Fields>,
+    /// Counts the finished reads. The task ends with its last receiver, which is `alive`.
+    reads: watch::Sender<u64>,
+    alive: watch::Receiver<u64>,
+    is_started: AtomicBool,
+    wake: Arc<Notify>,
+}
+
+impl Store {
+    pub fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    pub fn assume(&self, values: BTreeMap<String, String>) {
+        *self.assumed.write().unwrap_or_else(PoisonError::into_inner) = values;
+        self.version.fetch_add(1, Ordering::Release);
+    }
+
+    pub(super) fn assumed(&self, reference: &str) -> Option<Secret> {
+        let assumed = self.assumed.read().unwrap_or_else(PoisonError::into_inner);
+        assumed.get(reference).map(|text| Secret::new(text.as_str()))
+    }
+
+    pub(super) fn watch(&self, vault: &Vault, path: String) -> Arc<Watched> {
+        let mut watched = self.watched.lock().unwrap_or_else(PoisonError::into_inner);
+        let slot = watched.entry((vault.clone(), path.clone())).or_default();
+        slot.upgrade().unwrap_or_else(|| {
+            let (reads, alive) = watch::channel(0);
+            let (wanted, fields, is_started, wake) = Default::default();
+            let new = Arc::new(Watched {
+                vault: vault.clone(),
+                path,
+                wanted,
+                fields,
+                reads,
+                alive,
+                is_started,
+                wake,
+            });
+            *slot = Arc::downgrade(&new);
+            new
+        })
+    }
+
+    /// Reads every secret in use, and waits for that as long as `patience`.
+    pub async fn refresh(self: &Arc<Self>, patience: Duration) {
+        let in_use: Vec<Arc<Watched>> = {
+            let mut watched = self.watched.lock().unwrap_or_else(PoisonError::into_inner);
+            watched.retain(|_, one| one.strong_count() > 0);
+            watched.values().filter_map(Weak::upgrade).collect()
+        };
+        let reads = in_use.iter().map(|one| {
+            let mut reads = one.alive.clone();
+            reads.mark_unchanged();
+            if one.is_started.swap(true, Ordering::Relaxed) {
+                one.wake.notify_one();
+            } else {
+                tokio::spawn(self.clone().keep(
+                    Arc::downgrade(one),
+                    one.reads.clone(),
+                    one.wake.clone(),
+                ));
+            }
+            reads
+        });
+        let mut reads: Vec<_> = reads.collect();
+        let _ = timeout(
+            patience,
+            futures_util::future::join_all(reads.iter_mut().map(watch::Receiver::changed)),
+        )
+        .await;
+    }
+
+    async fn keep(
+        self: Arc<Self>,
+        watched: Weak<Watched>,
+        reads: watch::Sender<u64>,
+        wake: Arc<Notify>,
+    ) {
+        let (mut answered, mut complaint) = (Instant::now(), None);
+        while let Some(one) = watched.upgrade() {
+            let (fields, problem) = match one.vault.find(&one.path).await {
+                Ok(found) => {
+                    answered = Instant::now();
+                    let fields = found.unwrap_or_default();
+                    let problem = one
+                        .lacks(&fields)
+                        .map(|field| format!("it has no field `{field}`, or does not exist"));
+                    (Some(fields), problem)
+                }
+                Err(error) => {
+                    ((answered.elapsed() >= LONGEST_KEPT).then(Fields::default), Some(error.0))
+                }
+            };
+            if fields.is_some_and(|fields| one.replace(fields)) {
+                self.version.fetch_add(1, Ordering::Release);
+            }
+            if let Some(error) = problem.as_ref().filter(|_| problem != complaint) {
+                tracing::warn!(path = one.path, error, "cannot resolve a `$secret://` reference");
+            }
+            let pause = if problem.is_some() { RETRY } else { REFRESH };
+            complaint = problem;
+            reads.send_modify(|count| *count += 1);
+            drop(one);
+            tokio::select! {
+                _ = timeout(pause, wake.notified()) => {}
+                () = reads.closed() => {}
+            }
+        }
+    }
+}
+
+impl Watched {
+    pub(super) fn want(&self, field: &str) {
+        self.wanted.lock().unwrap_or_else(PoisonError::into_inner).insert(field.to_owned());
+    }
+
+    pub(super) fn field(&self, name: &str) -> Option<Secret> {
+        self.fields.read().unwrap_or_else(PoisonError::into_inner).get(name).cloned()
+    }
+
+    fn lacks(&self, fields: &Fields) -> Option<String> {
+        let wanted = self.wanted.lock().unwrap_or_else(PoisonError::into_inner);
+        wanted.iter().find(|name| !fields.contains_key(*name)).cloned()
+    }
+
+    /// Whether they differ from those before.
+    fn replace(&self, fields: Fields) -> bool {
+        let mut held = self.fields.write().unwrap_or_else(PoisonError::into_inner);
+        std::mem::replace(&mut *held, fields) != *held
+    }
+}
+
+/// A value that is made from secrets, and made again once any has changed.
+pub struct Derived<T> {
+    store: Arc<Store>,
+    held: RwLock<Option<(u64, T)>>,
+}
+
+impl<T: Clone> Derived<T> {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self { store, held: RwLock::new(None) }
+    }
+
+    pub fn get(&self, make: impl FnOnce() -> T) -> T {
+        let version = self.store.version();
+        let current = |held: &Option<(u64, T)>| {
+            held.as_ref().filter(|(made, _)| *made >= version).map(|(_, value)| value.clone())
+        };
+        if let Some(value) = current(&self.held.read().unwrap_or_else(PoisonError::into_inner)) {
+            return value;
+        }
+        let mut held = self.held.write().unwrap_or_else(PoisonError::into_inner);
+        current(&held).unwrap_or_else(|| held.insert((version, make())).1.clone())
+    }
+}

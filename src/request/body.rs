@@ -1,0 +1,89 @@
+//! A request's body, for those who cannot do without all of it.
+
+use super::{Body, Http, multipart};
+use crate::decision::{Reason, Refusal};
+use bytes::Bytes;
+use serde_json::{Map, Value};
+
+const FORM: &str = "application/x-www-form-urlencoded";
+
+impl Http {
+    /// A part of a body could hide what `reader` looks for.
+    pub fn whole_body(&self, reader: &str) -> Result<Bytes, Refusal> {
+        // Envoy describes a streamed body that it has withheld just as it does no body.
+        let may_be_streamed = ["POST", "PUT", "PATCH"].contains(&self.sent.method.as_str())
+            && self.header("content-length").or(self.header("x-envoy-auth-partial-body")).is_none();
+        let remedy = "set `with_request_body` on this Envoy route";
+        match &self.sent.body {
+            Body::Empty if may_be_streamed => Err(Refusal::misconfigured(format!(
+                "{reader} reads the request body, and Envoy sent none; {remedy}, or have the client send `Content-Length: 0`"
+            ))),
+            Body::Empty => Ok(Bytes::new()),
+            Body::Whole(bytes) => Ok(bytes.clone()),
+            Body::Partial(_) => Err(Refusal::partial_body()),
+            Body::Withheld => {
+                Err(Refusal::misconfigured(format!("{reader} reads the request body; {remedy}")))
+            }
+        }
+    }
+
+    fn has_type(&self, name: &str) -> bool {
+        self.header("content-type").is_some_and(|kind| kind.to_ascii_lowercase().contains(name))
+    }
+
+    /// The first value of a field of a URL-encoded form.
+    pub fn form_field(&self, name: &str) -> Result<Option<String>, Refusal> {
+        if !self.has_type(FORM) {
+            return Ok(None);
+        }
+        let body = self.whole_body("a `post_arg_` variable")?;
+        Ok(url::form_urlencoded::parse(&body)
+            .find(|(key, _)| key == name)
+            .map(|(_, text)| text.into_owned()))
+    }
+
+    /// JSON, or the fields of a form. Null for other types.
+    pub fn body_fields(&self) -> Result<&Value, Refusal> {
+        self.fields.get_or_init(|| self.parse_body()).as_ref().map_err(Refusal::clone)
+    }
+
+    fn parse_body(&self) -> Result<Value, Refusal> {
+        let [is_multipart, is_form, is_json] =
+            ["multipart/form-data", FORM, "json"].map(|name| self.has_type(name));
+        if !(is_multipart || is_form || is_json) {
+            return Ok(Value::Null);
+        }
+        let bytes = self.whole_body("a `post_arg.` variable")?;
+        let body = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        if body.is_empty() {
+            Ok(Value::Null)
+        } else if is_multipart {
+            let text = String::from_utf8_lossy(body);
+            let parts = multipart::parse(self.header("content-type").unwrap_or_default(), &text);
+            let parts = parts
+                .ok_or(Reason::BadRequest.because("the body is not a valid multipart form"))?;
+            Ok(grouped(parts.into_iter().map(|part| (part.name, part.content))))
+        } else if is_form {
+            // `curl -d` calls any body a form.
+            let as_json = serde_json::from_slice::<Map<_, _>>(body).map(Value::Object);
+            Ok(as_json.unwrap_or_else(|_| grouped(url::form_urlencoded::parse(body).into_owned())))
+        } else {
+            // A lenient upstream might find in it what a rule did not.
+            serde_json::from_slice(body)
+                .map_err(|_| Reason::BadRequest.because("the body is not valid JSON"))
+        }
+    }
+}
+
+/// A repeated name gives an array.
+fn grouped(pairs: impl Iterator<Item = (String, String)>) -> Value {
+    let mut fields = Map::new();
+    for (name, text) in pairs {
+        match fields.entry(name).or_insert(Value::Null) {
+            first @ Value::Null => *first = text.into(),
+            Value::Array(earlier) => earlier.push(text.into()),
+            earlier => *earlier = vec![earlier.take(), text.into()].into(),
+        }
+    }
+    fields.into()
+}

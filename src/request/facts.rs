@@ -1,0 +1,60 @@
+//! What is known of a request besides what its client sent.
+
+use crate::rego::{Value, value};
+use std::sync::{Arc, OnceLock};
+
+/// A known caller of an API. It holds none of its credentials.
+#[derive(Debug)]
+pub struct Consumer {
+    pub username: Arc<str>,
+    pub group: Option<Arc<str>>,
+    pub labels: Box<[(Arc<str>, Arc<str>)]>,
+}
+
+impl Consumer {
+    pub fn label(&self, name: &str) -> Option<&Arc<str>> {
+        self.labels.iter().find(|(key, _)| **key == *name).map(|(_, text)| text)
+    }
+
+    pub fn labels_value(&self) -> Value {
+        value::object(
+            self.labels
+                .iter()
+                .map(|(name, text)| (Value::String(name.clone()), Value::String(text.clone()))),
+        )
+    }
+}
+
+/// The route that a request took. Both are `None` for one that took none of ours.
+#[derive(Default)]
+pub struct Routed {
+    pub route: Option<Object>,
+    pub service: Option<Arc<Object>>,
+}
+
+impl Routed {
+    pub fn id(&self) -> Option<&Arc<str>> {
+        self.route.as_ref().map(|route| &route.id)
+    }
+}
+
+/// A route or a service.
+pub struct Object {
+    pub id: Arc<str>,
+    pub name: Option<String>,
+    /// Few policies ask for it, so it waits as JSON text.
+    written: String,
+    parsed: OnceLock<Value>,
+}
+
+impl Object {
+    pub fn new(id: Arc<str>, name: Option<String>, mut written: serde_json::Value) -> Self {
+        written.as_object_mut().map(|fields| fields.insert("id".to_owned(), (*id).into()));
+        Self { id, name, written: written.to_string(), parsed: OnceLock::new() }
+    }
+
+    /// Its settings as they were written, with references not resolved.
+    pub fn written(&self) -> &Value {
+        self.parsed.get_or_init(|| crate::rego::unmarshal(&self.written).unwrap_or(Value::Null))
+    }
+}

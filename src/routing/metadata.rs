@@ -1,0 +1,85 @@
+//! Chains that Envoy's own routes carry in their metadata.
+
+use crate::decision::Refusal;
+use crate::diagnostic::Diagnostics;
+use crate::plugins::{Configured, Loading, Owner, PluginSet, Toolkit, is_proxy_only};
+use crate::yaml::Part;
+use quick_cache::sync::Cache;
+use serde::Deserialize;
+use serde_json::Value;
+use std::collections::HashSet;
+use std::sync::Arc;
+
+const OWN: &str = "ezauthz";
+/// Where APISIX's port for Envoy has the list. Other Lua scripts use this namespace too.
+const LUA: &str = "envoy.filters.http.lua";
+const MAX_CHAINS: usize = 16_384;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Listed {
+    name: String,
+    #[serde(default)]
+    conf: Value,
+}
+
+/// Belongs to one snapshot, as the policies in its chains do.
+pub struct Carried {
+    toolkit: Arc<Toolkit>,
+    /// By the list's JSON. The error says what is wrong with it.
+    chains: Cache<String, Result<Arc<PluginSet>, Arc<str>>>,
+}
+
+impl Carried {
+    pub fn new(toolkit: Arc<Toolkit>) -> Self {
+        Self { toolkit, chains: Cache::new(MAX_CHAINS) }
+    }
+
+    /// `None` if the route carries no list. `metadata` is by namespace.
+    pub fn chain(&self, metadata: &Value) -> Result<Option<Arc<PluginSet>>, Refusal> {
+        // In our own namespace, a list that is absent is one whose key is misspelt.
+        let own = metadata.get(OWN).map(|own| own.get("plugins").unwrap_or(&Value::Null));
+        let Some(list) = own.or_else(|| metadata.get(LUA)?.get("plugins")) else { return Ok(None) };
+        let text = list.to_string();
+        let chain = self.chains.get(&text).unwrap_or_else(|| {
+            let chain = self.compile(list, &text).map(Arc::new).map_err(Arc::from);
+            self.chains.insert(text, chain.clone());
+            chain
+        });
+        chain.map(Some).map_err(|why| {
+            Refusal::misconfigured(format!("the `plugins` in the Envoy route's metadata: {why}"))
+        })
+    }
+
+    fn compile(&self, list: &Value, text: &str) -> Result<PluginSet, String> {
+        // Whoever may write an Envoy route must not be able to send our secrets to a service of theirs.
+        if ["$env://", "$secret://"].iter().any(|scheme| text.to_ascii_lowercase().contains(scheme))
+        {
+            return Err("`$env://` and `$secret://` are not allowed there; move the route to ezauthz's file".to_owned());
+        }
+        let listed =
+            Vec::<Listed>::deserialize(list).map_err(|_| "write a list of `{name, conf}`")?;
+        let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
+        let owner = &Owner { kind: "envoy", id: crate::text::to_hex(digest.as_ref()).into() };
+        let (found, mut names, mut plugins) =
+            (&mut Diagnostics::default(), HashSet::new(), Vec::new());
+        for Listed { name, conf } in listed.iter().filter(|listed| !is_proxy_only(&listed.name)) {
+            if !names.insert(name) {
+                return Err(format!("`{name}` is listed twice; keep one"));
+            }
+            let part = Part::from_json(name, name, conf);
+            plugins.push(
+                Configured::load(
+                    Loading { part, owner, toolkit: &self.toolkit, source: "", found },
+                    None,
+                )
+                .map(Arc::new),
+            );
+        }
+        plugins
+            .into_iter()
+            .collect::<Option<_>>()
+            .filter(|_| !found.has_errors())
+            .ok_or_else(|| found.in_one_line())
+    }
+}

@@ -1,0 +1,124 @@
+//! Finds the routes that a host and a path can take, best first, in time that does not grow with
+//! their number.
+
+use super::{Route, UriPattern};
+use crate::decision::Refusal;
+use crate::expression::Facts;
+use crate::request::Http;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+pub struct Table {
+    routes: Vec<Route>,
+    by_id: HashMap<Arc<str>, usize>,
+    exact_hosts: HashMap<String, Paths>,
+    /// By what follows the `*`, which starts with a dot.
+    wildcard_hosts: HashMap<String, Paths>,
+    any_host: Paths,
+}
+
+/// A route's position, and one of its patterns.
+type Candidate = (usize, UriPattern);
+
+#[derive(Default)]
+struct Paths {
+    exact: HashMap<String, Vec<Candidate>>,
+    /// By the text before the first `*`.
+    prefixed: HashMap<String, Vec<Candidate>>,
+    prefix_lengths: BTreeSet<usize>,
+}
+
+impl Paths {
+    fn add(&mut self, position: usize, pattern: &UriPattern) {
+        let candidates = match pattern.prefix() {
+            None => self.exact.entry(pattern.text().to_owned()),
+            Some(prefix) => {
+                self.prefix_lengths.insert(prefix.len());
+                self.prefixed.entry(prefix.to_owned())
+            }
+        };
+        candidates.or_default().push((position, pattern.clone()));
+    }
+
+    fn sort(&mut self, routes: &[Route]) {
+        let priority =
+            |position: usize| routes.get(position).map(|route| route.conditions.priority);
+        for candidates in self.exact.values_mut().chain(self.prefixed.values_mut()) {
+            candidates.sort_by_key(|(position, pattern)| {
+                (Reverse((priority(*position), pattern.text().len())), *position)
+            });
+        }
+    }
+
+    fn matching<'a>(&'a self, path: &'a str) -> impl Iterator<Item = usize> {
+        let prefixed = self
+            .prefix_lengths
+            .range(..=path.len())
+            .rev()
+            .filter_map(|length| self.prefixed.get(path.get(..*length)?));
+        let candidates = self.exact.get(path).into_iter().chain(prefixed).flatten();
+        candidates.filter(|(_, pattern)| pattern.matches(path)).map(|(position, _)| *position)
+    }
+}
+
+impl Table {
+    /// Of two routes that are otherwise equal, the earlier wins.
+    pub fn new(routes: Vec<Route>) -> Self {
+        let (mut exact_hosts, mut wildcard_hosts) =
+            (HashMap::<_, Paths>::new(), HashMap::<_, Paths>::new());
+        let (mut by_id, mut any_host) = (HashMap::new(), Paths::default());
+        for (position, route) in routes.iter().enumerate() {
+            by_id.extend(route.routed.id().map(|id| (id.clone(), position)));
+            for pattern in &route.conditions.uris {
+                if route.conditions.hosts.is_empty() {
+                    any_host.add(position, pattern);
+                }
+                for host in &route.conditions.hosts {
+                    let paths = match host.text().strip_prefix('*') {
+                        Some(suffix) => wildcard_hosts.entry(suffix.to_owned()),
+                        None => exact_hosts.entry(host.text().to_owned()),
+                    };
+                    paths.or_default().add(position, pattern);
+                }
+            }
+        }
+        exact_hosts
+            .values_mut()
+            .chain(wildcard_hosts.values_mut())
+            .chain([&mut any_host])
+            .for_each(|paths| paths.sort(&routes));
+        Self { routes, by_id, exact_hosts, wildcard_hosts, any_host }
+    }
+
+    pub fn by_id(&self, id: &str) -> Option<&Route> {
+        self.routes.get(*self.by_id.get(id)?)
+    }
+
+    /// Fails if a better route's `vars` cannot be decided, since a worse one may guard less.
+    pub fn choose(&self, http: &Http) -> Result<Option<&Route>, Refusal> {
+        let host = http.host.as_str();
+        let suffixes = host
+            .match_indices('.')
+            .filter(|(at, _)| *at > 0)
+            .filter_map(|(at, _)| self.wildcard_hosts.get(host.get(at..)?));
+        let tiers = self.exact_hosts.get(host).into_iter().chain(suffixes).chain([&self.any_host]);
+        for route in tiers
+            .flat_map(|paths| paths.matching(&http.path))
+            .filter_map(|position| self.routes.get(position))
+        {
+            let conditions = &route.conditions;
+            let facts = Facts { http, routed: &route.routed, consumer: None, identity: None };
+            if (conditions.methods.is_empty()
+                || conditions.methods.iter().any(|method| method == http.sent.method.as_str()))
+                && conditions.addresses.as_ref().is_none_or(|listed| {
+                    http.remote_addr.is_some_and(|address| listed.contains(address))
+                })
+                && conditions.vars.as_ref().map_or(Ok(true), |vars| vars.holds(&facts))?
+            {
+                return Ok(Some(route));
+            }
+        }
+        Ok(None)
+    }
+}
