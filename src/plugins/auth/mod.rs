@@ -1,6 +1,7 @@
 //! The plugins that find out which consumer calls.
 
 mod basic;
+mod carrier;
 mod credential;
 mod hmac;
 mod jwt;
@@ -9,6 +10,7 @@ mod key;
 mod multi;
 
 pub use basic::BasicAuth;
+pub use carrier::Carrier;
 pub use credential::{Credential, Expiry, Lookup, Proof, Scheme};
 pub use hmac::HmacAuth;
 pub use jwt::JwtAuth;
@@ -18,8 +20,8 @@ pub use multi::MultiAuth;
 
 use super::consumers::{Consumers, Member};
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Response, Upstream};
-use crate::request::{Http, pairs};
+use crate::decision::{Reason, Response};
+use crate::request::Http;
 use crate::secret::Secret;
 use crate::yaml::{FromText, Text};
 use serde::de::DeserializeOwned;
@@ -34,54 +36,6 @@ pub struct Caller {
     pub is_anonymous: bool,
     /// Where the request has its credential.
     pub carrier: Option<Carrier>,
-}
-
-/// A place in a request.
-#[derive(Clone)]
-pub enum Carrier {
-    /// In lower case.
-    Header(Arc<str>),
-    Parameter(Arc<str>),
-    Cookie(Arc<str>),
-}
-
-impl Carrier {
-    fn header(name: Option<Text<http::HeaderName>>, default: &str) -> Self {
-        Self::Header(name.map_or_else(|| default.into(), |name| name.0.as_str().into()))
-    }
-
-    fn read<'a>(&self, http: &'a Http) -> Option<Cow<'a, str>> {
-        match self {
-            Self::Header(name) => http.header(name).map(Cow::from),
-            Self::Parameter(name) => http.parameter(name),
-            Self::Cookie(name) => http.cookie(name).map(Cow::from),
-        }
-    }
-
-    /// Keeps it from the upstream, and leaves what is beside it as it is.
-    pub fn hide(&self, http: &Http, upstream: &mut Upstream) {
-        match self {
-            Self::Header(name) => upstream.remove.push(name.to_string()),
-            Self::Parameter(name) => {
-                let target = upstream.target.as_ref().unwrap_or(&http.sent.target);
-                upstream.target = Some(pairs::without_parameter(target, name));
-            }
-            Self::Cookie(name) => {
-                let edited = upstream
-                    .set
-                    .iter()
-                    .find(|(name, _)| &**name == "cookie")
-                    .map(|(_, text)| &**text.expose());
-                let is_removed = upstream.remove.iter().any(|name| name == "cookie");
-                let header =
-                    edited.or(http.header("cookie").filter(|_| !is_removed)).unwrap_or_default();
-                match pairs::without_cookie(header, name) {
-                    rest if rest.is_empty() => upstream.remove_header("cookie"),
-                    rest => upstream.set_header("cookie".into(), Secret::new(rest)),
-                }
-            }
-        }
-    }
 }
 
 pub enum Failure {
@@ -157,6 +111,9 @@ trait Authenticate: Plugin {
     fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Failure>;
 
     fn challenge(&self) -> String;
+
+    /// Masks each of its carriers: one that goes unused may hold a good credential too.
+    fn mask(&self, http: &Http, exchange: &Exchange<'_>);
 }
 
 impl<M: Method> Auth<M> {
@@ -172,8 +129,6 @@ impl<M: Method> Auth<M> {
             self.common.carriers.iter().find_map(|carrier| Some((carrier, carrier.read(http)?)));
         let (carrier, presented) =
             found.ok_or_else(|| Failure::new(M::MISSING, "the request has no credential"))?;
-        let bare = presented.split_once(' ').map_or(&*presented, |(_, credential)| credential);
-        exchange.evaluator.hide(Secret::new(bare));
         let attempt =
             Attempt { http, consumers: exchange.consumers, now: exchange.evaluator.now() };
         let holder = &self.method.check(&presented, carrier, &attempt)?.holder;
@@ -213,6 +168,10 @@ impl<M: Method> Authenticate for Auth<M> {
         Ok(())
     }
 
+    fn mask(&self, http: &Http, exchange: &Exchange<'_>) {
+        self.common.carriers.iter().for_each(|carrier| carrier.mask(http, exchange.evaluator));
+    }
+
     fn challenge(&self) -> String {
         let (scheme, default) = M::CHALLENGE;
         format!(
@@ -246,6 +205,7 @@ fn unauthorized(message: &str, detail: String) -> Response {
 #[async_trait::async_trait]
 impl<M: Method> Plugin for Auth<M> {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        self.mask(exchange.http()?, exchange);
         self.authenticate(exchange).map_err(|failure| match failure {
             Failure::Refused { message, detail } => {
                 let detail = format!("{}: {detail}", M::SCHEME.plugin());

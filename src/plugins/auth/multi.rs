@@ -67,6 +67,8 @@ impl Load for MultiAuth {
 #[async_trait::async_trait]
 impl Plugin for MultiAuth {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let http = exchange.http()?;
+        self.0.iter().for_each(|(_, method)| method.mask(http, exchange));
         let (mut details, mut fault) = (Vec::new(), None);
         for (scheme, method) in &self.0 {
             match method.authenticate(exchange) {

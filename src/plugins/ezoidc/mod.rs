@@ -138,7 +138,7 @@ impl Ezoidc {
         carrier
             .zip(request.http())
             .into_iter()
-            .for_each(|(carrier, http)| carrier.hide(http, upstream));
+            .for_each(|(carrier, http)| carrier.hide_with_copies(http, upstream));
         // A `Cookie` that another plugin has set is the client's, less a token.
         if self.hidden.iter().any(|name| name == "cookie") {
             upstream.remove_header("cookie");

@@ -1,0 +1,97 @@
+//! Where a request has a credential, and how it is kept from the upstream and the log.
+
+use crate::decision::Upstream;
+use crate::evaluator::Evaluator;
+use crate::request::{Http, pairs};
+use crate::secret::Secret;
+use crate::yaml::Text;
+use std::borrow::Cow;
+use std::sync::Arc;
+
+/// Hiding one rereads the query or the cookies, so thousands would be slow.
+const MAX_COPIES: usize = 16;
+
+/// A place in a request.
+#[derive(Clone, PartialEq, Eq)]
+pub enum Carrier {
+    /// In lower case.
+    Header(Arc<str>),
+    Parameter(Arc<str>),
+    Cookie(Arc<str>),
+}
+
+impl Carrier {
+    pub(super) fn header(name: Option<Text<http::HeaderName>>, default: &str) -> Self {
+        Self::Header(name.map_or_else(|| default.into(), |name| name.0.as_str().into()))
+    }
+
+    pub(super) fn read<'a>(&self, http: &'a Http) -> Option<Cow<'a, str>> {
+        match self {
+            Self::Header(name) => http.header(name).map(Cow::from),
+            Self::Parameter(name) => http.parameter(name),
+            Self::Cookie(name) => http.cookie(name).map(Cow::from),
+        }
+    }
+
+    /// Keeps it from the upstream, and leaves what is beside it as it is.
+    pub fn hide(&self, http: &Http, upstream: &mut Upstream) {
+        match self {
+            Self::Header(name) => upstream.remove.push(name.to_string()),
+            Self::Parameter(name) => {
+                let target = upstream.target.as_ref().unwrap_or(&http.sent.target);
+                upstream.target = Some(pairs::without_parameter(target, name));
+            }
+            Self::Cookie(name) => {
+                let edited = upstream
+                    .set
+                    .iter()
+                    .find(|(name, _)| &**name == "cookie")
+                    .map(|(_, text)| &**text.expose());
+                let is_removed = upstream.remove.iter().any(|name| name == "cookie");
+                let header =
+                    edited.or(http.header("cookie").filter(|_| !is_removed)).unwrap_or_default();
+                match pairs::without_cookie(header, name) {
+                    rest if rest.is_empty() => upstream.remove_header("cookie"),
+                    rest => upstream.set_header("cookie".into(), Secret::new(rest)),
+                }
+            }
+        }
+    }
+
+    /// The same, and also for each other header, parameter or cookie that has this credential.
+    pub fn hide_with_copies(&self, http: &Http, upstream: &mut Upstream) {
+        let Some(presented) = self.read(http) else { return };
+        let is_copy = |text: &str| without_scheme(text) == without_scheme(&presented);
+        let headers = http
+            .headers()
+            .filter(|(name, _)| http.header_values(name).into_iter().any(is_copy))
+            .map(|(name, _)| Self::Header(name.into()));
+        let parameters = http
+            .query()
+            .filter(|(_, text)| is_copy(text))
+            .map(|(name, _)| Self::Parameter(name.into()));
+        let cookies = http
+            .cookies()
+            .filter(|(_, text)| is_copy(text))
+            .map(|(name, _)| Self::Cookie(name.into()));
+        self.hide(http, upstream);
+        let copies = headers.chain(parameters).chain(cookies).filter(|copy| copy != self);
+        copies.take(MAX_COPIES).for_each(|copy| copy.hide(http, upstream));
+    }
+
+    /// Keeps what it has out of all that a policy prints.
+    pub(super) fn mask(&self, http: &Http, evaluator: &Evaluator<'_>) {
+        let Some(presented) = self.read(http) else { return };
+        let bare = without_scheme(&presented);
+        evaluator.hide(Secret::new(bare));
+        // Elsewhere, the first word may be a part of the key.
+        let has_scheme = matches!(self, Self::Header(name) if &**name == "authorization");
+        if bare.len() < presented.len() && !has_scheme {
+            evaluator.hide(Secret::new(presented));
+        }
+    }
+}
+
+fn without_scheme(text: &str) -> &str {
+    text.split_once(' ').map_or(text, |(_, credential)| credential.trim_start())
+}
