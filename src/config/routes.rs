@@ -93,6 +93,7 @@ impl Objects<'_> {
     }
 
     fn service(&mut self, object: &Part) -> Option<(Arc<str>, Service)> {
+        self.refuse_empty_conditions(object);
         let hosts = object
             .get("hosts")
             .map(|hosts| hosts.decode::<OneOrMany<Text<HostPattern>>>(self.found));
@@ -105,6 +106,18 @@ impl Objects<'_> {
             id.clone(),
             Service { object: Arc::new(Object::new(id, name, object.to_json())), hosts, plugins },
         ))
+    }
+
+    /// A list that a template has left empty must not open a route to everyone.
+    fn refuse_empty_conditions(&mut self, object: &Part) {
+        for key in ["host", "hosts", "remote_addr", "remote_addrs"] {
+            let is_empty =
+                |list: Part| list.is_null() || (list.is_list() && list.children().next().is_none());
+            if object.get(key).is_some_and(is_empty) {
+                let remedy = "list one or more, or remove the key to take any";
+                self.found.push(object.error(key, format!("`{key}` is empty"), remedy));
+            }
+        }
     }
 
     /// Where two rules have one plugin, both run.
@@ -127,6 +140,7 @@ impl Objects<'_> {
         for (written, position) in self.list("routes").into_iter().zip(1..) {
             let object = self.prepare(&written);
             let settings = object.decode::<RouteSettings>(self.found);
+            self.refuse_empty_conditions(&object);
             let given =
                 settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
             let id = given.unwrap_or_else(|| format!("arr_{position}").into());

@@ -86,7 +86,10 @@ impl Variable {
                 .filter(|rest| !rest.is_empty() && !rest.contains(char::is_whitespace));
             rest.map(str::to_owned)
         };
-        if let Some((_, read)) = NAMED.iter().find(|(known, _)| *known == name) {
+        let is_named = |known: &str| {
+            known == name || (name.starts_with("http_") && known.eq_ignore_ascii_case(name))
+        };
+        if let Some((_, read)) = NAMED.iter().find(|(known, _)| is_named(known)) {
             return Ok(Self::Named(*read));
         } else if let Some(path) = name.strip_prefix("post_arg.").filter(|path| !path.is_empty()) {
             return if path.contains(['[', '*']) || path.contains("..") || path.starts_with('.') {

@@ -20,6 +20,28 @@ pub fn is_reference(text: &str) -> bool {
     after(text, ENV).or(after(text, SECRET)).is_some()
 }
 
+/// A mistyped reference would be a key that everyone who reads the file knows.
+fn near_miss(text: &str, place: impl FnOnce() -> Place, found: &mut Diagnostics) {
+    let is_scheme = |rest: &str, end: &str| {
+        ["env", "secret", "secrets"]
+            .iter()
+            .any(|name| after(rest, name).is_some_and(|rest| rest.starts_with(end)))
+    };
+    let start = text.trim_start();
+    let bare = start.trim_start_matches(['$', '{']);
+    if is_scheme(bare, "://") || (start.starts_with('$') && is_scheme(bare, ":")) {
+        found.push(place().error(
+            "this is nearly a reference, and would be taken as the value itself",
+            "write `$env://NAME` or `$secret://vault/ID/PATH/FIELD`, with nothing around it",
+        ));
+    } else if text.split('$').skip(1).any(|rest| is_scheme(rest, "://")) {
+        found.push(place().warning(
+            "a reference inside other text is not resolved",
+            "make it the whole value, or use `${{NAME}}` for an environment variable",
+        ));
+    }
+}
+
 /// A Vault, and the path below which its secrets are.
 pub struct Folder {
     pub vault: Vault,
@@ -80,6 +102,7 @@ impl Resolver<'_> {
         let mut slots = Vec::new();
         let part = part.map_text(|text, line| {
             if !is_reference(text) {
+                near_miss(text, || Place { line, ..part.place() }, found);
                 return None;
             }
             let value = self.env(text);

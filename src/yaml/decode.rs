@@ -74,8 +74,11 @@ impl de::Error for Error {
     }
 
     fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {
-        let remedy =
-            suggest(key, known.iter().copied(), format!("use one of: {}", known.join(", ")));
+        let remedy = if ["host", "port"].contains(&key) && known.contains(&"listen") {
+            "give the address as `listen: HOST:PORT`".to_owned()
+        } else {
+            suggest(key, known.iter().copied(), format!("use one of: {}", known.join(", ")))
+        };
         Self::new(ErrorKind::Key, "is not a known key here", remedy)
     }
 

@@ -87,6 +87,7 @@ variables:
   d: {value: 1, header: host} #! the proxy owns #! set twice
 algorithms: [RS256, HS256] #! use RS256
 listen: 3501 #! HOST:PORT
+host: 0.0.0.0 #! `listen: HOST:PORT`
 issuers: #! `audience` is required
   one:
     isuer: https://one.example #! did you mean `issuer`?

@@ -102,3 +102,25 @@ fn no_error_quotes_a_credential() {
     let found = findings(&format!("consumers: [{}, {}]", consumer("a"), consumer("b")));
     assert!(found.matches(": error: ").count() == 3 && !found.contains("hunter2"), "{found}");
 }
+
+#[test]
+fn a_slip_does_not_open_a_route_or_make_a_known_key() {
+    check_marked(
+        r#"
+services:
+  - {id: 1, hosts: []} #! `hosts` is empty
+routes:
+  - {uri: /a, plugins: {}, remote_addrs: []} #! `remote_addrs` is empty
+  - {uri: /b, plugins: {}, remote_addr: null} #! `remote_addr` is empty
+  - {uri: /c, plugins: {}, hosts: []} #! `hosts` is empty
+consumers:
+  - {username: a, plugins: {key-auth: {key: "$env:/KEY"}}} #! nearly a reference
+  - {username: b, plugins: {key-auth: {key: " $env://KEY"}}} #! nearly a reference
+  - {username: c, plugins: {key-auth: {key: "env://KEY"}}} #! nearly a reference
+  - {username: d, plugins: {key-auth: {key: "${ENV:KEY}"}}} #! nearly a reference
+  - {username: e, plugins: {key-auth: {key: "$secrets://vault/1/e/key"}}} #! nearly a reference
+  - {username: f, plugins: {key-auth: {key: "Bearer $env://KEY"}}} #! inside other text
+  - {username: g, plugins: {basic-auth: {username: $envy, password: "secret:word"}}}
+"#,
+    );
+}

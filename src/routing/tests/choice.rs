@@ -66,7 +66,11 @@ async fn the_index_agrees_with_ranking_every_route() {
             })
             .collect();
         let written = routes.iter().enumerate().map(|(id, (host, uri, priority))| {
-            json!({"id": id, "hosts": Vec::from_iter(Some(host).filter(|host| !host.is_empty())), "uri": uri, "priority": priority})
+            let mut route = json!({"id": id, "uri": uri, "priority": priority});
+            if !host.is_empty() {
+                route["hosts"] = json!([host]);
+            }
+            route
         });
         let rig = load(&format!("routes: {}", written.collect::<Json>()), &[]);
         for host in ["a.b.c", "x.b.c", "b.c", "c"] {
@@ -130,6 +134,7 @@ async fn each_operator_means_what_it_does_in_apisix() {
             "[[http_x_role, IN, [user, admin]], [http_X-Role, ==, admin], [cookie_t, ==, 'x,y']]",
             true,
         ),
+        ("[[http_Host, ==, 'API.example:8443'], [http_HOST, ~~, API]]", true),
         ("[[arg_n, in, [10]]]", false),
         (
             "[[remote_addr, ipmatch, ['::1', 192.0.2.0/24]], [remote_addr, ipmatch, '::ffff:192.0.2.1']]",
