@@ -11,9 +11,11 @@ fn read(path: &str) -> String {
 }
 
 fn pages() -> Vec<String> {
-    let docs = std::fs::read_dir(repository("docs"))
-        .unwrap()
-        .map(|entry| format!("docs/{}", entry.unwrap().file_name().display()));
+    let docs = ["docs", "docs/plugins"].into_iter().flat_map(|folder| {
+        let entries = std::fs::read_dir(repository(folder)).unwrap();
+        entries.map(move |entry| format!("{folder}/{}", entry.unwrap().file_name().display()))
+    });
+    let docs = docs.filter(|path| repository(path).is_file());
     docs.chain(["README.md".to_owned(), "examples/github-actions/README.md".to_owned()]).collect()
 }
 
@@ -60,7 +62,11 @@ fn every_configuration_shown_is_clean() {
             ("tls.key", &key),
             ("ca.crt", &authority.pem()),
         ]);
-        let output = ezauthz().arg("check").current_dir(&folder).output().unwrap();
+        let referenced = config.split("$env://").skip(1).map(|rest| {
+            let name = rest.split(|c: char| !c.is_ascii_uppercase() && c != '_').next().unwrap();
+            (name, name)
+        });
+        let output = ezauthz().arg("check").envs(referenced).current_dir(&folder).output().unwrap();
         assert_eq!(
             String::from_utf8_lossy(&output.stdout),
             "config.yaml: 0 errors, 0 warnings\n",
