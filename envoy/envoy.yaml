@@ -39,6 +39,8 @@ static_resources:
                   headers_with_underscores_action: DROP_HEADER
                 http2_protocol_options:
                   max_concurrent_streams: 100
+                upgrade_configs:
+                  - upgrade_type: websocket
                 access_log:
                   - name: envoy.access_loggers.stdout
                     typed_config:
@@ -88,6 +90,50 @@ static_resources:
                       # Repeated headers stay apart, so that a cookie is never taken for part of another.
                       encode_raw_headers: true
                       route_metadata_context_namespaces: [ezauthz, envoy.filters.http.lua]
+                  # For limit-conn: a stream that ends when the request does. The wrapper skips it on
+                  # requests whose Check names no such limit.
+                  - name: envoy.filters.http.ext_proc
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+                      xds_matcher:
+                        matcher_list:
+                          matchers:
+                            - predicate:
+                                single_predicate:
+                                  input:
+                                    name: limit_conn
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.DynamicMetadataInput
+                                      filter: envoy.filters.http.ext_authz
+                                      path: [{key: limit_conn}]
+                                  custom_match:
+                                    name: absent
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                                      value: {present_match: true}
+                                      invert: true
+                              on_match:
+                                action:
+                                  name: skip
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+                      extension_config:
+                        name: envoy.filters.http.ext_proc
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                          grpc_service:
+                            envoy_grpc: {cluster_name: ezauthz_slots}
+                          message_timeout: 5s
+                          # Otherwise a node that stops would cut off the requests that it counts.
+                          failure_mode_allow: true
+                          processing_mode:
+                            request_header_mode: SEND
+                            response_header_mode: SKIP
+                            response_trailer_mode: SEND
+                          forward_rules:
+                            allowed_headers: {patterns: [{exact: x-request-id}]}
+                          metadata_options:
+                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
@@ -109,6 +155,35 @@ static_resources:
           - {max_connections: 1024, max_requests: 65536, max_pending_requests: 65536}
       health_checks:
         - grpc_health_check: {service_name: envoy.service.auth.v3.Authorization}
+          timeout: 2s
+          interval: 2s
+          no_traffic_interval: 2s
+          unhealthy_threshold: 2
+          healthy_threshold: 1
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config:
+            http2_protocol_options:
+              connection_keepalive: {interval: 30s, timeout: 5s}
+
+    # The same ezauthz. In one cluster, open streams would use up the room for Checks.
+    - name: ezauthz_slots
+      type: STRICT_DNS
+      connect_timeout: 1s
+      load_assignment:
+        cluster_name: ezauthz_slots
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 9191}
+      # Each counted request holds one. Beyond the limit, requests pass uncounted.
+      circuit_breakers:
+        thresholds:
+          - {max_connections: 1024, max_requests: 65536, max_pending_requests: 65536}
+      health_checks:
+        - grpc_health_check: {service_name: envoy.service.ext_proc.v3.ExternalProcessor}
           timeout: 2s
           interval: 2s
           no_traffic_interval: 2s

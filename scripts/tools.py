@@ -29,6 +29,7 @@ CONDA = {
     "kube-apiserver": "kubernetes-server 1.34.*",
     "nginx": "nginx 1.31.*",
     "opa": "opa 1.17.*",
+    "openssl": "openssl 3.*",
     "redis-server": "redis-server 8.*",
     "ssh-keygen": "openssh 10.*",
     "vault": "vault 2.0.*",

@@ -103,6 +103,8 @@ pub struct Upstream {
     pub target: Option<String>,
     pub query_set: Vec<(String, String)>,
     pub query_remove: Vec<String>,
+    /// The slots that the request must get before it goes on.
+    pub claims: Vec<crate::limits::Claim>,
 }
 
 impl Upstream {
@@ -170,6 +172,8 @@ pub struct Record {
     pub params: Vec<String>,
     /// For the proxy's later filters and its access log.
     pub metadata: serde_json::Map<String, serde_json::Value>,
+    /// For the caller, whatever the outcome.
+    pub reply_headers: Vec<(String, String)>,
     pub steps: Vec<Step>,
 }
 
@@ -218,6 +222,9 @@ pub enum Reason {
     UriDenied,
     ConsumerDenied,
     ForwardAuthDenied,
+    WorkflowDenied,
+    Limited,
+    LimitFailed,
     /// No refusal: ezauthz itself has what the request asks for.
     Answered,
     ServiceUnavailable,
@@ -266,6 +273,9 @@ impl Reason {
             Self::UriDenied => (StatusCode::FORBIDDEN, "denied:uri"),
             Self::ConsumerDenied => (StatusCode::FORBIDDEN, "denied:consumer"),
             Self::ForwardAuthDenied => (StatusCode::FORBIDDEN, "denied:forward-auth"),
+            Self::WorkflowDenied => (StatusCode::FORBIDDEN, "denied:workflow"),
+            Self::Limited => (StatusCode::TOO_MANY_REQUESTS, "denied:limit"),
+            Self::LimitFailed => (StatusCode::INTERNAL_SERVER_ERROR, "error:limit"),
             Self::Answered => (StatusCode::OK, "allowed"),
             Self::ServiceUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:service"),
             Self::SecretUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:secret"),

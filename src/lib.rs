@@ -13,6 +13,7 @@
 //! | `references` | `$env://` and `$secret://` |
 //! | `world` | The clock, identity and providers, behind one replaceable interface |
 //! | `variables` | Grants, definitions and providers |
+//! | `limits` | Limit algorithms, and their stores |
 //! | `token` | Issuers, key sets and verification |
 //! | `evaluator` | Runs policies for one request |
 //! | `rego` | Parse, check, rewrite and evaluate |
@@ -29,6 +30,7 @@ mod diagnostic;
 mod evaluator;
 mod expression;
 mod jws;
+mod limits;
 mod mint;
 mod outbound;
 mod pem;

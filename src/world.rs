@@ -1,5 +1,7 @@
 //! Everything outside the request and the configuration that a decision depends on.
 
+use crate::decision::Response;
+use crate::limits::{Claim, Counted, Lease, Memory, Store, StoreError, Verdict};
 use crate::mint::Order;
 use crate::outbound::{self, FetchError, HttpCall, HttpReply};
 use crate::rego::Outside;
@@ -33,6 +35,15 @@ pub trait World: Outside + Send {
 
     /// One result for each variable, in order.
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>>;
+
+    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError>;
+
+    async fn take_slots(&self, _: &Claim) -> Result<Lease, Response> {
+        Ok(Lease::default())
+    }
+
+    /// A limit's delay.
+    async fn wait(&self, _: Duration) {}
 }
 
 pub struct Live;
@@ -49,6 +60,18 @@ impl World for Live {
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
         crate::variables::load(variables).await
+    }
+
+    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+        store.count(request).await
+    }
+
+    async fn take_slots(&self, claim: &Claim) -> Result<Lease, Response> {
+        claim.take().await
+    }
+
+    async fn wait(&self, delay: Duration) {
+        tokio::time::sleep(delay).await;
     }
 }
 
@@ -92,6 +115,8 @@ pub struct Offline {
     pub minted: serde_json::Map<String, serde_json::Value>,
     pub token: Option<String>,
     pub consumer: Option<String>,
+    /// In place of every limit's store.
+    pub counters: Arc<Memory>,
 }
 
 impl Offline {
@@ -104,6 +129,7 @@ impl Offline {
             minted: serde_json::Map::new(),
             token: None,
             consumer: None,
+            counters: Arc::default(),
         }
     }
 }
@@ -137,6 +163,10 @@ impl World for Offline {
             (None, _) => Ok(Secret::new(format!("<{}>", variable.name))),
         };
         variables.iter().map(stand_in).collect()
+    }
+
+    async fn count(&self, _: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+        Ok(self.counters.count(request, || self.now))
     }
 }
 

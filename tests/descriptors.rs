@@ -33,6 +33,8 @@ fn the_descriptors_are_those_of_envoy_types() {
         .include_imports(true)
         .include_source_info(false)
         .open_file("envoy/service/auth/v3/external_auth.proto")
+        .unwrap()
+        .open_file("envoy/service/ext_proc/v3/external_processor.proto")
         .unwrap();
     let current = compiler.file_descriptor_set().encode_to_vec();
     if std::env::var_os("UPDATE_DESCRIPTORS").is_some() {

@@ -1,4 +1,5 @@
-//! The cost of one decision in ezauthz and in OPA. Run it with `scripts/bench [WORKLOAD]`.
+//! The cost of one decision in ezauthz, beside OPA or another configuration. Run it
+//! with `scripts/bench [WORKLOAD]`.
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,
@@ -17,15 +18,15 @@ mod signer;
 mod workloads;
 
 use serde_json::json;
-use servers::{AUDIENCE, ISSUER, Kind, Server};
+use servers::{AUDIENCE, ISSUER, Server};
 use signer::Signer;
 use std::time::{Duration, Instant};
-use workloads::Workload;
+use workloads::{Callers, Workload};
 
 const WARM_UP: Duration = Duration::from_secs(1);
-const ROUND: Duration = Duration::from_secs(3);
-/// The two servers take turns, so that a busy moment of the machine hits both.
-const ROUNDS: usize = 3;
+const ROUND: Duration = Duration::from_secs(1);
+/// The servers take turns, so that a busy moment of the machine hits each.
+const ROUNDS: usize = 10;
 
 /// A token with the claims that GitHub Actions gives a job of `owner/shop`.
 fn token(signer: &Signer, owner: &str) -> String {
@@ -44,7 +45,7 @@ fn token(signer: &Signer, owner: &str) -> String {
 
 /// Keeps the server busy, checks every answer, and gives the latencies.
 async fn load(
-    server: &Server,
+    server: &Server<'_>,
     workload: &Workload,
     token: &str,
     length: Duration,
@@ -53,11 +54,20 @@ async fn load(
     let caller = async |number| {
         let mut latencies = Vec::new();
         while Instant::now() < end {
+            let (key, expected);
+            let (credential, route, headers) = match &server.contender.callers {
+                Callers::Token(headers) => (("authorization", token), number, headers),
+                Callers::Keys { routes, consumers } => {
+                    let n = fastrand::usize(..*consumers);
+                    (key, expected) =
+                        (format!("key-{n}"), json!({"x-consumer-username": format!("user-{n}")}));
+                    (("apikey", &*key), fastrand::usize(..*routes), &expected)
+                }
+            };
             let started = Instant::now();
-            let headers =
-                server.ask(token, format!("/api/orders/{number}/{}", latencies.len())).await;
+            let answer = server.ask(credential, format!("/api/r{route}/{}", latencies.len())).await;
             latencies.push(started.elapsed());
-            assert_eq!(headers.as_ref(), Some(&workload.headers));
+            assert_eq!(answer.as_ref(), Some(headers));
         }
         latencies
     };
@@ -69,16 +79,19 @@ async fn compare(workload: &Workload, core: &str) {
     let mut jwk = signer.jwk();
     jwk["alg"] = "RS256".into();
     let jwks = json!({"keys": [jwk]}).to_string();
-    let (good, stranger) = (token(&signer, "acme"), token(&signer, "stranger"));
+    let [good, stranger] =
+        ["acme", "stranger"].map(|owner| format!("Bearer {}", token(&signer, owner)));
     let forged =
         format!("{}.{}", good.rsplit_once('.').unwrap().0, stranger.rsplit_once('.').unwrap().1);
 
     let mut runs = Vec::new();
-    for kind in [Kind::Ezauthz, Kind::Opa] {
-        let server = Server::start(kind, workload, &jwks, core).await;
+    for contender in &workload.contenders {
+        let server = Server::start(contender, &jwks, core).await;
         load(&server, workload, &good, WARM_UP).await;
         for refused in [&stranger, &forged] {
-            assert_eq!(server.ask(refused, "/api/".to_owned()).await, None);
+            let header =
+                if let Callers::Token(_) = contender.callers { "authorization" } else { "apikey" };
+            assert_eq!(server.ask((header, refused), "/api/r0/".to_owned()).await, None);
         }
         runs.push((server, Duration::ZERO, Vec::new()));
     }
@@ -92,24 +105,23 @@ async fn compare(workload: &Workload, core: &str) {
 
     println!("\n{} ({} in flight)", workload.name, workload.in_flight);
     println!(
-        "{:<8} {:>10} {:>16} {:>12} {:>12} {:>12}",
-        "", "decisions", "CPU/decision", "p50", "p99", "peak memory"
+        "{:<8} {:>10} {:>16} {:>8} {:>12} {:>12} {:>12} {:>8}",
+        "", "decisions", "CPU/decision", "ratio", "p50", "p99", "peak memory", "load"
     );
-    let mut costs = Vec::new();
+    let mut first = None;
     for (server, cpu, mut latencies) in runs {
         latencies.sort();
         let micros = |time: Duration| time.as_secs_f64() * 1e6;
         let percentile = |percent: usize| micros(latencies[latencies.len() * percent / 100]);
         let cost = micros(cpu) / f64::from(u32::try_from(latencies.len()).unwrap());
-        let name = if server.kind == Kind::Opa { "OPA" } else { "ezauthz" };
+        let (name, ratio) = (server.contender.name, cost / *first.get_or_insert(cost));
+        let load = server.load_time.as_secs_f64();
         let (count, p50, p99, memory) =
             (latencies.len(), percentile(50), percentile(99), server.peak_mebibytes());
         println!(
-            "{name:<8} {count:>10} {cost:>13.1} us {p50:>9.0} us {p99:>9.0} us {memory:>8.1} MiB"
+            "{name:<8} {count:>10} {cost:>13.1} us {ratio:>8.2} {p50:>9.0} us {p99:>9.0} us {memory:>8.1} MiB {load:>6.2} s"
         );
-        costs.push(cost);
     }
-    println!("OPA takes {:.1} times the CPU", costs[1] / costs[0]);
 }
 
 #[tokio::main(flavor = "current_thread")]

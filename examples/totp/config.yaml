@@ -20,3 +20,8 @@ policy: |
 variables:
   totp_secret: {value: {env: TOTP_SECRET}}
   stored_key: {value: {env: SIGNING_KEY}}
+
+# Six digits are soon guessed without this.
+variables_api:
+  plugins:
+    limit-count: {count: 10, time_window: 300, key: jwt_sub, rejected_code: 429}

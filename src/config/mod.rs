@@ -3,6 +3,7 @@
 mod consumers;
 mod files;
 mod issuers;
+mod limits;
 mod listeners;
 mod objects;
 mod policy_files;
@@ -25,7 +26,8 @@ pub use tls::Tls;
 pub use values::{Address, FromText, OneOrMany, Text};
 
 use crate::diagnostic::{Diagnostics, Place};
-use crate::plugins::Toolkit;
+use crate::plugins::limit::Shared;
+use crate::plugins::{Configured, Toolkit};
 use crate::references::{Resolver, Store};
 use crate::request::Screening;
 use crate::routing::{Parts, Router};
@@ -150,6 +152,7 @@ impl Loader<'_> {
             policy: policy.clone(),
             has_policy,
             library: library.into(),
+            limits: Shared::default(),
             traced: *traced,
         });
         let resolver = Resolver {
@@ -166,9 +169,12 @@ impl Loader<'_> {
             resolver,
             found: self.found,
             ignored,
+            global_wait: Duration::ZERO,
         };
         objects.secret_stores();
-        let global = objects.global_rules();
+        objects.plugin_metadata();
+        let (variables_api, global) = (objects.variables_api(), objects.global_rules());
+        objects.global_wait = global.iter().map(Configured::longest_wait).sum();
         let (routes, consumers) = (objects.routes(&global), objects.consumers());
         objects.warn_of_ignored();
 
@@ -200,6 +206,7 @@ impl Loader<'_> {
             routes,
             global,
             consumers,
+            variables_api,
         });
         let log_level = settings.log_level.map_or(LevelFilter::INFO, |level| level.0);
         Some(Snapshot { router, listeners, log_level, verifier, secrets: secrets.clone() })

@@ -33,6 +33,8 @@ pub struct Objects<'a> {
     pub found: &'a mut Diagnostics,
     /// The settings that were left to Envoy, and the first of their places.
     pub ignored: (BTreeSet<String>, Option<Place>),
+    /// The longest that the global rules hold up a request.
+    pub global_wait: std::time::Duration,
 }
 
 impl Objects<'_> {
@@ -125,6 +127,7 @@ impl Objects<'_> {
     }
 
     pub fn plugins(&mut self, listed: Vec<Part>, owner: &Owner) -> PluginSet {
+        let first = listed.first().cloned();
         let load = |part: Part| {
             let loading = Loading {
                 part: part.clone(),
@@ -143,7 +146,11 @@ impl Objects<'_> {
             }
             plugin.map(Arc::new)
         };
-        listed.into_iter().filter_map(load).collect()
+        let plugins = listed.into_iter().filter_map(load).collect();
+        if let Some(first) = first.filter(|_| owner.kind != "variables_api") {
+            self.check_waits(&plugins, || first.place());
+        }
+        plugins
     }
 
     /// The objects of a list by id. `read` gives each one's id and what is kept of it.

@@ -143,8 +143,9 @@ impl Objects<'_> {
             self.refuse_empty_conditions(&object);
             let given =
                 settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
+            let owner = given.clone().unwrap_or_else(|| what_it_takes(&object));
             let id = given.unwrap_or_else(|| format!("arr_{position}").into());
-            let own = self.plugins_of(&object, "route", Some(&id));
+            let own = self.plugins_of(&object, "route", Some(&owner));
             let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.found));
             if !ids.insert(id.clone()) {
                 self.found.push(object.error(
@@ -262,6 +263,23 @@ impl Objects<'_> {
             ));
         }
     }
+}
+
+/// Owns the counters of a route without an `id`, whose place in the list can change.
+fn what_it_takes(route: &Part) -> Arc<str> {
+    let keys = [
+        "uri",
+        "uris",
+        "host",
+        "hosts",
+        "methods",
+        "remote_addr",
+        "remote_addrs",
+        "vars",
+        "priority",
+    ];
+    let given = keys.into_iter().filter_map(|key| Some((key, route.get(key)?.to_json())));
+    given.collect::<serde_json::Value>().to_string().into()
 }
 
 /// Whether each `ezoidc` plugin lists its variables, so that each is bound to its routes.

@@ -52,6 +52,8 @@ pub struct Settings {
     _plugin_metadata: IgnoredAny,
     #[serde(rename = "vault")]
     _vault: IgnoredAny,
+    #[serde(rename = "variables_api")]
+    _variables_api: IgnoredAny,
 }
 
 #[derive(Default, Deserialize)]

@@ -2,6 +2,7 @@
 
 use super::{Facts, Variable};
 use crate::decision::Refusal;
+use std::borrow::Cow;
 
 #[derive(Clone, Debug)]
 pub struct Template(Vec<Piece>);
@@ -42,6 +43,21 @@ impl Template {
         pieces.push(Piece::Text(text.to_owned()));
         pieces.retain(|piece| !matches!(piece, Piece::Text(text) if text.is_empty()));
         Ok(Self(pieces))
+    }
+
+    pub fn is_constant(&self) -> bool {
+        self.0.iter().all(|piece| matches!(piece, Piece::Text(_)))
+    }
+
+    /// Of each variable, its value or its fallback.
+    pub fn values<'a>(&'a self, facts: &Facts<'a>) -> Result<Vec<Option<Cow<'a, str>>>, Refusal> {
+        let values = self.0.iter().filter_map(|piece| match piece {
+            Piece::Text(_) => None,
+            Piece::Variable { variable, fallback } => {
+                Some(variable.text(facts).map(|text| text.or(fallback.as_ref().map(Cow::from))))
+            }
+        });
+        values.collect()
     }
 
     /// An unset variable gives its fallback, or nothing.

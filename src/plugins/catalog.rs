@@ -3,7 +3,7 @@
 use super::meta::Meta;
 use super::{
     Load, Plugin, Stage, acl, auth, consumer_label, consumer_restriction, ezoidc, forward_auth,
-    ip_restriction, opa, public_api, uri_blocker,
+    ip_restriction, limit, opa, public_api, uri_blocker,
 };
 use crate::decision::{Reason, Refusal};
 use crate::diagnostic::{Diagnostics, suggest};
@@ -13,7 +13,7 @@ use crate::variables::VariablePolicy;
 use crate::yaml::Part;
 use std::sync::{Arc, Mutex};
 
-static KINDS: [Kind; 14] = [
+static KINDS: [Kind; 18] = [
     Kind::of::<acl::Acl>(),
     Kind::of::<consumer_label::AttachLabels>(),
     Kind::of::<auth::Auth<auth::BasicAuth>>(),
@@ -24,13 +24,18 @@ static KINDS: [Kind; 14] = [
     Kind::of::<ip_restriction::IpRestriction>(),
     Kind::of::<auth::Auth<auth::JwtAuth>>(),
     Kind::of::<auth::Auth<auth::KeyAuth>>(),
+    Kind::of::<limit::LimitConn>(),
+    Kind::of::<limit::LimitCount>(),
+    Kind::of::<limit::LimitReq>(),
     Kind::of::<auth::MultiAuth>(),
     Kind::of::<opa::Opa>(),
     Kind::of::<public_api::PublicApi>(),
     Kind::of::<uri_blocker::UriBlocker>(),
+    Kind::of::<limit::Workflow>(),
 ];
 
-/// APISIX's plugins that refuse no request: they change, copy or record what is proxied.
+/// APISIX's plugins that refuse no request: they change, copy or record what is proxied. So do its
+/// loggers.
 const PROXY_ONLY: [&str; 18] = [
     "api-breaker",
     "brotli",
@@ -53,7 +58,7 @@ const PROXY_ONLY: [&str; 18] = [
 ];
 
 pub fn is_proxy_only(name: &str) -> bool {
-    PROXY_ONLY.contains(&name)
+    PROXY_ONLY.contains(&name) || name.ends_with("-logger") || name == "syslog"
 }
 
 /// What plugins are made with. A snapshot keeps it, for those that Envoy's routes bring and those
@@ -64,6 +69,7 @@ pub struct Toolkit {
     pub policy: Option<Arc<VariablePolicy>>,
     pub has_policy: bool,
     pub library: Mutex<opa::Library>,
+    pub limits: limit::Shared,
     /// Whether policies record why their rules fail.
     pub traced: bool,
 }
@@ -126,6 +132,7 @@ impl Loading<'_> {
 pub struct Kind {
     pub name: &'static str,
     pub stages: &'static [Stage],
+    pub vouches: bool,
     priority: i64,
     load: fn(&mut Loading<'_>) -> Option<Arc<dyn Plugin>>,
     /// For settings that still hold references.
@@ -137,6 +144,7 @@ impl Kind {
         Self {
             name: P::NAME,
             stages: P::STAGES,
+            vouches: P::VOUCHES,
             priority: P::PRIORITY,
             load: |loading| Some(Arc::new(loading.plugin::<P>()?)),
             validate: |part, found| {
@@ -261,6 +269,13 @@ impl Configured {
                 .because("a secret is not available")
                 .detail(format!("`{}`: {why}", self.kind.name))
         })
+    }
+
+    pub fn longest_wait(&self) -> std::time::Duration {
+        match &self.made {
+            Made::Ready(plugin) if !self.meta.disabled => plugin.longest_wait(),
+            _ => std::time::Duration::ZERO,
+        }
     }
 
     /// One that waits for a secret is given the benefit of the doubt.

@@ -5,29 +5,38 @@ use crate::decision::{Outcome, Reason, Response, Step};
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-/// By falling priority.
 #[derive(Clone, Default)]
-pub struct PluginSet(Vec<Arc<Configured>>);
+pub struct PluginSet {
+    /// By falling priority.
+    plugins: Vec<Arc<Configured>>,
+    /// Those that vouch for headers and do not run, being disabled or overridden.
+    idle: Vec<Arc<Configured>>,
+}
 
 impl FromIterator<Arc<Configured>> for PluginSet {
     fn from_iter<I: IntoIterator<Item = Arc<Configured>>>(plugins: I) -> Self {
         let mut plugins: Vec<_> = plugins.into_iter().collect();
         plugins.sort_by_key(|plugin| (Reverse(plugin.priority()), plugin.kind.name));
-        Self(plugins)
+        let idle = plugins.iter().filter(|plugin| plugin.kind.vouches && plugin.meta.disabled);
+        Self { idle: idle.cloned().collect(), plugins }
     }
 }
 
 impl PluginSet {
     /// Keeps every plugin, even two of one name.
     pub fn all_of(sets: Vec<Self>) -> Self {
-        sets.into_iter().flat_map(|set| set.0).collect()
+        sets.into_iter().flat_map(|set| set.plugins).collect()
     }
 
     /// Adds those of `lower` whose names are not here. A disabled plugin hides one too.
     #[must_use]
     pub fn over(&self, lower: &Self) -> Self {
-        let inherited = lower.0.iter().filter(|plugin| self.named(plugin.kind.name).is_none());
-        self.0.iter().chain(inherited).cloned().collect()
+        let (inherited, hidden): (Vec<_>, Vec<_>) =
+            lower.plugins.iter().partition(|plugin| self.named(plugin.kind.name).is_none());
+        let mut set: Self = self.plugins.iter().chain(inherited).cloned().collect();
+        let hidden = hidden.into_iter().filter(|plugin| plugin.kind.vouches);
+        set.idle = self.idle.iter().chain(&lower.idle).chain(hidden).cloned().collect();
+        set
     }
 
     pub fn named(&self, name: &str) -> Option<&Configured> {
@@ -35,11 +44,11 @@ impl PluginSet {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Configured> {
-        self.0.iter().map(|plugin| &**plugin)
+        self.plugins.iter().map(|plugin| &**plugin)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.plugins.is_empty()
     }
 }
 
@@ -80,6 +89,9 @@ impl Chain<'_> {
                 route = &merged;
             }
         }
+        for idle in self.global.idle.iter().chain(&route.idle) {
+            remove_vouched(idle, exchange)?;
+        }
         for stage in [Stage::Identify, Stage::Authorize, Stage::Limit] {
             run_stage(stage, [self.global, route], exchange, skipped).await?;
         }
@@ -110,10 +122,15 @@ async fn run_stage(
     skipped: &mut Skipped,
 ) -> Result<(), Stop> {
     for set in sets {
-        for configured in &set.0 {
-            if configured.meta.disabled || !configured.kind.stages.contains(&stage) {
+        for configured in &set.plugins {
+            let Configured { kind, meta, .. } = &**configured;
+            if meta.disabled
+                || !kind.stages.contains(&stage)
+                || exchange.replaced.contains(&kind.name)
+            {
                 continue;
             }
+            let claims = exchange.upstream.claims.len();
             let result = run_plugin(stage, configured, exchange, skipped).await;
             exchange.record.steps.push(Step {
                 plugin: configured.kind.name,
@@ -126,7 +143,14 @@ async fn run_stage(
                 findings: exchange.evaluator.edit_findings(std::mem::take),
                 warnings: exchange.evaluator.take_warnings(),
             });
-            result.map_err(|stop| configured.meta.reword(stop))?;
+            result.map_err(|stop| meta.reword(stop))?;
+            // A claim's refusal comes later, from another place.
+            exchange
+                .upstream
+                .claims
+                .iter_mut()
+                .skip(claims)
+                .for_each(|claim| meta.reword_claim(claim));
         }
     }
     Ok(())
@@ -147,10 +171,17 @@ async fn run_plugin(
         }
         if skipped.contains(&address) {
             exchange.evaluator.warn("skipped: its `_meta.filter` does not hold".to_owned());
-            let vouched = configured.plugin()?.vouched_headers();
-            exchange.upstream.remove.extend(vouched.iter().map(ToString::to_string));
-            return Ok(());
+            return remove_vouched(configured, exchange);
         }
     }
     configured.plugin()?.run(stage, exchange).await
+}
+
+/// For a plugin that does not run: the upstream must not take a client's headers for its word.
+fn remove_vouched(configured: &Configured, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+    if configured.kind.vouches {
+        let vouched = configured.plugin()?.vouched_headers();
+        exchange.upstream.remove.extend(vouched.iter().map(ToString::to_string));
+    }
+    Ok(())
 }

@@ -20,6 +20,7 @@ impl Load for AttachLabels {
     const NAME: &str = "attach-consumer-label";
     const STAGES: &[Stage] = &[Stage::Attach];
     const PRIORITY: i64 = 2399;
+    const VOUCHES: bool = true;
 
     type Settings = Settings;
 

@@ -6,6 +6,7 @@ use super::ezoidc::Progress;
 use crate::decision::{Record, Refusal, Upstream};
 use crate::evaluator::Evaluator;
 use crate::expression::Facts;
+use crate::limits::Lease;
 use crate::request::{Consumer, Http, Kind, Request, Routed};
 use crate::token::Identity;
 use crate::world::World;
@@ -23,6 +24,9 @@ pub struct Exchange<'a> {
     pub caller: Option<Caller>,
     pub upstream: Upstream,
     pub ezoidc: Progress,
+    /// The plugins in whose place a workflow has limited the request.
+    pub replaced: Vec<&'static str>,
+    pub leases: Vec<Lease>,
 }
 
 impl<'a> Exchange<'a> {
@@ -69,5 +73,5 @@ impl<'a> Exchange<'a> {
 }
 
 fn http_of(request: &Request) -> Result<&Http, Refusal> {
-    request.http().ok_or_else(|| Refusal::internal("a plugin got no HTTP request"))
+    request.wire().ok_or_else(|| Refusal::internal("a plugin got no HTTP request"))
 }

@@ -85,6 +85,7 @@ impl Load for ForwardAuth {
     const NAME: &str = "forward-auth";
     const STAGES: &[Stage] = &[Stage::Authorize];
     const PRIORITY: i64 = 2002;
+    const VOUCHES: bool = true;
 
     type Settings = Settings;
 

@@ -50,6 +50,13 @@ impl Meta {
         })
     }
 
+    pub fn reword_claim(&self, claim: &mut crate::limits::Claim) {
+        self.error_body
+            .iter()
+            .filter(|_| claim.status >= 400)
+            .for_each(|body| claim.body.clone_from(body));
+    }
+
     /// Gives a refusal the body that `error_response` names.
     pub fn reword(&self, stop: Stop) -> Stop {
         let Some(body) = &self.error_body else { return stop };

@@ -11,6 +11,7 @@ mod exchange;
 pub mod ezoidc;
 mod forward_auth;
 mod ip_restriction;
+pub mod limit;
 mod meta;
 pub mod opa;
 mod public_api;
@@ -76,9 +77,14 @@ pub trait Plugin: Send + Sync {
     async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop>;
 
     /// Headers that the upstream takes for this plugin's word. A client's copies go even where
-    /// the plugin is skipped.
+    /// the plugin is skipped, disabled or overridden.
     fn vouched_headers(&self) -> Vec<Arc<str>> {
         Vec::new()
+    }
+
+    /// The longest that a limit holds up a Check.
+    fn longest_wait(&self) -> std::time::Duration {
+        std::time::Duration::ZERO
     }
 
     /// Whether a stranger is refused.
@@ -95,6 +101,8 @@ trait Load: Plugin + Sized + 'static {
     const PRIORITY: i64;
     /// The fields of a credential, which tutorials put on routes too.
     const MISPLACED: &'static [&'static str] = &[];
+    /// Whether it can have [`Plugin::vouched_headers`].
+    const VOUCHES: bool = false;
 
     type Settings: DeserializeOwned;
 

@@ -23,7 +23,7 @@ pub enum Kind {
     /// A proxy asks about a client's request.
     Check(Http),
     /// A workload asks for its own variables.
-    Variables { authorization: Option<String>, params: Params },
+    Variables { authorization: Option<String>, params: Params, wire: Option<Box<Http>> },
 }
 
 impl Request {
@@ -31,6 +31,14 @@ impl Request {
         match &self.kind {
             Kind::Check(http) => Some(http),
             Kind::Variables { .. } => None,
+        }
+    }
+
+    /// What limits and screens see. Of a Variables call, that is little more than its address.
+    pub fn wire(&self) -> Option<&Http> {
+        match &self.kind {
+            Kind::Check(http) => Some(http),
+            Kind::Variables { wire, .. } => wire.as_deref(),
         }
     }
 
@@ -64,6 +72,35 @@ impl Request {
                 ..
             }) => bytes.len(),
             Kind::Check(_) => 0,
+        }
+    }
+}
+
+/// A call of `GetVariables`, or of the REST API.
+pub struct VariablesCall {
+    pub authorization: Option<String>,
+    pub params: Params,
+    pub peer: Option<std::net::SocketAddr>,
+}
+
+impl VariablesCall {
+    pub fn into_request(self, id: RequestId, needs_wire: bool) -> Request {
+        let wire = needs_wire.then(|| {
+            let source = Peer { address: self.peer, ..Peer::default() };
+            let incoming = Incoming {
+                target: "/ezoidc/1.0/variables".to_owned(),
+                source,
+                ..Incoming::default()
+            };
+            incoming.screen(Screening::default()).ok().map(Box::new)
+        });
+        Request {
+            id,
+            kind: Kind::Variables {
+                authorization: self.authorization,
+                params: self.params,
+                wire: wire.flatten(),
+            },
         }
     }
 }

@@ -16,7 +16,9 @@ use crate::expression::{Addresses, Expression};
 use crate::plugins::consumers::Consumers;
 use crate::plugins::{Chain, Configured, Exchange, PluginSet, Toolkit};
 use crate::rego::Limits;
-use crate::request::{Http, Incoming, Kind, Object, Params, Request, RequestId, Routed, Screening};
+use crate::request::{
+    Http, Incoming, Kind, Object, Request, RequestId, Routed, Screening, VariablesCall,
+};
 use crate::variables::{HostPattern, VariablePolicy};
 use crate::world::World;
 use metadata::Carried;
@@ -55,6 +57,8 @@ pub struct Parts {
     pub routes: Option<Vec<Route>>,
     pub global: PluginSet,
     pub consumers: Consumers,
+    /// The limits and screens of Variables calls.
+    pub variables_api: PluginSet,
 }
 
 pub struct Router {
@@ -67,13 +71,14 @@ pub struct Router {
     consumers: Consumers,
     /// Variables calls have no route.
     variables: PluginSet,
+    variables_api: PluginSet,
     reserved: Reserved,
     policy: Arc<VariablePolicy>,
 }
 
 impl Router {
     pub fn new(
-        Parts { toolkit, policy, screening, limits, routes, global, consumers }: Parts,
+        Parts { toolkit, policy, screening, limits, routes, global, consumers, variables_api }: Parts,
     ) -> Self {
         let variables = PluginSet::from_iter([Arc::new(Configured::ezoidc(
             toolkit.verifier.clone(),
@@ -99,6 +104,7 @@ impl Router {
             global,
             consumers,
             variables,
+            variables_api,
             reserved,
             policy,
         }
@@ -178,7 +184,7 @@ impl Router {
         record: &mut Record,
     ) -> Outcome {
         let evaluator = &Evaluator::new(request, world, &self.limits, world.now());
-        let (consumers, (identity, caller, upstream, ezoidc)) =
+        let (consumers, (identity, caller, upstream, ezoidc, replaced, leases)) =
             (&self.consumers, Default::default());
         chain
             .run(Exchange {
@@ -192,6 +198,8 @@ impl Router {
                 caller,
                 upstream,
                 ezoidc,
+                replaced,
+                leases,
             })
             .await
     }
@@ -200,15 +208,15 @@ impl Router {
     pub async fn variables(
         &self,
         id: RequestId,
-        authorization: Option<String>,
-        params: Params,
+        call: VariablesCall,
         world: &dyn World,
     ) -> Decision {
-        let request = Arc::new(Request { id, kind: Kind::Variables { authorization, params } });
-        let (mut record, chain) = (
-            Record::default(),
-            Chain { global: &PluginSet::default(), route: Some(&self.variables) },
-        );
+        let mut record = Record {
+            remote_addr: call.peer.map(|peer| peer.ip().to_canonical()),
+            ..Record::default()
+        };
+        let request = Arc::new(call.into_request(id, !self.variables_api.is_empty()));
+        let chain = Chain { global: &self.variables_api, route: Some(&self.variables) };
         let outcome = self.run(chain, &request, &Routed::default(), world, &mut record).await;
         Decision { outcome, record }
     }

@@ -4,6 +4,7 @@ use super::{DRAIN_LIMIT, Group};
 use crate::config::{Role, Snapshot, Tls};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,6 +14,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
 
+const PING_INTERVAL: Duration = Duration::from_secs(10);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// Room for the largest token, so that a larger one gets our answer and not a reset.
 const MAX_HEADER_BYTES: u32 = 96 << 10;
@@ -37,17 +39,18 @@ impl Shared {
 
 pub async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    peer: Option<SocketAddr>,
     shared: Arc<Shared>,
 ) {
     let tls = shared.snapshots.borrow().listeners.get(shared.role).tls.clone();
-    let Some(tls) = tls else { return serve_http(stream, &shared, None).await };
+    let Some(tls) = tls else { return serve_http(stream, peer, &shared, None).await };
     let handshake = timeout(
         HANDSHAKE_LIMIT,
         tokio_rustls::TlsAcceptor::from(tls.config.clone()).accept(stream),
     );
     match shared.group.stop.run_until_cancelled(handshake).await {
         Some(Ok(Ok(stream))) if tls.allows(stream.get_ref().1.peer_certificates()) => {
-            serve_http(stream, &shared, Some(tls)).await
+            serve_http(stream, peer, &shared, Some(tls)).await
         }
         Some(Ok(Ok(_))) => tracing::warn!(
             listener = shared.role.key(),
@@ -76,15 +79,21 @@ fn handshake_remedy(error: &std::io::Error) -> &'static str {
 
 async fn serve_http(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    peer: Option<SocketAddr>,
     shared: &Shared,
     tls: Option<Arc<Tls>>,
 ) {
     let (idle_limit, max_streams) = shared.limits();
     let used = Arc::new(AtomicBool::new(false));
-    let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
-        used.store(true, Ordering::Relaxed);
-        shared.routes.clone().oneshot(request)
-    });
+    let service =
+        hyper::service::service_fn(|mut request: http::Request<hyper::body::Incoming>| {
+            // Only Variables calls use it, and a Check would pay for the map that holds it.
+            if let Some(peer) = peer.filter(|_| !request.uri().path().ends_with("/Check")) {
+                request.extensions_mut().insert(peer);
+            }
+            used.store(true, Ordering::Relaxed);
+            shared.routes.clone().oneshot(request)
+        });
     let mut builder = Builder::new(TokioExecutor::new());
     builder
         .http1()
@@ -94,13 +103,17 @@ async fn serve_http(
     builder
         .http2()
         .timer(TokioTimer::new())
+        // A proxy that has vanished must not keep its `limit-conn` slots.
+        .keep_alive_interval((shared.role == Role::Authz).then_some(PING_INTERVAL))
+        .keep_alive_timeout(PING_INTERVAL)
         .max_concurrent_streams(max_streams)
         .max_header_list_size(MAX_HEADER_BYTES);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
 
     let idle = async {
         sleep(idle_limit).await;
-        while used.swap(false, Ordering::Relaxed) {
+        // The proxy's ext_proc streams can be silent for as long as a WebSocket is open.
+        while used.swap(false, Ordering::Relaxed) || shared.role == Role::Authz {
             sleep(idle_limit).await;
         }
     };

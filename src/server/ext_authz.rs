@@ -5,11 +5,12 @@
 
 use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
-use super::{Decider, refuse_unread};
+use super::{Decider, ext_proc, refuse_unread};
 use crate::decision::{self, Decision, Outcome, Reason, Refusal, Upstream};
 use crate::request::RequestId;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
+use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, QueryParameter};
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::SERVICE_NAME;
 use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
@@ -84,13 +85,24 @@ async fn check(decider: &Decider, request: CheckRequest) -> CheckResponse {
     let Some((id, incoming)) = request.attributes.and_then(incoming) else {
         return unread(&Reason::BadRequest.because("the Check describes no HTTP request"));
     };
-    let Decision { outcome, record } = decider.check(&id, incoming).await;
+    let Decision { outcome, mut record } = decider.check(&id, incoming).await;
+    let always = std::mem::take(&mut record.reply_headers);
     let response = match outcome {
-        Outcome::Allow(upstream) => allow(upstream),
-        Outcome::Variables(released) => deny(Reply::variables(&id, &released)),
-        Outcome::Refuse(refusal) => deny(Reply::refusal(&id, &refusal)),
+        Outcome::Allow(mut upstream) => {
+            if !upstream.claims.is_empty() {
+                let ticket = ext_proc::ticket(
+                    &id,
+                    record.route.as_deref().unwrap_or_default(),
+                    std::mem::take(&mut upstream.claims),
+                );
+                record.metadata.insert(ext_proc::METADATA_KEY.to_owned(), ticket);
+            }
+            allow(upstream, always)
+        }
+        Outcome::Variables(released) => deny(Reply::variables(&id, &released).with(always)),
+        Outcome::Refuse(refusal) => deny(Reply::refusal(&id, &refusal).with(always)),
         Outcome::Respond(decision::Response { status, headers, body, .. }) => {
-            deny(Reply { status, headers, body })
+            deny(Reply { status, headers, body }.with(always))
         }
     };
     if record.metadata.is_empty() {
@@ -102,14 +114,19 @@ async fn check(decider: &Decider, request: CheckRequest) -> CheckResponse {
 }
 
 /// With `append` unset, Envoy replaces every copy of the header.
-fn header(name: &str, value: String) -> HeaderValueOption {
+pub fn header(name: &str, value: String) -> HeaderValueOption {
     HeaderValueOption {
         header: Some(HeaderValue { key: name.to_owned(), value, ..HeaderValue::default() }),
         ..HeaderValueOption::default()
     }
 }
 
-fn allow(upstream: Upstream) -> CheckResponse {
+/// For a header of a response, where Envoy would otherwise keep the upstream's beside ours.
+pub fn replacing(option: HeaderValueOption) -> HeaderValueOption {
+    HeaderValueOption { append_action: HeaderAppendAction::OverwriteIfExistsOrAdd.into(), ..option }
+}
+
+fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckResponse {
     let headers = upstream.set.iter().map(|(name, value)| header(name, value.expose().to_string()));
     // Envoy's own way of removing a parameter sorts and respells the others.
     let headers = headers.chain(upstream.target.map(|target| header(":path", target))).collect();
@@ -125,6 +142,7 @@ fn allow(upstream: Upstream) -> CheckResponse {
             .response_headers
             .into_iter()
             .map(|(name, value)| header(&name, value))
+            .chain(reply_headers.into_iter().map(|(name, value)| replacing(header(&name, value))))
             .collect(),
         query_parameters_to_set: upstream.query_set.iter().map(parameter).collect(),
         query_parameters_to_remove: upstream.query_remove,

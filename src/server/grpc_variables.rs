@@ -3,15 +3,15 @@
 use super::reply::grpc_code;
 use super::structs::object;
 use super::{Decider, body, refuse_unread, rest};
-use crate::decision::{Outcome, Reason, Refusal, Released};
-use crate::request::{Params, RequestId};
+use crate::decision::{Decision, Outcome, Reason, Refusal, Released};
+use crate::request::{Params, RequestId, VariablesCall};
 use axum::extract::Request;
 use axum::middleware::Next;
 use axum::response::Response;
 use prost::Message;
 use proto::variables_server::{Variables, VariablesServer};
 use proto::{GetVariablesRequest, GetVariablesResponse, Variable};
-use tonic::metadata::MetadataMap;
+use tonic::metadata::{AsciiMetadataKey, MetadataMap};
 
 #[allow(clippy::pedantic, clippy::restriction, reason = "generated")]
 pub mod proto {
@@ -57,14 +57,16 @@ impl Variables for Decider {
         request: tonic::Request<GetVariablesRequest>,
     ) -> tonic::Result<tonic::Response<GetVariablesResponse>> {
         let id = RequestId::generate();
-        let (metadata, _, message) = request.into_parts();
+        let (metadata, extensions, message) = request.into_parts();
         let size = message.encoded_len();
         let params = Params::Object { fields: object(message.params.unwrap_or_default()), size };
-        match self
-            .variables(API, &id, rest::authorization(&metadata.into_headers()), params)
-            .await
-            .outcome
-        {
+        let call = VariablesCall {
+            authorization: rest::authorization(&metadata.into_headers()),
+            params,
+            peer: extensions.get().copied(),
+        };
+        let Decision { outcome, record } = self.variables(API, &id, call).await;
+        let mut reply = match outcome {
             Outcome::Variables(released) => {
                 let variables =
                     released.into_iter().map(|Released { name, value, export, redact }| Variable {
@@ -77,10 +79,20 @@ impl Variables for Decider {
                 Ok(tonic::Response::from_parts(identified(&id), message, tonic::Extensions::new()))
             }
             Outcome::Refuse(refusal) => Err(status(&id, &refusal)),
-            Outcome::Allow(_) | Outcome::Respond(_) => {
+            Outcome::Respond(response) => Err(status(&id, &super::reply::summary(response.reason))),
+            Outcome::Allow(_) => {
                 Err(status(&id, &Refusal::internal("a Variables call gave no variables")))
             }
+        };
+        let metadata =
+            reply.as_mut().map_or_else(tonic::Status::metadata_mut, tonic::Response::metadata_mut);
+        for (name, value) in record.reply_headers {
+            name.parse::<AsciiMetadataKey>()
+                .ok()
+                .zip(value.parse().ok())
+                .map(|(name, value)| metadata.insert(name, value));
         }
+        reply
     }
 }
 

@@ -51,17 +51,17 @@ impl Listener {
         let accepting = async {
             while let Ok(slot) = slots.clone().acquire_owned().await {
                 let accepted = match &self.socket {
-                    Either::Left(socket) => socket.accept().await.map(|(stream, _)| {
+                    Either::Left(socket) => socket.accept().await.map(|(stream, peer)| {
                         let _ = stream.set_nodelay(true);
-                        Either::Left(stream)
+                        (Either::Left(stream), Some(peer))
                     }),
                     Either::Right(socket) => {
-                        socket.accept().await.map(|(stream, _)| Either::Right(stream))
+                        socket.accept().await.map(|(stream, _)| (Either::Right(stream), None))
                     }
                 };
                 match accepted {
-                    Ok(stream) => {
-                        let serving = connection::serve(stream, shared.clone());
+                    Ok((stream, peer)) => {
+                        let serving = connection::serve(stream, peer, shared.clone());
                         shared.group.tasks.spawn(async move { (serving.await, slot) });
                     }
                     Err(error) => {

@@ -4,6 +4,7 @@ mod attributes;
 mod body;
 mod connection;
 mod ext_authz;
+mod ext_proc;
 mod grpc_variables;
 mod listener;
 mod reply;
@@ -15,7 +16,7 @@ pub mod client;
 
 use crate::config::{Address, Role, Snapshot};
 use crate::decision::{Decision, Refusal};
-use crate::request::{Incoming, Params, RequestId};
+use crate::request::{Incoming, RequestId, VariablesCall};
 use crate::telemetry::log_decision;
 use crate::world::{Live, World};
 use futures_util::FutureExt;
@@ -60,16 +61,9 @@ impl Decider {
         finish("check", id, snapshot.router.check(id.clone(), incoming, &*self.world)).await
     }
 
-    async fn variables(
-        &self,
-        api: &'static str,
-        id: &RequestId,
-        authorization: Option<String>,
-        params: Params,
-    ) -> Decision {
+    async fn variables(&self, api: &'static str, id: &RequestId, call: VariablesCall) -> Decision {
         let snapshot = self.snapshots.borrow().clone();
-        finish(api, id, snapshot.router.variables(id.clone(), authorization, params, &*self.world))
-            .await
+        finish(api, id, snapshot.router.variables(id.clone(), call, &*self.world)).await
     }
 }
 

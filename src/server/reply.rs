@@ -1,6 +1,6 @@
 //! ezoidc's JSON, which REST and ext_authz both send.
 
-use crate::decision::{Refusal, Released};
+use crate::decision::{Reason, Refusal, Released, Response};
 use crate::request::RequestId;
 use http::StatusCode;
 use serde::Serialize;
@@ -38,6 +38,28 @@ impl Reply {
         Self { status, headers, body: serde_json::to_string(body).unwrap_or_default() }
     }
 
+    #[must_use]
+    pub fn with(mut self, headers: Vec<(String, String)>) -> Self {
+        self.headers.extend(headers);
+        self
+    }
+
+    /// For a Variables call. ezoidc's clients want their JSON, unless the plugin was given words.
+    pub fn of_plugin(
+        id: &RequestId,
+        Response { status, headers, body, reason, .. }: Response,
+    ) -> Self {
+        if !body.is_empty() {
+            return Self { status, headers, body }
+                .with(vec![("x-request-id".to_owned(), id.as_str().to_owned())]);
+        }
+        Self::json(
+            id,
+            status,
+            &serde_json::json!({"error": summary(reason).message, "reason": reason.code()}),
+        )
+    }
+
     pub fn variables(id: &RequestId, released: &[Released]) -> Self {
         #[derive(Serialize)]
         struct Body<'a> {
@@ -62,13 +84,24 @@ impl Reply {
     }
 }
 
+/// Our words for a refusal by a limit or a screen.
+pub fn summary(reason: Reason) -> Refusal {
+    reason.because(match reason {
+        Reason::Limited => "too many requests",
+        Reason::LimitFailed => "the request cannot be counted",
+        _ => "the request is not allowed",
+    })
+}
+
 /// The gRPC code that means what an HTTP status of ours does.
 pub fn grpc_code(status: StatusCode) -> tonic::Code {
     match status {
         StatusCode::BAD_REQUEST => tonic::Code::InvalidArgument,
         StatusCode::UNAUTHORIZED => tonic::Code::Unauthenticated,
         StatusCode::NOT_FOUND => tonic::Code::NotFound,
-        StatusCode::PAYLOAD_TOO_LARGE => tonic::Code::ResourceExhausted,
+        StatusCode::PAYLOAD_TOO_LARGE | StatusCode::TOO_MANY_REQUESTS => {
+            tonic::Code::ResourceExhausted
+        }
         StatusCode::INTERNAL_SERVER_ERROR => tonic::Code::Internal,
         StatusCode::SERVICE_UNAVAILABLE => tonic::Code::Unavailable,
         _ => tonic::Code::PermissionDenied,

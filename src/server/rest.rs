@@ -2,8 +2,8 @@
 
 use super::reply::Reply;
 use super::{Decider, body, refuse_unread};
-use crate::decision::{Outcome, Refusal};
-use crate::request::{MAX_PARAMS_BYTES, Params, RequestId, too_large};
+use crate::decision::{Decision, Outcome, Refusal};
+use crate::request::{MAX_PARAMS_BYTES, Params, RequestId, VariablesCall, too_large};
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -40,17 +40,21 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
             return Reply::refusal(&id, &refusal);
         }
     };
-    match decider
-        .variables(API, &id, authorization(&head.headers), Params::Body(bytes))
-        .await
-        .outcome
-    {
+    let call = VariablesCall {
+        authorization: authorization(&head.headers),
+        params: Params::Body(bytes),
+        peer: head.extensions.get().copied(),
+    };
+    let Decision { outcome, record } = decider.variables(API, &id, call).await;
+    let reply = match outcome {
         Outcome::Variables(released) => Reply::variables(&id, &released),
         Outcome::Refuse(refusal) => Reply::refusal(&id, &refusal),
-        Outcome::Allow(_) | Outcome::Respond(_) => {
+        Outcome::Respond(response) => Reply::of_plugin(&id, response),
+        Outcome::Allow(_) => {
             Reply::refusal(&id, &Refusal::internal("a Variables call gave no variables"))
         }
-    }
+    };
+    reply.with(record.reply_headers)
 }
 
 /// Repeats are joined, as Envoy joins them, which no token survives.

@@ -1,14 +1,13 @@
 //! What each listener serves.
 
-use super::{Decider, ext_authz, grpc_variables, rest};
+use super::{Decider, ext_authz, ext_proc, grpc_variables, rest};
 use crate::config::Role;
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use http::StatusCode;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use tokio_util::sync::CancellationToken;
 use tonic::server::NamedService;
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::HealthServer;
@@ -20,6 +19,7 @@ type Described = (&'static str, &'static [u8]);
 
 const VARIABLES: Described = (grpc_variables::SERVICE, grpc_variables::DESCRIPTORS);
 const AUTHORIZATION: Described = (ext_authz::SERVICE, ext_authz::DESCRIPTORS);
+const PROCESSOR: Described = (ext_proc::SERVICE, ext_authz::DESCRIPTORS);
 const HEALTH: Described =
     (tonic_health::pb::health_server::SERVICE_NAME, tonic_health::pb::FILE_DESCRIPTOR_SET);
 const REFLECTION: [Described; 2] = [
@@ -34,7 +34,7 @@ pub struct Services {
     decider: Decider,
     public: Grpc,
     authz: Grpc,
-    draining: Arc<AtomicBool>,
+    draining: CancellationToken,
 }
 
 /// The health and reflection of one listener's gRPC services.
@@ -45,9 +45,11 @@ struct Grpc {
 
 impl Services {
     pub async fn new(decider: Decider) -> Self {
-        let (public, authz) =
-            (Grpc::new(&[VARIABLES]).await, Grpc::new(&[AUTHORIZATION, VARIABLES]).await);
-        Self { decider, public, authz, draining: Arc::default() }
+        let (public, authz) = (
+            Grpc::new(&[VARIABLES]).await,
+            Grpc::new(&[AUTHORIZATION, PROCESSOR, VARIABLES]).await,
+        );
+        Self { decider, public, authz, draining: CancellationToken::new() }
     }
 
     pub fn routes(&self, role: Role) -> Router {
@@ -60,7 +62,8 @@ impl Services {
                 .authz
                 .routes()
                 .merge(variables())
-                .merge(ext_authz::routes(self.decider.clone())),
+                .merge(ext_authz::routes(self.decider.clone()))
+                .merge(ext_proc::routes(self.draining.clone())),
             Role::Admin => Router::new()
                 .route("/healthz", get(async || "ok\n"))
                 .route("/readyz", get(ready))
@@ -70,7 +73,7 @@ impl Services {
     }
 
     pub async fn set_draining(&mut self) {
-        self.draining.store(true, Ordering::Relaxed);
+        self.draining.cancel();
         for grpc in [&mut self.public, &mut self.authz] {
             for name in grpc.services.iter().map(|(name, _)| *name).chain([""]) {
                 grpc.health.set_service_status(name, ServingStatus::NotServing).await;
@@ -133,8 +136,8 @@ where
     routes.route_service(&format!("/{}/{{method}}", S::NAME), service)
 }
 
-async fn ready(State(draining): State<Arc<AtomicBool>>) -> (StatusCode, &'static str) {
-    if draining.load(Ordering::Relaxed) {
+async fn ready(State(draining): State<CancellationToken>) -> (StatusCode, &'static str) {
+    if draining.is_cancelled() {
         (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
     } else {
         (StatusCode::OK, "ok\n")

@@ -79,6 +79,10 @@ impl Part {
         })
     }
 
+    pub fn renamed(&self, key: &str) -> Self {
+        Self { file: self.file.clone(), entry: Entry { key: key.into(), ..self.entry.clone() } }
+    }
+
     /// A map without these keys.
     pub fn without(&self, keys: &[&str]) -> Self {
         let (fields, is_kept) =

@@ -46,9 +46,8 @@ impl Envoy {
         let addresses = [
             (socket("9901"), socket("0")),
             (socket("10000").replace("127.0.0.1", "0.0.0.0"), socket("0")),
-            (socket("9191"), authz),
         ];
-        let mut text = text.to_owned();
+        let mut text = text.replace(&socket("9191"), &authz);
         for (old, new) in addresses
             .iter()
             .map(|(old, new)| (old.as_str(), new.as_str()))

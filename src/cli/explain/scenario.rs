@@ -2,13 +2,13 @@
 
 use crate::config::Snapshot;
 use crate::decision::Decision;
-use crate::request::{Body, Incoming, Params, Peer, RequestId, add_header};
+use crate::request::{Body, Incoming, Params, Peer, RequestId, VariablesCall, add_header};
 use crate::world::Offline;
 use serde_json::{Map, Value, json};
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Scenario {
     /// Without one, it is a Variables call.
     pub call: Option<Call>,
@@ -66,7 +66,15 @@ impl Scenario {
             let params = Params::Body(params.unwrap_or_default().into());
             return snapshot
                 .router
-                .variables(id, headers.remove("authorization"), params, world)
+                .variables(
+                    id,
+                    VariablesCall {
+                        authorization: headers.remove("authorization"),
+                        params,
+                        peer: Some((Ipv4Addr::LOCALHOST, 0).into()),
+                    },
+                    world,
+                )
                 .await;
         };
         let body = Some(call.body).filter(|body| !body.is_empty()).or(params);

@@ -15,7 +15,9 @@ use serde_json::{Value as Json, json};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::process::ExitCode;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
+
+const MAX_REPEATS: usize = 1_000_000;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -44,6 +46,8 @@ struct CaseSettings {
     #[serde(default)]
     secrets: BTreeMap<String, String>,
     now: Option<Text<SystemTime>>,
+    after: Option<Text<Pause>>,
+    repeat: Option<usize>,
     expect: Expected,
 }
 
@@ -95,6 +99,21 @@ impl FromText for SystemTime {
     }
 }
 
+/// How long after the case before it a case comes.
+struct Pause(Duration);
+
+impl FromText for Pause {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        let nanoseconds = crate::text::go_duration(text)
+            .or_else(|| crate::text::go_duration(&format!("{text}s")));
+        nanoseconds
+            .and_then(|time| time.try_into().ok())
+            .map(Duration::from_nanos)
+            .map(Self)
+            .ok_or("write a time such as `0s`, `1m30s` or `31d`")
+    }
+}
+
 impl FromText for Call {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         Self::to(text)
@@ -108,6 +127,9 @@ struct Case {
     world: Offline,
     /// Stand-ins for references.
     secrets: BTreeMap<String, String>,
+    /// With it, the case goes on from the clock and the counters of the one before.
+    after: Option<Duration>,
+    repeat: usize,
     expected: Expected,
 }
 
@@ -171,6 +193,19 @@ impl Case {
                     .error(message, suggest(name, functions(), "remove it")),
             );
         }
+        if settings.after.is_some() && (settings.now.is_some() || at.last() == Some(&"0")) {
+            found.push(
+                document
+                    .place(&below(&["after"]))
+                    .error("`after` needs a case before it, and no `now`", "remove one of them"),
+            );
+        } else if settings.repeat.is_some_and(|times| !(1..=MAX_REPEATS).contains(&times)) {
+            found.push(
+                document
+                    .place(&below(&["repeat"]))
+                    .error("`repeat` is out of range", "give 1 to 1000000"),
+            );
+        }
         let mut world = Offline {
             minted: object("minted").unwrap_or_default(),
             values: settings.values,
@@ -206,7 +241,28 @@ impl Case {
             scenario,
             world,
             secrets: settings.secrets,
+            after: settings.after.map(|pause| pause.0.0),
+            repeat: settings.repeat.unwrap_or(1),
             expected: settings.expect,
+        }
+    }
+}
+
+impl Case {
+    /// The last decision, or the first that differs from what is expected, and how.
+    async fn run(&self, snapshot: &crate::config::Snapshot) -> (Decision, Vec<String>) {
+        snapshot.secrets.assume(self.secrets.clone());
+        let mut number = 1;
+        loop {
+            let decision = self.scenario.clone().decide(snapshot, &self.world).await;
+            let mut differences = self.expected.differences(&decision);
+            if self.repeat > 1 && !differences.is_empty() {
+                differences.insert(0, format!("on request {number} of {}", self.repeat));
+            }
+            if number >= self.repeat || !differences.is_empty() {
+                return (decision, differences);
+            }
+            number += 1;
         }
     }
 }
@@ -273,7 +329,7 @@ impl Expected {
                 compare(what, expected.trim_end().to_owned(), got.unwrap_or("none").to_owned());
             }
         }
-        let headers: Vec<(&str, &str)> = match outcome {
+        let mut headers: Vec<(&str, &str)> = match outcome {
             Outcome::Allow(upstream) => {
                 upstream.set.iter().map(|(name, value)| (&**name, &**value.expose())).collect()
             }
@@ -284,6 +340,9 @@ impl Expected {
                 .collect(),
             Outcome::Variables(_) | Outcome::Refuse(_) => Vec::new(),
         };
+        headers.extend(
+            record.reply_headers.iter().map(|(name, value)| (name.as_str(), value.as_str())),
+        );
         for (name, values) in &self.headers {
             let mut got = headers
                 .iter()
@@ -307,8 +366,7 @@ impl Expected {
 pub async fn run(config: &Path, options: &Options) -> ExitCode {
     let Some(snapshot) = load(config) else { return BAD_CONFIGURATION.into() };
     let mut found = Diagnostics::default();
-    let mut cases: Vec<Case> =
-        options.paths.iter().flat_map(|path| read(path, &mut found)).collect();
+    let cases: Vec<Case> = options.paths.iter().flat_map(|path| read(path, &mut found)).collect();
     for case in &cases {
         let known = || snapshot.router.variable_names();
         for name in case.world.values.keys().filter(|name| known().all(|known| known != *name)) {
@@ -322,14 +380,18 @@ pub async fn run(config: &Path, options: &Options) -> ExitCode {
         eprint!("{found}");
         return OPA_FAILURE.into();
     }
-    cases.retain(|case| options.run.as_ref().is_none_or(|wanted| wanted.is_match(&case.name)));
-
-    let (mut verdicts, mut documents) = (Vec::new(), Vec::new());
-    for Case { name, place, scenario, world, secrets, expected } in cases {
-        snapshot.secrets.assume(secrets);
-        let decision = scenario.decide(&snapshot, &world).await;
-        let (differences, explanation) =
-            (expected.differences(&decision), Explanation::new(&decision));
+    let (mut verdicts, mut documents, mut earlier) = (Vec::new(), Vec::new(), None::<Offline>);
+    for mut case in cases {
+        if let Some((pause, earlier)) = case.after.zip(earlier) {
+            (case.world.now, case.world.counters) = (earlier.now + pause, earlier.counters);
+        }
+        // A case that is not asked for still runs, since a later one may go on from it.
+        let (decision, differences) = case.run(&snapshot).await;
+        let (Case { name, place, world, .. }, explanation) = (case, Explanation::new(&decision));
+        earlier = Some(world);
+        if options.run.as_ref().is_some_and(|wanted| !wanted.is_match(&name)) {
+            continue;
+        }
         let verdict = Verdict::of(differences.is_empty());
         verdicts.push(verdict);
         if options.format == Format::Json {

@@ -33,7 +33,7 @@ fn findings(text: &str) -> String {
 }
 
 /// Each line of `text` that ends in `#! part` must have a finding that holds `part`, and no other line any.
-fn check_marked(text: &str) {
+pub fn check_marked(text: &str) {
     let found = findings(text);
     let mut expected = 0;
     for (line, number) in text.lines().zip(1..) {

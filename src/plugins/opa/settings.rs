@@ -84,6 +84,7 @@ impl Load for Opa {
     const NAME: &str = "opa";
     const STAGES: &[Stage] = &[Stage::Authorize];
     const PRIORITY: i64 = 2001;
+    const VOUCHES: bool = true;
 
     type Settings = OpaSettings;
 

@@ -4,6 +4,7 @@ mod access;
 mod auth;
 mod checks;
 mod choice;
+mod limits;
 mod objects;
 mod opa;
 mod policies;
@@ -11,9 +12,10 @@ mod policies;
 use super::*;
 use crate::config::{Snapshot, tests::load_files};
 use crate::decision::Reason;
+use crate::limits::{Counted, Memory, Store, StoreError, Verdict};
 use crate::outbound::{FetchError, HttpCall, HttpReply};
 use crate::rego::{Outside, value};
-use crate::request::{Body, Peer, add_header};
+use crate::request::{Body, Params, Peer, add_header};
 use crate::secret::Secret;
 use crate::token::{Identity, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
@@ -25,12 +27,16 @@ use std::time::{Duration, SystemTime};
 #[derive(Default)]
 struct StandIn {
     loaded: Mutex<Vec<String>>,
+    counters: Memory,
+    /// How far the clock has been moved, and the delays that were asked for.
+    elapsed: Mutex<Duration>,
+    waits: Mutex<Vec<Duration>>,
 }
 
 #[async_trait::async_trait]
 impl World for StandIn {
     fn now(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_secs(1000)
+        SystemTime::UNIX_EPOCH + Duration::from_secs(1000) + *self.elapsed.lock().unwrap()
     }
 
     async fn identify(&self, _: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
@@ -49,6 +55,17 @@ impl World for StandIn {
             other => panic!("{other:?}"),
         };
         sources.iter().map(load).collect()
+    }
+
+    /// Every Redis is down.
+    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+        matches!(store, Store::Memory)
+            .then(|| self.counters.count(request, || self.now()))
+            .ok_or(StoreError("down".to_owned()))
+    }
+
+    async fn wait(&self, delay: Duration) {
+        self.waits.lock().unwrap().push(delay);
     }
 }
 
@@ -151,7 +168,15 @@ impl Rig {
         let params = Params::Body(json!({"params": params}).to_string().into());
         self.snapshot
             .router
-            .variables(RequestId::generate(), Some(authorization.to_owned()), params, &self.world)
+            .variables(
+                RequestId::generate(),
+                VariablesCall {
+                    authorization: Some(authorization.to_owned()),
+                    params,
+                    peer: "192.0.2.1:4000".parse().ok(),
+                },
+                &self.world,
+            )
             .await
     }
 

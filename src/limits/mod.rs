@@ -1,0 +1,186 @@
+//! Counting requests: the algorithms, and the stores that hold their state.
+
+mod memory;
+mod redis;
+mod slots;
+mod state;
+mod streams;
+
+#[cfg(test)]
+mod tests;
+
+pub use self::redis::{Redis, RedisSettings, Topology};
+pub use memory::{LOCAL, Memory};
+pub use slots::{Claim, Lease, Slots};
+pub use streams::{expect_stream, saw_stream};
+
+use aws_lc_rs::digest::{Context, SHA256};
+use chrono::{DateTime, Datelike, Days, Months};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+/// The cause, without a password.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StoreError(pub String);
+
+#[derive(Clone)]
+pub enum Store {
+    /// This node's own.
+    Memory,
+    Redis(Arc<Redis>),
+}
+
+impl Store {
+    /// One verdict for each counter. The request is counted in all of them if each admits it, and
+    /// else in none.
+    pub async fn count(&self, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+        match self {
+            Self::Memory => Ok(LOCAL.count(request, SystemTime::now)),
+            Self::Redis(redis) => Box::pin(redis.count(request)).await,
+        }
+    }
+}
+
+/// A digest, so that a caller's text is neither kept nor able to shape a Redis key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Name(pub u128);
+
+impl Name {
+    /// Stored counters go by this, so it must never change within a format version.
+    pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let mut digest = Context::new(&SHA256);
+        for part in parts {
+            digest.update(&(part.len() as u64).to_be_bytes());
+            digest.update(part);
+        }
+        Self(digest.finish().as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes))
+    }
+
+    pub fn of_texts(parts: &[&str]) -> Self {
+        Self::of(parts.iter().map(|part| part.as_bytes()))
+    }
+
+    #[must_use]
+    pub fn and(self, part: &str) -> Self {
+        Self::of([&self.0.to_be_bytes(), part.as_bytes()])
+    }
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+impl serde::Serialize for Name {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Name {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        u128::from_str_radix(&String::deserialize(deserializer)?, 16)
+            .map(Self)
+            .map_err(serde::de::Error::custom)
+    }
+}
+
+/// One request, as one limit counts it.
+pub struct Counted {
+    /// The limit's own name, if it has several rules. It keeps their counters together, in one
+    /// slot of a Redis Cluster or under one lock.
+    pub together: Option<Name>,
+    pub counters: Vec<Counter>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Counter {
+    /// The same for every key of a rule.
+    pub rule: Name,
+    /// Of the rule and the key's value.
+    pub name: Name,
+    pub algorithm: Algorithm,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Algorithm {
+    Fixed {
+        count: u64,
+        window: Window,
+    },
+    /// The time of each admission.
+    Log {
+        count: u64,
+        window: Duration,
+    },
+    /// This window's count, and a share of the last one's.
+    Estimate {
+        count: u64,
+        window: Duration,
+    },
+    /// A leaky bucket.
+    Bucket {
+        rate: f64,
+        burst: f64,
+    },
+}
+
+impl Algorithm {
+    /// In Redis keys, and in the script.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Fixed { .. } => "fixed",
+            Self::Log { .. } => "log",
+            Self::Estimate { .. } => "estimate",
+            Self::Bucket { .. } => "bucket",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Window {
+    /// From a key's first request.
+    Lasting(Duration),
+    /// Until the next one starts, in UTC.
+    Day,
+    Month,
+}
+
+/// Since 1970.
+type Micros = u64;
+
+fn micros(time: Duration) -> Micros {
+    time.as_micros().try_into().unwrap_or(Micros::MAX)
+}
+
+fn since_1970(time: SystemTime) -> Micros {
+    micros(time.duration_since(UNIX_EPOCH).unwrap_or_default())
+}
+
+impl Window {
+    /// When a window ends that is opened at `now`.
+    fn end(self, now: Micros) -> Micros {
+        let today =
+            DateTime::from_timestamp_micros(now.cast_signed()).unwrap_or_default().date_naive();
+        let next = match self {
+            Self::Lasting(length) => return now.saturating_add(micros(length)),
+            Self::Day => today.checked_add_days(Days::new(1)),
+            Self::Month => {
+                today.with_day(1).and_then(|first| first.checked_add_months(Months::new(1)))
+            }
+        };
+        next.and_then(|day| day.and_hms_opt(0, 0, 0))
+            .map_or(Micros::MAX, |start| start.and_utc().timestamp_micros().cast_unsigned())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    pub admits: bool,
+    /// How many more it admits after this request.
+    pub remaining: u64,
+    /// For a window, the time until it has more room. For a bucket, the request's delay.
+    pub time: Duration,
+}

@@ -1,0 +1,226 @@
+//! Reaching Redis: one server, a cluster, or the master that Sentinel names.
+
+use super::StoreError;
+use crate::secret::Secret;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared, select_ok};
+use redis::aio::MultiplexedConnection;
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::{
+    AsyncConnectionConfig, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
+    RedisConnectionInfo, RedisError, RedisResult,
+};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+/// A connection may outlast the request that began it, and then serves the next.
+const SHORTEST_CONNECT_LIMIT: Duration = Duration::from_secs(2);
+/// Enough to follow a cluster's redirections.
+const CLUSTER_RETRIES: u32 = 3;
+
+pub type Address = (String, u16);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct RedisSettings {
+    pub topology: Topology,
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+    pub database: i64,
+    /// `None` without TLS. Else whether the certificate is verified.
+    pub tls: Option<bool>,
+    pub timeout: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Topology {
+    Single(Address),
+    Cluster(Vec<Address>),
+    Sentinel {
+        sentinels: Vec<Address>,
+        master: String,
+        username: Option<String>,
+        password: Option<Secret>,
+    },
+}
+
+#[derive(Clone)]
+pub enum Connection {
+    Single(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+impl Connection {
+    pub async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
+        match self {
+            Self::Single(connection) => command.query_async(connection).await,
+            Self::Cluster(connection) => command.query_async(connection).await,
+        }
+    }
+}
+
+type Connecting = Shared<BoxFuture<'static, Result<Connection, StoreError>>>;
+
+/// One connection that all requests share. It is made when one needs it, and again after a fault.
+pub struct Link {
+    pub settings: RedisSettings,
+    current: Mutex<Option<Arc<Connecting>>>,
+}
+
+impl Link {
+    pub fn new(settings: RedisSettings) -> Self {
+        Self { settings, current: Mutex::new(None) }
+    }
+
+    fn current(&self) -> MutexGuard<'_, Option<Arc<Connecting>>> {
+        self.current.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn connecting(&self) -> Arc<Connecting> {
+        let mut current = self.current();
+        let start = || {
+            let (settings, limit) =
+                (self.settings.clone(), self.settings.timeout.max(SHORTEST_CONNECT_LIMIT));
+            let task = tokio::spawn(async move {
+                tokio::time::timeout(limit, Box::pin(settings.connect())).await
+            });
+            let outcome = task.map(|outcome| {
+                outcome
+                    .ok()
+                    .and_then(Result::ok)
+                    .unwrap_or_else(|| Err(StoreError("it takes no connection in time".to_owned())))
+            });
+            Arc::new(outcome.boxed().shared())
+        };
+        // A failure that nobody waited for says nothing of how Redis is now.
+        current.take_if(|connecting| {
+            (**connecting).clone().now_or_never().is_some_and(|outcome| outcome.is_err())
+        });
+        current.get_or_insert_with(start).clone()
+    }
+
+    fn discard(&self, used: &Arc<Connecting>) {
+        self.current().take_if(|current| Arc::ptr_eq(current, used));
+    }
+
+    /// Answers within the timeout, whatever Redis does.
+    pub async fn run<T, F>(&self, exchange: impl Fn(Connection) -> F) -> Result<T, StoreError>
+    where
+        F: Future<Output = RedisResult<T>>,
+    {
+        let deadline = tokio::time::Instant::now() + self.settings.timeout;
+        let late = || StoreError(format!("it gave no answer in {:?}", self.settings.timeout));
+        let mut may_retry = true;
+        loop {
+            let connecting = self.connecting();
+            let connection = tokio::time::timeout_at(deadline, (*connecting).clone())
+                .await
+                .map_err(|_| late())??;
+            let error = match tokio::time::timeout_at(deadline, exchange(connection)).await {
+                Ok(Ok(reply)) => return Ok(reply),
+                Ok(Err(error)) if !is_of_the_connection(&error) => return Err(error.into()),
+                Ok(Err(error)) => error.into(),
+                Err(_) => late(),
+            };
+            self.discard(&connecting);
+            // After a restart or a failover, the old connection fails and a new one works. If the
+            // first try did arrive, the request counts twice, which admits nobody.
+            if !std::mem::take(&mut may_retry) || tokio::time::Instant::now() >= deadline {
+                return Err(error);
+            }
+        }
+    }
+}
+
+fn is_of_the_connection(error: &RedisError) -> bool {
+    error.is_io_error()
+        || error.is_unrecoverable_error()
+        || error.is_cluster_error()
+        || error.code() == Some("READONLY")
+}
+
+impl From<RedisError> for StoreError {
+    fn from(error: RedisError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+impl RedisSettings {
+    fn describe(
+        &self,
+        (host, port): &Address,
+        login: (Option<&String>, Option<&Secret>),
+        database: i64,
+    ) -> RedisResult<ConnectionInfo> {
+        let address = match self.tls {
+            None => ConnectionAddr::Tcp(host.clone(), *port),
+            Some(verifies) => ConnectionAddr::TcpTls {
+                host: host.clone(),
+                port: *port,
+                insecure: !verifies,
+                tls_params: None,
+            },
+        };
+        let mut redis = RedisConnectionInfo::default().set_db(database).set_skip_set_lib_name();
+        redis = login.0.into_iter().fold(redis, RedisConnectionInfo::set_username);
+        redis =
+            login.1.map(Secret::expose).into_iter().fold(redis, RedisConnectionInfo::set_password);
+        Ok(address.into_connection_info()?.set_redis_settings(redis))
+    }
+
+    fn server(&self, address: &Address) -> RedisResult<ConnectionInfo> {
+        self.describe(address, (self.username.as_ref(), self.password.as_ref()), self.database)
+    }
+
+    async fn connect(&self) -> Result<Connection, StoreError> {
+        match &self.topology {
+            Topology::Single(address) => Ok(Connection::Single(open(self.server(address)?).await?)),
+            Topology::Cluster(nodes) => {
+                let nodes =
+                    nodes.iter().map(|node| self.server(node)).collect::<RedisResult<Vec<_>>>()?;
+                let client = ClusterClient::builder(nodes)
+                    .retries(CLUSTER_RETRIES)
+                    .min_retry_wait(10)
+                    .max_retry_wait(100)
+                    .build()?;
+                Ok(Connection::Cluster(client.get_async_connection().await?))
+            }
+            Topology::Sentinel { sentinels, master, username, password } => {
+                let through = |sentinel| {
+                    Box::pin(self.master(
+                        self.describe(sentinel, (username.as_ref(), password.as_ref()), 0),
+                        master,
+                    ))
+                };
+                Ok(Connection::Single(select_ok(sentinels.iter().map(through)).await?.0))
+            }
+        }
+    }
+
+    /// A sentinel may be out of date, so the server that it names must call itself the master.
+    async fn master(
+        &self,
+        sentinel: RedisResult<ConnectionInfo>,
+        name: &str,
+    ) -> Result<MultiplexedConnection, StoreError> {
+        let question = redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).take();
+        let address: Option<Address> = question.query_async(&mut open(sentinel?).await?).await?;
+        let address =
+            address.ok_or_else(|| StoreError(format!("Sentinel knows no master `{name}`")))?;
+        let mut connection = open(self.server(&address)?).await?;
+        let role: Vec<redis::Value> = redis::cmd("ROLE").query_async(&mut connection).await?;
+        let is_master = role.first().is_some_and(|role| {
+            String::from_redis_value_ref(role).is_ok_and(|role| role == "master")
+        });
+        is_master.then_some(connection).ok_or_else(|| {
+            StoreError("the server that Sentinel names is not the master".to_owned())
+        })
+    }
+}
+
+/// Without limits of its own: [`Link`] has them.
+async fn open(server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
+    let config =
+        AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+    redis::Client::open(server)?.get_multiplexed_async_connection_with_config(&config).await
+}

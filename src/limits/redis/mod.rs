@@ -1,0 +1,172 @@
+//! Counters in Redis. A decision is one script, since a transaction cannot act on what it reads.
+
+mod connection;
+
+pub use connection::{RedisSettings, Topology};
+
+use super::{Algorithm, Counted, Name, StoreError, Verdict, Window, micros, since_1970};
+use connection::{Connection, Link};
+use redis::{FromRedisValue, Script};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::{Duration, SystemTime};
+
+/// The `1` is the format's version. What is stored under it must stay readable.
+const PREFIX: &str = "ezauthz:1";
+const TWO_DAYS: u64 = 2 * 86_400_000_000;
+
+static COUNT: Program = Program::new(include_str!("count.lua"), || hash(include_str!("count.lua")));
+static SLOTS: Program = Program::new(include_str!("slots.lua"), || hash(include_str!("slots.lua")));
+/// Those that some limit uses, oldest first, so that a reload keeps their connections.
+static IN_USE: Mutex<Vec<Weak<Redis>>> = Mutex::new(Vec::new());
+
+struct Program {
+    text: &'static str,
+    hash: LazyLock<String>,
+}
+
+impl Program {
+    const fn new(text: &'static str, hash: fn() -> String) -> Self {
+        Self { text, hash: LazyLock::new(hash) }
+    }
+}
+
+fn hash(text: &str) -> String {
+    Script::new(text).get_hash().to_owned()
+}
+
+fn in_use() -> MutexGuard<'static, Vec<Weak<Redis>>> {
+    IN_USE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub struct Redis {
+    /// The same on every node, and whatever the passwords.
+    pub id: Name,
+    link: Link,
+}
+
+/// `together` goes in braces, which give keys one slot of a cluster.
+pub(super) fn key(kind: &str, together: Option<Name>, name: Name) -> String {
+    together.map_or_else(
+        || format!("{PREFIX}:{kind}:{name}"),
+        |limit| format!("{PREFIX}:{kind}:{{{limit}}}:{name}"),
+    )
+}
+
+/// Unique among all nodes' requests.
+pub(super) fn request_name() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}
+
+impl Redis {
+    /// Connects when it is first used.
+    pub fn with(settings: RedisSettings) -> Arc<Self> {
+        let mut all = in_use();
+        all.retain(|redis| redis.strong_count() > 0);
+        all.iter()
+            .filter_map(Weak::upgrade)
+            .find(|redis| redis.link.settings == settings)
+            .unwrap_or_else(|| {
+                let (mut addresses, master) = match &settings.topology {
+                    Topology::Single(address) => (vec![address.clone()], ""),
+                    Topology::Cluster(nodes) => (nodes.clone(), ""),
+                    Topology::Sentinel { sentinels, master, .. } => {
+                        (sentinels.clone(), master.as_str())
+                    }
+                };
+                addresses.sort();
+                let id =
+                    Name::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
+                let redis = Arc::new(Self { id, link: Link::new(settings) });
+                all.push(Arc::downgrade(&redis));
+                redis
+            })
+    }
+
+    /// The one with the newest settings.
+    pub(super) fn by_id(id: Name) -> Option<Arc<Self>> {
+        in_use().iter().rev().filter_map(Weak::upgrade).find(|redis| redis.id == id)
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.link.settings.timeout
+    }
+
+    async fn evaluate<T: FromRedisValue>(
+        &self,
+        program: &Program,
+        keys: &[String],
+        arguments: &[String],
+    ) -> Result<T, StoreError> {
+        let call = |command, script: &str| {
+            redis::cmd(command).arg(script).arg(keys.len()).arg(keys).arg(arguments).take()
+        };
+        let exchange = |mut connection: Connection| async move {
+            match connection.query(&call("EVALSHA", &program.hash)).await {
+                // Redis has restarted, or was flushed. `EVAL` stores the script, on the right node.
+                Err(error) if error.code() == Some("NOSCRIPT") => {
+                    connection.query(&call("EVAL", program.text)).await
+                }
+                outcome => outcome,
+            }
+        };
+        self.link.run(exchange).await.map_err(|error| StoreError(format!("Redis: {error}")))
+    }
+
+    pub(super) async fn count(&self, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+        let (keys, arguments) = describe(request, SystemTime::now());
+        let replies: Vec<(bool, u64, u64)> = self.evaluate(&COUNT, &keys, &arguments).await?;
+        Ok(replies
+            .into_iter()
+            .map(|(admits, remaining, time)| Verdict {
+                admits,
+                remaining,
+                time: Duration::from_micros(time),
+            })
+            .collect())
+    }
+
+    /// `slots.lua` describes the arguments.
+    pub(super) async fn slots(
+        &self,
+        keys: &[String],
+        arguments: &[String],
+    ) -> Result<Vec<u64>, StoreError> {
+        self.evaluate(&SLOTS, keys, arguments).await
+    }
+
+    pub(super) async fn command<T: FromRedisValue>(
+        &self,
+        command: &redis::Cmd,
+    ) -> Result<T, StoreError> {
+        self.link.run(|mut connection| async move { connection.query(command).await }).await
+    }
+}
+
+/// The keys and arguments of `count.lua`.
+pub(super) fn describe(request: &Counted, now: SystemTime) -> (Vec<String>, Vec<String>) {
+    let keys: Vec<_> = request
+        .counters
+        .iter()
+        .map(|counter| key(counter.algorithm.name(), request.together, counter.name))
+        .collect();
+    let mut arguments = vec![request_name()];
+    for algorithm in request.counters.iter().map(|counter| counter.algorithm) {
+        let parameters = match algorithm {
+            Algorithm::Fixed { count, window: Window::Lasting(window) }
+            | Algorithm::Log { count, window }
+            | Algorithm::Estimate { count, window } => {
+                [count.to_string(), micros(window).to_string()]
+            }
+            // Redis has no calendar. It gets the boundaries around our time, and picks by its own.
+            Algorithm::Fixed { count, window } => {
+                let first = window.end(since_1970(now).saturating_sub(TWO_DAYS));
+                let boundaries =
+                    std::iter::successors(Some(first), |end| Some(window.end(*end))).take(5);
+                [count.to_string(), boundaries.map(|end| format!("@{end}")).collect()]
+            }
+            Algorithm::Bucket { rate, burst } => [rate.to_string(), burst.to_string()],
+        };
+        arguments.extend([algorithm.name().to_owned()].into_iter().chain(parameters));
+    }
+    (keys, arguments)
+}

@@ -1,0 +1,186 @@
+//! Requests in flight. A Check only names a limit; the slot is taken when Envoy opens the stream
+//! whose end frees it, so that none is taken and never freed.
+
+use super::redis::{key, request_name};
+use super::{Name, Redis, StoreError};
+use crate::decision::{Reason, Response};
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use tokio::sync::oneshot;
+
+/// How long a killed node's slots stay taken.
+const LEASE: Duration = Duration::from_secs(20);
+const RENEWAL: Duration = Duration::from_secs(5);
+
+/// Has an entry only for what is in flight, so the open streams bound it.
+static IN_FLIGHT: LazyLock<Mutex<HashMap<Name, u64>>> = LazyLock::new(Mutex::default);
+
+/// All that a node needs to take one limit's slots. It passes through Envoy, perhaps to another
+/// node or release, so it holds no secret and a field keeps its meaning.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Claim {
+    /// `None` for memory.
+    pub redis: Option<Name>,
+    pub together: Option<Name>,
+    pub slots: Vec<Slots>,
+    pub delay_seconds: f64,
+    pub allows_degradation: bool,
+    pub status: u16,
+    pub body: String,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Slots {
+    pub name: Name,
+    pub conn: u64,
+    pub burst: u64,
+}
+
+/// Frees its slots when it is dropped.
+#[derive(Default)]
+pub struct Lease {
+    /// How long the request must wait before it goes on.
+    pub delay: Duration,
+    local: Vec<Name>,
+    /// The task that renews the slots frees them when this closes.
+    remote: Option<(oneshot::Sender<()>, tokio::task::JoinHandle<()>)>,
+}
+
+fn in_flight() -> MutexGuard<'static, HashMap<Name, u64>> {
+    IN_FLIGHT.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        for name in &self.local {
+            let mut all = in_flight();
+            match all.get_mut(name) {
+                Some(count) if *count > 1 => *count -= 1,
+                _ => drop(all.remove(name)),
+            }
+        }
+    }
+}
+
+impl Lease {
+    /// Returns once the slots are free.
+    pub async fn release(mut self) {
+        if let Some((end, task)) = self.remote.take() {
+            drop(end);
+            let _ = task.await;
+        }
+    }
+}
+
+impl Claim {
+    /// The error is the answer to the client.
+    pub async fn take(&self) -> Result<Lease, Response> {
+        let mut lease = Lease::default();
+        let in_flight = match self.redis {
+            None => Ok(self.take_here(&mut lease)),
+            Some(id) => self.take_in_redis(id, &mut lease).await,
+        };
+        match in_flight {
+            Ok(counts) if self.admits(&counts) => {
+                let rounds = self
+                    .slots
+                    .iter()
+                    .zip(counts)
+                    .map(|(slots, count)| count.saturating_sub(1) / slots.conn.max(1))
+                    .max();
+                let delay = Duration::try_from_secs_f64(self.delay_seconds).unwrap_or_default();
+                lease.delay =
+                    delay.saturating_mul(rounds.unwrap_or(0).try_into().unwrap_or(u32::MAX));
+                Ok(lease)
+            }
+            Ok(_) => {
+                let status =
+                    StatusCode::from_u16(self.status).unwrap_or(StatusCode::SERVICE_UNAVAILABLE);
+                let refusal =
+                    Response::new(status, Reason::Limited, "limit-conn: every slot is taken");
+                Err(if self.body.is_empty() { refusal } else { refusal.text(&self.body) })
+            }
+            Err(error) if self.allows_degradation => {
+                tracing::warn!(%error, "limit-conn cannot count, and allows");
+                Ok(lease)
+            }
+            Err(error) => Err(Response::new(
+                Reason::LimitFailed.status(),
+                Reason::LimitFailed,
+                format!("limit-conn: {error}"),
+            )),
+        }
+    }
+
+    fn admits(&self, counts: &[u64]) -> bool {
+        counts.len() == self.slots.len()
+            && self
+                .slots
+                .iter()
+                .zip(counts)
+                .all(|(slots, count)| *count <= slots.conn.saturating_add(slots.burst))
+    }
+
+    fn take_here(&self, lease: &mut Lease) -> Vec<u64> {
+        let mut all = in_flight();
+        let counts: Vec<u64> = self
+            .slots
+            .iter()
+            .map(|slots| all.get(&slots.name).map_or(1, |count| count + 1))
+            .collect();
+        if self.admits(&counts) {
+            lease.local = self.slots.iter().map(|slots| slots.name).collect();
+            lease.local.iter().for_each(|name| *all.entry(*name).or_default() += 1);
+        }
+        counts
+    }
+
+    /// A task does it, so that a request which is dropped halfway still has its slots freed.
+    async fn take_in_redis(&self, id: Name, lease: &mut Lease) -> Result<Vec<u64>, StoreError> {
+        let unknown = || {
+            StoreError(
+                "this node's configuration lacks the limit's Redis; give every node the same"
+                    .to_owned(),
+            )
+        };
+        let redis = Redis::by_id(id).ok_or_else(unknown)?;
+        let ((end, ended), (reply, replied)) = (oneshot::channel(), oneshot::channel());
+        lease.remote = Some((end, tokio::spawn(self.clone().hold(redis, reply, ended))));
+        replied.await.unwrap_or_else(|_| Err(StoreError("the server is stopping".to_owned())))
+    }
+
+    async fn hold(
+        self,
+        mut redis: Arc<Redis>,
+        reply: oneshot::Sender<Result<Vec<u64>, StoreError>>,
+        mut ended: oneshot::Receiver<()>,
+    ) {
+        let (keys, request): (Vec<_>, _) = (
+            self.slots.iter().map(|slots| key("slots", self.together, slots.name)).collect(),
+            request_name(),
+        );
+        let arguments = |action: &str| -> Vec<String> {
+            let sizes =
+                self.slots.iter().map(|slots| slots.conn.saturating_add(slots.burst).to_string());
+            [action.to_owned(), request.clone(), LEASE.as_millis().to_string()]
+                .into_iter()
+                .chain(sizes)
+                .collect()
+        };
+        let counts = redis.slots(&keys, &arguments("take")).await;
+        let is_refused = counts.as_ref().is_ok_and(|counts| !self.admits(counts));
+        let _ = reply.send(counts);
+        if is_refused {
+            return;
+        }
+        // Renewing also puts back a slot that Redis has lost, or never heard of.
+        while tokio::time::timeout(RENEWAL, &mut ended).await.is_err() {
+            redis = Redis::by_id(redis.id).unwrap_or(redis);
+            let _ = redis.slots(&keys, &arguments("renew")).await;
+        }
+        let _ = Redis::by_id(redis.id).unwrap_or(redis).slots(&keys, &arguments("free")).await;
+    }
+}

@@ -1,0 +1,175 @@
+#[expect(dead_code, reason = "the server's tests use the rest")]
+#[path = "../../tests/support/process.rs"]
+mod process;
+
+use super::*;
+
+/// 2100-01-31T23:59:00Z, so that Redis expires nothing by its own clock.
+const START: Duration = Duration::from_secs(4_105_123_140);
+const SECOND: Duration = Duration::from_secs(1);
+
+fn counted(key: &str, algorithms: &[Algorithm]) -> Counted {
+    let counter = |(number, algorithm): (usize, &Algorithm)| {
+        let rule = Name::of_texts(&[&number.to_string(), algorithm.name()]);
+        Counter { rule, name: rule.and(key), algorithm: *algorithm }
+    };
+    Counted {
+        together: (algorithms.len() > 1).then_some(Name(1)),
+        counters: algorithms.iter().enumerate().map(counter).collect(),
+    }
+}
+
+fn ask(memory: &Memory, key: &str, algorithm: Algorithm, at: Duration) -> Verdict {
+    memory.count(&counted(key, &[algorithm]), || UNIX_EPOCH + START + at)[0]
+}
+
+/// For each of these times in seconds: `remaining`, or `-` if it is refused, and the verdict's time.
+fn story(algorithm: Algorithm, times: &[f64]) -> String {
+    let memory = Memory::default();
+    let verdicts =
+        times.iter().map(|at| ask(&memory, "a", algorithm, Duration::from_secs_f64(*at)));
+    let told = verdicts.map(|Verdict { admits, remaining, time }| {
+        format!(
+            "{}/{}",
+            if admits { remaining.to_string() } else { "-".to_owned() },
+            time.as_secs_f64()
+        )
+    });
+    told.collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn each_algorithm_follows_its_definition() {
+    let (count, window) = (2, 60 * SECOND);
+    let fixed = |window| Algorithm::Fixed { count, window };
+    assert_eq!(
+        story(fixed(Window::Lasting(window)), &[5.0, 15.0, 15.0, 64.5, 65.0]),
+        "1/60 0/50 -/50 -/0.5 1/60"
+    );
+    assert_eq!(story(fixed(Window::Day), &[0.0, 1.0, 59.0, 60.0]), "1/60 0/59 -/1 1/86400");
+    // 2100 is no leap year.
+    assert_eq!(story(fixed(Window::Month), &[0.0, 60.0]), format!("1/60 1/{}", 28 * 86_400));
+    assert_eq!(
+        story(Algorithm::Log { count, window }, &[0.0, 50.0, 59.0, 60.0, 61.0, 110.0]),
+        "1/60 0/10 -/1 0/50 -/49 0/10"
+    );
+    assert_eq!(
+        story(Algorithm::Estimate { count, window }, &[0.0, 1.0, 2.0, 60.0, 75.0, 76.0, 91.0]),
+        "1/60 0/59 -/58 -/60 0/45 -/44 0/29"
+    );
+    let bucket = Algorithm::Bucket { rate: 2.0, burst: 2.0 };
+    assert_eq!(
+        story(bucket, &[0.0, 0.0, 0.0, 0.0, 0.5, 0.75, 9.0]),
+        "0/0 0/0.5 0/1 -/1.5 0/1 -/1.25 0/0"
+    );
+}
+
+#[test]
+fn a_log_admits_exactly_what_fits_in_every_span() {
+    let mut random = fastrand::Rng::with_seed(6);
+    for (memory, is_roomy) in [(Memory::default(), true), (Memory::holding(0), false)] {
+        let (mut now, mut admitted) = (Duration::ZERO, Vec::new());
+        for _ in 0..3000 {
+            now += Duration::from_millis(random.u64(0..3) * random.u64(0..150));
+            let in_window = admitted.iter().filter(|at| **at + SECOND > now).count();
+            let admits = ask(&memory, "a", Algorithm::Log { count: 7, window: SECOND }, now).admits;
+            assert!(
+                if is_roomy { admits == (in_window < 7) } else { !admits || in_window < 7 },
+                "{in_window} at {now:?}"
+            );
+            admitted.extend(admits.then_some(now));
+        }
+        assert!(admitted.len() > 500);
+    }
+}
+
+#[test]
+fn a_flood_of_keys_is_bounded_and_refills_nothing() {
+    const BOUND: usize = 100_000;
+    let window = 60 * SECOND;
+    for algorithm in [
+        Algorithm::Fixed { count: 20, window: Window::Lasting(window) },
+        Algorithm::Log { count: 20, window },
+    ] {
+        let memory = Memory::holding(BOUND);
+        let admitted =
+            |key, at| (0..30).filter(|_| ask(&memory, key, algorithm, at).admits).count();
+        assert_eq!(admitted("early", Duration::ZERO), 20);
+        (0..60_000).for_each(|number| {
+            ask(
+                &memory,
+                &number.to_string(),
+                algorithm,
+                SECOND * if number < 1000 { 1 } else { 30 },
+            );
+        });
+        assert!(memory.bytes() < BOUND + 32 * 512 * 240, "{}", memory.bytes());
+        assert_eq!(admitted("early", 30 * SECOND), 0);
+        assert!((1..=20).contains(&admitted("late", 30 * SECOND)));
+        // The flood's first keys have expired, which makes room for a counter of its own.
+        assert_eq!((admitted("early", 70 * SECOND) > 0, admitted("late", 70 * SECOND)), (true, 0));
+        ask(&memory, "last", algorithm, 200 * SECOND);
+        assert!(memory.bytes() < 1000);
+    }
+}
+
+#[test]
+fn names_are_those_of_format_version_1() {
+    assert_eq!(
+        Name::of_texts(&["limit-count", "route", "1"]).and("fixed").to_string(),
+        "4a6a1f6796b5a5fdf5f464285515d9fb"
+    );
+    assert_ne!(Name::of_texts(&["a", "bc"]), Name::of_texts(&["ab", "c"]));
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server: run scripts/test"]
+async fn the_script_agrees_with_memory() {
+    let (port, folder) = (process::free_port(), tempfile::tempdir().unwrap());
+    let server = process::Process::start(
+        std::process::Command::new("redis-server")
+            .args(["--bind", "127.0.0.1", "--port", &port.to_string()])
+            .current_dir(&folder),
+    );
+    server.line_with("Ready to accept").await;
+    let mut connection =
+        ::redis::Client::open(("127.0.0.1", port)).unwrap().get_connection().unwrap();
+    let script = include_str!("redis/count.lua")
+        .replace("redis.call('TIME')", "{ARGV[#ARGV - 1], ARGV[#ARGV]}");
+    let (script, memory) = (::redis::Script::new(&script), Memory::default());
+
+    let (mut random, mut now, mut admitted) = (fastrand::Rng::with_seed(7), UNIX_EPOCH + START, 0);
+    for _ in 0..4000 {
+        now += Duration::from_micros(random.u64(0..3) * random.u64(0..40_000));
+        let (count, window) = (random.u64(2..5), 2 * SECOND);
+        let all = [
+            Algorithm::Fixed { count, window: Window::Lasting(window) },
+            Algorithm::Log { count, window },
+            Algorithm::Estimate { count, window },
+            Algorithm::Bucket { rate: 1.7, burst: 2.0 },
+        ];
+        let request = match random.usize(0..7) {
+            4 => counted("rules", &all[..3]),
+            5 => counted("day", &[Algorithm::Fixed { count: 50, window: Window::Day }]),
+            6 => counted("month", &[Algorithm::Fixed { count: 50, window: Window::Month }]),
+            one => counted("a", &all[one..=one]),
+        };
+        let (keys, arguments) = self::redis::describe(&request, now);
+        let clock = now.duration_since(UNIX_EPOCH).unwrap();
+        let replies: Vec<(bool, u64, u64)> = script
+            .key(&keys)
+            .arg(arguments)
+            .arg(clock.as_secs())
+            .arg(clock.subsec_micros())
+            .invoke(&mut connection)
+            .unwrap();
+        let ours: Vec<_> = memory
+            .count(&request, || now)
+            .iter()
+            .map(|verdict| (verdict.admits, verdict.remaining, micros(verdict.time)))
+            .collect();
+        assert_eq!(replies, ours, "{keys:?} at {clock:?}");
+        admitted += usize::from(ours[0].0);
+    }
+    assert!((500..3500).contains(&admitted), "{admitted}");
+}

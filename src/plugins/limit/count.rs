@@ -1,0 +1,233 @@
+//! `limit-count`: so many requests in a window of time.
+
+use super::key::{Amount, Key, positive};
+use super::quota::Names;
+use super::settings::{RuleSettings, Settings, WindowType};
+use super::{Common, are_distinct, rules_of};
+use crate::decision::Refusal;
+use crate::expression::Facts;
+use crate::limits::{Algorithm, Counted, Counter, Name, Store, Window};
+use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use std::sync::PoisonError;
+use std::time::Duration;
+
+const FAILED: &str = "failed to limit count";
+const LONGEST_WINDOW_SECONDS: u64 = 10 * 366 * 86_400;
+
+pub struct LimitCount {
+    common: Common,
+    rules: Vec<Rule>,
+    has_listed_rules: bool,
+    window_type: WindowType,
+    shows_quota: bool,
+}
+
+struct Rule {
+    name: Name,
+    key: Key,
+    count: Amount<u64>,
+    window: Amount<Window>,
+    headers: Names,
+}
+
+/// A rule that applies to a request, with its `count` and counter.
+type Applying<'a> = (&'a Rule, u64, Counter);
+
+fn lasting(text: &str) -> Option<Window> {
+    positive(text)
+        .filter(|seconds| *seconds <= LONGEST_WINDOW_SECONDS)
+        .map(Duration::from_secs)
+        .map(Window::Lasting)
+}
+
+fn any_window(text: &str) -> Option<Window> {
+    let calendar = [("day", Window::Day), ("month", Window::Month)]
+        .into_iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(text));
+    calendar.map(|(_, window)| window).or_else(|| lasting(text))
+}
+
+impl Load for LimitCount {
+    const NAME: &str = "limit-count";
+    const STAGES: &[Stage] = &[Stage::Limit];
+    const PRIORITY: i64 = 1002;
+
+    type Settings = Settings;
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let common = Common::load(Self::NAME, &settings, loading)?;
+        let kind = match settings.window_type {
+            WindowType::Fixed => "fixed",
+            WindowType::Sliding => "sliding",
+            WindowType::ApproximateSliding => "approximate_sliding",
+        };
+        let rule = |key: Key,
+                    given: &RuleSettings,
+                    number: Option<usize>,
+                    loading: &mut Loading<'_>| {
+            let count = Amount::load(
+                "count",
+                given.count.as_ref(),
+                (positive, "a whole number above 0"),
+                loading,
+            );
+            let window = match settings.window_type {
+                WindowType::Fixed => Amount::load(
+                    "time_window",
+                    given.time_window.as_ref(),
+                    (any_window, "whole seconds, `day` or `month`"),
+                    loading,
+                ),
+                _ => Amount::load(
+                    "time_window",
+                    given.time_window.as_ref(),
+                    (lasting, "whole seconds (only a fixed window has `day` and `month`)"),
+                    loading,
+                ),
+            };
+            let (count, window) = count.zip(window)?;
+            let prefix = given.header_prefix.clone().or(number.map(|number| number.to_string()));
+            let Some(headers) = loading
+                .toolkit
+                .limits
+                .quota_headers
+                .get_or_init(Default::default)
+                .names(prefix.as_deref())
+            else {
+                return loading.fail(
+                    "rules",
+                    "a rule's `header_prefix` is not valid",
+                    "use letters, digits and `-`",
+                );
+            };
+            let length = window.text.to_ascii_lowercase();
+            let which = if number.is_some() { vec![kind, &key.text, &length] } else { vec![kind] };
+            Some(Rule {
+                name: common.rule(&which, &[&key.text, &count.text, &length]),
+                key,
+                count,
+                window,
+                headers,
+            })
+        };
+        let rules = rules_of(
+            &settings,
+            &["count", "time_window", "group"],
+            Some("remote_addr"),
+            loading,
+            rule,
+        )?;
+        are_distinct(rules.iter().map(|rule| rule.name), loading)?;
+        if settings.sync_interval.is_some_and(|seconds| seconds > 0.0) {
+            loading.warn(
+                "sync_interval",
+                "`sync_interval` is ignored: every request is counted at once",
+                "remove it",
+            );
+        }
+        let (has_listed_rules, shows_quota) =
+            (!settings.rules.0.is_empty(), settings.show_limit_quota_header.unwrap_or(true));
+        let limit = Self {
+            common,
+            rules,
+            has_listed_rules,
+            window_type: settings.window_type,
+            shows_quota,
+        };
+        settings.group.map_or(Some(()), |group| limit.join(group, kind, loading)).map(|()| limit)
+    }
+}
+
+impl LimitCount {
+    /// Members that differ would each see the one counter their own way.
+    fn join(&self, group: String, kind: &str, loading: &mut Loading<'_>) -> Option<()> {
+        let Common { store, status, message, .. } = &self.common;
+        let store =
+            if let Store::Redis(redis) = store { redis.id.to_string() } else { String::new() };
+        let terms = self
+            .rules
+            .iter()
+            .flat_map(|rule| [&rule.key.text, &rule.count.text, &rule.window.text])
+            .map(String::as_str);
+        let likeness = Name::of(
+            terms
+                .chain([kind, &store, status.as_str(), message.as_deref().unwrap_or_default()])
+                .map(str::as_bytes),
+        );
+        let first = *loading
+            .toolkit
+            .limits
+            .groups
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry(group)
+            .or_insert(likeness);
+        if first == likeness {
+            return Some(());
+        }
+        loading.fail(
+            "group",
+            "group conf mismatched",
+            "give every member the same settings, or use `counter_id`, which lets them differ",
+        )
+    }
+
+    /// The inner error is for the log.
+    fn applying(&self, facts: &Facts<'_>) -> Result<Result<Vec<Applying<'_>>, String>, Refusal> {
+        let mut applying = Vec::with_capacity(self.rules.len());
+        for rule in &self.rules {
+            let Some(name) = rule.key.counter(rule.name, facts)? else { continue };
+            let (count, window) = match (rule.count.on(facts)?, rule.window.on(facts)?) {
+                (Ok(count), Ok(window)) => (count, window),
+                (Err(error), _) | (_, Err(error)) => return Ok(Err(error)),
+            };
+            let algorithm = match (self.window_type, window) {
+                (WindowType::Sliding, Window::Lasting(window)) => Algorithm::Log { count, window },
+                (WindowType::ApproximateSliding, Window::Lasting(window)) => {
+                    Algorithm::Estimate { count, window }
+                }
+                _ => Algorithm::Fixed { count, window },
+            };
+            applying.push((rule, count, Counter { rule: rule.name, name, algorithm }));
+        }
+        Ok(Some(applying)
+            .filter(|rules| !rules.is_empty())
+            .ok_or_else(|| "the request has no value for any rule's `key`".to_owned()))
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for LimitCount {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let applying = match self.applying(&exchange.facts(&exchange.current())?)? {
+            Ok(applying) => applying,
+            Err(error) => return self.common.failure(&error, Some(FAILED), exchange),
+        };
+        let together = self.has_listed_rules.then_some(self.common.scope);
+        let counted =
+            Counted { together, counters: applying.iter().map(|(.., counter)| *counter).collect() };
+        let verdicts = match exchange.world.count(&self.common.store, &counted).await {
+            Ok(verdicts) => verdicts,
+            Err(error) => return self.common.failure(&error.0, Some(FAILED), exchange),
+        };
+        let spent = applying
+            .iter()
+            .zip(&verdicts)
+            .find(|(_, verdict)| !verdict.admits)
+            .map(|((_, count, _), _)| *count);
+        for ((rule, count, _), mut verdict) in
+            applying.iter().zip(verdicts).filter(|_| self.shows_quota)
+        {
+            // What another rule refuses is not counted here either.
+            verdict.remaining += u64::from(spent.is_some() && verdict.admits);
+            rule.headers.set(*count, &verdict, &mut exchange.record.reply_headers);
+        }
+        spent.map_or(Ok(()), |count| {
+            Err(self.common.refusal(&format!("the quota of {count} is spent")).into())
+        })
+    }
+
+    fn longest_wait(&self) -> Duration {
+        self.common.store_wait()
+    }
+}

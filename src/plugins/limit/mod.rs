@@ -1,0 +1,179 @@
+//! The plugins that limit how many requests pass.
+
+mod conn;
+mod count;
+mod key;
+mod quota;
+mod req;
+mod settings;
+mod workflow;
+
+pub use conn::LimitConn;
+pub use count::LimitCount;
+pub use quota::QuotaHeaders;
+pub use req::LimitReq;
+pub use workflow::Workflow;
+
+use super::{Exchange, Loading, Stop};
+use crate::decision::{Reason, Response};
+use crate::limits::{Name, Store};
+use http::StatusCode;
+use settings::Settings;
+use std::collections::HashMap;
+use std::sync::{Mutex, OnceLock};
+use std::time::Duration;
+
+/// The timeouts of ext_authz and ext_proc in `envoy/envoy.yaml`.
+pub const SHIPPED_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What the limits of one configuration have in common.
+#[derive(Default)]
+pub struct Shared {
+    pub quota_headers: OnceLock<QuotaHeaders>,
+    /// What each `group`'s first member is like.
+    groups: Mutex<HashMap<String, Name>>,
+}
+
+/// What each of the three limits has.
+struct Common {
+    plugin: &'static str,
+    /// Tells this limit's counters from every other's.
+    scope: Name,
+    /// Whether it has a name of the user's, under which its counters outlast edits.
+    is_named: bool,
+    store: Store,
+    status: StatusCode,
+    message: Option<String>,
+    allows_degradation: bool,
+}
+
+impl Common {
+    fn load(plugin: &'static str, settings: &Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let store = settings.store(loading).filter(|_| Settings::fits(plugin, loading))?;
+        let scope = match (&settings.counter_id, &settings.group) {
+            (Some(_), Some(_)) => {
+                return loading.fail(
+                    "group",
+                    "`group` and `counter_id` both name the counter",
+                    "keep one of them",
+                );
+            }
+            (Some(id), None) => [plugin, "counter_id", id],
+            (None, Some(group)) => [plugin, "group", group],
+            (None, None) => [plugin, loading.owner.kind, &loading.owner.id],
+        };
+        Some(Self {
+            plugin,
+            scope: Name::of_texts(&scope),
+            is_named: settings.counter_id.is_some() || settings.group.is_some(),
+            store,
+            status: settings
+                .rejected_code
+                .as_ref()
+                .map_or(StatusCode::SERVICE_UNAVAILABLE, |status| status.0),
+            message: settings.rejected_msg.clone(),
+            allows_degradation: settings.allow_degradation,
+        })
+    }
+
+    /// The name of one rule. `which` tells it from its siblings. A change of `terms` starts its
+    /// counters afresh, unless the limit is named; no other setting does.
+    fn rule(&self, which: &[&str], terms: &[&str]) -> Name {
+        which
+            .iter()
+            .chain(terms.iter().filter(|_| !self.is_named))
+            .fold(self.scope, |name, part| name.and(part))
+    }
+
+    fn refusal(&self, why: &str) -> Response {
+        Response::new(self.status, Reason::Limited, format!("{}: {why}", self.plugin))
+            .error_msg(self.message.as_deref())
+    }
+
+    /// For a request that cannot be counted.
+    fn failure(
+        &self,
+        error: &str,
+        message: Option<&str>,
+        exchange: &Exchange<'_>,
+    ) -> Result<(), Stop> {
+        let detail = format!("{}: {error}", self.plugin);
+        if !self.allows_degradation {
+            return Err(Response::new(Reason::LimitFailed.status(), Reason::LimitFailed, detail)
+                .error_msg(message)
+                .into());
+        }
+        tracing::warn!(
+            request_id = exchange.request.id.as_str(),
+            error = detail,
+            "a limit cannot count, and allows"
+        );
+        exchange.evaluator.warn(format!("allowed by `allow_degradation`: {error}"));
+        Ok(())
+    }
+
+    /// The longest that its store holds up a request.
+    fn store_wait(&self) -> Duration {
+        if let Store::Redis(redis) = &self.store { redis.timeout() } else { Duration::ZERO }
+    }
+}
+
+/// The rules of a plugin that has either `rules`, or one rule among its own settings.
+fn rules_of<R>(
+    settings: &Settings,
+    own_keys: &[&str],
+    default_key: Option<&str>,
+    loading: &mut Loading<'_>,
+    mut rule: impl FnMut(
+        key::Key,
+        &settings::RuleSettings,
+        Option<usize>,
+        &mut Loading<'_>,
+    ) -> Option<R>,
+) -> Option<Vec<R>> {
+    if settings.rules.0.is_empty() {
+        let [count, time_window, conn, burst] =
+            [&settings.count, &settings.time_window, &settings.conn, &settings.burst]
+                .map(Clone::clone);
+        let own = settings::RuleSettings {
+            count,
+            time_window,
+            conn,
+            burst,
+            key: None,
+            header_prefix: None,
+        };
+        return Some(vec![rule(
+            key::Key::of_plugin(settings, default_key, loading)?,
+            &own,
+            None,
+            loading,
+        )?]);
+    } else if let Some(key) = own_keys.iter().find(|key| loading.part.has(key)) {
+        return loading.fail(
+            key,
+            format!("`{key}` cannot be used beside `rules`"),
+            "keep one of them",
+        );
+    }
+    let listed = settings.rules.0.iter().zip(1..);
+    let rules: Vec<_> = listed
+        .map(|(given, number)| {
+            rule(key::Key::of_rule(given.key.as_ref(), loading)?, given, Some(number), loading)
+        })
+        .collect();
+    rules.into_iter().collect()
+}
+
+/// Two rules with one name would count a request twice.
+fn are_distinct(names: impl Iterator<Item = Name>, loading: &mut Loading<'_>) -> Option<()> {
+    let mut seen = std::collections::HashSet::new();
+    if names.into_iter().all(|name| seen.insert(name)) {
+        return Some(());
+    }
+    loading.fail(
+        "rules",
+        "two rules would share their counters",
+        "give each its own `key` or `time_window`",
+    )
+}

@@ -1,0 +1,94 @@
+//! `limit-req`: a steady rate, with room for a burst that is delayed.
+
+use super::Common;
+use super::key::Key;
+use super::settings::Settings;
+use crate::limits::{Algorithm, Counted, Counter, Name};
+use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use std::time::Duration;
+
+/// Within these, a bucket's times fit the integers of Redis.
+const RATES: std::ops::RangeInclusive<f64> = 1e-6..=1e9;
+const BURSTS: std::ops::RangeInclusive<f64> = 0.0..=1e6;
+const SHORTEST_DELAY: Duration = Duration::from_millis(1);
+
+pub struct LimitReq {
+    common: Common,
+    rule: Name,
+    key: Key,
+    rate: f64,
+    burst: f64,
+    delays: bool,
+}
+
+impl Load for LimitReq {
+    const NAME: &str = "limit-req";
+    const STAGES: &[Stage] = &[Stage::Limit];
+    const PRIORITY: i64 = 1001;
+
+    type Settings = Settings;
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let (common, key) = (
+            Common::load(Self::NAME, &settings, loading),
+            Key::of_plugin(&settings, None, loading),
+        );
+        let rate = settings.rate.filter(|rate| RATES.contains(rate));
+        let rate = rate.or_else(|| {
+            loading.fail(
+                "rate",
+                "`rate` is missing or out of range",
+                "give the requests a second, such as 10 or 0.5",
+            )
+        });
+        let burst = settings
+            .burst
+            .and_then(|text| text.parse().ok())
+            .filter(|burst| BURSTS.contains(burst));
+        let burst: f64 = burst.or_else(|| {
+            loading.fail(
+                "burst",
+                "`burst` is missing or out of range",
+                "give a number from 0 to 1000000",
+            )
+        })?;
+        let (common, key, rate) = (common?, key?, rate?);
+        let rule = common.rule(&[], &[&key.text, &rate.to_string(), &burst.to_string()]);
+        Some(Self { common, rule, key, rate, burst, delays: !settings.nodelay })
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for LimitReq {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (name, algorithm) = (
+            self.key.counter(self.rule, &exchange.facts(&exchange.current())?)?,
+            Algorithm::Bucket { rate: self.rate, burst: self.burst },
+        );
+        let counted = Counted {
+            together: None,
+            counters: Vec::from_iter(name.map(|name| Counter { rule: self.rule, name, algorithm })),
+        };
+        let delay = match exchange.world.count(&self.common.store, &counted).await.as_deref() {
+            Ok([verdict]) if verdict.admits => verdict.time,
+            Ok(_) => {
+                return Err(self
+                    .common
+                    .refusal("requests come faster than `rate`, and `burst` is used up")
+                    .into());
+            }
+            Err(error) => return self.common.failure(&error.0, None, exchange),
+        };
+        if self.delays && delay >= SHORTEST_DELAY {
+            exchange.evaluator.warn(format!("delayed by {:.3} s", delay.as_secs_f64()));
+            exchange.world.wait(delay).await;
+        }
+        Ok(())
+    }
+
+    fn longest_wait(&self) -> Duration {
+        let delay =
+            Duration::try_from_secs_f64(self.burst / self.rate).ok().filter(|_| self.delays);
+        self.common.store_wait() + delay.unwrap_or_default()
+    }
+}

@@ -1,0 +1,271 @@
+//! The settings of `limit-count`, `limit-req` and `limit-conn`, most of which they share.
+
+use crate::limits::{Redis, RedisSettings, Store, Topology};
+use crate::plugins::Loading;
+use crate::secret::Secret;
+use crate::yaml::{FromText, OneOrMany, Text};
+use http::StatusCode;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use std::time::Duration;
+
+const LONGEST_TIMEOUT_MS: u64 = 60_000;
+
+/// Each setting that not all three have, and those that have it.
+const OWN: [(&str, &[&str]); 14] = [
+    ("count", &["limit-count"]),
+    ("time_window", &["limit-count"]),
+    ("window_type", &["limit-count"]),
+    ("show_limit_quota_header", &["limit-count"]),
+    ("group", &["limit-count"]),
+    ("sync_interval", &["limit-count"]),
+    ("rules", &["limit-count", "limit-conn"]),
+    ("rate", &["limit-req"]),
+    ("nodelay", &["limit-req"]),
+    ("burst", &["limit-req", "limit-conn"]),
+    ("conn", &["limit-conn"]),
+    ("default_conn_delay", &["limit-conn"]),
+    ("only_use_default_delay", &["limit-conn"]),
+    ("key_ttl", &["limit-conn"]),
+];
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[expect(clippy::struct_excessive_bools, reason = "APISIX's settings")]
+pub struct Settings {
+    pub key: Option<String>,
+    pub key_type: KeyType,
+    pub counter_id: Option<String>,
+    pub rejected_code: Option<Text<StatusCode>>,
+    pub rejected_msg: Option<String>,
+    pub allow_degradation: bool,
+    pub rules: OneOrMany<RuleSettings>,
+
+    pub count: Option<String>,
+    pub time_window: Option<String>,
+    pub window_type: WindowType,
+    pub show_limit_quota_header: Option<bool>,
+    pub group: Option<String>,
+    pub sync_interval: Option<f64>,
+
+    pub rate: Option<f64>,
+    pub burst: Option<String>,
+    pub nodelay: bool,
+
+    pub conn: Option<String>,
+    pub default_conn_delay: Option<f64>,
+
+    policy: Policy,
+    redis_host: Option<String>,
+    redis_port: Option<Text<Port>>,
+    redis_username: Option<String>,
+    redis_password: Option<String>,
+    redis_database: u64,
+    #[serde(alias = "redis_read_timeout")]
+    redis_timeout: Option<u64>,
+    #[serde(alias = "redis_cluster_ssl")]
+    redis_ssl: bool,
+    #[serde(alias = "redis_cluster_ssl_verify")]
+    redis_ssl_verify: Option<bool>,
+    redis_cluster_nodes: OneOrMany<Text<Node>>,
+    redis_sentinels: OneOrMany<Sentinel>,
+    redis_master_name: Option<String>,
+    sentinel_username: Option<String>,
+    sentinel_password: Option<String>,
+    /// A replica cannot count.
+    #[serde(rename = "redis_role")]
+    _redis_role: Option<Role>,
+
+    // The delay never adapts, slots have leases, and one connection is kept.
+    #[serde(rename = "only_use_default_delay")]
+    _only_use_default_delay: bool,
+    #[serde(rename = "key_ttl")]
+    _key_ttl: IgnoredAny,
+    #[serde(rename = "redis_cluster_name")]
+    _redis_cluster_name: IgnoredAny,
+    #[serde(rename = "redis_connect_timeout")]
+    _redis_connect_timeout: IgnoredAny,
+    #[serde(rename = "redis_keepalive_timeout")]
+    _redis_keepalive_timeout: IgnoredAny,
+    #[serde(rename = "redis_keepalive_pool")]
+    _redis_keepalive_pool: IgnoredAny,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RuleSettings {
+    pub key: Option<String>,
+    pub count: Option<String>,
+    pub time_window: Option<String>,
+    pub header_prefix: Option<String>,
+    pub conn: Option<String>,
+    pub burst: Option<String>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum KeyType {
+    #[default]
+    Var,
+    VarCombination,
+    Constant,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum WindowType {
+    #[default]
+    Fixed,
+    Sliding,
+    ApproximateSliding,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Policy {
+    #[default]
+    Local,
+    Redis,
+    RedisCluster,
+    RedisSentinel,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Role {
+    Master,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Sentinel {
+    host: String,
+    port: Text<Port>,
+}
+
+struct Port(u16);
+
+impl FromText for Port {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        text.parse().ok().filter(|port| *port > 0).map(Self).ok_or("write a port, from 1 to 65535")
+    }
+}
+
+struct Node((String, u16));
+
+impl FromText for Node {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        let (host, port) = text
+            .rsplit_once(':')
+            .filter(|(host, _)| !host.is_empty() && !host.contains('/'))
+            .ok_or("write `HOST:PORT`")?;
+        Ok(Self((bare(host), Port::from_text(port)?.0)))
+    }
+}
+
+fn bare(host: &str) -> String {
+    host.trim().trim_matches(['[', ']']).to_owned()
+}
+
+/// A password from a file ends in a line break.
+fn password(given: Option<&String>) -> Option<Secret> {
+    given
+        .map(|text| text.trim_end_matches(['\r', '\n']))
+        .filter(|text| !text.is_empty())
+        .map(Secret::new)
+}
+
+impl Settings {
+    /// Whether it has none of the settings that only another plugin has.
+    pub fn fits(plugin: &str, loading: &mut Loading<'_>) -> bool {
+        let foreign: Vec<_> = OWN
+            .iter()
+            .filter(|(key, owners)| !owners.contains(&plugin) && loading.part.has(key))
+            .collect();
+        for (key, owners) in &foreign {
+            loading.fail::<()>(
+                key,
+                format!("`{plugin}` has no `{key}`"),
+                format!("it belongs to {}", owners.join(" and ")),
+            );
+        }
+        foreign.is_empty()
+    }
+
+    pub fn store(&self, loading: &mut Loading<'_>) -> Option<Store> {
+        let topology = match self.policy {
+            Policy::Local => {
+                if let Some(key) = ["redis_host", "redis_cluster_nodes", "redis_sentinels"]
+                    .into_iter()
+                    .find(|key| loading.part.has(key))
+                {
+                    loading.warn(
+                        key,
+                        format!("`{key}` is ignored, so each node counts for itself"),
+                        "set `policy` to `redis`, `redis-cluster` or `redis-sentinel`",
+                    );
+                }
+                return Some(Store::Memory);
+            }
+            Policy::Redis => {
+                let port = self.redis_port.as_ref().map_or(6379, |port| port.0.0);
+                let is_host = |host: &String| {
+                    !host.is_empty() && !host.contains('/') && host.matches(':').count() != 1
+                };
+                let host = self.redis_host.as_deref().map(bare).filter(is_host);
+                host.map(|host| Topology::Single((host, port)))
+                    .ok_or("`redis_host`, without a scheme or port")
+            }
+            Policy::RedisCluster if self.redis_database != 0 => {
+                Err("`redis_database: 0`, the only one that a cluster has")
+            }
+            Policy::RedisCluster => {
+                let nodes: Vec<_> =
+                    self.redis_cluster_nodes.0.iter().map(|node| node.0.0.clone()).collect();
+                (!nodes.is_empty())
+                    .then_some(Topology::Cluster(nodes))
+                    .ok_or("`redis_cluster_nodes`")
+            }
+            Policy::RedisSentinel => {
+                let sentinels: Vec<_> = self
+                    .redis_sentinels
+                    .0
+                    .iter()
+                    .map(|one| (bare(&one.host), one.port.0.0))
+                    .collect();
+                let (username, password) =
+                    (self.sentinel_username.clone(), password(self.sentinel_password.as_ref()));
+                let master = self.redis_master_name.clone().filter(|_| !sentinels.is_empty());
+                master
+                    .map(|master| Topology::Sentinel { sentinels, master, username, password })
+                    .ok_or("`redis_sentinels` and `redis_master_name`")
+            }
+        };
+        let timeout = self.redis_timeout.unwrap_or(1000);
+        let topology = match topology {
+            Err(needed) => {
+                return loading.fail(
+                    "policy",
+                    "this `policy` lacks a setting",
+                    format!("give it {needed}"),
+                );
+            }
+            Ok(_) if !(1..=LONGEST_TIMEOUT_MS).contains(&timeout) => {
+                return loading.fail(
+                    "redis_timeout",
+                    "`redis_timeout` is out of range",
+                    "give 1 to 60000 milliseconds",
+                );
+            }
+            Ok(topology) => topology,
+        };
+        Some(Store::Redis(Redis::with(RedisSettings {
+            topology,
+            username: self.redis_username.clone(),
+            password: password(self.redis_password.as_ref()),
+            database: self.redis_database.try_into().unwrap_or(i64::MAX),
+            tls: self.redis_ssl.then_some(self.redis_ssl_verify.unwrap_or(true)),
+            timeout: Duration::from_millis(timeout),
+        })))
+    }
+}

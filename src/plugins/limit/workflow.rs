@@ -1,0 +1,140 @@
+//! `workflow`: the first rule whose case holds refuses the request, or limits it.
+
+use super::{LimitConn, LimitCount, LimitReq};
+use crate::decision::{Reason, Response};
+use crate::diagnostic::suggest;
+use crate::expression::Expression;
+use crate::plugins::{Exchange, Load, Loading, Owner, Plugin, Stage, Stop};
+use crate::yaml::{Part, Text};
+use http::StatusCode;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use std::time::Duration;
+
+const SHAPE: &str = "write `[[return, {code: 403}]]` or `[[limit-count, {...}]]`";
+
+/// The rules are read from the document, since an action is a pair of a name and its settings.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    #[serde(rename = "rules")]
+    _rules: Vec<RuleSettings>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RuleSettings {
+    #[serde(default, rename = "case")]
+    _case: IgnoredAny,
+    #[serde(rename = "actions")]
+    _actions: Vec<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Return {
+    code: Text<StatusCode>,
+}
+
+pub struct Workflow(Vec<(Option<Expression>, Action)>);
+
+enum Action {
+    Return(StatusCode),
+    Limit(&'static str, Box<dyn Plugin>),
+}
+
+fn limit<P: Load>(settings: Part, loading: &mut Loading<'_>) -> Option<Action> {
+    Some(Action::Limit(P::NAME, Box::new(loading.inner::<P>(settings)?)))
+}
+
+/// `loading` is of one rule.
+fn action(loading: &mut Loading<'_>) -> Option<Action> {
+    let actions: Vec<Part> = loading.part.get("actions").iter().flat_map(Part::children).collect();
+    if actions.len() > 1 {
+        loading.warn("actions", "only a rule's first action is run", "remove the others");
+    }
+    let pair: Vec<Part> = actions
+        .first()
+        .filter(|pair| pair.is_list())
+        .iter()
+        .flat_map(|pair| pair.children())
+        .collect();
+    let [name, settings] = pair.as_slice() else {
+        return loading.fail("actions", "an action is a name and its settings", SHAPE);
+    };
+    let name = name.text().unwrap_or_default();
+    let settings = settings.renamed(name);
+    match name {
+        "return" => settings.decode(loading.found).map(|Return { code }| Action::Return(code.0)),
+        _ if settings.has("group") => {
+            loading.fail("actions", "an action cannot have a `group`", "use `counter_id`")
+        }
+        LimitCount::NAME => limit::<LimitCount>(settings, loading),
+        LimitConn::NAME => limit::<LimitConn>(settings, loading),
+        LimitReq::NAME => limit::<LimitReq>(settings, loading),
+        _ => {
+            let remedy =
+                suggest(name, ["return", LimitCount::NAME, LimitConn::NAME, LimitReq::NAME], SHAPE);
+            loading.fail("actions", format!("there is no action `{name}`"), remedy)
+        }
+    }
+}
+
+impl Load for Workflow {
+    const NAME: &str = "workflow";
+    const STAGES: &[Stage] = &[Stage::Limit];
+    const PRIORITY: i64 = 1006;
+
+    type Settings = Settings;
+
+    fn load(_: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let listed = loading.part.get("rules")?;
+        let rule = |(part, number): (Part, usize)| {
+            let case = part.get("case").map(|case| Expression::load(&case, loading.found));
+            // Each rule has counters of its own.
+            let owner = &Owner {
+                kind: loading.owner.kind,
+                id: format!("{}\nworkflow {number}", loading.owner.id).into(),
+            };
+            let action = action(&mut Loading { part, owner, found: loading.found, ..*loading })?;
+            Some((case.map_or(Some(None), |case| case.map(Some))?, action))
+        };
+        let rules: Vec<_> = listed.children().zip(1..).map(rule).collect();
+        rules.into_iter().collect::<Option<_>>().map(Self)
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for Workflow {
+    async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let request = exchange.current();
+        for ((case, action), number) in self.0.iter().zip(1_usize..) {
+            if !case.as_ref().map_or(Ok(true), |case| case.holds(&exchange.facts(&request)?))? {
+                continue;
+            }
+            exchange.evaluator.warn(format!("rule {number} holds"));
+            return match action {
+                Action::Return(status) => {
+                    let refusal = Response::new(
+                        *status,
+                        Reason::WorkflowDenied,
+                        format!("workflow: rule {number} holds"),
+                    );
+                    Err(refusal.error_msg(Some("rejected by workflow")).into())
+                }
+                Action::Limit(name, limit) => {
+                    exchange.replaced.push(name);
+                    limit.run(stage, exchange).await
+                }
+            };
+        }
+        Ok(())
+    }
+
+    fn longest_wait(&self) -> Duration {
+        let wait = |(_, action): &(_, Action)| {
+            if let Action::Limit(_, limit) = action { limit.longest_wait() } else { Duration::ZERO }
+        };
+        self.0.iter().map(wait).max().unwrap_or_default()
+    }
+}

@@ -1,0 +1,178 @@
+//! Envoy's `ExternalProcessor`, for `limit-conn`: a stream lasts as long as its request does.
+
+use super::ext_authz::header;
+use crate::decision::{Decision, Outcome, Reason, Record, Response};
+use crate::limits::{self, Claim, Lease};
+use crate::request::RequestId;
+use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
+    ExternalProcessor, ExternalProcessorServer, SERVICE_NAME,
+};
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request as Event;
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response as Answer;
+use envoy_types::pb::envoy::service::ext_proc::v3::{
+    BodyResponse, HeaderMutation, HeadersResponse, ImmediateResponse, ProcessingRequest,
+    ProcessingResponse, TrailersResponse,
+};
+use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use envoy_types::pb::google::protobuf::value::Kind;
+use futures_util::stream::{BoxStream, StreamExt};
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tonic::Streaming;
+
+pub const SERVICE: &str = SERVICE_NAME;
+/// Where a Check's dynamic metadata lands, and our key in it. Envoy's configuration names both.
+const NAMESPACE: &str = "envoy.filters.http.ext_authz";
+pub const METADATA_KEY: &str = "limit_conn";
+
+/// What a Check tells the node that gets its stream. It is JSON text, whose numbers stay exact.
+#[derive(Deserialize, Serialize)]
+struct Ticket {
+    version: u32,
+    request_id: String,
+    route: String,
+    claims: Vec<Claim>,
+}
+
+const VERSION: u32 = 1;
+
+/// The value for [`METADATA_KEY`] of an allowed Check.
+pub fn ticket(id: &RequestId, route: &str, claims: Vec<Claim>) -> serde_json::Value {
+    limits::expect_stream(route, &claims);
+    let ticket = Ticket {
+        version: VERSION,
+        request_id: id.as_str().to_owned(),
+        route: route.to_owned(),
+        claims,
+    };
+    serde_json::to_string(&ticket).unwrap_or_default().into()
+}
+
+struct Processor {
+    draining: CancellationToken,
+}
+
+pub fn routes(draining: CancellationToken) -> axum::Router {
+    axum::Router::new().route_service(
+        &format!("/{SERVICE}/{{method}}"),
+        ExternalProcessorServer::new(Processor { draining }),
+    )
+}
+
+#[tonic::async_trait]
+impl ExternalProcessor for Processor {
+    type ProcessStream = BoxStream<'static, tonic::Result<ProcessingResponse>>;
+
+    async fn process(
+        &self,
+        request: tonic::Request<Streaming<ProcessingRequest>>,
+    ) -> tonic::Result<tonic::Response<Self::ProcessStream>> {
+        let (answers, mut outbox) = mpsc::channel(1);
+        tokio::spawn(follow(request.into_inner(), answers, self.draining.clone()));
+        let replies = futures_util::stream::poll_fn(move |context| outbox.poll_recv(context));
+        let reply = |answer| {
+            Ok(ProcessingResponse { response: Some(answer), ..ProcessingResponse::default() })
+        };
+        Ok(tonic::Response::new(replies.map(reply).boxed()))
+    }
+}
+
+/// Holds a request's slots until its stream ends, however that happens.
+async fn follow(
+    mut events: Streaming<ProcessingRequest>,
+    answers: mpsc::Sender<Answer>,
+    draining: CancellationToken,
+) {
+    let mut leases = Vec::new();
+    let following = async {
+        let first = events.message().await.ok()??;
+        let answer = admit(&first, &mut leases).await.map_or_else(refuse, |()| carry_on(&first));
+        answers.send(answer).await.ok()?;
+        // Closing the stream lets Envoy go on without us. A request may outlast any drain.
+        while !leases.is_empty() {
+            let event = draining.run_until_cancelled(events.message()).await?.ok()??;
+            answers.send(carry_on(&event)).await.ok()?;
+        }
+        Some(())
+    };
+    tokio::select! {
+        _ = following => {}
+        () = answers.closed() => {}
+    }
+    futures_util::future::join_all(leases.into_iter().map(Lease::release)).await;
+}
+
+async fn admit(first: &ProcessingRequest, leases: &mut Vec<Lease>) -> Result<(), Response> {
+    let field = first
+        .metadata_context
+        .as_ref()
+        .and_then(|metadata| metadata.filter_metadata.get(NAMESPACE)?.fields.get(METADATA_KEY));
+    let Some(Kind::StringValue(text)) = field.and_then(|field| field.kind.as_ref()) else {
+        return Ok(());
+    };
+    let Some(Ticket { request_id, route, claims, .. }) =
+        serde_json::from_str(text).ok().filter(|ticket: &Ticket| ticket.version == VERSION)
+    else {
+        let detail = "limit-conn: this release cannot read what the Check wrote; upgrade it";
+        return Err(logged(
+            None,
+            None,
+            Response::new(Reason::LimitFailed.status(), Reason::LimitFailed, detail),
+        ));
+    };
+    limits::saw_stream(&route, &claims);
+    for claim in &claims {
+        match claim.take().await {
+            Ok(lease) => leases.push(lease),
+            Err(refusal) => {
+                leases.clear();
+                return Err(logged(RequestId::adopt(&request_id), Some(&route), refusal));
+            }
+        }
+    }
+    let delay = leases.iter().map(|lease| lease.delay).max().unwrap_or_default();
+    if !delay.is_zero() {
+        tokio::time::sleep(delay).await;
+    }
+    Ok(())
+}
+
+fn logged(id: Option<RequestId>, route: Option<&str>, refusal: Response) -> Response {
+    let decision = Decision {
+        outcome: Outcome::Respond(refusal.clone()),
+        record: Record { route: route.map(Into::into), ..Record::default() },
+    };
+    crate::telemetry::log_decision("ext_proc", &id.unwrap_or_else(RequestId::generate), &decision);
+    refusal
+}
+
+fn carry_on(event: &ProcessingRequest) -> Answer {
+    match event.request {
+        None | Some(Event::RequestHeaders(_)) => Answer::RequestHeaders(HeadersResponse::default()),
+        Some(Event::ResponseHeaders(_)) => Answer::ResponseHeaders(HeadersResponse::default()),
+        Some(Event::RequestBody(_)) => Answer::RequestBody(BodyResponse::default()),
+        Some(Event::ResponseBody(_)) => Answer::ResponseBody(BodyResponse::default()),
+        Some(Event::RequestTrailers(_)) => Answer::RequestTrailers(TrailersResponse::default()),
+        Some(Event::ResponseTrailers(_)) => Answer::ResponseTrailers(TrailersResponse::default()),
+    }
+}
+
+fn refuse(Response { status, headers, body, .. }: Response) -> Answer {
+    // Unlike ext_authz, ext_proc reads only a header's `raw_value`, and appends unless told not to.
+    let raw = |(name, value): (String, String)| {
+        let mut option = super::ext_authz::replacing(header(&name, String::new()));
+        option.header.iter_mut().for_each(|header| header.raw_value = value.clone().into());
+        option
+    };
+    Answer::ImmediateResponse(ImmediateResponse {
+        status: Some(HttpStatus { code: status.as_u16().into() }),
+        headers: Some(HeaderMutation {
+            set_headers: headers.into_iter().map(raw).collect(),
+            remove_headers: Vec::new(),
+        }),
+        body: body.into(),
+        details: "limit_conn".to_owned(),
+        grpc_status: None,
+    })
+}
