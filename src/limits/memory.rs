@@ -1,22 +1,26 @@
 //! Counters in this process.
 //!
 //! No live counter is ever evicted, since a flood of keys would then refill spent quotas. When the
-//! store is full, a rule's new keys share a fixed number of counters instead. That can refuse a
-//! caller early, and never admits one too many.
+//! store is full, a rule's new keys share a fixed number of counters instead; and when those of all
+//! rules have used up their room, one in each shard. That can refuse a caller early, and never
+//! admits one too many.
 
 use super::state::State;
 use super::{Counted, Counter, Micros, Name, Verdict, since_1970};
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::SystemTime;
 
 const MAX_BYTES: usize = 64 << 20;
+/// What shared counters may take beyond that.
+const SPARE_BYTES: usize = 32 << 20;
 const SHARDS: usize = 32;
-/// For each rule, in each shard.
-const SHARED_COUNTERS: u64 = 512;
+/// For each rule.
+const SHARED_COUNTERS: u64 = 16_384;
 const SWEEP_INTERVAL: Micros = 1_000_000;
+const WARNING_INTERVAL: Micros = 60_000_000;
 
 /// Outlives every snapshot, so that a reload keeps the counters.
 pub static LOCAL: LazyLock<Memory> = LazyLock::new(Memory::default);
@@ -25,31 +29,32 @@ pub struct Memory {
     shards: Vec<Mutex<Shard>>,
     bytes: AtomicUsize,
     max_bytes: usize,
+    spare_bytes: usize,
+    /// When the log last said that the store is full.
+    warned: AtomicU64,
     /// When a shard was last swept, and which is next.
     sweeping: Mutex<(Micros, usize)>,
     /// Secret, so that no caller can pick whose counter it shares.
     hasher: RandomState,
 }
 
-#[derive(Default)]
-struct Shard {
-    own: HashMap<Name, State>,
-    shared: HashMap<(Name, u64), State>,
-}
+type Shard = HashMap<Name, State>;
 
 impl Default for Memory {
     fn default() -> Self {
-        Self::holding(MAX_BYTES)
+        Self::holding(MAX_BYTES, SPARE_BYTES)
     }
 }
 
 impl Memory {
-    pub(super) fn holding(max_bytes: usize) -> Self {
-        let (bytes, sweeping, hasher) = Default::default();
+    pub(super) fn holding(max_bytes: usize, spare_bytes: usize) -> Self {
+        let (bytes, warned, sweeping, hasher) = Default::default();
         Self {
             shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
             bytes,
             max_bytes,
+            spare_bytes,
+            warned,
             sweeping,
             hasher,
         }
@@ -65,11 +70,13 @@ impl Memory {
         };
         let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
         let now = since_1970(clock());
+        // A rule's keys are spread over all shards, unless they must stay together.
+        let shares = SHARED_COUNTERS / if request.together.is_some() { 1 } else { SHARDS as u64 };
         let mut step = |commit| -> Vec<Verdict> {
             request
                 .counters
                 .iter()
-                .map(|counter| self.step(&mut shard, counter, now, commit))
+                .map(|counter| self.step(&mut shard, counter, shares, now, commit))
                 .collect()
         };
         let refusals =
@@ -82,36 +89,63 @@ impl Memory {
         verdicts
     }
 
+    /// `shares` is how many counters the rule's keys may share in this shard.
     fn step(
         &self,
-        Shard { own, shared }: &mut Shard,
+        shard: &mut Shard,
         counter: &Counter,
+        shares: u64,
         now: Micros,
         commit: bool,
     ) -> Verdict {
         let is_full = self.bytes.load(Ordering::Relaxed) >= self.max_bytes;
-        let (state, before) = if let Some(state) = own.get_mut(&counter.name) {
-            let before = state.bytes();
-            (state, before)
-        } else {
-            let key = (counter.rule, self.hasher.hash_one(counter.name) % SHARED_COUNTERS);
-            if is_full {
-                let before = shared.get(&key).map_or(0, State::bytes);
-                (shared.entry(key).or_default(), before)
-            } else {
-                // The key may have spent its quota in the shared counter.
-                (
-                    own.entry(counter.name)
-                        .or_insert(shared.get(&key).cloned().unwrap_or_default()),
-                    0,
-                )
-            }
+        let state = match shard.get_mut(&counter.name) {
+            Some(state) => state,
+            None => self.place(shard, counter, shares, now),
         };
+        let before = state.bytes();
         let verdict = state.step(counter.algorithm, now, commit, is_full);
         if state.bytes() != before {
             self.bytes.fetch_add(state.bytes().wrapping_sub(before), Ordering::Relaxed);
         }
         verdict
+    }
+
+    /// The counter of a key that has none: the least shared one that exists or that there is room for.
+    fn place<'a>(
+        &self,
+        shard: &'a mut Shard,
+        counter: &Counter,
+        shares: u64,
+        now: Micros,
+    ) -> &'a mut State {
+        let share = 1 + self.hasher.hash_one(counter.name) % shares;
+        let (of_some, of_all) = (Name(counter.rule.0 ^ u128::from(share)), counter.rule);
+        let name = match self.bytes.load(Ordering::Relaxed).checked_sub(self.max_bytes) {
+            None => counter.name,
+            Some(beyond) if beyond < self.spare_bytes || shard.contains_key(&of_some) => of_some,
+            Some(_) => of_all,
+        };
+        if name != counter.name {
+            self.warn(now);
+        }
+        let first = (!shard.contains_key(&name)).then(|| {
+            // The key may have spent its quota in a shared counter.
+            let state = shard.get(&of_some).or(shard.get(&of_all)).cloned().unwrap_or_default();
+            self.bytes.fetch_add(state.bytes(), Ordering::Relaxed);
+            state
+        });
+        shard.entry(name).or_insert(first.unwrap_or_default())
+    }
+
+    fn warn(&self, now: Micros) {
+        let is_due = |last: Micros| (now.abs_diff(last) >= WARNING_INTERVAL).then_some(now);
+        if self.warned.fetch_update(Ordering::Relaxed, Ordering::Relaxed, is_due).is_ok() {
+            tracing::warn!(
+                remedy = "count by a key that callers cannot make up, or in Redis",
+                "the limits' memory is full: new keys share counters, and may be refused early"
+            );
+        }
     }
 
     /// Drops the expired counters of one shard, if it is time. Each has its turn once a second.
@@ -126,18 +160,28 @@ impl Memory {
         }
         *sweeping = (now, (next + due) % SHARDS);
         for shard in self.shards.iter().cycle().skip(next).take(due) {
-            let Shard { own, shared } = &mut *shard.lock().unwrap_or_else(PoisonError::into_inner);
-            let is_live = |state: &State| {
+            let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
+            shard.retain(|_, state| {
                 let is_live = state.expires > now;
                 if !is_live {
                     self.bytes.fetch_sub(state.bytes(), Ordering::Relaxed);
                 }
                 is_live
-            };
-            own.retain(|_, state| is_live(state));
-            shared.retain(|_, state| is_live(state));
-            own.shrink_to(own.len() * 2);
+            });
+            let room = shard.len() * 2;
+            shard.shrink_to(room);
         }
+    }
+
+    /// What the tables and logs have really asked for.
+    #[cfg(test)]
+    pub(super) fn allocated(&self) -> usize {
+        let of_shard = |shard: &Mutex<Shard>| {
+            let shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
+            let logs = shard.values().map(|state| state.bytes() - State::default().bytes());
+            shard.capacity() * 8 / 7 * (size_of::<(Name, State)>() + 1) + logs.sum::<usize>()
+        };
+        self.shards.iter().map(of_shard).sum()
     }
 
     #[cfg(test)]

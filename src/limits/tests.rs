@@ -67,7 +67,7 @@ fn each_algorithm_follows_its_definition() {
 #[test]
 fn a_log_admits_exactly_what_fits_in_every_span() {
     let mut random = fastrand::Rng::with_seed(6);
-    for (memory, is_roomy) in [(Memory::default(), true), (Memory::holding(0), false)] {
+    for (memory, is_roomy) in [(Memory::default(), true), (Memory::holding(0, 0), false)] {
         let (mut now, mut admitted) = (Duration::ZERO, Vec::new());
         for _ in 0..3000 {
             now += Duration::from_millis(random.u64(0..3) * random.u64(0..150));
@@ -91,7 +91,7 @@ fn a_flood_of_keys_is_bounded_and_refills_nothing() {
         Algorithm::Fixed { count: 20, window: Window::Lasting(window) },
         Algorithm::Log { count: 20, window },
     ] {
-        let memory = Memory::holding(BOUND);
+        let memory = Memory::holding(BOUND, 32 << 20);
         let admitted =
             |key, at| (0..30).filter(|_| ask(&memory, key, algorithm, at).admits).count();
         assert_eq!(admitted("early", Duration::ZERO), 20);
@@ -110,6 +110,56 @@ fn a_flood_of_keys_is_bounded_and_refills_nothing() {
         assert_eq!((admitted("early", 70 * SECOND) > 0, admitted("late", 70 * SECOND)), (true, 0));
         ask(&memory, "last", algorithm, 200 * SECOND);
         assert!(memory.bytes() < 1000);
+    }
+}
+
+#[test]
+fn a_flood_of_many_limits_is_bounded_and_refills_nothing() {
+    let (memory, window) = (Memory::holding(50_000, 50_000), Window::Lasting(60 * SECOND));
+    let admits = |rule: u32, key: u32, at: Duration| {
+        let rule = Name::of_texts(&[&rule.to_string()]);
+        let algorithm = Algorithm::Fixed { count: 1, window };
+        let counters = vec![Counter { rule, name: rule.and(&key.to_string()), algorithm }];
+        memory.count(&Counted { together: None, counters }, || UNIX_EPOCH + START + at)[0].admits
+    };
+    let flood = |rules: std::ops::Range<u32>, at| {
+        rules.flat_map(|rule| (0..2000).filter(move |key| admits(rule, *key, at))).count()
+    };
+    flood(0..1, Duration::ZERO);
+    assert_eq!(flood(1..11, 30 * SECOND), 10 * 32);
+    assert!(memory.bytes() < 101_000 + 11 * 32 * 160, "{}", memory.bytes());
+    // The first limit's counters have ended, which makes room for less shared ones.
+    assert_eq!(flood(1..11, 70 * SECOND), 0);
+}
+
+#[test]
+fn the_rules_of_a_full_store_share_as_many_counters_as_other_limits() {
+    let one = Algorithm::Fixed { count: 1, window: Window::Day };
+    for algorithms in [&[one][..], &[one, one]] {
+        let memory = Memory::holding(0, 32 << 20);
+        let admits = |key: &u32| {
+            let verdicts = memory.count(&counted(&key.to_string(), algorithms), || UNIX_EPOCH);
+            verdicts.iter().all(|verdict| verdict.admits)
+        };
+        assert!((0..1000).filter(admits).count() > 850);
+    }
+}
+
+#[test]
+fn the_store_holds_as_many_keys_as_the_manual_says() {
+    let window = 60 * SECOND;
+    for (algorithm, keys) in [
+        (Algorithm::Fixed { count: 1, window: Window::Lasting(window) }, 400_000),
+        (Algorithm::Log { count: 1, window }, 290_000),
+    ] {
+        let memory = Memory::default();
+        let admits = |key: &u128| {
+            let counter = Counter { rule: Name(0), name: Name(key.swap_bytes()), algorithm };
+            let request = Counted { together: None, counters: vec![counter] };
+            memory.count(&request, || UNIX_EPOCH + START)[0].admits
+        };
+        assert_eq!((1..=keys).filter(admits).count() as u128, keys);
+        assert!(memory.bytes() < 64 << 20 && memory.allocated() <= memory.bytes());
     }
 }
 
