@@ -14,6 +14,8 @@ use tokio::sync::oneshot;
 /// How long a killed node's slots stay taken.
 const LEASE: Duration = Duration::from_secs(20);
 const RENEWAL: Duration = Duration::from_secs(5);
+/// Between tries to free a slot.
+const RETRY: Duration = Duration::from_secs(1);
 
 /// Has an entry only for what is in flight, so the open streams bound it.
 static IN_FLIGHT: LazyLock<Mutex<HashMap<Name, u64>>> = LazyLock::new(Mutex::default);
@@ -172,6 +174,7 @@ impl Claim {
         };
         let counts = redis.slots(&keys, &arguments("take")).await;
         let is_refused = counts.as_ref().is_ok_and(|counts| !self.admits(counts));
+        let mut is_in_doubt = counts.is_err();
         let _ = reply.send(counts);
         if is_refused {
             return;
@@ -179,8 +182,21 @@ impl Claim {
         // Renewing also puts back a slot that Redis has lost, or never heard of.
         while tokio::time::timeout(RENEWAL, &mut ended).await.is_err() {
             redis = Redis::by_id(redis.id).unwrap_or(redis);
-            let _ = redis.slots(&keys, &arguments("renew")).await;
+            is_in_doubt |= redis.slots(&keys, &arguments("renew")).await.is_err();
         }
-        let _ = Redis::by_id(redis.id).unwrap_or(redis).slots(&keys, &arguments("free")).await;
+        let (redis, arguments) = (Redis::by_id(redis.id).unwrap_or(redis), arguments("free"));
+        // A command that got no answer may still arrive, on its old connection, after this one.
+        if redis.slots(&keys, &arguments).await.is_err() || is_in_doubt {
+            tokio::spawn(tokio::time::timeout(LEASE, free_later(redis, keys, arguments)));
+        }
+    }
+}
+
+async fn free_later(redis: Arc<Redis>, keys: Vec<String>, arguments: Vec<String>) {
+    loop {
+        tokio::time::sleep(RETRY).await;
+        if redis.slots(&keys, &arguments).await.is_ok() {
+            return;
+        }
     }
 }

@@ -148,6 +148,24 @@ async fn a_killed_nodes_slots_end_and_a_long_requests_does_not() {
 
 #[tokio::test]
 #[ignore = "needs Envoy and redis-server: run scripts/test"]
+async fn a_slot_that_could_not_be_freed_is_freed_later() {
+    let redis = Node::start("").await;
+    let server = Server::start(&config(&redis.settings())).await;
+    let envoy = Envoy::start(&server.authz, slow_upstream().await, &[]).await;
+    let held = open(&envoy, "/socket").await.unwrap();
+    let [key] = &redis.run::<Vec<String>>("KEYS *:slots:*")[..] else { panic!() };
+    redis.run::<()>("ACL SETUSER default -evalsha");
+    // Now only freeing ends it.
+    redis.run::<()>(&format!("PERSIST {key}"));
+    drop(held);
+    eventually(async || redis.refusals().pop()).await.unwrap();
+    redis.run::<()>("ACL SETUSER default +evalsha");
+    let is_gone = || !redis.run::<bool>(&format!("EXISTS {key}"));
+    eventually(async || is_gone().then_some(())).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy and redis-server: run scripts/test"]
 async fn a_stream_may_go_to_another_node_and_a_drain_frees_its_slots() {
     let redis = Node::start("").await;
     let config = config(&redis.settings());

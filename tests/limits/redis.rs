@@ -6,6 +6,18 @@ use crate::support::process::{Process, free_port};
 
 pub const PASSWORD: &str = "password-of-redis";
 
+/// The rest of the manual's line that starts so.
+fn rights(start: &str) -> String {
+    let manual = std::fs::read_to_string(repository("docs/limits.md")).unwrap();
+    manual.lines().find_map(|line| line.strip_prefix(start)).unwrap().replace("\\|", "|")
+}
+
+/// A user that has only what the manual lists, with its `more` for a topology.
+fn user(more: &str) -> String {
+    let (all, more) = (rights("ACL SETUSER ezauthz on >PASSWORD "), rights(more));
+    format!("user limits on >other {all} {}", more.trim_matches(['`', ' ', '|']))
+}
+
 pub struct Node {
     pub port: u16,
     pub process: Process,
@@ -42,6 +54,11 @@ impl Node {
         self.try_run(line).unwrap_or_else(|error| panic!("{line}: {error}"))
     }
 
+    /// What its ACL has refused.
+    pub fn refusals(&self) -> Vec<::redis::Value> {
+        self.run("ACL LOG")
+    }
+
     /// The settings of a limit that counts here.
     pub fn settings(&self) -> String {
         format!(
@@ -54,14 +71,7 @@ impl Node {
     pub async fn guarded() -> (Self, String, String) {
         let (authority, port) = (Authority::new(), free_port());
         let issued = authority.issue("127.0.0.1");
-        let manual = std::fs::read_to_string(repository("docs/limits.md")).unwrap();
-        let rights = manual
-            .split("ACL SETUSER ezauthz on >PASSWORD ")
-            .nth(1)
-            .unwrap()
-            .lines()
-            .next()
-            .unwrap();
+        let rights = rights("ACL SETUSER ezauthz on >PASSWORD ");
         let lines = format!(
             "tls-port {port}\ntls-cert-file tls.crt\ntls-key-file tls.key\ntls-auth-clients no\nuser limits on >other {rights}"
         );
@@ -82,7 +92,8 @@ pub async fn cluster() -> (Vec<Node>, String) {
     for (slots, bus) in
         [("0 5000", first_bus), ("5001 10000", free_port()), ("10001 16383", free_port())]
     {
-        let node = Node::start(&format!("cluster-enabled yes\ncluster-port {bus}")).await;
+        let user = user("| A cluster |");
+        let node = Node::start(&format!("cluster-enabled yes\ncluster-port {bus}\n{user}")).await;
         node.run::<()>(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
         node.run::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {}", nodes.len() + 1));
         nodes.first().into_iter().for_each(|first| {
@@ -93,7 +104,7 @@ pub async fn cluster() -> (Vec<Node>, String) {
     let is_whole = |node: &Node| node.run::<String>("CLUSTER INFO").contains("cluster_state:ok");
     eventually(async || nodes.iter().all(is_whole).then_some(())).await.unwrap();
     let settings = format!(
-        "policy: redis-cluster, redis_cluster_name: c, redis_cluster_nodes: ['127.0.0.1:{}'], redis_password: {PASSWORD}",
+        "policy: redis-cluster, redis_cluster_name: c, redis_cluster_nodes: ['127.0.0.1:{}'], redis_username: limits, redis_password: other",
         nodes[0].port
     );
     (nodes, settings)
@@ -101,13 +112,16 @@ pub async fn cluster() -> (Vec<Node>, String) {
 
 /// The master, its replica, and the sentinel.
 pub async fn sentinel() -> (Vec<Node>, String) {
-    let master = Node::start("repl-diskless-sync-delay 0").await;
+    let user = user("| Sentinel's master and replicas |");
+    let master = Node::start(&format!("repl-diskless-sync-delay 0\n{user}")).await;
     let replica =
-        Node::start(&format!("replicaof 127.0.0.1 {}\nmasterauth {PASSWORD}", master.port)).await;
+        Node::start(&format!("replicaof 127.0.0.1 {}\nmasterauth {PASSWORD}\n{user}", master.port))
+            .await;
     replica.process.line_with("Finished with success").await;
     let lines = format!(
-        "sentinel monitor main 127.0.0.1 {} 1\nsentinel auth-pass main {PASSWORD}\nsentinel down-after-milliseconds main 3000",
-        master.port
+        "sentinel monitor main 127.0.0.1 {} 1\nsentinel auth-pass main {PASSWORD}\nsentinel down-after-milliseconds main 3000\nuser asks on >third {}",
+        master.port,
+        rights("| The sentinels, in place of all that |").trim_matches(['`', ' ', '|'])
     );
     let sentinel = Node::start(&lines).await;
     sentinel.process.line_with("+slave").await;
@@ -117,7 +131,7 @@ pub async fn sentinel() -> (Vec<Node>, String) {
         sentinel.port
     );
     let settings = format!(
-        "policy: redis-sentinel, redis_master_name: main, redis_sentinels: {listed}, redis_password: {PASSWORD}, sentinel_password: {PASSWORD}"
+        "policy: redis-sentinel, redis_master_name: main, redis_sentinels: {listed}, redis_username: limits, redis_password: other, sentinel_username: asks, sentinel_password: third"
     );
     (vec![master, replica, sentinel], settings)
 }

@@ -169,7 +169,7 @@ async fn in_redis_with_tls_a_user_and_a_database() {
     suite(&server, &envoy).await;
     let spaces: String = node.run("INFO keyspace");
     assert!(spaces.contains("db3:") && !spaces.contains("db0:"), "{spaces}");
-    assert_eq!(node.run::<Vec<::redis::Value>>("ACL LOG"), []);
+    assert_eq!(node.refusals(), []);
     for (more, want) in [("", 500), (", redis_ssl_verify: false", 503)] {
         let (_server, envoy) = serve(&format!("{settings}{more}"), &[]).await;
         assert_eq!(status(&envoy, "/0?u=a").await, want);
@@ -185,6 +185,41 @@ async fn in_a_cluster() {
     assert!(nodes.iter().all(|node| keys_in(node) > 0));
     nodes.iter().for_each(|node| node.run("SCRIPT FLUSH"));
     assert_eq!(status(&envoy, "/0?u=a").await, 503);
+    assert!(nodes.iter().all(|node| node.refusals().is_empty()));
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy and redis-server: run scripts/test"]
+async fn a_shard_that_hangs_fails_only_its_own_keys() {
+    let (nodes, settings) = redis::cluster().await;
+    let (_server, envoy) = serve(&settings, &[]).await;
+    let round = async || {
+        join_all((0..20).map(async |user| status(&envoy, &format!("/0?u={user}")).await)).await
+    };
+    assert_eq!(round().await, [200; 20]);
+    let lost = keys_in(&nodes[2]);
+    nodes[2].process.signal("STOP");
+    for _ in 0..3 {
+        let statuses = round().await;
+        assert_eq!(statuses.iter().filter(|status| **status != 200).count(), lost, "{statuses:?}");
+    }
+    nodes[2].process.signal("CONT");
+    eventually(async || (!round().await.contains(&500)).then_some(())).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy and redis-server: run scripts/test"]
+async fn a_full_redis_takes_no_new_key_and_keeps_the_spent_ones() {
+    let node = Node::start("").await;
+    let (_server, envoy) = serve(&node.settings(), &[]).await;
+    for limit in 0..5 {
+        eventually_is(&envoy, &format!("/{limit}?u=spent"), 503).await;
+    }
+    node.run::<()>("CONFIG SET maxmemory 1");
+    for limit in 0..5 {
+        let ask = async |user| status(&envoy, &format!("/{limit}?u={user}")).await;
+        assert_eq!([ask("new").await, ask("spent").await], [500, 503], "{limit}");
+    }
 }
 
 #[tokio::test]
@@ -193,6 +228,7 @@ async fn behind_sentinel_and_through_a_failover() {
     let (mut nodes, settings) = redis::sentinel().await;
     let (server, envoy) = serve(&settings, &[]).await;
     suite(&server, &envoy).await;
+    assert!(nodes.iter().all(|node| node.refusals().is_empty()));
     drop(nodes.remove(0));
     assert_eq!(status(&envoy, "/0?u=a").await, 500);
     eventually_is(&envoy, "/0?u=a", 503).await;

@@ -7,6 +7,7 @@ use futures_util::future::{BoxFuture, Shared, select_ok};
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
+use redis::io::tcp::{TcpSettings, socket2};
 use redis::{
     AsyncConnectionConfig, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
     RedisConnectionInfo, RedisError, RedisResult,
@@ -16,6 +17,10 @@ use std::time::Duration;
 
 /// A connection may outlast the request that began it, and then serves the next.
 const SHORTEST_CONNECT_LIMIT: Duration = Duration::from_secs(2);
+/// The least that each of a cluster's servers gets to take a connection.
+const SHORTEST_NODE_LIMIT: Duration = Duration::from_millis(300);
+/// While a shard is down, requests keep failing, and each would connect to every server again.
+const RENEWAL_PAUSE: Duration = Duration::from_millis(250);
 /// Enough to follow a cluster's redirections.
 const CLUSTER_RETRIES: u32 = 3;
 
@@ -64,43 +69,70 @@ type Connecting = Shared<BoxFuture<'static, Result<Connection, StoreError>>>;
 /// One connection that all requests share. It is made when one needs it, and again after a fault.
 pub struct Link {
     pub settings: RedisSettings,
-    current: Mutex<Option<Arc<Connecting>>>,
+    kept: Mutex<Kept>,
+}
+
+#[derive(Default)]
+struct Kept {
+    current: Option<Arc<Connecting>>,
+    /// For a cluster: it replaces `current` once it is made.
+    next: Option<Arc<Connecting>>,
+}
+
+/// Whether it succeeded, if it has ended.
+fn outcome(connecting: &Connecting) -> Option<bool> {
+    connecting.clone().now_or_never().map(|outcome| outcome.is_ok())
 }
 
 impl Link {
     pub fn new(settings: RedisSettings) -> Self {
-        Self { settings, current: Mutex::new(None) }
+        Self { settings, kept: Mutex::default() }
     }
 
-    fn current(&self) -> MutexGuard<'_, Option<Arc<Connecting>>> {
-        self.current.lock().unwrap_or_else(PoisonError::into_inner)
+    fn kept(&self) -> MutexGuard<'_, Kept> {
+        self.kept.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn start(&self, pause: Option<Duration>) -> Arc<Connecting> {
+        let (settings, limit) =
+            (self.settings.clone(), self.settings.timeout.max(SHORTEST_CONNECT_LIMIT));
+        let task = tokio::spawn(async move {
+            if let Some(pause) = pause {
+                tokio::time::sleep(pause).await;
+            }
+            tokio::time::timeout(limit, Box::pin(settings.connect())).await
+        });
+        let outcome = task.map(|outcome| {
+            outcome
+                .ok()
+                .and_then(Result::ok)
+                .unwrap_or_else(|| Err(StoreError("it takes no connection in time".to_owned())))
+        });
+        Arc::new(outcome.boxed().shared())
     }
 
     fn connecting(&self) -> Arc<Connecting> {
-        let mut current = self.current();
-        let start = || {
-            let (settings, limit) =
-                (self.settings.clone(), self.settings.timeout.max(SHORTEST_CONNECT_LIMIT));
-            let task = tokio::spawn(async move {
-                tokio::time::timeout(limit, Box::pin(settings.connect())).await
-            });
-            let outcome = task.map(|outcome| {
-                outcome
-                    .ok()
-                    .and_then(Result::ok)
-                    .unwrap_or_else(|| Err(StoreError("it takes no connection in time".to_owned())))
-            });
-            Arc::new(outcome.boxed().shared())
-        };
+        let Kept { current, next } = &mut *self.kept();
+        let ended = next.take_if(|next| outcome(next).is_some());
+        if let Some(made) = ended.filter(|ended| outcome(ended) == Some(true)) {
+            *current = Some(made);
+        }
         // A failure that nobody waited for says nothing of how Redis is now.
-        current.take_if(|connecting| {
-            (**connecting).clone().now_or_never().is_some_and(|outcome| outcome.is_err())
-        });
-        current.get_or_insert_with(start).clone()
+        current.take_if(|current| outcome(current) == Some(false));
+        current.get_or_insert_with(|| self.start(None)).clone()
     }
 
-    fn discard(&self, used: &Arc<Connecting>) {
-        self.current().take_if(|current| Arc::ptr_eq(current, used));
+    fn replace(&self, used: &Arc<Connecting>) {
+        let Kept { current, next } = &mut *self.kept();
+        if !current.as_ref().is_some_and(|current| Arc::ptr_eq(current, used)) {
+            return;
+        }
+        // A cluster's connection goes on serving the shards that are well.
+        if matches!(self.settings.topology, Topology::Cluster(_)) {
+            next.get_or_insert_with(|| self.start(Some(RENEWAL_PAUSE)));
+        } else {
+            *current = None;
+        }
     }
 
     /// Answers within the timeout, whatever Redis does.
@@ -122,7 +154,7 @@ impl Link {
                 Ok(Err(error)) => error.into(),
                 Err(_) => late(),
             };
-            self.discard(&connecting);
+            self.replace(&connecting);
             // After a restart or a failover, the old connection fails and a new one works. If the
             // first try did arrive, the request counts twice, which admits nobody.
             if !std::mem::take(&mut may_retry) || tokio::time::Instant::now() >= deadline {
@@ -130,6 +162,12 @@ impl Link {
             }
         }
     }
+}
+
+/// A request must not wait for the answer to another, nor a firewall forget an idle connection.
+fn tcp_settings() -> TcpSettings {
+    let keepalive = socket2::TcpKeepalive::new().with_time(Duration::from_secs(60));
+    TcpSettings::default().set_nodelay(true).set_keepalive(keepalive)
 }
 
 fn is_of_the_connection(error: &RedisError) -> bool {
@@ -165,7 +203,10 @@ impl RedisSettings {
         redis = login.0.into_iter().fold(redis, RedisConnectionInfo::set_username);
         redis =
             login.1.map(Secret::expose).into_iter().fold(redis, RedisConnectionInfo::set_password);
-        Ok(address.into_connection_info()?.set_redis_settings(redis))
+        Ok(address
+            .into_connection_info()?
+            .set_redis_settings(redis)
+            .set_tcp_settings(tcp_settings()))
     }
 
     fn server(&self, address: &Address) -> RedisResult<ConnectionInfo> {
@@ -178,7 +219,10 @@ impl RedisSettings {
             Topology::Cluster(nodes) => {
                 let nodes =
                     nodes.iter().map(|node| self.server(node)).collect::<RedisResult<Vec<_>>>()?;
+                // The client holds up all requests while it tries a server that gives no answer.
                 let client = ClusterClient::builder(nodes)
+                    .connection_timeout((self.timeout / 3).max(SHORTEST_NODE_LIMIT))
+                    .tcp_settings(tcp_settings())
                     .retries(CLUSTER_RETRIES)
                     .min_retry_wait(10)
                     .max_retry_wait(100)

@@ -37,12 +37,14 @@ function algorithms.fixed(key, count, window)
 end
 
 function algorithms.log(key, count, window)
-  redis.call('ZREMRANGEBYSCORE', key, '-inf', digits(now - window))
-  local used = redis.call('ZCARD', key)
-  local rank = digits(math.max(used - count, 0))
+  local too_old = redis.call('ZCOUNT', key, '-inf', digits(now - window))
+  local used = redis.call('ZCARD', key) - too_old
+  local rank = digits(too_old + math.max(used - count, 0))
   local next_to_leave = redis.call('ZRANGE', key, rank, rank, 'WITHSCORES')[2] or now
   return count - used, next_to_leave + window - now, function()
+    -- A full Redis refuses only a script's first write, and only one that takes memory.
     redis.call('ZADD', key, digits(now), ARGV[1])
+    redis.call('ZREMRANGEBYSCORE', key, '-inf', digits(now - window))
     expire(key, now + window)
   end
 end
