@@ -3,12 +3,11 @@
 use super::key::{Amount, Key, positive};
 use super::quota::Names;
 use super::settings::{RuleSettings, Settings, WindowType};
-use super::{Common, are_distinct, rules_of};
+use super::{Common, are_distinct, is_like_first, rules_of};
 use crate::decision::Refusal;
 use crate::expression::Facts;
-use crate::limits::{Algorithm, Counted, Counter, Name, Store, Window};
+use crate::limits::{Algorithm, Counted, Counter, Name, Window};
 use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use std::sync::PoisonError;
 use std::time::Duration;
 
 const FAILED: &str = "failed to limit count";
@@ -56,11 +55,7 @@ impl Load for LimitCount {
 
     fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
         let common = Common::load(Self::NAME, &settings, loading)?;
-        let kind = match settings.window_type {
-            WindowType::Fixed => "fixed",
-            WindowType::Sliding => "sliding",
-            WindowType::ApproximateSliding => "approximate_sliding",
-        };
+        let kind = settings.window_type.name();
         let rule = |key: Key,
                     given: &RuleSettings,
                     number: Option<usize>,
@@ -141,28 +136,16 @@ impl Load for LimitCount {
 impl LimitCount {
     /// Members that differ would each see the one counter their own way.
     fn join(&self, group: String, kind: &str, loading: &mut Loading<'_>) -> Option<()> {
-        let Common { store, status, message, .. } = &self.common;
-        let store =
-            if let Store::Redis(redis) = store { redis.id.to_string() } else { String::new() };
-        let terms = self
-            .rules
-            .iter()
-            .flat_map(|rule| [&rule.key.text, &rule.count.text, &rule.window.text])
-            .map(String::as_str);
+        let (Common { status, message, .. }, store) = (&self.common, self.common.store_name());
+        let terms = self.rules.iter().flat_map(|rule| {
+            [rule.key.kind(), &rule.key.text, &rule.count.text, &rule.window.text]
+        });
         let likeness = Name::of(
             terms
                 .chain([kind, &store, status.as_str(), message.as_deref().unwrap_or_default()])
                 .map(str::as_bytes),
         );
-        let first = *loading
-            .toolkit
-            .limits
-            .groups
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .entry(group)
-            .or_insert(likeness);
-        if first == likeness {
+        if is_like_first(&loading.toolkit.limits.groups, group, likeness, loading) {
             return Some(());
         }
         loading.fail(

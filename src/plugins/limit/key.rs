@@ -73,7 +73,23 @@ impl Key {
             Some(Ok(template)) if template.is_constant() => Source::Constant(text?.clone()),
             Some(Ok(template)) => Source::Template(template),
         };
+        if let Some(name) = text.filter(|text| Variable::parse(text).is_ok()) {
+            loading.warn(
+                "rules",
+                format!("a rule's `key` is the text `{name}`, so all callers share one counter"),
+                format!("write `${name}`"),
+            );
+        }
         Some(Self { source, text: text?.clone(), falls_back: false })
+    }
+
+    /// Its `key_type`.
+    pub fn kind(&self) -> &'static str {
+        match self.source {
+            Source::Variable(_) => "var",
+            Source::Template(_) => "var_combination",
+            Source::Constant(_) => "constant",
+        }
     }
 
     /// The counter of this request under `rule`. `None` if the rule does not apply.

@@ -20,7 +20,8 @@ use crate::limits::{Name, Store};
 use http::StatusCode;
 use settings::Settings;
 use std::collections::HashMap;
-use std::sync::{Mutex, OnceLock};
+use std::hash::Hash;
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 /// The timeouts of ext_authz and ext_proc in `envoy/envoy.yaml`.
@@ -32,6 +33,21 @@ pub struct Shared {
     pub quota_headers: OnceLock<QuotaHeaders>,
     /// What each `group`'s first member is like.
     groups: Mutex<HashMap<String, Name>>,
+    /// How the first limit with each `counter_id` keeps its counters.
+    named: Mutex<HashMap<Name, Name>>,
+}
+
+/// Whether `likeness` is that of the first limit which came with this `name`.
+fn is_like_first<K: Eq + Hash>(
+    firsts: &Mutex<HashMap<K, Name>>,
+    name: K,
+    likeness: Name,
+    loading: &Loading<'_>,
+) -> bool {
+    // Envoy's routes are edited without a reload, so the first may be one that is long gone.
+    loading.owner.kind == "envoy"
+        || *firsts.lock().unwrap_or_else(PoisonError::into_inner).entry(name).or_insert(likeness)
+            == likeness
 }
 
 /// What each of the three limits has.
@@ -58,11 +74,15 @@ impl Common {
                     "keep one of them",
                 );
             }
+            (Some(name), None) | (None, Some(name)) if name.is_empty() => {
+                let key = if settings.group.is_some() { "group" } else { "counter_id" };
+                return loading.fail(key, format!("`{key}` is empty"), "give a name, or remove it");
+            }
             (Some(id), None) => [plugin, "counter_id", id],
             (None, Some(group)) => [plugin, "group", group],
             (None, None) => [plugin, loading.owner.kind, &loading.owner.id],
         };
-        Some(Self {
+        let common = Self {
             plugin,
             scope: Name::of_texts(&scope),
             is_named: settings.counter_id.is_some() || settings.group.is_some(),
@@ -73,7 +93,24 @@ impl Common {
                 .map_or(StatusCode::SERVICE_UNAVAILABLE, |status| status.0),
             message: settings.rejected_msg.clone(),
             allows_degradation: settings.allow_degradation,
-        })
+        };
+        if settings.counter_id.is_some() {
+            let form = if settings.rules.0.is_empty() { "" } else { "rules" };
+            let likeness =
+                Name::of_texts(&[&common.store_name(), settings.window_type.name(), form]);
+            if !is_like_first(&loading.toolkit.limits.named, common.scope, likeness, loading) {
+                loading.warn(
+                    "counter_id",
+                    "another limit has this `counter_id`, but the two cannot share counters",
+                    "give both the same store and `window_type`, and `rules` to both or neither",
+                );
+            }
+        }
+        Some(common)
+    }
+
+    fn store_name(&self) -> String {
+        if let Store::Redis(redis) = &self.store { redis.id.to_string() } else { String::new() }
     }
 
     /// The name of one rule. `which` tells it from its siblings. A change of `terms` starts its
@@ -155,6 +192,10 @@ fn rules_of<R>(
             format!("`{key}` cannot be used beside `rules`"),
             "keep one of them",
         );
+    }
+    // APISIX adds its default to the settings that it stores.
+    if settings.key.as_deref().is_some_and(|key| key != "remote_addr") {
+        loading.warn("key", "`key` is ignored beside `rules`", "put it in each rule's `key`");
     }
     let listed = settings.rules.0.iter().zip(1..);
     let rules: Vec<_> = listed

@@ -45,7 +45,9 @@ impl QuotaHeaders {
 impl Names {
     /// Replaces those of an earlier limit.
     pub fn set(&self, count: u64, verdict: &Verdict, headers: &mut Vec<(String, String)>) {
-        let (seconds, hundredths) = (verdict.time.as_secs(), verdict.time.subsec_millis() / 10);
+        // Rounded up, so that a caller who waits this long is not too early.
+        let time = verdict.time.as_micros().div_ceil(10_000);
+        let (seconds, hundredths) = (time / 100, time % 100);
         let reset = match hundredths {
             0 => seconds.to_string(),
             _ => format!("{seconds}.{hundredths:02}").trim_end_matches('0').to_owned(),

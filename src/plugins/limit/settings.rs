@@ -3,7 +3,7 @@
 use crate::limits::{Redis, RedisSettings, Store, Topology};
 use crate::plugins::Loading;
 use crate::secret::Secret;
-use crate::yaml::{FromText, OneOrMany, Text};
+use crate::yaml::{FromText, OneOrMany, Part, Text};
 use http::StatusCode;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -12,13 +12,14 @@ use std::time::Duration;
 const LONGEST_TIMEOUT_MS: u64 = 60_000;
 
 /// Each setting that not all three have, and those that have it.
-const OWN: [(&str, &[&str]); 14] = [
+const OWN: [(&str, &[&str]); 15] = [
     ("count", &["limit-count"]),
     ("time_window", &["limit-count"]),
     ("window_type", &["limit-count"]),
     ("show_limit_quota_header", &["limit-count"]),
     ("group", &["limit-count"]),
     ("sync_interval", &["limit-count"]),
+    ("header_prefix", &["limit-count"]),
     ("rules", &["limit-count", "limit-conn"]),
     ("rate", &["limit-req"]),
     ("nodelay", &["limit-req"]),
@@ -120,6 +121,17 @@ pub enum WindowType {
     ApproximateSliding,
 }
 
+impl WindowType {
+    /// Counters go by it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Fixed => "fixed",
+            Self::Sliding => "sliding",
+            Self::ApproximateSliding => "approximate_sliding",
+        }
+    }
+}
+
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 enum Policy {
@@ -178,18 +190,22 @@ fn password(given: Option<&String>) -> Option<Secret> {
 impl Settings {
     /// Whether it has none of the settings that only another plugin has.
     pub fn fits(plugin: &str, loading: &mut Loading<'_>) -> bool {
-        let foreign: Vec<_> = OWN
-            .iter()
-            .filter(|(key, owners)| !owners.contains(&plugin) && loading.part.has(key))
-            .collect();
-        for (key, owners) in &foreign {
-            loading.fail::<()>(
-                key,
-                format!("`{plugin}` has no `{key}`"),
-                format!("it belongs to {}", owners.join(" and ")),
-            );
+        let rules = loading.part.get("rules");
+        let mut fits = true;
+        for part in rules.iter().flat_map(Part::children).chain([loading.part.clone()]) {
+            for (key, owners) in OWN.iter().filter(|(key, _)| part.has(key)) {
+                if !owners.contains(&plugin) {
+                    let remedy = format!("it belongs to {}", owners.join(" and "));
+                    loading.found.push(part.error(
+                        key,
+                        format!("`{plugin}` has no `{key}`"),
+                        remedy,
+                    ));
+                    fits = false;
+                }
+            }
         }
-        foreign.is_empty()
+        fits
     }
 
     pub fn store(&self, loading: &mut Loading<'_>) -> Option<Store> {
@@ -241,6 +257,21 @@ impl Settings {
                     .ok_or("`redis_sentinels` and `redis_master_name`")
             }
         };
+        let logins = [
+            ("redis_username", &self.redis_username, "redis_password", &self.redis_password),
+            (
+                "sentinel_username",
+                &self.sentinel_username,
+                "sentinel_password",
+                &self.sentinel_password,
+            ),
+        ];
+        for (key, username, other, given) in logins {
+            if username.is_some() && password(given.as_ref()).is_none() {
+                let message = format!("`{key}` is ignored without `{other}`");
+                loading.warn(key, message, "add it; a user with `nopass` takes any");
+            }
+        }
         let timeout = self.redis_timeout.unwrap_or(1000);
         let topology = match topology {
             Err(needed) => {

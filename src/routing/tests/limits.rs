@@ -46,11 +46,13 @@ async fn the_caller_is_told_its_quota() {
     assert_eq!(rig.quota("/").await, told(1, "60"));
     rig.pass(10.0);
     assert_eq!(rig.quota("/").await, told(0, "50"));
-    rig.pass(0.499);
+    rig.pass(0.509);
     assert_eq!(
         (rig.quota("/").await, rig.ask("/", &[]).await),
         (told(0, "49.5"), "429 Slow down".to_owned())
     );
+    rig.pass(49.49);
+    assert_eq!(rig.quota("/").await, told(0, "0.01"));
     assert_eq!(
         with("limit-count: {count: 2, time_window: 60, show_limit_quota_header: false}")
             .quota("/")
@@ -212,6 +214,19 @@ async fn only_a_change_of_terms_refills_a_quota() {
 }
 
 #[tokio::test]
+async fn a_group_in_envoys_metadata_can_be_edited() {
+    let (rig, mut statuses) = (load("routes: []", &[]), Vec::new());
+    for count in [1, 1, 2, 2] {
+        let conf = json!({"count": count, "time_window": 60, "group": "g"});
+        let route_metadata =
+            json!({"ezauthz": {"plugins": [{"name": "limit-count", "conf": conf}]}});
+        let decision = rig.decide(Incoming { route_metadata, ..get("/", &[]) }).await;
+        statuses.push(decision.outcome.status().as_u16());
+    }
+    assert_eq!(statuses, [200, 503, 200, 503]);
+}
+
+#[tokio::test]
 async fn a_burst_is_delayed_and_more_is_refused() {
     for (nodelay, waits) in [(false, vec![500, 1000]), (true, vec![])] {
         let rig = with(&format!(
@@ -286,6 +301,16 @@ routes:
   - {uri: /n, plugins: {limit-conn: {conn: 2, burst: 5, default_conn_delay: 2, key: uri}}} #! can wait 6.0 s
   - {uri: /o, plugins: {workflow: {rules: [{actions: [[retrun, {code: 403}]]}]}}} #! did you mean `return`?
   - {uri: /p, plugins: {workflow: {rules: [{actions: [[limit-count, {cont: 1}]]}]}}} #! did you mean
+  - {uri: /q, plugins: {limit-count: {rules: [{count: 1, time_window: 1, key: consumer_name}]}}} #! write `$consumer_name`
+  - {uri: /r, plugins: {limit-count: {key: uri, rules: [{count: 1, time_window: 1, key: all}]}}} #! ignored beside `rules`
+  - {uri: /s, plugins: {limit-count: {rules: [{count: 1, time_window: 1, burst: 5, key: all}]}}} #! has no `burst`
+  - {uri: /t, plugins: {limit-conn: {default_conn_delay: 1, rules: [{conn: 1, burst: 0, count: 1, key: all}]}}} #! has no `count`
+  - {uri: /u, plugins: {limit-count: {count: 1, time_window: 1, counter_id: ""}}} #! `counter_id` is empty
+  - {uri: /v, plugins: {limit-count: {count: 1, time_window: 1, group: g, key: remote_addr, key_type: constant}}} #! group conf mismatched
+  - {uri: /w, plugins: {limit-count: {count: 1, time_window: 1, counter_id: c}}}
+  - {uri: /x, plugins: {limit-count: {count: 2, time_window: 1, counter_id: c}}}
+  - {uri: /y, plugins: {limit-count: {count: 1, time_window: 1, counter_id: c, window_type: sliding}}} #! cannot share
+  - {uri: /z, plugins: {limit-count: {count: 1, time_window: 1, counter_id: c, policy: redis, redis_host: r, redis_username: u}}} #! cannot share #! without `redis_password`
 global_rules: [{id: 1, plugins: {limit-req: {rate: 1, burst: 2, key: uri}}}]
 variables_api: {plugins: {key-auth: {}}} #! cannot have `key-auth`
 plugin_metadata: [{id: limit-cuont}] #! only `limit-count`
