@@ -266,3 +266,34 @@ async fn a_redis_that_hangs_or_restarts_is_outlasted() {
     let _node = Node::start_at(port, "", &[]).await;
     assert_eq!(status(&strict, "/0?u=c").await, 200, "a stale connection costs no request");
 }
+
+#[tokio::test]
+#[ignore = "needs Envoy and redis-server: run scripts/test"]
+async fn a_request_waits_once_for_a_redis_that_hangs() {
+    let node = Node::start("").await;
+    let shared = format!("key: uri, allow_degradation: true, {}", node.settings());
+    let server = Server::start(&format!(
+        "global_rules: [{{id: 1, plugins: {{limit-count: {{count: 1, time_window: 600, {shared}}}}}}}]
+routes:
+  - uri: /*
+    plugins:
+      limit-req: {{rate: 1000, burst: 9, {shared}}}
+      limit-conn: {{conn: 9, burst: 0, default_conn_delay: 0, {shared}}}
+"
+    ))
+    .await;
+    let envoy = Envoy::start(&server.authz, upstream().await, &[]).await;
+    assert_eq!([status(&envoy, "/").await, status(&envoy, "/").await], [200, 503]);
+    node.process.signal("STOP");
+    assert_eq!(status(&envoy, "/").await, 200);
+    for (limit, cause) in [
+        ("limit-count:", "gave no answer in 1s"),
+        ("limit-req:", "has stopped answering"),
+        ("limit-conn cannot", "has stopped answering"),
+    ] {
+        let line = server.process.line_with(limit).await;
+        assert!(line.contains(cause), "{line}");
+    }
+    node.process.signal("CONT");
+    eventually_is(&envoy, "/", 503).await;
+}

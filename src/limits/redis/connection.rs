@@ -12,8 +12,11 @@ use redis::{
     AsyncConnectionConfig, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo,
     RedisConnectionInfo, RedisError, RedisResult,
 };
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::sync::CancellationToken;
 
 /// A connection may outlast the request that began it, and then serves the next.
 const SHORTEST_CONNECT_LIMIT: Duration = Duration::from_secs(2);
@@ -23,6 +26,11 @@ const SHORTEST_NODE_LIMIT: Duration = Duration::from_millis(300);
 const RENEWAL_PAUSE: Duration = Duration::from_millis(250);
 /// Enough to follow a cluster's redirections.
 const CLUSTER_RETRIES: u32 = 3;
+/// A busy node sends only this many commands for each round of all its tasks. The client's 50 makes
+/// a burst time out while Redis is idle.
+const QUEUED_COMMANDS: usize = 16_384;
+const LONGEST_PROBE: Duration = Duration::from_secs(1);
+const SILENCE_REMEDY: &str = "see that it can be reached, or raise `redis_timeout`";
 
 pub type Address = (String, u16);
 
@@ -70,6 +78,8 @@ type Connecting = Shared<BoxFuture<'static, Result<Connection, StoreError>>>;
 pub struct Link {
     pub settings: RedisSettings,
     kept: Mutex<Kept>,
+    /// How many there have been. It tells a Redis that hangs from one that is behind.
+    replies: AtomicU64,
 }
 
 #[derive(Default)]
@@ -77,6 +87,16 @@ struct Kept {
     current: Option<Arc<Connecting>>,
     /// For a cluster: it replaces `current` once it is made.
     next: Option<Arc<Connecting>>,
+    probe: Option<Probe>,
+}
+
+/// A question to a Redis that has answered nobody for a whole timeout. While it is open, requests
+/// fail at once, so that one which meets several limits does not wait for each.
+#[derive(Clone)]
+struct Probe {
+    ended: CancellationToken,
+    /// Until then requests wait for it, since only the old connection may be at fault.
+    patience: Instant,
 }
 
 /// Whether it succeeded, if it has ended.
@@ -86,7 +106,7 @@ fn outcome(connecting: &Connecting) -> Option<bool> {
 
 impl Link {
     pub fn new(settings: RedisSettings) -> Self {
-        Self { settings, kept: Mutex::default() }
+        Self { settings, kept: Mutex::default(), replies: AtomicU64::new(0) }
     }
 
     fn kept(&self) -> MutexGuard<'_, Kept> {
@@ -112,7 +132,7 @@ impl Link {
     }
 
     fn connecting(&self) -> Arc<Connecting> {
-        let Kept { current, next } = &mut *self.kept();
+        let Kept { current, next, .. } = &mut *self.kept();
         let ended = next.take_if(|next| outcome(next).is_some());
         if let Some(made) = ended.filter(|ended| outcome(ended) == Some(true)) {
             *current = Some(made);
@@ -123,7 +143,7 @@ impl Link {
     }
 
     fn replace(&self, used: &Arc<Connecting>) {
-        let Kept { current, next } = &mut *self.kept();
+        let Kept { current, next, .. } = &mut *self.kept();
         if !current.as_ref().is_some_and(|current| Arc::ptr_eq(current, used)) {
             return;
         }
@@ -135,20 +155,63 @@ impl Link {
         }
     }
 
+    fn open_probe(&self) -> Option<Probe> {
+        let probe = &mut self.kept().probe;
+        probe.take_if(|probe| probe.ended.is_cancelled());
+        probe.clone()
+    }
+
+    fn probe(&self) {
+        // The silence of a cluster may be that of one shard.
+        if matches!(self.settings.topology, Topology::Cluster(_)) || self.open_probe().is_some() {
+            return;
+        }
+        let (ended, limit) = (CancellationToken::new(), self.settings.timeout.min(LONGEST_PROBE));
+        let (connecting, guard) = ((*self.connecting()).clone(), ended.clone().drop_guard());
+        self.kept().probe = Some(Probe { ended, patience: Instant::now() + limit / 20 });
+        tokio::spawn(tokio::time::timeout(limit, async move {
+            let _guard = guard;
+            connecting.await.ok()?.query::<redis::Value>(&redis::cmd("TIME")).await.ok()
+        }));
+    }
+
     /// Answers within the timeout, whatever Redis does.
     pub async fn run<T, F>(&self, exchange: impl Fn(Connection) -> F) -> Result<T, StoreError>
     where
         F: Future<Output = RedisResult<T>>,
     {
-        let deadline = tokio::time::Instant::now() + self.settings.timeout;
-        let late = || StoreError(format!("it gave no answer in {:?}", self.settings.timeout));
+        let deadline = Instant::now() + self.settings.timeout;
+        if let Some(Probe { ended, patience }) = self.open_probe()
+            && timeout_at(patience, ended.cancelled()).await.is_err()
+        {
+            return Err(StoreError(format!("it has stopped answering; {SILENCE_REMEDY}")));
+        }
+        let replies = self.replies.load(Ordering::Relaxed);
+        let outcome = self.run_until(deadline, exchange).await;
+        if outcome.is_ok() {
+            self.replies.fetch_add(1, Ordering::Relaxed);
+        } else if Instant::now() >= deadline && self.replies.load(Ordering::Relaxed) == replies {
+            self.probe();
+        }
+        outcome
+    }
+
+    async fn run_until<T, F>(
+        &self,
+        deadline: Instant,
+        exchange: impl Fn(Connection) -> F,
+    ) -> Result<T, StoreError>
+    where
+        F: Future<Output = RedisResult<T>>,
+    {
+        let timeout = self.settings.timeout;
+        let late = || StoreError(format!("it gave no answer in {timeout:?}; {SILENCE_REMEDY}"));
         let mut may_retry = true;
         loop {
             let connecting = self.connecting();
-            let connection = tokio::time::timeout_at(deadline, (*connecting).clone())
-                .await
-                .map_err(|_| late())??;
-            let error = match tokio::time::timeout_at(deadline, exchange(connection)).await {
+            let connection =
+                timeout_at(deadline, (*connecting).clone()).await.map_err(|_| late())??;
+            let error = match timeout_at(deadline, exchange(connection)).await {
                 Ok(Ok(reply)) => return Ok(reply),
                 Ok(Err(error)) if !is_of_the_connection(&error) => return Err(error.into()),
                 Ok(Err(error)) => error.into(),
@@ -157,7 +220,7 @@ impl Link {
             self.replace(&connecting);
             // After a restart or a failover, the old connection fails and a new one works. If the
             // first try did arrive, the request counts twice, which admits nobody.
-            if !std::mem::take(&mut may_retry) || tokio::time::Instant::now() >= deadline {
+            if !std::mem::take(&mut may_retry) || Instant::now() >= deadline {
                 return Err(error);
             }
         }
@@ -264,7 +327,9 @@ impl RedisSettings {
 
 /// Without limits of its own: [`Link`] has them.
 async fn open(server: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
-    let config =
-        AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+    let config = AsyncConnectionConfig::new()
+        .set_connection_timeout(None)
+        .set_response_timeout(None)
+        .set_pipeline_buffer_size(QUEUED_COMMANDS);
     redis::Client::open(server)?.get_multiplexed_async_connection_with_config(&config).await
 }

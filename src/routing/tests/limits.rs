@@ -280,6 +280,14 @@ async fn a_limited_variables_call_loads_nothing() {
     assert_eq!(rig.check(request()).await["set"], json!({"x-ezoidc-a": "a"}));
 }
 
+#[tokio::test]
+async fn a_variables_call_that_is_granted_nothing_counts() {
+    let rest = "variables: {a: 1}\nvariables_api: {plugins: {limit-count: {count: 1, time_window: 60, key: jwt_sub}}}";
+    let rig = Rig::new(r#"allow.read(_) if params.code == "right""#, rest);
+    assert_eq!(rig.variables().await, json!({}));
+    assert_eq!(rig.variables().await["status"], 503);
+}
+
 #[test]
 fn mistakes_in_limits_are_named() {
     crate::config::tests::check_marked(
