@@ -29,7 +29,6 @@ static_resources:
                 normalize_path: true
                 merge_slashes: true
                 path_with_escaped_slashes_action: REJECT_REQUEST
-                strip_any_host_port: true
                 # Clients cannot choose their own address or request id.
                 use_remote_address: true
                 request_headers_timeout: 10s
@@ -57,6 +56,7 @@ static_resources:
                           details: "%RESPONSE_CODE_DETAILS%"
                           duration_ms: "%DURATION%"
                 route_config:
+                  ignore_port_in_host_matching: true
                   virtual_hosts:
                     # A secret's `hosts` protects it only if the host picks the upstream: no "*" here.
                     - name: api

@@ -119,6 +119,19 @@ impl Upstream {
         self.remove.push(name.to_owned());
     }
 
+    /// `edit` gets the `Cookie` header as earlier plugins have left it.
+    pub fn edit_cookies(&mut self, http: &crate::request::Http, edit: impl FnOnce(&str) -> String) {
+        let edited = self.set.iter().find(|(name, _)| &**name == "cookie");
+        let is_removed = self.remove.iter().any(|name| name == "cookie");
+        let header = edited
+            .map(|(_, text)| &**text.expose())
+            .or(http.header("cookie").filter(|_| !is_removed));
+        match edit(header.unwrap_or_default()) {
+            rest if rest.is_empty() => self.remove_header("cookie"),
+            rest => self.set_header("cookie".into(), Secret::new(rest)),
+        }
+    }
+
     pub fn extend(&mut self, later: Self) {
         later.remove.iter().for_each(|name| self.remove_header(name));
         later.set.into_iter().for_each(|(name, value)| self.set_header(name, value));
@@ -172,7 +185,7 @@ pub struct Record {
     pub params: Vec<String>,
     /// For the proxy's later filters and its access log.
     pub metadata: serde_json::Map<String, serde_json::Value>,
-    /// For the caller, whatever the outcome.
+    /// For the caller, whatever the outcome. All but `set-cookie` replace the upstream's.
     pub reply_headers: Vec<(String, String)>,
     pub steps: Vec<Step>,
 }
@@ -218,6 +231,10 @@ pub enum Reason {
     NoRoute,
     OpaDenied,
     Credential,
+    LoginRequired,
+    LoginFailed,
+    Scope,
+    Claims,
     AddressDenied,
     UriDenied,
     ConsumerDenied,
@@ -269,6 +286,10 @@ impl Reason {
             Self::NothingAttached => (StatusCode::FORBIDDEN, "denied:variables"),
             Self::OpaDenied => (StatusCode::FORBIDDEN, "denied:opa"),
             Self::Credential => (StatusCode::UNAUTHORIZED, "invalid:credential"),
+            Self::LoginRequired => (StatusCode::FOUND, "denied:login"),
+            Self::LoginFailed => (StatusCode::BAD_REQUEST, "invalid:login"),
+            Self::Scope => (StatusCode::FORBIDDEN, "denied:scope"),
+            Self::Claims => (StatusCode::UNAUTHORIZED, "invalid:claims"),
             Self::AddressDenied => (StatusCode::FORBIDDEN, "denied:address"),
             Self::UriDenied => (StatusCode::FORBIDDEN, "denied:uri"),
             Self::ConsumerDenied => (StatusCode::FORBIDDEN, "denied:consumer"),

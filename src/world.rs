@@ -7,7 +7,7 @@ use crate::outbound::{self, FetchError, HttpCall, HttpReply};
 use crate::rego::Outside;
 use crate::secret::Secret;
 use crate::services::ServiceError;
-use crate::token::{Identity, Rejection, Verifier};
+use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -33,6 +33,23 @@ pub trait World: Outside + Send {
         None
     }
 
+    /// The claims of a described caller, whichever provider a route asks.
+    fn assumed_claims(&self) -> Option<&serde_json::Map<String, serde_json::Value>> {
+        None
+    }
+
+    /// For work that fills a cache, reaches a store or outlives its request. Stand-ins do none.
+    fn live(&self) -> Option<&'static dyn World> {
+        None
+    }
+
+    async fn discover(&self, provider: &Provider) -> Result<Arc<Discovered>, String> {
+        let reply = self.send(&provider.call(http::Method::GET, provider.discovery.clone())).await;
+        reply
+            .map_or_else(|_| Ok(provider.stand_in()), |reply| provider.read(&reply.body))
+            .map(Arc::new)
+    }
+
     /// One result for each variable, in order.
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>>;
 
@@ -56,6 +73,14 @@ impl World for Live {
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
         verifier.verify(token, self.now()).await
+    }
+
+    fn live(&self) -> Option<&'static dyn World> {
+        Some(&Self)
+    }
+
+    async fn discover(&self, provider: &Provider) -> Result<Arc<Discovered>, String> {
+        provider.discovered().await
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
@@ -114,6 +139,7 @@ pub struct Offline {
     /// By function. Null is a call that fails; a function that is not here gives placeholders.
     pub minted: serde_json::Map<String, serde_json::Value>,
     pub token: Option<String>,
+    pub claims: Option<serde_json::Map<String, serde_json::Value>>,
     pub consumer: Option<String>,
     /// In place of every limit's store.
     pub counters: Arc<Memory>,
@@ -128,6 +154,7 @@ impl Offline {
             trusting: false,
             minted: serde_json::Map::new(),
             token: None,
+            claims: None,
             consumer: None,
             counters: Arc::default(),
         }
@@ -146,6 +173,10 @@ impl World for Offline {
 
     fn assumed_consumer(&self) -> Option<&str> {
         self.consumer.as_deref()
+    }
+
+    fn assumed_claims(&self) -> Option<&serde_json::Map<String, serde_json::Value>> {
+        self.claims.as_ref()
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {

@@ -49,8 +49,8 @@ struct Username(Arc<str>);
 impl FromText for Username {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         let is_usable = (1..=256).contains(&text.len())
-            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
-        is_usable.then(|| Self(text.into())).ok_or("use letters, digits, `_` and `-`")
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.@+|:".contains(&byte));
+        is_usable.then(|| Self(text.into())).ok_or("use letters, digits and any of `_-.@+|:`")
     }
 }
 

@@ -70,10 +70,10 @@ fn texts(items: &[Value]) -> Vec<String> {
 }
 
 impl Claim {
-    fn values(&self, identity: &Identity) -> Vec<String> {
-        let claims = serde_json::to_value(&identity.claims).unwrap_or_default();
+    /// `None` if the claims lack the field.
+    fn values(&self, claims: &Value) -> Option<Vec<String>> {
         let by_path =
-            || self.path.as_ref().map(|path| path.query(&claims).all()).unwrap_or_default();
+            || self.path.as_ref().map(|path| path.query(claims).all()).unwrap_or_default();
         let found = claims.get(&self.field).map_or_else(by_path, |claim| vec![claim]);
         let values = |claim: &Value| match (claim, self.parser, &self.separator) {
             (Value::Array(items), ..) => texts(items),
@@ -86,7 +86,23 @@ impl Claim {
             (Value::String(text), None, _) => values_in(text),
             _ => Vec::new(),
         };
-        found.into_iter().flat_map(values).collect()
+        (!found.is_empty()).then(|| found.into_iter().flat_map(values).collect())
+    }
+
+    /// Of a caller who is no consumer, or is one by a claim.
+    async fn of_caller(&self, exchange: &Exchange<'_>) -> Result<Option<Vec<String>>, Response> {
+        let own = |identity: &Identity| self.values(&serde_json::to_value(&identity.claims).ok()?);
+        let user = match (exchange.consumer(), &exchange.user) {
+            (None, None) => return Ok(exchange.identity.as_deref().and_then(own)),
+            (None, user) => user.as_ref(),
+            (Some(_), _) => exchange.user_as_consumer(),
+        };
+        let Some(user) = user else { return Ok(None) };
+        if let Some(values) = own(&user.identity) {
+            return Ok(Some(values));
+        }
+        let userinfo = user.userinfo(exchange.world).await?;
+        Ok(userinfo.and_then(|claims| self.values(&(*claims).clone().into())))
     }
 }
 
@@ -156,15 +172,18 @@ impl Plugin for Acl {
                 .json("message", "Missing authentication.")
                 .into());
         }
-        let values = |label: &str| match consumer {
-            Some(consumer) => consumer.label(label).map(|text| values_in(text)),
-            None => identity
-                .filter(|_| label == self.claim.label)
-                .map(|identity| self.claim.values(identity)),
-        };
+        let is_asked_for = self
+            .allow
+            .iter()
+            .chain([&self.deny])
+            .any(|labels| labels.contains_key(&self.claim.label));
+        let claimed = if is_asked_for { self.claim.of_caller(exchange).await? } else { None };
         let matching = |labels: &Labels| {
             let holds = |(label, listed): &(&String, &OneOrMany<String>)| {
-                values(label).is_some_and(|own| own.iter().any(|value| listed.0.contains(value)))
+                let labelled =
+                    consumer.and_then(|consumer| consumer.label(label)).map(|text| values_in(text));
+                let claimed = claimed.iter().filter(|_| **label == self.claim.label);
+                labelled.iter().chain(claimed).flatten().any(|value| listed.0.contains(value))
             };
             labels.iter().find(holds).map(|(label, _)| label.clone())
         };

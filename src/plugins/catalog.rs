@@ -2,8 +2,8 @@
 
 use super::meta::Meta;
 use super::{
-    Load, Plugin, Stage, acl, auth, consumer_label, consumer_restriction, ezoidc, forward_auth,
-    ip_restriction, limit, opa, public_api, uri_blocker,
+    Entrance, Load, Plugin, Stage, acl, auth, consumer_label, consumer_restriction, ezoidc,
+    forward_auth, ip_restriction, limit, oidc, opa, public_api, uri_blocker,
 };
 use crate::decision::{Reason, Refusal};
 use crate::diagnostic::{Diagnostics, suggest};
@@ -13,7 +13,7 @@ use crate::variables::VariablePolicy;
 use crate::yaml::Part;
 use std::sync::{Arc, Mutex};
 
-static KINDS: [Kind; 18] = [
+static KINDS: [Kind; 19] = [
     Kind::of::<acl::Acl>(),
     Kind::of::<consumer_label::AttachLabels>(),
     Kind::of::<auth::Auth<auth::BasicAuth>>(),
@@ -29,6 +29,7 @@ static KINDS: [Kind; 18] = [
     Kind::of::<limit::LimitReq>(),
     Kind::of::<auth::MultiAuth>(),
     Kind::of::<opa::Opa>(),
+    Kind::of::<oidc::OpenIdConnect>(),
     Kind::of::<public_api::PublicApi>(),
     Kind::of::<uri_blocker::UriBlocker>(),
     Kind::of::<limit::Workflow>(),
@@ -137,6 +138,7 @@ pub struct Kind {
     load: fn(&mut Loading<'_>) -> Option<Arc<dyn Plugin>>,
     /// For settings that still hold references.
     validate: fn(&Part, &mut Diagnostics),
+    entrances: fn(&Part) -> Vec<Entrance>,
 }
 
 impl Kind {
@@ -146,6 +148,7 @@ impl Kind {
             stages: P::STAGES,
             vouches: P::VOUCHES,
             priority: P::PRIORITY,
+            entrances: P::entrances,
             load: |loading| Some(Arc::new(loading.plugin::<P>()?)),
             validate: |part, found| {
                 part.without(P::MISPLACED).validate::<P::Settings>(found, references::is_reference)
@@ -190,6 +193,8 @@ impl Kind {
 pub struct Configured {
     pub kind: &'static Kind,
     pub meta: Meta,
+    /// Empty if it is disabled.
+    pub entrances: Vec<Entrance>,
     made: Made,
 }
 
@@ -214,6 +219,11 @@ impl Configured {
         let settings = loading.part.without(&Meta::KEYS);
         let resolved =
             resolver.map(|resolver| (resolver.resolve(&settings, loading.found), resolver.store));
+        let entrances = (kind.entrances)(match &resolved {
+            None => &settings,
+            Some((Resolved::Now(part), _)) => part,
+            Some((Resolved::Later(pending), _)) => pending.unresolved(),
+        });
         let made = match resolved {
             None => Made::Ready((kind.load)(&mut Loading { part: settings, ..loading })?),
             Some((Resolved::Now(part), _)) => {
@@ -230,14 +240,25 @@ impl Configured {
                 }))
             }
         };
-        Some(Self { kind, meta: meta?, made })
+        let meta = meta?;
+        Some(Self {
+            kind,
+            entrances: if meta.disabled { Vec::new() } else { entrances },
+            meta,
+            made,
+        })
     }
 
     /// The `ezoidc` plugin with its defaults.
     pub fn ezoidc(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>) -> Self {
         static KIND: Kind = Kind::of::<ezoidc::Ezoidc>();
         let plugin = ezoidc::Ezoidc::new(verifier, policy, ezoidc::Settings::default());
-        Self { kind: &KIND, meta: Meta::default(), made: Made::Ready(Arc::new(plugin)) }
+        Self {
+            kind: &KIND,
+            meta: Meta::default(),
+            entrances: Vec::new(),
+            made: Made::Ready(Arc::new(plugin)),
+        }
     }
 
     pub fn priority(&self) -> i64 {

@@ -57,6 +57,8 @@ pub struct Chain<'a> {
     pub global: &'a PluginSet,
     /// The route's, over those of its plugin config and its service. `None` if no route matches.
     pub route: Option<&'a PluginSet>,
+    /// The request is outside the route, and has come only for a plugin to answer it.
+    pub is_at_entrance: bool,
 }
 
 /// The plugins whose filters did not hold. One with several stages is asked only before the first.
@@ -77,6 +79,9 @@ impl Chain<'_> {
         let mut route = self.route.unwrap_or(&none);
         for stage in [Stage::Screen, Stage::Authenticate] {
             run_stage(stage, [self.global, route], exchange, skipped).await?;
+        }
+        if self.is_at_entrance {
+            return Err(no_route("the path is a login's, and the request is no part of one").into());
         }
         let merged;
         if let Some(member) = exchange.caller.as_ref().map(|caller| caller.member.clone()) {

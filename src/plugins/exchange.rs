@@ -22,6 +22,8 @@ pub struct Exchange<'a> {
     pub record: &'a mut Record,
     pub identity: Option<Arc<Identity>>,
     pub caller: Option<Caller>,
+    /// Whom `openid-connect` has authenticated.
+    pub user: Option<super::oidc::User>,
     pub upstream: Upstream,
     pub ezoidc: Progress,
     /// The plugins in whose place a workflow has limited the request.
@@ -36,6 +38,12 @@ impl<'a> Exchange<'a> {
 
     pub fn consumer(&self) -> Option<&Consumer> {
         self.caller.as_ref().map(|caller| &caller.member.consumer)
+    }
+
+    /// The user, if it is by a claim of theirs that the caller is a consumer.
+    pub fn user_as_consumer(&self) -> Option<&super::oidc::User> {
+        let name = &self.consumer()?.username;
+        self.user.as_ref().filter(|user| user.consumer.as_ref() == Some(name))
     }
 
     /// The request as earlier plugins have left it: with the consumer's headers, and without

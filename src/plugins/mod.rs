@@ -13,6 +13,7 @@ mod forward_auth;
 mod ip_restriction;
 pub mod limit;
 mod meta;
+pub mod oidc;
 pub mod opa;
 mod public_api;
 mod uri_blocker;
@@ -71,6 +72,23 @@ impl From<Response> for Stop {
     }
 }
 
+/// A path that must reach a plugin even if its route does not match.
+pub enum Entrance {
+    Path(String),
+    /// After any path of the route.
+    Suffix(&'static str),
+}
+
+/// How sure a plugin is that a request at one of its entrances is for it. A later one is surer.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Affinity {
+    None,
+    Callback,
+    OwnSession,
+    OwnState,
+    OwnLogin,
+}
+
 #[async_trait::async_trait]
 pub trait Plugin: Send + Sync {
     /// Called once for each of its stages.
@@ -80,6 +98,10 @@ pub trait Plugin: Send + Sync {
     /// the plugin is skipped, disabled or overridden.
     fn vouched_headers(&self) -> Vec<Arc<str>> {
         Vec::new()
+    }
+
+    fn affinity(&self, _: &crate::request::Http) -> Affinity {
+        Affinity::None
     }
 
     /// The longest that a limit holds up a Check.
@@ -108,4 +130,9 @@ trait Load: Plugin + Sized + 'static {
 
     /// `None` only after an error has been reported.
     fn load(settings: Self::Settings, loading: &mut Loading<'_>) -> Option<Self>;
+
+    /// The settings may still hold references.
+    fn entrances(_: &crate::yaml::Part) -> Vec<Entrance> {
+        Vec::new()
+    }
 }

@@ -57,6 +57,17 @@ pub fn without_cookie(header: &str, name: &str) -> String {
     kept.collect::<Vec<_>>().join(";").trim_start().to_owned()
 }
 
+/// The header without the cookies that have such a value. It may be empty.
+pub fn without_cookies(header: &str, is_unwanted: impl Fn(&str) -> bool) -> String {
+    let is_kept =
+        |line: &&str| !line.split_once('=').is_some_and(|(_, text)| is_unwanted(text.trim()));
+    let kept = header.split(';').filter_map(|pair| {
+        let others: Vec<&str> = lines(pair).into_iter().filter(is_kept).collect();
+        (!others.is_empty()).then(|| others.join(","))
+    });
+    kept.collect::<Vec<_>>().join(";").trim_start().to_owned()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,5 +1,6 @@
 //! From a request to its route, through the route's chain, to a decision.
 
+mod entrances;
 mod metadata;
 mod pattern;
 mod reserved;
@@ -45,6 +46,18 @@ pub struct Conditions {
     pub addresses: Option<Addresses>,
     pub vars: Option<Expression>,
     pub priority: i64,
+}
+
+impl Conditions {
+    fn admit_host(&self, http: &Http) -> bool {
+        self.hosts.is_empty() || self.hosts.iter().any(|host| host.matches(&http.host))
+    }
+
+    fn admit_address(&self, http: &Http) -> bool {
+        let is_listed =
+            |listed: &Addresses| http.remote_addr.is_some_and(|address| listed.contains(address));
+        self.addresses.as_ref().is_none_or(is_listed)
+    }
 }
 
 /// What a [`Router`] is made of.
@@ -145,7 +158,8 @@ impl Router {
         record.remote_addr = http.remote_addr;
         let (carried, unrouted) =
             (self.carried.chain(&http.sent.route_metadata)?, Routed::default());
-        let route = if carried.is_some() { None } else { self.choose(&http)? };
+        let (route, is_at_entrance) =
+            if carried.is_some() { (None, false) } else { self.choose(&http)? };
         let routed = route.map_or(&unrouted, |route| &route.routed);
         record.route =
             routed.id().cloned().or_else(|| carried.as_ref().map(|_| "(Envoy's metadata)".into()));
@@ -156,7 +170,13 @@ impl Router {
         };
         let request = Arc::new(Request { id, kind: Kind::Check(http) });
         let mut outcome = self
-            .run(Chain { global: &self.global, route: plugins }, &request, routed, world, record)
+            .run(
+                Chain { global: &self.global, route: plugins, is_at_entrance },
+                &request,
+                routed,
+                world,
+                record,
+            )
             .await;
         if let (Outcome::Allow(upstream), Some(http)) = (&mut outcome, request.http()) {
             upstream.remove.extend(forged);
@@ -165,14 +185,19 @@ impl Router {
         Ok(outcome)
     }
 
-    fn choose(&self, http: &Http) -> Result<Option<&Route>, Refusal> {
-        let Some(id) = http.sent.extensions.get("route") else { return self.table.choose(http) };
+    /// The route, and whether the request is only at one of its entrances.
+    fn choose(&self, http: &Http) -> Result<(Option<&Route>, bool), Refusal> {
+        let Some(id) = http.sent.extensions.get("route") else {
+            let matched = self.table.choose(http)?;
+            let entered = self.table.enter(http, matched);
+            return Ok((entered.or(matched), entered.is_some()));
+        };
         let missing = || {
             Refusal::misconfigured(format!(
                 "the context extension `route` is `{id}`, and no enabled route has that id"
             ))
         };
-        self.table.by_id(id).ok_or_else(missing).map(Some)
+        self.table.by_id(id).ok_or_else(missing).map(|route| (Some(route), false))
     }
 
     async fn run(
@@ -184,7 +209,7 @@ impl Router {
         record: &mut Record,
     ) -> Outcome {
         let evaluator = &Evaluator::new(request, world, &self.limits, world.now());
-        let (consumers, (identity, caller, upstream, ezoidc, replaced, leases)) =
+        let (consumers, (identity, caller, user, upstream, ezoidc, replaced, leases)) =
             (&self.consumers, Default::default());
         chain
             .run(Exchange {
@@ -196,6 +221,7 @@ impl Router {
                 record,
                 identity,
                 caller,
+                user,
                 upstream,
                 ezoidc,
                 replaced,
@@ -216,7 +242,11 @@ impl Router {
             ..Record::default()
         };
         let request = Arc::new(call.into_request(id, !self.variables_api.is_empty()));
-        let chain = Chain { global: &self.variables_api, route: Some(&self.variables) };
+        let chain = Chain {
+            global: &self.variables_api,
+            route: Some(&self.variables),
+            is_at_entrance: false,
+        };
         let outcome = self.run(chain, &request, &Routed::default(), world, &mut record).await;
         Decision { outcome, record }
     }

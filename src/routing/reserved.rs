@@ -1,13 +1,12 @@
 //! Headers that an upstream may trust, because a client's copies never reach it.
 
 use crate::decision::Upstream;
+use crate::plugins::oidc;
 use crate::request::{Http, Incoming};
 use crate::variables::{HEADER_PREFIX, Variable};
 use std::borrow::Cow;
 use std::collections::HashSet;
 
-const IDENTITY: [&str; 5] =
-    ["x-access-token", "x-id-token", "x-raw-id-token", "x-refresh-token", "x-userinfo"];
 /// Clients need these on other routes, so only a route that can set one removes it.
 const PER_ROUTE: [&str; 2] = ["authorization", "cookie"];
 
@@ -32,13 +31,14 @@ impl Reserved {
         Self(
             named
                 .filter(|name| !PER_ROUTE.contains(name))
-                .chain(IDENTITY)
+                .chain(oidc::IDENTITY_HEADERS)
                 .map(|name| dashed(name).into_owned())
                 .collect(),
         )
     }
 
     pub fn strip(&self, http: &Http, upstream: &mut Upstream) {
+        oidc::hide_cookies(http, upstream);
         // A client must not outdo a plugin with the other spelling of its header.
         let ours = || {
             upstream

@@ -1,6 +1,7 @@
 //! Finds the routes that a host and a path can take, best first, in time that does not grow with
 //! their number.
 
+use super::entrances::Entrances;
 use super::{Route, UriPattern};
 use crate::decision::Refusal;
 use crate::expression::Facts;
@@ -16,6 +17,7 @@ pub struct Table {
     /// By what follows the `*`, which starts with a dot.
     wildcard_hosts: HashMap<String, Paths>,
     any_host: Paths,
+    entrances: Entrances,
 }
 
 /// A route's position, and one of its patterns.
@@ -88,11 +90,23 @@ impl Table {
             .chain(wildcard_hosts.values_mut())
             .chain([&mut any_host])
             .for_each(|paths| paths.sort(&routes));
-        Self { routes, by_id, exact_hosts, wildcard_hosts, any_host }
+        Self {
+            entrances: Entrances::new(&routes),
+            routes,
+            by_id,
+            exact_hosts,
+            wildcard_hosts,
+            any_host,
+        }
     }
 
     pub fn by_id(&self, id: &str) -> Option<&Route> {
         self.routes.get(*self.by_id.get(id)?)
+    }
+
+    /// The route at whose entrance the request is, if that beats `matched`.
+    pub fn enter(&self, http: &Http, matched: Option<&Route>) -> Option<&Route> {
+        self.entrances.choose(&self.routes, http, matched)
     }
 
     /// Fails if a better route's `vars` cannot be decided, since a worse one may guard less.
@@ -111,9 +125,7 @@ impl Table {
             let facts = Facts { http, routed: &route.routed, consumer: None, identity: None };
             if (conditions.methods.is_empty()
                 || conditions.methods.iter().any(|method| method == http.sent.method.as_str()))
-                && conditions.addresses.as_ref().is_none_or(|listed| {
-                    http.remote_addr.is_some_and(|address| listed.contains(address))
-                })
+                && conditions.admit_address(http)
                 && conditions.vars.as_ref().map_or(Ok(true), |vars| vars.holds(&facts))?
             {
                 return Ok(Some(route));

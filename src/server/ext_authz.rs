@@ -142,7 +142,13 @@ fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckRespo
             .response_headers
             .into_iter()
             .map(|(name, value)| header(&name, value))
-            .chain(reply_headers.into_iter().map(|(name, value)| replacing(header(&name, value))))
+            .chain(reply_headers.into_iter().map(|(name, value)| {
+                if name == "set-cookie" {
+                    header(&name, value)
+                } else {
+                    replacing(header(&name, value))
+                }
+            }))
             .collect(),
         query_parameters_to_set: upstream.query_set.iter().map(parameter).collect(),
         query_parameters_to_remove: upstream.query_remove,

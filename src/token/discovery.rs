@@ -5,7 +5,7 @@ use crate::outbound;
 use crate::services::kubernetes::Cluster;
 use url::Url;
 
-const MAX_DOCUMENT_BYTES: usize = 1 << 20;
+pub(super) const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum KeyLocation {
@@ -14,6 +14,8 @@ pub enum KeyLocation {
     Discovery,
     /// The API server, which also says what the issuer's URL is. That URL may be out of our reach.
     Cluster(Cluster),
+    /// The `jwks_uri` of a discovery document that a plugin names.
+    Provider(super::Provider),
 }
 
 pub struct Published {
@@ -35,6 +37,7 @@ impl KeyLocation {
             Self::Discovery => {
                 discover(&issuer).await.map_err(|error| format!("discovery: {error}"))?
             }
+            Self::Provider(provider) => return provider.keys().await,
             Self::Cluster(cluster) => return ask_cluster(&cluster).await,
         };
         let document = outbound::get(&url, MAX_DOCUMENT_BYTES)

@@ -25,6 +25,10 @@ pub fn parse_algorithm(name: &str) -> Option<Algorithm> {
     ALGORITHMS.iter().find(|(known, ..)| *known == name).map(|(_, algorithm, _)| *algorithm)
 }
 
+pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
+    ALGORITHMS.iter().map(|(name, ..)| *name)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Family {
     Rsa,
@@ -64,6 +68,11 @@ impl Keys {
                 .filter_map(|key| Key::new(Jwk::deserialize(key).ok()?))
                 .collect(),
         ))
+    }
+
+    /// Empty if the key is too weak, or of a kind that we do not verify.
+    pub fn of(key: PublicKey) -> Self {
+        Self(Key::of(key, Jwk::default()).into_iter().collect())
     }
 
     pub fn len(&self) -> usize {
@@ -116,7 +125,11 @@ impl Key {
                 .alg
                 .as_deref()
                 .is_none_or(|alg| parse_algorithm(alg).is_some() || alg == "Ed25519");
-        let (family, decoding) = match jwk.public_key().filter(|_| signs)? {
+        Self::of(jwk.public_key().filter(|_| signs)?, jwk)
+    }
+
+    fn of(key: PublicKey, jwk: Jwk) -> Option<Self> {
+        let (family, decoding) = match key {
             PublicKey::Rsa { modulus, exponent } if modulus.len() >= MIN_RSA_BYTES => {
                 (Family::Rsa, DecodingKey::from_rsa_raw_components(&modulus, &exponent))
             }

@@ -3,15 +3,17 @@
 mod discovery;
 mod jwks;
 mod key_set;
+mod provider;
 mod verifier;
 
 #[cfg(test)]
 pub mod tests;
 
 pub use discovery::KeyLocation;
-pub use jwks::{Keys, parse_algorithm};
+pub use jwks::{Keys, algorithm_names, parse_algorithm};
 pub use key_set::{KeySet, KeySets, KeySource};
-pub use verifier::{Audience, Issuer, Rejection, Verifier};
+pub use provider::{Discovered, Provider, Trust, TrustedKeys};
+pub use verifier::{Audience, Issuer, MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier};
 
 use crate::rego::Value;
 use std::sync::Arc;
@@ -25,7 +27,20 @@ pub struct Identity {
     pub claims: Value,
 }
 
+impl crate::decision::Record {
+    pub fn identify(&mut self, identity: &Identity) {
+        self.issuer.clone_from(&identity.issuer);
+        self.subject =
+            identity.subject.as_ref().and_then(|subject| subject.as_string().ok().cloned());
+    }
+}
+
 impl Identity {
+    /// `issuer` is an OpenID provider's URL.
+    pub fn of_provider(issuer: &str, claims: Value) -> Self {
+        Self::of_token(format!("oidc:{issuer}").into(), claims)
+    }
+
     pub fn of_token(issuer: Arc<str>, claims: Value) -> Self {
         Self {
             issuer: Some(issuer),

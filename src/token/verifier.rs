@@ -12,8 +12,8 @@ use serde::Deserialize;
 use std::sync::{Arc, Weak};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub(super) const MAX_TOKEN_BYTES: usize = 32 << 10;
-const MAX_CLAIMS_DEPTH: usize = 24;
+pub const MAX_TOKEN_BYTES: usize = 32 << 10;
+pub const MAX_CLAIMS_DEPTH: usize = 24;
 const LEEWAY_SECONDS: f64 = 60.0;
 /// The cache is bounded by the summed lengths of its tokens, to which its memory is proportional.
 const CACHE_TOKEN_BYTES: u64 = 16 << 20;
@@ -51,6 +51,10 @@ pub struct Verifier {
     issuers: Vec<Issuer>,
     audience: Audience,
     algorithms: Vec<Algorithm>,
+    /// Seconds by which clocks may differ.
+    leeway: f64,
+    /// It has one OpenID provider's keys, and leaves `iss` for the plugin to check.
+    is_of_provider: bool,
     /// By the token's digest, so that the tokens themselves are not kept.
     cache: Cache<Vec<u8>, Verified, ByTokenLength>,
 }
@@ -94,7 +98,20 @@ impl Verifier {
             issuers,
             audience,
             algorithms,
+            leeway: LEEWAY_SECONDS,
+            is_of_provider: false,
             cache: Cache::with_weighter(16_384, CACHE_TOKEN_BYTES, ByTokenLength),
+        }
+    }
+
+    /// It starts fetching keys when it first needs them.
+    pub(super) fn of_provider(keys: Arc<KeySet>, trust: &super::Trust) -> Self {
+        let (name, url, require_exp) = ("oidc:".into(), String::new(), trust.require_exp);
+        let issuer = Issuer { name, url, automatic: false, require_exp, keys };
+        Self {
+            leeway: trust.leeway.as_secs_f64(),
+            is_of_provider: true,
+            ..Self::new(vec![issuer], Audience::Any, trust.algorithms.clone())
         }
     }
 
@@ -116,13 +133,16 @@ impl Verifier {
         if let Some(entry) = self.cache.get(key.as_ref()) {
             let current = self.issuers.get(entry.issuer).and_then(|issuer| issuer.keys.keys());
             let same_keys = current.is_some_and(|keys| Arc::as_ptr(&keys) == entry.keys.as_ptr());
-            if same_keys && entry.times.cacheable(now) {
+            if same_keys && entry.times.cacheable(now, self.leeway) {
                 return Ok(entry.identity);
             }
             self.cache.remove(key.as_ref());
         }
+        if self.is_of_provider {
+            self.start();
+        }
         let entry = self.verify_afresh(token, now, true).await?;
-        if entry.times.cacheable(now) {
+        if entry.times.cacheable(now, self.leeway) {
             self.cache.insert(key.as_ref().to_vec(), entry.clone());
         }
         Ok(entry.identity)
@@ -186,9 +206,14 @@ impl Verifier {
         let algorithm =
             parse_algorithm(&header.alg).filter(|algorithm| self.algorithms.contains(algorithm));
         let algorithm = algorithm.filter(|_| header.crit.is_none()).ok_or_else(|| {
+            let setting = if self.is_of_provider {
+                "token_signing_alg_values_expected"
+            } else {
+                "algorithms"
+            };
             Reason::Jwt
                 .because("the token's algorithm is not allowed")
-                .detail("see `algorithms`; a `crit` header is never allowed")
+                .detail(format!("see `{setting}`; a `crit` header is never allowed"))
         })?;
         let claims = part(claims).filter(serde_json::Value::is_object).ok_or_else(malformed)?;
         let claims = value::from_json(&claims, MAX_CLAIMS_DEPTH)
@@ -207,12 +232,17 @@ impl Verifier {
             };
             self.check_audience(&claims)?;
             let times = Times::read(&claims, issuer.require_exp)?;
-            times.check(now).map(|()| (keys, times))
+            times.check(now, self.leeway).map(|()| (keys, times))
         };
         let (keys, times) = checked
             .await
             .map_err(|refusal| Rejection { refusal, issuer: Some(issuer.name.clone()) })?;
-        let identity = Arc::new(Identity::of_token(issuer.name.clone(), claims));
+        let named = value::get(&claims, "iss").and_then(value::as_str).unwrap_or_default();
+        let identity = Arc::new(if self.is_of_provider {
+            Identity::of_provider(named, claims.clone())
+        } else {
+            Identity::of_token(issuer.name.clone(), claims)
+        });
         Ok(Verified { identity, issuer: index, keys, times, token_length: token.len() })
     }
 
@@ -233,7 +263,9 @@ impl Verifier {
 
     fn issuer(&self, claims: &Value) -> Result<(usize, &Issuer), Refusal> {
         let url = value::get(claims, "iss").and_then(value::as_str).unwrap_or_default();
-        let is_it = |issuer: &Issuer| issuer.keys.issuer().as_ref().unwrap_or(&issuer.url) == url;
+        let is_it = |issuer: &Issuer| {
+            self.is_of_provider || issuer.keys.issuer().as_ref().unwrap_or(&issuer.url) == url
+        };
         self.issuers.iter().enumerate().find(|(_, issuer)| is_it(issuer)).ok_or_else(|| {
             let near = self
                 .issuers
@@ -320,9 +352,8 @@ impl Times {
         let expires = time("exp", Reason::Expired)?;
         if require_exp && expires.is_none() {
             let refusal = Reason::Expired.because("the token has no expiry");
-            return Err(
-                refusal.detail("set `require_exp: false` on the issuer to accept such tokens")
-            );
+            return Err(refusal
+                .detail("set `require_exp: false` on the issuer or plugin to accept such tokens"));
         }
         Ok(Self {
             expires,
@@ -331,12 +362,12 @@ impl Times {
         })
     }
 
-    fn check(self, now: f64) -> Result<(), Refusal> {
-        if self.not_before.is_some_and(|time| now + LEEWAY_SECONDS < time) {
+    fn check(self, now: f64, leeway: f64) -> Result<(), Refusal> {
+        if self.not_before.is_some_and(|time| now + leeway < time) {
             Err(Reason::NotYetValid.because("the token is not valid yet"))
-        } else if self.expires.is_some_and(|time| now - LEEWAY_SECONDS > time) {
+        } else if self.expires.is_some_and(|time| now - leeway > time) {
             Err(Reason::Expired.because("the token has expired"))
-        } else if self.issued.is_some_and(|time| now + LEEWAY_SECONDS < time) {
+        } else if self.issued.is_some_and(|time| now + leeway < time) {
             Err(Reason::IssuedInFuture.because("the token was issued in the future"))
         } else {
             Ok(())
@@ -344,8 +375,8 @@ impl Times {
     }
 
     /// The leeway past `exp` is granted only to a token that is verified again.
-    fn cacheable(self, now: f64) -> bool {
-        self.expires.is_none_or(|time| now < time) && self.check(now).is_ok()
+    fn cacheable(self, now: f64, leeway: f64) -> bool {
+        self.expires.is_none_or(|time| now < time) && self.check(now, leeway).is_ok()
     }
 }
 

@@ -238,6 +238,12 @@ impl<'de> de::Deserializer<'de> for Decoder<'_> {
         }
     }
 
+    fn deserialize_u32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let number = self.text().and_then(|text| text.parse().ok());
+        visitor
+            .visit_u32(number.ok_or_else(|| Error::expected(&"a whole number, 0 to 4294967295"))?)
+    }
+
     fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let number = self.text().and_then(|text| text.parse().ok());
         visitor.visit_i64(number.ok_or_else(|| Error::expected(&"a whole number"))?)
@@ -302,7 +308,7 @@ impl<'de> de::Deserializer<'de> for Decoder<'_> {
     }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 u8 u16 u32 f32 char str string bytes byte_buf unit unit_struct seq tuple
+        i8 i16 i32 u8 u16 f32 char str string bytes byte_buf unit unit_struct seq tuple
         tuple_struct identifier
     }
 }

@@ -52,9 +52,12 @@ impl Call {
 impl Scenario {
     pub async fn decide(self, snapshot: &Snapshot, world: &Offline) -> Decision {
         let (mut headers, mut repeated) = Default::default();
-        let token =
-            self.claims.map(|claims| snapshot.verifier.stand_in(claims, world.now)).or(self.token);
-        let world = &Offline { token, ..world.clone() };
+        let token = self
+            .claims
+            .clone()
+            .map(|claims| snapshot.verifier.stand_in(claims, world.now))
+            .or(self.token);
+        let world = &Offline { token, claims: self.claims, ..world.clone() };
         let token =
             world.token.iter().map(|token| ("authorization".to_owned(), format!("Bearer {token}")));
         for (name, value) in self.headers.into_iter().chain(token) {

@@ -134,10 +134,7 @@ impl Redis {
         self.evaluate(&SLOTS, keys, arguments).await
     }
 
-    pub(super) async fn command<T: FromRedisValue>(
-        &self,
-        command: &redis::Cmd,
-    ) -> Result<T, StoreError> {
+    pub async fn command<T: FromRedisValue>(&self, command: &redis::Cmd) -> Result<T, StoreError> {
         self.link.run(|mut connection| async move { connection.query(command).await }).await
     }
 }

@@ -42,18 +42,7 @@ impl Carrier {
                 upstream.target = Some(pairs::without_parameter(target, name));
             }
             Self::Cookie(name) => {
-                let edited = upstream
-                    .set
-                    .iter()
-                    .find(|(name, _)| &**name == "cookie")
-                    .map(|(_, text)| &**text.expose());
-                let is_removed = upstream.remove.iter().any(|name| name == "cookie");
-                let header =
-                    edited.or(http.header("cookie").filter(|_| !is_removed)).unwrap_or_default();
-                match pairs::without_cookie(header, name) {
-                    rest if rest.is_empty() => upstream.remove_header("cookie"),
-                    rest => upstream.set_header("cookie".into(), Secret::new(rest)),
-                }
+                upstream.edit_cookies(http, |header| pairs::without_cookie(header, name))
             }
         }
     }

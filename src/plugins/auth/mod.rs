@@ -90,6 +90,12 @@ pub struct Common {
 
 pub struct Realm(String);
 
+impl Realm {
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+}
+
 impl FromText for Realm {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         let fits = |c: char| (' '..='~').contains(&c) && !"\"\\".contains(c);
@@ -181,7 +187,7 @@ impl<M: Method> Authenticate for Auth<M> {
     }
 }
 
-fn admit(caller: Caller, exchange: &mut Exchange<'_>) {
+pub(super) fn admit(caller: Caller, exchange: &mut Exchange<'_>) {
     static HEADERS: LazyLock<[Arc<str>; 3]> = LazyLock::new(|| {
         ["x-consumer-username", "x-credential-identifier", "x-consumer-custom-id"].map(Arc::from)
     });

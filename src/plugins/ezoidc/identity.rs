@@ -3,6 +3,7 @@
 use super::Settings;
 use crate::decision::{Reason, Refusal};
 use crate::plugins::Exchange;
+use crate::plugins::oidc::User;
 use crate::request::Request;
 use crate::secret::Secret;
 use crate::token::{Identity, Verifier};
@@ -19,6 +20,8 @@ pub enum IdentityKind {
     Mtls,
     /// The consumer that another plugin has authenticated.
     Consumer,
+    /// The user whom that plugin has authenticated.
+    OpenIdConnect,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -76,6 +79,9 @@ impl Settings {
                 IdentityKind::Consumer => {
                     "no plugin has authenticated a consumer, or it is anonymous"
                 }
+                IdentityKind::OpenIdConnect => {
+                    "no `openid-connect` plugin has authenticated a user"
+                }
                 IdentityKind::Mtls => "Envoy names no client certificate",
             });
             let refusal = Reason::Jwt.because("the request has no identity");
@@ -111,7 +117,13 @@ pub async fn identify(
             }
             IdentityKind::Consumer => {
                 if exchange.caller.as_ref().is_some_and(|caller| !caller.is_anonymous) {
+                    exchange.user_as_consumer().map_or(Ok(()), User::check_audience)?;
                     return Ok(Arc::new(Identity::of_consumer()));
+                }
+            }
+            IdentityKind::OpenIdConnect => {
+                if let Some(user) = &exchange.user {
+                    return user.check_audience().map(|()| user.identity.clone());
                 }
             }
             IdentityKind::Mtls => {

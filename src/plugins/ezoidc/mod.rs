@@ -120,11 +120,12 @@ impl Ezoidc {
 
     async fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
         let identity = identity::identify(&self.settings, &self.verifier, exchange).await?;
-        exchange.record.issuer.clone_from(&identity.issuer);
-        exchange.record.subject =
-            identity.subject.as_ref().and_then(|subject| subject.as_string().ok().cloned());
         exchange.ezoidc.identities.push_back(identity.clone());
-        exchange.identity = Some(identity);
+        // A consumer's identity is empty, and must not hide a user's from limits and the log.
+        if identity.issuer.is_some() || exchange.identity.is_none() {
+            exchange.record.identify(&identity);
+            exchange.identity = Some(identity);
+        }
         Ok(())
     }
 

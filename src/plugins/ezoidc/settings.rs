@@ -139,7 +139,8 @@ impl FromText for IdentityKind {
             "token" => Ok(Self::Token),
             "mtls" => Ok(Self::Mtls),
             "consumer" => Ok(Self::Consumer),
-            _ => Err("use `token`, `mtls` or `consumer`"),
+            "openid-connect" => Ok(Self::OpenIdConnect),
+            _ => Err("use `token`, `mtls`, `consumer` or `openid-connect`"),
         }
     }
 }

@@ -37,6 +37,15 @@ fn describe(caller: &Caller) -> Value {
     )
 }
 
+/// `None` for a consumer's, which is empty.
+fn verified(identity: &crate::token::Identity) -> Option<Value> {
+    let fields =
+        [("issuer", Value::String(identity.issuer.clone()?)), ("claims", identity.claims.clone())];
+    Some(value::object(
+        fields.into_iter().chain(identity.subject.clone().map(|subject| ("subject", subject))),
+    ))
+}
+
 /// One value stands for itself, and several make an array.
 fn one_or_many(mut values: Vec<Value>) -> Value {
     if values.len() == 1 { values.remove(0) } else { values.into() }
@@ -110,6 +119,7 @@ impl Apisix {
                 .as_ref()
                 .filter(|_| self.with_consumer)
                 .map(|caller| ("consumer", describe(caller))),
+            exchange.identity.as_deref().and_then(verified).map(|identity| ("identity", identity)),
         ];
         value::object(fields.into_iter().chain(objects.into_iter().flatten()))
     }

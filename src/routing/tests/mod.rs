@@ -6,6 +6,7 @@ mod checks;
 mod choice;
 mod limits;
 mod objects;
+mod oidc;
 mod opa;
 mod policies;
 

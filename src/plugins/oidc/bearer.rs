@@ -1,0 +1,256 @@
+//! Bearer tokens: verified here, or by the provider (RFC 7662).
+
+use super::client::{Authentication, Claims, Client, Failure, endpoint};
+use super::rules::Rules;
+use super::settings::Settings;
+use super::{Visit, identity_of, trust, unavailable};
+use crate::cache::{Entry, Expiring, Key};
+use crate::decision::{Reason, Response};
+use crate::plugins::{Loading, Stop};
+use crate::public_key::PublicKey;
+use crate::rego::value;
+use crate::request::Http;
+use crate::telemetry::clip;
+use crate::token::{Identity, Keys, MAX_TOKEN_BYTES, Trust, TrustedKeys, Verifier};
+use http::StatusCode;
+use serde_json::Value;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+use tokio::time::Instant;
+use url::Url;
+
+/// How long a revoked token still passes, unless `introspection_interval` says otherwise.
+const DEFAULT_INTERVAL: u32 = 60;
+const CACHE_BYTES: u64 = 16 << 20;
+
+pub enum Bearer {
+    Signed(Arc<Verifier>),
+    Introspected(Box<Introspection>),
+}
+
+pub struct Introspection {
+    /// `None` for the one that discovery names.
+    endpoint: Option<Url>,
+    authentication: Authentication,
+    interval: Duration,
+    /// A claim other than `exp`, which counts seconds from now.
+    lifetime_claim: Option<String>,
+    copied_headers: Vec<String>,
+}
+
+impl Bearer {
+    pub fn is_configured(settings: &Settings) -> bool {
+        settings.bearer_only
+            || settings.use_jwks
+            || settings.public_key.is_some()
+            || settings.introspection_endpoint.is_some()
+    }
+
+    pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
+        if settings.public_key.is_none() && !settings.use_jwks {
+            return Introspection::load(settings, client, loading)
+                .map(Box::new)
+                .map(Self::Introspected);
+        }
+        let mut trust =
+            Trust { require_exp: settings.require_exp != Some(false), ..trust(settings, client) };
+        if trust.algorithms.is_empty() {
+            return loading.fail(
+                "token_signing_alg_values_expected",
+                "no bearer token can be verified with these algorithms",
+                "use RS256 to RS512, PS256 to PS512, ES256, ES384 or EdDSA",
+            );
+        }
+        if let Some(text) = &settings.public_key {
+            let key = PublicKey::from_pem(text).filter(|key| Keys::of(key.clone()).len() == 1);
+            let remedy = "give a public key or certificate in PEM: RSA of 2048 bits or more, P-256, P-384 or Ed25519";
+            let key =
+                key.or_else(|| loading.fail("public_key", "`public_key` is not usable", remedy));
+            trust.keys = TrustedKeys::Given(key?);
+        }
+        Some(Self::Signed(trust.verifier()))
+    }
+
+    /// Another scheme is no token.
+    pub fn token<'a>(http: &'a Http, rules: &Rules) -> Result<Option<&'a str>, Response> {
+        let Some(header) = http.header("authorization") else {
+            let misplaced =
+                || rules.invalid(Reason::Jwt, "the token must be in Authorization", None);
+            return http.header("x-access-token").map_or(Ok(None), |_| Err(misplaced()));
+        };
+        let (scheme, token) = header.split_once(' ').ok_or_else(|| {
+            let detail = "openid-connect: `Authorization` is not a scheme, a space and a token";
+            Response::new(StatusCode::BAD_REQUEST, Reason::BadRequest, detail)
+        })?;
+        let token = Some(token.trim()).filter(|_| scheme.eq_ignore_ascii_case("bearer"));
+        let is_usable = |token: &str| {
+            (1..=MAX_TOKEN_BYTES).contains(&token.len())
+                && token.bytes().all(|byte| byte.is_ascii_graphic())
+        };
+        if token.is_some_and(|token| !is_usable(token)) {
+            return Err(rules.invalid(
+                Reason::Jwt,
+                "the token is malformed, or larger than 32 KiB",
+                None,
+            ));
+        }
+        Ok(token)
+    }
+
+    pub async fn verify(
+        &self,
+        token: &str,
+        client: &Client,
+        rules: &Rules,
+        visit: Visit<'_>,
+    ) -> Result<Arc<Identity>, Stop> {
+        let identity = match self {
+            Self::Signed(verifier) => {
+                visit.world.identify(verifier, token).await.map_err(|rejection| {
+                    let refusal = rejection.refusal;
+                    if refusal.reason.status() != StatusCode::UNAUTHORIZED {
+                        return Stop::from(refusal);
+                    }
+                    rules.invalid(refusal.reason, refusal.message, refusal.detail.as_deref()).into()
+                })?
+            }
+            Self::Introspected(introspection) => {
+                match introspection.cached(token, client, visit).await {
+                    Ok(identity) => identity,
+                    Err(Failure::Refused(why)) => {
+                        return Err(rules
+                            .invalid(Reason::Jwt, "the token is not active", Some(&why))
+                            .into());
+                    }
+                    Err(failure) => return Err(unavailable(&failure).into()),
+                }
+            }
+        };
+        let issuer = value::get(&identity.claims, "iss").and_then(value::as_str);
+        let is_accepted = match (&client.issuers, self) {
+            (None, Self::Introspected(_)) => true,
+            (Some(_), Self::Introspected(_)) if issuer.is_none() => true,
+            (Some(accepted), _) => accepted.iter().any(|one| Some(one.as_str()) == issuer),
+            (None, Self::Signed(_)) => {
+                let discovered = client.discover(visit.world).await;
+                Some(discovered.map_err(|failure| unavailable(&failure))?.issuer.as_str()) == issuer
+            }
+        };
+        if !is_accepted {
+            let issuer = clip(issuer.unwrap_or_default(), 200);
+            let detail = format!("it is {issuer:?}; see `claim_validator.issuer.valid_issuers`");
+            let refusal =
+                rules.invalid(Reason::Issuer, "the token's issuer is not accepted", Some(&detail));
+            return Err(refusal.into());
+        }
+        Ok(identity)
+    }
+}
+
+impl Introspection {
+    fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
+        let method = settings.introspection_endpoint_auth_method;
+        let authentication = Authentication::load(method, settings, client, loading)?;
+        if client.secret.is_none() && !matches!(authentication, Authentication::Assertion(_)) {
+            let remedy = "give it, or verify tokens here with `use_jwks: true` or `public_key`";
+            return loading.fail("client_secret", "introspection needs `client_secret`", remedy);
+        }
+        let interval = Some(settings.introspection_interval).filter(|seconds| *seconds > 0);
+        let copied = settings.introspection_addon_headers.0.iter().map(|name| name.0.to_string());
+        Some(Self {
+            endpoint: settings.introspection_endpoint.as_ref().map(|url| url.0.clone()),
+            authentication,
+            interval: Duration::from_secs(interval.unwrap_or(DEFAULT_INTERVAL).into()),
+            lifetime_claim: settings
+                .introspection_expiry_claim
+                .clone()
+                .filter(|name| name != "exp"),
+            copied_headers: copied.collect(),
+        })
+    }
+
+    async fn cached(
+        &self,
+        token: &str,
+        client: &Client,
+        visit: Visit<'_>,
+    ) -> Result<Arc<Identity>, Failure> {
+        static ACTIVE: LazyLock<Expiring<Arc<Identity>, Failure>> =
+            LazyLock::new(|| Expiring::new(CACHE_BYTES));
+        let headers = self
+            .copied_headers
+            .iter()
+            .filter_map(|name| Some((name.as_str(), visit.http.header(name)?)));
+        let headers: Vec<_> = headers.collect();
+        let ask = Box::pin(self.ask(token, &headers, client, visit));
+        if visit.world.live().is_none() {
+            return ask.await.map(|entry| entry.value);
+        }
+        ACTIVE
+            .get_or_load(Key::of(&format!("{} {token} {headers:?}", client.fingerprint)), ask)
+            .await
+    }
+
+    async fn ask(
+        &self,
+        token: &str,
+        headers: &[(&str, &str)],
+        client: &Client,
+        Visit { world, now, .. }: Visit<'_>,
+    ) -> Result<Entry<Arc<Identity>>, Failure> {
+        let asked = Instant::now();
+        let url = match &self.endpoint {
+            Some(url) => url.clone(),
+            None => {
+                endpoint(client.discover(world).await?.introspection.as_ref(), "introspection")?
+                    .clone()
+            }
+        };
+        let form =
+            vec![("token", token.to_owned()), ("token_type_hint", "access_token".to_owned())];
+        let mut call = client.post(&url, &self.authentication, form, now)?;
+        for (name, text) in headers {
+            call.headers.entry((*name).to_owned()).or_insert_with(|| (*text).to_owned());
+        }
+        // A refusal here is of the client's credentials, and not of the token.
+        let reply = client.ask(world, "introspection", &call).await;
+        let body = reply.map_err(|failure| Failure::Unavailable(failure.why().to_owned()))?.body;
+        let claims: Claims = serde_json::from_slice(&body).map_err(|_| {
+            Failure::Unavailable("the introspection endpoint: the reply is not JSON".to_owned())
+        })?;
+        let lifetime = self.lifetime(&claims, now)?;
+        let issuer = match claims.get("iss").and_then(Value::as_str) {
+            Some(issuer) => issuer.to_owned(),
+            None => client.discover(world).await?.issuer.clone(),
+        };
+        let value = identity_of(&issuer, claims)?;
+        // Parsed claims take several times the room of their text.
+        Ok(Entry { value, expires: Some(asked + lifetime), bytes: 4 * body.len() })
+    }
+
+    /// How long the answer holds, if it is that the token may be used.
+    fn lifetime(&self, claims: &Claims, now: u64) -> Result<Duration, Failure> {
+        let is_refresh = |name: &&str| {
+            let kind =
+                claims.get(*name).and_then(Value::as_str).unwrap_or_default().to_ascii_lowercase();
+            kind.starts_with("refresh") || kind == "offline"
+        };
+        let seconds = |name: &str| claims.get(name).and_then(Value::as_f64);
+        let now = Duration::from_secs(now).as_secs_f64();
+        let left =
+            [seconds("exp").map(|end| end - now), self.lifetime_claim.as_deref().and_then(seconds)];
+        let left = left.into_iter().flatten().reduce(f64::min);
+        if claims.get("active") != Some(&Value::Bool(true)) {
+            Err(Failure::refused("the provider says so"))
+        } else if ["token_type", "token_use", "typ"].iter().any(is_refresh) {
+            Err(Failure::refused("it is a refresh token"))
+        } else if left.is_some_and(|left| left <= 0.0) {
+            Err(Failure::refused("it has expired"))
+        } else {
+            // `now` is rounded down.
+            let left =
+                left.and_then(|left| Duration::try_from_secs_f64((left - 1.0).max(0.0)).ok());
+            Ok(left.map_or(self.interval, |left| left.min(self.interval)))
+        }
+    }
+}

@@ -1,0 +1,207 @@
+//! Our cookies: their names and attributes, and the pieces of a large one.
+//!
+//! Each value is `ezauthz1.COUNT.TEXT`. The `1` is the format's version, and `COUNT` the number of
+//! pieces. The pieces after the first have `_1`, `_2` and so on after their name.
+
+use super::client::Failure;
+use super::settings::{SameSite, SessionSettings};
+use crate::decision::Upstream;
+use crate::plugins::Loading;
+use crate::request::{Http, pairs};
+
+const MARK: &str = "ezauthz1.";
+/// Browsers keep 4096 bytes of a name and value.
+const PIECE_BYTES: usize = 3900;
+const MAX_NAME_BYTES: usize = 100;
+/// Envoy takes 60 KiB of headers.
+const MAX_PIECES: usize = 8;
+
+/// Keeps our cookies from the upstream, which could use them as the user. Any route of a site gets
+/// them, so they are told by their values.
+pub fn hide(http: &Http, upstream: &mut Upstream) {
+    if http.header("cookie").is_some_and(|header| header.contains(MARK)) {
+        upstream.edit_cookies(http, |header| {
+            pairs::without_cookies(header, |text| text.starts_with(MARK))
+        });
+    }
+}
+
+pub struct Jar {
+    name: String,
+    path: String,
+    pub domain: Option<String>,
+    /// `None` to go by the request's scheme.
+    secure: Option<bool>,
+    http_only: bool,
+    pub same_site: SameSite,
+}
+
+/// Which cookie, by what follows `cookie_name`.
+#[derive(Clone, Copy)]
+pub enum Slot<'a> {
+    Session,
+    /// When the session was last used.
+    Seen,
+    /// A login under way, with a tag of its own or none.
+    Login(&'a str),
+}
+
+impl Jar {
+    /// `is_https` if the callback's address says so.
+    pub fn load(
+        settings: &SessionSettings,
+        is_https: bool,
+        loading: &mut Loading<'_>,
+    ) -> Option<Self> {
+        let name = settings.cookie_name.clone().unwrap_or_else(|| "session".to_owned());
+        let path = settings.cookie_path.clone().unwrap_or_else(|| "/".to_owned());
+        let domain = settings.cookie_domain.as_deref().filter(|domain| !domain.is_empty());
+        let domain = domain.map(|domain| domain.trim_start_matches('.').to_ascii_lowercase());
+        let same_site = settings.cookie_same_site.as_ref().map_or(SameSite::Lax, |given| given.0);
+        let needs_secure = same_site == SameSite::None
+            || name.starts_with("__Host-")
+            || name.starts_with("__Secure-");
+        let is_host = |text: &str| {
+            text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+        };
+        let (key, remedy) =
+            if name.len() > MAX_NAME_BYTES || name.parse::<http::HeaderName>().is_err() {
+                ("cookie_name", "use up to 100 letters, digits, `-` and `_`")
+            } else if !path.starts_with('/')
+                || !path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b';')
+            {
+                ("cookie_path", "write a path that starts with `/`, without spaces or `;`")
+            } else if !domain.as_deref().is_none_or(is_host) {
+                ("cookie_domain", "write a domain, without a scheme, port or `*`")
+            } else if name.starts_with("__Host-") && (domain.is_some() || path != "/") {
+                (
+                    "cookie_name",
+                    "browsers take a `__Host-` cookie only without a domain, and with the path `/`",
+                )
+            } else if needs_secure && settings.cookie_secure == Some(false) {
+                ("cookie_secure", "remove it: browsers take such a cookie only if it is secure")
+            } else {
+                let secure = settings.cookie_secure.or((needs_secure || is_https).then_some(true));
+                let http_only = settings.cookie_http_only != Some(false);
+                return Some(Self { name, path, domain, secure, http_only, same_site });
+            };
+        let session = loading.part.get("session")?;
+        loading.found.push(session.error(key, format!("`{key}` is not usable"), remedy));
+        None
+    }
+
+    fn name(&self, slot: Slot<'_>, piece: usize) -> String {
+        let name = &self.name;
+        match (slot, piece) {
+            (Slot::Session, 0) => name.clone(),
+            (Slot::Session, _) => format!("{name}_{piece}"),
+            (Slot::Seen, _) => format!("{name}_seen"),
+            (Slot::Login(tag), _) => format!("{name}_login{tag}"),
+        }
+    }
+
+    /// The count and text of one piece. An upstream may have a cookie of the same name.
+    fn piece<'h>(
+        &self,
+        http: &'h Http,
+        slot: Slot<'_>,
+        piece: usize,
+    ) -> Option<(&'h str, &'h str)> {
+        let wanted = self.name(slot, piece);
+        let mut named = http.cookies().filter(|(name, _)| *name == wanted);
+        named.find_map(|(_, value)| value.strip_prefix(MARK)?.split_once('.'))
+    }
+
+    /// With a piece missing, the text will not open.
+    pub fn read(&self, http: &Http, slot: Slot<'_>) -> Option<String> {
+        let (count, first) = self.piece(http, slot, 0)?;
+        let count = count.parse().unwrap_or(1).min(Self::room(slot));
+        let others = (1..count).filter_map(|piece| Some(self.piece(http, slot, piece)?.1));
+        Some([first].into_iter().chain(others).collect())
+    }
+
+    /// The tag and text of each login's cookie.
+    pub fn logins<'h>(&self, http: &'h Http) -> impl Iterator<Item = (&'h str, &'h str)> {
+        let prefix = self.name(Slot::Login(""), 0);
+        // It goes back into a header.
+        let is_tag = |tag: &&str| {
+            tag.len() <= 16
+                && tag.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        };
+        http.cookies().filter_map(move |(name, value)| {
+            Some((
+                name.strip_prefix(&prefix).filter(is_tag)?,
+                value.strip_prefix(MARK)?.split_once('.')?.1,
+            ))
+        })
+    }
+
+    fn room(slot: Slot<'_>) -> usize {
+        if matches!(slot, Slot::Session) { MAX_PIECES } else { 1 }
+    }
+
+    /// The `Set-Cookie` values. They also clear the pieces of a larger value.
+    pub fn write(&self, http: &Http, slot: Slot<'_>, text: &str) -> Result<Vec<String>, Failure> {
+        let count = text.len().div_ceil(PIECE_BYTES);
+        if count > Self::room(slot) {
+            let size = text.len();
+            return Err(Failure::Refused(format!(
+                "{size} bytes are too many for cookies; set `session.storage: redis`"
+            )));
+        }
+        let lifetime = matches!(slot, Slot::Login(_)).then_some(super::login::LIFETIME);
+        let pieces = text.as_bytes().chunks(PIECE_BYTES).enumerate().map(|(piece, text)| {
+            let value = format!("{MARK}{count}.{}", String::from_utf8_lossy(text));
+            self.line(http, slot, piece, &value, lifetime)
+        });
+        Ok(pieces.chain(self.clear_from(http, slot, count)).collect())
+    }
+
+    pub fn clear(&self, http: &Http, slot: Slot<'_>) -> Vec<String> {
+        self.clear_from(http, slot, 0)
+    }
+
+    fn clear_from(&self, http: &Http, slot: Slot<'_>, first: usize) -> Vec<String> {
+        // A request from outside `cookie_path` does not show which pieces the browser has.
+        let is_blind = !http.path.starts_with(&self.path);
+        let held = (first..Self::room(slot))
+            .filter(|piece| *piece == 0 || is_blind || self.piece(http, slot, *piece).is_some());
+        held.map(|piece| self.line(http, slot, piece, "", Some(0))).collect()
+    }
+
+    fn line(
+        &self,
+        http: &Http,
+        slot: Slot<'_>,
+        piece: usize,
+        value: &str,
+        lifetime: Option<u64>,
+    ) -> String {
+        // A login's cookie must reach the callback, from the provider's site.
+        let is_login = matches!(slot, Slot::Login(_));
+        let path = if is_login { "/" } else { &self.path };
+        let same_site = match self.same_site {
+            SameSite::Strict if !is_login => Some("SameSite=Strict"),
+            SameSite::Strict | SameSite::Lax => Some("SameSite=Lax"),
+            SameSite::None => Some("SameSite=None"),
+            SameSite::Default => None,
+        };
+        let attributes = [
+            Some(format!("{}={value}; Path={path}", self.name(slot, piece))),
+            self.domain.as_ref().map(|domain| format!("Domain={domain}")),
+            lifetime.map(|seconds| format!("Max-Age={seconds}")),
+            self.secure.unwrap_or_else(|| is_https(http)).then(|| "Secure".to_owned()),
+            (self.http_only || is_login).then(|| "HttpOnly".to_owned()),
+            same_site.map(str::to_owned),
+        ];
+        attributes.into_iter().flatten().collect::<Vec<_>>().join("; ")
+    }
+}
+
+/// A client that claims https where there is none only loses its own cookies.
+pub fn is_https(http: &Http) -> bool {
+    let forwarded = http.header("x-forwarded-proto").and_then(|list| list.split(',').next());
+    [Some(http.sent.scheme.as_str()), forwarded].into_iter().flatten().any(|scheme| {
+        ["https", "wss"].iter().any(|secure| scheme.trim().eq_ignore_ascii_case(secure))
+    })
+}

@@ -1,0 +1,228 @@
+//! The token endpoint: from a code to a session, and from a refresh token to the next one.
+
+use super::client::{Authentication, Claims, Client, Failure, Form, endpoint};
+use super::id_token::IdTokens;
+use super::rules::{scopes_in, texts};
+use super::seal::random;
+use super::seconds;
+use super::session::{Session, Token};
+use super::settings::Settings;
+use crate::plugins::Loading;
+use crate::world::World;
+use serde::Deserialize;
+use serde_json::Value;
+use std::sync::Arc;
+
+/// A longer lifetime is taken as this one.
+const LONGEST_LIFETIME: u64 = 10 * 365 * 86_400;
+
+pub struct Grants {
+    pub client: Arc<Client>,
+    /// What a login asks for.
+    pub scope: String,
+    authentication: Authentication,
+    id_tokens: IdTokens,
+    default_lifetime: u64,
+}
+
+/// RFC 6749, 5.1.
+#[derive(Deserialize)]
+struct Reply {
+    access_token: String,
+    id_token: Option<String>,
+    refresh_token: Option<String>,
+    #[serde(default)]
+    expires_in: Value,
+    #[serde(default)]
+    scope: Value,
+}
+
+/// A reply whose ID token, if it has one, is verified.
+struct Granted {
+    access_token: Token,
+    refresh_token: Option<Token>,
+    id_token: Option<(Token, Claims)>,
+    scope: Option<String>,
+    time: u64,
+    expires: u64,
+}
+
+fn text<'a>(claims: &'a Claims, name: &str) -> Option<&'a str> {
+    claims.get(name)?.as_str()
+}
+
+impl Grants {
+    pub fn load(
+        settings: &Settings,
+        client: &Arc<Client>,
+        loading: &mut Loading<'_>,
+    ) -> Option<Self> {
+        let authentication =
+            Authentication::load(settings.token_endpoint_auth_method, settings, client, loading)?;
+        let is_public =
+            client.secret.is_none() && !matches!(authentication, Authentication::Assertion(_));
+        if is_public && settings.use_pkce == Some(false) {
+            return loading.fail(
+                "use_pkce",
+                "a login needs `client_secret` or PKCE",
+                "give the first, or remove `use_pkce`",
+            );
+        }
+        let mut scopes: Vec<_> =
+            settings.scope.0.iter().flat_map(|text| text.split_whitespace()).collect();
+        // Without it there is no ID token.
+        if !scopes.contains(&"openid") {
+            scopes.insert(0, "openid");
+        }
+        Some(Self {
+            client: client.clone(),
+            scope: scopes.join(" "),
+            authentication,
+            id_tokens: IdTokens::new(settings, client),
+            default_lifetime: settings.access_token_expires_in.unwrap_or(3600).into(),
+        })
+    }
+
+    async fn ask(&self, world: &dyn World, form: Form) -> Result<Granted, Failure> {
+        let (client, time) = (&self.client, seconds(world.now()));
+        let discovered = client.discover(world).await?;
+        let call = client.post(
+            endpoint(discovered.token.as_ref(), "token")?,
+            &self.authentication,
+            form,
+            time,
+        )?;
+        let reply =
+            serde_json::from_slice::<Reply>(&client.ask(world, "token", &call).await?.body).ok();
+        let fits_a_header = |reply: &Reply| {
+            let tokens =
+                [Some(&reply.access_token), reply.id_token.as_ref(), reply.refresh_token.as_ref()];
+            tokens
+                .into_iter()
+                .flatten()
+                .all(|token| token.bytes().all(|byte| (b' '..=b'~').contains(&byte)))
+        };
+        let reply = reply.filter(fits_a_header);
+        let reply = reply
+            .ok_or_else(|| Failure::refused("the token endpoint gave no usable `access_token`"))?;
+        let given = |token: Option<String>| token.filter(|token| !token.is_empty());
+        let id_token = match given(reply.id_token) {
+            Some(token) => Some((
+                Token::new(&token),
+                self.id_tokens.verify(&token, client, &discovered.issuer, world).await?,
+            )),
+            None => None,
+        };
+        // Some providers write the number as text, and some write 0 for a token that does not expire.
+        let lifetime =
+            reply.expires_in.as_u64().or_else(|| reply.expires_in.as_str()?.parse().ok());
+        let lifetime = lifetime.filter(|seconds| *seconds > 0).unwrap_or(self.default_lifetime);
+        let access_token = Token::new(&reply.access_token);
+        let scope =
+            (!reply.scope.is_null()).then(|| texts(&reply.scope).collect::<Vec<_>>().join(" "));
+        Ok(Granted {
+            scope: scope.or_else(|| scopes_in(&access_token.claims())),
+            access_token,
+            refresh_token: given(reply.refresh_token).as_deref().map(Token::new),
+            id_token,
+            time,
+            expires: time + lifetime.min(LONGEST_LIFETIME),
+        })
+    }
+
+    async fn userinfo(
+        &self,
+        world: &dyn World,
+        token: &Token,
+        of: &Claims,
+    ) -> Result<Option<String>, Failure> {
+        let claims = self.client.userinfo(world, &token.text(), text(of, "sub")).await?;
+        Ok(claims.map(|claims| Value::from(claims).to_string()))
+    }
+
+    /// `form` has the code, and what the login was started with.
+    pub async fn redeem(
+        &self,
+        world: &dyn World,
+        form: Form,
+        nonce: Option<&str>,
+        scope: &str,
+    ) -> Result<Session, Failure> {
+        let granted = self.ask(world, form).await?;
+        let (id_token, claims) =
+            granted.id_token.ok_or_else(|| Failure::refused("the provider gave no ID token"))?;
+        if nonce.is_some() && text(&claims, "nonce") != nonce {
+            return Err(Failure::refused(
+                "the ID token has not this login's `nonce`; see `use_nonce`",
+            ));
+        }
+        Ok(Session {
+            id: random()?,
+            generation: 0,
+            logged_in: granted.time,
+            renewed: granted.time,
+            expires: granted.expires,
+            // RFC 6749, 5.1: without `scope`, it is the one that was asked for.
+            scope: granted.scope.unwrap_or_else(|| scope.to_owned()),
+            userinfo: self.userinfo(world, &granted.access_token, &claims).await?,
+            access_token: granted.access_token,
+            refresh_token: granted.refresh_token,
+            id_token,
+        })
+    }
+
+    pub async fn refresh(&self, world: &dyn World, old: &Session) -> Result<Session, Failure> {
+        let token = old.refresh_token.as_ref().ok_or_else(|| {
+            Failure::refused("the access token has expired, and the provider gave no refresh token; it may want `offline_access` in `scope`")
+        })?;
+        let form =
+            vec![("grant_type", "refresh_token".to_owned()), ("refresh_token", token.text())];
+        let (granted, claims) = (self.ask(world, form).await?, old.id_token.claims());
+        let is_same =
+            |new: &Claims| ["iss", "sub"].iter().all(|name| text(new, name) == text(&claims, name));
+        if granted.id_token.as_ref().is_some_and(|(_, new)| !is_same(new)) {
+            return Err(Failure::refused("the refreshed ID token is of another user"));
+        }
+        // The old refresh token may be spent, so the new one is kept whatever userinfo does.
+        let userinfo =
+            self.userinfo(world, &granted.access_token, &claims).await.unwrap_or_else(|failure| {
+                tracing::warn!(error = failure.why(), "a session keeps its earlier userinfo");
+                None
+            });
+        Ok(Session {
+            id: old.id.clone(),
+            generation: old.generation + 1,
+            logged_in: old.logged_in,
+            renewed: granted.time,
+            expires: granted.expires,
+            scope: granted.scope.unwrap_or_else(|| old.scope.clone()),
+            access_token: granted.access_token,
+            refresh_token: granted.refresh_token.or_else(|| old.refresh_token.clone()),
+            id_token: granted.id_token.map_or_else(|| old.id_token.clone(), |(token, _)| token),
+            userinfo: userinfo.or_else(|| old.userinfo.clone()),
+        })
+    }
+
+    /// RFC 7009. A failure is logged, and the logout goes on.
+    pub async fn revoke(&self, world: &dyn World, session: &Session) {
+        let revoke = |(kind, token): (&'static str, Option<String>)| async move {
+            let Some(token) = token else { return Ok(()) };
+            let discovered = self.client.discover(world).await?;
+            let url = endpoint(discovered.revocation.as_ref(), "revocation")?;
+            let form = vec![("token", token), ("token_type_hint", kind.to_owned())];
+            let call = self.client.post(url, &self.authentication, form, seconds(world.now()))?;
+            self.client.ask(world, "revocation", &call).await.map(drop)
+        };
+        let tokens = [
+            ("refresh_token", session.refresh_token.as_ref().map(Token::text)),
+            ("access_token", Some(session.access_token.text())),
+        ];
+        for failure in futures_util::future::join_all(tokens.map(revoke))
+            .await
+            .into_iter()
+            .filter_map(Result::err)
+        {
+            tracing::warn!(error = failure.why(), "cannot revoke a token at logout");
+        }
+    }
+}

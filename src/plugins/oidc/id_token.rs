@@ -1,0 +1,131 @@
+//! Checks an ID token that has come from the token endpoint (OpenID Connect Core, 3.1.3.7).
+
+use super::client::{Claims, Client, Failure};
+use super::rules::texts;
+use super::settings::Settings;
+use crate::jws::Scheme;
+use crate::telemetry::clip;
+use crate::token::{Verifier, parse_algorithm};
+use crate::world::World;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Deserialize;
+use serde_json::Value;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub struct IdTokens {
+    verifier: Arc<Verifier>,
+    /// Empty for any.
+    algorithms: Vec<String>,
+    accepts_none: bool,
+    accepts_unsupported: bool,
+    slack: Duration,
+}
+
+fn bad(what: &str) -> Failure {
+    Failure::Refused(format!("the ID token {what}"))
+}
+
+impl IdTokens {
+    pub fn new(settings: &Settings, client: &Client) -> Self {
+        let trust = super::trust(settings, client);
+        Self {
+            slack: trust.leeway,
+            verifier: trust.verifier(),
+            algorithms: settings.token_signing_alg_values_expected.0.clone(),
+            accepts_none: settings.accept_none_alg,
+            accepts_unsupported: settings.accept_unsupported_alg,
+        }
+    }
+
+    /// `issuer` is the one that discovery names.
+    pub async fn verify(
+        &self,
+        token: &str,
+        client: &Client,
+        issuer: &str,
+        world: &dyn World,
+    ) -> Result<Claims, Failure> {
+        self.check_signature(token, client, world).await?;
+        let Some(Value::Object(claims)) = crate::credential::unverified_claims(token) else {
+            return Err(bad("is not a JWT"));
+        };
+        let text = |name| claims.get(name).and_then(Value::as_str);
+        let time = |name| claims.get(name).and_then(Value::as_f64);
+        let now = Duration::from_secs(super::seconds(world.now())).as_secs_f64();
+        let slack = self.slack.as_secs_f64();
+        let audiences: Vec<&str> = claims.get("aud").into_iter().flat_map(texts).collect();
+        if !text("iss").is_some_and(|named| client.is_issuer(named, issuer)) {
+            let named = clip(text("iss").unwrap_or_default(), 200);
+            Err(bad(&format!(
+                "is from {named:?}, and discovery names {issuer:?}; see `valid_issuers`"
+            )))
+        } else if !audiences.contains(&client.id.as_str())
+            || text("azp").is_some_and(|party| party != client.id)
+        {
+            Err(bad("is for another client"))
+        } else if text("sub").is_none_or(str::is_empty) {
+            Err(bad("has no `sub`"))
+        } else if time("exp").is_none_or(|end| end + slack < now) {
+            Err(bad("has expired, or has no `exp`; check the clocks"))
+        } else if time("iat").is_none_or(|issued| (issued - now).abs() > slack + 1.0) {
+            Err(bad("was not issued within `iat_slack` of now; check the clocks"))
+        } else {
+            Ok(claims)
+        }
+    }
+
+    async fn check_signature(
+        &self,
+        token: &str,
+        client: &Client,
+        world: &dyn World,
+    ) -> Result<(), Failure> {
+        #[derive(Deserialize)]
+        struct Header {
+            alg: String,
+        }
+        let header = token.split('.').next().and_then(|text| URL_SAFE_NO_PAD.decode(text).ok());
+        let header = header.and_then(|json| serde_json::from_slice::<Header>(&json).ok());
+        let parts = header.zip(token.rsplit_once('.'));
+        let (Header { alg }, (message, signature)) = parts.ok_or_else(|| bad("is not a JWT"))?;
+        if !self.algorithms.is_empty() && !self.algorithms.contains(&alg) {
+            return Err(bad(
+                "has an algorithm that `token_signing_alg_values_expected` does not list",
+            ));
+        } else if parse_algorithm(&alg).is_some() {
+            return world.identify(&self.verifier, token).await.map(drop).map_err(|rejection| {
+                let refusal = rejection.refusal;
+                let why = format!("the ID token: {}", refusal.message);
+                if refusal.reason.status().is_server_error() {
+                    Failure::Unavailable(why)
+                } else {
+                    Failure::Refused(why)
+                }
+            });
+        }
+        match (Scheme::named(&alg), &client.secret) {
+            (Some(Scheme::Hmac(algorithm)), secret) => {
+                let verifies = secret
+                    .as_ref()
+                    .zip(URL_SAFE_NO_PAD.decode(signature).ok())
+                    .is_some_and(|(secret, tag)| {
+                        let key = aws_lc_rs::hmac::Key::new(algorithm, secret.expose().as_bytes());
+                        aws_lc_rs::hmac::verify(&key, message.as_bytes(), &tag).is_ok()
+                    });
+                verifies.then_some(()).ok_or_else(|| bad("is not signed with `client_secret`"))
+            }
+            _ if alg.eq_ignore_ascii_case("none") => self
+                .accepts_none
+                .then_some(())
+                .ok_or_else(|| bad("is not signed; see `accept_none_alg`")),
+            _ => self.accepts_unsupported.then_some(()).ok_or_else(|| {
+                bad(&format!(
+                    "has the algorithm {:?}; see `accept_unsupported_alg`",
+                    clip(&alg, 32)
+                ))
+            }),
+        }
+    }
+}

@@ -1,0 +1,358 @@
+//! `openid-connect`: bearer tokens of an OpenID provider, and logging in through a browser.
+
+mod bearer;
+mod browser;
+mod client;
+mod cookies;
+mod grants;
+mod headers;
+mod id_token;
+mod login;
+mod page;
+mod renewal;
+mod rules;
+mod seal;
+mod session;
+mod settings;
+mod site;
+mod store;
+mod user;
+
+pub use cookies::hide as hide_cookies;
+pub use headers::IDENTITY_HEADERS;
+pub use user::User;
+
+use super::auth::{Caller, admit};
+use super::{Affinity, Entrance, Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::decision::{Reason, Response};
+use crate::jws::Scheme;
+use crate::rego::value;
+use crate::request::Http;
+use crate::secret::Secret;
+use crate::telemetry::clip;
+use crate::token::{self, Identity, Trust, TrustedKeys};
+use crate::world::World;
+use crate::yaml::Part;
+use bearer::Bearer;
+use browser::{Arrival, Browser};
+use client::{Claims, Client, Failure};
+use headers::Headers;
+use http::StatusCode;
+use rules::Rules;
+use serde_json::{Value, json};
+use session::Session;
+use settings::{Settings, UnauthAction};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+pub struct OpenIdConnect {
+    client: Arc<Client>,
+    bearer: Option<Bearer>,
+    /// `None` with `bearer_only`.
+    browser: Option<Browser>,
+    rules: Rules,
+    headers: Headers,
+    consumer_claim: Option<String>,
+    anonymous_consumer: Option<String>,
+}
+
+/// One request, and what lies outside it.
+#[derive(Clone, Copy)]
+struct Visit<'a> {
+    http: &'a Http,
+    world: &'a dyn World,
+    /// Seconds since 1970.
+    now: u64,
+}
+
+impl Visit<'_> {
+    fn live(&self) -> Result<&'static dyn World, Failure> {
+        let offline =
+            || Failure::Unavailable("offline, a session cannot be fetched or refreshed".to_owned());
+        self.world.live().ok_or_else(offline)
+    }
+}
+
+fn seconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
+fn unavailable(failure: &Failure) -> Response {
+    let detail = format!("openid-connect: {}", failure.why());
+    Response::new(StatusCode::SERVICE_UNAVAILABLE, Reason::ServiceUnavailable, detail)
+        .json("error", "the identity provider is not available")
+}
+
+fn identity_of(issuer: &str, claims: Claims) -> Result<Arc<Identity>, Failure> {
+    let claims = value::from_json(&claims.into(), token::MAX_CLAIMS_DEPTH);
+    let claims =
+        claims.ok_or_else(|| Failure::Unavailable("the claims nest too deeply".to_owned()))?;
+    Ok(Arc::new(Identity::of_provider(issuer, claims)))
+}
+
+fn identity_in(session: &Session) -> Result<Arc<Identity>, Failure> {
+    let claims = session.claims();
+    let issuer = claims.get("iss").and_then(Value::as_str).unwrap_or_default().to_owned();
+    identity_of(&issuer, claims)
+}
+
+/// For tokens that the provider's published keys have signed.
+fn trust(settings: &Settings, client: &Client) -> Trust {
+    let expected = &settings.token_signing_alg_values_expected.0;
+    let names = token::algorithm_names()
+        .filter(|name| expected.is_empty() || expected.iter().any(|one| one == name));
+    let refresh_interval =
+        Duration::from_secs(settings.jwk_expires_in.unwrap_or(300).max(1).into());
+    Trust {
+        keys: TrustedKeys::Published { provider: client.provider.clone(), refresh_interval },
+        algorithms: names.filter_map(token::parse_algorithm).collect(),
+        leeway: Duration::from_secs(settings.iat_slack.unwrap_or(120).into()),
+        require_exp: true,
+    }
+}
+
+/// Settings that would be unsafe to ignore, and those that do nothing as they stand.
+fn lint(settings: &Settings, loading: &mut Loading<'_>) {
+    for key in ["par", "dpop"] {
+        let enabled = loading.part.get(key).and_then(|part| part.get("enabled"));
+        if enabled.and_then(|flag| flag.decode(loading.found)) == Some(true) {
+            loading.fail::<()>(key, format!("ezauthz does not support `{key}`"), "remove it");
+        }
+    }
+    if loading.part.get("proxy_opts").is_some_and(|part| part.children().next().is_some()) {
+        let remedy = "set `HTTPS_PROXY` and `NO_PROXY` in the server's environment instead";
+        loading.fail::<()>("proxy_opts", "ezauthz does not support `proxy_opts`", remedy);
+    }
+    let expected = settings.token_signing_alg_values_expected.0.iter();
+    for name in expected.filter(|name| Scheme::named(name).is_none() && *name != "none") {
+        let message = format!("there is no algorithm `{name}`");
+        loading.fail::<()>(
+            "token_signing_alg_values_expected",
+            message,
+            "write one such as `RS256`",
+        );
+    }
+    if settings.anonymous_consumer.is_some() && settings.consumer_claim.is_none() {
+        loading.fail::<()>(
+            "anonymous_consumer",
+            "`anonymous_consumer` needs `consumer_claim`",
+            "add it",
+        );
+    }
+}
+
+impl Load for OpenIdConnect {
+    const NAME: &str = "openid-connect";
+    const STAGES: &[Stage] = &[Stage::Authenticate];
+    const PRIORITY: i64 = 2599;
+    const VOUCHES: bool = true;
+
+    type Settings = Settings;
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        lint(&settings, loading);
+        let client = Arc::new(Client::load(&settings, loading)?);
+        let rules = Rules::load(&settings, &client, loading);
+        let bearer =
+            Bearer::is_configured(&settings).then(|| Bearer::load(&settings, &client, loading));
+        let browser = (!settings.bearer_only).then(|| Browser::load(&settings, &client, loading));
+        if bearer.is_some() && rules.as_ref().is_some_and(Rules::takes_any_audience) {
+            loading.warn(
+                "claim_validator",
+                "a bearer token passes whichever client or API the provider made it for",
+                "set `claim_validator.audience`, with `match_with_client_id: true` or `valid_audiences`",
+            );
+        }
+        Some(Self {
+            client,
+            bearer: bearer.map_or(Some(None), |bearer| bearer.map(Some))?,
+            browser: browser.map_or(Some(None), |browser| browser.map(Some))?,
+            rules: rules?,
+            headers: Headers::new(&settings),
+            consumer_claim: settings.consumer_claim,
+            anonymous_consumer: settings.anonymous_consumer,
+        })
+    }
+
+    fn entrances(settings: &Part) -> Vec<Entrance> {
+        browser::entrances(settings)
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for OpenIdConnect {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let visit = Visit {
+            http: exchange.http()?,
+            world: exchange.world,
+            now: seconds(exchange.evaluator.now()),
+        };
+        // Later plugins see the request without these.
+        let forged = IDENTITY_HEADERS.into_iter().filter(|name| visit.http.header(name).is_some());
+        exchange.upstream.remove.extend(forged.map(str::to_owned));
+        hide_cookies(visit.http, &mut exchange.upstream);
+
+        let mut user = self.authenticate(visit, exchange).await?;
+        let consumer = self.choose_consumer(user.as_ref().map(|user| &*user.identity), exchange)?;
+        if let Some(user) = &mut user {
+            user.consumer = consumer;
+            exchange.identity = Some(user.identity.clone());
+        }
+        exchange.user = user.or(exchange.user.take());
+        Ok(())
+    }
+
+    fn affinity(&self, http: &Http) -> Affinity {
+        self.browser.as_ref().map_or(Affinity::None, |browser| browser.affinity(http))
+    }
+
+    fn vouched_headers(&self) -> Vec<Arc<str>> {
+        IDENTITY_HEADERS.map(Arc::from).into()
+    }
+
+    fn is_guard(&self) -> bool {
+        self.browser.as_ref().is_none_or(|browser| browser.unauth_action != UnauthAction::Pass)
+    }
+}
+
+impl OpenIdConnect {
+    /// `None` for a stranger whom `unauth_action` lets pass.
+    async fn authenticate(
+        &self,
+        visit: Visit<'_>,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<Option<User>, Stop> {
+        if let Some(claims) = visit.world.assumed_claims() {
+            return self.described(claims.clone(), visit, exchange).await.map(Some);
+        } else if let Some(bearer) = &self.bearer
+            && let Some(token) = Bearer::token(visit.http, &self.rules)?
+        {
+            let identity = bearer.verify(token, &self.client, &self.rules, visit).await?;
+            exchange.record.identify(&identity);
+            let Ok(Value::Object(claims)) = serde_json::to_value(&identity.claims) else {
+                return Err(
+                    crate::decision::Refusal::internal("a token's claims are no object").into()
+                );
+            };
+            self.rules.check_bearer(claims)?;
+            self.headers.of_bearer(token, &identity, &mut exchange.upstream);
+            let bearer = Some((Secret::new(token), self.client.clone()));
+            return Ok(Some(User {
+                identity,
+                consumer: None,
+                bearer,
+                has_any_audience: self.rules.takes_any_audience(),
+            }));
+        }
+        let Some(browser) = &self.browser else {
+            return Err(self.rules.unauthorized("the request has no bearer token").into());
+        };
+        match browser.receive(visit).await {
+            Arrival::LoggedIn(session, cookies) => {
+                if !cookies.is_empty() {
+                    // A shared cache must not give the cookie to the next visitor.
+                    exchange
+                        .upstream
+                        .response_headers
+                        .push(("cache-control".to_owned(), "private".to_owned()));
+                }
+                // Also if a later plugin refuses: the old refresh token may be spent.
+                exchange
+                    .record
+                    .reply_headers
+                    .extend(cookies.into_iter().map(|cookie| ("set-cookie".to_owned(), cookie)));
+                let identity = identity_in(&session).map_err(|failure| unavailable(&failure))?;
+                exchange.record.identify(&identity);
+                self.rules.check_schema(|| session.document())?;
+                self.rules.check_scopes(&session.scope)?;
+                self.headers.of_session(&session, visit.now, exchange);
+                Ok(Some(User { identity, consumer: None, bearer: None, has_any_audience: false }))
+            }
+            Arrival::Stranger(why) if browser.unauth_action == UnauthAction::Pass => {
+                exchange.evaluator.warn(format!("passed without a login: {why}"));
+                Ok(None)
+            }
+            Arrival::Stranger(why) => Err(self.rules.unauthorized(&why).into()),
+            Arrival::Answered(response, session) => {
+                let identity = session.and_then(|session| identity_in(&session).ok());
+                identity.iter().for_each(|identity| exchange.record.identify(identity));
+                Err(response.into())
+            }
+        }
+    }
+
+    /// A caller whom `explain` or a test describes by claims: logged in, or with a bearer token
+    /// where there is no login.
+    async fn described(
+        &self,
+        mut claims: Claims,
+        visit: Visit<'_>,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<User, Stop> {
+        let discovered =
+            self.client.discover(visit.world).await.map_err(|failure| unavailable(&failure))?;
+        let usual = self.client.issuers.iter().flatten().next().unwrap_or(&discovered.issuer);
+        let issuer = claims.entry("iss").or_insert_with(|| usual.as_str().into());
+        let issuer = issuer.as_str().unwrap_or_default().to_owned();
+        if !self.client.is_issuer(&issuer, &discovered.issuer) {
+            return Err(self
+                .rules
+                .invalid(Reason::Issuer, "the token's issuer is not accepted", None)
+                .into());
+        }
+        let is_bearer = self.browser.is_none();
+        if is_bearer {
+            self.rules.complete(&mut claims);
+            self.rules.check_bearer(claims.clone())?;
+        } else {
+            self.rules.check_schema(
+                || json!({"user": claims, "id_token": claims, "access_token": "<access_token>"}),
+            )?;
+            self.rules.check_scopes(&rules::scopes_in(&claims).unwrap_or_default())?;
+        }
+        let identity = identity_of(&issuer, claims).map_err(|failure| unavailable(&failure))?;
+        exchange.record.identify(&identity);
+        self.headers.of_bearer("<access_token>", &identity, &mut exchange.upstream);
+        Ok(User {
+            identity,
+            consumer: None,
+            bearer: None,
+            has_any_audience: is_bearer && self.rules.takes_any_audience(),
+        })
+    }
+
+    /// One who is no consumer would escape every consumer's limits, so is refused.
+    fn choose_consumer(
+        &self,
+        identity: Option<&Identity>,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<Option<Arc<str>>, Response> {
+        let Some(claim) = &self.consumer_claim else { return Ok(None) };
+        let read = |name: &str| value::get(&identity?.claims, name);
+        // Users can often type any address or number into their profile.
+        let verified = read(&format!("{claim}_verified")).map(value::plain_text);
+        let name =
+            read(claim).and_then(value::as_str).filter(|_| verified.as_deref() != Some("false"));
+        let own = name.and_then(|name| exchange.consumers.named(name));
+        let anonymous = || exchange.consumers.named(self.anonymous_consumer.as_deref()?);
+        let Some(member) = own.or_else(anonymous).cloned() else {
+            if identity.is_none() && self.anonymous_consumer.is_none() {
+                return Ok(None);
+            }
+            let detail = match name {
+                Some(name) => format!("openid-connect: there is no consumer {:?}", clip(name, 256)),
+                None => format!(
+                    "openid-connect: the claim `{claim}` is missing, not text or not verified"
+                ),
+            };
+            let refusal = Response::new(StatusCode::FORBIDDEN, Reason::ConsumerDenied, detail);
+            return Err(refusal.json("message", "The consumer is forbidden."));
+        };
+        let name = member.consumer.username.clone();
+        admit(
+            Caller { member, credential_id: None, is_anonymous: own.is_none(), carrier: None },
+            exchange,
+        );
+        Ok(Some(name))
+    }
+}

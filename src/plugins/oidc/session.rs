@@ -1,0 +1,97 @@
+//! What is kept of a login. The names of these fields are a stored format.
+
+use super::client::Claims;
+use super::seal::Sealed;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// Times are seconds since 1970.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Session {
+    pub id: String,
+    /// How often its tokens have been refreshed.
+    pub generation: u64,
+    pub logged_in: u64,
+    pub renewed: u64,
+    /// Of the access token.
+    pub expires: u64,
+    pub scope: String,
+    pub access_token: Token,
+    pub refresh_token: Option<Token>,
+    pub id_token: Token,
+    /// JSON, as text: it is then escaped as the tokens' claims are, and deflates against them.
+    pub userinfo: Option<String>,
+}
+
+impl Sealed for Session {
+    const PURPOSE: &str = "session";
+    const IS_DEFLATED: bool = true;
+}
+
+/// A JWT has its claims decoded, so that groups which three tokens list are stored about once.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Token {
+    Opaque(String),
+    Jwt([String; 3]),
+}
+
+impl Token {
+    pub fn new(text: &str) -> Self {
+        let parts = || {
+            let (header, rest) = text.split_once('.')?;
+            let (claims, signature) = rest.split_once('.')?;
+            let claims = String::from_utf8(URL_SAFE_NO_PAD.decode(claims).ok()?).ok()?;
+            Some(Self::Jwt([header.to_owned(), claims, signature.to_owned()]))
+        };
+        parts()
+            .filter(|token| token.text() == text)
+            .unwrap_or_else(|| Self::Opaque(text.to_owned()))
+    }
+
+    pub fn text(&self) -> String {
+        match self {
+            Self::Opaque(text) => text.clone(),
+            Self::Jwt([header, claims, signature]) => {
+                format!("{header}.{}.{signature}", URL_SAFE_NO_PAD.encode(claims))
+            }
+        }
+    }
+
+    pub fn json(&self) -> Option<&str> {
+        if let Self::Jwt([_, claims, _]) = self { Some(claims) } else { None }
+    }
+
+    /// Empty for a token that is no JWT.
+    pub fn claims(&self) -> Claims {
+        self.json().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
+    }
+}
+
+impl Session {
+    pub fn user(&self) -> Option<Claims> {
+        serde_json::from_str(self.userinfo.as_deref()?).ok()
+    }
+
+    /// The ID token's, with userinfo's over them, apart from those that describe the token.
+    pub fn claims(&self) -> Claims {
+        const OF_THE_TOKEN: [&str; 9] =
+            ["iss", "sub", "aud", "azp", "exp", "iat", "auth_time", "acr", "amr"];
+        let mut claims = self.id_token.claims();
+        let user = self.user().into_iter().flatten();
+        claims.extend(user.filter(|(name, _)| !OF_THE_TOKEN.contains(&name.as_str())));
+        claims
+    }
+
+    /// What `claim_schema` describes.
+    pub fn document(&self) -> Value {
+        let parts = [
+            ("user", self.user().map(Value::from)),
+            ("access_token", Some(self.access_token.text().into())),
+            ("id_token", Some(self.id_token.claims().into())),
+        ];
+        parts.into_iter().filter_map(|(name, part)| Some((name, part?))).collect()
+    }
+}

@@ -1,0 +1,250 @@
+//! Where sessions live, and for how long: in the browser's cookies, or in Redis.
+
+use super::Visit;
+use super::client::{Client, Failure};
+use super::cookies::{Jar, Slot};
+use super::seal::{Seal, Sealed, digest};
+use super::session::Session;
+use super::settings::{self, Settings, Storage, trimmed};
+use crate::limits::{Redis, RedisSettings, Topology};
+use crate::plugins::Loading;
+use crate::request::Http;
+use crate::secret::Secret;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+
+const MIN_SECRET_CHARS: usize = 16;
+const MAX_SECRETS: usize = 8;
+/// How long Redis keeps a session without `absolute_timeout`, from its last refresh.
+const LONGEST_STAY: u64 = 30 * 86_400;
+
+pub struct Sessions {
+    pub seal: Seal,
+    pub jar: Jar,
+    pub shared: Option<Shared>,
+    /// Seconds. `None` is no limit.
+    idle: Option<u64>,
+    absolute: Option<u64>,
+}
+
+/// The cookie of a session that Redis holds.
+#[derive(Serialize, Deserialize)]
+struct Ticket {
+    id: String,
+}
+
+impl Sealed for Ticket {
+    const PURPOSE: &str = "ticket";
+}
+
+/// It has a cookie of its own, so that a slow response cannot put older tokens over newer ones.
+#[derive(Serialize, Deserialize)]
+struct Seen {
+    id: String,
+    time: u64,
+}
+
+impl Sealed for Seen {
+    const PURPOSE: &str = "seen";
+}
+
+pub struct Shared {
+    redis: Arc<Redis>,
+    prefix: String,
+}
+
+impl Shared {
+    fn load(settings: &settings::RedisSettings, loading: &mut Loading<'_>) -> Option<Self> {
+        let host = settings.host.as_deref().unwrap_or("127.0.0.1").trim().trim_matches(['[', ']']);
+        let port = u16::try_from(settings.port.unwrap_or(6379)).ok().filter(|port| *port > 0);
+        let timeout = settings.read_timeout.unwrap_or(1000);
+        let (key, remedy) = match port {
+            None => ("port", "write a port, from 1 to 65535"),
+            _ if host.is_empty() || host.contains('/') || host.matches(':').count() == 1 => {
+                ("host", "write it without a scheme or port")
+            }
+            _ if !(1..=60_000).contains(&timeout) => {
+                ("read_timeout", "give 1 to 60000 milliseconds")
+            }
+            _ if settings.server_name.as_ref().is_some_and(|name| name != host) => {
+                ("server_name", "remove it, and give the certificate's name as `host`")
+            }
+            Some(port) => {
+                let password =
+                    settings.password.as_deref().map(trimmed).filter(|text| !text.is_empty());
+                let redis = Redis::with(RedisSettings {
+                    topology: Topology::Single((host.to_owned(), port)),
+                    username: settings.username.clone(),
+                    password: password.map(Secret::new),
+                    database: settings.database.into(),
+                    tls: settings.ssl.then_some(settings.ssl_verify != Some(false)),
+                    timeout: Duration::from_millis(timeout.into()),
+                });
+                let prefix = settings.prefix.clone().unwrap_or_else(|| "sessions".to_owned());
+                return Some(Self { redis, prefix });
+            }
+        };
+        let redis = loading.part.get("session")?.get("redis")?;
+        loading.found.push(redis.error(key, format!("`{key}` is not usable"), remedy));
+        None
+    }
+
+    /// The `1` is the format's version. The id is hashed, so that a list of keys holds none.
+    pub fn key(&self, kind: &str, id: &str) -> String {
+        format!("{}:ezauthz:1:{kind}:{}", self.prefix, digest(id))
+    }
+
+    pub async fn run<T: redis::FromRedisValue>(&self, command: &redis::Cmd) -> Result<T, Failure> {
+        let reply = self.redis.command(command).await;
+        reply.map_err(|error| Failure::Unavailable(format!("the sessions' Redis: {error}")))
+    }
+}
+
+/// All that decides whom a login admits. A session opens only under the same. A change to this
+/// text ends every session.
+fn binding(settings: &Settings, client: &Client) -> String {
+    let sorted =
+        |texts: &[String]| texts.iter().cloned().collect::<std::collections::BTreeSet<_>>();
+    // A route that asks for a second factor must not take a login that had none.
+    let demands = ["acr_values", "max_age"].map(|name| settings.authorization_params.get(name));
+    serde_json::json!([
+        client.provider.discovery.as_str(),
+        client.id,
+        client.provider.verifies_tls,
+        client.issuers.as_deref().map(sorted),
+        sorted(&settings.token_signing_alg_values_expected.0),
+        settings.accept_none_alg,
+        settings.accept_unsupported_alg,
+        settings.use_pkce != Some(false),
+        settings.use_nonce != Some(false),
+        demands,
+    ])
+    .to_string()
+}
+
+impl Sessions {
+    pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
+        let session = &settings.session;
+        let secrets = session.secret.0.iter().map(|secret| trimmed(secret));
+        let is_usable = (1..=MAX_SECRETS).contains(&secrets.len())
+            && secrets.clone().all(|secret| secret.chars().count() >= MIN_SECRET_CHARS);
+        let seal = Seal::new(secrets, &binding(settings, client)).filter(|_| is_usable).or_else(|| {
+            loading.fail(
+                "session",
+                "a browser login needs `session.secret`: one to eight texts of 16 characters or more",
+                "make one with `openssl rand -base64 32`, or set `bearer_only: true`",
+            )
+        });
+        let is_https = settings
+            .redirect_uri
+            .as_ref()
+            .is_some_and(|address| address.0.text.starts_with("https:"));
+        let jar = Jar::load(session, is_https, loading);
+        let shared = match (session.storage, &session.redis) {
+            (Storage::Redis, Some(redis)) => Some(Shared::load(redis, loading)?),
+            (Storage::Redis, None) => {
+                return loading.fail(
+                    "session",
+                    "`storage: redis` needs `session.redis`",
+                    "give it `host` and `port`",
+                );
+            }
+            (Storage::Cookie, Some(_)) => {
+                loading.warn(
+                    "session",
+                    "`session.redis` is ignored",
+                    "set `session.storage: redis`",
+                );
+                None
+            }
+            (Storage::Cookie, None) => None,
+        };
+        let limit = |seconds: u32| (seconds > 0).then_some(u64::from(seconds));
+        // Use renews a session, so `rolling_timeout` too ends only one that lies idle.
+        let idle = [session.idling_timeout.unwrap_or(900), session.rolling_timeout.unwrap_or(3600)];
+        Some(Self {
+            seal: seal?,
+            jar: jar?,
+            shared,
+            idle: idle.into_iter().filter_map(limit).min(),
+            absolute: limit(session.absolute_timeout.or(session.cookie.lifetime).unwrap_or(86_400)),
+        })
+    }
+
+    /// Whether the request has a session's cookie that these settings made.
+    pub fn knows(&self, http: &Http) -> bool {
+        self.jar.read(http, Slot::Session).is_some_and(|text| {
+            self.seal.open::<Session>(&text).is_some() || self.seal.open::<Ticket>(&text).is_some()
+        })
+    }
+
+    /// The request's session, however old it is.
+    pub async fn find(&self, visit: Visit<'_>) -> Result<Session, Failure> {
+        let text = self.jar.read(visit.http, Slot::Session);
+        let text = text.ok_or_else(|| Failure::refused("the request has no session cookie"))?;
+        let closed = || {
+            Failure::refused(
+                "the session cookie does not open: it is damaged, or was made under another `session.secret`, client or `storage`",
+            )
+        };
+        let Some(shared) = &self.shared else { return self.seal.open(&text).ok_or_else(closed) };
+        let Ticket { id } = self.seal.open(&text).ok_or_else(closed)?;
+        visit.live()?;
+        self.fetch(shared, &id).await
+    }
+
+    pub async fn fetch(&self, shared: &Shared, id: &str) -> Result<Session, Failure> {
+        let text: Option<String> =
+            shared.run(redis::cmd("GET").arg(shared.key("session", id))).await?;
+        let session = text.and_then(|text| self.seal.open::<Session>(&text));
+        session
+            .filter(|session| session.id == id)
+            .ok_or_else(|| Failure::refused("the session has ended"))
+    }
+
+    /// The request's session if it has not timed out, and the cookies that note its use.
+    pub async fn resume(&self, visit: Visit<'_>) -> Result<(Session, Vec<String>), Failure> {
+        let (Visit { http, now, .. }, session) = (visit, self.find(visit).await?);
+        if self.absolute.is_some_and(|limit| session.logged_in + limit <= now) {
+            return Err(Failure::refused("the session is older than `absolute_timeout`"));
+        }
+        let Some(limit) = self.idle else { return Ok((session, Vec::new())) };
+        let seen = self.jar.read(http, Slot::Seen).and_then(|text| self.seal.open::<Seen>(&text));
+        let seen = seen.filter(|seen| seen.id == session.id).map_or(0, |seen| seen.time);
+        let idle = now.saturating_sub(seen.max(session.renewed));
+        if idle > limit {
+            return Err(Failure::refused("the session has been idle for too long"));
+        } else if idle < (limit / 10).clamp(1, 60) {
+            return Ok((session, Vec::new()));
+        }
+        let seen = self.seal.close(&Seen { id: session.id.clone(), time: now })?;
+        Ok((session, self.jar.write(http, Slot::Seen, &seen)?))
+    }
+
+    /// The `Set-Cookie` values for a session that is new or has changed.
+    pub fn cookies(&self, http: &Http, session: &Session) -> Result<Vec<String>, Failure> {
+        let text = match self.shared {
+            Some(_) => self.seal.close(&Ticket { id: session.id.clone() })?,
+            None => self.seal.close(session)?,
+        };
+        self.jar.write(http, Slot::Session, &text)
+    }
+
+    /// A refresh does not bring back a session that has ended in the meantime.
+    pub async fn save(&self, session: &Session) -> Result<(), Failure> {
+        let Some(shared) = &self.shared else { return Ok(()) };
+        let age = session.renewed.saturating_sub(session.logged_in);
+        let stay = self.absolute.map_or(LONGEST_STAY, |limit| limit.saturating_sub(age).max(1));
+        let mut command = redis::cmd("SET");
+        command.arg(shared.key("session", &session.id)).arg(self.seal.close(session)?);
+        command.arg("EX").arg(stay).arg((session.generation > 0).then_some("XX"));
+        let saved: Option<String> = shared.run(&command).await?;
+        saved.map(drop).ok_or_else(|| Failure::refused("the session has ended"))
+    }
+
+    pub async fn end(&self, session: &Session) -> Result<(), Failure> {
+        let Some(shared) = &self.shared else { return Ok(()) };
+        shared.run(redis::cmd("DEL").arg(shared.key("session", &session.id))).await
+    }
+}

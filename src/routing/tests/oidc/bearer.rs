@@ -1,0 +1,136 @@
+//! Bearer tokens.
+
+use super::*;
+use base64::Engine;
+
+const AUDIENCE: &str = "claim_validator: {audience: {match_with_client_id: true}}";
+
+/// With the public key of the signer.
+fn keyed(settings: &str, others: &str, rest: &str) -> (Site, Signer) {
+    let signer = Signer::new("EdDSA", "key");
+    let key = base64::engine::general_purpose::URL_SAFE_NO_PAD
+        .decode(signer.jwk()["x"].as_str().unwrap());
+    let der =
+        [b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00".as_slice(), &key.unwrap()].concat();
+    let body = base64::engine::general_purpose::STANDARD.encode(der);
+    let pem =
+        json!(format!("\u{feff}-----BEGIN PUBLIC KEY-----\r\n{body}\r\n-----END PUBLIC KEY-----"));
+    let site = Site::of(&format!(
+        "routes: [{{uri: /*, plugins: {{{others} openid-connect: {{{CLIENT}, public_key: {pem}, {settings}}}}}}}]\n{rest}"
+    ));
+    site.lab.0.lock().unwrap().checks_signatures = true;
+    (site, signer)
+}
+
+async fn call(site: &mut Site, token: &str) -> String {
+    brief(site.send(get("/", &[("authorization", &format!("bearer {token}"))])).await)
+}
+
+#[tokio::test]
+async fn a_token_is_held_to_its_key_and_claims() {
+    let settings = format!(
+        "bearer_only: true, required_scopes: [a, b], {AUDIENCE}, claim_schema: {{properties: {{sub: {{enum: [user]}}}}}}"
+    );
+    let (mut site, signer) = keyed(&settings, "", "");
+    let good = site.claims(&json!({"scope": "b a c"}));
+    for (changes, expected) in [
+        (json!({}), "allow"),
+        (
+            json!({"scope": null, "scp": ["a", "b"], "aud": ["other", "site"], "exp": START - 100}),
+            "allow",
+        ),
+        (json!({"exp": START - 121}), "401"),
+        (json!({"exp": null}), "401"),
+        (json!({"iss": "https://other.example"}), "401"),
+        (json!({"sub": "other"}), "401"),
+        (json!({"scope": "a bb"}), r#"403 {"error":"required scopes a, b not present"}"#),
+        (json!({"aud": null}), r#"403 {"error":"required audience claim not present"}"#),
+        (json!({"aud": "sites"}), r#"403 {"error":"mismatched audience"}"#),
+    ] {
+        let outcome = call(&mut site, &signer.token(&changed(good.clone(), &changes))).await;
+        assert!(outcome.starts_with(expected), "{changes}: {outcome}");
+    }
+    assert_eq!(call(&mut site, &Signer::new("EdDSA", "key").token(&good)).await, "401 ");
+}
+
+#[tokio::test]
+async fn only_a_request_without_a_token_is_sent_to_log_in() {
+    let (mut site, _) = keyed(&format!("session: {{{SECRET}}}"), "", "");
+    for (name, text, status) in [
+        ("authorization", "Basic YTpi", 302),
+        ("authorization", "Bearer a.b.c", 401),
+        ("authorization", "Bearer", 400),
+        ("x-access-token", "a.b.c", 401),
+    ] {
+        assert_eq!(site.answer(get("/", &[(name, text)])).await.status, status, "{text}");
+    }
+}
+
+#[tokio::test]
+async fn variables_go_only_to_a_token_whose_audience_is_checked() {
+    let rest = "policy: allow.inject(_)\nvariables: {key: value}\nconsumers: [{username: user}]";
+    for identity in ["openid-connect", "consumer"] {
+        for (audience, is_given) in [(AUDIENCE, true), ("", false)] {
+            let (settings, others) = (
+                format!("bearer_only: true, consumer_claim: sub, {audience}"),
+                format!("ezoidc: {{identity: {identity}}},"),
+            );
+            let (mut site, signer) = keyed(&settings, &others, rest);
+            let token = signer.token(&site.claims(&json!({})));
+            let outcome = call(&mut site, &token).await;
+            assert_eq!(outcome.contains("x-ezoidc-key=value"), is_given, "{outcome}");
+            assert_eq!(outcome == "401 invalid:claims:aud", !is_given);
+        }
+    }
+}
+
+#[tokio::test]
+async fn only_a_verified_claim_selects_a_consumer() {
+    let (mut site, signer) = keyed(
+        "bearer_only: true, consumer_claim: email",
+        "",
+        "consumers: [{username: ops@example.com}]",
+    );
+    for (changes, is_allowed) in [
+        (json!({"email": "ops@example.com"}), true),
+        (json!({"email": "ops@example.com", "email_verified": true}), true),
+        (json!({"email": "ops@example.com", "email_verified": false}), false),
+        (json!({"email": "ops@example.com", "email_verified": "false"}), false),
+        (json!({"email": ["ops@example.com"]}), false),
+        (json!({"email": "other@example.com"}), false),
+        (json!({}), false),
+    ] {
+        let token = signer.token(&site.claims(&changes));
+        let outcome = call(&mut site, &token).await;
+        assert_eq!(
+            outcome.contains("x-consumer-username=ops@example.com"),
+            is_allowed,
+            "{changes}"
+        );
+        assert_eq!(outcome.starts_with("403"), !is_allowed);
+    }
+}
+
+#[tokio::test]
+async fn introspection_must_say_that_an_access_token_is_active() {
+    let mut site =
+        Site::of(&format!("routes: [{}]", route("/*", "bearer_only: true, client_secret: s")));
+    for (number, (status, reply, expected)) in [
+        (200, json!({"active": true}), "allow"),
+        (200, json!({"active": "true"}), "401"),
+        (200, json!({"sub": "user"}), "401"),
+        (200, json!({"active": true, "exp": START}), "401"),
+        (200, json!({"active": true, "typ": "Refresh"}), "401"),
+        (200, json!([]), "503"),
+        (401, json!({"active": true}), "503"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        site.reply("/introspect", status, reply);
+        assert!(
+            call(&mut site, &format!("token-{number}")).await.starts_with(expected),
+            "{number}"
+        );
+    }
+}

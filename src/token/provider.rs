@@ -1,0 +1,198 @@
+//! An OpenID provider: what its discovery document says, and the verifier of its tokens.
+
+use super::discovery::{KeyLocation, MAX_DOCUMENT_BYTES, Published};
+use super::{KeySet, KeySets, KeySource, Keys, Verifier};
+use crate::cache::{Entry, Expiring, Key, detached};
+use crate::outbound::{self, FetchError, HttpCall};
+use crate::public_key::PublicKey;
+use jsonwebtoken::Algorithm;
+use quick_cache::sync::Cache;
+use serde::Deserialize;
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
+use std::time::Duration;
+use tokio::time::Instant;
+use url::Url;
+
+const DOCUMENT_LIFETIME: Duration = Duration::from_secs(86_400);
+const RETRY: Duration = Duration::from_secs(30);
+const MAX_PROVIDERS: usize = 4096;
+
+/// The last good document of each provider, and when to ask for it again.
+static DOCUMENTS: LazyLock<Cache<Provider, (Arc<Discovered>, Instant)>> =
+    LazyLock::new(|| Cache::new(MAX_PROVIDERS));
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Provider {
+    pub discovery: Url,
+    pub verifies_tls: bool,
+    /// Of each call.
+    pub timeout: Duration,
+}
+
+#[derive(Debug, Default)]
+pub struct Discovered {
+    pub issuer: String,
+    pub keys: Option<Url>,
+    pub authorization: Option<Url>,
+    pub token: Option<Url>,
+    pub userinfo: Option<Url>,
+    pub introspection: Option<Url>,
+    pub revocation: Option<Url>,
+    pub end_session: Option<Url>,
+    /// Whether each callback has `iss` (RFC 9207).
+    pub names_itself: bool,
+}
+
+impl Provider {
+    pub fn call(&self, method: http::Method, url: Url) -> HttpCall {
+        let mut call = HttpCall { timeout: self.timeout, ..HttpCall::new(method, url) };
+        call.transport.tls_insecure_skip_verify = !self.verifies_tls;
+        call
+    }
+
+    /// Waits only for the first fetch. Later ones run in the background, and may fail.
+    pub async fn discovered(&self) -> Result<Arc<Discovered>, String> {
+        let Some((document, due)) = DOCUMENTS.get(self) else {
+            return detached(self.clone().discover()).await;
+        };
+        if due <= Instant::now() {
+            DOCUMENTS.insert(self.clone(), (document.clone(), Instant::now() + RETRY));
+            let provider = self.clone();
+            tokio::spawn(async move {
+                if let Err(error) = provider.discover().await {
+                    tracing::warn!(error, "the last discovery document is kept");
+                }
+            });
+        }
+        Ok(document)
+    }
+
+    async fn discover(self) -> Result<Arc<Discovered>, String> {
+        static FETCHES: LazyLock<Expiring<Arc<Discovered>, String>> =
+            LazyLock::new(|| Expiring::new(0));
+        let fetch = async {
+            let document = self.get(&self.discovery).await.and_then(|json| self.read(&json));
+            let host = self.discovery.host_str().unwrap_or_default();
+            let value = Arc::new(document.map_err(|why| format!("discovery at {host}: {why}"))?);
+            DOCUMENTS.insert(self.clone(), (value.clone(), Instant::now() + DOCUMENT_LIFETIME));
+            Ok(Entry { value, expires: None, bytes: 0 })
+        };
+        FETCHES.get_or_load(Key::of(&format!("{self:?}")), Box::pin(fetch)).await
+    }
+
+    async fn get(&self, url: &Url) -> Result<Vec<u8>, String> {
+        let fetch = async {
+            if self.verifies_tls {
+                return outbound::get(url, MAX_DOCUMENT_BYTES).await;
+            }
+            let reply = outbound::send(&self.call(http::Method::GET, url.clone())).await?;
+            let refused = FetchError::Status(reply.status.as_u16());
+            reply.status.is_success().then(|| reply.body.into()).ok_or(refused)
+        };
+        let fetched = tokio::time::timeout(self.timeout, Box::pin(fetch)).await;
+        fetched.map_err(|_| "no answer within `timeout`")?.map_err(|error| error.to_string())
+    }
+
+    pub fn read(&self, json: &[u8]) -> Result<Discovered, String> {
+        #[derive(Deserialize)]
+        struct Document {
+            issuer: String,
+            jwks_uri: Option<String>,
+            authorization_endpoint: Option<String>,
+            token_endpoint: Option<String>,
+            userinfo_endpoint: Option<String>,
+            introspection_endpoint: Option<String>,
+            revocation_endpoint: Option<String>,
+            end_session_endpoint: Option<String>,
+            authorization_response_iss_parameter_supported: Option<bool>,
+        }
+        let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
+        let document: Document = serde_json::from_slice(json).map_err(|_| {
+            "the reply is not JSON with an `issuer`; `discovery` usually ends in `/.well-known/openid-configuration`"
+        })?;
+        let url = |text: Option<String>| {
+            let parse = |text: String| {
+                let is_safe =
+                    |url: &Url| ["https", self.discovery.scheme()].contains(&url.scheme());
+                self.discovery.join(&text).ok().filter(is_safe).ok_or_else(|| {
+                    let text = crate::telemetry::clip(&text, 200);
+                    format!("the endpoint {text:?} is not https; correct the provider's own URL")
+                })
+            };
+            text.filter(|text| !text.is_empty()).map(parse).transpose()
+        };
+        Ok(Discovered {
+            issuer: document.issuer,
+            keys: url(document.jwks_uri)?,
+            authorization: url(document.authorization_endpoint)?,
+            token: url(document.token_endpoint)?,
+            userinfo: url(document.userinfo_endpoint)?,
+            introspection: url(document.introspection_endpoint)?,
+            revocation: url(document.revocation_endpoint)?,
+            end_session: url(document.end_session_endpoint)?,
+            names_itself: document.authorization_response_iss_parameter_supported == Some(true),
+        })
+    }
+
+    /// For a decision that may make no call.
+    pub fn stand_in(&self) -> Discovered {
+        let address = self.discovery.as_str();
+        let issuer = address.split_once("/.well-known/").map_or(address, |(issuer, _)| issuer);
+        let endpoint = |name| Url::parse(&format!("{issuer}/{name}")).ok();
+        Discovered {
+            issuer: issuer.to_owned(),
+            authorization: endpoint("authorize"),
+            token: endpoint("token"),
+            introspection: endpoint("introspect"),
+            ..Discovered::default()
+        }
+    }
+
+    pub(super) async fn keys(self) -> Result<Published, String> {
+        let discovered = self.discovered().await?;
+        let url = discovered.keys.as_ref().ok_or("the discovery document has no `jwks_uri`")?;
+        let keys =
+            self.get(url).await.and_then(|json| Keys::parse(&json).map_err(|e| e.to_string()));
+        keys.map(Published::from).map_err(|why| format!("jwks_uri: {why}"))
+    }
+}
+
+/// All that decides whether a provider's token passes, apart from its issuer and audience.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Trust {
+    pub keys: TrustedKeys,
+    pub algorithms: Vec<Algorithm>,
+    pub leeway: Duration,
+    pub require_exp: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum TrustedKeys {
+    Published { provider: Provider, refresh_interval: Duration },
+    Given(PublicKey),
+}
+
+impl Trust {
+    /// Routes with equal settings share one, and so its keys and its cache.
+    pub fn verifier(self) -> Arc<Verifier> {
+        static SETS: LazyLock<KeySets> = LazyLock::new(KeySets::default);
+        static IN_USE: LazyLock<Mutex<HashMap<Trust, Weak<Verifier>>>> =
+            LazyLock::new(Mutex::default);
+        let mut in_use = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
+        in_use.get(&self).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let keys = match self.keys.clone() {
+                TrustedKeys::Given(key) => Arc::new(KeySet::fixed(Keys::of(key))),
+                TrustedKeys::Published { provider, refresh_interval } => SETS.get(KeySource {
+                    issuer: provider.stand_in().issuer,
+                    location: KeyLocation::Provider(provider),
+                    refresh_interval,
+                }),
+            };
+            let verifier = Arc::new(Verifier::of_provider(keys, &self));
+            in_use.retain(|_, verifier| verifier.strong_count() > 0);
+            in_use.insert(self, Arc::downgrade(&verifier));
+            verifier
+        })
+    }
+}
