@@ -13,7 +13,11 @@ impl Http {
         // Envoy describes a streamed body that it has withheld just as it does no body.
         let may_be_streamed = ["POST", "PUT", "PATCH"].contains(&self.sent.method.as_str())
             && self.header("content-length").or(self.header("x-envoy-auth-partial-body")).is_none();
-        let remedy = "set `with_request_body` on this Envoy route";
+        let remedy = if self.sent.is_forward_auth {
+            "have the proxy send it, which nginx and Caddy cannot, and add `;body=true` to its URL for ezauthz"
+        } else {
+            "set `with_request_body` on this Envoy route"
+        };
         match &self.sent.body {
             Body::Empty if may_be_streamed => Err(Refusal::misconfigured(format!(
                 "{reader} reads the request body, and Envoy sent none; {remedy}, or have the client send `Content-Length: 0`"
@@ -25,6 +29,16 @@ impl Http {
                 Err(Refusal::misconfigured(format!("{reader} reads the request body; {remedy}")))
             }
         }
+    }
+
+    /// Refuses if the proxy cannot give its client our reply in place of the upstream's.
+    pub fn require_own_reply(&self) -> Result<(), Refusal> {
+        if !self.sent.is_forward_auth {
+            return Ok(());
+        }
+        Err(Reason::Denied.because("variables are not served through this proxy").detail(
+            "body mode answers 200, on which the proxy would forward; have it send this path to `listen`",
+        ))
     }
 
     fn has_type(&self, name: &str) -> bool {

@@ -27,6 +27,9 @@ pub struct Incoming {
     pub destination: Peer,
     /// Settings from the proxy's own configuration: Envoy's `context_extensions`.
     pub extensions: HashMap<String, String>,
+    /// The proxy asks in plain HTTP. It has worked out `source` itself, and would forward the
+    /// request on a reply with status 200.
+    pub is_forward_auth: bool,
 
     // The rest is only passed on to policies that expect all of Envoy's attributes.
     pub protocol: String,
@@ -104,7 +107,8 @@ impl Incoming {
         let bad = |message| Reason::BadRequest.because(message);
         let host = host(&self.authority).ok_or(bad("the host is not valid"))?;
         let path = path(self.raw_path(), screening.allow_encoded_slashes).map_err(bad)?;
-        let remote_addr = match screening.trusted_hops.checked_sub(1) {
+        let trusted_hops = if self.is_forward_auth { 0 } else { screening.trusted_hops };
+        let remote_addr = match trusted_hops.checked_sub(1) {
             None => self.source.address.map(|address| address.ip()),
             Some(skipped) => {
                 let entries = self

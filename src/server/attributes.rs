@@ -72,6 +72,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Incoming)> {
         source: peer(attributes.source),
         destination: peer(attributes.destination),
         extensions: attributes.context_extensions,
+        is_forward_auth: false,
         protocol,
         stream_id,
         size,

@@ -33,7 +33,7 @@ pub const SERVICE: &str = SERVICE_NAME;
 /// Room for the largest `params`, and the headers beside them.
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 /// Envoy writes a query parameter as it gets it, so these would end one or start another.
-const QUERY_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'&').add(b'#').add(b';');
+pub const QUERY_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'&').add(b'#').add(b';');
 
 pub fn routes(decider: Decider) -> axum::Router {
     axum::Router::new()

@@ -5,6 +5,7 @@ mod body;
 mod connection;
 mod ext_authz;
 mod ext_proc;
+mod forward_auth;
 mod grpc_variables;
 mod listener;
 mod reply;

@@ -1,6 +1,6 @@
 //! What each listener serves.
 
-use super::{Decider, ext_authz, ext_proc, grpc_variables, rest};
+use super::{Decider, ext_authz, ext_proc, forward_auth, grpc_variables, rest};
 use crate::config::Role;
 use axum::Router;
 use axum::extract::{Request, State};
@@ -63,6 +63,7 @@ impl Services {
                 .routes()
                 .merge(variables())
                 .merge(ext_authz::routes(self.decider.clone()))
+                .merge(forward_auth::routes(self.decider.clone()))
                 .merge(ext_proc::routes(self.draining.clone())),
             Role::Admin => Router::new()
                 .route("/healthz", get(async || "ok\n"))
@@ -148,12 +149,19 @@ async fn ready(State(draining): State<CancellationToken>) -> (StatusCode, &'stat
 fn not_found(role: Role, request: &Request) -> Response {
     let serves = match role {
         Role::Public => "/ezoidc/1.0/variables and gRPC GetVariables",
-        Role::Authz => "the proxy's gRPC Check",
+        Role::Authz => "the proxy's gRPC Check and /forward-auth/PROXY",
         Role::Admin => "/healthz and /readyz",
     };
     let message = format!("not found: this is the `{}` address, for {serves}", role.key());
     let content_type = request.headers().get(http::header::CONTENT_TYPE);
-    if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+    // A gRPC error has HTTP status 200, which a proxy with a wrong URL would take for an allow. It
+    // passes on its client's content type.
+    let is_grpc = content_type
+        .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+        && request.version() == http::Version::HTTP_2
+        && request.method() == http::Method::POST
+        && !request.uri().path().starts_with(forward_auth::PATH);
+    if is_grpc {
         return tonic::Status::unimplemented(message).into_http();
     }
     (StatusCode::NOT_FOUND, message + "\n").into_response()

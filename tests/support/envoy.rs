@@ -84,31 +84,36 @@ impl Envoy {
 
     /// Requests `http://api.example.com<target>`, sending the target as it is.
     pub async fn curl(&self, target: &str, options: &[&str]) -> Reply {
-        let mut command = tokio::process::Command::new("curl");
-        command.args([
-            "-sSi",
-            "--path-as-is",
-            "--globoff",
-            "--noproxy",
-            "*",
-            "--connect-to",
-            &format!("::{}", self.address),
-        ]);
-        let output = command
-            .args(options)
-            .arg(format!("http://api.example.com{target}"))
-            .output()
-            .await
-            .unwrap();
-        let text =
-            String::from_utf8(output.stdout).unwrap().replace("HTTP/1.1 100 Continue\r\n\r\n", "");
-        let (head, body) = text
-            .split_once("\r\n\r\n")
-            .unwrap_or_else(|| panic!("{}", String::from_utf8_lossy(&output.stderr)));
-        Reply {
-            status: head.split(' ').nth(1).unwrap().parse().unwrap(),
-            head: head.to_lowercase(),
-            body: body.to_owned(),
-        }
+        curl(&self.address, target, options).await
+    }
+}
+
+/// The same, from whatever listens on `address`.
+pub async fn curl(address: &str, target: &str, options: &[&str]) -> Reply {
+    let mut command = tokio::process::Command::new("curl");
+    command.args([
+        "-sSi",
+        "--path-as-is",
+        "--globoff",
+        "--noproxy",
+        "*",
+        "--connect-to",
+        &format!("::{address}"),
+    ]);
+    let output = command
+        .args(options)
+        .arg(format!("http://api.example.com{target}"))
+        .output()
+        .await
+        .unwrap();
+    let text =
+        String::from_utf8(output.stdout).unwrap().replace("HTTP/1.1 100 Continue\r\n\r\n", "");
+    let (head, body) = text
+        .split_once("\r\n\r\n")
+        .unwrap_or_else(|| panic!("{}", String::from_utf8_lossy(&output.stderr)));
+    Reply {
+        status: head.split(' ').nth(1).unwrap().parse().unwrap(),
+        head: head.to_lowercase(),
+        body: body.to_owned(),
     }
 }

@@ -250,6 +250,9 @@ fn params(
 ) -> Result<serde_json::Map<String, serde_json::Value>, Refusal> {
     let body = match &request.kind {
         Kind::Variables { params, .. } => return params.parse(),
+        Kind::Check(http) if mode == Mode::Body => {
+            http.require_own_reply().map(|()| &http.sent.body)?
+        }
         Kind::Check(http) => &http.sent.body,
     };
     match (mode, body) {

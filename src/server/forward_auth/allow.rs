@@ -1,0 +1,146 @@
+//! An allow, as the headers of our answer; or a refusal, if the proxy would not carry all of it out.
+//!
+//! For each header that it takes from us, a proxy drops the client's copy and uses ours if there
+//! is one. So leaving one out removes it, and one that is to stay must be sent back.
+
+use super::denial::client_lines;
+use super::proxy::Proxy;
+use super::question::Client;
+use super::settings::Settings;
+use crate::decision::{Reason, Refusal, Upstream};
+use crate::request::pairs;
+use crate::server::ext_authz::QUERY_SYNTAX;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::utf8_percent_encode;
+
+const TARGET: &str = "x-ezauthz-target";
+/// Envoy alone keeps what we leave out, and removes what this names.
+const ENVOY_REMOVALS: &str = "x-envoy-auth-headers-to-remove";
+
+pub fn encode(
+    settings: &Settings,
+    client: &Client,
+    upstream: &Upstream,
+    reply_headers: &[(String, String)],
+) -> Result<HeaderMap, Refusal> {
+    if !upstream.claims.is_empty() {
+        return Err(Refusal::misconfigured(
+            "limit-conn must learn when a request ends, and forward-auth never does; use the proxy's own limit, or limit-req",
+        ));
+    }
+    let mut answer = HeaderMap::new();
+    set(settings, upstream, &mut answer)?;
+    remove(settings, client, upstream, &mut answer)?;
+    retarget(settings, client, upstream, &mut answer)?;
+    let for_client = upstream.response_headers.iter().chain(reply_headers);
+    // The proxy would give the upstream one that it takes.
+    let for_client = for_client.filter(|(name, _)| !settings.takes(&name.to_ascii_lowercase()));
+    for (name, line) in client_lines(Some(settings.proxy), for_client)? {
+        append(&mut answer, name.as_str(), line.as_bytes())?;
+    }
+    Ok(answer)
+}
+
+fn append(answer: &mut HeaderMap, name: &str, line: &[u8]) -> Result<(), Refusal> {
+    let pair = HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(line).ok());
+    pair.and_then(|(name, line)| answer.try_append(name, line).ok()).map(drop).ok_or_else(|| {
+        Reason::HeaderError
+            .because("a header cannot be attached")
+            .detail(format!("`{name}` has a line break or control character"))
+    })
+}
+
+fn remedy(settings: &Settings) -> String {
+    let (name, list) = (settings.proxy.name(), settings.proxy.header_list());
+    format!("add each to `headers` in {name}'s URL for ezauthz, and to {list}")
+}
+
+fn set(settings: &Settings, upstream: &Upstream, answer: &mut HeaderMap) -> Result<(), Refusal> {
+    let names = upstream.set.iter().map(|(name, _)| &**name);
+    let untaken: Vec<&str> = names.filter(|name| !settings.takes(name)).collect();
+    if !untaken.is_empty() {
+        let (names, remedy) = (untaken.join(", "), remedy(settings));
+        return Err(Refusal::misconfigured(format!("the upstream must get {names}; {remedy}")));
+    }
+    for (name, text) in &upstream.set {
+        answer.remove(&**name);
+        append(answer, name, text.expose().as_bytes())?;
+    }
+    Ok(())
+}
+
+fn remove(
+    settings: &Settings,
+    client: &Client,
+    upstream: &Upstream,
+    answer: &mut HeaderMap,
+) -> Result<(), Refusal> {
+    let unset = client.headers.keys().filter(|name| !answer.contains_key(*name));
+    let (removed, kept): (Vec<&str>, Vec<&str>) = unset
+        .map(HeaderName::as_str)
+        .partition(|name| upstream.remove.iter().any(|removed| removed == name));
+    if settings.proxy == Proxy::Envoy {
+        // By default Envoy shows us few headers, so the client may have sent one that we never saw.
+        let unseen = settings
+            .named()
+            .filter(|name| !client.headers.contains_key(*name) && !answer.contains_key(*name));
+        let names = removed.into_iter().chain(unseen).collect::<Vec<_>>().join(",");
+        return append(answer, ENVOY_REMOVALS, names.as_bytes());
+    }
+    let stuck: Vec<&str> = removed.into_iter().filter(|name| !settings.takes(name)).collect();
+    if !stuck.is_empty() {
+        let (names, remedy) = (stuck.join(", "), remedy(settings));
+        return Err(Reason::BadRequest
+            .because("the request has a header that may not be passed on")
+            .detail(format!(
+                "the upstream must not get {names}; if clients need to send that, {remedy}"
+            )));
+    }
+    for name in kept.into_iter().filter(|name| settings.takes(name)) {
+        // Most proxies take one line, or would join cookies with a comma.
+        let lines: Vec<_> =
+            client.headers.get_all(name).iter().map(HeaderValue::as_bytes).collect();
+        append(answer, name, &lines.join(if name == "cookie" { &b"; "[..] } else { b"," }))?;
+    }
+    Ok(())
+}
+
+fn retarget(
+    settings: &Settings,
+    client: &Client,
+    upstream: &Upstream,
+    answer: &mut HeaderMap,
+) -> Result<(), Refusal> {
+    let target = new_target(client, upstream);
+    if target == client.target {
+        return Ok(());
+    } else if settings.takes_query {
+        return append(answer, TARGET, target.as_bytes());
+    }
+    let remedy = if settings.proxy.can_change_query() {
+        "set `query=true` and use $ezauthz_target, as examples/proxies/nginx does"
+    } else {
+        "this proxy cannot change a query"
+    };
+    Err(if upstream.query_set.is_empty() {
+        Reason::BadRequest
+            .because("the request has a query parameter that may not be passed on")
+            .detail(format!("a plugin removes a parameter; {remedy}"))
+    } else {
+        Refusal::misconfigured(format!("a policy sets a query parameter; {remedy}"))
+    })
+}
+
+fn new_target(client: &Client, upstream: &Upstream) -> String {
+    let mut target = upstream.target.as_ref().unwrap_or(&client.target).clone();
+    let escaped = |text| utf8_percent_encode(text, QUERY_SYNTAX).to_string();
+    for (name, text) in &upstream.query_set {
+        target = pairs::without_parameter(&target, name);
+        let separator = if target.contains('?') { '&' } else { '?' };
+        target += &format!("{separator}{}={}", escaped(name).replace('=', "%3D"), escaped(text));
+    }
+    upstream
+        .query_remove
+        .iter()
+        .fold(target, |target, name| pairs::without_parameter(&target, name))
+}

@@ -1,0 +1,95 @@
+//! A reply for the client, in the form in which its proxy can pass it on.
+
+use super::proxy::Proxy;
+use super::{OWN_PREFIX, is_for_one_hop, respond};
+use crate::decision::{self, Refusal};
+use crate::server::reply::Reply;
+use axum::response::Response;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+
+/// The client's status, where the proxy would not pass it on as ours.
+const STATUS: HeaderName = HeaderName::from_static("x-ezauthz-status");
+/// nginx drops the body of our answer.
+const BODY: HeaderName = HeaderName::from_static("x-ezauthz-body");
+const BODY_TYPE: HeaderName = HeaderName::from_static("x-ezauthz-type");
+const MAX_NGINX_BODY_BYTES: usize = 32 << 10;
+/// nginx would join `Set-Cookie` lines, so its shipped configuration has a variable for each.
+const NGINX_COOKIES: usize = 32;
+
+/// Keeps a plugin's own reply from being taken for an allow, or arriving without its cookies.
+pub fn fit(
+    proxy: Proxy,
+    response: &mut decision::Response,
+    reply_headers: &[(String, String)],
+) -> Result<(), Refusal> {
+    response.status = denying(response.status);
+    client_lines(Some(proxy), response.headers.iter().chain(reply_headers)).map(drop)
+}
+
+fn denying(status: StatusCode) -> StatusCode {
+    if status.is_informational() || status.is_success() { StatusCode::FORBIDDEN } else { status }
+}
+
+/// The lines of our answer that carry these headers to the client.
+pub fn client_lines<'a>(
+    proxy: Option<Proxy>,
+    headers: impl Iterator<Item = &'a (String, String)>,
+) -> Result<Vec<(HeaderName, HeaderValue)>, Refusal> {
+    let (mut lines, mut cookies) = (Vec::new(), 0);
+    for (name, text) in headers {
+        let mut name = name.to_ascii_lowercase();
+        if is_for_one_hop(&name) {
+            continue;
+        } else if name == "set-cookie" && proxy == Some(Proxy::Nginx) {
+            cookies += 1;
+            name = format!("{OWN_PREFIX}cookie-{cookies}");
+        }
+        let line = HeaderValue::from_bytes(text.as_bytes());
+        lines.extend(HeaderName::try_from(name).ok().zip(line.ok()));
+    }
+    if cookies > NGINX_COOKIES {
+        return Err(Refusal::misconfigured(format!(
+            "the reply sets {cookies} cookies, and nginx passes on {NGINX_COOKIES}; set fewer"
+        )));
+    }
+    Ok(lines)
+}
+
+/// `proxy` is `None` if the URL names none.
+pub fn encode(proxy: Option<Proxy>, Reply { status, headers, body }: Reply) -> Response {
+    let (status, mut answer) = (denying(status), HeaderMap::new());
+    for (name, line) in client_lines(proxy, headers.iter()).unwrap_or_default() {
+        let _ = answer.try_append(name, line);
+    }
+    let is_passed_on = match proxy {
+        Some(Proxy::Traefik | Proxy::Caddy | Proxy::Apisix) => true,
+        Some(Proxy::Nginx) => status == StatusCode::UNAUTHORIZED,
+        // To Envoy a 5xx is a failed call, which `failure_mode_allow` lets through.
+        Some(Proxy::Envoy) | None => !status.is_server_error(),
+    };
+    if !is_passed_on || proxy == Some(Proxy::Nginx) {
+        let _ = answer.try_insert(STATUS, status.as_u16().into());
+    }
+    let status_sent = if is_passed_on { status } else { StatusCode::FORBIDDEN };
+    if proxy != Some(Proxy::Nginx) {
+        return respond(status_sent, answer, body);
+    }
+    // nginx writes a redirect's body itself.
+    if !status.is_redirection() {
+        move_body(&body, &mut answer);
+    }
+    // With a body left unread, nginx would close its connection to us.
+    respond(status_sent, answer, String::new())
+}
+
+/// A header has no line breaks. In JSON and HTML a space does as well.
+fn move_body(body: &str, answer: &mut HeaderMap) {
+    let line = Some(body).filter(|body| body.len() <= MAX_NGINX_BODY_BYTES).and_then(|body| {
+        let text = body.replace(|c: char| c.is_ascii_control(), " ");
+        HeaderValue::from_bytes(text.trim().as_bytes()).ok()
+    });
+    let kind = answer.remove(header::CONTENT_TYPE);
+    for (name, line) in [(BODY, line), (BODY_TYPE, kind)] {
+        let _ = line.map(|line| answer.try_insert(name, line));
+    }
+}

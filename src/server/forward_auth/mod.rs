@@ -1,0 +1,111 @@
+//! `/forward-auth/PROXY`: a Check for the proxies that ask in plain HTTP.
+//!
+//! They forward a request on any 2xx, so nothing but an allow may have one.
+
+mod allow;
+mod denial;
+mod proxy;
+mod question;
+mod settings;
+
+use super::reply::Reply;
+use super::{Decider, finish};
+use crate::decision::{self, Decision, Outcome, Record, Refusal};
+use crate::request::RequestId;
+use axum::extract::{Request, State};
+use axum::response::Response;
+use axum::routing::any;
+use http::{HeaderMap, StatusCode};
+use proxy::Proxy;
+use question::Question;
+use settings::Settings;
+
+pub const PATH: &str = "/forward-auth";
+const API: &str = "forward-auth";
+/// Starts the names of the headers that pass only between us and a proxy's configuration.
+const OWN_PREFIX: &str = "x-ezauthz-";
+
+pub fn routes(decider: Decider) -> axum::Router {
+    let routes = ["", "/", "/{*rest}"].into_iter().fold(axum::Router::new(), |routes, end| {
+        routes.route(&format!("{PATH}{end}"), any(handle))
+    });
+    routes.with_state(decider)
+}
+
+async fn handle(State(decider): State<Decider>, request: Request) -> Response {
+    let proxy = Proxy::named_by(request.uri());
+    let id = proxy
+        .filter(|proxy| proxy.sets_request_id())
+        .and_then(|_| RequestId::adopt(request.headers().get("x-request-id")?.to_str().ok()?))
+        .unwrap_or_else(RequestId::generate);
+
+    // The log line says what the client gets, so the fitting to the proxy comes before it.
+    let mut allowed = None;
+    let deciding = async {
+        decide(&decider, &id, proxy, request, &mut allowed).await.unwrap_or_else(Decision::from)
+    };
+    let Decision { outcome, record } = finish(API, &id, Box::pin(deciding)).await;
+    let reply = match (outcome, allowed) {
+        (Outcome::Allow(_), Some(headers)) => {
+            return respond(StatusCode::OK, headers, String::new());
+        }
+        (Outcome::Refuse(refusal), _) => Reply::refusal(&id, &refusal),
+        (Outcome::Respond(decision::Response { status, headers, body, .. }), _) => {
+            Reply { status, headers, body }
+        }
+        (Outcome::Allow(_) | Outcome::Variables(_), _) => {
+            Reply::refusal(&id, &Refusal::internal("the decision does not fit forward-auth"))
+        }
+    };
+    denial::encode(proxy, reply.with(record.reply_headers))
+}
+
+/// For an allow, also leaves the headers of our answer in `allowed`.
+async fn decide(
+    decider: &Decider,
+    id: &RequestId,
+    proxy: Option<Proxy>,
+    request: Request,
+    allowed: &mut Option<HeaderMap>,
+) -> Result<Decision, Refusal> {
+    let settings = Settings::parse(proxy.ok_or_else(Proxy::unnamed)?, request.uri())?;
+    let Question { incoming, client, share: _share } = question::read(&settings, request).await?;
+    let snapshot = decider.snapshots.borrow().clone();
+    let Decision { mut outcome, mut record } =
+        snapshot.router.check(id.clone(), incoming, &*decider.world).await;
+    let fitted = match &mut outcome {
+        Outcome::Allow(upstream) => {
+            allow::encode(&settings, &client, upstream, &record.reply_headers)
+                .map(|headers| *allowed = Some(headers))
+        }
+        Outcome::Respond(response) => denial::fit(settings.proxy, response, &record.reply_headers),
+        Outcome::Variables(_) => Err(Refusal::internal("body mode ran behind forward-auth")),
+        Outcome::Refuse(_) => Ok(()),
+    };
+    if let Err(refusal) = fitted {
+        // Its `reply_headers` stay: a session may have been renewed, and a quota used.
+        (outcome, record) = (Outcome::Refuse(refusal), Record { released: Vec::new(), ..record });
+    }
+    Ok(Decision { outcome, record })
+}
+
+fn respond(status: StatusCode, headers: HeaderMap, body: String) -> Response {
+    let mut response = Response::new(body.into());
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
+}
+
+/// Whether the header is about one hop, or its message's framing, and so never to be passed on.
+fn is_for_one_hop(name: &str) -> bool {
+    const NAMES: [&str; 8] = [
+        "connection",
+        "content-length",
+        "host",
+        "keep-alive",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+    ];
+    NAMES.contains(&name) || name.starts_with(OWN_PREFIX)
+}

@@ -1,0 +1,119 @@
+//! The proxies, and how each differs.
+
+use super::PATH;
+use crate::decision::Refusal;
+use http::Uri;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Proxy {
+    Nginx,
+    Traefik,
+    Caddy,
+    Apisix,
+    Envoy,
+}
+
+/// The headers in which a proxy describes the request. `None` if its own request line and `Host`
+/// are the client's.
+pub struct Describing {
+    pub method: Option<&'static str>,
+    pub authority: Option<&'static str>,
+    pub target: Option<&'static str>,
+    pub scheme: &'static str,
+    /// A list, whose last entry is the proxy's own.
+    pub address: &'static str,
+}
+
+fn after_path(uri: &Uri) -> &str {
+    uri.path().strip_prefix(PATH).and_then(|rest| rest.strip_prefix('/')).unwrap_or_default()
+}
+
+impl Proxy {
+    const ALL: [Self; 5] = [Self::Nginx, Self::Traefik, Self::Caddy, Self::Apisix, Self::Envoy];
+
+    pub fn named_by(uri: &Uri) -> Option<Self> {
+        let name = after_path(uri).split([';', '/']).next()?;
+        Self::ALL.into_iter().find(|proxy| proxy.name() == name)
+    }
+
+    /// Our path after [`PATH`]: the name with its settings, and the client's path that Envoy appends.
+    /// With the others a setting may hold a slash, since nginx and Caddy cannot send `%2F`.
+    pub fn split(self, uri: &Uri) -> (&str, &str) {
+        let rest = after_path(uri);
+        let end = rest.find('/').filter(|_| self == Self::Envoy);
+        end.and_then(|end| rest.split_at_checked(end)).unwrap_or((rest, ""))
+    }
+
+    /// The refusal of a URL that names none.
+    pub fn unnamed() -> Refusal {
+        let names = Self::ALL.map(Self::name).join(", ");
+        Refusal::misconfigured(format!(
+            "the URL names no proxy; use {PATH}/NAME with one of {names}"
+        ))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Nginx => "nginx",
+            Self::Traefik => "traefik",
+            Self::Caddy => "caddy",
+            Self::Apisix => "apisix",
+            Self::Envoy => "envoy",
+        }
+    }
+
+    pub fn describing(self) -> Describing {
+        match self {
+            Self::Nginx => Describing {
+                method: Some("x-original-method"),
+                authority: Some("x-forwarded-host"),
+                target: Some("x-original-uri"),
+                scheme: "x-forwarded-proto",
+                address: "x-real-ip",
+            },
+            Self::Traefik | Self::Caddy | Self::Apisix => Describing {
+                method: Some("x-forwarded-method"),
+                authority: Some("x-forwarded-host"),
+                target: Some("x-forwarded-uri"),
+                scheme: "x-forwarded-proto",
+                address: "x-forwarded-for",
+            },
+            // Unless it has `use_remote_address`, Envoy's X-Forwarded-For is the client's own.
+            Self::Envoy => Describing {
+                method: None,
+                authority: None,
+                target: None,
+                scheme: "x-forwarded-proto",
+                address: "x-real-ip",
+            },
+        }
+    }
+
+    pub fn sets_request_id(self) -> bool {
+        matches!(self, Self::Nginx | Self::Envoy)
+    }
+
+    pub fn can_send_body(self) -> bool {
+        matches!(self, Self::Traefik | Self::Apisix | Self::Envoy)
+    }
+
+    /// Whether it can take headers from our answer by the start of their names.
+    pub fn can_match_prefixes(self) -> bool {
+        matches!(self, Self::Traefik | Self::Envoy)
+    }
+
+    pub fn can_change_query(self) -> bool {
+        self == Self::Nginx
+    }
+
+    /// Where its configuration lists the headers that it takes from our answer.
+    pub fn header_list(self) -> &'static str {
+        match self {
+            Self::Nginx => "the `auth_request_set` and `proxy_set_header` lines",
+            Self::Traefik => "`authResponseHeadersRegex`",
+            Self::Caddy => "the `import take` lines",
+            Self::Apisix => "`upstream_headers`",
+            Self::Envoy => "`allowed_upstream_headers`",
+        }
+    }
+}
