@@ -7,7 +7,7 @@ use url::Url;
 
 #[derive(Clone)]
 pub struct Agent {
-    envoy: String,
+    proxy: String,
     /// Host, path, name and value, oldest first.
     cookies: Vec<[String; 4]>,
     pub headers: Vec<(&'static str, String)>,
@@ -46,12 +46,16 @@ impl Page {
 
 impl Agent {
     pub fn at(node: &Node) -> Self {
-        Self { envoy: node.envoy.address.clone(), cookies: Vec::new(), headers: Vec::new() }
+        Self::through(&node.envoy.address)
+    }
+
+    pub fn through(proxy: &str) -> Self {
+        Self { proxy: proxy.to_owned(), cookies: Vec::new(), headers: Vec::new() }
     }
 
     /// With the same cookies.
     pub fn moved_to(&self, node: &Node) -> Self {
-        Self { envoy: node.envoy.address.clone(), ..self.clone() }
+        Self { proxy: node.envoy.address.clone(), ..self.clone() }
     }
 
     /// The names of the site's cookies that begin so.
@@ -71,7 +75,7 @@ impl Agent {
     async fn send(&mut self, url: Url, form: Option<String>) -> Page {
         let host = url.host_str().unwrap().to_owned();
         assert!(url.as_str().starts_with(SITE) || host == "127.0.0.1", "led to {url}");
-        let target = url.as_str().replacen(SITE, &format!("http://{}", self.envoy), 1);
+        let target = url.as_str().replacen(SITE, &format!("http://{}", self.proxy), 1);
         let mut request = match form {
             Some(form) => http().post(target).body(form),
             None => http().get(target),

@@ -1,4 +1,4 @@
-//! `openid-connect` against a certified provider, behind real Envoy.
+//! `openid-connect` against a certified provider, behind real proxies.
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,
@@ -15,6 +15,7 @@ mod bearer;
 mod browser;
 mod flow;
 mod provider;
+mod proxies;
 mod sessions;
 
 use agent::{Agent, Page};

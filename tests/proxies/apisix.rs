@@ -65,7 +65,8 @@ async fn the_clients_headers_come_as_json() {
     });
     let reply = ask(&server, "/%2561", &client).await;
     let headers = ["x-api-key", "cookie", "x-userinfo", "x-consumer-username"];
-    let headers = headers.map(|name| reply.headers().get(name).map(|line| str::from_utf8(line.as_bytes()).unwrap()));
+    let headers = headers
+        .map(|name| reply.headers().get(name).map(|line| str::from_utf8(line.as_bytes()).unwrap()));
     assert_eq!(
         (reply.status().as_u16(), headers),
         (200, [None, Some("a=1; b=é"), None, Some("shop")])

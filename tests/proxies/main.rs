@@ -21,7 +21,7 @@ macro_rules! behind_each_proxy {
         #[tokio::test]
         #[ignore = "needs the proxy and curl: run scripts/test"]
         async fn $name() {
-            super::$case(crate::site::Kind::$kind).await;
+            super::$case(crate::support::site::Kind::$kind).await;
         }
     )+};
 }
@@ -31,10 +31,10 @@ mod direct;
 mod main_job;
 mod plugins;
 mod replies;
-mod site;
 
 use serde_json::{Value, json};
 use support::server::Server;
+use support::site;
 
 const SECRET: &str = "s3cr3t-for-the-upstream";
 

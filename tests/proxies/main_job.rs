@@ -1,9 +1,9 @@
 //! A token in, a secret to the upstream, and nothing that a client can forge.
 
 use super::*;
-use crate::site::{Kind, Site, lines, shipped};
 use crate::support::peers::{Issuer, upstream};
 use crate::support::recorder::Recorder;
+use crate::support::site::{Kind, Site, lines, shipped};
 use axum::response::IntoResponse;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -239,7 +239,8 @@ async fn settings_come_from_the_proxy_alone(kind: Kind) {
 async fn a_websocket_gets_its_secret(kind: Kind) {
     let (config, _issuer, bearer) = main_config("").await;
     let upgrade = [("connection", "upgrade"), ("upgrade", "websocket")];
-    let accept = move |_| async move { (http::StatusCode::SWITCHING_PROTOCOLS, upgrade).into_response() };
+    let accept =
+        move |_| async move { (http::StatusCode::SWITCHING_PROTOCOLS, upgrade).into_response() };
     let upstream = Recorder::start(accept).await;
     let address = upstream.url.trim_start_matches("http://").parse().unwrap();
     let site = Site::start_with(kind, &config, address, &[]).await;

@@ -1,8 +1,8 @@
 //! Plugins that ask more of a proxy than a yes or a no.
 
 use super::*;
-use crate::site::{Kind, Site, lines};
 use crate::support::peers::upstream;
+use crate::support::site::{Kind, Site, lines};
 
 behind_each_proxy!(
     hidden_credentials_never_reach_the_upstream,

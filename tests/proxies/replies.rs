@@ -1,7 +1,7 @@
 //! What a browser login needs of a proxy: redirects, pages, and large cookies and tokens.
 
 use super::*;
-use crate::site::{Kind, Site, lines, upstream_with_cookie};
+use crate::support::site::{Kind, Site, lines, upstream_with_cookie};
 
 behind_each_proxy!(
     redirects_and_pages_reach_the_client,

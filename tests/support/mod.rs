@@ -7,4 +7,5 @@ pub mod process;
 pub mod recorder;
 pub mod server;
 pub mod signer;
+pub mod site;
 pub mod vault;

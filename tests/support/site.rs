@@ -1,9 +1,9 @@
 //! A real proxy on its shipped configuration, with ezauthz and an upstream.
 
-use crate::support::envoy::{Envoy, Reply, curl};
-use crate::support::peers::{serve, upstream};
-use crate::support::process::{Process, eventually, free_port};
-use crate::support::server::{Server, folder, repository};
+use super::envoy::{Envoy, Reply, curl};
+use super::peers::{serve, upstream};
+use super::process::{Process, eventually, free_port};
+use super::server::{Server, folder, repository};
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
@@ -76,7 +76,7 @@ impl Site {
         };
         let site = Self { server, address, running };
         let url = format!("http://{}/ezoidc/1.0/variables", site.address);
-        let client = crate::support::server::http();
+        let client = super::server::http();
         let ready = eventually(async || {
             let output = site.output();
             assert!(!["[emerg]", "Error: "].iter().any(|end| output.contains(end)), "{output}");
@@ -139,9 +139,7 @@ fn other(
         Kind::Nginx => {
             let temporary = ["client_body", "proxy", "fastcgi", "scgi", "uwsgi"];
             let temporary = temporary.map(|name| format!("{name}_temp_path {name};")).concat();
-            let text = main(
-                &[listen, ("\nhttp {", &format!("\nhttp {{ {temporary}"))],
-            );
+            let text = main(&[listen, ("\nhttp {", &format!("\nhttp {{ {temporary}"))]);
             let mut command = Command::new("nginx");
             command.args(["-p", ".", "-c", "nginx.conf", "-e", "stderr", "-g"]);
             // For root, nginx looks up a group `nobody`, which Debian lacks.
@@ -159,21 +157,13 @@ fn other(
             let fixed = changed("traefik/traefik.yaml", &[listen]);
             let mut command = Command::new("traefik");
             command.arg("--configFile=traefik.yaml");
-            (
-                folder(&[
-                    ("traefik.yaml", &fixed),
-                    ("routes.yaml", &main(&[])),
-                ]),
-                command,
-            )
+            (folder(&[("traefik.yaml", &fixed), ("routes.yaml", &main(&[]))]), command)
         }
         _ => {
-            let text = main(
-                &[
-                    ("http_port 10000", &format!("http_port {port}")),
-                    ("bind 0.0.0.0", "bind 127.0.0.1"),
-                ],
-            );
+            let text = main(&[
+                ("http_port 10000", &format!("http_port {port}")),
+                ("bind 0.0.0.0", "bind 127.0.0.1"),
+            ]);
             let mut command = Command::new("caddy");
             command.arg("run").envs([("XDG_CONFIG_HOME", "."), ("XDG_DATA_HOME", ".")]);
             (folder(&[("Caddyfile", &text)]), command)
