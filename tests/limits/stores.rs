@@ -287,7 +287,7 @@ routes:
     node.process.signal("STOP");
     assert_eq!(status(&envoy, "/").await, 200);
     for (limit, cause) in [
-        ("limit-count:", "gave no answer in 1s"),
+        (r#""error":"limit-count:"#, "gave no answer in 1s"),
         ("limit-req:", "has stopped answering"),
         ("limit-conn cannot", "has stopped answering"),
     ] {

@@ -34,7 +34,9 @@ async fn ask(server: &Server, target: &str, client: &Value) -> reqwest::Response
         http().get(plugin["uri"].as_str().unwrap().replace("127.0.0.1:9191", &server.authz));
     let headers = headers.as_object().unwrap().iter();
     headers
-        .fold(request, |request, (name, text)| request.header(name, text.as_str().unwrap()))
+        .fold(request, |request, (name, text)| {
+            request.header(name, text.as_str().unwrap().as_bytes())
+        })
         .send()
         .await
         .unwrap()
