@@ -119,6 +119,15 @@ impl Upstream {
         self.remove.push(name.to_owned());
     }
 
+    /// Leaves a header that a plugin has set, except for `Cookie`: that is the client's, edited.
+    pub fn remove_clients(&mut self, name: &str) {
+        if name == "cookie" {
+            self.remove_header(name);
+        } else {
+            self.remove.push(name.to_owned());
+        }
+    }
+
     /// `edit` gets the `Cookie` header as earlier plugins have left it.
     pub fn edit_cookies(&mut self, http: &crate::request::Http, edit: impl FnOnce(&str) -> String) {
         let edited = self.set.iter().find(|(name, _)| &**name == "cookie");

@@ -185,8 +185,9 @@ async fn run_plugin(
 /// For a plugin that does not run: the upstream must not take a client's headers for its word.
 fn remove_vouched(configured: &Configured, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
     if configured.kind.vouches {
-        let vouched = configured.plugin()?.vouched_headers();
-        exchange.upstream.remove.extend(vouched.iter().map(ToString::to_string));
+        for name in configured.plugin()?.vouched_headers() {
+            exchange.upstream.remove_clients(&name);
+        }
     }
     Ok(())
 }

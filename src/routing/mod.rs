@@ -209,8 +209,12 @@ impl Router {
         record: &mut Record,
     ) -> Outcome {
         let evaluator = &Evaluator::new(request, world, &self.limits, world.now());
-        let (consumers, (identity, caller, user, upstream, ezoidc, replaced, leases)) =
+        let (consumers, (identity, caller, user, mut upstream, ezoidc, replaced, leases)) =
             (&self.consumers, Default::default());
+        // First, so that no plugin shows a session to a policy or another service.
+        if let Some(http) = request.http() {
+            crate::plugins::oidc::hide_cookies(http, &mut upstream);
+        }
         chain
             .run(Exchange {
                 request,

@@ -12,9 +12,9 @@ const PER_ROUTE: [&str; 2] = ["authorization", "cookie"];
 
 pub struct Reserved(HashSet<String>);
 
-/// Many servers read `x_name` as `x-name`.
+/// Many servers read `x_name` as `x-name`, and PHP `x.name` too.
 fn dashed(name: &str) -> Cow<'_, str> {
-    if name.contains('_') { name.replace('_', "-").into() } else { name.into() }
+    if name.contains(['_', '.']) { name.replace(['_', '.'], "-").into() } else { name.into() }
 }
 
 /// Takes out the headers that name a consumer, so that no route or plugin believes a client's.

@@ -36,7 +36,7 @@ impl Carrier {
     /// Keeps it from the upstream, and leaves what is beside it as it is.
     pub fn hide(&self, http: &Http, upstream: &mut Upstream) {
         match self {
-            Self::Header(name) => upstream.remove.push(name.to_string()),
+            Self::Header(name) => upstream.remove_clients(name),
             Self::Parameter(name) => {
                 let target = upstream.target.as_ref().unwrap_or(&http.sent.target);
                 upstream.target = Some(pairs::without_parameter(target, name));

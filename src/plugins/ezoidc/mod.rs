@@ -140,18 +140,14 @@ impl Ezoidc {
             .zip(request.http())
             .into_iter()
             .for_each(|(carrier, http)| carrier.hide_with_copies(http, upstream));
-        // A `Cookie` that another plugin has set is the client's, less a token.
-        if self.hidden.iter().any(|name| name == "cookie") {
-            upstream.remove_header("cookie");
-        }
-        upstream.remove.extend(self.hidden.iter().cloned());
+        self.hidden.iter().for_each(|name| upstream.remove_clients(name));
         let token = self.settings.token(request).filter(|_| self.settings.hide_credentials);
         let Some((token, http)) = token.zip(request.http()) else { return };
         let others =
             http.headers().filter(|(name, _)| self.hidden.iter().all(|hidden| hidden != name));
-        upstream.remove.extend(
-            others.filter(|(_, text)| text.contains(&*token)).map(|(name, _)| name.to_owned()),
-        );
+        for (name, _) in others.filter(|(_, text)| text.contains(&*token)) {
+            upstream.remove_clients(name);
+        }
     }
 
     async fn authorize(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {

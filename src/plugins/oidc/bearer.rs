@@ -36,6 +36,8 @@ pub struct Introspection {
     /// A claim other than `exp`, which counts seconds from now.
     lifetime_claim: Option<String>,
     copied_headers: Vec<String>,
+    requires_type: bool,
+    slack: Duration,
 }
 
 impl Bearer {
@@ -166,6 +168,8 @@ impl Introspection {
                 .clone()
                 .filter(|name| name != "exp"),
             copied_headers: copied.collect(),
+            requires_type: settings.require_token_type != Some(false),
+            slack: trust(settings, client).leeway,
         })
     }
 
@@ -230,10 +234,11 @@ impl Introspection {
 
     /// How long the answer holds, if it is that the token may be used.
     fn lifetime(&self, claims: &Claims, now: u64) -> Result<Duration, Failure> {
-        let is_refresh = |name: &&str| {
-            let kind =
-                claims.get(*name).and_then(Value::as_str).unwrap_or_default().to_ascii_lowercase();
-            kind.starts_with("refresh") || kind == "offline"
+        let is_marked = |starts: &[&str]| {
+            let marks = ["token_type", "token_use", "typ"].into_iter();
+            let mut marks =
+                marks.filter_map(|name| Some(claims.get(name)?.as_str()?.to_lowercase()));
+            marks.any(|mark| starts.iter().any(|start| mark.starts_with(start)))
         };
         let seconds = |name: &str| claims.get(name).and_then(Value::as_f64);
         let now = Duration::from_secs(now).as_secs_f64();
@@ -242,8 +247,15 @@ impl Introspection {
         let left = left.into_iter().flatten().reduce(f64::min);
         if claims.get("active") != Some(&Value::Bool(true)) {
             Err(Failure::refused("the provider says so"))
-        } else if ["token_type", "token_use", "typ"].iter().any(is_refresh) {
-            Err(Failure::refused("it is a refresh token"))
+        } else if is_marked(&["refresh", "offline", "id"]) {
+            Err(Failure::refused("it is a refresh or ID token"))
+        } else if self.requires_type && !is_marked(&["bearer", "access", "at+jwt"]) {
+            // Some providers tell a refresh token only by leaving its type out.
+            Err(Failure::refused(
+                "the provider does not call it an access token; if it never sends `token_type`, set `require_token_type: false`",
+            ))
+        } else if seconds("nbf").is_some_and(|start| start > now + self.slack.as_secs_f64()) {
+            Err(Failure::refused("it is not valid yet"))
         } else if left.is_some_and(|left| left <= 0.0) {
             Err(Failure::refused("it has expired"))
         } else {

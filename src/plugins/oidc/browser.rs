@@ -82,6 +82,11 @@ impl Browser {
                 "write one such as `/logout`",
             );
         }
+        let logout_path = logout.map_or(DEFAULT_LOGOUT, |address| &address.path).to_owned();
+        if settings.redirect_uri.as_ref().is_some_and(|address| address.0.path == logout_path) {
+            let message = "the callback and `logout_path` are one path";
+            return loading.fail("redirect_uri", message, "change one of them");
+        }
         let interval = settings.refresh_session_interval.filter(|seconds| *seconds > 0);
         let forced = settings.force_reauthorize.then_some((FORCED_LOGIN_LIFETIME, false));
         Some(Self {
@@ -90,7 +95,7 @@ impl Browser {
             unauth_action: settings.unauth_action,
             renews: settings.renew_access_token_on_expiry != Some(false),
             relogin: forced.or(interval.map(|seconds| (seconds.into(), true))),
-            logout_path: logout.map_or(DEFAULT_LOGOUT, |address| &address.path).to_owned(),
+            logout_path,
             after_logout: settings
                 .post_logout_redirect_uri
                 .as_ref()
@@ -121,7 +126,13 @@ impl Browser {
         let overdue = overdue
             .filter(|((session, _), (lifetime, _))| session.logged_in + lifetime < visit.now);
         let is_silent = overdue.map(|(_, (_, is_silent))| is_silent);
+        let own = &self.renewal.grants.scope;
+        let wider = resumed.as_ref().ok().and_then(|(session, _)| session.widened(own));
         let outcome = match resumed {
+            // Its claims may lack what this route's plugins look for.
+            Ok(_) if wider.is_some() => {
+                Err(Failure::refused("the session's login did not ask for this route's `scope`"))
+            }
             Ok(_) if is_silent.is_some() => {
                 Err(Failure::refused("the login is due to be repeated"))
             }
@@ -135,7 +146,8 @@ impl Browser {
                 return Arrival::Stranger(why);
             }
             Err(Failure::Refused(why)) => {
-                Box::pin(self.login.start(visit, &why, is_silent == Some(true))).await
+                let scope = wider.unwrap_or_else(|| own.clone());
+                Box::pin(self.login.start(visit, scope, &why, is_silent == Some(true))).await
             }
             Err(failure) => {
                 login::failed(&failure, &site::local(&visit.http.sent.target), Vec::new())

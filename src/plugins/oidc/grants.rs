@@ -25,6 +25,13 @@ pub struct Grants {
     default_lifetime: u64,
 }
 
+/// What a login was started with.
+pub struct Asked<'a> {
+    pub nonce: Option<&'a str>,
+    pub scope: &'a str,
+    pub started: u64,
+}
+
 /// RFC 6749, 5.1.
 #[derive(Deserialize)]
 struct Reply {
@@ -140,13 +147,12 @@ impl Grants {
         Ok(claims.map(|claims| Value::from(claims).to_string()))
     }
 
-    /// `form` has the code, and what the login was started with.
+    /// `form` has the code.
     pub async fn redeem(
         &self,
         world: &dyn World,
         form: Form,
-        nonce: Option<&str>,
-        scope: &str,
+        Asked { nonce, scope, started }: Asked<'_>,
     ) -> Result<Session, Failure> {
         let granted = self.ask(world, form).await?;
         let (id_token, claims) =
@@ -156,6 +162,7 @@ impl Grants {
                 "the ID token has not this login's `nonce`; see `use_nonce`",
             ));
         }
+        self.id_tokens.check_demands(&claims, started)?;
         Ok(Session {
             id: random()?,
             generation: 0,
@@ -164,6 +171,7 @@ impl Grants {
             expires: granted.expires,
             // RFC 6749, 5.1: without `scope`, it is the one that was asked for.
             scope: granted.scope.unwrap_or_else(|| scope.to_owned()),
+            asked: scope.to_owned(),
             userinfo: self.userinfo(world, &granted.access_token, &claims).await?,
             access_token: granted.access_token,
             refresh_token: granted.refresh_token,
@@ -183,12 +191,14 @@ impl Grants {
         if granted.id_token.as_ref().is_some_and(|(_, new)| !is_same(new)) {
             return Err(Failure::refused("the refreshed ID token is of another user"));
         }
-        // The old refresh token may be spent, so the new one is kept whatever userinfo does.
-        let userinfo =
-            self.userinfo(world, &granted.access_token, &claims).await.unwrap_or_else(|failure| {
-                tracing::warn!(error = failure.why(), "a session keeps its earlier userinfo");
-                None
-            });
+        // The earlier userinfo could keep a group that the user has left, and going on without it
+        // could lose one that is denied. The refresh token may be spent, so there is no second try.
+        let userinfo = match self.userinfo(world, &granted.access_token, &claims).await {
+            Ok(Some(userinfo)) => Some(userinfo),
+            _ if old.userinfo.is_none() => None,
+            Ok(None) => return Err(Failure::refused("the provider no longer gives userinfo")),
+            Err(failure) => return Err(Failure::refused(failure.why())),
+        };
         Ok(Session {
             id: old.id.clone(),
             generation: old.generation + 1,
@@ -196,10 +206,11 @@ impl Grants {
             renewed: granted.time,
             expires: granted.expires,
             scope: granted.scope.unwrap_or_else(|| old.scope.clone()),
+            asked: old.asked.clone(),
             access_token: granted.access_token,
             refresh_token: granted.refresh_token.or_else(|| old.refresh_token.clone()),
             id_token: granted.id_token.map_or_else(|| old.id_token.clone(), |(token, _)| token),
-            userinfo: userinfo.or_else(|| old.userinfo.clone()),
+            userinfo,
         })
     }
 

@@ -44,6 +44,13 @@ impl Headers {
         self.set(upstream, "authorization", || Some(format!("Bearer {token}")));
     }
 
+    /// The upstream would take a client's own `Authorization` for ours.
+    pub fn without_access_token(&self, upstream: &mut Upstream) {
+        if self.0.contains(&"authorization") {
+            upstream.remove_header("authorization");
+        }
+    }
+
     pub fn of_bearer(&self, token: &str, identity: &Identity, upstream: &mut Upstream) {
         self.set_access_token(upstream, token);
         self.set(upstream, "x-userinfo", || {
@@ -60,8 +67,8 @@ impl Headers {
         // With `renew_access_token_on_expiry: false`, a session outlives its token.
         if now < session.expires {
             self.set_access_token(upstream, &access);
-        } else if self.0.contains(&"authorization") {
-            upstream.remove_header("authorization");
+        } else {
+            self.without_access_token(upstream);
         }
         self.set(upstream, "x-userinfo", || Some(STANDARD.encode(session.userinfo.as_ref()?)));
         self.set(upstream, "x-id-token", || Some(STANDARD.encode(session.id_token.json()?)));

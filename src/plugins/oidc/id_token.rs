@@ -21,6 +21,8 @@ pub struct IdTokens {
     accepts_none: bool,
     accepts_unsupported: bool,
     slack: Duration,
+    acr_values: Option<String>,
+    max_age: Option<u32>,
 }
 
 fn bad(what: &str) -> Failure {
@@ -36,6 +38,26 @@ impl IdTokens {
             algorithms: settings.token_signing_alg_values_expected.0.clone(),
             accepts_none: settings.accept_none_alg,
             accepts_unsupported: settings.accept_unsupported_alg,
+            acr_values: settings.required_acr().cloned(),
+            max_age: settings.authorization_params.get("max_age").and_then(|age| age.parse().ok()),
+        }
+    }
+
+    /// A user can take `acr_values` and `max_age` out of the provider's address.
+    pub fn check_demands(&self, claims: &Claims, started: u64) -> Result<(), Failure> {
+        let acr = claims.get("acr").and_then(Value::as_str);
+        let is_listed = |values: &String| values.split_whitespace().any(|one| Some(one) == acr);
+        let is_recent = |age: u32| {
+            let earliest = started.saturating_sub(u64::from(age) + self.slack.as_secs());
+            let time = claims.get("auth_time").and_then(Value::as_f64);
+            time.is_some_and(|time| time >= Duration::from_secs(earliest).as_secs_f64())
+        };
+        if !self.acr_values.as_ref().is_none_or(is_listed) {
+            Err(bad("has no `acr` that is among `acr_values`; see `require_acr`"))
+        } else if !self.max_age.is_none_or(is_recent) {
+            Err(bad("has no `auth_time` within `max_age`"))
+        } else {
+            Ok(())
         }
     }
 

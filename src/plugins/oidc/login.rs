@@ -3,6 +3,7 @@
 use super::Visit;
 use super::client::{Failure, endpoint};
 use super::cookies::Slot;
+use super::grants::Asked;
 use super::page::{self, Page};
 use super::renewal::Renewal;
 use super::seal::{Sealed, digest, random};
@@ -73,8 +74,9 @@ impl Sealed for Pending {
     const PURPOSE: &str = "login";
 }
 
-/// Where a login ends, and where it is tried again.
+/// What a login asks for, where it ends, and where it is tried again.
 struct Course {
+    scope: String,
     redirect_uri: String,
     way_back: String,
     retry: String,
@@ -135,6 +137,8 @@ impl Login {
                 "the callback reads only its query",
                 "remove `response_mode`",
             );
+        } else if parameters.get("max_age").is_some_and(|age| age.parse::<u32>().is_err()) {
+            return loading.fail(KEY, "`max_age` is not a number", "give it in whole seconds");
         }
         Some(Self {
             renewal,
@@ -173,7 +177,13 @@ impl Login {
     }
 
     /// Sends the browser to the provider. A silent login shows the user nothing there.
-    pub async fn start(&self, visit: Visit<'_>, why: &str, is_silent: bool) -> Response {
+    pub async fn start(
+        &self,
+        visit: Visit<'_>,
+        scope: String,
+        why: &str,
+        is_silent: bool,
+    ) -> Response {
         let (http, domain) = (visit.http, self.renewal.sessions.jar.domain.as_deref());
         let origin = site::origin(http);
         let by_default = || {
@@ -186,6 +196,7 @@ impl Login {
         let redirect_uri =
             self.callback.as_ref().map_or_else(by_default, |address| address.at(&origin));
         let course = Course {
+            scope,
             way_back: site::way_back(
                 http,
                 domain,
@@ -213,7 +224,7 @@ impl Login {
         let pending = Pending {
             state: digest(&state),
             started: visit.now,
-            scope: grants.scope.clone(),
+            scope: course.scope,
             redirect_uri: course.redirect_uri,
             way_back: course.way_back,
             verifier: self.uses_pkce.then(random).transpose()?,
@@ -224,7 +235,7 @@ impl Login {
         let own = [
             ("response_type", Some("code")),
             ("client_id", Some(&grants.client.id)),
-            ("scope", Some(&grants.scope)),
+            ("scope", Some(&pending.scope)),
             ("redirect_uri", Some(&pending.redirect_uri)),
             ("state", Some(&state)),
             ("nonce", pending.nonce.as_deref()),
@@ -273,7 +284,16 @@ impl Login {
         if let Some(error) = http.parameter("error") {
             return (self.declined(visit, pending, &error, cookies).await, None);
         }
-        let (session, set) = match self.redeem(visit, &pending).await {
+        // By default that is within the shipped Envoy's timeout, after which there is no page.
+        let limit = self.renewal.grants.client.provider.timeout * 3 / 2;
+        let late = |_| {
+            let why = format!(
+                "the provider took over {limit:?} in all; raise `timeout`, and the proxy's"
+            );
+            Err(Failure::Unavailable(why))
+        };
+        let made = tokio::time::timeout(limit, self.redeem(visit, &pending)).await;
+        let (session, set) = match made.unwrap_or_else(late) {
             Ok(made) => made,
             Err(failure) => return (failed(&failure, &pending.way_back, cookies), None),
         };
@@ -317,8 +337,9 @@ impl Login {
             ("redirect_uri", pending.redirect_uri.clone()),
         ];
         form.extend(pending.verifier.clone().map(|verifier| ("code_verifier", verifier)));
-        let session =
-            grants.redeem(visit.world, form, pending.nonce.as_deref(), &pending.scope).await?;
+        let (nonce, started) = (pending.nonce.as_deref(), pending.started);
+        let asked = Asked { nonce, scope: &pending.scope, started };
+        let session = grants.redeem(visit.world, form, asked).await?;
         let cookies = sessions.cookies(http, &session)?;
         if sessions.shared.is_some() {
             visit.live()?;
@@ -360,10 +381,10 @@ impl Login {
         error: &str,
         cookies: Vec<String>,
     ) -> Response {
-        let Pending { redirect_uri, way_back, is_silent, .. } = pending;
+        let Pending { scope, redirect_uri, way_back, is_silent, .. } = pending;
         if is_silent {
             let retry = self.state(visit.http).map_or_else(|| "/".to_owned(), |state| state.0);
-            let course = Course { redirect_uri, way_back: way_back.clone(), retry };
+            let course = Course { scope, redirect_uri, way_back: way_back.clone(), retry };
             return match self
                 .redirect(visit, course, "the provider wants to see the user", false)
                 .await

@@ -190,7 +190,6 @@ impl Plugin for OpenIdConnect {
         // Later plugins see the request without these.
         let forged = IDENTITY_HEADERS.into_iter().filter(|name| visit.http.header(name).is_some());
         exchange.upstream.remove.extend(forged.map(str::to_owned));
-        hide_cookies(visit.http, &mut exchange.upstream);
 
         let mut user = self.authenticate(visit, exchange).await?;
         let consumer = self.choose_consumer(user.as_ref().map(|user| &*user.identity), exchange)?;
@@ -270,6 +269,7 @@ impl OpenIdConnect {
             }
             Arrival::Stranger(why) if browser.unauth_action == UnauthAction::Pass => {
                 exchange.evaluator.warn(format!("passed without a login: {why}"));
+                self.headers.without_access_token(&mut exchange.upstream);
                 Ok(None)
             }
             Arrival::Stranger(why) => Err(self.rules.unauthorized(&why).into()),

@@ -17,7 +17,10 @@ pub struct Session {
     pub renewed: u64,
     /// Of the access token.
     pub expires: u64,
+    /// As granted, and as the login asked for it.
     pub scope: String,
+    #[serde(default)]
+    pub asked: String,
     pub access_token: Token,
     pub refresh_token: Option<Token>,
     pub id_token: Token,
@@ -80,9 +83,30 @@ impl Session {
         const OF_THE_TOKEN: [&str; 9] =
             ["iss", "sub", "aud", "azp", "exp", "iat", "auth_time", "acr", "amr"];
         let mut claims = self.id_token.claims();
-        let user = self.user().into_iter().flatten();
-        claims.extend(user.filter(|(name, _)| !OF_THE_TOKEN.contains(&name.as_str())));
+        let mut user = self.user().unwrap_or_default();
+        user.retain(|name, _| !OF_THE_TOKEN.contains(&name.as_str()));
+        // The token's `email_verified` does not vouch for another `email`.
+        for (name, value) in &user {
+            if claims.get(name) != Some(value)
+                && let Some(flag) = claims.get_mut(&format!("{name}_verified"))
+            {
+                *flag = false.into();
+            }
+        }
+        claims.extend(user);
         claims
+    }
+
+    /// The scopes to log in with, if `wanted` has some that this login did not ask for. They include
+    /// its own, or two routes would keep undoing each other's login.
+    pub fn widened(&self, wanted: &str) -> Option<String> {
+        let held = || self.asked.split_whitespace().chain(self.scope.split_whitespace());
+        if wanted.split_whitespace().all(|scope| held().any(|one| one == scope)) {
+            return None;
+        }
+        let is_other = |scope: &&str| wanted.split_whitespace().all(|one| one != *scope);
+        let others = self.asked.split_whitespace().filter(is_other);
+        Some([wanted].into_iter().chain(others).collect::<Vec<_>>().join(" "))
     }
 
     /// What `claim_schema` describes.

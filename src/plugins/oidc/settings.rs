@@ -35,6 +35,7 @@ pub struct Settings {
     pub require_exp: Option<bool>,
     pub introspection_endpoint: Option<Text<Url>>,
     pub introspection_interval: u32,
+    pub require_token_type: Option<bool>,
     pub introspection_expiry_claim: Option<String>,
     pub introspection_addon_headers: OneOrMany<Text<HeaderName>>,
 
@@ -52,6 +53,7 @@ pub struct Settings {
     pub use_pkce: Option<bool>,
     pub use_nonce: Option<bool>,
     pub authorization_params: BTreeMap<String, String>,
+    pub require_acr: Option<bool>,
     pub renew_access_token_on_expiry: Option<bool>,
     pub access_token_expires_leeway: u32,
     pub access_token_expires_in: Option<u32>,
@@ -85,6 +87,13 @@ pub struct Settings {
     _jwt_verification_cache_ignore: IgnoredAny,
     #[serde(rename = "session_contents")]
     _session_contents: IgnoredAny,
+}
+
+impl Settings {
+    /// The values of which an ID token's `acr` must be one.
+    pub fn required_acr(&self) -> Option<&String> {
+        self.authorization_params.get("acr_values").filter(|_| self.require_acr != Some(false))
+    }
 }
 
 #[derive(Default, Deserialize)]

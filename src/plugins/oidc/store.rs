@@ -107,7 +107,7 @@ fn binding(settings: &Settings, client: &Client) -> String {
     let sorted =
         |texts: &[String]| texts.iter().cloned().collect::<std::collections::BTreeSet<_>>();
     // A route that asks for a second factor must not take a login that had none.
-    let demands = ["acr_values", "max_age"].map(|name| settings.authorization_params.get(name));
+    let demands = [settings.required_acr(), settings.authorization_params.get("max_age")];
     serde_json::json!([
         client.provider.discovery.as_str(),
         client.id,

@@ -115,14 +115,19 @@ async fn only_a_verified_claim_selects_a_consumer() {
 async fn introspection_must_say_that_an_access_token_is_active() {
     let mut site =
         Site::of(&format!("routes: [{}]", route("/*", "bearer_only: true, client_secret: s")));
+    let active = |changes| changed(json!({"active": true, "token_type": "Bearer"}), &changes);
     for (number, (status, reply, expected)) in [
-        (200, json!({"active": true}), "allow"),
-        (200, json!({"active": "true"}), "401"),
-        (200, json!({"sub": "user"}), "401"),
-        (200, json!({"active": true, "exp": START}), "401"),
-        (200, json!({"active": true, "typ": "Refresh"}), "401"),
+        (200, active(json!({})), "allow"),
+        (200, active(json!({"token_type": null, "token_use": "access_token"})), "allow"),
+        (200, active(json!({"active": "true"})), "401"),
+        (200, active(json!({"active": null})), "401"),
+        (200, active(json!({"exp": START})), "401"),
+        (200, active(json!({"nbf": START + 121})), "401"),
+        (200, active(json!({"typ": "Refresh"})), "401"),
+        (200, active(json!({"typ": "ID"})), "401"),
+        (200, active(json!({"token_type": null})), "401"),
         (200, json!([]), "503"),
-        (401, json!({"active": true}), "503"),
+        (401, active(json!({})), "503"),
     ]
     .into_iter()
     .enumerate()
@@ -133,4 +138,8 @@ async fn introspection_must_say_that_an_access_token_is_active() {
             "{number}"
         );
     }
+    let lax = route("/*", "bearer_only: true, client_secret: s, require_token_type: false");
+    let mut site = Site::of(&format!("routes: [{lax}]"));
+    site.reply("/introspect", 200, json!({"active": true}));
+    assert!(call(&mut site, "untyped").await.starts_with("allow"));
 }

@@ -27,6 +27,28 @@ async fn an_id_token_must_be_for_this_login() {
 }
 
 #[tokio::test]
+async fn a_login_must_be_as_strong_and_recent_as_was_asked() {
+    for (switch, changes, status) in [
+        ("", json!({}), 302),
+        ("", json!({"acr": "pwd"}), 502),
+        ("", json!({"acr": null}), 502),
+        ("require_acr: false,", json!({"acr": null}), 302),
+        ("", json!({"auth_time": START - 181}), 502),
+        ("", json!({"auth_time": null}), 502),
+    ] {
+        let settings =
+            format!("{switch} authorization_params: {{acr_values: key mfa, max_age: 60}},");
+        let (mut site, good) =
+            (Site::new(&settings, ""), json!({"acr": "mfa", "auth_time": START - 180}));
+        let redirect = site.answer(get("/", &[])).await;
+        // The time that the user takes at the provider does not count.
+        site.wait(600);
+        let sign = |claims| signed(&changed(changed(claims, &good), &changes));
+        assert_eq!(site.finish(&redirect, sign).await.status, status, "{changes}");
+    }
+}
+
+#[tokio::test]
 async fn an_id_token_that_cannot_be_verified_needs_a_switch() {
     for (algorithm, settings, status) in [
         ("none", "", 502),
@@ -172,4 +194,8 @@ async fn a_stranger_is_refused_or_passes_as_nobody() {
         brief(Site::new("unauth_action: pass,", "").send(forged()).await),
         "allow -x-userinfo"
     );
+    let mut site =
+        Site::new("unauth_action: pass, access_token_in_authorization_header: true,", "");
+    let forged = get("/", &[("authorization", "Bearer forged"), ("x.userinfo", "forged")]);
+    assert_eq!(describe(site.send(forged).await)["remove"], json!(["authorization", "x.userinfo"]));
 }

@@ -82,7 +82,8 @@ async fn a_session_opens_only_where_its_login_would_have_passed() {
     let mut site = Site::new("", "");
     site.log_in("/").await;
     for (settings, status) in [
-        ("scope: openid email, timeout: 5,", "allow"),
+        ("timeout: 5,", "allow"),
+        ("scope: openid email,", "302"),
         ("claim_schema: {properties: {user: {required: [groups]}}},", "allow"),
         ("claim_schema: {properties: {user: {required: [email]}}},", "401"),
         ("required_scopes: [admin],", "403"),
@@ -122,6 +123,78 @@ async fn another_users_userinfo_is_dropped() {
     site.log_in("/").await;
     let allowed = describe(site.send(get("/", &[])).await);
     assert!(allowed["set"]["x-id-token"].is_string() && allowed["set"]["x-userinfo"].is_null());
+}
+
+#[tokio::test]
+async fn a_refresh_without_userinfo_ends_a_session_that_had_it() {
+    for (status, subject) in [(401, "user"), (500, "user"), (200, "other")] {
+        for (at_login, expected) in [(200, "302"), (401, "allow")] {
+            let mut site = Site::new("", "idling_timeout: 0, rolling_timeout: 0");
+            site.reply("/userinfo", at_login, json!({"sub": "user"}));
+            site.log_in("/").await;
+            site.wait(7200);
+            site.reply("/token", 200, json!({"access_token": "second"}));
+            site.reply("/userinfo", status, json!({"sub": subject}));
+            assert_eq!(site.status("/").await, expected, "{status} {at_login}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_route_with_more_scopes_logs_in_for_all_of_them() {
+    let routes = [("/a", "email"), ("/b", "groups")]
+        .map(|(uri, scope)| route(uri, &format!("scope: {scope}, session: {{{SECRET}}}")));
+    let mut site = Site::of(&format!("routes: [{}]", routes.join(", ")));
+    site.log_in("/a").await;
+    let redirect = site.answer(get("/b", &[])).await;
+    assert_eq!(parameters(&redirect)["scope"], "openid groups email");
+    site.finish(&redirect, |claims| signed(&claims)).await;
+    assert_eq!([site.status("/a").await, site.status("/b").await], ["allow", "allow"]);
+}
+
+#[tokio::test]
+async fn an_id_token_verifies_only_its_own_email() {
+    for (userinfo, status) in [
+        (json!({"email": "own@example.com"}), "allow"),
+        (json!({"email": "boss@example.com"}), "403"),
+        (json!({"email": "boss@example.com", "email_verified": true}), "allow"),
+    ] {
+        let mut site = Site::of(&format!(
+            "routes: [{}]\nconsumers: [{{username: own@example.com}}, {{username: boss@example.com}}]",
+            route("/*", &format!("consumer_claim: email, session: {{{SECRET}}}"))
+        ));
+        site.reply("/userinfo", 200, changed(json!({"sub": "user"}), &userinfo));
+        let own = json!({"email": "own@example.com", "email_verified": true});
+        let redirect = site.answer(get("/", &[])).await;
+        site.finish(&redirect, |claims| signed(&changed(claims, &own))).await;
+        assert_eq!(site.status("/").await, status, "{userinfo}");
+    }
+}
+
+#[tokio::test]
+async fn no_plugin_of_another_route_sees_the_session() {
+    let rego = json!(
+        "package envoy.authz\nallow := input.attributes.request.http.headers.cookie == \"a=1\""
+    );
+    let mut site = Site::of(&format!(
+        "routes: [{}, {{uri: /other, plugins: {{opa: {{input: envoy, policy: envoy/authz/allow, rego: {rego}}}}}}}]",
+        route("/own", &format!("session: {{{SECRET}}}"))
+    ));
+    site.log_in("/own").await;
+    site.cookies.insert("a".to_owned(), "1".to_owned());
+    assert_eq!(site.status("/other").await, "allow");
+}
+
+#[tokio::test]
+async fn a_route_that_sets_cookies_drops_the_clients_beside_a_session() {
+    let mut site = Site::of(&format!(
+        "policy: allow.request\nvariables: {{jar: {{value: {{string: a=2}}, header: cookie}}}}\n\
+         routes: [{{uri: /*, plugins: {{ezoidc: {{identity: openid-connect}}, openid-connect: {{{CLIENT}, session: {{{SECRET}}}}}}}}}]"
+    ));
+    site.log_in("/").await;
+    site.cookies.insert("a".to_owned(), "1".to_owned());
+    let allowed = describe(site.send(get("/", &[])).await);
+    assert_eq!(allowed["remove"], json!(["authorization", "cookie"]));
 }
 
 /// These must open in every release.

@@ -17,6 +17,8 @@ fn each_mistake_is_named() {
         (login("timeout: 0"), false, "1 to 60 seconds"),
         (login("redirect_uri: //evil.example"), false, "starts with one `/`"),
         (login("logout_path: 'https://a.example/out'"), false, "is not a path"),
+        (login("redirect_uri: /logout"), false, "are one path"),
+        (login("authorization_params: {max_age: 1h}"), false, "in whole seconds"),
         (login("authorization_params: {state: x}"), false, "sets `state` itself"),
         (login("authorization_params: {response_mode: form_post}"), false, "only its query"),
         (login("token_endpoint_auth_method: private_key_jwt"), false, "`client_rsa_private_key`"),
