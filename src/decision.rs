@@ -159,7 +159,7 @@ pub struct Released {
 }
 
 /// What the policy allows for one variable. A later one beats an earlier one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Grant {
     Internal,
     Read,

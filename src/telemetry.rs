@@ -10,7 +10,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, format::Writer};
-use tracing_subscriber::layer::{Layer, SubscriberExt};
+use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
 
 /// Longer text in a field is cut: much of it is the caller's.
@@ -58,8 +58,10 @@ pub fn init() {
         .event_format(JsonLines)
         .with_writer(std::io::stderr)
         .log_internal_errors(false);
+    // As the outermost layer, the filter is asked once for each call site, and not for each event.
     let subscriber = tracing_subscriber::registry()
-        .with(tracing_subscriber::filter::filter_fn(enabled).and_then(lines));
+        .with(lines)
+        .with(tracing_subscriber::filter::filter_fn(enabled));
     let _ = tracing::subscriber::set_global_default(subscriber);
     // A panic's message may quote the text that it was working on.
     std::panic::set_hook(Box::new(|panic| {

@@ -3,6 +3,7 @@
 use super::catalog::{Catalog, PLACEMENT_FIELDS, Variable};
 use super::input::{InputPlan, WANTED};
 use super::prelude;
+use super::recent::{self, Recent};
 use crate::decision::Released;
 use crate::diagnostic::Diagnostics;
 use crate::rego::ast::{Body, Shape, Statement, StatementKind, Term, TermKind};
@@ -15,6 +16,8 @@ pub struct Definitions {
     pub program: Program,
     pub input: InputPlan,
     pub reads: Reads,
+    /// `None` if a definition reads anything of the caller, or each evaluation must be shown.
+    pub recent: Option<Recent>,
     /// By variable: the position of its part, and what it can `read`.
     defined: BTreeMap<usize, (usize, Needs)>,
     extension: Option<Needs>,
@@ -75,9 +78,11 @@ impl Definitions {
         let loc = parts.first().map(|part| part.loc).unwrap_or_default();
         let query = Query { body: Body::default(), value: Term::new(loc, TermKind::Array(parts)) };
         let reads = policy.query_reads(&query);
+        let input = InputPlan::new(&reads);
         Some(Self {
             program: policy.compile(&query, found)?,
-            input: InputPlan::new(&reads),
+            recent: (input.is_empty() && !policy.traced).then(recent::new),
+            input,
             reads,
             defined,
             extension,

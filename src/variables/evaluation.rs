@@ -5,6 +5,7 @@ use super::catalog::Variable;
 use super::definitions::{self, Needs};
 use super::input::WANTED;
 use super::providers::{LoadError, Source};
+use super::recent::Basis;
 use crate::decision::{Grant, Refusal, Released};
 use crate::evaluator::Evaluator;
 use crate::rego::{Effects, Evaluated, Program, Value, value};
@@ -197,10 +198,37 @@ impl VariablePolicy {
         granted: &Granted,
         loaded: &Values<'_>,
     ) -> Evaluated {
-        let definitions = &self.definitions;
-        if definitions.needs(&granted.delivered).next().is_none() {
+        if self.definitions.needs(&granted.delivered).next().is_none() {
             return (Ok(None), Effects::default());
         }
+        let Some(recent) = &self.definitions.recent else {
+            return Box::pin(self.define_afresh(asking, granted, loaded)).await;
+        };
+        let values = loaded.0.iter().map(|(position, (_, value))| (*position, value.clone().ok()));
+        let basis = Basis {
+            grants: granted.grants.clone(),
+            delivered: granted.delivered.clone(),
+            loaded: values.collect(),
+        };
+        if let Some(known) = recent.get(&basis) {
+            return (Ok(Some(known)), Effects::default());
+        }
+        let evaluated = Box::pin(self.define_afresh(asking, granted, loaded)).await;
+        if let (Ok(Some(result)), effects) = &evaluated
+            && effects.is_repeatable()
+        {
+            recent.insert(basis, result.clone());
+        }
+        evaluated
+    }
+
+    async fn define_afresh(
+        &self,
+        asking: &Asking<'_>,
+        granted: &Granted,
+        loaded: &Values<'_>,
+    ) -> Evaluated {
+        let definitions = &self.definitions;
         let defined = self.delivered(granted).filter(|(_, variable)| variable.definition.is_some());
         let wanted: BTreeSet<Value> = defined.map(|(_, variable)| variable.key.clone()).collect();
         let mut more = vec![(WANTED, wanted.into())];

@@ -63,6 +63,10 @@ impl InputPlan {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.top.iter().chain([&self.request_key]).all(Option::is_none)
+    }
+
     pub fn build(&self, asking: &Asking<'_>) -> Value {
         let top = self
             .top

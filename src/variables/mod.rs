@@ -11,6 +11,7 @@ mod options;
 mod placement;
 mod prelude;
 mod providers;
+mod recent;
 
 pub use catalog::{Configured, Variable};
 pub use evaluation::{Asking, Granted};

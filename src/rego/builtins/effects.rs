@@ -111,11 +111,18 @@ pub struct Effects {
     pub misuses: BTreeSet<(Loc, String)>,
     /// Empty unless the program is traced.
     pub trace: crate::rego::trace::Trace,
+    /// Whether it used the clock, chance or the outside, printed, or met a new secret.
+    pub(super) is_impure: bool,
     /// The call at which the evaluation stopped for an answer.
     pub(in crate::rego) question: Option<(Question, Loc)>,
 }
 
 impl Effects {
+    /// Whether its result may stand in for another evaluation of the same input and readable values.
+    pub fn is_repeatable(&self) -> bool {
+        !self.is_impure && self.unreadable.is_empty()
+    }
+
     /// Each evaluation that uses an answer learns how its call went, whichever made it.
     pub(super) fn note(&mut self, loc: Loc, answer: &Answer) {
         self.failed_calls.extend(answer.failure.clone().map(|failure| (loc, failure)));

@@ -203,10 +203,12 @@ impl Builtin {
         let run = |context: &mut Context| {
             let result = (self.0.run)(&mut Call { name: self.name(), args, context, loc })?;
             if let Some(secrets) = secrets::of_call(self.name(), args, &result) {
+                context.effects.is_impure = true;
                 context.memo().hide(secrets);
             }
             Ok(result)
         };
+        context.effects.is_impure |= !self.class().is_pure() && self.class() != Class::Read;
         if !matches!(self.class(), Class::Varying | Class::Outside) {
             return run(context);
         }

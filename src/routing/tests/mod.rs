@@ -28,6 +28,8 @@ use std::time::{Duration, SystemTime};
 #[derive(Default)]
 struct StandIn {
     loaded: Mutex<Vec<String>>,
+    /// What has been appended to every file.
+    appended: Mutex<String>,
     counters: Memory,
     /// How far the clock has been moved, and the delays that were asked for.
     elapsed: Mutex<Duration>,
@@ -51,7 +53,7 @@ impl World for StandIn {
             Source::File(path) if path.ends_with("missing") => Err(LoadError("gone".to_owned())),
             Source::File(path) => {
                 self.loaded.lock().unwrap().push(path.display().to_string());
-                Ok(Secret::new(path.display().to_string()))
+                Ok(Secret::new(format!("{}{}", path.display(), self.appended.lock().unwrap())))
             }
             other => panic!("{other:?}"),
         };

@@ -286,3 +286,37 @@ variables: {a: {value: 1, hosts: a.example}}
     let (snapshot, found) = load_files(&[("config.yaml", text)]);
     assert!(snapshot.is_none() && found.contains("hosts"), "{found}");
 }
+
+#[tokio::test]
+async fn a_definition_follows_each_thing_that_it_is_made_from() {
+    let grants = r#"allow.read("made")
+        allow.internal("key") if claims.team == "shop"
+        allow.read("key") if claims.team == "admin""#;
+    let policies = [
+        r#"sprintf("<%s>", [read("key")])"#,
+        r#"json.marshal([key | key := read("key")])"#,
+        "json.marshal(input.variables)",
+        "json.marshal(input.allow)",
+        r#"sprintf("%d", [time.now_ns()])"#,
+        "claims.team",
+    ];
+    let mut random = fastrand::Rng::with_seed(5);
+    for value in policies {
+        let policy = format!("{grants}\ndefine.made.value = {value}");
+        let rig = || Rig::new(&policy, "variables: {key: {value: {file: /key}}}");
+        let (used, mut answers) = (rig(), std::collections::BTreeSet::new());
+        for step in 0..20 {
+            let team = random.choice(["shop", "admin", "other"]).unwrap();
+            let (token, appended) = (format!("Bearer {}", json!({"team": team})), random.u8(..2));
+            let ask = async |rig: &Rig| {
+                *rig.world.appended.lock().unwrap() = appended.to_string();
+                *rig.world.elapsed.lock().unwrap() = Duration::from_secs(step);
+                describe(rig.call(&token, json!({})).await.outcome)
+            };
+            let answer = ask(&used).await;
+            assert_eq!(answer, ask(&rig()).await, "{value}");
+            answers.insert(answer["made"].to_string());
+        }
+        assert!(answers.len() > 2, "{value}: {answers:?}");
+    }
+}

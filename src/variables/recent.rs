@@ -1,0 +1,25 @@
+//! The latest results of definitions that are the same for every caller.
+//!
+//! A result is found only by all that it was made from, the loaded values included. So it is never
+//! staler than they are.
+
+use crate::decision::Grant;
+use crate::rego::Value;
+use crate::secret::Secret;
+use quick_cache::sync::Cache;
+
+const CAPACITY: usize = 256;
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct Basis {
+    pub grants: Vec<Option<Grant>>,
+    pub delivered: Vec<usize>,
+    /// By position. `None` for one that its provider did not give.
+    pub loaded: Vec<(usize, Option<Secret>)>,
+}
+
+pub type Recent = Cache<Basis, Value>;
+
+pub fn new() -> Recent {
+    Cache::new(CAPACITY)
+}
