@@ -14,7 +14,7 @@ pub use memory::{LOCAL, Memory};
 pub use slots::{Claim, Lease, Slots};
 pub use streams::{expect_stream, saw_stream};
 
-use aws_lc_rs::digest::{Context, SHA256};
+use aws_lc_rs::digest::{SHA256, digest};
 use chrono::{DateTime, Datelike, Days, Months};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -49,12 +49,12 @@ pub struct Name(pub u128);
 impl Name {
     /// Stored counters go by this, so it must never change within a format version.
     pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
-        let mut digest = Context::new(&SHA256);
+        let mut bytes = Vec::with_capacity(256);
         for part in parts {
-            digest.update(&(part.len() as u64).to_be_bytes());
-            digest.update(part);
+            bytes.extend((part.len() as u64).to_be_bytes());
+            bytes.extend_from_slice(part);
         }
-        Self(digest.finish().as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes))
+        Self(digest(&SHA256, &bytes).as_ref().first_chunk().copied().map_or(0, u128::from_be_bytes))
     }
 
     pub fn of_texts(parts: &[&str]) -> Self {

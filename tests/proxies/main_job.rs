@@ -258,7 +258,7 @@ async fn a_websocket_gets_its_secret(kind: Kind) {
 /// ezauthz takes the URL's word for it, so one that is only listed would let a forged copy through.
 async fn every_header_in_the_url_is_taken(kind: Kind) {
     let text = shipped(kind.file());
-    let list = &text[text.find("authorization,cookie,").unwrap()..];
+    let list = text.split_at(text.find("authorization,cookie,").unwrap()).1;
     let list = list.split(['"', '?', '\n']).next().unwrap().replace('*', "any");
     let names: Vec<&str> = list.split(',').collect();
     let ours: Value = names.iter().map(|name| (*name, format!("{name}=é"))).collect();

@@ -46,17 +46,33 @@ impl Names {
     /// Replaces those of an earlier limit.
     pub fn set(&self, count: u64, verdict: &Verdict, headers: &mut Vec<(String, String)>) {
         // Rounded up, so that a caller who waits this long is not too early.
-        let time = verdict.time.as_micros().div_ceil(10_000);
-        let (seconds, hundredths) = (time / 100, time % 100);
-        let reset = match hundredths {
-            0 => seconds.to_string(),
-            _ => format!("{seconds}.{hundredths:02}").trim_end_matches('0').to_owned(),
-        };
+        let hundredths = verdict.time.subsec_micros().div_ceil(10_000);
+        let mut reset = (verdict.time.as_secs() + u64::from(hundredths / 100)).to_string();
+        let digits = [hundredths / 10 % 10, hundredths % 10];
+        if let Some(last) = digits.iter().rposition(|digit| *digit > 0) {
+            reset.push('.');
+            reset.extend(
+                digits.into_iter().take(last + 1).filter_map(|digit| char::from_digit(digit, 10)),
+            );
+        }
         headers.retain(|(name, _)| !self.0.contains(name));
         headers.extend(self.0.iter().cloned().zip([
             count.to_string(),
             verdict.remaining.to_string(),
             reset,
         ]));
+    }
+}
+
+#[test]
+fn the_reset_is_rounded_up_to_hundredths() {
+    for (micros, text) in
+        [(0, "0"), (1, "0.01"), (1_500_000, "1.5"), (9_050_001, "9.06"), (59_990_001, "60")]
+    {
+        let verdict =
+            Verdict { admits: true, remaining: 0, time: std::time::Duration::from_micros(micros) };
+        let mut headers = Vec::new();
+        QuotaHeaders::default().names(None).unwrap().set(1, &verdict, &mut headers);
+        assert_eq!(headers[2].1, text);
     }
 }

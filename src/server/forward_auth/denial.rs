@@ -40,7 +40,8 @@ pub fn client_lines<'a>(
         let mut name = name.to_ascii_lowercase();
         if is_for_one_hop(&name) {
             continue;
-        } else if name == "set-cookie" && proxy == Some(Proxy::Nginx) {
+        }
+        if name == "set-cookie" && proxy == Some(Proxy::Nginx) {
             cookies += 1;
             name = format!("{OWN_PREFIX}cookie-{cookies}");
         }
