@@ -7,6 +7,9 @@ use aws_lc_rs::signature::{
     self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair, RsaPublicKeyComponents,
     UnparsedPublicKey,
 };
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::Value;
 
 pub const RSA_BYTES: std::ops::RangeInclusive<usize> = 256..=1024;
 
@@ -65,18 +68,29 @@ impl Scheme {
         verified.is_ok()
     }
 
-    /// With a private key in PKCS #8, PKCS #1 or SEC 1. `None` if it is not one for this scheme.
-    pub fn sign(self, der: &[u8], message: &[u8]) -> Option<Vec<u8>> {
+    /// A token in its compact form. `key` is as for [`Self::sign`].
+    pub fn token(self, key: &[u8], header: &Value, claims: &Value) -> Option<String> {
+        let message =
+            [header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        let signature = self.sign(key, message.as_bytes())?;
+        Some(format!("{message}.{}", URL_SAFE_NO_PAD.encode(signature)))
+    }
+
+    /// With HMAC's secret, or else a private key in PKCS #8, PKCS #1 or SEC 1. `None` if it is not
+    /// one for this scheme.
+    pub fn sign(self, key: &[u8], message: &[u8]) -> Option<Vec<u8>> {
         match self {
-            Self::Hmac(_) => None,
-            Self::Rsa(_, padding) => sign_rsa(&rsa_pair(der)?, padding, message),
+            Self::Hmac(hash) => {
+                Some(hmac::sign(&hmac::Key::new(hash, key), message).as_ref().to_vec())
+            }
+            Self::Rsa(_, padding) => sign_rsa(&rsa_pair(key)?, padding, message),
             Self::Ec(curve, _) => {
                 let pair =
-                    EcdsaKeyPair::from_private_key_der(signing_algorithm(curve), der).ok()?;
+                    EcdsaKeyPair::from_private_key_der(signing_algorithm(curve), key).ok()?;
                 Some(pair.sign(&SystemRandom::new(), message).ok()?.as_ref().to_vec())
             }
             Self::Ed25519 => Some(
-                Ed25519KeyPair::from_pkcs8_maybe_unchecked(der)
+                Ed25519KeyPair::from_pkcs8_maybe_unchecked(key)
                     .ok()?
                     .sign(message)
                     .as_ref()

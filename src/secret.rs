@@ -21,6 +21,11 @@ impl Secret {
         Self(text.into())
     }
 
+    /// A setting that may come from a file. `None` if it is empty.
+    pub fn of_line(text: &str) -> Option<Self> {
+        Some(crate::text::without_line_end(text)).filter(|line| !line.is_empty()).map(Self::new)
+    }
+
     pub fn expose(&self) -> &Arc<str> {
         &self.0
     }

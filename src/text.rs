@@ -1,5 +1,8 @@
 //! Text as people write and save it.
 
+use std::collections::HashSet;
+use std::sync::Arc;
+
 /// UTF-8, or UTF-16 with a byte-order mark. The mark is dropped.
 pub fn decode(bytes: Vec<u8>) -> Option<String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
@@ -64,4 +67,18 @@ pub fn from_hex(text: &str) -> Option<Vec<u8>> {
     let (pairs, []) = text.as_bytes().as_chunks::<2>() else { return None };
     let digit = |byte: u8| char::from(byte).to_digit(16);
     pairs.iter().map(|[high, low]| u8::try_from(digit(*high)? * 16 + digit(*low)?).ok()).collect()
+}
+
+/// A value from a file ends in a line break.
+pub fn without_line_end(text: &str) -> &str {
+    text.trim_end_matches(['\r', '\n'])
+}
+
+/// The one copy of `text` that `known` holds.
+pub fn intern(known: &mut HashSet<Arc<str>>, text: &str) -> Arc<str> {
+    known.get(text).cloned().unwrap_or_else(|| {
+        let text: Arc<str> = text.into();
+        known.insert(text.clone());
+        text
+    })
 }

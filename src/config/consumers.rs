@@ -6,6 +6,7 @@ use crate::plugins::consumers::{Consumers, Holder, Member};
 use crate::plugins::{Meta, Owner, PluginSet};
 use crate::references::Resolved;
 use crate::request::Consumer;
+use crate::text::intern;
 use crate::yaml::{FromText, Part, Text};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -72,16 +73,6 @@ struct Common {
     texts: HashSet<Arc<str>>,
 }
 
-impl Common {
-    fn text(&mut self, text: &str) -> Arc<str> {
-        self.texts.get(text).cloned().unwrap_or_else(|| {
-            let text: Arc<str> = text.into();
-            self.texts.insert(text.clone());
-            text
-        })
-    }
-}
-
 impl Objects<'_> {
     pub(super) fn consumers(&mut self) -> Consumers {
         let groups = self.by_id("consumer_groups", |objects, group| {
@@ -120,7 +111,7 @@ impl Objects<'_> {
             settings.as_ref().map(|settings| settings.username.0.0.clone()).unwrap_or_default();
         let own = self.plugins(listed, &Owner { kind: Owner::CONSUMER, id: username.clone() });
         let ConsumerSettings { group_id, labels, .. } = settings?;
-        let group = group_id.map(|id| common.text(&id.0.0));
+        let group = group_id.map(|id| intern(&mut common.texts, &id.0.0));
         let inherited = group.as_ref().map_or(Some(&common.no_plugins), |id| common.groups.get(id));
         if inherited.is_none() {
             self.found.push(object.warning(
@@ -131,8 +122,12 @@ impl Objects<'_> {
         }
         let plugins = inherited
             .map(|group| if own.is_empty() { group.clone() } else { Arc::new(own.over(group)) });
-        let labels =
-            labels.iter().map(|(name, text)| (common.text(name), common.text(&text.0.0))).collect();
+        let labels = labels
+            .iter()
+            .map(|(name, text)| {
+                (intern(&mut common.texts, name), intern(&mut common.texts, &text.0.0))
+            })
+            .collect();
         let member = Arc::new(Member {
             consumer: Consumer { username: username.clone(), group, labels },
             plugins,

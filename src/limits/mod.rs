@@ -9,7 +9,7 @@ mod streams;
 #[cfg(test)]
 mod tests;
 
-pub use self::redis::{Redis, RedisSettings, Topology};
+pub use self::redis::{Redis, RedisSettings, Topology, bare_host, is_host};
 pub use memory::{LOCAL, Memory};
 pub use slots::{Claim, Lease, Slots};
 pub use streams::{expect_stream, saw_stream};

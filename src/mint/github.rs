@@ -5,9 +5,6 @@ use super::{Mint, Minted};
 use crate::outbound::HttpCall;
 use crate::services::{self, ServiceError, below, setting};
 use crate::{jws, pem};
-use aws_lc_rs::signature::RSA_PKCS1_SHA256;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -26,17 +23,14 @@ pub struct AppJwt {
 impl AppJwt {
     fn sign(&self) -> Result<String, ServiceError> {
         const BAD_KEY: &str = "`private_key` is not an RSA key of 2048 bits or more in PEM; use the file that GitHub gave";
-        let key = pem::private_der(&self.private_key)
-            .and_then(|der| jws::rsa_pair(der.secret_der()))
-            .ok_or(BAD_KEY)?;
+        let key = pem::private_der(&self.private_key).ok_or(BAD_KEY)?;
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         let issued = now.saturating_sub(CLOCK_DRIFT_SECONDS);
         let claims = json!({"iss": self.app_id.0, "iat": issued, "exp": issued + JWT_SECONDS});
-        let parts = [json!({"alg": "RS256", "typ": "JWT"}), claims];
-        let message = parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-        let signature =
-            jws::sign_rsa(&key, &RSA_PKCS1_SHA256, message.as_bytes()).ok_or(BAD_KEY)?;
-        Ok(format!("{message}.{}", URL_SAFE_NO_PAD.encode(signature)))
+        let header = json!({"alg": "RS256", "typ": "JWT"});
+        let token = jws::Scheme::named("RS256")
+            .and_then(|scheme| scheme.token(key.secret_der(), &header, &claims));
+        Ok(token.ok_or(BAD_KEY)?)
     }
 }
 

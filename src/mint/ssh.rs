@@ -133,7 +133,7 @@ impl CertificateRequest {
             return Ok(unsigned.sign(&PemKey::parse(&self.ca_key).ok_or(BAD_KEY)?));
         };
         if key.is_encrypted() {
-            let line = self.passphrase.trim_end_matches(['\r', '\n']);
+            let line = crate::text::without_line_end(&self.passphrase);
             key = key
                 .decrypt(line)
                 .map_err(|_| "`ca_key` is encrypted, and `passphrase` does not open it")?;

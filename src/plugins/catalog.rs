@@ -115,6 +115,18 @@ impl Loading<'_> {
         self.found.push(self.part.warning(key, message, remedy));
     }
 
+    /// The timeout that `key` gives. `None` only after an error has been reported.
+    pub fn milliseconds(&mut self, key: &str, given: u64) -> Option<std::time::Duration> {
+        if !(1..=60_000).contains(&given) {
+            return self.fail(
+                key,
+                format!("`{key}` is out of range"),
+                "give 1 to 60000 milliseconds",
+            );
+        }
+        Some(std::time::Duration::from_millis(given))
+    }
+
     /// For a plugin inside this one.
     pub(super) fn inner<P: Load>(&mut self, part: Part) -> Option<P> {
         Loading { part, found: self.found, ..*self }.plugin()

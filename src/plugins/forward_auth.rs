@@ -13,11 +13,9 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 /// In a decoded path, these would make the service see another request than the upstream does.
 const PATH_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'#').add(b'%');
-const LONGEST_TIMEOUT_MS: u64 = 60_000;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -90,23 +88,15 @@ impl Load for ForwardAuth {
     type Settings = Settings;
 
     fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
-        let (method, timeout) = (
-            settings.request_method.map_or(Method::GET, |method| method.0),
-            settings.timeout.unwrap_or(3000),
-        );
+        let method = settings.request_method.map_or(Method::GET, |method| method.0);
         if method != Method::GET && method != Method::POST {
             return loading.fail(
                 "request_method",
                 "`request_method` is not valid",
                 "use GET or POST",
             );
-        } else if !(1..=LONGEST_TIMEOUT_MS).contains(&timeout) {
-            return loading.fail(
-                "timeout",
-                "`timeout` is out of range",
-                "give 1 to 60000 milliseconds",
-            );
         }
+        let timeout = loading.milliseconds("timeout", settings.timeout.unwrap_or(3000))?;
         let mut extra_headers = Vec::new();
         for (name, text) in &settings.extra_headers {
             let header = name
@@ -123,10 +113,7 @@ impl Load for ForwardAuth {
                 }
             }
         }
-        let mut call = HttpCall {
-            timeout: Duration::from_millis(timeout),
-            ..HttpCall::new(method, settings.uri.0)
-        };
+        let mut call = HttpCall { timeout, ..HttpCall::new(method, settings.uri.0) };
         call.headers.clear();
         call.transport.tls_insecure_skip_verify = settings.ssl_verify == Some(false);
         Some(Self {

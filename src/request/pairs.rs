@@ -1,6 +1,16 @@
 //! One parameter of a query, or one cookie: finding it, and taking it out with every other byte kept.
 
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use std::borrow::Cow;
+
+/// These would end a parameter, or start another.
+const QUERY_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'&').add(b'#').add(b';');
+
+/// A parameter's name and value, as they can be written into a query.
+pub fn escaped_parameter(name: &str, text: &str) -> (String, String) {
+    let escaped = |text| utf8_percent_encode(text, QUERY_SYNTAX).to_string();
+    (escaped(name).replace('=', "%3D"), escaped(text))
+}
 
 /// `target` without the parameters whose decoded name is `name`.
 pub fn without_parameter(target: &str, name: &str) -> String {

@@ -7,7 +7,7 @@ use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
 use super::{Decider, ext_proc, refuse_unread};
 use crate::decision::{self, Decision, Outcome, Reason, Refusal, Upstream};
-use crate::request::RequestId;
+use crate::request::{RequestId, pairs};
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
@@ -19,7 +19,6 @@ use envoy_types::pb::envoy::service::auth::v3::{
 };
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
 use envoy_types::pb::google::rpc::Status;
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use prost::Message;
 use std::convert::Infallible;
 use std::future::ready;
@@ -32,8 +31,6 @@ pub const SERVICE: &str = SERVICE_NAME;
 
 /// Room for the largest `params`, and the headers beside them.
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
-/// Envoy writes a query parameter as it gets it, so these would end one or start another.
-pub const QUERY_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'&').add(b'#').add(b';');
 
 pub fn routes(decider: Decider) -> axum::Router {
     axum::Router::new()
@@ -130,10 +127,10 @@ fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckRespo
     let headers = upstream.set.iter().map(|(name, value)| header(name, value.expose().to_string()));
     // Envoy's own way of removing a parameter sorts and respells the others.
     let headers = headers.chain(upstream.target.map(|target| header(":path", target))).collect();
-    let escaped = |text: &str| utf8_percent_encode(text, QUERY_SYNTAX).to_string();
-    let parameter = |(key, value): &(String, String)| QueryParameter {
-        key: escaped(key).replace('=', "%3D"),
-        value: escaped(value),
+    // Envoy writes a query parameter as it gets it.
+    let parameter = |(name, text): &(String, String)| {
+        let (key, value) = pairs::escaped_parameter(name, text);
+        QueryParameter { key, value }
     };
     let changes = OkHttpResponse {
         headers,

@@ -2,6 +2,7 @@
 
 use super::{Content, Entry, NODE_BYTES, Node};
 use crate::diagnostic::{Diagnostic, Place};
+use crate::text::intern;
 use saphyr_parser::{Event, ScalarStyle};
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -44,14 +45,6 @@ impl Open {
         self.keys.extend(unlisted.map(|(position, entry)| (entry.key.clone(), position)));
         self.keys.get(key).copied()
     }
-}
-
-fn intern(names: &mut HashSet<Arc<str>>, name: &str) -> Arc<str> {
-    names.get(name).cloned().unwrap_or_else(|| {
-        let name: Arc<str> = name.into();
-        names.insert(name.clone());
-        name
-    })
 }
 
 impl Builder {

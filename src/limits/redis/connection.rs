@@ -34,6 +34,16 @@ const SILENCE_REMEDY: &str = "see that it can be reached, or raise `redis_timeou
 
 pub type Address = (String, u16);
 
+/// Without blanks, or the brackets of an IPv6 address.
+pub fn bare_host(host: &str) -> &str {
+    host.trim().trim_matches(['[', ']'])
+}
+
+/// Whether a bare host is there, and has no scheme or port.
+pub fn is_host(host: &str) -> bool {
+    !host.is_empty() && !host.contains('/') && host.matches(':').count() != 1
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct RedisSettings {
     pub topology: Topology,

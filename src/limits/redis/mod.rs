@@ -2,7 +2,7 @@
 
 mod connection;
 
-pub use connection::{RedisSettings, Topology};
+pub use connection::{RedisSettings, Topology, bare_host, is_host};
 
 use super::{Algorithm, Counted, Name, StoreError, Verdict, Window, micros, since_1970};
 use connection::{Connection, Link};

@@ -32,7 +32,7 @@ pub fn credential(
     found: &mut Diagnostics,
 ) -> Option<Loaded> {
     let [username, password] = [&settings.username, &settings.password]
-        .map(|text| text.0.0.trim_end_matches(['\r', '\n']));
+        .map(|text| crate::text::without_line_end(&text.0.0));
     if username.contains(':') {
         found.push(part.error(
             "username",

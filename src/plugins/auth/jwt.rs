@@ -2,6 +2,7 @@
 
 use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof, Realm, Scheme};
 use crate::decision::{Reason, Response};
+use crate::token::MAX_TOKEN_BYTES;
 use crate::yaml::{OneOrMany, Text};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
@@ -10,7 +11,6 @@ use serde_json::{Map, Value};
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-const MAX_TOKEN_BYTES: usize = 32 << 10;
 const UNVERIFIED: &str = "failed to verify jwt";
 
 #[derive(Default, Deserialize)]

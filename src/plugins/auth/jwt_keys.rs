@@ -7,8 +7,6 @@ use crate::jws;
 use crate::public_key::{self, PublicKey};
 use crate::yaml::{FromText, Part, Text};
 use aws_lc_rs::hmac;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
@@ -159,16 +157,10 @@ impl JwtKeys {
     /// A token with these claims. `None` without a key that can sign.
     pub fn sign(&self, claims: &serde_json::Value) -> Option<String> {
         let header = serde_json::json!({"alg": self.algorithm.name, "typ": "JWT"});
-        let message =
-            [&header, claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-        let signature = match self.material.as_ref()? {
-            Material::Secret(hash, secret) => {
-                hmac::sign(&hmac::Key::new(*hash, secret), message.as_bytes()).as_ref().to_vec()
-            }
-            Material::Pair { private_der, .. } => {
-                self.algorithm.scheme.sign(private_der.as_ref()?, message.as_bytes())?
-            }
+        let key = match self.material.as_ref()? {
+            Material::Secret(_, secret) => secret,
+            Material::Pair { private_der, .. } => private_der.as_ref()?,
         };
-        Some(format!("{message}.{}", URL_SAFE_NO_PAD.encode(signature)))
+        self.algorithm.scheme.token(key, &header, claims)
     }
 }

@@ -1,15 +1,12 @@
 //! The settings of `limit-count`, `limit-req` and `limit-conn`, most of which they share.
 
-use crate::limits::{Redis, RedisSettings, Store, Topology};
+use crate::limits::{Redis, RedisSettings, Store, Topology, bare_host, is_host};
 use crate::plugins::Loading;
 use crate::secret::Secret;
 use crate::yaml::{FromText, OneOrMany, Part, Text};
 use http::StatusCode;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use std::time::Duration;
-
-const LONGEST_TIMEOUT_MS: u64 = 60_000;
 
 /// Each setting that not all three have, and those that have it.
 const OWN: [(&str, &[&str]); 15] = [
@@ -171,20 +168,8 @@ impl FromText for Node {
             .rsplit_once(':')
             .filter(|(host, _)| !host.is_empty() && !host.contains('/'))
             .ok_or("write `HOST:PORT`")?;
-        Ok(Self((bare(host), Port::from_text(port)?.0)))
+        Ok(Self((bare_host(host).to_owned(), Port::from_text(port)?.0)))
     }
-}
-
-fn bare(host: &str) -> String {
-    host.trim().trim_matches(['[', ']']).to_owned()
-}
-
-/// A password from a file ends in a line break.
-fn password(given: Option<&String>) -> Option<Secret> {
-    given
-        .map(|text| text.trim_end_matches(['\r', '\n']))
-        .filter(|text| !text.is_empty())
-        .map(Secret::new)
 }
 
 impl Settings {
@@ -225,11 +210,8 @@ impl Settings {
             }
             Policy::Redis => {
                 let port = self.redis_port.as_ref().map_or(6379, |port| port.0.0);
-                let is_host = |host: &String| {
-                    !host.is_empty() && !host.contains('/') && host.matches(':').count() != 1
-                };
-                let host = self.redis_host.as_deref().map(bare).filter(is_host);
-                host.map(|host| Topology::Single((host, port)))
+                let host = self.redis_host.as_deref().map(bare_host).filter(|host| is_host(host));
+                host.map(|host| Topology::Single((host.to_owned(), port)))
                     .ok_or("`redis_host`, without a scheme or port")
             }
             Policy::RedisCluster if self.redis_database != 0 => {
@@ -247,10 +229,12 @@ impl Settings {
                     .redis_sentinels
                     .0
                     .iter()
-                    .map(|one| (bare(&one.host), one.port.0.0))
+                    .map(|one| (bare_host(&one.host).to_owned(), one.port.0.0))
                     .collect();
-                let (username, password) =
-                    (self.sentinel_username.clone(), password(self.sentinel_password.as_ref()));
+                let (username, password) = (
+                    self.sentinel_username.clone(),
+                    self.sentinel_password.as_deref().and_then(Secret::of_line),
+                );
                 let master = self.redis_master_name.clone().filter(|_| !sentinels.is_empty());
                 master
                     .map(|master| Topology::Sentinel { sentinels, master, username, password })
@@ -267,12 +251,11 @@ impl Settings {
             ),
         ];
         for (key, username, other, given) in logins {
-            if username.is_some() && password(given.as_ref()).is_none() {
+            if username.is_some() && given.as_deref().and_then(Secret::of_line).is_none() {
                 let message = format!("`{key}` is ignored without `{other}`");
                 loading.warn(key, message, "add it; a user with `nopass` takes any");
             }
         }
-        let timeout = self.redis_timeout.unwrap_or(1000);
         let topology = match topology {
             Err(needed) => {
                 return loading.fail(
@@ -281,22 +264,15 @@ impl Settings {
                     format!("give it {needed}"),
                 );
             }
-            Ok(_) if !(1..=LONGEST_TIMEOUT_MS).contains(&timeout) => {
-                return loading.fail(
-                    "redis_timeout",
-                    "`redis_timeout` is out of range",
-                    "give 1 to 60000 milliseconds",
-                );
-            }
             Ok(topology) => topology,
         };
         Some(Store::Redis(Redis::with(RedisSettings {
             topology,
             username: self.redis_username.clone(),
-            password: password(self.redis_password.as_ref()),
+            password: self.redis_password.as_deref().and_then(Secret::of_line),
             database: self.redis_database.try_into().unwrap_or(i64::MAX),
             tls: self.redis_ssl.then_some(self.redis_ssl_verify.unwrap_or(true)),
-            timeout: Duration::from_millis(timeout),
+            timeout: loading.milliseconds("redis_timeout", self.redis_timeout.unwrap_or(1000))?,
         })))
     }
 }

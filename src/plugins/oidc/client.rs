@@ -1,6 +1,6 @@
 //! ezauthz as the provider's client: its credentials, and the calls that it makes.
 
-use super::settings::{Settings, trimmed};
+use super::settings::Settings;
 use crate::jws::Scheme;
 use crate::outbound::{HttpCall, HttpReply};
 use crate::plugins::Loading;
@@ -9,7 +9,7 @@ use crate::telemetry::clip;
 use crate::token::{Discovered, Provider};
 use crate::world::World;
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use base64::engine::general_purpose::STANDARD;
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -82,14 +82,6 @@ pub struct Assertion {
 }
 
 impl Assertion {
-    fn sign(&self, message: &[u8]) -> Option<Vec<u8>> {
-        let Scheme::Hmac(algorithm) = self.scheme else {
-            return self.scheme.sign(&self.key, message);
-        };
-        let key = aws_lc_rs::hmac::Key::new(algorithm, &self.key);
-        Some(aws_lc_rs::hmac::sign(&key, message).as_ref().to_vec())
-    }
-
     fn make(&self, client: &str, endpoint: &Url, now: u64) -> Option<String> {
         let claims = json!({
             "iss": client,
@@ -99,9 +91,7 @@ impl Assertion {
             "iat": now,
             "exp": now + self.lifetime,
         });
-        let message =
-            [&self.header, &claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-        Some(format!("{message}.{}", URL_SAFE_NO_PAD.encode(self.sign(message.as_bytes())?)))
+        self.scheme.token(&self.key, &self.header, &claims)
     }
 }
 
@@ -149,7 +139,7 @@ impl Authentication {
                 lifetime: settings.client_jwt_assertion_expires_in.unwrap_or(60).into(),
             };
             let fits = is_shared == (method == AuthMethod::ClientSecretJwt);
-            (fits && assertion.sign(b"").is_some()).then(|| Self::Assertion(Box::new(assertion)))
+            (fits && scheme.sign(&key, b"").is_some()).then(|| Self::Assertion(Box::new(assertion)))
         };
         let named = settings.client_jwt_assertion_alg.as_deref();
         let found =
@@ -197,7 +187,7 @@ impl Client {
         Some(Self {
             provider: Provider { discovery: discovery?.0.clone(), verifies_tls, timeout },
             id: id?.to_owned(),
-            secret: secret.map(trimmed).filter(|text| !text.is_empty()).map(Secret::new),
+            secret: secret.and_then(Secret::of_line),
             issuers,
             fingerprint: super::seal::digest(&loading.part.to_json().to_string()),
         })

@@ -237,8 +237,3 @@ impl FromText for Address {
         Ok(Self { text: text.to_owned(), path })
     }
 }
-
-/// A secret from a file ends in a line break.
-pub fn trimmed(text: &str) -> &str {
-    text.trim_end_matches(['\r', '\n'])
-}

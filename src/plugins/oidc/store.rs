@@ -5,8 +5,8 @@ use super::client::{Client, Failure};
 use super::cookies::{Jar, Slot};
 use super::seal::{Seal, Sealed, digest};
 use super::session::Session;
-use super::settings::{self, Settings, Storage, trimmed};
-use crate::limits::{Redis, RedisSettings, Topology};
+use super::settings::{self, Settings, Storage};
+use crate::limits::{Redis, RedisSettings, Topology, bare_host, is_host};
 use crate::plugins::Loading;
 use crate::request::Http;
 use crate::secret::Secret;
@@ -56,14 +56,12 @@ pub struct Shared {
 
 impl Shared {
     fn load(settings: &settings::RedisSettings, loading: &mut Loading<'_>) -> Option<Self> {
-        let host = settings.host.as_deref().unwrap_or("127.0.0.1").trim().trim_matches(['[', ']']);
+        let host = bare_host(settings.host.as_deref().unwrap_or("127.0.0.1"));
         let port = u16::try_from(settings.port.unwrap_or(6379)).ok().filter(|port| *port > 0);
         let timeout = settings.read_timeout.unwrap_or(1000);
         let (key, remedy) = match port {
             None => ("port", "write a port, from 1 to 65535"),
-            _ if host.is_empty() || host.contains('/') || host.matches(':').count() == 1 => {
-                ("host", "write it without a scheme or port")
-            }
+            _ if !is_host(host) => ("host", "write it without a scheme or port"),
             _ if !(1..=60_000).contains(&timeout) => {
                 ("read_timeout", "give 1 to 60000 milliseconds")
             }
@@ -71,12 +69,10 @@ impl Shared {
                 ("server_name", "remove it, and give the certificate's name as `host`")
             }
             Some(port) => {
-                let password =
-                    settings.password.as_deref().map(trimmed).filter(|text| !text.is_empty());
                 let redis = Redis::with(RedisSettings {
                     topology: Topology::Single((host.to_owned(), port)),
                     username: settings.username.clone(),
-                    password: password.map(Secret::new),
+                    password: settings.password.as_deref().and_then(Secret::of_line),
                     database: settings.database.into(),
                     tls: settings.ssl.then_some(settings.ssl_verify != Some(false)),
                     timeout: Duration::from_millis(timeout.into()),
@@ -126,7 +122,7 @@ fn binding(settings: &Settings, client: &Client) -> String {
 impl Sessions {
     pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
         let session = &settings.session;
-        let secrets = session.secret.0.iter().map(|secret| trimmed(secret));
+        let secrets = session.secret.0.iter().map(|secret| crate::text::without_line_end(secret));
         let is_usable = (1..=MAX_SECRETS).contains(&secrets.len())
             && secrets.clone().all(|secret| secret.chars().count() >= MIN_SECRET_CHARS);
         let seal = Seal::new(secrets, &binding(settings, client)).filter(|_| is_usable).or_else(|| {

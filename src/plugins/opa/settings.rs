@@ -11,11 +11,9 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::PoisonError;
-use std::time::Duration;
 
 const DIALECTS: [&str; 4] = ["apisix", "envoy", "dapr", "gatekeeper"];
 const DEFAULT_TIMEOUT_MS: u64 = 3000;
-const LONGEST_TIMEOUT_MS: u64 = 60_000;
 
 /// Each option that only one dialect has, and that dialect.
 const OWN_OPTIONS: [(&str, &str); 9] = [
@@ -223,22 +221,13 @@ fn remote(
     settings: &OpaSettings,
     loading: &mut Loading<'_>,
 ) -> Option<Decider> {
-    let timeout = settings.timeout.unwrap_or(DEFAULT_TIMEOUT_MS);
     if settings.rego.is_some() {
         return loading.fail("rego", "`rego` cannot be used with `host`", "remove one of them");
-    } else if !(1..=LONGEST_TIMEOUT_MS).contains(&timeout) {
-        return loading.fail(
-            "timeout",
-            "`timeout` is out of range",
-            "give 1 to 60000 milliseconds",
-        );
     }
+    let timeout =
+        loading.milliseconds("timeout", settings.timeout.unwrap_or(DEFAULT_TIMEOUT_MS))?;
     url.path_segments_mut().ok()?.pop_if_empty().extend(["v1", "data"]).extend(path);
-    Some(Decider::Remote {
-        url,
-        timeout: Duration::from_millis(timeout),
-        verifies_tls: settings.ssl_verify.unwrap_or(true),
-    })
+    Some(Decider::Remote { url, timeout, verifies_tls: settings.ssl_verify.unwrap_or(true) })
 }
 
 /// The policy, and what it reads.

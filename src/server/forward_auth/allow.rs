@@ -9,9 +9,7 @@ use super::question::Client;
 use super::settings::Settings;
 use crate::decision::{Reason, Refusal, Upstream};
 use crate::request::pairs;
-use crate::server::ext_authz::QUERY_SYNTAX;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use percent_encoding::utf8_percent_encode;
 
 const TARGET: &str = "x-ezauthz-target";
 /// Envoy alone keeps what we leave out, and removes what this names.
@@ -133,11 +131,11 @@ fn retarget(
 
 fn new_target(client: &Client, upstream: &Upstream) -> String {
     let mut target = upstream.target.as_ref().unwrap_or(&client.target).clone();
-    let escaped = |text| utf8_percent_encode(text, QUERY_SYNTAX).to_string();
     for (name, text) in &upstream.query_set {
         target = pairs::without_parameter(&target, name);
         let separator = if target.contains('?') { '&' } else { '?' };
-        target += &format!("{separator}{}={}", escaped(name).replace('=', "%3D"), escaped(text));
+        let (name, text) = pairs::escaped_parameter(name, text);
+        target += &format!("{separator}{name}={text}");
     }
     upstream
         .query_remove
