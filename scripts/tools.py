@@ -25,13 +25,16 @@ PYPI = {
 CONDA = {
     "caddy": "caddy 2.11.*",
     "curl": "curl 8.*",
+    "docker-compose": "docker-compose 5.*",
     "etcd": "etcd 3.4.*",
     "git": "git 2.*",
     "grpcurl": "grpcurl",
+    "helm": "kubernetes-helm 4.*",
     "kube-apiserver": "kubernetes-server 1.34.*",
     "nginx": "nginx 1.31.*",
     "opa": "opa 1.17.*",
     "openssl": "openssl 3.*",
+    "prometheus": "prometheus 2.34.*",
     "redis-server": "redis-server 8.*",
     "ssh-keygen": "openssh 10.*",
     "traefik": "traefik 3.7.*",
@@ -42,7 +45,7 @@ PYTHONS = {"python-with-ezoidc": ("python 3.14.* *_cp314", "ezoidc==0.1.*")}
 # Name -> a Node.js from conda-forge, and the libraries that its scripts can `require`.
 NODES = {"node-with-oidc": ("nodejs 26.*", "oidc-provider@9 playwright-core@1")}
 # Program name -> Debian's package. conda-forge has no build of these.
-DEBIAN = {"chromium": "chromium"}
+DEBIAN = {"chromium": "chromium", "promtool": "prometheus"}
 PROGRAMS = sorted([*PYPI, *CONDA, *PYTHONS, *NODES, *DEBIAN])
 
 CACHE = Path(
@@ -125,7 +128,8 @@ def debian(program, package):
         run("dpkg-deb", "--extract", archive, root)
     shutil.rmtree(apt)
     folders = [*root.glob("usr/lib/*-linux-gnu"), *root.glob("usr/lib/*-linux-gnu/pulseaudio")]
-    binary = root / "usr/lib" / program / program
+    # usr/bin/chromium is a script that works only where Debian installs it.
+    binary = root / ("usr/lib/chromium" if program == "chromium" else "usr/bin") / program
     return wrapper(root, binary, LD_LIBRARY_PATH=os.pathsep.join(map(str, folders)))
 
 

@@ -1,0 +1,77 @@
+# The core of envoy/envoy.yaml, with ezauthz on a socket. That file has body mode, limit-conn's
+# filter and an access log to add.
+admin:
+  address:
+    socket_address: {address: 127.0.0.1, port_value: 9901}
+
+static_resources:
+  listeners:
+    - name: main
+      address:
+        socket_address: {address: 0.0.0.0, port_value: 10000}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: main
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: REJECT_REQUEST
+                use_remote_address: true
+                request_headers_timeout: 10s
+                common_http_protocol_options: {headers_with_underscores_action: DROP_HEADER}
+                route_config:
+                  ignore_port_in_host_matching: true
+                  virtual_hosts:
+                    # A secret's `hosts` protects it only if the host picks the upstream: no "*" here.
+                    - name: api
+                      domains: [api.example.com]
+                      routes:
+                        - {match: {prefix: /}, route: {cluster: upstream, timeout: 30s}}
+                http_filters:
+                  - name: envoy.filters.http.ext_authz
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      transport_api_version: V3
+                      grpc_service:
+                        envoy_grpc: {cluster_name: ezauthz}
+                        timeout: 5s
+                      failure_mode_allow: false
+                      status_on_error: {code: ServiceUnavailable}
+                      validate_mutations: true
+                      encode_raw_headers: true
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: ezauthz
+      type: STATIC
+      connect_timeout: 1s
+      load_assignment:
+        cluster_name: ezauthz
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    pipe: {path: /run/ezauthz/authz.sock}
+      circuit_breakers:
+        thresholds:
+          - {max_requests: 65536, max_pending_requests: 65536}
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: {http2_protocol_options: {}}
+
+    - name: upstream
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 5s
+      load_assignment:
+        cluster_name: upstream
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: upstream, port_value: 8080}

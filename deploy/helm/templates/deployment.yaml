@@ -1,0 +1,133 @@
+{{- include "ezauthz.validate" . }}
+{{- $name := include "ezauthz.name" . }}
+{{- $existing := .Values.existingConfig }}
+{{- $embedded := include "ezauthz.hasEmbeddedStore" . }}
+{{- $scheme := ternary "HTTP" "HTTPS" (empty (include "ezauthz.hasAdminTLS" .)) }}
+{{- $annotations := deepCopy .Values.podAnnotations }}
+{{- if .Values.restartOnChange }}
+{{- $_ := set $annotations "checksum/config" (list .Values.config .Values.policyFiles | toJson | sha256sum) }}
+{{- end }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "ezauthz.metadata" . | nindent 2 }}
+spec:
+  replicas: {{ .Values.replicas }}
+  strategy:
+    {{- if $embedded }}
+    # Only one process can open the store.
+    type: Recreate
+    {{- else }}
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+    {{- end }}
+  selector:
+    matchLabels:
+      {{- include "ezauthz.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- merge (include "ezauthz.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+      {{- with $annotations }}
+      annotations:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    spec:
+      serviceAccountName: {{ include "ezauthz.serviceAccount" . }}
+      automountServiceAccountToken: {{ .Values.serviceAccount.mountToken }}
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
+      securityContext:
+        {{- toYaml .Values.podSecurityContext | nindent 8 }}
+      {{- range $key := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
+      {{- with get $.Values $key }}
+      {{ $key }}:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+      {{- end }}
+      topologySpreadConstraints:
+        {{- with .Values.topologySpreadConstraints }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+        - topologyKey: {{ . }}
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "ezauthz.selector" $ | nindent 14 }}
+        {{- end }}
+        {{- end }}
+      containers:
+        - name: ezauthz
+          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          args: [serve, -c, /etc/ezauthz/{{ ternary "config.yaml" $existing.key (empty (include "ezauthz.hasExistingConfig" .)) }}]
+          {{- range $key := list "env" "envFrom" "resources" }}
+          {{- with get $.Values $key }}
+          {{ $key }}:
+            {{- toYaml . | nindent 12 }}
+          {{- end }}
+          {{- end }}
+          ports:
+            - {name: authz, containerPort: 9191}
+            - {name: admin, containerPort: 9180}
+            {{- if include "ezauthz.servesVariables" . }}
+            - {name: variables, containerPort: 3501}
+            {{- end }}
+          startupProbe:
+            httpGet: {path: /healthz, port: admin, scheme: {{ $scheme }}}
+            periodSeconds: 2
+            failureThreshold: {{ div .Values.startupSeconds 2 }}
+          readinessProbe:
+            httpGet: {path: /readyz, port: admin, scheme: {{ $scheme }}}
+            periodSeconds: 5
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /healthz, port: admin, scheme: {{ $scheme }}}
+            periodSeconds: 10
+            timeoutSeconds: 5
+          {{- with .Values.preStopSeconds }}
+          lifecycle:
+            preStop:
+              sleep: {seconds: {{ . }}}
+          {{- end }}
+          # A configuration error then shows in `kubectl describe pod`.
+          terminationMessagePolicy: FallbackToLogsOnError
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/ezauthz, readOnly: true}
+            {{- if $embedded }}
+            - {name: store, mountPath: /var/lib/ezauthz}
+            {{- end }}
+            {{- with .Values.extraVolumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+      volumes:
+        # One volume, so that the file and its policies are swapped together.
+        - name: config
+          projected:
+            sources:
+              {{- if $existing.configMap }}
+              - configMap: {name: {{ $existing.configMap | quote }}}
+              {{- else }}
+              - secret: {name: {{ $existing.secret | default $name | quote }}}
+              {{- end }}
+              {{- with .Values.policyFiles }}
+              - configMap:
+                  name: {{ $name }}-policies
+                  items:
+                    {{- range $path, $_ := . }}
+                    - {key: {{ include "ezauthz.policyKey" $path }}, path: {{ printf "policies/%s" $path | quote }}}
+                    {{- end }}
+              {{- end }}
+        {{- if $embedded }}
+        - name: store
+          persistentVolumeClaim: {claimName: {{ .Values.persistence.existingClaim | default $name | quote }}}
+        {{- end }}
+        {{- with .Values.extraVolumes }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}

@@ -1,0 +1,118 @@
+# There is no published image: build deploy/Dockerfile, push it, and name it here.
+image:
+  repository: ezauthz
+  # Default: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# More than one needs `admin.store.etcd` if the Admin API is on, and Redis for shared limits.
+replicas: 2
+
+# The configuration file, kept in a Secret. The chart sets the three addresses and
+# `admin.store.path`; `listen: false` turns the variables port off. Helm reads this as typed YAML,
+# so quote a value such as "007". While it is empty, every Check gets 404.
+config: {}
+
+# A file of your own in place of `config`. It must set `authz.listen: 0.0.0.0:9191` and
+# `admin.listen: 0.0.0.0:9180`. Every key of the object is mounted in /etc/ezauthz.
+existingConfig:
+  secret: ""
+  configMap: ""
+  key: config.yaml
+  # The chart cannot read the file. Does it have `admin.tls`?
+  adminTLS: false
+  # Does it have `admin.key` without etcd? Then give it `admin.store.path: /var/lib/ezauthz/store.redb`.
+  embeddedStore: false
+
+# Rego and data files by path, mounted in /etc/ezauthz/policies. With `config`, that folder is
+# added to `policy_files`.
+policyFiles: {}
+
+# Replace the pods when `config` or `policyFiles` changes, so that a bad one stalls the rollout.
+# Otherwise the pods reload it, and keep their counters.
+restartOnChange: true
+
+# As in a container: for `{env: NAME}` and `$env://NAME`.
+env: []
+envFrom: []
+# For certificates and `{file: PATH}`.
+extraVolumes: []
+extraVolumeMounts: []
+
+# Who may reach each port, as the peers of a NetworkPolicy's `from`. An empty list is nobody.
+networkPolicy:
+  enabled: true
+  # Port 9191. The answer to a Check carries secrets: name the proxy's pods, and no others.
+  proxy: []
+  # Port 3501: REST and GetVariables.
+  variables:
+    - namespaceSelector: {}
+  # Port 9180: metrics and the Admin API. The kubelet's probes need no entry.
+  admin: []
+
+service:
+  # One address for each pod, so that an Envoy with a STRICT_DNS cluster spreads its Checks.
+  headless: false
+  annotations: {}
+
+serviceAccount:
+  create: true
+  # Default: the release's name.
+  name: ""
+  annotations: {}
+  # For the `k8s` issuer, `kubernetes.secret` and Vault's login.
+  mountToken: true
+  # The Secrets of this namespace that `kubernetes.secret` may read.
+  readSecrets: []
+
+# The embedded store's volume. It outlives the release.
+persistence:
+  existingClaim: ""
+  storageClass: ""
+  size: 1Gi
+
+resources:
+  requests: {cpu: 100m, memory: 128Mi}
+  limits: {memory: 512Mi}
+
+# How long a stopping pod goes on serving, while proxies learn that it is leaving.
+preStopSeconds: 5
+# That, and more than the 20 seconds that requests under way get.
+terminationGracePeriodSeconds: 30
+# How long a pod may take to listen. It waits for etcd.
+startupSeconds: 300
+
+# Only with more than one replica.
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+podSecurityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+podLabels: {}
+podAnnotations: {}
+priorityClassName: ""
+nodeSelector: {}
+tolerations: []
+affinity: {}
+# Default: spread over nodes and zones where possible.
+topologySpreadConstraints: []
+
+# These two need the Prometheus Operator, and Prometheus in `networkPolicy.admin`.
+serviceMonitor:
+  enabled: false
+  labels: {}
+  interval: 30s
+  tlsConfig: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+# A ConfigMap for Grafana's dashboard sidecar.
+dashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
