@@ -55,6 +55,9 @@ static_resources:
                           status: "%RESPONSE_CODE%"
                           details: "%RESPONSE_CODE_DETAILS%"
                           duration_ms: "%DURATION%"
+                          decision_id: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:decision_id)%"
+                          subject: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:subject)%"
+                          reason: "%DYNAMIC_METADATA(envoy.filters.http.ext_authz:reason)%"
                 route_config:
                   ignore_port_in_host_matching: true
                   virtual_hosts:

@@ -27,6 +27,7 @@ CONDA = {
     "curl": "curl 8.*",
     "docker-compose": "docker-compose 5.*",
     "etcd": "etcd 3.4.*",
+    "etcdctl": "etcd 3.4.*",
     "git": "git 2.*",
     "grpcurl": "grpcurl",
     "helm": "kubernetes-helm 4.*",

@@ -1,5 +1,6 @@
 //! A bounded cache whose entries expire, and whose loads are shared.
 
+use crate::metrics::CacheCounts;
 use aws_lc_rs::digest::{SHA256, digest};
 use quick_cache::{Weighter, sync::Cache};
 use std::collections::HashMap;
@@ -48,6 +49,7 @@ pub struct Expiring<V, E> {
     entries: Cache<Key, Entry<V>, ByBytes>,
     /// One for each load under way, so the requests under way bound it.
     loads: Mutex<Loads<V, E>>,
+    counts: Option<CacheCounts>,
 }
 
 /// Ends a load's turn, also when its request is dropped.
@@ -70,12 +72,30 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl<V: Clone, E: Clone> Expiring<V, E> {
     pub fn new(max_bytes: u64) -> Self {
         // Few expected entries make one shard, so that one large value fits.
-        Self { entries: Cache::with_weighter(4, max_bytes, ByBytes), loads: Mutex::default() }
+        Self {
+            entries: Cache::with_weighter(4, max_bytes, ByBytes),
+            loads: Mutex::default(),
+            counts: None,
+        }
+    }
+
+    /// A hit is an answer from an entry, and a miss a load.
+    #[must_use]
+    pub fn counted_as(self, name: &'static str) -> Self {
+        Self { counts: Some(crate::metrics::all().cache(name)), ..self }
+    }
+
+    fn count(&self, is_hit: bool) {
+        self.counts.iter().for_each(|counts| counts.note(is_hit));
     }
 
     pub fn get(&self, key: Key) -> Option<V> {
         let entry = self.entries.get(&key)?;
-        entry.expires.is_some_and(|expires| Instant::now() < expires).then_some(entry.value)
+        entry
+            .expires
+            .is_some_and(|expires| Instant::now() < expires)
+            .then_some(entry.value)
+            .inspect(|_| self.count(true))
     }
 
     pub fn remove(&self, key: Key) {
@@ -113,6 +133,7 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
                 _ => drop(other.changed().await),
             }
         };
+        self.count(false);
         let outcome = load.await;
         match &outcome {
             Ok(entry) if entry.expires.is_some() => self.entries.insert(key, entry.clone()),

@@ -36,6 +36,30 @@ fn secret_ending(name: &str) -> Option<&'static str> {
     SECRET_ENDINGS.into_iter().find(|ending| name.ends_with(ending))
 }
 
+pub fn is_secret_name(name: &str) -> bool {
+    secret_ending(name).is_some()
+}
+
+/// A wider net, for the names that clients choose: of headers, parameters and `params`.
+pub fn may_name_a_secret(name: &str) -> bool {
+    const WORDS: [&str; 12] = [
+        "apikey",
+        "auth",
+        "credential",
+        "csrf",
+        "otp",
+        "pass",
+        "pwd",
+        "secret",
+        "session",
+        "signature",
+        "token",
+        "xsrf",
+    ];
+    let words = folded(name).replace("authority", "");
+    is_secret_name(name) || WORDS.iter().any(|word| words.contains(word))
+}
+
 /// The text, and the part of it that would serve alone: a token after its scheme, a cookie's value.
 fn with_core(ending: &str, text: &str) -> impl Iterator<Item = Secret> + use<> {
     let core = match ending {

@@ -79,6 +79,11 @@ impl Outcome {
         }
     }
 
+    /// `allowed`, or the code of a denial's reason.
+    pub fn reason_code(&self) -> &'static str {
+        self.cause().map_or("allowed", |(reason, _)| reason.code())
+    }
+
     /// For a denial, its reason and what the operator needs to know.
     pub fn cause(&self) -> Option<(Reason, Option<&str>)> {
         match self {
@@ -191,7 +196,12 @@ pub struct Record {
     pub granted: Vec<(Arc<str>, Grant)>,
     /// The variables that were attached or returned.
     pub released: Vec<Arc<str>>,
+    /// Those of the granted ones that the request may carry, whether or not they have values. Only
+    /// reruns, and the decisions that they repeat, have them.
+    pub offered: Vec<Arc<str>>,
     pub params: Vec<String>,
+    /// What the plugins with `dry_run` would have answered.
+    pub dry_runs: Vec<(&'static str, Response)>,
     /// For the proxy's later filters and its access log.
     pub metadata: serde_json::Map<String, serde_json::Value>,
     /// For the caller, whatever the outcome. All but `set-cookie` replace the upstream's.
@@ -326,6 +336,12 @@ impl Reason {
 impl Refusal {
     pub fn detail(self, detail: impl Into<String>) -> Self {
         Self { detail: Some(detail.into()), ..self }
+    }
+
+    /// With no body.
+    pub fn into_response(self) -> Response {
+        let detail = self.detail.unwrap_or_else(|| self.message.to_owned());
+        Response::new(self.reason.status(), self.reason, detail)
     }
 
     /// The proxy asks for something that this configuration cannot do.

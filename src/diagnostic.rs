@@ -80,14 +80,17 @@ impl Diagnostics {
         self.iter().filter(|found| found.severity == severity).count()
     }
 
+    pub fn errors(&self) -> impl Iterator<Item = &Diagnostic> {
+        self.iter().filter(|found| found.severity == Severity::Error)
+    }
+
     pub fn has_errors(&self) -> bool {
-        self.iter().any(|found| found.severity == Severity::Error)
+        self.errors().next().is_some()
     }
 
     /// The errors, for a log's field.
     pub fn in_one_line(&self) -> String {
-        let errors = self.iter().filter(|found| found.severity == Severity::Error);
-        errors
+        self.errors()
             .map(|error| format!("{}: {}; {}", error.place, error.message, error.remedy))
             .collect::<Vec<_>>()
             .join(". ")

@@ -6,8 +6,11 @@
 //! | Module | Job |
 //! |---|---|
 //! | `cli` | One file per command |
-//! | `server` | Listeners and protocol adapters |
-//! | `config` | Files to a snapshot; reload |
+//! | `server` | Listeners, protocol adapters and the Admin API |
+//! | `observe` | The decision log, traces and the shadow |
+//! | `rerun` | Puts a decided request to a candidate |
+//! | `config` | Files and stored objects to a snapshot; reload |
+//! | `store` | What the Admin API writes, in redb or etcd |
 //! | `routing`, `plugins` | Route choice and the chain |
 //! | `expression` | Conditions, templates and their variables |
 //! | `references` | `$env://` and `$secret://` |
@@ -31,7 +34,10 @@ mod evaluator;
 mod expression;
 mod jws;
 mod limits;
+mod masks;
+mod metrics;
 mod mint;
+mod observe;
 mod outbound;
 mod pem;
 mod plugins;
@@ -39,14 +45,17 @@ mod public_key;
 mod references;
 mod rego;
 mod request;
+mod rerun;
 mod routing;
 mod secret;
 mod server;
 mod services;
+mod store;
 mod telemetry;
 mod text;
 mod token;
 mod variables;
+mod witness;
 mod world;
 mod yaml;
 

@@ -1,6 +1,6 @@
 //! Logs: one JSON object a line, on standard error.
 
-use crate::decision::{Decision, Outcome};
+use crate::decision::{Decision, Outcome, Record, Response};
 use crate::request::RequestId;
 use serde::Serialize;
 use std::fmt::{self, Write};
@@ -84,17 +84,23 @@ macro_rules! log_at {
 pub(crate) use log_at;
 
 /// Writes the one line for a decision. `api` is the way by which the request came.
-pub fn log_decision(api: &'static str, id: &RequestId, decision: &Decision) {
+pub fn log_decision(
+    api: &'static str,
+    id: &RequestId,
+    decision_id: uuid::Uuid,
+    decision: &Decision,
+) {
     let Decision { outcome, record } = decision;
     let (status, cause) = (outcome.status(), outcome.cause());
     let is_fault = cause.is_some_and(|(reason, _)| reason.status().is_server_error());
     log_at!(
         if is_fault { Level::ERROR } else { Level::INFO },
         request_id = id.as_str(),
+        %decision_id,
         api,
         outcome = outcome.name(),
         status = status.as_u16(),
-        reason = cause.map_or("allowed", |(reason, _)| reason.code()),
+        reason = outcome.reason_code(),
         error = if let Outcome::Refuse(refusal) = outcome { Some(refusal.message) } else { None },
         detail = cause.and_then(|(_, detail)| detail),
         issuer = record.issuer.as_deref(),
@@ -112,7 +118,26 @@ pub fn log_decision(api: &'static str, id: &RequestId, decision: &Decision) {
     );
 }
 
-struct Json<T>(T);
+/// Logs and counts what a plugin with `dry_run` would have refused.
+pub fn log_dry_run(id: &RequestId, plugin: &'static str, record: &Record, refusal: &Response) {
+    crate::metrics::all().dry_run(record.route.as_ref(), plugin);
+    tracing::warn!(
+        request_id = id.as_str(),
+        plugin,
+        status = refusal.status.as_u16(),
+        reason = refusal.reason.code(),
+        detail = refusal.detail,
+        subject = record.subject.as_deref(),
+        consumer = record.consumer.as_deref(),
+        route = record.route.as_deref(),
+        path = record.path.as_deref(),
+        remote_addr = record.remote_addr.map(tracing::field::display),
+        "dry run would refuse"
+    );
+}
+
+/// For a field whose name starts with `json.`.
+pub struct Json<T>(pub T);
 
 impl<T: Serialize> fmt::Display for Json<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -136,6 +161,10 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
         mut out: Writer<'_>,
         event: &Event<'_>,
     ) -> fmt::Result {
+        // What a candidate prints or fails at has not happened.
+        if crate::witness::is_rerun() {
+            return Ok(());
+        }
         out.write_str("{\"time\":\"")?;
         SystemTime.format_time(&mut out)?;
         let mut fields = Fields(String::new());

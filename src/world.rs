@@ -9,6 +9,7 @@ use crate::secret::Secret;
 use crate::services::ServiceError;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
+use crate::witness::Witness;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -35,6 +36,14 @@ pub trait World: Outside + Send {
 
     /// The claims of a described caller, whichever provider a route asks.
     fn assumed_claims(&self) -> Option<&serde_json::Map<String, serde_json::Value>> {
+        None
+    }
+
+    /// Calls `write` if the request may be run again.
+    fn note(&self, _write: &mut dyn FnMut(&mut Witness)) {}
+
+    /// In a rerun, what the live decision has verified. Nothing is verified again.
+    fn recalled(&self) -> Option<&Witness> {
         None
     }
 
@@ -88,7 +97,10 @@ impl World for Live {
     }
 
     async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
-        store.count(request).await
+        let verdicts = store.count(request).await;
+        let admits = verdicts.as_ref().ok().map(|all| all.iter().all(|verdict| verdict.admits));
+        crate::metrics::all().limit(matches!(store, Store::Redis(_)), admits);
+        verdicts
     }
 
     async fn take_slots(&self, claim: &Claim) -> Result<Lease, Response> {

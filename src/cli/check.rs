@@ -1,22 +1,17 @@
 //! `ezauthz check`
 
-use super::{BAD_CONFIGURATION, say};
-use crate::config::{self, Environment};
+use super::{BAD_CONFIGURATION, Configuration, counted, say};
+use crate::config::Environment;
 use crate::diagnostic::Severity;
-use std::path::Path;
 use std::process::ExitCode;
 
-pub fn run(path: &Path) -> ExitCode {
-    let found = config::load(path, &Environment::of_process()).found;
-    let counted = |severity, noun| match found.count(severity) {
-        1 => format!("1 {noun}"),
-        count => format!("{count} {noun}s"),
-    };
+pub fn run(configuration: &Configuration) -> ExitCode {
+    let found = configuration.load(Environment::of_process()).found;
     say!(
         "{found}{}: {}, {}",
-        path.display(),
-        counted(Severity::Error, "error"),
-        counted(Severity::Warning, "warning")
+        configuration.file.config.display(),
+        counted(found.count(Severity::Error), "error"),
+        counted(found.count(Severity::Warning), "warning")
     );
     if found.has_errors() { ExitCode::from(BAD_CONFIGURATION) } else { ExitCode::SUCCESS }
 }

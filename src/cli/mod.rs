@@ -1,14 +1,18 @@
 //! The command line.
 
+mod admin;
 mod check;
 mod demo;
 mod eval;
 mod explain;
+mod replay;
 mod serve;
 mod sources;
 mod test;
 mod variables;
 
+use crate::config::{self, Environment, Loaded, Snapshot};
+use crate::diagnostic::{Diagnostics, Place};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -55,7 +59,7 @@ enum Command {
         path: Option<PathBuf>,
     },
     /// Validate and lint a configuration, offline
-    Check(ConfigFile),
+    Check(Configuration),
     /// Decide one described request offline, and say why
     Explain(Box<explain::Options>),
     /// Run a policy's tests, or cases against a configuration
@@ -67,6 +71,15 @@ enum Command {
     /// Read variables from a server
     #[command(subcommand)]
     Variables(variables::Command),
+    /// Show who would gain or lose what, had a candidate made the decisions in a log
+    Replay(replay::Options),
+    /// Back up or restore what the Admin API has stored
+    #[command(subcommand)]
+    Admin(admin::Command),
+    /// Print the JSON Schema of the configuration, for editors
+    Schema,
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
     /// Print the version
     Version,
 }
@@ -76,6 +89,50 @@ struct ConfigFile {
     /// The configuration file
     #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
     config: PathBuf,
+}
+
+/// For a command that opens no store.
+#[derive(Args)]
+struct Configuration {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The Admin API's objects, from `ezauthz admin export`
+    #[arg(long, value_name = "EXPORT")]
+    stored: Option<PathBuf>,
+}
+
+impl Configuration {
+    fn load(&self, environment: Environment) -> Loaded {
+        match self.stored.as_deref().map(admin::read_export).transpose() {
+            Ok(stored) => config::load(&self.file.config, environment, stored),
+            Err(error) => {
+                let mut found = Diagnostics::default();
+                found.push(
+                    Place::new("--stored", 0).error(error.to_string(), "export the store again"),
+                );
+                Loaded { snapshot: None, found }
+            }
+        }
+    }
+
+    /// Prints the errors if there is none.
+    fn snapshot(&self, environment: Environment) -> Option<Snapshot> {
+        let Loaded { snapshot, found } = self.load(environment);
+        match &snapshot {
+            None => eprint!("{found}"),
+            Some(snapshot) if snapshot.setup.store.is_some() && self.stored.is_none() => {
+                eprintln!(
+                    "note: the Admin API's objects are left out; give an export of them with `--stored`"
+                );
+            }
+            Some(_) => {}
+        }
+        snapshot
+    }
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Writes a line to standard output. A reader that has gone away is no error.
@@ -94,12 +151,24 @@ pub fn main() -> ExitCode {
         Command::Serve { file, path } => {
             on_runtime(async move { serve::run(&path.unwrap_or(file.config)).await })
         }
-        Command::Check(file) => on_runtime(async move { Ok(check::run(&file.config)) }),
+        Command::Check(file) => on_runtime(async move { Ok(check::run(&file)) }),
         Command::Explain(options) => on_runtime(async { Ok(explain::run(*options).await) }),
         Command::Test(options) => on_runtime(test::run(options)),
         Command::Eval(options) => on_runtime(async { Ok(eval::run(options).await) }),
         Command::Demo(options) => on_runtime(demo::run(options)),
         Command::Variables(command) => variables::run(&command),
+        Command::Replay(options) => on_runtime(replay::run(options)),
+        Command::Admin(command) => on_runtime(admin::run(command)),
+        Command::Schema => {
+            say!("{:#}", config::schema());
+            Ok(ExitCode::SUCCESS)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ezauthz", &mut script);
+            say!("{}", String::from_utf8_lossy(&script).trim_end());
+            Ok(ExitCode::SUCCESS)
+        }
         Command::Version => {
             say!("{}", Cli::command().render_version().trim_end());
             Ok(ExitCode::SUCCESS)

@@ -13,7 +13,11 @@ pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
     crate::telemetry::init();
     // Before anything slow: the default for each of these signals ends the process.
     let (mut stop, mut hangup) = (Stop::new()?, signal(SignalKind::hangup())?);
-    let reloader = match Reloader::start(path).await {
+    let started = tokio::select! {
+        started = Box::pin(Reloader::start(path)) => started,
+        () = stop.asked() => return Ok(ExitCode::SUCCESS),
+    };
+    let reloader = match started {
         Ok(reloader) => reloader,
         Err(found) => {
             eprint!("{found}");
@@ -23,7 +27,7 @@ pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
             return Ok(ExitCode::from(BAD_CONFIGURATION));
         }
     };
-    let server = Server::start(reloader.snapshots()).await?;
+    let server = Server::start(reloader.snapshots(), reloader.editor()).await?;
     let reload = Arc::new(Notify::new());
     tokio::spawn(reloader.run(reload.clone()));
     loop {

@@ -1,48 +1,48 @@
 //! `consumers`, `credentials` and `consumer_groups`.
 
+use super::footprints::Basis;
 use super::objects::{Id, Objects};
 use crate::plugins::auth::{Credential, Expiry, Scheme, fields_in_vault};
-use crate::plugins::consumers::{Consumers, Holder, Member};
-use crate::plugins::{Meta, Owner, PluginSet};
+use crate::plugins::consumers::{Holder, Member};
+use crate::plugins::{Meta, Owner};
 use crate::references::Resolved;
 use crate::request::Consumer;
+use crate::store::{CREDENTIALS, Collection};
 use crate::text::intern;
-use crate::yaml::{FromText, Part, Text};
+use crate::yaml::{FromText, Part, Text, Unread};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-const BETWEEN: &str = "/credentials/";
-
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct ConsumerSettings {
+pub struct ConsumerSettings {
     username: Text<Username>,
     group_id: Option<Text<Id>>,
     #[serde(default)]
     labels: BTreeMap<String, Text<Label>>,
     #[serde(default, rename = "plugins")]
-    _plugins: IgnoredAny,
+    _plugins: Unread,
     #[serde(default, rename = "id")]
-    _id: IgnoredAny,
+    _id: Unread,
     #[serde(default, rename = "desc")]
-    _desc: IgnoredAny,
+    _desc: Unread,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct CredentialSettings {
+pub struct CredentialSettings {
     id: Text<Id>,
     expires_at: Option<Text<Expiry>>,
     #[serde(rename = "plugins")]
-    _plugins: IgnoredAny,
+    _plugins: Unread,
     #[serde(default, rename = "name")]
-    _name: IgnoredAny,
+    _name: Unread,
     #[serde(default, rename = "desc")]
-    _desc: IgnoredAny,
+    _desc: Unread,
     #[serde(default, rename = "labels")]
-    _labels: IgnoredAny,
+    _labels: Unread,
 }
 
 struct Username(Arc<str>);
@@ -66,43 +66,14 @@ impl FromText for Label {
     }
 }
 
-/// What consumers share, so that a hundred thousand stay small.
-struct Common {
-    groups: HashMap<Arc<str>, Arc<PluginSet>>,
-    no_plugins: Arc<PluginSet>,
-    texts: HashSet<Arc<str>>,
-}
-
 impl Objects<'_> {
-    pub(super) fn consumers(&mut self) -> Consumers {
-        let groups = self.by_id("consumer_groups", |objects, group| {
-            objects.shared(group, Owner::GROUP).map(|(id, set)| (id, Arc::new(set)))
-        });
-        let mut common = Common { groups, no_plugins: Arc::default(), texts: HashSet::new() };
-        let (mut consumers, mut credentials) =
-            (Consumers::new(self.resolver.store.clone()), self.list("credentials"));
-        for object in self.list("consumers") {
-            if object.get("id").is_some_and(|id| id.text().is_some_and(|id| id.contains(BETWEEN))) {
-                credentials.push(object);
-            } else {
-                let object = self.prepare(&object);
-                self.consumer(&object, &mut common, &mut consumers);
-            }
-        }
-        let mut ids = HashSet::new();
-        for object in credentials {
-            let object = self.prepare(&object);
-            self.credential_object(&object, &mut ids, &mut consumers);
-        }
-        consumers
+    pub(super) fn consumer_group(&mut self, object: &Part) -> Option<()> {
+        let (id, plugins) = self.shared(object, Owner::GROUP)?;
+        self.made.consumers.groups.insert(id, Arc::new(plugins));
+        Some(())
     }
 
-    fn consumer(
-        &mut self,
-        object: &Part,
-        common: &mut Common,
-        consumers: &mut Consumers,
-    ) -> Option<()> {
+    pub(super) fn consumer(&mut self, object: &Part) -> Option<()> {
         let settings = object.decode::<ConsumerSettings>(self.found);
         let listed = self.listed_plugins(object);
         let (credentials, listed): (Vec<_>, Vec<_>) =
@@ -111,63 +82,42 @@ impl Objects<'_> {
             settings.as_ref().map(|settings| settings.username.0.0.clone()).unwrap_or_default();
         let own = self.plugins(listed, &Owner { kind: Owner::CONSUMER, id: username.clone() });
         let ConsumerSettings { group_id, labels, .. } = settings?;
-        let group = group_id.map(|id| intern(&mut common.texts, &id.0.0));
-        let inherited = group.as_ref().map_or(Some(&common.no_plugins), |id| common.groups.get(id));
-        if inherited.is_none() {
-            self.found.push(object.warning(
-                "group_id",
-                "`group_id` names no group, so this consumer is refused",
-                "add it to `consumer_groups`",
-            ));
+        let group = group_id.map(|id| intern(&mut self.texts, &id.0.0));
+        if let Some(id) = &group {
+            self.depend_on(Basis::Object(Collection::ConsumerGroups.key(id.clone())));
+            if !self.made.consumers.groups.contains_key(id) {
+                self.found.push(object.warning(
+                    "group_id",
+                    "`group_id` names no group, so this consumer is refused",
+                    "add it to `consumer_groups`",
+                ));
+            }
         }
-        let plugins = inherited
-            .map(|group| if own.is_empty() { group.clone() } else { Arc::new(own.over(group)) });
         let labels = labels
             .iter()
-            .map(|(name, text)| {
-                (intern(&mut common.texts, name), intern(&mut common.texts, &text.0.0))
-            })
+            .map(|(name, text)| (intern(&mut self.texts, name), intern(&mut self.texts, &text.0.0)))
             .collect();
         let member = Arc::new(Member {
             consumer: Consumer { username: username.clone(), group, labels },
-            plugins,
+            plugins: (!own.is_empty()).then(|| Arc::new(own)),
         });
-        if !consumers.add(member.clone()) {
-            self.found.push(object.error(
-                "username",
-                format!("two consumers are named `{username}`"),
-                "merge them, or rename one",
-            ));
-        }
+        self.made.consumers.add(member.clone());
         for plugin in &credentials {
-            self.credential(
-                plugin,
-                Holder { member: member.clone(), id: None, expires: None },
-                consumers,
-            );
+            let holder = Holder { member: member.clone(), id: None, expires: None };
+            self.credential(plugin, holder, &username);
         }
         Some(())
     }
 
-    fn credential_object(
-        &mut self,
-        object: &Part,
-        ids: &mut HashSet<Arc<str>>,
-        consumers: &mut Consumers,
-    ) -> Option<()> {
+    pub(super) fn credential_object(&mut self, object: &Part) -> Option<()> {
         let CredentialSettings { id: Text(Id(whole)), expires_at, .. } =
             object.decode(self.found)?;
         let (plugins, parts) = (
             self.listed_plugins(object),
-            whole.split_once(BETWEEN).filter(|(_, id)| !id.is_empty()),
+            whole.split_once(CREDENTIALS).filter(|(_, id)| !id.is_empty()),
         );
-        let member = parts.and_then(|(username, _)| consumers.named(username)).cloned();
+        let member = parts.and_then(|(username, _)| self.made.consumers.named(username)).cloned();
         let error = match (parts.zip(member), plugins.as_slice()) {
-            _ if !ids.insert(whole.clone()) => object.error(
-                "id",
-                format!("two credentials have the id `{whole}`"),
-                "give each its own",
-            ),
             (None, _) => object.error(
                 "id",
                 format!("`{whole}` names no consumer"),
@@ -177,7 +127,7 @@ impl Objects<'_> {
                 return self.credential(
                     plugin,
                     Holder { member, id: Some(id.into()), expires: expires_at.map(|end| end.0.0) },
-                    consumers,
+                    &whole,
                 );
             }
             _ => object.error(
@@ -190,12 +140,8 @@ impl Objects<'_> {
         None
     }
 
-    fn credential(
-        &mut self,
-        plugin: &Part,
-        holder: Holder,
-        consumers: &mut Consumers,
-    ) -> Option<()> {
+    /// `owner` is the id of the consumer or credential that lists the plugin.
+    fn credential(&mut self, plugin: &Part, holder: Holder, owner: &Arc<str>) -> Option<()> {
         let (scheme, meta) = (Scheme::of_plugin(plugin.key())?, Meta::load(plugin, self.found)?);
         if meta.filter.is_some() {
             self.found.push(plugin.error(
@@ -204,10 +150,14 @@ impl Objects<'_> {
                 "put it on the route's plugin",
             ));
         }
+        if meta.is_dry_run {
+            let message = "a credential cannot have `dry_run`";
+            self.found.push(plugin.error("_meta", message, "remove it"));
+        }
         if meta.disabled {
             return None;
         }
-        let mut settings = self.resolver.resolve(&plugin.without(&Meta::KEYS), self.found);
+        let mut settings = self.resolver().resolve(&plugin.without(&Meta::KEYS), self.found);
         if scheme == Scheme::Jwt && plugin.has("vault") {
             let path = format!("consumer/{}/jwt-auth", holder.member.consumer.username);
             let no_vault = || {
@@ -218,7 +168,7 @@ impl Objects<'_> {
                 )
             };
             settings = self
-                .resolver
+                .resolver()
                 .add_from_vault(settings, &path, &fields_in_vault(plugin))
                 .ok_or_else(no_vault)
                 .map_err(|error| self.found.push(error))
@@ -227,11 +177,13 @@ impl Objects<'_> {
         match settings {
             Resolved::Later(pending) => {
                 Credential::validate(scheme, pending.unresolved(), self.found);
-                consumers.add_pending(holder, pending);
+                self.depend_on(Basis::Secrets);
+                self.made.consumers.add_pending(owner.clone(), scheme, holder, pending);
             }
             Resolved::Now(part) => {
                 let (lookup, credential) = Credential::load(&part, holder, self.found)?;
-                if let Err(other) = consumers.add_credential(lookup, credential) {
+                self.footprint.credentials.push(lookup);
+                if let Err(other) = self.made.consumers.add_credential(lookup, credential) {
                     let field = scheme.fields().first()?;
                     self.found.push(plugin.error(
                         field,

@@ -1,6 +1,7 @@
 //! `issuers`, `audience` and `algorithms`.
 
-use super::Loader;
+use super::Purpose;
+use super::file::Loader;
 use super::settings::{IssuerSettings, Settings};
 use super::values::{FromText, TextOr};
 use crate::outbound::is_loopback;
@@ -114,7 +115,7 @@ impl Loader<'_> {
                 };
                 (url, self.environment.key_sets.get(source))
             }
-            None if self.environment.traced => {
+            None if self.environment.purpose != Purpose::Serving => {
                 (None, Arc::new(KeySet::fixed(Keys::parse(br#"{"keys": []}"#).ok()?)))
             }
             None => return None,

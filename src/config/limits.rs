@@ -2,45 +2,67 @@
 
 use super::objects::Objects;
 use crate::diagnostic::Place;
-use crate::plugins::limit::SHIPPED_TIMEOUT;
-use crate::plugins::{Configured, PluginSet, is_proxy_only};
+use crate::plugins::limit::{SHIPPED_TIMEOUT, Sharing};
+use crate::plugins::{Configured, Owner, PluginSet, is_proxy_only};
+use crate::yaml::{Part, Unread};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
+use std::sync::Arc;
 use std::time::Duration;
 
 const FOR_VARIABLES: [&str; 5] =
     ["ip-restriction", "limit-conn", "limit-count", "limit-req", "workflow"];
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct VariablesApi {
+pub struct VariablesApi {
     #[serde(default, rename = "plugins")]
-    _plugins: IgnoredAny,
+    _plugins: Unread,
 }
 
 impl Objects<'_> {
-    pub(super) fn plugin_metadata(&mut self) {
-        self.by_id("plugin_metadata", |objects, object| {
-            let id =
-                object.get("id").and_then(|id| id.text().map(str::to_owned)).unwrap_or_default();
-            if id == "limit-count" {
-                let _ = objects.toolkit.limits.quota_headers.set(object.decode(objects.found)?);
-            } else if !is_proxy_only(&id) {
-                objects.found.push(object.error(
-                    "id",
-                    "this `id` names no plugin that has metadata",
-                    "only `limit-count` has",
-                ));
-            }
-            Some((id.into(), ()))
-        });
+    pub(super) fn plugin_metadata(&mut self, object: &Part, id: &str) -> Option<()> {
+        if id == "limit-count" {
+            Arc::make_mut(&mut self.made.toolkit).quota_headers =
+                Arc::new(object.decode(self.found)?);
+        } else if !is_proxy_only(id) {
+            self.found.push(object.error(
+                "id",
+                "this `id` names no plugin that has metadata",
+                "only `limit-count` has",
+            ));
+        }
+        Some(())
     }
 
-    pub(super) fn variables_api(&mut self) -> PluginSet {
-        let Some(object) = self.root.get("variables_api").map(|object| self.prepare(&object))
+    /// Limits that share a name must be alike.
+    pub(super) fn share_counters(&mut self, plugin: &Configured, part: &Part) {
+        for Sharing { name, likeness, is_group } in plugin.sharings() {
+            if self.made.footprints.share(name, likeness, &mut self.footprint) == likeness {
+                continue;
+            }
+            self.found.push(if is_group {
+                part.error(
+                    "group",
+                    "group conf mismatched",
+                    "give every member the same settings, or use `counter_id`, which lets them differ",
+                )
+            } else {
+                part.warning(
+                    "counter_id",
+                    "another limit has this `counter_id`, but the two cannot share counters",
+                    "give both the same store and `window_type`, and `rules` to both or neither",
+                )
+            });
+        }
+    }
+
+    pub(super) fn variables_api(&mut self) {
+        let Some(object) = self.file.root.get("variables_api").map(|object| self.prepare(&object))
         else {
-            return PluginSet::default();
+            return;
         };
+        self.made.footprints.release(&self.made.variables_api.1.names);
         object.decode::<VariablesApi>(self.found);
         let (fitting, others): (Vec<_>, Vec<_>) = self
             .listed_plugins(&object)
@@ -58,13 +80,20 @@ impl Objects<'_> {
                     .error(format!("`variables_api` cannot have `{}`", plugin.key()), remedy),
             );
         }
-        self.plugins(fitting, &crate::plugins::Owner { kind: "variables_api", id: "".into() })
+        let plugins = self.plugins(fitting, &Owner { kind: "variables_api", id: "".into() });
+        self.made.variables_api = (plugins, std::mem::take(&mut self.footprint));
     }
 
     /// The waits of a chain's limits add up. Each global rule's come before all the others.
-    pub(super) fn check_waits(&mut self, plugins: &PluginSet, place: impl FnOnce() -> Place) {
+    pub(super) fn check_waits(
+        &mut self,
+        plugins: &PluginSet,
+        owner: &Owner,
+        place: impl FnOnce() -> Place,
+    ) {
         let own: Duration = plugins.iter().map(Configured::longest_wait).sum();
-        let total = own + self.global_wait;
+        let global = self.made.global.iter().filter(|_| owner.kind != Owner::GLOBAL);
+        let total = own + global.map(Configured::longest_wait).sum::<Duration>();
         if total >= SHIPPED_TIMEOUT && !own.is_zero() {
             let message = format!(
                 "limits can hold a request for {:.1} s here, and the shipped Envoy gives a Check 5 s",

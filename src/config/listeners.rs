@@ -1,6 +1,6 @@
 //! The three listeners' addresses and TLS.
 
-use super::Loader;
+use super::file::Loader;
 use super::settings::{Settings, TlsSettings};
 use super::tls::{Tls, TlsMaterial};
 use super::values::{Address, FromText, Text};
@@ -127,6 +127,17 @@ impl Loader<'_> {
         Listener { address, tls: tls.and_then(|tls| self.tls(role, tls)).map(Arc::new) }
     }
 
+    /// The text of the file that the key at `at` names.
+    pub(super) fn pem(&mut self, at: &[&str], file: &Path) -> Option<String> {
+        let file = self.folder.join(file);
+        let bytes = self.files.bytes(&file).map_err(|error| {
+            let message = format!("cannot read {}: {error}", file.display());
+            self.error(at, message, "paths are relative to the configuration file")
+        });
+        // A binary file, such as DER, is then reported as one that holds no PEM.
+        bytes.ok().map(|bytes| crate::text::decode(bytes).unwrap_or_default())
+    }
+
     fn tls(&mut self, role: Role, settings: &TlsSettings) -> Option<Tls> {
         let has = |key| self.document.has(&role.path(&["tls", key]));
         let path = |key| role.path(&["tls", key]);
@@ -143,20 +154,7 @@ impl Loader<'_> {
                 "set `client_ca`",
             );
         }
-        let mut read = |key, file: &Path| {
-            let file = self.folder.join(file);
-            let bytes = self
-                .files
-                .bytes(&file)
-                .map_err(|error| format!("cannot read {}: {error}", file.display()));
-            // A binary file, such as DER, is then reported as one that holds no PEM.
-            bytes
-                .map(|bytes| crate::text::decode(bytes).unwrap_or_default().into_bytes())
-                .map_err(|message| {
-                    self.error(&path(key), message, "paths are relative to the configuration file")
-                })
-                .ok()
-        };
+        let mut read = |key, file: &Path| self.pem(&path(key), file).map(String::into_bytes);
         let (cert, key) = (read("cert", &settings.cert), read("key", &settings.key));
         let client_ca = match &settings.client_ca {
             Some(file) => Some(read("client_ca", file)?),

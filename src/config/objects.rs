@@ -1,18 +1,26 @@
 //! What APISIX's lists of objects have in common.
 
+use super::Purpose;
+use super::file::File;
+use super::footprints::{Basis, Footprint, Footprints};
+use super::variables::Policies;
 use crate::diagnostic::{Diagnostics, Place};
-use crate::plugins::{Configured, Loading, Owner, PluginSet, Toolkit, is_proxy_only};
-use crate::references::Resolver;
+use crate::plugins::consumers::Consumers;
+use crate::plugins::{Configured, Loading, Owner, PluginSet, Stage, Toolkit, is_proxy_only};
+use crate::references::{Resolver, Vaults};
+use crate::routing::{Route, Table};
+use crate::store::{CREDENTIALS, Collection, Key};
 use crate::yaml::{FromText, Part};
-use std::collections::{BTreeSet, HashMap};
+use imbl::OrdMap;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 /// Top-level lists that only a proxy needs.
 pub const PROXY_LISTS: [&str; 5] = ["upstreams", "ssls", "protos", "stream_routes", "plugins"];
-const PROXY_FIELDS: [&str; 4] = ["upstream", "upstream_id", "enable_websocket", "timeout"];
+pub const PROXY_FIELDS: [&str; 4] = ["upstream", "upstream_id", "enable_websocket", "timeout"];
 const LUA_FIELDS: [&str; 3] = ["filter_func", "script", "script_id"];
 /// The Admin API adds these, and exported objects have them.
-const TIMES: [&str; 2] = ["create_time", "update_time"];
+pub const TIMES: [&str; 2] = ["create_time", "update_time"];
 
 /// The id of an object. A number is its digits.
 pub struct Id(pub Arc<str>);
@@ -24,20 +32,215 @@ impl FromText for Id {
     }
 }
 
-/// Reads the objects of one file.
-pub struct Objects<'a> {
-    pub root: Part,
-    pub source: &'a str,
-    pub toolkit: &'a Arc<Toolkit>,
-    pub resolver: Resolver<'a>,
-    pub found: &'a mut Diagnostics,
-    /// The settings that were left to Envoy, and the first of their places.
-    pub ignored: (BTreeSet<String>, Option<Place>),
-    /// The longest that the global rules hold up a request.
-    pub global_wait: std::time::Duration,
+/// An object as the file or the store has it.
+pub struct Written {
+    /// In the file's list, from 1. Stored objects come after those, by id.
+    pub position: usize,
+    pub part: Part,
 }
 
-impl Objects<'_> {
+/// Objects by id, each with its position.
+pub type Ranked<T> = OrdMap<Arc<str>, (usize, T)>;
+
+pub fn in_order<T: Clone>(objects: &Ranked<T>) -> Vec<T> {
+    let mut objects: Vec<_> = objects.values().collect();
+    objects.sort_by_key(|(position, _)| *position);
+    objects.into_iter().map(|(_, object)| object.clone()).collect()
+}
+
+/// The compiled objects. A clone is cheap.
+#[derive(Clone)]
+pub struct Made {
+    pub toolkit: Arc<Toolkit>,
+    pub vaults: Arc<Vaults>,
+    pub global_rules: Ranked<PluginSet>,
+    /// Of all the global rules. Where two have one plugin, both run.
+    pub global: PluginSet,
+    pub services: OrdMap<Arc<str>, Arc<super::routes::Service>>,
+    pub plugin_configs: OrdMap<Arc<str>, PluginSet>,
+    pub routes: Ranked<Arc<Route>>,
+    pub consumers: Consumers,
+    pub variables_api: (PluginSet, Footprint),
+    pub footprints: Footprints,
+}
+
+impl Made {
+    pub fn new(file: &File, policies: &Policies) -> Self {
+        let toolkit = Toolkit {
+            verifier: file.verifier.clone(),
+            policy: policies.variables.clone(),
+            has_policy: file.root.has("policy"),
+            library: policies.library.clone(),
+            quota_headers: Arc::default(),
+            traced: file.environment.purpose == Purpose::Explaining,
+            is_rehearsal: file.environment.purpose == Purpose::Rehearsing,
+        };
+        Self {
+            toolkit: Arc::new(toolkit),
+            vaults: Arc::default(),
+            global_rules: Ranked::new(),
+            global: PluginSet::default(),
+            services: OrdMap::new(),
+            plugin_configs: OrdMap::new(),
+            routes: Ranked::new(),
+            consumers: Consumers::new(file.environment.secrets.clone()),
+            variables_api: Default::default(),
+            footprints: Footprints::default(),
+        }
+    }
+
+    pub fn use_policies(&mut self, policies: &Policies) {
+        let toolkit = Arc::make_mut(&mut self.toolkit);
+        (toolkit.policy, toolkit.library) = (policies.variables.clone(), policies.library.clone());
+    }
+
+    pub fn table(&self) -> Arc<Table> {
+        Arc::new(Table::new(in_order(&self.routes)))
+    }
+}
+
+/// Adds objects to a [`Made`], and removes them.
+pub struct Objects<'a> {
+    pub file: &'a File,
+    pub made: &'a mut Made,
+    pub found: &'a mut Diagnostics,
+    /// Of the object that is being added.
+    pub footprint: Footprint,
+    /// One copy of each label, so that a hundred thousand consumers stay small.
+    pub texts: HashSet<Arc<str>>,
+    /// Whether footprints are kept.
+    is_editable: bool,
+    added: HashSet<Key>,
+    /// The settings that were left to Envoy, and the first of their places.
+    ignored: (BTreeSet<String>, Option<Place>),
+}
+
+impl<'a> Objects<'a> {
+    pub fn new(
+        file: &'a File,
+        made: &'a mut Made,
+        found: &'a mut Diagnostics,
+        is_editable: bool,
+    ) -> Self {
+        let (footprint, texts, added, ignored) = Default::default();
+        Self { file, made, found, footprint, texts, is_editable, added, ignored }
+    }
+
+    /// Gives its key, unless it has no usable id.
+    pub fn add(&mut self, collection: Collection, written: &Written) -> Option<Key> {
+        let id = |object: &Part| {
+            let id = object.get(collection.id_field());
+            id.and_then(|id| Some(collection.key(Id::from_text(id.text()?).ok()?.0)))
+        };
+        if collection == Collection::Upstreams {
+            return id(&written.part);
+        }
+        let object = self.prepare(&written.part);
+        let unnamed = || collection.key(format!("arr_{}", written.position));
+        let key = id(&object).or_else(|| (collection == Collection::Routes).then(unnamed));
+        if let Some(Key { id, .. }) = key.as_ref().filter(|key| !self.added.insert((*key).clone()))
+        {
+            self.found.push(match collection {
+                Collection::Consumers => object.error(
+                    "username",
+                    format!("two consumers are named `{id}`"),
+                    "merge them, or rename one",
+                ),
+                _ => object.error(
+                    "id",
+                    format!("two {} have the id `{id}`", collection.name()),
+                    "give each its own",
+                ),
+            });
+        }
+        let id = key.as_ref().map(|key| key.id.clone()).unwrap_or_default();
+        match collection {
+            Collection::Secrets => self.secret_store(&object),
+            Collection::PluginMetadata => self.plugin_metadata(&object, &id),
+            Collection::GlobalRules => self.global_rule(&object, written.position),
+            Collection::Services => self.service(&object),
+            Collection::PluginConfigs => self.plugin_config(&object),
+            Collection::Routes => self.route(&object, id, written),
+            Collection::ConsumerGroups => self.consumer_group(&object),
+            Collection::Consumers => self.consumer(&object),
+            Collection::Credentials => self.credential_object(&object),
+            Collection::Policies | Collection::Data | Collection::Upstreams => None,
+        };
+        let footprint = std::mem::take(&mut self.footprint);
+        if let Some(key) = key.clone().filter(|_| self.is_editable) {
+            self.made.footprints.insert(key, footprint);
+        }
+        key
+    }
+
+    pub fn add_stored<T: Clone>(&mut self, key: &Key, json: &str, in_file: &OrdMap<Key, T>) {
+        let (collection, name) = (key.collection, key.to_string());
+        let holder =
+            key.id.split_once(CREDENTIALS).filter(|_| collection == Collection::Credentials);
+        let owner = holder.map_or(key.clone(), |(name, _)| Collection::Consumers.key(name));
+        let (message, remedy) = match serde_json::from_str::<serde_json::Value>(json) {
+            _ if in_file.contains_key(&owner) => (
+                format!("the store has this, and the file has `{owner}`"),
+                "rename the file's, or delete this through the Admin API before the file gets its own",
+            ),
+            _ if collection == Collection::Routes && self.file.has_implicit_route => (
+                "the file has the implicit route, which would take every request that a route does not"
+                    .to_owned(),
+                "add `routes: []` to the file",
+            ),
+            Ok(json) if json.is_object() => {
+                let part = Part::from_json(&name, collection.name(), &json);
+                let part = part.with(collection.id_field(), &key.id);
+                self.add(collection, &Written { position: usize::MAX, part });
+                return;
+            }
+            _ => ("this is not a JSON object".to_owned(), "write it again, or delete it"),
+        };
+        self.found.push(Place::new(name, 0).error(message, remedy));
+    }
+
+    pub fn remove(&mut self, key: &Key) {
+        let (made, id) = (&mut *self.made, &*key.id);
+        let footprint = made.footprints.remove(key);
+        match key.collection {
+            Collection::Secrets => {
+                Arc::make_mut(&mut made.vaults)
+                    .by_id
+                    .remove(id.strip_prefix("vault/").unwrap_or(id));
+            }
+            Collection::PluginMetadata if id == "limit-count" => {
+                Arc::make_mut(&mut made.toolkit).quota_headers = Arc::default();
+            }
+            Collection::GlobalRules => {
+                made.global_rules.remove(id);
+                made.global = PluginSet::all_of(in_order(&made.global_rules));
+            }
+            Collection::Services => drop(made.services.remove(id)),
+            Collection::PluginConfigs => drop(made.plugin_configs.remove(id)),
+            Collection::Routes => drop(made.routes.remove(id)),
+            Collection::ConsumerGroups => drop(made.consumers.groups.remove(id)),
+            Collection::Consumers | Collection::Credentials => {
+                made.consumers.remove(&key.id, &footprint.credentials);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn resolver(&self) -> Resolver<'a> {
+        let environment = &self.file.environment;
+        Resolver {
+            environment: &environment.variables,
+            vaults: self.made.vaults.clone(),
+            store: &environment.secrets,
+        }
+    }
+
+    pub fn depend_on(&mut self, basis: Basis) {
+        if !self.footprint.bases.contains(&basis) {
+            self.footprint.bases.push(basis);
+        }
+    }
+
     fn ignore(&mut self, part: &Part) {
         let (names, first) = &mut self.ignored;
         if !names.contains(part.key()) {
@@ -46,14 +249,13 @@ impl Objects<'_> {
         *first = first.take().into_iter().chain([part.place()]).min();
     }
 
+    pub fn warn_of_proxy_lists(&mut self) {
+        let root = &self.file.root;
+        PROXY_LISTS.iter().filter_map(|key| root.get(key)).for_each(|list| self.ignore(&list));
+    }
+
     /// One warning for all that only a proxy can do.
-    pub fn warn_of_ignored(mut self) {
-        PROXY_LISTS
-            .iter()
-            .filter_map(|key| self.root.get(key))
-            .collect::<Vec<_>>()
-            .iter()
-            .for_each(|list| self.ignore(list));
+    pub fn warn_of_ignored(self) {
         if let (names, Some(place)) = self.ignored {
             let names = names.iter().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ");
             self.found.push(place.warning(
@@ -63,9 +265,30 @@ impl Objects<'_> {
         }
     }
 
-    /// The items of a top-level list, as they are written.
-    pub fn list(&mut self, key: &str) -> Vec<Part> {
-        let Some(list) = self.root.get(key).filter(|list| !list.is_null()) else {
+    /// The file's objects of a collection, as they are written. `consumers` may list credentials.
+    pub fn list(&mut self, collection: Collection) -> Vec<Part> {
+        let is_credential = |object: &Part| {
+            object.get("id").is_some_and(|id| id.text().is_some_and(|id| id.contains(CREDENTIALS)))
+        };
+        match collection {
+            Collection::Upstreams => {
+                self.file.root.get("upstreams").iter().flat_map(Part::children).collect()
+            }
+            Collection::Consumers => self
+                .items("consumers")
+                .into_iter()
+                .filter(|object| !is_credential(object))
+                .collect(),
+            Collection::Credentials => {
+                let among_consumers = self.items("consumers").into_iter().filter(is_credential);
+                self.items("credentials").into_iter().chain(among_consumers).collect()
+            }
+            _ => self.items(collection.name()),
+        }
+    }
+
+    fn items(&mut self, key: &str) -> Vec<Part> {
+        let Some(list) = self.file.root.get(key).filter(|list| !list.is_null()) else {
             return Vec::new();
         };
         if !list.is_list() {
@@ -97,7 +320,7 @@ impl Objects<'_> {
         let object = object.without(&TIMES);
         let object =
             if proxies { object.without(&PROXY_FIELDS).without(&LUA_FIELDS) } else { object };
-        let environment = self.resolver.environment;
+        let environment = &self.file.environment.variables;
         object.map_text(|text, line| {
             let expanded = text.contains("${{").then(|| expand(text, environment))?;
             let unset = |name| {
@@ -129,14 +352,17 @@ impl Objects<'_> {
     pub fn plugins(&mut self, listed: Vec<Part>, owner: &Owner) -> PluginSet {
         let first = listed.first().cloned();
         let load = |part: Part| {
+            let resolver = self.resolver();
             let loading = Loading {
                 part: part.clone(),
                 owner,
-                toolkit: self.toolkit,
-                source: self.source,
+                toolkit: &self.made.toolkit,
+                // Only the file has lines.
+                source: if part.place().line == 0 { "" } else { &self.file.text },
                 found: self.found,
             };
-            let plugin = Configured::load(loading, Some(&self.resolver));
+            let plugin = Configured::load(loading, Some(&resolver));
+            plugin.iter().for_each(|plugin| self.note(plugin, &part));
             // Without its plugin, a route would allow everyone.
             if plugin.is_none() && !self.found.has_errors() {
                 self.found.push(
@@ -148,30 +374,20 @@ impl Objects<'_> {
         };
         let plugins = listed.into_iter().filter_map(load).collect();
         if let Some(first) = first.filter(|_| owner.kind != "variables_api") {
-            self.check_waits(&plugins, || first.place());
+            self.check_waits(&plugins, owner, || first.place());
         }
         plugins
     }
 
-    /// The objects of a list by id. `read` gives each one's id and what is kept of it.
-    pub fn by_id<T>(
-        &mut self,
-        key: &str,
-        mut read: impl FnMut(&mut Self, &Part) -> Option<(Arc<str>, T)>,
-    ) -> HashMap<Arc<str>, T> {
-        let mut objects = HashMap::new();
-        for object in self.list(key) {
-            let object = self.prepare(&object);
-            let Some((id, kept)) = read(self, &object) else { continue };
-            if objects.insert(id.clone(), kept).is_some() {
-                self.found.push(object.error(
-                    "id",
-                    format!("two {key} have the id `{id}`"),
-                    "give each its own",
-                ));
-            }
-        }
-        objects
+    /// Adds a plugin to its object's footprint.
+    fn note(&mut self, plugin: &Configured, part: &Part) {
+        let bases = [
+            (plugin.kind.reads_policies, Basis::Policies),
+            (plugin.kind.stages.contains(&Stage::Limit), Basis::PluginMetadata),
+            (plugin.is_late(), Basis::Secrets),
+        ];
+        bases.into_iter().filter(|(holds, _)| *holds).for_each(|(_, basis)| self.depend_on(basis));
+        self.share_counters(plugin, part);
     }
 
     /// The plugins of an object whose other fields may have errors.

@@ -4,6 +4,7 @@ use super::files::Files;
 use crate::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::rego::{Data, Source, Value, value};
 use crate::yaml::Document;
+use aws_lc_rs::digest::{Context, SHA256};
 use std::collections::HashSet;
 use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
@@ -18,6 +19,8 @@ const PATCH: &str = "patch.json";
 pub struct PolicyFiles<'a> {
     pub modules: Vec<Source>,
     pub data: Data,
+    /// Of every text that has been added.
+    pub digest: Context,
     files: &'a mut Files,
     found: &'a mut Diagnostics,
     /// Never read: its secrets must not become data.
@@ -60,6 +63,7 @@ impl<'a> PolicyFiles<'a> {
         Self {
             modules: Vec::new(),
             data: Data::default(),
+            digest: Context::new(&SHA256),
             files,
             found,
             configuration,
@@ -185,6 +189,8 @@ impl<'a> PolicyFiles<'a> {
     }
 
     fn add_text(&mut self, name: &str, format: Format, text: &str, under: &[String]) {
+        self.digest.update(format!("{under:?}{}:", text.len()).as_bytes());
+        self.digest.update(text.as_bytes());
         if format == Format::Rego {
             return self.modules.push(Source::file(name, text));
         }

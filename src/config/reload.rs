@@ -1,133 +1,394 @@
-//! Keeps the snapshot in step with the files.
+//! Keeps the snapshot in step with the files and the store. One task makes every change, so none
+//! is lost to another.
 
+use super::editor::{Editor, Job, Plan, Refused, View, Written};
+use super::file::File;
 use super::files::Files;
-use super::{Environment, Loaded, Role, Snapshot, load};
+use super::link::Link;
+use super::{Assembly, Environment, Role, Snapshot};
 use crate::diagnostic::{Diagnostics, Place, Severity};
+use crate::metrics;
+use crate::store::{Contents, StoreError};
 use crate::telemetry::{self, log_at};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::{Instant, MissedTickBehavior};
 use tracing::Level;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// How many polls in a row must find the files the same, so that no half-written file is loaded.
 const SETTLED_POLLS: usize = 2;
-
 /// How long a new snapshot waits for Vault. After that it serves, and the secrets follow.
 const SECRETS_WAIT: Duration = Duration::from_secs(3);
+/// How long a write may wait for its turn, here and among the nodes.
+const WRITE_LIMIT: Duration = Duration::from_secs(30);
 
 pub struct Reloader {
-    path: Arc<PathBuf>,
-    environment: Arc<Environment>,
+    sources: Sources,
+    /// With a store, what the next edit starts from.
+    serving: Option<Serving>,
+    /// Whether the latest files, and the latest stored objects, were refused.
+    is_stale: [bool; 2],
+    current: watch::Sender<Arc<Snapshot>>,
+    views: watch::Sender<Option<View>>,
+    editor: Editor,
+    jobs: mpsc::Receiver<Job>,
+}
+
+struct Sources {
+    path: Arc<Path>,
+    /// The second is for the candidate.
+    environments: [Arc<Environment>; 2],
     /// The files as they were for the last load, good or bad.
     files: Files,
-    current: watch::Sender<Arc<Snapshot>>,
+    link: Option<Link>,
+}
+
+#[derive(Clone)]
+struct Serving {
+    live: Assembly,
+    candidate: Option<Candidate>,
+}
+
+#[derive(Clone)]
+struct Candidate {
+    file: Arc<File>,
+    /// `None` while it does not fit the stored objects.
+    assembly: Option<Assembly>,
+}
+
+/// `None` if it panics.
+async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    tokio::task::spawn_blocking(work).await.ok()
+}
+
+impl Sources {
+    fn error(&self, message: &str, remedy: &str) -> Diagnostics {
+        let mut found = Diagnostics::default();
+        found.push(Place::new(self.path.display().to_string(), 0).error(message, remedy));
+        found
+    }
+
+    /// With `current`, it is a reload. The diagnostics beside a success are warnings.
+    async fn load(
+        &mut self,
+        current: Option<&Snapshot>,
+    ) -> Result<(Serving, Diagnostics), Diagnostics> {
+        let (path, [environment, rehearsing]) = (self.path.clone(), self.environments.clone());
+        let read = off_thread(move || {
+            let (mut files, mut found, mut of_candidate) = Default::default();
+            let file = File::read(&path, &environment, &mut files, &mut found);
+            let shadow = file.as_ref().and_then(|file| file.setup.shadow.as_deref());
+            let candidate =
+                shadow.map(|path| File::read(path, &rehearsing, &mut files, &mut of_candidate));
+            (file, found, candidate.map(|file| (file, of_candidate)), files)
+        });
+        let crashed = self.error("loading crashed", "report this as a bug");
+        let Some((file, mut found, candidate, files)) = read.await else {
+            self.files = self.files.now();
+            return Err(crashed);
+        };
+        self.files = files;
+        let Some(file) = file else { return Err(found) };
+        let place = Place::new(self.path.display().to_string(), 0);
+        current.iter().for_each(|current| check_change(current, &file, &place, &mut found));
+        file.setup.decision_log.iter().for_each(|log| log.check(&place, &mut found));
+        let mut opened = None;
+        if !found.has_errors() {
+            match self.connect(&file, current.is_none()).await {
+                Ok(link) => opened = link,
+                Err(error) => {
+                    let error = error.to_string();
+                    let (message, remedy) =
+                        error.rsplit_once("; ").unwrap_or((&error, "try again"));
+                    return Err(self.error(message, remedy));
+                }
+            }
+        }
+        let stored = opened.as_ref().or(self.link.as_ref()).map(|link| link.contents.clone());
+        let compiled = off_thread(move || {
+            let live = Assembly::new(Arc::new(file), stored.clone(), &mut found);
+            if found.has_errors() {
+                return Err(found);
+            }
+            let candidate = candidate.and_then(|(file, found)| Candidate::new(file, stored, found));
+            Ok((Serving { live, candidate }, found))
+        });
+        let compiled = compiled.await.ok_or(crashed)??;
+        self.link = opened.or(self.link.take());
+        Ok(compiled)
+    }
+
+    /// Gives the link to a store that was not open before.
+    async fn connect(&mut self, file: &File, is_start: bool) -> Result<Option<Link>, StoreError> {
+        match (&mut self.link, &file.setup.store) {
+            (None, None) => Ok(None),
+            (None, Some(location)) => Link::open(location, is_start).await.map(Some),
+            (Some(link), Some(location)) if link.location == *location => Ok(None),
+            (Some(link), Some(location)) if link.location.is_same_store(location) => {
+                link.relocate(location).map(|()| None)
+            }
+            (Some(_), _) => {
+                let message = "`admin.store` has changed; restart to change the store";
+                Err(StoreError::Unusable(message.to_owned()))
+            }
+        }
+    }
+
+    async fn look(&self) -> Files {
+        let files = self.files.clone();
+        off_thread(move || files.now()).await.unwrap_or_default()
+    }
+}
+
+impl Candidate {
+    /// A candidate's errors are logged, and never stop the configuration that serves.
+    fn new(file: Option<File>, stored: Option<Contents>, mut found: Diagnostics) -> Option<Self> {
+        let Some(file) = file.filter(|_| !found.has_errors()).map(Arc::new) else {
+            Self::report(&found);
+            return None;
+        };
+        let assembly = Assembly::new(file.clone(), stored, &mut found);
+        Self::report(&found);
+        Some(Self { file, assembly: Some(assembly).filter(|_| !found.has_errors()) })
+    }
+
+    fn with(&self, stored: &Contents) -> Self {
+        let mut found = Diagnostics::default();
+        let assembly = match &self.assembly {
+            Some(assembly) => assembly.with(stored.clone(), &mut found),
+            None => Assembly::new(self.file.clone(), Some(stored.clone()), &mut found),
+        };
+        if found.has_errors() == self.assembly.is_some() {
+            Self::report(&found);
+        }
+        Self { file: self.file.clone(), assembly: Some(assembly).filter(|_| !found.has_errors()) }
+    }
+
+    fn report(found: &Diagnostics) {
+        metrics::all().reload("shadow", !found.has_errors());
+        log(found);
+        if found.has_errors() {
+            tracing::error!("the `shadow` configuration is not valid, so nothing is compared");
+        } else {
+            tracing::info!("comparing decisions with the `shadow` configuration");
+        }
+    }
+}
+
+impl Serving {
+    /// Starts what the snapshot needs. `is_edit` spares Vault the secrets that are known.
+    async fn activate(&self, is_edit: bool) -> Option<Snapshot> {
+        let candidate =
+            self.candidate.as_ref().and_then(|one| one.assembly.as_ref()?.snapshot(None));
+        let snapshot = self.live.snapshot(candidate.map(Arc::new))?;
+        telemetry::set_level(snapshot.setup.log_level);
+        snapshot.verifier.start();
+        snapshot.secrets.refresh(is_edit, SECRETS_WAIT).await;
+        metrics::all().set_revision(&snapshot.revision);
+        Some(snapshot)
+    }
+
+    /// `live` is this one's, with `stored`.
+    async fn followed_by(&self, live: Assembly, stored: Contents) -> Self {
+        let live = Assembly::at(live, stored.clone());
+        let Some(candidate) = self.candidate.clone() else { return Self { live, candidate: None } };
+        Self { live, candidate: off_thread(move || candidate.with(&stored)).await }
+    }
 }
 
 impl Reloader {
-    /// Loads the first snapshot, or gives what is wrong with it.
+    /// Loads the first snapshot, or gives what is wrong with it. It waits while etcd is away.
     pub async fn start(path: &Path) -> Result<Self, Diagnostics> {
-        let (path, environment) = (Arc::new(path.to_owned()), Arc::new(Environment::of_process()));
-        let Loaded { snapshot, found, files } = load_off_thread(&path, &environment).await;
-        let snapshot = snapshot.ok_or_else(|| found.clone())?;
-        activate(&snapshot, &found).await;
-        Ok(Self { path, environment, files, current: watch::Sender::new(Arc::new(snapshot)) })
+        let environments = [Environment::of_process(), Environment::rehearsing()].map(Arc::new);
+        let mut sources =
+            Sources { path: path.into(), environments, files: Files::default(), link: None };
+        let (serving, found) = sources.load(None).await?;
+        let snapshot = serving.activate(false).await.ok_or_else(|| found.clone())?;
+        log(&found);
+        let (current, views) = (watch::Sender::new(Arc::new(snapshot)), watch::Sender::new(None));
+        let (editor, jobs) = Editor::new(views.subscribe());
+        let mut reloader =
+            Self { sources, serving: None, is_stale: [false; 2], current, views, editor, jobs };
+        reloader.keep(serving);
+        Ok(reloader)
     }
 
     pub fn snapshots(&self) -> watch::Receiver<Arc<Snapshot>> {
         self.current.subscribe()
     }
 
-    /// Reloads when a file has changed and settled, and when `asked` is notified.
+    pub fn editor(&self) -> Editor {
+        self.editor.clone()
+    }
+
+    /// Reloads when a file has changed and settled, and when `asked` is notified. Follows the store,
+    /// and makes the editor's writes.
     pub async fn run(mut self, asked: Arc<Notify>) {
-        let (mut last_seen, mut unchanged) = (self.files.clone(), 0);
+        let (mut last_seen, mut unchanged) = (self.sources.files.clone(), 0);
+        let mut polls = tokio::time::interval(POLL_INTERVAL);
+        polls.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            let was_asked = tokio::time::timeout(POLL_INTERVAL, asked.notified()).await.is_ok();
-            let seen = self.look().await;
-            unchanged = if seen == last_seen { unchanged + 1 } else { 0 };
-            if was_asked || (seen != self.files && unchanged >= SETTLED_POLLS) {
-                self.reload().await;
+            let news = async {
+                match &mut self.sources.link {
+                    Some(link) => link.hear().await,
+                    None => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                () = news => {}
+                () = asked.notified() => self.reload().await,
+                _ = polls.tick() => {
+                    let seen = self.sources.look().await;
+                    unchanged = if seen == last_seen { unchanged + 1 } else { 0 };
+                    if seen != self.sources.files && unchanged >= SETTLED_POLLS {
+                        self.reload().await;
+                    }
+                    (last_seen, unchanged) = (seen, unchanged.min(SETTLED_POLLS));
+                }
+                Some(Job { plan, asked, reply }) = self.jobs.recv() => if !reply.is_closed() {
+                    let _ = reply.send(self.write(plan, asked).await);
+                },
             }
-            (last_seen, unchanged) = (seen, unchanged.min(SETTLED_POLLS));
+            self.follow_store().await;
         }
     }
 
-    async fn look(&self) -> Files {
-        let files = self.files.clone();
-        tokio::task::spawn_blocking(move || files.now()).await.unwrap_or_default()
+    /// Without a store nothing is kept, since the file's text may be large.
+    fn keep(&mut self, serving: Serving) {
+        self.serving = Some(serving).filter(|_| self.sources.link.is_some());
+        self.sources.link.iter_mut().for_each(|link| link.has_news = false);
+        self.is_stale = [self.is_stale[0], false];
+        self.show();
+    }
+
+    fn show(&self) {
+        let view = self.serving.as_ref().zip(self.sources.link.as_ref()).map(|(serving, link)| {
+            View { assembly: serving.live.clone(), stored: link.contents.clone() }
+        });
+        self.views.send_replace(view);
+        metrics::all().config_stale.set(self.is_stale.contains(&true).into());
+    }
+
+    async fn publish(&mut self, serving: Serving, is_edit: bool) {
+        if let Some(snapshot) = serving.activate(is_edit).await {
+            // First, so that an Admin API which this snapshot turns on has something to show.
+            self.keep(serving);
+            self.current.send_replace(Arc::new(snapshot));
+        }
     }
 
     async fn reload(&mut self) {
-        let Loaded { snapshot, mut found, files } =
-            load_off_thread(&self.path, &self.environment).await;
-        self.files = files;
+        let current = self.current.borrow().clone();
+        let loaded = self.sources.load(Some(&current)).await;
         // A file changed while it was being read. The polls that follow load it once it has settled.
-        if self.look().await != self.files {
+        if self.sources.look().await != self.sources.files {
+            self.sources.link.take_if(|_| self.serving.is_none());
             return;
         }
-        if let Some(next) = &snapshot {
-            check_change(
-                &self.current.borrow(),
-                next,
-                &Place::new(self.path.display().to_string(), 0),
-                &mut found,
-            );
-        }
-        match snapshot.filter(|_| !found.has_errors()) {
-            Some(next) => {
-                activate(&next, &found).await;
-                self.current.send_replace(Arc::new(next));
+        self.is_stale = [loaded.is_err(), self.is_stale[1]];
+        metrics::all().reload("file", loaded.is_ok());
+        match loaded {
+            Ok((serving, found)) => {
+                self.publish(serving, false).await;
+                log(&found);
                 tracing::info!("reloaded the configuration");
             }
-            None => {
-                log(&found);
-                tracing::error!(
-                    errors = found.count(Severity::Error),
-                    "reload failed; the previous configuration stays in use"
-                );
+            Err(found) => {
+                self.refuse(&found, "reload failed; the previous configuration stays in use")
             }
         }
     }
-}
 
-async fn load_off_thread(path: &Arc<PathBuf>, environment: &Arc<Environment>) -> Loaded {
-    let (owned, environment) = (path.clone(), environment.clone());
-    tokio::task::spawn_blocking(move || load(&owned, &environment)).await.unwrap_or_else(|_| {
-        let (mut found, mut files) = (Diagnostics::default(), Files::default());
-        found.push(
-            Place::new(path.display().to_string(), 0)
-                .error("loading crashed", "report this as a bug"),
-        );
-        let _ = files.bytes(path);
-        Loaded { snapshot: None, found, files }
-    })
+    fn refuse(&self, found: &Diagnostics, message: &str) {
+        self.show();
+        log(found);
+        tracing::error!(errors = found.count(Severity::Error), "{message}");
+    }
+
+    /// Serves what other nodes have written.
+    async fn follow_store(&mut self) {
+        let link = self.sources.link.as_mut().filter(|link| link.has_news);
+        let Some((link, serving)) = link.zip(self.serving.clone()) else { return };
+        link.has_news = false;
+        let (stored, live) = (link.contents.clone(), serving.live.clone());
+        let contents = stored.clone();
+        let edited = off_thread(move || {
+            let mut found = Diagnostics::default();
+            let next = live.with(contents, &mut found);
+            if found.has_errors() { Err(found) } else { Ok(next) }
+        });
+        let edited = edited.await;
+        let edited = edited
+            .unwrap_or_else(|| Err(self.sources.error("loading crashed", "report this as a bug")));
+        metrics::all().reload("store", edited.is_ok());
+        match edited {
+            Ok(next) => self.publish(serving.followed_by(next, stored).await, true).await,
+            Err(found) => {
+                self.is_stale = [self.is_stale[0], true];
+                let message = "a stored object does not fit this node's file; the previous configuration stays in use";
+                self.refuse(&found, message);
+            }
+        }
+    }
+
+    async fn write(&mut self, plan: Plan, asked: Instant) -> Result<Written, Refused> {
+        let no_store = || Refused::bad("this node has no store; set `admin.key`");
+        while asked.elapsed() < WRITE_LIMIT {
+            let link = self.sources.link.as_mut().ok_or_else(no_store)?;
+            link.catch_up(asked).await.map_err(Refused::Store)?;
+            self.follow_store().await;
+            let (view, plan) = (self.editor.view().ok_or_else(no_store)?, plan.clone());
+            let checked = off_thread(move || {
+                let (changes, mut found) = (plan(&view)?, Diagnostics::default());
+                let stored = view.stored.after(view.stored.revision + 1, &changes);
+                let next = view.assembly.with(stored, &mut found);
+                if found.has_errors() {
+                    return Err(Refused::Invalid(found));
+                }
+                Ok((changes, view.stored, next, found))
+            });
+            let crashed =
+                || Refused::Invalid(self.sources.error("loading crashed", "report this as a bug"));
+            let (changes, before, next, warnings) = checked.await.ok_or_else(crashed)??;
+            let (link, serving) =
+                self.sources.link.as_mut().zip(self.serving.clone()).ok_or_else(no_store)?;
+            match link.commit(&changes).await {
+                // Chance keeps one node from always being first.
+                Err(StoreError::Conflict) => {
+                    tokio::time::sleep(Duration::from_millis(fastrand::u64(..3))).await
+                }
+                Err(error) => return Err(Refused::Store(error)),
+                Ok(()) => {
+                    let after = link.contents.clone();
+                    self.publish(serving.followed_by(next, after.clone()).await, true).await;
+                    return Ok(Written { changes, before, after, warnings });
+                }
+            }
+        }
+        Err(Refused::busy())
+    }
 }
 
 /// Refuses the changes that need a restart.
-fn check_change(current: &Snapshot, next: &Snapshot, place: &Place, found: &mut Diagnostics) {
-    for role in Role::ALL
-        .into_iter()
-        .filter(|role| current.listeners.get(*role).address != next.listeners.get(*role).address)
+fn check_change(current: &Snapshot, next: &File, place: &Place, found: &mut Diagnostics) {
+    let (before, after) = (&current.setup.listeners, &next.setup.listeners);
+    for role in
+        Role::ALL.into_iter().filter(|role| before.get(*role).address != after.get(*role).address)
     {
         found.push(
             place.error(format!("`{}` has changed", role.key()), "restart to change an address"),
         );
     }
     // A file that has lost its `routes`, perhaps by being cut short, must not open up what they guarded.
-    if next.router.has_implicit_route() && !current.router.has_implicit_route() {
+    if next.has_implicit_route && !current.router.has_implicit_route() {
         found.push(
             place
                 .error("a reload cannot introduce the implicit route", "keep `routes`, or restart"),
         );
     }
-}
-
-async fn activate(snapshot: &Snapshot, found: &Diagnostics) {
-    telemetry::set_level(snapshot.log_level);
-    log(found);
-    snapshot.verifier.start();
-    snapshot.secrets.refresh(SECRETS_WAIT).await;
 }
 
 fn log(found: &Diagnostics) {

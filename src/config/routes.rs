@@ -1,43 +1,49 @@
 //! `routes`, and the objects that give them plugins: `services`, `plugin_configs` and `global_rules`.
 
-use super::objects::{Id, Objects};
+use super::footprints::Basis;
+use super::objects::{Id, Objects, Written, in_order};
 use crate::expression::Expression;
+use crate::limits::Name;
 use crate::plugins::{Owner, PluginSet, dangling, no_route};
 use crate::request::{Object, Routed};
 use crate::routing::{Conditions, Route, UriPattern};
+use crate::store::Collection;
 use crate::variables::HostPattern;
-use crate::yaml::{FromText, OneOrMany, Part, Text};
+use crate::yaml::{FromText, OneOrMany, Part, Text, Unread};
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 /// What is ignored here describes the route to people, or is read from the document.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-struct RouteSettings {
+pub struct RouteSettings {
     id: Option<Text<Id>>,
     name: Option<String>,
     #[serde(alias = "uris")]
+    #[schemars(extend("alias" = "uris"))]
     uri: OneOrMany<Text<UriPattern>>,
     #[serde(alias = "hosts")]
+    #[schemars(extend("alias" = "hosts"))]
     host: OneOrMany<Text<HostPattern>>,
     methods: OneOrMany<Text<http::Method>>,
     #[serde(alias = "remote_addrs")]
+    #[schemars(extend("alias" = "remote_addrs"))]
     remote_addr: OneOrMany<Text<IpNet>>,
     priority: i64,
+    #[schemars(with = "Option<u8>", range(max = 1))]
     status: Option<Status>,
     service_id: Option<Text<Id>>,
     plugin_config_id: Option<Text<Id>>,
     #[serde(rename = "vars")]
-    _vars: IgnoredAny,
+    _vars: Unread,
     #[serde(rename = "plugins")]
-    _plugins: IgnoredAny,
+    _plugins: Unread,
     #[serde(rename = "desc")]
-    _desc: IgnoredAny,
+    _desc: Unread,
     #[serde(rename = "labels")]
-    _labels: IgnoredAny,
+    _labels: Unread,
 }
 
 #[derive(Deserialize, PartialEq, Eq)]
@@ -49,29 +55,23 @@ enum Status {
 }
 
 /// An object that is little more than its plugins. Only a service has `hosts`.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Shared {
     pub id: Text<Id>,
     name: Option<String>,
     #[serde(default, rename = "plugins")]
-    _plugins: IgnoredAny,
+    _plugins: Unread,
     #[serde(default, rename = "desc")]
-    _desc: IgnoredAny,
+    _desc: Unread,
     #[serde(default, rename = "labels")]
-    _labels: IgnoredAny,
+    _labels: Unread,
 }
 
-struct Service {
+pub struct Service {
     object: Arc<Object>,
     hosts: Vec<HostPattern>,
     plugins: PluginSet,
-}
-
-/// What a route can name.
-struct Named {
-    services: HashMap<Arc<str>, Service>,
-    configs: HashMap<Arc<str>, PluginSet>,
 }
 
 impl FromText for UriPattern {
@@ -92,7 +92,13 @@ impl Objects<'_> {
         Some((id?, plugins))
     }
 
-    fn service(&mut self, object: &Part) -> Option<(Arc<str>, Service)> {
+    pub(super) fn plugin_config(&mut self, object: &Part) -> Option<()> {
+        let (id, plugins) = self.shared(object, "plugin_config")?;
+        self.made.plugin_configs.insert(id, plugins);
+        Some(())
+    }
+
+    pub(super) fn service(&mut self, object: &Part) -> Option<()> {
         self.refuse_empty_conditions(object);
         let hosts = object
             .get("hosts")
@@ -102,10 +108,9 @@ impl Objects<'_> {
             self.plugins_of(object, "service", shared.as_ref().map(|shared| &shared.id.0.0));
         let Shared { id: Text(Id(id)), name, .. } = shared?;
         let hosts = hosts.unwrap_or(Some(OneOrMany::default()))?.or(Vec::new(), |host| host.0);
-        Some((
-            id.clone(),
-            Service { object: Arc::new(Object::new(id, name, object.to_json())), hosts, plugins },
-        ))
+        let object = Arc::new(Object::new(id.clone(), name, object.to_json()));
+        self.made.services.insert(id, Arc::new(Service { object, hosts, plugins }));
+        Some(())
     }
 
     /// A list that a template has left empty must not open a route to everyone.
@@ -120,60 +125,45 @@ impl Objects<'_> {
         }
     }
 
-    /// Where two rules have one plugin, both run.
-    pub(super) fn global_rules(&mut self) -> PluginSet {
-        let mut sets = Vec::new();
-        self.by_id("global_rules", |objects, rule| {
-            let (id, plugins) = objects.shared(rule, Owner::GLOBAL)?;
-            sets.push(plugins);
-            Some((id, ()))
-        });
-        PluginSet::all_of(sets)
+    pub(super) fn global_rule(&mut self, object: &Part, position: usize) -> Option<()> {
+        let (id, plugins) = self.shared(object, Owner::GLOBAL)?;
+        self.made.global_rules.insert(id, (position, plugins));
+        self.made.global = PluginSet::all_of(in_order(&self.made.global_rules));
+        Some(())
     }
 
-    pub(super) fn routes(&mut self, global: &PluginSet) -> Vec<Route> {
-        let services = self.by_id("services", Self::service);
-        let configs =
-            self.by_id("plugin_configs", |objects, config| objects.shared(config, "plugin_config"));
-        let named = Named { services, configs };
-        let (mut routes, mut ids, mut unconditional) = (Vec::new(), HashSet::new(), HashSet::new());
-        for (written, position) in self.list("routes").into_iter().zip(1..) {
-            let object = self.prepare(&written);
-            let settings = object.decode::<RouteSettings>(self.found);
-            self.refuse_empty_conditions(&object);
-            let given =
-                settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
-            let owner = given.clone().unwrap_or_else(|| what_it_takes(&object));
-            let id = given.unwrap_or_else(|| format!("arr_{position}").into());
-            let own = self.plugins_of(&object, "route", Some(&owner));
-            let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.found));
-            if !ids.insert(id.clone()) {
-                self.found.push(object.error(
-                    "id",
-                    format!("two routes have the id `{id}`"),
-                    "give each its own",
-                ));
-            }
-            let Some(settings) = settings.filter(|settings| settings.status != Some(Status::Off))
-            else {
-                continue;
-            };
-            let mut route = self.route(&object, id, settings, own, &named);
-            route.conditions.vars = vars;
-            self.lint(&route, &written, global, &mut unconditional);
-            routes.push(route);
+    pub(super) fn route(&mut self, object: &Part, id: Arc<str>, written: &Written) -> Option<()> {
+        let settings = object.decode::<RouteSettings>(self.found);
+        self.refuse_empty_conditions(object);
+        let given = settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
+        let own =
+            self.plugins_of(object, "route", Some(&given.unwrap_or_else(|| what_it_takes(object))));
+        let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.found));
+        let settings = settings?;
+        for (collection, id) in [
+            (Collection::Services, &settings.service_id),
+            (Collection::PluginConfigs, &settings.plugin_config_id),
+        ] {
+            id.iter().for_each(|id| self.depend_on(Basis::Object(collection.key(id.0.0.clone()))));
         }
-        routes
+        if settings.status != Some(Status::Off) {
+            let mut route = self.link(object, id.clone(), settings, own);
+            route.conditions.vars = vars;
+            self.lint(&route, &written.part);
+            self.made.routes.insert(id, (written.position, Arc::new(route)));
+        }
+        Some(())
     }
 
-    fn route(
+    /// Joins a route with the service and the plugin config that it names.
+    fn link(
         &mut self,
         object: &Part,
         id: Arc<str>,
         settings: RouteSettings,
         own: PluginSet,
-        Named { services, configs }: &Named,
     ) -> Route {
+        let (services, configs) = (&self.made.services, &self.made.plugin_configs);
         if settings.uri.0.is_empty() {
             self.found.push(object.error(
                 "uris",
@@ -222,25 +212,28 @@ impl Objects<'_> {
         }
     }
 
-    /// `unconditional` describes the earlier routes that have no `vars` or addresses.
-    fn lint(
-        &mut self,
-        route: &Route,
-        written: &Part,
-        global: &PluginSet,
-        unconditional: &mut HashSet<String>,
-    ) {
+    fn lint(&mut self, route: &Route, written: &Part) {
+        let (global, footprints) = (&self.made.global, &mut self.made.footprints);
         let Conditions { uris, hosts, methods, addresses, vars, priority } = &route.conditions;
-        let described = format!("{uris:?} {hosts:?} {methods:?} {priority}");
-        if unconditional.contains(&described) {
-            let message = "an earlier route takes the same requests, so only the context extension `route` reaches this one";
+        let described =
+            Name::of_texts(&["route", &format!("{uris:?} {hosts:?} {methods:?} {priority}")]);
+        if footprints.is_shared(described) {
+            let message = match written.place().line {
+                0 => {
+                    "another route takes the same requests: the file's wins, and then the lowest id"
+                }
+                _ => {
+                    "an earlier route takes the same requests, so only the context extension `route` reaches this one"
+                }
+            };
             self.found.push(
                 written
                     .place()
                     .warning(message, "change one, or give this one a higher `priority`"),
             );
-        } else if addresses.is_none() && vars.is_none() {
-            unconditional.insert(described);
+        }
+        if addresses.is_none() && vars.is_none() {
+            footprints.share(described, described, &mut self.footprint);
         }
         let Ok(plugins) = &route.plugins else { return };
         let is_meant = ["plugins", "upstream", "upstream_id", "service_id", "plugin_config_id"]

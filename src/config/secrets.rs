@@ -1,67 +1,66 @@
 //! `secrets` and `vault`: where `$secret://` references are looked up.
 
 use super::objects::{Id, Objects};
-use crate::references::{Folder, is_reference};
+use crate::references::{Folder, env, is_reference};
 use crate::secret::Secret;
 use crate::services::vault::{Login, Vault};
-use crate::yaml::{Part, Text};
+use crate::yaml::{Part, Text, Unread};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
+use std::sync::Arc;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct SecretSettings {
-    id: Text<Id>,
+pub struct SecretSettings {
+    #[serde(rename = "id")]
+    _id: Text<Id>,
     uri: String,
     prefix: String,
     token: String,
     namespace: Option<String>,
     #[serde(default, rename = "desc")]
-    _desc: IgnoredAny,
+    _desc: Unread,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct VaultSettings {
+pub struct VaultSettings {
     host: String,
     token: String,
     prefix: Option<String>,
     namespace: Option<String>,
     #[serde(default, rename = "timeout")]
-    _timeout: IgnoredAny,
+    _timeout: Unread,
 }
 
 impl Objects<'_> {
-    pub(super) fn secret_stores(&mut self) {
-        let stores = self.by_id("secrets", |objects, object| {
-            let id = object.get("id");
-            let Some(name) =
-                id.as_ref().and_then(Part::text).and_then(|id| id.strip_prefix("vault/"))
-            else {
-                objects.found.push(object.error(
-                    "id",
-                    "this is not a Vault",
-                    "only Vault is supported: write the id as `vault/NAME`",
-                ));
-                return None;
-            };
-            let SecretSettings { id, uri, prefix, token, namespace, .. } =
-                object.decode(objects.found)?;
-            Some((
-                id.0.0,
-                (name.to_owned(), objects.folder(object, [uri, token, prefix], namespace)),
-            ))
-        });
-        self.resolver.vaults =
-            stores.into_values().filter_map(|(name, folder)| Some((name, folder?))).collect();
+    pub(super) fn secret_store(&mut self, object: &Part) -> Option<()> {
+        let id = object.get("id");
+        let Some(name) = id.as_ref().and_then(Part::text).and_then(|id| id.strip_prefix("vault/"))
+        else {
+            self.found.push(object.error(
+                "id",
+                "this is not a Vault",
+                "only Vault is supported: write the id as `vault/NAME`",
+            ));
+            return None;
+        };
+        let SecretSettings { uri, prefix, token, namespace, .. } = object.decode(self.found)?;
+        let folder = self.folder(object, [uri, token, prefix], namespace)?;
+        Arc::make_mut(&mut self.made.vaults).by_id.insert(name.to_owned(), folder);
+        Some(())
+    }
 
-        let Some(object) = self.root.get("vault").map(|vault| self.prepare(&vault)) else { return };
+    pub(super) fn default_vault(&mut self) {
+        let Some(object) = self.file.root.get("vault").map(|vault| self.prepare(&vault)) else {
+            return;
+        };
         if let Some(VaultSettings { host, token, prefix, namespace, .. }) =
             object.decode(self.found)
         {
             let prefix = prefix.unwrap_or_else(|| "kv/apisix".to_owned());
-            self.resolver.default_vault =
-                Some(self.folder(&object, [host, token, prefix], namespace));
+            let folder = self.folder(&object, [host, token, prefix], namespace);
+            Arc::make_mut(&mut self.made.vaults).default = Some(folder);
         }
     }
 
@@ -73,8 +72,11 @@ impl Objects<'_> {
         namespace: Option<String>,
     ) -> Option<Folder> {
         let mut value = |text: String| {
-            let value =
-                if is_reference(&text) { self.resolver.env(&text) } else { Some(text.clone()) };
+            let value = if is_reference(&text) {
+                env(&self.file.environment.variables, &text)
+            } else {
+                Some(text.clone())
+            };
             if value.is_none() {
                 let message = format!("`{text}` is not set, so nothing is read from this Vault");
                 self.found.push(object.warning(

@@ -2,15 +2,15 @@
 
 use super::values::{Address, FromText, OneOrMany, Text, TextOr, Ttl};
 use crate::variables::{Header, HostPattern};
-use crate::yaml::present;
+use crate::yaml::{Unread, present};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub policy: Option<String>,
@@ -28,35 +28,41 @@ pub struct Settings {
     pub log_level: Option<Text<LevelFilter>>,
     pub authz: AuthzSettings,
     pub admin: AdminSettings,
+    #[serde(deserialize_with = "present")]
+    pub decision_log: Option<DecisionLogSettings>,
+    #[serde(deserialize_with = "present")]
+    pub tracing: Option<TracingSettings>,
+    #[serde(deserialize_with = "present")]
+    pub shadow: Option<ShadowSettings>,
     /// An empty list means no host, and never every host.
     #[serde(deserialize_with = "present")]
     pub allow_net: Option<OneOrMany<String>>,
     // Each object of these is read by itself, from the document.
     #[serde(rename = "routes")]
-    _routes: IgnoredAny,
+    _routes: Unread,
     #[serde(rename = "services")]
-    _services: IgnoredAny,
+    _services: Unread,
     #[serde(rename = "plugin_configs")]
-    _plugin_configs: IgnoredAny,
+    _plugin_configs: Unread,
     #[serde(rename = "global_rules")]
-    _global_rules: IgnoredAny,
+    _global_rules: Unread,
     #[serde(rename = "consumers")]
-    _consumers: IgnoredAny,
+    _consumers: Unread,
     #[serde(rename = "credentials")]
-    _credentials: IgnoredAny,
+    _credentials: Unread,
     #[serde(rename = "consumer_groups")]
-    _consumer_groups: IgnoredAny,
+    _consumer_groups: Unread,
     #[serde(rename = "secrets")]
-    _secrets: IgnoredAny,
+    _secrets: Unread,
     #[serde(rename = "plugin_metadata")]
-    _plugin_metadata: IgnoredAny,
+    _plugin_metadata: Unread,
     #[serde(rename = "vault")]
-    _vault: IgnoredAny,
+    _vault: Unread,
     #[serde(rename = "variables_api")]
-    _variables_api: IgnoredAny,
+    _variables_api: Unread,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct VariableSettings {
     pub value: Option<TextOr<ProviderSettings>>,
@@ -78,7 +84,7 @@ fn unless_empty<'de, D: serde::Deserializer<'de>, T: FromText>(
 }
 
 /// Exactly one of these is set.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ProviderSettings {
     pub string: Option<String>,
@@ -91,7 +97,7 @@ pub struct ProviderSettings {
     pub vault: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct IssuerSettings {
     pub issuer: String,
@@ -102,7 +108,7 @@ pub struct IssuerSettings {
     pub refresh_interval: Option<Text<Duration>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TlsSettings {
     pub cert: PathBuf,
@@ -112,7 +118,7 @@ pub struct TlsSettings {
     pub allowed_clients: OneOrMany<String>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AuthzSettings {
     pub listen: Option<Text<Address>>,
@@ -122,9 +128,63 @@ pub struct AuthzSettings {
     pub trusted_hops: usize,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AdminSettings {
     pub listen: Option<Text<Address>>,
     pub tls: Option<TlsSettings>,
+    pub key: Option<String>,
+    pub viewer_key: Option<String>,
+    pub key_required: Option<bool>,
+    pub store: Option<StoreSettings>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct StoreSettings {
+    pub path: Option<PathBuf>,
+    pub etcd: Option<EtcdStoreSettings>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct EtcdStoreSettings {
+    pub endpoints: OneOrMany<Text<url::Url>>,
+    pub prefix: Option<String>,
+    pub user: Option<String>,
+    pub password: Option<String>,
+    pub tls: Option<EtcdClientTls>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct EtcdClientTls {
+    pub ca: Option<PathBuf>,
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct DecisionLogSettings {
+    pub path: PathBuf,
+    #[serde(default)]
+    pub include_input: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TracingSettings {
+    pub endpoint: Text<url::Url>,
+    pub protocol: Option<super::Protocol>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, String>,
+    pub sample_ratio: Option<f64>,
+    pub service_name: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ShadowSettings {
+    pub config: PathBuf,
 }

@@ -1,22 +1,106 @@
 //! `variables`, `policy` and `policy_files`.
 
-use super::Loader;
-use super::policy_files::PolicyFiles;
+use super::Purpose;
+use super::file::{File, Loader};
+use super::policy_files::{PolicyFiles, parse_document};
 use super::settings::{ProviderSettings, Settings, VariableSettings};
 use super::values::TextOr;
-use crate::diagnostic::Place;
+use crate::diagnostic::{Diagnostics, Place};
 use crate::plugins::opa::Library;
-use crate::rego;
+use crate::rego::{self, Data, Value};
 use crate::secret::Secret;
+use crate::store::{Collection, Contents};
 use crate::token::Verifier;
 use crate::variables::{Compiled, Configured, Parts, Source, VariablePolicy};
+use serde::{Deserialize, Serialize};
+use std::sync::{Arc, Mutex};
+
+/// How many hex digits of the files' digest name a revision.
+const REVISION_DIGITS: usize = 12;
+
+/// What the files give the policies.
+pub struct PolicySources {
+    parts: Parts,
+    /// Of the configuration file and the policy files.
+    pub digest: String,
+}
+
+/// A Rego module, as the store has it.
+#[derive(Deserialize, Serialize)]
+pub struct Module {
+    pub raw: String,
+}
+
+#[derive(Clone)]
+pub struct Policies {
+    /// `None` if it has an error.
+    pub variables: Option<Arc<VariablePolicy>>,
+    pub library: Arc<Mutex<Library>>,
+    /// Of the files and the store.
+    pub data: Value,
+}
+
+impl super::Assembly {
+    pub fn file_modules(&self) -> &[rego::Source] {
+        &self.file.sources.parts.modules
+    }
+
+    pub fn file_data(&self) -> Value {
+        self.file.sources.parts.data.clone().into_value()
+    }
+
+    /// The values of the variables that no provider has to be asked for.
+    pub fn values_at_hand(&self) -> Vec<Secret> {
+        let policy = self.policies.variables.iter();
+        policy.flat_map(|policy| policy.values_at_hand(&self.file.environment.variables)).collect()
+    }
+}
+
+impl File {
+    /// Stored modules and data join those of `policy_files`.
+    pub(super) fn compile_policies(&self, stored: &Contents, found: &mut Diagnostics) -> Policies {
+        let mut parts = self.sources.parts.clone();
+        for (key, entry) in stored.under(Collection::Policies.key("")) {
+            match serde_json::from_str(&entry.json) {
+                Ok(Module { raw }) => {
+                    parts.modules.push(rego::Source::file(&key.to_string(), &raw))
+                }
+                Err(_) => found.push(
+                    Place::new(key.to_string(), 0).error("this is not a module", "write it again"),
+                ),
+            }
+        }
+        add_stored_data(&mut parts.data, stored, found);
+        let data = parts.data.clone().into_value();
+        let library = Arc::new(Library::new(parts.modules.clone(), data.clone()).into());
+        let Compiled { policy, injects } = VariablePolicy::compile(parts, found);
+        self.exposure.iter().filter(|_| injects).for_each(|error| found.push(error.clone()));
+        Policies { variables: policy.map(Arc::new), library, data }
+    }
+}
+
+fn add_stored_data(data: &mut Data, stored: &Contents, found: &mut Diagnostics) {
+    for (key, entry) in stored.under(Collection::Data.key("")) {
+        let name = key.to_string();
+        let added = parse_document(&name, &entry.json, true).and_then(|document| {
+            data.add(&[key.id.to_string()], document).map_err(|path| {
+                Place::new(name.as_str(), 0).error(
+                    format!("`{path}` comes from `policy_files`, so it is read-only here"),
+                    "edit that file, or write beside it",
+                )
+            })
+        });
+        added.unwrap_or_else(|error| found.push(error));
+    }
+}
 
 impl Loader<'_> {
-    pub(super) fn policy(
+    pub(super) fn policy_sources(
         &mut self,
         settings: &mut Settings,
         verifier: &Verifier,
-    ) -> (Compiled, Library) {
+        file_text: &str,
+    ) -> PolicySources {
         // From the document, so that a variable with an error is not also reported as unknown.
         let variables = self.document.keys("variables").into_iter().map(|(name, place)| {
             let entry =
@@ -35,7 +119,10 @@ impl Loader<'_> {
                 &self.document.place(&["policy_files", &index.to_string()]),
             );
         }
-        let PolicyFiles { modules, data, .. } = files;
+        let PolicyFiles { modules, data, mut digest, .. } = files;
+        digest.update(file_text.as_bytes());
+        let mut digest = crate::text::to_hex(digest.finish().as_ref());
+        digest.truncate(REVISION_DIGITS);
         let name = self.path.display().to_string();
         let policy = settings.policy.as_ref().map(|text| {
             rego::Source::embedded(
@@ -44,21 +131,20 @@ impl Loader<'_> {
                 self.document
                     .root()
                     .get("policy")
-                    .map(|part| part.lines_in(self.text))
+                    .map(|part| part.lines_in(file_text))
                     .unwrap_or_default(),
             )
         });
-        let library = Library::new(modules.clone(), data.clone().into_value());
         let parts = Parts {
             policy,
             modules,
             data,
             variables,
             issuers: super::issuers::describe(settings, verifier),
-            traced: self.environment.traced,
+            traced: self.environment.purpose == Purpose::Explaining,
             bound_to_routes: super::routes::list_their_variables(&self.document.root()),
         };
-        (VariablePolicy::compile(parts, self.found), library)
+        PolicySources { parts, digest }
     }
 
     fn variable(

@@ -143,7 +143,7 @@ impl Variable {
                 return Ok((!found.is_empty()).then(|| Reading::Json(Cow::Owned(found.into()))));
             }
         };
-        Ok(text.map(Reading::Text))
+        Ok(text.inspect(|text| crate::witness::notice(text)).map(Reading::Text))
     }
 
     /// A value that is not text gives its JSON.

@@ -37,7 +37,9 @@ impl Store {
     pub async fn count(&self, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
         match self {
             Self::Memory => Ok(LOCAL.count(request, SystemTime::now)),
-            Self::Redis(redis) => Box::pin(redis.count(request)).await,
+            Self::Redis(redis) => {
+                Box::pin(crate::metrics::all().call("redis", redis.count(request))).await
+            }
         }
     }
 }
@@ -93,6 +95,30 @@ pub struct Counted {
     /// slot of a Redis Cluster or under one lock.
     pub together: Option<Name>,
     pub counters: Vec<Counter>,
+}
+
+impl Counted {
+    /// The same for every request to a limit, and another once its settings change.
+    pub fn terms(&self) -> Name {
+        let describe = |counter: &Counter| {
+            let (count, window) = match counter.algorithm {
+                Algorithm::Fixed { count, window: Window::Day } => {
+                    (count.to_string(), "day".to_owned())
+                }
+                Algorithm::Fixed { count, window: Window::Month } => {
+                    (count.to_string(), "month".to_owned())
+                }
+                Algorithm::Fixed { count, window: Window::Lasting(window) }
+                | Algorithm::Log { count, window }
+                | Algorithm::Estimate { count, window } => {
+                    (count.to_string(), window.as_secs().to_string())
+                }
+                Algorithm::Bucket { rate, burst } => (rate.to_string(), burst.to_string()),
+            };
+            format!("{} {count} {window};", counter.rule)
+        };
+        Name::of_texts(&[&self.counters.iter().map(describe).collect::<String>()])
+    }
 }
 
 #[derive(Clone, Copy)]

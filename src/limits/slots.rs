@@ -32,6 +32,9 @@ pub struct Claim {
     pub allows_degradation: bool,
     pub status: u16,
     pub body: String,
+    /// A refusal is only logged.
+    #[serde(default)]
+    pub is_dry_run: bool,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
@@ -78,6 +81,12 @@ impl Lease {
 }
 
 impl Claim {
+    /// The same for every request to a limit, and another once its numbers change.
+    pub fn terms(&self) -> Name {
+        let sizes = self.slots.iter().map(|slots| format!("{}+{};", slots.conn, slots.burst));
+        Name::of_texts(&[&sizes.collect::<String>()])
+    }
+
     /// The error is the answer to the client.
     pub async fn take(&self) -> Result<Lease, Response> {
         let mut lease = Lease::default();
@@ -85,6 +94,8 @@ impl Claim {
             None => Ok(self.take_here(&mut lease)),
             Some(id) => self.take_in_redis(id, &mut lease).await,
         };
+        let admits = in_flight.as_ref().ok().map(|counts| self.admits(counts));
+        crate::metrics::all().limit(self.redis.is_some(), admits);
         match in_flight {
             Ok(counts) if self.admits(&counts) => {
                 let rounds = self

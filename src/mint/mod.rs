@@ -24,7 +24,7 @@ use tokio::time::Instant;
 /// Shorter than the shipped Envoy timeout, so that the refusal is ours and says why.
 const DEADLINE: Duration = Duration::from_secs(4);
 static CACHE: LazyLock<Expiring<Arc<Value>, ServiceError>> =
-    LazyLock::new(|| Expiring::new(32 << 20));
+    LazyLock::new(|| Expiring::new(32 << 20).counted_as("minted"));
 
 pub static FUNCTIONS: [Function; 8] = [
     Function::of::<aws::AssumeRole>(),
@@ -112,7 +112,8 @@ pub struct Order {
 
 impl Order {
     pub async fn fill(self) -> Result<Arc<Value>, ServiceError> {
-        let Self { cached, minting, .. } = self;
+        let Self { function, cached, minting } = self;
+        let minting = crate::metrics::all().call(function.name, minting);
         let late = || ServiceError(format!("there was no answer in {DEADLINE:?}"));
         let deadline = Instant::now() + DEADLINE;
         let fresh = async move {

@@ -122,6 +122,11 @@ impl HttpCall {
         }
     }
 
+    /// The same for two calls that ask the same.
+    pub fn key(&self) -> crate::cache::Key {
+        crate::cache::Key::of(&format!("{self:?}"))
+    }
+
     /// `name` is in lower case.
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.insert(name.to_owned(), value.to_owned());

@@ -1,7 +1,7 @@
 //! Makes an [`HttpCall`]: its TLS, retries and caching.
 
 use super::{Caching, FetchError, HttpCall, HttpReply, Transport, allowed};
-use crate::cache::{Entry, Expiring, Key, detached};
+use crate::cache::{Entry, Expiring, detached};
 use crate::credential;
 use http::{HeaderMap, HeaderName, header::HOST};
 use quick_cache::sync::Cache;
@@ -19,7 +19,7 @@ const CACHEABLE: [u16; 11] = [200, 203, 204, 206, 300, 301, 404, 405, 410, 414, 
 
 pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
     static CACHE: LazyLock<Expiring<HttpReply, FetchError>> =
-        LazyLock::new(|| Expiring::new(CACHE_BYTES));
+        LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("http"));
     if call.caching == Caching::Off {
         return retrying(call).await;
     }
@@ -27,7 +27,7 @@ pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
     keyed
         .headers
         .retain(|name, _| !call.cache_ignored_headers.contains(&name.to_ascii_lowercase()));
-    let key = Key::of(&format!("{keyed:?}"));
+    let key = keyed.key();
     if let Some(reply) = CACHE.get(key) {
         return Ok(reply);
     }
@@ -44,7 +44,11 @@ pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
 async fn retrying(call: &HttpCall) -> Result<HttpReply, FetchError> {
     let mut retries = 0..call.retries.min(MAX_RETRIES);
     loop {
-        let outcome = tokio::time::timeout(call.timeout, Box::pin(attempt(call))).await;
+        let outcome = tokio::time::timeout(
+            call.timeout,
+            Box::pin(crate::metrics::all().call("http", attempt(call))),
+        )
+        .await;
         match (outcome.unwrap_or_else(|_| Err(failed("request timed out"))), retries.next()) {
             (Err(FetchError::Transport(_)), Some(retry)) => {
                 tokio::time::sleep(FIRST_RETRY * 2_u32.pow(retry)).await

@@ -6,6 +6,7 @@ use crate::expression::Pattern;
 use crate::token::Identity;
 use crate::yaml::{OneOrMany, Text};
 use http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json_path::JsonPath;
@@ -13,7 +14,7 @@ use std::collections::BTreeMap;
 
 type Labels = BTreeMap<String, OneOrMany<String>>;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     #[serde(deserialize_with = "crate::yaml::present")]
@@ -27,7 +28,7 @@ pub struct Settings {
     external_user_label_field_separator: Option<String>,
 }
 
-#[derive(Clone, Copy, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Deserialize, JsonSchema, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 enum Parser {
     SegmentedText,

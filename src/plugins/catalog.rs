@@ -7,10 +7,12 @@ use super::{
 };
 use crate::decision::{Reason, Refusal};
 use crate::diagnostic::{Diagnostics, suggest};
+use crate::limits::{Redis, RedisSettings};
 use crate::references::{self, Derived, Pending, Resolved, Resolver};
 use crate::token::Verifier;
 use crate::variables::VariablePolicy;
 use crate::yaml::Part;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use std::sync::{Arc, Mutex};
 
 static KINDS: [Kind; 19] = [
@@ -58,21 +60,34 @@ const PROXY_ONLY: [&str; 18] = [
     "zipkin",
 ];
 
+pub fn names() -> impl Iterator<Item = &'static str> {
+    KINDS.iter().map(|kind| kind.name)
+}
+
+/// Of each plugin's settings, by its name. Those that only proxy take anything.
+pub fn schemas(generator: &mut SchemaGenerator) -> Vec<(&'static str, Schema)> {
+    let own = KINDS.iter().map(|kind| (kind.name, (kind.schema)(generator)));
+    own.chain(PROXY_ONLY.into_iter().chain(["syslog"]).map(|name| (name, true.into()))).collect()
+}
+
 pub fn is_proxy_only(name: &str) -> bool {
     PROXY_ONLY.contains(&name) || name.ends_with("-logger") || name == "syslog"
 }
 
 /// What plugins are made with. A snapshot keeps it, for those that Envoy's routes bring and those
 /// that wait for a secret.
+#[derive(Clone)]
 pub struct Toolkit {
     pub verifier: Arc<Verifier>,
     /// `None` if it has errors. A file without `policy` has an empty one.
     pub policy: Option<Arc<VariablePolicy>>,
     pub has_policy: bool,
-    pub library: Mutex<opa::Library>,
-    pub limits: limit::Shared,
+    pub library: Arc<Mutex<opa::Library>>,
+    pub quota_headers: Arc<limit::QuotaHeaders>,
     /// Whether policies record why their rules fail.
     pub traced: bool,
+    /// Whether the plugins are a candidate's, which must leave no trace in those that serve.
+    pub is_rehearsal: bool,
 }
 
 /// The object that lists a plugin.
@@ -115,6 +130,10 @@ impl Loading<'_> {
         self.found.push(self.part.warning(key, message, remedy));
     }
 
+    pub fn redis(&self, settings: RedisSettings) -> Arc<Redis> {
+        if self.toolkit.is_rehearsal { Redis::apart(settings) } else { Redis::with(settings) }
+    }
+
     /// The timeout that `key` gives. `None` only after an error has been reported.
     pub fn milliseconds(&mut self, key: &str, given: u64) -> Option<std::time::Duration> {
         if !(1..=60_000).contains(&given) {
@@ -146,11 +165,13 @@ pub struct Kind {
     pub name: &'static str,
     pub stages: &'static [Stage],
     pub vouches: bool,
+    pub reads_policies: bool,
     priority: i64,
     load: fn(&mut Loading<'_>) -> Option<Arc<dyn Plugin>>,
     /// For settings that still hold references.
     validate: fn(&Part, &mut Diagnostics),
     entrances: fn(&Part) -> Vec<Entrance>,
+    schema: fn(&mut SchemaGenerator) -> Schema,
 }
 
 impl Kind {
@@ -159,8 +180,10 @@ impl Kind {
             name: P::NAME,
             stages: P::STAGES,
             vouches: P::VOUCHES,
+            reads_policies: P::READS_POLICIES,
             priority: P::PRIORITY,
             entrances: P::entrances,
+            schema: <P::Settings as JsonSchema>::json_schema,
             load: |loading| Some(Arc::new(loading.plugin::<P>()?)),
             validate: |part, found| {
                 part.without(P::MISPLACED).validate::<P::Settings>(found, references::is_reference)
@@ -171,7 +194,6 @@ impl Kind {
     fn find(loading: &mut Loading<'_>) -> Option<&'static Self> {
         let (name, owner) = (loading.part.key().to_owned(), loading.owner.kind);
         let Some(kind) = KINDS.iter().find(|kind| kind.name == name) else {
-            let names = || KINDS.iter().map(|kind| kind.name);
             let remedy = match &*name {
                 "real-ip" => "set `authz.trusted_hops` instead".to_owned(),
                 lua if lua.starts_with("serverless") => {
@@ -228,6 +250,17 @@ impl Configured {
     pub fn load(mut loading: Loading<'_>, resolver: Option<&Resolver<'_>>) -> Option<Self> {
         let kind = Kind::find(&mut loading)?;
         let meta = Meta::load(&loading.part, loading.found);
+        let only_refuses = kind
+            .stages
+            .iter()
+            .all(|stage| [Stage::Screen, Stage::Authorize, Stage::Limit].contains(stage));
+        if meta.as_ref().is_some_and(|meta| meta.is_dry_run) && !only_refuses {
+            let message = format!(
+                "`{}` cannot have `dry_run`, which is for access and limit plugins",
+                kind.name
+            );
+            return loading.fail("_meta", message, "try the change with `shadow`");
+        }
         let settings = loading.part.without(&Meta::KEYS);
         let resolved =
             resolver.map(|resolver| (resolver.resolve(&settings, loading.found), resolver.store));
@@ -304,9 +337,20 @@ impl Configured {
         })
     }
 
+    /// Whether its settings wait for a reference.
+    pub fn is_late(&self) -> bool {
+        matches!(self.made, Made::Late(_))
+    }
+
+    pub fn sharings(&self) -> Vec<limit::Sharing> {
+        if let Made::Ready(plugin) = &self.made { plugin.sharings() } else { Vec::new() }
+    }
+
     pub fn longest_wait(&self) -> std::time::Duration {
         match &self.made {
-            Made::Ready(plugin) if !self.meta.disabled => plugin.longest_wait(),
+            Made::Ready(plugin) if !self.meta.disabled && !self.meta.is_dry_run => {
+                plugin.longest_wait()
+            }
             _ => std::time::Duration::ZERO,
         }
     }
@@ -314,6 +358,6 @@ impl Configured {
     /// One that waits for a secret is given the benefit of the doubt.
     pub fn is_guard(&self) -> bool {
         let guards = if let Made::Ready(plugin) = &self.made { plugin.is_guard() } else { true };
-        guards && !self.meta.disabled && self.meta.filter.is_none()
+        guards && !self.meta.disabled && !self.meta.is_dry_run && self.meta.filter.is_none()
     }
 }

@@ -47,6 +47,11 @@ impl PluginSet {
         self.plugins.iter().map(|plugin| &**plugin)
     }
 
+    pub fn carriers(&self) -> impl Iterator<Item = super::auth::Carrier> {
+        let all = self.plugins.iter().chain(&self.idle);
+        all.filter_map(|configured| configured.plugin().ok()).flat_map(|plugin| plugin.carriers())
+    }
+
     pub fn is_empty(&self) -> bool {
         self.plugins.is_empty()
     }
@@ -84,12 +89,11 @@ impl Chain<'_> {
             return Err(no_route("the path is a login's, and the request is no part of one").into());
         }
         let merged;
-        if let Some(member) = exchange.caller.as_ref().map(|caller| caller.member.clone()) {
-            let own =
-                member.plugins.as_ref().ok_or_else(|| dangling("the consumer's `group_id`"))?;
-            if !own.is_empty() {
+        if let Some(caller) = &exchange.caller {
+            let own = exchange.consumers.plugins_of(&caller.member);
+            if let Some(own) = own.map_err(|_| dangling("the consumer's `group_id`"))? {
                 // The route's screens have run, so these add to them and replace none.
-                run_stage(Stage::Screen, [own, &none], exchange, skipped).await?;
+                run_stage(Stage::Screen, [&own, &none], exchange, skipped).await?;
                 merged = own.over(route);
                 route = &merged;
             }
@@ -179,7 +183,32 @@ async fn run_plugin(
             return remove_vouched(configured, exchange);
         }
     }
+    if configured.meta.is_dry_run {
+        return Box::pin(dry_run(stage, configured, exchange)).await;
+    }
     configured.plugin()?.run(stage, exchange).await
+}
+
+/// Notes a refusal, and goes on. The caller gets no sign of the plugin, and no other is replaced.
+async fn dry_run(
+    stage: Stage,
+    configured: &Configured,
+    exchange: &mut Exchange<'_>,
+) -> Result<(), Stop> {
+    let kept = (exchange.record.reply_headers.clone(), exchange.replaced.clone());
+    exchange.is_dry_run = true;
+    let result = async { configured.plugin()?.run(stage, exchange).await }.await;
+    exchange.is_dry_run = false;
+    (exchange.record.reply_headers, exchange.replaced) = kept;
+    let refusal = match result {
+        Ok(()) | Err(Stop::Reply(_)) => return result,
+        Err(Stop::Respond(response)) => response,
+        Err(Stop::Refuse(refusal)) => refusal.into_response(),
+    };
+    let (status, detail) = (refusal.status.as_u16(), &refusal.detail);
+    exchange.evaluator.warn(format!("dry run: it would refuse with {status}: {detail}"));
+    exchange.record.dry_runs.push((configured.kind.name, refusal));
+    remove_vouched(configured, exchange)
 }
 
 /// For a plugin that does not run: the upstream must not take a client's headers for its word.

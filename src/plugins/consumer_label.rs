@@ -3,11 +3,12 @@
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::secret::Secret;
 use crate::variables::Header;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     headers: BTreeMap<String, String>,

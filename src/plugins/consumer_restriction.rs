@@ -4,10 +4,11 @@ use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::decision::{Reason, Response};
 use crate::yaml::{OneOrMany, Text, present};
 use http::{Method, StatusCode};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::{HashMap, HashSet};
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     r#type: Subject,
@@ -21,14 +22,14 @@ pub struct Settings {
     rejected_msg: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct MethodsOf {
     user: String,
     methods: OneOrMany<Text<Method>>,
 }
 
-#[derive(Clone, Copy, Default, Deserialize)]
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Subject {
     #[default]

@@ -1,20 +1,22 @@
 //! Every consumer, and the way from a credential to its owner.
 
 use super::PluginSet;
-use super::auth::{Credential, Lookup};
+use super::auth::{Credential, Lookup, Scheme};
 use crate::diagnostic::Diagnostics;
 use crate::references::{Derived, Pending, Store};
 use crate::request::Consumer;
+use imbl::hashmap::Entry;
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 pub struct Member {
     pub consumer: Consumer,
-    /// Its own over its group's. `None` if the group does not exist.
+    /// Its own, if it has any.
     pub plugins: Option<Arc<PluginSet>>,
 }
+
+pub struct NoGroup;
 
 /// Whose a credential is.
 #[derive(Clone)]
@@ -28,23 +30,73 @@ pub struct Holder {
 /// `None` where two have one key, which then admits neither.
 type LateIndex = HashMap<Lookup, Option<Arc<Credential>>>;
 
+/// A consumer's name, a credential's id and its scheme.
+type Held = (Arc<str>, Option<Arc<str>>, Scheme);
+
+/// A clone is cheap, and shares what it does not change.
+#[derive(Clone)]
 pub struct Consumers {
-    members: HashMap<Arc<str>, Arc<Member>>,
-    credentials: HashMap<Lookup, Arc<Credential>>,
-    /// Those with references, and the index of the ones that resolve.
-    pending: Vec<(Holder, Pending)>,
-    late: Derived<Arc<LateIndex>>,
+    pub groups: imbl::HashMap<Arc<str>, Arc<PluginSet>>,
+    members: imbl::HashMap<Arc<str>, Arc<Member>>,
+    credentials: imbl::HashMap<Lookup, Arc<Credential>>,
+    /// Those with references, by the id of the object that lists them.
+    pending: imbl::HashMap<(Arc<str>, Scheme), Arc<(Holder, Pending)>>,
+    store: Arc<Store>,
+    /// These two are made from the others when they are first needed.
+    late: Arc<Derived<Arc<LateIndex>>>,
+    held: Arc<OnceLock<HashMap<Held, Option<SystemTime>>>>,
 }
 
 impl Consumers {
     pub fn new(store: Arc<Store>) -> Self {
-        let (members, credentials, pending) = Default::default();
-        Self { members, credentials, pending, late: Derived::new(store) }
+        let (groups, members, credentials, pending, held) = Default::default();
+        let late = Arc::new(Derived::new(store.clone()));
+        Self { groups, members, credentials, pending, store, late, held }
     }
 
-    /// Whether its name is new.
-    pub fn add(&mut self, member: Arc<Member>) -> bool {
-        self.members.insert(member.consumer.username.clone(), member).is_none()
+    /// A copy to serve from, which has derived nothing from an earlier state.
+    pub fn fresh(&self) -> Self {
+        Self {
+            late: Arc::new(Derived::new(self.store.clone())),
+            held: Arc::default(),
+            ..self.clone()
+        }
+    }
+
+    pub fn add(&mut self, member: Arc<Member>) {
+        self.members.insert(member.consumer.username.clone(), member);
+    }
+
+    /// Takes out the consumer or credential with this id, and the credentials that it lists.
+    pub fn remove(&mut self, id: &Arc<str>, listed: &[Lookup]) {
+        self.members.remove(id);
+        listed.iter().for_each(|lookup| drop(self.credentials.remove(lookup)));
+        Scheme::ALL.into_iter().for_each(|scheme| drop(self.pending.remove(&(id.clone(), scheme))));
+    }
+
+    /// Its own over its group's, if there are any. The error is a group that does not exist.
+    pub fn plugins_of(&self, member: &Member) -> Result<Option<Arc<PluginSet>>, NoGroup> {
+        let group = member.consumer.group.as_ref().map(|id| self.groups.get(id).ok_or(NoGroup));
+        Ok(match (&member.plugins, group.transpose()?.filter(|group| !group.is_empty())) {
+            (Some(own), Some(group)) => Some(Arc::new(own.over(group))),
+            (own, group) => own.as_ref().or(group).cloned(),
+        })
+    }
+
+    /// Whether a consumer has such a credential, whatever its key.
+    pub fn holds(&self, credential: &Held, now: SystemTime) -> bool {
+        let all = || {
+            let ready = self.credentials.iter().map(|(lookup, one)| (&one.holder, lookup.0));
+            let late = self.pending.iter().map(|((_, scheme), one)| (&one.0, *scheme));
+            let held = ready.chain(late).map(|(Holder { member, id, expires }, scheme)| {
+                ((member.consumer.username.clone(), id.clone(), scheme), *expires)
+            });
+            held.collect()
+        };
+        self.held
+            .get_or_init(all)
+            .get(credential)
+            .is_some_and(|end| end.is_none_or(|end| now < end))
     }
 
     /// The error is the consumer who already has a credential with this key.
@@ -62,8 +114,14 @@ impl Consumers {
         }
     }
 
-    pub fn add_pending(&mut self, holder: Holder, settings: Pending) {
-        self.pending.push((holder, settings));
+    pub fn add_pending(
+        &mut self,
+        owner: Arc<str>,
+        scheme: Scheme,
+        holder: Holder,
+        settings: Pending,
+    ) {
+        self.pending.insert((owner, scheme), Arc::new((holder, settings)));
     }
 
     pub fn named(&self, username: &str) -> Option<&Arc<Member>> {
@@ -90,7 +148,7 @@ impl Consumers {
 
     fn resolve(&self) -> LateIndex {
         let mut index = LateIndex::new();
-        for (holder, settings) in &self.pending {
+        for (holder, settings) in self.pending.values().map(|one| &**one) {
             let Ok(part) = settings.current() else { continue };
             let (consumer, found) =
                 (&*holder.member.consumer.username, &mut Diagnostics::default());

@@ -29,6 +29,8 @@ pub struct Exchange<'a> {
     /// The plugins in whose place a workflow has limited the request.
     pub replaced: Vec<&'static str>,
     pub leases: Vec<Lease>,
+    /// Whether the plugin that is running has `_meta.dry_run`.
+    pub is_dry_run: bool,
 }
 
 impl<'a> Exchange<'a> {

@@ -1,23 +1,24 @@
 //! `forward-auth`: asks an HTTP service of the user's.
 
+use super::auth::Carrier;
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::decision::{Reason, Refusal, Response};
 use crate::expression::{Facts, Template};
 use crate::outbound::{FetchError, HttpCall, HttpReply};
 use crate::secret::Secret;
 use crate::variables::Header;
-use crate::yaml::{OneOrMany, Text};
+use crate::yaml::{OneOrMany, Text, Unread};
 use http::{HeaderName, Method, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// In a decoded path, these would make the service see another request than the upstream does.
 const PATH_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'#').add(b'%');
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     uri: Text<url::Url>,
@@ -38,11 +39,11 @@ pub struct Settings {
     max_req_body_size: Option<usize>,
     // Connections are always kept.
     #[serde(default, rename = "keepalive")]
-    _keepalive: IgnoredAny,
+    _keepalive: Unread,
     #[serde(default, rename = "keepalive_timeout")]
-    _keepalive_timeout: IgnoredAny,
+    _keepalive_timeout: Unread,
     #[serde(default, rename = "keepalive_pool")]
-    _keepalive_pool: IgnoredAny,
+    _keepalive_pool: Unread,
 }
 
 pub struct ForwardAuth {
@@ -245,6 +246,10 @@ impl Plugin for ForwardAuth {
 
     fn vouched_headers(&self) -> Vec<Arc<str>> {
         self.upstream_headers.clone()
+    }
+
+    fn carriers(&self) -> Vec<Carrier> {
+        self.request_headers.iter().cloned().map(Carrier::Header).collect()
     }
 
     fn is_guard(&self) -> bool {

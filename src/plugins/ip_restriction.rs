@@ -6,9 +6,10 @@ use crate::expression::Addresses;
 use crate::yaml::{OneOrMany, Text, present};
 use http::StatusCode;
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     #[serde(deserialize_with = "present")]

@@ -1,27 +1,28 @@
 //! `_meta`: the settings that every plugin takes.
 
 use super::Stop;
-use crate::decision::Response;
 use crate::diagnostic::Diagnostics;
 use crate::expression::Expression;
-use crate::yaml::Part;
+use crate::yaml::{Part, Unread};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-struct Settings {
+pub struct Settings {
     disable: bool,
+    dry_run: bool,
     priority: Option<i64>,
     #[serde(rename = "filter")]
-    _filter: IgnoredAny,
+    _filter: Unread,
     #[serde(rename = "error_response")]
-    _error_response: IgnoredAny,
+    _error_response: Unread,
 }
 
 #[derive(Default)]
 pub struct Meta {
     pub disabled: bool,
+    pub is_dry_run: bool,
     pub priority: Option<i64>,
     pub filter: Option<Expression>,
     error_body: Option<String>,
@@ -38,10 +39,11 @@ impl Meta {
             return Some(Self { disabled, ..Self::default() });
         };
         let filter = meta.get("filter").map(|filter| Expression::load(&filter, found));
-        let Settings { disable, priority, .. } = meta.decode(found)?;
+        let Settings { disable, dry_run, priority, .. } = meta.decode(found)?;
         let error_body = meta.get("error_response").filter(|body| !body.is_null());
         Some(Self {
             disabled: disabled || disable,
+            is_dry_run: dry_run,
             priority,
             filter: filter.map_or(Some(None), |filter| filter.map(Some))?,
             error_body: error_body.map(|body| {
@@ -65,16 +67,11 @@ impl Meta {
                 response.text(body).into()
             }
             Stop::Refuse(refusal) => {
-                let detail = refusal.detail.unwrap_or_else(|| refusal.message.to_owned());
-                let response =
-                    Response::new(refusal.reason.status(), refusal.reason, detail).text(body);
+                let challenge = refusal.challenge;
+                let response = refusal.into_response().text(body);
                 let is_challenge = response.status == http::StatusCode::UNAUTHORIZED;
-                if is_challenge {
-                    response.header("www-authenticate", refusal.challenge)
-                } else {
-                    response
-                }
-                .into()
+                if is_challenge { response.header("www-authenticate", challenge) } else { response }
+                    .into()
             }
             other => other,
         }

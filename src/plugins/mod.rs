@@ -18,10 +18,10 @@ pub mod opa;
 mod public_api;
 mod uri_blocker;
 
-pub use catalog::{Configured, Loading, Owner, Toolkit, is_proxy_only};
+pub use catalog::{Configured, Loading, Owner, Toolkit, is_proxy_only, names, schemas};
 pub use chain::{Chain, PluginSet, dangling, no_route};
 pub use exchange::Exchange;
-pub use meta::Meta;
+pub use meta::{Meta, Settings as MetaSettings};
 
 use crate::decision::{Refusal, Released, Response};
 use serde::de::DeserializeOwned;
@@ -109,6 +109,16 @@ pub trait Plugin: Send + Sync {
         std::time::Duration::ZERO
     }
 
+    /// The names under which it shares counters with other limits.
+    fn sharings(&self) -> Vec<limit::Sharing> {
+        Vec::new()
+    }
+
+    /// Where it looks for credentials, so that a log can leave them out.
+    fn carriers(&self) -> Vec<auth::Carrier> {
+        Vec::new()
+    }
+
     /// Whether a stranger is refused.
     fn is_guard(&self) -> bool {
         false
@@ -125,8 +135,10 @@ trait Load: Plugin + Sized + 'static {
     const MISPLACED: &'static [&'static str] = &[];
     /// Whether it can have [`Plugin::vouched_headers`].
     const VOUCHES: bool = false;
+    /// Whether it must be loaded again when a module or data changes.
+    const READS_POLICIES: bool = false;
 
-    type Settings: DeserializeOwned;
+    type Settings: DeserializeOwned + schemars::JsonSchema;
 
     /// `None` only after an error has been reported.
     fn load(settings: Self::Settings, loading: &mut Loading<'_>) -> Option<Self>;

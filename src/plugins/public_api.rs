@@ -5,13 +5,14 @@ use super::chain::no_route;
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::decision::{Reason, Response};
 use http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use std::time::UNIX_EPOCH;
 
 const SIGN: &str = "/apisix/plugin/jwt/sign";
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     uri: Option<String>,
@@ -54,6 +55,7 @@ impl Plugin for PublicApi {
         let bad =
             |why| refuse(StatusCode::BAD_REQUEST, Reason::BadRequest, why).json("message", why);
         let key = http.parameter("key").ok_or_else(|| bad("the parameter `key` is missing"))?;
+        crate::witness::notice(&key);
         let payload =
             http.parameter("payload").map(|text| serde_json::from_str::<Map<String, Value>>(&text));
         let mut claims = payload

@@ -6,9 +6,10 @@ use crate::expression::Pattern;
 use crate::yaml::{OneOrMany, Text};
 use http::StatusCode;
 use percent_encoding::percent_decode_str;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     block_rules: OneOrMany<String>,
@@ -59,6 +60,7 @@ impl Load for UriBlocker {
 impl Plugin for UriBlocker {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let http = exchange.http()?;
+        crate::witness::notice(&http.sent.target);
         let mut spellings = vec![http.request_uri()];
         // The upstream decodes the query, so `%61dmin` must not get past a rule for `admin`.
         if let Some(query) =

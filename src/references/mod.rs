@@ -20,6 +20,34 @@ pub fn is_reference(text: &str) -> bool {
     after(text, ENV).or(after(text, SECRET)).is_some()
 }
 
+pub fn is_env(text: &str) -> bool {
+    after(text, ENV).is_some()
+}
+
+/// Whether it would be a mistake to take this text for a secret's own value.
+pub fn resembles_one(text: &str) -> bool {
+    let found = &mut Diagnostics::default();
+    near_miss(text, || Place::new("", 0), found);
+    found.iter().next().is_some() || text.contains("${")
+}
+
+/// The value of `$env://NAME`, or of `$env://NAME/field` in JSON. An empty value is none.
+pub fn env(environment: &HashMap<String, String>, reference: &str) -> Option<String> {
+    let mut keys = after(reference, ENV)?.split('/');
+    let text = environment.get(keys.next()?)?;
+    let text = match keys.clone().next() {
+        None => text.clone(),
+        Some(_) => {
+            let json: serde_json::Value = serde_json::from_str(text).ok()?;
+            let field = keys
+                .try_fold(&json, |object, key| object.get(key))
+                .filter(|field| !field.is_null())?;
+            field.as_str().map_or_else(|| field.to_string(), str::to_owned)
+        }
+    };
+    Some(text).filter(|text| !text.is_empty())
+}
+
 /// A mistyped reference would be a key that everyone who reads the file knows.
 fn near_miss(text: &str, place: impl FnOnce() -> Place, found: &mut Diagnostics) {
     let is_scheme = |rest: &str, end: &str| {
@@ -43,20 +71,26 @@ fn near_miss(text: &str, place: impl FnOnce() -> Place, found: &mut Diagnostics)
 }
 
 /// A Vault, and the path below which its secrets are.
+#[derive(Clone)]
 pub struct Folder {
     pub vault: Vault,
     pub prefix: String,
 }
 
-/// What references are looked up in.
-pub struct Resolver<'a> {
-    pub environment: &'a HashMap<String, String>,
+#[derive(Clone, Default)]
+pub struct Vaults {
     /// By what follows `vault/` in their ids.
-    pub vaults: HashMap<String, Folder>,
+    pub by_id: HashMap<String, Folder>,
     /// The top-level `vault`, for jwt-auth's `vault: {}`.
     /// The inner `None` is one whose settings lack a value.
     #[expect(clippy::option_option, reason = "it may be absent, or unusable")]
-    pub default_vault: Option<Option<Folder>>,
+    pub default: Option<Option<Folder>>,
+}
+
+/// What references are looked up in.
+pub struct Resolver<'a> {
+    pub environment: &'a HashMap<String, String>,
+    pub vaults: Arc<Vaults>,
     pub store: &'a Arc<Store>,
 }
 
@@ -81,23 +115,6 @@ struct Slot {
 }
 
 impl Resolver<'_> {
-    /// `NAME`, or `NAME/field` of a JSON value. An empty value is none.
-    pub fn env(&self, reference: &str) -> Option<String> {
-        let mut keys = after(reference, ENV)?.split('/');
-        let text = self.environment.get(keys.next()?)?;
-        let text = match keys.clone().next() {
-            None => text.clone(),
-            Some(_) => {
-                let json: serde_json::Value = serde_json::from_str(text).ok()?;
-                let field = keys
-                    .try_fold(&json, |object, key| object.get(key))
-                    .filter(|field| !field.is_null())?;
-                field.as_str().map_or_else(|| field.to_string(), str::to_owned)
-            }
-        };
-        Some(text).filter(|text| !text.is_empty())
-    }
-
     pub fn resolve(&self, part: &Part, found: &mut Diagnostics) -> Resolved {
         let mut slots = Vec::new();
         let part = part.map_text(|text, line| {
@@ -105,7 +122,7 @@ impl Resolver<'_> {
                 near_miss(text, || Place { line, ..part.place() }, found);
                 return None;
             }
-            let value = self.env(text);
+            let value = env(self.environment, text);
             if value.is_none() {
                 let source = self.source(text, &Place { line, ..part.place() }, found);
                 slots.push(Slot { text: text.to_owned(), added: false, source });
@@ -127,7 +144,7 @@ impl Resolver<'_> {
         fields: &[&str],
     ) -> Option<Resolved> {
         let watched =
-            self.default_vault.as_ref()?.as_ref().map(|folder| folder.watch(self.store, path));
+            self.vaults.default.as_ref()?.as_ref().map(|folder| folder.watch(self.store, path));
         watched.iter().zip(fields).for_each(|(watched, field)| watched.want(field));
         let mut pending = match settings {
             Resolved::Now(part) => Pending { part, slots: Vec::new(), store: self.store.clone() },
@@ -166,7 +183,7 @@ impl Resolver<'_> {
             ));
             return None;
         };
-        let Some(folder) = self.vaults.get(id) else {
+        let Some(folder) = self.vaults.by_id.get(id) else {
             unresolved(
                 format!("`secrets` has no usable `vault/{id}`"),
                 "add it, with `uri`, `prefix` and `token`",

@@ -23,6 +23,8 @@ pub struct Store {
     watched: Mutex<HashMap<(Vault, String), Weak<Watched>>>,
     /// Stand-ins for offline runs, by the reference's text.
     assumed: RwLock<BTreeMap<String, String>>,
+    /// Whether every other reference has a stand-in too.
+    assumes_all: bool,
 }
 
 pub struct Watched {
@@ -35,10 +37,15 @@ pub struct Watched {
     reads: watch::Sender<u64>,
     alive: watch::Receiver<u64>,
     is_started: AtomicBool,
+    has_new_field: AtomicBool,
     wake: Arc<Notify>,
 }
 
 impl Store {
+    pub fn of_stand_ins() -> Self {
+        Self { assumes_all: true, ..Self::default() }
+    }
+
     pub fn version(&self) -> u64 {
         self.version.load(Ordering::Acquire)
     }
@@ -50,7 +57,9 @@ impl Store {
 
     pub(super) fn assumed(&self, reference: &str) -> Option<Secret> {
         let assumed = self.assumed.read().unwrap_or_else(PoisonError::into_inner);
-        assumed.get(reference).map(|text| Secret::new(text.as_str()))
+        let stand_in =
+            || self.assumes_all.then(|| format!("a stand-in for the value of {reference}"));
+        assumed.get(reference).cloned().or_else(stand_in).map(Secret::new)
     }
 
     pub(super) fn watch(&self, vault: &Vault, path: String) -> Arc<Watched> {
@@ -58,7 +67,7 @@ impl Store {
         let slot = watched.entry((vault.clone(), path.clone())).or_default();
         slot.upgrade().unwrap_or_else(|| {
             let (reads, alive) = watch::channel(0);
-            let (wanted, fields, is_started, wake) = Default::default();
+            let (wanted, fields, is_started, has_new_field, wake) = Default::default();
             let new = Arc::new(Watched {
                 vault: vault.clone(),
                 path,
@@ -67,6 +76,7 @@ impl Store {
                 reads,
                 alive,
                 is_started,
+                has_new_field,
                 wake,
             });
             *slot = Arc::downgrade(&new);
@@ -74,12 +84,21 @@ impl Store {
         })
     }
 
-    /// Reads every secret in use, and waits for that as long as `patience`.
-    pub async fn refresh(self: &Arc<Self>, patience: Duration) {
+    /// Reads the secrets in use that are new, or all of them, and waits for that as long as
+    /// `patience`.
+    pub async fn refresh(self: &Arc<Self>, only_new: bool, patience: Duration) {
         let in_use: Vec<Arc<Watched>> = {
             let mut watched = self.watched.lock().unwrap_or_else(PoisonError::into_inner);
             watched.retain(|_, one| one.strong_count() > 0);
-            watched.values().filter_map(Weak::upgrade).collect()
+            let is_new = |one: &Watched| {
+                !one.is_started.load(Ordering::Relaxed)
+                    || one.has_new_field.swap(false, Ordering::Relaxed)
+            };
+            watched
+                .values()
+                .filter_map(Weak::upgrade)
+                .filter(|one| is_new(one) || !only_new)
+                .collect()
         };
         let reads = in_use.iter().map(|one| {
             let mut reads = one.alive.clone();
@@ -111,19 +130,20 @@ impl Store {
     ) {
         let (mut answered, mut complaint) = (Instant::now(), None);
         while let Some(one) = watched.upgrade() {
-            let (fields, problem) = match one.vault.find(&one.path).await {
-                Ok(found) => {
-                    answered = Instant::now();
-                    let fields = found.unwrap_or_default();
-                    let problem = one
-                        .lacks(&fields)
-                        .map(|field| format!("it has no field `{field}`, or does not exist"));
-                    (Some(fields), problem)
-                }
-                Err(error) => {
-                    ((answered.elapsed() >= LONGEST_KEPT).then(Fields::default), Some(error.0))
-                }
-            };
+            let (fields, problem) =
+                match crate::metrics::all().call("vault", one.vault.find(&one.path)).await {
+                    Ok(found) => {
+                        answered = Instant::now();
+                        let fields = found.unwrap_or_default();
+                        let problem = one
+                            .lacks(&fields)
+                            .map(|field| format!("it has no field `{field}`, or does not exist"));
+                        (Some(fields), problem)
+                    }
+                    Err(error) => {
+                        ((answered.elapsed() >= LONGEST_KEPT).then(Fields::default), Some(error.0))
+                    }
+                };
             if fields.is_some_and(|fields| one.replace(fields)) {
                 self.version.fetch_add(1, Ordering::Release);
             }
@@ -144,7 +164,10 @@ impl Store {
 
 impl Watched {
     pub(super) fn want(&self, field: &str) {
-        self.wanted.lock().unwrap_or_else(PoisonError::into_inner).insert(field.to_owned());
+        let is_new =
+            self.wanted.lock().unwrap_or_else(PoisonError::into_inner).insert(field.to_owned());
+        self.has_new_field
+            .fetch_or(is_new && self.is_started.load(Ordering::Relaxed), Ordering::Relaxed);
     }
 
     pub(super) fn field(&self, name: &str) -> Option<Secret> {

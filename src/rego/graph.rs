@@ -3,7 +3,7 @@
 use super::ast::{Callee, Doc, Rule, Statement, Term, TermKind};
 use super::builtins::Class;
 use super::table::GroupId;
-use super::{Loc, Policy, Query};
+use super::{Loc, Policy, Query, Value, value};
 use crate::diagnostic::Diagnostics;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,6 +17,10 @@ pub struct Reads {
     inputs: BTreeSet<Vec<String>>,
     /// The names passed to `read`, and where. `None` is a computed name.
     pub variables: BTreeSet<(Option<String>, Loc)>,
+    /// Paths into the stored data, likewise.
+    data: BTreeSet<Vec<Value>>,
+    /// The rules and functions that are used.
+    groups: BTreeSet<GroupId>,
     /// Whether anything but the statements' own variables can change the result or be changed.
     pub impure: bool,
 }
@@ -85,7 +89,6 @@ impl Policy {
 
     fn reads_from<'a>(&'a self, mut pending: Vec<&'a Term>) -> Reads {
         let mut reads = Reads::default();
-        let mut seen = BTreeSet::new();
         while let Some(term) = pending.pop() {
             if let Some(keys) = self.input_keys(term) {
                 reads
@@ -93,6 +96,15 @@ impl Policy {
                     .insert(keys.map_while(|key| key.as_str().map(str::to_owned)).collect());
                 reads.impure = true;
                 continue;
+            }
+            if let TermKind::Doc(doc @ (Doc::Base | Doc::View(_)), keys) = &term.kind {
+                let root =
+                    if let Doc::View(id) = doc { &self.table.view(*id).root[..] } else { &[] };
+                let keys = keys
+                    .iter()
+                    .map_while(Term::as_const)
+                    .take_while(|key| value::as_str(key).is_some());
+                reads.data.insert(root.iter().chain(keys).cloned().collect());
             }
             let mut used = self.used_by(term);
             if let TermKind::Call(callee, args) = &term.kind {
@@ -111,7 +123,7 @@ impl Policy {
                     }
                 }
             }
-            for id in used.into_iter().filter(|id| seen.insert(*id)) {
+            for id in used.into_iter().filter(|id| reads.groups.insert(*id)) {
                 self.table
                     .group(id)
                     .all_rules()
@@ -119,6 +131,28 @@ impl Policy {
             }
         }
         reads
+    }
+
+    /// Every string that `reads` can reach in the data, or in a rule of a package that is not private.
+    pub fn shared_strings(&self, reads: &Reads) -> std::collections::HashSet<std::sync::Arc<str>> {
+        let deepest = |path: &Vec<Value>| {
+            path.iter().try_fold(&self.data, |part, key| match part {
+                Value::Array(_) => Some(part),
+                _ => value::get(part, key.clone()),
+            })
+        };
+        let mut pending: Vec<&Value> = reads.data.iter().filter_map(deepest).collect();
+        let groups =
+            reads.groups.iter().map(|id| self.table.group(*id)).filter(|group| !group.private);
+        for rule in groups.flat_map(super::table::Group::all_rules) {
+            rule.walk(&mut |term| pending.extend(term.as_const()));
+        }
+        let mut strings = std::collections::HashSet::new();
+        while let Some(part) = pending.pop() {
+            strings.extend(value::as_str(part).filter(|text| !text.is_empty()).map(Into::into));
+            pending.extend(value::items(part).chain(value::fields(part).map(|(_, field)| field)));
+        }
+        strings
     }
 
     pub fn query_reads(&self, query: &Query) -> Reads {

@@ -47,6 +47,14 @@ impl Source {
         Self { file_lines, ..Self::file(name, text) }
     }
 
+    pub fn name(&self) -> &str {
+        &self.file
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     pub fn in_private_package(self, package: &'static str) -> Self {
         Self { private_package: Some(package), ..self }
     }

@@ -82,6 +82,13 @@ pub enum Body {
     Whole(Bytes),
 }
 
+impl Body {
+    /// As much as the proxy has sent.
+    pub fn bytes(&self) -> &[u8] {
+        if let Self::Whole(bytes) | Self::Partial(bytes) = self { bytes } else { &[] }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Screening {
     pub allow_encoded_slashes: bool,

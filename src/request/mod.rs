@@ -67,16 +67,13 @@ impl Request {
     pub fn size(&self) -> usize {
         match &self.kind {
             Kind::Variables { params, .. } => params.size(),
-            Kind::Check(Http {
-                sent: Incoming { body: Body::Whole(bytes) | Body::Partial(bytes), .. },
-                ..
-            }) => bytes.len(),
-            Kind::Check(_) => 0,
+            Kind::Check(http) => http.sent.body.bytes().len(),
         }
     }
 }
 
 /// A call of `GetVariables`, or of the REST API.
+#[derive(Clone)]
 pub struct VariablesCall {
     pub authorization: Option<String>,
     pub params: Params,

@@ -4,6 +4,7 @@ use super::Route;
 use crate::plugins::{Affinity, Entrance, PluginSet};
 use crate::request::Http;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 /// Asking a plugin may cost a decryption.
 const MAX_ASKED: usize = 256;
@@ -24,7 +25,7 @@ fn affinity(route: &Route, http: &Http) -> Affinity {
 }
 
 impl Entrances {
-    pub fn new(routes: &[Route]) -> Self {
+    pub fn new(routes: &[Arc<Route>]) -> Self {
         let mut ordered: Vec<_> = routes.iter().enumerate().collect();
         ordered.sort_by_key(|(_, route)| route.conditions.hosts.is_empty());
         let mut index = Self::default();
@@ -45,12 +46,16 @@ impl Entrances {
     /// The route that has a better claim to the request than `matched`, which its path selects.
     pub fn choose<'a>(
         &self,
-        routes: &'a [Route],
+        routes: &'a [Arc<Route>],
         http: &Http,
         matched: Option<&Route>,
     ) -> Option<&'a Route> {
         let at = |positions: &[usize]| {
-            positions.iter().filter_map(|at| routes.get(*at)).collect::<Vec<_>>()
+            positions
+                .iter()
+                .filter_map(|at| routes.get(*at))
+                .map(|route| &**route)
+                .collect::<Vec<_>>()
         };
         let mut candidates =
             self.paths.get(&http.path).map(|positions| at(positions)).unwrap_or_default();

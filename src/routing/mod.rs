@@ -9,23 +9,25 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub use metadata::Carried;
 pub use pattern::UriPattern;
+pub use table::Table;
 
 use crate::decision::{Decision, Outcome, Record, Refusal, Response};
 use crate::evaluator::Evaluator;
 use crate::expression::{Addresses, Expression};
+use crate::plugins::auth::Carrier;
 use crate::plugins::consumers::Consumers;
-use crate::plugins::{Chain, Configured, Exchange, PluginSet, Toolkit};
+use crate::plugins::{Chain, Configured, Exchange, PluginSet};
 use crate::rego::Limits;
 use crate::request::{
     Http, Incoming, Kind, Object, Request, RequestId, Routed, Screening, VariablesCall,
 };
+use crate::token::Verifier;
 use crate::variables::{HostPattern, VariablePolicy};
 use crate::world::World;
-use metadata::Carried;
 use reserved::Reserved;
 use std::sync::Arc;
-use table::Table;
 
 /// The id of the route that a file with `policy` and no `routes` has.
 const IMPLICIT_ROUTE: &str = "default";
@@ -62,12 +64,13 @@ impl Conditions {
 
 /// What a [`Router`] is made of.
 pub struct Parts {
-    pub toolkit: Arc<Toolkit>,
+    pub verifier: Arc<Verifier>,
     pub policy: Arc<VariablePolicy>,
     pub screening: Screening,
     pub limits: Limits,
     /// With `None`, there is the implicit route.
-    pub routes: Option<Vec<Route>>,
+    pub table: Option<Arc<Table>>,
+    pub carried: Arc<Carried>,
     pub global: PluginSet,
     pub consumers: Consumers,
     /// The limits and screens of Variables calls.
@@ -77,9 +80,9 @@ pub struct Parts {
 pub struct Router {
     screening: Screening,
     limits: Limits,
-    table: Table,
+    table: Arc<Table>,
     has_implicit_route: bool,
-    carried: Carried,
+    carried: Arc<Carried>,
     global: PluginSet,
     consumers: Consumers,
     /// Variables calls have no route.
@@ -91,12 +94,20 @@ pub struct Router {
 
 impl Router {
     pub fn new(
-        Parts { toolkit, policy, screening, limits, routes, global, consumers, variables_api }: Parts,
+        Parts {
+            verifier,
+            policy,
+            screening,
+            limits,
+            table,
+            carried,
+            global,
+            consumers,
+            variables_api,
+        }: Parts,
     ) -> Self {
-        let variables = PluginSet::from_iter([Arc::new(Configured::ezoidc(
-            toolkit.verifier.clone(),
-            policy.clone(),
-        ))]);
+        let variables =
+            PluginSet::from_iter([Arc::new(Configured::ezoidc(verifier, policy.clone()))]);
         let implicit = || Route {
             routed: Routed {
                 route: Some(Object::new(IMPLICIT_ROUTE.into(), None, serde_json::json!({}))),
@@ -105,9 +116,9 @@ impl Router {
             conditions: Conditions { uris: vec![UriPattern::any()], ..Conditions::default() },
             plugins: Ok(variables.clone()),
         };
-        let has_implicit_route = routes.is_none();
-        let table = Table::new(routes.unwrap_or_else(|| vec![implicit()]));
-        let (carried, reserved) = (Carried::new(toolkit), Reserved::new(policy.variables()));
+        let has_implicit_route = table.is_none();
+        let table = table.unwrap_or_else(|| Arc::new(Table::new(vec![Arc::new(implicit())])));
+        let reserved = Reserved::new(policy.variables());
         Self {
             screening,
             limits,
@@ -129,6 +140,14 @@ impl Router {
 
     pub fn has_implicit_route(&self) -> bool {
         self.has_implicit_route
+    }
+
+    /// Every place in which some plugin would look for a credential of this request.
+    pub fn carriers(&self, incoming: &Incoming) -> Vec<Carrier> {
+        let carried = self.carried.chain(&incoming.route_metadata).ok().flatten();
+        let others =
+            carried.as_deref().into_iter().chain([&self.global]).flat_map(PluginSet::carriers);
+        others.chain(self.table.carriers().iter().cloned()).collect()
     }
 
     /// Decides a client's request for a proxy.
@@ -230,6 +249,7 @@ impl Router {
                 ezoidc,
                 replaced,
                 leases,
+                is_dry_run: false,
             })
             .await
     }

@@ -5,19 +5,22 @@ use super::entrances::Entrances;
 use super::{Route, UriPattern};
 use crate::decision::Refusal;
 use crate::expression::Facts;
+use crate::plugins::PluginSet;
+use crate::plugins::auth::Carrier;
 use crate::request::Http;
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::{Arc, OnceLock};
 
 pub struct Table {
-    routes: Vec<Route>,
+    routes: Vec<Arc<Route>>,
     by_id: HashMap<Arc<str>, usize>,
     exact_hosts: HashMap<String, Paths>,
     /// By what follows the `*`, which starts with a dot.
     wildcard_hosts: HashMap<String, Paths>,
     any_host: Paths,
     entrances: Entrances,
+    carriers: OnceLock<HashSet<Carrier>>,
 }
 
 /// A route's position, and one of its patterns.
@@ -43,7 +46,7 @@ impl Paths {
         candidates.or_default().push((position, pattern.clone()));
     }
 
-    fn sort(&mut self, routes: &[Route]) {
+    fn sort(&mut self, routes: &[Arc<Route>]) {
         let priority =
             |position: usize| routes.get(position).map(|route| route.conditions.priority);
         for candidates in self.exact.values_mut().chain(self.prefixed.values_mut()) {
@@ -66,7 +69,7 @@ impl Paths {
 
 impl Table {
     /// Of two routes that are otherwise equal, the earlier wins.
-    pub fn new(routes: Vec<Route>) -> Self {
+    pub fn new(routes: Vec<Arc<Route>>) -> Self {
         let (mut exact_hosts, mut wildcard_hosts) =
             (HashMap::<_, Paths>::new(), HashMap::<_, Paths>::new());
         let (mut by_id, mut any_host) = (HashMap::new(), Paths::default());
@@ -92,6 +95,7 @@ impl Table {
             .for_each(|paths| paths.sort(&routes));
         Self {
             entrances: Entrances::new(&routes),
+            carriers: OnceLock::new(),
             routes,
             by_id,
             exact_hosts,
@@ -101,7 +105,13 @@ impl Table {
     }
 
     pub fn by_id(&self, id: &str) -> Option<&Route> {
-        self.routes.get(*self.by_id.get(id)?)
+        self.routes.get(*self.by_id.get(id)?).map(|route| &**route)
+    }
+
+    /// Where the routes' plugins look for credentials.
+    pub fn carriers(&self) -> &HashSet<Carrier> {
+        let sets = self.routes.iter().flat_map(|route| &route.plugins);
+        self.carriers.get_or_init(|| sets.flat_map(PluginSet::carriers).collect())
     }
 
     /// The route at whose entrance the request is, if that beats `matched`.

@@ -42,7 +42,7 @@ pub async fn serve(
     peer: Option<SocketAddr>,
     shared: Arc<Shared>,
 ) {
-    let tls = shared.snapshots.borrow().listeners.get(shared.role).tls.clone();
+    let tls = shared.snapshots.borrow().setup.listeners.get(shared.role).tls.clone();
     let Some(tls) = tls else { return serve_http(stream, peer, &shared, None).await };
     let handshake = timeout(
         HANDSHAKE_LIMIT,
@@ -121,7 +121,7 @@ async fn serve_http(
     let mut snapshots = shared.snapshots.clone();
     let tls_changed = async {
         if snapshots
-            .wait_for(|snapshot| snapshot.listeners.get(shared.role).tls != tls)
+            .wait_for(|snapshot| snapshot.setup.listeners.get(shared.role).tls != tls)
             .await
             .is_err()
         {

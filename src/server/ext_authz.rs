@@ -5,8 +5,9 @@
 
 use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
-use super::{Decider, ext_proc, refuse_unread};
+use super::{Decider, ext_proc, unless_it_panics};
 use crate::decision::{self, Decision, Outcome, Reason, Refusal, Upstream};
+use crate::observe::{Observation, Parent};
 use crate::request::{RequestId, pairs};
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
@@ -18,6 +19,7 @@ use envoy_types::pb::envoy::service::auth::v3::{
     CheckRequest, CheckResponse, DeniedHttpResponse, OkHttpResponse,
 };
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use envoy_types::pb::google::protobuf;
 use envoy_types::pb::google::rpc::Status;
 use prost::Message;
 use std::convert::Infallible;
@@ -29,6 +31,7 @@ use tonic_prost::ProstCodec;
 pub const DESCRIPTORS: &[u8] = include_bytes!("../../proto/envoy_ext_authz.binpb");
 pub const SERVICE: &str = SERVICE_NAME;
 
+const API: &str = "check";
 /// Room for the largest `params`, and the headers beside them.
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
 
@@ -41,7 +44,7 @@ pub fn routes(decider: Decider) -> axum::Router {
 async fn handle(State(decider): State<Decider>, request: Request) -> Response {
     let deciding = tower::service_fn(|request: tonic::Request<CheckRequest>| {
         let decider = &decider;
-        async move { Ok(tonic::Response::new(Box::pin(check(decider, request.into_inner())).await)) }
+        async move { Ok(tonic::Response::new(Box::pin(check(decider, request)).await)) }
     });
     let response = Grpc::new(ProstCodec::default())
         .max_decoding_message_size(MAX_MESSAGE_BYTES)
@@ -59,7 +62,7 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
             .because("the request cannot be read")
             .detail(format!("the Check cannot be decoded: {code:?}")),
     };
-    let denial = unread(&refusal);
+    let denial = unread(&decider, &refusal);
     let denying =
         tower::service_fn(|_: tonic::Request<()>| ready(Ok(tonic::Response::new(denial.clone()))));
     let empty_message =
@@ -72,23 +75,52 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
         .into_response()
 }
 
-fn unread(refusal: &Refusal) -> CheckResponse {
-    let id = RequestId::generate();
-    refuse_unread("check", &id, refusal);
-    deny(Reply::refusal(&id, refusal))
+fn unread(decider: &Decider, refusal: &Refusal) -> CheckResponse {
+    let (id, observation) = (RequestId::generate(), decider.start(API, || None));
+    respond(decider, observation, &id, refusal.clone().into())
 }
 
-async fn check(decider: &Decider, request: CheckRequest) -> CheckResponse {
+async fn check(decider: &Decider, request: tonic::Request<CheckRequest>) -> CheckResponse {
+    let (metadata, _, request) = request.into_parts();
     let Some((id, incoming)) = request.attributes.and_then(incoming) else {
-        return unread(&Reason::BadRequest.because("the Check describes no HTTP request"));
+        return unread(decider, &Reason::BadRequest.because("the Check describes no HTTP request"));
     };
-    let Decision { outcome, mut record } = decider.check(&id, incoming).await;
+    // Envoy's own span for the Check, if it traces. Else the client's.
+    let observation = decider.start(API, || {
+        let of_client = || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
+        Parent::of_headers(metadata.as_ref()).or_else(of_client)
+    });
+    let decision = unless_it_panics(super::check(&observation, &id, incoming)).await;
+    respond(decider, observation, &id, decision)
+}
+
+fn respond(
+    decider: &Decider,
+    observation: Observation,
+    id: &RequestId,
+    decision: Decision,
+) -> CheckResponse {
+    let described = [
+        ("decision_id", Some(observation.id.to_string())),
+        (
+            "subject",
+            decision
+                .record
+                .subject
+                .as_ref()
+                .or(decision.record.consumer.as_ref())
+                .map(ToString::to_string),
+        ),
+        ("reason", Some(decision.outcome.reason_code().to_owned())),
+    ];
+    decider.observers.finish(observation, id, &decision);
+    let Decision { outcome, mut record } = decision;
     let always = std::mem::take(&mut record.reply_headers);
     let response = match outcome {
         Outcome::Allow(mut upstream) => {
             if !upstream.claims.is_empty() {
                 let ticket = ext_proc::ticket(
-                    &id,
+                    id,
                     record.route.as_deref().unwrap_or_default(),
                     std::mem::take(&mut upstream.claims),
                 );
@@ -96,18 +128,21 @@ async fn check(decider: &Decider, request: CheckRequest) -> CheckResponse {
             }
             allow(upstream, always)
         }
-        Outcome::Variables(released) => deny(Reply::variables(&id, &released).with(always)),
-        Outcome::Refuse(refusal) => deny(Reply::refusal(&id, &refusal).with(always)),
+        Outcome::Variables(released) => deny(Reply::variables(id, &released).with(always)),
+        Outcome::Refuse(refusal) => deny(Reply::refusal(id, &refusal).with(always)),
         Outcome::Respond(decision::Response { status, headers, body, .. }) => {
             deny(Reply { status, headers, body }.with(always))
         }
     };
-    if record.metadata.is_empty() {
-        return response;
-    }
     // Envoy's crate has a `Struct` type of its own, with the same encoding.
-    let metadata = super::structs::from_object(record.metadata).encode_to_vec();
-    CheckResponse { dynamic_metadata: Message::decode(metadata.as_slice()).ok(), ..response }
+    let own = super::structs::from_object(record.metadata).encode_to_vec();
+    let mut metadata = protobuf::Struct::decode(own.as_slice()).unwrap_or_default();
+    for (key, text) in described.into_iter().filter_map(|(key, text)| Some((key, text?))) {
+        // A policy's own value for one of these stays.
+        let kind = Some(protobuf::value::Kind::StringValue(text));
+        metadata.fields.entry(key.to_owned()).or_insert(protobuf::Value { kind });
+    }
+    CheckResponse { dynamic_metadata: Some(metadata), ..response }
 }
 
 /// With `append` unset, Envoy replaces every copy of the header.

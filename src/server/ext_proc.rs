@@ -1,5 +1,6 @@
 //! Envoy's `ExternalProcessor`, for `limit-conn`: a stream lasts as long as its request does.
 
+use super::Decider;
 use super::ext_authz::header;
 use crate::decision::{Decision, Outcome, Reason, Record, Response};
 use crate::limits::{self, Claim, Lease};
@@ -49,14 +50,16 @@ pub fn ticket(id: &RequestId, route: &str, claims: Vec<Claim>) -> serde_json::Va
     serde_json::to_string(&ticket).unwrap_or_default().into()
 }
 
+#[derive(Clone)]
 struct Processor {
+    decider: Decider,
     draining: CancellationToken,
 }
 
-pub fn routes(draining: CancellationToken) -> axum::Router {
+pub fn routes(decider: Decider, draining: CancellationToken) -> axum::Router {
     axum::Router::new().route_service(
         &format!("/{SERVICE}/{{method}}"),
-        ExternalProcessorServer::new(Processor { draining }),
+        ExternalProcessorServer::new(Processor { decider, draining }),
     )
 }
 
@@ -69,7 +72,7 @@ impl ExternalProcessor for Processor {
         request: tonic::Request<Streaming<ProcessingRequest>>,
     ) -> tonic::Result<tonic::Response<Self::ProcessStream>> {
         let (answers, mut outbox) = mpsc::channel(1);
-        tokio::spawn(follow(request.into_inner(), answers, self.draining.clone()));
+        tokio::spawn(follow(request.into_inner(), answers, self.clone()));
         let replies = futures_util::stream::poll_fn(move |context| outbox.poll_recv(context));
         let reply = |answer| {
             Ok(ProcessingResponse { response: Some(answer), ..ProcessingResponse::default() })
@@ -82,12 +85,13 @@ impl ExternalProcessor for Processor {
 async fn follow(
     mut events: Streaming<ProcessingRequest>,
     answers: mpsc::Sender<Answer>,
-    draining: CancellationToken,
+    Processor { decider, draining }: Processor,
 ) {
     let mut leases = Vec::new();
     let following = async {
         let first = events.message().await.ok()??;
-        let answer = admit(&first, &mut leases).await.map_or_else(refuse, |()| carry_on(&first));
+        let answer =
+            admit(&decider, &first, &mut leases).await.map_or_else(refuse, |()| carry_on(&first));
         answers.send(answer).await.ok()?;
         // Closing the stream lets Envoy go on without us. A request may outlast any drain.
         while !leases.is_empty() {
@@ -103,7 +107,11 @@ async fn follow(
     futures_util::future::join_all(leases.into_iter().map(Lease::release)).await;
 }
 
-async fn admit(first: &ProcessingRequest, leases: &mut Vec<Lease>) -> Result<(), Response> {
+async fn admit(
+    decider: &Decider,
+    first: &ProcessingRequest,
+    leases: &mut Vec<Lease>,
+) -> Result<(), Response> {
     let field = first
         .metadata_context
         .as_ref()
@@ -116,6 +124,7 @@ async fn admit(first: &ProcessingRequest, leases: &mut Vec<Lease>) -> Result<(),
     else {
         let detail = "limit-conn: this release cannot read what the Check wrote; upgrade it";
         return Err(logged(
+            decider,
             None,
             None,
             Response::new(Reason::LimitFailed.status(), Reason::LimitFailed, detail),
@@ -125,9 +134,14 @@ async fn admit(first: &ProcessingRequest, leases: &mut Vec<Lease>) -> Result<(),
     for claim in &claims {
         match claim.take().await {
             Ok(lease) => leases.push(lease),
+            Err(refusal) if claim.is_dry_run => {
+                let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
+                let record = Record { route: Some(route.as_str().into()), ..Record::default() };
+                crate::telemetry::log_dry_run(&id, "limit-conn", &record, &refusal);
+            }
             Err(refusal) => {
                 leases.clear();
-                return Err(logged(RequestId::adopt(&request_id), Some(&route), refusal));
+                return Err(logged(decider, RequestId::adopt(&request_id), Some(&route), refusal));
             }
         }
     }
@@ -138,12 +152,17 @@ async fn admit(first: &ProcessingRequest, leases: &mut Vec<Lease>) -> Result<(),
     Ok(())
 }
 
-fn logged(id: Option<RequestId>, route: Option<&str>, refusal: Response) -> Response {
+fn logged(
+    decider: &Decider,
+    id: Option<RequestId>,
+    route: Option<&str>,
+    refusal: Response,
+) -> Response {
     let decision = Decision {
         outcome: Outcome::Respond(refusal.clone()),
         record: Record { route: route.map(Into::into), ..Record::default() },
     };
-    crate::telemetry::log_decision("ext_proc", &id.unwrap_or_else(RequestId::generate), &decision);
+    decider.report("ext_proc", &id.unwrap_or_else(RequestId::generate), &decision);
     refusal
 }
 

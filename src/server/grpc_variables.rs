@@ -2,10 +2,10 @@
 
 use super::reply::grpc_code;
 use super::structs::object;
-use super::{Decider, body, refuse_unread, rest};
+use super::{Decider, body, rest};
 use crate::decision::{Decision, Outcome, Reason, Refusal, Released};
 use crate::request::{Params, RequestId, VariablesCall};
-use axum::extract::Request;
+use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use prost::Message;
@@ -27,12 +27,12 @@ const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
 pub fn routes(decider: Decider) -> axum::Router {
     let service = axum::Router::new()
-        .route_service(&format!("/{SERVICE}/{{method}}"), VariablesServer::new(decider));
-    service.route_layer(axum::middleware::from_fn(read_first))
+        .route_service(&format!("/{SERVICE}/{{method}}"), VariablesServer::new(decider.clone()));
+    service.route_layer(axum::middleware::from_fn_with_state(decider, read_first))
 }
 
 /// Reads the message under our limits on size, time and memory, of which tonic has only the first.
-async fn read_first(request: Request, next: Next) -> Response {
+async fn read_first(State(decider): State<Decider>, request: Request, next: Next) -> Response {
     let (head, body) = request.into_parts();
     match body::read(
         body,
@@ -44,7 +44,7 @@ async fn read_first(request: Request, next: Next) -> Response {
         Ok((bytes, _share)) => next.run(Request::from_parts(head, bytes.into())).await,
         Err(refusal) => {
             let id = RequestId::generate();
-            refuse_unread(API, &id, &refusal);
+            decider.report(API, &id, &refusal.clone().into());
             status(&id, &refusal).into_http()
         }
     }
@@ -60,12 +60,13 @@ impl Variables for Decider {
         let (metadata, extensions, message) = request.into_parts();
         let size = message.encoded_len();
         let params = Params::Object { fields: object(message.params.unwrap_or_default()), size };
+        let headers = metadata.into_headers();
         let call = VariablesCall {
-            authorization: rest::authorization(&metadata.into_headers()),
+            authorization: rest::authorization(&headers),
             params,
             peer: extensions.get().copied(),
         };
-        let Decision { outcome, record } = self.variables(API, &id, call).await;
+        let Decision { outcome, record } = self.variables(API, &id, call, &headers).await;
         let mut reply = match outcome {
             Outcome::Variables(released) => {
                 let variables =

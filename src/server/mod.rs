@@ -1,5 +1,6 @@
 //! The listeners, and the adapters between each protocol and the router.
 
+mod admin;
 mod attributes;
 mod body;
 mod connection;
@@ -15,11 +16,11 @@ mod structs;
 
 pub mod client;
 
-use crate::config::{Address, Role, Snapshot};
+use crate::config::{Address, Editor, Role, Snapshot};
 use crate::decision::{Decision, Refusal};
+use crate::observe::{Observation, Observers, Parent};
 use crate::request::{Incoming, RequestId, VariablesCall};
-use crate::telemetry::log_decision;
-use crate::world::{Live, World};
+use crate::rerun::Asked;
 use futures_util::FutureExt;
 use listener::Listener;
 use services::Services;
@@ -49,41 +50,47 @@ fn remedy(cause: &std::io::Error) -> &'static str {
     }
 }
 
-/// The one way from an adapter to a decision: it logs each, and turns a panic into a refusal.
+/// The one way from an adapter to a decision: it reports each, and turns a panic into a refusal.
 #[derive(Clone)]
 struct Decider {
     snapshots: watch::Receiver<Arc<Snapshot>>,
-    world: Arc<dyn World>,
+    observers: Arc<Observers>,
+}
+
+async fn unless_it_panics(deciding: impl Future<Output = Decision>) -> Decision {
+    let decision = AssertUnwindSafe(deciding).catch_unwind().await;
+    decision.unwrap_or_else(|_| Refusal::internal("a panic").into())
+}
+
+async fn check(observation: &Observation, id: &RequestId, incoming: Incoming) -> Decision {
+    let world = observation.world(|| Asked::Check(Box::new(incoming.clone())));
+    observation.snapshot.router.check(id.clone(), incoming, world).await
 }
 
 impl Decider {
-    async fn check(&self, id: &RequestId, incoming: Incoming) -> Decision {
-        let snapshot = self.snapshots.borrow().clone();
-        finish("check", id, snapshot.router.check(id.clone(), incoming, &*self.world)).await
+    fn start(&self, api: &'static str, parent: impl FnOnce() -> Option<Parent>) -> Observation {
+        Observation::start(api, self.snapshots.borrow().clone(), parent)
     }
 
-    async fn variables(&self, api: &'static str, id: &RequestId, call: VariablesCall) -> Decision {
-        let snapshot = self.snapshots.borrow().clone();
-        finish(api, id, snapshot.router.variables(id.clone(), call, &*self.world)).await
+    async fn variables(
+        &self,
+        api: &'static str,
+        id: &RequestId,
+        call: VariablesCall,
+        headers: &http::HeaderMap,
+    ) -> Decision {
+        let observation = self.start(api, || Parent::of_headers(headers));
+        let world = observation.world(|| Asked::Variables(call.clone()));
+        let decision =
+            unless_it_panics(observation.snapshot.router.variables(id.clone(), call, world)).await;
+        self.observers.finish(observation, id, &decision);
+        decision
     }
-}
 
-async fn finish(
-    api: &'static str,
-    id: &RequestId,
-    deciding: impl Future<Output = Decision>,
-) -> Decision {
-    let decision = AssertUnwindSafe(deciding)
-        .catch_unwind()
-        .await
-        .unwrap_or_else(|_| Refusal::internal("a panic").into());
-    log_decision(api, id, &decision);
-    decision
-}
-
-/// Logs the refusal of a request that could not even be read.
-fn refuse_unread(api: &'static str, id: &RequestId, refusal: &Refusal) {
-    log_decision(api, id, &refusal.clone().into());
+    /// Reports a decision that no chain has made, such as on a request that could not be read.
+    fn report(&self, api: &'static str, id: &RequestId, decision: &Decision) {
+        self.observers.finish(self.start(api, || None), id, decision);
+    }
 }
 
 /// Listeners that stop together.
@@ -102,11 +109,14 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn start(snapshots: watch::Receiver<Arc<Snapshot>>) -> Result<Self, BindError> {
+    pub async fn start(
+        snapshots: watch::Receiver<Arc<Snapshot>>,
+        editor: Editor,
+    ) -> Result<Self, BindError> {
         let snapshot = snapshots.borrow().clone();
         let mut listeners = Vec::new();
         for role in Role::ALL {
-            let address = &snapshot.listeners.get(role).address;
+            let address = &snapshot.setup.listeners.get(role).address;
             let bound = Listener::bind(address).await.map_err(|cause| BindError {
                 key: role.key(),
                 address: address.clone(),
@@ -114,8 +124,8 @@ impl Server {
             })?;
             listeners.extend(bound.map(|listener| (role, listener)));
         }
-        let services =
-            Services::new(Decider { snapshots: snapshots.clone(), world: Arc::new(Live) }).await;
+        let decider = Decider { snapshots: snapshots.clone(), observers: Arc::default() };
+        let services = Services::new(decider, editor).await;
         let mut server = Self {
             addresses: Vec::new(),
             services,
@@ -123,7 +133,7 @@ impl Server {
             admin: Group::default(),
         };
         for (role, listener) in listeners {
-            let tls = snapshot.listeners.get(role).tls.is_some();
+            let tls = snapshot.setup.listeners.get(role).tls.is_some();
             tracing::info!(listener = role.key(), address = %listener.address(), tls, "listening");
             server.addresses.push((role, listener.address().clone()));
             let group = if role == Role::Admin { &server.admin } else { &server.serving };
@@ -159,6 +169,7 @@ impl Server {
             }
         });
         let complete = finished.await.is_ok();
+        self.services.decider.observers.flush().await;
         tracing::info!(complete, "stopped");
     }
 }

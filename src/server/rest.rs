@@ -1,7 +1,7 @@
 //! ezoidc's REST API.
 
 use super::reply::Reply;
-use super::{Decider, body, refuse_unread};
+use super::{Decider, body};
 use crate::decision::{Decision, Outcome, Refusal};
 use crate::request::{MAX_PARAMS_BYTES, Params, RequestId, VariablesCall, too_large};
 use axum::extract::{Request, State};
@@ -36,7 +36,7 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
     let (bytes, _share) = match body::read(body, MAX_PARAMS_BYTES, too_large()).await {
         Ok(read) => read,
         Err(refusal) => {
-            refuse_unread(API, &id, &refusal);
+            decider.report(API, &id, &refusal.clone().into());
             return Reply::refusal(&id, &refusal);
         }
     };
@@ -45,7 +45,7 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
         params: Params::Body(bytes),
         peer: head.extensions.get().copied(),
     };
-    let Decision { outcome, record } = decider.variables(API, &id, call).await;
+    let Decision { outcome, record } = decider.variables(API, &id, call, &head.headers).await;
     let reply = match outcome {
         Outcome::Variables(released) => Reply::variables(&id, &released),
         Outcome::Refuse(refusal) => Reply::refusal(&id, &refusal),

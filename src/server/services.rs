@@ -1,7 +1,7 @@
 //! What each listener serves.
 
-use super::{Decider, ext_authz, ext_proc, forward_auth, grpc_variables, rest};
-use crate::config::Role;
+use super::{Decider, admin, ext_authz, ext_proc, forward_auth, grpc_variables, rest};
+use crate::config::{Editor, Role};
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
@@ -31,7 +31,8 @@ const REFLECTION: [Described; 2] = [
 ];
 
 pub struct Services {
-    decider: Decider,
+    pub(super) decider: Decider,
+    editor: Editor,
     public: Grpc,
     authz: Grpc,
     draining: CancellationToken,
@@ -44,12 +45,12 @@ struct Grpc {
 }
 
 impl Services {
-    pub async fn new(decider: Decider) -> Self {
+    pub async fn new(decider: Decider, editor: Editor) -> Self {
         let (public, authz) = (
             Grpc::new(&[VARIABLES]).await,
             Grpc::new(&[AUTHORIZATION, PROCESSOR, VARIABLES]).await,
         );
-        Self { decider, public, authz, draining: CancellationToken::new() }
+        Self { decider, editor, public, authz, draining: CancellationToken::new() }
     }
 
     pub fn routes(&self, role: Role) -> Router {
@@ -64,11 +65,13 @@ impl Services {
                 .merge(variables())
                 .merge(ext_authz::routes(self.decider.clone()))
                 .merge(forward_auth::routes(self.decider.clone()))
-                .merge(ext_proc::routes(self.draining.clone())),
+                .merge(ext_proc::routes(self.decider.clone(), self.draining.clone())),
             Role::Admin => Router::new()
                 .route("/healthz", get(async || "ok\n"))
                 .route("/readyz", get(ready))
-                .with_state(self.draining.clone()),
+                .route("/metrics", get(metrics))
+                .with_state(self.draining.clone())
+                .merge(admin::routes(self.decider.snapshots.clone(), self.editor.clone())),
         };
         routes.fallback(async move |request: Request| not_found(role, &request)).with_state(())
     }
@@ -145,12 +148,18 @@ async fn ready(State(draining): State<CancellationToken>) -> (StatusCode, &'stat
     }
 }
 
+async fn metrics() -> impl IntoResponse {
+    let text = tokio::task::spawn_blocking(|| crate::metrics::all().text()).await;
+    let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    ([(http::header::CONTENT_TYPE, kind)], text.unwrap_or_default())
+}
+
 /// The usual cause is the wrong one of the three ports.
 fn not_found(role: Role, request: &Request) -> Response {
     let serves = match role {
         Role::Public => "/ezoidc/1.0/variables and gRPC GetVariables",
         Role::Authz => "the proxy's gRPC Check and /forward-auth/PROXY",
-        Role::Admin => "/healthz and /readyz",
+        Role::Admin => "/healthz, /readyz, /metrics, /apisix/admin, /v1/policies and /v1/data",
     };
     let message = format!("not found: this is the `{}` address, for {serves}", role.key());
     let content_type = request.headers().get(http::header::CONTENT_TYPE);

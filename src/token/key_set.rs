@@ -2,6 +2,7 @@
 
 use super::Keys;
 use super::discovery::{KeyLocation, Published};
+use crate::metrics::{self, Freshness};
 use futures_util::future::BoxFuture;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
@@ -151,10 +152,15 @@ impl Refresher {
     async fn run(self, state: &watch::Sender<State>, wake: &Notify) {
         let issuer = self.issuer.as_str();
         let mut retry = FIRST_RETRY;
+        let freshness = metrics::all().key_set(issuer);
         loop {
             state.send_modify(|state| state.started += 1);
             let fetch = (self.fetch)();
-            let fetched = fetch.await;
+            let fetched = metrics::all().call("jwks", fetch).await;
+            if let Ok(Published { keys, .. }) = &fetched {
+                *freshness.lock().unwrap_or_else(PoisonError::into_inner) =
+                    Freshness { since: std::time::Instant::now(), keys: keys.len() };
+            }
             let pause = if fetched.is_ok() { self.interval } else { retry.min(self.interval) };
             retry = if fetched.is_ok() { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
             state.send_modify(|state| {

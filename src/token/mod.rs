@@ -13,7 +13,9 @@ pub use discovery::KeyLocation;
 pub use jwks::{Keys, algorithm_names, parse_algorithm};
 pub use key_set::{KeySet, KeySets, KeySource};
 pub use provider::{Discovered, Provider, Trust, TrustedKeys};
-pub use verifier::{Audience, Issuer, MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier};
+pub use verifier::{
+    Audience, Issuer, MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier, witnessed,
+};
 
 use crate::rego::Value;
 use std::sync::Arc;

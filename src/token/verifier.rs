@@ -3,6 +3,7 @@
 use super::{Identity, KeySet, Keys, parse_algorithm};
 use crate::decision::{Reason, Refusal};
 use crate::rego::{Value, value};
+use crate::witness::{self, Signature};
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -57,6 +58,7 @@ pub struct Verifier {
     is_of_provider: bool,
     /// By the token's digest, so that the tokens themselves are not kept.
     cache: Cache<Vec<u8>, Verified, ByTokenLength>,
+    counts: crate::metrics::CacheCounts,
 }
 
 #[derive(Clone)]
@@ -101,6 +103,7 @@ impl Verifier {
             leeway: LEEWAY_SECONDS,
             is_of_provider: false,
             cache: Cache::with_weighter(16_384, CACHE_TOKEN_BYTES, ByTokenLength),
+            counts: crate::metrics::all().cache("tokens"),
         }
     }
 
@@ -134,10 +137,12 @@ impl Verifier {
             let current = self.issuers.get(entry.issuer).and_then(|issuer| issuer.keys.keys());
             let same_keys = current.is_some_and(|keys| Arc::as_ptr(&keys) == entry.keys.as_ptr());
             if same_keys && entry.times.cacheable(now, self.leeway) {
+                self.counts.note(true);
                 return Ok(entry.identity);
             }
             self.cache.remove(key.as_ref());
         }
+        self.counts.note(false);
         if self.is_of_provider {
             self.start();
         }
@@ -152,6 +157,24 @@ impl Verifier {
     pub async fn inspect(&self, token: &str, now: SystemTime) -> Result<Arc<Identity>, Rejection> {
         let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
         Ok(self.verify_afresh(token, now, false).await?.identity)
+    }
+
+    /// The same for a token that another verifier has seen.
+    pub async fn recall(
+        &self,
+        seen: &witness::Token,
+        now: SystemTime,
+    ) -> Result<Arc<Identity>, Rejection> {
+        let mut claims = seen.claims.clone();
+        // The URL of a cluster's own issuer comes with its keys, which a rerun does not fetch.
+        let cluster =
+            self.issuers.iter().find(|it| it.automatic && seen.issuer.as_ref() == Some(&it.name));
+        claims.extend(cluster.map(|issuer| ("iss".to_owned(), issuer.url.as_str().into())));
+        let identity = self.inspect(&unsigned(&seen.algorithm, claims), now).await?;
+        let claims = value::from_json(&seen.claims.clone().into(), MAX_CLAIMS_DEPTH);
+        let original = identity.issuer.clone().zip(claims).filter(|_| cluster.is_some());
+        Ok(original
+            .map_or(identity, |(issuer, claims)| Arc::new(Identity::of_token(issuer, claims))))
     }
 
     /// No check at all. An unknown issuer has no name.
@@ -188,9 +211,7 @@ impl Verifier {
         claims.entry("exp").or_insert_with(|| {
             (now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() + 3600).into()
         });
-        let parts =
-            [serde_json::json!({"alg": self.algorithms.first(), "typ": "JWT"}), claims.into()];
-        parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string()) + ".").concat()
+        unsigned(&self.algorithms.first(), claims)
     }
 
     async fn verify_afresh(
@@ -296,6 +317,42 @@ impl Verifier {
             crate::telemetry::clip(&value::text(claimed), 200)
         );
         Err(Reason::Audience.because("the token is for another audience").detail(detail))
+    }
+}
+
+fn unsigned(algorithm: &impl serde::Serialize, claims: witness::Claims) -> String {
+    let parts = [serde_json::json!({"alg": algorithm, "typ": "JWT"}), claims.into()];
+    parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string()) + ".").concat()
+}
+
+/// What a rerun may know of a token that had this outcome.
+pub fn witnessed(token: &str, outcome: &Result<Arc<Identity>, Rejection>) -> witness::Token {
+    let (issuer, signature) = match outcome {
+        Ok(identity) => (identity.issuer.clone(), Signature::Good),
+        Err(Rejection { issuer, refusal }) => (
+            issuer.clone(),
+            match refusal.reason {
+                Reason::Kid => Signature::Bad,
+                // These are checked after the signature.
+                Reason::Audience
+                | Reason::Expired
+                | Reason::NotYetValid
+                | Reason::IssuedInFuture => Signature::Good,
+                _ => Signature::Unchecked,
+            },
+        ),
+    };
+    let mut parts = token.split('.').filter(|_| token.len() <= MAX_TOKEN_BYTES);
+    let header = parts.next().and_then(part::<Header>).filter(|header| header.crit.is_none());
+    let mut claims: witness::Claims = parts.next().and_then(part).unwrap_or_default();
+    claims.retain(|name, _| signature == Signature::Good || name == "iss");
+    let algorithm = header.map(|header| header.alg).filter(|name| parse_algorithm(name).is_some());
+    witness::Token {
+        text: Some(crate::secret::Secret::new(token)),
+        algorithm: algorithm.unwrap_or_default(),
+        issuer,
+        signature,
+        claims,
     }
 }
 

@@ -16,6 +16,7 @@ pub const PLACEMENT_FIELDS: [&str; 2] = ["header", "hosts"];
 const FIELDS: [&str; 6] = ["value", "export", "redact", "header", "hosts", "name"];
 
 /// An entry of `variables`.
+#[derive(Clone)]
 pub struct Configured {
     pub name: String,
     pub place: Place,

@@ -108,6 +108,11 @@ impl VariablePolicy {
             .collect()
     }
 
+    /// The names that leave ezauthz, if they have values.
+    pub fn offered(&self, granted: &Granted) -> Vec<Arc<str>> {
+        self.delivered(granted).map(|(_, variable)| variable.name.clone()).collect()
+    }
+
     /// The granted variables that are delivered, or that a delivered definition can read.
     fn to_load<'a>(
         &'a self,
@@ -210,7 +215,9 @@ impl VariablePolicy {
             delivered: granted.delivered.clone(),
             loaded: values.collect(),
         };
-        if let Some(known) = recent.get(&basis) {
+        let known = recent.get(&basis);
+        super::recent::count(known.is_some());
+        if let Some(known) = known {
             return (Ok(Some(known)), Effects::default());
         }
         let evaluated = Box::pin(self.define_afresh(asking, granted, loaded)).await;

@@ -50,6 +50,7 @@ pub struct InputPlan {
     top: [Option<Value>; TOP.len()],
     request_key: Option<Value>,
     request: [Option<Value>; REQUEST.len()],
+    paths: Vec<Vec<String>>,
 }
 
 impl InputPlan {
@@ -60,6 +61,7 @@ impl InputPlan {
             top: TOP.map(|(name, _)| key(&[name])),
             request_key: key(&["request"]),
             request: REQUEST.map(|(name, _)| key(&["request", name])),
+            paths: reads.input_paths().map(<[String]>::to_vec).collect(),
         }
     }
 
@@ -81,7 +83,9 @@ impl InputPlan {
                 .filter_map(|(key, (_, read))| Some((key.clone()?, read(http)?)));
             (key, value::object(fields))
         });
-        value::object(top.chain(request))
+        let input = value::object(top.chain(request));
+        crate::witness::notice_input(&input, self.paths.iter().map(Vec::as_slice));
+        input
     }
 }
 

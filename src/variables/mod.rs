@@ -22,11 +22,14 @@ pub use providers::{LoadError, Source, load};
 use crate::decision::Grant;
 use crate::diagnostic::Diagnostics;
 use crate::rego::{self, Data};
+use crate::secret::Secret;
 use catalog::Catalog;
 use definitions::Definitions;
 use grants::Grants;
+use std::collections::HashMap;
 
 /// What a [`VariablePolicy`] is compiled from.
+#[derive(Clone)]
 pub struct Parts {
     pub policy: Option<rego::Source>,
     pub modules: Vec<rego::Source>,
@@ -81,6 +84,27 @@ impl VariablePolicy {
 
     pub fn variables(&self) -> &[Variable] {
         self.catalog.all()
+    }
+
+    /// Whether a definition can take this text from data, or from another package.
+    pub fn may_define(&self, text: &str) -> bool {
+        self.definitions.ingredients.contains(text)
+    }
+
+    /// The secret values that are written out, or are in this environment.
+    pub fn values_at_hand(&self, environment: &HashMap<String, String>) -> Vec<Secret> {
+        let secret = self.variables().iter().filter(|variable| variable.is_secret());
+        let values = secret.flat_map(|variable| {
+            let configured = match &variable.source {
+                Some(Source::Literal(value)) => Some(value.clone()),
+                Some(Source::Env(name)) => {
+                    environment.get(name).map(|text| Secret::new(text.as_str()))
+                }
+                _ => None,
+            };
+            configured.into_iter().chain(variable.literals.iter().cloned())
+        });
+        values.collect()
     }
 
     /// Whether the policy has an `allow.request` case.

@@ -20,6 +20,7 @@ variables[variable.name][field] := variable[field] if some variable in input.var
 const READ_ONLY: [&str; 6] = ["issuer", "subject", "audience", "claims", "params", "issuers"];
 
 /// What a policy can know of an issuer.
+#[derive(Clone)]
 pub struct PublicIssuer {
     pub name: String,
     pub url: String,

@@ -4,9 +4,11 @@
 //! staler than they are.
 
 use crate::decision::Grant;
+use crate::metrics::CacheCounts;
 use crate::rego::Value;
 use crate::secret::Secret;
 use quick_cache::sync::Cache;
+use std::sync::LazyLock;
 
 const CAPACITY: usize = 256;
 
@@ -22,4 +24,12 @@ pub type Recent = Cache<Basis, Value>;
 
 pub fn new() -> Recent {
     Cache::new(CAPACITY)
+}
+
+pub fn count(is_hit: bool) {
+    static COUNTS: LazyLock<CacheCounts> =
+        LazyLock::new(|| crate::metrics::all().cache("definitions"));
+    if !crate::witness::is_rerun() {
+        COUNTS.note(is_hit);
+    }
 }

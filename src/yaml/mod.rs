@@ -5,12 +5,13 @@ mod decode;
 mod json;
 mod part;
 mod pitfalls;
+mod schema;
 mod values;
 
 pub use decode::parse_bool;
 pub use json::plain_scalar;
 pub use part::Part;
-pub use values::{FromText, OneOrMany, Text, TextOr, present};
+pub use values::{FromText, OneOrMany, Text, TextOr, Unread, present};
 
 use crate::diagnostic::{Diagnostic, Place};
 use build::Builder;

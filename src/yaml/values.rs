@@ -96,6 +96,10 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for TextOr<T> {
     }
 }
 
+/// A value that is ignored, or is read from the document by itself.
+#[derive(Default, serde::Deserialize)]
+pub struct Unread(de::IgnoredAny);
+
 /// Tells a key with nothing under it from one that is absent.
 pub fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     value: D,

@@ -1,6 +1,7 @@
 #![allow(dead_code, reason = "each test program uses a part")]
 
 pub mod envoy;
+pub mod etcd;
 pub mod kubernetes;
 pub mod peers;
 pub mod pki;

@@ -30,7 +30,7 @@ pub async fn run(options: Options) -> Result<ExitCode> {
     let path = folder.path().join("config.yaml");
     std::fs::write(&path, CONFIGURATION.replace("ISSUER", &issuer.url))?;
     let reloader = Reloader::start(&path).await.map_err(|found| anyhow!("{found}"))?;
-    let server = Server::start(reloader.snapshots()).await?;
+    let server = Server::start(reloader.snapshots(), reloader.editor()).await?;
     tokio::spawn(reloader.run(Arc::default()));
     let (public, authz) = (server.address(Role::Public), server.address(Role::Authz));
     let (token, stranger) = (issuer.token("acme")?, issuer.token("stranger")?);

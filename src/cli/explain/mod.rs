@@ -8,8 +8,8 @@ pub use findings::{findings_text, indent};
 pub use report::Explanation;
 pub use scenario::{Call, Scenario};
 
-use super::{BAD_CONFIGURATION, ConfigFile, say};
-use crate::config::{self, Environment, Files, Snapshot};
+use super::{BAD_CONFIGURATION, Configuration, say};
+use crate::config::{Environment, Files};
 use crate::world::Offline;
 use serde_json::{Map, Value};
 use std::path::Path;
@@ -19,7 +19,7 @@ use std::time::SystemTime;
 #[derive(clap::Args)]
 pub struct Options {
     #[command(flatten)]
-    file: ConfigFile,
+    file: Configuration,
     /// The caller's claims: a JSON object, or `@FILE`
     #[arg(long, value_name = "JSON", value_parser = json_object, conflicts_with = "token")]
     claims: Option<Map<String, Value>>,
@@ -91,15 +91,6 @@ pub fn instant(given: &str) -> Result<SystemTime, &'static str> {
         .map_err(|_| "write a time such as 2030-01-31T12:00:00Z")
 }
 
-/// The configuration with its policies traced. Prints the errors if there is none.
-pub fn load(path: &Path) -> Option<Snapshot> {
-    let loaded = config::load(path, &Environment::explaining());
-    if loaded.snapshot.is_none() {
-        eprint!("{}", loaded.found);
-    }
-    loaded.snapshot
-}
-
 pub async fn run(options: Options) -> ExitCode {
     let Options {
         file,
@@ -116,7 +107,9 @@ pub async fn run(options: Options) -> ExitCode {
         now,
         format,
     } = options;
-    let Some(snapshot) = load(&file.config) else { return BAD_CONFIGURATION.into() };
+    let Some(snapshot) = file.snapshot(Environment::explaining()) else {
+        return BAD_CONFIGURATION.into();
+    };
     let token = token.map(|token| token.trim().trim_start_matches("Bearer ").to_owned());
     let call = url.map(|call| Call {
         method,

@@ -1,9 +1,9 @@
 //! Runs cases against a whole configuration, offline.
 
 use super::{Options, Verdict, summary};
-use crate::cli::explain::{Call, Explanation, Format, Scenario, indent, instant, load};
-use crate::cli::{BAD_CONFIGURATION, OPA_FAILURE, say};
-use crate::config::{Files, FromText, OneOrMany, Text};
+use crate::cli::explain::{Call, Explanation, Format, Scenario, indent, instant};
+use crate::cli::{BAD_CONFIGURATION, ConfigFile, Configuration, OPA_FAILURE, say};
+use crate::config::{Environment, Files, FromText, OneOrMany, Text};
 use crate::decision::{Decision, Outcome};
 use crate::diagnostic::{Diagnostics, Place, suggest};
 use crate::outbound::HttpReply;
@@ -364,7 +364,13 @@ impl Expected {
 }
 
 pub async fn run(config: &Path, options: &Options) -> ExitCode {
-    let Some(snapshot) = load(config) else { return BAD_CONFIGURATION.into() };
+    let configuration = Configuration {
+        file: ConfigFile { config: config.to_owned() },
+        stored: options.stored.clone(),
+    };
+    let Some(snapshot) = configuration.snapshot(Environment::explaining()) else {
+        return BAD_CONFIGURATION.into();
+    };
     let mut found = Diagnostics::default();
     let cases: Vec<Case> = options.paths.iter().flat_map(|path| read(path, &mut found)).collect();
     for case in &cases {

@@ -21,6 +21,9 @@ pub struct Options {
     /// Run the cases in each PATH against this configuration, offline
     #[arg(short, long, value_name = "FILE", conflicts_with_all = ["coverage", "threshold", "bundle"])]
     config: Option<PathBuf>,
+    /// The Admin API's objects, from `ezauthz admin export`
+    #[arg(long, value_name = "EXPORT", requires = "config")]
+    stored: Option<PathBuf>,
     /// Read each PATH as a bundle
     #[arg(short, long)]
     bundle: bool,

@@ -1,7 +1,8 @@
 //! `ezauthz test variables`, as ezoidc has it.
 
-use crate::cli::explain::{Scenario, json_object, load};
-use crate::cli::{BAD_CONFIGURATION, ConfigFile, say};
+use crate::cli::explain::{Scenario, json_object};
+use crate::cli::{BAD_CONFIGURATION, Configuration, say};
+use crate::config::Environment;
 use crate::decision::Grant;
 use crate::world::Offline;
 use serde_json::{Map, Value, json};
@@ -11,7 +12,7 @@ use std::time::SystemTime;
 #[derive(clap::Args)]
 pub struct Options {
     #[command(flatten)]
-    file: ConfigFile,
+    file: Configuration,
     /// The caller's claims: a JSON object, or `@FILE`
     #[arg(long, value_name = "JSON", value_parser = json_object, default_value = "{}")]
     claims: Map<String, Value>,
@@ -21,7 +22,9 @@ pub struct Options {
 }
 
 pub async fn run(options: &Options) -> anyhow::Result<ExitCode> {
-    let Some(snapshot) = load(&options.file.config) else { return Ok(BAD_CONFIGURATION.into()) };
+    let Some(snapshot) = options.file.snapshot(Environment::explaining()) else {
+        return Ok(BAD_CONFIGURATION.into());
+    };
     let scenario = Scenario {
         claims: Some(options.claims.clone()),
         params: options.params.clone(),

@@ -20,7 +20,8 @@ pub fn load_in(files: &[(&str, &[u8])], variables: &[(&str, &str)]) -> (Option<S
     }
     let loaded = load(
         &folder.path().join("config.yaml"),
-        &Environment { variables, ..Environment::default() },
+        Environment { variables, ..Environment::default() },
+        None,
     );
     (
         loaded.snapshot,
@@ -257,16 +258,17 @@ fn listeners_have_the_documented_defaults() {
     let addresses = |port: Option<&str>| {
         let snapshot = load(
             &path,
-            &Environment {
+            Environment {
                 variables: port
                     .map(|port| ("PORT".to_owned(), port.to_owned()))
                     .into_iter()
                     .collect(),
                 ..Environment::default()
             },
+            None,
         )
         .snapshot?;
-        Some(Role::ALL.map(|role| snapshot.listeners.get(role).address.to_string()))
+        Some(Role::ALL.map(|role| snapshot.setup.listeners.get(role).address.to_string()))
     };
     assert_eq!(addresses(None).unwrap(), ["0.0.0.0:3501", "127.0.0.1:9191", "127.0.0.1:9180"]);
     assert_eq!(addresses(Some("8080")).unwrap()[0], "0.0.0.0:8080");

@@ -66,20 +66,22 @@ impl Redis {
             .filter_map(Weak::upgrade)
             .find(|redis| redis.link.settings == settings)
             .unwrap_or_else(|| {
-                let (mut addresses, master) = match &settings.topology {
-                    Topology::Single(address) => (vec![address.clone()], ""),
-                    Topology::Cluster(nodes) => (nodes.clone(), ""),
-                    Topology::Sentinel { sentinels, master, .. } => {
-                        (sentinels.clone(), master.as_str())
-                    }
-                };
-                addresses.sort();
-                let id =
-                    Name::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
-                let redis = Arc::new(Self { id, link: Link::new(settings) });
+                let redis = Self::apart(settings);
                 all.push(Arc::downgrade(&redis));
                 redis
             })
+    }
+
+    /// One that no other limit shares or finds.
+    pub fn apart(settings: RedisSettings) -> Arc<Self> {
+        let (mut addresses, master) = match &settings.topology {
+            Topology::Single(address) => (vec![address.clone()], ""),
+            Topology::Cluster(nodes) => (nodes.clone(), ""),
+            Topology::Sentinel { sentinels, master, .. } => (sentinels.clone(), master.as_str()),
+        };
+        addresses.sort();
+        let id = Name::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
+        Arc::new(Self { id, link: Link::new(settings) })
     }
 
     /// The one with the newest settings.

@@ -5,12 +5,13 @@ use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof
 use crate::diagnostic::Diagnostics;
 use crate::yaml::{Part, Text};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
 
 const WRONG: &str = "Invalid user authorization";
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     realm: Option<Text<Realm>>,
@@ -18,7 +19,7 @@ pub struct Settings {
     anonymous_consumer: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CredentialSettings {
     username: Text<Filled>,

@@ -12,12 +12,23 @@ use std::sync::Arc;
 const MAX_COPIES: usize = 16;
 
 /// A place in a request.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Carrier {
     /// In lower case.
     Header(Arc<str>),
     Parameter(Arc<str>),
     Cookie(Arc<str>),
+}
+
+/// A decision log has this text.
+impl std::fmt::Display for Carrier {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Header(name) => write!(f, "header {name}"),
+            Self::Parameter(name) => write!(f, "parameter {name}"),
+            Self::Cookie(name) => write!(f, "cookie {name}"),
+        }
+    }
 }
 
 impl Carrier {

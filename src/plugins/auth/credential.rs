@@ -7,6 +7,7 @@ use crate::plugins::consumers::Holder;
 use crate::references::is_reference;
 use crate::yaml::{FromText, Part, Text};
 use aws_lc_rs::digest::{SHA256, digest};
+use schemars::JsonSchema;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -60,7 +61,7 @@ pub fn sha256(text: &str) -> [u8; 32] {
 
 /// What a credential is found by. It is a digest, so the time of a search tells nothing of a key.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Lookup(pub(super) Scheme, pub(super) [u8; 32]);
+pub struct Lookup(pub Scheme, pub(super) [u8; 32]);
 
 impl Lookup {
     pub fn new(scheme: Scheme, name: &str) -> Self {
@@ -127,6 +128,15 @@ impl Credential {
         }?;
         holder.expires = holder.expires.into_iter().chain(expires.map(|end| end.0.0)).min();
         Some((lookup, Self { holder, proof }))
+    }
+
+    pub fn schema(scheme: Scheme, generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        match scheme {
+            Scheme::Key => key::CredentialSettings::json_schema(generator),
+            Scheme::Basic => basic::CredentialSettings::json_schema(generator),
+            Scheme::Jwt => jwt_keys::CredentialSettings::json_schema(generator),
+            Scheme::Hmac => hmac::CredentialSettings::json_schema(generator),
+        }
     }
 
     /// For settings that still hold references.

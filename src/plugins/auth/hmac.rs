@@ -5,12 +5,12 @@ use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof
 use crate::decision::{Reason, Response};
 use crate::diagnostic::Diagnostics;
 use crate::request::Http;
-use crate::yaml::{FromText, OneOrMany, Part, Text};
+use crate::yaml::{FromText, OneOrMany, Part, Text, Unread};
 use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ const OLD_FIELDS: [&str; 7] = [
     "max_req_body",
 ];
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     allowed_algorithms: OneOrMany<Text<Algorithm>>,
@@ -47,27 +47,28 @@ pub struct Settings {
     anonymous_consumer: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CredentialSettings {
     #[serde(alias = "access_key")]
+    #[schemars(extend("alias" = "access_key"))]
     key_id: Text<Filled>,
     secret_key: Text<Filled>,
     expires_at: Option<Text<Expiry>>,
     #[serde(default)]
     validate_request_body: bool,
     #[serde(default, rename = "algorithm")]
-    _algorithm: IgnoredAny,
+    _algorithm: Unread,
     #[serde(default, rename = "clock_skew")]
-    _clock_skew: IgnoredAny,
+    _clock_skew: Unread,
     #[serde(default, rename = "signed_headers")]
-    _signed_headers: IgnoredAny,
+    _signed_headers: Unread,
     #[serde(default, rename = "keep_headers")]
-    _keep_headers: IgnoredAny,
+    _keep_headers: Unread,
     #[serde(default, rename = "encode_uri_params")]
-    _encode_uri_params: IgnoredAny,
+    _encode_uri_params: Unread,
     #[serde(default, rename = "max_req_body")]
-    _max_req_body: IgnoredAny,
+    _max_req_body: Unread,
 }
 
 struct Algorithm((&'static str, hmac::Algorithm));

@@ -6,6 +6,7 @@ use crate::token::MAX_TOKEN_BYTES;
 use crate::yaml::{OneOrMany, Text};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 const UNVERIFIED: &str = "failed to verify jwt";
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     header: Option<Text<http::HeaderName>>,

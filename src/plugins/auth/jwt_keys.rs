@@ -5,14 +5,14 @@ use super::{Lookup, Proof, Scheme};
 use crate::diagnostic::Diagnostics;
 use crate::jws;
 use crate::public_key::{self, PublicKey};
-use crate::yaml::{FromText, Part, Text};
+use crate::yaml::{FromText, Part, Text, Unread};
 use aws_lc_rs::hmac;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
 const DEFAULT_LIFETIME_SECONDS: u64 = 86_400;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CredentialSettings {
     key: Text<Filled>,
@@ -26,7 +26,7 @@ pub struct CredentialSettings {
     #[serde(default)]
     lifetime_grace_period: u64,
     #[serde(rename = "vault", default)]
-    _vault: IgnoredAny,
+    _vault: Unread,
     expires_at: Option<Text<Expiry>>,
 }
 

@@ -4,12 +4,13 @@ use super::credential::{Expiry, Filled, Loaded};
 use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof, Realm, Scheme};
 use crate::diagnostic::Diagnostics;
 use crate::yaml::{FromText, Part, Text};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
 
 const INVALID: &str = "Invalid API key in request";
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     header: Option<Text<http::HeaderName>>,
@@ -20,7 +21,7 @@ pub struct Settings {
     anonymous_consumer: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CredentialSettings {
     key: Option<Text<Filled>>,

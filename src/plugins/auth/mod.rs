@@ -23,6 +23,7 @@ use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::decision::{Reason, Response};
 use crate::request::Http;
 use crate::secret::Secret;
+use crate::witness::Proven;
 use crate::yaml::{FromText, Text};
 use serde::de::DeserializeOwned;
 use std::borrow::Cow;
@@ -67,7 +68,7 @@ pub trait Method: Send + Sync + Sized + 'static {
     /// For a request that has nothing in any carrier.
     const MISSING: &'static str;
 
-    type Settings: DeserializeOwned;
+    type Settings: DeserializeOwned + schemars::JsonSchema;
 
     fn load(settings: Self::Settings) -> (Self, Common);
 
@@ -137,10 +138,48 @@ impl<M: Method> Auth<M> {
             found.ok_or_else(|| Failure::new(M::MISSING, "the request has no credential"))?;
         let attempt =
             Attempt { http, consumers: exchange.consumers, now: exchange.evaluator.now() };
-        let holder = &self.method.check(&presented, carrier, &attempt)?.holder;
-        let (member, credential_id) = (holder.member.clone(), holder.id.clone());
+        let place = || format!("{} {carrier}", M::SCHEME.plugin());
+        let (member, credential_id) = match exchange.world.recalled() {
+            Some(witness) => recall(witness.credentials.get(&place()), M::SCHEME, &attempt)?,
+            None => {
+                let checked = self.method.check(&presented, carrier, &attempt);
+                let holder = checked.as_ref().ok().map(|credential| &credential.holder);
+                exchange.world.note(&mut |witness| {
+                    let proven = holder.map(|holder| Proven {
+                        consumer: holder.member.consumer.username.clone(),
+                        credential: holder.id.clone(),
+                    });
+                    if !matches!(checked, Err(Failure::Stop(_))) {
+                        witness.credentials.insert(place(), proven);
+                    }
+                });
+                checked.map(|credential| {
+                    (credential.holder.member.clone(), credential.holder.id.clone())
+                })?
+            }
+        };
         Ok(Caller { member, credential_id, is_anonymous: false, carrier: Some(carrier.clone()) })
     }
+}
+
+/// In a rerun, a credential is whose it was, if the candidate still gives them one such.
+fn recall(
+    seen: Option<&Option<Proven>>,
+    scheme: Scheme,
+    attempt: &Attempt<'_>,
+) -> Result<(Arc<Member>, Option<Arc<str>>), Failure> {
+    if seen.is_none() {
+        crate::witness::doubt("the live configuration did not verify the credential");
+    }
+    let held = seen
+        .cloned()
+        .flatten()
+        .map(|Proven { consumer, credential }| (consumer, credential, scheme));
+    let held = held.filter(|held| attempt.consumers.holds(held, attempt.now));
+    let found = held.and_then(|(name, id, _)| Some((attempt.consumers.named(&name)?.clone(), id)));
+    found.ok_or_else(|| {
+        Failure::new("Invalid user authorization", "no consumer has this credential")
+    })
 }
 
 impl<M: Method> Authenticate for Auth<M> {
@@ -219,6 +258,10 @@ impl<M: Method> Plugin for Auth<M> {
             }
             Failure::Stop(stop) => stop,
         })
+    }
+
+    fn carriers(&self) -> Vec<Carrier> {
+        self.common.carriers.clone()
     }
 
     fn is_guard(&self) -> bool {

@@ -5,15 +5,15 @@ use super::{
 };
 use crate::diagnostic::suggest;
 use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::yaml::Part;
+use crate::yaml::{Part, Unread};
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     #[serde(rename = "auth_plugins")]
-    _auth_plugins: IgnoredAny,
+    _auth_plugins: Unread,
 }
 
 pub struct MultiAuth(Vec<(Scheme, Box<dyn Authenticate>)>);
@@ -84,6 +84,10 @@ impl Plugin for MultiAuth {
             refusal.header("www-authenticate", method.challenge())
         });
         Err(fault.unwrap_or(challenged.into()))
+    }
+
+    fn carriers(&self) -> Vec<super::Carrier> {
+        self.0.iter().flat_map(|(_, method)| method.carriers()).collect()
     }
 
     fn is_guard(&self) -> bool {

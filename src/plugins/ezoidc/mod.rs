@@ -9,6 +9,7 @@ pub use settings::Settings;
 use identity::{IdentityKind, TokenSource};
 use settings::{Mode, Names};
 
+use super::auth::Carrier;
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::decision::{Grant, Reason, Refusal};
 use crate::rego::{Value, value};
@@ -70,6 +71,7 @@ impl Load for Ezoidc {
     const STAGES: &[Stage] = &[Stage::Identify, Stage::Authorize, Stage::Attach];
     /// After the others, so that the policy sees what they have done.
     const PRIORITY: i64 = 1500;
+    const READS_POLICIES: bool = true;
 
     type Settings = settings::Written;
 
@@ -90,6 +92,14 @@ impl Plugin for Ezoidc {
             Stage::Attach => self.attach(exchange).await,
             _ => Ok(self.authorize(exchange).await?),
         }
+    }
+
+    fn carriers(&self) -> Vec<Carrier> {
+        self.settings
+            .token_from
+            .iter()
+            .map(|source| Carrier::Header(source.header().into()))
+            .collect()
     }
 
     fn is_guard(&self) -> bool {
@@ -182,6 +192,11 @@ impl Ezoidc {
             Reason::Denied.because(REFUSED).detail("no case of `allow.request` holds")
         })?;
         exchange.record.granted = self.policy.names(&granted);
+        let mut is_wanted = exchange.world.recalled().is_some();
+        exchange.world.note(&mut |_| is_wanted = true);
+        if is_wanted {
+            exchange.record.offered = self.policy.offered(&granted);
+        }
         if self.needs_a_variable(mode) && granted.delivers_nothing() {
             return Err(nothing_attached("no variable that may go on this request is granted"));
         }

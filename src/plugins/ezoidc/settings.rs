@@ -4,6 +4,7 @@ use super::identity::{IdentityKind, TokenSource};
 use crate::decision::Refusal;
 use crate::variables::Header;
 use crate::yaml::{FromText, OneOrMany, Text, TextOr, present};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::HashMap;
 
@@ -84,7 +85,7 @@ impl Settings {
     }
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Written {
     mode: Option<Text<Mode>>,
@@ -92,6 +93,7 @@ pub struct Written {
     variables: Option<OneOrMany<String>>,
     hide_credentials: Option<bool>,
     identity: OneOrMany<Text<IdentityKind>>,
+    #[schemars(with = "OneOrMany<TextOr<Named>>")]
     token_from: OneOrMany<TokenSource>,
 }
 
@@ -114,13 +116,14 @@ impl FromText for Mode {
     }
 }
 
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Named {
+    header: String,
+}
+
 impl<'de> Deserialize<'de> for TokenSource {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(deny_unknown_fields)]
-        struct Named {
-            header: String,
-        }
         let source = match TextOr::<Named>::deserialize(deserializer)? {
             TextOr::Text(text) if text.eq_ignore_ascii_case("bearer") => Some(Self::Bearer),
             TextOr::Text(text) if text.eq_ignore_ascii_case("basic") => Some(Self::Basic),

@@ -2,7 +2,7 @@
 
 use super::key::{Amount, Key, positive, whole};
 use super::settings::{RuleSettings, Settings};
-use super::{Common, SHIPPED_TIMEOUT, are_distinct, rules_of};
+use super::{Common, SHIPPED_TIMEOUT, Sharing, are_distinct, rules_of};
 use crate::limits::{Claim, Name, Slots, Store};
 use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use std::time::Duration;
@@ -86,6 +86,10 @@ impl Load for LimitConn {
 
 #[async_trait::async_trait]
 impl Plugin for LimitConn {
+    fn sharings(&self) -> Vec<Sharing> {
+        Vec::from_iter(self.common.sharing)
+    }
+
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let request = exchange.current();
         let (facts, mut slots) = (exchange.facts(&request)?, Vec::new());
@@ -110,7 +114,8 @@ impl Plugin for LimitConn {
             redis: if let Store::Redis(redis) = &self.common.store { Some(redis.id) } else { None },
             together: self.has_listed_rules.then_some(self.common.scope),
             slots,
-            delay_seconds: self.delay_seconds,
+            delay_seconds: if exchange.is_dry_run { 0.0 } else { self.delay_seconds },
+            is_dry_run: exchange.is_dry_run,
             allows_degradation: self.common.allows_degradation,
             status: refusal.status.as_u16(),
             body: refusal.body,

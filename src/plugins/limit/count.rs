@@ -3,7 +3,7 @@
 use super::key::{Amount, Key, positive};
 use super::quota::Names;
 use super::settings::{RuleSettings, Settings, WindowType};
-use super::{Common, are_distinct, is_like_first, rules_of};
+use super::{Common, Sharing, are_distinct, rules_of};
 use crate::decision::Refusal;
 use crate::expression::Facts;
 use crate::limits::{Algorithm, Counted, Counter, Name, Window};
@@ -82,13 +82,7 @@ impl Load for LimitCount {
             };
             let (count, window) = count.zip(window)?;
             let prefix = given.header_prefix.clone().or(number.map(|number| number.to_string()));
-            let Some(headers) = loading
-                .toolkit
-                .limits
-                .quota_headers
-                .get_or_init(Default::default)
-                .names(prefix.as_deref())
-            else {
+            let Some(headers) = loading.toolkit.quota_headers.names(prefix.as_deref()) else {
                 return loading.fail(
                     "rules",
                     "a rule's `header_prefix` is not valid",
@@ -122,20 +116,23 @@ impl Load for LimitCount {
         }
         let (has_listed_rules, shows_quota) =
             (!settings.rules.0.is_empty(), settings.show_limit_quota_header.unwrap_or(true));
-        let limit = Self {
+        let mut limit = Self {
             common,
             rules,
             has_listed_rules,
             window_type: settings.window_type,
             shows_quota,
         };
-        settings.group.map_or(Some(()), |group| limit.join(group, kind, loading)).map(|()| limit)
+        if settings.group.is_some() {
+            limit.common.sharing = Some(limit.as_member(kind));
+        }
+        Some(limit)
     }
 }
 
 impl LimitCount {
     /// Members that differ would each see the one counter their own way.
-    fn join(&self, group: String, kind: &str, loading: &mut Loading<'_>) -> Option<()> {
+    fn as_member(&self, kind: &str) -> Sharing {
         let (Common { status, message, .. }, store) = (&self.common, self.common.store_name());
         let terms = self.rules.iter().flat_map(|rule| {
             [rule.key.kind(), &rule.key.text, &rule.count.text, &rule.window.text]
@@ -145,14 +142,7 @@ impl LimitCount {
                 .chain([kind, &store, status.as_str(), message.as_deref().unwrap_or_default()])
                 .map(str::as_bytes),
         );
-        if is_like_first(&loading.toolkit.limits.groups, group, likeness, loading) {
-            return Some(());
-        }
-        loading.fail(
-            "group",
-            "group conf mismatched",
-            "give every member the same settings, or use `counter_id`, which lets them differ",
-        )
+        Sharing { name: self.common.scope, likeness, is_group: true }
     }
 
     /// The inner error is for the log.
@@ -208,6 +198,10 @@ impl Plugin for LimitCount {
         spent.map_or(Ok(()), |count| {
             Err(self.common.refusal(&format!("the quota of {count} is spent")).into())
         })
+    }
+
+    fn sharings(&self) -> Vec<Sharing> {
+        Vec::from_iter(self.common.sharing)
     }
 
     fn longest_wait(&self) -> Duration {

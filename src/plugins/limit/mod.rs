@@ -19,35 +19,18 @@ use crate::decision::{Reason, Response};
 use crate::limits::{Name, Store};
 use http::StatusCode;
 use settings::Settings;
-use std::collections::HashMap;
-use std::hash::Hash;
-use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 /// The timeouts of ext_authz and ext_proc in `envoy/envoy.yaml`.
 pub const SHIPPED_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// What the limits of one configuration have in common.
-#[derive(Default)]
-pub struct Shared {
-    pub quota_headers: OnceLock<QuotaHeaders>,
-    /// What each `group`'s first member is like.
-    groups: Mutex<HashMap<String, Name>>,
-    /// How the first limit with each `counter_id` keeps its counters.
-    named: Mutex<HashMap<Name, Name>>,
-}
-
-/// Whether `likeness` is that of the first limit which came with this `name`.
-fn is_like_first<K: Eq + Hash>(
-    firsts: &Mutex<HashMap<K, Name>>,
-    name: K,
-    likeness: Name,
-    loading: &Loading<'_>,
-) -> bool {
-    // Envoy's routes are edited without a reload, so the first may be one that is long gone.
-    loading.owner.kind == "envoy"
-        || *firsts.lock().unwrap_or_else(PoisonError::into_inner).entry(name).or_insert(likeness)
-            == likeness
+/// A limit's `group` or `counter_id`.
+#[derive(Clone, Copy)]
+pub struct Sharing {
+    pub name: Name,
+    /// Of the settings on which those with this name must agree.
+    pub likeness: Name,
+    pub is_group: bool,
 }
 
 /// What each of the three limits has.
@@ -57,6 +40,7 @@ struct Common {
     scope: Name,
     /// Whether it has a name of the user's, under which its counters outlast edits.
     is_named: bool,
+    sharing: Option<Sharing>,
     store: Store,
     status: StatusCode,
     message: Option<String>,
@@ -82,7 +66,8 @@ impl Common {
             (None, Some(group)) => [plugin, "group", group],
             (None, None) => [plugin, loading.owner.kind, &loading.owner.id],
         };
-        let common = Self {
+        let mut common = Self {
+            sharing: None,
             plugin,
             scope: Name::of_texts(&scope),
             is_named: settings.counter_id.is_some() || settings.group.is_some(),
@@ -98,13 +83,7 @@ impl Common {
             let form = if settings.rules.0.is_empty() { "" } else { "rules" };
             let likeness =
                 Name::of_texts(&[&common.store_name(), settings.window_type.name(), form]);
-            if !is_like_first(&loading.toolkit.limits.named, common.scope, likeness, loading) {
-                loading.warn(
-                    "counter_id",
-                    "another limit has this `counter_id`, but the two cannot share counters",
-                    "give both the same store and `window_type`, and `rules` to both or neither",
-                );
-            }
+            common.sharing = Some(Sharing { name: common.scope, likeness, is_group: false });
         }
         Some(common)
     }

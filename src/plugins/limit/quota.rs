@@ -1,17 +1,17 @@
 //! The headers that tell a caller its quota.
 
 use crate::limits::Verdict;
-use crate::yaml::Text;
+use crate::yaml::{Text, Unread};
 use http::HeaderName;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
 /// `limit-count`'s entry in `plugin_metadata`.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct QuotaHeaders {
     #[serde(rename = "id")]
-    _id: IgnoredAny,
+    _id: Unread,
     limit_header: Option<Text<HeaderName>>,
     remaining_header: Option<Text<HeaderName>>,
     reset_header: Option<Text<HeaderName>>,

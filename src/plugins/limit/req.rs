@@ -1,8 +1,8 @@
 //! `limit-req`: a steady rate, with room for a burst that is delayed.
 
-use super::Common;
 use super::key::Key;
 use super::settings::Settings;
+use super::{Common, Sharing};
 use crate::limits::{Algorithm, Counted, Counter, Name};
 use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use std::time::Duration;
@@ -79,11 +79,15 @@ impl Plugin for LimitReq {
             }
             Err(error) => return self.common.failure(&error.0, None, exchange),
         };
-        if self.delays && delay >= SHORTEST_DELAY {
+        if self.delays && !exchange.is_dry_run && delay >= SHORTEST_DELAY {
             exchange.evaluator.warn(format!("delayed by {:.3} s", delay.as_secs_f64()));
             exchange.world.wait(delay).await;
         }
         Ok(())
+    }
+
+    fn sharings(&self) -> Vec<Sharing> {
+        Vec::from_iter(self.common.sharing)
     }
 
     fn longest_wait(&self) -> Duration {

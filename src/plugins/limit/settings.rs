@@ -1,12 +1,12 @@
 //! The settings of `limit-count`, `limit-req` and `limit-conn`, most of which they share.
 
-use crate::limits::{Redis, RedisSettings, Store, Topology, bare_host, is_host};
+use crate::limits::{RedisSettings, Store, Topology, bare_host, is_host};
 use crate::plugins::Loading;
 use crate::secret::Secret;
-use crate::yaml::{FromText, OneOrMany, Part, Text};
+use crate::yaml::{FromText, OneOrMany, Part, Text, Unread};
 use http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
 /// Each setting that not all three have, and those that have it.
 const OWN: [(&str, &[&str]); 15] = [
@@ -27,7 +27,7 @@ const OWN: [(&str, &[&str]); 15] = [
     ("key_ttl", &["limit-conn"]),
 ];
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[expect(clippy::struct_excessive_bools, reason = "APISIX's settings")]
 pub struct Settings {
@@ -60,10 +60,13 @@ pub struct Settings {
     redis_password: Option<String>,
     redis_database: u64,
     #[serde(alias = "redis_read_timeout")]
+    #[schemars(extend("alias" = "redis_read_timeout"))]
     redis_timeout: Option<u64>,
     #[serde(alias = "redis_cluster_ssl")]
+    #[schemars(extend("alias" = "redis_cluster_ssl"))]
     redis_ssl: bool,
     #[serde(alias = "redis_cluster_ssl_verify")]
+    #[schemars(extend("alias" = "redis_cluster_ssl_verify"))]
     redis_ssl_verify: Option<bool>,
     redis_cluster_nodes: OneOrMany<Text<Node>>,
     redis_sentinels: OneOrMany<Sentinel>,
@@ -78,18 +81,18 @@ pub struct Settings {
     #[serde(rename = "only_use_default_delay")]
     _only_use_default_delay: bool,
     #[serde(rename = "key_ttl")]
-    _key_ttl: IgnoredAny,
+    _key_ttl: Unread,
     #[serde(rename = "redis_cluster_name")]
-    _redis_cluster_name: IgnoredAny,
+    _redis_cluster_name: Unread,
     #[serde(rename = "redis_connect_timeout")]
-    _redis_connect_timeout: IgnoredAny,
+    _redis_connect_timeout: Unread,
     #[serde(rename = "redis_keepalive_timeout")]
-    _redis_keepalive_timeout: IgnoredAny,
+    _redis_keepalive_timeout: Unread,
     #[serde(rename = "redis_keepalive_pool")]
-    _redis_keepalive_pool: IgnoredAny,
+    _redis_keepalive_pool: Unread,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RuleSettings {
     pub key: Option<String>,
@@ -100,7 +103,7 @@ pub struct RuleSettings {
     pub burst: Option<String>,
 }
 
-#[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum KeyType {
     #[default]
@@ -109,7 +112,7 @@ pub enum KeyType {
     Constant,
 }
 
-#[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum WindowType {
     #[default]
@@ -129,7 +132,7 @@ impl WindowType {
     }
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 enum Policy {
     #[default]
@@ -139,13 +142,13 @@ enum Policy {
     RedisSentinel,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 enum Role {
     Master,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Sentinel {
     host: String,
@@ -266,13 +269,14 @@ impl Settings {
             }
             Ok(topology) => topology,
         };
-        Some(Store::Redis(Redis::with(RedisSettings {
+        let timeout = loading.milliseconds("redis_timeout", self.redis_timeout.unwrap_or(1000))?;
+        Some(Store::Redis(loading.redis(RedisSettings {
             topology,
             username: self.redis_username.clone(),
             password: self.redis_password.as_deref().and_then(Secret::of_line),
             database: self.redis_database.try_into().unwrap_or(i64::MAX),
             tls: self.redis_ssl.then_some(self.redis_ssl_verify.unwrap_or(true)),
-            timeout: loading.milliseconds("redis_timeout", self.redis_timeout.unwrap_or(1000))?,
+            timeout,
         })))
     }
 }

@@ -1,36 +1,36 @@
 //! `workflow`: the first rule whose case holds refuses the request, or limits it.
 
-use super::{LimitConn, LimitCount, LimitReq};
+use super::{LimitConn, LimitCount, LimitReq, Sharing};
 use crate::decision::{Reason, Response};
 use crate::diagnostic::suggest;
 use crate::expression::Expression;
 use crate::plugins::{Exchange, Load, Loading, Owner, Plugin, Stage, Stop};
-use crate::yaml::{Part, Text};
+use crate::yaml::{Part, Text, Unread};
 use http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use std::time::Duration;
 
 const SHAPE: &str = "write `[[return, {code: 403}]]` or `[[limit-count, {...}]]`";
 
 /// The rules are read from the document, since an action is a pair of a name and its settings.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Settings {
     #[serde(rename = "rules")]
     _rules: Vec<RuleSettings>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct RuleSettings {
     #[serde(default, rename = "case")]
-    _case: IgnoredAny,
+    _case: Unread,
     #[serde(rename = "actions")]
-    _actions: Vec<IgnoredAny>,
+    _actions: Vec<Unread>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Return {
     code: Text<StatusCode>,
@@ -131,10 +131,20 @@ impl Plugin for Workflow {
         Ok(())
     }
 
+    fn sharings(&self) -> Vec<Sharing> {
+        self.limits().flat_map(Plugin::sharings).collect()
+    }
+
     fn longest_wait(&self) -> Duration {
-        let wait = |(_, action): &(_, Action)| {
-            if let Action::Limit(_, limit) = action { limit.longest_wait() } else { Duration::ZERO }
-        };
-        self.0.iter().map(wait).max().unwrap_or_default()
+        self.limits().map(Plugin::longest_wait).max().unwrap_or_default()
+    }
+}
+
+impl Workflow {
+    fn limits(&self) -> impl Iterator<Item = &dyn Plugin> {
+        self.0.iter().filter_map(|(_, action)| match action {
+            Action::Limit(_, limit) => Some(&**limit),
+            Action::Return(_) => None,
+        })
     }
 }

@@ -180,7 +180,7 @@ impl Introspection {
         visit: Visit<'_>,
     ) -> Result<Arc<Identity>, Failure> {
         static ACTIVE: LazyLock<Expiring<Arc<Identity>, Failure>> =
-            LazyLock::new(|| Expiring::new(CACHE_BYTES));
+            LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("introspection"));
         let headers = self
             .copied_headers
             .iter()

@@ -9,6 +9,7 @@ mod headers;
 mod id_token;
 mod login;
 mod page;
+mod recall;
 mod renewal;
 mod rules;
 mod seal;
@@ -191,7 +192,14 @@ impl Plugin for OpenIdConnect {
         let forged = IDENTITY_HEADERS.into_iter().filter(|name| visit.http.header(name).is_some());
         exchange.upstream.remove.extend(forged.map(str::to_owned));
 
-        let mut user = self.authenticate(visit, exchange).await?;
+        let mut user = match visit.world.recalled() {
+            Some(witness) => self.recall(witness, visit.http, exchange)?,
+            None => {
+                let found = self.authenticate(visit, exchange).await;
+                self.note_outcome(visit.world, &found);
+                found?
+            }
+        };
         let consumer = self.choose_consumer(user.as_ref().map(|user| &*user.identity), exchange)?;
         if let Some(user) = &mut user {
             user.consumer = consumer;
@@ -228,6 +236,7 @@ impl OpenIdConnect {
         {
             let identity = bearer.verify(token, &self.client, &self.rules, visit).await?;
             exchange.record.identify(&identity);
+            self.note_user(visit.world, &identity, None);
             let Ok(Value::Object(claims)) = serde_json::to_value(&identity.claims) else {
                 return Err(
                     crate::decision::Refusal::internal("a token's claims are no object").into()
@@ -262,6 +271,7 @@ impl OpenIdConnect {
                     .extend(cookies.into_iter().map(|cookie| ("set-cookie".to_owned(), cookie)));
                 let identity = identity_in(&session).map_err(|failure| unavailable(&failure))?;
                 exchange.record.identify(&identity);
+                self.note_user(visit.world, &identity, Some(&session.scope));
                 self.rules.check_schema(|| session.document())?;
                 self.rules.check_scopes(&session.scope)?;
                 self.headers.of_session(&session, visit.now, exchange);

@@ -2,14 +2,14 @@
 
 use super::client::AuthMethod;
 use crate::plugins::auth::Realm;
-use crate::yaml::{FromText, OneOrMany, Text, present};
+use crate::yaml::{FromText, OneOrMany, Text, Unread, present};
 use http::HeaderName;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use std::collections::BTreeMap;
 use url::Url;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[expect(clippy::struct_excessive_bools, reason = "APISIX's settings")]
 pub struct Settings {
@@ -73,20 +73,20 @@ pub struct Settings {
 
     // These are read from the document.
     #[serde(rename = "claim_schema")]
-    _claim_schema: IgnoredAny,
+    _claim_schema: Unread,
     #[serde(rename = "par")]
-    _par: IgnoredAny,
+    _par: Unread,
     #[serde(rename = "dpop")]
-    _dpop: IgnoredAny,
+    _dpop: Unread,
     #[serde(rename = "proxy_opts")]
-    _proxy_opts: IgnoredAny,
+    _proxy_opts: Unread,
     // A cached token is bound to the settings that verified it, and a session holds all its parts.
     #[serde(rename = "cache_segment")]
-    _cache_segment: IgnoredAny,
+    _cache_segment: Unread,
     #[serde(rename = "jwt_verification_cache_ignore")]
-    _jwt_verification_cache_ignore: IgnoredAny,
+    _jwt_verification_cache_ignore: Unread,
     #[serde(rename = "session_contents")]
-    _session_contents: IgnoredAny,
+    _session_contents: Unread,
 }
 
 impl Settings {
@@ -96,21 +96,21 @@ impl Settings {
     }
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ClaimValidator {
     pub issuer: IssuerSettings,
     pub audience: AudienceSettings,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct IssuerSettings {
     #[serde(deserialize_with = "present")]
     pub valid_issuers: Option<OneOrMany<String>>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AudienceSettings {
     pub claim: Option<String>,
@@ -120,7 +120,7 @@ pub struct AudienceSettings {
     pub valid_audiences: Option<OneOrMany<String>>,
 }
 
-#[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
 pub enum UnauthAction {
     #[default]
@@ -129,7 +129,7 @@ pub enum UnauthAction {
     Pass,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct SessionSettings {
     pub secret: OneOrMany<String>,
@@ -147,7 +147,7 @@ pub struct SessionSettings {
     pub redis: Option<RedisSettings>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct OldCookieSettings {
     pub lifetime: Option<u32>,
@@ -174,7 +174,7 @@ impl FromText for SameSite {
     }
 }
 
-#[derive(Clone, Copy, Default, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
 pub enum Storage {
     #[default]
@@ -182,7 +182,7 @@ pub enum Storage {
     Redis,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RedisSettings {
     pub host: Option<String>,
@@ -197,11 +197,11 @@ pub struct RedisSettings {
     pub read_timeout: Option<u32>,
     // One timeout covers a whole command, and one connection is kept.
     #[serde(rename = "connect_timeout")]
-    _connect_timeout: IgnoredAny,
+    _connect_timeout: Unread,
     #[serde(rename = "send_timeout")]
-    _send_timeout: IgnoredAny,
+    _send_timeout: Unread,
     #[serde(rename = "keepalive_timeout")]
-    _keepalive_timeout: IgnoredAny,
+    _keepalive_timeout: Unread,
 }
 
 /// A URL, or a path on the request's own site.

@@ -69,7 +69,7 @@ impl Shared {
                 ("server_name", "remove it, and give the certificate's name as `host`")
             }
             Some(port) => {
-                let redis = Redis::with(RedisSettings {
+                let redis = loading.redis(RedisSettings {
                     topology: Topology::Single((host.to_owned(), port)),
                     username: settings.username.clone(),
                     password: settings.password.as_deref().and_then(Secret::of_line),

@@ -38,8 +38,14 @@ impl User {
     /// The claims that the provider has beyond those of a bearer token.
     pub async fn userinfo(&self, world: &dyn World) -> Result<Option<Arc<Claims>>, Response> {
         static KNOWN: LazyLock<Expiring<Option<Arc<Claims>>, Failure>> =
-            LazyLock::new(|| Expiring::new(CACHE_BYTES));
+            LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("userinfo"));
         let Some((token, client)) = &self.bearer else { return Ok(None) };
+        if let Some(witness) = world.recalled() {
+            if witness.userinfo.is_none() {
+                crate::witness::doubt("the candidate needs the provider's userinfo");
+            }
+            return Ok(witness.userinfo.clone().map(Arc::new));
+        }
         let (token, subject) =
             (token.expose(), self.identity.subject.as_ref().and_then(value::as_str));
         let ask = Box::pin(async {
@@ -54,6 +60,10 @@ impl User {
             }
             None => ask.await.map(|entry| entry.value),
         };
-        found.map_err(|failure| super::unavailable(&failure))
+        let found = found.map_err(|failure| super::unavailable(&failure))?;
+        world.note(&mut |witness| {
+            witness.userinfo = Some(found.as_deref().cloned().unwrap_or_default())
+        });
+        Ok(found)
     }
 }

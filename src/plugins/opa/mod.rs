@@ -11,7 +11,7 @@ use super::{Exchange, Plugin, Stage, Stop};
 use crate::decision::{Reason, Refusal, Response, Upstream};
 use crate::expression::{Facts, Template};
 use crate::outbound::HttpCall;
-use crate::rego::{self, EvalError, Program, Value, value};
+use crate::rego::{self, EvalError, Program, Reads, Value, value};
 use crate::request::Http;
 use http::StatusCode;
 use std::collections::BTreeMap;
@@ -29,7 +29,7 @@ pub struct Opa {
 }
 
 enum Decider {
-    Local(Program),
+    Local(Program, Reads),
     /// The URL of a rule in a running OPA.
     Remote {
         url: url::Url,
@@ -128,7 +128,8 @@ impl Opa {
             Decider::Remote { url, timeout, verifies_tls } => {
                 (url.clone(), *timeout, *verifies_tls)
             }
-            Decider::Local(program) => {
+            Decider::Local(program, reads) => {
+                crate::witness::notice_input(&input, reads.input_paths());
                 let (result, effects) = exchange.evaluator.run(program, input, None).await;
                 exchange.evaluator.report(program, &effects, std::iter::empty());
                 return match result {

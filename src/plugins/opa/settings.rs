@@ -1,18 +1,20 @@
 //! The settings of the `opa` plugin.
 
 use super::{Apisix, Dapr, Decider, Dialect, Gatekeeper, InputTemplate, Opa};
+use crate::diagnostic::Diagnostics;
 use crate::expression::Template;
 use crate::plugins::{Load, Loading, Stage};
 use crate::rego::ast::{Body, Doc, TermKind};
 use crate::rego::{GroupKind, Loc, Policy, Program, Query, Reads, Source, Value, value};
-use crate::yaml::{OneOrMany, Text, TextOr};
+use crate::yaml::{OneOrMany, Text, TextOr, Unread};
 use http::StatusCode;
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::PoisonError;
 
 const DIALECTS: [&str; 4] = ["apisix", "envoy", "dapr", "gatekeeper"];
+const MAX_QUERIES: usize = 256;
 const DEFAULT_TIMEOUT_MS: u64 = 3000;
 
 /// Each option that only one dialect has, and that dialect.
@@ -28,7 +30,7 @@ const OWN_OPTIONS: [(&str, &str); 9] = [
     ("header_values", "gatekeeper"),
 ];
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[expect(clippy::struct_excessive_bools, reason = "the options of other programs")]
 pub struct OpaSettings {
@@ -53,15 +55,15 @@ pub struct OpaSettings {
     with_consumer: bool,
     // Connections are always kept.
     #[serde(rename = "keepalive")]
-    _keepalive: IgnoredAny,
+    _keepalive: Unread,
     #[serde(rename = "keepalive_timeout")]
-    _keepalive_timeout: IgnoredAny,
+    _keepalive_timeout: Unread,
     #[serde(rename = "keepalive_pool")]
-    _keepalive_pool: IgnoredAny,
+    _keepalive_pool: Unread,
 }
 
-#[derive(Deserialize)]
-pub struct InputSettings(TextOr<BTreeMap<String, InputSettings>>);
+#[derive(Deserialize, JsonSchema)]
+pub struct InputSettings(#[schemars(with = "Unread")] TextOr<BTreeMap<String, InputSettings>>);
 
 /// The policy files, loaded without package `ezoidc` when a route first needs them.
 pub struct Library {
@@ -76,6 +78,47 @@ impl Library {
     pub fn new(modules: Vec<Source>, data: Value) -> Self {
         Self { modules, data, loaded: None, compiled: HashMap::new() }
     }
+
+    fn policy(&mut self, found: &mut Diagnostics) -> &mut Policy {
+        self.loaded
+            .get_or_insert_with(|| Policy::load(self.modules.clone(), self.data.clone(), found))
+    }
+
+    /// Whether a rule gives the document at `path`, or a part of it.
+    pub fn has_rules_at(&mut self, path: &[String]) -> bool {
+        let path: Vec<Value> = path.iter().map(|key| key.as_str().into()).collect();
+        let policy = self.policy(&mut Diagnostics::default());
+        let mut above = (1..path.len()).filter_map(|length| path.get(..length));
+        policy.groups_under(&path).next().is_some() || above.any(|path| policy.find(path).is_some())
+    }
+
+    /// The query for any path under `data`. `None` if no rule has a part in it.
+    pub fn program(&mut self, path: &[String], found: &mut Diagnostics) -> Option<Program> {
+        // A caller names the path, and a loaded policy keeps a trace of each.
+        if self.compiled.len() >= MAX_QUERIES {
+            (self.loaded, self.compiled) = (None, HashMap::new());
+        }
+        // No route's path starts so.
+        let name = format!("/{path:?}");
+        if let Some((program, _)) = self.compiled.get(&name) {
+            return Some(program.clone());
+        } else if !self.has_rules_at(path) {
+            return None;
+        }
+        // As in OPA, a number in the path is a position.
+        let keys = path
+            .iter()
+            .map(|key| key.parse::<u64>().map_or_else(|_| key.as_str().into(), Value::from));
+        let (keys, policy) = (keys.collect::<Vec<Value>>(), self.policy(found));
+        let mut groups = (1..=keys.len()).filter_map(|length| policy.find(keys.get(..length)?));
+        if groups.any(|(_, group)| matches!(group.kind, GroupKind::Function { .. })) {
+            return None;
+        }
+        let query = Query { body: Body::default(), value: policy.reference(Loc::default(), &keys) };
+        let program = policy.compile(&query, found)?;
+        self.compiled.insert(name, (program.clone(), Reads::default()));
+        Some(program)
+    }
 }
 
 impl Load for Opa {
@@ -83,6 +126,7 @@ impl Load for Opa {
     const STAGES: &[Stage] = &[Stage::Authorize];
     const PRIORITY: i64 = 2001;
     const VOUCHES: bool = true;
+    const READS_POLICIES: bool = true;
 
     type Settings = OpaSettings;
 
@@ -138,7 +182,7 @@ impl Load for Opa {
         let (decider, reads) = match &settings.host {
             Some(Text(host)) => (remote(host.clone(), &path, &settings, loading)?, None),
             None => local(&path, settings.rego.as_deref(), loading)
-                .map(|(program, reads)| (Decider::Local(program), Some(reads)))?,
+                .map(|(program, reads)| (Decider::Local(program, reads.clone()), Some(reads)))?,
         };
         let dialect = match templates {
             Some(templates) => Dialect::Templates(templates),
@@ -233,22 +277,16 @@ fn remote(
 /// The policy, and what it reads.
 fn local(path: &[&str], rego: Option<&str>, loading: &mut Loading<'_>) -> Option<(Program, Reads)> {
     let mut library = loading.toolkit.library.lock().unwrap_or_else(PoisonError::into_inner);
-    let Library { modules, data, loaded, compiled } = &mut *library;
     if let Some((text, part)) = rego.zip(loading.part.get("rego")) {
         let source = Source::embedded(&part.place().file, text, part.lines_in(loading.source));
-        return compile(
-            &mut Policy::load(vec![source], data.clone(), loading.found),
-            path,
-            loading,
-        );
+        let mut policy = Policy::load(vec![source], library.data.clone(), loading.found);
+        return compile(&mut policy, path, loading);
     }
-    if let Some(known) = compiled.get(&path.join("/")) {
+    if let Some(known) = library.compiled.get(&path.join("/")) {
         return Some(known.clone());
     }
-    let policy =
-        loaded.get_or_insert_with(|| Policy::load(modules.clone(), data.clone(), loading.found));
-    compile(policy, path, loading)
-        .inspect(|made| drop(compiled.insert(path.join("/"), made.clone())))
+    compile(library.policy(loading.found), path, loading)
+        .inspect(|made| drop(library.compiled.insert(path.join("/"), made.clone())))
 }
 
 fn compile(

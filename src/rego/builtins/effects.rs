@@ -14,11 +14,16 @@ const MAX_PRINTS: usize = 1000;
 pub const ALL: &[Entry] = &[
     Entry { name: "internal.print", arity: 1, class: Class::Print, run: print },
     Entry { name: "read", arity: 1, class: Class::Read, run: read },
-    varying("rand.intn", 2, Call::borrow),
+    varying("rand.intn", 2, by_chance),
     varying("time.now_ns", 0, |call| call.context.now()),
-    varying("uuid.rfc4122", 1, Call::borrow),
+    varying("uuid.rfc4122", 1, by_chance),
     pure("trace", 1, |call| call.str(0).map(|_| true.into())),
 ];
+
+fn by_chance(call: &mut Call<'_>) -> Outcome {
+    crate::witness::doubt("the candidate uses chance");
+    Call::borrow(call)
+}
 
 /// A builtin's name and arguments.
 pub type Question = (&'static str, Vec<Value>);

@@ -9,8 +9,9 @@ mod question;
 mod settings;
 
 use super::reply::Reply;
-use super::{Decider, finish};
+use super::{Decider, unless_it_panics};
 use crate::decision::{self, Decision, Outcome, Record, Refusal};
+use crate::observe::{Observation, Parent};
 use crate::request::RequestId;
 use axum::extract::{Request, State};
 use axum::response::Response;
@@ -41,10 +42,13 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
 
     // The log line says what the client gets, so the fitting to the proxy comes before it.
     let mut allowed = None;
+    let observation = decider.start(API, || Parent::of_headers(request.headers()));
     let deciding = async {
-        decide(&decider, &id, proxy, request, &mut allowed).await.unwrap_or_else(Decision::from)
+        decide(&observation, &id, proxy, request, &mut allowed).await.unwrap_or_else(Decision::from)
     };
-    let Decision { outcome, record } = finish(API, &id, Box::pin(deciding)).await;
+    let decision = unless_it_panics(Box::pin(deciding)).await;
+    decider.observers.finish(observation, &id, &decision);
+    let Decision { outcome, record } = decision;
     let reply = match (outcome, allowed) {
         (Outcome::Allow(_), Some(headers)) => {
             return respond(StatusCode::OK, headers, String::new());
@@ -62,7 +66,7 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
 
 /// For an allow, also leaves the headers of our answer in `allowed`.
 async fn decide(
-    decider: &Decider,
+    observation: &Observation,
     id: &RequestId,
     proxy: Option<Proxy>,
     request: Request,
@@ -70,9 +74,7 @@ async fn decide(
 ) -> Result<Decision, Refusal> {
     let settings = Settings::parse(proxy.ok_or_else(Proxy::unnamed)?, request.uri())?;
     let Question { incoming, client, share: _share } = question::read(&settings, request).await?;
-    let snapshot = decider.snapshots.borrow().clone();
-    let Decision { mut outcome, mut record } =
-        snapshot.router.check(id.clone(), incoming, &*decider.world).await;
+    let Decision { mut outcome, mut record } = super::check(observation, id, incoming).await;
     let fitted = match &mut outcome {
         Outcome::Allow(upstream) => {
             allow::encode(&settings, &client, upstream, &record.reply_headers)

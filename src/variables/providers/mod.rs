@@ -7,6 +7,7 @@ pub use source::Source;
 
 use super::Variable;
 use crate::cache::{Entry, Expiring, Key, detached};
+use crate::metrics;
 use crate::secret::Secret;
 use crate::services::ServiceError;
 use crate::services::aws::ssm;
@@ -20,7 +21,8 @@ use tokio::time::{Instant, timeout_at};
 
 /// Shorter than the shipped Envoy timeout, so that the refusal is ours and says why.
 const DEADLINE: Duration = Duration::from_secs(3);
-static CACHE: LazyLock<Expiring<Secret, LoadError>> = LazyLock::new(|| Expiring::new(32 << 20));
+static CACHE: LazyLock<Expiring<Secret, LoadError>> =
+    LazyLock::new(|| Expiring::new(32 << 20).counted_as("variables"));
 
 /// The cause, without any part of the value.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -126,15 +128,19 @@ impl<'a> Calls<'a> {
         match source {
             Source::Literal(value) => Ok(value.clone()),
             Source::Env(name) => local::env(name),
-            Source::File(path) => local::file(path).await,
+            Source::File(path) => metrics::all().call("file", local::file(path)).await,
             Source::Ssm(name) => {
                 let batch = self
                     .parameters
                     .get(name.as_str())
                     .and_then(|position| self.batches.get(*position));
                 let (names, call) = batch.ok_or_else(unplanned)?;
-                let found =
-                    call.get_or_init(|| Box::pin(ssm::get_parameters(names))).await.as_ref()?;
+                let found = call
+                    .get_or_init(|| {
+                        Box::pin(metrics::all().call("aws.ssm", ssm::get_parameters(names)))
+                    })
+                    .await
+                    .as_ref()?;
                 found
                     .get(name)
                     .cloned()
@@ -143,7 +149,12 @@ impl<'a> Calls<'a> {
             Source::Kubernetes { secret, key } => {
                 let call = self.kubernetes.get(secret).ok_or_else(unplanned)?;
                 let found = call
-                    .get_or_init(|| Box::pin(kubernetes::read_secret(secret)))
+                    .get_or_init(|| {
+                        Box::pin(
+                            metrics::all()
+                                .call("kubernetes.secret", kubernetes::read_secret(secret)),
+                        )
+                    })
                     .await
                     .as_ref()?;
                 let wrong =
@@ -153,7 +164,12 @@ impl<'a> Calls<'a> {
             }
             Source::Vault { path, field } => {
                 let call = self.vault.get(path.as_str()).ok_or_else(unplanned)?;
-                let read = || Box::pin(async { Vault::of_process()?.read(path).await });
+                let read = || {
+                    Box::pin(
+                        metrics::all()
+                            .call("vault", async { Vault::of_process()?.read(path).await }),
+                    )
+                };
                 let found = call.get_or_init(read).await.as_ref()?.get(field).cloned();
                 found.ok_or_else(|| {
                     LoadError(format!("Vault's secret `{path}` has no field `{field}`"))

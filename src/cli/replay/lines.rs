@@ -1,0 +1,48 @@
+//! The lines of a log of any length, as it was written, rotated or saved again.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Seek};
+use std::path::Path;
+
+/// A longer line is cut, and so is no JSON.
+const MAX_LINE_BYTES: u64 = 32 << 20;
+
+pub struct Lines {
+    reader: Box<dyn BufRead + Send>,
+    /// It shares its position with the reader.
+    file: Option<File>,
+}
+
+impl Lines {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let file = (path != Path::new("-")).then(|| File::open(path)).transpose()?;
+        let mut reader: Box<dyn BufRead + Send> = match &file {
+            Some(file) => Box::new(BufReader::new(file.try_clone()?)),
+            None => Box::new(BufReader::new(io::stdin())),
+        };
+        if reader.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
+            reader = Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(reader)));
+        }
+        if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = reader.fill_buf()? {
+            return Err(io::Error::other(
+                "it is UTF-16; convert it with `iconv -f UTF-16 -t UTF-8`",
+            ));
+        }
+        Ok(Self { reader, file })
+    }
+
+    pub fn next(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let mut line = Vec::new();
+        (&mut self.reader).take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
+        if !line.ends_with(b"\n") {
+            self.reader.skip_until(b'\n')?;
+        }
+        let mark = "\u{feff}".as_bytes();
+        Ok((!line.is_empty()).then(|| line.strip_prefix(mark).map(<[u8]>::to_vec).unwrap_or(line)))
+    }
+
+    pub fn percent(&self) -> Option<u64> {
+        let mut file = self.file.as_ref()?;
+        (file.stream_position().ok()? * 100).checked_div(file.metadata().ok()?.len())
+    }
+}

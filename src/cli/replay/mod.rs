@@ -1,0 +1,111 @@
+//! `ezauthz replay`
+
+mod lines;
+mod report;
+
+use super::explain::Format;
+use super::{BAD_CONFIGURATION, Configuration, say};
+use crate::config::{Environment, Snapshot};
+use crate::rerun::{Entry, FORMAT, Input, Rehearsal, Verdict};
+use anyhow::{Context, Result, bail};
+use lines::Lines;
+use report::Report;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+/// No decision differs, but not all could be repeated.
+const INCOMPLETE: u8 = 3;
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    candidate: Configuration,
+    /// Decision logs written with `include_input: true`, oldest first. They may be gzipped, and `-` is standard input
+    #[arg(value_name = "LOG", required = true)]
+    logs: Vec<PathBuf>,
+    #[arg(short, long, value_enum, default_value = "text")]
+    format: Format,
+}
+
+#[derive(serde::Deserialize)]
+struct WithInput {
+    input: Option<Input>,
+}
+
+pub async fn run(Options { candidate, logs, format }: Options) -> Result<ExitCode> {
+    let Some(snapshot) = candidate.snapshot(Environment::rehearsing()) else {
+        return Ok(BAD_CONFIGURATION.into());
+    };
+    let (mut report, rehearsal) = (Report::default(), Rehearsal::default());
+    for path in &logs {
+        let replayed = replay(path, &snapshot, &rehearsal, &mut report).await;
+        replayed.with_context(|| format!("cannot read {}", path.display()))?;
+    }
+    if report.decisions == 0 {
+        bail!("there is no decision to replay; give a file that `decision_log` has written");
+    }
+    match format {
+        Format::Text => say!("{report}"),
+        Format::Json => say!("{:#}", report.to_json()),
+    }
+    Ok(match (report.different, report.unrepeatable) {
+        (0, 0) => ExitCode::SUCCESS,
+        (0, _) => INCOMPLETE.into(),
+        _ => ExitCode::FAILURE,
+    })
+}
+
+async fn replay(
+    path: &Path,
+    candidate: &Snapshot,
+    rehearsal: &Rehearsal,
+    report: &mut Report,
+) -> Result<()> {
+    let mut lines = Lines::open(path)?;
+    let (mut told, mut number) = (Instant::now(), 0_u64);
+    while let Some(line) = lines.next()? {
+        number += 1;
+        let place = || format!("{}:{number}", path.display());
+        let line = line.trim_ascii();
+        match serde_json::from_slice::<Entry>(line) {
+            _ if line.is_empty() => {}
+            // Standard output may have the server's other lines too. A slot is no part of a Check.
+            Ok(entry) if entry.format == 0 || entry.api == "ext_proc" => report.skipped += 1,
+            Ok(entry) => {
+                let verdict = match serde_json::from_slice(line) {
+                    _ if entry.format > FORMAT => Err("a later release wrote it; upgrade ezauthz"),
+                    Ok(WithInput { input: Some(input) }) => {
+                        Ok(rehearsal.compare(candidate, &entry, &input).await)
+                    }
+                    Ok(_) => Err(
+                        "it has no input: the request was unreadable, or `include_input` was off",
+                    ),
+                    Err(_) => Err("its input is damaged"),
+                };
+                report.add(
+                    &entry,
+                    verdict.unwrap_or_else(|why| Verdict::Unrepeatable(why.to_owned())),
+                    place,
+                );
+            }
+            Err(_) => report.add(
+                &Entry::default(),
+                Verdict::Unrepeatable("the line is cut short, or is not JSON".to_owned()),
+                place,
+            ),
+        }
+        if told.elapsed() >= PROGRESS_INTERVAL {
+            let share = lines.percent().map(|percent| format!(" ({percent}%)")).unwrap_or_default();
+            eprintln!(
+                "{}{share}: {} decisions, {} differ",
+                place(),
+                report.decisions,
+                report.different
+            );
+            told = Instant::now();
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,176 @@
+//! The file and the stored objects, compiled. A clone is cheap, and an edit makes again only what
+//! it touches.
+
+use super::Snapshot;
+use super::file::File;
+use super::footprints::Basis;
+use super::objects::{Made, Objects, Written};
+use super::variables::Policies;
+use crate::diagnostic::Diagnostics;
+use crate::routing::{Carried, Parts, Router, Table};
+use crate::store::{Collection, Contents, Key};
+use crate::yaml::Part;
+use imbl::OrdMap;
+use imbl::ordmap::DiffItem;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub struct Assembly {
+    pub(super) file: Arc<File>,
+    /// The file's objects, each with its position. Empty without a store.
+    in_file: OrdMap<Key, (usize, Part)>,
+    /// `None` without a store.
+    pub(super) stored: Option<Contents>,
+    pub policies: Policies,
+    made: Made,
+    table: Arc<Table>,
+    carried: Arc<Carried>,
+}
+
+impl Assembly {
+    /// It is fit to serve only if `found` has gained no error.
+    pub(super) fn new(file: Arc<File>, stored: Option<Contents>, found: &mut Diagnostics) -> Self {
+        let (contents, mut in_file) = (stored.clone().unwrap_or_default(), OrdMap::new());
+        let policies = file.compile_policies(&contents, found);
+        let mut made = Made::new(&file, &policies);
+        let mut objects = Objects::new(&file, &mut made, found, stored.is_some());
+        objects.default_vault();
+        for collection in Collection::OBJECTS {
+            for (part, position) in objects.list(collection).into_iter().zip(1..) {
+                let key = objects.add(collection, &Written { position, part: part.clone() });
+                in_file.extend(key.filter(|_| stored.is_some()).map(|key| (key, (position, part))));
+            }
+            for (key, entry) in contents.under(collection.key("")) {
+                objects.add_stored(key, &entry.json, &in_file);
+            }
+        }
+        objects.variables_api();
+        objects.warn_of_proxy_lists();
+        objects.warn_of_ignored();
+        let (table, carried) = (made.table(), Arc::new(Carried::new(made.toolkit.clone())));
+        Self { file, in_file, stored, policies, made, table, carried }
+    }
+
+    /// The same file with other stored objects. `found` gets only what is new.
+    #[must_use]
+    pub(super) fn with(&self, stored: Contents, found: &mut Diagnostics) -> Self {
+        let earlier = self.stored.clone().unwrap_or_default();
+        let changed = earlier.entries.diff(&stored.entries).filter_map(|item| match item {
+            DiffItem::Update { old, new } if old.1.json == new.1.json => None,
+            DiffItem::Add(key, _) | DiffItem::Remove(key, _) => Some(key),
+            DiffItem::Update { new: (key, _), .. } => Some(key),
+        });
+        let (bases, touched) = self.reach(&changed.collect::<Vec<_>>(), &stored);
+
+        let mut next = self.clone();
+        if bases.contains(&Basis::Policies) {
+            next.policies = self.file.compile_policies(&stored, found);
+            next.made.use_policies(&next.policies);
+        }
+        let mut objects = Objects::new(&self.file, &mut next.made, found, true);
+        touched.iter().for_each(|key| objects.remove(key));
+        for key in &touched {
+            if let Some((position, part)) = self.in_file.get(key).cloned() {
+                objects.add(key.collection, &Written { position, part });
+            }
+            if let Some(entry) = stored.entries.get(key) {
+                objects.add_stored(key, &entry.json, &self.in_file);
+            }
+        }
+        if bases.iter().any(|basis| matches!(basis, Basis::Secrets | Basis::PluginMetadata)) {
+            objects.variables_api();
+        }
+        objects.warn_of_ignored();
+        if touched.iter().any(|key| key.collection == Collection::Routes) {
+            next.table = next.made.table();
+        }
+        if !Arc::ptr_eq(&next.made.toolkit, &self.made.toolkit) {
+            next.carried = Arc::new(Carried::new(next.made.toolkit.clone()));
+        }
+        next.at(stored)
+    }
+
+    /// The same objects, now that the store has given them their revisions.
+    pub(super) fn at(self, stored: Contents) -> Self {
+        Self { stored: Some(stored), ..self }
+    }
+
+    /// What these changes alter that others are made from, and the objects to make again, in order.
+    fn reach(&self, changed: &[&Key], stored: &Contents) -> (Vec<Basis>, BTreeSet<Key>) {
+        let (mut bases, mut touched) = (Vec::new(), BTreeSet::new());
+        for key in changed {
+            let basis = match key.collection {
+                Collection::Policies | Collection::Data => Some(Basis::Policies),
+                Collection::Secrets => Some(Basis::Secrets),
+                Collection::PluginMetadata => Some(Basis::PluginMetadata),
+                Collection::Services | Collection::PluginConfigs => {
+                    Some(Basis::Object((*key).clone()))
+                }
+                // A consumer finds its group on each request.
+                _ => None,
+            };
+            if let Some(basis) = basis.filter(|basis| !bases.contains(basis)) {
+                touched.extend(self.made.footprints.dependents(&basis).cloned());
+                bases.push(basis);
+            }
+            if key.collection > Collection::Data {
+                touched.insert((*key).clone());
+            }
+        }
+        // A credential holds its consumer.
+        let consumers = touched.iter().filter(|key| key.collection == Collection::Consumers);
+        let credentials = consumers.flat_map(|consumer| {
+            let start = Key::credentials_of(&consumer.id);
+            let in_file = self.in_file(start.clone()).map(|(key, _)| key);
+            in_file.chain(stored.under(start).map(|(key, _)| key)).cloned()
+        });
+        touched.extend(credentials.collect::<Vec<_>>());
+        (bases, touched)
+    }
+
+    /// The file's objects of one collection whose ids start with this key's.
+    pub fn in_file(&self, start: Key) -> impl Iterator<Item = (&Key, &Part)> {
+        let objects = self.in_file.range(start.clone()..).map(|(key, (_, part))| (key, part));
+        objects.take_while(move |(key, _)| key.starts_with(&start))
+    }
+
+    pub fn file_object(&self, key: &Key) -> Option<&Part> {
+        self.in_file.get(key).map(|(_, part)| part)
+    }
+
+    /// An object that names this one.
+    pub fn user_of(&self, key: &Key) -> Option<&Key> {
+        self.made.footprints.dependents(&Basis::Object(key.clone())).next()
+    }
+
+    pub fn limits(&self) -> &crate::rego::Limits {
+        &self.file.limits
+    }
+
+    /// `None` if the policy has an error.
+    pub(super) fn snapshot(&self, candidate: Option<Arc<Snapshot>>) -> Option<Snapshot> {
+        let file = &self.file;
+        let router = Router::new(Parts {
+            verifier: file.verifier.clone(),
+            policy: self.policies.variables.clone()?,
+            screening: file.screening,
+            limits: file.limits.clone(),
+            table: Some(self.table.clone()).filter(|_| !file.has_implicit_route),
+            carried: self.carried.clone(),
+            global: self.made.global.clone(),
+            consumers: self.made.consumers.fresh(),
+            variables_api: self.made.variables_api.0.clone(),
+        });
+        let digest = &file.sources.digest;
+        let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
+        Some(Snapshot {
+            router,
+            setup: file.setup.clone(),
+            verifier: file.verifier.clone(),
+            secrets: file.environment.secrets.clone(),
+            revision: revision.as_ref().unwrap_or(digest).as_str().into(),
+            candidate,
+        })
+    }
+}

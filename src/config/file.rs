@@ -1,0 +1,154 @@
+//! All that the configuration file and the files that it names say, before the store adds to it.
+
+use super::Environment;
+use super::admin::Access;
+use super::files::Files;
+use super::listeners::{Listeners, Role};
+use super::objects::PROXY_LISTS;
+use super::outputs::{DecisionLog, Tracing};
+use super::settings::Settings;
+use super::variables::PolicySources;
+use crate::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::request::Screening;
+use crate::store::Location;
+use crate::token::Verifier;
+use crate::yaml::{Document, Part};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use tracing::level_filters::LevelFilter;
+
+const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The settings of the server itself, which decide no request.
+pub struct Setup {
+    pub listeners: Listeners,
+    pub log_level: LevelFilter,
+    /// `None` while the Admin API is off.
+    pub admin: Option<Access>,
+    pub store: Option<Location>,
+    pub decision_log: Option<Arc<DecisionLog>>,
+    pub tracing: Option<Arc<Tracing>>,
+    pub shadow: Option<PathBuf>,
+}
+
+pub struct File {
+    pub environment: Arc<Environment>,
+    pub text: String,
+    pub root: Part,
+    pub setup: Arc<Setup>,
+    pub verifier: Arc<Verifier>,
+    pub sources: PolicySources,
+    pub screening: Screening,
+    pub limits: crate::rego::Limits,
+    pub has_implicit_route: bool,
+    /// The error of a policy that injects, if strangers can reach `authz.listen`.
+    pub exposure: Option<Diagnostic>,
+}
+
+impl File {
+    /// Gives as much as it can beside errors, so that one run finds them all.
+    pub fn read(
+        path: &Path,
+        environment: &Arc<Environment>,
+        files: &mut Files,
+        found: &mut Diagnostics,
+    ) -> Option<Self> {
+        let name = path.display().to_string();
+        let whole_file = Place::new(name.as_str(), 0);
+        let text = files.text(path).map_err(|error| {
+            whole_file.error(format!("cannot read the file: {error}"), "name it with `-c FILE`")
+        });
+        let parsed =
+            text.and_then(|text| match Document::parse(&name, &text)? {
+                document if document.is_empty() => Err(whole_file
+                    .error("the file is empty", "give it `policy`, `issuers` and `audience`")),
+                document => Ok((document, text)),
+            });
+        let (document, text) = parsed.map_err(|error| found.push(error)).ok()?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Loader { path, folder, document: &document, environment, files, found }.file(text)
+    }
+}
+
+pub struct Loader<'a> {
+    pub path: &'a Path,
+    /// What the file's relative paths start from.
+    pub folder: &'a Path,
+    pub document: &'a Document,
+    pub environment: &'a Arc<Environment>,
+    pub files: &'a mut Files,
+    pub found: &'a mut Diagnostics,
+}
+
+impl Loader<'_> {
+    pub fn error(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
+        self.found.push(self.document.place(path).error(message, remedy));
+    }
+
+    pub fn warn(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
+        self.found.push(self.document.place(path).warning(message, remedy));
+    }
+
+    /// A setting that is text or `$env://NAME`. `None` if it has no value, which is reported.
+    pub fn secret(&mut self, path: &[&str], text: &str) -> Option<String> {
+        const REMEDY: &str = "write the value, or `$env://NAME`";
+        let key = path.join(".");
+        let value = crate::references::env(&self.environment.variables, text);
+        if value.is_none() && crate::references::is_env(text) {
+            let message = format!("`{text}` is not set, so `{key}` has no value");
+            self.warn(path, message, "set it in the server's environment");
+        } else if value.is_none() && crate::references::resembles_one(text) {
+            self.error(path, format!("`{key}` cannot be this kind of reference"), REMEDY);
+        } else if value.as_deref().unwrap_or(text).trim().is_empty() {
+            self.error(path, format!("`{key}` is empty"), REMEDY);
+        } else {
+            return Some(value.as_deref().unwrap_or(text).trim().to_owned());
+        }
+        None
+    }
+
+    fn file(mut self, text: String) -> Option<File> {
+        self.document.duplicates.iter().for_each(|error| self.found.push(error.clone()));
+        let mut settings: Settings = self.document.decode_without(&PROXY_LISTS, self.found)?;
+        let listeners = self.listeners(&settings);
+        let verifier = Arc::new(self.verifier(&settings));
+        let sources = self.policy_sources(&mut settings, &verifier, &text);
+
+        let is_guarded = settings.authz.allow_any_client
+            || self.document.has(&["authz", "tls", "allowed_clients"])
+            || listeners.get(Role::Authz).address.is_local();
+        let exposure = self.document.place(&["authz", "listen"]).error(
+            "the policy injects secrets, and any caller who reaches this address could ask for them",
+            "set `authz.tls.allowed_clients`, or `authz.allow_any_client: true` if the network lets only the proxy in",
+        );
+        let admin = self.access(&settings.admin, &listeners.get(Role::Admin).address);
+        let setup = Setup {
+            store: self.store(settings.admin.store, admin.is_some()),
+            decision_log: settings.decision_log.and_then(|log| self.decision_log(log)),
+            tracing: settings.tracing.and_then(|tracing| self.tracing(tracing)),
+            shadow: settings.shadow.map(|shadow| self.shadow(&shadow)),
+            log_level: settings.log_level.map_or(LevelFilter::INFO, |level| level.0),
+            listeners,
+            admin,
+        };
+        Some(File {
+            environment: self.environment.clone(),
+            text,
+            root: self.document.root(),
+            setup: Arc::new(setup),
+            verifier,
+            sources,
+            screening: Screening {
+                allow_encoded_slashes: settings.authz.allow_encoded_slashes,
+                trusted_hops: settings.authz.trusted_hops,
+            },
+            limits: crate::rego::Limits {
+                time: settings.policy_timeout.map_or(DEFAULT_POLICY_TIMEOUT, |limit| limit.0),
+                hosts: settings.allow_net.map(|hosts| hosts.0.into()),
+            },
+            has_implicit_route: settings.policy.is_some() && !self.document.has(&["routes"]),
+            exposure: Some(exposure).filter(|_| !is_guarded),
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! This node's copy of the store, and the watch that keeps it current.
+
+use crate::metrics;
+use crate::store::{self, Change, Contents, Location, News, Store, StoreError};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
+
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const LONGEST_RETRY: Duration = Duration::from_secs(1);
+/// How long a write waits for the watch to bring what etcd already has.
+const LAG_LIMIT: Duration = Duration::from_secs(3);
+
+pub struct Link {
+    pub location: Location,
+    pub contents: Contents,
+    /// Whether `contents` has changed since this was last cleared.
+    pub has_news: bool,
+    store: Arc<dyn Store>,
+    news: mpsc::Receiver<News>,
+    /// Why `contents` may be behind. Nothing is written meanwhile.
+    fault: Option<StoreError>,
+    retry: Duration,
+}
+
+impl Link {
+    /// With `is_patient`, it waits for as long as the store is away.
+    pub async fn open(location: &Location, is_patient: bool) -> Result<Self, StoreError> {
+        let store = store::at(location)?;
+        let mut link = Self {
+            location: location.clone(),
+            contents: Contents::default(),
+            has_news: false,
+            news: store::follow(store.clone(), Duration::ZERO),
+            store,
+            fault: None,
+            retry: FIRST_RETRY,
+        };
+        loop {
+            link.hear().await;
+            match &link.fault {
+                None => return Ok(link),
+                Some(StoreError::Unavailable(_)) if is_patient => {}
+                Some(fault) => return Err(fault.clone()),
+            }
+        }
+    }
+
+    /// Reaches the same store in another way, such as with a new certificate.
+    pub fn relocate(&mut self, location: &Location) -> Result<(), StoreError> {
+        (self.store, self.location) = (store::at(location)?, location.clone());
+        self.news = store::follow(self.store.clone(), Duration::ZERO);
+        self.fault = Some(StoreError::Unavailable("connecting with the new settings".to_owned()));
+        Ok(())
+    }
+
+    /// Takes in the next news. It loses none if it is cancelled.
+    pub async fn hear(&mut self) {
+        let ended = || News::Lost(StoreError::Unavailable("the watch has ended".to_owned()));
+        match self.news.recv().await.unwrap_or_else(ended) {
+            // Its guards would vanish with everything else.
+            News::Whole(contents) if contents.revision == 0 && self.contents.revision > 0 => {
+                let message = "the store has lost its keys; restore it with `ezauthz admin import`, or restart to serve without them";
+                self.lose(StoreError::Unusable(message.to_owned()));
+            }
+            News::Whole(contents) => {
+                if self.fault.take().is_some() {
+                    tracing::info!(revision = contents.revision, "following the store");
+                }
+                metrics::all().store_down.set(0);
+                (self.contents, self.has_news) = (contents, true);
+            }
+            News::Written(writes) => {
+                self.retry = FIRST_RETRY;
+                // Our own come back too.
+                for (revision, changes) in writes {
+                    if revision > self.contents.revision {
+                        (self.contents, self.has_news) =
+                            (self.contents.after(revision, &changes), true);
+                    }
+                }
+            }
+            News::Lost(fault) => self.lose(fault),
+        }
+    }
+
+    /// Reading everything again is right after an outage, a compaction and a restore alike.
+    fn lose(&mut self, fault: StoreError) {
+        if self.fault.as_ref().is_none_or(|known| known.to_string() != fault.to_string()) {
+            tracing::warn!(error = %fault, "cannot follow the store");
+        }
+        metrics::all().store_down.set(1);
+        self.news = store::follow(self.store.clone(), self.retry);
+        (self.fault, self.retry) = (Some(fault), LONGEST_RETRY.min(self.retry * 2));
+    }
+
+    /// Waits until `contents` has every write that any node has acknowledged.
+    pub async fn catch_up(&mut self, asked: Instant) -> Result<(), StoreError> {
+        while let Some(fault) = self.fault.clone() {
+            timeout_at(asked + LAG_LIMIT, self.hear()).await.map_err(|_| fault)?;
+        }
+        let latest = self.store.latest().await.inspect_err(|fault| self.lose(fault.clone()))?;
+        let deadline = Instant::now() + LAG_LIMIT;
+        let Some(latest) = latest else { return Ok(()) };
+        if latest < self.contents.revision {
+            self.lose(StoreError::Unavailable("etcd has gone back to an older state".to_owned()));
+        }
+        while self.fault.is_some() || self.contents.revision < latest {
+            if timeout_at(deadline, self.hear()).await.is_err() {
+                let stalled = || StoreError::Unavailable("etcd's watch has stalled".to_owned());
+                let fault = self.fault.clone().unwrap_or_else(stalled);
+                self.lose(fault.clone());
+                return Err(fault);
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn commit(&mut self, changes: &[Change]) -> Result<(), StoreError> {
+        match self.store.commit(self.contents.revision, changes).await {
+            Ok(revision) => self.contents = self.contents.after(revision, changes),
+            Err(refusal @ (StoreError::Conflict | StoreError::TooLarge(_))) => return Err(refusal),
+            Err(fault) => {
+                self.lose(fault.clone());
+                let message = format!("{fault}. The write may or may not have been made");
+                return Err(StoreError::Unavailable(message));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,342 @@
+//! Prometheus metrics. A label's value is a constant or comes from the configuration, and never
+//! from a caller.
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeLabelValue, EncodeMetric, LabelValueEncoder, MetricEncoder,
+};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::Histogram;
+use prometheus_client::registry::{Metric, Registry};
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
+use std::time::{Duration, Instant};
+
+/// Routes come and go, so beyond this many series further ones are counted as one.
+const MAX_SERIES: usize = 50_000;
+const SECONDS: [f64; 15] = [
+    0.000_05, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5,
+    1.0, 5.0,
+];
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Label {
+    Fixed(&'static str),
+    Configured(Arc<str>),
+}
+
+impl EncodeLabelValue for Label {
+    fn encode(&self, encoder: &mut LabelValueEncoder<'_>) -> fmt::Result {
+        match self {
+            Self::Fixed(text) => encoder.write_str(text),
+            Self::Configured(text) => encoder.write_str(text),
+        }
+    }
+}
+
+/// A metric with `N` labels.
+#[derive(Clone, Debug)]
+struct Labelled<M, const N: usize> {
+    names: [&'static str; N],
+    family: Family<[(&'static str, Label); N], M, fn() -> M>,
+    series: Arc<AtomicUsize>,
+}
+
+impl<M: Metric + prometheus_client::metrics::TypedMetric + Clone, const N: usize> Labelled<M, N> {
+    fn new(
+        registry: &mut Registry,
+        name: &str,
+        help: &str,
+        names: [&'static str; N],
+        make: fn() -> M,
+    ) -> Self {
+        let labelled =
+            Self { names, family: Family::new_with_constructor(make), series: Arc::default() };
+        registry.register(name, help, labelled.clone());
+        labelled
+    }
+
+    fn update<T>(&self, values: [Label; N], update: impl FnOnce(&M) -> T) -> T {
+        let mut names = self.names.into_iter();
+        let labels = values.map(|value| (names.next().unwrap_or_default(), value));
+        if let Some(known) = self.family.get(&labels) {
+            return update(&known);
+        }
+        let is_full = self.series.fetch_add(1, Ordering::Relaxed) >= MAX_SERIES;
+        update(&self.family.get_or_create(&labels.map(|(name, value)| match value {
+            Label::Configured(_) if is_full => (name, Label::Fixed("(other)")),
+            value => (name, value),
+        })))
+    }
+
+    fn fixed(&self, values: [&'static str; N]) -> M {
+        let mut names = self.names.into_iter();
+        let labels = values.map(|value| (names.next().unwrap_or_default(), Label::Fixed(value)));
+        self.family.get_or_create_owned(&labels)
+    }
+}
+
+/// Unlike a bare family, it is described even while it has no series.
+impl<M: EncodeMetric + prometheus_client::metrics::TypedMetric, const N: usize> EncodeMetric
+    for Labelled<M, N>
+{
+    fn encode(&self, encoder: MetricEncoder<'_>) -> fmt::Result {
+        self.family.encode(encoder)
+    }
+
+    fn metric_type(&self) -> MetricType {
+        M::TYPE
+    }
+}
+
+pub struct Metrics {
+    registry: Registry,
+    decisions: Labelled<Counter, 4>,
+    durations: Labelled<Histogram, 1>,
+    caches: Labelled<Counter, 2>,
+    calls: Labelled<Counter, 2>,
+    call_durations: Labelled<Histogram, 1>,
+    limits: Labelled<Counter, 2>,
+    dry_runs: Labelled<Counter, 2>,
+    reloads: Labelled<Counter, 2>,
+    revision: Labelled<Gauge, 1>,
+    writes: Labelled<Counter, 1>,
+    shadow: Labelled<Counter, 1>,
+    dropped: Labelled<Counter, 1>,
+    key_sets: KeySets,
+    pub config_stale: Gauge,
+    pub store_down: Gauge,
+}
+
+pub fn all() -> &'static Metrics {
+    static ALL: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+    &ALL
+}
+
+fn result(is_ok: bool) -> &'static str {
+    if is_ok { "ok" } else { "error" }
+}
+
+fn route_label(route: Option<&Arc<str>>) -> Label {
+    route.map_or(Label::Fixed(""), |route| Label::Configured(route.clone()))
+}
+
+impl Metrics {
+    fn new() -> Self {
+        fn counters<const N: usize>(
+            registry: &mut Registry,
+            name: &str,
+            help: &str,
+            labels: [&'static str; N],
+        ) -> Labelled<Counter, N> {
+            Labelled::new(registry, name, help, labels, Counter::default)
+        }
+        let mut registry = Registry::with_prefix("ezauthz");
+        let r = &mut registry;
+        let mut gauge = |name, help| {
+            let gauge = Gauge::default();
+            r.register(name, help, gauge.clone());
+            gauge
+        };
+        let config_stale =
+            gauge("config_stale", "1 while the latest configuration is not the one in use");
+        let store_down = gauge("store_down", "1 while the store cannot be followed");
+        let (key_sets, histogram) = (KeySets::default(), || Histogram::new(SECONDS));
+        r.register_collector(Box::new(key_sets.clone()));
+        let build: Labelled<Gauge, 1> =
+            Labelled::new(r, "build_info", "The release", ["version"], Gauge::default);
+        build.fixed([env!("CARGO_PKG_VERSION")]).set(1);
+        let metrics = Self {
+            decisions: counters(r, "decisions", "Decisions", ["api", "route", "outcome", "reason"]),
+            durations: Labelled::new(
+                r,
+                "decision_duration_seconds",
+                "The time of a decision",
+                ["api"],
+                histogram,
+            ),
+            caches: counters(r, "cache_requests", "Looks into a cache", ["cache", "result"]),
+            calls: counters(r, "provider_calls", "Calls to other services", ["provider", "result"]),
+            call_durations: Labelled::new(
+                r,
+                "provider_call_duration_seconds",
+                "The time of such a call",
+                ["provider"],
+                histogram,
+            ),
+            limits: counters(
+                r,
+                "limit_requests",
+                "Requests that a limit has judged",
+                ["store", "result"],
+            ),
+            dry_runs: counters(
+                r,
+                "dry_run_refusals",
+                "Refusals that `dry_run` let pass",
+                ["route", "plugin"],
+            ),
+            reloads: counters(r, "reloads", "Loads after the first", ["source", "result"]),
+            revision: Labelled::new(
+                r,
+                "config_info",
+                "The configuration in use",
+                ["revision"],
+                Gauge::default,
+            ),
+            writes: counters(r, "admin_writes", "Writes through the Admin API", ["result"]),
+            shadow: counters(r, "shadow_decisions", "Comparisons with the candidate", ["result"]),
+            dropped: counters(r, "dropped", "Decisions that an output has not got", ["queue"]),
+            config_stale,
+            store_down,
+            key_sets,
+            registry,
+        };
+        // A series that starts at 1 shows no increase, so the first failure would raise no alert.
+        for source in ["file", "store", "shadow"] {
+            for is_ok in [true, false] {
+                metrics.reloads.fixed([source, result(is_ok)]);
+            }
+        }
+        for (counters, values) in [
+            (&metrics.writes, ["ok", "refused", "error"]),
+            (&metrics.shadow, ["same", "different", "unrepeatable"]),
+            (&metrics.dropped, ["decision_log", "shadow", "traces"]),
+        ] {
+            values.into_iter().for_each(|value| drop(counters.fixed([value])));
+        }
+        metrics
+    }
+
+    /// In the OpenMetrics text format.
+    pub fn text(&self) -> String {
+        let mut text = String::new();
+        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        text
+    }
+
+    /// `names` are those of the API, the outcome and the reason.
+    pub fn decision(&self, names: [&'static str; 3], route: Option<&Arc<str>>, time: Duration) {
+        let [api, outcome, reason] = names.map(Label::Fixed);
+        self.durations.update([api.clone()], |durations| durations.observe(time.as_secs_f64()));
+        self.decisions.update([api, route_label(route), outcome, reason], Counter::inc);
+    }
+
+    pub fn dry_run(&self, route: Option<&Arc<str>>, plugin: &'static str) {
+        self.dry_runs.update([route_label(route), Label::Fixed(plugin)], Counter::inc);
+    }
+
+    pub fn cache(&self, name: &'static str) -> CacheCounts {
+        CacheCounts(["miss", "hit"].map(|result| self.caches.fixed([name, result])))
+    }
+
+    /// Counts and times a call to another service.
+    pub async fn call<T, E>(
+        &self,
+        provider: &'static str,
+        call: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        /// A call that is dropped has run out of time.
+        struct Timed<'a>(&'a Metrics, &'static str, Instant, bool);
+        impl Drop for Timed<'_> {
+            fn drop(&mut self) {
+                let Self(metrics, provider, started, is_ok) = *self;
+                metrics.calls.fixed([provider, result(is_ok)]).inc();
+                metrics.calls.fixed([provider, result(!is_ok)]);
+                metrics.call_durations.fixed([provider]).observe(started.elapsed().as_secs_f64());
+            }
+        }
+        let mut timed = Timed(self, provider, Instant::now(), false);
+        call.await.inspect(|_| timed.3 = true)
+    }
+
+    /// `admits` is `None` if the store has failed.
+    pub fn limit(&self, is_redis: bool, admits: Option<bool>) {
+        let store = if is_redis { "redis" } else { "memory" };
+        let result = admits.map_or("failed", |admits| if admits { "admitted" } else { "refused" });
+        self.limits.update([store, result].map(Label::Fixed), Counter::inc);
+    }
+
+    pub fn reload(&self, source: &'static str, is_ok: bool) {
+        self.reloads.fixed([source, result(is_ok)]).inc();
+    }
+
+    pub fn set_revision(&self, revision: &Arc<str>) {
+        self.revision.family.clear();
+        self.revision.series.store(0, Ordering::Relaxed);
+        self.revision.update([Label::Configured(revision.clone())], |gauge| gauge.set(1));
+    }
+
+    pub fn write(&self, result: &'static str) {
+        self.writes.fixed([result]).inc();
+    }
+
+    pub fn shadow(&self, result: &'static str) {
+        self.shadow.fixed([result]).inc();
+    }
+
+    pub fn dropped(&self, queue: &'static str) -> Counter {
+        self.dropped.fixed([queue])
+    }
+
+    /// The issuer is shown for as long as the result is kept.
+    pub fn key_set(&self, issuer: &str) -> Arc<Mutex<Freshness>> {
+        let freshness = Arc::new(Mutex::new(Freshness { since: Instant::now(), keys: 0 }));
+        let mut all = self.key_sets.0.lock().unwrap_or_else(PoisonError::into_inner);
+        all.retain(|(_, one)| one.strong_count() > 0);
+        all.push((issuer.to_owned(), Arc::downgrade(&freshness)));
+        freshness
+    }
+}
+
+/// Misses, and hits.
+pub struct CacheCounts([Counter; 2]);
+
+impl CacheCounts {
+    pub fn note(&self, is_hit: bool) {
+        let [misses, hits] = &self.0;
+        if is_hit { hits } else { misses }.inc();
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Freshness {
+    /// The last good fetch, or else the first try.
+    pub since: Instant,
+    pub keys: usize,
+}
+
+type KeySet = (String, Weak<Mutex<Freshness>>);
+
+#[derive(Clone, Debug, Default)]
+struct KeySets(Arc<Mutex<Vec<KeySet>>>);
+
+impl Collector for KeySets {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let all = self.0.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let live = all.into_iter().filter_map(|(issuer, one)| {
+            Some((issuer, *one.upgrade()?.lock().unwrap_or_else(PoisonError::into_inner)))
+        });
+        let live: BTreeMap<String, Freshness> = live.collect();
+        let help = "The time since an issuer's keys were last fetched.";
+        let mut ages =
+            encoder.encode_descriptor("key_set_age_seconds", help, None, MetricType::Gauge)?;
+        for (issuer, Freshness { since, .. }) in &live {
+            ages.encode_family(&[("issuer", issuer)])?
+                .encode_gauge(&since.elapsed().as_secs_f64())?;
+        }
+        let help = "The keys of an issuer that can verify a token.";
+        let mut sizes = encoder.encode_descriptor("key_set_keys", help, None, MetricType::Gauge)?;
+        for (issuer, Freshness { keys, .. }) in &live {
+            sizes
+                .encode_family(&[("issuer", issuer)])?
+                .encode_gauge(&i64::try_from(*keys).unwrap_or(i64::MAX))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,287 @@
+//! A span for each decision, sent with OTLP.
+
+use super::Observed;
+use super::queue::{Batches, Complaint};
+use crate::config::{Protocol, Tracing};
+use crate::outbound::{self, HttpCall};
+use crate::rerun::Entry;
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::collector::trace::v1::trace_service_client::TraceServiceClient;
+use opentelemetry_proto::tonic::common::v1::{AnyValue, InstrumentationScope, KeyValue, any_value};
+use opentelemetry_proto::tonic::resource::v1::Resource;
+use opentelemetry_proto::tonic::trace::v1::{self as otlp, span::SpanKind, status::StatusCode};
+use prost::Message;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+
+const LINGER: Duration = Duration::from_millis(200);
+const EXPORT_LIMIT: Duration = Duration::from_secs(10);
+const MAX_CHILDREN: usize = 32;
+const MAX_STATE_BYTES: usize = 512;
+/// OTLP's flags for a sampled span, whose parent is known to be local or remote.
+const SAMPLED: u32 = 0x101;
+const REMOTE_PARENT: u32 = 0x200;
+
+/// W3C's `traceparent` and `tracestate`.
+pub struct Parent {
+    trace: [u8; 16],
+    span: [u8; 8],
+    is_sampled: bool,
+    state: String,
+}
+
+impl Parent {
+    /// `header` gives a header's value by its name.
+    pub fn read<'a>(header: impl Fn(&str) -> Option<&'a str>) -> Option<Self> {
+        fn id<const N: usize>(text: &str) -> Option<[u8; N]> {
+            crate::text::from_hex(text)?.try_into().ok()
+        }
+        let parts: Vec<&str> = header("traceparent")?.trim().splitn(5, '-').collect();
+        let (trace, span, [flags]) = match parts.as_slice() {
+            ["ff", ..] | ["00", _, _, _, _] => return None,
+            [version, trace, span, flags, ..] => {
+                id::<1>(version).and(Some((id(trace)?, id(span)?, id(flags)?)))?
+            }
+            _ => return None,
+        };
+        let state =
+            header("tracestate").filter(|state| state.len() <= MAX_STATE_BYTES).unwrap_or_default();
+        (trace != [0; 16] && span != [0; 8]).then(|| Self {
+            trace,
+            span,
+            is_sampled: flags & 1 == 1,
+            state: state.to_owned(),
+        })
+    }
+
+    pub fn of_headers(headers: &http::HeaderMap) -> Option<Self> {
+        Self::read(|name| headers.get(name)?.to_str().ok())
+    }
+}
+
+pub struct Span {
+    trace: [u8; 16],
+    parent: Option<Parent>,
+    /// Each one's name, start and end, and whether it worked.
+    children: Vec<(&'static str, SystemTime, SystemTime, bool)>,
+}
+
+fn nanoseconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+fn attribute(key: &str, value: any_value::Value) -> KeyValue {
+    KeyValue {
+        key: key.to_owned(),
+        value: Some(AnyValue { value: Some(value) }),
+        ..KeyValue::default()
+    }
+}
+
+fn texts<'a>(
+    pairs: impl IntoIterator<Item = (&'a str, Option<&'a str>)>,
+) -> impl Iterator<Item = KeyValue> {
+    pairs.into_iter().filter_map(|(key, text)| {
+        Some(attribute(key, any_value::Value::StringValue(text?.to_owned())))
+    })
+}
+
+impl Span {
+    /// `None` if the trace is not sampled.
+    pub fn start(settings: &Tracing, parent: Option<Parent>) -> Option<Self> {
+        let trace = match &parent {
+            Some(parent) => parent.is_sampled.then_some(parent.trace),
+            None => {
+                (fastrand::f64() < settings.sample_ratio).then(|| fastrand::u128(1..).to_be_bytes())
+            }
+        };
+        Some(Self { trace: trace?, parent, children: Vec::new() })
+    }
+
+    pub fn trace_id(&self) -> String {
+        crate::text::to_hex(&self.trace)
+    }
+
+    pub fn add_child(&mut self, name: &'static str, started: SystemTime, is_ok: bool) {
+        if self.children.len() < MAX_CHILDREN {
+            self.children.push((name, started, SystemTime::now(), is_ok));
+        }
+    }
+
+    fn encode(&self, entry: &Entry) -> Vec<otlp::Span> {
+        let part = |name: String, start, end, is_ok: bool| otlp::Span {
+            trace_id: self.trace.into(),
+            span_id: fastrand::u64(1..).to_be_bytes().into(),
+            trace_state: self
+                .parent
+                .as_ref()
+                .map(|parent| parent.state.clone())
+                .unwrap_or_default(),
+            flags: SAMPLED,
+            name,
+            kind: SpanKind::Internal.into(),
+            start_time_unix_nano: nanoseconds(start),
+            end_time_unix_nano: nanoseconds(end),
+            status: (!is_ok).then(|| otlp::Status {
+                code: StatusCode::Error.into(),
+                ..otlp::Status::default()
+            }),
+            ..otlp::Span::default()
+        };
+        let described = texts([
+            ("ezauthz.decision_id", Some(&*entry.decision_id)),
+            ("ezauthz.request_id", Some(&entry.request_id)),
+            ("ezauthz.revision", Some(&entry.revision)),
+            ("ezauthz.outcome", Some(&entry.outcome)),
+            ("ezauthz.reason", Some(&entry.reason)),
+            ("ezauthz.route", entry.route.as_deref()),
+            ("ezauthz.issuer", entry.issuer.as_deref()),
+            ("ezauthz.subject", entry.subject.as_deref()),
+            ("ezauthz.consumer", entry.consumer.as_deref()),
+            ("http.request.method", entry.method.as_deref()),
+            ("server.address", entry.host.as_deref()),
+            ("url.path", entry.path.as_deref()),
+        ]);
+        let status =
+            attribute("http.response.status_code", any_value::Value::IntValue(entry.status.into()));
+        let start = entry.instant().unwrap_or(UNIX_EPOCH);
+        let is_fault = ["error:", "unavailable:"].iter().any(|kind| entry.reason.starts_with(kind));
+        let whole = otlp::Span {
+            parent_span_id: self
+                .parent
+                .as_ref()
+                .map(|parent| parent.span.into())
+                .unwrap_or_default(),
+            flags: SAMPLED | if self.parent.is_some() { REMOTE_PARENT } else { 0 },
+            kind: SpanKind::Server.into(),
+            attributes: described.chain([status]).collect(),
+            ..part(
+                format!("ezauthz {}", entry.api),
+                start,
+                start + Duration::from_micros(entry.duration_us),
+                !is_fault,
+            )
+        };
+        let children = self.children.iter().map(|(name, start, end, is_ok)| otlp::Span {
+            parent_span_id: whole.span_id.clone(),
+            ..part((*name).to_owned(), *start, *end, *is_ok)
+        });
+        children.collect::<Vec<_>>().into_iter().chain([whole]).collect()
+    }
+}
+
+pub async fn export(mut batches: Batches<Arc<Observed>>) {
+    let (mut connection, mut complaint) = (None, Complaint::default());
+    while let Some(batch) = batches.next(LINGER).await {
+        let Some(settings) =
+            batch.last().and_then(|item| item.value.snapshot.setup.tracing.clone())
+        else {
+            continue;
+        };
+        let spans = batch
+            .iter()
+            .filter_map(|item| Some(item.value.span.as_ref()?.encode(&item.value.entry)));
+        let request = request(&settings, spans.flatten().collect());
+        let sending = async {
+            match settings.protocol {
+                Protocol::Grpc => send_grpc(&settings, &mut connection, request).await,
+                Protocol::Http => send_http(&settings, &request).await,
+            }
+        };
+        let sent = tokio::time::timeout(EXPORT_LIMIT, sending).await;
+        let sent = sent.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in {EXPORT_LIMIT:?}")));
+        if sent.is_err() {
+            batches.dropped.inc_by(batch.len() as u64);
+        }
+        let remedy = |error| format!("{error:#}; check `tracing.endpoint` and `tracing.protocol`");
+        complaint.note(sent.map_err(remedy), "cannot send traces");
+    }
+}
+
+fn request(settings: &Tracing, spans: Vec<otlp::Span>) -> ExportTraceServiceRequest {
+    let version = env!("CARGO_PKG_VERSION");
+    let attributes = texts([
+        ("service.name", Some(&*settings.service_name)),
+        ("service.version", Some(version)),
+    ]);
+    let scope = InstrumentationScope {
+        name: "ezauthz".to_owned(),
+        version: version.to_owned(),
+        ..Default::default()
+    };
+    let spans = otlp::ResourceSpans {
+        resource: Some(Resource { attributes: attributes.collect(), ..Resource::default() }),
+        scope_spans: vec![otlp::ScopeSpans { scope: Some(scope), spans, ..Default::default() }],
+        ..Default::default()
+    };
+    ExportTraceServiceRequest { resource_spans: vec![spans] }
+}
+
+async fn send_grpc(
+    settings: &Tracing,
+    connection: &mut Option<(url::Url, Channel)>,
+    message: ExportTraceServiceRequest,
+) -> anyhow::Result<()> {
+    let url = &settings.endpoint;
+    let channel = match connection.take().filter(|(known, _)| known == url) {
+        Some((_, channel)) => channel,
+        None if url.scheme() == "https" => {
+            Endpoint::from_shared(url.to_string())?
+                .tls_config(ClientTlsConfig::new().with_native_roots())?
+                .connect()
+                .await?
+        }
+        None => Endpoint::from_shared(url.to_string())?.connect().await?,
+    };
+    let metadata = tonic::metadata::MetadataMap::from_headers(settings.headers.clone());
+    let request = tonic::Request::from_parts(metadata, tonic::Extensions::new(), message);
+    // A collector's message may quote our headers.
+    let reply = TraceServiceClient::new(channel.clone()).export(request).await;
+    reply.map_err(|status| anyhow::anyhow!("the collector answered {:?}", status.code()))?;
+    *connection = Some((url.clone(), channel));
+    Ok(())
+}
+
+async fn send_http(settings: &Tracing, message: &ExportTraceServiceRequest) -> anyhow::Result<()> {
+    let mut url = settings.endpoint.clone();
+    if url.path() == "/" {
+        url.set_path("/v1/traces");
+    }
+    let call =
+        HttpCall { body: message.encode_to_vec().into(), ..HttpCall::new(http::Method::POST, url) };
+    let headers = settings
+        .headers
+        .iter()
+        .filter_map(|(name, text)| Some((name.as_str(), text.to_str().ok()?)));
+    let headers =
+        headers.chain(["accept", "content-type"].map(|name| (name, "application/x-protobuf")));
+    let reply =
+        outbound::send(&headers.fold(call, |call, (name, text)| call.header(name, text))).await?;
+    anyhow::ensure!(reply.status.is_success(), "the collector answered {}", reply.status);
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_valid_traceparent_is_continued() {
+        let (trace, span) = ("4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7");
+        for (text, sampled) in [
+            (format!("00-{trace}-{span}-01"), Some(true)),
+            (format!("00-{trace}-{span}-02"), Some(false)),
+            (format!("01-{trace}-{span}-03-more"), Some(true)),
+            (format!("00-{trace}-{span}-01-more"), None),
+            (format!("ff-{trace}-{span}-01"), None),
+            (format!("00-{:032}-{span}-01", 0), None),
+            (format!("00-{trace}-{:016}-01", 0), None),
+            (format!("00-{span}-{span}-01"), None),
+            (format!("00-{trace}-{span}"), None),
+        ] {
+            let parent = Parent::read(|name| (name == "traceparent").then_some(&*text));
+            assert_eq!(parent.map(|parent| parent.is_sampled), sampled, "{text}");
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! What a live decision notes of its caller, and how a rerun goes by that.
+
+use super::settings::UnauthAction;
+use super::{OpenIdConnect, User};
+use crate::decision::{Reason, Response};
+use crate::plugins::{Exchange, Stop};
+use crate::rego::value;
+use crate::request::Http;
+use crate::secret::Secret;
+use crate::token::{Identity, MAX_CLAIMS_DEPTH};
+use crate::witness::{Login, OMITTED, Witness, doubt};
+use crate::world::World;
+use serde_json::json;
+use std::sync::Arc;
+
+impl OpenIdConnect {
+    /// A decision log has this text.
+    fn witness_key(&self) -> String {
+        let url = &self.client.provider.discovery;
+        format!("{}{} {}", url.origin().ascii_serialization(), url.path(), self.client.id)
+    }
+
+    /// `scope` is a session's.
+    pub(super) fn note_user(&self, world: &dyn World, identity: &Identity, scope: Option<&str>) {
+        world.note(&mut |witness| {
+            let claims = serde_json::to_value(&identity.claims).and_then(serde_json::from_value);
+            let (issuer, claims) = (identity.issuer.clone(), claims.unwrap_or_default());
+            let user = Login::User { issuer, claims, scope: scope.map(str::to_owned) };
+            witness.logins.insert(self.witness_key(), user);
+        });
+    }
+
+    /// Unless a user has been noted.
+    pub(super) fn note_outcome(&self, world: &dyn World, outcome: &Result<Option<User>, Stop>) {
+        world.note(&mut |witness| {
+            witness.logins.entry(self.witness_key()).or_insert(match outcome {
+                Ok(_) => Login::Stranger,
+                Err(Stop::Respond(response)) => match response.reason {
+                    Reason::LoginRequired | Reason::Credential => Login::Stranger,
+                    Reason::Answered => Login::Answered,
+                    _ => Login::Refused,
+                },
+                Err(_) => Login::Refused,
+            });
+        });
+    }
+
+    pub(super) fn recall(
+        &self,
+        witness: &Witness,
+        http: &Http,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<Option<User>, Stop> {
+        let login = witness.logins.get(&self.witness_key());
+        if login.is_none()
+            && ["authorization", "cookie"].iter().any(|name| http.header(name).is_some())
+        {
+            doubt("the live configuration did not ask this OpenID provider");
+        }
+        match login {
+            Some(Login::User { issuer, claims, scope })
+                if if scope.is_some() { self.browser.is_some() } else { self.bearer.is_some() } =>
+            {
+                let parsed = value::from_json(&claims.clone().into(), MAX_CLAIMS_DEPTH);
+                let identity = Identity::of_token(
+                    issuer.clone().unwrap_or_default(),
+                    parsed.unwrap_or(crate::rego::Value::Null),
+                );
+                exchange.record.identify(&identity);
+                match scope {
+                    Some(scope) => {
+                        self.rules.check_schema(
+                            || json!({"user": claims, "id_token": claims, "access_token": OMITTED}),
+                        )?;
+                        self.rules.check_scopes(scope)?;
+                    }
+                    None => self.rules.check_bearer(claims.clone())?,
+                }
+                self.headers.of_bearer(OMITTED, &identity, &mut exchange.upstream);
+                Ok(Some(User {
+                    identity: Arc::new(identity),
+                    consumer: None,
+                    bearer: scope.is_none().then(|| (Secret::new(OMITTED), self.client.clone())),
+                    has_any_audience: scope.is_none() && self.rules.takes_any_audience(),
+                }))
+            }
+            Some(Login::Answered) => {
+                Err(Response::new(http::StatusCode::FOUND, Reason::Answered, "").into())
+            }
+            Some(Login::Refused) => {
+                Err(self.rules.unauthorized("the credential was refused").into())
+            }
+            _ if self.browser.as_ref().is_some_and(|it| it.unauth_action == UnauthAction::Pass) => {
+                Ok(None)
+            }
+            _ => Err(self.rules.unauthorized("the caller is not logged in").into()),
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! All that a rerun starts from, and its form in a decision log.
+
+use crate::request::{Body, Incoming, Params, Peer, VariablesCall};
+use crate::witness::Witness;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub enum Asked {
+    Check(Box<Incoming>),
+    Variables(VariablesCall),
+}
+
+#[derive(Deserialize)]
+#[serde(from = "Logged")]
+pub struct Input {
+    pub asked: Asked,
+    /// Whether the proxy sent a body that is not here.
+    pub is_body_omitted: bool,
+    pub witness: Witness,
+    /// The names that the live decision could deliver.
+    pub offered: Vec<Arc<str>>,
+}
+
+/// A stored format. Only [`super::without_credentials`] makes one.
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Logged {
+    /// `None` for a Variables call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) request: Option<Request>,
+    pub(super) headers: BTreeMap<String, Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) params: Option<Map<String, Value>>,
+    pub(super) body: BodyState,
+    pub(super) source: End,
+    pub(super) verified: Witness,
+    pub(super) offered: Vec<Arc<str>>,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct Request {
+    pub method: String,
+    pub scheme: String,
+    pub authority: String,
+    pub target: String,
+    pub protocol: String,
+    pub size: i64,
+    pub destination: End,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub server_name: String,
+    #[serde(skip_serializing_if = "HashMap::is_empty")]
+    pub extensions: HashMap<String, String>,
+    #[serde(skip_serializing_if = "is_empty")]
+    pub metadata: Value,
+    #[serde(skip_serializing_if = "is_empty")]
+    pub route_metadata: Value,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_forward_auth: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<(i64, i32)>,
+}
+
+fn is_empty(json: &Value) -> bool {
+    json.as_object().is_none_or(Map::is_empty)
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum BodyState {
+    #[default]
+    None,
+    /// By the proxy.
+    Withheld,
+    Omitted,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct End {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub principal: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub service: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub certificate: String,
+    #[serde(skip_serializing_if = "HashMap::is_empty")]
+    pub labels: HashMap<String, String>,
+}
+
+impl From<Peer> for End {
+    fn from(Peer { address, principal, service, certificate, labels }: Peer) -> Self {
+        Self { address, principal, service, certificate, labels }
+    }
+}
+
+impl From<End> for Peer {
+    fn from(End { address, principal, service, certificate, labels }: End) -> Self {
+        Self { address, principal, service, certificate, labels }
+    }
+}
+
+impl From<Logged> for Input {
+    fn from(logged: Logged) -> Self {
+        let Logged { request, headers: lines, params, body, source, verified, offered } = logged;
+        let (mut headers, mut repeated) = Default::default();
+        for (name, values) in lines {
+            for value in values {
+                crate::request::add_header(&mut headers, &mut repeated, &name, value);
+            }
+        }
+        let params = params.map(|params| json!({"params": params}).to_string().into());
+        let asked = match request {
+            None => Asked::Variables(VariablesCall {
+                authorization: headers.remove("authorization"),
+                params: Params::Body(params.unwrap_or_default()),
+                peer: source.address,
+            }),
+            Some(request) => Asked::Check(Box::new(Incoming {
+                method: request.method,
+                scheme: request.scheme,
+                authority: request.authority,
+                target: request.target,
+                headers,
+                repeated,
+                body: match (params, body) {
+                    (Some(params), _) => Body::Whole(params),
+                    (None, BodyState::None) => Body::Empty,
+                    (None, _) => Body::Withheld,
+                },
+                source: source.into(),
+                destination: request.destination.into(),
+                extensions: request.extensions,
+                is_forward_auth: request.is_forward_auth,
+                protocol: request.protocol,
+                size: request.size,
+                time: request.time,
+                server_name: request.server_name,
+                metadata: request.metadata,
+                route_metadata: request.route_metadata,
+                ..Incoming::default()
+            })),
+        };
+        Self { asked, is_body_omitted: body == BodyState::Omitted, witness: verified, offered }
+    }
+}
+
+impl Input {
+    /// About how much memory it holds.
+    pub fn bytes(&self) -> usize {
+        let replies = self.witness.replies.iter().flat_map(|(_, reply)| reply);
+        let replies: usize = replies.map(|reply| reply.body.len()).sum();
+        replies
+            + match &self.asked {
+                Asked::Variables(call) => {
+                    call.params.size()
+                        + call.authorization.as_ref().map_or(0, |text| 3 * text.len())
+                }
+                Asked::Check(incoming) => {
+                    let headers = incoming
+                        .headers
+                        .iter()
+                        .map(|(name, text)| 64 + name.len() + 3 * text.len());
+                    headers.sum::<usize>() + incoming.target.len() + incoming.body.bytes().len()
+                }
+            }
+    }
+}

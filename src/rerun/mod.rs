@@ -1,0 +1,160 @@
+//! Puts a decided request to a candidate configuration, for `shadow` and `replay`.
+
+mod entry;
+mod input;
+mod omit;
+mod stand_in;
+
+pub use entry::{Entry, FORMAT};
+pub use input::{Asked, Input};
+pub use omit::without_credentials;
+
+use crate::config::Snapshot;
+use crate::decision::{Decision, Reason};
+use crate::limits::Memory;
+use crate::request::RequestId;
+use crate::witness::{self, Doubts};
+use futures_util::FutureExt;
+use stand_in::Recalling;
+use std::collections::BTreeSet;
+use std::panic::AssertUnwindSafe;
+use std::time::SystemTime;
+
+/// These say nothing of what the configuration allows.
+const FAULTS: [Reason; 7] = [
+    Reason::Busy,
+    Reason::Internal,
+    Reason::KeysUnavailable,
+    Reason::PolicyTimeout,
+    Reason::ProxyError,
+    Reason::SecretUnavailable,
+    Reason::ServiceUnavailable,
+];
+/// What a request that passes has, whatever it is granted.
+const ACCESS: &str = "access";
+
+pub enum Verdict {
+    Same,
+    Different(Difference),
+    /// Why the candidate's answer is not known.
+    Unrepeatable(String),
+}
+
+pub struct Difference {
+    /// The candidate's.
+    pub outcome: &'static str,
+    pub reason: &'static str,
+    pub gained: Vec<String>,
+    pub lost: Vec<String>,
+}
+
+/// Lasts for a series of reruns.
+#[derive(Default)]
+pub struct Rehearsal {
+    /// For the limits that the live decision did not meet.
+    counters: Memory,
+}
+
+/// What a decision gives its caller.
+#[derive(Default)]
+struct Gets {
+    grants: BTreeSet<String>,
+    offered: BTreeSet<String>,
+}
+
+impl Gets {
+    fn of<'a>(
+        passes: bool,
+        grants: impl Iterator<Item = (&'a str, &'a str)>,
+        offered: &[std::sync::Arc<str>],
+    ) -> Self {
+        let grants =
+            grants.map(|(name, grant)| format!("{grant} {name}")).chain([ACCESS.to_owned()]);
+        let offered = offered.iter().map(ToString::to_string);
+        if passes {
+            Self { grants: grants.collect(), offered: offered.collect() }
+        } else {
+            Self::default()
+        }
+    }
+
+    /// A route's `variables` can withhold a name whose grant stays.
+    fn beyond(&self, other: &Self) -> Vec<String> {
+        let mut more: Vec<String> = self.grants.difference(&other.grants).cloned().collect();
+        let is_told = |name: &&String| {
+            more.iter().any(|told| told.split_once(' ').is_some_and(|(_, it)| it == *name))
+        };
+        let delivered: Vec<_> =
+            self.offered.difference(&other.offered).filter(|name| !is_told(name)).collect();
+        more.extend(delivered.into_iter().map(|name| format!("delivery of {name}")));
+        more
+    }
+}
+
+impl Rehearsal {
+    /// Calls nothing outside, and touches no counter but its own.
+    pub async fn compare(&self, candidate: &Snapshot, live: &Entry, input: &Input) -> Verdict {
+        let unrepeatable = |why: &str| Verdict::Unrepeatable(why.to_owned());
+        if FAULTS.iter().any(|fault| fault.code() == live.reason) {
+            return unrepeatable(&format!("the live decision failed with {}", live.reason));
+        }
+        let Some(now) = live.instant() else { return unrepeatable("its time is not valid") };
+        let rerun = AssertUnwindSafe(self.decide(candidate, live, input, now)).catch_unwind();
+        let Ok((Decision { outcome, record }, doubts)) = rerun.await else {
+            return unrepeatable("the candidate crashed; report this as a bug");
+        };
+        let reason = outcome.cause().map(|(reason, _)| reason);
+        match (doubts.early, reason) {
+            (Some(why), _) => return unrepeatable(why),
+            (_, Some(Reason::ProxyError)) if doubts.is_body_omitted => {
+                return unrepeatable(witness::READS_BODY);
+            }
+            (_, Some(reason @ (Reason::Busy | Reason::SecretUnavailable))) => {
+                return unrepeatable(&format!("the candidate failed with {}", reason.code()));
+            }
+            _ => {}
+        }
+
+        // Where values are stand-ins, a failure to make them shows nothing. The grants still count.
+        let by_values = doubts.has_stand_ins && reason.is_some();
+        let live_by_values =
+            input.witness.is_attaching && live.outcome == "deny" && doubts.has_stand_ins;
+        let granted = live.granted.iter().map(|(name, grant)| (&**name, grant.as_str()));
+        let before = Gets::of(live.outcome != "deny" || live_by_values, granted, &input.offered);
+        let granted = record.granted.iter().map(|(name, grant)| (&**name, grant.name()));
+        let after = Gets::of(reason.is_none() || by_values, granted, &record.offered);
+        let (mut gained, mut lost) = (after.beyond(&before), before.beyond(&after));
+        if live.outcome != "deny" && reason.is_none() && live.outcome != outcome.name() {
+            gained.push(format!("the outcome {}", outcome.name()));
+            lost.push(format!("the outcome {}", live.outcome));
+        }
+        match (gained.is_empty() && lost.is_empty(), live_by_values) {
+            (true, true) => unrepeatable("the live decision failed on a variable's value"),
+            (true, false) => Verdict::Same,
+            (false, _) => Verdict::Different(Difference {
+                outcome: if by_values { "unknown" } else { outcome.name() },
+                reason: reason.filter(|_| !by_values).map_or("allowed", Reason::code),
+                gained,
+                lost,
+            }),
+        }
+    }
+
+    async fn decide(
+        &self,
+        candidate: &Snapshot,
+        live: &Entry,
+        input: &Input,
+        now: SystemTime,
+    ) -> (Decision, Doubts) {
+        let world = Recalling { now, witness: &input.witness, counters: &self.counters };
+        let id = RequestId::adopt(&live.request_id).unwrap_or_else(RequestId::generate);
+        let deciding = async {
+            match input.asked.clone() {
+                Asked::Check(incoming) => candidate.router.check(id, *incoming, &world).await,
+                Asked::Variables(call) => candidate.router.variables(id, call, &world).await,
+            }
+        };
+        witness::rerun(input.is_body_omitted, Box::pin(deciding)).await
+    }
+}

@@ -1,0 +1,47 @@
+//! Who may call the Admin API.
+
+use crate::cache::Key;
+use crate::config::{Access, Refused};
+use http::request::Parts;
+use http::{Method, StatusCode, header};
+use std::net::IpAddr;
+
+/// Whether the caller may only read. A key in the query or in a cookie is never looked at: logs and
+/// browsers keep those.
+pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<bool, Refused> {
+    let header =
+        |name| request.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
+    let bearer = header("authorization").filter(|_| takes_bearer);
+    let bearer =
+        bearer.as_deref().and_then(|text| crate::text::strip_prefix_in_any_case(text, "bearer "));
+    let given = header("x-api-key").as_deref().or(bearer).map(|key| Key::of(key.trim()));
+    let refuse = |why: &str| Err(Refused::Because(StatusCode::UNAUTHORIZED, why.to_owned()));
+    match given {
+        Some(_) if given == access.key => Ok(false),
+        Some(_) if given == access.viewer_key => {
+            let is_read = [Method::GET, Method::HEAD].contains(&request.method);
+            if is_read { Ok(true) } else { refuse("invalid method for role viewer") }
+        }
+        _ if !access.is_key_required && is_local(request) => Ok(false),
+        _ if !access.is_key_required => Err(Refused::Because(
+            StatusCode::FORBIDDEN,
+            "without a key, a request must have no `Origin`, and a loopback `Host`".to_owned(),
+        )),
+        Some(_) => refuse("wrong apikey"),
+        None => refuse("missing apikey"),
+    }
+}
+
+/// A web page can make a browser call loopback, under a name of its own too.
+fn is_local(request: &Parts) -> bool {
+    let host = request.headers.get(header::HOST).and_then(|host| host.to_str().ok()?.parse().ok());
+    let names = || request.uri.authority().into_iter().chain(&host).map(http::uri::Authority::host);
+    let is_loopback = |name: &str| {
+        name.eq_ignore_ascii_case("localhost")
+            || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    };
+    names().next().is_some()
+        && names().all(is_loopback)
+        && !request.headers.contains_key(header::ORIGIN)
+        && request.headers.get("sec-fetch-site").is_none_or(|site| site == "none")
+}

@@ -1,0 +1,45 @@
+//! Request bodies as people paste them.
+
+use crate::config::Refused;
+use serde_json::Value;
+
+pub fn text(body: &[u8]) -> Result<String, Refused> {
+    crate::text::decode(body.to_vec())
+        .ok_or_else(|| Refused::bad("invalid request body: it is not UTF-8"))
+}
+
+/// JSON, whatever its content type. A string may hold raw line breaks and tabs, as pasted PEM does.
+pub fn parse(body: &[u8]) -> Result<Value, Refused> {
+    let (text, mut escaped) = (text(body)?.replace("\r\n", "\n"), String::new());
+    let (mut in_string, mut is_escaped) = (false, false);
+    for c in text.chars() {
+        match c {
+            '\n' if in_string => escaped += "\\n",
+            '\r' if in_string => escaped += "\\r",
+            '\t' if in_string => escaped += "\\t",
+            _ => escaped.push(c),
+        }
+        in_string ^= c == '"' && !is_escaped;
+        is_escaped = in_string && c == '\\' && !is_escaped;
+    }
+    if escaped.trim().is_empty() {
+        return Err(Refused::bad("missing configurations: send a JSON body"));
+    }
+    // With no type to fill, serde's messages are about syntax only, and quote nothing.
+    serde_json::from_str(&escaped).map_err(|error| {
+        Refused::bad(format!(
+            "invalid request body: {error}; send JSON, without comments or trailing commas"
+        ))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strings_may_hold_raw_line_breaks() {
+        let body = "\u{feff}{\r\n\t\"a\\\\\": \"x\r\n\ty\\\"\n\"}";
+        assert_eq!(parse(body.as_bytes()).unwrap(), serde_json::json!({"a\\": "x\n\ty\"\n"}));
+    }
+}

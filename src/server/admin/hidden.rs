@@ -1,0 +1,68 @@
+//! The texts that OPA's API must not show, because they are or may become a variable's value.
+
+use crate::config::View;
+use crate::masks::MASK;
+use crate::secret::Secret;
+use regex::{Captures, Regex};
+use std::sync::LazyLock;
+
+/// A shorter value is hidden only where it is the whole text.
+const MIN_PART_BYTES: usize = 6;
+
+pub struct Hidden<'a> {
+    view: &'a View,
+    values: Vec<Secret>,
+}
+
+/// Calls `change` with each string literal of a module, as written and as it reads.
+fn map_literals(rego: &str, mut change: impl FnMut(&str, &str) -> Option<String>) -> String {
+    // Comments come first, so that a quote in one starts no string.
+    static TOKENS: LazyLock<Option<Regex>> =
+        LazyLock::new(|| Regex::new(r#"#[^\n]*|"(?:[^"\\\n]|\\.)*"|`[^`]*`"#).ok());
+    let replace = |found: &Captures<'_>| {
+        let written = found.get_match().as_str();
+        let raw = written.strip_prefix('`').map(|text| text.trim_end_matches('`').to_owned());
+        let text = raw.or_else(|| serde_json::from_str(written).ok());
+        text.and_then(|text| change(written, &text)).unwrap_or_else(|| written.to_owned())
+    };
+    TOKENS.as_ref().map(|tokens| tokens.replace_all(rego, replace).into_owned()).unwrap_or_default()
+}
+
+impl<'a> Hidden<'a> {
+    pub fn of(view: &'a View) -> Self {
+        Self { view, values: view.assembly.values_at_hand() }
+    }
+
+    pub fn covers(&self, text: &str) -> bool {
+        let is_in_text = |value: &Secret| {
+            let value = value.expose().trim();
+            !value.is_empty()
+                && (value == text || (value.len() >= MIN_PART_BYTES && text.contains(value)))
+        };
+        let policy = self.view.assembly.policies.variables.as_ref();
+        policy.is_some_and(|policy| policy.may_define(text)) || self.values.iter().any(is_in_text)
+    }
+
+    pub fn mask_module(&self, rego: &str) -> String {
+        map_literals(rego, |_, text| self.covers(text).then(|| format!("\"{MASK}\"")))
+    }
+
+    /// `None` if the masks in `sent` are not as many as `stored` is shown with.
+    pub fn restore_module(&self, sent: &str, stored: &str) -> Option<String> {
+        let mut kept = Vec::new();
+        map_literals(stored, |written, text| {
+            kept.extend((text == MASK || self.covers(text)).then(|| written.to_owned()));
+            None
+        });
+        let (mut masks, has_secrets) = (0, kept.iter().any(|written| !written.contains(MASK)));
+        let restored = map_literals(sent, |_, text| {
+            masks += usize::from(text == MASK);
+            kept.get(masks.checked_sub(1)?).filter(|_| text == MASK).cloned()
+        });
+        match masks {
+            _ if !has_secrets => Some(sent.to_owned()),
+            0 => Some(restored),
+            _ => Some(restored).filter(|_| masks == kept.len()),
+        }
+    }
+}

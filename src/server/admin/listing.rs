@@ -1,0 +1,121 @@
+//! Reads of APISIX's objects, from the file and from the store.
+
+use super::objects::{missing, short_id};
+use super::{Answer, Answered, Call};
+use crate::config::{Refused, View};
+use crate::masks::{is_secret_setting, mask};
+use crate::store::{Entry, Key};
+use crate::yaml::Part;
+use http::StatusCode;
+use serde::Serialize;
+use serde_json::Value;
+
+const MAX_PATTERN_BYTES: usize = 1 << 20;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Item {
+    pub key: String,
+    pub value: Value,
+    created_index: u64,
+    modified_index: u64,
+    /// The place of one that is read-only.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    file: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Source<'a> {
+    File(&'a Part),
+    Store(&'a Entry),
+}
+
+impl Source<'_> {
+    fn revisions(self) -> (u64, u64) {
+        if let Self::Store(entry) = self { (entry.created, entry.modified) } else { (0, 0) }
+    }
+
+    /// With its secrets masked.
+    pub fn item(self, key: &Key) -> Item {
+        let (mut value, file) = match self {
+            Self::File(part) => (part.to_json(), Some(part.place().to_string())),
+            Self::Store(entry) => (serde_json::from_str(&entry.json).unwrap_or_default(), None),
+        };
+        if let Some(fields) = value.as_object_mut() {
+            fields.insert(key.collection.id_field().to_owned(), short_id(key).into());
+        }
+        mask(&mut value, &[], &is_secret_setting);
+        let (created_index, modified_index) = self.revisions();
+        Item { key: format!("/apisix/{key}"), value, created_index, modified_index, file }
+    }
+}
+
+pub fn find<'a>(view: &'a View, key: &Key) -> Option<Source<'a>> {
+    let stored = view.stored.entries.get(key).map(Source::Store);
+    stored.or_else(|| view.assembly.file_object(key).map(Source::File))
+}
+
+pub fn one(view: &View, key: &Key) -> Answered {
+    let item = find(view, key).ok_or_else(missing)?.item(key);
+    Ok(Answer(StatusCode::OK, serde_json::to_string(&item).unwrap_or_default()))
+}
+
+/// The objects whose ids start with that of `start`, oldest first.
+pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
+    let in_file = view.assembly.in_file(start.clone()).map(|(key, part)| (key, Source::File(part)));
+    let stored = view.stored.under(start.clone()).map(|(key, entry)| (key, Source::Store(entry)));
+    let mut all: Vec<_> = in_file.chain(stored).collect();
+    all.sort_by_key(|(_, source)| source.revisions().0);
+
+    let pattern = |name: &str| {
+        let built = query
+            .get(name)
+            .map(|text| regex::RegexBuilder::new(text).size_limit(MAX_PATTERN_BYTES).build());
+        built.transpose().map_err(|_| Refused::bad(format!("`{name}` is not a regular expression")))
+    };
+    let (name, uri, label) = (pattern("name")?, pattern("uri")?, query.get("label"));
+    let fields: Vec<_> = query
+        .get("filter")
+        .iter()
+        .flat_map(|text| url::form_urlencoded::parse(text.as_bytes()))
+        .collect();
+    if name.is_some() || uri.is_some() || label.is_some() || !fields.is_empty() {
+        all.retain(|(key, source)| {
+            let value = source.item(key).value;
+            let texts = |keys: &[&str]| -> Vec<String> {
+                let given = keys.iter().filter_map(|key| value.get(key));
+                let all = given.flat_map(|one| {
+                    one.as_array().map_or(std::slice::from_ref(one), Vec::as_slice)
+                });
+                all.map(|one| one.as_str().map_or_else(|| one.to_string(), str::to_owned)).collect()
+            };
+            let matches = |pattern: &Option<regex::Regex>, keys| {
+                pattern
+                    .as_ref()
+                    .is_none_or(|pattern| texts(keys).iter().any(|text| pattern.is_match(text)))
+            };
+            matches(&name, &["name"])
+                && matches(&uri, &["uri", "uris"])
+                && label.is_none_or(|label| {
+                    value.get("labels").and_then(|labels| labels.get(label)).is_some()
+                })
+                && fields.iter().all(|(field, text)| texts(&[field]) == [&**text])
+        });
+    }
+
+    let number = |name: &str| {
+        let given = query.get(name).map(|text| text.parse::<usize>());
+        given.transpose().map_err(|_| Refused::bad(format!("`{name}` is not a whole number")))
+    };
+    let (page, size) = (number("page")?, number("page_size")?);
+    if size.is_some_and(|size| !(10..=500).contains(&size)) {
+        return Err(Refused::bad("page_size must be between 10 and 500"));
+    }
+    let (skipped, size) = size.map_or((0, usize::MAX), |size| {
+        (page.unwrap_or(1).saturating_sub(1).saturating_mul(size), size)
+    });
+    let shown = all.iter().skip(skipped).take(size);
+    let shown: Vec<_> =
+        shown.filter_map(|(key, source)| serde_json::to_string(&source.item(key)).ok()).collect();
+    Ok(Answer(StatusCode::OK, format!(r#"{{"total":{},"list":[{}]}}"#, all.len(), shown.join(","))))
+}

@@ -1,0 +1,216 @@
+//! The Admin API: APISIX's for objects, and OPA's for modules and data.
+
+mod access;
+mod bodies;
+mod documents;
+mod hidden;
+
+mod listing;
+mod modules;
+mod objects;
+
+use super::body;
+use crate::config::{Editor, Refused, Snapshot, View, Written};
+use crate::decision::Reason;
+use crate::diagnostic::Diagnostic;
+use crate::store::Change;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::any;
+use bytes::Bytes;
+use http::{HeaderMap, Method, StatusCode, header};
+use serde_json::{Value, json};
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use tokio::sync::watch;
+
+const APISIX: &str = "/apisix/admin";
+const MAX_BODY_BYTES: usize = 16 << 20;
+/// Data nests no deeper.
+const MAX_SEGMENTS: usize = 64;
+
+#[derive(Clone)]
+struct Admin {
+    snapshots: watch::Receiver<Arc<Snapshot>>,
+    editor: Editor,
+}
+
+/// A request whose key is right.
+struct Call {
+    editor: Editor,
+    view: View,
+    method: Method,
+    /// What follows the API's prefix, decoded.
+    path: Vec<String>,
+    query: HashMap<String, String>,
+    headers: HeaderMap,
+    body: Bytes,
+    is_viewer: bool,
+    peer: Option<SocketAddr>,
+}
+
+/// A status, and JSON text or nothing.
+struct Answer(StatusCode, String);
+
+type Answered = Result<Answer, Refused>;
+
+impl Answer {
+    fn json(status: StatusCode, body: &Value) -> Self {
+        Self(status, body.to_string())
+    }
+}
+
+pub fn routes(snapshots: watch::Receiver<Arc<Snapshot>>, editor: Editor) -> axum::Router {
+    let prefixes = [APISIX, "/v1/policies", "/v1/data"].into_iter();
+    let paths =
+        prefixes.flat_map(|prefix| ["", "/", "/{*rest}"].map(|end| format!("{prefix}{end}")));
+    let routes = paths.fold(axum::Router::new(), |routes, path| routes.route(&path, any(handle)));
+    routes.with_state(Admin { snapshots, editor })
+}
+
+async fn handle(State(admin): State<Admin>, request: Request) -> Response {
+    let is_apisix = request.uri().path().starts_with(APISIX);
+    let is_delete = request.method() == Method::DELETE;
+    let Answer(status, body) = match answer(admin, request, is_apisix).await {
+        Ok(answer) => answer,
+        Err(refused) if is_apisix => objects::refusal(&refused),
+        Err(refused) => opa_refusal(&refused, is_delete),
+    };
+    let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
+    let version = Some([("x-api-version", "v3")]).filter(|_| is_apisix);
+    let line_end = if body.is_empty() { "" } else { "\n" };
+    (status, headers, version, body + line_end).into_response()
+}
+
+async fn answer(admin: Admin, request: Request, is_apisix: bool) -> Answered {
+    let (setup, (head, body)) = (admin.snapshots.borrow().setup.clone(), request.into_parts());
+    let off = || not_found("the Admin API is off; set `admin.key`");
+    let (access, view) = setup.admin.as_ref().zip(admin.editor.view()).ok_or_else(off)?;
+    let peer = head.extensions.get::<SocketAddr>().copied();
+    let is_viewer = access::check(access, &head, !is_apisix).inspect_err(|refused| {
+        let peer = peer.map(tracing::field::display);
+        tracing::warn!(remote_addr = peer, error = %refused, "refused a call of the Admin API");
+    })?;
+    let too_large = Reason::TooLarge.because("the body is larger than 16 MiB");
+    let (body, _share) = body::read(body, MAX_BODY_BYTES, too_large)
+        .await
+        .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
+
+    let segments = head.uri.path().split('/').filter(|segment| !segment.is_empty());
+    let decoded =
+        segments.map(|segment| percent_encoding::percent_decode_str(segment).decode_utf8());
+    let path: Result<Vec<String>, _> = decoded.map(|segment| segment.map(Into::into)).collect();
+    let mut path = path.ok().filter(|path| path.len() <= MAX_SEGMENTS);
+    let path =
+        path.as_mut().ok_or_else(|| Refused::bad("the path is not UTF-8, or is too deep"))?;
+    let is_data = path.get(1).is_some_and(|api| api == "data");
+    let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
+    let call = Call {
+        editor: admin.editor,
+        view,
+        method: if head.method == Method::HEAD { Method::GET } else { head.method.clone() },
+        path: path.drain(..).skip(2).collect(),
+        query: query.into_owned().collect(),
+        headers: head.headers,
+        body,
+        is_viewer,
+        peer,
+    };
+    if is_apisix {
+        objects::answer(call).await
+    } else if is_data {
+        documents::answer(call).await
+    } else {
+        modules::answer(call).await
+    }
+}
+
+impl Call {
+    async fn write(
+        &self,
+        plan: impl Fn(&View) -> Result<Vec<Change>, Refused> + Send + Sync + 'static,
+    ) -> Result<Written, Refused> {
+        let written = self.editor.write(plan).await;
+        let remote_addr = self.peer.map(tracing::field::display);
+        crate::metrics::all().write(match &written {
+            Ok(written) => {
+                let object = written.changes.first().map(|(key, _)| tracing::field::display(key));
+                let (method, revision) = (self.method.as_str(), written.after.revision);
+                tracing::info!(method, object, revision, remote_addr, "wrote to the store");
+                for Diagnostic { place, message, remedy, .. } in written.own_warnings() {
+                    tracing::warn!(location = %place, remedy, "{message}");
+                }
+                "ok"
+            }
+            Err(refused) if refused.status().is_server_error() => {
+                tracing::error!(error = %refused, remote_addr, "cannot write to the store");
+                "error"
+            }
+            Err(_) => "refused",
+        });
+        written
+    }
+
+    /// For a read whose time grows with the store.
+    async fn read(self, read: impl FnOnce(Self) -> Answered + Send + 'static) -> Answered {
+        let crashed =
+            || Refused::Because(StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned());
+        tokio::task::spawn_blocking(|| read(self)).await.map_err(|_| crashed())?
+    }
+
+    fn wrong_method(&self, what: &str) -> Refused {
+        let message = format!("not supported `{}` method for {what}", self.method);
+        Refused::Because(StatusCode::METHOD_NOT_ALLOWED, message)
+    }
+}
+
+impl Written {
+    /// Those about the objects that were written, and not about all that was made again.
+    fn own_warnings(&self) -> impl Iterator<Item = &Diagnostic> {
+        let is_own = |found: &&Diagnostic| {
+            self.changes.iter().any(|(key, _)| key.to_string() == *found.place.file)
+        };
+        self.warnings.iter().filter(is_own)
+    }
+}
+
+fn not_found(message: impl Into<String>) -> Refused {
+    Refused::Because(StatusCode::NOT_FOUND, message.into())
+}
+
+fn read_only(what: impl std::fmt::Display, file: impl std::fmt::Display) -> Refused {
+    Refused::bad(format!(
+        "{what} comes from the file {file}, so it is read-only here; edit that file"
+    ))
+}
+
+fn unmasked(field: &str) -> Refused {
+    Refused::bad(format!(
+        "`{field}` is masked, and nothing is stored there to keep; send its value"
+    ))
+}
+
+fn opa_refusal(refused: &Refused, is_delete: bool) -> Answer {
+    let code = match refused.status() {
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "unauthorized",
+        StatusCode::NOT_FOUND => "resource_not_found",
+        status if status.is_server_error() => "internal_error",
+        _ if is_delete => "invalid_operation",
+        _ => "invalid_parameter",
+    };
+    let mut body = serde_json::Map::new();
+    body.extend([
+        ("code".to_owned(), code.into()),
+        ("message".to_owned(), refused.to_string().into()),
+    ]);
+    if let Refused::Invalid(found) = refused {
+        let errors = found.errors().map(|Diagnostic { place, message, remedy, .. }| {
+            let file = place.file.strip_prefix("policies/").unwrap_or(&place.file);
+            let location = json!({"file": file, "row": place.line, "col": 1});
+            json!({"code": "rego_compile_error", "message": format!("{message}; {remedy}"), "location": location})
+        });
+        body.insert("errors".to_owned(), errors.collect());
+    }
+    Answer::json(refused.status(), &body.into())
+}

@@ -1,0 +1,302 @@
+//! `/apisix/admin`: what each path and method means.
+
+use super::listing::{self, Source};
+use super::{Answer, Answered, Call, bodies, not_found, read_only, unmasked};
+use crate::config::{Refused, View, Written};
+use crate::masks::{is_secret_setting, restore};
+use crate::store::{CREDENTIALS, Change, Collection, Key};
+use http::{Method, StatusCode};
+use serde_json::{Map, Value, json};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+const MISSING: &str = "Key not found";
+const MAX_ID_BYTES: usize = 256;
+/// The fields that name an object of another collection.
+const REFERENCES: [(&str, Collection); 3] = [
+    ("service_id", Collection::Services),
+    ("plugin_config_id", Collection::PluginConfigs),
+    ("group_id", Collection::ConsumerGroups),
+];
+
+pub fn missing() -> Refused {
+    not_found(MISSING)
+}
+
+pub fn refusal(refused: &Refused) -> Answer {
+    let message = refused.to_string();
+    let body = match refused.status() {
+        StatusCode::UNAUTHORIZED => {
+            json!({"error_msg": "failed to check token", "description": message})
+        }
+        _ if message == MISSING => json!({"message": message}),
+        _ => json!({"error_msg": message}),
+    };
+    Answer::json(refused.status(), &body)
+}
+
+/// The id as the object itself has it.
+pub fn short_id(key: &Key) -> &str {
+    key.id.split_once(CREDENTIALS).map_or(&key.id, |(_, id)| id)
+}
+
+/// What a path names.
+#[derive(Clone)]
+struct Target {
+    /// The collection, and what the ids in this part of it start with.
+    start: Key,
+    id: Option<String>,
+    /// The keys that lead to a part of the object.
+    inner: Vec<String>,
+}
+
+impl Target {
+    fn parse(path: &[&str]) -> Result<Self, Refused> {
+        let (start, rest) = match path {
+            ["consumers", name, "credentials", rest @ ..] => (Key::credentials_of(name), rest),
+            ["secrets", "vault", rest @ ..] => (Collection::Secrets.key("vault/"), rest),
+            ["secrets", _, ..] => {
+                return Err(Refused::bad("only Vault is supported: use /secrets/vault/ID"));
+            }
+            [name, rest @ ..] => {
+                let known =
+                    Collection::OBJECTS.into_iter().filter(|one| *one != Collection::Credentials);
+                let collection =
+                    known.clone().find(|one| one.name() == *name).ok_or_else(|| {
+                        let names = known.map(Collection::name).collect::<Vec<_>>().join(", ");
+                        not_found(format!("Unsupported resource type: {name}; ezauthz has {names}"))
+                    })?;
+                (collection.key(""), rest)
+            }
+            [] => return Err(not_found("name a resource, such as /apisix/admin/routes")),
+        };
+        let mut rest = rest.iter().map(|segment| (*segment).to_owned());
+        Ok(Self { start, id: rest.next(), inner: rest.collect() })
+    }
+
+    fn key(&self, id: &str) -> Result<Key, Refused> {
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@+|:".contains(&byte);
+        if id.len() > MAX_ID_BYTES || id.trim_matches('.').is_empty() || !id.bytes().all(is_allowed)
+        {
+            return Err(Refused::bad(
+                "the id is not valid; use letters, digits and any of `-_.@+|:`",
+            ));
+        }
+        Ok(self.start.collection.key(format!("{}{id}", self.start.id)))
+    }
+
+    fn own_key(&self) -> Result<Key, Refused> {
+        let field = self.start.collection.id_field();
+        self.key(self.id.as_deref().ok_or_else(|| Refused::bad(format!("missing {field}")))?)
+    }
+
+    /// A credential lives where its consumer does.
+    fn check_consumer(&self, view: &View, is_write: bool) -> Result<(), Refused> {
+        let Some(name) = self.start.id.strip_suffix(CREDENTIALS) else { return Ok(()) };
+        let consumer = Collection::Consumers.key(name);
+        match listing::find(view, &consumer).ok_or_else(|| not_found("consumer not found"))? {
+            Source::File(part) if is_write => Err(read_only(consumer, part.place())),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub async fn answer(call: Call) -> Answered {
+    let path: Vec<&str> = call.path.iter().map(String::as_str).collect();
+    match (&call.method, path.as_slice()) {
+        (&Method::GET, []) => return Ok(Answer(StatusCode::OK, String::new())),
+        (&Method::GET, ["plugins", "list"]) => {
+            return Ok(Answer::json(StatusCode::OK, &crate::plugins::names().collect()));
+        }
+        _ => {}
+    }
+    let target = Target::parse(&path)?;
+    if call.query.contains_key("ttl") {
+        return Err(Refused::bad(
+            "`ttl` is not supported; delete the object, or give a credential `expires_at`",
+        ));
+    } else if !target.inner.is_empty() && call.method != Method::PATCH {
+        return Err(missing());
+    }
+    let collection = target.start.collection;
+    let written = match call.method {
+        Method::GET => {
+            target.check_consumer(&call.view, false)?;
+            return match &target.id {
+                Some(id) => {
+                    listing::one(&call.view, &collection.key(format!("{}{id}", target.start.id)))
+                }
+                None => call.read(move |call| listing::list(&call, &target.start)).await,
+            };
+        }
+        Method::PUT => {
+            let (key, object) = named(&target, bodies::parse(&call.body)?)?;
+            call.write(move |view| put(view, &target, &key, object.clone())).await?
+        }
+        Method::POST
+            if [Collection::Routes, Collection::Services, Collection::Upstreams]
+                .contains(&collection) =>
+        {
+            let object = bodies::parse(&call.body)?;
+            if target.id.is_some() || object.get("id").is_some() {
+                return Err(Refused::bad("POST makes the id; use PUT to choose one"));
+            }
+            let plan = move |view: &View| {
+                let mut keys =
+                    (view.stored.revision + 1..).map(|n| collection.key(format!("{n:020}")));
+                let key =
+                    keys.find(|key| listing::find(view, key).is_none()).ok_or_else(missing)?;
+                put(view, &target, &key, object.clone())
+            };
+            call.write(plan).await?
+        }
+        Method::PATCH => {
+            let (key, patch) = (target.own_key()?, bodies::parse(&call.body)?);
+            let plan = move |view: &View| {
+                let object =
+                    patched(stored(view, &key)?.ok_or_else(missing)?, &target.inner, &patch)?;
+                put(view, &target, &key, named(&target, object)?.1)
+            };
+            call.write(plan).await?
+        }
+        Method::DELETE => {
+            let key = target.own_key()?;
+            let is_forced = call.query.get("force").is_some_and(|force| force == "true");
+            let reply = json!({"deleted": "1", "key": format!("/apisix/{key}")});
+            call.write(move |view| delete(view, &key, is_forced)).await?;
+            return Ok(Answer::json(StatusCode::OK, &reply));
+        }
+        _ => return Err(call.wrong_method(collection.name())),
+    };
+    reply(&written).ok_or_else(missing)
+}
+
+fn reply(written: &Written) -> Option<Answer> {
+    let (key, _) = written.changes.first()?;
+    let item = Source::Store(written.after.entries.get(key)?).item(key);
+    let warnings =
+        written.own_warnings().map(|found| format!("{}; {}", found.message, found.remedy));
+    let warnings = Some(warnings.collect::<Vec<_>>()).filter(|warnings| !warnings.is_empty());
+    let fields = [("key", item.key.into()), ("value", item.value)];
+    let body: Value =
+        fields.into_iter().chain(warnings.map(|all| ("warnings", all.into()))).collect();
+    let is_new = !written.before.entries.contains_key(key);
+    Some(Answer::json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, &body))
+}
+
+fn id_text(id: &Value) -> String {
+    id.as_str().map_or_else(|| id.to_string(), str::to_owned)
+}
+
+/// The key that the path and the body name. They must agree.
+fn named(target: &Target, object: Value) -> Result<(Key, Value), Refused> {
+    let field = target.start.collection.id_field();
+    let given = object.get(field).filter(|id| !id.is_null()).map(id_text);
+    let given = given.as_deref().map(|id| id.strip_prefix(&*target.start.id).unwrap_or(id));
+    let key = match (target.id.as_deref(), given) {
+        (Some(id), Some(given)) if id != given => {
+            return Err(Refused::bad(format!("wrong {field}: the body has another than the path")));
+        }
+        (None, Some(given))
+            if target.start.collection != Collection::Secrets || !target.start.id.is_empty() =>
+        {
+            target.key(given)?
+        }
+        _ => target.own_key()?,
+    };
+    Ok((key, object))
+}
+
+/// Fails if the file has it.
+fn stored(view: &View, key: &Key) -> Result<Option<Value>, Refused> {
+    match listing::find(view, key) {
+        Some(Source::File(part)) => Err(read_only(key, part.place())),
+        Some(Source::Store(entry)) => {
+            Ok(Some(serde_json::from_str(&entry.json).unwrap_or_default()))
+        }
+        None => Ok(None),
+    }
+}
+
+fn patched(mut object: Value, inner: &[String], patch: &Value) -> Result<Value, Refused> {
+    let Some((last, parents)) = inner.split_last() else {
+        json_patch::merge(&mut object, patch);
+        return Ok(object);
+    };
+    let parent = parents.iter().try_fold(&mut object, |part, key| part.get_mut(key));
+    let parent = parent.and_then(Value::as_object_mut);
+    let parent =
+        parent.ok_or_else(|| not_found(format!("invalid sub-path: /{}", parents.join("/"))))?;
+    match patch {
+        Value::Null => parent.remove(last),
+        _ => parent.insert(last.clone(), patch.clone()),
+    };
+    Ok(object)
+}
+
+fn put(view: &View, target: &Target, key: &Key, mut object: Value) -> Result<Vec<Change>, Refused> {
+    target.check_consumer(view, true)?;
+    let earlier = stored(view, key)?.unwrap_or_default();
+    restore(&mut object, &earlier, &[], &is_secret_setting).map_err(|field| unmasked(&field))?;
+    let Value::Object(mut fields) = object else {
+        return Err(Refused::bad("invalid request body: send a JSON object"));
+    };
+    for (field, collection) in REFERENCES {
+        let named =
+            fields.get(field).filter(|id| !id.is_null()).map(|id| collection.key(id_text(id)));
+        if let Some(named) = named.filter(|named| listing::find(view, named).is_none()) {
+            return Err(Refused::bad(format!(
+                "`{field}` names {named}, which does not exist; create it first"
+            )));
+        }
+    }
+    if let Some(Value::Object(plugins)) = fields.get_mut("plugins") {
+        add_secrets(key.collection, plugins);
+    }
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    fields.extend([
+        (key.collection.id_field().to_owned(), short_id(key).into()),
+        ("create_time".to_owned(), earlier.get("create_time").cloned().unwrap_or(now.into())),
+        ("update_time".to_owned(), now.into()),
+    ]);
+    Ok(vec![(key.clone(), Some(Value::Object(fields).to_string().into()))])
+}
+
+/// Makes the secrets that APISIX lets a user leave out.
+fn add_secrets(collection: Collection, plugins: &mut Map<String, Value>) {
+    let fill = |settings: &mut Map<String, Value>| {
+        let mut bytes = [0; 32];
+        if settings.get("secret").is_none_or(Value::is_null)
+            && aws_lc_rs::rand::fill(&mut bytes).is_ok()
+        {
+            settings.insert("secret".to_owned(), crate::text::to_hex(&bytes).into());
+        }
+    };
+    if let Some(Value::Object(jwt)) = plugins.get_mut("jwt-auth") {
+        let algorithm = jwt.get("algorithm").and_then(Value::as_str).unwrap_or("HS");
+        let is_credential = [Collection::Consumers, Collection::Credentials].contains(&collection);
+        if is_credential
+            && algorithm.to_ascii_uppercase().starts_with("HS")
+            && !jwt.contains_key("vault")
+        {
+            fill(jwt);
+        }
+    }
+    if let Some(Value::Object(oidc)) = plugins.get_mut("openid-connect")
+        && oidc.get("bearer_only") != Some(&true.into())
+        && let Value::Object(session) = oidc.entry("session").or_insert(json!({}))
+    {
+        fill(session);
+    }
+}
+
+fn delete(view: &View, key: &Key, is_forced: bool) -> Result<Vec<Change>, Refused> {
+    stored(view, key)?.ok_or_else(missing)?;
+    if let Some(user) = view.assembly.user_of(key).filter(|_| !is_forced) {
+        return Err(Refused::bad(format!(
+            "can not delete {key}: {user} is still using it; change that first, or add `?force=true`"
+        )));
+    }
+    let credentials = view.stored.under(Key::credentials_of(&key.id)).map(|(key, _)| key);
+    let credentials = credentials.filter(|_| key.collection == Collection::Consumers);
+    Ok([key].into_iter().chain(credentials).map(|key| (key.clone(), None)).collect())
+}

@@ -1,0 +1,42 @@
+//! A store's contents as one JSON document, with an object on each line.
+
+use super::{Change, Contents, FORMAT, check_format, parse_key};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use std::collections::BTreeMap;
+
+#[derive(Deserialize)]
+struct Header {
+    ezauthz_store: u64,
+}
+
+#[derive(Deserialize)]
+struct Archive<'a> {
+    #[serde(borrow)]
+    objects: BTreeMap<String, &'a RawValue>,
+}
+
+pub fn write(contents: &Contents) -> String {
+    let lines = contents.entries.iter().map(|(key, entry)| {
+        format!("\n  {}: {}", serde_json::Value::from(key.to_string()), entry.json)
+    });
+    let lines = lines.collect::<Vec<_>>().join(",");
+    format!("{{\"ezauthz_store\": {FORMAT}, \"objects\": {{{lines}\n}}}}\n")
+}
+
+/// The error has the cause and the remedy, and quotes no value.
+pub fn read(text: &str) -> Result<Contents, String> {
+    let invalid = |error: serde_json::Error| {
+        let cause = if error.is_eof() { "ends early" } else { "is not an export" };
+        format!("it {cause}, at line {}; give a file from `ezauthz admin export`", error.line())
+    };
+    let Header { ezauthz_store } = serde_json::from_str(text).map_err(invalid)?;
+    check_format(ezauthz_store, "it").map_err(|error| error.to_string())?;
+    let Archive { objects } = serde_json::from_str(text).map_err(invalid)?;
+    let changes = objects.into_iter().map(|(path, json)| {
+        // In valid JSON, a line break is never inside a string.
+        Ok((parse_key(&path)?, Some(json.get().replace(['\r', '\n'], "").into())))
+    });
+    let changes: Result<Vec<Change>, super::StoreError> = changes.collect();
+    Ok(Contents::default().after(0, &changes.map_err(|error| error.to_string())?))
+}

@@ -1,0 +1,164 @@
+//! Calls to whichever of etcd's endpoints answers, as its user.
+
+use super::EtcdSettings;
+use super::proto::AuthenticateRequest;
+use super::proto::auth_client::AuthClient;
+use crate::secret::Secret;
+use crate::store::StoreError;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::{Code, Request, Response, Status};
+
+const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+const CALL_LIMIT: Duration = Duration::from_secs(5);
+/// etcd hangs up on a client that pings more often than every 5 seconds.
+const PING_INTERVAL: Duration = Duration::from_secs(6);
+
+pub struct Client {
+    channels: Vec<(String, Channel)>,
+    /// Counts the failures. Each moves on to the next endpoint.
+    turn: AtomicUsize,
+    login: Option<(String, Secret)>,
+    token: Mutex<Option<AsciiMetadataValue>>,
+}
+
+fn channel(url: &url::Url, settings: &EtcdSettings) -> Result<Channel, tonic::transport::Error> {
+    let endpoint = Endpoint::from_shared(url.to_string())?
+        .connect_timeout(CONNECT_LIMIT)
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(CALL_LIMIT);
+    if url.scheme() != "https" {
+        return Ok(endpoint.connect_lazy());
+    }
+    let tls = match &settings.tls.ca {
+        Some(pem) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
+        None => ClientTlsConfig::new().with_native_roots(),
+    };
+    let identity = settings.tls.identity.iter();
+    let tls = identity
+        .fold(tls, |tls, (cert, key)| tls.identity(Identity::from_pem(cert, &**key.expose())));
+    Ok(endpoint.tls_config(tls.timeout(CONNECT_LIMIT))?.connect_lazy())
+}
+
+/// etcd has not looked at the request, because the token is of no use any more.
+fn needs_login(status: &Status) -> bool {
+    status.code() == Code::Unauthenticated || status.message().contains("auth store is old")
+}
+
+impl Client {
+    pub fn new(settings: &EtcdSettings) -> Result<Self, StoreError> {
+        let channels = settings.endpoints.iter().map(|url| {
+            let channel = channel(url, settings).map_err(|error| {
+                let error = anyhow::Error::from(error);
+                StoreError::Unusable(format!("{error:#}; check `admin.store.etcd.tls`"))
+            })?;
+            Ok((url.origin().ascii_serialization(), channel))
+        });
+        Ok(Self {
+            channels: channels.collect::<Result<_, _>>()?,
+            turn: AtomicUsize::new(0),
+            login: settings.login.clone(),
+            token: Mutex::default(),
+        })
+    }
+
+    /// For a call that can be made twice: it tries each endpoint.
+    pub async fn ask<M, R, F>(
+        &self,
+        message: impl Fn() -> M,
+        call: impl Fn(Channel, Request<M>) -> F,
+    ) -> Result<R, StoreError>
+    where
+        F: Future<Output = tonic::Result<Response<R>>>,
+    {
+        let mut others = 1..self.channels.len();
+        loop {
+            match self.once(&message, &call).await {
+                Err(StoreError::Unavailable(_)) if others.next().is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub async fn once<M, R, F>(
+        &self,
+        message: impl Fn() -> M,
+        call: impl Fn(Channel, Request<M>) -> F,
+    ) -> Result<R, StoreError>
+    where
+        F: Future<Output = tonic::Result<Response<R>>>,
+    {
+        let turn = self.turn.load(Ordering::Relaxed);
+        let at = turn.checked_rem(self.channels.len()).and_then(|at| self.channels.get(at));
+        let (name, channel) =
+            at.ok_or_else(|| StoreError::Unusable("etcd has no `endpoints`".to_owned()))?;
+        let attempt = async {
+            match call(channel.clone(), self.request(message(), channel, false).await?).await {
+                Err(status) if needs_login(&status) => {
+                    call(channel.clone(), self.request(message(), channel, true).await?).await
+                }
+                outcome => outcome,
+            }
+        };
+        let outcome = tokio::time::timeout(CALL_LIMIT, attempt).await;
+        let outcome = outcome.unwrap_or_else(|_| Err(Status::unavailable("no answer in 5 s")));
+        outcome.map(Response::into_inner).map_err(|status| describe(name, &status)).inspect_err(
+            |error| {
+                if matches!(error, StoreError::Unavailable(_)) {
+                    self.turn.store(turn.wrapping_add(1), Ordering::Relaxed);
+                }
+            },
+        )
+    }
+
+    async fn request<M>(
+        &self,
+        message: M,
+        channel: &Channel,
+        renew: bool,
+    ) -> tonic::Result<Request<M>> {
+        let mut request = Request::new(message);
+        // Without this, a member that is cut off from the others would keep a silent watch open.
+        request.metadata_mut().insert("hasleader", AsciiMetadataValue::from_static("true"));
+        let Some((name, password)) = &self.login else { return Ok(request) };
+        let kept = || self.token.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = kept().clone().filter(|_| !renew);
+        let token = match known {
+            Some(token) => token,
+            None => {
+                let (name, password) = (name.clone(), password.expose().to_string());
+                let mut client = AuthClient::new(channel.clone());
+                let token = match client.authenticate(AuthenticateRequest { name, password }).await
+                {
+                    Err(status) if status.message().contains("not enabled") => return Ok(request),
+                    reply => reply?.into_inner().token.parse::<AsciiMetadataValue>(),
+                };
+                let token = token.map_err(|_| Status::internal("its token is not text"))?;
+                kept().insert(token).clone()
+            }
+        };
+        request.metadata_mut().insert("token", token);
+        Ok(request)
+    }
+}
+
+pub fn describe(endpoint: &str, status: &Status) -> StoreError {
+    let causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+    let message = causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
+    let says = |words: &[&str]| words.iter().any(|word| message.contains(word));
+    let told = |remedy: &str| format!("etcd at {endpoint}: {message}; {remedy}");
+    if says(&["too large", "larger than max", "too many operations"]) {
+        StoreError::TooLarge(told("write less at once, or raise its `--max-request-bytes`"))
+    } else if status.code() == Code::PermissionDenied {
+        StoreError::Unusable(told("give the user's role `readwrite` on the prefix"))
+    } else if says(&["authentication failed", "user name is empty"]) {
+        StoreError::Unusable(told("check `user` and `password` of `admin.store.etcd`"))
+    } else if says(&["space exceeded"]) {
+        StoreError::Unusable(told("compact and defragment it, and disarm its alarm"))
+    } else {
+        StoreError::Unavailable(told("check that it runs, and `endpoints` and `tls`"))
+    }
+}

@@ -1,0 +1,108 @@
+//! What a stored object is called.
+
+use std::fmt;
+use std::sync::Arc;
+
+/// In a credential's id, this stands between its consumer's name and its own.
+pub const CREDENTIALS: &str = "/credentials/";
+
+/// An object can name only those of earlier collections.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Collection {
+    /// Rego modules.
+    Policies,
+    /// The documents under `data`, by their first key.
+    Data,
+    Secrets,
+    PluginMetadata,
+    Upstreams,
+    GlobalRules,
+    Services,
+    PluginConfigs,
+    Routes,
+    ConsumerGroups,
+    Consumers,
+    Credentials,
+}
+
+impl Collection {
+    /// APISIX's, in order.
+    pub const OBJECTS: [Self; 10] = [
+        Self::Secrets,
+        Self::PluginMetadata,
+        Self::Upstreams,
+        Self::GlobalRules,
+        Self::Services,
+        Self::PluginConfigs,
+        Self::Routes,
+        Self::ConsumerGroups,
+        Self::Consumers,
+        Self::Credentials,
+    ];
+
+    /// In the file, and in paths.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Policies => "policies",
+            Self::Data => "data",
+            Self::Secrets => "secrets",
+            Self::PluginMetadata => "plugin_metadata",
+            Self::Upstreams => "upstreams",
+            Self::GlobalRules => "global_rules",
+            Self::Services => "services",
+            Self::PluginConfigs => "plugin_configs",
+            Self::Routes => "routes",
+            Self::ConsumerGroups => "consumer_groups",
+            Self::Consumers => "consumers",
+            Self::Credentials => "credentials",
+        }
+    }
+
+    /// The field that holds an object's id.
+    pub fn id_field(self) -> &'static str {
+        if self == Self::Consumers { "username" } else { "id" }
+    }
+
+    pub fn key(self, id: impl Into<Arc<str>>) -> Key {
+        Key { collection: self, id: id.into() }
+    }
+}
+
+/// It is written as its path in the Admin API, such as `routes/1` or `consumers/ana/credentials/a`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key {
+    pub collection: Collection,
+    /// As in the file: `1`, `vault/1` or `ana/credentials/a`.
+    pub id: Arc<str>,
+}
+
+impl Key {
+    pub fn parse(path: &str) -> Option<Self> {
+        let (name, id) = path.split_once('/')?;
+        let mut all =
+            Collection::OBJECTS.into_iter().chain([Collection::Policies, Collection::Data]);
+        Some(match all.find(|collection| collection.name() == name)? {
+            Collection::Credentials => return None,
+            Collection::Consumers if id.contains(CREDENTIALS) => Collection::Credentials.key(id),
+            collection => collection.key(id),
+        })
+    }
+
+    /// What the ids of a consumer's credentials start with.
+    pub fn credentials_of(username: &str) -> Self {
+        Collection::Credentials.key(format!("{username}{CREDENTIALS}"))
+    }
+
+    pub fn starts_with(&self, start: &Self) -> bool {
+        self.collection == start.collection && self.id.starts_with(&*start.id)
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.collection {
+            Collection::Credentials => write!(f, "consumers/{}", self.id),
+            collection => write!(f, "{}/{}", collection.name(), self.id),
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! Keeps what the Admin API writes: in a file of this node's, or in a fleet's etcd.
+
+pub mod archive;
+mod embedded;
+mod etcd;
+mod key;
+
+pub use etcd::{EtcdSettings, EtcdTls};
+pub use key::{CREDENTIALS, Collection, Key};
+
+use imbl::OrdMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::mpsc;
+
+/// Of both stores and of an export. A release reads its own and every earlier one.
+const FORMAT: u64 = 1;
+/// Beyond this many unread news, the watch waits.
+const MAX_NEWS: usize = 64;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StoreError {
+    /// Asking again later may work.
+    #[error("{0}")]
+    Unavailable(String),
+    /// It needs an operator.
+    #[error("{0}")]
+    Unusable(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("another node wrote first")]
+    Conflict,
+}
+
+fn check_format(format: u64, what: &str) -> Result<(), StoreError> {
+    if format == FORMAT {
+        return Ok(());
+    }
+    Err(StoreError::Unusable(format!(
+        "{what} has format {format}, and this release reads format {FORMAT}; upgrade ezauthz"
+    )))
+}
+
+fn parse_key(path: &str) -> Result<Key, StoreError> {
+    Key::parse(path).ok_or_else(|| {
+        StoreError::Unusable(format!(
+            "the store has the unknown key {path:?}; remove it, or upgrade ezauthz"
+        ))
+    })
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub json: Arc<str>,
+    /// The revisions of its first and last write.
+    pub created: u64,
+    pub modified: u64,
+}
+
+/// An object's new JSON, or `None` to delete it.
+pub type Change = (Key, Option<Arc<str>>);
+
+/// Everything in a store. A clone is cheap, and shares what it does not change.
+#[derive(Clone, Default)]
+pub struct Contents {
+    /// Of the last write. Zero if there has been none.
+    pub revision: u64,
+    pub entries: OrdMap<Key, Entry>,
+}
+
+impl Contents {
+    /// As it is after a write with this revision.
+    #[must_use]
+    pub fn after(&self, revision: u64, changes: &[Change]) -> Self {
+        let mut entries = self.entries.clone();
+        for (key, json) in changes {
+            let Some(json) = json.clone() else {
+                entries.remove(key);
+                continue;
+            };
+            let created = entries.get(key).map_or(revision, |entry| entry.created);
+            entries.insert(key.clone(), Entry { json, created, modified: revision });
+        }
+        Self { revision, entries }
+    }
+
+    /// The write that makes it from an empty store.
+    fn as_changes(&self) -> Vec<Change> {
+        self.entries.iter().map(|(key, entry)| (key.clone(), Some(entry.json.clone()))).collect()
+    }
+
+    /// Those of one collection whose ids start with this key's.
+    pub fn under(&self, start: Key) -> impl Iterator<Item = (&Key, &Entry)> {
+        self.entries.range(start.clone()..).take_while(move |(key, _)| key.starts_with(&start))
+    }
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Location {
+    File(PathBuf),
+    Etcd(Box<EtcdSettings>),
+}
+
+impl Location {
+    /// Whether it is the same store, though perhaps reached in another way.
+    pub fn is_same_store(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Etcd(one), Self::Etcd(other)) => one.prefix == other.prefix,
+            _ => self == other,
+        }
+    }
+}
+
+pub enum News {
+    /// Always the first, unless that is `Lost`.
+    Whole(Contents),
+    /// Writes in order, each with its revision.
+    Written(Vec<(u64, Vec<Change>)>),
+    /// Always the last.
+    Lost(StoreError),
+}
+
+#[async_trait::async_trait]
+pub trait Store: Send + Sync {
+    async fn read(&self) -> Result<Contents, StoreError>;
+
+    /// The revision of the last write, if other nodes can write too.
+    async fn latest(&self) -> Result<Option<u64>, StoreError>;
+
+    /// Makes all changes or none, durably, unless there has been a write since the revision
+    /// `after`. Gives the new revision.
+    async fn commit(&self, after: u64, changes: &[Change]) -> Result<u64, StoreError>;
+
+    /// Leaves these objects and no others. No node serves a part of them.
+    async fn replace(&self, contents: &Contents) -> Result<(), StoreError>;
+
+    /// Sends the contents, and then every write, until it fails.
+    async fn watch(&self, news: &mpsc::Sender<News>) -> StoreError;
+}
+
+/// Nothing is opened until it is used.
+pub fn at(location: &Location) -> Result<Arc<dyn Store>, StoreError> {
+    Ok(match location {
+        Location::File(path) => Arc::new(embedded::Embedded::new(path.clone())),
+        Location::Etcd(settings) => Arc::new(etcd::Etcd::new(settings)?),
+    })
+}
+
+/// Watches the store after `pause`, for as long as the news are wanted.
+pub fn follow(store: Arc<dyn Store>, pause: Duration) -> mpsc::Receiver<News> {
+    let (news, received) = mpsc::channel(MAX_NEWS);
+    tokio::spawn(async move {
+        let watching = async {
+            tokio::time::sleep(pause).await;
+            news.send(News::Lost(store.watch(&news).await)).await
+        };
+        tokio::select! {
+            _ = watching => {}
+            () = news.closed() => {}
+        }
+    });
+    received
+}
