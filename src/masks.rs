@@ -24,8 +24,9 @@ pub type Test<'a> = &'a dyn Fn(&[&str], &str) -> bool;
 /// The [`Test`] for APISIX's objects. A reference names a secret, and is none.
 pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
     let is_named = match path {
-        [.., "key-auth", "key"] | [.., "key_sha256" | "auth_header"] => true,
-        [.., "headers", "set" | "add"] => true,
+        [.., "key-auth", "key"]
+        | [.., "key_sha256" | "auth_header"]
+        | [.., "headers", "set" | "add"] => true,
         [.., map, header] if HEADERS.contains(map) => {
             may_name_a_secret(header) && !text.starts_with('$')
         }

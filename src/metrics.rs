@@ -39,11 +39,13 @@ impl EncodeLabelValue for Label {
     }
 }
 
+type Labels<const N: usize> = [(&'static str, Label); N];
+
 /// A metric with `N` labels.
 #[derive(Clone, Debug)]
 struct Labelled<M, const N: usize> {
     names: [&'static str; N],
-    family: Family<[(&'static str, Label); N], M, fn() -> M>,
+    family: Family<Labels<N>, M, fn() -> M>,
     series: Arc<AtomicUsize>,
 }
 
@@ -213,7 +215,7 @@ impl Metrics {
         metrics
     }
 
-    /// In the OpenMetrics text format.
+    /// In the `OpenMetrics` text format.
     pub fn text(&self) -> String {
         let mut text = String::new();
         let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);

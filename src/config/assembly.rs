@@ -58,8 +58,9 @@ impl Assembly {
         let earlier = self.stored.clone().unwrap_or_default();
         let changed = earlier.entries.diff(&stored.entries).filter_map(|item| match item {
             DiffItem::Update { old, new } if old.1.json == new.1.json => None,
-            DiffItem::Add(key, _) | DiffItem::Remove(key, _) => Some(key),
-            DiffItem::Update { new: (key, _), .. } => Some(key),
+            DiffItem::Add(key, _)
+            | DiffItem::Remove(key, _)
+            | DiffItem::Update { new: (key, _), .. } => Some(key),
         });
         let (bases, touched) = self.reach(&changed.collect::<Vec<_>>(), &stored);
 

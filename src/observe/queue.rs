@@ -46,7 +46,7 @@ impl<T: Send + 'static> Queue<T> {
         let share = u32::try_from(bytes)
             .ok()
             .and_then(|bytes| self.room.clone().try_acquire_many_owned(bytes).ok());
-        if share.is_none_or(|_share| self.items.send(Item { value, _share }).is_err()) {
+        if share.is_none_or(|share| self.items.send(Item { value, _share: share }).is_err()) {
             self.dropped.inc();
         }
     }

@@ -30,6 +30,8 @@ pub struct Holder {
 /// `None` where two have one key, which then admits neither.
 type LateIndex = HashMap<Lookup, Option<Arc<Credential>>>;
 
+type Waiting = (Holder, Pending);
+
 /// A consumer's name, a credential's id and its scheme.
 type Held = (Arc<str>, Option<Arc<str>>, Scheme);
 
@@ -40,7 +42,7 @@ pub struct Consumers {
     members: imbl::HashMap<Arc<str>, Arc<Member>>,
     credentials: imbl::HashMap<Lookup, Arc<Credential>>,
     /// Those with references, by the id of the object that lists them.
-    pending: imbl::HashMap<(Arc<str>, Scheme), Arc<(Holder, Pending)>>,
+    pending: imbl::HashMap<(Arc<str>, Scheme), Arc<Waiting>>,
     store: Arc<Store>,
     /// These two are made from the others when they are first needed.
     late: Arc<Derived<Arc<LateIndex>>>,

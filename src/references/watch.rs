@@ -130,20 +130,22 @@ impl Store {
     ) {
         let (mut answered, mut complaint) = (Instant::now(), None);
         while let Some(one) = watched.upgrade() {
-            let (fields, problem) =
-                match crate::metrics::all().call("vault", one.vault.find(&one.path)).await {
-                    Ok(found) => {
-                        answered = Instant::now();
-                        let fields = found.unwrap_or_default();
-                        let problem = one
-                            .lacks(&fields)
-                            .map(|field| format!("it has no field `{field}`, or does not exist"));
-                        (Some(fields), problem)
-                    }
-                    Err(error) => {
-                        ((answered.elapsed() >= LONGEST_KEPT).then(Fields::default), Some(error.0))
-                    }
-                };
+            let (fields, problem) = match crate::metrics::all()
+                .call("vault", Box::pin(one.vault.find(&one.path)))
+                .await
+            {
+                Ok(found) => {
+                    answered = Instant::now();
+                    let fields = found.unwrap_or_default();
+                    let problem = one
+                        .lacks(&fields)
+                        .map(|field| format!("it has no field `{field}`, or does not exist"));
+                    (Some(fields), problem)
+                }
+                Err(error) => {
+                    ((answered.elapsed() >= LONGEST_KEPT).then(Fields::default), Some(error.0))
+                }
+            };
             if fields.is_some_and(|fields| one.replace(fields)) {
                 self.version.fetch_add(1, Ordering::Release);
             }

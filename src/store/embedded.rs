@@ -14,6 +14,7 @@ const META: TableDefinition<&str, u64> = TableDefinition::new("ezauthz");
 const OBJECTS: TableDefinition<&str, (u64, u64, &str)> = TableDefinition::new("objects");
 /// Everything is read once, at start.
 const CACHE_BYTES: usize = 4 << 20;
+const RESTORE: &str = "if it is damaged, move it away and run `ezauthz admin import`";
 const MODE: u32 = 0o600;
 
 pub struct Embedded {
@@ -48,7 +49,6 @@ impl Embedded {
             let database = kept.take().map_or_else(|| open(&path), Ok)?;
             work(&database).inspect(|_| *kept = Some(database))
         });
-        const RESTORE: &str = "if it is damaged, move it away and run `ezauthz admin import`";
         let (cause, remedy) = match done.await {
             Ok(Ok(result)) => return Ok(result),
             Ok(Err(Fault::Ours(error))) => return Err(error),

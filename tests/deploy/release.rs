@@ -44,7 +44,7 @@ impl Release {
         &self.pod()["spec"]["containers"][0]
     }
 
-    /// Who the NetworkPolicy lets reach a port.
+    /// Who the network policy lets reach a port.
     pub fn peers(&self, port: u16) -> Vec<Value> {
         let rules = items(&self.spec("NetworkPolicy")["ingress"]);
         // An empty list there would mean every port, or everyone.

@@ -55,7 +55,7 @@ admin: {{listen: '127.0.0.1:0', key: '$env://ADMIN_KEY', viewer_key: {VIEWER}, {
 
 fn request(target: &str, headers: &[(&str, &str)]) -> CheckRequest {
     let mut request = http_request("");
-    request.path = target.to_owned();
+    target.clone_into(&mut request.path);
     request.headers = headers.iter().map(|(name, text)| ((*name).into(), (*text).into())).collect();
     check_request(request)
 }
