@@ -11,6 +11,7 @@
 mod support;
 
 mod apis;
+mod bounds;
 mod client;
 mod commands;
 mod docs;
