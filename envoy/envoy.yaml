@@ -86,6 +86,17 @@ static_resources:
                       grpc_service:
                         envoy_grpc: {cluster_name: ezauthz}
                         timeout: 5s
+                        # Health checks take seconds to notice that a node has stopped. Until then, its
+                        # Checks go to another. Keep `max_interval` above `timeout`: it also ends each try.
+                        retry_policy:
+                          retry_on: connect-failure,refused-stream,reset
+                          num_retries: 2
+                          retry_back_off: {base_interval: 0.01s, max_interval: 10s}
+                          host_selection_retry_max_attempts: 5
+                          retry_host_predicate:
+                            - name: envoy.retry_host_predicates.previous_hosts
+                              typed_config:
+                                "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
                       # Failing open would forward a client's forged headers.
                       failure_mode_allow: false
                       status_on_error: {code: ServiceUnavailable}
@@ -126,6 +137,16 @@ static_resources:
                           "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
                           grpc_service:
                             envoy_grpc: {cluster_name: ezauthz_slots}
+                            # Otherwise a stopped node's share of the requests would pass uncounted.
+                            retry_policy:
+                              retry_on: connect-failure,refused-stream,reset
+                              num_retries: 2
+                              retry_back_off: {base_interval: 0.01s, max_interval: 10s}
+                              host_selection_retry_max_attempts: 5
+                              retry_host_predicate:
+                                - name: envoy.retry_host_predicates.previous_hosts
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
                           message_timeout: 5s
                           # Otherwise a node that stops would cut off the requests that it counts.
                           failure_mode_allow: true
@@ -155,7 +176,7 @@ static_resources:
       # At the default of 1024, further Checks fail at once.
       circuit_breakers:
         thresholds:
-          - {max_connections: 1024, max_requests: 65536, max_pending_requests: 65536}
+          - {max_connections: 1024, max_requests: 65536, max_pending_requests: 65536, max_retries: 65536}
       health_checks:
         - grpc_health_check: {service_name: envoy.service.auth.v3.Authorization}
           timeout: 2s
@@ -184,7 +205,7 @@ static_resources:
       # Each counted request holds one. Beyond the limit, requests pass uncounted.
       circuit_breakers:
         thresholds:
-          - {max_connections: 1024, max_requests: 65536, max_pending_requests: 65536}
+          - {max_connections: 1024, max_requests: 65536, max_pending_requests: 65536, max_retries: 65536}
       health_checks:
         - grpc_health_check: {service_name: envoy.service.ext_proc.v3.ExternalProcessor}
           timeout: 2s
