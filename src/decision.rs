@@ -206,6 +206,7 @@ pub struct Record {
     pub metadata: serde_json::Map<String, serde_json::Value>,
     /// For the caller, whatever the outcome. All but `set-cookie` replace the upstream's.
     pub reply_headers: Vec<(String, String)>,
+    /// Empty unless the policies are traced.
     pub steps: Vec<Step>,
 }
 

@@ -72,6 +72,9 @@ impl<'a> Evaluator<'a> {
         effects: &Effects,
         secrets: impl Iterator<Item = &'s Secret>,
     ) {
+        if effects.is_silent() {
+            return;
+        }
         let mask = std::cell::LazyCell::new(|| {
             let mut mask = Mask::default();
             secrets.for_each(|secret| mask.add(secret.expose()));

@@ -32,6 +32,7 @@ mod decision;
 mod diagnostic;
 mod evaluator;
 mod expression;
+mod json;
 mod jws;
 mod limits;
 mod masks;

@@ -2,6 +2,7 @@
 
 use crate::credential::{is_secret_name, may_name_a_secret, secrets_in_url};
 use serde_json::Value;
+use std::collections::HashMap;
 
 pub const MASK: &str = "***";
 
@@ -38,14 +39,18 @@ pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
 
 /// In `["http_apikey", "==", "value"]`, the value goes by the variable's name.
 fn tested_variable(items: &[Value]) -> Option<String> {
-    let [variable, operator, _, ..] = items else { return None };
-    let is_operator = operator.as_str()?.starts_with(['=', '~', '!']) || operator == "in";
-    let name = variable.as_str().filter(|name| is_operator && may_name_a_secret(name))?;
-    Some(format!("{name}_secret"))
+    let [Value::String(name), Value::String(_), _, ..] = items else { return None };
+    let is_variable =
+        ["http_", "arg_", "cookie_", "post_arg"].iter().any(|start| name.starts_with(start));
+    (is_variable && may_name_a_secret(name)).then(|| format!("{name}_secret"))
 }
 
+/// An object's keys are tested with no path, and one that is secret masks the whole object.
 pub fn mask(json: &mut Value, path: &[&str], is_secret: Test<'_>) {
     match json {
+        Value::Object(fields) if fields.keys().any(|key| is_secret(&[], key)) => {
+            *json = MASK.into()
+        }
         Value::Object(fields) => {
             for (name, field) in fields {
                 mask(field, &[path, &[name]].concat(), is_secret);
@@ -61,8 +66,18 @@ pub fn mask(json: &mut Value, path: &[&str], is_secret: Test<'_>) {
     }
 }
 
-/// Puts back what `stored` has wherever `sent` has its mask. The error is the name of a field
-/// whose mask stands for nothing: stored as it is, that would be a secret which everyone knows.
+/// Whether an object has the mask itself for a secret.
+pub fn holds_one(object: &Value) -> bool {
+    let found = std::cell::Cell::new(false);
+    mask(&mut object.clone(), &[], &|path, text| {
+        found.set(found.get() || (text == MASK && is_secret_setting(path, text)));
+        false
+    });
+    found.get()
+}
+
+/// Puts back what `stored` has wherever `sent` has its mask. The error is the name of a field whose
+/// mask stands for no one value: stored as it is, that would be a secret which everyone knows.
 pub fn restore(
     sent: &mut Value,
     stored: &Value,
@@ -71,34 +86,25 @@ pub fn restore(
 ) -> Result<(), String> {
     let mut shown = stored.clone();
     mask(&mut shown, path, is_secret);
-    put_back(sent, stored, &shown, path, is_secret)
+    put_back(sent, stored, &shown, path)
 }
 
-fn put_back(
-    sent: &mut Value,
-    stored: &Value,
-    shown: &Value,
-    path: &[&str],
-    is_secret: Test<'_>,
-) -> Result<(), String> {
+fn put_back(sent: &mut Value, stored: &Value, shown: &Value, path: &[&str]) -> Result<(), String> {
     fn as_list(json: &Value) -> &[Value] {
         json.as_array().map_or(std::slice::from_ref(json), Vec::as_slice)
     }
     match sent {
         Value::Object(fields) => fields.iter_mut().try_for_each(|(name, field)| {
-            put_back(field, &stored[name], &shown[name], &[path, &[name]].concat(), is_secret)
+            put_back(field, &stored[name], &shown[name], &[path, &[name]].concat())
         }),
         Value::Array(items) => {
-            // A new secret can go before the old ones, so masks are matched by their order.
-            let hidden = as_list(stored).iter().zip(as_list(shown)).filter(|(_, it)| *it == MASK);
-            let masks = items.iter().filter(|item| *item == MASK).count();
-            let mut hidden = Some(hidden.clone()).filter(|_| hidden.count() == masks);
-            let name = tested_variable(items);
-            items.iter_mut().enumerate().try_for_each(|(at, item)| {
-                let next = hidden.as_mut().filter(|_| item == MASK).and_then(Iterator::next);
-                let (stored, shown) = next.unwrap_or((&stored[at], &shown[at]));
-                let inner = name.as_deref().filter(|_| at > 1);
-                put_back(item, stored, shown, &[path, inner.as_slice()].concat(), is_secret)
+            let (stored, shown) = (as_list(stored), as_list(shown));
+            let origins = origins(items, shown);
+            items.iter_mut().zip(origins).try_for_each(|(item, origin)| {
+                let (stored, shown) = origin
+                    .and_then(|at| stored.get(at).zip(shown.get(at)))
+                    .unwrap_or((&Value::Null, &Value::Null));
+                put_back(item, stored, shown, path)
             })
         }
         _ if sent != MASK => Ok(()),
@@ -106,9 +112,31 @@ fn put_back(
             sent.clone_from(stored);
             Ok(())
         }
-        _ if is_secret(path, MASK) => Err(path.join(".")),
-        _ => Ok(()),
+        _ => Err(path.join(".")),
     }
+}
+
+/// For each item that was sent, its position when it was shown, if that is certain. Items that look
+/// alike keep their order, unless one of them is gone: nobody can tell which.
+fn origins(sent: &[Value], shown: &[Value]) -> Vec<Option<usize>> {
+    fn positions(items: &[Value]) -> HashMap<&Value, Vec<usize>> {
+        let mut positions = HashMap::<_, Vec<_>>::new();
+        items.iter().enumerate().for_each(|(at, item)| positions.entry(item).or_default().push(at));
+        positions
+    }
+    let (mut origins, before) = (vec![None; sent.len()], positions(shown));
+    let is_single = |item| before.get(item).is_some_and(|all| all.len() == 1);
+    let edited: Vec<_> = sent.iter().zip(shown).filter(|(now, was)| now != was).collect();
+    if sent.len() == shown.len() && matches!(edited.as_slice(), [(_, was)] if is_single(*was)) {
+        return (0..sent.len()).map(Some).collect();
+    }
+    for (item, now) in positions(sent) {
+        let before = before.get(item).filter(|before| before.len() == now.len());
+        for (now, before) in now.into_iter().zip(before.into_iter().flatten()) {
+            origins.get_mut(now).into_iter().for_each(|origin| *origin = Some(*before));
+        }
+    }
+    origins
 }
 
 #[cfg(test)]
@@ -152,14 +180,27 @@ mod tests {
 
     #[test]
     fn a_mask_for_nothing_is_refused() {
-        let sent = json!({"plugins": {"key-auth": {"key": MASK}}, "desc": MASK});
+        let sent = json!({"plugins": {"key-auth": {"key": MASK}}});
         assert_eq!(restored(sent, &json!({})), Err("plugins.key-auth.key".to_owned()));
-        let test = json!({"vars": [["http_apikey", "==", MASK]]});
-        assert!(restored(test, &json!({})).is_err());
+    }
+
+    #[test]
+    fn a_mask_in_a_list_never_gets_another_items_secret() {
+        let test = |name: &str, value: &str| json!([name, "IN", [value]]);
+        let stored =
+            json!([test("http_apikey", "a"), test("http_apikey", "b"), test("http_token", "c")]);
+        let (key, token, new) =
+            (test("http_apikey", MASK), test("http_token", MASK), test("http_apikey", "d"));
+        for sent in [json!([key, token]), json!([key, new, token]), json!([key, key, key, token])] {
+            assert!(restored(sent, &stored).is_err());
+        }
+        assert_eq!(restored(json!([token]), &stored), Ok(json!([stored[2]])));
         assert_eq!(
-            restored(json!({"desc": MASK}), &json!({"desc": "a"})),
-            Ok(json!({"desc": MASK}))
+            restored(json!([token, key, new, key]), &stored),
+            Ok(json!([stored[2], stored[0], new, stored[1]]))
         );
+        let renamed = restored(json!([key, key, test("arg_token", MASK)]), &stored);
+        assert_eq!(renamed.unwrap()[2], test("arg_token", "c"));
     }
 
     #[test]

@@ -7,10 +7,11 @@ use std::fmt::{self, Write};
 use std::sync::atomic::{AtomicU8, Ordering};
 use tracing::field::{Field, Visit};
 use tracing::level_filters::LevelFilter;
+use tracing::subscriber::Interest;
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, format::Writer};
-use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::registry::LookupSpan;
 
 /// Longer text in a field is cut: much of it is the caller's.
@@ -47,10 +48,31 @@ pub fn set_level(level: LevelFilter) {
     tracing::callsite::rebuild_interest_cache();
 }
 
+/// As the outermost layer, it is asked once for each call site, and not for each event.
+struct OwnEvents;
+
+impl<S: Subscriber> Layer<S> for OwnEvents {
+    fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
+        if is_shown(metadata) { Interest::always() } else { Interest::never() }
+    }
+
+    fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
+        is_shown(metadata)
+    }
+
+    /// With this, the many `trace` call sites of HTTP/2 are skipped at one comparison each.
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Some(level())
+    }
+}
+
+fn level() -> LevelFilter {
+    LEVELS.get(usize::from(LEVEL.load(Ordering::Relaxed))).copied().unwrap_or(LevelFilter::OFF)
+}
+
 /// Libraries stay silent: their events quote headers and frames, and so secrets.
-fn enabled(metadata: &Metadata<'_>) -> bool {
-    let level = LEVELS.get(usize::from(LEVEL.load(Ordering::Relaxed)));
-    metadata.target().starts_with("ezauthz") && level.is_some_and(|level| metadata.level() <= level)
+fn is_shown(metadata: &Metadata<'_>) -> bool {
+    metadata.target().starts_with("ezauthz") && *metadata.level() <= level()
 }
 
 pub fn init() {
@@ -58,10 +80,7 @@ pub fn init() {
         .event_format(JsonLines)
         .with_writer(std::io::stderr)
         .log_internal_errors(false);
-    // As the outermost layer, the filter is asked once for each call site, and not for each event.
-    let subscriber = tracing_subscriber::registry()
-        .with(lines)
-        .with(tracing_subscriber::filter::filter_fn(enabled));
+    let subscriber = tracing_subscriber::registry().with(lines).with(OwnEvents);
     let _ = tracing::subscriber::set_global_default(subscriber);
     // A panic's message may quote the text that it was working on.
     std::panic::set_hook(Box::new(|panic| {

@@ -26,9 +26,9 @@ pub type Claims = serde_json::Map<String, serde_json::Value>;
 pub struct Witness {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<Token>,
-    /// By the plugin and the place of the credential: whose it was, if anyone's.
+    /// By the plugin, a digest of its settings, and the place of the credential.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub credentials: BTreeMap<String, Option<Proven>>,
+    pub credentials: BTreeMap<String, Credential>,
     /// By the provider and the client's id.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub logins: BTreeMap<String, Login>,
@@ -40,6 +40,9 @@ pub struct Witness {
     pub limits: Vec<(Name, Option<Vec<bool>>)>,
     /// Whether the request got as far as loading values.
     pub is_attaching: bool,
+    /// If so, a digest of the definitions.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub definitions: String,
     /// By a digest of the call. They may hold secrets, so no log has them.
     #[serde(skip)]
     pub replies: Vec<(Key, Result<HttpReply, FetchError>)>,
@@ -66,10 +69,14 @@ pub enum Signature {
     Unchecked,
 }
 
+/// Neither digest is made from a secret.
 #[derive(Clone, Deserialize, Serialize)]
-pub struct Proven {
-    pub consumer: Arc<str>,
-    pub credential: Option<Arc<str>>,
+#[serde(rename_all = "lowercase")]
+pub enum Credential {
+    /// `terms` is a digest of its settings.
+    Proven { consumer: Arc<str>, id: Option<Arc<str>>, terms: Name },
+    /// `among` is a digest of all credentials.
+    Refused { among: Name },
 }
 
 /// Whom an `openid-connect` plugin found.
@@ -130,7 +137,7 @@ pub fn settle_grants() {
 const READS_OMITTED: &str = "the candidate reads a credential, which the log leaves out";
 pub const READS_BODY: &str = "the candidate reads the body, which the log leaves out";
 
-fn has_gap(text: &str) -> bool {
+pub fn has_gap(text: &str) -> bool {
     text.contains(OMITTED) || text.contains(OMITTED_IN_BASE64)
 }
 

@@ -50,14 +50,11 @@ pub async fn run(command: Command) -> Result<ExitCode> {
     match &command {
         Command::Export { output, .. } => {
             if let Location::File(path) = &location {
-                let real = path
-                    .canonicalize()
+                path.metadata()
                     .with_context(|| format!("there is no store at {}", path.display()))?;
-                if output.canonicalize().is_ok_and(|output| output == real) {
-                    bail!("{} is the store itself; name another file", output.display());
-                }
             }
             let contents = store.read().await?;
+            check_replaceable(output, &contents)?;
             write(output, &archive::write(&contents))
                 .with_context(|| format!("cannot write {}", output.display()))?;
             eprintln!("exported {}", objects(&contents));
@@ -83,6 +80,26 @@ pub async fn run(command: Command) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn check_replaceable(path: &Path, contents: &Contents) -> Result<()> {
+    if !path.metadata().is_ok_and(|found| found.is_file() && found.len() > 0)
+        || path == Path::new("-")
+    {
+        return Ok(());
+    }
+    match read_export(path) {
+        Err(_) => bail!("{} exists and is not an export; name another file", path.display()),
+        // As after etcd has lost its keys, when the earlier export is needed most.
+        Ok(earlier) if contents.revision == 0 && !earlier.entries.is_empty() => {
+            bail!(
+                "the store is blank, and {} has {}; import them, or name another file",
+                path.display(),
+                objects(&earlier)
+            )
+        }
+        Ok(_) => Ok(()),
+    }
 }
 
 fn objects(contents: &Contents) -> String {

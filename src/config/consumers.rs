@@ -103,7 +103,7 @@ impl Objects<'_> {
         });
         self.made.consumers.add(member.clone());
         for plugin in &credentials {
-            let holder = Holder { member: member.clone(), id: None, expires: None };
+            let holder = Holder::new(member.clone(), None, None, plugin);
             self.credential(plugin, holder, &username);
         }
         Some(())
@@ -126,7 +126,7 @@ impl Objects<'_> {
             (Some(((_, id), member)), [plugin]) if Scheme::of_plugin(plugin.key()).is_some() => {
                 return self.credential(
                     plugin,
-                    Holder { member, id: Some(id.into()), expires: expires_at.map(|end| end.0.0) },
+                    Holder::new(member, Some(id.into()), expires_at.map(|end| end.0.0), plugin),
                     &whole,
                 );
             }

@@ -5,6 +5,7 @@ use super::file::File;
 use super::footprints::{Basis, Footprint, Footprints};
 use super::variables::Policies;
 use crate::diagnostic::{Diagnostics, Place};
+use crate::masks::{self, MASK};
 use crate::plugins::consumers::Consumers;
 use crate::plugins::{Configured, Loading, Owner, PluginSet, Stage, Toolkit, is_proxy_only};
 use crate::references::{Resolver, Vaults};
@@ -166,6 +167,9 @@ impl<'a> Objects<'a> {
             Collection::Credentials => self.credential_object(&object),
             Collection::Policies | Collection::Data | Collection::Upstreams => None,
         };
+        if let Some(upstream) = written.part.get("upstream_id").as_ref().and_then(Part::text) {
+            self.depend_on(Basis::Object(Collection::Upstreams.key(upstream)));
+        }
         let footprint = std::mem::take(&mut self.footprint);
         if let Some(key) = key.clone().filter(|_| self.is_editable) {
             self.made.footprints.insert(key, footprint);
@@ -173,12 +177,12 @@ impl<'a> Objects<'a> {
         key
     }
 
-    pub fn add_stored<T: Clone>(&mut self, key: &Key, json: &str, in_file: &OrdMap<Key, T>) {
+    pub fn add_stored<T: Clone>(&mut self, key: &Key, text: &str, in_file: &OrdMap<Key, T>) {
         let (collection, name) = (key.collection, key.to_string());
         let holder =
             key.id.split_once(CREDENTIALS).filter(|_| collection == Collection::Credentials);
         let owner = holder.map_or(key.clone(), |(name, _)| Collection::Consumers.key(name));
-        let (message, remedy) = match serde_json::from_str::<serde_json::Value>(json) {
+        let (message, remedy) = match serde_json::from_str::<serde_json::Value>(text) {
             _ if in_file.contains_key(&owner) => (
                 format!("the store has this, and the file has `{owner}`"),
                 "rename the file's, or delete this through the Admin API before the file gets its own",
@@ -190,6 +194,12 @@ impl<'a> Objects<'a> {
             ),
             Ok(json) if json.is_object() => {
                 let part = Part::from_json(&name, collection.name(), &json);
+                let id = part.get(collection.id_field());
+                if id.as_ref().and_then(Part::text).is_some_and(|id| id != &*key.id && id != key.short_id()) {
+                    self.found.push(part.place().error("it has another id than its path", "make the two agree"));
+                } else if text.contains(MASK) && masks::holds_one(&json) {
+                    self.found.push(part.place().error("a secret in it is `***`", "write the value: only an export is unmasked"));
+                }
                 let part = part.with(collection.id_field(), &key.id);
                 self.add(collection, &Written { position: usize::MAX, part });
                 return;

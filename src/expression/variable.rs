@@ -1,9 +1,9 @@
 //! The names by which expressions, templates and keys refer to a request.
 
-use crate::decision::Refusal;
+use crate::decision::{Refusal, Upstream};
 use crate::diagnostic::suggest;
 use crate::rego::value;
-use crate::request::{Consumer, Http, Routed};
+use crate::request::{Consumer, Http, Routed, pairs};
 use crate::token::Identity;
 use serde_json::Value;
 use serde_json_path::JsonPath;
@@ -13,31 +13,50 @@ use std::borrow::Cow;
 #[derive(Clone, Copy)]
 pub struct Facts<'a> {
     pub http: &'a Http,
+    /// What earlier plugins have changed of it.
+    pub edits: Option<&'a Upstream>,
     pub routed: &'a Routed,
     pub consumer: Option<&'a Consumer>,
     /// Verified by an issuer or by Envoy, and never by a consumer's own key.
     pub identity: Option<&'a Identity>,
 }
 
+impl<'a> Facts<'a> {
+    fn header(&self, name: &str) -> Option<&'a str> {
+        let Some(Upstream { set, remove, .. }) = self.edits else { return self.http.header(name) };
+        let own =
+            set.iter().rfind(|(header, _)| **header == *name).map(|(_, text)| &**text.expose());
+        own.or_else(|| self.http.header(name).filter(|_| remove.iter().all(|gone| gone != name)))
+    }
+
+    fn target(&self) -> &'a str {
+        self.edits.and_then(|edits| edits.target.as_ref()).unwrap_or(&self.http.sent.target)
+    }
+
+    fn query(&self) -> Option<&'a str> {
+        self.target().split_once('?').map(|(_, query)| query)
+    }
+}
+
 type Read = for<'a> fn(&Facts<'a>) -> Option<Cow<'a, str>>;
 
 const NAMED: [(&str, Read); 24] = [
-    ("args", |facts| facts.http.raw_query().map(Cow::from)),
+    ("args", |facts| facts.query().map(Cow::from)),
     ("binary_remote_addr", |facts| owned(facts.http.remote_addr)),
     ("consumer_group_id", |facts| borrowed(facts.consumer?.group.as_ref()?)),
     ("consumer_name", |facts| borrowed(&facts.consumer?.username)),
-    ("content_length", |facts| borrowed(facts.http.header("content-length")?)),
-    ("content_type", |facts| borrowed(facts.http.header("content-type")?)),
+    ("content_length", |facts| borrowed(facts.header("content-length")?)),
+    ("content_type", |facts| borrowed(facts.header("content-type")?)),
     ("host", |facts| borrowed(&facts.http.host)),
     ("http_host", |facts| borrowed(&facts.http.sent.authority)),
     ("jwt_issuer", |facts| borrowed(facts.identity?.issuer.as_ref()?)),
     ("jwt_sub", |facts| owned(facts.identity?.subject.as_ref().map(value::plain_text))),
-    ("query_string", |facts| facts.http.raw_query().map(Cow::from)),
-    ("real_request_uri", |facts| borrowed(&facts.http.sent.target)),
+    ("query_string", |facts| facts.query().map(Cow::from)),
+    ("real_request_uri", |facts| borrowed(facts.target())),
     ("remote_addr", |facts| owned(facts.http.remote_addr)),
     ("remote_port", |facts| owned(Some(facts.http.sent.source.address?.port()))),
     ("request_method", |facts| borrowed(&facts.http.sent.method)),
-    ("request_uri", |facts| Some(facts.http.request_uri())),
+    ("request_uri", |facts| Some(facts.http.path_with(facts.query()))),
     ("route_id", |facts| borrowed(facts.routed.id()?)),
     ("route_name", |facts| borrowed(facts.routed.route.as_ref()?.name.as_ref()?)),
     ("scheme", |facts| borrowed(&facts.http.sent.scheme)),
@@ -122,9 +141,11 @@ impl Variable {
         let http = facts.http;
         let text = match self {
             Self::Named(read) => read(facts),
-            Self::Header(name) => http.header(name).map(Cow::from),
-            Self::Parameter(name) => http.parameter(name),
-            Self::Cookie(name) => http.cookie(name).map(Cow::from),
+            Self::Header(name) => facts.header(name).map(Cow::from),
+            Self::Parameter(name) => pairs::parameter(facts.query().unwrap_or_default(), name),
+            Self::Cookie(name) => {
+                facts.header("cookie").and_then(|header| pairs::cookie(header, name)).map(Cow::from)
+            }
             Self::FormField(name) => http.form_field(name)?.map(Cow::from),
             Self::Claim(name) => {
                 let claim =

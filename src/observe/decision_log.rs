@@ -34,7 +34,12 @@ pub async fn write(mut batches: Batches<Arc<Observed>>) {
                 let input = input.as_ref().filter(|_| log.includes_input);
                 let input =
                     input.map(|input| without_credentials(input, &snapshot.router, *has_params));
-                let _ = serde_json::to_writer(&mut text, &Line { entry, input });
+                let path = input.as_ref().and_then(|input| Some(input.altered_path()?.to_owned()));
+                let altered = path.map(|path| Entry { path: Some(path), ..entry.clone() });
+                let _ = serde_json::to_writer(
+                    &mut text,
+                    &Line { entry: altered.as_ref().unwrap_or(entry), input },
+                );
                 text.push(b'\n');
             }
             let written = match run.first().map(|(_, log)| &log.destination) {

@@ -141,17 +141,9 @@ async fn run_stage(
             }
             let claims = exchange.upstream.claims.len();
             let result = run_plugin(stage, configured, exchange, skipped).await;
-            exchange.record.steps.push(Step {
-                plugin: configured.kind.name,
-                stage: stage.name(),
-                passed: match &result {
-                    Ok(()) | Err(Stop::Reply(_)) => true,
-                    Err(Stop::Respond(response)) => response.reason == Reason::Answered,
-                    Err(Stop::Refuse(_)) => false,
-                },
-                findings: exchange.evaluator.edit_findings(std::mem::take),
-                warnings: exchange.evaluator.take_warnings(),
-            });
+            if exchange.is_traced {
+                note_step(kind.name, stage, &result, exchange);
+            }
             result.map_err(|stop| meta.reword(stop))?;
             // A claim's refusal comes later, from another place.
             exchange
@@ -165,6 +157,25 @@ async fn run_stage(
     Ok(())
 }
 
+fn note_step(
+    plugin: &'static str,
+    stage: Stage,
+    result: &Result<(), Stop>,
+    exchange: &mut Exchange<'_>,
+) {
+    exchange.record.steps.push(Step {
+        plugin,
+        stage: stage.name(),
+        passed: match result {
+            Ok(()) | Err(Stop::Reply(_)) => true,
+            Err(Stop::Respond(response)) => response.reason == Reason::Answered,
+            Err(Stop::Refuse(_)) => false,
+        },
+        findings: exchange.evaluator.edit_findings(std::mem::take),
+        warnings: exchange.evaluator.take_warnings(),
+    });
+}
+
 async fn run_plugin(
     stage: Stage,
     configured: &Configured,
@@ -173,9 +184,7 @@ async fn run_plugin(
 ) -> Result<(), Stop> {
     if let Some(filter) = &configured.meta.filter {
         let address = std::ptr::from_ref(configured).addr();
-        if configured.kind.stages.first() == Some(&stage)
-            && !filter.holds(&exchange.facts(&exchange.current())?)?
-        {
+        if configured.kind.stages.first() == Some(&stage) && !filter.holds(&exchange.facts()?)? {
             skipped.push(address);
         }
         if skipped.contains(&address) {

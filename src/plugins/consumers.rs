@@ -3,12 +3,14 @@
 use super::PluginSet;
 use super::auth::{Credential, Lookup, Scheme};
 use crate::diagnostic::Diagnostics;
+use crate::limits::Name;
 use crate::references::{Derived, Pending, Store};
 use crate::request::Consumer;
+use crate::yaml::Part;
 use imbl::hashmap::Entry;
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 pub struct Member {
     pub consumer: Consumer,
@@ -25,6 +27,36 @@ pub struct Holder {
     /// `None` for one among the consumer's own plugins.
     pub id: Option<Arc<str>>,
     pub expires: Option<SystemTime>,
+    /// A digest of these, and of its settings that are no secrets.
+    pub terms: Name,
+}
+
+impl Holder {
+    /// `plugin` is the credential as it is written.
+    pub fn new(
+        member: Arc<Member>,
+        id: Option<Arc<str>>,
+        expires: Option<SystemTime>,
+        plugin: &Part,
+    ) -> Self {
+        let fields: Vec<Part> = plugin.children().collect();
+        let mut plain: Vec<[&str; 2]> =
+            fields.iter().filter_map(|field| Some([field.key(), field.text()?])).collect();
+        plain.retain(|[key, text]| !crate::masks::is_secret_setting(&[plugin.key(), key], text));
+        plain.sort_unstable();
+        let end = expires
+            .and_then(|end| end.duration_since(UNIX_EPOCH).ok())
+            .map(|end| end.as_secs().to_string());
+        let whose = [
+            &*member.consumer.username,
+            id.as_deref().unwrap_or_default(),
+            plugin.key(),
+            end.as_deref().unwrap_or_default(),
+        ];
+        let terms =
+            Name::of(whose.into_iter().chain(plain.into_iter().flatten()).map(str::as_bytes));
+        Self { member, id, expires, terms }
+    }
 }
 
 /// `None` where two have one key, which then admits neither.
@@ -43,17 +75,19 @@ pub struct Consumers {
     credentials: imbl::HashMap<Lookup, Arc<Credential>>,
     /// Those with references, by the id of the object that lists them.
     pending: imbl::HashMap<(Arc<str>, Scheme), Arc<Waiting>>,
+    /// The sum of all credentials' `terms`.
+    pub terms: Name,
     store: Arc<Store>,
     /// These two are made from the others when they are first needed.
     late: Arc<Derived<Arc<LateIndex>>>,
-    held: Arc<OnceLock<HashMap<Held, Option<SystemTime>>>>,
+    held: Arc<OnceLock<HashMap<Held, Holder>>>,
 }
 
 impl Consumers {
     pub fn new(store: Arc<Store>) -> Self {
         let (groups, members, credentials, pending, held) = Default::default();
         let late = Arc::new(Derived::new(store.clone()));
-        Self { groups, members, credentials, pending, store, late, held }
+        Self { groups, members, credentials, pending, terms: Name(0), store, late, held }
     }
 
     /// A copy to serve from, which has derived nothing from an earlier state.
@@ -72,8 +106,17 @@ impl Consumers {
     /// Takes out the consumer or credential with this id, and the credentials that it lists.
     pub fn remove(&mut self, id: &Arc<str>, listed: &[Lookup]) {
         self.members.remove(id);
-        listed.iter().for_each(|lookup| drop(self.credentials.remove(lookup)));
-        Scheme::ALL.into_iter().for_each(|scheme| drop(self.pending.remove(&(id.clone(), scheme))));
+        let ready =
+            listed.iter().filter_map(|lookup| Some(self.credentials.remove(lookup)?.holder.terms));
+        let late = Scheme::ALL
+            .into_iter()
+            .filter_map(|scheme| Some(self.pending.remove(&(id.clone(), scheme))?.0.terms));
+        self.terms =
+            ready.chain(late).fold(self.terms, |sum, terms| Name(sum.0.wrapping_sub(terms.0)));
+    }
+
+    pub fn has_pending(&self) -> bool {
+        !self.pending.is_empty()
     }
 
     /// Its own over its group's, if there are any. The error is a group that does not exist.
@@ -85,20 +128,20 @@ impl Consumers {
         })
     }
 
-    /// Whether a consumer has such a credential, whatever its key.
-    pub fn holds(&self, credential: &Held, now: SystemTime) -> bool {
+    /// Such a credential of a consumer, whatever its key.
+    pub fn held(&self, credential: &Held) -> Option<&Holder> {
         let all = || {
             let ready = self.credentials.iter().map(|(lookup, one)| (&one.holder, lookup.0));
             let late = self.pending.iter().map(|((_, scheme), one)| (&one.0, *scheme));
-            let held = ready.chain(late).map(|(Holder { member, id, expires }, scheme)| {
-                ((member.consumer.username.clone(), id.clone(), scheme), *expires)
+            let held = ready.chain(late).map(|(holder, scheme)| {
+                (
+                    (holder.member.consumer.username.clone(), holder.id.clone(), scheme),
+                    holder.clone(),
+                )
             });
             held.collect()
         };
-        self.held
-            .get_or_init(all)
-            .get(credential)
-            .is_some_and(|end| end.is_none_or(|end| now < end))
+        self.held.get_or_init(all).get(credential)
     }
 
     /// The error is the consumer who already has a credential with this key.
@@ -110,6 +153,7 @@ impl Consumers {
         match self.credentials.entry(lookup) {
             Entry::Occupied(earlier) => Err(earlier.get().holder.member.consumer.username.clone()),
             Entry::Vacant(slot) => {
+                self.terms.0 = self.terms.0.wrapping_add(credential.holder.terms.0);
                 slot.insert(Arc::new(credential));
                 Ok(())
             }
@@ -123,6 +167,7 @@ impl Consumers {
         holder: Holder,
         settings: Pending,
     ) {
+        self.terms.0 = self.terms.0.wrapping_add(holder.terms.0);
         self.pending.insert((owner, scheme), Arc::new((holder, settings)));
     }
 

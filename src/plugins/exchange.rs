@@ -31,11 +31,13 @@ pub struct Exchange<'a> {
     pub leases: Vec<Lease>,
     /// Whether the plugin that is running has `_meta.dry_run`.
     pub is_dry_run: bool,
+    /// Whether each step is recorded, for an explanation.
+    pub is_traced: bool,
 }
 
 impl<'a> Exchange<'a> {
     pub fn http(&self) -> Result<&'a Http, Refusal> {
-        http_of(self.request)
+        self.request.wire().ok_or_else(|| Refusal::internal("a plugin got no HTTP request"))
     }
 
     pub fn consumer(&self) -> Option<&Consumer> {
@@ -71,17 +73,14 @@ impl<'a> Exchange<'a> {
         Arc::new(Request { id: self.request.id.clone(), kind: Kind::Check(http) })
     }
 
-    /// `request` is [`Self::current`]'s.
-    pub fn facts<'s>(&'s self, request: &'s Request) -> Result<Facts<'s>, Refusal> {
+    /// They have the same changes as [`Self::current`], and copy nothing.
+    pub fn facts(&self) -> Result<Facts<'_>, Refusal> {
         Ok(Facts {
-            http: http_of(request)?,
+            http: self.http()?,
+            edits: self.request.http().map(|_| &self.upstream),
             routed: self.routed,
             consumer: self.consumer(),
             identity: self.identity.as_deref(),
         })
     }
-}
-
-fn http_of(request: &Request) -> Result<&Http, Refusal> {
-    request.wire().ok_or_else(|| Refusal::internal("a plugin got no HTTP request"))
 }

@@ -190,7 +190,12 @@ fn lines<'a>(reply: &'a HttpReply, name: &str) -> impl Iterator<Item = String> +
 #[async_trait::async_trait]
 impl Plugin for ForwardAuth {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let call = self.question(&exchange.facts(&exchange.current())?)?;
+        let (request, facts) = (exchange.current(), exchange.facts()?);
+        let call = self.question(&Facts {
+            http: request.wire().unwrap_or(facts.http),
+            edits: None,
+            ..facts
+        })?;
         let outcome = exchange.world.send(&call).await;
         self.upstream_headers.iter().for_each(|name| exchange.upstream.remove_header(name));
         let reply = match outcome {

@@ -61,7 +61,7 @@ impl Plugin for UriBlocker {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let http = exchange.http()?;
         crate::witness::notice(&http.sent.target);
-        let mut spellings = vec![http.request_uri()];
+        let mut spellings = vec![http.path_with(http.raw_query())];
         // The upstream decodes the query, so `%61dmin` must not get past a rule for `admin`.
         if let Some(query) =
             http.raw_query().filter(|query| self.decodes_query && query.contains(['%', '+']))

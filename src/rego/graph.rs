@@ -18,9 +18,9 @@ pub struct Reads {
     /// The names passed to `read`, and where. `None` is a computed name.
     pub variables: BTreeSet<(Option<String>, Loc)>,
     /// Paths into the stored data, likewise.
-    data: BTreeSet<Vec<Value>>,
+    pub(super) data: BTreeSet<Vec<Value>>,
     /// The rules and functions that are used.
-    groups: BTreeSet<GroupId>,
+    pub(super) groups: BTreeSet<GroupId>,
     /// Whether anything but the statements' own variables can change the result or be changed.
     pub impure: bool,
 }
@@ -131,28 +131,6 @@ impl Policy {
             }
         }
         reads
-    }
-
-    /// Every string that `reads` can reach in the data, or in a rule of a package that is not private.
-    pub fn shared_strings(&self, reads: &Reads) -> std::collections::HashSet<std::sync::Arc<str>> {
-        let deepest = |path: &Vec<Value>| {
-            path.iter().try_fold(&self.data, |part, key| match part {
-                Value::Array(_) => Some(part),
-                _ => value::get(part, key.clone()),
-            })
-        };
-        let mut pending: Vec<&Value> = reads.data.iter().filter_map(deepest).collect();
-        let groups =
-            reads.groups.iter().map(|id| self.table.group(*id)).filter(|group| !group.private);
-        for rule in groups.flat_map(super::table::Group::all_rules) {
-            rule.walk(&mut |term| pending.extend(term.as_const()));
-        }
-        let mut strings = std::collections::HashSet::new();
-        while let Some(part) = pending.pop() {
-            strings.extend(value::as_str(part).filter(|text| !text.is_empty()).map(Into::into));
-            pending.extend(value::items(part).chain(value::fields(part).map(|(_, field)| field)));
-        }
-        strings
     }
 
     pub fn query_reads(&self, query: &Query) -> Reads {

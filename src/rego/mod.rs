@@ -11,6 +11,7 @@ mod data;
 mod emit;
 mod graph;
 mod guard;
+mod ingredients;
 mod policy;
 mod program;
 mod query;
@@ -31,6 +32,7 @@ pub use builtins::{Effects, Host, Outside, decode_query, marshal, unmarshal, wri
 pub use data::Data;
 pub use graph::Reads;
 pub use guard::Guard;
+pub use ingredients::Ingredients;
 pub use policy::{Policy, Query};
 pub use program::{EvalError, Program};
 pub use regorus::Value;

@@ -132,6 +132,10 @@ pub struct Seen {
 }
 
 impl Trace {
+    pub fn is_empty(&self) -> bool {
+        self.attempts.is_empty()
+    }
+
     pub(super) fn record(&mut self, probe: &Probe, value: &Value) {
         let count = self.attempts.len();
         let branch = match probe {

@@ -71,7 +71,10 @@ pub fn from_json(json: &serde_json::Value, max_depth: usize) -> Option<Value> {
     Some(match json {
         Json::Null => Value::Null,
         Json::Bool(value) => (*value).into(),
-        Json::Number(number) => parse_number(&number.to_string())?,
+        Json::Number(number) => match number.as_u64() {
+            Some(whole) => whole.into(),
+            None => parse_number(&number.to_string())?,
+        },
         Json::String(text) => text.as_str().into(),
         Json::Array(items) => {
             let depth = max_depth.checked_sub(1)?;

@@ -57,10 +57,11 @@ pub struct Peer {
 pub fn add_header(
     headers: &mut HashMap<String, String>,
     repeated: &mut HashMap<String, Vec<String>>,
-    name: &str,
+    name: impl Into<String>,
     value: String,
 ) {
-    let name = name.to_ascii_lowercase();
+    let mut name = name.into();
+    name.make_ascii_lowercase();
     match headers.get_mut(&name) {
         Some(joined) => {
             let separator = if name == "cookie" { "; " } else { "," };
@@ -181,13 +182,12 @@ impl Http {
 
     /// The first decoded value of a parameter of the query.
     pub fn parameter(&self, name: &str) -> Option<Cow<'_, str>> {
-        self.query().find(|(key, _)| key == name).map(|(_, text)| text)
+        pairs::parameter(self.raw_query()?, name)
     }
 
-    /// The decoded path, and the query as it was sent.
-    pub fn request_uri(&self) -> Cow<'_, str> {
-        self.raw_query()
-            .map_or(Cow::from(&self.path), |query| format!("{}?{query}", self.path).into())
+    /// The decoded path, and a query as it was sent.
+    pub fn path_with(&self, query: Option<&str>) -> Cow<'_, str> {
+        query.map_or(Cow::from(&self.path), |query| format!("{}?{query}", self.path).into())
     }
 
     pub fn path_parts(&self) -> impl Iterator<Item = &str> {
@@ -245,6 +245,9 @@ fn path(raw: &str, allow_encoded_slashes: bool) -> Result<String, &'static str> 
     // Some servers drop `;...` from a segment before they resolve it.
     if decoded.split('/').any(|segment| matches!(segment.split(';').next(), Some("." | ".."))) {
         return Err("the path has a dot segment");
+    }
+    if !decoded.contains("//") {
+        return Ok(decoded.into_owned());
     }
     let mut merged = String::with_capacity(decoded.len());
     for c in decoded.chars() {

@@ -12,6 +12,11 @@ pub fn escaped_parameter(name: &str, text: &str) -> (String, String) {
     (escaped(name).replace('=', "%3D"), escaped(text))
 }
 
+/// The first decoded value.
+pub fn parameter<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
+    url::form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == name).map(|(_, text)| text)
+}
+
 /// `target` without the parameters whose decoded name is `name`.
 pub fn without_parameter(target: &str, name: &str) -> String {
     let Some((path, query)) = target.split_once('?') else { return target.to_owned() };

@@ -14,7 +14,7 @@ pub const FORMAT: u32 = 1;
 /// Much of the text is the caller's.
 const MAX_CHARS: usize = 2048;
 
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Clone, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Entry {
     pub format: u32,

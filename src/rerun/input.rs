@@ -41,6 +41,13 @@ pub struct Logged {
     pub(super) offered: Vec<Arc<str>>,
 }
 
+impl Logged {
+    /// The path, if a credential has been taken out of it.
+    pub fn altered_path(&self) -> Option<&str> {
+        self.request.as_ref()?.target.split('?').next().filter(|path| crate::witness::has_gap(path))
+    }
+}
+
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
 pub(super) struct Request {

@@ -98,6 +98,9 @@ impl Rehearsal {
         if FAULTS.iter().any(|fault| fault.code() == live.reason) {
             return unrepeatable(&format!("the live decision failed with {}", live.reason));
         }
+        if matches!(&input.asked, Asked::Check(incoming) if witness::has_gap(incoming.raw_path())) {
+            return unrepeatable("its path holds a credential, which the log leaves out");
+        }
         let Some(now) = live.instant() else { return unrepeatable("its time is not valid") };
         let rerun = AssertUnwindSafe(self.decide(candidate, live, input, now)).catch_unwind();
         let Ok((Decision { outcome, record }, doubts)) = rerun.await else {
@@ -116,9 +119,11 @@ impl Rehearsal {
         }
 
         // Where values are stand-ins, a failure to make them shows nothing. The grants still count.
-        let by_values = doubts.has_stand_ins && reason.is_some();
-        let live_by_values =
-            input.witness.is_attaching && live.outcome == "deny" && doubts.has_stand_ins;
+        let by_values = doubts.has_stand_ins && reason.is_some_and(|it| it != Reason::HeaderError);
+        let live_by_values = input.witness.is_attaching
+            && live.outcome == "deny"
+            && doubts.has_stand_ins
+            && reason != Some(Reason::HeaderError);
         let granted = live.granted.iter().map(|(name, grant)| (&**name, grant.as_str()));
         let before = Gets::of(live.outcome != "deny" || live_by_values, granted, &input.offered);
         let granted = record.granted.iter().map(|(name, grant)| (&**name, grant.name()));
@@ -128,8 +133,15 @@ impl Rehearsal {
             gained.push(format!("the outcome {}", outcome.name()));
             lost.push(format!("the outcome {}", live.outcome));
         }
-        match (gained.is_empty() && lost.is_empty(), live_by_values) {
-            (true, true) => unrepeatable("the live decision failed on a variable's value"),
+        let has_same_values = input.witness.definitions == candidate.router.definitions_digest()
+            && live.reason != Reason::HeaderError.code();
+        match (
+            gained.is_empty() && lost.is_empty(),
+            (by_values || live_by_values) && !has_same_values,
+        ) {
+            (true, true) => {
+                unrepeatable("the outcome depends on the value of a variable, which is not loaded")
+            }
             (true, false) => Verdict::Same,
             (false, _) => Verdict::Different(Difference {
                 outcome: if by_values { "unknown" } else { outcome.name() },

@@ -17,6 +17,7 @@ const SCHEMES: [&str; 5] = ["bearer", "digest", "negotiate", "signature", "token
 const PARAMETERS: [&str; 4] = ["code", "sig", "state", "ticket"];
 /// A shorter credential would be found in ordinary text.
 const MIN_COPY_BYTES: usize = 6;
+const MIN_COOKIE_BYTES: usize = 16;
 const MAX_COPIES: usize = 64;
 const MAX_PARAMS_BYTES: usize = 16 << 10;
 
@@ -124,6 +125,13 @@ impl Omitter<'_> {
             .filter(|(scheme, _)| SCHEMES.contains(&&*scheme.to_ascii_lowercase()));
         if name == "cookie" {
             let cookies = text.split(';').map(|pair| match pair.split_once('=') {
+                // Many are no secrets, and hold a word that is in the path too.
+                Some((name, text))
+                    if text.len() < MIN_COOKIE_BYTES
+                        && !self.carriers.contains(&Carrier::Cookie(name.trim().into())) =>
+                {
+                    format!("{name}={OMITTED}")
+                }
                 Some((name, text)) => format!("{name}={}", self.value(true, text)),
                 None => self.value(true, pair),
             });

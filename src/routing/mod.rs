@@ -138,6 +138,11 @@ impl Router {
         self.policy.variables().iter().map(|variable| &*variable.name)
     }
 
+    /// Changes with any definition, and with all that one reads.
+    pub fn definitions_digest(&self) -> &str {
+        &self.policy.ingredients().digest
+    }
+
     pub fn has_implicit_route(&self) -> bool {
         self.has_implicit_route
     }
@@ -250,6 +255,7 @@ impl Router {
                 replaced,
                 leases,
                 is_dry_run: false,
+                is_traced: self.policy.is_traced(),
             })
             .await
     }

@@ -2,12 +2,13 @@
 
 use crate::request::{Body, Incoming, Peer, RequestId};
 use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
-use envoy_types::pb::envoy::config::core::v3::{Metadata, address::Address};
+use envoy_types::pb::envoy::config::core::v3::{HeaderValue, Metadata, address::Address};
 use envoy_types::pb::envoy::service::auth::v3::AttributeContext;
 use envoy_types::pb::envoy::service::auth::v3::attribute_context::{self, HttpRequest};
 use prost::Message;
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::string::FromUtf8Error;
 
 pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Incoming)> {
     let request = attributes.request?;
@@ -27,21 +28,26 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Incoming)> {
     } = request.http?;
 
     // Envoy fills `headers`, or with `encode_raw_headers` sends each line by itself.
-    let mixed_case: Vec<_> =
-        headers.extract_if(|name, _| name.bytes().any(|byte| byte.is_ascii_uppercase())).collect();
-    let raw = header_map.into_iter().flat_map(|map| map.headers).map(|header| {
+    let has_capitals = |name: &String| name.bytes().any(|byte| byte.is_ascii_uppercase());
+    let (mut lines, mut mixed_case) = (HashMap::new(), Vec::new());
+    if headers.keys().any(has_capitals) {
+        mixed_case.extend(headers.extract_if(|name, _| has_capitals(name)));
+    }
+    let raw = header_map.map(|map| map.headers).unwrap_or_default();
+    headers.reserve(raw.len());
+    let raw = raw.into_iter().map(|HeaderValue { key, value, raw_value }| {
+        let lossy = |error: FromUtf8Error| String::from_utf8_lossy(error.as_bytes()).into_owned();
         (
-            header.key,
-            if header.raw_value.is_empty() {
-                header.value
+            key,
+            if raw_value.is_empty() {
+                value
             } else {
-                String::from_utf8_lossy(&header.raw_value).into_owned()
+                String::from_utf8(raw_value).unwrap_or_else(lossy)
             },
         )
     });
-    let mut lines = HashMap::new();
     for (name, value) in mixed_case.into_iter().chain(raw) {
-        crate::request::add_header(&mut headers, &mut lines, &name, value);
+        crate::request::add_header(&mut headers, &mut lines, name, value);
     }
     let header = |name| headers.get(name).map(String::as_str);
     let id = header("x-request-id")

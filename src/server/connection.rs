@@ -1,7 +1,10 @@
 //! One connection: TLS, then HTTP/1.1 or HTTP/2, until there is a reason to end it.
 
-use super::{DRAIN_LIMIT, Group};
-use crate::config::{Role, Snapshot, Tls};
+use super::batching::{self, Unanswered};
+use super::{DRAIN_LIMIT, Decider, Group, ext_authz};
+use crate::config::{Role, Tls};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use std::net::SocketAddr;
@@ -10,7 +13,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
 
@@ -23,7 +25,7 @@ const MAX_HEADER_BYTES: u32 = 96 << 10;
 pub struct Shared {
     pub role: Role,
     pub routes: axum::Router,
-    pub snapshots: watch::Receiver<Arc<Snapshot>>,
+    pub(super) decider: Decider,
     pub group: Group,
 }
 
@@ -42,7 +44,7 @@ pub async fn serve(
     peer: Option<SocketAddr>,
     shared: Arc<Shared>,
 ) {
-    let tls = shared.snapshots.borrow().setup.listeners.get(shared.role).tls.clone();
+    let tls = shared.decider.snapshots.borrow().setup.listeners.get(shared.role).tls.clone();
     let Some(tls) = tls else { return serve_http(stream, peer, &shared, None).await };
     let handshake = timeout(
         HANDSHAKE_LIMIT,
@@ -80,19 +82,23 @@ fn handshake_remedy(error: &std::io::Error) -> &'static str {
 async fn serve_http(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: Option<SocketAddr>,
-    shared: &Shared,
+    shared: &Arc<Shared>,
     tls: Option<Arc<Tls>>,
 ) {
     let (idle_limit, max_streams) = shared.limits();
-    let used = Arc::new(AtomicBool::new(false));
+    let (used, unanswered) = (AtomicBool::new(false), Unanswered::default());
     let service =
         hyper::service::service_fn(|mut request: http::Request<hyper::body::Incoming>| {
-            // Only Variables calls use it, and a Check would pay for the map that holds it.
-            if let Some(peer) = peer.filter(|_| !request.uri().path().ends_with("/Check")) {
-                request.extensions_mut().insert(peer);
-            }
             used.store(true, Ordering::Relaxed);
-            shared.routes.clone().oneshot(request)
+            if shared.role == Role::Authz && ext_authz::is_check(&request) {
+                let (shared, unanswered) = (shared.clone(), unanswered.clone());
+                let answer = async move {
+                    (Ok(ext_authz::handle(&shared.decider, request).await), unanswered).0
+                };
+                return Box::pin(answer).left_future();
+            }
+            peer.map(|peer| request.extensions_mut().insert(peer));
+            shared.routes.clone().oneshot(request).right_future()
         });
     let mut builder = Builder::new(TokioExecutor::new());
     builder
@@ -118,7 +124,7 @@ async fn serve_http(
         }
     };
     // A client that the new settings might not accept has to show its certificate again.
-    let mut snapshots = shared.snapshots.clone();
+    let mut snapshots = shared.decider.snapshots.clone();
     let tls_changed = async {
         if snapshots
             .wait_for(|snapshot| snapshot.setup.listeners.get(shared.role).tls != tls)
@@ -128,12 +134,19 @@ async fn serve_http(
             std::future::pending::<()>().await;
         }
     };
+    // This way, the three are polled only when one of them has woken, and not for each request.
+    let reasons = async {
+        tokio::select! {
+            () = shared.group.stop.cancelled() => {}
+            () = tls_changed => {}
+            () = idle => {}
+        }
+    };
+    let mut reasons = FuturesUnordered::from_iter([reasons]);
     tokio::select! {
         biased;
-        _ = connection.as_mut() => return,
-        () = shared.group.stop.cancelled() => {}
-        () = tls_changed => {}
-        () = idle => {}
+        _ = batching::drive(connection.as_mut(), &unanswered) => return,
+        _ = reasons.next() => {}
     }
     connection.as_mut().graceful_shutdown();
     let _ = timeout(DRAIN_LIMIT, connection).await;

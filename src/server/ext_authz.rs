@@ -5,12 +5,12 @@
 
 use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
-use super::{Decider, ext_proc, unless_it_panics};
+use super::{Decider, body, ext_proc, unless_it_panics};
 use crate::decision::{self, Decision, Outcome, Reason, Refusal, Upstream};
 use crate::observe::{Observation, Parent};
-use crate::request::{RequestId, pairs};
-use axum::extract::{Request, State};
-use axum::response::{IntoResponse, Response};
+use crate::request::{Incoming, RequestId, pairs};
+use axum::response::Response;
+use bytes::Bytes;
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, QueryParameter};
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::SERVICE_NAME;
@@ -21,11 +21,11 @@ use envoy_types::pb::envoy::service::auth::v3::{
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
 use envoy_types::pb::google::protobuf;
 use envoy_types::pb::google::rpc::Status;
+use http::HeaderMap;
+use http_body_util::StreamBody;
+use hyper::body::Frame;
 use prost::Message;
 use std::convert::Infallible;
-use std::future::ready;
-use tonic::server::Grpc;
-use tonic_prost::ProstCodec;
 
 /// Envoy's protos and their imports, for reflection. `tests/descriptors.rs` keeps it current.
 pub const DESCRIPTORS: &[u8] = include_bytes!("../../proto/envoy_ext_authz.binpb");
@@ -34,64 +34,74 @@ pub const SERVICE: &str = SERVICE_NAME;
 const API: &str = "check";
 /// Room for the largest `params`, and the headers beside them.
 const MAX_MESSAGE_BYTES: usize = 16 << 20;
+/// Before a gRPC message: whether it is compressed, and its length.
+const FRAME_BYTES: usize = 5;
 
-pub fn routes(decider: Decider) -> axum::Router {
-    axum::Router::new()
-        .route(&format!("/{SERVICE}/Check"), axum::routing::post(handle))
-        .with_state(decider)
+pub fn is_check<B>(request: &http::Request<B>) -> bool {
+    let method = request.uri().path().strip_prefix('/').and_then(|path| path.strip_prefix(SERVICE));
+    method == Some("/Check") && request.method() == http::Method::POST
 }
 
-async fn handle(State(decider): State<Decider>, request: Request) -> Response {
-    let deciding = tower::service_fn(|request: tonic::Request<CheckRequest>| {
-        let decider = &decider;
-        async move { Ok(tonic::Response::new(Box::pin(check(decider, request)).await)) }
-    });
-    let response = Grpc::new(ProstCodec::default())
-        .max_decoding_message_size(MAX_MESSAGE_BYTES)
-        .unary(deciding, request)
-        .await;
-    // Only a failed call has its status among the headers.
-    let Some(failure) = tonic::Status::from_header_map(response.headers()) else {
-        return response.into_response();
+/// Frames the one message each way itself: a router and tonic would cost as much as the decision.
+pub async fn handle(decider: &Decider, request: http::Request<hyper::body::Incoming>) -> Response {
+    let (head, body) = request.into_parts();
+    let too_large = || {
+        Reason::TooLarge.because("the request is too large").detail("a Check may be 16 MiB at most")
     };
-    let refusal = match failure.code() {
-        tonic::Code::OutOfRange => Reason::TooLarge
-            .because("the request is too large")
-            .detail("a Check may be 16 MiB at most"),
-        code => Reason::BadRequest
-            .because("the request cannot be read")
-            .detail(format!("the Check cannot be decoded: {code:?}")),
+    let read = body::read(body, &body::PROXY, FRAME_BYTES + MAX_MESSAGE_BYTES, too_large).await;
+    let answer = match read.and_then(|(frame, share)| Ok((decode(&frame)?, share))) {
+        Ok(((id, incoming), _share)) => {
+            // Envoy's own span for the Check, if it traces. Else the client's.
+            let observation = decider.start(API, || {
+                let of_client =
+                    || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
+                Parent::of_headers(&head.headers).or_else(of_client)
+            });
+            let decision =
+                unless_it_panics(std::pin::pin!(super::check(&observation, &id, incoming))).await;
+            respond(decider, observation, &id, decision)
+        }
+        Err(refusal) => {
+            respond(decider, decider.start(API, || None), &RequestId::generate(), refusal.into())
+        }
     };
-    let denial = unread(&decider, &refusal);
-    let denying =
-        tower::service_fn(|_: tonic::Request<()>| ready(Ok(tonic::Response::new(denial.clone()))));
-    let empty_message =
-        http_body_util::StreamBody::new(futures_util::stream::iter([Ok::<_, Infallible>(
-            hyper::body::Frame::data(&[0_u8; 5][..]),
-        )]));
-    Grpc::new(ProstCodec::default())
-        .unary(denying, http::Request::new(empty_message))
-        .await
-        .into_response()
+    encode(&answer)
 }
 
-fn unread(decider: &Decider, refusal: &Refusal) -> CheckResponse {
-    let (id, observation) = (RequestId::generate(), decider.start(API, || None));
-    respond(decider, observation, &id, refusal.clone().into())
+fn decode(frame: &[u8]) -> Result<(RequestId, Incoming), Refusal> {
+    let unreadable = |why| {
+        let detail = format!("the Check cannot be decoded: {why}");
+        Reason::BadRequest.because("the request cannot be read").detail(detail)
+    };
+    let message = match frame.split_first_chunk::<FRAME_BYTES>() {
+        Some(([0, length @ ..], rest)) => rest.get(..u32::from_be_bytes(*length) as usize),
+        Some(_) => return Err(unreadable("it is compressed, or is not gRPC")),
+        None => None,
+    };
+    let request = CheckRequest::decode(message.ok_or_else(|| unreadable("it is cut short"))?);
+    let described = request
+        .map_err(|_| unreadable("it is not a `CheckRequest`"))?
+        .attributes
+        .and_then(incoming);
+    described.ok_or_else(|| Reason::BadRequest.because("the Check describes no HTTP request"))
 }
 
-async fn check(decider: &Decider, request: tonic::Request<CheckRequest>) -> CheckResponse {
-    let (metadata, _, request) = request.into_parts();
-    let Some((id, incoming)) = request.attributes.and_then(incoming) else {
-        return unread(decider, &Reason::BadRequest.because("the Check describes no HTTP request"));
-    };
-    // Envoy's own span for the Check, if it traces. Else the client's.
-    let observation = decider.start(API, || {
-        let of_client = || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
-        Parent::of_headers(metadata.as_ref()).or_else(of_client)
-    });
-    let decision = unless_it_panics(super::check(&observation, &id, incoming)).await;
-    respond(decider, observation, &id, decision)
+fn encode(answer: &CheckResponse) -> Response {
+    let mut frame = Vec::with_capacity(512);
+    frame.extend([0; FRAME_BYTES]);
+    // A `Vec` has room for anything.
+    let _ = answer.encode(&mut frame);
+    if let Some(([_, length @ ..], message)) = frame.split_first_chunk_mut::<FRAME_BYTES>() {
+        *length = u32::try_from(message.len()).unwrap_or(u32::MAX).to_be_bytes();
+    }
+    let trailers =
+        HeaderMap::from_iter([(tonic::Status::GRPC_STATUS, http::HeaderValue::from_static("0"))]);
+    let frames =
+        [Frame::data(Bytes::from(frame)), Frame::trailers(trailers)].map(Ok::<_, Infallible>);
+    let mut response =
+        Response::new(axum::body::Body::new(StreamBody::new(futures_util::stream::iter(frames))));
+    response.headers_mut().insert(http::header::CONTENT_TYPE, tonic::metadata::GRPC_CONTENT_TYPE);
+    response
 }
 
 fn respond(
@@ -101,7 +111,7 @@ fn respond(
     decision: Decision,
 ) -> CheckResponse {
     let described = [
-        ("decision_id", Some(observation.id.to_string())),
+        ("decision_id", Some(String::from(observation.id))),
         (
             "subject",
             decision
@@ -109,7 +119,7 @@ fn respond(
                 .subject
                 .as_ref()
                 .or(decision.record.consumer.as_ref())
-                .map(ToString::to_string),
+                .map(|name| String::from(&**name)),
         ),
         ("reason", Some(decision.outcome.reason_code().to_owned())),
     ];
@@ -135,8 +145,9 @@ fn respond(
         }
     };
     // Envoy's crate has a `Struct` type of its own, with the same encoding.
-    let own = super::structs::from_object(record.metadata).encode_to_vec();
-    let mut metadata = protobuf::Struct::decode(own.as_slice()).unwrap_or_default();
+    let own = Some(record.metadata).filter(|own| !own.is_empty()).map(super::structs::from_object);
+    let own = own.and_then(|own| protobuf::Struct::decode(own.encode_to_vec().as_slice()).ok());
+    let mut metadata = own.unwrap_or_default();
     for (key, text) in described.into_iter().filter_map(|(key, text)| Some((key, text?))) {
         // A policy's own value for one of these stays.
         let kind = Some(protobuf::value::Kind::StringValue(text));
@@ -159,7 +170,8 @@ pub fn replacing(option: HeaderValueOption) -> HeaderValueOption {
 }
 
 fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckResponse {
-    let headers = upstream.set.iter().map(|(name, value)| header(name, value.expose().to_string()));
+    let headers =
+        upstream.set.iter().map(|(name, value)| header(name, String::from(&**value.expose())));
     // Envoy's own way of removing a parameter sorts and respells the others.
     let headers = headers.chain(upstream.target.map(|target| header(":path", target))).collect();
     // Envoy writes a query parameter as it gets it.

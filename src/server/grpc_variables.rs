@@ -34,11 +34,9 @@ pub fn routes(decider: Decider) -> axum::Router {
 /// Reads the message under our limits on size, time and memory, of which tonic has only the first.
 async fn read_first(State(decider): State<Decider>, request: Request, next: Next) -> Response {
     let (head, body) = request.into_parts();
-    match body::read(
-        body,
-        MAX_MESSAGE_BYTES,
-        Reason::TooLarge.because("the message is larger than 1 MiB"),
-    )
+    match body::read(body, &body::PUBLIC, MAX_MESSAGE_BYTES, || {
+        Reason::TooLarge.because("the message is larger than 1 MiB")
+    })
     .await
     {
         Ok((bytes, _share)) => next.run(Request::from_parts(head, bytes.into())).await,

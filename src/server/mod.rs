@@ -2,6 +2,7 @@
 
 mod admin;
 mod attributes;
+mod batching;
 mod body;
 mod connection;
 mod ext_authz;
@@ -17,7 +18,7 @@ mod structs;
 pub mod client;
 
 use crate::config::{Address, Editor, Role, Snapshot};
-use crate::decision::{Decision, Refusal};
+use crate::decision::{Decision, Reason, Refusal};
 use crate::observe::{Observation, Observers, Parent};
 use crate::request::{Incoming, RequestId, VariablesCall};
 use crate::rerun::Asked;
@@ -25,14 +26,19 @@ use futures_util::FutureExt;
 use listener::Listener;
 use services::Services;
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 /// Shorter than the 30 seconds that Kubernetes waits by default.
 const DRAIN_LIMIT: Duration = Duration::from_secs(20);
+
+/// The turns for deciding at once. They are apart, so that anyone's calls cannot crowd out the proxy's.
+static CHECKS: Semaphore = Semaphore::const_new(8192);
+static VARIABLES_CALLS: Semaphore = Semaphore::const_new(8192);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address} for `{key}`: {cause}; {}", remedy(.cause))]
@@ -62,9 +68,23 @@ async fn unless_it_panics(deciding: impl Future<Output = Decision>) -> Decision 
     decision.unwrap_or_else(|_| Refusal::internal("a panic").into())
 }
 
+/// Requests that wait for a slow service would otherwise pile up without end.
+async fn unless_overloaded(
+    turns: &Semaphore,
+    deciding: impl Future<Output = Decision>,
+) -> Decision {
+    let Ok(_turn) = turns.try_acquire() else {
+        let detail =
+            "8,192 such requests are being decided; look for a slow provider, or add nodes";
+        return Reason::Busy.because("the server is busy").detail(detail).into();
+    };
+    deciding.await
+}
+
 async fn check(observation: &Observation, id: &RequestId, incoming: Incoming) -> Decision {
     let world = observation.world(|| Asked::Check(Box::new(incoming.clone())));
-    observation.snapshot.router.check(id.clone(), incoming, world).await
+    unless_overloaded(&CHECKS, pin!(observation.snapshot.router.check(id.clone(), incoming, world)))
+        .await
 }
 
 impl Decider {
@@ -81,8 +101,15 @@ impl Decider {
     ) -> Decision {
         let observation = self.start(api, || Parent::of_headers(headers));
         let world = observation.world(|| Asked::Variables(call.clone()));
-        let decision =
-            unless_it_panics(observation.snapshot.router.variables(id.clone(), call, world)).await;
+        let decision = unless_overloaded(
+            &VARIABLES_CALLS,
+            Box::pin(unless_it_panics(observation.snapshot.router.variables(
+                id.clone(),
+                call,
+                world,
+            ))),
+        )
+        .await;
         self.observers.finish(observation, id, &decision);
         decision
     }
@@ -140,7 +167,7 @@ impl Server {
             let shared = connection::Shared {
                 role,
                 routes: server.services.routes(role),
-                snapshots: snapshots.clone(),
+                decider: server.services.decider.clone(),
                 group: group.clone(),
             };
             group.tasks.spawn(listener.accept_all(shared));

@@ -33,7 +33,7 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
     let id = RequestId::generate();
     let (head, body) = request.into_parts();
     let body = if head.method == Method::POST { body } else { axum::body::Body::empty() };
-    let (bytes, _share) = match body::read(body, MAX_PARAMS_BYTES, too_large()).await {
+    let (bytes, _share) = match body::read(body, &body::PUBLIC, MAX_PARAMS_BYTES, too_large).await {
         Ok(read) => read,
         Err(refusal) => {
             decider.report(API, &id, &refusal.clone().into());

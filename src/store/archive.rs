@@ -26,10 +26,11 @@ pub fn write(contents: &Contents) -> String {
 
 /// The error has the cause and the remedy, and quotes no value.
 pub fn read(text: &str) -> Result<Contents, String> {
-    let invalid = |error: serde_json::Error| {
-        let cause = if error.is_eof() { "ends early" } else { "is not an export" };
-        format!("it {cause}, at line {}; give a file from `ezauthz admin export`", error.line())
-    };
+    crate::json::check(text).map_err(|error| {
+        let cause = if error.is_eof() { "ends early" } else { "is not valid JSON" };
+        format!("it {cause}: {error}; correct that, or export the store again")
+    })?;
+    let invalid = |_| "it is not an export; give a file from `ezauthz admin export`".to_owned();
     let Header { ezauthz_store } = serde_json::from_str(text).map_err(invalid)?;
     check_format(ezauthz_store, "it").map_err(|error| error.to_string())?;
     let Archive { objects } = serde_json::from_str(text).map_err(invalid)?;

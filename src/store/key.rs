@@ -93,6 +93,11 @@ impl Key {
         Collection::Credentials.key(format!("{username}{CREDENTIALS}"))
     }
 
+    /// The id as the object itself has it in the Admin API.
+    pub fn short_id(&self) -> &str {
+        self.id.split_once(CREDENTIALS).map_or(&self.id, |(_, id)| id)
+    }
+
     pub fn starts_with(&self, start: &Self) -> bool {
         self.collection == start.collection && self.id.starts_with(&*start.id)
     }

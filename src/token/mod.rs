@@ -1,9 +1,11 @@
 //! Who a bearer token says the caller is.
 
+mod cache;
 mod discovery;
 mod jwks;
 mod key_set;
 mod provider;
+mod times;
 mod verifier;
 
 #[cfg(test)]

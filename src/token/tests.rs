@@ -196,8 +196,8 @@ async fn the_cache_never_outlives_exp() {
     let signer = Signer::new("ES256", "k");
     let verifier = fixed(&[signer.jwk()]);
     let token = signer.token(&claims(&json!({})));
-    assert_eq!((at(&verifier, &token, NOW).await, verifier.cached()), ("ok", 1));
-    assert_eq!((at(&verifier, &token, NOW + 600).await, verifier.cached()), ("ok", 0));
+    assert_eq!((at(&verifier, &token, NOW).await, verifier.cached().0), ("ok", 1));
+    assert_eq!((at(&verifier, &token, NOW + 600).await, verifier.cached().0), ("ok", 0));
     assert_eq!(at(&verifier, &token, NOW).await, "ok");
     assert_eq!(at(&verifier, &token, NOW + 661).await, "invalid:claims:exp");
 }
@@ -213,7 +213,7 @@ async fn the_cache_is_bounded() {
             "ok"
         );
     }
-    assert!((100..550).contains(&verifier.cached()), "{}", verifier.cached());
+    assert!(matches!(verifier.cached(), (700, 1..=33)), "{:?}", verifier.cached());
 }
 
 /// An issuer that takes 100 ms to answer. `None` is an outage.
@@ -271,7 +271,7 @@ async fn a_withdrawn_key_ends_its_cached_tokens() {
     for remaining in [&[&new][..], &[]] {
         let (remote, verifier) = Remote::start(Some(&[&old]));
         let token = old.token(&claims(&json!({})));
-        assert_eq!((at(&verifier, &token, NOW).await, verifier.cached()), ("ok", 1));
+        assert_eq!((at(&verifier, &token, NOW).await, verifier.cached().0), ("ok", 1));
         remote.publish(Some(remaining));
         assert_eq!(at(&verifier, &token, NOW).await, "ok");
         sleep(REFRESH + Duration::from_secs(1)).await;
@@ -298,4 +298,55 @@ async fn an_outage_keeps_the_last_keys_and_ends_by_itself() {
     let last = remote.fetches();
     sleep(REFRESH * 3).await;
     assert_eq!(remote.fetches(), last);
+}
+
+/// The second verifier has the same keys, and never an entry in its cache.
+#[tokio::test(start_paused = true)]
+async fn a_cached_verdict_is_the_same_as_a_fresh_one() {
+    let mut random = fastrand::Rng::with_seed(9);
+    let signers = ["a", "b", "a"].map(|kid| Signer::new("EdDSA", kid));
+    // More than the cache keeps the claims of.
+    let pad = "x".repeat(23 << 10);
+    let tokens: Vec<String> = (0..48)
+        .map(|n| {
+            let times = json!({"exp": NOW + random.u64(..2000), "nbf": NOW + random.u64(..300), "n": n, "pad": pad});
+            signers[n % 3].token(&claims(&times))
+        })
+        .collect();
+    let (remote, mut cached) = Remote::start(Some(&[&signers[0], &signers[1]]));
+    let reloaded = |verifier: &Verifier| {
+        let Issuer { name, url, keys, .. } = &verifier.issuers()[0];
+        let issuer = Issuer {
+            name: name.clone(),
+            url: url.clone(),
+            keys: keys.clone(),
+            automatic: false,
+            require_exp: true,
+        };
+        Verifier::new(vec![issuer], Audience::Any, vec![jsonwebtoken::Algorithm::EdDSA])
+    };
+    let mut seen = std::collections::BTreeSet::new();
+    for step in 0..600 {
+        match random.u32(..200) {
+            0 => cached = reloaded(&cached),
+            1..4 => {
+                remote.publish(Some(
+                    &signers.iter().filter(|_| random.u8(..4) > 0).collect::<Vec<_>>(),
+                ));
+                sleep(REFRESH + Duration::from_secs(1)).await;
+            }
+            _ => {}
+        }
+        let (token, now) =
+            (random.choice(&tokens).unwrap(), UNIX_EPOCH + Duration::from_secs(NOW + step * 2));
+        let describe = |outcome: Result<Arc<Identity>, Rejection>| {
+            outcome
+                .map(|it| (it.issuer.clone(), it.claims.clone()))
+                .map_err(|it| it.refusal.reason.code())
+        };
+        let outcome = describe(cached.verify(token, now).await);
+        assert!(outcome == describe(reloaded(&cached).verify(token, now).await), "step {step}");
+        seen.insert(outcome.err());
+    }
+    assert_eq!(seen.len(), 4, "{seen:?}");
 }

@@ -1,14 +1,15 @@
 //! Verifies JSON Web Tokens, and remembers the ones that passed.
 
+use super::cache::{Proof, TokenCache};
+use super::times::Times;
 use super::{Identity, KeySet, Keys, parse_algorithm};
+use crate::cache::Key;
 use crate::decision::{Reason, Refusal};
 use crate::rego::{Value, value};
 use crate::witness::{self, Signature};
-use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::Algorithm;
-use quick_cache::{Weighter, sync::Cache};
 use serde::Deserialize;
 use std::sync::{Arc, Weak};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -16,8 +17,6 @@ use std::time::{SystemTime, UNIX_EPOCH};
 pub const MAX_TOKEN_BYTES: usize = 32 << 10;
 pub const MAX_CLAIMS_DEPTH: usize = 24;
 const LEEWAY_SECONDS: f64 = 60.0;
-/// The cache is bounded by the summed lengths of its tokens, to which its memory is proportional.
-const CACHE_TOKEN_BYTES: u64 = 16 << 20;
 
 pub struct Issuer {
     pub name: Arc<str>,
@@ -56,28 +55,7 @@ pub struct Verifier {
     leeway: f64,
     /// It has one OpenID provider's keys, and leaves `iss` for the plugin to check.
     is_of_provider: bool,
-    /// By the token's digest, so that the tokens themselves are not kept.
-    cache: Cache<Vec<u8>, Verified, ByTokenLength>,
-    counts: crate::metrics::CacheCounts,
-}
-
-#[derive(Clone)]
-struct Verified {
-    identity: Arc<Identity>,
-    issuer: usize,
-    /// The entry holds only while these are the issuer's keys.
-    keys: Weak<Keys>,
-    times: Times,
-    token_length: usize,
-}
-
-#[derive(Clone)]
-struct ByTokenLength;
-
-impl Weighter<Vec<u8>, Verified> for ByTokenLength {
-    fn weight(&self, _: &Vec<u8>, entry: &Verified) -> u64 {
-        entry.token_length as u64
-    }
+    cache: TokenCache,
 }
 
 #[derive(Deserialize)]
@@ -85,13 +63,6 @@ struct Header {
     alg: String,
     kid: Option<String>,
     crit: Option<serde::de::IgnoredAny>,
-}
-
-#[derive(Clone, Copy)]
-struct Times {
-    expires: Option<f64>,
-    not_before: Option<f64>,
-    issued: Option<f64>,
 }
 
 impl Verifier {
@@ -102,8 +73,7 @@ impl Verifier {
             algorithms,
             leeway: LEEWAY_SECONDS,
             is_of_provider: false,
-            cache: Cache::with_weighter(16_384, CACHE_TOKEN_BYTES, ByTokenLength),
-            counts: crate::metrics::all().cache("tokens"),
+            cache: TokenCache::default(),
         }
     }
 
@@ -132,31 +102,33 @@ impl Verifier {
             return Err(Reason::Jwt.because("the token is larger than 32 KiB").into());
         }
         let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
-        let key = digest(&SHA256, token.as_bytes());
-        if let Some(entry) = self.cache.get(key.as_ref()) {
-            let current = self.issuers.get(entry.issuer).and_then(|issuer| issuer.keys.keys());
-            let same_keys = current.is_some_and(|keys| Arc::as_ptr(&keys) == entry.keys.as_ptr());
-            if same_keys && entry.times.cacheable(now, self.leeway) {
-                self.counts.note(true);
-                return Ok(entry.identity);
-            }
-            self.cache.remove(key.as_ref());
+        let key = Key::of(token);
+        let holds = |proof: &Proof| {
+            let current = self.issuers.get(proof.issuer).and_then(|issuer| issuer.keys.keys());
+            current.is_some_and(|keys| Arc::as_ptr(&keys) == proof.keys.as_ptr())
+                && proof.times.cacheable(now, self.leeway)
+        };
+        let parse = |proof: &Proof| {
+            let claims = claims_in(token.split('.').nth(1)?).ok()?;
+            Some(self.identity(self.issuers.get(proof.issuer)?, claims))
+        };
+        if let Some(identity) = self.cache.get(key, token.len(), holds, parse) {
+            return Ok(identity);
         }
-        self.counts.note(false);
         if self.is_of_provider {
             self.start();
         }
-        let entry = self.verify_afresh(token, now, true).await?;
-        if entry.times.cacheable(now, self.leeway) {
-            self.cache.insert(key.as_ref().to_vec(), entry.clone());
+        let (proof, identity) = Box::pin(self.verify_afresh(token, now, true)).await?;
+        if proof.times.cacheable(now, self.leeway) {
+            self.cache.insert(key, token.len(), proof, identity.clone());
         }
-        Ok(entry.identity)
+        Ok(identity)
     }
 
     /// Every check but that of the signature, for which keys would have to be fetched.
     pub async fn inspect(&self, token: &str, now: SystemTime) -> Result<Arc<Identity>, Rejection> {
         let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
-        Ok(self.verify_afresh(token, now, false).await?.identity)
+        Ok(self.verify_afresh(token, now, false).await?.1)
     }
 
     /// The same for a token that another verifier has seen.
@@ -219,8 +191,7 @@ impl Verifier {
         token: &str,
         now: f64,
         check_signature: bool,
-    ) -> Result<Verified, Rejection> {
-        let malformed = || Reason::Jwt.because("the token is not a signed JWT");
+    ) -> Result<(Proof, Arc<Identity>), Rejection> {
         let (message, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
         let (header, claims) = message.split_once('.').ok_or_else(malformed)?;
         let header: Header = part(header).ok_or_else(malformed)?;
@@ -236,9 +207,7 @@ impl Verifier {
                 .because("the token's algorithm is not allowed")
                 .detail(format!("see `{setting}`; a `crit` header is never allowed"))
         })?;
-        let claims = part(claims).filter(serde_json::Value::is_object).ok_or_else(malformed)?;
-        let claims = value::from_json(&claims, MAX_CLAIMS_DEPTH)
-            .ok_or(Reason::Jwt.because("the token's claims nest too deeply"))?;
+        let claims = claims_in(claims)?;
 
         let (index, issuer) = match self.issuer(&claims) {
             Err(refusal) if check_signature => self.late_issuer(&claims, refusal).await?,
@@ -258,13 +227,15 @@ impl Verifier {
         let (keys, times) = checked
             .await
             .map_err(|refusal| Rejection { refusal, issuer: Some(issuer.name.clone()) })?;
+        Ok((Proof { issuer: index, keys, times }, self.identity(issuer, claims)))
+    }
+
+    fn identity(&self, issuer: &Issuer, claims: Value) -> Arc<Identity> {
+        if !self.is_of_provider {
+            return Arc::new(Identity::of_token(issuer.name.clone(), claims));
+        }
         let named = value::get(&claims, "iss").and_then(value::as_str).unwrap_or_default();
-        let identity = Arc::new(if self.is_of_provider {
-            Identity::of_provider(named, claims.clone())
-        } else {
-            Identity::of_token(issuer.name.clone(), claims)
-        });
-        Ok(Verified { identity, issuer: index, keys, times, token_length: token.len() })
+        Arc::new(Identity::of_provider(named, claims.clone()))
     }
 
     /// A service account's token may come before the cluster has told us its issuer's URL.
@@ -318,6 +289,16 @@ impl Verifier {
         );
         Err(Reason::Audience.because("the token is for another audience").detail(detail))
     }
+}
+
+fn malformed() -> Refusal {
+    Reason::Jwt.because("the token is not a signed JWT")
+}
+
+fn claims_in(encoded: &str) -> Result<Value, Refusal> {
+    let claims = part(encoded).filter(serde_json::Value::is_object).ok_or_else(malformed)?;
+    value::from_json(&claims, MAX_CLAIMS_DEPTH)
+        .ok_or(Reason::Jwt.because("the token's claims nest too deeply"))
 }
 
 fn unsigned(algorithm: &impl serde::Serialize, claims: witness::Claims) -> String {
@@ -397,49 +378,9 @@ fn keys_unavailable() -> Refusal {
         .detail("see the warning `cannot fetch signing keys`")
 }
 
-impl Times {
-    fn read(claims: &Value, require_exp: bool) -> Result<Self, Refusal> {
-        let time = |name: &str, reason: Reason| match value::get(claims, name) {
-            None | Some(Value::Null) => Ok(None),
-            Some(time) => time
-                .as_f64()
-                .map(Some)
-                .map_err(|_| reason.because("a time in the token is not a number")),
-        };
-        let expires = time("exp", Reason::Expired)?;
-        if require_exp && expires.is_none() {
-            let refusal = Reason::Expired.because("the token has no expiry");
-            return Err(refusal
-                .detail("set `require_exp: false` on the issuer or plugin to accept such tokens"));
-        }
-        Ok(Self {
-            expires,
-            not_before: time("nbf", Reason::NotYetValid)?,
-            issued: time("iat", Reason::IssuedInFuture)?,
-        })
-    }
-
-    fn check(self, now: f64, leeway: f64) -> Result<(), Refusal> {
-        if self.not_before.is_some_and(|time| now + leeway < time) {
-            Err(Reason::NotYetValid.because("the token is not valid yet"))
-        } else if self.expires.is_some_and(|time| now - leeway > time) {
-            Err(Reason::Expired.because("the token has expired"))
-        } else if self.issued.is_some_and(|time| now + leeway < time) {
-            Err(Reason::IssuedInFuture.because("the token was issued in the future"))
-        } else {
-            Ok(())
-        }
-    }
-
-    /// The leeway past `exp` is granted only to a token that is verified again.
-    fn cacheable(self, now: f64, leeway: f64) -> bool {
-        self.expires.is_none_or(|time| now < time) && self.check(now, leeway).is_ok()
-    }
-}
-
 #[cfg(test)]
 impl Verifier {
-    pub(super) fn cached(&self) -> usize {
-        self.cache.len()
+    pub(super) fn cached(&self) -> (usize, usize) {
+        self.cache.sizes()
     }
 }

@@ -7,18 +7,16 @@ use super::recent::{self, Recent};
 use crate::decision::Released;
 use crate::diagnostic::Diagnostics;
 use crate::rego::ast::{Body, Shape, Statement, StatementKind, Term, TermKind};
-use crate::rego::{Policy, Program, Query, Reads, Value, value};
+use crate::rego::{Ingredients, Policy, Program, Query, Reads, Value, value};
 use crate::secret::Secret;
-use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
 pub struct Definitions {
     /// Gives an array with a part for each definition, then one for `variables` if that is extended.
     pub program: Program,
     pub input: InputPlan,
     pub reads: Reads,
-    /// The strings of data and of other packages from which a value may be made.
-    pub ingredients: HashSet<Arc<str>>,
+    pub ingredients: Ingredients,
     /// `None` if a definition reads anything of the caller, or each evaluation must be shown.
     pub recent: Option<Recent>,
     /// By variable: the position of its part, and what it can `read`.
@@ -86,7 +84,7 @@ impl Definitions {
             program: policy.compile(&query, found)?,
             recent: (input.is_empty() && !policy.traced).then(recent::new),
             input,
-            ingredients: policy.shared_strings(&reads),
+            ingredients: policy.ingredients(&reads),
             reads,
             defined,
             extension,

@@ -86,9 +86,13 @@ impl VariablePolicy {
         self.catalog.all()
     }
 
-    /// Whether a definition can take this text from data, or from another package.
-    pub fn may_define(&self, text: &str) -> bool {
-        self.definitions.ingredients.contains(text)
+    pub fn is_traced(&self) -> bool {
+        self.traced
+    }
+
+    /// What the definitions make their values from.
+    pub fn ingredients(&self) -> &rego::Ingredients {
+        &self.definitions.ingredients
     }
 
     /// The secret values that are written out, or are in this environment.

@@ -212,7 +212,7 @@ consumers:
     node.shows(r#"limit_requests_total{store="memory",result="admitted"} 5"#).await;
     let (_, counts, report) = replay(&node, 10).await;
     // Without `--stored`, the candidate lacks `cy`.
-    assert_eq!(counts, [3, 4, 3], "{report}");
+    assert_eq!(counts, [2, 4, 4], "{report}");
     assert_eq!(changes(&report), ["anonymous -[access] +[]", "consumer bo -[access] +[]"]);
     assert_eq!(service.seen().len(), 2);
 }
@@ -247,6 +247,56 @@ async fn a_providers_user_is_judged_by_the_candidates_rules() {
         format!("c (oidc:{}) -[] +[access]", issuer.url),
     ];
     assert_eq!(changes(&replay(&node, 4).await.2), expected);
+}
+
+#[tokio::test]
+async fn no_change_of_the_outcome_passes_for_the_same() {
+    let config = r#"
+policy: |
+  allow.inject(name) if { name in {"made", "plain"}; input.route == name }
+  allow.inject("file") if input.route == "plain"
+  allow.internal("file") if input.route == "made"
+  define.made.value := read("file")
+variables: {file: {value: {env: DEPLOY_KEY}, header: x-file}, plain: {value: a, header: x-plain}}
+routes:
+- {id: made, uri: /made, plugins: &both {key-auth: {}, ezoidc: {identity: consumer}}}
+- {id: plain, uri: /plain, plugins: *both}
+- {uri: /jwt, plugins: {jwt-auth: {}}}
+- {uri: /*, plugins: {key-auth: {}}}
+consumers:
+- {username: ana, plugins: {key-auth: {key: key-of-ana}, jwt-auth: {key: app, secret: s}}}
+- {username: bo, plugins: {key-auth: {key: key-of-bo, expires_at: 1}}}
+"#;
+    let key = jsonwebtoken::EncodingKey::from_secret(b"s").unwrap();
+    let token =
+        jsonwebtoken::encode(&jsonwebtoken::Header::default(), &json!({"key": "app"}), &key)
+            .unwrap();
+    let (ana, different, unknown) = (("apikey", "key-of-ana"), [0, 1, 0], [0, 0, 1]);
+    for (edit, path, header, shadow, replayed) in [
+        (
+            ("jwt-auth: {}", "jwt-auth: {claims_to_verify: [exp]}"),
+            "/jwt",
+            ("authorization", &*token),
+            different,
+            unknown,
+        ),
+        ((", expires_at: 1", ""), "/", ("apikey", "key-of-bo"), different, unknown),
+        (
+            ("read(\"file\")", "read(\"file\") if input.request.method == \"PUT\""),
+            "/made",
+            ana,
+            unknown,
+            unknown,
+        ),
+        (("x-plain", "x-file"), "/plain", ana, different, different),
+        (("uri: /*", "uri: /other/*"), "/key-of-ana/a", ana, different, unknown),
+    ] {
+        let node = shadowed(config, &[edit]).await;
+        node.status(path, &[header]).await;
+        assert_shadow(&node, shadow).await;
+        assert_eq!(replay(&node, 1).await.1, replayed.map(|count| count as u64), "{edit:?}");
+        assert!(!node.decisions(1).await[0].to_string().contains("key-of-"));
+    }
 }
 
 #[tokio::test]

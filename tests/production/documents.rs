@@ -133,6 +133,7 @@ policy: |
   define.c.value := data.stored.c
   define.d.value := data.module.d
   define.e.value := "hidden-e"
+  define.h.value := sprintf("%s %v", [data.module.joined, data.stored.pin])
 variables: {f: hidden-f, g: {value: {env: DEPLOY_KEY}}}
 "#;
     let files = [
@@ -140,10 +141,14 @@ variables: {f: hidden-f, g: {value: {env: DEPLOY_KEY}}}
         ("data.json", r#"{"keys": {"a": "hidden-a"}, "open": "plain"}"#),
     ];
     let node = Node::start_with(&format!("{config}{}", issuer.trusted()), "", &files).await;
-    node.call("PUT /v1/data/stored", json!({"c": "hidden-c", "copy": "is hidden-f"})).await;
+    node.call(
+        "PUT /v1/data/stored",
+        json!({"c": "hidden-c", "copy": "is hidden-f", "pin": 987_654, "by": {"hidden-f": 1}}),
+    )
+    .await;
     node.call(
         "PUT /v1/policies/m",
-        "package module\nd := \"hidden-d\" # a \"\nenv := opa.runtime().env",
+        "package module\nd := \"hidden-d\" # hidden-f \"\njoined := concat(\"-\", [\"hidden\", \"h\"])\nenv := opa.runtime().env",
     )
     .await;
     let mut shown = String::new();
@@ -160,7 +165,9 @@ variables: {f: hidden-f, g: {value: {env: DEPLOY_KEY}}}
         &node.try_send("GET /v1/data", &[("x-api-key", VIEWER)], "").await.unwrap().1.to_string();
     assert!(
         shown.contains("plain")
-            && !["hidden-", KEY, ENVIRONMENT[1].1].iter().any(|text| shown.contains(text)),
+            && !["hidden-", "987654", KEY, ENVIRONMENT[1].1]
+                .iter()
+                .any(|text| shown.contains(text)),
         "{shown}"
     );
     assert_eq!(
@@ -175,6 +182,7 @@ variables: {f: hidden-f, g: {value: {env: DEPLOY_KEY}}}
         node.call("GET /v1/policies/m", "").await["result"]["raw"].as_str().unwrap().to_owned();
     node.call("PUT /v1/policies/m", raw + "\nmore := 1").await;
     assert_eq!(node.rest(&issuer.token(&json!({}))).await, before);
+    assert_says(&node.send("PUT /v1/data/new", json!({"a": "***"})).await, 400, "masked");
     for line in ["PUT /v1/data/open", "DELETE /v1/data/keys/a", "PUT /v1/policies/lib.rego"] {
         assert_says(&node.send(line, "1").await, 400, "read-only here");
     }

@@ -106,7 +106,9 @@ async fn a_wiped_etcd_opens_nothing_and_an_import_restores_it() {
     let (one, other) = two_nodes(&etcd).await;
     one.add_consumer("ana").await;
     comes_to(&other, "ana", 200).await;
+    assert_eq!(run(one.folder.path(), "admin export nightly.json").0, 0);
     etcd.control("del --prefix /");
+    assert!(run(one.folder.path(), "admin export nightly.json").1.contains("the store is blank"));
     other.process.line_with("lost its keys").await;
     assert_eq!([other.as_consumer("ana").await, other.as_consumer("bo").await], [200, 401]);
 

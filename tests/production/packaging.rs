@@ -14,7 +14,9 @@ fn the_schema_takes_what_loads_and_marks_what_does_not() {
     let schema: Value = serde_json::from_str(&run(Path::new("."), "schema").1).unwrap();
     let validator = jsonschema::validator_for(&schema).unwrap();
     let errors = |text: &str| {
-        let json: Value = serde_yaml::from_str(text).unwrap();
+        let mut yaml: serde_yaml::Value = serde_yaml::from_str(text).unwrap();
+        yaml.apply_merge().unwrap();
+        let json = json!(yaml);
         validator
             .iter_errors(&json)
             .map(|error| format!("{}: {error}", error.instance_path()))

@@ -102,6 +102,8 @@ async fn objects_are_written_as_in_apisix(store: &str) {
     let page = node.call("GET upstreams?page=2&page_size=10", "").await;
     assert_eq!((&page["total"], &page["list"][1]["value"]["name"]), (&json!(12), &json!("u11")));
     assert_eq!(node.call("GET upstreams?name=^u1", "").await["total"], 3);
+    node.call("PUT upstreams/7", "{}").await;
+    assert_says(&node.send("DELETE upstreams/7", "").await, 400, "routes/1");
     let vault = json!({"uri": "http://127.0.0.1:1", "prefix": "kv", "token": "root"});
     assert_eq!(node.call("PUT secrets/vault/1", vault).await["value"]["id"], "vault/1");
     assert_eq!(
@@ -170,6 +172,7 @@ async fn a_bad_write_changes_nothing(store: &str) {
         ("PUT routes/1", r#"{"uri": "/*", "service_id": 9}"#, "services/9"),
         ("PUT routes/1", r#"{"uri": "/*", "id": 2}"#, "wrong id"),
         ("PUT routes/1", r#"{"uri": "/*",}"#, "invalid request body"),
+        ("PUT routes/1", r#"{"uri": "/*", "plugins": {"key-auth": {}}, "plugins": {}}"#, "twice"),
         ("PUT routes/1", "[]", "JSON object"),
         ("PUT routes/1", "", "missing configurations"),
         ("PUT routes/1?ttl=60", r#"{"uri": "/*"}"#, "`ttl`"),
@@ -334,6 +337,7 @@ async fn an_export_restores_the_store(store: &str) {
         run(folder.path(), "admin export backup.json"),
         (0, "exported 2 objects\n".to_owned())
     );
+    assert!(run(folder.path(), "admin export config.yaml").1.contains("is not an export"));
     let backup = folder.path().join("backup.json");
     assert_eq!(backup.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let node = Node::resume(folder).await;
@@ -350,6 +354,9 @@ async fn an_export_restores_the_store(store: &str) {
         (&*text, "", 1, "--replace"),
         (&text.replace("\"uri\"", "\"url\""), " --replace", 78, "routes/1"),
         (&text.replace("_store\": 1", "_store\": 2"), " --replace", 1, "upgrade"),
+        (&text.replace("key-of-ana", "***"), " --replace", 78, "`***`"),
+        (&text.replace("consumers/ana", "consumers/cy"), " --replace", 78, "another id"),
+        (&text.replace("consumers/ana", "routes/1"), " --replace", 1, "twice"),
         (text.split("routes/1").next().unwrap(), " --replace", 1, "ends early"),
         (
             &format!("\u{feff}{}", text.replace('\n', "\r\n\r\n")),

@@ -46,6 +46,11 @@ pub async fn run(Options { candidate, logs, format }: Options) -> Result<ExitCod
     if report.decisions == 0 {
         bail!("there is no decision to replay; give a file that `decision_log` has written");
     }
+    if report.had_store && candidate.stored.is_none() {
+        eprintln!(
+            "warning: the log's server had stored objects, and the candidate lacks them; add `--stored EXPORT`"
+        );
+    }
     match format {
         Format::Text => say!("{report}"),
         Format::Json => say!("{:#}", report.to_json()),
@@ -74,6 +79,7 @@ async fn replay(
             // Standard output may have the server's other lines too. A slot is no part of a Check.
             Ok(entry) if entry.format == 0 || entry.api == "ext_proc" => report.skipped += 1,
             Ok(entry) => {
+                report.had_store |= entry.revision.contains('.') && !entry.revision.ends_with(".0");
                 let verdict = match serde_json::from_slice(line) {
                     _ if entry.format > FORMAT => Err("a later release wrote it; upgrade ezauthz"),
                     Ok(WithInput { input: Some(input) }) => {

@@ -19,6 +19,8 @@ pub struct Report {
     pub unrepeatable: usize,
     /// Lines that are no decisions.
     pub skipped: usize,
+    /// Whether stored objects had a part in some decision.
+    pub had_store: bool,
     changes: BTreeMap<Change, BTreeMap<String, Seen>>,
     callers: usize,
     gaps: BTreeMap<String, Seen>,

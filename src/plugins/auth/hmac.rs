@@ -263,7 +263,7 @@ impl Method for HmacAuth {
         };
         // APISIX signs the decoded path. With `?` or `%` in that, it could stand for another request.
         if !(signs(&http.sent.target)
-            || (!http.path.contains(['?', '%']) && signs(&http.request_uri())))
+            || (!http.path.contains(['?', '%']) && signs(&http.path_with(http.raw_query()))))
         {
             return Err(invalid("the signature is wrong"));
         }

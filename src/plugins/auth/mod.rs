@@ -8,6 +8,7 @@ mod jwt;
 mod jwt_keys;
 mod key;
 mod multi;
+mod recall;
 
 pub use basic::BasicAuth;
 pub use carrier::Carrier;
@@ -18,12 +19,12 @@ pub use jwt_keys::fields_in_vault;
 pub use key::KeyAuth;
 pub use multi::MultiAuth;
 
-use super::consumers::{Consumers, Member};
+use super::consumers::{Consumers, Holder, Member};
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::decision::{Reason, Response};
+use crate::limits::Name;
 use crate::request::Http;
 use crate::secret::Secret;
-use crate::witness::Proven;
 use crate::yaml::{FromText, Text};
 use serde::de::DeserializeOwned;
 use std::borrow::Cow;
@@ -110,6 +111,8 @@ impl FromText for Realm {
 pub struct Auth<M> {
     method: M,
     common: Common,
+    /// A digest of the settings that decide whether a credential passes.
+    terms: Name,
 }
 
 /// An [`Auth`] of any method.
@@ -138,48 +141,24 @@ impl<M: Method> Auth<M> {
             found.ok_or_else(|| Failure::new(M::MISSING, "the request has no credential"))?;
         let attempt =
             Attempt { http, consumers: exchange.consumers, now: exchange.evaluator.now() };
-        let place = || format!("{} {carrier}", M::SCHEME.plugin());
-        let (member, credential_id) = match exchange.world.recalled() {
-            Some(witness) => recall(witness.credentials.get(&place()), M::SCHEME, &attempt)?,
-            None => {
-                let checked = self.method.check(&presented, carrier, &attempt);
-                let holder = checked.as_ref().ok().map(|credential| &credential.holder);
-                exchange.world.note(&mut |witness| {
-                    let proven = holder.map(|holder| Proven {
-                        consumer: holder.member.consumer.username.clone(),
-                        credential: holder.id.clone(),
-                    });
-                    if !matches!(checked, Err(Failure::Stop(_))) {
-                        witness.credentials.insert(place(), proven);
-                    }
-                });
-                checked.map(|credential| {
-                    (credential.holder.member.clone(), credential.holder.id.clone())
-                })?
-            }
+        let place = || format!("{} {:.8} {carrier}", M::SCHEME.plugin(), self.terms.to_string());
+        let checked =
+            self.method.check(&presented, carrier, &attempt).map(|found| found.holder.clone());
+        exchange.world.note(&mut |witness| {
+            witness.credentials.extend(recall::seen(&checked, &attempt).map(|seen| (place(), seen)))
+        });
+        let Holder { member, id: credential_id, .. } = match exchange.world.recalled() {
+            Some(witness) => recall::holder(
+                checked,
+                &presented,
+                witness.credentials.get(&place()),
+                M::SCHEME,
+                &attempt,
+            )?,
+            None => checked?,
         };
         Ok(Caller { member, credential_id, is_anonymous: false, carrier: Some(carrier.clone()) })
     }
-}
-
-/// In a rerun, a credential is whose it was, if the candidate still gives them one such.
-fn recall(
-    seen: Option<&Option<Proven>>,
-    scheme: Scheme,
-    attempt: &Attempt<'_>,
-) -> Result<(Arc<Member>, Option<Arc<str>>), Failure> {
-    if seen.is_none() {
-        crate::witness::doubt("the live configuration did not verify the credential");
-    }
-    let held = seen
-        .cloned()
-        .flatten()
-        .map(|Proven { consumer, credential }| (consumer, credential, scheme));
-    let held = held.filter(|held| attempt.consumers.holds(held, attempt.now));
-    let found = held.and_then(|(name, id, _)| Some((attempt.consumers.named(&name)?.clone(), id)));
-    found.ok_or_else(|| {
-        Failure::new("Invalid user authorization", "no consumer has this credential")
-    })
 }
 
 impl<M: Method> Authenticate for Auth<M> {
@@ -277,8 +256,12 @@ impl<M: Method> Load for Auth<M> {
 
     type Settings = M::Settings;
 
-    fn load(settings: M::Settings, _: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: M::Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        const OTHERS: [&str; 6] =
+            ["anonymous_consumer", "cookie", "header", "hide_credentials", "query", "realm"];
         let (method, common) = M::load(settings);
-        Some(Self { method, common })
+        let deciding = loading.part.without(&OTHERS).without(Self::MISPLACED);
+        let deciding = deciding.children().next().map(|_| deciding.to_json().to_string());
+        Some(Self { method, common, terms: Name::of_texts(&[&deciding.unwrap_or_default()]) })
     }
 }

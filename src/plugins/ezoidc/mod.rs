@@ -216,6 +216,9 @@ impl Ezoidc {
             .permits
             .pop_front()
             .ok_or_else(|| Refusal::internal("the chain skipped authorization"))?;
+        exchange
+            .world
+            .note(&mut |witness| witness.definitions.clone_from(&self.policy.ingredients().digest));
         let loaded = exchange.world.load(&self.policy.sources(&granted)).await;
         let resolved = self.policy.resolve(&terms.asking(exchange), &granted, loaded).await?;
         for (variable, error) in &resolved.failed {

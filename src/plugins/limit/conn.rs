@@ -91,8 +91,7 @@ impl Plugin for LimitConn {
     }
 
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let request = exchange.current();
-        let (facts, mut slots) = (exchange.facts(&request)?, Vec::new());
+        let (facts, mut slots) = (exchange.facts()?, Vec::new());
         for rule in &self.rules {
             let Some(name) = rule.key.counter(rule.name, &facts)? else { continue };
             match (rule.conn.on(&facts)?, rule.burst.on(&facts)?) {

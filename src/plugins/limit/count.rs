@@ -172,7 +172,7 @@ impl LimitCount {
 #[async_trait::async_trait]
 impl Plugin for LimitCount {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let applying = match self.applying(&exchange.facts(&exchange.current())?)? {
+        let applying = match self.applying(&exchange.facts()?)? {
             Ok(applying) => applying,
             Err(error) => return self.common.failure(&error, Some(FAILED), exchange),
         };

@@ -62,7 +62,7 @@ impl Load for LimitReq {
 impl Plugin for LimitReq {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let (name, algorithm) = (
-            self.key.counter(self.rule, &exchange.facts(&exchange.current())?)?,
+            self.key.counter(self.rule, &exchange.facts()?)?,
             Algorithm::Bucket { rate: self.rate, burst: self.burst },
         );
         let counted = Counted {

@@ -107,9 +107,8 @@ impl Load for Workflow {
 #[async_trait::async_trait]
 impl Plugin for Workflow {
     async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let request = exchange.current();
         for ((case, action), number) in self.0.iter().zip(1_usize..) {
-            if !case.as_ref().map_or(Ok(true), |case| case.holds(&exchange.facts(&request)?))? {
+            if !case.as_ref().map_or(Ok(true), |case| case.holds(&exchange.facts()?))? {
                 continue;
             }
             exchange.evaluator.warn(format!("rule {number} holds"));

@@ -69,8 +69,7 @@ enum Verdict {
 impl Plugin for Opa {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let request = exchange.current();
-        let facts = exchange.facts(&request)?;
-        let http = facts.http;
+        let http = request.wire().unwrap_or(exchange.http()?);
         let input = match &self.dialect {
             Dialect::Apisix(options) => options.input(http, exchange),
             Dialect::Envoy { parses_body } => {
@@ -78,7 +77,7 @@ impl Plugin for Opa {
             }
             Dialect::Dapr(options) => options.input(http)?,
             Dialect::Gatekeeper(options) => options.input(http)?,
-            Dialect::Templates(template) => template.expand(&facts)?,
+            Dialect::Templates(template) => template.expand(&exchange.facts()?)?,
         };
         let result = self.decide(input, exchange).await?;
         let verdict = match &self.dialect {

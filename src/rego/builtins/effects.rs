@@ -128,6 +128,14 @@ impl Effects {
         !self.is_impure && self.unreadable.is_empty()
     }
 
+    /// Whether there is nothing to log or explain.
+    pub fn is_silent(&self) -> bool {
+        self.prints.is_empty()
+            && self.unreadable.is_empty()
+            && [&self.failed_calls, &self.notes, &self.misuses].iter().all(|set| set.is_empty())
+            && self.trace.is_empty()
+    }
+
     /// Each evaluation that uses an answer learns how its call went, whichever made it.
     pub(super) fn note(&mut self, loc: Loc, answer: &Answer) {
         self.failed_calls.extend(answer.failure.clone().map(|failure| (loc, failure)));

@@ -2,6 +2,7 @@
 
 mod access;
 mod auth;
+mod caches;
 mod checks;
 mod choice;
 mod limits;
@@ -130,7 +131,7 @@ fn get(target: &str, headers: &[(&str, &str)]) -> Incoming {
         ..request()
     };
     for (name, text) in headers {
-        add_header(&mut incoming.headers, &mut incoming.repeated, name, (*text).to_owned());
+        add_header(&mut incoming.headers, &mut incoming.repeated, *name, (*text).to_owned());
     }
     incoming
 }

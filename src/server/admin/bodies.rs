@@ -26,9 +26,9 @@ pub fn parse(body: &[u8]) -> Result<Value, Refused> {
         return Err(Refused::bad("missing configurations: send a JSON body"));
     }
     // With no type to fill, serde's messages are about syntax only, and quote nothing.
-    serde_json::from_str(&escaped).map_err(|error| {
+    crate::json::check(&escaped).and_then(|()| serde_json::from_str(&escaped)).map_err(|error| {
         Refused::bad(format!(
-            "invalid request body: {error}; send JSON, without comments or trailing commas"
+            "invalid request body: {error}; send JSON, without comments, trailing commas or repeated keys"
         ))
     })
 }

@@ -27,7 +27,7 @@ enum Operation {
     Add,
     Remove,
     Replace,
-    /// As `add`, but it makes the objects above, and replaces an item of a list.
+    /// As `add`, but it makes the objects above.
     #[serde(skip)]
     Put,
 }
@@ -124,15 +124,18 @@ fn apply(
     } else if earlier.is_none() && in_files.is_some() && !edit.path.is_empty() {
         return Err(read_only(format!("data{name}"), "that `policy_files` names"));
     }
-    restore(&mut value, earlier.unwrap_or(&Value::Null), &[], &|_, text| hidden.covers(text))
-        .map_err(|field| unmasked(&field))?;
+    let keys: Vec<&str> = edit.path.iter().map(String::as_str).collect();
+    restore(&mut value, earlier.unwrap_or(&Value::Null), &keys, &|path, text| {
+        hidden.in_data(path, text)
+    })
+    .map_err(|field| unmasked(&field))?;
     let operation = match edit.operation {
         Operation::Remove if edit.path.is_empty() => {
             PatchOperation::Replace(ReplaceOperation { path, value: json!({}) })
         }
         Operation::Remove => PatchOperation::Remove(RemoveOperation { path }),
         Operation::Add => PatchOperation::Add(AddOperation { path, value }),
-        Operation::Put if earlier.is_none() => {
+        Operation::Put => {
             let above = edit.path.iter().take(edit.path.len().saturating_sub(1));
             above.into_iter().try_fold(&mut *root, |part, key| match part {
                 Value::Array(items) => items.get_mut(key.parse::<usize>().ok()?),
@@ -140,9 +143,7 @@ fn apply(
             });
             PatchOperation::Add(AddOperation { path, value })
         }
-        Operation::Put | Operation::Replace => {
-            PatchOperation::Replace(ReplaceOperation { path, value })
-        }
+        Operation::Replace => PatchOperation::Replace(ReplaceOperation { path, value }),
     };
     json_patch::patch_unsafe(root, &[operation])
         .map_err(|_| not_found(format!("storage_not_found_error: {name}: document does not exist")))
@@ -156,13 +157,15 @@ fn at<'a>(document: &'a rego::Value, path: &[String]) -> Option<&'a rego::Value>
     })
 }
 
-fn result(view: &View, result: Option<&rego::Value>) -> Answer {
-    let result =
+fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> Answer {
+    let mut result =
         result.and_then(|result| serde_json::from_str::<Value>(&rego::marshal(result)).ok());
-    let mut body: Value = result.map(|result| ("result", result)).into_iter().collect();
-    let hidden = Hidden::of(view);
-    mask(&mut body, &[], &|_, text| hidden.covers(text));
-    Answer::json(StatusCode::OK, &body)
+    let (hidden, keys): (_, Vec<&str>) =
+        (Hidden::of(view), path.iter().map(String::as_str).collect());
+    result
+        .iter_mut()
+        .for_each(|result| mask(result, &keys, &|path, text| hidden.in_data(path, text)));
+    Answer::json(StatusCode::OK, &result.map(|result| ("result", result)).into_iter().collect())
 }
 
 /// For a viewer: the data, without what rules would add.
@@ -174,7 +177,7 @@ fn read(Call { view, path, query, .. }: &Call) -> Answered {
         return Err(Refused::Because(StatusCode::UNAUTHORIZED, message.to_owned()));
     }
     drop(library);
-    Ok(result(view, stored))
+    Ok(result(view, path, stored))
 }
 
 async fn evaluate(call: Call) -> Answered {
@@ -201,14 +204,14 @@ async fn evaluate(call: Call) -> Answered {
     let Some(program) = compiled.await.map_err(|_| failed("internal error".to_owned()))?? else {
         return call
             .read(|Call { view, path, .. }| {
-                Ok(result(&view, at(&view.assembly.policies.data, &path)))
+                Ok(result(&view, &path, at(&view.assembly.policies.data, &path)))
             })
             .await;
     };
     let (host, limits) = (Host::at(SystemTime::now()), call.view.assembly.limits());
     let (outcome, _) = rego::run(&program, input, &host, &WithoutEnvironment, limits, true).await;
     let outcome = outcome.map_err(|error| failed(error.to_string()))?;
-    call.read(move |call| Ok(result(&call.view, outcome.as_ref()))).await
+    call.read(move |call| Ok(result(&call.view, &call.path, outcome.as_ref()))).await
 }
 
 /// The environment holds variables' values, and the keys of this API.

@@ -1,7 +1,7 @@
-//! The texts that OPA's API must not show, because they are or may become a variable's value.
+//! The texts that an answer must not show, because they are or may become a variable's value.
 
 use crate::config::View;
-use crate::masks::MASK;
+use crate::masks::{MASK, is_secret_setting};
 use crate::secret::Secret;
 use regex::{Captures, Regex};
 use std::sync::LazyLock;
@@ -33,18 +33,49 @@ impl<'a> Hidden<'a> {
         Self { view, values: view.assembly.values_at_hand() }
     }
 
-    pub fn covers(&self, text: &str) -> bool {
-        let is_in_text = |value: &Secret| {
-            let value = value.expose().trim();
-            !value.is_empty()
-                && (value == text || (value.len() >= MIN_PART_BYTES && text.contains(value)))
-        };
+    /// Whether it holds a secret variable's value that is long enough to be told from other text.
+    fn quotes_a_value(&self, text: &str) -> bool {
+        self.values
+            .iter()
+            .map(|value| value.expose().trim())
+            .any(|value| value.len() >= MIN_PART_BYTES && text.contains(value))
+    }
+
+    fn covers(&self, text: &str) -> bool {
         let policy = self.view.assembly.policies.variables.as_ref();
-        policy.is_some_and(|policy| policy.may_define(text)) || self.values.iter().any(is_in_text)
+        let is_value = |value: &Secret| !text.is_empty() && value.expose().trim() == text;
+        policy.is_some_and(|policy| policy.ingredients().has_text(text))
+            || self.values.iter().any(is_value)
+            || self.quotes_a_value(text)
+    }
+
+    /// A [`crate::masks::Test`] for `data`, and for what rules make of it.
+    pub fn in_data(&self, path: &[&str], text: &str) -> bool {
+        let policy = self.view.assembly.policies.variables.as_ref();
+        match path {
+            [] => self.quotes_a_value(text),
+            _ => {
+                policy.is_some_and(|policy| policy.ingredients().has_path(path))
+                    || self.covers(text)
+            }
+        }
+    }
+
+    /// The same for APISIX's objects.
+    pub fn in_object(&self, path: &[&str], text: &str) -> bool {
+        is_secret_setting(path, text)
+            || (!matches!(path, ["id" | "username"]) && self.quotes_a_value(text))
     }
 
     pub fn mask_module(&self, rego: &str) -> String {
-        map_literals(rego, |_, text| self.covers(text).then(|| format!("\"{MASK}\"")))
+        let masked = map_literals(rego, |_, text| self.covers(text).then(|| format!("\"{MASK}\"")));
+        // What is left is in comments.
+        let values = self
+            .values
+            .iter()
+            .map(|value| value.expose().trim())
+            .filter(|value| value.len() >= MIN_PART_BYTES);
+        values.fold(masked, |text, value| text.replace(value, MASK))
     }
 
     /// `None` if the masks in `sent` are not as many as `stored` is shown with.

@@ -1,9 +1,10 @@
 //! Reads of APISIX's objects, from the file and from the store.
 
-use super::objects::{missing, short_id};
+use super::hidden::Hidden;
+use super::objects::missing;
 use super::{Answer, Answered, Call};
 use crate::config::{Refused, View};
-use crate::masks::{is_secret_setting, mask};
+use crate::masks::mask;
 use crate::store::{Entry, Key};
 use crate::yaml::Part;
 use http::StatusCode;
@@ -36,15 +37,15 @@ impl Source<'_> {
     }
 
     /// With its secrets masked.
-    pub fn item(self, key: &Key) -> Item {
+    pub fn item(self, key: &Key, hidden: &Hidden<'_>) -> Item {
         let (mut value, file) = match self {
             Self::File(part) => (part.to_json(), Some(part.place().to_string())),
             Self::Store(entry) => (serde_json::from_str(&entry.json).unwrap_or_default(), None),
         };
         if let Some(fields) = value.as_object_mut() {
-            fields.insert(key.collection.id_field().to_owned(), short_id(key).into());
+            fields.insert(key.collection.id_field().to_owned(), key.short_id().into());
         }
-        mask(&mut value, &[], &is_secret_setting);
+        mask(&mut value, &[], &|path, text| hidden.in_object(path, text));
         let (created_index, modified_index) = self.revisions();
         Item { key: format!("/apisix/{key}"), value, created_index, modified_index, file }
     }
@@ -56,7 +57,7 @@ pub fn find<'a>(view: &'a View, key: &Key) -> Option<Source<'a>> {
 }
 
 pub fn one(view: &View, key: &Key) -> Answered {
-    let item = find(view, key).ok_or_else(missing)?.item(key);
+    let item = find(view, key).ok_or_else(missing)?.item(key, &Hidden::of(view));
     Ok(Answer(StatusCode::OK, serde_json::to_string(&item).unwrap_or_default()))
 }
 
@@ -64,6 +65,7 @@ pub fn one(view: &View, key: &Key) -> Answered {
 pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
     let in_file = view.assembly.in_file(start.clone()).map(|(key, part)| (key, Source::File(part)));
     let stored = view.stored.under(start.clone()).map(|(key, entry)| (key, Source::Store(entry)));
+    let hidden = Hidden::of(view);
     let mut all: Vec<_> = in_file.chain(stored).collect();
     all.sort_by_key(|(_, source)| source.revisions().0);
 
@@ -81,7 +83,7 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
         .collect();
     if name.is_some() || uri.is_some() || label.is_some() || !fields.is_empty() {
         all.retain(|(key, source)| {
-            let value = source.item(key).value;
+            let value = source.item(key, &hidden).value;
             let texts = |keys: &[&str]| -> Vec<String> {
                 let given = keys.iter().filter_map(|key| value.get(key));
                 let all = given.flat_map(|one| {
@@ -115,7 +117,8 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
         (page.unwrap_or(1).saturating_sub(1).saturating_mul(size), size)
     });
     let shown = all.iter().skip(skipped).take(size);
-    let shown: Vec<_> =
-        shown.filter_map(|(key, source)| serde_json::to_string(&source.item(key)).ok()).collect();
+    let shown: Vec<_> = shown
+        .filter_map(|(key, source)| serde_json::to_string(&source.item(key, &hidden)).ok())
+        .collect();
     Ok(Answer(StatusCode::OK, format!(r#"{{"total":{},"list":[{}]}}"#, all.len(), shown.join(","))))
 }

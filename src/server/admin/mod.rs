@@ -92,8 +92,8 @@ async fn answer(admin: Admin, request: Request, is_apisix: bool) -> Answered {
         let peer = peer.map(tracing::field::display);
         tracing::warn!(remote_addr = peer, error = %refused, "refused a call of the Admin API");
     })?;
-    let too_large = Reason::TooLarge.because("the body is larger than 16 MiB");
-    let (body, _share) = body::read(body, MAX_BODY_BYTES, too_large)
+    let too_large = || Reason::TooLarge.because("the body is larger than 16 MiB");
+    let (body, _share) = body::read(body, &body::ADMIN, MAX_BODY_BYTES, too_large)
         .await
         .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
 
@@ -187,7 +187,7 @@ fn read_only(what: impl std::fmt::Display, file: impl std::fmt::Display) -> Refu
 
 fn unmasked(field: &str) -> Refused {
     Refused::bad(format!(
-        "`{field}` is masked, and nothing is stored there to keep; send its value"
+        "`{field}` is masked, and no one stored value is certain to be meant; send the value"
     ))
 }
 
@@ -200,10 +200,10 @@ fn opa_refusal(refused: &Refused, is_delete: bool) -> Answer {
         _ => "invalid_parameter",
     };
     let mut body = serde_json::Map::new();
-    body.extend([
-        ("code".to_owned(), code.into()),
-        ("message".to_owned(), refused.to_string().into()),
-    ]);
+    let is_needed = is_delete && matches!(refused, Refused::Invalid(_));
+    let message =
+        format!("{}{refused}", if is_needed { "it is still in use. Without it, " } else { "" });
+    body.extend([("code".to_owned(), code.into()), ("message".to_owned(), message.into())]);
     if let Refused::Invalid(found) = refused {
         let errors = found.errors().map(|Diagnostic { place, message, remedy, .. }| {
             let file = place.file.strip_prefix("policies/").unwrap_or(&place.file);

@@ -55,6 +55,8 @@ pub async fn answer(call: Call) -> Answered {
         }
         (&Method::PUT, false) => {
             let sent = bodies::text(&call.body)?;
+            // With no other line end, a comment would swallow the rules after it.
+            let sent = if sent.contains('\n') { sent } else { sent.replace('\r', "\n") };
             let plan = move |view: &View| {
                 check_writable(view, &key)?;
                 let raw = Hidden::of(view)

@@ -1,9 +1,10 @@
 //! `/apisix/admin`: what each path and method means.
 
+use super::hidden::Hidden;
 use super::listing::{self, Source};
 use super::{Answer, Answered, Call, bodies, not_found, read_only, unmasked};
 use crate::config::{Refused, View, Written};
-use crate::masks::{is_secret_setting, restore};
+use crate::masks::restore;
 use crate::store::{CREDENTIALS, Change, Collection, Key};
 use http::{Method, StatusCode};
 use serde_json::{Map, Value, json};
@@ -32,11 +33,6 @@ pub fn refusal(refused: &Refused) -> Answer {
         _ => json!({"error_msg": message}),
     };
     Answer::json(refused.status(), &body)
-}
-
-/// The id as the object itself has it.
-pub fn short_id(key: &Key) -> &str {
-    key.id.split_once(CREDENTIALS).map_or(&key.id, |(_, id)| id)
 }
 
 /// What a path names.
@@ -107,6 +103,11 @@ pub async fn answer(call: Call) -> Answered {
         (&Method::GET, ["plugins", "list"]) => {
             return Ok(Answer::json(StatusCode::OK, &crate::plugins::names().collect()));
         }
+        (_, ["plugins" | "schema", ..]) => {
+            return Err(not_found(
+                "only GET /plugins/list is served; `ezauthz schema` prints the plugins' schemas",
+            ));
+        }
         _ => {}
     }
     let target = Target::parse(&path)?;
@@ -167,12 +168,12 @@ pub async fn answer(call: Call) -> Answered {
         }
         _ => return Err(call.wrong_method(collection.name())),
     };
-    reply(&written).ok_or_else(missing)
+    reply(&written, &Hidden::of(&call.view)).ok_or_else(missing)
 }
 
-fn reply(written: &Written) -> Option<Answer> {
+fn reply(written: &Written, hidden: &Hidden<'_>) -> Option<Answer> {
     let (key, _) = written.changes.first()?;
-    let item = Source::Store(written.after.entries.get(key)?).item(key);
+    let item = Source::Store(written.after.entries.get(key)?).item(key, hidden);
     let warnings =
         written.own_warnings().map(|found| format!("{}; {}", found.message, found.remedy));
     let warnings = Some(warnings.collect::<Vec<_>>()).filter(|warnings| !warnings.is_empty());
@@ -236,7 +237,9 @@ fn patched(mut object: Value, inner: &[String], patch: &Value) -> Result<Value, 
 fn put(view: &View, target: &Target, key: &Key, mut object: Value) -> Result<Vec<Change>, Refused> {
     target.check_consumer(view, true)?;
     let earlier = stored(view, key)?.unwrap_or_default();
-    restore(&mut object, &earlier, &[], &is_secret_setting).map_err(|field| unmasked(&field))?;
+    let hidden = Hidden::of(view);
+    restore(&mut object, &earlier, &[], &|path, text| hidden.in_object(path, text))
+        .map_err(|field| unmasked(&field))?;
     let Value::Object(mut fields) = object else {
         return Err(Refused::bad("invalid request body: send a JSON object"));
     };
@@ -254,7 +257,7 @@ fn put(view: &View, target: &Target, key: &Key, mut object: Value) -> Result<Vec
     }
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     fields.extend([
-        (key.collection.id_field().to_owned(), short_id(key).into()),
+        (key.collection.id_field().to_owned(), key.short_id().into()),
         ("create_time".to_owned(), earlier.get("create_time").cloned().unwrap_or(now.into())),
         ("update_time".to_owned(), now.into()),
     ]);

@@ -181,8 +181,10 @@ async fn read_body(
     incoming: &mut Incoming,
 ) -> Result<Share, Refusal> {
     let too_large = Reason::TooLarge.because("the request body is too large");
-    let (bytes, share) =
-        body::read(body, MAX_BODY_BYTES, too_large.detail("a body may be 16 MiB at most")).await?;
+    let (bytes, share) = body::read(body, &body::PROXY, MAX_BODY_BYTES, || {
+        too_large.detail("a body may be 16 MiB at most")
+    })
+    .await?;
     let is = |name, text| headers.get(name).map(|line| line == text);
     // A proxy that keeps a body back, whatever its URL says, still passes on the body's type.
     let is_announced = is("content-length", "0") == Some(false)

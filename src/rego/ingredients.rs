@@ -1,0 +1,67 @@
+//! The rules and the data from which a query makes its result.
+
+use super::table::Group;
+use super::{Policy, Reads, Value, value};
+use aws_lc_rs::digest::{Context, SHA256};
+use std::collections::HashSet;
+
+pub struct Ingredients {
+    /// Changes with any of them.
+    pub digest: String,
+    /// Of the data, and of the rules in packages that are not private.
+    paths: Vec<Vec<String>>,
+    /// The strings in those.
+    texts: HashSet<String>,
+}
+
+impl Ingredients {
+    /// Whether `data.<path>` is one of them, or a part of one.
+    pub fn has_path(&self, path: &[&str]) -> bool {
+        self.paths.iter().any(|start| path.get(..start.len()).is_some_and(|keys| keys == start))
+    }
+
+    pub fn has_text(&self, text: &str) -> bool {
+        self.texts.contains(text)
+    }
+}
+
+impl Policy {
+    pub fn ingredients(&self, reads: &Reads) -> Ingredients {
+        let mut digest = Context::new(&SHA256);
+        let mut pending: Vec<&Value> = Vec::new();
+        for path in &reads.data {
+            // Nothing but a position is below a list, so the whole list counts.
+            let part = path.iter().try_fold(&self.data, |part, key| match part {
+                Value::Array(_) => Some(part),
+                _ => value::get(part, key.clone()),
+            });
+            digest.update(part.map(value::text).unwrap_or_default().as_bytes());
+            pending.extend(part);
+        }
+        let mut groups: Vec<&Group> = reads.groups.iter().map(|id| self.table.group(*id)).collect();
+        groups.sort_by_key(|group| &group.path);
+        for (group, rule) in
+            groups.iter().flat_map(|group| group.all_rules().map(move |rule| (group, rule)))
+        {
+            let statements = rule.branches().flat_map(|branch| &branch.body.statements);
+            statements.for_each(|statement| digest.update(self.text(statement.loc).as_bytes()));
+            rule.walk(&mut |term| {
+                digest.update(self.text(term.loc).as_bytes());
+                pending.extend(term.as_const().filter(|_| !group.private));
+            });
+        }
+        let mut texts = HashSet::new();
+        while let Some(part) = pending.pop() {
+            texts.extend(value::as_str(part).filter(|text| !text.is_empty()).map(str::to_owned));
+            pending.extend(value::items(part).chain(value::fields(part).map(|(_, field)| field)));
+        }
+        let shared = groups.iter().filter(|group| !group.private).map(|group| &group.path);
+        let paths = reads
+            .data
+            .iter()
+            .chain(shared)
+            .map(|path| path.iter().map(value::plain_text).collect());
+        let digest = crate::text::to_hex(digest.finish().as_ref().get(..6).unwrap_or_default());
+        Ingredients { digest, paths: paths.collect(), texts }
+    }
+}
