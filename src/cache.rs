@@ -1,7 +1,6 @@
 //! A bounded cache whose entries expire, and whose loads are shared.
 
 use crate::metrics::CacheCounts;
-use aws_lc_rs::digest::{SHA256, digest};
 use quick_cache::{Weighter, sync::Cache};
 use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -19,9 +18,7 @@ pub struct Key([u8; 32]);
 impl Key {
     /// `arguments` must hold all that the value depends on.
     pub fn of(arguments: &str) -> Self {
-        let mut key = [0; 32];
-        key.copy_from_slice(digest(&SHA256, arguments.as_bytes()).as_ref());
-        Self(key)
+        Self(crate::secret::sha256(arguments))
     }
 }
 

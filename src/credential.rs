@@ -1,10 +1,11 @@
 //! What a service's JSON reply says of the credential in it: where it is, and when it ends.
 
 use crate::secret::Secret;
+use crate::time::since_1970;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::Value;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
 
 /// How the names of fields that hold secrets end, in lower case and without `_` or `-`.
@@ -122,7 +123,7 @@ pub fn secrets_in_url(url: &str) -> Vec<Secret> {
 
 /// The shortest time that the reply gives its credential, if it gives any.
 pub fn time_left(reply: &Value, now: SystemTime) -> Option<Duration> {
-    let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+    let now = since_1970(now).as_secs_f64();
     let outer = reply.as_object()?;
     let inner = outer.values().filter_map(Value::as_object).flatten();
     let left = outer.iter().chain(inner).filter_map(|(name, value)| match folded(name).as_str() {
@@ -152,7 +153,7 @@ fn number(value: &Value) -> Option<f64> {
 /// In seconds since 1970.
 fn date(value: &Value) -> Option<f64> {
     let time = SystemTime::from(chrono::DateTime::parse_from_rfc3339(value.as_str()?).ok()?);
-    Some(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64())
+    Some(since_1970(time).as_secs_f64())
 }
 
 fn expiry_claim(token: &Value) -> Option<f64> {
@@ -187,7 +188,7 @@ mod tests {
             (json!({"items": [{"expires_at": 999}]}), None),
             (json!({"access_token": jwt, "expires_in": 60}), Some(30)),
         ] {
-            let left = time_left(&reply, UNIX_EPOCH + Duration::from_secs(1000));
+            let left = time_left(&reply, SystemTime::UNIX_EPOCH + Duration::from_secs(1000));
             assert_eq!(left.map(|left| left.as_secs()), seconds, "{reply}");
         }
     }

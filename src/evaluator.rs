@@ -1,6 +1,6 @@
 //! Runs policies for one request: with one clock, one set of outside answers, and masked logs.
 
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use crate::rego::{
     self, Effects, EvalError, Evaluated, Finding, Host, Limits, Outside, Program, Value,
 };
@@ -76,8 +76,7 @@ impl<'a> Evaluator<'a> {
             return;
         }
         let mask = std::cell::LazyCell::new(|| {
-            let mut mask = Mask::default();
-            secrets.for_each(|secret| mask.add(secret.expose()));
+            let mut mask = Mask::of(secrets);
             self.host.memo.secrets().iter().for_each(|secret| mask.add(secret.expose()));
             self.request.credentials().for_each(|credential| mask.add(credential));
             mask

@@ -4,8 +4,7 @@ use crate::public_key::{Curve, PublicKey};
 use aws_lc_rs::hmac;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
-    self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair, RsaPublicKeyComponents,
-    UnparsedPublicKey,
+    self as aws, EcdsaKeyPair, Ed25519KeyPair, ParsedPublicKey, RsaKeyPair, RsaPublicKeyComponents,
 };
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -51,21 +50,23 @@ impl Scheme {
         }
     }
 
-    pub fn verifies(self, key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
-        let verified = match (self, key) {
+    /// The key in the form that verifies, which is worth keeping.
+    pub fn prepare(self, key: &PublicKey) -> Option<ParsedPublicKey> {
+        let parsed = match (self, key) {
             (Self::Rsa(parameters, _), PublicKey::Rsa { modulus, exponent }) => {
-                RsaPublicKeyComponents { n: modulus, e: exponent }
-                    .verify(parameters, message, signature)
+                RsaPublicKeyComponents { n: modulus, e: exponent }.to_parsed_public_key(parameters)
             }
             (Self::Ec(_, parameters), PublicKey::Ec { point, .. }) => {
-                UnparsedPublicKey::new(parameters, point).verify(message, signature)
+                ParsedPublicKey::new(parameters, point)
             }
-            (Self::Ed25519, PublicKey::Ed25519(key)) => {
-                UnparsedPublicKey::new(&aws::ED25519, key).verify(message, signature)
-            }
-            _ => return false,
+            (Self::Ed25519, PublicKey::Ed25519(key)) => ParsedPublicKey::new(&aws::ED25519, key),
+            _ => return None,
         };
-        verified.is_ok()
+        parsed.ok()
+    }
+
+    pub fn verifies(self, key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
+        self.prepare(key).is_some_and(|key| key.verify_sig(message, signature).is_ok())
     }
 
     /// A token in its compact form. `key` is as for [`Self::sign`].

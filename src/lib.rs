@@ -1,28 +1,31 @@
 //! An authorization service for Envoy: one Rego policy decides who passes and which secrets they
 //! get. The `ezauthz` command is the product; this library exposes only its entry point.
 //!
-//! Modules import only from those below them in this list:
+//! Modules import only from those after them in this list:
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `cli` | One file per command |
+//! | `cli`, `fuzz` | One file per command; the fuzz targets |
 //! | `server` | Listeners, protocol adapters and the Admin API |
-//! | `observe` | The decision log, traces and the shadow |
+//! | `observe` | What is logged of a decision, traces and the shadow |
 //! | `rerun` | Puts a decided request to a candidate |
 //! | `config` | Files and stored objects to a snapshot; reload |
 //! | `store` | What the Admin API writes, in redb or etcd |
 //! | `routing`, `plugins` | Route choice and the chain |
 //! | `expression` | Conditions, templates and their variables |
-//! | `references` | `$env://` and `$secret://` |
+//! | `masks`, `references` | Secrets in settings; `$env://` and `$secret://` |
 //! | `world` | The clock, identity and providers, behind one replaceable interface |
 //! | `variables` | Grants, definitions and providers |
-//! | `limits` | Limit algorithms, and their stores |
 //! | `token` | Issuers, key sets and verification |
 //! | `evaluator` | Runs policies for one request |
+//! | `decision`, `witness`, `request` | The answer, what it rests on, and the question |
+//! | `limits` | Limit algorithms, and their stores |
 //! | `rego` | Parse, check, rewrite and evaluate |
 //! | `mint` | Functions that get short-lived credentials |
-//! | `services` | Clients for AWS, Kubernetes and Vault |
-//! | the rest | Shared vocabulary |
+//! | `services`, `outbound` | Clients for AWS, Kubernetes and Vault; HTTP calls |
+//! | `yaml`, `json`, `jws`, `public_key`, `pem` | Formats |
+//! | `cache`, `telemetry`, `metrics` | Caches, logs and metrics |
+//! | `credential`, `diagnostic`, `doubts`, `refusal`, `secret`, `text`, `time` | Shared vocabulary |
 
 mod cache;
 mod cli;
@@ -30,8 +33,11 @@ mod config;
 mod credential;
 mod decision;
 mod diagnostic;
+mod doubts;
 mod evaluator;
 mod expression;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod json;
 mod jws;
 mod limits;
@@ -44,6 +50,7 @@ mod pem;
 mod plugins;
 mod public_key;
 mod references;
+mod refusal;
 mod rego;
 mod request;
 mod rerun;
@@ -54,6 +61,7 @@ mod services;
 mod store;
 mod telemetry;
 mod text;
+mod time;
 mod token;
 mod variables;
 mod witness;

@@ -1,10 +1,9 @@
 //! Settings with `***` in the place of their secrets, and the way back.
 
 use crate::credential::{is_secret_name, may_name_a_secret, secrets_in_url};
+use crate::secret::MASK;
 use serde_json::Value;
 use std::collections::HashMap;
-
-pub const MASK: &str = "***";
 
 /// The fields of plugins that are named like secrets and are none.
 const PLAIN: [&str; 7] = [
@@ -31,8 +30,7 @@ pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
         [.., map, header] if HEADERS.contains(map) => {
             may_name_a_secret(header) && !text.starts_with('$')
         }
-        [.., name] => is_secret_name(name) && !PLAIN.contains(name),
-        [] => false,
+        _ => path.iter().any(|name| is_secret_name(name) && !PLAIN.contains(name)),
     };
     !crate::references::is_reference(text) && (is_named || !secrets_in_url(text).is_empty())
 }

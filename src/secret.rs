@@ -1,12 +1,14 @@
 //! Text that must not be logged, and the masking of it in text that is.
 
+use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+use std::borrow::Borrow;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
-const MASK: &str = "***";
+pub const MASK: &str = "***";
 /// A shorter line of a secret, or a shorter stretch of base64, would match ordinary text.
 const MIN_FRAGMENT: usize = 6;
 /// Further strings of a JSON secret are hidden only as they are, since each spelling costs a search.
@@ -37,6 +39,20 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// What a credential is kept or found by, in place of its text.
+pub fn sha256(text: &str) -> [u8; 32] {
+    digest(&SHA256, text.as_bytes()).as_ref().try_into().unwrap_or_default()
+}
+
+/// A path for a message, unless a key or a token was written in its place.
+pub fn shown_path(path: &std::path::Path) -> String {
+    let text = path.to_string_lossy();
+    if ["-----BEGIN", "\n", "eyJ"].iter().any(|sign| text.contains(sign)) {
+        return "what seems to be a file's content and not its path".to_owned();
+    }
+    text.into_owned()
+}
+
 /// Hides secrets as they are, JSON-escaped, and in base64, hex or percent-encoding. Of a secret that
 /// is itself base64 or JSON, it also hides what a policy would unpack.
 #[derive(Default)]
@@ -50,6 +66,12 @@ pub struct Mask {
 }
 
 impl Mask {
+    pub fn of(secrets: impl IntoIterator<Item = impl Borrow<Secret>>) -> Self {
+        let mut mask = Self::default();
+        secrets.into_iter().for_each(|secret| mask.add(secret.borrow().expose()));
+        mask
+    }
+
     pub fn add(&mut self, secret: &str) {
         let packed = secret.replace(|c: char| c.is_whitespace() || c == '=', "");
         let decoded = STANDARD_NO_PAD.decode(&packed).or_else(|_| URL_SAFE_NO_PAD.decode(&packed));
@@ -85,7 +107,7 @@ impl Mask {
 
     fn add_encodings(&mut self, secret: &str) {
         self.plain.extend([secret.to_owned(), secret.replace(' ', "+")]);
-        self.hex.push(secret.bytes().map(|byte| format!("{byte:02x}")).collect());
+        self.hex.push(crate::text::to_hex(secret.as_bytes()));
         for engine in [STANDARD_NO_PAD, URL_SAFE_NO_PAD] {
             self.base64.push(engine.encode(secret));
             // Inside longer text the secret starts at any of three offsets in a group of bytes.

@@ -1,22 +1,15 @@
 //! What a live decision learnt from outside the configuration, so that a candidate can be given the
-//! same; and the doubts of such a rerun where that is not enough.
+//! same.
 
 use crate::cache::Key;
+use crate::doubts::{self, READS_BODY, READS_OMITTED, doubt, has_gap};
 use crate::limits::Name;
 use crate::outbound::{FetchError, HttpReply};
 use crate::rego::{Value, value};
 use crate::secret::Secret;
 use serde::{Deserialize, Serialize};
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-
-/// Stands for what a log leaves out.
-pub const OMITTED: &str = "<omitted>";
-/// Stands for the token that [`Witness::token`] is about.
-pub const OMITTED_TOKEN: &str = "<omitted>token";
-/// How `Basic` credentials start whose user is [`OMITTED`].
-const OMITTED_IN_BASE64: &str = "PG9taXR0ZWQ+";
 
 pub type Claims = serde_json::Map<String, serde_json::Value>;
 
@@ -95,66 +88,13 @@ pub enum Login {
     Refused,
 }
 
-/// Why a rerun may not have gone as the request would.
-#[derive(Default)]
-pub struct Doubts {
-    /// The first that could have changed the outcome or the grants.
-    pub early: Option<&'static str>,
-    /// Whether the grants are settled.
-    pub is_attaching: bool,
-    /// Whether, after that, a value was made from a stand-in.
-    pub has_stand_ins: bool,
-    pub is_body_omitted: bool,
-}
-
-tokio::task_local! {
-    // Expressions and builtins have no way to the world, and any of them may meet a gap.
-    static DOUBTS: RefCell<Doubts>;
-}
-
-/// Runs a decision as a rerun: it logs nothing, and its doubts are collected.
-pub async fn rerun<T>(is_body_omitted: bool, deciding: impl Future<Output = T>) -> (T, Doubts) {
-    let doubts = RefCell::new(Doubts { is_body_omitted, ..Doubts::default() });
-    DOUBTS.scope(doubts, async { (deciding.await, DOUBTS.with(RefCell::take)) }).await
-}
-
-pub fn is_rerun() -> bool {
-    DOUBTS.try_with(|_| ()).is_ok()
-}
-
-/// Does nothing outside a rerun. `why` completes "it cannot be repeated, because".
-pub fn doubt(why: &'static str) {
-    let _ = DOUBTS.try_with(|doubts| match &mut *doubts.borrow_mut() {
-        Doubts { is_attaching: true, has_stand_ins, .. } => *has_stand_ins = true,
-        Doubts { early, .. } => *early = early.or(Some(why)),
-    });
-}
-
-pub fn settle_grants() {
-    let _ = DOUBTS.try_with(|doubts| doubts.borrow_mut().is_attaching = true);
-}
-
-const READS_OMITTED: &str = "the candidate reads a credential, which the log leaves out";
-pub const READS_BODY: &str = "the candidate reads the body, which the log leaves out";
-
-pub fn has_gap(text: &str) -> bool {
-    text.contains(OMITTED) || text.contains(OMITTED_IN_BASE64)
-}
-
-/// For text of the request on which the decision depends.
-pub fn notice(text: &str) {
-    if is_rerun() && has_gap(text) {
-        doubt(READS_OMITTED);
-    }
-}
-
-/// The same for the paths into its input that a policy reads.
+/// Doubts a rerun whose policy reads these paths into its input, if the log has left a gap there.
 pub fn notice_input<'a>(input: &Value, paths: impl Iterator<Item = &'a [String]>) {
     fn holds_gap(part: &Value) -> bool {
         let mut inner = value::items(part).chain(value::fields(part).map(|(_, field)| field));
         value::as_str(part).is_some_and(has_gap) || inner.any(holds_gap)
     }
-    let Ok(is_body_omitted) = DOUBTS.try_with(|doubts| doubts.borrow().is_body_omitted) else {
+    let Some(is_body_omitted) = doubts::is_body_omitted() else {
         return;
     };
     for path in paths {

@@ -9,6 +9,24 @@ pub struct Workload {
     /// The first is the one that the others are compared with.
     pub contenders: Vec<Contender>,
     pub in_flight: usize,
+    /// Whether requests come at half the rate that `in_flight` gives.
+    pub is_paced: bool,
+    pub tokens: usize,
+    /// Whether each token is sent once. Else all are, and then random ones.
+    pub has_fresh_tokens: bool,
+}
+
+impl Workload {
+    fn new(name: &'static str, contenders: Vec<Contender>) -> Self {
+        Self {
+            name,
+            contenders,
+            in_flight: 16,
+            is_paced: false,
+            tokens: 1,
+            has_fresh_tokens: false,
+        }
+    }
 }
 
 pub struct Contender {
@@ -17,6 +35,15 @@ pub struct Contender {
     pub callers: Callers,
     /// Whether each answer must show a quota.
     pub is_limited: bool,
+    pub way: Way,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    Direct,
+    Envoy,
+    /// Its ext_authz filter is off.
+    EnvoyAlone,
 }
 
 pub enum Program {
@@ -24,11 +51,12 @@ pub enum Program {
     Ezauthz(String),
     /// A policy that joins `token.rego`.
     Opa(String),
+    Empty,
 }
 
 #[derive(Clone)]
 pub enum Callers {
-    /// One token, whose requests get these headers.
+    /// Tokens, whose requests get these headers.
     Token(Value),
     /// Every consumer, on every route.
     Keys { routes: usize, consumers: usize },
@@ -37,7 +65,7 @@ pub enum Callers {
 /// Stands for the port of the Redis that the benchmark starts.
 pub const REDIS_PORT: &str = "REDIS_PORT";
 
-pub fn all() -> [Workload; 5] {
+pub fn all() -> [Workload; 9] {
     let headers = json!({"authorization": "Bearer key-0123456789abcdef", "x-region": "eu-west-1"});
     let (config, policy) = (include_str!("ezauthz.yaml"), include_str!("reference.rego"));
     let limited = |name, limit: Option<&str>| {
@@ -52,6 +80,7 @@ pub fn all() -> [Workload; 5] {
             program: Program::Ezauthz(format!("{config}{}", rule.unwrap_or_default())),
             callers: Callers::Token(headers.clone()),
             is_limited: limit.is_some(),
+            way: Way::Direct,
         }
     };
     let redis = format!("policy: redis, redis_host: 127.0.0.1, redis_port: {REDIS_PORT}");
@@ -60,39 +89,52 @@ pub fn all() -> [Workload; 5] {
         limited("memory", Some("policy: local")),
         limited("Redis", Some(&redis)),
     ];
-    let scale = vec![gateway("small", 10, 10), gateway("large", 10_000, 100_000)];
+    let reference = |name| against_opa(name, config.to_owned(), policy.to_owned(), &headers);
+    let mut through_envoy = Workload { is_paced: true, ..reference("envoy") };
+    let proxies = [
+        ("ezauthz", Program::Ezauthz(config.to_owned()), Way::Envoy, Some("eu-west-1")),
+        ("empty", Program::Empty, Way::Envoy, None),
+        ("no Check", Program::Empty, Way::EnvoyAlone, None),
+    ];
+    let proxies = proxies.map(|(name, program, way, region)| {
+        let callers = Callers::Token(json!({"x-region": region}));
+        Contender { name, program, callers, is_limited: false, way }
+    });
+    through_envoy.contenders.splice(..1, proxies);
+    let limit = "      limit-count: {count: 1000000000, time_window: 3600, key: consumer_name}\n";
+    let empty = Contender { program: Program::Empty, ..gateway("empty", 10, 1000, "") };
+    let scale = vec![gateway("small", 10, 10, ""), gateway("large", 10_000, 100_000, "")];
     [
-        against_opa("reference", config.to_owned(), policy.to_owned(), &headers, 16),
+        reference("reference"),
+        Workload { tokens: 10_000, ..reference("live-tokens") },
+        Workload { tokens: 44_000, has_fresh_tokens: true, ..reference("new-tokens") },
+        Workload::new("gateway", vec![empty, gateway("ezauthz", 10, 1000, limit)]),
+        through_envoy,
         grants("1000-comparisons", |repository| format!("claims.repository = \"{repository}\"")),
         grants("1000-calls", |repository| format!("lower(claims.repository) = \"{repository}\"")),
-        Workload { name: "scale", contenders: scale, in_flight: 16 },
-        Workload { name: "limits", contenders: limits, in_flight: 16 },
+        Workload::new("scale", scale),
+        Workload::new("limits", limits),
     ]
 }
 
-fn against_opa(
-    name: &'static str,
-    config: String,
-    policy: String,
-    headers: &Value,
-    in_flight: usize,
-) -> Workload {
+fn against_opa(name: &'static str, config: String, policy: String, headers: &Value) -> Workload {
     let programs = [("ezauthz", Program::Ezauthz(config)), ("OPA", Program::Opa(policy))];
     let contenders = programs.map(|(name, program)| Contender {
         name,
         program,
         callers: Callers::Token(headers.clone()),
         is_limited: false,
+        way: Way::Direct,
     });
-    Workload { name, contenders: contenders.into(), in_flight }
+    Workload::new(name, contenders.into())
 }
 
 /// Each route has `key-auth` and an `acl` of its own, and each consumer a key and a label.
-fn gateway(name: &'static str, routes: usize, consumers: usize) -> Contender {
+fn gateway(name: &'static str, routes: usize, consumers: usize, limit: &str) -> Contender {
     let route = |n| {
         format!(
             "  - id: r{n}\n    uri: /api/r{n}/*\n    plugins:\n      key-auth: {{}}\n      \
-             acl: {{allow_labels: {{plan: [gold, plan-{n}]}}}}\n"
+             acl: {{allow_labels: {{plan: [gold, plan-{n}]}}}}\n{limit}"
         )
     };
     let consumer = |n| {
@@ -107,7 +149,13 @@ fn gateway(name: &'static str, routes: usize, consumers: usize) -> Contender {
         (0..consumers).map(consumer).collect::<String>()
     );
     let callers = Callers::Keys { routes, consumers };
-    Contender { name, program: Program::Ezauthz(config), callers, is_limited: false }
+    Contender {
+        name,
+        program: Program::Ezauthz(config),
+        callers,
+        is_limited: !limit.is_empty(),
+        way: Way::Direct,
+    }
 }
 
 /// One literal case for each variable, each with a condition of its own. One of them holds.
@@ -126,7 +174,7 @@ fn grants(name: &'static str, condition: fn(&str) -> String) -> Workload {
     let variables: Value = (0..GRANTS).map(|n| (format!("v{n}"), format!("value-{n}"))).collect();
     let decision = "headers[concat(\"\", [\"x-ezoidc-\", name])] := value if { some name, value in variables; grant(name) }\n\
                     allow := {\"allowed\": true, \"headers\": headers} if count(headers) > 0\n";
-    against_opa(
+    let workload = against_opa(
         name,
         format!(
             "log_level: error\npolicy: |\n{}variables: {variables}\n",
@@ -134,6 +182,6 @@ fn grants(name: &'static str, condition: fn(&str) -> String) -> Workload {
         ),
         format!("package envoy.authz\nvariables := {variables}\n{decision}{}", cases("grant", "")),
         &json!({format!("x-ezoidc-v{}", GRANTS / 2): format!("value-{}", GRANTS / 2)}),
-        1,
-    )
+    );
+    Workload { in_flight: 1, ..workload }
 }

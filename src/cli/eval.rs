@@ -5,12 +5,9 @@ use crate::config::{Files, parse_document};
 use crate::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::rego::{self, EvalError, Host, Limits, Policy, Value, value};
 use crate::world::Live;
-use std::io::Read;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::SystemTime;
-
-const MAX_STDIN_BYTES: u64 = 256 << 20;
 
 #[derive(clap::Args)]
 #[expect(clippy::struct_excessive_bools, reason = "these are OPA's flags")]
@@ -120,15 +117,7 @@ fn read_input(options: &Options) -> Result<Option<Value>, Diagnostic> {
     let (name, text) = match &options.input {
         Some(path) => (path.display().to_string(), Files::default().text(path)),
         None if options.stdin_input => {
-            let mut bytes = Vec::new();
-            let read = std::io::stdin().take(MAX_STDIN_BYTES).read_to_end(&mut bytes);
-            (
-                "standard input".to_owned(),
-                read.and_then(|_| {
-                    crate::text::decode(bytes)
-                        .ok_or_else(|| std::io::Error::other("it is not UTF-8"))
-                }),
-            )
+            ("standard input".to_owned(), Files::read_text(std::io::stdin()))
         }
         None => return Ok(None),
     };

@@ -108,7 +108,8 @@ impl Configuration {
             Err(error) => {
                 let mut found = Diagnostics::default();
                 found.push(
-                    Place::new("--stored", 0).error(error.to_string(), "export the store again"),
+                    Place::new("--stored", 0)
+                        .error(error.to_string(), "give a file from `ezauthz admin export`"),
                 );
                 Loaded { snapshot: None, found }
             }

@@ -49,7 +49,24 @@ impl Assembly {
         objects.warn_of_proxy_lists();
         objects.warn_of_ignored();
         let (table, carried) = (made.table(), Arc::new(Carried::new(made.toolkit.clone())));
-        Self { file, in_file, stored, policies, made, table, carried }
+        let assembly = Self { file, in_file, stored, policies, made, table, carried };
+        assembly.warn_of_idle_policy(found);
+        assembly
+    }
+
+    /// `routes` takes the place of the implicit route, which had the policy.
+    fn warn_of_idle_policy(&self, found: &mut Diagnostics) {
+        let decides = self.policies.variables.as_ref().is_some_and(|all| all.decides_requests());
+        let mut sets = self.table.plugin_sets().chain([&self.made.global]);
+        let is_idle = self.table.plugin_sets().next().is_some()
+            && sets.all(|set| set.named("ezoidc").is_none());
+        if decides && is_idle {
+            found.push(self.file.root.warning(
+                "routes",
+                "no route has the `ezoidc` plugin, so `allow.request` guards none of them",
+                "add `ezoidc: {}` to the plugins of each route that it should guard",
+            ));
+        }
     }
 
     /// The same file with other stored objects. `found` gets only what is new.

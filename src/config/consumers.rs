@@ -2,7 +2,7 @@
 
 use super::footprints::Basis;
 use super::objects::{Id, Objects};
-use crate::plugins::auth::{Credential, Expiry, Scheme, fields_in_vault};
+use crate::plugins::auth::{Credential, Expiry, JwtAuth, Scheme, fields_in_vault};
 use crate::plugins::consumers::{Holder, Member};
 use crate::plugins::{Meta, Owner};
 use crate::references::Resolved;
@@ -51,7 +51,9 @@ impl FromText for Username {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         let is_usable = (1..=256).contains(&text.len())
             && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.@+|:".contains(&byte));
-        is_usable.then(|| Self(text.into())).ok_or("use letters, digits and any of `_-.@+|:`")
+        is_usable
+            .then(|| Self(text.into()))
+            .ok_or("use letters from A to Z, digits and any of `_-.@+|:`")
     }
 }
 
@@ -133,7 +135,7 @@ impl Objects<'_> {
             _ => object.error(
                 "plugins",
                 "a credential holds one authentication plugin",
-                "use `key-auth`, `basic-auth`, `jwt-auth` or `hmac-auth`",
+                Scheme::choices(),
             ),
         };
         self.found.push(error);
@@ -158,7 +160,7 @@ impl Objects<'_> {
             return None;
         }
         let mut settings = self.resolver().resolve(&plugin.without(&Meta::KEYS), self.found);
-        if scheme == Scheme::Jwt && plugin.has("vault") {
+        if scheme == Scheme::of::<JwtAuth>() && plugin.has("vault") {
             let path = format!("consumer/{}/jwt-auth", holder.member.consumer.username);
             let no_vault = || {
                 plugin.error(
@@ -176,7 +178,7 @@ impl Objects<'_> {
         }
         match settings {
             Resolved::Later(pending) => {
-                Credential::validate(scheme, pending.unresolved(), self.found);
+                scheme.validate(pending.unresolved(), self.found);
                 self.depend_on(Basis::Secrets);
                 self.made.consumers.add_pending(owner.clone(), scheme, holder, pending);
             }

@@ -57,7 +57,10 @@ impl File {
         let name = path.display().to_string();
         let whole_file = Place::new(name.as_str(), 0);
         let text = files.text(path).map_err(|error| {
-            whole_file.error(format!("cannot read the file: {error}"), "name it with `-c FILE`")
+            whole_file.error(
+                format!("cannot read the file: {error}"),
+                "check its path, which `-c FILE` gives",
+            )
         });
         let parsed =
             text.and_then(|text| match Document::parse(&name, &text)? {

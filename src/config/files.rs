@@ -27,19 +27,32 @@ fn stamp(path: &Path) -> Option<Stamp> {
     ))
 }
 
+fn read_bytes(source: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(io::Error::other("it is larger than 256 MiB"));
+    }
+    Ok(bytes)
+}
+
 impl Files {
-    pub fn bytes(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+    fn open(&mut self, path: &Path) -> io::Result<std::fs::File> {
         self.0.entry(path.to_owned()).or_insert_with(|| stamp(path));
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-        if bytes.len() as u64 > MAX_FILE_BYTES {
-            return Err(io::Error::other("it is larger than 256 MiB"));
-        }
-        Ok(bytes)
+        std::fs::File::open(path)
+    }
+
+    pub fn bytes(&mut self, path: &Path) -> io::Result<Vec<u8>> {
+        read_bytes(self.open(path)?)
     }
 
     pub fn text(&mut self, path: &Path) -> io::Result<String> {
-        let text = crate::text::decode(self.bytes(path)?);
+        Self::read_text(self.open(path)?)
+    }
+
+    /// For what has no path to watch.
+    pub fn read_text(source: impl Read) -> io::Result<String> {
+        let text = crate::text::decode(read_bytes(source)?);
         let text =
             text.ok_or_else(|| io::Error::other("it is not UTF-8; save it in that encoding"))?;
         Ok(text.replace("\r\n", "\n").replace('\r', "\n"))

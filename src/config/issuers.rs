@@ -5,10 +5,9 @@ use super::file::Loader;
 use super::settings::{IssuerSettings, Settings};
 use super::values::{FromText, TextOr};
 use crate::outbound::is_loopback;
-use crate::token::{Audience, Issuer, KeyLocation, KeySet, KeySource, Keys, Verifier};
+use crate::token::{Algorithm, Audience, Issuer, KeyLocation, KeySet, KeySource, Keys, Verifier};
 use crate::variables::PublicIssuer;
 use crate::yaml::parse_bool;
-use jsonwebtoken::Algorithm;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -92,11 +91,7 @@ impl Loader<'_> {
         Verifier::new(
             issuers,
             audience,
-            if algorithms.is_empty() {
-                vec![Algorithm::RS256, Algorithm::ES256]
-            } else {
-                algorithms
-            },
+            if algorithms.is_empty() { Algorithm::DEFAULT.into() } else { algorithms },
         )
     }
 

@@ -2,16 +2,13 @@
 
 use super::objects::Objects;
 use crate::diagnostic::Place;
-use crate::plugins::limit::{SHIPPED_TIMEOUT, Sharing};
-use crate::plugins::{Configured, Owner, PluginSet, is_proxy_only};
+use crate::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT, Sharing};
+use crate::plugins::{Configured, Owner, PluginSet, is_proxy_only, kinds};
 use crate::yaml::{Part, Unread};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
 use std::time::Duration;
-
-const FOR_VARIABLES: [&str; 5] =
-    ["ip-restriction", "limit-conn", "limit-count", "limit-req", "workflow"];
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -22,7 +19,7 @@ pub struct VariablesApi {
 
 impl Objects<'_> {
     pub(super) fn plugin_metadata(&mut self, object: &Part, id: &str) -> Option<()> {
-        if id == "limit-count" {
+        if id == QuotaHeaders::ID {
             Arc::make_mut(&mut self.made.toolkit).quota_headers =
                 Arc::new(object.decode(self.found)?);
         } else if !is_proxy_only(id) {
@@ -64,15 +61,17 @@ impl Objects<'_> {
         };
         self.made.footprints.release(&self.made.variables_api.1.names);
         object.decode::<VariablesApi>(self.found);
+        let names: Vec<&str> =
+            kinds().filter(|kind| kind.is_for_variables).map(|kind| kind.name).collect();
         let (fitting, others): (Vec<_>, Vec<_>) = self
             .listed_plugins(&object)
             .into_iter()
-            .partition(|plugin| FOR_VARIABLES.contains(&plugin.key()));
+            .partition(|plugin| names.contains(&plugin.key()));
         for plugin in others {
             let remedy = crate::diagnostic::suggest(
                 plugin.key(),
-                FOR_VARIABLES,
-                format!("use one of: {}", FOR_VARIABLES.join(", ")),
+                names.iter().copied(),
+                format!("use one of: {}", names.join(", ")),
             );
             self.found.push(
                 plugin

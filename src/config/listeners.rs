@@ -131,7 +131,7 @@ impl Loader<'_> {
     pub(super) fn pem(&mut self, at: &[&str], file: &Path) -> Option<String> {
         let file = self.folder.join(file);
         let bytes = self.files.bytes(&file).map_err(|error| {
-            let message = format!("cannot read {}: {error}", file.display());
+            let message = format!("cannot read {}: {error}", crate::secret::shown_path(&file));
             self.error(at, message, "paths are relative to the configuration file")
         });
         // A binary file, such as DER, is then reported as one that holds no PEM.

@@ -5,11 +5,13 @@ use super::file::File;
 use super::footprints::{Basis, Footprint, Footprints};
 use super::variables::Policies;
 use crate::diagnostic::{Diagnostics, Place};
-use crate::masks::{self, MASK};
+use crate::masks;
 use crate::plugins::consumers::Consumers;
+use crate::plugins::limit::QuotaHeaders;
 use crate::plugins::{Configured, Loading, Owner, PluginSet, Stage, Toolkit, is_proxy_only};
 use crate::references::{Resolver, Vaults};
 use crate::routing::{Route, Table};
+use crate::secret::MASK;
 use crate::store::{CREDENTIALS, Collection, Key};
 use crate::yaml::{FromText, Part};
 use imbl::OrdMap;
@@ -218,7 +220,7 @@ impl<'a> Objects<'a> {
                     .by_id
                     .remove(id.strip_prefix("vault/").unwrap_or(id));
             }
-            Collection::PluginMetadata if id == "limit-count" => {
+            Collection::PluginMetadata if id == QuotaHeaders::ID => {
                 Arc::make_mut(&mut made.toolkit).quota_headers = Arc::default();
             }
             Collection::GlobalRules => {

@@ -13,6 +13,8 @@ use std::path::{Component, Path, PathBuf};
 const MAX_FOLDER_DEPTH: usize = 24;
 const MAX_DATA_DEPTH: usize = 64;
 const MAX_UNPACKED_BYTES: u64 = 256 << 20;
+/// Beyond what any JSON may hold. Real data has fewer than ten for each byte of its archive.
+const VALUES_PER_PACKED_BYTE: usize = 50;
 /// Marks a delta bundle, which would otherwise load as one with no data.
 const PATCH: &str = "patch.json";
 
@@ -47,6 +49,12 @@ fn format(path: &Path, in_bundle: bool) -> Option<Format> {
     Some(format).filter(|format| {
         !in_bundle || *format == Format::Rego || path.file_stem().is_some_and(|stem| stem == "data")
     })
+}
+
+/// About how many there are in `text`.
+fn values(format: Format, text: &str) -> usize {
+    let lines = if format == Format::Json { 0 } else { text.lines().count() };
+    crate::json::count(text.as_bytes()) + lines
 }
 
 fn delta_bundle() -> io::Error {
@@ -94,7 +102,9 @@ impl<'a> PolicyFiles<'a> {
                 .map_err(|error| (path.to_owned(), error))
         };
         if let Err((path, error)) = read {
-            let remedy = if self.configuration.is_some() {
+            let remedy = if error.kind() != io::ErrorKind::NotFound {
+                "correct or replace it"
+            } else if self.configuration.is_some() {
                 "paths are relative to the configuration file"
             } else {
                 "check the path"
@@ -140,14 +150,14 @@ impl<'a> PolicyFiles<'a> {
     fn archive(&mut self, path: &Path, under: &[String]) -> Result<(), (PathBuf, io::Error)> {
         let mut unpack = || {
             let packed = self.files.bytes(path)?;
-            let mut unpacked = Vec::new();
-            flate2::read::MultiGzDecoder::new(packed.as_slice())
-                .take(MAX_UNPACKED_BYTES + 1)
-                .read_to_end(&mut unpacked)?;
-            if unpacked.len() as u64 > MAX_UNPACKED_BYTES {
+            let unpacked = || flate2::read::MultiGzDecoder::new(packed.as_slice());
+            // This also finds a cut or a wrong checksum, before anything is added.
+            let size = io::copy(&mut unpacked().take(MAX_UNPACKED_BYTES + 1), &mut io::sink())?;
+            if size > MAX_UNPACKED_BYTES {
                 return Err(io::Error::other("it unpacks to more than 256 MiB"));
             }
-            for entry in tar::Archive::new(unpacked.as_slice()).entries()? {
+            let mut values_left = crate::json::MAX_VALUES + VALUES_PER_PACKED_BYTE * packed.len();
+            for entry in tar::Archive::new(unpacked()).entries()? {
                 let mut entry = entry?;
                 let inner: PathBuf = entry
                     .path()?
@@ -175,6 +185,9 @@ impl<'a> PolicyFiles<'a> {
                 entry.read_to_end(&mut bytes)?;
                 let text = crate::text::decode(bytes).ok_or_else(|| {
                     io::Error::other(format!("{} in it is not UTF-8", inner.display()))
+                })?;
+                values_left = values_left.checked_sub(values(format, &text)).ok_or_else(|| {
+                    io::Error::other("it unpacks to too many values for its size")
                 })?;
                 self.add_text(
                     &path.join(&inner).display().to_string(),

@@ -4,6 +4,7 @@ use super::footprints::Basis;
 use super::objects::{Id, Objects, Written, in_order};
 use crate::expression::Expression;
 use crate::limits::Name;
+use crate::masks;
 use crate::plugins::{Owner, PluginSet, dangling, no_route};
 use crate::request::{Object, Routed};
 use crate::routing::{Conditions, Route, UriPattern};
@@ -108,7 +109,7 @@ impl Objects<'_> {
             self.plugins_of(object, "service", shared.as_ref().map(|shared| &shared.id.0.0));
         let Shared { id: Text(Id(id)), name, .. } = shared?;
         let hosts = hosts.unwrap_or(Some(OneOrMany::default()))?.or(Vec::new(), |host| host.0);
-        let object = Arc::new(Object::new(id.clone(), name, object.to_json()));
+        let object = Arc::new(Object::new(id.clone(), name, masked(object)));
         self.made.services.insert(id, Arc::new(Service { object, hosts, plugins }));
         Some(())
     }
@@ -204,7 +205,7 @@ impl Objects<'_> {
             vars: None,
             priority: settings.priority,
         };
-        let route = Some(Object::new(id, settings.name, object.to_json()));
+        let route = Some(Object::new(id, settings.name, masked(object)));
         Route {
             routed: Routed { route, service: service.map(|service| service.object.clone()) },
             conditions,
@@ -247,7 +248,9 @@ impl Objects<'_> {
         }
         let is_guarded = addresses.is_some()
             || plugins.iter().chain(global.iter()).any(crate::plugins::Configured::is_guard);
-        if plugins.named("public-api").is_some_and(|plugin| !plugin.meta.disabled) && !is_guarded {
+        if plugins.iter().any(|plugin| plugin.kind.is_endpoint && !plugin.meta.disabled)
+            && !is_guarded
+        {
             let message = "this route has `public-api` and no guard, so anyone who knows a consumer's `key` gets its tokens";
             self.found.push(written.warning(
                 "plugins",
@@ -285,4 +288,10 @@ pub fn list_their_variables(root: &Part) -> bool {
         && objects
             .filter_map(|object| object.get("plugins")?.get("ezoidc"))
             .all(|plugin| plugin.has("variables"))
+}
+
+fn masked(object: &Part) -> serde_json::Value {
+    let mut json = object.to_json();
+    masks::mask(&mut json, &[], &masks::is_secret_setting);
+    json
 }

@@ -6,7 +6,7 @@ use super::objects::{PROXY_FIELDS, PROXY_LISTS, TIMES};
 use super::routes::{RouteSettings, Shared};
 use super::secrets::{SecretSettings, VaultSettings};
 use super::settings::Settings;
-use crate::plugins::auth::{Credential, Scheme};
+use crate::plugins::auth::Scheme;
 use crate::plugins::limit::QuotaHeaders;
 use crate::plugins::{self, MetaSettings};
 use schemars::generate::SchemaSettings;
@@ -36,7 +36,7 @@ fn plugin_map(generator: &mut SchemaGenerator, has_credentials: bool) -> Value {
     ];
     let plugins = plugins::schemas(generator).into_iter().map(|(name, schema)| {
         let schema = match Scheme::of_plugin(name) {
-            Some(scheme) if has_credentials => Credential::schema(scheme, generator),
+            Some(scheme) if has_credentials => scheme.schema(generator),
             Some(scheme) => with(schema, anything(scheme.fields())),
             None => schema,
         };
@@ -59,7 +59,7 @@ pub fn schema() -> Value {
     let credential = object::<CredentialSettings>(generator, "credentials", &[]);
     let consumer = object::<ConsumerSettings>(generator, "credentials", &[]);
     let metadata = json_schema!({
-        "if": {"properties": {"id": {"pattern": "^limit-count$"}}},
+        "if": {"properties": {"id": {"pattern": format!("^{}$", QuotaHeaders::ID)}}},
         "then": with(QuotaHeaders::json_schema(generator), anything(&TIMES)),
     });
     let lists = [

@@ -20,7 +20,7 @@ pub struct Settings {
     pub audience: OneOrMany<String>,
     /// Text is `k8s: false`.
     pub issuers: BTreeMap<String, TextOr<IssuerSettings>>,
-    pub algorithms: OneOrMany<Text<jsonwebtoken::Algorithm>>,
+    pub algorithms: OneOrMany<Text<crate::token::Algorithm>>,
     #[serde(deserialize_with = "unless_empty")]
     pub listen: Option<Text<Address>>,
     pub tls: Option<TlsSettings>,

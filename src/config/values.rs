@@ -89,11 +89,11 @@ impl FromText for LevelFilter {
     }
 }
 
-impl FromText for jsonwebtoken::Algorithm {
+impl FromText for crate::token::Algorithm {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         let name = text.to_ascii_uppercase().replace("EDDSA", "EdDSA");
         crate::token::parse_algorithm(&name)
-            .ok_or("use RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384 or EdDSA")
+            .ok_or("use RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, ES512 or EdDSA")
     }
 }
 

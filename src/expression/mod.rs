@@ -10,8 +10,8 @@ pub use pattern::Pattern;
 pub use template::Template;
 pub use variable::{Facts, Variable};
 
-use crate::decision::Refusal;
 use crate::diagnostic::Diagnostics;
+use crate::refusal::Refusal;
 use crate::yaml::{FromText, Part};
 use serde_json::Value;
 use std::cmp::Ordering;

@@ -1,6 +1,6 @@
 //! Regular expressions as PCRE's users write them, with lookaround and backreferences.
 
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use fancy_regex::{Regex, RegexBuilder};
 
 const MAX_BACKTRACKS: usize = 100_000;

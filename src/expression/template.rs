@@ -1,7 +1,7 @@
 //! Text with variables in it: `$name`, `${name}` and `${name ?? fallback}`.
 
 use super::{Facts, Variable};
-use crate::decision::Refusal;
+use crate::refusal::Refusal;
 use std::borrow::Cow;
 
 #[derive(Clone, Debug)]

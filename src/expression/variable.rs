@@ -1,7 +1,8 @@
 //! The names by which expressions, templates and keys refer to a request.
 
-use crate::decision::{Refusal, Upstream};
+use crate::decision::Upstream;
 use crate::diagnostic::suggest;
+use crate::refusal::Refusal;
 use crate::rego::value;
 use crate::request::{Consumer, Http, Routed, pairs};
 use crate::token::Identity;
@@ -164,7 +165,7 @@ impl Variable {
                 return Ok((!found.is_empty()).then(|| Reading::Json(Cow::Owned(found.into()))));
             }
         };
-        Ok(text.inspect(|text| crate::witness::notice(text)).map(Reading::Text))
+        Ok(text.inspect(|text| crate::doubts::notice(text)).map(Reading::Text))
     }
 
     /// A value that is not text gives its JSON.

@@ -6,7 +6,7 @@
 //! admits one too many.
 
 use super::state::State;
-use super::{Counted, Counter, Micros, Name, Verdict, since_1970};
+use super::{Counted, Counter, Micros, Name, Verdict, micros_since_1970};
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
@@ -69,7 +69,7 @@ impl Memory {
             return Vec::new();
         };
         let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = since_1970(clock());
+        let now = micros_since_1970(clock());
         // A rule's keys are spread over all shards, unless they must stay together.
         let shares = SHARED_COUNTERS / if request.together.is_some() { 1 } else { SHARDS as u64 };
         let mut step = |commit| -> Vec<Verdict> {

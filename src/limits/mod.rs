@@ -17,7 +17,7 @@ pub use streams::{expect_stream, saw_stream};
 use aws_lc_rs::digest::{SHA256, digest};
 use chrono::{DateTime, Datelike, Days, Months};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 /// The cause, without a password.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -181,8 +181,8 @@ fn micros(time: Duration) -> Micros {
     time.as_micros().try_into().unwrap_or(Micros::MAX)
 }
 
-fn since_1970(time: SystemTime) -> Micros {
-    micros(time.duration_since(UNIX_EPOCH).unwrap_or_default())
+fn micros_since_1970(time: SystemTime) -> Micros {
+    micros(crate::time::since_1970(time))
 }
 
 impl Window {

@@ -3,7 +3,7 @@
 
 use super::redis::{key, request_name};
 use super::{Name, Redis, StoreError};
-use crate::decision::{Reason, Response};
+use crate::refusal::{Reason, Response};
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;

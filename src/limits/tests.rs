@@ -3,6 +3,7 @@
 mod process;
 
 use super::*;
+use std::time::UNIX_EPOCH;
 
 /// 2100-01-31T23:59:00Z, so that Redis expires nothing by its own clock.
 const START: Duration = Duration::from_secs(4_105_123_140);

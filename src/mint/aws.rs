@@ -41,8 +41,8 @@ impl Mint for AssumeRole {
     const NAME: &str = "aws_assume_role";
 
     async fn mint(self) -> Result<Minted, ServiceError> {
-        let mut call = Aws::of_process()
-            .await?
+        let aws = Aws::of_process().await?;
+        let mut call = aws
             .sts
             .assume_role()
             .role_arn(self.role_arn.0)
@@ -65,16 +65,18 @@ impl Mint for AssumeRole {
                     .map_err(|error| ServiceError(describe(error)))?,
             );
         }
-        let reply = Box::pin(call.send()).await.map_err(|error| {
-            ServiceError(match error.code() {
-                Some(code) => {
-                    // For a wrong signature, further lines quote the request with our session token.
-                    let words = error.message().and_then(|text| text.lines().next());
-                    format!("AWS STS answered {code}: {}", words.unwrap_or_default())
-                }
-                None => format!("cannot call AWS STS: {}", describe(error)),
-            })
-        })?;
+        let reply = match Box::pin(call.send()).await {
+            Ok(reply) => reply,
+            Err(error) => {
+                let Some(code) = error.code() else {
+                    return Err(ServiceError(format!("cannot call AWS STS: {}", describe(error))));
+                };
+                // For a wrong signature, further lines quote the request with our session token.
+                let words = error.message().and_then(|text| text.lines().next());
+                let words = aws.mask().await.apply(words.unwrap_or_default());
+                return Err(ServiceError(format!("AWS STS answered {code}: {words}")));
+            }
+        };
         let credentials = reply.credentials().ok_or("the reply of AWS STS has no credentials")?;
         let ends = credentials
             .expiration()

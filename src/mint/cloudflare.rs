@@ -57,7 +57,7 @@ impl Mint for R2Credentials {
         let reply = services::send(SERVICE, &call).await?;
         let value: Value = services::read(SERVICE, &reply)?;
         if value.get("success") != Some(&true.into()) {
-            return Err(services::refusal(SERVICE, &reply));
+            return Err(services::refusal(SERVICE, &services::masked(&call, reply)));
         }
         Ok(Minted { value, lifetime: Some(Duration::from_secs(body.ttl_seconds)) })
     }

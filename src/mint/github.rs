@@ -4,10 +4,11 @@ use super::options::Id;
 use super::{Mint, Minted};
 use crate::outbound::HttpCall;
 use crate::services::{self, ServiceError, below, setting};
+use crate::time::since_1970;
 use crate::{jws, pem};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 /// GitHub refuses a JWT that ends more than ten minutes on by its own clock, or starts later.
 const JWT_SECONDS: u64 = 600;
@@ -24,7 +25,7 @@ impl AppJwt {
     fn sign(&self) -> Result<String, ServiceError> {
         const BAD_KEY: &str = "`private_key` is not an RSA key of 2048 bits or more in PEM; use the file that GitHub gave";
         let key = pem::private_der(&self.private_key).ok_or(BAD_KEY)?;
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let now = since_1970(SystemTime::now()).as_secs();
         let issued = now.saturating_sub(CLOCK_DRIFT_SECONDS);
         let claims = json!({"iss": self.app_id.0, "iat": issued, "exp": issued + JWT_SECONDS});
         let header = json!({"alg": "RS256", "typ": "JWT"});

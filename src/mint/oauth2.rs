@@ -4,8 +4,6 @@ use super::options::{HttpUrl, Texts, Trimmed};
 use super::{Mint, Minted};
 use crate::outbound::HttpCall;
 use crate::services::{self, ServiceError};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use std::time::SystemTime;
@@ -76,14 +74,7 @@ impl Grant {
     fn authenticate(mut self, method: AuthMethod, id: String, secret: Option<String>) -> Self {
         match (method, secret) {
             (AuthMethod::Basic, Some(secret)) => {
-                // RFC 6749, 2.3.1: each part is form-encoded first.
-                let parts = [id, secret].map(|part| {
-                    url::form_urlencoded::byte_serialize(part.as_bytes()).collect::<String>()
-                });
-                self.call = self.call.header(
-                    "authorization",
-                    &format!("Basic {}", STANDARD.encode(parts.join(":"))),
-                );
+                self.call = self.call.client_basic(&id, &secret);
             }
             (_, secret) => {
                 self.form.push(("client_id", id));
@@ -96,13 +87,14 @@ impl Grant {
     async fn ask(self) -> Result<Minted, ServiceError> {
         let service =
             format!("the token endpoint at {}", self.call.url.host_str().unwrap_or_default());
-        let reply = services::send(&service, &self.call.form(&self.form)).await?;
+        let call = self.call.form(&self.form);
+        let reply = services::send(&service, &call).await?;
         let value: Value = services::read(&service, &reply)?;
         // Some servers report an error with status 200.
         if !value.get("access_token").is_some_and(Value::is_string) {
             return Err(ServiceError(format!(
                 "{}, with no `access_token`",
-                services::refusal(&service, &reply)
+                services::refusal(&service, &services::masked(&call, reply))
             )));
         }
         Ok(Minted { lifetime: crate::credential::time_left(&value, SystemTime::now()), value })

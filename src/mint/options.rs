@@ -101,7 +101,7 @@ pub struct Id(pub Value);
 
 impl Id {
     pub fn text(&self) -> String {
-        self.0.as_str().map_or_else(|| self.0.to_string(), str::to_owned)
+        crate::json::plain_text(&self.0)
     }
 }
 

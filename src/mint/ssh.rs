@@ -2,6 +2,7 @@
 
 use super::{Mint, Minted};
 use crate::services::ServiceError;
+use crate::time::since_1970;
 use crate::{jws, pem};
 use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
 use num_bigint::{BigInt, Sign};
@@ -11,7 +12,7 @@ use ssh_key::encoding::Encode;
 use ssh_key::public::{EcdsaPublicKey, Ed25519PublicKey, KeyData, RsaPublicKey};
 use ssh_key::{Algorithm, Certificate, HashAlg, Mpint, PrivateKey, Signature, SigningKey};
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 use tokio::sync::Semaphore;
 
 const BAD_KEY: &str =
@@ -59,7 +60,7 @@ impl Mint for CertificateRequest {
 
 impl CertificateRequest {
     fn sign(&self) -> Result<Minted, ServiceError> {
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let now = since_1970(SystemTime::now()).as_secs();
         let (start, end) = self.validity(now)?;
         let failed = |error| ServiceError(format!("cannot make the certificate: {error}"));
         let unsigned = self.describe(start, end)?.map_err(failed)?;

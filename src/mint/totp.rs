@@ -2,8 +2,9 @@
 
 use super::options::{self, Trimmed};
 use crate::services::ServiceError;
+use crate::time::since_1970;
 use serde::Deserialize;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 const DEFAULT_PERIOD_SECONDS: u32 = 30;
 /// Each step on either side is one more code that passes.
@@ -31,7 +32,7 @@ pub fn verify(given: &serde_json::Value, now: SystemTime) -> Result<bool, Servic
     } else if skew > MAX_SKEW {
         return Err("`skew` may be 100 at most".into());
     }
-    let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let now = since_1970(now).as_secs();
     // Authenticators have handed out secrets of 80 bits, fewer than RFC 4226 asks for.
     let totp = totp_rs::Builder::new()
         .with_secret(secret)
@@ -52,7 +53,8 @@ mod tests {
     fn check(changes: &Value) -> Result<bool, String> {
         let mut options = json!({"secret": "GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ", "code": "081804"});
         options.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-        verify(&options, UNIX_EPOCH + Duration::from_secs(1_111_111_109)).map_err(|error| error.0)
+        verify(&options, SystemTime::UNIX_EPOCH + Duration::from_secs(1_111_111_109))
+            .map_err(|error| error.0)
     }
 
     #[test]

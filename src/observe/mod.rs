@@ -2,11 +2,13 @@
 //! All but the first two are queued, so that no request waits for them.
 
 mod decision_log;
+mod lines;
 mod queue;
 mod shadow;
 mod traces;
 mod watching;
 
+pub use lines::log_dry_run;
 pub use traces::Parent;
 
 use crate::config::Snapshot;
@@ -14,8 +16,8 @@ use crate::decision::Decision;
 use crate::metrics;
 use crate::request::RequestId;
 use crate::rerun::{Asked, Entry, Input};
-use crate::telemetry::log_decision;
 use crate::world::{Live, World};
+use lines::log_decision;
 use queue::Queue;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
@@ -92,7 +94,7 @@ impl Observers {
             duration,
         );
         for (plugin, refusal) in &record.dry_runs {
-            crate::telemetry::log_dry_run(id, plugin, record, refusal);
+            log_dry_run(id, plugin, record, refusal);
         }
         if watching.is_none() && snapshot.setup.decision_log.is_none() {
             return;

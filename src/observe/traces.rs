@@ -5,6 +5,7 @@ use super::queue::{Batches, Complaint};
 use crate::config::{Protocol, Tracing};
 use crate::outbound::{self, HttpCall};
 use crate::rerun::Entry;
+use crate::time::since_1970;
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::collector::trace::v1::trace_service_client::TraceServiceClient;
 use opentelemetry_proto::tonic::common::v1::{AnyValue, InstrumentationScope, KeyValue, any_value};
@@ -68,7 +69,7 @@ pub struct Span {
 }
 
 fn nanoseconds(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos().try_into().unwrap_or(u64::MAX)
+    since_1970(time).as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
 fn attribute(key: &str, value: any_value::Value) -> KeyValue {

@@ -1,10 +1,11 @@
 //! The live world, with a note taken of what it says and how long it takes.
 
 use super::traces::Span;
-use crate::decision::{Record, Response};
+use crate::decision::Record;
 use crate::limits::{Claim, Counted, Lease, Store, StoreError, Verdict};
 use crate::mint::Order;
 use crate::outbound::{FetchError, HttpCall, HttpReply};
+use crate::refusal::Response;
 use crate::rego::Outside;
 use crate::rerun::{Asked, Input};
 use crate::secret::Secret;

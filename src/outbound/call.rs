@@ -1,6 +1,8 @@
 //! One HTTP request to make, with the options of OPA's `http.send`.
 
 use super::FetchError;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
@@ -135,6 +137,13 @@ impl HttpCall {
 
     pub fn bearer(self, token: &str) -> Self {
         self.header("authorization", &format!("Bearer {token}"))
+    }
+
+    /// An OAuth client's login. RFC 6749, 2.3.1: each part is form-encoded first.
+    pub fn client_basic(self, id: &str, secret: &str) -> Self {
+        let parts = [id, secret]
+            .map(|part| url::form_urlencoded::byte_serialize(part.as_bytes()).collect::<String>());
+        self.header("authorization", &format!("Basic {}", STANDARD.encode(parts.join(":"))))
     }
 
     pub fn json(self, body: &serde_json::Value) -> Self {

@@ -3,6 +3,7 @@
 use super::{Caching, FetchError, HttpCall, HttpReply, Transport, allowed};
 use crate::cache::{Entry, Expiring, detached};
 use crate::credential;
+use crate::secret::shown_path;
 use http::{HeaderMap, HeaderName, header::HOST};
 use quick_cache::sync::Cache;
 use std::net::SocketAddr;
@@ -133,11 +134,10 @@ async fn pem(
 ) -> Result<Vec<u8>, FetchError> {
     let mut parts = vec![text.cloned(), variable.and_then(|name| std::env::var(name).ok())];
     if let Some(path) = file {
-        parts.push(Some(
-            tokio::fs::read_to_string(path)
-                .await
-                .map_err(|error| invalid(format!("cannot read {path}: {error}")))?,
-        ));
+        let bytes = tokio::fs::read(path).await.map_err(|error| {
+            invalid(format!("cannot read {}: {error}", shown_path(path.as_ref())))
+        })?;
+        parts.push(Some(crate::text::decode(bytes).unwrap_or_default().replace('\r', "\n")));
     }
     Ok(parts
         .into_iter()

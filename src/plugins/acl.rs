@@ -1,8 +1,8 @@
 //! `acl`: admits by the labels of a consumer, or by a claim of a verified identity.
 
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Response};
 use crate::expression::Pattern;
+use crate::refusal::{Reason, Response};
 use crate::token::Identity;
 use crate::yaml::{OneOrMany, Text};
 use http::StatusCode;
@@ -67,7 +67,7 @@ fn values_in(text: &str) -> Vec<String> {
 }
 
 fn texts(items: &[Value]) -> Vec<String> {
-    items.iter().map(|item| item.as_str().map_or_else(|| item.to_string(), str::to_owned)).collect()
+    items.iter().map(crate::json::plain_text).collect()
 }
 
 impl Claim {
@@ -85,6 +85,7 @@ impl Claim {
                 values_in(text)
             }
             (Value::String(text), None, _) => values_in(text),
+            (Value::Bool(_) | Value::Number(_), ..) => vec![claim.to_string()],
             _ => Vec::new(),
         };
         (!found.is_empty()).then(|| found.into_iter().flat_map(values).collect())

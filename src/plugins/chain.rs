@@ -1,7 +1,8 @@
 //! Which plugins run on a request, and in what order.
 
 use super::{Configured, Exchange, Stage, Stop};
-use crate::decision::{Outcome, Reason, Response, Step};
+use crate::decision::{Outcome, Step};
+use crate::refusal::{Reason, Response};
 use std::cmp::Reverse;
 use std::sync::Arc;
 
@@ -47,9 +48,8 @@ impl PluginSet {
         self.plugins.iter().map(|plugin| &**plugin)
     }
 
-    pub fn carriers(&self) -> impl Iterator<Item = super::auth::Carrier> {
-        let all = self.plugins.iter().chain(&self.idle);
-        all.filter_map(|configured| configured.plugin().ok()).flat_map(|plugin| plugin.carriers())
+    pub fn with_idle(&self) -> impl Iterator<Item = &Arc<Configured>> {
+        self.plugins.iter().chain(&self.idle)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -205,10 +205,12 @@ async fn dry_run(
     exchange: &mut Exchange<'_>,
 ) -> Result<(), Stop> {
     let kept = (exchange.record.reply_headers.clone(), exchange.replaced.clone());
+    let response_headers = exchange.upstream.response_headers.len();
     exchange.is_dry_run = true;
     let result = async { configured.plugin()?.run(stage, exchange).await }.await;
     exchange.is_dry_run = false;
     (exchange.record.reply_headers, exchange.replaced) = kept;
+    exchange.upstream.response_headers.truncate(response_headers);
     let refusal = match result {
         Ok(()) | Err(Stop::Reply(_)) => return result,
         Err(Stop::Respond(response)) => response,

@@ -1,7 +1,7 @@
 //! `consumer-restriction`: admits by the name of the consumer, its group, the route or the service.
 
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Response};
+use crate::refusal::{Reason, Response};
 use crate::yaml::{OneOrMany, Text, present};
 use http::{Method, StatusCode};
 use schemars::JsonSchema;

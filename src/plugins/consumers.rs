@@ -108,8 +108,7 @@ impl Consumers {
         self.members.remove(id);
         let ready =
             listed.iter().filter_map(|lookup| Some(self.credentials.remove(lookup)?.holder.terms));
-        let late = Scheme::ALL
-            .into_iter()
+        let late = Scheme::all()
             .filter_map(|scheme| Some(self.pending.remove(&(id.clone(), scheme))?.0.terms));
         self.terms =
             ready.chain(late).fold(self.terms, |sum, terms| Name(sum.0.wrapping_sub(terms.0)));
@@ -126,6 +125,11 @@ impl Consumers {
             (Some(own), Some(group)) => Some(Arc::new(own.over(group))),
             (own, group) => own.as_ref().or(group).cloned(),
         })
+    }
+
+    pub fn plugin_sets(&self) -> impl Iterator<Item = &PluginSet> {
+        let own = self.members.values().filter_map(|member| member.plugins.as_ref());
+        own.chain(self.groups.values()).map(|set| &**set)
     }
 
     /// Such a credential of a consumer, whatever its key.
@@ -177,13 +181,13 @@ impl Consumers {
 
     /// The error is for the log.
     pub fn find(&self, lookup: &Lookup, now: SystemTime) -> Result<Arc<Credential>, String> {
-        let late = || self.late.get(|| Arc::new(self.resolve())).get(lookup)?.clone();
-        let credential = self
-            .credentials
-            .get(lookup)
-            .cloned()
-            .or_else(late)
-            .ok_or("no consumer has this credential")?;
+        let late = self.has_pending().then(|| self.late.get(|| Arc::new(self.resolve())));
+        let credential = match late.as_ref().and_then(|late| late.get(lookup)) {
+            Some(late) => late.clone().ok_or("two credentials have this key")?,
+            None => {
+                self.credentials.get(lookup).cloned().ok_or("no consumer has this credential")?
+            }
+        };
         if credential.holder.expires.is_some_and(|end| end <= now) {
             return Err(format!(
                 "the credential of `{}` has expired",

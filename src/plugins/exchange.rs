@@ -3,10 +3,11 @@
 use super::auth::Caller;
 use super::consumers::Consumers;
 use super::ezoidc::Progress;
-use crate::decision::{Record, Refusal, Upstream};
+use crate::decision::{Record, Upstream};
 use crate::evaluator::Evaluator;
 use crate::expression::Facts;
 use crate::limits::Lease;
+use crate::refusal::Refusal;
 use crate::request::{Consumer, Http, Kind, Request, Routed};
 use crate::token::Identity;
 use crate::world::World;

@@ -2,9 +2,9 @@
 
 use super::auth::Carrier;
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Refusal, Response};
 use crate::expression::{Facts, Template};
 use crate::outbound::{FetchError, HttpCall, HttpReply};
+use crate::refusal::{Reason, Refusal, Response};
 use crate::secret::Secret;
 use crate::variables::Header;
 use crate::yaml::{OneOrMany, Text, Unread};

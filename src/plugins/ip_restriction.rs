@@ -1,8 +1,8 @@
 //! `ip-restriction`
 
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Response};
 use crate::expression::Addresses;
+use crate::refusal::{Reason, Response};
 use crate::yaml::{OneOrMany, Text, present};
 use http::StatusCode;
 use ipnet::IpNet;
@@ -30,6 +30,7 @@ pub struct IpRestriction {
 impl Load for IpRestriction {
     const NAME: &str = "ip-restriction";
     const STAGES: &[Stage] = &[Stage::Screen];
+    const IS_FOR_VARIABLES: bool = true;
     const PRIORITY: i64 = 3000;
 
     type Settings = Settings;

@@ -4,6 +4,7 @@ mod acl;
 pub mod auth;
 mod catalog;
 mod chain;
+mod configured;
 mod consumer_label;
 mod consumer_restriction;
 pub mod consumers;
@@ -12,19 +13,24 @@ pub mod ezoidc;
 mod forward_auth;
 mod ip_restriction;
 pub mod limit;
+mod loading;
 mod meta;
 pub mod oidc;
 pub mod opa;
 mod public_api;
 mod uri_blocker;
 
-pub use catalog::{Configured, Loading, Owner, Toolkit, is_proxy_only, names, schemas};
+pub use catalog::{is_proxy_only, kinds, names, schemas};
 pub use chain::{Chain, PluginSet, dangling, no_route};
+pub use configured::Configured;
 pub use exchange::Exchange;
+pub use loading::{Loading, Owner, Toolkit};
 pub use meta::{Meta, Settings as MetaSettings};
 
-use crate::decision::{Refusal, Released, Response};
+use crate::decision::Released;
+use crate::refusal::{Refusal, Response};
 use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
 use std::sync::Arc;
 
 /// The stages, in the order in which they run. All of one stage ends before the next begins, so a
@@ -137,14 +143,35 @@ trait Load: Plugin + Sized + 'static {
     const VOUCHES: bool = false;
     /// Whether it must be loaded again when a module or data changes.
     const READS_POLICIES: bool = false;
+    /// Whether it can be an action of `workflow`.
+    const IS_LIMIT: bool = false;
+    /// Whether `variables_api` can have it.
+    const IS_FOR_VARIABLES: bool = Self::IS_LIMIT;
+    /// Whether it answers at its route's path, and so belongs to no caller or global rule.
+    const IS_ENDPOINT: bool = false;
+    /// If consumers have credentials under its name.
+    const SCHEME: Option<auth::Scheme> = None;
 
     type Settings: DeserializeOwned + schemars::JsonSchema;
 
     /// `None` only after an error has been reported.
     fn load(settings: Self::Settings, loading: &mut Loading<'_>) -> Option<Self>;
 
+    /// Makes the secrets that APISIX lets a write to the Admin API leave out.
+    fn complete(_settings: &mut Map<String, Value>, _is_credential: bool) {}
+
     /// The settings may still hold references.
     fn entrances(_: &crate::yaml::Part) -> Vec<Entrance> {
         Vec::new()
+    }
+}
+
+/// For [`Load::complete`].
+fn add_secret(settings: &mut Map<String, Value>) {
+    let mut bytes = [0; 32];
+    if settings.get("secret").is_none_or(Value::is_null)
+        && aws_lc_rs::rand::fill(&mut bytes).is_ok()
+    {
+        settings.insert("secret".to_owned(), crate::text::to_hex(&bytes).into());
     }
 }

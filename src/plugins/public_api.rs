@@ -1,14 +1,14 @@
 //! `public-api`: serves jwt-auth's signing endpoint on a route.
 
-use super::auth::{Lookup, Proof, Scheme};
+use super::auth::{JwtAuth, JwtKeys, Lookup};
 use super::chain::no_route;
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Response};
+use crate::refusal::{Reason, Response};
+use crate::time::since_1970;
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
-use std::time::UNIX_EPOCH;
 
 const SIGN: &str = "/apisix/plugin/jwt/sign";
 
@@ -27,6 +27,7 @@ impl Load for PublicApi {
     const NAME: &str = "public-api";
     /// After every plugin that can refuse, whatever `_meta.priority` says.
     const STAGES: &[Stage] = &[Stage::Attach];
+    const IS_ENDPOINT: bool = true;
     const PRIORITY: i64 = 3000;
 
     type Settings = Settings;
@@ -55,18 +56,18 @@ impl Plugin for PublicApi {
         let bad =
             |why| refuse(StatusCode::BAD_REQUEST, Reason::BadRequest, why).json("message", why);
         let key = http.parameter("key").ok_or_else(|| bad("the parameter `key` is missing"))?;
-        crate::witness::notice(&key);
+        crate::doubts::notice(&key);
         let payload =
             http.parameter("payload").map(|text| serde_json::from_str::<Map<String, Value>>(&text));
         let mut claims = payload
             .transpose()
             .map_err(|_| bad("`payload` is not a JSON object"))?
             .unwrap_or_default();
-        let credential = exchange.consumers.find(&Lookup::new(Scheme::Jwt, &key), now);
+        let credential = exchange.consumers.find(&Lookup::new::<JwtAuth>(&key), now);
         let credential =
             credential.map_err(|why| refuse(StatusCode::NOT_FOUND, Reason::Credential, &why))?;
-        let token = if let Proof::Jwt(keys) = &credential.proof {
-            let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let token = if let Some(keys) = credential.proof::<JwtKeys>() {
+            let now = since_1970(now).as_secs();
             claims.insert("key".to_owned(), (*key).into());
             claims.insert("exp".to_owned(), now.saturating_add(keys.lifetime_seconds).into());
             keys.sign(&claims.into())

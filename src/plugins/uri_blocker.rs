@@ -1,8 +1,8 @@
 //! `uri-blocker`
 
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Response};
 use crate::expression::Pattern;
+use crate::refusal::{Reason, Response};
 use crate::yaml::{OneOrMany, Text};
 use http::StatusCode;
 use percent_encoding::percent_decode_str;
@@ -60,7 +60,7 @@ impl Load for UriBlocker {
 impl Plugin for UriBlocker {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let http = exchange.http()?;
-        crate::witness::notice(&http.sent.target);
+        crate::doubts::notice(&http.sent.target);
         let mut spellings = vec![http.path_with(http.raw_query())];
         // The upstream decodes the query, so `%61dmin` must not get past a rule for `admin`.
         if let Some(query) =

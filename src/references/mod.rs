@@ -42,7 +42,7 @@ pub fn env(environment: &HashMap<String, String>, reference: &str) -> Option<Str
             let field = keys
                 .try_fold(&json, |object, key| object.get(key))
                 .filter(|field| !field.is_null())?;
-            field.as_str().map_or_else(|| field.to_string(), str::to_owned)
+            crate::json::plain_text(field)
         }
     };
     Some(text).filter(|text| !text.is_empty())

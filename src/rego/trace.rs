@@ -232,7 +232,7 @@ impl Trace {
         hide: &dyn Fn(&str) -> String,
         depth: usize,
     ) -> Finding {
-        let one_line = |loc| one_line(sources.text(loc));
+        let one_line = |loc| hide(&one_line(sources.text(loc)));
         let show = |value: &Value| {
             let text = hide(&value::text(value));
             let cut = crate::telemetry::clip(&text, MAX_VALUE_CHARS);

@@ -1,11 +1,18 @@
 //! A request's body, for those who cannot do without all of it.
 
 use super::{Body, Http, multipart};
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use serde_json::{Map, Value};
 
 const FORM: &str = "application/x-www-form-urlencoded";
+pub const TOO_MANY_VALUES: &str = "the body holds too many values";
+
+/// For JSON, or a URL-encoded form.
+pub fn has_too_many_values(body: &[u8], is_form: bool) -> bool {
+    let fields = if is_form { memchr::memchr_iter(b'&', body).count() } else { 0 };
+    crate::json::count(body) + fields > crate::json::MAX_VALUES
+}
 
 impl Http {
     /// A part of a body could hide what `reader` looks for.
@@ -41,13 +48,19 @@ impl Http {
         ))
     }
 
-    fn has_type(&self, name: &str) -> bool {
-        self.header("content-type").is_some_and(|kind| kind.to_ascii_lowercase().contains(name))
+    /// In lower case, and without its parameters.
+    fn media_type(&self) -> Result<String, Refusal> {
+        let header = self.header("content-type").unwrap_or_default();
+        // Repeated lines are joined with commas, and an upstream may take either.
+        if header.split(',').skip(1).any(|more| more.contains('/')) {
+            return Err(Reason::BadRequest.because("the request has several content types"));
+        }
+        Ok(header.split(';').next().unwrap_or_default().to_ascii_lowercase())
     }
 
     /// The first value of a field of a URL-encoded form.
     pub fn form_field(&self, name: &str) -> Result<Option<String>, Refusal> {
-        if !self.has_type(FORM) {
+        if !self.media_type()?.contains(FORM) {
             return Ok(None);
         }
         let body = self.whole_body("a `post_arg_` variable")?;
@@ -62,8 +75,9 @@ impl Http {
     }
 
     fn parse_body(&self) -> Result<Value, Refusal> {
+        let kind = self.media_type()?;
         let [is_multipart, is_form, is_json] =
-            ["multipart/form-data", FORM, "json"].map(|name| self.has_type(name));
+            ["multipart/form-data", FORM, "json"].map(|name| kind.contains(name));
         if !(is_multipart || is_form || is_json) {
             return Ok(Value::Null);
         }
@@ -71,6 +85,8 @@ impl Http {
         let body = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
         if body.is_empty() {
             Ok(Value::Null)
+        } else if !is_multipart && has_too_many_values(body, is_form) {
+            Err(Reason::TooLarge.because(TOO_MANY_VALUES))
         } else if is_multipart {
             let text = String::from_utf8_lossy(body);
             let parts = multipart::parse(self.header("content-type").unwrap_or_default(), &text);
@@ -79,8 +95,12 @@ impl Http {
             Ok(grouped(parts.into_iter().map(|part| (part.name, part.content))))
         } else if is_form {
             // `curl -d` calls any body a form.
-            let as_json = serde_json::from_slice::<Map<_, _>>(body).map(Value::Object);
-            Ok(as_json.unwrap_or_else(|_| grouped(url::form_urlencoded::parse(body).into_owned())))
+            match serde_json::from_slice::<Map<_, _>>(body) {
+                Ok(_) if body.contains(&b'&') => Err(Reason::BadRequest
+                    .because("the body reads as JSON and as a form; send it as application/json")),
+                Ok(fields) => Ok(fields.into()),
+                Err(_) => Ok(grouped(url::form_urlencoded::parse(body).into_owned())),
+            }
         } else {
             // A lenient upstream might find in it what a rule did not.
             serde_json::from_slice(body)

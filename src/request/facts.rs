@@ -47,31 +47,10 @@ pub struct Object {
     parsed: OnceLock<Value>,
 }
 
-/// A policy may print a route, or run in another process.
-fn mask(settings: &mut serde_json::Value) {
-    const SECRETS: [&str; 6] = [
-        "client_rsa_private_key",
-        "client_secret",
-        "password",
-        "redis_password",
-        "secret",
-        "sentinel_password",
-    ];
-    match settings {
-        serde_json::Value::Array(items) => items.iter_mut().for_each(mask),
-        serde_json::Value::Object(fields) => {
-            for (name, field) in fields {
-                if SECRETS.contains(&name.as_str()) { *field = "***".into() } else { mask(field) }
-            }
-        }
-        _ => {}
-    }
-}
-
 impl Object {
+    /// `written` must be masked: a policy may print it, or run in another process.
     pub fn new(id: Arc<str>, name: Option<String>, mut written: serde_json::Value) -> Self {
         written.as_object_mut().map(|fields| fields.insert("id".to_owned(), (*id).into()));
-        written.get_mut("plugins").map(mask);
         Self { id, name, written: written.to_string(), parsed: OnceLock::new() }
     }
 

@@ -1,7 +1,7 @@
 //! A client's HTTP request: as the proxy describes it, and once it is safe to decide on.
 
 use super::pairs;
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
 use std::borrow::Cow;

@@ -1,6 +1,6 @@
 //! A question to ezauthz, in terms of no transport.
 
-mod body;
+pub mod body;
 mod facts;
 mod http;
 pub mod multipart;

@@ -34,8 +34,8 @@ fn value_of<'a>(pair: &'a str, name: &str) -> Option<&'a str> {
 /// too, so one ends a cookie only if another seems to start after it.
 fn lines(joined: &str) -> Vec<&str> {
     let starts_a_cookie = |text: &str| {
-        text.split_once('=')
-            .is_some_and(|(name, _)| http::HeaderName::try_from(name.trim_start()).is_ok())
+        let before_next = text.split(',').next().and_then(|text| text.split_once('='));
+        before_next.is_some_and(|(name, _)| http::HeaderName::try_from(name.trim_start()).is_ok())
     };
     let (mut lines, mut start) = (Vec::new(), 0);
     for (at, _) in joined.match_indices(',') {

@@ -1,6 +1,6 @@
 //! The `params` that a caller passes to the policy.
 
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use serde_json::{Map, Value};
 
@@ -67,16 +67,12 @@ fn too_deep() -> Refusal {
 
 /// Applies the limits to JSON text before anything is built from it.
 fn scan(json: &[u8]) -> Result<(), Refusal> {
-    let (mut depth, mut values, mut in_string) = (0_usize, 0_usize, false);
-    let mut bytes = json.iter();
-    while let Some(byte) = bytes.next() {
-        match (byte, in_string) {
-            (b'"', _) => in_string = !in_string,
-            (b'\\', true) => drop(bytes.next()),
-            (b'[' | b'{', false) => (depth, values) = (depth + 1, values + 1),
-            (b']' | b'}', false) => depth = depth.saturating_sub(1),
-            (b',', false) => values += 1,
-            _ => continue,
+    let (mut depth, mut values) = (0_usize, 0_usize);
+    for byte in crate::json::punctuation(json) {
+        match byte {
+            b'[' | b'{' => (depth, values) = (depth + 1, values + 1),
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => values += 1,
         }
         // The envelope adds one to each.
         if depth > MAX_PARAMS_DEPTH + 1 {

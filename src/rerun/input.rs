@@ -44,7 +44,7 @@ pub struct Logged {
 impl Logged {
     /// The path, if a credential has been taken out of it.
     pub fn altered_path(&self) -> Option<&str> {
-        self.request.as_ref()?.target.split('?').next().filter(|path| crate::witness::has_gap(path))
+        self.request.as_ref()?.target.split('?').next().filter(|path| crate::doubts::has_gap(path))
     }
 }
 

@@ -10,10 +10,11 @@ pub use input::{Asked, Input};
 pub use omit::without_credentials;
 
 use crate::config::Snapshot;
-use crate::decision::{Decision, Reason};
+use crate::decision::Decision;
+use crate::doubts::{self, Doubts};
 use crate::limits::Memory;
+use crate::refusal::Reason;
 use crate::request::RequestId;
-use crate::witness::{self, Doubts};
 use futures_util::FutureExt;
 use stand_in::Recalling;
 use std::collections::BTreeSet;
@@ -98,7 +99,7 @@ impl Rehearsal {
         if FAULTS.iter().any(|fault| fault.code() == live.reason) {
             return unrepeatable(&format!("the live decision failed with {}", live.reason));
         }
-        if matches!(&input.asked, Asked::Check(incoming) if witness::has_gap(incoming.raw_path())) {
+        if matches!(&input.asked, Asked::Check(incoming) if doubts::has_gap(incoming.raw_path())) {
             return unrepeatable("its path holds a credential, which the log leaves out");
         }
         let Some(now) = live.instant() else { return unrepeatable("its time is not valid") };
@@ -110,7 +111,7 @@ impl Rehearsal {
         match (doubts.early, reason) {
             (Some(why), _) => return unrepeatable(why),
             (_, Some(Reason::ProxyError)) if doubts.is_body_omitted => {
-                return unrepeatable(witness::READS_BODY);
+                return unrepeatable(doubts::READS_BODY);
             }
             (_, Some(reason @ (Reason::Busy | Reason::SecretUnavailable))) => {
                 return unrepeatable(&format!("the candidate failed with {}", reason.code()));
@@ -133,7 +134,7 @@ impl Rehearsal {
             gained.push(format!("the outcome {}", outcome.name()));
             lost.push(format!("the outcome {}", live.outcome));
         }
-        let has_same_values = input.witness.definitions == candidate.router.definitions_digest()
+        let has_same_values = input.witness.definitions == candidate.router.ingredients().digest
             && live.reason != Reason::HeaderError.code();
         match (
             gained.is_empty() && lost.is_empty(),
@@ -167,6 +168,6 @@ impl Rehearsal {
                 Asked::Variables(call) => candidate.router.variables(id, call, &world).await,
             }
         };
-        witness::rerun(input.is_body_omitted, Box::pin(deciding)).await
+        doubts::rerun(input.is_body_omitted, Box::pin(deciding)).await
     }
 }

@@ -2,11 +2,12 @@
 
 use super::input::{Asked, BodyState, End, Input, Logged, Request};
 use crate::credential::{is_secret_name, may_name_a_secret, secrets_in_url};
+use crate::doubts::{OMITTED, OMITTED_TOKEN};
 use crate::masks::{is_secret_setting, mask};
 use crate::plugins::auth::Carrier;
 use crate::request::{Body, Incoming, Params, basic_credentials};
 use crate::routing::Router;
-use crate::witness::{Claims, Login, OMITTED, OMITTED_TOKEN, Witness};
+use crate::witness::{Claims, Login, Witness};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;

@@ -1,15 +1,16 @@
 //! The world of a rerun: it answers from the witness, and doubts where that is silent.
 
-use crate::decision::{Reason, Response};
+use crate::doubts::{self, OMITTED_TOKEN, doubt};
 use crate::limits::{Claim, Counted, Lease, Memory, Store, StoreError, Verdict};
 use crate::mint::Order;
 use crate::outbound::{FetchError, HttpCall, HttpReply};
+use crate::refusal::{Reason, Response};
 use crate::rego::Outside;
 use crate::secret::Secret;
 use crate::services::ServiceError;
 use crate::token::{Identity, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
-use crate::witness::{self, OMITTED_TOKEN, Signature, Witness, doubt};
+use crate::witness::{self, Signature, Witness};
 use crate::world::World;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -45,7 +46,7 @@ impl World for Recalling<'_> {
             token.text.as_ref().map_or(OMITTED_TOKEN, |it| it.expose()) == text
         };
         let Some(token) = self.witness.token.as_ref().filter(is_it) else {
-            witness::notice(text);
+            doubts::notice(text);
             return verifier.inspect(text, self.now).await.inspect(|_| doubt(UNVERIFIED));
         };
         if token.signature == Signature::Bad {
@@ -62,7 +63,7 @@ impl World for Recalling<'_> {
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
-        witness::settle_grants();
+        doubts::settle_grants();
         let stand_in = |(variable, source): &(&Variable, &Source)| match source {
             Source::Literal(value) => Ok(value.clone()),
             _ => {

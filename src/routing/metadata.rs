@@ -1,8 +1,8 @@
 //! Chains that Envoy's own routes carry in their metadata.
 
-use crate::decision::Refusal;
 use crate::diagnostic::Diagnostics;
 use crate::plugins::{Configured, Loading, Owner, PluginSet, Toolkit, is_proxy_only};
+use crate::refusal::Refusal;
 use crate::yaml::Part;
 use quick_cache::sync::Cache;
 use serde::Deserialize;
@@ -59,8 +59,8 @@ impl Carried {
         }
         let listed =
             Vec::<Listed>::deserialize(list).map_err(|_| "write a list of `{name, conf}`")?;
-        let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes());
-        let owner = &Owner { kind: "envoy", id: crate::text::to_hex(digest.as_ref()).into() };
+        let digest = crate::secret::sha256(text);
+        let owner = &Owner { kind: "envoy", id: crate::text::to_hex(&digest).into() };
         let (found, mut names, mut plugins) =
             (&mut Diagnostics::default(), HashSet::new(), Vec::new());
         for Listed { name, conf } in listed.iter().filter(|listed| !is_proxy_only(&listed.name)) {

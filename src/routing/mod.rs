@@ -1,5 +1,6 @@
 //! From a request to its route, through the route's chain, to a decision.
 
+mod carriers;
 mod entrances;
 mod metadata;
 mod pattern;
@@ -13,12 +14,13 @@ pub use metadata::Carried;
 pub use pattern::UriPattern;
 pub use table::Table;
 
-use crate::decision::{Decision, Outcome, Record, Refusal, Response};
+use crate::decision::{Decision, Outcome, Record};
 use crate::evaluator::Evaluator;
 use crate::expression::{Addresses, Expression};
 use crate::plugins::auth::Carrier;
 use crate::plugins::consumers::Consumers;
 use crate::plugins::{Chain, Configured, Exchange, PluginSet};
+use crate::refusal::{Refusal, Response};
 use crate::rego::Limits;
 use crate::request::{
     Http, Incoming, Kind, Object, Request, RequestId, Routed, Screening, VariablesCall,
@@ -26,8 +28,9 @@ use crate::request::{
 use crate::token::Verifier;
 use crate::variables::{HostPattern, VariablePolicy};
 use crate::world::World;
+use carriers::Carriers;
 use reserved::Reserved;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// The id of the route that a file with `policy` and no `routes` has.
 const IMPLICIT_ROUTE: &str = "default";
@@ -89,6 +92,7 @@ pub struct Router {
     variables: PluginSet,
     variables_api: PluginSet,
     reserved: Reserved,
+    carriers: OnceLock<Carriers>,
     policy: Arc<VariablePolicy>,
 }
 
@@ -130,6 +134,7 @@ impl Router {
             variables,
             variables_api,
             reserved,
+            carriers: OnceLock::new(),
             policy,
         }
     }
@@ -138,9 +143,9 @@ impl Router {
         self.policy.variables().iter().map(|variable| &*variable.name)
     }
 
-    /// Changes with any definition, and with all that one reads.
-    pub fn definitions_digest(&self) -> &str {
-        &self.policy.ingredients().digest
+    /// What the definitions make their values from.
+    pub fn ingredients(&self) -> &crate::rego::Ingredients {
+        self.policy.ingredients()
     }
 
     pub fn has_implicit_route(&self) -> bool {
@@ -150,9 +155,12 @@ impl Router {
     /// Every place in which some plugin would look for a credential of this request.
     pub fn carriers(&self, incoming: &Incoming) -> Vec<Carrier> {
         let carried = self.carried.chain(&incoming.route_metadata).ok().flatten();
-        let others =
-            carried.as_deref().into_iter().chain([&self.global]).flat_map(PluginSet::carriers);
-        others.chain(self.table.carriers().iter().cloned()).collect()
+        let own = self.carriers.get_or_init(|| {
+            let sets = self.table.plugin_sets().chain(self.consumers.plugin_sets());
+            Carriers::of(sets.chain([&self.global]))
+        });
+        let carried = Carriers::of(carried.as_deref().into_iter());
+        [own.in_request(incoming), carried.in_request(incoming)].concat()
     }
 
     /// Decides a client's request for a proxy.

@@ -3,14 +3,13 @@
 
 use super::entrances::Entrances;
 use super::{Route, UriPattern};
-use crate::decision::Refusal;
 use crate::expression::Facts;
 use crate::plugins::PluginSet;
-use crate::plugins::auth::Carrier;
+use crate::refusal::Refusal;
 use crate::request::Http;
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::{Arc, OnceLock};
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
 pub struct Table {
     routes: Vec<Arc<Route>>,
@@ -20,7 +19,6 @@ pub struct Table {
     wildcard_hosts: HashMap<String, Paths>,
     any_host: Paths,
     entrances: Entrances,
-    carriers: OnceLock<HashSet<Carrier>>,
 }
 
 /// A route's position, and one of its patterns.
@@ -95,7 +93,6 @@ impl Table {
             .for_each(|paths| paths.sort(&routes));
         Self {
             entrances: Entrances::new(&routes),
-            carriers: OnceLock::new(),
             routes,
             by_id,
             exact_hosts,
@@ -108,10 +105,8 @@ impl Table {
         self.routes.get(*self.by_id.get(id)?).map(|route| &**route)
     }
 
-    /// Where the routes' plugins look for credentials.
-    pub fn carriers(&self) -> &HashSet<Carrier> {
-        let sets = self.routes.iter().flat_map(|route| &route.plugins);
-        self.carriers.get_or_init(|| sets.flat_map(PluginSet::carriers).collect())
+    pub fn plugin_sets(&self) -> impl Iterator<Item = &PluginSet> {
+        self.routes.iter().flat_map(|route| &route.plugins)
     }
 
     /// The route at whose entrance the request is, if that beats `matched`.

@@ -1,6 +1,6 @@
 //! Reads the body of a request, under limits on size, time and memory.
 
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::Body;

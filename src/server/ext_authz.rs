@@ -6,8 +6,9 @@
 use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
 use super::{Decider, body, ext_proc, unless_it_panics};
-use crate::decision::{self, Decision, Outcome, Reason, Refusal, Upstream};
+use crate::decision::{Decision, Outcome, Upstream};
 use crate::observe::{Observation, Parent};
+use crate::refusal::{self, Reason, Refusal};
 use crate::request::{Incoming, RequestId, pairs};
 use axum::response::Response;
 use bytes::Bytes;
@@ -140,7 +141,7 @@ fn respond(
         }
         Outcome::Variables(released) => deny(Reply::variables(id, &released).with(always)),
         Outcome::Refuse(refusal) => deny(Reply::refusal(id, &refusal).with(always)),
-        Outcome::Respond(decision::Response { status, headers, body, .. }) => {
+        Outcome::Respond(refusal::Response { status, headers, body, .. }) => {
             deny(Reply { status, headers, body }.with(always))
         }
     };

@@ -2,8 +2,9 @@
 
 use super::Decider;
 use super::ext_authz::header;
-use crate::decision::{Decision, Outcome, Reason, Record, Response};
+use crate::decision::{Decision, Outcome, Record};
 use crate::limits::{self, Claim, Lease};
+use crate::refusal::{Reason, Response};
 use crate::request::RequestId;
 use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
     ExternalProcessor, ExternalProcessorServer, SERVICE_NAME,
@@ -137,7 +138,7 @@ async fn admit(
             Err(refusal) if claim.is_dry_run => {
                 let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
                 let record = Record { route: Some(route.as_str().into()), ..Record::default() };
-                crate::telemetry::log_dry_run(&id, "limit-conn", &record, &refusal);
+                crate::observe::log_dry_run(&id, "limit-conn", &record, &refusal);
             }
             Err(refusal) => {
                 leases.clear();

@@ -3,7 +3,8 @@
 use super::reply::grpc_code;
 use super::structs::object;
 use super::{Decider, body, rest};
-use crate::decision::{Decision, Outcome, Reason, Refusal, Released};
+use crate::decision::{Decision, Outcome, Released};
+use crate::refusal::{Reason, Refusal};
 use crate::request::{Params, RequestId, VariablesCall};
 use axum::extract::{Request, State};
 use axum::middleware::Next;

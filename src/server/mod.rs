@@ -18,8 +18,9 @@ mod structs;
 pub mod client;
 
 use crate::config::{Address, Editor, Role, Snapshot};
-use crate::decision::{Decision, Reason, Refusal};
+use crate::decision::Decision;
 use crate::observe::{Observation, Observers, Parent};
+use crate::refusal::{Reason, Refusal};
 use crate::request::{Incoming, RequestId, VariablesCall};
 use crate::rerun::Asked;
 use futures_util::FutureExt;

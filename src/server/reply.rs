@@ -1,6 +1,7 @@
 //! ezoidc's JSON, which REST and ext_authz both send.
 
-use crate::decision::{Reason, Refusal, Released, Response};
+use crate::decision::Released;
+use crate::refusal::{Reason, Refusal, Response};
 use crate::request::RequestId;
 use http::StatusCode;
 use serde::Serialize;

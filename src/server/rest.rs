@@ -2,7 +2,8 @@
 
 use super::reply::Reply;
 use super::{Decider, body};
-use crate::decision::{Decision, Outcome, Refusal};
+use crate::decision::{Decision, Outcome};
+use crate::refusal::Refusal;
 use crate::request::{MAX_PARAMS_BYTES, Params, RequestId, VariablesCall, too_large};
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};

@@ -64,22 +64,21 @@ pub async fn ask<T: DeserializeOwned>(service: &str, call: &HttpCall) -> Result<
     read(service, &send(service, call).await?)
 }
 
-/// In the body of a refusal, the call's own credentials are masked: AWS, for one, quotes them.
 pub async fn send(service: &str, call: &HttpCall) -> Result<HttpReply, ServiceError> {
-    let mut reply = Box::pin(outbound::send(call))
+    let reply = Box::pin(outbound::send(call))
         .await
         .map_err(|error| ServiceError(format!("cannot reach {service}: {error}")))?;
-    if !reply.status.is_success() {
-        let mut mask = Mask::default();
-        let sent = secrets_in_pairs(&call.headers).into_iter().chain(secrets_in_body(&call.body));
-        sent.for_each(|secret| mask.add(secret.expose()));
-        let body = reply.body.get(..MAX_REFUSAL_BYTES).unwrap_or(&reply.body);
-        // Written again, JSON has only the escapes that the mask knows.
-        let json = serde_json::from_slice::<Value>(body).map(|json| json.to_string());
-        let text = json.unwrap_or_else(|_| String::from_utf8_lossy(body).into_owned());
-        reply.body = mask.apply(&text).into();
-    }
-    Ok(reply)
+    Ok(if reply.status.is_success() { reply } else { masked(call, reply) })
+}
+
+/// A refusal without the call's own credentials: AWS, for one, quotes them.
+pub fn masked(call: &HttpCall, reply: HttpReply) -> HttpReply {
+    let sent = secrets_in_pairs(&call.headers).into_iter().chain(secrets_in_body(&call.body));
+    let body = reply.body.get(..MAX_REFUSAL_BYTES).unwrap_or(&reply.body);
+    // Written again, JSON has only the escapes that the mask knows.
+    let json = serde_json::from_slice::<Value>(body).map(|json| json.to_string());
+    let text = json.unwrap_or_else(|_| String::from_utf8_lossy(body).into_owned());
+    HttpReply { body: Mask::of(sent).apply(&text).into(), ..reply }
 }
 
 pub fn read<T: DeserializeOwned>(service: &str, reply: &HttpReply) -> Result<T, ServiceError> {

@@ -1,47 +1,42 @@
 //! JSON Web Key Sets, read as leniently as providers write them.
 
-use crate::public_key::{Curve, Jwk, PublicKey};
-use jsonwebtoken::{Algorithm, DecodingKey};
-use serde::Deserialize;
+use crate::jws::Scheme;
+use crate::public_key::{Jwk, PublicKey};
+use aws_lc_rs::signature::ParsedPublicKey;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
+use std::sync::OnceLock;
 
 /// How many keys one token may be tried against.
 const MAX_CANDIDATES: usize = 16;
-const MIN_RSA_BYTES: usize = 256;
 
-const ALGORITHMS: [(&str, Algorithm, Family); 9] = [
-    ("RS256", Algorithm::RS256, Family::Rsa),
-    ("RS384", Algorithm::RS384, Family::Rsa),
-    ("RS512", Algorithm::RS512, Family::Rsa),
-    ("PS256", Algorithm::PS256, Family::Rsa),
-    ("PS384", Algorithm::PS384, Family::Rsa),
-    ("PS512", Algorithm::PS512, Family::Rsa),
-    ("ES256", Algorithm::ES256, Family::P256),
-    ("ES384", Algorithm::ES384, Family::P384),
-    ("EdDSA", Algorithm::EdDSA, Family::Ed25519),
-];
+const ALGORITHMS: [&str; 10] =
+    ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"];
 
-/// An algorithm that we verify, by its exact name. All of them use public keys.
+/// One that we verify. All of them use public keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+pub struct Algorithm(&'static str);
+
+impl Algorithm {
+    pub const DEFAULT: [Self; 2] = [Self("RS256"), Self("ES256")];
+}
+
+/// By its exact name.
 pub fn parse_algorithm(name: &str) -> Option<Algorithm> {
-    ALGORITHMS.iter().find(|(known, ..)| *known == name).map(|(_, algorithm, _)| *algorithm)
+    ALGORITHMS.into_iter().find(|known| *known == name).map(Algorithm)
 }
 
 pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
-    ALGORITHMS.iter().map(|(name, ..)| *name)
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Family {
-    Rsa,
-    P256,
-    P384,
-    Ed25519,
+    ALGORITHMS.into_iter()
 }
 
 #[derive(Debug)]
 struct Key {
     published: Jwk,
-    family: Family,
-    decoding: DecodingKey,
+    public: PublicKey,
+    /// For each of `ALGORITHMS`, once a token has used it.
+    prepared: [OnceLock<Option<ParsedPublicKey>>; ALGORITHMS.len()],
 }
 
 /// The keys of a set that can verify a signature.
@@ -91,24 +86,28 @@ impl Keys {
     pub fn verify(
         &self,
         kid: Option<&str>,
-        algorithm: Algorithm,
+        Algorithm(name): Algorithm,
         message: &str,
         signature: &str,
     ) -> bool {
-        let Some((name, _, family)) = ALGORITHMS.iter().find(|(_, known, _)| *known == algorithm)
+        let position = ALGORITHMS.iter().position(|known| *known == name);
+        let (Some(position), Some(scheme), Ok(signature)) =
+            (position, Scheme::named(name), URL_SAFE_NO_PAD.decode(signature))
         else {
             return false;
         };
         let fits = |key: &&Key| {
             let Jwk { kid: published, alg, .. } = &key.published;
-            key.family == *family
-                && (*family != Family::Rsa || alg.as_deref().is_none_or(|alg| alg == *name))
+            scheme.fits(&key.public)
+                && (!matches!(scheme, Scheme::Rsa(..))
+                    || alg.as_deref().is_none_or(|alg| alg == name))
                 && published.as_deref().zip(kid).is_none_or(|(published, kid)| published == kid)
         };
-        self.0.iter().filter(fits).take(MAX_CANDIDATES).any(|key| {
-            jsonwebtoken::crypto::verify(signature, message.as_bytes(), &key.decoding, algorithm)
-                .unwrap_or(false)
-        })
+        let candidates = self.0.iter().filter(fits).take(MAX_CANDIDATES);
+        let mut prepared = candidates.filter_map(|key| {
+            key.prepared.get(position)?.get_or_init(|| scheme.prepare(&key.public)).as_ref()
+        });
+        prepared.any(|key| key.verify_sig(message.as_bytes(), &signature).is_ok())
     }
 }
 
@@ -128,20 +127,8 @@ impl Key {
         Self::of(jwk.public_key().filter(|_| signs)?, jwk)
     }
 
-    fn of(key: PublicKey, jwk: Jwk) -> Option<Self> {
-        let (family, decoding) = match key {
-            PublicKey::Rsa { modulus, exponent } if modulus.len() >= MIN_RSA_BYTES => {
-                (Family::Rsa, DecodingKey::from_rsa_raw_components(&modulus, &exponent))
-            }
-            PublicKey::Ec { curve: Curve::P256, point } => {
-                (Family::P256, DecodingKey::from_ec_der(&point))
-            }
-            PublicKey::Ec { curve: Curve::P384, point } => {
-                (Family::P384, DecodingKey::from_ec_der(&point))
-            }
-            PublicKey::Ed25519(key) => (Family::Ed25519, DecodingKey::from_ed_der(&key)),
-            PublicKey::Rsa { .. } | PublicKey::Ec { .. } => return None,
-        };
-        Some(Self { published: jwk, family, decoding })
+    fn of(public: PublicKey, published: Jwk) -> Option<Self> {
+        let is_usable = algorithm_names().filter_map(Scheme::named).any(|one| one.fits(&public));
+        is_usable.then(|| Self { published, public, prepared: Default::default() })
     }
 }

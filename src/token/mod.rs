@@ -12,7 +12,7 @@ mod verifier;
 pub mod tests;
 
 pub use discovery::KeyLocation;
-pub use jwks::{Keys, algorithm_names, parse_algorithm};
+pub use jwks::{Algorithm, Keys, algorithm_names, parse_algorithm};
 pub use key_set::{KeySet, KeySets, KeySource};
 pub use provider::{Discovered, Provider, Trust, TrustedKeys};
 pub use verifier::{

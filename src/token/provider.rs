@@ -1,11 +1,11 @@
 //! An OpenID provider: what its discovery document says, and the verifier of its tokens.
 
+use super::Algorithm;
 use super::discovery::{KeyLocation, MAX_DOCUMENT_BYTES, Published};
 use super::{KeySet, KeySets, KeySource, Keys, Verifier};
 use crate::cache::{Entry, Expiring, Key, detached};
 use crate::outbound::{self, FetchError, HttpCall};
 use crate::public_key::PublicKey;
-use jsonwebtoken::Algorithm;
 use quick_cache::sync::Cache;
 use serde::Deserialize;
 use std::collections::HashMap;
@@ -137,8 +137,9 @@ impl Provider {
 
     /// For a decision that may make no call.
     pub fn stand_in(&self) -> Discovered {
-        let address = self.discovery.as_str();
-        let issuer = address.split_once("/.well-known/").map_or(address, |(issuer, _)| issuer);
+        // Without a password or a query: the issuer is also a name in logs and metrics.
+        let address = &(self.discovery.origin().ascii_serialization() + self.discovery.path());
+        let issuer = address.split_once("/.well-known/").map_or(&**address, |(issuer, _)| issuer);
         let endpoint = |name| Url::parse(&format!("{issuer}/{name}")).ok();
         Discovered {
             issuer: issuer.to_owned(),

@@ -323,7 +323,7 @@ async fn a_cached_verdict_is_the_same_as_a_fresh_one() {
             automatic: false,
             require_exp: true,
         };
-        Verifier::new(vec![issuer], Audience::Any, vec![jsonwebtoken::Algorithm::EdDSA])
+        Verifier::new(vec![issuer], Audience::Any, vec![parse_algorithm("EdDSA").unwrap()])
     };
     let mut seen = std::collections::BTreeSet::new();
     for step in 0..600 {

@@ -1,6 +1,6 @@
 //! When a token holds, in seconds since 1970.
 
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 
 #[derive(Clone, Copy)]

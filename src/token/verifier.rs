@@ -1,18 +1,19 @@
 //! Verifies JSON Web Tokens, and remembers the ones that passed.
 
+use super::Algorithm;
 use super::cache::{Proof, TokenCache};
 use super::times::Times;
 use super::{Identity, KeySet, Keys, parse_algorithm};
 use crate::cache::Key;
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
+use crate::time::since_1970;
 use crate::witness::{self, Signature};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use jsonwebtoken::Algorithm;
 use serde::Deserialize;
 use std::sync::{Arc, Weak};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 pub const MAX_TOKEN_BYTES: usize = 32 << 10;
 pub const MAX_CLAIMS_DEPTH: usize = 24;
@@ -101,7 +102,7 @@ impl Verifier {
         if token.len() > MAX_TOKEN_BYTES {
             return Err(Reason::Jwt.because("the token is larger than 32 KiB").into());
         }
-        let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+        let now = since_1970(now).as_secs_f64();
         let key = Key::of(token);
         let holds = |proof: &Proof| {
             let current = self.issuers.get(proof.issuer).and_then(|issuer| issuer.keys.keys());
@@ -127,7 +128,7 @@ impl Verifier {
 
     /// Every check but that of the signature, for which keys would have to be fetched.
     pub async fn inspect(&self, token: &str, now: SystemTime) -> Result<Arc<Identity>, Rejection> {
-        let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+        let now = since_1970(now).as_secs_f64();
         Ok(self.verify_afresh(token, now, false).await?.1)
     }
 
@@ -180,9 +181,7 @@ impl Verifier {
         {
             claims.entry("aud").or_insert_with(|| name.as_str().into());
         }
-        claims.entry("exp").or_insert_with(|| {
-            (now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() + 3600).into()
-        });
+        claims.entry("exp").or_insert_with(|| (since_1970(now).as_secs() + 3600).into());
         unsigned(&self.algorithms.first(), claims)
     }
 
@@ -283,10 +282,10 @@ impl Verifier {
         if names.any(|name| accepted.iter().any(|accepted| accepted == name)) {
             return Ok(());
         }
-        let detail = format!(
-            "`aud` is {}; see `audience`",
-            crate::telemetry::clip(&value::text(claimed), 200)
-        );
+        let remedy =
+            if accepted.is_empty() { "the file has no `audience`" } else { "see `audience`" };
+        let detail =
+            format!("`aud` is {}; {remedy}", crate::telemetry::clip(&value::text(claimed), 200));
         Err(Reason::Audience.because("the token is for another audience").detail(detail))
     }
 }

@@ -29,7 +29,7 @@ pub fn new() -> Recent {
 pub fn count(is_hit: bool) {
     static COUNTS: LazyLock<CacheCounts> =
         LazyLock::new(|| crate::metrics::all().cache("definitions"));
-    if !crate::witness::is_rerun() {
+    if !crate::doubts::is_rerun() {
         COUNTS.note(is_hit);
     }
 }

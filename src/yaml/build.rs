@@ -8,8 +8,13 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 const MAX_DEPTH: u8 = 64;
-/// How many bytes aliases may add to a document, beyond ten times its own size.
+/// With its aliases written out, a document may weigh this much, and `GROWTH` times its own nodes.
 const ALIAS_ALLOWANCE: usize = 1 << 20;
+const GROWTH: usize = 160;
+const TOO_LARGE: [&str; 2] = [
+    "this nests too deeply, or its aliases expand to too much",
+    "flatten it, or use fewer aliases",
+];
 const MOST_SEARCHED: usize = 16;
 
 /// A map or list whose end has not come yet.
@@ -28,6 +33,8 @@ struct Open {
 pub struct Builder {
     file: Arc<str>,
     budget: usize,
+    /// What the rest of the text can add to the budget.
+    unearned: usize,
     open: Vec<Open>,
     anchors: HashMap<usize, Arc<Node>>,
     pub root: Option<Arc<Node>>,
@@ -51,8 +58,8 @@ impl Builder {
     /// For a text of `bytes`.
     pub fn new(file: &str, bytes: usize) -> Self {
         let (open, anchors, root, names, duplicates) = Default::default();
-        let budget = bytes.saturating_mul(10 * NODE_BYTES) + ALIAS_ALLOWANCE;
-        Self { file: file.into(), budget, open, anchors, root, names, duplicates }
+        let (budget, unearned) = (ALIAS_ALLOWANCE, bytes.saturating_mul(GROWTH));
+        Self { file: file.into(), budget, unearned, open, anchors, root, names, duplicates }
     }
 
     fn error(&self, line: u32, message: &str, remedy: &str) -> Diagnostic {
@@ -61,6 +68,9 @@ impl Builder {
 
     pub fn event(&mut self, event: Event<'_>, line: u32) -> Result<(), Diagnostic> {
         let is_map = matches!(event, Event::MappingStart(..));
+        let text = if let Event::Scalar(text, ..) = &event { text.len() } else { 0 };
+        let earned = self.unearned.min(GROWTH * (NODE_BYTES + text));
+        (self.budget, self.unearned) = (self.budget + earned, self.unearned - earned);
         match event {
             Event::Scalar(.., Some(tag))
             | Event::MappingStart(_, Some(tag))
@@ -90,6 +100,11 @@ impl Builder {
                     "remove the alias",
                 )),
             },
+            Event::MappingStart(..) | Event::SequenceStart(..)
+                if self.open.len() >= MAX_DEPTH.into() =>
+            {
+                Err(self.error(line, TOO_LARGE[0], TOO_LARGE[1]))
+            }
             Event::MappingStart(anchor, _) | Event::SequenceStart(anchor, _) => {
                 let (entries, merged, keys) = (Vec::new(), Vec::new(), HashMap::new());
                 self.open.push(Open { line, anchor, is_map, entries, merged, keys, key: None });
@@ -114,11 +129,7 @@ impl Builder {
             .fold(NODE_BYTES, usize::saturating_add);
         let depth = entries.iter().map(|entry| entry.value.depth).max().unwrap_or(0) + 1;
         if weight > self.budget || depth > MAX_DEPTH {
-            return Err(self.error(
-                line,
-                "this nests too deeply, or its aliases expand to too much",
-                "flatten it, or use fewer aliases",
-            ));
+            return Err(self.error(line, TOO_LARGE[0], TOO_LARGE[1]));
         }
         let content =
             if is_map { Content::Map(entries.into()) } else { Content::List(entries.into()) };

@@ -1,6 +1,6 @@
 //! A document as data, typed as OPA types it: by YAML 1.1, where `no` is false and `010` is 8.
 
-use super::{Content, Document, Node};
+use super::{Content, Document, Entry, Node};
 use serde_json::Value;
 
 impl Document {
@@ -12,9 +12,25 @@ impl Document {
     pub fn to_json(&self) -> Option<Value> {
         self.root.to_json()
     }
+
+    /// As [`crate::json::count`], with every alias written out.
+    pub fn count(&self) -> usize {
+        self.root.count()
+    }
 }
 
 impl Node {
+    fn count(&self) -> usize {
+        let inside = |entries: &[Entry]| entries.iter().map(|e| e.value.count()).sum::<usize>();
+        match &self.content {
+            Content::Null => 1,
+            // Each alias of a text becomes a copy.
+            Content::Scalar(text) => 1 + text.len() / 64,
+            Content::List(items) => 1 + inside(items),
+            Content::Map(entries) => crate::json::OBJECT_VALUES + inside(entries),
+        }
+    }
+
     fn to_json(&self) -> Option<Value> {
         match &self.content {
             Content::Null => Some(Value::Null),

@@ -61,7 +61,7 @@ async fn calls_are_answered_as_opa_answers_them() {
         ("PUT /v1/data", r#"{"only": 1}"#),
         ("DELETE /v1/policies/a/b.rego", ""),
         ("DELETE /v1/policies/a/b.rego", ""),
-        ("GET /v1/data/", ""),
+        ("GET /v1/data", ""),
     ] {
         let (method, path) = line.split_once(' ').unwrap();
         let reply = http()

@@ -12,6 +12,8 @@ async fn each_decision_is_one_line() {
     server.check(check_request(request)).await;
     let mut line = server.process.nth_logged("decision", 1).await;
     assert!(line.as_object_mut().unwrap().remove("time").unwrap().as_str().unwrap().ends_with('Z'));
+    let id = line.as_object_mut().unwrap().remove("decision_id").unwrap();
+    assert!(uuid::Uuid::try_parse(id.as_str().unwrap()).is_ok(), "{id}");
     let want = json!({
         "level": "info", "message": "decision", "request_id": "from-envoy", "api": "check", "outcome": "allow", "status": 200,
         "reason": "allowed", "issuer": "ci", "subject": "job", "granted": {"api_key": "inject", "echo": "read", "region": "read"},

@@ -1,5 +1,7 @@
 //! The programs around ezauthz in the demo: an issuer, an upstream and Envoy.
 
+use crate::jws::Scheme;
+use crate::time::since_1970;
 use anyhow::{Context, Result, bail};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair};
@@ -8,12 +10,11 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::json;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::process::Stdio;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 use tokio::net::TcpListener;
 use tokio::process::{Child, Command};
 
@@ -40,7 +41,8 @@ async fn serve(routes: impl FnOnce(SocketAddr) -> axum::Router) -> Result<Socket
 /// An OpenID Connect issuer whose key exists only in this process.
 pub struct Issuer {
     pub url: String,
-    key: EncodingKey,
+    /// In PKCS #8.
+    key: Vec<u8>,
 }
 
 impl Issuer {
@@ -60,10 +62,7 @@ impl Issuer {
                 axum::Router::new().route("/keys", get(json!({"keys": [key]}).to_string()));
             routes.route("/.well-known/openid-configuration", get(discovery.to_string()))
         });
-        Ok(Self {
-            url: format!("http://{}", address.await?),
-            key: EncodingKey::from_ec_der(private.as_ref()),
-        })
+        Ok(Self { url: format!("http://{}", address.await?), key: private.as_ref().to_vec() })
     }
 
     /// A token like the one that GitHub Actions gives a job on the main branch of `owner/shop`.
@@ -73,10 +72,12 @@ impl Issuer {
             "aud": "https://ezauthz.example.com",
             "sub": format!("repo:{owner}/shop:ref:refs/heads/main"),
             "repository_owner": owner,
-            "exp": jsonwebtoken::get_current_timestamp() + TOKEN_SECONDS,
+            "exp": since_1970(SystemTime::now()).as_secs() + TOKEN_SECONDS,
         });
-        let header = Header { kid: Some("demo".to_owned()), ..Header::new(Algorithm::ES256) };
-        Ok(jsonwebtoken::encode(&header, &claims, &self.key)?)
+        let header = json!({"typ": "JWT", "alg": "ES256", "kid": "demo"});
+        let token =
+            Scheme::named("ES256").and_then(|scheme| scheme.token(&self.key, &header, &claims));
+        token.context("cannot sign a token")
     }
 }
 

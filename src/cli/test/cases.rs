@@ -7,6 +7,7 @@ use crate::config::{Environment, Files, FromText, OneOrMany, Text};
 use crate::decision::{Decision, Outcome};
 use crate::diagnostic::{Diagnostics, Place, suggest};
 use crate::outbound::HttpReply;
+use crate::rego::Ingredients;
 use crate::world::Offline;
 use crate::yaml::Document;
 use serde::Deserialize;
@@ -255,7 +256,8 @@ impl Case {
         let mut number = 1;
         loop {
             let decision = self.scenario.clone().decide(snapshot, &self.world).await;
-            let mut differences = self.expected.differences(&decision);
+            let mut differences =
+                self.expected.differences(&decision, snapshot.router.ingredients());
             if self.repeat > 1 && !differences.is_empty() {
                 differences.insert(0, format!("on request {number} of {}", self.repeat));
             }
@@ -291,7 +293,11 @@ fn read(path: &str, found: &mut Diagnostics) -> Vec<Case> {
 }
 
 impl Expected {
-    fn differences(&self, Decision { outcome, record }: &Decision) -> Vec<String> {
+    fn differences(
+        &self,
+        Decision { outcome, record }: &Decision,
+        secret: &Ingredients,
+    ) -> Vec<String> {
         let mut found = Vec::new();
         let mut compare = |what: &str, expected: String, got: String| {
             found.extend(
@@ -344,10 +350,15 @@ impl Expected {
             record.reply_headers.iter().map(|(name, value)| (name.as_str(), value.as_str())),
         );
         for (name, values) in &self.headers {
+            // A value that the case has written out is no secret from its reader.
+            let shown = |value| {
+                let is_known = values.0.iter().any(|expected| expected == value);
+                if !is_known && secret.shows_in(value) { "*** (from a definition)" } else { value }
+            };
             let mut got = headers
                 .iter()
                 .filter(|(other, _)| other.eq_ignore_ascii_case(name))
-                .map(|(_, value)| *value);
+                .map(|(_, value)| shown(*value));
             compare(
                 &format!("header {name}"),
                 listed(&mut values.0.iter().map(String::as_str)),

@@ -1,7 +1,7 @@
 //! Reaching Redis: one server, a cluster, or the master that Sentinel names.
 
 use super::StoreError;
-use crate::secret::Secret;
+use crate::secret::{Mask, Secret};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, select_ok};
 use redis::aio::MultiplexedConnection;
@@ -203,7 +203,7 @@ impl Link {
         } else if Instant::now() >= deadline && self.replies.load(Ordering::Relaxed) == replies {
             self.probe();
         }
-        outcome
+        outcome.map_err(|StoreError(cause)| StoreError(self.settings.mask().apply(&cause)))
     }
 
     async fn run_until<T, F>(
@@ -252,11 +252,21 @@ fn is_of_the_connection(error: &RedisError) -> bool {
 
 impl From<RedisError> for StoreError {
     fn from(error: RedisError) -> Self {
-        Self(error.to_string())
+        // Of a command that it does not know, Redis quotes the start of each argument.
+        let text = error.to_string();
+        Self(text.split(", with args").next().unwrap_or_default().to_owned())
     }
 }
 
 impl RedisSettings {
+    fn mask(&self) -> Mask {
+        let of_sentinels = match &self.topology {
+            Topology::Sentinel { password, .. } => password.as_ref(),
+            Topology::Single(_) | Topology::Cluster(_) => None,
+        };
+        Mask::of(self.password.iter().chain(of_sentinels))
+    }
+
     fn describe(
         &self,
         (host, port): &Address,

@@ -4,7 +4,7 @@ mod connection;
 
 pub use connection::{RedisSettings, Topology, bare_host, is_host};
 
-use super::{Algorithm, Counted, Name, StoreError, Verdict, Window, micros, since_1970};
+use super::{Algorithm, Counted, Name, StoreError, Verdict, Window, micros, micros_since_1970};
 use connection::{Connection, Link};
 use redis::{FromRedisValue, Script};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
@@ -158,7 +158,7 @@ pub(super) fn describe(request: &Counted, now: SystemTime) -> (Vec<String>, Vec<
             }
             // Redis has no calendar. It gets the boundaries around our time, and picks by its own.
             Algorithm::Fixed { count, window } => {
-                let first = window.end(since_1970(now).saturating_sub(TWO_DAYS));
+                let first = window.end(micros_since_1970(now).saturating_sub(TWO_DAYS));
                 let boundaries =
                     std::iter::successors(Some(first), |end| Some(window.end(*end))).take(5);
                 [count.to_string(), boundaries.map(|end| format!("@{end}")).collect()]

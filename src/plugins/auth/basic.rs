@@ -1,8 +1,9 @@
 //! `basic-auth`
 
-use super::credential::{Expiry, Filled, Loaded, sha256};
-use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof, Realm, Scheme};
+use super::credential::{Expiry, Filled, Loaded};
+use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm};
 use crate::diagnostic::Diagnostics;
+use crate::secret::sha256;
 use crate::yaml::{Part, Text};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use schemars::JsonSchema;
@@ -27,37 +28,35 @@ pub struct CredentialSettings {
     expires_at: Option<Text<Expiry>>,
 }
 
-pub fn credential(
-    settings: CredentialSettings,
-    part: &Part,
-    found: &mut Diagnostics,
-) -> Option<Loaded> {
-    let [username, password] = [&settings.username, &settings.password]
-        .map(|text| crate::text::without_line_end(&text.0.0));
-    if username.contains(':') {
-        found.push(part.error(
-            "username",
-            "`username` has a `:`, where the password would start",
-            "choose one without",
-        ));
-        return None;
-    }
-    Some((
-        Lookup::new(Scheme::Basic, username),
-        Proof::Password(sha256(password)),
-        settings.expires_at,
-    ))
-}
-
 pub struct BasicAuth;
 
 impl Method for BasicAuth {
-    const SCHEME: Scheme = Scheme::Basic;
+    const NAME: &str = "basic-auth";
+    const FIELDS: &[&str] = &["username", "password"];
     const PRIORITY: i64 = 2520;
     const CHALLENGE: (&str, &str) = ("Basic", "basic");
     const MISSING: &str = "Missing authorization in request";
 
     type Settings = Settings;
+    type CredentialSettings = CredentialSettings;
+
+    fn credential(
+        settings: CredentialSettings,
+        part: &Part,
+        found: &mut Diagnostics,
+    ) -> Option<Loaded> {
+        let [username, password] = [&settings.username, &settings.password]
+            .map(|text| crate::text::without_line_end(&text.0.0));
+        if username.contains(':') {
+            found.push(part.error(
+                "username",
+                "`username` has a `:`, where the password would start",
+                "choose one without",
+            ));
+            return None;
+        }
+        Some((Lookup::new::<Self>(username), Box::new(sha256(password)), settings.expires_at))
+    }
 
     fn load(Settings { realm, hide_credentials, anonymous_consumer }: Settings) -> (Self, Common) {
         let carriers = vec![Carrier::header(None, "authorization")];
@@ -77,13 +76,11 @@ impl Method for BasicAuth {
                     "the header is not `Basic` and the base64 of `user:password`",
                 )
             })?;
-        let (lookup, given) = (Lookup::new(Scheme::Basic, &username), sha256(&password));
+        let (lookup, given) = (Lookup::new::<Self>(&username), sha256(&password));
         let credential =
             attempt.consumers.find(&lookup, attempt.now).map_err(|why| Failure::new(WRONG, why))?;
-        match &credential.proof {
-            Proof::Password(digest) if verify_slices_are_equal(digest, &given).is_ok() => {
-                Ok(credential)
-            }
+        match credential.proof::<[u8; 32]>() {
+            Some(digest) if verify_slices_are_equal(digest, &given).is_ok() => Ok(credential),
             _ => Err(Failure::new(
                 WRONG,
                 format!(

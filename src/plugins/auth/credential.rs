@@ -1,62 +1,96 @@
 //! A consumer's credentials, as they are configured and as they are kept.
 
-use super::jwt_keys::{self, JwtKeys};
-use super::{basic, hmac, key};
+use super::{Auth, Authenticate, Method};
 use crate::diagnostic::Diagnostics;
 use crate::plugins::consumers::Holder;
+use crate::plugins::{Loading, kinds};
 use crate::references::is_reference;
+use crate::secret::sha256;
 use crate::yaml::{FromText, Part, Text};
-use aws_lc_rs::digest::{SHA256, digest};
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use std::any::Any;
+use std::hash::{Hash, Hasher};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Scheme {
-    Key,
-    Basic,
-    Jwt,
-    Hmac,
+/// A [`Method`], as a value.
+#[derive(Clone, Copy)]
+pub struct Scheme(&'static Described);
+
+struct Described {
+    name: &'static str,
+    fields: &'static [&'static str],
+    credential: fn(&Part, &mut Diagnostics) -> Option<Loaded>,
+    validate: fn(&Part, &mut Diagnostics),
+    schema: fn(&mut SchemaGenerator) -> Schema,
+    plugin: fn(&mut Loading<'_>) -> Option<Box<dyn Authenticate>>,
 }
 
 impl Scheme {
-    pub const ALL: [Self; 4] = [Self::Key, Self::Basic, Self::Jwt, Self::Hmac];
+    pub const fn of<M: Method>() -> Self {
+        Self(
+            &const {
+                Described {
+                    name: M::NAME,
+                    fields: M::FIELDS,
+                    credential: |part, found| M::credential(part.decode(found)?, part, found),
+                    validate: |part, found| {
+                        part.validate::<M::CredentialSettings>(found, is_reference)
+                    },
+                    schema: M::CredentialSettings::json_schema,
+                    plugin: |loading| Some(Box::new(loading.plugin::<Auth<M>>()?)),
+                }
+            },
+        )
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> + Clone {
+        kinds().filter_map(|kind| kind.scheme)
+    }
 
     pub fn of_plugin(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|scheme| scheme.plugin() == name)
+        Self::all().find(|scheme| scheme.plugin() == name)
     }
 
-    pub const fn plugin(self) -> &'static str {
-        match self {
-            Self::Key => "key-auth",
-            Self::Basic => "basic-auth",
-            Self::Jwt => "jwt-auth",
-            Self::Hmac => "hmac-auth",
-        }
+    /// A remedy that names each.
+    pub fn choices() -> String {
+        format!("use one of: {}", Self::all().map(Self::plugin).collect::<Vec<_>>().join(", "))
     }
 
-    /// APISIX's fields of a credential. The first is the one by which it is found.
-    pub const fn fields(self) -> &'static [&'static str] {
-        match self {
-            Self::Key => &["key"],
-            Self::Basic => &["username", "password"],
-            Self::Jwt => &[
-                "key",
-                "secret",
-                "algorithm",
-                "base64_secret",
-                "public_key",
-                "private_key",
-                "exp",
-                "lifetime_grace_period",
-                "vault",
-            ],
-            Self::Hmac => &["key_id", "secret_key", "access_key"],
-        }
+    pub fn plugin(self) -> &'static str {
+        self.0.name
+    }
+
+    pub fn fields(self) -> &'static [&'static str] {
+        self.0.fields
+    }
+
+    /// Of a credential.
+    pub fn schema(self, generator: &mut SchemaGenerator) -> Schema {
+        (self.0.schema)(generator)
+    }
+
+    /// For a credential that still holds references.
+    pub fn validate(self, part: &Part, found: &mut Diagnostics) {
+        (self.0.validate)(part, found)
+    }
+
+    pub(super) fn load(self, loading: &mut Loading<'_>) -> Option<Box<dyn Authenticate>> {
+        (self.0.plugin)(loading)
     }
 }
 
-pub fn sha256(text: &str) -> [u8; 32] {
-    digest(&SHA256, text.as_bytes()).as_ref().try_into().unwrap_or_default()
+impl PartialEq for Scheme {
+    fn eq(&self, other: &Self) -> bool {
+        self.plugin() == other.plugin()
+    }
+}
+
+impl Eq for Scheme {}
+
+impl Hash for Scheme {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.plugin().hash(state)
+    }
 }
 
 /// What a credential is found by. It is a digest, so the time of a search tells nothing of a key.
@@ -64,28 +98,21 @@ pub fn sha256(text: &str) -> [u8; 32] {
 pub struct Lookup(pub Scheme, pub(super) [u8; 32]);
 
 impl Lookup {
-    pub fn new(scheme: Scheme, name: &str) -> Self {
-        Self(scheme, sha256(name))
+    pub fn new<M: Method>(name: &str) -> Self {
+        Self(Scheme::of::<M>(), sha256(name))
     }
 }
 
 pub struct Credential {
     pub holder: Holder,
-    pub proof: Proof,
+    proof: Proof,
 }
 
-/// What a caller must show besides the name that found the credential.
-pub enum Proof {
-    /// An API key is its own proof.
-    Nothing,
-    /// The password's digest.
-    Password([u8; 32]),
-    Jwt(Box<JwtKeys>),
-    Hmac(Box<hmac::SigningSecret>),
-}
+/// What a caller must show besides the name that found the credential. Its type is its method's own.
+type Proof = Box<dyn Any + Send + Sync>;
 
-/// What each scheme makes of its settings.
-pub(super) type Loaded = (Lookup, Proof, Option<Text<Expiry>>);
+/// What each method makes of a credential's settings.
+pub type Loaded = (Lookup, Proof, Option<Text<Expiry>>);
 
 pub struct Expiry(pub SystemTime);
 
@@ -120,32 +147,12 @@ impl Credential {
         mut holder: Holder,
         found: &mut Diagnostics,
     ) -> Option<(Lookup, Self)> {
-        let (lookup, proof, expires) = match Scheme::of_plugin(part.key())? {
-            Scheme::Key => key::credential(part.decode(found)?, part, found),
-            Scheme::Basic => basic::credential(part.decode(found)?, part, found),
-            Scheme::Jwt => jwt_keys::credential(part.decode(found)?, part, found),
-            Scheme::Hmac => Some(hmac::credential(part.decode(found)?, part, found)),
-        }?;
+        let (lookup, proof, expires) = (Scheme::of_plugin(part.key())?.0.credential)(part, found)?;
         holder.expires = holder.expires.into_iter().chain(expires.map(|end| end.0.0)).min();
         Some((lookup, Self { holder, proof }))
     }
 
-    pub fn schema(scheme: Scheme, generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
-        match scheme {
-            Scheme::Key => key::CredentialSettings::json_schema(generator),
-            Scheme::Basic => basic::CredentialSettings::json_schema(generator),
-            Scheme::Jwt => jwt_keys::CredentialSettings::json_schema(generator),
-            Scheme::Hmac => hmac::CredentialSettings::json_schema(generator),
-        }
-    }
-
-    /// For settings that still hold references.
-    pub fn validate(scheme: Scheme, part: &Part, found: &mut Diagnostics) {
-        match scheme {
-            Scheme::Key => part.validate::<key::CredentialSettings>(found, is_reference),
-            Scheme::Basic => part.validate::<basic::CredentialSettings>(found, is_reference),
-            Scheme::Jwt => part.validate::<jwt_keys::CredentialSettings>(found, is_reference),
-            Scheme::Hmac => part.validate::<hmac::CredentialSettings>(found, is_reference),
-        }
+    pub fn proof<T: Any>(&self) -> Option<&T> {
+        self.proof.downcast_ref()
     }
 }

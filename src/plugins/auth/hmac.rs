@@ -1,9 +1,9 @@
 //! `hmac-auth`: requests that are signed with a shared secret.
 
 use super::credential::{Expiry, Filled, Loaded};
-use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof, Realm, Scheme};
-use crate::decision::{Reason, Response};
+use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm};
 use crate::diagnostic::Diagnostics;
+use crate::refusal::{Reason, Response};
 use crate::request::Http;
 use crate::yaml::{FromText, OneOrMany, Part, Text, Unread};
 use aws_lc_rs::{digest, hmac};
@@ -85,26 +85,6 @@ pub struct SigningSecret {
     validates_body: bool,
 }
 
-pub fn credential(settings: CredentialSettings, part: &Part, found: &mut Diagnostics) -> Loaded {
-    if let Some(field) = OLD_FIELDS.into_iter().find(|field| part.has(field)) {
-        let remedy = "have its clients sign with `Authorization: Signature`, and set the algorithms, skew and headers on the route";
-        found.push(part.warning(
-            field,
-            "this credential is written for the signatures of APISIX before 3.11",
-            remedy,
-        ));
-    }
-    let secret = SigningSecret {
-        bytes: settings.secret_key.0.0.into_bytes(),
-        validates_body: settings.validate_request_body,
-    };
-    (
-        Lookup::new(Scheme::Hmac, settings.key_id.0.0.trim()),
-        Proof::Hmac(Box::new(secret)),
-        settings.expires_at,
-    )
-}
-
 pub struct HmacAuth {
     algorithms: Vec<(&'static str, hmac::Algorithm)>,
     skew_seconds: u64,
@@ -182,12 +162,38 @@ impl HmacAuth {
 }
 
 impl Method for HmacAuth {
-    const SCHEME: Scheme = Scheme::Hmac;
+    const NAME: &str = "hmac-auth";
+    const FIELDS: &[&str] = &["key_id", "secret_key", "access_key"];
     const PRIORITY: i64 = 2530;
     const CHALLENGE: (&str, &str) = ("hmac", "hmac");
     const MISSING: &str = "client request can't be validated: missing Authorization header";
 
     type Settings = Settings;
+    type CredentialSettings = CredentialSettings;
+
+    fn credential(
+        settings: CredentialSettings,
+        part: &Part,
+        found: &mut Diagnostics,
+    ) -> Option<Loaded> {
+        if let Some(field) = OLD_FIELDS.into_iter().find(|field| part.has(field)) {
+            let remedy = "have its clients sign with `Authorization: Signature`, and set the algorithms, skew and headers on the route";
+            found.push(part.warning(
+                field,
+                "this credential is written for the signatures of APISIX before 3.11",
+                remedy,
+            ));
+        }
+        let secret = SigningSecret {
+            bytes: settings.secret_key.0.0.into_bytes(),
+            validates_body: settings.validate_request_body,
+        };
+        Some((
+            Lookup::new::<Self>(settings.key_id.0.0.trim()),
+            Box::new(secret),
+            settings.expires_at,
+        ))
+    }
 
     fn load(settings: Settings) -> (Self, Common) {
         let Settings { realm, hide_credentials, anonymous_consumer, .. } = settings;
@@ -234,9 +240,9 @@ impl Method for HmacAuth {
         };
         let credential = attempt
             .consumers
-            .find(&Lookup::new(Scheme::Hmac, key_id), attempt.now)
+            .find(&Lookup::new::<Self>(key_id), attempt.now)
             .map_err(|why| invalid(&why))?;
-        let Proof::Hmac(secret) = &credential.proof else {
+        let Some(secret) = credential.proof::<SigningSecret>() else {
             return Err(invalid("the credential has no secret"));
         };
         let hash = self.algorithms.iter().find(|(name, _)| name == algorithm);

@@ -1,16 +1,20 @@
 //! `jwt-auth`: tokens that a consumer's own key signs.
 
-use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof, Realm, Scheme};
-use crate::decision::{Reason, Response};
+use super::credential::Loaded;
+use super::jwt_keys::{self, CredentialSettings, JwtKeys};
+use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm};
+use crate::diagnostic::Diagnostics;
+use crate::refusal::{Reason, Response};
+use crate::time::since_1970;
 use crate::token::MAX_TOKEN_BYTES;
-use crate::yaml::{OneOrMany, Text};
+use crate::yaml::{OneOrMany, Part, Text};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 const UNVERIFIED: &str = "failed to verify jwt";
 
@@ -98,12 +102,39 @@ impl JwtAuth {
 }
 
 impl Method for JwtAuth {
-    const SCHEME: Scheme = Scheme::Jwt;
+    const NAME: &str = "jwt-auth";
+    const FIELDS: &[&str] = &[
+        "key",
+        "secret",
+        "algorithm",
+        "base64_secret",
+        "public_key",
+        "private_key",
+        "exp",
+        "lifetime_grace_period",
+        "vault",
+    ];
     const PRIORITY: i64 = 2510;
     const CHALLENGE: (&str, &str) = ("Bearer", "jwt");
     const MISSING: &str = "Missing JWT token in request";
 
     type Settings = Settings;
+    type CredentialSettings = CredentialSettings;
+
+    fn credential(
+        settings: CredentialSettings,
+        part: &Part,
+        found: &mut Diagnostics,
+    ) -> Option<Loaded> {
+        jwt_keys::credential(settings, part, found)
+    }
+
+    fn complete(settings: &mut Map<String, Value>) {
+        let algorithm = settings.get("algorithm").and_then(Value::as_str).unwrap_or("HS");
+        if algorithm.to_ascii_uppercase().starts_with("HS") && !settings.contains_key("vault") {
+            crate::plugins::add_secret(settings);
+        }
+    }
 
     fn load(settings: Settings) -> (Self, Common) {
         let Settings {
@@ -150,12 +181,12 @@ impl Method for JwtAuth {
         })?;
         let credential = attempt
             .consumers
-            .find(&Lookup::new(Scheme::Jwt, key.as_str().unwrap_or_default()), attempt.now);
+            .find(&Lookup::new::<Self>(key.as_str().unwrap_or_default()), attempt.now);
         let credential =
             credential.map_err(|why| Failure::new("Invalid user key in JWT token", why))?;
         let name = &credential.holder.member.consumer.username;
         let unverified = |why: &str| Failure::new(UNVERIFIED, format!("{why} (consumer `{name}`)"));
-        let Proof::Jwt(keys) = &credential.proof else {
+        let Some(keys) = credential.proof::<JwtKeys>() else {
             return Err(unverified("the credential has no keys"));
         };
         if token.header.get("alg").is_none_or(|alg| *alg != keys.algorithm.name)
@@ -178,7 +209,7 @@ impl Method for JwtAuth {
         if !is_signed {
             return Err(unverified("the signature is wrong"));
         }
-        let now = attempt.now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+        let now = since_1970(attempt.now).as_secs_f64();
         self.check_times(&token.claims, now, Duration::from_secs(keys.grace_seconds).as_secs_f64())
             .map_err(|why| unverified(&why))?;
         Ok(credential)

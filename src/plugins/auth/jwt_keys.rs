@@ -1,7 +1,7 @@
 //! A `jwt-auth` credential: the keys that verify its tokens, and sign them.
 
 use super::credential::{Expiry, Filled, Loaded};
-use super::{Lookup, Proof, Scheme};
+use super::{JwtAuth, Lookup};
 use crate::diagnostic::Diagnostics;
 use crate::jws;
 use crate::public_key::{self, PublicKey};
@@ -89,11 +89,7 @@ pub fn credential(
         lifetime_seconds: exp.unwrap_or(DEFAULT_LIFETIME_SECONDS),
         grace_seconds: *lifetime_grace_period,
     };
-    Some((
-        Lookup::new(Scheme::Jwt, key.0.0.trim()),
-        Proof::Jwt(Box::new(keys)),
-        settings.expires_at,
-    ))
+    Some((Lookup::new::<JwtAuth>(key.0.0.trim()), Box::new(keys), settings.expires_at))
 }
 
 /// The error is the field, what is wrong with it, and the remedy.

@@ -1,7 +1,7 @@
 //! `key-auth`
 
 use super::credential::{Expiry, Filled, Loaded};
-use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Proof, Realm, Scheme};
+use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm, Scheme};
 use crate::diagnostic::Diagnostics;
 use crate::yaml::{FromText, Part, Text};
 use schemars::JsonSchema;
@@ -41,38 +41,40 @@ impl FromText for Digest {
     }
 }
 
-pub fn credential(
-    settings: CredentialSettings,
-    part: &Part,
-    found: &mut Diagnostics,
-) -> Option<Loaded> {
-    // A header cannot bring the blanks around a key, such as the line break that ends a file.
-    let lookup = match (settings.key, settings.key_sha256) {
-        (Some(Text(key)), None) => Lookup::new(Scheme::Key, key.0.trim()),
-        (None, Some(Text(digest))) => Lookup(Scheme::Key, digest.0),
-        _ => {
-            found.push(part.error(
-                "key_sha256",
-                "this credential needs `key` or `key_sha256`",
-                "give one of the two",
-            ));
-            return None;
-        }
-    };
-    Some((lookup, Proof::Nothing, settings.expires_at))
-}
-
 pub struct KeyAuth {
     prefix: String,
 }
 
 impl Method for KeyAuth {
-    const SCHEME: Scheme = Scheme::Key;
+    const NAME: &str = "key-auth";
+    const FIELDS: &[&str] = &["key"];
     const PRIORITY: i64 = 2500;
     const CHALLENGE: (&str, &str) = ("apikey", "key");
     const MISSING: &str = "Missing API key in request";
 
     type Settings = Settings;
+    type CredentialSettings = CredentialSettings;
+
+    fn credential(
+        settings: CredentialSettings,
+        part: &Part,
+        found: &mut Diagnostics,
+    ) -> Option<Loaded> {
+        // A header cannot bring the blanks around a key, such as the line break that ends a file.
+        let lookup = match (settings.key, settings.key_sha256) {
+            (Some(Text(key)), None) => Lookup::new::<Self>(key.0.trim()),
+            (None, Some(Text(digest))) => Lookup(Scheme::of::<Self>(), digest.0),
+            _ => {
+                found.push(part.error(
+                    "key_sha256",
+                    "this credential needs `key` or `key_sha256`",
+                    "give one of the two",
+                ));
+                return None;
+            }
+        };
+        Some((lookup, Box::new(()), settings.expires_at))
+    }
 
     fn load(settings: Settings) -> (Self, Common) {
         let Settings { header, query, prefix, realm, hide_credentials, anonymous_consumer } =
@@ -100,7 +102,7 @@ impl Method for KeyAuth {
         }
         attempt
             .consumers
-            .find(&Lookup::new(Scheme::Key, key), attempt.now)
+            .find(&Lookup::new::<Self>(key), attempt.now)
             .map_err(|why| Failure::new(INVALID, why))
     }
 }

@@ -12,21 +12,24 @@ mod recall;
 
 pub use basic::BasicAuth;
 pub use carrier::Carrier;
-pub use credential::{Credential, Expiry, Lookup, Proof, Scheme};
+pub use credential::{Credential, Expiry, Lookup, Scheme};
 pub use hmac::HmacAuth;
 pub use jwt::JwtAuth;
-pub use jwt_keys::fields_in_vault;
+pub use jwt_keys::{JwtKeys, fields_in_vault};
 pub use key::KeyAuth;
 pub use multi::MultiAuth;
 
 use super::consumers::{Consumers, Holder, Member};
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Response};
+use crate::diagnostic::Diagnostics;
 use crate::limits::Name;
+use crate::refusal::{Reason, Response};
 use crate::request::Http;
 use crate::secret::Secret;
-use crate::yaml::{FromText, Text};
+use crate::yaml::{FromText, Part, Text};
+use credential::Loaded;
 use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
 use std::borrow::Cow;
 use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
@@ -62,7 +65,9 @@ pub struct Attempt<'a> {
 
 /// One way to prove to be a consumer.
 pub trait Method: Send + Sync + Sized + 'static {
-    const SCHEME: Scheme;
+    const NAME: &'static str;
+    /// APISIX's fields of a credential. The first is the one by which it is found.
+    const FIELDS: &'static [&'static str];
     const PRIORITY: i64;
     /// The scheme in `WWW-Authenticate`, and the default realm.
     const CHALLENGE: (&'static str, &'static str);
@@ -70,8 +75,19 @@ pub trait Method: Send + Sync + Sized + 'static {
     const MISSING: &'static str;
 
     type Settings: DeserializeOwned + schemars::JsonSchema;
+    type CredentialSettings: DeserializeOwned + schemars::JsonSchema;
 
     fn load(settings: Self::Settings) -> (Self, Common);
+
+    /// `None` only after an error has been reported.
+    fn credential(
+        settings: Self::CredentialSettings,
+        part: &Part,
+        found: &mut Diagnostics,
+    ) -> Option<Loaded>;
+
+    /// As [`Load::complete`], for a credential.
+    fn complete(_settings: &mut Map<String, Value>) {}
 
     fn check(
         &self,
@@ -141,7 +157,7 @@ impl<M: Method> Auth<M> {
             found.ok_or_else(|| Failure::new(M::MISSING, "the request has no credential"))?;
         let attempt =
             Attempt { http, consumers: exchange.consumers, now: exchange.evaluator.now() };
-        let place = || format!("{} {:.8} {carrier}", M::SCHEME.plugin(), self.terms.to_string());
+        let place = || format!("{} {:.8} {carrier}", M::NAME, self.terms.to_string());
         let checked =
             self.method.check(&presented, carrier, &attempt).map(|found| found.holder.clone());
         exchange.world.note(&mut |witness| {
@@ -152,7 +168,7 @@ impl<M: Method> Auth<M> {
                 checked,
                 &presented,
                 witness.credentials.get(&place()),
-                M::SCHEME,
+                Scheme::of::<M>(),
                 &attempt,
             )?,
             None => checked?,
@@ -232,7 +248,7 @@ impl<M: Method> Plugin for Auth<M> {
         self.mask(exchange.http()?, exchange);
         self.authenticate(exchange).map_err(|failure| match failure {
             Failure::Refused { message, detail } => {
-                let detail = format!("{}: {detail}", M::SCHEME.plugin());
+                let detail = format!("{}: {detail}", M::NAME);
                 unauthorized(message, detail).header("www-authenticate", self.challenge()).into()
             }
             Failure::Stop(stop) => stop,
@@ -249,12 +265,19 @@ impl<M: Method> Plugin for Auth<M> {
 }
 
 impl<M: Method> Load for Auth<M> {
-    const NAME: &str = M::SCHEME.plugin();
+    const NAME: &str = M::NAME;
     const STAGES: &[Stage] = &[Stage::Authenticate];
     const PRIORITY: i64 = M::PRIORITY;
-    const MISPLACED: &[&str] = M::SCHEME.fields();
+    const MISPLACED: &[&str] = M::FIELDS;
+    const SCHEME: Option<Scheme> = Some(Scheme::of::<M>());
 
     type Settings = M::Settings;
+
+    fn complete(settings: &mut Map<String, Value>, is_credential: bool) {
+        if is_credential {
+            M::complete(settings);
+        }
+    }
 
     fn load(settings: M::Settings, loading: &mut Loading<'_>) -> Option<Self> {
         const OTHERS: [&str; 6] =

@@ -1,8 +1,6 @@
 //! `multi-auth`: the first of several methods that knows the caller.
 
-use super::{
-    Auth, Authenticate, BasicAuth, Failure, HmacAuth, JwtAuth, KeyAuth, Scheme, unauthorized,
-};
+use super::{Authenticate, Failure, Scheme, unauthorized};
 use crate::diagnostic::suggest;
 use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::yaml::{Part, Unread};
@@ -20,20 +18,13 @@ pub struct MultiAuth(Vec<(Scheme, Box<dyn Authenticate>)>);
 
 fn method(part: Part, loading: &mut Loading<'_>) -> Option<(Scheme, Box<dyn Authenticate>)> {
     let Some(scheme) = Scheme::of_plugin(part.key()) else {
-        let names = Scheme::ALL.map(Scheme::plugin);
-        let remedy = suggest(part.key(), names, format!("use one of: {}", names.join(", ")));
+        let remedy = suggest(part.key(), Scheme::all().map(Scheme::plugin), Scheme::choices());
         loading
             .found
             .push(part.place().error(format!("`multi-auth` cannot hold `{}`", part.key()), remedy));
         return None;
     };
-    let method: Box<dyn Authenticate> = match scheme {
-        Scheme::Key => Box::new(loading.inner::<Auth<KeyAuth>>(part)?),
-        Scheme::Basic => Box::new(loading.inner::<Auth<BasicAuth>>(part)?),
-        Scheme::Jwt => Box::new(loading.inner::<Auth<JwtAuth>>(part)?),
-        Scheme::Hmac => Box::new(loading.inner::<Auth<HmacAuth>>(part)?),
-    };
-    Some((scheme, method))
+    Some((scheme, scheme.load(&mut loading.inner(part))?))
 }
 
 impl Load for MultiAuth {

@@ -1,8 +1,9 @@
 //! What a live decision notes of a consumer's credential, and how a rerun goes by that.
 
 use super::{Attempt, Failure, Scheme};
+use crate::doubts::{doubt, has_gap};
 use crate::plugins::consumers::Holder;
-use crate::witness::{Credential, doubt, has_gap};
+use crate::witness::Credential;
 
 /// `None` if the check could not be made.
 pub fn seen(checked: &Result<Holder, Failure>, attempt: &Attempt<'_>) -> Option<Credential> {

@@ -1,6 +1,7 @@
 //! Variables to upstream headers.
 
-use crate::decision::{Reason, Refusal, Released, Upstream};
+use crate::decision::{Released, Upstream};
+use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 use crate::variables::Variable;
 use std::collections::HashMap;

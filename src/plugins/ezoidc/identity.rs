@@ -1,9 +1,9 @@
 //! Who the caller is: where its token comes from, and what can stand in for one.
 
 use super::Settings;
-use crate::decision::{Reason, Refusal};
 use crate::plugins::Exchange;
 use crate::plugins::oidc::User;
+use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
 use crate::secret::Secret;
 use crate::token::{Identity, Verifier};

@@ -11,7 +11,8 @@ use settings::{Mode, Names};
 
 use super::auth::Carrier;
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Grant, Reason, Refusal};
+use crate::decision::Grant;
+use crate::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use crate::request::{Body, Kind, MAX_PARAMS_DEPTH, Params, Request};
 use crate::telemetry::clip;

@@ -1,7 +1,7 @@
 //! What a route, and Envoy's `context_extensions`, can say about the plugin.
 
 use super::identity::{IdentityKind, TokenSource};
-use crate::decision::Refusal;
+use crate::refusal::Refusal;
 use crate::variables::Header;
 use crate::yaml::{FromText, OneOrMany, Text, TextOr, present};
 use schemars::JsonSchema;

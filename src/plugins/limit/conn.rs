@@ -26,6 +26,7 @@ struct Rule {
 impl Load for LimitConn {
     const NAME: &str = "limit-conn";
     const STAGES: &[Stage] = &[Stage::Limit];
+    const IS_LIMIT: bool = true;
     const PRIORITY: i64 = 1003;
 
     type Settings = Settings;

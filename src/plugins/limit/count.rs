@@ -4,10 +4,10 @@ use super::key::{Amount, Key, positive};
 use super::quota::Names;
 use super::settings::{RuleSettings, Settings, WindowType};
 use super::{Common, Sharing, are_distinct, rules_of};
-use crate::decision::Refusal;
 use crate::expression::Facts;
 use crate::limits::{Algorithm, Counted, Counter, Name, Window};
 use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::refusal::Refusal;
 use std::time::Duration;
 
 const FAILED: &str = "failed to limit count";
@@ -49,6 +49,7 @@ fn any_window(text: &str) -> Option<Window> {
 impl Load for LimitCount {
     const NAME: &str = "limit-count";
     const STAGES: &[Stage] = &[Stage::Limit];
+    const IS_LIMIT: bool = true;
     const PRIORITY: i64 = 1002;
 
     type Settings = Settings;

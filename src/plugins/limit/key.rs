@@ -1,10 +1,10 @@
 //! What a limit takes from a request: whose counter it is, and numbers that depend on the caller.
 
 use super::settings::{KeyType, Settings};
-use crate::decision::Refusal;
 use crate::expression::{Facts, Template, Variable};
 use crate::limits::Name;
 use crate::plugins::Loading;
+use crate::refusal::Refusal;
 
 /// Redis's scripts count in floats, which are exact up to here.
 const LARGEST: u64 = (1 << 53) - 1;

@@ -15,8 +15,8 @@ pub use req::LimitReq;
 pub use workflow::Workflow;
 
 use super::{Exchange, Loading, Stop};
-use crate::decision::{Reason, Response};
 use crate::limits::{Name, Store};
+use crate::refusal::{Reason, Response};
 use http::StatusCode;
 use settings::Settings;
 use std::time::Duration;

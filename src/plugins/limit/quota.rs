@@ -21,6 +21,9 @@ pub struct QuotaHeaders {
 pub struct Names([String; 3]);
 
 impl QuotaHeaders {
+    /// Their id in `plugin_metadata`.
+    pub const ID: &str = <super::LimitCount as crate::plugins::Load>::NAME;
+
     /// `None` if `prefix` cannot be part of a name.
     pub fn names(&self, prefix: Option<&str>) -> Option<Names> {
         let named = [

@@ -24,6 +24,7 @@ pub struct LimitReq {
 impl Load for LimitReq {
     const NAME: &str = "limit-req";
     const STAGES: &[Stage] = &[Stage::Limit];
+    const IS_LIMIT: bool = true;
     const PRIORITY: i64 = 1001;
 
     type Settings = Settings;

@@ -1,14 +1,15 @@
 //! `workflow`: the first rule whose case holds refuses the request, or limits it.
 
-use super::{LimitConn, LimitCount, LimitReq, Sharing};
-use crate::decision::{Reason, Response};
+use super::Sharing;
 use crate::diagnostic::suggest;
 use crate::expression::Expression;
-use crate::plugins::{Exchange, Load, Loading, Owner, Plugin, Stage, Stop};
+use crate::plugins::{Exchange, Load, Loading, Owner, Plugin, Stage, Stop, kinds};
+use crate::refusal::{Reason, Response};
 use crate::yaml::{Part, Text, Unread};
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use std::sync::Arc;
 use std::time::Duration;
 
 const SHAPE: &str = "write `[[return, {code: 403}]]` or `[[limit-count, {...}]]`";
@@ -40,11 +41,7 @@ pub struct Workflow(Vec<(Option<Expression>, Action)>);
 
 enum Action {
     Return(StatusCode),
-    Limit(&'static str, Box<dyn Plugin>),
-}
-
-fn limit<P: Load>(settings: Part, loading: &mut Loading<'_>) -> Option<Action> {
-    Some(Action::Limit(P::NAME, Box::new(loading.inner::<P>(settings)?)))
+    Limit(&'static str, Arc<dyn Plugin>),
 }
 
 /// `loading` is of one rule.
@@ -69,13 +66,13 @@ fn action(loading: &mut Loading<'_>) -> Option<Action> {
         _ if settings.has("group") => {
             loading.fail("actions", "an action cannot have a `group`", "use `counter_id`")
         }
-        LimitCount::NAME => limit::<LimitCount>(settings, loading),
-        LimitConn::NAME => limit::<LimitConn>(settings, loading),
-        LimitReq::NAME => limit::<LimitReq>(settings, loading),
         _ => {
-            let remedy =
-                suggest(name, ["return", LimitCount::NAME, LimitConn::NAME, LimitReq::NAME], SHAPE);
-            loading.fail("actions", format!("there is no action `{name}`"), remedy)
+            let limits = kinds().filter(|kind| kind.is_limit);
+            let Some(kind) = limits.clone().find(|kind| kind.name == name) else {
+                let remedy = suggest(name, limits.map(|kind| kind.name).chain(["return"]), SHAPE);
+                return loading.fail("actions", format!("there is no action `{name}`"), remedy);
+            };
+            Some(Action::Limit(kind.name, (kind.load)(&mut loading.inner(settings))?))
         }
     }
 }
@@ -83,6 +80,7 @@ fn action(loading: &mut Loading<'_>) -> Option<Action> {
 impl Load for Workflow {
     const NAME: &str = "workflow";
     const STAGES: &[Stage] = &[Stage::Limit];
+    const IS_FOR_VARIABLES: bool = true;
     const PRIORITY: i64 = 1006;
 
     type Settings = Settings;

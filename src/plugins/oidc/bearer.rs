@@ -5,9 +5,9 @@ use super::rules::Rules;
 use super::settings::Settings;
 use super::{Visit, identity_of, trust, unavailable};
 use crate::cache::{Entry, Expiring, Key};
-use crate::decision::{Reason, Response};
 use crate::plugins::{Loading, Stop};
 use crate::public_key::PublicKey;
+use crate::refusal::{Reason, Response};
 use crate::rego::value;
 use crate::request::Http;
 use crate::telemetry::clip;
@@ -41,6 +41,11 @@ pub struct Introspection {
 }
 
 impl Bearer {
+    /// The client's headers that go to the provider with its token.
+    pub fn copied_headers(&self) -> &[String] {
+        if let Self::Introspected(asking) = self { &asking.copied_headers } else { &[] }
+    }
+
     pub fn is_configured(settings: &Settings) -> bool {
         settings.bearer_only
             || settings.use_jwks

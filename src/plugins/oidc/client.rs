@@ -8,8 +8,6 @@ use crate::secret::{Mask, Secret};
 use crate::telemetry::clip;
 use crate::token::{Discovered, Provider};
 use crate::world::World;
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -214,12 +212,7 @@ impl Client {
         let secret = self.secret.as_ref().map(|secret| &**secret.expose());
         match (authentication, secret) {
             (Authentication::Basic, Some(secret)) => {
-                // RFC 6749, 2.3.1: each part is form-encoded first.
-                let parts = [self.id.as_str(), secret].map(|part| {
-                    url::form_urlencoded::byte_serialize(part.as_bytes()).collect::<String>()
-                });
-                let credentials = STANDARD.encode(parts.join(":"));
-                call = call.header("authorization", &format!("Basic {credentials}"));
+                call = call.client_basic(&self.id, secret);
             }
             (Authentication::Assertion(assertion), _) => {
                 let signed = assertion.make(&self.id, endpoint, now);
@@ -275,6 +268,8 @@ impl Client {
         let fields = url::form_urlencoded::parse(&call.body);
         fields.filter(|(name, _)| !public.contains(&&**name)).for_each(|(_, text)| mask.add(&text));
         let presented = call.headers.get("authorization").and_then(|text| text.split_once(' '));
+        let headers = call.headers.iter().filter(|(name, _)| *name != "content-type");
+        headers.for_each(|(_, text)| mask.add(text));
         presented.iter().for_each(|(_, credentials)| mask.add(credentials));
         self.secret.iter().for_each(|secret| mask.add(secret.expose()));
         let text = mask.apply(&format!("{error} {}", error_description.unwrap_or_default()));

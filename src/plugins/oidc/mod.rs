@@ -25,12 +25,13 @@ pub use user::User;
 
 use super::auth::{Caller, admit};
 use super::{Affinity, Entrance, Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::{Reason, Response};
 use crate::jws::Scheme;
+use crate::refusal::{Reason, Response};
 use crate::rego::value;
 use crate::request::Http;
 use crate::secret::Secret;
 use crate::telemetry::clip;
+use crate::time::since_1970;
 use crate::token::{self, Identity, Trust, TrustedKeys};
 use crate::world::World;
 use crate::yaml::Part;
@@ -44,7 +45,7 @@ use serde_json::{Value, json};
 use session::Session;
 use settings::{Settings, UnauthAction};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 pub struct OpenIdConnect {
     client: Arc<Client>,
@@ -75,7 +76,7 @@ impl Visit<'_> {
 }
 
 fn seconds(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+    since_1970(time).as_secs()
 }
 
 fn unavailable(failure: &Failure) -> Response {
@@ -175,6 +176,13 @@ impl Load for OpenIdConnect {
         })
     }
 
+    fn complete(settings: &mut serde_json::Map<String, serde_json::Value>, _: bool) {
+        if settings.get("bearer_only") != Some(&true.into()) {
+            let session = settings.entry("session").or_insert(serde_json::json!({}));
+            session.as_object_mut().into_iter().for_each(super::add_secret);
+        }
+    }
+
     fn entrances(settings: &Part) -> Vec<Entrance> {
         browser::entrances(settings)
     }
@@ -188,6 +196,11 @@ impl Plugin for OpenIdConnect {
             world: exchange.world,
             now: seconds(exchange.evaluator.now()),
         };
+        let copied = self.bearer.iter().flat_map(Bearer::copied_headers);
+        let secret = copied.filter(|name| crate::credential::may_name_a_secret(name));
+        for text in secret.filter_map(|name| visit.http.header(name)) {
+            exchange.evaluator.hide(Secret::new(text));
+        }
         // Later plugins see the request without these.
         let forged = IDENTITY_HEADERS.into_iter().filter(|name| visit.http.header(name).is_some());
         exchange.upstream.remove.extend(forged.map(str::to_owned));
@@ -239,7 +252,7 @@ impl OpenIdConnect {
             self.note_user(visit.world, &identity, None);
             let Ok(Value::Object(claims)) = serde_json::to_value(&identity.claims) else {
                 return Err(
-                    crate::decision::Refusal::internal("a token's claims are no object").into()
+                    crate::refusal::Refusal::internal("a token's claims are no object").into()
                 );
             };
             self.rules.check_bearer(claims)?;

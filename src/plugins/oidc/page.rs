@@ -1,6 +1,6 @@
 //! What a person sees of the plugin: redirects, and a few short pages.
 
-use crate::decision::{Reason, Response};
+use crate::refusal::{Reason, Response};
 use http::StatusCode;
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'self'";

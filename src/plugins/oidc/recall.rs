@@ -2,13 +2,14 @@
 
 use super::settings::UnauthAction;
 use super::{OpenIdConnect, User};
-use crate::decision::{Reason, Response};
+use crate::doubts::{OMITTED, doubt};
 use crate::plugins::{Exchange, Stop};
+use crate::refusal::{Reason, Response};
 use crate::rego::value;
 use crate::request::Http;
 use crate::secret::Secret;
 use crate::token::{Identity, MAX_CLAIMS_DEPTH};
-use crate::witness::{Login, OMITTED, Witness, doubt};
+use crate::witness::{Login, Witness};
 use crate::world::World;
 use serde_json::json;
 use std::sync::Arc;

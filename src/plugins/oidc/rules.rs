@@ -2,8 +2,8 @@
 
 use super::client::{Claims, Client};
 use super::settings::Settings;
-use crate::decision::{Reason, Response};
 use crate::plugins::Loading;
+use crate::refusal::{Reason, Response};
 use crate::telemetry::clip;
 use http::StatusCode;
 use jsonschema::{Draft, Validator};

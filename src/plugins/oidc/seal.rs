@@ -81,5 +81,5 @@ pub fn random() -> Result<String, Failure> {
 
 /// SHA-256, in base64url.
 pub fn digest(text: &str) -> String {
-    URL_SAFE_NO_PAD.encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text.as_bytes()))
+    URL_SAFE_NO_PAD.encode(crate::secret::sha256(text))
 }

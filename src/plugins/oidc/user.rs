@@ -2,7 +2,7 @@
 
 use super::client::{Claims, Client, Failure};
 use crate::cache::{Entry, Expiring, Key};
-use crate::decision::{Reason, Refusal, Response};
+use crate::refusal::{Reason, Refusal, Response};
 use crate::rego::value;
 use crate::secret::Secret;
 use crate::token::Identity;
@@ -42,7 +42,7 @@ impl User {
         let Some((token, client)) = &self.bearer else { return Ok(None) };
         if let Some(witness) = world.recalled() {
             if witness.userinfo.is_none() {
-                crate::witness::doubt("the candidate needs the provider's userinfo");
+                crate::doubts::doubt("the candidate needs the provider's userinfo");
             }
             return Ok(witness.userinfo.clone().map(Arc::new));
         }

@@ -1,15 +1,16 @@
 //! APISIX's `opa` plugin.
 
 use super::{NoResult, Verdict, denied, malformed, status};
-use crate::decision::{Response, Upstream};
+use crate::decision::Upstream;
 use crate::plugins::Exchange;
 use crate::plugins::auth::Caller;
+use crate::refusal::Response;
 use crate::rego::{self, Value, value};
 use crate::request::Http;
 use crate::secret::Secret;
+use crate::time::since_1970;
 use http::StatusCode;
 use std::collections::BTreeMap;
-use std::time::UNIX_EPOCH;
 
 pub struct Apisix {
     pub send_headers_upstream: Vec<String>,
@@ -101,8 +102,7 @@ impl Apisix {
         ];
         let addresses =
             addresses.into_iter().filter_map(|(name, text)| Some((name, Value::from(text?))));
-        let timestamp =
-            exchange.evaluator.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let timestamp = since_1970(exchange.evaluator.now()).as_secs();
         let fields = [
             ("type", "http".into()),
             ("request", value::object::<_, Value>(request.into_iter().chain(port))),

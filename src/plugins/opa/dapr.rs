@@ -1,7 +1,8 @@
 //! Dapr's OPA middleware.
 
 use super::{NoResult, Verdict, canonical, denied, malformed, status, whole_body};
-use crate::decision::{Reason, Refusal, Response, Upstream};
+use crate::decision::Upstream;
+use crate::refusal::{Reason, Refusal, Response};
 use crate::rego::{Value, value};
 use crate::request::Http;
 use crate::secret::Secret;

@@ -1,9 +1,10 @@
 //! opa-envoy-plugin.
 
 use super::{Exchange, NoResult, Verdict, denied, envoy_body, malformed, status};
-use crate::decision::{Reason, Response, Upstream};
+use crate::decision::Upstream;
+use crate::refusal::{Reason, Response};
 use crate::rego::{self, Value, value};
-use crate::request::{Body, Http, Peer};
+use crate::request::{Http, Peer};
 use crate::secret::Secret;
 use base64::Engine;
 use http::StatusCode;
@@ -48,8 +49,7 @@ fn unreadable(what: &str) -> Response {
 
 pub(super) fn input(http: &Http, parses_body: bool) -> Result<Value, Response> {
     let sent = &http.sent;
-    let bytes: &[u8] =
-        if let Body::Whole(bytes) | Body::Partial(bytes) = &sent.body { bytes } else { &[] };
+    let bytes = sent.body.bytes();
     let body = if sent.body_is_raw {
         ("rawBody", base64::engine::general_purpose::STANDARD.encode(bytes).into())
     } else {

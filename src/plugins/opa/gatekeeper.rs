@@ -1,7 +1,7 @@
 //! `GoGatekeeper`'s input. Only `true` allows.
 
 use super::{canonical, whole_body};
-use crate::decision::Refusal;
+use crate::refusal::Refusal;
 use crate::rego::{Value, value};
 use crate::request::Http;
 use std::net::SocketAddr;

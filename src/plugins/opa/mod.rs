@@ -5,19 +5,21 @@ mod dapr;
 mod envoy;
 mod envoy_body;
 mod gatekeeper;
+mod library;
 mod settings;
 
 use super::{Exchange, Plugin, Stage, Stop};
-use crate::decision::{Reason, Refusal, Response, Upstream};
+use crate::decision::Upstream;
 use crate::expression::{Facts, Template};
 use crate::outbound::HttpCall;
+use crate::refusal::{Reason, Refusal, Response};
 use crate::rego::{self, EvalError, Program, Reads, Value, value};
 use crate::request::Http;
 use http::StatusCode;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub use settings::Library;
+pub use library::Library;
 
 use apisix::Apisix;
 use dapr::Dapr;

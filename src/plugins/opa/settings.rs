@@ -1,7 +1,6 @@
 //! The settings of the `opa` plugin.
 
 use super::{Apisix, Dapr, Decider, Dialect, Gatekeeper, InputTemplate, Opa};
-use crate::diagnostic::Diagnostics;
 use crate::expression::Template;
 use crate::plugins::{Load, Loading, Stage};
 use crate::rego::ast::{Body, Doc, TermKind};
@@ -10,11 +9,10 @@ use crate::yaml::{OneOrMany, Text, TextOr, Unread};
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::PoisonError;
 
 const DIALECTS: [&str; 4] = ["apisix", "envoy", "dapr", "gatekeeper"];
-const MAX_QUERIES: usize = 256;
 const DEFAULT_TIMEOUT_MS: u64 = 3000;
 
 /// Each option that only one dialect has, and that dialect.
@@ -64,62 +62,6 @@ pub struct OpaSettings {
 
 #[derive(Deserialize, JsonSchema)]
 pub struct InputSettings(#[schemars(with = "Unread")] TextOr<BTreeMap<String, InputSettings>>);
-
-/// The policy files, loaded without package `ezoidc` when a route first needs them.
-pub struct Library {
-    modules: Vec<Source>,
-    data: Value,
-    loaded: Option<Policy>,
-    /// By path, for the routes that share a policy.
-    compiled: HashMap<String, (Program, Reads)>,
-}
-
-impl Library {
-    pub fn new(modules: Vec<Source>, data: Value) -> Self {
-        Self { modules, data, loaded: None, compiled: HashMap::new() }
-    }
-
-    fn policy(&mut self, found: &mut Diagnostics) -> &mut Policy {
-        self.loaded
-            .get_or_insert_with(|| Policy::load(self.modules.clone(), self.data.clone(), found))
-    }
-
-    /// Whether a rule gives the document at `path`, or a part of it.
-    pub fn has_rules_at(&mut self, path: &[String]) -> bool {
-        let path: Vec<Value> = path.iter().map(|key| key.as_str().into()).collect();
-        let policy = self.policy(&mut Diagnostics::default());
-        let mut above = (1..path.len()).filter_map(|length| path.get(..length));
-        policy.groups_under(&path).next().is_some() || above.any(|path| policy.find(path).is_some())
-    }
-
-    /// The query for any path under `data`. `None` if no rule has a part in it.
-    pub fn program(&mut self, path: &[String], found: &mut Diagnostics) -> Option<Program> {
-        // A caller names the path, and a loaded policy keeps a trace of each.
-        if self.compiled.len() >= MAX_QUERIES {
-            (self.loaded, self.compiled) = (None, HashMap::new());
-        }
-        // No route's path starts so.
-        let name = format!("/{path:?}");
-        if let Some((program, _)) = self.compiled.get(&name) {
-            return Some(program.clone());
-        } else if !self.has_rules_at(path) {
-            return None;
-        }
-        // As in OPA, a number in the path is a position.
-        let keys = path
-            .iter()
-            .map(|key| key.parse::<u64>().map_or_else(|_| key.as_str().into(), Value::from));
-        let (keys, policy) = (keys.collect::<Vec<Value>>(), self.policy(found));
-        let mut groups = (1..=keys.len()).filter_map(|length| policy.find(keys.get(..length)?));
-        if groups.any(|(_, group)| matches!(group.kind, GroupKind::Function { .. })) {
-            return None;
-        }
-        let query = Query { body: Body::default(), value: policy.reference(Loc::default(), &keys) };
-        let program = policy.compile(&query, found)?;
-        self.compiled.insert(name, (program.clone(), Reads::default()));
-        Some(program)
-    }
-}
 
 impl Load for Opa {
     const NAME: &str = "opa";

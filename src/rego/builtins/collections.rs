@@ -1,7 +1,9 @@
 //! Arrays, sets and objects.
 
+use super::budget::VALUE_BYTES;
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
+use std::collections::BTreeSet;
 
 pub const ALL: &[Entry] = &[
     pure("internal.member_2", 2, |call| Ok(is_member(call.arg(0)?, call.arg(1)?).into())),
@@ -18,6 +20,11 @@ pub const ALL: &[Entry] = &[
     pure("sort", 1, |call| Ok(value::array(in_order(call)?.into_iter().cloned()))),
     pure("min", 1, |call| in_order(call)?.first().copied().cloned().or_undefined()),
     pure("max", 1, |call| in_order(call)?.last().copied().cloned().or_undefined()),
+    pure("array.concat", 2, |call| {
+        let halves = [call.array(0)?, call.array(1)?];
+        call.context.budget.fits(halves.iter().map(|half| half.len() * VALUE_BYTES).sum())?;
+        Ok(halves.concat().into())
+    }),
     pure("array.flatten", 1, flatten),
     pure("object.subset", 2, |call| match (call.arg(0)?, call.arg(1)?) {
         (Value::Object(_), Value::Object(_))
@@ -27,20 +34,7 @@ pub const ALL: &[Entry] = &[
         }
         _ => Err(Stop::Undefined),
     }),
-    pure("graph.reachable_paths", 2, |call| {
-        let graph = call.object(0)?;
-        if value::items(call.arg(1)?).any(|root| {
-            value::get(graph, root.clone())
-                .into_iter()
-                .flat_map(value::items)
-                .any(|next| next == root)
-        }) {
-            return Err(Stop::Refused(
-                "a start with an edge to itself is not supported; see docs/rego.md",
-            ));
-        }
-        Call::borrow(call)
-    }),
+    pure("graph.reachable_paths", 2, reachable_paths),
     Entry { name: "walk", arity: 1, class: Class::Relation, run: walk },
 ];
 
@@ -97,7 +91,44 @@ fn flatten(call: &mut Call<'_>) -> Outcome {
         Value::Array(inner) => inner.as_slice(),
         other => std::slice::from_ref(other),
     });
+    call.context.budget.fits(parts.clone().count() * VALUE_BYTES)?;
     Ok(value::array(parts.cloned()))
+}
+
+/// A path ends before a node that it has passed, that the graph lacks, or whose name is empty.
+fn reachable_paths(call: &mut Call<'_>) -> Outcome {
+    let (graph, roots) = (call.object(0)?, call.members(1)?);
+    let edges = |node: &Value| value::get(graph, node.clone());
+    let loops =
+        |root: &&Value| edges(root).into_iter().flat_map(value::items).any(|to| to == *root);
+    if roots.iter().any(loops) {
+        let reason = "a start with an edge to itself is not supported; see docs/rego.md";
+        return Err(Stop::Refused(reason));
+    }
+    let (mut paths, mut bytes) = (BTreeSet::new(), 0);
+    let (mut path, mut passed) = (Vec::<&Value>::new(), BTreeSet::new());
+    let mut pending: Vec<(usize, &Value)> = roots.into_iter().map(|root| (0, root)).collect();
+    while let Some((length, node)) = pending.pop() {
+        call.context.check_progress(bytes)?;
+        for left in path.drain(length..) {
+            passed.remove(left);
+        }
+        let waiting = pending.len();
+        match edges(node).filter(|_| value::as_str(node) != Some("") && !passed.contains(node)) {
+            Some(next @ (Value::Array(_) | Value::Set(_) | Value::Null)) => {
+                path.push(node);
+                passed.insert(node);
+                pending.extend(value::items(next).map(|next| (length + 1, next)));
+            }
+            Some(_) => return Err(Stop::Undefined),
+            None => {}
+        }
+        if pending.len() == waiting && !path.is_empty() {
+            bytes += path.len() * VALUE_BYTES;
+            paths.insert(value::array(path.iter().copied().cloned()));
+        }
+    }
+    Ok(paths.into())
 }
 
 /// Every `[path, value]` in a value, each parent before its children.

@@ -1,5 +1,6 @@
 //! Builtins that see or touch something outside their arguments.
 
+use super::budget::Budget;
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure, varying};
 use crate::rego::source::Loc;
 use crate::rego::{Value, value};
@@ -21,7 +22,7 @@ pub const ALL: &[Entry] = &[
 ];
 
 fn by_chance(call: &mut Call<'_>) -> Outcome {
-    crate::witness::doubt("the candidate uses chance");
+    crate::doubts::doubt("the candidate uses chance");
     Call::borrow(call)
 }
 
@@ -147,11 +148,12 @@ pub struct Context {
     host: Host,
     pub deadline: Instant,
     pub effects: Effects,
+    pub(super) budget: Budget,
 }
 
 impl Context {
     pub fn new(host: Host, deadline: Instant) -> Self {
-        Self { host, deadline, effects: Effects::default() }
+        Self { host, deadline, effects: Effects::default(), budget: Budget::default() }
     }
 
     pub(super) fn memo(&self) -> &Memo {
@@ -171,6 +173,11 @@ impl Context {
     pub(super) fn check_time(&self) -> Result<(), Stop> {
         if Instant::now() < self.deadline { Ok(()) } else { Err(Stop::TimeLimit) }
     }
+
+    /// The same, for one that has made `bytes` so far.
+    pub(super) fn check_progress(&self, bytes: usize) -> Result<(), Stop> {
+        self.budget.fits(bytes).and_then(|()| self.check_time())
+    }
 }
 
 fn read(call: &mut Call<'_>) -> Outcome {
@@ -185,13 +192,17 @@ fn read(call: &mut Call<'_>) -> Outcome {
 /// Each argument is the set of its values. One line is printed for each combination.
 fn print(call: &mut Call<'_>) -> Outcome {
     let room = MAX_PRINTS.saturating_sub(call.context.effects.prints.len());
-    let mut lines = vec![Vec::new()];
+    let mut lines = vec![Vec::<String>::new()];
+    let earlier: usize = call.context.effects.prints.iter().map(|print| print.text.len()).sum();
     for values in call.array(0)? {
         let mut texts: Vec<String> =
             value::items(values).take(room).map(value::plain_text).collect();
         if texts.is_empty() {
             texts.push(value::text(&Value::Undefined));
         }
+        let size = |texts: &[String]| texts.iter().map(String::len).sum::<usize>();
+        let so_far: usize = lines.iter().map(|line| size(line)).sum();
+        call.context.budget.fits(earlier + so_far * texts.len() + size(&texts) * lines.len())?;
         let longer = lines.iter().flat_map(|line| {
             texts.iter().map(|text| [line.as_slice(), std::slice::from_ref(text)].concat())
         });

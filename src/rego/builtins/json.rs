@@ -1,12 +1,14 @@
 //! JSON and YAML text, and JSON pointers.
 
-use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
+use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure, regorus};
+use crate::json::MAX_VALUES;
 use crate::rego::{Value, value};
 use crate::yaml::{Document, plain_scalar};
 use std::collections::{BTreeMap, BTreeSet};
 
 const MAX_DEPTH: usize = 100;
 const TOO_DEEP: Stop = Stop::Refused("the text nests more than 100 levels deep; see docs/rego.md");
+const TOO_MANY: Stop = Stop::Refused("the text holds too many values; see docs/bounds.md");
 
 pub const ALL: &[Entry] = &[
     pure("json.marshal", 1, |call| Ok(marshal(call.arg(0)?).into())),
@@ -20,6 +22,7 @@ pub const ALL: &[Entry] = &[
     }),
     pure("json.filter", 2, |call| Ok(select(call.object(0)?, &pointers(call)?, true))),
     pure("json.remove", 2, |call| Ok(select(call.object(0)?, &pointers(call)?, false))),
+    pure("json.patch", 2, patch),
     pure("yaml.marshal", 1, yaml_marshal),
     pure("yaml.unmarshal", 1, |call| yaml_unmarshal(call.str(0)?)),
     pure("yaml.is_valid", 1, |call| Ok(call.str(0).and_then(yaml_unmarshal).is_ok().into())),
@@ -73,12 +76,16 @@ fn by_text(object: &Value) -> BTreeMap<String, &Value> {
 }
 
 fn quote(text: &str) -> String {
-    let escape = |c| match c {
-        '<' | '>' | '&' | '\u{2028}' | '\u{2029}' => format!("\\u{:04x}", u32::from(c)),
-        c if bytes::is_raw(c) => "\\ufffd".to_owned(),
-        c => c.to_string(),
-    };
-    value::quote(text).chars().map(escape).collect()
+    value::quote(text).chars().fold(String::new(), |mut quoted, c| {
+        match c {
+            '<' | '>' | '&' | '\u{2028}' | '\u{2029}' => {
+                quoted += &format!("\\u{:04x}", u32::from(c))
+            }
+            c if bytes::is_raw(c) => quoted += "\\ufffd",
+            c => quoted.push(c),
+        }
+        quoted
+    })
 }
 
 fn marshal_with_options(call: &mut Call<'_>) -> Outcome {
@@ -94,13 +101,15 @@ fn marshal_with_options(call: &mut Call<'_>) -> Outcome {
     if !pretty.unwrap_or(prefix.is_some() || indent.is_some()) {
         return Ok(marshal(call.arg(0)?).into());
     }
-    let prefix = prefix.unwrap_or_default();
-    Ok((prefix.to_owned()
-        + &write(call.arg(0)?, Some((&format!("\n{prefix}"), indent.unwrap_or("\t")))))
-        .into())
+    let (prefix, indent) = (prefix.unwrap_or_default(), indent.unwrap_or("\t"));
+    call.context.budget.fits_written(call.args, prefix.len() + indent.len())?;
+    Ok((prefix.to_owned() + &write(call.arg(0)?, Some((&format!("\n{prefix}"), indent)))).into())
 }
 
 pub fn unmarshal(text: &str) -> Outcome {
+    if crate::json::count(text.as_bytes()) > MAX_VALUES {
+        return Err(TOO_MANY);
+    }
     match serde_json::from_str(text) {
         Ok(json) => value::from_json(&json, MAX_DEPTH).ok_or(TOO_DEEP),
         // Valid, and beyond what serde_json builds.
@@ -114,9 +123,11 @@ pub fn unmarshal(text: &str) -> Outcome {
 }
 
 pub fn yaml_unmarshal(text: &str) -> Outcome {
-    let json =
-        Document::parse_first(text).and_then(|document| document.to_json()).or_undefined()?;
-    value::from_json(&json, MAX_DEPTH).ok_or(TOO_DEEP)
+    let document = Document::parse_first(text).or_undefined()?;
+    if document.count() > MAX_VALUES {
+        return Err(TOO_MANY);
+    }
+    value::from_json(&document.to_json().or_undefined()?, MAX_DEPTH).ok_or(TOO_DEEP)
 }
 
 /// Go puts in double quotes each string that would otherwise read as something else.
@@ -151,6 +162,23 @@ fn yaml_marshal(call: &mut Call<'_>) -> Outcome {
         _ => format!("{marker}{text}{marker}").into(),
     });
     Ok(serde_yaml::to_string(&yaml.or_undefined()?).or_undefined()?.replace(&marker, "\"").into())
+}
+
+/// Each `copy` can double the document, and regorus holds it several times over meanwhile.
+fn patch(call: &mut Call<'_>) -> Outcome {
+    let is_copy = |step: &Value| value::get(step, "op").and_then(value::as_str) == Some("copy");
+    let mut document = call.arg(0)?.clone();
+    for steps in call.array(1)?.split_inclusive(is_copy) {
+        if steps.iter().any(is_copy) {
+            call.context.check_time()?;
+            call.context.budget.fits_written(&vec![document.clone(); 8], 0)?;
+        }
+        document = regorus(call.name, &[document, steps.to_vec().into()])?;
+        if document == Value::Undefined {
+            return Err(Stop::Undefined);
+        }
+    }
+    Ok(document)
 }
 
 /// The paths that a list of pointers names.

@@ -2,6 +2,7 @@
 //!
 //! regorus's implementation is used where it agrees with OPA's; the others are here.
 
+mod budget;
 mod bytes;
 mod collections;
 mod crypto;
@@ -43,11 +44,9 @@ use std::sync::LazyLock;
 /// Taken from regorus as they are.
 const BORROWED: &[&str] = &[
     "abs",
-    "array.concat",
     "array.reverse",
     "array.slice",
     "bits.and",
-    "bits.lsh",
     "bits.negate",
     "bits.or",
     "bits.rsh",
@@ -61,7 +60,6 @@ const BORROWED: &[&str] = &[
     "is_object",
     "is_set",
     "is_string",
-    "json.patch",
     "object.filter",
     "object.get",
     "object.keys",
@@ -83,6 +81,22 @@ const BORROWED: &[&str] = &[
     "type_name",
     "union",
     "uuid.parse",
+];
+
+/// These go through each part of their arguments wherever it occurs, as those that ask the outside do.
+const WRITERS: &[&str] = &[
+    "internal.print",
+    "internal.template_string",
+    "io.jwt.encode_sign",
+    "json.marshal",
+    "json.marshal_with_options",
+    "json.match_schema",
+    "json.verify_schema",
+    "providers.aws.sign_req",
+    "sprintf",
+    "strings.render_template",
+    "urlquery.encode_object",
+    "yaml.marshal",
 ];
 
 /// The prefixes of the builtins that OPA has, and that are not here.
@@ -201,7 +215,11 @@ impl Builtin {
 
     pub fn call(self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
         let run = |context: &mut Context| {
+            if self.class() == Class::Outside || WRITERS.contains(&self.name()) {
+                context.budget.fits_written(args, 0)?;
+            }
             let result = (self.0.run)(&mut Call { name: self.name(), args, context, loc })?;
+            context.budget.charge(&result)?;
             if let Some(secrets) = secrets::of_call(self.name(), args, &result) {
                 context.effects.is_impure = true;
                 context.memo().hide(secrets);

@@ -1,14 +1,16 @@
 //! Regular expressions, with Go's syntax and Go's treatment of empty matches.
 
+use super::budget::VALUE_BYTES;
 use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, re2};
 use crate::rego::{Value, value};
 use quick_cache::sync::Cache;
 use regex::{Captures, Regex, RegexBuilder};
 use std::sync::{Arc, LazyLock};
 
-const CACHED_PATTERNS: usize = 4096;
+const CACHE_BYTES: u64 = 256 << 20;
 const MAX_PATTERN_BYTES: usize = 64 << 10;
-const MAX_COMPILED_BYTES: usize = 2 << 20;
+/// The crate tells a compiled pattern's size only by refusing it under a limit.
+const COMPILED_BYTES: [usize; 3] = [32 << 10, 256 << 10, 2 << 20];
 const TOO_LARGE: Stop = Stop::Refused("the pattern is too large; split it, or repeat less");
 
 const UNSUPPORTED: Stop = Stop::Refused("this pattern is not supported; see docs/rego.md");
@@ -30,29 +32,47 @@ pub const ALL: &[Entry] = &[
     pure("regex.template_match", 4, template_match),
 ];
 
+type Key = (&'static str, String);
+type Compiled = Result<Arc<Regex>, Stop>;
+
+#[derive(Clone)]
+struct BySize;
+
+impl quick_cache::Weighter<Key, (Compiled, usize)> for BySize {
+    fn weight(&self, (_, pattern): &Key, (_, bytes): &(Compiled, usize)) -> u64 {
+        (1024 + pattern.len() + bytes) as u64
+    }
+}
+
 /// Compiles `source`, or finds it compiled. `key` must determine `source`.
 pub fn cached(
     key: (&'static str, &str),
     source: impl FnOnce() -> Option<String>,
 ) -> Result<Arc<Regex>, Stop> {
-    type Compiled = Result<Arc<Regex>, Stop>;
-    static CACHE: LazyLock<Cache<(&'static str, String), Compiled>> =
-        LazyLock::new(|| Cache::new(CACHED_PATTERNS));
+    static CACHE: LazyLock<Cache<Key, (Compiled, usize), BySize>> =
+        LazyLock::new(|| Cache::with_weighter(512, CACHE_BYTES, BySize));
     if key.1.len() > MAX_PATTERN_BYTES {
         return Err(TOO_LARGE);
     }
     let key = (key.0, key.1.to_owned());
-    CACHE.get(&key).unwrap_or_else(|| {
-        let compiled = source().or_undefined().and_then(|source| {
-            match RegexBuilder::new(&source).size_limit(MAX_COMPILED_BYTES).build() {
-                Ok(regex) => Ok(Arc::new(regex)),
-                Err(regex::Error::CompiledTooBig(_)) => Err(TOO_LARGE),
-                Err(_) => Err(UNSUPPORTED),
-            }
-        });
+    let found = CACHE.get(&key).unwrap_or_else(|| {
+        let compiled = source().map_or((Err(Stop::Undefined), 0), |source| compile(&source));
         CACHE.insert(key, compiled.clone());
         compiled
-    })
+    });
+    found.0
+}
+
+/// With the bytes that it takes at most.
+fn compile(source: &str) -> (Compiled, usize) {
+    for limit in COMPILED_BYTES {
+        match RegexBuilder::new(source).size_limit(limit).build() {
+            Ok(regex) => return (Ok(Arc::new(regex)), limit),
+            Err(regex::Error::CompiledTooBig(_)) => {}
+            Err(_) => return (Err(UNSUPPORTED), 0),
+        }
+    }
+    (Err(TOO_LARGE), 0)
 }
 
 pub fn go(pattern: &str) -> Result<Arc<Regex>, Stop> {
@@ -61,7 +81,12 @@ pub fn go(pattern: &str) -> Result<Arc<Regex>, Stop> {
 
 fn find(call: &Call<'_>, describe: fn(Captures<'_>) -> Value) -> Outcome {
     let most = usize::try_from(call.int(2)?).unwrap_or(usize::MAX);
-    Ok(value::array(go(call.str(0)?)?.captures_iter(call.str(1)?).take(most).map(describe)))
+    let (regex, mut bytes) = (go(call.str(0)?)?, 0);
+    let described = regex.captures_iter(call.str(1)?).take(most).map(|found| {
+        bytes += found.len() * (VALUE_BYTES + found.get_match().len());
+        call.context.check_progress(bytes).map(|()| describe(found))
+    });
+    described.collect::<Result<Vec<_>, _>>().map(Value::from)
 }
 
 fn split(call: &mut Call<'_>) -> Outcome {
@@ -86,19 +111,25 @@ fn split(call: &mut Call<'_>) -> Outcome {
 }
 
 fn replace(call: &mut Call<'_>) -> Outcome {
-    let template = call.str(2)?;
-    let regex = go(call.str(1)?)?;
-    Ok(regex
-        .replace_all(call.str(0)?, |found: &Captures<'_>| expand(template, found))
-        .into_owned()
-        .into())
+    let (text, template) = (call.str(0)?, call.str(2)?);
+    let (mut out, mut end) = (String::new(), 0);
+    for found in go(call.str(1)?)?.captures_iter(text) {
+        out += text.get(end..found.get_match().start()).unwrap_or_default();
+        expand(call, template, &found, &mut out)?;
+        end = found.get_match().end();
+    }
+    Ok((out + text.get(end..).unwrap_or_default()).into())
 }
 
 /// Fills in `$1`, `$name` and `${name}`.
-fn expand(mut template: &str, found: &Captures<'_>) -> String {
-    let mut out = String::new();
+fn expand(
+    call: &Call<'_>,
+    mut template: &str,
+    found: &Captures<'_>,
+    out: &mut String,
+) -> Result<(), Stop> {
     while let Some((before, after)) = template.split_once('$') {
-        out += before;
+        *out += before;
         let braced = after.strip_prefix('{');
         let text = braced.unwrap_or(after);
         let (name, rest) = text
@@ -113,10 +144,12 @@ fn expand(mut template: &str, found: &Captures<'_>) -> String {
             Ok(number) if name == "0" || !name.starts_with('0') => found.get(number),
             _ => found.name(&format!("{}{name}", re2::GROUP_PREFIX)),
         };
-        out += group.map_or("", |group| group.as_str());
+        *out += group.map_or("", |group| group.as_str());
+        call.context.budget.fits(out.len())?;
         template = rest;
     }
-    out + template
+    *out += template;
+    call.context.check_progress(out.len())
 }
 
 /// Text between the delimiters is a pattern; the rest stands for itself.

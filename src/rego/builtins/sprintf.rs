@@ -1,6 +1,7 @@
 //! Go's formatting verbs, as OPA's `sprintf` applies them.
 
 use super::Stop;
+use super::budget::Budget;
 use crate::rego::{Value, value};
 use std::fmt::Write;
 use std::iter::Peekable;
@@ -24,7 +25,7 @@ struct Spec {
     precision: Option<usize>,
 }
 
-pub fn format(template: &str, args: &[Value]) -> Result<String, Stop> {
+pub fn format(template: &str, args: &[Value], budget: &Budget) -> Result<String, Stop> {
     let operands: Vec<Operand> = args.iter().map(Operand::new).collect::<Result<_, _>>()?;
     let mut out = String::new();
     let (mut next, mut reordered) = (0, false);
@@ -53,6 +54,7 @@ pub fn format(template: &str, args: &[Value]) -> Result<String, Stop> {
             (Some(verb), None) => drop(write!(out, "%!{verb}(MISSING)")),
             (Some(verb), Some(operand)) => {
                 out += &Spec { flags, width, precision }.apply(verb, operand)?;
+                budget.fits(out.len())?;
                 next += 1;
             }
         }

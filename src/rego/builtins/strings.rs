@@ -1,5 +1,6 @@
 //! Strings.
 
+use super::budget::VALUE_BYTES;
 use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure, sprintf};
 use crate::rego::{Value, value};
 
@@ -10,17 +11,19 @@ pub const ALL: &[Entry] = &[
     pure("contains", 2, |call| Ok(call.str(0)?.contains(call.str(1)?).into())),
     pure("endswith", 2, |call| Ok(call.str(0)?.ends_with(call.str(1)?).into())),
     pure("startswith", 2, |call| Ok(call.str(0)?.starts_with(call.str(1)?).into())),
-    pure("sprintf", 2, |call| sprintf::format(call.str(0)?, call.array(1)?).map(Value::from)),
+    pure("sprintf", 2, |call| {
+        sprintf::format(call.str(0)?, call.array(1)?, &call.context.budget).map(Value::from)
+    }),
     pure("internal.template_string", 1, template),
-    pure("indexof", 2, |call| Ok(positions(call)?.next().map_or((-1_i64).into(), Value::from))),
-    pure("indexof_n", 2, |call| Ok(value::array(positions(call)?))),
+    pure("indexof", 2, |call| Ok(positions(call, 1)?.pop().unwrap_or((-1_i64).into()))),
+    pure("indexof_n", 2, |call| Ok(positions(call, usize::MAX)?.into())),
     pure("lower", 1, |call| Ok(call.str(0)?.chars().map(lower).collect::<String>().into())),
     pure("upper", 1, |call| Ok(call.str(0)?.chars().map(upper).collect::<String>().into())),
-    pure("replace", 3, |call| Ok(replace(&call.bytes(0)?, &[(call.bytes(1)?, call.bytes(2)?)]))),
+    pure("replace", 3, |call| replace(call, &call.bytes(0)?, &[(call.bytes(1)?, call.bytes(2)?)])),
     pure("strings.replace_n", 2, |call| {
         let text = |value| value::as_str(value).map(bytes::of);
         let pairs = value::fields(call.object(0)?).map(|(old, new)| text(old).zip(text(new)));
-        Ok(replace(&call.bytes(1)?, &pairs.collect::<Option<Vec<_>>>().or_undefined()?))
+        replace(call, &call.bytes(1)?, &pairs.collect::<Option<Vec<_>>>().or_undefined()?)
     }),
     pure("substring", 3, |call| {
         let (start, length) = (
@@ -42,17 +45,22 @@ fn upper(c: char) -> char {
 }
 
 /// Where the second argument starts in the first, counted in characters. Matches may overlap.
-fn positions<'a>(call: &Call<'a>) -> Result<impl Iterator<Item = usize> + use<'a>, Stop> {
-    let (text, wanted) =
+fn positions(call: &Call<'_>, most: usize) -> Result<Vec<Value>, Stop> {
+    let (mut rest, wanted) =
         (call.str(0)?, Some(call.str(1)?).filter(|wanted| !wanted.is_empty()).or_undefined()?);
-    let starts = text.char_indices().enumerate();
-    Ok(starts
-        .filter(move |(_, (offset, _))| text.split_at(*offset).1.starts_with(wanted))
-        .map(|(position, _)| position))
+    let (mut found, mut passed) = (Vec::new(), 0);
+    while let Some(offset) = rest.find(wanted).filter(|_| found.len() < most) {
+        call.context.check_progress(found.len() * VALUE_BYTES)?;
+        let (before, from) = rest.split_at(offset);
+        passed += before.chars().count();
+        found.push(Value::from(passed));
+        (rest, passed) = (from.strip_prefix(|_| true).unwrap_or_default(), passed + 1);
+    }
+    Ok(found)
 }
 
 /// At each place the first pair that matches is used. An empty one matches between all bytes.
-fn replace(mut rest: &[u8], pairs: &[(Bytes<'_>, Bytes<'_>)]) -> Value {
+fn replace(call: &Call<'_>, mut rest: &[u8], pairs: &[(Bytes<'_>, Bytes<'_>)]) -> Outcome {
     let mut out = Vec::with_capacity(rest.len());
     let mut matched_empty = false;
     loop {
@@ -63,8 +71,11 @@ fn replace(mut rest: &[u8], pairs: &[(Bytes<'_>, Bytes<'_>)]) -> Value {
             .map(|(after, new)| (after, &**new))
             .or_else(|| rest.split_at_checked(1).map(|(byte, after)| (after, byte)))
         else {
-            return bytes::to_text(&out);
+            return Ok(bytes::to_text(&out));
         };
+        if written.len() > 1 || after.len() % 256 == 255 {
+            call.context.check_progress(out.len() + written.len())?;
+        }
         out.extend(written);
         rest = after;
     }
@@ -72,7 +83,9 @@ fn replace(mut rest: &[u8], pairs: &[(Bytes<'_>, Bytes<'_>)]) -> Value {
 
 fn concat(call: &mut Call<'_>) -> Outcome {
     let parts: Option<Vec<&str>> = call.members(1)?.into_iter().map(value::as_str).collect();
-    Ok(parts.or_undefined()?.join(call.str(0)?).into())
+    let (parts, separator) = (parts.or_undefined()?, call.str(0)?);
+    call.context.budget.fits(parts.iter().map(|part| part.len() + separator.len()).sum())?;
+    Ok(parts.join(separator).into())
 }
 
 /// Each computed part is the set of its values.

@@ -28,6 +28,8 @@ fn values_of(term: Term) -> Term {
     Term::comprehension(Shape::Set, term, Body::default())
 }
 
+const MAX_KEYS: usize = 256;
+
 impl Parser<'_> {
     /// An expression where a comma cannot be a separator, so `key, value in collection` fits.
     pub(super) fn expression(&mut self) -> Parsed<Term> {
@@ -123,7 +125,10 @@ impl Parser<'_> {
     pub(super) fn keys(&mut self) -> Parsed<Vec<Term>> {
         let mut keys = Vec::new();
         while self.touches() {
-            if self.eat(".") {
+            if keys.len() > MAX_KEYS {
+                let remedy = "use 256 keys at most";
+                return Err(error(self.peek().loc, "the path is too long", remedy));
+            } else if self.eat(".") {
                 let Kind::Word(field) = &self.peek().kind else {
                     return Err(self.unexpected("a field name"));
                 };

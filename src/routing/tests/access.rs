@@ -203,3 +203,17 @@ consumers: [{{username: ana, group_id: g, plugins: {{key-auth: {{key: k}}, {cons
         );
     }
 }
+
+#[tokio::test]
+async fn acl_denies_by_a_claim_of_any_type() {
+    let acl = "acl: {external_user_label_field: off, deny_labels: {off: [true, 1]}}";
+    let rig = Rig::new(
+        "allow.request",
+        &format!("routes: [{{uri: /*, plugins: {{ezoidc: {{}}, {acl}}}}}]"),
+    );
+    for (claim, status) in [("true", 403), ("1", 403), ("[true]", 403), ("false", 200)] {
+        let token = format!(r#"Bearer {{"off": {claim}}}"#);
+        let decision = rig.decide(get("/", &[("authorization", &token)])).await;
+        assert_eq!(decision.outcome.status(), status, "{claim}");
+    }
+}

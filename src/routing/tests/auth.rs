@@ -397,3 +397,33 @@ async fn multi_auth_takes_the_first_that_passes() {
         "401 Missing API key in request"
     );
 }
+
+const VAULT: &str = "secrets: [{id: vault/1, uri: 'http://127.0.0.1:1', prefix: kv, token: t}]";
+
+#[tokio::test]
+async fn a_key_that_two_come_to_share_admits_neither() {
+    let config = "routes: [{uri: /*, plugins: {key-auth: {}}}]
+consumers:
+  - {username: ana, plugins: {key-auth: {key: one}}}
+  - {username: bo, plugins: {key-auth: {key: '$secret://vault/1/bo/key'}}}";
+    let rig = load(&format!("{VAULT}\n{config}"), &[]);
+    for (bos, status) in [("two", 200), ("one", 401)] {
+        rig.snapshot.secrets.assume([("$secret://vault/1/bo/key".into(), bos.into())].into());
+        assert_eq!(rig.decide(get("/?apikey=one", &[])).await.outcome.status(), status);
+    }
+}
+
+#[test]
+fn every_plugin_tells_where_it_reads_credentials() {
+    let config = "routes: [{uri: /*, plugins: {key-auth: {header: '$secret://vault/1/a/b'}}}]
+consumer_groups: [{id: g, plugins: {forward-auth: {uri: 'http://auth/', request_headers: [x-b]}}}]";
+    let rig = load(&format!("{VAULT}\n{config}"), &[]);
+    let request = get("/", &[("x-a", "1"), ("x-b", "2"), ("x-c", "3")]);
+    let found = || {
+        let carriers = rig.snapshot.router.carriers(&request);
+        ["x-a", "x-b", "x-c"].map(|name| carriers.contains(&Carrier::Header(name.into())))
+    };
+    assert_eq!(found(), [true; 3]);
+    rig.snapshot.secrets.assume([("$secret://vault/1/a/b".into(), "x-a".into())].into());
+    assert_eq!(found(), [true, true, false]);
+}

@@ -13,9 +13,9 @@ mod policies;
 
 use super::*;
 use crate::config::{Snapshot, tests::load_files};
-use crate::decision::Reason;
 use crate::limits::{Counted, Memory, Store, StoreError, Verdict};
 use crate::outbound::{FetchError, HttpCall, HttpReply};
+use crate::refusal::Reason;
 use crate::rego::{Outside, value};
 use crate::request::{Body, Params, Peer, add_header};
 use crate::secret::Secret;

@@ -427,3 +427,28 @@ fn an_error_in_a_policy_file_is_reported_once() {
         load_files(&[("config.yaml", config), ("p.rego", b"package p\nallow if nothing(1)")]);
     assert!(snapshot.is_none() && found.matches("remedy:").count() == 1, "{found}");
 }
+
+#[tokio::test]
+async fn a_policy_sees_no_secret_of_its_route() {
+    let config = "routes:
+  - uri: /*
+    vars: [[http_x_api_key, '~=', hush]]
+    plugins:
+      opa: {policy: p, with_route: true, rego: \"package p\\nreason := json.marshal(input.route)\\nallow := false\"}
+      proxy-rewrite: {headers: {set: {Authorization: Bearer hush}}}
+      forward-auth: {uri: 'http://me:hush@auth/', extra_headers: {X-Auth: hush}, _meta: {disable: true}}";
+    let answer = load(config, &[]).check(get("/", &[])).await.to_string();
+    assert!(answer.matches("***").count() == 4 && !answer.contains("hush"), "{answer}");
+}
+
+#[tokio::test]
+async fn a_dry_run_adds_nothing_to_the_reply() {
+    let policy = r#"package p
+        allow := {"allowed": true, "response_headers_to_add": {"x-seen": "1"}}"#;
+    for is_dry in [false, true] {
+        let rig =
+            opa(&format!("input: envoy, policy: p/allow, _meta: {{dry_run: {is_dry}}}"), policy);
+        let Outcome::Allow(upstream) = rig.decide(get("/", &[])).await.outcome else { panic!() };
+        assert_eq!(upstream.response_headers.is_empty(), is_dry);
+    }
+}

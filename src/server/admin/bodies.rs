@@ -24,6 +24,10 @@ pub fn parse(body: &[u8]) -> Result<Value, Refused> {
     }
     if escaped.trim().is_empty() {
         return Err(Refused::bad("missing configurations: send a JSON body"));
+    } else if crate::json::count(escaped.as_bytes()) > crate::json::MAX_VALUES {
+        return Err(Refused::bad(
+            "invalid request body: it holds too many values; send it in parts",
+        ));
     }
     // With no type to fill, serde's messages are about syntax only, and quote nothing.
     crate::json::check(&escaped).and_then(|()| serde_json::from_str(&escaped)).map_err(|error| {

@@ -1,8 +1,8 @@
 //! The texts that an answer must not show, because they are or may become a variable's value.
 
 use crate::config::View;
-use crate::masks::{MASK, is_secret_setting};
-use crate::secret::Secret;
+use crate::masks::is_secret_setting;
+use crate::secret::{MASK, Secret};
 use regex::{Captures, Regex};
 use std::sync::LazyLock;
 
@@ -55,8 +55,9 @@ impl<'a> Hidden<'a> {
         match path {
             [] => self.quotes_a_value(text),
             _ => {
-                policy.is_some_and(|policy| policy.ingredients().has_path(path))
-                    || self.covers(text)
+                policy.map(|policy| policy.ingredients()).is_some_and(|ingredients| {
+                    ingredients.has_path(path) || ingredients.is_quoted_in(text)
+                }) || self.covers(text)
             }
         }
     }

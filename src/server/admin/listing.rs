@@ -89,7 +89,7 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
                 let all = given.flat_map(|one| {
                     one.as_array().map_or(std::slice::from_ref(one), Vec::as_slice)
                 });
-                all.map(|one| one.as_str().map_or_else(|| one.to_string(), str::to_owned)).collect()
+                all.map(crate::json::plain_text).collect()
             };
             let matches = |pattern: &Option<regex::Regex>, keys| {
                 pattern

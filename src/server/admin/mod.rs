@@ -11,8 +11,8 @@ mod objects;
 
 use super::body;
 use crate::config::{Editor, Refused, Snapshot, View, Written};
-use crate::decision::Reason;
 use crate::diagnostic::Diagnostic;
+use crate::refusal::Reason;
 use crate::store::Change;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};

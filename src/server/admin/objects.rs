@@ -4,11 +4,13 @@ use super::hidden::Hidden;
 use super::listing::{self, Source};
 use super::{Answer, Answered, Call, bodies, not_found, read_only, unmasked};
 use crate::config::{Refused, View, Written};
+use crate::json::plain_text;
 use crate::masks::restore;
 use crate::store::{CREDENTIALS, Change, Collection, Key};
+use crate::time::since_1970;
 use http::{Method, StatusCode};
-use serde_json::{Map, Value, json};
-use std::time::{SystemTime, UNIX_EPOCH};
+use serde_json::{Value, json};
+use std::time::SystemTime;
 
 const MISSING: &str = "Key not found";
 const MAX_ID_BYTES: usize = 256;
@@ -74,7 +76,7 @@ impl Target {
         if id.len() > MAX_ID_BYTES || id.trim_matches('.').is_empty() || !id.bytes().all(is_allowed)
         {
             return Err(Refused::bad(
-                "the id is not valid; use letters, digits and any of `-_.@+|:`",
+                "the id is not valid; use letters from A to Z, digits and any of `-_.@+|:`",
             ));
         }
         Ok(self.start.collection.key(format!("{}{id}", self.start.id)))
@@ -184,14 +186,10 @@ fn reply(written: &Written, hidden: &Hidden<'_>) -> Option<Answer> {
     Some(Answer::json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, &body))
 }
 
-fn id_text(id: &Value) -> String {
-    id.as_str().map_or_else(|| id.to_string(), str::to_owned)
-}
-
 /// The key that the path and the body name. They must agree.
 fn named(target: &Target, object: Value) -> Result<(Key, Value), Refused> {
     let field = target.start.collection.id_field();
-    let given = object.get(field).filter(|id| !id.is_null()).map(id_text);
+    let given = object.get(field).filter(|id| !id.is_null()).map(plain_text);
     let given = given.as_deref().map(|id| id.strip_prefix(&*target.start.id).unwrap_or(id));
     let key = match (target.id.as_deref(), given) {
         (Some(id), Some(given)) if id != given => {
@@ -245,7 +243,7 @@ fn put(view: &View, target: &Target, key: &Key, mut object: Value) -> Result<Vec
     };
     for (field, collection) in REFERENCES {
         let named =
-            fields.get(field).filter(|id| !id.is_null()).map(|id| collection.key(id_text(id)));
+            fields.get(field).filter(|id| !id.is_null()).map(|id| collection.key(plain_text(id)));
         if let Some(named) = named.filter(|named| listing::find(view, named).is_none()) {
             return Err(Refused::bad(format!(
                 "`{field}` names {named}, which does not exist; create it first"
@@ -253,43 +251,21 @@ fn put(view: &View, target: &Target, key: &Key, mut object: Value) -> Result<Vec
         }
     }
     if let Some(Value::Object(plugins)) = fields.get_mut("plugins") {
-        add_secrets(key.collection, plugins);
+        let is_credential =
+            matches!(key.collection, Collection::Consumers | Collection::Credentials);
+        for kind in crate::plugins::kinds() {
+            if let Some(Value::Object(settings)) = plugins.get_mut(kind.name) {
+                (kind.complete)(settings, is_credential);
+            }
+        }
     }
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let now = since_1970(SystemTime::now()).as_secs();
     fields.extend([
         (key.collection.id_field().to_owned(), key.short_id().into()),
         ("create_time".to_owned(), earlier.get("create_time").cloned().unwrap_or(now.into())),
         ("update_time".to_owned(), now.into()),
     ]);
     Ok(vec![(key.clone(), Some(Value::Object(fields).to_string().into()))])
-}
-
-/// Makes the secrets that APISIX lets a user leave out.
-fn add_secrets(collection: Collection, plugins: &mut Map<String, Value>) {
-    let fill = |settings: &mut Map<String, Value>| {
-        let mut bytes = [0; 32];
-        if settings.get("secret").is_none_or(Value::is_null)
-            && aws_lc_rs::rand::fill(&mut bytes).is_ok()
-        {
-            settings.insert("secret".to_owned(), crate::text::to_hex(&bytes).into());
-        }
-    };
-    if let Some(Value::Object(jwt)) = plugins.get_mut("jwt-auth") {
-        let algorithm = jwt.get("algorithm").and_then(Value::as_str).unwrap_or("HS");
-        let is_credential = [Collection::Consumers, Collection::Credentials].contains(&collection);
-        if is_credential
-            && algorithm.to_ascii_uppercase().starts_with("HS")
-            && !jwt.contains_key("vault")
-        {
-            fill(jwt);
-        }
-    }
-    if let Some(Value::Object(oidc)) = plugins.get_mut("openid-connect")
-        && oidc.get("bearer_only") != Some(&true.into())
-        && let Value::Object(session) = oidc.entry("session").or_insert(json!({}))
-    {
-        fill(session);
-    }
 }
 
 fn delete(view: &View, key: &Key, is_forced: bool) -> Result<Vec<Change>, Refused> {

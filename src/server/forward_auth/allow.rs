@@ -7,7 +7,8 @@ use super::denial::client_lines;
 use super::proxy::Proxy;
 use super::question::Client;
 use super::settings::Settings;
-use crate::decision::{Reason, Refusal, Upstream};
+use crate::decision::Upstream;
+use crate::refusal::{Reason, Refusal};
 use crate::request::pairs;
 use http::{HeaderMap, HeaderName, HeaderValue};
 

@@ -2,7 +2,7 @@
 
 use super::proxy::Proxy;
 use super::{OWN_PREFIX, is_for_one_hop, respond};
-use crate::decision::{self, Refusal};
+use crate::refusal::{self, Refusal};
 use crate::server::reply::Reply;
 use axum::response::Response;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -19,7 +19,7 @@ const NGINX_COOKIES: usize = 32;
 /// Keeps a plugin's own reply from being taken for an allow, or arriving without its cookies.
 pub fn fit(
     proxy: Proxy,
-    response: &mut decision::Response,
+    response: &mut refusal::Response,
     reply_headers: &[(String, String)],
 ) -> Result<(), Refusal> {
     response.status = denying(response.status);

@@ -10,8 +10,9 @@ mod settings;
 
 use super::reply::Reply;
 use super::{Decider, unless_it_panics};
-use crate::decision::{self, Decision, Outcome, Record, Refusal};
+use crate::decision::{Decision, Outcome, Record};
 use crate::observe::{Observation, Parent};
+use crate::refusal::{self, Refusal};
 use crate::request::RequestId;
 use axum::extract::{Request, State};
 use axum::response::Response;
@@ -54,7 +55,7 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
             return respond(StatusCode::OK, headers, String::new());
         }
         (Outcome::Refuse(refusal), _) => Reply::refusal(&id, &refusal),
-        (Outcome::Respond(decision::Response { status, headers, body, .. }), _) => {
+        (Outcome::Respond(refusal::Response { status, headers, body, .. }), _) => {
             Reply { status, headers, body }
         }
         (Outcome::Allow(_) | Outcome::Variables(_), _) => {

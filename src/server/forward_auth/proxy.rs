@@ -1,7 +1,7 @@
 //! The proxies, and how each differs.
 
 use super::PATH;
-use crate::decision::Refusal;
+use crate::refusal::Refusal;
 use http::Uri;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

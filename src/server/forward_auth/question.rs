@@ -3,7 +3,7 @@
 use super::is_for_one_hop;
 use super::proxy::{Describing, Proxy};
 use super::settings::Settings;
-use crate::decision::{Reason, Refusal};
+use crate::refusal::{Reason, Refusal};
 use crate::request::{Body, Incoming, Peer, add_header};
 use crate::server::body::{self, Share};
 use axum::extract::Request;

@@ -4,6 +4,7 @@ pub mod ssm;
 
 use super::ServiceError;
 use crate::cache::{Entry, Expiring, Key, detached};
+use crate::secret::{Mask, Secret};
 use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_credential_types::Credentials;
 use aws_credential_types::provider::ProvideCredentials;
@@ -56,6 +57,12 @@ impl Aws {
             Ok(Entry { value, expires: Some(Instant::now() + kept), bytes: 0 })
         };
         shared(&CACHE, Box::pin(lookup)).await
+    }
+
+    /// Hides the process's own session token.
+    pub async fn mask(&self) -> Mask {
+        let credentials = self.credentials().await.ok();
+        Mask::of(credentials.as_ref().and_then(Credentials::session_token).map(Secret::new))
     }
 
     async fn credentials(&self) -> Result<Credentials, ServiceError> {

@@ -3,7 +3,7 @@
 use super::EtcdSettings;
 use super::proto::AuthenticateRequest;
 use super::proto::auth_client::AuthClient;
-use crate::secret::Secret;
+use crate::secret::{Mask, Secret};
 use crate::store::StoreError;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
@@ -105,13 +105,14 @@ impl Client {
         };
         let outcome = tokio::time::timeout(CALL_LIMIT, attempt).await;
         let outcome = outcome.unwrap_or_else(|_| Err(Status::unavailable("no answer in 5 s")));
-        outcome.map(Response::into_inner).map_err(|status| describe(name, &status)).inspect_err(
-            |error| {
+        outcome
+            .map(Response::into_inner)
+            .map_err(|status| self.describe(name, &status))
+            .inspect_err(|error| {
                 if matches!(error, StoreError::Unavailable(_)) {
                     self.turn.store(turn.wrapping_add(1), Ordering::Relaxed);
                 }
-            },
-        )
+            })
     }
 
     async fn request<M>(
@@ -143,22 +144,27 @@ impl Client {
         request.metadata_mut().insert("token", token);
         Ok(request)
     }
-}
 
-pub fn describe(endpoint: &str, status: &Status) -> StoreError {
-    let causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
-    let message = causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
-    let says = |words: &[&str]| words.iter().any(|word| message.contains(word));
-    let told = |remedy: &str| format!("etcd at {endpoint}: {message}; {remedy}");
-    if says(&["too large", "larger than max", "too many operations"]) {
-        StoreError::TooLarge(told("write less at once, or raise its `--max-request-bytes`"))
-    } else if status.code() == Code::PermissionDenied {
-        StoreError::Unusable(told("give the user's role `readwrite` on the prefix"))
-    } else if says(&["authentication failed", "user name is empty"]) {
-        StoreError::Unusable(told("check `user` and `password` of `admin.store.etcd`"))
-    } else if says(&["space exceeded"]) {
-        StoreError::Unusable(told("compact and defragment it, and disarm its alarm"))
-    } else {
-        StoreError::Unavailable(told("check that it runs, and `endpoints` and `tls`"))
+    pub fn describe(&self, endpoint: &str, status: &Status) -> StoreError {
+        let causes =
+            std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+        let message =
+            causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
+        let says = |words: &[&str]| words.iter().any(|word| message.contains(word));
+        let token = self.token.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let token = token.and_then(|token| Some(Secret::new(token.to_str().ok()?)));
+        let mask = Mask::of(self.login.iter().map(|(_, password)| password).chain(&token));
+        let told = |remedy: &str| format!("etcd at {endpoint}: {}; {remedy}", mask.apply(&message));
+        if says(&["too large", "larger than max", "too many operations"]) {
+            StoreError::TooLarge(told("write less at once, or raise its `--max-request-bytes`"))
+        } else if status.code() == Code::PermissionDenied {
+            StoreError::Unusable(told("give the user's role `readwrite` on the prefix"))
+        } else if says(&["authentication failed", "user name is empty"]) {
+            StoreError::Unusable(told("check `user` and `password` of `admin.store.etcd`"))
+        } else if says(&["space exceeded"]) {
+            StoreError::Unusable(told("compact and defragment it, and disarm its alarm"))
+        } else {
+            StoreError::Unavailable(told("check that it runs, and `endpoints` and `tls`"))
+        }
     }
 }

@@ -208,7 +208,7 @@ impl Etcd {
         };
         let mut replies = self.client.ask(requests, call).await?;
         let _ = news.send(News::Whole(contents)).await;
-        let lost = |status| client::describe("the watched endpoint", &status);
+        let lost = |status| self.client.describe("the watched endpoint", &status);
         while let Some(reply) = replies.message().await.map_err(lost)? {
             if reply.canceled {
                 let reason = Some(reply.cancel_reason).filter(|reason| !reason.is_empty());

@@ -27,8 +27,9 @@ pub async fn file(path: &Path) -> Result<Secret, LoadError> {
         let permit = FILE_READS.acquire().await.map_err(std::io::Error::other)?;
         tokio::task::spawn_blocking(move || (read_text(&owned), permit).0).await?
     };
-    let text =
-        read.await.map_err(|error| LoadError(format!("cannot read {}: {error}", path.display())));
+    let text = read.await.map_err(|error| {
+        LoadError(format!("cannot read {}: {error}", crate::secret::shown_path(path)))
+    });
     text.map(Secret::new)
 }
 

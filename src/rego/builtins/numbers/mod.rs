@@ -8,6 +8,10 @@ use fraction::Fraction;
 use std::cmp::Ordering;
 
 const MAX_RANGE: usize = 1_000_000;
+/// Beyond these, working out the digits of a number takes seconds.
+const MAX_SHIFT: i64 = 1 << 16;
+const MAX_EXPONENT: u64 = 9999;
+const TOO_LARGE: Stop = Stop::Refused("the number would be too large; see docs/bounds.md");
 
 /// Applies a method of regorus's number type, which it does not export.
 macro_rules! arithmetic {
@@ -44,8 +48,12 @@ pub const ALL: &[Entry] = &[
         Ok(text) if text.trim() != text => Err(Stop::Undefined),
         _ => Call::borrow(call),
     }),
-    pure("units.parse", 1, |call| regorus("units.parse", &[call.str(0)?.replace('"', "").into()])),
+    pure("units.parse", 1, |call| parse_units(call.str(0)?.replace('"', ""))),
     pure("units.parse_bytes", 1, parse_bytes),
+    pure("bits.lsh", 2, |call| match call.int(1) {
+        Ok(shift) if shift > MAX_SHIFT => Err(TOO_LARGE),
+        _ => Call::borrow(call),
+    }),
 ];
 
 type Operation = fn(&Fraction, &Fraction) -> Option<Fraction>;
@@ -87,16 +95,22 @@ fn to_integer(call: &mut Call<'_>) -> Outcome {
     }
 }
 
+fn parse_units(text: String) -> Outcome {
+    let exponent = text.split_once(['e', 'E']).map_or("", |(_, rest)| rest);
+    let digits = exponent.trim_matches(|c: char| !c.is_ascii_digit());
+    if digits.parse::<u64>().is_ok_and(|exponent| exponent > MAX_EXPONENT) {
+        return Err(TOO_LARGE);
+    }
+    regorus("units.parse", &[text.into()])
+}
+
 /// As `units.parse`, but in any letter case, with an optional `b`, and rounded down.
 fn parse_bytes(call: &mut Call<'_>) -> Outcome {
     let text = call.str(0)?.replace('"', "").to_ascii_lowercase();
     let (number, unit) =
         text.split_at(text.rfind(|c: char| c.is_ascii_digit() || c == '.').or_undefined()? + 1);
     let unit = unit.strip_suffix('b').filter(|unit| !unit.is_empty()).unwrap_or(unit);
-    let size = regorus(
-        "units.parse",
-        &[format!("{number}{}", unit.to_ascii_uppercase().replace('I', "i")).into()],
-    )?;
+    let size = parse_units(format!("{number}{}", unit.to_ascii_uppercase().replace('I', "i")))?;
     regorus(if number.starts_with('-') { "ceil" } else { "floor" }, &[size])
 }
 

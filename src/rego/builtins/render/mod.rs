@@ -100,6 +100,7 @@ fn write<'a>(
 ) -> Result<(), Stop> {
     call.context.check_time()?;
     for node in nodes {
+        call.context.budget.fits(out.len())?;
         match node {
             Node::Text(text) => *out += text,
             Node::Show(expression) => match expression.evaluate(scope)? {

@@ -6,7 +6,7 @@ mod sessions;
 mod settings;
 
 use super::*;
-use crate::decision::Response;
+use crate::refusal::Response;
 use crate::token::tests::signer::Signer;
 use std::collections::BTreeMap;
 

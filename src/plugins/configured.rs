@@ -1,0 +1,149 @@
+//! A plugin with its `_meta`, made at load or whenever its references change.
+
+use super::catalog::Kind;
+use super::{Entrance, Loading, Meta, Owner, Plugin, Stage, Toolkit, ezoidc, limit};
+use crate::diagnostic::Diagnostics;
+use crate::references::{Derived, Pending, Resolved, Resolver};
+use crate::refusal::{Reason, Refusal};
+use crate::token::Verifier;
+use crate::variables::VariablePolicy;
+use std::sync::Arc;
+
+/// A plugin as one object lists it.
+pub struct Configured {
+    pub kind: &'static Kind,
+    pub meta: Meta,
+    /// Empty if it is disabled.
+    pub entrances: Vec<Entrance>,
+    made: Made,
+}
+
+enum Made {
+    Ready(Arc<dyn Plugin>),
+    /// From the values that its references have at the time.
+    Late(Box<Late>),
+}
+
+struct Late {
+    settings: Pending,
+    owner: Owner,
+    toolkit: Arc<Toolkit>,
+    plugin: Derived<Result<Arc<dyn Plugin>, String>>,
+}
+
+impl Configured {
+    /// The key of `loading.part` names the plugin. `None` only after an error has been reported.
+    pub fn load(mut loading: Loading<'_>, resolver: Option<&Resolver<'_>>) -> Option<Self> {
+        let kind = Kind::find(&mut loading)?;
+        let meta = Meta::load(&loading.part, loading.found);
+        let only_refuses = kind
+            .stages
+            .iter()
+            .all(|stage| [Stage::Screen, Stage::Authorize, Stage::Limit].contains(stage));
+        if meta.as_ref().is_some_and(|meta| meta.is_dry_run) && !only_refuses {
+            let message = format!(
+                "`{}` cannot have `dry_run`, which is for access and limit plugins",
+                kind.name
+            );
+            return loading.fail("_meta", message, "try the change with `shadow`");
+        }
+        let settings = loading.part.without(&Meta::KEYS);
+        let resolved =
+            resolver.map(|resolver| (resolver.resolve(&settings, loading.found), resolver.store));
+        let entrances = (kind.entrances)(match &resolved {
+            None => &settings,
+            Some((Resolved::Now(part), _)) => part,
+            Some((Resolved::Later(pending), _)) => pending.unresolved(),
+        });
+        let made = match resolved {
+            None => Made::Ready((kind.load)(&mut Loading { part: settings, ..loading })?),
+            Some((Resolved::Now(part), _)) => {
+                Made::Ready((kind.load)(&mut Loading { part, ..loading })?)
+            }
+            Some((Resolved::Later(settings), store)) => {
+                (kind.validate)(settings.unresolved(), loading.found);
+                let (owner, toolkit) = (loading.owner.clone(), loading.toolkit.clone());
+                Made::Late(Box::new(Late {
+                    settings,
+                    owner,
+                    toolkit,
+                    plugin: Derived::new(store.clone()),
+                }))
+            }
+        };
+        let meta = meta?;
+        Some(Self {
+            kind,
+            entrances: if meta.disabled { Vec::new() } else { entrances },
+            meta,
+            made,
+        })
+    }
+
+    /// The `ezoidc` plugin with its defaults.
+    pub fn ezoidc(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>) -> Self {
+        static KIND: Kind = Kind::of::<ezoidc::Ezoidc>();
+        let plugin = ezoidc::Ezoidc::new(verifier, policy, ezoidc::Settings::default());
+        Self {
+            kind: &KIND,
+            meta: Meta::default(),
+            entrances: Vec::new(),
+            made: Made::Ready(Arc::new(plugin)),
+        }
+    }
+
+    pub fn priority(&self) -> i64 {
+        self.meta.priority.unwrap_or(self.kind.priority)
+    }
+
+    pub fn plugin(&self) -> Result<Arc<dyn Plugin>, Refusal> {
+        let late = match &self.made {
+            Made::Ready(plugin) => return Ok(plugin.clone()),
+            Made::Late(late) => late,
+        };
+        let make = || {
+            let part = late
+                .settings
+                .current()
+                .map_err(|reference| format!("`{reference}` has no value"))?;
+            let found = &mut Diagnostics::default();
+            let plugin = (self.kind.load)(&mut Loading {
+                part,
+                owner: &late.owner,
+                toolkit: &late.toolkit,
+                source: "",
+                found,
+            });
+            plugin.filter(|_| !found.has_errors()).ok_or_else(|| found.in_one_line())
+        };
+        late.plugin.get(make).map_err(|why| {
+            Reason::SecretUnavailable
+                .because("a secret is not available")
+                .detail(format!("`{}`: {why}", self.kind.name))
+        })
+    }
+
+    /// Whether its settings wait for a reference.
+    pub fn is_late(&self) -> bool {
+        matches!(self.made, Made::Late(_))
+    }
+
+    pub fn sharings(&self) -> Vec<limit::Sharing> {
+        if let Made::Ready(plugin) = &self.made { plugin.sharings() } else { Vec::new() }
+    }
+
+    pub fn longest_wait(&self) -> std::time::Duration {
+        match &self.made {
+            Made::Ready(plugin) if !self.meta.disabled && !self.meta.is_dry_run => {
+                plugin.longest_wait()
+            }
+            _ => std::time::Duration::ZERO,
+        }
+    }
+
+    /// One that waits for a secret is given the benefit of the doubt.
+    pub fn is_guard(&self) -> bool {
+        let guards = if let Made::Ready(plugin) = &self.made { plugin.is_guard() } else { true };
+        guards && !self.meta.disabled && !self.meta.is_dry_run && self.meta.filter.is_none()
+    }
+}

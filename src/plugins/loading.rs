@@ -1,0 +1,96 @@
+//! What a plugin is given while its settings are read.
+
+use super::{Load, limit, opa};
+use crate::diagnostic::Diagnostics;
+use crate::limits::{Redis, RedisSettings};
+use crate::token::Verifier;
+use crate::variables::VariablePolicy;
+use crate::yaml::Part;
+use std::sync::{Arc, Mutex};
+
+/// What plugins are made with. A snapshot keeps it, for those that Envoy's routes bring and those
+/// that wait for a secret.
+#[derive(Clone)]
+pub struct Toolkit {
+    pub verifier: Arc<Verifier>,
+    /// `None` if it has errors. A file without `policy` has an empty one.
+    pub policy: Option<Arc<VariablePolicy>>,
+    pub has_policy: bool,
+    pub library: Arc<Mutex<opa::Library>>,
+    pub quota_headers: Arc<limit::QuotaHeaders>,
+    /// Whether policies record why their rules fail.
+    pub traced: bool,
+    /// Whether the plugins are a candidate's, which must leave no trace in those that serve.
+    pub is_rehearsal: bool,
+}
+
+/// The object that lists a plugin.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Owner {
+    /// Such as `route` or `consumer`.
+    pub kind: &'static str,
+    pub id: Arc<str>,
+}
+
+impl Owner {
+    pub const CONSUMER: &str = "consumer";
+    pub const GROUP: &str = "consumer_group";
+    pub const GLOBAL: &str = "global_rule";
+}
+
+/// One plugin's settings while they are read.
+pub struct Loading<'a> {
+    pub part: Part,
+    pub owner: &'a Owner,
+    pub toolkit: &'a Arc<Toolkit>,
+    /// The text of the file, if it is at hand.
+    pub source: &'a str,
+    pub found: &'a mut Diagnostics,
+}
+
+impl Loading<'_> {
+    /// Reports an error at one of the plugin's keys.
+    pub fn fail<T>(
+        &mut self,
+        key: &str,
+        message: impl Into<String>,
+        remedy: impl Into<String>,
+    ) -> Option<T> {
+        self.found.push(self.part.error(key, message, remedy));
+        None
+    }
+
+    pub fn warn(&mut self, key: &str, message: impl Into<String>, remedy: impl Into<String>) {
+        self.found.push(self.part.warning(key, message, remedy));
+    }
+
+    pub fn redis(&self, settings: RedisSettings) -> Arc<Redis> {
+        if self.toolkit.is_rehearsal { Redis::apart(settings) } else { Redis::with(settings) }
+    }
+
+    /// The timeout that `key` gives. `None` only after an error has been reported.
+    pub fn milliseconds(&mut self, key: &str, given: u64) -> Option<std::time::Duration> {
+        if !(1..=60_000).contains(&given) {
+            return self.fail(
+                key,
+                format!("`{key}` is out of range"),
+                "give 1 to 60000 milliseconds",
+            );
+        }
+        Some(std::time::Duration::from_millis(given))
+    }
+
+    /// For a plugin inside this one.
+    pub(super) fn inner(&mut self, part: Part) -> Loading<'_> {
+        Loading { part, found: self.found, ..*self }
+    }
+
+    pub(super) fn plugin<P: Load>(&mut self) -> Option<P> {
+        for key in P::MISPLACED.iter().filter(|key| self.part.has(key)) {
+            let message =
+                format!("`{key}` belongs in a consumer's credential, and is ignored here");
+            self.found.push(self.part.warning(key, message, "remove it"));
+        }
+        P::load(self.part.without(P::MISPLACED).decode(self.found)?, self)
+    }
+}
