@@ -24,6 +24,15 @@ enum Operand {
 }
 
 impl Guard {
+    /// Those of the statements that compare one term with constants. Its value is the guard's input.
+    pub fn on(is_subject: impl Fn(&Term) -> bool, statements: &[Statement]) -> Self {
+        let operand = |term: &Term| match term.as_const() {
+            Some(value) => Some(Operand::Constant(value.clone())),
+            None => is_subject(term).then(|| Operand::Input(Vec::new())),
+        };
+        Self(statements.iter().filter_map(|statement| test(statement, operand)).collect())
+    }
+
     pub fn holds(&self, input: &Value) -> bool {
         self.0.iter().all(|test| match test {
             Test::Relates(left, relation, right) => left

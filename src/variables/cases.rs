@@ -8,7 +8,7 @@ use super::prelude;
 use crate::decision::Grant;
 use crate::diagnostic::Diagnostics;
 use crate::rego::ast::{Body, Iteration, Rule, Shape, Statement, StatementKind, Term, TermKind};
-use crate::rego::{GroupId, GroupKind, Host, Policy, Query, Reads, Value, value};
+use crate::rego::{GroupId, GroupKind, Guard, Host, Policy, Query, Reads, Value, value};
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
@@ -153,6 +153,9 @@ fn case(
             };
             let (early, rest): (Vec<_>, Vec<_>) =
                 statements.iter().cloned().partition(is_about_name);
+            // So that the interpreter does not try every name for each of many cases.
+            let (guard, all) = (Guard::on(|term| case.is_name(term), &early), catalog.all());
+            case.names.retain(|at| all.get(*at).is_some_and(|one| guard.holds(&one.key)));
             let query = Query {
                 body: Body::default(),
                 value: names_where(param, &case.names, catalog, early.clone()),

@@ -4,7 +4,13 @@ use super::*;
 use crate::support::peers::{AUDIENCE, serve, tls_upstream};
 use crate::support::pki::Authority;
 use crate::support::process::{Process, eventually};
-use crate::support::server::{FREE_PORTS, ezauthz, folder, http};
+use crate::support::server::{
+    FREE_PORTS, channel, check_request, ezauthz, folder, http, http_request,
+};
+use envoy_types::pb::envoy::service::auth::v3::authorization_client::AuthorizationClient;
+use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use std::io::Write;
 use std::process::Command;
 use std::time::Duration;
@@ -329,6 +335,37 @@ async fn slow_clients_are_refused_and_hold_up_nobody() {
         reply.starts_with("HTTP/1.1 400") && reply.contains("did not arrive in time"),
         "{reply}"
     );
+}
+
+#[tokio::test]
+async fn checks_beyond_the_bound_are_refused_until_there_is_room() {
+    let routes = "routes:
+  - {uri: /, plugins: {limit-req: {rate: 0.01, burst: 9000, key: host}}}
+  - {uri: /other}";
+    let server = capped_server(routes).await;
+    // The first passes, and the limit delays each of the next 8,192 for minutes.
+    let (mut open, mut answers) = (FuturesUnordered::new(), Vec::new());
+    for _ in 0..3 {
+        let client = AuthorizationClient::new(channel(&server.authz).await);
+        open.extend(std::iter::repeat_n(client, 2740).map(async |mut client| {
+            client.check(check_request(http_request("none"))).await.unwrap().into_inner()
+        }));
+    }
+    while answers.len() < 3 * 2740 - 8192 {
+        let answer = tokio::time::timeout(Duration::from_secs(60), open.next()).await.unwrap();
+        answers.push(match answer.unwrap().http_response.unwrap() {
+            HttpResponse::DeniedResponse(denial) => denial.body.contains("unavailable:busy"),
+            _ => false,
+        });
+    }
+    assert_eq!(answers.iter().filter(|is_busy| **is_busy).count(), 27);
+
+    let mut other = http_request("none");
+    other.path = "/other".into();
+    assert_eq!(server.check(check_request(other.clone())).await["status"], 503);
+    drop(open);
+    let has_room = async || server.check(check_request(other.clone())).await.get("set").map(|_| ());
+    assert!(eventually(has_room).await.is_some());
 }
 
 /// `text` as editors save it, by name.
