@@ -1,7 +1,7 @@
-//! What is tested of JSON text before anything is built from it.
+//! Reads JSON text that anybody may have written.
 
-use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
-use std::collections::HashSet;
+use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::{Map, Value};
 
 /// A value takes about 64 bytes once it is parsed.
 pub const MAX_VALUES: usize = 2_000_000;
@@ -28,62 +28,98 @@ pub fn count(json: &[u8]) -> usize {
     values.sum()
 }
 
-/// That no object has a key twice: serde keeps the last, which can drop a guard in silence.
-/// The error is about syntax or a repeated key, and quotes nothing.
-pub fn check(text: &str) -> Result<(), serde_json::Error> {
-    serde_json::from_str(text).map(|Unique| ())
+/// Use this in place of `serde_json::from_slice::<Value>`, which replaces an object that has the key
+/// `$serde_json::private::RawValue` with the JSON in its text. A policy would then see what the
+/// upstream does not. The error is about syntax, and quotes nothing.
+pub fn parse(json: impl AsRef<[u8]>) -> serde_json::Result<Value> {
+    Reader { may_repeat_keys: true }.read(json.as_ref())
 }
 
-struct Unique;
+/// The same, but no object may have a key twice: keeping the last can drop a guard in silence.
+pub fn parse_unique(json: &str) -> serde_json::Result<Value> {
+    Reader { may_repeat_keys: false }.read(json.as_bytes())
+}
 
-impl<'de> Deserialize<'de> for Unique {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self)
+pub fn parse_object(json: impl AsRef<[u8]>) -> serde_json::Result<Map<String, Value>> {
+    match parse(json)? {
+        Value::Object(fields) => Ok(fields),
+        _ => Err(Error::custom("this is no object")),
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Reader {
+    may_repeat_keys: bool,
+}
+
+impl Reader {
+    fn read(self, json: &[u8]) -> serde_json::Result<Value> {
+        let mut text = serde_json::Deserializer::from_slice(json);
+        let value = self.deserialize(&mut text)?;
+        text.end().map(|()| value)
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Reader {
+    type Value = Value;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
+        deserializer.deserialize_any(self)
     }
 }
 
 macro_rules! accept {
-    ($($visit:ident($($kind:ty)?)),*) => {
-        $(fn $visit<E>(self $(, _: $kind)?) -> Result<Self, E> {
-            Ok(Self)
+    ($($visit:ident($kind:ty)),*) => {
+        $(fn $visit<E>(self, scalar: $kind) -> Result<Value, E> {
+            Ok(scalar.into())
         })*
     };
 }
 
-impl<'de> Visitor<'de> for Unique {
-    type Value = Self;
+impl<'de> Visitor<'de> for Reader {
+    type Value = Value;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("JSON")
     }
 
-    accept!(
-        visit_unit(),
-        visit_bool(bool),
-        visit_i64(i64),
-        visit_u64(u64),
-        visit_f64(f64),
-        visit_str(&str)
-    );
+    accept!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self, A::Error> {
-        while items.next_element::<Self>()?.is_some() {}
-        Ok(Self)
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Self, A::Error> {
-        let mut seen = HashSet::<String>::new();
-        while let Some(key) = fields.next_key()? {
-            if !seen.insert(key) {
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
+        std::iter::from_fn(|| items.next_element_seed(self).transpose()).collect()
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Value, A::Error> {
+        let mut object = Map::new();
+        while let Some(key) = fields.next_key::<String>()? {
+            if !self.may_repeat_keys && object.contains_key(&key) {
                 return Err(A::Error::custom("a key is given twice"));
             }
-            fields.next_value::<Self>()?;
+            object.insert(key, fields.next_value_seed(self)?);
         }
-        Ok(Self)
+        Ok(object.into())
     }
 }
 
 /// A string stands for itself, and anything else for its JSON.
-pub fn plain_text(json: &serde_json::Value) -> String {
+pub fn plain_text(json: &Value) -> String {
     json.as_str().map_or_else(|| json.to_string(), str::to_owned)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    #[test]
+    fn no_key_is_special() {
+        let text = r#"[{"\u0024serde_json::private::RawValue": "1"}, -1, 0.5, null, true]"#;
+        let plain = json!([{"$serde_json::private::RawValue": "1"}, -1, 0.5, null, true]);
+        assert_eq!(parse(text).unwrap(), plain);
+        assert!(parse("1 2").is_err() && parse("[".repeat(100_000)).is_err());
+    }
 }

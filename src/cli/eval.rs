@@ -257,13 +257,15 @@ fn table(head: &[String], rows: &[Vec<String>]) -> String {
             "│ {} │",
             row.iter()
                 .zip(&widths)
-                .map(|(cell, width)| format!("{cell:width$}"))
+                .map(|(cell, width)| cell.clone() + &" ".repeat(width - cell.chars().count()))
                 .collect::<Vec<_>>()
                 .join(" │ ")
         )
     };
-    let centred: Vec<String> =
-        head.iter().zip(&widths).map(|(cell, width)| format!("{cell:^width$}")).collect();
+    // `format!` panics on a width over 65,535.
+    let centre =
+        |(cell, width): (&String, usize)| " ".repeat((width - cell.chars().count()) / 2) + cell;
+    let centred: Vec<String> = head.iter().zip(widths.iter().copied()).map(centre).collect();
     let lines = [rule('┌', "┬", '┐'), cells(&centred), rule('├', "┼", '┤')]
         .into_iter()
         .chain(rows.iter().map(|row| cells(row)));

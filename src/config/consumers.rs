@@ -7,7 +7,7 @@ use crate::plugins::consumers::{Holder, Member};
 use crate::plugins::{Meta, Owner};
 use crate::references::Resolved;
 use crate::request::Consumer;
-use crate::store::{CREDENTIALS, Collection};
+use crate::store::{CREDENTIALS, Collection, check_id};
 use crate::text::intern;
 use crate::yaml::{FromText, Part, Text, Unread};
 use schemars::JsonSchema;
@@ -49,11 +49,7 @@ struct Username(Arc<str>);
 
 impl FromText for Username {
     fn from_text(text: &str) -> Result<Self, &'static str> {
-        let is_usable = (1..=256).contains(&text.len())
-            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.@+|:".contains(&byte));
-        is_usable
-            .then(|| Self(text.into()))
-            .ok_or("use letters from A to Z, digits and any of `_-.@+|:`")
+        check_id(text).map(|()| Self(text.into()))
     }
 }
 

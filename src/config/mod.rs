@@ -37,7 +37,7 @@ pub use policy_files::{PolicyFiles, parse_document};
 pub use reload::Reloader;
 pub use schema::schema;
 pub use tls::Tls;
-pub use values::{Address, FromText, OneOrMany, Text};
+pub use values::Address;
 pub use variables::Module;
 
 use crate::diagnostic::Diagnostics;

@@ -236,8 +236,7 @@ impl<'a> PolicyFiles<'a> {
 pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Diagnostic> {
     let place = |line: usize| Place::new(name, u32::try_from(line).unwrap_or(0));
     let json: serde_json::Value = if is_json {
-        // With no type to fill, serde's messages are about syntax only, and quote nothing.
-        serde_json::from_str(text).map_err(|error| {
+        crate::json::parse(text).map_err(|error| {
             let remedy = if text.trim().is_empty() {
                 "the file is empty; write `{}` in it"
             } else if error.is_eof() {

@@ -56,7 +56,7 @@ struct Claim {
 /// A JSON array, or text with commas between its values.
 fn values_in(text: &str) -> Vec<String> {
     let listed =
-        text.starts_with('[').then(|| serde_json::from_str::<Vec<Value>>(text).ok()).flatten();
+        text.starts_with('[').then(|| crate::json::parse(text).ok()?.as_array().cloned()).flatten();
     // An array that is not quite JSON must not slip past `deny_labels`.
     let noise: &[char] =
         if text.starts_with('[') { &['[', ']', '"', '\'', ' '] } else { &[' ', '\t'] };

@@ -8,7 +8,6 @@ use crate::time::since_1970;
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_json::{Map, Value};
 
 const SIGN: &str = "/apisix/plugin/jwt/sign";
 
@@ -57,8 +56,7 @@ impl Plugin for PublicApi {
             |why| refuse(StatusCode::BAD_REQUEST, Reason::BadRequest, why).json("message", why);
         let key = http.parameter("key").ok_or_else(|| bad("the parameter `key` is missing"))?;
         crate::doubts::notice(&key);
-        let payload =
-            http.parameter("payload").map(|text| serde_json::from_str::<Map<String, Value>>(&text));
+        let payload = http.parameter("payload").map(|text| crate::json::parse_object(&*text));
         let mut claims = payload
             .transpose()
             .map_err(|_| bad("`payload` is not a JSON object"))?

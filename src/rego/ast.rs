@@ -3,7 +3,12 @@
 use super::Value;
 use super::builtins::Builtin;
 use super::source::Loc;
-use super::table::{GroupId, ViewId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct GroupId(pub(super) usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ViewId(pub(super) usize);
 
 /// A local variable. Ids are unique within a policy, and an inner scope's are the higher ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -1,8 +1,7 @@
 //! What rules depend on: for refusing recursion, and for knowing what a query can read.
 
-use super::ast::{Callee, Doc, Rule, Statement, Term, TermKind};
+use super::ast::{Callee, Doc, GroupId, Rule, Statement, Term, TermKind};
 use super::builtins::Class;
-use super::table::GroupId;
 use super::{Loc, Policy, Query, Value, value};
 use crate::diagnostic::Diagnostics;
 use std::collections::{BTreeMap, BTreeSet};

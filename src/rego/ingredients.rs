@@ -65,7 +65,10 @@ impl Policy {
         {
             let statements = rule.branches().flat_map(|branch| &branch.body.statements);
             statements.for_each(|statement| digest.update(self.text(statement.loc).as_bytes()));
+            digest.update(value::path_text(&group.path).as_bytes());
             rule.walk(&mut |term| {
+                // An import can give the same text another meaning.
+                digest.update(term.as_const().map(value::text).unwrap_or_default().as_bytes());
                 digest.update(self.text(term.loc).as_bytes());
                 (if group.private { &mut private } else { &mut pending }).extend(term.as_const());
             });

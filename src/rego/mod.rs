@@ -28,6 +28,7 @@ mod view;
 #[cfg(test)]
 mod tests;
 
+pub use ast::GroupId;
 pub use builtins::{Effects, Host, Outside, decode_query, marshal, unmarshal, write_json};
 pub use data::Data;
 pub use graph::Reads;
@@ -39,5 +40,5 @@ pub use regorus::Value;
 pub use runner::{Evaluated, Limits, STACK_SIZE, run};
 pub use source::{Loc, Source};
 pub use suite::Test;
-pub use table::{GroupId, GroupKind};
+pub use table::GroupKind;
 pub use trace::{Failure, Finding};

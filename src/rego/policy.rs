@@ -1,9 +1,9 @@
 //! Modules and data, loaded together and checked.
 
-use super::ast::{Body, Callee, Doc, Module, Rule, Term, TermKind};
+use super::ast::{Body, Callee, Doc, GroupId, Module, Rule, Term, TermKind};
 use super::resolve::{Resolver, Variable};
 use super::source::{Loc, Source, Sources};
-use super::table::{Group, GroupId, GroupKind, Table};
+use super::table::{Group, GroupKind, Table};
 use super::{Program, Value, emit, graph, syntax, value};
 use crate::diagnostic::{Diagnostics, Place};
 use std::collections::{BTreeMap, BTreeSet};

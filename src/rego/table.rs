@@ -1,14 +1,8 @@
 //! Where each rule stands under `data`, and what a reference into `data` reaches.
 
-use super::ast::{Doc, Rule};
+use super::ast::{Doc, GroupId, Rule, ViewId};
 use super::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct GroupId(pub(super) usize);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct ViewId(pub(super) usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum GroupKind {

@@ -1,7 +1,7 @@
 //! What a traced program did, and from that why each rule did not hold.
 
+use super::ast::GroupId;
 use super::source::{Loc, Sources};
-use super::table::GroupId;
 use super::{Value, value};
 use std::collections::{BTreeSet, HashMap};
 

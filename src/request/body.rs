@@ -1,6 +1,7 @@
 //! A request's body, for those who cannot do without all of it.
 
 use super::{Body, Http, multipart};
+use crate::json;
 use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use serde_json::{Map, Value};
@@ -11,7 +12,7 @@ pub const TOO_MANY_VALUES: &str = "the body holds too many values";
 /// For JSON, or a URL-encoded form.
 pub fn has_too_many_values(body: &[u8], is_form: bool) -> bool {
     let fields = if is_form { memchr::memchr_iter(b'&', body).count() } else { 0 };
-    crate::json::count(body) + fields > crate::json::MAX_VALUES
+    json::count(body) + fields > json::MAX_VALUES
 }
 
 impl Http {
@@ -95,7 +96,7 @@ impl Http {
             Ok(grouped(parts.into_iter().map(|part| (part.name, part.content))))
         } else if is_form {
             // `curl -d` calls any body a form.
-            match serde_json::from_slice::<Map<_, _>>(body) {
+            match json::parse_object(body) {
                 Ok(_) if body.contains(&b'&') => Err(Reason::BadRequest
                     .because("the body reads as JSON and as a form; send it as application/json")),
                 Ok(fields) => Ok(fields.into()),
@@ -103,8 +104,7 @@ impl Http {
             }
         } else {
             // A lenient upstream might find in it what a rule did not.
-            serde_json::from_slice(body)
-                .map_err(|_| Reason::BadRequest.because("the body is not valid JSON"))
+            json::parse(body).map_err(|_| Reason::BadRequest.because("the body is not valid JSON"))
         }
     }
 }

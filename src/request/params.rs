@@ -27,10 +27,6 @@ impl Params {
     }
 
     pub fn parse(&self) -> Result<Map<String, Value>, Refusal> {
-        #[derive(serde::Deserialize)]
-        struct Envelope {
-            params: Option<Map<String, Value>>,
-        }
         let body = match self {
             Self::Object { fields, .. } => {
                 return measure(fields.values()).map(|()| fields.clone());
@@ -46,10 +42,15 @@ impl Params {
         scan(body)?;
         let invalid =
             Reason::BadParams.because("invalid JSON request body: send {\"params\": {...}}");
-        match serde_json::from_slice::<Envelope>(body) {
-            Ok(envelope) if body.starts_with(b"{") => Ok(envelope.params.unwrap_or_default()),
+        match crate::json::parse(body) {
+            Ok(Value::Object(mut envelope)) => {
+                match envelope.remove("params").unwrap_or_default() {
+                    Value::Null => Ok(Map::new()),
+                    Value::Object(params) => Ok(params),
+                    _ => Err(invalid),
+                }
+            }
             Ok(_) => Err(invalid),
-            // serde's message may quote a value.
             Err(error) => {
                 Err(invalid.detail(format!("at line {}, column {}", error.line(), error.column())))
             }

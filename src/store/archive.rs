@@ -26,7 +26,7 @@ pub fn write(contents: &Contents) -> String {
 
 /// The error has the cause and the remedy, and quotes no value.
 pub fn read(text: &str) -> Result<Contents, String> {
-    crate::json::check(text).map_err(|error| {
+    crate::json::parse_unique(text).map_err(|error| {
         let cause = if error.is_eof() { "ends early" } else { "is not valid JSON" };
         format!("it {cause}: {error}; correct that, or export the store again")
     })?;

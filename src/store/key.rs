@@ -6,6 +6,14 @@ use std::sync::Arc;
 /// In a credential's id, this stands between its consumer's name and its own.
 pub const CREDENTIALS: &str = "/credentials/";
 
+/// Whether the text can stand in a key and in a URL as it is. The error is the remedy.
+pub fn check_id(text: &str) -> Result<(), &'static str> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.@+|:".contains(&byte);
+    ((1..=256).contains(&text.len()) && text.bytes().all(is_allowed))
+        .then_some(())
+        .ok_or("use letters from A to Z, digits and any of `_-.@+|:`, and 256 at most")
+}
+
 /// An object can name only those of earlier collections.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Collection {

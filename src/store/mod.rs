@@ -6,7 +6,7 @@ mod etcd;
 mod key;
 
 pub use etcd::{EtcdSettings, EtcdTls};
-pub use key::{CREDENTIALS, Collection, Key};
+pub use key::{CREDENTIALS, Collection, Key, check_id};
 
 use imbl::OrdMap;
 use std::path::PathBuf;

@@ -295,7 +295,9 @@ fn malformed() -> Refusal {
 }
 
 fn claims_in(encoded: &str) -> Result<Value, Refusal> {
-    let claims = part(encoded).filter(serde_json::Value::is_object).ok_or_else(malformed)?;
+    let claims =
+        URL_SAFE_NO_PAD.decode(encoded).ok().and_then(|json| crate::json::parse_object(json).ok());
+    let claims = claims.ok_or_else(malformed)?.into();
     value::from_json(&claims, MAX_CLAIMS_DEPTH)
         .ok_or(Reason::Jwt.because("the token's claims nest too deeply"))
 }

@@ -11,7 +11,8 @@ const MAX_DEPTH: u8 = 64;
 /// With its aliases written out, a document may weigh this much, and `GROWTH` times its own nodes.
 const ALIAS_ALLOWANCE: usize = 1 << 20;
 const GROWTH: usize = 160;
-const TOO_LARGE: [&str; 2] = [
+pub const HAS_TAG: &str = "YAML tags are not supported";
+pub const TOO_LARGE: [&str; 2] = [
     "this nests too deeply, or its aliases expand to too much",
     "flatten it, or use fewer aliases",
 ];
@@ -77,11 +78,7 @@ impl Builder {
             | Event::SequenceStart(_, Some(tag))
                 if !tag.is_yaml_core_schema() || tag.suffix == "binary" =>
             {
-                Err(self.error(
-                    line,
-                    "YAML tags are not supported",
-                    "if the value starts with `!`, quote it",
-                ))
+                Err(self.error(line, HAS_TAG, "if the value starts with `!`, quote it"))
             }
             Event::Scalar(text, style, anchor, tag) => {
                 let is_key = self.open.last().is_some_and(|open| open.is_map && open.key.is_none());

@@ -58,21 +58,32 @@ pub struct Document {
     warnings: Vec<Diagnostic>,
 }
 
+/// Why text from a caller gave no document.
+pub enum Fault {
+    Invalid,
+    /// Other parsers may read it.
+    Unsupported,
+}
+
 impl Document {
     pub fn parse(file: &str, text: &str) -> Result<Self, Diagnostic> {
         Self::read(file, text, false)
     }
 
     /// The first document in `text`, whatever follows it.
-    pub fn parse_first(text: &str) -> Option<Self> {
-        Self::read("", text, true).ok()
+    pub fn parse_first(text: &str) -> Result<Self, Fault> {
+        Self::read("", text, true).map_err(|error| {
+            let causes = [build::TOO_LARGE[0], build::HAS_TAG, "recursion limit exceeded"];
+            let is_ours = causes.iter().any(|cause| error.message.ends_with(cause));
+            if is_ours { Fault::Unsupported } else { Fault::Invalid }
+        })
     }
 
     fn read(file: &str, text: &str, first_only: bool) -> Result<Self, Diagnostic> {
         let mut builder = Builder::new(file, text.len());
         let number = |line: usize| u32::try_from(line).unwrap_or(u32::MAX);
         let mut warnings = Vec::new();
-        let lines: Vec<&str> = text.lines().collect();
+        let lines: Vec<&str> = if first_only { Vec::new() } else { text.lines().collect() };
         for event in Parser::new_from_str(text) {
             let (event, span) = event.map_err(|error| {
                 Place::new(file, number(error.marker().line()))
@@ -81,7 +92,7 @@ impl Document {
             if first_only && event == Event::DocumentEnd {
                 break;
             }
-            if let Event::Scalar(value, style, ..) = &event {
+            if !first_only && let Event::Scalar(value, style, ..) = &event {
                 let (first, last) = (span.start.line(), span.end.line().min(lines.len()));
                 let written = lines.get(first.saturating_sub(1)..last).unwrap_or_default();
                 warnings.extend(pitfalls::of_scalar(value, *style, written).map(|pitfall| {

@@ -397,3 +397,13 @@
     r = [ok, names, sizes, f(2), in]
   input: {b: true, list: [ab]}
   want: [true, [ab], {ab: 2}, other, 1]
+- name: the keys that serde reserves are plain keys
+  rego: |
+    default number := "undefined"
+    number := to_number(`{"$serde_json::private::Number": "5"}`)
+    text := `{"$serde_json::private::RawValue": "[1]"}`
+    r := [number, type_name(json.unmarshal(text)), json.match_schema(text, {"type": "object"})[0]]
+  want: [undefined, object, true]
+- name: bytes in hexadecimal
+  rego: r := sprintf("%x", [base64.decode("/w==")])
+  want: ff

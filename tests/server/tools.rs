@@ -139,6 +139,8 @@ fn eval_reports_errors_with_their_line() {
     let (code, text) = run(ezauthz(), &folder, &["eval", "-f", "raw", "graphql.parse_query(\"\")"]);
     assert!(code == 2 && text.starts_with("query:1: error"), "{text}");
     assert_has(&run(ezauthz(), &folder, &["eval", "1 +"]).1, &["found the end of the query"]);
+    let wide = ["eval", "-f", "pretty", "x := numbers.range(1, 20000)"];
+    assert_has(&run(ezauthz(), &folder, &wide).1, &["19999,20000] │"]);
 }
 
 #[test]

@@ -1,14 +1,11 @@
 //! Why rules held or not, as text.
 
 use crate::rego::{Failure, Finding};
+use crate::text::printable;
 
 /// Indents each line. Control characters, which a terminal would obey, are written out.
 pub fn indent(text: &str, by: usize) -> String {
-    let visible =
-        |c: char| if c.is_control() { c.escape_default().to_string() } else { c.to_string() };
-    let line = |line: &str| {
-        format!("{:by$}{}", "", line.chars().map(visible).collect::<String>()).trim_end().to_owned()
-    };
+    let line = |line: &str| format!("{:by$}{}", "", printable(line)).trim_end().to_owned();
     text.lines().map(line).collect::<Vec<_>>().join("\n")
 }
 

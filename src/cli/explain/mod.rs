@@ -74,7 +74,7 @@ fn text_or_file(given: &str) -> Result<String, String> {
 }
 
 pub fn json_object(given: &str) -> Result<Map<String, Value>, String> {
-    serde_json::from_str(&text_or_file(given)?)
+    crate::json::parse_object(text_or_file(given)?)
         .map_err(|error| format!("{error}; write a JSON object, such as '{{\"sub\": \"job\"}}'"))
 }
 

@@ -2,6 +2,7 @@
 
 use crate::cli::counted;
 use crate::rerun::{Difference, Entry, Verdict};
+use crate::text::printable;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::fmt;
@@ -59,13 +60,6 @@ fn caller(entry: &Entry) -> String {
             .map_or_else(|| "anonymous".to_owned(), |address| format!("anonymous, from {address}"))
     };
     subject.or(consumer).unwrap_or_else(address)
-}
-
-/// A caller's text must not steer the terminal.
-fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
 }
 
 impl Report {

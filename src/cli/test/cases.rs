@@ -1,19 +1,19 @@
 //! Runs cases against a whole configuration, offline.
 
+use super::expected::Expected;
 use super::{Options, Verdict, summary};
 use crate::cli::explain::{Call, Explanation, Format, Scenario, indent, instant};
 use crate::cli::{BAD_CONFIGURATION, ConfigFile, Configuration, OPA_FAILURE, say};
-use crate::config::{Environment, Files, FromText, OneOrMany, Text};
-use crate::decision::{Decision, Outcome};
+use crate::config::{Environment, Files};
+use crate::decision::Decision;
 use crate::diagnostic::{Diagnostics, Place, suggest};
 use crate::outbound::HttpReply;
-use crate::rego::Ingredients;
 use crate::world::Offline;
-use crate::yaml::Document;
+use crate::yaml::{Document, FromText, OneOrMany, Text};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Value as Json, json};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
@@ -77,21 +77,6 @@ struct ReplySettings {
     headers: BTreeMap<String, String>,
     #[serde(rename = "body")]
     _body: Option<IgnoredAny>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Expected {
-    status: Text<http::StatusCode>,
-    reason: Option<String>,
-    route: Option<String>,
-    consumer: Option<String>,
-    /// Of a refusal, without the line break at its end.
-    body: Option<String>,
-    /// A header with no value must not be set.
-    #[serde(default)]
-    headers: BTreeMap<String, OneOrMany<String>>,
-    variables: Option<OneOrMany<String>>,
 }
 
 impl FromText for SystemTime {
@@ -290,88 +275,6 @@ fn read(path: &str, found: &mut Diagnostics) -> Vec<Case> {
         Case::new(settings, &document, &["cases", &position.to_string()], found)
     };
     cases.into_iter().enumerate().map(case).collect()
-}
-
-impl Expected {
-    fn differences(
-        &self,
-        Decision { outcome, record }: &Decision,
-        secret: &Ingredients,
-    ) -> Vec<String> {
-        let mut found = Vec::new();
-        let mut compare = |what: &str, expected: String, got: String| {
-            found.extend(
-                (expected != got).then(|| format!("{what}: expected {expected}, got {got}")),
-            );
-        };
-        let listed = |items: &mut dyn Iterator<Item = &str>| {
-            Some(items.map(|item| json!(item).to_string()).collect::<Vec<_>>().join(", "))
-                .filter(|all| !all.is_empty())
-                .unwrap_or("none".to_owned())
-        };
-        compare(
-            "status",
-            self.status.0.as_u16().to_string(),
-            outcome.status().as_u16().to_string(),
-        );
-        if let Some(reason) = &self.reason {
-            compare(
-                "reason",
-                reason.clone(),
-                outcome.cause().map_or("none", |(reason, _)| reason.code()).to_owned(),
-            );
-        }
-        let body = if let Outcome::Respond(response) = outcome {
-            Some(response.body.trim_end())
-        } else {
-            None
-        };
-        for (what, expected, got) in [
-            ("route", &self.route, record.route.as_deref()),
-            ("consumer", &self.consumer, record.consumer.as_deref()),
-            ("body", &self.body, body),
-        ] {
-            if let Some(expected) = expected {
-                compare(what, expected.trim_end().to_owned(), got.unwrap_or("none").to_owned());
-            }
-        }
-        let mut headers: Vec<(&str, &str)> = match outcome {
-            Outcome::Allow(upstream) => {
-                upstream.set.iter().map(|(name, value)| (&**name, &**value.expose())).collect()
-            }
-            Outcome::Respond(response) => response
-                .headers
-                .iter()
-                .map(|(name, value)| (name.as_str(), value.as_str()))
-                .collect(),
-            Outcome::Variables(_) | Outcome::Refuse(_) => Vec::new(),
-        };
-        headers.extend(
-            record.reply_headers.iter().map(|(name, value)| (name.as_str(), value.as_str())),
-        );
-        for (name, values) in &self.headers {
-            // A value that the case has written out is no secret from its reader.
-            let shown = |value| {
-                let is_known = values.0.iter().any(|expected| expected == value);
-                if !is_known && secret.shows_in(value) { "*** (from a definition)" } else { value }
-            };
-            let mut got = headers
-                .iter()
-                .filter(|(other, _)| other.eq_ignore_ascii_case(name))
-                .map(|(_, value)| shown(*value));
-            compare(
-                &format!("header {name}"),
-                listed(&mut values.0.iter().map(String::as_str)),
-                listed(&mut got),
-            );
-        }
-        if let Some(names) = &self.variables {
-            let expected: BTreeSet<&str> = names.0.iter().map(String::as_str).collect();
-            let got: BTreeSet<&str> = record.released.iter().map(|name| &**name).collect();
-            compare("variables", listed(&mut expected.into_iter()), listed(&mut got.into_iter()));
-        }
-        found
-    }
 }
 
 pub async fn run(config: &Path, options: &Options) -> ExitCode {

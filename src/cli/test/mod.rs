@@ -2,6 +2,7 @@
 
 mod cases;
 mod coverage;
+mod expected;
 mod rules;
 mod variables;
 

@@ -65,7 +65,7 @@ impl<'a> Token<'a> {
             text.rsplit_once('.').filter(|_| text.len() <= MAX_TOKEN_BYTES)?;
         let (header, claims) = signed.split_once('.')?;
         let decode = |part| URL_SAFE_NO_PAD_INDIFFERENT.decode(part).ok();
-        let object = |part| serde_json::from_slice(&decode(part)?).ok();
+        let object = |part| crate::json::parse_object(decode(part)?).ok();
         // A signature that is damaged is a wrong one, and no malformed token.
         Some(Self {
             header: object(header)?,

@@ -297,7 +297,7 @@ impl Client {
         // It comes straight from the provider, so a signature on it adds nothing.
         let signed =
             || crate::credential::unverified_claims(std::str::from_utf8(&body).ok()?.trim());
-        let Some(Value::Object(claims)) = serde_json::from_slice(&body).ok().or_else(signed) else {
+        let Some(Value::Object(claims)) = crate::json::parse(&body).ok().or_else(signed) else {
             return Err(Failure::Unavailable(
                 "the userinfo endpoint: the reply is not JSON".to_owned(),
             ));

@@ -165,7 +165,7 @@ fn read(
     };
     let headers = lower(field(result, "headers", pairs)?);
     *metadata = field(result, "dynamic_metadata", |given| {
-        serde_json::from_str(&rego::marshal(given)).ok()
+        crate::json::parse_object(rego::marshal(given)).ok()
     })?
     .unwrap_or_default();
     if !allowed {

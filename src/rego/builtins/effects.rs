@@ -33,6 +33,8 @@ pub struct Answer {
     /// May be undefined.
     pub value: Value,
     pub failure: Option<String>,
+    /// Why the evaluation must fail, as in [`Stop::Refused`].
+    pub refusal: Option<&'static str>,
     /// For the debug log.
     pub note: Option<String>,
     /// Those in the arguments and in the value.
@@ -45,6 +47,7 @@ impl From<Result<Value, String>> for Answer {
         Self {
             value: outcome.unwrap_or(Value::Undefined),
             failure,
+            refusal: None,
             note: None,
             secrets: Vec::new(),
         }

@@ -3,7 +3,7 @@
 use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure, regorus};
 use crate::json::MAX_VALUES;
 use crate::rego::{Value, value};
-use crate::yaml::{Document, plain_scalar};
+use crate::yaml::{Document, Fault, plain_scalar};
 use std::collections::{BTreeMap, BTreeSet};
 
 const MAX_DEPTH: usize = 100;
@@ -25,7 +25,10 @@ pub const ALL: &[Entry] = &[
     pure("json.patch", 2, patch),
     pure("yaml.marshal", 1, yaml_marshal),
     pure("yaml.unmarshal", 1, |call| yaml_unmarshal(call.str(0)?)),
-    pure("yaml.is_valid", 1, |call| Ok(call.str(0).and_then(yaml_unmarshal).is_ok().into())),
+    pure("yaml.is_valid", 1, |call| match call.str(0).and_then(yaml_unmarshal) {
+        Err(Stop::Undefined) => Ok(false.into()),
+        outcome => outcome.map(|_| true.into()),
+    }),
 ];
 
 /// Compact JSON as Go writes it.
@@ -106,24 +109,34 @@ fn marshal_with_options(call: &mut Call<'_>) -> Outcome {
     Ok((prefix.to_owned() + &write(call.arg(0)?, Some((&format!("\n{prefix}"), indent)))).into())
 }
 
-pub fn unmarshal(text: &str) -> Outcome {
+pub fn to_json(value: &Value) -> serde_json::Value {
+    crate::json::parse(marshal(value)).unwrap_or_default()
+}
+
+/// Undefined only if the text is no JSON.
+pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
     if crate::json::count(text.as_bytes()) > MAX_VALUES {
         return Err(TOO_MANY);
     }
-    match serde_json::from_str(text) {
-        Ok(json) => value::from_json(&json, MAX_DEPTH).ok_or(TOO_DEEP),
-        // Valid, and beyond what serde_json builds.
-        Err(_) if serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() => {
-            Err(Stop::Refused(
-                "the JSON nests too deeply, or holds a huge number or half a character; see docs/rego.md",
-            ))
-        }
-        Err(_) => Err(Stop::Undefined),
-    }
+    crate::json::parse(text).map_err(|_| match serde_json::from_str(text) {
+        Ok(serde::de::IgnoredAny) => Stop::Refused(
+            "the JSON nests too deeply, or holds a huge number or half a character; see docs/rego.md",
+        ),
+        Err(_) => Stop::Undefined,
+    })
+}
+
+pub fn unmarshal(text: &str) -> Outcome {
+    value::from_json(&parse(text)?, MAX_DEPTH).ok_or(TOO_DEEP)
 }
 
 pub fn yaml_unmarshal(text: &str) -> Outcome {
-    let document = Document::parse_first(text).or_undefined()?;
+    let document = Document::parse_first(text).map_err(|fault| match fault {
+        Fault::Invalid => Stop::Undefined,
+        Fault::Unsupported => Stop::Refused(
+            "the YAML has a tag, nests too deeply or expands to too much; see docs/bounds.md",
+        ),
+    })?;
     if document.count() > MAX_VALUES {
         return Err(TOO_MANY);
     }

@@ -2,6 +2,7 @@
 //!
 //! regorus's implementation is used where it agrees with OPA's; the others are here.
 
+mod answers;
 mod budget;
 mod bytes;
 mod collections;
@@ -28,12 +29,13 @@ mod uri;
 mod utilities;
 mod versions;
 
+pub use answers::answer;
 pub use collections::is_member;
 pub use effects::{Context, Effects, Host};
 pub use encoding::decode_query;
 pub use glob::Pattern;
 pub use json::{marshal, unmarshal, write as write_json};
-pub use outside::{Outside, answer};
+pub use outside::Outside;
 
 use super::source::Loc;
 use super::{Value, value};
@@ -234,7 +236,7 @@ impl Builtin {
         let question = (self.name(), args.to_vec());
         if let Some(known) = context.memo().get(&question) {
             context.effects.note(loc, &known);
-            return Ok(known.value.clone());
+            return known.refusal.map(Stop::Refused).map_or_else(|| Ok(known.value.clone()), Err);
         }
         run(context).inspect(|result| context.memo().insert(question, Ok(result.clone()).into()))
     }

@@ -4,16 +4,15 @@
 //! evaluation starts over with the answers so far.
 
 use super::effects::Answer;
-use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, bytes, json, secrets, utilities};
-use crate::credential::secrets_in_pairs;
-use crate::mint::{Function, Order};
+use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, bytes, json, secrets};
+use crate::mint::Order;
 use crate::outbound::{
     self, AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Transport, allowed,
 };
 use crate::rego::{Value, value};
 use crate::services::ServiceError;
 use serde::Deserialize;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,37 +44,6 @@ pub fn ask(call: &mut Call<'_>) -> Outcome {
     Err(Stop::Question)
 }
 
-pub async fn answer(
-    name: &str,
-    args: &[Value],
-    outside: &dyn Outside,
-    hosts: &AllowedHosts,
-) -> Answer {
-    match (name, Function::named(name), args) {
-        (_, Some(function), [options]) => utilities::mint(function, options, outside, hosts).await,
-        (utilities::FETCH, _, [options]) => utilities::fetch(options, outside, hosts).await,
-        ("http.send", _, [options]) => send(options, None, outside, hosts).await,
-        (.., [host]) => {
-            let found = async {
-                outside.look_up(allowed(hosts, value::as_str(host).unwrap_or_default())?).await
-            };
-            let as_set = |found: Vec<IpAddr>| {
-                found
-                    .iter()
-                    .map(|address| address.to_string().into())
-                    .collect::<BTreeSet<Value>>()
-                    .into()
-            };
-            found.await.map(as_set).map_err(|error| error.to_string()).into()
-        }
-        _ => {
-            let environment = outside.environment();
-            let secrets = secrets_in_pairs(environment.iter().map(|(name, text)| (name, text)));
-            Answer { secrets, ..Ok(value::object([("env", value::object(environment))])).into() }
-        }
-    }
-}
-
 /// `caching` overrides the options.
 pub async fn send(
     given: &Value,
@@ -90,7 +58,7 @@ pub async fn send(
     };
     let mut answer = match sending.await {
         Ok((reply, options)) => {
-            Answer { secrets: secrets::of_reply(&reply), ..Ok(describe(&reply, &options)).into() }
+            Answer { secrets: secrets::of_reply(&reply), ..describe(&reply, &options) }
         }
         Err(error) if value::get(given, "raise_error") == Some(&false.into()) => {
             let code = if let FetchError::Transport(_) = error {
@@ -195,7 +163,7 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
     Ok((call, options))
 }
 
-fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) -> Value {
+fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) -> Answer {
     let kind = headers
         .get("content-type")
         .and_then(|kind| kind.to_str().ok())
@@ -216,11 +184,14 @@ fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) 
     let values = |name| {
         value::array(headers.get_all(name).iter().map(|value| bytes::to_text(value.as_bytes())))
     };
-    value::object([
+    // A list of those to deny must not read as empty because it is large.
+    let refusal = if let Err(Stop::Refused(why)) = decoded { Some(why) } else { None };
+    let described = value::object([
         ("status", status.to_string().into()),
         ("status_code", u32::from(status.as_u16()).into()),
         ("headers", value::object(headers.keys().map(|name| (name.as_str(), values(name))))),
         ("raw_body", bytes::to_text(body)),
         ("body", decoded.unwrap_or(Value::Null)),
-    ])
+    ]);
+    Answer { refusal, ..Ok(described).into() }
 }

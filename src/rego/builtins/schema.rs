@@ -13,7 +13,8 @@ pub const ALL: &[Entry] = &[
     pure("json.verify_schema", 1, |call| {
         let problem = match document(call.arg(0)?) {
             Ok(schema) => compile(&schema)?.err(),
-            Err(_) => Some("jsonschema: not a JSON object".to_owned()),
+            Err(Stop::Undefined) => Some("jsonschema: not a JSON object".to_owned()),
+            Err(refused) => return Err(refused),
         };
         Ok(value::array([problem.is_none().into(), problem.map_or(Value::Null, Value::from)]))
     }),
@@ -23,10 +24,8 @@ pub const ALL: &[Entry] = &[
 /// From JSON text, an object or an array.
 fn document(value: &Value) -> Result<serde_json::Value, Stop> {
     match value {
-        Value::String(text) => serde_json::from_str(text).or_undefined(),
-        Value::Object(_) | Value::Array(_) => {
-            serde_json::from_str(&json::marshal(value)).or_undefined()
-        }
+        Value::String(text) => json::parse(text),
+        Value::Object(_) | Value::Array(_) => json::parse(&json::marshal(value)),
         _ => Err(Stop::Undefined),
     }
 }

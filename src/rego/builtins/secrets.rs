@@ -1,6 +1,6 @@
 //! The secrets that builtins make or send, which the request's logs must mask.
 
-use super::utilities::to_json;
+use super::json::{to_json, unmarshal};
 use crate::credential::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
 use crate::outbound::HttpReply;
 use crate::rego::{Value, value};
@@ -16,9 +16,11 @@ pub fn of_call(name: &str, args: &[Value], result: &Value) -> Option<Vec<Secret>
     Some(match name {
         "io.jwt.encode_sign" | "io.jwt.encode_sign_raw" => {
             let key = args.get(2)?;
-            let parsed = value::as_str(key).and_then(|text| super::unmarshal(text).ok());
+            let parsed = value::as_str(key).and_then(|text| unmarshal(text).ok());
             let mut found = with_signature(value::as_str(result)?, '.');
-            found.extend(private_members(parsed.as_ref().unwrap_or(key)));
+            let key = parsed.as_ref().unwrap_or(key);
+            let in_set = value::get(key, "keys").into_iter().flat_map(value::items);
+            found.extend(in_set.chain([key]).flat_map(private_members));
             found
         }
         "providers.aws.sign_req" => {
@@ -70,4 +72,17 @@ pub fn of_request(options: &Value) -> Vec<Secret> {
 pub fn of_reply(reply: &HttpReply) -> Vec<Secret> {
     let headers = reply.headers.iter().filter_map(|(name, text)| Some((name, text.to_str().ok()?)));
     [secrets_in_pairs(headers), secrets_in_body(&reply.body)].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_signing_key_in_a_set_is_a_secret() {
+        let keys = unmarshal(r#"{"keys": [{"kty": "oct", "k": "c2VjcmV0"}]}"#).unwrap();
+        let args = [Value::Null, Value::Null, keys];
+        let found = of_call("io.jwt.encode_sign", &args, &"a.b.c".into()).unwrap();
+        assert!(found.contains(&Secret::new("c2VjcmV0")));
+    }
 }

@@ -1,8 +1,9 @@
 //! The functions that only package `ezoidc` has, besides `read`.
 
 use super::effects::Answer;
+use super::json::to_json;
 use super::outside::{self, Outside, ask};
-use super::{Call, Class, Entry, Outcome, Stop, json, secrets};
+use super::{Call, Class, Entry, Outcome, Stop, secrets};
 use crate::mint::{self, FUNCTIONS, Function, options, totp};
 use crate::outbound::{self, AllowedHosts, Caching};
 use crate::rego::{Value, value};
@@ -27,10 +28,6 @@ pub fn options_of(name: &str) -> Option<Vec<&'static str>> {
         _ => (Function::named(name)?.options)(),
     };
     Some([own, &[options::CACHE_TTL]].concat())
-}
-
-pub fn to_json(value: &Value) -> Json {
-    serde_json::from_str(&json::marshal(value)).unwrap_or_default()
 }
 
 fn totp_verify(call: &mut Call<'_>) -> Outcome {

@@ -14,10 +14,9 @@ mod probes;
 mod terms;
 mod units;
 
-use super::ast::{Callee, VarId};
+use super::ast::{Callee, GroupId, VarId, ViewId};
 use super::builtins::Builtin;
 use super::source::Loc;
-use super::table::{GroupId, ViewId};
 use super::view::Assembly;
 use super::{Policy, Query, Value};
 use crate::diagnostic::{Diagnostic, Diagnostics, suggest};

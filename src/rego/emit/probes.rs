@@ -2,9 +2,8 @@
 
 use super::body::Step;
 use super::{Emitter, Expr, Site};
-use crate::rego::ast::{Callee, Statement, StatementKind, Term, TermKind};
+use crate::rego::ast::{Callee, GroupId, Statement, StatementKind, Term, TermKind};
 use crate::rego::source::Loc;
-use crate::rego::table::GroupId;
 use crate::rego::trace::{self, Probe};
 use std::collections::BTreeSet;
 

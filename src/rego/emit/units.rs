@@ -2,9 +2,9 @@
 
 use super::body::Step;
 use super::{Emitter, Expr, Planned, Site, Unit};
-use crate::rego::ast::{Branch, Callee, Rule, Term};
+use crate::rego::ast::{Branch, Callee, GroupId, Rule, Term, ViewId};
 use crate::rego::source::Loc;
-use crate::rego::table::{GroupId, GroupKind, ViewId};
+use crate::rego::table::GroupKind;
 use crate::rego::trace::Probe;
 use crate::rego::view::Assembly;
 use crate::rego::{Query, Value, value};

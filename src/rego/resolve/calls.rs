@@ -25,13 +25,17 @@ impl Policy {
 /// A template shows an undefined part as `<undefined>`. A secret that cannot be read must leave
 /// the whole template undefined instead, or `Bearer <undefined>` would be handed out.
 fn require_reads(parts: &mut Term) {
+    let gives_secret = |name: &[String]| {
+        builtins::find(&name.join("."))
+            .is_some_and(|builtin| builtin.class() == Class::Read || builtin.options().is_some())
+    };
     let TermKind::Array(parts) = &mut parts.kind else { return };
     for part in parts {
         let TermKind::Comprehension(values) = &part.kind else { continue };
         let mut reads = false;
         values.value.walk(&mut |term| {
             reads |=
-                matches!(&term.kind, TermKind::Call(Callee::Name(name), _) if name == &["read"])
+                matches!(&term.kind, TermKind::Call(Callee::Name(name), _) if gives_secret(name))
         });
         if reads {
             part.kind = TermKind::Set(vec![values.value.clone()]);

@@ -290,3 +290,23 @@ async fn replies_are_cached_only_when_asked() {
         assert_eq!(server.take_count(), requests);
     }
 }
+
+#[tokio::test]
+async fn a_document_that_we_cannot_read_fails_the_evaluation() {
+    let deep = "[".repeat(200) + &"]".repeat(200);
+    let server = Server::start(None).await;
+    let call = server.call(&format!("/?content-type=application/json&body={deep}"), json!({}));
+    assert!(send(&call, None).await.to_string().contains("nests too deeply"));
+
+    for (call, text, cause) in [
+        ("json.match_schema(input, {})", &*deep, "nests too deeply"),
+        ("yaml.unmarshal(input)", &deep, "nests too deeply"),
+        ("yaml.unmarshal(input)", &"[".repeat(1000), "nests too deeply"),
+        ("yaml.unmarshal(input)", "a: !t b", "has a tag"),
+        ("yaml.is_valid(input)", "a: !t b", "has a tag"),
+    ] {
+        let modules = vec![format!("package t\nr := {call}")];
+        let answer = Problem { modules, input: Some(text.into()), ..Problem::default() }.ours();
+        assert!(matches!(&answer, Answer::EvalError(why) if why.contains(cause)), "{answer:?}");
+    }
+}

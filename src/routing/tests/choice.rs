@@ -176,6 +176,12 @@ async fn a_body_is_read_by_its_type_or_refused() {
             "yes",
         ),
         (nested, "application/json", "{", "400"),
+        (
+            "[[post_arg.a, ==, 1]]",
+            "application/json",
+            r#"{"a": {"$serde_json::private::RawValue": "1"}}"#,
+            "no",
+        ),
         ("[[post_arg..kind, has, a]]", "application/json", json, "yes"),
         ("[[post_arg.plan, ==, a b], [post_arg_plan, ==, a b]]", FORM, "x=1&plan=a+b", "yes"),
         ("[[post_arg.plan, ==, gold]]", "multipart/form-data; boundary=b", multipart, "yes"),

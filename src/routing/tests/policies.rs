@@ -271,6 +271,8 @@ async fn a_template_with_a_failed_read_attaches_nothing() {
         allow.internal("key") if subject == "other"
         allow.read("auth") if subject == "job"
         define.auth.value := $"Bearer {read("key")}"
+        allow.read("fetched") if subject == "job"
+        define.fetched.value := $"Bearer {fetch({"url": "none"}).body.token}"
     "#;
     assert_eq!(Rig::new(policy, "variables: {key: k}").variables().await, json!({}));
 }

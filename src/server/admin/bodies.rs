@@ -29,8 +29,7 @@ pub fn parse(body: &[u8]) -> Result<Value, Refused> {
             "invalid request body: it holds too many values; send it in parts",
         ));
     }
-    // With no type to fill, serde's messages are about syntax only, and quote nothing.
-    crate::json::check(&escaped).and_then(|()| serde_json::from_str(&escaped)).map_err(|error| {
+    crate::json::parse_unique(&escaped).map_err(|error| {
         Refused::bad(format!(
             "invalid request body: {error}; send JSON, without comments, trailing commas or repeated keys"
         ))

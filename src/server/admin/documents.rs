@@ -90,7 +90,7 @@ fn changes(view: &View, edits: &[Edit], only_new: bool) -> Result<Vec<Change>, R
     let stored = view.stored.under(Collection::Data.key("")).filter(|(key, _)| is_touched(&key.id));
     let before: Map<String, Value> = stored
         .map(|(key, entry)| {
-            (key.id.to_string(), serde_json::from_str(&entry.json).unwrap_or_default())
+            (key.id.to_string(), crate::json::parse(&*entry.json).unwrap_or_default())
         })
         .collect();
     let mut root = Value::Object(before.clone());
@@ -158,8 +158,7 @@ fn at<'a>(document: &'a rego::Value, path: &[String]) -> Option<&'a rego::Value>
 }
 
 fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> Answer {
-    let mut result =
-        result.and_then(|result| serde_json::from_str::<Value>(&rego::marshal(result)).ok());
+    let mut result = result.and_then(|result| crate::json::parse(rego::marshal(result)).ok());
     let (hidden, keys): (_, Vec<&str>) =
         (Hidden::of(view), path.iter().map(String::as_str).collect());
     result

@@ -6,14 +6,13 @@ use super::{Answer, Answered, Call, bodies, not_found, read_only, unmasked};
 use crate::config::{Refused, View, Written};
 use crate::json::plain_text;
 use crate::masks::restore;
-use crate::store::{CREDENTIALS, Change, Collection, Key};
+use crate::store::{CREDENTIALS, Change, Collection, Key, check_id};
 use crate::time::since_1970;
 use http::{Method, StatusCode};
 use serde_json::{Value, json};
 use std::time::SystemTime;
 
 const MISSING: &str = "Key not found";
-const MAX_ID_BYTES: usize = 256;
 /// The fields that name an object of another collection.
 const REFERENCES: [(&str, Collection); 3] = [
     ("service_id", Collection::Services),
@@ -72,12 +71,9 @@ impl Target {
     }
 
     fn key(&self, id: &str) -> Result<Key, Refused> {
-        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@+|:".contains(&byte);
-        if id.len() > MAX_ID_BYTES || id.trim_matches('.').is_empty() || !id.bytes().all(is_allowed)
-        {
-            return Err(Refused::bad(
-                "the id is not valid; use letters from A to Z, digits and any of `-_.@+|:`",
-            ));
+        let has_only_dots = id.trim_matches('.').is_empty();
+        if let Some(remedy) = check_id(id).err().or(has_only_dots.then_some("use more than dots")) {
+            return Err(Refused::bad(format!("the id is not valid; {remedy}")));
         }
         Ok(self.start.collection.key(format!("{}{id}", self.start.id)))
     }

@@ -144,7 +144,7 @@ impl Key {
 }
 
 fn web_keys(text: &str) -> Result<Vec<serde_json::Value>, Stop> {
-    let json: serde_json::Value = serde_json::from_str(text).or_undefined()?;
+    let json = crate::json::parse(text).or_undefined()?;
     Ok(json.get("keys").and_then(|keys| keys.as_array().cloned()).unwrap_or_else(|| vec![json]))
 }
 

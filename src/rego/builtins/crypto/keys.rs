@@ -130,11 +130,12 @@ impl PrivateKey {
                 numbers: vec![seed],
             });
         }
-        let (_, parsed) = parse_der(der).ok()?;
-        let fields = parsed.as_sequence().ok()?;
-        match fields.as_slice() {
-            // PKCS #8 holds a PKCS #1 key in its third field.
-            [_, _, inner] | [_, _, inner, _] => Self::from_der(inner.as_slice().ok()?),
+        let (_, mut parsed) = parse_der(der).ok()?;
+        // PKCS #8 holds a PKCS #1 key in its third field.
+        if let [_, _, inner] | [_, _, inner, _] = parsed.as_sequence().ok()?.as_slice() {
+            parsed = parse_der(inner.as_slice().ok()?).ok()?.1;
+        }
+        match parsed.as_sequence().ok()?.as_slice() {
             [_, modulus, exponent, private @ ..] if private.len() == RSA_NUMBERS.len() => {
                 let numbers = private
                     .iter()

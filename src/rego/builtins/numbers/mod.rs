@@ -46,7 +46,8 @@ pub const ALL: &[Entry] = &[
     pure("numbers.range_step", 3, |call| range(call, call.int(2)?)),
     pure("to_number", 1, |call| match call.str(0) {
         Ok(text) if text.trim() != text => Err(Stop::Undefined),
-        _ => Call::borrow(call),
+        Ok(text) => value::parse_number(text).or_undefined(),
+        Err(_) => Call::borrow(call),
     }),
     pure("units.parse", 1, |call| parse_units(call.str(0)?.replace('"', ""))),
     pure("units.parse_bytes", 1, parse_bytes),

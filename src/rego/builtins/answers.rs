@@ -1,0 +1,42 @@
+//! Gets the answer for which an evaluation has stopped.
+
+use super::effects::Answer;
+use super::outside::{Outside, send};
+use super::utilities;
+use crate::credential::secrets_in_pairs;
+use crate::mint::Function;
+use crate::outbound::{AllowedHosts, allowed};
+use crate::rego::{Value, value};
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+pub async fn answer(
+    name: &str,
+    args: &[Value],
+    outside: &dyn Outside,
+    hosts: &AllowedHosts,
+) -> Answer {
+    match (name, Function::named(name), args) {
+        (_, Some(function), [options]) => utilities::mint(function, options, outside, hosts).await,
+        (utilities::FETCH, _, [options]) => utilities::fetch(options, outside, hosts).await,
+        ("http.send", _, [options]) => send(options, None, outside, hosts).await,
+        (.., [host]) => {
+            let found = async {
+                outside.look_up(allowed(hosts, value::as_str(host).unwrap_or_default())?).await
+            };
+            let as_set = |found: Vec<IpAddr>| {
+                found
+                    .iter()
+                    .map(|address| address.to_string().into())
+                    .collect::<BTreeSet<Value>>()
+                    .into()
+            };
+            found.await.map(as_set).map_err(|error| error.to_string()).into()
+        }
+        _ => {
+            let environment = outside.environment();
+            let secrets = secrets_in_pairs(environment.iter().map(|(name, text)| (name, text)));
+            Answer { secrets, ..Ok(value::object([("env", value::object(environment))])).into() }
+        }
+    }
+}
