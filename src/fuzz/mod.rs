@@ -195,5 +195,7 @@ fn the_seeds_and_findings_pass() {
         run(target, &std::fs::read_to_string(entry.path()).unwrap());
         targets.insert(target.to_owned());
     }
-    assert_eq!(targets.len(), include_str!("../../.fuzz/Cargo.toml").matches("[[bin]]").count());
+    let manifest =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/.fuzz/Cargo.toml"));
+    assert_eq!(targets.len(), manifest.unwrap().matches("[[bin]]").count());
 }

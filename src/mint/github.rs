@@ -2,10 +2,11 @@
 
 use super::options::Id;
 use super::{Mint, Minted};
+use crate::jws;
 use crate::outbound::HttpCall;
+use crate::pem;
 use crate::services::{self, ServiceError, below, setting};
 use crate::time::since_1970;
-use crate::{jws, pem};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use std::time::{Duration, SystemTime};

@@ -1,9 +1,10 @@
 //! OpenSSH certificates.
 
 use super::{Mint, Minted};
+use crate::jws;
+use crate::pem;
 use crate::services::ServiceError;
 use crate::time::since_1970;
-use crate::{jws, pem};
 use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
 use num_bigint::{BigInt, Sign};
 use serde::Deserialize;

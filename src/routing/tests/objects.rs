@@ -279,10 +279,8 @@ consumers:
         );
     };
     assume(&[("late/key", "k2"), ("twin/key", "k1"), ("net/office", "192.0.2.0/24")]);
-    assert_eq!(
-        (caller("k2").await.unwrap(), caller("k1").await.unwrap()),
-        ("late".to_owned(), "plain".to_owned())
-    );
+    // A key that two consumers have admits neither.
+    assert_eq!((caller("k2").await.unwrap(), caller("k1").await), ("late".to_owned(), None));
     assert_eq!(rig.ask("/late", &[]).await, "allow");
     assume(&[("late/key", "k2"), ("twin/key", "k2"), ("net/office", "no address")]);
     assert_eq!(
