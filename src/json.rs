@@ -28,6 +28,21 @@ pub fn count(json: &[u8]) -> usize {
     values.sum()
 }
 
+/// Whether copies of all of them hold at most [`MAX_VALUES`].
+pub fn can_copy(values: &[&Value]) -> bool {
+    fn spend(left: usize, value: &Value) -> Option<usize> {
+        match value {
+            Value::Array(items) => items.iter().try_fold(left.checked_sub(1)?, spend),
+            Value::Object(fields) => {
+                let keys: usize = fields.keys().map(|key| key.len() / 64).sum();
+                fields.values().try_fold(left.checked_sub(OBJECT_VALUES + keys)?, spend)
+            }
+            scalar => left.checked_sub(1 + scalar.as_str().map_or(0, str::len) / 64),
+        }
+    }
+    values.iter().copied().try_fold(MAX_VALUES, spend).is_some()
+}
+
 /// Use this in place of `serde_json::from_slice::<Value>`, which replaces an object that has the key
 /// `$serde_json::private::RawValue` with the JSON in its text. A policy would then see what the
 /// upstream does not. The error is about syntax, and quotes nothing.

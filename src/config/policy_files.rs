@@ -15,6 +15,8 @@ const MAX_DATA_DEPTH: usize = 64;
 const MAX_UNPACKED_BYTES: u64 = 256 << 20;
 /// Beyond what any JSON may hold. Real data has fewer than ten for each byte of its archive.
 const VALUES_PER_PACKED_BYTE: usize = 50;
+/// YAML without aliases holds no more.
+const VALUES_PER_YAML_BYTE: usize = 4;
 /// Marks a delta bundle, which would otherwise load as one with no data.
 const PATCH: &str = "patch.json";
 
@@ -51,10 +53,12 @@ fn format(path: &Path, in_bundle: bool) -> Option<Format> {
     })
 }
 
-/// About how many there are in `text`.
-fn values(format: Format, text: &str) -> usize {
+/// About how many there are in `text`, unless that is more than `most`.
+fn values(format: Format, text: &str, most: usize) -> Option<usize> {
     let lines = if format == Format::Json { 0 } else { text.lines().count() };
-    crate::json::count(text.as_bytes()) + lines
+    let written = Some(crate::json::count(text.as_bytes()) + lines).filter(|all| *all <= most)?;
+    let expanded = (format == Format::Yaml).then(|| Document::parse("", text).ok()).flatten();
+    Some(written.max(expanded.map_or(0, |document| document.count()))).filter(|all| *all <= most)
 }
 
 fn delta_bundle() -> io::Error {
@@ -186,7 +190,7 @@ impl<'a> PolicyFiles<'a> {
                 let text = crate::text::decode(bytes).ok_or_else(|| {
                     io::Error::other(format!("{} in it is not UTF-8", inner.display()))
                 })?;
-                values_left = values_left.checked_sub(values(format, &text)).ok_or_else(|| {
+                values_left -= values(format, &text, values_left).ok_or_else(|| {
                     io::Error::other("it unpacks to too many values for its size")
                 })?;
                 self.add_text(
@@ -239,6 +243,8 @@ pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Di
         crate::json::parse(text).map_err(|error| {
             let remedy = if text.trim().is_empty() {
                 "the file is empty; write `{}` in it"
+            } else if error.to_string().starts_with("recursion limit") {
+                "flatten it"
             } else if error.is_eof() {
                 "the file ends early; close every bracket and string"
             } else {
@@ -249,6 +255,9 @@ pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Di
     } else {
         let document = Document::parse(name, text)?;
         document.duplicates.first().cloned().map_or(Ok(()), Err)?;
+        if document.count() > crate::json::MAX_VALUES + VALUES_PER_YAML_BYTE * text.len() {
+            return Err(place(0).error("its aliases expand to too much", "use fewer aliases"));
+        }
         document.to_json().ok_or_else(|| {
             place(0)
                 .error("a value or key has no form in JSON", "quote `.inf`, `.nan` and null keys")

@@ -2,7 +2,7 @@
 
 use crate::decision::Upstream;
 use crate::diagnostic::suggest;
-use crate::refusal::Refusal;
+use crate::refusal::{Reason, Refusal};
 use crate::rego::value;
 use crate::request::{Consumer, Http, Routed, pairs};
 use crate::token::Identity;
@@ -160,8 +160,12 @@ impl Variable {
                 return Ok(field.map(Cow::Borrowed).and_then(Reading::of));
             }
             Self::BodyQuery(path) => {
-                let found: Vec<Value> =
-                    path.query(http.body_fields()?).into_iter().cloned().collect();
+                let found = path.query(http.body_fields()?).all();
+                // With `..`, one match can hold the others.
+                if !crate::json::can_copy(&found) {
+                    return Err(Reason::TooLarge.because("a JSONPath matches too much of the body"));
+                }
+                let found: Vec<Value> = found.into_iter().cloned().collect();
                 return Ok((!found.is_empty()).then(|| Reading::Json(Cow::Owned(found.into()))));
             }
         };

@@ -48,7 +48,7 @@ impl Policy {
         edit: fn(&mut [Module]),
     ) -> Self {
         let mut policy = Self {
-            sources: Sources(sources),
+            sources: Sources(sources.into_iter().map(Into::into).collect()),
             table: Table::default(),
             data,
             variables: Vec::new(),

@@ -19,7 +19,7 @@ impl Policy {
     pub fn ad_hoc(&mut self, text: &str, found: &mut Diagnostics) -> Option<AdHoc> {
         let source = Source::file("query", text);
         let parsed = syntax::parse_query(self.sources.0.len(), &source);
-        self.sources.0.push(source);
+        self.sources.0.push_back(source.into());
         let mut body = parsed
             .map_err(|error| found.push(self.place(error.loc).error(error.message, error.remedy)))
             .ok()?;

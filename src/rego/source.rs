@@ -66,8 +66,9 @@ impl Source {
     }
 }
 
+/// Each program of a policy keeps them, so a clone copies none.
 #[derive(Clone, Debug, Default)]
-pub struct Sources(pub(super) Vec<Source>);
+pub struct Sources(pub(super) imbl::Vector<Arc<Source>>);
 
 impl Sources {
     pub fn place(&self, loc: Loc) -> Place {

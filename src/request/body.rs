@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde_json::{Map, Value};
 
 const FORM: &str = "application/x-www-form-urlencoded";
+pub const ENCODED: &str = "the body is compressed; send it without `Content-Encoding`";
 pub const TOO_MANY_VALUES: &str = "the body holds too many values";
 
 /// For JSON, or a URL-encoded form.
@@ -59,12 +60,26 @@ impl Http {
         Ok(header.split(';').next().unwrap_or_default().to_ascii_lowercase())
     }
 
+    /// An upstream may unpack such a body, and find in it what a rule did not.
+    pub fn has_encoded_body(&self) -> bool {
+        let is_plain = |name: &str| name.is_empty() || name.eq_ignore_ascii_case("identity");
+        self.header("content-encoding").is_some_and(|name| !is_plain(name))
+    }
+
+    fn plain_body(&self, reader: &str) -> Result<Bytes, Refusal> {
+        let body = self.whole_body(reader)?;
+        if !body.is_empty() && self.has_encoded_body() {
+            return Err(Reason::BadRequest.because(ENCODED));
+        }
+        Ok(body)
+    }
+
     /// The first value of a field of a URL-encoded form.
     pub fn form_field(&self, name: &str) -> Result<Option<String>, Refusal> {
         if !self.media_type()?.contains(FORM) {
             return Ok(None);
         }
-        let body = self.whole_body("a `post_arg_` variable")?;
+        let body = self.plain_body("a `post_arg_` variable")?;
         Ok(url::form_urlencoded::parse(&body)
             .find(|(key, _)| key == name)
             .map(|(_, text)| text.into_owned()))
@@ -82,7 +97,7 @@ impl Http {
         if !(is_multipart || is_form || is_json) {
             return Ok(Value::Null);
         }
-        let bytes = self.whole_body("a `post_arg.` variable")?;
+        let bytes = self.plain_body("a `post_arg.` variable")?;
         let body = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
         if body.is_empty() {
             Ok(Value::Null)

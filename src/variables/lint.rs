@@ -266,18 +266,23 @@ impl<'a> Lint<'a> {
         }
     }
 
+    /// Each search for a near name reads them all, so only the first findings get one.
+    fn remedy_for_unknown(&self, name: &str) -> String {
+        const MAX_SUGGESTIONS: usize = 100;
+        let is_wanted = self.found.iter().nth(MAX_SUGGESTIONS).is_none();
+        let known = self.catalog.all().iter().take_while(|_| is_wanted);
+        suggest(name, known.map(|variable| &*variable.name), "add it to `variables`, or define it")
+    }
+
     fn unknown_names(&mut self) {
         let (policy, catalog) = (self.policy, self.catalog);
-        let remedy = |name| {
-            suggest(
-                name,
-                catalog.all().iter().map(|variable| &*variable.name),
-                "add it to `variables`, or define it",
-            )
-        };
         for case in self.cases {
             if let Some(name) = case.literal().filter(|_| case.names.is_empty()) {
-                self.warn(&case.rule, format!("there is no variable `{name}`"), remedy(name));
+                self.warn(
+                    &case.rule,
+                    format!("there is no variable `{name}`"),
+                    self.remedy_for_unknown(name),
+                );
             }
         }
         let definitions = prelude::path(&["define"]);

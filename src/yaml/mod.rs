@@ -16,6 +16,7 @@ pub use values::{FromText, OneOrMany, Text, TextOr, Unread, present};
 use crate::diagnostic::{Diagnostic, Place};
 use build::Builder;
 use saphyr_parser::{Event, Parser};
+use serde::de::{Deserialize, IgnoredAny};
 use std::sync::Arc;
 
 /// What a node counts for besides its text.
@@ -75,7 +76,7 @@ impl Document {
         Self::read("", text, true).map_err(|error| {
             let causes = [build::TOO_LARGE[0], build::HAS_TAG, "recursion limit exceeded"];
             let is_ours = causes.iter().any(|cause| error.message.ends_with(cause));
-            if is_ours { Fault::Unsupported } else { Fault::Invalid }
+            if is_ours || may_be_yaml_1_1(text) { Fault::Unsupported } else { Fault::Invalid }
         })
     }
 
@@ -86,8 +87,10 @@ impl Document {
         let lines: Vec<&str> = if first_only { Vec::new() } else { text.lines().collect() };
         for event in Parser::new_from_str(text) {
             let (event, span) = event.map_err(|error| {
-                Place::new(file, number(error.marker().line()))
-                    .error(format!("not valid YAML: {}", error.info()), pitfalls::remedy(text))
+                Place::new(file, number(error.marker().line())).error(
+                    format!("not valid YAML: {}", error.info()),
+                    pitfalls::remedy(text, error.info()),
+                )
             })?;
             if first_only && event == Event::DocumentEnd {
                 break;
@@ -155,6 +158,15 @@ impl Document {
         };
         Part { file: self.file.clone(), entry }
     }
+}
+
+/// Go and Python read YAML 1.1 as libyaml does, which is lenient about indentation in brackets.
+fn may_be_yaml_1_1(text: &str) -> bool {
+    /// libyaml's time is the nesting times the length.
+    const MAX_STEPS: usize = 100_000_000;
+    let is_valid = |first| <IgnoredAny as Deserialize>::deserialize(first).is_ok();
+    text.matches(['[', '{']).count().saturating_mul(text.len()) > MAX_STEPS
+        || serde_yaml::Deserializer::from_str(text).next().is_some_and(is_valid)
 }
 
 impl Node {

@@ -14,11 +14,17 @@ pub struct Pitfall {
 }
 
 /// For a syntax error anywhere in `text`.
-pub fn remedy(text: &str) -> &'static str {
+pub fn remedy(text: &str, error: &str) -> &'static str {
     if text.lines().any(|line| line.starts_with("```")) {
         "remove the Markdown fence, the lines that start with ```"
+    } else if text.contains('\0') {
+        "save the file as UTF-8"
     } else if text.contains(NO_BREAK_SPACE) {
         REPLACE_SPACES
+    } else if error.starts_with("recursion limit") {
+        "flatten it"
+    } else if error.starts_with("invalid indentation") {
+        "indent with spaces; inside brackets or quotes, indent each further line beyond its key, the closing one too"
     } else {
         "indent with spaces, and quote a value that holds `: `, ` #` or starts with a symbol"
     }

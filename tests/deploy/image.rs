@@ -81,3 +81,18 @@ fn versions_and_users_agree() {
     assert!(dockerfile.rsplit("\nFROM ").next().unwrap().contains(&format!("\nUSER {user}\n")));
     assert_eq!(compose["x-confined"]["user"], user);
 }
+
+/// Cargo joins the features that tests ask for with the binary's, which hides a missing one.
+#[test]
+fn tests_turn_on_no_feature_that_the_binary_needs() {
+    let features = |edges| -> std::collections::BTreeSet<String> {
+        let arguments = ["tree", "--offline", "--prefix=none", "--format={p} {f}", edges];
+        let tree = run(Command::new(env!("CARGO")).args(arguments).current_dir(repository("")));
+        tree.lines().map(|line| line.trim_end_matches(" (*)").to_owned()).collect()
+    };
+    let (alone, tested) = (features("--edges=normal"), features("--edges=normal,dev,build"));
+    let changed: Vec<_> =
+        alone.difference(&tested).filter_map(|line| line.split(' ').next()).collect();
+    // They gain `test-util` and `derive`.
+    assert_eq!(changed, ["tokio", "zeroize"]);
+}

@@ -149,7 +149,13 @@ fn bombs_in_files_are_load_errors() {
 fn files_that_grow_as_they_load_are_load_errors() {
     let padded = format!("#{}\n{}", "x".repeat(2_000_000), aliases(22));
     let path = "a.".repeat(50_000);
+    let layers =
+        (0..6).map(|n| format!("\na{0}: &a{0} [{1}]", n + 1, format!("*a{n},").repeat(10)));
+    let objects = format!("s: {}\na0: &a0 {{a: {{a: {{}}}}}}", "x".repeat(1_000_000))
+        + &layers.collect::<String>();
     assert_refused(&[
+        ("aliases.tar.gz", bundle("data.yaml", &objects), "too many values"),
+        ("objects.yaml", objects.into_bytes(), "its aliases expand to too much"),
         ("dashes.yaml", "- ".repeat(4_000_000).into_bytes(), "nests too deeply"),
         ("padded.yaml", padded.into_bytes(), "its aliases expand to too much"),
         ("objects.tar.gz", bundle("data.json", &tiny_objects()), "error"),

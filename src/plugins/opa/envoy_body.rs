@@ -2,7 +2,7 @@
 
 use crate::json;
 use crate::rego::{self, Value, value};
-use crate::request::body::{TOO_MANY_VALUES, has_too_many_values};
+use crate::request::body::{ENCODED, TOO_MANY_VALUES, has_too_many_values};
 use crate::request::multipart::{self, Field};
 use crate::request::{Body, Http};
 use std::collections::BTreeMap;
@@ -23,7 +23,9 @@ pub fn parse(http: &Http, bytes: &[u8]) -> Result<(Value, bool), &'static str> {
     if truncated || !parseable {
         return Ok((Value::Null, truncated));
     }
-    if !is("multipart/form-data") && has_too_many_values(bytes, !is("application/json")) {
+    if http.has_encoded_body() {
+        return Err(ENCODED);
+    } else if !is("multipart/form-data") && has_too_many_values(bytes, !is("application/json")) {
         return Err(TOO_MANY_VALUES);
     }
     let text = String::from_utf8_lossy(bytes);

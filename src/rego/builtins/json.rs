@@ -134,7 +134,7 @@ pub fn yaml_unmarshal(text: &str) -> Outcome {
     let document = Document::parse_first(text).map_err(|fault| match fault {
         Fault::Invalid => Stop::Undefined,
         Fault::Unsupported => Stop::Refused(
-            "the YAML has a tag, nests too deeply or expands to too much; see docs/bounds.md",
+            "the YAML has a tag, is not version 1.2, nests too deeply or expands to too much; see docs/rego.md",
         ),
     })?;
     if document.count() > MAX_VALUES {

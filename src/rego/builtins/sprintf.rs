@@ -72,7 +72,7 @@ fn number(chars: &mut Peekable<Chars<'_>>) -> Result<Option<usize>, Stop> {
     match digits.parse() {
         _ if digits.is_empty() => Ok(None),
         Ok(number) if number <= MAX_WIDTH => Ok(Some(number)),
-        _ => Err(UNSUPPORTED),
+        _ => Err(Stop::Refused("a width or precision is over a million; see docs/bounds.md")),
     }
 }
 

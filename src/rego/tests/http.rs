@@ -303,10 +303,32 @@ async fn a_document_that_we_cannot_read_fails_the_evaluation() {
         ("yaml.unmarshal(input)", &deep, "nests too deeply"),
         ("yaml.unmarshal(input)", &"[".repeat(1000), "nests too deeply"),
         ("yaml.unmarshal(input)", "a: !t b", "has a tag"),
+        ("yaml.unmarshal(input)", "x: [a,\nb]", "not version 1.2"),
         ("yaml.is_valid(input)", "a: !t b", "has a tag"),
     ] {
         let modules = vec![format!("package t\nr := {call}")];
         let answer = Problem { modules, input: Some(text.into()), ..Problem::default() }.ours();
         assert!(matches!(&answer, Answer::EvalError(why) if why.contains(cause)), "{answer:?}");
+    }
+}
+
+#[tokio::test]
+async fn only_a_result_that_reaches_nothing_outside_may_be_reused() {
+    let call = Server::start(None).await.call("/", json!({}));
+    for (rule, is_repeatable) in [
+        ("r := upper(input.url)", true),
+        ("r := time.now_ns()", false),
+        (r#"r := rand.intn("a", 9)"#, false),
+        (r#"r := uuid.rfc4122("a")"#, false),
+        ("r := http.send(input)", false),
+        ("r := opa.runtime()", false),
+        ("r if print(1)", false),
+    ] {
+        let problem = Problem { modules: vec![format!("package t\n{rule}")], ..problem(&call) };
+        let (program, host) = (problem.compile().unwrap(), Host::at(SystemTime::now()));
+        let limits = Limits { time: Duration::from_secs(60), hosts: None };
+        let (result, effects) =
+            rego::run(&program, Some(convert(&call)), &host, &Live, &limits, false).await;
+        assert_eq!((result.is_ok(), effects.is_repeatable()), (true, is_repeatable), "{rule}");
     }
 }

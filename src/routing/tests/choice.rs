@@ -192,4 +192,12 @@ async fn a_body_is_read_by_its_type_or_refused() {
         assert_eq!(holds(nested, Incoming { body, ..post("application/json", "") }).await, want);
     }
     assert_eq!(holds(nested, get("/", &[])).await, "no");
+
+    let matches = r#"{"a":"#.repeat(100) + &json!(vec![1; 30_000]).to_string() + &"}".repeat(100);
+    assert_eq!(holds("[[post_arg..a, has, b]]", post("application/json", &matches)).await, "413");
+    for vars in ["[[post_arg.a, ==, b]]", "[[post_arg_a, ==, b]]"] {
+        let mut packed = post(FORM, "x");
+        packed.headers.extend([("content-encoding".to_owned(), "gzip".to_owned())]);
+        assert_eq!(holds(vars, packed).await, "400");
+    }
 }

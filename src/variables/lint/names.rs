@@ -52,11 +52,12 @@ impl Lint<'_> {
             let is_param = |term: &Term| matches!(&term.kind, TermKind::Var(id) if id == param);
             for (name, term) in compared_literals(&case.rule, is_param) {
                 if self.catalog.position(name).is_none() {
-                    let known = self.catalog.all().iter().map(|variable| &*variable.name);
-                    self.found.push(self.policy.place(term.loc).warning(
-                        format!("there is no variable `{name}`"),
-                        suggest(name, known, "add it to `variables`, or define it"),
-                    ));
+                    let remedy = self.remedy_for_unknown(name);
+                    self.found.push(
+                        self.policy
+                            .place(term.loc)
+                            .warning(format!("there is no variable `{name}`"), remedy),
+                    );
                 }
             }
         }
