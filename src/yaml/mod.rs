@@ -73,6 +73,10 @@ impl Document {
 
     /// The first document in `text`, whatever follows it.
     pub fn parse_first(text: &str) -> Result<Self, Fault> {
+        // In YAML 1.1 these end a line, and so a comment.
+        if text.contains(['\u{85}', '\u{2028}', '\u{2029}']) {
+            return Err(Fault::Unsupported);
+        }
         Self::read("", text, true).map_err(|error| {
             let causes = [build::TOO_LARGE[0], build::HAS_TAG, "recursion limit exceeded"];
             let is_ours = causes.iter().any(|cause| error.message.ends_with(cause));
@@ -166,6 +170,8 @@ fn may_be_yaml_1_1(text: &str) -> bool {
     const MAX_STEPS: usize = 100_000_000;
     let is_valid = |first| <IgnoredAny as Deserialize>::deserialize(first).is_ok();
     text.matches(['[', '{']).count().saturating_mul(text.len()) > MAX_STEPS
+        // Go alone knows this escape.
+        || text.contains("\\'")
         || serde_yaml::Deserializer::from_str(text).next().is_some_and(is_valid)
 }
 

@@ -304,6 +304,8 @@ async fn a_document_that_we_cannot_read_fails_the_evaluation() {
         ("yaml.unmarshal(input)", &"[".repeat(1000), "nests too deeply"),
         ("yaml.unmarshal(input)", "a: !t b", "has a tag"),
         ("yaml.unmarshal(input)", "x: [a,\nb]", "not version 1.2"),
+        ("yaml.unmarshal(input)", "# c\u{2028}a: b", "not version 1.2"),
+        ("yaml.unmarshal(input)", r#"a: "\'""#, "not version 1.2"),
         ("yaml.is_valid(input)", "a: !t b", "has a tag"),
     ] {
         let modules = vec![format!("package t\nr := {call}")];
