@@ -27,6 +27,11 @@ impl Params {
     }
 
     pub fn parse(&self) -> Result<Map<String, Value>, Refusal> {
+        #[derive(serde::Deserialize)]
+        struct Envelope<'a> {
+            #[serde(borrow)]
+            params: Option<&'a serde_json::value::RawValue>,
+        }
         let body = match self {
             Self::Object { fields, .. } => {
                 return measure(fields.values()).map(|()| fields.clone());
@@ -42,15 +47,12 @@ impl Params {
         scan(body)?;
         let invalid =
             Reason::BadParams.because("invalid JSON request body: send {\"params\": {...}}");
-        match crate::json::parse(body) {
-            Ok(Value::Object(mut envelope)) => {
-                match envelope.remove("params").unwrap_or_default() {
-                    Value::Null => Ok(Map::new()),
-                    Value::Object(params) => Ok(params),
-                    _ => Err(invalid),
-                }
+        match serde_json::from_slice::<Envelope<'_>>(body) {
+            Ok(Envelope { params }) if body.starts_with(b"{") => {
+                crate::json::parse_object(params.map_or("{}", |raw| raw.get())).map_err(|_| invalid)
             }
             Ok(_) => Err(invalid),
+            // serde's message may quote a value.
             Err(error) => {
                 Err(invalid.detail(format!("at line {}, column {}", error.line(), error.column())))
             }
@@ -136,6 +138,11 @@ mod tests {
         for body in ["{", "[]", "[{}]", "1", r#"{"params": []}"#, r#"{"params": {}} x"#] {
             assert_eq!(from_body(body), Err(Reason::BadParams), "{body}");
         }
+    }
+
+    #[test]
+    fn params_given_twice_are_refused() {
+        assert_eq!(from_body(r#"{"params": {}, "params": {}}"#), Err(Reason::BadParams));
     }
 
     #[test]
