@@ -3,10 +3,11 @@
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-/// A value takes about 64 bytes once it is parsed.
+/// A value takes about [`VALUE_BYTES`] once it is parsed.
 pub const MAX_VALUES: usize = 2_000_000;
 /// An object takes as much memory as this many values, even with one field.
 pub const OBJECT_VALUES: usize = 10;
+pub const VALUE_BYTES: usize = 64;
 
 /// The brackets and commas outside strings.
 pub fn punctuation(json: &[u8]) -> impl Iterator<Item = u8> {
@@ -34,10 +35,10 @@ pub fn can_copy(values: &[&Value]) -> bool {
         match value {
             Value::Array(items) => items.iter().try_fold(left.checked_sub(1)?, spend),
             Value::Object(fields) => {
-                let keys: usize = fields.keys().map(|key| key.len() / 64).sum();
+                let keys: usize = fields.keys().map(|key| key.len() / VALUE_BYTES).sum();
                 fields.values().try_fold(left.checked_sub(OBJECT_VALUES + keys)?, spend)
             }
-            scalar => left.checked_sub(1 + scalar.as_str().map_or(0, str::len) / 64),
+            scalar => left.checked_sub(1 + scalar.as_str().map_or(0, str::len) / VALUE_BYTES),
         }
     }
     values.iter().copied().try_fold(MAX_VALUES, spend).is_some()

@@ -25,7 +25,7 @@ impl Node {
         match &self.content {
             Content::Null => 1,
             // Each alias of a text becomes a copy.
-            Content::Scalar(text) => 1 + text.len() / 64,
+            Content::Scalar(text) => 1 + text.len() / crate::json::VALUE_BYTES,
             Content::List(items) => 1 + inside(items),
             Content::Map(entries) => crate::json::OBJECT_VALUES + inside(entries),
         }

@@ -45,7 +45,6 @@ pub const ALL: &[Entry] = &[
     pure("numbers.range", 2, |call| range(call, 1)),
     pure("numbers.range_step", 3, |call| range(call, call.int(2)?)),
     pure("to_number", 1, |call| match call.str(0) {
-        Ok(text) if text.trim() != text => Err(Stop::Undefined),
         Ok(text) => value::parse_number(text).or_undefined(),
         Err(_) => Call::borrow(call),
     }),
