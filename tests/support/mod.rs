@@ -1,4 +1,4 @@
-#![allow(dead_code, reason = "each test program uses a part")]
+#![allow(dead_code, reason = "the tests and the benchmark each use a part")]
 
 pub mod envoy;
 pub mod etcd;
