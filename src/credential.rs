@@ -2,8 +2,6 @@
 
 use crate::secret::Secret;
 use crate::time::since_1970;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::Value;
 use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
@@ -157,17 +155,14 @@ fn date(value: &Value) -> Option<f64> {
 }
 
 fn expiry_claim(token: &Value) -> Option<f64> {
-    unverified_claims(token.as_str()?)?.get("exp")?.as_f64()
-}
-
-/// The claims of a JWT that came from a source which we trust.
-pub fn unverified_claims(token: &str) -> Option<Value> {
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?).ok()?).ok()
+    crate::jws::unverified_claims(token.as_str()?)?.get("exp")?.as_f64()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use base64::Engine;
+    use base64::engine::general_purpose::URL_SAFE_NO_PAD;
     use serde_json::json;
 
     #[test]

@@ -23,9 +23,10 @@
 //! | `rego` | Parse, check, rewrite and evaluate |
 //! | `mint` | Functions that get short-lived credentials |
 //! | `services`, `outbound` | Clients for AWS, Kubernetes and Vault; HTTP calls |
-//! | `yaml`, `json`, `jws`, `public_key`, `pem` | Formats |
+//! | `yaml`, `shapes` | YAML, as settings with their lines or as data; shapes that many settings take |
 //! | `cache`, `telemetry`, `metrics` | Caches, logs and metrics |
-//! | `credential`, `diagnostic`, `doubts`, `refusal`, `secret`, `text`, `time` | Shared vocabulary |
+//! | `credential`, `diagnostic`, `doubts`, `erased`, `refusal`, `secret` | Shared vocabulary |
+//! | `jws`, `key_pair`, `public_key`, `pem`, `json`, `text`, `time` | Formats |
 
 mod cache;
 mod cli;
@@ -34,12 +35,14 @@ mod credential;
 mod decision;
 mod diagnostic;
 mod doubts;
+mod erased;
 mod evaluator;
 mod expression;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod json;
 mod jws;
+mod key_pair;
 mod limits;
 mod masks;
 mod metrics;
@@ -58,6 +61,7 @@ mod routing;
 mod secret;
 mod server;
 mod services;
+mod shapes;
 mod store;
 mod telemetry;
 mod text;

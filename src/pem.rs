@@ -6,17 +6,19 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 
 const LINE_BYTES: usize = 64;
+/// The remedy for a key or certificate file that is not text.
+pub const SAVE_AS_PEM: &str = "save it as PEM in UTF-8; `openssl` converts DER and PKCS #12";
 
 /// The first block in `text` whose label has this ending, as clean PEM.
 ///
 /// Undoes what keys suffer on their way through variables: quotes or base64 around the whole, and
 /// line breaks that are written out, turned into spaces or lost.
 pub fn tidy(text: &str, ending: &str) -> Option<String> {
-    let bare = |text: &str| {
-        text.replace(['\u{feff}', '"', '\''], "").replace("\\r", "").replace("\\n", "")
-    };
+    let text = crate::text::without_bom(text);
+    let bare = |text: &str| text.replace(['"', '\''], "").replace("\\r", "").replace("\\n", "");
     let packed = |text: &str| text.replace(|c: char| c.is_whitespace() || c == '\\', "");
-    let unwrapped = STANDARD.decode(packed(&bare(text))).ok().and_then(crate::text::decode);
+    let unwrapped = STANDARD.decode(packed(&bare(text))).ok();
+    let unwrapped = unwrapped.and_then(|bytes| crate::text::decode(&bytes).ok());
     let text = bare(unwrapped.as_deref().unwrap_or(text));
     let (before, rest) = text.split_once(&format!("{ending}-----"))?;
     let (kind, body) = (before.rsplit_once("-----BEGIN ")?.1, packed(rest.split_once("-----")?.0));

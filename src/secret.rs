@@ -107,7 +107,7 @@ impl Mask {
 
     fn add_encodings(&mut self, secret: &str) {
         self.plain.extend([secret.to_owned(), secret.replace(' ', "+")]);
-        self.hex.push(crate::text::to_hex(secret.as_bytes()));
+        self.hex.push(hex::encode(secret.as_bytes()));
         for engine in [STANDARD_NO_PAD, URL_SAFE_NO_PAD] {
             self.base64.push(engine.encode(secret));
             // Inside longer text the secret starts at any of three offsets in a group of bytes.
@@ -185,7 +185,7 @@ fn percent_decoded(text: &str) -> (Vec<u8>, Vec<usize>) {
     let mut at = 0;
     while let Some(&byte) = text.as_bytes().get(at) {
         let digits = text.get(at + 1..at + 3).filter(|_| byte == b'%');
-        let escaped = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        let escaped = digits.and_then(|digits| hex::decode(digits).ok()?.pop());
         decoded.push(escaped.unwrap_or(byte));
         offsets.push(at);
         at += if escaped.is_some() { 3 } else { 1 };
@@ -210,7 +210,7 @@ mod tests {
 
     #[test]
     fn each_spelling_is_hidden() {
-        let hex: String = SECRET.bytes().map(|byte| format!("{byte:02X}")).collect();
+        let hex = hex::encode_upper(SECRET);
         for spelling in [
             SECRET,
             &hex,

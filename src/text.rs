@@ -1,22 +1,28 @@
 //! Text as people write and save it.
 
+use encoding_rs::{Encoding, UTF_8};
 use std::collections::HashSet;
+use std::ops::{Index, RangeFrom};
 use std::sync::Arc;
 
+#[derive(Debug, thiserror::Error)]
+#[error("it is not UTF-8 text")]
+pub struct NotText;
+
 /// UTF-8, or UTF-16 with a byte-order mark. The mark is dropped.
-pub fn decode(bytes: Vec<u8>) -> Option<String> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
-        (pairs, []) => {
-            String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-        }
-        _ => None,
-    };
-    match bytes.as_slice() {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] => String::from_utf8(rest.to_vec()).ok(),
-        _ => String::from_utf8(bytes).ok(),
-    }
+pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
+    let (text, _, is_damaged) = UTF_8.decode(bytes);
+    if is_damaged { Err(NotText) } else { Ok(text.into_owned()) }
+}
+
+/// Drops UTF-8's byte-order mark from what must not be decoded: text that already is, or a request's
+/// body, which a rule has to read as the upstream will.
+pub fn without_bom<T>(text: &T) -> &T
+where
+    T: AsRef<[u8]> + Index<RangeFrom<usize>, Output = T> + ?Sized,
+{
+    let mark = Encoding::for_bom(text.as_ref()).filter(|(encoding, _)| *encoding == UTF_8);
+    mark.map_or(text, |(_, length)| &text[length..])
 }
 
 /// Nanoseconds, from text such as `1h30m` or `-1.5d`.
@@ -64,16 +70,6 @@ pub fn printable(text: &str) -> String {
     text.chars()
         .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
         .collect()
-}
-
-pub fn to_hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
-pub fn from_hex(text: &str) -> Option<Vec<u8>> {
-    let (pairs, []) = text.as_bytes().as_chunks::<2>() else { return None };
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    pairs.iter().map(|[high, low]| u8::try_from(digit(*high)? * 16 + digit(*low)?).ok()).collect()
 }
 
 /// A value from a file ends in a line break.

@@ -7,6 +7,7 @@ use super::footprints::Basis;
 use super::objects::{Made, Objects, Written};
 use super::variables::Policies;
 use crate::diagnostic::Diagnostics;
+use crate::erased::Erased;
 use crate::routing::{Carried, Parts, Router, Table};
 use crate::store::{Collection, Contents, Key};
 use crate::yaml::Part;
@@ -183,7 +184,7 @@ impl Assembly {
         let digest = &file.sources.digest;
         let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
         Some(Snapshot {
-            router,
+            router: Erased::new(router),
             setup: file.setup.clone(),
             verifier: file.verifier.clone(),
             secrets: file.environment.secrets.clone(),

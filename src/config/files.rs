@@ -52,9 +52,9 @@ impl Files {
 
     /// For what has no path to watch.
     pub fn read_text(source: impl Read) -> io::Result<String> {
-        let text = crate::text::decode(read_bytes(source)?);
+        let text = crate::text::decode(&read_bytes(source)?);
         let text =
-            text.ok_or_else(|| io::Error::other("it is not UTF-8; save it in that encoding"))?;
+            text.map_err(|_| io::Error::other("it is not UTF-8; save it in that encoding"))?;
         Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
     }
 

@@ -130,12 +130,15 @@ impl Loader<'_> {
     /// The text of the file that the key at `at` names.
     pub(super) fn pem(&mut self, at: &[&str], file: &Path) -> Option<String> {
         let file = self.folder.join(file);
-        let bytes = self.files.bytes(&file).map_err(|error| {
-            let message = format!("cannot read {}: {error}", crate::secret::shown_path(&file));
-            self.error(at, message, "paths are relative to the configuration file")
-        });
-        // A binary file, such as DER, is then reported as one that holds no PEM.
-        bytes.ok().map(|bytes| crate::text::decode(bytes).unwrap_or_default())
+        let (cause, remedy) = match self.files.bytes(&file).map(|bytes| crate::text::decode(&bytes))
+        {
+            Ok(Ok(text)) => return Some(text),
+            Ok(Err(error)) => (error.to_string(), crate::pem::SAVE_AS_PEM),
+            Err(error) => (error.to_string(), "paths are relative to the configuration file"),
+        };
+        let message = format!("cannot read {}: {cause}", crate::secret::shown_path(&file));
+        self.error(at, message, remedy);
+        None
     }
 
     fn tls(&mut self, role: Role, settings: &TlsSettings) -> Option<Tls> {

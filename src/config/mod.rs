@@ -41,6 +41,7 @@ pub use values::Address;
 pub use variables::Module;
 
 use crate::diagnostic::Diagnostics;
+use crate::erased::Erased;
 use crate::references::Store;
 use crate::routing::Router;
 use crate::services::kubernetes::Cluster;
@@ -53,7 +54,7 @@ use std::sync::Arc;
 
 /// A whole, valid configuration. A request sees one from start to end.
 pub struct Snapshot {
-    pub router: Router,
+    pub router: Erased<Router>,
     pub setup: Arc<Setup>,
     pub verifier: Arc<Verifier>,
     pub secrets: Arc<Store>,

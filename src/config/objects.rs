@@ -12,8 +12,9 @@ use crate::plugins::{Configured, Loading, Owner, PluginSet, Stage, Toolkit, is_p
 use crate::references::{Resolver, Vaults};
 use crate::routing::{Route, Table};
 use crate::secret::MASK;
+use crate::shapes::FromText;
 use crate::store::{CREDENTIALS, Collection, Key};
-use crate::yaml::{FromText, Part};
+use crate::yaml::Part;
 use imbl::OrdMap;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;

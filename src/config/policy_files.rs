@@ -3,7 +3,7 @@
 use super::files::Files;
 use crate::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::rego::{Data, Source, Value, value};
-use crate::yaml::Document;
+use crate::yaml;
 use aws_lc_rs::digest::{Context, SHA256};
 use std::collections::HashSet;
 use std::io::{self, Read};
@@ -57,8 +57,15 @@ fn format(path: &Path, in_bundle: bool) -> Option<Format> {
 fn values(format: Format, text: &str, most: usize) -> Option<usize> {
     let lines = if format == Format::Json { 0 } else { text.lines().count() };
     let written = Some(crate::json::count(text.as_bytes()) + lines).filter(|all| *all <= most)?;
-    let expanded = (format == Format::Yaml).then(|| Document::parse("", text).ok()).flatten();
-    Some(written.max(expanded.map_or(0, |document| document.count()))).filter(|all| *all <= most)
+    if format != Format::Yaml {
+        return Some(written);
+    }
+    match yaml::data::read("", text, most) {
+        Ok((_, expanded)) => Some(written.max(expanded)),
+        Err(error) if error.message == yaml::data::TOO_MANY_VALUES[0] => None,
+        // Adding the file reports it, with its name.
+        Err(_) => Some(written),
+    }
 }
 
 fn delta_bundle() -> io::Error {
@@ -187,7 +194,7 @@ impl<'a> PolicyFiles<'a> {
                 }
                 let mut bytes = Vec::new();
                 entry.read_to_end(&mut bytes)?;
-                let text = crate::text::decode(bytes).ok_or_else(|| {
+                let text = crate::text::decode(&bytes).map_err(|_| {
                     io::Error::other(format!("{} in it is not UTF-8", inner.display()))
                 })?;
                 values_left -= values(format, &text, values_left).ok_or_else(|| {
@@ -253,15 +260,8 @@ pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Di
             place(error.line()).error(format!("not valid JSON: {error}"), remedy)
         })?
     } else {
-        let document = Document::parse(name, text)?;
-        document.duplicates.first().cloned().map_or(Ok(()), Err)?;
-        if document.count() > crate::json::MAX_VALUES + VALUES_PER_YAML_BYTE * text.len() {
-            return Err(place(0).error("its aliases expand to too much", "use fewer aliases"));
-        }
-        document.to_json().ok_or_else(|| {
-            place(0)
-                .error("a value or key has no form in JSON", "quote `.inf`, `.nan` and null keys")
-        })?
+        let max_values = crate::json::MAX_VALUES + VALUES_PER_YAML_BYTE * text.len();
+        yaml::data::read(name, text, max_values)?.0
     };
     value::from_json(&json, MAX_DATA_DEPTH)
         .ok_or_else(|| place(0).error("the data nests too deeply", "flatten it"))

@@ -1,8 +1,8 @@
 //! The keys of the configuration file.
 
 use super::values::{Address, FromText, OneOrMany, Text, TextOr, Ttl};
+use crate::shapes::{Unread, present};
 use crate::variables::{Header, HostPattern};
-use crate::yaml::{Unread, present};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;

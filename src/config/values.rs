@@ -1,8 +1,8 @@
 //! The kinds of value that keys of the configuration take.
 
+pub use crate::shapes::{FromText, OneOrMany, Text, TextOr};
 use crate::variables::{Header, HostPattern};
 use crate::yaml::parse_bool;
-pub use crate::yaml::{FromText, OneOrMany, Text, TextOr};
 use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;

@@ -121,7 +121,7 @@ impl Loader<'_> {
         }
         let PolicyFiles { modules, data, mut digest, .. } = files;
         digest.update(file_text.as_bytes());
-        let mut digest = crate::text::to_hex(digest.finish().as_ref());
+        let mut digest = hex::encode(digest.finish().as_ref());
         digest.truncate(REVISION_DIGITS);
         let name = self.path.display().to_string();
         let policy = settings.policy.as_ref().map(|text| {

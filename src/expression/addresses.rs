@@ -1,6 +1,6 @@
 //! Sets of IP addresses.
 
-use crate::yaml::{FromText, OneOrMany, Text};
+use crate::shapes::{FromText, OneOrMany, Text};
 use ipnet::{IpNet, Ipv4Net};
 use std::net::IpAddr;
 

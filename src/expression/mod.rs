@@ -12,7 +12,8 @@ pub use variable::{Facts, Variable};
 
 use crate::diagnostic::Diagnostics;
 use crate::refusal::Refusal;
-use crate::yaml::{FromText, Part};
+use crate::shapes::FromText;
+use crate::yaml::Part;
 use serde_json::Value;
 use std::cmp::Ordering;
 use variable::Reading;

@@ -2,9 +2,9 @@
 
 use super::options::Id;
 use super::{Mint, Minted};
-use crate::jws;
+use crate::jws::{Algorithm, Signer};
+use crate::key_pair::KeyPair;
 use crate::outbound::HttpCall;
-use crate::pem;
 use crate::services::{self, ServiceError, below, setting};
 use crate::time::since_1970;
 use serde::Deserialize;
@@ -25,14 +25,13 @@ pub struct AppJwt {
 impl AppJwt {
     fn sign(&self) -> Result<String, ServiceError> {
         const BAD_KEY: &str = "`private_key` is not an RSA key of 2048 bits or more in PEM; use the file that GitHub gave";
-        let key = pem::private_der(&self.private_key).ok_or(BAD_KEY)?;
+        let pair = KeyPair::from_pem(&self.private_key).ok_or(BAD_KEY)?;
+        let signer = Signer::with_key_pair(Algorithm::RS256, pair).ok_or(BAD_KEY)?;
         let now = since_1970(SystemTime::now()).as_secs();
         let issued = now.saturating_sub(CLOCK_DRIFT_SECONDS);
         let claims = json!({"iss": self.app_id.0, "iat": issued, "exp": issued + JWT_SECONDS});
         let header = json!({"alg": "RS256", "typ": "JWT"});
-        let token = jws::Scheme::named("RS256")
-            .and_then(|scheme| scheme.token(key.secret_der(), &header, &claims));
-        Ok(token.ok_or(BAD_KEY)?)
+        Ok(signer.token(&header, &claims).ok_or(BAD_KEY)?)
     }
 }
 

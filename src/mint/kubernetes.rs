@@ -43,7 +43,7 @@ impl Mint for ServiceAccountToken {
     async fn mint(self) -> Result<Minted, ServiceError> {
         let cluster = Cluster::of_process()?;
         let namespace =
-            if self.namespace.is_empty() { cluster.namespace().await } else { self.namespace };
+            if self.namespace.is_empty() { cluster.namespace().await? } else { self.namespace };
         let bound = [self.bound_object_kind, self.bound_object_name, self.bound_object_uid];
         let bound = Some(bound).filter(|parts| parts.iter().any(|part| !part.is_empty()));
         let spec = json!({

@@ -1,11 +1,13 @@
 //! OpenSSH certificates.
 
 use super::{Mint, Minted};
-use crate::jws;
+use crate::key_pair::KeyPair;
 use crate::pem;
+use crate::public_key::PublicKey;
 use crate::services::ServiceError;
 use crate::time::since_1970;
-use aws_lc_rs::signature::{self as lc, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::signature::RSA_PKCS1_SHA512;
 use num_bigint::{BigInt, Sign};
 use serde::Deserialize;
 use ssh_key::certificate::{Builder, CertType};
@@ -92,7 +94,7 @@ impl CertificateRequest {
     }
 
     fn describe(&self, start: u64, end: u64) -> Result<ssh_key::Result<Builder>, ServiceError> {
-        let entry = ssh_key::AuthorizedKeys::new(self.public_key.trim_start_matches('\u{feff}'))
+        let entry = ssh_key::AuthorizedKeys::new(crate::text::without_bom(&*self.public_key))
             .next()
             .and_then(Result::ok);
         let subject = entry.map(|entry| entry.public_key().key_data().clone());
@@ -146,14 +148,8 @@ impl CertificateRequest {
 
 /// A key in a form that `ssh_key` does not read.
 struct PemKey {
-    pair: Pair,
+    pair: KeyPair,
     public: KeyData,
-}
-
-enum Pair {
-    Ed25519(Ed25519KeyPair),
-    Ecdsa(EcdsaKeyPair),
-    Rsa(RsaKeyPair),
 }
 
 /// From an unsigned big-endian number.
@@ -163,38 +159,28 @@ fn mpint(bytes: &[u8]) -> Option<Mpint> {
 
 impl PemKey {
     fn parse(text: &str) -> Option<Self> {
-        let der = pem::private_der(text)?;
-        let curves = crate::public_key::Curve::ALL.map(jws::signing_algorithm);
-        if let Some(pair) = curves
-            .into_iter()
-            .find_map(|curve| EcdsaKeyPair::from_private_key_der(curve, der.secret_der()).ok())
-        {
-            let public = EcdsaPublicKey::from_sec1_bytes(pair.public_key().as_ref()).ok()?.into();
-            return Some(Self { pair: Pair::Ecdsa(pair), public });
-        }
-        if let Ok(pair) = Ed25519KeyPair::from_pkcs8_maybe_unchecked(der.secret_der()) {
-            let public = Ed25519PublicKey::try_from(pair.public_key().as_ref()).ok()?.into();
-            return Some(Self { pair: Pair::Ed25519(pair), public });
-        }
-        let pair = jws::rsa_pair(der.secret_der())?;
-        let (modulus, exponent) = (pair.public_key().modulus(), pair.public_key().exponent());
-        let public = RsaPublicKey::new(
-            mpint(exponent.big_endian_without_leading_zero())?,
-            mpint(modulus.big_endian_without_leading_zero())?,
-        );
-        Some(Self { public: public.ok()?.into(), pair: Pair::Rsa(pair) })
+        let pair = KeyPair::from_pem(text)?;
+        let public = match pair.public_key() {
+            PublicKey::Ec { point, .. } => EcdsaPublicKey::from_sec1_bytes(&point).ok()?.into(),
+            PublicKey::Ed25519(key) => Ed25519PublicKey::try_from(key.as_slice()).ok()?.into(),
+            PublicKey::Rsa { modulus, exponent } => {
+                RsaPublicKey::new(mpint(&exponent)?, mpint(&modulus)?).ok()?.into()
+            }
+        };
+        Some(Self { pair, public })
     }
 
     fn sign(&self, message: &[u8]) -> Option<Signature> {
         let (algorithm, bytes) = match &self.pair {
-            Pair::Ed25519(pair) => (Algorithm::Ed25519, pair.sign(message).as_ref().to_vec()),
-            Pair::Rsa(pair) => (
-                Algorithm::Rsa { hash: Some(HashAlg::Sha512) },
-                jws::sign_rsa(pair, &lc::RSA_PKCS1_SHA512, message)?,
-            ),
+            KeyPair::Ed25519(pair) => (Algorithm::Ed25519, pair.sign(message).as_ref().to_vec()),
+            KeyPair::Rsa(pair) => {
+                let mut bytes = vec![0; pair.public_modulus_len()];
+                pair.sign(&RSA_PKCS1_SHA512, &SystemRandom::new(), message, &mut bytes).ok()?;
+                (Algorithm::Rsa { hash: Some(HashAlg::Sha512) }, bytes)
+            }
             // RFC 5656, 3.1.2: the two halves, each as an mpint.
-            Pair::Ecdsa(pair) => {
-                let fixed = pair.sign(&aws_lc_rs::rand::SystemRandom::new(), message).ok()?;
+            KeyPair::Ec(_, pair) => {
+                let fixed = pair.sign(&SystemRandom::new(), message).ok()?;
                 let mut bytes = Vec::new();
                 for half in fixed.as_ref().chunks(fixed.as_ref().len() / 2) {
                     mpint(half)?.encode(&mut bytes).ok()?;

@@ -36,7 +36,7 @@ impl Parent {
     /// `header` gives a header's value by its name.
     pub fn read<'a>(header: impl Fn(&str) -> Option<&'a str>) -> Option<Self> {
         fn id<const N: usize>(text: &str) -> Option<[u8; N]> {
-            crate::text::from_hex(text)?.try_into().ok()
+            hex::decode(text).ok()?.try_into().ok()
         }
         let parts: Vec<&str> = header("traceparent")?.trim().splitn(5, '-').collect();
         let (trace, span, [flags]) = match parts.as_slice() {
@@ -101,7 +101,7 @@ impl Span {
     }
 
     pub fn trace_id(&self) -> String {
-        crate::text::to_hex(&self.trace)
+        hex::encode(self.trace)
     }
 
     pub fn add_child(&mut self, name: &'static str, started: SystemTime, is_ok: bool) {

@@ -132,12 +132,18 @@ async fn pem(
     file: Option<&String>,
     variable: Option<&String>,
 ) -> Result<Vec<u8>, FetchError> {
-    let mut parts = vec![text.cloned(), variable.and_then(|name| std::env::var(name).ok())];
+    let mut parts = vec![text.cloned()];
+    if let Some((name, value)) = variable.and_then(|name| Some((name, std::env::var_os(name)?))) {
+        let not_text = |_| invalid(format!("the environment variable {name} is not UTF-8"));
+        parts.push(Some(value.into_string().map_err(not_text)?));
+    }
     if let Some(path) = file {
-        let bytes = tokio::fs::read(path).await.map_err(|error| {
-            invalid(format!("cannot read {}: {error}", shown_path(path.as_ref())))
-        })?;
-        parts.push(Some(crate::text::decode(bytes).unwrap_or_default().replace('\r', "\n")));
+        let unreadable =
+            |cause: String| invalid(format!("cannot read {}: {cause}", shown_path(path.as_ref())));
+        let bytes = tokio::fs::read(path).await.map_err(|error| unreadable(error.to_string()))?;
+        let text = crate::text::decode(&bytes)
+            .map_err(|error| unreadable(format!("{error}; {}", crate::pem::SAVE_AS_PEM)))?;
+        parts.push(Some(text.replace('\r', "\n")));
     }
     Ok(parts
         .into_iter()

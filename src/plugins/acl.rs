@@ -3,8 +3,8 @@
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::expression::Pattern;
 use crate::refusal::{Reason, Response};
+use crate::shapes::{OneOrMany, Text};
 use crate::token::Identity;
-use crate::yaml::{OneOrMany, Text};
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -17,7 +17,7 @@ type Labels = BTreeMap<String, OneOrMany<String>>;
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    #[serde(deserialize_with = "crate::yaml::present")]
+    #[serde(deserialize_with = "crate::shapes::present")]
     allow_labels: Option<Labels>,
     deny_labels: Labels,
     rejected_code: Option<Text<StatusCode>>,

@@ -3,6 +3,7 @@
 use super::catalog::Kind;
 use super::{Entrance, Loading, Meta, Owner, Plugin, Stage, Toolkit, ezoidc, limit};
 use crate::diagnostic::Diagnostics;
+use crate::erased::Erased;
 use crate::references::{Derived, Pending, Resolved, Resolver};
 use crate::refusal::{Reason, Refusal};
 use crate::token::Verifier;
@@ -21,7 +22,7 @@ pub struct Configured {
 enum Made {
     Ready(Arc<dyn Plugin>),
     /// From the values that its references have at the time.
-    Late(Box<Late>),
+    Late(Erased<Late>),
 }
 
 struct Late {
@@ -63,7 +64,7 @@ impl Configured {
             Some((Resolved::Later(settings), store)) => {
                 (kind.validate)(settings.unresolved(), loading.found);
                 let (owner, toolkit) = (loading.owner.clone(), loading.toolkit.clone());
-                Made::Late(Box::new(Late {
+                Made::Late(Erased::new(Late {
                     settings,
                     owner,
                     toolkit,

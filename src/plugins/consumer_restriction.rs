@@ -2,7 +2,7 @@
 
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::refusal::{Reason, Response};
-use crate::yaml::{OneOrMany, Text, present};
+use crate::shapes::{OneOrMany, Text, present};
 use http::{Method, StatusCode};
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -4,6 +4,7 @@ use super::auth::Caller;
 use super::consumers::Consumers;
 use super::ezoidc::Progress;
 use crate::decision::{Record, Upstream};
+use crate::erased::Erased;
 use crate::evaluator::Evaluator;
 use crate::expression::Facts;
 use crate::limits::Lease;
@@ -17,7 +18,7 @@ pub struct Exchange<'a> {
     /// As the client sent it. Credentials are read from this.
     pub request: &'a Arc<Request>,
     pub routed: &'a Routed,
-    pub consumers: &'a Consumers,
+    pub consumers: &'a Erased<Consumers>,
     pub world: &'a dyn World,
     pub evaluator: &'a Evaluator<'a>,
     pub record: &'a mut Record,

@@ -3,7 +3,7 @@
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::expression::Addresses;
 use crate::refusal::{Reason, Response};
-use crate::yaml::{OneOrMany, Text, present};
+use crate::shapes::{OneOrMany, Text, present};
 use http::StatusCode;
 use ipnet::IpNet;
 use schemars::JsonSchema;

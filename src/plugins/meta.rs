@@ -2,8 +2,10 @@
 
 use super::Stop;
 use crate::diagnostic::Diagnostics;
+use crate::erased::Erased;
 use crate::expression::Expression;
-use crate::yaml::{Part, Unread};
+use crate::shapes::Unread;
+use crate::yaml::Part;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -24,7 +26,7 @@ pub struct Meta {
     pub disabled: bool,
     pub is_dry_run: bool,
     pub priority: Option<i64>,
-    pub filter: Option<Expression>,
+    pub filter: Option<Erased<Expression>>,
     error_body: Option<String>,
 }
 
@@ -38,7 +40,8 @@ impl Meta {
         let Some(meta) = plugin.get("_meta") else {
             return Some(Self { disabled, ..Self::default() });
         };
-        let filter = meta.get("filter").map(|filter| Expression::load(&filter, found));
+        let filter =
+            meta.get("filter").map(|filter| Expression::load(&filter, found).map(Erased::new));
         let Settings { disable, dry_run, priority, .. } = meta.decode(found)?;
         let error_body = meta.get("error_response").filter(|body| !body.is_null());
         Some(Self {

@@ -172,6 +172,6 @@ fn add_secret(settings: &mut Map<String, Value>) {
     if settings.get("secret").is_none_or(Value::is_null)
         && aws_lc_rs::rand::fill(&mut bytes).is_ok()
     {
-        settings.insert("secret".to_owned(), crate::text::to_hex(&bytes).into());
+        settings.insert("secret".to_owned(), hex::encode(bytes).into());
     }
 }

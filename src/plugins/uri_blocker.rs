@@ -3,7 +3,7 @@
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::expression::Pattern;
 use crate::refusal::{Reason, Response};
-use crate::yaml::{OneOrMany, Text};
+use crate::shapes::{OneOrMany, Text};
 use http::StatusCode;
 use percent_encoding::percent_decode_str;
 use schemars::JsonSchema;

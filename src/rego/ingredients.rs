@@ -80,7 +80,7 @@ impl Policy {
             .iter()
             .chain(shared)
             .map(|path| path.iter().map(value::plain_text).collect());
-        let digest = crate::text::to_hex(digest.finish().as_ref().get(..6).unwrap_or_default());
+        let digest = hex::encode(digest.finish().as_ref().get(..6).unwrap_or_default());
         Ingredients { digest, paths: paths.collect(), texts, finder: OnceLock::new(), literals }
     }
 }

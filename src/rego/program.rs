@@ -6,6 +6,7 @@ use super::source::{Loc, Sources};
 use super::trace::{Finding, Trace};
 use super::{Policy, Value, value};
 use crate::diagnostic::{Diagnostic, Place};
+use crate::erased::Erased;
 use regorus::utils::limits::ExecutionTimerConfig;
 use regorus::{Engine, LimitError, PolicyLengthConfig};
 use std::cell::RefCell;
@@ -30,7 +31,7 @@ pub enum EvalError {
 }
 
 #[derive(Clone)]
-pub struct Program(Arc<Prepared>);
+pub struct Program(Erased<Prepared>);
 
 struct Prepared {
     engine: Engine,
@@ -87,7 +88,7 @@ impl Program {
             engine.compile_with_entrypoint(&ENTRY.into())
         };
         match prepare() {
-            Ok(_) => Ok(Self(Arc::new(prepared))),
+            Ok(_) => Ok(Self(Erased::new(prepared))),
             Err(error) => Err(prepared.place_of(&error.to_string()).error(
                 "this is too deeply nested to be evaluated",
                 "move the inner parts to rules of their own",

@@ -31,7 +31,7 @@ pub struct Source {
 impl Source {
     /// A whole `.rego` file.
     pub fn file(name: &str, text: &str) -> Self {
-        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        let text = crate::text::without_bom(text).replace("\r\n", "\n");
         let ends = text.match_indices('\n').map(|(offset, _)| offset + 1);
         Self {
             file: name.trim_start_matches("./").into(),

@@ -98,7 +98,7 @@ impl Http {
             return Ok(Value::Null);
         }
         let bytes = self.plain_body("a `post_arg.` variable")?;
-        let body = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        let body = crate::text::without_bom(&*bytes);
         if body.is_empty() {
             Ok(Value::Null)
         } else if !is_multipart && has_too_many_values(body, is_form) {

@@ -37,9 +37,7 @@ impl Params {
                 return measure(fields.values()).map(|()| fields.clone());
             }
             Self::Body(body) if body.len() > MAX_PARAMS_BYTES => return Err(too_large()),
-            Self::Body(body) => {
-                body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii()
-            }
+            Self::Body(body) => crate::text::without_bom(&**body).trim_ascii(),
         };
         if body.is_empty() || body == b"null" {
             return Ok(Map::new());

@@ -60,7 +60,7 @@ impl Carried {
         let listed =
             Vec::<Listed>::deserialize(list).map_err(|_| "write a list of `{name, conf}`")?;
         let digest = crate::secret::sha256(text);
-        let owner = &Owner { kind: "envoy", id: crate::text::to_hex(&digest).into() };
+        let owner = &Owner { kind: "envoy", id: hex::encode(digest).into() };
         let (found, mut names, mut plugins) =
             (&mut Diagnostics::default(), HashSet::new(), Vec::new());
         for Listed { name, conf } in listed.iter().filter(|listed| !is_proxy_only(&listed.name)) {

@@ -15,6 +15,7 @@ pub use pattern::UriPattern;
 pub use table::Table;
 
 use crate::decision::{Decision, Outcome, Record};
+use crate::erased::Erased;
 use crate::evaluator::Evaluator;
 use crate::expression::{Addresses, Expression};
 use crate::plugins::auth::Carrier;
@@ -87,7 +88,7 @@ pub struct Router {
     has_implicit_route: bool,
     carried: Arc<Carried>,
     global: PluginSet,
-    consumers: Consumers,
+    consumers: Erased<Consumers>,
     /// Variables calls have no route.
     variables: PluginSet,
     variables_api: PluginSet,
@@ -130,7 +131,7 @@ impl Router {
             has_implicit_route,
             carried,
             global,
-            consumers,
+            consumers: Erased::new(consumers),
             variables,
             variables_api,
             reserved,

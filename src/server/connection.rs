@@ -1,8 +1,8 @@
 //! One connection: TLS, then HTTP/1.1 or HTTP/2, until there is a reason to end it.
 
 use super::batching::{self, Unanswered};
-use super::{DRAIN_LIMIT, Decider, Group, ext_authz};
-use crate::config::{Role, Tls};
+use super::{DRAIN_LIMIT, Group};
+use crate::config::{Role, Snapshot, Tls};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tower::ServiceExt;
 
@@ -25,7 +26,7 @@ const MAX_HEADER_BYTES: u32 = 96 << 10;
 pub struct Shared {
     pub role: Role,
     pub routes: axum::Router,
-    pub(super) decider: Decider,
+    pub snapshots: watch::Receiver<Arc<Snapshot>>,
     pub group: Group,
 }
 
@@ -44,7 +45,7 @@ pub async fn serve(
     peer: Option<SocketAddr>,
     shared: Arc<Shared>,
 ) {
-    let tls = shared.decider.snapshots.borrow().setup.listeners.get(shared.role).tls.clone();
+    let tls = shared.snapshots.borrow().setup.listeners.get(shared.role).tls.clone();
     let Some(tls) = tls else { return serve_http(stream, peer, &shared, None).await };
     let handshake = timeout(
         HANDSHAKE_LIMIT,
@@ -82,7 +83,7 @@ fn handshake_remedy(error: &std::io::Error) -> &'static str {
 async fn serve_http(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: Option<SocketAddr>,
-    shared: &Arc<Shared>,
+    shared: &Shared,
     tls: Option<Arc<Tls>>,
 ) {
     let (idle_limit, max_streams) = shared.limits();
@@ -90,15 +91,9 @@ async fn serve_http(
     let service =
         hyper::service::service_fn(|mut request: http::Request<hyper::body::Incoming>| {
             used.store(true, Ordering::Relaxed);
-            if shared.role == Role::Authz && ext_authz::is_check(&request) {
-                let (shared, unanswered) = (shared.clone(), unanswered.clone());
-                let answer = async move {
-                    (Ok(ext_authz::handle(&shared.decider, request).await), unanswered).0
-                };
-                return Box::pin(answer).left_future();
-            }
             peer.map(|peer| request.extensions_mut().insert(peer));
-            shared.routes.clone().oneshot(request).right_future()
+            let unanswered = unanswered.clone();
+            shared.routes.clone().oneshot(request).inspect(move |_| drop(unanswered))
         });
     let mut builder = Builder::new(TokioExecutor::new());
     builder
@@ -124,7 +119,7 @@ async fn serve_http(
         }
     };
     // A client that the new settings might not accept has to show its certificate again.
-    let mut snapshots = shared.decider.snapshots.clone();
+    let mut snapshots = shared.snapshots.clone();
     let tls_changed = async {
         if snapshots
             .wait_for(|snapshot| snapshot.setup.listeners.get(shared.role).tls != tls)

@@ -1,20 +1,23 @@
 //! Envoy's `Authorization/Check`.
 //!
 //! Envoy allows on an empty response, and can be set to allow on a gRPC error. So every call,
-//! even one that cannot be decoded, gets a response that allows or denies in so many words.
+//! even one that tonic cannot decode, gets a response that allows or denies in so many words.
 
 use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
-use super::{Decider, body, ext_proc, unless_it_panics};
+use super::{Decider, body, ext_proc, unary, unless_it_panics};
 use crate::decision::{Decision, Outcome, Upstream};
 use crate::observe::{Observation, Parent};
 use crate::refusal::{self, Reason, Refusal};
-use crate::request::{Incoming, RequestId, pairs};
+use crate::request::{RequestId, pairs};
+use crate::telemetry::clip;
+use axum::extract::Request;
 use axum::response::Response;
-use bytes::Bytes;
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, QueryParameter};
-use envoy_types::pb::envoy::service::auth::v3::authorization_server::SERVICE_NAME;
+use envoy_types::pb::envoy::service::auth::v3::authorization_server::{
+    Authorization, AuthorizationServer, SERVICE_NAME,
+};
 use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
 use envoy_types::pb::envoy::service::auth::v3::{
     CheckRequest, CheckResponse, DeniedHttpResponse, OkHttpResponse,
@@ -22,87 +25,83 @@ use envoy_types::pb::envoy::service::auth::v3::{
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
 use envoy_types::pb::google::protobuf;
 use envoy_types::pb::google::rpc::Status;
-use http::HeaderMap;
-use http_body_util::StreamBody;
-use hyper::body::Frame;
+use http_body_util::Full;
 use prost::Message;
-use std::convert::Infallible;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
-/// Envoy's protos and their imports, for reflection. `tests/descriptors.rs` keeps it current.
+/// Envoy's protos and their imports, for reflection. `tests/it/descriptors.rs` keeps it current.
 pub const DESCRIPTORS: &[u8] = include_bytes!("../../proto/envoy_ext_authz.binpb");
 pub const SERVICE: &str = SERVICE_NAME;
 
 const API: &str = "check";
-/// Room for the largest `params`, and the headers beside them.
-const MAX_MESSAGE_BYTES: usize = 16 << 20;
-/// Before a gRPC message: whether it is compressed, and its length.
-const FRAME_BYTES: usize = 5;
+/// Room for the largest `params` and the headers beside them, and for gRPC's prefix of five bytes.
+const MAX_BODY_BYTES: usize = (16 << 20) + 5;
 
-pub fn is_check<B>(request: &http::Request<B>) -> bool {
-    let method = request.uri().path().strip_prefix('/').and_then(|path| path.strip_prefix(SERVICE));
-    method == Some("/Check") && request.method() == http::Method::POST
+pub fn routes(decider: Decider) -> axum::Router {
+    let decider = Arc::new(decider);
+    let handler = move |request| answer(decider.clone(), request);
+    axum::Router::new().route(&format!("/{SERVICE}/Check"), axum::routing::post(handler))
 }
 
-/// Frames the one message each way itself: a router and tonic would cost as much as the decision.
-pub async fn handle(decider: &Decider, request: http::Request<hyper::body::Incoming>) -> Response {
-    let (head, body) = request.into_parts();
-    let too_large = || {
-        Reason::TooLarge.because("the request is too large").detail("a Check may be 16 MiB at most")
+/// Lets tonic serve the call, and turns each way in which that can fail into a denial.
+async fn answer(decider: Arc<Decider>, request: Request) -> Response {
+    let serving = async {
+        let (head, body) = request.into_parts();
+        // tonic bounds a message's size, but not how long it takes or what all of them hold together.
+        let (message, _share) = body::read(body, &body::PROXY, MAX_BODY_BYTES, too_large).await?;
+        let server = AuthorizationServer::from_arc(decider.clone())
+            .max_decoding_message_size(MAX_BODY_BYTES);
+        unary::call(server, Request::from_parts(head, Full::new(message))).await.map_err(refusal_of)
     };
-    let read = body::read(body, &body::PROXY, FRAME_BYTES + MAX_MESSAGE_BYTES, too_large).await;
-    let answer = match read.and_then(|(frame, share)| Ok((decode(&frame)?, share))) {
-        Ok(((id, incoming), _share)) => {
-            // Envoy's own span for the Check, if it traces. Else the client's.
-            let observation = decider.start(API, || {
-                let of_client =
-                    || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
-                Parent::of_headers(&head.headers).or_else(of_client)
-            });
-            let decision =
-                unless_it_panics(std::pin::pin!(super::check(&observation, &id, incoming))).await;
-            respond(decider, observation, &id, decision)
-        }
-        Err(refusal) => {
-            respond(decider, decider.start(API, || None), &RequestId::generate(), refusal.into())
-        }
-    };
-    encode(&answer)
+    serving.await.unwrap_or_else(|refusal| {
+        // The panic that led here may be one of reporting, and come again.
+        let denial = catch_unwind(AssertUnwindSafe(|| deny_unread(&decider, refusal)));
+        unary::response(denial.unwrap_or_else(|_| {
+            deny(Reply::refusal(&RequestId::generate(), &Refusal::internal("a panic")))
+        }))
+    })
 }
 
-fn decode(frame: &[u8]) -> Result<(RequestId, Incoming), Refusal> {
-    let unreadable = |why| {
-        let detail = format!("the Check cannot be decoded: {why}");
-        Reason::BadRequest.because("the request cannot be read").detail(detail)
-    };
-    let message = match frame.split_first_chunk::<FRAME_BYTES>() {
-        Some(([0, length @ ..], rest)) => rest.get(..u32::from_be_bytes(*length) as usize),
-        Some(_) => return Err(unreadable("it is compressed, or is not gRPC")),
-        None => None,
-    };
-    let request = CheckRequest::decode(message.ok_or_else(|| unreadable("it is cut short"))?);
-    let described = request
-        .map_err(|_| unreadable("it is not a `CheckRequest`"))?
-        .attributes
-        .and_then(incoming);
-    described.ok_or_else(|| Reason::BadRequest.because("the Check describes no HTTP request"))
+fn too_large() -> Refusal {
+    Reason::TooLarge.because("the request is too large").detail("a Check may be 16 MiB at most")
 }
 
-fn encode(answer: &CheckResponse) -> Response {
-    let mut frame = Vec::with_capacity(512);
-    frame.extend([0; FRAME_BYTES]);
-    // A `Vec` has room for anything.
-    let _ = answer.encode(&mut frame);
-    if let Some(([_, length @ ..], message)) = frame.split_first_chunk_mut::<FRAME_BYTES>() {
-        *length = u32::try_from(message.len()).unwrap_or(u32::MAX).to_be_bytes();
+fn refusal_of(failure: unary::Failure) -> Refusal {
+    match failure {
+        unary::Failure::Panic => Refusal::internal("a panic"),
+        unary::Failure::Status(status) if status.code() == tonic::Code::OutOfRange => too_large(),
+        unary::Failure::Status(status) => Reason::BadRequest
+            .because("the request cannot be read")
+            .detail(format!("the Check cannot be decoded: {}", clip(status.message(), 200))),
     }
-    let trailers =
-        HeaderMap::from_iter([(tonic::Status::GRPC_STATUS, http::HeaderValue::from_static("0"))]);
-    let frames =
-        [Frame::data(Bytes::from(frame)), Frame::trailers(trailers)].map(Ok::<_, Infallible>);
-    let mut response =
-        Response::new(axum::body::Body::new(StreamBody::new(futures_util::stream::iter(frames))));
-    response.headers_mut().insert(http::header::CONTENT_TYPE, tonic::metadata::GRPC_CONTENT_TYPE);
-    response
+}
+
+/// Reports and denies a Check that has no request to decide on.
+fn deny_unread(decider: &Decider, refusal: Refusal) -> CheckResponse {
+    respond(decider, decider.start(API, || None), &RequestId::generate(), refusal.into())
+}
+
+#[tonic::async_trait]
+impl Authorization for Decider {
+    async fn check(
+        &self,
+        request: tonic::Request<CheckRequest>,
+    ) -> tonic::Result<tonic::Response<CheckResponse>> {
+        let (metadata, _, CheckRequest { attributes }) = request.into_parts();
+        let Some((id, incoming)) = attributes.and_then(incoming) else {
+            let refusal = Reason::BadRequest.because("the Check describes no HTTP request");
+            return Ok(deny_unread(self, refusal).into());
+        };
+        // Envoy's own span for the Check, if it traces. Else the client's.
+        let observation = self.start(API, || {
+            let of_client = || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
+            Parent::of_headers(metadata.as_ref()).or_else(of_client)
+        });
+        let decision =
+            unless_it_panics(std::pin::pin!(super::check(&observation, &id, incoming))).await;
+        Ok(respond(self, observation, &id, decision).into())
+    }
 }
 
 fn respond(

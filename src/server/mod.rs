@@ -14,6 +14,7 @@ mod reply;
 mod rest;
 mod services;
 mod structs;
+mod unary;
 
 pub mod client;
 
@@ -168,7 +169,7 @@ impl Server {
             let shared = connection::Shared {
                 role,
                 routes: server.services.routes(role),
-                decider: server.services.decider.clone(),
+                snapshots: snapshots.clone(),
                 group: group.clone(),
             };
             group.tasks.spawn(listener.accept_all(shared));

@@ -63,6 +63,7 @@ impl Services {
                 .authz
                 .routes()
                 .merge(variables())
+                .merge(ext_authz::routes(self.decider.clone()))
                 .merge(forward_auth::routes(self.decider.clone()))
                 .merge(ext_proc::routes(self.decider.clone(), self.draining.clone())),
             Role::Admin => Router::new()

@@ -62,18 +62,27 @@ impl Cluster {
     #[expect(clippy::option_option, reason = "two things can be missing")]
     pub fn own_issuer(&self) -> Option<Option<String>> {
         let token = std::fs::read_to_string(self.account.join("token")).ok()?;
-        let claims = crate::credential::unverified_claims(token.trim());
+        let claims = crate::jws::unverified_claims(token.trim());
         Some(claims.and_then(|claims| claims.get("iss")?.as_str().map(str::to_owned)))
     }
 
-    pub async fn namespace(&self) -> String {
+    /// The pod's own. `default` if nothing names it.
+    pub async fn namespace(&self) -> Result<String, ServiceError> {
+        let path = self.account.join("namespace");
         let named = match setting("KUBERNETES_POD_NAMESPACE") {
             Some(name) => name,
-            None => {
-                tokio::fs::read_to_string(self.account.join("namespace")).await.unwrap_or_default()
-            }
+            None => match tokio::fs::read_to_string(&path).await {
+                Ok(name) => name,
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
+                Err(error) => {
+                    return Err(ServiceError(format!(
+                        "cannot read {}: {error}; mend it, or set KUBERNETES_POD_NAMESPACE",
+                        path.display()
+                    )));
+                }
+            },
         };
-        Some(named.trim()).filter(|name| !name.is_empty()).unwrap_or("default").to_owned()
+        Ok(Some(named.trim()).filter(|name| !name.is_empty()).unwrap_or("default").to_owned())
     }
 
     async fn call(&self, method: Method, path: &[&str]) -> Result<HttpCall, ServiceError> {
@@ -109,11 +118,25 @@ pub async fn read_secret(
     let cluster = Cluster::of_process()?;
     let namespace = match &secret.namespace {
         Some(namespace) => namespace.clone(),
-        None => cluster.namespace().await,
+        None => cluster.namespace().await?,
     };
     let _turn = SECRET_READS.acquire().await;
     let Reply { data } =
         cluster.get(&["api", "v1", "namespaces", &namespace, "secrets", &secret.name]).await?;
     let text = |encoded| String::from_utf8(STANDARD.decode(encoded).ok()?).ok().map(Secret::new);
     Ok(data.into_iter().map(|(key, encoded)| (key, text(encoded))).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_namespace_file_that_cannot_be_read_does_not_mean_default() {
+        let folder = tempfile::tempdir().unwrap();
+        let cluster = Cluster { address: String::new(), account: folder.path().to_owned() };
+        assert_eq!(cluster.namespace().await.ok().as_deref(), Some("default"));
+        std::fs::write(folder.path().join("namespace"), b"sh\xffp").unwrap();
+        assert!(cluster.namespace().await.is_err_and(|error| error.0.contains("cannot read")));
+    }
 }

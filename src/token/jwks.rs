@@ -1,12 +1,8 @@
 //! JSON Web Key Sets, read as leniently as providers write them.
 
-use crate::jws::Scheme;
+use crate::jws::{self, Compact, KeyKind};
 use crate::public_key::{Jwk, PublicKey};
-use aws_lc_rs::signature::ParsedPublicKey;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
-use std::sync::OnceLock;
 
 /// How many keys one token may be tried against.
 const MAX_CANDIDATES: usize = 16;
@@ -35,8 +31,6 @@ pub fn algorithm_names() -> impl Iterator<Item = &'static str> {
 struct Key {
     published: Jwk,
     public: PublicKey,
-    /// For each of `ALGORITHMS`, once a token has used it.
-    prepared: [OnceLock<Option<ParsedPublicKey>>; ALGORITHMS.len()],
 }
 
 /// The keys of a set that can verify a signature.
@@ -54,8 +48,8 @@ impl Keys {
         struct Document {
             keys: Vec<serde_json::Value>,
         }
-        let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-        let document: Document = serde_json::from_slice(json).map_err(|_| NotAKeySet)?;
+        let json = crate::text::decode(json).map_err(|_| NotAKeySet)?;
+        let document: Document = serde_json::from_str(&json).map_err(|_| NotAKeySet)?;
         Ok(Self(
             document
                 .keys
@@ -82,32 +76,24 @@ impl Keys {
         self.0.iter().map(|key| &key.published).eq(other.0.iter().map(|key| &key.published))
     }
 
-    /// Whether a key that fits the token's header made `signature`. A missing `kid` fits any.
+    /// Whether a key that fits the token's header signed it. A missing `kid` fits any.
     pub fn verify(
         &self,
         kid: Option<&str>,
         Algorithm(name): Algorithm,
-        message: &str,
-        signature: &str,
+        token: Compact<'_>,
     ) -> bool {
-        let position = ALGORITHMS.iter().position(|known| *known == name);
-        let (Some(position), Some(scheme), Ok(signature)) =
-            (position, Scheme::named(name), URL_SAFE_NO_PAD.decode(signature))
-        else {
-            return false;
-        };
+        let Some(algorithm) = jws::Algorithm::named(name) else { return false };
         let fits = |key: &&Key| {
             let Jwk { kid: published, alg, .. } = &key.published;
-            scheme.fits(&key.public)
-                && (!matches!(scheme, Scheme::Rsa(..))
+            algorithm.fits(&key.public)
+                && (algorithm.key_kind() != KeyKind::Rsa
                     || alg.as_deref().is_none_or(|alg| alg == name))
                 && published.as_deref().zip(kid).is_none_or(|(published, kid)| published == kid)
         };
-        let candidates = self.0.iter().filter(fits).take(MAX_CANDIDATES);
-        let mut prepared = candidates.filter_map(|key| {
-            key.prepared.get(position)?.get_or_init(|| scheme.prepare(&key.public)).as_ref()
-        });
-        prepared.any(|key| key.verify_sig(message.as_bytes(), &signature).is_ok())
+        let signature = token.decode_signature();
+        let mut candidates = self.0.iter().filter(fits).take(MAX_CANDIDATES);
+        candidates.any(|key| algorithm.verifies(&key.public, token.message, &signature))
     }
 }
 
@@ -128,7 +114,8 @@ impl Key {
     }
 
     fn of(public: PublicKey, published: Jwk) -> Option<Self> {
-        let is_usable = algorithm_names().filter_map(Scheme::named).any(|one| one.fits(&public));
-        is_usable.then(|| Self { published, public, prepared: Default::default() })
+        let is_usable =
+            algorithm_names().filter_map(jws::Algorithm::named).any(|one| one.fits(&public));
+        is_usable.then_some(Self { published, public })
     }
 }

@@ -107,10 +107,10 @@ impl Provider {
             end_session_endpoint: Option<String>,
             authorization_response_iss_parameter_supported: Option<bool>,
         }
-        let json = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-        let document: Document = serde_json::from_slice(json).map_err(|_| {
-            "the reply is not JSON with an `issuer`; `discovery` usually ends in `/.well-known/openid-configuration`"
-        })?;
+        let document = crate::text::decode(json).ok();
+        let document: Document = document.and_then(|json| serde_json::from_str(&json).ok()).ok_or(
+            "the reply is not JSON with an `issuer`; `discovery` usually ends in `/.well-known/openid-configuration`",
+        )?;
         let url = |text: Option<String>| {
             let parse = |text: String| {
                 let is_safe =

@@ -5,6 +5,7 @@ use super::cache::{Proof, TokenCache};
 use super::times::Times;
 use super::{Identity, KeySet, Keys, parse_algorithm};
 use crate::cache::Key;
+use crate::jws::Compact;
 use crate::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use crate::time::since_1970;
@@ -110,7 +111,7 @@ impl Verifier {
                 && proof.times.cacheable(now, self.leeway)
         };
         let parse = |proof: &Proof| {
-            let claims = claims_in(token.split('.').nth(1)?).ok()?;
+            let claims = claims_in(Compact::split(token)?).ok()?;
             Some(self.identity(self.issuers.get(proof.issuer)?, claims))
         };
         if let Some(identity) = self.cache.get(key, token.len(), holds, parse) {
@@ -152,11 +153,7 @@ impl Verifier {
 
     /// No check at all. An unknown issuer has no name.
     pub fn trust(&self, token: &str) -> Result<Arc<Identity>, Rejection> {
-        let claims = token
-            .split('.')
-            .nth(1)
-            .and_then(part)
-            .and_then(|claims| value::from_json(&claims, MAX_CLAIMS_DEPTH));
+        let claims = Compact::split(token).and_then(|token| claims_in(token).ok());
         let claims = claims.ok_or(Reason::Jwt.because("the token is not a JWT"))?;
         let issuer = self.issuer(&claims).map(|(_, issuer)| issuer.name.clone());
         Ok(Arc::new(Identity::of_token(issuer.unwrap_or_default(), claims)))
@@ -191,9 +188,8 @@ impl Verifier {
         now: f64,
         check_signature: bool,
     ) -> Result<(Proof, Arc<Identity>), Rejection> {
-        let (message, signature) = token.rsplit_once('.').ok_or_else(malformed)?;
-        let (header, claims) = message.split_once('.').ok_or_else(malformed)?;
-        let header: Header = part(header).ok_or_else(malformed)?;
+        let token = Compact::split(token).ok_or_else(malformed)?;
+        let header: Header = token.decode_header().ok_or_else(malformed)?;
         let algorithm =
             parse_algorithm(&header.alg).filter(|algorithm| self.algorithms.contains(algorithm));
         let algorithm = algorithm.filter(|_| header.crit.is_none()).ok_or_else(|| {
@@ -206,7 +202,7 @@ impl Verifier {
                 .because("the token's algorithm is not allowed")
                 .detail(format!("see `{setting}`; a `crit` header is never allowed"))
         })?;
-        let claims = claims_in(claims)?;
+        let claims = claims_in(token)?;
 
         let (index, issuer) = match self.issuer(&claims) {
             Err(refusal) if check_signature => self.late_issuer(&claims, refusal).await?,
@@ -215,7 +211,7 @@ impl Verifier {
         let checked = async {
             let kid = header.kid.as_deref().filter(|kid| !kid.is_empty());
             let keys = if check_signature {
-                Arc::downgrade(&signed_by(&issuer.keys, kid, algorithm, message, signature).await?)
+                Arc::downgrade(&signed_by(&issuer.keys, kid, algorithm, token).await?)
             } else {
                 Weak::new()
             };
@@ -294,10 +290,8 @@ fn malformed() -> Refusal {
     Reason::Jwt.because("the token is not a signed JWT")
 }
 
-fn claims_in(encoded: &str) -> Result<Value, Refusal> {
-    let claims =
-        URL_SAFE_NO_PAD.decode(encoded).ok().and_then(|json| crate::json::parse_object(json).ok());
-    let claims = claims.ok_or_else(malformed)?.into();
+fn claims_in(token: Compact<'_>) -> Result<Value, Refusal> {
+    let claims = token.decode_claims().ok_or_else(malformed)?.into();
     value::from_json(&claims, MAX_CLAIMS_DEPTH)
         .ok_or(Reason::Jwt.because("the token's claims nest too deeply"))
 }
@@ -324,9 +318,10 @@ pub fn witnessed(token: &str, outcome: &Result<Arc<Identity>, Rejection>) -> wit
             },
         ),
     };
-    let mut parts = token.split('.').filter(|_| token.len() <= MAX_TOKEN_BYTES);
-    let header = parts.next().and_then(part::<Header>).filter(|header| header.crit.is_none());
-    let mut claims: witness::Claims = parts.next().and_then(part).unwrap_or_default();
+    let parts = Compact::split(token).filter(|_| token.len() <= MAX_TOKEN_BYTES);
+    let header = parts.and_then(|parts| parts.decode_header::<Header>());
+    let header = header.filter(|header| header.crit.is_none());
+    let mut claims = parts.and_then(|parts| parts.decode_claims()).unwrap_or_default();
     claims.retain(|name, _| signature == Signature::Good || name == "iss");
     let algorithm = header.map(|header| header.alg).filter(|name| parse_algorithm(name).is_some());
     witness::Token {
@@ -338,19 +333,14 @@ pub fn witnessed(token: &str, outcome: &Result<Arc<Identity>, Rejection>) -> wit
     }
 }
 
-fn part<T: serde::de::DeserializeOwned>(encoded: &str) -> Option<T> {
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(encoded).ok()?).ok()
-}
-
 /// The keys among which is the one that made the signature.
 async fn signed_by(
     set: &KeySet,
     kid: Option<&str>,
     algorithm: Algorithm,
-    message: &str,
-    signature: &str,
+    token: Compact<'_>,
 ) -> Result<Arc<Keys>, Refusal> {
-    let verifies = |keys: &Arc<Keys>| keys.verify(kid, algorithm, message, signature);
+    let verifies = |keys: &Arc<Keys>| keys.verify(kid, algorithm, token);
     let knows = |keys: &Arc<Keys>| kid.is_some_and(|kid| keys.has(kid));
     let mut keys = set.keys();
     if let Some(keys) = keys.clone().filter(verifies) {

@@ -7,11 +7,17 @@ use saphyr_parser::{Event, ScalarStyle};
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-const MAX_DEPTH: u8 = 64;
+pub const MAX_DEPTH: u8 = 64;
 /// With its aliases written out, a document may weigh this much, and `GROWTH` times its own nodes.
 const ALIAS_ALLOWANCE: usize = 1 << 20;
 const GROWTH: usize = 160;
-pub const HAS_TAG: &str = "YAML tags are not supported";
+pub const HAS_TAG: [&str; 2] =
+    ["YAML tags are not supported", "if the value starts with `!`, quote it"];
+pub const SECOND_DOCUMENT: [&str; 2] =
+    ["the file holds a second YAML document", "remove the `---` between them"];
+pub const KEY_IS_NOT_TEXT: [&str; 2] =
+    ["a key must be text", "if the value starts with `{`, quote it"];
+pub const MERGE_IS_NOT_A_MAP: [&str; 2] = ["`<<` merges maps only", "give it an alias of a map"];
 pub const TOO_LARGE: [&str; 2] = [
     "this nests too deeply, or its aliases expand to too much",
     "flatten it, or use fewer aliases",
@@ -63,7 +69,7 @@ impl Builder {
         Self { file: file.into(), budget, unearned, open, anchors, root, names, duplicates }
     }
 
-    fn error(&self, line: u32, message: &str, remedy: &str) -> Diagnostic {
+    fn error(&self, line: u32, [message, remedy]: [&str; 2]) -> Diagnostic {
         Place::new(self.file.clone(), line).error(message, remedy)
     }
 
@@ -78,7 +84,7 @@ impl Builder {
             | Event::SequenceStart(_, Some(tag))
                 if !tag.is_yaml_core_schema() || tag.suffix == "binary" =>
             {
-                Err(self.error(line, HAS_TAG, "if the value starts with `!`, quote it"))
+                Err(self.error(line, HAS_TAG))
             }
             Event::Scalar(text, style, anchor, tag) => {
                 let is_key = self.open.last().is_some_and(|open| open.is_map && open.key.is_none());
@@ -93,14 +99,13 @@ impl Builder {
                 Some(node) => self.add(node.clone(), 0, line),
                 None => Err(self.error(
                     line,
-                    "the alias refers to the value that holds it",
-                    "remove the alias",
+                    ["the alias refers to the value that holds it", "remove the alias"],
                 )),
             },
             Event::MappingStart(..) | Event::SequenceStart(..)
                 if self.open.len() >= MAX_DEPTH.into() =>
             {
-                Err(self.error(line, TOO_LARGE[0], TOO_LARGE[1]))
+                Err(self.error(line, TOO_LARGE))
             }
             Event::MappingStart(anchor, _) | Event::SequenceStart(anchor, _) => {
                 let (entries, merged, keys) = (Vec::new(), Vec::new(), HashMap::new());
@@ -126,7 +131,7 @@ impl Builder {
             .fold(NODE_BYTES, usize::saturating_add);
         let depth = entries.iter().map(|entry| entry.value.depth).max().unwrap_or(0) + 1;
         if weight > self.budget || depth > MAX_DEPTH {
-            return Err(self.error(line, TOO_LARGE[0], TOO_LARGE[1]));
+            return Err(self.error(line, TOO_LARGE));
         }
         let content =
             if is_map { Content::Map(entries.into()) } else { Content::List(entries.into()) };
@@ -140,10 +145,7 @@ impl Builder {
         let place = |line| Place::new(self.file.clone(), line);
         let Some(open) = self.open.last_mut() else {
             if !matches!(value.content, Content::Null) && self.root.replace(value).is_some() {
-                return Err(place(line).error(
-                    "the file holds a second YAML document",
-                    "remove the `---` between them",
-                ));
+                return Err(self.error(line, SECOND_DOCUMENT));
             }
             return Ok(());
         };
@@ -161,8 +163,7 @@ impl Builder {
             return Ok(());
         };
         let Node { line, plain, content: Content::Scalar(name), .. } = &*key else {
-            return Err(place(key.line)
-                .error("a key must be text", "if the value starts with `{`, quote it"));
+            return Err(self.error(key.line, KEY_IS_NOT_TEXT));
         };
         if *plain && &**name == "<<" {
             let sources = if let Content::List(items) = &value.content {
@@ -172,9 +173,7 @@ impl Builder {
             };
             for source in sources {
                 let Content::Map(entries) = &source.content else {
-                    return Err(
-                        place(*line).error("`<<` merges maps only", "give it an alias of a map")
-                    );
+                    return Err(self.error(*line, MERGE_IS_NOT_A_MAP));
                 };
                 // Once the budget is spent, the end of this map fails.
                 self.budget = self.budget.saturating_sub(entries.len());

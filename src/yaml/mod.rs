@@ -1,17 +1,18 @@
-//! YAML with a line for every node, and scalars as typed.
+//! YAML. serde_yaml reads data files, in [`data`]. [`Document`] is our own reader, for what serde_yaml
+//! cannot give: a line for every node, scalars exactly as typed, and bounds that hold while a
+//! caller's text is still being read. `docs/architecture.md` has the reasons.
 
 mod build;
+pub mod data;
 mod decode;
 mod json;
 mod part;
 mod pitfalls;
-mod schema;
-mod values;
+mod scalar;
 
 pub use decode::parse_bool;
-pub use json::plain_scalar;
 pub use part::Part;
-pub use values::{FromText, OneOrMany, Text, TextOr, Unread, present};
+pub use scalar::plain_scalar;
 
 use crate::diagnostic::{Diagnostic, Place};
 use build::Builder;
@@ -78,7 +79,7 @@ impl Document {
             return Err(Fault::Unsupported);
         }
         Self::read("", text, true).map_err(|error| {
-            let causes = [build::TOO_LARGE[0], build::HAS_TAG, "recursion limit exceeded"];
+            let causes = [build::TOO_LARGE[0], build::HAS_TAG[0], "recursion limit exceeded"];
             let is_ours = causes.iter().any(|cause| error.message.ends_with(cause));
             if is_ours || may_be_yaml_1_1(text) { Fault::Unsupported } else { Fault::Invalid }
         })

@@ -58,7 +58,7 @@ impl Signer {
             Key::Ec(key) => {
                 let point = &key.public_key().as_ref()[1..];
                 let (x, y) = point.split_at(point.len() / 2);
-                json!({"kty": "EC", "kid": self.kid, "crv": format!("P-{}", x.len() * 8), "x": encode(x), "y": encode(y)})
+                json!({"kty": "EC", "kid": self.kid, "crv": format!("P-{}", (x.len() * 8).min(521)), "x": encode(x), "y": encode(y)})
             }
             Key::Ed(key) => {
                 json!({"kty": "OKP", "kid": self.kid, "crv": "Ed25519", "x": encode(key.public_key())})

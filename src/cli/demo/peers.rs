@@ -1,10 +1,11 @@
 //! The programs around ezauthz in the demo: an issuer, an upstream and Envoy.
 
-use crate::jws::Scheme;
+use crate::jws::{Algorithm, Signer};
+use crate::key_pair::KeyPair;
+use crate::public_key::Curve;
 use crate::time::since_1970;
 use anyhow::{Context, Result, bail};
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair};
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair as _};
 use axum::routing::get;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -41,14 +42,12 @@ async fn serve(routes: impl FnOnce(SocketAddr) -> axum::Router) -> Result<Socket
 /// An OpenID Connect issuer whose key exists only in this process.
 pub struct Issuer {
     pub url: String,
-    /// In PKCS #8.
-    key: Vec<u8>,
+    signer: Signer,
 }
 
 impl Issuer {
     pub async fn start() -> Result<Self> {
-        let private = EcdsaKeyPair::generate_pkcs8(&P256, &SystemRandom::new())?;
-        let pair = EcdsaKeyPair::from_pkcs8(&P256, private.as_ref())?;
+        let pair = EcdsaKeyPair::generate(&P256)?;
         let (x, y) = pair
             .public_key()
             .as_ref()
@@ -62,7 +61,9 @@ impl Issuer {
                 axum::Router::new().route("/keys", get(json!({"keys": [key]}).to_string()));
             routes.route("/.well-known/openid-configuration", get(discovery.to_string()))
         });
-        Ok(Self { url: format!("http://{}", address.await?), key: private.as_ref().to_vec() })
+        let signer = Signer::with_key_pair(Algorithm::ES256, KeyPair::Ec(Curve::P256, pair));
+        let signer = signer.context("the new key cannot sign")?;
+        Ok(Self { url: format!("http://{}", address.await?), signer })
     }
 
     /// A token like the one that GitHub Actions gives a job on the main branch of `owner/shop`.
@@ -75,9 +76,7 @@ impl Issuer {
             "exp": since_1970(SystemTime::now()).as_secs() + TOKEN_SECONDS,
         });
         let header = json!({"typ": "JWT", "alg": "ES256", "kid": "demo"});
-        let token =
-            Scheme::named("ES256").and_then(|scheme| scheme.token(&self.key, &header, &claims));
-        token.context("cannot sign a token")
+        self.signer.token(&header, &claims).context("cannot sign a token")
     }
 }
 

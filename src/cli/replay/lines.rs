@@ -1,5 +1,6 @@
 //! The lines of a log of any length, as it was written, rotated or saved again.
 
+use encoding_rs_io::DecodeReaderBytesBuilder;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::path::Path;
@@ -23,12 +24,9 @@ impl Lines {
         if reader.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
             reader = Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(reader)));
         }
-        if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = reader.fill_buf()? {
-            return Err(io::Error::other(
-                "it is UTF-16; convert it with `iconv -f UTF-16 -t UTF-8`",
-            ));
-        }
-        Ok(Self { reader, file })
+        // Passing UTF-8 through leaves a damaged line damaged, so that it is reported.
+        let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).build(reader);
+        Ok(Self { reader: Box::new(BufReader::new(decoded)), file })
     }
 
     pub fn next(&mut self) -> io::Result<Option<Vec<u8>>> {
@@ -37,8 +35,8 @@ impl Lines {
         if !line.ends_with(b"\n") {
             self.reader.skip_until(b'\n')?;
         }
-        let mark = "\u{feff}".as_bytes();
-        Ok((!line.is_empty()).then(|| line.strip_prefix(mark).map(<[u8]>::to_vec).unwrap_or(line)))
+        // Each of several logs that were joined may start with a mark.
+        Ok((!line.is_empty()).then(|| crate::text::without_bom(&*line).to_vec()))
     }
 
     pub fn percent(&self) -> Option<u64> {

@@ -2,7 +2,7 @@
 
 use crate::decision::{Decision, Outcome};
 use crate::rego::Ingredients;
-use crate::yaml::{OneOrMany, Text};
+use crate::shapes::{OneOrMany, Text};
 use serde::Deserialize;
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};

@@ -3,8 +3,6 @@
 use super::http;
 use crate::secret::Secret;
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use reqwest::StatusCode;
 use serde::Deserialize;
 use std::ffi::OsStr;
@@ -45,21 +43,9 @@ impl Token {
 
     /// The first `aud`. It is not verified: the token is the caller's own.
     pub fn audience(&self) -> Option<String> {
-        #[derive(Deserialize)]
-        #[serde(untagged)]
-        enum Audience {
-            One(String),
-            Many(Vec<String>),
-        }
-        #[derive(Deserialize)]
-        struct Claims {
-            aud: Audience,
-        }
-        let payload = URL_SAFE_NO_PAD.decode(self.expose().split('.').nth(1)?).ok()?;
-        match serde_json::from_slice::<Claims>(&payload).ok()?.aud {
-            Audience::One(audience) => Some(audience),
-            Audience::Many(audiences) => audiences.into_iter().next(),
-        }
+        let claims = crate::jws::unverified_claims(self.expose())?;
+        let audience = claims.get("aud")?;
+        audience.get(0).unwrap_or(audience).as_str().map(str::to_owned)
     }
 }
 
@@ -90,7 +76,7 @@ async fn read(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     tokio::fs::File::open(path).await?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).await?;
     ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "it is larger than 1 MiB");
-    crate::text::decode(bytes).context("it is not text")
+    crate::text::decode(&bytes).map_err(Into::into)
 }
 
 /// Asks the runner's token service.

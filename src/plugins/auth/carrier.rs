@@ -4,7 +4,7 @@ use crate::decision::Upstream;
 use crate::evaluator::Evaluator;
 use crate::request::{Http, pairs};
 use crate::secret::Secret;
-use crate::yaml::Text;
+use crate::shapes::Text;
 use std::borrow::Cow;
 use std::sync::Arc;
 

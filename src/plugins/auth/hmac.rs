@@ -5,7 +5,8 @@ use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm
 use crate::diagnostic::Diagnostics;
 use crate::refusal::{Reason, Response};
 use crate::request::Http;
-use crate::yaml::{FromText, OneOrMany, Part, Text, Unread};
+use crate::shapes::{FromText, OneOrMany, Text, Unread};
+use crate::yaml::Part;
 use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};

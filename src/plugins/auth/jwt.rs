@@ -4,10 +4,12 @@ use super::credential::Loaded;
 use super::jwt_keys::{self, CredentialSettings, JwtKeys};
 use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm};
 use crate::diagnostic::Diagnostics;
+use crate::jws::Compact;
 use crate::refusal::{Reason, Response};
+use crate::shapes::{OneOrMany, Text};
 use crate::time::since_1970;
 use crate::token::MAX_TOKEN_BYTES;
-use crate::yaml::{OneOrMany, Part, Text};
+use crate::yaml::Part;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
 use schemars::JsonSchema;
@@ -36,7 +38,7 @@ pub struct Settings {
 
 struct TimeClaim(&'static str);
 
-impl crate::yaml::FromText for TimeClaim {
+impl crate::shapes::FromText for TimeClaim {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         ["exp", "nbf"]
             .into_iter()
@@ -55,22 +57,21 @@ pub struct JwtAuth {
 struct Token<'a> {
     header: Map<String, Value>,
     claims: Map<String, Value>,
-    signed: &'a str,
+    message: &'a str,
     signature: Vec<u8>,
 }
 
 impl<'a> Token<'a> {
     fn parse(text: &'a str) -> Option<Self> {
-        let (signed, signature) =
-            text.rsplit_once('.').filter(|_| text.len() <= MAX_TOKEN_BYTES)?;
-        let (header, claims) = signed.split_once('.')?;
+        let Compact { header, payload, signature, message } =
+            Compact::split(text).filter(|_| text.len() <= MAX_TOKEN_BYTES)?;
         let decode = |part| URL_SAFE_NO_PAD_INDIFFERENT.decode(part).ok();
         let object = |part| crate::json::parse_object(decode(part)?).ok();
         // A signature that is damaged is a wrong one, and no malformed token.
         Some(Self {
             header: object(header)?,
-            claims: object(claims)?,
-            signed,
+            claims: object(payload)?,
+            message,
             signature: decode(signature).unwrap_or_default(),
         })
     }
@@ -197,7 +198,7 @@ impl Method for JwtAuth {
                 keys.algorithm.name
             )));
         }
-        let is_signed = keys.verifies(token.signed, &token.signature).ok_or_else(|| {
+        let is_signed = keys.verifies(token.message, &token.signature).ok_or_else(|| {
             let (reason, detail) = (
                 Reason::SecretUnavailable,
                 format!("Vault has not given the jwt-auth keys of `{name}`"),

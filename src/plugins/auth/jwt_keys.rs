@@ -3,10 +3,11 @@
 use super::credential::{Expiry, Filled, Loaded};
 use super::{JwtAuth, Lookup};
 use crate::diagnostic::Diagnostics;
-use crate::jws;
+use crate::jws::{self, KeyKind, Signer};
+use crate::key_pair::KeyPair;
 use crate::public_key::{self, PublicKey};
-use crate::yaml::{FromText, Part, Text, Unread};
-use aws_lc_rs::hmac;
+use crate::shapes::{FromText, Text, Unread};
+use crate::yaml::Part;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -32,13 +33,13 @@ pub struct CredentialSettings {
 
 pub struct Algorithm {
     pub name: String,
-    scheme: jws::Scheme,
+    scheme: jws::Algorithm,
 }
 
 impl FromText for Algorithm {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         let name = text.to_ascii_uppercase().replace("EDDSA", "EdDSA");
-        let scheme = jws::Scheme::named(&name)
+        let scheme = jws::Algorithm::named(&name)
             .ok_or("use HS, RS, ES or PS with 256, 384 or 512, or EdDSA")?;
         Ok(Self { name, scheme })
     }
@@ -54,14 +55,14 @@ pub struct JwtKeys {
 }
 
 enum Material {
-    Secret(hmac::Algorithm, Vec<u8>),
-    Pair { public: PublicKey, private_der: Option<Vec<u8>> },
+    Secret(Vec<u8>),
+    Pair { public: PublicKey, signer: Option<Signer> },
 }
 
 /// The fields that a credential with `vault: {}` takes from there. It needs the first.
 pub fn fields_in_vault(part: &Part) -> Vec<&'static str> {
     let algorithm = part.get("algorithm").and_then(|name| Algorithm::from_text(name.text()?).ok());
-    if algorithm.is_none_or(|algorithm| matches!(algorithm.scheme, jws::Scheme::Hmac(_))) {
+    if algorithm.is_none_or(|algorithm| algorithm.scheme.key_kind() == KeyKind::Secret) {
         return vec!["secret"];
     }
     ["public_key", "private_key"].into_iter().filter(|field| !part.has(field)).collect()
@@ -98,7 +99,7 @@ fn material(
     Algorithm { name, scheme }: &Algorithm,
 ) -> Result<Material, (&'static str, String, &'static str)> {
     let missing = |field| (field, format!("is required for {name}"), "add it");
-    if let jws::Scheme::Hmac(hash) = scheme {
+    if scheme.key_kind() == KeyKind::Secret {
         let text = &settings.secret.as_ref().ok_or_else(|| missing("secret"))?.0.0;
         let bytes = if settings.base64_secret {
             public_key::decode(text)
@@ -106,14 +107,11 @@ fn material(
             Some(text.clone().into_bytes())
         };
         let bytes = bytes.filter(|bytes| !bytes.is_empty());
-        return Ok(Material::Secret(
-            *hash,
-            bytes.ok_or((
-                "secret",
-                "is not base64".to_owned(),
-                "encode it, or remove `base64_secret`",
-            ))?,
-        ));
+        return Ok(Material::Secret(bytes.ok_or((
+            "secret",
+            "is not base64".to_owned(),
+            "encode it, or remove `base64_secret`",
+        ))?));
     }
     let public =
         PublicKey::from_pem(settings.public_key.as_ref().ok_or_else(|| missing("public_key"))?);
@@ -123,40 +121,35 @@ fn material(
         format!("is not a key for {name}"),
         remedy,
     ))?;
-    let private_der = settings.private_key.as_ref().map(|text| {
-        let der = crate::pem::private_der(text).map(|der| der.secret_der().to_vec());
-        let is_its_half = |der: &Vec<u8>| {
-            scheme.sign(der, b"").is_some_and(|signature| scheme.verifies(&public, b"", &signature))
-        };
-        der.filter(is_its_half).ok_or((
+    let signer = settings.private_key.as_ref().map(|text| {
+        let pair = KeyPair::from_pem(text).filter(|pair| pair.public_key() == public);
+        pair.and_then(|pair| Signer::with_key_pair(*scheme, pair)).ok_or((
             "private_key",
             "is not the other half of `public_key`".to_owned(),
             "give that, in PEM without a passphrase",
         ))
     });
-    Ok(Material::Pair { private_der: private_der.transpose()?, public })
+    Ok(Material::Pair { signer: signer.transpose()?, public })
 }
 
 impl JwtKeys {
     /// `None` if the keys are not available.
     pub fn verifies(&self, message: &str, signature: &[u8]) -> Option<bool> {
+        let scheme = self.algorithm.scheme;
         Some(match self.material.as_ref()? {
-            Material::Secret(hash, secret) => {
-                hmac::verify(&hmac::Key::new(*hash, secret), message.as_bytes(), signature).is_ok()
-            }
-            Material::Pair { public, .. } => {
-                self.algorithm.scheme.verifies(public, message.as_bytes(), signature)
-            }
+            Material::Secret(secret) => scheme.verifies_with_secret(secret, message, signature),
+            Material::Pair { public, .. } => scheme.verifies(public, message, signature),
         })
     }
 
     /// A token with these claims. `None` without a key that can sign.
     pub fn sign(&self, claims: &serde_json::Value) -> Option<String> {
         let header = serde_json::json!({"alg": self.algorithm.name, "typ": "JWT"});
-        let key = match self.material.as_ref()? {
-            Material::Secret(_, secret) => secret,
-            Material::Pair { private_der, .. } => private_der.as_ref()?,
-        };
-        self.algorithm.scheme.token(key, &header, claims)
+        match self.material.as_ref()? {
+            Material::Secret(secret) => {
+                Signer::with_secret(self.algorithm.scheme, secret)?.token(&header, claims)
+            }
+            Material::Pair { signer, .. } => signer.as_ref()?.token(&header, claims),
+        }
     }
 }

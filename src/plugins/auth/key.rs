@@ -3,7 +3,8 @@
 use super::credential::{Expiry, Filled, Loaded};
 use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm, Scheme};
 use crate::diagnostic::Diagnostics;
-use crate::yaml::{FromText, Part, Text};
+use crate::shapes::{FromText, Text};
+use crate::yaml::Part;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
@@ -33,7 +34,7 @@ struct Digest([u8; 32]);
 
 impl FromText for Digest {
     fn from_text(text: &str) -> Result<Self, &'static str> {
-        let bytes = crate::text::from_hex(text.trim());
+        let bytes = hex::decode(text.trim()).ok();
         bytes
             .and_then(|bytes| bytes.try_into().ok())
             .map(Self)

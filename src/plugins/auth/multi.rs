@@ -3,7 +3,8 @@
 use super::{Authenticate, Failure, Scheme, unauthorized};
 use crate::diagnostic::suggest;
 use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::yaml::{Part, Unread};
+use crate::shapes::Unread;
+use crate::yaml::Part;
 use schemars::JsonSchema;
 use serde::Deserialize;
 

@@ -2,8 +2,8 @@
 
 use super::identity::{IdentityKind, TokenSource};
 use crate::refusal::Refusal;
+use crate::shapes::{FromText, OneOrMany, Text, TextOr, present};
 use crate::variables::Header;
-use crate::yaml::{FromText, OneOrMany, Text, TextOr, present};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::HashMap;

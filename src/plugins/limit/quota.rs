@@ -1,7 +1,7 @@
 //! The headers that tell a caller its quota.
 
 use crate::limits::Verdict;
-use crate::yaml::{Text, Unread};
+use crate::shapes::{Text, Unread};
 use http::HeaderName;
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -3,7 +3,8 @@
 use crate::limits::{RedisSettings, Store, Topology, bare_host, is_host};
 use crate::plugins::Loading;
 use crate::secret::Secret;
-use crate::yaml::{FromText, OneOrMany, Part, Text, Unread};
+use crate::shapes::{FromText, OneOrMany, Text, Unread};
+use crate::yaml::Part;
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -15,7 +15,8 @@ use crate::diagnostic::Diagnostics;
 use crate::plugins::{Affinity, Entrance, Loading};
 use crate::refusal::{Reason, Response};
 use crate::request::Http;
-use crate::yaml::{FromText, Part};
+use crate::shapes::FromText;
+use crate::yaml::Part;
 use http::StatusCode;
 use std::sync::Arc;
 

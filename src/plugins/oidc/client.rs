@@ -1,7 +1,8 @@
 //! ezauthz as the provider's client: its credentials, and the calls that it makes.
 
 use super::settings::Settings;
-use crate::jws::Scheme;
+use crate::jws::{Algorithm, Signer};
+use crate::key_pair::KeyPair;
 use crate::outbound::{HttpCall, HttpReply};
 use crate::plugins::Loading;
 use crate::secret::{Mask, Secret};
@@ -73,8 +74,7 @@ pub enum Authentication {
 /// RFC 7523.
 pub struct Assertion {
     header: Value,
-    scheme: Scheme,
-    key: Vec<u8>,
+    signer: Signer,
     audience: Option<String>,
     lifetime: u64,
 }
@@ -89,7 +89,7 @@ impl Assertion {
             "iat": now,
             "exp": now + self.lifetime,
         });
-        self.scheme.token(&self.key, &self.header, &claims)
+        self.signer.token(&self.header, &claims)
     }
 }
 
@@ -122,22 +122,24 @@ impl Authentication {
                 remedy,
             );
         };
-        let assertion = |algorithm: &&str| {
-            let scheme = Scheme::named(algorithm)?;
-            let is_shared = matches!(scheme, Scheme::Hmac(_));
-            let mut header = json!({"typ": "JWT", "alg": algorithm});
+        let is_shared = method == AuthMethod::ClientSecretJwt;
+        let assertion = |name: &&str| {
+            let algorithm = Algorithm::named(name)?;
+            let signer = if is_shared {
+                Signer::with_secret(algorithm, &key)?
+            } else {
+                Signer::with_key_pair(algorithm, KeyPair::from_der(&key)?)?
+            };
+            let mut header = json!({"typ": "JWT", "alg": name});
             if let Some(id) = settings.client_rsa_private_key_id.as_deref().filter(|_| !is_shared) {
                 header.as_object_mut()?.insert("kid".to_owned(), id.into());
             }
-            let assertion = Assertion {
+            Some(Self::Assertion(Box::new(Assertion {
                 header,
-                scheme,
-                key: key.clone(),
+                signer,
                 audience: settings.client_jwt_assertion_audience.clone(),
                 lifetime: settings.client_jwt_assertion_expires_in.unwrap_or(60).into(),
-            };
-            let fits = is_shared == (method == AuthMethod::ClientSecretJwt);
-            (fits && scheme.sign(&key, b"").is_some()).then(|| Self::Assertion(Box::new(assertion)))
+            })))
         };
         let named = settings.client_jwt_assertion_alg.as_deref();
         let found =
@@ -295,9 +297,8 @@ impl Client {
             Err(failure) => return Err(failure),
         };
         // It comes straight from the provider, so a signature on it adds nothing.
-        let signed =
-            || crate::credential::unverified_claims(std::str::from_utf8(&body).ok()?.trim());
-        let Some(Value::Object(claims)) = crate::json::parse(&body).ok().or_else(signed) else {
+        let signed = || crate::jws::unverified_claims(std::str::from_utf8(&body).ok()?.trim());
+        let Some(claims) = crate::json::parse_object(&body).ok().or_else(signed) else {
             return Err(Failure::Unavailable(
                 "the userinfo endpoint: the reply is not JSON".to_owned(),
             ));

@@ -3,12 +3,10 @@
 use super::client::{Claims, Client, Failure};
 use super::rules::texts;
 use super::settings::Settings;
-use crate::jws::Scheme;
+use crate::jws::{self, Algorithm, Compact, KeyKind};
 use crate::telemetry::clip;
 use crate::token::{Verifier, parse_algorithm};
 use crate::world::World;
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use serde_json::Value;
 use std::sync::Arc;
@@ -70,7 +68,7 @@ impl IdTokens {
         world: &dyn World,
     ) -> Result<Claims, Failure> {
         self.check_signature(token, client, world).await?;
-        let Some(Value::Object(claims)) = crate::credential::unverified_claims(token) else {
+        let Some(claims) = jws::unverified_claims(token) else {
             return Err(bad("is not a JWT"));
         };
         let text = |name| claims.get(name).and_then(Value::as_str);
@@ -108,10 +106,8 @@ impl IdTokens {
         struct Header {
             alg: String,
         }
-        let header = token.split('.').next().and_then(|text| URL_SAFE_NO_PAD.decode(text).ok());
-        let header = header.and_then(|json| serde_json::from_slice::<Header>(&json).ok());
-        let parts = header.zip(token.rsplit_once('.'));
-        let (Header { alg }, (message, signature)) = parts.ok_or_else(|| bad("is not a JWT"))?;
+        let parts = Compact::split(token).and_then(|parts| Some((parts.decode_header()?, parts)));
+        let (Header { alg }, parts) = parts.ok_or_else(|| bad("is not a JWT"))?;
         if !self.algorithms.is_empty() && !self.algorithms.contains(&alg) {
             return Err(bad(
                 "has an algorithm that `token_signing_alg_values_expected` does not list",
@@ -127,15 +123,12 @@ impl IdTokens {
                 }
             });
         }
-        match (Scheme::named(&alg), &client.secret) {
-            (Some(Scheme::Hmac(algorithm)), secret) => {
-                let verifies = secret
-                    .as_ref()
-                    .zip(URL_SAFE_NO_PAD.decode(signature).ok())
-                    .is_some_and(|(secret, tag)| {
-                        let key = aws_lc_rs::hmac::Key::new(algorithm, secret.expose().as_bytes());
-                        aws_lc_rs::hmac::verify(&key, message.as_bytes(), &tag).is_ok()
-                    });
+        match Algorithm::named(&alg) {
+            Some(algorithm) if algorithm.key_kind() == KeyKind::Secret => {
+                let verifies = client.secret.as_ref().is_some_and(|secret| {
+                    let (secret, signature) = (secret.expose(), parts.decode_signature());
+                    algorithm.verifies_with_secret(secret.as_bytes(), parts.message, &signature)
+                });
                 verifies.then_some(()).ok_or_else(|| bad("is not signed with `client_secret`"))
             }
             _ if alg.eq_ignore_ascii_case("none") => self

@@ -25,7 +25,7 @@ pub use user::User;
 
 use super::auth::{Caller, admit};
 use super::{Affinity, Entrance, Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::jws::Scheme;
+use crate::jws::Algorithm;
 use crate::refusal::{Reason, Response};
 use crate::rego::value;
 use crate::request::Http;
@@ -126,7 +126,7 @@ fn lint(settings: &Settings, loading: &mut Loading<'_>) {
         loading.fail::<()>("proxy_opts", "ezauthz does not support `proxy_opts`", remedy);
     }
     let expected = settings.token_signing_alg_values_expected.0.iter();
-    for name in expected.filter(|name| Scheme::named(name).is_none() && *name != "none") {
+    for name in expected.filter(|name| Algorithm::named(name).is_none() && *name != "none") {
         let message = format!("there is no algorithm `{name}`");
         loading.fail::<()>(
             "token_signing_alg_values_expected",

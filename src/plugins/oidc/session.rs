@@ -44,10 +44,9 @@ pub enum Token {
 impl Token {
     pub fn new(text: &str) -> Self {
         let parts = || {
-            let (header, rest) = text.split_once('.')?;
-            let (claims, signature) = rest.split_once('.')?;
-            let claims = String::from_utf8(URL_SAFE_NO_PAD.decode(claims).ok()?).ok()?;
-            Some(Self::Jwt([header.to_owned(), claims, signature.to_owned()]))
+            let token = crate::jws::Compact::split(text)?;
+            let claims = String::from_utf8(token.decode_payload()?).ok()?;
+            Some(Self::Jwt([token.header.to_owned(), claims, token.signature.to_owned()]))
         };
         parts()
             .filter(|token| token.text() == text)

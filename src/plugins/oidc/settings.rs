@@ -2,7 +2,7 @@
 
 use super::client::AuthMethod;
 use crate::plugins::auth::Realm;
-use crate::yaml::{FromText, OneOrMany, Text, Unread, present};
+use crate::shapes::{FromText, OneOrMany, Text, Unread, present};
 use http::HeaderName;
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -5,7 +5,7 @@ use crate::expression::Template;
 use crate::plugins::{Load, Loading, Stage};
 use crate::rego::ast::{Body, Doc, TermKind};
 use crate::rego::{GroupKind, Loc, Policy, Program, Query, Reads, Source, Value, value};
-use crate::yaml::{OneOrMany, Text, TextOr, Unread};
+use crate::shapes::{OneOrMany, Text, TextOr, Unread};
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;

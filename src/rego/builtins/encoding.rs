@@ -2,7 +2,6 @@
 
 use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
 use crate::rego::{Value, value};
-pub use crate::text::to_hex as hex;
 use base64::Engine;
 use base64::alphabet::{Alphabet, STANDARD, URL_SAFE};
 use base64::engine::{GeneralPurpose, GeneralPurposeConfig, general_purpose};
@@ -21,7 +20,7 @@ pub const ALL: &[Entry] = &[
         Ok(general_purpose::URL_SAFE_NO_PAD.encode(call.bytes(0)?).into())
     }),
     pure("base64url.decode", 1, |call| Ok(bytes::to_text(&base64_url(call.str(0)?)?))),
-    pure("hex.encode", 1, |call| Ok(hex(&call.bytes(0)?).into())),
+    pure("hex.encode", 1, |call| Ok(hex::encode(call.bytes(0)?).into())),
     pure("hex.decode", 1, hex_decode),
     pure("urlquery.encode", 1, |call| Ok(query_escape(call.str(0)?).into())),
     pure("urlquery.decode", 1, |call| query_unescape(call.str(0)?)),
@@ -55,7 +54,7 @@ pub fn base64_url(text: &str) -> Result<Vec<u8>, Stop> {
 }
 
 fn hex_decode(call: &mut Call<'_>) -> Outcome {
-    Ok(bytes::to_text(&crate::text::from_hex(call.str(0)?).or_undefined()?))
+    Ok(bytes::to_text(&hex::decode(call.str(0)?).or_undefined()?))
 }
 
 fn query_escape(text: &str) -> String {

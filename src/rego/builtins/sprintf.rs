@@ -110,7 +110,7 @@ impl Spec {
         let cut = |text: &str| -> String {
             text.chars().take(self.precision.unwrap_or(usize::MAX)).collect()
         };
-        let hex = |text: &str| crate::text::to_hex(&super::bytes::of(text));
+        let hex = |text: &str| hex::encode(super::bytes::of(text));
         Ok(match (verb, operand) {
             _ if self.has('#') => return Err(UNSUPPORTED),
             ('T', _) => self.pad("", &cut(operand.type_name())),

@@ -34,9 +34,8 @@ async fn a_refusal_is_apisixs_to_the_byte() {
 #[tokio::test]
 async fn key_auth() {
     const INVALID: &str = "401 Invalid API key in request";
-    let digest =
-        crate::text::to_hex(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, b"k").as_ref())
-            .to_uppercase();
+    let digest = hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, b"k").as_ref())
+        .to_uppercase();
     let bearer = "key-auth: {header: Authorization, prefix: 'Bearer '}";
     for (plugin, credential, target, header, want) in [
         ("key-auth: ", "key: 007", "/", ("apikey", "007"), ANA),
@@ -252,7 +251,7 @@ async fn every_algorithm_verifies_and_signs() {
             .await;
         let issued = issued["body"].as_str().unwrap();
         assert_eq!(
-            crate::credential::unverified_claims(issued).unwrap(),
+            serde_json::Value::from(crate::jws::unverified_claims(issued).unwrap()),
             json!({"key": "k", "exp": 1050, "a": 1})
         );
         assert_eq!(rig.ask("/", &[("authorization", issued)]).await, ANA, "{algorithm}");

@@ -4,8 +4,7 @@ use crate::config::Refused;
 use serde_json::Value;
 
 pub fn text(body: &[u8]) -> Result<String, Refused> {
-    crate::text::decode(body.to_vec())
-        .ok_or_else(|| Refused::bad("invalid request body: it is not UTF-8"))
+    crate::text::decode(body).map_err(|_| Refused::bad("invalid request body: it is not UTF-8"))
 }
 
 /// JSON, whatever its content type. A string may hold raw line breaks and tabs, as pasted PEM does.

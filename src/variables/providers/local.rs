@@ -40,6 +40,6 @@ fn read_text(path: &Path) -> std::io::Result<String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(std::io::Error::other("it is larger than 1 MiB"));
     }
-    crate::text::decode(bytes)
-        .ok_or_else(|| std::io::Error::other("it is not text; store it in base64"))
+    crate::text::decode(&bytes)
+        .map_err(|_| std::io::Error::other("it is not text; store it in base64"))
 }

@@ -93,6 +93,6 @@ fn tests_turn_on_no_feature_that_the_binary_needs() {
     let (alone, tested) = (features("--edges=normal"), features("--edges=normal,dev,build"));
     let changed: Vec<_> =
         alone.difference(&tested).filter_map(|line| line.split(' ').next()).collect();
-    // They gain `test-util` and `derive`.
-    assert_eq!(changed, ["tokio", "zeroize"]);
+    // It gains `test-util`.
+    assert_eq!(changed, ["tokio"]);
 }

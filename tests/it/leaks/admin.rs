@@ -30,7 +30,7 @@ async fn stored_objects_are_used_and_never_shown() {
         write(&rig, &format!("PATCH {path}"), "{}", 200).await;
     }
     let digest = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, b"hush!digested-key!");
-    let digest: String = digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+    let digest = hex::encode(digest);
     rig.plant("key-digest", &digest);
     let key = rig.environment.iter().find(|(name, _)| name == "RSA_KEY").unwrap();
     let assertion = json!({"openid-connect": {

@@ -75,7 +75,7 @@ fn decodings(text: &str) -> String {
 #[test]
 fn each_encoding_is_seen_through() {
     let base64 = |text: &str| base64::engine::general_purpose::URL_SAFE.encode(text);
-    let hex = |text: &str| text.bytes().map(|byte| format!("{byte:02X}")).collect::<String>();
+    let hex = |text: &str| hex::encode_upper(text);
     let percent = |text: &str| {
         percent_encoding::utf8_percent_encode(text, percent_encoding::NON_ALPHANUMERIC).to_string()
     };

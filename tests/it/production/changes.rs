@@ -102,7 +102,11 @@ async fn a_log_is_read_as_people_keep_it() {
     );
     std::io::Write::write_all(&mut packed, log.as_bytes()).unwrap();
     packed.finish().unwrap();
+    let wide: Vec<u8> =
+        format!("\u{feff}{log}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    std::fs::write(folder.path().join("utf-16"), wide).unwrap();
     for (logs, code, part) in [
+        ("utf-16", 0, "5 decisions: 5 the same"),
         (
             "saved packed",
             0,

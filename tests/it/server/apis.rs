@@ -165,6 +165,46 @@ async fn a_check_that_cannot_be_read_is_an_explicit_denial() {
 }
 
 #[tokio::test]
+async fn a_check_that_is_framed_wrongly_is_an_explicit_denial() {
+    use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
+    use http_body_util::{BodyExt, Full};
+    use prost::Message;
+    use tower::ServiceExt;
+
+    let (server, _issuer, token) = main_server().await;
+    let message = check_request(http_request(&token)).encode_to_vec();
+    let framed = |flag: u8, length: usize| {
+        [&[flag], &u32::try_from(length).unwrap().to_be_bytes()[..], &message].concat()
+    };
+    let whole = framed(0, message.len());
+    for (case, encoding, body, expected) in [
+        ("sound", "identity", whole.clone(), None),
+        ("compressed", "gzip", framed(1, message.len()), Some(400)),
+        ("compressed without a header", "identity", framed(1, message.len()), Some(400)),
+        ("cut short", "identity", framed(0, message.len() + 1), Some(400)),
+        ("announced as too large", "identity", framed(0, 17 << 20), Some(413)),
+        ("two messages", "identity", whole.repeat(2), Some(400)),
+        ("no message", "identity", Vec::new(), Some(400)),
+    ] {
+        let request = http::Request::post("/envoy.service.auth.v3.Authorization/Check")
+            .header("content-type", "application/grpc")
+            .header("grpc-encoding", encoding)
+            .body(tonic::body::Body::new(Full::new(bytes::Bytes::from(body))));
+        let reply = channel(&server.authz).await.oneshot(request.unwrap()).await.unwrap();
+        let reply = reply.into_body().collect().await.unwrap();
+        assert_eq!(reply.trailers().unwrap()["grpc-status"], "0", "{case}");
+        let answer = CheckResponse::decode(&reply.to_bytes()[5..]).unwrap();
+        let denied = match answer.http_response {
+            Some(HttpResponse::OkResponse(_)) => None,
+            Some(HttpResponse::DeniedResponse(denial)) => Some(denial.status.unwrap().code),
+            other => panic!("{case}: {other:?}"),
+        };
+        assert_eq!(denied, expected, "{case}");
+        assert_eq!(answer.status.unwrap().code == 0, expected.is_none(), "{case}");
+    }
+}
+
+#[tokio::test]
 async fn raw_headers_are_read_like_plain_ones() {
     let (server, _issuer, token) = main_server().await;
     let raw = |key: &str, value: &str| HeaderValue {

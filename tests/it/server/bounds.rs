@@ -135,7 +135,8 @@ fn bombs_in_files_are_load_errors() {
     let chain: String = (0..300).map(|n| format!("\nr{} := r{n}", n + 1)).collect();
     assert_refused(&[
         ("aliases.yaml", aliases(40).into_bytes(), "its aliases expand to too much"),
-        ("brackets.yaml", nested("[", "]", 100_000).into_bytes(), "recursion limit exceeded"),
+        ("brackets.yaml", nested("[", "]", 100_000).into_bytes(), "nests too deeply"),
+        ("maps.yaml", nested("{a: ", "}", 500_000).into_bytes(), "nests too deeply"),
         ("brackets.json", nested("[", "]", 100_000).into_bytes(), "recursion limit exceeded"),
         ("deep.json", nested("{\"a\":", "}", 100).into_bytes(), "the data nests too deeply"),
         ("zeros.tar.gz", gzip(&vec![0; 1 << 20]).repeat(2048), "unpacks to more than 256 MiB"),
@@ -439,5 +440,24 @@ async fn http_send_reads_a_certificate_however_it_is_saved() {
         command.args(["eval", "-f", "raw"]).arg(format!("http.send({request}).status_code"));
         let output = command.env("NO_PROXY", "*").current_dir(&folder).output().await.unwrap();
         assert_eq!(String::from_utf8_lossy(&output.stdout).trim(), "200", "{way}: {output:?}");
+    }
+}
+
+#[test]
+fn a_file_that_is_not_text_is_an_error_that_names_it() {
+    let folder = folder(&[("config.yaml", "admin: {tls: {cert: cert.der, key: cert.der}}")]);
+    std::fs::write(folder.path().join("cert.der"), [0x30, 0x82, 0xff, 0x00]).unwrap();
+    let printed = |arguments: &[&str]| {
+        let output = ezauthz().args(arguments).current_dir(&folder).output().unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    let mut outputs = vec![printed(&["check"])];
+    for option in ["tls_ca_cert_file", "tls_client_cert_file", "tls_client_key_file"] {
+        let request = json!({"method": "GET", "url": "https://127.0.0.1:1/", "raise_error": false, option: "cert.der"});
+        outputs.push(printed(&["eval", "-f", "raw", &format!("http.send({request})")]));
+    }
+    for output in outputs {
+        assert!(output.contains("cannot read cert.der: it is not UTF-8 text"), "{output}");
+        assert!(output.contains("save it as PEM"), "{output}");
     }
 }

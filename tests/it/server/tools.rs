@@ -128,6 +128,29 @@ fn test_gives_opas_verdicts() {
 }
 
 #[test]
+#[ignore = "needs opa: run scripts/test"]
+fn a_yaml_data_file_is_read_as_opa_reads_it() {
+    const DATA: &str = r#"
+admins: [
+  a,
+b
+]
+words: [yes, 'yes', No, "off", y, n, ~, '', !!str no, "\x31", 2024-01-01, 1:30]
+numbers: [010, '010', 1_000, 0x1f, -0b11, .5, +1, !!int "3"]
+on: a key
+base: &base {x: 1, z: [no]}
+merged: {<<: *base, x: 2}
+text: |
+  no
+"#;
+    let folder = folder(&[("data.yaml", DATA)]);
+    let data = |command| parsed(run(command, &folder, &["eval", "-d=data.yaml", "-f=raw", "data"]));
+    let (code, ours) = data(ezauthz());
+    assert_eq!((code, &ours["admins"]), (0, &json!(["a", "b"])));
+    assert_eq!(ours, data(Command::new("opa")).1);
+}
+
+#[test]
 fn eval_reports_errors_with_their_line() {
     let folder = policies();
     let (code, reply) = parsed(run(

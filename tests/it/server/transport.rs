@@ -171,7 +171,8 @@ rntdwckISWoCIQCrikuVAA/CXx3NqhvCUyxKL4ZkluINqyg3KluqEBL3ug==
         (good.cert.as_bytes(), &*other.key, "`key` does not fit the certificate"),
         (good.cert.as_bytes(), NO_KEY, "`key` is of a kind that is not supported"),
         (VERSION_1.as_bytes(), &good.key, "`cert` is not a valid X.509 version 3"),
-        (&[0x30, 0x82, 0x01, 0xff], &good.key, "`cert` holds no certificate"),
+        (&[0x30, 0x82, 0x01, 0xff], &good.key, "cannot read cert: it is not UTF-8 text"),
+        (b"text", &good.key, "`cert` holds no certificate"),
         (good.cert.replace('\n', "\r\n").as_bytes(), &good.key.replace('\n', "\r"), "0 errors"),
     ] {
         let files = folder(&[("config.yaml", "tls: {cert: cert, key: key}"), ("key", key)]);

@@ -1,7 +1,6 @@
 //! AWS Signature Version 4. As in OPA, the method and the query are signed as they are written.
 
 use super::{mac, sha256};
-use crate::rego::builtins::encoding::hex;
 use crate::rego::builtins::uri::Uri;
 use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, bytes, json, pure};
 use crate::rego::{Value, value};
@@ -89,7 +88,7 @@ fn sign(call: &mut Call<'_>) -> Outcome {
         "AWS4-HMAC-SHA256 Credential={}/{},SignedHeaders={names},Signature={}",
         text(account, "aws_access_key")?,
         scope.join("/"),
-        hex(&signature)
+        hex::encode(signature)
     );
 
     let added = added

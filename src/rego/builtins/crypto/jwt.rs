@@ -1,20 +1,12 @@
 //! `io.jwt`.
 
 use super::keys::{self, PrivateKey};
-use super::mac;
-use crate::jws::{self, RSA_BYTES, Scheme};
+use crate::jws::{Algorithm, Compact, KeyKind, RSA_BYTES, Signer};
+use crate::key_pair::KeyPair;
 use crate::public_key::{self, Jwk, PublicKey};
-use crate::rego::builtins::encoding::{base64_url, hex};
+use crate::rego::builtins::encoding::base64_url;
 use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, bytes, json, pure, varying};
 use crate::rego::{Value, value};
-use aws_lc_rs::constant_time;
-use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{
-    self as aws, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair, RsaPublicKeyComponents,
-    UnparsedPublicKey,
-};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
 
@@ -95,7 +87,7 @@ impl Key {
                 _ if json.get("crv").is_some_and(|curve| curve == "X25519") => Material::Other,
                 _ => return Err(Stop::Undefined),
             };
-            match jwk.alg.as_deref().filter(|alg| Scheme::named(alg).is_none()) {
+            match jwk.alg.as_deref().filter(|alg| Algorithm::named(alg).is_none()) {
                 Some(alg) if OTHER_ALGORITHMS.iter().any(|known| alg.starts_with(known)) => {}
                 Some(_) => return Err(Stop::Undefined),
                 None => {
@@ -107,39 +99,32 @@ impl Key {
         Ok(keys)
     }
 
-    fn verifies(&self, algorithm: &str, token: &Token<'_>) -> Result<bool, Stop> {
-        let (message, signature) = (token.signed.as_bytes(), base64_url(token.signature)?);
-        let verified = match (Scheme::named(algorithm), &self.material) {
-            (Some(Scheme::Hmac(hash)), Material::Secret(secret)) => {
-                constant_time::verify_slices_are_equal(&mac(hash, secret, message), &signature)
+    fn verifies(&self, name: &str, token: &Token<'_>) -> Result<bool, Stop> {
+        let (message, signature) = (token.parts.message, base64_url(token.parts.signature)?);
+        let Some(algorithm) = Algorithm::named(name) else { return Ok(false) };
+        let key = match &self.material {
+            Material::Public(key) => key,
+            Material::Secret(secret) => {
+                return Ok(algorithm.verifies_with_secret(secret, message, &signature));
             }
-            (
-                Some(Scheme::Rsa(parameters, _)),
-                Material::Public(PublicKey::Rsa { modulus, exponent }),
-            ) if signature.len() == modulus.len() => {
-                RSA_BYTES.contains(&modulus.len()).then_some(()).ok_or(UNSUPPORTED_KEY)?;
-                RsaPublicKeyComponents { n: modulus, e: exponent }
-                    .verify(parameters, message, &signature)
+            Material::Other => return Ok(false),
+        };
+        // OPA might accept these signatures, so `false` would be a guess.
+        match (algorithm.key_kind(), key) {
+            (KeyKind::Rsa, PublicKey::Rsa { modulus, .. })
+                if signature.len() == modulus.len() && !RSA_BYTES.contains(&modulus.len()) =>
+            {
+                Err(UNSUPPORTED_KEY)
             }
-            (
-                Some(Scheme::Ec(named, parameters)),
-                Material::Public(PublicKey::Ec { curve, point }),
-            ) => {
-                // OPA takes any curve with any hash, so it might accept this.
+            (KeyKind::Ec(named), PublicKey::Ec { curve, .. })
                 if named != *curve
                     && signature.len() == 2 * curve.size()
-                    && token.field("alg")? == algorithm
-                {
-                    return Err(OTHER_CURVE);
-                }
-                UnparsedPublicKey::new(parameters, point).verify(message, &signature)
+                    && token.field("alg")? == name =>
+            {
+                Err(OTHER_CURVE)
             }
-            (Some(Scheme::Ed25519), Material::Public(PublicKey::Ed25519(key))) => {
-                UnparsedPublicKey::new(&aws::ED25519, key).verify(message, &signature)
-            }
-            _ => return Ok(false),
-        };
-        Ok(verified.is_ok())
+            _ => Ok(algorithm.verifies(key, message, &signature)),
+        }
     }
 }
 
@@ -157,23 +142,18 @@ fn secret_of(jwk: &serde_json::Value) -> Option<Vec<u8>> {
 
 struct Token<'a> {
     header: Value,
-    payload: &'a str,
-    signed: &'a str,
-    signature: &'a str,
+    parts: Compact<'a>,
 }
 
 impl<'a> Token<'a> {
     /// Leaves the header unread.
     fn split(text: &'a str) -> Result<Self, Stop> {
-        let (signed, signature) = text.rsplit_once('.').or_undefined()?;
-        let (_, payload) =
-            signed.split_once('.').filter(|(_, payload)| !payload.contains('.')).or_undefined()?;
-        Ok(Self { header: Value::Null, payload, signed, signature })
+        Ok(Self { header: Value::Null, parts: Compact::split(text).or_undefined()? })
     }
 
     fn parse(text: &'a str) -> Result<Self, Stop> {
         let token = Self::split(text)?;
-        let header = object_in(text.split('.').next().unwrap_or_default())?;
+        let header = object_in(token.parts.header)?;
         // A header with `enc` is that of an encrypted token.
         value::get(&header, "enc").is_none().then_some(Self { header, ..token }).or_undefined()
     }
@@ -196,7 +176,7 @@ impl<'a> Token<'a> {
 
     /// The payload of a token that wraps another.
     fn inner(&self) -> Result<String, Stop> {
-        String::from_utf8(base64_url(self.payload)?).or_undefined()
+        String::from_utf8(base64_url(self.parts.payload)?).or_undefined()
     }
 
     /// The key with the token's `kid` decides alone.
@@ -227,8 +207,8 @@ fn decode(call: &mut Call<'_>) -> Outcome {
     for _ in 0..MAX_NESTING {
         let token = Token::parse(&text)?;
         if token.field("cty")? != "JWT" {
-            let signature = hex(&base64_url(token.signature)?).into();
-            return Ok(value::array([token.header, object_in(token.payload)?, signature]));
+            let signature = hex::encode(base64_url(token.parts.signature)?).into();
+            return Ok(value::array([token.header, object_in(token.parts.payload)?, signature]));
         }
         text = token.inner()?.trim_matches(['"', '\'']).into();
     }
@@ -244,7 +224,7 @@ fn verify(call: &mut Call<'_>) -> Outcome {
         return key.verifies(&algorithm, &Token::split(call.str(0)?)?).map(Value::from);
     }
     let (token, mut keys) = (Token::parse(call.str(0)?)?, Key::all_in(call.str(1)?)?);
-    base64_url(token.signature)?;
+    base64_url(token.parts.signature)?;
     // Only `decode_verify` heeds `crit`, and only it takes a private key for its public half.
     token.has_unknown_demands()?;
     keys.iter_mut().filter(|key| key.is_private).for_each(|key| key.material = Material::Other);
@@ -285,7 +265,7 @@ fn decode_verify(call: &mut Call<'_>) -> Outcome {
         if token.has_unknown_demands()? || !acceptable {
             return invalid;
         }
-        base64_url(token.signature)?;
+        base64_url(token.parts.signature)?;
         if !token.is_signed(claimed, &keys)? {
             return invalid;
         }
@@ -293,7 +273,7 @@ fn decode_verify(call: &mut Call<'_>) -> Outcome {
             text = token.inner()?;
             continue;
         }
-        let claims = object_in(token.payload)?;
+        let claims = object_in(token.parts.payload)?;
         let claim = |name| value::get(&claims, name);
         let time = |name| claim(name).map(nearest_float).transpose();
         let from_issuer = issuer.is_empty() || claim("iss").and_then(value::as_str) == Some(issuer);
@@ -316,44 +296,21 @@ fn sign(header: &str, payload: &str, key: &str) -> Outcome {
     if field("typ").is_none_or(|kind| kind == "JWT") {
         json::unmarshal(payload)?;
     }
-    let signed = format!(
-        "{}.{}",
-        URL_SAFE_NO_PAD.encode(header),
-        URL_SAFE_NO_PAD.encode(bytes::of(payload))
-    );
-    let (message, random, private) =
-        (signed.as_bytes(), SystemRandom::new(), PrivateKey::from_jwk(&jwk));
-    let parts = private.as_ref().map(|key| (&key.public, key.numbers.as_slice()));
-    let signature = match (field("alg").and_then(Scheme::named).or_undefined()?, parts) {
-        (Scheme::Hmac(hash), _) => mac(hash, &secret_of(&jwk).or_undefined()?, message),
-        (
-            Scheme::Rsa(_, padding),
-            Some((PublicKey::Rsa { modulus, exponent }, numbers @ [_, ..])),
-        ) => {
-            let [d, p, q, dp, dq, qi] = numbers else { return Err(UNSUPPORTED_KEY) };
-            let public_key = RsaPublicKeyComponents { n: modulus, e: exponent };
-            let components =
-                aws_lc_rs::rsa::KeyPairComponents { public_key, d, p, q, dP: dp, dQ: dq, qInv: qi };
-            let pair = RsaKeyPair::from_components(&components).map_err(|_| UNSUPPORTED_KEY)?;
-            jws::sign_rsa(&pair, padding, message).or_undefined()?
-        }
-        (Scheme::Ec(curve, _), Some((PublicKey::Ec { curve: actual, point }, [scalar]))) => {
-            (curve == *actual).then_some(()).ok_or(OTHER_CURVE)?;
-            let pair = EcdsaKeyPair::from_private_key_and_public_key(
-                jws::signing_algorithm(curve),
-                &curve.padded(scalar).or_undefined()?,
-                point,
-            );
-            pair.or_undefined()?.sign(&random, message).or_undefined()?.as_ref().to_vec()
-        }
-        (Scheme::Ed25519, Some((PublicKey::Ed25519(public), [seed]))) => {
-            Ed25519KeyPair::from_seed_and_public_key(seed, public)
-                .or_undefined()?
-                .sign(message)
-                .as_ref()
-                .to_vec()
-        }
-        _ => return Err(Stop::Undefined),
-    };
-    Ok(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature)).into())
+    let signer = signer(field("alg").and_then(Algorithm::named).or_undefined()?, &jwk)?;
+    signer.token_of_bytes(header.as_bytes(), &bytes::of(payload)).map(Value::from).or_undefined()
+}
+
+fn signer(algorithm: Algorithm, jwk: &serde_json::Value) -> Result<Signer, Stop> {
+    if algorithm.key_kind() == KeyKind::Secret {
+        return Signer::with_secret(algorithm, &secret_of(jwk).or_undefined()?).or_undefined();
+    }
+    let PrivateKey { public, numbers } =
+        PrivateKey::from_jwk(jwk).filter(|key| !key.numbers.is_empty()).or_undefined()?;
+    let pair = KeyPair::from_numbers(&public, &numbers);
+    // OPA might sign with these keys.
+    match (algorithm.key_kind(), &public) {
+        (KeyKind::Rsa, PublicKey::Rsa { .. }) if pair.is_none() => Err(UNSUPPORTED_KEY),
+        (KeyKind::Ec(named), PublicKey::Ec { curve, .. }) if named != *curve => Err(OTHER_CURVE),
+        _ => pair.and_then(|pair| Signer::with_key_pair(algorithm, pair)).or_undefined(),
+    }
 }

@@ -1,11 +1,10 @@
 //! Private keys: from PEM or a JSON Web Key, and into the shapes that OPA gives them.
 
-use crate::jws::signing_algorithm;
-use crate::public_key::{self, Curve, Jwk, PublicKey, without_leading_zeros};
+use crate::key_pair::KeyPair;
+use crate::public_key::{self, Jwk, PublicKey, without_leading_zeros};
 use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, encoding, pure};
 use crate::rego::{Value, value};
 use aws_lc_rs::encoding::AsBigEndian;
-use aws_lc_rs::signature::{EcdsaKeyPair, Ed25519KeyPair, KeyPair};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use serde::Deserialize;
@@ -114,22 +113,17 @@ impl PrivateKey {
     }
 
     pub fn from_der(der: &[u8]) -> Option<Self> {
-        for curve in Curve::ALL {
-            if let Ok(pair) = EcdsaKeyPair::from_private_key_der(signing_algorithm(curve), der) {
-                let scalar = pair.private_key().as_be_bytes().ok()?.as_ref().to_vec();
-                return Some(Self {
-                    public: PublicKey::ec(pair.public_key().as_ref())?,
-                    numbers: vec![scalar],
-                });
-            }
-        }
-        if let Ok(pair) = Ed25519KeyPair::from_pkcs8_maybe_unchecked(der) {
-            let seed = pair.seed().ok()?.as_be_bytes().ok()?.as_ref().to_vec();
-            return Some(Self {
-                public: PublicKey::ed25519(pair.public_key().as_ref())?,
-                numbers: vec![seed],
-            });
-        }
+        let Some(pair) = KeyPair::from_der(der) else { return Self::from_rsa_der(der) };
+        let number = match &pair {
+            KeyPair::Ec(_, pair) => pair.private_key().as_be_bytes().ok()?.as_ref().to_vec(),
+            KeyPair::Ed25519(pair) => pair.seed().ok()?.as_be_bytes().ok()?.as_ref().to_vec(),
+            KeyPair::Rsa(_) => return Self::from_rsa_der(der),
+        };
+        Some(Self { public: pair.public_key(), numbers: vec![number] })
+    }
+
+    /// aws-lc shows no private number of an RSA key, and takes no key that is too short to sign.
+    fn from_rsa_der(der: &[u8]) -> Option<Self> {
         let (_, mut parsed) = parse_der(der).ok()?;
         // PKCS #8 holds a PKCS #1 key in its third field.
         if let [_, _, inner] | [_, _, inner, _] = parsed.as_sequence().ok()?.as_slice() {

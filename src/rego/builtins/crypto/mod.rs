@@ -6,22 +6,22 @@ pub mod jwt;
 pub mod keys;
 pub mod x509;
 
-use super::encoding::hex;
 use super::{Call, Entry, Outcome, pure};
 use ::hmac::{KeyInit, Mac};
 use aws_lc_rs::{constant_time, digest, hmac};
 use md5::{Digest, Md5};
 
 pub const ALL: &[Entry] = &[
-    pure("crypto.md5", 1, |call| Ok(hex(&Md5::digest(call.bytes(0)?)).into())),
+    pure("crypto.md5", 1, |call| Ok(hex::encode(Md5::digest(call.bytes(0)?)).into())),
     pure("crypto.sha1", 1, |call| {
-        Ok(hex(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, &call.bytes(0)?).as_ref()).into())
+        Ok(hex::encode(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, &call.bytes(0)?).as_ref())
+            .into())
     }),
     pure("crypto.sha256", 1, |call| Ok(sha256(&call.bytes(0)?).into())),
     pure("crypto.hmac.md5", 2, |call| {
         let mac = ::hmac::Hmac::<Md5>::new_from_slice(&call.bytes(1)?)
             .map_err(|_| super::Stop::Undefined)?;
-        Ok(hex(&mac.chain_update(call.bytes(0)?).finalize().into_bytes()).into())
+        Ok(hex::encode(mac.chain_update(call.bytes(0)?).finalize().into_bytes()).into())
     }),
     pure("crypto.hmac.sha1", 2, |call| mac_in_hex(call, hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY)),
     pure("crypto.hmac.sha256", 2, |call| mac_in_hex(call, hmac::HMAC_SHA256)),
@@ -32,7 +32,7 @@ pub const ALL: &[Entry] = &[
 ];
 
 fn sha256(bytes: &[u8]) -> String {
-    hex(digest::digest(&digest::SHA256, bytes).as_ref())
+    hex::encode(digest::digest(&digest::SHA256, bytes).as_ref())
 }
 
 fn mac(algorithm: hmac::Algorithm, key: &[u8], message: &[u8]) -> Vec<u8> {
@@ -40,5 +40,5 @@ fn mac(algorithm: hmac::Algorithm, key: &[u8], message: &[u8]) -> Vec<u8> {
 }
 
 fn mac_in_hex(call: &Call<'_>, algorithm: hmac::Algorithm) -> Outcome {
-    Ok(hex(&mac(algorithm, &call.bytes(1)?, &call.bytes(0)?)).into())
+    Ok(hex::encode(mac(algorithm, &call.bytes(1)?, &call.bytes(0)?)).into())
 }

@@ -166,6 +166,14 @@ fn signatures_agree_with_opa() {
 }
 
 #[test]
+fn an_empty_secret_verifies_nothing() {
+    for (secret, expected) in [(SECRET, true), ("", false)] {
+        let token = by_hand(r#"{"alg":"HS256"}"#, "{}", secret);
+        assert_eq!(value_of("io.jwt.verify_hs256", &json!([token, secret])), expected);
+    }
+}
+
+#[test]
 #[ignore = "needs opa: run scripts/test"]
 fn claims_and_headers_agree_with_opa() {
     let plain = r#"{"alg":"HS256"}"#;

@@ -1,4 +1,6 @@
-//! Shapes of value that many keys take.
+//! Shapes of value that many settings take, whether they come from a file or from the Admin API.
+
+mod schema;
 
 use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, Visitor};
 use std::fmt;

@@ -1,0 +1,33 @@
+//! A shared pointer that keeps the build fast.
+//!
+//! To prove that a future is `Send`, the compiler walks every type that the future can reach, and it
+//! does so anew for each `async fn`. From a snapshot that is nearly all of ours and our dependencies',
+//! which can take more than half of a build. A trait object that is declared `Send + Sync` ends the walk.
+
+use std::borrow::Borrow;
+use std::ops::Deref;
+use std::sync::Arc;
+
+/// Like `Arc<T>`, at the cost of one indirect call for each use. Put it around a field whose type is
+/// large and that many futures can reach.
+pub struct Erased<T>(Arc<dyn Borrow<T> + Send + Sync>);
+
+impl<T: Send + Sync + 'static> Erased<T> {
+    pub fn new(value: T) -> Self {
+        Self(Arc::new(value))
+    }
+}
+
+impl<T> Clone for Erased<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> Deref for Erased<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        (*self.0).borrow()
+    }
+}
