@@ -21,6 +21,7 @@ mod limits;
 mod login;
 mod production;
 mod proxies;
+mod scripts;
 mod secrets;
 mod server;
 mod soak;

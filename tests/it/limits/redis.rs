@@ -12,10 +12,11 @@ fn rights(start: &str) -> String {
     manual.lines().find_map(|line| line.strip_prefix(start)).unwrap().replace("\\|", "|")
 }
 
-/// A user that has only what the manual lists, with its `more` for a topology.
-fn user(more: &str) -> String {
-    let (all, more) = (rights("ACL SETUSER ezauthz on >PASSWORD "), rights(more));
-    format!("user limits on >other {all} {}", more.trim_matches(['`', ' ', '|']))
+/// A user that has only what the manual lists, with these rows of its table.
+fn user(rows: &[&str]) -> String {
+    let more = rows.iter().map(|row| rights(row).trim_matches(['`', ' ', '|']).to_owned());
+    let (all, more) = (rights("ACL SETUSER ezauthz on >PASSWORD "), more.collect::<Vec<_>>());
+    format!("user limits on >other {all} {}", more.join(" "))
 }
 
 pub struct Node {
@@ -30,10 +31,14 @@ impl Node {
     }
 
     pub async fn start_at(port: u16, lines: &str, files: &[(&str, &str)]) -> Self {
+        Self::start_program("redis-server", port, lines, files).await
+    }
+
+    async fn start_program(program: &str, port: u16, lines: &str, files: &[(&str, &str)]) -> Self {
         let config = format!("bind 127.0.0.1\nport {port}\nrequirepass {PASSWORD}\n{lines}\n");
         let folder = folder(&[files, &[("redis.conf", &config)]].concat());
         let is_sentinel = lines.starts_with("sentinel");
-        let mut command = std::process::Command::new("redis-server");
+        let mut command = std::process::Command::new(program);
         let process = Process::start(
             command
                 .arg("redis.conf")
@@ -87,13 +92,23 @@ impl Node {
 }
 
 pub async fn cluster() -> (Vec<Node>, String) {
+    cluster_of("redis-server", &user(&["| A cluster |", "| A cluster of Redis 7.2 or later |"]))
+        .await
+}
+
+/// Redis 7.0 knows fewer commands, and does not start with an ACL that names one of the others.
+pub async fn older_cluster() -> (Vec<Node>, String) {
+    cluster_of("redis-server-7.0", &user(&["| A cluster |"])).await
+}
+
+async fn cluster_of(program: &str, user: &str) -> (Vec<Node>, String) {
     let mut nodes: Vec<Node> = Vec::new();
     let first_bus = free_port();
     for (slots, bus) in
         [("0 5000", first_bus), ("5001 10000", free_port()), ("10001 16383", free_port())]
     {
-        let user = user("| A cluster |");
-        let node = Node::start(&format!("cluster-enabled yes\ncluster-port {bus}\n{user}")).await;
+        let lines = format!("cluster-enabled yes\ncluster-port {bus}\n{user}");
+        let node = Node::start_program(program, free_port(), &lines, &[]).await;
         node.run::<()>(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
         node.run::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {}", nodes.len() + 1));
         nodes.first().into_iter().for_each(|first| {
@@ -112,7 +127,7 @@ pub async fn cluster() -> (Vec<Node>, String) {
 
 /// The master, its replica, and the sentinel.
 pub async fn sentinel() -> (Vec<Node>, String) {
-    let user = user("| Sentinel's master and replicas |");
+    let user = user(&["| Sentinel's master and replicas |"]);
     let master = Node::start(&format!("repl-diskless-sync-delay 0\n{user}")).await;
     let replica =
         Node::start(&format!("replicaof 127.0.0.1 {}\nmasterauth {PASSWORD}\n{user}", master.port))

@@ -189,6 +189,16 @@ async fn in_a_cluster() {
 }
 
 #[tokio::test]
+#[ignore = "needs Envoy and redis-server-7.0: run scripts/test"]
+async fn in_a_cluster_of_redis_7_0() {
+    let (nodes, settings) = redis::older_cluster().await;
+    assert!(nodes[0].run::<String>("INFO server").contains("redis_version:7.0."));
+    let (server, envoy) = serve(&settings, &[]).await;
+    suite(&server, &envoy).await;
+    assert!(nodes.iter().all(|node| keys_in(node) > 0 && node.refusals().is_empty()));
+}
+
+#[tokio::test]
 #[ignore = "needs Envoy and redis-server: run scripts/test"]
 async fn a_shard_that_hangs_fails_only_its_own_keys() {
     let (nodes, settings) = redis::cluster().await;
