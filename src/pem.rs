@@ -14,10 +14,9 @@ pub const SAVE_AS_PEM: &str = "save it as PEM in UTF-8; `openssl` converts DER a
 /// Undoes what keys suffer on their way through variables: quotes or base64 around the whole, and
 /// line breaks that are written out, turned into spaces or lost.
 pub fn tidy(text: &str, ending: &str) -> Option<String> {
-    let text = crate::text::without_bom(text);
     let bare = |text: &str| text.replace(['"', '\''], "").replace("\\r", "").replace("\\n", "");
     let packed = |text: &str| text.replace(|c: char| c.is_whitespace() || c == '\\', "");
-    let unwrapped = STANDARD.decode(packed(&bare(text))).ok();
+    let unwrapped = STANDARD.decode(crate::text::without_bom(&*packed(&bare(text)))).ok();
     let unwrapped = unwrapped.and_then(|bytes| crate::text::decode(&bytes).ok());
     let text = bare(unwrapped.as_deref().unwrap_or(text));
     let (before, rest) = text.split_once(&format!("{ending}-----"))?;

@@ -20,9 +20,13 @@ mod writes;
 
 use load::{ROUNDS, Run};
 use servers::Server;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 use tokens::Tokens;
 use workloads::{Way, Workload};
+
+/// Other builds of ezauthz, listed as in PATH. Each runs beside this one.
+const BASELINES_VARIABLE: &str = "BENCH_BASELINES";
 
 fn micros(time: Duration) -> f64 {
     time.as_secs_f64() * 1e6
@@ -34,8 +38,15 @@ fn percentile(sorted: &[Duration], percent: usize) -> f64 {
 
 async fn compare(workload: &Workload, core: &str) {
     let (tokens, mut runs) = (Tokens::sign(workload.tokens), Vec::<Run<'_>>::new());
-    for contender in &workload.contenders {
-        let server = Server::start(contender, &tokens.jwks, core).await;
+    let own = Path::new(env!("CARGO_BIN_EXE_ezauthz"));
+    let baselines: Vec<PathBuf> =
+        std::env::var_os(BASELINES_VARIABLE).iter().flat_map(std::env::split_paths).collect();
+    let mut entries: Vec<_> = workload.contenders.iter().map(|it| (it.name, it, own)).collect();
+    if let Some(ours) = workload.contenders.iter().find(|contender| contender.name == "ezauthz") {
+        entries.extend(baselines.iter().map(|binary| ("baseline", ours, binary.as_path())));
+    }
+    for (_, contender, binary) in &entries {
+        let server = Server::start(contender, binary, &tokens.jwks, core).await;
         let mut run = Run::start(server, workload, &tokens).await;
         run.interval = match runs.first() {
             _ if !workload.is_paced => None,
@@ -58,10 +69,10 @@ async fn compare(workload: &Workload, core: &str) {
         "", "decisions", "CPU/decision", "ratio", "p50", "p99", "peak memory", "load"
     );
     let mut first = None;
-    for Run { server, cpu, mut latencies, .. } in runs {
+    for ((name, ..), Run { server, cpu, mut latencies, .. }) in entries.iter().zip(runs) {
         latencies.sort();
         let cost = micros(cpu) / f64::from(u32::try_from(latencies.len()).unwrap());
-        let (name, ratio) = (server.contender.name, cost / *first.get_or_insert(cost));
+        let ratio = cost / *first.get_or_insert(cost);
         let [p50, p99] = [50, 99].map(|percent| percentile(&latencies, percent));
         let (count, memory, load) =
             (latencies.len(), server.peak_mebibytes(), server.load_time.as_secs_f64());

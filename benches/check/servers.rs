@@ -10,6 +10,7 @@ use http_body_util::Full;
 use hyper::client::conn::http2::{SendRequest, handshake};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use serde_json::json;
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 use tokio::net::TcpStream;
@@ -36,13 +37,27 @@ async fn connect(address: &str, process: &Process) -> TcpStream {
 }
 
 impl<'a> Server<'a> {
-    pub async fn start(contender: &'a Contender, jwks: &str, core: &str) -> Self {
+    /// `binary` is the ezauthz to run, if the contender is one.
+    pub async fn start(contender: &'a Contender, binary: &Path, jwks: &str, core: &str) -> Self {
         let folder = folder(&[]);
         let write =
             |name: &str, text: &str| std::fs::write(folder.path().join(name), text).unwrap();
         let (address, mut redis, mut envoy) = (format!("127.0.0.1:{}", free_port()), None, None);
         let mut command = Command::new("taskset");
         command.args(["-c", core]).current_dir(&folder);
+        let write_config = |config: &str| {
+            let issuers = json!({"ci": {"issuer": ISSUER, "jwks": jwks}});
+            let rest = format!(
+                "audience: {AUDIENCE}\nissuers: {issuers}\nlisten: false\nadmin: {{listen: false}}\nauthz: {{listen: '{address}'}}\n"
+            );
+            write("config.yaml", &format!("{config}{rest}"));
+        };
+        let write_rego = |policy: &str| {
+            write("token.rego", include_str!("token.rego"));
+            write("policy.rego", policy);
+            let trust = json!({"cert": jwks, "iss": ISSUER, "aud": AUDIENCE});
+            write("data.json", &json!({"trust": trust}).to_string());
+        };
         match &contender.program {
             Program::Ezauthz(config) => {
                 let port = free_port().to_string();
@@ -52,18 +67,19 @@ impl<'a> Server<'a> {
                     let store = redis.insert(Process::start(store.current_dir(&folder)));
                     connect(&format!("127.0.0.1:{port}"), store).await;
                 }
-                let issuers = json!({"ci": {"issuer": ISSUER, "jwks": jwks}});
-                let rest = format!(
-                    "audience: {AUDIENCE}\nissuers: {issuers}\nlisten: false\nadmin: {{listen: false}}\nauthz: {{listen: '{address}'}}\n"
+                write_config(&config.replace(REDIS_PORT, &port));
+                command.arg(binary).arg("serve");
+            }
+            Program::OpaPlugin(policy) => {
+                write_rego(policy);
+                write_config(
+                    "log_level: error\npolicy_files: [token.rego, policy.rego, data.json]\n\
+                     routes: [{uri: /*, plugins: {opa: {input: envoy}}}]\n",
                 );
-                write("config.yaml", &format!("{}{rest}", config.replace(REDIS_PORT, &port)));
-                command.args([env!("CARGO_BIN_EXE_ezauthz"), "serve"]);
+                command.arg(binary).arg("serve");
             }
             Program::Opa(policy) => {
-                write("token.rego", include_str!("token.rego"));
-                write("policy.rego", policy);
-                let trust = json!({"cert": jwks, "iss": ISSUER, "aud": AUDIENCE});
-                write("data.json", &json!({"trust": trust}).to_string());
+                write_rego(policy);
                 let arguments = "opa run --server --h2c --skip-version-check --log-level error \
                     --set caching.inter_query_builtin_value_cache.named.io_jwt.max_num_entries=10000 \
                     token.rego policy.rego data.json --addr";

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 const GRANTS: usize = 1000;
+const HOST_RULES: usize = 500;
 
 pub struct Workload {
     pub name: &'static str,
@@ -51,6 +52,8 @@ pub enum Program {
     Ezauthz(String),
     /// A policy that joins `token.rego`.
     Opa(String),
+    /// The same files as OPA gets, on a route with the `opa` plugin.
+    OpaPlugin(String),
     Empty,
 }
 
@@ -65,7 +68,7 @@ pub enum Callers {
 /// Stands for the port of the Redis that the benchmark starts.
 pub const REDIS_PORT: &str = "REDIS_PORT";
 
-pub fn all() -> [Workload; 9] {
+pub fn all() -> [Workload; 11] {
     let headers = json!({"authorization": "Bearer key-0123456789abcdef", "x-region": "eu-west-1"});
     let (config, policy) = (include_str!("ezauthz.yaml"), include_str!("reference.rego"));
     let limited = |name, limit: Option<&str>| {
@@ -89,7 +92,8 @@ pub fn all() -> [Workload; 9] {
         limited("memory", Some("policy: local")),
         limited("Redis", Some(&redis)),
     ];
-    let reference = |name| against_opa(name, config.to_owned(), policy.to_owned(), &headers);
+    let reference =
+        |name| against_opa(name, Program::Ezauthz(config.to_owned()), policy.to_owned(), &headers);
     let mut through_envoy = Workload { is_paced: true, ..reference("envoy") };
     let proxies = [
         ("ezauthz", Program::Ezauthz(config.to_owned()), Way::Envoy, Some("eu-west-1")),
@@ -108,6 +112,8 @@ pub fn all() -> [Workload; 9] {
         reference("reference"),
         Workload { tokens: 10_000, ..reference("live-tokens") },
         Workload { tokens: 44_000, has_fresh_tokens: true, ..reference("new-tokens") },
+        same_policy("opa-roles", include_str!("roles.rego").to_owned()),
+        same_policy("opa-500-rules", rule_for_each_host()),
         Workload::new("gateway", vec![empty, gateway("ezauthz", 10, 1000, limit)]),
         through_envoy,
         grants("1000-comparisons", |repository| format!("claims.repository = \"{repository}\"")),
@@ -117,8 +123,8 @@ pub fn all() -> [Workload; 9] {
     ]
 }
 
-fn against_opa(name: &'static str, config: String, policy: String, headers: &Value) -> Workload {
-    let programs = [("ezauthz", Program::Ezauthz(config)), ("OPA", Program::Opa(policy))];
+fn against_opa(name: &'static str, ours: Program, policy: String, headers: &Value) -> Workload {
+    let programs = [("ezauthz", ours), ("OPA", Program::Opa(policy))];
     let contenders = programs.map(|(name, program)| Contender {
         name,
         program,
@@ -127,6 +133,24 @@ fn against_opa(name: &'static str, config: String, policy: String, headers: &Val
         way: Way::Direct,
     });
     Workload::new(name, contenders.into())
+}
+
+/// A policy that was written for OPA, and that ezauthz interprets as it is.
+fn same_policy(name: &'static str, policy: String) -> Workload {
+    against_opa(name, Program::OpaPlugin(policy.clone()), policy, &json!({"x-owner": "acme"}))
+}
+
+/// OPA's index finds the one rule that can hold.
+fn rule_for_each_host() -> String {
+    let rule = |n| {
+        let host = if n == HOST_RULES / 2 { "api".to_owned() } else { format!("service-{n}") };
+        format!(
+            "permitted if {{ input.attributes.request.http.host == \"{host}.example.com\"; \
+             claims.repository_owner == \"acme\" }}\n"
+        )
+    };
+    let decision = r#"allow := {"allowed": true, "headers": {"x-owner": "acme"}} if permitted"#;
+    format!("package envoy.authz\n{decision}\n{}", (0..HOST_RULES).map(rule).collect::<String>())
 }
 
 /// Each route has `key-auth` and an `acl` of its own, and each consumer a key and a label.
@@ -176,10 +200,10 @@ fn grants(name: &'static str, condition: fn(&str) -> String) -> Workload {
                     allow := {\"allowed\": true, \"headers\": headers} if count(headers) > 0\n";
     let workload = against_opa(
         name,
-        format!(
+        Program::Ezauthz(format!(
             "log_level: error\npolicy: |\n{}variables: {variables}\n",
             cases("allow.inject", "  ")
-        ),
+        )),
         format!("package envoy.authz\nvariables := {variables}\n{decision}{}", cases("grant", "")),
         &json!({format!("x-ezoidc-v{}", GRANTS / 2): format!("value-{}", GRANTS / 2)}),
     );

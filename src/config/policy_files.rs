@@ -62,7 +62,7 @@ fn values(format: Format, text: &str, most: usize) -> Option<usize> {
     }
     match yaml::data::read("", text, most) {
         Ok((_, expanded)) => Some(written.max(expanded)),
-        Err(error) if error.message == yaml::data::TOO_MANY_VALUES[0] => None,
+        Err(error) if error.message == yaml::data::TOO_MANY_VALUES => None,
         // Adding the file reports it, with its name.
         Err(_) => Some(written),
     }

@@ -41,11 +41,12 @@ pub fn fields(value: &Value) -> impl Iterator<Item = (&Value, &Value)> {
 
 /// Of two fields with one key, the later is kept.
 pub fn object<K: Into<Value>, V: Into<Value>>(fields: impl IntoIterator<Item = (K, V)>) -> Value {
-    fields
-        .into_iter()
-        .map(|(key, value)| (key.into(), value.into()))
-        .collect::<BTreeMap<_, _>>()
-        .into()
+    // `collect` would compile a sorting routine for each caller, and sort into a copy first.
+    let mut object = BTreeMap::new();
+    for (key, value) in fields {
+        object.insert(key.into(), value.into());
+    }
+    object.into()
 }
 
 pub fn array<V: Into<Value>>(items: impl IntoIterator<Item = V>) -> Value {

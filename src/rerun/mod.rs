@@ -164,7 +164,7 @@ impl Rehearsal {
         let id = RequestId::adopt(&live.request_id).unwrap_or_else(RequestId::generate);
         let deciding = async {
             match input.asked.clone() {
-                Asked::Check(incoming) => candidate.router.check(id, *incoming, &world).await,
+                Asked::Check(incoming) => candidate.router.check(id, incoming, &world).await,
                 Asked::Variables(call) => candidate.router.variables(id, call, &world).await,
             }
         };

@@ -165,7 +165,22 @@ impl Router {
     }
 
     /// Decides a client's request for a proxy.
-    pub async fn check(&self, id: RequestId, incoming: Incoming, world: &dyn World) -> Decision {
+    pub fn check(
+        &self,
+        id: RequestId,
+        incoming: impl Into<Box<Incoming>>,
+        world: &dyn World,
+    ) -> impl Future<Output = Decision> {
+        // A future keeps a copy of each argument, and is itself moved several times.
+        self.check_boxed(id, incoming.into(), world)
+    }
+
+    async fn check_boxed(
+        &self,
+        id: RequestId,
+        incoming: Box<Incoming>,
+        world: &dyn World,
+    ) -> Decision {
         // The query is left out of the record: it often holds credentials.
         let mut record = Record {
             method: Some(incoming.method.clone()),
@@ -182,7 +197,7 @@ impl Router {
     async fn route(
         &self,
         id: RequestId,
-        mut incoming: Incoming,
+        mut incoming: Box<Incoming>,
         world: &dyn World,
         record: &mut Record,
     ) -> Result<Outcome, Refusal> {

@@ -5,16 +5,17 @@ use crate::plugins::oidc;
 use crate::request::{Http, Incoming};
 use crate::variables::{HEADER_PREFIX, Variable};
 use std::borrow::Cow;
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 /// Clients need these on other routes, so only a route that can set one removes it.
 const PER_ROUTE: [&str; 2] = ["authorization", "cookie"];
 
-pub struct Reserved(HashSet<String>);
+pub struct Reserved(BTreeSet<String>);
 
 /// Many servers read `x_name` as `x-name`, and PHP `x.name` too.
 fn dashed(name: &str) -> Cow<'_, str> {
-    if name.contains(['_', '.']) { name.replace(['_', '.'], "-").into() } else { name.into() }
+    let has_others = name.bytes().any(|byte| matches!(byte, b'_' | b'.'));
+    if has_others { name.replace(['_', '.'], "-").into() } else { name.into() }
 }
 
 /// Takes out the headers that name a consumer, so that no route or plugin believes a client's.

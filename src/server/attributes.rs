@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::string::FromUtf8Error;
 
-pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Incoming)> {
+pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming>)> {
     let request = attributes.request?;
     let HttpRequest {
         id: stream_id,
@@ -67,7 +67,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Incoming)> {
         (_, true) => Body::Empty,
         (_, false) => Body::Whole(bytes.into()),
     };
-    let incoming = Incoming {
+    let incoming = Box::new(Incoming {
         method,
         scheme,
         authority: host,
@@ -87,7 +87,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Incoming)> {
         server_name: attributes.tls_session.map(|session| session.sni).unwrap_or_default(),
         metadata: metadata(attributes.metadata_context),
         route_metadata: metadata(attributes.route_metadata_context),
-    };
+    });
     Some((id, incoming))
 }
 

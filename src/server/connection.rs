@@ -1,10 +1,11 @@
 //! One connection: TLS, then HTTP/1.1 or HTTP/2, until there is a reason to end it.
 
 use super::batching::{self, Unanswered};
+use super::services::Routes;
 use super::{DRAIN_LIMIT, Group};
 use crate::config::{Role, Snapshot, Tls};
+use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use futures_util::{FutureExt, StreamExt};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use std::net::SocketAddr;
@@ -15,7 +16,6 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
-use tower::ServiceExt;
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
@@ -25,7 +25,7 @@ const MAX_HEADER_BYTES: u32 = 96 << 10;
 /// What the connections of one listener have in common.
 pub struct Shared {
     pub role: Role,
-    pub routes: axum::Router,
+    pub routes: Routes,
     pub snapshots: watch::Receiver<Arc<Snapshot>>,
     pub group: Group,
 }
@@ -88,13 +88,10 @@ async fn serve_http(
 ) {
     let (idle_limit, max_streams) = shared.limits();
     let (used, unanswered) = (AtomicBool::new(false), Unanswered::default());
-    let service =
-        hyper::service::service_fn(|mut request: http::Request<hyper::body::Incoming>| {
-            used.store(true, Ordering::Relaxed);
-            peer.map(|peer| request.extensions_mut().insert(peer));
-            let unanswered = unanswered.clone();
-            shared.routes.clone().oneshot(request).inspect(move |_| drop(unanswered))
-        });
+    let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
+        used.store(true, Ordering::Relaxed);
+        shared.routes.answer(request, peer, unanswered.clone())
+    });
     let mut builder = Builder::new(TokioExecutor::new());
     builder
         .http1()
@@ -104,6 +101,8 @@ async fn serve_http(
     builder
         .http2()
         .timer(TokioTimer::new())
+        // The proxy has no use for a date on each of our answers.
+        .auto_date_header(shared.role != Role::Authz)
         // A proxy that has vanished must not keep its `limit-conn` slots.
         .keep_alive_interval((shared.role == Role::Authz).then_some(PING_INTERVAL))
         .keep_alive_timeout(PING_INTERVAL)

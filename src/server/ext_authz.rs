@@ -11,7 +11,6 @@ use crate::observe::{Observation, Parent};
 use crate::refusal::{self, Reason, Refusal};
 use crate::request::{RequestId, pairs};
 use crate::telemetry::clip;
-use axum::extract::Request;
 use axum::response::Response;
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, QueryParameter};
@@ -25,6 +24,7 @@ use envoy_types::pb::envoy::service::auth::v3::{
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
 use envoy_types::pb::google::protobuf;
 use envoy_types::pb::google::rpc::Status;
+use http::Request;
 use http_body_util::Full;
 use prost::Message;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -38,14 +38,15 @@ const API: &str = "check";
 /// Room for the largest `params` and the headers beside them, and for gRPC's prefix of five bytes.
 const MAX_BODY_BYTES: usize = (16 << 20) + 5;
 
-pub fn routes(decider: Decider) -> axum::Router {
-    let decider = Arc::new(decider);
-    let handler = move |request| answer(decider.clone(), request);
-    axum::Router::new().route(&format!("/{SERVICE}/Check"), axum::routing::post(handler))
+/// A denial has HTTP status 200, which a proxy that asks over plain HTTP would take for an allow. So
+/// nothing but gRPC's own method and path counts.
+pub fn is_check<B>(request: &Request<B>) -> bool {
+    let method = request.uri().path().strip_prefix('/').and_then(|path| path.strip_prefix(SERVICE));
+    method == Some("/Check") && request.method() == http::Method::POST
 }
 
 /// Lets tonic serve the call, and turns each way in which that can fail into a denial.
-async fn answer(decider: Arc<Decider>, request: Request) -> Response {
+pub async fn answer(decider: Arc<Decider>, request: Request<hyper::body::Incoming>) -> Response {
     let serving = async {
         let (head, body) = request.into_parts();
         // tonic bounds a message's size, but not how long it takes or what all of them hold together.

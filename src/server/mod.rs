@@ -83,8 +83,8 @@ async fn unless_overloaded(
     deciding.await
 }
 
-async fn check(observation: &Observation, id: &RequestId, incoming: Incoming) -> Decision {
-    let world = observation.world(|| Asked::Check(Box::new(incoming.clone())));
+async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming>) -> Decision {
+    let world = observation.world(|| Asked::Check(incoming.clone()));
     unless_overloaded(&CHECKS, pin!(observation.snapshot.router.check(id.clone(), incoming, world)))
         .await
 }

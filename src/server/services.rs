@@ -1,18 +1,24 @@
 //! What each listener serves.
 
+use super::batching::Unanswered;
 use super::{Decider, admin, ext_authz, ext_proc, forward_auth, grpc_variables, rest};
 use crate::config::{Editor, Role};
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use futures_util::FutureExt;
 use http::StatusCode;
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
 use tokio_util::sync::CancellationToken;
 use tonic::server::NamedService;
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 use tonic_reflection::server::Builder;
+use tower::ServiceExt;
 
 /// A gRPC service by its name, and its descriptors.
 type Described = (&'static str, &'static [u8]);
@@ -38,6 +44,32 @@ pub struct Services {
     draining: CancellationToken,
 }
 
+/// One listener's services.
+pub struct Routes {
+    /// Checks reach tonic without axum's router, which would add about a tenth to their cost.
+    checks: Option<Arc<Decider>>,
+    others: Router,
+}
+
+impl Routes {
+    /// A Check holds `unanswered` until it has its answer.
+    pub fn answer(
+        &self,
+        mut request: Request<hyper::body::Incoming>,
+        peer: Option<SocketAddr>,
+        unanswered: Unanswered,
+    ) -> impl Future<Output = Result<Response, Infallible>> + Send + use<> {
+        if let Some(decider) = self.checks.as_ref().filter(|_| ext_authz::is_check(&request)) {
+            let decider = decider.clone();
+            let answer =
+                async move { (Ok(ext_authz::answer(decider, request).await), unanswered).0 };
+            return Box::pin(answer).left_future();
+        }
+        peer.map(|peer| request.extensions_mut().insert(peer));
+        self.others.clone().oneshot(request).right_future()
+    }
+}
+
 /// The health and reflection of one listener's gRPC services.
 struct Grpc {
     services: &'static [Described],
@@ -53,7 +85,7 @@ impl Services {
         Self { decider, editor, public, authz, draining: CancellationToken::new() }
     }
 
-    pub fn routes(&self, role: Role) -> Router {
+    pub fn routes(&self, role: Role) -> Routes {
         let variables = || grpc_variables::routes(self.decider.clone());
         let routes = match role {
             Role::Public => {
@@ -63,7 +95,6 @@ impl Services {
                 .authz
                 .routes()
                 .merge(variables())
-                .merge(ext_authz::routes(self.decider.clone()))
                 .merge(forward_auth::routes(self.decider.clone()))
                 .merge(ext_proc::routes(self.decider.clone(), self.draining.clone())),
             Role::Admin => Router::new()
@@ -73,7 +104,11 @@ impl Services {
                 .with_state(self.draining.clone())
                 .merge(admin::routes(self.decider.snapshots.clone(), self.editor.clone())),
         };
-        routes.fallback(async move |request: Request| not_found(role, &request)).with_state(())
+        let routes = routes.fallback(async move |request: Request| not_found(role, &request));
+        Routes {
+            checks: (role == Role::Authz).then(|| Arc::new(self.decider.clone())),
+            others: routes.with_state(()),
+        }
     }
 
     pub async fn set_draining(&mut self) {
@@ -128,12 +163,7 @@ impl Grpc {
 
 fn with_service<S>(routes: Router, service: S) -> Router
 where
-    S: NamedService
-        + tower::Service<Request, Error = std::convert::Infallible>
-        + Clone
-        + Send
-        + Sync
-        + 'static,
+    S: NamedService + tower::Service<Request, Error = Infallible> + Clone + Send + Sync + 'static,
     S::Response: IntoResponse,
     S::Future: Send,
 {

@@ -5,8 +5,8 @@ use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use std::convert::Infallible;
 use std::panic::AssertUnwindSafe;
+use tonic::Status;
 use tonic::codec::{BufferSettings, EncodeBody};
-use tonic::{Code, Status};
 use tonic_prost::ProstEncoder;
 use tower::{Service, ServiceExt};
 
@@ -28,13 +28,11 @@ where
         let (head, body) = response.into_parts();
         let body = body.collect().await?;
         // A call that fails before its message has the status among its headers.
-        let status = Status::from_header_map(body.trailers().unwrap_or(&head.headers));
-        match status.unwrap_or_else(|| Status::unknown("the response has no status")) {
-            status if status.code() == Code::Ok => {
-                Ok(Response::from_parts(head, axum::body::Body::new(body)))
-            }
-            status => Err(status),
+        let ending = body.trailers().unwrap_or(&head.headers);
+        if ending.get(Status::GRPC_STATUS).is_some_and(|code| code == "0") {
+            return Ok(Response::from_parts(head, axum::body::Body::new(body)));
         }
+        Err(Status::from_header_map(ending).unwrap_or_else(|| Status::unknown("no status")))
     };
     let served = AssertUnwindSafe(serving).catch_unwind().await;
     served.map_err(|_| Failure::Panic)?.map_err(Failure::Status)
@@ -112,6 +110,6 @@ mod tests {
         let answer = || CheckResponse { status: Some(<_>::default()), ..CheckResponse::default() };
         let outcome = call(server(answer).max_encoding_message_size(1), request(empty_message()));
         let Err(Failure::Status(status)) = outcome.await else { panic!("it was sent") };
-        assert_eq!(status.code(), Code::OutOfRange);
+        assert_eq!(status.code(), tonic::Code::OutOfRange);
     }
 }

@@ -61,8 +61,10 @@ impl Cluster {
     /// `None` if the pod has no token. Else the `iss` of that token, if it has one.
     #[expect(clippy::option_option, reason = "two things can be missing")]
     pub fn own_issuer(&self) -> Option<Option<String>> {
-        let token = std::fs::read_to_string(self.account.join("token")).ok()?;
-        let claims = crate::jws::unverified_claims(token.trim());
+        let token = std::fs::read(self.account.join("token")).ok()?;
+        // A token that is not text is reported when the cluster's keys are fetched with it.
+        let claims =
+            str::from_utf8(token.trim_ascii()).ok().and_then(crate::jws::unverified_claims);
         Some(claims.and_then(|claims| claims.get("iss")?.as_str().map(str::to_owned)))
     }
 

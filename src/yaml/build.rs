@@ -11,13 +11,7 @@ pub const MAX_DEPTH: u8 = 64;
 /// With its aliases written out, a document may weigh this much, and `GROWTH` times its own nodes.
 const ALIAS_ALLOWANCE: usize = 1 << 20;
 const GROWTH: usize = 160;
-pub const HAS_TAG: [&str; 2] =
-    ["YAML tags are not supported", "if the value starts with `!`, quote it"];
-pub const SECOND_DOCUMENT: [&str; 2] =
-    ["the file holds a second YAML document", "remove the `---` between them"];
-pub const KEY_IS_NOT_TEXT: [&str; 2] =
-    ["a key must be text", "if the value starts with `{`, quote it"];
-pub const MERGE_IS_NOT_A_MAP: [&str; 2] = ["`<<` merges maps only", "give it an alias of a map"];
+pub const HAS_TAG: &str = "YAML tags are not supported";
 pub const TOO_LARGE: [&str; 2] = [
     "this nests too deeply, or its aliases expand to too much",
     "flatten it, or use fewer aliases",
@@ -69,7 +63,7 @@ impl Builder {
         Self { file: file.into(), budget, unearned, open, anchors, root, names, duplicates }
     }
 
-    fn error(&self, line: u32, [message, remedy]: [&str; 2]) -> Diagnostic {
+    fn error(&self, line: u32, message: &str, remedy: &str) -> Diagnostic {
         Place::new(self.file.clone(), line).error(message, remedy)
     }
 
@@ -84,7 +78,7 @@ impl Builder {
             | Event::SequenceStart(_, Some(tag))
                 if !tag.is_yaml_core_schema() || tag.suffix == "binary" =>
             {
-                Err(self.error(line, HAS_TAG))
+                Err(self.error(line, HAS_TAG, "if the value starts with `!`, quote it"))
             }
             Event::Scalar(text, style, anchor, tag) => {
                 let is_key = self.open.last().is_some_and(|open| open.is_map && open.key.is_none());
@@ -99,13 +93,14 @@ impl Builder {
                 Some(node) => self.add(node.clone(), 0, line),
                 None => Err(self.error(
                     line,
-                    ["the alias refers to the value that holds it", "remove the alias"],
+                    "the alias refers to the value that holds it",
+                    "remove the alias",
                 )),
             },
             Event::MappingStart(..) | Event::SequenceStart(..)
                 if self.open.len() >= MAX_DEPTH.into() =>
             {
-                Err(self.error(line, TOO_LARGE))
+                Err(self.error(line, TOO_LARGE[0], TOO_LARGE[1]))
             }
             Event::MappingStart(anchor, _) | Event::SequenceStart(anchor, _) => {
                 let (entries, merged, keys) = (Vec::new(), Vec::new(), HashMap::new());
@@ -131,7 +126,7 @@ impl Builder {
             .fold(NODE_BYTES, usize::saturating_add);
         let depth = entries.iter().map(|entry| entry.value.depth).max().unwrap_or(0) + 1;
         if weight > self.budget || depth > MAX_DEPTH {
-            return Err(self.error(line, TOO_LARGE));
+            return Err(self.error(line, TOO_LARGE[0], TOO_LARGE[1]));
         }
         let content =
             if is_map { Content::Map(entries.into()) } else { Content::List(entries.into()) };
@@ -145,7 +140,10 @@ impl Builder {
         let place = |line| Place::new(self.file.clone(), line);
         let Some(open) = self.open.last_mut() else {
             if !matches!(value.content, Content::Null) && self.root.replace(value).is_some() {
-                return Err(self.error(line, SECOND_DOCUMENT));
+                return Err(place(line).error(
+                    "the file holds a second YAML document",
+                    "remove the `---` between them",
+                ));
             }
             return Ok(());
         };
@@ -163,7 +161,8 @@ impl Builder {
             return Ok(());
         };
         let Node { line, plain, content: Content::Scalar(name), .. } = &*key else {
-            return Err(self.error(key.line, KEY_IS_NOT_TEXT));
+            return Err(place(key.line)
+                .error("a key must be text", "if the value starts with `{`, quote it"));
         };
         if *plain && &**name == "<<" {
             let sources = if let Content::List(items) = &value.content {
@@ -173,7 +172,9 @@ impl Builder {
             };
             for source in sources {
                 let Content::Map(entries) = &source.content else {
-                    return Err(self.error(*line, MERGE_IS_NOT_A_MAP));
+                    return Err(
+                        place(*line).error("`<<` merges maps only", "give it an alias of a map")
+                    );
                 };
                 // Once the budget is spent, the end of this map fails.
                 self.budget = self.budget.saturating_sub(entries.len());

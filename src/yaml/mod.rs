@@ -79,7 +79,7 @@ impl Document {
             return Err(Fault::Unsupported);
         }
         Self::read("", text, true).map_err(|error| {
-            let causes = [build::TOO_LARGE[0], build::HAS_TAG[0], "recursion limit exceeded"];
+            let causes = [build::TOO_LARGE[0], build::HAS_TAG, "recursion limit exceeded"];
             let is_ours = causes.iter().any(|cause| error.message.ends_with(cause));
             if is_ours || may_be_yaml_1_1(text) { Fault::Unsupported } else { Fault::Invalid }
         })
@@ -167,13 +167,18 @@ impl Document {
 
 /// Go and Python read YAML 1.1 as libyaml does, which is lenient about indentation in brackets.
 fn may_be_yaml_1_1(text: &str) -> bool {
-    /// libyaml's time is the nesting times the length.
-    const MAX_STEPS: usize = 100_000_000;
     let is_valid = |first| <IgnoredAny as Deserialize>::deserialize(first).is_ok();
-    text.matches(['[', '{']).count().saturating_mul(text.len()) > MAX_STEPS
+    may_be_slow_in_serde_yaml(text)
         // Go alone knows this escape.
         || text.contains("\\'")
         || serde_yaml::Deserializer::from_str(text).next().is_some_and(is_valid)
+}
+
+/// serde_yaml parses a whole document before it looks at the depth, in time that is the depth of its
+/// brackets times its length.
+fn may_be_slow_in_serde_yaml(text: &str) -> bool {
+    const MAX_STEPS: usize = 100_000_000;
+    text.matches(['[', '{']).count().saturating_mul(text.len()) > MAX_STEPS
 }
 
 impl Node {

@@ -75,7 +75,8 @@ async fn decide(
 ) -> Result<Decision, Refusal> {
     let settings = Settings::parse(proxy.ok_or_else(Proxy::unnamed)?, request.uri())?;
     let Question { incoming, client, share: _share } = question::read(&settings, request).await?;
-    let Decision { mut outcome, mut record } = super::check(observation, id, incoming).await;
+    let Decision { mut outcome, mut record } =
+        super::check(observation, id, Box::new(incoming)).await;
     let fitted = match &mut outcome {
         Outcome::Allow(upstream) => {
             allow::encode(&settings, &client, upstream, &record.reply_headers)

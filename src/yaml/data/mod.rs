@@ -1,66 +1,66 @@
-//! A file of data as JSON, read by serde_yaml. Its parser and OPA's are both ports of libyaml, so the
-//! two agree on syntax. The rare file that serde_yaml would misread goes to our own reader.
+//! A file of data as JSON.
+//!
+//! serde_yaml reads it wherever it can. Its parser and OPA's are both ports of libyaml, so it takes the
+//! loose indentation that OPA's users have in their files. Our own reader gets the rest, and so words
+//! every error.
 
 mod reader;
-mod screen;
 #[cfg(test)]
 mod tests;
 
-use super::build::{SECOND_DOCUMENT, TOO_LARGE};
-use super::{Document, pitfalls};
+use super::Document;
 use crate::diagnostic::{Diagnostic, Place};
-use reader::Reader;
+use regex::Regex;
 use serde_json::Value;
+use std::collections::HashSet;
+use std::sync::LazyLock;
 
-pub const TOO_MANY_VALUES: [&str; 2] = [
-    "it holds too many values, or its aliases expand to too much",
-    "split it, or use fewer aliases",
-];
+pub const TOO_MANY_VALUES: &str = "it holds too many values, or its aliases expand to too much";
+/// serde_yaml holds every event of a document, at about 100 times the size of the text.
+const MAX_SERDE_YAML_BYTES: usize = 1 << 20;
 
-const NO_FORM_IN_JSON: [&str; 2] =
-    ["a value or key has no form in JSON", "quote `.inf`, `.nan` and null keys"];
+/// What serde_yaml may misread in silence. Look-alikes in comments and quotes match too.
+#[expect(clippy::expect_used, reason = "the pattern is a constant")]
+static HAZARDS: LazyLock<Regex> = LazyLock::new(|| {
+    let pattern = r"(?x)
+        # An anchor. Once a name has two, an alias can get the value of another name's.
+        (?-u:\B) & [0-9A-Za-z_-]+
+        # A tag, which it may drop: `!!binary` stays undecoded.
+        | !! | !< | %TAG
+        # A number too long for 64 bits. It gives the value, where OPA keeps the text.
+        | 0[xob] [0-9A-Fa-f]{16} | [0-9]{40}
+        # What YAML 1.1 takes for a line end, or in brackets for a key.
+        | [\x85\u2028\u2029] | [\[{,] \s* \?
+    ";
+    Regex::new(pattern).expect("a valid pattern")
+});
+
+fn suits_serde_yaml(text: &str) -> bool {
+    let mut anchors = HashSet::new();
+    let is_new_anchor = |found: regex::Match<'_>| {
+        found.as_str().starts_with('&') && anchors.insert(found.as_str().to_owned())
+    };
+    text.len() <= MAX_SERDE_YAML_BYTES
+        && !super::may_be_slow_in_serde_yaml(text)
+        && HAZARDS.find_iter(text).all(is_new_anchor)
+}
 
 /// The file's data, and how many values that is with every alias written out, as
 /// [`crate::json::count`] counts them.
 pub fn read(file: &str, text: &str, max_values: usize) -> Result<(Value, usize), Diagnostic> {
-    let at = |line: usize| Place::new(file, u32::try_from(line).unwrap_or(0));
-    let error = |line, [message, remedy]: [&str; 2]| at(line).error(message, remedy);
-    if screen::may_be_misread(text) {
-        let document = Document::parse(file, text)?;
-        document.duplicates.first().cloned().map_or(Ok(()), Err)?;
-        let values = Some(document.count()).filter(|values| *values <= max_values);
-        let values = values.ok_or_else(|| error(0, TOO_MANY_VALUES))?;
-        return Ok((document.to_json().ok_or_else(|| error(0, NO_FORM_IN_JSON))?, values));
-    } else if let Some(line) = screen::line_too_deep(text) {
-        return Err(error(line, TOO_LARGE));
+    if suits_serde_yaml(text)
+        && let Some(read) = reader::read(text, max_values)
+    {
+        return Ok(read);
     }
-    let (mut reader, mut data) = (Reader::new(text, max_values), Value::Null);
-    for document in serde_yaml::Deserializer::from_str(text) {
-        let value = reader.document(document).map_err(|cause| {
-            match (cause.location().map(|location| location.line()), reader.problem.take()) {
-                (line, Some((message, remedy))) => at(line.unwrap_or(0)).error(message, remedy),
-                (Some(line), None) => {
-                    let cause = syntax_error(&cause);
-                    at(line)
-                        .error(format!("not valid YAML: {cause}"), pitfalls::remedy(text, &cause))
-                }
-                // serde_yaml's own bound on aliases is the one error that has no place.
-                (None, None) => error(0, TOO_MANY_VALUES),
-            }
-        })?;
-        if !value.is_null() && !std::mem::replace(&mut data, value).is_null() {
-            return Err(error(0, SECOND_DOCUMENT));
-        }
+    let (document, whole) = (Document::parse(file, text)?, Place::new(file, 0));
+    document.duplicates.first().cloned().map_or(Ok(()), Err)?;
+    let values = document.count();
+    if values > max_values {
+        return Err(whole.error(TOO_MANY_VALUES, "split it, or use fewer aliases"));
     }
-    Ok((data, max_values - reader.values_left))
-}
-
-/// serde_yaml's message, unless that quotes a value, which may be a secret.
-fn syntax_error(cause: &serde_yaml::Error) -> String {
-    let message = cause.to_string();
-    if message.contains("invalid value: ") {
-        "a value does not fit its tag".to_owned()
-    } else {
-        message
-    }
+    let data = document.to_json().ok_or_else(|| {
+        whole.error("a value or key has no form in JSON", "quote `.inf`, `.nan` and null keys")
+    })?;
+    Ok((data, values))
 }

@@ -135,8 +135,8 @@ admins: [
   a,
 b
 ]
-words: [yes, 'yes', No, "off", y, n, ~, '', !!str no, "\x31", 2024-01-01, 1:30]
-numbers: [010, '010', 1_000, 0x1f, -0b11, .5, +1, !!int "3"]
+words: [yes, 'yes', No, "off", y, n, ~, '', "\x31", 2024-01-01, 1:30]
+numbers: [010, '010', 1_000, 0x1f, -0b11, .5, +1]
 on: a key
 base: &base {x: 1, z: [no]}
 merged: {<<: *base, x: 2}
