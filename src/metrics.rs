@@ -3,7 +3,8 @@
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{
-    DescriptorEncoder, EncodeLabelValue, EncodeMetric, LabelValueEncoder, MetricEncoder,
+    DescriptorEncoder, EncodeLabelKey, EncodeLabelValue, EncodeMetric, LabelKeyEncoder,
+    LabelValueEncoder, MetricEncoder,
 };
 use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::Counter;
@@ -39,7 +40,21 @@ impl EncodeLabelValue for Label {
     }
 }
 
-type Labels<const N: usize> = [(&'static str, Label); N];
+/// A label's name. All series of a metric have the same names, so hashing them would tell none apart.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct LabelName(&'static str);
+
+impl std::hash::Hash for LabelName {
+    fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+}
+
+impl EncodeLabelKey for LabelName {
+    fn encode(&self, encoder: &mut LabelKeyEncoder<'_>) -> fmt::Result {
+        encoder.write_str(self.0)
+    }
+}
+
+type Labels<const N: usize> = [(LabelName, Label); N];
 
 /// A metric with `N` labels.
 #[derive(Clone, Debug)]
@@ -65,7 +80,7 @@ impl<M: Metric + prometheus_client::metrics::TypedMetric + Clone, const N: usize
 
     fn update<T>(&self, values: [Label; N], update: impl FnOnce(&M) -> T) -> T {
         let mut names = self.names.into_iter();
-        let labels = values.map(|value| (names.next().unwrap_or_default(), value));
+        let labels = values.map(|value| (LabelName(names.next().unwrap_or_default()), value));
         if let Some(known) = self.family.get(&labels) {
             return update(&known);
         }
@@ -78,7 +93,8 @@ impl<M: Metric + prometheus_client::metrics::TypedMetric + Clone, const N: usize
 
     fn fixed(&self, values: [&'static str; N]) -> M {
         let mut names = self.names.into_iter();
-        let labels = values.map(|value| (names.next().unwrap_or_default(), Label::Fixed(value)));
+        let labels =
+            values.map(|value| (LabelName(names.next().unwrap_or_default()), Label::Fixed(value)));
         self.family.get_or_create_owned(&labels)
     }
 }

@@ -96,12 +96,13 @@ fn a_flood_of_keys_is_bounded_and_refills_nothing() {
         let admitted =
             |key, at| (0..30).filter(|_| ask(&memory, key, algorithm, at).admits).count();
         assert_eq!(admitted("early", Duration::ZERO), 20);
+        // The first 300 fit. One in a shared counter would start that counter's window early.
         (0..60_000).for_each(|number| {
             ask(
                 &memory,
                 &number.to_string(),
                 algorithm,
-                SECOND * if number < 1000 { 1 } else { 30 },
+                SECOND * if number < 300 { 1 } else { 30 },
             );
         });
         assert!(memory.bytes() < BOUND + 32 * 512 * 240, "{}", memory.bytes());

@@ -239,11 +239,13 @@ fn path(raw: &str, allow_encoded_slashes: bool) -> Result<String, &'static str> 
         }
     }
     let decoded = percent_decode_str(raw).decode_utf8().map_err(|_| "the path is not UTF-8")?;
-    if decoded.contains(['\0', '\\']) {
+    if decoded.bytes().any(|byte| matches!(byte, b'\0' | b'\\')) {
         return Err("the path has a backslash or NUL");
     }
     // Some servers drop `;...` from a segment before they resolve it.
-    if decoded.split('/').any(|segment| matches!(segment.split(';').next(), Some("." | ".."))) {
+    let is_dots =
+        |segment: &[u8]| matches!(segment.split(|byte| *byte == b';').next(), Some(b"." | b".."));
+    if decoded.as_bytes().split(|byte| *byte == b'/').any(is_dots) {
         return Err("the path has a dot segment");
     }
     if !decoded.contains("//") {

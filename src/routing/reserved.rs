@@ -22,7 +22,8 @@ fn dashed(name: &str) -> Cow<'_, str> {
 pub fn take_consumer_headers(incoming: &mut Incoming) -> Vec<String> {
     let names_one =
         |name: &str| name.starts_with("x-consumer-") || name == "x-credential-identifier";
-    let taken = incoming.headers.extract_if(|name, _| names_one(&dashed(name)));
+    let taken =
+        incoming.headers.extract_if(|name, _| name.starts_with('x') && names_one(&dashed(name)));
     taken.map(|(name, _)| name).inspect(|name| drop(incoming.repeated.remove(name))).collect()
 }
 

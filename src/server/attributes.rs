@@ -49,8 +49,18 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
     for (name, value) in mixed_case.into_iter().chain(raw) {
         crate::request::add_header(&mut headers, &mut lines, name, value);
     }
-    let header = |name| headers.get(name).map(String::as_str);
-    let id = header("x-request-id")
+    // One pass over the names costs less than hashing these four.
+    let [mut request_id, mut length, mut encoding, mut is_partial] = [None; 4];
+    for (name, value) in &headers {
+        match name.as_str() {
+            "x-request-id" => request_id = Some(value.as_str()),
+            "content-length" => length = Some(value),
+            "transfer-encoding" => encoding = Some(value),
+            "x-envoy-auth-partial-body" => is_partial = Some(value),
+            _ => {}
+        }
+    }
+    let id = request_id
         .into_iter()
         .chain([stream_id.as_str()])
         .find_map(RequestId::adopt)
@@ -58,9 +68,9 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
 
     let body_is_raw = !raw_body.is_empty();
     let bytes = if body_is_raw { raw_body } else { body.into_bytes() };
-    let has_length = header("content-length").is_some_and(|length| length != "0");
-    let announced = size > 0 || header("transfer-encoding").is_some();
-    let body = match (header("x-envoy-auth-partial-body"), bytes.is_empty()) {
+    let has_length = length.is_some_and(|length| length != "0");
+    let announced = size > 0 || encoding.is_some();
+    let body = match (is_partial, bytes.is_empty()) {
         (Some("true"), _) => Body::Partial(bytes.into()),
         (_, true) if has_length => Body::Withheld,
         (None, true) if announced => Body::Withheld,

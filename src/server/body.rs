@@ -38,6 +38,10 @@ pub async fn read(
             if bytes.len() + data.len() > max_bytes {
                 return Err(too_large());
             }
+            // Most bodies are one small frame, which needs no copy.
+            if bytes.is_empty() && data.len() <= SMALL_BYTES && body.is_end_stream() {
+                return Ok((data, share));
+            }
             bytes.extend_from_slice(&data);
             while bytes.len() > SMALL_BYTES * (share.len() + 1) {
                 let more = u32::try_from(SMALL_BYTES)

@@ -4,7 +4,7 @@ use crate::decision::{Released, Upstream};
 use crate::refusal::{Reason, Refusal};
 use crate::secret::Secret;
 use crate::variables::Variable;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 /// Envoy's default limit for all of a request's headers.
 const MAX_VALUE_BYTES: usize = 60 << 10;
@@ -14,7 +14,7 @@ pub fn attach(released: &[(&Variable, Released)], upstream: &mut Upstream) -> Re
         Err(Reason::HeaderError.because("a variable cannot be attached").detail(detail))
     };
     let earlier = std::mem::take(&mut upstream.set);
-    let mut owners = HashMap::with_capacity(released.len());
+    let mut owners = BTreeMap::new();
     for (variable, Released { name, value, .. }) in released {
         let Some(header) = &variable.header else { continue };
         let whole = value.expose();
