@@ -23,9 +23,15 @@ pub async fn eventually<T>(mut probe: impl AsyncFnMut() -> Option<T>) -> Option<
     None
 }
 
-/// For a program that cannot pick its own port.
+/// For a program that cannot pick its own port. No port is given twice, since the first program may not
+/// have bound it yet.
 pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    static GIVEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
+    let mut given = GIVEN.lock().unwrap();
+    let pick = || std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = std::iter::repeat_with(pick).find(|port| !given.contains(port)).unwrap();
+    given.push(port);
+    port
 }
 
 impl Process {
