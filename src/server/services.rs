@@ -46,7 +46,7 @@ pub struct Services {
 
 /// One listener's services.
 pub struct Routes {
-    /// Checks reach tonic without axum's router, which would add about a tenth to their cost.
+    /// Checks reach tonic without axum's router, to save its allocations on the busiest path.
     checks: Option<Arc<Decider>>,
     others: Router,
 }
