@@ -59,7 +59,7 @@ impl File {
         let text = files.text(path).map_err(|error| {
             whole_file.error(
                 format!("cannot read the file: {error}"),
-                "check its path, which `-c FILE` gives",
+                "check the file and its path, which `-c FILE` gives",
             )
         });
         let parsed =

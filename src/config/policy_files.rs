@@ -53,19 +53,10 @@ fn format(path: &Path, in_bundle: bool) -> Option<Format> {
     })
 }
 
-/// About how many there are in `text`, unless that is more than `most`.
-fn values(format: Format, text: &str, most: usize) -> Option<usize> {
+/// About how many values `text` holds, without what its aliases expand to.
+fn written_values(format: Format, text: &str) -> usize {
     let lines = if format == Format::Json { 0 } else { text.lines().count() };
-    let written = Some(crate::json::count(text.as_bytes()) + lines).filter(|all| *all <= most)?;
-    if format != Format::Yaml {
-        return Some(written);
-    }
-    match yaml::data::read("", text, most) {
-        Ok((_, expanded)) => Some(written.max(expanded)),
-        Err(error) if error.message == yaml::data::TOO_MANY_VALUES => None,
-        // Adding the file reports it, with its name.
-        Err(_) => Some(written),
-    }
+    crate::json::count(text.as_bytes()) + lines
 }
 
 fn delta_bundle() -> io::Error {
@@ -152,7 +143,7 @@ impl<'a> PolicyFiles<'a> {
         let real = path.canonicalize()?;
         let place = if format == Format::Rego { Vec::new() } else { under.to_vec() };
         if self.configuration.as_ref() != Some(&real) && self.seen.insert((real, place)) {
-            self.add_text(&path.display().to_string(), format, &text, under);
+            self.add_text(&path.display().to_string(), format, &text, under, usize::MAX);
         }
         Ok(())
     }
@@ -168,6 +159,7 @@ impl<'a> PolicyFiles<'a> {
                 return Err(io::Error::other("it unpacks to more than 256 MiB"));
             }
             let mut values_left = crate::json::MAX_VALUES + VALUES_PER_PACKED_BYTE * packed.len();
+            let mut has_faulty_yaml = false;
             for entry in tar::Archive::new(unpacked()).entries()? {
                 let mut entry = entry?;
                 let inner: PathBuf = entry
@@ -197,72 +189,104 @@ impl<'a> PolicyFiles<'a> {
                 let text = crate::text::decode(&bytes).map_err(|_| {
                     io::Error::other(format!("{} in it is not UTF-8", inner.display()))
                 })?;
-                values_left -= values(format, &text, values_left).ok_or_else(|| {
-                    io::Error::other("it unpacks to too many values for its size")
-                })?;
-                self.add_text(
-                    &path.join(&inner).display().to_string(),
-                    format,
-                    &text,
-                    &[under, folders].concat(),
-                );
+                let written = written_values(format, &text);
+                if written > values_left {
+                    return Err(io::Error::other("it unpacks to too many values for its size"));
+                }
+                // What a faulty file's aliases cost is not known, so no YAML is built after one.
+                if format == Format::Yaml && has_faulty_yaml {
+                    continue;
+                }
+                let (name, under) =
+                    (path.join(&inner).display().to_string(), [under, folders].concat());
+                let expanded = self.add_text(&name, format, &text, &under, values_left);
+                has_faulty_yaml |= format == Format::Yaml && expanded.is_none();
+                values_left -= written.max(expanded.unwrap_or(0));
             }
             Ok(())
         };
         unpack().map_err(|error| (path.to_owned(), error))
     }
 
-    fn add_text(&mut self, name: &str, format: Format, text: &str, under: &[String]) {
+    /// Gives the number of values that YAML has expanded to, up to `max_values`, and 0 for the other
+    /// formats. `None` if it has reported a fault.
+    fn add_text(
+        &mut self,
+        name: &str,
+        format: Format,
+        text: &str,
+        under: &[String],
+        max_values: usize,
+    ) -> Option<usize> {
         self.digest.update(format!("{under:?}{}:", text.len()).as_bytes());
         self.digest.update(text.as_bytes());
-        if format == Format::Rego {
-            return self.modules.push(Source::file(name, text));
-        }
+        let parsed = match format {
+            Format::Rego => {
+                self.modules.push(Source::file(name, text));
+                return Some(0);
+            }
+            Format::Json => parse_json(name, text).map(|document| (document, 0)),
+            Format::Yaml => parse_yaml(name, text, max_values),
+        };
+        let added = parsed
+            .and_then(|(document, values)| self.add_data(name, document, under).map(|()| values));
+        added.map_err(|error| self.found.push(error)).ok()
+    }
+
+    fn add_data(
+        &mut self,
+        name: &str,
+        document: Value,
+        under: &[String],
+    ) -> Result<(), Diagnostic> {
         let whole = Place::new(name, 0);
-        let added =
-            parse_document(name, text, format == Format::Json).and_then(
-                |document| match document {
-                    // A failed export of a list of bans must not pass for one that bans nobody.
-                    Value::Null if under.is_empty() => {
-                        Err(whole.error("the file holds no data", "write `{}` in it, or remove it"))
-                    }
-                    _ if under.is_empty() && !matches!(document, Value::Object(_)) => Err(whole
-                        .error(
-                            "data at the top must be an object",
-                            "put it under a key, or in a folder",
-                        )),
-                    _ => self.data.add(under, document).map_err(|path| {
-                        whole.error(
-                            format!("another data file also sets `{path}`"),
-                            "keep it in one of them",
-                        )
-                    }),
-                },
-            );
-        added.unwrap_or_else(|error| self.found.push(error));
+        match document {
+            // A failed export of a list of bans must not pass for one that bans nobody.
+            Value::Null if under.is_empty() => {
+                Err(whole.error("the file holds no data", "write `{}` in it, or remove it"))
+            }
+            _ if under.is_empty() && !matches!(document, Value::Object(_)) => Err(whole
+                .error("data at the top must be an object", "put it under a key, or in a folder")),
+            _ => self.data.add(under, document).map_err(|path| {
+                whole.error(
+                    format!("another data file also sets `{path}`"),
+                    "keep it in one of them",
+                )
+            }),
+        }
     }
 }
 
 /// JSON, or else YAML.
 pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Diagnostic> {
-    let place = |line: usize| Place::new(name, u32::try_from(line).unwrap_or(0));
-    let json: serde_json::Value = if is_json {
-        crate::json::parse(text).map_err(|error| {
-            let remedy = if text.trim().is_empty() {
-                "the file is empty; write `{}` in it"
-            } else if error.to_string().starts_with("recursion limit") {
-                "flatten it"
-            } else if error.is_eof() {
-                "the file ends early; close every bracket and string"
-            } else {
-                "write one value, with double quotes and without comments or trailing commas"
-            };
-            place(error.line()).error(format!("not valid JSON: {error}"), remedy)
-        })?
-    } else {
-        let max_values = crate::json::MAX_VALUES + VALUES_PER_YAML_BYTE * text.len();
-        yaml::data::read(name, text, max_values)?.0
-    };
-    value::from_json(&json, MAX_DATA_DEPTH)
-        .ok_or_else(|| place(0).error("the data nests too deeply", "flatten it"))
+    if is_json { parse_json(name, text) } else { Ok(parse_yaml(name, text, usize::MAX)?.0) }
+}
+
+fn parse_json(name: &str, text: &str) -> Result<Value, Diagnostic> {
+    let json = crate::json::parse(text).map_err(|error| {
+        let remedy = if text.trim().is_empty() {
+            "the file is empty; write `{}` in it"
+        } else if error.to_string().starts_with("recursion limit") {
+            "flatten it"
+        } else if error.is_eof() {
+            "the file ends early; close every bracket and string"
+        } else {
+            "write one value, with double quotes and without comments or trailing commas"
+        };
+        Place::new(name, u32::try_from(error.line()).unwrap_or(0))
+            .error(format!("not valid JSON: {error}"), remedy)
+    })?;
+    to_rego(name, &json)
+}
+
+/// The data, and the number of values that it has expanded to.
+fn parse_yaml(name: &str, text: &str, max_values: usize) -> Result<(Value, usize), Diagnostic> {
+    let max_values = max_values.min(crate::json::MAX_VALUES + VALUES_PER_YAML_BYTE * text.len());
+    let (json, values) = yaml::data::read(name, text, max_values)?;
+    Ok((to_rego(name, &json)?, values))
+}
+
+fn to_rego(name: &str, json: &serde_json::Value) -> Result<Value, Diagnostic> {
+    value::from_json(json, MAX_DATA_DEPTH)
+        .ok_or_else(|| Place::new(name, 0).error("the data nests too deeply", "flatten it"))
 }

@@ -82,8 +82,11 @@ impl Builder {
             }
             Event::Scalar(text, style, anchor, tag) => {
                 let is_key = self.open.last().is_some_and(|open| open.is_map && open.key.is_none());
-                let plain =
-                    style == ScalarStyle::Plain && tag.is_none_or(|tag| tag.suffix != "str");
+                let plain = match tag.as_ref().map(|tag| &*tag.suffix) {
+                    Some("str") => false,
+                    Some("bool" | "float" | "int" | "null") => true,
+                    _ => style == ScalarStyle::Plain,
+                };
                 let is_null = plain && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
                 let content =
                     if is_null && !is_key { Content::Null } else { Content::Scalar(text.into()) };

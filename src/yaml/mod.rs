@@ -16,7 +16,7 @@ pub use scalar::plain_scalar;
 
 use crate::diagnostic::{Diagnostic, Place};
 use build::Builder;
-use saphyr_parser::{Event, Parser};
+use saphyr_parser::{Event, Parser, ScalarStyle};
 use serde::de::{Deserialize, IgnoredAny};
 use std::sync::Arc;
 
@@ -29,7 +29,7 @@ pub struct Node {
     /// The size with every alias written out.
     weight: usize,
     depth: u8,
-    /// Whether it is a scalar without quotes or a tag.
+    /// Whether it is a scalar whose text gives its type, as one without quotes does.
     plain: bool,
     content: Content,
 }
@@ -90,8 +90,10 @@ impl Document {
         let number = |line: usize| u32::try_from(line).unwrap_or(u32::MAX);
         let mut warnings = Vec::new();
         let lines: Vec<&str> = if first_only { Vec::new() } else { text.lines().collect() };
+        let is_unended = first_only && !text.trim_end_matches(' ').ends_with(['\n', '\r']);
+        let unended_at = is_unended.then(|| text.chars().count());
         for event in Parser::new_from_str(text) {
-            let (event, span) = event.map_err(|error| {
+            let (mut event, span) = event.map_err(|error| {
                 Place::new(file, number(error.marker().line())).error(
                     format!("not valid YAML: {}", error.info()),
                     pitfalls::remedy(text, error.info()),
@@ -99,6 +101,13 @@ impl Document {
             })?;
             if first_only && event == Event::DocumentEnd {
                 break;
+            }
+            // YAML 1.2 ends a block's last line at the end of the text. Go adds no line break there.
+            if let Event::Scalar(value, ScalarStyle::Literal | ScalarStyle::Folded, ..) = &mut event
+                && Some(span.end.index()) == unended_at
+                && let Some(unended) = value.strip_suffix('\n')
+            {
+                *value = unended.to_owned().into();
             }
             if !first_only && let Event::Scalar(value, style, ..) = &event {
                 let (first, last) = (span.start.line(), span.end.line().min(lines.len()));

@@ -24,7 +24,7 @@ pub fn remedy(text: &str, error: &str) -> &'static str {
     } else if error.starts_with("recursion limit") {
         "flatten it"
     } else if error.starts_with("invalid indentation") {
-        "indent with spaces; inside brackets or quotes, indent each further line beyond its key, the closing one too"
+        "indent with spaces; inside brackets or quotes, indent each further line beyond its key"
     } else {
         "indent with spaces, and quote a value that holds `: `, ` #` or starts with a symbol"
     }

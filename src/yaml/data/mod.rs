@@ -1,8 +1,8 @@
 //! A file of data as JSON.
 //!
 //! serde_yaml reads it wherever it can. Its parser and OPA's are both ports of libyaml, so it takes the
-//! loose indentation that OPA's users have in their files. Our own reader gets the rest, and so words
-//! every error.
+//! loose indentation that OPA's users have in their files. Our own reader gets the rest, and words
+//! the errors, since serde_yaml's can quote a value.
 
 mod reader;
 #[cfg(test)]
@@ -12,10 +12,11 @@ use super::Document;
 use crate::diagnostic::{Diagnostic, Place};
 use regex::Regex;
 use serde_json::Value;
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::sync::LazyLock;
 
-pub const TOO_MANY_VALUES: &str = "it holds too many values, or its aliases expand to too much";
+const TOO_MANY_VALUES: &str = "it holds too many values, or its aliases expand to too much";
 /// serde_yaml holds every event of a document, at about 100 times the size of the text.
 const MAX_SERDE_YAML_BYTES: usize = 1 << 20;
 
@@ -48,12 +49,24 @@ fn suits_serde_yaml(text: &str) -> bool {
 /// The file's data, and how many values that is with every alias written out, as
 /// [`crate::json::count`] counts them.
 pub fn read(file: &str, text: &str, max_values: usize) -> Result<(Value, usize), Diagnostic> {
-    if suits_serde_yaml(text)
-        && let Some(read) = reader::read(text, max_values)
-    {
-        return Ok(read);
-    }
-    let (document, whole) = (Document::parse(file, text)?, Place::new(file, 0));
+    // The two readers differ on a block of text whose last line has no line break.
+    let text = &if text.ends_with('\n') { Cow::from(text) } else { format!("{text}\n").into() };
+    let refused_at = match suits_serde_yaml(text).then(|| reader::read(text, max_values)) {
+        Some(Ok(read)) => return Ok(read),
+        Some(Err(line)) => line,
+        None => 0,
+    };
+    // Ours may stop at loose indentation before it comes to the fault.
+    let document = Document::parse(file, text).map_err(|error| {
+        if error.place.line >= refused_at || !error.message.contains("invalid indentation") {
+            return error;
+        }
+        Place::new(file, refused_at).error(
+            "not valid YAML data",
+            "look for a repeated key, a tag, an unknown alias, `.inf`, or a value that needs quotes",
+        )
+    })?;
+    let whole = Place::new(file, 0);
     document.duplicates.first().cloned().map_or(Ok(()), Err)?;
     let values = document.count();
     if values > max_values {

@@ -6,17 +6,19 @@ use crate::yaml::plain_scalar;
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-/// The data and its number of values. `None` on any fault, a tag or a repeated key among them.
-pub fn read(text: &str, max_values: usize) -> Option<(Value, usize)> {
+/// The data and its number of values. On any fault, a tag or a repeated key among them, its line or 0.
+pub fn read(text: &str, max_values: usize) -> Result<(Value, usize), u32> {
     let mut reader = Reader { text, values_left: max_values, depth: 0, was_plain: false };
     let mut data = Value::Null;
     for document in serde_yaml::Deserializer::from_str(text) {
-        let value = reader.deserialize(document).ok()?;
+        let value = reader.deserialize(document).map_err(|error| {
+            error.location().and_then(|place| place.line().try_into().ok()).unwrap_or(0_u32)
+        })?;
         if !value.is_null() && !std::mem::replace(&mut data, value).is_null() {
-            return None;
+            return Err(0);
         }
     }
-    Some((data, max_values - reader.values_left))
+    Ok((data, max_values - reader.values_left))
 }
 
 struct Reader<'de> {
@@ -130,12 +132,16 @@ impl<'de> Visitor<'de> for &mut Reader<'de> {
                     Value::Null | Value::Array(_) | Value::Object(_) => return Err(fault()),
                     scalar => crate::json::plain_text(&scalar),
                 };
+                if !is_merge && fields.contains_key(&key) {
+                    // The value then fails, which gives the error this line and not the map's first.
+                    reader.values_left = 0;
+                    return entries.next_value_seed(&mut *reader).and(Err(fault()));
+                }
                 // A key is counted with its value.
                 reader.values_left += 1;
                 match entries.next_value_seed(&mut *reader)? {
                     Value::Array(sources) if is_merge => merged.extend(sources),
                     source if is_merge => merged.push(source),
-                    _ if fields.contains_key(&key) => return Err(fault()),
                     value => drop(fields.insert(key, value)),
                 }
             }

@@ -40,6 +40,9 @@ fn what_serde_yaml_misreads_or_refuses_is_read_right() {
         ("[&x 1, &x 2, &y 3, *x]", json!([1, 2, 3, 2])),
         ("a: !!str # c\n  no", json!({"a": "no"})),
         ("a: !!float 010", json!({"a": 8})),
+        ("[!!int '12', !!bool 'yes', !!str 12]", json!([12, true, "12"])),
+        ("a: |\n  x", json!({"a": "x\n"})),
+        ("# so!!\na: |\n  x", json!({"a": "x\n"})),
         (ID, json!(ID)),
         ("100000000000000000000", json!(1e20)),
         ("[::1/128, 10.0.0.0/8]", json!(["::1/128", "10.0.0.0/8"])),
@@ -63,6 +66,9 @@ fn an_error_has_its_line_and_no_value() {
         ("<<: 1", "`<<` merges maps only"),
         ("a: &a [*a]", "the alias refers to the value that holds it"),
         ("a: 1\nb: hush: c", "d.yaml:2: error: not valid YAML"),
+        ("a: [\n1,\n]\nx: 1\nx: hush", "d.yaml:5: error: not valid YAML data"),
+        ("a: [\n1,\n]\nx: hush: c", "d.yaml:4: error: not valid YAML data"),
+        ("a: [\n1,\n]\nx: *hush", "d.yaml:4: error: not valid YAML data"),
         (&format!("[{}]", "1,".repeat(1000)), "too many values"),
     ] {
         let error = data(text).unwrap_err();
