@@ -74,6 +74,14 @@ impl KeyPair {
     }
 }
 
+/// The key in the third field of PKCS #8: for RSA, its PKCS #1. `None` for other forms.
+pub fn inside_pkcs8(der: &[u8]) -> Option<&[u8]> {
+    match x509_parser::der_parser::parse_der(der).ok()?.1.as_sequence().ok()?.as_slice() {
+        [_, _, inner] | [_, _, inner, _] => inner.as_slice().ok(),
+        _ => None,
+    }
+}
+
 /// Each curve with the hash that both JWS and SSH give it.
 fn ecdsa(curve: Curve) -> &'static EcdsaSigningAlgorithm {
     match curve {

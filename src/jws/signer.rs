@@ -1,11 +1,11 @@
 //! Making signed tokens.
 
 use super::{Algorithm, KeyKind};
-use crate::key_pair::KeyPair;
+use crate::key_pair::{KeyPair, inside_pkcs8};
 use crate::public_key::Curve;
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::rand::SystemRandom;
-use aws_lc_rs::signature::{EcdsaKeyPair, RsaKeyPair};
+use aws_lc_rs::signature::EcdsaKeyPair;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::EncodingKey;
@@ -39,7 +39,9 @@ impl Signer {
             (KeyKind::Ec(named), KeyPair::Ec(curve, pair)) if named == curve => {
                 EncodingKey::from_ec_der(pair.to_pkcs8v1().ok()?.as_ref())
             }
-            (KeyKind::Rsa, KeyPair::Rsa(pair)) => rsa_key(&pair)?,
+            (KeyKind::Rsa, KeyPair::Rsa(pair)) => {
+                EncodingKey::from_rsa_der(inside_pkcs8(pair.as_der().ok()?.as_ref())?)
+            }
             (KeyKind::Ed25519, KeyPair::Ed25519(pair)) => {
                 EncodingKey::from_ed_der(pair.to_pkcs8v1().ok()?.as_ref())
             }
@@ -67,11 +69,4 @@ impl Signer {
         };
         Some(format!("{message}.{signature}"))
     }
-}
-
-/// jsonwebtoken takes PKCS #1, which is the third field of the PKCS #8 that aws-lc writes.
-fn rsa_key(pair: &RsaKeyPair) -> Option<EncodingKey> {
-    let pkcs8 = pair.as_der().ok()?;
-    let (_, parsed) = x509_parser::der_parser::parse_der(pkcs8.as_ref()).ok()?;
-    Some(EncodingKey::from_rsa_der(parsed.as_sequence().ok()?.get(2)?.as_slice().ok()?))
 }

@@ -36,7 +36,9 @@ impl Lines {
             self.reader.skip_until(b'\n')?;
         }
         // Each of several logs that were joined may start with a mark.
-        Ok((!line.is_empty()).then(|| crate::text::without_bom(&*line).to_vec()))
+        let (is_end, mark) = (line.is_empty(), line.len() - crate::text::without_bom(&*line).len());
+        line.drain(..mark);
+        Ok((!is_end).then_some(line))
     }
 
     pub fn percent(&self) -> Option<u64> {

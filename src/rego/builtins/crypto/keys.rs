@@ -1,6 +1,6 @@
 //! Private keys: from PEM or a JSON Web Key, and into the shapes that OPA gives them.
 
-use crate::key_pair::KeyPair;
+use crate::key_pair::{KeyPair, inside_pkcs8};
 use crate::public_key::{self, Jwk, PublicKey, without_leading_zeros};
 use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, encoding, pure};
 use crate::rego::{Value, value};
@@ -124,11 +124,7 @@ impl PrivateKey {
 
     /// aws-lc shows no private number of an RSA key, and takes no key that is too short to sign.
     fn from_rsa_der(der: &[u8]) -> Option<Self> {
-        let (_, mut parsed) = parse_der(der).ok()?;
-        // PKCS #8 holds a PKCS #1 key in its third field.
-        if let [_, _, inner] | [_, _, inner, _] = parsed.as_sequence().ok()?.as_slice() {
-            parsed = parse_der(inner.as_slice().ok()?).ok()?.1;
-        }
+        let (_, parsed) = parse_der(inside_pkcs8(der).unwrap_or(der)).ok()?;
         match parsed.as_sequence().ok()?.as_slice() {
             [_, modulus, exponent, private @ ..] if private.len() == RSA_NUMBERS.len() => {
                 let numbers = private
