@@ -25,10 +25,20 @@ const SECONDS: [f64; 15] = [
     1.0, 5.0,
 ];
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 enum Label {
     Fixed(&'static str),
     Configured(Arc<str>),
+}
+
+impl std::hash::Hash for Label {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        match self {
+            // The constants are so few that their lengths spread them well enough.
+            Self::Fixed(text) => hasher.write_usize(text.len()),
+            Self::Configured(text) => hasher.write(text.as_bytes()),
+        }
+    }
 }
 
 impl EncodeLabelValue for Label {

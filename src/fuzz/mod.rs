@@ -114,14 +114,15 @@ fn assert_refused(incoming: Incoming) {
         tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap()
     });
     let world = Offline::at(SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000));
-    let decision = RUNTIME.block_on(SNAPSHOT.router.check(RequestId::generate(), incoming, &world));
+    let decision =
+        RUNTIME.block_on(SNAPSHOT.router.check(RequestId::generate(), incoming.into(), &world));
     assert!(!matches!(decision.outcome, Outcome::Allow(_)));
 }
 
 fn paths([target, authority, name]: [&str; 3]) {
     let incoming = Incoming { authority: authority.to_owned(), ..request(target, &[]) };
     assert_refused(incoming.clone());
-    let Ok(http) = incoming.screen(Screening::default()) else { return };
+    let Ok(http) = Box::new(incoming).screen(Screening::default()) else { return };
     assert!(http.path.starts_with('/') && !http.path.contains("//"));
     assert!(http.path.split(['/', '\\']).all(|segment| segment != ".." && segment != "."));
     assert!(!http.host.contains(['/', '@', ' ']));
@@ -152,7 +153,8 @@ fn with_facts(given: &str, kind: &str, work: impl FnOnce(&Facts<'_>)) {
     let headers = [("x-a", given), ("cookie", given), ("content-type", kind)];
     let body = Body::Whole(given.to_owned().into());
     let incoming = Incoming { body, ..request(&format!("/a?{given}"), &headers) };
-    let (http, routed) = (incoming.screen(Screening::default()).unwrap(), Routed::default());
+    let (http, routed) =
+        (Box::new(incoming).screen(Screening::default()).unwrap(), Routed::default());
     work(&Facts { http: &http, edits: None, routed: &routed, consumer: None, identity: None });
 }
 

@@ -19,57 +19,67 @@ enum Test {
 
 enum Operand {
     Constant(Value),
-    /// Keys into the input.
-    Input(Vec<Value>),
+    Field(FieldPath),
+}
+
+/// A place in the fields that a guard is given.
+#[derive(Default)]
+pub struct FieldPath {
+    pub position: usize,
+    /// Keys into that field.
+    pub keys: Vec<Value>,
 }
 
 impl Guard {
-    /// Those of the statements that compare one term with constants. Its value is the guard's input.
+    /// Those of the statements that compare one term with constants. That term is the guard's only field.
     pub fn on(is_subject: impl Fn(&Term) -> bool, statements: &[Statement]) -> Self {
         let operand = |term: &Term| match term.as_const() {
             Some(value) => Some(Operand::Constant(value.clone())),
-            None => is_subject(term).then(|| Operand::Input(Vec::new())),
+            None => is_subject(term).then(|| Operand::Field(FieldPath::default())),
         };
         Self(statements.iter().filter_map(|statement| test(statement, operand)).collect())
     }
 
-    pub fn holds(&self, input: &Value) -> bool {
+    /// A field that is missing is `Value::Undefined`.
+    pub fn holds(&self, fields: &[Value]) -> bool {
         self.0.iter().all(|test| match test {
             Test::Relates(left, relation, right) => left
-                .value(input)
-                .zip(right.value(input))
+                .value(fields)
+                .zip(right.value(fields))
                 .is_some_and(|(left, right)| relation(left, right)),
             Test::Matches(pattern, text) => {
-                text.value(input).and_then(value::as_str).is_some_and(|text| pattern.matches(text))
+                text.value(fields).and_then(value::as_str).is_some_and(|text| pattern.matches(text))
             }
         })
     }
 }
 
 impl Operand {
-    fn value<'a>(&'a self, input: &'a Value) -> Option<&'a Value> {
+    fn value<'a>(&'a self, fields: &'a [Value]) -> Option<&'a Value> {
         match self {
             Self::Constant(value) => Some(value),
-            Self::Input(keys) => Some(keys.iter().fold(input, |held, key| &held[key]))
-                .filter(|value| !matches!(value, Value::Undefined)),
+            Self::Field(FieldPath { position, keys }) => {
+                Some(keys.iter().fold(fields.get(*position)?, |held, key| &held[key]))
+                    .filter(|value| !matches!(value, Value::Undefined))
+            }
         }
     }
 }
 
 impl Policy {
-    /// Splits the statements of a body into a guard and the rest. A guard has no time limit, so
-    /// it reads only the paths into the input whose values `is_small` vouches for.
+    /// Splits the statements of a body into a guard and the rest. The guard reads only the paths
+    /// into the input that `locate` finds a field for. It has no time limit, so those must be small.
     pub fn guard(
         &self,
         statements: &[Statement],
-        is_small: fn(&[Value]) -> bool,
+        locate: fn(&[Value]) -> Option<FieldPath>,
     ) -> (Guard, Vec<Statement>) {
         let operand = |term: &Term| match term.as_const() {
             Some(value) => Some(Operand::Constant(value.clone())),
             None => {
                 let keys: Option<Vec<Value>> =
                     self.input_keys(term)?.map(|key| key.as_const().cloned()).collect();
-                keys.filter(|keys| is_small(keys)).map(Operand::Input)
+                locate(&keys?).map(Operand::Field)
             }
         };
         let (mut guard, mut rest) = (Guard::default(), Vec::new());

@@ -32,7 +32,7 @@ pub use ast::GroupId;
 pub use builtins::{Effects, Host, Outside, decode_query, marshal, unmarshal, write_json};
 pub use data::Data;
 pub use graph::Reads;
-pub use guard::Guard;
+pub use guard::{FieldPath, Guard};
 pub use ingredients::Ingredients;
 pub use policy::{Policy, Query};
 pub use program::{EvalError, Program};

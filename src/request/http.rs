@@ -100,7 +100,7 @@ pub struct Screening {
 /// A request that we and the upstream cannot read differently.
 #[derive(Clone, Debug)]
 pub struct Http {
-    pub sent: Incoming,
+    pub sent: Box<Incoming>,
     /// Lower case, without the port or a dot at its end.
     pub host: String,
     /// Decoded, with slashes merged and without the query.
@@ -111,7 +111,7 @@ pub struct Http {
 }
 
 impl Incoming {
-    pub fn screen(self, screening: Screening) -> Result<Http, Refusal> {
+    pub fn screen(self: Box<Self>, screening: Screening) -> Result<Http, Refusal> {
         let bad = |message| Reason::BadRequest.because(message);
         let host = host(&self.authority).ok_or(bad("the host is not valid"))?;
         let path = path(self.raw_path(), screening.allow_encoded_slashes).map_err(bad)?;
@@ -329,7 +329,8 @@ mod tests {
             let headers = HashMap::from([("x-forwarded-for".to_owned(), list.to_owned())]);
             let source = Peer { address: Some(([192, 0, 2, 9], 1).into()), ..Peer::default() };
             let incoming = Incoming { target: "/".into(), headers, source, ..Incoming::default() };
-            let screened = incoming.screen(Screening { trusted_hops, ..Screening::default() });
+            let screened =
+                Box::new(incoming).screen(Screening { trusted_hops, ..Screening::default() });
             screened.ok().map(|http| http.remote_addr.unwrap().to_string())
         };
         let list = "forged, 192.0.2.1:443,::ffff:192.0.2.2";

@@ -18,7 +18,6 @@ pub struct Request {
     pub kind: Kind,
 }
 
-#[expect(clippy::large_enum_variant, reason = "one per request, never stored")]
 pub enum Kind {
     /// A proxy asks about a client's request.
     Check(Http),
@@ -89,7 +88,7 @@ impl VariablesCall {
                 source,
                 ..Incoming::default()
             };
-            incoming.screen(Screening::default()).ok().map(Box::new)
+            Box::new(incoming).screen(Screening::default()).ok().map(Box::new)
         });
         Request {
             id,

@@ -165,17 +165,7 @@ impl Router {
     }
 
     /// Decides a client's request for a proxy.
-    pub fn check(
-        &self,
-        id: RequestId,
-        incoming: impl Into<Box<Incoming>>,
-        world: &dyn World,
-    ) -> impl Future<Output = Decision> {
-        // A future keeps a copy of each argument, and is itself moved several times.
-        self.check_boxed(id, incoming.into(), world)
-    }
-
-    async fn check_boxed(
+    pub async fn check(
         &self,
         id: RequestId,
         incoming: Box<Incoming>,

@@ -55,12 +55,9 @@ impl Reserved {
             })
         };
         let is_reserved = |name: &str| name.starts_with(HEADER_PREFIX) || self.0.contains(name);
-        let sent = http
-            .sent
-            .headers
-            .keys()
-            .filter(|name| is_reserved(&dashed(name)) || is_lookalike(name));
-        let sent: Vec<String> = sent.cloned().collect();
+        let sent = http.headers().map(|(name, _)| name);
+        let sent = sent.filter(|name| is_reserved(&dashed(name)) || is_lookalike(name));
+        let sent: Vec<String> = sent.map(str::to_owned).collect();
         upstream.remove.extend(sent);
         upstream.remove.sort_unstable();
         upstream.remove.dedup();

@@ -155,7 +155,9 @@ fn case(
                 statements.iter().cloned().partition(is_about_name);
             // So that the interpreter does not try every name for each of many cases.
             let (guard, all) = (Guard::on(|term| case.is_name(term), &early), catalog.all());
-            case.names.retain(|at| all.get(*at).is_some_and(|one| guard.holds(&one.key)));
+            case.names.retain(|at| {
+                all.get(*at).is_some_and(|one| guard.holds(std::slice::from_ref(&one.key)))
+            });
             let query = Query {
                 body: Body::default(),
                 value: names_where(param, &case.names, catalog, early.clone()),

@@ -106,14 +106,16 @@ impl Definitions {
         position: usize,
         variable: &Variable,
         loaded: Option<&Secret>,
-        result: &[Value],
+        result: &Value,
     ) -> Result<Option<Released>, String> {
         fn only(part: Option<&Value>) -> Option<&Value> {
             value::items(part?).next()
         }
-        let extended = only(result.last()).filter(|_| self.extension.is_some() && loaded.is_some());
+        let parts = if let Value::Array(parts) = result { Some(parts) } else { None };
+        let extended = only(parts.and_then(|parts| parts.last()))
+            .filter(|_| self.extension.is_some() && loaded.is_some());
         let extended = extended.and_then(|all| value::get(all, variable.key.clone()));
-        let definition = only(self.defined.get(&position).and_then(|(part, _)| result.get(*part)));
+        let definition = only(self.defined.get(&position).and_then(|(part, _)| parts?.get(*part)));
 
         let (mut secret, mut export, mut redact) =
             (loaded.cloned(), variable.export.clone(), variable.redact);

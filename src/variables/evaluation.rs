@@ -3,6 +3,7 @@
 use super::VariablePolicy;
 use super::catalog::Variable;
 use super::definitions::{self, Needs};
+use super::grants::Remaining;
 use super::input::WANTED;
 use super::providers::{LoadError, Source};
 use super::recent::Basis;
@@ -31,6 +32,8 @@ pub struct Granted {
     grants: Vec<Option<Grant>>,
     /// The positions of the variables that leave ezauthz.
     delivered: Vec<usize>,
+    /// The positions of those whose sources are asked, in rising order.
+    to_load: Vec<usize>,
 }
 
 /// The values that providers gave, in the order of [`VariablePolicy::sources`].
@@ -42,12 +45,25 @@ impl Granted {
     }
 }
 
-/// What the providers gave, by the variable's position.
-struct Values<'a>(BTreeMap<usize, (&'a Variable, Result<Secret, LoadError>)>);
+/// What the providers gave for the variables of [`Granted::to_load`].
+struct Values<'a> {
+    variables: &'a [Variable],
+    positions: &'a [usize],
+    loaded: Loaded,
+}
 
 impl<'a> Values<'a> {
+    fn get(&self, position: usize) -> Option<&Result<Secret, LoadError>> {
+        self.loaded.get(self.positions.binary_search(&position).ok()?)
+    }
+
+    fn all(&self) -> impl Iterator<Item = (&'a Variable, &Result<Secret, LoadError>)> {
+        let all = self.positions.iter().zip(&self.loaded);
+        all.filter_map(|(position, result)| Some((self.variables.get(*position)?, result)))
+    }
+
     fn present(&self) -> impl Iterator<Item = (&'a Variable, &Secret)> {
-        self.0.values().filter_map(|(variable, result)| Some((*variable, result.as_ref().ok()?)))
+        self.all().filter_map(|(variable, result)| Some((variable, result.as_ref().ok()?)))
     }
 }
 
@@ -66,14 +82,12 @@ impl VariablePolicy {
         delivers: impl Fn(&Variable, Grant) -> bool,
     ) -> Result<Option<Granted>, Refusal> {
         let http = asking.request.http();
-        let input = self.grants.input.build(asking);
-        let Some(mut candidates) = self.grants.candidates(&input, http.is_some()) else {
-            return Ok(None);
-        };
+        let Some(mut candidates) = self.grants.candidates(asking) else { return Ok(None) };
         let mut parts = Value::Null;
-        if let Some((program, wanted)) = candidates.remaining.take() {
-            let (result, effects) =
-                Self::run(program, asking, input, vec![(WANTED, wanted.into())], None).await;
+        if let Some(Remaining { program, input, wanted }) = candidates.remaining.take() {
+            // Boxed, so that a request that the guards decide does not carry its future.
+            let running = Self::run(program, asking, input, vec![(WANTED, wanted.into())], None);
+            let (result, effects) = Box::pin(running).await;
             asking.evaluator.report(program, &effects, self.literals());
             asking.evaluator.edit_findings(|findings| {
                 findings.retain(|finding| self.grants.is_relevant(finding, &self.catalog))
@@ -82,11 +96,8 @@ impl VariablePolicy {
             parts = result;
         }
 
-        let mut granted =
-            Granted { grants: candidates.grants(&parts, &self.catalog), delivered: Vec::new() };
-        for (position, (variable, grant)) in
-            self.variables().iter().zip(&mut granted.grants).enumerate()
-        {
+        let (mut grants, mut delivered) = (candidates.grants(&parts, &self.catalog), Vec::new());
+        for (position, (variable, grant)) in self.variables().iter().zip(&mut grants).enumerate() {
             let withdrawn =
                 grant.take_if(|_| http.is_some_and(|http| !variable.may_go_to(&http.host)));
             if withdrawn.is_some() && self.traced {
@@ -96,10 +107,10 @@ impl VariablePolicy {
                 ));
             }
             if grant.is_some_and(|grant| delivers(variable, grant)) {
-                granted.delivered.push(position);
+                delivered.push(position);
             }
         }
-        Ok(Some(granted))
+        Ok(Some(Granted { to_load: self.to_load(&grants, &delivered), grants, delivered }))
     }
 
     pub fn names(&self, granted: &Granted) -> Vec<(Arc<str>, Grant)> {
@@ -115,30 +126,32 @@ impl VariablePolicy {
     }
 
     /// The granted variables that are delivered, or that a delivered definition can read.
-    fn to_load<'a>(
-        &'a self,
-        granted: &'a Granted,
-    ) -> impl Iterator<Item = (usize, &'a Variable, &'a Source)> {
-        let mut wanted = vec![false; granted.grants.len()];
-        let mut want = |position: &usize| {
-            wanted.get_mut(*position).into_iter().for_each(|wanted| *wanted = true)
-        };
-        granted.delivered.iter().for_each(&mut want);
-        let mut any = false;
-        for needs in self.definitions.needs(&granted.delivered) {
+    fn to_load(&self, grants: &[Option<Grant>], delivered: &[usize]) -> Vec<usize> {
+        let mut wanted = delivered.to_vec();
+        for needs in self.definitions.needs(delivered) {
             match needs {
-                Needs::Any => any = true,
-                Needs::Only(positions) => positions.iter().for_each(&mut want),
+                Needs::Only(positions) => wanted.extend(positions),
+                Needs::Any => {
+                    wanted = (0..grants.len()).collect();
+                    break;
+                }
             }
         }
-        let all = self.variables().iter().zip(&granted.grants).zip(wanted).enumerate();
-        all.filter(move |(_, ((_, grant), wanted))| grant.is_some() && (any || *wanted)).filter_map(
-            |(position, ((variable, _), _))| Some((position, variable, variable.source.as_ref()?)),
-        )
+        wanted.retain(|position| {
+            grants.get(*position).is_some_and(Option::is_some) && self.source(*position).is_some()
+        });
+        wanted.sort_unstable();
+        wanted.dedup();
+        wanted
     }
 
-    pub fn sources<'a>(&'a self, granted: &'a Granted) -> Vec<(&'a Variable, &'a Source)> {
-        self.to_load(granted).map(|(_, variable, source)| (variable, source)).collect()
+    fn source(&self, position: usize) -> Option<(&Variable, &Source)> {
+        let variable = self.variables().get(position)?;
+        Some((variable, variable.source.as_ref()?))
+    }
+
+    pub fn sources(&self, granted: &Granted) -> Vec<(&Variable, &Source)> {
+        granted.to_load.iter().filter_map(|position| self.source(*position)).collect()
     }
 
     /// Evaluates the delivered definitions over what was loaded.
@@ -148,18 +161,15 @@ impl VariablePolicy {
         granted: &'a Granted,
         loaded: Loaded,
     ) -> Result<Resolved<'a>, Refusal> {
-        let loaded = self.to_load(granted).zip(loaded);
-        let loaded = Values(
-            loaded
-                .map(|((position, variable, _), result)| (position, (variable, result)))
-                .collect(),
-        );
+        let loaded = Values { variables: self.variables(), positions: &granted.to_load, loaded };
         let (result, effects) = self.define(asking, granted, &loaded).await;
-        let parts: Vec<Value> = result.iter().flatten().flat_map(value::items).cloned().collect();
         let mut resolved = Resolved { released: Vec::new(), failed: Vec::new() };
-        let mut failure = result.err().map(Refusal::from);
+        let (parts, mut failure) = match result {
+            Ok(parts) => (parts.unwrap_or(Value::Undefined), None),
+            Err(error) => (Value::Undefined, Some(Refusal::from(error))),
+        };
         for (position, variable) in self.delivered(granted) {
-            let own = loaded.0.get(&position).map(|(_, result)| result);
+            let own = loaded.get(position);
             let value = own.and_then(|own| own.as_ref().ok());
             match (self.definitions.release(position, variable, value, &parts), own) {
                 (Ok(Some(released)), _) => resolved.released.push((variable, released)),
@@ -172,8 +182,9 @@ impl VariablePolicy {
             }
         }
         for (name, _) in &effects.unreadable {
-            if let Some((variable, Err(error))) =
-                self.catalog.position(name).and_then(|position| loaded.0.get(&position))
+            if let Some(position) = self.catalog.position(name)
+                && let Some((variable, Err(error))) =
+                    self.variables().get(position).zip(loaded.get(position))
             {
                 resolved.failed.push((variable, error.clone()));
             }
@@ -210,7 +221,7 @@ impl VariablePolicy {
         let Some(recent) = &self.definitions.recent else {
             return Box::pin(self.define_afresh(asking, granted, loaded)).await;
         };
-        let values = loaded.0.iter().map(|(position, (_, value))| (*position, value.clone().ok()));
+        let values = loaded.loaded.iter().map(|value| value.clone().ok());
         let basis = Basis {
             grants: granted.grants.clone(),
             delivered: granted.delivered.clone(),
@@ -255,7 +266,8 @@ impl VariablePolicy {
         let readable = loaded.present().map(|(variable, secret)| {
             (variable.key.clone(), Value::String(secret.expose().clone()))
         });
-        let (input, readable) = (definitions.input.build(asking), Some(readable.collect()));
+        let (input, readable) =
+            (definitions.input.read(asking).to_object(), Some(readable.collect()));
         Self::run(&definitions.program, asking, input, more, readable).await
     }
 
@@ -266,9 +278,9 @@ impl VariablePolicy {
         loaded: &Values<'a>,
         effects: &Effects,
     ) -> Vec<(&'a Variable, LoadError)> {
-        let visible = loaded.0.values().filter(|_| self.definitions.reads.input(&["variables"]));
+        let visible = loaded.all().filter(|_| self.definitions.reads.input(&["variables"]));
         let unloaded =
-            visible.filter_map(|(variable, result)| Some((*variable, result.clone().err()?)));
+            visible.filter_map(|(variable, result)| Some((variable, result.clone().err()?)));
         let call =
             effects.failed_calls.first().map(|(loc, _)| self.definitions.program.place(*loc));
         unloaded

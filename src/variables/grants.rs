@@ -5,6 +5,7 @@
 
 use super::cases::{self, Case};
 use super::catalog::Catalog;
+use super::evaluation::Asking;
 use super::input::{self, InputPlan, WANTED};
 use super::prelude;
 use crate::decision::Grant;
@@ -44,14 +45,21 @@ pub struct Grants {
     gate: Gate,
     /// In a traced policy, the names that the case at each place can grant.
     names_by_case: BTreeMap<Loc, Vec<usize>>,
-    pub input: InputPlan,
+    input: InputPlan,
 }
 
 /// The entries whose guards hold for a request.
 pub struct Candidates<'a> {
     entries: Vec<&'a Entry>,
-    /// What has to be evaluated, and the parts that are wanted from it.
-    pub remaining: Option<(&'a Program, BTreeSet<Value>)>,
+    pub remaining: Option<Remaining<'a>>,
+}
+
+/// What the interpreter has to evaluate.
+pub struct Remaining<'a> {
+    pub program: &'a Program,
+    pub input: Value,
+    /// The parts that are wanted from the program.
+    pub wanted: BTreeSet<Value>,
 }
 
 #[derive(Default)]
@@ -81,7 +89,7 @@ impl Builder {
         let (Some(condition), Some(param)) = (&case.condition, case.rule.params.first()) else {
             return;
         };
-        let (guard, rest) = policy.guard(condition, input::is_small);
+        let (guard, rest) = policy.guard(condition, input::small_field);
         let names = if rest.is_empty() {
             Names::Always(names)
         } else if case.condition_needs_name() {
@@ -187,23 +195,27 @@ impl Grants {
     }
 
     /// `None` if `allow.request` refuses already.
-    pub fn candidates(&self, input: &Value, is_check: bool) -> Option<Candidates<'_>> {
+    pub fn candidates(&self, asking: &Asking<'_>) -> Option<Candidates<'_>> {
+        let input = self.input.read(asking);
+        let (fields, is_check) = (input.fields(), asking.request.http().is_some());
         let gated = match &self.gate {
-            Gate::AnyOf(guards) if is_check && !guards.iter().any(|guard| guard.holds(input)) => {
+            Gate::AnyOf(guards) if is_check && !guards.iter().any(|guard| guard.holds(fields)) => {
                 return None;
             }
             Gate::Program(program) if is_check => Some(program),
             _ => None,
         };
         let entries: Vec<&Entry> =
-            self.entries.iter().filter(|entry| entry.guard.holds(input)).collect();
+            self.entries.iter().filter(|entry| entry.guard.holds(fields)).collect();
         let wanted = entries.iter().filter_map(|entry| match entry.names {
             Names::Always(_) => None,
             Names::IfNotEmpty(part, _) | Names::ListedBy(part) => self.keys.get(part).cloned(),
         });
         let wanted: BTreeSet<Value> = wanted.collect();
         let program = gated.or(Some(&self.parts).filter(|_| !wanted.is_empty()));
-        Some(Candidates { entries, remaining: program.map(|program| (program, wanted)) })
+        let remaining =
+            program.map(|program| Remaining { program, input: input.to_object(), wanted });
+        Some(Candidates { entries, remaining })
     }
 }
 
@@ -215,7 +227,7 @@ impl Gate {
             rule.otherwise.is_empty() && rule.first.value.as_const() == Some(&value.into())
         };
         let guards = group.rules.iter().map(|rule| {
-            let (guard, rest) = policy.guard(&rule.first.body.statements, input::is_small);
+            let (guard, rest) = policy.guard(&rule.first.body.statements, input::small_field);
             (rest.is_empty() && gives(rule, true)).then_some(guard)
         });
         if let Some(guards) = guards

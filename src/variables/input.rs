@@ -1,11 +1,12 @@
 //! The policy's `input`, built only as far as a query reads it.
 
 use super::evaluation::Asking;
-use crate::rego::{Reads, Value, value};
+use crate::rego::{FieldPath, Reads, Value, value};
 use crate::request::{Body, Http};
 
 /// The key in `input` of the set that says which parts of a query to evaluate.
-pub const WANTED: &str = "wanted";
+/// No policy would name it by mistake, as it might `input.wanted`.
+pub const WANTED: &str = "ezauthz:wanted";
 
 type TopField = (&'static str, fn(&Asking<'_>) -> Option<Value>);
 type RequestField = (&'static str, fn(&Http) -> Option<Value>);
@@ -45,12 +46,23 @@ const REQUEST: [RequestField; 10] = [
     ("remote_addr", |http| http.remote_addr.map(|address| address.to_string().into())),
 ];
 
+/// The fields of `TOP`, and then those of `REQUEST`.
+const FIELDS: usize = TOP.len() + REQUEST.len();
+
 /// The keys of the fields that one query reads, by position in `TOP` and `REQUEST`.
 pub struct InputPlan {
     top: [Option<Value>; TOP.len()],
     request_key: Option<Value>,
     request: [Option<Value>; REQUEST.len()],
     paths: Vec<Vec<String>>,
+}
+
+/// One request's `input`. Guards read its fields as they are; only the interpreter needs an object.
+pub struct Input<'a> {
+    plan: &'a InputPlan,
+    /// `Value::Undefined` for one that the request lacks or the query does not read.
+    fields: [Value; FIELDS],
+    is_check: bool,
 }
 
 impl InputPlan {
@@ -69,33 +81,60 @@ impl InputPlan {
         self.top.iter().chain([&self.request_key]).all(Option::is_none)
     }
 
-    pub fn build(&self, asking: &Asking<'_>) -> Value {
-        let top = self
-            .top
-            .iter()
-            .zip(TOP)
-            .filter_map(|(key, (_, read))| Some((key.clone()?, read(asking)?)));
-        let request = self.request_key.clone().zip(asking.request.http()).map(|(key, http)| {
-            let fields = self
-                .request
-                .iter()
-                .zip(REQUEST)
-                .filter_map(|(key, (_, read))| Some((key.clone()?, read(http)?)));
-            (key, value::object(fields))
-        });
-        let input = value::object(top.chain(request));
-        crate::witness::notice_input(&input, self.paths.iter().map(Vec::as_slice));
+    pub fn read(&self, asking: &Asking<'_>) -> Input<'_> {
+        let (mut fields, http) = ([const { Value::Undefined }; FIELDS], asking.request.http());
+        let (top, request) = fields.split_at_mut(TOP.len());
+        for ((field, key), (_, read)) in top.iter_mut().zip(&self.top).zip(&TOP) {
+            if let Some(value) = key.as_ref().and_then(|_| read(asking)) {
+                *field = value;
+            }
+        }
+        for ((field, key), (_, read)) in request.iter_mut().zip(&self.request).zip(&REQUEST) {
+            if let Some(value) = key.as_ref().and(http).and_then(read) {
+                *field = value;
+            }
+        }
+        let input = Input { plan: self, fields, is_check: http.is_some() };
+        if crate::doubts::is_rerun() {
+            crate::witness::notice_input(&input.to_object(), self.paths.iter().map(Vec::as_slice));
+        }
         input
     }
 }
 
-/// Whether the value at a path into `input` is bounded by the size of a token or of headers.
-pub fn is_small(path: &[Value]) -> bool {
-    match path.iter().map(value::as_str).collect::<Vec<_>>().as_slice() {
-        [Some("request"), Some(field), ..] => *field != "body",
-        [Some("issuer" | "subject" | "claims" | "route" | "consumer"), ..] => true,
-        _ => false,
+impl Input<'_> {
+    /// By the positions that [`small_field`] gives.
+    pub fn fields(&self) -> &[Value] {
+        &self.fields
     }
+
+    pub fn to_object(&self) -> Value {
+        let present = |(key, field): (&Option<Value>, &Value)| {
+            let key = key.as_ref().filter(|_| !matches!(field, Value::Undefined))?;
+            Some((key.clone(), field.clone()))
+        };
+        let (top, request) = self.fields.split_at(TOP.len());
+        let request = self.plan.request_key.clone().filter(|_| self.is_check).map(|key| {
+            (key, value::object(self.plan.request.iter().zip(request).filter_map(present)))
+        });
+        value::object(self.plan.top.iter().zip(top).filter_map(present).chain(request))
+    }
+}
+
+/// Where a path into `input` is among [`Input::fields`], if its value is bounded by the size of a token
+/// or of headers.
+pub fn small_field(path: &[Value]) -> Option<FieldPath> {
+    let (first, keys) = path.split_first()?;
+    let (position, keys) = match value::as_str(first)? {
+        "params" => return None,
+        "request" => {
+            let (second, keys) = keys.split_first()?;
+            let name = value::as_str(second).filter(|name| *name != "body")?;
+            (TOP.len() + REQUEST.iter().position(|(known, _)| *known == name)?, keys)
+        }
+        name => (TOP.iter().position(|(known, _)| *known == name)?, keys),
+    };
+    Some(FieldPath { position, keys: keys.to_vec() })
 }
 
 /// Whether a path into `input` is one that exists, or else the names that could be meant.

@@ -16,8 +16,8 @@ const CAPACITY: usize = 256;
 pub struct Basis {
     pub grants: Vec<Option<Grant>>,
     pub delivered: Vec<usize>,
-    /// By position. `None` for one that its provider did not give.
-    pub loaded: Vec<(usize, Option<Secret>)>,
+    /// The other two fields fix which variables these are. `None` for one that its provider did not give.
+    pub loaded: Vec<Option<Secret>>,
 }
 
 pub type Recent = Cache<Basis, Value>;

@@ -101,6 +101,6 @@ impl Scenario {
             protocol: "HTTP/1.1".to_owned(),
             ..Incoming::default()
         };
-        snapshot.router.check(id, incoming, world).await
+        snapshot.router.check(id, incoming.into(), world).await
     }
 }

@@ -233,7 +233,10 @@ impl FromText for Address {
         let url = url.ok().filter(|url| is_plain && ["http", "https"].contains(&url.scheme()));
         let target = url.ok_or(REMEDY)?.path().to_owned();
         let request = crate::request::Incoming { target, ..Default::default() };
-        let path = request.screen(crate::request::Screening::default()).map_err(|_| REMEDY)?.path;
+        let path = Box::new(request)
+            .screen(crate::request::Screening::default())
+            .map_err(|_| REMEDY)?
+            .path;
         Ok(Self { text: text.to_owned(), path })
     }
 }

@@ -41,7 +41,7 @@ async fn a_reused_definition_is_the_same_as_a_fresh_one() {
             let fresh = load()
                 .snapshot
                 .router
-                .check(RequestId::generate(), incoming.clone(), &lasting.world)
+                .check(RequestId::generate(), incoming.clone().into(), &lasting.world)
                 .await;
             let outcome = lasting.check(incoming).await;
             assert_eq!(outcome, describe(fresh.outcome), "{definition} at step {step}");

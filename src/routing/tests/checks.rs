@@ -73,6 +73,14 @@ async fn allow_request_decides_checks_only() {
 }
 
 #[tokio::test]
+async fn a_field_that_the_input_lacks_allows_nobody() {
+    for field in ["wanted", "request.wanted", "claims.wanted"] {
+        let rig = Rig::new(&format!("allow.request if input.{field}"), "");
+        assert_refused(&rig.check(request()).await, &["403 denied:request"]);
+    }
+}
+
+#[tokio::test]
 async fn the_policy_sees_the_request() {
     let rig = Rig::new(
         "allow.read(_)\ndefine.seen.value := json.marshal([input.route, input.request])\nrequest := 1",

@@ -157,7 +157,7 @@ impl Rig {
     }
 
     async fn decide(&self, incoming: Incoming) -> Decision {
-        self.snapshot.router.check(RequestId::generate(), incoming, &self.world).await
+        self.snapshot.router.check(RequestId::generate(), incoming.into(), &self.world).await
     }
 
     async fn check(&self, incoming: Incoming) -> Json {

@@ -161,7 +161,7 @@ async fn envoy_bodies_parse_or_are_400() {
 async fn envoy_results() {
     let outcome = async |result: Json| {
         let rig = opa("input: envoy", &format!("package envoy.authz\nallow := {result}"));
-        rig.snapshot.router.check(RequestId::generate(), get("/", &[]), &rig.world).await
+        rig.snapshot.router.check(RequestId::generate(), get("/", &[]).into(), &rig.world).await
     };
     let Decision { outcome: Outcome::Allow(upstream), record } = outcome(json!({
         "allowed": true, "headers": [{"A": "1"}], "request_headers_to_remove": ["B"], "body": 1,
@@ -298,9 +298,7 @@ async fn the_most_specific_route_is_taken() {
     let routes = ["/*", "/*.png", "/api/*", "/api/*/admin", "/api/v1/*", "/api/v1/me"]
         .map(|uri| json!({"id": uri, "uri": uri, "plugins": {}}));
     let rig = load(&format!("routes: {}", json!(routes)), &[]);
-    let route = async |incoming| {
-        rig.snapshot.router.check(RequestId::generate(), incoming, &rig.world).await.record.route
-    };
+    let route = async |incoming| rig.decide(incoming).await.record.route;
     for (target, want) in [
         ("/", "/*"),
         ("/api", "/*"),

@@ -150,7 +150,8 @@ impl Site {
         let held = self.cookies.iter().map(|(name, value)| format!("{name}={value}"));
         let held = held.collect::<Vec<_>>().join("; ");
         incoming.headers.extend((!held.is_empty()).then(|| ("cookie".to_owned(), held)));
-        let decision = self.snapshot.router.check(RequestId::generate(), incoming, &self.lab).await;
+        let decision =
+            self.snapshot.router.check(RequestId::generate(), incoming.into(), &self.lab).await;
         let own =
             if let Outcome::Respond(reply) = &decision.outcome { &*reply.headers } else { &[] };
         let lines = decision.record.reply_headers.iter().chain(own);
