@@ -2,7 +2,6 @@
 
 use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
-use futures_util::future::poll_immediate;
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use std::time::Duration;
@@ -55,10 +54,5 @@ pub async fn read(
         }
         Ok((bytes.into(), share))
     };
-    let mut reading = std::pin::pin!(reading);
-    // Most bodies have come with their headers, and need no timer.
-    if let Some(read) = poll_immediate(&mut reading).await {
-        return read;
-    }
     tokio::time::timeout(READ_LIMIT, reading).await.unwrap_or_else(|_| Err(broken()))
 }

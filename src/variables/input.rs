@@ -126,13 +126,15 @@ impl Input<'_> {
 pub fn small_field(path: &[Value]) -> Option<FieldPath> {
     let (first, keys) = path.split_first()?;
     let (position, keys) = match value::as_str(first)? {
-        "params" => return None,
         "request" => {
             let (second, keys) = keys.split_first()?;
             let name = value::as_str(second).filter(|name| *name != "body")?;
             (TOP.len() + REQUEST.iter().position(|(known, _)| *known == name)?, keys)
         }
-        name => (TOP.iter().position(|(known, _)| *known == name)?, keys),
+        name @ ("issuer" | "subject" | "claims" | "route" | "consumer") => {
+            (TOP.iter().position(|(known, _)| *known == name)?, keys)
+        }
+        _ => return None,
     };
     Some(FieldPath { position, keys: keys.to_vec() })
 }

@@ -35,10 +35,13 @@ impl Lines {
         if !line.ends_with(b"\n") {
             self.reader.skip_until(b'\n')?;
         }
+        if line.is_empty() {
+            return Ok(None);
+        }
         // Each of several logs that were joined may start with a mark.
-        let (is_end, mark) = (line.is_empty(), line.len() - crate::text::without_bom(&*line).len());
+        let mark = line.len() - crate::text::without_bom(&*line).len();
         line.drain(..mark);
-        Ok((!is_end).then_some(line))
+        Ok(Some(line))
     }
 
     pub fn percent(&self) -> Option<u64> {

@@ -161,7 +161,7 @@ async fn envoy_bodies_parse_or_are_400() {
 async fn envoy_results() {
     let outcome = async |result: Json| {
         let rig = opa("input: envoy", &format!("package envoy.authz\nallow := {result}"));
-        rig.snapshot.router.check(RequestId::generate(), get("/", &[]).into(), &rig.world).await
+        rig.decide(get("/", &[])).await
     };
     let Decision { outcome: Outcome::Allow(upstream), record } = outcome(json!({
         "allowed": true, "headers": [{"A": "1"}], "request_headers_to_remove": ["B"], "body": 1,
