@@ -1,29 +1,28 @@
 //! Keeps the snapshot in step with the files and the store. One task makes every change, so none
 //! is lost to another.
 
-use super::editor::{Editor, Job, Plan, Refused, View, Written};
+mod serving;
+mod stored;
+
+use super::editor::{Editor, Job, View};
 use super::file::File;
 use super::files::Files;
 use super::link::Link;
 use super::{Assembly, Environment, Role, Snapshot};
 use crate::diagnostic::{Diagnostics, Place, Severity};
 use crate::metrics;
-use crate::store::{Contents, StoreError};
-use crate::telemetry::{self, log_at};
+use crate::telemetry::log_at;
+use serving::{Candidate, Serving};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{Notify, mpsc, watch};
-use tokio::time::{Instant, MissedTickBehavior};
+use tokio::time::MissedTickBehavior;
 use tracing::Level;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// How many polls in a row must find the files the same, so that no half-written file is loaded.
 const SETTLED_POLLS: usize = 2;
-/// How long a new snapshot waits for Vault. After that it serves, and the secrets follow.
-const SECRETS_WAIT: Duration = Duration::from_secs(3);
-/// How long a write may wait for its turn, here and among the nodes.
-const WRITE_LIMIT: Duration = Duration::from_secs(30);
 
 pub struct Reloader {
     sources: Sources,
@@ -44,19 +43,6 @@ struct Sources {
     /// The files as they were for the last load, good or bad.
     files: Files,
     link: Option<Link>,
-}
-
-#[derive(Clone)]
-struct Serving {
-    live: Assembly,
-    candidate: Option<Candidate>,
-}
-
-#[derive(Clone)]
-struct Candidate {
-    file: Arc<File>,
-    /// `None` while it does not fit the stored objects.
-    assembly: Option<Assembly>,
 }
 
 /// `None` if it panics.
@@ -121,81 +107,9 @@ impl Sources {
         Ok(compiled)
     }
 
-    /// Gives the link to a store that was not open before.
-    async fn connect(&mut self, file: &File, is_start: bool) -> Result<Option<Link>, StoreError> {
-        match (&mut self.link, &file.setup.store) {
-            (None, None) => Ok(None),
-            (None, Some(location)) => Link::open(location, is_start).await.map(Some),
-            (Some(link), Some(location)) if link.location == *location => Ok(None),
-            (Some(link), Some(location)) if link.location.is_same_store(location) => {
-                link.relocate(location).map(|()| None)
-            }
-            (Some(_), _) => {
-                let message = "`admin.store` has changed; restart to change the store";
-                Err(StoreError::Unusable(message.to_owned()))
-            }
-        }
-    }
-
     async fn look(&self) -> Files {
         let files = self.files.clone();
         off_thread(move || files.now()).await.unwrap_or_default()
-    }
-}
-
-impl Candidate {
-    /// A candidate's errors are logged, and never stop the configuration that serves.
-    fn new(file: Option<File>, stored: Option<Contents>, mut found: Diagnostics) -> Option<Self> {
-        let Some(file) = file.filter(|_| !found.has_errors()).map(Arc::new) else {
-            Self::report(&found);
-            return None;
-        };
-        let assembly = Assembly::new(file.clone(), stored, &mut found);
-        Self::report(&found);
-        Some(Self { file, assembly: Some(assembly).filter(|_| !found.has_errors()) })
-    }
-
-    fn with(&self, stored: &Contents) -> Self {
-        let mut found = Diagnostics::default();
-        let assembly = match &self.assembly {
-            Some(assembly) => assembly.with(stored.clone(), &mut found),
-            None => Assembly::new(self.file.clone(), Some(stored.clone()), &mut found),
-        };
-        if found.has_errors() == self.assembly.is_some() {
-            Self::report(&found);
-        }
-        Self { file: self.file.clone(), assembly: Some(assembly).filter(|_| !found.has_errors()) }
-    }
-
-    fn report(found: &Diagnostics) {
-        metrics::all().reload("shadow", !found.has_errors());
-        log(found);
-        if found.has_errors() {
-            tracing::error!("the `shadow` configuration is not valid, so nothing is compared");
-        } else {
-            tracing::info!("comparing decisions with the `shadow` configuration");
-        }
-    }
-}
-
-impl Serving {
-    /// Starts what the snapshot needs. `is_edit` spares Vault the secrets that are known.
-    async fn activate(&self, is_edit: bool) -> Option<Snapshot> {
-        let candidate =
-            self.candidate.as_ref().and_then(|one| one.assembly.as_ref()?.snapshot(None));
-        let snapshot = self.live.snapshot(candidate.map(Arc::new))?;
-        telemetry::set_level(snapshot.setup.log_level);
-        snapshot.verifier.start();
-        snapshot.secrets.refresh(is_edit, SECRETS_WAIT).await;
-        metrics::all().set_revision(&snapshot.revision);
-        Some(snapshot)
-    }
-
-    /// `live` is this one's, with `stored`.
-    async fn followed_by(&self, live: Assembly, stored: Contents) -> Self {
-        let live = Assembly::at(live, stored.clone());
-        let Some(candidate) = self.candidate.clone() else { return Self { live, candidate: None } };
-        Self { live, candidate: off_thread(move || candidate.with(&stored)).await }
     }
 }
 
@@ -306,69 +220,6 @@ impl Reloader {
         self.show();
         log(found);
         tracing::error!(errors = found.count(Severity::Error), "{message}");
-    }
-
-    /// Serves what other nodes have written.
-    async fn follow_store(&mut self) {
-        let link = self.sources.link.as_mut().filter(|link| link.has_news);
-        let Some((link, serving)) = link.zip(self.serving.clone()) else { return };
-        link.has_news = false;
-        let (stored, live) = (link.contents.clone(), serving.live.clone());
-        let contents = stored.clone();
-        let edited = off_thread(move || {
-            let mut found = Diagnostics::default();
-            let next = live.with(contents, &mut found);
-            if found.has_errors() { Err(found) } else { Ok(next) }
-        });
-        let edited = edited.await;
-        let edited = edited
-            .unwrap_or_else(|| Err(self.sources.error("loading crashed", "report this as a bug")));
-        metrics::all().reload("store", edited.is_ok());
-        match edited {
-            Ok(next) => self.publish(serving.followed_by(next, stored).await, true).await,
-            Err(found) => {
-                self.is_stale = [self.is_stale[0], true];
-                let message = "a stored object does not fit this node's file; the previous configuration stays in use";
-                self.refuse(&found, message);
-            }
-        }
-    }
-
-    async fn write(&mut self, plan: Plan, asked: Instant) -> Result<Written, Refused> {
-        let no_store = || Refused::bad("this node has no store; set `admin.key`");
-        while asked.elapsed() < WRITE_LIMIT {
-            let link = self.sources.link.as_mut().ok_or_else(no_store)?;
-            link.catch_up(asked).await.map_err(Refused::Store)?;
-            self.follow_store().await;
-            let (view, plan) = (self.editor.view().ok_or_else(no_store)?, plan.clone());
-            let checked = off_thread(move || {
-                let (changes, mut found) = (plan(&view)?, Diagnostics::default());
-                let stored = view.stored.after(view.stored.revision + 1, &changes);
-                let next = view.assembly.with(stored, &mut found);
-                if found.has_errors() {
-                    return Err(Refused::Invalid(found));
-                }
-                Ok((changes, view.stored, next, found))
-            });
-            let crashed =
-                || Refused::Invalid(self.sources.error("loading crashed", "report this as a bug"));
-            let (changes, before, next, warnings) = checked.await.ok_or_else(crashed)??;
-            let (link, serving) =
-                self.sources.link.as_mut().zip(self.serving.clone()).ok_or_else(no_store)?;
-            match link.commit(&changes).await {
-                // Chance keeps one node from always being first.
-                Err(StoreError::Conflict) => {
-                    tokio::time::sleep(Duration::from_millis(fastrand::u64(..3))).await
-                }
-                Err(error) => return Err(Refused::Store(error)),
-                Ok(()) => {
-                    let after = link.contents.clone();
-                    self.publish(serving.followed_by(next, after.clone()).await, true).await;
-                    return Ok(Written { changes, before, after, warnings });
-                }
-            }
-        }
-        Err(Refused::busy())
     }
 }
 

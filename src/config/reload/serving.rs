@@ -1,0 +1,86 @@
+//! The compiled configuration that serves, and the `shadow` candidate beside it.
+
+use super::{log, off_thread};
+use crate::config::file::File;
+use crate::config::{Assembly, Snapshot};
+use crate::diagnostic::Diagnostics;
+use crate::store::Contents;
+use crate::{metrics, telemetry};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// How long a new snapshot waits for Vault. After that it serves, and the secrets follow.
+const SECRETS_WAIT: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+pub struct Serving {
+    pub live: Assembly,
+    pub candidate: Option<Candidate>,
+}
+
+#[derive(Clone)]
+pub struct Candidate {
+    file: Arc<File>,
+    /// `None` while it does not fit the stored objects.
+    assembly: Option<Assembly>,
+}
+
+impl Candidate {
+    /// A candidate's errors are logged, and never stop the configuration that serves.
+    pub fn new(
+        file: Option<File>,
+        stored: Option<Contents>,
+        mut found: Diagnostics,
+    ) -> Option<Self> {
+        let Some(file) = file.filter(|_| !found.has_errors()).map(Arc::new) else {
+            Self::report(&found);
+            return None;
+        };
+        let assembly = Assembly::new(file.clone(), stored, &mut found);
+        Self::report(&found);
+        Some(Self { file, assembly: Some(assembly).filter(|_| !found.has_errors()) })
+    }
+
+    fn with(&self, stored: &Contents) -> Self {
+        let mut found = Diagnostics::default();
+        let assembly = match &self.assembly {
+            Some(assembly) => assembly.with(stored.clone(), &mut found),
+            None => Assembly::new(self.file.clone(), Some(stored.clone()), &mut found),
+        };
+        if found.has_errors() == self.assembly.is_some() {
+            Self::report(&found);
+        }
+        Self { file: self.file.clone(), assembly: Some(assembly).filter(|_| !found.has_errors()) }
+    }
+
+    fn report(found: &Diagnostics) {
+        metrics::all().reload("shadow", !found.has_errors());
+        log(found);
+        if found.has_errors() {
+            tracing::error!("the `shadow` configuration is not valid, so nothing is compared");
+        } else {
+            tracing::info!("comparing decisions with the `shadow` configuration");
+        }
+    }
+}
+
+impl Serving {
+    /// Starts what the snapshot needs. `is_edit` spares Vault the secrets that are known.
+    pub async fn activate(&self, is_edit: bool) -> Option<Snapshot> {
+        let candidate =
+            self.candidate.as_ref().and_then(|one| one.assembly.as_ref()?.snapshot(None));
+        let snapshot = self.live.snapshot(candidate.map(Arc::new))?;
+        telemetry::set_level(snapshot.setup.log_level);
+        snapshot.verifier.start();
+        snapshot.secrets.refresh(is_edit, SECRETS_WAIT).await;
+        metrics::all().set_revision(&snapshot.revision);
+        Some(snapshot)
+    }
+
+    /// `live` is this one's, with `stored`.
+    pub async fn followed_by(&self, live: Assembly, stored: Contents) -> Self {
+        let live = Assembly::at(live, stored.clone());
+        let Some(candidate) = self.candidate.clone() else { return Self { live, candidate: None } };
+        Self { live, candidate: off_thread(move || candidate.with(&stored)).await }
+    }
+}

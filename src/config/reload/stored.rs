@@ -1,0 +1,101 @@
+//! The reloader's dealings with the store: opening it, following it and writing to it.
+
+use super::{Reloader, Sources, off_thread};
+use crate::config::editor::{Plan, Refused, Written};
+use crate::config::file::File;
+use crate::config::link::Link;
+use crate::diagnostic::Diagnostics;
+use crate::metrics;
+use crate::store::StoreError;
+use std::time::Duration;
+use tokio::time::Instant;
+
+/// How long a write may wait for its turn, here and among the nodes.
+const WRITE_LIMIT: Duration = Duration::from_secs(30);
+
+impl Sources {
+    /// Gives the link to a store that was not open before.
+    pub(super) async fn connect(
+        &mut self,
+        file: &File,
+        is_start: bool,
+    ) -> Result<Option<Link>, StoreError> {
+        match (&mut self.link, &file.setup.store) {
+            (None, None) => Ok(None),
+            (None, Some(location)) => Link::open(location, is_start).await.map(Some),
+            (Some(link), Some(location)) if link.location == *location => Ok(None),
+            (Some(link), Some(location)) if link.location.is_same_store(location) => {
+                link.relocate(location).map(|()| None)
+            }
+            (Some(_), _) => {
+                let message = "`admin.store` has changed; restart to change the store";
+                Err(StoreError::Unusable(message.to_owned()))
+            }
+        }
+    }
+}
+
+impl Reloader {
+    /// Serves what other nodes have written.
+    pub(super) async fn follow_store(&mut self) {
+        let link = self.sources.link.as_mut().filter(|link| link.has_news);
+        let Some((link, serving)) = link.zip(self.serving.clone()) else { return };
+        link.has_news = false;
+        let (stored, live) = (link.contents.clone(), serving.live.clone());
+        let contents = stored.clone();
+        let edited = off_thread(move || {
+            let mut found = Diagnostics::default();
+            let next = live.with(contents, &mut found);
+            if found.has_errors() { Err(found) } else { Ok(next) }
+        });
+        let edited = edited.await;
+        let edited = edited
+            .unwrap_or_else(|| Err(self.sources.error("loading crashed", "report this as a bug")));
+        metrics::all().reload("store", edited.is_ok());
+        match edited {
+            Ok(next) => self.publish(serving.followed_by(next, stored).await, true).await,
+            Err(found) => {
+                self.is_stale = [self.is_stale[0], true];
+                let message = "a stored object does not fit this node's file; the previous configuration stays in use";
+                self.refuse(&found, message);
+            }
+        }
+    }
+
+    pub(super) async fn write(&mut self, plan: Plan, asked: Instant) -> Result<Written, Refused> {
+        let no_store = || Refused::bad("this node has no store; set `admin.key`");
+        while asked.elapsed() < WRITE_LIMIT {
+            let link = self.sources.link.as_mut().ok_or_else(no_store)?;
+            link.catch_up(asked).await.map_err(Refused::Store)?;
+            self.follow_store().await;
+            let (view, plan) = (self.editor.view().ok_or_else(no_store)?, plan.clone());
+            let checked = off_thread(move || {
+                let (changes, mut found) = (plan(&view)?, Diagnostics::default());
+                let stored = view.stored.after(view.stored.revision + 1, &changes);
+                let next = view.assembly.with(stored, &mut found);
+                if found.has_errors() {
+                    return Err(Refused::Invalid(found));
+                }
+                Ok((changes, view.stored, next, found))
+            });
+            let crashed =
+                || Refused::Invalid(self.sources.error("loading crashed", "report this as a bug"));
+            let (changes, before, next, warnings) = checked.await.ok_or_else(crashed)??;
+            let (link, serving) =
+                self.sources.link.as_mut().zip(self.serving.clone()).ok_or_else(no_store)?;
+            match link.commit(&changes).await {
+                // Chance keeps one node from always being first.
+                Err(StoreError::Conflict) => {
+                    tokio::time::sleep(Duration::from_millis(fastrand::u64(..3))).await
+                }
+                Err(error) => return Err(Refused::Store(error)),
+                Ok(()) => {
+                    let after = link.contents.clone();
+                    self.publish(serving.followed_by(next, after.clone()).await, true).await;
+                    return Ok(Written { changes, before, after, warnings });
+                }
+            }
+        }
+        Err(Refused::busy())
+    }
+}
