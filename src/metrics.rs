@@ -138,6 +138,8 @@ pub struct Metrics {
     writes: Labelled<Counter, 1>,
     shadow: Labelled<Counter, 1>,
     dropped: Labelled<Counter, 1>,
+    shed: Labelled<Counter, 1>,
+    request_memory: Labelled<Gauge, 1>,
     key_sets: KeySets,
     pub config_stale: Gauge,
     pub store_down: Gauge,
@@ -228,7 +230,15 @@ impl Metrics {
             ),
             writes: counters(r, "admin_writes", "Writes through the Admin API", ["result"]),
             shadow: counters(r, "shadow_decisions", "Comparisons with the candidate", ["result"]),
-            dropped: counters(r, "dropped", "Decisions that an output has not got", ["queue"]),
+            dropped: counters(r, "dropped", "What an output has not got", ["queue"]),
+            shed: counters(r, "shed", "Refusals for want of memory", ["listener"]),
+            request_memory: Labelled::new(
+                r,
+                "request_memory_bytes",
+                "What requests hold",
+                ["listener"],
+                Gauge::default,
+            ),
             config_stale,
             store_down,
             key_sets,
@@ -328,6 +338,16 @@ impl Metrics {
 
     pub fn dropped(&self, queue: &'static str) -> Counter {
         self.dropped.fixed([queue])
+    }
+
+    #[allow(dead_code)]
+    pub fn shed(&self, listener: &'static str) -> Counter {
+        self.shed.fixed([listener])
+    }
+
+    #[allow(dead_code)]
+    pub fn request_memory(&self, listener: &'static str) -> Gauge {
+        self.request_memory.fixed([listener])
     }
 
     /// The issuer is shown for as long as the result is kept.

@@ -3,6 +3,7 @@
 use super::connection::{self, Shared};
 use crate::config::{Address, Role};
 use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
@@ -28,7 +29,7 @@ impl Listener {
         Ok(match address {
             Address::Off => None,
             Address::Tcp(address) => {
-                let socket = TcpListener::bind(address).await?;
+                let socket = TcpListener::bind(usable(*address)).await?;
                 Some(Self {
                     address: Address::Tcp(socket.local_addr()?),
                     socket: Either::Left(socket),
@@ -53,6 +54,8 @@ impl Listener {
                 let accepted = match &self.socket {
                     Either::Left(socket) => socket.accept().await.map(|(stream, peer)| {
                         let _ = stream.set_nodelay(true);
+                        // On `[::]`, an IPv4 caller appears as `::ffff:a.b.c.d`.
+                        let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
                         (Either::Left(stream), Some(peer))
                     }),
                     Either::Right(socket) => {
@@ -73,6 +76,14 @@ impl Listener {
         };
         shared.group.stop.run_until_cancelled(accepting).await;
     }
+}
+
+/// `[::]` is every address of both families, so on a system without IPv6 it is every IPv4 one.
+fn usable(address: SocketAddr) -> SocketAddr {
+    if address.ip() == Ipv6Addr::UNSPECIFIED && tokio::net::TcpSocket::new_v6().is_err() {
+        return (Ipv4Addr::UNSPECIFIED, address.port()).into();
+    }
+    address
 }
 
 /// Raises the limit on open files, often 1,024, and gives the listener's share of it. Otherwise idle
