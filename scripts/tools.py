@@ -8,6 +8,7 @@ Debian, whatever is on PATH. Only those named in $EZAUTHZ_TOOLS_FROM_PATH are ta
 """
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -30,6 +31,7 @@ CONDA = {
     "docker-compose": "docker-compose 5.*",
     "etcd": "etcd 3.4.*",
     "etcdctl": "etcd 3.4.*",
+    "faketime": "libfaketime 0.9.*",
     "git": "git 2.*",
     "grpcurl": "grpcurl",
     "helm": "kubernetes-helm 4.*",
@@ -39,9 +41,11 @@ CONDA = {
     "openssl": "openssl 3.*",
     "prometheus": "prometheus 2.34.*",
     "redis-server": "redis-server 8.*",
+    "redis-server-6.2": "redis-server 6.2.*",
     "redis-server-7.0": "redis-server 7.0.*",
     "ssh-keygen": "openssh 10.*",
     "traefik": "traefik 3.7.*",
+    "valkey-server": "valkey-server 9.*",
     "vault": "vault 2.0.*",
 }
 # Name -> a Python from conda-forge, and a library that needs it.
@@ -146,8 +150,9 @@ def install(program):
         target = virtualenv(program, PYPI[program]) / "bin" / program
     elif program in CONDA:
         # bin/nginx is a wrapper that does not work through a link.
-        path = {"nginx": "sbin/nginx", "redis-server-7.0": "bin/redis-server"}.get(program)
-        target = conda(program, CONDA[program]) / (path or f"bin/{program}")
+        folder = "sbin" if program == "nginx" else "bin"
+        # A name such as `redis-server-7.0` is that of an older release.
+        target = conda(program, CONDA[program]) / folder / re.sub(r"-\d+\.\d+$", "", program)
     elif program in NODES:
         target = node(program, *NODES[program])
     elif program in DEBIAN:
