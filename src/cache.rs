@@ -1,14 +1,19 @@
 //! A bounded cache whose entries expire, and whose loads are shared.
 
 use crate::metrics::CacheCounts;
-use quick_cache::{Weighter, sync::Cache};
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
 /// What an entry counts for besides its value.
 const ENTRY_BYTES: usize = 256;
+const USUAL_ENTRY_BYTES: usize = 1024;
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_DETACHED: usize = 256;
 
 /// A digest, so that the secrets among a load's arguments are not kept.
@@ -30,21 +35,78 @@ pub struct Entry<V> {
     pub bytes: usize,
 }
 
+/// A cache that makes way for new keys, however full it is of entries that nobody uses any more.
+///
+/// The crate gives a new key 3% of its room, and promotes one that comes again while it is still
+/// remembered. So it must remember as many evicted keys as it can hold `entries`. Each of the
+/// `shards` holds an equal part of `weight`.
+pub fn bounded<K: Eq + Hash, V: Clone, W: Weighter<K, V> + Clone>(
+    entries: usize,
+    shards: usize,
+    weight: u64,
+    weighter: W,
+) -> Cache<K, V, W> {
+    let mut options = OptionsBuilder::new();
+    options.estimated_items_capacity(entries).weight_capacity(weight);
+    match options.shards(shards).ghost_allocation(1.0).build() {
+        Ok(options) => {
+            let hasher = DefaultHashBuilder::default();
+            Cache::with_options(options, weighter, hasher, DefaultLifecycle::default())
+        }
+        Err(_) => Cache::with_weighter(entries, weight, weighter),
+    }
+}
+
+/// Says when to search a cache for dead entries, which its own eviction cannot tell from live ones.
+#[derive(Default)]
+pub struct Sweeps(Mutex<Option<Instant>>);
+
+impl Sweeps {
+    /// True once in each interval, while the cache is nearly full.
+    pub fn is_due<K: Eq + Hash, V: Clone, W: Weighter<K, V> + Clone>(
+        &self,
+        cache: &Cache<K, V, W>,
+    ) -> bool {
+        let mut last = lock(&self.0);
+        let is_due = last.is_none_or(|last| last.elapsed() >= SWEEP_INTERVAL)
+            && cache.weight() > cache.capacity() / 4 * 3;
+        if is_due {
+            *last = Some(Instant::now());
+        }
+        is_due
+    }
+}
+
+#[derive(Clone)]
+struct Held<V> {
+    entry: Entry<V>,
+    /// No later than the start of its load.
+    asked: Instant,
+}
+
+impl<V> Held<V> {
+    fn is_live(&self, now: Instant) -> bool {
+        self.entry.expires.is_some_and(|expires| now < expires)
+    }
+}
+
 #[derive(Clone)]
 struct ByBytes;
 
-impl<V> Weighter<Key, Entry<V>> for ByBytes {
-    fn weight(&self, _: &Key, entry: &Entry<V>) -> u64 {
-        (ENTRY_BYTES + entry.bytes) as u64
+impl<V> Weighter<Key, Held<V>> for ByBytes {
+    fn weight(&self, _: &Key, held: &Held<V>) -> u64 {
+        (ENTRY_BYTES + held.entry.bytes) as u64
     }
 }
 
 type Outcome<V, E> = Option<Result<Entry<V>, E>>;
-type Loads<V, E> = HashMap<Key, watch::Receiver<Outcome<V, E>>>;
+/// When each key's latest load was asked for, and where its outcome will be.
+type Loads<V, E> = HashMap<Key, (Instant, watch::Receiver<Outcome<V, E>>)>;
 
 pub struct Expiring<V, E> {
-    entries: Cache<Key, Entry<V>, ByBytes>,
-    /// One for each load under way, so the requests under way bound it.
+    entries: Cache<Key, Held<V>, ByBytes>,
+    sweeps: Sweeps,
+    /// The requests under way bound it.
     loads: Mutex<Loads<V, E>>,
     counts: Option<CacheCounts>,
 }
@@ -58,19 +120,24 @@ struct Turn<'a, V, E> {
 
 impl<V, E> Drop for Turn<'_, V, E> {
     fn drop(&mut self) {
-        lock(self.loads).remove(&self.key);
+        let (mut loads, own) = (lock(self.loads), self.outcome.subscribe());
+        if loads.get(&self.key).is_some_and(|(_, latest)| latest.same_channel(&own)) {
+            loads.remove(&self.key);
+        }
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl<V: Clone, E: Clone> Expiring<V, E> {
     pub fn new(max_bytes: u64) -> Self {
-        // Few expected entries make one shard, so that one large value fits.
+        let entries = usize::try_from(max_bytes).unwrap_or(0) / USUAL_ENTRY_BYTES;
         Self {
-            entries: Cache::with_weighter(4, max_bytes, ByBytes),
+            // One shard, so that one large value fits.
+            entries: bounded(entries, 1, max_bytes, ByBytes),
+            sweeps: Sweeps::default(),
             loads: Mutex::default(),
             counts: None,
         }
@@ -82,17 +149,21 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         Self { counts: Some(crate::metrics::all().cache(name)), ..self }
     }
 
-    fn count(&self, is_hit: bool) {
+    pub fn count(&self, is_hit: bool) {
         self.counts.iter().for_each(|counts| counts.note(is_hit));
     }
 
+    fn live(&self, key: Key) -> Option<Held<V>> {
+        self.entries.get(&key).filter(|held| held.is_live(Instant::now()))
+    }
+
     pub fn get(&self, key: Key) -> Option<V> {
-        let entry = self.entries.get(&key)?;
-        entry
-            .expires
-            .is_some_and(|expires| Instant::now() < expires)
-            .then_some(entry.value)
-            .inspect(|_| self.count(true))
+        self.peek(key).inspect(|_| self.count(true))
+    }
+
+    /// Counts no hit, for a caller who may yet find the value of no use.
+    pub fn peek(&self, key: Key) -> Option<V> {
+        self.live(key).map(|held| held.entry.value)
     }
 
     pub fn remove(&self, key: Key) {
@@ -110,16 +181,41 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         key: Key,
         load: impl Future<Output = Result<Entry<V>, E>>,
     ) -> Result<V, E> {
-        let arrived = Instant::now();
+        self.get_or_load_since(key, Instant::now(), None, load).await
+    }
+
+    /// The same, for a value that lasts `ttl` at most from when it was asked for.
+    pub async fn get_or_load_within(
+        &self,
+        key: Key,
+        ttl: Duration,
+        load: impl Future<Output = Result<Entry<V>, E>>,
+    ) -> Result<V, E> {
+        let now = Instant::now();
+        self.get_or_load_since(key, now, now.checked_sub(ttl), load).await
+    }
+
+    /// Takes no entry, and waits for no load, that was asked for before `oldest`. Waiting for a load
+    /// whose value will be too old would double the delay, so `load` then runs beside it.
+    pub async fn get_or_load_since(
+        &self,
+        key: Key,
+        arrived: Instant,
+        oldest: Option<Instant>,
+        load: impl Future<Output = Result<Entry<V>, E>>,
+    ) -> Result<V, E> {
+        let is_recent = |asked: Instant| oldest.is_none_or(|oldest| oldest <= asked);
         let turn = loop {
             let mut other = {
                 let mut loads = lock(&self.loads);
-                if let Some(value) = self.get(key) {
-                    return Ok(value);
+                if let Some(held) = self.live(key).filter(|held| is_recent(held.asked)) {
+                    self.count(true);
+                    return Ok(held.entry.value);
                 }
-                let Some(other) = loads.get(&key) else {
+                let Some((_, other)) = loads.get(&key).filter(|(asked, _)| is_recent(*asked))
+                else {
                     let (outcome, receiver) = watch::channel(None);
-                    loads.insert(key, receiver);
+                    loads.insert(key, (arrived, receiver));
                     break Turn { loads: &self.loads, key, outcome };
                 };
                 other.clone()
@@ -130,32 +226,62 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
                     return Ok(entry.value);
                 }
                 Some(Err(error)) => return Err(error),
-                // The load was dropped, or began too long before we came. Its turn ends at once.
+                // The load was dropped, or its value had ended when we came. Its turn ends at once.
                 _ => drop(other.changed().await),
             }
         };
         self.count(false);
         let outcome = load.await;
-        match &outcome {
-            Ok(entry) if entry.expires.is_some() => self.entries.insert(key, entry.clone()),
-            _ => self.remove(key),
-        }
+        self.keep(key, outcome.clone().ok().map(|entry| Held { entry, asked: arrived }));
         turn.outcome.send_replace(Some(outcome.clone()));
         outcome.map(|entry| entry.value)
+    }
+
+    fn keep(&self, key: Key, loaded: Option<Held<V>>) {
+        let now = Instant::now();
+        let Some(new) = loaded.filter(|new| new.is_live(now)) else {
+            self.entries.remove_if(&key, |held| !held.is_live(now));
+            return;
+        };
+        if self.sweeps.is_due(&self.entries) {
+            self.entries.retain(|_, held| held.is_live(now));
+        }
+        // Loads of one key can end out of order.
+        let _one_at_a_time = lock(&self.loads);
+        if self.entries.peek(&key).is_none_or(|held| held.asked <= new.asked || !held.is_live(now))
+        {
+            self.entries.insert(key, new);
+        }
     }
 }
 
 /// Lets a load go on after its request is dropped. Else a service that is slower than the proxy's
 /// timeout would be asked by every request, and never fill the cache. `load` needs a deadline.
 pub async fn detached<T: Send + 'static>(load: impl Future<Output = T> + Send + 'static) -> T {
-    static TASKS: Semaphore = Semaphore::const_new(MAX_DETACHED);
-    // Callers who hang up must not pile up work.
-    let Ok(place) = TASKS.try_acquire() else { return load.await };
-    match tokio::spawn(async move { (load.await, place).0 }).await {
-        Ok(outcome) => outcome,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // Only a runtime that is ending cancels the task.
-        Err(_) => std::future::pending().await,
+    static LOADS: Detached = Detached::new();
+    LOADS.run(load).await
+}
+
+/// Room for work that goes on after its request is dropped.
+pub struct Detached(Semaphore);
+
+impl Detached {
+    pub const fn new() -> Self {
+        Self(Semaphore::const_new(MAX_DETACHED))
+    }
+
+    pub async fn run<T: Send + 'static>(
+        &'static self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        // Callers who hang up must not pile up work.
+        let Ok(place) = self.0.try_acquire() else { return work.await };
+        match tokio::spawn(async move { (work.await, place).0 }).await {
+            Ok(outcome) => outcome,
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            // Only a runtime that is ending cancels the task.
+            Err(_) => std::future::pending().await,
+        }
     }
 }
 
@@ -164,7 +290,6 @@ mod tests {
     use super::*;
     use futures_util::future::join_all;
     use std::cell::Cell;
-    use std::time::Duration;
     use tokio::time::{sleep, timeout};
 
     const SECOND: Duration = Duration::from_secs(1);
@@ -188,7 +313,7 @@ mod tests {
                     bytes: 0,
                 })
             };
-            self.0.get_or_load(Key::of(key), load).await
+            self.0.get_or_load_within(Key::of(key), lifetime.unwrap_or(60) * SECOND, load).await
         }
     }
 
@@ -226,7 +351,47 @@ mod tests {
             sleep(SECOND * 3 / 2).await;
             cache.ask("a", Some(1)).await
         };
+        let started = Instant::now();
         assert_eq!(tokio::join!(cache.ask("a", Some(1)), late), (Ok(1), Ok(2)));
+        assert_eq!(started.elapsed(), SECOND * 7 / 2, "the second load did not wait for the first");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_earlier_load_that_ends_later_replaces_nothing() {
+        let (cache, key) = (Expiring::<u32, ()>::new(4096), Key::of("a"));
+        let ask = async |value, start, delay| {
+            sleep(start * SECOND).await;
+            let load = async {
+                sleep(delay * SECOND).await;
+                Ok(Entry { value, expires: Some(Instant::now() + 60 * SECOND), bytes: 0 })
+            };
+            cache.get_or_load_within(key, SECOND, load).await
+        };
+        assert_eq!(tokio::join!(ask(1, 0, 9), ask(2, 2, 1)), (Ok(1), Ok(2)));
+        assert_eq!(cache.get(key), Some(2));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn expired_entries_make_way_for_new_ones() {
+        let cache = Counted::new();
+        join_all((0..16).map(async |key| cache.ask(&format!("old {key}"), Some(10)).await)).await;
+        sleep(10 * SECOND).await;
+        for _ in 0..2 {
+            for key in 0..10 {
+                assert_eq!(cache.ask(&key.to_string(), Some(1000)).await, Ok(17 + key));
+            }
+        }
+    }
+
+    #[test]
+    fn unused_entries_make_way_for_keys_that_come_again() {
+        let cache = bounded(1000, 1, 1000, quick_cache::UnitWeighter);
+        (1000..2000).for_each(|key| cache.insert(key, ()));
+        let misses = || {
+            let missing = (0..800).filter(|key| cache.get(key).is_none());
+            missing.map(|key| cache.insert(key, ())).count()
+        };
+        assert_eq!([misses(), misses(), misses(), misses()].last(), Some(&0));
     }
 
     #[tokio::test(start_paused = true)]

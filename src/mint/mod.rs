@@ -144,11 +144,11 @@ impl Order {
             let expires = cached.map(|(_, ttl)| credential::renewal(asked, ttl, lifetime));
             Ok(Entry { bytes: value.to_string().len(), value: Arc::new(value), expires })
         };
-        let Some((key, _)) = cached else { return fresh.await.map(|entry| entry.value) };
+        let Some((key, ttl)) = cached else { return fresh.await.map(|entry| entry.value) };
         if let Some(value) = CACHE.get(key) {
             return Ok(value);
         }
-        let shared = tokio::time::timeout_at(deadline, CACHE.get_or_load(key, fresh));
+        let shared = tokio::time::timeout_at(deadline, CACHE.get_or_load_within(key, ttl, fresh));
         detached(Box::pin(shared)).await.map_err(|_| late())?
     }
 }

@@ -4,7 +4,7 @@ use crate::diagnostic::Diagnostics;
 use crate::plugins::{Configured, Loading, Owner, PluginSet, Toolkit, is_proxy_only};
 use crate::refusal::Refusal;
 use crate::yaml::Part;
-use quick_cache::sync::Cache;
+use quick_cache::{UnitWeighter, sync::Cache};
 use serde::Deserialize;
 use serde_json::Value;
 use std::collections::HashSet;
@@ -32,7 +32,8 @@ pub struct Carried {
 
 impl Carried {
     pub fn new(toolkit: Arc<Toolkit>) -> Self {
-        Self { toolkit, chains: Cache::new(MAX_CHAINS) }
+        let chains = crate::cache::bounded(MAX_CHAINS, 16, MAX_CHAINS as u64, UnitWeighter);
+        Self { toolkit, chains }
     }
 
     /// `None` if the route carries no list. `metadata` is by namespace.

@@ -23,7 +23,7 @@ pub struct Basis {
 pub type Recent = Cache<Basis, Value>;
 
 pub fn new() -> Recent {
-    Cache::new(CAPACITY)
+    crate::cache::bounded(CAPACITY, 8, CAPACITY as u64, quick_cache::UnitWeighter)
 }
 
 pub fn count(is_hit: bool) {

@@ -195,9 +195,8 @@ impl Introspection {
         if visit.world.live().is_none() {
             return ask.await.map(|entry| entry.value);
         }
-        ACTIVE
-            .get_or_load(Key::of(&format!("{} {token} {headers:?}", client.fingerprint)), ask)
-            .await
+        let key = Key::of(&format!("{} {token} {headers:?}", client.fingerprint));
+        ACTIVE.get_or_load_within(key, self.interval, ask).await
     }
 
     async fn ask(

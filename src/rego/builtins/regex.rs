@@ -8,6 +8,8 @@ use regex::{Captures, Regex, RegexBuilder};
 use std::sync::{Arc, LazyLock};
 
 const CACHE_BYTES: u64 = 256 << 20;
+/// How many of the smallest patterns fit.
+const MAX_CACHED: usize = 8192;
 const MAX_PATTERN_BYTES: usize = 64 << 10;
 /// The crate tells a compiled pattern's size only by refusing it under a limit.
 const COMPILED_BYTES: [usize; 3] = [32 << 10, 256 << 10, 2 << 20];
@@ -50,7 +52,7 @@ pub fn cached(
     source: impl FnOnce() -> Option<String>,
 ) -> Result<Arc<Regex>, Stop> {
     static CACHE: LazyLock<Cache<Key, (Compiled, usize), BySize>> =
-        LazyLock::new(|| Cache::with_weighter(512, CACHE_BYTES, BySize));
+        LazyLock::new(|| crate::cache::bounded(MAX_CACHED, 16, CACHE_BYTES, BySize));
     if key.1.len() > MAX_PATTERN_BYTES {
         return Err(TOO_LARGE);
     }
