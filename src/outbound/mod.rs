@@ -1,17 +1,29 @@
-//! Requests to other services.
+//! What a request waits for outside the process: other services, name lookups and files. One that
+//! is slow holds up only those who need it.
 
+mod blocking;
 mod call;
+mod connections;
+pub mod files;
+mod names;
+mod route;
 mod send;
+mod shares;
+mod tls;
 
 pub use call::{AllowedHosts, Caching, HttpCall, HttpReply, OPTIONS, Transport, allowed};
+pub use connections::{Lane, Request, exchange, most_calls_to_one_service};
+pub use names::look_up;
+pub use route::Route;
 pub use send::{clear_cache, send};
+pub use shares::Lines;
 
-use std::sync::{LazyLock, OnceLock};
+use route::Redirects;
 use std::time::Duration;
+use tokio::time::Instant;
 use url::Host;
 
-const TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_REDIRECTS: usize = 3;
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum FetchError {
@@ -20,10 +32,27 @@ pub enum FetchError {
     /// The call was not made.
     #[error("{0}")]
     Invalid(String),
+    /// The call spent its time waiting behind others, so it says nothing about the service.
+    #[error(
+        "timed out while waiting behind other outbound calls; cache their results, add nodes, or raise the limit on open files"
+    )]
+    Busy,
     #[error("the reply has status {0}")]
     Status(u16),
     #[error("the reply is larger than {0} bytes")]
     TooLarge(usize),
+}
+
+fn failed(error: impl std::fmt::Display) -> FetchError {
+    FetchError::Transport(error.to_string())
+}
+
+fn timed_out() -> FetchError {
+    failed("request timed out")
+}
+
+fn invalid(error: impl std::fmt::Display) -> FetchError {
+    FetchError::Invalid(error.to_string())
 }
 
 impl From<reqwest::Error> for FetchError {
@@ -33,17 +62,18 @@ impl From<reqwest::Error> for FetchError {
     }
 }
 
-pub fn builder() -> reqwest::ClientBuilder {
-    // A small image may have no root certificates, which plain HTTP does not need.
-    static HAS_ROOTS: LazyLock<bool> = LazyLock::new(|| reqwest::Client::builder().build().is_ok());
+/// As in Go, loopback is never proxied: the proxy would get the credentials, and could not reach it.
+fn builder(is_direct: bool) -> reqwest::ClientBuilder {
     let builder =
         reqwest::Client::builder().user_agent(concat!("ezauthz/", env!("CARGO_PKG_VERSION")));
-    if *HAS_ROOTS { builder } else { builder.tls_certs_only([]) }
+    if is_direct { builder.no_proxy() } else { builder }
 }
 
-/// As in Go, loopback is never proxied: the proxy would get the credentials, and could not reach it.
+/// For a command that makes a few calls and ends. The server's calls go through [`exchange`].
 pub fn builder_for(is_loopback: bool) -> reqwest::ClientBuilder {
-    if is_loopback { builder().no_proxy() } else { builder() }
+    // A small image may have no root certificates, which plain HTTP does not need.
+    let (builder, has_roots) = (builder(is_loopback), reqwest::Client::builder().build().is_ok());
+    if has_roots { builder } else { builder.tls_certs_only([]) }
 }
 
 pub fn is_loopback(url: &url::Url) -> bool {
@@ -54,47 +84,16 @@ pub fn is_loopback(url: &url::Url) -> bool {
     }
 }
 
-fn client(is_local: bool) -> Result<&'static reqwest::Client, FetchError> {
-    static LOCAL: OnceLock<reqwest::Client> = OnceLock::new();
-    static REMOTE: OnceLock<reqwest::Client> = OnceLock::new();
-    let kept = if is_local { &LOCAL } else { &REMOTE };
-    if let Some(client) = kept.get() {
-        return Ok(client);
-    }
-    let redirects = reqwest::redirect::Policy::custom(|attempt| {
-        let was_secure = attempt.previous().iter().any(|url| url.scheme() == "https");
-        if attempt.previous().len() > MAX_REDIRECTS
-            || (was_secure && attempt.url().scheme() != "https")
-        {
-            attempt.error("too many redirects, or one from https to http")
-        } else {
-            attempt.follow()
-        }
-    });
-    let client = builder_for(is_local).timeout(TIMEOUT).redirect(redirects).build()?;
-    Ok(kept.get_or_init(|| client))
-}
-
-/// The body of a 200 reply to a GET.
+/// The body of a 200 reply to a GET, for key sets and discovery documents.
 pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
-    let reply = client(is_loopback(url))?
-        .get(url.clone())
-        .header("accept", "application/json, */*")
-        .send()
-        .await?;
-    if reply.status() != reqwest::StatusCode::OK {
-        return Err(FetchError::Status(reply.status().as_u16()));
+    let mut headers = http::HeaderMap::new();
+    headers.insert("accept", http::HeaderValue::from_static("application/json, */*"));
+    let request =
+        Request { method: http::Method::GET, url: url.clone(), headers, body: bytes::Bytes::new() };
+    let route = Route { redirects: Redirects::NoDowngrade, ..Route::to(url) };
+    let reply = exchange(Lane::Keys, route, request, Instant::now() + TIMEOUT, max_bytes).await?;
+    if reply.status != http::StatusCode::OK {
+        return Err(FetchError::Status(reply.status.as_u16()));
     }
-    read_body(reply, max_bytes).await
-}
-
-async fn read_body(mut reply: reqwest::Response, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
-    let mut body = Vec::new();
-    while let Some(chunk) = reply.chunk().await? {
-        if body.len() + chunk.len() > max_bytes {
-            return Err(FetchError::TooLarge(max_bytes));
-        }
-        body.extend(chunk);
-    }
-    Ok(body)
+    Ok(reply.body.into())
 }

@@ -183,8 +183,16 @@ impl Pending {
 
     /// The settings with today's values. The error is a reference that has none.
     pub fn current(&self) -> Result<Part, &str> {
+        // Each secret is looked at once, so that all of its fields come from one version.
+        let mut versions = HashMap::new();
+        for (watched, _) in self.slots.iter().filter_map(|slot| slot.source.as_ref()) {
+            versions.entry(Arc::as_ptr(watched)).or_insert_with(|| watched.fields());
+        }
         let value = |slot: &Slot| -> Option<Secret> {
-            let stored = || slot.source.as_ref().and_then(|(watched, field)| watched.field(field));
+            let stored = || {
+                let (watched, field) = slot.source.as_ref()?;
+                versions.get(&Arc::as_ptr(watched))?.get(field).cloned()
+            };
             self.store
                 .assumed(&slot.text)
                 .or_else(stored)

@@ -1,19 +1,22 @@
 //! Vault's secrets, kept current in the background so that no request waits for one.
 
+use crate::outbound::{Lines, most_calls_to_one_service};
 use crate::secret::Secret;
+use crate::services::ServiceError;
 use crate::services::vault::{Fields, Vault};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
 use std::time::Duration;
-use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, timeout};
+use tokio::sync::{Notify, Semaphore, watch};
+use tokio::time::{Instant, timeout, timeout_at};
 
 const REFRESH: Duration = Duration::from_secs(60);
 /// For a secret that is not there yet, and while Vault is down.
 const RETRY: Duration = Duration::from_secs(2);
 /// How long a value outlasts Vault's last answer.
 const LONGEST_KEPT: Duration = Duration::from_secs(300);
+const MAX_READS: usize = 64;
 
 /// Outlives snapshots, so that a reload during an outage keeps the values.
 #[derive(Default)]
@@ -21,10 +24,22 @@ pub struct Store {
     /// Grows with each change of a value.
     version: AtomicU64,
     watched: Mutex<HashMap<(Vault, String), Weak<Watched>>>,
+    /// By a Vault's address.
+    turns: Lines<Turns>,
     /// Stand-ins for offline runs, by the reference's text.
     assumed: RwLock<BTreeMap<String, String>>,
     /// Whether every other reference has a stand-in too.
     assumes_all: bool,
+}
+
+/// Bounds the reads under way at one Vault. They leave half of its connections to variables, which
+/// a request waits for.
+struct Turns(Semaphore);
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self(Semaphore::new((most_calls_to_one_service() / 2).clamp(1, MAX_READS)))
+    }
 }
 
 pub struct Watched {
@@ -32,7 +47,7 @@ pub struct Watched {
     path: String,
     /// The fields that something cannot do without.
     wanted: Mutex<BTreeSet<String>>,
-    fields: RwLock<Fields>,
+    fields: RwLock<Arc<Fields>>,
     /// Counts the finished reads. The task ends with its last receiver, which is `alive`.
     reads: watch::Sender<u64>,
     alive: watch::Receiver<u64>,
@@ -122,6 +137,30 @@ impl Store {
         .await;
     }
 
+    /// The values are dropped when they `end`, also if the read still waits behind thousands.
+    async fn read(&self, one: &Watched, end: Instant) -> Result<Option<Fields>, ServiceError> {
+        let mut reading = Box::pin(async {
+            let turns = self.turns.get(&one.vault.address);
+            let _turn = turns.0.acquire().await;
+            crate::metrics::all().call("vault", Box::pin(one.vault.find(&one.path))).await
+        });
+        if Instant::now() < end
+            && let Ok(outcome) = timeout_at(end, &mut reading).await
+        {
+            return outcome;
+        }
+        self.replace(one, Fields::default());
+        reading.await
+    }
+
+    fn replace(&self, one: &Watched, fields: Fields) {
+        let mut held = one.fields.write().unwrap_or_else(PoisonError::into_inner);
+        if **held != fields {
+            *held = Arc::new(fields);
+            self.version.fetch_add(1, Ordering::Release);
+        }
+    }
+
     async fn keep(
         self: Arc<Self>,
         watched: Weak<Watched>,
@@ -130,25 +169,18 @@ impl Store {
     ) {
         let (mut answered, mut complaint) = (Instant::now(), None);
         while let Some(one) = watched.upgrade() {
-            let (fields, problem) = match crate::metrics::all()
-                .call("vault", Box::pin(one.vault.find(&one.path)))
-                .await
-            {
+            let problem = match self.read(&one, answered + LONGEST_KEPT).await {
                 Ok(found) => {
                     answered = Instant::now();
                     let fields = found.unwrap_or_default();
                     let problem = one
                         .lacks(&fields)
                         .map(|field| format!("it has no field `{field}`, or does not exist"));
-                    (Some(fields), problem)
+                    self.replace(&one, fields);
+                    problem
                 }
-                Err(error) => {
-                    ((answered.elapsed() >= LONGEST_KEPT).then(Fields::default), Some(error.0))
-                }
+                Err(error) => Some(error.0),
             };
-            if fields.is_some_and(|fields| one.replace(fields)) {
-                self.version.fetch_add(1, Ordering::Release);
-            }
             if let Some(error) = problem.as_ref().filter(|_| problem != complaint) {
                 tracing::warn!(path = one.path, error, "cannot resolve a `$secret://` reference");
             }
@@ -172,19 +204,13 @@ impl Watched {
             .fetch_or(is_new && self.is_started.load(Ordering::Relaxed), Ordering::Relaxed);
     }
 
-    pub(super) fn field(&self, name: &str) -> Option<Secret> {
-        self.fields.read().unwrap_or_else(PoisonError::into_inner).get(name).cloned()
+    pub(super) fn fields(&self) -> Arc<Fields> {
+        self.fields.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     fn lacks(&self, fields: &Fields) -> Option<String> {
         let wanted = self.wanted.lock().unwrap_or_else(PoisonError::into_inner);
         wanted.iter().find(|name| !fields.contains_key(*name)).cloned()
-    }
-
-    /// Whether they differ from those before.
-    fn replace(&self, fields: Fields) -> bool {
-        let mut held = self.fields.write().unwrap_or_else(PoisonError::into_inner);
-        std::mem::replace(&mut *held, fields) != *held
     }
 }
 
@@ -209,5 +235,66 @@ impl<T: Clone> Derived<T> {
         }
         let mut held = self.held.write().unwrap_or_else(PoisonError::into_inner);
         current(&held).unwrap_or_else(|| held.insert((version, make())).1.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::diagnostic::Diagnostics;
+    use crate::references::{Folder, Resolved, Resolver, Vaults};
+    use crate::services::vault::Login;
+    use crate::yaml::Part;
+    use serde_json::json;
+
+    fn vault() -> Vault {
+        Vault { address: String::new(), namespace: None, login: Login::Token(Secret::new("t")) }
+    }
+
+    fn version(name: &str) -> Fields {
+        ["user", "password"].map(|field| (field.to_owned(), Secret::new(name))).into()
+    }
+
+    #[test]
+    fn the_fields_of_one_secret_come_from_one_version() {
+        let store = &Arc::new(Store::default());
+        let by_id = [("a".to_owned(), Folder { vault: vault(), prefix: "kv".to_owned() })].into();
+        let vaults = Arc::new(Vaults { by_id, default: None });
+        let resolver = Resolver { environment: &HashMap::new(), vaults, store };
+        let settings =
+            json!({"a": "$secret://vault/a/db/user", "b": "$secret://vault/a/db/password"});
+        let part = Part::from_json("test", "plugin", &settings);
+        let Resolved::Later(pending) = resolver.resolve(&part, &mut Diagnostics::default()) else {
+            panic!("it has references");
+        };
+        let (one, is_done) = (store.watch(&vault(), "kv/db".to_owned()), AtomicBool::new(false));
+        store.replace(&one, version("1"));
+        let is_mixed = |_| {
+            let part = pending.current().unwrap();
+            let texts = part.children().map(|field| field.text().unwrap().to_owned());
+            texts.collect::<BTreeSet<_>>().len() != 1
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !is_done.load(Ordering::Relaxed) {
+                    ["2", "1"].into_iter().for_each(|name| store.replace(&one, version(name)));
+                }
+            });
+            let is_mixed = (0..20_000).any(is_mixed);
+            is_done.store(true, Ordering::Relaxed);
+            assert!(!is_mixed);
+        });
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn values_end_on_time_while_their_read_waits_for_its_turn() {
+        let store = Arc::new(Store::default());
+        let (one, turns) = (store.watch(&vault(), "kv/db".to_owned()), store.turns.get(""));
+        store.replace(&one, version("1"));
+        turns.0.forget_permits(MAX_READS);
+        store.refresh(false, LONGEST_KEPT.saturating_sub(RETRY)).await;
+        assert_eq!(*one.fields(), version("1"));
+        tokio::time::sleep(2 * RETRY).await;
+        assert!(one.fields().is_empty());
     }
 }

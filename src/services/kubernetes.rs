@@ -1,7 +1,7 @@
 //! The API server of the cluster that we run in.
 
 use super::{ServiceError, below, setting};
-use crate::outbound::HttpCall;
+use crate::outbound::{HttpCall, files};
 use crate::secret::Secret;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -9,11 +9,12 @@ use http::Method;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use tokio::sync::Semaphore;
 
 const SERVICE: &str = "the Kubernetes API server";
 const ACCOUNT_FOLDER: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+const MAX_FILE_BYTES: u64 = 1 << 20;
 static SECRET_READS: Semaphore = Semaphore::const_new(64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -39,8 +40,13 @@ pub async fn own_token() -> Result<Secret, ServiceError> {
     read_token(account_folder().join("token")).await
 }
 
+async fn read_text(path: &Path) -> std::io::Result<String> {
+    let contents = files::read(path, MAX_FILE_BYTES).await?;
+    String::from_utf8(contents.bytes.into()).map_err(|_| std::io::Error::other("it is not UTF-8"))
+}
+
 async fn read_token(path: PathBuf) -> Result<Secret, ServiceError> {
-    let token = tokio::fs::read_to_string(&path).await.map_err(|error| {
+    let token = read_text(&path).await.map_err(|error| {
         ServiceError(format!(
             "cannot read {}: {error}; mount the pod's service account token",
             path.display()
@@ -73,7 +79,7 @@ impl Cluster {
         let path = self.account.join("namespace");
         let named = match setting("KUBERNETES_POD_NAMESPACE") {
             Some(name) => name,
-            None => match tokio::fs::read_to_string(&path).await {
+            None => match read_text(&path).await {
                 Ok(name) => name,
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
                 Err(error) => {
@@ -108,14 +114,27 @@ impl Cluster {
     }
 }
 
-/// By key. A value that is not text is `None`.
-pub async fn read_secret(
-    secret: &SecretName,
-) -> Result<HashMap<String, Option<Secret>>, ServiceError> {
+/// One version of a secret.
+pub struct SecretVersion {
+    pub namespace: String,
+    /// Changes with each write.
+    pub version: String,
+    /// By key. A value that is not text is `None`.
+    pub values: HashMap<String, Option<Secret>>,
+}
+
+pub async fn read_secret(secret: &SecretName) -> Result<SecretVersion, ServiceError> {
     #[derive(Deserialize)]
     struct Reply {
         #[serde(default)]
         data: HashMap<String, String>,
+        #[serde(default)]
+        metadata: Metadata,
+    }
+    #[derive(Default, Deserialize)]
+    #[serde(default, rename_all = "camelCase")]
+    struct Metadata {
+        resource_version: String,
     }
     let cluster = Cluster::of_process()?;
     let namespace = match &secret.namespace {
@@ -123,10 +142,11 @@ pub async fn read_secret(
         None => cluster.namespace().await?,
     };
     let _turn = SECRET_READS.acquire().await;
-    let Reply { data } =
+    let Reply { data, metadata } =
         cluster.get(&["api", "v1", "namespaces", &namespace, "secrets", &secret.name]).await?;
     let text = |encoded| String::from_utf8(STANDARD.decode(encoded).ok()?).ok().map(Secret::new);
-    Ok(data.into_iter().map(|(key, encoded)| (key, text(encoded))).collect())
+    let values = data.into_iter().map(|(key, encoded)| (key, text(encoded))).collect();
+    Ok(SecretVersion { namespace, version: metadata.resource_version, values })
 }
 
 #[cfg(test)]

@@ -22,6 +22,7 @@ const RELOGIN_INTERVAL: Duration = Duration::from_secs(5);
 /// And this if it is valid: the role may have been given more policies since.
 const ROLE_CHANGE_INTERVAL: Duration = Duration::from_mins(5);
 
+/// For reads that a request waits for.
 static READS: Semaphore = Semaphore::const_new(64);
 static LOGINS: LazyLock<Expiring<(Secret, Instant), ServiceError>> =
     LazyLock::new(|| Expiring::new(1 << 20));
@@ -79,14 +80,14 @@ impl Vault {
     /// The newest version of the secret at `path`, which is written as for `vault kv get`.
     pub async fn read(&self, path: &str) -> Result<Fields, ServiceError> {
         let hint = if path.contains("/data/") { "; leave out `data/`" } else { "" };
+        let _turn = READS.acquire().await;
         self.find(path)
             .await?
             .ok_or_else(|| ServiceError(format!("Vault has no secret `{path}`{hint}")))
     }
 
-    /// The same, and `None` if Vault says that there is none.
+    /// The same, and `None` if Vault says that there is none. The caller bounds how many are under way.
     pub async fn find(&self, path: &str) -> Result<Option<Fields>, ServiceError> {
-        let _turn = READS.acquire().await;
         let key = Key::of(&format!("{:?}", (&self.address, &self.namespace, path)));
         let mount = MOUNTS.get_or_load(key, self.mount(path)).await?;
         let versioned = mount.options.and_then(|options| options.version).is_some_and(|v| v == "2");

@@ -126,12 +126,8 @@ impl Outside for Live {
     }
 
     async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {
-        let found = tokio::time::timeout(LOOKUP_LIMIT, tokio::net::lookup_host((host, 0))).await;
-        let found = found.unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into()));
-        Ok(found
-            .map_err(|error| FetchError::Transport(error.to_string()))?
-            .map(|address| address.ip())
-            .collect())
+        let found = tokio::time::timeout(LOOKUP_LIMIT, outbound::look_up(host)).await;
+        found.map_err(|_| FetchError::Transport("timed out".to_owned()))?
     }
 
     fn environment(&self) -> Vec<(String, String)> {

@@ -1,5 +1,6 @@
 //! AWS, with the SDK's default chains for the region and the credentials.
 
+mod client;
 pub mod ssm;
 
 use super::ServiceError;
@@ -48,7 +49,8 @@ impl Aws {
         static CACHE: LazyLock<Expiring<Arc<Aws>, ServiceError>> =
             LazyLock::new(|| Expiring::new(4096));
         let lookup = async {
-            let config = aws_config::defaults(BehaviorVersion::latest()).load().await;
+            let defaults = aws_config::defaults(BehaviorVersion::latest());
+            let config = defaults.http_client(client::shared()).load().await;
             let kept = if config.region().is_some() { LONGEST_KEPT } else { MISSING_REGION_KEPT };
             // Any region's STS serves every account.
             let region = config.region().cloned().unwrap_or(Region::from_static(ANY_REGION));

@@ -3,25 +3,37 @@
 //! Removing `cache_ttl` is how an operator gets rid of a value, so putting it back must not revive
 //! that value.
 
-use super::Source;
+use super::source::{Location, Source};
 use crate::cache::Key;
 use crate::mint::options::CACHE_TTL;
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
+use tokio::time::Instant;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Caching {
+    /// Of the whole secret, which the variables in it share.
     pub(super) key: Key,
-    pub(super) ttl: Duration,
+    /// The longest `cache_ttl` among those variables.
+    pub(super) kept: Duration,
+    ttl: Duration,
+    /// Since when each configuration has had this source and `cache_ttl`.
+    since: Instant,
+}
+
+impl Caching {
+    /// The earliest read whose value the variable may have `now`.
+    pub(super) fn oldest(self, now: Instant) -> Instant {
+        now.checked_sub(self.ttl).map_or(self.since, |oldest| oldest.max(self.since))
+    }
 }
 
 /// What the latest configuration caches.
 #[derive(Default)]
 pub struct CacheKeys {
-    /// A variable's entry, by the digest of its source and `cache_ttl`.
-    variables: Mutex<HashMap<Key, Key>>,
+    /// A variable's `since`, by the digest of its source and `cache_ttl`.
+    variables: Mutex<HashMap<Key, Instant>>,
     /// The digest of the policy's lines that have `cache_ttl`.
     calls: Mutex<Option<Key>>,
 }
@@ -39,21 +51,29 @@ impl CacheKeys {
         }
     }
 
-    /// Takes all of a new configuration's variables, and gives the caching of each. An entry lasts
-    /// only while each configuration in turn uses it.
+    /// Takes all of a new configuration's variables, and gives the caching of each. A value lasts
+    /// only while each configuration in turn caches it.
     pub fn renew_variables<'a>(
         &self,
         variables: impl Iterator<Item = Option<(&'a Source, Duration)>>,
     ) -> Vec<Option<Caching>> {
-        static ISSUED: AtomicU64 = AtomicU64::new(0);
-        let mut keys = self.variables.lock().unwrap_or_else(PoisonError::into_inner);
-        let earlier = std::mem::take(&mut *keys);
-        let fresh = || Key::of(&ISSUED.fetch_add(1, Ordering::Relaxed).to_string());
-        let mut caching = |(source, ttl): (&Source, Duration)| {
+        let variables: Vec<_> = variables
+            .map(|one| one.and_then(|(source, ttl)| Some((source, source.location()?, ttl))))
+            .collect();
+        let mut longest = HashMap::<_, Duration>::new();
+        for (_, location, ttl) in variables.iter().flatten() {
+            let longest = longest.entry(*location).or_default();
+            *longest = (*longest).max(*ttl);
+        }
+        let mut starts = self.variables.lock().unwrap_or_else(PoisonError::into_inner);
+        let (earlier, now) = (std::mem::take(&mut *starts), Instant::now());
+        let mut caching = |(source, location, ttl): (&Source, Location<'a>, Duration)| {
             let settings = Key::of(&format!("{source:?} {ttl:?}"));
-            let kept = || earlier.get(&settings).copied().unwrap_or_else(fresh);
-            Caching { key: *keys.entry(settings).or_insert_with(kept), ttl }
+            let since = earlier.get(&settings).copied().unwrap_or(now);
+            starts.insert(settings, since);
+            let kept = longest.get(&location).copied().unwrap_or(ttl);
+            Caching { key: Key::of(&format!("{location:?}")), since, ttl, kept }
         };
-        variables.map(|cached| cached.map(&mut caching)).collect()
+        variables.into_iter().map(|cached| cached.map(&mut caching)).collect()
     }
 }

@@ -1,29 +1,31 @@
 //! Loads the variables of one request: together, under one deadline, and through their cache.
+//!
+//! What is read and cached is a whole secret. A request gets one version of each, so that a user
+//! name and a password always belong together.
 
 mod caching;
-mod local;
 mod source;
+mod stores;
+mod version;
 
 pub use caching::{CacheKeys, Caching};
 pub use source::Source;
 
 use super::Variable;
 use crate::cache::{Entry, Expiring, detached};
-use crate::metrics;
 use crate::secret::Secret;
 use crate::services::ServiceError;
-use crate::services::aws::ssm;
-use crate::services::kubernetes::{self, SecretName};
-use crate::services::vault::{self, Vault};
-use std::collections::{BTreeSet, HashMap};
-use std::sync::LazyLock;
+use source::Location;
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
-use tokio::sync::OnceCell;
+use stores::Reads;
 use tokio::time::{Instant, timeout_at};
+use version::{Marks, Version};
 
 /// Shorter than the shipped Envoy timeout, so that the refusal is ours and says why.
 const DEADLINE: Duration = Duration::from_secs(3);
-static CACHE: LazyLock<Expiring<Secret, LoadError>> =
+static CACHE: LazyLock<Expiring<Arc<Version>, LoadError>> =
     LazyLock::new(|| Expiring::new(32 << 20).counted_as("variables"));
 
 /// The cause, without any part of the value.
@@ -31,170 +33,187 @@ static CACHE: LazyLock<Expiring<Secret, LoadError>> =
 #[error("{0}")]
 pub struct LoadError(pub String);
 
-impl From<&ServiceError> for LoadError {
-    fn from(error: &ServiceError) -> Self {
-        Self(error.to_string())
+impl From<ServiceError> for LoadError {
+    fn from(error: ServiceError) -> Self {
+        Self(error.0)
     }
 }
 
+type Loaded = Result<Secret, LoadError>;
+
 /// One result for each variable, in order.
-pub async fn load(variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
-    let at_hand = |(variable, source): &(&Variable, &Source)| match source {
-        Source::Literal(value) => Some(Ok(value.clone())),
-        Source::Env(name) => Some(local::env(name).and_then(|value| not_blank(value, source))),
-        _ => CACHE.get(variable.caching?.key).map(Ok),
-    };
-    let known: Vec<_> = variables.iter().map(at_hand).collect();
-    let rest = variables.iter().zip(&known).filter(|(_, known)| known.is_none());
-    let rest: Vec<_> =
-        rest.map(|((variable, source), _)| ((*source).clone(), variable.caching)).collect();
-    let mut loaded = if rest.is_empty() {
-        Vec::new()
-    } else if rest.iter().any(|(_, caching)| caching.is_some()) {
-        detached(Box::pin(load_all(rest))).await
-    } else {
-        Box::pin(load_all(rest)).await
+pub async fn load(variables: &[(&Variable, &Source)]) -> Vec<Loaded> {
+    if let Some(loaded) = at_hand(variables) {
+        return loaded;
     }
-    .into_iter();
-    known.into_iter().filter_map(|known| known.or_else(|| loaded.next())).collect()
+    let wanted: Vec<_> =
+        variables.iter().map(|(variable, source)| ((*source).clone(), variable.caching)).collect();
+    if wanted.iter().any(|(_, caching)| caching.is_some()) {
+        detached(Box::pin(load_all(wanted))).await
+    } else {
+        Box::pin(load_all(wanted)).await
+    }
+}
+
+/// `None` if any store has to be asked.
+fn at_hand(variables: &[(&Variable, &Source)]) -> Option<Vec<Loaded>> {
+    let (mut marks, mut hits) = (Marks::default(), 0);
+    let mut cached = |source: &Source, caching: Caching| {
+        let version = CACHE.peek(caching.key)?;
+        marks.add(&version);
+        hits += 1;
+        let fits = caching.oldest(Instant::now()) <= version.asked && marks.agree_with(&version);
+        version.value(source).ok().filter(|_| fits).map(Ok)
+    };
+    let loaded = variables
+        .iter()
+        .map(|(variable, source)| in_process(source).or_else(|| cached(source, variable.caching?)));
+    let loaded = loaded.collect::<Option<_>>()?;
+    (0..hits).for_each(|_| CACHE.count(true));
+    Some(loaded)
+}
+
+fn in_process(source: &Source) -> Option<Loaded> {
+    match source {
+        Source::Literal(value) => Some(Ok(value.clone())),
+        Source::Env(name) => Some(match std::env::var_os(name).unwrap_or_default().to_str() {
+            Some(value) => not_blank(Secret::new(value), source),
+            None => Err(LoadError(format!("the environment variable {name} is not UTF-8"))),
+        }),
+        _ => None,
+    }
 }
 
 /// A store that gives nothing but blanks has lost its secret, or has yet to be filled. Only a
 /// literal can be empty on purpose.
-pub fn not_blank(value: Secret, source: &Source) -> Result<Secret, LoadError> {
+pub fn not_blank(value: Secret, source: &Source) -> Loaded {
     let cause = match source {
         Source::Literal(_) => return Ok(value),
         _ if !value.expose().trim().is_empty() => return Ok(value),
         Source::Env(name) => format!("the environment variable {name} is unset or blank"),
         Source::File(path) => format!("{} is empty or blank", crate::secret::shown_path(path)),
-        _ => format!("its value in {} is empty or blank", store(source)),
+        _ => {
+            let store = source.location().map_or("its store", Location::store);
+            format!("its value in {store} is empty or blank")
+        }
     };
     Err(LoadError(format!("{cause}; give it a value, or write `value: \"\"` for an empty one")))
 }
 
-async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Result<Secret, LoadError>> {
-    let calls = Calls::new(wanted.iter().map(|(source, _)| source));
-    let mut loads = Vec::new();
+async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
+    let arrived = Instant::now();
+    let oldest = |caching: Option<Caching>| caching.map_or(arrived, |one| one.oldest(arrived));
+    let mut needs = HashMap::new();
     for (source, caching) in &wanted {
-        loads.push(calls.load(source, *caching));
+        if let Some(location) = source.location() {
+            let need = needs.entry(location).or_insert_with(|| Need::new(oldest(*caching)));
+            need.add(source, *caching, oldest(*caching));
+        }
     }
-    futures_util::future::join_all(loads).await
+    needs.values_mut().for_each(Need::look_in_cache);
+    loop {
+        drop_mismatches(&mut needs);
+        let due: Vec<_> = needs.iter_mut().filter(|(_, need)| need.is_due).collect();
+        if due.is_empty() {
+            break;
+        }
+        let reads = Reads::of(due.iter().map(|(location, _)| **location));
+        let mut loads = Vec::new();
+        for (location, need) in due {
+            loads.push(need.load(*location, &reads, arrived + DEADLINE));
+        }
+        futures_util::future::join_all(loads).await;
+    }
+    let value = |(source, caching): &(Source, Option<Caching>)| {
+        let stored = || needs.get(&source.location()?)?.value(source, oldest(*caching));
+        let unread = || Err(LoadError("it was not read; report this as a bug".to_owned()));
+        in_process(source).or_else(stored).unwrap_or_else(unread)
+    };
+    wanted.iter().map(value).collect()
 }
 
-type Call<T> = OnceCell<Result<T, ServiceError>>;
-
-type Batch<'a> = (Vec<&'a str>, Call<HashMap<String, Secret>>);
-
-/// The calls that a request may need. Each is made when a variable first asks for it, so a
-/// variable waits for no store but its own, and one that another request is loading causes none.
-struct Calls<'a> {
-    started: Instant,
-    batches: Vec<Batch<'a>>,
-    /// The position of each parameter's batch.
-    parameters: HashMap<&'a str, usize>,
-    kubernetes: HashMap<&'a SecretName, Call<HashMap<String, Option<Secret>>>>,
-    vault: HashMap<&'a str, Call<vault::Fields>>,
-}
-
-impl<'a> Calls<'a> {
-    fn new(sources: impl Iterator<Item = &'a Source>) -> Self {
-        let (mut parameters, mut kubernetes, mut vault) =
-            (BTreeSet::new(), HashMap::new(), HashMap::new());
-        for source in sources {
-            match source {
-                Source::Ssm(name) => parameters.extend([name.as_str()]),
-                Source::Kubernetes { secret, .. } => kubernetes.extend([(secret, Call::new())]),
-                Source::Vault { path, .. } => vault.extend([(path.as_str(), Call::new())]),
-                Source::Literal(_) | Source::Env(_) | Source::File(_) => {}
+/// Versions that do not belong together, such as files from before and after a swap, are read again.
+fn drop_mismatches(needs: &mut HashMap<Location<'_>, Need<'_>>) {
+    let mut marks = Marks::default();
+    // What a failed read has left cannot be read again, and so gives way to the others.
+    for has_failed in [false, true] {
+        let is_next = |need: &&mut Need<'_>| !need.is_due && need.failure.is_some() == has_failed;
+        let next: Vec<_> = needs.values_mut().filter(is_next).collect();
+        next.iter().filter_map(|need| need.version.as_deref()).for_each(|one| marks.add(one));
+        for need in next {
+            if need.version.take_if(|version| !marks.agree_with(version)).is_some() {
+                (need.oldest, need.is_due) = (Instant::now(), !has_failed);
             }
         }
-        let batches: Vec<Batch<'a>> = ssm::batches(parameters.into_iter())
-            .into_iter()
-            .map(|names| (names, Call::new()))
-            .collect();
-        let parameters = (0..)
-            .zip(&batches)
-            .flat_map(|(position, (names, _))| names.iter().map(move |name| (*name, position)))
-            .collect();
-        Self { started: Instant::now(), parameters, batches, kubernetes, vault }
+    }
+}
+
+/// What a request needs of one secret, and what it has got.
+struct Need<'a> {
+    sources: Vec<&'a Source>,
+    /// That of any of the variables: they have the same entry.
+    caching: Option<Caching>,
+    /// The earliest read that suits all of the variables.
+    oldest: Instant,
+    is_due: bool,
+    version: Option<Arc<Version>>,
+    /// With this, `version` is an earlier one from the cache.
+    failure: Option<LoadError>,
+}
+
+impl<'a> Need<'a> {
+    fn new(oldest: Instant) -> Self {
+        let (sources, caching, version, failure) = Default::default();
+        Self { sources, caching, oldest, is_due: true, version, failure }
     }
 
-    async fn load(&self, source: &Source, caching: Option<Caching>) -> Result<Secret, LoadError> {
-        let late = || LoadError(format!("{} gave no answer in {DEADLINE:?}", store(source)));
-        let deadline = self.started + DEADLINE;
-        let fresh = async {
-            not_blank(timeout_at(deadline, self.fresh(source)).await.map_err(|_| late())??, source)
-        };
-        let Some(Caching { key, ttl }) = caching else { return fresh.await };
-        // Counted from before the store was asked, so the value was there less than `ttl` ago.
-        let expires = Some(self.started + ttl);
-        let entry = async {
-            fresh.await.map(|value| Entry { bytes: value.expose().len(), value, expires })
-        };
-        timeout_at(deadline, CACHE.get_or_load(key, entry)).await.map_err(|_| late())?
+    fn add(&mut self, source: &'a Source, caching: Option<Caching>, oldest: Instant) {
+        self.sources.push(source);
+        self.caching = self.caching.or(caching);
+        self.oldest = self.oldest.max(oldest);
     }
 
-    async fn fresh(&self, source: &Source) -> Result<Secret, LoadError> {
-        let unplanned = || LoadError("its call was not planned; report this as a bug".to_owned());
-        match source {
-            Source::Literal(value) => Ok(value.clone()),
-            Source::Env(name) => local::env(name),
-            Source::File(path) => metrics::all().call("file", local::file(path)).await,
-            Source::Ssm(name) => {
-                let batch = self
-                    .parameters
-                    .get(name.as_str())
-                    .and_then(|position| self.batches.get(*position));
-                let (names, call) = batch.ok_or_else(unplanned)?;
-                let found = call
-                    .get_or_init(|| {
-                        Box::pin(metrics::all().call("aws.ssm", ssm::get_parameters(names)))
-                    })
-                    .await
-                    .as_ref()?;
-                found
-                    .get(name)
-                    .cloned()
-                    .ok_or_else(|| LoadError(format!("AWS SSM has no parameter `{name}`")))
-            }
-            Source::Kubernetes { secret, key } => {
-                let call = self.kubernetes.get(secret).ok_or_else(unplanned)?;
-                let found = call
-                    .get_or_init(|| {
-                        Box::pin(
-                            metrics::all()
-                                .call("kubernetes.secret", kubernetes::read_secret(secret)),
-                        )
-                    })
-                    .await
-                    .as_ref()?;
-                let wrong =
-                    |what| LoadError(format!("key `{key}` of the secret `{}` {what}", secret.name));
-                let value = found.get(key).ok_or_else(|| wrong("does not exist"))?;
-                value.clone().ok_or_else(|| wrong("is not text; store it in base64"))
-            }
-            Source::Vault { path, field } => {
-                let call = self.vault.get(path.as_str()).ok_or_else(unplanned)?;
-                let read = || {
-                    Box::pin(
-                        metrics::all()
-                            .call("vault", async { Vault::of_process()?.read(path).await }),
-                    )
+    fn look_in_cache(&mut self) {
+        let Some(version) = self.caching.and_then(|caching| CACHE.peek(caching.key)) else {
+            return;
+        };
+        if self.sources.iter().any(|source| version.value(source).is_err()) {
+            // Failures are not kept: the field may have been filled since.
+            self.oldest = self.oldest.max(version.asked + Duration::from_nanos(1));
+        } else if self.oldest <= version.asked {
+            CACHE.count(true);
+            self.is_due = false;
+        }
+        self.version = Some(version);
+    }
+
+    async fn load(&mut self, location: Location<'_>, reads: &Reads<'_>, deadline: Instant) {
+        let late = || LoadError(format!("{} gave no answer in {DEADLINE:?}", location.store()));
+        let read = async {
+            timeout_at(deadline, reads.read(location)).await.map_err(|_| late())?.map(Arc::new)
+        };
+        let outcome = match self.caching {
+            None => read.await,
+            Some(Caching { key, kept, .. }) => {
+                // Counted from before the store was asked, so the value was there less than that ago.
+                let expires = Some(reads.asked + kept);
+                let entry = async {
+                    read.await.map(|value| Entry { bytes: value.bytes(), value, expires })
                 };
-                let found = call.get_or_init(read).await.as_ref()?.get(field).cloned();
-                found.ok_or_else(|| {
-                    LoadError(format!("Vault's secret `{path}` has no field `{field}`"))
-                })
+                let shared = CACHE.get_or_load_since(key, reads.asked, Some(self.oldest), entry);
+                timeout_at(deadline, shared).await.unwrap_or_else(|_| Err(late()))
             }
-        }
+        };
+        self.failure = outcome.map(|version| self.version = Some(version)).err();
+        self.is_due = false;
     }
-}
 
-fn store(source: &Source) -> &'static str {
-    match source {
-        Source::Literal(_) | Source::Env(_) | Source::File(_) => "the file system",
-        Source::Ssm(_) => "AWS SSM",
-        Source::Kubernetes { .. } => "the Kubernetes API server",
-        Source::Vault { .. } => "Vault",
+    /// After a failure, a variable whose own `cache_ttl` has not run out keeps its value.
+    fn value(&self, source: &Source, oldest: Instant) -> Option<Loaded> {
+        let Some(failure) = &self.failure else {
+            return Some(self.version.as_ref()?.value(source));
+        };
+        let earlier = self.version.as_ref().filter(|version| oldest <= version.asked);
+        Some(earlier.and_then(|version| version.value(source).ok()).ok_or_else(|| failure.clone()))
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::secret::Secret;
 use crate::services::kubernetes::SecretName;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Source {
@@ -14,8 +14,39 @@ pub enum Source {
     Vault { path: String, field: String },
 }
 
+/// What a store reads at once: a whole secret, whichever of its fields is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Location<'a> {
+    File(&'a Path),
+    Ssm(&'a str),
+    Kubernetes(&'a SecretName),
+    Vault(&'a str),
+}
+
+impl Location<'_> {
+    pub fn store(self) -> &'static str {
+        match self {
+            Self::File(_) => "the file system",
+            Self::Ssm(_) => "AWS SSM",
+            Self::Kubernetes(_) => "the Kubernetes API server",
+            Self::Vault(_) => "Vault",
+        }
+    }
+}
+
 /// Each error is the remedy.
 impl Source {
+    /// `None` for a value that the process has.
+    pub(super) fn location(&self) -> Option<Location<'_>> {
+        match self {
+            Self::Literal(_) | Self::Env(_) => None,
+            Self::File(path) => Some(Location::File(path)),
+            Self::Ssm(name) => Some(Location::Ssm(name)),
+            Self::Kubernetes { secret, .. } => Some(Location::Kubernetes(secret)),
+            Self::Vault { path, .. } => Some(Location::Vault(path)),
+        }
+    }
+
     pub fn env(name: &str) -> Result<Self, &'static str> {
         if name.is_empty() || name.contains(['=', '\0']) {
             return Err("give the environment variable's name");

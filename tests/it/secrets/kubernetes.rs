@@ -32,6 +32,7 @@ async fn in_a_cluster() {
     let cluster = Cluster::start().await;
     let token = cluster.account("shop", "job", &["ezauthz"]).await;
     secrets_and_tokens_outlast_a_rotation(&cluster, &token).await;
+    cached_keys_of_a_secret_stay_together(&cluster, &token).await;
     vault_takes_the_pods_token(&cluster, &token).await;
     the_egress_example_gives_each_api_its_own_key(&cluster).await;
 }
@@ -80,6 +81,32 @@ async fn secrets_and_tokens_outlast_a_rotation(cluster: &Cluster, token: &str) {
 
     let off = cluster.serve("issuers: {k8s: false}\npolicy: allow.request if subject", &[]).await;
     assert_eq!(off.rest(token).await, "invalid:claims:iss");
+}
+
+async fn cached_keys_of_a_secret_stay_together(cluster: &Cluster, token: &str) {
+    let config = "audience: ezauthz
+policy: allow.read(name) if name in params.names
+variables:
+  user: {value: {kubernetes.secret: pair/user}, cache_ttl: 1h}
+  password: {value: {kubernetes.secret: pair/password}, cache_ttl: 1h}
+  spelled_out: {value: {kubernetes.secret: auth/pair/password}, cache_ttl: 1h}";
+    let secret = |version| json!({"metadata": {"name": "pair"}, "stringData": {"user": version, "password": version}});
+    let secrets = "api/v1/namespaces/auth/secrets";
+    cluster.create(secrets, "pair", secret("one")).await;
+    let server = cluster.serve(config, &[]).await;
+    let values = async |names: &[&str]| {
+        let request = http().post(format!("http://{}/ezoidc/1.0/variables", server.public));
+        let request =
+            request.bearer_auth(token).body(json!({"params": {"names": names}}).to_string());
+        let reply: Value =
+            serde_json::from_slice(&request.send().await.unwrap().bytes().await.unwrap()).unwrap();
+        let variables = reply["variables"].as_array().unwrap_or_else(|| panic!("{reply}")).iter();
+        variables.map(|one| one["value"]["string"].clone()).collect::<Vec<_>>()
+    };
+    assert_eq!(values(&["user"]).await, ["one"]);
+    cluster.call(http::Method::PUT, &format!("{secrets}/pair"), &secret("two")).await;
+    assert_eq!(values(&["user", "password"]).await, ["one"; 2]);
+    assert_eq!(values(&["user", "spelled_out"]).await, ["two"; 2]);
 }
 
 async fn vault_takes_the_pods_token(cluster: &Cluster, token: &str) {

@@ -9,7 +9,9 @@ mod kubernetes;
 mod masking;
 mod minting;
 mod ssh;
+mod stalls;
 mod vault;
+mod versions;
 
 use crate::support::peers::Issuer;
 use crate::support::server::{

@@ -1,0 +1,116 @@
+//! Bounds the connections to other services, those in use and the idle ones together.
+//!
+//! reqwest's pool bounds neither, but for the idle ones of one client to one host. So each
+//! connection has a client of its own, and the clients are pooled here.
+
+use super::shares::{Lines, Places, Share, part_of_open_files};
+use super::{FetchError, HttpReply, Route, timed_out};
+use crate::cache::lock;
+use futures_util::future::BoxFuture;
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock, Mutex};
+use tokio::time::{Instant, timeout_at};
+use url::Position::{AfterQuery, BeforeHost};
+
+static MAX_CONNECTIONS: LazyLock<usize> = LazyLock::new(|| part_of_open_files(8).clamp(8, 2048));
+static PLACES: LazyLock<Places> = LazyLock::new(|| Places::new(*MAX_CONNECTIONS));
+static SERVICES: LazyLock<Lines<Service>> = LazyLock::new(Lines::default);
+/// The longest unused comes first.
+static IDLE: Mutex<VecDeque<(Route, reqwest::Client)>> = Mutex::new(VecDeque::new());
+
+/// A service has a share of the connections for each of these.
+#[derive(Clone, Copy, Debug)]
+pub enum Lane {
+    Calls,
+    /// So that an issuer's keys do not wait behind the calls to its token endpoint.
+    Keys,
+}
+
+pub struct Request {
+    pub method: http::Method,
+    pub url: url::Url,
+    pub headers: http::HeaderMap,
+    pub body: bytes::Bytes,
+}
+
+#[derive(Default)]
+struct Service {
+    share: Arc<Share>,
+    /// Whether a call has had all of its time in vain, and none has been answered since.
+    is_silent: AtomicBool,
+}
+
+pub fn most_calls_to_one_service() -> usize {
+    *MAX_CONNECTIONS / 2
+}
+
+/// Sends the request once the service has a connection to spare, and reads the whole reply.
+pub async fn exchange(
+    lane: Lane,
+    route: Route,
+    request: Request,
+    deadline: Instant,
+    max_bytes: usize,
+) -> Result<HttpReply, FetchError> {
+    let service = SERVICES.get(&format!("{lane:?} {}", route.service));
+    let place = PLACES.try_take(&service.share);
+    let has_waited = place.is_none();
+    let calling: BoxFuture<_> = Box::pin(async {
+        let _place = match place {
+            Some(place) => place,
+            None => {
+                let waiting = async { Ok::<_, Infallible>(PLACES.take(&service.share).await) };
+                let Ok(place) = crate::metrics::all().call("connection_queue", waiting).await;
+                place
+            }
+        };
+        call(route, request, max_bytes).await
+    });
+    match timeout_at(deadline, calling).await {
+        Ok(outcome) => outcome.inspect(|_| service.is_silent.store(false, Ordering::Relaxed)),
+        // A flood of calls must not make a healthy service look down, which `allow_degradation` acts on.
+        Err(_) if has_waited && !service.is_silent.load(Ordering::Relaxed) => Err(FetchError::Busy),
+        Err(_) => {
+            service.is_silent.store(true, Ordering::Relaxed);
+            Err(timed_out())
+        }
+    }
+}
+
+/// The caller holds a place. A call that fails or is dropped closes its connection.
+async fn call(route: Route, request: Request, max_bytes: usize) -> Result<HttpReply, FetchError> {
+    let client = match take_idle(&route) {
+        Some(client) => client,
+        None => route.client().await?,
+    };
+    let Request { method, url, headers, body } = request;
+    let builder = client.request(method, url.clone()).headers(headers);
+    let mut reply = if body.is_empty() { builder } else { builder.body(body) }.send().await?;
+    let (status, headers, mut body) = (reply.status(), reply.headers().clone(), Vec::new());
+    while let Some(chunk) = reply.chunk().await? {
+        if body.len() + chunk.len() > max_bytes {
+            return Err(FetchError::TooLarge(max_bytes));
+        }
+        body.extend(chunk);
+    }
+    // After a redirect, the client may hold connections to further hosts.
+    let last = reply.url();
+    if last.scheme() == url.scheme() && last[BeforeHost..AfterQuery] == url[BeforeHost..AfterQuery]
+    {
+        lock(&IDLE).push_back((route, client));
+    }
+    Ok(HttpReply { status, headers, body: body.into() })
+}
+
+/// If there is none, it closes others to make room for a new one.
+fn take_idle(route: &Route) -> Option<reqwest::Client> {
+    let mut idle = lock(&IDLE);
+    let Some(latest) = idle.iter().rposition(|(other, _)| other == route) else {
+        let surplus = idle.len().saturating_sub(PLACES.free());
+        idle.drain(..surplus);
+        return None;
+    };
+    idle.remove(latest).map(|(_, client)| client)
+}

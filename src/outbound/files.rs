@@ -1,0 +1,102 @@
+//! Files that are read while a request waits.
+
+use super::blocking::{Calls, Sharing};
+use bytes::Bytes;
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::LazyLock;
+
+/// As many as Linux follows.
+const MAX_LINKS: usize = 40;
+const MAX_OPENS: usize = 100;
+
+/// A symbolic link, and where it pointed.
+pub type Link = (PathBuf, PathBuf);
+
+#[derive(Clone)]
+pub struct Contents {
+    pub bytes: Bytes,
+    /// Those that led to the file. Kubernetes, for one, replaces a folder of files by swapping a link.
+    pub links: Vec<Link>,
+}
+
+impl Contents {
+    /// Whether a link on the way to both files was swapped between their reads.
+    pub fn is_of_other_version(&self, other: &Self) -> bool {
+        let differs = |(link, target): &Link| {
+            other.links.iter().any(|(same, other)| same == link && other != target)
+        };
+        self.links.iter().any(differs)
+    }
+}
+
+/// The file as it is now, or later. The wait needs a deadline.
+pub async fn read(path: &Path, max_bytes: u64) -> io::Result<Contents> {
+    static LOOKS: LazyLock<Calls<(u64, u64)>> = LazyLock::new(|| Calls::new(Sharing::Current));
+    static READS: LazyLock<Calls<Contents>> = LazyLock::new(|| Calls::new(Sharing::Next));
+    let (folder, name) = (path.parent().unwrap_or(path).to_string_lossy(), path.to_string_lossy());
+    // A read of a FIFO may never end. The inode tells a file that has replaced it, which need not wait.
+    let owned = path.to_owned();
+    let look = move || owned.metadata().map(|found| (found.dev(), found.ino()));
+    let inode = LOOKS.make(&folder, &name, look).await.ok();
+    let (owned, subject) = (path.to_owned(), format!("{inode:?} {max_bytes} {name}"));
+    READS.make(&folder, &subject, move || read_now(&owned, max_bytes)).await
+}
+
+fn read_now(path: &Path, max_bytes: u64) -> io::Result<Contents> {
+    let mut links = links_to(path);
+    for _ in 0..MAX_OPENS {
+        let file = std::fs::File::open(path);
+        // After a swap meanwhile, the file may be of either version, or have been deleted with its folder.
+        if std::mem::replace(&mut links, links_to(path)) != links {
+            continue;
+        }
+        let mut bytes = Vec::new();
+        file?.take(max_bytes + 1).read_to_end(&mut bytes)?;
+        if bytes.len() as u64 > max_bytes {
+            return Err(io::Error::other(format!("it is larger than {} MiB", max_bytes >> 20)));
+        }
+        return Ok(Contents { bytes: bytes.into(), links });
+    }
+    Err(io::Error::other("a symbolic link on the way to it keeps changing"))
+}
+
+/// Each link is named by a path without links, so that all ways to it give one name.
+fn links_to(path: &Path) -> Vec<Link> {
+    fn follow(path: &Path, reached: &mut PathBuf, links: &mut Vec<Link>) {
+        for part in path.components().filter(|part| *part != Component::CurDir) {
+            if part == Component::ParentDir {
+                reached.pop();
+                continue;
+            }
+            reached.push(part);
+            if let Some(target) = reached.read_link().ok().filter(|_| links.len() < MAX_LINKS) {
+                links.push((reached.clone(), target.clone()));
+                reached.pop();
+                follow(&target, reached, links);
+            }
+        }
+    }
+    let (path, mut links) = (std::path::absolute(path).unwrap_or_default(), Vec::new());
+    follow(&path, &mut PathBuf::new(), &mut links);
+    links
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::symlink;
+
+    #[test]
+    fn every_link_on_the_way_is_found_and_a_loop_ends() {
+        let folder = tempfile::tempdir().unwrap();
+        let root = folder.path().canonicalize().unwrap();
+        std::fs::create_dir_all(root.join("v1/db")).unwrap();
+        let links = [("db", "./v1/../..data/db"), ("..data", "v1"), ("loop", "loop")];
+        let links = links.map(|(link, target)| (root.join(link), PathBuf::from(target)));
+        links.iter().for_each(|(link, target)| symlink(target, link).unwrap());
+        assert_eq!(links_to(&root.join("db/user")), links[..2]);
+        assert!(read_now(&root.join("loop"), 1).is_err());
+    }
+}

@@ -1,0 +1,91 @@
+//! Asks the stores.
+
+use super::LoadError;
+use super::source::Location;
+use super::version::Version;
+use crate::metrics;
+use crate::outbound::files;
+use crate::secret::{Secret, shown_path};
+use crate::services::aws::ssm;
+use crate::services::vault::Vault;
+use crate::services::{ServiceError, kubernetes};
+use std::collections::{BTreeSet, HashMap};
+use std::path::Path;
+use tokio::sync::OnceCell;
+use tokio::time::Instant;
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+type Batch<'a> = (Vec<&'a str>, OnceCell<Result<HashMap<String, Secret>, ServiceError>>);
+
+/// The reads that a request may need. Each is made when it is first asked for, so a variable waits
+/// for no store but its own, and one that another request is loading causes none.
+pub struct Reads<'a> {
+    pub asked: Instant,
+    batches: Vec<Batch<'a>>,
+    /// The position of each parameter's batch.
+    parameters: HashMap<&'a str, usize>,
+}
+
+impl<'a> Reads<'a> {
+    pub fn of(locations: impl Iterator<Item = Location<'a>>) -> Self {
+        let name = |location| if let Location::Ssm(name) = location { Some(name) } else { None };
+        let names: BTreeSet<&str> = locations.filter_map(name).collect();
+        let batches: Vec<Batch<'a>> = ssm::batches(names.into_iter())
+            .into_iter()
+            .map(|names| (names, OnceCell::new()))
+            .collect();
+        let parameters = (0..)
+            .zip(&batches)
+            .flat_map(|(position, (names, _))| names.iter().map(move |name| (*name, position)))
+            .collect();
+        Self { asked: Instant::now(), batches, parameters }
+    }
+
+    pub async fn read(&self, location: Location<'_>) -> Result<Version, LoadError> {
+        let single = |value| Version::new(location, self.asked, [(String::new(), Some(value))]);
+        match location {
+            Location::File(path) => {
+                let (text, links) = metrics::all().call("file", file(path)).await?;
+                Ok(links.iter().fold(single(text), |version, (link, to)| version.marked(link, to)))
+            }
+            Location::Ssm(name) => self.parameter(name).await.map(single),
+            Location::Kubernetes(secret) => {
+                let read = Box::pin(kubernetes::read_secret(secret));
+                let found = metrics::all().call("kubernetes.secret", read).await?;
+                // A secret in our own namespace can be named in two ways.
+                let version = Version::new(location, self.asked, found.values);
+                Ok(version.marked(&(found.namespace, &secret.name), &found.version))
+            }
+            Location::Vault(path) => {
+                let read = Box::pin(async { Vault::of_process()?.read(path).await });
+                let fields = metrics::all().call("vault", read).await?.into_iter();
+                Ok(Version::new(
+                    location,
+                    self.asked,
+                    fields.map(|(name, text)| (name, Some(text))),
+                ))
+            }
+        }
+    }
+
+    async fn parameter(&self, name: &str) -> Result<Secret, LoadError> {
+        let unplanned = || LoadError("its call was not planned; report this as a bug".to_owned());
+        let batch = self.parameters.get(name).and_then(|position| self.batches.get(*position));
+        let (names, call) = batch.ok_or_else(unplanned)?;
+        let ask = || Box::pin(metrics::all().call("aws.ssm", ssm::get_parameters(names)));
+        let found = call.get_or_init(ask).await.as_ref().map_err(ServiceError::clone)?;
+        let missing = || LoadError(format!("AWS SSM has no parameter `{name}`"));
+        found.get(name).cloned().ok_or_else(missing)
+    }
+}
+
+/// The whole file, less the byte-order mark that some editors add.
+async fn file(path: &Path) -> Result<(Secret, Vec<files::Link>), LoadError> {
+    let unreadable = |cause: &str| LoadError(format!("cannot read {}: {cause}", shown_path(path)));
+    let contents = Box::pin(files::read(path, MAX_FILE_BYTES)).await;
+    let contents = contents.map_err(|error| unreadable(&error.to_string()))?;
+    let text = crate::text::decode(&contents.bytes)
+        .map_err(|_| unreadable("it is not text; store it in base64"))?;
+    Ok((Secret::new(text), contents.links))
+}
