@@ -3,9 +3,14 @@
 use super::Keys;
 use crate::outbound;
 use crate::services::kubernetes::Cluster;
+use futures_util::TryFutureExt;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 use url::Url;
 
 pub(super) const MAX_DOCUMENT_BYTES: usize = 1 << 20;
+/// How long discovery may hold up a fetch of keys, once it has answered before.
+const DISCOVERY_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum KeyLocation {
@@ -30,15 +35,46 @@ impl From<Keys> for Published {
     }
 }
 
+/// What discovery last said. Keys are fetched by it while discovery is down, or a key that is
+/// withdrawn would stay valid for as long.
+#[derive(Clone, Default)]
+pub(super) struct LastDiscovery {
+    jwks_uri: Arc<Mutex<Option<Url>>>,
+    cluster_issuer: Arc<Mutex<Option<String>>>,
+}
+
+/// What `discover` gives, or else what it gave before. An answer that comes late is kept for next time.
+async fn newest<T: Clone + Send + 'static>(
+    last: Arc<Mutex<Option<T>>>,
+    issuer: String,
+    discover: impl Future<Output = Result<T, String>> + Send + 'static,
+) -> Result<T, String> {
+    let earlier = last.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    let renew = async move {
+        let found = discover.await?;
+        Ok(last.lock().unwrap_or_else(PoisonError::into_inner).insert(found).clone())
+    };
+    let Some(earlier) = earlier else { return renew.await };
+    let renewal = tokio::spawn(renew.inspect_err(move |error: &String| {
+        tracing::warn!(issuer, error, "the last discovery document is kept");
+    }));
+    let renewed = tokio::time::timeout(DISCOVERY_WAIT, renewal).await;
+    Ok(if let Ok(Ok(Ok(found))) = renewed { found } else { earlier })
+}
+
 impl KeyLocation {
-    pub(super) async fn fetch(self, issuer: String) -> Result<Published, String> {
+    pub(super) async fn fetch(
+        self,
+        issuer: String,
+        last: LastDiscovery,
+    ) -> Result<Published, String> {
         let url = match self {
             Self::Url(url) => url,
-            Self::Discovery => {
-                discover(&issuer).await.map_err(|error| format!("discovery: {error}"))?
-            }
+            Self::Discovery => newest(last.jwks_uri, issuer.clone(), discover(issuer))
+                .await
+                .map_err(|error| format!("discovery: {error}"))?,
             Self::Provider(provider) => return provider.keys().await,
-            Self::Cluster(cluster) => return ask_cluster(&cluster).await,
+            Self::Cluster(cluster) => return ask_cluster(cluster, issuer, last).await,
         };
         let document = outbound::get(&url, MAX_DOCUMENT_BYTES)
             .await
@@ -47,22 +83,31 @@ impl KeyLocation {
     }
 }
 
-async fn ask_cluster(cluster: &Cluster) -> Result<Published, String> {
+async fn ask_cluster(
+    cluster: Cluster,
+    name: String,
+    last: LastDiscovery,
+) -> Result<Published, String> {
     #[derive(serde::Deserialize)]
     struct Discovery {
         issuer: String,
     }
-    let (Discovery { issuer }, keys) = tokio::try_join!(
-        cluster.get(&[".well-known", "openid-configuration"]),
-        cluster.get::<serde_json::Value>(&["openid", "v1", "jwks"]),
-    )
-    .map_err(|error| error.to_string())?;
+    let asked = cluster.clone();
+    let discover = async move {
+        let found = asked.get(&[".well-known", "openid-configuration"]).await;
+        found.map(|Discovery { issuer }| issuer).map_err(|error| error.to_string())
+    };
+    let keys = cluster.get::<serde_json::Value>(&["openid", "v1", "jwks"]);
+    let (issuer, keys) = tokio::try_join!(
+        newest(last.cluster_issuer, name, discover),
+        keys.map_err(|error| error.to_string()),
+    )?;
     let keys = Keys::parse(keys.to_string().as_bytes())
         .map_err(|error| format!("the cluster's keys are {error}"))?;
     Ok(Published { keys, issuer: Some(issuer) })
 }
 
-async fn discover(issuer: &str) -> Result<Url, String> {
+async fn discover(issuer: String) -> Result<Url, String> {
     #[derive(serde::Deserialize)]
     struct Discovery {
         jwks_uri: String,

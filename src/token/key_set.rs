@@ -1,7 +1,7 @@
 //! An issuer's current keys, kept fresh by one background task.
 
 use super::Keys;
-use super::discovery::{KeyLocation, Published};
+use super::discovery::{KeyLocation, LastDiscovery, Published};
 use crate::metrics::{self, Freshness};
 use futures_util::future::BoxFuture;
 use std::collections::HashMap;
@@ -26,30 +26,31 @@ pub struct KeySource {
 
 /// The key sets that some snapshot uses, so that a reload keeps their keys.
 #[derive(Default)]
-pub struct KeySets(Mutex<HashMap<KeySource, Weak<KeySet>>>);
+pub struct KeySets(Mutex<HashMap<KeySource, (Weak<KeySet>, LastDiscovery)>>);
 
 impl KeySets {
     pub fn get(&self, source: KeySource) -> Arc<KeySet> {
         let mut sets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        sets.retain(|_, set| set.strong_count() > 0);
-        sets.get(&source).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let KeySource { issuer, location, .. } = source.clone();
-            let fetch = Box::new(move || -> BoxFuture<'static, _> {
-                Box::pin(location.clone().fetch(issuer.clone()))
-            });
-            let set =
-                Arc::new(KeySet::remote(source.issuer.clone(), source.refresh_interval, fetch));
-            let same_place = |other: &KeySource| {
-                (&other.issuer, &other.location) == (&source.issuer, &source.location)
-            };
-            let earlier = sets
-                .iter()
-                .filter(|(other, _)| same_place(other))
-                .find_map(|(_, set)| set.upgrade()?.keys());
-            set.state.send_modify(|state| state.keys = earlier);
-            sets.insert(source, Arc::downgrade(&set));
-            set
-        })
+        sets.retain(|_, (set, _)| set.strong_count() > 0);
+        if let Some(set) = sets.get(&source).and_then(|(set, _)| set.upgrade()) {
+            return set;
+        }
+        // A set that differs only in its interval hands over what it has learnt.
+        let KeySource { issuer, location, refresh_interval } = source.clone();
+        let earlier = sets
+            .iter()
+            .filter(|(other, _)| (&other.issuer, &other.location) == (&issuer, &location))
+            .find_map(|(_, (set, last))| Some((set.upgrade()?.keys()?, last.clone())));
+        let (keys, last) = earlier.unzip();
+        let last = last.unwrap_or_default();
+        let shared = last.clone();
+        let fetch = Box::new(move || -> BoxFuture<'static, _> {
+            Box::pin(location.clone().fetch(issuer.clone(), shared.clone()))
+        });
+        let set = Arc::new(KeySet::remote(source.issuer.clone(), refresh_interval, fetch));
+        set.state.send_modify(|state| state.keys = keys);
+        sets.insert(source, (Arc::downgrade(&set), last));
+        set
     }
 }
 

@@ -84,6 +84,15 @@ pub struct Issuer {
     pub signer: Signer,
     /// `None` while it is down.
     published: Arc<Mutex<Option<Vec<Value>>>>,
+    discovery: Arc<Mutex<Discovery>>,
+}
+
+/// How an issuer's discovery document is served, apart from its keys.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Discovery {
+    Up,
+    Failing,
+    Hanging,
 }
 
 impl Issuer {
@@ -95,23 +104,33 @@ impl Issuer {
             published.clone(),
             format!("{}/.well-known/openid-configuration", path.trim_end_matches('/')),
         );
-        let answer = async move |request: Request| match (
-            keys.lock().unwrap().clone(),
-            request.uri().path(),
-        ) {
-            (None, _) => (StatusCode::SERVICE_UNAVAILABLE, String::new()),
-            (Some(keys), "/keys") => (StatusCode::OK, json!({"keys": keys}).to_string()),
-            (_, path) if path == discovery => {
-                let host = request.headers()["host"].to_str().unwrap();
-                (StatusCode::OK, json!({"jwks_uri": format!("http://{host}/keys")}).to_string())
+        let state = Arc::new(Mutex::new(Discovery::Up));
+        let shared = state.clone();
+        let answer = async move |uri: http::Uri, headers: http::HeaderMap| {
+            let (keys, state) = (keys.lock().unwrap().clone(), *shared.lock().unwrap());
+            match (keys, uri.path(), state) {
+                (Some(keys), "/keys", _) => (StatusCode::OK, json!({"keys": keys}).to_string()),
+                (None, ..) | (.., Discovery::Failing) => {
+                    (StatusCode::SERVICE_UNAVAILABLE, String::new())
+                }
+                (.., Discovery::Hanging) => std::future::pending().await,
+                (_, path, _) if path == discovery => {
+                    let host = headers["host"].to_str().unwrap();
+                    (StatusCode::OK, json!({"jwks_uri": format!("http://{host}/keys")}).to_string())
+                }
+                _ => (StatusCode::NOT_FOUND, String::new()),
             }
-            _ => (StatusCode::NOT_FOUND, String::new()),
         };
         Self {
             url: format!("http://{}{path}", serve(axum::Router::new().fallback(answer)).await),
             signer,
             published,
+            discovery: state,
         }
+    }
+
+    pub fn set_discovery(&self, state: Discovery) {
+        *self.discovery.lock().unwrap() = state;
     }
 
     pub fn publish(&self, signers: Option<&[&Signer]>) {

@@ -1,8 +1,9 @@
 //! Finding and following issuers' keys.
 
 use super::*;
-use crate::support::peers::AUDIENCE;
+use crate::support::peers::{AUDIENCE, Discovery};
 use crate::support::process::eventually;
+use crate::support::server::FREE_PORTS;
 use crate::support::signer::Signer;
 
 #[tokio::test]
@@ -71,4 +72,27 @@ async fn rotation_outage_and_withdrawal() {
     assert_eq!(server.process.nth_logged("loaded signing keys", 3).await["keys"], 1);
     assert_eq!(server.rest(&old).await, "invalid:kid");
     assert_eq!(server.rest(&new).await, region_only());
+}
+
+#[tokio::test]
+async fn keys_are_followed_while_discovery_is_down() {
+    for fault in [Discovery::Failing, Discovery::Hanging] {
+        let issuer = Issuer::start("").await;
+        let config = |interval| {
+            let issuers = json!({"ci": {"issuer": issuer.url, "refresh_interval": interval}});
+            format!("{MAIN}audience: {AUDIENCE}\nissuers: {issuers}\n")
+        };
+        let server = Server::start(&config("1h")).await;
+        let second = Signer::new("ES256", "second");
+        let (old, new) = (issuer.token(&json!({})), second.token(&issuer.claims(&json!({}))));
+        assert_eq!(server.rest(&old).await, region_only());
+
+        issuer.set_discovery(fault);
+        std::fs::write(server.path("config.yaml"), config("1s") + FREE_PORTS).unwrap();
+        server.process.nth_logged("reloaded the configuration", 1).await;
+        issuer.publish(Some(&[&second]));
+        server.process.nth_logged("loaded signing keys", 2).await;
+        assert_eq!(server.rest(&old).await, "invalid:kid");
+        assert_eq!(server.rest(&new).await, region_only());
+    }
 }
