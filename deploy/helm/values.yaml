@@ -14,8 +14,11 @@ replicas: 2
 # so quote a value such as "007". While it is empty, every Check gets 404.
 config: {}
 
-# A file of your own in place of `config`. It must set `authz.listen: 0.0.0.0:9191` and
-# `admin.listen: 0.0.0.0:9180`. Every key of the object is mounted in /etc/ezauthz.
+# Where those addresses are. "::" is IPv6 and IPv4 both; "0.0.0.0" is IPv4 alone.
+listenHost: "::"
+
+# A file of your own in place of `config`. It must set `authz.listen: "[::]:9191"` and
+# `admin.listen: "[::]:9180"`. Every key of the object is mounted in /etc/ezauthz.
 existingConfig:
   secret: ""
   configMap: ""
@@ -54,6 +57,9 @@ networkPolicy:
 service:
   # One address for each pod, so that an Envoy with a STRICT_DNS cluster spreads its Checks.
   headless: false
+  # As in a Service. Default: the cluster's first family alone.
+  ipFamilyPolicy: ""
+  ipFamilies: []
   annotations: {}
 
 serviceAccount:
@@ -68,6 +74,9 @@ serviceAccount:
 
 # The embedded store's volume. It outlives the release.
 persistence:
+  # Default: if `config` has `admin.key` without etcd, or the release has had a store. Stored objects
+  # stay in force without the key. `true` mounts the store in any case; `false` does without one.
+  enabled: null
   existingClaim: ""
   storageClass: ""
   size: 1Gi

@@ -35,7 +35,7 @@ labels:
 {{- printf "%s-%s" (sha256sum . | trunc 8) (base .) -}}
 {{- end -}}
 
-{{/* Each of the next four gives "true" or nothing. */}}
+{{/* Each of the next five gives "true" or nothing. */}}
 {{- define "ezauthz.hasExistingConfig" -}}
 {{- if or .Values.existingConfig.secret .Values.existingConfig.configMap }}true{{ end -}}
 {{- end -}}
@@ -48,21 +48,42 @@ labels:
 {{- if or (.Values.config.admin).tls .Values.existingConfig.adminTLS }}true{{ end -}}
 {{- end -}}
 
+{{/* Stored objects guard requests with the Admin API off too, so a release keeps the store that it had. */}}
 {{- define "ezauthz.hasEmbeddedStore" -}}
-{{- $admin := .Values.config.admin -}}
-{{- if or (and ($admin).key (not (($admin).store).etcd)) .Values.existingConfig.embeddedStore }}true{{ end -}}
+{{- $admin := .Values.config.admin | default dict -}}
+{{- $persistence := .Values.persistence -}}
+{{- if include "ezauthz.hasExistingConfig" . -}}
+{{- if or .Values.existingConfig.embeddedStore $persistence.enabled }}true{{ end -}}
+{{- else if not ($admin.store).etcd -}}
+{{- if or $admin.key $persistence.enabled -}}
+true
+{{- else if include "ezauthz.keepsEarlierStore" . -}}
+{{- $name := include "ezauthz.name" . -}}
+{{- if or (hasKey $admin "store") $persistence.existingClaim (lookup "v1" "PersistentVolumeClaim" .Release.Namespace $name) }}true{{ end -}}
+{{- end -}}
+{{- end -}}
+{{- end -}}
+
+{{- define "ezauthz.keepsEarlierStore" -}}
+{{- if not (or (eq (toString .Values.persistence.enabled) "false") (include "ezauthz.hasExistingConfig" .) ((.Values.config.admin).store).etcd) }}true{{ end -}}
+{{- end -}}
+
+{{/* Takes the root and a port. */}}
+{{- define "ezauthz.address" -}}
+{{- $host := (first .).Values.listenHost | default "::" -}}
+{{- printf (ternary "[%s]:%d" "%s:%d" (contains ":" $host)) $host (last .) -}}
 {{- end -}}
 
 {{- define "ezauthz.config" -}}
 {{- $config := deepCopy (.Values.config | default (dict "routes" list)) -}}
-{{- $admin := set ($config.admin | default dict) "listen" "0.0.0.0:9180" -}}
+{{- $admin := set ($config.admin | default dict) "listen" (include "ezauthz.address" (list . 9180)) -}}
 {{- if include "ezauthz.hasEmbeddedStore" . -}}
 {{- $_ := set $admin "store" (set ($admin.store | default dict) "path" "/var/lib/ezauthz/store.redb") -}}
 {{- end -}}
 {{- $_ := set $config "admin" $admin -}}
-{{- $_ := set $config "authz" (set ($config.authz | default dict) "listen" "0.0.0.0:9191") -}}
+{{- $_ := set $config "authz" (set ($config.authz | default dict) "listen" (include "ezauthz.address" (list . 9191))) -}}
 {{- if include "ezauthz.servesVariables" . -}}
-{{- $_ := set $config "listen" "0.0.0.0:3501" -}}
+{{- $_ := set $config "listen" (include "ezauthz.address" (list . 3501)) -}}
 {{- end -}}
 {{- if .Values.policyFiles -}}
 {{- $listed := $config.policy_files | default list -}}
@@ -79,10 +100,13 @@ labels:
 {{- fail "give only one of config, existingConfig.secret and existingConfig.configMap" -}}
 {{- end -}}
 {{- if or $config.listen ($config.authz).listen ($config.admin).listen (($config.admin).store).path -}}
-{{- fail "the chart sets listen, authz.listen, admin.listen and admin.store.path: remove them from config" -}}
+{{- fail "the chart sets listen, authz.listen, admin.listen and admin.store.path: remove them from config. listenHost picks the address" -}}
 {{- end -}}
 {{- if and (include "ezauthz.hasEmbeddedStore" .) (gt (int .Values.replicas) 1) -}}
-{{- fail "the Admin API's embedded store belongs to one pod: set replicas to 1, or give the configuration admin.store.etcd" -}}
+{{- fail "the Admin API's embedded store belongs to one pod: set replicas to 1, or give the configuration admin.store.etcd. To do without a store that the release had, set persistence.enabled to false" -}}
+{{- end -}}
+{{- if and (eq (toString .Values.persistence.enabled) "false") (include "ezauthz.hasEmbeddedStore" .) -}}
+{{- fail "the Admin API needs a store: remove persistence.enabled, or give the configuration admin.store.etcd" -}}
 {{- end -}}
 {{- if (($config.admin).tls).client_ca -}}
 {{- fail "the kubelet's probes have no certificate: remove config.admin.tls.client_ca, and use networkPolicy.admin" -}}

@@ -116,6 +116,10 @@ spec:
               {{- else }}
               - secret: {name: {{ $existing.secret | default $name | quote }}}
               {{- end }}
+              {{- if and (not $embedded) (include "ezauthz.keepsEarlierStore" .) }}
+              # Only a release that has had a store has this. It stops a pod that lacks the store's guards.
+              - configMap: {name: {{ $name }}-store, optional: true}
+              {{- end }}
               {{- with .Values.policyFiles }}
               - configMap:
                   name: {{ $name }}-policies

@@ -5,6 +5,7 @@ metadata:
   {{- include "ezauthz.metadata" . | nindent 2 }}
   annotations:
     helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false
 spec:
   accessModes: [ReadWriteOnce]
   {{- with .Values.persistence.storageClass }}

@@ -11,6 +11,11 @@ spec:
   {{- if .Values.service.headless }}
   clusterIP: None
   {{- end }}
+  {{- range $key := list "ipFamilyPolicy" "ipFamilies" }}
+  {{- with get $.Values.service $key }}
+  {{ $key }}: {{ toJson . }}
+  {{- end }}
+  {{- end }}
   selector:
     {{- include "ezauthz.selector" . | nindent 4 }}
   ports:

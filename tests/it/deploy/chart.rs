@@ -44,6 +44,8 @@ fn values_that_cannot_work_are_refused() {
     for (options, message) in [
         ("--set config.admin.key=k", "set replicas to 1"),
         ("--set existingConfig.secret=own,existingConfig.embeddedStore=true", "set replicas to 1"),
+        ("--set persistence.existingClaim=own", "set persistence.enabled to false"),
+        ("--set config.admin.key=k,replicas=1,persistence.enabled=false", "needs a store"),
         ("--set existingConfig.secret=own,config.audience=a", "only one of"),
         ("--set existingConfig.secret=own,existingConfig.configMap=own", "only one of"),
         ("--set config.authz.listen=127.0.0.1:9191", "the chart sets"),
@@ -104,6 +106,82 @@ fn the_store_decides_the_volume_and_the_rollout() {
     assert_eq!(
         shape(EXISTING),
         json!({"strategy": "Recreate", "mounted": "own", "claim": false, "budget": false})
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs helm, kube-apiserver and etcd: run scripts/test"]
+async fn an_upgrade_without_the_admin_key_keeps_the_store() {
+    let api = ApiServer::start().await;
+    let authority = folder(&[("ca.crt", &api.authority.pem())]);
+    let cluster = format!(
+        "--kube-apiserver {} --kube-token admin-token --kube-ca-file {}/ca.crt",
+        api.url,
+        authority.path().display()
+    );
+    let has_store_after = async |values: &str| {
+        let upgrade = "upgrade --install ezauthz deploy/helm --namespace shop --create-namespace";
+        run(&mut helm(&format!("{upgrade} {cluster} --reset-values --set replicas=1,{values}")));
+        let path = "apis/apps/v1/namespaces/shop/deployments/ezauthz";
+        let deployment = api.call(Method::GET, path, &json!({})).await;
+        let volumes = items(&deployment["spec"]["template"]["spec"]["volumes"]);
+        volumes.iter().any(|volume| volume["persistentVolumeClaim"]["claimName"] == "ezauthz")
+    };
+    assert!(!has_store_after("config.log_level=warn").await);
+    assert!(has_store_after("config.admin.key=k").await);
+    assert!(has_store_after("config.log_level=warn").await);
+    assert!(!has_store_after("persistence.enabled=false").await);
+}
+
+#[test]
+#[ignore = "needs helm: run scripts/test"]
+fn rendered_without_a_cluster_a_pod_that_lost_its_store_does_not_start() {
+    let before = Release::render("--set replicas=1,config.admin.key=k");
+    let marker = before.find("ConfigMap", "ezauthz-store").unwrap();
+    assert_eq!(marker["metadata"]["annotations"]["helm.sh/resource-policy"], "keep");
+    let mounts_marker = |release: &Release| {
+        let source = json!({"configMap": {"name": "ezauthz-store", "optional": true}});
+        items(&release.pod()["spec"]["volumes"][0]["projected"]["sources"]).contains(&source)
+    };
+    for options in
+        ["--set replicas=1,persistence.enabled=true", "--set persistence.enabled=false", ETCD]
+    {
+        assert!(!mounts_marker(&Release::render(options)), "{options}");
+    }
+    assert!(
+        Release::render("--set replicas=1,persistence.enabled=true")
+            .config()
+            .contains("store.redb")
+    );
+
+    let after = Release::render("--set replicas=1");
+    assert!(mounts_marker(&after));
+    let files = after.files(&Authority::new(), true);
+    for (name, content) in marker["data"].as_object().unwrap() {
+        std::fs::write(files.path().join(name), text(content)).unwrap();
+    }
+    let report = attempt(ezauthz().arg("serve").current_dir(&files)).unwrap_err();
+    assert!(report.contains("config.redb"), "{report}");
+}
+
+#[test]
+#[ignore = "needs helm: run scripts/test"]
+fn it_listens_on_both_address_families_unless_told_not_to() {
+    let addresses = |options| {
+        let config = document(&Release::render(options).config());
+        json!([config["listen"], config["authz"]["listen"], config["admin"]["listen"]])
+    };
+    assert_eq!(addresses(""), json!(["[::]:3501", "[::]:9191", "[::]:9180"]));
+    assert_eq!(
+        addresses("--set listenHost=0.0.0.0"),
+        json!(["0.0.0.0:3501", "0.0.0.0:9191", "0.0.0.0:9180"])
+    );
+    let release =
+        Release::render("--set service.ipFamilyPolicy=PreferDualStack,service.ipFamilies={IPv6}");
+    let service = release.spec("Service");
+    assert_eq!(
+        json!([service["ipFamilyPolicy"], service["ipFamilies"]]),
+        json!(["PreferDualStack", ["IPv6"]])
     );
 }
 

@@ -83,13 +83,13 @@ impl Release {
             config = config.replace(text(&mount["mountPath"]), place.to_str().unwrap());
         }
         for port in items(&self.container()["ports"]) {
-            let address = format!("listen: 0.0.0.0:{}\n", port["containerPort"]);
+            let address = format!("listen: '[::]:{}'\n", port["containerPort"]);
             assert!(config.contains(&address), "nothing listens on {port}");
             if to_serve {
                 config = config.replace(&address, "listen: 127.0.0.1:0\n");
             }
         }
-        assert!(!(to_serve && config.contains("0.0.0.0")), "{config}");
+        assert!(!(to_serve && config.contains("[::]")), "{config}");
         std::fs::write(root.path().join("config.yaml"), config).unwrap();
         root
     }

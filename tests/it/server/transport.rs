@@ -197,3 +197,17 @@ async fn plain_text_on_a_tls_listener_is_logged_with_a_remedy() {
     let logged = server.process.nth_logged("the TLS handshake failed", 1).await;
     assert!(logged["remedy"].as_str().unwrap().contains("plain text"), "{logged}");
 }
+
+#[tokio::test]
+async fn every_listener_serves_ipv6() {
+    let issuer = Issuer::start("").await;
+    let listen = "listen: '[::1]:0'";
+    let config =
+        format!("{MAIN}{}{listen}\nauthz: {{{listen}}}\nadmin: {{{listen}}}", issuer.trusted());
+    let server = Server::start_in(folder(&[("config.yaml", &config)]), &[]).await;
+    let token = issuer.token(&json!({}));
+    assert_eq!(server.rest(&token).await, region_only());
+    assert_eq!(server.check(check_request(http_request(&token))).await["set"]["x-api-key"], SECRET);
+    let probe = http().get(format!("http://{}/readyz", server.admin)).send().await;
+    assert_eq!(probe.unwrap().status(), 200);
+}

@@ -1,0 +1,18 @@
+{{- if and (include "ezauthz.hasEmbeddedStore" .) (not (include "ezauthz.hasExistingConfig" .)) }}
+# Records that the release has a store, for tools that render the chart without asking the cluster.
+# A later pod without the store finds this in the store's usual place, and so does not start.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: {{ include "ezauthz.name" . }}-store
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "ezauthz.labels" . | nindent 4 }}
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false
+data:
+  config.redb: |
+    This release had a store, whose objects may guard requests. Set the chart's persistence.enabled
+    to true to keep them, or to false to do without them.
+{{- end }}
