@@ -157,7 +157,7 @@ impl ForwardAuth {
             .filter_map(|name| Some((&**name, http.header(name)?.to_owned())));
         call.headers.extend(copied.chain(forwarded).map(|(name, text)| (name.to_owned(), text)));
         if call.method == Method::POST {
-            call.body = http.whole_body("forward-auth")?;
+            call.body = http.body_bytes("forward-auth")?;
             if call.body.len() > self.max_body_bytes {
                 return Err(Reason::TooLarge
                     .because("the request body is too large")

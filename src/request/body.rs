@@ -41,6 +41,31 @@ impl Http {
         }
     }
 
+    /// For a reader that vouches for every byte, as a signature does.
+    pub fn exact_body(&self, reader: &str) -> Result<Bytes, Refusal> {
+        let body = self.whole_body(reader)?;
+        if self.sent.body_may_differ {
+            return Err(Refusal::misconfigured(format!(
+                "{reader} reads the request body's bytes, and Envoy may have changed some to `!`; set `pack_as_bytes: true` in `with_request_body`"
+            )));
+        }
+        Ok(body)
+    }
+
+    /// For a reader of bytes. In a body that its type calls text, a `!` is taken to be the client's.
+    pub fn body_bytes(&self, reader: &str) -> Result<Bytes, Refusal> {
+        let kind = self.media_type().unwrap_or_default();
+        let is_text = kind.starts_with("text/")
+            || ["json", "xml", "yaml", "graphql", FORM]
+                .iter()
+                .any(|end| kind.trim().ends_with(end));
+        if is_text && !self.has_encoded_body() {
+            self.whole_body(reader)
+        } else {
+            self.exact_body(reader)
+        }
+    }
+
     /// Refuses if the proxy cannot give its client our reply in place of the upstream's.
     pub fn require_own_reply(&self) -> Result<(), Refusal> {
         if !self.sent.is_forward_auth {

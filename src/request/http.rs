@@ -23,6 +23,9 @@ pub struct Incoming {
     /// The separate values of repeated headers, if the proxy keeps them apart.
     pub repeated: HashMap<String, Vec<String>>,
     pub body: Body,
+    /// The proxy sent the body as text, and it has a `!`. Envoy then puts that in place of each byte
+    /// that is not UTF-8.
+    pub body_may_differ: bool,
     pub source: Peer,
     pub destination: Peer,
     /// Settings from the proxy's own configuration: Envoy's `context_extensions`.

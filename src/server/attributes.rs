@@ -69,6 +69,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
 
     let body_is_raw = !raw_body.is_empty();
     let bytes = if body_is_raw { raw_body } else { body.into_bytes() };
+    let body_may_differ = !body_is_raw && bytes.contains(&b'!');
     let has_length = length.is_some_and(|length| length != "0");
     let announced = size > 0 || encoding.is_some() || is_still_sending;
     let body = match (is_partial, bytes.is_empty()) {
@@ -86,6 +87,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
         headers,
         repeated: lines,
         body,
+        body_may_differ,
         source: peer(attributes.source),
         destination: peer(attributes.destination),
         extensions: attributes.context_extensions,

@@ -161,7 +161,7 @@ impl HmacAuth {
     /// `headers` are those whose digests must be the body's.
     fn check_body(&self, http: &Http, headers: &[&str]) -> Result<(), Failure> {
         const READER: &str = "unless it has `validate_request_body: false`, hmac-auth";
-        let body = http.whole_body(READER).map_err(|refusal| Failure::Stop(refusal.into()))?;
+        let body = http.exact_body(READER).map_err(|refusal| Failure::Stop(refusal.into()))?;
         if body.len() > self.max_body_bytes {
             let response = Response::new(
                 Reason::TooLarge.status(),

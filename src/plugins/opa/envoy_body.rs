@@ -55,7 +55,8 @@ impl BodyUse {
         if self.sees_truncation && matches!(http.sent.body, Body::Partial(_)) {
             return Ok(());
         }
-        let bytes = http.whole_body(reader)?;
+        let [_, names_raw] = self.names_forms;
+        let bytes = if names_raw { http.body_bytes(reader)? } else { http.whole_body(reader)? };
         if is_short(http, &bytes) && !self.sees_truncation {
             return Err(Refusal::partial_body());
         }

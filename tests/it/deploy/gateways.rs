@@ -132,6 +132,10 @@ fn envoy_gateway_asks_from_one_gateway_alone() {
         (text(&granted["kind"]), &granted["namespace"]),
         ("EnvoyExtensionPolicy", namespace)
     );
+    let patch = document(&read("deploy/envoy-gateway/bodies.yaml"));
+    assert_eq!(patch["spec"]["targetRef"], policy["spec"]["targetRefs"][0]);
+    let listener = [namespace, name, &gateway["spec"]["listeners"][0]["name"]].map(text).join("/");
+    assert_eq!(patch["spec"]["jsonPatches"][0]["name"], listener);
     let hosts: Value =
         items(&gateway["spec"]["listeners"]).iter().map(|one| one["hostname"].clone()).collect();
     assert_eq!(document(&release.config())["variables"]["api_key"]["hosts"], hosts);

@@ -1,5 +1,6 @@
 //! Routes, consumers and their plugins, behind real Envoy.
 
+mod binary_bodies;
 mod consumers;
 mod examples;
 mod forward_auth;
