@@ -1,81 +1,165 @@
-//! Reads the files of a configuration, and notices when any of them changes.
+//! Reads the files of a configuration, and remembers what it read.
 //!
 //! Looking at each path's metadata, through symlinks, sees an edit in place, a rename and a
 //! Kubernetes symlink swap alike, on every kind of file system.
 
-use std::collections::BTreeMap;
+use bytes::Bytes;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::Metadata;
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
-/// Device, inode, size, and the times of the last write and the last change.
-type Stamp = (u64, u64, u64, [i64; 4]);
-
-/// Every path that a load looked at, as it was just before. `None` is a path that was not there.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Files(BTreeMap<PathBuf, Option<Stamp>>);
-
-fn stamp(path: &Path) -> Option<Stamp> {
-    let found = std::fs::metadata(path).ok().filter(|found| found.is_file() || found.is_dir())?;
-    Some((
-        found.dev(),
-        found.ino(),
-        found.size(),
-        [found.mtime(), found.mtime_nsec(), found.ctime(), found.ctime_nsec()],
-    ))
+/// The metadata that changes whenever a file or a folder does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp {
+    /// The device and the inode.
+    identity: (u64, u64),
+    size: u64,
+    written: (i64, i64),
+    /// Also moves when the file is renamed, replaced or given another mode.
+    changed: (i64, i64),
 }
 
-fn read_bytes(source: impl Read) -> io::Result<Vec<u8>> {
+impl Stamp {
+    pub fn new(found: &Metadata) -> Self {
+        Self {
+            identity: (found.dev(), found.ino()),
+            size: found.size(),
+            written: (found.mtime(), found.mtime_nsec()),
+            changed: (found.ctime(), found.ctime_nsec()),
+        }
+    }
+
+    /// `None` for a path that is not there, or is a pipe or a device.
+    pub fn of(path: &Path) -> Option<Self> {
+        let found = std::fs::metadata(path).ok();
+        found.filter(|found| found.is_file() || found.is_dir()).as_ref().map(Self::new)
+    }
+
+    /// For two stamps of one open file: whether nothing was written to it between them.
+    pub fn has_same_content(&self, other: &Self) -> bool {
+        (self.size, self.written) == (other.size, other.written)
+    }
+}
+
+/// What a path held.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    File(Bytes),
+    Folder,
+    /// Nothing that could be read.
+    Missing,
+}
+
+/// Every path that a load looked at.
+#[derive(Clone, Debug, Default)]
+pub struct Files {
+    /// Each stamp is from just before the path was read.
+    seen: BTreeMap<PathBuf, (Option<Stamp>, Content)>,
+    /// On a reload: what stands in for the paths that cannot be read as they are now.
+    pinned: Option<BTreeMap<PathBuf, Content>>,
+}
+
+pub fn read_bytes(source: impl Read) -> io::Result<Bytes> {
     let mut bytes = Vec::new();
     source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("it is larger than 256 MiB"));
     }
-    Ok(bytes)
+    Ok(bytes.into_boxed_slice().into())
+}
+
+fn to_text(bytes: &[u8]) -> io::Result<String> {
+    let text = crate::text::decode(bytes);
+    let text = text.map_err(|_| io::Error::other("it is not UTF-8; save it in that encoding"))?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Whether the last line is `#END`, by which a writer says that the file is whole, as for APISIX.
+pub fn has_end_mark(bytes: &[u8]) -> bool {
+    let last_line = |text: String| text.trim_end().rsplit(['\n', '\r']).next().map(str::to_owned);
+    crate::text::decode(bytes).ok().and_then(last_line).is_some_and(|line| line.trim() == "#END")
 }
 
 impl Files {
-    fn open(&mut self, path: &Path) -> io::Result<std::fs::File> {
-        self.0.entry(path.to_owned()).or_insert_with(|| stamp(path));
-        std::fs::File::open(path)
+    pub fn for_reload(pinned: BTreeMap<PathBuf, Content>) -> Self {
+        Self { seen: BTreeMap::new(), pinned: Some(pinned) }
     }
 
-    pub fn bytes(&mut self, path: &Path) -> io::Result<Vec<u8>> {
-        read_bytes(self.open(path)?)
+    fn pinned(&self, path: &Path) -> Option<&Content> {
+        self.pinned.as_ref()?.get(path)
+    }
+
+    /// A path that is asked for twice is read once, so a load sees one version of it.
+    pub fn bytes(&mut self, path: &Path) -> io::Result<Bytes> {
+        if let Some(Content::File(bytes)) = self.content(path) {
+            return Ok(bytes.clone());
+        }
+        let stamp = Stamp::of(path);
+        let read = match self.pinned(path) {
+            Some(Content::File(bytes)) => Ok(bytes.clone()),
+            Some(Content::Missing) if stamp.is_some() => {
+                Err(io::Error::other("it is still being written"))
+            }
+            // Opening a pipe waits for a writer, who may never come.
+            _ if self.pinned.is_some() && stamp.is_none() && path.exists() => {
+                Err(io::Error::other("it is not a regular file"))
+            }
+            _ => std::fs::File::open(path).and_then(read_bytes),
+        };
+        let content = read.as_ref().cloned().map_or(Content::Missing, Content::File);
+        self.seen.insert(path.to_owned(), (stamp, content));
+        read
     }
 
     pub fn text(&mut self, path: &Path) -> io::Result<String> {
-        Self::read_text(self.open(path)?)
+        to_text(&self.bytes(path)?)
     }
 
     /// For what has no path to watch.
     pub fn read_text(source: impl Read) -> io::Result<String> {
-        let text = crate::text::decode(&read_bytes(source)?);
-        let text =
-            text.map_err(|_| io::Error::other("it is not UTF-8; save it in that encoding"))?;
-        Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+        to_text(&read_bytes(source)?)
+    }
+
+    pub fn is_folder(&self, path: &Path) -> bool {
+        self.pinned(path).map_or_else(|| path.is_dir(), |content| *content == Content::Folder)
     }
 
     /// A folder's entries in order. A volume of Kubernetes has links to its files, which are also
     /// in `..data` and in other folders whose names start with `..`; those are left out.
     pub fn list(&mut self, folder: &Path) -> io::Result<Vec<PathBuf>> {
-        self.0.entry(folder.to_owned()).or_insert_with(|| stamp(folder));
+        self.seen.entry(folder.to_owned()).or_insert_with(|| (Stamp::of(folder), Content::Folder));
         let is_volume = folder.join("..data").symlink_metadata().is_ok();
-        let mut paths = Vec::new();
+        let mut paths = BTreeSet::new();
         for entry in std::fs::read_dir(folder)? {
             let entry = entry?;
             if !(is_volume && entry.file_name().as_encoded_bytes().starts_with(b"..")) {
-                paths.push(entry.path());
+                paths.insert(entry.path());
             }
         }
-        paths.sort();
-        Ok(paths)
+        let pinned = self.pinned.iter().flatten();
+        for (path, content) in pinned.filter(|(path, _)| path.parent() == Some(folder)) {
+            if *content != Content::Missing {
+                paths.insert(path.clone());
+            } else if paths.remove(path) {
+                self.seen.insert(path.clone(), (Stamp::of(path), Content::Missing));
+            }
+        }
+        Ok(paths.into_iter().collect())
     }
 
-    /// The same paths as they are now.
-    pub fn now(&self) -> Self {
-        Self(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())
+    pub fn content(&self, path: &Path) -> Option<&Content> {
+        self.seen.get(path).map(|(_, content)| content)
+    }
+
+    pub fn contents(&self) -> impl Iterator<Item = (&PathBuf, &Content)> {
+        self.seen.iter().map(|(path, (_, content))| (path, content))
+    }
+
+    pub fn stamps(&self) -> impl Iterator<Item = (&PathBuf, Option<Stamp>)> {
+        self.seen.iter().map(|(path, (stamp, _))| (path, *stamp))
     }
 }

@@ -111,7 +111,7 @@ impl<'a> PolicyFiles<'a> {
 
     /// Adds what `listed_at` names, with its data below `under`. An archive is always a bundle.
     pub fn add(&mut self, path: &Path, under: &[String], is_bundle: bool, listed_at: &Place) {
-        let read = if path.is_dir() {
+        let read = if self.files.is_folder(path) {
             self.folder(path, Path::new(""), under, is_bundle)
         } else if is_bundle || is_archive(path) {
             self.archive(path, under)
@@ -162,12 +162,14 @@ impl<'a> PolicyFiles<'a> {
             let inner = inner.join(path.file_name().unwrap_or_default());
             // A signed bundle needs no `.manifest`.
             if in_bundle || bundle::is_signatures(&inner) {
-                bundle::check(&inner, self.is_for_server, || self.files.bytes(&path))
-                    .map_err(|error| (root.to_owned(), error))?;
+                bundle::check(&inner, self.is_for_server, || {
+                    self.files.bytes(&path).map(Vec::from)
+                })
+                .map_err(|error| (root.to_owned(), error))?;
             }
             if !in_bundle && name_starts_with(&path, ".") {
                 self.warn_of_hidden(&path);
-            } else if path.is_dir() {
+            } else if self.files.is_folder(&path) {
                 self.folder(root, &inner, under, in_bundle)?;
             } else if let Some(format) =
                 format(&path, in_bundle).filter(|_| !bundle::is_litter(&path))
@@ -190,7 +192,8 @@ impl<'a> PolicyFiles<'a> {
 
     fn file(&mut self, path: &Path, format: Format, under: &[String]) -> io::Result<()> {
         let text = self.files.text(path)?;
-        let real = path.canonicalize()?;
+        // A reload may have the text of a file that is being replaced, and is absent just now.
+        let real = path.canonicalize().unwrap_or_else(|_| path.to_owned());
         let place = if format == Format::Rego { Vec::new() } else { under.to_vec() };
         if self.configuration.as_ref() != Some(&real) && self.seen.insert((real, place)) {
             self.add_text(&path.display().to_string(), format, &text, under, usize::MAX);
@@ -202,7 +205,7 @@ impl<'a> PolicyFiles<'a> {
     fn archive(&mut self, path: &Path, under: &[String]) -> Result<(), (PathBuf, io::Error)> {
         let mut unpack = || {
             let packed = self.files.bytes(path)?;
-            let unpacked = || flate2::read::MultiGzDecoder::new(packed.as_slice());
+            let unpacked = || flate2::read::MultiGzDecoder::new(&*packed);
             // This also finds a cut or a wrong checksum, before anything is added.
             let size = io::copy(&mut unpacked().take(MAX_UNPACKED_BYTES + 1), &mut io::sink())?;
             if size > MAX_UNPACKED_BYTES {
@@ -294,9 +297,14 @@ impl<'a> PolicyFiles<'a> {
         let whole = Place::new(name, 0);
         match document {
             // A failed export of a list of bans must not pass for one that bans nobody.
-            Value::Null if under.is_empty() => {
-                Err(whole.error("the file holds no data", "write `{}` in it, or remove it"))
-            }
+            Value::Null => Err(whole.error(
+                "the file holds no data",
+                if under.is_empty() {
+                    "write `{}` in it, or remove it"
+                } else {
+                    "write `{}` or `[]` in it, or remove it"
+                },
+            )),
             _ if under.is_empty() && !matches!(document, Value::Object(_)) => Err(whole
                 .error("data at the top must be an object", "put it under a key, or in a folder")),
             _ => self.data.add(under, document).map_err(|path| {

@@ -1,28 +1,25 @@
 //! Keeps the snapshot in step with the files and the store. One task makes every change, so none
 //! is lost to another.
 
+mod busy_files;
+mod changes;
 mod serving;
 mod stored;
+mod watcher;
 
 use super::editor::{Editor, Job, View};
 use super::file::File;
-use super::files::Files;
 use super::link::Link;
-use super::{Assembly, Environment, Role, Snapshot};
+use super::{Assembly, Role, Snapshot};
 use crate::diagnostic::{Diagnostics, Place, Severity};
 use crate::metrics;
 use crate::telemetry::log_at;
 use serving::{Candidate, Serving};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 use tokio::sync::{Notify, mpsc, watch};
-use tokio::time::MissedTickBehavior;
 use tracing::Level;
-
-const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// How many polls in a row must find the files the same, so that no half-written file is loaded.
-const SETTLED_POLLS: usize = 2;
+use watcher::{Event, Reading, Watcher};
 
 pub struct Reloader {
     sources: Sources,
@@ -30,6 +27,12 @@ pub struct Reloader {
     serving: Option<Serving>,
     /// Whether the latest files, and the latest stored objects, were refused.
     is_stale: [bool; 2],
+    /// Whether the files have changes that could not be read.
+    is_behind: bool,
+    /// Why the latest files were refused, so that a retry does not log it again.
+    file_errors: Option<String>,
+    /// Taken when it starts to run.
+    watcher: Option<(Watcher, mpsc::Receiver<Event>)>,
     current: watch::Sender<Arc<Snapshot>>,
     views: watch::Sender<Option<View>>,
     editor: Editor,
@@ -38,10 +41,6 @@ pub struct Reloader {
 
 struct Sources {
     path: Arc<Path>,
-    /// The second is for the candidate.
-    environments: [Arc<Environment>; 2],
-    /// The files as they were for the last load, good or bad.
-    files: Files,
     link: Option<Link>,
 }
 
@@ -60,23 +59,9 @@ impl Sources {
     /// With `current`, it is a reload. The diagnostics beside a success are warnings.
     async fn load(
         &mut self,
+        Reading { file, mut found, candidate }: Reading,
         current: Option<&Snapshot>,
     ) -> Result<(Serving, Diagnostics), Diagnostics> {
-        let (path, [environment, rehearsing]) = (self.path.clone(), self.environments.clone());
-        let read = off_thread(move || {
-            let (mut files, mut found, mut of_candidate) = Default::default();
-            let file = File::read(&path, &environment, &mut files, &mut found);
-            let shadow = file.as_ref().and_then(|file| file.setup.shadow.as_deref());
-            let candidate =
-                shadow.map(|path| File::read(path, &rehearsing, &mut files, &mut of_candidate));
-            (file, found, candidate.map(|file| (file, of_candidate)), files)
-        });
-        let crashed = self.error("loading crashed", "report this as a bug");
-        let Some((file, mut found, candidate, files)) = read.await else {
-            self.files = self.files.now();
-            return Err(crashed);
-        };
-        self.files = files;
         let Some(file) = file else { return Err(found) };
         let place = Place::new(self.path.display().to_string(), 0);
         current.iter().for_each(|current| check_change(current, &file, &place, &mut found));
@@ -102,30 +87,36 @@ impl Sources {
             let candidate = candidate.and_then(|(file, found)| Candidate::new(file, stored, found));
             Ok((Serving { live, candidate }, found))
         });
+        let crashed = self.error("loading crashed", "report this as a bug");
         let compiled = compiled.await.ok_or(crashed)??;
         self.link = opened.or(self.link.take());
         Ok(compiled)
-    }
-
-    async fn look(&self) -> Files {
-        let files = self.files.clone();
-        off_thread(move || files.now()).await.unwrap_or_default()
     }
 }
 
 impl Reloader {
     /// Loads the first snapshot, or gives what is wrong with it. It waits while etcd is away.
     pub async fn start(path: &Path) -> Result<Self, Diagnostics> {
-        let environments = [Environment::of_process(), Environment::rehearsing()].map(Arc::new);
-        let mut sources =
-            Sources { path: path.into(), environments, files: Files::default(), link: None };
-        let (serving, found) = sources.load(None).await?;
+        let (sender, events) = mpsc::channel(1);
+        let (watcher, reading) = Watcher::start(path, sender).await;
+        let mut sources = Sources { path: path.into(), link: None };
+        let (serving, found) = sources.load(reading, None).await?;
         let snapshot = serving.activate(false).await.ok_or_else(|| found.clone())?;
         log(&found);
         let (current, views) = (watch::Sender::new(Arc::new(snapshot)), watch::Sender::new(None));
         let (editor, jobs) = Editor::new(views.subscribe());
-        let mut reloader =
-            Self { sources, serving: None, is_stale: [false; 2], current, views, editor, jobs };
+        let mut reloader = Self {
+            sources,
+            serving: None,
+            is_stale: [false; 2],
+            is_behind: false,
+            file_errors: None,
+            watcher: Some((watcher, events)),
+            current,
+            views,
+            editor,
+            jobs,
+        };
         reloader.keep(serving);
         Ok(reloader)
     }
@@ -141,9 +132,11 @@ impl Reloader {
     /// Reloads when a file has changed and settled, and when `asked` is notified. Follows the store,
     /// and makes the editor's writes.
     pub async fn run(mut self, asked: Arc<Notify>) {
-        let (mut last_seen, mut unchanged) = (self.sources.files.clone(), 0);
-        let mut polls = tokio::time::interval(POLL_INTERVAL);
-        polls.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let Some((watcher, events)) = self.watcher.take() else { return };
+        tokio::join!(watcher.run(asked), self.make_changes(events));
+    }
+
+    async fn make_changes(mut self, mut events: mpsc::Receiver<Event>) {
         loop {
             let news = async {
                 match &mut self.sources.link {
@@ -153,15 +146,15 @@ impl Reloader {
             };
             tokio::select! {
                 () = news => {}
-                () = asked.notified() => self.reload().await,
-                _ = polls.tick() => {
-                    let seen = self.sources.look().await;
-                    unchanged = if seen == last_seen { unchanged + 1 } else { 0 };
-                    if seen != self.sources.files && unchanged >= SETTLED_POLLS {
-                        self.reload().await;
+                Some(event) = events.recv() => match event {
+                    Event::Read { reading, is_repeat, loaded } => {
+                        let _ = loaded.send(self.reload(*reading, is_repeat).await);
                     }
-                    (last_seen, unchanged) = (seen, unchanged.min(SETTLED_POLLS));
-                }
+                    Event::Behind(is_behind) => {
+                        self.is_behind = is_behind;
+                        self.show();
+                    }
+                },
                 Some(Job { plan, asked, reply }) = self.jobs.recv() => if !reply.is_closed() {
                     let _ = reply.send(self.write(plan, asked).await);
                 },
@@ -183,7 +176,7 @@ impl Reloader {
             View { assembly: serving.live.clone(), stored: link.contents.clone() }
         });
         self.views.send_replace(view);
-        metrics::all().config_stale.set(self.is_stale.contains(&true).into());
+        metrics::all().config_stale.set((self.is_behind || self.is_stale.contains(&true)).into());
     }
 
     async fn publish(&mut self, serving: Serving, is_edit: bool) {
@@ -194,14 +187,15 @@ impl Reloader {
         }
     }
 
-    async fn reload(&mut self) {
+    /// Gives whether `reading` now serves.
+    async fn reload(&mut self, reading: Reading, is_repeat: bool) -> bool {
         let current = self.current.borrow().clone();
-        let loaded = self.sources.load(Some(&current)).await;
-        // A file changed while it was being read. The polls that follow load it once it has settled.
-        if self.sources.look().await != self.sources.files {
-            self.sources.link.take_if(|_| self.serving.is_none());
-            return;
+        let loaded = self.sources.load(reading, Some(&current)).await;
+        let errors = loaded.as_ref().err().map(Diagnostics::in_one_line);
+        if is_repeat && errors.is_some() && errors == self.file_errors {
+            return false;
         }
+        self.file_errors = errors;
         self.is_stale = [loaded.is_err(), self.is_stale[1]];
         metrics::all().reload("file", loaded.is_ok());
         match loaded {
@@ -214,6 +208,7 @@ impl Reloader {
                 self.refuse(&found, "reload failed; the previous configuration stays in use")
             }
         }
+        self.file_errors.is_none()
     }
 
     fn refuse(&self, found: &Diagnostics, message: &str) {

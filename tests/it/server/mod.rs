@@ -9,6 +9,7 @@ mod envoy;
 mod issuers;
 mod lifecycle;
 mod logs;
+mod reloads;
 mod tools;
 mod transport;
 

@@ -1,0 +1,271 @@
+//! Decides when the files are read, and reads them. It runs beside the task that makes the changes,
+//! so a file that hangs does not keep the store's changes from being served.
+
+use super::busy_files::{self, Versions};
+use super::changes::{Changes, Poll, SETTLE_TIME};
+use super::off_thread;
+use crate::config::Environment;
+use crate::config::file::File;
+use crate::config::files::{Content, Files, has_end_mark};
+use crate::diagnostic::{Diagnostics, Place};
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::time::{Instant, sleep, timeout};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(15);
+/// The least time between reloads that only busy files ask for.
+const BUSY_INTERVAL: Duration = Duration::from_secs(2);
+/// Retries and busy files wait this many times as long as the last reload took.
+const REST_FACTOR: u32 = 4;
+/// How long a change may go unread, or the file system may take, before the node counts as stale.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// The files, parsed.
+#[derive(Default)]
+pub struct Reading {
+    /// `None` if `found` says why.
+    pub file: Option<File>,
+    pub found: Diagnostics,
+    /// The same for the file that `shadow` names.
+    pub candidate: Option<(Option<File>, Diagnostics)>,
+}
+
+pub enum Event {
+    /// `loaded` takes whether it now serves. A repeat is a retry, or another version of a busy file.
+    Read { reading: Box<Reading>, is_repeat: bool, loaded: oneshot::Sender<bool> },
+    /// Whether the files have changes that could not be read.
+    Behind(bool),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cause {
+    Signal,
+    SettledChange,
+    BusyFile,
+    Retry,
+}
+
+#[derive(Clone)]
+struct Reader {
+    path: Arc<Path>,
+    live: Arc<Environment>,
+    candidate: Arc<Environment>,
+}
+
+impl Reader {
+    /// `serving` is what the configuration in use was read from.
+    fn read(&self, mut files: Files, serving: &Files) -> (Reading, Files) {
+        let (mut found, mut of_candidate) = Default::default();
+        let file = File::read(&self.path, &self.live, &mut files, &mut found);
+        refuse_unfinished(&files, serving, &mut found);
+        let shadow = file.as_ref().and_then(|file| file.setup.shadow.as_deref());
+        let candidate =
+            shadow.map(|path| File::read(path, &self.candidate, &mut files, &mut of_candidate));
+        if candidate.is_some() {
+            refuse_unfinished(&files, serving, &mut of_candidate);
+        }
+        (Reading { file, found, candidate: candidate.map(|file| (file, of_candidate)) }, files)
+    }
+
+    /// For a load that panicked.
+    fn crashed(&self) -> Reading {
+        let (mut reading, place) = (Reading::default(), self.path.display().to_string());
+        reading.found.push(Place::new(place, 0).error("loading crashed", "report this as a bug"));
+        reading
+    }
+}
+
+/// A writer that ends its file in `#END` has not finished until that is there.
+fn refuse_unfinished(files: &Files, serving: &Files, found: &mut Diagnostics) {
+    for (path, content) in files.contents() {
+        if let (Content::File(now), Some(Content::File(before))) = (content, serving.content(path))
+            && now != before
+            && has_end_mark(before)
+            && !has_end_mark(now)
+        {
+            found.push(Place::new(path.display().to_string(), 0).error(
+                "the file ended in `#END` and no longer does, so it may be half written",
+                "make `#END` its last line, or restart to do without it",
+            ));
+        }
+    }
+}
+
+pub struct Watcher {
+    reader: Reader,
+    events: mpsc::Sender<Event>,
+    /// What the configuration in use was read from.
+    serving: Arc<Files>,
+    changes: Changes,
+    /// Since when changes have waited for files to settle.
+    waiting_since: Option<Instant>,
+    /// The busy files whose versions in `serving` stood in for them in the last reading.
+    held: BTreeSet<PathBuf>,
+    is_behind: bool,
+    /// After a reload that failed: the pause before it is tried again.
+    retry: Option<Duration>,
+    /// When the last reading ended, and how long it took.
+    last_reading: (Instant, Duration),
+}
+
+impl Watcher {
+    /// Also gives the first reading, which is taken to serve.
+    pub async fn start(path: &Path, events: mpsc::Sender<Event>) -> (Self, Reading) {
+        let reader = Reader {
+            path: path.into(),
+            live: Arc::new(Environment::of_process()),
+            candidate: Arc::new(Environment::rehearsing()),
+        };
+        let own = reader.clone();
+        let read = off_thread(move || own.read(Files::default(), &Files::default())).await;
+        let (reading, files) = read.unwrap_or_else(|| (reader.crashed(), Files::default()));
+        let mut changes = Changes::default();
+        changes.watch(&files);
+        let watcher = Self {
+            reader,
+            events,
+            serving: Arc::new(files),
+            changes,
+            waiting_since: None,
+            held: BTreeSet::new(),
+            is_behind: false,
+            retry: None,
+            last_reading: (Instant::now(), Duration::ZERO),
+        };
+        (watcher, reading)
+    }
+
+    /// Reads the files when they have changed and settled, and at once when `asked` is notified.
+    pub async fn run(mut self, asked: Arc<Notify>) {
+        loop {
+            let is_asked = timeout(POLL_INTERVAL, asked.notified()).await.is_ok();
+            self.poll().await;
+            if let Some(cause) = if is_asked { Some(Cause::Signal) } else { self.cause() } {
+                self.reload(cause).await;
+            }
+            let since = self.waiting_since.take().unwrap_or_else(Instant::now);
+            self.waiting_since = self.changes.is_pending().then_some(since);
+            let is_overdue = self.waiting_since.is_some_and(|since| since.elapsed() > PATIENCE);
+            if is_overdue && !self.is_behind {
+                tracing::warn!(
+                    "the files keep changing, so the previous configuration stays in use"
+                );
+            }
+            self.report(is_overdue || !self.held.is_empty()).await;
+        }
+    }
+
+    fn cause(&self) -> Option<Cause> {
+        let (ended, took) = self.last_reading;
+        let has_rested = |pause: Duration| ended.elapsed() >= pause.max(took * REST_FACTOR);
+        if !self.changes.may_read() {
+            None
+        } else if self.changes.has_settled_change() {
+            Some(Cause::SettledChange)
+        } else if self.retry.is_some_and(has_rested) {
+            Some(Cause::Retry)
+        } else {
+            (self.changes.is_pending() && has_rested(BUSY_INTERVAL)).then_some(Cause::BusyFile)
+        }
+    }
+
+    /// Gives the paths that have changed since the last poll.
+    async fn poll(&mut self) -> Vec<PathBuf> {
+        let paths = self.changes.paths();
+        let poll = self.on_disk(move || Poll::of(paths)).await;
+        poll.map(|poll| self.changes.note(poll)).unwrap_or_default()
+    }
+
+    async fn reload(&mut self, cause: Cause) {
+        let (busy, serving) = (self.changes.busy(), self.serving.clone());
+        let versions = self.on_disk(move || busy_files::whole_versions(&busy, &serving)).await;
+        let Versions { contents, held } = versions.unwrap_or_default();
+
+        let began = Instant::now();
+        let files = Files::for_reload(self.piped().chain(contents.clone()).collect());
+        let (reader, serving) = (self.reader.clone(), self.serving.clone());
+        let read = self.on_disk(move || reader.read(files, &serving)).await;
+        let (reading, files) =
+            read.unwrap_or_else(|| (self.reader.crashed(), Files::clone(&self.serving)));
+        self.last_reading = (Instant::now(), began.elapsed());
+
+        // A file that is new to us may be half written. A signal says that the writer has finished.
+        if self.changes.watch(&files) && cause != Cause::Signal {
+            sleep(SETTLE_TIME).await;
+        }
+        let changed = self.poll().await;
+        if changed.iter().any(|path| !contents.contains_key(path)) {
+            // The polls that follow read the files again, once they have settled.
+            return;
+        }
+        self.changes
+            .finish(&files, |path| held.contains(path) || changed.iter().any(|one| one == path));
+        self.hold(held, &files);
+        self.waiting_since = None;
+
+        let is_same = || files.contents().eq(self.serving.contents());
+        if cause != Cause::BusyFile || self.retry.is_some() || !is_same() {
+            self.load(reading, files, matches!(cause, Cause::Retry | Cause::BusyFile)).await;
+        }
+    }
+
+    /// What was read from a pipe at the start, and cannot be read again.
+    fn piped(&self) -> impl Iterator<Item = (PathBuf, Content)> {
+        let paths = self.serving.stamps().zip(self.serving.contents());
+        paths
+            .filter(|((_, stamp), (_, content))| stamp.is_none() && **content != Content::Missing)
+            .map(|(_, (path, content))| (path.clone(), content.clone()))
+    }
+
+    fn hold(&mut self, mut held: BTreeSet<PathBuf>, files: &Files) {
+        held.retain(|path| files.content(path).is_some());
+        for path in held.difference(&self.held) {
+            tracing::warn!(
+                location = %path.display(),
+                remedy = "replace it by a rename, or make `#END` its last line",
+                "a file is being written without a pause, so its changes are left out"
+            );
+        }
+        self.held = held;
+    }
+
+    async fn load(&mut self, reading: Reading, files: Files, is_repeat: bool) {
+        let (began, (loaded, outcome)) = (Instant::now(), oneshot::channel());
+        let _ =
+            self.events.send(Event::Read { reading: Box::new(reading), is_repeat, loaded }).await;
+        if outcome.await.unwrap_or(false) {
+            (self.serving, self.retry) = (Arc::new(files), None);
+        } else {
+            // Every failure is tried again: an error cannot tell whether its cause will pass.
+            let earlier = self.retry.filter(|_| is_repeat);
+            self.retry = Some(earlier.map_or(FIRST_RETRY, |pause| LONGEST_RETRY.min(pause * 2)));
+        }
+        self.last_reading = (Instant::now(), self.last_reading.1 + began.elapsed());
+    }
+
+    /// Waits for `work` however long it takes, since a thread that hangs cannot be taken back.
+    async fn on_disk<T: Send + 'static>(
+        &mut self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Option<T> {
+        let mut work = pin!(off_thread(work));
+        if let Ok(done) = timeout(PATIENCE, &mut work).await {
+            return done;
+        }
+        tracing::warn!("reading the files takes long; the previous configuration stays in use");
+        self.report(true).await;
+        work.await
+    }
+
+    async fn report(&mut self, is_behind: bool) {
+        if std::mem::replace(&mut self.is_behind, is_behind) != is_behind {
+            let _ = self.events.send(Event::Behind(is_behind)).await;
+        }
+    }
+}
