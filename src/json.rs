@@ -9,14 +9,61 @@ pub const MAX_VALUES: usize = 2_000_000;
 pub const OBJECT_VALUES: usize = 10;
 pub const VALUE_BYTES: usize = 64;
 
-/// The brackets and commas outside strings.
-pub fn punctuation(json: &[u8]) -> impl Iterator<Item = u8> {
+/// The memory that a parsed value takes, as JSON or in a policy. An object's first field takes room
+/// for eleven, and an array's first member for four.
+pub const OBJECT_BYTES: usize = 704;
+pub const ARRAY_BYTES: usize = 160;
+/// For each field of an object, besides [`VALUE_BYTES`].
+pub const KEY_BYTES: usize = 96;
+/// A field of a form or a query has a key, and an array of values.
+pub const FORM_FIELD_BYTES: usize = KEY_BYTES + ARRAY_BYTES + VALUE_BYTES;
+
+fn outside_strings(json: &[u8]) -> impl Iterator<Item = u8> {
     let (mut in_string, mut is_escaped) = (false, false);
     json.iter().copied().filter(move |byte| {
         in_string ^= *byte == b'"' && !is_escaped;
         is_escaped = in_string && *byte == b'\\' && !is_escaped;
-        !in_string && b"[]{},".contains(byte)
+        !in_string
     })
+}
+
+/// The brackets and commas outside strings.
+pub fn punctuation(json: &[u8]) -> impl Iterator<Item = u8> {
+    outside_strings(json).filter(|byte| matches!(byte, b'[' | b']' | b'{' | b'}' | b','))
+}
+
+/// About how much memory it will take once it is parsed.
+pub fn parsed_bytes(json: &[u8]) -> usize {
+    json.len() + bytes_of_syntax(outside_strings(json))
+}
+
+/// The same without the text, if each of these bytes is JSON's syntax.
+pub fn bytes_of_syntax(syntax: impl Iterator<Item = u8>) -> usize {
+    let each = syntax.map(|byte| match byte {
+        b'{' => OBJECT_BYTES,
+        b'[' => ARRAY_BYTES,
+        b':' => KEY_BYTES,
+        b',' => VALUE_BYTES,
+        _ => 0,
+    });
+    each.sum()
+}
+
+/// About how much memory it holds.
+pub fn bytes_of(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => {
+            items.iter().fold(ARRAY_BYTES, |sum, item| sum + VALUE_BYTES + bytes_of(item))
+        }
+        Value::Object(fields) => bytes_of_fields(fields),
+        scalar => scalar.as_str().map_or(0, str::len),
+    }
+}
+
+pub fn bytes_of_fields(fields: &Map<String, Value>) -> usize {
+    let each =
+        fields.iter().map(|(key, field)| KEY_BYTES + VALUE_BYTES + key.len() + bytes_of(field));
+    if fields.is_empty() { 0 } else { OBJECT_BYTES + each.sum::<usize>() }
 }
 
 /// About how many values it holds.

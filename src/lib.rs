@@ -25,7 +25,7 @@
 //! | `services`, `outbound` | Clients for AWS, Kubernetes and Vault; HTTP calls |
 //! | `yaml`, `shapes` | YAML, as settings with their lines or as data; shapes that many settings take |
 //! | `logouts` | The cookie sessions that have ended |
-//! | `cache`, `telemetry`, `metrics` | Caches, logs and metrics |
+//! | `cache`, `memory`, `telemetry`, `metrics` | Caches, the memory of requests, logs and metrics |
 //! | `credential`, `diagnostic`, `doubts`, `erased`, `refusal`, `secret` | Shared vocabulary |
 //! | `jws`, `key_pair`, `public_key`, `pem`, `json`, `text`, `time` | Formats |
 
@@ -47,6 +47,7 @@ mod key_pair;
 mod limits;
 mod logouts;
 mod masks;
+mod memory;
 mod metrics;
 mod mint;
 mod observe;

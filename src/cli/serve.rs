@@ -3,6 +3,8 @@
 use super::BAD_CONFIGURATION;
 use crate::config::Reloader;
 use crate::server::Server;
+use crate::telemetry::StandardError;
+use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -10,7 +12,29 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
 
 pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
-    crate::telemetry::init();
+    as_server(serve(path)).await
+}
+
+/// Runs a command that must not be held up, or ended, by one of its outputs.
+pub async fn as_server(
+    command: impl Future<Output = anyhow::Result<ExitCode>>,
+) -> anyhow::Result<ExitCode> {
+    // With a handler, a write beyond `ulimit -f` fails as on a full disk. Without, it ends the process.
+    let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+    crate::telemetry::init()?;
+    let code = Box::pin(command).await.unwrap_or_else(|error| {
+        complain(&format!("error: {error:#}\n"));
+        ExitCode::FAILURE
+    });
+    let _ = tokio::task::spawn_blocking(|| StandardError.flush()).await;
+    Ok(code)
+}
+
+fn complain(lines: &str) {
+    let _ = StandardError.write_all(lines.as_bytes());
+}
+
+async fn serve(path: &Path) -> anyhow::Result<ExitCode> {
     // Before anything slow: the default for each of these signals ends the process.
     let (mut stop, mut hangup) = (Stop::new()?, signal(SignalKind::hangup())?);
     let started = tokio::select! {
@@ -20,9 +44,11 @@ pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
     let reloader = match started {
         Ok(reloader) => reloader,
         Err(found) => {
-            eprint!("{found}");
+            complain(&found.to_string());
             if !path.exists() {
-                eprintln!("`ezauthz demo` needs no file, and `ezauthz --help` lists the commands.");
+                complain(
+                    "`ezauthz demo` needs no file, and `ezauthz --help` lists the commands.\n",
+                );
             }
             return Ok(ExitCode::from(BAD_CONFIGURATION));
         }

@@ -13,6 +13,7 @@ pub use variable::{Facts, Variable};
 use crate::diagnostic::Diagnostics;
 use crate::references;
 use crate::refusal::Refusal;
+use crate::request::Effort;
 use crate::shapes::FromText;
 use crate::yaml::Part;
 use serde_json::Value;
@@ -132,7 +133,7 @@ impl Expression {
             Self::Any(operands) => Ok(finds(operands, true)?.is_some()),
             Self::Not(operand) => operand.holds(facts).map(|holds| !holds),
             Self::Test(variable, test) => match variable.read(facts)? {
-                Some(reading) => test.holds(&reading),
+                Some(reading) => test.holds(&reading, &facts.http.effort),
                 None => Ok(matches!(test, Test::Equals(Value::Null))),
             },
         }
@@ -153,7 +154,7 @@ fn is_same(one: &Value, other: &Value) -> bool {
 }
 
 impl Test {
-    fn holds(&self, reading: &Reading<'_>) -> Result<bool, Refusal> {
+    fn holds(&self, reading: &Reading<'_>, effort: &Effort) -> Result<bool, Refusal> {
         let number = || match reading {
             Reading::Text(text) => parse_number(text),
             Reading::Json(json) => json.as_f64(),
@@ -172,9 +173,9 @@ impl Test {
             (Self::Compares(orders, bound), _) => number()
                 .and_then(|number| number.partial_cmp(bound))
                 .is_some_and(|order| orders.contains(&order)),
-            (Self::Matches(pattern), Reading::Text(text)) => pattern.is_found_in(text)?,
+            (Self::Matches(pattern), Reading::Text(text)) => pattern.is_found_in(text, effort)?,
             (Self::Matches(pattern), Reading::Json(json)) => {
-                json.is_number() && pattern.is_found_in(&json.to_string())?
+                json.is_number() && pattern.is_found_in(&json.to_string(), effort)?
             }
             (Self::In(listed), Reading::Text(text)) => listed.iter().any(|item| item == &**text),
             (Self::In(listed), Reading::Json(json)) => {

@@ -1,17 +1,19 @@
 //! Writes a line of JSON for each decision.
 
-use super::Observed;
-use super::queue::{Batches, Complaint};
+use super::queue::{Batches, Complaint, Queue};
 use crate::config::Destination;
-use crate::rerun::{Entry, without_credentials};
+use crate::rerun::{Entry, Unmasked};
+use crate::telemetry::{LineWriter, Lost};
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 const LINGER: Duration = Duration::from_millis(10);
+/// Text is written once there is this much, since the queue does not count it.
+const WRITE_BYTES: usize = 256 << 10;
 
 #[derive(serde::Serialize)]
 struct Line<'a, I> {
@@ -21,55 +23,72 @@ struct Line<'a, I> {
     input: Option<I>,
 }
 
-pub async fn write(mut batches: Batches<Arc<Observed>>) {
-    let (mut open, mut complaint) = (None, Complaint::default());
+struct Queued {
+    destination: Destination,
+    entry: Arc<Entry>,
+    input: Option<Unmasked>,
+}
+
+pub struct DecisionLog(Queue<Queued>);
+
+impl DecisionLog {
+    pub fn start() -> Self {
+        Self(Queue::start("decision_log", write))
+    }
+
+    pub fn push(&self, destination: Destination, entry: Arc<Entry>, input: Option<Unmasked>) {
+        let bytes = entry.bytes() + input.as_ref().map_or(0, Unmasked::bytes);
+        self.0.push(Queued { destination, entry, input }, bytes);
+    }
+
+    pub async fn flush(&self) {
+        self.0.emptied().await;
+    }
+}
+
+impl Queued {
+    fn add_line(&self, text: &mut Vec<u8>) {
+        let (entry, input) = (&*self.entry, self.input.as_ref().map(Unmasked::without_credentials));
+        let path = input.as_ref().and_then(|input| Some(input.altered_path()?.to_owned()));
+        let altered = path.map(|path| Entry { path: Some(path), ..entry.clone() });
+        let line = Line { entry: altered.as_ref().unwrap_or(entry), input };
+        let _ = serde_json::to_writer(&mut *text, &line);
+        text.push(b'\n');
+    }
+}
+
+async fn write(mut batches: Batches<Queued>) {
+    let (mut open, mut stdout, mut complaint) = (None, LineWriter::default(), Complaint::default());
     while let Some(batch) = batches.next(LINGER).await {
-        let logged = batch.iter().filter_map(|item| {
-            Some((&*item.value, item.value.snapshot.setup.decision_log.as_ref()?))
-        });
-        let logged: Vec<_> = logged.collect();
-        for run in logged.chunk_by(|(_, one), (_, next)| one.destination == next.destination) {
-            let mut text = Vec::new();
-            for (Observed { entry, input, snapshot, has_params, .. }, log) in run {
-                let input = input.as_ref().filter(|_| log.includes_input);
-                let input =
-                    input.map(|input| without_credentials(input, &snapshot.router, *has_params));
-                let path = input.as_ref().and_then(|input| Some(input.altered_path()?.to_owned()));
-                let altered = path.map(|path| Entry { path: Some(path), ..entry.clone() });
-                let _ = serde_json::to_writer(
-                    &mut text,
-                    &Line { entry: altered.as_ref().unwrap_or(entry), input },
-                );
-                text.push(b'\n');
+        let mut queued = batch.iter().map(|item| &item.value).peekable();
+        while let Some(first) = queued.peek().copied() {
+            let (destination, mut text) = (&first.destination, Vec::new());
+            while let Some(next) =
+                queued.next_if(|next| next.destination == *destination && text.len() < WRITE_BYTES)
+            {
+                next.add_line(&mut text);
             }
-            let written = match run.first().map(|(_, log)| &log.destination) {
-                Some(Destination::File(path)) => append(&mut open, path, &text),
-                _ => io::stdout().lock().write_all(&text),
+            let written = match destination {
+                Destination::File(path) => append(&mut open, path, &text),
+                Destination::StandardOutput => stdout.write(&mut io::stdout(), &text),
             };
-            if written.is_err() {
-                batches.dropped.inc_by(run.len() as u64);
-            }
-            complaint
-                .note(written.map_err(|error| error.to_string()), "cannot write the decision log");
+            let written = written.map_err(|Lost { lines, cause }| {
+                batches.dropped.inc_by(lines);
+                cause.to_string()
+            });
+            complaint.note(written, "cannot write the decision log");
         }
     }
 }
 
 /// A file that has been moved away or removed is made again, so rotation needs no signal.
-fn append(open: &mut Option<File>, path: &Path, text: &[u8]) -> io::Result<()> {
+fn append(open: &mut Option<File>, path: &Path, text: &[u8]) -> Result<(), Lost> {
     let identity = |found: io::Result<std::fs::Metadata>| found.ok().map(|it| (it.dev(), it.ino()));
     let kept = open.take().filter(|file| identity(file.metadata()) == identity(path.metadata()));
-    let mut file = match kept {
-        Some(file) => file,
-        None => {
-            let mut file = Destination::open(path)?;
-            if ends_in_half_a_line(path) {
-                file.write_all(b"\n")?;
-            }
-            file
-        }
-    };
-    file.write_all(text).inspect(|()| *open = Some(file))
+    let mut writer = LineWriter { is_in_line: kept.is_none() && ends_in_half_a_line(path) };
+    let file = kept.map_or_else(|| Destination::open(path), Ok);
+    let mut file = file.map_err(|cause| Lost::of(text, cause))?;
+    writer.write(&mut file, text).inspect(|()| *open = Some(file))
 }
 
 /// As after a crash or a full disk.

@@ -1,8 +1,9 @@
 //! What is done with each decision: the log, metrics, the decision log, traces and the shadow.
-//! All but the first two are queued, so that no request waits for them.
+//! No request waits for an output.
 
 mod decision_log;
 mod lines;
+mod otlp;
 mod queue;
 mod shadow;
 mod traces;
@@ -15,35 +16,27 @@ use crate::config::Snapshot;
 use crate::decision::Decision;
 use crate::metrics;
 use crate::request::RequestId;
-use crate::rerun::{Asked, Entry, Input};
+use crate::rerun::{Asked, Entry, Unmasked};
 use crate::world::{Live, World};
+use decision_log::DecisionLog;
+use futures_util::future::OptionFuture;
 use lines::log_decision;
-use queue::Queue;
+use otlp::Exporter;
+use shadow::Shadow;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 use uuid::Uuid;
 use watching::Watching;
 
-/// What an observation counts for besides its input.
-const ENTRY_BYTES: usize = 2 << 10;
 const FLUSH_LIMIT: Duration = Duration::from_secs(3);
 
-/// A decision, as the queues hold it.
-struct Observed {
-    snapshot: Arc<Snapshot>,
-    entry: Entry,
-    input: Option<Input>,
-    /// Whether a Check's body was read as `params`.
-    has_params: bool,
-    span: Option<traces::Span>,
-}
-
-/// Each queue, and its thread, is made when it is first needed.
+/// Each queue, and its thread, is made when it is first needed. What waits in one does not hold the
+/// snapshot that decided it, or a stalled output would keep one from every reload.
 #[derive(Default)]
 pub struct Observers {
-    log: OnceLock<Queue<Arc<Observed>>>,
-    shadow: OnceLock<Queue<Arc<Observed>>>,
-    traces: OnceLock<Queue<Arc<Observed>>>,
+    log: OnceLock<DecisionLog>,
+    shadow: OnceLock<Shadow>,
+    traces: OnceLock<Exporter>,
 }
 
 /// One decision, from before it is made.
@@ -104,39 +97,38 @@ impl Observers {
             Some(watching) => watching.finish(record),
             None => (SystemTime::now() - duration, None, None),
         };
-        let entry = Entry {
+        let entry = Arc::new(Entry {
             decision_id: decision_id.to_string(),
             trace_id: span.as_ref().map(traces::Span::trace_id),
             revision: snapshot.revision.clone(),
             ..Entry::of(api, id, decision, (time, duration))
-        };
-        let bytes = ENTRY_BYTES + input.as_ref().map_or(0, Input::bytes);
-        let has_params = outcome.name() == "variables" || !record.params.is_empty();
-        let observed = Arc::new(Observed { snapshot, entry, input, has_params, span });
-        if observed.snapshot.setup.decision_log.is_some() {
-            self.log
-                .get_or_init(|| Queue::start("decision_log", decision_log::write))
-                .push(observed.clone(), bytes);
+        });
+        let input = input.map(Arc::new);
+        if let Some(settings) = &snapshot.setup.decision_log {
+            let has_params = outcome.name() == "variables" || !record.params.is_empty();
+            let input = input.clone().filter(|_| settings.includes_input);
+            let input = input.map(|input| Unmasked::new(input, &snapshot.router, has_params));
+            self.log.get_or_init(DecisionLog::start).push(
+                settings.destination.clone(),
+                entry.clone(),
+                input,
+            );
         }
-        if observed.snapshot.candidate.is_some() && observed.input.is_some() {
-            self.shadow
-                .get_or_init(|| Queue::start("shadow", shadow::compare))
-                .push(observed.clone(), bytes);
+        if let Some((candidate, input)) = snapshot.candidate.as_ref().zip(input) {
+            self.shadow.get_or_init(Shadow::start).push(candidate, entry.clone(), input);
         }
-        if observed.span.is_some() {
-            self.traces
-                .get_or_init(|| Queue::start("traces", traces::export))
-                .push(observed, bytes);
+        if let Some((settings, span)) = snapshot.setup.tracing.as_ref().zip(span) {
+            self.traces.get_or_init(|| Exporter::start(settings)).push(settings, entry, span);
         }
     }
 
     /// Waits a little for what is queued.
     pub async fn flush(&self) {
-        let queues = [&self.log, &self.shadow, &self.traces].into_iter().filter_map(OnceLock::get);
-        let _ = tokio::time::timeout(
-            FLUSH_LIMIT,
-            futures_util::future::join_all(queues.map(Queue::emptied)),
-        )
-        .await;
+        let all = futures_util::future::join3(
+            OptionFuture::from(self.log.get().map(DecisionLog::flush)),
+            OptionFuture::from(self.shadow.get().map(Shadow::flush)),
+            OptionFuture::from(self.traces.get().map(Exporter::flush)),
+        );
+        let _ = tokio::time::timeout(FLUSH_LIMIT, all).await;
     }
 }

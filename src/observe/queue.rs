@@ -51,6 +51,10 @@ impl<T: Send + 'static> Queue<T> {
         }
     }
 
+    pub fn count_as_dropped(&self) {
+        self.dropped.inc();
+    }
+
     pub async fn emptied(&self) {
         let _ = self.room.acquire_many(MAX_BYTES).await;
     }

@@ -1,22 +1,62 @@
 //! Compares each decision with the candidate's.
 
-use super::Observed;
-use super::queue::Batches;
-use crate::rerun::{Difference, Rehearsal, Verdict};
+use super::queue::{Batches, Queue};
+use crate::config::Snapshot;
+use crate::rerun::{Difference, Entry, Input, Rehearsal, Verdict};
 use crate::telemetry::Json;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 const LINGER: Duration = Duration::from_millis(10);
+/// Each is a whole configuration, and a reload or a write makes another.
+const MAX_CANDIDATES: usize = 3;
 
-pub async fn compare(mut batches: Batches<Arc<Observed>>) {
+/// The queue's own hold on a candidate, which ends with the last decision that waits for it.
+struct Candidate(Arc<Snapshot>);
+
+type Queued = (Arc<Candidate>, Arc<Entry>, Arc<Input>);
+
+pub struct Shadow {
+    queue: Queue<Queued>,
+    candidates: Mutex<Vec<Weak<Candidate>>>,
+}
+
+impl Shadow {
+    pub fn start() -> Self {
+        Self { queue: Queue::start("shadow", compare), candidates: Mutex::default() }
+    }
+
+    pub fn push(&self, candidate: &Arc<Snapshot>, entry: Arc<Entry>, input: Arc<Input>) {
+        let Some(candidate) = self.hold(candidate) else { return self.queue.count_as_dropped() };
+        let bytes = entry.bytes() + input.bytes();
+        self.queue.push((candidate, entry, input), bytes);
+    }
+
+    /// `None` while the queue holds too many others.
+    fn hold(&self, candidate: &Arc<Snapshot>) -> Option<Arc<Candidate>> {
+        let mut held = self.candidates.lock().unwrap_or_else(PoisonError::into_inner);
+        held.retain(|one| one.strong_count() > 0);
+        let known =
+            held.iter().filter_map(Weak::upgrade).find(|one| Arc::ptr_eq(&one.0, candidate));
+        if known.is_some() || held.len() >= MAX_CANDIDATES {
+            return known;
+        }
+        let new = Arc::new(Candidate(candidate.clone()));
+        held.push(Arc::downgrade(&new));
+        Some(new)
+    }
+
+    pub async fn flush(&self) {
+        self.queue.emptied().await;
+    }
+}
+
+async fn compare(mut batches: Batches<Queued>) {
     let rehearsal = Rehearsal::default();
     while let Some(batch) = batches.next(LINGER).await {
         for item in batch {
-            let Observed { snapshot, entry, input, .. } = &*item.value;
-            let Some((candidate, input)) = snapshot.candidate.as_ref().zip(input.as_ref()) else {
-                continue;
-            };
+            let (candidate, entry, input) = &item.value;
+            let Candidate(candidate) = &**candidate;
             let (decision_id, request_id) = (entry.decision_id.as_str(), entry.request_id.as_str());
             crate::metrics::all().shadow(match rehearsal.compare(candidate, entry, input).await {
                 Verdict::Same => "same",

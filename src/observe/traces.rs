@@ -1,23 +1,14 @@
-//! A span for each decision, sent with OTLP.
+//! A span for each decision, in OTLP's terms.
 
-use super::Observed;
-use super::queue::{Batches, Complaint};
-use crate::config::{Protocol, Tracing};
-use crate::outbound::{self, HttpCall};
+use crate::config::Tracing;
 use crate::rerun::Entry;
 use crate::time::since_1970;
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
-use opentelemetry_proto::tonic::collector::trace::v1::trace_service_client::TraceServiceClient;
 use opentelemetry_proto::tonic::common::v1::{AnyValue, InstrumentationScope, KeyValue, any_value};
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::{self as otlp, span::SpanKind, status::StatusCode};
-use prost::Message;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
-use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 
-const LINGER: Duration = Duration::from_millis(200);
-const EXPORT_LIMIT: Duration = Duration::from_secs(10);
 const MAX_CHILDREN: usize = 32;
 const MAX_STATE_BYTES: usize = 512;
 /// OTLP's flags for a sampled span, whose parent is known to be local or remote.
@@ -110,7 +101,12 @@ impl Span {
         }
     }
 
-    fn encode(&self, entry: &Entry) -> Vec<otlp::Span> {
+    /// About how much memory it holds.
+    pub fn bytes(&self) -> usize {
+        size_of_val(&*self.children) + self.parent.as_ref().map_or(0, |parent| parent.state.len())
+    }
+
+    pub fn encode(&self, entry: &Entry) -> Vec<otlp::Span> {
         let part = |name: String, start, end, is_ok: bool| otlp::Span {
             trace_id: self.trace.into(),
             span_id: fastrand::u64(1..).to_be_bytes().into(),
@@ -172,35 +168,7 @@ impl Span {
     }
 }
 
-pub async fn export(mut batches: Batches<Arc<Observed>>) {
-    let (mut connection, mut complaint) = (None, Complaint::default());
-    while let Some(batch) = batches.next(LINGER).await {
-        let Some(settings) =
-            batch.last().and_then(|item| item.value.snapshot.setup.tracing.clone())
-        else {
-            continue;
-        };
-        let spans = batch
-            .iter()
-            .filter_map(|item| Some(item.value.span.as_ref()?.encode(&item.value.entry)));
-        let request = request(&settings, spans.flatten().collect());
-        let sending = async {
-            match settings.protocol {
-                Protocol::Grpc => send_grpc(&settings, &mut connection, request).await,
-                Protocol::Http => send_http(&settings, &request).await,
-            }
-        };
-        let sent = tokio::time::timeout(EXPORT_LIMIT, sending).await;
-        let sent = sent.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in {EXPORT_LIMIT:?}")));
-        if sent.is_err() {
-            batches.dropped.inc_by(batch.len() as u64);
-        }
-        let remedy = |error| format!("{error:#}; check `tracing.endpoint` and `tracing.protocol`");
-        complaint.note(sent.map_err(remedy), "cannot send traces");
-    }
-}
-
-fn request(settings: &Tracing, spans: Vec<otlp::Span>) -> ExportTraceServiceRequest {
+pub fn request(settings: &Tracing, spans: Vec<otlp::Span>) -> ExportTraceServiceRequest {
     let version = env!("CARGO_PKG_VERSION");
     let attributes = texts([
         ("service.name", Some(&*settings.service_name)),
@@ -217,50 +185,6 @@ fn request(settings: &Tracing, spans: Vec<otlp::Span>) -> ExportTraceServiceRequ
         ..Default::default()
     };
     ExportTraceServiceRequest { resource_spans: vec![spans] }
-}
-
-async fn send_grpc(
-    settings: &Tracing,
-    connection: &mut Option<(url::Url, Channel)>,
-    message: ExportTraceServiceRequest,
-) -> anyhow::Result<()> {
-    let url = &settings.endpoint;
-    let channel = match connection.take().filter(|(known, _)| known == url) {
-        Some((_, channel)) => channel,
-        None if url.scheme() == "https" => {
-            Endpoint::from_shared(url.to_string())?
-                .tls_config(ClientTlsConfig::new().with_native_roots())?
-                .connect()
-                .await?
-        }
-        None => Endpoint::from_shared(url.to_string())?.connect().await?,
-    };
-    let metadata = tonic::metadata::MetadataMap::from_headers(settings.headers.clone());
-    let request = tonic::Request::from_parts(metadata, tonic::Extensions::new(), message);
-    // A collector's message may quote our headers.
-    let reply = TraceServiceClient::new(channel.clone()).export(request).await;
-    reply.map_err(|status| anyhow::anyhow!("the collector answered {:?}", status.code()))?;
-    *connection = Some((url.clone(), channel));
-    Ok(())
-}
-
-async fn send_http(settings: &Tracing, message: &ExportTraceServiceRequest) -> anyhow::Result<()> {
-    let mut url = settings.endpoint.clone();
-    if url.path() == "/" {
-        url.set_path("/v1/traces");
-    }
-    let call =
-        HttpCall { body: message.encode_to_vec().into(), ..HttpCall::new(http::Method::POST, url) };
-    let headers = settings
-        .headers
-        .iter()
-        .filter_map(|(name, text)| Some((name.as_str(), text.to_str().ok()?)));
-    let headers =
-        headers.chain(["accept", "content-type"].map(|name| (name, "application/x-protobuf")));
-    let reply =
-        outbound::send(&headers.fold(call, |call, (name, text)| call.header(name, text))).await?;
-    anyhow::ensure!(reply.status.is_success(), "the collector answered {}", reply.status);
-    Ok(())
 }
 
 #[cfg(test)]

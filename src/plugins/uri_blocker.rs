@@ -73,9 +73,10 @@ impl Plugin for UriBlocker {
                 );
             }
         }
+        spellings.dedup();
         for (rule, number) in self.rules.iter().zip(1..) {
             for spelling in &spellings {
-                if rule.is_found_in(spelling)? {
+                if rule.is_found_in(spelling, &http.effort)? {
                     let response = Response::new(
                         self.status,
                         Reason::UriDenied,

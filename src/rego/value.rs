@@ -91,6 +91,28 @@ pub fn from_json(json: &serde_json::Value, max_depth: usize) -> Option<Value> {
     })
 }
 
+/// The same, but it frees each part as it goes, so that a large document is never in memory twice.
+pub fn from_owned_json(json: serde_json::Value, max_depth: usize) -> Option<Value> {
+    match json {
+        serde_json::Value::Array(items) => {
+            let (depth, mut converted) =
+                (max_depth.checked_sub(1)?, Vec::with_capacity(items.len()));
+            for item in items {
+                converted.push(from_owned_json(item, depth)?);
+            }
+            Some(converted.into())
+        }
+        serde_json::Value::Object(fields) => {
+            let depth = max_depth.checked_sub(1)?;
+            let fields = fields
+                .into_iter()
+                .map(|(key, value)| Some((key.as_str().into(), from_owned_json(value, depth)?)));
+            Some(fields.collect::<Option<BTreeMap<Value, Value>>>()?.into())
+        }
+        scalar => from_json(&scalar, 0),
+    }
+}
+
 /// OPA's order. regorus puts sets before objects; OPA puts them after.
 pub fn compare(one: &Value, other: &Value) -> Ordering {
     fn each<'a>(

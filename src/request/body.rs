@@ -113,7 +113,29 @@ impl Http {
 
     /// JSON, or the fields of a form. Null for other types.
     pub fn body_fields(&self) -> Result<&Value, Refusal> {
-        self.fields.get_or_init(|| self.parse_body()).as_ref().map_err(Refusal::clone)
+        self.fields
+            .get_or_init(|| self.parse_body().map(Into::into))
+            .as_deref()
+            .map_err(Refusal::clone)
+    }
+
+    /// Call this before the body is parsed.
+    pub fn hold_parsed_body(&self) -> Result<(), Refusal> {
+        let kind = self.header("content-type").unwrap_or_default().to_ascii_lowercase();
+        let body = self.sent.body.bytes();
+        let count = |byte| memchr::memchr_iter(byte, body).count();
+        let mut bytes = 0;
+        if kind.contains("multipart/form-data") {
+            // Any part may be JSON, and a quote in one part says nothing of the next.
+            let parts = memchr::memmem::find_iter(body, b"\r\n--").count();
+            bytes = body.len()
+                + json::FORM_FIELD_BYTES * parts
+                + json::bytes_of_syntax(body.iter().copied());
+        } else if kind.contains("json") || kind.contains(FORM) {
+            bytes = json::parsed_bytes(body);
+        }
+        let fields = if kind.contains(FORM) { count(b'&') } else { 0 };
+        crate::memory::hold(bytes + json::FORM_FIELD_BYTES * fields)
     }
 
     fn parse_body(&self) -> Result<Value, Refusal> {
@@ -126,10 +148,12 @@ impl Http {
         let bytes = self.plain_body("a `post_arg.` variable")?;
         let body = crate::text::without_bom(&*bytes);
         if body.is_empty() {
-            Ok(Value::Null)
+            return Ok(Value::Null);
         } else if !is_multipart && has_too_many_values(body, is_form) {
-            Err(Reason::TooLarge.because(TOO_MANY_VALUES))
-        } else if is_multipart {
+            return Err(Reason::TooLarge.because(TOO_MANY_VALUES));
+        }
+        self.hold_parsed_body()?;
+        if is_multipart {
             let text = String::from_utf8_lossy(body);
             let parts = multipart::parse(self.header("content-type").unwrap_or_default(), &text);
             let parts = parts

@@ -1,13 +1,17 @@
 //! A client's HTTP request: as the proxy describes it, and once it is safe to decide on.
 
-use super::pairs;
+use super::{Effort, pairs};
+use crate::json;
 use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
+
+/// The memory of a header, besides its text.
+pub const HEADER_BYTES: usize = 128;
 
 /// A request as the proxy describes it. Nothing in it has been checked.
 #[derive(Clone, Debug, Default)]
@@ -109,8 +113,9 @@ pub struct Http {
     /// Decoded, with slashes merged and without the query.
     pub path: String,
     pub remote_addr: Option<IpAddr>,
+    pub effort: Effort,
     /// The body, once it has been parsed.
-    pub(super) fields: OnceLock<Result<serde_json::Value, Refusal>>,
+    pub(super) fields: OnceLock<Result<Arc<serde_json::Value>, Refusal>>,
 }
 
 impl Incoming {
@@ -145,8 +150,28 @@ impl Incoming {
             host,
             path,
             remote_addr: remote_addr.map(|address| address.to_canonical()),
+            effort: Effort::default(),
             fields: OnceLock::new(),
         })
+    }
+
+    /// About how much memory its parts take besides their text, once a policy has them one by one.
+    pub fn bytes_of_parts(&self) -> usize {
+        let target = memchr::memchr2_iter(b'/', b'&', self.target.as_bytes()).count();
+        let metadata = json::bytes_of(&self.metadata) + json::bytes_of(&self.route_metadata);
+        json::FORM_FIELD_BYTES * target + 2 * (HEADER_BYTES * self.headers.len() + metadata)
+    }
+
+    /// About how much memory it holds. A header's text may also be in `repeated`, and in a token.
+    pub fn bytes_without_body(&self) -> usize {
+        let maps = [&self.headers, &self.extensions, &self.source.labels, &self.destination.labels];
+        let pairs = maps.into_iter().flatten().map(|(name, text)| name.len() + 3 * text.len());
+        let lines: usize = self.repeated.values().map(Vec::len).sum();
+        let texts = [&self.method, &self.authority, &self.target, &self.source.certificate];
+        pairs.map(|text| HEADER_BYTES + text).chain(texts.map(String::len)).sum::<usize>()
+            + HEADER_BYTES * lines
+            + json::bytes_of(&self.metadata)
+            + json::bytes_of(&self.route_metadata)
     }
 
     pub fn raw_path(&self) -> &str {

@@ -1,13 +1,15 @@
 //! A question to ezauthz, in terms of no transport.
 
 pub mod body;
+mod effort;
 mod facts;
 mod http;
 pub mod multipart;
 pub mod pairs;
 mod params;
 
-pub use self::http::{Body, Http, Incoming, Peer, Screening, add_header, host_of};
+pub use self::http::{Body, HEADER_BYTES, Http, Incoming, Peer, Screening, add_header, host_of};
+pub use effort::Effort;
 pub use facts::{Consumer, Object, Routed};
 pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
 

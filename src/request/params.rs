@@ -3,6 +3,7 @@
 use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use serde_json::{Map, Value};
+use std::sync::Arc;
 
 pub const MAX_PARAMS_BYTES: usize = 5 << 20;
 /// Counting the `params` object itself.
@@ -15,7 +16,7 @@ pub enum Params {
     /// ezoidc's request body: `{"params": {...}}`, or nothing.
     Body(Bytes),
     /// Decoded already, from a message of `size` bytes.
-    Object { fields: Map<String, Value>, size: usize },
+    Object { fields: Arc<Map<String, Value>>, size: usize },
 }
 
 impl Params {
@@ -23,6 +24,14 @@ impl Params {
         match self {
             Self::Body(body) => body.len(),
             Self::Object { size, .. } => *size,
+        }
+    }
+
+    /// About how much memory it holds.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Body(body) => body.len(),
+            Self::Object { fields, .. } => crate::json::bytes_of_fields(fields),
         }
     }
 
@@ -34,7 +43,8 @@ impl Params {
         }
         let body = match self {
             Self::Object { fields, .. } => {
-                return measure(fields.values()).map(|()| fields.clone());
+                measure(fields.values())?;
+                return crate::memory::hold(self.bytes()).map(|()| Map::clone(fields));
             }
             Self::Body(body) if body.len() > MAX_PARAMS_BYTES => return Err(too_large()),
             Self::Body(body) => crate::text::without_bom(&**body).trim_ascii(),
@@ -43,6 +53,7 @@ impl Params {
             return Ok(Map::new());
         }
         scan(body)?;
+        crate::memory::hold(crate::json::parsed_bytes(body))?;
         let invalid =
             Reason::BadParams.because("invalid JSON request body: send {\"params\": {...}}");
         match serde_json::from_slice::<Envelope<'_>>(body) {
@@ -118,7 +129,7 @@ mod tests {
     /// The outcome for `params`, which must be the same in both forms.
     fn both(params: &Value) -> Result<(), Reason> {
         let object =
-            Params::Object { fields: params.as_object().unwrap().clone(), size: 0 }.parse();
+            Params::Object { fields: params.as_object().unwrap().clone().into(), size: 0 }.parse();
         let outcome = from_body(&json!({"params": params}).to_string());
         assert_eq!(outcome, object.map(Value::Object).map_err(|refusal| refusal.reason));
         outcome.map(drop)

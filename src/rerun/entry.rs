@@ -13,6 +13,9 @@ use std::time::{Duration, SystemTime};
 pub const FORMAT: u32 = 1;
 /// Much of the text is the caller's.
 const MAX_CHARS: usize = 2048;
+/// The memory of the fields that are always short, and of one member of `granted`.
+const FIXED_BYTES: usize = 2 << 10;
+const GRANT_BYTES: usize = 96;
 
 #[derive(Clone, Default, Deserialize, Serialize)]
 #[serde(default)]
@@ -90,6 +93,13 @@ impl Entry {
             duration_us: time.1.as_micros().try_into().unwrap_or(u64::MAX),
             ..Self::default()
         }
+    }
+
+    /// About how much memory it holds.
+    pub fn bytes(&self) -> usize {
+        let texts = [&self.detail, &self.subject, &self.method, &self.host, &self.path];
+        let texts: usize = texts.into_iter().flatten().map(String::len).sum();
+        FIXED_BYTES + texts + GRANT_BYTES * self.granted.len() + size_of_val(&*self.released)
     }
 
     pub fn instant(&self) -> Option<SystemTime> {

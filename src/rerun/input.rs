@@ -1,7 +1,7 @@
 //! All that a rerun starts from, and its form in a decision log.
 
-use crate::request::{Body, Incoming, Params, Peer, VariablesCall};
-use crate::witness::Witness;
+use crate::request::{Body, HEADER_BYTES, Incoming, Params, Peer, VariablesCall};
+use crate::witness::{Login, Witness};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use std::collections::{BTreeMap, HashMap};
@@ -25,7 +25,7 @@ pub struct Input {
     pub offered: Vec<Arc<str>>,
 }
 
-/// A stored format. Only [`super::without_credentials`] makes one.
+/// A stored format. Only [`super::Unmasked`] makes one.
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Logged {
@@ -161,21 +161,25 @@ impl From<Logged> for Input {
 impl Input {
     /// About how much memory it holds.
     pub fn bytes(&self) -> usize {
-        let replies = self.witness.replies.iter().flat_map(|(_, reply)| reply);
-        let replies: usize = replies.map(|reply| reply.body.len()).sum();
-        replies
-            + match &self.asked {
-                Asked::Variables(call) => {
-                    call.params.size()
-                        + call.authorization.as_ref().map_or(0, |text| 3 * text.len())
-                }
-                Asked::Check(incoming) => {
-                    let headers = incoming
-                        .headers
-                        .iter()
-                        .map(|(name, text)| 64 + name.len() + 3 * text.len());
-                    headers.sum::<usize>() + incoming.target.len() + incoming.body.bytes().len()
-                }
+        let Witness { token, logins, userinfo, replies, .. } = &self.witness;
+        let replies = replies.iter().flat_map(|(_, reply)| reply).map(|reply| {
+            let headers = reply.headers.values().map(|value| HEADER_BYTES + value.len());
+            reply.body.len() + headers.sum::<usize>()
+        });
+        let logins = logins.values().filter_map(|login| match login {
+            Login::User { claims, overridden_claims, .. } => Some([claims, overridden_claims]),
+            _ => None,
+        });
+        let claims =
+            token.iter().map(|token| &token.claims).chain(userinfo).chain(logins.flatten());
+        let asked = match &self.asked {
+            Asked::Variables(call) => {
+                call.params.bytes() + call.authorization.as_ref().map_or(0, |text| 3 * text.len())
             }
+            Asked::Check(incoming) => incoming.bytes_without_body() + incoming.body.bytes().len(),
+        };
+        asked
+            + replies.chain(claims.map(crate::json::bytes_of_fields)).sum::<usize>()
+            + size_of_val(&*self.offered)
     }
 }

@@ -7,7 +7,7 @@ mod stand_in;
 
 pub use entry::{Entry, FORMAT};
 pub use input::{Asked, Input};
-pub use omit::without_credentials;
+pub use omit::Unmasked;
 
 use crate::config::Snapshot;
 use crate::decision::Decision;

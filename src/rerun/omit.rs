@@ -12,6 +12,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 const SCHEMES: [&str; 5] = ["bearer", "digest", "negotiate", "signature", "token"];
 /// Parameters of OAuth and of signed URLs.
@@ -23,41 +24,64 @@ const MAX_COPIES: usize = 64;
 const MAX_PARAMS_BYTES: usize = 16 << 10;
 
 struct Omitter<'a> {
-    carriers: Vec<Carrier>,
+    carriers: &'a [Carrier],
     /// The one that the witness is about.
     token: Option<&'a str>,
     /// The credentials that have been found, since a client may send one in several places.
     known: Vec<String>,
 }
 
-/// `has_params` says that the live decision read a Check's body as `params`.
-pub fn without_credentials(input: &Input, router: &Router, has_params: bool) -> Logged {
-    let token = input.witness.token.as_ref().and_then(|token| token.text.as_ref());
-    let mut omitter = Omitter {
-        carriers: Vec::new(),
-        token: token.map(|text| &**text.expose()),
-        known: Vec::new(),
-    };
-    let logged = match &input.asked {
-        Asked::Check(incoming) => {
-            omitter.carriers = router.carriers(incoming);
-            // The first pass learns the credentials, and the second leaves out their copies.
-            omitter.headers(incoming);
-            omitter.target(&incoming.target);
-            omitter.check(incoming, has_params)
+/// An input that is to be logged, with all that is needed to find its credentials.
+pub struct Unmasked {
+    input: Arc<Input>,
+    carriers: Vec<Carrier>,
+    has_params: bool,
+}
+
+impl Unmasked {
+    /// `has_params` says that the live decision read a Check's body as `params`.
+    pub fn new(input: Arc<Input>, router: &Router, has_params: bool) -> Self {
+        let carriers = match &input.asked {
+            Asked::Check(incoming) => router.carriers(incoming),
+            Asked::Variables(_) => Vec::new(),
+        };
+        Self { input, carriers, has_params }
+    }
+
+    /// About how much memory it holds.
+    pub fn bytes(&self) -> usize {
+        self.input.bytes() + 2 * size_of_val(&*self.carriers)
+    }
+
+    pub fn without_credentials(&self) -> Logged {
+        let Self { input, carriers, has_params } = self;
+        let token = input.witness.token.as_ref().and_then(|token| token.text.as_ref());
+        let mut omitter =
+            Omitter { carriers, token: token.map(|text| &**text.expose()), known: Vec::new() };
+        let logged = match &input.asked {
+            Asked::Check(incoming) => {
+                // The first pass learns the credentials, and the second leaves out their copies.
+                omitter.headers(incoming);
+                omitter.target(&incoming.target);
+                omitter.check(incoming, *has_params)
+            }
+            Asked::Variables(call) => {
+                let header = call
+                    .authorization
+                    .iter()
+                    .map(|text| omitter.header("authorization", text))
+                    .collect();
+                let headers = BTreeMap::from([("authorization".to_owned(), header)]);
+                let source = End { address: call.peer, ..End::default() };
+                Logged { headers, source, ..omitter.params(&call.params) }
+            }
+        };
+        Logged {
+            verified: omitter.witness(&input.witness),
+            offered: input.offered.clone(),
+            ..logged
         }
-        Asked::Variables(call) => {
-            let header = call
-                .authorization
-                .iter()
-                .map(|text| omitter.header("authorization", text))
-                .collect();
-            let headers = BTreeMap::from([("authorization".to_owned(), header)]);
-            let source = End { address: call.peer, ..End::default() };
-            Logged { headers, source, ..omitter.params(&call.params) }
-        }
-    };
-    Logged { verified: omitter.witness(&input.witness), offered: input.offered.clone(), ..logged }
+    }
 }
 
 impl Omitter<'_> {

@@ -1,6 +1,7 @@
 //! One connection: TLS, then HTTP/1.1 or HTTP/2, until there is a reason to end it.
 
 use super::batching::{self, Unanswered};
+use super::intake::{Budget, Intake};
 use super::services::Routes;
 use super::{DRAIN_LIMIT, Group};
 use crate::config::{Role, Snapshot, Tls};
@@ -21,10 +22,13 @@ const PING_INTERVAL: Duration = Duration::from_secs(10);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 /// Room for the largest token, so that a larger one gets our answer and not a reset.
 const MAX_HEADER_BYTES: u32 = 96 << 10;
+/// What an HTTP/2 connection may send of bodies that nothing reads yet. The proxy has the usual 1 MiB.
+const UNREAD_BYTES: u32 = 128 << 10;
 
 /// What the connections of one listener have in common.
 pub struct Shared {
     pub role: Role,
+    pub budget: Arc<Budget>,
     pub routes: Routes,
     pub snapshots: watch::Receiver<Arc<Snapshot>>,
     pub group: Group,
@@ -45,15 +49,25 @@ pub async fn serve(
     peer: Option<SocketAddr>,
     shared: Arc<Shared>,
 ) {
+    let intake = Intake::new(shared.budget.clone());
+    intake.in_turns(pin!(serve_tls(intake.meter(stream), peer, &shared, &intake))).await;
+}
+
+async fn serve_tls(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    peer: Option<SocketAddr>,
+    shared: &Shared,
+    intake: &Arc<Intake>,
+) {
     let tls = shared.snapshots.borrow().setup.listeners.get(shared.role).tls.clone();
-    let Some(tls) = tls else { return serve_http(stream, peer, &shared, None).await };
+    let Some(tls) = tls else { return serve_http(stream, peer, shared, intake, None).await };
     let handshake = timeout(
         HANDSHAKE_LIMIT,
         tokio_rustls::TlsAcceptor::from(tls.config.clone()).accept(stream),
     );
     match shared.group.stop.run_until_cancelled(handshake).await {
         Some(Ok(Ok(stream))) if tls.allows(stream.get_ref().1.peer_certificates()) => {
-            serve_http(stream, peer, &shared, Some(tls)).await
+            serve_http(stream, peer, shared, intake, Some(tls)).await
         }
         Some(Ok(Ok(_))) => tracing::warn!(
             listener = shared.role.key(),
@@ -84,13 +98,14 @@ async fn serve_http(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: Option<SocketAddr>,
     shared: &Shared,
+    intake: &Arc<Intake>,
     tls: Option<Arc<Tls>>,
 ) {
     let (idle_limit, max_streams) = shared.limits();
     let (used, unanswered) = (AtomicBool::new(false), Unanswered::default());
     let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
         used.store(true, Ordering::Relaxed);
-        shared.routes.answer(request, peer, unanswered.clone())
+        shared.routes.answer(request, peer, intake, unanswered.clone())
     });
     let mut builder = Builder::new(TokioExecutor::new());
     builder
@@ -108,6 +123,9 @@ async fn serve_http(
         .keep_alive_timeout(PING_INTERVAL)
         .max_concurrent_streams(max_streams)
         .max_header_list_size(MAX_HEADER_BYTES);
+    if shared.role != Role::Authz {
+        builder.http2().initial_connection_window_size(UNREAD_BYTES);
+    }
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
 
     let idle = async {

@@ -50,18 +50,20 @@ pub async fn answer(decider: Arc<Decider>, request: Request<hyper::body::Incomin
     let serving = async {
         let (head, body) = request.into_parts();
         // tonic bounds a message's size, but not how long it takes or what all of them hold together.
-        let (message, _share) = body::read(body, &body::PROXY, MAX_BODY_BYTES, too_large).await?;
+        let message = body::read_whole(body, MAX_BODY_BYTES, too_large).await?;
         let server = AuthorizationServer::from_arc(decider.clone())
             .max_decoding_message_size(MAX_BODY_BYTES);
         unary::call(server, Request::from_parts(head, Full::new(message))).await.map_err(refusal_of)
     };
-    serving.await.unwrap_or_else(|refusal| {
-        // The panic that led here may be one of reporting, and come again.
-        let denial = catch_unwind(AssertUnwindSafe(|| deny_unread(&decider, refusal)));
-        unary::response(denial.unwrap_or_else(|_| {
-            deny(Reply::refusal(&RequestId::generate(), &Refusal::internal("a panic")))
-        }))
-    })
+    serving.await.unwrap_or_else(|refusal| refuse(&decider, refusal))
+}
+
+pub fn refuse(decider: &Decider, refusal: Refusal) -> Response {
+    // The panic that led here may be one of reporting, and come again.
+    let denial = catch_unwind(AssertUnwindSafe(|| deny_unread(decider, refusal)));
+    unary::response(denial.unwrap_or_else(|_| {
+        deny(Reply::refusal(&RequestId::generate(), &Refusal::internal("a panic")))
+    }))
 }
 
 fn too_large() -> Refusal {

@@ -1,7 +1,7 @@
 //! `ezoidc.v1.Variables`.
 
 use super::reply::grpc_code;
-use super::structs::object;
+use super::structs::{decoded_bytes, object};
 use super::{Decider, body, rest};
 use crate::decision::{Decision, Outcome, Released};
 use crate::refusal::{Reason, Refusal};
@@ -35,18 +35,19 @@ pub fn routes(decider: Decider) -> axum::Router {
 /// Reads the message under our limits on size, time and memory, of which tonic has only the first.
 async fn read_first(State(decider): State<Decider>, request: Request, next: Next) -> Response {
     let (head, body) = request.into_parts();
-    match body::read(body, &body::PUBLIC, MAX_MESSAGE_BYTES, || {
-        Reason::TooLarge.because("the message is larger than 1 MiB")
-    })
-    .await
-    {
-        Ok((bytes, _share)) => next.run(Request::from_parts(head, bytes.into())).await,
-        Err(refusal) => {
-            let id = RequestId::generate();
-            decider.report(API, &id, &refusal.clone().into());
-            status(&id, &refusal).into_http()
-        }
+    let too_large = || Reason::TooLarge.because("the message is larger than 1 MiB");
+    let read = body::read_whole(body, MAX_MESSAGE_BYTES, too_large).await;
+    match read.and_then(|bytes| crate::memory::hold(decoded_bytes(&bytes)).map(|()| bytes)) {
+        Ok(bytes) => next.run(Request::from_parts(head, bytes.into())).await,
+        Err(refusal) => refuse(&decider, &refusal),
     }
+}
+
+/// Reports and refuses a call that is not decoded.
+pub fn refuse(decider: &Decider, refusal: &Refusal) -> Response {
+    let id = RequestId::generate();
+    decider.report(API, &id, &refusal.clone().into());
+    status(&id, refusal).into_http()
 }
 
 #[tonic::async_trait]
@@ -58,7 +59,8 @@ impl Variables for Decider {
         let id = RequestId::generate();
         let (metadata, extensions, message) = request.into_parts();
         let size = message.encoded_len();
-        let params = Params::Object { fields: object(message.params.unwrap_or_default()), size };
+        let params =
+            Params::Object { fields: object(message.params.unwrap_or_default()).into(), size };
         let headers = metadata.into_headers();
         let call = VariablesCall {
             authorization: rest::authorization(&headers),

@@ -12,8 +12,6 @@ use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio_util::either::Either;
 
-/// For each listener. Further connections wait in the kernel's queue.
-const MAX_CONNECTIONS: u64 = 10_000;
 /// Accepting fails while the process is out of file descriptors.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 const SOCKET_MODE: u32 = 0o660;
@@ -88,14 +86,17 @@ fn usable(address: SocketAddr) -> SocketAddr {
 
 /// Raises the limit on open files, often 1,024, and gives the listener's share of it. Otherwise idle
 /// callers on one listener could leave none for the proxy, for probes or for reading secrets.
+///
+/// A connection with one ordinary request takes up to 50 KB, which sets the most that each may have.
+/// Further connections wait in the kernel's queue.
 fn max_connections(role: Role) -> usize {
     let files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
     let share = match role {
-        Role::Public => files / 2,
-        Role::Authz => files / 4,
-        Role::Admin => files / 16,
+        Role::Public => (files / 2).min(4096),
+        Role::Authz => (files / 4).min(8192),
+        Role::Admin => (files / 16).min(1024),
     };
-    usize::try_from(share.clamp(1, MAX_CONNECTIONS)).unwrap_or(usize::MAX)
+    usize::try_from(share.max(1)).unwrap_or(usize::MAX)
 }
 
 impl Drop for Listener {

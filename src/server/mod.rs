@@ -9,6 +9,7 @@ mod ext_authz;
 mod ext_proc;
 mod forward_auth;
 mod grpc_variables;
+mod intake;
 mod listener;
 mod reply;
 mod rest;
@@ -38,6 +39,9 @@ use tokio_util::task::TaskTracker;
 
 /// Shorter than the 30 seconds that Kubernetes waits by default.
 const DRAIN_LIMIT: Duration = Duration::from_secs(20);
+
+/// An ordinary Check holds no more than what each request counts for from its start.
+const ORDINARY_PARTS_BYTES: usize = 8 << 10;
 
 /// The turns for deciding at once. They are apart, so that anyone's calls cannot crowd out the proxy's.
 static CHECKS: Semaphore = Semaphore::const_new(8192);
@@ -87,6 +91,12 @@ async fn unless_overloaded(
 async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming>) -> Decision {
     let world = observation.world(|| Asked::Check(incoming.clone()));
     let deciding = async {
+        let parts = incoming.bytes_of_parts();
+        if parts > ORDINARY_PARTS_BYTES
+            && let Err(refusal) = crate::memory::hold(parts)
+        {
+            return refusal.into();
+        }
         let has_streams = !incoming.is_forward_auth;
         let mut decision = observation.snapshot.router.check(id.clone(), incoming, world).await;
         match &mut decision.outcome {
@@ -184,6 +194,7 @@ impl Server {
             let group = if role == Role::Admin { &server.admin } else { &server.serving };
             let shared = connection::Shared {
                 role,
+                budget: server.services.budget(role).clone(),
                 routes: server.services.routes(role),
                 snapshots: snapshots.clone(),
                 group: group.clone(),

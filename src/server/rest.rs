@@ -31,16 +31,13 @@ async fn about() -> Reply {
 }
 
 async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
-    let id = RequestId::generate();
     let (head, body) = request.into_parts();
-    let body = if head.method == Method::POST { body } else { axum::body::Body::empty() };
-    let (bytes, _share) = match body::read(body, &body::PUBLIC, MAX_PARAMS_BYTES, too_large).await {
-        Ok(read) => read,
-        Err(refusal) => {
-            decider.report(API, &id, &refusal.clone().into());
-            return Reply::refusal(&id, &refusal);
-        }
+    let body = Some(body).filter(|_| head.method == Method::POST).unwrap_or_default();
+    let bytes = match body::read_whole(body, MAX_PARAMS_BYTES, too_large).await {
+        Ok(bytes) => bytes,
+        Err(refusal) => return refuse(&decider, &refusal),
     };
+    let id = RequestId::generate();
     let call = VariablesCall {
         authorization: authorization(&head.headers),
         params: Params::Body(bytes),
@@ -56,6 +53,13 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
         }
     };
     reply.with(record.reply_headers)
+}
+
+/// Reports and refuses a call that is not read.
+pub fn refuse(decider: &Decider, refusal: &Refusal) -> Reply {
+    let id = RequestId::generate();
+    decider.report(API, &id, &refusal.clone().into());
+    Reply::refusal(&id, refusal)
 }
 
 /// Repeats are joined, as Envoy joins them, which no token survives.

@@ -1,8 +1,12 @@
 //! What each listener serves.
 
 use super::batching::Unanswered;
+use super::intake::{Budget, Intake};
+use super::reply::Reply;
 use super::{Decider, admin, ext_authz, ext_proc, forward_auth, grpc_variables, rest};
 use crate::config::{Editor, Role};
+use crate::refusal::Refusal;
+use crate::request::RequestId;
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
@@ -36,20 +40,30 @@ const REFLECTION: [Described; 2] = [
     ),
 ];
 
+/// Health and reflection are asked for a name. By default, tonic would buffer 4 MiB for each stream.
+const MAX_QUESTION_BYTES: usize = 4 << 10;
+
 pub struct Services {
     pub(super) decider: Decider,
     editor: Editor,
     public: Grpc,
     authz: Grpc,
+    budgets: [Arc<Budget>; 3],
     draining: CancellationToken,
 }
 
 /// One listener's services.
 pub struct Routes {
+    role: Role,
     /// Checks reach tonic without axum's router, to save its allocations on the busiest path.
-    checks: Option<Arc<Decider>>,
+    decider: Arc<Decider>,
     others: Router,
 }
+
+/// Resets the request's stream, or closes its connection.
+#[derive(Debug, thiserror::Error)]
+#[error("there is no memory for an answer")]
+pub struct NoRoom;
 
 impl Routes {
     /// A Check holds `unanswered` until it has its answer.
@@ -57,16 +71,48 @@ impl Routes {
         &self,
         mut request: Request<hyper::body::Incoming>,
         peer: Option<SocketAddr>,
+        intake: &Arc<Intake>,
         unanswered: Unanswered,
-    ) -> impl Future<Output = Result<Response, Infallible>> + Send + use<> {
-        if let Some(decider) = self.checks.as_ref().filter(|_| ext_authz::is_check(&request)) {
-            let decider = decider.clone();
+    ) -> impl Future<Output = Result<Response, NoRoom>> + Send + use<> {
+        let version = request.version();
+        let share = match intake.admit(&request) {
+            Ok(share) => share,
+            Err(refusal) => {
+                let answer = || intake.send(self.refuse(&request, refusal), version);
+                let answer = intake.has_room_for_refusal().then(answer).ok_or(NoRoom);
+                return std::future::ready(answer).left_future();
+            }
+        };
+        if self.is_check(&request) {
+            let decider = self.decider.clone();
             let answer =
                 async move { (Ok(ext_authz::answer(decider, request).await), unanswered).0 };
-            return Box::pin(answer).left_future();
+            return Box::pin(share.scope(answer)).left_future().right_future();
         }
         peer.map(|peer| request.extensions_mut().insert(peer));
-        self.others.clone().oneshot(request).right_future()
+        let (answer, intake) = (share.scope(self.others.clone().oneshot(request)), intake.clone());
+        let answer = answer.map(move |Ok(response)| Ok(intake.send(response, version)));
+        Box::pin(answer).right_future().right_future()
+    }
+
+    fn is_check<B>(&self, request: &Request<B>) -> bool {
+        self.role == Role::Authz && ext_authz::is_check(request)
+    }
+
+    /// For a request that is not let in, in the words of its API.
+    fn refuse<B>(&self, request: &Request<B>, refusal: Refusal) -> Response {
+        let kind = request.headers().get(http::header::CONTENT_TYPE);
+        if self.is_check(request) {
+            ext_authz::refuse(&self.decider, refusal)
+        } else if self.role == Role::Authz && request.uri().path().starts_with(forward_auth::PATH) {
+            forward_auth::refuse(&self.decider, request.uri(), &refusal)
+        } else if self.role == Role::Admin {
+            Reply::refusal(&RequestId::generate(), &refusal).into_response()
+        } else if kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+            grpc_variables::refuse(&self.decider, &refusal)
+        } else {
+            rest::refuse(&self.decider, &refusal).into_response()
+        }
     }
 }
 
@@ -82,7 +128,17 @@ impl Services {
             Grpc::new(&[VARIABLES]).await,
             Grpc::new(&[AUTHORIZATION, PROCESSOR, VARIABLES]).await,
         );
-        Self { decider, editor, public, authz, draining: CancellationToken::new() }
+        let budgets = [Role::Public, Role::Authz, Role::Admin].map(Budget::new);
+        Self { decider, editor, public, authz, budgets, draining: CancellationToken::new() }
+    }
+
+    pub fn budget(&self, role: Role) -> &Arc<Budget> {
+        let [public, authz, admin] = &self.budgets;
+        match role {
+            Role::Public => public,
+            Role::Authz => authz,
+            Role::Admin => admin,
+        }
     }
 
     pub fn routes(&self, role: Role) -> Routes {
@@ -100,15 +156,12 @@ impl Services {
             Role::Admin => Router::new()
                 .route("/healthz", get(async || "ok\n"))
                 .route("/readyz", get(ready))
-                .route("/metrics", get(metrics))
+                .route("/metrics", get(metrics).with_state(self.budgets.clone()))
                 .with_state(self.draining.clone())
                 .merge(admin::routes(self.decider.snapshots.clone(), self.editor.clone())),
         };
         let routes = routes.fallback(async move |request: Request| not_found(role, &request));
-        Routes {
-            checks: (role == Role::Authz).then(|| Arc::new(self.decider.clone())),
-            others: routes.with_state(()),
-        }
+        Routes { role, decider: Arc::new(self.decider.clone()), others: routes.with_state(()) }
     }
 
     pub async fn set_draining(&mut self) {
@@ -147,10 +200,15 @@ impl Grpc {
         };
         let routes = with_service(
             Router::new(),
-            HealthServer::new(HealthService::from_health_reporter(self.health.clone())),
+            HealthServer::new(HealthService::from_health_reporter(self.health.clone()))
+                .max_decoding_message_size(MAX_QUESTION_BYTES),
         );
         match (reflection().build_v1(), reflection().build_v1alpha()) {
-            (Ok(current), Ok(older)) => with_service(with_service(routes, current), older),
+            (Ok(current), Ok(older)) => {
+                let routes =
+                    with_service(routes, current.max_decoding_message_size(MAX_QUESTION_BYTES));
+                with_service(routes, older.max_decoding_message_size(MAX_QUESTION_BYTES))
+            }
             _ => {
                 tracing::error!(
                     "gRPC reflection is off, because the built-in descriptors are broken"
@@ -178,7 +236,8 @@ async fn ready(State(draining): State<CancellationToken>) -> (StatusCode, &'stat
     }
 }
 
-async fn metrics() -> impl IntoResponse {
+async fn metrics(State(budgets): State<[Arc<Budget>; 3]>) -> impl IntoResponse {
+    budgets.iter().for_each(|budget| budget.publish());
     let text = tokio::task::spawn_blocking(|| crate::metrics::all().text()).await;
     let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     ([(http::header::CONTENT_TYPE, kind)], text.unwrap_or_default())

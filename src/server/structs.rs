@@ -1,11 +1,24 @@
 //! `google.protobuf.Struct` and JSON. Their sources have bounded the depth.
 
+use crate::json::{ARRAY_BYTES, KEY_BYTES, OBJECT_BYTES, VALUE_BYTES};
 use prost_types::value::Kind;
 use prost_types::{ListValue, Struct};
 use serde_json::{Map, Value};
 
 /// Every integer up to this has an exact `f64`.
 const EXACT_INTEGERS: f64 = 9_007_199_254_740_992.0;
+
+/// The most memory that the `Struct`s in a message can take besides their text. It counts each byte
+/// that could start the key of a member, a `Struct` or a list. Only one with a member takes memory.
+pub fn decoded_bytes(message: &[u8]) -> usize {
+    let [members, structs, lists] = [1, 5, 6].map(|field: u8| {
+        let key = field << 3 | 2;
+        memchr::memchr2_iter(key, key | 0x80, message).count()
+    });
+    (KEY_BYTES + VALUE_BYTES) * members
+        + OBJECT_BYTES * structs.min(members)
+        + ARRAY_BYTES * lists.min(members)
+}
 
 pub fn object(fields: Struct) -> Map<String, Value> {
     fields.fields.into_iter().map(|(key, value)| (key, json(value))).collect()

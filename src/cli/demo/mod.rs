@@ -3,7 +3,7 @@
 mod peers;
 
 use super::say;
-use super::serve::Stop;
+use super::serve::{Stop, as_server};
 use crate::config::{Address, Reloader, Role};
 use crate::server::Server;
 use crate::server::client::{self, Checked};
@@ -23,7 +23,10 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> Result<ExitCode> {
-    crate::telemetry::init();
+    as_server(tour(options)).await
+}
+
+async fn tour(options: Options) -> Result<ExitCode> {
     let mut stop = Stop::new()?;
     let folder = tempfile::tempdir()?;
     let issuer = Issuer::start().await?;

@@ -12,6 +12,7 @@ use serde_json::Value;
 use serde_json_path::JsonPath;
 
 const UNREADABLE: &str = "it is not an array of texts, nor values between commas; for a claim, see `external_user_label_field` and its `_parser`";
+const TOO_COSTLY: &str = "the separator takes too long on it; simplify that pattern";
 const ELSEWHERE: &str = "the provider left it out for its size (`_claim_names` or `hasgroups`); have it send fewer groups, or use roles";
 const LOST: &str = "the login was not granted the scope of that name, or a refresh came without the claim; log in again";
 
@@ -138,7 +139,7 @@ impl Claim {
             (Value::Array(items), ..) => items.iter().map(Values::of_item).collect(),
             (Value::String(text), ..) if text.is_empty() => Values::default(),
             (Value::String(text), Some(Parser::SegmentedText), Some(separator)) => {
-                Values::listed(separator.split(text))
+                separator.split(text).map_or_else(|| Values::unknown(TOO_COSTLY), Values::listed)
             }
             (Value::String(text), Some(Parser::Json), _) => Values::in_array(text),
             (Value::String(text), None, _) => Values::in_text(text),

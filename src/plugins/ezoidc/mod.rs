@@ -190,7 +190,7 @@ impl Ezoidc {
         let params = params(request, mode)?;
         exchange.record.params =
             params.keys().take(LOGGED_PARAMS).map(|name| clip(name, 64).to_owned()).collect();
-        let params = value::from_json(&params.into(), MAX_PARAMS_DEPTH)
+        let params = value::from_owned_json(params.into(), MAX_PARAMS_DEPTH)
             .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
 
         let terms = Terms { request: exchange.current(), identity, mode, params };

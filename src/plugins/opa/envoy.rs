@@ -5,6 +5,7 @@ use super::{Exchange, NoResult, Stop, Verdict, denied, malformed, status};
 use crate::decision::Upstream;
 use crate::refusal::{Reason, Response};
 use crate::rego::{self, Value, value};
+use crate::request::body::TOO_MANY_VALUES;
 use crate::request::{Http, Peer};
 use crate::secret::Secret;
 use base64::Engine;
@@ -100,6 +101,10 @@ pub(super) fn input(http: &Http, body_use: BodyUse) -> Result<Value, Stop> {
             .map(|name| ("source_principal", name.into())),
     );
     if body_use.is_parsed {
+        http.hold_parsed_body().map_err(|refusal| match refusal.reason {
+            Reason::TooLarge => Stop::from(unreadable(TOO_MANY_VALUES)),
+            _ => refusal.into(),
+        })?;
         let (parsed, truncated) = envoy_body::parse(http, bytes).map_err(unreadable)?;
         fields.extend([("parsed_body", parsed), ("truncated_body", truncated.into())]);
     }

@@ -139,7 +139,7 @@ fn has_null_after(text: &str) -> bool {
 }
 
 pub fn unmarshal(text: &str) -> Outcome {
-    value::from_json(&parse(text)?, MAX_DEPTH).ok_or(TOO_DEEP)
+    value::from_owned_json(parse(text)?, MAX_DEPTH).ok_or(TOO_DEEP)
 }
 
 pub fn yaml_unmarshal(text: &str) -> Outcome {

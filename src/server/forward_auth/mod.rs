@@ -65,6 +65,13 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
     denial::encode(proxy, reply.with(record.reply_headers))
 }
 
+/// Reports and refuses a request that is not read.
+pub fn refuse(decider: &Decider, uri: &http::Uri, refusal: &Refusal) -> Response {
+    let id = RequestId::generate();
+    decider.report(API, &id, &refusal.clone().into());
+    denial::encode(Proxy::named_by(uri), Reply::refusal(&id, refusal))
+}
+
 /// For an allow, also leaves the headers of our answer in `allowed`.
 async fn decide(
     observation: &Observation,
@@ -74,7 +81,7 @@ async fn decide(
     allowed: &mut Option<HeaderMap>,
 ) -> Result<Decision, Refusal> {
     let settings = Settings::parse(proxy.ok_or_else(Proxy::unnamed)?, request.uri())?;
-    let Question { incoming, client, share: _share } = question::read(&settings, request).await?;
+    let Question { incoming, client } = question::read(&settings, request).await?;
     let Decision { mut outcome, mut record } =
         super::check(observation, id, Box::new(incoming)).await;
     let fitted = match &mut outcome {

@@ -5,7 +5,7 @@ use super::proxy::{Describing, Proxy};
 use super::settings::Settings;
 use crate::refusal::{Reason, Refusal};
 use crate::request::{Body, Incoming, Peer, add_header};
-use crate::server::body::{self, Share};
+use crate::server::body;
 use axum::extract::Request;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
@@ -22,7 +22,6 @@ const MAX_APISIX_LINES: usize = 256;
 pub struct Question {
     pub incoming: Incoming,
     pub client: Client,
-    pub share: Share,
 }
 
 /// What the upstream gets unless we have it changed.
@@ -41,12 +40,10 @@ pub async fn read(settings: &Settings, request: Request) -> Result<Question, Ref
         let line = String::from_utf8_lossy(line.as_bytes()).into_owned();
         add_header(&mut incoming.headers, &mut incoming.repeated, name.as_str(), line);
     }
-    let share = if settings.sends_body {
-        read_body(settings.proxy, body, &headers, &mut incoming).await?
-    } else {
-        Share::new()
-    };
-    Ok(Question { client: Client { headers, target: incoming.target.clone() }, incoming, share })
+    if settings.sends_body {
+        read_body(settings.proxy, body, &headers, &mut incoming).await?;
+    }
+    Ok(Question { client: Client { headers, target: incoming.target.clone() }, incoming })
 }
 
 fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
@@ -179,12 +176,11 @@ async fn read_body(
     body: axum::body::Body,
     headers: &HeaderMap,
     incoming: &mut Incoming,
-) -> Result<Share, Refusal> {
+) -> Result<(), Refusal> {
     let too_large = Reason::TooLarge.because("the request body is too large");
-    let (bytes, share) = body::read(body, &body::PROXY, MAX_BODY_BYTES, || {
-        too_large.detail("a body may be 16 MiB at most")
-    })
-    .await?;
+    let bytes =
+        body::read_whole(body, MAX_BODY_BYTES, || too_large.detail("a body may be 16 MiB at most"))
+            .await?;
     let is = |name, text| headers.get(name).map(|line| line == text);
     // A proxy that keeps a body back, whatever its URL says, still passes on the body's type.
     let is_announced = is("content-length", "0") == Some(false)
@@ -204,5 +200,5 @@ async fn read_body(
     if matches!(incoming.body, Body::Whole(_) | Body::Empty) {
         incoming.headers.insert("content-length".to_owned(), incoming.size.to_string());
     }
-    Ok(share)
+    Ok(())
 }

@@ -4,9 +4,12 @@ mod access;
 mod changes;
 mod documents;
 mod fleet;
+mod memory;
 mod observability;
+mod outputs;
 mod packaging;
 mod stores;
+mod traces;
 
 use crate::support::peers::Issuer;
 use crate::support::process::eventually;

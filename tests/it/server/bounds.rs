@@ -379,6 +379,33 @@ async fn checks_beyond_the_bound_are_refused_until_there_is_room() {
     assert!(eventually(has_room).await.is_some());
 }
 
+#[tokio::test]
+async fn patterns_answer_on_a_long_query_or_refuse_it() {
+    let routes = r"routes:
+  - {uri: /blocker, plugins: {uri-blocker: {block_rules: ['(?=.*select)(?=.*from)', '.*admin(?!s)']}}}
+  - {uri: /vars, vars: [[args, '~*', '^((?!from).)*$']]}
+  - {uri: /costly, plugins: {uri-blocker: {block_rules: ['(?=.*select)(?=.*from)(.)\1']}}}";
+    let server = capped_server(routes).await;
+    let long = "a=%20+select&".repeat(15_000);
+    for (path, ending, want) in [
+        ("/blocker", "", 200),
+        ("/blocker", "%66rom", 403),
+        ("/vars", "", 200),
+        ("/vars", "FROM", 404),
+        ("/costly", "", 400),
+    ] {
+        let mut request = http_request("none");
+        request.path = format!("{path}?{long}{ending}");
+        let mut client = AuthorizationClient::new(channel(&server.authz).await);
+        let reply = client.check(check_request(request)).await.unwrap().into_inner();
+        let status = match reply.http_response.unwrap() {
+            HttpResponse::DeniedResponse(denial) => denial.status.unwrap().code,
+            _ => 200,
+        };
+        assert_eq!(status, want, "{path} {ending}");
+    }
+}
+
 /// `text` as editors save it, by name.
 fn saved(text: &str) -> Vec<(&'static str, Vec<u8>)> {
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));

@@ -1,5 +1,9 @@
 //! Logs: one JSON object a line, on standard error.
 
+mod output;
+
+pub use output::{LineWriter, Lost, StandardError};
+
 use serde::Serialize;
 use std::fmt::{self, Write};
 use std::sync::atomic::{AtomicU8, Ordering};
@@ -73,10 +77,12 @@ fn is_shown(metadata: &Metadata<'_>) -> bool {
     metadata.target().starts_with("ezauthz") && *metadata.level() <= level()
 }
 
-pub fn init() {
+/// From here on, write to [`StandardError`] alone, and flush it before the process ends.
+pub fn init() -> std::io::Result<()> {
+    output::start()?;
     let lines = tracing_subscriber::fmt::layer()
         .event_format(JsonLines)
-        .with_writer(std::io::stderr)
+        .with_writer(|| StandardError)
         .log_internal_errors(false);
     let subscriber = tracing_subscriber::registry().with(lines).with(OwnEvents);
     let _ = tracing::subscriber::set_global_default(subscriber);
@@ -84,6 +90,7 @@ pub fn init() {
     std::panic::set_hook(Box::new(|panic| {
         tracing::error!(location = panic.location().map(tracing::field::display), "panic");
     }));
+    Ok(())
 }
 
 /// Logs at a level that is known only at run time.

@@ -1,0 +1,238 @@
+//! Regular expressions as APISIX's PCRE reads them: on bytes, with lookaround and backreferences.
+
+mod backtrack;
+mod scan;
+
+use crate::refusal::{Reason, Refusal};
+use crate::request::Effort;
+use backtrack::Guarded;
+use fancy_regex::{BytesMode, Regex, RegexBuilder};
+use scan::Scanner;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+/// It bounds the memory of a search. [`Effort`] bounds the time.
+const MAX_BACKTRACKS: usize = 1_000_000;
+/// The bytes that backtracking may read before its cost counts, if each read is of the whole text.
+const QUICK_BYTES: usize = 256 << 10;
+/// A pattern without lookaround reads the text this often at most, however long that is.
+const PLAIN_READS: usize = 4;
+/// In a shorter text, no counted repeat costs much.
+const SHORT_BYTES: usize = 1 << 10;
+/// How a pattern asks PCRE for Unicode characters, classes and letter case.
+const UNICODE: &str = "(*UTF)(*UCP)";
+
+#[derive(Clone)]
+pub struct Pattern(Arc<Compiled>);
+
+struct Compiled {
+    regex: Regex,
+    is_unicode: bool,
+    /// Made for the first text that needs it.
+    scanner: OnceLock<Option<Scanner>>,
+}
+
+impl std::fmt::Debug for Pattern {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.regex.fmt(f)
+    }
+}
+
+/// Respells what fancy-regex accepts with another meaning. To it, `\<` is the start of a word, `\h` a
+/// hex digit, and `&&` or `~~` in a class an operator, so a rule that blocks would miss.
+fn respelt(pattern: &str) -> String {
+    let (mut out, mut chars) = (String::new(), pattern.chars().peekable());
+    while let Some(c) = chars.next() {
+        match c {
+            '\\' => match chars.next() {
+                Some('<') => out += r"\x3c",
+                Some('>') => out += r"\x3e",
+                Some('h') => out += r"[\t\x20\xa0]",
+                Some('H') => out += r"[^\t\x20\xa0]",
+                Some('v') => out += r"[\n-\r\x85]",
+                Some('V') => out += r"[^\n-\r\x85]",
+                escaped => out.extend([c].into_iter().chain(escaped)),
+            },
+            '&' if chars.peek() == Some(&c) => out += r"\x26",
+            '~' if chars.peek() == Some(&c) => out += r"\x7e",
+            _ => out.push(c),
+        }
+    }
+    out
+}
+
+impl Pattern {
+    /// The error is the remedy.
+    pub fn new(text: &str, ignores_case: bool) -> Result<Self, String> {
+        let (text, mode) = text
+            .strip_prefix(UNICODE)
+            .map_or((text, BytesMode::Ascii), |rest| (rest, BytesMode::Unicode));
+        let text = format!("{}{}", if ignores_case { "(?i)" } else { "" }, respelt(text));
+        let build = |mode| {
+            RegexBuilder::new(&text).bytes_mode(mode).backtrack_limit(MAX_BACKTRACKS).build().ok()
+        };
+        let is_unicode = mode == BytesMode::Unicode;
+        let compiled =
+            |regex| Self(Arc::new(Compiled { regex, is_unicode, scanner: OnceLock::new() }));
+        build(mode).map(compiled).ok_or_else(|| match build(BytesMode::Unicode) {
+            Some(_) => format!(
+                "a regular expression matches bytes, as in APISIX; for `\\p` or a class with characters beyond ASCII, start it with `{UNICODE}`"
+            ),
+            None => "correct the regular expression; escape a literal `(`, `[`, `*` or `\\` with `\\`"
+                .to_owned(),
+        })
+    }
+
+    /// Text on which the search gives up is refused: to call it no match would let it past a block.
+    pub fn is_found_in(&self, text: &str, effort: &Effort) -> Result<bool, Refusal> {
+        let search = |text: &str| {
+            self.search(text, effort).ok_or_else(|| {
+                Reason::BadRequest.because("the request is too costly to match").detail(
+                    "the regular expressions take too long on it; avoid backreferences, atomic groups and large counted repeats",
+                )
+            })
+        };
+        // PCRE's `$` also matches before a line break at the end.
+        Ok(search(text)? || text.strip_suffix('\n').map_or(Ok(false), search)?)
+    }
+
+    /// fancy-regex is the fastest on most texts, so it goes first unless a counted repeat may be slow.
+    fn search(&self, text: &str, effort: &Effort) -> Option<bool> {
+        let Compiled { regex, is_unicode, scanner } = &*self.0;
+        let scanner = || scanner.get_or_init(|| Scanner::new(regex.as_str(), *is_unicode)).as_ref();
+        let is_match = |text: &Guarded<'_>| regex.is_match(text);
+        let has_slow_repeat = text.len() > SHORT_BYTES
+            && regex.as_str().contains('{')
+            && scanner().is_some_and(|it| it.copies.saturating_mul(text.len()) > QUICK_BYTES);
+        let (mut reads, most) = (0, quick_reads(text).max(PLAIN_READS));
+        let is_quick = || {
+            reads += 1;
+            reads <= most
+        };
+        if !has_slow_repeat && let Some(is_found) = backtrack::run(text, is_quick, is_match) {
+            return Some(is_found);
+        }
+        match scanner() {
+            Some(scanner) => scanner.is_found_in(text, effort),
+            None => backtrack::run(text, timed(text, effort), is_match),
+        }
+    }
+
+    /// A match that starts or ends inside a character separates nothing. `None` if it is too costly.
+    pub fn split<'a>(&self, text: &'a str) -> Option<Vec<&'a str>> {
+        let (mut start, mut parts) = (0, Vec::new());
+        let matches: Vec<_> = backtrack::run(text, timed(text, &Effort::default()), |text| {
+            self.0.regex.find_iter(text).collect()
+        })?;
+        for found in matches.into_iter().filter(|found| text.get(found.clone()).is_some()) {
+            parts.extend(text.get(start..found.start));
+            start = found.end;
+        }
+        parts.extend(text.get(start..));
+        Some(parts)
+    }
+}
+
+fn quick_reads(text: &str) -> usize {
+    (QUICK_BYTES / text.len().max(1)).max(1)
+}
+
+/// Says at each read of `text` whether effort is left. It looks at the clock only now and then.
+fn timed(text: &str, effort: &Effort) -> impl FnMut() -> bool {
+    let (mut reads, interval, mut since) = (0, quick_reads(text), Instant::now());
+    move || {
+        reads += 1;
+        if reads % interval != 0 {
+            return true;
+        }
+        let earlier = std::mem::replace(&mut since, Instant::now());
+        effort.spend_time(since - earlier).is_some()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn finds(pattern: &str, text: &str) -> bool {
+        Pattern::new(pattern, false).unwrap().is_found_in(text, &Effort::default()).unwrap()
+    }
+
+    #[test]
+    fn classes_and_letter_case_are_ascii() {
+        for (pattern, ascii, other) in [
+            (r"^\d+$", "12", "١٢"),
+            (r"^\w{1,255}$", "a_1", "é"),
+            (r"^[\w-]+(?!x)$", "a-b", "a-é"),
+            (r"a\sb", "a b", "a\u{a0}b"),
+            (r"(?i)^key$", "KEY", "\u{212a}ey"),
+            (r"(?i)^(k)\1$", "kK", "k\u{212a}"),
+        ] {
+            assert!(finds(pattern, ascii) && !finds(pattern, other), "{pattern}");
+        }
+        assert!(finds(r"\badmin\b", "éadminé") && finds(r"^\W\D$", "é") && finds("café$", "café"));
+    }
+
+    #[test]
+    fn unicode_is_asked_for() {
+        for pattern in [r"^\p{L}$", "^[à-ü]$"] {
+            assert!(Pattern::new(pattern, false).unwrap_err().contains(UNICODE));
+            assert!(finds(&format!("{UNICODE}{pattern}"), "é"));
+        }
+        assert!(
+            Pattern::new("(*UTF)(*UCP)^é$", true)
+                .unwrap()
+                .is_found_in("É", &Effort::default())
+                .unwrap()
+        );
+    }
+
+    #[test]
+    fn escapes_mean_what_they_do_in_pcre() {
+        for (pattern, found, missed) in [
+            (r"\<\?php", "a=<?php", "a=php"),
+            (r"--\>", "-->", "--"),
+            (r"union\hselect", "union\tselect", "unionaselect"),
+            (r"^[\v,]\V\H$", "\nab", "\n\nb"),
+            (r"[;&&|~~]", "a&b", "ab"),
+            (r"^\\h&&$", r"\h&&", r"\ &&"),
+        ] {
+            assert!(finds(pattern, found) && !finds(pattern, missed), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn lookaround_gives_its_answer_on_a_long_text() {
+        let long = "/a?q=".to_owned() + &"select a1=b&".repeat(4000);
+        for (pattern, ending, is_found_before) in [
+            ("(?=.*select)(?=.*from)", "from", false),
+            (r"(?i)(?=.*\bSELECT\b)(?=.*\bFROM\b).+", " from", false),
+            ("^((?!admin).)*$", "admin", true),
+            ("^(?!.*admin)", "admin", true),
+            (".*admin(?!s)", "admin", false),
+            ("(?<=select.*)(?<!x)from", "from", false),
+            ("select.{0,200}from", "from", false),
+        ] {
+            let found = [&long, &(long.clone() + ending)].map(|text| finds(pattern, text));
+            assert_eq!(found, [is_found_before, !is_found_before], "{pattern}");
+        }
+    }
+
+    #[test]
+    fn a_search_that_is_too_costly_is_no_answer() {
+        let (long, effort) = ("a".repeat(500_000), Effort::default());
+        // It never steps back, and scans the rest of the text at each byte.
+        let costly = Pattern::new(r"^(?:(?=[ab]*$)a)++b", false).unwrap();
+        assert!(costly.is_found_in(&long, &effort).is_err() && costly.split(&long).is_none());
+        let cheap = Pattern::new("(?=.*b)(?=.*c)", false).unwrap();
+        assert!(cheap.is_found_in(&long[..5000], &effort).is_err());
+        assert!(!cheap.is_found_in(&long[..5000], &Effort::default()).unwrap());
+    }
+
+    #[test]
+    fn a_separator_splits_no_character() {
+        let split = |pattern, text| Pattern::new(pattern, false).unwrap().split(text).unwrap();
+        assert_eq!(split(r"\s*,", "é ,b,"), ["é", "b", ""]);
+        assert_eq!(split(r"\xa9", "éa"), ["éa"]);
+    }
+}

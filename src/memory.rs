@@ -1,0 +1,149 @@
+//! A bound on the memory that requests hold together.
+//!
+//! Whoever is about to keep something whose size a caller chooses first calls [`hold`] with an
+//! estimate. It counts against the request's listener until the request is answered.
+
+use crate::refusal::{Reason, Refusal};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// A connection may hold this much even in a full pool, so an ordinary caller is always served.
+const CONNECTION_BYTES: usize = 32 << 10;
+/// A request that holds more is large. Large ones cannot use the last eighth of a pool, which
+/// keeps room for a proxy, whose ordinary requests share a connection with all others.
+const SMALL_BYTES: usize = 64 << 10;
+/// Once all pools together hold this much, none takes a large request.
+const ALL_BYTES: usize = 288 << 20;
+
+/// Each listener has its own, so that callers who are not known yet cannot use up the proxy's.
+pub static PUBLIC: Pool = Pool::new(128 << 20);
+pub static PROXY: Pool = Pool::new(256 << 20);
+pub static ADMIN: Pool = Pool::new(256 << 20);
+
+pub struct Pool {
+    used: AtomicUsize,
+    size: usize,
+}
+
+impl Pool {
+    const fn new(size: usize) -> Self {
+        Self { used: AtomicUsize::new(0), size }
+    }
+
+    pub fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    fn size_for_large(&self) -> usize {
+        self.size / 8 * 7
+    }
+}
+
+/// What the requests of one connection hold.
+pub struct Account {
+    pool: &'static Pool,
+    used: AtomicUsize,
+}
+
+impl Account {
+    pub fn new(pool: &'static Pool) -> Arc<Self> {
+        Arc::new(Self { pool, used: AtomicUsize::new(0) })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.used.load(Relaxed) == 0
+    }
+
+    pub fn share(self: &Arc<Self>, bytes: usize) -> Result<Share, Refusal> {
+        let share = Share { account: self.clone(), bytes: AtomicUsize::new(0) };
+        share.grow(bytes).map(|()| share)
+    }
+
+    /// For what is in memory already, and cannot be refused.
+    pub fn share_anyway(self: &Arc<Self>, bytes: usize) -> Share {
+        self.add(bytes);
+        Share { account: self.clone(), bytes: AtomicUsize::new(bytes) }
+    }
+
+    /// What the connection and its pool then hold.
+    fn add(&self, bytes: usize) -> [usize; 2] {
+        [&self.used, &self.pool.used].map(|used| used.fetch_add(bytes, Relaxed) + bytes)
+    }
+
+    fn subtract(&self, bytes: usize) {
+        self.used.fetch_sub(bytes, Relaxed);
+        self.pool.used.fetch_sub(bytes, Relaxed);
+    }
+}
+
+/// What one request holds, until this is dropped. Only the request's own task changes it.
+pub struct Share {
+    account: Arc<Account>,
+    bytes: AtomicUsize,
+}
+
+tokio::task_local! {
+    // A body is parsed wherever a rule first reads it, and those places have no way to the server.
+    static SHARE: Share;
+}
+
+impl Share {
+    fn grow(&self, more: usize) -> Result<(), Refusal> {
+        let (pool, own) = (self.account.pool, self.bytes.load(Relaxed).saturating_add(more));
+        if own > pool.size_for_large() {
+            return Err(Reason::TooLarge
+                .because("the request holds too many values")
+                .detail("parsed, it would take all of its listener's memory; send it in parts"));
+        }
+        let [connection, pooled] = self.account.add(more);
+        let fits = if own <= SMALL_BYTES {
+            pooled <= pool.size || connection <= CONNECTION_BYTES
+        } else {
+            pooled <= pool.size_for_large()
+                && PUBLIC.used() + PROXY.used() + ADMIN.used() <= ALL_BYTES
+        };
+        if !fits {
+            self.account.subtract(more);
+            return Err(Reason::Busy.because("the server is busy").detail(
+                "requests hold all of this listener's memory; look for large or slow ones, or add nodes",
+            ));
+        }
+        self.bytes.store(own, Relaxed);
+        Ok(())
+    }
+
+    /// Runs a request, so that [`hold`] adds to this share.
+    pub fn scope<F: Future>(self, request: F) -> impl Future<Output = F::Output> {
+        SHARE.scope(self, request)
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.account.subtract(*self.bytes.get_mut());
+    }
+}
+
+/// Outside a server's request, as in `explain` or the shadow, it always succeeds.
+pub fn hold(bytes: usize) -> Result<(), Refusal> {
+    SHARE.try_with(|share| share.grow(bytes)).unwrap_or(Ok(()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_requests_and_quiet_connections_outlast_the_others() {
+        static POOL: Pool = Pool::new(8 << 20);
+        let (busy, quiet) = (Account::new(&POOL), Account::new(&POOL));
+        let fill = |bytes| std::iter::from_fn(|| busy.share(bytes).ok()).collect::<Vec<_>>();
+        let (large, small) = (fill(1 << 20), fill(SMALL_BYTES));
+        assert_eq!((large.len(), small.len()), (7, 16));
+        let ordinary = quiet.share(CONNECTION_BYTES).ok().unwrap();
+        assert_eq!(ordinary.grow(1).unwrap_err().reason, Reason::Busy);
+        drop((large, small, ordinary));
+        assert!(POOL.used() == 0 && busy.is_empty());
+        assert_eq!(busy.share(8 << 20).err().unwrap().reason, Reason::TooLarge);
+    }
+}

@@ -1,0 +1,276 @@
+//! Sends spans to a collector, and again where the OTLP specification says that it may help.
+
+use super::queue::{Batches, Complaint, Queue};
+use super::traces::{self, Span};
+use crate::config::{Protocol, Tracing};
+use crate::outbound::{self, FetchError, HttpCall};
+use crate::rerun::Entry;
+use envoy_types::pb::google::rpc;
+use opentelemetry_proto::tonic::collector::trace::v1::trace_service_client::TraceServiceClient;
+use opentelemetry_proto::tonic::collector::trace::v1::{
+    ExportTraceServiceRequest, ExportTraceServiceResponse,
+};
+use opentelemetry_proto::tonic::trace::v1 as otlp;
+use prost::Message;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
+use tonic::Code;
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+
+const LINGER: Duration = Duration::from_millis(200);
+const ATTEMPT_LIMIT: Duration = Duration::from_secs(10);
+const FIRST_BACKOFF: Duration = Duration::from_millis(500);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
+/// How long one request is tried, and the longest pause that a collector can ask for.
+const RETRY_LIMIT: Duration = Duration::from_secs(300);
+/// gRPC servers refuse a message of over 4 MiB by default.
+const MAX_REQUEST_BYTES: usize = 3 << 20;
+
+pub struct Exporter {
+    queue: Queue<(Arc<Entry>, Span)>,
+    /// The latest, so that a corrected `tracing` also applies to what is waiting.
+    settings: watch::Sender<Arc<Tracing>>,
+    stopping: CancellationToken,
+}
+
+impl Exporter {
+    pub fn start(settings: &Arc<Tracing>) -> Self {
+        let ((settings, latest), stopping) =
+            (watch::channel(settings.clone()), CancellationToken::new());
+        let client = Client {
+            settings: latest,
+            stopping: stopping.clone(),
+            connection: None,
+            complaint: Complaint::default(),
+            throttled_until: None,
+        };
+        Self { queue: Queue::start("traces", |batches| client.run(batches)), settings, stopping }
+    }
+
+    pub fn push(&self, settings: &Arc<Tracing>, entry: Arc<Entry>, span: Span) {
+        if !Arc::ptr_eq(&self.settings.borrow(), settings) {
+            self.settings.send_replace(settings.clone());
+        }
+        let bytes = entry.bytes() + span.bytes();
+        self.queue.push((entry, span), bytes);
+    }
+
+    /// What waits for its next attempt has a last one now.
+    pub async fn flush(&self) {
+        self.stopping.cancel();
+        self.queue.emptied().await;
+    }
+}
+
+/// A collector's own words may quote our headers, so `cause` has none of them.
+struct Failure {
+    cause: String,
+    is_retryable: bool,
+    /// The pause that the collector asks for.
+    delay: Option<Duration>,
+}
+
+impl Failure {
+    fn unanswered(cause: impl Into<anyhow::Error>) -> Self {
+        Self { cause: format!("{:#}", cause.into()), is_retryable: true, delay: None }
+    }
+}
+
+struct Client {
+    settings: watch::Receiver<Arc<Tracing>>,
+    stopping: CancellationToken,
+    connection: Option<(url::Url, Channel)>,
+    complaint: Complaint,
+    throttled_until: Option<Instant>,
+}
+
+impl Client {
+    async fn run(mut self, mut batches: Batches<(Arc<Entry>, Span)>) {
+        let rejected = crate::metrics::all().dropped("rejected_spans");
+        while let Some(batch) = batches.next(LINGER).await {
+            let mut decisions =
+                batch.iter().map(|item| item.value.1.encode(&item.value.0)).peekable();
+            while decisions.peek().is_some() {
+                let (mut spans, mut count, mut bytes) = (Vec::new(), 0, 0);
+                while let Some(next) = decisions.next_if(|_| bytes < MAX_REQUEST_BYTES) {
+                    bytes += next.iter().map(Message::encoded_len).sum::<usize>();
+                    count += 1;
+                    spans.extend(next);
+                }
+                match self.deliver(&spans).await {
+                    Some(refused) => rejected.inc_by(refused),
+                    None => batches.dropped.inc_by(count),
+                };
+            }
+        }
+    }
+
+    /// How many of the spans the collector has rejected. `None` if it has not taken the request.
+    async fn deliver(&mut self, spans: &[otlp::Span]) -> Option<u64> {
+        if let Some(until) = self.throttled_until {
+            self.stopping.run_until_cancelled(sleep_until(until)).await?;
+        }
+        let (deadline, mut backoff) = (Instant::now() + RETRY_LIMIT, FIRST_BACKOFF);
+        loop {
+            self.throttled_until = None;
+            let Failure { cause, is_retryable, delay } = match self.send(spans).await {
+                Ok(reply) => return Some(self.rejected(&reply).min(spans.len() as u64)),
+                Err(failure) => failure,
+            };
+            let error = format!("{cause}; check `tracing.endpoint` and `tracing.protocol`");
+            self.complaint.note(Err(error), "cannot send traces");
+            if !is_retryable {
+                return None;
+            }
+            let now = Instant::now();
+            self.throttled_until = delay.map(|delay| now + delay.min(RETRY_LIMIT));
+            // The jitter keeps a fleet from coming back all at once.
+            let next = now + backoff.mul_f64(0.5 + fastrand::f64());
+            let next = self.throttled_until.map_or(next, |until| until.max(next));
+            if next > deadline || self.stopping.is_cancelled() {
+                return None;
+            }
+            self.stopping.run_until_cancelled(sleep_until(next)).await;
+            if self.throttled_until.is_some_and(|until| until > Instant::now()) {
+                return None;
+            }
+            backoff = (2 * backoff).min(LONGEST_BACKOFF);
+        }
+    }
+
+    /// A partial success is never sent again.
+    fn rejected(&mut self, reply: &ExportTraceServiceResponse) -> u64 {
+        let partial = reply.partial_success.clone().unwrap_or_default();
+        let count = u64::try_from(partial.rejected_spans).unwrap_or(0);
+        let outcome = match count {
+            0 if partial.error_message.is_empty() => Ok(()),
+            0 => Err("it took them all, with a warning; see its log".to_owned()),
+            _ => Err("it rejected some; see its log".to_owned()),
+        };
+        self.complaint.note(outcome, "the collector objects to spans");
+        count
+    }
+
+    async fn send(&mut self, spans: &[otlp::Span]) -> Result<ExportTraceServiceResponse, Failure> {
+        let settings = self.settings.borrow().clone();
+        let request = traces::request(&settings, spans.to_vec());
+        let sending = async {
+            match settings.protocol {
+                Protocol::Grpc => send_grpc(&settings, &mut self.connection, request).await,
+                Protocol::Http => send_http(&settings, &request).await,
+            }
+        };
+        let late = |_| Failure::unanswered(anyhow::anyhow!("no answer in {ATTEMPT_LIMIT:?}"));
+        timeout(ATTEMPT_LIMIT, Box::pin(sending)).await.map_err(late)?
+    }
+}
+
+async fn connect(url: &url::Url) -> Result<Channel, tonic::transport::Error> {
+    let mut endpoint = Endpoint::from_shared(url.to_string())?;
+    if url.scheme() == "https" {
+        endpoint = endpoint.tls_config(ClientTlsConfig::new().with_native_roots())?;
+    }
+    endpoint.connect().await
+}
+
+async fn send_grpc(
+    settings: &Tracing,
+    connection: &mut Option<(url::Url, Channel)>,
+    message: ExportTraceServiceRequest,
+) -> Result<ExportTraceServiceResponse, Failure> {
+    let url = &settings.endpoint;
+    let channel = match connection.take().filter(|(known, _)| known == url) {
+        Some((_, channel)) => channel,
+        None => connect(url).await.map_err(Failure::unanswered)?,
+    };
+    let metadata = tonic::metadata::MetadataMap::from_headers(settings.headers.clone());
+    let request = tonic::Request::from_parts(metadata, tonic::Extensions::new(), message);
+    let reply = TraceServiceClient::new(channel.clone()).export(request).await;
+    let reply = reply.map_err(|status| grpc_failure(&status))?;
+    *connection = Some((url.clone(), channel));
+    Ok(reply.into_inner())
+}
+
+/// `google.rpc.RetryInfo`
+#[derive(Message)]
+struct RetryInfo {
+    #[prost(message, optional, tag = "1")]
+    retry_delay: Option<prost_types::Duration>,
+}
+
+fn grpc_failure(status: &tonic::Status) -> Failure {
+    // tonic gives a broken connection a code too, but only such a status has a source.
+    if std::error::Error::source(status).is_some() {
+        return Failure::unanswered(anyhow::anyhow!("the connection failed"));
+    }
+    let details = rpc::Status::decode(status.details()).unwrap_or_default().details;
+    let info = details.iter().find(|detail| detail.type_url.ends_with("/google.rpc.RetryInfo"));
+    let info = info.and_then(|detail| RetryInfo::decode(&*detail.value).ok());
+    let is_retryable = match status.code() {
+        Code::Cancelled
+        | Code::DeadlineExceeded
+        | Code::Aborted
+        | Code::OutOfRange
+        | Code::Unavailable
+        | Code::DataLoss => true,
+        Code::ResourceExhausted => info.is_some(),
+        _ => false,
+    };
+    let delay = info.and_then(|info| info.retry_delay?.try_into().ok());
+    Failure { cause: format!("the collector answered {:?}", status.code()), is_retryable, delay }
+}
+
+async fn send_http(
+    settings: &Tracing,
+    message: &ExportTraceServiceRequest,
+) -> Result<ExportTraceServiceResponse, Failure> {
+    let mut url = settings.endpoint.clone();
+    if url.path() == "/" {
+        url.set_path("/v1/traces");
+    }
+    let call =
+        HttpCall { body: message.encode_to_vec().into(), ..HttpCall::new(http::Method::POST, url) };
+    let headers = settings
+        .headers
+        .iter()
+        .filter_map(|(name, text)| Some((name.as_str(), text.to_str().ok()?)));
+    let headers =
+        headers.chain(["accept", "content-type"].map(|name| (name, "application/x-protobuf")));
+    let call = headers.fold(call, |call, (name, text)| call.header(name, text));
+    let reply = outbound::send(&call).await.map_err(|error| Failure {
+        is_retryable: !matches!(error, FetchError::Invalid(_) | FetchError::TooLarge(_)),
+        ..Failure::unanswered(error)
+    })?;
+    if reply.status.is_success() {
+        return Ok(ExportTraceServiceResponse::decode(reply.body).unwrap_or_default());
+    }
+    let asked = reply.headers.get(http::header::RETRY_AFTER).and_then(|text| text.to_str().ok());
+    Err(Failure {
+        cause: format!("the collector answered {}", reply.status),
+        is_retryable: [429, 502, 503, 504].contains(&reply.status.as_u16()),
+        delay: asked.and_then(retry_after),
+    })
+}
+
+/// Seconds, or a date.
+fn retry_after(text: &str) -> Option<Duration> {
+    let until_date =
+        || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    text.parse().ok().map(Duration::from_secs).or_else(until_date)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let in_an_hour = httpdate::fmt_http_date(SystemTime::now() + Duration::from_hours(1));
+        assert_eq!(retry_after("7"), Some(Duration::from_secs(7)));
+        assert!(retry_after(&in_an_hour).unwrap() > Duration::from_mins(50));
+        assert_eq!(["-1", "Sun, 06 Nov 1994 08:49:37 GMT"].map(retry_after), [None; 2]);
+    }
+}

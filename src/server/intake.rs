@@ -1,0 +1,253 @@
+//! The memory of one connection: its buffers, its requests' headers, and answers that it has not read.
+
+use crate::config::Role;
+use crate::memory::{self, Account, Pool, Share};
+use crate::refusal::Refusal;
+use crate::request::HEADER_BYTES;
+use axum::body::Body;
+use axum::response::Response;
+use bytes::Bytes;
+use hyper::body::{Frame, SizeHint};
+use prometheus_client::metrics::counter::Counter;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+/// A request's task and stream, whatever it holds.
+const REQUEST_BYTES: usize = 8 << 10;
+/// A stream that is left with only its answer to send.
+const ANSWER_BYTES: usize = 2 << 10;
+/// A connection's buffers grow only if it sends more than this for one request.
+const PLAIN_BUFFER_BYTES: usize = 16 << 10;
+/// They double as they grow, until they hold the largest headers, and never shrink.
+const GROWN_BUFFER_BYTES: usize = 192 << 10;
+/// HTTP/2 decodes all the requests that it can read before it hands over the first.
+const TURN_BYTES: usize = 64 << 10;
+
+/// The memory of one listener.
+pub struct Budget {
+    role: Role,
+    name: &'static str,
+    requests: &'static Pool,
+    /// What the buffers that have grown take, and what they may.
+    buffers: AtomicUsize,
+    max_buffers: usize,
+    shed: Counter,
+}
+
+impl Budget {
+    pub fn new(role: Role) -> Arc<Self> {
+        let (name, requests, max_buffers) = match role {
+            Role::Public => ("listen", &memory::PUBLIC, 32 << 20),
+            Role::Authz => ("authz.listen", &memory::PROXY, 64 << 20),
+            Role::Admin => ("admin.listen", &memory::ADMIN, 16 << 20),
+        };
+        let shed = crate::metrics::all().shed(name);
+        Arc::new(Self { role, name, requests, buffers: AtomicUsize::new(0), max_buffers, shed })
+    }
+
+    /// Updates the gauge. Doing so at each change would slow every request.
+    pub fn publish(&self) {
+        let used = self.requests.used().try_into().unwrap_or(i64::MAX);
+        crate::metrics::all().request_memory(self.name).set(used);
+    }
+}
+
+pub struct Intake {
+    budget: Arc<Budget>,
+    account: Arc<Account>,
+    /// The bytes that were read since the last request began, and in this turn of the connection.
+    since_request: AtomicUsize,
+    this_turn: AtomicUsize,
+    /// Its part of [`Budget::buffers`].
+    buffers: AtomicUsize,
+}
+
+impl Intake {
+    pub fn new(budget: Arc<Budget>) -> Arc<Self> {
+        let account = Account::new(budget.requests);
+        let [since_request, this_turn, buffers] = [0; 3].map(AtomicUsize::new);
+        Arc::new(Self { budget, account, since_request, this_turn, buffers })
+    }
+
+    pub fn meter<S>(self: &Arc<Self>, stream: S) -> Metered<S> {
+        Metered { stream, intake: self.clone() }
+    }
+
+    /// Polls `work`, which reads from [`Self::meter`], with [`TURN_BYTES`] to read each time.
+    pub async fn in_turns<F: Future>(&self, mut work: Pin<&mut F>) -> F::Output {
+        let poll = std::future::poll_fn(|context| {
+            self.this_turn.store(0, Relaxed);
+            work.as_mut().poll(context)
+        });
+        poll.await
+    }
+
+    /// Headers count twice, since the adapters copy them.
+    pub fn admit<B>(&self, request: &http::Request<B>) -> Result<Share, Refusal> {
+        self.since_request.store(0, Relaxed);
+        let (uri, headers) = (request.uri(), request.headers());
+        let text = headers.iter().map(|(name, value)| name.as_str().len() + value.len());
+        let text = text.sum::<usize>()
+            + request.method().as_str().len()
+            + uri.authority().map_or(0, |authority| authority.as_str().len())
+            + uri.path_and_query().map_or(0, |target| target.as_str().len());
+        let share = self.account.share(REQUEST_BYTES + HEADER_BYTES * headers.len() + 2 * text);
+        if share.is_err() {
+            self.budget.shed.inc();
+        }
+        share
+    }
+
+    /// A refusal takes memory too, until it is read. The proxy always gets one: it could take a
+    /// stream that is reset for a fault of ours, and be set to allow on those.
+    pub fn has_room_for_refusal(&self) -> bool {
+        self.budget.role == Role::Authz || self.account.share(ANSWER_BYTES).is_ok()
+    }
+
+    pub fn send(&self, mut response: Response, version: http::Version) -> Response {
+        let Budget { role, buffers, max_buffers, .. } = &*self.budget;
+        // Idle connections must not keep all the room for grown buffers.
+        if version < http::Version::HTTP_2
+            && self.buffers.load(Relaxed) > 0
+            && buffers.load(Relaxed) > max_buffers / 2
+        {
+            let close = http::HeaderValue::from_static("close");
+            response.headers_mut().insert(http::header::CONNECTION, close);
+        }
+        // The proxy reads its answers, and has an ext_proc stream open for each WebSocket.
+        if *role == Role::Authz {
+            return response;
+        }
+        let account = self.account.clone();
+        response.map(|body| {
+            // A stream, such as a watch of our health, goes on running.
+            let is_stream = hyper::body::Body::size_hint(&body).exact().is_none();
+            let share =
+                account.share_anyway(if is_stream { 2 * REQUEST_BYTES } else { ANSWER_BYTES });
+            Body::new(Unsent { body, account, _share: share })
+        })
+    }
+
+    fn note_read(&self, count: usize) -> io::Result<()> {
+        self.this_turn.fetch_add(count, Relaxed);
+        let read = self.since_request.fetch_add(count, Relaxed) + count;
+        if read <= PLAIN_BUFFER_BYTES {
+            return Ok(());
+        }
+        let needed = read.saturating_mul(2).min(GROWN_BUFFER_BYTES);
+        let more = needed.saturating_sub(self.buffers.fetch_max(needed, Relaxed));
+        let all = self.budget.buffers.fetch_add(more, Relaxed) + more;
+        let carries_checks = self.budget.role == Role::Authz && !self.account.is_empty();
+        if more == 0 || all <= self.budget.max_buffers || carries_checks {
+            return Ok(());
+        }
+        self.budget.shed.inc();
+        Err(io::ErrorKind::OutOfMemory.into())
+    }
+}
+
+impl Drop for Intake {
+    fn drop(&mut self) {
+        self.budget.buffers.fetch_sub(*self.buffers.get_mut(), Relaxed);
+    }
+}
+
+/// A connection that fails once its buffers would outgrow the budget.
+pub struct Metered<S> {
+    stream: S,
+    intake: Arc<Intake>,
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.intake.this_turn.load(Relaxed) >= TURN_BYTES {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
+        let noted = self.intake.note_read(buffer.filled().len() - before);
+        Poll::Ready(noted.inspect_err(|_| buffer.set_filled(before)))
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(context, parts)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+/// An answer whose bytes count until they are written, which a client can put off.
+struct Unsent {
+    body: Body,
+    account: Arc<Account>,
+    _share: Share,
+}
+
+struct Counted {
+    data: Bytes,
+    _share: Share,
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
+}
+
+impl hyper::body::Body for Unsent {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        Pin::new(&mut self.body).poll_frame(context).map_ok(|frame| {
+            frame.map_data(|data| {
+                let share = self.account.share_anyway(ANSWER_BYTES + data.len());
+                Bytes::from_owner(Counted { data, _share: share })
+            })
+        })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
