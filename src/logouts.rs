@@ -114,6 +114,19 @@ impl Logouts {
         });
     }
 
+    /// Takes in all that a store has, and saves again what it has lost.
+    pub fn compare(&self, stored: &BTreeSet<Logout>) {
+        self.learn(stored.iter().copied());
+        self.0.send_modify(|list| list.unsaved.extend(list.ended.difference(stored)));
+    }
+
+    /// Saves again those that a store has dropped, unless this list has dropped them too.
+    pub fn restore(&self, dropped: impl IntoIterator<Item = Logout>) {
+        self.0.send_modify(|list| {
+            list.unsaved.extend(dropped.into_iter().filter(|logout| list.ended.contains(logout)));
+        });
+    }
+
     /// Waits until there is something to save, and gives up to `most` of it.
     pub async fn next_batch(&self, most: usize) -> Batch {
         // It fails only without a sender, and that is `self`.

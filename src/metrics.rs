@@ -143,6 +143,8 @@ pub struct Metrics {
     key_sets: KeySets,
     pub config_stale: Gauge,
     pub store_down: Gauge,
+    pub store_full: Gauge,
+    pub store_unfit: Gauge,
 }
 
 pub fn all() -> &'static Metrics {
@@ -178,6 +180,8 @@ impl Metrics {
         let config_stale =
             gauge("config_stale", "1 while the latest configuration is not the one in use");
         let store_down = gauge("store_down", "1 while the store cannot be followed");
+        let store_full = gauge("store_full", "1 while etcd has no space for a write");
+        let store_unfit = gauge("store_unfit_objects", "Objects that do not fit this node");
         let (key_sets, histogram) = (KeySets::default(), || Histogram::new(SECONDS));
         r.register_collector(Box::new(key_sets.clone()));
         let build: Labelled<Gauge, 1> =
@@ -241,24 +245,30 @@ impl Metrics {
             ),
             config_stale,
             store_down,
+            store_full,
+            store_unfit,
             key_sets,
             registry,
         };
-        // A series that starts at 1 shows no increase, so the first failure would raise no alert.
+        metrics.start_at_zero();
+        metrics
+    }
+
+    /// A series that starts at 1 shows no increase, so the first failure would raise no alert.
+    fn start_at_zero(&self) {
         for source in ["file", "store", "shadow"] {
             for is_ok in [true, false] {
-                metrics.reloads.fixed([source, result(is_ok)]);
+                self.reloads.fixed([source, result(is_ok)]);
             }
         }
         for (counters, values) in [
-            (&metrics.writes, ["ok", "refused", "error"]),
-            (&metrics.codes, ["right", "wrong", "locked"]),
-            (&metrics.shadow, ["same", "different", "unrepeatable"]),
-            (&metrics.dropped, ["decision_log", "shadow", "traces"]),
+            (&self.writes, ["ok", "refused", "error"]),
+            (&self.codes, ["right", "wrong", "locked"]),
+            (&self.shadow, ["same", "different", "unrepeatable"]),
+            (&self.dropped, ["decision_log", "shadow", "traces"]),
         ] {
             values.into_iter().for_each(|value| drop(counters.fixed([value])));
         }
-        metrics
     }
 
     /// In the `OpenMetrics` text format.

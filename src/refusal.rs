@@ -46,6 +46,7 @@ pub enum Reason {
     ServiceUnavailable,
     SecretUnavailable,
     Dangling,
+    Unfit,
     KeysUnavailable,
     VariableUnavailable,
     Busy,
@@ -100,6 +101,7 @@ impl Reason {
             Self::ServiceUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:service"),
             Self::SecretUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:secret"),
             Self::Dangling => (StatusCode::SERVICE_UNAVAILABLE, "error:reference"),
+            Self::Unfit => (StatusCode::SERVICE_UNAVAILABLE, "error:unfit"),
             Self::NoRoute => (StatusCode::NOT_FOUND, "denied:route"),
             Self::KeysUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:keys"),
             Self::VariableUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:variable"),
@@ -127,6 +129,13 @@ impl Refusal {
     /// The proxy asks for something that this configuration cannot do.
     pub fn misconfigured(detail: impl Into<String>) -> Self {
         Reason::ProxyError.because("the proxy's configuration does not fit").detail(detail)
+    }
+
+    /// For a request that `what` might have decided.
+    pub fn unfit(what: impl std::fmt::Display) -> Self {
+        Reason::Unfit.because("the configuration is not usable").detail(format!(
+            "{what} does not fit this node; correct or delete it, or give every node the same file and environment"
+        ))
     }
 
     pub fn policy_error(detail: String) -> Self {

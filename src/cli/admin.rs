@@ -1,8 +1,8 @@
-//! `ezauthz admin export` and `import`
+//! `ezauthz admin export`, `import` and `reset`
 
 use super::{BAD_CONFIGURATION, ConfigFile, say};
 use crate::config::{self, Environment, Files};
-use crate::store::{self, Contents, Location, archive};
+use crate::store::{self, Contents, Store, StoreError, archive};
 use anyhow::{Context, Result, anyhow, bail};
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -28,6 +28,14 @@ pub enum Command {
         #[arg(long)]
         replace: bool,
     },
+    /// Start afresh with no objects, as after a store was lost. Running nodes drop theirs
+    Reset {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Discard what the store has
+        #[arg(long)]
+        replace: bool,
+    },
 }
 
 pub fn read_export(path: &Path) -> Result<Contents> {
@@ -37,7 +45,8 @@ pub fn read_export(path: &Path) -> Result<Contents> {
 }
 
 pub async fn run(command: Command) -> Result<ExitCode> {
-    let (Command::Export { file, .. } | Command::Import { file, .. }) = &command;
+    let (Command::Export { file, .. } | Command::Import { file, .. } | Command::Reset { file, .. }) =
+        &command;
     let refuse = |found| {
         eprint!("{found}");
         Ok(BAD_CONFIGURATION.into())
@@ -49,11 +58,10 @@ pub async fn run(command: Command) -> Result<ExitCode> {
     let store = store::at(&location)?;
     match &command {
         Command::Export { output, .. } => {
-            if let Location::File(path) = &location {
-                path.metadata()
-                    .with_context(|| format!("there is no store at {}", path.display()))?;
-            }
             let contents = store.read().await?;
+            if let Some(path) = contents.unknown.get_min() {
+                bail!("the store has the unknown key {path:?}; remove it, or upgrade ezauthz");
+            }
             check_replaceable(output, &contents)?;
             write(output, &archive::write(&contents))
                 .with_context(|| format!("cannot write {}", output.display()))?;
@@ -66,20 +74,28 @@ pub async fn run(command: Command) -> Result<ExitCode> {
             if found.has_errors() {
                 return refuse(found);
             }
-            if !replace {
-                let held = store
-                    .read()
-                    .await
-                    .map_err(|error| anyhow!("{error}; `--replace` does not read the store"))?;
-                if !held.entries.is_empty() {
-                    bail!("the store has {}; add `--replace` to discard them", objects(&held));
-                }
-            }
-            store.replace(&contents).await?;
+            fill(&*store, &contents, *replace).await?;
             say!("imported {}", objects(&contents));
+        }
+        Command::Reset { replace, .. } => {
+            fill(&*store, &Contents::default(), *replace).await?;
+            say!("the store is empty");
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+async fn fill(store: &dyn Store, contents: &Contents, may_discard: bool) -> Result<()> {
+    if !may_discard {
+        match store.read().await {
+            Ok(held) if !held.entries.is_empty() => {
+                bail!("the store has {}; add `--replace` to discard them", objects(&held))
+            }
+            Ok(_) | Err(StoreError::Gone(_)) => {}
+            Err(error) => bail!("{error}; `--replace` does not read the store"),
+        }
+    }
+    Ok(store.replace(contents).await?)
 }
 
 fn check_replaceable(path: &Path, contents: &Contents) -> Result<()> {
@@ -88,12 +104,14 @@ fn check_replaceable(path: &Path, contents: &Contents) -> Result<()> {
     {
         return Ok(());
     }
+    let is_blank = contents.is_blank() || (contents.stamp.is_lost && contents.entries.is_empty());
     match read_export(path) {
         Err(_) => bail!("{} exists and is not an export; name another file", path.display()),
         // As after etcd has lost its keys, when the earlier export is needed most.
-        Ok(earlier) if contents.revision == 0 && !earlier.entries.is_empty() => {
+        Ok(earlier) if (is_blank || contents.stamp.is_lost) && !earlier.entries.is_empty() => {
             bail!(
-                "the store is blank, and {} has {}; import them, or name another file",
+                "the store {}, and {} has {}; import them, or name another file",
+                if is_blank { "is blank" } else { "has lost writes" },
                 path.display(),
                 objects(&earlier)
             )

@@ -5,7 +5,7 @@ use super::settings::{AdminSettings, EtcdClientTls, EtcdStoreSettings, StoreSett
 use super::values::Address;
 use crate::cache::Key;
 use crate::secret::Secret;
-use crate::store::{EtcdSettings, EtcdTls, Location};
+use crate::store::{EtcdSettings, EtcdTls, Location, was_used};
 use std::path::Path;
 
 /// APISIX once shipped these for its admin and its viewer, and its tutorials still show them.
@@ -76,13 +76,13 @@ impl Loader<'_> {
         }
         let usual = self.path.with_extension("redb");
         // Turning the API off must not drop the guards that were written through it.
-        let is_used = has_api || self.document.has(&["admin", "store"]) || usual.is_file();
+        let is_used = has_api || self.document.has(&["admin", "store"]) || was_used(&usual);
         is_used.then(|| Location::File(path.map_or(usual, |path| self.folder.join(path))))
     }
 
     fn etcd(&mut self, settings: EtcdStoreSettings) -> Option<EtcdSettings> {
         let at = |key| ["admin", "store", "etcd", key];
-        let EtcdStoreSettings { endpoints, prefix, user, password, tls } = settings;
+        let EtcdStoreSettings { endpoints, prefix, user, password, tls, compact } = settings;
         let endpoints = endpoints.or(Vec::new(), |url| url.0);
         if endpoints.is_empty() {
             self.error(&at("endpoints"), "`endpoints` is empty", "list etcd's client URLs");
@@ -102,7 +102,7 @@ impl Loader<'_> {
         });
         let prefix = prefix.as_deref().unwrap_or("/ezauthz").trim_end_matches('/').to_owned();
         let tls = tls.map_or(Some(EtcdTls::default()), |tls| self.etcd_tls(&tls))?;
-        Some(EtcdSettings { endpoints, prefix, login, tls })
+        Some(EtcdSettings { endpoints, prefix, login, tls, compacts: compact.unwrap_or(true) })
     }
 
     fn etcd_tls(&mut self, EtcdClientTls { ca, cert, key }: &EtcdClientTls) -> Option<EtcdTls> {

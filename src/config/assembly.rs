@@ -5,11 +5,12 @@ use super::Snapshot;
 use super::file::File;
 use super::footprints::Basis;
 use super::objects::{Made, Objects, Written};
+use super::unfit::{Misfit, Subject, Unfit, errors_apart};
 use super::variables::{Policies, ezoidc_plugins};
-use crate::diagnostic::Diagnostics;
+use crate::diagnostic::{Diagnostics, Place};
 use crate::erased::Erased;
 use crate::routing::{Carried, Parts, Router, Table};
-use crate::store::{Collection, Contents, Key};
+use crate::store::{Collection, Contents, Key, Location};
 use crate::yaml::Part;
 use imbl::OrdMap;
 use imbl::ordmap::DiffItem;
@@ -30,11 +31,60 @@ pub struct Assembly {
 }
 
 impl Assembly {
-    /// It is fit to serve only if `found` has gained no error.
+    /// It is fit to serve only if `found` has gained no error. Whatever is unfit counts as one.
     pub(super) fn new(file: Arc<File>, stored: Option<Contents>, found: &mut Diagnostics) -> Self {
+        let assembly = Self::closing(file, stored, found);
+        assembly.unfit().report(found, |_| true);
+        assembly
+    }
+
+    /// As `new`, but what another node has stored is no error. In a reload, that is what was unfit
+    /// `before`: a file which makes anything else unfit is refused.
+    pub(super) fn for_server(
+        file: Arc<File>,
+        stored: Option<Contents>,
+        before: Option<&Unfit>,
+        found: &mut Diagnostics,
+    ) -> Self {
+        let assembly = Self::closing(file.clone(), stored, found);
+        let unfit = assembly.unfit();
+        if let Some(before) = before {
+            unfit.report(found, |subject| !before.has(subject));
+        } else if !matches!(file.setup.store, Some(Location::Etcd(_))) || unfit.closes_every_check()
+        {
+            // Nobody else writes to a store file. And a node that would refuse everything must not
+            // take the place of one that serves.
+            unfit.report(found, |_| true);
+        } else if unfit.count() > 0 {
+            let alone = Self::closing(file, Some(Contents::default()), &mut Diagnostics::default());
+            unfit.report(found, |subject| alone.unfit().has(subject));
+        }
+        assembly
+    }
+
+    pub fn unfit(&self) -> &Unfit {
+        &self.made.unfit
+    }
+
+    /// With a store, what has errors is closed, and `found` gets only those that closing cannot cover.
+    fn closing(file: Arc<File>, stored: Option<Contents>, found: &mut Diagnostics) -> Self {
         let (contents, mut in_file) = (stored.clone().unwrap_or_default(), OrdMap::new());
-        let policies = file.compile_policies(&contents, found);
-        let mut made = Made::new(&file, &policies);
+        let (mut policies, errors) =
+            errors_apart(found, |found| file.compile_policies(&contents, found));
+        let mut unfit = Unfit::default();
+        // The file's own stand in. They decide nothing, and still name the variables and their headers.
+        let own = (stored.is_some() && !errors.is_empty()).then(|| {
+            let found = &mut Diagnostics::default();
+            Some(file.compile_policies(&Contents::default(), found)).filter(|_| !found.has_errors())
+        });
+        if let Some(own) = own.flatten() {
+            policies = own;
+            unfit.insert(Subject::Policies, Misfit::new(errors));
+        } else {
+            errors.into_iter().for_each(|error| found.push(error));
+        }
+        note_unknown_keys(&mut unfit, &Contents::default(), &contents);
+        let mut made = Made { unfit, ..Made::new(&file, &policies) };
         let mut objects = Objects::new(&file, &mut made, found, stored.is_some());
         objects.default_vault();
         for collection in Collection::OBJECTS {
@@ -46,7 +96,7 @@ impl Assembly {
                 objects.add_stored(key, &entry.json, &in_file);
             }
         }
-        objects.variables_api();
+        objects.variables_api_or_close();
         objects.warn_of_proxy_lists();
         objects.warn_of_ignored();
         let (table, carried) = (made.table(), Arc::new(Carried::new(made.toolkit.clone())));
@@ -81,7 +131,8 @@ impl Assembly {
         ));
     }
 
-    /// The same file with other stored objects. `found` gets only what is new.
+    /// The same file with other stored objects. `found` gets the new warnings, and whatever has errors
+    /// is closed.
     #[must_use]
     pub(super) fn with(&self, stored: Contents, found: &mut Diagnostics) -> Self {
         let earlier = self.stored.clone().unwrap_or_default();
@@ -95,9 +146,17 @@ impl Assembly {
 
         let mut next = self.clone();
         if bases.contains(&Basis::Policies) {
-            next.policies = self.file.compile_policies(&stored, found);
-            next.made.use_policies(&next.policies);
+            let (policies, errors) =
+                errors_apart(found, |found| self.file.compile_policies(&stored, found));
+            next.made.unfit.remove(&Subject::Policies);
+            if errors.is_empty() {
+                next.policies = policies;
+                next.made.use_policies(&next.policies);
+            } else {
+                next.made.unfit.insert(Subject::Policies, Misfit::new(errors));
+            }
         }
+        note_unknown_keys(&mut next.made.unfit, &earlier, &stored);
         let mut objects = Objects::new(&self.file, &mut next.made, found, true);
         touched.iter().for_each(|key| objects.remove(key));
         for key in &touched {
@@ -108,8 +167,10 @@ impl Assembly {
                 objects.add_stored(key, &entry.json, &self.in_file);
             }
         }
-        if bases.iter().any(|basis| matches!(basis, Basis::Secrets | Basis::PluginMetadata)) {
-            objects.variables_api();
+        if bases.iter().any(|basis| matches!(basis, Basis::Secrets | Basis::PluginMetadata))
+            || self.unfit().has(&Subject::VariablesApi)
+        {
+            objects.variables_api_or_close();
         }
         objects.warn_of_ignored();
         if touched.iter().any(|key| key.collection == Collection::Routes) {
@@ -129,23 +190,30 @@ impl Assembly {
     /// What these changes alter that others are made from, and the objects to make again, in order.
     fn reach(&self, changed: &[&Key], stored: &Contents) -> (Vec<Basis>, BTreeSet<Key>) {
         let (mut bases, mut touched) = (Vec::new(), BTreeSet::new());
-        for key in changed {
+        // What stood in an unfit object's way may be gone. An earlier collection has nothing in its way.
+        let unfit = self.unfit().subjects().filter_map(|subject| match subject {
+            Subject::Object(key) if key.collection >= Collection::GlobalRules => Some(key),
+            _ => None,
+        });
+        let mut waiting: Vec<&Key> = changed.iter().copied().chain(unfit).collect();
+        while let Some(key) = waiting.pop() {
             let basis = match key.collection {
                 Collection::Policies | Collection::Data => Some(Basis::Policies),
                 Collection::Secrets => Some(Basis::Secrets),
                 Collection::PluginMetadata => Some(Basis::PluginMetadata),
                 Collection::Services | Collection::PluginConfigs => {
-                    Some(Basis::Object((*key).clone()))
+                    Some(Basis::Object(key.clone()))
                 }
                 // A consumer finds its group on each request.
                 _ => None,
             };
             if let Some(basis) = basis.filter(|basis| !bases.contains(basis)) {
-                touched.extend(self.made.footprints.dependents(&basis).cloned());
+                // They may have dependents too: a route holds its service's plugins.
+                waiting.extend(self.made.footprints.dependents(&basis));
                 bases.push(basis);
             }
             if key.collection > Collection::Data {
-                touched.insert((*key).clone());
+                touched.insert(key.clone());
             }
         }
         // A credential holds its consumer.
@@ -191,6 +259,7 @@ impl Assembly {
             global: self.made.global.clone(),
             consumers: self.made.consumers.fresh(),
             variables_api: self.made.variables_api.0.clone(),
+            closed: self.unfit().closed(),
         });
         let digest = &file.sources.digest;
         let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
@@ -201,6 +270,18 @@ impl Assembly {
             secrets: file.environment.secrets.clone(),
             revision: revision.as_ref().unwrap_or(digest).as_str().into(),
             candidate,
+            unfit: self.unfit().clone(),
         })
+    }
+}
+
+fn note_unknown_keys(unfit: &mut Unfit, earlier: &Contents, stored: &Contents) {
+    earlier.unknown.iter().for_each(|path| unfit.remove(&Subject::Unknown(path.clone())));
+    for path in &stored.unknown {
+        let error = Place::new(path.clone(), 0).error(
+            "the store has this unknown key",
+            "remove it with `etcdctl`, or upgrade ezauthz",
+        );
+        unfit.insert(Subject::Unknown(path.clone()), Misfit::new(vec![error]));
     }
 }

@@ -186,7 +186,6 @@ impl Objects<'_> {
             }
             Resolved::Now(part) => {
                 let (lookup, credential) = Credential::load(&part, holder, self.found)?;
-                self.footprint.credentials.push(lookup);
                 if let Err(other) = self.made.consumers.add_credential(lookup, credential) {
                     let field = scheme.fields().first()?;
                     self.found.push(plugin.error(
@@ -194,7 +193,9 @@ impl Objects<'_> {
                         format!("a credential of `{other}` has the same `{field}`"),
                         "give each its own",
                     ));
+                    return None;
                 }
+                self.footprint.credentials.push(lookup);
             }
         }
         Some(())

@@ -15,7 +15,6 @@ const MAX_WAITING: usize = 1024;
 pub struct View {
     /// What serves.
     pub assembly: Assembly,
-    /// Ahead of `assembly` while an object does not fit this node's file.
     pub stored: Contents,
 }
 

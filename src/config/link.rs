@@ -34,7 +34,7 @@ impl Link {
             location: location.clone(),
             contents: Contents::default(),
             has_news: false,
-            news: store::follow(store.clone(), Duration::ZERO),
+            news: store::follow(store.clone(), Contents::default(), Duration::ZERO),
             logouts: LogoutSync::start(store.clone()),
             store,
             fault: None,
@@ -59,7 +59,7 @@ impl Link {
     /// Reaches the same store in another way, such as with a new certificate.
     pub fn relocate(&mut self, location: &Location) -> Result<(), StoreError> {
         (self.store, self.location) = (store::at(location)?, location.clone());
-        self.news = store::follow(self.store.clone(), Duration::ZERO);
+        self.news = store::follow(self.store.clone(), self.contents.clone(), Duration::ZERO);
         self.logouts = LogoutSync::start(self.store.clone());
         self.fault = Some(StoreError::Unavailable("connecting with the new settings".to_owned()));
         Ok(())
@@ -69,11 +69,6 @@ impl Link {
     pub async fn hear(&mut self) {
         let ended = || News::Lost(StoreError::Unavailable("the watch has ended".to_owned()));
         match self.news.recv().await.unwrap_or_else(ended) {
-            // Its guards would vanish with everything else.
-            News::Whole(contents) if contents.revision == 0 && self.contents.revision > 0 => {
-                let message = "the store has lost its keys; restore it with `ezauthz admin import`, or restart to serve without them";
-                self.lose(StoreError::Unusable(message.to_owned()));
-            }
             News::Whole(contents) => {
                 if self.fault.take().is_some() {
                     tracing::info!(revision = contents.revision, "following the store");
@@ -84,10 +79,9 @@ impl Link {
             News::Written(writes) => {
                 self.retry = FIRST_RETRY;
                 // Our own come back too.
-                for (revision, changes) in writes {
-                    if revision > self.contents.revision {
-                        (self.contents, self.has_news) =
-                            (self.contents.after(revision, &changes), true);
+                for write in writes {
+                    if write.revision > self.contents.revision {
+                        (self.contents, self.has_news) = (self.contents.with(write), true);
                     }
                 }
             }
@@ -95,13 +89,13 @@ impl Link {
         }
     }
 
-    /// Reading everything again is right after an outage, a compaction and a restore alike.
+    /// Reading everything again is right after an outage, a compaction and an import alike.
     fn lose(&mut self, fault: StoreError) {
         if self.fault.as_ref().is_none_or(|known| known.to_string() != fault.to_string()) {
             tracing::warn!(error = %fault, "cannot follow the store");
         }
         metrics::all().store_down.set(1);
-        self.news = store::follow(self.store.clone(), self.retry);
+        self.news = store::follow(self.store.clone(), self.contents.clone(), self.retry);
         (self.fault, self.retry) = (Some(fault), LONGEST_RETRY.min(self.retry * 2));
     }
 
@@ -110,12 +104,10 @@ impl Link {
         while let Some(fault) = self.fault.clone() {
             timeout_at(asked + LAG_LIMIT, self.hear()).await.map_err(|_| fault)?;
         }
-        let latest = self.store.latest().await.inspect_err(|fault| self.lose(fault.clone()))?;
+        let latest = self.store.latest(&self.contents).await;
+        let latest = latest.inspect_err(|fault| self.lose(fault.clone()))?;
         let deadline = Instant::now() + LAG_LIMIT;
         let Some(latest) = latest else { return Ok(()) };
-        if latest < self.contents.revision {
-            self.lose(StoreError::Unavailable("etcd has gone back to an older state".to_owned()));
-        }
         while self.fault.is_some() || self.contents.revision < latest {
             if timeout_at(deadline, self.hear()).await.is_err() {
                 let stalled = || StoreError::Unavailable("etcd's watch has stalled".to_owned());
@@ -128,11 +120,14 @@ impl Link {
     }
 
     pub async fn commit(&mut self, changes: &[Change]) -> Result<(), StoreError> {
-        match self.store.commit(self.contents.revision, changes).await {
-            Ok(revision) => self.contents = self.contents.after(revision, changes),
+        match self.store.commit(&self.contents, changes).await {
+            Ok(write) => self.contents = self.contents.with(write),
             Err(refusal @ (StoreError::Conflict | StoreError::TooLarge(_))) => return Err(refusal),
             Err(fault) => {
-                self.lose(fault.clone());
+                // A full etcd can still be followed. It may make the write that fills it, and report an error.
+                if !matches!(fault, StoreError::Full(_)) {
+                    self.lose(fault.clone());
+                }
                 let message = format!("{fault}. The write may or may not have been made");
                 return Err(StoreError::Unavailable(message));
             }

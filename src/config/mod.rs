@@ -20,6 +20,7 @@ mod schema;
 mod secrets;
 mod settings;
 mod tls;
+mod unfit;
 mod values;
 mod variables;
 
@@ -62,6 +63,7 @@ pub struct Snapshot {
     pub revision: Arc<str>,
     /// What `shadow` names, if that is valid.
     pub candidate: Option<Arc<Snapshot>>,
+    unfit: unfit::Unfit,
 }
 
 /// What a load uses besides the files. It outlives each snapshot.

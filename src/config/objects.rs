@@ -3,12 +3,14 @@
 use super::Purpose;
 use super::file::File;
 use super::footprints::{Basis, Footprint, Footprints};
+use super::routes::rival_id;
+use super::unfit::{Subject, Unfit};
 use super::variables::Policies;
 use crate::diagnostic::{Diagnostics, Place};
 use crate::masks;
 use crate::plugins::consumers::Consumers;
 use crate::plugins::limit::QuotaHeaders;
-use crate::plugins::{Configured, Loading, Owner, PluginSet, Stage, Toolkit, is_proxy_only};
+use crate::plugins::{Configured, Loading, Owner, PluginSet, Stage, Toolkit, is_proxy_only, kinds};
 use crate::references::{Resolver, Vaults};
 use crate::routing::{Route, Table};
 use crate::secret::MASK;
@@ -43,6 +45,14 @@ pub struct Written {
     pub part: Part,
 }
 
+impl Written {
+    const STORED: usize = usize::MAX;
+
+    pub fn is_stored(&self) -> bool {
+        self.position == Self::STORED
+    }
+}
+
 /// Objects by id, each with its position.
 pub type Ranked<T> = OrdMap<Arc<str>, (usize, T)>;
 
@@ -66,6 +76,7 @@ pub struct Made {
     pub consumers: Consumers,
     pub variables_api: (PluginSet, Footprint),
     pub footprints: Footprints,
+    pub unfit: Unfit,
 }
 
 impl Made {
@@ -91,6 +102,7 @@ impl Made {
             consumers: Consumers::new(file.environment.secrets.clone()),
             variables_api: Default::default(),
             footprints: Footprints::default(),
+            unfit: Unfit::default(),
         }
     }
 
@@ -115,6 +127,12 @@ pub struct Objects<'a> {
     pub texts: HashSet<Arc<str>>,
     /// Whether footprints are kept.
     is_editable: bool,
+    /// Whether an object with errors is closed, and they are kept in `made.unfit` and not in `found`.
+    pub closes: bool,
+    /// What is closed of that which the object that is being added is made from.
+    pub blocker: Option<Subject>,
+    /// The stored objects whose ids the file has too.
+    pub rivals: HashSet<Key>,
     added: HashSet<Key>,
     /// The settings that were left to Envoy, and the first of their places.
     ignored: (BTreeSet<String>, Option<Place>),
@@ -127,12 +145,30 @@ impl<'a> Objects<'a> {
         found: &'a mut Diagnostics,
         is_editable: bool,
     ) -> Self {
-        let (footprint, texts, added, ignored) = Default::default();
-        Self { file, made, found, footprint, texts, is_editable, added, ignored }
+        let (footprint, texts, blocker, rivals, added, ignored) = Default::default();
+        // After an error in the file, nothing will serve.
+        let closes = is_editable && !found.has_errors();
+        Self {
+            file,
+            made,
+            found,
+            footprint,
+            texts,
+            is_editable,
+            closes,
+            blocker,
+            rivals,
+            added,
+            ignored,
+        }
     }
 
     /// Gives its key, unless it has no usable id.
     pub fn add(&mut self, collection: Collection, written: &Written) -> Option<Key> {
+        self.add_or_close(written, |this| this.make(collection, written))
+    }
+
+    fn make(&mut self, collection: Collection, written: &Written) -> Option<Key> {
         let id = |object: &Part| {
             let id = object.get(collection.id_field());
             id.and_then(|id| Some(collection.key(Id::from_text(id.text()?).ok()?.0)))
@@ -186,34 +222,66 @@ impl<'a> Objects<'a> {
         let holder =
             key.id.split_once(CREDENTIALS).filter(|_| collection == Collection::Credentials);
         let owner = holder.map_or(key.clone(), |(name, _)| Collection::Consumers.key(name));
-        let (message, remedy) = match serde_json::from_str::<serde_json::Value>(text) {
-            _ if in_file.contains_key(&owner) => (
+        let json = serde_json::from_str::<serde_json::Value>(text).unwrap_or_default();
+        let part = Part::from_json(&name, collection.name(), &json);
+        self.rivals.extend(in_file.contains_key(key).then(|| key.clone()));
+        let obstacle = if in_file.contains_key(&owner) {
+            Some((
                 format!("the store has this, and the file has `{owner}`"),
                 "rename the file's, or delete this through the Admin API before the file gets its own",
-            ),
-            _ if collection == Collection::Routes && self.file.has_implicit_route => (
+            ))
+        } else if collection == Collection::Routes && self.file.has_implicit_route {
+            Some((
                 "the file has the implicit route, which would take every request that a route does not"
                     .to_owned(),
                 "add `routes: []` to the file",
-            ),
-            Ok(json) if json.is_object() => {
-                let part = Part::from_json(&name, collection.name(), &json);
-                let id = part.get(collection.id_field());
-                if id.as_ref().and_then(Part::text).is_some_and(|id| id != &*key.id && id != key.short_id()) {
-                    self.found.push(part.place().error("it has another id than its path", "make the two agree"));
-                } else if text.contains(MASK) && masks::holds_one(&json) {
-                    self.found.push(part.place().error("a secret in it is `***`", "write the value: only an export is unmasked"));
-                }
-                let part = part.with(collection.id_field(), &key.id);
-                self.add(collection, &Written { position: usize::MAX, part });
-                return;
-            }
-            _ => ("this is not a JSON object".to_owned(), "write it again, or delete it"),
+            ))
+        } else if !json.is_object() {
+            Some(("this is not a JSON object".to_owned(), "write it again, or delete it"))
+        } else {
+            None
         };
-        self.found.push(Place::new(name, 0).error(message, remedy));
+        let id = part.get(collection.id_field());
+        let part = if json.is_object() { part.with(collection.id_field(), &key.id) } else { part };
+        let written = Written { position: Written::STORED, part };
+        self.add_or_close(&written, |this| {
+            let place = written.part.place();
+            if let Some((message, remedy)) = obstacle {
+                this.found.push(place.error(message, remedy));
+                return Some(key.clone());
+            }
+            if id
+                .as_ref()
+                .and_then(Part::text)
+                .is_some_and(|id| id != &*key.id && id != key.short_id())
+            {
+                this.found
+                    .push(place.error("it has another id than its path", "make the two agree"));
+            } else if text.contains(MASK) && masks::holds_one(&json) {
+                this.found.push(place.error(
+                    "a secret in it is `***`",
+                    "write the value: only an export is unmasked",
+                ));
+            }
+            // Under any other key, nothing could take it out again.
+            if key.id.contains("${{") || Id::from_text(&key.id).is_err() {
+                this.found.push(
+                    place.error("its id is not valid", "delete it, and write it under another"),
+                );
+            } else {
+                this.make(collection, &written);
+            }
+            Some(key.clone())
+        });
     }
 
     pub fn remove(&mut self, key: &Key) {
+        self.made.unfit.remove(&Subject::Object(key.clone()));
+        self.take_out(key);
+    }
+
+    /// Gives the footprint that the object had.
+    pub(super) fn take_out(&mut self, key: &Key) -> Arc<Footprint> {
         let (made, id) = (&mut *self.made, &*key.id);
         let footprint = made.footprints.remove(key);
         match key.collection {
@@ -231,13 +299,17 @@ impl<'a> Objects<'a> {
             }
             Collection::Services => drop(made.services.remove(id)),
             Collection::PluginConfigs => drop(made.plugin_configs.remove(id)),
-            Collection::Routes => drop(made.routes.remove(id)),
-            Collection::ConsumerGroups => drop(made.consumers.groups.remove(id)),
+            Collection::Routes => {
+                made.routes.remove(id);
+                made.routes.remove(&rival_id(id));
+            }
+            Collection::ConsumerGroups => made.consumers.remove_group(id),
             Collection::Consumers | Collection::Credentials => {
                 made.consumers.remove(&key.id, &footprint.credentials);
             }
             _ => {}
         }
+        footprint
     }
 
     pub fn resolver(&self) -> Resolver<'a> {
@@ -250,6 +322,7 @@ impl<'a> Objects<'a> {
     }
 
     pub fn depend_on(&mut self, basis: Basis) {
+        self.heed_unfit(&basis);
         if !self.footprint.bases.contains(&basis) {
             self.footprint.bases.push(basis);
         }
@@ -366,6 +439,13 @@ impl<'a> Objects<'a> {
     pub fn plugins(&mut self, listed: Vec<Part>, owner: &Owner) -> PluginSet {
         let first = listed.first().cloned();
         let load = |part: Part| {
+            // It would be made from modules or data that are not the store's.
+            if self.made.unfit.has_policies()
+                && kinds().any(|kind| kind.name == part.key() && kind.reads_policies)
+            {
+                self.depend_on(Basis::Policies);
+                return None;
+            }
             let resolver = self.resolver();
             let loading = Loading {
                 part: part.clone(),

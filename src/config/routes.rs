@@ -2,10 +2,13 @@
 
 use super::footprints::Basis;
 use super::objects::{Id, Objects, Written, in_order};
+use super::unfit::Subject;
+use crate::diagnostic::Diagnostics;
 use crate::expression::{Expression, Variable};
 use crate::limits::Name;
 use crate::masks;
 use crate::plugins::{Owner, PluginSet, Premature, dangling, no_route};
+use crate::refusal::Refusal;
 use crate::request::{Object, Routed};
 use crate::routing::{Conditions, Route, UriPattern};
 use crate::shapes::{FromText, OneOrMany, Text, Unread};
@@ -284,6 +287,91 @@ impl Objects<'_> {
             };
             let message = format!("this route has `public-api` and no guard, so {effect}");
             self.found.push(written.warning("plugins", message, remedy));
+        }
+    }
+}
+
+/// The id under which a stored route stands in the table beside the file's of the same id. No id has
+/// a control character.
+pub fn rival_id(id: &str) -> Arc<str> {
+    format!("{id}\0").into()
+}
+
+/// These fields of an unfit route or service alone, if nothing is wrong with them.
+fn readable(object: &Part, keys: &[&str]) -> Option<RouteSettings> {
+    let fields: Vec<Part> = object.children().collect();
+    let others: Vec<&str> =
+        fields.iter().map(Part::key).filter(|key| !keys.contains(key)).collect();
+    let (chosen, found) = (object.without(&others), &mut Diagnostics::default());
+    let settings = Some(chosen).filter(is_expanded)?.decode(found);
+    settings.filter(|_| object.is_map() && !found.has_errors())
+}
+
+fn is_expanded(part: &Part) -> bool {
+    !part.to_json().to_string().contains("${{")
+}
+
+pub fn readable_hosts(object: &Part) -> Option<Vec<HostPattern>> {
+    Some(readable(object, &["host", "hosts"])?.host.or(Vec::new(), |host| host.0))
+}
+
+impl Objects<'_> {
+    /// Leaves a route that refuses, in the place that this one would have among the others. If that
+    /// place cannot be told, gives the paths to refuse whatever route takes them.
+    pub(super) fn close_route(
+        &mut self,
+        object: &Part,
+        id: &Arc<str>,
+        position: usize,
+        is_rival: bool,
+        refusal: Refusal,
+    ) -> Vec<Option<UriPattern>> {
+        let slot = if is_rival { rival_id(id) } else { id.clone() };
+        self.made.routes.remove(&slot);
+        if readable(object, &["status"]).is_some_and(|it| it.status == Some(Status::Off)) {
+            return Vec::new();
+        }
+        let uris = readable(object, &["uri", "uris"]).map(|it| it.uri.or(Vec::new(), |uri| uri.0));
+        let Some(uris) = uris.filter(|uris| !uris.is_empty()) else { return vec![None] };
+        let rank = self.hosts_of(object).zip(readable(object, &["priority"]));
+        let Some((hosts, RouteSettings { priority, .. })) =
+            rank.filter(|_| !self.file.has_implicit_route)
+        else {
+            return uris.into_iter().map(Some).collect();
+        };
+        // A condition that cannot be read is left out, so that more is refused and never less.
+        let found = &mut Diagnostics::default();
+        let vars =
+            object.get("vars").filter(|vars| is_expanded(vars) && !Variable::tests_caller(vars));
+        let methods = readable(object, &["methods"]).unwrap_or_default().methods;
+        let addresses = readable(object, &["remote_addr", "remote_addrs"]).map(|it| it.remote_addr);
+        let conditions = Conditions {
+            uris,
+            hosts,
+            methods: methods.or(Vec::new(), |method| method.0),
+            addresses: addresses.filter(|listed| !listed.0.is_empty()).map(Into::into),
+            vars: vars
+                .and_then(|vars| Expression::load(&vars, found))
+                .filter(|_| !found.has_errors()),
+            priority,
+        };
+        let described = Object::new(id.clone(), None, serde_json::json!({}));
+        let routed = Routed { route: Some(described), service: None };
+        let route = Route { routed, conditions, plugins: Err(refusal.into_response()) };
+        self.made.routes.insert(slot, (position, Arc::new(route)));
+        Vec::new()
+    }
+
+    /// An unfit route's own, or else its service's.
+    fn hosts_of(&self, route: &Part) -> Option<Vec<HostPattern>> {
+        let own = readable_hosts(route)?;
+        let service = readable(route, &["service_id"])?.service_id.filter(|_| own.is_empty());
+        let Some(Text(Id(id))) = service else { return Some(own) };
+        match self.made.unfit.get(&Subject::Object(Collection::Services.key(id.clone()))) {
+            Some(misfit) => misfit.hosts.clone(),
+            None => {
+                Some(self.made.services.get(&id).map(|it| it.hosts.clone()).unwrap_or_default())
+            }
         }
     }
 }

@@ -155,6 +155,7 @@ pub struct EtcdStoreSettings {
     pub user: Option<String>,
     pub password: Option<String>,
     pub tls: Option<EtcdClientTls>,
+    pub compact: Option<bool>,
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -56,7 +56,7 @@ impl Chain<'_> {
         let merged;
         if let Some(caller) = &exchange.caller {
             let own = exchange.consumers.plugins_of(&caller.member);
-            if let Some(own) = own.map_err(|_| dangling("the consumer's `group_id`"))? {
+            if let Some(own) = own.map_err(|stop| *stop)? {
                 run_stage(Stage::Screen, &[&own], exchange, skipped).await?;
                 merged = own.with_route(route);
                 route = &merged;

@@ -1,10 +1,11 @@
 //! Every consumer, and the way from a credential to its owner.
 
-use super::PluginSet;
 use super::auth::{Credential, Lookup, Scheme};
+use super::{PluginSet, Stop, dangling};
 use crate::diagnostic::Diagnostics;
 use crate::limits::Name;
 use crate::references::{Derived, Pending, Store};
+use crate::refusal::Refusal;
 use crate::request::Consumer;
 use crate::yaml::Part;
 use imbl::hashmap::Entry;
@@ -17,8 +18,6 @@ pub struct Member {
     /// Its own, if it has any.
     pub plugins: Option<Arc<PluginSet>>,
 }
-
-pub struct NoGroup;
 
 /// Whose a credential is.
 #[derive(Clone)]
@@ -72,6 +71,9 @@ type Held = (Arc<str>, Option<Arc<str>>, Scheme);
 pub struct Consumers {
     pub groups: imbl::HashMap<Arc<str>, Arc<PluginSet>>,
     members: imbl::HashMap<Arc<str>, Arc<Member>>,
+    /// The members and the groups that do not fit this node. Their requests are refused.
+    closed_members: imbl::HashSet<Arc<str>>,
+    closed_groups: imbl::HashSet<Arc<str>>,
     /// The plugins of those members that reserve headers.
     reserving: imbl::HashMap<Arc<str>, Arc<PluginSet>>,
     credentials: imbl::HashMap<Lookup, Arc<Credential>>,
@@ -89,7 +91,20 @@ impl Consumers {
     pub fn new(store: Arc<Store>) -> Self {
         let (groups, members, reserving, credentials, pending, held) = Default::default();
         let late = Arc::new(Derived::new(store.clone()));
-        Self { groups, members, reserving, credentials, pending, terms: Name(0), store, late, held }
+        let (closed_members, closed_groups) = Default::default();
+        Self {
+            groups,
+            members,
+            closed_members,
+            closed_groups,
+            reserving,
+            credentials,
+            pending,
+            terms: Name(0),
+            store,
+            late,
+            held,
+        }
     }
 
     /// A copy to serve from, which has derived nothing from an earlier state.
@@ -107,9 +122,25 @@ impl Consumers {
         self.members.insert(member.consumer.username.clone(), member);
     }
 
+    pub fn close(&mut self, member: Arc<Member>) {
+        self.closed_members.insert(member.consumer.username.clone());
+        self.add(member);
+    }
+
+    pub fn close_group(&mut self, id: &Arc<str>, plugins: Arc<PluginSet>) {
+        self.closed_groups.insert(id.clone());
+        self.groups.insert(id.clone(), plugins);
+    }
+
+    pub fn remove_group(&mut self, id: &str) {
+        self.closed_groups.remove(id);
+        self.groups.remove(id);
+    }
+
     /// Takes out the consumer or credential with this id, and the credentials that it lists.
     pub fn remove(&mut self, id: &Arc<str>, listed: &[Lookup]) {
         self.members.remove(id);
+        self.closed_members.remove(id);
         self.reserving.remove(id);
         let ready =
             listed.iter().filter_map(|lookup| Some(self.credentials.remove(lookup)?.holder.terms));
@@ -123,9 +154,17 @@ impl Consumers {
         !self.pending.is_empty()
     }
 
-    /// Its own over its group's, if there are any. The error is a group that does not exist.
-    pub fn plugins_of(&self, member: &Member) -> Result<Option<Arc<PluginSet>>, NoGroup> {
-        let group = member.consumer.group.as_ref().map(|id| self.groups.get(id).ok_or(NoGroup));
+    /// Its own over its group's, if there are any. Fails if some of them are missing.
+    pub fn plugins_of(&self, member: &Member) -> Result<Option<Arc<PluginSet>>, Box<Stop>> {
+        let Consumer { username, group, .. } = &member.consumer;
+        let unfit = |what: String| Err(Box::new(Refusal::unfit(what).into()));
+        if self.closed_members.contains(username) {
+            return unfit(format!("consumers/{username}"));
+        } else if let Some(id) = group.as_ref().filter(|id| self.closed_groups.contains(*id)) {
+            return unfit(format!("consumer_groups/{id}"));
+        }
+        let missing = || Box::new(dangling("the consumer's `group_id`").into());
+        let group = group.as_ref().map(|id| self.groups.get(id).ok_or_else(missing));
         Ok(match (&member.plugins, group.transpose()?.filter(|group| !group.is_empty())) {
             (Some(own), Some(group)) => Some(Arc::new(own.over(group))),
             (own, group) => own.as_ref().or(group).cloned(),

@@ -1,6 +1,7 @@
 //! From a request to its route, through the route's chain, to a decision.
 
 mod carriers;
+mod closed;
 mod entrances;
 mod metadata;
 mod pattern;
@@ -10,6 +11,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub use closed::Closed;
 pub use metadata::Carried;
 pub use pattern::UriPattern;
 pub use table::Table;
@@ -41,7 +43,8 @@ const IMPLICIT_ROUTE: &str = "default";
 pub struct Route {
     pub routed: Routed,
     pub conditions: Conditions,
-    /// The error is the answer of a route that names a service or plugin config which is not there.
+    /// The error is the answer of a route that names a service or plugin config which is not there,
+    /// or that does not fit this node.
     pub plugins: Result<PluginSet, Response>,
 }
 
@@ -81,6 +84,7 @@ pub struct Parts {
     pub consumers: Consumers,
     /// The limits and screens of Variables calls, and of Checks in body mode.
     pub variables_api: PluginSet,
+    pub closed: Closed,
 }
 
 pub struct Router {
@@ -94,6 +98,7 @@ pub struct Router {
     /// Variables calls have no route.
     variables: PluginSet,
     variables_api: PluginSet,
+    closed: Closed,
     reserved: Reserved,
     carriers: OnceLock<Carriers>,
     label_names: OnceLock<std::collections::BTreeSet<Arc<str>>>,
@@ -112,6 +117,7 @@ impl Router {
             global,
             consumers,
             variables_api,
+            closed,
         }: Parts,
     ) -> Self {
         let variables =
@@ -137,6 +143,7 @@ impl Router {
             consumers: Erased::new(consumers),
             variables,
             variables_api,
+            closed,
             reserved,
             carriers: OnceLock::new(),
             label_names: OnceLock::new(),
@@ -198,8 +205,12 @@ impl Router {
         let forged = reserved::take_consumer_headers(&mut incoming);
         let http = incoming.screen(self.screening)?;
         record.remote_addr = http.remote_addr;
+        self.closed.screen(&http.path)?;
         let (carried, unrouted) =
             (self.carried.chain(&http.sent.route_metadata)?, Routed::default());
+        if carried.is_some() || self.has_implicit_route {
+            self.closed.screen_policies()?;
+        }
         let (route, is_at_entrance) =
             if carried.is_some() { (None, false) } else { self.choose(&http)? };
         let routed = route.map_or(&unrouted, |route| &route.routed);
@@ -289,6 +300,9 @@ impl Router {
             remote_addr: call.peer.map(|peer| peer.ip().to_canonical()),
             ..Record::default()
         };
+        if let Err(refusal) = self.closed.screen_policies() {
+            return Decision { outcome: Outcome::Refuse(refusal), record };
+        }
         let request = Arc::new(call.into_request(id, !self.variables_api.is_empty()));
         let chain = Chain {
             variables_api: &self.variables_api,

@@ -32,7 +32,7 @@ pub fn read(text: &str) -> Result<Contents, String> {
     })?;
     let invalid = |_| "it is not an export; give a file from `ezauthz admin export`".to_owned();
     let Header { ezauthz_store } = serde_json::from_str(text).map_err(invalid)?;
-    check_format(ezauthz_store, "it").map_err(|error| error.to_string())?;
+    check_format(ezauthz_store, FORMAT, "it").map_err(|error| error.to_string())?;
     let Archive { objects } = serde_json::from_str(text).map_err(invalid)?;
     let changes = objects.into_iter().map(|(path, json)| {
         // In valid JSON, a line break is never inside a string.

@@ -101,7 +101,8 @@ mod tests {
         let mut log = BufReader::new(etcd.stderr.take().unwrap()).lines();
         while !log.next_line().await.unwrap().unwrap().contains("ready to serve client") {}
         let (endpoints, prefix) = (vec![url.parse().unwrap()], "/fleet".to_owned());
-        let settings = EtcdSettings { endpoints, prefix, login: None, tls: EtcdTls::default() };
+        let tls = EtcdTls::default();
+        let settings = EtcdSettings { endpoints, prefix, login: None, tls, compacts: true };
         keeps_those_from_the_floor_on(&Location::Etcd(Box::new(settings))).await;
     }
 }

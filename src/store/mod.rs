@@ -5,19 +5,23 @@ mod embedded;
 mod etcd;
 mod key;
 mod logouts;
+mod stamp;
 
+pub use embedded::was_used;
 pub use etcd::{EtcdSettings, EtcdTls};
 pub use key::{CREDENTIALS, Collection, Key, check_id};
 pub use logouts::LogoutSync;
+pub use stamp::Stamp;
 
 use crate::logouts::{Batch, Logouts};
-use imbl::OrdMap;
+use imbl::{OrdMap, OrdSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::mpsc;
 
-/// Of both stores and of an export. A release reads its own and every earlier one.
+/// Of a store file, of an export, and of etcd until an import. A release reads its own and every
+/// earlier one.
 const FORMAT: u64 = 1;
 /// Beyond this many unread news, the watch waits.
 const MAX_NEWS: usize = 64;
@@ -30,18 +34,24 @@ pub enum StoreError {
     /// It needs an operator.
     #[error("{0}")]
     Unusable(String),
+    /// The store's file is missing or empty, so an import has nothing to discard.
+    #[error("{0}")]
+    Gone(String),
+    /// etcd has reached its quota.
+    #[error("{0}")]
+    Full(String),
     #[error("{0}")]
     TooLarge(String),
     #[error("another node wrote first")]
     Conflict,
 }
 
-fn check_format(format: u64, what: &str) -> Result<(), StoreError> {
-    if format == FORMAT {
+fn check_format(format: u64, newest: u64, what: &str) -> Result<(), StoreError> {
+    if (1..=newest).contains(&format) {
         return Ok(());
     }
     Err(StoreError::Unusable(format!(
-        "{what} has format {format}, and this release reads format {FORMAT}; upgrade ezauthz"
+        "{what} has format {format}, and this release reads format {newest}; upgrade ezauthz"
     )))
 }
 
@@ -64,15 +74,36 @@ pub struct Entry {
 /// An object's new JSON, or `None` to delete it.
 pub type Change = (Key, Option<Arc<str>>);
 
+/// Changes that a store has made.
+pub struct Write {
+    pub revision: u64,
+    pub changes: Vec<Change>,
+    pub stamp: Stamp,
+}
+
 /// Everything in a store. A clone is cheap, and shares what it does not change.
 #[derive(Clone, Default)]
 pub struct Contents {
     /// Of the last write. Zero if there has been none.
     pub revision: u64,
     pub entries: OrdMap<Key, Entry>,
+    /// The paths in etcd that name no kind of object.
+    pub unknown: OrdSet<Arc<str>>,
+    pub stamp: Stamp,
 }
 
 impl Contents {
+    /// Whether nobody has put an object in the store, nor imported any. Making a store can count as
+    /// a write.
+    pub fn is_blank(&self) -> bool {
+        self.entries.is_empty() && self.stamp.writes <= 1 && self.stamp.imported == 0
+    }
+
+    #[must_use]
+    pub fn with(&self, write: Write) -> Self {
+        Self { stamp: write.stamp, ..self.after(write.revision, &write.changes) }
+    }
+
     /// As it is after a write with this revision.
     #[must_use]
     pub fn after(&self, revision: u64, changes: &[Change]) -> Self {
@@ -85,7 +116,7 @@ impl Contents {
             let created = entries.get(key).map_or(revision, |entry| entry.created);
             entries.insert(key.clone(), Entry { json, created, modified: revision });
         }
-        Self { revision, entries }
+        Self { revision, entries, ..self.clone() }
     }
 
     /// The write that makes it from an empty store.
@@ -118,30 +149,32 @@ impl Location {
 pub enum News {
     /// Always the first, unless that is `Lost`.
     Whole(Contents),
-    /// Writes in order, each with its revision.
-    Written(Vec<(u64, Vec<Change>)>),
+    /// In order.
+    Written(Vec<Write>),
     /// Always the last.
     Lost(StoreError),
 }
 
 #[async_trait::async_trait]
 pub trait Store: Send + Sync {
+    /// What the store has, even if no server would trust it. It changes nothing.
     async fn read(&self) -> Result<Contents, StoreError>;
 
     /// The revision of the last write, if other nodes can write too.
-    async fn latest(&self) -> Result<Option<u64>, StoreError>;
+    async fn latest(&self, known: &Contents) -> Result<Option<u64>, StoreError>;
 
-    /// Makes all changes or none, durably, unless there has been a write since the revision
-    /// `after`. Gives the new revision.
-    async fn commit(&self, after: u64, changes: &[Change]) -> Result<u64, StoreError>;
+    /// Makes all changes or none, durably, unless there has been a write since `known`.
+    async fn commit(&self, known: &Contents, changes: &[Change]) -> Result<Write, StoreError>;
 
-    /// Leaves these objects and no others. No node serves a part of them.
+    /// Leaves these objects and no others, or else changes none. Running nodes then trust the store,
+    /// whatever it had lost.
     async fn replace(&self, contents: &Contents) -> Result<(), StoreError>;
 
-    /// Sends the contents, and then every write, until it fails.
-    async fn watch(&self, news: &mpsc::Sender<News>) -> StoreError;
+    /// Sends the contents, and then every write, until it fails. It makes the store on its first
+    /// use, and refuses one that has lost something of `known`.
+    async fn watch(&self, known: &Contents, news: &mpsc::Sender<News>) -> StoreError;
 
-    /// Adds the stored logouts to `logouts`.
+    /// Adds the stored logouts to `logouts`, which then saves those that the store lacks.
     async fn read_logouts(&self, logouts: &Logouts) -> Result<(), StoreError>;
 
     /// Saves them durably. Saving one twice does no harm.
@@ -160,12 +193,12 @@ pub fn at(location: &Location) -> Result<Arc<dyn Store>, StoreError> {
 }
 
 /// Watches the store after `pause`, for as long as the news are wanted.
-pub fn follow(store: Arc<dyn Store>, pause: Duration) -> mpsc::Receiver<News> {
+pub fn follow(store: Arc<dyn Store>, known: Contents, pause: Duration) -> mpsc::Receiver<News> {
     let (news, received) = mpsc::channel(MAX_NEWS);
     tokio::spawn(async move {
         let watching = async {
             tokio::time::sleep(pause).await;
-            news.send(News::Lost(store.watch(&news).await)).await
+            news.send(News::Lost(store.watch(&known, &news).await)).await
         };
         tokio::select! {
             _ = watching => {}

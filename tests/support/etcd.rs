@@ -38,6 +38,19 @@ impl Etcd {
         self.process.insert(Process::start(&mut command)).line_with("ready to serve client").await;
     }
 
+    /// Writes one key, as another program would.
+    pub fn put(&self, key: &str, value: &serde_json::Value) {
+        self.control(&format!("put {key} {}", value.to_string().replace(' ', "\\u0020")));
+    }
+
+    /// Stops it, runs a shell command in the folder that has its `data`, and starts it again.
+    pub async fn while_stopped(&mut self, script: &str) {
+        self.stop();
+        let mut shell = Command::new("sh");
+        assert!(shell.args(["-ec", script]).current_dir(&self.folder).status().unwrap().success());
+        self.resume().await;
+    }
+
     /// Runs `etcdctl`, and gives what it prints.
     pub fn control(&self, arguments: &str) -> String {
         let mut command = Command::new("etcdctl");

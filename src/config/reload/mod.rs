@@ -79,8 +79,10 @@ impl Sources {
             }
         }
         let stored = opened.as_ref().or(self.link.as_ref()).map(|link| link.contents.clone());
+        let unfit = current.map(|current| current.unfit.clone());
         let compiled = off_thread(move || {
-            let live = Assembly::new(Arc::new(file), stored.clone(), &mut found);
+            let live =
+                Assembly::for_server(Arc::new(file), stored.clone(), unfit.as_ref(), &mut found);
             if found.has_errors() {
                 return Err(found);
             }
@@ -165,9 +167,9 @@ impl Reloader {
 
     /// Without a store nothing is kept, since the file's text may be large.
     fn keep(&mut self, serving: Serving) {
+        self.is_stale = [self.is_stale[0], serving.live.unfit().count() > 0];
         self.serving = Some(serving).filter(|_| self.sources.link.is_some());
         self.sources.link.iter_mut().for_each(|link| link.has_news = false);
-        self.is_stale = [self.is_stale[0], false];
         self.show();
     }
 

@@ -2,15 +2,36 @@
 
 use super::{log, off_thread};
 use crate::config::file::File;
+use crate::config::unfit::Unfit;
 use crate::config::{Assembly, Snapshot};
 use crate::diagnostic::Diagnostics;
+use crate::metrics;
 use crate::store::Contents;
-use crate::{metrics, telemetry};
+use crate::telemetry;
 use std::sync::Arc;
 use std::time::Duration;
 
 /// How long a new snapshot waits for Vault. After that it serves, and the secrets follow.
 const SECRETS_WAIT: Duration = Duration::from_secs(3);
+
+/// Of the errors of unfit objects, at one time.
+const MAX_LOGGED: usize = 100;
+
+/// Logs the errors that are new since `before`. False if there is none.
+pub fn log_unfit(unfit: &Unfit, before: &Unfit) -> bool {
+    let new = unfit.errors().filter(|(subject, error)| {
+        before.get(subject).is_none_or(|earlier| !earlier.errors.contains(error))
+    });
+    let mut found = Diagnostics::default();
+    new.take(MAX_LOGGED).for_each(|(_, error)| found.push(error.clone()));
+    if found.has_errors() {
+        log(&found);
+        let message =
+            "a stored object does not fit this node; the requests that it might decide are refused";
+        tracing::error!(objects = unfit.count(), "{message}");
+    }
+    found.has_errors()
+}
 
 #[derive(Clone)]
 pub struct Serving {
@@ -44,7 +65,11 @@ impl Candidate {
     fn with(&self, stored: &Contents) -> Self {
         let mut found = Diagnostics::default();
         let assembly = match &self.assembly {
-            Some(assembly) => assembly.with(stored.clone(), &mut found),
+            Some(assembly) => {
+                let next = assembly.with(stored.clone(), &mut found);
+                next.unfit().report(&mut found, |_| true);
+                next
+            }
             None => Assembly::new(self.file.clone(), Some(stored.clone()), &mut found),
         };
         if found.has_errors() == self.assembly.is_some() {
@@ -74,6 +99,11 @@ impl Serving {
         snapshot.verifier.start();
         snapshot.secrets.refresh(is_edit, SECRETS_WAIT).await;
         metrics::all().set_revision(&snapshot.revision);
+        let unfit = self.live.unfit();
+        metrics::all().store_unfit.set(unfit.count().try_into().unwrap_or(i64::MAX));
+        if !is_edit {
+            log_unfit(unfit, &Unfit::default());
+        }
         Some(snapshot)
     }
 

@@ -1,5 +1,6 @@
 //! The reloader's dealings with the store: opening it, following it and writing to it.
 
+use super::serving::log_unfit;
 use super::{Reloader, Sources, off_thread};
 use crate::config::editor::{Plan, Refused, Written};
 use crate::config::file::File;
@@ -43,23 +44,15 @@ impl Reloader {
         link.has_news = false;
         let (stored, live) = (link.contents.clone(), serving.live.clone());
         let contents = stored.clone();
-        let edited = off_thread(move || {
-            let mut found = Diagnostics::default();
-            let next = live.with(contents, &mut found);
-            if found.has_errors() { Err(found) } else { Ok(next) }
-        });
-        let edited = edited.await;
-        let edited = edited
-            .unwrap_or_else(|| Err(self.sources.error("loading crashed", "report this as a bug")));
-        metrics::all().reload("store", edited.is_ok());
-        match edited {
-            Ok(next) => self.publish(serving.followed_by(next, stored).await, true).await,
-            Err(found) => {
-                self.is_stale = [self.is_stale[0], true];
-                let message = "a stored object does not fit this node's file; the previous configuration stays in use";
-                self.refuse(&found, message);
-            }
-        }
+        let Some(next) = off_thread(move || live.with(contents, &mut Diagnostics::default())).await
+        else {
+            metrics::all().reload("store", false);
+            self.is_stale = [self.is_stale[0], true];
+            let found = self.sources.error("loading crashed", "report this as a bug");
+            return self.refuse(&found, "the previous stored objects stay in use");
+        };
+        metrics::all().reload("store", !log_unfit(next.unfit(), serving.live.unfit()));
+        self.publish(serving.followed_by(next, stored).await, true).await;
     }
 
     pub(super) async fn write(&mut self, plan: Plan, asked: Instant) -> Result<Written, Refused> {
@@ -73,6 +66,7 @@ impl Reloader {
                 let (changes, mut found) = (plan(&view)?, Diagnostics::default());
                 let stored = view.stored.after(view.stored.revision + 1, &changes);
                 let next = view.assembly.with(stored, &mut found);
+                next.unfit().check_write(view.assembly.unfit(), &changes, &mut found);
                 if found.has_errors() {
                     return Err(Refused::Invalid(found));
                 }

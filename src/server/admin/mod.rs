@@ -126,6 +126,12 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
     };
     if is_apisix {
         objects::answer(call).await
+    } else if call.view.assembly.unfit().has_policies()
+        && [Method::GET, Method::POST].contains(&call.method)
+    {
+        // Only compiled policies tell which modules and data hold secrets, and must be masked.
+        let message = "a stored module or document does not fit this node, whose log names it; correct or delete that, or ask another node";
+        Err(Refused::Because(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()))
     } else if is_data {
         documents::answer(call).await
     } else {

@@ -45,7 +45,12 @@ fn channel(url: &url::Url, settings: &EtcdSettings) -> Result<Channel, tonic::tr
 
 /// etcd has not looked at the request, because the token is of no use any more.
 fn needs_login(status: &Status) -> bool {
-    status.code() == Code::Unauthenticated || status.message().contains("auth store is old")
+    // A signed token is outdated by any change to a user or role. Before 3.4.19, etcd has the second
+    // wording, and no code of its own for it.
+    const WORDINGS: [&str; 3] =
+        ["revision of auth store is old", "revision in header is old", "invalid auth token"];
+    status.code() == Code::Unauthenticated
+        || WORDINGS.iter().any(|words| status.message().contains(words))
 }
 
 impl Client {
@@ -126,7 +131,8 @@ impl Client {
         request.metadata_mut().insert("hasleader", AsciiMetadataValue::from_static("true"));
         let Some((name, password)) = &self.login else { return Ok(request) };
         let kept = || self.token.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = kept().clone().filter(|_| !renew);
+        kept().take_if(|_| renew);
+        let known = kept().clone();
         let token = match known {
             Some(token) => token,
             None => {
@@ -162,7 +168,9 @@ impl Client {
         } else if says(&["authentication failed", "user name is empty"]) {
             StoreError::Unusable(told("check `user` and `password` of `admin.store.etcd`"))
         } else if says(&["space exceeded"]) {
-            StoreError::Unusable(told("compact and defragment it, and disarm its alarm"))
+            StoreError::Full(told(
+                "it is full, and only deletes whole objects until you run `etcdctl compact REVISION`, `etcdctl defrag --cluster` and `etcdctl alarm disarm`",
+            ))
         } else {
             StoreError::Unavailable(told("check that it runs, and `endpoints` and `tls`"))
         }

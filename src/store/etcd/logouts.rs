@@ -1,47 +1,51 @@
 //! Logouts in etcd: a key with no value for each, outside the objects' keys.
 
-use super::proto::kv_client::KvClient;
-use super::{Action, Delete, Etcd, KeyValue, Keys, Put, TxnRequest, operation};
+use super::Etcd;
+use super::calls::{Keys, delete, put};
+use super::proto::KeyValue;
 use crate::logouts::{Batch, Logout, Logouts};
 use crate::store::StoreError;
+use std::collections::BTreeSet;
 
 impl Etcd {
     fn logout_key(&self, name: impl std::fmt::Display) -> Vec<u8> {
-        format!("{}/logouts/{name}", self.prefix).into()
+        format!("{}/logouts/{name}", self.layout.prefix).into()
     }
 
     fn logout_keys(&self) -> Keys {
-        (self.logout_key(""), format!("{}/logouts0", self.prefix).into())
+        (self.logout_key(""), format!("{}/logouts0", self.layout.prefix).into())
     }
 
     /// Gives the revision of all of etcd at which they were read.
     pub(super) async fn learn_logouts(&self, logouts: &Logouts) -> Result<i64, StoreError> {
-        self.read_pages(self.logout_keys(), |page| {
-            logouts.learn(page.iter().filter_map(logout_in));
-            Ok(())
-        })
-        .await
+        let mut stored = BTreeSet::new();
+        let take = |page: &[KeyValue]| stored.extend(page.iter().filter_map(logout_in));
+        let revision = self.client.read_pages(self.logout_keys(), 0, take).await?;
+        logouts.compare(&stored);
+        Ok(revision)
     }
 
     pub(super) async fn follow_logouts(&self, logouts: &Logouts) -> Result<(), StoreError> {
         let revision = self.learn_logouts(logouts).await?;
-        let mut watch = self.watch_after(self.logout_keys(), revision).await?;
-        while let Some(events) = self.next_events(&mut watch).await? {
-            let added = events.iter().filter(|event| !event.is_delete);
-            logouts.learn(added.filter_map(|event| logout_in(event.kv.as_ref()?)));
+        let mut watch = self.client.watch_after(self.logout_keys(), revision).await?;
+        while let Some(events) = self.client.next_events(&mut watch).await? {
+            let those = |are_deleted| {
+                let events = events.iter().filter(move |event| event.is_delete == are_deleted);
+                events.filter_map(|event| logout_in(event.kv.as_ref()?))
+            };
+            logouts.learn(those(false));
+            logouts.restore(those(true));
         }
         Ok(())
     }
 
     pub(super) async fn put_logouts(&self, batch: &Batch) -> Result<(), StoreError> {
-        let put = |logout| Action::Put(Put { key: self.logout_key(logout), value: Vec::new() });
-        let delete = |floor| {
-            Action::Delete(Delete { key: self.logout_key(""), range_end: self.logout_key(floor) })
-        };
-        let actions = batch.added.iter().map(put).chain(batch.floor.map(delete));
-        let request = TxnRequest { compare: Vec::new(), success: actions.map(operation).collect() };
-        let call = async |channel, request| KvClient::new(channel).txn(request).await;
-        self.client.ask(|| request.clone(), call).await.map(drop)
+        let added = batch.added.iter().map(|logout| put(self.logout_key(logout), Vec::new()));
+        let dropped =
+            batch.floor.map(|floor| delete((self.logout_key(""), self.logout_key(floor))));
+        self.client.transact(Vec::new(), added.chain(dropped).collect()).await?;
+        self.note_written(batch.added.len(), 0, None).await;
+        Ok(())
     }
 }
 

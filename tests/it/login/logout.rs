@@ -34,6 +34,18 @@ async fn the_embedded_store_keeps_a_logout_through_a_crash() {
     assert_eq!(status(&copy, &node).await, 302);
     node.restart("", "").await;
     assert_eq!([status(&copy, &node).await, status(&other, &node).await], [302, 200]);
+
+    // A running node saves them again into the store that takes a lost one's place.
+    let path = files.path().join("store.redb");
+    std::fs::remove_file(&path).unwrap();
+    std::fs::write(files.path().join("config.yaml"), format!("admin: {{{store}}}")).unwrap();
+    let mut reset = crate::support::server::ezauthz();
+    assert!(reset.args(["admin", "reset"]).current_dir(&files).output().unwrap().status.success());
+    let has_logout = || {
+        let bytes = std::fs::read(&path).unwrap();
+        regex::bytes::Regex::new("[0-9]{20}-[0-9a-f]{32}").unwrap().is_match(&bytes)
+    };
+    crate::support::process::eventually(async || has_logout().then_some(())).await.unwrap();
 }
 
 #[tokio::test]
@@ -58,4 +70,16 @@ async fn a_logout_reaches_every_node_that_shares_etcd() {
     assert_eq!(status(&other, &first).await, 302);
     etcd.resume().await;
     comes_to_refuse(&other, &second).await;
+
+    // Nodes save again what etcd has lost, be it while they watch or while it is away.
+    let has_both = async |etcd: &Etcd| {
+        let count = || {
+            etcd.control("get --prefix --keys-only /ezauthz/logouts/").split_whitespace().count()
+        };
+        crate::support::process::eventually(async || (count() == 2).then_some(())).await.unwrap();
+    };
+    etcd.control("del --prefix /ezauthz/logouts/");
+    has_both(&etcd).await;
+    etcd.while_stopped("rm -r data").await;
+    has_both(&etcd).await;
 }

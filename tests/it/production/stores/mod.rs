@@ -1,7 +1,10 @@
 //! One suite, for the embedded store and for etcd.
 
+mod files;
+
 use super::*;
 use crate::support::etcd::Etcd;
+use crate::support::process::Process;
 use futures_util::future::join_all;
 use std::os::unix::fs::PermissionsExt;
 
@@ -28,6 +31,7 @@ macro_rules! on_both_stores {
 on_both_stores!(
     objects_are_written_as_in_apisix,
     a_write_reaches_what_depends_on_it,
+    data_reaches_a_route_through_its_service,
     a_bad_write_changes_nothing,
     secrets_are_masked_and_kept,
     an_identical_put_keeps_a_generated_secret,
@@ -160,6 +164,25 @@ async fn a_write_reaches_what_depends_on_it(store: &str) {
     }
     node.call("DELETE services/s?force=true", "").await;
     assert_eq!(node.as_consumer("ana").await, 404);
+}
+
+async fn data_reaches_a_route_through_its_service(store: &str) {
+    let node = Node::start("routes: []", store).await;
+    node.call("PUT /v1/data/is_open", "true").await;
+    node.call("PUT /v1/policies/shop", "package shop\nallow if data.is_open").await;
+    for (collection, field) in [("services", "service_id"), ("plugin_configs", "plugin_config_id")]
+    {
+        node.call(&format!("PUT {collection}/1"), json!({"plugins": {"opa": {"policy": "shop"}}}))
+            .await;
+        let route = json!({"uri": format!("/{collection}"), field: 1});
+        node.call(&format!("PUT routes/{collection}"), route).await;
+    }
+    for (is_open, status) in [(true, 200), (false, 403)] {
+        node.call("PUT /v1/data/is_open", is_open).await;
+        let statuses =
+            [node.status("/services", &[]).await, node.status("/plugin_configs", &[]).await];
+        assert_eq!(statuses, [status; 2]);
+    }
 }
 
 async fn a_bad_write_changes_nothing(store: &str) {
@@ -432,14 +455,14 @@ async fn an_export_restores_the_store(store: &str) {
 async fn the_first_format_opens(store: &str) {
     let folder = folder(&[
         ("config.yaml", &complete("routes: []", store)),
-        ("export.json", include_str!("format-1.json")),
+        ("export.json", include_str!("../format-1.json")),
     ]);
     assert_eq!(run(folder.path(), "admin import export.json").0, 0);
     let exported: Value = serde_json::from_str(
         run(folder.path(), "admin export -").1.split("exported").next().unwrap(),
     )
     .unwrap();
-    assert_eq!(exported, serde_json::from_str::<Value>(include_str!("format-1.json")).unwrap());
+    assert_eq!(exported, serde_json::from_str::<Value>(include_str!("../format-1.json")).unwrap());
     serves_the_first_format(&Node::resume(folder).await).await;
 }
 
@@ -453,7 +476,7 @@ async fn serves_the_first_format(node: &Node) {
 #[tokio::test]
 async fn a_store_file_of_the_first_format_opens() {
     let folder = folder(&[("config.yaml", &complete("routes: []", ""))]);
-    let mut unpacked = flate2::read::GzDecoder::new(&include_bytes!("format-1.redb.gz")[..]);
+    let mut unpacked = flate2::read::GzDecoder::new(&include_bytes!("../format-1.redb.gz")[..]);
     std::io::copy(
         &mut unpacked,
         &mut std::fs::File::create(folder.path().join("config.redb")).unwrap(),
@@ -466,19 +489,48 @@ async fn a_store_file_of_the_first_format_opens() {
 #[ignore = "needs etcd: run scripts/test"]
 async fn etcd_keys_of_the_first_format_open() {
     let etcd = Etcd::start().await;
-    let export: Value = serde_json::from_str(include_str!("format-1.json")).unwrap();
+    let export: Value = serde_json::from_str(include_str!("../format-1.json")).unwrap();
     for (path, object) in export["objects"].as_object().unwrap() {
-        etcd.control(&format!(
-            "put /ezauthz/store/{path} {}",
-            object.to_string().replace(' ', "\\u0020")
-        ));
+        etcd.put(&format!("/ezauthz/store/{path}"), object);
     }
     etcd.control(r#"put /ezauthz/store/head {"format":1,"importing":false}"#);
-    serves_the_first_format(
-        &Node::start("routes: []", &format!("store: {{etcd: {{endpoints: '{}'}}}}", etcd.url))
-            .await,
-    )
-    .await;
+    let store = format!("store: {{etcd: {{endpoints: '{}'}}}}", etcd.url);
+    let nodes = join_all((0..4).map(|_| Node::start("routes: []", &store))).await;
+    for (number, node) in nodes.iter().enumerate() {
+        serves_the_first_format(node).await;
+        node.add_consumer(&format!("c{number}")).await;
+    }
+    let identity: Value =
+        serde_json::from_str(&etcd.control("get -w json /ezauthz/store.identity")).unwrap();
+    assert_eq!(identity["kvs"][0]["version"], 1);
+    // A node of the release that knew no identity can still read the head, and write it.
+    assert!(etcd.control("get /ezauthz/store/head").contains(r#""format":1"#));
+    etcd.control("del /ezauthz/store/consumers/c0");
+    etcd.control(r#"put /ezauthz/store/head {"format":1,"importing":false}"#);
+    for node in &nodes {
+        eventually(async || (node.as_consumer("c0").await == 401).then_some(())).await.unwrap();
+        node.add_consumer("dy").await;
+    }
+}
+
+/// `format-2.json` has etcd's keys, and is never edited. `bo` is of an import that was cut off.
+#[tokio::test]
+#[ignore = "needs etcd: run scripts/test"]
+async fn etcd_keys_of_the_second_format_open() {
+    let etcd = Etcd::start().await;
+    let keys: Value = serde_json::from_str(include_str!("../format-2.json")).unwrap();
+    keys.as_object().unwrap().iter().for_each(|(key, value)| etcd.put(key, value));
+    let store = format!("store: {{etcd: {{endpoints: '{}'}}}}", etcd.url);
+    let node = Node::start("routes: []", &store).await;
+    assert_eq!([node.as_consumer("ana").await, node.as_consumer("bo").await], [200, 401]);
+}
+
+/// All that `serve` prints before it gives up.
+pub(super) async fn refusal_to_start(folder: &Path) -> String {
+    let mut process = Process::start(ezauthz().arg("serve").envs(ENVIRONMENT).current_dir(folder));
+    assert_eq!(process.exit().await.code(), Some(78), "{}", process.output());
+    process.line_with("remedy").await;
+    process.output()
 }
 
 #[tokio::test]

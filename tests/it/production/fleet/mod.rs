@@ -1,5 +1,11 @@
 //! Several nodes on one etcd.
 
+mod imports;
+mod losses;
+mod space;
+mod unfit;
+
+use super::stores::refusal_to_start;
 use super::*;
 use crate::support::etcd::Etcd;
 use crate::support::pki::Authority;
@@ -198,4 +204,55 @@ async fn etcd_is_reached_with_tls_and_a_user_past_a_dead_endpoint() {
         let (code, text) = run(folder.path(), "serve");
         assert!(code == 78 && text.contains(part), "{text}");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs etcd: run scripts/test"]
+async fn a_token_is_renewed_once_a_change_of_users_outdates_it() {
+    let options = "--auth-token jwt,priv-key=token.key,sign-method=HS256 --bcrypt-cost 4";
+    let etcd = Etcd::start_with("http", options, &[("token.key", &"k".repeat(32))]).await;
+    for command in [
+        "user add root:root",
+        "user add ezauthz:right",
+        "role add own",
+        "role grant-permission own --prefix readwrite /ezauthz/",
+        "user grant-role ezauthz own",
+        "auth enable",
+    ] {
+        etcd.control(command);
+    }
+    let store =
+        format!("store: {{etcd: {{endpoints: '{}', user: ezauthz, password: right}}}}", etcd.url);
+    let node = Node::start("routes: []", &store).await;
+    node.call("PUT routes/1", guarded()).await;
+    node.add_consumer("ana").await;
+    etcd.control("--user root:root user add other:other");
+    node.call("DELETE consumers/ana", "").await;
+    assert_eq!(node.as_consumer("ana").await, 401);
+}
+
+#[tokio::test]
+#[ignore = "needs etcd: run scripts/test"]
+async fn a_node_that_can_only_read_follows_a_store_without_an_identity() {
+    let etcd = Etcd::start_with("http", "--bcrypt-cost 4", &[]).await;
+    etcd.put("/ezauthz/store/routes/1", &guarded());
+    etcd.put("/ezauthz/store/head", &json!({"format": 1}));
+    for command in [
+        "user add root:root",
+        "user add reader:reader",
+        "role add reader",
+        "role grant-permission reader --prefix read /ezauthz/",
+        "user grant-role reader reader",
+        "auth enable",
+    ] {
+        etcd.control(command);
+    }
+    let start = async |user: &str| {
+        let etcd = json!({"endpoints": etcd.url, "user": user, "password": user});
+        Node::start("routes: []", &format!("store: {{etcd: {etcd}}}")).await
+    };
+    let reader = start("reader").await;
+    assert_eq!(reader.as_consumer("ana").await, 401);
+    start("root").await.add_consumer("ana").await;
+    comes_to(&reader, "ana", 200).await;
 }

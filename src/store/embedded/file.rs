@@ -1,0 +1,204 @@
+//! The store's file: making it, opening it, and noticing that another program has changed it.
+//!
+//! Beside it lies `NAME.id`, with the store's id. That tells a store which has vanished or was
+//! swapped between two runs from a first start.
+
+use super::Fault;
+use redb::backends::FileBackend;
+use redb::{BackendError, Database, DatabaseError, StorageBackend};
+use std::fs::{File, Metadata, OpenOptions, Permissions};
+use std::io::{self, Write};
+use std::ops::Bound;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+use tempfile::NamedTempFile;
+
+/// Everything is read once, at start.
+const CACHE_BYTES: usize = 4 << 20;
+const MODE: u32 = 0o600;
+/// A server that waits for a lost store holds the lock for a moment to look at a new file.
+const LOCK_TRIES: u32 = 20;
+const LOCK_PAUSE: Duration = Duration::from_millis(50);
+
+pub fn id_path(store: &Path) -> PathBuf {
+    let mut name = store.as_os_str().to_owned();
+    name.push(".id");
+    name.into()
+}
+
+/// Whether there is a store at this path, or has been one.
+pub fn was_used(store: &Path) -> bool {
+    store.is_file() || id_path(store).is_file()
+}
+
+pub fn noted_id(store: &Path) -> Option<u64> {
+    u64::from_str_radix(std::fs::read_to_string(id_path(store)).ok()?.trim(), 16).ok()
+}
+
+pub fn note_id(store: &Path, id: u64) -> io::Result<()> {
+    let mut file = NamedTempFile::new_in(folder_of(store)?)?;
+    writeln!(file, "{id:016x}")?;
+    file.as_file().sync_all()?;
+    file.persist(id_path(store))?;
+    File::open(folder_of(store)?)?.sync_all()
+}
+
+fn folder_of(path: &Path) -> io::Result<PathBuf> {
+    Ok(std::path::absolute(path)?.parent().unwrap_or(Path::new("/")).to_owned())
+}
+
+/// The file gets its name only once it is whole, so that no crash leaves an empty one.
+pub fn create(
+    path: &Path,
+    may_overwrite: bool,
+    fill: impl FnOnce(&Database) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let path = folder_of(path)?.join(path.read_link().unwrap_or(std::path::absolute(path)?));
+    // It is made with mode 0600.
+    let file = NamedTempFile::new_in(folder_of(&path)?)?;
+    let database = Database::builder().set_cache_size(CACHE_BYTES).create(file.path())?;
+    fill(&database)?;
+    database.close()?;
+    let named = if may_overwrite { file.persist(&path) } else { file.persist_noclobber(&path) };
+    match named.map_err(|failure| failure.error) {
+        // Of two first starts, the other was faster.
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        named => Ok(named.and_then(|_| File::open(folder_of(&path)?)?.sync_all())?),
+    }
+}
+
+/// What changes when a file is replaced or written to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Fingerprint {
+    inode: (u64, u64),
+    length: u64,
+    modified: (i64, i64),
+}
+
+impl Fingerprint {
+    fn new(file: &Metadata) -> Self {
+        let modified = (file.mtime(), file.mtime_nsec());
+        Self { inode: (file.dev(), file.ino()), length: file.len(), modified }
+    }
+
+    pub fn at(path: &Path) -> Option<Self> {
+        path.metadata().ok().as_ref().map(Self::new)
+    }
+}
+
+pub struct Opened {
+    pub database: Database,
+    path: Arc<Path>,
+    /// As this process left it.
+    seen: Fingerprint,
+    is_sealed: Arc<AtomicBool>,
+}
+
+impl Opened {
+    /// Verifies every page, which redb otherwise does only after a crash.
+    pub fn open(path: &Arc<Path>) -> Result<Self, Fault> {
+        let mut tries = 1..LOCK_TRIES;
+        loop {
+            let file = OpenOptions::new().read(true).write(true).open(path)?;
+            let (seen, is_sealed) = (Fingerprint::new(&file.metadata()?), Arc::default());
+            let backend =
+                Sealable { file: FileBackend::new(file), is_sealed: Arc::clone(&is_sealed) };
+            let opened = Database::builder()
+                .set_cache_size(CACHE_BYTES)
+                .set_check_integrity_on_open(true)
+                .create_with_backend(backend);
+            if matches!(opened, Err(DatabaseError::DatabaseAlreadyOpen)) && tries.next().is_some() {
+                std::thread::sleep(LOCK_PAUSE);
+                continue;
+            }
+            let mut opened = Self { database: opened?, path: path.clone(), seen, is_sealed };
+            opened.note_own_writes();
+            return Ok(opened);
+        }
+    }
+
+    /// A copy or a volume may have widened the mode. Only the file's owner can change that.
+    pub fn narrow_mode(&self) {
+        let _ = std::fs::set_permissions(&self.path, Permissions::from_mode(MODE));
+    }
+
+    pub fn is_untouched(&self) -> bool {
+        Fingerprint::at(&self.path) == Some(self.seen)
+    }
+
+    /// False if the path no longer leads to the file that they went into.
+    pub fn note_own_writes(&mut self) -> bool {
+        let now = Fingerprint::at(&self.path).filter(|now| now.inode == self.seen.inode);
+        self.seen = now.unwrap_or(self.seen);
+        now.is_some()
+    }
+}
+
+impl Drop for Opened {
+    /// redb writes as it closes, which would damage a backup that was copied over the file.
+    fn drop(&mut self) {
+        self.is_sealed.store(!self.is_untouched(), Ordering::Relaxed);
+    }
+}
+
+/// A file that takes no more writes once it is sealed.
+#[derive(Debug)]
+struct Sealable {
+    file: FileBackend,
+    is_sealed: Arc<AtomicBool>,
+}
+
+impl Sealable {
+    fn writable(&self) -> Result<&FileBackend, BackendError> {
+        if self.is_sealed.load(Ordering::Relaxed) {
+            return Err(io::Error::other("another program has changed the file").into());
+        }
+        Ok(&self.file)
+    }
+}
+
+macro_rules! lock_as_the_file_does {
+    ($($name:ident -> $result:ty),*) => {
+        $(fn $name(&self, start: Bound<u64>, end: Bound<u64>) -> Result<$result, BackendError> {
+            self.file.$name(start, end)
+        })*
+    };
+}
+
+impl StorageBackend for Sealable {
+    fn len(&self) -> Result<u64, BackendError> {
+        self.file.len()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        self.file.read(offset, out)
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        self.writable()?.set_len(length)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        self.file.sync_data()
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.writable()?.write(offset, data)
+    }
+
+    fn close(&self) -> Result<(), BackendError> {
+        self.file.close()
+    }
+
+    lock_as_the_file_does!(
+        try_lock_range -> bool,
+        try_lock_shared_range -> bool,
+        lock_range -> (),
+        lock_shared_range -> (),
+        unlock_range -> (),
+        query_lock_range -> bool
+    );
+}

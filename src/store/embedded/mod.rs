@@ -1,0 +1,272 @@
+//! The store in a redb file, which one process has open at a time.
+
+mod file;
+mod tables;
+
+pub use file::was_used;
+
+use super::stamp::new_id;
+use super::{Change, Contents, News, Stamp, Store, StoreError, Write};
+use crate::logouts::{Batch, Logouts};
+use file::{Fingerprint, Opened};
+use redb::Database;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+use tokio::sync::mpsc;
+
+/// How often a server looks whether the file is still its own. It also does before each write.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const RESTORE: &str = "if it is damaged, move it away, and restore it with `ezauthz admin import` or start afresh with `ezauthz admin reset`";
+
+pub struct Embedded {
+    path: Arc<Path>,
+    state: Arc<Mutex<State>>,
+}
+
+struct State {
+    path: Arc<Path>,
+    /// redb takes no more writes after a failed one, so a failure closes it.
+    opened: Option<Opened>,
+    /// What this server last read or wrote.
+    known: Option<Stamp>,
+    /// How often this server has opened the file. It may have changed in between.
+    openings: u64,
+    /// A file that is not `known`. It is left closed, so that an import can open it.
+    refused: Option<(Fingerprint, StoreError)>,
+}
+
+enum Fault {
+    Redb(redb::Error),
+    Ours(StoreError),
+}
+
+impl<E: Into<redb::Error>> From<E> for Fault {
+    fn from(error: E) -> Self {
+        Self::Redb(error.into())
+    }
+}
+
+impl State {
+    /// Any store at the path, as a command needs it.
+    fn open(&mut self) -> Result<Opened, Fault> {
+        if let Some(opened) = self.opened.take().filter(Opened::is_untouched) {
+            return Ok(opened);
+        }
+        let gone = |how| {
+            Fault::Ours(StoreError::Gone(format!(
+                "there is no store at {}: the file is {how}; put it back, restore it with `ezauthz admin import`, or start afresh with `ezauthz admin reset`",
+                self.path.display()
+            )))
+        };
+        match self.path.metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Err(gone("missing")),
+            Ok(found) if found.len() == 0 => return Err(gone("empty")),
+            _ => {}
+        }
+        let opened = Opened::open(&self.path)?;
+        tables::check(&opened.database, &self.path)?;
+        opened.narrow_mode();
+        Ok(opened)
+    }
+
+    /// Only the store that was here before, or a new one if there has been none.
+    fn open_own(&mut self) -> Result<Opened, Fault> {
+        if let Some(opened) = self.opened.take().filter(Opened::is_untouched) {
+            return Ok(opened);
+        }
+        let (path, now) = (self.path.clone(), Fingerprint::at(&self.path));
+        if let Some((_, refusal)) = self.refused.as_ref().filter(|(file, _)| Some(*file) == now) {
+            return Err(Fault::Ours(refusal.clone()));
+        }
+        if self.known.is_none() && !path.try_exists()? && !file::id_path(&path).try_exists()? {
+            file::create(&path, false, |database| tables::identify(database, new_id()))?;
+            tracing::info!(path = %path.display(), "made a new store");
+        }
+        let mut opened = self.open()?;
+        let stamp = tables::stamp(&opened.database)?;
+        if let Some(refusal) = self.distrust(&stamp).map(StoreError::Unusable) {
+            drop(opened);
+            // Without `known`, the remedy may leave the file as it is.
+            let file = Fingerprint::at(&path).filter(|_| self.known.is_some());
+            self.refused = file.map(|file| (file, refusal.clone()));
+            return Err(Fault::Ours(refusal));
+        }
+        let id = stamp.id.unwrap_or_else(new_id);
+        if stamp.id.is_none() {
+            tables::identify(&opened.database, id)?;
+            opened.note_own_writes();
+        }
+        self.note_id(id);
+        self.openings += 1;
+        self.known = Some(Stamp { id: Some(id), ..stamp });
+        Ok(opened)
+    }
+
+    fn distrust(&self, stamp: &Stamp) -> Option<String> {
+        let path = self.path.display();
+        if let Some(known) = &self.known {
+            return Some(stamp.loss_since(known)?.describe(format_args!("the store {path}")));
+        }
+        file::noted_id(&self.path).filter(|id| Some(*id) != stamp.id).map(|_| {
+            format!(
+                "{path} is not the store that was there before; put that back, restore it with `ezauthz admin import --replace`, or remove {path}.id to accept this one"
+            )
+        })
+    }
+
+    /// A failure stops nothing: the store itself may be all that can be written in its folder.
+    fn note_id(&self, id: u64) {
+        if file::noted_id(&self.path) != Some(id)
+            && let Err(error) = file::note_id(&self.path, id)
+        {
+            let path = file::id_path(&self.path);
+            tracing::warn!(%error, path = %path.display(), "cannot note the store's id, so its loss would look like a first start");
+        }
+    }
+
+    fn work_on<T>(
+        &mut self,
+        mut opened: Opened,
+        work: impl FnOnce(&Database) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let result = work(&opened.database)?;
+        if !opened.note_own_writes() {
+            let message = format!("{} was replaced or removed just now", self.path.display());
+            return Err(Fault::Ours(StoreError::Unavailable(message)));
+        }
+        self.opened = Some(opened);
+        Ok(result)
+    }
+
+    fn serve<T>(&mut self, work: impl FnOnce(&Database) -> Result<T, Fault>) -> Result<T, Fault> {
+        let opened = self.open_own()?;
+        self.work_on(opened, work)
+    }
+
+    fn replace(&mut self, all: &[Change]) -> Result<(), Fault> {
+        let (opened, stamp) = match self.open() {
+            Ok(opened) => tables::stamp(&opened.database).map(|stamp| (Some(opened), stamp))?,
+            Err(Fault::Ours(StoreError::Gone(_))) => (None, Stamp::default()),
+            Err(fault) => return Err(fault),
+        };
+        let id = file::noted_id(&self.path).or(stamp.id).unwrap_or_else(new_id);
+        let fill = |database: &Database| tables::replace(database, id, stamp.next_import(), all);
+        match opened {
+            Some(opened) => self.work_on(opened, fill)?,
+            None => file::create(&self.path, true, fill)?,
+        }
+        self.note_id(id);
+        Ok(())
+    }
+}
+
+impl Embedded {
+    pub fn new(path: PathBuf) -> Self {
+        let path: Arc<Path> = path.into();
+        let state =
+            State { path: path.clone(), opened: None, known: None, openings: 0, refused: None };
+        Self { path, state: Arc::new(state.into()) }
+    }
+
+    async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut State) -> Result<T, Fault> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let state = self.state.clone();
+        let done = tokio::task::spawn_blocking(move || {
+            work(&mut state.lock().unwrap_or_else(PoisonError::into_inner))
+        });
+        let (cause, remedy) = match done.await {
+            Ok(Ok(result)) => return Ok(result),
+            Ok(Err(Fault::Ours(error))) => return Err(error),
+            Ok(Err(Fault::Redb(redb::Error::DatabaseAlreadyOpen))) => (
+                "another process has it open".to_owned(),
+                "stop that server, or share objects through `admin.store.etcd`",
+            ),
+            Ok(Err(Fault::Redb(redb::Error::Io(error))))
+                if ![ErrorKind::InvalidData, ErrorKind::UnexpectedEof].contains(&error.kind()) =>
+            {
+                (error.to_string(), "`admin.store.path` needs a writable folder with free space")
+            }
+            Ok(Err(Fault::Redb(error))) => (error.to_string(), RESTORE),
+            Err(_) => ("reading it crashed".to_owned(), RESTORE),
+        };
+        let path = self.path.display();
+        Err(StoreError::Unusable(format!("cannot use the store {path}: {cause}; {remedy}")))
+    }
+
+    async fn send_news(&self, news: &mpsc::Sender<News>) -> Result<(), StoreError> {
+        let read = |state: &mut State| Ok((state.serve(tables::read)?, state.openings));
+        let (contents, openings) = self.with(read).await?;
+        let _ = news.send(News::Whole(contents)).await;
+        let look = |state: &mut State| state.serve(|_| Ok(())).map(|()| state.openings);
+        while self.with(look).await? == openings {
+            tokio::time::sleep(LOOK_INTERVAL).await;
+        }
+        Ok(())
+    }
+}
+
+#[async_trait::async_trait]
+impl Store for Embedded {
+    async fn read(&self) -> Result<Contents, StoreError> {
+        self.with(|state| state.open().and_then(|opened| state.work_on(opened, tables::read))).await
+    }
+
+    async fn latest(&self, _: &Contents) -> Result<Option<u64>, StoreError> {
+        self.with(|state| state.serve(|_| Ok(None))).await
+    }
+
+    async fn commit(&self, known: &Contents, changes: &[Change]) -> Result<Write, StoreError> {
+        let (known, changes) = (known.stamp.clone(), changes.to_vec());
+        let commit = move |state: &mut State| {
+            if state.serve(tables::stamp)? != known {
+                return Err(Fault::Ours(StoreError::Conflict));
+            }
+            state.serve(|database| tables::write(database, &changes))?;
+            let stamp = Stamp { writes: known.writes + 1, ..known };
+            state.known = Some(stamp.clone());
+            Ok(Write { revision: stamp.writes, changes, stamp })
+        };
+        self.with(commit).await
+    }
+
+    async fn replace(&self, contents: &Contents) -> Result<(), StoreError> {
+        let all = contents.as_changes();
+        self.with(move |state| state.replace(&all)).await
+    }
+
+    /// The state has its own `known`, since a logout can be the first to find another file.
+    async fn watch(&self, _: &Contents, news: &mpsc::Sender<News>) -> StoreError {
+        let changed =
+            || StoreError::Unavailable("the file has changed, so it is read again".to_owned());
+        self.send_news(news).await.err().unwrap_or_else(changed)
+    }
+
+    async fn read_logouts(&self, logouts: &Logouts) -> Result<(), StoreError> {
+        self.with(|state| state.serve(tables::read_logouts)).await.map(|all| logouts.compare(&all))
+    }
+
+    async fn add_logouts(&self, batch: &Batch) -> Result<(), StoreError> {
+        let (added, floor) = (batch.added.clone(), batch.floor);
+        self.with(move |state| state.serve(|database| tables::add_logouts(database, &added, floor)))
+            .await
+    }
+
+    /// No other node has this file open. But a file that takes its place may lack some.
+    async fn watch_logouts(&self, logouts: &Logouts) -> StoreError {
+        let mut compared = 0;
+        loop {
+            tokio::time::sleep(LOOK_INTERVAL).await;
+            let openings = self.with(|state| Ok(state.openings)).await.unwrap_or(compared);
+            if openings != compared {
+                match self.read_logouts(logouts).await {
+                    Ok(()) => compared = openings,
+                    Err(fault) => return fault,
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! What is in the store's file.
+
+use super::Fault;
+use crate::logouts::Logout;
+use crate::store::{Change, Contents, Entry, FORMAT, Stamp, StoreError, check_format, parse_key};
+use redb::{
+    Database, ReadableDatabase, ReadableTable, TableDefinition, TableError, WriteTransaction,
+};
+use std::collections::BTreeSet;
+use std::path::Path;
+
+/// `format`, `revision`, `id` and `imported`.
+const META: TableDefinition<&str, u64> = TableDefinition::new("ezauthz");
+/// By path: the revisions of the first and last write, and the JSON.
+const OBJECTS: TableDefinition<&str, (u64, u64, &str)> = TableDefinition::new("objects");
+const LOGOUTS: TableDefinition<&str, ()> = TableDefinition::new("logouts");
+
+/// After a commit in one phase, redb takes a damaged commit for an unfinished one, and goes back to
+/// the one before it without a word. After one in two phases, it reports the damage.
+fn begin(database: &Database) -> Result<WriteTransaction, Fault> {
+    let mut transaction = database.begin_write()?;
+    transaction.set_two_phase_commit(true);
+    Ok(transaction)
+}
+
+pub fn check(database: &Database, path: &Path) -> Result<(), Fault> {
+    let format = match database.begin_read()?.open_table(META) {
+        Err(TableError::TableDoesNotExist(_)) => None,
+        meta => meta?.get("format")?.map(|format| format.value()),
+    };
+    let foreign = || {
+        let path = path.display();
+        StoreError::Unusable(format!("{path} is another program's; set `admin.store.path`"))
+    };
+    format
+        .ok_or_else(foreign)
+        .and_then(|it| check_format(it, FORMAT, "the store"))
+        .map_err(Fault::Ours)
+}
+
+pub fn stamp(database: &Database) -> Result<Stamp, Fault> {
+    let meta = database.begin_read()?.open_table(META)?;
+    let number = |name: &str| meta.get(name).map(|found| found.map(|number| number.value()));
+    Ok(Stamp {
+        id: number("id")?,
+        imported: number("imported")?.unwrap_or(0),
+        writes: number("revision")?.unwrap_or(0),
+        ..Stamp::default()
+    })
+}
+
+fn lay_out(transaction: &WriteTransaction, id: u64) -> Result<(), Fault> {
+    let mut meta = transaction.open_table(META)?;
+    meta.insert("format", FORMAT)?;
+    meta.insert("id", id)?;
+    transaction.open_table(OBJECTS)?;
+    transaction.open_table(LOGOUTS)?;
+    Ok(())
+}
+
+/// Makes whatever a new file or one without an id lacks.
+pub fn identify(database: &Database, id: u64) -> Result<(), Fault> {
+    let transaction = begin(database)?;
+    lay_out(&transaction, id)?;
+    Ok(transaction.commit()?)
+}
+
+pub fn read(database: &Database) -> Result<Contents, Fault> {
+    let stamp = stamp(database)?;
+    let mut contents = Contents { revision: stamp.writes, stamp, ..Contents::default() };
+    for row in database.begin_read()?.open_table(OBJECTS)?.iter()? {
+        let (path, stored) = row?;
+        let (created, modified, json) = stored.value();
+        let key = parse_key(path.value()).map_err(Fault::Ours)?;
+        contents.entries.insert(key, Entry { json: json.into(), created, modified });
+    }
+    Ok(contents)
+}
+
+pub fn write(database: &Database, changes: &[Change]) -> Result<(), Fault> {
+    commit(begin(database)?, changes)
+}
+
+pub fn replace(database: &Database, id: u64, imported: u64, all: &[Change]) -> Result<(), Fault> {
+    let transaction = begin(database)?;
+    transaction.delete_table(OBJECTS)?;
+    lay_out(&transaction, id)?;
+    transaction.open_table(META)?.insert("imported", imported)?;
+    commit(transaction, all)
+}
+
+fn commit(transaction: WriteTransaction, changes: &[Change]) -> Result<(), Fault> {
+    {
+        let (mut meta, mut objects) =
+            (transaction.open_table(META)?, transaction.open_table(OBJECTS)?);
+        let revision = meta.get("revision")?.map_or(0, |last| last.value()) + 1;
+        meta.insert("revision", revision)?;
+        for (key, json) in changes {
+            let path = key.to_string();
+            let created = objects.remove(&*path)?.map_or(revision, |earlier| earlier.value().0);
+            if let Some(json) = json {
+                objects.insert(&*path, (created, revision, &**json))?;
+            }
+        }
+    }
+    Ok(transaction.commit()?)
+}
+
+pub fn read_logouts(database: &Database) -> Result<BTreeSet<Logout>, Fault> {
+    let mut stored = BTreeSet::new();
+    for row in database.begin_read()?.open_table(LOGOUTS)?.iter()? {
+        stored.extend(Logout::parse(row?.0.value()));
+    }
+    Ok(stored)
+}
+
+pub fn add_logouts(
+    database: &Database,
+    added: &[Logout],
+    floor: Option<Logout>,
+) -> Result<(), Fault> {
+    let transaction = begin(database)?;
+    let mut table = transaction.open_table(LOGOUTS)?;
+    for logout in added {
+        table.insert(logout.to_string().as_str(), ())?;
+    }
+    if let Some(floor) = floor {
+        table.retain_in(..floor.to_string().as_str(), |_, ()| false)?;
+    }
+    drop(table);
+    Ok(transaction.commit()?)
+}

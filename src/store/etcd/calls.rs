@@ -1,0 +1,175 @@
+//! etcd's calls, as the store makes them.
+
+use super::client::Client;
+use super::proto::kv_client::KvClient;
+use super::proto::operation::Request as Action;
+use super::proto::watch_client::WatchClient;
+use super::proto::watch_response::Event;
+use super::proto::{
+    CompactionRequest, Compare, Delete, KeyValue, Operation, Put, RangeRequest, RangeResponse,
+    TxnRequest, TxnResponse, WatchRequest, WatchResponse, compare, watch_request,
+};
+use crate::store::StoreError;
+use futures_util::{StreamExt, stream};
+use tonic::Streaming;
+
+const PAGE: i64 = 5000;
+const MAX_REPLY_BYTES: usize = 1 << 30;
+/// etcd takes 128 operations in a transaction, counting those of an outer one. Two levels of this
+/// many fit.
+const FAN_OUT: usize = 60;
+/// The most operations that [`nested`] fits in one transaction.
+pub const MAX_OPERATIONS: usize = FAN_OUT * FAN_OUT;
+
+/// The first key of a range, and the first after it. With an empty end, it is that one key.
+pub type Keys = (Vec<u8>, Vec<u8>);
+
+pub fn only(key: Vec<u8>) -> Keys {
+    (key, Vec::new())
+}
+
+pub fn put(key: Vec<u8>, value: Vec<u8>) -> Operation {
+    Operation { request: Some(Action::Put(Put { key, value })) }
+}
+
+pub fn delete((key, range_end): Keys) -> Operation {
+    Operation { request: Some(Action::Delete(Delete { key, range_end })) }
+}
+
+pub fn nested(operations: impl Iterator<Item = Operation>) -> Vec<Operation> {
+    let mut operations = operations.peekable();
+    let group = || {
+        operations.peek()?;
+        let success = operations.by_ref().take(FAN_OUT).collect();
+        Some(Operation { request: Some(Action::Txn(TxnRequest { compare: Vec::new(), success })) })
+    };
+    std::iter::from_fn(group).collect()
+}
+
+/// Holds if the key was last written at this revision. Zero is for a key that is not there.
+pub fn written_at(key: Vec<u8>, revision: u64) -> Compare {
+    Compare { target: compare::Target::Mod.into(), key, mod_revision: Some(revision.cast_signed()) }
+}
+
+fn revision_of(reply: TxnResponse) -> Result<u64, StoreError> {
+    let revision = reply.header.unwrap_or_default().revision.cast_unsigned();
+    Some(revision).filter(|_| reply.succeeded).ok_or(StoreError::Conflict)
+}
+
+impl Client {
+    async fn range(&self, request: RangeRequest) -> Result<RangeResponse, StoreError> {
+        let call = async |channel, request| {
+            KvClient::new(channel).max_decoding_message_size(MAX_REPLY_BYTES).range(request).await
+        };
+        self.ask(|| request.clone(), call).await
+    }
+
+    /// The key as it was at `revision`, or now if that is zero; and etcd's present revision.
+    pub async fn get(
+        &self,
+        key: Vec<u8>,
+        revision: i64,
+    ) -> Result<(Option<KeyValue>, i64), StoreError> {
+        let mut reply =
+            self.range(RangeRequest { key, revision, ..RangeRequest::default() }).await?;
+        Ok((reply.kvs.pop(), reply.header.unwrap_or_default().revision))
+    }
+
+    pub async fn has_any(&self, (key, range_end): Keys) -> Result<bool, StoreError> {
+        let request = RangeRequest { key, range_end, limit: 1, revision: 0, keys_only: true };
+        Ok(!self.range(request).await?.kvs.is_empty())
+    }
+
+    /// Reads every page at one revision, the present one if `revision` is zero, and gives it.
+    pub async fn read_pages(
+        &self,
+        (mut key, end): Keys,
+        mut revision: i64,
+        mut take: impl FnMut(&[KeyValue]),
+    ) -> Result<i64, StoreError> {
+        loop {
+            let range_end = end.clone();
+            let request = RangeRequest { key, range_end, limit: PAGE, revision, keys_only: false };
+            let page = self.range(request).await?;
+            if revision == 0 {
+                revision = page.header.unwrap_or_default().revision;
+            }
+            take(&page.kvs);
+            match page.kvs.last().filter(|_| page.more) {
+                Some(last) => key = [last.key.as_slice(), &[0]].concat(),
+                None => return Ok(revision),
+            }
+        }
+    }
+
+    /// For a transaction that can be made twice. Gives its revision.
+    pub async fn transact(
+        &self,
+        compare: Vec<Compare>,
+        success: Vec<Operation>,
+    ) -> Result<u64, StoreError> {
+        let request = TxnRequest { compare, success };
+        let call = async |channel, request| KvClient::new(channel).txn(request).await;
+        revision_of(self.ask(|| request.clone(), call).await?)
+    }
+
+    /// After a lost answer, a second try would take the first for another node's write.
+    pub async fn transact_once(
+        &self,
+        compare: Vec<Compare>,
+        success: Vec<Operation>,
+    ) -> Result<u64, StoreError> {
+        let request = TxnRequest { compare, success };
+        let call = async |channel, request| KvClient::new(channel).txn(request).await;
+        revision_of(self.once(|| request.clone(), call).await?)
+    }
+
+    /// Outside a transaction, which is the only way that a full etcd deletes.
+    pub async fn remove(&self, (key, range_end): Keys) -> Result<(), StoreError> {
+        let request = Delete { key, range_end };
+        let call = async |channel, request| KvClient::new(channel).delete_range(request).await;
+        self.ask(|| request.clone(), call).await.map(drop)
+    }
+
+    /// Drops the history of all of etcd before `revision`, and waits until its space is free.
+    pub async fn compact(&self, revision: i64) -> Result<(), StoreError> {
+        let call = async |channel, request| KvClient::new(channel).compact(request).await;
+        match self.once(|| CompactionRequest { revision, physical: true }, call).await {
+            Err(error) if error.to_string().contains("has been compacted") => Ok(()),
+            outcome => outcome.map(drop),
+        }
+    }
+
+    pub async fn watch_after(
+        &self,
+        (key, range_end): Keys,
+        revision: i64,
+    ) -> Result<Streaming<WatchResponse>, StoreError> {
+        let create = Some(watch_request::Create { key, range_end, start_revision: revision + 1 });
+        // A watch lasts as long as its requests' stream does.
+        let requests =
+            || stream::iter([WatchRequest { create: create.clone() }]).chain(stream::pending());
+        let call = async |channel, request| {
+            WatchClient::new(channel)
+                .max_decoding_message_size(MAX_REPLY_BYTES)
+                .watch(request)
+                .await
+        };
+        self.ask(requests, call).await
+    }
+
+    /// `None` if etcd has closed the watch.
+    pub async fn next_events(
+        &self,
+        watch: &mut Streaming<WatchResponse>,
+    ) -> Result<Option<Vec<Event>>, StoreError> {
+        let lost = |status| self.describe("the watched endpoint", &status);
+        let Some(reply) = watch.message().await.map_err(lost)? else { return Ok(None) };
+        if reply.canceled {
+            let reason = Some(reply.cancel_reason).filter(|reason| !reason.is_empty());
+            let reason = reason.unwrap_or_else(|| "its history was compacted".to_owned());
+            return Err(StoreError::Unavailable(format!("etcd ended the watch: {reason}")));
+        }
+        Ok(Some(reply.events))
+    }
+}

@@ -1,0 +1,141 @@
+//! An import, which may be far larger than one transaction.
+//!
+//! The objects go into a new folder that no node reads. One small transaction then points the head at
+//! it, and deletes the earlier objects. So until that moment, a failure has changed no object.
+
+use super::Etcd;
+use super::calls::{MAX_OPERATIONS, delete, nested, only, put, written_at};
+use crate::store::stamp::new_id;
+use crate::store::{Contents, Entry, Key, Stamp, StoreError};
+
+/// Below etcd's limit on a request, which is 1.5 MiB.
+const BATCH_BYTES: usize = 1 << 20;
+/// Each further try follows another node's write.
+const TRIES: usize = 100;
+
+fn overtaken() -> StoreError {
+    StoreError::Unavailable("another import has begun; run one at a time".to_owned())
+}
+
+impl Etcd {
+    pub(super) async fn import(&self, contents: &Contents) -> Result<(), StoreError> {
+        let folder = new_id();
+        let unchanged = |error| StoreError::Unusable(format!("nothing was imported: {error}"));
+        let staged = async {
+            let claim = self.claim(folder).await?;
+            self.stage(folder, claim, contents).await.map(|()| claim)
+        };
+        let outcome = match staged.await {
+            Err(error) => {
+                let _ = self.withdraw(folder).await;
+                Err(unchanged(error))
+            }
+            Ok(claim) => match self.switch(folder, claim).await {
+                Ok(()) => Ok(()),
+                Err(error) => match self.withdraw(folder).await {
+                    Ok(true) => Err(unchanged(error)),
+                    Ok(false) => Ok(()),
+                    Err(_) => Err(StoreError::Unavailable(format!(
+                        "{error}. Either all objects were imported or none, so run it again"
+                    ))),
+                },
+            },
+        };
+        let bytes = contents.entries.values().map(|entry| entry.json.len()).sum();
+        self.note_written(contents.entries.len(), bytes, Some(contents)).await;
+        outcome
+    }
+
+    /// Stops any other import, and deletes what those left that were cut off. Gives the claim's
+    /// revision.
+    async fn claim(&self, folder: u64) -> Result<u64, StoreError> {
+        for _ in 0..TRIES {
+            let (found, ..) = self.read_stamp().await?;
+            let leftovers = self.layout.other_objects(found.stamp.folder).into_iter().map(delete);
+            let claim = put(self.layout.claim(), folder.to_string().into());
+            // Without a head, no folder is known to be a leftover.
+            let operations = leftovers.filter(|_| found.revision > 0).chain([claim]).collect();
+            match self.client.transact(self.layout.still(&found), operations).await {
+                Err(StoreError::Conflict) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(StoreError::Conflict)
+    }
+
+    async fn stage(&self, folder: u64, claim: u64, contents: &Contents) -> Result<(), StoreError> {
+        let objects: Vec<(&Key, &Entry)> = contents.entries.iter().collect();
+        let key_of = |key: &Key| self.layout.object(Some(folder), key);
+        let (mut rest, mut most) = (objects.as_slice(), MAX_OPERATIONS);
+        while let Some((first, _)) = rest.first() {
+            let mut bytes = 0;
+            let fitting = rest.iter().take(most).take_while(|(key, entry)| {
+                bytes += key_of(key).len() + entry.json.len();
+                bytes <= BATCH_BYTES
+            });
+            let (batch, later) = rest.split_at(fitting.count().max(1));
+            let puts =
+                batch.iter().map(|(key, entry)| put(key_of(key), entry.json.as_bytes().into()));
+            let is_ours = vec![written_at(self.layout.claim(), claim)];
+            match self.client.transact(is_ours, nested(puts)).await {
+                Ok(_) => rest = later,
+                // This etcd has lower limits than the usual ones.
+                Err(StoreError::TooLarge(_)) if batch.len() > 1 => most = batch.len() / 2,
+                Err(StoreError::TooLarge(why)) => {
+                    return Err(StoreError::TooLarge(format!("{first} is too large for {why}")));
+                }
+                Err(StoreError::Conflict) => return Err(overtaken()),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    async fn switch(&self, folder: u64, claim: u64) -> Result<(), StoreError> {
+        let layout = &self.layout;
+        for _ in 0..TRIES {
+            let (found, ..) = self.read_stamp().await?;
+            let stamp = Stamp {
+                id: found.stamp.id.or_else(|| Some(new_id())),
+                imported: found.stamp.next_import(),
+                is_lost: false,
+                folder: Some(folder),
+                ..found.stamp.next()
+            };
+            let earlier =
+                layout.other_objects(Some(folder)).into_iter().chain([only(layout.claim())]);
+            let puts = [layout.put_head(&stamp), layout.put_identity(&stamp)];
+            let conditions =
+                [layout.still(&found), vec![written_at(layout.claim(), claim)]].concat();
+            match self
+                .client
+                .transact_once(conditions, earlier.map(delete).chain(puts).collect())
+                .await
+            {
+                Err(StoreError::Conflict) if self.has_claim(folder).await? => {}
+                Err(StoreError::Conflict) => return Err(overtaken()),
+                outcome => return outcome.map(drop),
+            }
+        }
+        Err(StoreError::Conflict)
+    }
+
+    async fn has_claim(&self, folder: u64) -> Result<bool, StoreError> {
+        let (claim, _) = self.client.get(self.layout.claim(), 0).await?;
+        Ok(claim.is_some_and(|claim| claim.value == folder.to_string().as_bytes()))
+    }
+
+    /// Deletes the folder. False if the store has switched to it after all, and its answer was lost.
+    async fn withdraw(&self, folder: u64) -> Result<bool, StoreError> {
+        // First, so that a switch which is still on its way fails.
+        if self.has_claim(folder).await? {
+            self.client.remove(only(self.layout.claim())).await?;
+        }
+        if self.read_stamp().await?.0.stamp.folder == Some(folder) {
+            return Ok(false);
+        }
+        // What stays is deleted by the next import.
+        let _ = self.client.remove(self.layout.objects(Some(folder))).await;
+        Ok(true)
+    }
+}

@@ -1,0 +1,114 @@
+//! Tells a store that has moved on from one that was emptied, set back or swapped for another.
+//! A node that followed those would drop its guards, and admit whom it had revoked.
+
+use crate::time::since_1970;
+use std::time::SystemTime;
+
+/// Which store this is, and how far it has come.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    /// Random, and kept by an import. `None` until a server has given it one.
+    pub id: Option<u64>,
+    /// When an operator last imported or reset it, in milliseconds since 1970. Zero if never.
+    pub imported: u64,
+    pub writes: u64,
+    /// In etcd, a random number for each of the last writes, the newest first. They tell two
+    /// histories of the same length apart.
+    pub marks: Vec<u32>,
+    /// Whether it is known to lack what it once had.
+    pub is_lost: bool,
+    /// In etcd, the revision of the identity key.
+    pub identified: u64,
+    /// In etcd, the import whose keys hold the objects.
+    pub folder: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    Emptied,
+    SetBack,
+    Swapped,
+}
+
+impl Stamp {
+    /// What has befallen the store since it was `known`. A later import makes up for anything.
+    pub fn loss_since(&self, known: &Self) -> Option<Loss> {
+        let has_forked =
+            self.mark_at(known.writes).zip(known.marks.first()).is_some_and(|(it, was)| it != was);
+        if self.imported > known.imported {
+            None
+        } else if self.id.zip(known.id).is_some_and(|(id, was)| id != was) {
+            Some(Loss::Swapped)
+        } else if self.writes == 0 && known.writes > 0 {
+            Some(Loss::Emptied)
+        } else {
+            let is_behind = self.imported < known.imported || self.writes < known.writes;
+            (is_behind || has_forked || self.id < known.id).then_some(Loss::SetBack)
+        }
+    }
+
+    /// The mark of the write with this number, if it is still kept.
+    pub(super) fn mark_at(&self, write: u64) -> Option<&u32> {
+        self.marks.get(usize::try_from(self.writes.checked_sub(write)?).ok()?)
+    }
+
+    /// For an import that is made now. It is later than the last, whatever the clock says.
+    pub(super) fn next_import(&self) -> u64 {
+        let now = u64::try_from(since_1970(SystemTime::now()).as_millis()).unwrap_or_default();
+        now.max(self.imported.saturating_add(1))
+    }
+}
+
+pub(super) fn new_id() -> u64 {
+    let mut bytes = [0; 8];
+    aws_lc_rs::rand::fill(&mut bytes)
+        .map_or_else(|_| fastrand::u64(..), |()| u64::from_le_bytes(bytes))
+}
+
+impl Loss {
+    /// The cause and the remedy.
+    pub(super) fn describe(self, store: impl std::fmt::Display) -> String {
+        let cause = match self {
+            Self::Emptied => {
+                return format!(
+                    "{store} has lost its keys; restore it with `ezauthz admin import`, or start afresh with `ezauthz admin reset`"
+                );
+            }
+            Self::SetBack => {
+                "has gone back to an older state, which may lack guards and revocations"
+            }
+            Self::Swapped => "was replaced by another",
+        };
+        format!(
+            "{store} {cause}; restore it with `ezauthz admin import --replace`, accept it by importing its own export, or start afresh with `ezauthz admin reset --replace`"
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stamp(id: Option<u64>, imported: u64, writes: u64, marks: &[u32]) -> Stamp {
+        Stamp { id, imported, writes, marks: marks.into(), ..Stamp::default() }
+    }
+
+    #[test]
+    fn only_later_writes_and_later_imports_follow_a_state() {
+        let known = stamp(Some(1), 50, 3, &[30, 20]);
+        for (next, loss) in [
+            (known.clone(), None),
+            (stamp(Some(1), 50, 4, &[40, 30]), None),
+            (stamp(Some(1), 50, 9, &[90, 80]), None),
+            (stamp(Some(2), 51, 1, &[7]), None),
+            (Stamp::default(), Some(Loss::Emptied)),
+            (stamp(Some(2), 0, 9, &[]), Some(Loss::Swapped)),
+            (stamp(Some(1), 50, 2, &[20]), Some(Loss::SetBack)),
+            (stamp(Some(1), 50, 4, &[41, 31]), Some(Loss::SetBack)),
+            (stamp(Some(1), 49, 9, &[]), Some(Loss::SetBack)),
+            (stamp(None, 50, 3, &[]), Some(Loss::SetBack)),
+        ] {
+            assert_eq!(next.loss_since(&known), loss, "{next:?}");
+        }
+    }
+}
