@@ -6,12 +6,11 @@
 //! admits one too many.
 
 use super::state::State;
-use super::{Counted, Counter, Micros, Name, Verdict, micros_since_1970};
+use super::{Counted, Counter, Micros, Name, Now, Verdict};
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{LazyLock, Mutex, PoisonError};
-use std::time::SystemTime;
 
 const MAX_BYTES: usize = 64 << 20;
 /// What shared counters may take beyond that.
@@ -61,7 +60,7 @@ impl Memory {
     }
 
     /// The clock is read under the lock, so that a log's times are in order.
-    pub fn count(&self, request: &Counted, clock: impl Fn() -> SystemTime) -> Vec<Verdict> {
+    pub fn count<T: Into<Now>>(&self, request: &Counted, clock: impl Fn() -> T) -> Vec<Verdict> {
         let home = request.together.or(request.counters.first().map(|counter| counter.name));
         let Some(shard) = home.and_then(|name| {
             self.shards.get(usize::from(name.0.to_be_bytes().first().copied()?) % SHARDS)
@@ -69,7 +68,7 @@ impl Memory {
             return Vec::new();
         };
         let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = micros_since_1970(clock());
+        let now: Now = clock().into();
         // A rule's keys are spread over all shards, unless they must stay together.
         let shares = SHARED_COUNTERS / if request.together.is_some() { 1 } else { SHARDS as u64 };
         let mut step = |commit| -> Vec<Verdict> {
@@ -95,7 +94,7 @@ impl Memory {
         shard: &mut Shard,
         counter: &Counter,
         shares: u64,
-        now: Micros,
+        now: Now,
         commit: bool,
     ) -> Verdict {
         let is_full = self.bytes.load(Ordering::Relaxed) >= self.max_bytes;
@@ -117,7 +116,7 @@ impl Memory {
         shard: &'a mut Shard,
         counter: &Counter,
         shares: u64,
-        now: Micros,
+        now: Now,
     ) -> &'a mut State {
         let share = 1 + self.hasher.hash_one(counter.name) % shares;
         let (of_some, of_all) = (Name(counter.rule.0 ^ u128::from(share)), counter.rule);
@@ -127,7 +126,7 @@ impl Memory {
             Some(_) => of_all,
         };
         if name != counter.name {
-            self.warn(now);
+            self.warn(now.steady);
         }
         let first = (!shard.contains_key(&name)).then(|| {
             // The key may have spent its quota in a shared counter.
@@ -149,20 +148,20 @@ impl Memory {
     }
 
     /// Drops the expired counters of one shard, if it is time. Each has its turn once a second.
-    fn sweep(&self, now: Micros) {
+    fn sweep(&self, now: Now) {
         let Ok(mut sweeping) = self.sweeping.try_lock() else { return };
         let (last, next) = *sweeping;
-        let due = usize::try_from(now.abs_diff(last) / (SWEEP_INTERVAL / SHARDS as u64))
+        let due = usize::try_from(now.steady.abs_diff(last) / (SWEEP_INTERVAL / SHARDS as u64))
             .unwrap_or(SHARDS)
             .min(SHARDS);
         if due == 0 {
             return;
         }
-        *sweeping = (now, (next + due) % SHARDS);
+        *sweeping = (now.steady, (next + due) % SHARDS);
         for shard in self.shards.iter().cycle().skip(next).take(due) {
             let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
             shard.retain(|_, state| {
-                let is_live = state.expires > now;
+                let is_live = state.time_left(now) > 0;
                 if !is_live {
                     self.bytes.fetch_sub(state.bytes(), Ordering::Relaxed);
                 }

@@ -9,7 +9,9 @@ mod streams;
 #[cfg(test)]
 mod tests;
 
-pub use self::redis::{Redis, RedisSettings, Topology, bare_host, is_host};
+pub use self::redis::{
+    Login, Redis, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host,
+};
 pub use memory::{LOCAL, Memory};
 pub use slots::{Claim, Lease, Slots};
 pub use streams::{expect_stream, saw_stream};
@@ -43,7 +45,7 @@ impl Store {
     /// else in none.
     pub async fn count(&self, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
         match self {
-            Self::Memory => Ok(LOCAL.count(request, SystemTime::now)),
+            Self::Memory => Ok(LOCAL.count(request, Now::read)),
             Self::Redis(redis) => {
                 Box::pin(crate::metrics::all().call("redis", redis.count(request))).await
             }
@@ -190,6 +192,29 @@ fn micros(time: Duration) -> Micros {
 
 fn micros_since_1970(time: SystemTime) -> Micros {
     micros(crate::time::since_1970(time))
+}
+
+/// One moment on two clocks.
+#[derive(Clone, Copy)]
+pub struct Now {
+    /// For every span of time, so that setting the system's clock neither refills nor withholds.
+    steady: Micros,
+    /// For days and months.
+    calendar: Micros,
+}
+
+impl Now {
+    fn read() -> Self {
+        Self { steady: micros_since_1970(crate::time::steady()), ..SystemTime::now().into() }
+    }
+}
+
+/// For a clock that never steps.
+impl From<SystemTime> for Now {
+    fn from(time: SystemTime) -> Self {
+        let time = micros_since_1970(time);
+        Self { steady: time, calendar: time }
+    }
 }
 
 impl Window {

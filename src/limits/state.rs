@@ -6,17 +6,18 @@
     reason = "counts and times stay below 2^53"
 )]
 
-use super::{Algorithm, Micros, Verdict, micros};
+use super::{Algorithm, Micros, Now, Verdict, Window, micros};
 use std::collections::VecDeque;
 use std::time::Duration;
 
 /// An entry of a hash table, with its share of the empty ones.
 const ENTRY_BYTES: usize = 160;
+const DAY: Micros = 86_400_000_000;
 
 #[derive(Clone, Default)]
 pub struct State {
-    /// From then on, it is as good as new.
-    pub expires: Micros,
+    /// From then on, it is as good as new. On the steady clock, but for [`Kind::Calendar`].
+    expires: Micros,
     kind: Kind,
 }
 
@@ -26,6 +27,11 @@ enum Kind {
     New,
     Fixed {
         used: u64,
+    },
+    /// A day or a month, and when it last admitted.
+    Calendar {
+        used: u64,
+        at: Micros,
     },
     /// Times, oldest first, and how many were admitted at each.
     Log {
@@ -57,30 +63,26 @@ impl State {
             + if let Kind::Log { times, .. } = &self.kind { times.capacity() * 16 } else { 0 }
     }
 
+    pub fn time_left(&self, now: Now) -> Micros {
+        let is_calendar = matches!(self.kind, Kind::Calendar { .. });
+        self.expires.saturating_sub(if is_calendar { now.calendar } else { now.steady })
+    }
+
     /// Decides on one more request. With `commit`, counts it if it is admitted. With `is_full`, a
     /// log does not grow: its newest admissions then count for longer, and so never for too few.
     pub fn step(
         &mut self,
         algorithm: Algorithm,
-        now: Micros,
+        clocks: Now,
         commit: bool,
         is_full: bool,
     ) -> Verdict {
-        if self.expires <= now {
-            self.kind = Kind::New;
+        if self.time_left(clocks) == 0 {
+            *self = Self::default();
         }
+        let now = clocks.steady;
         let (verdict, next) = match algorithm {
-            Algorithm::Fixed { count, window } => {
-                let (used, ends) = if let Kind::Fixed { used } = self.kind {
-                    (used, self.expires)
-                } else {
-                    (0, window.end(now))
-                };
-                (
-                    verdict(count.saturating_sub(used), ends - now),
-                    Self { expires: ends, kind: Kind::Fixed { used: used + 1 } },
-                )
-            }
+            Algorithm::Fixed { count, window } => self.fixed(count, window, clocks),
             Algorithm::Log { count, window } => {
                 return self.step_log(count, micros(window), now, commit, is_full);
             }
@@ -107,6 +109,25 @@ impl State {
             *self = next;
         }
         verdict
+    }
+
+    fn fixed(&mut self, count: u64, window: Window, now: Now) -> (Verdict, Self) {
+        // After a short step back over midnight, the same midnight must not refill the quota again.
+        if let Kind::Calendar { at, .. } = &mut self.kind
+            && *at > now.calendar + DAY
+        {
+            (*at, self.expires) = (now.calendar, window.end(now.calendar));
+        }
+        let lasting = |used, expires| (used, expires, Kind::Fixed { used: used + 1 });
+        let dated = |used, ends| (used, ends, Kind::Calendar { used: used + 1, at: now.calendar });
+        let (used, expires, kind) = match (&self.kind, window) {
+            (Kind::Fixed { used }, _) => lasting(*used, self.expires),
+            (Kind::Calendar { used, .. }, _) => dated(*used, self.expires),
+            (_, Window::Lasting(_)) => lasting(0, window.end(now.steady)),
+            (_, Window::Day | Window::Month) => dated(0, window.end(now.calendar)),
+        };
+        let next = Self { expires, kind };
+        (verdict(count.saturating_sub(used), next.time_left(now)), next)
     }
 
     fn estimate(&self, count: u64, window: Micros, now: Micros) -> (Verdict, Self) {

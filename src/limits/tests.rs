@@ -174,54 +174,153 @@ fn names_are_those_of_format_version_1() {
     assert_ne!(Name::of_texts(&["a", "bc"]), Name::of_texts(&["ab", "c"]));
 }
 
+/// `count.lua` in a real Redis, on a clock that the test sets.
+struct Scripted {
+    connection: ::redis::Connection,
+    script: ::redis::Script,
+    _server: (process::Process, tempfile::TempDir),
+}
+
+impl Scripted {
+    async fn start() -> Self {
+        let (port, folder) = (process::free_port(), tempfile::tempdir().unwrap());
+        let server = process::Process::start(
+            std::process::Command::new("redis-server")
+                .args(["--bind", "127.0.0.1", "--port", &port.to_string()])
+                .current_dir(&folder),
+        );
+        server.line_with("Ready to accept").await;
+        let script = include_str!("redis/count.lua")
+            .replace("redis.call('TIME')", "{ARGV[#ARGV - 1], ARGV[#ARGV]}");
+        Self {
+            connection: ::redis::Client::open(("127.0.0.1", port))
+                .unwrap()
+                .get_connection()
+                .unwrap(),
+            script: ::redis::Script::new(&script),
+            _server: (server, folder),
+        }
+    }
+
+    fn count(&mut self, request: &Counted, now: SystemTime) -> Vec<Verdict> {
+        let (keys, arguments) = self::redis::describe(request);
+        let clock = now.duration_since(UNIX_EPOCH).unwrap();
+        let mut call = self.script.key(&keys);
+        call.arg(arguments).arg(clock.as_secs()).arg(clock.subsec_micros());
+        let replies: Vec<(bool, u64, u64)> = call.invoke(&mut self.connection).unwrap();
+        let verdict = |(admits, remaining, time)| Verdict {
+            admits,
+            remaining,
+            time: Duration::from_micros(time),
+        };
+        replies.into_iter().map(verdict).collect()
+    }
+}
+
+fn spans(count: u64, window: Duration) -> [Algorithm; 4] {
+    [
+        Algorithm::Fixed { count, window: Window::Lasting(window) },
+        Algorithm::Log { count, window },
+        Algorithm::Estimate { count, window },
+        Algorithm::Bucket { rate: 1.7, burst: 2.0 },
+    ]
+}
+
 #[tokio::test]
 #[ignore = "needs redis-server: run scripts/test"]
 async fn the_script_agrees_with_memory() {
-    let (port, folder) = (process::free_port(), tempfile::tempdir().unwrap());
-    let server = process::Process::start(
-        std::process::Command::new("redis-server")
-            .args(["--bind", "127.0.0.1", "--port", &port.to_string()])
-            .current_dir(&folder),
-    );
-    server.line_with("Ready to accept").await;
-    let mut connection =
-        ::redis::Client::open(("127.0.0.1", port)).unwrap().get_connection().unwrap();
-    let script = include_str!("redis/count.lua")
-        .replace("redis.call('TIME')", "{ARGV[#ARGV - 1], ARGV[#ARGV]}");
-    let (script, memory) = (::redis::Script::new(&script), Memory::default());
-
+    let (mut redis, memory) = (Scripted::start().await, Memory::default());
     let (mut random, mut now, mut admitted) = (fastrand::Rng::with_seed(7), UNIX_EPOCH + START, 0);
     for _ in 0..4000 {
         now += Duration::from_micros(random.u64(0..3) * random.u64(0..40_000));
-        let (count, window) = (random.u64(2..5), 2 * SECOND);
-        let all = [
-            Algorithm::Fixed { count, window: Window::Lasting(window) },
-            Algorithm::Log { count, window },
-            Algorithm::Estimate { count, window },
-            Algorithm::Bucket { rate: 1.7, burst: 2.0 },
-        ];
+        let all = spans(random.u64(2..5), 2 * SECOND);
         let request = match random.usize(0..7) {
             4 => counted("rules", &all[..3]),
             5 => counted("day", &[Algorithm::Fixed { count: 50, window: Window::Day }]),
             6 => counted("month", &[Algorithm::Fixed { count: 50, window: Window::Month }]),
             one => counted("a", &all[one..=one]),
         };
-        let (keys, arguments) = self::redis::describe(&request, now);
-        let clock = now.duration_since(UNIX_EPOCH).unwrap();
-        let replies: Vec<(bool, u64, u64)> = script
-            .key(&keys)
-            .arg(arguments)
-            .arg(clock.as_secs())
-            .arg(clock.subsec_micros())
-            .invoke(&mut connection)
-            .unwrap();
-        let ours: Vec<_> = memory
-            .count(&request, || now)
-            .iter()
-            .map(|verdict| (verdict.admits, verdict.remaining, micros(verdict.time)))
-            .collect();
-        assert_eq!(replies, ours, "{keys:?} at {clock:?}");
-        admitted += usize::from(ours[0].0);
+        let ours = memory.count(&request, || now);
+        assert_eq!(redis.count(&request, now), ours, "at {now:?}");
+        admitted += usize::from(ours[0].admits);
     }
     assert!((500..3500).contains(&admitted), "{admitted}");
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server: run scripts/test"]
+async fn a_step_back_of_rediss_clock_changes_no_verdict() {
+    let (mut redis, mut random) = (Scripted::start().await, fastrand::Rng::with_seed(8));
+    for algorithm in spans(3, 600 * SECOND) {
+        let algorithm = match algorithm {
+            Algorithm::Bucket { burst, .. } => Algorithm::Bucket { rate: 1.0 / 256.0, burst },
+            other => other,
+        };
+        let (memory, request) = (Memory::default(), counted("a", &[algorithm]));
+        let (mut now, mut behind, mut refused) = (UNIX_EPOCH + START, Duration::ZERO, 0);
+        for _ in 0..300 {
+            let ours = memory.count(&request, || now);
+            assert_eq!(redis.count(&request, now - behind), ours, "{algorithm:?} at {now:?}");
+            // The time between the last admission and a step is lost, so here there is none.
+            if ours[0].admits && random.bool() {
+                behind += random.u32(1..5000) * SECOND;
+            } else {
+                now += random.u32(0..200) * SECOND;
+            }
+            refused += usize::from(!ours[0].admits);
+        }
+        assert!((50..250).contains(&refused), "{refused}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server: run scripts/test"]
+async fn days_and_months_follow_the_calendar_through_steps() {
+    const DAY: Duration = Duration::from_hours(24);
+    let (mut redis, memory) = (Scripted::start().await, Memory::default());
+    let mut ask = |key: &str, window, at: Duration| {
+        let request = counted(key, &[Algorithm::Fixed { count: 1, window }]);
+        let ours = memory.count(&request, || Now { steady: 0, calendar: micros(at) });
+        assert_eq!(redis.count(&request, UNIX_EPOCH + at), ours, "{key} at {at:?}");
+        (ours[0].admits, ours[0].time.as_secs())
+    };
+    for days in (0..3000).step_by(7) {
+        assert!(ask(&days.to_string(), Window::Month, START + days * DAY).0);
+    }
+    // `START` is a minute before a month ends.
+    for (window, length) in [(Window::Day, 86_400), (Window::Month, 28 * 86_400)] {
+        let (short, long) = (format!("short {length}"), format!("long {length}"));
+        assert_eq!(ask(&short, window, START + 60 * SECOND), (true, length));
+        assert_eq!(ask(&short, window, START), (false, length + 60));
+        assert_eq!(ask(&short, window, START + 60 * SECOND), (false, length));
+
+        assert!(ask(&long, window, START + 400 * DAY).0);
+        assert_eq!(ask(&long, window, START), (false, 60));
+        assert_eq!(ask(&long, window, START + 60 * SECOND), (true, length));
+    }
+}
+
+/// The first keys of version 1 have neither `at` nor `ahead` for a window.
+#[tokio::test]
+#[ignore = "needs redis-server: run scripts/test"]
+async fn counters_as_version_1_first_wrote_them_still_count() {
+    let (mut redis, start) = (Scripted::start().await, micros(START));
+    let stored = [
+        format!("HSET KEY used 2 ends {}", start + 60_000_000),
+        format!("ZADD KEY {start} 0a {start} fb"),
+        format!("HSET KEY start {start} current 2 previous 0"),
+        format!("HSET KEY excess 2 at {start}"),
+    ];
+    for (algorithm, line) in spans(2, 60 * SECOND).into_iter().zip(stored) {
+        for step in [0, 3600] {
+            let (request, now) =
+                (counted(&step.to_string(), &[algorithm]), START.saturating_sub(step * SECOND));
+            let line = line.replace("KEY", &self::redis::describe(&request).0[0]);
+            let words: Vec<_> = line.split(' ').collect();
+            ::redis::Cmd::new().arg(words).exec(&mut redis.connection).unwrap();
+            let admits = [0, 90]
+                .map(|later| redis.count(&request, UNIX_EPOCH + now + later * SECOND)[0].admits);
+            assert_eq!(admits, [false, true], "{line}, {step} s back");
+        }
+    }
 }

@@ -1,18 +1,28 @@
 //! Counters in Redis. A decision is one script, since a transaction cannot act on what it reads.
 
+mod cluster;
 mod connection;
+mod fault;
+mod link;
+mod master;
+mod sentinel;
+mod settings;
+mod socket;
+mod tls;
 
-pub use connection::{RedisSettings, Topology, bare_host, is_host};
+pub use settings::{Login, RedisSettings, Topology, bare_host, is_host};
+pub use tls::{Tls, TlsSettings};
 
-use super::{Algorithm, Counted, Name, StoreError, Verdict, Window, micros, micros_since_1970};
-use connection::{Connection, Link};
+use super::{Algorithm, Counted, Name, StoreError, Verdict, Window, micros};
+use connection::Connection;
+use fault::Kind;
+use link::{Link, Repeating};
 use redis::{FromRedisValue, Script};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 /// The `1` is the format's version. What is stored under it must stay readable.
 const PREFIX: &str = "ezauthz:1";
-const TWO_DAYS: u64 = 2 * 86_400_000_000;
 
 static COUNT: Program = Program::new(include_str!("count.lua"), || hash(include_str!("count.lua")));
 static SLOTS: Program = Program::new(include_str!("slots.lua"), || hash(include_str!("slots.lua")));
@@ -64,7 +74,7 @@ impl Redis {
         all.retain(|redis| redis.strong_count() > 0);
         all.iter()
             .filter_map(Weak::upgrade)
-            .find(|redis| redis.link.settings == settings)
+            .find(|redis| *redis.link.settings == settings)
             .unwrap_or_else(|| {
                 let redis = Self::apart(settings);
                 all.push(Arc::downgrade(&redis));
@@ -74,11 +84,11 @@ impl Redis {
 
     /// One that no other limit shares or finds.
     pub fn apart(settings: RedisSettings) -> Arc<Self> {
-        let (mut addresses, master) = match &settings.topology {
-            Topology::Single(address) => (vec![address.clone()], ""),
-            Topology::Cluster(nodes) => (nodes.clone(), ""),
-            Topology::Sentinel { sentinels, master, .. } => (sentinels.clone(), master.as_str()),
+        let master = match &settings.topology {
+            Topology::Single(_) | Topology::Cluster(_) => "",
+            Topology::Sentinel { master, .. } => master,
         };
+        let mut addresses = settings.topology.addresses().to_vec();
         addresses.sort();
         let id = Name::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
         Arc::new(Self { id, link: Link::new(settings) })
@@ -96,6 +106,7 @@ impl Redis {
     async fn evaluate<T: FromRedisValue>(
         &self,
         program: &Program,
+        repeating: Repeating,
         keys: &[String],
         arguments: &[String],
     ) -> Result<T, StoreError> {
@@ -105,18 +116,20 @@ impl Redis {
         let exchange = |mut connection: Connection| async move {
             match connection.query(&call("EVALSHA", &program.hash)).await {
                 // Redis has restarted, or was flushed. `EVAL` stores the script, on the right node.
-                Err(error) if error.code() == Some("NOSCRIPT") => {
+                Err(fault) if fault.kind == Kind::UnknownScript => {
                     connection.query(&call("EVAL", program.text)).await
                 }
                 outcome => outcome,
             }
         };
-        self.link.run(exchange).await.map_err(|error| StoreError(format!("Redis: {error}")))
+        let reply = self.link.run(repeating, exchange).await;
+        reply.map_err(|error| StoreError(format!("Redis: {error}")))
     }
 
     pub(super) async fn count(&self, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
-        let (keys, arguments) = describe(request, SystemTime::now());
-        let replies: Vec<(bool, u64, u64)> = self.evaluate(&COUNT, &keys, &arguments).await?;
+        let (keys, arguments) = describe(request);
+        let replies: Vec<(bool, u64, u64)> =
+            self.evaluate(&COUNT, Repeating::CountsTwice, &keys, &arguments).await?;
         Ok(replies
             .into_iter()
             .map(|(admits, remaining, time)| Verdict {
@@ -133,16 +146,18 @@ impl Redis {
         keys: &[String],
         arguments: &[String],
     ) -> Result<Vec<u64>, StoreError> {
-        self.evaluate(&SLOTS, keys, arguments).await
+        self.evaluate(&SLOTS, Repeating::IsHarmless, keys, arguments).await
     }
 
+    /// The command may run twice.
     pub async fn command<T: FromRedisValue>(&self, command: &redis::Cmd) -> Result<T, StoreError> {
-        self.link.run(|mut connection| async move { connection.query(command).await }).await
+        let exchange = |mut connection: Connection| async move { connection.query(command).await };
+        self.link.run(Repeating::IsHarmless, exchange).await
     }
 }
 
 /// The keys and arguments of `count.lua`.
-pub(super) fn describe(request: &Counted, now: SystemTime) -> (Vec<String>, Vec<String>) {
+pub(super) fn describe(request: &Counted) -> (Vec<String>, Vec<String>) {
     let keys: Vec<_> = request
         .counters
         .iter()
@@ -156,12 +171,9 @@ pub(super) fn describe(request: &Counted, now: SystemTime) -> (Vec<String>, Vec<
             | Algorithm::Estimate { count, window } => {
                 [count.to_string(), micros(window).to_string()]
             }
-            // Redis has no calendar. It gets the boundaries around our time, and picks by its own.
-            Algorithm::Fixed { count, window } => {
-                let first = window.end(micros_since_1970(now).saturating_sub(TWO_DAYS));
-                let boundaries =
-                    std::iter::successors(Some(first), |end| Some(window.end(*end))).take(5);
-                [count.to_string(), boundaries.map(|end| format!("@{end}")).collect()]
+            Algorithm::Fixed { count, window: Window::Day } => [count.to_string(), "day".into()],
+            Algorithm::Fixed { count, window: Window::Month } => {
+                [count.to_string(), "month".into()]
             }
             Algorithm::Bucket { rate, burst } => [rate.to_string(), burst.to_string()],
         };

@@ -41,18 +41,24 @@ pub struct Guesses(Mutex<Tallies>);
 struct Tallies {
     by_key: HashMap<Key, Vec<SystemTime>>,
     swept: Option<SystemTime>,
+    /// Read in place of a request's time, so that setting the system's clock neither lifts nor
+    /// lengthens a lockout.
+    clock: Option<fn() -> SystemTime>,
 }
 
 impl Guesses {
     /// They outlast a reload.
     pub fn of_process() -> &'static Self {
-        static ALL: LazyLock<Guesses> = LazyLock::new(Guesses::default);
+        static ALL: LazyLock<Guesses> = LazyLock::new(|| {
+            Guesses(Mutex::new(Tallies { clock: Some(crate::time::steady), ..Tallies::default() }))
+        });
         &ALL
     }
 
     /// One step under one lock, so that guesses sent at once get no more tries.
     pub fn judge(&self, key: Key, is_right: bool, now: SystemTime) -> Verdict {
         let mut tallies = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let now = tallies.clock.map_or(now, |clock| clock());
         if !tallies.by_key.contains_key(&key) {
             if !tallies.make_room(now) {
                 return Verdict::Full;

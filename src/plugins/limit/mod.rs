@@ -12,6 +12,7 @@ pub use conn::LimitConn;
 pub use count::LimitCount;
 pub use quota::QuotaHeaders;
 pub use req::LimitReq;
+pub use settings::Sentinel;
 pub use workflow::Workflow;
 
 use super::{Exchange, Loading, Stop};

@@ -1,9 +1,8 @@
 //! The settings of `limit-count`, `limit-req` and `limit-conn`, most of which they share.
 
 use crate::diagnostic::Diagnostics;
-use crate::limits::{RedisSettings, Store, Topology, bare_host, is_host};
+use crate::limits::{Login, RedisSettings, Store, Tls, TlsSettings, Topology, bare_host, is_host};
 use crate::plugins::Loading;
-use crate::secret::Secret;
 use crate::shapes::{FromText, OneOrMany, Text, Unread};
 use crate::yaml::Part;
 use http::StatusCode;
@@ -81,6 +80,10 @@ pub struct Settings {
     #[serde(alias = "redis_cluster_ssl_verify")]
     #[schemars(extend("alias" = "redis_cluster_ssl_verify"))]
     redis_ssl_verify: Option<bool>,
+    redis_ssl_ca: Option<String>,
+    redis_ssl_cert: Option<String>,
+    redis_ssl_key: Option<String>,
+    redis_server_name: Option<String>,
     redis_cluster_nodes: OneOrMany<Text<Node>>,
     redis_sentinels: OneOrMany<Sentinel>,
     redis_master_name: Option<String>,
@@ -163,9 +166,15 @@ enum Role {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Sentinel {
+pub struct Sentinel {
     host: String,
     port: Text<Port>,
+}
+
+impl Sentinel {
+    pub fn address(&self) -> (String, u16) {
+        (bare_host(&self.host).to_owned(), self.port.0.0)
+    }
 }
 
 struct Port(u16);
@@ -193,6 +202,16 @@ impl FromText for Node {
 pub fn refuse_unused_redis(settings: &Part, found: &mut Diagnostics) {
     let text = |key: &str| Some(settings.get(key)?.text()?.trim().to_ascii_lowercase());
     let is_given = |key: &str| text(key).is_some_and(|text| !text.is_empty());
+    let is_on = |key: &str| is_given(key) && text(key).is_some_and(|flag| flag != "false");
+    let needs_tls = |key: &str| match key {
+        "redis_ssl_verify" | "redis_cluster_ssl_verify" => {
+            text(key).is_some_and(|flag| flag == "true")
+                && !(is_given("redis_ssl") || is_given("redis_cluster_ssl"))
+        }
+        _ => {
+            ["redis_ssl_ca", "redis_ssl_cert", "redis_ssl_key", "redis_server_name"].contains(&key)
+        }
+    };
     let policy = text("policy").unwrap_or_else(|| "local".to_owned());
     let fields = settings
         .children()
@@ -220,15 +239,10 @@ pub fn refuse_unused_redis(settings: &Part, found: &mut Diagnostics) {
                     "add it; a user with `nopass` takes any".to_owned(),
                 )
             }
-            ("redis_ssl_verify" | "redis_cluster_ssl_verify", _)
-                if text(key).is_some_and(|flag| flag == "true")
-                    && !(is_given("redis_ssl") || is_given("redis_cluster_ssl")) =>
-            {
-                (
-                    format!("nothing uses `{key}`, since the connection has no TLS"),
-                    "set `redis_ssl: true`, or remove it".to_owned(),
-                )
-            }
+            _ if needs_tls(key) && !(is_on("redis_ssl") || is_on("redis_cluster_ssl")) => (
+                format!("nothing uses `{key}`, since the connection has no TLS"),
+                "set `redis_ssl: true`, or remove it".to_owned(),
+            ),
             _ => continue,
         };
         found.push(field.place().error(message, remedy));
@@ -280,19 +294,15 @@ impl Settings {
                     .ok_or("`redis_cluster_nodes`")
             }
             Policy::RedisSentinel => {
-                let sentinels: Vec<_> = self
-                    .redis_sentinels
-                    .0
-                    .iter()
-                    .map(|one| (bare_host(&one.host).to_owned(), one.port.0.0))
-                    .collect();
-                let (username, password) = (
-                    self.sentinel_username.clone(),
-                    self.sentinel_password.as_deref().and_then(Secret::of_line),
+                let sentinels: Vec<_> =
+                    self.redis_sentinels.0.iter().map(Sentinel::address).collect();
+                let login = Login::new(
+                    self.sentinel_username.as_deref(),
+                    self.sentinel_password.as_deref(),
                 );
                 let master = self.redis_master_name.clone().filter(|_| !sentinels.is_empty());
                 master
-                    .map(|master| Topology::Sentinel { sentinels, master, username, password })
+                    .map(|master| Topology::Sentinel { sentinels, master, login })
                     .ok_or("`redis_sentinels` and `redis_master_name`")
             }
         };
@@ -307,12 +317,27 @@ impl Settings {
             Ok(topology) => topology,
         };
         let timeout = loading.milliseconds("redis_timeout", self.redis_timeout.unwrap_or(1000))?;
+        let tls = self.redis_ssl.then(|| {
+            Tls::new(&TlsSettings {
+                verifies: self.redis_ssl_verify != Some(false),
+                ca: self.redis_ssl_ca.as_deref(),
+                cert: self.redis_ssl_cert.as_deref(),
+                key: self.redis_ssl_key.as_deref(),
+                server_name: self.redis_server_name.as_deref(),
+            })
+        });
+        let tls = match tls.transpose() {
+            Ok(tls) => tls,
+            Err((key, fault, remedy)) => {
+                let key = format!("redis_{key}");
+                return loading.fail(&key, format!("`{key}` {fault}"), remedy);
+            }
+        };
         Some(Store::Redis(loading.redis(RedisSettings {
             topology,
-            username: self.redis_username.clone(),
-            password: self.redis_password.as_deref().and_then(Secret::of_line),
+            login: Login::new(self.redis_username.as_deref(), self.redis_password.as_deref()),
             database: self.redis_database.try_into().unwrap_or(i64::MAX),
-            tls: self.redis_ssl.then_some(self.redis_ssl_verify.unwrap_or(true)),
+            tls,
             timeout,
         })))
     }

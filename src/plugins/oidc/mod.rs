@@ -16,6 +16,7 @@ mod rules;
 mod seal;
 mod session;
 mod settings;
+mod shared;
 mod site;
 mod store;
 mod user;

@@ -6,8 +6,9 @@ use super::client::Failure;
 use super::grants::Grants;
 use super::seal::random;
 use super::session::Session;
-use super::store::{Sessions, Shared};
-use crate::cache::{Entry, Expiring, Key, detached};
+use super::shared::Shared;
+use super::store::Sessions;
+use crate::cache::{Detached, Entry, Expiring, Key};
 use crate::world::World;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -26,6 +27,8 @@ type Renewals = LazyLock<Expiring<Arc<Session>, Failure>>;
 
 /// By the generation that each one follows.
 static REFRESHED: Renewals = LazyLock::new(|| Expiring::new(CACHE_BYTES));
+/// Apart from other loads, so that a slow store cannot take the room and cost a login.
+static REFRESHES: Detached = Detached::new();
 
 pub struct Renewal {
     pub grants: Grants,
@@ -56,7 +59,8 @@ impl Renewal {
         let world = visit.live()?;
         for _ in 0..MAX_STEPS {
             let this = self.clone();
-            session = detached(async move { Box::pin(this.step(&session, world)).await }).await?;
+            session =
+                REFRESHES.run(async move { Box::pin(this.step(&session, world)).await }).await?;
             if session.renewed >= visit.now || !self.is_due(&session, visit.now) {
                 return Ok(session);
             }

@@ -199,7 +199,14 @@ pub struct RedisSettings {
     pub prefix: Option<String>,
     pub ssl: bool,
     pub ssl_verify: Option<bool>,
+    pub ssl_ca: Option<String>,
+    pub ssl_cert: Option<String>,
+    pub ssl_key: Option<String>,
     pub server_name: Option<String>,
+    pub sentinels: OneOrMany<crate::plugins::limit::Sentinel>,
+    pub master: Option<String>,
+    pub sentinel_username: Option<String>,
+    pub sentinel_password: Option<String>,
     pub read_timeout: Option<u32>,
     // One timeout covers a whole command, and one connection is kept.
     #[serde(rename = "connect_timeout")]

@@ -3,17 +3,14 @@
 use super::Visit;
 use super::client::{Client, Failure};
 use super::cookies::{Jar, Slot};
-use super::seal::{Seal, Sealed, digest};
+use super::seal::{Seal, Sealed};
 use super::session::Session;
-use super::settings::{self, Settings, Storage};
-use crate::limits::{Redis, RedisSettings, Topology, bare_host, is_host};
+use super::settings::{Settings, Storage};
+use super::shared::Shared;
 use crate::logouts::{self, Logout};
 use crate::plugins::Loading;
 use crate::request::Http;
-use crate::secret::Secret;
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
-use std::time::Duration;
 
 const MIN_SECRET_CHARS: usize = 16;
 const MAX_SECRETS: usize = 8;
@@ -68,58 +65,6 @@ struct Seen {
 
 impl Sealed for Seen {
     const PURPOSE: &str = "seen";
-}
-
-pub struct Shared {
-    redis: Arc<Redis>,
-    prefix: String,
-}
-
-impl Shared {
-    fn load(settings: &settings::RedisSettings, loading: &mut Loading<'_>) -> Option<Self> {
-        let host = bare_host(settings.host.as_deref().unwrap_or("127.0.0.1"));
-        let port = u16::try_from(settings.port.unwrap_or(6379)).ok().filter(|port| *port > 0);
-        let timeout = settings.read_timeout.unwrap_or(1000);
-        let password = settings.password.as_deref().and_then(Secret::of_line);
-        let (key, remedy) = match port {
-            None => ("port", "write a port, from 1 to 65535"),
-            _ if !is_host(host) => ("host", "write it without a scheme or port"),
-            _ if !(1..=60_000).contains(&timeout) => {
-                ("read_timeout", "give 1 to 60000 milliseconds")
-            }
-            _ if settings.username.is_some() && password.is_none() => {
-                ("username", "give its `password` too, or remove it to be Redis's default user")
-            }
-            _ if settings.server_name.as_ref().is_some_and(|name| name != host) => {
-                ("server_name", "remove it, and give the certificate's name as `host`")
-            }
-            Some(port) => {
-                let redis = loading.redis(RedisSettings {
-                    topology: Topology::Single((host.to_owned(), port)),
-                    username: settings.username.clone(),
-                    password,
-                    database: settings.database.into(),
-                    tls: settings.ssl.then_some(settings.ssl_verify != Some(false)),
-                    timeout: Duration::from_millis(timeout.into()),
-                });
-                let prefix = settings.prefix.clone().unwrap_or_else(|| "sessions".to_owned());
-                return Some(Self { redis, prefix });
-            }
-        };
-        let redis = loading.part.get("session")?.get("redis")?;
-        loading.found.push(redis.error(key, format!("`{key}` is not usable"), remedy));
-        None
-    }
-
-    /// The `1` is the format's version. The id is hashed, so that a list of keys holds none.
-    pub fn key(&self, kind: &str, id: &str) -> String {
-        format!("{}:ezauthz:1:{kind}:{}", self.prefix, digest(id))
-    }
-
-    pub async fn run<T: redis::FromRedisValue>(&self, command: &redis::Cmd) -> Result<T, Failure> {
-        let reply = self.redis.command(command).await;
-        reply.map_err(|error| Failure::Unavailable(format!("the sessions' Redis: {error}")))
-    }
 }
 
 /// All that decides whom a login admits. A session opens only under the same. A change to this

@@ -1,7 +1,8 @@
 //! What callers prove themselves with, in each carrier, and the secrets of routes and consumers.
 
-use crate::leaks::rig::{Rig, signature};
+use crate::leaks::rig::{ADMIN_KEY, Rig, VIEWER_KEY, signature};
 use crate::leaks::services::{FAILURES, Mood};
+use crate::support::pki::Authority;
 use crate::support::signer::{Signer, encode};
 use aws_lc_rs::hmac;
 use base64::Engine;
@@ -179,5 +180,41 @@ async fn redis_passwords() {
         rig.ask(target, &[], "500 error:limit").await;
     }
     rig.assert_holds(&rig.redis.heard(), "redis-password cluster-password sentinel-password");
+    rig.assert_shows_only(&[]).await;
+}
+
+#[tokio::test]
+async fn the_key_of_a_client_certificate_for_redis() {
+    let (rig, ours) = (Rig::start("callers.yaml").await, Authority::new().issue("ezauthz"));
+    rig.plant_key("redis-client-key", &ours.key);
+    let limit = |cert: &str, key: &str| {
+        serde_json::json!({"limit-count": {
+            "count": 1, "time_window": 600, "policy": "redis", "redis_host": "127.0.0.1",
+            "redis_port": rig.redis.port, "redis_timeout": 100, "redis_ssl": true,
+            "redis_ssl_cert": cert, "redis_ssl_key": key,
+        }})
+    };
+    let login = |cert: &str, key: &str| {
+        serde_json::json!({"openid-connect": {
+            "discovery": format!("{}/.well-known/openid-configuration", rig.services.recorder.url),
+            "client_id": "site", "client_secret": "hush!tls-client-secret!",
+            "session": {
+                "secret": "hush!tls-session-secret!", "storage": "redis",
+                "redis": {"port": rig.redis.port, "ssl": true, "ssl_cert": cert, "ssl_key": key},
+            },
+        }})
+    };
+    let (cert, key, both) = (&*ours.cert, &*ours.key, ours.cert.clone() + &ours.key);
+    for (cert, key, status) in [(key, cert, 400), (&*both, key, 400), (cert, key, 201)] {
+        for (name, plugins) in [("tls-limit", limit(cert, key)), ("tls-login", login(cert, key))] {
+            let route = serde_json::json!({"uri": format!("/{name}*"), "plugins": plugins});
+            let line = format!("PUT /apisix/admin/routes/{name}");
+            let (got, reply) = rig.admin(ADMIN_KEY, &line, &route.to_string()).await;
+            assert_eq!(got, status, "{reply}");
+        }
+    }
+    let (_, listed) = rig.admin(VIEWER_KEY, "GET /apisix/admin/routes", "").await;
+    assert_eq!(listed.matches("BEGIN CERTIFICATE").count(), 2);
+    rig.ask("/tls-limit", &[], "500 error:limit").await;
     rig.assert_shows_only(&[]).await;
 }

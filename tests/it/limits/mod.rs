@@ -1,22 +1,51 @@
 //! Limits, against real Redis and through real Envoy.
 
+mod clock;
 mod connections;
+mod failover;
 mod fleet;
-mod redis;
+pub mod redis;
+mod retries;
 mod stores;
+pub mod tls;
 
 use crate::support::envoy::Envoy;
 use crate::support::peers::{Issuer, upstream};
-use crate::support::process::eventually;
+use crate::support::process::{eventually, free_port};
 use crate::support::server::{
-    FREE_PORTS, Server, ezauthz, folder, get_variables, http, repository,
+    FREE_PORTS, Server, channel, check_request, ezauthz, folder, get_variables, http, http_request,
+    repository,
 };
+use envoy_types::pb::envoy::service::auth::v3::authorization_client::AuthorizationClient;
+use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
 use futures_util::future::join_all;
 use serde_json::json;
 
 /// The status of a GET through Envoy.
 async fn status(envoy: &Envoy, target: &str) -> u16 {
     http().get(format!("http://{}{target}", envoy.address)).send().await.unwrap().status().as_u16()
+}
+
+/// The status that a Check gives for a GET.
+async fn decide(server: &Server, target: &str) -> i32 {
+    let mut request = http_request("");
+    request.path = target.to_owned();
+    let mut client = AuthorizationClient::new(channel(&server.authz).await);
+    match client.check(check_request(request)).await.unwrap().into_inner().http_response {
+        Some(HttpResponse::DeniedResponse(denial)) => denial.status.unwrap().code,
+        _ => 200,
+    }
+}
+
+/// A route at `/N` for each limit, which waits for Redis however slow the machine is.
+fn routes(limits: &[&str], store: &str) -> String {
+    let patience = if store.is_empty() { "" } else { ", redis_timeout: 30000" };
+    let route = |(number, limit)| {
+        format!(
+            "- {{uri: /{number}, plugins: {{{limit}, rejected_code: 429, {store}{patience}}}}}}}\n"
+        )
+    };
+    format!("routes:\n{}", limits.iter().enumerate().map(route).collect::<String>())
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::support::pki::Authority;
-use crate::support::process::{Process, free_port};
+use crate::support::process::Process;
 
 pub const PASSWORD: &str = "password-of-redis";
 
@@ -22,7 +22,7 @@ fn user(rows: &[&str]) -> String {
 pub struct Node {
     pub port: u16,
     pub process: Process,
-    folder: tempfile::TempDir,
+    pub folder: tempfile::TempDir,
 }
 
 impl Node {
@@ -34,7 +34,12 @@ impl Node {
         Self::start_program("redis-server", port, lines, files).await
     }
 
-    async fn start_program(program: &str, port: u16, lines: &str, files: &[(&str, &str)]) -> Self {
+    pub async fn start_program(
+        program: &str,
+        port: u16,
+        lines: &str,
+        files: &[(&str, &str)],
+    ) -> Self {
         let config = format!("bind 127.0.0.1\nport {port}\nrequirepass {PASSWORD}\n{lines}\n");
         let folder = folder(&[files, &[("redis.conf", &config)]].concat());
         let is_sentinel = lines.starts_with("sentinel");
@@ -57,6 +62,21 @@ impl Node {
 
     pub fn run<T: ::redis::FromRedisValue>(&self, line: &str) -> T {
         self.try_run(line).unwrap_or_else(|error| panic!("{line}: {error}"))
+    }
+
+    /// How many requests its fixed windows have counted, in order.
+    pub fn used(&self) -> Vec<usize> {
+        let keys: Vec<String> = self.run("KEYS *:fixed:*");
+        let mut used: Vec<_> =
+            keys.iter().map(|key| self.run(&format!("HGET {key} used"))).collect();
+        used.sort_unstable();
+        used
+    }
+
+    /// Of a sentinel. Returns once the replica has left its master, which nobody has yet been told.
+    pub async fn fail_over_to(&self, replica: &Self) {
+        eventually(async || self.try_run::<()>("SENTINEL FAILOVER main").ok()).await.unwrap();
+        replica.process.line_with("MODE enabled").await;
     }
 
     /// What its ACL has refused.
@@ -92,27 +112,27 @@ impl Node {
 }
 
 pub async fn cluster() -> (Vec<Node>, String) {
-    cluster_of("redis-server", &user(&["| A cluster |", "| A cluster of Redis 7.2 or later |"]))
-        .await
+    cluster_of("redis-server").await
 }
 
-/// Redis 7.0 knows fewer commands, and does not start with an ACL that names one of the others.
-pub async fn older_cluster() -> (Vec<Node>, String) {
-    cluster_of("redis-server-7.0", &user(&["| A cluster |"])).await
+/// The lines of a cluster's server, and its port for the others.
+pub fn cluster_lines() -> (String, u16) {
+    let (bus, user) = (free_port(), user(&["| A cluster |"]));
+    let replication = format!("masterauth {PASSWORD}\nrepl-diskless-sync-delay 0");
+    (format!("cluster-enabled yes\ncluster-port {bus}\n{replication}\n{user}"), bus)
 }
 
-async fn cluster_of(program: &str, user: &str) -> (Vec<Node>, String) {
+pub async fn cluster_of(program: &str) -> (Vec<Node>, String) {
     let mut nodes: Vec<Node> = Vec::new();
-    let first_bus = free_port();
-    for (slots, bus) in
-        [("0 5000", first_bus), ("5001 10000", free_port()), ("10001 16383", free_port())]
-    {
-        let lines = format!("cluster-enabled yes\ncluster-port {bus}\n{user}");
+    let mut buses = Vec::new();
+    for slots in ["0 5000", "5001 10000", "10001 16383"] {
+        let (lines, bus) = cluster_lines();
+        buses.push(bus);
         let node = Node::start_program(program, free_port(), &lines, &[]).await;
         node.run::<()>(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
         node.run::<()>(&format!("CLUSTER SET-CONFIG-EPOCH {}", nodes.len() + 1));
         nodes.first().into_iter().for_each(|first| {
-            node.run(&format!("CLUSTER MEET 127.0.0.1 {} {first_bus}", first.port))
+            node.run(&format!("CLUSTER MEET 127.0.0.1 {} {}", first.port, buses[0]))
         });
         nodes.push(node);
     }
@@ -125,28 +145,29 @@ async fn cluster_of(program: &str, user: &str) -> (Vec<Node>, String) {
     (nodes, settings)
 }
 
-/// The master, its replica, and the sentinel.
-pub async fn sentinel() -> (Vec<Node>, String) {
+/// The master, its replica, and the sentinels.
+pub async fn sentinels(program: &str, count: usize) -> (Vec<Node>, String) {
+    let start = async |lines: &str| Node::start_program(program, free_port(), lines, &[]).await;
     let user = user(&["| Sentinel's master and replicas |"]);
-    let master = Node::start(&format!("repl-diskless-sync-delay 0\n{user}")).await;
+    let master = start(&format!("repl-diskless-sync-delay 0\nmasterauth {PASSWORD}\n{user}")).await;
     let replica =
-        Node::start(&format!("replicaof 127.0.0.1 {}\nmasterauth {PASSWORD}\n{user}", master.port))
-            .await;
+        start(&format!("replicaof 127.0.0.1 {}\nmasterauth {PASSWORD}\n{user}", master.port)).await;
     replica.process.line_with("Finished with success").await;
     let lines = format!(
         "sentinel monitor main 127.0.0.1 {} 1\nsentinel auth-pass main {PASSWORD}\nsentinel down-after-milliseconds main 3000\nuser asks on >third {}",
         master.port,
         rights("| The sentinels, in place of all that |").trim_matches(['`', ' ', '|'])
     );
-    let sentinel = Node::start(&lines).await;
-    sentinel.process.line_with("+slave").await;
-    let listed = format!(
-        "[{{host: 127.0.0.1, port: {}}}, {{host: 127.0.0.1, port: {}}}]",
-        free_port(),
-        sentinel.port
-    );
+    let mut nodes = vec![master, replica];
+    let mut listed = format!("{{host: 127.0.0.1, port: {}}}", free_port());
+    for _ in 0..count {
+        let sentinel = start(&lines).await;
+        sentinel.process.line_with("+slave").await;
+        listed += &format!(", {{host: 127.0.0.1, port: {}}}", sentinel.port);
+        nodes.push(sentinel);
+    }
     let settings = format!(
-        "policy: redis-sentinel, redis_master_name: main, redis_sentinels: {listed}, redis_username: limits, redis_password: other, sentinel_username: asks, sentinel_password: third"
+        "policy: redis-sentinel, redis_master_name: main, redis_sentinels: [{listed}], redis_username: limits, redis_password: other, sentinel_username: asks, sentinel_password: third"
     );
-    (vec![master, replica, sentinel], settings)
+    (nodes, settings)
 }

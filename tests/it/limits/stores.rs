@@ -191,11 +191,22 @@ async fn in_a_cluster() {
 #[tokio::test]
 #[ignore = "needs Envoy and redis-server-7.0: run scripts/test"]
 async fn in_a_cluster_of_redis_7_0() {
-    let (nodes, settings) = redis::older_cluster().await;
+    let (nodes, settings) = redis::cluster_of("redis-server-7.0").await;
     assert!(nodes[0].run::<String>("INFO server").contains("redis_version:7.0."));
     let (server, envoy) = serve(&settings, &[]).await;
     suite(&server, &envoy).await;
     assert!(nodes.iter().all(|node| keys_in(node) > 0 && node.refusals().is_empty()));
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy, redis-server-6.2 and valkey-server: run scripts/test"]
+async fn in_redis_6_and_in_valkey() {
+    for program in ["redis-server-6.2", "valkey-server"] {
+        let node = Node::start_program(program, free_port(), "", &[]).await;
+        let (server, envoy) = serve(&node.settings(), &[]).await;
+        suite(&server, &envoy).await;
+        assert!(keys_in(&node) >= 14);
+    }
 }
 
 #[tokio::test]
@@ -235,7 +246,7 @@ async fn a_full_redis_takes_no_new_key_and_keeps_the_spent_ones() {
 #[tokio::test]
 #[ignore = "needs Envoy and redis-server: run scripts/test"]
 async fn behind_sentinel_and_through_a_failover() {
-    let (mut nodes, settings) = redis::sentinel().await;
+    let (mut nodes, settings) = redis::sentinels("redis-server", 1).await;
     let (server, envoy) = serve(&settings, &[]).await;
     suite(&server, &envoy).await;
     assert!(nodes.iter().all(|node| node.refusals().is_empty()));

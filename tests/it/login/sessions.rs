@@ -1,6 +1,8 @@
 //! Sessions in cookies and in Redis, across refreshes and nodes.
 
 use super::*;
+use crate::limits::redis::{PASSWORD, sentinels};
+use crate::support::pki::Authority;
 use crate::support::process::Process;
 use futures_util::future::join_all;
 use std::collections::BTreeSet;
@@ -131,4 +133,53 @@ async fn with_redis_a_fleet_refreshes_once_and_a_logout_ends_every_copy() {
     assert_eq!(copy.get("/dashboard").await.status, 200);
     assert_eq!(agent.get("/logout").await.status, 302);
     assert_eq!(copy.get("/dashboard").await.status, 302);
+}
+
+async fn with_sessions_in(redis: &Value, provider: &Provider) -> Node {
+    let storage = format!("session: {{storage: redis, redis: {redis}, ");
+    Node::start(
+        &example(&[("session: {", &storage), ("on_logout: true", "on_logout: false")]),
+        provider,
+    )
+    .await
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy, Redis and oidc-provider: run scripts/test"]
+async fn a_logout_during_a_planned_failover_holds_on_the_new_master() {
+    let (provider, (servers, _)) = tokio::join!(Provider::start(), sentinels("redis-server", 1));
+    let redis = json!({
+        "sentinels": [{"host": "127.0.0.1", "port": servers[2].port}], "master": "main",
+        "sentinel_username": "asks", "sentinel_password": "third", "password": PASSWORD,
+        "read_timeout": 4000,
+    });
+    let node = with_sessions_in(&redis, &provider).await;
+    let (mut leaves, mut stays) = (Agent::at(&node), Agent::at(&node));
+    for agent in [&mut leaves, &mut stays] {
+        assert_eq!(agent.log_in("/dashboard", "operator").await.status, 200);
+    }
+    let (mut copy, sessions) = (leaves.clone(), || servers[1].run::<usize>("DBSIZE"));
+    eventually(async || (sessions() == 2).then_some(())).await.unwrap();
+    servers[2].fail_over_to(&servers[1]).await;
+    assert_eq!((leaves.get("/logout").await.status, sessions()), (302, 1));
+    assert_eq!(copy.get("/dashboard").await.status, 302);
+    assert_eq!(stays.get("/dashboard").await.status, 200);
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy, Valkey and oidc-provider: run scripts/test"]
+async fn sessions_reach_a_server_that_asks_for_a_client_certificate() {
+    let (provider, authority) = (Provider::start().await, Authority::new());
+    let (server, port) =
+        crate::limits::tls::start("valkey-server", &authority, "redis.example", "").await;
+    let ours = authority.issue("ezauthz");
+    let redis = json!({
+        "port": port, "password": PASSWORD, "read_timeout": 4000, "ssl": true,
+        "server_name": "redis.example", "ssl_ca": authority.pem(), "ssl_cert": ours.cert,
+        "ssl_key": ours.key,
+    });
+    let node = with_sessions_in(&redis, &provider).await;
+    assert_eq!(Agent::at(&node).log_in("/dashboard", "operator").await.status, 200);
+    assert_eq!(server.run::<usize>("DBSIZE"), 1);
+    node.assert_unlogged(&ours.key.lines().collect::<Vec<_>>());
 }

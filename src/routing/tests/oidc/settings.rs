@@ -34,6 +34,10 @@ fn each_mistake_is_named() {
         (session("storage: redis"), false, "needs `session.redis`"),
         (session("storage: redis, redis: {host: 'redis:6379'}"), false, "without a scheme or port"),
         (session("storage: redis, redis: {username: a}"), false, "its `password` too"),
+        (session("storage: redis, redis: {ssl_key: a}"), false, "set `ssl: true`"),
+        (session("storage: redis, redis: {ssl: true, ssl_key: a}"), false, "lacks its certificate"),
+        (session("storage: redis, redis: {master: a}"), false, "without `sentinels`"),
+        (session("storage: redis, redis: {sentinels: {host: a, port: 1}}"), false, "needs `master`"),
         (session("redis: {}"), false, "set `session.storage: redis`"),
     ] {
         let config = format!("routes: [{}]", route("/*", &settings));

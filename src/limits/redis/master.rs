@@ -1,0 +1,193 @@
+//! The master that Sentinel names, for as long as it is one.
+//!
+//! In a planned failover, nobody tells the old master for about ten seconds. It goes on taking
+//! writes, and then drops them all. But it sees the promoted replica leave at once. So `ROLE`
+//! follows each command in the same round trip, and a reply holds only if no replica has left to
+//! become the master.
+
+use super::fault::{Fault, Kind};
+use super::sentinel::Sentinels;
+use super::settings::Address;
+use super::socket::Socket;
+use futures_util::FutureExt;
+use futures_util::future::{join, join_all, select_ok};
+use redis::{Cmd, RedisResult, Value, from_redis_value};
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::Duration;
+use tokio::sync::OnceCell;
+use tokio::time::timeout;
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+
+type Replicas = BTreeSet<Address>;
+
+pub struct Master {
+    sentinels: Arc<Sentinels>,
+    address: Address,
+    socket: Socket,
+    /// Those that it has had, but for any that left and did not take its place.
+    replicas: Mutex<Replicas>,
+    /// Held while a replica's leaving is looked into, so that all requests share the answer.
+    inquiry: tokio::sync::Mutex<()>,
+    is_replaced: AtomicBool,
+    /// Whether it had become a replica when it hung up.
+    was_demoted: OnceCell<bool>,
+}
+
+/// From a reply to `ROLE`. `None` if it is not a master's.
+fn replicas_in(role: Value) -> RedisResult<Option<Replicas>> {
+    let mut parts = from_redis_value::<Vec<Value>>(role.extract_error()?)?.into_iter();
+    if !matches!(parts.next(), Some(Value::BulkString(name)) if name == b"master") {
+        return Ok(None);
+    }
+    let listed: Vec<(String, u16, i64)> = from_redis_value(parts.nth(1).unwrap_or(Value::Nil))?;
+    Ok(Some(listed.into_iter().map(|(host, port, _)| (host, port)).collect()))
+}
+
+async fn role(socket: &Socket) -> RedisResult<Option<Replicas>> {
+    replicas_in(redis::cmd("ROLE").query_async(&mut socket.clone()).await?)
+}
+
+fn replaced() -> Fault {
+    Kind::AskAnother.because("Sentinel is replacing the master")
+}
+
+impl Master {
+    pub async fn find(sentinels: &Arc<Sentinels>) -> Result<Arc<Self>, Fault> {
+        let candidates = sentinels.candidates(sentinels.patience()).await?;
+        if candidates.is_empty() {
+            return Err(replaced());
+        }
+        let tries = candidates.into_iter().map(|address| Self::open(sentinels, address).boxed());
+        let master = Arc::new(select_ok(tries).await?.0);
+        tokio::spawn(watch(Arc::downgrade(&master)));
+        Ok(master)
+    }
+
+    /// A sentinel may be out of date, so the server that it names must call itself the master.
+    async fn open(sentinels: &Arc<Sentinels>, address: Address) -> Result<Self, Fault> {
+        let socket = Socket::open(&sentinels.settings, &address).await?;
+        let replicas = role(&socket).await?.ok_or_else(|| {
+            Kind::AskAnother.because("the server that Sentinel names is not the master")
+        })?;
+        Ok(Self {
+            sentinels: sentinels.clone(),
+            address,
+            socket,
+            replicas: Mutex::new(replicas),
+            inquiry: tokio::sync::Mutex::default(),
+            is_replaced: AtomicBool::new(false),
+            was_demoted: OnceCell::new(),
+        })
+    }
+
+    pub async fn query(&self, command: &Cmd) -> Result<Value, Fault> {
+        self.ensure_in_office()?;
+        let (reply, role) = match self.socket.clone().pair(command, &redis::cmd("ROLE")).await {
+            Ok(replies) => replies,
+            Err(_) if Box::pin(self.was_demoted()).await => return Err(self.replace()),
+            Err(error) => return Err(error.into()),
+        };
+        let reply = reply.extract_error()?;
+        let unsure = |error| Fault { kind: Kind::Unanswered, ..Fault::from(error) };
+        self.confirm(replicas_in(role).map_err(unsure)?).await.map(|()| reply)
+    }
+
+    /// Sentinel ends the connections of a server that it demotes. A command that was open then had
+    /// been paused for the failover, or is dropped with the server's data.
+    async fn was_demoted(&self) -> bool {
+        let ask = async {
+            let socket = Socket::open(&self.sentinels.settings, &self.address).await?;
+            role(&socket).await
+        };
+        let is_replica =
+            || timeout(self.sentinels.patience(), ask).map(|role| matches!(role, Ok(Ok(None))));
+        *self.was_demoted.get_or_init(is_replica).await
+    }
+
+    fn ensure_in_office(&self) -> Result<(), Fault> {
+        if self.is_replaced.load(Ordering::Relaxed) { Err(replaced()) } else { Ok(()) }
+    }
+
+    fn replace(&self) -> Fault {
+        if !self.is_replaced.swap(true, Ordering::Relaxed) {
+            tracing::info!(master = self.sentinels.name, "Redis's master has been replaced");
+        }
+        replaced()
+    }
+
+    fn replicas(&self) -> MutexGuard<'_, Replicas> {
+        self.replicas.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether what the server did will last, given the replicas that it had just afterwards.
+    async fn confirm(&self, present: Option<Replicas>) -> Result<(), Fault> {
+        let present = present.ok_or_else(|| self.replace())?;
+        if *self.replicas() == present {
+            return Ok(());
+        }
+        let _turn = self.inquiry.lock().await;
+        let gone: Vec<_> = self.replicas().difference(&present).cloned().collect();
+        if !gone.is_empty() {
+            self.ensure_in_office()?;
+            if Box::pin(self.has_successor(&gone)).await {
+                return Err(self.replace());
+            }
+        }
+        *self.replicas() = present;
+        Ok(())
+    }
+
+    /// A replica that has only failed or restarted is no reason to stop.
+    async fn has_successor(&self, gone: &[Address]) -> bool {
+        let patience = self.sentinels.patience();
+        let (promoted, named) = join(
+            self.a_master_among(gone),
+            timeout(patience, self.sentinels.candidates(patience / 2)),
+        )
+        .await;
+        match promoted {
+            Some(replica) => {
+                self.sentinels.note_promotion(self.address.clone(), replica);
+                true
+            }
+            None => matches!(named, Ok(Ok(named)) if !named.contains(&self.address)),
+        }
+    }
+
+    async fn a_master_among(&self, servers: &[Address]) -> Option<Address> {
+        let tries = servers.iter().map(|address| {
+            timeout(self.sentinels.patience(), Self::open(&self.sentinels, address.clone()))
+        });
+        join_all(tries).await.into_iter().find_map(|found| Some(found.ok()?.ok()?.address))
+    }
+
+    /// Keeps the list of replicas current between requests.
+    async fn check_replicas(&self) {
+        if let Ok(present) = role(&self.socket).await {
+            let _ = self.confirm(present).await;
+        }
+    }
+
+    /// A master that is cut off from its replicas does not see them leave.
+    async fn check_sentinels(&self) {
+        let Ok(named) = self.sentinels.candidates(self.sentinels.patience()).await else { return };
+        if !named.contains(&self.address) && self.a_master_among(&named).await.is_some() {
+            self.replace();
+        }
+    }
+}
+
+async fn watch(master: Weak<Master>) {
+    loop {
+        tokio::time::sleep(WATCH_INTERVAL).await;
+        let Some(master) = master.upgrade() else { return };
+        if master.ensure_in_office().is_err() || !master.socket.is_open() {
+            return;
+        }
+        let checks = join(master.check_replicas(), master.check_sentinels());
+        let _ = timeout(master.sentinels.settings.timeout, Box::pin(checks)).await;
+    }
+}

@@ -1,0 +1,313 @@
+//! TLS to Redis. The client library would check a certificate against the address that it dials,
+//! but a cluster and Sentinel give IP addresses, and certificates hold names.
+
+use super::settings::Address;
+use crate::secret::sha256;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{ResolvesClientCert, verify_server_cert_signed_by_trust_anchor};
+use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::sign::CertifiedKey;
+use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use tokio::net::TcpStream;
+use tokio::sync::OnceCell;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
+/// As the configuration has them. `ca`, `cert` and `key` are PEM.
+pub struct TlsSettings<'a> {
+    pub verifies: bool,
+    pub ca: Option<&'a str>,
+    pub cert: Option<&'a str>,
+    pub key: Option<&'a str>,
+    pub server_name: Option<&'a str>,
+}
+
+/// The setting at fault, what is wrong with it, and the remedy.
+pub type TlsError = (&'static str, &'static str, &'static str);
+
+#[derive(Clone)]
+pub struct Tls {
+    trust: Trust,
+    identity: Option<Arc<CertifiedKey>>,
+    server_name: Option<ServerName<'static>>,
+    /// Of the settings.
+    digest: [u8; 32],
+}
+
+#[derive(Clone)]
+enum Trust {
+    Anyone,
+    System,
+    Only(Arc<RootCertStore>),
+}
+
+impl PartialEq for Tls {
+    fn eq(&self, other: &Self) -> bool {
+        self.digest == other.digest
+    }
+}
+
+impl Eq for Tls {}
+
+impl std::fmt::Debug for Tls {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Tls").finish_non_exhaustive()
+    }
+}
+
+const GIVE_PEM: &str = "give the PEM text or a reference to it, not a path";
+
+fn certificates(pem: &str, name: &'static str) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    if pem.contains("PRIVATE KEY") {
+        let remedy = "leave only certificates: the Admin API shows this setting to viewers";
+        return Err((name, "holds a private key", remedy));
+    }
+    let blocks = pem.split_inclusive("END CERTIFICATE-----");
+    let all: Option<Vec<_>> = blocks
+        .filter(|block| block.contains("BEGIN CERTIFICATE"))
+        .map(|block| crate::pem::tidy(block, "CERTIFICATE"))
+        .map(|block| CertificateDer::from_pem_slice(block?.as_bytes()).ok())
+        .collect();
+    all.filter(|all| !all.is_empty()).ok_or((name, "holds no certificate", GIVE_PEM))
+}
+
+fn authorities(pem: &str) -> Result<RootCertStore, TlsError> {
+    let mut roots = RootCertStore::empty();
+    let (_, unusable) = roots.add_parsable_certificates(certificates(pem, "ssl_ca")?);
+    (unusable == 0).then_some(roots).ok_or(("ssl_ca", "holds a damaged certificate", GIVE_PEM))
+}
+
+fn identity(cert: &str, key: &str) -> Result<CertifiedKey, TlsError> {
+    let chain = certificates(cert, "ssl_cert")?;
+    let remedy = "give PEM text without a passphrase, or a reference to it, not a path";
+    let key = crate::pem::private_der(key).ok_or(("ssl_key", "holds no private key", remedy))?;
+    CertifiedKey::from_der(chain, key, &aws_lc_rs::default_provider()).map_err(
+        |error| match error {
+            rustls::Error::InconsistentKeys(_) => {
+                ("ssl_key", "does not fit the certificate", "give the key of the first certificate")
+            }
+            rustls::Error::InvalidCertificate(_) => (
+                "ssl_cert",
+                "is not a valid X.509 version 3 certificate",
+                "issue it with a subjectAltName; without extensions openssl may write version 1",
+            ),
+            _ => (
+                "ssl_key",
+                "is of a kind that is not supported",
+                "use RSA with 2048 bits or more, ECDSA or Ed25519",
+            ),
+        },
+    )
+}
+
+/// Kept only once there are some, so that a passing failure to read them does not last.
+async fn system_roots() -> io::Result<Arc<RootCertStore>> {
+    static ROOTS: OnceCell<Arc<RootCertStore>> = OnceCell::const_new();
+    let load = || async {
+        let found = tokio::task::spawn_blocking(rustls_native_certs::load_native_certs).await?;
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(found.certs);
+        let is_cut_short = found.errors.iter().any(|error| {
+            use io::ErrorKind::{NotFound, PermissionDenied};
+            matches!(&error.kind, rustls_native_certs::ErrorKind::Io { inner, .. }
+                if ![NotFound, PermissionDenied].contains(&inner.kind()))
+        });
+        if roots.is_empty() || is_cut_short {
+            let cause =
+                "the system's roots cannot be read; set `redis_ssl_ca`, or a session's `ssl_ca`";
+            return Err(io::Error::other(cause));
+        }
+        Ok(Arc::new(roots))
+    };
+    ROOTS.get_or_try_init(load).await.cloned()
+}
+
+impl Tls {
+    pub fn new(settings: &TlsSettings<'_>) -> Result<Self, TlsError> {
+        let TlsSettings { verifies, ca, cert, key, server_name } = *settings;
+        let digest = sha256(&format!("{:?}", (verifies, ca, cert, key, server_name)));
+        let trust = match (ca, verifies) {
+            (None, false) => Trust::Anyone,
+            (None, true) => Trust::System,
+            (Some(pem), true) => Trust::Only(authorities(pem)?.into()),
+            (Some(_), false) => {
+                let remedy = "turn verification on, or remove it";
+                return Err(("ssl_ca", "is not used, since nothing is verified", remedy));
+            }
+        };
+        let identity = match (cert, key) {
+            (None, None) => None,
+            (Some(cert), Some(key)) => Some(identity(cert, key)?.into()),
+            (Some(_), None) => return Err(("ssl_cert", "lacks its key", "give both, or neither")),
+            (None, Some(_)) => {
+                return Err(("ssl_key", "lacks its certificate", "give both, or neither"));
+            }
+        };
+        let server_name = server_name.map(|name| ServerName::try_from(name.trim().to_owned()));
+        let server_name = server_name.transpose().map_err(|_| {
+            ("server_name", "is not a host's name", "write it without a scheme, port or `*`")
+        })?;
+        Ok(Self { trust, identity, server_name, digest })
+    }
+
+    /// What the certificate of `host` may be for, best first. Whoever has one for a `listed` host
+    /// is trusted to name the other servers, and so may as well be one of them.
+    fn names(&self, host: &str, listed: &[Address]) -> Vec<ServerName<'static>> {
+        let name = |host: &str| ServerName::try_from(host.to_owned()).ok();
+        let is_dns = |name: &ServerName<'_>| matches!(name, ServerName::DnsName(_));
+        let own = name(host);
+        let others: Vec<_> = match &self.server_name {
+            Some(given) => vec![given.clone()],
+            None if own.as_ref().is_some_and(is_dns) => Vec::new(),
+            None => listed.iter().filter_map(|(host, _)| name(host)).filter(is_dns).collect(),
+        };
+        others.into_iter().chain(own).collect()
+    }
+
+    /// `offer` learns whether the server asked for a certificate.
+    pub(super) async fn connect(
+        &self,
+        stream: TcpStream,
+        (host, listed): (&str, &[Address]),
+        offer: Arc<Offer>,
+    ) -> io::Result<TlsStream<TcpStream>> {
+        let roots = match &self.trust {
+            Trust::Anyone => None,
+            Trust::System => Some(system_roots().await?),
+            Trust::Only(roots) => Some(roots.clone()),
+        };
+        let (names, provider) = (self.names(host, listed), aws_lc_rs::default_provider());
+        let sent = names.first().cloned().ok_or(io::Error::other("its host is no TLS name"))?;
+        let algorithms = provider.signature_verification_algorithms;
+        let config = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Verifier { roots, names, algorithms }))
+            .with_client_cert_resolver(offer);
+        TlsConnector::from(Arc::new(config)).connect(sent, stream).await.map_err(with_remedy)
+    }
+
+    pub(super) fn offer(&self) -> Arc<Offer> {
+        Arc::new(Offer { identity: self.identity.clone(), was_asked: AtomicBool::new(false) })
+    }
+}
+
+fn with_remedy(error: io::Error) -> io::Error {
+    use rustls::CertificateError::{
+        BadSignature, NotValidForName, NotValidForNameContext, UnknownIssuer,
+    };
+    let cause = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature)) => {
+            "its certificate is from an unknown authority; set `redis_ssl_ca`, or a session's `ssl_ca`"
+        }
+        Some(rustls::Error::InvalidCertificate(
+            NotValidForName | NotValidForNameContext { .. },
+        )) => {
+            "its certificate is for another name; set `redis_server_name`, or a session's `server_name`"
+        }
+        _ => return error,
+    };
+    io::Error::other(cause)
+}
+
+/// Our certificate, if we have one, in one handshake.
+#[derive(Debug)]
+pub(super) struct Offer {
+    identity: Option<Arc<CertifiedKey>>,
+    was_asked: AtomicBool,
+}
+
+impl Offer {
+    /// Why a server may have hung up. In TLS 1.3 it judges our certificate after the handshake, and
+    /// its alert is often lost in the reset.
+    pub fn doubt(&self) -> Option<&'static str> {
+        self.was_asked.load(Ordering::Relaxed).then_some(match self.identity {
+            None => "it asks for a client certificate; set `redis_ssl_cert` and `redis_ssl_key`, or a session's `ssl_cert` and `ssl_key`",
+            Some(_) => "it may have refused our client certificate; see that it is valid, and from an authority in `tls-ca-cert-file`",
+        })
+    }
+}
+
+impl ResolvesClientCert for Offer {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.was_asked.store(true, Ordering::Relaxed);
+        self.identity.clone()
+    }
+
+    fn has_certs(&self) -> bool {
+        self.identity.is_some()
+    }
+}
+
+/// rustls's own checks, for any one of several names.
+#[derive(Debug)]
+struct Verifier {
+    /// `None` accepts every certificate.
+    roots: Option<Arc<RootCertStore>>,
+    names: Vec<ServerName<'static>>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        if let Some(roots) = &self.roots {
+            let (parsed, all) = (ParsedCertificate::try_from(certificate)?, self.algorithms.all);
+            verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, all)?;
+            let fits = |name| rustls::client::verify_server_name(&parsed, name).is_ok();
+            if !self.names.iter().any(fits) {
+                return Err(rustls::CertificateError::NotValidForName.into());
+            }
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.roots.as_ref().map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
+            rustls::crypto::verify_tls12_signature(
+                message,
+                certificate,
+                signature,
+                &self.algorithms,
+            )
+        })
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.roots.as_ref().map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
+            rustls::crypto::verify_tls13_signature(
+                message,
+                certificate,
+                signature,
+                &self.algorithms,
+            )
+        })
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
