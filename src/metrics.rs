@@ -350,12 +350,10 @@ impl Metrics {
         self.dropped.fixed([queue])
     }
 
-    #[allow(dead_code)]
     pub fn shed(&self, listener: &'static str) -> Counter {
         self.shed.fixed([listener])
     }
 
-    #[allow(dead_code)]
     pub fn request_memory(&self, listener: &'static str) -> Gauge {
         self.request_memory.fixed([listener])
     }

@@ -37,15 +37,3 @@ pub async fn read_whole(
     };
     tokio::time::timeout(READ_LIMIT, reading).await.unwrap_or_else(|_| Err(broken()))
 }
-
-pub const ADMIN: () = ();
-
-#[allow(clippy::trivially_copy_pass_by_ref)]
-pub async fn read(
-    body: impl Body<Data = Bytes> + Unpin,
-    (): &(),
-    max_bytes: usize,
-    too_large: impl FnOnce() -> Refusal,
-) -> Result<(Bytes, ()), Refusal> {
-    Ok((read_whole(body, max_bytes, too_large).await?, ()))
-}

@@ -28,6 +28,8 @@ pub fn parse(body: &[u8]) -> Result<Value, Refused> {
             "invalid request body: it holds too many values; send it in parts",
         ));
     }
+    crate::memory::hold(crate::json::parsed_bytes(escaped.as_bytes()))
+        .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
     crate::json::parse_unique(&escaped).map_err(|error| {
         Refused::bad(format!(
             "invalid request body: {error}; send JSON, without comments, trailing commas or repeated keys"

@@ -190,7 +190,7 @@ async fn evaluate(call: Call) -> Answered {
     };
     let too_deep = || Refused::bad("the input nests more than 64 levels deep");
     let input = input
-        .map(|input| value::from_json(&input, MAX_INPUT_DEPTH).ok_or_else(too_deep))
+        .map(|input| value::from_owned_json(input, MAX_INPUT_DEPTH).ok_or_else(too_deep))
         .transpose()?;
     let (library, path) = (call.view.assembly.policies.library.clone(), call.path.clone());
     let compiled = tokio::task::spawn_blocking(move || {

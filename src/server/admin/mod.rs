@@ -99,7 +99,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
         tracing::warn!(request_id = id.as_str(), remote_addr = peer, error = %refused, "refused a call of the Admin API");
     })?;
     let too_large = || Reason::TooLarge.because("the body is larger than 16 MiB");
-    let (body, _share) = body::read(body, &body::ADMIN, MAX_BODY_BYTES, too_large)
+    let body = body::read_whole(body, MAX_BODY_BYTES, too_large)
         .await
         .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
 
