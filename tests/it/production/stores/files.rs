@@ -3,6 +3,9 @@
 use super::*;
 use std::fs;
 
+/// It is given the store's path, and an older copy's.
+type Fault<'a> = &'a dyn Fn(&Path, &Path) -> std::io::Result<()>;
+
 /// It has a guarded route and `ana`, and so has `backup.json`.
 async fn stopped_node() -> tempfile::TempDir {
     let node = Node::start("routes: []", "").await;
@@ -63,8 +66,7 @@ async fn no_write_is_acknowledged_into_a_file_that_was_replaced() {
     let overwritten = |path: &Path, older: &Path| fs::copy(older, path).map(drop);
     let swapped =
         |path: &Path, older: &Path| fs::copy(&foreign, older).and(fs::rename(older, path));
-    let faults: [&dyn Fn(&Path, &Path) -> std::io::Result<()>; 5] =
-        [&removed, &emptied, &renamed, &overwritten, &swapped];
+    let faults: [Fault<'_>; 5] = [&removed, &emptied, &renamed, &overwritten, &swapped];
     for (number, fault) in faults.into_iter().enumerate() {
         let folder = stopped_node().await;
         let (path, older) = (folder.path().join("config.redb"), folder.path().join("older.redb"));
