@@ -1,10 +1,14 @@
 //! Divides a limited number of places, such as connections, among users who may each hang.
 
 use crate::cache::lock;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
-use tokio::sync::Notify;
+use std::time::Duration;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+const LONG_WAIT: Duration = Duration::from_millis(500);
 
 /// One part in `parts` of the files that the process may open. The server raises its limit to this
 /// hard one, and its listeners take 13 parts in 16 at most.
@@ -41,68 +45,117 @@ impl<T: Default> Lines<T> {
 
 /// A user gets a further place only while it holds fewer than are free. So one that hangs takes
 /// half, a second one half of the rest, and busy users come to hold equal numbers.
-pub struct Places {
-    free: Mutex<usize>,
-    freed: Notify,
+pub struct Places(Mutex<State>);
+
+struct State {
+    free: usize,
+    /// Only users who may have no further place now.
+    queues: Vec<Queue>,
 }
 
-/// One user's part of the [`Places`].
+/// How many of the [`Places`] one user holds. It changes only under their lock.
 #[derive(Default)]
-pub struct Share {
-    /// Changed only under the lock on what is free.
-    held: AtomicUsize,
-    /// Each waiter holds a clone. Only the one who has locked it tries for a place.
-    queue: Arc<tokio::sync::Mutex<()>>,
-}
+pub struct Share(AtomicUsize);
 
 pub struct Place {
     places: &'static Places,
     share: Arc<Share>,
 }
 
+struct Queue {
+    share: Arc<Share>,
+    /// With the time at which each came.
+    waiters: VecDeque<(Instant, oneshot::Sender<Place>)>,
+}
+
+impl Share {
+    fn held(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+impl Queue {
+    /// Leaves one who still waits at each end. False if there is none.
+    fn trim(&mut self) -> bool {
+        while self.waiters.pop_front_if(|(_, waiter)| waiter.is_closed()).is_some() {}
+        while self.waiters.pop_back_if(|(_, waiter)| waiter.is_closed()).is_some() {}
+        !self.waiters.is_empty()
+    }
+
+    /// Under lasting overload, each caller would get its turn just before its deadline, and all
+    /// would fail. So a long queue serves the newest, who has the time to finish.
+    fn next(&mut self) -> Option<oneshot::Sender<Place>> {
+        let is_long = self.waiters.front()?.0.elapsed() > LONG_WAIT;
+        let next = if is_long { self.waiters.pop_back() } else { self.waiters.pop_front() };
+        next.map(|(_, waiter)| waiter)
+    }
+}
+
 impl Places {
     pub fn new(count: usize) -> Self {
-        Self { free: Mutex::new(count), freed: Notify::new() }
+        Self(Mutex::new(State { free: count, queues: Vec::new() }))
     }
 
     pub fn free(&self) -> usize {
-        *lock(&self.free)
+        lock(&self.0).free
     }
 
     /// `None` if the caller has to wait.
     pub fn try_take(&'static self, share: &Arc<Share>) -> Option<Place> {
-        (Arc::strong_count(&share.queue) == 1).then(|| self.take_now(share))?
+        self.grant(&mut lock(&self.0).free, share)
     }
 
-    /// A user's callers are served in order. The wait needs a deadline.
+    /// The wait needs a deadline.
     pub async fn take(&'static self, share: &Arc<Share>) -> Place {
-        let _first = share.queue.clone().lock_owned().await;
         loop {
-            let freed = self.freed.notified();
-            if let Some(place) = self.take_now(share) {
+            let (waiter, granted) = oneshot::channel();
+            {
+                let State { free, queues } = &mut *lock(&self.0);
+                if let Some(place) = self.grant(free, share) {
+                    return place;
+                }
+                queues.retain_mut(Queue::trim);
+                let waiter = (Instant::now(), waiter);
+                match queues.iter_mut().find(|queue| Arc::ptr_eq(&queue.share, share)) {
+                    Some(queue) => queue.waiters.push_back(waiter),
+                    None => queues.push(Queue { share: share.clone(), waiters: [waiter].into() }),
+                }
+            }
+            if let Ok(place) = granted.await {
                 return place;
             }
-            freed.await;
         }
     }
 
-    fn take_now(&'static self, share: &Arc<Share>) -> Option<Place> {
-        let mut free = lock(&self.free);
-        (share.held.load(Ordering::Relaxed) < *free).then(|| {
+    fn grant(&'static self, free: &mut usize, share: &Arc<Share>) -> Option<Place> {
+        (share.held() < *free).then(|| {
             *free -= 1;
-            share.held.fetch_add(1, Ordering::Relaxed);
+            share.0.fetch_add(1, Ordering::Relaxed);
             Place { places: self, share: share.clone() }
         })
+    }
+
+    /// The place goes to the waiting user who holds the fewest.
+    fn release(&'static self, share: &Share) -> Vec<(oneshot::Sender<Place>, Place)> {
+        let State { free, queues } = &mut *lock(&self.0);
+        *free += 1;
+        share.0.fetch_sub(1, Ordering::Relaxed);
+        let next = || {
+            queues.retain_mut(Queue::trim);
+            let queue = queues.iter_mut().min_by_key(|queue| queue.share.held());
+            let queue = queue.filter(|queue| queue.share.held() < *free)?;
+            Some((queue.next()?, self.grant(free, &queue.share)?))
+        };
+        std::iter::from_fn(next).collect()
     }
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let mut free = lock(&self.places.free);
-        *free += 1;
-        self.share.held.fetch_sub(1, Ordering::Relaxed);
-        drop(free);
-        self.places.freed.notify_waiters();
+        // Outside the lock, since a place whose waiter has just left is dropped in turn.
+        for (waiter, place) in self.places.release(&self.share) {
+            let _ = waiter.send(place);
+        }
     }
 }
 
@@ -125,6 +178,24 @@ mod tests {
         assert!(places.try_take(&shares[0]).is_none(), "it holds more than its part");
         assert!(places.try_take(&shares[2]).is_none(), "another came first");
         assert!(waiting.now_or_never().is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn under_lasting_overload_as_many_calls_succeed_as_there_is_room_for() {
+        let places: &Places = Box::leak(Box::new(Places::new(20)));
+        let (share, second) = (Arc::default(), Duration::from_secs(1));
+        // Ten places serve ten calls a second, and fifty come.
+        let call = async |number| {
+            tokio::time::sleep(second / 50 * number).await;
+            let work = async {
+                let _place = places.take(&share).await;
+                tokio::time::sleep(second).await;
+            };
+            tokio::time::timeout(4 * second, work).await.is_ok()
+        };
+        let outcomes = futures_util::future::join_all((0..50 * 60).map(call)).await;
+        let successes = outcomes.into_iter().filter(|is_ok| *is_ok).count();
+        assert!(successes >= 600 && places.free() == 20, "{successes}");
     }
 
     #[test]

@@ -111,13 +111,16 @@ async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
         }
     }
     needs.values_mut().for_each(Need::look_in_cache);
+    let mut asked = arrived;
     loop {
         drop_mismatches(&mut needs);
+        // The first round judges age by the moment of arrival, as `oldest` does.
+        asked = needs.values().map(|need| need.oldest).fold(asked, Instant::max);
         let due: Vec<_> = needs.iter_mut().filter(|(_, need)| need.is_due).collect();
         if due.is_empty() {
             break;
         }
-        let reads = Reads::of(due.iter().map(|(location, _)| **location));
+        let reads = Reads::of(due.iter().map(|(location, _)| **location), asked);
         let mut loads = Vec::new();
         for (location, need) in due {
             loads.push(need.load(*location, &reads, arrived + DEADLINE));

@@ -21,6 +21,7 @@ type Batch<'a> = (Vec<&'a str>, OnceCell<Result<HashMap<String, Secret>, Service
 /// The reads that a request may need. Each is made when it is first asked for, so a variable waits
 /// for no store but its own, and one that another request is loading causes none.
 pub struct Reads<'a> {
+    /// No later than any of them begins.
     pub asked: Instant,
     batches: Vec<Batch<'a>>,
     /// The position of each parameter's batch.
@@ -28,7 +29,7 @@ pub struct Reads<'a> {
 }
 
 impl<'a> Reads<'a> {
-    pub fn of(locations: impl Iterator<Item = Location<'a>>) -> Self {
+    pub fn of(locations: impl Iterator<Item = Location<'a>>, asked: Instant) -> Self {
         let name = |location| if let Location::Ssm(name) = location { Some(name) } else { None };
         let names: BTreeSet<&str> = locations.filter_map(name).collect();
         let batches: Vec<Batch<'a>> = ssm::batches(names.into_iter())
@@ -39,7 +40,7 @@ impl<'a> Reads<'a> {
             .zip(&batches)
             .flat_map(|(position, (names, _))| names.iter().map(move |name| (*name, position)))
             .collect();
-        Self { asked: Instant::now(), batches, parameters }
+        Self { asked, batches, parameters }
     }
 
     pub async fn read(&self, location: Location<'_>) -> Result<Version, LoadError> {
