@@ -5,14 +5,17 @@
 
 use super::times::Times;
 use super::{Identity, Keys};
-use crate::cache::Key;
+use crate::cache::{Key, Sweeps, bounded};
 use crate::metrics::CacheCounts;
-use quick_cache::{Weighter, sync::Cache};
+use quick_cache::{UnitWeighter, Weighter, sync::Cache};
 use std::sync::{Arc, Weak};
+use std::time::SystemTime;
 
 const MAX_PROOFS: usize = 65_536;
 /// The summed lengths of the tokens whose claims are kept, to which their memory is proportional.
 const PARSED_TOKEN_BYTES: u64 = 1 << 20;
+/// How many of the shortest tokens that is.
+const MAX_PARSED: usize = 4096;
 
 #[derive(Clone)]
 pub struct Proof {
@@ -41,14 +44,16 @@ impl Weighter<Key, Parsed> for ByTokenLength {
 pub struct TokenCache {
     proofs: Cache<Key, Proof>,
     parsed: Cache<Key, Parsed, ByTokenLength>,
+    sweeps: Sweeps,
     counts: CacheCounts,
 }
 
 impl Default for TokenCache {
     fn default() -> Self {
         Self {
-            proofs: Cache::new(MAX_PROOFS),
-            parsed: Cache::with_weighter(512, PARSED_TOKEN_BYTES, ByTokenLength),
+            proofs: bounded(MAX_PROOFS, 64, MAX_PROOFS as u64, UnitWeighter),
+            parsed: bounded(MAX_PARSED, 8, PARSED_TOKEN_BYTES, ByTokenLength),
+            sweeps: Sweeps::default(),
             counts: crate::metrics::all().cache("tokens"),
         }
     }
@@ -80,6 +85,11 @@ impl TokenCache {
     }
 
     pub fn insert(&self, key: Key, token_length: usize, proof: Proof, identity: Arc<Identity>) {
+        if self.sweeps.is_due(&self.proofs) {
+            // No leeway applies to `exp` here, and the other times have been passed.
+            let now = crate::time::since_1970(SystemTime::now()).as_secs_f64();
+            self.proofs.retain(|_, proof| proof.times.cacheable(now, f64::INFINITY));
+        }
         self.proofs.insert(key, proof);
         self.parsed.insert(key, Parsed { identity, token_length });
     }
@@ -88,5 +98,28 @@ impl TokenCache {
     #[cfg(test)]
     pub fn sizes(&self) -> (usize, usize) {
         (self.proofs.len(), self.parsed.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rego::{Value, value};
+
+    #[tokio::test(start_paused = true)]
+    async fn expired_tokens_make_way_for_new_ones() {
+        let cache = TokenCache::default();
+        let identity = Arc::new(Identity { issuer: None, subject: None, claims: Value::Null });
+        let key = |number: usize| Key::of(&number.to_string());
+        let insert = |number, expires: u64| {
+            let times = Times::read(&value::object([("exp", expires)]), true).ok().unwrap();
+            let proof = Proof { issuer: 0, keys: Weak::new(), times };
+            cache.insert(key(number), 500, proof, identity.clone());
+        };
+        (0..MAX_PROOFS).for_each(|number| insert(number, 1));
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        let mut live = MAX_PROOFS..MAX_PROOFS + 40_000;
+        live.clone().for_each(|number| insert(number, u64::from(u32::MAX)));
+        assert!(live.all(|number| cache.proofs.contains_key(&key(number))));
     }
 }
