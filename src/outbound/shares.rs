@@ -66,6 +66,7 @@ struct Queue {
     share: Arc<Share>,
     /// With the time at which each came.
     waiters: VecDeque<(Instant, oneshot::Sender<Place>)>,
+    served_newest: bool,
 }
 
 impl Share {
@@ -83,10 +84,13 @@ impl Queue {
     }
 
     /// Under lasting overload, each caller would get its turn just before its deadline, and all
-    /// would fail. So a long queue serves the newest, who has the time to finish.
+    /// would fail. So a long queue gives every other turn to the newest, who has the time to finish.
+    /// With all turns, the oldest would never be served, even where there is room for everybody.
     fn next(&mut self) -> Option<oneshot::Sender<Place>> {
         let is_long = self.waiters.front()?.0.elapsed() > LONG_WAIT;
-        let next = if is_long { self.waiters.pop_back() } else { self.waiters.pop_front() };
+        self.served_newest = is_long && !self.served_newest;
+        let next =
+            if self.served_newest { self.waiters.pop_back() } else { self.waiters.pop_front() };
         next.map(|(_, waiter)| waiter)
     }
 }
@@ -118,7 +122,11 @@ impl Places {
                 let waiter = (Instant::now(), waiter);
                 match queues.iter_mut().find(|queue| Arc::ptr_eq(&queue.share, share)) {
                     Some(queue) => queue.waiters.push_back(waiter),
-                    None => queues.push(Queue { share: share.clone(), waiters: [waiter].into() }),
+                    None => queues.push(Queue {
+                        share: share.clone(),
+                        waiters: [waiter].into(),
+                        served_newest: false,
+                    }),
                 }
             }
             if let Ok(place) = granted.await {
@@ -181,7 +189,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn under_lasting_overload_as_many_calls_succeed_as_there_is_room_for() {
+    async fn under_lasting_overload_most_places_go_to_calls_that_succeed() {
         let places: &Places = Box::leak(Box::new(Places::new(20)));
         let (share, second) = (Arc::default(), Duration::from_secs(1));
         // Ten places serve ten calls a second, and fifty come.
@@ -195,7 +203,21 @@ mod tests {
         };
         let outcomes = futures_util::future::join_all((0..50 * 60).map(call)).await;
         let successes = outcomes.into_iter().filter(|is_ok| *is_ok).count();
-        assert!(successes >= 600 && places.free() == 20, "{successes}");
+        assert!(successes >= 500 && places.free() == 20, "{successes}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_long_queue_that_keeps_moving_starves_nobody() {
+        let places: &Places = Box::leak(Box::new(Places::new(20)));
+        let (share, second) = (Arc::default(), Duration::from_secs(1));
+        // In order, each of these would wait nearly a second for each call.
+        let caller = async |_| {
+            for _ in 0..20 {
+                let _place = tokio::time::timeout(3 * second, places.take(&share)).await.unwrap();
+                tokio::time::sleep(second / 10).await;
+            }
+        };
+        futures_util::future::join_all((0..100).map(caller)).await;
     }
 
     #[test]
