@@ -263,6 +263,15 @@ async fn params_that_wait_for_a_policy_stay_within_the_memory() {
 }
 
 #[tokio::test]
+async fn admin_inputs_that_wait_for_a_policy_stay_within_the_memory() {
+    let rig = Rig::start().await;
+    let body = format!("{{\"input\": {}}}", filled(r#"{"a":0}"#, 700_000));
+    let post = || http().post(format!("http://{}/v1/data/p/waits", rig.node.admin));
+    let requests = (0..10).map(|_| is_busy(post().header("x-api-key", KEY).body(body.clone())));
+    rig.flood("the Admin API", requests).await;
+}
+
+#[tokio::test]
 async fn stalled_outputs_keep_no_configuration_through_reloads() {
     let stalled = Recorder::start(|_| std::future::pending()).await;
     let config = format!(
