@@ -78,8 +78,11 @@ class Faults:
         self.site.consumers = [*self.site.consumers, (name, key)]
 
     def replace_consumer(self):
-        site = self.site
         self.add_consumer()
+        self.delete_consumer()
+
+    def delete_consumer(self):
+        site = self.site
         oldest, site.consumers = site.consumers[0], site.consumers[1:]
         self.traffic.settle()
         self.write_consumer("DELETE", oldest[0], None, 200, then=404)

@@ -95,6 +95,7 @@ def forged_identity(site):
 KINDS = {
     "good token": good,
     "stranger's token": lambda site: refused_token(site.key.strangers, 403, "denied:variables"),
+    "banned caller": lambda site: refused_token(site.key.banned, 403, "denied:request"),
     "forged token": lambda site: refused_token([site.key.forge()], 401, "invalid:"),
     "expired token": lambda site: refused_token(site.key.expired, 401, "invalid:claims:exp"),
     "withdrawn key": lambda site: refused_token(site.withdrawn_key.good, 401, "invalid:kid"),

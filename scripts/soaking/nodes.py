@@ -5,20 +5,27 @@ import re
 import secrets
 import subprocess
 
+from .fixtures import PipeReader
 from .processes import PATIENCE, Broken, Program, call, reserve_port
 
 ADMIN_KEY = secrets.token_hex(16)
 
 
 class Node(Program):
+    OPEN_FILES = 1024
+
     def __init__(self, name, binary, folder, cleanup):
         super().__init__(name, folder, cleanup)
         self.binary = binary
-        self.port, self.admin = reserve_port(cleanup), reserve_port(cleanup)
+        self.port, self.admin, self.public = (reserve_port(cleanup) for _ in range(3))
+        self.own_variable = name.upper().replace("-", "_")
+        self.log_reader = PipeReader(f"{name}-stderr", folder, cleanup)
+        self.decision_reader = PipeReader(f"{name}-decisions", folder, cleanup)
+        self.log = self.log_reader.log
 
     def configure(self, settings, etcd):
         own = {
-            "listen": False,
+            "listen": f"127.0.0.1:{self.public}",
             "authz": {"listen": f"127.0.0.1:{self.port}"},
             "admin": {
                 "listen": f"127.0.0.1:{self.admin}",
@@ -30,8 +37,13 @@ class Node(Program):
         draft.write_text(json.dumps(settings | own, indent=2))
         draft.replace(self.folder / "config.yaml")
 
+    def variables(self, vault):
+        return {"VAULT_ADDR": vault.url, "VAULT_TOKEN": vault.token, self.own_variable: "apikey"}
+
     def start(self, vault):
-        self.spawn(self.binary, "serve", VAULT_ADDR=vault.url, VAULT_TOKEN=vault.token)
+        script = f'ulimit -n {self.OPEN_FILES}; exec "$0" serve > "$1" 2> "$2"'
+        pipes = self.decision_reader.pipe, self.log_reader.pipe
+        self.spawn("sh", "-c", script, self.binary, *pipes, **self.variables(vault))
         self.wait_until("be ready", lambda: call(self.admin, "GET", "/readyz")[0] == 200)
 
     def drain(self):

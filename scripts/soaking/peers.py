@@ -21,8 +21,9 @@ class Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def do_GET(self):
-        body = json.dumps(self.server.answer(self)).encode()
-        self.send_response(200)
+        answer = self.server.answer(self)
+        body = json.dumps(answer).encode()
+        self.send_response(503 if answer is None else 200)
         self.send_header("content-type", "application/json")
         self.send_header("content-length", str(len(body)))
         self.end_headers()
@@ -64,11 +65,12 @@ class Issuer(Peer):
         super().__init__(Handler, cleanup)
         self.url = f"http://127.0.0.1:{self.port}"
         self.keys = []
+        self.has_discovery = True
 
     def answer(self, request):
         if request.path == "/keys":
             return {"keys": [key.jwk for key in self.keys]}
-        return {"issuer": self.url, "jwks_uri": f"{self.url}/keys"}
+        return {"issuer": self.url, "jwks_uri": f"{self.url}/keys"} if self.has_discovery else None
 
 
 class Upstream(Peer):

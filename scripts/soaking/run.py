@@ -10,7 +10,9 @@ from contextlib import ExitStack, closing
 from .faults import Faults
 from .judge import Judge
 from .kinds import KINDS, good
+from .lost_guards import LostGuards
 from .memory import MIB, Memory
+from .pressure import Pressure
 from .processes import Broken
 from .site import Site
 from .traffic import Traffic
@@ -22,11 +24,13 @@ MEMORY_FROM = 0.15
 
 
 class Soak:
-    def __init__(self, site, seconds, cleanup):
+    def __init__(self, site, seconds, rate, cleanup):
         self.site, self.seconds = site, seconds
         self.judge = Judge()
         self.traffic = Traffic(site, self.judge, cleanup)
         self.faults = Faults(site, self.traffic, self.judge, longest_pause=seconds / 120)
+        self.pressure = Pressure(self.faults, rate)
+        self.further = LostGuards(self.faults).all() | self.pressure.all()
         self.memory = Memory(site.nodes, site.envoy)
         self.happened = Counter()
         self.problems = []
@@ -41,10 +45,11 @@ class Soak:
         self.judge.began = time.monotonic()
         self.traffic.start(rate)
         changes, restarts = self.faults.changes, self.faults.restarts
-        self.repeat(changes, MEMORY_FROM, at_least=len(changes))
+        every = changes | self.further
+        self.repeat(every, MEMORY_FROM, at_least=len(every))
         with self.memory:
-            self.repeat(changes, RESTARTS_FROM, at_least=len(changes))
-        self.repeat(restarts | changes, 1, at_least=len(restarts))
+            self.repeat(every, RESTARTS_FROM, at_least=len(changes))
+        self.repeat(restarts | every, 1, at_least=len(restarts))
         self.traffic.stop()
         if uncounted := self.site.envoy.uncounted():
             self.problems.append(f"wrong allow: Envoy let {uncounted} requests pass without a slot")
@@ -67,16 +72,16 @@ class Soak:
         total = self.traffic.answered.total()
         print(f"\n{total} requests in {self.elapsed():.0f} s")
         print(f"\n{'Kind':26}{'Right':>8}{'Failed in its outage':>22}")
-        for kind in KINDS:
+        for kind in dict.fromkeys([*KINDS, *judge.right]):
             print(f"{kind:26}{judge.right[kind]:8}{judge.excused[kind]:22}")
-        print(f"\n{'Fault':26}{'Times':>8}")
-        faults = self.faults.changes | self.faults.restarts
+        print(f"\n{'Fault':30}{'Times':>8}")
+        faults = self.faults.changes | self.further | self.faults.restarts
         for name in faults:
-            print(f"{name:26}{self.happened[name]:8}")
+            print(f"{name:30}{self.happened[name]:8}")
         print("\nLeast memory in each quarter, in MiB")
         for program, floors in self.memory.floors():
             print(f"{program.name:26}" + "".join(f"{floor / MIB:8.1f}" for floor in floors))
-        print()
+        print(f"\nMost memory of a node: {self.pressure.peak / MIB:.0f} MiB\n")
 
         problems += self.memory.problems()
         if missing := [kind for kind in KINDS if not judge.right[kind]]:
@@ -105,7 +110,7 @@ def ignore_interrupts():
 def soak(binary, shipped, folder, seconds, rate):
     with ExitStack() as cleanup:
         site = Site(binary, folder, cleanup)
-        this = Soak(site, seconds, cleanup)
+        this = Soak(site, seconds, rate, cleanup)
         cleanup.callback(ignore_interrupts)
         try:
             site.start(shipped)

@@ -2,7 +2,9 @@
 
 import secrets
 
+from . import further_routes
 from .envoy import Envoy
+from .fixtures import Collector, Sentinel, SharedFiles, SilentService
 from .nodes import Node
 from .peers import Issuer, Upstream
 from .stores import Etcd, Redis, Vault
@@ -24,6 +26,8 @@ class Site:
         self.redis = Redis(folder, cleanup)
         self.etcd = Etcd(folder, cleanup)
         self.vault = Vault(folder, cleanup)
+        self.files, self.sentinel = SharedFiles(folder), Sentinel(folder, cleanup)
+        self.collector, self.silent = Collector(cleanup), SilentService(cleanup)
         self.nodes = [Node(name, binary, folder, cleanup) for name in ("node-a", "node-b")]
         self.envoy = Envoy(folder, cleanup)
 
@@ -38,10 +42,13 @@ class Site:
 
     def start(self, shipped):
         self.issuer.keys = [self.key]
-        for service in (self.issuer, self.upstream, self.redis, self.etcd, self.vault):
+        stores = self.redis, self.sentinel, self.etcd, self.vault
+        for service in (self.issuer, self.upstream, self.collector, *stores):
             service.start()
         self.vault.write("kv/soak", {"value": self.vault_value, "key": self.vault_key})
         for node in self.nodes:
+            node.log_reader.start()
+            node.decision_reader.start()
             node.configure(self.settings(), self.etcd)
             node.start(self.vault)
         self.envoy.start(shipped, self.nodes, self.upstream)
@@ -70,10 +77,15 @@ class Site:
             "api_key": {"value": self.injected[-1], "header": "x-api-key"},
             "from_vault": {"value": {"vault": "kv/soak#value"}, "header": "x-vault-value"},
         }
+        routes |= further_routes.routes(self, token, redis)
+        variables |= further_routes.variables(self)
         vault = {"uri": self.vault.url, "prefix": "kv", "token": "$env://VAULT_TOKEN"}
         credential = {"key-auth": {"key": "$secret://vault/main/soak/key"}}
         return {
-            "policy": POLICY,
+            "policy": POLICY + further_routes.policy(self),
+            "policy_files": str(self.files.data),
+            "decision_log": {"path": "-"},
+            "tracing": {"endpoint": self.collector.url, "sample_ratio": 0.1},
             "policy_timeout": "4s",
             "audience": AUDIENCE,
             "issuers": {"soak": {"issuer": self.issuer.url, "refresh_interval": "1s"}},

@@ -7,8 +7,8 @@ from .processes import PATIENCE, Broken, Program, call, reserve_port
 
 
 class Redis(Program):
-    def __init__(self, folder, cleanup):
-        super().__init__("Redis", folder, cleanup)
+    def __init__(self, folder, cleanup, name="Redis"):
+        super().__init__(name, folder, cleanup)
         self.port = reserve_port(cleanup)
 
     def start(self):

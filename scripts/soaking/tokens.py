@@ -30,6 +30,7 @@ class Key:
         self.jwk = {"kty": "RSA", "kid": self.id, "n": encode(bytes.fromhex(modulus)), "e": "AQAB"}
         self.good = [self.sign("acme", YEAR) for _ in range(12)]
         self.strangers = [self.sign("stranger", YEAR) for _ in range(3)]
+        self.banned = [self.sign("banned", YEAR) for _ in range(3)]
         self.expired = [self.sign("acme", -120) for _ in range(3)]
         self.file.unlink()
 
