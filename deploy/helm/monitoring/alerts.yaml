@@ -77,7 +77,34 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} cannot follow etcd, and misses changes. New instances cannot start."
+          summary: "{{ $labels.instance }} cannot follow its store, and misses revocations. New instances cannot start. Its log has the remedy."
+
+      - alert: EzauthzStoreFull
+        expr: max by (namespace, job) (ezauthz_store_full) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: etcd is full, and takes only deletions. Compact it, defragment it and disarm its alarm.
+
+      - alert: EzauthzStoredObjectUnfit
+        expr: ezauthz_store_unfit_objects > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses the requests of {{ $value }} stored objects that do not fit it. Its log names them."
+
+      - alert: EzauthzShedding
+        expr: sum by (namespace, job, listener) (rate(ezauthz_shed_total[2m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Requests on {{ $labels.listener }} hold all of its memory, so further ones are refused."
+
+      - alert: EzauthzLogDropping
+        expr: sum by (namespace, job) (rate(ezauthz_dropped_total{queue="log"}[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Lines are missing from the log, because standard error is not read in time.
 
       - alert: EzauthzDecisionLogDropping
         expr: sum by (namespace, job) (rate(ezauthz_dropped_total{queue="decision_log"}[10m])) > 0
