@@ -64,6 +64,7 @@ class LostGuards(FaultGroup):
             "a file that never rests": self.keep_writing,
             "a reload that fails at first": self.fail_reload,
             "an outage of discovery": self.stop_discovery,
+            "a cut store file": self.site.file_store_node.cut_store,
             "a loss of etcd's keys": self.empty_etcd,
             "a failed import": self.fail_import,
             "a full etcd": self.fill_etcd,

@@ -4,6 +4,7 @@ import secrets
 
 from . import further_routes
 from .envoy import Envoy
+from .file_store import FileStoreNode
 from .fixtures import Collector, Sentinel, SharedFiles, SilentService
 from .nodes import Node
 from .peers import Issuer, Upstream
@@ -29,6 +30,7 @@ class Site:
         self.files, self.sentinel = SharedFiles(folder), Sentinel(folder, cleanup)
         self.collector, self.silent = Collector(cleanup), SilentService(cleanup)
         self.nodes = [Node(name, binary, folder, cleanup) for name in ("node-a", "node-b")]
+        self.file_store_node = FileStoreNode(binary, folder, cleanup)
         self.envoy = Envoy(folder, cleanup)
 
         self.vault_value, self.vault_key = new_secret(), new_secret()

@@ -241,16 +241,14 @@ fn what_does_not_load_is_not_a_failed_test() {
 fn a_broken_document_is_not_read_as_another() {
     let files = [("bans.yaml", "# none\n"), ("in.json", "// exported\n{\"a\":1}")];
     let folder = folder(&files);
-    for (flag, file, message) in
-        [("-d", "bans.yaml", "holds no data"), ("-i", "in.json", "not valid JSON")]
-    {
+    for (flag, file, message) in [
+        ("-d", "bans.yaml", "holds no data"),
+        ("-d", "a:bans.yaml", "holds no data"),
+        ("-i", "in.json", "not valid JSON"),
+    ] {
         let (code, text) = run(ezauthz(), &folder, &["eval", "-f", "raw", flag, file, "1"]);
         assert!(code == 2 && text.contains(message), "{text}");
     }
-    assert_eq!(
-        run(ezauthz(), &folder, &["eval", "-f=raw", "-d=a:bans.yaml", "data.a"]).1,
-        "null\n"
-    );
 }
 
 #[test]
