@@ -138,6 +138,12 @@ impl Refusal {
         ))
     }
 
+    pub fn lost_store() -> Self {
+        Reason::Unfit.because("the configuration is not usable").detail(
+            "this node has read its store after that lost writes; restore it with `ezauthz admin import --replace`",
+        )
+    }
+
     pub fn policy_error(detail: String) -> Self {
         Reason::PolicyError.because("the policy failed").detail(detail)
     }

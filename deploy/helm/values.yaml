@@ -25,7 +25,7 @@ existingConfig:
   key: config.yaml
   # The chart cannot read the file. Does it have `admin.tls`?
   adminTLS: false
-  # Does it have `admin.key` without etcd? Then give it `admin.store.path: /var/lib/ezauthz/store.redb`.
+  # Does it have a store, or `admin.key`, without etcd? Then give it `admin.store.path: /var/lib/ezauthz/store.redb`.
   embeddedStore: false
 
 # Rego and data files by path, mounted in /etc/ezauthz/policies. With `config`, that folder is

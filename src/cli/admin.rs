@@ -104,11 +104,12 @@ fn check_replaceable(path: &Path, contents: &Contents) -> Result<()> {
     {
         return Ok(());
     }
-    let is_blank = contents.is_blank() || (contents.stamp.is_lost && contents.entries.is_empty());
+    let is_lost = contents.has_lost_writes();
+    let is_blank = contents.is_blank() || (is_lost && contents.entries.is_empty());
     match read_export(path) {
         Err(_) => bail!("{} exists and is not an export; name another file", path.display()),
         // As after etcd has lost its keys, when the earlier export is needed most.
-        Ok(earlier) if (is_blank || contents.stamp.is_lost) && !earlier.entries.is_empty() => {
+        Ok(earlier) if (is_blank || is_lost) && !earlier.entries.is_empty() => {
             bail!(
                 "the store {}, and {} has {}; import them, or name another file",
                 if is_blank { "is blank" } else { "has lost writes" },

@@ -83,7 +83,7 @@ impl Assembly {
         } else {
             errors.into_iter().for_each(|error| found.push(error));
         }
-        note_unknown_keys(&mut unfit, &Contents::default(), &contents);
+        note_faults_of_store(&mut unfit, &Contents::default(), &contents);
         let mut made = Made { unfit, ..Made::new(&file, &policies) };
         let mut objects = Objects::new(&file, &mut made, found, stored.is_some());
         objects.default_vault();
@@ -156,7 +156,7 @@ impl Assembly {
                 next.made.unfit.insert(Subject::Policies, Misfit::new(errors));
             }
         }
-        note_unknown_keys(&mut next.made.unfit, &earlier, &stored);
+        note_faults_of_store(&mut next.made.unfit, &earlier, &stored);
         let mut objects = Objects::new(&self.file, &mut next.made, found, true);
         touched.iter().for_each(|key| objects.remove(key));
         for key in &touched {
@@ -275,7 +275,11 @@ impl Assembly {
     }
 }
 
-fn note_unknown_keys(unfit: &mut Unfit, earlier: &Contents, stored: &Contents) {
+fn note_faults_of_store(unfit: &mut Unfit, earlier: &Contents, stored: &Contents) {
+    unfit.remove(&Subject::Store);
+    if stored.stamp.is_lost {
+        unfit.insert(Subject::Store, Misfit { paths: vec![None], ..Misfit::default() });
+    }
     earlier.unknown.iter().for_each(|path| unfit.remove(&Subject::Unknown(path.clone())));
     for path in &stored.unknown {
         let error = Place::new(path.clone(), 0).error(

@@ -95,6 +95,9 @@ impl Link {
             tracing::warn!(error = %fault, "cannot follow the store");
         }
         metrics::all().store_down.set(1);
+        if matches!(fault, StoreError::Discredited(_)) && !self.contents.stamp.is_lost {
+            (self.contents.stamp.is_lost, self.has_news) = (true, true);
+        }
         self.news = store::follow(self.store.clone(), self.contents.clone(), self.retry);
         (self.fault, self.retry) = (Some(fault), LONGEST_RETRY.min(self.retry * 2));
     }

@@ -20,6 +20,8 @@ use std::sync::Arc;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
+    /// All that this node has read, once another has found that it lacks writes.
+    Store,
     /// The modules and data, which are compiled together.
     Policies,
     VariablesApi,
@@ -36,6 +38,7 @@ impl Subject {
 
     pub fn refusal(&self) -> Refusal {
         Refusal::unfit(match self {
+            Self::Store => return Refusal::lost_store(),
             Self::Policies => "a stored module or document".to_owned(),
             Self::VariablesApi => "`variables_api`".to_owned(),
             Self::Unknown(path) => path.to_string(),
@@ -135,8 +138,9 @@ impl Unfit {
         let paths = self.0.iter().flat_map(|(subject, misfit)| {
             misfit.paths.iter().map(|path| (path.clone(), subject.refusal()))
         });
-        let policies =
-            [Subject::Policies, Subject::VariablesApi].into_iter().find(|it| self.has(it));
+        let policies = [Subject::Store, Subject::Policies, Subject::VariablesApi]
+            .into_iter()
+            .find(|it| self.has(it));
         Closed { paths: paths.collect(), policies: policies.as_ref().map(Subject::refusal) }
     }
 }

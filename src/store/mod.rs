@@ -37,6 +37,9 @@ pub enum StoreError {
     /// The store's file is missing or empty, so an import has nothing to discard.
     #[error("{0}")]
     Gone(String),
+    /// Another node has found that the state which this one has read lacks writes.
+    #[error("{0}")]
+    Discredited(String),
     /// etcd has reached its quota.
     #[error("{0}")]
     Full(String),
@@ -97,6 +100,15 @@ impl Contents {
     /// a write.
     pub fn is_blank(&self) -> bool {
         self.entries.is_empty() && self.stamp.writes <= 1 && self.stamp.imported == 0
+    }
+
+    /// Whether a node has noted a loss in the store, or it has fewer objects than it counted.
+    pub fn has_lost_writes(&self) -> bool {
+        self.stamp.is_lost || self.is_incomplete()
+    }
+
+    fn is_incomplete(&self) -> bool {
+        self.stamp.counted_objects().is_some_and(|counted| self.entries.len() < counted)
     }
 
     #[must_use]

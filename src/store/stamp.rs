@@ -2,6 +2,7 @@
 //! A node that followed those would drop its guards, and admit whom it had revoked.
 
 use crate::time::since_1970;
+use serde::{Deserialize, Serialize};
 use std::time::SystemTime;
 
 /// Which store this is, and how far it has come.
@@ -21,11 +22,24 @@ pub struct Stamp {
     pub identified: u64,
     /// In etcd, the import whose keys hold the objects.
     pub folder: Option<u64>,
+    pub count: Count,
+}
+
+/// In etcd, how many objects there were after a write. All is zero without the key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Count {
+    /// The number of that write.
+    pub writes: u64,
+    pub objects: usize,
+    /// Of its key.
+    #[serde(skip)]
+    pub revision: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loss {
     Emptied,
+    Incomplete,
     SetBack,
     Swapped,
 }
@@ -45,6 +59,11 @@ impl Stamp {
             let is_behind = self.imported < known.imported || self.writes < known.writes;
             (is_behind || has_forked || self.id < known.id).then_some(Loss::SetBack)
         }
+    }
+
+    /// How many objects the store must have, if its last write has said so.
+    pub(super) fn counted_objects(&self) -> Option<usize> {
+        (self.count.revision > 0 && self.count.writes == self.writes).then_some(self.count.objects)
     }
 
     /// The mark of the write with this number, if it is still kept.
@@ -74,6 +93,7 @@ impl Loss {
                     "{store} has lost its keys; restore it with `ezauthz admin import`, or start afresh with `ezauthz admin reset`"
                 );
             }
+            Self::Incomplete => "lacks objects that were not deleted through the Admin API",
             Self::SetBack => {
                 "has gone back to an older state, which may lack guards and revocations"
             }

@@ -18,8 +18,11 @@ const DOCUMENT_LIFETIME: Duration = Duration::from_secs(86_400);
 const RETRY: Duration = Duration::from_secs(30);
 const MAX_PROVIDERS: usize = 4096;
 
+/// Where a document is from, and whether TLS was verified there.
+type Origin = (Url, bool);
+
 /// The last good document of each provider, and when to ask for it again.
-static DOCUMENTS: LazyLock<Cache<Provider, (Arc<Discovered>, Instant)>> =
+static DOCUMENTS: LazyLock<Cache<Origin, (Arc<Discovered>, Instant)>> =
     LazyLock::new(|| Cache::new(MAX_PROVIDERS));
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -51,13 +54,17 @@ impl Provider {
         call
     }
 
+    fn origin(&self) -> Origin {
+        (self.discovery.clone(), self.verifies_tls)
+    }
+
     /// Waits only for the first fetch. Later ones run in the background, and may fail.
     pub async fn discovered(&self) -> Result<Arc<Discovered>, String> {
-        let Some((document, due)) = DOCUMENTS.get(self) else {
+        let Some((document, due)) = DOCUMENTS.get(&self.origin()) else {
             return detached(self.clone().discover()).await;
         };
         if due <= Instant::now() {
-            DOCUMENTS.insert(self.clone(), (document.clone(), Instant::now() + RETRY));
+            DOCUMENTS.insert(self.origin(), (document.clone(), Instant::now() + RETRY));
             let provider = self.clone();
             tokio::spawn(async move {
                 if let Err(error) = provider.discover().await {
@@ -75,7 +82,7 @@ impl Provider {
             let document = self.get(&self.discovery).await.and_then(|json| self.read(&json));
             let host = self.discovery.host_str().unwrap_or_default();
             let value = Arc::new(document.map_err(|why| format!("discovery at {host}: {why}"))?);
-            DOCUMENTS.insert(self.clone(), (value.clone(), Instant::now() + DOCUMENT_LIFETIME));
+            DOCUMENTS.insert(self.origin(), (value.clone(), Instant::now() + DOCUMENT_LIFETIME));
             Ok(Entry { value, expires: None, bytes: 0 })
         };
         FETCHES.get_or_load(Key::of(&format!("{self:?}")), Box::pin(fetch)).await
@@ -195,5 +202,19 @@ impl Trust {
             in_use.insert(self, Arc::downgrade(&verifier));
             verifier
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_document_outlasts_a_change_of_timeout_but_not_of_verification() {
+        let discovery = Url::parse("http://127.0.0.1:1/kept").unwrap();
+        let first = Provider { discovery, verifies_tls: false, timeout: Duration::from_secs(1) };
+        DOCUMENTS.insert(first.origin(), (Arc::default(), Instant::now() + DOCUMENT_LIFETIME));
+        assert!(Provider { timeout: RETRY, ..first.clone() }.discovered().await.is_ok());
+        assert!(Provider { verifies_tls: true, ..first }.discovered().await.is_err());
     }
 }

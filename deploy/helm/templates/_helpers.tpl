@@ -65,7 +65,7 @@ true
 {{- end -}}
 
 {{- define "ezauthz.keepsEarlierStore" -}}
-{{- if not (or (eq (toString .Values.persistence.enabled) "false") (include "ezauthz.hasExistingConfig" .) ((.Values.config.admin).store).etcd) }}true{{ end -}}
+{{- if not (or (eq (toString .Values.persistence.enabled) "false") ((.Values.config.admin).store).etcd) }}true{{ end -}}
 {{- end -}}
 
 {{/* Takes the root and a port. */}}

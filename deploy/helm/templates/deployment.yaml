@@ -116,9 +116,14 @@ spec:
               {{- else }}
               - secret: {name: {{ $existing.secret | default $name | quote }}}
               {{- end }}
-              {{- if and (not $embedded) (include "ezauthz.keepsEarlierStore" .) }}
+              {{- if and (or (not $embedded) (include "ezauthz.hasExistingConfig" .)) (include "ezauthz.keepsEarlierStore" .) }}
               # Only a release that has had a store has this. It stops a pod that lacks the store's guards.
-              - configMap: {name: {{ $name }}-store, optional: true}
+              - configMap:
+                  name: {{ $name }}-store
+                  optional: true
+                  {{- if and (include "ezauthz.hasExistingConfig" .) (ne $existing.key "config.yaml") }}
+                  items: [{key: config.redb, path: {{ printf "%s.redb" (trimSuffix (ext $existing.key) $existing.key) | quote }}}]
+                  {{- end }}
               {{- end }}
               {{- with .Values.policyFiles }}
               - configMap:

@@ -1,5 +1,5 @@
-{{- if and (include "ezauthz.hasEmbeddedStore" .) (not (include "ezauthz.hasExistingConfig" .)) }}
-# Records that the release has a store, for tools that render the chart without asking the cluster.
+{{- if include "ezauthz.hasEmbeddedStore" . }}
+# Records that the release has a store. The chart cannot always see the cluster, or the configuration.
 # A later pod without the store finds this in the store's usual place, and so does not start.
 apiVersion: v1
 kind: ConfigMap

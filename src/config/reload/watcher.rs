@@ -25,6 +25,8 @@ const BUSY_INTERVAL: Duration = Duration::from_secs(2);
 const REST_FACTOR: u32 = 4;
 /// How long a change may go unread, or the file system may take, before the node counts as stale.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How many files that are no longer in use are remembered to have ended in `#END`.
+const MAX_MARKED: usize = 10_000;
 
 /// The files, parsed.
 #[derive(Default)]
@@ -59,16 +61,15 @@ struct Reader {
 }
 
 impl Reader {
-    /// `serving` is what the configuration in use was read from.
-    fn read(&self, mut files: Files, serving: &Files) -> (Reading, Files) {
+    fn read(&self, mut files: Files, marked: &Marked) -> (Reading, Files) {
         let (mut found, mut of_candidate) = Default::default();
         let file = File::read(&self.path, &self.live, &mut files, &mut found);
-        refuse_unfinished(&files, serving, &mut found);
+        marked.refuse_unfinished(&files, &mut found);
         let shadow = file.as_ref().and_then(|file| file.setup.shadow.as_deref());
         let candidate =
             shadow.map(|path| File::read(path, &self.candidate, &mut files, &mut of_candidate));
         if candidate.is_some() {
-            refuse_unfinished(&files, serving, &mut of_candidate);
+            marked.refuse_unfinished(&files, &mut of_candidate);
         }
         (Reading { file, found, candidate: candidate.map(|file| (file, of_candidate)) }, files)
     }
@@ -81,20 +82,36 @@ impl Reader {
     }
 }
 
-/// A writer that ends its file in `#END` has not finished until that is there.
-fn refuse_unfinished(files: &Files, serving: &Files, found: &mut Diagnostics) {
-    for (path, content) in files.contents() {
-        if let (Content::File(now), Some(Content::File(before))) = (content, serving.content(path))
-            && now != before
-            && has_end_mark(before)
-            && !has_end_mark(now)
-        {
-            found.push(Place::new(path.display().to_string(), 0).error(
-                "the file ended in `#END` and no longer does, so it may be half written",
-                "make `#END` its last line, or restart to do without it",
-            ));
+/// The files that have been in use with `#END` as their last line, those too that were removed since.
+#[derive(Clone, Default)]
+struct Marked(BTreeSet<PathBuf>);
+
+impl Marked {
+    fn add(&mut self, serving: &Files) {
+        if self.0.len() > MAX_MARKED {
+            self.0.clear();
+        }
+        let marked = serving.contents().filter(|(_, content)| ends_in_mark(content) == Some(true));
+        self.0.extend(marked.map(|(path, _)| path.clone()));
+    }
+
+    /// A writer that ends its file in `#END` has not finished until that is there.
+    fn refuse_unfinished(&self, files: &Files, found: &mut Diagnostics) {
+        for (path, content) in files.contents() {
+            if self.0.contains(path) && ends_in_mark(content) == Some(false) {
+                found.push(Place::new(path.display().to_string(), 0).error(
+                    "the file ended in `#END` and no longer does, so it may be half written",
+                    "make `#END` its last line, or restart to do without it",
+                ));
+            }
         }
     }
+}
+
+/// `None` if it is no file.
+fn ends_in_mark(content: &Content) -> Option<bool> {
+    let Content::File(bytes) = content else { return None };
+    Some(has_end_mark(bytes))
 }
 
 pub struct Watcher {
@@ -102,6 +119,7 @@ pub struct Watcher {
     events: mpsc::Sender<Event>,
     /// What the configuration in use was read from.
     serving: Arc<Files>,
+    marked: Arc<Marked>,
     changes: Changes,
     /// Since when changes have waited for files to settle.
     waiting_since: Option<Instant>,
@@ -123,14 +141,16 @@ impl Watcher {
             candidate: Arc::new(Environment::rehearsing()),
         };
         let own = reader.clone();
-        let read = off_thread(move || own.read(Files::default(), &Files::default())).await;
+        let read = off_thread(move || own.read(Files::default(), &Marked::default())).await;
         let (reading, files) = read.unwrap_or_else(|| (reader.crashed(), Files::default()));
-        let mut changes = Changes::default();
+        let (mut changes, mut marked) = (Changes::default(), Marked::default());
         changes.watch(&files);
+        marked.add(&files);
         let watcher = Self {
             reader,
             events,
             serving: Arc::new(files),
+            marked: Arc::new(marked),
             changes,
             waiting_since: None,
             held: BTreeSet::new(),
@@ -189,8 +209,8 @@ impl Watcher {
 
         let began = Instant::now();
         let files = Files::for_reload(self.piped().chain(contents.clone()).collect());
-        let (reader, serving) = (self.reader.clone(), self.serving.clone());
-        let read = self.on_disk(move || reader.read(files, &serving)).await;
+        let (reader, marked) = (self.reader.clone(), self.marked.clone());
+        let read = self.on_disk(move || reader.read(files, &marked)).await;
         let (reading, files) =
             read.unwrap_or_else(|| (self.reader.crashed(), Files::clone(&self.serving)));
         self.last_reading = (Instant::now(), began.elapsed());
@@ -240,6 +260,7 @@ impl Watcher {
         let _ =
             self.events.send(Event::Read { reading: Box::new(reading), is_repeat, loaded }).await;
         if outcome.await.unwrap_or(false) {
+            Arc::make_mut(&mut self.marked).add(&files);
             (self.serving, self.retry) = (Arc::new(files), None);
         } else {
             // Every failure is tried again: an error cannot tell whether its cause will pass.

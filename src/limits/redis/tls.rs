@@ -190,8 +190,15 @@ impl Tls {
             .map_err(io::Error::other)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(Verifier { roots, names, algorithms }))
-            .with_client_cert_resolver(offer);
-        TlsConnector::from(Arc::new(config)).connect(sent, stream).await.map_err(with_remedy)
+            .with_client_cert_resolver(offer.clone());
+        let connected = TlsConnector::from(Arc::new(config)).connect(sent, stream).await;
+        connected.map_err(|error| {
+            // A server asks for our certificate before it shows its own.
+            if matches!(tls_error(&error), Some(rustls::Error::InvalidCertificate(_))) {
+                offer.was_asked.store(false, Ordering::Relaxed);
+            }
+            with_remedy(error)
+        })
     }
 
     pub(super) fn offer(&self) -> Arc<Offer> {
@@ -199,11 +206,15 @@ impl Tls {
     }
 }
 
+fn tls_error(error: &io::Error) -> Option<&rustls::Error> {
+    error.get_ref()?.downcast_ref()
+}
+
 fn with_remedy(error: io::Error) -> io::Error {
     use rustls::CertificateError::{
         BadSignature, NotValidForName, NotValidForNameContext, UnknownIssuer,
     };
-    let cause = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+    let cause = match tls_error(&error) {
         Some(rustls::Error::InvalidCertificate(UnknownIssuer | BadSignature)) => {
             "its certificate is from an unknown authority; set `redis_ssl_ca`, or a session's `ssl_ca`"
         }

@@ -1,7 +1,7 @@
 //! The store's file: making it, opening it, and noticing that another program has changed it.
 //!
-//! Beside it lies `NAME.id`, with the store's id. That tells a store which has vanished or was
-//! swapped between two runs from a first start.
+//! Beside it lies `NAME.id`, with the store's id and its number of commits. That tells a store which
+//! has vanished, was swapped or was set back between two runs.
 
 use super::Fault;
 use redb::backends::FileBackend;
@@ -9,7 +9,7 @@ use redb::{BackendError, Database, DatabaseError, StorageBackend};
 use std::fs::{File, Metadata, OpenOptions, Permissions};
 use std::io::{self, Write};
 use std::ops::Bound;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -34,16 +34,34 @@ pub fn was_used(store: &Path) -> bool {
     store.is_file() || id_path(store).is_file()
 }
 
-pub fn noted_id(store: &Path) -> Option<u64> {
-    u64::from_str_radix(std::fs::read_to_string(id_path(store)).ok()?.trim(), 16).ok()
+/// What the file `NAME.id` holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Note {
+    pub id: u64,
+    /// It is written after a commit, so the store has at least this many.
+    pub commits: u64,
 }
 
-pub fn note_id(store: &Path, id: u64) -> io::Result<()> {
-    let mut file = NamedTempFile::new_in(folder_of(store)?)?;
-    writeln!(file, "{id:016x}")?;
-    file.as_file().sync_all()?;
-    file.persist(id_path(store))?;
-    File::open(folder_of(store)?)?.sync_all()
+impl Note {
+    pub fn read(store: &Path) -> Option<Self> {
+        let text = std::fs::read_to_string(id_path(store)).ok()?;
+        let mut numbers = text.split_whitespace().map(|word| u64::from_str_radix(word, 16).ok());
+        Some(Self { id: numbers.next()??, commits: numbers.next().flatten().unwrap_or(0) })
+    }
+
+    /// In place and of one length, so that a commit costs no further sync, and a crash leaves a
+    /// note that is whole, though perhaps old.
+    pub fn write(self, store: &Path, is_durable: bool) -> io::Result<()> {
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).truncate(false).mode(MODE);
+        let mut file = options.open(id_path(store))?;
+        file.write_all(format!("{:016x} {:016x}\n", self.id, self.commits).as_bytes())?;
+        if is_durable {
+            file.sync_all()?;
+            File::open(folder_of(store)?)?.sync_all()?;
+        }
+        Ok(())
+    }
 }
 
 fn folder_of(path: &Path) -> io::Result<PathBuf> {

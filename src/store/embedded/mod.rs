@@ -8,7 +8,7 @@ pub use file::was_used;
 use super::stamp::new_id;
 use super::{Change, Contents, News, Stamp, Store, StoreError, Write};
 use crate::logouts::{Batch, Logouts};
-use file::{Fingerprint, Opened};
+use file::{Fingerprint, Note, Opened};
 use redb::Database;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -31,6 +31,8 @@ struct State {
     opened: Option<Opened>,
     /// What this server last read or wrote.
     known: Option<Stamp>,
+    /// What this process last wrote beside the file, or tried to.
+    noted: Option<Note>,
     /// How often this server has opened the file. It may have changed in between.
     openings: u64,
     /// A file that is not `known`. It is left closed, so that an import can open it.
@@ -86,7 +88,8 @@ impl State {
         }
         let mut opened = self.open()?;
         let stamp = tables::stamp(&opened.database)?;
-        if let Some(refusal) = self.distrust(&stamp).map(StoreError::Unusable) {
+        let commits = tables::commits(&opened.database)?;
+        if let Some(refusal) = self.distrust(&stamp, commits).map(StoreError::Unusable) {
             drop(opened);
             // Without `known`, the remedy may leave the file as it is.
             let file = Fingerprint::at(&path).filter(|_| self.known.is_some());
@@ -98,28 +101,36 @@ impl State {
             tables::identify(&opened.database, id)?;
             opened.note_own_writes();
         }
-        self.note_id(id);
         self.openings += 1;
         self.known = Some(Stamp { id: Some(id), ..stamp });
         Ok(opened)
     }
 
-    fn distrust(&self, stamp: &Stamp) -> Option<String> {
+    fn distrust(&self, stamp: &Stamp, commits: u64) -> Option<String> {
         let path = self.path.display();
         if let Some(known) = &self.known {
             return Some(stamp.loss_since(known)?.describe(format_args!("the store {path}")));
         }
-        file::noted_id(&self.path).filter(|id| Some(*id) != stamp.id).map(|_| {
-            format!(
-                "{path} is not the store that was there before; put that back, restore it with `ezauthz admin import --replace`, or remove {path}.id to accept this one"
-            )
-        })
+        let cause = match Note::read(&self.path)? {
+            note if Some(note.id) != stamp.id => "is not the store that was there before",
+            note if note.commits > commits => {
+                "has gone back to an older state, which may lack guards and revocations"
+            }
+            _ => return None,
+        };
+        Some(format!(
+            "{path} {cause}; put the right file back, restore it with `ezauthz admin import --replace`, or remove {path}.id to accept this one"
+        ))
     }
 
     /// A failure stops nothing: the store itself may be all that can be written in its folder.
-    fn note_id(&self, id: u64) {
-        if file::noted_id(&self.path) != Some(id)
-            && let Err(error) = file::note_id(&self.path, id)
+    fn note(&mut self, note: Note) {
+        let earlier = self.noted.replace(note);
+        // A note that outlived a crash with another id or a higher count would refuse this store.
+        let is_new = earlier.is_none_or(|it| it.id != note.id || it.commits > note.commits);
+        if earlier != Some(note)
+            && let Err(error) = note.write(&self.path, is_new)
+            && is_new
         {
             let path = file::id_path(&self.path);
             tracing::warn!(%error, path = %path.display(), "cannot note the store's id, so its loss would look like a first start");
@@ -142,7 +153,12 @@ impl State {
 
     fn serve<T>(&mut self, work: impl FnOnce(&Database) -> Result<T, Fault>) -> Result<T, Fault> {
         let opened = self.open_own()?;
-        self.work_on(opened, work)
+        let work = |database: &Database| Ok((work(database)?, tables::commits(database)?));
+        let (result, commits) = self.work_on(opened, work)?;
+        if let Some(id) = self.known.as_ref().and_then(|known| known.id) {
+            self.note(Note { id, commits });
+        }
+        Ok(result)
     }
 
     fn replace(&mut self, all: &[Change]) -> Result<(), Fault> {
@@ -151,13 +167,17 @@ impl State {
             Err(Fault::Ours(StoreError::Gone(_))) => (None, Stamp::default()),
             Err(fault) => return Err(fault),
         };
-        let id = file::noted_id(&self.path).or(stamp.id).unwrap_or_else(new_id);
-        let fill = |database: &Database| tables::replace(database, id, stamp.next_import(), all);
+        let id = Note::read(&self.path).map(|note| note.id).or(stamp.id).unwrap_or_else(new_id);
+        let mut commits = 0;
+        let fill = |database: &Database| {
+            tables::replace(database, id, stamp.next_import(), all)?;
+            tables::commits(database).map(|count| commits = count)
+        };
         match opened {
             Some(opened) => self.work_on(opened, fill)?,
             None => file::create(&self.path, true, fill)?,
         }
-        self.note_id(id);
+        self.note(Note { id, commits });
         Ok(())
     }
 }
@@ -165,8 +185,14 @@ impl State {
 impl Embedded {
     pub fn new(path: PathBuf) -> Self {
         let path: Arc<Path> = path.into();
-        let state =
-            State { path: path.clone(), opened: None, known: None, openings: 0, refused: None };
+        let state = State {
+            path: path.clone(),
+            opened: None,
+            known: None,
+            noted: None,
+            openings: 0,
+            refused: None,
+        };
         Self { path, state: Arc::new(state.into()) }
     }
 

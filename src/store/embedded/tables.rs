@@ -9,7 +9,7 @@ use redb::{
 use std::collections::BTreeSet;
 use std::path::Path;
 
-/// `format`, `revision`, `id` and `imported`.
+/// `format`, `revision`, `id`, `imported`, and `commits`, which also counts those of logouts.
 const META: TableDefinition<&str, u64> = TableDefinition::new("ezauthz");
 /// By path: the revisions of the first and last write, and the JSON.
 const OBJECTS: TableDefinition<&str, (u64, u64, &str)> = TableDefinition::new("objects");
@@ -20,6 +20,10 @@ const LOGOUTS: TableDefinition<&str, ()> = TableDefinition::new("logouts");
 fn begin(database: &Database) -> Result<WriteTransaction, Fault> {
     let mut transaction = database.begin_write()?;
     transaction.set_two_phase_commit(true);
+    let mut meta = transaction.open_table(META)?;
+    let commits = meta.get("commits")?.map_or(0, |last| last.value());
+    meta.insert("commits", commits + 1)?;
+    drop(meta);
     Ok(transaction)
 }
 
@@ -36,6 +40,10 @@ pub fn check(database: &Database, path: &Path) -> Result<(), Fault> {
         .ok_or_else(foreign)
         .and_then(|it| check_format(it, FORMAT, "the store"))
         .map_err(Fault::Ours)
+}
+
+pub fn commits(database: &Database) -> Result<u64, Fault> {
+    Ok(database.begin_read()?.open_table(META)?.get("commits")?.map_or(0, |count| count.value()))
 }
 
 pub fn stamp(database: &Database) -> Result<Stamp, Fault> {

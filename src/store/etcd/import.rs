@@ -30,7 +30,7 @@ impl Etcd {
                 let _ = self.withdraw(folder).await;
                 Err(unchanged(error))
             }
-            Ok(claim) => match self.switch(folder, claim).await {
+            Ok(claim) => match self.switch(folder, claim, contents.entries.len()).await {
                 Ok(()) => Ok(()),
                 Err(error) => match self.withdraw(folder).await {
                     Ok(true) => Err(unchanged(error)),
@@ -91,7 +91,7 @@ impl Etcd {
         Ok(())
     }
 
-    async fn switch(&self, folder: u64, claim: u64) -> Result<(), StoreError> {
+    async fn switch(&self, folder: u64, claim: u64, objects: usize) -> Result<(), StoreError> {
         let layout = &self.layout;
         for _ in 0..TRIES {
             let (found, ..) = self.read_stamp().await?;
@@ -104,7 +104,11 @@ impl Etcd {
             };
             let earlier =
                 layout.other_objects(Some(folder)).into_iter().chain([only(layout.claim())]);
-            let puts = [layout.put_head(&stamp), layout.put_identity(&stamp)];
+            let puts = [
+                layout.put_head(&stamp),
+                layout.put_identity(&stamp),
+                layout.put_count(stamp.writes, objects),
+            ];
             let conditions =
                 [layout.still(&found), vec![written_at(layout.claim(), claim)]].concat();
             match self

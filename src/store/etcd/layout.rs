@@ -2,6 +2,7 @@
 
 use super::calls::{Keys, put, written_at};
 use super::proto::{Compare, KeyValue, Operation};
+use crate::store::stamp::Count;
 use crate::store::{Contents, FORMAT, Stamp, StoreError, check_format};
 use serde::{Deserialize, Serialize};
 
@@ -49,6 +50,13 @@ impl Head {
     }
 }
 
+impl Count {
+    pub(super) fn of(pair: Option<&KeyValue>) -> Result<Self, StoreError> {
+        let Some(pair) = pair else { return Ok(Self::default()) };
+        Ok(Self { revision: pair.mod_revision.cast_unsigned(), ..parse(pair)? })
+    }
+}
+
 impl Stamp {
     /// As it is with this head.
     pub(super) fn at(&self, pair: &KeyValue, Head { folder, marks, .. }: Head) -> Self {
@@ -61,7 +69,7 @@ impl Stamp {
         Self { writes: self.writes + 1, marks: marks.take(MAX_MARKS).collect(), ..self.clone() }
     }
 
-    /// All but what the head says.
+    /// All but what the head and the count say.
     pub(super) fn of_identity(pair: Option<&KeyValue>) -> Result<Self, StoreError> {
         let Some(pair) = pair else { return Ok(Self::default()) };
         let Identity { id, imported, lost } = parse(pair)?;
@@ -86,6 +94,11 @@ impl Layout {
 
     pub fn identity(&self) -> Vec<u8> {
         self.key(".identity")
+    }
+
+    /// Apart from the head, since a full etcd can delete a key and cannot change one.
+    pub fn count(&self) -> Vec<u8> {
+        self.key(".count")
     }
 
     /// Has the folder of the import that is under way.
@@ -143,9 +156,17 @@ impl Layout {
         put(self.identity(), serde_json::to_vec(&identity).unwrap_or_default())
     }
 
+    pub fn put_count(&self, writes: u64, objects: usize) -> Operation {
+        let count = Count { writes, objects, revision: 0 };
+        put(self.count(), serde_json::to_vec(&count).unwrap_or_default())
+    }
+
     /// Holds if nobody has written since.
     pub fn still(&self, known: &Contents) -> Vec<Compare> {
-        let identity = written_at(self.identity(), known.stamp.identified);
-        vec![written_at(self.head(), known.revision), identity]
+        vec![
+            written_at(self.head(), known.revision),
+            written_at(self.identity(), known.stamp.identified),
+            written_at(self.count(), known.stamp.count.revision),
+        ]
     }
 }

@@ -16,6 +16,7 @@ mod proto {
     tonic::include_proto!("etcdserverpb");
 }
 
+use super::stamp::Count;
 use super::{Change, Contents, Entry, Key, News, Stamp, Store, StoreError, Write};
 use crate::logouts::{Batch, Logouts};
 use crate::secret::Secret;
@@ -26,6 +27,7 @@ use proto::KeyValue;
 use proto::watch_response::Event;
 use space::Space;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use tokio::sync::mpsc;
 
 #[derive(Clone, PartialEq, Eq)]
@@ -52,6 +54,8 @@ pub struct Etcd {
     layout: Layout,
     compacts: bool,
     space: Space,
+    /// Whether these settings have led to a store that this node trusted.
+    has_followed: AtomicBool,
 }
 
 fn closed() -> StoreError {
@@ -73,6 +77,7 @@ impl Etcd {
             layout: Layout { prefix: settings.prefix.clone() },
             compacts: settings.compacts,
             space: Space::default(),
+            has_followed: AtomicBool::new(false),
         })
     }
 
@@ -80,7 +85,10 @@ impl Etcd {
     async fn read_stamp(&self) -> Result<(Contents, Result<(), StoreError>, i64), StoreError> {
         let (head, revision) = self.client.get(self.layout.head(), 0).await?;
         let (identity, _) = self.client.get(self.layout.identity(), revision).await?;
-        let (mut contents, stamp) = (Contents::default(), Stamp::of_identity(identity.as_ref())?);
+        let (count, _) = self.client.get(self.layout.count(), revision).await?;
+        let count = Count::of(count.as_ref())?;
+        let stamp = Stamp { count, ..Stamp::of_identity(identity.as_ref())? };
+        let mut contents = Contents::default();
         let Some(pair) = head else {
             contents.stamp = Stamp { is_lost: identity.is_some(), ..stamp };
             return Ok((contents, Ok(()), revision));
@@ -120,7 +128,7 @@ impl Etcd {
         let (root, _) = self.layout.objects(known.folder);
         let (head_key, identity_key) = (self.layout.head(), self.layout.identity());
         let foreign = || read_again("a key has changed outside a write");
-        let (mut head, mut changes) = (None, Vec::new());
+        let (mut head, mut count, mut changes) = (None, None, Vec::new());
         for (is_delete, pair) in
             events.iter().filter_map(|it| Some((it.is_delete, it.kv.as_ref()?)))
         {
@@ -128,17 +136,19 @@ impl Etcd {
                 return Err(read_again("the store's identity has changed"));
             } else if pair.key == head_key {
                 head = Some(Some(pair).filter(|_| !is_delete).ok_or_else(foreign)?);
+            } else if pair.key == self.layout.count() {
+                count = Some(Count::of(Some(pair).filter(|_| !is_delete))?);
             } else if let Some(path) = pair.key.strip_prefix(root.as_slice()) {
                 let key = Key::parse(&text(path)).ok_or_else(foreign)?;
                 changes.push((key, (!is_delete).then(|| text(&pair.value))));
             }
         }
         let Some(pair) = head else {
-            return if changes.is_empty() { Ok(None) } else { Err(foreign()) };
+            return if changes.is_empty() && count.is_none() { Ok(None) } else { Err(foreign()) };
         };
         let head = Head::of(pair)?;
         head.check_whole()?;
-        let stamp = known.at(pair, head);
+        let stamp = Stamp { count: count.unwrap_or(known.count), ..known.at(pair, head) };
         if stamp.folder != known.folder {
             return Err(read_again("the objects have moved"));
         }
@@ -152,16 +162,23 @@ impl Etcd {
     ) -> Result<(), StoreError> {
         let (contents, revision) = self.read_trusted(known).await?;
         let mut watch = self.client.watch_after(self.layout.all(), revision).await?;
-        let stamp = contents.stamp.clone();
+        let mut stamp = contents.stamp.clone();
         let _ = news.send(News::Whole(contents)).await;
         let following = async {
             while let Some(events) = self.client.next_events(&mut watch).await? {
                 let revision = |event: &Event| event.kv.as_ref().map(|pair| pair.mod_revision);
                 let (mut writes, mut outcome) = (Vec::new(), Ok(()));
                 for events in events.chunk_by(|one, next| revision(one) == revision(next)) {
-                    outcome = self.write_of(events, &stamp).map(|write| writes.extend(write));
-                    if outcome.is_err() {
-                        break;
+                    match self.write_of(events, &stamp) {
+                        Ok(None) => {}
+                        Ok(Some(write)) => {
+                            stamp = write.stamp.clone();
+                            writes.push(write);
+                        }
+                        Err(error) => {
+                            outcome = Err(error);
+                            break;
+                        }
                     }
                 }
                 // The writes before a loss may be the last that this node hears of.
@@ -177,16 +194,19 @@ impl Etcd {
     }
 
     /// A full etcd makes no transaction, and a revocation must not wait for an operator. No put can
-    /// come between these. Dependents go first, and every node then reads the keys again.
+    /// come between these. The count goes first, which tells them from a loss, and then dependents.
+    /// Every node then reads the keys again.
     async fn delete_singly(
         &self,
         known: &Contents,
         changes: &[Change],
     ) -> Result<Write, StoreError> {
+        self.client.remove(only(self.layout.count())).await?;
         for (key, _) in changes.iter().rev() {
             self.client.remove(only(self.layout.object(known.stamp.folder, key))).await?;
         }
-        Ok(Write { revision: known.revision, changes: changes.into(), stamp: known.stamp.clone() })
+        let stamp = Stamp { count: Count::default(), ..known.stamp.clone() };
+        Ok(Write { revision: known.revision, changes: changes.into(), stamp })
     }
 }
 
@@ -227,7 +247,8 @@ impl Store for Etcd {
                 None => delete(only(key)),
             }
         }));
-        operations.push(self.layout.put_head(&stamp));
+        let (writes, objects) = (stamp.writes, known.after(0, changes).entries.len());
+        operations.extend([self.layout.put_head(&stamp), self.layout.put_count(writes, objects)]);
         let outcome = self.client.transact_once(self.layout.still(known), operations).await;
         space::note_outcome(&outcome);
         if matches!(outcome, Err(StoreError::Full(_))) && changes.iter().all(|it| it.1.is_none()) {
@@ -235,8 +256,9 @@ impl Store for Etcd {
         }
         let revision = outcome?;
         let bytes = changes.iter().filter_map(|(_, json)| json.as_deref()).map(str::len).sum();
-        // The head with its marks counts as two more keys.
-        self.note_written(changes.len() + 2, bytes, Some(known)).await;
+        // The count is one more key, and the head with its marks is as large as two.
+        self.note_written(changes.len() + 3, bytes, Some(known)).await;
+        let stamp = Stamp { count: Count { writes, objects, revision }, ..stamp };
         Ok(Write { revision, changes: changes.into(), stamp })
     }
 

@@ -6,22 +6,28 @@
 use super::Etcd;
 use crate::store::stamp::{Loss, new_id};
 use crate::store::{Contents, Stamp, StoreError};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Each further try follows another node's write.
 const TRIES: usize = 5;
+const STORE: &str = "the store in etcd";
 
 fn loss_of(found: &Contents, known: &Contents) -> Option<Loss> {
-    // Without the mark of our last write, an object that has come back still gives a restore away.
-    let has_returned = || {
-        let mut early = found.entries.iter().filter(|(_, entry)| entry.modified <= known.revision);
-        found.stamp.imported == known.stamp.imported
-            && found.stamp.mark_at(known.stamp.writes).is_none()
-            && early.any(|(key, entry)| known.entries.get(key) != Some(entry))
-    };
-    if known.is_blank() {
+    if known.is_blank() || known.stamp.is_lost {
         return None;
     }
-    found.stamp.loss_since(&known.stamp).or_else(|| has_returned().then_some(Loss::SetBack))
+    let (now, before) = (&found.stamp, &known.stamp);
+    // A deletion in a full etcd leaves no mark, and removes the count.
+    let has_our_last_change = now.mark_at(before.writes).is_some()
+        && (1..=now.count.revision).contains(&before.count.revision);
+    // Without that proof, an object that has come back still gives a restore away.
+    let has_returned = || {
+        let mut early = found.entries.iter().filter(|(_, entry)| entry.modified <= known.revision);
+        now.imported == before.imported
+            && !has_our_last_change
+            && early.any(|(key, entry)| known.entries.get(key) != Some(entry))
+    };
+    now.loss_since(before).or_else(|| has_returned().then_some(Loss::SetBack))
 }
 
 impl Etcd {
@@ -32,11 +38,24 @@ impl Etcd {
     ) -> Result<(Contents, i64), StoreError> {
         for _ in 0..TRIES {
             let (mut found, wholeness, revision) = self.read_stamp().await?;
-            // Before the objects too, since a refused store is looked at every second.
-            self.check(&found, known).await.and(wholeness)?;
+            // Most losses show before the objects are read, which would happen every second.
+            if let Some(loss) = loss_of(&found, known) {
+                return Err(self.refuse(loss, &found, known).await);
+            } else if found.stamp.is_lost && known.stamp.is_lost {
+                return Err(discredited(&found));
+            }
+            wholeness?;
             self.read_objects(&mut found, revision).await?;
-            self.check(&found, known).await?;
-            if found.stamp.id.is_some() {
+            if let Some(loss) = loss_of(&found, known) {
+                return Err(self.refuse(loss, &found, known).await);
+            } else if found.stamp.is_lost {
+                return Err(discredited(&found));
+            } else if found.is_incomplete() {
+                // Every node can see this for itself, so it needs no note.
+                return Err(StoreError::Unusable(Loss::Incomplete.describe(STORE)));
+            }
+            self.has_followed.store(true, Relaxed);
+            if found.stamp.id.is_some() && found.stamp.counted_objects().is_some() {
                 return Ok((found, revision));
             }
             match self.identify(&found).await {
@@ -51,37 +70,40 @@ impl Etcd {
         ))
     }
 
-    async fn check(&self, found: &Contents, known: &Contents) -> Result<(), StoreError> {
-        let loss = if found.stamp.is_lost {
-            if found.revision == 0 { Loss::Emptied } else { Loss::SetBack }
-        } else {
-            let Some(loss) = loss_of(found, known) else { return Ok(()) };
-            // Another store may be another fleet's, reached by mistake.
-            if loss != Loss::Swapped {
-                self.note_loss(found, &known.stamp).await;
-            }
-            loss
-        };
-        Err(StoreError::Unusable(loss.describe("the store in etcd")))
+    /// Also notes the loss in etcd. If that fails, it is tried again with the next reading.
+    async fn refuse(&self, loss: Loss, found: &Contents, known: &Contents) -> StoreError {
+        // After a change of settings, another store may be another fleet's, reached by mistake.
+        if !found.stamp.is_lost && (loss != Loss::Swapped || self.has_followed.load(Relaxed)) {
+            // With its own id, the nodes of a store that took our place see that the note is of theirs.
+            let id = found.stamp.id.or(known.stamp.id);
+            let note = Stamp { id, is_lost: true, ..known.stamp.clone() };
+            let operations = vec![self.layout.put_identity(&note)];
+            let _ = self.client.transact(self.layout.still(found), operations).await;
+        }
+        StoreError::Unusable(loss.describe(STORE))
     }
 
-    /// Of several nodes that try at once, one succeeds. A new store gets its head at once, so that an
-    /// identity without a head is always a loss.
+    /// Puts the identity and the count, where they lack. Of several nodes that try at once, one
+    /// succeeds. A new store gets its head at once, so that an identity without a head is always a loss.
     async fn identify(&self, found: &Contents) -> Result<(), StoreError> {
         let (layout, is_new) = (&self.layout, found.revision == 0);
-        let stamp = Stamp { id: Some(new_id()), ..found.stamp.next() };
-        let puts = [layout.put_identity(&stamp)].into_iter();
-        let puts = puts.chain(is_new.then(|| layout.put_head(&stamp))).collect();
+        let mut stamp = if is_new { found.stamp.next() } else { found.stamp.clone() };
+        let mut puts = vec![layout.put_count(stamp.writes, found.entries.len())];
+        if stamp.id.is_none() {
+            stamp.id = Some(new_id());
+            puts.push(layout.put_identity(&stamp));
+        }
+        puts.extend(is_new.then(|| layout.put_head(&stamp)));
         self.client.transact(layout.still(found), puts).await?;
         if is_new {
             tracing::info!(prefix = layout.prefix, "made a new store");
         }
         Ok(())
     }
+}
 
-    /// If this fails, it is tried again with the next reading.
-    async fn note_loss(&self, found: &Contents, known: &Stamp) {
-        let mark = self.layout.put_identity(&Stamp { is_lost: true, ..known.clone() });
-        let _ = self.client.transact(self.layout.still(found), vec![mark]).await;
-    }
+/// For a store with a note of a loss, in which this node misses nothing that it knew.
+fn discredited(found: &Contents) -> StoreError {
+    let loss = if found.revision == 0 { Loss::Emptied } else { Loss::SetBack };
+    StoreError::Discredited(loss.describe(STORE))
 }

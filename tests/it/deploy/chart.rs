@@ -154,6 +154,11 @@ fn rendered_without_a_cluster_a_pod_that_lost_its_store_does_not_start() {
             .contains("store.redb")
     );
 
+    // Only the server can tell whether such a file names the store.
+    let own = Release::render("--set replicas=1,existingConfig.secret=s,persistence.enabled=true");
+    assert!(mounts_marker(&own) && own.find("ConfigMap", "ezauthz-store").is_some());
+    assert!(mounts_marker(&Release::render("--set existingConfig.secret=s")));
+
     let after = Release::render("--set replicas=1");
     assert!(mounts_marker(&after));
     let files = after.files(&Authority::new(), true);
@@ -206,7 +211,10 @@ fn an_existing_configuration_is_mounted_in_place_of_the_charts() {
         let release = Release::render(options);
         assert_eq!(release.find("Secret", "ezauthz"), None);
         let sources = &release.pod()["spec"]["volumes"][0]["projected"]["sources"];
-        assert_eq!(*sources, json!([{source: {"name": "own"}}]));
+        assert_eq!(sources[0], json!({source: {"name": "own"}}));
+        // The store's marker lies where the server looks for the store of that file.
+        let marker = sources[1]["configMap"]["items"][0]["path"].as_str().unwrap_or("config.redb");
+        assert_eq!((items(sources).len(), marker), (2, &*file.replace("yaml", "redb")));
         assert_eq!(release.container()["args"][2], format!("/etc/ezauthz/{file}"));
     }
 }

@@ -40,6 +40,7 @@ async fn assert_outcomes(authority: &Authority, store: &str, cases: &[(&str, &st
         let line = server.process.nth_logged("decision", number + 1).await.to_string();
         let is_right = if *wanted == "200" { status == 200 } else { line.contains(wanted) };
         assert!(is_right, "{store}, {own}: {line}");
+        assert_eq!(line.contains("may have refused"), wanted.contains("refused"), "{line}");
     }
 }
 

@@ -121,6 +121,15 @@ async fn a_file_that_ended_in_the_end_mark_is_not_loaded_without_it() {
     site.wait_until_stale_is(0).await;
     site.write("config.yaml", &config(&site.issuer, ""));
     assert_eq!(site.server.process.nth_logged(UNFINISHED, 3).await["location"], "config.yaml");
+
+    site.write("config.yaml", &config(&site.issuer, "#END"));
+    site.write("data/site/more.yaml", "more: 1\n#END");
+    site.wait_for(|data| data[1]["more"] == 1).await;
+    fs::remove_file(site.server.path("data/site/more.yaml")).unwrap();
+    site.wait_for(|data| data[1]["more"].is_null()).await;
+    site.write("data/site/more.yaml", "more: 2");
+    let error = site.server.process.nth_logged(UNFINISHED, 4).await;
+    assert_eq!(error["location"], "data/site/more.yaml");
 }
 
 #[tokio::test]

@@ -57,6 +57,10 @@ async fn a_new_nodes_writes_to_a_wiped_etcd_lift_no_guard() {
     node.shows("store_down 1").await;
     assert_eq!([node.as_consumer("ana").await, node.as_consumer("bo").await], [200, 401]);
     assert_says(&node.send("PUT consumers/bo", "{}").await, 503, "admin import --replace");
+    comes_to(&new, "bo", 503).await;
+    assert!(refusal_to_start(node.folder.path()).await.contains("admin import --replace"));
+    assert!(run(node.folder.path(), "admin export backup.json").1.contains("has lost writes"));
+    assert_eq!(node.as_consumer("ana").await, 200);
 
     assert_eq!(run(node.folder.path(), "admin import --replace backup.json").0, 0);
     comes_to(&new, "bo", 401).await;
@@ -83,6 +87,7 @@ async fn an_older_snapshot_revives_nobody_until_it_is_accepted() {
         }
         node.process.signal("CONT");
         is_noted_as_lost(&etcd).await;
+        comes_to(&new, "ana", 503).await;
         assert_eq!(node.as_consumer("ana").await, 401);
         for node in [&node, &new] {
             node.process.line_with("gone back to an older state, which").await;
@@ -96,5 +101,32 @@ async fn an_older_snapshot_revives_nobody_until_it_is_accepted() {
         comes_to(&node, "ana", 200).await;
         node.add_consumer("cy").await;
         comes_to(&new, "cy", 200).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs etcd: run scripts/test"]
+async fn objects_that_vanish_from_under_the_head_lift_no_guard() {
+    for (is_imported, keys) in
+        [(false, "/ezauthz/store/routes/"), (true, "/ezauthz/store.imported/")]
+    {
+        let etcd = Etcd::start().await;
+        let node = backed_up(&etcd).await;
+        let restore =
+            || assert_eq!(run(node.folder.path(), "admin import --replace backup.json").0, 0);
+        if is_imported {
+            restore();
+        }
+        node.add_consumer("bo").await;
+        etcd.control(&format!("del --prefix {keys}"));
+        node.process.line_with("lacks objects").await;
+        node.shows("store_down 1").await;
+        assert_eq!([node.as_consumer("bo").await, node.as_consumer("cy").await], [200, 401]);
+        assert!(refusal_to_start(node.folder.path()).await.contains("lacks objects"));
+        assert_eq!(run(node.folder.path(), "admin export backup.json").0, 1);
+
+        restore();
+        comes_to(&node, "bo", 401).await;
+        node.add_consumer("cy").await;
     }
 }

@@ -95,3 +95,29 @@ async fn a_full_etcd_shows_on_every_node_and_still_revokes() {
     one.add_consumer("cy").await;
     comes_to(&other, "cy", 200).await;
 }
+
+#[tokio::test]
+#[ignore = "needs etcd: run scripts/test"]
+async fn a_snapshot_does_not_undo_a_deletion_in_a_full_etcd() {
+    let mut etcd = Etcd::start_with("http", QUOTA, &[]).await;
+    let (one, other) = two_nodes(&etcd).await;
+    one.add_consumer("ana").await;
+    comes_to(&other, "ana", 200).await;
+    etcd.while_stopped("cp -r data snapshot").await;
+    let fill = format!(
+        "while head -c 1000000 /dev/zero | etcdctl --endpoints {} put /other; do :; done",
+        etcd.url
+    );
+    std::process::Command::new("sh").args(["-c", &fill]).output().unwrap();
+    for node in [&one, &other] {
+        node.shows("store_full 1").await;
+    }
+    one.call("DELETE consumers/ana", "").await;
+    comes_to(&other, "ana", 401).await;
+
+    etcd.while_stopped("rm -r data; mv snapshot data").await;
+    for node in [&one, &other] {
+        node.process.line_with("gone back to an older state, which").await;
+        assert_eq!(node.as_consumer("ana").await, 401);
+    }
+}

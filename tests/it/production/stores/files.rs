@@ -124,3 +124,30 @@ async fn a_damaged_last_commit_stops_a_start() {
         assert_eq!(Node::resume(node.0.folder).await.as_consumer("ana").await, 200);
     }
 }
+
+#[tokio::test]
+async fn a_file_that_has_gone_back_stops_a_start() {
+    let copied = |path: &Path, older: &Path| fs::copy(older, path).map(drop);
+    // This bit of redb's header says which of two commits is the last.
+    let flipped = |path: &Path, _: &Path| {
+        let mut bytes = fs::read(path)?;
+        bytes[9] ^= 1;
+        fs::write(path, bytes)
+    };
+    let faults: [Fault<'_>; 2] = [&copied, &flipped];
+    for fault in faults {
+        let folder = stopped_node().await;
+        let (path, older) = (folder.path().join("config.redb"), folder.path().join("older.redb"));
+        fs::copy(&path, &older).unwrap();
+        let node = Node::resume(folder).await;
+        node.call("DELETE consumers/ana", "").await;
+        let folder = node.kill().await;
+        fault(&path, &older).unwrap();
+        for _ in 0..2 {
+            let text = refusal_to_start(folder.path()).await;
+            assert!(text.contains("gone back to an older state"), "{text}");
+        }
+        assert_eq!(run(folder.path(), "admin import --replace backup.json").0, 0);
+        assert_eq!(Node::resume(folder).await.as_consumer("ana").await, 200);
+    }
+}
