@@ -34,19 +34,14 @@ pub fn punctuation(json: &[u8]) -> impl Iterator<Item = u8> {
 
 /// About how much memory it will take once it is parsed.
 pub fn parsed_bytes(json: &[u8]) -> usize {
-    json.len() + bytes_of_syntax(outside_strings(json))
-}
-
-/// The same without the text, if each of these bytes is JSON's syntax.
-pub fn bytes_of_syntax(syntax: impl Iterator<Item = u8>) -> usize {
-    let each = syntax.map(|byte| match byte {
+    let each = outside_strings(json).map(|byte| match byte {
         b'{' => OBJECT_BYTES,
         b'[' => ARRAY_BYTES,
         b':' => KEY_BYTES,
         b',' => VALUE_BYTES,
         _ => 0,
     });
-    each.sum()
+    json.len() + each.sum::<usize>()
 }
 
 /// About how much memory it holds.

@@ -4,6 +4,7 @@
 //! estimate. It counts against the request's listener until the request is answered.
 
 use crate::refusal::{Reason, Refusal};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -13,21 +14,23 @@ const CONNECTION_BYTES: usize = 32 << 10;
 /// keeps room for a proxy, whose ordinary requests share a connection with all others.
 const SMALL_BYTES: usize = 64 << 10;
 /// Once all pools together hold this much, none takes a large request.
-const ALL_BYTES: usize = 288 << 20;
+const ALL_BYTES: usize = 256 << 20;
 
 /// Each listener has its own, so that callers who are not known yet cannot use up the proxy's.
-pub static PUBLIC: Pool = Pool::new(128 << 20);
-pub static PROXY: Pool = Pool::new(256 << 20);
-pub static ADMIN: Pool = Pool::new(256 << 20);
+pub static PUBLIC: Pool = Pool::new(128 << 20, 16 << 20);
+pub static PROXY: Pool = Pool::new(256 << 20, 40 << 20);
+pub static ADMIN: Pool = Pool::new(256 << 20, 16 << 20);
 
 pub struct Pool {
     used: AtomicUsize,
     size: usize,
+    /// How far beyond [`ALL_BYTES`] it still takes small requests.
+    margin: usize,
 }
 
 impl Pool {
-    const fn new(size: usize) -> Self {
-        Self { used: AtomicUsize::new(0), size }
+    const fn new(size: usize, margin: usize) -> Self {
+        Self { used: AtomicUsize::new(0), size, margin }
     }
 
     pub fn used(&self) -> usize {
@@ -48,10 +51,6 @@ pub struct Account {
 impl Account {
     pub fn new(pool: &'static Pool) -> Arc<Self> {
         Arc::new(Self { pool, used: AtomicUsize::new(0) })
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.used.load(Relaxed) == 0
     }
 
     pub fn share(self: &Arc<Self>, bytes: usize) -> Result<Share, Refusal> {
@@ -92,15 +91,16 @@ impl Share {
         let (pool, own) = (self.account.pool, self.bytes.load(Relaxed).saturating_add(more));
         if own > pool.size_for_large() {
             return Err(Reason::TooLarge
-                .because("the request holds too many values")
-                .detail("parsed, it would take all of its listener's memory; send it in parts"));
+                .because("the request needs too much memory")
+                .detail("decoded, it would take all of its listener's memory; send it in parts"));
         }
         let [connection, pooled] = self.account.add(more);
+        let all = || PUBLIC.used() + PROXY.used() + ADMIN.used();
         let fits = if own <= SMALL_BYTES {
-            pooled <= pool.size || connection <= CONNECTION_BYTES
+            connection <= CONNECTION_BYTES
+                || (pooled <= pool.size && all() <= ALL_BYTES + pool.margin)
         } else {
-            pooled <= pool.size_for_large()
-                && PUBLIC.used() + PROXY.used() + ADMIN.used() <= ALL_BYTES
+            pooled <= pool.size_for_large() && all() <= ALL_BYTES
         };
         if !fits {
             self.account.subtract(more);
@@ -115,6 +115,12 @@ impl Share {
     /// Runs a request, so that [`hold`] adds to this share.
     pub fn scope<F: Future>(self, request: F) -> impl Future<Output = F::Output> {
         SHARE.scope(self, request)
+    }
+
+    /// The same, and gives the share back for an answer that is yet to be sent.
+    pub async fn scope_and_keep<F: Future>(self, request: F) -> (F::Output, Option<Self>) {
+        let mut scoped = pin!(SHARE.scope(self, request));
+        (scoped.as_mut().await, scoped.take_value())
     }
 }
 
@@ -135,7 +141,7 @@ mod tests {
 
     #[test]
     fn small_requests_and_quiet_connections_outlast_the_others() {
-        static POOL: Pool = Pool::new(8 << 20);
+        static POOL: Pool = Pool::new(8 << 20, 0);
         let (busy, quiet) = (Account::new(&POOL), Account::new(&POOL));
         let fill = |bytes| std::iter::from_fn(|| busy.share(bytes).ok()).collect::<Vec<_>>();
         let (large, small) = (fill(1 << 20), fill(SMALL_BYTES));
@@ -143,7 +149,7 @@ mod tests {
         let ordinary = quiet.share(CONNECTION_BYTES).ok().unwrap();
         assert_eq!(ordinary.grow(1).unwrap_err().reason, Reason::Busy);
         drop((large, small, ordinary));
-        assert!(POOL.used() == 0 && busy.is_empty());
+        assert!(POOL.used() == 0 && busy.used.load(Relaxed) == 0);
         assert_eq!(busy.share(8 << 20).err().unwrap().reason, Reason::TooLarge);
     }
 }

@@ -119,18 +119,21 @@ impl Http {
             .map_err(Refusal::clone)
     }
 
-    /// Call this before the body is parsed.
+    /// Call this before the body is copied as text, in which a byte that is not UTF-8 takes three.
+    pub fn hold_body_text(&self) -> Result<(), Refusal> {
+        let chunks = self.sent.body.bytes().utf8_chunks();
+        crate::memory::hold(chunks.map(|it| it.valid().len() + 3 * it.invalid().len().min(1)).sum())
+    }
+
+    /// Call this before the body is parsed. It leaves out the JSON in the parts of a multipart form.
     pub fn hold_parsed_body(&self) -> Result<(), Refusal> {
         let kind = self.header("content-type").unwrap_or_default().to_ascii_lowercase();
         let body = self.sent.body.bytes();
         let count = |byte| memchr::memchr_iter(byte, body).count();
         let mut bytes = 0;
         if kind.contains("multipart/form-data") {
-            // Any part may be JSON, and a quote in one part says nothing of the next.
-            let parts = memchr::memmem::find_iter(body, b"\r\n--").count();
-            bytes = body.len()
-                + json::FORM_FIELD_BYTES * parts
-                + json::bytes_of_syntax(body.iter().copied());
+            self.hold_body_text()?;
+            bytes = json::FORM_FIELD_BYTES * memchr::memmem::find_iter(body, b"\r\n--").count();
         } else if kind.contains("json") || kind.contains(FORM) {
             bytes = json::parsed_bytes(body);
         }

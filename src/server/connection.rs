@@ -146,12 +146,13 @@ async fn serve_http(
             std::future::pending::<()>().await;
         }
     };
-    // This way, the three are polled only when one of them has woken, and not for each request.
+    // This way, these are polled only when one of them has woken, and not for each request.
     let reasons = async {
         tokio::select! {
             () = shared.group.stop.cancelled() => {}
             () = tls_changed => {}
             () = idle => {}
+            () = intake.retired.notified() => {}
         }
     };
     let mut reasons = FuturesUnordered::from_iter([reasons]);

@@ -11,10 +11,11 @@ use hyper::body::{Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::Notify;
 
 /// A request's task and stream, whatever it holds.
 const REQUEST_BYTES: usize = 8 << 10;
@@ -64,13 +65,27 @@ pub struct Intake {
     this_turn: AtomicUsize,
     /// Its part of [`Budget::buffers`].
     buffers: AtomicUsize,
+    /// Set once a connection to `authz.listen` has brought a request. From then on it is not closed
+    /// for its buffers, since each Check must get an answer.
+    proxy_version: OnceLock<http::Version>,
+    /// Notified when an HTTP/2 connection should end, to make room for the buffers of others.
+    pub retired: Notify,
 }
 
 impl Intake {
     pub fn new(budget: Arc<Budget>) -> Arc<Self> {
         let account = Account::new(budget.requests);
         let [since_request, this_turn, buffers] = [0; 3].map(AtomicUsize::new);
-        Arc::new(Self { budget, account, since_request, this_turn, buffers })
+        let (proxy_version, retired) = Default::default();
+        Arc::new(Self {
+            budget,
+            account,
+            since_request,
+            this_turn,
+            buffers,
+            proxy_version,
+            retired,
+        })
     }
 
     pub fn meter<S>(self: &Arc<Self>, stream: S) -> Metered<S> {
@@ -89,6 +104,12 @@ impl Intake {
     /// Headers count twice, since the adapters copy them.
     pub fn admit<B>(&self, request: &http::Request<B>) -> Result<Share, Refusal> {
         self.since_request.store(0, Relaxed);
+        if self.budget.role == Role::Authz && self.proxy_version.get().is_none() {
+            let _ = self.proxy_version.set(request.version());
+            if self.carries_checks() {
+                self.budget.buffers.fetch_sub(self.buffers.swap(0, Relaxed), Relaxed);
+            }
+        }
         let (uri, headers) = (request.uri(), request.headers());
         let text = headers.iter().map(|(name, value)| name.as_str().len() + value.len());
         let text = text.sum::<usize>()
@@ -102,21 +123,33 @@ impl Intake {
         share
     }
 
+    /// Such a connection lasts for days. Its large input is bodies, which count with their requests.
+    fn carries_checks(&self) -> bool {
+        self.proxy_version.get() == Some(&http::Version::HTTP_2)
+    }
+
     /// A refusal takes memory too, until it is read. The proxy always gets one: it could take a
     /// stream that is reset for a fault of ours, and be set to allow on those.
     pub fn has_room_for_refusal(&self) -> bool {
         self.budget.role == Role::Authz || self.account.share(ANSWER_BYTES).is_ok()
     }
 
-    pub fn send(&self, mut response: Response, version: http::Version) -> Response {
+    /// `request` is what the request holds, which includes room for a large answer.
+    pub fn send(
+        &self,
+        mut response: Response,
+        version: http::Version,
+        request: Option<Share>,
+    ) -> Response {
         let Budget { role, buffers, max_buffers, .. } = &*self.budget;
         // Idle connections must not keep all the room for grown buffers.
-        if version < http::Version::HTTP_2
-            && self.buffers.load(Relaxed) > 0
-            && buffers.load(Relaxed) > max_buffers / 2
-        {
-            let close = http::HeaderValue::from_static("close");
-            response.headers_mut().insert(http::header::CONNECTION, close);
+        if self.buffers.load(Relaxed) > 0 && buffers.load(Relaxed) > max_buffers / 2 {
+            if version < http::Version::HTTP_2 {
+                let close = http::HeaderValue::from_static("close");
+                response.headers_mut().insert(http::header::CONNECTION, close);
+            } else {
+                self.retired.notify_one();
+            }
         }
         // The proxy reads its answers, and has an ext_proc stream open for each WebSocket.
         if *role == Role::Authz {
@@ -128,21 +161,20 @@ impl Intake {
             let is_stream = hyper::body::Body::size_hint(&body).exact().is_none();
             let share =
                 account.share_anyway(if is_stream { 2 * REQUEST_BYTES } else { ANSWER_BYTES });
-            Body::new(Unsent { body, account, _share: share })
+            Body::new(Unsent { body, account, _shares: (share, request) })
         })
     }
 
     fn note_read(&self, count: usize) -> io::Result<()> {
         self.this_turn.fetch_add(count, Relaxed);
         let read = self.since_request.fetch_add(count, Relaxed) + count;
-        if read <= PLAIN_BUFFER_BYTES {
+        if read <= PLAIN_BUFFER_BYTES || self.carries_checks() {
             return Ok(());
         }
         let needed = read.saturating_mul(2).min(GROWN_BUFFER_BYTES);
         let more = needed.saturating_sub(self.buffers.fetch_max(needed, Relaxed));
         let all = self.budget.buffers.fetch_add(more, Relaxed) + more;
-        let carries_checks = self.budget.role == Role::Authz && !self.account.is_empty();
-        if more == 0 || all <= self.budget.max_buffers || carries_checks {
+        if more == 0 || all <= self.budget.max_buffers || self.proxy_version.get().is_some() {
             return Ok(());
         }
         self.budget.shed.inc();
@@ -213,7 +245,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
 struct Unsent {
     body: Body,
     account: Arc<Account>,
-    _share: Share,
+    _shares: (Share, Option<Share>),
 }
 
 struct Counted {

@@ -115,6 +115,16 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
     unless_overloaded(&CHECKS, pin!(deciding)).await
 }
 
+/// A caller can leave its answers unread. Twice the values, since encoding copies them.
+fn hold_answer(decision: &mut Decision) {
+    let Outcome::Variables(released) = &decision.outcome else { return };
+    let bytes: usize = released.iter().map(|one| one.name.len() + one.value.expose().len()).sum();
+    if let Err(refusal) = crate::memory::hold(2 * bytes) {
+        decision.outcome = Outcome::Refuse(refusal);
+        decision.record.released.clear();
+    }
+}
+
 impl Decider {
     fn start(&self, api: &'static str, parent: impl FnOnce() -> Option<Parent>) -> Observation {
         Observation::start(api, self.snapshots.borrow().clone(), parent)
@@ -129,7 +139,7 @@ impl Decider {
     ) -> Decision {
         let observation = self.start(api, || Parent::of_headers(headers));
         let world = observation.world(|| Asked::Variables(call.clone()));
-        let decision = unless_overloaded(
+        let mut decision = unless_overloaded(
             &VARIABLES_CALLS,
             Box::pin(unless_it_panics(observation.snapshot.router.variables(
                 id.clone(),
@@ -138,6 +148,7 @@ impl Decider {
             ))),
         )
         .await;
+        hold_answer(&mut decision);
         self.observers.finish(observation, id, &decision);
         decision
     }

@@ -78,7 +78,7 @@ impl Routes {
         let share = match intake.admit(&request) {
             Ok(share) => share,
             Err(refusal) => {
-                let answer = || intake.send(self.refuse(&request, refusal), version);
+                let answer = || intake.send(self.refuse(&request, refusal), version, None);
                 let answer = intake.has_room_for_refusal().then(answer).ok_or(NoRoom);
                 return std::future::ready(answer).left_future();
             }
@@ -90,8 +90,10 @@ impl Routes {
             return Box::pin(share.scope(answer)).left_future().right_future();
         }
         peer.map(|peer| request.extensions_mut().insert(peer));
-        let (answer, intake) = (share.scope(self.others.clone().oneshot(request)), intake.clone());
-        let answer = answer.map(move |Ok(response)| Ok(intake.send(response, version)));
+        let (answer, intake) =
+            (share.scope_and_keep(self.others.clone().oneshot(request)), intake.clone());
+        let answer =
+            answer.map(move |(Ok(response), share)| Ok(intake.send(response, version, share)));
         Box::pin(answer).right_future().right_future()
     }
 

@@ -9,7 +9,8 @@ use backtrack::Guarded;
 use fancy_regex::{BytesMode, Regex, RegexBuilder};
 use scan::Scanner;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
+use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// It bounds the memory of a search. [`Effort`] bounds the time.
 const MAX_BACKTRACKS: usize = 1_000_000;
@@ -19,6 +20,11 @@ const QUICK_BYTES: usize = 256 << 10;
 const PLAIN_READS: usize = 4;
 /// In a shorter text, no counted repeat costs much.
 const SHORT_BYTES: usize = 1 << 10;
+/// What an ordinary search takes for a byte. That much is free, or a large body could meet few patterns.
+const FREE_TIME: Duration = Duration::from_nanos(10);
+/// The most that a search takes for a byte of the text and one of the pattern. If more time passes,
+/// the thread was paused.
+const MOST_TIME: Duration = Duration::from_nanos(20);
 /// How a pattern asks PCRE for Unicode characters, classes and letter case.
 const UNICODE: &str = "(*UTF)(*UCP)";
 
@@ -86,7 +92,7 @@ impl Pattern {
     /// Text on which the search gives up is refused: to call it no match would let it past a block.
     pub fn is_found_in(&self, text: &str, effort: &Effort) -> Result<bool, Refusal> {
         let search = |text: &str| {
-            self.search(text, effort).ok_or_else(|| {
+            beside_other_requests(text, || self.search(text, effort)).ok_or_else(|| {
                 Reason::BadRequest.because("the request is too costly to match").detail(
                     "the regular expressions take too long on it; avoid backreferences, atomic groups and large counted repeats",
                 )
@@ -109,8 +115,22 @@ impl Pattern {
             reads += 1;
             reads <= most
         };
-        if !has_slow_repeat && let Some(is_found) = backtrack::run(text, is_quick, is_match) {
-            return Some(is_found);
+        if !has_slow_repeat {
+            let began = (text.len() > SHORT_BYTES).then(Instant::now);
+            let found = backtrack::run(text, is_quick, is_match);
+            // One pass cannot be interrupted, so a slow one is the last of its request.
+            if let Some(began) = began {
+                let times = |time: Duration, n: usize| {
+                    time.saturating_mul(n.try_into().unwrap_or(u32::MAX))
+                };
+                let most = times(times(MOST_TIME, text.len()), regex.as_str().len());
+                effort.spend_time(
+                    began.elapsed().min(most).saturating_sub(times(FREE_TIME, text.len())),
+                )?;
+            }
+            if found.is_some() {
+                return found;
+            }
         }
         match scanner() {
             Some(scanner) => scanner.is_found_in(text, effort),
@@ -130,6 +150,16 @@ impl Pattern {
         }
         parts.extend(text.get(start..));
         Some(parts)
+    }
+}
+
+/// Before the search of a large body, the thread hands its other requests to another.
+fn beside_other_requests<T>(text: &str, search: impl FnOnce() -> T) -> T {
+    let has_threads = |runtime: Handle| runtime.runtime_flavor() == RuntimeFlavor::MultiThread;
+    if text.len() > QUICK_BYTES && Handle::try_current().is_ok_and(has_threads) {
+        tokio::task::block_in_place(search)
+    } else {
+        search()
     }
 }
 
@@ -224,9 +254,18 @@ mod tests {
         // It never steps back, and scans the rest of the text at each byte.
         let costly = Pattern::new(r"^(?:(?=[ab]*$)a)++b", false).unwrap();
         assert!(costly.is_found_in(&long, &effort).is_err() && costly.split(&long).is_none());
-        let cheap = Pattern::new("(?=.*b)(?=.*c)", false).unwrap();
-        assert!(cheap.is_found_in(&long[..5000], &effort).is_err());
-        assert!(!cheap.is_found_in(&long[..5000], &Effort::default()).unwrap());
+        let (cheap, short) = (Pattern::new("(?=.*b)(?=.*c)", false).unwrap(), "a".repeat(5000));
+        assert!(cheap.is_found_in(&short, &effort).is_err());
+        assert!(!cheap.is_found_in(&short, &Effort::default()).unwrap());
+    }
+
+    #[test]
+    fn slow_plain_patterns_use_up_a_requests_effort() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let text: String = (0..20_000).map(|_| if random.bool() { 'a' } else { 'b' }).collect();
+        let slow = Pattern::new(&format!("[ab]*a{}[cd]", "[ab]".repeat(60)), false).unwrap();
+        let effort = Effort::default();
+        assert!((0..10_000).any(|_| slow.is_found_in(&text, &effort).is_err()));
     }
 
     #[test]

@@ -1,11 +1,10 @@
 //! opa-envoy-plugin.
 
-use super::envoy_body::{self, BodyUse};
+use super::envoy_body::{self, BodyUse, Unparsed};
 use super::{Exchange, NoResult, Stop, Verdict, denied, malformed, status};
 use crate::decision::Upstream;
 use crate::refusal::{Reason, Response};
 use crate::rego::{self, Value, value};
-use crate::request::body::TOO_MANY_VALUES;
 use crate::request::{Http, Peer};
 use crate::secret::Secret;
 use base64::Engine;
@@ -54,9 +53,13 @@ pub(super) fn input(http: &Http, body_use: BodyUse) -> Result<Value, Stop> {
     let sent = &http.sent;
     let bytes = sent.body.bytes();
     let [names_text, names_raw] = body_use.names_forms;
-    let text = (names_text || !sent.body_is_raw).then(|| String::from_utf8_lossy(bytes));
+    let text = (names_text || !sent.body_is_raw)
+        .then(|| http.hold_body_text().map(|()| String::from_utf8_lossy(bytes)))
+        .transpose()?;
+    let encode = |()| base64::engine::general_purpose::STANDARD.encode(bytes);
     let raw = (names_raw || sent.body_is_raw)
-        .then(|| base64::engine::general_purpose::STANDARD.encode(bytes));
+        .then(|| crate::memory::hold(bytes.len() / 3 * 4).map(encode))
+        .transpose()?;
     let request = filled([
         ("id", sent.stream_id.as_str().into()),
         ("method", sent.method.as_str().into()),
@@ -101,11 +104,10 @@ pub(super) fn input(http: &Http, body_use: BodyUse) -> Result<Value, Stop> {
             .map(|name| ("source_principal", name.into())),
     );
     if body_use.is_parsed {
-        http.hold_parsed_body().map_err(|refusal| match refusal.reason {
-            Reason::TooLarge => Stop::from(unreadable(TOO_MANY_VALUES)),
-            _ => refusal.into(),
+        let (parsed, truncated) = envoy_body::parse(http, bytes).map_err(|error| match error {
+            Unparsed::Invalid(what) => Stop::from(unreadable(what)),
+            Unparsed::NoRoom(refusal) => refusal.into(),
         })?;
-        let (parsed, truncated) = envoy_body::parse(http, bytes).map_err(unreadable)?;
         fields.extend([("parsed_body", parsed), ("truncated_body", truncated.into())]);
     }
     Ok(value::object(fields))

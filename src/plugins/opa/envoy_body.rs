@@ -55,8 +55,12 @@ impl BodyUse {
         if self.sees_truncation && matches!(http.sent.body, Body::Partial(_)) {
             return Ok(());
         }
-        let [_, names_raw] = self.names_forms;
-        let bytes = if names_raw { http.body_bytes(reader)? } else { http.whole_body(reader)? };
+        // A policy that names both forms is written for an Envoy that sends text too.
+        let bytes = match self.names_forms {
+            [false, true] => http.exact_body(reader)?,
+            [true, true] => http.body_bytes(reader)?,
+            [_, false] => http.whole_body(reader)?,
+        };
         if is_short(http, &bytes) && !self.sees_truncation {
             return Err(Refusal::partial_body());
         }
@@ -69,8 +73,20 @@ fn is_short(http: &Http, bytes: &[u8]) -> bool {
     length.is_some_and(|length| bytes.len() < length)
 }
 
-/// The parsed body or null, and whether it is cut short. The error says what does not parse.
-pub fn parse(http: &Http, bytes: &[u8]) -> Result<(Value, bool), &'static str> {
+pub enum Unparsed {
+    /// With what is wrong.
+    Invalid(&'static str),
+    NoRoom(Refusal),
+}
+
+impl From<&'static str> for Unparsed {
+    fn from(what: &'static str) -> Self {
+        Self::Invalid(what)
+    }
+}
+
+/// The parsed body or null, and whether it is cut short.
+pub fn parse(http: &Http, bytes: &[u8]) -> Result<(Value, bool), Unparsed> {
     let kind = http.header("content-type").unwrap_or_default();
     let is = |name| kind.to_ascii_lowercase().contains(name);
     let parseable = !bytes.is_empty()
@@ -83,28 +99,30 @@ pub fn parse(http: &Http, bytes: &[u8]) -> Result<(Value, bool), &'static str> {
         return Ok((Value::Null, truncated));
     }
     if http.has_encoded_body() {
-        return Err(ENCODED);
+        return Err(ENCODED.into());
     } else if !is("multipart/form-data") && has_too_many_values(bytes, !is("application/json")) {
-        return Err(TOO_MANY_VALUES);
+        return Err(TOO_MANY_VALUES.into());
     }
+    http.hold_parsed_body().map_err(Unparsed::NoRoom)?;
     let text = String::from_utf8_lossy(bytes);
     let parsed = if is("application/json") {
-        rego::unmarshal(&text).map_err(|_| "the body is not valid JSON")
+        rego::unmarshal(&text).map_err(|_| "the body is not valid JSON")?
     } else if is("multipart/form-data") {
-        multipart(kind, &text)
+        multipart(kind, &text)?
     } else {
-        rego::decode_query(&text).map_err(|_| "the form has a `;` or a broken escape")
+        rego::decode_query(&text).map_err(|_| "the form has a `;` or a broken escape")?
     };
-    Ok((parsed?, false))
+    Ok((parsed, false))
 }
 
-fn multipart(kind: &str, text: &str) -> Result<Value, &'static str> {
+fn multipart(kind: &str, text: &str) -> Result<Value, Unparsed> {
     const INVALID: &str = "the body is not a valid multipart form";
     let parts = multipart::parse(kind, text).ok_or(INVALID)?;
-    let json = parts.iter().filter(|part| part.is_json);
-    if json.map(|part| json::count(part.content.as_bytes())).sum::<usize>() > json::MAX_VALUES {
-        return Err(TOO_MANY_VALUES);
+    let json = parts.iter().filter(|part| part.is_json).map(|part| part.content.as_bytes());
+    if json.clone().map(json::count).sum::<usize>() > json::MAX_VALUES {
+        return Err(TOO_MANY_VALUES.into());
     }
+    crate::memory::hold(json.map(json::parsed_bytes).sum()).map_err(Unparsed::NoRoom)?;
     let mut fields: BTreeMap<String, Vec<Value>> = BTreeMap::new();
     for Field { name, is_json, content } in parts {
         let content =

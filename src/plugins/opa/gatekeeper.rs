@@ -38,11 +38,8 @@ impl Gatekeeper {
             ),
             ("user_agent", http.header("user-agent").unwrap_or_default().to_owned()),
         ];
-        let body = if self.reads_body {
-            whole_body(http)?
-        } else {
-            whole_body(http).unwrap_or_else(|_| "".into())
-        };
+        let is_whole = || http.whole_body("the policy").is_ok();
+        let body = if self.reads_body || is_whole() { whole_body(http)? } else { "".into() };
         Ok(value::object(
             texts
                 .map(|(key, text)| (key, text.into()))

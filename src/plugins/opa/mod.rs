@@ -139,6 +139,8 @@ impl Opa {
                 };
             }
         };
+        // Twice, since writing it takes a copy.
+        crate::memory::hold(2 * quoted_bytes(&input))?;
         let body = rego::marshal(&value::object([("input", input)])).into();
         let mut call = HttpCall { body, timeout, ..HttpCall::new(http::Method::POST, url) }
             .header("content-type", "application/json");
@@ -236,5 +238,20 @@ fn canonical(name: &str) -> String {
 }
 
 fn whole_body(http: &Http) -> Result<Value, Refusal> {
-    Ok((*String::from_utf8_lossy(&http.whole_body("the policy")?)).into())
+    let bytes = http.whole_body("the policy")?;
+    http.hold_body_text()?;
+    Ok((*String::from_utf8_lossy(&bytes)).into())
+}
+
+/// About how long its texts are in JSON, where an escape takes up to six bytes.
+fn quoted_bytes(value: &Value) -> usize {
+    let is_escaped = |byte: &u8| *byte < b' ' || b"\"\\<>&".contains(byte);
+    match value {
+        Value::String(text) => text.len() + 5 * text.bytes().filter(is_escaped).count(),
+        Value::Object(_) => {
+            value::fields(value).map(|(key, field)| quoted_bytes(key) + quoted_bytes(field)).sum()
+        }
+        Value::Array(_) => value::items(value).map(quoted_bytes).sum(),
+        _ => 0,
+    }
 }

@@ -3,6 +3,10 @@
 use crate::config::Refused;
 use serde_json::Value;
 
+/// The most that a parsed body counts for. With this, any that has the key and is within the bound on
+/// values finds room on an idle listener.
+const MOST_HELD_BYTES: usize = 176 << 20;
+
 pub fn text(body: &[u8]) -> Result<String, Refused> {
     crate::text::decode(body).map_err(|_| Refused::bad("invalid request body: it is not UTF-8"))
 }
@@ -28,7 +32,7 @@ pub fn parse(body: &[u8]) -> Result<Value, Refused> {
             "invalid request body: it holds too many values; send it in parts",
         ));
     }
-    crate::memory::hold(crate::json::parsed_bytes(escaped.as_bytes()))
+    crate::memory::hold(crate::json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES))
         .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
     crate::json::parse_unique(&escaped).map_err(|error| {
         Refused::bad(format!(

@@ -56,7 +56,9 @@ async fn nothing_decides_on_bytes_that_envoy_may_have_changed() {
         assert!(detail.contains("set `pack_as_bytes: true`"), "{path}: {detail}");
         assert_eq!(post(&gateway, path, "application/octet-stream", b"ab", b"ab").await, 200);
     }
-    assert_eq!(post(&gateway, "/signed", "text/plain", BINARY, b"a!b").await, 500);
+    for path in ["/signed", "/raw"] {
+        assert_eq!(post(&gateway, path, "text/plain", BINARY, b"a!b").await, 500, "{path}");
+    }
     assert_eq!(post(&gateway, "/asked", "application/json", b"\"hi!\"", b"").await, 200);
     assert_eq!(service.seen().len(), 2);
 }

@@ -11,6 +11,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
 
 const CHART_MIB: u64 = 512;
 const VARIABLES: &str = "/ezoidc/1.0/variables";
@@ -45,7 +47,7 @@ struct Rig {
     token: String,
     gate: Recorder,
     open: CancellationToken,
-    _issuer: Issuer,
+    issuer: Issuer,
 }
 
 impl Rig {
@@ -58,22 +60,28 @@ impl Rig {
         let waits =
             format!(r#"http.send({{"method": "GET", "url": "{}", "timeout": "60s"}})"#, gate.url);
         let config = format!(
-            "policy_timeout: 1m\n{}variables: {{a: 1}}
+            "policy_timeout: 1m\n{}variables: {{a: 1, large: {{value: {{file: large}}, header: false, cache_ttl: 5m}}}}
 policy: |
+  allow.read(\"large\") if {{ claims.is_large; {waits} }}
   allow.read(\"a\") if {{ subject; count(params) == 0 }}
   allow.read(\"a\") if {{ subject; count(params) > 0; {waits} }}
 routes:
   - {{uri: /, plugins: {{}}}}
   - {{uri: /opa, plugins: {{opa: {{input: envoy, policy: p/allow}}}}}}
   - {{uri: /vars, vars: [[post_arg.b, ==, 1]], plugins: {{opa: {{policy: p/waits}}}}}}
-policy_files: [p.rego]",
-            issuer.trusted()
+  - {{uri: /text, plugins: {{opa: {{input: dapr, readBody: true, policy: text}}}}}}
+  - {{uri: /remote, plugins: {{opa: {{input: dapr, readBody: true, host: '{}', policy: text, timeout: 60000}}}}}}
+policy_files: [p.rego, text.rego]",
+            issuer.trusted(),
+            gate.url
         );
         let module = format!(
             "package p\nallow if {{ input.parsed_body.b; waits }}\nwaits := {{\"allow\": true}} if {waits}"
         );
-        let node = Node::start_with(&config, "", &[("p.rego", &module)]).await;
-        Self { node, token: issuer.token(&json!({})), gate, open, _issuer: issuer }
+        let text = format!("package text\nallow if {{ input.request.body; {waits} }}");
+        let files = [("p.rego", &*module), ("text.rego", &text), ("large", &"a".repeat(500_000))];
+        let node = Node::start_with(&config, "", &files).await;
+        Self { node, token: issuer.token(&json!({})), gate, open, issuer }
     }
 
     async fn assert_serves(&self) {
@@ -91,6 +99,18 @@ policy_files: [p.rego]",
             ("authz.listen", authz, CHECK),
             ("admin.listen", admin, "/v1/data/a"),
         ]
+    }
+
+    fn check(&self, path: &str, kind: &str, body: Vec<u8>) -> reqwest::RequestBuilder {
+        http()
+            .post(format!("http://{}/forward-auth/traefik;body=true", self.node.authz))
+            .header("x-forwarded-method", "POST")
+            .header("x-forwarded-uri", path)
+            .header("x-forwarded-host", "api.example.com")
+            .header("x-forwarded-proto", "http")
+            .header("x-forwarded-for", "192.0.2.1")
+            .header("content-type", kind)
+            .body(body)
     }
 
     /// Waits until no request holds memory, but that for the metrics.
@@ -129,10 +149,16 @@ policy_files: [p.rego]",
 
 /// HTTP/2's preface, and POSTs with `padding` bytes of headers whose bodies never come.
 fn waiting_posts(path: &str, count: u32, padding: usize) -> Vec<u8> {
-    let mut block = Vec::new();
     let padding = "a".repeat(padding);
-    let pseudo = [(":method", "POST"), (":scheme", "http"), (":authority", "a"), (":path", path)];
-    for (name, value) in pseudo.into_iter().chain([("x-api-key", KEY), ("x-padding", &padding)]) {
+    let fields =
+        [(":method", "POST"), (":path", path), ("x-api-key", KEY), ("x-padding", &padding)];
+    requests(&fields, count, false)
+}
+
+/// HTTP/2's preface, and the headers of `count` requests.
+fn requests(fields: &[(&str, &str)], count: u32, are_whole: bool) -> Vec<u8> {
+    let mut block = Vec::new();
+    for (name, value) in [(":scheme", "http"), (":authority", "a")].iter().chain(fields) {
         // HPACK's literal, without indexing or Huffman coding.
         block.push(0);
         for text in [name, value] {
@@ -151,7 +177,7 @@ fn waiting_posts(path: &str, count: u32, padding: usize) -> Vec<u8> {
             let (kind, flags) =
                 (if number == 0 { 1 } else { 9 }, if number == last { 4 } else { 0 });
             bytes.extend(&u32::try_from(part.len()).unwrap().to_be_bytes()[1..]);
-            bytes.extend([kind, flags]);
+            bytes.extend([kind, flags | u8::from(are_whole && number == 0)]);
             bytes.extend((2 * stream + 1).to_be_bytes());
             bytes.extend(part);
         }
@@ -223,19 +249,79 @@ async fn parsed_bodies_that_wait_for_a_policy_stay_within_the_memory() {
         ("/vars", r#"{"a":{"a":0}}"#, 1_000_000),
     ] {
         let (rig, body) = (Rig::start().await, filled(item, bytes));
-        let requests = (0..10).map(|_| {
-            let request = http()
-                .post(format!("http://{}/forward-auth/traefik;body=true", rig.node.authz))
-                .header("x-forwarded-method", "POST")
-                .header("x-forwarded-uri", path)
-                .header("x-forwarded-host", "api.example.com")
-                .header("x-forwarded-proto", "http")
-                .header("x-forwarded-for", "192.0.2.1");
-            is_busy(request.header("content-type", "application/json").body(body.clone()))
-        });
+        let requests =
+            (0..10).map(|_| is_busy(rig.check(path, "application/json", body.clone().into())));
         rig.flood(&format!("{path} {item}"), requests).await;
         rig.settles("authz.listen").await;
     }
+}
+
+#[tokio::test]
+async fn bodies_that_grow_as_text_stay_within_the_memory() {
+    for (path, byte, count) in [("/text", 0xff, 30), ("/remote", 0, 10)] {
+        let rig = Rig::start().await;
+        let requests = (0..count).map(|_| {
+            let request = rig.check(path, "application/octet-stream", vec![byte; 2_000_000]);
+            async { request.send().await.unwrap().status() == 503 }
+        });
+        rig.flood(path, requests).await;
+    }
+}
+
+#[tokio::test]
+async fn a_file_in_a_form_counts_as_text() {
+    let rig = Rig::start().await;
+    rig.open.cancel();
+    let part = |name, text: &str| {
+        format!("--x\r\ncontent-disposition: form-data; name={name}\r\n\r\n{text}\r\n")
+    };
+    let body = part("b", "1") + &part("file", &"{,".repeat(400_000)) + "--x--";
+    let reply = rig.check("/opa", "multipart/form-data; boundary=x", body.into()).send().await;
+    assert_eq!(reply.unwrap().status(), 200);
+}
+
+#[tokio::test]
+async fn answers_that_nobody_reads_stay_within_the_memory() {
+    let rig = Rig::start().await;
+    let token = format!("Bearer {}", rig.issuer.token(&json!({"is_large": true})));
+    let fields = [(":method", "GET"), (":path", VARIABLES), ("authorization", &token)];
+    let held = hold_open(&rig.node.public, 4, &requests(&fields, 128, true)).await;
+    // All are admitted while they are small.
+    eventually(async || (rig.gate.seen().len() == 512).then_some(())).await.unwrap();
+    rig.open.cancel();
+    rig.node.process.line_with("unavailable:busy").await;
+    rig.assert_serves().await;
+    rig.node.assert_fits("unread answers");
+    drop(held);
+    rig.settles("listen").await;
+}
+
+#[tokio::test]
+async fn idle_connections_that_once_sent_much_keep_nobody_out() {
+    let (rig, mut idle) = (Rig::start().await, Vec::new());
+    let padding = "a".repeat(90_000);
+    for _ in 0..400 {
+        let mut client = AuthorizationClient::new(channel(&rig.node.authz).await);
+        client.check(request("/", &[("a", &padding), ("b", &padding)])).await.unwrap();
+        let mut health = HealthClient::new(channel(&rig.node.public).await);
+        let question = HealthCheckRequest { service: padding.clone() };
+        assert_eq!(health.check(question).await.unwrap_err().code(), tonic::Code::OutOfRange);
+        idle.push((client, health));
+    }
+    for listener in ["listen", "authz.listen"] {
+        rig.node.shows(&format!("shed_total{{listener=\"{listener}\"}} 0")).await;
+    }
+}
+
+#[tokio::test]
+async fn floods_on_all_listeners_stay_within_the_memory_together() {
+    let (rig, mut held) = (Rig::start().await, Vec::new());
+    for (_, address, path) in rig.listeners() {
+        held.push(hold_open(address, 36, &waiting_posts(path, 128, 27_000)).await);
+    }
+    rig.node.comes_to("shed_total{listener=\"admin.listen\"}", |count| count > 0).await;
+    rig.assert_serves().await;
+    rig.node.assert_fits("all listeners");
 }
 
 #[tokio::test]
