@@ -115,27 +115,29 @@ impl Pattern {
             reads += 1;
             reads <= most
         };
-        if !has_slow_repeat {
-            let began = (text.len() > SHORT_BYTES).then(Instant::now);
-            let found = backtrack::run(text, is_quick, is_match);
-            // One pass cannot be interrupted, so a slow one is the last of its request.
-            if let Some(began) = began {
-                let times = |time: Duration, n: usize| {
-                    time.saturating_mul(n.try_into().unwrap_or(u32::MAX))
-                };
-                let most = times(times(MOST_TIME, text.len()), regex.as_str().len());
-                effort.spend_time(
-                    began.elapsed().min(most).saturating_sub(times(FREE_TIME, text.len())),
-                )?;
-            }
-            if found.is_some() {
-                return found;
-            }
+        let quick = || backtrack::run(text, is_quick, is_match);
+        if !has_slow_repeat && let Some(is_found) = self.charged(text, effort, quick)? {
+            return Some(is_found);
         }
         match scanner() {
             Some(scanner) => scanner.is_found_in(text, effort),
             None => backtrack::run(text, timed(text, effort), is_match),
         }
+    }
+
+    /// For a search that cannot be interrupted: a slow one gives its answer, and is the request's last.
+    fn charged<T>(&self, text: &str, effort: &Effort, search: impl FnOnce() -> T) -> Option<T> {
+        if text.len() <= SHORT_BYTES {
+            return Some(search());
+        }
+        effort.spend(0)?;
+        let (began, outcome) = (Instant::now(), search());
+        let times =
+            |time: Duration, n: usize| time.saturating_mul(n.try_into().unwrap_or(u32::MAX));
+        let most = times(times(MOST_TIME, text.len()), self.0.regex.as_str().len());
+        let _ = effort
+            .spend_time(began.elapsed().min(most).saturating_sub(times(FREE_TIME, text.len())));
+        Some(outcome)
     }
 
     /// A match that starts or ends inside a character separates nothing. `None` if it is too costly.
@@ -265,6 +267,7 @@ mod tests {
         let text: String = (0..20_000).map(|_| if random.bool() { 'a' } else { 'b' }).collect();
         let slow = Pattern::new(&format!("[ab]*a{}[cd]", "[ab]".repeat(60)), false).unwrap();
         let effort = Effort::default();
+        assert!(!slow.is_found_in(&text, &effort).unwrap());
         assert!((0..10_000).any(|_| slow.is_found_in(&text, &effort).is_err()));
     }
 
