@@ -18,9 +18,9 @@ from .site import Site
 from .traffic import Traffic
 
 # A restart would hide a leak, so the nodes live until this share of the time has passed.
-RESTARTS_FROM = 0.75
-# Until then, caches and the allocator's pools fill.
-MEMORY_FROM = 0.15
+RESTARTS_FROM = 0.9
+# Until then, caches and the allocator's pools fill, which takes a few rounds of the floods.
+MEMORY_FROM = 0.35
 
 
 class Soak:
