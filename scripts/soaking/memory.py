@@ -6,9 +6,10 @@ from pathlib import Path
 
 MIB = 1024 * 1024
 INTERVAL = 0.25
-NODE_GROWTH = 2 * MIB
-# Its allocator takes huge pages, so it can rise in steps of 2 MiB.
-ENVOY_GROWTH = 6 * MIB
+# An allocator can rise in steps of about 2 MiB: Envoy's for huge pages, and a node's after a flood.
+GROWTH = 6 * MIB
+# A leak raises every quarter, so a node's growth is also judged without its largest step.
+NODE_STEADY_GROWTH = 1.5 * MIB
 
 
 def used(program):
@@ -21,7 +22,7 @@ class Memory:
     """Samples for as long as its `with` lasts. No program may restart in that time."""
 
     def __init__(self, nodes, envoy):
-        self.allowed = dict.fromkeys(nodes, NODE_GROWTH) | {envoy: ENVOY_GROWTH}
+        self.allowed = dict.fromkeys(nodes, NODE_STEADY_GROWTH) | {envoy: GROWTH}
         self.samples = {program: [] for program in self.allowed}
         self.stopping = threading.Event()
         self.thread = threading.Thread(target=self.sample, daemon=True)
@@ -53,5 +54,7 @@ class Memory:
 
     def problems(self):
         for program, floors in self.floors():
-            if (growth := floors[-1] - floors[0]) > self.allowed[program]:
+            growth = floors[-1] - floors[0]
+            step = max(0, *(later - earlier for earlier, later in zip(floors, floors[1:])))
+            if growth > GROWTH or growth - step > self.allowed[program]:
                 yield f"{program.name} grew by {growth / MIB:.1f} MiB"
