@@ -190,6 +190,14 @@ pub struct Step {
     pub warnings: Vec<String>,
 }
 
+impl Decision {
+    /// Refuses after all, so nothing counts as released.
+    pub fn overrule(&mut self, refusal: Refusal) {
+        self.outcome = Outcome::Refuse(refusal);
+        self.record.released.clear();
+    }
+}
+
 impl From<Refusal> for Decision {
     fn from(refusal: Refusal) -> Self {
         Self { outcome: Outcome::Refuse(refusal), record: Record::default() }

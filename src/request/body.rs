@@ -5,6 +5,7 @@ use crate::json;
 use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use serde_json::{Map, Value};
+use std::borrow::Cow;
 
 const FORM: &str = "application/x-www-form-urlencoded";
 pub const ENCODED: &str = "the body is compressed; send it without `Content-Encoding`";
@@ -119,8 +120,14 @@ impl Http {
             .map_err(Refusal::clone)
     }
 
-    /// Call this before the body is copied as text, in which a byte that is not UTF-8 takes three.
-    pub fn hold_body_text(&self) -> Result<(), Refusal> {
+    /// What has come of the body, for a policy's input. Its copy there counts against the listener.
+    pub fn body_text(&self) -> Result<Cow<'_, str>, Refusal> {
+        self.hold_body_text()?;
+        Ok(String::from_utf8_lossy(self.sent.body.bytes()))
+    }
+
+    /// In text, a byte that is not UTF-8 takes three.
+    fn hold_body_text(&self) -> Result<(), Refusal> {
         let chunks = self.sent.body.bytes().utf8_chunks();
         crate::memory::hold(chunks.map(|it| it.valid().len() + 3 * it.invalid().len().min(1)).sum())
     }

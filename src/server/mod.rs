@@ -104,8 +104,7 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
             Outcome::Allow(upstream) if has_streams && !upstream.claims.is_empty() => {
                 let route = decision.record.route.as_deref().unwrap_or_default();
                 if let Err(refusal) = Box::pin(expect_stream(route, &upstream.claims)).await {
-                    decision.outcome = Outcome::Refuse(refusal);
-                    decision.record.released.clear();
+                    decision.overrule(refusal);
                 }
             }
             _ => {}
@@ -120,8 +119,7 @@ fn hold_answer(decision: &mut Decision) {
     let Outcome::Variables(released) = &decision.outcome else { return };
     let bytes: usize = released.iter().map(|one| one.name.len() + one.value.expose().len()).sum();
     if let Err(refusal) = crate::memory::hold(2 * bytes) {
-        decision.outcome = Outcome::Refuse(refusal);
-        decision.record.released.clear();
+        decision.overrule(refusal);
     }
 }
 

@@ -84,6 +84,10 @@ pub(super) fn new_id() -> u64 {
         .map_or_else(|_| fastrand::u64(..), |()| u64::from_le_bytes(bytes))
 }
 
+/// The cause of [`Loss::SetBack`], after the store's name.
+pub(super) const SET_BACK: &str =
+    "has gone back to an older state, which may lack guards and revocations";
+
 impl Loss {
     /// The cause and the remedy.
     pub(super) fn describe(self, store: impl std::fmt::Display) -> String {
@@ -94,9 +98,7 @@ impl Loss {
                 );
             }
             Self::Incomplete => "lacks objects that were not deleted through the Admin API",
-            Self::SetBack => {
-                "has gone back to an older state, which may lack guards and revocations"
-            }
+            Self::SetBack => SET_BACK,
             Self::Swapped => "was replaced by another",
         };
         format!(

@@ -53,9 +53,7 @@ pub(super) fn input(http: &Http, body_use: BodyUse) -> Result<Value, Stop> {
     let sent = &http.sent;
     let bytes = sent.body.bytes();
     let [names_text, names_raw] = body_use.names_forms;
-    let text = (names_text || !sent.body_is_raw)
-        .then(|| http.hold_body_text().map(|()| String::from_utf8_lossy(bytes)))
-        .transpose()?;
+    let text = (names_text || !sent.body_is_raw).then(|| http.body_text()).transpose()?;
     let encode = |()| base64::engine::general_purpose::STANDARD.encode(bytes);
     let raw = (names_raw || sent.body_is_raw)
         .then(|| crate::memory::hold(bytes.len() / 3 * 4).map(encode))

@@ -238,9 +238,8 @@ fn canonical(name: &str) -> String {
 }
 
 fn whole_body(http: &Http) -> Result<Value, Refusal> {
-    let bytes = http.whole_body("the policy")?;
-    http.hold_body_text()?;
-    Ok((*String::from_utf8_lossy(&bytes)).into())
+    http.whole_body("the policy")?;
+    Ok((*http.body_text()?).into())
 }
 
 /// About how long its texts are in JSON, where an escape takes up to six bytes.

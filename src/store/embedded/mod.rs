@@ -5,7 +5,7 @@ mod tables;
 
 pub use file::was_used;
 
-use super::stamp::new_id;
+use super::stamp::{SET_BACK, new_id};
 use super::{Change, Contents, News, Stamp, Store, StoreError, Write};
 use crate::logouts::{Batch, Logouts};
 use file::{Fingerprint, Note, Opened};
@@ -113,9 +113,7 @@ impl State {
         }
         let cause = match Note::read(&self.path)? {
             note if Some(note.id) != stamp.id => "is not the store that was there before",
-            note if note.commits > commits => {
-                "has gone back to an older state, which may lack guards and revocations"
-            }
+            note if note.commits > commits => SET_BACK,
             _ => return None,
         };
         Some(format!(

@@ -126,7 +126,8 @@ impl Etcd {
     /// The events of one revision, as one write. `None` if they are of no object in use.
     fn write_of(&self, events: &[Event], known: &Stamp) -> Result<Option<Write>, StoreError> {
         let (root, _) = self.layout.objects(known.folder);
-        let (head_key, identity_key) = (self.layout.head(), self.layout.identity());
+        let (head_key, identity_key, count_key) =
+            (self.layout.head(), self.layout.identity(), self.layout.count());
         let foreign = || read_again("a key has changed outside a write");
         let (mut head, mut count, mut changes) = (None, None, Vec::new());
         for (is_delete, pair) in
@@ -136,7 +137,7 @@ impl Etcd {
                 return Err(read_again("the store's identity has changed"));
             } else if pair.key == head_key {
                 head = Some(Some(pair).filter(|_| !is_delete).ok_or_else(foreign)?);
-            } else if pair.key == self.layout.count() {
+            } else if pair.key == count_key {
                 count = Some(Count::of(Some(pair).filter(|_| !is_delete))?);
             } else if let Some(path) = pair.key.strip_prefix(root.as_slice()) {
                 let key = Key::parse(&text(path)).ok_or_else(foreign)?;
