@@ -32,6 +32,7 @@ static_resources:
                 # Clients cannot choose their own address or request id.
                 use_remote_address: true
                 request_headers_timeout: 10s
+                # In place of a route's `timeout`, which would cut a streamed response.
                 stream_idle_timeout: 300s
                 common_http_protocol_options:
                   idle_timeout: 3600s
@@ -88,7 +89,7 @@ static_resources:
                                 with_request_body: {max_request_bytes: 1048576, pack_as_bytes: true}
                         # Headers mode: the request goes upstream with its variables.
                         - match: {prefix: /}
-                          route: {cluster: upstream, timeout: 30s}
+                          route: {cluster: upstream, timeout: 0s}
                 http_filters:
                   - name: envoy.filters.http.ext_authz
                     typed_config:

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
 
 /// How the names of fields that hold secrets end, in lower case and without `_` or `-`.
-const SECRET_ENDINGS: [&str; 11] = [
+const SECRET_ENDINGS: [&str; 12] = [
     "assertion",
     "authorization",
     "cookie",
@@ -17,6 +17,7 @@ const SECRET_ENDINGS: [&str; 11] = [
     "passphrase",
     "password",
     "secret",
+    "secretid",
     "secretstring",
     "token",
 ];

@@ -2,6 +2,7 @@
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
+use std::borrow::Cow;
 
 /// A value takes about [`VALUE_BYTES`] once it is parsed.
 pub const MAX_VALUES: usize = 2_000_000;
@@ -93,7 +94,32 @@ pub fn parse(json: impl AsRef<[u8]>) -> serde_json::Result<Value> {
     Reader { may_repeat_keys: true }.read(json.as_ref())
 }
 
-/// The same, but no object may have a key twice: keeping the last can drop a guard in silence.
+/// `json` with U+FFFD for each escape of half a surrogate pair, as Go reads it. JavaScript writes
+/// such an escape for a string that was cut inside an emoji.
+pub fn with_whole_characters(json: &[u8]) -> Cow<'_, [u8]> {
+    let unit = |at: usize| {
+        let digits = json.get(at..at + 6)?.strip_prefix(b"\\u")?;
+        u16::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
+    };
+    let (mut mended, mut next) = (Cow::Borrowed(json), 0);
+    for at in memchr::memchr_iter(b'\\', json) {
+        if at < next {
+            continue;
+        }
+        next = at + 2;
+        match (unit(at), unit(at + 6)) {
+            (Some(0xd800..=0xdbff), Some(0xdc00..=0xdfff)) => next = at + 12,
+            (Some(0xd800..=0xdfff), _) => {
+                let digits = mended.to_mut().get_mut(at + 2..at + 6);
+                digits.into_iter().for_each(|digits| digits.copy_from_slice(b"fffd"));
+            }
+            _ => {}
+        }
+    }
+    mended
+}
+
+/// The same as [`parse`], but no object may have a key twice: keeping the last can drop a guard in silence.
 pub fn parse_unique(json: &str) -> serde_json::Result<Value> {
     Reader { may_repeat_keys: false }.read(json.as_bytes())
 }
@@ -172,6 +198,13 @@ pub fn plain_text(json: &Value) -> String {
 mod tests {
     use super::*;
     use serde_json::json;
+
+    #[test]
+    fn only_half_a_character_is_replaced() {
+        let text = br#"["\ud83d", "\uDE00\ud83d\ude00\ud83d\u0041", "\\ud83d", "\\\ud83d"]"#;
+        let want = json!(["\u{fffd}", "\u{fffd}\u{1f600}\u{fffd}A", "\\ud83d", "\\\u{fffd}"]);
+        assert_eq!(parse(with_whole_characters(text)).unwrap(), want);
+    }
 
     #[test]
     fn no_key_is_special() {

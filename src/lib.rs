@@ -27,8 +27,9 @@
 //! | `logouts` | The cookie sessions that have ended |
 //! | `cache`, `memory`, `telemetry`, `metrics` | Caches, the memory of requests, logs and metrics |
 //! | `credential`, `diagnostic`, `doubts`, `erased`, `refusal`, `secret` | Shared vocabulary |
-//! | `jws`, `key_pair`, `public_key`, `pem`, `json`, `text`, `time` | Formats |
+//! | `address`, `jws`, `key_pair`, `public_key`, `pem`, `json`, `text`, `time` | Formats |
 
+mod address;
 mod cache;
 mod cli;
 mod config;

@@ -37,7 +37,9 @@ pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
 
 /// In `["http_apikey", "==", "value"]`, the value goes by the variable's name.
 fn tested_variable(items: &[Value]) -> Option<String> {
-    let [Value::String(name), Value::String(_), _, ..] = items else { return None };
+    let ([Value::String(name), Value::String(_), _, ..] | [Value::String(name), _]) = items else {
+        return None;
+    };
     let is_variable =
         ["http_", "arg_", "cookie_", "post_arg"].iter().any(|start| name.starts_with(start));
     (is_variable && may_name_a_secret(name)).then(|| format!("{name}_secret"))

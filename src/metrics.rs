@@ -139,6 +139,7 @@ pub struct Metrics {
     shadow: Labelled<Counter, 1>,
     dropped: Labelled<Counter, 1>,
     shed: Labelled<Counter, 1>,
+    pub retries: Counter,
     request_memory: Labelled<Gauge, 1>,
     key_sets: KeySets,
     pub config_stale: Gauge,
@@ -182,6 +183,8 @@ impl Metrics {
         let store_down = gauge("store_down", "1 while the store cannot be followed");
         let store_full = gauge("store_full", "1 while etcd has no space for a write");
         let store_unfit = gauge("store_unfit_objects", "Objects that do not fit this node");
+        let retries = Counter::default();
+        r.register("provider_retries", "Calls that were made again", retries.clone());
         let (key_sets, histogram) = (KeySets::default(), || Histogram::new(SECONDS));
         r.register_collector(Box::new(key_sets.clone()));
         let build: Labelled<Gauge, 1> =
@@ -235,6 +238,7 @@ impl Metrics {
             writes: counters(r, "admin_writes", "Writes through the Admin API", ["result"]),
             shadow: counters(r, "shadow_decisions", "Comparisons with the candidate", ["result"]),
             dropped: counters(r, "dropped", "What an output has not got", ["queue"]),
+            retries,
             shed: counters(r, "shed", "Refusals for want of memory", ["listener"]),
             request_memory: Labelled::new(
                 r,

@@ -52,6 +52,9 @@ pub struct Token {
     /// The name that it had in `issuers`.
     pub issuer: Option<Arc<str>>,
     pub signature: Signature,
+    /// `None` if the API server gave no `TokenReview`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub passed_review: Option<bool>,
     /// Only `iss`, unless the signature is good.
     pub claims: Claims,
 }
@@ -87,6 +90,9 @@ pub enum Login {
         /// Whether it is a session that has no userinfo.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         lacks_userinfo: bool,
+        /// Whether that is because the provider has failed.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        awaits_userinfo: bool,
         /// The claims that a session should have had, and has not.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         lost_claims: Vec<String>,

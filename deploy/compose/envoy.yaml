@@ -39,7 +39,7 @@ static_resources:
                     - name: api
                       domains: [api.example.com]
                       routes:
-                        - {match: {prefix: /}, route: {cluster: upstream, timeout: 30s}}
+                        - {match: {prefix: /}, route: {cluster: upstream, timeout: 0s}}
                 http_filters:
                   - name: envoy.filters.http.ext_authz
                     typed_config:

@@ -8,7 +8,9 @@ config:
   policy: |
     allow.inject("api_key") if {
       issuer == "github"
-      subject == "repo:acme/shop:ref:refs/heads/main"
+      claims.repository_id == "456789"  # acme/shop
+      claims.ref == "refs/heads/main"
+      claims.event_name == "push"
     }
   variables:
     api_key:

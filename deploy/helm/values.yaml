@@ -71,6 +71,8 @@ serviceAccount:
   mountToken: true
   # The Secrets of this namespace that `kubernetes.secret` may read.
   readSecrets: []
+  # For an issuer with `token_review`.
+  reviewTokens: false
 
 # The embedded store's volume. It outlives the release.
 persistence:

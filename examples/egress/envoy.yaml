@@ -18,6 +18,9 @@ static_resources:
                 normalize_path: true
                 merge_slashes: true
                 strip_any_host_port: true
+                # A route's `timeout` would cut a streamed response, by default after 15 s. This ends
+                # only a request on which nothing moves.
+                stream_idle_timeout: 300s
                 use_remote_address: true
                 skip_xff_append: true
                 # Tells ezauthz whether a body is still to come: the duration is empty until the
@@ -37,11 +40,11 @@ static_resources:
                     - name: payments
                       domains: [api.payments.example]
                       routes:
-                        - {match: {prefix: /}, route: {cluster: payments}}
+                        - {match: {prefix: /}, route: {cluster: payments, timeout: 0s}}
                     - name: mail
                       domains: [api.mail.example]
                       routes:
-                        - {match: {prefix: /}, route: {cluster: mail}}
+                        - {match: {prefix: /}, route: {cluster: mail, timeout: 0s}}
                 http_filters:
                   - name: envoy.filters.http.ext_authz
                     typed_config:

@@ -2,7 +2,7 @@
 cases:
   - name: main deploys with the key
     request: {method: POST, url: "https://api.example.com/deployments"}
-    claims: {repository: acme/shop, repository_owner_id: "1234567", ref: refs/heads/main}
+    claims: {repository_id: "456789", event_name: push, ref: refs/heads/main}
     values: {deploy_key: stand-in}
     expect:
       status: 200
@@ -11,9 +11,9 @@ cases:
 
   - name: another branch does not deploy
     request: {method: POST, url: "https://api.example.com/deployments"}
-    claims: {repository: acme/shop, repository_owner_id: "1234567", ref: refs/heads/topic}
+    claims: {repository_id: "456789", event_name: push, ref: refs/heads/topic}
     expect: {status: 403, reason: "denied:request"}
 
   - name: no job can read the key
-    claims: {repository: acme/shop, repository_owner_id: "1234567", ref: refs/heads/main}
+    claims: {repository_id: "456789", event_name: push, ref: refs/heads/main}
     expect: {status: 200, variables: [build/region]}

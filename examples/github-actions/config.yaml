@@ -3,13 +3,13 @@ policy: |
   # Ids, unlike names, cannot be taken over after a rename.
   is_shop if {
     issuer == "github"
-    claims.repository_owner_id == "1234567"
-    claims.repository == "acme/shop"
+    claims.repository_id == "456789"
   }
 
   allow.request if {
     is_shop
     claims.ref == "refs/heads/main"
+    claims.event_name == "push"
     input.request.method == "POST"
     input.request.path == "/deployments"
   }

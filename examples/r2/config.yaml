@@ -17,7 +17,7 @@ policy: |
     "parent_access_key_id": "fedcba9876543210fedcba9876543210",
     "bucket": "artifacts",
     "permission": "object-read-write",
-    "prefixes": [concat("", [claims.repository, "/"])],
+    "prefixes": [concat("", [claims.repository_id, "/"])],
   }).result[field]
 
   define["r2/id"] := {"value": r2("accessKeyId"), "export": "AWS_ACCESS_KEY_ID"}

@@ -1,4 +1,5 @@
 policy: |
+  # The recorded tokens have only names. With real ones, go by `repository_id`, which cannot be taken over.
   teams := {"acme/shop": "shop", "acme/billing": "billing", "acme/invoices": "billing"}
 
   allow.inject("deploy_key") if teams[claims.repository] == "shop"

@@ -2,7 +2,7 @@
 cases:
   - name: a read is signed
     request: {url: "https://acme-reports.s3.eu-west-1.amazonaws.com/2030/q1.csv"}
-    claims: {repository: acme/shop}
+    claims: {repository_id: "456789"}
     now: 2030-01-31T12:00:00Z
     expect:
       status: 200
@@ -11,9 +11,9 @@ cases:
 
   - name: a write is refused
     request: {method: PUT, url: "https://acme-reports.s3.eu-west-1.amazonaws.com/2030/q1.csv"}
-    claims: {repository: acme/shop}
+    claims: {repository_id: "456789"}
     expect: {status: 403}
 
   - name: the caller cannot read a signature
-    claims: {repository: acme/shop}
+    claims: {repository_id: "456789"}
     expect: {status: 200, variables: []}

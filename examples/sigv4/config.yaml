@@ -9,7 +9,7 @@ policy: |
 
   # Only what is signed below: no body, and no query.
   allow.request if {
-    claims.repository == "acme/shop"
+    claims.repository_id == "456789"  # acme/shop
     input.request.host == bucket
     input.request.method in {"GET", "HEAD"}
     not contains(input.request.target, "?")
@@ -17,7 +17,7 @@ policy: |
 
   allow.inject(name) if {
     startswith(name, "s3/")
-    claims.repository == "acme/shop"
+    claims.repository_id == "456789"  # acme/shop
     input.request.host == bucket
   }
 

@@ -2,7 +2,7 @@
 cases:
   - &release
     name: the right code gives the key
-    claims: {sub: "repo:acme/shop:environment:release"}
+    claims: {repository_id: "456789", environment: release}
     values: {totp_secret: GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ}
     now: 2005-03-18T01:58:29Z
     params: {code: "081804"}
@@ -25,5 +25,5 @@ cases:
 
   - <<: *release
     name: the code alone is not enough
-    claims: {sub: "repo:acme/shop:pull_request"}
+    claims: {repository_id: "456789", event_name: pull_request}
     expect: {status: 200, variables: []}

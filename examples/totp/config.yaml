@@ -11,7 +11,10 @@ issuers:
 policy: |
   allow.internal("totp_secret")
   allow.internal("stored_key")
-  allow.read("signing_key") if subject == "repo:acme/shop:environment:release"
+  allow.read("signing_key") if {
+    claims.repository_id == "456789"  # acme/shop
+    claims.environment == "release"
+  }
 
   # In a definition, because an `allow` case cannot `read`.
   define.signing_key := {"value": read("stored_key"), "export": "SIGNING_KEY"} if {

@@ -18,7 +18,8 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-/// Usage errors exit with 2, and other failures with 1.
+/// Other failures exit with 1.
+const USAGE_ERROR: u8 = 2;
 const BAD_CONFIGURATION: u8 = 78;
 /// As in OPA: a test fails, or a query cannot be answered.
 const OPA_FAILURE: u8 = 2;
@@ -58,7 +59,7 @@ enum Command {
         #[arg(value_name = "FILE", conflicts_with = "config")]
         path: Option<PathBuf>,
     },
-    /// Validate and lint a configuration, offline
+    /// Validate and lint a configuration, and with `--live` try the services that it names
     Check(check::Options),
     /// Decide one described request offline, and say why
     Explain(Box<explain::Options>),
@@ -102,6 +103,11 @@ struct Configuration {
 }
 
 impl Configuration {
+    /// With the file that an argument names in place of `-c`.
+    fn or_path(self, path: Option<PathBuf>) -> Self {
+        Self { file: path.map_or(self.file, |config| ConfigFile { config }), ..self }
+    }
+
     fn load(&self, environment: Environment) -> Loaded {
         match self.stored.as_deref().map(admin::read_export).transpose() {
             Ok(stored) => config::load(&self.file.config, environment, stored),
@@ -152,7 +158,7 @@ pub fn main() -> ExitCode {
         Command::Serve { file, path } => {
             on_runtime(async move { serve::run(&path.unwrap_or(file.config)).await })
         }
-        Command::Check(options) => on_runtime(async move { Ok(check::run(&options)) }),
+        Command::Check(options) => on_runtime(async move { Ok(check::run(options).await) }),
         Command::Explain(options) => on_runtime(async { Ok(explain::run(*options).await) }),
         Command::Test(options) => on_runtime(test::run(options)),
         Command::Eval(options) => on_runtime(async { Ok(eval::run(options).await) }),

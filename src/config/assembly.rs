@@ -271,6 +271,7 @@ impl Assembly {
             revision: revision.as_ref().unwrap_or(digest).as_str().into(),
             candidate,
             unfit: self.unfit().clone(),
+            vault_renewal: None,
         })
     }
 }

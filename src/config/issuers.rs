@@ -5,7 +5,9 @@ use super::file::Loader;
 use super::settings::{IssuerSettings, Settings};
 use super::values::{FromText, TextOr};
 use crate::outbound::is_loopback;
-use crate::token::{Algorithm, Audience, Issuer, KeyLocation, KeySet, KeySource, Keys, Verifier};
+use crate::token::{
+    Algorithm, Audience, Issuer, KeyLocation, KeySet, KeySource, Keys, Reviewer, Verifier,
+};
 use crate::variables::PublicIssuer;
 use crate::yaml::parse_bool;
 use std::collections::HashMap;
@@ -46,67 +48,118 @@ impl Loader<'_> {
                     "use a short name, and put the URL in `issuer`",
                 );
             }
-            if let Some(other) = names.insert(&issuer.issuer, name) {
+            let Some(url) = &issuer.issuer else {
+                let needs_one =
+                    name != CLUSTER_ISSUER || issuer.jwks.is_some() || issuer.jwks_uri.is_some();
+                if needs_one && !self.document.has(&["issuers", name, "issuer"]) {
+                    self.error(&["issuers", name], format!("`{name}` has no `issuer`"), "add it");
+                }
+                continue;
+            };
+            if let Some(other) = names.insert(url, name) {
                 self.error(
                     &["issuers", name],
                     format!("issuers `{other}` and `{name}` have one URL"),
                     "keep one of them",
                 );
             }
-            issuers.extend(self.keys(name, issuer).map(|keys| Issuer {
-                name: name.as_str().into(),
-                url: issuer.issuer.clone(),
-                automatic: false,
-                require_exp: issuer.require_exp.unwrap_or(true),
-                keys,
-            }));
-        }
-
-        let listed = &settings.audience.0;
-        let cluster = self.cluster_issuer(settings);
-        if listed.iter().all(String::is_empty) {
-            let remedy = "set it to this server's URL; `audience: \"*\"` accepts tokens meant for any service";
-            let is_off =
-                |name: &String| matches!(settings.issuers.get(name), Some(TextOr::Text(_)));
-            if !self.document.keys("issuers").iter().all(|(name, _)| is_off(name)) {
-                let at = if self.document.has(&["audience"]) { "audience" } else { "issuers" };
-                self.error(&[at], "`audience` is required once there are issuers", remedy);
-            } else if cluster.is_some() && self.environment.cluster.is_some() {
-                let remedy = format!("{remedy}; `issuers: {{k8s: false}}` turns that issuer off");
-                self.error(
-                    &["audience"],
-                    "`audience` is required in a cluster, which has the issuer `k8s`",
-                    &remedy,
-                );
+            if let Some(keys) = self.keys(name, url, issuer) {
+                issuers.push(self.issuer(name, url.clone(), keys, settings));
             }
         }
+        let cluster = self.cluster_issuer(settings);
+        self.require_audience(settings, cluster.is_some());
+        // A token goes to the first issuer that it names.
+        if let Some(cluster) = cluster.as_ref().filter(|cluster| cluster.reviewer.is_some())
+            && let Some(other) =
+                issuers.iter().find(|it| it.url == cluster.url && it.reviewer.is_none())
+        {
+            self.error(
+                &["issuers", &other.name],
+                format!("`{}` is this cluster, so its tokens would skip the review", other.name),
+                "give it `token_review: true`, or remove it",
+            );
+        }
         issuers.extend(cluster);
-        let audience = if listed.iter().any(|name| name == "*") {
-            Audience::Any
-        } else {
-            Audience::OneOf(listed.clone())
-        };
         let algorithms: Vec<_> =
             settings.algorithms.0.iter().map(|algorithm| algorithm.0).collect();
         Verifier::new(
             issuers,
-            audience,
             if algorithms.is_empty() { Algorithm::DEFAULT.into() } else { algorithms },
         )
     }
 
+    fn issuer(
+        &mut self,
+        name: &str,
+        url: String,
+        keys: Arc<KeySet>,
+        settings: &Settings,
+    ) -> Issuer {
+        let own = own_settings(settings, name);
+        let audience = own.and_then(|own| own.audience.as_ref());
+        if audience.is_some_and(|listed| listed.0.iter().all(String::is_empty)) {
+            let remedy =
+                "list one or more, or remove the key to take the file's; `\"*\"` accepts any";
+            self.error(&["issuers", name, "audience"], "`audience` is empty", remedy);
+        }
+        let (cluster, is_reviewed) =
+            (self.environment.cluster.clone(), own.is_some_and(|own| own.token_review));
+        Issuer {
+            name: name.into(),
+            url,
+            automatic: own.is_none_or(|own| own.issuer.is_none()),
+            is_discovered: own.is_some_and(|it| {
+                it.issuer.is_some() && it.jwks.is_none() && it.jwks_uri.is_none()
+            }),
+            require_exp: own.and_then(|own| own.require_exp).unwrap_or(true),
+            audience: Audience::of(&audience.unwrap_or(&settings.audience).0),
+            keys,
+            reviewer: is_reviewed.then(|| Arc::new(Reviewer::new(cluster))),
+        }
+    }
+
+    /// Each issuer needs the file's `audience`, or its own.
+    fn require_audience(&mut self, settings: &Settings, has_cluster_issuer: bool) {
+        const REMEDY: &str =
+            "set it to this server's URL; `audience: \"*\"` accepts tokens meant for any service";
+        if !settings.audience.0.iter().all(String::is_empty) {
+            return;
+        }
+        let lacks_own = |name: &str| {
+            !matches!(settings.issuers.get(name), Some(TextOr::Text(_)))
+                && !self.document.has(&["issuers", name, "audience"])
+        };
+        if self.document.keys("issuers").iter().any(|(name, _)| lacks_own(name)) {
+            let at = if self.document.has(&["audience"]) { "audience" } else { "issuers" };
+            self.error(&[at], "`audience` is required once there are issuers", REMEDY);
+        } else if has_cluster_issuer
+            && self.environment.cluster.is_some()
+            && lacks_own(CLUSTER_ISSUER)
+        {
+            self.error(
+                &["audience"],
+                "`audience` is required in a cluster, which has the issuer `k8s`",
+                &format!("{REMEDY}; `issuers: {{k8s: false}}` turns that issuer off"),
+            );
+        }
+    }
+
     /// Offline runs have it too, so that a policy for a cluster can be tested outside it.
-    fn cluster_issuer(&self, settings: &Settings) -> Option<Issuer> {
-        if settings.policy.is_none() || self.document.has(&["issuers", CLUSTER_ISSUER]) {
+    fn cluster_issuer(&mut self, settings: &Settings) -> Option<Issuer> {
+        let own = own_settings(settings, CLUSTER_ISSUER).filter(|own| own.issuer.is_none());
+        let is_replaced = own.is_none() && self.document.has(&["issuers", CLUSTER_ISSUER]);
+        if settings.policy.is_none() || is_replaced {
             return None;
         }
+        let refresh_interval = self.refresh_interval(CLUSTER_ISSUER, own);
         let (url, keys) = match &self.environment.cluster {
             Some(cluster) => {
                 let url = cluster.own_issuer()?;
                 let source = KeySource {
                     issuer: CLUSTER_ISSUER.to_owned(),
                     location: KeyLocation::Cluster(cluster.clone()),
-                    refresh_interval: DEFAULT_REFRESH,
+                    refresh_interval,
                 };
                 (url, self.environment.key_sets.get(source))
             }
@@ -116,14 +169,29 @@ impl Loader<'_> {
             None => return None,
         };
         let url = url.unwrap_or_else(|| USUAL_CLUSTER_URL.to_owned());
-        Some(Issuer { name: CLUSTER_ISSUER.into(), url, automatic: true, require_exp: true, keys })
+        Some(self.issuer(CLUSTER_ISSUER, url, keys, settings))
     }
 
-    fn keys(&mut self, name: &str, issuer: &IssuerSettings) -> Option<Arc<KeySet>> {
+    fn refresh_interval(&mut self, name: &str, issuer: Option<&IssuerSettings>) -> Duration {
+        let given = issuer.and_then(|issuer| issuer.refresh_interval.as_ref());
+        let interval = given.map_or(DEFAULT_REFRESH, |interval| interval.0);
+        if interval < SHORTEST_REFRESH {
+            let path = ["issuers", name, "refresh_interval"];
+            self.error(&path, "`refresh_interval` is too short", "use `1s` or more");
+        }
+        interval
+    }
+
+    fn keys(&mut self, name: &str, iss: &str, issuer: &IssuerSettings) -> Option<Arc<KeySet>> {
         let path = |key| ["issuers", name, key];
-        if issuer.issuer.is_empty() {
+        if iss.is_empty() {
             self.error(&path("issuer"), "`issuer` is empty", "set it to the tokens' `iss`");
             return None;
+        }
+        if iss.contains("{tenantid}") {
+            let (message, remedy) =
+                ("no token has `{tenantid}` in its `iss`", "write your tenant's id");
+            self.found.push(self.document.place(&path("issuer")).warning(message, remedy));
         }
         if let Some(text) = &issuer.jwks {
             if issuer.jwks_uri.is_some() {
@@ -155,7 +223,7 @@ impl Loader<'_> {
         }
 
         let jwks_uri = issuer.jwks_uri.as_ref().map(|url| url.0.clone());
-        let Ok(url) = jwks_uri.clone().map_or_else(|| Url::from_text(&issuer.issuer), Ok) else {
+        let Ok(url) = jwks_uri.clone().map_or_else(|| Url::from_text(iss), Ok) else {
             self.error(
                 &path("issuer"),
                 "`issuer` is not a URL, so its keys cannot be discovered",
@@ -171,28 +239,25 @@ impl Loader<'_> {
                 "use https, or paste them in `jwks`",
             ));
         }
-        let refresh_interval =
-            issuer.refresh_interval.as_ref().map_or(DEFAULT_REFRESH, |interval| interval.0);
-        if refresh_interval < SHORTEST_REFRESH {
-            self.error(
-                &path("refresh_interval"),
-                "`refresh_interval` is too short",
-                "use `1s` or more",
-            );
-        }
+        let refresh_interval = self.refresh_interval(name, Some(issuer));
         Some(self.environment.key_sets.get(KeySource {
-            issuer: issuer.issuer.clone(),
+            issuer: iss.to_owned(),
             location: jwks_uri.map_or(KeyLocation::Discovery, KeyLocation::Url),
             refresh_interval,
         }))
     }
 }
 
-pub fn describe(settings: &Settings, verifier: &Verifier) -> Vec<PublicIssuer> {
-    let jwks_uri = |name: &str| match settings.issuers.get(name)? {
-        TextOr::Map(issuer) => issuer.jwks_uri.as_ref().map(|url| url.0.to_string()),
+fn own_settings<'a>(settings: &'a Settings, name: &str) -> Option<&'a IssuerSettings> {
+    match settings.issuers.get(name)? {
+        TextOr::Map(issuer) => Some(issuer),
         TextOr::Text(_) => None,
-    };
+    }
+}
+
+pub fn describe(settings: &Settings, verifier: &Verifier) -> Vec<PublicIssuer> {
+    let jwks_uri =
+        |name: &str| Some(own_settings(settings, name)?.jwks_uri.as_ref()?.0.to_string());
     let describe = |issuer: &Issuer| PublicIssuer {
         name: issuer.name.to_string(),
         url: issuer.url.clone(),

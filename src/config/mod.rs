@@ -64,6 +64,8 @@ pub struct Snapshot {
     /// What `shadow` names, if that is valid.
     pub candidate: Option<Arc<Snapshot>>,
     unfit: unfit::Unfit,
+    /// Keeps the token of the `vault` provider alive while the snapshot serves.
+    vault_renewal: Option<Arc<crate::services::vault::Renewal>>,
 }
 
 /// What a load uses besides the files. It outlives each snapshot.

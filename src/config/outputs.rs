@@ -81,7 +81,8 @@ impl Loader<'_> {
         for (name, text) in &given.headers {
             let at = ["tracing", "headers", name];
             let Some(text) = self.secret(&at, text) else { continue };
-            match name.parse::<HeaderName>().ok().zip(text.parse::<HeaderValue>().ok()) {
+            match name.parse::<HeaderName>().ok().zip(HeaderValue::from_bytes(text.as_bytes()).ok())
+            {
                 Some((name, value)) => drop(headers.insert(name, value)),
                 None => {
                     self.error(&at, "this is not a valid header", "write it in ASCII, on one line")

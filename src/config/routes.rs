@@ -226,8 +226,16 @@ impl Objects<'_> {
             priority: settings.priority,
         };
         let route = Some(Object::new(id, settings.name, masked(object)));
+        // In the order in which the table tries them.
+        let mut uris: Vec<_> = conditions.uris.iter().collect();
+        uris.sort_by_key(|uri| std::cmp::Reverse(uri.prefix().map(str::len)));
+        let patterns = uris.into_iter().filter_map(UriPattern::regex).cloned().collect();
         Route {
-            routed: Routed { route, service: service.map(|service| service.object.clone()) },
+            routed: Routed {
+                route,
+                service: service.map(|service| service.object.clone()),
+                patterns,
+            },
             conditions,
             plugins,
         }
@@ -255,6 +263,15 @@ impl Objects<'_> {
         }
         if addresses.is_none() && vars.is_none() {
             footprints.share(described, described, &mut self.footprint);
+        }
+        for name in written.get("vars").iter().flat_map(|vars| Variable::tested(vars, "uri_param_"))
+        {
+            let segment = format!(":{name}");
+            if !uris.iter().any(|uri| uri.text().split('/').any(|it| it == segment)) {
+                let message =
+                    format!("`vars` tests `uri_param_{name}`, and no `uri` has `{segment}`");
+                self.found.push(written.error("vars", message, "correct the name"));
+            }
         }
         let Ok(plugins) = &route.plugins else { return };
         if let Some(fault) = Premature::find(global, plugins) {
@@ -356,7 +373,7 @@ impl Objects<'_> {
             priority,
         };
         let described = Object::new(id.clone(), None, serde_json::json!({}));
-        let routed = Routed { route: Some(described), service: None };
+        let routed = Routed { route: Some(described), ..Routed::default() };
         let route = Route { routed, conditions, plugins: Err(refusal.into_response()) };
         self.made.routes.insert(slot, (position, Arc::new(route)));
         Vec::new()

@@ -84,6 +84,7 @@ pub fn schema() -> Value {
     root.insert("definitions".to_owned(), definitions);
     RecursiveTransform(as_it_is_read).transform(&mut root);
     root.insert("$schema".to_owned(), "http://json-schema.org/draft-07/schema#".into());
+    root.insert("patternProperties".to_owned(), json!({"^x-": true}));
     root.insert("title".to_owned(), "ezauthz's configuration".into());
     root.into()
 }

@@ -3,8 +3,8 @@
 use super::objects::{Id, Objects};
 use crate::references::{self, Folder, env, is_env, is_reference};
 use crate::secret::Secret;
-use crate::services::vault::{Login, Vault};
-use crate::shapes::{Text, Unread};
+use crate::services::vault::{Credential, Login, Vault};
+use crate::shapes::{Text, Unread, present};
 use crate::yaml::Part;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -17,7 +17,8 @@ pub struct SecretSettings {
     _id: Text<Id>,
     uri: String,
     prefix: String,
-    token: String,
+    #[serde(default, deserialize_with = "present")]
+    token: Option<String>,
     namespace: Option<String>,
     #[serde(default, rename = "desc")]
     _desc: Unread,
@@ -27,7 +28,8 @@ pub struct SecretSettings {
 #[serde(deny_unknown_fields)]
 pub struct VaultSettings {
     host: String,
-    token: String,
+    #[serde(default, deserialize_with = "present")]
+    token: Option<String>,
     prefix: Option<String>,
     namespace: Option<String>,
     #[serde(default, rename = "timeout")]
@@ -47,8 +49,7 @@ impl Objects<'_> {
             return None;
         };
         let SecretSettings { uri, prefix, token, namespace, .. } = object.decode(self.found)?;
-        let folder =
-            self.folder(object, [("uri", uri), ("token", token), ("prefix", prefix)], namespace)?;
+        let folder = self.folder(object, [("uri", uri), ("prefix", prefix)], token, namespace)?;
         Arc::make_mut(&mut self.made.vaults).by_id.insert(name.to_owned(), folder);
         Some(())
     }
@@ -61,11 +62,8 @@ impl Objects<'_> {
             object.decode(self.found)
         {
             let prefix = prefix.unwrap_or_else(|| "kv/apisix".to_owned());
-            let folder = self.folder(
-                &object,
-                [("host", host), ("token", token), ("prefix", prefix)],
-                namespace,
-            );
+            let folder =
+                self.folder(&object, [("host", host), ("prefix", prefix)], token, namespace);
             Arc::make_mut(&mut self.made.vaults).default = Some(folder);
         }
     }
@@ -74,7 +72,8 @@ impl Objects<'_> {
     fn folder(
         &mut self,
         object: &Part,
-        settings: [(&str, String); 3],
+        settings: [(&str, String); 2],
+        token: Option<String>,
         namespace: Option<String>,
     ) -> Option<Folder> {
         references::check(object, self.found);
@@ -95,16 +94,18 @@ impl Objects<'_> {
             }
             value.map(|value| value.trim().to_owned())
         };
-        let [address, token, prefix] = settings.map(&mut value);
+        let [address, prefix] = settings.map(&mut value);
+        let token = token.map(|text| value(("token", text)));
         let namespace =
             namespace.map_or(Some(None), |text| value(("namespace", text)).map(Some))?;
         let address = address?;
         if let Err(error) = crate::services::below(&address, []) {
             self.found.push(object.place().error("this Vault has no usable address", error.0));
         }
-        Some(Folder {
-            vault: Vault { address, namespace, login: Login::Token(Secret::new(token?)) },
-            prefix: prefix?,
-        })
+        let login = match token {
+            Some(token) => Login::Token(Credential::Given(Secret::new(token?))),
+            None => Vault::login_for(&address),
+        };
+        Some(Folder { vault: Vault { address, namespace, login }, prefix: prefix? })
     }
 }

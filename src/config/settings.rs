@@ -101,7 +101,13 @@ pub struct ProviderSettings {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct IssuerSettings {
-    pub issuer: String,
+    /// Only `k8s` can do without.
+    #[serde(default, deserialize_with = "present")]
+    pub issuer: Option<String>,
+    #[serde(default, deserialize_with = "present")]
+    pub audience: Option<OneOrMany<String>>,
+    #[serde(default)]
+    pub token_review: bool,
     #[serde(default, deserialize_with = "unless_empty")]
     pub jwks_uri: Option<Text<url::Url>>,
     pub jwks: Option<String>,

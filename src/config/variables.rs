@@ -9,6 +9,7 @@ use crate::diagnostic::{Diagnostics, Place};
 use crate::plugins::opa::Library;
 use crate::rego::{self, Data, Value};
 use crate::secret::Secret;
+use crate::services::aws::ssm;
 use crate::store::{Collection, Contents};
 use crate::token::Verifier;
 use crate::variables::{Compiled, Configured, Names, Parts, Source, Surroundings, VariablePolicy};
@@ -228,6 +229,11 @@ impl Loader<'_> {
 
     fn source(&mut self, name: &str, provider: ProviderSettings) -> Option<Source> {
         let ProviderSettings { string, env, file, ssm, kubernetes, vault } = provider;
+        if let Some(id) = ssm.as_deref().map(str::trim).filter(|id| ssm::lacks_first_slash(id)) {
+            let message =
+                format!("AWS refuses the parameter of `{name}`: it has a `/`, but not first");
+            self.warn(&["variables", name, "value"], message, &format!("write `/{id}`"));
+        }
         let given = [
             ("string", string.map(|text| Ok(Source::Literal(Secret::new(text))))),
             ("env", env.as_deref().map(Source::env)),

@@ -11,9 +11,10 @@ pub struct Addresses(Vec<IpNet>);
 impl FromText for IpNet {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         let text = text.trim();
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(Self::from));
-        let network: Self = network
-            .map_err(|_| "write an address or a range, such as `192.0.2.1` or `2001:db8::/32`")?;
+        let network =
+            text.parse().ok().or_else(|| crate::address::parse_host(text).map(Self::from));
+        let network: Self =
+            network.ok_or("write an address or a range, such as `192.0.2.1` or `2001:db8::/32`")?;
         // Clients' addresses are in their IPv4 form wherever they have one.
         Ok(match (network.addr().to_canonical(), network.prefix_len().checked_sub(96)) {
             (IpAddr::V4(address), Some(length)) => {

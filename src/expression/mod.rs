@@ -67,6 +67,7 @@ impl Expression {
             }
             ("AND", _) => Self::All(each(rest)?),
             ("OR", _) => Self::Any(each(rest)?),
+            (_, [value]) if !is_operator(value) => return Self::without_operator(first, value),
             (_, [Value::String(operator), value]) => return Self::test(first, operator, value),
             (_, [not, Value::String(operator), value]) if not == "!" => {
                 return Ok(Self::test(first, operator, value)?.negated());
@@ -78,6 +79,15 @@ impl Expression {
 
     fn negated(self) -> Self {
         Self::Not(Box::new(self))
+    }
+
+    /// `[NAME, VALUE]` tests for equality. APISIX puts the value in lower case first, so a file that
+    /// has capitals there may mean either spelling.
+    fn without_operator(name: &str, value: &Value) -> Result<Self, String> {
+        match value.as_str().map(str::to_ascii_lowercase).filter(|lower| value != lower) {
+            Some(lower) => Self::test(name, "in", &serde_json::json!([value, lower])),
+            None => Self::test(name, "==", value),
+        }
     }
 
     fn test(name: &str, operator: &str, value: &Value) -> Result<Self, String> {
@@ -140,6 +150,14 @@ impl Expression {
     }
 }
 
+/// Also a mistyped one, or one without a comma after it.
+fn is_operator(text: &Value) -> bool {
+    let word = text.as_str().and_then(|text| text.split_whitespace().next()).unwrap_or_default();
+    let is_signs =
+        word.contains(['!', '=', '~', '<', '>']) && word.chars().all(|it| "!=~<>*".contains(it));
+    is_signs || ["in", "has", "ipmatch"].iter().any(|operator| word.eq_ignore_ascii_case(operator))
+}
+
 fn parse_number(text: &str) -> Option<f64> {
     text.trim().parse().ok().filter(|number: &f64| number.is_finite())
 }
@@ -185,7 +203,7 @@ impl Test {
                 json.as_array().is_some_and(|items| items.iter().any(|item| is_same(wanted, item)))
             }
             (Self::InNetworks(networks), Reading::Text(text)) => {
-                text.trim().parse().is_ok_and(|address| networks.contains(address))
+                crate::address::parse(text).is_some_and(|address| networks.contains(address))
             }
             (Self::Has(_), Reading::Text(_)) | (Self::InNetworks(_), Reading::Json(_)) => false,
         })

@@ -10,7 +10,6 @@ use crate::yaml::Part;
 use serde_json::Value;
 use serde_json_path::JsonPath;
 use std::borrow::Cow;
-use std::net::IpAddr;
 
 /// What variables are read from.
 #[derive(Clone, Copy)]
@@ -40,9 +39,8 @@ impl<'a> Facts<'a> {
         let Some(peer) = self.http.sent.source.address else { return list.map(Cow::from) };
         let peer = peer.ip().to_canonical();
         let Some(list) = list else { return owned(Some(peer)) };
-        let last = list.rsplit(',').next().and_then(|entry| entry.trim().parse::<IpAddr>().ok());
-        let has_peer = last.is_some_and(|last| last.to_canonical() == peer);
-        Some(if has_peer { list.into() } else { format!("{list}, {peer}").into() })
+        let last = list.rsplit(',').next().and_then(crate::address::parse);
+        Some(if last == Some(peer) { list.into() } else { format!("{list}, {peer}").into() })
     }
 
     fn target(&self) -> &'a str {
@@ -99,6 +97,8 @@ pub enum Variable {
     Header(String),
     Parameter(String),
     Cookie(String),
+    /// A `:name` in the route's `uri`.
+    UriParameter(String),
     Claim(String),
     FormField(String),
     BodyField(Vec<String>),
@@ -145,12 +145,13 @@ impl Variable {
         header
             .or_else(|| after("arg_").map(Self::Parameter))
             .or_else(|| after("cookie_").map(Self::Cookie))
+            .or_else(|| after("uri_param_").map(Self::UriParameter))
             .or_else(|| after("jwt_claim_").map(Self::Claim))
             .or_else(|| after("post_arg_").map(Self::FormField))
             .ok_or_else(|| {
                 let names = NAMED.map(|(name, _)| name);
                 let prefixed =
-                    "`http_NAME`, `arg_NAME`, `cookie_NAME`, `jwt_claim_NAME`, `post_arg.PATH`";
+                    "`http_NAME`, `arg_NAME`, `cookie_NAME`, `uri_param_NAME`, `jwt_claim_NAME`, `post_arg.PATH`";
                 suggest(name, names, format!("use {prefixed} or one of: {}", names.join(", ")))
             })
     }
@@ -171,11 +172,16 @@ impl Variable {
 
     /// Whether an expression tests a variable whose name starts so.
     pub fn tests(expression: &Part, start: &str) -> bool {
+        !Self::tested(expression, start).is_empty()
+    }
+
+    /// The rest of each such name.
+    pub fn tested(expression: &Part, start: &str) -> Vec<String> {
         let first = expression.children().next();
         match first.as_ref().and_then(Part::text) {
-            Some(name) if name.starts_with(start) => true,
-            Some(name) if Self::parse(name).is_ok() => false,
-            _ => expression.children().any(|operand| Self::tests(&operand, start)),
+            Some(name) if let Some(rest) = name.strip_prefix(start) => vec![rest.to_owned()],
+            Some(name) if Self::parse(name).is_ok() => Vec::new(),
+            _ => expression.children().flat_map(|operand| Self::tested(&operand, start)).collect(),
         }
     }
 
@@ -184,15 +190,24 @@ impl Variable {
         let http = facts.http;
         let text = match self {
             Self::Named(read) => read(facts),
-            Self::Header(name) => facts.header(name).map(Cow::from),
+            Self::Header(name) => {
+                if let Some(identity) = facts.identity.filter(|_| name == "x-userinfo") {
+                    identity.require_userinfo("`http_x_userinfo`")?;
+                }
+                facts.header(name).map(Cow::from)
+            }
             Self::Parameter(name) => pairs::parameter(facts.query().unwrap_or_default(), name),
             Self::Cookie(name) => {
                 facts.header("cookie").and_then(|header| pairs::cookie(header, name)).map(Cow::from)
             }
+            Self::UriParameter(name) => facts.routed.parameter(&http.path, name).map(Cow::from),
             Self::FormField(name) => http.form_field(name)?.map(Cow::from),
             Self::Claim(name) => {
                 let claim =
                     facts.identity.and_then(|identity| value::get(&identity.claims, name.as_str()));
+                if let Some(identity) = facts.identity.filter(|_| claim.is_none()) {
+                    identity.require_userinfo(format_args!("`jwt_claim_{name}`"))?;
+                }
                 return Ok(claim
                     .and_then(|claim| Reading::of(Cow::Owned(serde_json::to_value(claim).ok()?))));
             }

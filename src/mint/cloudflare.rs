@@ -23,6 +23,8 @@ pub struct R2Credentials {
     permission: Option<String>,
     objects: Option<Vec<String>>,
     prefixes: Option<Vec<String>>,
+    /// Such as `eu`. A bucket in one is not found without it.
+    jurisdiction: Option<Trimmed>,
 }
 
 #[derive(Serialize)]
@@ -40,7 +42,8 @@ struct Body {
 
 impl Mint for R2Credentials {
     const NAME: &str = "cloudflare_r2_temporary_credentials";
-    const RESTRICTIONS: &[&str] = &["objects", "prefixes", "ttlSeconds", "ttl_seconds"];
+    const RESTRICTIONS: &[&str] =
+        &["jurisdiction", "objects", "prefixes", "ttlSeconds", "ttl_seconds"];
 
     async fn mint(self) -> Result<Minted, ServiceError> {
         let base = setting("CLOUDFLARE_BASE_URL")
@@ -54,7 +57,11 @@ impl Mint for R2Credentials {
             objects: self.objects,
             prefixes: self.prefixes,
         };
-        let call = HttpCall::new(http::Method::POST, url).bearer(&self.token.0).json(&json!(body));
+        let mut call = HttpCall::new(http::Method::POST, url).bearer(&self.token.0).repeatable();
+        if let Some(Trimmed(name)) = self.jurisdiction {
+            call = call.header("cf-r2-jurisdiction", &name.to_ascii_lowercase());
+        }
+        let call = call.json(&json!(body));
         let reply = services::send(SERVICE, &call).await?;
         let value: Value = services::read(SERVICE, &reply)?;
         if value.get("success") != Some(&true.into()) {

@@ -105,7 +105,8 @@ impl Mint for InstallationToken {
         let call = HttpCall::new(http::Method::POST, url)
             .bearer(&AppJwt { app_id, private_key }.sign()?)
             .header("accept", "application/vnd.github+json")
-            .json(&body.into());
+            .json(&body.into())
+            .repeatable();
         let reply: Value = services::ask("GitHub", &call).await?;
         let token = reply
             .get("token")

@@ -2,7 +2,7 @@
 
 use super::options::{HttpUrl, Texts, Trimmed};
 use super::{Mint, Minted};
-use crate::outbound::HttpCall;
+use crate::outbound::{HttpCall, Retry};
 use crate::services::{self, ServiceError};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -68,7 +68,7 @@ impl Grant {
         form.extend((!scope.0.is_empty()).then(|| ("scope", scope.0.join(" "))));
         form.extend(audience.0.into_iter().map(|name| ("audience", name)));
         form.extend(resource.0.into_iter().map(|name| ("resource", name)));
-        Self { call: HttpCall::new(http::Method::POST, url), form }
+        Self { call: HttpCall::new(http::Method::POST, url).repeatable(), form }
     }
 
     fn authenticate(mut self, method: AuthMethod, id: String, secret: Option<String>) -> Self {
@@ -155,6 +155,11 @@ impl Mint for TokenExchange {
         let kind = "urn:ietf:params:oauth:grant-type:token-exchange";
         let mut grant =
             Grant::new(self.token_url.0, kind, &self.scope, self.audience, self.resource);
+        // A second use of one may count as theft.
+        let mut kinds = self.subject_token_type.iter().chain(&self.actor_token_type);
+        if kinds.any(|kind| kind.ends_with("refresh_token")) {
+            grant.call.retry = Retry::IfThrottled;
+        }
         let or_jwt = |kind: Option<String>| kind.unwrap_or_else(|| JWT_TYPE.to_owned());
         grant.form.push(("subject_token", self.subject_token.0));
         grant.form.push(("subject_token_type", or_jwt(self.subject_token_type)));

@@ -22,6 +22,8 @@ const BAD_KEY: &str =
     "`ca_key` is not an Ed25519, ECDSA or RSA private key in OpenSSH's form or in unencrypted PEM";
 /// The critical options that hold a value. Any other is a flag, and is written with empty text.
 const VALUED_OPTIONS: [&str; 2] = ["force-command", "source-address"];
+/// A certificate that starts `now` starts this much earlier, for a server whose clock is behind.
+const CLOCK_DRIFT_SECONDS: u64 = 60;
 /// Opening a key with a passphrase is slow by design.
 static SIGNINGS: Semaphore = Semaphore::const_new(4);
 
@@ -101,11 +103,12 @@ impl CertificateRequest {
     }
 
     fn validity(&self, now: u64) -> Result<(u64, u64), ServiceError> {
-        let start = match self.valid_after.as_deref() {
-            None | Some("now") => Some(now),
-            Some(time) => chrono::DateTime::parse_from_rfc3339(time)
-                .ok()
-                .and_then(|time| time.timestamp().try_into().ok()),
+        let (start, drift) = match self.valid_after.as_deref() {
+            None | Some("now") => (Some(now), CLOCK_DRIFT_SECONDS),
+            Some(time) => {
+                let time = chrono::DateTime::parse_from_rfc3339(time).ok();
+                (time.and_then(|time| time.timestamp().try_into().ok()), 0)
+            }
         };
         let start = start.ok_or(
             "`valid_after` must be `now`, or a time since 1970 such as 2030-01-31T12:00:00Z",
@@ -115,7 +118,7 @@ impl CertificateRequest {
             .and_then(|time| u64::try_from(time / 1_000_000_000).ok())
             .filter(|time| *time > 0);
         Ok((
-            start,
+            start.saturating_sub(drift),
             start + seconds.ok_or("`ttl` must be a second or more, written like `15m` or `22h`")?,
         ))
     }

@@ -13,7 +13,7 @@ use opentelemetry_proto::tonic::collector::trace::v1::{
 use opentelemetry_proto::tonic::trace::v1 as otlp;
 use prost::Message;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
@@ -236,7 +236,7 @@ async fn send_http(
     let headers = settings
         .headers
         .iter()
-        .filter_map(|(name, text)| Some((name.as_str(), text.to_str().ok()?)));
+        .filter_map(|(name, text)| Some((name.as_str(), str::from_utf8(text.as_bytes()).ok()?)));
     let headers =
         headers.chain(["accept", "content-type"].map(|name| (name, "application/x-protobuf")));
     let call = headers.fold(call, |call, (name, text)| call.header(name, text));
@@ -247,30 +247,9 @@ async fn send_http(
     if reply.status.is_success() {
         return Ok(ExportTraceServiceResponse::decode(reply.body).unwrap_or_default());
     }
-    let asked = reply.headers.get(http::header::RETRY_AFTER).and_then(|text| text.to_str().ok());
     Err(Failure {
         cause: format!("the collector answered {}", reply.status),
         is_retryable: [429, 502, 503, 504].contains(&reply.status.as_u16()),
-        delay: asked.and_then(retry_after),
+        delay: outbound::retry_after(&reply.headers),
     })
-}
-
-/// Seconds, or a date.
-fn retry_after(text: &str) -> Option<Duration> {
-    let until_date =
-        || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
-    text.parse().ok().map(Duration::from_secs).or_else(until_date)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn retry_after_is_seconds_or_a_date() {
-        let in_an_hour = httpdate::fmt_http_date(SystemTime::now() + Duration::from_hours(1));
-        assert_eq!(retry_after("7"), Some(Duration::from_secs(7)));
-        assert!(retry_after(&in_an_hour).unwrap() > Duration::from_mins(50));
-        assert_eq!(["-1", "Sun, 06 Nov 1994 08:49:37 GMT"].map(retry_after), [None; 2]);
-    }
 }

@@ -88,7 +88,7 @@ impl World for Watching {
         let outcome =
             self.timed("verify token", Live.identify(verifier, token), Result::is_ok).await;
         self.note(&mut |witness| {
-            witness.token.get_or_insert_with(|| crate::token::witnessed(token, &outcome));
+            witness.token.get_or_insert_with(|| crate::token::witnessed(verifier, token, &outcome));
         });
         outcome
     }

@@ -1,6 +1,6 @@
 //! One HTTP request to make, with the options of OPA's `http.send`.
 
-use super::FetchError;
+use super::{FetchError, Retry};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
@@ -52,7 +52,7 @@ pub struct HttpCall {
     pub headers: BTreeMap<String, String>,
     pub body: Bytes,
     pub timeout: Duration,
-    pub retries: u32,
+    pub retry: Retry,
     pub caching: Caching,
     /// In lower case.
     pub cache_ignored_headers: Vec<String>,
@@ -117,7 +117,7 @@ impl HttpCall {
             headers: [("accept".to_owned(), "application/json".to_owned())].into(),
             body: Bytes::new(),
             timeout: super::TIMEOUT,
-            retries: 0,
+            retry: Retry::Never,
             caching: Caching::Off,
             cache_ignored_headers: Vec::new(),
             transport: Transport::default(),
@@ -133,6 +133,11 @@ impl HttpCall {
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.insert(name.to_owned(), value.to_owned());
         self
+    }
+
+    /// For a call that does no harm if it is carried out twice.
+    pub fn repeatable(self) -> Self {
+        Self { retry: Retry::IfTransient, ..self }
     }
 
     pub fn bearer(self, token: &str) -> Self {

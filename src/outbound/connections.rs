@@ -7,6 +7,7 @@ use super::shares::{Lines, Places, Share, part_of_open_files};
 use super::{FetchError, HttpReply, Route, timed_out};
 use crate::cache::lock;
 use futures_util::future::BoxFuture;
+use http::Method;
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -29,7 +30,7 @@ pub enum Lane {
 }
 
 pub struct Request {
-    pub method: http::Method,
+    pub method: Method,
     pub url: url::Url,
     pub headers: http::HeaderMap,
     pub body: bytes::Bytes,
@@ -85,7 +86,11 @@ async fn call(route: Route, request: Request, max_bytes: usize) -> Result<HttpRe
         Some(client) => client,
         None => route.client().await?,
     };
-    let Request { method, url, headers, body } = request;
+    let Request { method, url, mut headers, body } = request;
+    // hyper sends no length without a body, and many servers then answer 411.
+    if body.is_empty() && [Method::POST, Method::PUT, Method::PATCH].contains(&method) {
+        headers.insert(http::header::CONTENT_LENGTH, 0.into());
+    }
     let builder = client.request(method, url.clone()).headers(headers);
     let mut reply = if body.is_empty() { builder } else { builder.body(body) }.send().await?;
     let (status, headers, mut body) = (reply.status(), reply.headers().clone(), Vec::new());

@@ -6,17 +6,21 @@ mod call;
 mod connections;
 pub mod files;
 mod names;
+mod retry;
 mod route;
 mod send;
 mod shares;
 mod tls;
+mod trust;
 
 pub use call::{AllowedHosts, Caching, HttpCall, HttpReply, OPTIONS, Transport, allowed};
 pub use connections::{Lane, Request, exchange, most_calls_to_one_service};
 pub use names::look_up;
+pub use retry::{Retry, Tries, retry_after};
 pub use route::Route;
 pub use send::{clear_cache, send};
 pub use shares::Lines;
+pub use trust::ServerVerifier;
 
 use route::Redirects;
 use std::time::Duration;
@@ -86,12 +90,19 @@ pub fn is_loopback(url: &url::Url) -> bool {
 
 /// The body of a 200 reply to a GET, for key sets and discovery documents.
 pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
-    let mut headers = http::HeaderMap::new();
-    headers.insert("accept", http::HeaderValue::from_static("application/json, */*"));
-    let request =
-        Request { method: http::Method::GET, url: url.clone(), headers, body: bytes::Bytes::new() };
-    let route = Route { redirects: Redirects::NoDowngrade, ..Route::to(url) };
-    let reply = exchange(Lane::Keys, route, request, Instant::now() + TIMEOUT, max_bytes).await?;
+    let mut tries = Tries::new(Retry::IfTransient, url, TIMEOUT);
+    let reply = loop {
+        let accept =
+            (http::header::ACCEPT, http::HeaderValue::from_static("application/json, */*"));
+        let (headers, body) = (http::HeaderMap::from_iter([accept]), bytes::Bytes::new());
+        let request = Request { method: http::Method::GET, url: url.clone(), headers, body };
+        let route = Route { redirects: Redirects::NoDowngrade, ..Route::to(url) };
+        let deadline = Instant::now() + tries.time_left();
+        let outcome = exchange(Lane::Keys, route, request, deadline, max_bytes).await;
+        if !tries.go_on_after(&outcome).await {
+            break outcome?;
+        }
+    };
     if reply.status != http::StatusCode::OK {
         return Err(FetchError::Status(reply.status.as_u16()));
     }

@@ -2,20 +2,18 @@
 
 use super::route::Redirects;
 use super::tls::Tls;
-use super::{Caching, FetchError, HttpCall, HttpReply, Lane, Request, Route};
+use super::{Caching, FetchError, HttpCall, HttpReply, Lane, Request, Route, Tries};
 use super::{exchange, failed, invalid, look_up, timed_out};
 use crate::cache::{Entry, Expiring, detached};
 use crate::credential;
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, HeaderName, header::HOST};
+use http::{HeaderMap, HeaderName, HeaderValue, header::HOST};
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, timeout_at};
 
 const MAX_REPLY_BYTES: usize = 8 << 20;
 const CACHE_BYTES: u64 = 32 << 20;
-const MAX_RETRIES: u32 = 5;
-const FIRST_RETRY: Duration = Duration::from_millis(100);
 const CACHEABLE: [u16; 11] = [200, 203, 204, 206, 300, 301, 404, 405, 410, 414, 501];
 
 static CACHE: LazyLock<Expiring<HttpReply, FetchError>> =
@@ -50,16 +48,13 @@ pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
 }
 
 async fn retrying(call: &HttpCall) -> Result<HttpReply, FetchError> {
-    let mut retries = 0..call.retries.min(MAX_RETRIES);
+    let mut tries = Tries::new(call.retry, &call.url, call.timeout);
     loop {
         // Without its own type, which would nest too deeply in those of its callers.
-        let attempt: BoxFuture<_> = Box::pin(attempt(call));
+        let attempt: BoxFuture<_> = Box::pin(attempt(call, tries.time_left()));
         let outcome = crate::metrics::all().call("http", attempt).await;
-        match (outcome, retries.next()) {
-            (Err(FetchError::Transport(_)), Some(retry)) => {
-                tokio::time::sleep(FIRST_RETRY * 2_u32.pow(retry)).await
-            }
-            (outcome, _) => return outcome,
+        if !tries.go_on_after(&outcome).await {
+            return outcome;
         }
     }
 }
@@ -91,8 +86,8 @@ fn freshness(headers: &HeaderMap) -> Option<Duration> {
     }
 }
 
-async fn attempt(call: &HttpCall) -> Result<HttpReply, FetchError> {
-    let deadline = Instant::now() + call.timeout;
+async fn attempt(call: &HttpCall, timeout: Duration) -> Result<HttpReply, FetchError> {
+    let deadline = Instant::now() + timeout;
     let (route, request) = timeout_at(deadline, prepare(call)).await.map_err(|_| timed_out())??;
     exchange(Lane::Calls, route, request, deadline, MAX_REPLY_BYTES).await
 }
@@ -102,7 +97,7 @@ async fn prepare(call: &HttpCall) -> Result<(Route, Request), FetchError> {
         (call.url.clone(), HeaderMap::new(), Route::to(&call.url));
     for (name, value) in &call.headers {
         let name = name.parse::<HeaderName>().map_err(failed)?;
-        headers.append(name, value.parse().map_err(failed)?);
+        headers.append(name, HeaderValue::from_bytes(value.as_bytes()).map_err(failed)?);
     }
     let name = call.transport.tls_server_name.as_deref().filter(|name| !name.is_empty());
     let name = name.or_else(|| headers.get(HOST)?.to_str().ok());

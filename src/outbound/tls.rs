@@ -2,7 +2,7 @@
 
 use super::blocking::{Calls, Sharing};
 use super::files::{self, Contents};
-use super::{FetchError, Transport, failed, invalid};
+use super::{FetchError, ServerVerifier, Transport, failed, invalid};
 use crate::secret::shown_path;
 use quick_cache::sync::Cache;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
@@ -86,7 +86,8 @@ impl Tls {
         let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(invalid)?
-            .with_root_certificates(roots);
+            .dangerous()
+            .with_custom_certificate_verifier(ServerVerifier::new(Some(roots.into()), Vec::new()));
         let mut config = match self.identity.as_bytes() {
             [] => builder.with_no_client_auth(),
             pem => {

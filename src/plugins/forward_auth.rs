@@ -172,8 +172,10 @@ impl ForwardAuth {
             call.headers.insert(name.clone(), template.expand(facts)?);
         }
         // The call would fail, and a caller must not be able to bring about `allow_degradation`.
-        if let Some((name, _)) =
-            call.headers.iter().find(|(_, text)| http::HeaderValue::try_from(*text).is_err())
+        if let Some((name, _)) = call
+            .headers
+            .iter()
+            .find(|(_, text)| http::HeaderValue::from_bytes(text.as_bytes()).is_err())
         {
             return Err(Reason::BadRequest
                 .because("the request has a control character")
@@ -195,6 +197,9 @@ fn lines<'a>(reply: &'a HttpReply, name: &str) -> impl Iterator<Item = String> +
 impl Plugin for ForwardAuth {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let (request, facts) = (exchange.current(), exchange.facts()?);
+        if self.request_headers.iter().any(|name| &**name == "x-userinfo") {
+            facts.identity.iter().try_for_each(|it| it.require_userinfo("`forward-auth`"))?;
+        }
         let call = self.question(&Facts {
             http: request.wire().unwrap_or(facts.http),
             edits: None,

@@ -154,6 +154,11 @@ pub trait Plugin: Send + Sync {
         Vec::new()
     }
 
+    /// The OpenID provider that it asks.
+    fn provider(&self) -> Option<&crate::token::Provider> {
+        None
+    }
+
     /// Whether a stranger is refused.
     fn is_guard(&self) -> bool {
         false

@@ -70,7 +70,7 @@ fn lines(key: &str, loading: &mut Loading<'_>) -> Vec<Line> {
     let written = operation(loading.written, key);
     let line = |entry: Part| {
         let (name, text) = (header_name(entry.key(), &entry, loading.found)?, entry.text()?.trim());
-        if http::HeaderValue::try_from(text).is_err() {
+        if http::HeaderValue::from_bytes(text.as_bytes()).is_err() {
             let message = format!("the value of `{name}` has a control character");
             loading.found.push(entry.place().error(message, "write it on one line"));
         }
@@ -159,7 +159,7 @@ impl Line {
             Value::Unknown => return Ok(None),
         };
         let text: &str = value.expose();
-        if text.len() > MAX_VALUE_BYTES || http::HeaderValue::try_from(text).is_err() {
+        if text.len() > MAX_VALUE_BYTES || http::HeaderValue::from_bytes(text.as_bytes()).is_err() {
             let name = &self.name;
             return Err(Reason::BadRequest.because("the request does not fit in a header").detail(
                 format!("proxy-rewrite's `{name}` would have a control character, or over 60 KiB"),

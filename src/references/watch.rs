@@ -137,6 +137,27 @@ impl Store {
         .await;
     }
 
+    /// Reads each secret in use once. Gives its path, and what is wrong with it, sorted.
+    pub async fn read_all(&self) -> Vec<(String, Result<(), String>)> {
+        let in_use: Vec<_> =
+            crate::cache::lock(&self.watched).values().filter_map(Weak::upgrade).collect();
+        let reads = in_use.iter().map(async |one| {
+            let outcome = self.read(one, Instant::now() + LONGEST_KEPT).await;
+            (one.path.clone(), outcome.map_err(|error| error.0).and_then(|it| self.take(one, it)))
+        });
+        let mut outcomes = futures_util::future::join_all(reads).await;
+        outcomes.sort();
+        outcomes
+    }
+
+    /// Keeps what Vault has answered. The error names a wanted field that it lacks.
+    fn take(&self, one: &Watched, found: Option<Fields>) -> Result<(), String> {
+        let fields = found.unwrap_or_default();
+        let lacking = one.lacks(&fields);
+        self.replace(one, fields);
+        lacking.map_or(Ok(()), |field| Err(format!("it has no field `{field}`, or does not exist")))
+    }
+
     /// The values are dropped when they `end`, also if the read still waits behind thousands.
     async fn read(&self, one: &Watched, end: Instant) -> Result<Option<Fields>, ServiceError> {
         let mut reading = Box::pin(async {
@@ -167,17 +188,13 @@ impl Store {
         reads: watch::Sender<u64>,
         wake: Arc<Notify>,
     ) {
+        let _renewal = watched.upgrade().and_then(|one| one.vault.keep_renewed());
         let (mut answered, mut complaint) = (Instant::now(), None);
         while let Some(one) = watched.upgrade() {
             let problem = match self.read(&one, answered + LONGEST_KEPT).await {
                 Ok(found) => {
                     answered = Instant::now();
-                    let fields = found.unwrap_or_default();
-                    let problem = one
-                        .lacks(&fields)
-                        .map(|field| format!("it has no field `{field}`, or does not exist"));
-                    self.replace(&one, fields);
-                    problem
+                    self.take(&one, found).err()
                 }
                 Err(error) => Some(error.0),
             };
@@ -248,7 +265,7 @@ mod tests {
     use serde_json::json;
 
     fn vault() -> Vault {
-        Vault { address: String::new(), namespace: None, login: Login::Token(Secret::new("t")) }
+        Vault { address: String::new(), namespace: None, login: Login::None }
     }
 
     fn version(name: &str) -> Fields {

@@ -1,6 +1,6 @@
 //! A request's body, for those who cannot do without all of it.
 
-use super::{Body, Http, multipart};
+use super::{Asker, Body, Http, multipart};
 use crate::json;
 use crate::refusal::{Reason, Refusal};
 use bytes::Bytes;
@@ -24,7 +24,7 @@ impl Http {
         // just as it does no body.
         let may_be_streamed = ["POST", "PUT", "PATCH"].contains(&self.sent.method.as_str())
             && self.header("content-length").or(self.header("x-envoy-auth-partial-body")).is_none();
-        let remedy = if self.sent.is_forward_auth {
+        let remedy = if self.sent.asker == Asker::ForwardAuth {
             "have the proxy send it, which nginx and Caddy cannot, and add `;body=true` to its URL for ezauthz"
         } else {
             "set `with_request_body` on this Envoy route"
@@ -69,7 +69,7 @@ impl Http {
 
     /// Refuses if the proxy cannot give its client our reply in place of the upstream's.
     pub fn require_own_reply(&self) -> Result<(), Refusal> {
-        if !self.sent.is_forward_auth {
+        if self.sent.asker != Asker::ForwardAuth {
             return Ok(());
         }
         Err(Reason::Denied.because("variables are not served through this proxy").detail(

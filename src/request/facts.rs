@@ -30,9 +30,22 @@ impl Consumer {
 pub struct Routed {
     pub route: Option<Object>,
     pub service: Option<Arc<Object>>,
+    /// The route's `uris` that have parameters.
+    pub patterns: Vec<Arc<regex::Regex>>,
+}
+
+/// The name of the group for `:name` in a pattern's regular expression.
+pub fn parameter_group(name: &str) -> String {
+    format!("_{}", name.replace('-', "."))
 }
 
 impl Routed {
+    /// The segment of `path` that stands for `:name`.
+    pub fn parameter<'a>(&self, path: &'a str, name: &str) -> Option<&'a str> {
+        let groups = self.patterns.iter().find_map(|pattern| pattern.captures(path))?;
+        groups.name(&parameter_group(name)).map(|segment| segment.as_str())
+    }
+
     pub fn id(&self) -> Option<&Arc<str>> {
         self.route.as_ref().map(|route| &route.id)
     }

@@ -34,9 +34,7 @@ pub struct Incoming {
     pub destination: Peer,
     /// Settings from the proxy's own configuration: Envoy's `context_extensions`.
     pub extensions: HashMap<String, String>,
-    /// The proxy asks in plain HTTP. It has worked out `source` itself, and would forward the
-    /// request on a reply with status 200.
-    pub is_forward_auth: bool,
+    pub asker: Asker,
 
     // The rest is only passed on to policies that expect all of Envoy's attributes.
     pub protocol: String,
@@ -48,6 +46,19 @@ pub struct Incoming {
     pub server_name: String,
     pub metadata: serde_json::Value,
     pub route_metadata: serde_json::Value,
+}
+
+/// The part of a proxy that asks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Asker {
+    /// Envoy's, over gRPC.
+    #[default]
+    HttpFilter,
+    /// Envoy's too. It describes the two ends of a connection, and nothing of HTTP.
+    NetworkFilter,
+    /// It asks in plain HTTP, has worked out `source` itself, and would forward the request on a
+    /// reply with status 200.
+    ForwardAuth,
 }
 
 /// One end of the client's connection to the proxy.
@@ -110,7 +121,8 @@ pub struct Http {
     pub sent: Box<Incoming>,
     /// Lower case, without the port or a dot at its end.
     pub host: String,
-    /// Decoded, with slashes merged and without the query.
+    /// Decoded, with slashes merged and without the query. Empty for CONNECT and for a connection,
+    /// and `*` for `OPTIONS *`.
     pub path: String,
     pub remote_addr: Option<IpAddr>,
     pub effort: Effort,
@@ -122,8 +134,12 @@ impl Incoming {
     pub fn screen(self: Box<Self>, screening: Screening) -> Result<Http, Refusal> {
         let bad = |message| Reason::BadRequest.because(message);
         let host = host_of(&self.authority).ok_or(bad("the host is not valid"))?;
-        let path = path(self.raw_path(), screening.allow_encoded_slashes).map_err(bad)?;
-        let trusted_hops = if self.is_forward_auth { 0 } else { screening.trusted_hops };
+        let path = match (self.method.as_str(), self.target.as_str()) {
+            ("CONNECT", "") | ("OPTIONS", "*") => self.target.clone(),
+            _ if self.asker == Asker::NetworkFilter => String::new(),
+            _ => path(self.raw_path(), screening.allow_encoded_slashes).map_err(bad)?,
+        };
+        let trusted_hops = if self.asker == Asker::HttpFilter { screening.trusted_hops } else { 0 };
         let remote_addr = match trusted_hops.checked_sub(1) {
             None => self.source.address.map(|address| address.ip()),
             Some(skipped) => {
@@ -135,14 +151,8 @@ impl Incoming {
                 let entry = entries.map(str::trim).nth(skipped).ok_or_else(|| {
                     bad("X-Forwarded-For has too few entries").detail("check `authz.trusted_hops`")
                 })?;
-                let address = entry
-                    .parse()
-                    .or_else(|_| entry.parse::<SocketAddr>().map(|socket| socket.ip()));
-                Some(
-                    address.map_err(|_| {
-                        bad("X-Forwarded-For holds something other than an address")
-                    })?,
-                )
+                let address = crate::address::parse(entry);
+                Some(address.ok_or(bad("X-Forwarded-For holds something other than an address"))?)
             }
         };
         Ok(Http {

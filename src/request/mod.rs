@@ -8,9 +8,11 @@ pub mod multipart;
 pub mod pairs;
 mod params;
 
-pub use self::http::{Body, HEADER_BYTES, Http, Incoming, Peer, Screening, add_header, host_of};
+pub use self::http::{
+    Asker, Body, HEADER_BYTES, Http, Incoming, Peer, Screening, add_header, host_of,
+};
 pub use effort::Effort;
-pub use facts::{Consumer, Object, Routed};
+pub use facts::{Consumer, Object, Routed, parameter_group};
 pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
 
 const MAX_ID_BYTES: usize = 128;

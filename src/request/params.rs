@@ -58,7 +58,9 @@ impl Params {
             Reason::BadParams.because("invalid JSON request body: send {\"params\": {...}}");
         match serde_json::from_slice::<Envelope<'_>>(body) {
             Ok(Envelope { params }) if body.starts_with(b"{") => {
-                crate::json::parse_object(params.map_or("{}", |raw| raw.get())).map_err(|_| invalid)
+                let text = params.map_or("{}", |raw| raw.get()).as_bytes();
+                crate::json::parse_object(crate::json::with_whole_characters(text))
+                    .map_err(|_| invalid)
             }
             Ok(_) => Err(invalid),
             // serde's message may quote a value.

@@ -1,6 +1,6 @@
 //! All that a rerun starts from, and its form in a decision log.
 
-use crate::request::{Body, HEADER_BYTES, Incoming, Params, Peer, VariablesCall};
+use crate::request::{Asker, Body, HEADER_BYTES, Incoming, Params, Peer, VariablesCall};
 use crate::witness::{Login, Witness};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -68,6 +68,8 @@ pub(super) struct Request {
     pub route_metadata: Value,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_forward_auth: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_connection: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time: Option<(i64, i32)>,
 }
@@ -144,7 +146,11 @@ impl From<Logged> for Input {
                 source: source.into(),
                 destination: request.destination.into(),
                 extensions: request.extensions,
-                is_forward_auth: request.is_forward_auth,
+                asker: match (request.is_forward_auth, request.is_connection) {
+                    (true, _) => Asker::ForwardAuth,
+                    (_, true) => Asker::NetworkFilter,
+                    _ => Asker::HttpFilter,
+                },
                 protocol: request.protocol,
                 size: request.size,
                 time: request.time,

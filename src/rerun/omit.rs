@@ -5,7 +5,7 @@ use crate::credential::{is_secret_name, may_name_a_secret, secrets_in_url};
 use crate::doubts::{OMITTED, OMITTED_TOKEN};
 use crate::masks::{is_secret_setting, mask};
 use crate::plugins::auth::Carrier;
-use crate::request::{Body, Incoming, Params, basic_credentials};
+use crate::request::{Asker, Body, Incoming, Params, basic_credentials};
 use crate::routing::Router;
 use crate::witness::{Claims, Login, Witness};
 use base64::Engine;
@@ -105,7 +105,8 @@ impl Omitter<'_> {
                 .collect(),
             metadata,
             route_metadata,
-            is_forward_auth: incoming.is_forward_auth,
+            is_forward_auth: incoming.asker == Asker::ForwardAuth,
+            is_connection: incoming.asker == Asker::NetworkFilter,
             time: incoming.time,
         };
         let with_body = |body| Logged { body, ..Logged::default() };

@@ -60,7 +60,13 @@ impl World for Recalling<'_> {
         if token.signature == Signature::Unchecked && !outcome.as_ref().is_err_and(is_foreign) {
             doubt(UNVERIFIED);
         }
-        outcome
+        let identity = outcome?;
+        match verifier.reviewer_of(identity.issuer.as_deref()).map(|_| token.passed_review) {
+            Some(Some(false)) => return Err(crate::token::revoked().into()),
+            Some(None) => doubt(CALLS_OUT),
+            None | Some(Some(true)) => {}
+        }
+        Ok(identity)
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {

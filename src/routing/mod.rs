@@ -30,8 +30,8 @@ use crate::rego::Limits;
 use crate::request::{
     Http, Incoming, Kind, Object, Request, RequestId, Routed, Screening, VariablesCall,
 };
-use crate::token::Verifier;
-use crate::variables::{HostPattern, VariablePolicy};
+use crate::token::{Provider, Verifier};
+use crate::variables::{HostPattern, Variable, VariablePolicy};
 use crate::world::World;
 use carriers::Carriers;
 use reserved::Reserved;
@@ -125,7 +125,7 @@ impl Router {
         let implicit = || Route {
             routed: Routed {
                 route: Some(Object::new(IMPLICIT_ROUTE.into(), None, serde_json::json!({}))),
-                service: None,
+                ..Routed::default()
             },
             conditions: Conditions { uris: vec![UriPattern::any()], ..Conditions::default() },
             plugins: Ok(variables.clone()),
@@ -151,6 +151,10 @@ impl Router {
         }
     }
 
+    pub fn configured_variables(&self) -> &[Variable] {
+        self.policy.variables()
+    }
+
     pub fn variable_names(&self) -> impl Iterator<Item = &str> {
         self.policy.variables().iter().map(|variable| &*variable.name)
     }
@@ -158,6 +162,12 @@ impl Router {
     /// What the definitions make their values from.
     pub fn ingredients(&self) -> &crate::rego::Ingredients {
         self.policy.ingredients()
+    }
+
+    /// The OpenID providers that plugins use, some of them more than once.
+    pub fn providers(&self) -> impl Iterator<Item = Provider> {
+        let plugins = self.table.plugin_sets().chain([&self.global]).flat_map(PluginSet::iter);
+        plugins.filter_map(|configured| configured.plugin().ok()?.provider().cloned())
     }
 
     pub fn has_implicit_route(&self) -> bool {

@@ -1,40 +1,77 @@
-//! A route's `uri`: a path in which `*` stands for anything, slashes included.
+//! A route's `uri`: a path in which `*` stands for anything, slashes included, and a segment `:name`
+//! for any one segment.
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+use regex::{Regex, RegexBuilder};
+use std::sync::Arc;
+
+const ANY: &str = "/*";
+const MAX_REGEX_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Debug)]
 pub struct UriPattern {
-    text: std::sync::Arc<str>,
-    /// Where its first `*` is.
-    first_star: Option<usize>,
+    text: Arc<str>,
+    /// Where its first `*` or parameter is.
+    first_gap: Option<usize>,
+    /// For one with parameters, each of which is a named group.
+    regex: Option<Arc<Regex>>,
+}
+
+impl PartialEq for UriPattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl Eq for UriPattern {}
+
+fn regex_of(text: &str) -> Result<Regex, &'static str> {
+    const REMEDY: &str =
+        "give each `:name` a whole segment and a name of its own, of letters, digits, `-` and `_`";
+    let is_name =
+        |name: &str| name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it));
+    let segment = |segment: &str| match segment.strip_prefix(':') {
+        Some(name) if name.is_empty() || !is_name(name) => Err(REMEDY),
+        Some(name) => Ok(format!("(?<{}>[^/]+)", crate::request::parameter_group(name))),
+        None => Ok(segment.split('*').map(regex::escape).collect::<Vec<_>>().join(".*")),
+    };
+    let segments: Vec<_> = text.split('/').map(segment).collect::<Result<_, _>>()?;
+    let mut builder = RegexBuilder::new(&format!("^{}$", segments.join("/")));
+    builder.dot_matches_new_line(true).size_limit(MAX_REGEX_BYTES).dfa_size_limit(MAX_REGEX_BYTES);
+    builder.build().map_err(|error| match error {
+        regex::Error::CompiledTooBig(_) => "write fewer parameters and `*`",
+        _ => REMEDY,
+    })
 }
 
 impl UriPattern {
     pub fn new(text: &str) -> Result<Self, &'static str> {
-        if !text.starts_with('/') || text.contains(['?', '#']) || text.contains("//") {
+        if text == "*" {
+            return Ok(Self::any());
+        } else if !text.starts_with('/') || text.contains(['?', '#']) || text.contains("//") {
             return Err(
                 "write a path that starts with `/`, without a query or `//`; `*` stands for anything",
             );
-        } else if text.contains(['%', '{']) || text.contains("/:") {
-            return Err("write the path decoded, with `*` in place of `:name` or `{name}`");
+        } else if text.contains(['%', '{']) {
+            return Err("write the path decoded, with `:name` in place of `{name}`");
         } else if text.contains('\\') || text.split('/').any(|part| matches!(part, "." | "..")) {
             return Err("remove the backslash or dot segment: no request can have one");
         }
-        Ok(Self::of(text))
-    }
-
-    fn of(text: &str) -> Self {
-        Self { text: text.into(), first_star: text.find('*') }
-    }
-
-    /// The text before the first `*`, and the text after it.
-    fn around_first_star(&self) -> Option<(&str, &str)> {
-        let at = self.first_star?;
-        self.text.get(..at).zip(self.text.get(at + 1..))
+        let first_parameter = text.find("/:").map(|slash| slash + 1);
+        Ok(Self {
+            text: text.into(),
+            first_gap: first_parameter.into_iter().chain(text.find('*')).min(),
+            regex: first_parameter.map(|_| regex_of(text).map(Arc::new)).transpose()?,
+        })
     }
 
     pub fn matches(&self, path: &str) -> bool {
-        let Some((first, after)) = self.around_first_star() else { return *self.text == *path };
+        if let Some(regex) = &self.regex {
+            return regex.is_match(path);
+        }
+        let Some((first, after)) = self.text.split_once('*') else { return *self.text == *path };
         if after.is_empty() {
-            return path.starts_with(first);
+            // CONNECT, `OPTIONS *` and a bare connection have no path that starts with a slash.
+            return first == "/" || path.starts_with(first);
         }
         let (middle, last) = after.rsplit_once('*').unwrap_or(("", after));
         let between = path.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
@@ -46,15 +83,19 @@ impl UriPattern {
     }
 
     pub fn any() -> Self {
-        Self::of("/*")
+        Self { text: ANY.into(), first_gap: ANY.find('*'), regex: None }
     }
 
     pub fn text(&self) -> &str {
         &self.text
     }
 
-    /// The text before the first `*`, if there is one.
+    /// The text before the first `*` or parameter, if there is one.
     pub fn prefix(&self) -> Option<&str> {
-        self.around_first_star().map(|(prefix, _)| prefix)
+        self.text.get(..self.first_gap?)
+    }
+
+    pub fn regex(&self) -> Option<&Arc<Regex>> {
+        self.regex.as_ref()
     }
 }

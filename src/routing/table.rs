@@ -27,7 +27,7 @@ type Candidate = (usize, UriPattern);
 #[derive(Default)]
 struct Paths {
     exact: HashMap<String, Vec<Candidate>>,
-    /// By the text before the first `*`.
+    /// By the text before the first `*` or parameter.
     prefixed: HashMap<String, Vec<Candidate>>,
     prefix_lengths: BTreeSet<usize>,
 }
@@ -55,11 +55,13 @@ impl Paths {
     }
 
     fn matching<'a>(&'a self, path: &'a str) -> impl Iterator<Item = usize> {
+        // A request without a path can match only `/*`.
+        let start = if path.starts_with('/') { path } else { "/" };
         let prefixed = self
             .prefix_lengths
-            .range(..=path.len())
+            .range(..=start.len())
             .rev()
-            .filter_map(|length| self.prefixed.get(path.get(..*length)?));
+            .filter_map(|length| self.prefixed.get(start.get(..*length)?));
         let candidates = self.exact.get(path).into_iter().chain(prefixed).flatten();
         candidates.filter(|(_, pattern)| pattern.matches(path)).map(|(position, _)| *position)
     }

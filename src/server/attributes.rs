@@ -1,6 +1,6 @@
 //! Envoy's description of a request, as ours.
 
-use crate::request::{Body, Incoming, Peer, RequestId};
+use crate::request::{Asker, Body, Incoming, Peer, RequestId};
 use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, Metadata, address::Address};
 use envoy_types::pb::envoy::service::auth::v3::AttributeContext;
@@ -10,8 +10,13 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::string::FromUtf8Error;
 
+/// `None` if it describes neither a request nor a connection.
 pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming>)> {
-    let request = attributes.request?;
+    let request = attributes.request.unwrap_or_default();
+    let asker = match request.http {
+        Some(_) => Asker::HttpFilter,
+        None => attributes.source.as_ref().map(|_| Asker::NetworkFilter)?,
+    };
     let HttpRequest {
         id: stream_id,
         method,
@@ -25,7 +30,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
         size,
         protocol,
         ..
-    } = request.http?;
+    } = request.http.unwrap_or_default();
 
     // Envoy fills `headers`, or with `encode_raw_headers` sends each line by itself.
     let has_capitals = |name: &String| name.bytes().any(|byte| byte.is_ascii_uppercase());
@@ -91,7 +96,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
         source: peer(attributes.source),
         destination: peer(attributes.destination),
         extensions: attributes.context_extensions,
-        is_forward_auth: false,
+        asker,
         protocol,
         stream_id,
         size,
@@ -123,7 +128,7 @@ fn peer(given: Option<attribute_context::Peer>) -> Peer {
             } else {
                 0
             };
-            Some(SocketAddr::new(socket.address.parse().ok()?, port))
+            Some(SocketAddr::new(crate::address::parse_host(&socket.address)?, port))
         }
         Address::Pipe(_) | Address::EnvoyInternalAddress(_) => None,
     });

@@ -5,7 +5,7 @@
 
 use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
-use super::{Decider, body, ext_proc, unary, unless_it_panics};
+use super::{Decider, body, ext_proc, grpc_caller, unary, unless_it_panics};
 use crate::decision::{Decision, Outcome, Upstream};
 use crate::observe::{Observation, Parent};
 use crate::refusal::{self, Reason, Refusal};
@@ -82,7 +82,7 @@ fn refusal_of(failure: unary::Failure) -> Refusal {
 
 /// Reports and denies a Check that has no request to decide on.
 fn deny_unread(decider: &Decider, refusal: Refusal) -> CheckResponse {
-    respond(decider, decider.start(API, || None), &RequestId::generate(), refusal.into())
+    respond(decider, decider.start(API, || None), &RequestId::generate(), refusal.into(), false)
 }
 
 #[tonic::async_trait]
@@ -93,7 +93,8 @@ impl Authorization for Decider {
     ) -> tonic::Result<tonic::Response<CheckResponse>> {
         let (metadata, _, CheckRequest { attributes }) = request.into_parts();
         let Some((id, incoming)) = attributes.and_then(incoming) else {
-            let refusal = Reason::BadRequest.because("the Check describes no HTTP request");
+            let refusal =
+                Reason::BadRequest.because("the Check describes no request or connection");
             return Ok(deny_unread(self, refusal).into());
         };
         // Envoy's own span for the Check, if it traces. Else the client's.
@@ -101,9 +102,10 @@ impl Authorization for Decider {
             let of_client = || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
             Parent::of_headers(metadata.as_ref()).or_else(of_client)
         });
+        let is_grpc = grpc_caller::sent(&incoming);
         let decision =
             unless_it_panics(std::pin::pin!(super::check(&observation, &id, incoming))).await;
-        Ok(respond(self, observation, &id, decision).into())
+        Ok(respond(self, observation, &id, decision, is_grpc).into())
     }
 }
 
@@ -112,6 +114,7 @@ fn respond(
     observation: Observation,
     id: &RequestId,
     decision: Decision,
+    is_grpc: bool,
 ) -> CheckResponse {
     let described = [
         ("decision_id", Some(String::from(observation.id))),
@@ -136,6 +139,7 @@ fn respond(
                     id,
                     record.route.as_deref().unwrap_or_default(),
                     std::mem::take(&mut upstream.claims),
+                    is_grpc,
                 );
                 record.metadata.insert(ext_proc::METADATA_KEY.to_owned(), ticket);
             }

@@ -41,17 +41,21 @@ struct Ticket {
     request_id: String,
     route: String,
     claims: Vec<Claim>,
+    /// Whether the client speaks gRPC.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_grpc: bool,
 }
 
 const VERSION: u32 = 1;
 
 /// The value for [`METADATA_KEY`] of an allowed Check.
-pub fn ticket(id: &RequestId, route: &str, claims: Vec<Claim>) -> serde_json::Value {
+pub fn ticket(id: &RequestId, route: &str, claims: Vec<Claim>, is_grpc: bool) -> serde_json::Value {
     let ticket = Ticket {
         version: VERSION,
         request_id: id.as_str().to_owned(),
         route: route.to_owned(),
         claims,
+        is_grpc,
     };
     serde_json::to_string(&ticket).unwrap_or_default().into()
 }
@@ -135,7 +139,7 @@ async fn admit(
     let Some(Kind::StringValue(text)) = field.and_then(|field| field.kind.as_ref()) else {
         return Ok(());
     };
-    let Some(Ticket { request_id, route, claims, .. }) =
+    let Some(Ticket { request_id, route, claims, is_grpc, .. }) =
         serde_json::from_str(text).ok().filter(|ticket: &Ticket| ticket.version == VERSION)
     else {
         let detail = "limit-conn: this release cannot read what the Check wrote; upgrade it";
@@ -155,9 +159,14 @@ async fn admit(
                 let record = Record { route: Some(route.as_str().into()), ..Record::default() };
                 crate::observe::log_dry_run(&id, "limit-conn", &record, &refusal);
             }
-            Err(refusal) => {
+            Err(mut refusal) => {
                 leases.clear();
-                return Err(logged(decider, RequestId::adopt(&request_id), Some(&route), refusal));
+                let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
+                if is_grpc {
+                    let Response { reason, status, headers, .. } = &mut refusal;
+                    headers.extend(super::grpc_caller::headers(&id, *reason, *status, headers));
+                }
+                return Err(logged(decider, Some(id), Some(&route), refusal));
             }
         }
     }

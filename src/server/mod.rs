@@ -8,6 +8,7 @@ mod connection;
 mod ext_authz;
 mod ext_proc;
 mod forward_auth;
+mod grpc_caller;
 mod grpc_variables;
 mod intake;
 mod listener;
@@ -19,12 +20,14 @@ mod unary;
 
 pub mod client;
 
+pub use reply::REASON_HEADER;
+
 use crate::config::{Address, Editor, Role, Snapshot};
 use crate::decision::{Decision, Outcome};
 use crate::limits::expect_stream;
 use crate::observe::{Observation, Observers, Parent};
 use crate::refusal::{Reason, Refusal};
-use crate::request::{Incoming, RequestId, VariablesCall};
+use crate::request::{Asker, Incoming, RequestId, VariablesCall};
 use crate::rerun::Asked;
 use futures_util::FutureExt;
 use listener::Listener;
@@ -90,6 +93,7 @@ async fn unless_overloaded(
 
 async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming>) -> Decision {
     let world = observation.world(|| Asked::Check(incoming.clone()));
+    let is_grpc = grpc_caller::sent(&incoming);
     let deciding = async {
         let parts = incoming.bytes_of_parts();
         if parts > ORDINARY_PARTS_BYTES
@@ -97,7 +101,7 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
         {
             return refusal.into();
         }
-        let has_streams = !incoming.is_forward_auth;
+        let has_streams = incoming.asker == Asker::HttpFilter;
         let mut decision = observation.snapshot.router.check(id.clone(), incoming, world).await;
         match &mut decision.outcome {
             Outcome::Respond(response) => response.identify(id.as_str()),
@@ -111,7 +115,14 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
         }
         decision
     };
-    unless_overloaded(&CHECKS, pin!(deciding)).await
+    let mut decision = unless_overloaded(&CHECKS, pin!(deciding)).await;
+    if let Some((reason, _)) = decision.outcome.cause().filter(|_| is_grpc) {
+        let own =
+            if let Outcome::Respond(reply) = &decision.outcome { &*reply.headers } else { &[] };
+        let headers = grpc_caller::headers(id, reason, decision.outcome.status(), own);
+        decision.record.reply_headers.extend(headers);
+    }
+    decision
 }
 
 /// A caller can leave its answers unread. Twice the values, since encoding copies them.

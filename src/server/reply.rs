@@ -7,6 +7,9 @@ use http::StatusCode;
 use serde::Serialize;
 use std::sync::Arc;
 
+/// Has the reason's code, where a plugin's own words take the place of ezoidc's JSON.
+pub const REASON_HEADER: &str = "x-ezauthz-reason";
+
 pub struct Reply {
     pub status: StatusCode,
     pub headers: Vec<(String, String)>,
@@ -52,8 +55,9 @@ impl Reply {
         Response { status, headers, body, reason, .. }: Response,
     ) -> Self {
         if !body.is_empty() {
+            let added = [("x-request-id", id.as_str()), (REASON_HEADER, reason.code())];
             return Self { status, headers, body }
-                .with(vec![("x-request-id".to_owned(), id.as_str().to_owned())]);
+                .with(added.map(|(name, text)| (name.to_owned(), text.to_owned())).into());
         }
         Self::json(
             id,
@@ -107,7 +111,9 @@ pub fn grpc_code(status: StatusCode) -> tonic::Code {
             tonic::Code::ResourceExhausted
         }
         StatusCode::INTERNAL_SERVER_ERROR => tonic::Code::Internal,
-        StatusCode::SERVICE_UNAVAILABLE => tonic::Code::Unavailable,
+        StatusCode::BAD_GATEWAY | StatusCode::SERVICE_UNAVAILABLE | StatusCode::GATEWAY_TIMEOUT => {
+            tonic::Code::Unavailable
+        }
         _ => tonic::Code::PermissionDenied,
     }
 }

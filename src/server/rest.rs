@@ -74,7 +74,8 @@ pub fn authorization(headers: &HeaderMap) -> Option<String> {
 impl IntoResponse for Reply {
     fn into_response(self) -> Response {
         let headers = self.headers.into_iter().filter_map(|(name, value)| {
-            Some((http::HeaderName::try_from(name).ok()?, value.try_into().ok()?))
+            let value = http::HeaderValue::from_bytes(value.as_bytes()).ok()?;
+            Some((http::HeaderName::try_from(name).ok()?, value))
         });
         (self.status, headers.collect::<HeaderMap>(), self.body).into_response()
     }

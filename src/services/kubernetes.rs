@@ -1,7 +1,7 @@
 //! The API server of the cluster that we run in.
 
-use super::{ServiceError, below, setting};
-use crate::outbound::{HttpCall, files};
+use super::{ServiceError, below, read_text, read_token, setting};
+use crate::outbound::HttpCall;
 use crate::secret::Secret;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -9,12 +9,12 @@ use http::Method;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use tokio::sync::Semaphore;
 
 const SERVICE: &str = "the Kubernetes API server";
 const ACCOUNT_FOLDER: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
-const MAX_FILE_BYTES: u64 = 1 << 20;
+const MOUNT_TOKEN: &str = "mount the pod's service account token";
 static SECRET_READS: Semaphore = Semaphore::const_new(64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -37,22 +37,7 @@ fn account_folder() -> PathBuf {
 
 /// The token of the service account that we run as.
 pub async fn own_token() -> Result<Secret, ServiceError> {
-    read_token(account_folder().join("token")).await
-}
-
-async fn read_text(path: &Path) -> std::io::Result<String> {
-    let contents = files::read(path, MAX_FILE_BYTES).await?;
-    String::from_utf8(contents.bytes.into()).map_err(|_| std::io::Error::other("it is not UTF-8"))
-}
-
-async fn read_token(path: PathBuf) -> Result<Secret, ServiceError> {
-    let token = read_text(&path).await.map_err(|error| {
-        ServiceError(format!(
-            "cannot read {}: {error}; mount the pod's service account token",
-            path.display()
-        ))
-    })?;
-    Ok(Secret::new(token.trim()))
+    read_token(&account_folder().join("token"), MOUNT_TOKEN).await
 }
 
 impl Cluster {
@@ -94,10 +79,10 @@ impl Cluster {
     }
 
     async fn call(&self, method: Method, path: &[&str]) -> Result<HttpCall, ServiceError> {
-        let token = read_token(self.account.join("token")).await?;
+        let token = read_token(&self.account.join("token"), MOUNT_TOKEN).await?;
         let call = HttpCall::new(method, below(&self.address, path.iter().copied())?);
         // The key set is served only as `application/jwk-set+json`.
-        let call = call.header("accept", "application/json, */*");
+        let call = call.header("accept", "application/json, */*").repeatable();
         Ok(call.bearer(token.expose()).trusting(self.account.join("ca.crt").to_str()))
     }
 
@@ -105,6 +90,7 @@ impl Cluster {
         super::ask(SERVICE, &self.call(Method::GET, path).await?).await
     }
 
+    /// Only for a request that may be repeated, such as a `TokenRequest`.
     pub async fn post<T: DeserializeOwned>(
         &self,
         path: &[&str],

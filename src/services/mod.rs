@@ -6,12 +6,14 @@ pub mod vault;
 
 use crate::credential::{secrets_in_body, secrets_in_pairs};
 use crate::outbound::{self, FetchError, HttpCall, HttpReply};
-use crate::secret::Mask;
+use crate::secret::{Mask, Secret, shown_path};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use std::path::Path;
 use url::Url;
 
 const MAX_EXPLANATION_BYTES: usize = 1000;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_REFUSAL_BYTES: usize = 64 << 10;
 
 /// The cause and the remedy. It holds no part of a secret that was loaded.
@@ -34,6 +36,21 @@ impl From<FetchError> for ServiceError {
 /// An environment variable that is set to more than blanks.
 pub fn setting(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty())
+}
+
+async fn read_text(path: &Path) -> std::io::Result<String> {
+    let contents = outbound::files::read(path, MAX_FILE_BYTES).await?;
+    crate::text::decode(&contents.bytes).map_err(|_| std::io::Error::other("it is not text"))
+}
+
+/// A file that holds one credential.
+async fn read_token(path: &Path, remedy: &str) -> Result<Secret, ServiceError> {
+    let cause = match read_text(path).await {
+        Ok(text) if !text.trim().is_empty() => return Ok(Secret::new(text.trim())),
+        Ok(_) => "it is empty".to_owned(),
+        Err(error) => error.to_string(),
+    };
+    Err(ServiceError(format!("cannot read {}: {cause}; {remedy}", shown_path(path))))
 }
 
 /// `segments` below the path of `base`. Each stays one segment, whatever it holds.

@@ -109,6 +109,12 @@ pub fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     T::deserialize(value).map(Some)
 }
 
+impl FromText for std::net::IpAddr {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        crate::address::parse(text).ok_or("write an address, such as `192.0.2.1` or `2001:db8::1`")
+    }
+}
+
 impl FromText for url::Url {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         Self::parse(text)

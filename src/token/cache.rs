@@ -104,12 +104,12 @@ impl TokenCache {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rego::{Value, value};
+    use crate::rego::value;
 
     #[tokio::test(start_paused = true)]
     async fn expired_tokens_make_way_for_new_ones() {
         let cache = TokenCache::default();
-        let identity = Arc::new(Identity { issuer: None, subject: None, claims: Value::Null });
+        let identity = Arc::new(Identity::of_consumer());
         let key = |number: usize| Key::of(&number.to_string());
         let insert = |number, expires: u64| {
             let times = Times::read(&value::object([("exp", expires)]), true).ok().unwrap();

@@ -70,9 +70,11 @@ impl KeyLocation {
     ) -> Result<Published, String> {
         let url = match self {
             Self::Url(url) => url,
-            Self::Discovery => newest(last.jwks_uri, issuer.clone(), discover(issuer))
-                .await
-                .map_err(|error| format!("discovery: {error}"))?,
+            Self::Discovery => {
+                newest(last.jwks_uri, issuer.clone(), discover(issuer).map_ok(|(url, _)| url))
+                    .await
+                    .map_err(|error| format!("discovery: {error}"))?
+            }
             Self::Provider(provider) => return provider.keys().await,
             Self::Cluster(cluster) => return ask_cluster(cluster, issuer, last).await,
         };
@@ -107,10 +109,13 @@ async fn ask_cluster(
     Ok(Published { keys, issuer: Some(issuer) })
 }
 
-async fn discover(issuer: String) -> Result<Url, String> {
+/// The `jwks_uri`, and what the issuer calls itself.
+pub(super) async fn discover(issuer: String) -> Result<(Url, Option<String>), String> {
     #[derive(serde::Deserialize)]
     struct Discovery {
         jwks_uri: String,
+        #[serde(default)]
+        issuer: serde_json::Value,
     }
     let url =
         Url::parse(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')));
@@ -119,12 +124,13 @@ async fn discover(issuer: String) -> Result<Url, String> {
         outbound::get(&url, MAX_DOCUMENT_BYTES).await.map_err(|error| error.to_string())?;
     let found = serde_json::from_slice::<Discovery>(&document)
         .ok()
-        .and_then(|found| url.join(&found.jwks_uri).ok());
-    let found = found.ok_or("the document has no `jwks_uri`; check `issuer`, or set `jwks_uri`")?;
+        .and_then(|found| Some((url.join(&found.jwks_uri).ok()?, found.issuer)));
+    let (found, name) =
+        found.ok_or("the document has no `jwks_uri`; check `issuer`, or set `jwks_uri`")?;
     if url.scheme() == "https" && found.scheme() != "https" {
         return Err(
             "the document's `jwks_uri` is not https; set `jwks_uri` if that is meant".to_owned()
         );
     }
-    Ok(found)
+    Ok((found, name.as_str().map(str::to_owned)))
 }

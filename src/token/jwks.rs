@@ -102,7 +102,10 @@ impl Key {
         for text in [&mut jwk.kid, &mut jwk.alg, &mut jwk.r#use] {
             text.take_if(|text| text.is_empty());
         }
-        let signs = jwk.r#use.as_deref().is_none_or(|purpose| purpose.eq_ignore_ascii_case("sig"))
+        // A SPIFFE bundle has `jwt-svid` keys, and `x509-svid` keys that sign no tokens.
+        let is_for_tokens =
+            |purpose: &str| purpose.eq_ignore_ascii_case("sig") || purpose == "jwt-svid";
+        let signs = jwk.r#use.as_deref().is_none_or(is_for_tokens)
             && jwk.key_ops.as_ref().is_none_or(|ops| {
                 ops.is_empty() || ops.iter().any(|op| op == "verify" || op == "sign")
             })

@@ -109,6 +109,15 @@ impl KeySet {
         }
     }
 
+    /// Fetches the keys once, and keeps nothing. For a set that has not been started.
+    pub(super) async fn try_once(&self) -> Result<usize, String> {
+        let fetch = crate::cache::lock(&self.refresher).as_ref().map(|it| (it.fetch)());
+        match fetch {
+            Some(fetch) => Ok(fetch.await?.keys.len()),
+            None => Ok(self.keys().map_or(0, |keys| keys.len())),
+        }
+    }
+
     /// `None` until a fetch has succeeded. It stays the same `Arc` while the keys do not change.
     pub fn keys(&self) -> Option<Arc<Keys>> {
         self.current.borrow().keys.clone()

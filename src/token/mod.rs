@@ -2,9 +2,11 @@
 
 mod cache;
 mod discovery;
+mod issuer;
 mod jwks;
 mod key_set;
 mod provider;
+mod review;
 mod times;
 mod verifier;
 
@@ -12,13 +14,14 @@ mod verifier;
 pub mod tests;
 
 pub use discovery::KeyLocation;
+pub use issuer::{Audience, GOOGLE, Issuer, canonical_issuer};
 pub use jwks::{Algorithm, Keys, algorithm_names, parse_algorithm};
 pub use key_set::{KeySet, KeySets, KeySource};
 pub use provider::{Discovered, Provider, Trust, TrustedKeys};
-pub use verifier::{
-    Audience, Issuer, MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier, witnessed,
-};
+pub use review::{Reviewer, revoked};
+pub use verifier::{MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier, witnessed};
 
+use crate::refusal::{Reason, Refusal};
 use crate::rego::Value;
 use std::sync::Arc;
 
@@ -29,6 +32,9 @@ pub struct Identity {
     pub issuer: Option<Arc<str>>,
     pub subject: Option<Value>,
     pub claims: Value,
+    /// Whether it is a login whose provider has failed to give userinfo. A claim that it lacks may
+    /// then be one that the user has.
+    pub awaits_userinfo: bool,
 }
 
 impl crate::decision::Record {
@@ -42,7 +48,7 @@ impl crate::decision::Record {
 impl Identity {
     /// `issuer` is an OpenID provider's URL.
     pub fn of_provider(issuer: &str, claims: Value) -> Self {
-        Self::of_token(format!("oidc:{issuer}").into(), claims)
+        Self::of_token(format!("oidc:{}", canonical_issuer(issuer)).into(), claims)
     }
 
     pub fn of_token(issuer: Arc<str>, claims: Value) -> Self {
@@ -50,19 +56,31 @@ impl Identity {
             issuer: Some(issuer),
             subject: crate::rego::value::get(&claims, "sub").cloned(),
             claims,
+            awaits_userinfo: false,
         }
+    }
+
+    /// For a `reader` that must not take a missing claim for one that the user lacks.
+    pub fn require_userinfo(&self, reader: impl std::fmt::Display) -> Result<(), Refusal> {
+        if !self.awaits_userinfo {
+            return Ok(());
+        }
+        let refusal = Reason::ServiceUnavailable.because("the identity provider is not available");
+        Err(refusal.detail(format!(
+            "{reader} may need the provider's userinfo, which it has failed to give; if it never has any, set `use_userinfo: false` on `openid-connect`"
+        )))
     }
 
     /// It has no claims, since a consumer can sign what it likes.
     pub fn of_consumer() -> Self {
-        Self { issuer: None, subject: None, claims: Value::new_object() }
+        Self { issuer: None, subject: None, claims: Value::new_object(), awaits_userinfo: false }
     }
 
     pub fn of_certificate(principal: &str) -> Self {
         Self {
             issuer: Some("mtls:".into()),
             subject: Some(principal.into()),
-            claims: Value::new_object(),
+            ..Self::of_consumer()
         }
     }
 }

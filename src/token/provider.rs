@@ -93,7 +93,8 @@ impl Provider {
             if self.verifies_tls {
                 return outbound::get(url, MAX_DOCUMENT_BYTES).await;
             }
-            let reply = outbound::send(&self.call(http::Method::GET, url.clone())).await?;
+            let reply =
+                outbound::send(&self.call(http::Method::GET, url.clone()).repeatable()).await?;
             let refused = FetchError::Status(reply.status.as_u16());
             reply.status.is_success().then(|| reply.body.into()).ok_or(refused)
         };
@@ -157,7 +158,7 @@ impl Provider {
         }
     }
 
-    pub(super) async fn keys(self) -> Result<Published, String> {
+    pub async fn keys(self) -> Result<Published, String> {
         let discovered = self.discovered().await?;
         let url = discovered.keys.as_ref().ok_or("the discovery document has no `jwks_uri`")?;
         let keys =

@@ -34,15 +34,14 @@ fn verifier(keys: KeySet, algorithms: &[&str], require_exp: bool) -> Verifier {
         name: "ci".into(),
         url: "https://ci.example".to_owned(),
         require_exp,
+        is_discovered: false,
         automatic: false,
         keys: Arc::new(keys),
+        audience: Audience::OneOf(vec!["other".to_owned(), "us".to_owned()]),
+        reviewer: None,
     };
     let algorithms = algorithms.iter().map(|name| parse_algorithm(name).unwrap()).collect();
-    let verifier = Verifier::new(
-        vec![issuer],
-        Audience::OneOf(vec!["other".to_owned(), "us".to_owned()]),
-        algorithms,
-    );
+    let verifier = Verifier::new(vec![issuer], algorithms);
     verifier.start();
     verifier
 }
@@ -322,8 +321,11 @@ async fn a_cached_verdict_is_the_same_as_a_fresh_one() {
             keys: keys.clone(),
             automatic: false,
             require_exp: true,
+            is_discovered: false,
+            audience: Audience::Any,
+            reviewer: None,
         };
-        Verifier::new(vec![issuer], Audience::Any, vec![parse_algorithm("EdDSA").unwrap()])
+        Verifier::new(vec![issuer], vec![parse_algorithm("EdDSA").unwrap()])
     };
     let mut seen = std::collections::BTreeSet::new();
     for step in 0..600 {

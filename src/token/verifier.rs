@@ -3,7 +3,7 @@
 use super::Algorithm;
 use super::cache::{Proof, TokenCache};
 use super::times::Times;
-use super::{Identity, KeySet, Keys, parse_algorithm};
+use super::{Audience, Identity, Issuer, KeySet, Keys, parse_algorithm};
 use crate::cache::Key;
 use crate::jws::Compact;
 use crate::refusal::{Reason, Refusal};
@@ -19,21 +19,6 @@ use std::time::SystemTime;
 pub const MAX_TOKEN_BYTES: usize = 32 << 10;
 pub const MAX_CLAIMS_DEPTH: usize = 24;
 const LEEWAY_SECONDS: f64 = 60.0;
-
-pub struct Issuer {
-    pub name: Arc<str>,
-    /// What `iss` must be, exactly.
-    pub url: String,
-    /// The cluster's own issuer. Its `url` is a guess, until its keys come with the true one.
-    pub automatic: bool,
-    pub require_exp: bool,
-    pub keys: Arc<KeySet>,
-}
-
-pub enum Audience {
-    Any,
-    OneOf(Vec<String>),
-}
 
 /// A token that did not pass, and the configured issuer that it named.
 #[derive(Debug)]
@@ -51,7 +36,6 @@ impl From<Refusal> for Rejection {
 /// Belongs to one snapshot, so that no cached token outlives the settings that verified it.
 pub struct Verifier {
     issuers: Vec<Issuer>,
-    audience: Audience,
     algorithms: Vec<Algorithm>,
     /// Seconds by which clocks may differ.
     leeway: f64,
@@ -68,10 +52,9 @@ struct Header {
 }
 
 impl Verifier {
-    pub fn new(issuers: Vec<Issuer>, audience: Audience, algorithms: Vec<Algorithm>) -> Self {
+    pub fn new(issuers: Vec<Issuer>, algorithms: Vec<Algorithm>) -> Self {
         Self {
             issuers,
-            audience,
             algorithms,
             leeway: LEEWAY_SECONDS,
             is_of_provider: false,
@@ -82,11 +65,20 @@ impl Verifier {
     /// It starts fetching keys when it first needs them.
     pub(super) fn of_provider(keys: Arc<KeySet>, trust: &super::Trust) -> Self {
         let (name, url, require_exp) = ("oidc:".into(), String::new(), trust.require_exp);
-        let issuer = Issuer { name, url, automatic: false, require_exp, keys };
+        let issuer = Issuer {
+            name,
+            url,
+            automatic: false,
+            require_exp,
+            is_discovered: false,
+            audience: Audience::Any,
+            keys,
+            reviewer: None,
+        };
         Self {
             leeway: trust.leeway.as_secs_f64(),
             is_of_provider: true,
-            ..Self::new(vec![issuer], Audience::Any, trust.algorithms.clone())
+            ..Self::new(vec![issuer], trust.algorithms.clone())
         }
     }
 
@@ -100,6 +92,25 @@ impl Verifier {
     }
 
     pub async fn verify(&self, token: &str, now: SystemTime) -> Result<Arc<Identity>, Rejection> {
+        let identity = self.verify_signed(token, now).await?;
+        if let Some(reviewer) = self.reviewer_of(identity.issuer.as_deref()) {
+            let rejected = |refusal| Rejection { refusal, issuer: identity.issuer.clone() };
+            Box::pin(reviewer.review(token, &identity.claims)).await.map_err(rejected)?;
+        }
+        Ok(identity)
+    }
+
+    /// For an issuer with `token_review`.
+    pub fn reviewer_of(&self, name: Option<&str>) -> Option<&super::Reviewer> {
+        let is_it = |issuer: &&Issuer| issuer.reviewer.is_some() && Some(&*issuer.name) == name;
+        self.issuers.iter().find(is_it)?.reviewer.as_deref()
+    }
+
+    async fn verify_signed(
+        &self,
+        token: &str,
+        now: SystemTime,
+    ) -> Result<Arc<Identity>, Rejection> {
         if token.len() > MAX_TOKEN_BYTES {
             return Err(Reason::Jwt.because("the token is larger than 32 KiB").into());
         }
@@ -170,10 +181,14 @@ impl Verifier {
         let named = |issuer: &&Issuer| {
             claims.get("iss").map_or(configured <= 1, |iss| *iss == *issuer.name)
         };
-        if let Some(issuer) = self.issuers.iter().find(named) {
-            claims.insert("iss".to_owned(), issuer.url.as_str().into());
+        match self.issuers.iter().find(named) {
+            Some(issuer) if issuer.is_trust_domain() => drop(claims.remove("iss")),
+            Some(issuer) => drop(claims.insert("iss".to_owned(), issuer.url.as_str().into())),
+            None => {}
         }
-        if let Audience::OneOf(names) = &self.audience
+        let parsed = value::from_json(&claims.clone().into(), MAX_CLAIMS_DEPTH);
+        if let Some((_, issuer)) = parsed.and_then(|claims| self.issuer(&claims).ok())
+            && let Audience::OneOf(names) = &issuer.audience
             && let Some(name) = names.first()
         {
             claims.entry("aud").or_insert_with(|| name.as_str().into());
@@ -215,7 +230,7 @@ impl Verifier {
             } else {
                 Weak::new()
             };
-            self.check_audience(&claims)?;
+            issuer.audience.check(&claims)?;
             let times = Times::read(&claims, issuer.require_exp)?;
             times.check(now, self.leeway).map(|()| (keys, times))
         };
@@ -250,15 +265,16 @@ impl Verifier {
 
     fn issuer(&self, claims: &Value) -> Result<(usize, &Issuer), Refusal> {
         let url = value::get(claims, "iss").and_then(value::as_str).unwrap_or_default();
-        let is_it = |issuer: &Issuer| {
-            self.is_of_provider || issuer.keys.issuer().as_ref().unwrap_or(&issuer.url) == url
-        };
+        let is_it = |issuer: &Issuer| self.is_of_provider || issuer.is_named_by(claims);
         self.issuers.iter().enumerate().find(|(_, issuer)| is_it(issuer)).ok_or_else(|| {
             let near = self
                 .issuers
                 .iter()
                 .find(|issuer| issuer.url.trim_end_matches('/') == url.trim_end_matches('/'));
             Reason::Issuer.because("the token's issuer is not accepted").detail(match near {
+                _ if url.is_empty() || url.starts_with("spiffe://") => {
+                    "the token has no `iss`, or a SPIFFE one; it needs an issuer `spiffe://DOMAIN` that its `sub` is in".to_owned()
+                }
                 Some(near) => format!(
                     "`iss` differs from issuer `{}` by a trailing slash; they must be equal",
                     near.name
@@ -269,20 +285,6 @@ impl Verifier {
                 ),
             })
         })
-    }
-
-    fn check_audience(&self, claims: &Value) -> Result<(), Refusal> {
-        let Audience::OneOf(accepted) = &self.audience else { return Ok(()) };
-        let claimed = value::get(claims, "aud").unwrap_or(&Value::Null);
-        let mut names = value::items(claimed).chain([claimed]).filter_map(value::as_str);
-        if names.any(|name| accepted.iter().any(|accepted| accepted == name)) {
-            return Ok(());
-        }
-        let remedy =
-            if accepted.is_empty() { "the file has no `audience`" } else { "see `audience`" };
-        let detail =
-            format!("`aud` is {}; {remedy}", crate::telemetry::clip(&value::text(claimed), 200));
-        Err(Reason::Audience.because("the token is for another audience").detail(detail))
     }
 }
 
@@ -302,7 +304,11 @@ fn unsigned(algorithm: &impl serde::Serialize, claims: witness::Claims) -> Strin
 }
 
 /// What a rerun may know of a token that had this outcome.
-pub fn witnessed(token: &str, outcome: &Result<Arc<Identity>, Rejection>) -> witness::Token {
+pub fn witnessed(
+    verifier: &Verifier,
+    token: &str,
+    outcome: &Result<Arc<Identity>, Rejection>,
+) -> witness::Token {
     let (issuer, signature) = match outcome {
         Ok(identity) => (identity.issuer.clone(), Signature::Good),
         Err(Rejection { issuer, refusal }) => (
@@ -312,6 +318,7 @@ pub fn witnessed(token: &str, outcome: &Result<Arc<Identity>, Rejection>) -> wit
                 // These are checked after the signature.
                 Reason::Audience
                 | Reason::Expired
+                | Reason::Revoked
                 | Reason::NotYetValid
                 | Reason::IssuedInFuture => Signature::Good,
                 _ => Signature::Unchecked,
@@ -324,7 +331,12 @@ pub fn witnessed(token: &str, outcome: &Result<Arc<Identity>, Rejection>) -> wit
     let mut claims = parts.and_then(|parts| parts.decode_claims()).unwrap_or_default();
     claims.retain(|name, _| signature == Signature::Good || name == "iss");
     let algorithm = header.map(|header| header.alg).filter(|name| parse_algorithm(name).is_some());
+    let passed_review = match outcome {
+        Ok(_) => verifier.reviewer_of(issuer.as_deref()).map(|_| true),
+        Err(rejection) => (rejection.refusal.reason == Reason::Revoked).then_some(false),
+    };
     witness::Token {
+        passed_review,
         text: Some(crate::secret::Secret::new(token)),
         algorithm: algorithm.unwrap_or_default(),
         issuer,

@@ -62,7 +62,7 @@ impl VariablePolicy {
     ) -> Result<Granted, Refusal> {
         let http = asking.request.http();
         http.into_iter().try_for_each(|http| self.refusals.check_body(http))?;
-        self.refusals.check_claims(&asking.identity.claims)?;
+        self.refusals.check_claims(asking.identity)?;
         if let Some(denial) = &self.denial {
             Box::pin(denial.screen(asking, &self.refusals, self.literals())).await?;
         }

@@ -92,7 +92,7 @@ impl VariablePolicy {
         let (protected, usage) = (protected::find(&policy, &catalog, &cases), Usage::of(&policy));
         let subject = lint::Subject { policy: &policy, catalog: &catalog, protected: &protected };
         lint::check(subject, &cases, &usage, &surroundings, found);
-        let refusals = Refusals::new(&policy, &usage.refusing);
+        let refusals = Refusals::new(&policy, &usage);
         let injects =
             cases.iter().any(|case| case.grant == Grant::Inject && prelude::is_users(&case.rule));
         options::check(&policy, found);

@@ -1,10 +1,12 @@
 //! Refuses a request when something that a test for absence depends on is missing.
 
 use super::REFUSED;
+use super::usage::Usage;
 use crate::refusal::{Reason, Refusal};
 use crate::rego::ast::Term;
 use crate::rego::{Effects, Loc, Policy, Program, Value, value};
 use crate::request::Http;
+use crate::token::Identity;
 use std::collections::BTreeSet;
 
 /// What the refusing terms depend on. Without it they would let the caller pass.
@@ -13,10 +15,14 @@ pub struct Refusals {
     /// Every string in them, if they read any claim. The names of those claims are among these.
     words: BTreeSet<Value>,
     need_body: bool,
+    /// The paths into the claims that any rule reads, since `else`, `default` or `every` can also
+    /// turn a missing claim into an allow. An empty path is all of them.
+    claim_paths: Vec<Vec<String>>,
+    reads_userinfo_header: bool,
 }
 
 impl Refusals {
-    pub fn new(policy: &Policy, refusing: &[&Term]) -> Self {
+    pub fn new(policy: &Policy, Usage { refusing, reads, .. }: &Usage<'_>) -> Self {
         let is_body = |term: &&Term| {
             let path = [Some("request"), Some("body")];
             policy.input_keys(term).is_some_and(|keys| keys.take(2).map(Term::as_str).eq(path))
@@ -28,7 +34,13 @@ impl Refusals {
         let reads_claims = refusing.iter().any(is_claim);
         let constants = refusing.iter().filter(|_| reads_claims).filter_map(|term| term.as_const());
         let words = constants.flat_map(|constant| value::items(constant).chain([constant]));
+        let below_claims = |path: &[String]| match path.split_first() {
+            Some((first, rest)) => (first == "claims").then(|| rest.to_vec()),
+            None => Some(Vec::new()),
+        };
         Self {
+            claim_paths: reads.input_paths().filter_map(below_claims).collect(),
+            reads_userinfo_header: reads.input(&["request", "headers", "x-userinfo"]),
             calls: refusing
                 .iter()
                 .filter(|term| term.is_secret_call())
@@ -41,7 +53,19 @@ impl Refusals {
 
     /// `_claim_names` lists the claims that an issuer has left out of the token (OpenID Connect
     /// Core, 5.6.2), as Entra does with `groups` for a user who has many.
-    pub fn check_claims(&self, claims: &Value) -> Result<(), Refusal> {
+    pub fn check_claims(&self, identity: &Identity) -> Result<(), Refusal> {
+        let claims = &identity.claims;
+        // Userinfo could add fields to an object.
+        let is_unsettled = |path: &Vec<String>| {
+            let found =
+                path.iter().try_fold(claims, |object, key| value::get(object, key.as_str()));
+            found.is_none_or(|found| matches!(found, Value::Object(_)))
+        };
+        if identity.awaits_userinfo
+            && (self.reads_userinfo_header || self.claim_paths.iter().any(is_unsettled))
+        {
+            identity.require_userinfo("the policy")?;
+        }
         if self.words.is_empty() {
             return Ok(());
         }

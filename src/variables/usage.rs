@@ -2,7 +2,7 @@
 
 use super::{naming, prelude};
 use crate::rego::ast::{Callee, Doc, Rule, Statement, StatementKind, Term, TermKind, VarId};
-use crate::rego::{Loc, Policy, Value, value};
+use crate::rego::{Loc, Policy, Reads, Value, value};
 use std::collections::BTreeSet;
 
 pub struct Usage<'a> {
@@ -10,6 +10,8 @@ pub struct Usage<'a> {
     /// The terms that a test for absence depends on: a `not`, a `count(...) == 0`, or a case of
     /// `deny.request`. If one of them is undefined, callers pass whom it was to stop.
     pub refusing: Vec<&'a Term>,
+    /// What the user's rules read.
+    pub reads: Reads,
 }
 
 /// Whether ezauthz itself asks for this rule.
@@ -77,7 +79,8 @@ impl<'a> Usage<'a> {
     pub fn of(policy: &'a Policy) -> Self {
         let mut used: Vec<&Rule> =
             prelude::own_rules(policy).into_iter().filter(|rule| is_entry_point(rule)).collect();
-        used.extend(policy.rules_of(&policy.rules_reads(used.iter().copied())));
+        let reads = policy.rules_reads(used.iter().copied());
+        used.extend(policy.rules_of(&reads));
 
         let mut pending: Vec<(&Rule, &Term)> = Vec::new();
         for rule in &used {
@@ -105,7 +108,7 @@ impl<'a> Usage<'a> {
                 }
             }
         }
-        Self { used: used.iter().map(|rule| rule.loc).collect(), refusing }
+        Self { used: used.iter().map(|rule| rule.loc).collect(), refusing, reads }
     }
 
     pub fn is_used(&self, rule: &Rule) -> bool {

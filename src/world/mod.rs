@@ -2,7 +2,7 @@
 
 mod offline;
 
-pub use offline::Offline;
+pub use offline::{Offline, StandInReply};
 
 use crate::limits::{Claim, Counted, Lease, Store, StoreError, Verdict};
 use crate::mint::Order;

@@ -22,8 +22,7 @@ pub struct Offline {
     pub now: SystemTime,
     /// By variable name. `None` is a provider that fails; a name that is not here gets `<name>`.
     pub values: BTreeMap<String, Option<String>>,
-    /// By method, if one is given, and URL.
-    pub replies: Vec<(Option<String>, url::Url, HttpReply)>,
+    pub replies: Vec<StandInReply>,
     /// Take a token's claims as they are, as ezoidc's `test variables` does.
     pub trusting: bool,
     /// By function. Null is a call that fails; a function that is not here gives placeholders.
@@ -34,6 +33,14 @@ pub struct Offline {
     /// In place of every limit's store.
     pub counters: Arc<Memory>,
     pub guesses: Arc<Guesses>,
+}
+
+#[derive(Clone)]
+pub struct StandInReply {
+    /// `None` for any.
+    pub method: Option<String>,
+    pub url: url::Url,
+    pub reply: HttpReply,
 }
 
 impl Offline {
@@ -96,17 +103,17 @@ impl World for Offline {
 #[async_trait::async_trait]
 impl Outside for Offline {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
-        let fits = |(method, url, _): &&(Option<String>, url::Url, HttpReply)| {
+        let fits = |StandInReply { method, url, .. }: &&StandInReply| {
             *url == call.url
                 && method
                     .as_ref()
                     .is_none_or(|method| method.eq_ignore_ascii_case(call.method.as_str()))
         };
-        let reply = self.replies.iter().find(fits).map(|(.., reply)| reply.clone());
+        let reply = self.replies.iter().find(fits).map(|stand_in| stand_in.reply.clone());
         reply.ok_or_else(|| {
             let url = Mask::of(secrets_in_url(call.url.as_str())).apply(call.url.as_str());
             FetchError::Transport(format!(
-                "offline, and there is no stand-in reply for {} {url}",
+                "offline, and there is no stand-in reply for {} {url}; give one with `--reply`, or in `replies`",
                 call.method
             ))
         })

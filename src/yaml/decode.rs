@@ -9,6 +9,8 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visit
 use std::collections::HashSet;
 
 const MAX_ERRORS: usize = 200;
+/// The keys that belong under a variable's `value`, and are easily written beside it.
+const PROVIDERS: [&str; 6] = ["string", "env", "file", "aws.ssm", "kubernetes.secret", "vault"];
 
 pub fn parse_bool(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
@@ -76,6 +78,8 @@ impl de::Error for Error {
     fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {
         let remedy = if ["host", "port"].contains(&key) && known.contains(&"listen") {
             "give the address as `listen: HOST:PORT`".to_owned()
+        } else if known.contains(&"value") && PROVIDERS.contains(&key) {
+            format!("put it under `value`, as in `NAME: {{value: {{{key}: ...}}}}`")
         } else {
             suggest(key, known.iter().copied(), format!("use one of: {}", known.join(", ")))
         };
@@ -109,14 +113,18 @@ impl Document {
         self.decode_without(&[], found)
     }
 
-    /// The same, as if it lacked these top-level keys.
+    /// The same, as if it lacked these top-level keys. Those that start with `x-` are never read: as
+    /// in Compose files, they hold anchors.
     pub fn decode_without<T: DeserializeOwned>(
         &self,
         keys: &[&str],
         found: &mut Diagnostics,
     ) -> Option<T> {
         self.pitfalls.iter().for_each(|pitfall| found.push(pitfall.clone()));
-        self.root().without(keys).decode_valid(found, &|_| false).map(|(decoded, _)| decoded)
+        let all: Vec<Part> = self.root().children().collect();
+        let extensions = all.iter().map(Part::key).filter(|key| key.starts_with("x-"));
+        let unread: Vec<&str> = extensions.chain(keys.iter().copied()).collect();
+        self.root().without(&unread).decode_valid(found, &|_| false).map(|(decoded, _)| decoded)
     }
 }
 

@@ -35,7 +35,12 @@ pub async fn upstream() -> SocketAddr {
 }
 
 /// The same, over TLS.
-pub async fn tls_upstream(Issued { cert, key }: &Issued) -> SocketAddr {
+pub async fn tls_upstream(certificate: &Issued) -> SocketAddr {
+    tls_before(&upstream().await.to_string(), certificate).await
+}
+
+/// Takes TLS for the server at `plain`.
+pub async fn tls_before(plain: &str, Issued { cert, key }: &Issued) -> SocketAddr {
     let chain = vec![CertificateDer::from_pem_slice(cert.as_bytes()).unwrap()];
     let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap();
     let config = rustls::ServerConfig::builder_with_provider(
@@ -47,11 +52,11 @@ pub async fn tls_upstream(Issued { cert, key }: &Issued) -> SocketAddr {
     .with_single_cert(chain, key);
     let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
     let (plain, listener) =
-        (upstream().await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+        (plain.to_owned(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
     let address = listener.local_addr().unwrap();
     tokio::spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
-            let accepting = acceptor.accept(stream);
+            let (accepting, plain) = (acceptor.accept(stream), plain.clone());
             tokio::spawn(async move {
                 let mut inner = tokio::net::TcpStream::connect(plain).await?;
                 tokio::io::copy_bidirectional(&mut accepting.await?, &mut inner).await

@@ -36,3 +36,20 @@ subjects:
     name: {{ include "ezauthz.serviceAccount" $ }}
     namespace: {{ $.Release.Namespace | quote }}
 {{- end }}
+{{- if .Values.serviceAccount.reviewTokens }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ printf "%s:%s:review-tokens" .Release.Namespace (include "ezauthz.name" .) | quote }}
+  labels:
+    {{- include "ezauthz.labels" . | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: system:auth-delegator
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "ezauthz.serviceAccount" . }}
+    namespace: {{ .Release.Namespace | quote }}
+{{- end }}

@@ -38,7 +38,7 @@ static_resources:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                               disabled: true
                         - match: {prefix: /}
-                          route: {cluster: app, timeout: 30s}
+                          route: {cluster: app, timeout: 0s}
                 # To Envoy a 5xx is a failed call. So ezauthz sends 403, and the status in a header.
                 local_reply_config:
                   mappers:

@@ -1,9 +1,13 @@
 policy: |
-  allow.request if claims.repository_owner == "acme"
+  allow.request if claims.repository_owner_id == "1234567"
 
-  allow.inject("api_key") if subject == "repo:acme/shop:ref:refs/heads/main"
+  allow.inject("api_key") if {
+    claims.repository_id == "456789"  # acme/shop
+    claims.ref == "refs/heads/main"
+    claims.event_name == "push"
+  }
 
-  allow.read("region") if claims.repository_owner == "acme"
+  allow.read("region") if claims.repository_owner_id == "1234567"
 
 variables:
   api_key:

@@ -68,11 +68,16 @@ impl Issuer {
 
     /// A token like the one that GitHub Actions gives a job on the main branch of `owner/shop`.
     pub fn token(&self, owner: &str) -> Result<String> {
+        let (owner_id, id) =
+            if owner == "acme" { ("1234567", "456789") } else { ("7654321", "987654") };
         let claims = json!({
             "iss": self.url,
             "aud": "https://ezauthz.example.com",
-            "sub": format!("repo:{owner}/shop:ref:refs/heads/main"),
-            "repository_owner": owner,
+            "sub": format!("repo:{owner}@{owner_id}/shop@{id}:ref:refs/heads/main"),
+            "repository_owner_id": owner_id,
+            "repository_id": id,
+            "ref": "refs/heads/main",
+            "event_name": "push",
             "exp": since_1970(SystemTime::now()).as_secs() + TOKEN_SECONDS,
         });
         let header = json!({"typ": "JWT", "alg": "ES256", "kid": "demo"});

@@ -2,6 +2,10 @@
 
 use crate::rego::{Failure, Finding};
 use crate::text::printable;
+use std::collections::HashSet;
+
+/// So many failures are always given in full. A later one takes one line if it shows nothing new.
+const IN_FULL: usize = 3;
 
 /// Indents each line. Control characters, which a terminal would obey, are written out.
 pub fn indent(text: &str, by: usize) -> String {
@@ -10,32 +14,71 @@ pub fn indent(text: &str, by: usize) -> String {
 }
 
 pub fn findings_text(findings: &[Finding]) -> String {
-    let text = |Finding { rule, location, holds, failed, .. }: &Finding| {
+    let (mut texts, mut shown, mut failures) = (Vec::new(), HashSet::new(), 0);
+    for (Finding { rule, location, holds, failed, .. }, others) in merged(findings) {
+        let others = match others {
+            0 => String::new(),
+            count => format!(", and for {}", crate::cli::counted(count, "other name")),
+        };
         let head = match (holds, rule.starts_with("default ")) {
             // A tick on `default allow` would read as an allow.
             (true, true) => format!("→ {rule} applies  ({location})"),
             (true, false) => format!("✓ {rule}  ({location})"),
-            (false, _) => format!("✗ {rule}  ({location})"),
+            (false, _) => format!("✗ {rule}{others}  ({location})"),
         };
-        [head]
-            .into_iter()
-            .chain(failed.iter().map(|failure| indent(&failure_text(failure), 2)))
-            .collect::<Vec<_>>()
-            .join("\n")
-    };
-    findings.iter().map(text).collect::<Vec<_>>().join("\n")
+        let Some(failure) = failed else {
+            texts.push(head);
+            continue;
+        };
+        let place = format!("fails at {}: {}", failure.location, failure.expression);
+        let details = details(failure);
+        let news = details.iter().filter(|text| shown.insert((*text).clone())).count();
+        failures += 1;
+        texts.push(if failures > IN_FULL && news == 0 {
+            format!("{head}  {place}")
+        } else {
+            let details = details.iter().map(|text| indent(text, 4));
+            [head, indent(&place, 2)].into_iter().chain(details).collect::<Vec<_>>().join("\n")
+        });
+    }
+    texts.join("\n")
 }
 
-fn failure_text(Failure { expression, location, tries, values, because }: &Failure) -> String {
-    let mut lines = vec![format!("fails at {location}: {expression}")];
-    lines.extend((*tries > 1).then(|| format!("  in all {tries} tries; in the first,")));
+/// A grant is tried for each name, and mostly fails for all in one way. This gives the first of
+/// such failures, and how many others there are.
+fn merged(findings: &[Finding]) -> Vec<(&Finding, usize)> {
+    let mut kept: Vec<(&Finding, usize)> = Vec::new();
+    for finding in findings {
+        let repeats = |(earlier, _): &&mut (&Finding, usize)| {
+            finding.rule.starts_with("allow.")
+                && earlier.branch == finding.branch
+                && earlier.failed.as_ref().zip(finding.failed.as_ref()).is_some_and(
+                    |(one, other)| {
+                        one.location == other.location && one.expression == other.expression
+                    },
+                )
+        };
+        match kept.iter_mut().find(repeats) {
+            Some((_, others)) => *others += 1,
+            None => kept.push((finding, 0)),
+        }
+    }
+    kept
+}
+
+/// The values in a failed expression, and the rules that it uses.
+fn details(Failure { expression, tries, values, because, .. }: &Failure) -> Vec<String> {
+    let mut texts =
+        Vec::from_iter((*tries > 1).then(|| format!("in all {tries} tries; in the first,")));
     // The rules below say more than that the whole expression is undefined.
     let values = values
         .iter()
         .filter(|seen| because.is_empty() || seen.term != *expression || seen.value.is_some());
-    lines.extend(values.map(|seen| {
-        format!("  {} is {}", seen.term, seen.value.as_deref().unwrap_or("undefined"))
-    }));
-    lines.extend((!because.is_empty()).then(|| indent(&findings_text(because), 2)));
-    lines.join("\n")
+    texts.extend(
+        values.map(|seen| {
+            format!("{} is {}", seen.term, seen.value.as_deref().unwrap_or("undefined"))
+        }),
+    );
+    texts.extend((!because.is_empty()).then(|| findings_text(because)));
+    texts
 }

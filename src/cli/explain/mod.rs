@@ -1,6 +1,7 @@
 //! `ezauthz explain`
 
 mod findings;
+pub mod replies;
 mod report;
 mod scenario;
 
@@ -8,11 +9,13 @@ pub use findings::{findings_text, indent};
 pub use report::Explanation;
 pub use scenario::{Call, Scenario};
 
-use super::{BAD_CONFIGURATION, Configuration, say};
+use super::{BAD_CONFIGURATION, Configuration, USAGE_ERROR, say};
 use crate::config::{Environment, Files};
-use crate::world::Offline;
+use crate::diagnostic::{Diagnostics, Place};
+use crate::shapes::FromText;
+use crate::world::{Offline, StandInReply};
 use serde_json::{Map, Value};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::SystemTime;
 
@@ -20,6 +23,9 @@ use std::time::SystemTime;
 pub struct Options {
     #[command(flatten)]
     file: Configuration,
+    /// The same as `-c FILE`
+    #[arg(value_name = "FILE", conflicts_with = "config")]
+    path: Option<PathBuf>,
     /// The caller's claims: a JSON object, or `@FILE`
     #[arg(long, value_name = "JSON", value_parser = json_object, conflicts_with = "token")]
     claims: Option<Map<String, Value>>,
@@ -45,11 +51,17 @@ pub struct Options {
     #[arg(long, value_name = "JSON", value_parser = json_object)]
     params: Option<Map<String, Value>>,
     /// The client's address
-    #[arg(long, value_name = "IP", requires = "url")]
+    #[arg(long, value_name = "IP", value_parser = <std::net::IpAddr as FromText>::from_text, requires = "url")]
     remote_addr: Option<std::net::IpAddr>,
     /// The name in the client's certificate, such as a SPIFFE id
     #[arg(long, value_name = "NAME", requires = "url")]
     principal: Option<String>,
+    /// What a call to this URL gets: a body, or `@FILE`
+    #[arg(long, num_args = 2, value_names = ["URL", "BODY"])]
+    reply: Vec<String>,
+    /// A YAML file with `replies`, as a test case has them
+    #[arg(long, value_name = "FILE")]
+    replies: Option<PathBuf>,
     /// The time, such as 2030-01-31T12:00:00Z
     #[arg(long, value_name = "TIME", value_parser = instant)]
     now: Option<SystemTime>,
@@ -91,9 +103,25 @@ pub fn instant(given: &str) -> Result<SystemTime, &'static str> {
         .map_err(|_| "write a time such as 2030-01-31T12:00:00Z")
 }
 
+fn stand_in_replies(options: &Options) -> Result<Vec<StandInReply>, Diagnostics> {
+    let (mut all, mut found) = (Vec::new(), Diagnostics::default());
+    for [url, body] in options.reply.as_chunks().0 {
+        let reply = text_or_file(body).and_then(|body| Ok(replies::from_flag(url, body)?));
+        let wrong = |why| Place::new("--reply", 0).error(why, "write `--reply URL BODY`");
+        all.extend(reply.map_err(|why| found.push(wrong(why))));
+    }
+    let listed = options.replies.as_ref().and_then(|path| replies::from_file(path, &mut found));
+    all.extend(listed.into_iter().flatten());
+    if found.has_errors() { Err(found) } else { Ok(all) }
+}
+
 pub async fn run(options: Options) -> ExitCode {
+    let Ok(replies) = stand_in_replies(&options).map_err(|found| eprint!("{found}")) else {
+        return USAGE_ERROR.into();
+    };
     let Options {
         file,
+        path,
         claims,
         token,
         url,
@@ -106,8 +134,9 @@ pub async fn run(options: Options) -> ExitCode {
         remote_addr,
         now,
         format,
+        ..
     } = options;
-    let Some(snapshot) = file.snapshot(Environment::explaining()) else {
+    let Some(snapshot) = file.or_path(path).snapshot(Environment::explaining()) else {
         return BAD_CONFIGURATION.into();
     };
     let token = token.map(|token| token.trim().trim_start_matches("Bearer ").to_owned());
@@ -118,7 +147,7 @@ pub async fn run(options: Options) -> ExitCode {
         principal,
         ..call
     });
-    let world = Offline { consumer, ..Offline::at(now.unwrap_or_else(SystemTime::now)) };
+    let world = Offline { replies, consumer, ..Offline::at(now.unwrap_or_else(SystemTime::now)) };
     let decision =
         Scenario { call, headers, claims, token, params }.decide(&snapshot, &world).await;
     let explanation = Explanation::new(&decision);

@@ -53,7 +53,11 @@ impl<'a> Explanation<'a> {
             reason: outcome.cause().map(|(reason, _)| reason.code()),
             message,
             detail: outcome.cause().and_then(|(_, detail)| detail),
-            request: parts.map(|((method, host), path)| format!("{method} {host}{path}")),
+            request: parts.map(|((method, host), path)| match (method.as_str(), path.as_str()) {
+                ("", "") => "a connection".to_owned(),
+                (_, "*") => format!("{method} * at {host}"),
+                _ => format!("{method} {host}{path}"),
+            }),
             route: record.route.as_deref(),
             issuer: record.issuer.as_deref(),
             subject: record.subject.as_deref(),

@@ -2,7 +2,9 @@
 
 use crate::config::Snapshot;
 use crate::decision::Decision;
-use crate::request::{Body, Incoming, Params, Peer, RequestId, VariablesCall, add_header};
+use crate::request::{
+    Asker, Body, Incoming, Params, Peer, RequestId, VariablesCall, add_header, host_of,
+};
 use crate::world::Offline;
 use serde_json::{Map, Value, json};
 use std::collections::HashMap;
@@ -35,6 +37,9 @@ pub struct Call {
 impl Call {
     /// The path stays as typed: a URL parser would hide what the router refuses, such as `..`.
     pub fn to(url: &str) -> Result<Self, &'static str> {
+        if url == "*" {
+            return Ok(Self { target: url.to_owned(), ..Self::to("/")? });
+        }
         let (scheme, rest) =
             if url.starts_with('/') { Some(("http", url)) } else { url.split_once("://") }
                 .ok_or("write `https://host/path`, or `/path`")?;
@@ -57,7 +62,7 @@ impl Scenario {
             .clone()
             .map(|claims| snapshot.verifier.stand_in(claims, world.now))
             .or(self.token);
-        let world = &Offline { token, claims: self.claims, ..world.clone() };
+        let mut world = Offline { token, claims: self.claims, ..world.clone() };
         let token =
             world.token.iter().map(|token| ("authorization".to_owned(), format!("Bearer {token}")));
         for (name, value) in self.headers.into_iter().chain(token) {
@@ -76,14 +81,14 @@ impl Scenario {
                         params,
                         peer: Some((Ipv4Addr::LOCALHOST, 0).into()),
                     },
-                    world,
+                    &world,
                 )
                 .await;
         };
         let body = Some(call.body).filter(|body| !body.is_empty()).or(params);
         let default_method = if body.is_some() { "POST" } else { "GET" };
         let address = SocketAddr::new(call.remote_addr.unwrap_or(Ipv4Addr::LOCALHOST.into()), 0);
-        let incoming = Incoming {
+        let mut incoming = Incoming {
             method: call.method.as_deref().unwrap_or(default_method).to_ascii_uppercase(),
             scheme: call.scheme,
             authority: headers.remove("host").unwrap_or(call.authority),
@@ -101,6 +106,20 @@ impl Scenario {
             protocol: "HTTP/1.1".to_owned(),
             ..Incoming::default()
         };
-        snapshot.router.check(id, incoming.into(), world).await
+        if incoming.scheme == "tcp" {
+            let (source, server_name) =
+                (incoming.source, host_of(&incoming.authority).unwrap_or_default());
+            incoming = Incoming {
+                asker: Asker::NetworkFilter,
+                source,
+                server_name,
+                ..Incoming::default()
+            };
+            // A connection carries no credential but its certificate.
+            (world.token, world.claims, world.consumer) = (None, None, None);
+        } else if incoming.method == "CONNECT" && incoming.target == "/" {
+            incoming.target.clear();
+        }
+        snapshot.router.check(id, incoming.into(), &world).await
     }
 }

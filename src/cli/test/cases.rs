@@ -2,18 +2,18 @@
 
 use super::expected::Expected;
 use super::{Options, Verdict, exit_code, summary};
+use crate::cli::explain::replies::{self, ReplySettings};
 use crate::cli::explain::{Call, Explanation, Format, Scenario, indent, instant};
 use crate::cli::{BAD_CONFIGURATION, ConfigFile, Configuration, OPA_FAILURE, say};
 use crate::config::{Environment, Files};
 use crate::decision::Decision;
 use crate::diagnostic::{Diagnostics, Place, suggest};
-use crate::outbound::HttpReply;
 use crate::shapes::{FromText, OneOrMany, Text};
 use crate::world::Offline;
 use crate::yaml::Document;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use serde_json::{Value as Json, json};
+use serde_json::json;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::ExitCode;
@@ -62,22 +62,10 @@ struct RequestSettings {
     headers: BTreeMap<String, OneOrMany<String>>,
     #[serde(rename = "body")]
     _body: Option<IgnoredAny>,
-    remote_addr: Option<std::net::IpAddr>,
+    remote_addr: Option<Text<std::net::IpAddr>>,
     principal: Option<String>,
     #[serde(default)]
     context_extensions: BTreeMap<String, String>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ReplySettings {
-    method: Option<String>,
-    url: Text<url::Url>,
-    status: Option<Text<http::StatusCode>>,
-    #[serde(default)]
-    headers: BTreeMap<String, String>,
-    #[serde(rename = "body")]
-    _body: Option<IgnoredAny>,
 }
 
 impl FromText for SystemTime {
@@ -120,29 +108,6 @@ struct Case {
     expected: Expected,
 }
 
-/// Text as it is, and anything else as JSON, with the header that says so.
-fn body_at(document: &Document, path: &[&str]) -> (String, Option<(String, String)>) {
-    match document.json_at(path) {
-        None | Some(Json::Null) => (String::new(), None),
-        Some(Json::String(text)) => (text, None),
-        Some(json) => {
-            (json.to_string(), Some(("content-type".to_owned(), "application/json".to_owned())))
-        }
-    }
-}
-
-fn with_default(
-    mut headers: Vec<(String, String)>,
-    default: Option<(String, String)>,
-) -> Vec<(String, String)> {
-    let is_missing = |(default, _): &(String, String)| {
-        headers.iter().all(|(name, _)| !name.eq_ignore_ascii_case(default))
-    };
-    let missing = default.filter(is_missing);
-    headers.extend(missing);
-    headers
-}
-
 impl Case {
     fn new(
         settings: CaseSettings,
@@ -156,16 +121,17 @@ impl Case {
         let mut scenario =
             Scenario { claims: object("claims"), params: object("params"), ..Scenario::default() };
         if let Some(request) = settings.request {
-            let (body, content_type) = body_at(document, &below(&["request", "body"]));
             let lines = request.headers.into_iter().flat_map(|(name, values)| {
                 values.0.into_iter().map(move |value| (name.clone(), value))
             });
-            scenario.headers = with_default(lines.collect(), content_type);
+            scenario.headers = lines.collect();
+            let body =
+                replies::body_at(document, &below(&["request", "body"]), &mut scenario.headers);
             let extensions = request.context_extensions.into_iter().collect();
             scenario.call = Some(Call {
                 method: request.method,
                 body,
-                remote_addr: request.remote_addr,
+                remote_addr: request.remote_addr.map(|address| address.0),
                 principal: request.principal,
                 extensions,
                 ..request.url.0
@@ -193,35 +159,13 @@ impl Case {
                     .error("`repeat` is out of range", "give 1 to 1000000"),
             );
         }
-        let mut world = Offline {
+        let world = Offline {
+            replies: replies::from_list(settings.replies, document, at, found),
             minted: object("minted").unwrap_or_default(),
             values: settings.values,
             consumer: settings.consumer,
             ..Offline::at(settings.now.map_or_else(SystemTime::now, |now| now.0))
         };
-        for (position, reply) in settings.replies.into_iter().enumerate() {
-            let position = position.to_string();
-            let at = [at, &["replies", &position, "body"]].concat();
-            let (body, content_type) = body_at(document, &at);
-            let headers = with_default(reply.headers.into_iter().collect(), content_type);
-            let headers = headers
-                .into_iter()
-                .map(|(name, value)| name.try_into().ok().zip(value.try_into().ok()))
-                .collect::<Option<Vec<(http::HeaderName, http::HeaderValue)>>>();
-            let Some(headers) = headers else {
-                found.push(document.place(&at).error(
-                    "a header of this reply is not valid",
-                    "remove spaces from its name, and line breaks",
-                ));
-                continue;
-            };
-            let status = reply.status.map_or(http::StatusCode::OK, |status| status.0);
-            world.replies.push((
-                reply.method,
-                reply.url.0,
-                HttpReply { status, headers: headers.into_iter().collect(), body: body.into() },
-            ));
-        }
         Self {
             name: settings.name,
             place: document.place(at),

@@ -91,12 +91,22 @@ impl Host {
     }
 }
 
+#[derive(Deserialize)]
+struct Refusal {
+    error: String,
+    reason: Option<String>,
+}
+
+/// The refusal of a plugin in `variables_api`, which has APISIX's JSON.
+fn in_own_words(reply: &Reply) -> Option<Refusal> {
+    let body: serde_json::Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+    let words = ["message", "error_msg"].into_iter().find_map(|key| body.get(key)?.as_str());
+    let reason = reply.header(crate::server::REASON_HEADER);
+    let error = words.or(reason.map(|_| "the request is not allowed"))?;
+    Some(Refusal { error: error.to_owned(), reason: reason.map(str::to_owned) })
+}
+
 fn read(reply: &Reply, token: &Token) -> Result<Variables> {
-    #[derive(Deserialize)]
-    struct Refusal {
-        error: String,
-        reason: Option<String>,
-    }
     const ELSEWHERE: &str = "check that --host is the server's `listen` address";
     let status = reply.status;
     if status == StatusCode::OK {
@@ -110,11 +120,12 @@ fn read(reply: &Reply, token: &Token) -> Result<Variables> {
             "{status} to {target}, and a token follows no redirect; if you trust that server, name it in --host"
         );
     }
-    let Ok(Refusal { error, reason }) = serde_json::from_slice(&reply.body) else {
+    let request = reply.header("x-request-id").map(|id| format!(" request {}", quoted(id, token)));
+    let refusal = serde_json::from_slice(&reply.body).ok().or_else(|| in_own_words(reply));
+    let Some(Refusal { error, reason }) = refusal else {
         bail!("{status}; {ELSEWHERE}, and that it is up");
     };
     let cause = reason.map_or(error.clone(), |reason| format!("{reason}: {error}"));
-    let request = reply.header("x-request-id").map(|id| format!(" request {}", quoted(id, token)));
     bail!(
         "{status}: {}; see{} in the server's log",
         quoted(&cause, token),

@@ -6,8 +6,10 @@ use crate::config::unfit::Unfit;
 use crate::config::{Assembly, Snapshot};
 use crate::diagnostic::Diagnostics;
 use crate::metrics;
+use crate::services::vault::Vault;
 use crate::store::Contents;
 use crate::telemetry;
+use crate::variables::Source;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -94,9 +96,13 @@ impl Serving {
     pub async fn activate(&self, is_edit: bool) -> Option<Snapshot> {
         let candidate =
             self.candidate.as_ref().and_then(|one| one.assembly.as_ref()?.snapshot(None));
-        let snapshot = self.live.snapshot(candidate.map(Arc::new))?;
+        let mut snapshot = self.live.snapshot(candidate.map(Arc::new))?;
         telemetry::set_level(snapshot.setup.log_level);
         snapshot.verifier.start();
+        let mut sources = snapshot.router.configured_variables().iter().flat_map(|it| &it.source);
+        if sources.any(|source| matches!(source, Source::Vault { .. })) {
+            snapshot.vault_renewal = Vault::of_process().ok().and_then(|it| it.keep_renewed());
+        }
         snapshot.secrets.refresh(is_edit, SECRETS_WAIT).await;
         metrics::all().set_revision(&snapshot.revision);
         let unfit = self.live.unfit();

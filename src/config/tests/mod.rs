@@ -91,7 +91,7 @@ algorithms: [RS256, HS256] #! use RS256
 listen: 3501 #! HOST:PORT
 host: 0.0.0.0 #! `listen: HOST:PORT`
 issuers: #! `audience` is required
-  one:
+  one: #! has no `issuer`
     isuer: https://one.example #! did you mean `issuer`?
   two: #! has no `issuer`
     jwks_uri: https://two.example/keys

@@ -2,15 +2,14 @@
 //! but a cluster and Sentinel give IP addresses, and certificates hold names.
 
 use super::settings::Address;
+use crate::outbound::ServerVerifier;
 use crate::secret::sha256;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{ResolvesClientCert, verify_server_cert_signed_by_trust_anchor};
-use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs};
+use rustls::client::ResolvesClientCert;
+use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
+use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::sign::CertifiedKey;
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{ClientConfig, RootCertStore, SignatureScheme};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -184,12 +183,11 @@ impl Tls {
         };
         let (names, provider) = (self.names(host, listed), aws_lc_rs::default_provider());
         let sent = names.first().cloned().ok_or(io::Error::other("its host is no TLS name"))?;
-        let algorithms = provider.signature_verification_algorithms;
         let config = ClientConfig::builder_with_provider(provider.into())
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Verifier { roots, names, algorithms }))
+            .with_custom_certificate_verifier(ServerVerifier::new(roots, names))
             .with_client_cert_resolver(offer.clone());
         let connected = TlsConnector::from(Arc::new(config)).connect(sent, stream).await;
         connected.map_err(|error| {
@@ -254,71 +252,5 @@ impl ResolvesClientCert for Offer {
 
     fn has_certs(&self) -> bool {
         self.identity.is_some()
-    }
-}
-
-/// rustls's own checks, for any one of several names.
-#[derive(Debug)]
-struct Verifier {
-    /// `None` accepts every certificate.
-    roots: Option<Arc<RootCertStore>>,
-    names: Vec<ServerName<'static>>,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        if let Some(roots) = &self.roots {
-            let (parsed, all) = (ParsedCertificate::try_from(certificate)?, self.algorithms.all);
-            verify_server_cert_signed_by_trust_anchor(&parsed, roots, intermediates, now, all)?;
-            let fits = |name| rustls::client::verify_server_name(&parsed, name).is_ok();
-            if !self.names.iter().any(fits) {
-                return Err(rustls::CertificateError::NotValidForName.into());
-            }
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.roots.as_ref().map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
-            rustls::crypto::verify_tls12_signature(
-                message,
-                certificate,
-                signature,
-                &self.algorithms,
-            )
-        })
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.roots.as_ref().map_or(Ok(HandshakeSignatureValid::assertion()), |_| {
-            rustls::crypto::verify_tls13_signature(
-                message,
-                certificate,
-                signature,
-                &self.algorithms,
-            )
-        })
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
     }
 }

@@ -41,7 +41,7 @@ impl Carrier {
         matches!(self, Self::Header(name) if &**name == "proxy-authorization")
     }
 
-    pub(super) fn read<'a>(&self, http: &'a Http) -> Option<Cow<'a, str>> {
+    pub fn read<'a>(&self, http: &'a Http) -> Option<Cow<'a, str>> {
         match self {
             Self::Header(name) => http.header(name).map(Cow::from),
             Self::Parameter(name) => http.parameter(name),

@@ -2,6 +2,7 @@
 
 use super::Settings;
 use crate::plugins::Exchange;
+use crate::plugins::auth::Carrier;
 use crate::plugins::oidc::User;
 use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
@@ -31,17 +32,25 @@ pub enum TokenSource {
     Basic,
     /// In lower case.
     Header(Arc<str>),
+    Query(Arc<str>),
+    Cookie(Arc<str>),
 }
 
 impl TokenSource {
-    pub fn header(&self) -> &str {
+    pub fn carrier(&self) -> Carrier {
         match self {
-            Self::Bearer | Self::Basic => "authorization",
-            Self::Header(name) => name,
+            Self::Bearer | Self::Basic => Carrier::Header("authorization".into()),
+            Self::Header(name) => Carrier::Header(name.clone()),
+            Self::Query(name) => Carrier::Parameter(name.clone()),
+            Self::Cookie(name) => Carrier::Cookie(name.clone()),
         }
     }
 
-    fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
+    pub(super) fn is_outside_headers(&self) -> bool {
+        matches!(self, Self::Query(_) | Self::Cookie(_))
+    }
+
+    pub(super) fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
         let token: Cow<'_, str> = match self {
             Self::Bearer => request.authorization_as("bearer")?.into(),
             Self::Basic => crate::request::basic_credentials(request.authorization()?)?
@@ -49,14 +58,21 @@ impl TokenSource {
                 .trim()
                 .to_owned()
                 .into(),
-            // A token has no spaces, so a word before it is a scheme, such as `token`.
-            Self::Header(name) => {
-                let text = request.http()?.header(name)?.trim();
-                text.split_once(' ').map_or(text, |(_, token)| token.trim()).into()
+            Self::Header(name) => without_scheme(request.http()?.header(name)?).into(),
+            Self::Query(name) => {
+                without_scheme(&request.http()?.parameter(name)?).to_owned().into()
+            }
+            Self::Cookie(name) => {
+                without_scheme(request.http()?.cookie(name)?.trim_matches('"')).into()
             }
         };
         Some(token).filter(|token| !token.is_empty())
     }
+}
+
+/// A token has no spaces, so a word before it is a scheme, such as `token`.
+fn without_scheme(text: &str) -> &str {
+    text.trim().split_once(' ').map_or(text, |(_, token)| token).trim()
 }
 
 impl Settings {
@@ -103,8 +119,9 @@ pub async fn identify(
     let (request, world) = (exchange.request, exchange.world);
     let token = settings.token(request);
     // A bearer token is masked on every route.
-    if let Some(token) = token.as_deref().filter(|_| settings.token_from != [TokenSource::Bearer]) {
-        exchange.evaluator.hide(Secret::new(token));
+    let sources = settings.token_from.iter().filter(|source| **source != TokenSource::Bearer);
+    for presented in sources.filter_map(|source| source.read(request)) {
+        exchange.evaluator.hide(Secret::new(presented));
     }
     for kind in &settings.identity {
         match kind {

@@ -14,11 +14,13 @@ use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::decision::Grant;
 use crate::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
-use crate::request::{Body, Http, Kind, MAX_PARAMS_DEPTH, Params, Request, basic_credentials};
+use crate::request::{
+    Asker, Body, Http, Kind, MAX_PARAMS_DEPTH, Params, Request, basic_credentials, pairs,
+};
 use crate::telemetry::clip;
 use crate::token::{Identity, Verifier};
 use crate::variables::{Asking, Granted, Names, REFUSED, Variable, VariablePolicy};
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 const LOGGED_PARAMS: usize = 32;
@@ -29,7 +31,7 @@ pub struct Ezoidc {
     policy: Arc<VariablePolicy>,
     settings: Settings,
     /// The client's headers that never go upstream from this route.
-    hidden: Vec<String>,
+    hidden: Vec<Carrier>,
 }
 
 /// What each stage leaves for the next. A request may meet two of these plugins, in a global rule
@@ -97,11 +99,7 @@ impl Plugin for Ezoidc {
     }
 
     fn carriers(&self) -> Vec<Carrier> {
-        self.settings
-            .token_from
-            .iter()
-            .map(|source| Carrier::Header(source.header().into()))
-            .collect()
+        self.settings.token_from.iter().map(TokenSource::carrier).collect()
     }
 
     fn returns_variables(&self, http: &Http) -> bool {
@@ -127,10 +125,15 @@ impl Ezoidc {
             .token_from
             .iter()
             .filter(|_| settings.hide_credentials)
-            .map(TokenSource::header);
-        let hidden: BTreeSet<&str> =
-            ["authorization", "cookie"].into_iter().filter(could_set).chain(sources).collect();
-        let hidden = hidden.into_iter().map(str::to_owned).collect();
+            .filter(|source| !source.is_outside_headers())
+            .map(TokenSource::carrier);
+        let settable = ["authorization", "cookie"].into_iter().filter(could_set);
+        let mut hidden = Vec::new();
+        for carrier in settable.map(|name| Carrier::Header(name.into())).chain(sources) {
+            if !hidden.contains(&carrier) {
+                hidden.push(carrier);
+            }
+        }
         Self { verifier, policy, settings, hidden }
     }
 
@@ -142,7 +145,21 @@ impl Ezoidc {
             exchange.record.identify(&identity);
             exchange.identity = Some(identity);
         }
+        self.hide_parameters_and_cookies(exchange);
         Ok(())
+    }
+
+    /// At once, since later plugins pass on the whole query or all cookies.
+    fn hide_parameters_and_cookies(&self, Exchange { request, upstream, .. }: &mut Exchange<'_>) {
+        let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
+        for source in self.settings.token_from.iter().filter(|source| source.is_outside_headers()) {
+            let (carrier, token) = (source.carrier(), source.read(request));
+            if token.is_some() && token == self.settings.token(request) {
+                carrier.hide_with_copies(http, upstream);
+            } else if carrier.read(http).is_some() {
+                carrier.hide(http, upstream);
+            }
+        }
     }
 
     /// Also removes copies of the token: some SDKs send their key in two headers.
@@ -156,8 +173,11 @@ impl Ezoidc {
             .zip(request.http())
             .into_iter()
             .for_each(|(carrier, http)| carrier.hide_with_copies(http, upstream));
-        self.hidden.iter().for_each(|name| upstream.remove_clients(name));
-        let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
+        let Some(http) = request.http() else { return };
+        self.hidden.iter().for_each(|carrier| carrier.hide(http, upstream));
+        if !self.settings.hide_credentials {
+            return;
+        }
         // This one is meant for the proxy, whatever it holds and however that is encoded.
         if http.header(PROXY_AUTHORIZATION).is_some() {
             upstream.remove_clients(PROXY_AUTHORIZATION);
@@ -169,10 +189,19 @@ impl Ezoidc {
                     user.contains(&*token) || password.contains(&*token)
                 })
         };
-        let others =
-            http.headers().filter(|(name, _)| self.hidden.iter().all(|hidden| hidden != name));
-        for (name, _) in others.filter(|(_, text)| has_token(text)) {
-            upstream.remove_clients(name);
+        let is_hidden = |name: &str| {
+            self.hidden.iter().any(|it| matches!(it, Carrier::Header(own) if **own == *name))
+        };
+        for (name, _) in http.headers().filter(|(name, text)| !is_hidden(name) && has_token(text)) {
+            if name == "cookie" {
+                upstream.edit_cookies(http, |header| {
+                    Some(pairs::without_cookies(header, has_token))
+                        .filter(|rest| !has_token(rest))
+                        .unwrap_or_default()
+                });
+            } else {
+                upstream.remove_clients(name);
+            }
         }
     }
 
@@ -194,13 +223,16 @@ impl Ezoidc {
             .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
 
         let terms = Terms { request: exchange.current(), identity, mode, params };
+        // Envoy's network filter takes nothing from an answer but yes or no.
+        let can_carry = request.http().is_none_or(|http| http.sent.asker != Asker::NetworkFilter);
         let delivers = |variable: &Variable, grant| {
             let leaves = match mode {
                 Mode::Headers => grant >= Grant::Read && variable.header.is_some(),
                 Mode::Body => grant == Grant::Read,
             };
             let lists = [&self.settings.variables, &narrowed];
-            let is_wanted = leaves && lists.iter().all(|names| names.include(&variable.name));
+            let is_wanted =
+                can_carry && leaves && lists.iter().all(|names| names.include(&variable.name));
             let is_unbound = is_wanted
                 && mode == Mode::Headers
                 && !self.policy.attaches_unlisted(variable)

@@ -101,7 +101,9 @@ impl FromText for Mode {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Named {
-    header: String,
+    header: Option<String>,
+    query: Option<String>,
+    cookie: Option<String>,
 }
 
 impl<'de> Deserialize<'de> for TokenSource {
@@ -110,11 +112,19 @@ impl<'de> Deserialize<'de> for TokenSource {
             TextOr::Text(text) if text.eq_ignore_ascii_case("bearer") => Some(Self::Bearer),
             TextOr::Text(text) if text.eq_ignore_ascii_case("basic") => Some(Self::Basic),
             TextOr::Text(_) => None,
-            TextOr::Map(Named { header }) => {
-                Header::named(&header).ok().and_then(|name| name.0).map(Self::Header)
-            }
+            TextOr::Map(Named { header, query, cookie }) => match (header, query, cookie) {
+                (Some(name), None, None) => {
+                    Header::named(&name).ok().and_then(|it| it.0).map(Self::Header)
+                }
+                (None, Some(name), None) if !name.is_empty() => Some(Self::Query(name.into())),
+                (None, None, Some(name)) if name.parse::<http::HeaderName>().is_ok() => {
+                    Some(Self::Cookie(name.into()))
+                }
+                _ => None,
+            },
         };
-        source.ok_or_else(|| serde::de::Error::custom("use `bearer`, `basic` or `{header: NAME}`"))
+        let remedy = "use `bearer`, `basic`, `{header: NAME}`, `{query: NAME}` or `{cookie: NAME}`, each as an item of its own";
+        source.ok_or_else(|| serde::de::Error::custom(remedy))
     }
 }
 

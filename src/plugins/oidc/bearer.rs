@@ -1,8 +1,9 @@
 //! Bearer tokens: verified here, or by the provider (RFC 7662).
 
-use super::client::{Authentication, Claims, Client, Failure, endpoint};
+use super::client::{Authentication, Claims, Client, Failure, Post, endpoint};
 use super::rules::{Rules, given, is_marked};
 use super::settings::Settings;
+use super::vendor::Named;
 use super::{Visit, identity_of, trust, unavailable};
 use crate::cache::{Entry, Expiring, Key};
 use crate::plugins::{Loading, Stop};
@@ -134,13 +135,15 @@ impl Bearer {
             }
         };
         let issuer = value::get(&identity.claims, "iss").and_then(value::as_str);
+        let tenant = value::get(&identity.claims, "tid").and_then(value::as_str);
+        let is_from = |one: &str| issuer.is_some_and(|named| Named::Token(named, tenant).is(one));
         let is_accepted = match (&client.issuers, self) {
             (None, Self::Introspected(_)) => true,
             (Some(_), Self::Introspected(_)) if issuer.is_none() => true,
-            (Some(accepted), _) => accepted.iter().any(|one| Some(one.as_str()) == issuer),
+            (Some(accepted), _) => accepted.iter().any(|one| is_from(one)),
             (None, Self::Signed(_)) => {
                 let discovered = client.discover(visit.world).await;
-                Some(discovered.map_err(|failure| unavailable(&failure))?.issuer.as_str()) == issuer
+                is_from(&discovered.map_err(|failure| unavailable(&failure))?.issuer)
             }
         };
         if !is_accepted {
@@ -214,14 +217,11 @@ impl Introspection {
                     .clone()
             }
         };
-        let form =
-            vec![("token", token.to_owned()), ("token_type_hint", "access_token".to_owned())];
-        let mut call = client.post(&url, &self.authentication, form, now)?;
-        for (name, text) in headers {
-            call.headers.entry((*name).to_owned()).or_insert_with(|| (*text).to_owned());
-        }
+        let form = [("token", token.to_owned()), ("token_type_hint", "access_token".to_owned())];
+        let post =
+            Post { headers, ..Post::new("introspection", &url, &self.authentication, &form) };
         // A refusal here is of the client's credentials, and not of the token.
-        let reply = client.ask(world, "introspection", &call).await;
+        let reply = client.post(world, post).await.map_err(Failure::from);
         let body = reply.map_err(|failure| Failure::Unavailable(failure.why().to_owned()))?.body;
         let claims: Claims = serde_json::from_slice(&body).map_err(|_| {
             Failure::Unavailable("the introspection endpoint: the reply is not JSON".to_owned())

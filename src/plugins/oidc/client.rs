@@ -1,10 +1,10 @@
 //! ezauthz as the provider's client: its credentials, and the calls that it makes.
 
+use super::assertion::Assertion;
 use super::claims::make_flags_boolean;
 use super::settings::Settings;
-use crate::jws::{Algorithm, Signer};
-use crate::key_pair::KeyPair;
-use crate::outbound::{HttpCall, HttpReply};
+use super::vendor::{Named, has_any_tenant};
+use crate::outbound::{HttpCall, HttpReply, Retry, Tries};
 use crate::plugins::Loading;
 use crate::secret::{Mask, Secret};
 use crate::telemetry::clip;
@@ -12,7 +12,7 @@ use crate::token::{Discovered, Provider};
 use crate::world::World;
 use http::{Method, StatusCode};
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 use std::sync::Arc;
 use std::time::Duration;
 use url::Url;
@@ -31,6 +31,8 @@ pub enum Failure {
     Refused(String),
     /// The provider or Redis is away, so the caller may well be who it says.
     Unavailable(String),
+    /// The provider limits our rate, and asks for this pause.
+    Throttled(String, Option<Duration>),
 }
 
 impl Failure {
@@ -39,7 +41,7 @@ impl Failure {
     }
 
     pub fn why(&self) -> &str {
-        let (Self::Refused(why) | Self::Unavailable(why)) = self;
+        let (Self::Refused(why) | Self::Unavailable(why) | Self::Throttled(why, _)) = self;
         why
     }
 }
@@ -71,6 +73,7 @@ pub struct Client {
     pub secret: Option<Secret>,
     /// `None` for the one that discovery names.
     pub issuers: Option<Vec<String>>,
+    pub uses_userinfo: bool,
     /// A digest of all the plugin's settings, to which cached answers are bound.
     pub fingerprint: String,
 }
@@ -82,28 +85,6 @@ pub enum Authentication {
     Assertion(Box<Assertion>),
 }
 
-/// RFC 7523.
-pub struct Assertion {
-    header: Value,
-    signer: Signer,
-    audience: Option<String>,
-    lifetime: u64,
-}
-
-impl Assertion {
-    fn make(&self, client: &str, endpoint: &Url, now: u64) -> Option<String> {
-        let claims = json!({
-            "iss": client,
-            "sub": client,
-            "aud": self.audience.as_deref().unwrap_or(endpoint.as_str()),
-            "jti": uuid::Uuid::new_v4().to_string(),
-            "iat": now,
-            "exp": now + self.lifetime,
-        });
-        self.signer.token(&self.header, &claims)
-    }
-}
-
 impl Authentication {
     pub fn load(
         method: AuthMethod,
@@ -111,58 +92,67 @@ impl Authentication {
         client: &Client,
         loading: &mut Loading<'_>,
     ) -> Option<Self> {
-        let (setting, key, algorithms): (_, _, &[&str]) = match method {
+        let assertion = match method {
             AuthMethod::ClientSecretBasic => return Some(Self::Basic),
             AuthMethod::ClientSecretPost => return Some(Self::Post),
-            AuthMethod::ClientSecretJwt => {
-                let key = client.secret.as_ref().map(|secret| secret.expose().as_bytes().to_vec());
-                ("client_secret", key, &["HS256"])
-            }
-            AuthMethod::PrivateKeyJwt => {
-                let key = settings.client_rsa_private_key.as_deref();
-                let key =
-                    key.and_then(crate::pem::private_der).map(|key| key.secret_der().to_vec());
-                ("client_rsa_private_key", key, &["RS256", "ES256", "ES384", "ES512", "EdDSA"])
-            }
+            AuthMethod::ClientSecretJwt => Assertion::with_secret(settings, client, loading),
+            AuthMethod::PrivateKeyJwt => Assertion::with_key(settings, loading),
         };
-        let Some(key) = key else {
-            let remedy = "give it; a private key must be PEM, without a passphrase";
-            return loading.fail(
-                setting,
-                format!("this way to authenticate needs `{setting}`"),
-                remedy,
-            );
-        };
-        let is_shared = method == AuthMethod::ClientSecretJwt;
-        let assertion = |name: &&str| {
-            let algorithm = Algorithm::named(name)?;
-            let signer = if is_shared {
-                Signer::with_secret(algorithm, &key)?
-            } else {
-                Signer::with_key_pair(algorithm, KeyPair::from_der(&key)?)?
-            };
-            let mut header = json!({"typ": "JWT", "alg": name});
-            if let Some(id) = settings.client_rsa_private_key_id.as_deref().filter(|_| !is_shared) {
-                header.as_object_mut()?.insert("kid".to_owned(), id.into());
-            }
-            Some(Self::Assertion(Box::new(Assertion {
-                header,
-                signer,
-                audience: settings.client_jwt_assertion_audience.clone(),
-                lifetime: settings.client_jwt_assertion_expires_in.unwrap_or(60).into(),
-            })))
-        };
-        let named = settings.client_jwt_assertion_alg.as_deref();
-        let found =
-            named.map_or_else(|| algorithms.iter().find_map(assertion), |name| assertion(&name));
-        found.or_else(|| {
-            loading.fail(
-                "client_jwt_assertion_alg",
-                format!("`{setting}` cannot sign with this algorithm"),
-                "remove `client_jwt_assertion_alg`, or use a key of its kind; RSA needs 2048 bits",
-            )
-        })
+        assertion.map(Box::new).map(Self::Assertion)
     }
+}
+
+/// A form for one of the provider's endpoints, to be sent with the client's credentials.
+#[derive(Clone, Copy)]
+pub struct Post<'a> {
+    /// Names the endpoint in a failure.
+    pub name: &'static str,
+    pub url: &'a Url,
+    pub authentication: &'a Authentication,
+    /// Of an assertion, unless the settings give one.
+    pub audience: &'a str,
+    pub form: &'a [(&'static str, String)],
+    /// They replace none of ours.
+    pub headers: &'a [(&'a str, &'a str)],
+    pub retry: Retry,
+}
+
+impl<'a> Post<'a> {
+    pub fn new(
+        name: &'static str,
+        url: &'a Url,
+        authentication: &'a Authentication,
+        form: &'a [(&'static str, String)],
+    ) -> Self {
+        let (audience, retry) = (url.as_str(), Retry::IfTransient);
+        Self { name, url, authentication, audience, form, headers: &[], retry }
+    }
+}
+
+/// A call to an endpoint that did not succeed.
+pub struct Declined {
+    pub failure: Failure,
+    /// The provider's `error`, such as `invalid_scope`. Empty if it gave none.
+    pub code: String,
+}
+
+impl From<Failure> for Declined {
+    fn from(failure: Failure) -> Self {
+        Self { failure, code: String::new() }
+    }
+}
+
+impl From<Declined> for Failure {
+    fn from(declined: Declined) -> Self {
+        declined.failure
+    }
+}
+
+/// RFC 6749, 5.2.
+#[derive(Deserialize)]
+struct OAuthError {
+    error: String,
+    error_description: Option<String>,
 }
 
 impl Client {
@@ -200,6 +190,7 @@ impl Client {
             id: id?.to_owned(),
             secret: secret.and_then(Secret::of_line),
             issuers,
+            uses_userinfo: settings.use_userinfo != Some(false),
             fingerprint: super::seal::digest(&loading.part.to_json().to_string()),
         })
     }
@@ -209,26 +200,30 @@ impl Client {
     }
 
     /// For a login, which the provider that discovery describes has made.
-    pub fn is_issuer(&self, named: &str, discovered: &str) -> bool {
-        named == discovered || self.issuers.iter().flatten().any(|issuer| issuer == named)
+    /// `valid_issuers` narrows a multi-tenant provider to the tenants that it lists.
+    pub fn is_issuer(&self, named: Named<'_>, discovered: &str) -> bool {
+        let is_narrowed = self.issuers.is_some() && has_any_tenant(discovered);
+        (!is_narrowed && named.is(discovered))
+            || self.issuers.iter().flatten().any(|issuer| named.is(issuer))
     }
 
-    /// A form for an endpoint, with the client's credentials.
-    pub fn post(
-        &self,
-        endpoint: &Url,
-        authentication: &Authentication,
-        mut form: Form,
-        now: u64,
-    ) -> Result<HttpCall, Failure> {
-        let mut call = self.provider.call(Method::POST, endpoint.clone());
+    /// The reply, if it is a success.
+    pub async fn post(&self, world: &dyn World, post: Post<'_>) -> Result<HttpReply, Declined> {
+        // An assertion serves once, so each try needs a call of its own.
+        let call = || self.authenticated(post, super::seconds(world.now()));
+        self.ask(world, post.name, post.url, post.retry, &call).await
+    }
+
+    fn authenticated(&self, post: Post<'_>, now: u64) -> Result<HttpCall, Failure> {
+        let (mut call, mut form) =
+            (self.provider.call(Method::POST, post.url.clone()), post.form.to_vec());
         let secret = self.secret.as_ref().map(|secret| &**secret.expose());
-        match (authentication, secret) {
+        match (post.authentication, secret) {
             (Authentication::Basic, Some(secret)) => {
                 call = call.client_basic(&self.id, secret);
             }
             (Authentication::Assertion(assertion), _) => {
-                let signed = assertion.make(&self.id, endpoint, now);
+                let signed = assertion.make(&self.id, post.audience, now);
                 form.extend([
                     ("client_id", self.id.clone()),
                     ("client_assertion_type", ASSERTION_TYPE.to_owned()),
@@ -240,44 +235,60 @@ impl Client {
                 form.extend(secret.map(|secret| ("client_secret", secret.to_owned())));
             }
         }
-        Ok(call.form(&form))
+        let mut call = call.form(&form);
+        for (name, text) in post.headers {
+            call.headers.entry((*name).to_owned()).or_insert_with(|| (*text).to_owned());
+        }
+        Ok(call)
     }
 
-    /// The reply, if it is a success. `name` names the endpoint in a failure.
-    pub async fn ask(
+    async fn ask(
         &self,
         world: &dyn World,
         name: &str,
-        call: &HttpCall,
-    ) -> Result<HttpReply, Failure> {
-        let unavailable = |why| Failure::Unavailable(format!("the {name} endpoint: {why}"));
-        let reply = world.send(call).await.map_err(|error| unavailable(error.to_string()))?;
+        url: &Url,
+        retry: Retry,
+        make_call: &(dyn Fn() -> Result<HttpCall, Failure> + Sync),
+    ) -> Result<HttpReply, Declined> {
+        let retry = if world.live().is_some() { retry } else { Retry::Never };
+        let mut tries = Tries::new(retry, url, self.provider.timeout);
+        let (call, outcome) = loop {
+            let call = HttpCall { timeout: tries.time_left(), ..make_call()? };
+            let outcome = world.send(&call).await;
+            if !tries.go_on_after(&outcome).await {
+                break (call, outcome);
+            }
+        };
+        let named = |why: &str| format!("the {name} endpoint: {why}");
+        let reply = outcome.map_err(|error| Failure::Unavailable(named(&error.to_string())))?;
         if reply.body.len() > MAX_REPLY_BYTES {
-            return Err(unavailable("the reply is larger than 256 KiB".to_owned()));
+            return Err(Failure::Unavailable(named("the reply is larger than 256 KiB")).into());
         } else if reply.status.is_success() {
             return Ok(reply);
         }
-        let why = format!("status {}{}", reply.status.as_u16(), self.words(call, &reply));
-        let refusals = [StatusCode::BAD_REQUEST, StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN];
-        Err(if refusals.contains(&reply.status) {
-            Failure::Refused(format!("the {name} endpoint: {why}"))
-        } else {
-            unavailable(why)
-        })
+        let error = serde_json::from_slice::<OAuthError>(&reply.body).ok();
+        let words = error.as_ref().map(|error| self.words(&call, error)).unwrap_or_default();
+        let why = named(&format!("status {}{words}", reply.status.as_u16()));
+        let failure = match reply.status {
+            StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                Failure::Refused(why)
+            }
+            StatusCode::TOO_MANY_REQUESTS => {
+                Failure::Throttled(why, crate::outbound::retry_after(&reply.headers))
+            }
+            _ => Failure::Unavailable(why),
+        };
+        Err(Declined { failure, code: error.map(|error| error.error).unwrap_or_default() })
     }
 
-    /// The provider's error (RFC 6749, 5.2), without what it may quote of the call.
-    fn words(&self, call: &HttpCall, reply: &HttpReply) -> String {
-        #[derive(Deserialize)]
-        struct Error {
-            error: String,
-            error_description: Option<String>,
-        }
-        let Ok(Error { error, error_description }) = serde_json::from_slice(&reply.body) else {
-            return String::new();
-        };
+    /// The provider's error, without what it may quote of the call.
+    fn words(
+        &self,
+        call: &HttpCall,
+        OAuthError { error, error_description }: &OAuthError,
+    ) -> String {
         let mut mask = Mask::default();
-        let public = ["grant_type", "client_id", "redirect_uri", "token_type_hint"];
+        let public = ["grant_type", "client_id", "redirect_uri", "scope", "token_type_hint"];
         let fields = url::form_urlencoded::parse(&call.body);
         fields.filter(|(name, _)| !public.contains(&&**name)).for_each(|(_, text)| mask.add(&text));
         let presented = call.headers.get("authorization").and_then(|text| text.split_once(' '));
@@ -285,7 +296,8 @@ impl Client {
         headers.for_each(|(_, text)| mask.add(text));
         presented.iter().for_each(|(_, credentials)| mask.add(credentials));
         self.secret.iter().for_each(|secret| mask.add(secret.expose()));
-        let text = mask.apply(&format!("{error} {}", error_description.unwrap_or_default()));
+        let text =
+            mask.apply(&format!("{error} {}", error_description.as_deref().unwrap_or_default()));
         format!(", {:?}", clip(text.trim(), 300))
     }
 
@@ -295,12 +307,14 @@ impl Client {
         world: &dyn World,
         token: &str,
         subjects: &[&str],
+        retry: Retry,
     ) -> Result<Userinfo, Failure> {
         let Some(endpoint) = self.discover(world).await?.userinfo.clone() else {
             return Ok(Userinfo::NotOffered);
         };
-        let call = self.provider.call(Method::GET, endpoint).bearer(token);
-        let body = match self.ask(world, "userinfo", &call).await {
+        let call = || Ok(self.provider.call(Method::GET, endpoint.clone()).bearer(token));
+        let asked = self.ask(world, "userinfo", &endpoint, retry, &call).await;
+        let body = match asked.map_err(Failure::from) {
             Ok(reply) => reply.body,
             // A token for another API is refused here.
             Err(Failure::Refused(why)) => {
@@ -311,9 +325,10 @@ impl Client {
         };
         // It comes straight from the provider, so a signature on it adds nothing.
         let signed = || crate::jws::unverified_claims(std::str::from_utf8(&body).ok()?.trim());
-        let Some(mut claims) = crate::json::parse_object(&body).ok().or_else(signed) else {
+        let claims = crate::json::parse_object(&body).ok().or_else(signed);
+        let Some(mut claims) = claims.filter(|claims| !claims.is_empty()) else {
             return Err(Failure::Unavailable(
-                "the userinfo endpoint: the reply is not JSON".to_owned(),
+                "the userinfo endpoint: the reply is empty, or not JSON".to_owned(),
             ));
         };
         let subject = claims.get("sub").and_then(Value::as_str);

@@ -46,6 +46,8 @@ pub enum Slot<'a> {
     Handle,
     /// A login under way, with a tag of its own or none.
     Login(&'a str),
+    /// The long address at which the login with this tag began.
+    Link(&'a str),
 }
 
 impl Jar {
@@ -109,6 +111,7 @@ impl Jar {
             // Its path is `/`, where sessions of one name and several paths would meet.
             (Slot::Handle, _) => format!("{name}_logout_{:.8}", super::seal::digest(&self.path)),
             (Slot::Login(tag), _) => format!("{name}_login{tag}"),
+            (Slot::Link(tag), _) => format!("{name}_link{tag}_{piece}"),
         }
     }
 
@@ -149,7 +152,11 @@ impl Jar {
     }
 
     fn room(slot: Slot<'_>) -> usize {
-        if matches!(slot, Slot::Session) { MAX_PIECES } else { 1 }
+        match slot {
+            Slot::Session => MAX_PIECES,
+            Slot::Link(_) => 2,
+            Slot::Seen | Slot::Handle | Slot::Login(_) => 1,
+        }
     }
 
     /// The `Set-Cookie` values. They also clear the pieces of a larger value.
@@ -161,7 +168,8 @@ impl Jar {
                 "{size} bytes are too many for cookies; set `session.storage: redis`"
             )));
         }
-        let lifetime = matches!(slot, Slot::Login(_)).then_some(super::login::LIFETIME);
+        let lifetime =
+            matches!(slot, Slot::Login(_) | Slot::Link(_)).then_some(super::login::LIFETIME);
         let pieces = text.as_bytes().chunks(PIECE_BYTES).enumerate().map(|(piece, text)| {
             let value = format!("{MARK}{count}.{}", String::from_utf8_lossy(text));
             self.line(http, slot, piece, &value, lifetime)
@@ -190,7 +198,7 @@ impl Jar {
         lifetime: Option<u64>,
     ) -> String {
         // A login's cookie must reach the callback, from the provider's site.
-        let is_login = matches!(slot, Slot::Login(_));
+        let is_login = matches!(slot, Slot::Login(_) | Slot::Link(_));
         let path = if is_login || matches!(slot, Slot::Handle) { "/" } else { &self.path };
         let same_site = match self.same_site {
             SameSite::Strict if !is_login => Some("SameSite=Strict"),

@@ -1,13 +1,17 @@
 //! The token endpoint: from a code to a session, and from a refresh token to the next one.
 
-use super::client::{Authentication, Claims, Client, Failure, Form, Userinfo, endpoint};
+use super::client::{Authentication, Claims, Client, Declined, Failure, Form, Post};
+use super::client::{Userinfo, endpoint};
 use super::id_token::IdTokens;
 use super::rules::{scopes_in, texts};
 use super::seal::random;
 use super::seconds;
 use super::session::{Session, Token};
 use super::settings::Settings;
+use super::vendor::has_scope;
+use crate::outbound::Retry;
 use crate::plugins::Loading;
+use crate::token::canonical_issuer;
 use crate::world::World;
 use serde::Deserialize;
 use serde_json::Value;
@@ -35,7 +39,7 @@ pub struct Asked<'a> {
 /// RFC 6749, 5.1.
 #[derive(Deserialize)]
 struct Reply {
-    access_token: String,
+    access_token: Option<String>,
     id_token: Option<String>,
     refresh_token: Option<String>,
     #[serde(default)]
@@ -46,12 +50,29 @@ struct Reply {
 
 /// A reply whose ID token, if it has one, is verified.
 struct Granted {
-    access_token: Token,
+    access_token: Option<Token>,
     refresh_token: Option<Token>,
     id_token: Option<(Token, Claims)>,
     scope: Option<String>,
     time: u64,
     expires: u64,
+}
+
+/// What came of a session's call for userinfo.
+#[derive(PartialEq, Eq)]
+enum Told {
+    /// As JSON.
+    Userinfo(String),
+    /// There is none for this token.
+    Nothing,
+    /// The provider has failed, or was not asked. It may have some.
+    Later,
+}
+
+impl Told {
+    fn into_json(self) -> Option<String> {
+        if let Self::Userinfo(json) = self { Some(json) } else { None }
+    }
 }
 
 fn text<'a>(claims: &'a Claims, name: &str) -> Option<&'a str> {
@@ -90,28 +111,30 @@ impl Grants {
         })
     }
 
-    async fn ask(&self, world: &dyn World, form: Form) -> Result<Granted, Failure> {
+    async fn ask(&self, world: &dyn World, form: &Form) -> Result<Granted, Declined> {
         let (client, time) = (&self.client, seconds(world.now()));
         let discovered = client.discover(world).await?;
-        let call = client.post(
-            endpoint(discovered.token.as_ref(), "token")?,
-            &self.authentication,
-            form,
-            time,
-        )?;
-        let reply =
-            serde_json::from_slice::<Reply>(&client.ask(world, "token", &call).await?.body).ok();
+        let url = endpoint(discovered.token.as_ref(), "token")?;
+        // A provider may take the second use of a code or a refresh token for theft.
+        let post = Post {
+            retry: Retry::IfThrottled,
+            ..Post::new("token", url, &self.authentication, form)
+        };
+        let reply = serde_json::from_slice::<Reply>(&client.post(world, post).await?.body).ok();
         let fits_a_header = |reply: &Reply| {
-            let tokens =
-                [Some(&reply.access_token), reply.id_token.as_ref(), reply.refresh_token.as_ref()];
+            let tokens = [
+                reply.access_token.as_ref(),
+                reply.id_token.as_ref(),
+                reply.refresh_token.as_ref(),
+            ];
             tokens
                 .into_iter()
                 .flatten()
                 .all(|token| token.bytes().all(|byte| (b' '..=b'~').contains(&byte)))
         };
         let reply = reply.filter(fits_a_header);
-        let reply = reply
-            .ok_or_else(|| Failure::refused("the token endpoint gave no usable `access_token`"))?;
+        let unusable = || Failure::refused("the token endpoint gave no usable token");
+        let reply = reply.ok_or_else(unusable)?;
         let given = |token: Option<String>| token.filter(|token| !token.is_empty());
         let id_token = match given(reply.id_token) {
             Some(token) => Some((
@@ -123,12 +146,20 @@ impl Grants {
         // Some providers write the number as text, and some write 0 for a token that does not expire.
         let lifetime =
             reply.expires_in.as_u64().or_else(|| reply.expires_in.as_str()?.parse().ok());
-        let lifetime = lifetime.filter(|seconds| *seconds > 0).unwrap_or(self.default_lifetime);
-        let access_token = Token::new(&reply.access_token);
+        let access_token = given(reply.access_token).as_deref().map(Token::new);
+        let lifetime =
+            lifetime.filter(|seconds| *seconds > 0).or(match (&access_token, &id_token) {
+                (Some(_), _) => None,
+                (None, Some((token, _))) => {
+                    token.expires().map(|end| end.saturating_sub(time).max(1))
+                }
+                (None, None) => return Err(unusable().into()),
+            });
+        let lifetime = lifetime.unwrap_or(self.default_lifetime);
         let scope =
             (!reply.scope.is_null()).then(|| texts(&reply.scope).collect::<Vec<_>>().join(" "));
         Ok(Granted {
-            scope: scope.or_else(|| scopes_in(&access_token.claims())),
+            scope: scope.or_else(|| scopes_in(&access_token.as_ref()?.claims())),
             access_token,
             refresh_token: given(reply.refresh_token).as_deref().map(Token::new),
             id_token,
@@ -137,16 +168,22 @@ impl Grants {
         })
     }
 
-    async fn userinfo(
-        &self,
-        world: &dyn World,
-        token: &Token,
-        of: &Claims,
-    ) -> Result<Option<String>, Failure> {
-        Ok(match self.client.userinfo(world, &token.text(), text(of, "sub").as_slice()).await? {
-            Userinfo::Given(claims) => Some(Value::from((*claims).clone()).to_string()),
-            Userinfo::NotOffered | Userinfo::Refused(_) => None,
-        })
+    async fn userinfo(&self, world: &dyn World, token: Option<&Token>, of: &Claims) -> Told {
+        let Some(token) = token.map(Token::text) else { return Told::Nothing };
+        if !self.client.uses_userinfo {
+            return Told::Later;
+        }
+        let subject = text(of, "sub");
+        match self.client.userinfo(world, &token, subject.as_slice(), Retry::IfTransient).await {
+            Ok(Userinfo::Given(claims)) => {
+                Told::Userinfo(Value::from((*claims).clone()).to_string())
+            }
+            Ok(Userinfo::NotOffered | Userinfo::Refused(_)) => Told::Nothing,
+            Err(failure) => {
+                tracing::warn!(error = failure.why(), "a session goes on without userinfo");
+                Told::Later
+            }
+        }
     }
 
     /// `form` has the code.
@@ -156,7 +193,7 @@ impl Grants {
         form: Form,
         Asked { nonce, scope, started }: Asked<'_>,
     ) -> Result<Session, Failure> {
-        let granted = self.ask(world, form).await?;
+        let granted = self.ask(world, &form).await?;
         let (id_token, claims) =
             granted.id_token.ok_or_else(|| Failure::refused("the provider gave no ID token"))?;
         if nonce.is_some() && text(&claims, "nonce") != nonce {
@@ -165,6 +202,7 @@ impl Grants {
             ));
         }
         self.id_tokens.check_demands(&claims, started)?;
+        let told = self.userinfo(world, granted.access_token.as_ref(), &claims).await;
         Ok(Session {
             id: random()?,
             generation: 0,
@@ -174,7 +212,8 @@ impl Grants {
             // RFC 6749, 5.1: without `scope`, it is the one that was asked for.
             scope: granted.scope.unwrap_or_else(|| scope.to_owned()),
             asked: scope.to_owned(),
-            userinfo: self.userinfo(world, &granted.access_token, &claims).await?,
+            awaits_userinfo: told == Told::Later,
+            userinfo: told.into_json(),
             access_token: granted.access_token,
             refresh_token: granted.refresh_token,
             id_token,
@@ -182,26 +221,44 @@ impl Grants {
         })
     }
 
-    pub async fn refresh(&self, world: &dyn World, old: &Session) -> Result<Session, Failure> {
+    /// ADFS and Entra need `scope`, which by RFC 6749 changes nothing here. A few providers refuse it.
+    async fn ask_again(&self, world: &dyn World, old: &Session) -> Result<Granted, Failure> {
         let token = old.refresh_token.as_ref().ok_or_else(|| {
             Failure::refused("the access token has expired, and the provider gave no refresh token; it may want `offline_access` in `scope`")
         })?;
-        let form =
-            vec![("grant_type", "refresh_token".to_owned()), ("refresh_token", token.text())];
-        let (granted, claims) = (self.ask(world, form).await?, old.id_token.claims());
-        let is_same =
-            |new: &Claims| ["iss", "sub"].iter().all(|name| text(new, name) == text(&claims, name));
+        let openid = if has_scope(&old.scope, "openid") { "" } else { "openid " };
+        let mut form = vec![
+            ("grant_type", "refresh_token".to_owned()),
+            ("refresh_token", token.text()),
+            ("scope", format!("{openid}{}", old.scope).trim().to_owned()),
+        ];
+        match self.ask(world, &form).await {
+            Err(Declined { code, .. })
+                if ["invalid_scope", "invalid_request"].contains(&&*code) =>
+            {
+                form.pop();
+                Ok(self.ask(world, &form).await?)
+            }
+            outcome => Ok(outcome?),
+        }
+    }
+
+    pub async fn refresh(&self, world: &dyn World, old: &Session) -> Result<Session, Failure> {
+        let (granted, claims) = (self.ask_again(world, old).await?, old.id_token.claims());
+        let is_same = |new: &Claims| {
+            let [issuer, earlier] = [new, &claims].map(|of| text(of, "iss").map(canonical_issuer));
+            issuer == earlier && text(new, "sub") == text(&claims, "sub")
+        };
         if granted.id_token.as_ref().is_some_and(|(_, new)| !is_same(new)) {
             return Err(Failure::refused("the refreshed ID token is of another user"));
         }
         // The earlier userinfo could keep a group that the user has left, and going on without it
-        // could lose one that is denied. The refresh token may be spent, so there is no second try.
-        let userinfo = match self.userinfo(world, &granted.access_token, &claims).await {
-            Ok(Some(userinfo)) => Some(userinfo),
-            _ if old.userinfo.is_none() => None,
-            Ok(None) => return Err(Failure::refused("the provider no longer gives userinfo")),
-            Err(failure) => return Err(Failure::refused(failure.why())),
-        };
+        // could lose one that is denied.
+        let told = self.userinfo(world, granted.access_token.as_ref(), &claims).await;
+        let may_have_some = old.userinfo.is_some() || old.awaits_userinfo;
+        if told == Told::Nothing && may_have_some {
+            return Err(Failure::refused("the provider no longer gives userinfo"));
+        }
         let mut next = Session {
             id: old.id.clone(),
             generation: old.generation + 1,
@@ -213,7 +270,8 @@ impl Grants {
             access_token: granted.access_token,
             refresh_token: granted.refresh_token.or_else(|| old.refresh_token.clone()),
             id_token: granted.id_token.map_or_else(|| old.id_token.clone(), |(token, _)| token),
-            userinfo,
+            awaits_userinfo: told == Told::Later && may_have_some,
+            userinfo: told.into_json(),
             dropped_claims: Vec::new(),
         };
         next.note_claims_dropped_since(old);
@@ -226,13 +284,22 @@ impl Grants {
             let Some(token) = token else { return Ok(()) };
             let discovered = self.client.discover(world).await?;
             let url = endpoint(discovered.revocation.as_ref(), "revocation")?;
-            let form = vec![("token", token), ("token_type_hint", kind.to_owned())];
-            let call = self.client.post(url, &self.authentication, form, seconds(world.now()))?;
-            self.client.ask(world, "revocation", &call).await.map(drop)
+            let form = [("token", token), ("token_type_hint", kind.to_owned())];
+            let post = Post::new("revocation", url, &self.authentication, &form);
+            // Keycloak wants its issuer as an assertion's audience here, and Okta the endpoint.
+            let can_choose = matches!(&self.authentication, Authentication::Assertion(it) if it.audience.is_none());
+            match self.client.post(world, Post { audience: &discovered.issuer, ..post }).await {
+                Err(Declined { failure: Failure::Refused(_), .. }) if can_choose => {
+                    self.client.post(world, post).await
+                }
+                outcome => outcome,
+            }
+            .map(drop)
+            .map_err(Failure::from)
         };
         let tokens = [
             ("refresh_token", session.refresh_token.as_ref().map(Token::text)),
-            ("access_token", Some(session.access_token.text())),
+            ("access_token", session.access_token.as_ref().map(Token::text)),
         ];
         for failure in futures_util::future::join_all(tokens.map(revoke))
             .await

@@ -59,13 +59,14 @@ impl Headers {
     }
 
     pub fn of_session(&self, session: &Session, now: u64, exchange: &mut Exchange<'_>) {
-        let (access, id) = (session.access_token.text(), session.id_token.text());
+        let (access, id) =
+            (session.access_token.as_ref().map(Token::text), session.id_token.text());
         let refresh = session.refresh_token.as_ref().map(Token::text);
-        let tokens = [&access, &id].into_iter().chain(&refresh);
+        let tokens = access.iter().chain([&id]).chain(&refresh);
         tokens.for_each(|token| exchange.evaluator.hide(Secret::new(token.as_str())));
         let upstream = &mut exchange.upstream;
         // With `renew_access_token_on_expiry: false`, a session outlives its token.
-        if now < session.expires {
+        if let Some(access) = access.filter(|_| now < session.expires) {
             self.set_access_token(upstream, &access);
         } else {
             self.without_access_token(upstream);

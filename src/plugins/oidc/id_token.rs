@@ -3,6 +3,7 @@
 use super::client::{Claims, Client, Failure};
 use super::rules::texts;
 use super::settings::Settings;
+use super::vendor::Named;
 use crate::jws::{self, Algorithm, Compact, KeyKind};
 use crate::telemetry::clip;
 use crate::token::{Verifier, parse_algorithm};
@@ -76,7 +77,9 @@ impl IdTokens {
         let now = Duration::from_secs(super::seconds(world.now())).as_secs_f64();
         let slack = self.slack.as_secs_f64();
         let audiences: Vec<&str> = claims.get("aud").into_iter().flat_map(texts).collect();
-        if !text("iss").is_some_and(|named| client.is_issuer(named, issuer)) {
+        if !text("iss")
+            .is_some_and(|named| client.is_issuer(Named::Token(named, text("tid")), issuer))
+        {
             let named = clip(text("iss").unwrap_or_default(), 200);
             Err(bad(&format!(
                 "is from {named:?}, and discovery names {issuer:?}; see `valid_issuers`"
@@ -89,8 +92,9 @@ impl IdTokens {
             Err(bad("has no `sub`"))
         } else if time("exp").is_none_or(|end| end + slack < now) {
             Err(bad("has expired, or has no `exp`; check the clocks"))
-        } else if time("iat").is_none_or(|issued| (issued - now).abs() > slack + 1.0) {
-            Err(bad("was not issued within `iat_slack` of now; check the clocks"))
+        } else if time("iat").is_none_or(|issued| issued > now + slack + 1.0) {
+            // One from the past is bounded by `exp`. Entra dates its tokens five minutes back.
+            Err(bad("has no `iat`, or one beyond `iat_slack` from now; check the clocks"))
         } else {
             Ok(claims)
         }

@@ -2,15 +2,15 @@
 
 use super::Visit;
 use super::client::{Failure, endpoint};
-use super::cookies::Slot;
 use super::grants::Asked;
 use super::page::{self, Page};
+use super::pending::{self, Link, Pending};
 use super::renewal::Renewal;
 use super::seal::{Sealed, digest, random};
 use super::session::Session;
 use super::settings::{Address, SameSite, Settings};
 use super::site;
-use super::store::Handle;
+use super::vendor::{Named, Vendor, has_scope};
 use crate::plugins::{Affinity, Loading};
 use crate::refusal::{Reason, Response};
 use crate::request::Http;
@@ -24,10 +24,11 @@ use std::sync::Arc;
 pub const DEFAULT_CALLBACK: &str = "/.apisix/redirect";
 /// The seconds that a person has at the provider.
 pub const LIFETIME: u64 = 3600;
-/// The cookies of unfinished logins take no more. nginx refuses a header of 8 KiB.
-const PENDING_BYTES: usize = 6000;
-const MAX_PENDING: usize = 64;
 const WAY_BACK_BYTES: usize = 2000;
+/// Of an address that is too long for the login's own cookie.
+const LINK_BYTES: usize = 16 << 10;
+const OFFLINE_ACCESS: &str = "offline_access";
+const EXPIRED_THERE: &str = "the login has expired at the provider, and is repeated";
 const RETRY_BYTES: usize = 200;
 const OWN_PARAMETERS: [&str; 8] = [
     "client_id",
@@ -56,49 +57,9 @@ impl Sealed for State {
     const PURPOSE: &str = "state";
 }
 
-/// A login under way. Each has its own cookie, so that tabs do not undo each other's.
-#[derive(Serialize, Deserialize)]
-struct Pending {
-    /// A digest of it.
-    state: String,
-    started: u64,
-    /// Another route may take the callback.
-    scope: String,
-    redirect_uri: String,
-    way_back: String,
-    verifier: Option<String>,
-    nonce: Option<String>,
-    is_silent: bool,
-    /// The browser's session when the login began. A `Strict` cookie does not reach the callback.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    replaces: Option<Handle>,
-}
-
-impl Sealed for Pending {
-    const PURPOSE: &str = "login";
-}
-
-/// What a login asks for, where it ends, and where it is tried again.
-struct Course {
-    scope: String,
-    redirect_uri: String,
-    way_back: String,
-    retry: String,
-    replaces: Option<Handle>,
-}
-
-/// A script's or an image's request follows no login through, and a page may make hundreds.
-fn is_background(http: &Http) -> bool {
-    let by_accept = || {
-        let accept = http.header("accept").unwrap_or_default();
-        http.header("x-requested-with").is_some_and(|by| by == "XMLHttpRequest")
-            || ["image/", "text/css", "application/json"]
-                .iter()
-                .any(|kind| accept.starts_with(kind))
-                && !accept.contains("text/html")
-    };
-    http.header("sec-fetch-dest")
-        .map_or_else(by_accept, |place| !["document", "iframe", "frame"].contains(&place))
+/// Keycloak's answer to a login form that was left open. It wants the login to start again.
+fn has_expired_there(callback: &Http) -> bool {
+    callback.parameter("error_description").is_some_and(|text| text == "authentication_expired")
 }
 
 /// `retry` is an address on this site.
@@ -109,7 +70,7 @@ pub fn failed(failure: &Failure, retry: &str, cookies: Vec<String>) -> Response 
             Reason::LoginFailed,
             "This site could not accept the answer of the login service.",
         ),
-        Failure::Unavailable(_) => (
+        Failure::Unavailable(_) | Failure::Throttled(..) => (
             StatusCode::SERVICE_UNAVAILABLE,
             Reason::ServiceUnavailable,
             "The login service is not available just now.",
@@ -163,18 +124,10 @@ impl Login {
 
     pub fn affinity(&self, http: &Http) -> Affinity {
         match self.state(http) {
-            Some(_) if self.pending(http).is_some() => Affinity::OwnLogin,
+            Some(_) if Pending::find(&self.renewal.sessions, http).is_some() => Affinity::OwnLogin,
             Some(_) => Affinity::OwnState,
             None => Affinity::Callback,
         }
-    }
-
-    /// The login that a callback belongs to, and the tag of its cookie.
-    fn pending<'h>(&self, http: &'h Http) -> Option<(&'h str, Pending)> {
-        let (sessions, state) = (&self.renewal.sessions, digest(&http.parameter("state")?));
-        sessions.jar.logins(http).take(MAX_PENDING).find_map(|(tag, text)| {
-            Some((tag, sessions.seal.open::<Pending>(text).filter(|login| login.state == state)?))
-        })
     }
 
     fn state(&self, http: &Http) -> Option<State> {
@@ -200,94 +153,85 @@ impl Login {
         };
         let redirect_uri =
             self.callback.as_ref().map_or_else(by_default, |address| address.at(&origin));
-        let course = Course {
+        let room = WAY_BACK_BYTES.saturating_sub(redirect_uri.len());
+        let link = site::way_back(http, domain, LINK_BYTES);
+        let login = Pending {
             scope,
-            way_back: site::way_back(
-                http,
-                domain,
-                WAY_BACK_BYTES.saturating_sub(redirect_uri.len()),
-            ),
-            retry: site::way_back(http, domain, RETRY_BYTES),
+            way_back: site::way_back(http, domain, room),
+            link: (link.len() > room).then_some(Link(link)),
             redirect_uri,
+            is_silent,
             replaces: self.renewal.sessions.handle(http),
+            ..Pending::default()
         };
-        let retry = course.way_back.clone();
-        let redirect = self.redirect(visit, course, why, is_silent).await;
-        redirect.unwrap_or_else(|failure| failed(&failure, &retry, Vec::new()))
+        self.redirect(visit, login, site::way_back(http, domain, RETRY_BYTES), why).await
     }
 
+    /// Gives the login its `state`, time and secrets. `retry` is where it can be begun again.
     async fn redirect(
         &self,
         visit: Visit<'_>,
-        course: Course,
+        login: Pending,
+        retry: String,
         why: &str,
-        is_silent: bool,
-    ) -> Result<Response, Failure> {
-        let Renewal { grants, sessions, .. } = &*self.renewal;
-        let discovered = grants.client.discover(visit.world).await?;
-        let mut url = endpoint(discovered.authorization.as_ref(), "authorization")?.clone();
-        let state = sessions.seal.close(&State(course.retry))?;
-        let pending = Pending {
-            state: digest(&state),
-            started: visit.now,
-            scope: course.scope,
-            redirect_uri: course.redirect_uri,
-            way_back: course.way_back,
-            verifier: self.uses_pkce.then(random).transpose()?,
-            nonce: self.uses_nonce.then(random).transpose()?,
-            is_silent,
-            replaces: course.replaces,
+    ) -> Response {
+        let (Renewal { grants, sessions, .. }, destination) =
+            (&*self.renewal, login.destination().to_owned());
+        let redirecting = async {
+            let discovered = grants.client.discover(visit.world).await?;
+            let state = sessions.seal.close(&State(retry))?;
+            let login = Pending {
+                state: digest(&state),
+                started: visit.now,
+                verifier: self.uses_pkce.then(random).transpose()?,
+                nonce: self.uses_nonce.then(random).transpose()?,
+                ..login
+            };
+            let mut url = endpoint(discovered.authorization.as_ref(), "authorization")?.clone();
+            let parameters = self.parameters(&login, state, Vendor::of(&discovered.issuer));
+            url.query_pairs_mut().extend_pairs(parameters);
+            let cookies = login.cookies(sessions, visit.http)?;
+            Ok(page::redirect(url.as_str(), Reason::LoginRequired, why, cookies))
         };
-        let challenge = pending.verifier.as_deref().map(digest);
-        let own = [
-            ("response_type", Some("code")),
-            ("client_id", Some(&grants.client.id)),
-            ("scope", Some(&pending.scope)),
-            ("redirect_uri", Some(&pending.redirect_uri)),
-            ("state", Some(&state)),
-            ("nonce", pending.nonce.as_deref()),
-            ("code_challenge", challenge.as_deref()),
-            ("code_challenge_method", challenge.is_some().then_some("S256")),
-            ("prompt", is_silent.then_some("none")),
-        ];
-        url.query_pairs_mut()
-            .extend_pairs(own.into_iter().filter_map(|(name, text)| Some((name, text?))))
-            .extend_pairs(
-                self.parameters.iter().filter(|(name, _)| !is_silent || *name != "prompt"),
-            );
-        let tag = if is_background(visit.http) {
-            String::new()
-        } else {
-            format!("_{}", clip(&pending.state, 10))
-        };
-        let sealed = sessions.seal.close(&pending)?;
-        let mut cookies = self.prune(visit.http, &tag, sealed.len());
-        cookies.extend(sessions.jar.write(visit.http, Slot::Login(&tag), &sealed)?);
-        Ok(page::redirect(url.as_str(), Reason::LoginRequired, why, cookies))
+        redirecting.await.unwrap_or_else(|failure| failed(&failure, &destination, Vec::new()))
     }
 
-    /// Clears the oldest logins until a new one fits: too many cookies lock a browser out of a site.
-    fn prune(&self, http: &Http, new: &str, mut bytes: usize) -> Vec<String> {
-        let sessions = &self.renewal.sessions;
-        let mut held: Vec<_> =
-            sessions.jar.logins(http).filter(|(tag, _)| *tag != new).take(MAX_PENDING).collect();
-        // Browsers list cookies oldest first, and the sort keeps that order within a second.
-        held.sort_by_cached_key(|(_, text)| {
-            sessions.seal.open::<Pending>(text).map(|login| login.started)
-        });
-        let surplus = held.into_iter().rev().filter(|(_, text)| {
-            bytes += text.len() + 40;
-            bytes > PENDING_BYTES
-        });
-        surplus.flat_map(|(tag, _)| sessions.jar.clear(http, Slot::Login(tag))).collect()
+    /// The query for the provider.
+    fn parameters(&self, login: &Pending, state: String, vendor: Vendor) -> Vec<(&str, String)> {
+        let is_offline_at_google =
+            vendor == Vendor::Google && has_scope(&login.scope, OFFLINE_ACCESS);
+        let is_omitted = is_offline_at_google || login.omits_offline_access;
+        let scopes =
+            login.scope.split_whitespace().filter(|it| !is_omitted || *it != OFFLINE_ACCESS);
+        let challenge = login.verifier.as_deref().map(digest);
+        let own = [
+            ("response_type", Some("code".to_owned())),
+            ("client_id", Some(self.renewal.grants.client.id.clone())),
+            ("scope", Some(scopes.collect::<Vec<_>>().join(" "))),
+            ("redirect_uri", Some(login.redirect_uri.clone())),
+            ("state", Some(state)),
+            ("nonce", login.nonce.clone()),
+            ("code_challenge_method", challenge.is_some().then(|| "S256".to_owned())),
+            ("code_challenge", challenge),
+        ];
+        let mut further = BTreeMap::new();
+        if is_offline_at_google {
+            // Google gives a refresh token only when it has asked for consent.
+            further.extend([("access_type", "offline"), ("prompt", "consent")]);
+        }
+        further.extend(self.parameters.iter().map(|(name, text)| (name.as_str(), text.as_str())));
+        further.extend(login.is_silent.then_some(("prompt", "none")));
+        let own = own.into_iter().filter_map(|(name, text)| Some((name, text?)));
+        own.chain(further.into_iter().map(|(name, text)| (name, text.to_owned()))).collect()
     }
 
     /// Answers the callback, and gives the session if it has made one.
     pub async fn finish(&self, visit: Visit<'_>) -> (Response, Option<Session>) {
         let (http, sessions) = (visit.http, &self.renewal.sessions);
-        let found = self.pending(http).filter(|(_, login)| visit.now < login.started + LIFETIME);
+        let found =
+            Pending::find(sessions, http).filter(|(_, login)| visit.now < login.started + LIFETIME);
         let Some((tag, pending)) = found else { return (self.stale(visit).await, None) };
-        let mut cookies = sessions.jar.clear(http, Slot::Login(tag));
+        let mut cookies = pending::clear(sessions, http, tag);
         if let Some(error) = http.parameter("error") {
             return (self.declined(visit, pending, &error, cookies).await, None);
         }
@@ -302,10 +246,10 @@ impl Login {
         let made = tokio::time::timeout(limit, self.redeem(visit, &pending)).await;
         let (session, set) = match made.unwrap_or_else(late) {
             Ok(made) => made,
-            Err(failure) => return (failed(&failure, &pending.way_back, cookies), None),
+            Err(failure) => return (failed(&failure, pending.destination(), cookies), None),
         };
         cookies.extend(set);
-        (self.go_on(&pending.way_back, cookies), Some(session))
+        (self.go_on(pending.destination(), cookies), Some(session))
     }
 
     fn go_on(&self, address: &str, cookies: Vec<String>) -> Response {
@@ -332,7 +276,7 @@ impl Login {
         let discovered = grants.client.discover(visit.world).await?;
         let named = http.parameter("iss");
         if !named.map_or(!discovered.names_itself, |named| {
-            grants.client.is_issuer(&named, &discovered.issuer)
+            grants.client.is_issuer(Named::Callback(&named), &discovered.issuer)
         }) {
             return Err(Failure::refused(
                 "the callback's `iss` is missing, or is not the one that discovery names",
@@ -369,6 +313,9 @@ impl Login {
         {
             return page::redirect(address, Reason::Answered, "already logged in", Vec::new());
         }
+        if let Some(State(address)) = state.as_ref().filter(|_| has_expired_there(visit.http)) {
+            return page::redirect(address, Reason::Answered, EXPIRED_THERE, Vec::new());
+        }
         let detail = match state {
             Some(_) => {
                 "the callback has no cookie of its login: that is over an hour old or was used, or the login began on another host or scheme than `redirect_uri` has"
@@ -388,24 +335,34 @@ impl Login {
     async fn declined(
         &self,
         visit: Visit<'_>,
-        pending: Pending,
+        mut pending: Pending,
         error: &str,
         cookies: Vec<String>,
     ) -> Response {
-        let Pending { scope, redirect_uri, way_back, is_silent, replaces, .. } = pending;
-        if is_silent {
+        // Cognito puts it in the description.
+        let is_scope_refused = [Some(error.into()), visit.http.parameter("error_description")]
+            .contains(&Some("invalid_scope".into()));
+        let why = if pending.is_silent {
+            pending.is_silent = false;
+            Some("the provider wants to see the user")
+        } else if has_expired_there(visit.http) && !pending.is_repeat {
+            pending.is_repeat = true;
+            Some(EXPIRED_THERE)
+        } else if is_scope_refused
+            && has_scope(&pending.scope, OFFLINE_ACCESS)
+            && !pending.omits_offline_access
+        {
+            pending.omits_offline_access = true;
+            Some("the provider refuses a scope, so the login is repeated without `offline_access`")
+        } else {
+            None
+        };
+        if let Some(why) = why {
             let retry = self.state(visit.http).map_or_else(|| "/".to_owned(), |state| state.0);
-            let course =
-                Course { scope, redirect_uri, way_back: way_back.clone(), retry, replaces };
-            return match self
-                .redirect(visit, course, "the provider wants to see the user", false)
-                .await
-            {
-                Ok(redirect) => cookies
-                    .into_iter()
-                    .fold(redirect, |redirect, cookie| redirect.header("set-cookie", cookie)),
-                Err(failure) => failed(&failure, &way_back, cookies),
-            };
+            let redirect = self.redirect(visit, pending, retry, why).await;
+            return cookies
+                .into_iter()
+                .fold(redirect, |redirect, it| redirect.header("set-cookie", it));
         }
         let description = visit.http.parameter("error_description");
         let description =
@@ -419,6 +376,7 @@ impl Login {
             &format!("the provider answered {words:?}"),
             cookies,
         );
-        failure_page(&format!("The login service answered: {words}"), &way_back).on(response)
+        failure_page(&format!("The login service answered: {words}"), pending.destination())
+            .on(response)
     }
 }

@@ -1,5 +1,6 @@
 //! `openid-connect`: bearer tokens of an OpenID provider, and logging in through a browser.
 
+mod assertion;
 mod bearer;
 mod browser;
 mod claims;
@@ -9,7 +10,9 @@ mod grants;
 mod headers;
 mod id_token;
 mod login;
+mod logout;
 mod page;
+mod pending;
 mod recall;
 mod renewal;
 mod rules;
@@ -20,6 +23,7 @@ mod shared;
 mod site;
 mod store;
 mod user;
+mod vendor;
 
 pub use client::Userinfo;
 pub use cookies::hide as hide_cookies;
@@ -51,6 +55,7 @@ use session::Session;
 use settings::{Settings, UnauthAction};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+use vendor::Named;
 
 pub struct OpenIdConnect {
     client: Arc<Client>,
@@ -91,10 +96,12 @@ fn unavailable(failure: &Failure) -> Response {
 }
 
 fn identity_of(issuer: &str, claims: Claims) -> Result<Arc<Identity>, Failure> {
-    let claims = value::from_json(&claims.into(), token::MAX_CLAIMS_DEPTH);
-    let claims =
-        claims.ok_or_else(|| Failure::Unavailable("the claims nest too deeply".to_owned()))?;
-    Ok(Arc::new(Identity::of_provider(issuer, claims)))
+    Ok(Arc::new(Identity::of_provider(issuer, parsed(claims)?)))
+}
+
+fn parsed(claims: Claims) -> Result<crate::rego::Value, Failure> {
+    value::from_json(&claims.into(), token::MAX_CLAIMS_DEPTH)
+        .ok_or_else(|| Failure::Unavailable("the claims nest too deeply".to_owned()))
 }
 
 /// A bearer token's identity and claims, with booleans for its flags.
@@ -106,15 +113,16 @@ fn with_claims(identity: Arc<Identity>) -> Result<(Arc<Identity>, Claims), Refus
     if !make_flags_boolean(&mut claims) {
         return Ok((identity, claims));
     }
-    let parsed = value::from_json(&claims.clone().into(), token::MAX_CLAIMS_DEPTH);
+    let with_flags = parsed(claims.clone()).map_err(|_| unusable())?;
     let (issuer, subject) = (identity.issuer.clone(), identity.subject.clone());
-    Ok((Arc::new(Identity { issuer, subject, claims: parsed.ok_or_else(unusable)? }), claims))
+    Ok((Arc::new(Identity { issuer, subject, claims: with_flags, ..*identity }), claims))
 }
 
-fn identity_in(session: &Session) -> Result<Arc<Identity>, Failure> {
+fn identity_in(session: &Session, client: &Client) -> Result<Arc<Identity>, Failure> {
     let claims = session.claims();
     let issuer = claims.get("iss").and_then(Value::as_str).unwrap_or_default().to_owned();
-    identity_of(&issuer, claims)
+    let awaits_userinfo = session.awaits_userinfo && client.uses_userinfo;
+    Ok(Arc::new(Identity { awaits_userinfo, ..Identity::of_provider(&issuer, parsed(claims)?) }))
 }
 
 /// For tokens that the provider's published keys have signed.
@@ -151,6 +159,14 @@ fn lint(settings: &Settings, loading: &mut Loading<'_>) {
             "token_signing_alg_values_expected",
             message,
             "write one such as `RS256`",
+        );
+    }
+    let is_open = settings.discovery.as_ref().is_some_and(|url| vendor::is_multi_tenant(&url.0));
+    if is_open && settings.claim_validator.issuer.valid_issuers.is_none() {
+        loading.warn(
+            "discovery",
+            "this endpoint of Entra lets in every tenant, whose owners choose their users' claims",
+            "use your tenant's, or list the tenants in `claim_validator.issuer.valid_issuers`, where `{tenantid}` is any",
         );
     }
     if settings.anonymous_consumer.is_some() && settings.consumer_claim.is_none() {
@@ -253,6 +269,10 @@ impl Plugin for OpenIdConnect {
         self.browser.as_ref().map_or(Affinity::None, |browser| browser.affinity(http))
     }
 
+    fn provider(&self) -> Option<&token::Provider> {
+        Some(&self.client.provider)
+    }
+
     fn vouched_headers(&self) -> Vec<Arc<str>> {
         IDENTITY_HEADERS.map(Arc::from).into()
     }
@@ -306,17 +326,20 @@ impl OpenIdConnect {
                     .record
                     .reply_headers
                     .extend(cookies.into_iter().map(|cookie| ("set-cookie".to_owned(), cookie)));
-                let identity = identity_in(&session).map_err(|failure| unavailable(&failure))?;
+                let identity =
+                    identity_in(&session, &self.client).map_err(|failure| unavailable(&failure))?;
                 exchange.record.identify(&identity);
                 self.note_user(visit.world, &identity, Some(&session));
+                self.require_userinfo(&identity)?;
                 self.rules.check_schema(|| session.document())?;
                 self.rules.check_scopes(&session.scope)?;
                 self.headers.of_session(&session, visit.now, exchange);
-                let unasked = session.userinfo.is_none().then(|| session.access_token.text());
+                let unasked = session.access_token.as_ref().filter(|_| session.userinfo.is_none());
                 Ok(Some(User {
                     identity,
                     consumer: None,
-                    access_token: unasked.map(|token| (Secret::new(token), self.client.clone())),
+                    access_token: unasked
+                        .map(|token| (Secret::new(token.text()), self.client.clone())),
                     lost_claims: session.lost_claims(),
                     overridden_claims: session.overridden_claims(),
                     has_any_audience: false,
@@ -329,10 +352,27 @@ impl OpenIdConnect {
             }
             Arrival::Stranger(why) => Err(self.rules.unauthorized(&why).into()),
             Arrival::Answered(response, session) => {
-                let identity = session.and_then(|session| identity_in(&session).ok());
+                let identity = session.and_then(|session| identity_in(&session, &self.client).ok());
                 identity.iter().for_each(|identity| exchange.record.identify(identity));
                 Err(response.into())
             }
+        }
+    }
+
+    /// Refuses a session without userinfo, if this plugin's own tests may need it.
+    fn require_userinfo(&self, identity: &Identity) -> Result<(), Refusal> {
+        let lacks = |name: &str| value::get(&identity.claims, name).is_none();
+        let is_unsettled = |claim: &String| {
+            let has_flag = ["email", "phone_number"].contains(&claim.as_str());
+            lacks(claim) || (has_flag && lacks(&format!("{claim}_verified")))
+        };
+        if self.rules.describes_userinfo {
+            identity.require_userinfo("`claim_schema`")
+        } else if identity.awaits_userinfo && self.consumer_claim.as_ref().is_some_and(is_unsettled)
+        {
+            identity.require_userinfo("`consumer_claim`")
+        } else {
+            Ok(())
         }
     }
 
@@ -347,9 +387,11 @@ impl OpenIdConnect {
         let discovered =
             self.client.discover(visit.world).await.map_err(|failure| unavailable(&failure))?;
         let usual = self.client.issuers.iter().flatten().next().unwrap_or(&discovered.issuer);
-        let issuer = claims.entry("iss").or_insert_with(|| usual.as_str().into());
+        let tenant = claims.get("tid").and_then(Value::as_str).unwrap_or("tenant").to_owned();
+        let issuer =
+            claims.entry("iss").or_insert_with(|| vendor::for_tenant(usual, &tenant).into());
         let issuer = issuer.as_str().unwrap_or_default().to_owned();
-        if !self.client.is_issuer(&issuer, &discovered.issuer) {
+        if !self.client.is_issuer(Named::Token(&issuer, Some(&tenant)), &discovered.issuer) {
             return Err(self
                 .rules
                 .invalid(Reason::Issuer, "the token's issuer is not accepted", None)

@@ -1,9 +1,14 @@
 //! What a person sees of the plugin: redirects, and a few short pages.
 
 use crate::refusal::{Reason, Response};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::StatusCode;
+use url::Url;
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'self'";
+/// Sends the form of [`posting`]. Without scripts, the person presses its button.
+const SUBMIT: &str = "document.forms[0].submit()";
 const STYLE: &str = "color-scheme:light dark;font:1rem/1.5 system-ui,sans-serif;max-width:32rem;margin:15vh auto;padding:0 1rem;overflow-wrap:anywhere";
 
 /// All of its texts are escaped.
@@ -41,16 +46,35 @@ impl Page<'_> {
         let refresh: String = refresh.collect();
         let link =
             link.map(|(label, address)| format!("<p><a href=\"{address}\">{label}</a></p>\n"));
-        let body = format!(
-            "<!doctype html>\n<html lang=\"en\" style=\"{STYLE}\">\n<meta charset=\"utf-8\">\n\
-             <meta name=\"viewport\" content=\"width=device-width\">\n{refresh}\
-             <title>{title}</title>\n<h1>{title}</h1>\n<p>{text}</p>\n{}</html>\n",
-            link.unwrap_or_default()
-        );
-        Response { body, ..response }
-            .header("content-type", "text/html; charset=utf-8")
-            .header("content-security-policy", POLICY)
-            // A callback's address holds its code.
-            .header("referrer-policy", "no-referrer")
+        let content = format!("<p>{text}</p>\n{}", link.unwrap_or_default());
+        html(&title, &refresh, &content, POLICY, response)
     }
+}
+
+/// A page that makes the browser post `fields` to `url`.
+pub fn posting(title: &str, url: &Url, fields: &[(&str, String)], response: Response) -> Response {
+    let input = |(name, text): &(&str, String)| {
+        format!("<input type=\"hidden\" name=\"{}\" value=\"{}\">\n", escape(name), escape(text))
+    };
+    let content = format!(
+        "<form method=\"post\" action=\"{}\">\n{}<button>Continue</button>\n</form>\n<script>{SUBMIT}</script>\n",
+        escape(url.as_str()),
+        fields.iter().map(input).collect::<String>(),
+    );
+    let script = STANDARD.encode(crate::secret::sha256(SUBMIT));
+    html(&escape(title), "", &content, &format!("{POLICY}; script-src 'sha256-{script}'"), response)
+}
+
+/// `title`, `head` and `content` are HTML.
+fn html(title: &str, head: &str, content: &str, policy: &str, response: Response) -> Response {
+    let body = format!(
+        "<!doctype html>\n<html lang=\"en\" style=\"{STYLE}\">\n<meta charset=\"utf-8\">\n\
+         <meta name=\"viewport\" content=\"width=device-width\">\n{head}\
+         <title>{title}</title>\n<h1>{title}</h1>\n{content}</html>\n"
+    );
+    Response { body, ..response }
+        .header("content-type", "text/html; charset=utf-8")
+        .header("content-security-policy", policy)
+        // A callback's address holds its code.
+        .header("referrer-policy", "no-referrer")
 }

@@ -36,6 +36,7 @@ impl OpenIdConnect {
                 claims,
                 scope: session.map(|session| session.scope.clone()),
                 lacks_userinfo: session.is_some_and(|session| session.userinfo.is_none()),
+                awaits_userinfo: identity.awaits_userinfo,
                 lost_claims: session.map(Session::lost_claims).unwrap_or_default(),
                 overridden_claims: session.map(Session::overridden_claims).unwrap_or_default(),
             };
@@ -76,15 +77,18 @@ impl OpenIdConnect {
                 claims,
                 scope,
                 lacks_userinfo,
+                awaits_userinfo,
                 lost_claims,
                 overridden_claims,
             }) if if scope.is_some() { self.browser.is_some() } else { self.bearer.is_some() } => {
                 let parsed = value::from_json(&claims.clone().into(), MAX_CLAIMS_DEPTH);
-                let identity = Identity::of_token(
+                let mut identity = Identity::of_token(
                     issuer.clone().unwrap_or_default(),
                     parsed.unwrap_or(crate::rego::Value::Null),
                 );
+                identity.awaits_userinfo = *awaits_userinfo && self.client.uses_userinfo;
                 exchange.record.identify(&identity);
+                self.require_userinfo(&identity)?;
                 match scope {
                     Some(scope) => {
                         self.rules.check_schema(

@@ -19,6 +19,9 @@ const GRACE: Duration = Duration::from_secs(300);
 const CACHE_BYTES: u64 = 64 << 20;
 /// How many refreshes a late request may be behind.
 const MAX_STEPS: usize = 64;
+/// After a refresh has failed.
+const USUAL_PAUSE: Duration = Duration::from_secs(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(25);
 /// Shorter than the shipped Envoy timeout.
 const LOCK_WAIT: Duration = Duration::from_secs(4);
@@ -27,6 +30,8 @@ type Renewals = LazyLock<Expiring<Arc<Session>, Failure>>;
 
 /// By the generation that each one follows.
 static REFRESHED: Renewals = LazyLock::new(|| Expiring::new(CACHE_BYTES));
+/// Why a session's refresh has failed, for as long as the provider should be left alone.
+static FAILED: LazyLock<Expiring<Failure, ()>> = LazyLock::new(|| Expiring::new(4 << 20));
 /// Apart from other loads, so that a slow store cannot take the room and cost a login.
 static REFRESHES: Detached = Detached::new();
 
@@ -68,6 +73,10 @@ impl Renewal {
         Err(Failure::refused("the browser keeps sending an old session cookie"))
     }
 
+    pub fn recent_failure(session: &Session) -> Option<Failure> {
+        FAILED.get(key(session))
+    }
+
     /// The newest generation that this node knows of, without a call.
     pub fn newest(mut session: Arc<Session>) -> Arc<Session> {
         for _ in 0..MAX_STEPS {
@@ -95,7 +104,16 @@ impl Renewal {
         world: &dyn World,
     ) -> Result<Arc<Session>, Failure> {
         let load = async {
-            let next = self.grants.refresh(world, session).await?;
+            let next = self.grants.refresh(world, session).await;
+            if let Err(failure @ (Failure::Throttled(..) | Failure::Unavailable(_))) = &next {
+                tracing::warn!(error = failure.why(), "cannot refresh a session");
+                let asked = if let Failure::Throttled(_, asked) = failure { *asked } else { None };
+                let expires =
+                    Some(Instant::now() + asked.unwrap_or(USUAL_PAUSE).min(LONGEST_PAUSE));
+                let entry = Entry { value: failure.clone(), expires, bytes: failure.why().len() };
+                let _ = FAILED.get_or_load(key(session), async { Ok(entry) }).await;
+            }
+            let next = next?;
             let bytes = serde_json::to_vec(&next).map_or(0, |json| json.len());
             Ok(Entry { value: Arc::new(next), expires: Some(Instant::now() + GRACE), bytes })
         };

@@ -2,6 +2,7 @@
 
 use super::client::{Claims, Client};
 use super::settings::Settings;
+use super::vendor::has_scope;
 use crate::plugins::Loading;
 use crate::refusal::{Reason, Response};
 use crate::telemetry::clip;
@@ -13,6 +14,8 @@ pub struct Rules {
     realm: String,
     scopes: Vec<String>,
     schema: Option<Validator>,
+    /// Whether the schema says anything of a session's userinfo.
+    pub describes_userinfo: bool,
     audience_claim: String,
     requires_audience: bool,
     audience: Audience,
@@ -68,6 +71,8 @@ fn forbidden(reason: Reason, error: &str, detail: &str) -> Response {
 impl Rules {
     pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
         let schema = loading.part.get("claim_schema").filter(|schema| !schema.is_null());
+        let describes_userinfo =
+            schema.as_ref().is_some_and(|it| it.to_json().to_string().contains("\"user\""));
         let schema = match schema.map(|schema| compile(&schema.to_json())).transpose() {
             Ok(schema) => schema,
             Err(why) => {
@@ -96,6 +101,7 @@ impl Rules {
             realm: settings.realm.as_ref().map_or("apisix", |realm| realm.0.text()).to_owned(),
             scopes: scopes.map(str::to_owned).collect(),
             schema,
+            describes_userinfo,
             audience_claim: audience.claim.clone().unwrap_or_else(|| "aud".to_owned()),
             requires_audience: audience.required || !audiences.is_empty(),
             audience: match audience.match_with_client_id {
@@ -192,8 +198,7 @@ impl Rules {
     }
 
     pub fn check_scopes(&self, granted: &str) -> Result<(), Response> {
-        let is_granted = |scope: &&String| granted.split_whitespace().any(|one| one == *scope);
-        self.scopes.iter().find(|scope| !is_granted(scope)).map_or(Ok(()), |missing| {
+        self.scopes.iter().find(|scope| !has_scope(granted, scope)).map_or(Ok(()), |missing| {
             let error = format!("required scopes {} not present", self.scopes.join(", "));
             Err(forbidden(Reason::Scope, &error, &format!("the scope `{missing}` is not granted")))
         })

@@ -3,6 +3,7 @@
 use super::claims::{make_flags_boolean, spelt_boolean};
 use super::client::Claims;
 use super::seal::Sealed;
+use super::vendor::has_scope;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
@@ -22,11 +23,15 @@ pub struct Session {
     pub scope: String,
     #[serde(default)]
     pub asked: String,
-    pub access_token: Token,
+    /// Azure AD B2C gives none unless an API's scope is asked for.
+    pub access_token: Option<Token>,
     pub refresh_token: Option<Token>,
     pub id_token: Token,
     /// JSON, as text: it is then escaped as the tokens' claims are, and deflates against them.
     pub userinfo: Option<String>,
+    /// Whether `userinfo` is missing because the provider failed, or was not asked.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_userinfo: bool,
     /// Those that an earlier ID token had, and a refresh came without.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub dropped_claims: Vec<String>,
@@ -68,6 +73,11 @@ impl Token {
 
     pub fn json(&self) -> Option<&str> {
         if let Self::Jwt([_, claims, _]) = self { Some(claims) } else { None }
+    }
+
+    pub fn expires(&self) -> Option<u64> {
+        let end = self.claims().get("exp")?.as_f64()?;
+        Some(std::time::Duration::try_from_secs_f64(end).ok()?.as_secs())
     }
 
     /// Empty for a token that is no JWT.
@@ -133,7 +143,7 @@ impl Session {
     /// The claims whose absence says nothing of the user: those that a refresh dropped, and those
     /// named as a scope that was asked for and not granted. A user can decline `groups`.
     pub fn lost_claims(&self) -> Vec<String> {
-        let is_declined = |scope: &&str| self.scope.split_whitespace().all(|one| one != *scope);
+        let is_declined = |scope: &&str| !has_scope(&self.scope, scope);
         let declined = self.asked.split_whitespace().filter(is_declined).map(str::to_owned);
         declined.chain(self.dropped_claims.iter().cloned()).collect()
     }
@@ -141,8 +151,8 @@ impl Session {
     /// The scopes to log in with, if `wanted` has some that this login did not ask for. They include
     /// its own, or two routes would keep undoing each other's login.
     pub fn widened(&self, wanted: &str) -> Option<String> {
-        let held = || self.asked.split_whitespace().chain(self.scope.split_whitespace());
-        if wanted.split_whitespace().all(|scope| held().any(|one| one == scope)) {
+        let is_held = |scope| has_scope(&self.asked, scope) || has_scope(&self.scope, scope);
+        if wanted.split_whitespace().all(is_held) {
             return None;
         }
         let is_other = |scope: &&str| wanted.split_whitespace().all(|one| one != *scope);
@@ -154,7 +164,7 @@ impl Session {
     pub fn document(&self) -> Value {
         let parts = [
             ("user", self.user().map(Value::from)),
-            ("access_token", Some(self.access_token.text().into())),
+            ("access_token", self.access_token.as_ref().map(|token| token.text().into())),
             ("id_token", Some(self.id_claims().into())),
         ];
         parts.into_iter().filter_map(|(name, part)| Some((name, part?))).collect()

@@ -25,6 +25,7 @@ pub struct Settings {
     pub introspection_endpoint_auth_method: AuthMethod,
     pub client_rsa_private_key: Option<String>,
     pub client_rsa_private_key_id: Option<String>,
+    pub client_rsa_certificate: Option<String>,
     pub client_jwt_assertion_alg: Option<String>,
     pub client_jwt_assertion_audience: Option<String>,
     pub client_jwt_assertion_expires_in: Option<u32>,
@@ -54,6 +55,7 @@ pub struct Settings {
     pub unauth_action: UnauthAction,
     pub use_pkce: Option<bool>,
     pub use_nonce: Option<bool>,
+    pub use_userinfo: Option<bool>,
     pub authorization_params: BTreeMap<String, String>,
     pub require_acr: Option<bool>,
     pub renew_access_token_on_expiry: Option<bool>,
@@ -63,6 +65,7 @@ pub struct Settings {
     pub force_reauthorize: bool,
     pub logout_path: Option<Text<Address>>,
     pub post_logout_redirect_uri: Option<Text<Address>>,
+    pub end_session_endpoint: Option<Text<Url>>,
     pub revoke_tokens_on_logout: bool,
     pub session: SessionSettings,
 

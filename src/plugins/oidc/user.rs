@@ -1,7 +1,9 @@
 //! The person or client whom a provider has vouched for, as later plugins see them.
 
 use super::client::{Client, Failure, Userinfo};
+use super::session::{Session, Token};
 use crate::cache::{Entry, Expiring, Key};
+use crate::outbound::Retry;
 use crate::refusal::{Reason, Refusal, Response};
 use crate::rego::value;
 use crate::secret::Secret;
@@ -13,6 +15,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 const USERINFO_LIFETIME: Duration = Duration::from_secs(60);
+/// How often a session that awaits userinfo asks for it.
+const LATE_USERINFO_PAUSE: Duration = Duration::from_secs(10);
 const CACHE_BYTES: u64 = 16 << 20;
 
 pub struct User {
@@ -44,7 +48,12 @@ impl User {
     pub async fn userinfo(&self, world: &dyn World) -> Result<Userinfo, Response> {
         static KNOWN: LazyLock<Expiring<Userinfo, Failure>> =
             LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("userinfo"));
-        let Some((token, client)) = &self.access_token else { return Ok(Userinfo::NotOffered) };
+        self.identity.require_userinfo("`acl`").map_err(Refusal::into_response)?;
+        let Some((token, client)) =
+            self.access_token.as_ref().filter(|(_, client)| client.uses_userinfo)
+        else {
+            return Ok(Userinfo::NotOffered);
+        };
         if let Some(witness) = world.recalled() {
             return Ok(recall(witness));
         }
@@ -54,15 +63,8 @@ impl User {
         let subjects: Vec<_> = ["sub", "uid"].into_iter().filter_map(read).collect();
         let ask = Box::pin(async {
             let expires = Some(Instant::now() + USERINFO_LIFETIME);
-            let value = client.userinfo(world, token, &subjects).await?;
-            let bytes = match &value {
-                Userinfo::Given(claims) => {
-                    4 * serde_json::to_vec(&**claims).map_or(0, |json| json.len())
-                }
-                Userinfo::Refused(why) => why.len(),
-                Userinfo::NotOffered => 0,
-            };
-            Ok(Entry { value, expires, bytes })
+            let value = client.userinfo(world, token, &subjects, Retry::IfTransient).await?;
+            Ok(Entry { bytes: bytes_of(&value), value, expires })
         });
         let found = match world.live() {
             Some(_) => {
@@ -79,6 +81,46 @@ impl User {
             });
         });
         Ok(found)
+    }
+}
+
+/// The session with the userinfo that it awaits, if the provider gives it now. The cookie gets it
+/// with the next refresh. After a refusal, only a new login can tell whether there is any.
+pub(super) async fn with_late_userinfo(
+    session: Arc<Session>,
+    client: &Client,
+    world: &dyn World,
+) -> Result<Arc<Session>, Failure> {
+    /// `None` is a provider that still fails.
+    static LATE: LazyLock<Expiring<Option<Userinfo>, Failure>> =
+        LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("userinfo"));
+    let ask = async {
+        let token = session.access_token.as_ref().map(Token::text).unwrap_or_default();
+        let claims = session.id_token.claims();
+        let subject = claims.get("sub").and_then(serde_json::Value::as_str);
+        let value = client.userinfo(world, &token, subject.as_slice(), Retry::Never).await.ok();
+        let kept = if value.is_some() { USERINFO_LIFETIME } else { LATE_USERINFO_PAUSE };
+        let bytes = value.as_ref().map_or(0, bytes_of);
+        Ok(Entry { value, expires: Some(Instant::now() + kept), bytes })
+    };
+    let key = Key::of(&format!("{} {}", session.id, session.generation));
+    let userinfo = match LATE.get_or_load(key, ask).await? {
+        None => return Ok(session),
+        Some(Userinfo::Refused(why)) => return Err(Failure::Refused(why)),
+        Some(Userinfo::NotOffered) => None,
+        Some(Userinfo::Given(claims)) => {
+            Some(serde_json::Value::from((*claims).clone()).to_string())
+        }
+    };
+    Ok(Arc::new(Session { awaits_userinfo: false, userinfo, ..(*session).clone() }))
+}
+
+/// Parsed claims take several times the room of their text.
+fn bytes_of(userinfo: &Userinfo) -> usize {
+    match userinfo {
+        Userinfo::Given(claims) => 4 * serde_json::to_vec(&**claims).map_or(0, |json| json.len()),
+        Userinfo::Refused(why) => why.len(),
+        Userinfo::NotOffered => 0,
     }
 }
 

@@ -48,7 +48,18 @@ fn unreadable(what: &str) -> Response {
     }
 }
 
-pub(super) fn input(http: &Http, body_use: BodyUse) -> Result<Value, Stop> {
+pub(super) fn parsed_query(query: Option<&str>) -> Result<Value, Stop> {
+    rego::decode_query(query.unwrap_or_default())
+        .map_err(|_| unreadable("the query has a `;` or a broken escape").into())
+}
+
+/// What a policy reads of the parts that can fail to parse.
+pub struct Envoy {
+    pub body_use: BodyUse,
+    pub reads_query: bool,
+}
+
+pub(super) fn input(http: &Http, Envoy { body_use, reads_query }: &Envoy) -> Result<Value, Stop> {
     body_use.require(http)?;
     let sent = &http.sent;
     let bytes = sent.body.bytes();
@@ -88,8 +99,7 @@ pub(super) fn input(http: &Http, body_use: BodyUse) -> Result<Value, Stop> {
         ("tlsSession", filled([("sni", sent.server_name.as_str().into())])),
     ]);
     let path = percent_encoding::percent_decode_str(sent.raw_path()).decode_utf8_lossy();
-    let query = rego::decode_query(http.raw_query().unwrap_or_default())
-        .map_err(|_| unreadable("the query has a `;` or a broken escape"))?;
+    let query = parsed_query(http.raw_query().filter(|_| *reads_query))?;
     let mut fields = vec![
         ("attributes", attributes),
         ("version", value::object([("ext_authz", "v3"), ("encoding", "protojson")])),
@@ -102,10 +112,11 @@ pub(super) fn input(http: &Http, body_use: BodyUse) -> Result<Value, Stop> {
             .map(|name| ("source_principal", name.into())),
     );
     if body_use.is_parsed {
-        let (parsed, truncated) = envoy_body::parse(http, bytes).map_err(|error| match error {
-            Unparsed::Invalid(what) => Stop::from(unreadable(what)),
-            Unparsed::NoRoom(refusal) => refusal.into(),
-        })?;
+        let (parsed, truncated) =
+            envoy_body::parse(http, bytes, body_use).map_err(|error| match error {
+                Unparsed::Invalid(what) => Stop::from(unreadable(what)),
+                Unparsed::NoRoom(refusal) => refusal.into(),
+            })?;
         fields.extend([("parsed_body", parsed), ("truncated_body", truncated.into())]);
     }
     Ok(value::object(fields))

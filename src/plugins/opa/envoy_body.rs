@@ -6,6 +6,8 @@ use crate::rego::{self, Reads, Value, value};
 use crate::request::body::{ENCODED, TOO_MANY_VALUES, has_too_many_values};
 use crate::request::multipart::{self, Field};
 use crate::request::{Body, Http};
+use serde::de::IgnoredAny;
+use serde_json::value::RawValue;
 use std::collections::BTreeMap;
 
 const READER: &str = "the policy";
@@ -14,9 +16,10 @@ const LIKELY_READER: &str =
     "unless `skip-request-body-parse: true` says that it does not, the policy";
 
 /// What a policy does with the body.
-#[derive(Clone, Copy)]
 pub struct BodyUse {
     pub is_parsed: bool,
+    /// The paths into `parsed_body` that it reads. An empty one is all of it.
+    parsed_paths: Vec<Vec<String>>,
     /// Whether it names `body`, and `rawBody`. Envoy fills only one, by its `pack_as_bytes`.
     pub names_forms: [bool; 2],
     /// Who needs the body, in the words of a refusal.
@@ -41,8 +44,14 @@ impl BodyUse {
         } else {
             (is_parsed && paths.any(may_read)).then_some(LIKELY_READER)
         };
+        let below = |path: &[String]| match path.split_first() {
+            Some((first, rest)) => (first == "parsed_body").then(|| rest.to_vec()),
+            None => Some(Vec::new()),
+        };
+        let paths_of = |reads: &Reads| reads.input_paths().filter_map(below).collect();
         Self {
             is_parsed,
+            parsed_paths: reads.map_or_else(|| vec![Vec::new()], paths_of),
             names_forms: [names(&text), names(&raw)],
             reader,
             sees_truncation: is_parsed && may_read(&["truncated_body"]),
@@ -50,7 +59,7 @@ impl BodyUse {
     }
 
     /// A rule such as `not input.parsed_body.admin` holds for any body that it does not see.
-    pub fn require(self, http: &Http) -> Result<(), Refusal> {
+    pub fn require(&self, http: &Http) -> Result<(), Refusal> {
         let Some(reader) = self.reader else { return Ok(()) };
         if self.sees_truncation && matches!(http.sent.body, Body::Partial(_)) {
             return Ok(());
@@ -85,8 +94,9 @@ impl From<&'static str> for Unparsed {
     }
 }
 
-/// The parsed body or null, and whether it is cut short.
-pub fn parse(http: &Http, bytes: &[u8]) -> Result<(Value, bool), Unparsed> {
+/// The parsed body or null, and whether it is cut short. A body that the policy does not read is not
+/// parsed, and so not refused.
+pub fn parse(http: &Http, bytes: &[u8], body_use: &BodyUse) -> Result<(Value, bool), Unparsed> {
     let kind = http.header("content-type").unwrap_or_default();
     let is = |name| kind.to_ascii_lowercase().contains(name);
     let parseable = !bytes.is_empty()
@@ -95,7 +105,7 @@ pub fn parse(http: &Http, bytes: &[u8]) -> Result<(Value, bool), Unparsed> {
             .any(is);
     let truncated =
         matches!(http.sent.body, Body::Partial(_)) || (parseable && is_short(http, bytes));
-    if truncated || !parseable {
+    if truncated || !parseable || body_use.reader.is_none() {
         return Ok((Value::Null, truncated));
     }
     if http.has_encoded_body() {
@@ -106,13 +116,36 @@ pub fn parse(http: &Http, bytes: &[u8]) -> Result<(Value, bool), Unparsed> {
     http.hold_parsed_body().map_err(Unparsed::NoRoom)?;
     let text = String::from_utf8_lossy(bytes);
     let parsed = if is("application/json") {
-        rego::unmarshal(&text).map_err(|_| "the body is not valid JSON")?
+        let paths: Vec<_> = body_use.parsed_paths.iter().map(Vec::as_slice).collect();
+        rego::unmarshal(&text).or_else(|_| only_paths(&text, &paths))?
     } else if is("multipart/form-data") {
         multipart(kind, &text)?
     } else {
         rego::decode_query(&text).map_err(|_| "the form has a `;` or a broken escape")?
     };
     Ok((parsed, false))
+}
+
+/// The parts of a JSON text that lie on these paths. Go reads deeper nesting and larger numbers than
+/// a policy can hold here, which does no harm where the policy does not look.
+fn only_paths(json: &str, paths: &[&[String]]) -> Result<Value, &'static str> {
+    let whole = json::with_whole_characters(json.as_bytes());
+    let fields = serde_json::from_slice::<BTreeMap<String, &RawValue>>(&whole).ok();
+    let Some(fields) = fields.filter(|_| paths.iter().all(|path| !path.is_empty())) else {
+        return rego::unmarshal(json).map_err(|_| match serde_json::from_str(json) {
+            Ok(IgnoredAny) => "the body nests too deeply, or holds a huge number",
+            Err(_) => "the body is not valid JSON",
+        });
+    };
+    let mut read = Vec::new();
+    for (name, field) in &fields {
+        let below: Vec<_> =
+            paths.iter().filter_map(|path| path.strip_prefix(std::slice::from_ref(name))).collect();
+        if !below.is_empty() {
+            read.push((name.as_str(), only_paths(field.get(), &below)?));
+        }
+    }
+    Ok(value::object(read))
 }
 
 fn multipart(kind: &str, text: &str) -> Result<Value, Unparsed> {

@@ -23,6 +23,7 @@ pub use library::Library;
 
 use apisix::Apisix;
 use dapr::Dapr;
+use envoy::Envoy;
 use envoy_body::BodyUse;
 use gatekeeper::Gatekeeper;
 
@@ -44,7 +45,7 @@ enum Decider {
 /// What the input looks like, and how the result is read.
 enum Dialect {
     Apisix(Apisix),
-    Envoy(BodyUse),
+    Envoy(Envoy),
     Dapr(Dapr),
     Gatekeeper(Gatekeeper),
     Templates(InputTemplate),
@@ -73,9 +74,14 @@ impl Plugin for Opa {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let request = exchange.current();
         let http = request.wire().unwrap_or(exchange.http()?);
+        if let Some(identity) = exchange.identity.as_ref().filter(|it| it.awaits_userinfo)
+            && self.decider.may_read_userinfo()
+        {
+            identity.require_userinfo("the `opa` plugin")?;
+        }
         let input = match &self.dialect {
             Dialect::Apisix(options) => options.input(http, exchange),
-            Dialect::Envoy(body_use) => envoy::input(http, *body_use)?,
+            Dialect::Envoy(options) => envoy::input(http, options)?,
             Dialect::Dapr(options) => options.input(http)?,
             Dialect::Gatekeeper(options) => options.input(http)?,
             Dialect::Templates(template) => template.expand(&exchange.facts()?)?,
@@ -89,6 +95,10 @@ impl Plugin for Opa {
         };
         match verdict {
             Verdict::Allow(changes) => {
+                // An edit could miss a parameter that the upstream finds after a `;`.
+                if !changes.query_set.is_empty() || !changes.query_remove.is_empty() {
+                    envoy::parsed_query(http.raw_query())?;
+                }
                 check_headers(changes.set.iter().map(|(name, text)| (&**name, &**text.expose())))?;
                 check_headers(
                     changes
@@ -115,6 +125,20 @@ impl Plugin for Opa {
 
     fn is_guard(&self) -> bool {
         true
+    }
+}
+
+impl Decider {
+    /// As claims, or as the header that `openid-connect` sets.
+    fn may_read_userinfo(&self) -> bool {
+        let Self::Local(_, reads) = self else { return true };
+        let holds_headers =
+            |key: &String| ["attributes", "request", "http", "headers"].contains(&&**key);
+        let ends_above = |path: &[String]| path.last().is_none_or(holds_headers);
+        reads.input(&["identity", "claims"])
+            || reads.input_paths().any(|path| {
+                ends_above(path) || path.iter().any(|key| key.eq_ignore_ascii_case("x-userinfo"))
+            })
     }
 }
 

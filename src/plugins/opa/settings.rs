@@ -1,6 +1,6 @@
 //! The settings of the `opa` plugin.
 
-use super::{Apisix, BodyUse, Dapr, Decider, Dialect, Gatekeeper, InputTemplate, Opa};
+use super::{Apisix, BodyUse, Dapr, Decider, Dialect, Envoy, Gatekeeper, InputTemplate, Opa};
 use crate::expression::Template;
 use crate::plugins::{Load, Loading, Stage};
 use crate::rego::ast::{Body, Doc, TermKind};
@@ -147,7 +147,10 @@ fn dialect(
 ) -> Option<Dialect> {
     let may_read = |path: &[&str]| reads.is_none_or(|reads| reads.input(path));
     Some(match name {
-        "envoy" => Dialect::Envoy(BodyUse::new(reads, !settings.skip_request_body_parse)),
+        "envoy" => Dialect::Envoy(Envoy {
+            body_use: BodyUse::new(reads, !settings.skip_request_body_parse),
+            reads_query: may_read(&["parsed_query"]),
+        }),
         "gatekeeper" => {
             let form = settings.header_values.as_deref().unwrap_or("array").to_ascii_lowercase();
             if form != "array" && form != "string" {

@@ -118,10 +118,11 @@ pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
     if crate::json::count(text.as_bytes()) > MAX_VALUES {
         return Err(TOO_MANY);
     }
-    crate::json::parse(text).map_err(|_| match serde_json::from_str(text) {
-        Ok(serde::de::IgnoredAny) => Stop::Refused(
-            "the JSON nests too deeply, or holds a huge number or half a character; see docs/rego.md",
-        ),
+    let whole = crate::json::with_whole_characters(text.as_bytes());
+    crate::json::parse(whole).map_err(|_| match serde_json::from_str(text) {
+        Ok(serde::de::IgnoredAny) => {
+            Stop::Refused("the JSON nests too deeply, or holds a huge number; see docs/rego.md")
+        }
         Err(_) if has_null_after(text) => {
             Stop::Refused("the JSON has a `null` after its value; see docs/rego.md")
         }

@@ -164,7 +164,7 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
         headers: options.headers.clone(),
         body: body.into(),
         timeout,
-        retries: options.max_retry_attempts,
+        retry: outbound::Retry::IfUnanswered(options.max_retry_attempts),
         caching,
         cache_ignored_headers: options
             .cache_ignored_headers
@@ -179,7 +179,7 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
 fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) -> Answer {
     let kind = headers
         .get("content-type")
-        .and_then(|kind| kind.to_str().ok())
+        .map(|kind| String::from_utf8_lossy(kind.as_bytes()))
         .unwrap_or_default()
         .to_ascii_lowercase();
     let kind = kind.split(';').next().unwrap_or_default().trim();

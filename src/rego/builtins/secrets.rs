@@ -70,7 +70,8 @@ pub fn of_request(options: &Value) -> Vec<Secret> {
 }
 
 pub fn of_reply(reply: &HttpReply) -> Vec<Secret> {
-    let headers = reply.headers.iter().filter_map(|(name, text)| Some((name, text.to_str().ok()?)));
+    let headers =
+        reply.headers.iter().map(|(name, text)| (name, String::from_utf8_lossy(text.as_bytes())));
     [secrets_in_pairs(headers), secrets_in_body(&reply.body)].concat()
 }
 

@@ -74,8 +74,19 @@ impl Emitter<'_> {
             self.worth_showing(root, is_test, &mut terms);
         }
         self.tracing.watched.extend(terms.iter().map(|term| std::ptr::from_ref(*term).addr()));
+        // No comprehension that a user writes has an empty body.
+        let is_interpolated = |term: &&&Term| matches!(&term.kind, TermKind::Comprehension(it) if it.body.statements.is_empty());
+        let interpolated = terms.iter().filter(is_interpolated).map(|term| term.loc).collect();
         let terms = members.iter().chain(&terms).map(|term| term.loc).collect();
-        trace::Step { order: self.temporaries, loc, terms, uses, negated: false, parts: Vec::new() }
+        trace::Step {
+            order: self.temporaries,
+            loc,
+            terms,
+            interpolated,
+            uses,
+            negated: false,
+            parts: Vec::new(),
+        }
     }
 
     /// The step that reports which member an `every` has reached.

@@ -11,6 +11,7 @@ mod limits;
 mod objects;
 mod oidc;
 mod opa;
+mod peers;
 mod policies;
 
 use super::*;

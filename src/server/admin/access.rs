@@ -4,7 +4,6 @@ use crate::cache::Key;
 use crate::config::{Access, Refused};
 use http::request::Parts;
 use http::{Method, StatusCode, header};
-use std::net::IpAddr;
 
 /// Whether the caller may only read. A key in the query or in a cookie is never looked at: logs and
 /// browsers keep those.
@@ -38,7 +37,7 @@ fn is_local(request: &Parts) -> bool {
     let names = || request.uri.authority().into_iter().chain(&host).map(http::uri::Authority::host);
     let is_loopback = |name: &str| {
         name.eq_ignore_ascii_case("localhost")
-            || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+            || crate::address::parse_host(name).is_some_and(|ip| ip.is_loopback())
     };
     names().next().is_some()
         && names().all(is_loopback)

@@ -4,14 +4,14 @@ use super::is_for_one_hop;
 use super::proxy::{Describing, Proxy};
 use super::settings::Settings;
 use crate::refusal::{Reason, Refusal};
-use crate::request::{Body, Incoming, Peer, add_header};
+use crate::request::{Asker, Body, Incoming, Peer, add_header};
 use crate::server::body;
 use axum::extract::Request;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::Deserialize;
 use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 const MAX_BODY_BYTES: usize = 16 << 20;
 /// APISIX sends only the headers that it is told to, and of each only the first line. Its shipped
@@ -79,7 +79,7 @@ fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
         // Few proxies say whether the request has one.
         body: Body::Withheld,
         source: Peer { address: address(proxy, &head.headers)?, ..Peer::default() },
-        is_forward_auth: true,
+        asker: Asker::ForwardAuth,
         ..Incoming::default()
     })
 }
@@ -116,10 +116,7 @@ fn address(proxy: Proxy, headers: &HeaderMap) -> Result<Option<SocketAddr>, Refu
     if last == "unix:" {
         return Ok(None);
     }
-    // A link-local address has its interface after a `%`.
-    let bare = last.split('%').next().unwrap_or_default().parse::<IpAddr>();
-    let address = bare.map(|address| SocketAddr::new(address, 0)).or_else(|_| last.parse());
-    address.map(Some).map_err(|_| unusable(proxy, name))
+    crate::address::parse_socket(last).map(Some).ok_or_else(|| unusable(proxy, name))
 }
 
 fn client_headers(proxy: Proxy, mut headers: HeaderMap) -> Result<HeaderMap, Refusal> {

@@ -9,14 +9,21 @@ use aws_sigv4::sign::v4::SigningParams;
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use std::collections::HashMap;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 use tokio::sync::Semaphore;
 
 /// The most names that one call may ask for.
 const BATCH: usize = 10;
 const SERVICE: &str = "AWS SSM";
-const RETRIES: u32 = 5;
-const FIRST_RETRY: Duration = Duration::from_millis(50);
+/// The start of the regions' names in each partition that has a domain of its own.
+const PARTITIONS: [(&str, &str); 6] = [
+    ("cn-", "amazonaws.com.cn"),
+    ("eusc-", "amazonaws.eu"),
+    ("us-iso-", "c2s.ic.gov"),
+    ("us-isob-", "sc2s.sgov.gov"),
+    ("eu-isoe-", "cloud.adc-e.uk"),
+    ("us-isof-", "csp.hci.ic.gov"),
+];
 static CALLS: Semaphore = Semaphore::const_new(16);
 
 #[derive(Deserialize)]
@@ -37,35 +44,55 @@ struct Parameter {
 
 /// The names for each call. A reply gives the bare name, which must not be taken for another's. So
 /// one with a `:version` or `:label` goes alone, and ARNs, which may be another account's, go apart.
+/// So does one that AWS is likely to refuse, and the whole call with it.
 pub fn batches<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Vec<&'a str>> {
     let is_arn = |name: &&str| name.starts_with("arn:");
     let has_selector = |name: &&str| name.matches(':').count() > if is_arn(name) { 5 } else { 0 };
-    let (alone, together): (Vec<_>, Vec<_>) = names.partition(has_selector);
+    let (alone, together): (Vec<_>, Vec<_>) =
+        names.partition(|name| has_selector(name) || lacks_first_slash(name));
     let (arns, plain): (Vec<_>, Vec<_>) = together.into_iter().partition(is_arn);
     let batches = plain.chunks(BATCH).chain(arns.chunks(BATCH)).chain(alone.chunks(1));
     batches.map(<[_]>::to_vec).collect()
 }
 
-/// The decrypted values of those of `names` that exist, by the name as it was given.
-pub async fn get_parameters(names: &[&str]) -> Result<HashMap<String, Secret>, ServiceError> {
-    let aws = Aws::of_process().await?;
-    let mut retries = 0..RETRIES;
-    let reply = loop {
-        let call = signed_call(&aws, names).await?;
-        let outcome = {
-            let _turn = CALLS.acquire().await;
-            services::send(SERVICE, &call).await
-        };
-        match retries.next().filter(|_| outcome.as_ref().map_or(true, is_transient)) {
-            // Jitter keeps the batches of one request from coming back together.
-            Some(retry) => {
-                let pause = FIRST_RETRY * 2_u32.pow(retry);
-                tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-            }
-            None => break outcome?,
-        }
+/// AWS has no such parameter, though its emulators may.
+pub fn lacks_first_slash(name: &str) -> bool {
+    name.contains('/') && !name.starts_with('/') && !name.starts_with("arn:")
+}
+
+/// The decrypted value of each of `names`, in order.
+pub async fn get_parameters(names: &[&str]) -> Vec<Result<Secret, ServiceError>> {
+    let reply = ask(names).await;
+    if names.len() == 1 || !reply.as_ref().is_ok_and(is_about_one_name) {
+        return values(names, reply);
+    }
+    let alone = names.chunks(1).map(async |name| values(name, ask(name).await));
+    futures_util::future::join_all(alone).await.concat()
+}
+
+async fn ask(names: &[&str]) -> Result<HttpReply, ServiceError> {
+    let call = signed_call(&*Aws::of_process().await?, names).await?;
+    let _turn = CALLS.acquire().await;
+    services::send(SERVICE, &call.repeatable()).await
+}
+
+/// A name that is malformed, or that the role may not read or decrypt, fails all that share its call.
+fn is_about_one_name(reply: &HttpReply) -> bool {
+    let has = |kind: &str| memchr::memmem::find(&reply.body, kind.as_bytes()).is_some();
+    reply.status == StatusCode::BAD_REQUEST
+        && ["ValidationException", "AccessDenied", "InvalidKeyId"].into_iter().any(has)
+}
+
+fn values(
+    names: &[&str],
+    reply: Result<HttpReply, ServiceError>,
+) -> Vec<Result<Secret, ServiceError>> {
+    let found = reply.and_then(|reply| Ok(by_name(names, services::read(SERVICE, &reply)?)));
+    let value = |name: &&str| {
+        let missing = || ServiceError(format!("{SERVICE} has no parameter `{name}`"));
+        found.as_ref().map_err(Clone::clone)?.get(*name).cloned().ok_or_else(missing)
     };
-    Ok(by_name(names, services::read(SERVICE, &reply)?))
+    names.iter().map(value).collect()
 }
 
 fn by_name(names: &[&str], reply: Reply) -> HashMap<String, Secret> {
@@ -77,13 +104,6 @@ fn by_name(names: &[&str], reply: Reply) -> HashMap<String, Secret> {
         );
     }
     found
-}
-
-fn is_transient(reply: &HttpReply) -> bool {
-    let is_throttled = || memchr::memmem::find(&reply.body, b"Throttling").is_some();
-    reply.status.is_server_error()
-        || reply.status == StatusCode::TOO_MANY_REQUESTS
-        || (reply.status == StatusCode::BAD_REQUEST && is_throttled())
 }
 
 async fn signed_call(aws: &Aws, names: &[&str]) -> Result<HttpCall, ServiceError> {
@@ -120,7 +140,10 @@ async fn signed_call(aws: &Aws, names: &[&str]) -> Result<HttpCall, ServiceError
 }
 
 fn address(region: &str, fips: bool) -> String {
-    let domain = if region.starts_with("cn-") { "amazonaws.com.cn" } else { "amazonaws.com" };
+    let partition = PARTITIONS.iter().find(|(start, _)| region.starts_with(start));
+    let domain = partition.map_or("amazonaws.com", |(_, domain)| domain);
+    // GovCloud's usual endpoints are its FIPS endpoints.
+    let fips = fips && !region.starts_with("us-gov-");
     format!("https://ssm{}.{region}.{domain}", if fips { "-fips" } else { "" })
 }
 
@@ -146,5 +169,15 @@ mod tests {
         assert_eq!(address("eu-west-1", false), "https://ssm.eu-west-1.amazonaws.com");
         assert_eq!(address("us-east-2", true), "https://ssm-fips.us-east-2.amazonaws.com");
         assert_eq!(address("cn-north-1", false), "https://ssm.cn-north-1.amazonaws.com.cn");
+        assert_eq!(address("us-gov-west-1", true), "https://ssm.us-gov-west-1.amazonaws.com");
+        for (region, domain) in [
+            ("eusc-de-east-1", "amazonaws.eu"),
+            ("us-iso-east-1", "c2s.ic.gov"),
+            ("us-isob-east-1", "sc2s.sgov.gov"),
+            ("eu-isoe-west-1", "cloud.adc-e.uk"),
+            ("us-isof-south-1", "csp.hci.ic.gov"),
+        ] {
+            assert_eq!(address(region, false), format!("https://ssm.{region}.{domain}"));
+        }
     }
 }

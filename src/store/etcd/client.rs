@@ -3,13 +3,16 @@
 use super::EtcdSettings;
 use super::proto::AuthenticateRequest;
 use super::proto::auth_client::AuthClient;
+use crate::outbound::ServerVerifier;
 use crate::secret::{Mask, Secret};
 use crate::store::StoreError;
+use rustls::RootCertStore;
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 use tonic::metadata::AsciiMetadataValue;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Code, Request, Response, Status};
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
@@ -33,14 +36,17 @@ fn channel(url: &url::Url, settings: &EtcdSettings) -> Result<Channel, tonic::tr
     if url.scheme() != "https" {
         return Ok(endpoint.connect_lazy());
     }
-    let tls = match &settings.tls.ca {
-        Some(pem) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
-        None => ClientTlsConfig::new().with_native_roots(),
-    };
     let identity = settings.tls.identity.iter();
-    let tls = identity
-        .fold(tls, |tls, (cert, key)| tls.identity(Identity::from_pem(cert, &**key.expose())));
-    Ok(endpoint.tls_config(tls.timeout(CONNECT_LIMIT))?.connect_lazy())
+    let tls = identity.fold(ClientTlsConfig::new().timeout(CONNECT_LIMIT), |tls, (cert, key)| {
+        tls.identity(Identity::from_pem(cert, &**key.expose()))
+    });
+    let Some(pem) = &settings.tls.ca else {
+        return Ok(endpoint.tls_config(tls.with_native_roots())?.connect_lazy());
+    };
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
+    let verifier = ServerVerifier::new(Some(roots.into()), Vec::new());
+    Ok(endpoint.tls_config_with_verifier(tls, verifier)?.connect_lazy())
 }
 
 /// etcd has not looked at the request, because the token is of no use any more.

@@ -7,6 +7,7 @@ use super::Etcd;
 use super::calls::{MAX_OPERATIONS, delete, nested, only, put, written_at};
 use crate::store::stamp::new_id;
 use crate::store::{Contents, Entry, Key, Stamp, StoreError};
+use futures_util::TryFutureExt;
 
 /// Below etcd's limit on a request, which is 1.5 MiB.
 const BATCH_BYTES: usize = 1 << 20;
@@ -32,13 +33,16 @@ impl Etcd {
             }
             Ok(claim) => match self.switch(folder, claim, contents.entries.len()).await {
                 Ok(()) => Ok(()),
-                Err(error) => match self.withdraw(folder).await {
-                    Ok(true) => Err(unchanged(error)),
-                    Ok(false) => Ok(()),
-                    Err(_) => Err(StoreError::Unavailable(format!(
-                        "{error}. Either all objects were imported or none, so run it again"
-                    ))),
-                },
+                // Twice, since the first try may still go to the connection that broke.
+                Err(error) => {
+                    match self.withdraw(folder).or_else(|_| self.withdraw(folder)).await {
+                        Ok(true) => Err(unchanged(error)),
+                        Ok(false) => Ok(()),
+                        Err(_) => Err(StoreError::Unavailable(format!(
+                            "{error}. Either all objects were imported or none, so run it again"
+                        ))),
+                    }
+                }
             },
         };
         let bytes = contents.entries.values().map(|entry| entry.json.len()).sum();

@@ -54,7 +54,6 @@ impl Source {
         Ok(Self::Env(name.to_owned()))
     }
 
-    /// One malformed name would fail the nine that share its call.
     pub fn ssm(name: &str) -> Result<Self, &'static str> {
         let name = name.trim();
         let is_allowed = |c: char| c.is_ascii_alphanumeric() || "_.-/:+=@".contains(c);

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-type Batch<'a> = (Vec<&'a str>, OnceCell<Result<HashMap<String, Secret>, ServiceError>>);
+type Batch<'a> = (Vec<&'a str>, OnceCell<Vec<Result<Secret, ServiceError>>>);
 
 /// The reads that a request may need. Each is made when it is first asked for, so a variable waits
 /// for no store but its own, and one that another request is loading causes none.
@@ -74,10 +74,19 @@ impl<'a> Reads<'a> {
         let unplanned = || LoadError("its call was not planned; report this as a bug".to_owned());
         let batch = self.parameters.get(name).and_then(|position| self.batches.get(*position));
         let (names, call) = batch.ok_or_else(unplanned)?;
-        let ask = || Box::pin(metrics::all().call("aws.ssm", ssm::get_parameters(names)));
-        let found = call.get_or_init(ask).await.as_ref().map_err(ServiceError::clone)?;
-        let missing = || LoadError(format!("AWS SSM has no parameter `{name}`"));
-        found.get(name).cloned().ok_or_else(missing)
+        let ask = || {
+            Box::pin(async {
+                let mut values = Vec::new();
+                let getting = async {
+                    values = ssm::get_parameters(names).await;
+                    values.iter().any(Result::is_ok).then_some(()).ok_or(())
+                };
+                let _ = metrics::all().call("aws.ssm", getting).await;
+                values
+            })
+        };
+        let mut found = names.iter().zip(call.get_or_init(ask).await);
+        Ok(found.find(|(one, _)| **one == name).ok_or_else(unplanned)?.1.clone()?)
     }
 }
 

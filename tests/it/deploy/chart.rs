@@ -261,7 +261,9 @@ async fn create(api: &ApiServer, namespace: &str, object: &Value) -> Result<Valu
     let version = text(&object["apiVersion"]);
     let root = if version == "v1" { "api" } else { "apis" };
     let plural = format!("{}s", text(&object["kind"]).to_lowercase()).replace("cys", "cies");
-    let path = format!("{root}/{version}/namespaces/{namespace}/{plural}?fieldValidation=Strict");
+    let scope =
+        if plural.starts_with("cluster") { "" } else { &format!("namespaces/{namespace}/") };
+    let path = format!("{root}/{version}/{scope}{plural}?fieldValidation=Strict");
     api.send(Method::POST, &path, object).await
 }
 

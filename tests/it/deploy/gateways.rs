@@ -8,12 +8,12 @@ const CASES: &str = r#"
 cases:
   - name: the job gets the API's key
     request: {url: "https://api.example.com/"}
-    claims: {iss: "https://token.actions.githubusercontent.com", sub: "repo:acme/shop:ref:refs/heads/main"}
+    claims: {iss: "https://token.actions.githubusercontent.com", repository_id: "456789", ref: refs/heads/main, event_name: push}
     values: {api_key: api}
     expect: {status: 200, headers: {x-api-key: api}}
   - name: another job does not
     request: {url: "https://api.example.com/"}
-    claims: {iss: "https://token.actions.githubusercontent.com", sub: "repo:acme/blog:ref:refs/heads/main"}
+    claims: {iss: "https://token.actions.githubusercontent.com", repository_id: "456790", ref: refs/heads/main, event_name: push}
     expect: {status: 403}
 "#;
 

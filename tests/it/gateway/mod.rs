@@ -6,6 +6,7 @@ mod examples;
 mod forward_auth;
 mod hiding;
 mod metadata;
+mod protocols;
 mod vault;
 
 use crate::support::envoy::{Envoy, Reply};

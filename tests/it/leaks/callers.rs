@@ -43,6 +43,14 @@ async fn tokens_in_each_carrier() {
         rig.ask("/token", &[header, cookie], ALLOWED).await;
         rig.ask("/token?refuse=1", &[header, cookie], "403 denied:request").await;
     }
+    let cookies = format!("own={}; {}", token("token-in-own-cookie", json!({})), cookie.1);
+    rig.ask("/token", &[("cookie", &cookies)], ALLOWED).await;
+    rig.ask("/token?refuse=1", &[("cookie", &cookies)], "403 denied:request").await;
+    let unused = format!("/token?refuse=1&own={}", token("token-beside-the-used-one", json!({})));
+    rig.ask(&unused, &[("authorization", &bearer), cookie], "403 denied:request").await;
+    let target = format!("/token?own={}", token("token-in-own-parameter", json!({})));
+    rig.ask(&target, &[cookie], ALLOWED).await;
+    rig.ask(&format!("{target}&refuse=1"), &[cookie], "403 denied:request").await;
     let forged = Signer::new("ES256", "first").token(&rig.issuer.claims(&json!({})));
     rig.plant("forged-token", signature(&forged));
     for (token, reason) in [

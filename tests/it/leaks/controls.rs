@@ -25,7 +25,7 @@ async fn every_output_is_searched() {
             "message",
             &["Check replies", "forward-auth replies", "Admin API", "Admin API for others"],
         ),
-        ("misspelt-name", &["check", "log"]),
+        ("misspelt-name", &["check", "check --live", "log"]),
     ])
     .await;
 }

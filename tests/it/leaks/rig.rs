@@ -2,8 +2,9 @@
 
 use crate::leaks::search::{Planted, places};
 use crate::leaks::services::{Services, echo, quote};
-use crate::leaks::wires::{Quoting, closed_port, tls_before};
+use crate::leaks::wires::{Quoting, closed_port};
 use crate::support::peers::Issuer;
+use crate::support::peers::tls_before;
 use crate::support::pki::Authority;
 use crate::support::process::eventually;
 use crate::support::recorder::Recorder;
@@ -89,7 +90,7 @@ impl Rig {
             ("closed.test", closed_address.to_string()),
             ("http://issuer.test", issuer.url.clone()),
             ("http://collector.test", collector.url.clone()),
-            ("CLUSTER_PORT", tls_before(services.address(), &cluster).await.to_string()),
+            ("CLUSTER_PORT", tls_before(services.address(), &cluster).await.port().to_string()),
             ("CLOSED_PORT", closed_address.port().to_string()),
             ("REDIS_PORT", redis.port.to_string()),
         ];
@@ -269,6 +270,8 @@ impl Rig {
         }
         let (code, text) = self.run("check", &["check"]).await;
         assert_eq!(code, 0, "{text}");
+        let (_, text) = self.run("check --live", &["check", "--live"]).await;
+        assert!(text.contains("ok   issuer ci"), "{text}");
     }
 
     /// ezauthz signs these itself, so only their receiver can tell what they are.

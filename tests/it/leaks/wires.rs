@@ -1,8 +1,6 @@
 //! Peers that speak more than plain HTTP/1, or nothing at all.
 
-use crate::support::pki::Issued;
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use std::sync::{Arc, Mutex};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -25,26 +23,6 @@ pub fn closed_port() -> TcpSocket {
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
     socket
-}
-
-pub async fn tls_before(address: &str, Issued { cert, key }: &Issued) -> u16 {
-    let provider = rustls::crypto::aws_lc_rs::default_provider();
-    let config = rustls::ServerConfig::builder_with_provider(provider.into())
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(
-            vec![CertificateDer::from_pem_slice(cert.as_bytes()).unwrap()],
-            PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap(),
-        );
-    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
-    let address = address.to_owned();
-    listen(move |stream| {
-        let (accepting, connecting) =
-            (acceptor.accept(stream), TcpStream::connect(address.clone()));
-        async { tokio::io::copy_bidirectional(&mut accepting.await?, &mut connecting.await?).await }
-    })
-    .await
 }
 
 /// A server that refuses everything, and quotes what it was sent.

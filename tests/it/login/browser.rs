@@ -109,5 +109,17 @@ async fn two_tabs_a_failure_and_200_groups_under_strict_cookies() {
         assert_eq!(upstream(&tab, "x-api-key"), DASHBOARD_TOKEN);
         assert!(tab["cookies"].to_string().contains("\"session_1\""));
     }
+
+    // This ID token is too long for an address.
+    browser.open("/logout").await;
+    assert_eq!(browser.step(json!({"click": "Log out"})).await["url"], format!("{SITE}/goodbye"));
+
+    let link = format!(
+        "{SITE}/dashboard?q={}",
+        (0..150).map(|_| uuid::Uuid::new_v4().to_string()).collect::<String>()
+    );
+    assert!(is_at(&browser.step(json!({"open": link})).await, &provider));
+    let step = json!({"user": "operator", "click": "Log in", "until": link});
+    assert_eq!(browser.step(step).await["url"], link);
     browser.close().await;
 }

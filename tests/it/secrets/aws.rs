@@ -237,7 +237,7 @@ async fn the_sigv4_example_reads_a_bucket_as_a_role() {
     )
     .await;
     let token =
-        format!("Authorization: Bearer {}", rig.issuer.token(&json!({"repository": "acme/shop"})));
+        format!("Authorization: Bearer {}", rig.issuer.token(&json!({"repository_id": "456789"})));
     let options = ["-H", &token, "-H", &format!("Host: {BUCKET}")];
     for _ in 0..2 {
         let reply = envoy.curl("/2030/q1.csv", &options).await;
@@ -266,4 +266,42 @@ async fn the_sigv4_example_reads_a_bucket_as_a_role() {
     }
     assert_eq!(rig.call(&options, &json!({"policy": null})).await, Value::Null);
     rig.assert_unlogged(2, &[reply["Credentials"]["SecretAccessKey"].as_str().unwrap()]).await;
+}
+
+#[tokio::test]
+async fn a_name_that_aws_refuses_fails_alone() {
+    let ssm = Recorder::start(async |seen| {
+        let names: Vec<String> = serde_json::from_value(seen.json()["Names"].clone()).unwrap();
+        let refuse = |kind| json_reply(400, &json!({"__type": kind}));
+        if names
+            .iter()
+            .any(|name| name.contains('/') && !name.starts_with('/') || name.starts_with("/ssm"))
+        {
+            return refuse("ValidationException");
+        } else if names.iter().any(|name| name == "/forbidden") {
+            return refuse("AccessDeniedException");
+        }
+        let found: Value = names.iter().map(|name| json!({"Name": name, "Value": name})).collect();
+        json_reply(200, &json!({"Parameters": found, "InvalidParameters": []}))
+    })
+    .await;
+    let environment = [
+        ("AWS_ENDPOINT_URL", &*ssm.url),
+        ("AWS_ACCESS_KEY_ID", "a"),
+        ("AWS_SECRET_ACCESS_KEY", "b"),
+    ];
+    for (bad, calls, logged) in [
+        ("prod/b", 2, "write `/prod/b`"),
+        ("/ssm/b", 4, "ValidationException"),
+        ("/forbidden", 4, "AccessDenied"),
+    ] {
+        let variables = ["/a", bad, "c"]
+            .map(|name| (name.replace('/', ""), json!({"value": {"aws.ssm": name}})));
+        let config =
+            format!("policy: allow.read(_) if subject\nvariables: {}", Value::from_iter(variables));
+        let (rig, before) = (Rig::start(&config, &[], &environment).await, ssm.seen().len());
+        assert_eq!(rig.variables(&json!({})).await, json!({"a": "/a", "c": "c"}));
+        assert_eq!(ssm.seen().len() - before, calls);
+        rig.logs(logged).await;
+    }
 }

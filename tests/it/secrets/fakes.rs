@@ -99,6 +99,8 @@ pub async fn cloudflare() -> Recorder {
             refuse(403, "Authentication error")
         } else if seen.method != "POST" || seen.target != "/client/v4/accounts/0123456789abcdef0123456789abcdef/r2/temp-access-credentials" {
             refuse(404, "No route for that URI")
+        } else if body["bucket"] == "in-europe" && seen.header("cf-r2-jurisdiction") != "eu" {
+            refuse(404, "The specified bucket does not exist.")
         } else if !is_valid || seen.header("content-type") != "application/json" {
             refuse(400, "the body is not valid")
         } else {

@@ -6,6 +6,7 @@ use crate::support::envoy::Envoy;
 use crate::support::peers::tls_upstream;
 use crate::support::process::eventually;
 use crate::support::vault::Vault;
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 
 const CONFIG: &str = r#"
 audience: ezauthz
@@ -35,6 +36,7 @@ async fn in_a_cluster() {
     cached_keys_of_a_secret_stay_together(&cluster, &token).await;
     vault_takes_the_pods_token(&cluster, &token).await;
     the_egress_example_gives_each_api_its_own_key(&cluster).await;
+    a_deleted_pods_token_fails_its_review(&cluster).await;
 }
 
 async fn secrets_and_tokens_outlast_a_rotation(cluster: &Cluster, token: &str) {
@@ -199,4 +201,65 @@ async fn the_egress_example_gives_each_api_its_own_key(cluster: &Cluster) {
         format!("Authorization: Bearer {}", cluster.account("shop", "frontend", &["egress"]).await);
     assert_eq!(send("api.mail.example", &["-H", &stranger]).await.status, 403);
     assert_eq!(server.rest(&token).await, json!({}));
+}
+
+async fn a_deleted_pods_token_fails_its_review(cluster: &Cluster) {
+    let page = std::fs::read_to_string(repository("docs/providers.md")).unwrap();
+    let config = page.split("```yaml\n").nth(2).unwrap().split("```").next().unwrap();
+    let logged = format!("{config}decision_log: {{path: log.jsonl, include_input: true}}");
+    let reviewing = cluster.serve(&logged, &[]).await;
+    let trusting = cluster.serve(&config.replace("review: true", "review: false"), &[]).await;
+    let pod = json!({"spec": {"serviceAccountName": "checkout", "containers": [{"name": "a", "image": "a"}]}});
+    cluster.create("api/v1/namespaces/shop/pods", "job", pod).await;
+    let spec = json!({"audiences": ["ezauthz"], "boundObjectRef": {"apiVersion": "v1", "kind": "Pod", "name": "job"}});
+    let path = "api/v1/namespaces/shop/serviceaccounts/checkout/token";
+    let token =
+        cluster.create(path, "checkout", json!({"spec": spec})).await["status"]["token"].clone();
+    let token = token.as_str().unwrap();
+    let reason = async |server: &Server| {
+        server.check(check_request(http_request(token))).await["body"]["reason"].clone()
+    };
+    assert_eq!(reason(&reviewing).await, Value::Null, "{}", reviewing.process.output());
+
+    cluster
+        .call(
+            http::Method::DELETE,
+            "api/v1/namespaces/shop/pods/job",
+            &json!({"gracePeriodSeconds": 0}),
+        )
+        .await;
+    eventually(async || {
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        (reason(&reviewing).await == "invalid:revoked").then_some(())
+    })
+    .await
+    .unwrap();
+    assert_eq!(reason(&trusting).await, Value::Null);
+    assert!(!reviewing.process.output().contains(token));
+
+    let has_refusal =
+        || std::fs::read_to_string(reviewing.path("log.jsonl")).unwrap().contains("revoked");
+    eventually(async || has_refusal().then_some(())).await.unwrap();
+    for (candidate, differs) in [(&reviewing, false), (&trusting, true)] {
+        let mut replay = ezauthz();
+        replay
+            .args(["replay", "-c"])
+            .arg(candidate.path("config.yaml"))
+            .arg(reviewing.path("log.jsonl"));
+        let report = String::from_utf8(replay.output().unwrap().stdout).unwrap();
+        assert_eq!(report.contains("gain"), differs, "{report}");
+    }
+
+    let claims = URL_SAFE_NO_PAD.decode(token.split('.').nth(1).unwrap()).unwrap();
+    let url = &serde_json::from_slice::<Value>(&claims).unwrap()["iss"];
+    let twice = format!(
+        "policy: allow.read(_) if subject\naudience: a\nissuers: {{k8s: {{token_review: true}}, eks: {{issuer: {url}}}}}"
+    );
+    std::fs::write(trusting.path("config.yaml"), twice).unwrap();
+    trusting.process.line_with("its tokens would skip the review").await;
+
+    // An API server that does not let us ask admits nobody.
+    cluster.run_as(&cluster.account("shop", "powerless", &[]).await);
+    let fresh = cluster.account("shop", "late", &["ezauthz"]).await;
+    assert_eq!(reviewing.rest(&fresh).await, "unavailable:service");
 }

@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 fn acme() -> Value {
-    json!({"repository_owner_id": "1234567", "repository": "acme/shop"})
+    json!({"repository_owner_id": "1234567", "repository_id": "456789", "repository": "acme/shop"})
 }
 
 /// Returns, as `result`, the JSON of `function` called with `params`.
@@ -136,7 +136,7 @@ async fn the_r2_example_gives_three_parts_of_one_credential() {
             .map(|part| (format!("r2/{part}"), format!("r2-{part}-{number}")));
         assert_eq!(rig.variables(&acme()).await, Value::from_iter(parts));
     }
-    assert_eq!(cloudflare.seen()[0].json()["prefixes"], json!(["acme/shop/"]));
+    assert_eq!(cloudflare.seen()[0].json()["prefixes"], json!(["456789/"]));
 
     let rig = Rig::start(&calling("cloudflare_r2_temporary_credentials"), &[], &environment).await;
     let options = json!({"token": CLOUDFLARE_TOKEN, "account_id": "0123456789abcdef0123456789abcdef", "bucket": "b"});
@@ -149,6 +149,10 @@ async fn the_r2_example_gives_three_parts_of_one_credential() {
         let sent = json!({"bucket": "b", "parentAccessKeyId": "p", "permission": "object-read-only", "ttlSeconds": seconds});
         assert_eq!(cloudflare.seen().last().unwrap().json(), sent);
     }
+    let european = json!({"parentAccessKeyId": "p", "bucket": "in-europe"});
+    assert_eq!(rig.call(&options, &european).await, Value::Null);
+    let european = json!({"parentAccessKeyId": "p", "bucket": "in-europe", "jurisdiction": "EU"});
+    assert_eq!(rig.call(&options, &european).await["success"], true);
     assert_eq!(
         rig.call(&options, &json!({"parentAccessKeyId": "p", "token": "revoked"})).await,
         Value::Null
@@ -168,7 +172,7 @@ async fn the_totp_example_needs_the_current_code() {
     let totp =
         totp_rs::Builder::new().with_secret(totp_rs::Secret::try_from_base32(secret).unwrap());
     let (totp, now) = (totp.build_noncompliant(), jsonwebtoken::get_current_timestamp());
-    let claims = json!({"sub": "repo:acme/shop:environment:release"});
+    let claims = json!({"repository_id": "456789", "environment": "release"});
     let ask = async |code: String| rig.with_params(&claims, &json!({"code": code})).await;
     assert_eq!(ask(totp.generate(now).to_string()).await, json!({"signing_key": "the-key"}));
     assert_eq!(ask(totp.generate(now - 300).to_string()).await, json!({}));

@@ -8,9 +8,11 @@ mod fakes;
 mod kubernetes;
 mod masking;
 mod minting;
+mod retries;
 mod ssh;
 mod stalls;
 mod vault;
+mod vault_logins;
 mod versions;
 
 use crate::support::peers::Issuer;

@@ -110,3 +110,18 @@ async fn the_options_shape_the_certificate() {
         rig.logs(logged).await;
     }
 }
+
+#[tokio::test]
+async fn a_certificate_that_starts_now_is_valid_from_a_minute_ago() {
+    let rig = Rig::start(&calling("ssh_certificate"), &[], &[]).await;
+    let public =
+        ssh_key::PublicKey::from(ssh_key::public::Ed25519PublicKey([7; 32])).to_openssh().unwrap();
+    let authority = crate::secrets::fakes::pem(&Signer::new("EdDSA", ""));
+    let before = jsonwebtoken::get_current_timestamp();
+    let line =
+        rig.call(&json!({"ca_key": authority, "public_key": public}), &json!({"ttl": "5m"})).await;
+    let certificate = ssh_key::Certificate::from_openssh(line.as_str().unwrap().trim()).unwrap();
+    let now = certificate.valid_after() + 60;
+    assert!((before..=jsonwebtoken::get_current_timestamp()).contains(&now));
+    assert_eq!(certificate.valid_before(), now + 300);
+}

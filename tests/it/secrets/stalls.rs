@@ -257,7 +257,7 @@ variables:
   stored: {{value: {{vault: kv/a#key}}, cache_ttl: 50ms}}
 "#
     );
-    let server = Tight::start(&config, &[("VAULT_ADDR", url), ("VAULT_TOKEN", "t")]).await;
+    let server = Tight::start(&config, &[("VAULT_ADDR", url)]).await;
     for (name, calls) in [("minted", 1), ("fetched", 3), ("stored", 6)] {
         let late = async {
             has_seen(&service, calls).await;

@@ -85,7 +85,7 @@ async fn a_store_that_is_not_set_up_says_how() {
     let config = "policy: allow.read(_) if subject\nvariables:\n  a: {value: {vault: a/b#c}}\n  b: {value: {kubernetes.secret: a/b}}\n  c: {value: {aws.ssm: c}}\n  d: works\n";
     let rig = Rig::start(config, &[], &[]).await;
     assert_eq!(rig.variables(&json!({})).await, json!({"d": "works"}));
-    for remedy in ["set VAULT_TOKEN or", "KUBERNETES_SERVICE_HOST is not set", "set AWS_REGION"] {
+    for remedy in ["set VAULT_ADDR", "KUBERNETES_SERVICE_HOST is not set", "set AWS_REGION"] {
         rig.logs(remedy).await;
     }
 }

@@ -68,7 +68,7 @@ async fn an_outage_takes_only_the_fields_whose_time_is_up() {
   user: {{value: {{vault: kv/db#user}}, cache_ttl: 1h}}
   password: {{value: {{vault: kv/db#password}}}}"
     );
-    let rig = Rig::start(&config, &[], &[("VAULT_ADDR", &vault.url), ("VAULT_TOKEN", "t")]).await;
+    let rig = Rig::start(&config, &[], &[("VAULT_ADDR", &vault.url)]).await;
     assert_eq!(rig.named("user password").await, pair("one"));
     for names in ["user password", "user"] {
         assert_eq!(rig.named(names).await, json!({"user": "one"}));

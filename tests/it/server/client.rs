@@ -119,7 +119,7 @@ async fn manual_server() -> (Server, String, String) {
     let issuer = Issuer::start("").await;
     let server = Server::start(&format!("{}{}", manual("yaml")[0], issuer.trusted())).await;
     let url = format!("http://{}", server.public);
-    (server, url, issuer.token(&json!({"repository_owner": "acme"})))
+    (server, url, issuer.token(&json!({"repository_owner_id": "1234567"})))
 }
 
 #[tokio::test]

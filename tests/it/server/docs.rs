@@ -108,9 +108,10 @@ async fn the_refusing_example_refuses_one_repository() {
     let example = &blocks("docs/policy.md", "yaml")[1];
     let server = Server::start(&format!("{example}{}", issuer.trusted())).await;
     for (repository, want) in
-        [("acme/shop", json!({"region": "eu-west-1"})), ("acme/leaked", json!("denied:request"))]
+        [("456789", json!({"region": "eu-west-1"})), ("456123", json!("denied:request"))]
     {
-        let token = issuer.token(&json!({"repository_owner": "acme", "repository": repository}));
+        let token =
+            issuer.token(&json!({"repository_owner_id": "1234567", "repository_id": repository}));
         assert_eq!(server.rest(&token).await, want);
     }
 }
@@ -121,8 +122,8 @@ async fn the_definitions_example_gives_what_it_says() {
     let server =
         Server::start(&format!("{}{}", blocks("docs/policy.md", "yaml")[2], issuer.trusted()))
             .await;
-    let token =
-        issuer.token(&json!({"repository_owner": "acme", "ref": "refs/heads/main", "sha": "abc"}));
+    let token = issuer
+        .token(&json!({"repository_owner_id": "1234567", "ref": "refs/heads/main", "sha": "abc"}));
     assert_eq!(
         server.rest(&token).await,
         json!({"build/tag": "abc", "region": "eu-west-1", "stage": "prod"})
@@ -154,7 +155,7 @@ async fn the_readme_example_does_what_it_says() {
         Server::start_in(folder(&[("config.yaml", &config)]), &[("API_KEY", SECRET)]).await;
     let envoy = Envoy::start(&server.authz, upstream().await, &[]).await;
     let token = issuer
-        .token(&json!({"sub": "repo:acme/shop:ref:refs/heads/main", "repository_owner": "acme"}));
+        .token(&json!({"sub": "repo:acme@1234567/shop@456789:ref:refs/heads/main", "repository_owner_id": "1234567", "repository_id": "456789", "ref": "refs/heads/main", "event_name": "push"}));
     assert_eq!(
         envoy.curl("/", &["-H", &format!("Authorization: Bearer {token}")]).await.json()["headers"]
             ["x-api-key"],
@@ -180,7 +181,7 @@ async fn the_github_workflow_deploys_from_main_only() {
     let script = script + workflow["jobs"]["deploy"]["steps"][0]["run"].as_str().unwrap();
 
     for (branch, deploys) in [("main", true), ("topic", false)] {
-        let token = issuer.token(&json!({"repository": "acme/shop", "repository_owner_id": "1234567", "ref": format!("refs/heads/{branch}")}));
+        let token = issuer.token(&json!({"repository_id": "456789", "event_name": "push", "ref": format!("refs/heads/{branch}")}));
         // GitHub's token endpoint, which wants the runner's own token and is told the audience.
         let runner = serve(axum::Router::new().fallback(
             async move |uri: http::Uri, headers: http::HeaderMap| {

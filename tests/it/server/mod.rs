@@ -4,6 +4,7 @@ mod apis;
 mod bounds;
 mod client;
 mod commands;
+mod diagnosis;
 mod docs;
 mod envoy;
 mod issuers;
@@ -12,6 +13,7 @@ mod logs;
 mod reloads;
 mod tools;
 mod transport;
+mod workloads;
 
 use crate::support::peers::Issuer;
 use crate::support::server::Server;

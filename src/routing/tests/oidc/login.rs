@@ -14,7 +14,9 @@ async fn an_id_token_must_be_for_this_login() {
         (json!({"sub": ""}), "no `sub`"),
         (json!({"exp": START - 121}), "expired"),
         (json!({"exp": null}), "expiry"),
-        (json!({"iat": START - 200}), "iat_slack"),
+        (json!({"iat": START - 300}), "logged in"),
+        (json!({"iat": START + 200}), "in the future"),
+        (json!({"iat": null}), "no `iat`"),
         (json!({"nonce": "another"}), "nonce"),
         (json!({"nonce": null}), "nonce"),
     ] {
@@ -73,7 +75,7 @@ async fn an_id_token_that_cannot_be_verified_needs_a_switch() {
 #[tokio::test]
 async fn the_way_back_stays_on_the_site() {
     let base = url::Url::parse("https://api.example/callback").unwrap();
-    let long = format!("/long?{}", "q".repeat(5000));
+    let long = format!("/long?{}", "q".repeat(20_000));
     for (target, expected) in [
         ("/a?b=c&d=%2F", "/a?b=c&d=%2F"),
         ("//evil.example/a", "/evil.example/a"),

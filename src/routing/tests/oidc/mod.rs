@@ -1,11 +1,14 @@
 //! `openid-connect` with a provider that says what a test tells it to, and a clock that jumps.
 
 mod bearer;
+mod fake;
 mod labels;
 mod login;
 mod logout;
+mod outages;
 mod sessions;
 mod settings;
+mod vendors;
 
 use super::*;
 use crate::refusal::Response;
@@ -21,8 +24,11 @@ const SECRET: &str = "secret: sixteen-characters";
 #[derive(Default)]
 struct Script {
     elapsed: u64,
-    /// By path. Any other gets no answer.
+    /// By path. Any other is for `fake`, or gets no answer.
     replies: BTreeMap<&'static str, (u16, Json)>,
+    fake: Option<fake::Fake>,
+    /// The paths that were called.
+    calls: Vec<String>,
     /// Only a `public_key` can be checked without a fetch.
     checks_signatures: bool,
 }
@@ -63,10 +69,14 @@ impl World for Lab {
 #[async_trait::async_trait]
 impl Outside for Lab {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
-        let reply = self.0.lock().unwrap().replies.get(call.url.path()).cloned();
+        let Script { elapsed, replies, fake, calls, .. } = &mut *self.0.lock().unwrap();
+        calls.push(call.url.path().to_owned());
+        let reply = replies.get(call.url.path()).cloned();
+        let reply = reply.or_else(|| Some(fake.as_mut()?.answer(call, START + *elapsed)));
         let (status, body) = reply.ok_or(FetchError::Transport("down".to_owned()))?;
         let (status, headers) = (status.try_into().unwrap(), http::HeaderMap::new());
-        Ok(HttpReply { status, headers, body: body.to_string().into() })
+        let body = if body.is_null() { String::new() } else { body.to_string() };
+        Ok(HttpReply { status, headers, body: body.into() })
     }
 
     async fn mint(
@@ -135,6 +145,10 @@ impl Site {
 
     fn reply(&self, path: &'static str, status: u16, body: Json) {
         self.lab.0.lock().unwrap().replies.insert(path, (status, body));
+    }
+
+    fn calls(&self, path: &str) -> usize {
+        self.lab.0.lock().unwrap().calls.iter().filter(|called| *called == path).count()
     }
 
     fn wait(&self, seconds: u64) {

@@ -27,6 +27,10 @@ async fn a_refresh_ends_the_session_only_if_it_is_refused() {
     site.wait(6999);
     assert_eq!(site.status("/").await, "allow");
     site.wait(1);
+    for _ in 0..2 {
+        assert_eq!((site.status("/").await, site.calls("/token")), ("allow".to_owned(), 2));
+    }
+    site.wait(200);
     assert_eq!(site.status("/").await, "503");
 
     site.reply("/token", 200, json!({"access_token": "second"}));
@@ -126,8 +130,8 @@ async fn another_users_userinfo_is_dropped() {
 }
 
 #[tokio::test]
-async fn a_refresh_without_userinfo_ends_a_session_that_had_it() {
-    for (status, subject) in [(401, "user"), (500, "user"), (200, "other")] {
+async fn a_refresh_that_is_refused_userinfo_ends_a_session_that_had_it() {
+    for (status, subject) in [(401, "user"), (200, "other")] {
         for (at_login, expected) in [(200, "302"), (401, "allow")] {
             let mut site = Site::new("", "idling_timeout: 0, rolling_timeout: 0");
             site.reply("/userinfo", at_login, json!({"sub": "user"}));

@@ -31,6 +31,7 @@ serviceAccount:
   name: authorizer
   annotations: {team: platform}
   mountToken: false
+  reviewTokens: true
 podDisruptionBudget: {maxUnavailable: 34%}
 podLabels: {team: platform}
 podAnnotations: {team: platform}

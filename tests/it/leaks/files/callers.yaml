@@ -27,7 +27,7 @@ plugin_configs:
           allow if not input.request.query.refuse
 
 routes:
-  - {uri: /token, plugins: {ezoidc: {token_from: [bearer, basic, {header: x-own}]}}}
+  - {uri: /token, plugins: {ezoidc: {token_from: [bearer, basic, {header: x-own}, {query: own}, {cookie: own}]}}}
   - {uri: /key, plugin_config_id: prints, plugins: {key-auth: {}}}
   - {uri: /own-key, plugin_config_id: prints, plugins: {key-auth: {header: x-pin, query: p}}}
   - {uri: /tenant, plugins: {key-auth: {}, ezoidc: {identity: consumer}}}

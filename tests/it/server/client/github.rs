@@ -100,18 +100,18 @@ async fn the_example_workflow_builds_with_its_settings() {
         read("config.yaml").replace("https://token.actions.githubusercontent.com", &issuer.url);
     let server = Server::start(&config).await;
     let workflow: serde_yaml::Value = serde_yaml::from_str(&read("workflow.yaml")).unwrap();
-    let job = async |repository| {
+    let job = async |repository_id| {
         let token =
-            issuer.token(&json!({"repository": repository, "repository_owner_id": "1234567"}));
+            issuer.token(&json!({"repository": "acme/shop", "repository_id": repository_id}));
         Job::new(&[
             ("ACTIONS_ID_TOKEN_REQUEST_URL", &token_service(AUDIENCE, &token, 0).await),
             ("EZAUTHZ_URL", &format!("http://{}", server.public)),
         ])
     };
-    let (mut shop, steps) = (job("acme/shop").await, &workflow["jobs"]["build"]["steps"]);
+    let (mut shop, steps) = (job("456789").await, &workflow["jobs"]["build"]["steps"]);
     assert_eq!(shop.steps(steps).await, "building for eu-west-1\n");
     assert!(shop.masks.is_empty(), "`redact: false` is not masked");
-    let other = job("acme/other").await.step(steps[0]["run"].as_str().unwrap()).await;
+    let other = job("456780").await.step(steps[0]["run"].as_str().unwrap()).await;
     other.refused("missing or empty: build/region");
 }
 

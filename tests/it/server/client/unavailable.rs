@@ -51,3 +51,28 @@ async fn an_empty_secret_is_unavailable_on_every_api() {
     std::fs::write(server.path("blank.txt"), "filled").unwrap();
     assert_eq!(server.rest(&token).await["blank"], "filled");
 }
+
+#[tokio::test]
+async fn a_refusal_by_variables_api_names_its_reason_and_request() {
+    let issuer = Issuer::start("").await;
+    for (plugin, words) in [
+        (
+            "ip-restriction: {whitelist: [192.0.2.1]}",
+            "denied:address: Your IP address is not allowed",
+        ),
+        (
+            "limit-count: {count: 1, time_window: 600, rejected_msg: slow down}",
+            "denied:limit: slow down",
+        ),
+        ("limit-count: {count: 1, time_window: 600}", "denied:limit: too many requests"),
+    ] {
+        let config = format!("{MAIN}{}variables_api: {{plugins: {{{plugin}}}}}", issuer.trusted());
+        let (server, token) = (Server::start(&config).await, issuer.token(&json!({})));
+        server.rest(&token).await;
+        let url = format!("http://{}", server.public);
+        let ran =
+            sh("ezauthz variables json", &[("EZOIDC_HOST", &url), ("EZOIDC_TOKEN", &token)]).await;
+        let id = server.process.nth_logged("decision", 2).await["request_id"].clone();
+        ran.refused(&format!("{words}; see request {}", id.as_str().unwrap()));
+    }
+}

@@ -1,10 +1,13 @@
 //! What a traced program did, and from that why each rule did not hold.
 
+mod nearness;
+
 use super::ast::GroupId;
 use super::builtins::to_json;
 use super::source::{Loc, Sources};
 use super::{Value, value};
 use crate::secret::Mask;
+use nearness::Ranking;
 use std::collections::{BTreeSet, HashMap};
 
 const MAX_ATTEMPTS: usize = 100_000;
@@ -48,6 +51,8 @@ pub struct Step {
     pub loc: Loc,
     /// The terms whose values are worth showing, innermost first.
     pub terms: Vec<Loc>,
+    /// Those of them that stand in a template. What is seen of one is the set of its values.
+    pub interpolated: Vec<Loc>,
     pub uses: Vec<GroupId>,
     pub negated: bool,
     /// For `every`, the statements of its body.
@@ -64,6 +69,8 @@ struct Attempt {
     held: bool,
     /// The furthest step that any iteration reached, and so the one that failed.
     step: Option<Step>,
+    /// The steps before it that tested more than the arguments.
+    passed: Vec<Loc>,
     /// If that is an `every`, the position of the last of its parts that began.
     part: Option<usize>,
     /// The attempts that began during the first try of that step, or the last try of that part.
@@ -78,6 +85,11 @@ impl Attempt {
     fn failure(&self) -> Option<&Step> {
         let step = self.step.as_ref().filter(|_| !self.held)?;
         self.part.and_then(|part| step.parts.get(part)).or(Some(step))
+    }
+
+    /// The values in the furthest step, but for the arguments, such as a grant's name.
+    fn seen_of_caller(&self) -> impl Iterator<Item = &Value> {
+        self.seen.values().filter(|seen| value::items(&self.args).all(|argument| argument != *seen))
     }
 
     /// Drops what this part saw for an earlier member, which would hide an undefined term.
@@ -156,6 +168,7 @@ impl Trace {
                     args,
                     held: false,
                     step: None,
+                    passed: Vec::new(),
                     part: None,
                     inner,
                     seen,
@@ -178,6 +191,10 @@ impl Trace {
             Probe::Step { step, .. }
                 if attempt.step.as_ref().is_none_or(|furthest| furthest.order < step.order) =>
             {
+                let is_of_caller = attempt.seen_of_caller().next().is_some();
+                let earlier =
+                    attempt.step.as_ref().filter(|it| is_of_caller || !it.uses.is_empty());
+                attempt.passed.extend(earlier.map(|step| step.loc));
                 (attempt.step, attempt.inner, attempt.tries, attempt.recording) =
                     (Some(step.clone()), count..usize::MAX, 1, true);
                 attempt.part = None;
@@ -200,7 +217,7 @@ impl Trace {
         }
     }
 
-    /// The cases that no other failure accounts for. `hide` masks secrets in a value's text.
+    /// The cases that no other failure accounts for, the nearest miss first. `hide` masks secrets in a value's text.
     pub(super) fn findings(
         &self,
         sources: &Sources,
@@ -208,9 +225,10 @@ impl Trace {
     ) -> Vec<Finding> {
         let explained: BTreeSet<usize> =
             self.attempts.iter().flat_map(|attempt| self.causes(attempt)).collect();
-        let roots =
-            self.attempts.iter().enumerate().filter(|(index, _)| !explained.contains(index));
-        roots.map(|(_, attempt)| self.finding(attempt, sources, hide, MAX_CAUSES)).collect()
+        let mut ranking = Ranking::of(self, sources);
+        let roots = ranking.sorted((0..self.attempts.len()).filter(|it| !explained.contains(it)));
+        let finding = |attempt| self.finding(attempt, sources, hide, &mut ranking, MAX_CAUSES);
+        roots.into_iter().map(finding).collect()
     }
 
     /// A rule is evaluated once, whenever that was; a function anew for each call.
@@ -232,6 +250,7 @@ impl Trace {
         attempt: &Attempt,
         sources: &Sources,
         hide: &dyn Fn(&str) -> String,
+        ranking: &mut Ranking<'_>,
         depth: usize,
     ) -> Finding {
         let one_line = |loc| hide(&one_line(sources.text(loc)));
@@ -245,8 +264,14 @@ impl Trace {
         let failed = attempt.failure().map(|step| {
             let mut values: Vec<Seen> = Vec::new();
             for term in &step.terms {
-                let seen = Seen { term: one_line(*term), value: attempt.seen.get(term).map(show) };
-                let is_undefined = seen.value.is_none();
+                let found = attempt.seen.get(term);
+                let is_undefined = found.is_none();
+                let found = if step.interpolated.contains(term) {
+                    found.and_then(|values| value::items(values).next())
+                } else {
+                    found
+                };
+                let seen = Seen { term: one_line(*term), value: found.map(show) };
                 if values.iter().all(|earlier| earlier.term != seen.term) {
                     values.push(seen);
                 }
@@ -255,8 +280,7 @@ impl Trace {
                     break;
                 }
             }
-            let mut causes: Vec<&Attempt> =
-                self.causes(attempt).filter_map(|index| self.attempts.get(index)).collect();
+            let mut causes = ranking.sorted(self.causes(attempt));
             // A `not` fails because of the cases that hold.
             if step.negated && causes.iter().any(|cause| cause.held) {
                 causes.retain(|cause| cause.held);
@@ -264,7 +288,7 @@ impl Trace {
             let because = causes
                 .into_iter()
                 .take(if depth == 0 { 0 } else { MAX_CAUSES })
-                .map(|cause| self.finding(cause, sources, hide, depth.saturating_sub(1)))
+                .map(|cause| self.finding(cause, sources, hide, ranking, depth.saturating_sub(1)))
                 .collect();
             Failure {
                 expression: one_line(step.loc),

@@ -1,12 +1,18 @@
 //! Vault's key-value engines, versions 1 and 2.
 
-use super::{ServiceError, below, kubernetes, setting};
+mod login;
+mod renewal;
+
+pub use login::{Credential, Login};
+pub use renewal::Renewal;
+
+use super::{ServiceError, below, setting};
 use crate::cache::{Entry, Expiring, Key};
 use crate::outbound::{HttpCall, HttpReply};
 use crate::secret::Secret;
 use http::{Method, StatusCode};
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 use std::collections::HashMap;
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -15,17 +21,9 @@ use tokio::time::Instant;
 
 const SERVICE: &str = "Vault";
 const MOUNT_TTL: Duration = Duration::from_secs(300);
-const LONGEST_LOGIN: Duration = Duration::from_hours(24);
-/// Each login leaves a token in Vault until its lease ends, so refusals must cause few. This is the
-/// wait if the token seems revoked.
-const RELOGIN_INTERVAL: Duration = Duration::from_secs(5);
-/// And this if it is valid: the role may have been given more policies since.
-const ROLE_CHANGE_INTERVAL: Duration = Duration::from_mins(5);
 
 /// For reads that a request waits for.
 static READS: Semaphore = Semaphore::const_new(64);
-static LOGINS: LazyLock<Expiring<(Secret, Instant), ServiceError>> =
-    LazyLock::new(|| Expiring::new(1 << 20));
 static MOUNTS: LazyLock<Expiring<Mount, ServiceError>> = LazyLock::new(|| Expiring::new(4 << 20));
 
 /// A secret's values by field. One that is not a string is its JSON text.
@@ -36,12 +34,6 @@ pub struct Vault {
     pub address: String,
     pub namespace: Option<String>,
     pub login: Login,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Login {
-    Token(Secret),
-    Kubernetes { mount: String, role: String },
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -63,18 +55,16 @@ struct Data<T> {
 
 impl Vault {
     pub fn of_process() -> Result<Self, ServiceError> {
-        let login = match (setting("VAULT_TOKEN"), setting("VAULT_KUBERNETES_ROLE")) {
-            (Some(token), _) => Login::Token(Secret::new(token)),
-            (None, Some(role)) => Login::Kubernetes {
-                mount: setting("VAULT_KUBERNETES_MOUNT").unwrap_or_else(|| "kubernetes".to_owned()),
-                role,
-            },
-            (None, None) => {
-                return Err("Vault needs a login; set VAULT_TOKEN or VAULT_KUBERNETES_ROLE".into());
-            }
-        };
-        let address = setting("VAULT_ADDR").ok_or("Vault has no address; set VAULT_ADDR")?;
-        Ok(Self { address, namespace: setting("VAULT_NAMESPACE"), login })
+        let address = setting("VAULT_AGENT_ADDR").or_else(|| setting("VAULT_ADDR"));
+        let address = address.ok_or("Vault has no address; set VAULT_ADDR")?;
+        Ok(Self { address, namespace: setting("VAULT_NAMESPACE"), login: Login::of_process() })
+    }
+
+    /// The process's own login goes to the process's own Vault, and nowhere else.
+    pub fn login_for(address: &str) -> Login {
+        let bare = |address: &str| address.trim_end_matches('/').to_owned();
+        let own = Self::of_process().ok().filter(|own| bare(&own.address) == bare(address));
+        own.map_or(Login::None, |own| own.login)
     }
 
     /// The newest version of the secret at `path`, which is written as for `vault kv get`.
@@ -105,8 +95,13 @@ impl Vault {
             // The engine may have been replaced by one of the other version.
             MOUNTS.remove(key);
         }
-        if reply.status == StatusCode::NOT_FOUND {
+        if is_no_such_secret(&reply) {
             return Ok(None);
+        } else if reply.status == StatusCode::FORBIDDEN && self.login == Login::None {
+            return Err(ServiceError(format!(
+                "{}; it was sent no token, so use `vault proxy`, or set VAULT_TOKEN, VAULT_TOKEN_FILE, VAULT_ROLE_ID or VAULT_KUBERNETES_ROLE",
+                super::refusal(SERVICE, &reply)
+            )));
         }
         let fields: Map<String, Value> = match inner {
             Some(_) => super::read::<Data<Data<_>>>(SERVICE, &reply)?.data.data,
@@ -133,65 +128,39 @@ impl Vault {
         Ok(Entry { value, expires: Some(Instant::now() + MOUNT_TTL), bytes: path.len() })
     }
 
-    fn call(&self, method: Method, path: &str) -> Result<HttpCall, ServiceError> {
-        let url = below(&self.address, std::iter::once("v1").chain(path.split('/')))?;
-        let mut call = HttpCall::new(method, url).trusting(setting("VAULT_CACERT").as_deref());
-        if let Some(namespace) = &self.namespace {
-            call = call.header("x-vault-namespace", namespace);
-        }
-        Ok(call.header("x-vault-request", "true"))
-    }
-
-    async fn get(&self, path: &str) -> Result<HttpReply, ServiceError> {
-        let with = async |token: &Secret, path: &str| {
-            let call = self.call(Method::GET, path)?.header("x-vault-token", token.expose());
-            super::send(SERVICE, &call).await
-        };
-        let (mount, role) = match &self.login {
-            Login::Token(token) => return with(token, path).await,
-            Login::Kubernetes { mount, role } => (mount, role),
-        };
-        let key = Key::of(&format!("{self:?}"));
-        let (token, since) = LOGINS.get_or_load(key, self.log_in(mount, role)).await?;
-        let reply = with(&token, path).await?;
-        if reply.status != StatusCode::FORBIDDEN || since.elapsed() < RELOGIN_INTERVAL {
-            return Ok(reply);
-        }
-        if since.elapsed() < ROLE_CHANGE_INTERVAL
-            && with(&token, "auth/token/lookup-self").await?.status.is_success()
-        {
-            return Ok(reply);
-        }
-        if LOGINS.get(key).is_some_and(|(current, _)| current == token) {
-            LOGINS.remove(key);
-        }
-        with(&LOGINS.get_or_load(key, self.log_in(mount, role)).await?.0, path).await
-    }
-
-    async fn log_in(
+    fn call(
         &self,
-        mount: &str,
-        role: &str,
-    ) -> Result<Entry<(Secret, Instant)>, ServiceError> {
-        #[derive(Deserialize)]
-        struct Reply {
-            auth: Lease,
-        }
-        #[derive(Deserialize)]
-        struct Lease {
-            client_token: String,
-            lease_duration: u64,
-        }
-        let (asked, token) = (Instant::now(), kubernetes::own_token().await?);
-        let call = self.call(Method::POST, &format!("auth/{}/login", mount.trim_matches('/')))?;
-        let call = call.json(&json!({"role": role, "jwt": &**token.expose()}));
-        let Reply { auth } = super::ask("Vault's Kubernetes login", &call).await?;
-        let lifetime =
-            Some(Duration::from_secs(auth.lease_duration)).filter(|time| !time.is_zero());
-        Ok(Entry {
-            expires: Some(crate::credential::renewal(asked, LONGEST_LOGIN, lifetime)),
-            bytes: auth.client_token.len(),
-            value: (Secret::new(auth.client_token), asked),
-        })
+        method: Method,
+        path: &str,
+        token: Option<&Secret>,
+    ) -> Result<HttpCall, ServiceError> {
+        let url = below(&self.address, std::iter::once("v1").chain(path.split('/')))?;
+        let call = HttpCall::new(method, url).trusting(setting("VAULT_CACERT").as_deref());
+        let headers = [
+            ("x-vault-request", Some("true")),
+            ("x-vault-namespace", self.namespace.as_deref()),
+            ("x-vault-token", token.map(|token| &**token.expose())),
+        ];
+        let headers = headers.into_iter().filter_map(|(name, text)| Some((name, text?)));
+        Ok(headers.fold(call.repeatable(), |call, (name, text)| call.header(name, text)))
     }
+
+    async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        token: Option<&Secret>,
+    ) -> Result<HttpReply, ServiceError> {
+        super::send(SERVICE, &self.call(method, path, token)?).await
+    }
+}
+
+/// Vault says so with a 404 that has no errors, or the metadata of a deleted version. Any other 404
+/// is a proxy's, or is about a mount or a namespace.
+fn is_no_such_secret(reply: &HttpReply) -> bool {
+    let body = || serde_json::from_slice::<Value>(&reply.body).unwrap_or_default();
+    let has_no_errors =
+        || body().get("errors").and_then(Value::as_array).is_some_and(Vec::is_empty);
+    reply.status == StatusCode::NOT_FOUND
+        && (has_no_errors() || body().pointer("/data/metadata/deletion_time").is_some())
 }

@@ -1,0 +1,99 @@
+//! Stand-ins for the replies of other services, from a flag or a file.
+
+use crate::config::Files;
+use crate::diagnostic::{Diagnostics, Place};
+use crate::outbound::HttpReply;
+use crate::shapes::{FromText, Text};
+use crate::world::StandInReply;
+use crate::yaml::Document;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use serde_json::Value as Json;
+use std::collections::BTreeMap;
+use std::path::Path;
+
+const JSON: &str = "application/json";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ReplyFile {
+    replies: Vec<ReplySettings>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReplySettings {
+    method: Option<String>,
+    url: Text<url::Url>,
+    status: Option<Text<StatusCode>>,
+    #[serde(default)]
+    headers: BTreeMap<String, String>,
+    /// Free-form, and read from the document.
+    #[serde(rename = "body")]
+    _body: Option<IgnoredAny>,
+}
+
+/// Text as it is, and anything else as JSON. For JSON, `headers` get its type unless they have one.
+pub fn body_at(document: &Document, path: &[&str], headers: &mut Vec<(String, String)>) -> String {
+    match document.json_at(path) {
+        None | Some(Json::Null) => String::new(),
+        Some(Json::String(text)) => text,
+        Some(json) => {
+            if headers.iter().all(|(name, _)| !name.eq_ignore_ascii_case("content-type")) {
+                headers.push(("content-type".to_owned(), JSON.to_owned()));
+            }
+            json.to_string()
+        }
+    }
+}
+
+/// `listed` is the key `replies` of the map at `at`.
+pub fn from_list(
+    listed: Vec<ReplySettings>,
+    document: &Document,
+    at: &[&str],
+    found: &mut Diagnostics,
+) -> Vec<StandInReply> {
+    let read = |(position, settings): (usize, ReplySettings)| {
+        let position = position.to_string();
+        let at = [at, &["replies", &position, "body"]].concat();
+        let mut lines = settings.headers.into_iter().collect();
+        let body = body_at(document, &at, &mut lines).into();
+        let parse = |(name, text): (String, String)| {
+            HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(text.as_bytes()).ok())
+        };
+        let Some(headers) = lines.into_iter().map(parse).collect() else {
+            let remedy = "remove spaces from its name, and line breaks";
+            found.push(document.place(&at).error("a header of this reply is not valid", remedy));
+            return None;
+        };
+        let status = settings.status.map_or(StatusCode::OK, |status| status.0);
+        let reply = HttpReply { status, headers, body };
+        Some(StandInReply { method: settings.method, url: settings.url.0, reply })
+    };
+    listed.into_iter().enumerate().filter_map(read).collect()
+}
+
+/// From a YAML file with the key `replies`.
+pub fn from_file(path: &Path, found: &mut Diagnostics) -> Option<Vec<StandInReply>> {
+    let name = path.display().to_string();
+    let text = Files::default().text(path).map_err(|error| {
+        Place::new(name.as_str(), 0)
+            .error(format!("cannot read the file: {error}"), "check its path")
+    });
+    let document = text.and_then(|text| Document::parse(&name, &text));
+    let document = document.map_err(|error| found.push(error)).ok()?;
+    document.duplicates.iter().for_each(|error| found.push(error.clone()));
+    let ReplyFile { replies } = document.decode(found)?;
+    Some(from_list(replies, &document, &[], found))
+}
+
+/// A reply with status 200 to any method. A body that is JSON gets that type.
+pub fn from_flag(url: &str, body: String) -> Result<StandInReply, &'static str> {
+    let kind = serde_json::from_str::<IgnoredAny>(&body).map_or("text/plain", |_| JSON);
+    let headers =
+        HeaderMap::from_iter([(http::header::CONTENT_TYPE, HeaderValue::from_static(kind))]);
+    let reply = HttpReply { status: StatusCode::OK, headers, body: body.into() };
+    Ok(StandInReply { method: None, url: FromText::from_text(url)?, reply })
+}

@@ -1,0 +1,118 @@
+//! Orders the cases of rules so that the one which a reader looks for comes first.
+
+use super::{Attempt, Trace};
+use crate::rego::ast::GroupId;
+use crate::rego::source::{Loc, Sources};
+use crate::rego::{Value, value};
+use std::cmp::Ordering;
+use std::collections::{BTreeSet, HashMap};
+
+/// Longer texts are not compared for likeness, which takes the product of their lengths.
+const MAX_COMPARED_BYTES: usize = 512;
+const MAX_LITERALS: usize = 16;
+
+/// How close a case came to holding. The fields count in this order.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+struct Nearness {
+    /// For each test that held, one over the number of cases that have it: every case may test the
+    /// issuer, but only one this caller's repository.
+    evidence: f64,
+    /// From 0 to 1: how like a literal in the failed test the value that it saw is.
+    likeness: f64,
+}
+
+/// Earlier ones are shown first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Interest {
+    /// A `deny` that holds.
+    Refuses,
+    Miss,
+    Holds,
+    /// A `deny` that does not hold, or a miss that another case has made up for.
+    Harmless,
+}
+
+pub struct Ranking<'a> {
+    trace: &'a Trace,
+    sources: &'a Sources,
+    /// By a test's text, the cases in which it held.
+    cases_by_test: HashMap<&'a str, BTreeSet<Loc>>,
+    /// The rules that hold, with their arguments.
+    holding: BTreeSet<(GroupId, &'a Value)>,
+    known: Vec<Option<Nearness>>,
+}
+
+impl<'a> Ranking<'a> {
+    pub fn of(trace: &'a Trace, sources: &'a Sources) -> Self {
+        let mut cases_by_test = HashMap::<_, BTreeSet<_>>::new();
+        for attempt in &trace.attempts {
+            for test in &attempt.passed {
+                cases_by_test.entry(sources.text(*test)).or_default().insert(attempt.branch);
+            }
+        }
+        let holding =
+            trace.attempts.iter().filter(|it| it.held && !it.name.starts_with("default "));
+        let holding = holding.map(|attempt| (attempt.group, &attempt.args)).collect();
+        Self { trace, sources, cases_by_test, holding, known: vec![None; trace.attempts.len()] }
+    }
+
+    /// `positions` are those of attempts. Equals keep their order.
+    pub fn sorted(&mut self, positions: impl Iterator<Item = usize>) -> Vec<&'a Attempt> {
+        let mut ranked: Vec<_> = positions
+            .filter_map(|position| {
+                let attempt = self.trace.attempts.get(position)?;
+                Some((self.interest(attempt), self.nearness(position), attempt))
+            })
+            .collect();
+        ranked.sort_by(|one, other| {
+            one.0.cmp(&other.0).then(other.1.partial_cmp(&one.1).unwrap_or(Ordering::Equal))
+        });
+        ranked.into_iter().map(|(.., attempt)| attempt).collect()
+    }
+
+    fn interest(&self, attempt: &Attempt) -> Interest {
+        match (attempt.name.starts_with("deny"), attempt.held) {
+            (true, true) => Interest::Refuses,
+            (false, true) => Interest::Holds,
+            (false, false) if !self.holding.contains(&(attempt.group, &attempt.args)) => {
+                Interest::Miss
+            }
+            (_, false) => Interest::Harmless,
+        }
+    }
+
+    /// A case is as near as its own tests and the nearest of the rules that it fails on make it.
+    fn nearness(&mut self, position: usize) -> Nearness {
+        let trace = self.trace;
+        let Some(attempt) = trace.attempts.get(position).filter(|attempt| !attempt.held) else {
+            return Nearness::default();
+        };
+        if let Some(known) = self.known.get(position).copied().flatten() {
+            return known;
+        }
+        let mut nearest = Nearness { evidence: 0.0, likeness: self.likeness(attempt) };
+        for cause in trace.causes(attempt) {
+            let other = self.nearness(cause);
+            nearest = if other > nearest { other } else { nearest };
+        }
+        let sharing = attempt
+            .passed
+            .iter()
+            .filter_map(|test| self.cases_by_test.get(self.sources.text(*test)));
+        let sharing = sharing.filter_map(|cases| u32::try_from(cases.len()).ok());
+        nearest.evidence += sharing.map(|count| 1.0 / f64::from(count)).sum::<f64>();
+        self.known.get_mut(position).into_iter().for_each(|known| *known = Some(nearest));
+        nearest
+    }
+
+    fn likeness(&self, attempt: &Attempt) -> f64 {
+        let is_short = |text: &&str| text.len() <= MAX_COMPARED_BYTES;
+        let test = attempt.failure().map_or("", |step| self.sources.text(step.loc));
+        let literals = || test.split('"').skip(1).step_by(2).filter(is_short).take(MAX_LITERALS);
+        let seen = attempt.seen_of_caller().filter_map(value::as_str).filter(is_short);
+        seen.flat_map(|text| {
+            literals().map(move |literal| strsim::normalized_levenshtein(text, literal))
+        })
+        .fold(0.0, f64::max)
+    }
+}

@@ -1,0 +1,226 @@
+//! Where our token for Vault comes from.
+
+use super::Vault;
+use crate::cache::{Entry, Expiring, Key};
+use crate::outbound::HttpReply;
+use crate::secret::{Mask, Secret};
+use crate::services::{self, ServiceError, kubernetes, setting};
+use http::{Method, StatusCode};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use std::convert::Infallible;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+use std::time::Duration;
+use tokio::time::Instant;
+
+const LONGEST_LOGIN: Duration = Duration::from_hours(24);
+const LONGEST_TOKEN: Duration = Duration::from_hours(365 * 24);
+/// Each login leaves a token in Vault until its lease ends, so refusals must cause few. This is the
+/// wait if the token seems revoked.
+const RELOGIN_INTERVAL: Duration = Duration::from_secs(5);
+/// And this if it is valid: the role may have been given more policies since.
+const ROLE_CHANGE_INTERVAL: Duration = Duration::from_mins(5);
+
+/// Vault locks all users of a role out after five refused logins, and forgets them after 15
+/// minutes. So the same ids are not tried again for this long.
+const REFUSED_LOGIN_PAUSE: Duration = Duration::from_mins(16);
+
+static REFUSED_LOGINS: LazyLock<Expiring<ServiceError, Infallible>> =
+    LazyLock::new(|| Expiring::new(1 << 20));
+static SESSIONS: LazyLock<Expiring<Session, ServiceError>> =
+    LazyLock::new(|| Expiring::new(1 << 20));
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Login {
+    /// `vault proxy` adds its own token.
+    None,
+    Token(Credential),
+    AppRole {
+        mount: String,
+        role_id: Credential,
+        /// `None` for a role that is bound to addresses alone.
+        secret_id: Option<Credential>,
+    },
+    Kubernetes {
+        mount: String,
+        role: String,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Credential {
+    Given(Secret),
+    /// It is read on each use, since an agent may replace it.
+    File(PathBuf),
+}
+
+/// The token that a login gave.
+#[derive(Clone)]
+struct Session {
+    token: Secret,
+    started: Instant,
+    /// As the login gave it. Zero for a token that does not expire.
+    lease: Duration,
+}
+
+/// The reply to a login or a renewal.
+#[derive(Deserialize)]
+pub(super) struct Leased {
+    pub auth: Lease,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Lease {
+    client_token: String,
+    pub lease_duration: u64,
+}
+
+impl Credential {
+    /// From the environment variable `name`, or else the file that `name_FILE` names.
+    fn of_process(name: &str) -> Option<Self> {
+        let file = || setting(&format!("{name}_FILE")).map(|path| Self::File(path.into()));
+        setting(name).map(Secret::new).map(Self::Given).or_else(file)
+    }
+
+    async fn read(&self) -> Result<Secret, ServiceError> {
+        match self {
+            Self::Given(secret) => Ok(secret.clone()),
+            Self::File(path) => services::read_token(path, "have Vault's agent write it").await,
+        }
+    }
+}
+
+impl Login {
+    pub(super) fn of_process() -> Self {
+        let mount = |name, usual: &str| setting(name).unwrap_or_else(|| usual.to_owned());
+        if let Some(token) = Credential::of_process("VAULT_TOKEN") {
+            Self::Token(token)
+        } else if let Some(role) = setting("VAULT_KUBERNETES_ROLE") {
+            Self::Kubernetes { mount: mount("VAULT_KUBERNETES_MOUNT", "kubernetes"), role }
+        } else if let Some(role_id) = Credential::of_process("VAULT_ROLE_ID") {
+            let secret_id = Credential::of_process("VAULT_SECRET_ID");
+            Self::AppRole { mount: mount("VAULT_APPROLE_MOUNT", "approle"), role_id, secret_id }
+        } else {
+            Self::None
+        }
+    }
+}
+
+impl Vault {
+    /// Tells apart two logins at one Vault, though `Debug` hides their secrets.
+    pub(super) fn key(&self) -> Key {
+        let given = match &self.login {
+            Login::Token(Credential::Given(secret))
+            | Login::AppRole { role_id: Credential::Given(secret), .. } => &**secret.expose(),
+            _ => "",
+        };
+        Key::of(&format!("{self:?} {given}"))
+    }
+
+    /// It logs in if that is due.
+    pub(super) async fn token(&self) -> Result<Option<Secret>, ServiceError> {
+        let (mount, body) = match &self.login {
+            Login::None => return Ok(None),
+            Login::Token(token) => return token.read().await.map(Some),
+            _ if let Some(session) = SESSIONS.get(self.key()) => return Ok(Some(session.token)),
+            Login::Kubernetes { mount, role } => {
+                (mount, json!({"role": role, "jwt": &**kubernetes::own_token().await?.expose()}))
+            }
+            Login::AppRole { mount, role_id, secret_id } => {
+                let secret_id = match secret_id {
+                    Some(secret_id) => secret_id.read().await?,
+                    None => Secret::new(""),
+                };
+                let role_id = role_id.read().await?;
+                (mount, json!({"role_id": &**role_id.expose(), "secret_id": &**secret_id.expose()}))
+            }
+        };
+        let session = SESSIONS.get_or_load(self.key(), Box::pin(self.log_in(mount, &body))).await?;
+        Ok(Some(session.token))
+    }
+
+    /// For the cache, with a lease that began when it was `asked` for.
+    fn entry(&self, session: Session, asked: Instant, lease: Duration) -> Entry<Session> {
+        let lifetime = Some(lease).filter(|time| !time.is_zero());
+        let expires = match self.login {
+            // A secret id may be good for one login only, so its token serves to the end.
+            Login::AppRole { .. } => asked + lifetime.unwrap_or(LONGEST_TOKEN).min(LONGEST_TOKEN),
+            _ => crate::credential::renewal(asked, LONGEST_LOGIN, lifetime),
+        };
+        Entry { expires: Some(expires), bytes: session.token.expose().len(), value: session }
+    }
+
+    async fn log_in(&self, mount: &str, body: &Value) -> Result<Entry<Session>, ServiceError> {
+        let (started, mount) = (Instant::now(), mount.trim_matches('/'));
+        let call = self.call(Method::POST, &format!("auth/{mount}/login"), None)?.json(body);
+        let (service, ids) =
+            (format!("Vault's login `{mount}`"), Key::of(&format!("{self:?} {body}")));
+        if let Some(error) = REFUSED_LOGINS.get(ids) {
+            return Err(error);
+        }
+        let reply = services::send(&service, &call).await?;
+        if let Some(role_id) = body["role_id"].as_str().filter(|_| !reply.status.is_success()) {
+            // For a role without a secret id, its own id is the whole credential.
+            let refusal = services::refusal(&service, &reply).0;
+            let refusal = Mask::of([Secret::new(role_id)]).apply(&refusal);
+            if reply.status != StatusCode::BAD_REQUEST {
+                return Err(ServiceError(refusal));
+            }
+            let value = ServiceError(format!("{refusal}; give it a new secret id"));
+            let entry =
+                Entry { expires: Some(started + REFUSED_LOGIN_PAUSE), bytes: value.0.len(), value };
+            let Ok(error) = REFUSED_LOGINS.get_or_load(ids, async { Ok(entry) }).await;
+            return Err(error);
+        }
+        let Leased { auth } = services::read(&service, &reply)?;
+        let lease = Duration::from_secs(auth.lease_duration);
+        Ok(self.entry(
+            Session { token: Secret::new(auth.client_token), started, lease },
+            started,
+            lease,
+        ))
+    }
+
+    /// Puts off the next login, after a renewal. A lease that has shrunk is near its maximum, and is
+    /// left to end.
+    pub(super) async fn extend_login(&self, token: &Secret, asked: Instant, lease: Duration) {
+        let session = SESSIONS.get(self.key());
+        if let Some(session) = session.filter(|it| it.token == *token && lease >= it.lease / 2) {
+            let (now, entry) = (Instant::now(), async { Ok(self.entry(session, asked, lease)) });
+            let _ = SESSIONS.get_or_load_since(self.key(), now, Some(now), entry).await;
+        }
+    }
+
+    /// A GET with our token. After a refusal it logs in again, if that may help.
+    pub(super) async fn get(&self, path: &str) -> Result<HttpReply, ServiceError> {
+        let token = self.token().await?;
+        let reply = self.send(Method::GET, path, token.as_ref()).await?;
+        if reply.status != StatusCode::FORBIDDEN {
+            return Ok(reply);
+        }
+        let is_ours = |session: &Session| Some(&session.token) == token.as_ref();
+        if let Some(session) = SESSIONS.get(self.key()).filter(is_ours)
+            && self.is_worth_replacing(&session).await?
+            && SESSIONS.get(self.key()).as_ref().is_some_and(is_ours)
+        {
+            SESSIONS.remove(self.key());
+        }
+        match self.token().await? {
+            newer if newer != token => self.send(Method::GET, path, newer.as_ref()).await,
+            _ => Ok(reply),
+        }
+    }
+
+    /// For a session whose token Vault has refused for some path.
+    async fn is_worth_replacing(&self, session: &Session) -> Result<bool, ServiceError> {
+        let age = session.started.elapsed();
+        // A secret id may be good for one login only, so a valid token of it is never given up.
+        let can_repeat = matches!(self.login, Login::Kubernetes { .. });
+        if age < RELOGIN_INTERVAL || (can_repeat && age >= ROLE_CHANGE_INTERVAL) {
+            return Ok(age >= RELOGIN_INTERVAL);
+        }
+        let own = self.send(Method::GET, "auth/token/lookup-self", Some(&session.token)).await?;
+        Ok(own.status == StatusCode::FORBIDDEN)
+    }
+}

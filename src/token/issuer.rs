@@ -1,0 +1,96 @@
+//! A configured issuer, and which tokens claim to be its own.
+
+use super::{KeySet, Reviewer};
+use crate::refusal::{Reason, Refusal};
+use crate::rego::{Value, value};
+use std::sync::Arc;
+
+pub const GOOGLE: &str = "https://accounts.google.com";
+
+pub struct Issuer {
+    pub name: Arc<str>,
+    /// What `iss` must be, exactly. See also [`Self::is_trust_domain`].
+    pub url: String,
+    /// The cluster's own issuer. Its `url` is a guess, until its keys come with the true one.
+    pub automatic: bool,
+    pub require_exp: bool,
+    /// Whether its keys are found by discovery below `url`.
+    pub is_discovered: bool,
+    pub audience: Audience,
+    pub keys: Arc<KeySet>,
+    pub reviewer: Option<Arc<Reviewer>>,
+}
+
+#[derive(Clone)]
+pub enum Audience {
+    Any,
+    OneOf(Vec<String>),
+}
+
+/// Google writes its `iss` with or without the scheme.
+pub fn canonical_issuer(named: &str) -> &str {
+    if GOOGLE.strip_prefix("https://") == Some(named) { GOOGLE } else { named }
+}
+
+impl Issuer {
+    /// Whether `url` is `spiffe://DOMAIN`. Such an issuer's tokens need no `iss`, and are only for
+    /// subjects in that domain.
+    pub fn is_trust_domain(&self) -> bool {
+        let domain = self.url.strip_prefix("spiffe://");
+        domain.is_some_and(|domain| !domain.trim_end_matches('/').contains('/'))
+    }
+
+    /// How many keys it has now. For a command: a server keeps them fresh.
+    pub async fn try_keys(&self) -> Result<usize, String> {
+        let keys = self.keys.try_once().await?;
+        if self.is_discovered
+            && let (_, Some(name)) = super::discovery::discover(self.url.clone()).await?
+            && name != self.url
+        {
+            return Err(format!("it calls itself `{name}`; set `issuer` to its tokens' `iss`"));
+        }
+        Ok(keys)
+    }
+
+    pub(super) fn is_named_by(&self, claims: &Value) -> bool {
+        let text = |name| value::get(claims, name).and_then(value::as_str);
+        if self.is_trust_domain() {
+            let path = text("sub").and_then(|id| id.strip_prefix(self.url.trim_end_matches('/')));
+            return path.is_some_and(|path| path.starts_with('/'))
+                && text("iss").is_none_or(|named| named == self.url);
+        }
+        let learnt = self.keys.issuer();
+        let (url, named) = (learnt.as_ref().unwrap_or(&self.url), text("iss").unwrap_or_default());
+        url == named || url == canonical_issuer(named)
+    }
+}
+
+impl Audience {
+    pub fn of(listed: &[String]) -> Self {
+        if listed.iter().any(|name| name == "*") { Self::Any } else { Self::OneOf(listed.to_vec()) }
+    }
+
+    pub(super) fn check(&self, claims: &Value) -> Result<(), Refusal> {
+        let Self::OneOf(accepted) = self else { return Ok(()) };
+        if audiences(claims).any(|name| accepted.iter().any(|accepted| accepted == name)) {
+            return Ok(());
+        }
+        let claimed = value::get(claims, "aud");
+        let remedy = match claimed {
+            _ if accepted.is_empty() => "the file has no `audience`",
+            None => {
+                "if this issuer never sets it, give the issuer `audience: \"*\"`, and test the client in the policy"
+            }
+            Some(_) => "see `audience`",
+        };
+        let claimed = value::text(claimed.unwrap_or(&Value::Null));
+        let detail = format!("`aud` is {}; {remedy}", crate::telemetry::clip(&claimed, 200));
+        Err(Reason::Audience.because("the token is for another audience").detail(detail))
+    }
+}
+
+/// `aud` is one name, or a list.
+pub(super) fn audiences(claims: &Value) -> impl Iterator<Item = &str> {
+    let claimed = value::get(claims, "aud").unwrap_or(&Value::Null);
+    value::items(claimed).chain([claimed]).filter_map(value::as_str)
+}
