@@ -166,6 +166,11 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         self.live(key).map(|held| held.entry.value)
     }
 
+    /// For a value that needs no load. It replaces the key's entry.
+    pub fn insert(&self, key: Key, entry: Entry<V>) {
+        self.keep(key, Some(Held { entry, asked: Instant::now() }));
+    }
+
     pub fn remove(&self, key: Key) {
         self.entries.remove(&key);
     }

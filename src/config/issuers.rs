@@ -109,9 +109,6 @@ impl Loader<'_> {
             name: name.into(),
             url,
             automatic: own.is_none_or(|own| own.issuer.is_none()),
-            is_discovered: own.is_some_and(|it| {
-                it.issuer.is_some() && it.jwks.is_none() && it.jwks_uri.is_none()
-            }),
             require_exp: own.and_then(|own| own.require_exp).unwrap_or(true),
             audience: Audience::of(&audience.unwrap_or(&settings.audience).0),
             keys,

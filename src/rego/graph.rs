@@ -35,6 +35,15 @@ impl Reads {
     pub fn input_paths(&self) -> impl Iterator<Item = &[String]> {
         self.inputs.iter().map(Vec::as_slice)
     }
+
+    /// The paths into `input.<key>` that are read. An empty one is all of it.
+    pub fn paths_below(&self, key: &str) -> Vec<Vec<String>> {
+        let below = |path: &[String]| match path.split_first() {
+            Some((first, rest)) => (first == key).then(|| rest.to_vec()),
+            None => Some(Vec::new()),
+        };
+        self.input_paths().filter_map(below).collect()
+    }
 }
 
 impl Policy {

@@ -68,7 +68,10 @@ impl UriPattern {
         if let Some(regex) = &self.regex {
             return regex.is_match(path);
         }
-        let Some((first, after)) = self.text.split_once('*') else { return *self.text == *path };
+        let around_star = |at| self.text.get(..at).zip(self.text.get(at + 1..));
+        let Some((first, after)) = self.first_gap.and_then(around_star) else {
+            return *self.text == *path;
+        };
         if after.is_empty() {
             // CONNECT, `OPTIONS *` and a bare connection have no path that starts with a slash.
             return first == "/" || path.starts_with(first);

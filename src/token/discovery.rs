@@ -27,19 +27,28 @@ pub struct Published {
     pub keys: Keys,
     /// The issuer's URL, if it is learnt and not configured.
     pub issuer: Option<String>,
+    /// What a configured issuer calls itself in its discovery document. No token is judged by it.
+    pub announced: Option<String>,
 }
 
 impl From<Keys> for Published {
     fn from(keys: Keys) -> Self {
-        Self { keys, issuer: None }
+        Self { keys, issuer: None, announced: None }
     }
+}
+
+/// What is read of an issuer's discovery document.
+#[derive(Clone)]
+struct Document {
+    jwks_uri: Url,
+    issuer: Option<String>,
 }
 
 /// What discovery last said. Keys are fetched by it while discovery is down, or a key that is
 /// withdrawn would stay valid for as long.
 #[derive(Clone, Default)]
 pub(super) struct LastDiscovery {
-    jwks_uri: Arc<Mutex<Option<Url>>>,
+    document: Arc<Mutex<Option<Document>>>,
     cluster_issuer: Arc<Mutex<Option<String>>>,
 }
 
@@ -68,20 +77,20 @@ impl KeyLocation {
         issuer: String,
         last: LastDiscovery,
     ) -> Result<Published, String> {
-        let url = match self {
-            Self::Url(url) => url,
-            Self::Discovery => {
-                newest(last.jwks_uri, issuer.clone(), discover(issuer).map_ok(|(url, _)| url))
-                    .await
-                    .map_err(|error| format!("discovery: {error}"))?
-            }
+        let (url, announced) = match self {
+            Self::Url(url) => (url, None),
+            Self::Discovery => newest(last.document, issuer.clone(), discover(issuer))
+                .await
+                .map(|found| (found.jwks_uri, found.issuer))
+                .map_err(|error| format!("discovery: {error}"))?,
             Self::Provider(provider) => return provider.keys().await,
             Self::Cluster(cluster) => return ask_cluster(cluster, issuer, last).await,
         };
         let document = outbound::get(&url, MAX_DOCUMENT_BYTES)
             .await
             .map_err(|error| format!("jwks_uri: {error}"))?;
-        Keys::parse(&document).map(Published::from).map_err(|error| format!("jwks_uri: {error}"))
+        let keys = Keys::parse(&document).map_err(|error| format!("jwks_uri: {error}"))?;
+        Ok(Published { announced, ..keys.into() })
     }
 }
 
@@ -106,11 +115,10 @@ async fn ask_cluster(
     )?;
     let keys = Keys::parse(keys.to_string().as_bytes())
         .map_err(|error| format!("the cluster's keys are {error}"))?;
-    Ok(Published { keys, issuer: Some(issuer) })
+    Ok(Published { issuer: Some(issuer), ..keys.into() })
 }
 
-/// The `jwks_uri`, and what the issuer calls itself.
-pub(super) async fn discover(issuer: String) -> Result<(Url, Option<String>), String> {
+async fn discover(issuer: String) -> Result<Document, String> {
     #[derive(serde::Deserialize)]
     struct Discovery {
         jwks_uri: String,
@@ -132,5 +140,5 @@ pub(super) async fn discover(issuer: String) -> Result<(Url, Option<String>), St
             "the document's `jwks_uri` is not https; set `jwks_uri` if that is meant".to_owned()
         );
     }
-    Ok((found, name.as_str().map(str::to_owned)))
+    Ok(Document { jwks_uri: found, issuer: name.as_str().map(str::to_owned) })
 }

@@ -14,8 +14,6 @@ pub struct Issuer {
     /// The cluster's own issuer. Its `url` is a guess, until its keys come with the true one.
     pub automatic: bool,
     pub require_exp: bool,
-    /// Whether its keys are found by discovery below `url`.
-    pub is_discovered: bool,
     pub audience: Audience,
     pub keys: Arc<KeySet>,
     pub reviewer: Option<Arc<Reviewer>>,
@@ -42,11 +40,8 @@ impl Issuer {
 
     /// How many keys it has now. For a command: a server keeps them fresh.
     pub async fn try_keys(&self) -> Result<usize, String> {
-        let keys = self.keys.try_once().await?;
-        if self.is_discovered
-            && let (_, Some(name)) = super::discovery::discover(self.url.clone()).await?
-            && name != self.url
-        {
+        let (keys, announced) = self.keys.try_once().await?;
+        if let Some(name) = announced.filter(|name| *name != self.url) {
             return Err(format!("it calls itself `{name}`; set `issuer` to its tokens' `iss`"));
         }
         Ok(keys)

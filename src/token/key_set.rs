@@ -109,12 +109,13 @@ impl KeySet {
         }
     }
 
-    /// Fetches the keys once, and keeps nothing. For a set that has not been started.
-    pub(super) async fn try_once(&self) -> Result<usize, String> {
+    /// Fetches once, and keeps nothing. Gives the number of keys, and [`Published::announced`]. For a
+    /// set that has not been started.
+    pub(super) async fn try_once(&self) -> Result<(usize, Option<String>), String> {
         let fetch = crate::cache::lock(&self.refresher).as_ref().map(|it| (it.fetch)());
         match fetch {
-            Some(fetch) => Ok(fetch.await?.keys.len()),
-            None => Ok(self.keys().map_or(0, |keys| keys.len())),
+            Some(fetch) => fetch.await.map(|found| (found.keys.len(), found.announced)),
+            None => Ok((self.keys().map_or(0, |keys| keys.len()), None)),
         }
     }
 
@@ -175,7 +176,7 @@ impl Refresher {
             retry = if fetched.is_ok() { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
             state.send_modify(|state| {
                 state.finished += 1;
-                let fetched = fetched.map(|Published { keys, issuer }| {
+                let fetched = fetched.map(|Published { keys, issuer, .. }| {
                     state.issuer = issuer;
                     keys
                 });

@@ -34,7 +34,6 @@ fn verifier(keys: KeySet, algorithms: &[&str], require_exp: bool) -> Verifier {
         name: "ci".into(),
         url: "https://ci.example".to_owned(),
         require_exp,
-        is_discovered: false,
         automatic: false,
         keys: Arc::new(keys),
         audience: Audience::OneOf(vec!["other".to_owned(), "us".to_owned()]),
@@ -321,7 +320,6 @@ async fn a_cached_verdict_is_the_same_as_a_fresh_one() {
             keys: keys.clone(),
             automatic: false,
             require_exp: true,
-            is_discovered: false,
             audience: Audience::Any,
             reviewer: None,
         };

@@ -70,7 +70,6 @@ impl Verifier {
             url,
             automatic: false,
             require_exp,
-            is_discovered: false,
             audience: Audience::Any,
             keys,
             reviewer: None,

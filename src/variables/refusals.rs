@@ -34,12 +34,8 @@ impl Refusals {
         let reads_claims = refusing.iter().any(is_claim);
         let constants = refusing.iter().filter(|_| reads_claims).filter_map(|term| term.as_const());
         let words = constants.flat_map(|constant| value::items(constant).chain([constant]));
-        let below_claims = |path: &[String]| match path.split_first() {
-            Some((first, rest)) => (first == "claims").then(|| rest.to_vec()),
-            None => Some(Vec::new()),
-        };
         Self {
-            claim_paths: reads.input_paths().filter_map(below_claims).collect(),
+            claim_paths: reads.paths_below("claims"),
             reads_userinfo_header: reads.input(&["request", "headers", "x-userinfo"]),
             calls: refusing
                 .iter()

@@ -180,3 +180,12 @@ pub async fn get_variables(
         .into_inner()
         .variables)
 }
+
+/// The code blocks of one language in a page of the manual.
+pub fn blocks(page: &str, language: &str) -> Vec<String> {
+    let text = std::fs::read_to_string(repository(page)).unwrap();
+    text.split(&format!("```{language}\n"))
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap().to_owned())
+        .collect()
+}

@@ -75,16 +75,21 @@ pub fn from_list(
     listed.into_iter().enumerate().filter_map(read).collect()
 }
 
-/// From a YAML file with the key `replies`.
-pub fn from_file(path: &Path, found: &mut Diagnostics) -> Option<Vec<StandInReply>> {
+/// Reads a file of cases or replies. `remedy` is for one that cannot be read.
+pub fn read_document(path: &Path, remedy: &str, found: &mut Diagnostics) -> Option<Document> {
     let name = path.display().to_string();
     let text = Files::default().text(path).map_err(|error| {
-        Place::new(name.as_str(), 0)
-            .error(format!("cannot read the file: {error}"), "check its path")
+        Place::new(name.as_str(), 0).error(format!("cannot read the file: {error}"), remedy)
     });
     let document = text.and_then(|text| Document::parse(&name, &text));
     let document = document.map_err(|error| found.push(error)).ok()?;
     document.duplicates.iter().for_each(|error| found.push(error.clone()));
+    Some(document)
+}
+
+/// From a YAML file with the key `replies`.
+pub fn from_file(path: &Path, found: &mut Diagnostics) -> Option<Vec<StandInReply>> {
+    let document = read_document(path, "check its path", found)?;
     let ReplyFile { replies } = document.decode(found)?;
     Some(from_list(replies, &document, &[], found))
 }

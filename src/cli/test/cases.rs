@@ -5,7 +5,7 @@ use super::{Options, Verdict, exit_code, summary};
 use crate::cli::explain::replies::{self, ReplySettings};
 use crate::cli::explain::{Call, Explanation, Format, Scenario, indent, instant};
 use crate::cli::{BAD_CONFIGURATION, ConfigFile, Configuration, OPA_FAILURE, say};
-use crate::config::{Environment, Files};
+use crate::config::Environment;
 use crate::decision::Decision;
 use crate::diagnostic::{Diagnostics, Place, suggest};
 use crate::shapes::{FromText, OneOrMany, Text};
@@ -201,15 +201,10 @@ impl Case {
 
 fn read(path: &str, found: &mut Diagnostics) -> Vec<Case> {
     let whole = Place::new(path, 0);
-    let text = Files::default().text(Path::new(path)).map_err(|error| {
-        whole.error(format!("cannot read the file: {error}"), "with `-c`, name YAML files of cases")
-    });
-    let Ok(document) =
-        text.and_then(|text| Document::parse(path, &text)).map_err(|error| found.push(error))
-    else {
+    let remedy = "with `-c`, name YAML files of cases";
+    let Some(document) = replies::read_document(Path::new(path), remedy, found) else {
         return Vec::new();
     };
-    document.duplicates.iter().for_each(|error| found.push(error.clone()));
     let Some(CaseFile { cases }) = document.decode(found).filter(|_| !found.has_errors()) else {
         return Vec::new();
     };

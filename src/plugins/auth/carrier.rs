@@ -97,6 +97,6 @@ impl Carrier {
     }
 }
 
-fn without_scheme(text: &str) -> &str {
+pub fn without_scheme(text: &str) -> &str {
     text.split_once(' ').map_or(text, |(_, credential)| credential.trim_start())
 }

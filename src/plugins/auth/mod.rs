@@ -11,7 +11,7 @@ mod multi;
 mod recall;
 
 pub use basic::BasicAuth;
-pub use carrier::Carrier;
+pub use carrier::{Carrier, without_scheme};
 pub use credential::{Credential, Expiry, Lookup, Scheme};
 pub use hmac::HmacAuth;
 pub use jwt::JwtAuth;

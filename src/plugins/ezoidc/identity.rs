@@ -2,7 +2,7 @@
 
 use super::Settings;
 use crate::plugins::Exchange;
-use crate::plugins::auth::Carrier;
+use crate::plugins::auth::{Carrier, without_scheme};
 use crate::plugins::oidc::User;
 use crate::refusal::{Reason, Refusal};
 use crate::request::Request;
@@ -46,8 +46,13 @@ impl TokenSource {
         }
     }
 
-    pub(super) fn is_outside_headers(&self) -> bool {
-        matches!(self, Self::Query(_) | Self::Cookie(_))
+    /// `None` for a parameter or a cookie.
+    pub(super) fn header(&self) -> Option<&str> {
+        match self {
+            Self::Bearer | Self::Basic => Some("authorization"),
+            Self::Header(name) => Some(name),
+            Self::Query(_) | Self::Cookie(_) => None,
+        }
     }
 
     pub(super) fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
@@ -58,21 +63,17 @@ impl TokenSource {
                 .trim()
                 .to_owned()
                 .into(),
-            Self::Header(name) => without_scheme(request.http()?.header(name)?).into(),
+            // A token has no spaces, so a word before it is a scheme, such as `token`.
+            Self::Header(name) => without_scheme(request.http()?.header(name)?.trim()).into(),
             Self::Query(name) => {
-                without_scheme(&request.http()?.parameter(name)?).to_owned().into()
+                without_scheme(request.http()?.parameter(name)?.trim()).to_owned().into()
             }
             Self::Cookie(name) => {
-                without_scheme(request.http()?.cookie(name)?.trim_matches('"')).into()
+                without_scheme(request.http()?.cookie(name)?.trim_matches('"').trim()).into()
             }
         };
         Some(token).filter(|token| !token.is_empty())
     }
-}
-
-/// A token has no spaces, so a word before it is a scheme, such as `token`.
-fn without_scheme(text: &str) -> &str {
-    text.trim().split_once(' ').map_or(text, |(_, token)| token).trim()
 }
 
 impl Settings {

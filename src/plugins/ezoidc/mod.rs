@@ -20,7 +20,7 @@ use crate::request::{
 use crate::telemetry::clip;
 use crate::token::{Identity, Verifier};
 use crate::variables::{Asking, Granted, Names, REFUSED, Variable, VariablePolicy};
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 const LOGGED_PARAMS: usize = 32;
@@ -31,7 +31,7 @@ pub struct Ezoidc {
     policy: Arc<VariablePolicy>,
     settings: Settings,
     /// The client's headers that never go upstream from this route.
-    hidden: Vec<Carrier>,
+    hidden: BTreeSet<String>,
 }
 
 /// What each stage leaves for the next. A request may meet two of these plugins, in a global rule
@@ -125,15 +125,9 @@ impl Ezoidc {
             .token_from
             .iter()
             .filter(|_| settings.hide_credentials)
-            .filter(|source| !source.is_outside_headers())
-            .map(TokenSource::carrier);
+            .filter_map(TokenSource::header);
         let settable = ["authorization", "cookie"].into_iter().filter(could_set);
-        let mut hidden = Vec::new();
-        for carrier in settable.map(|name| Carrier::Header(name.into())).chain(sources) {
-            if !hidden.contains(&carrier) {
-                hidden.push(carrier);
-            }
-        }
+        let hidden = settable.chain(sources).map(str::to_owned).collect();
         Self { verifier, policy, settings, hidden }
     }
 
@@ -152,7 +146,7 @@ impl Ezoidc {
     /// At once, since later plugins pass on the whole query or all cookies.
     fn hide_parameters_and_cookies(&self, Exchange { request, upstream, .. }: &mut Exchange<'_>) {
         let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
-        for source in self.settings.token_from.iter().filter(|source| source.is_outside_headers()) {
+        for source in self.settings.token_from.iter().filter(|source| source.header().is_none()) {
             let (carrier, token) = (source.carrier(), source.read(request));
             if token.is_some() && token == self.settings.token(request) {
                 carrier.hide_with_copies(http, upstream);
@@ -173,11 +167,8 @@ impl Ezoidc {
             .zip(request.http())
             .into_iter()
             .for_each(|(carrier, http)| carrier.hide_with_copies(http, upstream));
-        let Some(http) = request.http() else { return };
-        self.hidden.iter().for_each(|carrier| carrier.hide(http, upstream));
-        if !self.settings.hide_credentials {
-            return;
-        }
+        self.hidden.iter().for_each(|name| upstream.remove_clients(name));
+        let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
         // This one is meant for the proxy, whatever it holds and however that is encoded.
         if http.header(PROXY_AUTHORIZATION).is_some() {
             upstream.remove_clients(PROXY_AUTHORIZATION);
@@ -189,10 +180,8 @@ impl Ezoidc {
                     user.contains(&*token) || password.contains(&*token)
                 })
         };
-        let is_hidden = |name: &str| {
-            self.hidden.iter().any(|it| matches!(it, Carrier::Header(own) if **own == *name))
-        };
-        for (name, _) in http.headers().filter(|(name, text)| !is_hidden(name) && has_token(text)) {
+        let others = http.headers().filter(|(name, _)| !self.hidden.contains(*name));
+        for (name, _) in others.filter(|(_, text)| has_token(text)) {
             if name == "cookie" {
                 upstream.edit_cookies(http, |header| {
                     Some(pairs::without_cookies(header, has_token))

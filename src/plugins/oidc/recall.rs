@@ -6,10 +6,9 @@ use super::{OpenIdConnect, User};
 use crate::doubts::{OMITTED, doubt};
 use crate::plugins::{Exchange, Stop};
 use crate::refusal::{Reason, Response};
-use crate::rego::value;
 use crate::request::Http;
 use crate::secret::Secret;
-use crate::token::{Identity, MAX_CLAIMS_DEPTH};
+use crate::token::Identity;
 use crate::witness::{Login, Witness};
 use crate::world::World;
 use serde_json::json;
@@ -81,7 +80,7 @@ impl OpenIdConnect {
                 lost_claims,
                 overridden_claims,
             }) if if scope.is_some() { self.browser.is_some() } else { self.bearer.is_some() } => {
-                let parsed = value::from_json(&claims.clone().into(), MAX_CLAIMS_DEPTH);
+                let parsed = super::parsed(claims.clone());
                 let mut identity = Identity::of_token(
                     issuer.clone().unwrap_or_default(),
                     parsed.unwrap_or(crate::rego::Value::Null),

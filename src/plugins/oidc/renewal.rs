@@ -111,7 +111,9 @@ impl Renewal {
                 let expires =
                     Some(Instant::now() + asked.unwrap_or(USUAL_PAUSE).min(LONGEST_PAUSE));
                 let entry = Entry { value: failure.clone(), expires, bytes: failure.why().len() };
-                let _ = FAILED.get_or_load(key(session), async { Ok(entry) }).await;
+                if Self::recent_failure(session).is_none() {
+                    FAILED.insert(key(session), entry);
+                }
             }
             let next = next?;
             let bytes = serde_json::to_vec(&next).map_or(0, |json| json.len());

@@ -44,14 +44,10 @@ impl BodyUse {
         } else {
             (is_parsed && paths.any(may_read)).then_some(LIKELY_READER)
         };
-        let below = |path: &[String]| match path.split_first() {
-            Some((first, rest)) => (first == "parsed_body").then(|| rest.to_vec()),
-            None => Some(Vec::new()),
-        };
-        let paths_of = |reads: &Reads| reads.input_paths().filter_map(below).collect();
         Self {
             is_parsed,
-            parsed_paths: reads.map_or_else(|| vec![Vec::new()], paths_of),
+            parsed_paths: reads
+                .map_or_else(|| vec![Vec::new()], |reads| reads.paths_below("parsed_body")),
             names_forms: [names(&text), names(&raw)],
             reader,
             sees_truncation: is_parsed && may_read(&["truncated_body"]),

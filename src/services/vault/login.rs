@@ -8,7 +8,6 @@ use crate::services::{self, ServiceError, kubernetes, setting};
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use std::convert::Infallible;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -26,7 +25,7 @@ const ROLE_CHANGE_INTERVAL: Duration = Duration::from_mins(5);
 /// minutes. So the same ids are not tried again for this long.
 const REFUSED_LOGIN_PAUSE: Duration = Duration::from_mins(16);
 
-static REFUSED_LOGINS: LazyLock<Expiring<ServiceError, Infallible>> =
+static REFUSED_LOGINS: LazyLock<Expiring<ServiceError, ()>> =
     LazyLock::new(|| Expiring::new(1 << 20));
 static SESSIONS: LazyLock<Expiring<Session, ServiceError>> =
     LazyLock::new(|| Expiring::new(1 << 20));
@@ -167,10 +166,9 @@ impl Vault {
             if reply.status != StatusCode::BAD_REQUEST {
                 return Err(ServiceError(refusal));
             }
-            let value = ServiceError(format!("{refusal}; give it a new secret id"));
-            let entry =
-                Entry { expires: Some(started + REFUSED_LOGIN_PAUSE), bytes: value.0.len(), value };
-            let Ok(error) = REFUSED_LOGINS.get_or_load(ids, async { Ok(entry) }).await;
+            let error = ServiceError(format!("{refusal}; give it a new secret id"));
+            let (expires, bytes) = (Some(started + REFUSED_LOGIN_PAUSE), error.0.len());
+            REFUSED_LOGINS.insert(ids, Entry { value: error.clone(), expires, bytes });
             return Err(error);
         }
         let Leased { auth } = services::read(&service, &reply)?;
@@ -184,11 +182,10 @@ impl Vault {
 
     /// Puts off the next login, after a renewal. A lease that has shrunk is near its maximum, and is
     /// left to end.
-    pub(super) async fn extend_login(&self, token: &Secret, asked: Instant, lease: Duration) {
+    pub(super) fn extend_login(&self, token: &Secret, asked: Instant, lease: Duration) {
         let session = SESSIONS.get(self.key());
         if let Some(session) = session.filter(|it| it.token == *token && lease >= it.lease / 2) {
-            let (now, entry) = (Instant::now(), async { Ok(self.entry(session, asked, lease)) });
-            let _ = SESSIONS.get_or_load_since(self.key(), now, Some(now), entry).await;
+            SESSIONS.insert(self.key(), self.entry(session, asked, lease));
         }
     }
 

@@ -158,9 +158,10 @@ impl Vault {
 /// Vault says so with a 404 that has no errors, or the metadata of a deleted version. Any other 404
 /// is a proxy's, or is about a mount or a namespace.
 fn is_no_such_secret(reply: &HttpReply) -> bool {
-    let body = || serde_json::from_slice::<Value>(&reply.body).unwrap_or_default();
-    let has_no_errors =
-        || body().get("errors").and_then(Value::as_array).is_some_and(Vec::is_empty);
-    reply.status == StatusCode::NOT_FOUND
-        && (has_no_errors() || body().pointer("/data/metadata/deletion_time").is_some())
+    if reply.status != StatusCode::NOT_FOUND {
+        return false;
+    }
+    let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+    body.get("errors").and_then(Value::as_array).is_some_and(Vec::is_empty)
+        || body.pointer("/data/metadata/deletion_time").is_some()
 }

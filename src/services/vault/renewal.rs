@@ -72,7 +72,7 @@ impl Vault {
         let asked = Instant::now();
         let reply = self.send(Method::POST, "auth/token/renew-self", Some(&token)).await?;
         let lease = services::read::<Leased>(SERVICE, &reply)?.auth.lease_duration;
-        self.extend_login(&token, asked, Duration::from_secs(lease)).await;
+        self.extend_login(&token, asked, Duration::from_secs(lease));
         Ok(Some(Duration::from_secs(lease)))
     }
 }

@@ -76,12 +76,12 @@ impl<'a> Reads<'a> {
         let (names, call) = batch.ok_or_else(unplanned)?;
         let ask = || {
             Box::pin(async {
-                let mut values = Vec::new();
+                // The call counts as an error only if it gives no value at all.
                 let getting = async {
-                    values = ssm::get_parameters(names).await;
-                    values.iter().any(Result::is_ok).then_some(()).ok_or(())
+                    let values = ssm::get_parameters(names).await;
+                    if values.iter().any(Result::is_ok) { Ok(values) } else { Err(values) }
                 };
-                let _ = metrics::all().call("aws.ssm", getting).await;
+                let (Ok(values) | Err(values)) = metrics::all().call("aws.ssm", getting).await;
                 values
             })
         };

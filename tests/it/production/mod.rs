@@ -14,7 +14,7 @@ mod traces;
 use crate::support::peers::Issuer;
 use crate::support::process::eventually;
 use crate::support::server::{
-    Server, channel, check_request, ezauthz, folder, http, http_request, repository,
+    Server, blocks, channel, check_request, ezauthz, folder, http, http_request, repository,
 };
 use envoy_types::pb::envoy::service::auth::v3::CheckRequest;
 use envoy_types::pb::envoy::service::auth::v3::authorization_client::AuthorizationClient;
@@ -65,13 +65,6 @@ fn run(folder: &Path, arguments: &str) -> (i32, String) {
         output.status.code().unwrap(),
         String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
     )
-}
-
-fn blocks(page: &str, language: &str) -> Vec<String> {
-    let text = std::fs::read_to_string(repository(page)).unwrap();
-    let starts =
-        text.split(&format!("```{language}\n")).skip(1).map(str::to_owned).collect::<Vec<_>>();
-    starts.iter().map(|rest| rest.split("```").next().unwrap().to_owned()).collect()
 }
 
 #[track_caller]

@@ -5,6 +5,7 @@ use crate::secrets::cluster::{Cluster, ISSUER};
 use crate::support::envoy::Envoy;
 use crate::support::peers::tls_upstream;
 use crate::support::process::eventually;
+use crate::support::server::blocks;
 use crate::support::vault::Vault;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 
@@ -204,8 +205,7 @@ async fn the_egress_example_gives_each_api_its_own_key(cluster: &Cluster) {
 }
 
 async fn a_deleted_pods_token_fails_its_review(cluster: &Cluster) {
-    let page = std::fs::read_to_string(repository("docs/providers.md")).unwrap();
-    let config = page.split("```yaml\n").nth(2).unwrap().split("```").next().unwrap();
+    let config = &blocks("docs/providers.md", "yaml")[1];
     let logged = format!("{config}decision_log: {{path: log.jsonl, include_input: true}}");
     let reviewing = cluster.serve(&logged, &[]).await;
     let trusting = cluster.serve(&config.replace("review: true", "review: false"), &[]).await;

@@ -6,7 +6,6 @@ use crate::support::pki::Issued;
 use crate::support::process::{Process, eventually, free_port};
 use crate::support::recorder::{Recorder, json_reply};
 use crate::support::vault::{ROOT_TOKEN, Vault};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -138,7 +137,7 @@ async fn behind_vault_proxy_no_token_is_needed() {
 async fn only_vaults_own_404_deletes_a_reference() {
     let (vault, _) = prepared().await;
     let (instead, url) = (Arc::new(Mutex::new(None::<Value>)), vault.url.clone());
-    let (body, has_token) = (instead.clone(), Arc::new(AtomicBool::new(false)));
+    let body = instead.clone();
     let tap = Recorder::start(move |seen| {
         let (url, body) = (url.clone(), body.lock().unwrap().clone());
         async move {
@@ -149,12 +148,7 @@ async fn only_vaults_own_404_deletes_a_reference() {
         }
     })
     .await;
-    let seen = has_token.clone();
-    let other = Recorder::start(move |call| {
-        seen.fetch_or(call.headers.contains_key("x-vault-token"), Ordering::Relaxed);
-        std::future::ready(json_reply(403, &json!({})))
-    })
-    .await;
+    let other = Recorder::start(async |_| json_reply(403, &json!({}))).await;
     let config = format!(
         "secrets: [{{id: vault/1, uri: $env://VAULT_ADDR, prefix: secret}}, {{id: vault/2, uri: '{}', prefix: secret}}]
 routes: [{{uri: /*, plugins: {{key-auth: {{}}}}}}]
@@ -173,7 +167,8 @@ consumers: [{{username: a, plugins: {{key-auth: {{key: $secret://vault/1/app/wor
         rig.server.check(check_request(request)).await["status"].is_null()
     };
     assert!(passes_after_reload().await);
-    assert!(!other.seen().is_empty() && !has_token.load(Ordering::Relaxed));
+    let has_token = other.seen().iter().any(|call| call.headers.contains_key("x-vault-token"));
+    assert!(!other.seen().is_empty() && !has_token);
     for body in [
         json!("404 page not found"),
         json!({}),

@@ -4,7 +4,7 @@ use super::*;
 use crate::support::envoy::Envoy;
 use crate::support::peers::{serve, upstream};
 use crate::support::pki::{Authority, Issued};
-use crate::support::server::{FREE_PORTS, ezauthz, folder, repository};
+use crate::support::server::{FREE_PORTS, blocks, ezauthz, folder, repository};
 
 fn read(path: &str) -> String {
     std::fs::read_to_string(repository(path)).unwrap()
@@ -17,14 +17,6 @@ fn pages() -> Vec<String> {
     });
     let docs = docs.filter(|path| repository(path).is_file());
     docs.chain(["README.md".to_owned(), "examples/github-actions/README.md".to_owned()]).collect()
-}
-
-fn blocks(page: &str, language: &str) -> Vec<String> {
-    let text = read(page);
-    text.split(&format!("```{language}\n"))
-        .skip(1)
-        .map(|rest| rest.split("```").next().unwrap().to_owned())
-        .collect()
 }
 
 /// `config` with `issuer` in GitHub's place.

@@ -3,7 +3,7 @@
 use super::*;
 use crate::support::peers::AUDIENCE;
 use crate::support::recorder::{Recorder, json_reply};
-use crate::support::server::{FREE_PORTS, ezauthz, folder, repository};
+use crate::support::server::{FREE_PORTS, blocks, ezauthz, folder};
 use crate::support::signer::Signer;
 
 fn changed(base: &Value, changes: &Value) -> Value {
@@ -22,14 +22,7 @@ async fn each_issuer_of_the_manual_gives_its_own_workload_the_key() {
         .map(|(key, purpose)| changed(&key.jwk(), &json!({"use": purpose})));
     let bundle = json!({"keys": keys, "spiffe_sequence": 1, "spiffe_refresh_hint": 300});
     let spire = Recorder::start(move |_| std::future::ready(json_reply(200, &bundle))).await;
-    let page = std::fs::read_to_string(repository("docs/identity-providers.md")).unwrap();
-    let config = page
-        .split("```yaml\n")
-        .nth(1)
-        .unwrap()
-        .split("```")
-        .next()
-        .unwrap()
+    let config = blocks("docs/identity-providers.md", "yaml")[0]
         .replace("https://token.actions.githubusercontent.com", &github.url)
         .replace("https://gitlab.com", &gitlab.url)
         .replace("https://cognito-idp.eu-west-1.amazonaws.com/eu-west-1_EXAMPLE", &cognito.url)
