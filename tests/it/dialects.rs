@@ -2,7 +2,7 @@
 
 use crate::support::envoy::Envoy;
 use crate::support::peers::{Issuer, upstream};
-use crate::support::process::{Process, eventually};
+use crate::support::process::{Process, eventually, free_port};
 use crate::support::server::{FREE_PORTS, Server, ezauthz, folder, http, repository};
 use jsonwebtoken::{EncodingKey, Header};
 use serde_json::{Value, json};
@@ -88,10 +88,10 @@ async fn apisix() {
 #[tokio::test]
 #[ignore = "needs Envoy, curl and OPA: run scripts/test"]
 async fn host_asks_a_running_opa() {
-    let free = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let free = format!("127.0.0.1:{}", free_port());
     let opa = Process::start(
         Command::new("opa")
-            .args(["run", "--server", "--skip-version-check", "--addr", &free.to_string()])
+            .args(["run", "--server", "--skip-version-check", "--addr", &free])
             .arg(repository("examples/apisix/policy.rego")),
     );
     let health = async || http().get(format!("http://{free}/health")).send().await.ok();

@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
+use tokio::net::TcpSocket;
 
 pub struct Process {
     child: Child,
@@ -23,14 +24,17 @@ pub async fn eventually<T>(mut probe: impl AsyncFnMut() -> Option<T>) -> Option<
     None
 }
 
-/// For a program that cannot pick its own port. No port is given twice, since the first program may not
-/// have bound it yet.
+/// A loopback port for a program that cannot pick its own. It refuses connections until that program listens.
+///
+/// The port stays bound here until the tests end, or another test could get it before the program starts, or
+/// while it restarts. Linux lets a server with `SO_REUSEADDR` listen beside a socket that is only bound.
 pub fn free_port() -> u16 {
-    static GIVEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
-    let mut given = GIVEN.lock().unwrap();
-    let pick = || std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-    let port = std::iter::repeat_with(pick).find(|port| !given.contains(port)).unwrap();
-    given.push(port);
+    static HELD: Mutex<Vec<TcpSocket>> = Mutex::new(Vec::new());
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    let port = socket.local_addr().unwrap().port();
+    HELD.lock().unwrap().push(socket);
     port
 }
 

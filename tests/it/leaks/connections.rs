@@ -2,9 +2,9 @@
 
 use crate::leaks::mistakes::refuse;
 use crate::leaks::rig::Rig;
-use crate::leaks::wires::{Quoting, closed_port};
+use crate::leaks::wires::Quoting;
 use crate::support::pki::Authority;
-use crate::support::process::Process;
+use crate::support::process::{Process, free_port};
 use crate::support::server::ezauthz;
 use serde_json::json;
 
@@ -63,8 +63,8 @@ async fn tls_keys() {
 #[tokio::test]
 async fn etcds_password_and_a_grpc_collectors_headers() {
     let rig = Rig::start("callers.yaml").await;
-    let (peer, closed) = (Quoting::grpc().await, closed_port());
-    for port in [peer.port, closed.local_addr().unwrap().port()] {
+    let (peer, closed_port) = (Quoting::grpc().await, free_port());
+    for port in [peer.port, closed_port] {
         let etcd = json!({"endpoints": [format!("http://127.0.0.1:{port}")], "user": "me", "password": "hush!etcd-password!"});
         let admin = json!({"listen": false, "store": {"etcd": etcd}});
         let config = format!("listen: 127.0.0.1:0\nauthz: {{listen: false}}\nadmin: {admin}");

@@ -2,11 +2,11 @@
 
 use crate::leaks::search::{Planted, places};
 use crate::leaks::services::{Services, echo, quote};
-use crate::leaks::wires::{Quoting, closed_port};
+use crate::leaks::wires::Quoting;
 use crate::support::peers::Issuer;
 use crate::support::peers::tls_before;
 use crate::support::pki::Authority;
-use crate::support::process::eventually;
+use crate::support::process::{eventually, free_port};
 use crate::support::recorder::Recorder;
 use crate::support::server::{Server, ezauthz, folder, repository};
 use crate::support::signer::Signer;
@@ -47,7 +47,6 @@ pub struct Rig {
     pub config: String,
     pub environment: Vec<(String, String)>,
     collector: Recorder,
-    _closed: tokio::net::TcpSocket,
     planted: Mutex<Vec<Planted>>,
     outputs: Mutex<BTreeMap<String, String>>,
     pub explained: Mutex<BTreeSet<Vec<String>>>,
@@ -82,16 +81,15 @@ impl Rig {
             echo(&crate::support::recorder::Seen { body: bytes::Bytes::new(), ..seen }, 401)
         })
         .await;
-        let (authority, closed) = (Authority::new(), closed_port());
+        let (authority, closed_port) = (Authority::new(), free_port());
         let (cluster, own) = (authority.issue("127.0.0.1"), authority.issue("localhost"));
-        let closed_address = closed.local_addr().unwrap();
         let addresses = [
             ("services.test", services.address().to_owned()),
-            ("closed.test", closed_address.to_string()),
+            ("closed.test", format!("127.0.0.1:{closed_port}")),
             ("http://issuer.test", issuer.url.clone()),
             ("http://collector.test", collector.url.clone()),
             ("CLUSTER_PORT", tls_before(services.address(), &cluster).await.port().to_string()),
-            ("CLOSED_PORT", closed_address.port().to_string()),
+            ("CLOSED_PORT", closed_port.to_string()),
             ("REDIS_PORT", redis.port.to_string()),
         ];
         let filled =
@@ -131,7 +129,6 @@ impl Rig {
             client: client(),
             config,
             collector,
-            _closed: closed,
             planted: Mutex::default(),
             outputs: Mutex::default(),
             explained: Mutex::default(),

@@ -3,7 +3,7 @@
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use std::sync::{Arc, Mutex};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpStream};
 
 async fn listen<F: Future<Output: Send> + Send + 'static>(
     handle: impl Fn(TcpStream) -> F + Send + 'static,
@@ -16,13 +16,6 @@ async fn listen<F: Future<Output: Send> + Send + 'static>(
         }
     });
     port
-}
-
-/// It refuses connections, and while it is held no other test can get its port.
-pub fn closed_port() -> TcpSocket {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    socket
 }
 
 /// A server that refuses everything, and quotes what it was sent.
