@@ -84,9 +84,11 @@ impl Loader<'_> {
             match name.parse::<HeaderName>().ok().zip(HeaderValue::from_bytes(text.as_bytes()).ok())
             {
                 Some((name, value)) => drop(headers.insert(name, value)),
-                None => {
-                    self.error(&at, "this is not a valid header", "write it in ASCII, on one line")
-                }
+                None => self.error(
+                    &at,
+                    "this is not a valid header",
+                    "write a name without spaces, and a value on one line",
+                ),
             }
         }
         let endpoint = given.endpoint.0;

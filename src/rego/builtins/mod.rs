@@ -15,6 +15,7 @@ mod layout;
 mod legacy;
 mod net;
 mod numbers;
+mod output;
 mod outside;
 mod overlap;
 mod re2;

@@ -1,6 +1,7 @@
 //! Regular expressions, with Go's syntax and Go's treatment of empty matches.
 
 use super::budget::VALUE_BYTES;
+use super::output::Output;
 use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, re2};
 use crate::rego::{Value, value};
 use quick_cache::sync::Cache;
@@ -114,31 +115,28 @@ fn split(call: &mut Call<'_>) -> Outcome {
 
 fn replace(call: &mut Call<'_>) -> Outcome {
     let (text, template) = (call.str(0)?, call.str(2)?);
-    let (mut out, mut end) = (String::new(), 0);
+    let (mut out, mut end) = (Output::new(&call.context.budget), 0);
     for found in go(call.str(1)?)?.captures_iter(text) {
-        out += text.get(end..found.get_match().start()).unwrap_or_default();
-        expand(call, template, &found, &mut out)?;
+        out.push(text.get(end..found.get_match().start()).unwrap_or_default())?;
+        expand(template, &found, &mut out)?;
+        call.context.check_time()?;
         end = found.get_match().end();
     }
-    Ok((out + text.get(end..).unwrap_or_default()).into())
+    out.push(text.get(end..).unwrap_or_default())?;
+    out.into_text()
 }
 
 /// Fills in `$1`, `$name` and `${name}`.
-fn expand(
-    call: &Call<'_>,
-    mut template: &str,
-    found: &Captures<'_>,
-    out: &mut String,
-) -> Result<(), Stop> {
+fn expand(mut template: &str, found: &Captures<'_>, out: &mut Output<'_>) -> Result<(), Stop> {
     while let Some((before, after)) = template.split_once('$') {
-        *out += before;
+        out.push(before)?;
         let braced = after.strip_prefix('{');
         let text = braced.unwrap_or(after);
         let (name, rest) = text
             .split_at(text.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(text.len()));
         let rest = if braced.is_some() { rest.strip_prefix('}') } else { Some(rest) };
         let Some(rest) = rest.filter(|_| !name.is_empty()) else {
-            out.push('$');
+            out.push("$")?;
             template = after.strip_prefix('$').unwrap_or(after);
             continue;
         };
@@ -146,12 +144,10 @@ fn expand(
             Ok(number) if name == "0" || !name.starts_with('0') => found.get(number),
             _ => found.name(&format!("{}{name}", re2::GROUP_PREFIX)),
         };
-        *out += group.map_or("", |group| group.as_str());
-        call.context.budget.fits(out.len())?;
+        out.push(group.map_or("", |group| group.as_str()))?;
         template = rest;
     }
-    *out += template;
-    call.context.check_progress(out.len())
+    out.push(template)
 }
 
 /// Text between the delimiters is a pattern; the rest stands for itself.

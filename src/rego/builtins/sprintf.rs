@@ -1,15 +1,14 @@
 //! Go's formatting verbs, as OPA's `sprintf` applies them.
 
-use super::Stop;
 use super::budget::Budget;
+use super::output::Output;
+use super::{Outcome, Stop};
 use crate::rego::{Value, value};
-use std::fmt::Write;
 use std::iter::Peekable;
 use std::str::Chars;
 
 /// Go's own bound on a width or precision.
 const MAX_WIDTH: usize = 1_000_000;
-const CHUNK_BYTES: usize = 64 << 10;
 const UNSUPPORTED: Stop = Stop::Refused("this `sprintf` format is not supported; see docs/rego.md");
 
 /// OPA hands Go a number as a number, and anything else as its text.
@@ -26,15 +25,14 @@ struct Spec {
     precision: Option<usize>,
 }
 
-pub fn format(template: &str, args: &[Value], budget: &Budget) -> Result<String, Stop> {
+pub fn format(template: &str, args: &[Value], budget: &Budget) -> Outcome {
     let operands: Vec<Operand> = args.iter().map(Operand::new).collect::<Result<_, _>>()?;
-    // One growing string would double, and take twice the budget before that is found spent.
-    let (mut chunks, mut chunked_bytes, mut out) = (Vec::new(), 0, String::new());
+    let mut out = Output::new(budget);
     let (mut next, mut reordered) = (0, false);
     let mut chars = template.chars().peekable();
     while let Some(c) = chars.next() {
         if c != '%' {
-            out.push(c);
+            out.push(c.encode_utf8(&mut [0; 4]))?;
             continue;
         }
         let flags = std::iter::from_fn(|| chars.next_if(|c| "+-# 0".contains(*c))).collect();
@@ -50,17 +48,12 @@ pub fn format(template: &str, args: &[Value], budget: &Budget) -> Result<String,
             reordered = true;
         }
         match (chars.next(), operands.get(next)) {
-            (None, _) => out += "%!(NOVERB)",
-            (Some('%'), _) => out.push('%'),
+            (None, _) => out.push("%!(NOVERB)")?,
+            (Some('%'), _) => out.push("%")?,
             (Some('*' | '0'..='9'), _) => return Err(UNSUPPORTED),
-            (Some(verb), None) => drop(write!(out, "%!{verb}(MISSING)")),
+            (Some(verb), None) => out.push(format!("%!{verb}(MISSING)"))?,
             (Some(verb), Some(operand)) => {
-                out += &Spec { flags, width, precision }.apply(verb, operand)?;
-                budget.fits(chunked_bytes + out.len())?;
-                if out.len() >= CHUNK_BYTES {
-                    chunked_bytes += out.len();
-                    chunks.push(std::mem::take(&mut out));
-                }
+                out.push(Spec { flags, width, precision }.apply(verb, operand)?)?;
                 next += 1;
             }
         }
@@ -68,10 +61,9 @@ pub fn format(template: &str, args: &[Value], budget: &Budget) -> Result<String,
     if let Some(extra) = operands.get(next..).filter(|extra| !extra.is_empty() && !reordered) {
         let extra: Result<Vec<_>, _> =
             extra.iter().map(|operand| Spec::default().typed(operand)).collect();
-        let _ = write!(out, "%!(EXTRA {})", extra?.join(", "));
+        out.push(format!("%!(EXTRA {})", extra?.join(", ")))?;
     }
-    chunks.push(out);
-    Ok(chunks.concat())
+    out.into_text()
 }
 
 fn number(chars: &mut Peekable<Chars<'_>>) -> Result<Option<usize>, Stop> {

@@ -1,6 +1,7 @@
 //! Strings.
 
 use super::budget::VALUE_BYTES;
+use super::output::Output;
 use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure, sprintf};
 use crate::rego::{Value, value};
 
@@ -11,9 +12,7 @@ pub const ALL: &[Entry] = &[
     pure("contains", 2, |call| Ok(call.str(0)?.contains(call.str(1)?).into())),
     pure("endswith", 2, |call| Ok(call.str(0)?.ends_with(call.str(1)?).into())),
     pure("startswith", 2, |call| Ok(call.str(0)?.starts_with(call.str(1)?).into())),
-    pure("sprintf", 2, |call| {
-        sprintf::format(call.str(0)?, call.array(1)?, &call.context.budget).map(Value::from)
-    }),
+    pure("sprintf", 2, |call| sprintf::format(call.str(0)?, call.array(1)?, &call.context.budget)),
     pure("internal.template_string", 1, template),
     pure("indexof", 2, |call| Ok(positions(call, 1)?.pop().unwrap_or((-1_i64).into()))),
     pure("indexof_n", 2, |call| Ok(positions(call, usize::MAX)?.into())),
@@ -61,7 +60,7 @@ fn positions(call: &Call<'_>, most: usize) -> Result<Vec<Value>, Stop> {
 
 /// At each place the first pair that matches is used. An empty one matches between all bytes.
 fn replace(call: &Call<'_>, mut rest: &[u8], pairs: &[(Bytes<'_>, Bytes<'_>)]) -> Outcome {
-    let mut out = Vec::with_capacity(rest.len());
+    let mut out = Output::new(&call.context.budget);
     let mut matched_empty = false;
     loop {
         let mut usable = pairs.iter().filter(|(old, _)| !(matched_empty && old.is_empty()));
@@ -71,12 +70,12 @@ fn replace(call: &Call<'_>, mut rest: &[u8], pairs: &[(Bytes<'_>, Bytes<'_>)]) -
             .map(|(after, new)| (after, &**new))
             .or_else(|| rest.split_at_checked(1).map(|(byte, after)| (after, byte)))
         else {
-            return Ok(bytes::to_text(&out));
+            return Ok(bytes::to_text(&out.into_bytes()));
         };
         if written.len() > 1 || after.len() % 256 == 255 {
-            call.context.check_progress(out.len() + written.len())?;
+            call.context.check_time()?;
         }
-        out.extend(written);
+        out.push(written)?;
         rest = after;
     }
 }

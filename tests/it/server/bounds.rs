@@ -45,7 +45,7 @@ async fn capped_server(config: &str) -> Server {
 async fn send(request: reqwest::RequestBuilder) -> (u16, String) {
     match request.send().await {
         Ok(reply) => (reply.status().as_u16(), reply.text().await.unwrap_or_default()),
-        Err(error) => (0, error.to_string()),
+        Err(error) => (0, format!("{error:?}")),
     }
 }
 
@@ -193,10 +193,11 @@ async fn assert_contained(bombs: &[(&str, Value)]) {
             .iter()
             .any(|part| body.contains(part));
         if !is_refused || !recovers(&server).await {
-            faults.push(format!("{statements:.80}: {status} {body}"));
+            let log = server.process.output();
+            faults.push(format!("{statements:.80}: {status} {body}\n{log}"));
         }
     }
-    assert!(faults.is_empty(), "{faults:#?}");
+    assert!(faults.is_empty(), "{}", faults.join("\n\n"));
 }
 
 #[tokio::test]

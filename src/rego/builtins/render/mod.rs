@@ -2,6 +2,7 @@
 
 mod expression;
 
+use super::output::Output;
 use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use expression::{Expression, Scope, is_true};
@@ -96,16 +97,15 @@ fn write<'a>(
     call: &Call<'_>,
     nodes: &[Node<'a>],
     scope: &Scope<'a>,
-    out: &mut String,
+    out: &mut Output<'_>,
 ) -> Result<(), Stop> {
     call.context.check_time()?;
     for node in nodes {
-        call.context.budget.fits(out.len())?;
         match node {
-            Node::Text(text) => *out += text,
+            Node::Text(text) => out.push(text)?,
             Node::Show(expression) => match expression.evaluate(scope)? {
-                Value::Null => *out += &text(&Value::Undefined),
-                shown => *out += &text(&shown),
+                Value::Null => out.push(text(&Value::Undefined))?,
+                shown => out.push(text(&shown))?,
             },
             Node::Block(block) => {
                 let rounds = rounds(block.keyword, block.subject.evaluate(scope)?)?;
@@ -163,7 +163,7 @@ fn render(call: &mut Call<'_>) -> Outcome {
     let variables = as_variable(call.object(1)?).or_undefined()?;
     let (nodes, closer) = parse(&mut call.str(0)?, 0)?;
     closer.is_empty().then_some(()).or_undefined()?;
-    let mut out = String::new();
+    let mut out = Output::new(&call.context.budget);
     write(call, &nodes, &[("", variables.clone()), ("$", variables)], &mut out)?;
-    Ok(out.into())
+    out.into_text()
 }
