@@ -154,3 +154,11 @@ fn a_reference_is_no_variables_value() {
     }
     assert_verdict("", "variables: {a: {value: {string: '$env://KEY'}}}", "clean", "");
 }
+
+#[test]
+fn an_issuer_with_entras_placeholder_draws_a_warning() {
+    let config =
+        "audience: us\nissuers: {entra: {issuer: 'https://login.example/{tenantid}/v2.0'}}";
+    let (snapshot, found) = load_files(&[("config.yaml", config.as_bytes())]);
+    assert!(snapshot.is_some() && found.contains("write your tenant's id"), "{found}");
+}

@@ -221,3 +221,23 @@ impl Vault {
         Ok(own.status == StatusCode::FORBIDDEN)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_login_that_can_be_repeated_gives_up_its_token_early() {
+        let (mount, role_id) = (String::new(), Credential::Given(Secret::new("id")));
+        let (started, lease) = (Instant::now(), Duration::from_secs(100));
+        for (login, seconds) in [
+            (Login::AppRole { mount: mount.clone(), role_id, secret_id: None }, 100),
+            (Login::Kubernetes { mount, role: String::new() }, 80),
+        ] {
+            let vault = Vault { address: String::new(), namespace: None, login };
+            let session = Session { token: Secret::new("token"), started, lease };
+            let expires = vault.entry(session, started, lease).expires;
+            assert_eq!(expires, Some(started + Duration::from_secs(seconds)));
+        }
+    }
+}

@@ -1,6 +1,8 @@
 //! The manual's example, in Chromium.
 
 use super::*;
+use crate::support::recorder::{Recorder, json_reply};
+use std::collections::HashMap;
 use std::process::Stdio;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout};
@@ -121,5 +123,27 @@ async fn two_tabs_a_failure_and_200_groups_under_strict_cookies() {
     assert!(is_at(&browser.step(json!({"open": link})).await, &provider));
     let step = json!({"user": "operator", "click": "Log in", "until": link});
     assert_eq!(browser.step(step).await["url"], link);
+    browser.close().await;
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium, Envoy and oidc-provider: run scripts/test"]
+async fn a_long_id_token_is_posted_to_oktas_logout() {
+    let provider = Provider::start().await;
+    let okta = Recorder::start(async |_| json_reply(200, &json!("logged out"))).await;
+    let endpoint = format!("{}/oauth2/v1/logout", okta.url);
+    let setting = format!("end_session_endpoint: {endpoint}\n        session: {{");
+    let node = Node::start(&example(&[("session: {", &setting)]), &provider).await;
+    let mut browser = Chromium::start(&node);
+    browser.open("/dashboard").await;
+    browser.step(json!({"user": "okta", "click": "Log in"})).await;
+
+    let tab = browser.step(json!({"open": format!("{SITE}/logout"), "until": endpoint})).await;
+    assert!(!tab["cookies"].to_string().contains("\"session"), "{tab}");
+    let call = okta.seen().remove(0);
+    let fields: HashMap<_, _> = url::form_urlencoded::parse(&call.body).collect();
+    assert_eq!(call.method, "POST");
+    assert_eq!(fields["post_logout_redirect_uri"], format!("{SITE}/goodbye"));
+    assert!(fields["id_token_hint"].len() > 4096 && fields["id_token_hint"].starts_with("ey"));
     browser.close().await;
 }

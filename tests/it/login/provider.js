@@ -1,4 +1,4 @@
-// The certified `oidc-provider`, with three users and a login form of one field.
+// The certified `oidc-provider`, with a few users and a login form of one field.
 // SETTINGS has `site`, `lifetime` of access tokens, `clientKey`, and `hasWrongKeys`.
 const crypto = require("node:crypto");
 const http = require("node:http");
@@ -11,6 +11,8 @@ const groups = {
   seller: ["sales"],
   crowd: [...Array.from({ length: 199 }, () => crypto.randomUUID()), "ops"],
 };
+// This user's long ID token also has an id in Okta's form.
+groups.okta = groups.crowd;
 
 function key(half) {
   const pair = crypto.generateKeyPairSync("rsa", { modulusLength: 2048 });
@@ -44,11 +46,11 @@ const configuration = {
   jwks: { keys: [key("privateKey")] },
   enabledJWA: { idTokenSigningAlgValues: ["RS256", "HS256"] },
   cookies: { keys: [crypto.randomUUID()] },
-  claims: { profile: ["preferred_username"], groups: ["groups"] },
+  claims: { profile: ["preferred_username", "jti"], groups: ["groups"] },
   conformIdTokenClaims: false,
   findAccount: (_, sub) => ({
     accountId: sub,
-    claims: () => ({ sub, preferred_username: sub, groups: groups[sub] }),
+    claims: () => ({ sub, preferred_username: sub, groups: groups[sub], ...(sub === "okta" && { jti: "ID.1" }) }),
   }),
   pkce: { required: () => true },
   issueRefreshToken: () => true,

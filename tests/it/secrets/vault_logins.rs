@@ -230,3 +230,19 @@ async fn a_wrong_secret_id_does_not_lock_the_role() {
     std::fs::write(rig.server.path("id"), secret_id(&vault).await).unwrap();
     assert_eq!(rig.variables(&json!({})).await, stored());
 }
+
+#[tokio::test]
+async fn a_refusal_that_quotes_the_role_id_is_masked() {
+    const ROLE_ID: &str = "the-whole-credential";
+    let reply = json!({"errors": [format!("unknown role {ROLE_ID}")]});
+    for status in [400, 403] {
+        let reply = reply.clone();
+        let vault = Recorder::start(move |_| std::future::ready(json_reply(status, &reply))).await;
+        let rig =
+            Rig::start(CONFIG, &[], &[("VAULT_ADDR", &vault.url), ("VAULT_ROLE_ID", ROLE_ID)])
+                .await;
+        assert_eq!(rig.variables(&json!({})).await, json!({}));
+        rig.logs("unknown role ").await;
+        rig.assert_unlogged(1, &[ROLE_ID]).await;
+    }
+}

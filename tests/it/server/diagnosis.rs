@@ -141,3 +141,14 @@ ok   `$secret://` at kv/app: has its fields\nconfig.yaml: 0 errors, 0 warnings, 
     let (code, text) = run(&[("config.yaml", &misnamed)], &["check", "--live"], &environment).await;
     assert!(code == 1 && text.contains("ci: it calls itself `https://login.example`"), "{text}");
 }
+
+#[tokio::test]
+async fn a_connection_is_explained_without_a_token() {
+    let config = format!("policy: allow.request if subject == \"job\"\n{ISSUER}");
+    for (url, verdict) in [("https://db.example/", "ALLOW"), ("tcp://db.example:5432", "DENY 401")]
+    {
+        let arguments = ["explain", "--claims", r#"{"sub": "job"}"#, "--url", url];
+        let (_, text) = run(&[("config.yaml", &config)], &arguments, &[]).await;
+        assert!(text.starts_with(verdict), "{text}");
+    }
+}
