@@ -8,7 +8,6 @@ use serde_json::{Map, Value};
 use std::borrow::Cow;
 
 const FORM: &str = "application/x-www-form-urlencoded";
-pub const ENCODED: &str = "the body is compressed; send it without `Content-Encoding`";
 pub const TOO_MANY_VALUES: &str = "the body holds too many values";
 
 /// For JSON, or a URL-encoded form.
@@ -87,18 +86,24 @@ impl Http {
         Ok(header.split(';').next().unwrap_or_default().to_ascii_lowercase())
     }
 
-    /// An upstream may unpack such a body, and find in it what a rule did not.
-    pub fn has_encoded_body(&self) -> bool {
+    fn has_encoded_body(&self) -> bool {
         let is_plain = |name: &str| name.is_empty() || name.eq_ignore_ascii_case("identity");
         self.header("content-encoding").is_some_and(|name| !is_plain(name))
     }
 
-    fn plain_body(&self, reader: &str) -> Result<Bytes, Refusal> {
-        let body = self.whole_body(reader)?;
-        if !body.is_empty() && self.has_encoded_body() {
-            return Err(Reason::BadRequest.because(ENCODED));
+    /// An upstream may unpack a compressed body, and find in it what a rule did not.
+    pub fn require_uncompressed(&self) -> Result<(), Refusal> {
+        if self.sent.body.bytes().is_empty() || !self.has_encoded_body() {
+            return Ok(());
         }
-        Ok(body)
+        Err(Reason::BadRequest
+            .because("the body is compressed; send it without `Content-Encoding`"))
+    }
+
+    /// For a reader that decides on what the body says.
+    pub fn plain_body(&self, reader: &str) -> Result<Bytes, Refusal> {
+        let body = self.whole_body(reader)?;
+        self.require_uncompressed().map(|()| body)
     }
 
     /// The first value of a field of a URL-encoded form.

@@ -81,7 +81,7 @@ impl Refusals {
 
     pub fn check_body(&self, http: &Http) -> Result<(), Refusal> {
         if self.need_body {
-            let body = http.whole_body("a `not` or `deny.request` in the policy")?;
+            let body = http.plain_body("a `not` or `deny.request` in the policy")?;
             std::str::from_utf8(&body)
                 .map_err(|_| Reason::BadRequest.because("the request body is not UTF-8"))?;
         }

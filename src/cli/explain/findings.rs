@@ -45,7 +45,7 @@ pub fn findings_text(findings: &[Finding]) -> String {
 }
 
 /// A grant is tried for each name, and mostly fails for all in one way. This gives the first of
-/// such failures, and how many others there are.
+/// such failures, which is the nearest miss, and how many others there are.
 fn merged(findings: &[Finding]) -> Vec<(&Finding, usize)> {
     let mut kept: Vec<(&Finding, usize)> = Vec::new();
     for finding in findings {

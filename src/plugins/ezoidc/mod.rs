@@ -11,7 +11,7 @@ use settings::Mode;
 
 use super::auth::Carrier;
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::decision::Grant;
+use crate::decision::{Grant, Upstream};
 use crate::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use crate::request::{
@@ -20,6 +20,7 @@ use crate::request::{
 use crate::telemetry::clip;
 use crate::token::{Identity, Verifier};
 use crate::variables::{Asking, Granted, Names, REFUSED, Variable, VariablePolicy};
+use percent_encoding::percent_decode_str;
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
@@ -148,8 +149,11 @@ impl Ezoidc {
         let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
         for source in self.settings.token_from.iter().filter(|source| source.header().is_none()) {
             let (carrier, token) = (source.carrier(), source.read(request));
-            if token.is_some() && token == self.settings.token(request) {
+            if let Some(token) =
+                token.filter(|it| Some(it) == self.settings.token(request).as_ref())
+            {
                 carrier.hide_with_copies(http, upstream);
+                self.hide_headers_holding(&token, http, upstream);
             } else if carrier.read(http).is_some() {
                 carrier.hide(http, upstream);
             }
@@ -173,11 +177,19 @@ impl Ezoidc {
         if http.header(PROXY_AUTHORIZATION).is_some() {
             upstream.remove_clients(PROXY_AUTHORIZATION);
         }
-        let Some(token) = self.settings.token(request) else { return };
+        if let Some(token) = self.settings.token(request) {
+            self.hide_headers_holding(&token, http, upstream);
+        }
+    }
+
+    /// Such as a `Referer` whose query has the token. Of `Cookie`, only the cookies that have it go.
+    fn hide_headers_holding(&self, token: &str, http: &Http, upstream: &mut Upstream) {
         let has_token = |text: &str| {
-            text.contains(&*token)
+            text.contains(token)
+                || (text.contains('%')
+                    && percent_decode_str(text).decode_utf8_lossy().contains(token))
                 || basic_credentials(text).is_some_and(|(user, password)| {
-                    user.contains(&*token) || password.contains(&*token)
+                    user.contains(token) || password.contains(token)
                 })
         };
         let others = http.headers().filter(|(name, _)| !self.hidden.contains(*name));

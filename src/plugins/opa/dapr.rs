@@ -1,6 +1,6 @@
 //! Dapr's OPA middleware.
 
-use super::{NoResult, Verdict, canonical, denied, malformed, status, whole_body};
+use super::{NoResult, Verdict, canonical, denied, malformed, plain_body, status};
 use crate::decision::Upstream;
 use crate::refusal::{Reason, Refusal, Response};
 use crate::rego::{Value, value};
@@ -38,7 +38,7 @@ impl Dapr {
             ),
             ("headers", value::object(headers)),
             ("scheme", http.sent.scheme.as_str().into()),
-            ("body", if self.reads_body { whole_body(http)? } else { "".into() }),
+            ("body", if self.reads_body { plain_body(http)? } else { "".into() }),
         ]);
         Ok(value::object([("request", request)]))
     }

@@ -63,10 +63,10 @@ pub(super) fn input(http: &Http, Envoy { body_use, reads_query }: &Envoy) -> Res
     body_use.require(http)?;
     let sent = &http.sent;
     let bytes = sent.body.bytes();
-    let [names_text, names_raw] = body_use.names_forms;
-    let text = (names_text || !sent.body_is_raw).then(|| http.body_text()).transpose()?;
+    let [reads_text, reads_raw] = body_use.reads_forms;
+    let text = (reads_text || !sent.body_is_raw).then(|| http.body_text()).transpose()?;
     let encode = |()| base64::engine::general_purpose::STANDARD.encode(bytes);
-    let raw = (names_raw || sent.body_is_raw)
+    let raw = (reads_raw || sent.body_is_raw)
         .then(|| crate::memory::hold(bytes.len() / 3 * 4).map(encode))
         .transpose()?;
     let request = filled([

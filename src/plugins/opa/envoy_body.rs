@@ -3,7 +3,7 @@
 use crate::json;
 use crate::refusal::Refusal;
 use crate::rego::{self, Reads, Value, value};
-use crate::request::body::{ENCODED, TOO_MANY_VALUES, has_too_many_values};
+use crate::request::body::{TOO_MANY_VALUES, has_too_many_values};
 use crate::request::multipart::{self, Field};
 use crate::request::{Body, Http};
 use serde::de::IgnoredAny;
@@ -21,7 +21,9 @@ pub struct BodyUse {
     /// The paths into `parsed_body` that it reads. An empty one is all of it.
     parsed_paths: Vec<Vec<String>>,
     /// Whether it names `body`, and `rawBody`. Envoy fills only one, by its `pack_as_bytes`.
-    pub names_forms: [bool; 2],
+    names_forms: [bool; 2],
+    /// Whether it may read each of the two, as it also does through `object.get`.
+    pub reads_forms: [bool; 2],
     /// Who needs the body, in the words of a refusal.
     reader: Option<&'static str>,
     /// Whether the policy can tell a part of a body from the whole.
@@ -49,6 +51,7 @@ impl BodyUse {
             parsed_paths: reads
                 .map_or_else(|| vec![Vec::new()], |reads| reads.paths_below("parsed_body")),
             names_forms: [names(&text), names(&raw)],
+            reads_forms: [may_read(&text), may_read(&raw)],
             reader,
             sees_truncation: is_parsed && may_read(&["truncated_body"]),
         }
@@ -57,6 +60,7 @@ impl BodyUse {
     /// A rule such as `not input.parsed_body.admin` holds for any body that it does not see.
     pub fn require(&self, http: &Http) -> Result<(), Refusal> {
         let Some(reader) = self.reader else { return Ok(()) };
+        http.require_uncompressed()?;
         if self.sees_truncation && matches!(http.sent.body, Body::Partial(_)) {
             return Ok(());
         }
@@ -104,9 +108,7 @@ pub fn parse(http: &Http, bytes: &[u8], body_use: &BodyUse) -> Result<(Value, bo
     if truncated || !parseable || body_use.reader.is_none() {
         return Ok((Value::Null, truncated));
     }
-    if http.has_encoded_body() {
-        return Err(ENCODED.into());
-    } else if !is("multipart/form-data") && has_too_many_values(bytes, !is("application/json")) {
+    if !is("multipart/form-data") && has_too_many_values(bytes, !is("application/json")) {
         return Err(TOO_MANY_VALUES.into());
     }
     http.hold_parsed_body().map_err(Unparsed::NoRoom)?;

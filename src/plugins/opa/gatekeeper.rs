@@ -1,6 +1,6 @@
 //! `GoGatekeeper`'s input. Only `true` allows.
 
-use super::{canonical, whole_body};
+use super::{canonical, plain_body};
 use crate::refusal::Refusal;
 use crate::rego::{Value, value};
 use crate::request::Http;
@@ -38,8 +38,8 @@ impl Gatekeeper {
             ),
             ("user_agent", http.header("user-agent").unwrap_or_default().to_owned()),
         ];
-        let is_whole = || http.whole_body("the policy").is_ok();
-        let body = if self.reads_body || is_whole() { whole_body(http)? } else { "".into() };
+        let is_readable = || http.plain_body("the policy").is_ok();
+        let body = if self.reads_body || is_readable() { plain_body(http)? } else { "".into() };
         Ok(value::object(
             texts
                 .map(|(key, text)| (key, text.into()))

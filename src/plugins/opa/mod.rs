@@ -261,8 +261,8 @@ fn canonical(name: &str) -> String {
     name.split('-').map(capital).collect::<Vec<_>>().join("-")
 }
 
-fn whole_body(http: &Http) -> Result<Value, Refusal> {
-    http.whole_body("the policy")?;
+fn plain_body(http: &Http) -> Result<Value, Refusal> {
+    http.plain_body("the policy")?;
     Ok((*http.body_text()?).into())
 }
 

@@ -92,6 +92,18 @@ impl Attempt {
         self.seen.values().filter(|seen| value::items(&self.args).all(|argument| argument != *seen))
     }
 
+    /// The texts that the furthest step saw, but for those that only went into another of them.
+    fn operands(&self) -> impl Iterator<Item = &str> {
+        let texts =
+            || self.seen.iter().filter_map(|(term, seen)| Some((term, value::as_str(seen)?)));
+        let is_inner = move |term: &Loc| {
+            texts().any(|(outer, _)| {
+                outer != term && outer.start <= term.start && term.end <= outer.end
+            })
+        };
+        texts().filter(move |(term, _)| !is_inner(term)).map(|(_, text)| text)
+    }
+
     /// Drops what this part saw for an earlier member, which would hide an undefined term.
     fn begin_part(&mut self, statement: Loc, attempts: usize) {
         let parts = self.step.iter().flat_map(|step| &step.parts);

@@ -17,7 +17,7 @@ struct Nearness {
     /// For each test that held, one over the number of cases that have it: every case may test the
     /// issuer, but only one this caller's repository.
     evidence: f64,
-    /// From 0 to 1: how like a literal in the failed test the value that it saw is.
+    /// From 0 to 1: how alike the texts are that the failed test compared.
     likeness: f64,
 }
 
@@ -110,9 +110,14 @@ impl<'a> Ranking<'a> {
         let test = attempt.failure().map_or("", |step| self.sources.text(step.loc));
         let literals = || test.split('"').skip(1).step_by(2).filter(is_short).take(MAX_LITERALS);
         let seen = attempt.seen_of_caller().filter_map(value::as_str).filter(is_short);
-        seen.flat_map(|text| {
-            literals().map(move |literal| strsim::normalized_levenshtein(text, literal))
-        })
-        .fold(0.0, f64::max)
+        let with_literals = seen.flat_map(|text| literals().map(move |literal| (text, literal)));
+        // As in `startswith(name, $"{claims.team}/")`, which has no literal to compare with.
+        let operands: Vec<&str> = attempt.operands().filter(is_short).collect();
+        let with_each_other = match operands[..] {
+            [one, other] if one != other => Some((one, other)),
+            _ => None,
+        };
+        let pairs = with_literals.chain(with_each_other);
+        pairs.map(|(one, other)| strsim::normalized_levenshtein(one, other)).fold(0.0, f64::max)
     }
 }

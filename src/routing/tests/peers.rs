@@ -52,6 +52,49 @@ async fn json_that_go_reads_is_refused_only_where_the_policy_cannot_hold_it() {
     }
 }
 
+#[tokio::test]
+async fn no_policy_that_reads_the_body_passes_a_compressed_one() {
+    let opa = |settings: &str, test: &str| {
+        let rego = json!(format!("package p\nallow if {test}"));
+        let plugin = format!("{{policy: p/allow, rego: {rego}, {settings}}}");
+        load(&format!("routes: [{{uri: '*', plugins: {{opa: {plugin}}}}}]"), &[])
+    };
+    let (http, unparsed) =
+        ("input.attributes.request.http", "input: envoy, skip-request-body-parse: true");
+    for (settings, body) in [
+        ("input: envoy", &*format!("{http}.body")),
+        ("input: envoy", &format!("base64.decode({http}.rawBody)")),
+        ("input: envoy", &format!(r#"object.get({http}, "body", "")"#)),
+        ("input: envoy", &format!(r#"base64.decode(object.get({http}, "rawBody", ""))"#)),
+        (unparsed, &format!("{http}.body")),
+        ("input: dapr", "input.request.body"),
+        ("input: gatekeeper", "input.body"),
+        ("", "input.request.body"),
+    ] {
+        let rig = |test: &str| match settings {
+            "" => Rig::new(&format!("allow.request if {{ subject; {test} }}"), ""),
+            _ => opa(settings, test),
+        };
+        let (reading, blind) = (rig(&format!(r#"not contains({body}, "DROP")"#)), rig("true"));
+        for (rig, text, encoding, want) in [
+            (&reading, r#""SELECT""#, "identity", "allow"),
+            (&reading, r#""DROP""#, "identity", "403"),
+            (&reading, r#""packed""#, "gzip", "400"),
+            (&blind, r#""packed""#, "gzip", "allow"),
+        ] {
+            for (kind, body_is_raw) in
+                [("application/json", true), ("text/plain", false), ("", true)]
+            {
+                let mut sent = Incoming { body_is_raw, ..post(kind, text) };
+                sent.headers
+                    .extend(pairs([("content-encoding", encoding), ("authorization", JOB)]));
+                let answer = brief(rig.decide(sent).await.outcome);
+                assert!(answer.starts_with(want), "{settings}: {body} on {kind} {text}: {answer}");
+            }
+        }
+    }
+}
+
 fn without_path() -> [Incoming; 3] {
     let source = Peer { principal: "spiffe://mesh/shop".into(), ..get("", &[]).source };
     [
@@ -130,6 +173,15 @@ async fn a_token_in_the_query_or_a_cookie_goes_no_further() {
     let answer =
         rig.ask(&format!("/ws?a&t={token}"), &[("cookie", &format!("c={token}; z=2"))]).await;
     assert!(answer.contains("x-was=/ws?a z=2") && !answer.contains("job"), "{answer}");
+
+    let copying = "proxy-rewrite: {headers: {set: {x-from: from $http_referer}}}, ezoidc:";
+    let rig = Rig::new("allow.request if subject", &routes.replace("ezoidc:", copying));
+    for spelling in [token, &token.replace('"', "%22")] {
+        let target = format!("/ws?t={spelling}");
+        let answer = rig.ask(&target, &[("referer", &format!("https://a.example{target}"))]).await;
+        assert!(answer.starts_with("allow") && answer.contains("-referer"), "{answer}");
+        assert!(!answer.contains("job"), "{answer}");
+    }
 }
 
 #[tokio::test]

@@ -29,6 +29,22 @@ async fn explain(policy: &str, claims: &Value) -> String {
 }
 
 #[tokio::test]
+async fn a_grant_that_fails_for_many_names_shows_the_nearest() {
+    for test in [
+        r#"name == claims.team"#,
+        r#"startswith(name, $"{claims.team}")"#,
+        r#"name == concat("", [claims.team])"#,
+        r#"upper(name) == upper(claims.team)"#,
+    ] {
+        let policy =
+            format!("allow.read(\"v1\") if claims.team == \"sales\"\nallow.read(name) if {test}");
+        let text = explain(&policy, &json!({"sub": "job", "team": "v12x"})).await;
+        let first = text.lines().find(|line| line.contains('✗')).unwrap();
+        assert!(first.contains(r#"allow.read("v12"), and for 14 other names"#), "{text}");
+    }
+}
+
+#[tokio::test]
 async fn the_nearest_miss_comes_first() {
     let claims = json!({"sub": "repo:acme/r11:ref:refs/heads/dev", "owner": "acme", "repository": "acme/r11", "ref": "dev"});
     for case in [
