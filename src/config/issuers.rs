@@ -152,7 +152,15 @@ impl Loader<'_> {
         let refresh_interval = self.refresh_interval(CLUSTER_ISSUER, own);
         let (url, keys) = match &self.environment.cluster {
             Some(cluster) => {
-                let url = cluster.own_issuer()?;
+                let url = cluster.own_issuer();
+                if url.is_none() && own.is_some_and(|own| own.token_review) {
+                    self.error(
+                        &["issuers", CLUSTER_ISSUER, "token_review"],
+                        "this pod has no service account token, so it cannot ask for reviews",
+                        "mount the token, or remove `token_review`",
+                    );
+                }
+                let url = url?;
                 let source = KeySource {
                     issuer: CLUSTER_ISSUER.to_owned(),
                     location: KeyLocation::Cluster(cluster.clone()),

@@ -106,6 +106,6 @@ impl Objects<'_> {
             Some(token) => Login::Token(Credential::Given(Secret::new(token?))),
             None => Vault::login_for(&address),
         };
-        Some(Folder { vault: Vault { address, namespace, login }, prefix: prefix? })
+        Some(Folder { vault: Vault::new(&address, namespace, login), prefix: prefix? })
     }
 }

@@ -16,7 +16,7 @@ mod trust;
 pub use call::{AllowedHosts, Caching, HttpCall, HttpReply, OPTIONS, Transport, allowed};
 pub use connections::{Lane, Request, exchange, most_calls_to_one_service};
 pub use names::look_up;
-pub use retry::{Retry, Tries, retry_after};
+pub use retry::{Retry, Tries, is_throttled, retry_after};
 pub use route::Route;
 pub use send::{clear_cache, send};
 pub use shares::Lines;

@@ -104,7 +104,7 @@ fn is_transient(status: StatusCode) -> bool {
 }
 
 /// GitHub also says so with a 403, and AWS with a 400.
-fn is_throttled(reply: &HttpReply) -> bool {
+pub fn is_throttled(reply: &HttpReply) -> bool {
     match reply.status {
         StatusCode::TOO_MANY_REQUESTS => true,
         StatusCode::FORBIDDEN => asked_pause(reply).is_some(),

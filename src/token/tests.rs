@@ -350,3 +350,36 @@ async fn a_cached_verdict_is_the_same_as_a_fresh_one() {
     }
     assert_eq!(seen.len(), 4, "{seen:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn no_other_issuer_takes_the_tokens_of_a_cluster_that_reviews_them() {
+    let signer = Signer::new("ES256", "k");
+    for (learnt, want) in [
+        (Some("https://ci.example"), "invalid:claims:iss"),
+        (Some("https://cluster.example"), "ok"),
+        (None, "unavailable:keys"),
+    ] {
+        let fetch: super::key_set::Fetch = Box::new(move || {
+            let issuer = learnt.map(str::to_owned);
+            let published = super::discovery::Published { issuer, ..parse(&[]).into() };
+            Box::pin(async move { learnt.map(|_| published).ok_or_else(|| "down".to_owned()) })
+        });
+        let issuer = |name: &str, keys, automatic: bool| Issuer {
+            name: name.into(),
+            url: format!("https://{name}.example"),
+            require_exp: true,
+            automatic,
+            keys: Arc::new(keys),
+            audience: Audience::Any,
+            reviewer: automatic.then(|| Arc::new(Reviewer::new(None))),
+        };
+        let issuers = vec![
+            issuer("ci", KeySet::fixed(parse(&[signer.jwk()])), false),
+            issuer("k8s", KeySet::remote("k8s".to_owned(), REFRESH, fetch), true),
+        ];
+        let verifier = Verifier::new(issuers, vec![parse_algorithm("ES256").unwrap()]);
+        verifier.start();
+        let token = signer.token(&claims(&json!({"kubernetes.io": {}})));
+        assert_eq!(at(&verifier, &token, NOW).await, want);
+    }
+}

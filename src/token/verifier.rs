@@ -92,9 +92,13 @@ impl Verifier {
 
     pub async fn verify(&self, token: &str, now: SystemTime) -> Result<Arc<Identity>, Rejection> {
         let identity = self.verify_signed(token, now).await?;
+        let rejected = |refusal| Rejection { refusal, issuer: identity.issuer.clone() };
         if let Some(reviewer) = self.reviewer_of(identity.issuer.as_deref()) {
-            let rejected = |refusal| Rejection { refusal, issuer: identity.issuer.clone() };
             Box::pin(reviewer.review(token, &identity.claims)).await.map_err(rejected)?;
+        } else if let Some(cluster) =
+            self.issuers.iter().find(|issuer| issuer.automatic && issuer.reviewer.is_some())
+        {
+            Box::pin(refuse_if_from(cluster, &identity.claims)).await.map_err(rejected)?;
         }
         Ok(identity)
     }
@@ -285,6 +289,21 @@ impl Verifier {
             })
         })
     }
+}
+
+/// Keeps the cluster's tokens from skipping their review under another issuer's name. Loading cannot
+/// always tell, since the cluster's URL comes with its keys.
+async fn refuse_if_from(cluster: &Issuer, claims: &Value) -> Result<(), Refusal> {
+    if value::get(claims, "kubernetes.io").is_some() && cluster.keys.keys().is_none() {
+        cluster.keys.refetch(None).await;
+        cluster.keys.keys().ok_or_else(keys_unavailable)?;
+    }
+    if !cluster.is_named_by(claims) {
+        return Ok(());
+    }
+    Err(Reason::Issuer.because("the token's issuer is not accepted").detail(
+        "this issuer is the cluster, so its tokens would skip the review; give it `token_review: true`, or remove it",
+    ))
 }
 
 fn malformed() -> Refusal {

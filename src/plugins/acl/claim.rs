@@ -2,7 +2,7 @@
 
 use crate::expression::Pattern;
 use crate::plugins::oidc::{User, Userinfo};
-use crate::refusal::Response;
+use crate::refusal::{Refusal, Response};
 use crate::token::Identity;
 use crate::witness::Claims;
 use crate::world::World;
@@ -126,6 +126,11 @@ impl Claim {
         found
     }
 
+    /// Whether the field is a path that can match in several claims, so that one match is not all.
+    fn pools_claims(&self) -> bool {
+        self.path.is_some() && (self.field.contains("..") || self.field.contains(['*', '?', ',']))
+    }
+
     /// Whether the field is one of these claims, or lies within one.
     fn is_among(&self, names: &[String]) -> bool {
         let mut steps = self.field.split(['$', '.', '[', ']', '\'', '"']);
@@ -167,15 +172,22 @@ impl Claim {
 
     /// From the user's own claims, or else from the provider's userinfo.
     pub async fn of_user(&self, user: &User, world: &dyn World) -> Result<Values, Response> {
+        if self.pools_claims() {
+            user.identity.require_userinfo("`acl`").map_err(Refusal::into_response)?;
+        }
         if let Some(values) = self.of_identity(&user.identity) {
             return Ok(values);
         }
+        let withheld = |why: &str| {
+            self.requires_userinfo.then(|| Values::unknown(format!(
+                "the token lacks it, and {why}; have the provider put it in the token, or set `require_userinfo: false` to take it as empty"
+            )))
+        };
         let more = match user.userinfo(world).await? {
             Userinfo::Given(claims) => self.read((*claims).clone()),
-            Userinfo::Refused(why) if self.requires_userinfo => Some(Values::unknown(format!(
-                "the token lacks it, and {why}; have the provider put it in the token, or set `require_userinfo: false` to take it as empty"
-            ))),
-            Userinfo::Refused(_) | Userinfo::NotOffered => None,
+            Userinfo::Refused(why) => withheld(&why),
+            Userinfo::OfAnotherUser => withheld("the provider's userinfo has another `sub`"),
+            Userinfo::NotOffered => None,
         };
         let lost = || self.is_among(&user.lost_claims).then(|| Values::unknown(LOST));
         Ok(more.or_else(lost).unwrap_or_default())

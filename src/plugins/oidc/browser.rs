@@ -147,7 +147,9 @@ impl Browser {
     ) -> Result<Arrival, Failure> {
         let (mut session, renewed) = self.renewed(Arc::new(session), visit).await?;
         let client = &self.renewal.grants.client;
-        if session.awaits_userinfo && client.uses_userinfo {
+        // The provider would refuse an expired token whose refresh is only put off.
+        let awaits_token = self.renews && session.expires <= visit.now;
+        if session.awaits_userinfo && client.uses_userinfo && !awaits_token {
             session = Box::pin(with_late_userinfo(session, client, visit.world)).await?;
         }
         Ok(Arrival::LoggedIn(session, [renewed, cookies].concat()))

@@ -54,6 +54,8 @@ pub enum Userinfo {
     NotOffered,
     /// With why. The user may have claims that we cannot learn.
     Refused(String),
+    /// The reply has another `sub`, so none of it may be used.
+    OfAnotherUser,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, schemars::JsonSchema, PartialEq, Eq)]
@@ -270,11 +272,11 @@ impl Client {
         let words = error.as_ref().map(|error| self.words(&call, error)).unwrap_or_default();
         let why = named(&format!("status {}{words}", reply.status.as_u16()));
         let failure = match reply.status {
+            _ if crate::outbound::is_throttled(&reply) => {
+                Failure::Throttled(why, crate::outbound::retry_after(&reply.headers))
+            }
             StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                 Failure::Refused(why)
-            }
-            StatusCode::TOO_MANY_REQUESTS => {
-                Failure::Throttled(why, crate::outbound::retry_after(&reply.headers))
             }
             _ => Failure::Unavailable(why),
         };
@@ -326,14 +328,15 @@ impl Client {
         // It comes straight from the provider, so a signature on it adds nothing.
         let signed = || crate::jws::unverified_claims(std::str::from_utf8(&body).ok()?.trim());
         let claims = crate::json::parse_object(&body).ok().or_else(signed);
-        let Some(mut claims) = claims.filter(|claims| !claims.is_empty()) else {
+        let has_subject = |claims: &Claims| claims.get("sub").is_some_and(|it| !it.is_null());
+        let Some(mut claims) = claims.filter(has_subject) else {
             return Err(Failure::Unavailable(
-                "the userinfo endpoint: the reply is empty, or not JSON".to_owned(),
+                "the userinfo endpoint: the reply is not JSON, or has no `sub`".to_owned(),
             ));
         };
         let subject = claims.get("sub").and_then(Value::as_str);
         if !subject.is_some_and(|subject| subjects.contains(&subject)) {
-            return Ok(Userinfo::Refused("the provider's userinfo has another `sub`".to_owned()));
+            return Ok(Userinfo::OfAnotherUser);
         }
         // Some providers write null for a claim that they leave to the token.
         claims.retain(|_, claim| !claim.is_null());

@@ -67,9 +67,15 @@ enum Told {
     Nothing,
     /// The provider has failed, or was not asked. It may have some.
     Later,
+    /// It gave another user's, so this user's is still unknown.
+    OfAnotherUser,
 }
 
 impl Told {
+    fn is_unsettled(&self) -> bool {
+        matches!(self, Self::Later | Self::OfAnotherUser)
+    }
+
     fn into_json(self) -> Option<String> {
         if let Self::Userinfo(json) = self { Some(json) } else { None }
     }
@@ -179,6 +185,10 @@ impl Grants {
                 Told::Userinfo(Value::from((*claims).clone()).to_string())
             }
             Ok(Userinfo::NotOffered | Userinfo::Refused(_)) => Told::Nothing,
+            Ok(Userinfo::OfAnotherUser) => {
+                tracing::warn!("the provider's userinfo has another `sub` than the ID token");
+                Told::OfAnotherUser
+            }
             Err(failure) => {
                 tracing::warn!(error = failure.why(), "a session goes on without userinfo");
                 Told::Later
@@ -212,7 +222,7 @@ impl Grants {
             // RFC 6749, 5.1: without `scope`, it is the one that was asked for.
             scope: granted.scope.unwrap_or_else(|| scope.to_owned()),
             asked: scope.to_owned(),
-            awaits_userinfo: told == Told::Later,
+            awaits_userinfo: told.is_unsettled(),
             userinfo: told.into_json(),
             access_token: granted.access_token,
             refresh_token: granted.refresh_token,
@@ -258,6 +268,8 @@ impl Grants {
         let may_have_some = old.userinfo.is_some() || old.awaits_userinfo;
         if told == Told::Nothing && may_have_some {
             return Err(Failure::refused("the provider no longer gives userinfo"));
+        } else if told == Told::OfAnotherUser && old.userinfo.is_some() {
+            return Err(Failure::refused("the refreshed access token is of another user"));
         }
         let mut next = Session {
             id: old.id.clone(),
@@ -270,7 +282,7 @@ impl Grants {
             access_token: granted.access_token,
             refresh_token: granted.refresh_token.or_else(|| old.refresh_token.clone()),
             id_token: granted.id_token.map_or_else(|| old.id_token.clone(), |(token, _)| token),
-            awaits_userinfo: told == Told::Later && may_have_some,
+            awaits_userinfo: told.is_unsettled() && may_have_some,
             userinfo: told.into_json(),
             dropped_claims: Vec::new(),
         };

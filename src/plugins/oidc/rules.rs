@@ -14,7 +14,7 @@ pub struct Rules {
     realm: String,
     scopes: Vec<String>,
     schema: Option<Validator>,
-    /// Whether the schema says anything of a session's userinfo.
+    /// Whether the schema may say anything of a session's userinfo.
     pub describes_userinfo: bool,
     audience_claim: String,
     requires_audience: bool,
@@ -38,6 +38,24 @@ fn compile(schema: &Value) -> Result<Validator, String> {
         return Err("it is not a map".to_owned());
     }
     options.build(schema).map_err(|error| error.to_string())
+}
+
+/// Whether a schema of a session's document names `user`, or has a keyword that can reach it unnamed.
+fn may_describe_user(mut schema: Value) -> bool {
+    const WORDS: [&str; 7] = [
+        "user",
+        "additionalProperties",
+        "patternProperties",
+        "unevaluatedProperties",
+        "propertyNames",
+        "maxProperties",
+        "$ref",
+    ];
+    if let Some(parts) = schema.get_mut("properties").and_then(Value::as_object_mut) {
+        parts.retain(|name, _| !["id_token", "access_token"].contains(&name.as_str()));
+    }
+    let text = schema.to_string();
+    WORDS.iter().any(|word| text.contains(&format!("\"{word}\"")))
 }
 
 /// The strings of a claim that is one, or an array of them.
@@ -71,8 +89,7 @@ fn forbidden(reason: Reason, error: &str, detail: &str) -> Response {
 impl Rules {
     pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
         let schema = loading.part.get("claim_schema").filter(|schema| !schema.is_null());
-        let describes_userinfo =
-            schema.as_ref().is_some_and(|it| it.to_json().to_string().contains("\"user\""));
+        let describes_userinfo = schema.as_ref().is_some_and(|it| may_describe_user(it.to_json()));
         let schema = match schema.map(|schema| compile(&schema.to_json())).transpose() {
             Ok(schema) => schema,
             Err(why) => {

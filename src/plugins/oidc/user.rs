@@ -74,10 +74,11 @@ impl User {
         };
         let found = found.map_err(|failure| super::unavailable(&failure))?;
         world.note(&mut |witness| {
-            witness.is_userinfo_refused = matches!(found, Userinfo::Refused(_));
+            witness.is_userinfo_refused =
+                matches!(found, Userinfo::Refused(_) | Userinfo::OfAnotherUser);
             witness.userinfo = Some(match &found {
                 Userinfo::Given(claims) => (**claims).clone(),
-                Userinfo::NotOffered | Userinfo::Refused(_) => Claims::new(),
+                _ => Claims::new(),
             });
         });
         Ok(found)
@@ -99,13 +100,16 @@ pub(super) async fn with_late_userinfo(
         let claims = session.id_token.claims();
         let subject = claims.get("sub").and_then(serde_json::Value::as_str);
         let value = client.userinfo(world, &token, subject.as_slice(), Retry::Never).await.ok();
-        let kept = if value.is_some() { USERINFO_LIFETIME } else { LATE_USERINFO_PAUSE };
+        let kept = match value {
+            None | Some(Userinfo::OfAnotherUser) => LATE_USERINFO_PAUSE,
+            Some(_) => USERINFO_LIFETIME,
+        };
         let bytes = value.as_ref().map_or(0, bytes_of);
         Ok(Entry { value, expires: Some(Instant::now() + kept), bytes })
     };
     let key = Key::of(&format!("{} {}", session.id, session.generation));
     let userinfo = match LATE.get_or_load(key, ask).await? {
-        None => return Ok(session),
+        None | Some(Userinfo::OfAnotherUser) => return Ok(session),
         Some(Userinfo::Refused(why)) => return Err(Failure::Refused(why)),
         Some(Userinfo::NotOffered) => None,
         Some(Userinfo::Given(claims)) => {
@@ -120,7 +124,7 @@ fn bytes_of(userinfo: &Userinfo) -> usize {
     match userinfo {
         Userinfo::Given(claims) => 4 * serde_json::to_vec(&**claims).map_or(0, |json| json.len()),
         Userinfo::Refused(why) => why.len(),
-        Userinfo::NotOffered => 0,
+        Userinfo::NotOffered | Userinfo::OfAnotherUser => 0,
     }
 }
 

@@ -163,7 +163,11 @@ impl Vault {
             // For a role without a secret id, its own id is the whole credential.
             let refusal = services::refusal(&service, &reply).0;
             let refusal = Mask::of([Secret::new(role_id)]).apply(&refusal);
-            if reply.status != StatusCode::BAD_REQUEST {
+            if reply.status == StatusCode::FORBIDDEN {
+                let hint =
+                    "refused logins may have locked the role; see `vault read sys/locked-users`";
+                return Err(ServiceError(format!("{refusal}; {hint}")));
+            } else if reply.status != StatusCode::BAD_REQUEST {
                 return Err(ServiceError(refusal));
             }
             let error = ServiceError(format!("{refusal}; give it a new secret id"));

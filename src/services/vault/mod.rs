@@ -54,16 +54,21 @@ struct Data<T> {
 }
 
 impl Vault {
+    /// A slash at the end is dropped, so that both spellings share one login.
+    pub fn new(address: &str, namespace: Option<String>, login: Login) -> Self {
+        Self { address: address.trim_end_matches('/').to_owned(), namespace, login }
+    }
+
     pub fn of_process() -> Result<Self, ServiceError> {
         let address = setting("VAULT_AGENT_ADDR").or_else(|| setting("VAULT_ADDR"));
         let address = address.ok_or("Vault has no address; set VAULT_ADDR")?;
-        Ok(Self { address, namespace: setting("VAULT_NAMESPACE"), login: Login::of_process() })
+        Ok(Self::new(&address, setting("VAULT_NAMESPACE"), Login::of_process()))
     }
 
     /// The process's own login goes to the process's own Vault, and nowhere else.
     pub fn login_for(address: &str) -> Login {
-        let bare = |address: &str| address.trim_end_matches('/').to_owned();
-        let own = Self::of_process().ok().filter(|own| bare(&own.address) == bare(address));
+        let own =
+            Self::of_process().ok().filter(|own| own.address == address.trim_end_matches('/'));
         own.map_or(Login::None, |own| own.login)
     }
 

@@ -243,6 +243,27 @@ async fn a_refusal_that_quotes_the_role_id_is_masked() {
                 .await;
         assert_eq!(rig.variables(&json!({})).await, json!({}));
         rig.logs("unknown role ").await;
+        rig.logs(if status == 403 { "may have locked the role" } else { "a new secret id" }).await;
         rig.assert_unlogged(1, &[ROLE_ID]).await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs Vault: run scripts/test"]
+async fn two_spellings_of_an_address_share_one_login() {
+    let (vault, role_id) = prepared().await;
+    let secret_id = secret_id(&vault).await;
+    let config = format!(
+        "{CONFIG}\nsecrets: [{{id: vault/1, uri: '{}/', prefix: secret}}]
+routes: [{{uri: /*, plugins: {{key-auth: {{}}}}}}]
+consumers: [{{username: a, plugins: {{key-auth: {{key: $secret://vault/1/app/word}}}}}}]",
+        vault.url
+    );
+    let by_role =
+        [("VAULT_ADDR", &*vault.url), ("VAULT_ROLE_ID", &role_id), ("VAULT_SECRET_ID", &secret_id)];
+    let rig = Rig::start(&config, &[], &by_role).await;
+    assert_eq!(rig.variables(&json!({})).await, stored());
+    let mut request = http_request("");
+    request.headers = [("apikey".to_owned(), "stored".to_owned())].into();
+    assert_eq!(rig.server.check(check_request(request)).await["status"], Value::Null);
 }

@@ -31,10 +31,10 @@ async fn explain(policy: &str, claims: &Value) -> String {
 #[tokio::test]
 async fn a_grant_that_fails_for_many_names_shows_the_nearest() {
     for test in [
-        r#"name == claims.team"#,
+        "name == claims.team",
         r#"startswith(name, $"{claims.team}")"#,
         r#"name == concat("", [claims.team])"#,
-        r#"upper(name) == upper(claims.team)"#,
+        "upper(name) == upper(claims.team)",
     ] {
         let policy =
             format!("allow.read(\"v1\") if claims.team == \"sales\"\nallow.read(name) if {test}");
@@ -166,5 +166,17 @@ async fn a_connection_is_explained_without_a_token() {
         let arguments = ["explain", "--claims", r#"{"sub": "job"}"#, "--url", url];
         let (_, text) = run(&[("config.yaml", &config)], &arguments, &[]).await;
         assert!(text.starts_with(verdict), "{text}");
+    }
+}
+
+#[tokio::test]
+async fn token_review_in_a_pod_without_a_token_does_not_load() {
+    let pod = [("KUBERNETES_SERVICE_HOST", "127.0.0.1"), ("EZAUTHZ_SERVICE_ACCOUNT_DIR", "absent")];
+    for (is_reviewed, code) in [(true, 78), (false, 0)] {
+        let config = format!(
+            "policy: allow.request if subject == \"a\"\naudience: us\nissuers: {{k8s: {{token_review: {is_reviewed}}}}}"
+        );
+        let (got, text) = run(&[("config.yaml", &config)], &["check"], &pod).await;
+        assert_eq!((got, text.contains("mount the token")), (code, is_reviewed), "{text}");
     }
 }

@@ -137,7 +137,7 @@ async fn a_session_that_has_lost_its_groups_passes_no_deny_list() {
         (&nothing, "openid groups", 200, "user", "allow", "allow"),
         (&nothing, "openid", 200, "user", "403", "403"),
         (&nothing, "openid groups", 401, "user", "403", "403"),
-        (&nothing, "openid groups", 200, "other", "403", "403"),
+        (&nothing, "openid groups", 200, "other", "503", "503"),
         (&ops, "openid groups", 200, "user", "allow", "403"),
     ] {
         let mut site = guarded(DENY, &settings);
@@ -216,7 +216,9 @@ async fn every_denied_label_is_looked_for_in_userinfo() {
             site.reply("/userinfo", status, userinfo);
             let redirect = site.answer(get("/", &[])).await;
             site.finish(&redirect, |claims| signed(&claims)).await;
-            assert_eq!(site.status("/").await, if want == "allow" { want } else { "403" });
+            // A login that got another user's userinfo still awaits its own.
+            let refused = if subject == "other" { "503" } else { "403" };
+            assert_eq!(site.status("/").await, if want == "allow" { want } else { refused });
         }
     }
 }

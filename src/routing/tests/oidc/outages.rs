@@ -35,9 +35,16 @@ const READERS: [&str; 6] = ["/policy", "/acl", "/filter", "/opa", "/schema", "/c
 
 #[tokio::test(start_paused = true)]
 async fn without_userinfo_only_what_may_need_it_is_refused() {
-    for (status, body) in
-        [(200, Json::Null), (200, json!({})), (404, json!({})), (429, json!({})), (503, json!({}))]
-    {
+    for (status, body) in [
+        (200, Json::Null),
+        (200, json!({})),
+        (200, json!({"error": "temporarily_unavailable"})),
+        (200, json!({"sub": null})),
+        (200, json!({"sub": "other"})),
+        (404, json!({})),
+        (429, json!({})),
+        (503, json!({})),
+    ] {
         let mut site = site("");
         site.reply("/userinfo", status, body);
         assert_eq!(header(&site.log_in("/plain").await, "location"), "/plain");
@@ -57,6 +64,11 @@ async fn without_userinfo_only_what_may_need_it_is_refused() {
 async fn no_form_of_rule_takes_missing_userinfo_for_a_missing_claim() {
     let login = format!("{CLIENT}, redirect_uri: /callback, session: {{{SECRET}}}");
     let by_header = "workflow: {rules: [{case: [[http_x_userinfo, '~~', x]], actions: [[return, {code: 403}]]}]},";
+    let by_level = |path: &str| {
+        format!(
+            "acl: {{deny_labels: {{level: ['0']}}, external_user_label_field: '{path}', external_user_label_field_key: level}},"
+        )
+    };
     for (test, plugins, status) in [
         (r#"object.get(claims, "state", "ok") != "suspended""#, "", "503"),
         ("level == 1\nlevel := 0 if { claims.suspended } else := 1", "", "503"),
@@ -65,6 +77,10 @@ async fn no_form_of_rule_takes_missing_userinfo_for_a_missing_claim() {
         ("{ app := claims.app; not app.suspended }", "", "503"),
         (r#"not input.request.headers["x-userinfo"]"#, "", "503"),
         ("subject", by_header, "503"),
+        ("subject", "proxy-rewrite: {headers: {set: {x-app: $jwt_claim_app}}},", "503"),
+        ("subject", &by_level("$..level"), "503"),
+        ("subject", &by_level("$.*.level"), "503"),
+        ("subject", &by_level("$.app.level"), "allow"),
         ("claims.app.level == 1", "", "allow"),
     ] {
         let policy = json!(format!("allow.request if {test}"));
@@ -151,4 +167,39 @@ async fn a_refresh_keeps_no_earlier_userinfo_through_an_outage() {
     site.reply("/userinfo", 401, json!({}));
     tokio::time::sleep(Duration::from_secs(10)).await;
     assert_eq!(site.status("/plain").await, "302");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_schema_needs_userinfo_if_it_can_reach_it() {
+    let unbanned = "{properties: {banned: {const: false}}}";
+    for (schema, status) in [
+        (format!("{{additionalProperties: {unbanned}}}"), "503"),
+        (format!("{{allOf: [{{patternProperties: {{'^us': {unbanned}}}}}]}}"), "503"),
+        (format!("{{properties: {{id_token: {{additionalProperties: {unbanned}}}}}}}"), "allow"),
+    ] {
+        let mut site = Site::new(&format!("claim_schema: {schema},"), "");
+        site.reply("/userinfo", 404, json!({}));
+        site.log_in("/").await;
+        assert_eq!(site.status("/").await, status, "{schema}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rate_limit_in_the_form_of_a_refusal_is_an_outage() {
+    let mut site = site("");
+    site.reply("/userinfo", 400, json!({"__type": "ThrottlingException"}));
+    site.log_in("/plain").await;
+    assert_eq!([site.status("/plain").await, site.status("/policy").await], ["allow", "503"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn userinfo_is_not_asked_for_with_a_token_whose_refresh_is_put_off() {
+    let mut site = Site::new("", "idling_timeout: 0, rolling_timeout: 0");
+    site.reply("/userinfo", 429, json!({}));
+    let redirect = site.answer(get("/", &[])).await;
+    site.finish(&redirect, |claims| signed(&changed(claims, &json!({"exp": START + 8000})))).await;
+    site.reply("/token", 429, json!({}));
+    site.reply("/userinfo", 401, json!({}));
+    site.wait(7200);
+    assert_eq!(site.status("/").await, "allow");
 }
