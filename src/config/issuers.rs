@@ -5,6 +5,7 @@ use super::file::Loader;
 use super::settings::{IssuerSettings, Settings};
 use super::values::{FromText, TextOr};
 use crate::outbound::is_loopback;
+use crate::plugins::oidc::has_any_tenant;
 use crate::token::{
     Algorithm, Audience, Issuer, KeyLocation, KeySet, KeySource, Keys, Reviewer, Verifier,
 };
@@ -193,7 +194,7 @@ impl Loader<'_> {
             self.error(&path("issuer"), "`issuer` is empty", "set it to the tokens' `iss`");
             return None;
         }
-        if iss.contains("{tenantid}") {
+        if has_any_tenant(iss) {
             let (message, remedy) =
                 ("no token has `{tenantid}` in its `iss`", "write your tenant's id");
             self.found.push(self.document.place(&path("issuer")).warning(message, remedy));

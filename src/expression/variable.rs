@@ -205,9 +205,9 @@ impl Variable {
             Self::Claim(name) => {
                 let claim =
                     facts.identity.and_then(|identity| value::get(&identity.claims, name.as_str()));
-                // Userinfo could add fields to an object.
-                let is_unsettled = claim.is_none_or(|claim| claim.as_object().is_ok());
-                if let Some(identity) = facts.identity.filter(|_| is_unsettled) {
+                if let Some(identity) =
+                    facts.identity.filter(|it| it.awaits_claim(std::slice::from_ref(name)))
+                {
                     identity.require_userinfo(format_args!("`jwt_claim_{name}`"))?;
                 }
                 return Ok(claim

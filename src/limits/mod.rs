@@ -7,7 +7,7 @@ mod state;
 mod streams;
 
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 pub use self::redis::{
     Login, Redis, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host,

@@ -1,6 +1,6 @@
 #[expect(dead_code, reason = "the server's tests use the rest")]
 #[path = "../../tests/support/process.rs"]
-mod process;
+pub mod process;
 
 use super::*;
 use std::time::UNIX_EPOCH;

@@ -88,11 +88,7 @@ mod tests {
     #[ignore = "needs etcd: run scripts/test"]
     async fn etcd_drops_what_is_below_the_floor_and_an_import_drops_none() {
         let folder = tempfile::tempdir().unwrap();
-        // Kept bound, so that no other test gets the port before etcd listens on it.
-        let reserved = tokio::net::TcpSocket::new_v4().unwrap();
-        reserved.set_reuseaddr(true).unwrap();
-        reserved.bind("127.0.0.1:0".parse().unwrap()).unwrap();
-        let url = format!("http://{}", reserved.local_addr().unwrap());
+        let url = format!("http://127.0.0.1:{}", crate::limits::tests::process::free_port());
         let mut etcd = tokio::process::Command::new("etcd")
             .args(["--listen-client-urls", &url, "--advertise-client-urls", &url])
             .args(["--listen-peer-urls", "http://127.0.0.1:0"])

@@ -60,6 +60,13 @@ impl Identity {
         }
     }
 
+    /// Whether the userinfo that it awaits could supply the claim at `path`, or add fields to it.
+    pub fn awaits_claim(&self, path: &[String]) -> bool {
+        let get = |object, key: &String| crate::rego::value::get(object, key.as_str());
+        let found = || path.iter().try_fold(&self.claims, get);
+        self.awaits_userinfo && found().is_none_or(|claim| matches!(claim, Value::Object(_)))
+    }
+
     /// For a `reader` that must not take a missing claim for one that the user lacks.
     pub fn require_userinfo(&self, reader: impl std::fmt::Display) -> Result<(), Refusal> {
         if !self.awaits_userinfo {

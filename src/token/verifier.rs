@@ -251,19 +251,16 @@ impl Verifier {
         Arc::new(Identity::of_provider(named, claims.clone()))
     }
 
-    /// A service account's token may come before the cluster has told us its issuer's URL.
+    /// For a token whose issuer is `unknown` so far, and may yet turn out to be the cluster.
     async fn late_issuer(
         &self,
         claims: &Value,
         unknown: Refusal,
     ) -> Result<(usize, &Issuer), Refusal> {
-        let cluster =
-            self.issuers.iter().find(|issuer| issuer.automatic && issuer.keys.keys().is_none());
-        let cluster =
-            cluster.filter(|_| value::get(claims, "kubernetes.io").is_some()).ok_or(unknown)?;
-        cluster.keys.refetch(None).await;
-        cluster.keys.keys().ok_or_else(keys_unavailable)?;
-        self.issuer(claims)
+        match self.issuers.iter().find(|issuer| issuer.automatic) {
+            Some(cluster) if wait_for_url(cluster, claims).await? => self.issuer(claims),
+            _ => Err(unknown),
+        }
     }
 
     fn issuer(&self, claims: &Value) -> Result<(usize, &Issuer), Refusal> {
@@ -291,13 +288,20 @@ impl Verifier {
     }
 }
 
+/// A service account's token may come before the cluster has told us its issuer's URL, which comes
+/// with its keys. Gives whether it had to wait.
+async fn wait_for_url(cluster: &Issuer, claims: &Value) -> Result<bool, Refusal> {
+    if value::get(claims, "kubernetes.io").is_none() || cluster.keys.keys().is_some() {
+        return Ok(false);
+    }
+    cluster.keys.refetch(None).await;
+    cluster.keys.keys().map(|_| true).ok_or_else(keys_unavailable)
+}
+
 /// Keeps the cluster's tokens from skipping their review under another issuer's name. Loading cannot
 /// always tell, since the cluster's URL comes with its keys.
 async fn refuse_if_from(cluster: &Issuer, claims: &Value) -> Result<(), Refusal> {
-    if value::get(claims, "kubernetes.io").is_some() && cluster.keys.keys().is_none() {
-        cluster.keys.refetch(None).await;
-        cluster.keys.keys().ok_or_else(keys_unavailable)?;
-    }
+    wait_for_url(cluster, claims).await?;
     if !cluster.is_named_by(claims) {
         return Ok(());
     }

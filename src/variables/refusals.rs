@@ -51,14 +51,9 @@ impl Refusals {
     /// Core, 5.6.2), as Entra does with `groups` for a user who has many.
     pub fn check_claims(&self, identity: &Identity) -> Result<(), Refusal> {
         let claims = &identity.claims;
-        // Userinfo could add fields to an object.
-        let is_unsettled = |path: &Vec<String>| {
-            let found =
-                path.iter().try_fold(claims, |object, key| value::get(object, key.as_str()));
-            found.is_none_or(|found| matches!(found, Value::Object(_)))
-        };
         if identity.awaits_userinfo
-            && (self.reads_userinfo_header || self.claim_paths.iter().any(is_unsettled))
+            && (self.reads_userinfo_header
+                || self.claim_paths.iter().any(|path| identity.awaits_claim(path)))
         {
             identity.require_userinfo("the policy")?;
         }

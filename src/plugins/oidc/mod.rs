@@ -29,6 +29,7 @@ pub use client::Userinfo;
 pub use cookies::hide as hide_cookies;
 pub use headers::IDENTITY_HEADERS;
 pub use user::User;
+pub use vendor::has_any_tenant;
 
 use super::auth::{Caller, admit};
 use super::{Affinity, Entrance, Exchange, Load, Loading, Plugin, Stage, Stop};

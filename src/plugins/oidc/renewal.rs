@@ -44,7 +44,7 @@ pub struct Renewal {
 
 /// A session's id is random and secret, so no settings need to be in the key: routes that share a
 /// session must share its refresh too.
-fn key(session: &Session) -> Key {
+pub fn key(session: &Session) -> Key {
     Key::of(&format!("{} {}", session.id, session.generation))
 }
 

@@ -89,8 +89,8 @@ fn forbidden(reason: Reason, error: &str, detail: &str) -> Response {
 impl Rules {
     pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
         let schema = loading.part.get("claim_schema").filter(|schema| !schema.is_null());
-        let describes_userinfo = schema.as_ref().is_some_and(|it| may_describe_user(it.to_json()));
-        let schema = match schema.map(|schema| compile(&schema.to_json())).transpose() {
+        let written = schema.map(|schema| schema.to_json());
+        let schema = match written.as_ref().map(compile).transpose() {
             Ok(schema) => schema,
             Err(why) => {
                 let message = format!("`claim_schema` is not a JSON Schema: {why}");
@@ -118,7 +118,7 @@ impl Rules {
             realm: settings.realm.as_ref().map_or("apisix", |realm| realm.0.text()).to_owned(),
             scopes: scopes.map(str::to_owned).collect(),
             schema,
-            describes_userinfo,
+            describes_userinfo: written.is_some_and(may_describe_user),
             audience_claim: audience.claim.clone().unwrap_or_else(|| "aud".to_owned()),
             requires_audience: audience.required || !audiences.is_empty(),
             audience: match audience.match_with_client_id {

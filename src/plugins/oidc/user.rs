@@ -107,8 +107,7 @@ pub(super) async fn with_late_userinfo(
         let bytes = value.as_ref().map_or(0, bytes_of);
         Ok(Entry { value, expires: Some(Instant::now() + kept), bytes })
     };
-    let key = Key::of(&format!("{} {}", session.id, session.generation));
-    let userinfo = match LATE.get_or_load(key, ask).await? {
+    let userinfo = match LATE.get_or_load(super::renewal::key(&session), ask).await? {
         None | Some(Userinfo::OfAnotherUser) => return Ok(session),
         Some(Userinfo::Refused(why)) => return Err(Failure::Refused(why)),
         Some(Userinfo::NotOffered) => None,
