@@ -1,7 +1,7 @@
 # Envoy in front of one upstream, asking ezauthz about every request.
 #
 # Change `api.example.com` and the `upstream` cluster to your own, and add a virtual host and a
-# cluster for each further upstream. docs/envoy.md gives the reason for each setting.
+# cluster for each further upstream. docs/guides/envoy.md gives the reason for each setting.
 admin:
   address:
     socket_address: {address: 127.0.0.1, port_value: 9901}

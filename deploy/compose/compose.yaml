@@ -1,4 +1,4 @@
-# Envoy, ezauthz and a stand-in for your upstream. docs/deploy.md says how to run it.
+# Envoy, ezauthz and a stand-in for your upstream. docs/guides/deploy.md says how to run it.
 name: ezauthz
 
 x-confined: &confined

@@ -1,6 +1,6 @@
 //! YAML. serde_yaml reads data files, in [`data`]. [`Document`] is our own reader, for what serde_yaml
 //! cannot give: a line for every node, scalars exactly as typed, and bounds that hold while a
-//! caller's text is still being read. `docs/architecture.md` has the reasons.
+//! caller's text is still being read. `docs/internals/architecture.md` has the reasons.
 
 mod build;
 pub mod data;

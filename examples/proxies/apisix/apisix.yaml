@@ -1,6 +1,6 @@
 # APISIX, in standalone mode, in front of one upstream, asking ezauthz about every request.
 #
-# Change `api.example.com` and the `app` route's upstream to your own. docs/forward-auth.md has the
+# Change `api.example.com` and the `app` route's upstream to your own. docs/guides/forward-auth.md has the
 # rest. This file is written from the source of APISIX 3.18, and no test runs it.
 plugin_configs:
   - id: ezauthz

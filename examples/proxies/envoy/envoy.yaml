@@ -1,7 +1,7 @@
 # Envoy asking ezauthz in plain HTTP. Where gRPC is possible, envoy/envoy.yaml in the repository's
 # root does more.
 #
-# Change `api.example.com` and the `app` cluster to your own. docs/forward-auth.md has the rest.
+# Change `api.example.com` and the `app` cluster to your own. docs/guides/forward-auth.md has the rest.
 static_resources:
   listeners:
     - name: main

@@ -1,6 +1,6 @@
 # Traefik in front of one upstream, asking ezauthz about every request.
 #
-# Change `api.example.com` and the `app` service to your own. docs/forward-auth.md has the rest.
+# Change `api.example.com` and the `app` service to your own. docs/guides/forward-auth.md has the rest.
 
 # The headers that the upstream gets from ezauthz alone. Add those of your variables.
 # {{ $headers := "authorization,cookie,x-api-key,x-ezoidc-*,x-consumer-*,x-credential-identifier,x-access-token,x-id-token,x-raw-id-token,x-refresh-token,x-userinfo" }}

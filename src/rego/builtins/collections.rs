@@ -102,7 +102,7 @@ fn reachable_paths(call: &mut Call<'_>) -> Outcome {
     let loops =
         |root: &&Value| edges(root).into_iter().flat_map(value::items).any(|to| to == *root);
     if roots.iter().any(loops) {
-        let reason = "a start with an edge to itself is not supported; see docs/rego.md";
+        let reason = "a start with an edge to itself is not supported; see docs/reference/rego.md";
         return Err(Stop::Refused(reason));
     }
     let (mut paths, mut bytes) = (BTreeSet::new(), 0);

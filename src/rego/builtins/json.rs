@@ -7,8 +7,10 @@ use crate::yaml::{Document, Fault, plain_scalar};
 use std::collections::{BTreeMap, BTreeSet};
 
 const MAX_DEPTH: usize = 100;
-const TOO_DEEP: Stop = Stop::Refused("the text nests more than 100 levels deep; see docs/rego.md");
-const TOO_MANY: Stop = Stop::Refused("the text holds too many values; see docs/bounds.md");
+const TOO_DEEP: Stop =
+    Stop::Refused("the text nests more than 100 levels deep; see docs/reference/rego.md");
+const TOO_MANY: Stop =
+    Stop::Refused("the text holds too many values; see docs/reference/bounds.md");
 
 pub const ALL: &[Entry] = &[
     pure("json.marshal", 1, |call| Ok(marshal(call.arg(0)?).into())),
@@ -120,11 +122,11 @@ pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
     }
     let whole = crate::json::with_whole_characters(text.as_bytes());
     crate::json::parse(whole).map_err(|_| match serde_json::from_str(text) {
-        Ok(serde::de::IgnoredAny) => {
-            Stop::Refused("the JSON nests too deeply, or holds a huge number; see docs/rego.md")
-        }
+        Ok(serde::de::IgnoredAny) => Stop::Refused(
+            "the JSON nests too deeply, or holds a huge number; see docs/reference/rego.md",
+        ),
         Err(_) if has_null_after(text) => {
-            Stop::Refused("the JSON has a `null` after its value; see docs/rego.md")
+            Stop::Refused("the JSON has a `null` after its value; see docs/reference/rego.md")
         }
         Err(_) => Stop::Undefined,
     })
@@ -147,7 +149,7 @@ pub fn yaml_unmarshal(text: &str) -> Outcome {
     let document = Document::parse_first(text).map_err(|fault| match fault {
         Fault::Invalid => Stop::Undefined,
         Fault::Unsupported => Stop::Refused(
-            "the YAML has a tag, is not version 1.2, nests too deeply or expands to too much; see docs/rego.md",
+            "the YAML has a tag, is not version 1.2, nests too deeply or expands to too much; see docs/reference/rego.md",
         ),
     })?;
     if document.count() > MAX_VALUES {
@@ -187,7 +189,8 @@ fn yaml_marshal(call: &mut Call<'_>) -> Outcome {
         Some(serde_json::Value::String(_)) => text.into(),
         _ => format!("{marker}{text}{marker}").into(),
     });
-    let yaml = yaml.ok_or(Stop::Refused("an integer is beyond 64 bits; see docs/rego.md"))?;
+    let yaml =
+        yaml.ok_or(Stop::Refused("an integer is beyond 64 bits; see docs/reference/rego.md"))?;
     Ok(serde_yaml::to_string(&yaml).or_undefined()?.replace(&marker, "\"").into())
 }
 

@@ -80,7 +80,7 @@ fn expand(call: &mut Call<'_>) -> Outcome {
     let network = network(call.str(0)?)?;
     if network.max_prefix_len() - network.prefix_len() > MAX_EXPANSION_BITS {
         return Err(Stop::Refused(
-            "the network has more than a million addresses; see docs/bounds.md",
+            "the network has more than a million addresses; see docs/reference/bounds.md",
         ));
     }
     let mut addresses = BTreeSet::new();

@@ -16,7 +16,8 @@ const MAX_PATTERN_BYTES: usize = 64 << 10;
 const COMPILED_BYTES: [usize; 3] = [32 << 10, 256 << 10, 2 << 20];
 const TOO_LARGE: Stop = Stop::Refused("the pattern is too large; split it, or repeat less");
 
-const UNSUPPORTED: Stop = Stop::Refused("this pattern is not supported; see docs/rego.md");
+const UNSUPPORTED: Stop =
+    Stop::Refused("this pattern is not supported; see docs/reference/rego.md");
 
 pub const ALL: &[Entry] = &[
     pure("regex.match", 2, |call| Ok(go(call.str(0)?)?.is_match(call.str(1)?).into())),

@@ -6,7 +6,7 @@ use jsonschema::{Draft, Validator};
 
 const MAX_ERRORS: usize = 100;
 const UNSUPPORTED: Stop = Stop::Refused(
-    "a schema must be whole, and name draft 4 in `$schema` if it needs it; see docs/rego.md",
+    "a schema must be whole, and name draft 4 in `$schema` if it needs it; see docs/reference/rego.md",
 );
 
 pub const ALL: &[Entry] = &[

@@ -9,7 +9,8 @@ use std::str::Chars;
 
 /// Go's own bound on a width or precision.
 const MAX_WIDTH: usize = 1_000_000;
-const UNSUPPORTED: Stop = Stop::Refused("this `sprintf` format is not supported; see docs/rego.md");
+const UNSUPPORTED: Stop =
+    Stop::Refused("this `sprintf` format is not supported; see docs/reference/rego.md");
 
 /// OPA hands Go a number as a number, and anything else as its text.
 enum Operand {
@@ -71,7 +72,9 @@ fn number(chars: &mut Peekable<Chars<'_>>) -> Result<Option<usize>, Stop> {
     match digits.parse() {
         _ if digits.is_empty() => Ok(None),
         Ok(number) if number <= MAX_WIDTH => Ok(Some(number)),
-        _ => Err(Stop::Refused("a width or precision is over a million; see docs/bounds.md")),
+        _ => Err(Stop::Refused(
+            "a width or precision is over a million; see docs/reference/bounds.md",
+        )),
     }
 }
 

@@ -34,7 +34,7 @@ fn zoned(time: &Value) -> Result<DateTime<Tz>, Stop> {
         None | Some("") => Tz::UTC,
         Some("Local") => {
             return Err(Stop::Refused(
-                "the zone `Local` is not supported; name the zone, as docs/rego.md says",
+                "the zone `Local` is not supported; name the zone, as docs/reference/rego.md says",
             ));
         }
         Some(name) => name.parse().or_undefined()?,

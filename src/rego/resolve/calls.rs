@@ -86,7 +86,7 @@ impl Resolver<'_> {
     fn unknown_function(&mut self, loc: Loc, name: &str, could_be_a_rule: bool) {
         self.failed = true;
         if builtins::is_missing(name) {
-            let remedy = "use one of the builtins in docs/rego.md";
+            let remedy = "use one of the builtins in docs/reference/rego.md";
             self.error(loc, format!("`{name}` is not supported"), remedy);
         } else if self.complete || !could_be_a_rule {
             let known = self

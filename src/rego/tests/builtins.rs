@@ -73,7 +73,7 @@ fn every_pure_builtin_is_compared_with_opa() {
 
 #[test]
 fn the_manual_lists_every_builtin() {
-    let manual = include_str!("../../../docs/rego.md")
+    let manual = include_str!("../../../docs/reference/rego.md")
         .split("\n## ")
         .find(|part| part.starts_with("Builtins"))
         .unwrap();
@@ -147,7 +147,7 @@ fn compare(calls: &[String]) -> Vec<String> {
         match problem(std::slice::from_ref(call)).ours() {
             Answer::Value(ours) if ours[0] == theirs => None,
             // A refusal that names the line is no silent difference.
-            Answer::EvalError(reason) if reason.contains("docs/rego.md") => None,
+            Answer::EvalError(reason) if reason.contains("docs/reference/rego.md") => None,
             Answer::Value(ours) => Some(format!("{call}: OPA {theirs}, we {}", ours[0])),
             other => Some(format!("{call}: OPA {theirs}, we {other:?}")),
         }

@@ -103,7 +103,7 @@ impl Lint<'_> {
                     self.found.push(policy.place(term.loc).error_if(
                         is_own && self.refusing.contains(&term.loc),
                         format!("the input has no `{name}` there"),
-                        suggest(name, known, "see the inputs in docs/policy.md"),
+                        suggest(name, known, "see the inputs in docs/reference/policy.md"),
                     ));
                 }
             });

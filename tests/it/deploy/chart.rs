@@ -28,7 +28,7 @@ fn it_lints_and_its_configurations_are_clean() {
 #[test]
 #[ignore = "needs helm: run scripts/test"]
 fn the_manuals_values_are_clean() {
-    let page = read("docs/deploy.md");
+    let page = read("docs/guides/deploy.md");
     let values = page.split("<<'END'\n").nth(1).unwrap().split("END\n").next().unwrap();
     let values = folder(&[("values.yaml", values)]);
     let release = Release::render(&format!("-f {}/values.yaml", values.path().display()));

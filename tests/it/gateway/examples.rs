@@ -183,7 +183,7 @@ fn each_is_clean_and_passes_its_cases_offline() {
 #[test]
 fn each_is_the_one_that_its_page_shows() {
     for Example { name, config, .. } in Example::all() {
-        assert!(read(&format!("docs/plugins/{name}.md")).contains(&config), "{name}");
+        assert!(read(&format!("docs/reference/plugins/{name}.md")).contains(&config), "{name}");
     }
 }
 
@@ -194,7 +194,7 @@ async fn the_manuals_commands_sign_a_request() {
     let config = complete(&read("examples/plugins/hmac-auth/config.yaml"));
     let server = Server::start_in(folder(&[("config.yaml", &config)]), &secret).await;
     let gateway = Gateway::around(server, &[]).await;
-    let script = block("docs/plugins/hmac-auth.md", "sh");
+    let script = block("docs/reference/plugins/hmac-auth.md", "sh");
     let script = script.replace("localhost:10000", &gateway.envoy.address);
     let mut shell = tokio::process::Command::new("sh");
     let output = shell.args(["-ec", &script]).envs(secret).env("NO_PROXY", "*").output().await;

@@ -91,7 +91,8 @@ async fn a_context_extension_picks_a_route_by_id() {
 #[tokio::test]
 #[ignore = "needs Envoy and curl: run scripts/test"]
 async fn the_manuals_route_asks_for_a_key() {
-    let shown: Vec<Value> = serde_yaml::from_str(&block("docs/routes.md", "yml")).unwrap();
+    let shown: Vec<Value> =
+        serde_yaml::from_str(&block("docs/reference/routes.md", "yml")).unwrap();
     let gateway = with_routes(&[("/", shown[0].clone())]).await;
     assert_eq!(gateway.get("/orders", &[]).await.status, 401);
     let seen = gateway.get("/orders?apikey=shop-key", &[]).await.json();

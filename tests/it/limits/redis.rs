@@ -8,7 +8,7 @@ pub const PASSWORD: &str = "password-of-redis";
 
 /// The rest of the manual's line that starts so.
 fn rights(start: &str) -> String {
-    let manual = std::fs::read_to_string(repository("docs/limits.md")).unwrap();
+    let manual = std::fs::read_to_string(repository("docs/reference/limits.md")).unwrap();
     manual.lines().find_map(|line| line.strip_prefix(start)).unwrap().replace("\\|", "|")
 }
 

@@ -13,7 +13,7 @@ async fn call(node: &Node, path: &str, token: &str) -> Page {
 async fn the_manuals_example_verifies_with_the_published_keys() {
     const ORDERS: &str = "resource=https://api.example.com&scope=orders:read";
     let (provider, other) = tokio::join!(Provider::start(), Provider::start());
-    let page = read("docs/plugins/openid-connect.md");
+    let page = read("docs/reference/plugins/openid-connect.md");
     let config = page.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
     let node = Node::start(config, &provider).await;
 

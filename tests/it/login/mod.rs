@@ -98,7 +98,7 @@ impl Node {
 
 #[test]
 fn the_manuals_example_passes_its_cases() {
-    assert!(read("docs/login.md").contains(&example(&[])));
+    assert!(read("docs/guides/login.md").contains(&example(&[])));
     let mut command = crate::support::server::ezauthz();
     command.args(["test", "-c", "config.yaml", "cases.yaml"]);
     let output = command.current_dir(repository("examples/login")).output().unwrap();

@@ -93,7 +93,7 @@ async fn a_large_session_is_split_and_its_pieces_are_cleared() {
 #[ignore = "needs Envoy, Redis and oidc-provider: run scripts/test"]
 async fn with_redis_a_fleet_refreshes_once_and_a_logout_ends_every_copy() {
     let (provider, port) = (Provider::hasty().await, free_port());
-    let manual = read("docs/login.md");
+    let manual = read("docs/guides/login.md");
     let rights = manual.split("The user needs `").nth(1).unwrap().split('`').next().unwrap();
     let lines = format!("bind 127.0.0.1\nport {port}\nuser site on >word ~sessions:* {rights}");
     let files = folder(&[("redis.conf", &lines)]);

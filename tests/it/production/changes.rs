@@ -75,7 +75,7 @@ async fn a_team_that_loses_access_is_caught_by_shadow_and_replay() {
     );
 
     node.decisions(5).await;
-    let session = &blocks("docs/policy-changes.md", "console")[0];
+    let session = &blocks("docs/guides/policy-changes.md", "console")[0];
     let (command, shown) = session.trim_start_matches("$ ezauthz ").split_once('\n').unwrap();
     assert_eq!(run(node.folder.path(), command), (1, shown.to_owned()));
     // The example's own log is of the first format, and is never written again.

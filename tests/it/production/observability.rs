@@ -63,7 +63,7 @@ async fn metrics_count_what_happens_and_name_no_caller() {
     }
     let text = node.metrics().await;
     assert!(!text.contains("callers-") && !text.contains("job"), "{text}");
-    let page = std::fs::read_to_string(repository("docs/observability.md")).unwrap();
+    let page = std::fs::read_to_string(repository("docs/reference/observability.md")).unwrap();
     for name in
         text.lines().filter_map(|line| line.strip_prefix("# TYPE ezauthz_")?.split(' ').next())
     {

@@ -205,7 +205,7 @@ async fn the_egress_example_gives_each_api_its_own_key(cluster: &Cluster) {
 }
 
 async fn a_deleted_pods_token_fails_its_review(cluster: &Cluster) {
-    let config = &blocks("docs/providers.md", "yaml")[1];
+    let config = &blocks("docs/reference/providers.md", "yaml")[1];
     let logged = format!("{config}decision_log: {{path: log.jsonl, include_input: true}}");
     let reviewing = cluster.serve(&logged, &[]).await;
     let trusting = cluster.serve(&config.replace("review: true", "review: false"), &[]).await;

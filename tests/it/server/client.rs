@@ -109,7 +109,7 @@ impl Fake {
 }
 
 fn manual(language: &str) -> Vec<String> {
-    let text = std::fs::read_to_string(repository("docs/client.md")).unwrap();
+    let text = std::fs::read_to_string(repository("docs/reference/client.md")).unwrap();
     let fence = format!("```{language}\n");
     text.split(&fence).skip(1).map(|rest| rest.split("```").next().unwrap().to_owned()).collect()
 }

@@ -10,13 +10,18 @@ fn read(path: &str) -> String {
     std::fs::read_to_string(repository(path)).unwrap()
 }
 
+/// The pages in `folder` and in the folders below it.
+fn pages_in(folder: &str) -> Vec<String> {
+    let entries = std::fs::read_dir(repository(folder)).unwrap();
+    entries
+        .map(|entry| format!("{folder}/{}", entry.unwrap().file_name().display()))
+        .flat_map(|path| if repository(&path).is_dir() { pages_in(&path) } else { vec![path] })
+        .collect()
+}
+
 fn pages() -> Vec<String> {
-    let docs = ["docs", "docs/plugins"].into_iter().flat_map(|folder| {
-        let entries = std::fs::read_dir(repository(folder)).unwrap();
-        entries.map(move |entry| format!("{folder}/{}", entry.unwrap().file_name().display()))
-    });
-    let docs = docs.filter(|path| repository(path).is_file());
-    docs.chain(["README.md".to_owned(), "examples/github-actions/README.md".to_owned()]).collect()
+    let others = ["README.md", "examples/github-actions/README.md"].map(str::to_owned);
+    pages_in("docs").into_iter().chain(others).collect()
 }
 
 /// `config` with `issuer` in GitHub's place.
@@ -97,7 +102,7 @@ fn every_link_leads_somewhere() {
 #[tokio::test]
 async fn the_refusing_example_refuses_one_repository() {
     let issuer = Issuer::start("").await;
-    let example = &blocks("docs/policy.md", "yaml")[1];
+    let example = &blocks("docs/reference/policy.md", "yaml")[1];
     let server = Server::start(&format!("{example}{}", issuer.trusted())).await;
     for (repository, want) in
         [("456789", json!({"region": "eu-west-1"})), ("456123", json!("denied:request"))]
@@ -111,9 +116,12 @@ async fn the_refusing_example_refuses_one_repository() {
 #[tokio::test]
 async fn the_definitions_example_gives_what_it_says() {
     let issuer = Issuer::start("").await;
-    let server =
-        Server::start(&format!("{}{}", blocks("docs/policy.md", "yaml")[2], issuer.trusted()))
-            .await;
+    let server = Server::start(&format!(
+        "{}{}",
+        blocks("docs/reference/policy.md", "yaml")[2],
+        issuer.trusted()
+    ))
+    .await;
     let token = issuer
         .token(&json!({"repository_owner_id": "1234567", "ref": "refs/heads/main", "sha": "abc"}));
     assert_eq!(
@@ -126,12 +134,12 @@ async fn the_definitions_example_gives_what_it_says() {
 #[ignore = "needs curl and grpcurl: run scripts/test"]
 async fn the_api_pages_commands_work() {
     let (server, _issuer, token) = main_server().await;
-    let [grpc, rest] = &blocks("docs/api.md", "sh")[..] else { panic!() };
+    let [grpc, rest] = &blocks("docs/reference/api.md", "sh")[..] else { panic!() };
     let run = async |command: &str| {
         shell(&command.replace("localhost:3501", &server.public), &[("TOKEN", &token)]).await
     };
     assert!(run(grpc).await.contains(r#""value": "{\"stage\":\"test\"}""#));
-    let shown: Value = serde_json::from_str(&blocks("docs/api.md", "json")[0]).unwrap();
+    let shown: Value = serde_json::from_str(&blocks("docs/reference/api.md", "json")[0]).unwrap();
     assert_eq!(
         serde_json::from_str::<Value>(&run(rest).await).unwrap()["variables"][1],
         shown["variables"][0]
@@ -209,7 +217,7 @@ async fn the_github_workflow_deploys_from_main_only() {
 
 #[tokio::test]
 async fn the_tools_pages_commands_print_what_it_shows() {
-    let (page, example) = ("docs/tools.md", "examples/github-actions");
+    let (page, example) = ("docs/reference/tools.md", "examples/github-actions");
     assert!(read(&format!("{example}/cases.yaml")).contains(&blocks(page, "yaml")[0]));
     let sessions = blocks(page, "console");
     assert!(sessions.len() > 2);

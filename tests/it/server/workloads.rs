@@ -22,7 +22,7 @@ async fn each_issuer_of_the_manual_gives_its_own_workload_the_key() {
         .map(|(key, purpose)| changed(&key.jwk(), &json!({"use": purpose})));
     let bundle = json!({"keys": keys, "spiffe_sequence": 1, "spiffe_refresh_hint": 300});
     let spire = Recorder::start(move |_| std::future::ready(json_reply(200, &bundle))).await;
-    let config = blocks("docs/identity-providers.md", "yaml")[0]
+    let config = blocks("docs/guides/identity-providers.md", "yaml")[0]
         .replace("https://token.actions.githubusercontent.com", &github.url)
         .replace("https://gitlab.com", &gitlab.url)
         .replace("https://cognito-idp.eu-west-1.amazonaws.com/eu-west-1_EXAMPLE", &cognito.url)

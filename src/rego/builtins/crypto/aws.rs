@@ -10,7 +10,8 @@ use std::collections::{BTreeMap, BTreeSet};
 /// A proxy may change these on the way.
 const UNSIGNED_HEADERS: [&str; 3] = ["authorization", "user-agent", "x-amzn-trace-id"];
 
-const TWICE: Stop = Stop::Refused("two headers to sign differ only in case; see docs/rego.md");
+const TWICE: Stop =
+    Stop::Refused("two headers to sign differ only in case; see docs/reference/rego.md");
 
 pub const ALL: &[Entry] = &[pure("providers.aws.sign_req", 3, sign)];
 

@@ -12,11 +12,12 @@ use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
 
 const MAX_NESTING: usize = 8;
 const UNSUPPORTED_KEY: Stop = Stop::Refused(
-    "an RSA key needs 2048 to 8192 bits, and to sign all of its numbers; see docs/rego.md",
+    "an RSA key needs 2048 to 8192 bits, and to sign all of its numbers; see docs/reference/rego.md",
 );
 
-const OTHER_CURVE: Stop =
-    Stop::Refused("the key's curve is not the one that the algorithm names; see docs/rego.md");
+const OTHER_CURVE: Stop = Stop::Refused(
+    "the key's curve is not the one that the algorithm names; see docs/reference/rego.md",
+);
 /// How the names of registered algorithms that sign no token here begin.
 const OTHER_ALGORITHMS: [&str; 10] =
     ["RSA1_5", "RSA-OAEP", "A128", "A192", "A256", "ECDH-ES", "PBES2-", "ES256K", "dir", "none"];

@@ -25,8 +25,9 @@ const PURPOSES: [&str; 10] = [
 ];
 const ANY_PURPOSE: usize = 0;
 const SERVER_PURPOSE: usize = 1;
-const UNSUPPORTED: Stop =
-    Stop::Refused("this chain or option cannot be verified as OPA would; see docs/rego.md");
+const UNSUPPORTED: Stop = Stop::Refused(
+    "this chain or option cannot be verified as OPA would; see docs/reference/rego.md",
+);
 
 pub const ALL: &[Entry] = &[
     pure("crypto.x509.parse_certificates", 1, |call| {

@@ -14,7 +14,8 @@ const MAX_SHIFT: i64 = 1 << 16;
 const MAX_EXPONENT: u64 = 9999;
 /// A fraction with more digits may be beyond the range of a float.
 const MAX_FLOAT_DIGITS: usize = 280;
-const TOO_LARGE: Stop = Stop::Refused("the number would be too large; see docs/bounds.md");
+const TOO_LARGE: Stop =
+    Stop::Refused("the number would be too large; see docs/reference/bounds.md");
 
 /// Applies a method of regorus's number type, which it does not export. It fails by overflow only,
 /// unless it divides by zero.

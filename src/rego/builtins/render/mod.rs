@@ -8,7 +8,8 @@ use crate::rego::{Value, value};
 use expression::{Expression, Scope, is_true};
 
 const MAX_DEPTH: usize = 32;
-const UNSUPPORTED: Stop = Stop::Refused("this template is not supported; see docs/rego.md");
+const UNSUPPORTED: Stop =
+    Stop::Refused("this template is not supported; see docs/reference/rego.md");
 
 pub const ALL: &[Entry] = &[pure("strings.render_template", 2, render)];
 

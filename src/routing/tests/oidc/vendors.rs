@@ -5,7 +5,7 @@ use super::*;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-const PAGE: &str = include_str!("../../../../docs/identity-providers.md");
+const PAGE: &str = include_str!("../../../../docs/guides/identity-providers.md");
 
 impl Site {
     /// The manual's route for `kind`, or else Okta's, with further settings.

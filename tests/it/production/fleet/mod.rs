@@ -38,7 +38,8 @@ async fn the_manuals_commands_reach_a_second_node() {
         Node::start("routes: []", &store(&etcd)).await,
         Node::start("routes: []", &store(&etcd)).await,
     );
-    let script = blocks("docs/admin.md", "sh")[..2].concat().replace("127.0.0.1:9180", &one.admin);
+    let script =
+        blocks("docs/reference/admin.md", "sh")[..2].concat().replace("127.0.0.1:9180", &one.admin);
     let mut shell = tokio::process::Command::new("sh");
     let output =
         shell.args(["-ec", &script]).envs(ENVIRONMENT).env("NO_PROXY", "*").output().await.unwrap();
