@@ -1,7 +1,7 @@
-//! The cases of `allow.read`, `allow.inject` and `allow.internal`.
+//! Analyses the cases (single rules) of `allow.read`, `allow.inject` and `allow.internal`.
 //!
-//! Asking each function about each name would cost cases times variables. So each case is split
-//! at load into the names that it can grant and a condition on the caller.
+//! Calling each function for each variable would cost cases times variables per request. So each
+//! case is split at load into the names that it can grant and a condition on the caller.
 
 use super::catalog::Catalog;
 use super::naming::{self, Template};
@@ -15,32 +15,33 @@ use crate::rego::{GroupId, GroupKind, Guard, Host, Policy, Query, Reads, Value, 
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
-/// How long the load may spend on working out one case's names.
+/// The time limit for evaluating, at load, which names one case can grant.
 const NARROWING_LIMIT: Duration = Duration::from_secs(2);
 
 /// One case of a grant function.
 pub struct Case {
     pub grant: Grant,
     pub rule: Rule,
-    /// The positions of the variables that it can grant.
+    /// The catalog positions of the variables that this case can grant.
     pub names: Vec<usize>,
-    /// Those of `names` that stand in it as literals. For `inject`, also in the rules that it uses.
+    /// The subset of `names` written as literals in the case or, for `inject`, in the rules it
+    /// uses.
     pub written: Vec<usize>,
     pub picks: Picks,
     pub reads: Reads,
     pub function: GroupId,
-    /// What is left to test on a request. `None` if only calling the function will do.
+    /// The statements left to test at request time. `None` if the function itself must be called.
     pub condition: Option<Vec<Statement>>,
 }
 
-/// How exact a case's `names` are.
+/// How a case selects variable names, from the least precisely known to the most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Picks {
-    /// It computes its names in a way that says nothing at load.
+    /// The names are computed in a way that cannot be analysed at load.
     Unknown,
-    /// They fit a template, whose gaps the caller fills.
+    /// The names match a template whose gaps depend on the caller.
     ByTemplate,
-    /// They are literals, or match a pattern that is the same for every caller.
+    /// The names are literals, or match a pattern that is the same for every caller.
     ByConstant,
 }
 
@@ -49,7 +50,8 @@ impl Case {
         self.rule.params.first().and_then(Term::as_str)
     }
 
-    /// Those of `names` that it is known to be meant for.
+    /// The variables that the case is known to target: `names`, or only `written` if the names
+    /// cannot be analysed.
     pub fn meant(&self) -> &[usize] {
         if self.picks == Picks::Unknown { &self.written } else { &self.names }
     }
@@ -74,7 +76,7 @@ pub fn variables(statement: &Statement) -> Vec<&Term> {
     found
 }
 
-/// `[name | some name in <names>; <statements>]`
+/// Builds the comprehension `[name | some name in <names>; <statements>]`.
 pub fn names_where(
     name: &Term,
     names: &[usize],
@@ -188,7 +190,8 @@ impl Case {
         uses != 1
     }
 
-    /// Splits the statements into those that depend on nothing but the name, and the rest.
+    /// Splits the statements into early ones, which depend only on the name and can run at load,
+    /// and late ones, which need the request.
     fn split(&self, policy: &Policy, statements: &[Statement]) -> [Vec<Statement>; 2] {
         let others = |statement: &Statement| -> Vec<VarId> {
             let others = variables(statement).into_iter().filter(|term| !self.is_name(term));
@@ -216,7 +219,7 @@ impl Case {
         })
     }
 
-    /// For a case that takes any name: keeps those that it can grant.
+    /// Narrows `names` to those that a case with a variable parameter can grant.
     fn narrow(
         &mut self,
         policy: &Policy,
@@ -232,7 +235,7 @@ impl Case {
         let written = naming::written_names(&statements, is_name);
         let mut written: Vec<usize> =
             written.into_iter().filter_map(|name| catalog.position(name)).collect();
-        // So that the interpreter does not try every name for each of many cases.
+        // Filter cheaply first, so that the interpreter need not try every name for every case.
         let (guard, templates) = (Guard::on(is_name, &early), Template::all(&rest, is_name));
         self.names.retain(|at| {
             catalog.all().get(*at).is_some_and(|one| {
@@ -242,7 +245,7 @@ impl Case {
         });
         let value = names_where(&param, &self.names, catalog, early.clone());
         let query = Query { body: Body::default(), value };
-        // Whatever goes wrong here is left for the request, or for the errors of the load.
+        // Errors are ignored here: they resurface at request time or in the load's own diagnostics.
         let program = (can_run && !early.is_empty())
             .then(|| policy.compile(&query, &mut Diagnostics::default()));
         let host = Host::at(SystemTime::UNIX_EPOCH);

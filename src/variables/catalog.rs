@@ -1,4 +1,4 @@
-//! Every variable, whether the configuration or a definition names it.
+//! The catalog of all variables, from the configuration's `variables` and the policy's `define`.
 
 use super::placement::{Header, HostPattern};
 use super::prelude;
@@ -10,11 +10,11 @@ use crate::secret::Secret;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// The fields that say where a secret may go. They are known at load, so no caller can steer them.
+/// The fields that say where a secret may go. They are fixed at load, so no caller can affect them.
 pub const PLACEMENT_FIELDS: [&str; 2] = ["header", "hosts"];
 const FIELDS: [&str; 6] = ["value", "export", "redact", "header", "hosts", "name"];
 
-/// An entry of `variables`.
+/// An entry of the configuration's `variables`.
 #[derive(Clone)]
 pub struct Configured {
     pub name: String,
@@ -33,17 +33,18 @@ pub struct Variable {
     pub place: Place,
     pub source: Option<Source>,
     pub caching: Option<Caching>,
-    /// `None` if it is never attached.
+    /// The header to inject it in. `None` if it is never attached to a request.
     pub header: Option<Arc<str>>,
     pub hosts: Option<Vec<HostPattern>>,
     pub(super) key: Value,
     pub(super) export: Option<Arc<str>>,
     pub(super) redact: Option<bool>,
-    /// If a definition names it, the literals that it gives for `PLACEMENT_FIELDS`.
+    /// `Some` if the variable has a definition. Holds the literals that it sets for
+    /// `PLACEMENT_FIELDS`.
     pub(super) definition: Option<BTreeMap<&'static str, Value>>,
     /// The values that its definition gives as literals, for masking.
     pub(super) literals: Vec<Secret>,
-    /// Those of `PLACEMENT_FIELDS` that the configuration sets.
+    /// Which of `PLACEMENT_FIELDS` the configuration sets.
     configured: Vec<&'static str>,
 }
 
@@ -104,7 +105,8 @@ impl Variable {
 pub struct Catalog {
     /// Sorted by name. A variable's position here is its identity in the rest of this module.
     variables: Vec<Variable>,
-    /// If any has `hosts`, one without is attached only on a route that lists it.
+    /// Whether any variable has `hosts`. If so, a variable without them is attached only on routes
+    /// that list it.
     pub uses_hosts: bool,
 }
 
@@ -170,7 +172,8 @@ impl Catalog {
     }
 }
 
-/// Takes `header` and `hosts` from one rule under `define`.
+/// Checks the fields of one `define` rule, and copies its `header`, `hosts` and literal values to
+/// `variable`.
 fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found: &mut Diagnostics) {
     let place = policy.place(rule.loc);
     // Each field that the rule names, and its value if that is a literal.
@@ -221,7 +224,8 @@ fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found:
             let placed = literal
                 .ok_or("write it as a literal, with no condition")
                 .and_then(|literal| variable.place_by(field, literal));
-            // An object may be undefined on a request, and the configured value would then go its way.
+            // An object definition may be undefined for a request. The configured value would then
+            // be sent to the definition's header and hosts, so the two must agree.
             let overrides = rule.path.len() == 2
                 && variable.configured.contains(&field)
                 && before != (variable.header.clone(), variable.hosts.clone());
@@ -252,7 +256,8 @@ fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found:
         } else if !FIELDS.contains(&field) {
             let remedy =
                 suggest(field, FIELDS, "use `value`, `export`, `redact`, `header` or `hosts`");
-            // Ignored, the one frees the secret of its hosts, and the other leaves the configured one.
+            // Ignoring a misspelt `hosts` would let the secret go to any host, and ignoring a
+            // misspelt `value` would release the configured one.
             let loosens = match nearest(field, FIELDS) {
                 Some("hosts") => true,
                 Some("value") => variable.source.is_some(),

@@ -1,4 +1,4 @@
-//! `define`, and the fields that a policy sets through `variables`.
+//! Compiles the `define` rules, and applies them and the policy's `variables` rules to a variable.
 
 use super::catalog::{Catalog, PLACEMENT_FIELDS, Variable};
 use super::fallback::Profile;
@@ -13,36 +13,37 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub struct Definitions {
-    /// Gives an array with a part for each definition, then one for `variables` if that is extended.
+    /// Evaluates to an array with one part per definition, then one for `variables` if the policy
+    /// adds rules to it.
     pub program: Program,
-    /// The same, and it notes the secret calls that lack an argument.
+    /// The same query, compiled to also record secret calls that have an undefined argument.
     pub watching: Program,
     pub input: InputPlan,
     pub reads: Reads,
     pub ingredients: Ingredients,
-    /// `None` if a definition reads anything of the caller, or each evaluation must be shown.
+    /// The result cache. `None` if a definition depends on the caller, or the policy is traced.
     pub recent: Option<Recent>,
-    /// By the variable's position.
+    /// Keyed by the variable's catalog position.
     defined: BTreeMap<usize, Definition>,
     extension: Option<Needs>,
 }
 
 struct Definition {
-    /// Its position in the program's result.
+    /// The definition's index in the program's result.
     part: usize,
     needs: Needs,
     profile: Profile,
 }
 
-/// A variable's fields, after the policy has had its say.
+/// A variable's fields after the policy's overrides.
 pub struct Fields {
-    /// `None` if the policy gives none. The configured value is not here.
+    /// The value that the policy computed, if any. Never the configured value.
     pub computed: Option<Secret>,
     pub export: Option<Arc<str>>,
     pub redact: Option<bool>,
 }
 
-/// The variables that some rules can read.
+/// The variables that a set of rules may read.
 pub enum Needs {
     Any,
     Only(Vec<usize>),
@@ -118,7 +119,7 @@ impl Definitions {
         })
     }
 
-    /// What must be loaded for delivering these variables, besides themselves.
+    /// The other variables that must be loaded to evaluate the definitions of `delivered`.
     pub fn needs<'a>(&'a self, delivered: &'a [usize]) -> impl Iterator<Item = &'a Needs> {
         let defined = delivered.iter().filter_map(|position| self.defined.get(position));
         defined
@@ -131,7 +132,7 @@ impl Definitions {
         self.defined.get(&position).map(|definition| &definition.profile)
     }
 
-    /// A variable as the configuration has it, overridden field by field by `result`.
+    /// A variable's configured fields, overridden one by one by `result`, the program's output.
     pub fn fields(
         &self,
         position: usize,
@@ -147,7 +148,7 @@ impl Definitions {
             .filter(|_| self.extension.is_some() && loaded.is_some());
         let extended = extended.and_then(|all| value::get(all, variable.key.clone()));
         let definition = only(self.defined.get(&position).and_then(|one| parts?.get(one.part)));
-        // Else a result that was meant to replace the configured value would leave it.
+        // Ignoring a non-object would release the configured value that it was meant to replace.
         if loaded.is_some() && definition.is_some_and(|all| !matches!(all, Value::Object(_))) {
             let Variable { place, name, .. } = variable;
             return Err(format!(
@@ -157,7 +158,7 @@ impl Definitions {
 
         let (mut computed, mut export, mut redact) =
             (None, variable.export.clone(), variable.redact);
-        // The `value` in `variables` is the configured one.
+        // Skip `value` in `variables`: it only repeats the configured value.
         let extended = extended.into_iter().flat_map(value::fields);
         let extended = extended.filter(|(field, _)| value::as_str(field) != Some("value"));
         for (field, given) in extended.chain(definition.into_iter().flat_map(value::fields)) {
@@ -165,7 +166,7 @@ impl Definitions {
             let wrong = |must: &str| {
                 Err(format!("{}: `{field}` of `{}` must be {must}", variable.place, variable.name))
             };
-            // ezoidc also takes a value in the form in which it returns one.
+            // ezoidc also accepts a value in its output form, `{"string": ...}`.
             match (field, value::get(given, "string").filter(|_| field == "value").unwrap_or(given))
             {
                 ("value" | "export" | "redact", Value::Null) => {}

@@ -15,14 +15,15 @@ pub const REFUSED: &str = "the policy does not allow this request";
 
 pub struct Denial {
     input: InputPlan,
-    /// Defined if the rule holds.
+    /// Evaluates to `true` if the rule holds, and is undefined otherwise.
     program: Program,
-    /// `None` unless they alone decide.
+    /// One prefilter per case, if prefilters can decide the rule without the interpreter.
     guards: Option<Vec<Guard>>,
     exclusions: Option<Exclusions>,
 }
 
-/// One guard for each case of a rule, if the rule is `true` exactly when one of them holds.
+/// One prefilter for each case of the rule at `path`, if the rule is `true` exactly when one
+/// passes.
 pub fn guards_of(policy: &Policy, path: &[Value]) -> Option<Vec<Guard>> {
     let (_, group) = policy.find(path)?;
     let gives = |rule: &Rule, value: bool| {
@@ -52,7 +53,7 @@ impl Denial {
         })
     }
 
-    /// `secrets` are masked in what the rule prints.
+    /// Refuses the request if `deny.request` holds. `secrets` are masked in what the rule prints.
     pub async fn screen<'s>(
         &self,
         asking: &Asking<'_>,

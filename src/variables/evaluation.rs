@@ -1,4 +1,4 @@
-//! The first half of a request's way through the policy: its grants, and what to load for them.
+//! Phase one of evaluating a request: decides its grants, and which variables to load.
 
 use super::VariablePolicy;
 use super::catalog::Variable;
@@ -17,7 +17,7 @@ use crate::token::Identity;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// Who asks for what. Both phases of the policy see the same.
+/// The request and its caller, as both phases of the policy see them.
 pub struct Asking<'a> {
     pub request: &'a Request,
     pub identity: &'a Identity,
@@ -38,12 +38,13 @@ impl Asking<'_> {
     }
 }
 
-/// Each variable's grant. Only [`VariablePolicy::grant`] makes one, and nothing loads without it.
+/// Each variable's grant for one request. Only [`VariablePolicy::grant`] creates this, and loading
+/// requires it, so no value is loaded before it is granted.
 pub struct Granted {
     pub(super) grants: Vec<Option<Grant>>,
-    /// The positions of the variables that leave ezauthz.
+    /// The catalog positions of the variables that are returned to the caller or injected.
     pub(super) delivered: Vec<usize>,
-    /// The positions of those whose sources are asked, in rising order.
+    /// The catalog positions of the variables to load from their sources. Sorted.
     pub(super) to_load: Vec<usize>,
 }
 
@@ -54,7 +55,7 @@ impl Granted {
 }
 
 impl VariablePolicy {
-    /// `delivers` picks what may leave on this request.
+    /// Decides the request's grants. `delivers` selects the granted variables to return or inject.
     pub async fn grant(
         &self,
         asking: &Asking<'_>,
@@ -75,7 +76,7 @@ impl VariablePolicy {
         let mut candidates = candidates.ok_or_else(refused)?;
         let mut parts = Value::Null;
         if let Some(Remaining { program, input, wanted }) = candidates.remaining.take() {
-            // Boxed, so that a request that the guards decide does not carry its future.
+            // Boxed, to keep the future small for requests that the prefilters decide alone.
             let running = Self::run(program, asking, input, vec![(WANTED, wanted.into())], None);
             let (result, effects) = Box::pin(running).await;
             asking.evaluator.report(program, &effects, self.literals());
@@ -117,7 +118,7 @@ impl VariablePolicy {
             .collect()
     }
 
-    /// The names that leave ezauthz, if they have values.
+    /// The names of the variables that will be returned or injected, if they have values.
     pub fn offered(&self, granted: &Granted) -> Vec<Arc<str>> {
         self.delivered(granted).map(|(_, variable)| variable.name.clone()).collect()
     }
@@ -175,7 +176,7 @@ impl VariablePolicy {
         asking.evaluator.run(program, input, Some(private)).await
     }
 
-    /// The values that definitions hold as literals.
+    /// The secret values written as literals in definitions, for masking.
     pub(super) fn literals(&self) -> impl Iterator<Item = &Secret> {
         self.variables()
             .iter()

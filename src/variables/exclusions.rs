@@ -1,7 +1,7 @@
-//! Cases of `deny.request` that refuse all but some, as `claims.org != "acme"` does.
+//! Makes `deny.request` cases such as `claims.org != "acme"` fail closed.
 //!
-//! In Rego such a test is undefined for a token without `org`, so the case would let that token
-//! pass. Here a `!=`, or a `not` before a call, also holds when the input that it names is missing.
+//! In Rego that test is undefined for a token without `org`, so the token would pass. Here a `!=`,
+//! or a `not` before a call (an "exclusion"), also holds when the input that it reads is missing.
 
 use super::evaluation::Asking;
 use super::input::{self, Input};
@@ -12,15 +12,16 @@ use crate::rego::ast::{Body, Rule, Shape, Statement, StatementKind, Term, TermKi
 use crate::rego::{FieldPath, Loc, Policy, Program, Query, Value, value};
 
 pub struct Exclusions {
-    /// What the tests name. `None` is a part of the input that only the interpreter can look up.
+    /// The input fields that the exclusions read. `None` for one that only the interpreter can look
+    /// up.
     fields: Vec<Option<FieldPath>>,
-    /// Gives a list for each of `cases`, which is empty unless it holds.
+    /// Evaluates to one array for each of `cases`, non-empty if that case holds.
     program: Program,
     cases: Vec<Loc>,
 }
 
-/// The references into the input of a statement that excludes. It has none if a key is computed,
-/// since that may iterate.
+/// The `input` references in `statement`, if it is an exclusion. Empty if any key is a variable,
+/// since the statement may then iterate.
 fn named_input<'a>(policy: &Policy, statement: &'a Statement) -> Vec<&'a Term> {
     let excludes = if statement.negated {
         matches!(statement.kind, StatementKind::Test(Term { kind: TermKind::Call(..), .. }))
@@ -40,7 +41,7 @@ fn named_input<'a>(policy: &Policy, statement: &'a Statement) -> Vec<&'a Term> {
     if excludes && statement.with.is_empty() { named } else { Vec::new() }
 }
 
-/// Holds if `statement` does, or one of `named` is undefined.
+/// Builds a statement that holds if `statement` does, or if any of `named` is undefined.
 fn or_missing(statement: &Statement, named: &[&Term]) -> Statement {
     let loc = statement.loc;
     let (yes, none) = (Term::constant(loc, true), Term::constant(loc, Value::new_array()));
@@ -57,7 +58,7 @@ fn or_missing(statement: &Statement, named: &[&Term]) -> Statement {
 }
 
 impl Exclusions {
-    /// `None` if no case excludes, or an error has been reported.
+    /// Returns `None` if no case has an exclusion, or if an error was reported.
     pub fn compile(policy: &Policy, path: &[Value], found: &mut Diagnostics) -> Option<Self> {
         let refuses =
             |rule: &&Rule| rule.first.value.as_const().is_some_and(|it| *it != false.into());

@@ -1,8 +1,8 @@
-//! What a definition's secret calls mean for its variable.
+//! Decides whether a variable may fall back to its configured value, given its definition's calls.
 //!
-//! A definition that gives no value leaves the configured one, as in ezoidc. But the configured
-//! value is often the long-lived secret that the definition exchanges or guards. So it stands only
-//! when an ordinary condition was false, and never when a call failed or said no.
+//! As in ezoidc, a definition that yields no value leaves the configured one in place. But that is
+//! often the long-lived secret that the definition exchanges or protects. So the fallback applies
+//! only when an ordinary condition was false, never when a secret call failed or was denied.
 
 use super::prelude;
 use super::providers::LoadError;
@@ -12,24 +12,25 @@ use crate::rego::{Effects, Loc, Policy, Program, Reads, value};
 use crate::secret::Secret;
 use std::collections::BTreeSet;
 
-/// What is known of a definition at load.
+/// Static facts about a definition, computed at load.
 #[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 pub struct Profile {
     loc: Loc,
-    /// Its secret calls and templates. Empty if it has no secret call.
+    /// The locations of its secret calls and string templates. Empty if it makes no secret call.
     sites: BTreeSet<Loc>,
     sets_value: bool,
-    /// Whether no rule that it uses has a condition, which could be why it has no value.
+    /// True if no rule that it uses has a condition that could explain a missing value.
     is_unconditional: bool,
     reads_own_value: bool,
-    /// Whether it looks at loaded values other than through `read`.
+    /// Whether it reads loaded values through `input.variables`, not only through `read`.
     sees_variables: bool,
 }
 
 pub enum Verdict {
     /// The definition's value, or else the configured one, is delivered.
     Stands,
-    /// What stands at this place said no, or gave nothing.
+    /// The variable is not delivered: the call or definition at this location refused or was
+    /// undefined.
     Withheld(Loc),
     Unavailable(LoadError),
 }
@@ -65,7 +66,8 @@ impl Profile {
         }
     }
 
-    /// Whether [`Self::judge`] is needed. `effects` are those of all the request's definitions.
+    /// A cheap test of whether [`Self::judge`] must run. `effects` cover all the request's
+    /// definitions.
     pub fn is_in_doubt(
         &self,
         computed: Option<&Secret>,
@@ -75,7 +77,8 @@ impl Profile {
     ) -> bool {
         let unread = effects.unreadable.iter().map(|(_, call)| call);
         if computed.is_some() {
-            // It may have a gap, or be owed to a failure under a `not`.
+            // The computed value may be incomplete, or exist only because a call under a `not`
+            // failed.
             let under_not =
                 unread.chain(&effects.unusable).filter(|call| refusals.calls.contains(call));
             return self.own(effects.incomplete.iter().chain(under_not)).is_some();
@@ -89,8 +92,9 @@ impl Profile {
         calls.find(|call| self.sites.contains(call)).copied()
     }
 
-    /// `computed` is the value that the definition gave, and `effects` are those of a watching
-    /// program that evaluated it alone. `unloaded` are the variables whose providers failed.
+    /// Decides whether the variable is delivered. `computed` is the definition's value, `effects`
+    /// come from evaluating it alone with `Definitions::watching`, and `unloaded` lists the
+    /// variables whose providers failed.
     pub fn judge(
         &self,
         computed: Option<&Secret>,
@@ -116,7 +120,7 @@ impl Profile {
             Some(_) => self.own(effects.incomplete.iter()).is_some(),
             None => self.sets_value && self.is_unconditional,
         };
-        // The configured value was only to be exchanged or worked into another.
+        // The configured value was only an input, to be exchanged or transformed. Never release it.
         let is_used_up = computed.is_none()
             && self.sets_value
             && self.reads_own_value

@@ -1,7 +1,7 @@
 //! Decides `allow.request` and every grant for one request.
 //!
-//! Guards are tested first. What is left of the conditions whose guards hold goes to the
-//! interpreter in one query, each distinct condition once.
+//! Prefilters run first. For the cases that pass, the remaining conditions go to the interpreter in
+//! one query: an array with one element (a "part") for each distinct condition.
 
 use super::cases::{self, Case};
 use super::catalog::Catalog;
@@ -16,16 +16,16 @@ use crate::rego::ast::{Body, Callee, Shape, Statement, StatementKind, Term, Term
 use crate::rego::{Effects, Finding, GroupId, Guard, Loc, Policy, Program, Query, Value, value};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// One way to a grant.
+/// A compiled case: a prefilter, and the variables that it grants if the prefilter passes.
 struct Entry {
     guard: Guard,
     grant: Grant,
     names: Names,
-    /// The names that it gives only by their literals, in rising order.
+    /// The variables that it grants only by literal name, never by pattern. Sorted.
     written: Vec<usize>,
 }
 
-/// A number is the position of a part in the query's result.
+/// The variables that an entry grants. A lone `usize` is the index of a part in the query's result.
 enum Names {
     Always(Vec<usize>),
     IfNotEmpty(usize, Vec<usize>),
@@ -36,35 +36,35 @@ enum Names {
 enum Gate {
     Absent,
     AnyOf(Vec<Guard>),
-    /// Gives the parts too, and is undefined unless the rule holds.
+    /// Evaluates to the array of parts if `allow.request` holds, and is undefined otherwise.
     Program(Program),
 }
 
 pub struct Grants {
     entries: Vec<Entry>,
-    /// Gives an array of parts, of which only the wanted ones are evaluated.
+    /// Evaluates to the array of parts. Only the parts listed under `WANTED` are computed.
     parts: Program,
-    /// Each part's position as text, which the interpreter looks up fastest.
+    /// Each part's index as a string, the key type that the interpreter looks up fastest.
     keys: Vec<Value>,
     gate: Gate,
     protected: Protected,
-    /// In a traced policy, the names that the case at each place can grant.
+    /// The variables that each case can grant, by source location. Filled only for a traced policy.
     names_by_case: BTreeMap<Loc, Vec<usize>>,
     input: InputPlan,
 }
 
-/// The entries whose guards hold for a request.
+/// The entries whose prefilters pass for a request.
 pub struct Candidates<'a> {
     entries: Vec<&'a Entry>,
     protected: &'a Protected,
     pub remaining: Option<Remaining<'a>>,
 }
 
-/// What the interpreter has to evaluate.
+/// The work left for the interpreter after the prefilters.
 pub struct Remaining<'a> {
     pub program: &'a Program,
     pub input: Value,
-    /// The parts that are wanted from the program.
+    /// The keys of the parts to compute.
     pub wanted: BTreeSet<Value>,
 }
 
@@ -72,12 +72,14 @@ pub struct Remaining<'a> {
 struct Builder {
     entries: Vec<Entry>,
     parts: Vec<Term>,
-    /// The part for each condition that has no variables, by its text.
+    /// Maps the source text of each variable-free condition to its part, so that duplicates share
+    /// one.
     shared: BTreeMap<Vec<String>, usize>,
 }
 
 impl Builder {
-    /// Adds a comprehension that is evaluated only when its position is wanted.
+    /// Adds a comprehension that is evaluated only when listed under `WANTED`, and returns its
+    /// index.
     fn part(&mut self, mut part: Term) -> usize {
         let position = self.parts.len();
         if let TermKind::Comprehension(comprehension) = &mut part.kind {
@@ -101,7 +103,8 @@ impl Builder {
         } else if case.condition_needs_name() {
             Names::ListedBy(self.part(cases::names_where(param, &names, catalog, rest)))
         } else {
-            // `some x` leaves no statement, so a text with variables may mean different things.
+            // Share only variable-free conditions. `some x` leaves no statement, so the same text
+            // with variables can mean different things.
             let closed = rest.iter().all(|statement| cases::variables(statement).is_empty());
             let text = closed.then(|| {
                 rest.iter().map(|statement| policy.text(statement.loc).to_owned()).collect()
@@ -129,8 +132,9 @@ impl Grants {
         found: &mut Diagnostics,
     ) -> Option<Self> {
         let mut builder = Builder::default();
-        // A case that can give `false` may conflict with another, so its names go to the function.
-        // So do all names in a traced policy, which must show each case as it is written.
+        // A case that can return `false` may conflict with another, so its names are decided by
+        // calling the function. So are all names in a traced policy, which must show each case as
+        // written.
         let mut called: BTreeMap<(Grant, GroupId), (Loc, BTreeSet<usize>)> = BTreeMap::new();
         for case in cases.iter().filter(|case| case.condition.is_none() || policy.traced) {
             called
@@ -150,7 +154,8 @@ impl Grants {
                 catalog,
                 vec![Statement::new(*loc, StatementKind::Test(call))],
             ));
-            // The function does not say which of its cases held.
+            // A call does not reveal which case held, so a name that any pattern matches is not
+            // `written`.
             let own = cases.iter().filter(|case| case.function == *function);
             let by_pattern: BTreeSet<&usize> = own
                 .flat_map(|case| case.names.iter().filter(|name| !case.written.contains(name)))
@@ -207,7 +212,8 @@ impl Grants {
         !matches!(self.gate, Gate::Absent)
     }
 
-    /// That a case does not grant a name that it never could is no news.
+    /// Whether a trace finding is worth showing: not if it is about a name that its case can never
+    /// grant.
     pub fn is_relevant(&self, finding: &Finding, catalog: &Catalog) -> bool {
         let names = self.names_by_case.get(&finding.branch);
         names.is_none_or(|names| {
@@ -215,12 +221,14 @@ impl Grants {
         })
     }
 
-    /// What the log should say of a claim that [`Self::candidates`] has found to be `"false"`.
+    /// The effects to log when [`Self::candidates`] has tested a claim that is the string
+    /// `"false"`.
     pub fn false_claim(&self, test: Loc) -> (&Program, Effects) {
         (&self.parts, self.parts.effects_of_false_claim(test))
     }
 
-    /// `None` if `allow.request` refuses already. `false_claim` is as for [`Guard::holds`].
+    /// Runs the prefilters. Returns `None` if they already show that `allow.request` refuses.
+    /// `false_claim` is as for [`Guard::holds`].
     pub fn candidates(
         &self,
         asking: &Asking<'_>,
@@ -266,8 +274,8 @@ impl Gate {
 }
 
 impl Candidates<'_> {
-    /// Each variable's grant, by position, given the result of what remained. `on_lowered` hears of
-    /// each protected variable that a `read` pattern would have returned.
+    /// Each variable's grant, by catalog position, given the interpreter's result in `parts`. Calls
+    /// `on_lowered` for each protected variable whose `read` grant by pattern was downgraded.
     pub fn grants(
         &self,
         parts: &Value,
@@ -300,7 +308,7 @@ impl Candidates<'_> {
             }
         }
         for (name, lower) in lowered {
-            // A `read` case with the literal name keeps its say.
+            // A `read` case that names the variable literally is not downgraded.
             if let Some(held) = grants.get_mut(name).filter(|held| **held != Some(Grant::Read)) {
                 *held = Some(lower).max(*held);
                 on_lowered(name);

@@ -1,11 +1,11 @@
-//! The policy's `input`, built only as far as a query reads it.
+//! Builds the policy's `input`, with only the fields that a query reads.
 
 use super::evaluation::Asking;
 use crate::rego::{FieldPath, Reads, Value, value};
 use crate::request::{Body, Http};
 
-/// The key in `input` of the set that says which parts of a query to evaluate.
-/// No policy would name it by mistake, as it might `input.wanted`.
+/// The `input` key that holds the set of query parts to evaluate. It is spelt so that no policy
+/// uses it by accident, as one might use `input.wanted`.
 pub const WANTED: &str = "ezauthz:wanted";
 
 type TopField = (&'static str, fn(&Asking<'_>) -> Option<Value>);
@@ -46,10 +46,10 @@ const REQUEST: [RequestField; 10] = [
     ("remote_addr", |http| http.remote_addr.map(|address| address.to_string().into())),
 ];
 
-/// The fields of `TOP`, and then those of `REQUEST`.
+/// The number of input fields: those of `TOP`, followed by those of `REQUEST`.
 const FIELDS: usize = TOP.len() + REQUEST.len();
 
-/// The keys of the fields that one query reads, by position in `TOP` and `REQUEST`.
+/// Which input fields one query reads. Holds the key of each, indexed like `TOP` and `REQUEST`.
 pub struct InputPlan {
     top: [Option<Value>; TOP.len()],
     request_key: Option<Value>,
@@ -57,10 +57,11 @@ pub struct InputPlan {
     paths: Vec<Vec<String>>,
 }
 
-/// One request's `input`. Guards read its fields as they are; only the interpreter needs an object.
+/// One request's `input`, as a flat array that prefilters read directly. A Rego object is built
+/// only for the interpreter.
 pub struct Input<'a> {
     plan: &'a InputPlan,
-    /// `Value::Undefined` for one that the request lacks or the query does not read.
+    /// A field is `Value::Undefined` if the request lacks it or the query does not read it.
     fields: [Value; FIELDS],
     is_check: bool,
 }
@@ -103,7 +104,7 @@ impl InputPlan {
 }
 
 impl Input<'_> {
-    /// By the positions that [`small_field`] gives.
+    /// The fields, indexed by the positions that [`small_field`] returns.
     pub fn fields(&self) -> &[Value] {
         &self.fields
     }
@@ -121,8 +122,8 @@ impl Input<'_> {
     }
 }
 
-/// Where a path into `input` is among [`Input::fields`], if its value is bounded by the size of a token
-/// or of headers.
+/// Locates an `input` path in [`Input::fields`]. Only for small values, whose size is bounded by
+/// that of a token or of the headers.
 pub fn small_field(path: &[Value]) -> Option<FieldPath> {
     let (first, keys) = path.split_first()?;
     let (position, keys) = match value::as_str(first)? {
@@ -139,7 +140,7 @@ pub fn small_field(path: &[Value]) -> Option<FieldPath> {
     Some(FieldPath { position, keys: keys.to_vec() })
 }
 
-/// Whether a path into `input` is one that exists, or else the names that could be meant.
+/// If `path` names a field that `input` never has, returns that name and the valid ones.
 pub fn misspelt(path: &[String]) -> Option<(&str, Vec<&'static str>)> {
     let (name, known): (_, Vec<_>) = match path {
         [first, name, ..] if first == "request" => {

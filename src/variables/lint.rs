@@ -1,5 +1,5 @@
-//! Mistakes in policies that are valid Rego. One that is certain, and would loosen access, is an
-//! error. The rest are warnings.
+//! Lints for policies that are valid Rego. A mistake that is certain and would loosen access is an
+//! error; the rest are warnings.
 
 mod names;
 mod unused;
@@ -15,7 +15,7 @@ use crate::rego::ast::Rule;
 use crate::rego::{Loc, Policy, Reads};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Claims that every token from an issuer can have, whoever asks for it.
+/// Claims that do not identify the caller: anyone's token from the same issuer has them.
 const IMPERSONAL_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
 
 #[derive(Clone, Copy)]
@@ -30,12 +30,13 @@ struct Lint<'a> {
     catalog: &'a Catalog,
     protected: &'a Protected,
     usage: &'a Usage<'a>,
-    /// The places of [`Usage::refusing`].
+    /// The source locations of [`Usage::refusing`].
     refusing: BTreeSet<Loc>,
     surroundings: &'a Surroundings,
-    /// The user's own, without the stand-ins of the prelude.
+    /// The user's cases, without the prelude's stubs.
     cases: &'a [&'a Case],
-    /// After an error, a case with a computed name is taken to grant every variable.
+    /// False after a compile error, when a case with a computed name appears to grant every
+    /// variable.
     names_are_exact: bool,
     /// The `allow.request` cases that can let a request pass, and what each reads.
     requests: Vec<(&'a Rule, Reads)>,
@@ -69,7 +70,7 @@ pub fn check(
         requests,
         found,
     };
-    // The error may be the very claim that a case seems to lack.
+    // Skip after an error, which may be in the very claim test that a case seems to lack.
     if is_valid {
         lint.unguarded_grants();
     }
@@ -91,7 +92,7 @@ pub fn check(
     }
 }
 
-/// Whether it tells one issuer's or audience's callers from another's.
+/// Whether the rules read the token's issuer or audience.
 fn looks_at_issuer(reads: &Reads) -> bool {
     reads.input(&["issuer"]) || reads.input(&["claims", "iss"]) || reads.input(&["claims", "aud"])
 }
@@ -105,7 +106,7 @@ fn looks_at_caller(reads: &Reads) -> bool {
 }
 
 impl<'a> Lint<'a> {
-    /// The cases of one grant whose `names` can be trusted.
+    /// The cases of `grant` whose `names` are accurate.
     fn cases_of(&self, grant: Grant) -> impl Iterator<Item = &'a Case> + use<'a> {
         let exact = self.names_are_exact;
         let cases = self.cases.iter().copied().filter(move |case| case.grant == grant);
@@ -120,7 +121,8 @@ impl<'a> Lint<'a> {
         self.catalog.all().get(position).map_or("", |variable| &variable.name)
     }
 
-    /// For a case that looks at no claim: whether `allow.request` refuses callers whom it would serve.
+    /// Whether `allow.request` is stricter about the caller than `case`, which tests no personal
+    /// claim.
     fn relies_on_request(&self, case: &Case) -> bool {
         self.requests.iter().any(|(_, request)| {
             looks_at_caller(request) || (looks_at_issuer(request) && !looks_at_issuer(&case.reads))
@@ -176,7 +178,8 @@ impl<'a> Lint<'a> {
         }
     }
 
-    /// A name that `inject` computes is kept only from the callers for whom that case holds.
+    /// Warns of injected secrets that a `read` case could expose. A name that `inject` computes is
+    /// hidden only from the callers for whom that `inject` case holds.
     fn readable_injections(&mut self) {
         const NAME_THEM: &str =
             "name the readable variables, or give them a prefix and test for it";
@@ -244,7 +247,7 @@ impl<'a> Lint<'a> {
         }
     }
 
-    /// Of these variables, those with a header and no `hosts`.
+    /// The variables among `names` that have a header but no `hosts`.
     fn without_hosts(&self, names: &'a [usize]) -> impl Iterator<Item = &'a Variable> + use<'a> {
         let all = self.catalog.all();
         let variables = names.iter().filter_map(|name| all.get(*name));
@@ -288,7 +291,8 @@ impl<'a> Lint<'a> {
         }
     }
 
-    /// Each search for a near name reads them all, so only the first findings get one.
+    /// Suggests a similar variable name. Each search scans all names, so only the first diagnostics
+    /// get a suggestion.
     fn remedy_for_unknown(&self, name: &str) -> String {
         const MAX_SUGGESTIONS: usize = 100;
         let is_wanted = self.found.iter().nth(MAX_SUGGESTIONS).is_none();

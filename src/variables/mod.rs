@@ -52,15 +52,15 @@ pub struct Parts {
     pub surroundings: Surroundings,
 }
 
-/// What the rest of the configuration has that decides whether a mistake in the policy is certain.
+/// Facts about the rest of the configuration, which decide whether a lint is an error or a warning.
 #[derive(Clone)]
 pub struct Surroundings {
-    /// Whether each route lists the variables that it may attach.
+    /// Whether every route lists the variables that it may attach.
     pub bound_to_routes: bool,
-    /// All the routes' lists together.
+    /// The union of all routes' variable lists.
     pub listed: Names,
     pub may_gain_routes: bool,
-    /// Whether there is a store or a bundle.
+    /// Whether a store or a bundle could add data later.
     pub may_gain_data: bool,
 }
 
@@ -77,7 +77,7 @@ pub struct VariablePolicy {
 pub struct Compiled {
     /// `None` if the policy has an error.
     pub policy: Option<VariablePolicy>,
-    /// Whether it has an `allow.inject` case.
+    /// Whether the policy has an `allow.inject` case.
     pub injects: bool,
 }
 
@@ -125,12 +125,12 @@ impl VariablePolicy {
         self.traced
     }
 
-    /// What the definitions make their values from.
+    /// The rules and data that feed the definitions.
     pub fn ingredients(&self) -> &rego::Ingredients {
         &self.definitions.ingredients
     }
 
-    /// The secret values that are written out, or are in this environment.
+    /// The secret values known without I/O: literals, and those taken from `environment`.
     pub fn values_at_hand(&self, environment: &HashMap<String, String>) -> Vec<Secret> {
         let secret = self.variables().iter().filter(|variable| variable.is_secret());
         let values = secret.flat_map(|variable| {
@@ -146,8 +146,8 @@ impl VariablePolicy {
         values.collect()
     }
 
-    /// Whether a Check may carry this variable on a route that does not list it. Where some
-    /// variables are bound to hosts, requests go to several parties, and a secret must say to which.
+    /// Whether a Check may attach this variable on a route that does not list it. Once any variable
+    /// has `hosts`, requests evidently go to several parties, so every secret must name its hosts.
     pub fn attaches_unlisted(&self, variable: &Variable) -> bool {
         variable.hosts.is_some() || !self.catalog.uses_hosts
     }

@@ -1,9 +1,9 @@
-//! What the comparisons in a case say about the names that it can grant.
+//! Static analysis of a grant case's comparisons, to find which variable names it can match.
 
 use crate::rego::ast::{Callee, Rule, Statement, StatementKind, Term, TermKind};
 use crate::rego::value;
 
-/// A statement that relates two terms: the builtin's name and the terms. `=` is `equal`.
+/// Splits a two-operand statement into the builtin's name and its operands. `=` counts as `equal`.
 pub fn relation(statement: &Statement) -> Option<(&'static str, &Term, &Term)> {
     match &statement.kind {
         StatementKind::Unify(left, right) => Some(("equal", left, right)),
@@ -17,7 +17,8 @@ pub fn relation(statement: &Statement) -> Option<(&'static str, &Term, &Term)> {
     }
 }
 
-/// The terms that the statements require `is_name` to relate to, each with the relation.
+/// The terms that the statements compare the name with, each with its operator. Skips negated
+/// statements and those that use `with`.
 fn required(
     statements: &[Statement],
     is_name: impl Fn(&Term) -> bool,
@@ -31,7 +32,7 @@ fn required(
     })
 }
 
-/// A string, or the strings in a collection.
+/// The string literals in `term`, which may be a string or a collection.
 pub fn literals(term: &Term) -> Vec<&str> {
     match &term.kind {
         TermKind::Const(constant) => {
@@ -51,8 +52,8 @@ pub fn written_names(statements: &[Statement], is_name: impl Fn(&Term) -> bool) 
     compared.flat_map(|(_, other)| literals(other)).collect()
 }
 
-/// Every string in `rule` that could be compared with a name: not the keys of references, nor what
-/// stands in a statement without a variable.
+/// Every string literal in `rule` that could be compared with a name. Skips the keys of references,
+/// and statements that have no variable.
 pub fn mentioned(rule: &Rule) -> Vec<&str> {
     let has_variable = |statement: &&Statement| !super::cases::variables(statement).is_empty();
     let statements = rule.all_statements().into_iter().filter(has_variable);
@@ -74,11 +75,11 @@ pub fn mentioned(rule: &Rule) -> Vec<&str> {
     strings
 }
 
-/// The fixed pieces of a computed string, in order. Anything may stand between two of them.
+/// The literal pieces of a computed string, in order, with an implied wildcard between each pair.
 pub struct Template(Vec<String>);
 
 impl Template {
-    /// Those that a name must fit, as in `name == $"{claims.team}/db"`.
+    /// The templates that a name must match, as in `name == $"{claims.team}/db"`.
     pub fn all(statements: &[Statement], is_name: impl Fn(&Term) -> bool) -> Vec<Self> {
         let templates = required(statements, is_name).filter_map(|(relation, other)| {
             let text = Self::of(value_of(other, statements));
@@ -148,7 +149,7 @@ impl Template {
     }
 }
 
-/// For a variable, the term that the statements set it from.
+/// Resolves a variable to the call that the statements assign to it. Otherwise returns `term`.
 fn value_of<'a>(term: &'a Term, statements: &'a [Statement]) -> &'a Term {
     let TermKind::Var(id) = term.kind else { return term };
     let is_it = |term: &Term| matches!(term.kind, TermKind::Var(other) if other == id);

@@ -1,4 +1,4 @@
-//! Refuses, at load, options that a utility function does not have.
+//! Reports, at load, unknown options passed to ezoidc's utility functions.
 
 use super::prelude;
 use crate::diagnostic::Diagnostics;

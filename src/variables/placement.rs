@@ -1,10 +1,10 @@
-//! Where on a request a variable may go: its header and its hosts.
+//! Where a variable may be injected: its header, its hosts, and a route's list of variables.
 
 use std::sync::Arc;
 
 pub const HEADER_PREFIX: &str = "x-ezoidc-";
 
-/// These frame or route the request, so a proxy would ignore them or be misled by them.
+/// Headers that frame or route the request. A proxy would ignore them or be misled by them.
 const PROXY_HEADERS: [&str; 9] = [
     "connection",
     "content-length",
@@ -39,7 +39,7 @@ impl Header {
     }
 }
 
-/// A host, or `*.` and a domain, which stands for every host below it.
+/// A host name, or `*.domain`, which matches every subdomain at any depth.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HostPattern(String);
 
@@ -62,7 +62,7 @@ impl HostPattern {
         }
     }
 
-    /// Only a variable's `hosts` take a bare `*`.
+    /// Like `new`, but also accepts a bare `*`, which only a variable's `hosts` allows.
     pub fn or_any(pattern: &str) -> Result<Self, &'static str> {
         if pattern == "*" { Ok(Self(pattern.to_owned())) } else { Self::new(pattern) }
     }
@@ -71,7 +71,7 @@ impl HostPattern {
         &self.0
     }
 
-    /// `host` is in lower case.
+    /// `host` must be in lower case.
     pub fn matches(&self, host: &str) -> bool {
         match self.0.strip_prefix('*') {
             Some("") => true,
@@ -94,7 +94,7 @@ impl Names {
         matches!(self, Self::All) || self.list(name)
     }
 
-    /// Whether there is a list, and it has this name.
+    /// Whether a list explicitly matches `name`. Unlike `include`, false for `All`.
     pub fn list(&self, name: &str) -> bool {
         let Self::Only(patterns) = self else { return false };
         patterns.iter().any(|pattern| {

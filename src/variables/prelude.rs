@@ -1,4 +1,4 @@
-//! What package `ezoidc` has before the user's policy.
+//! The rules and data that package `ezoidc` provides before the user's policy is added.
 
 use super::catalog::Catalog;
 use crate::diagnostic::Diagnostics;
@@ -7,7 +7,7 @@ use crate::rego::{Data, Policy, Source, Value, value};
 
 const PACKAGE: &str = "ezoidc";
 
-/// Rules, so that `issuer = "github"` is a comparison.
+/// These are rules, so that `issuer = "github"` is a comparison and not an assignment.
 const PRELUDE: &str = "
 issuer := input.issuer
 subject := input.subject
@@ -19,7 +19,7 @@ variables[variable.name][field] := variable[field] if some variable in input.var
 ";
 const READ_ONLY: [&str; 6] = ["issuer", "subject", "audience", "claims", "params", "issuers"];
 
-/// What a policy can know of an issuer.
+/// An issuer as the policy sees it in `data.issuers`.
 #[derive(Clone)]
 pub struct PublicIssuer {
     pub name: String,
@@ -27,7 +27,7 @@ pub struct PublicIssuer {
     pub jwks_uri: Option<String>,
 }
 
-/// A path in the package.
+/// The path of `keys` under package `ezoidc`.
 pub fn path(keys: &[&str]) -> Vec<Value> {
     std::iter::once(&PACKAGE).chain(keys).map(|key| Value::from(*key)).collect()
 }
@@ -58,8 +58,8 @@ pub fn load(
         (Policy::load(sources.collect(), data.clone(), &mut found), found)
     };
     let (mut policy, mut own) = attempt(PRELUDE);
-    // A policy may call a grant function that has no cases. Given first, one would get the blame
-    // for every case with the wrong form.
+    // A policy may call a grant function that has no cases, so retry with stubs. Stubs added up
+    // front would be blamed for conflicting with any malformed case of the user's.
     if own.has_errors() && policy.find(&path(&["allow"])).is_none() {
         let absent = ["read", "inject", "internal"]
             .into_iter()

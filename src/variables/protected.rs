@@ -1,4 +1,4 @@
-//! The secrets that a pattern such as `allow.read(_)` never returns.
+//! Finds the protected variables: secrets that a pattern such as `allow.read(_)` never returns.
 
 use super::cases::{Case, Picks};
 use super::catalog::{Catalog, Variable};
@@ -7,14 +7,14 @@ use crate::decision::Grant;
 use crate::rego::Policy;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// By a variable's position, what a `read` case gives unless it has the literal name.
+/// Maps a protected variable's catalog position to the lower grant that a `read` pattern gives it.
 pub type Protected = BTreeMap<usize, Grant>;
 
-/// Those that an `inject` case names, and the secrets that their definitions are made from.
+/// Protects the variables that an `inject` case names, and the secrets that their definitions read.
 pub fn find(policy: &Policy, catalog: &Catalog, cases: &[Case]) -> Protected {
     let named_by = |grant| -> BTreeSet<usize> {
         let own = cases.iter().filter(|case| case.grant == grant && prelude::is_users(&case.rule));
-        // `allow.read(_)` says nothing of any one variable.
+        // Skip cases such as `allow.read(_)`, which single out no variable.
         let naming = own.filter(|case| {
             case.picks != Picks::ByTemplate
                 && (grant != Grant::Read || case.literal().is_some() || case.uses_name())

@@ -1,7 +1,7 @@
-//! The latest results of definitions that are the same for every caller.
+//! Caches the results of definitions that are the same for every caller.
 //!
-//! A result is found only by all that it was made from, the loaded values included. So it is never
-//! staler than they are.
+//! The key holds all of a result's inputs, including the loaded values, so a result is never staler
+//! than those values.
 
 use crate::decision::Grant;
 use crate::metrics::CacheCounts;
@@ -16,7 +16,8 @@ const CAPACITY: usize = 256;
 pub struct Basis {
     pub grants: Vec<Option<Grant>>,
     pub delivered: Vec<usize>,
-    /// The other two fields fix which variables these are. `None` for one that its provider did not give.
+    /// The loaded values; `None` where a provider failed. The other two fields determine which
+    /// variables these are.
     pub loaded: Vec<Option<Secret>>,
 }
 

@@ -1,4 +1,4 @@
-//! Refuses a request when something that a test for absence depends on is missing.
+//! Fails closed: refuses a request if a claim, body or call that a negative test needs is missing.
 
 use super::REFUSED;
 use super::usage::Usage;
@@ -9,14 +9,15 @@ use crate::request::Http;
 use crate::token::Identity;
 use std::collections::BTreeSet;
 
-/// What the refusing terms depend on. Without it they would let the caller pass.
+/// What the terms in [`Usage::refusing`] depend on. If any of it is missing, they would fail open.
 pub struct Refusals {
     pub calls: BTreeSet<Loc>,
-    /// Every string in them, if they read any claim. The names of those claims are among these.
+    /// Every string literal in those terms, if they read any claim: a superset of those claims'
+    /// names.
     words: BTreeSet<Value>,
     need_body: bool,
-    /// The paths into the claims that any rule reads, since `else`, `default` or `every` can also
-    /// turn a missing claim into an allow. An empty path is all of them.
+    /// The claim paths that any rule reads, since `else`, `default` or `every` can also turn a
+    /// missing claim into an allow. An empty path means all claims.
     claim_paths: Vec<Vec<String>>,
     reads_userinfo_header: bool,
 }
@@ -47,8 +48,9 @@ impl Refusals {
         }
     }
 
-    /// `_claim_names` lists the claims that an issuer has left out of the token (OpenID Connect
-    /// Core, 5.6.2), as Entra does with `groups` for a user who has many.
+    /// Refuses if the policy needs a claim that is pending from userinfo, or that the issuer left
+    /// out. `_claim_names` lists omitted claims (OpenID Connect Core, 5.6.2); Entra uses it for
+    /// `groups` when a user has many.
     pub fn check_claims(&self, identity: &Identity) -> Result<(), Refusal> {
         let claims = &identity.claims;
         if identity.awaits_userinfo
@@ -61,7 +63,7 @@ impl Refusals {
             return Ok(());
         }
         let listed = value::get(claims, "_claim_names").into_iter().flat_map(value::fields);
-        // In a token that must fit in a URL, Entra says it with `hasgroups`.
+        // In a token that must fit in a URL, Entra signals omitted groups with `hasgroups` instead.
         let groups = value::get(claims, "hasgroups").map(|_| Value::from("groups"));
         let mut left_out = listed.map(|(name, _)| name).chain(&groups);
         let is_needed = |name: &&Value| {
@@ -83,7 +85,8 @@ impl Refusals {
         Ok(())
     }
 
-    /// A list of those to refuse must not read as empty because its service fails.
+    /// Refuses if a call that a negative test depends on has failed. A denylist must not count as
+    /// empty because its service is down.
     pub fn check_calls(&self, program: &Program, effects: &Effects) -> Result<(), Refusal> {
         let Some(call) = effects.unusable.intersection(&self.calls).next() else { return Ok(()) };
         let refusal =

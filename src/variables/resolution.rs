@@ -1,4 +1,4 @@
-//! The second half of a request's way through the policy: from what was loaded to the values.
+//! Phase two of evaluating a request: turns loaded values and definitions into released values.
 
 use super::VariablePolicy;
 use super::catalog::Variable;
@@ -18,7 +18,7 @@ use std::sync::Arc;
 /// The values that providers gave, in the order of [`VariablePolicy::sources`].
 pub type Loaded = Vec<Result<Secret, LoadError>>;
 
-/// What the providers gave for the variables of [`Granted::to_load`].
+/// The providers' results for the variables in [`Granted::to_load`].
 struct Values<'a> {
     variables: &'a [Variable],
     positions: &'a [usize],
@@ -40,18 +40,18 @@ impl<'a> Values<'a> {
     }
 }
 
-/// What came of the granted variables.
+/// The outcome for a request's granted variables.
 #[derive(Default)]
 pub struct Resolved<'a> {
     pub released: Vec<(&'a Variable, Released)>,
-    /// Variables that the request needed and a provider could not give.
+    /// Variables that the request needed but that could not be loaded or computed.
     pub failed: Vec<(&'a Variable, LoadError)>,
-    /// Those that would have been released, but for a failure.
+    /// The names of the variables that would have been released but for a failure.
     pub unavailable: Vec<Arc<str>>,
 }
 
 impl VariablePolicy {
-    /// Evaluates the delivered definitions over what was loaded.
+    /// Evaluates the definitions of the delivered variables, given the loaded values.
     pub async fn resolve<'a>(
         &'a self,
         asking: &Asking<'_>,
@@ -171,7 +171,8 @@ impl VariablePolicy {
         evaluated
     }
 
-    /// With `only`, that one definition is evaluated, by the watching program.
+    /// Evaluates definitions, bypassing the cache. With `only`, evaluates just that one, using
+    /// `Definitions::watching`.
     async fn define_afresh(
         &self,
         asking: &Asking<'_>,
@@ -206,7 +207,8 @@ impl VariablePolicy {
         Self::run(program, asking, input, more, readable).await
     }
 
-    /// What the calls of the definition at `position` mean.
+    /// Decides from its secret calls whether the variable at `position` is delivered, withheld or
+    /// unavailable.
     async fn judge(
         &self,
         asking: &Asking<'_>,
@@ -217,8 +219,8 @@ impl VariablePolicy {
     ) -> Verdict {
         let definitions = &self.definitions;
         let Some(profile) = definitions.profile(position) else { return Verdict::Stands };
-        // Only an evaluation of its own shows which calls were its. The request remembers each
-        // answer, so no call is made twice.
+        // Evaluate the definition alone, to see which calls are its own. Call results are memoized
+        // per request, so no call is made twice.
         let effects = &match self.define_afresh(asking, granted, loaded, Some(position)).await {
             (Ok(_), effects) => effects,
             (Err(error), _) => return Verdict::Unavailable(LoadError(error.to_string())),

@@ -1,4 +1,4 @@
-//! Which of a policy's rules take part in decisions, and which terms stand in the way of access.
+//! Finds the rules that take part in decisions, and the terms that must be defined for a refusal.
 
 use super::{naming, prelude};
 use crate::rego::ast::{Callee, Doc, Rule, Statement, StatementKind, Term, TermKind, VarId};
@@ -7,14 +7,14 @@ use std::collections::BTreeSet;
 
 pub struct Usage<'a> {
     used: BTreeSet<Loc>,
-    /// The terms that a test for absence depends on: a `not`, a `count(...) == 0`, or a case of
-    /// `deny.request`. If one of them is undefined, callers pass whom it was to stop.
+    /// The terms that a negative test depends on: a `not`, a `count(...) == 0`, or a `deny.request`
+    /// case. If one is undefined, the test fails open and admits callers that it should stop.
     pub refusing: Vec<&'a Term>,
     /// What the user's rules read.
     pub reads: Reads,
 }
 
-/// Whether ezauthz itself asks for this rule.
+/// Whether ezauthz evaluates this rule directly.
 fn is_entry_point(rule: &Rule) -> bool {
     let mut keys = rule.path.iter().map(value::as_str);
     matches!(
@@ -35,7 +35,8 @@ fn tests_absence(statement: &Statement) -> bool {
     statement.negated
         || match naming::relation(statement) {
             Some(("equal", left, right)) => {
-                // `x := 0` tests nothing, and a missing input or datum equals nothing.
+                // `x := 0` is no test, and a missing `input` or `data` path is not equal to
+                // anything.
                 let can_be_nothing = |term: &Term| match term.kind {
                     TermKind::Var(_) => matches!(statement.kind, StatementKind::Test(_)),
                     TermKind::Const(_) | TermKind::Doc(Doc::Input | Doc::Base, _) => false,
@@ -51,7 +52,8 @@ fn tests_absence(statement: &Statement) -> bool {
         }
 }
 
-/// What sets a variable of `rule`: its own statements, or for a parameter, the calls in `used`.
+/// The terms that bind the Rego variable `id`: in the rule's own statements or, for a parameter,
+/// the arguments that the rules in `used` pass.
 fn sources_of<'a>(
     policy: &'a Policy,
     used: &[&'a Rule],

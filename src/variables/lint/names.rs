@@ -1,4 +1,4 @@
-//! Names that a policy uses, and that nothing has.
+//! Lints references to variables, issuers, inputs and data that do not exist, and invalid exports.
 
 use super::{Lint, prelude};
 use crate::diagnostic::{nearest, suggest};
@@ -6,10 +6,10 @@ use crate::rego::ast::{Doc, Rule, Term, TermKind};
 use crate::rego::{Value, value};
 use crate::variables::{input, naming};
 
-/// Issuer names that need no entry in `issuers`. The others of that kind hold a `:`.
+/// Issuer names that need no entry in `issuers`. All other built-in names contain a `:`.
 const BUILT_IN_ISSUERS: [&str; 1] = ["k8s"];
 
-/// A literal that a term is tested for, with `==`, `=`, `!=` or `in`.
+/// A string literal that a term is compared with, by `==`, `=`, `!=` or `in`.
 struct Compared<'a> {
     literal: &'a str,
     term: &'a Term,
@@ -35,7 +35,7 @@ fn compared_literals(rule: &Rule, is_it: impl Fn(&Term) -> bool) -> Vec<Compared
 }
 
 impl Lint<'_> {
-    /// As in `allow.read(name) if name in {"a", "b"}`.
+    /// Warns of unknown variables in comparisons such as `allow.read(name) if name in {"a", "b"}`.
     pub(super) fn unknown_compared_names(&mut self) {
         for case in self.cases {
             let Some(TermKind::Var(param)) = case.rule.params.first().map(|param| &param.kind)
@@ -56,7 +56,8 @@ impl Lint<'_> {
         }
     }
 
-    /// `issuer` is a name from the configuration, and is easily taken for the URL.
+    /// Reports comparisons of `issuer` with an unknown name. `issuer` is the name from the
+    /// configuration, but is easily mistaken for the URL.
     pub(super) fn unknown_issuers(&mut self) {
         let policy = self.policy;
         let issuers = policy.stored(&[Value::from("issuers")]).into_iter().flat_map(value::fields);
@@ -77,7 +78,8 @@ impl Lint<'_> {
                 compared_literals(rule, is_issuer)
             {
                 if is_unknown(name) {
-                    // The name of an issuer that has been removed keeps nobody out, and lets nobody in.
+                    // Only a URL or a near miss is surely a mistake. A removed issuer's name is
+                    // harmless.
                     let is_mistaken =
                         name.starts_with("http") || nearest(name, known.iter().copied()).is_some();
                     let otherwise = format!("use its name in `issuers`: {}", known.join(", "));
@@ -94,7 +96,7 @@ impl Lint<'_> {
     pub(super) fn misspelt_inputs(&mut self) {
         let policy = self.policy;
         for rule in policy.rules_under(&[]).filter(|rule| self.usage.is_used(rule)) {
-            // A module may serve an `opa` route too, whose input is another.
+            // A shared module may also serve an `opa` route, which has a different input.
             let is_own = policy.is_private(rule.loc);
             rule.walk(&mut |term| {
                 let Some(keys) = policy.input_keys(term) else { return };
@@ -110,7 +112,7 @@ impl Lint<'_> {
         }
     }
 
-    /// Data is fixed at load, so a path that is not in it is always undefined.
+    /// Reports `data` paths that do not exist. Data is fixed at load, so they are always undefined.
     pub(super) fn unknown_data(&mut self) {
         let policy = self.policy;
         let is_relevant = |rule: &&Rule| policy.is_private(rule.loc) || self.usage.is_used(rule);
@@ -126,7 +128,8 @@ impl Lint<'_> {
                 let siblings = policy.stored(parent).into_iter().flat_map(value::fields);
                 let siblings = siblings.filter_map(|(key, _)| value::as_str(key));
                 let near = nearest(value::as_str(last).unwrap_or_default(), siblings);
-                // As in `not data.flags.frozen`, where the flag is added when it is needed.
+                // A missing last key may be deliberate, as in `not data.flags.frozen` with an
+                // optional flag.
                 let may_be_flag = path.len() == keys.len()
                     && !parent.is_empty()
                     && policy.stored(parent).is_some()

@@ -1,4 +1,4 @@
-//! Rules that look as if ezauthz asked for them, and that nothing uses.
+//! Lints unused rules whose names look like misspellings of `allow`, `define` or `deny`.
 
 use super::{Lint, prelude};
 use crate::diagnostic::nearest;

@@ -1,7 +1,7 @@
-//! Which cached values a new configuration may use.
+//! Decides which cached values stay valid across a configuration reload.
 //!
-//! Removing `cache_ttl` is how an operator gets rid of a value, so putting it back must not revive
-//! that value.
+//! An operator evicts a value by removing its `cache_ttl`, so restoring the setting must not bring
+//! the old value back.
 
 use super::source::{Location, Source};
 use crate::cache::Key;
@@ -13,34 +13,35 @@ use tokio::time::Instant;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Caching {
-    /// Of the whole secret, which the variables in it share.
+    /// The cache key of the whole secret, shared by all variables that read a field of it.
     pub(super) key: Key,
-    /// The longest `cache_ttl` among those variables.
+    /// How long the entry is kept: the longest `cache_ttl` among those variables.
     pub(super) kept: Duration,
     ttl: Duration,
-    /// Since when each configuration has had this source and `cache_ttl`.
+    /// When this source and `cache_ttl` were configured. Reloads that leave them alone keep this
+    /// time.
     since: Instant,
 }
 
 impl Caching {
-    /// The earliest read whose value the variable may have `now`.
+    /// The earliest read time at which a cached value is still fresh for this variable at `now`.
     pub(super) fn oldest(self, now: Instant) -> Instant {
         now.checked_sub(self.ttl).map_or(self.since, |oldest| oldest.max(self.since))
     }
 }
 
-/// What the latest configuration caches.
+/// The cache settings of the latest configuration, kept to detect changes on reload.
 #[derive(Default)]
 pub struct CacheKeys {
-    /// A variable's `since`, by the digest of its source and `cache_ttl`.
+    /// Each variable's `Caching::since`, keyed by the digest of its source and `cache_ttl`.
     variables: Mutex<HashMap<Key, Instant>>,
-    /// The digest of the policy's lines that have `cache_ttl`.
+    /// The digest of the policy lines that mention `cache_ttl`.
     calls: Mutex<Option<Key>>,
 }
 
 impl CacheKeys {
-    /// A call's options are known only on a request, so a change to any `cache_ttl` in the policy
-    /// drops what all calls have cached.
+    /// Clears the mint and HTTP caches if any policy line with `cache_ttl` has changed. A call's
+    /// options are known only at request time, so entries cannot be invalidated selectively.
     pub fn renew_calls(&self, policy: &str) {
         let lines: Vec<&str> = policy.lines().filter(|line| line.contains(CACHE_TTL)).collect();
         let now = Key::of(&lines.join("\n"));
@@ -51,8 +52,8 @@ impl CacheKeys {
         }
     }
 
-    /// Takes all of a new configuration's variables, and gives the caching of each. A value lasts
-    /// only while each configuration in turn caches it.
+    /// Returns the cache settings for each variable of a new configuration. Pass all of them: a
+    /// cached value stays valid only while every successive configuration caches it.
     pub fn renew_variables<'a>(
         &self,
         variables: impl Iterator<Item = Option<(&'a Source, Duration)>>,

@@ -1,7 +1,7 @@
-//! Loads the variables of one request: together, under one deadline, and through their cache.
+//! Loads one request's variables concurrently, under one deadline, through a cache.
 //!
-//! What is read and cached is a whole secret. A request gets one version of each, so that a user
-//! name and a password always belong together.
+//! Secrets are read and cached whole. A request sees one version of each, so a user name and a
+//! password from the same secret always match.
 
 mod caching;
 mod source;
@@ -23,12 +23,13 @@ use stores::Reads;
 use tokio::time::{Instant, timeout_at};
 use version::{Marks, Version};
 
-/// Shorter than the shipped Envoy timeout, so that the refusal is ours and says why.
+/// Shorter than the timeout in the shipped Envoy configuration, so that ezauthz refuses first and
+/// can say why.
 const DEADLINE: Duration = Duration::from_secs(3);
 static CACHE: LazyLock<Expiring<Arc<Version>, LoadError>> =
     LazyLock::new(|| Expiring::new(32 << 20).counted_as("variables"));
 
-/// The cause, without any part of the value.
+/// Why a variable could not be loaded. Never contains any part of the value.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct LoadError(pub String);
@@ -41,7 +42,7 @@ impl From<ServiceError> for LoadError {
 
 type Loaded = Result<Secret, LoadError>;
 
-/// One result for each variable, in order.
+/// Loads the variables, and returns one result for each, in order.
 pub async fn load(variables: &[(&Variable, &Source)]) -> Vec<Loaded> {
     if let Some(loaded) = at_hand(variables) {
         return loaded;
@@ -55,7 +56,7 @@ pub async fn load(variables: &[(&Variable, &Source)]) -> Vec<Loaded> {
     }
 }
 
-/// `None` if any store has to be asked.
+/// The fast path: takes every value from the process or the cache. `None` if a store must be read.
 fn at_hand(variables: &[(&Variable, &Source)]) -> Option<Vec<Loaded>> {
     let (mut marks, mut hits) = (Marks::default(), 0);
     let mut cached = |source: &Source, caching: Caching| {
@@ -84,7 +85,7 @@ fn in_process(source: &Source) -> Option<Loaded> {
     }
 }
 
-/// A store that gives nothing but blanks has lost its secret, or has yet to be filled. Only a
+/// Rejects a blank value, which means that the secret was lost or has not been set yet. Only a
 /// literal can be empty on purpose.
 pub fn not_blank(value: Secret, source: &Source) -> Loaded {
     let cause = match source {
@@ -114,7 +115,7 @@ async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
     let mut asked = arrived;
     loop {
         drop_mismatches(&mut needs);
-        // The first round judges age by the moment of arrival, as `oldest` does.
+        // In the first round `asked` stays the arrival time, by which `oldest` also measures age.
         asked = needs.values().map(|need| need.oldest).fold(asked, Instant::max);
         let due: Vec<_> = needs.iter_mut().filter(|(_, need)| need.is_due).collect();
         if due.is_empty() {
@@ -135,10 +136,11 @@ async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
     wanted.iter().map(value).collect()
 }
 
-/// Versions that do not belong together, such as files from before and after a swap, are read again.
+/// Discards inconsistent versions, such as files from before and after a symlink swap, and
+/// schedules them to be read again.
 fn drop_mismatches(needs: &mut HashMap<Location<'_>, Need<'_>>) {
     let mut marks = Marks::default();
-    // What a failed read has left cannot be read again, and so gives way to the others.
+    // Cached fallbacks of failed reads go last. They cannot be reread, so they lose any conflict.
     for has_failed in [false, true] {
         let is_next = |need: &&mut Need<'_>| !need.is_due && need.failure.is_some() == has_failed;
         let next: Vec<_> = needs.values_mut().filter(is_next).collect();
@@ -151,16 +153,16 @@ fn drop_mismatches(needs: &mut HashMap<Location<'_>, Need<'_>>) {
     }
 }
 
-/// What a request needs of one secret, and what it has got.
+/// One request's state for one secret: the sources that need it, and the result so far.
 struct Need<'a> {
     sources: Vec<&'a Source>,
-    /// That of any of the variables: they have the same entry.
+    /// The cache settings of any one of the variables; they all share one cache entry.
     caching: Option<Caching>,
-    /// The earliest read that suits all of the variables.
+    /// The earliest read time that is fresh enough for all of the variables.
     oldest: Instant,
     is_due: bool,
     version: Option<Arc<Version>>,
-    /// With this, `version` is an earlier one from the cache.
+    /// Why the read failed. If set, `version` is an older one from the cache, if any.
     failure: Option<LoadError>,
 }
 
@@ -181,7 +183,7 @@ impl<'a> Need<'a> {
             return;
         };
         if self.sources.iter().any(|source| version.value(source).is_err()) {
-            // Failures are not kept: the field may have been filled since.
+            // Force a new read: failures are not cached, and the field may have been set since.
             self.oldest = self.oldest.max(version.asked + Duration::from_nanos(1));
         } else if self.oldest <= version.asked {
             CACHE.count(true);
@@ -198,7 +200,7 @@ impl<'a> Need<'a> {
         let outcome = match self.caching {
             None => read.await,
             Some(Caching { key, kept, .. }) => {
-                // Counted from before the store was asked, so the value was there less than that ago.
+                // The TTL runs from before the read began, so a value is never staler than the TTL.
                 let expires = Some(reads.asked + kept);
                 let entry = async {
                     read.await.map(|value| Entry { bytes: value.bytes(), value, expires })
@@ -211,7 +213,8 @@ impl<'a> Need<'a> {
         self.is_due = false;
     }
 
-    /// After a failure, a variable whose own `cache_ttl` has not run out keeps its value.
+    /// The value for `source`. If the read failed, falls back to the cached value, provided that
+    /// the variable's own `cache_ttl` has not expired.
     fn value(&self, source: &Source, oldest: Instant) -> Option<Loaded> {
         let Some(failure) = &self.failure else {
             return Some(self.version.as_ref()?.value(source));

@@ -14,7 +14,7 @@ pub enum Source {
     Vault { path: String, field: String },
 }
 
-/// What a store reads at once: a whole secret, whichever of its fields is wanted.
+/// The unit that a store reads: a whole secret, whichever of its fields is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Location<'a> {
     File(&'a Path),
@@ -34,9 +34,9 @@ impl Location<'_> {
     }
 }
 
-/// Each error is the remedy.
+/// The constructors' errors tell the user how to correct the setting.
 impl Source {
-    /// `None` for a value that the process has.
+    /// The secret to read. `None` for a literal or an environment variable, which need no store.
     pub(super) fn location(&self) -> Option<Location<'_>> {
         match self {
             Self::Literal(_) | Self::Env(_) => None,

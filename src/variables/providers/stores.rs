@@ -1,4 +1,4 @@
-//! Asks the stores.
+//! Reads secrets from their stores: files, AWS SSM, Kubernetes and Vault.
 
 use super::LoadError;
 use super::source::Location;
@@ -18,13 +18,13 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 
 type Batch<'a> = (Vec<&'a str>, OnceCell<Vec<Result<Secret, ServiceError>>>);
 
-/// The reads that a request may need. Each is made when it is first asked for, so a variable waits
-/// for no store but its own, and one that another request is loading causes none.
+/// The store reads that a request may need. They run lazily, so a variable waits only for its own
+/// store, and a variable that another request is already loading triggers no read.
 pub struct Reads<'a> {
-    /// No later than any of them begins.
+    /// A time at or before the start of every read.
     pub asked: Instant,
     batches: Vec<Batch<'a>>,
-    /// The position of each parameter's batch.
+    /// Maps each SSM parameter's name to its index in `batches`.
     parameters: HashMap<&'a str, usize>,
 }
 
@@ -54,7 +54,8 @@ impl<'a> Reads<'a> {
             Location::Kubernetes(secret) => {
                 let read = Box::pin(kubernetes::read_secret(secret));
                 let found = metrics::all().call("kubernetes.secret", read).await?;
-                // A secret in our own namespace can be named in two ways.
+                // A secret in our own namespace can be named with or without it, so mark the
+                // resolved name.
                 let version = Version::new(location, self.asked, found.values);
                 Ok(version.marked(&(found.namespace, &secret.name), &found.version))
             }
@@ -76,7 +77,7 @@ impl<'a> Reads<'a> {
         let (names, call) = batch.ok_or_else(unplanned)?;
         let ask = || {
             Box::pin(async {
-                // The call counts as an error only if it gives no value at all.
+                // Metrics count the call as an error only if it returns no value at all.
                 let getting = async {
                     let values = ssm::get_parameters(names).await;
                     if values.iter().any(Result::is_ok) { Ok(values) } else { Err(values) }
@@ -90,7 +91,7 @@ impl<'a> Reads<'a> {
     }
 }
 
-/// The whole file, less the byte-order mark that some editors add.
+/// Reads a file as text, without the byte-order mark that some editors add.
 async fn file(path: &Path) -> Result<(Secret, Vec<files::Link>), LoadError> {
     let unreadable = |cause: &str| LoadError(format!("cannot read {}: {cause}", shown_path(path)));
     let contents = Box::pin(files::read(path, MAX_FILE_BYTES)).await;

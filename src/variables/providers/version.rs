@@ -1,4 +1,4 @@
-//! What one read of a store gave.
+//! The result of one read of a secret, and the check that several results are consistent.
 
 use super::source::{Location, Source};
 use super::{LoadError, not_blank};
@@ -7,14 +7,15 @@ use crate::secret::Secret;
 use std::collections::HashMap;
 use tokio::time::Instant;
 
-/// Something that can change under several reads, such as a symbolic link, and its state at one.
+/// Digests of something that can change between reads, such as a symbolic link, and of the state in
+/// which one read found it.
 type Mark = (Key, Key);
 
-/// All that a secret held at one time.
+/// A snapshot of all of a secret's fields.
 pub struct Version {
-    /// No later than the read began.
+    /// A time at or before the start of the read.
     pub asked: Instant,
-    /// A file or a parameter has one field, without a name. A value that is not text is `None`.
+    /// A file or an SSM parameter has one field, named `""`. A value that is not text is `None`.
     fields: HashMap<String, Option<Secret>>,
     marks: Vec<Mark>,
 }
@@ -29,7 +30,8 @@ impl Version {
         version.marked(&location, &asked)
     }
 
-    /// Two reads that found `subject` in different states never serve one request.
+    /// Records the state of `subject` at this read. Reads that saw it in different states are never
+    /// combined in one request.
     pub fn marked(mut self, subject: &impl std::fmt::Debug, state: &impl std::fmt::Debug) -> Self {
         self.marks.push((Key::of(&format!("{subject:?}")), Key::of(&format!("{state:?}"))));
         self
@@ -60,7 +62,7 @@ impl Version {
     }
 }
 
-/// The marks of the versions that one request has. `None` where two of them disagree.
+/// The state of each subject across one request's versions. `None` where two versions disagree.
 #[derive(Default)]
 pub struct Marks(HashMap<Key, Option<Key>>);
 
@@ -71,7 +73,7 @@ impl Marks {
         }
     }
 
-    /// Whether `version` fits all that were added.
+    /// Whether `version` is consistent with every version added so far.
     pub fn agree_with(&self, version: &Version) -> bool {
         version.marks.iter().all(|(subject, _)| self.0.get(subject) != Some(&None))
     }
