@@ -1,4 +1,4 @@
-//! `admin`: who may use the Admin API, and where its objects are kept.
+//! Loads the `admin` section: the Admin API's keys, and where its objects are stored.
 
 use super::file::Loader;
 use super::settings::{AdminSettings, EtcdClientTls, EtcdStoreSettings, StoreSettings};
@@ -8,11 +8,11 @@ use crate::secret::Secret;
 use crate::store::{EtcdSettings, EtcdTls, Location, was_used};
 use std::path::Path;
 
-/// APISIX once shipped these for its admin and its viewer, and its tutorials still show them.
+/// APISIX's former default admin and viewer keys, which its tutorials still show.
 const PUBLISHED_KEYS: [&str; 2] =
     ["edd1c9f034335f136f87ad84b625c8f1", "4054f7cf07e344346cd3f287985e76a2"];
 
-/// The keys are digests, so that the time of a comparison tells nothing of them.
+/// Who may use the Admin API. Keys are kept as digests, so that comparing them leaks no timing.
 pub struct Access {
     pub key: Option<Key>,
     pub viewer_key: Option<Key>,
@@ -75,7 +75,8 @@ impl Loader<'_> {
             return self.etcd(etcd?).map(Box::new).map(Location::Etcd);
         }
         let usual = self.path.with_extension("redb");
-        // Turning the API off must not drop the guards that were written through it.
+        // Keep using an existing store when the API is off, or its stored access rules would
+        // vanish.
         let is_used = has_api || self.document.has(&["admin", "store"]) || was_used(&usual);
         is_used.then(|| Location::File(path.map_or(usual, |path| self.folder.join(path))))
     }

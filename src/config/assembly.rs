@@ -1,5 +1,5 @@
-//! The file and the stored objects, compiled. A clone is cheap, and an edit makes again only what
-//! it touches.
+//! The compiled configuration: the file plus the stored objects. It is cheap to clone, and an edit
+//! recompiles only the objects that it affects.
 
 use super::Snapshot;
 use super::file::File;
@@ -20,9 +20,9 @@ use std::sync::Arc;
 #[derive(Clone)]
 pub struct Assembly {
     pub(super) file: Arc<File>,
-    /// The file's objects, each with its position. Empty without a store.
+    /// The file's objects, each with its position in its list. Empty without a store.
     in_file: OrdMap<Key, (usize, Part)>,
-    /// `None` without a store.
+    /// The store's contents. `None` without a store.
     pub(super) stored: Option<Contents>,
     pub policies: Policies,
     made: Made,
@@ -31,15 +31,16 @@ pub struct Assembly {
 }
 
 impl Assembly {
-    /// It is fit to serve only if `found` has gained no error. Whatever is unfit counts as one.
+    /// Compiles everything, and reports every unfit object as an error. The result may be served
+    /// only if `found` gained no error.
     pub(super) fn new(file: Arc<File>, stored: Option<Contents>, found: &mut Diagnostics) -> Self {
         let assembly = Self::closing(file, stored, found);
         assembly.unfit().report(found, |_| true);
         assembly
     }
 
-    /// As `new`, but what another node has stored is no error. In a reload, that is what was unfit
-    /// `before`: a file which makes anything else unfit is refused.
+    /// Like `new`, but tolerates unfit objects that another node stored. A reload tolerates only
+    /// those that were unfit `before`, so a file that makes anything else unfit is refused.
     pub(super) fn for_server(
         file: Arc<File>,
         stored: Option<Contents>,
@@ -52,8 +53,8 @@ impl Assembly {
             unfit.report(found, |subject| !before.has(subject));
         } else if !matches!(file.setup.store, Some(Location::Etcd(_))) || unfit.closes_every_check()
         {
-            // Nobody else writes to a store file. And a node that would refuse everything must not
-            // take the place of one that serves.
+            // No other node writes to an embedded store. And a node that would refuse every Check
+            // must not start and replace a working one.
             unfit.report(found, |_| true);
         } else if unfit.count() > 0 {
             let alone = Self::closing(file, Some(Contents::default()), &mut Diagnostics::default());
@@ -66,13 +67,15 @@ impl Assembly {
         &self.made.unfit
     }
 
-    /// With a store, what has errors is closed, and `found` gets only those that closing cannot cover.
+    /// Compiles everything. With a store, an object with errors fails closed (see `unfit`), and
+    /// `found` gets only the errors that cannot be contained that way.
     fn closing(file: Arc<File>, stored: Option<Contents>, found: &mut Diagnostics) -> Self {
         let (contents, mut in_file) = (stored.clone().unwrap_or_default(), OrdMap::new());
         let (mut policies, errors) =
             errors_apart(found, |found| file.compile_policies(&contents, found));
         let mut unfit = Unfit::default();
-        // The file's own stand in. They decide nothing, and still name the variables and their headers.
+        // If the policies do not compile, fall back to the file's alone. Those then decide no
+        // request, but still supply the variables' names and headers.
         let own = (stored.is_some() && !errors.is_empty()).then(|| {
             let found = &mut Diagnostics::default();
             Some(file.compile_policies(&Contents::default(), found)).filter(|_| !found.has_errors())
@@ -105,7 +108,8 @@ impl Assembly {
         assembly
     }
 
-    /// `routes` takes the place of the implicit route, which had the policy.
+    /// Reports a policy whose request rules never run: `routes` replaces the implicit route, and no
+    /// route has the `ezoidc` plugin.
     fn report_idle_policy(&self, found: &mut Diagnostics) {
         let (rule, is_only_for_checks) = match &self.policies.variables {
             Some(policy) if policy.decides_requests() => ("allow.request", true),
@@ -115,7 +119,7 @@ impl Assembly {
         };
         let file = &self.file;
         let mut sets = self.table.plugin_sets().chain([&self.made.global]);
-        // The file's own routes count even while they are off, so that one can be turned off.
+        // The file's disabled routes count too, so that disabling a route is not an error.
         let is_run = file.has_implicit_route
             || sets.any(|set| set.named("ezoidc").is_some())
             || ezoidc_plugins(&file.root, &["routes"]).next().is_some();
@@ -131,8 +135,8 @@ impl Assembly {
         ));
     }
 
-    /// The same file with other stored objects. `found` gets the new warnings, and whatever has errors
-    /// is closed.
+    /// Recompiles incrementally for new store contents. New warnings go to `found`; objects with
+    /// errors fail closed.
     #[must_use]
     pub(super) fn with(&self, stored: Contents, found: &mut Diagnostics) -> Self {
         let earlier = self.stored.clone().unwrap_or_default();
@@ -182,15 +186,16 @@ impl Assembly {
         next.at(stored)
     }
 
-    /// The same objects, now that the store has given them their revisions.
+    /// Swaps in `stored` without recompiling: the same objects, with their committed revisions.
     pub(super) fn at(self, stored: Contents) -> Self {
         Self { stored: Some(stored), ..self }
     }
 
-    /// What these changes alter that others are made from, and the objects to make again, in order.
+    /// Returns the dependencies that `changed` invalidates, and the objects to recompile, in order.
     fn reach(&self, changed: &[&Key], stored: &Contents) -> (Vec<Basis>, BTreeSet<Key>) {
         let (mut bases, mut touched) = (Vec::new(), BTreeSet::new());
-        // What stood in an unfit object's way may be gone. An earlier collection has nothing in its way.
+        // Retry unfit objects, since what they conflicted with may be gone. Objects of the
+        // collections before `GlobalRules` have no such conflicts.
         let unfit = self.unfit().subjects().filter_map(|subject| match subject {
             Subject::Object(key) if key.collection >= Collection::GlobalRules => Some(key),
             _ => None,
@@ -204,11 +209,11 @@ impl Assembly {
                 Collection::Services | Collection::PluginConfigs => {
                     Some(Basis::Object(key.clone()))
                 }
-                // A consumer finds its group on each request.
+                // A group is no dependency: a consumer looks it up on each request.
                 _ => None,
             };
             if let Some(basis) = basis.filter(|basis| !bases.contains(basis)) {
-                // They may have dependents too: a route holds its service's plugins.
+                // Dependencies are transitive: a route embeds its service's plugins.
                 waiting.extend(self.made.footprints.dependents(&basis));
                 bases.push(basis);
             }
@@ -216,7 +221,7 @@ impl Assembly {
                 touched.insert(key.clone());
             }
         }
-        // A credential holds its consumer.
+        // A compiled credential points to its consumer, so it is recompiled with it.
         let consumers = touched.iter().filter(|key| key.collection == Collection::Consumers);
         let credentials = consumers.flat_map(|consumer| {
             let start = Key::credentials_of(&consumer.id);
@@ -227,7 +232,7 @@ impl Assembly {
         (bases, touched)
     }
 
-    /// The file's objects of one collection whose ids start with this key's.
+    /// The file's objects in `start`'s collection whose ids begin with `start`'s id.
     pub fn in_file(&self, start: Key) -> impl Iterator<Item = (&Key, &Part)> {
         let objects = self.in_file.range(start.clone()..).map(|(key, (_, part))| (key, part));
         objects.take_while(move |(key, _)| key.starts_with(&start))
@@ -237,7 +242,7 @@ impl Assembly {
         self.in_file.get(key).map(|(_, part)| part)
     }
 
-    /// An object that names this one.
+    /// Any one object that refers to `key`.
     pub fn user_of(&self, key: &Key) -> Option<&Key> {
         self.made.footprints.dependents(&Basis::Object(key.clone())).next()
     }
@@ -246,7 +251,7 @@ impl Assembly {
         &self.file.limits
     }
 
-    /// `None` if the policy has an error.
+    /// Builds the snapshot that serves requests. `None` if the policy has an error.
     pub(super) fn snapshot(&self, candidate: Option<Arc<Snapshot>>) -> Option<Snapshot> {
         let file = &self.file;
         let router = Router::new(Parts {

@@ -1,4 +1,4 @@
-//! `consumers`, `credentials` and `consumer_groups`.
+//! Compiles `consumers`, `credentials` and `consumer_groups`.
 
 use super::footprints::Basis;
 use super::objects::{Id, Objects};
@@ -54,7 +54,7 @@ impl FromText for Username {
     }
 }
 
-/// It may go in a header.
+/// A label's value. It may be sent in a header, so control characters are refused.
 struct Label(String);
 
 impl FromText for Label {
@@ -74,7 +74,8 @@ impl Objects<'_> {
 
     pub(super) fn consumer(&mut self, object: &Part) -> Option<()> {
         let settings = object.decode::<ConsumerSettings>(self.found);
-        // A template can leave it empty in the file. In JSON, which has no line, a client wrote `null`.
+        // In the file, a null is probably an unfilled template. In stored JSON (line 0), the client
+        // wrote `null` on purpose.
         if object.get("group_id").is_some_and(|id| id.is_null() && id.place().line > 0) {
             let remedy = "give the id, or remove the key to do without a group's plugins";
             self.found.push(object.error("group_id", "`group_id` is empty", remedy));
@@ -144,7 +145,8 @@ impl Objects<'_> {
         None
     }
 
-    /// `owner` is the id of the consumer or credential that lists the plugin.
+    /// Compiles and indexes one credential. `owner` is the id of the consumer or credential object
+    /// that lists `plugin`.
     fn credential(&mut self, plugin: &Part, holder: Holder, owner: &Arc<str>) -> Option<()> {
         let (scheme, meta) = (Scheme::of_plugin(plugin.key())?, Meta::load(plugin, self.found)?);
         if meta.filter.is_some() {

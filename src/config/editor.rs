@@ -1,4 +1,4 @@
-//! How the Admin API reads the configuration, and asks for changes.
+//! The Admin API's handle for reading the configuration and queueing writes to the reloader.
 
 use super::Assembly;
 use crate::diagnostic::Diagnostics;
@@ -8,28 +8,28 @@ use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
-/// Further writes are refused at once.
+/// Capacity of the write queue. When it is full, writes are refused at once.
 const MAX_WAITING: usize = 1024;
 
 #[derive(Clone)]
 pub struct View {
-    /// What serves.
+    /// The compiled configuration that is being served.
     pub assembly: Assembly,
     pub stored: Contents,
 }
 
 #[derive(Debug)]
 pub enum Refused {
-    /// By the plan itself.
+    /// Refused with this status and message, as by the `Plan` itself.
     Because(StatusCode, String),
     Invalid(Diagnostics),
     Store(StoreError),
 }
 
-/// The changes that a request means in a given state. It runs again if another node writes first.
+/// Computes a request's changes from the current state. It is retried if another node writes first.
 pub type Plan = Arc<dyn Fn(&View) -> Result<Vec<Change>, Refused> + Send + Sync>;
 
-/// A write that is durable and serving.
+/// The result of a write that is committed and already being served.
 pub struct Written {
     pub changes: Vec<Change>,
     pub before: Contents,

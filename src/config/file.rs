@@ -1,4 +1,4 @@
-//! All that the configuration file and the files that it names say, before the store adds to it.
+//! The parsed configuration file and the files that it names, before stored objects are added.
 
 use super::Environment;
 use super::admin::Access;
@@ -20,7 +20,7 @@ use tracing::level_filters::LevelFilter;
 
 const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The settings of the server itself, which decide no request.
+/// The server's own settings, as opposed to those that decide requests.
 pub struct Setup {
     pub listeners: Listeners,
     pub log_level: LevelFilter,
@@ -43,12 +43,13 @@ pub struct File {
     pub limits: crate::rego::Limits,
     pub has_implicit_route: bool,
     pub allow_anonymous_signing: bool,
-    /// The error of a policy that injects, if strangers can reach `authz.listen`.
+    /// The error to report if the policy injects secrets. Set only if untrusted callers can reach
+    /// `authz.listen`.
     pub exposure: Option<Diagnostic>,
 }
 
 impl File {
-    /// Gives as much as it can beside errors, so that one run finds them all.
+    /// Reads and parses the file. Continues past errors where it can, so that one run reports all.
     pub fn read(
         path: &Path,
         environment: &Arc<Environment>,
@@ -77,7 +78,7 @@ impl File {
 
 pub struct Loader<'a> {
     pub path: &'a Path,
-    /// What the file's relative paths start from.
+    /// The base of the file's relative paths.
     pub folder: &'a Path,
     pub document: &'a Document,
     pub environment: &'a Arc<Environment>,
@@ -94,7 +95,8 @@ impl Loader<'_> {
         self.found.push(self.document.place(path).warning(message, remedy));
     }
 
-    /// A setting that is text or `$env://NAME`. `None` if it has no value, which is reported.
+    /// Resolves a setting that is a literal or `$env://NAME`. If it has no value, reports that and
+    /// returns `None`.
     pub fn secret(&mut self, path: &[&str], text: &str) -> Option<String> {
         const REMEDY: &str = "write the value, or `$env://NAME`";
         let key = path.join(".");

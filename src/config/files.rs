@@ -1,7 +1,7 @@
-//! Reads the files of a configuration, and remembers what it read.
+//! Reads the configuration's files, and records each path's metadata and content for the watcher.
 //!
-//! Looking at each path's metadata, through symlinks, sees an edit in place, a rename and a
-//! Kubernetes symlink swap alike, on every kind of file system.
+//! Polling metadata through symlinks detects an edit in place, a rename and a Kubernetes symlink
+//! swap alike, on every kind of file system.
 
 use bytes::Bytes;
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,7 +19,7 @@ pub struct Stamp {
     identity: (u64, u64),
     size: u64,
     written: (i64, i64),
-    /// Also moves when the file is renamed, replaced or given another mode.
+    /// The ctime, which also changes when the file is renamed, replaced or given another mode.
     changed: (i64, i64),
 }
 
@@ -33,33 +33,34 @@ impl Stamp {
         }
     }
 
-    /// `None` for a path that is not there, or is a pipe or a device.
+    /// `None` if the path does not exist, or is a pipe or a device.
     pub fn of(path: &Path) -> Option<Self> {
         let found = std::fs::metadata(path).ok();
         found.filter(|found| found.is_file() || found.is_dir()).as_ref().map(Self::new)
     }
 
-    /// For two stamps of one open file: whether nothing was written to it between them.
+    /// Whether no write happened between two stamps of the same open file.
     pub fn has_same_content(&self, other: &Self) -> bool {
         (self.size, self.written) == (other.size, other.written)
     }
 }
 
-/// What a path held.
+/// What a path held when it was read.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Content {
     File(Bytes),
     Folder,
-    /// Nothing that could be read.
+    /// Absent or unreadable.
     Missing,
 }
 
-/// Every path that a load looked at.
+/// Every path that one load of the configuration read or tried to read.
 #[derive(Clone, Debug, Default)]
 pub struct Files {
-    /// Each stamp is from just before the path was read.
+    /// Each stamp was taken just before the path was read.
     seen: BTreeMap<PathBuf, (Option<Stamp>, Content)>,
-    /// On a reload: what stands in for the paths that cannot be read as they are now.
+    /// Set on a reload: contents to use instead of reading from disk, for pipes and for files that
+    /// keep changing.
     pinned: Option<BTreeMap<PathBuf, Content>>,
 }
 
@@ -78,7 +79,7 @@ fn to_text(bytes: &[u8]) -> io::Result<String> {
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// Whether the last line is `#END`, by which a writer says that the file is whole, as for APISIX.
+/// Whether the last line is `#END`, which marks a file as completely written, as in APISIX.
 pub fn has_end_mark(bytes: &[u8]) -> bool {
     let last_line = |text: String| text.trim_end().rsplit(['\n', '\r']).next().map(str::to_owned);
     crate::text::decode(bytes).ok().and_then(last_line).is_some_and(|line| line.trim() == "#END")
@@ -93,7 +94,7 @@ impl Files {
         self.pinned.as_ref()?.get(path)
     }
 
-    /// A path that is asked for twice is read once, so a load sees one version of it.
+    /// Reads a file. The content is cached, so that one load sees only one version of it.
     pub fn bytes(&mut self, path: &Path) -> io::Result<Bytes> {
         if let Some(Content::File(bytes)) = self.content(path) {
             return Ok(bytes.clone());
@@ -104,7 +105,7 @@ impl Files {
             Some(Content::Missing) if stamp.is_some() => {
                 Err(io::Error::other("it is still being written"))
             }
-            // Opening a pipe waits for a writer, who may never come.
+            // Opening a pipe blocks until it has a writer, which may be never.
             _ if self.pinned.is_some() && stamp.is_none() && path.exists() => {
                 Err(io::Error::other("it is not a regular file"))
             }
@@ -119,7 +120,7 @@ impl Files {
         to_text(&self.bytes(path)?)
     }
 
-    /// For what has no path to watch.
+    /// Reads text from a source that has no path to watch.
     pub fn read_text(source: impl Read) -> io::Result<String> {
         to_text(&read_bytes(source)?)
     }
@@ -128,8 +129,8 @@ impl Files {
         self.pinned(path).map_or_else(|| path.is_dir(), |content| *content == Content::Folder)
     }
 
-    /// A folder's entries in order. A volume of Kubernetes has links to its files, which are also
-    /// in `..data` and in other folders whose names start with `..`; those are left out.
+    /// Lists a folder's entries, sorted. In a Kubernetes volume, skips `..data` and the other `..*`
+    /// folders, whose files the top-level symlinks already expose.
     pub fn list(&mut self, folder: &Path) -> io::Result<Vec<PathBuf>> {
         self.seen.entry(folder.to_owned()).or_insert_with(|| (Stamp::of(folder), Content::Folder));
         let is_volume = folder.join("..data").symlink_metadata().is_ok();

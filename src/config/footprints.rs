@@ -1,5 +1,5 @@
-//! What each object has left in the indexes and what it was made from, so that a write can take
-//! one object out, and make again only those that depend on it.
+//! A reverse dependency index. It records each object's index entries and dependencies, so that a
+//! write can remove one object and recompile only its dependents.
 
 use crate::limits::Name;
 use crate::plugins::auth::Lookup;
@@ -7,14 +7,14 @@ use crate::store::Key;
 use imbl::{HashMap, OrdMap, OrdSet};
 use std::sync::Arc;
 
-/// Something that objects are made from.
+/// Something that a compiled object can depend on.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Basis {
-    /// Modules and data.
+    /// Rego modules and data.
     Policies,
     PluginMetadata,
     Secrets,
-    /// One that they name, whether or not it exists.
+    /// Another object that it refers to by id, whether or not that one exists.
     Object(Key),
 }
 
@@ -29,7 +29,8 @@ pub struct Footprint {
 pub struct Footprints {
     by_object: OrdMap<Key, Arc<Footprint>>,
     dependents: HashMap<Basis, OrdSet<Key>>,
-    /// For each name that objects can share: what the first was like, and how many have it.
+    /// For each digest that objects can share, such as a counter's name: the fingerprint of its
+    /// first user's settings, and a reference count.
     names: HashMap<Name, (Name, usize)>,
 }
 
@@ -59,7 +60,7 @@ impl Footprints {
         self.dependents.get(basis).into_iter().flatten()
     }
 
-    /// Gives what the first object with this name is like.
+    /// Counts one more user of `name`, and returns the first user's `likeness` for comparison.
     pub fn share(&mut self, name: Name, likeness: Name, footprint: &mut Footprint) -> Name {
         footprint.names.push(name);
         let (first, count) = self.names.entry(name).or_insert((likeness, 0));

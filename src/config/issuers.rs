@@ -1,4 +1,4 @@
-//! `issuers`, `audience` and `algorithms`.
+//! Builds the token verifier from `issuers`, `audience` and `algorithms`.
 
 use super::Purpose;
 use super::file::Loader;
@@ -20,7 +20,7 @@ const DEFAULT_REFRESH: Duration = Duration::from_secs(300);
 const SHORTEST_REFRESH: Duration = Duration::from_secs(1);
 
 const CLUSTER_ISSUER: &str = "k8s";
-/// What most clusters call themselves.
+/// The default issuer URL of most Kubernetes clusters.
 const USUAL_CLUSTER_URL: &str = "https://kubernetes.default.svc.cluster.local";
 
 impl Loader<'_> {
@@ -70,7 +70,8 @@ impl Loader<'_> {
         }
         let cluster = self.cluster_issuer(settings);
         self.require_audience(settings, cluster.is_some());
-        // A token goes to the first issuer that it names.
+        // The first issuer whose URL matches a token's `iss` verifies it, so a duplicate of the
+        // cluster's would bypass token review.
         if let Some(cluster) = cluster.as_ref().filter(|cluster| cluster.reviewer.is_some())
             && let Some(other) =
                 issuers.iter().find(|it| it.url == cluster.url && it.reviewer.is_none())
@@ -117,7 +118,7 @@ impl Loader<'_> {
         }
     }
 
-    /// Each issuer needs the file's `audience`, or its own.
+    /// Reports an error if an issuer has no `audience`, neither its own nor the top-level one.
     fn require_audience(&mut self, settings: &Settings, has_cluster_issuer: bool) {
         const REMEDY: &str =
             "set it to this server's URL; `audience: \"*\"` accepts tokens meant for any service";
@@ -143,7 +144,8 @@ impl Loader<'_> {
         }
     }
 
-    /// Offline runs have it too, so that a policy for a cluster can be tested outside it.
+    /// Builds the automatic `k8s` issuer. Offline commands get it too, so that a cluster's policy
+    /// can be tested outside the cluster.
     fn cluster_issuer(&mut self, settings: &Settings) -> Option<Issuer> {
         let own = own_settings(settings, CLUSTER_ISSUER).filter(|own| own.issuer.is_none());
         let is_replaced = own.is_none() && self.document.has(&["issuers", CLUSTER_ISSUER]);

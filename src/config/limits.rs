@@ -1,4 +1,5 @@
-//! `plugin_metadata` and `variables_api`, and how long limits can hold a request.
+//! Compiles `plugin_metadata` and `variables_api`, and checks limits for conflicting counters and
+//! for excessive delays.
 
 use super::objects::Objects;
 use crate::diagnostic::Place;
@@ -33,7 +34,8 @@ impl Objects<'_> {
         Some(())
     }
 
-    /// Limits that share a name must be alike.
+    /// Registers a plugin's shared counters, and reports limits that share one but differ in
+    /// settings.
     pub(super) fn share_counters(&mut self, plugin: &Configured, part: &Part) {
         for Sharing { name, likeness, is_group } in plugin.sharings() {
             if self.made.footprints.share(name, likeness, &mut self.footprint) == likeness {
@@ -84,7 +86,8 @@ impl Objects<'_> {
         self.made.variables_api = (plugins, std::mem::take(&mut self.footprint));
     }
 
-    /// The waits of a chain's limits add up. Each global rule's come before all the others.
+    /// Warns if limits can delay a request past the timeout in the shipped Envoy configuration. The
+    /// delays of a chain's limits add up, and those of the global rules come on top.
     pub(super) fn check_waits(
         &mut self,
         plugins: &PluginSet,

@@ -1,4 +1,4 @@
-//! This node's copy of the store, and the watch that keeps it current.
+//! The store replica: this node's copy of the store, and the watch that keeps it current.
 
 use crate::logouts;
 use crate::metrics;
@@ -10,24 +10,24 @@ use tokio::time::{Instant, timeout_at};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
-/// How long a write waits for the watch to bring what etcd already has.
+/// How long a write waits for the replica to catch up with etcd.
 const LAG_LIMIT: Duration = Duration::from_secs(3);
 
 pub struct Link {
     pub location: Location,
     pub contents: Contents,
-    /// Whether `contents` has changed since this was last cleared.
+    /// Dirty flag: set when `contents` changes, and cleared by the reloader.
     pub has_news: bool,
     store: Arc<dyn Store>,
     news: mpsc::Receiver<News>,
     logouts: LogoutSync,
-    /// Why `contents` may be behind. Nothing is written meanwhile.
+    /// Why `contents` may be stale. No write is made while this is set.
     fault: Option<StoreError>,
     retry: Duration,
 }
 
 impl Link {
-    /// With `is_patient`, it waits for as long as the store is away.
+    /// Opens the store and reads it. With `is_patient`, retries for as long as it is unavailable.
     pub async fn open(location: &Location, is_patient: bool) -> Result<Self, StoreError> {
         let store = store::at(location)?;
         let mut link = Self {
@@ -42,7 +42,7 @@ impl Link {
         };
         loop {
             link.hear().await;
-            // A node that served before it had these would let ended sessions back in.
+            // Load the logouts before serving, or ended sessions would be accepted again.
             if link.fault.is_none()
                 && let Err(fault) = link.store.read_logouts(logouts::all()).await
             {
@@ -56,7 +56,7 @@ impl Link {
         }
     }
 
-    /// Reaches the same store in another way, such as with a new certificate.
+    /// Reconnects to the same store with new connection settings, such as a new certificate.
     pub fn relocate(&mut self, location: &Location) -> Result<(), StoreError> {
         (self.store, self.location) = (store::at(location)?, location.clone());
         self.news = store::follow(self.store.clone(), self.contents.clone(), Duration::ZERO);
@@ -65,7 +65,7 @@ impl Link {
         Ok(())
     }
 
-    /// Takes in the next news. It loses none if it is cancelled.
+    /// Waits for the next watch event and applies it. Cancel-safe.
     pub async fn hear(&mut self) {
         let ended = || News::Lost(StoreError::Unavailable("the watch has ended".to_owned()));
         match self.news.recv().await.unwrap_or_else(ended) {
@@ -78,7 +78,7 @@ impl Link {
             }
             News::Written(writes) => {
                 self.retry = FIRST_RETRY;
-                // Our own come back too.
+                // The watch also echoes this node's own writes, which are already applied.
                 for write in writes {
                     if write.revision > self.contents.revision {
                         (self.contents, self.has_news) = (self.contents.with(write), true);
@@ -89,7 +89,8 @@ impl Link {
         }
     }
 
-    /// Reading everything again is right after an outage, a compaction and an import alike.
+    /// Records a fault and restarts the watch, with backoff. The restart reads everything again,
+    /// which recovers from an outage, a compaction and an import alike.
     fn lose(&mut self, fault: StoreError) {
         if self.fault.as_ref().is_none_or(|known| known.to_string() != fault.to_string()) {
             tracing::warn!(error = %fault, "cannot follow the store");
@@ -127,7 +128,8 @@ impl Link {
             Ok(write) => self.contents = self.contents.with(write),
             Err(refusal @ (StoreError::Conflict | StoreError::TooLarge(_))) => return Err(refusal),
             Err(fault) => {
-                // A full etcd can still be followed. It may make the write that fills it, and report an error.
+                // A full etcd can still be watched. It may also apply the write that fills it, and
+                // yet report an error.
                 if !matches!(fault, StoreError::Full(_)) {
                     self.lose(fault.clone());
                 }

@@ -1,4 +1,4 @@
-//! The three listeners' addresses and TLS.
+//! Loads the addresses and TLS settings of the three listeners.
 
 use super::file::Loader;
 use super::settings::{Settings, TlsSettings};
@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// For any workload: REST and `GetVariables`.
+    /// Serves REST and `GetVariables` to any workload.
     Public,
-    /// For the proxy only: its answers carry secrets that callers must not see.
+    /// Serves only the proxy: its responses carry secrets that callers must not see.
     Authz,
     Admin,
 }
@@ -19,7 +19,7 @@ pub enum Role {
 impl Role {
     pub const ALL: [Self; 3] = [Self::Public, Self::Authz, Self::Admin];
 
-    /// The path in the configuration of one of the listener's keys.
+    /// The path in the configuration file of this listener's setting `keys`.
     pub fn path<'a>(self, keys: &[&'a str]) -> Vec<&'a str> {
         let section = match self {
             Self::Public => None,
@@ -29,7 +29,7 @@ impl Role {
         section.into_iter().chain(keys.iter().copied()).collect()
     }
 
-    /// The key that holds its address.
+    /// The dotted name of this listener's `listen` setting.
     pub fn key(self) -> String {
         self.path(&["listen"]).join(".")
     }
@@ -127,7 +127,7 @@ impl Loader<'_> {
         Listener { address, tls: tls.and_then(|tls| self.tls(role, tls)).map(Arc::new) }
     }
 
-    /// The text of the file that the key at `at` names.
+    /// Reads the PEM file that the setting at `at` names. Errors are reported at that setting.
     pub(super) fn pem(&mut self, at: &[&str], file: &Path) -> Option<String> {
         let file = self.folder.join(file);
         let (cause, remedy) = match self.files.bytes(&file).map(|bytes| crate::text::decode(&bytes))

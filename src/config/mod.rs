@@ -1,4 +1,4 @@
-//! From the configuration file and the store to an immutable snapshot.
+//! Compiles the configuration file and the stored objects into an immutable snapshot.
 
 mod admin;
 mod assembly;
@@ -53,25 +53,25 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
-/// A whole, valid configuration. A request sees one from start to end.
+/// A complete, valid configuration. A request uses one snapshot from start to end.
 pub struct Snapshot {
     pub router: Erased<Router>,
     pub setup: Arc<Setup>,
     pub verifier: Arc<Verifier>,
     pub secrets: Arc<Store>,
-    /// The same on every node that has the same files and stored objects.
+    /// Identifies the configuration. Equal on all nodes with the same files and stored objects.
     pub revision: Arc<str>,
-    /// What `shadow` names, if that is valid.
+    /// The candidate configuration that `shadow` names, if it is valid.
     pub candidate: Option<Arc<Snapshot>>,
     unfit: unfit::Unfit,
     /// Keeps the token of the `vault` provider alive while the snapshot serves.
     vault_renewal: Option<Arc<crate::services::vault::Renewal>>,
 }
 
-/// What a load uses besides the files. It outlives each snapshot.
+/// The inputs and caches that a load needs besides the files. They persist across reloads.
 #[derive(Default)]
 pub struct Environment {
-    /// The process's environment.
+    /// The process's environment variables.
     variables: HashMap<String, String>,
     secrets: Arc<Store>,
     /// The Kubernetes cluster that we run in.
@@ -85,9 +85,9 @@ pub struct Environment {
 enum Purpose {
     #[default]
     Serving,
-    /// Policies record why their rules fail, which is slower.
+    /// Policies trace why their rules fail, which is slower.
     Explaining,
-    /// For a candidate. It must share nothing with the configuration that serves.
+    /// For a candidate configuration, which must share no state with the live one.
     Rehearsing,
 }
 
@@ -118,8 +118,8 @@ pub struct Loaded {
     pub found: Diagnostics,
 }
 
-/// Reads and validates everything, with no network access. The file's store is not opened:
-/// `stored` stands for it.
+/// Reads and validates the configuration, without network access. The configured store is not
+/// opened: `stored` supplies its contents.
 pub fn load(path: &Path, environment: Environment, stored: Option<Contents>) -> Loaded {
     let mut found = Diagnostics::default();
     let file = File::read(path, &Arc::new(environment), &mut Files::default(), &mut found);
@@ -128,7 +128,8 @@ pub fn load(path: &Path, environment: Environment, stored: Option<Contents>) -> 
     Loaded { snapshot, found }
 }
 
-/// The file's store, whether or not its objects fit the file.
+/// Returns the store that the file configures, without checking the stored objects against the
+/// file.
 pub fn store_of(path: &Path) -> Result<Location, Diagnostics> {
     let (environment, mut found) = (Arc::new(Environment::of_process()), Diagnostics::default());
     let file = File::read(path, &environment, &mut Files::default(), &mut found);

@@ -1,4 +1,4 @@
-//! What APISIX's lists of objects have in common.
+//! Compiles APISIX-style objects: the steps that all collections share, such as ids and plugins.
 
 use super::Purpose;
 use super::file::File;
@@ -25,10 +25,10 @@ use std::sync::Arc;
 pub const PROXY_LISTS: [&str; 5] = ["upstreams", "ssls", "protos", "stream_routes", "plugins"];
 pub const PROXY_FIELDS: [&str; 4] = ["upstream", "upstream_id", "enable_websocket", "timeout"];
 const LUA_FIELDS: [&str; 3] = ["filter_func", "script", "script_id"];
-/// The Admin API adds these, and exported objects have them.
+/// Timestamp fields that the Admin API adds, and that exported objects therefore have.
 pub const TIMES: [&str; 2] = ["create_time", "update_time"];
 
-/// The id of an object. A number is its digits.
+/// An object's id. A numeric id is kept as text.
 pub struct Id(pub Arc<str>);
 
 impl FromText for Id {
@@ -38,9 +38,9 @@ impl FromText for Id {
     }
 }
 
-/// An object as the file or the store has it.
+/// An uncompiled object, from the file or the store.
 pub struct Written {
-    /// In the file's list, from 1. Stored objects come after those, by id.
+    /// The 1-based position in the file's list. Stored objects sort after the file's, by id.
     pub position: usize,
     pub part: Part,
 }
@@ -62,13 +62,13 @@ pub fn in_order<T: Clone>(objects: &Ranked<T>) -> Vec<T> {
     objects.into_iter().map(|(_, object)| object.clone()).collect()
 }
 
-/// The compiled objects. A clone is cheap.
+/// The compiled objects. Cheap to clone.
 #[derive(Clone)]
 pub struct Made {
     pub toolkit: Arc<Toolkit>,
     pub vaults: Arc<Vaults>,
     pub global_rules: Ranked<PluginSet>,
-    /// Of all the global rules. Where two have one plugin, both run.
+    /// The plugins of all global rules. If two rules have the same plugin, both instances run.
     pub global: PluginSet,
     pub services: OrdMap<Arc<str>, Arc<super::routes::Service>>,
     pub plugin_configs: OrdMap<Arc<str>, PluginSet>,
@@ -116,25 +116,25 @@ impl Made {
     }
 }
 
-/// Adds objects to a [`Made`], and removes them.
+/// Compiles objects into a [`Made`], and removes them from it.
 pub struct Objects<'a> {
     pub file: &'a File,
     pub made: &'a mut Made,
     pub found: &'a mut Diagnostics,
-    /// Of the object that is being added.
+    /// The index entries and dependencies of the object being added.
     pub footprint: Footprint,
-    /// One copy of each label, so that a hundred thousand consumers stay small.
+    /// Interned labels, so that a hundred thousand consumers take little memory.
     pub texts: HashSet<Arc<str>>,
-    /// Whether footprints are kept.
+    /// Whether to keep the dependency index, which only later edits need.
     is_editable: bool,
-    /// Whether an object with errors is closed, and they are kept in `made.unfit` and not in `found`.
+    /// Whether an object with errors fails closed. Its errors then go to `made.unfit`, not `found`.
     pub closes: bool,
-    /// What is closed of that which the object that is being added is made from.
+    /// An unfit dependency of the object being added, if it has one.
     pub blocker: Option<Subject>,
-    /// The stored objects whose ids the file has too.
+    /// The stored objects whose ids collide with an object in the file.
     pub rivals: HashSet<Key>,
     added: HashSet<Key>,
-    /// The settings that were left to Envoy, and the first of their places.
+    /// The proxy-only settings that were ignored, and where the first of them is.
     ignored: (BTreeSet<String>, Option<Place>),
 }
 
@@ -146,7 +146,7 @@ impl<'a> Objects<'a> {
         is_editable: bool,
     ) -> Self {
         let (footprint, texts, blocker, rivals, added, ignored) = Default::default();
-        // After an error in the file, nothing will serve.
+        // If the file already has an error, nothing will be served, so report all errors directly.
         let closes = is_editable && !found.has_errors();
         Self {
             file,
@@ -163,7 +163,7 @@ impl<'a> Objects<'a> {
         }
     }
 
-    /// Gives its key, unless it has no usable id.
+    /// Compiles and adds one object. Returns its key, or `None` if it has no usable id.
     pub fn add(&mut self, collection: Collection, written: &Written) -> Option<Key> {
         self.add_or_close(written, |this| this.make(collection, written))
     }
@@ -263,7 +263,7 @@ impl<'a> Objects<'a> {
                     "write the value: only an export is unmasked",
                 ));
             }
-            // Under any other key, nothing could take it out again.
+            // `make` would index it under a different key or none, so it could never be removed.
             if key.id.contains("${{") || Id::from_text(&key.id).is_err() {
                 this.found.push(
                     place.error("its id is not valid", "delete it, and write it under another"),
@@ -280,7 +280,7 @@ impl<'a> Objects<'a> {
         self.take_out(key);
     }
 
-    /// Gives the footprint that the object had.
+    /// Removes a compiled object from every index, and returns the index entries that it had.
     pub(super) fn take_out(&mut self, key: &Key) -> Arc<Footprint> {
         let (made, id) = (&mut *self.made, &*key.id);
         let footprint = made.footprints.remove(key);
@@ -341,7 +341,7 @@ impl<'a> Objects<'a> {
         PROXY_LISTS.iter().filter_map(|key| root.get(key)).for_each(|list| self.ignore(&list));
     }
 
-    /// One warning for all that only a proxy can do.
+    /// Emits a single warning that lists all the ignored proxy-only settings.
     pub fn warn_of_ignored(self) {
         if let (names, Some(place)) = self.ignored {
             let names = names.iter().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ");
@@ -352,7 +352,7 @@ impl<'a> Objects<'a> {
         }
     }
 
-    /// The file's objects of a collection, as they are written. `consumers` may list credentials.
+    /// The file's uncompiled objects of one collection. Credentials may also be under `consumers`.
     pub fn list(&mut self, collection: Collection) -> Vec<Part> {
         let is_credential = |object: &Part| {
             object.get("id").is_some_and(|id| id.text().is_some_and(|id| id.contains(CREDENTIALS)))
@@ -388,7 +388,7 @@ impl<'a> Objects<'a> {
         list.children().collect()
     }
 
-    /// An object without what only a proxy needs, and with `${{VAR}}` expanded.
+    /// Strips an object's timestamps and proxy-only fields, rejects Lua, and expands `${{VAR}}`.
     pub fn prepare(&mut self, object: &Part) -> Part {
         let proxies = ["routes", "services"].contains(&object.key());
         for field in object.children().filter(|_| proxies) {
@@ -420,7 +420,7 @@ impl<'a> Objects<'a> {
         })
     }
 
-    /// The entries of an object's `plugins`, less those that only proxy.
+    /// The entries of an object's `plugins`, without the proxy-only plugins.
     pub fn listed_plugins(&mut self, object: &Part) -> Vec<Part> {
         let Some(plugins) = object.get("plugins") else { return Vec::new() };
         if !plugins.is_map() && (plugins.text().is_some() || plugins.children().next().is_some()) {
@@ -439,7 +439,7 @@ impl<'a> Objects<'a> {
     pub fn plugins(&mut self, listed: Vec<Part>, owner: &Owner) -> PluginSet {
         let first = listed.first().cloned();
         let load = |part: Part| {
-            // It would be made from modules or data that are not the store's.
+            // The store's modules or data are unfit, so do not compile against a stale fallback.
             if self.made.unfit.has_policies()
                 && kinds().any(|kind| kind.name == part.key() && kind.reads_policies)
             {
@@ -452,13 +452,13 @@ impl<'a> Objects<'a> {
                 written: &part,
                 owner,
                 toolkit: &self.made.toolkit,
-                // Only the file has lines.
+                // Line 0 means a stored object, which has no source text.
                 source: if part.place().line == 0 { "" } else { &self.file.text },
                 found: self.found,
             };
             let plugin = Configured::load(loading, Some(&resolver));
             plugin.iter().for_each(|plugin| self.note(plugin, &part));
-            // Without its plugin, a route would allow everyone.
+            // Never drop a plugin silently: without it, a route could allow everyone.
             if plugin.is_none() && !self.found.has_errors() {
                 self.found.push(
                     part.place()
@@ -474,7 +474,8 @@ impl<'a> Objects<'a> {
         plugins
     }
 
-    /// Adds a plugin to its object's footprint.
+    /// Records a plugin's dependencies, shared counters and ignored settings for the current
+    /// object.
     fn note(&mut self, plugin: &Configured, part: &Part) {
         let bases = [
             (plugin.kind.reads_policies, Basis::Policies),
@@ -491,7 +492,8 @@ impl<'a> Objects<'a> {
         }
     }
 
-    /// The plugins of an object whose other fields may have errors.
+    /// Compiles an object's plugins. Works even if its other fields have errors, hence the optional
+    /// `id`.
     pub fn plugins_of(
         &mut self,
         object: &Part,
@@ -503,7 +505,8 @@ impl<'a> Objects<'a> {
     }
 }
 
-/// `${{NAME}}` and `${{NAME:=default}}`. The error is a name that has neither value.
+/// Expands `${{NAME}}` and `${{NAME:=default}}`. Fails with a name that is unset and has no
+/// default.
 fn expand<'a>(mut text: &'a str, environment: &HashMap<String, String>) -> Result<String, &'a str> {
     let mut expanded = String::new();
     while let Some((before, (inner, rest))) =

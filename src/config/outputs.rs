@@ -1,4 +1,4 @@
-//! `decision_log`, `tracing` and `shadow`: where decisions go once they are made.
+//! Loads `decision_log`, `tracing` and `shadow`: where decisions go once they are made.
 
 use super::file::Loader;
 use super::settings::{DecisionLogSettings, ShadowSettings, TracingSettings};
@@ -20,14 +20,16 @@ pub enum Destination {
 }
 
 impl Destination {
-    /// A decision log says who did what, so only its owner may read it.
+    /// Opens the log for appending. It says who did what, so it is created readable by its owner
+    /// only.
     pub fn open(path: &Path) -> std::io::Result<std::fs::File> {
         std::fs::OpenOptions::new().append(true).create(true).mode(0o600).open(path)
     }
 }
 
 impl DecisionLog {
-    /// For a server, which makes the file. Opening a pipe would wait for its reader.
+    /// Checks that the log is writable. This creates the file, so only a server calls it. Pipes are
+    /// skipped, since opening one blocks until it has a reader.
     pub(super) fn check(&self, place: &Place, found: &mut Diagnostics) {
         if let Destination::File(path) = &self.destination
             && (!path.exists() || path.is_file() || path.is_dir())
@@ -43,7 +45,7 @@ pub struct Tracing {
     pub endpoint: url::Url,
     pub protocol: Protocol,
     pub headers: HeaderMap,
-    /// For requests that bring no `traceparent`.
+    /// The share of requests without a `traceparent` that are traced.
     pub sample_ratio: f64,
     pub service_name: String,
 }
@@ -92,7 +94,7 @@ impl Loader<'_> {
             }
         }
         let endpoint = given.endpoint.0;
-        // OTLP's usual port and path for HTTP.
+        // Guess the protocol: port 4318 or a path indicates OTLP over HTTP.
         let is_http = endpoint.port() == Some(4318) || endpoint.path() != "/";
         Some(Arc::new(Tracing {
             protocol: given.protocol.unwrap_or(if is_http {

@@ -1,4 +1,4 @@
-//! Rego modules and data from files, folders and bundles, placed as OPA places them.
+//! Loads Rego modules and data from files, folders and bundles, laid out in `data` as in OPA.
 
 mod bundle;
 
@@ -11,29 +11,31 @@ use std::collections::{HashSet, VecDeque};
 use std::io::{self, Read};
 use std::path::{Component, Path, PathBuf};
 
-/// Also ends a loop of symlinks.
+/// This limit also stops symlink loops.
 const MAX_FOLDER_DEPTH: usize = 24;
 const MAX_DATA_DEPTH: usize = 64;
 const MAX_UNPACKED_BYTES: u64 = 256 << 20;
-/// Beyond what any JSON may hold. Real data has fewer than ten for each byte of its archive.
+/// Decompression-bomb limit: the values allowed per compressed byte, on top of `json::MAX_VALUES`.
+/// Real data has fewer than ten.
 const VALUES_PER_PACKED_BYTE: usize = 50;
-/// YAML without aliases holds no more.
+/// Alias-bomb limit: YAML without aliases never has more values per byte.
 const VALUES_PER_YAML_BYTE: usize = 4;
-/// How far a hidden folder is searched, for the warning that its modules are left out.
+/// How many entries of a hidden folder are searched for a module, to warn that it is skipped.
 const MAX_HIDDEN_ENTRIES: usize = 2000;
 
 pub struct PolicyFiles<'a> {
     pub modules: Vec<Source>,
     pub data: Data,
-    /// Of every text that has been added.
+    /// A running digest of every text added.
     pub digest: Context,
     files: &'a mut Files,
     found: &'a mut Diagnostics,
-    /// Never read: its secrets must not become data.
+    /// The configuration file, which is skipped so that its secrets do not become data.
     configuration: Option<PathBuf>,
-    /// Whether a server would load these files. `eval` and `test` decide no request.
+    /// Whether the files are loaded for a server, and not for `eval` or `test`, which decide no
+    /// request.
     is_for_server: bool,
-    /// Each file that has been read, with where in `data` it went. Modules have no such place.
+    /// Each file already read, with its path in `data` (empty for a module), to skip duplicates.
     seen: HashSet<(PathBuf, Vec<String>)>,
 }
 
@@ -44,7 +46,7 @@ enum Format {
     Yaml,
 }
 
-/// In a bundle, only `data.json` and `data.yaml` are data.
+/// A file's format, by its extension. In a bundle, only `data.json` and `data.yaml` are data.
 fn format(path: &Path, in_bundle: bool) -> Option<Format> {
     let format = match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
         "rego" => Format::Rego,
@@ -57,7 +59,7 @@ fn format(path: &Path, in_bundle: bool) -> Option<Format> {
     })
 }
 
-/// About how many values `text` holds, without what its aliases expand to.
+/// Estimates how many values `text` holds, before YAML aliases are expanded.
 fn written_values(format: Format, text: &str) -> usize {
     let lines = if format == Format::Json { 0 } else { text.lines().count() };
     crate::json::count(text.as_bytes()) + lines
@@ -109,7 +111,8 @@ impl<'a> PolicyFiles<'a> {
         }
     }
 
-    /// Adds what `listed_at` names, with its data below `under`. An archive is always a bundle.
+    /// Loads a file, folder or archive, and puts its data below `under`. An archive is always a
+    /// bundle. Read errors are reported at `listed_at`.
     pub fn add(&mut self, path: &Path, under: &[String], is_bundle: bool, listed_at: &Place) {
         let read = if self.files.is_folder(path) {
             self.folder(path, Path::new(""), under, is_bundle)
@@ -160,7 +163,8 @@ impl<'a> PolicyFiles<'a> {
         };
         for path in listed.map_err(|error| (folder.clone(), error))? {
             let inner = inner.join(path.file_name().unwrap_or_default());
-            // A signed bundle needs no `.manifest`.
+            // Check for signatures outside bundles too: a signed bundle need not have a
+            // `.manifest`.
             if in_bundle || bundle::is_signatures(&inner) {
                 bundle::check(&inner, self.is_for_server, || {
                     self.files.bytes(&path).map(Vec::from)
@@ -180,7 +184,8 @@ impl<'a> PolicyFiles<'a> {
         Ok(())
     }
 
-    /// Outside a bundle, what is hidden is mostly a tool's, such as an editor's old copies.
+    /// Warns of a module in a hidden path. Outside a bundle such paths are skipped, since they
+    /// mostly hold tools' files, such as an editor's backups.
     fn warn_of_hidden(&mut self, path: &Path) {
         if let Some(module) = find_module(path) {
             self.found.push(Place::new(module.display().to_string(), 0).warning(
@@ -192,7 +197,7 @@ impl<'a> PolicyFiles<'a> {
 
     fn file(&mut self, path: &Path, format: Format, under: &[String]) -> io::Result<()> {
         let text = self.files.text(path)?;
-        // A reload may have the text of a file that is being replaced, and is absent just now.
+        // This can fail on a reload, which may hold the text of a file that is just being replaced.
         let real = path.canonicalize().unwrap_or_else(|_| path.to_owned());
         let place = if format == Format::Rego { Vec::new() } else { under.to_vec() };
         if self.configuration.as_ref() != Some(&real) && self.seen.insert((real, place)) {
@@ -201,12 +206,12 @@ impl<'a> PolicyFiles<'a> {
         Ok(())
     }
 
-    /// Nothing is written to disk, so the names in an archive are only names.
+    /// Loads a `.tar.gz` bundle in memory. Nothing is written to disk, so paths in it are harmless.
     fn archive(&mut self, path: &Path, under: &[String]) -> Result<(), (PathBuf, io::Error)> {
         let mut unpack = || {
             let packed = self.files.bytes(path)?;
             let unpacked = || flate2::read::MultiGzDecoder::new(&*packed);
-            // This also finds a cut or a wrong checksum, before anything is added.
+            // This first pass also detects truncation or a bad checksum, before anything is added.
             let size = io::copy(&mut unpacked().take(MAX_UNPACKED_BYTES + 1), &mut io::sink())?;
             if size > MAX_UNPACKED_BYTES {
                 return Err(io::Error::other("it unpacks to more than 256 MiB"));
@@ -246,7 +251,8 @@ impl<'a> PolicyFiles<'a> {
                 if written > values_left {
                     return Err(io::Error::other("it unpacks to too many values for its size"));
                 }
-                // What a faulty file's aliases cost is not known, so no YAML is built after one.
+                // A failed file's alias expansion cannot be charged to the budget, so parse no more
+                // YAML.
                 if format == Format::Yaml && has_faulty_yaml {
                     continue;
                 }
@@ -263,8 +269,8 @@ impl<'a> PolicyFiles<'a> {
         unpack().map_err(|error| (path.to_owned(), error))
     }
 
-    /// Gives the number of values that YAML has expanded to, up to `max_values`, and 0 for the other
-    /// formats. `None` if it has reported a fault.
+    /// Adds one module or data file. Returns how many values YAML expanded to (at most
+    /// `max_values`), 0 for other formats, or `None` after reporting an error.
     fn add_text(
         &mut self,
         name: &str,
@@ -296,7 +302,8 @@ impl<'a> PolicyFiles<'a> {
     ) -> Result<(), Diagnostic> {
         let whole = Place::new(name, 0);
         match document {
-            // A failed export of a list of bans must not pass for one that bans nobody.
+            // An empty file may be a failed export of a deny list, and must not pass for an empty
+            // list.
             Value::Null => Err(whole.error(
                 "the file holds no data",
                 if under.is_empty() {
@@ -317,7 +324,7 @@ impl<'a> PolicyFiles<'a> {
     }
 }
 
-/// JSON, or else YAML.
+/// Parses JSON if `is_json`, and YAML otherwise.
 pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Diagnostic> {
     if is_json { parse_json(name, text) } else { Ok(parse_yaml(name, text, usize::MAX)?.0) }
 }
@@ -339,7 +346,7 @@ fn parse_json(name: &str, text: &str) -> Result<Value, Diagnostic> {
     to_rego(name, &json)
 }
 
-/// The data, and the number of values that it has expanded to.
+/// Returns the data, and its number of values after alias expansion.
 fn parse_yaml(name: &str, text: &str, max_values: usize) -> Result<(Value, usize), Diagnostic> {
     let max_values = max_values.min(crate::json::MAX_VALUES + VALUES_PER_YAML_BYTE * text.len());
     let (json, values) = yaml::data::read(name, text, max_values)?;

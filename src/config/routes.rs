@@ -1,4 +1,5 @@
-//! `routes`, and the objects that give them plugins: `services`, `plugin_configs` and `global_rules`.
+//! Compiles `routes`, and the objects that give them plugins: `services`, `plugin_configs` and
+//! `global_rules`.
 
 use super::footprints::Basis;
 use super::objects::{Id, Objects, Written, in_order};
@@ -20,7 +21,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
 
-/// What is ignored here describes the route to people, or is read from the document.
+/// A route's fields. Those of type `Unread` are either descriptive or parsed separately.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RouteSettings {
@@ -59,7 +60,8 @@ enum Status {
     On,
 }
 
-/// An object that is little more than its plugins. Only a service has `hosts`.
+/// The fields common to services, plugin configs, global rules and consumer groups. A service's
+/// `hosts` is parsed separately.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Shared {
@@ -86,7 +88,7 @@ impl FromText for UriPattern {
 }
 
 impl Objects<'_> {
-    /// A plugin config, a global rule or a consumer group.
+    /// Compiles the id and plugins of a plugin config, a global rule or a consumer group.
     pub(super) fn shared(
         &mut self,
         object: &Part,
@@ -118,7 +120,8 @@ impl Objects<'_> {
         Some(())
     }
 
-    /// What a template has left empty must not open a route to everyone.
+    /// Rejects empty conditions and ids, so that an unfilled template cannot open a route to
+    /// everyone.
     fn refuse_empty_conditions(&mut self, object: &Part) {
         for key in ["host", "hosts", "methods", "remote_addr", "remote_addrs"] {
             let is_empty =
@@ -226,7 +229,7 @@ impl Objects<'_> {
             priority: settings.priority,
         };
         let route = Some(Object::new(id, settings.name, masked(object)));
-        // In the order in which the table tries them.
+        // Sort the patterns in the order in which the route table tries them.
         let mut uris: Vec<_> = conditions.uris.iter().collect();
         uris.sort_by_key(|uri| std::cmp::Reverse(uri.prefix().map(str::len)));
         let patterns = uris.into_iter().filter_map(UriPattern::regex).cloned().collect();
@@ -308,13 +311,13 @@ impl Objects<'_> {
     }
 }
 
-/// The id under which a stored route stands in the table beside the file's of the same id. No id has
-/// a control character.
+/// The table id for a stored route whose id collides with one in the file. It is unique because
+/// real ids have no control characters.
 pub fn rival_id(id: &str) -> Arc<str> {
     format!("{id}\0").into()
 }
 
-/// These fields of an unfit route or service alone, if nothing is wrong with them.
+/// Parses only the fields `keys` of an unfit route or service. `None` if they have errors too.
 fn readable(object: &Part, keys: &[&str]) -> Option<RouteSettings> {
     let fields: Vec<Part> = object.children().collect();
     let others: Vec<&str> =
@@ -333,8 +336,8 @@ pub fn readable_hosts(object: &Part) -> Option<Vec<HostPattern>> {
 }
 
 impl Objects<'_> {
-    /// Leaves a route that refuses, in the place that this one would have among the others. If that
-    /// place cannot be told, gives the paths to refuse whatever route takes them.
+    /// Replaces an unfit route with one that has the same rank and refuses every request. If the
+    /// rank cannot be determined, returns the paths to refuse before routing instead.
     pub(super) fn close_route(
         &mut self,
         object: &Part,
@@ -356,7 +359,7 @@ impl Objects<'_> {
         else {
             return uris.into_iter().map(Some).collect();
         };
-        // A condition that cannot be read is left out, so that more is refused and never less.
+        // Drop conditions that cannot be parsed, so that the route refuses more and never less.
         let found = &mut Diagnostics::default();
         let vars =
             object.get("vars").filter(|vars| is_expanded(vars) && !Variable::tests_caller(vars));
@@ -379,7 +382,7 @@ impl Objects<'_> {
         Vec::new()
     }
 
-    /// An unfit route's own, or else its service's.
+    /// An unfit route's hosts, or else its service's. `None` if they cannot be parsed.
     fn hosts_of(&self, route: &Part) -> Option<Vec<HostPattern>> {
         let own = readable_hosts(route)?;
         let service = readable(route, &["service_id"])?.service_id.filter(|_| own.is_empty());
@@ -393,7 +396,8 @@ impl Objects<'_> {
     }
 }
 
-/// Owns the counters of a route without an `id`, whose place in the list can change.
+/// Identifies a route without an `id` by its match conditions, to key its limits' counters. Its
+/// position in the list would not be stable.
 fn what_it_takes(route: &Part) -> Arc<str> {
     let keys = [
         "uri",

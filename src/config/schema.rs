@@ -1,4 +1,4 @@
-//! The JSON Schema of the configuration file, made from the types that read it.
+//! The JSON Schema of the configuration file, generated from the settings types.
 
 use super::consumers::{ConsumerSettings, CredentialSettings};
 use super::limits::VariablesApi;
@@ -14,7 +14,7 @@ use schemars::transform::{RecursiveTransform, Transform};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Map, Value, json};
 
-/// What can stand for a number, a flag or a word.
+/// Matches a reference such as `$env://NAME`, which may replace a number, a boolean or a keyword.
 const REFERENCE: &str = r"^\$";
 
 fn with<'a>(mut schema: Schema, more: impl IntoIterator<Item = (&'a str, Value)>) -> Schema {
@@ -28,7 +28,7 @@ fn anything<'a>(names: &[&'a str]) -> Vec<(&'a str, Value)> {
     names.iter().map(|name| (*name, true.into())).collect()
 }
 
-/// The plugins of a route, or with `has_credentials` those of a consumer.
+/// The schema of a route's `plugins`, or with `has_credentials` of a consumer's.
 fn plugin_map(generator: &mut SchemaGenerator, has_credentials: bool) -> Value {
     let shared = [
         ("_meta", MetaSettings::json_schema(generator).into()),
@@ -89,9 +89,10 @@ pub fn schema() -> Value {
     root.into()
 }
 
-/// The file is read more freely than its types say, and an editor must not mark what loads.
+/// Loosens a schema to match the loader, which is more lenient than the types, so that an editor
+/// flags no valid file.
 fn as_it_is_read(schema: &mut Schema) {
-    // The types' comments are for their maintainers.
+    // The descriptions come from doc comments, which are written for maintainers.
     ["description", "default", "format"].into_iter().for_each(|key| drop(schema.remove(key)));
     if let Some(Value::Object(properties)) = schema.get_mut("properties") {
         let aliases = properties.values_mut().filter_map(|property| {
@@ -104,7 +105,7 @@ fn as_it_is_read(schema: &mut Schema) {
             schema.remove("required");
         }
     }
-    // Words are read in any letter case, so they are only offered.
+    // Keywords are case-insensitive, so list them as examples and not as an enum.
     if let Some(words) = schema.remove("enum").or_else(|| Some(json!([schema.remove("const")?]))) {
         schema.insert("examples".to_owned(), words);
     }

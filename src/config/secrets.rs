@@ -1,4 +1,4 @@
-//! `secrets` and `vault`: where `$secret://` references are looked up.
+//! Compiles `secrets` and `vault`: the Vault servers that resolve `$secret://` references.
 
 use super::objects::{Id, Objects};
 use crate::references::{self, Folder, env, is_env, is_reference};
@@ -68,7 +68,8 @@ impl Objects<'_> {
         }
     }
 
-    /// `None` if a setting refers to an environment variable that is not set.
+    /// Builds a Vault client and its path prefix. `None` if a setting refers to an unset
+    /// environment variable.
     fn folder(
         &mut self,
         object: &Part,

@@ -1,4 +1,4 @@
-//! The keys of the configuration file.
+//! The serde types for the configuration file's settings.
 
 use super::values::{Address, FromText, OneOrMany, Text, TextOr, Ttl, VariableHost};
 use crate::shapes::{Unread, present};
@@ -18,7 +18,7 @@ pub struct Settings {
     pub policy_timeout: Option<Text<Duration>>,
     pub variables: BTreeMap<String, Option<TextOr<VariableSettings>>>,
     pub audience: OneOrMany<String>,
-    /// Text is `k8s: false`.
+    /// The only scalar allowed here is `k8s: false`.
     pub issuers: BTreeMap<String, TextOr<IssuerSettings>>,
     pub algorithms: OneOrMany<Text<crate::token::Algorithm>>,
     #[serde(deserialize_with = "unless_empty")]
@@ -38,7 +38,7 @@ pub struct Settings {
     #[serde(deserialize_with = "present")]
     pub allow_net: Option<OneOrMany<String>>,
     pub allow_anonymous_signing: bool,
-    // Each object of these is read by itself, from the document.
+    // The objects under these keys are parsed one by one, from the document.
     #[serde(rename = "routes")]
     _routes: Unread,
     #[serde(rename = "services")]
@@ -76,7 +76,7 @@ pub struct VariableSettings {
     pub hosts: Option<OneOrMany<Text<VariableHost>>>,
 }
 
-/// To ezoidc, `""` is a key that is not set.
+/// Treats `""` as unset, as ezoidc does.
 fn unless_empty<'de, D: serde::Deserializer<'de>, T: FromText>(
     value: D,
 ) -> Result<Option<Text<T>>, D::Error> {
@@ -84,7 +84,7 @@ fn unless_empty<'de, D: serde::Deserializer<'de>, T: FromText>(
     text.map(|text| T::from_text(&text).map(Text).map_err(serde::de::Error::custom)).transpose()
 }
 
-/// Exactly one of these is set.
+/// Where a variable's value comes from. Exactly one field must be set.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ProviderSettings {
@@ -101,7 +101,7 @@ pub struct ProviderSettings {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct IssuerSettings {
-    /// Only `k8s` can do without.
+    /// Required, except for `k8s`.
     #[serde(default, deserialize_with = "present")]
     pub issuer: Option<String>,
     #[serde(default, deserialize_with = "present")]

@@ -1,4 +1,4 @@
-//! A listener's certificate, and the clients that it accepts.
+//! A listener's TLS configuration: its certificate, and the clients that it accepts.
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
-/// The contents of the files, and the names. Two are equal if they accept the same clients.
+/// The PEM files' contents and the allowed client names. Equal values accept the same clients.
 #[derive(PartialEq, Eq)]
 pub struct TlsMaterial {
     pub cert: Vec<u8>,
@@ -22,7 +22,7 @@ pub struct Tls {
     material: TlsMaterial,
 }
 
-/// The key at fault, what is wrong with it, and the remedy.
+/// The setting at fault, what is wrong with it, and the remedy.
 pub type TlsError = (&'static str, &'static str, &'static str);
 
 impl Tls {

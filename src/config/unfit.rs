@@ -1,9 +1,9 @@
-//! Objects that do not fit this node, as when another node with another file or environment has
-//! stored them.
+//! Handles unfit objects: those that do not compile on this node, as when a node with a different
+//! file or environment stored them.
 //!
-//! Refusing the whole store for one of them would keep out every later revocation. Leaving it out
-//! would lift a guard. So it is closed: the requests that it might have decided are refused, and
-//! everything else follows the store.
+//! Rejecting the whole store for one such object would block every later revocation. Skipping the
+//! object would lift its access rules. So it fails closed ("is closed"): the requests that it might
+//! have decided are refused, and all other objects keep following the store.
 
 use super::footprints::{Basis, Footprint};
 use super::objects::{Objects, Written};
@@ -20,13 +20,13 @@ use std::sync::Arc;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
-    /// All that this node has read, once another has found that it lacks writes.
+    /// This node's whole copy of the store, once another node has found that the store lost writes.
     Store,
-    /// The modules and data, which are compiled together.
+    /// The Rego modules and data, which are compiled together.
     Policies,
     VariablesApi,
-    /// A key that names no kind of object. It closes nothing: a release that adds a kind of guard
-    /// also raises the store's format.
+    /// A store key of an unknown kind. It causes no refusals, because a release that adds a kind of
+    /// access rule also raises the store's format version.
     Unknown(Arc<str>),
     Object(Key),
 }
@@ -49,11 +49,11 @@ impl Subject {
 
 #[derive(Clone, Default)]
 pub struct Misfit {
-    /// Empty if it is closed only because it is made from something that is.
+    /// Empty if the object is unfit only because a dependency is.
     pub errors: Vec<Diagnostic>,
-    /// The paths that are refused before any route is chosen. `None` is every Check.
+    /// The paths that are refused before routing. `None` means every Check.
     pub paths: Vec<Option<UriPattern>>,
-    /// A service's, if they can be read.
+    /// For a service: its hosts, if they can be parsed.
     pub hosts: Option<Vec<HostPattern>>,
 }
 
@@ -63,7 +63,7 @@ impl Misfit {
     }
 }
 
-/// All that is closed. A clone is cheap.
+/// Everything that is unfit, with the reasons. Cheap to clone.
 #[derive(Clone, Default)]
 pub struct Unfit(OrdMap<Subject, Arc<Misfit>>);
 
@@ -80,7 +80,7 @@ impl Unfit {
         self.has(&Subject::Policies)
     }
 
-    /// The file's object and a stored one with its id can both be unfit.
+    /// Merges with any earlier entry: a file object and a stored one with its id can both be unfit.
     pub(super) fn insert(&mut self, subject: Subject, mut misfit: Misfit) {
         if let Some(earlier) = self.0.get(&subject) {
             misfit.errors.extend(earlier.errors.iter().cloned());
@@ -97,7 +97,7 @@ impl Unfit {
         self.0.keys()
     }
 
-    /// Of those with errors of their own.
+    /// Counts the subjects that have errors of their own, and not just an unfit dependency.
     pub fn count(&self) -> usize {
         self.0.values().filter(|misfit| !misfit.errors.is_empty()).count()
     }
@@ -106,13 +106,14 @@ impl Unfit {
         self.0.iter().flat_map(|(subject, it)| it.errors.iter().map(move |error| (subject, error)))
     }
 
-    /// Adds the errors of the subjects that `counts` picks.
+    /// Adds to `found` the errors of the subjects that `counts` selects.
     pub(super) fn report(&self, found: &mut Diagnostics, counts: impl Fn(&Subject) -> bool) {
         let errors = self.errors().filter(|(subject, _)| counts(subject));
         errors.for_each(|(_, error)| found.push(error.clone()));
     }
 
-    /// A write may leave unfit only what was so before, and what it does not put.
+    /// Reports an error if a write puts an unfit object, or makes unfit anything that was fit
+    /// `before`.
     pub(super) fn check_write(&self, before: &Self, changes: &[Change], found: &mut Diagnostics) {
         let puts = changes.iter().filter(|(_, json)| json.is_some());
         let puts: Vec<(&Key, Subject)> = puts.map(|(key, _)| (key, Subject::of(key))).collect();
@@ -145,7 +146,7 @@ impl Unfit {
     }
 }
 
-/// Runs `work` with diagnostics of its own. Gives the errors, and passes on the warnings.
+/// Runs `work`, and returns its errors separately. Only its warnings go to `found`.
 pub fn errors_apart<T>(
     found: &mut Diagnostics,
     work: impl FnOnce(&mut Diagnostics) -> T,
@@ -163,14 +164,14 @@ fn pass_on_warnings(own: &Diagnostics, found: &mut Diagnostics) -> Vec<Diagnosti
 }
 
 impl Objects<'_> {
-    /// Gives what `work` has found, in place of adding it to `self.found`.
+    /// Runs `work`, and returns its diagnostics instead of adding them to `self.found`.
     pub(super) fn apart<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> (T, Diagnostics) {
         let earlier = std::mem::take(self.found);
         let result = work(self);
         (result, std::mem::replace(self.found, earlier))
     }
 
-    /// Runs `add`, and closes the object if that fails. `add` gives its key.
+    /// Runs `add`, which returns the object's key. If it has errors, the object fails closed.
     pub(super) fn add_or_close(
         &mut self,
         written: &Written,
@@ -195,7 +196,7 @@ impl Objects<'_> {
         key
     }
 
-    /// Notes if the object that is being added is made from something that is closed.
+    /// Sets `blocker` if this dependency of the object being added is unfit.
     pub(super) fn heed_unfit(&mut self, basis: &Basis) {
         let subject = match basis {
             Basis::Policies => Subject::Policies,
@@ -204,7 +205,8 @@ impl Objects<'_> {
             {
                 Subject::Object(key.clone())
             }
-            // Without a Vault its references have no value, and a group is looked up on each request.
+            // These already fail closed: references to a missing Vault have no value, and groups
+            // are looked up on each request.
             _ => return,
         };
         if self.made.unfit.has(&subject) {
@@ -219,24 +221,25 @@ impl Objects<'_> {
         self.made.unfit.remove(&Subject::VariablesApi);
         let ((), own) = self.apart(Self::variables_api);
         let errors = pass_on_warnings(&own, self.found);
-        // Any Check may be answered with variables.
+        // Refuse every Check, since any of them may be answered with variables.
         if !errors.is_empty() {
             let misfit = Misfit { errors, paths: vec![None], hosts: None };
             self.made.unfit.insert(Subject::VariablesApi, misfit);
         }
     }
 
-    /// Takes out what was made of the object, and leaves what refuses in its place.
+    /// Removes the compiled object, and puts a placeholder that refuses requests in its place.
     fn close(&mut self, key: &Key, written: &Written, refusal: Refusal) -> Misfit {
         let (object, mut misfit) = (self.prepare(&written.part), Misfit::default());
-        // The file has an object with this id, and this is the stored one.
+        // Whether this is a stored object whose id collides with one in the file.
         let is_rival = written.is_stored() && self.rivals.contains(key);
         if key.collection == Collection::Routes {
             let position = written.position;
             misfit.paths = self.close_route(&object, &key.id, position, is_rival, refusal);
             return misfit;
         }
-        // What did load of a consumer or group still names the headers that no client may send.
+        // Keep whatever did compile of a consumer or group: it names headers that clients may not
+        // send.
         let consumers = &self.made.consumers;
         let (member, group) =
             (consumers.named(&key.id).cloned(), consumers.groups.get(&key.id).cloned());
@@ -247,7 +250,7 @@ impl Objects<'_> {
             Collection::GlobalRules => misfit.paths.push(None),
             Collection::Services if !is_rival => misfit.hosts = readable_hosts(&object),
             Collection::ConsumerGroups => consumers.close_group(&key.id, group.unwrap_or_default()),
-            // It must stay, or a login under its name would pass without its restrictions.
+            // Keep the consumer, or a login with its name would pass without its restrictions.
             Collection::Consumers => consumers.close(member.unwrap_or_else(|| {
                 let (username, labels) = (key.id.clone(), std::iter::empty().collect());
                 Arc::new(Member {

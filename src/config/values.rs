@@ -1,4 +1,4 @@
-//! The kinds of value that keys of the configuration take.
+//! Parsers for the values of settings: addresses, durations, log levels, hosts and so on.
 
 pub use crate::shapes::{FromText, OneOrMany, Text, TextOr};
 use crate::variables::{Header, HostPattern};
@@ -72,7 +72,7 @@ impl FromText for Duration {
     }
 }
 
-/// How long to keep something. `None` is not at all.
+/// A cache lifetime. `None`, written as 0, disables caching.
 pub struct Ttl(pub Option<Duration>);
 
 impl FromText for Ttl {

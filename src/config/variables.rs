@@ -1,4 +1,4 @@
-//! `variables`, `policy` and `policy_files`.
+//! Loads `variables`, `policy` and `policy_files`, and compiles the policies.
 
 use super::Purpose;
 use super::file::{File, Loader};
@@ -19,18 +19,18 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// How many hex digits of the files' digest name a revision.
+/// How many hex digits of the files' digest go into a revision.
 const REVISION_DIGITS: usize = 12;
 const PLUGIN_OWNERS: [&str; 4] = ["routes", "services", "plugin_configs", "global_rules"];
 
-/// What the files give the policies.
+/// The policies' inputs that come from files, as opposed to the store.
 pub struct PolicySources {
     parts: Parts,
-    /// Of the configuration file and the policy files.
+    /// A digest of the configuration file and the policy files.
     pub digest: String,
 }
 
-/// A Rego module, as the store has it.
+/// A Rego module in its stored form.
 #[derive(Deserialize, Serialize)]
 pub struct Module {
     pub raw: String,
@@ -38,10 +38,10 @@ pub struct Module {
 
 #[derive(Clone)]
 pub struct Policies {
-    /// `None` if it has an error.
+    /// The compiled `policy`. `None` if it has an error.
     pub variables: Option<Arc<VariablePolicy>>,
     pub library: Arc<Mutex<Library>>,
-    /// Of the files and the store.
+    /// The Rego `data` document, merged from the files and the store.
     pub data: Value,
 }
 
@@ -54,7 +54,7 @@ impl super::Assembly {
         self.file.sources.parts.data.clone().into_value()
     }
 
-    /// The values of the variables that no provider has to be asked for.
+    /// The variables' values that are known without calling a provider.
     pub fn values_at_hand(&self) -> Vec<Secret> {
         let policy = self.policies.variables.iter();
         policy.flat_map(|policy| policy.values_at_hand(&self.file.environment.variables)).collect()
@@ -62,7 +62,7 @@ impl super::Assembly {
 }
 
 impl File {
-    /// Stored modules and data join those of `policy_files`.
+    /// Compiles the policies, with the stored modules and data added to those of `policy_files`.
     pub(super) fn compile_policies(&self, stored: &Contents, found: &mut Diagnostics) -> Policies {
         let mut parts = self.sources.parts.clone();
         for (key, entry) in stored.under(Collection::Policies.key("")) {
@@ -84,14 +84,15 @@ impl File {
     }
 }
 
-/// The settings of each `ezoidc` plugin in these lists of the file.
+/// The settings of each `ezoidc` plugin in the file's top-level `lists`.
 pub fn ezoidc_plugins(root: &Part, lists: &[&str]) -> impl Iterator<Item = Part> {
     let lists = lists.iter().filter_map(|key| root.get(key));
     let objects = lists.flat_map(|list| list.children().collect::<Vec<_>>());
     objects.filter_map(|object| object.get("plugins")?.get("ezoidc"))
 }
 
-/// `${NAME}` counts only as the whole value: inside other text, it may be meant for a shell.
+/// Whether a value looks like a reference. `${NAME}` counts only as the whole value: inside other
+/// text, it may be meant for a shell.
 fn resembles_reference(value: &str) -> bool {
     let value = value.trim().to_lowercase();
     let name = value.strip_prefix("${").and_then(|rest| rest.strip_suffix('}'));
@@ -125,7 +126,8 @@ impl Loader<'_> {
         file_text: &str,
         has_store: bool,
     ) -> PolicySources {
-        // From the document, so that a variable with an error is not also reported as unknown.
+        // Take the names from the document, so that an invalid variable is not also reported as
+        // unknown.
         let variables = self.document.keys("variables").into_iter().map(|(name, place)| {
             let entry =
                 settings.variables.remove(&name).unwrap_or(Some(TextOr::Text(String::new())));
@@ -191,7 +193,7 @@ impl Loader<'_> {
         }
     }
 
-    /// Gives its `cache_ttl` apart.
+    /// Loads one variable. Its `cache_ttl` is returned separately.
     fn variable(
         &mut self,
         name: String,

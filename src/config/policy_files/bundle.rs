@@ -1,4 +1,4 @@
-//! What the names of a bundle's files mean to OPA.
+//! OPA's conventions for the file names in a bundle, and the kinds of bundle that we refuse.
 
 use super::name_starts_with;
 use std::io::{self, Read};
@@ -6,16 +6,16 @@ use std::path::Path;
 
 const APPLE_DOUBLE: [u8; 4] = [0, 5, 0x16, 7];
 
-/// Why a bundle would not give here what it gives in OPA.
+/// Why a bundle is refused: it would behave differently here than in OPA.
 #[derive(Debug, thiserror::Error)]
 pub enum Unusable {
-    /// It would load as one with no data.
+    /// A delta bundle would load as a bundle with no data.
     #[error("its `patch.json` makes it a delta bundle, and only a whole one can be loaded")]
     Delta,
-    /// Whoever signs a bundle counts on a changed one being refused.
+    /// The signer relies on tampering being detected.
     #[error("it is a signed bundle, and ezauthz does not verify signatures")]
     Signed,
-    /// Its rules may be in the compiled module alone.
+    /// A Wasm bundle's rules may exist only in the compiled module.
     #[error("it is a Wasm bundle, and ezauthz runs only Rego")]
     Wasm,
 }
@@ -40,7 +40,8 @@ pub fn is_signatures(path: &Path) -> bool {
     path.ends_with(".signatures.json")
 }
 
-/// Fails if the file at `path` in a bundle makes that unusable. As in OPA, only a server minds signatures.
+/// Fails if the file at `path` makes its bundle [`Unusable`]. As in OPA, signatures matter only to
+/// a server.
 pub fn check(
     path: &Path,
     is_for_server: bool,
@@ -64,7 +65,7 @@ pub fn check(
     Err(io::Error::other(unusable))
 }
 
-/// Where in `data` the files of a folder go. OPA drops the dots that its path starts with.
+/// The path in `data` for a folder's files. As in OPA, leading dots are dropped.
 pub fn data_path(folder: &Path) -> Vec<String> {
     let text = folder.to_string_lossy();
     let keys = text.trim_start_matches(['.', '/']).split('/');
@@ -76,7 +77,7 @@ pub fn is_apple_double(path: &Path, content: &[u8]) -> bool {
     name_starts_with(path, "._") && content.starts_with(&APPLE_DOUBLE)
 }
 
-/// Whether a file on disk only has a module's name: one of macOS's, or the dangling link that is Emacs's lock.
+/// Whether a file only looks like a module: macOS metadata, or an Emacs lock (a dangling symlink).
 pub fn is_litter(path: &Path) -> bool {
     let start = || {
         let mut start = [0; APPLE_DOUBLE.len()];

@@ -1,4 +1,4 @@
-//! Gets a whole version of each file that does not stop changing.
+//! Takes a complete copy of each busy file, that is, one that never stops changing.
 
 use super::changes::SETTLE_TIME;
 use crate::config::files::{Content, Files, Stamp, has_end_mark, read_bytes};
@@ -10,12 +10,12 @@ use std::path::{Path, PathBuf};
 #[derive(Default)]
 pub struct Versions {
     pub contents: BTreeMap<PathBuf, Content>,
-    /// The paths of which no whole version could be had. The one that serves stands in for each.
+    /// The paths for which no complete copy could be taken. The version in use is kept for each.
     pub held: BTreeSet<PathBuf>,
 }
 
-/// A file as it was read. It stays open, so a file that a rename has replaced can still be asked
-/// whether anyone went on writing to it.
+/// A copy of a file. The handle stays open, so that later writes can be detected even after a
+/// rename has replaced the file.
 struct Sample {
     file: std::fs::File,
     stamp: Stamp,
@@ -34,8 +34,8 @@ impl Sample {
         self.file.metadata().is_ok_and(|now| Stamp::new(&now).has_same_content(&self.stamp))
     }
 
-    /// Whether its form shows that nothing is missing from its end. A part of YAML or Rego can
-    /// pass for the whole, and so can the first digits of a number.
+    /// Whether the content proves itself complete, by `#END` or by closed JSON. Truncated YAML,
+    /// Rego or a bare number can still parse.
     fn shows_its_end(&self, path: &Path) -> bool {
         let is_json = path.extension().is_some_and(|end| end.eq_ignore_ascii_case("json"));
         let json = crate::text::without_bom(&*self.bytes).trim_ascii_end();
@@ -45,7 +45,8 @@ impl Sample {
     }
 }
 
-/// `busy` says of each path whether it has settled. This blocks, for `SETTLE_TIME`.
+/// Takes a complete copy of each path in `busy`, whose values say whether the path has settled.
+/// Blocks for `SETTLE_TIME`.
 pub fn whole_versions(busy: &BTreeMap<PathBuf, bool>, serving: &Files) -> Versions {
     let samples: Vec<_> = busy.keys().map(|path| Sample::of(path)).collect();
     if !busy.is_empty() {
@@ -58,7 +59,7 @@ pub fn whole_versions(busy: &BTreeMap<PathBuf, bool>, serving: &Files) -> Versio
                 Content::File(sample.bytes)
             }
             None if path.is_dir() => Content::Folder,
-            // It is gone or cannot be read, which the load finds out for itself.
+            // The file is gone or unreadable. The load itself will notice.
             None if *is_settled => continue,
             _ => {
                 versions.held.insert(path.clone());

@@ -1,4 +1,4 @@
-//! How each watched path has been changing, and so when the files may be read.
+//! Debounces file changes: tracks each watched path's activity, to decide when to read the files.
 
 use crate::config::files::{Files, Stamp};
 use std::collections::BTreeMap;
@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// A file that nobody has written to for this long is taken to be whole.
+/// A file that has not changed for this long has settled, and is assumed to be complete.
 pub const SETTLE_TIME: Duration = Duration::from_millis(500);
-/// A path is busy once this many polls have seen it change, with no reading of it at rest between
-/// them. The other paths do not wait for a busy one to settle.
+/// A path is busy once this many polls have seen it change without its being read while settled.
+/// The other paths do not wait for a busy one to settle.
 const BUSY_CHANGES: u32 = 5;
 
 struct Activity {
@@ -27,7 +27,7 @@ impl Activity {
     }
 }
 
-/// The stamps of some paths, all taken between two moments.
+/// The stamps of the watched paths, all taken between `began` and `ended`.
 pub struct Poll {
     began: Instant,
     stamps: Vec<(PathBuf, Option<Stamp>)>,
@@ -50,7 +50,7 @@ impl Changes {
         self.0.keys().cloned().collect()
     }
 
-    /// Watches every path in `files`. Gives whether any is new.
+    /// Watches every path in `files`. Returns whether any is new.
     pub fn watch(&mut self, files: &Files) -> bool {
         let known = self.0.len();
         for (path, stamp) in files.stamps() {
@@ -60,7 +60,7 @@ impl Changes {
         self.0.len() > known
     }
 
-    /// Gives the paths that have changed since the poll before.
+    /// Records a poll, and returns the paths that changed since the previous one.
     pub fn note(&mut self, poll: Poll) -> Vec<PathBuf> {
         let mut changed = Vec::new();
         for (path, stamp) in poll.stamps {
@@ -77,7 +77,7 @@ impl Changes {
         changed
     }
 
-    /// The busy paths, each with whether it has settled all the same.
+    /// The busy paths, each with whether it has now settled.
     pub fn busy(&self) -> BTreeMap<PathBuf, bool> {
         let busy = self.0.iter().filter(|(_, activity)| activity.is_busy());
         busy.map(|(path, activity)| (path.clone(), activity.changed.is_none())).collect()
@@ -87,17 +87,18 @@ impl Changes {
         self.0.values().any(|activity| activity.is_pending)
     }
 
-    /// Whether something is pending that is not merely one more change of a busy path.
+    /// Whether an unread change has settled, as opposed to a busy path merely changing again.
     pub fn has_settled_change(&self) -> bool {
         self.0.values().any(|activity| activity.is_pending && activity.changed.is_none())
     }
 
-    /// Files that change together are read together, so all wait for the last that is not busy.
+    /// Whether every path has settled or is busy. Files that change together must be read together.
     pub fn may_read(&self) -> bool {
         self.0.values().all(|activity| activity.changed.is_none() || activity.is_busy())
     }
 
-    /// Notes that `files` were read. Those that `is_behind` names were not read as they are now.
+    /// Records that `files` were read. Paths for which `is_behind` holds were read in an outdated
+    /// version, and stay pending.
     pub fn finish(&mut self, files: &Files, is_behind: impl Fn(&Path) -> bool) {
         self.0.retain(|path, _| files.content(path).is_some());
         for (path, activity) in &mut self.0 {

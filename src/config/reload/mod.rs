@@ -1,5 +1,5 @@
-//! Keeps the snapshot in step with the files and the store. One task makes every change, so none
-//! is lost to another.
+//! The reloader, which keeps the snapshot up to date with the files and the store. One task applies
+//! every change, so that no update is lost to a race.
 
 mod busy_files;
 mod changes;
@@ -23,15 +23,15 @@ use watcher::{Event, Reading, Watcher};
 
 pub struct Reloader {
     sources: Sources,
-    /// With a store, what the next edit starts from.
+    /// The base for the next edit. Kept only if there is a store.
     serving: Option<Serving>,
-    /// Whether the latest files, and the latest stored objects, were refused.
+    /// Whether the latest files, and the latest stored objects, were refused in whole or in part.
     is_stale: [bool; 2],
     /// Whether the files have changes that could not be read.
     is_behind: bool,
     /// Why the latest files were refused, so that a retry does not log it again.
     file_errors: Option<String>,
-    /// Taken when it starts to run.
+    /// `run` takes this.
     watcher: Option<(Watcher, mpsc::Receiver<Event>)>,
     current: watch::Sender<Arc<Snapshot>>,
     views: watch::Sender<Option<View>>,
@@ -44,7 +44,7 @@ struct Sources {
     link: Option<Link>,
 }
 
-/// `None` if it panics.
+/// Runs `work` on the blocking pool. `None` if it panics.
 async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
     tokio::task::spawn_blocking(work).await.ok()
 }
@@ -56,7 +56,8 @@ impl Sources {
         found
     }
 
-    /// With `current`, it is a reload. The diagnostics beside a success are warnings.
+    /// Opens the store if needed, and compiles a reading of the files. `current` is set on a
+    /// reload. On success, the diagnostics are warnings.
     async fn load(
         &mut self,
         Reading { file, mut found, candidate }: Reading,
@@ -97,7 +98,7 @@ impl Sources {
 }
 
 impl Reloader {
-    /// Loads the first snapshot, or gives what is wrong with it. It waits while etcd is away.
+    /// Loads the first snapshot, or returns its errors. Waits while etcd is unavailable.
     pub async fn start(path: &Path) -> Result<Self, Diagnostics> {
         let (sender, events) = mpsc::channel(1);
         let (watcher, reading) = Watcher::start(path, sender).await;
@@ -131,8 +132,8 @@ impl Reloader {
         self.editor.clone()
     }
 
-    /// Reloads when a file has changed and settled, and when `asked` is notified. Follows the store,
-    /// and makes the editor's writes.
+    /// Reloads when a file has changed and settled, or when `asked` is notified. Also applies the
+    /// store's changes and the editor's writes.
     pub async fn run(mut self, asked: Arc<Notify>) {
         let Some((watcher, events)) = self.watcher.take() else { return };
         tokio::join!(watcher.run(asked), self.make_changes(events));
@@ -165,7 +166,8 @@ impl Reloader {
         }
     }
 
-    /// Without a store nothing is kept, since the file's text may be large.
+    /// Keeps `serving` as the base for edits. Without a store it is dropped, since it holds the
+    /// file's text, which may be large.
     fn keep(&mut self, serving: Serving) {
         self.is_stale = [self.is_stale[0], serving.live.unfit().count() > 0];
         self.serving = Some(serving).filter(|_| self.sources.link.is_some());
@@ -183,13 +185,13 @@ impl Reloader {
 
     async fn publish(&mut self, serving: Serving, is_edit: bool) {
         if let Some(snapshot) = serving.activate(is_edit).await {
-            // First, so that an Admin API which this snapshot turns on has something to show.
+            // Publish the view first: this snapshot may turn on the Admin API, which needs one.
             self.keep(serving);
             self.current.send_replace(Arc::new(snapshot));
         }
     }
 
-    /// Gives whether `reading` now serves.
+    /// Returns whether `reading` is now being served.
     async fn reload(&mut self, reading: Reading, is_repeat: bool) -> bool {
         let current = self.current.borrow().clone();
         let loaded = self.sources.load(reading, Some(&current)).await;
@@ -230,7 +232,7 @@ fn check_change(current: &Snapshot, next: &File, place: &Place, found: &mut Diag
             place.error(format!("`{}` has changed", role.key()), "restart to change an address"),
         );
     }
-    // A file that has lost its `routes`, perhaps by being cut short, must not open up what they guarded.
+    // A file that lost its `routes`, perhaps by truncation, must not expose what they protected.
     if next.has_implicit_route && !current.router.has_implicit_route() {
         found.push(
             place

@@ -1,4 +1,4 @@
-//! The compiled configuration that serves, and the `shadow` candidate beside it.
+//! The live compiled configuration, and the `shadow` candidate beside it.
 
 use super::{log, off_thread};
 use crate::config::file::File;
@@ -13,13 +13,13 @@ use crate::variables::Source;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// How long a new snapshot waits for Vault. After that it serves, and the secrets follow.
+/// How long a new snapshot waits for Vault. After that it is served, and the secrets arrive later.
 const SECRETS_WAIT: Duration = Duration::from_secs(3);
 
-/// Of the errors of unfit objects, at one time.
+/// The most errors of unfit objects to log at once.
 const MAX_LOGGED: usize = 100;
 
-/// Logs the errors that are new since `before`. False if there is none.
+/// Logs the errors that are new since `before`, and returns whether there were any.
 pub fn log_unfit(unfit: &Unfit, before: &Unfit) -> bool {
     let new = unfit.errors().filter(|(subject, error)| {
         before.get(subject).is_none_or(|earlier| !earlier.errors.contains(error))
@@ -44,12 +44,12 @@ pub struct Serving {
 #[derive(Clone)]
 pub struct Candidate {
     file: Arc<File>,
-    /// `None` while it does not fit the stored objects.
+    /// `None` while the candidate's file does not compile with the stored objects.
     assembly: Option<Assembly>,
 }
 
 impl Candidate {
-    /// A candidate's errors are logged, and never stop the configuration that serves.
+    /// Compiles a candidate. Its errors are logged, and never affect the live configuration.
     pub fn new(
         file: Option<File>,
         stored: Option<Contents>,
@@ -92,7 +92,8 @@ impl Candidate {
 }
 
 impl Serving {
-    /// Starts what the snapshot needs. `is_edit` spares Vault the secrets that are known.
+    /// Builds the snapshot and starts its background work. With `is_edit`, secrets that are already
+    /// cached are not fetched from Vault again.
     pub async fn activate(&self, is_edit: bool) -> Option<Snapshot> {
         let candidate =
             self.candidate.as_ref().and_then(|one| one.assembly.as_ref()?.snapshot(None));
@@ -113,7 +114,7 @@ impl Serving {
         Some(snapshot)
     }
 
-    /// `live` is this one's, with `stored`.
+    /// `live` is `self.live` after applying `stored`. Recompiles the candidate to match.
     pub async fn followed_by(&self, live: Assembly, stored: Contents) -> Self {
         let live = Assembly::at(live, stored.clone());
         let Some(candidate) = self.candidate.clone() else { return Self { live, candidate: None } };

@@ -1,4 +1,4 @@
-//! The reloader's dealings with the store: opening it, following it and writing to it.
+//! The reloader's store operations: opening the store, applying its changes and writing to it.
 
 use super::serving::log_unfit;
 use super::{Reloader, Sources, off_thread};
@@ -11,11 +11,11 @@ use crate::store::StoreError;
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// How long a write may wait for its turn, here and among the nodes.
+/// How long a write may take to queue on this node and to retry conflicts with other nodes.
 const WRITE_LIMIT: Duration = Duration::from_secs(30);
 
 impl Sources {
-    /// Gives the link to a store that was not open before.
+    /// Opens or reconnects the file's store. Returns the store replica only if it is newly opened.
     pub(super) async fn connect(
         &mut self,
         file: &File,
@@ -37,7 +37,7 @@ impl Sources {
 }
 
 impl Reloader {
-    /// Serves what other nodes have written.
+    /// Compiles and publishes what other nodes have written, if anything.
     pub(super) async fn follow_store(&mut self) {
         let link = self.sources.link.as_mut().filter(|link| link.has_news);
         let Some((link, serving)) = link.zip(self.serving.clone()) else { return };
@@ -78,7 +78,7 @@ impl Reloader {
             let (link, serving) =
                 self.sources.link.as_mut().zip(self.serving.clone()).ok_or_else(no_store)?;
             match link.commit(&changes).await {
-                // Chance keeps one node from always being first.
+                // Jitter, so that no node starves the others.
                 Err(StoreError::Conflict) => {
                     tokio::time::sleep(Duration::from_millis(fastrand::u64(..3))).await
                 }

@@ -1,5 +1,5 @@
-//! Decides when the files are read, and reads them. It runs beside the task that makes the changes,
-//! so a file that hangs does not keep the store's changes from being served.
+//! The file watcher, which polls the files and reads them when they change. It runs concurrently
+//! with the reloader's loop, so that a hung read does not block the store's changes.
 
 use super::busy_files::{self, Versions};
 use super::changes::{Changes, Poll, SETTLE_TIME};
@@ -19,27 +19,28 @@ use tokio::time::{Instant, sleep, timeout};
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
-/// The least time between reloads that only busy files ask for.
+/// The minimum interval between reloads caused only by busy files.
 const BUSY_INTERVAL: Duration = Duration::from_secs(2);
-/// Retries and busy files wait this many times as long as the last reload took.
+/// Before a retry or a busy file's reload, wait this multiple of the last reload's duration.
 const REST_FACTOR: u32 = 4;
-/// How long a change may go unread, or the file system may take, before the node counts as stale.
+/// How long a change may go unread, or a file operation take, before the node counts as stale.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// How many files that are no longer in use are remembered to have ended in `#END`.
+/// The most paths that `Marked` keeps before it forgets those no longer in use.
 const MAX_MARKED: usize = 10_000;
 
-/// The files, parsed.
+/// The result of reading and parsing the files once.
 #[derive(Default)]
 pub struct Reading {
-    /// `None` if `found` says why.
+    /// `None` if the file could not be read or parsed; `found` says why.
     pub file: Option<File>,
     pub found: Diagnostics,
-    /// The same for the file that `shadow` names.
+    /// `file` and `found` for the candidate that `shadow` names.
     pub candidate: Option<(Option<File>, Diagnostics)>,
 }
 
 pub enum Event {
-    /// `loaded` takes whether it now serves. A repeat is a retry, or another version of a busy file.
+    /// A new reading to compile. `loaded` receives whether it is now being served. `is_repeat`
+    /// marks a retry, or another version of a busy file.
     Read { reading: Box<Reading>, is_repeat: bool, loaded: oneshot::Sender<bool> },
     /// Whether the files have changes that could not be read.
     Behind(bool),
@@ -74,7 +75,7 @@ impl Reader {
         (Reading { file, found, candidate: candidate.map(|file| (file, of_candidate)) }, files)
     }
 
-    /// For a load that panicked.
+    /// The reading to report when a load panics.
     fn crashed(&self) -> Reading {
         let (mut reading, place) = (Reading::default(), self.path.display().to_string());
         reading.found.push(Place::new(place, 0).error("loading crashed", "report this as a bug"));
@@ -82,7 +83,7 @@ impl Reader {
     }
 }
 
-/// The files that have been in use with `#END` as their last line, those too that were removed since.
+/// The files that ended in `#END` while in use, including ones that have since been removed.
 #[derive(Clone, Default)]
 struct Marked(BTreeSet<PathBuf>);
 
@@ -95,7 +96,7 @@ impl Marked {
         self.0.extend(marked.map(|(path, _)| path.clone()));
     }
 
-    /// A writer that ends its file in `#END` has not finished until that is there.
+    /// Reports files that used to end in `#END` and no longer do, since they may be half written.
     fn refuse_unfinished(&self, files: &Files, found: &mut Diagnostics) {
         for (path, content) in files.contents() {
             if self.0.contains(path) && ends_in_mark(content) == Some(false) {
@@ -108,7 +109,7 @@ impl Marked {
     }
 }
 
-/// `None` if it is no file.
+/// Whether a file ends in `#END`. `None` for a folder or a missing path.
 fn ends_in_mark(content: &Content) -> Option<bool> {
     let Content::File(bytes) = content else { return None };
     Some(has_end_mark(bytes))
@@ -117,23 +118,23 @@ fn ends_in_mark(content: &Content) -> Option<bool> {
 pub struct Watcher {
     reader: Reader,
     events: mpsc::Sender<Event>,
-    /// What the configuration in use was read from.
+    /// The files that the live configuration was read from.
     serving: Arc<Files>,
     marked: Arc<Marked>,
     changes: Changes,
-    /// Since when changes have waited for files to settle.
+    /// When the current wait for files to settle began.
     waiting_since: Option<Instant>,
-    /// The busy files whose versions in `serving` stood in for them in the last reading.
+    /// The busy files for which the last reading fell back to the version in `serving`.
     held: BTreeSet<PathBuf>,
     is_behind: bool,
-    /// After a reload that failed: the pause before it is tried again.
+    /// The backoff before the next retry, after a failed reload.
     retry: Option<Duration>,
     /// When the last reading ended, and how long it took.
     last_reading: (Instant, Duration),
 }
 
 impl Watcher {
-    /// Also gives the first reading, which is taken to serve.
+    /// Creates the watcher and makes the first reading, which it assumes will be served.
     pub async fn start(path: &Path, events: mpsc::Sender<Event>) -> (Self, Reading) {
         let reader = Reader {
             path: path.into(),
@@ -195,7 +196,7 @@ impl Watcher {
         }
     }
 
-    /// Gives the paths that have changed since the last poll.
+    /// Polls the files' metadata, and returns the paths that changed since the last poll.
     async fn poll(&mut self) -> Vec<PathBuf> {
         let paths = self.changes.paths();
         let poll = self.on_disk(move || Poll::of(paths)).await;
@@ -215,13 +216,13 @@ impl Watcher {
             read.unwrap_or_else(|| (self.reader.crashed(), Files::clone(&self.serving)));
         self.last_reading = (Instant::now(), began.elapsed());
 
-        // A file that is new to us may be half written. A signal says that the writer has finished.
+        // A newly seen file may be half written, unless a signal says that the writer has finished.
         if self.changes.watch(&files) && cause != Cause::Signal {
             sleep(SETTLE_TIME).await;
         }
         let changed = self.poll().await;
         if changed.iter().any(|path| !contents.contains_key(path)) {
-            // The polls that follow read the files again, once they have settled.
+            // A file changed while being read. A later poll reads again, once it has settled.
             return;
         }
         self.changes
@@ -235,7 +236,7 @@ impl Watcher {
         }
     }
 
-    /// What was read from a pipe at the start, and cannot be read again.
+    /// The contents read from pipes at startup, which cannot be read again.
     fn piped(&self) -> impl Iterator<Item = (PathBuf, Content)> {
         let paths = self.serving.stamps().zip(self.serving.contents());
         paths
@@ -263,14 +264,15 @@ impl Watcher {
             Arc::make_mut(&mut self.marked).add(&files);
             (self.serving, self.retry) = (Arc::new(files), None);
         } else {
-            // Every failure is tried again: an error cannot tell whether its cause will pass.
+            // Retry every failure, since transient errors cannot be told from permanent ones.
             let earlier = self.retry.filter(|_| is_repeat);
             self.retry = Some(earlier.map_or(FIRST_RETRY, |pause| LONGEST_RETRY.min(pause * 2)));
         }
         self.last_reading = (Instant::now(), self.last_reading.1 + began.elapsed());
     }
 
-    /// Waits for `work` however long it takes, since a thread that hangs cannot be taken back.
+    /// Runs blocking file I/O. After `PATIENCE` it reports the node as stale but keeps waiting,
+    /// since a hung thread cannot be cancelled.
     async fn on_disk<T: Send + 'static>(
         &mut self,
         work: impl FnOnce() -> T + Send + 'static,

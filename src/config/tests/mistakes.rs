@@ -4,7 +4,7 @@ use super::*;
 
 const CALLER: &str = "if subject == \"job\"";
 
-/// `error`, `warning` or `clean`, and the findings.
+/// Loads a policy, and returns `error`, `warning` or `clean`, with the diagnostics.
 fn verdict(policy: &str, rest: &str) -> (&'static str, String) {
     let issuers = "audience: us\nissuers: {github: {issuer: 'https://ci.example'}}";
     let text = format!("policy: {}\n{issuers}\n{rest}", serde_json::json!(policy));

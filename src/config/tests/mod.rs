@@ -4,12 +4,13 @@ mod objects;
 use super::*;
 use std::fmt::Write;
 
-/// Loads `config.yaml` among `files`, and gives the findings with the folder's name removed.
+/// Writes `files` to a temporary folder and loads its `config.yaml`. Returns the diagnostics with
+/// the folder's name removed.
 pub fn load_files(files: &[(&str, &[u8])]) -> (Option<Snapshot>, String) {
     load_in(files, &[])
 }
 
-/// The same, with these environment variables.
+/// Like `load_files`, with these environment variables.
 pub fn load_in(files: &[(&str, &[u8])], variables: &[(&str, &str)]) -> (Option<Snapshot>, String) {
     let variables =
         variables.iter().map(|(name, text)| ((*name).to_owned(), (*text).to_owned())).collect();
@@ -34,7 +35,8 @@ fn findings(text: &str) -> String {
     load_files(&[("config.yaml", text.as_bytes())]).1
 }
 
-/// Each line of `text` that ends in `#! part` must have a finding that holds `part`, and no other line any.
+/// Asserts that each `#! part` marker in `text` has a diagnostic on its line that contains `part`,
+/// and that there are no other diagnostics.
 pub fn check_marked(text: &str) {
     let found = findings(text);
     let mut expected = 0;

@@ -1,4 +1,4 @@
-//! Mistakes in APISIX's objects.
+//! Tests of the diagnostics for mistakes in APISIX-style objects.
 
 use super::*;
 
