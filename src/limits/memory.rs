@@ -1,9 +1,9 @@
-//! Counters in this process.
+//! The in-memory store for rate-limit counters.
 //!
-//! No live counter is ever evicted, since a flood of keys would then refill spent quotas. When the
-//! store is full, a rule's new keys share a fixed number of counters instead; and when those of all
-//! rules have used up their room, one in each shard. That can refuse a caller early, and never
-//! admits one too many.
+//! A live counter is never evicted, since a flood of keys would then refill spent quotas. When the
+//! store is full, a rule's new keys share a fixed number of overflow counters. When the room for
+//! those is also used up, they share one counter per shard. Sharing can refuse a caller early, but
+//! never admits too many.
 
 use super::state::State;
 use super::{Counted, Counter, Micros, Name, Now, Verdict};
@@ -13,15 +13,15 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{LazyLock, Mutex, PoisonError};
 
 const MAX_BYTES: usize = 64 << 20;
-/// What shared counters may take beyond that.
+/// The extra memory that overflow counters may use beyond `MAX_BYTES`.
 const SPARE_BYTES: usize = 32 << 20;
 const SHARDS: usize = 32;
-/// For each rule.
+/// The number of overflow counters per rule.
 const SHARED_COUNTERS: u64 = 16_384;
 const SWEEP_INTERVAL: Micros = 1_000_000;
 const WARNING_INTERVAL: Micros = 60_000_000;
 
-/// Outlives every snapshot, so that a reload keeps the counters.
+/// The process-wide store. It outlives every snapshot, so that a reload keeps the counters.
 pub static LOCAL: LazyLock<Memory> = LazyLock::new(Memory::default);
 
 pub struct Memory {
@@ -29,11 +29,11 @@ pub struct Memory {
     bytes: AtomicUsize,
     max_bytes: usize,
     spare_bytes: usize,
-    /// When the log last said that the store is full.
+    /// When the "store is full" warning was last logged.
     warned: AtomicU64,
-    /// When a shard was last swept, and which is next.
+    /// The time of the last sweep, and the index of the next shard to sweep.
     sweeping: Mutex<(Micros, usize)>,
-    /// Secret, so that no caller can pick whose counter it shares.
+    /// Randomly keyed, so that a caller cannot choose whose overflow counter it shares.
     hasher: RandomState,
 }
 
@@ -59,7 +59,7 @@ impl Memory {
         }
     }
 
-    /// The clock is read under the lock, so that a log's times are in order.
+    /// Returns one verdict per counter. Reads `clock` under the lock, so that a log stays in order.
     pub fn count<T: Into<Now>>(&self, request: &Counted, clock: impl Fn() -> T) -> Vec<Verdict> {
         let home = request.together.or(request.counters.first().map(|counter| counter.name));
         let Some(shard) = home.and_then(|name| {
@@ -88,7 +88,8 @@ impl Memory {
         verdicts
     }
 
-    /// `shares` is how many counters the rule's keys may share in this shard.
+    /// Applies the request to one counter. `shares` is the rule's number of overflow counters per
+    /// shard.
     fn step(
         &self,
         shard: &mut Shard,
@@ -110,7 +111,8 @@ impl Memory {
         verdict
     }
 
-    /// The counter of a key that has none: the least shared one that exists or that there is room for.
+    /// Finds a counter for a key that has none: its own if there is room, else an overflow counter,
+    /// else the rule's single counter in this shard.
     fn place<'a>(
         &self,
         shard: &'a mut Shard,
@@ -129,7 +131,7 @@ impl Memory {
             self.warn(now.steady);
         }
         let first = (!shard.contains_key(&name)).then(|| {
-            // The key may have spent its quota in a shared counter.
+            // Start from the shared counter's state, since the key may have spent its quota there.
             let state = shard.get(&of_some).or(shard.get(&of_all)).cloned().unwrap_or_default();
             self.bytes.fetch_add(state.bytes(), Ordering::Relaxed);
             state
@@ -147,7 +149,7 @@ impl Memory {
         }
     }
 
-    /// Drops the expired counters of one shard, if it is time. Each has its turn once a second.
+    /// Drops expired counters from the shards that are due. Each shard is due once a second.
     fn sweep(&self, now: Now) {
         let Ok(mut sweeping) = self.sweeping.try_lock() else { return };
         let (last, next) = *sweeping;
@@ -172,7 +174,7 @@ impl Memory {
         }
     }
 
-    /// What the tables and logs have really asked for.
+    /// The bytes that the tables and logs have really allocated.
     #[cfg(test)]
     pub(super) fn allocated(&self) -> usize {
         let of_shard = |shard: &Mutex<Shard>| {

@@ -1,4 +1,4 @@
-//! Counting requests: the algorithms, and the stores that hold their state.
+//! Rate and concurrency limits: the algorithms, and the memory and Redis stores for their counters.
 
 mod memory;
 mod redis;
@@ -23,26 +23,26 @@ use std::time::{Duration, SystemTime};
 
 pub const RETRY_AFTER: &str = "retry-after";
 
-/// The header of a refusal. It is rounded up, so that a caller who waits this long is not too early.
+/// The `Retry-After` header. Rounded up, so that a caller who waits this long is not too early.
 pub fn retry_after(wait: Duration) -> (String, String) {
     (RETRY_AFTER.to_owned(), wait.as_micros().div_ceil(1_000_000).max(1).to_string())
 }
 
-/// The cause, without a password.
+/// Why the store failed. Never contains a password.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct StoreError(pub String);
 
 #[derive(Clone)]
 pub enum Store {
-    /// This node's own.
+    /// Counters in this process.
     Memory,
     Redis(Arc<Redis>),
 }
 
 impl Store {
-    /// One verdict for each counter. The request is counted in all of them if each admits it, and
-    /// else in none.
+    /// Returns one verdict per counter. The request is counted in all if all admit it, else in
+    /// none.
     pub async fn count(&self, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
         match self {
             Self::Memory => Ok(LOCAL.count(request, Now::read)),
@@ -53,12 +53,14 @@ impl Store {
     }
 }
 
-/// A digest, so that a caller's text is neither kept nor able to shape a Redis key.
+/// A 128-bit digest that identifies a limit, rule or counter. Hashing means that a caller's text is
+/// never stored, and cannot shape a Redis key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Name(pub u128);
 
 impl Name {
-    /// Stored counters go by this, so it must never change within a format version.
+    /// Hashes `parts`. Stored counters are keyed by this, so it must not change within a format
+    /// version.
     pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let mut bytes = Vec::with_capacity(256);
         for part in parts {
@@ -98,16 +100,16 @@ impl<'de> serde::Deserialize<'de> for Name {
     }
 }
 
-/// One request, as one limit counts it.
+/// The counters that one limit charges for one request.
 pub struct Counted {
-    /// The limit's own name, if it has several rules. It keeps their counters together, in one
-    /// slot of a Redis Cluster or under one lock.
+    /// The limit's digest, if it has several rules. It keeps their counters in one Redis Cluster
+    /// slot, or under one lock in memory.
     pub together: Option<Name>,
     pub counters: Vec<Counter>,
 }
 
 impl Counted {
-    /// The same for every request to a limit, and another once its settings change.
+    /// A fingerprint of the limit's settings: the same for every request until they are changed.
     pub fn terms(&self) -> Name {
         let describe = |counter: &Counter| {
             let (count, window) = match counter.algorithm {
@@ -132,9 +134,9 @@ impl Counted {
 
 #[derive(Clone, Copy)]
 pub struct Counter {
-    /// The same for every key of a rule.
+    /// Identifies the rule, whatever the key's value.
     pub rule: Name,
-    /// Of the rule and the key's value.
+    /// Identifies this counter: a digest of the rule and the key's value.
     pub name: Name,
     pub algorithm: Algorithm,
 }
@@ -145,12 +147,12 @@ pub enum Algorithm {
         count: u64,
         window: Window,
     },
-    /// The time of each admission.
+    /// A sliding window log, which stores the time of each admission.
     Log {
         count: u64,
         window: Duration,
     },
-    /// This window's count, and a share of the last one's.
+    /// A sliding window counter: this window's count, plus a weighted share of the previous one's.
     Estimate {
         count: u64,
         window: Duration,
@@ -163,7 +165,7 @@ pub enum Algorithm {
 }
 
 impl Algorithm {
-    /// In Redis keys, and in the script.
+    /// The algorithm's name in Redis keys and in `count.lua`.
     fn name(self) -> &'static str {
         match self {
             Self::Fixed { .. } => "fixed",
@@ -176,14 +178,14 @@ impl Algorithm {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Window {
-    /// From a key's first request.
+    /// A window of fixed length, which starts at a key's first request.
     Lasting(Duration),
-    /// Until the next one starts, in UTC.
+    /// A calendar day. Days and months are in UTC.
     Day,
     Month,
 }
 
-/// Since 1970.
+/// Microseconds since 1970.
 type Micros = u64;
 
 fn micros(time: Duration) -> Micros {
@@ -194,12 +196,12 @@ fn micros_since_1970(time: SystemTime) -> Micros {
     micros(crate::time::since_1970(time))
 }
 
-/// One moment on two clocks.
+/// The current time, on both the monotonic clock and the wall clock.
 #[derive(Clone, Copy)]
 pub struct Now {
-    /// For every span of time, so that setting the system's clock neither refills nor withholds.
+    /// Monotonic time, for durations, so that setting the system clock does not affect quotas.
     steady: Micros,
-    /// For days and months.
+    /// Wall-clock time, for calendar days and months.
     calendar: Micros,
 }
 
@@ -209,7 +211,7 @@ impl Now {
     }
 }
 
-/// For a clock that never steps.
+/// Uses one time for both clocks, which suits a clock that never jumps.
 impl From<SystemTime> for Now {
     fn from(time: SystemTime) -> Self {
         let time = micros_since_1970(time);
@@ -218,7 +220,7 @@ impl From<SystemTime> for Now {
 }
 
 impl Window {
-    /// When a window ends that is opened at `now`.
+    /// The end of a window that opens at `now`.
     fn end(self, now: Micros) -> Micros {
         let today =
             DateTime::from_timestamp_micros(now.cast_signed()).unwrap_or_default().date_naive();
@@ -237,7 +239,7 @@ impl Window {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub admits: bool,
-    /// How many more it admits after this request.
+    /// How many more requests the counter admits after this one.
     pub remaining: u64,
     /// For a window, the time until it has more room. For a bucket, the request's delay.
     pub time: Duration,

@@ -1,5 +1,5 @@
-//! Requests in flight. A Check only names a limit; the slot is taken when Envoy opens the stream
-//! whose end frees it, so that none is taken and never freed.
+//! Concurrency slots for `limit-conn`. A Check only issues a slot request. The slot is taken when
+//! Envoy opens the `ext_proc` stream and freed when that ends, so that no slot can leak.
 
 use super::redis::{key, request_name};
 use super::{Name, Redis, StoreError};
@@ -11,20 +11,21 @@ use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use tokio::sync::oneshot;
 
-/// How long a killed node's slots stay taken.
+/// A slot's TTL in Redis: how long the slots of a killed node stay taken.
 const LEASE: Duration = Duration::from_secs(20);
 const RENEWAL: Duration = Duration::from_secs(5);
-/// Between tries to free a slot.
+/// The pause between attempts to free a slot.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// Has an entry only for what is in flight, so the open streams bound it.
+/// The number of requests in flight per key. Idle keys have no entry, so open streams bound the
+/// size.
 static IN_FLIGHT: LazyLock<Mutex<HashMap<Name, u64>>> = LazyLock::new(Mutex::default);
 
-/// All that a node needs to take one limit's slots. It passes through Envoy, perhaps to another
-/// node or release, so it holds no secret and a field keeps its meaning.
+/// A request for one limit's slots. It travels through Envoy, perhaps to another node or release,
+/// so it must hold no secret, and its fields must keep their meaning.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Claim {
-    /// `None` for memory.
+    /// The ID of the Redis to count in. `None` counts in memory.
     pub redis: Option<Name>,
     pub together: Option<Name>,
     pub slots: Vec<Slots>,
@@ -32,7 +33,7 @@ pub struct Claim {
     pub allows_degradation: bool,
     pub status: u16,
     pub body: String,
-    /// A refusal is only logged.
+    /// If set, a refusal is only logged.
     #[serde(default)]
     pub is_dry_run: bool,
 }
@@ -44,13 +45,13 @@ pub struct Slots {
     pub burst: u64,
 }
 
-/// Frees its slots when it is dropped.
+/// The slots that one request holds. Dropping it frees them.
 #[derive(Default)]
 pub struct Lease {
-    /// How long the request must wait before it goes on.
+    /// How long the request must be delayed before it proceeds.
     pub delay: Duration,
     local: Vec<Name>,
-    /// The task that renews the slots frees them when this closes.
+    /// The task that renews the slots in Redis. It frees them when the sender is dropped.
     remote: Option<(oneshot::Sender<()>, tokio::task::JoinHandle<()>)>,
 }
 
@@ -71,7 +72,7 @@ impl Drop for Lease {
 }
 
 impl Lease {
-    /// Returns once the slots are free.
+    /// Frees the slots, and waits until that is done.
     pub async fn release(mut self) {
         if let Some((end, task)) = self.remote.take() {
             drop(end);
@@ -81,13 +82,13 @@ impl Lease {
 }
 
 impl Claim {
-    /// The same for every request to a limit, and another once its numbers change.
+    /// A fingerprint of the limit's sizes: the same for every request until they are changed.
     pub fn terms(&self) -> Name {
         let sizes = self.slots.iter().map(|slots| format!("{}+{};", slots.conn, slots.burst));
         Name::of_texts(&[&sizes.collect::<String>()])
     }
 
-    /// The error is the answer to the client.
+    /// Takes the slots. On failure, returns the response to send to the client.
     pub async fn take(&self) -> Result<Lease, Response> {
         let mut lease = Lease::default();
         let in_flight = match self.redis {
@@ -114,7 +115,8 @@ impl Claim {
                     StatusCode::from_u16(self.status).unwrap_or(StatusCode::SERVICE_UNAVAILABLE);
                 let mut refusal =
                     Response::new(status, Reason::Limited, "limit-conn: every slot is taken");
-                // When a slot ends is unknown. The delay is the user's guess of a request's length.
+                // Nobody knows when a slot frees up, so use `delay`, the configured typical
+                // duration.
                 refusal.headers.push(super::retry_after(delay));
                 Err(if self.body.is_empty() { refusal } else { refusal.text(&self.body) })
             }
@@ -153,7 +155,7 @@ impl Claim {
         counts
     }
 
-    /// A task does it, so that a request which is dropped halfway still has its slots freed.
+    /// Takes the slots in a spawned task, which frees them even if the request is cancelled midway.
     async fn take_in_redis(&self, id: Name, lease: &mut Lease) -> Result<Vec<u64>, StoreError> {
         let unknown = || {
             StoreError(
@@ -192,13 +194,14 @@ impl Claim {
         if is_refused {
             return;
         }
-        // Renewing also puts back a slot that Redis has lost, or never heard of.
+        // Renewing also restores a slot that Redis has lost or never received.
         while tokio::time::timeout(RENEWAL, &mut ended).await.is_err() {
             redis = Redis::by_id(redis.id).unwrap_or(redis);
             is_in_doubt |= redis.slots(&keys, &arguments("renew")).await.is_err();
         }
         let (redis, arguments) = (Redis::by_id(redis.id).unwrap_or(redis), arguments("free"));
-        // A command that got no answer may still arrive, on its old connection, after this one.
+        // Free again later if in doubt: an unanswered take or renewal may still arrive on its old
+        // connection, after this command.
         if redis.slots(&keys, &arguments).await.is_err() || is_in_doubt {
             tokio::spawn(tokio::time::timeout(LEASE, free_later(redis, keys, arguments)));
         }

@@ -1,4 +1,4 @@
-//! The algorithms, for the memory store. `redis/count.lua` has the same for Redis.
+//! The rate-limit algorithms for the memory store. `redis/count.lua` implements the same for Redis.
 #![expect(
     clippy::cast_precision_loss,
     clippy::cast_possible_truncation,
@@ -10,13 +10,13 @@ use super::{Algorithm, Micros, Now, Verdict, Window, micros};
 use std::collections::VecDeque;
 use std::time::Duration;
 
-/// An entry of a hash table, with its share of the empty ones.
+/// The memory that one hash table entry takes, including its share of empty buckets.
 const ENTRY_BYTES: usize = 160;
 const DAY: Micros = 86_400_000_000;
 
 #[derive(Clone, Default)]
 pub struct State {
-    /// From then on, it is as good as new. On the steady clock, but for [`Kind::Calendar`].
+    /// When the state resets. On the monotonic clock, except for [`Kind::Calendar`].
     expires: Micros,
     kind: Kind,
 }
@@ -28,12 +28,12 @@ enum Kind {
     Fixed {
         used: u64,
     },
-    /// A day or a month, and when it last admitted.
+    /// A calendar day or month. `at` is the time of the last admission.
     Calendar {
         used: u64,
         at: Micros,
     },
-    /// Times, oldest first, and how many were admitted at each.
+    /// A sliding log: timestamps, oldest first, each with its number of admissions.
     Log {
         used: u64,
         times: VecDeque<(Micros, u64)>,
@@ -68,8 +68,9 @@ impl State {
         self.expires.saturating_sub(if is_calendar { now.calendar } else { now.steady })
     }
 
-    /// Decides on one more request. With `commit`, counts it if it is admitted. With `is_full`, a
-    /// log does not grow: its newest admissions then count for longer, and so never for too few.
+    /// Decides whether to admit one more request and, with `commit`, counts it if so. With
+    /// `is_full` (out of memory), a log merges its newest entries instead of growing, which can
+    /// only overcount.
     pub fn step(
         &mut self,
         algorithm: Algorithm,
@@ -112,7 +113,8 @@ impl State {
     }
 
     fn fixed(&mut self, count: u64, window: Window, now: Now) -> (Verdict, Self) {
-        // After a short step back over midnight, the same midnight must not refill the quota again.
+        // Move the window only if the clock went back by over a day. After a short step back across
+        // midnight, that midnight must not refill the quota twice.
         if let Kind::Calendar { at, .. } = &mut self.kind
             && *at > now.calendar + DAY
         {
@@ -163,7 +165,7 @@ impl State {
         while let Some((_, admitted)) = times.pop_front_if(|(time, _)| *time + window <= now) {
             used -= admitted;
         }
-        // After a change to a smaller `count`, more than the oldest must leave to make room.
+        // If `count` was lowered, more than the oldest entry must expire before there is room.
         let mut to_leave = used.saturating_sub(count);
         let next_to_leave = times.iter().find(|(_, admitted)| {
             to_leave.checked_sub(*admitted).map(|rest| to_leave = rest).is_none()

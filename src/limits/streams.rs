@@ -1,7 +1,8 @@
-//! Notices a route whose `limit-conn` cannot count, because Envoy opens no ext_proc streams for it.
+//! Detects a route whose `limit-conn` cannot count because Envoy opens no `ext_proc` streams for
+//! it.
 //!
-//! A Check does not say which filters Envoy has, so only a stream proves that there is one. Until
-//! it comes, the requests that were let through count as in flight.
+//! A Check does not say which filters Envoy runs, so only a stream proves that the filter is there.
+//! Until one arrives, the requests already allowed count as in flight.
 
 use super::redis::key;
 use super::{Claim, Name, Redis};
@@ -16,10 +17,11 @@ use tokio::time::Instant;
 /// How long a stream may take to follow its Check.
 const PATIENCE: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(50);
-/// How long a stream vouches for its route, and how long a route is refused before one request is
-/// let through to try again. A refused request opens no stream.
+/// How long one stream counts as proof for its route. Also how long a route is refused before one
+/// trial request is allowed, since a refused request opens no stream.
 const INTERVAL: Duration = Duration::from_secs(10);
-/// Some streams go to other nodes, or never open since their client has left. Not so many in a row.
+/// The most requests in a row that may lack a stream. A few do normally: their stream goes to
+/// another node, or their client has left.
 const MAX_UNANSWERED: u64 = 16;
 const NOTE_LIFETIME: Duration = Duration::from_secs(120);
 const MAX_ROUTES: usize = 16_384;
@@ -29,25 +31,25 @@ const REMEDY: &str = "add the filter envoy.filters.http.ext_proc after ext_authz
 
 static ROUTES: LazyLock<Cache<String, Arc<Mutex<Watch>>>> =
     LazyLock::new(|| Cache::new(MAX_ROUTES));
-/// Whether this node has had a stream for any route.
+/// Whether this node has seen a stream for any route.
 static HAS_STREAMS: AtomicBool = AtomicBool::new(false);
 
 /// What is known of one route's streams.
 #[derive(Default)]
 struct Watch {
     last_stream: Option<Instant>,
-    /// The requests let through since then, and when the last of them was.
+    /// The number of requests allowed since `last_stream`.
     unanswered: u64,
     last_passed: Option<Instant>,
     refusing_since: Option<Instant>,
-    /// When other nodes were last told of a stream.
+    /// When a stream was last announced to other nodes through Redis.
     last_note: Option<Instant>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 enum Turn {
     Pass,
-    /// For the stream of an earlier request.
+    /// Wait for an earlier request's stream to arrive.
     Wait,
     Refuse {
         is_first: bool,
@@ -67,7 +69,7 @@ impl Watch {
         };
     }
 
-    /// `allowance` is how many requests may be without a stream.
+    /// Decides on one request. `allowance` is how many requests may pass without a stream.
     fn turn(&mut self, allowance: u64) -> Turn {
         if is_within(self.last_stream, INTERVAL) {
             return Turn::Pass;
@@ -92,7 +94,7 @@ fn watching<T>(route: &str, edit: impl FnOnce(&mut Watch) -> T) -> T {
     edit(&mut watch.lock().unwrap_or_else(PoisonError::into_inner))
 }
 
-/// Nodes that share a Redis tell each other there, since the stream may go to any of them.
+/// The Redis and key where nodes announce a route's streams, since a stream may go to any node.
 fn shared_note(route: &str, claims: &[Claim]) -> Option<(Arc<Redis>, String)> {
     let redis = claims.iter().find_map(|claim| Redis::by_id(claim.redis?))?;
     Some((redis, key("streams", None, Name::of_texts(&[route]))))
@@ -117,11 +119,12 @@ pub fn saw_stream(route: &str, claims: &[Claim]) {
     }
 }
 
-/// Call it before a Check with these claims is allowed. It fails if nothing would count the request.
+/// Call before allowing a Check with these slot requests. Fails if the route gets no streams, so
+/// that the request would go uncounted.
 pub async fn expect_stream(route: &str, claims: &[Claim]) -> Result<(), Refusal> {
     let strict = claims.iter().filter(|claim| !claim.is_dry_run && !claim.allows_degradation);
     let sizes = strict.flat_map(|claim| &claim.slots);
-    // `None` if the request may go uncounted.
+    // `None` if every limit is a dry run or allows degradation, so the request may go uncounted.
     let room = sizes.map(|slots| slots.conn.saturating_add(slots.burst)).min();
     let allowance = match room {
         _ if HAS_STREAMS.load(Ordering::Relaxed) => MAX_UNANSWERED,
@@ -153,7 +156,7 @@ async fn a_route_without_streams_is_refused_until_one_comes() {
     assert_eq!([2; 3].map(|room| watch.turn(room)), [Turn::Pass, Turn::Pass, Turn::Wait]);
     let refusals = [true, false].map(|is_first| Turn::Refuse { is_first });
     for _ in 0..2 {
-        // However rare requests are, not each of them is a retry.
+        // Even after a long idle time, the next request is refused, and not taken as a trial.
         tokio::time::advance(100 * INTERVAL).await;
         assert_eq!([2; 2].map(|room| watch.turn(room)), refusals);
         tokio::time::advance(INTERVAL).await;

@@ -24,7 +24,8 @@ fn ask(memory: &Memory, key: &str, algorithm: Algorithm, at: Duration) -> Verdic
     memory.count(&counted(key, &[algorithm]), || UNIX_EPOCH + START + at)[0]
 }
 
-/// For each of these times in seconds: `remaining`, or `-` if it is refused, and the verdict's time.
+/// Sends a request at each of `times` (seconds), and formats each verdict as `remaining/time`, with
+/// `-` in place of `remaining` for a refusal.
 fn story(algorithm: Algorithm, times: &[f64]) -> String {
     let memory = Memory::default();
     let verdicts =
@@ -96,7 +97,8 @@ fn a_flood_of_keys_is_bounded_and_refills_nothing() {
         let admitted =
             |key, at| (0..30).filter(|_| ask(&memory, key, algorithm, at).admits).count();
         assert_eq!(admitted("early", Duration::ZERO), 20);
-        // The first 300 fit. One in a shared counter would start that counter's window early.
+        // The first 300 keys fit. One that overflowed into a shared counter would start its window
+        // early.
         (0..60_000).for_each(|number| {
             ask(
                 &memory,
@@ -108,7 +110,7 @@ fn a_flood_of_keys_is_bounded_and_refills_nothing() {
         assert!(memory.bytes() < BOUND + 32 * 512 * 240, "{}", memory.bytes());
         assert_eq!(admitted("early", 30 * SECOND), 0);
         assert!((1..=20).contains(&admitted("late", 30 * SECOND)));
-        // The flood's first keys have expired, which makes room for a counter of its own.
+        // The flood's first keys have expired, which makes room for a dedicated counter.
         assert_eq!((admitted("early", 70 * SECOND) > 0, admitted("late", 70 * SECOND)), (true, 0));
         ask(&memory, "last", algorithm, 200 * SECOND);
         assert!(memory.bytes() < 1000);
@@ -130,7 +132,8 @@ fn a_flood_of_many_limits_is_bounded_and_refills_nothing() {
     flood(0..1, Duration::ZERO);
     assert_eq!(flood(1..11, 30 * SECOND), 10 * 32);
     assert!(memory.bytes() < 101_000 + 11 * 32 * 160, "{}", memory.bytes());
-    // The first limit's counters have ended, which makes room for less shared ones.
+    // The first limit's counters have expired, which makes room for finer-grained overflow
+    // counters.
     assert_eq!(flood(1..11, 70 * SECOND), 0);
 }
 
@@ -174,7 +177,7 @@ fn names_are_those_of_format_version_1() {
     assert_ne!(Name::of_texts(&["a", "bc"]), Name::of_texts(&["ab", "c"]));
 }
 
-/// `count.lua` in a real Redis, on a clock that the test sets.
+/// Runs `count.lua` in a real Redis, on a clock that the test sets.
 struct Scripted {
     connection: ::redis::Connection,
     script: ::redis::Script,
@@ -261,7 +264,8 @@ async fn a_step_back_of_rediss_clock_changes_no_verdict() {
         for _ in 0..300 {
             let ours = memory.count(&request, || now);
             assert_eq!(redis.count(&request, now - behind), ours, "{algorithm:?} at {now:?}");
-            // The time between the last admission and a step is lost, so here there is none.
+            // Time between the last admission and a clock step is lost, so step right after an
+            // admission.
             if ours[0].admits && random.bool() {
                 behind += random.u32(1..5000) * SECOND;
             } else {
@@ -300,7 +304,7 @@ async fn days_and_months_follow_the_calendar_through_steps() {
     }
 }
 
-/// The first keys of version 1 have neither `at` nor `ahead` for a window.
+/// Early version 1 counters have no `at` or `ahead` field for a window.
 #[tokio::test]
 #[ignore = "needs redis-server: run scripts/test"]
 async fn counters_as_version_1_first_wrote_them_still_count() {

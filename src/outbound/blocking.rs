@@ -1,34 +1,34 @@
-//! System calls that can hang and cannot be cancelled, as on a dead NFS mount.
+//! Runs blocking system calls that can hang and cannot be cancelled, as on a dead NFS mount.
 //!
-//! Such a call keeps its thread, and often a descriptor. So each subject has one call under way at
-//! most, and those who waited for it share the next.
+//! A hung call keeps its thread, and often a descriptor. So at most one call runs for each subject
+//! (a path or a host name), and the callers that queue behind it share one result.
 
 use super::shares::{Lines, Places, Share, part_of_open_files};
 use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-/// The most is half of Tokio's blocking pool.
+/// Permits for blocking threads: at most half of Tokio's blocking pool.
 static THREADS: LazyLock<Places> =
     LazyLock::new(|| Places::new(part_of_open_files(32).clamp(8, 256)));
 static GROUPS: LazyLock<Lines<Share>> = LazyLock::new(Lines::default);
 
 struct Finished<T> {
-    /// It serves those who came before this.
+    /// Callers that arrived before this time may use the outcome.
     cutoff: Instant,
     outcome: Result<T, Arc<io::Error>>,
 }
 
-/// Which calls can give a caller its answer.
+/// Which call's result a caller may share.
 #[derive(Clone, Copy)]
 pub enum Sharing {
-    /// One that begins after it came, and so sees every change that was made before.
+    /// Only a call that starts after the caller arrived, and so sees every earlier change.
     Next,
-    /// Also the one under way.
+    /// Also the call that is already running.
     Current,
 }
 
-/// One kind of call.
+/// Deduplicates the calls of one kind, by subject.
 pub struct Calls<T> {
     sharing: Sharing,
     latest: Lines<tokio::sync::Mutex<Option<Finished<T>>>>,
@@ -39,8 +39,9 @@ impl<T: Clone + Send + 'static> Calls<T> {
         Self { sharing, latest: Lines::default() }
     }
 
-    /// The subjects in a `group` tend to hang together, and so have one share of the threads. The
-    /// wait needs a deadline.
+    /// Runs `call` on a blocking thread, or shares another caller's result. Subjects in one `group`
+    /// tend to hang together, so they get one share of the threads. The caller must apply a
+    /// timeout.
     pub async fn make(
         &self,
         group: &str,

@@ -1,4 +1,4 @@
-//! One HTTP request to make, with the options of OPA's `http.send`.
+//! Describes an outbound HTTP request, with the options of OPA's `http.send`.
 
 use super::{FetchError, Retry};
 use base64::Engine;
@@ -42,7 +42,7 @@ pub const OPTIONS: [&str; 28] = [
     "tls_client_key_env_variable",
 ];
 
-/// The hosts that policies may reach. `None` is any.
+/// The hosts that policies may reach. `None` allows any.
 pub type AllowedHosts = Option<Arc<[String]>>;
 
 #[derive(Clone, Debug)]
@@ -54,7 +54,7 @@ pub struct HttpCall {
     pub timeout: Duration,
     pub retry: Retry,
     pub caching: Caching,
-    /// In lower case.
+    /// The headers to leave out of the cache key, in lower case.
     pub cache_ignored_headers: Vec<String>,
     pub transport: Transport,
 }
@@ -62,14 +62,14 @@ pub struct HttpCall {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Caching {
     Off,
-    /// For as long as the reply says.
+    /// Cache for as long as the reply's headers allow.
     ByReply,
     For(Duration),
-    /// A 2xx reply, for this long or until the credential in it is due for renewal.
+    /// Cache only a 2xx reply: for this long, or until the credential in it is due for renewal.
     Successes(Duration),
 }
 
-/// What decides which client can make a call.
+/// The redirect and TLS options, which decide which pooled client can make a call.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq, Hash)]
 #[serde(default)]
 pub struct Transport {
@@ -109,7 +109,7 @@ pub fn allowed<'a>(hosts: &AllowedHosts, host: &'a str) -> Result<&'a str, Fetch
 }
 
 impl HttpCall {
-    /// A call to a JSON API. It follows no redirect, which would take its credentials along.
+    /// A call to a JSON API. It follows no redirects, which would forward its credentials.
     pub fn new(method: Method, url: Url) -> Self {
         Self {
             method,
@@ -124,18 +124,18 @@ impl HttpCall {
         }
     }
 
-    /// The same for two calls that ask the same.
+    /// A cache key that is equal for identical calls.
     pub fn key(&self) -> crate::cache::Key {
         crate::cache::Key::of(&format!("{self:?}"))
     }
 
-    /// `name` is in lower case.
+    /// Sets a header. `name` must be in lower case.
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.insert(name.to_owned(), value.to_owned());
         self
     }
 
-    /// For a call that does no harm if it is carried out twice.
+    /// Marks the call as idempotent, so that transient failures are retried.
     pub fn repeatable(self) -> Self {
         Self { retry: Retry::IfTransient, ..self }
     }
@@ -144,7 +144,8 @@ impl HttpCall {
         self.header("authorization", &format!("Bearer {token}"))
     }
 
-    /// An OAuth client's login. RFC 6749, 2.3.1: each part is form-encoded first.
+    /// Adds OAuth client credentials as Basic auth. Each part is form-encoded first (RFC 6749,
+    /// 2.3.1).
     pub fn client_basic(self, id: &str, secret: &str) -> Self {
         let parts = [id, secret]
             .map(|part| url::form_urlencoded::byte_serialize(part.as_bytes()).collect::<String>());
@@ -162,7 +163,7 @@ impl HttpCall {
             .header("content-type", "application/x-www-form-urlencoded")
     }
 
-    /// Trusts only the authorities in this file, if one is named.
+    /// If `file` is given, trusts only the certificate authorities in it.
     pub fn trusting(mut self, file: Option<&str>) -> Self {
         self.transport.tls_ca_cert_file = file.map(str::to_owned);
         self

@@ -1,7 +1,7 @@
-//! Bounds the connections to other services, those in use and the idle ones together.
+//! The outbound connection pool, which bounds active and idle connections together.
 //!
-//! reqwest's pool bounds neither, but for the idle ones of one client to one host. So each
-//! connection has a client of its own, and the clients are pooled here.
+//! reqwest's pool only bounds one client's idle connections to one host. So each connection gets a
+//! client of its own, and the clients are pooled here.
 
 use super::shares::{Lines, Places, Share, part_of_open_files};
 use super::{FetchError, HttpReply, Route, timed_out};
@@ -18,14 +18,14 @@ use url::Position::{AfterQuery, BeforeHost};
 static MAX_CONNECTIONS: LazyLock<usize> = LazyLock::new(|| part_of_open_files(8).clamp(8, 2048));
 static PLACES: LazyLock<Places> = LazyLock::new(|| Places::new(*MAX_CONNECTIONS));
 static SERVICES: LazyLock<Lines<Service>> = LazyLock::new(Lines::default);
-/// The longest unused comes first.
+/// The idle clients, least recently used first.
 static IDLE: Mutex<VecDeque<(Route, reqwest::Client)>> = Mutex::new(VecDeque::new());
 
-/// A service has a share of the connections for each of these.
+/// A class of traffic. Each service has a separate share of the connections for each class.
 #[derive(Clone, Copy, Debug)]
 pub enum Lane {
     Calls,
-    /// So that an issuer's keys do not wait behind the calls to its token endpoint.
+    /// Key-set fetches, so that they do not queue behind calls to the issuer's token endpoint.
     Keys,
 }
 
@@ -39,7 +39,7 @@ pub struct Request {
 #[derive(Default)]
 struct Service {
     share: Arc<Share>,
-    /// Whether a call has had all of its time in vain, and none has been answered since.
+    /// Whether a call has timed out on the service itself, and none has been answered since.
     is_silent: AtomicBool,
 }
 
@@ -47,7 +47,7 @@ pub fn most_calls_to_one_service() -> usize {
     *MAX_CONNECTIONS / 2
 }
 
-/// Sends the request once the service has a connection to spare, and reads the whole reply.
+/// Waits for a connection within the service's share, sends the request, and reads the whole reply.
 pub async fn exchange(
     lane: Lane,
     route: Route,
@@ -71,7 +71,8 @@ pub async fn exchange(
     });
     match timeout_at(deadline, calling).await {
         Ok(outcome) => outcome.inspect(|_| service.is_silent.store(false, Ordering::Relaxed)),
-        // A flood of calls must not make a healthy service look down, which `allow_degradation` acts on.
+        // Our own backlog must not make a healthy service look down and trigger
+        // `allow_degradation`.
         Err(_) if has_waited && !service.is_silent.load(Ordering::Relaxed) => Err(FetchError::Busy),
         Err(_) => {
             service.is_silent.store(true, Ordering::Relaxed);
@@ -80,14 +81,14 @@ pub async fn exchange(
     }
 }
 
-/// The caller holds a place. A call that fails or is dropped closes its connection.
+/// Makes the call; the caller must hold a permit. A failed or cancelled call closes its connection.
 async fn call(route: Route, request: Request, max_bytes: usize) -> Result<HttpReply, FetchError> {
     let client = match take_idle(&route) {
         Some(client) => client,
         None => route.client().await?,
     };
     let Request { method, url, mut headers, body } = request;
-    // hyper sends no length without a body, and many servers then answer 411.
+    // hyper sends no `Content-Length` without a body, and many servers then answer 411.
     if body.is_empty() && [Method::POST, Method::PUT, Method::PATCH].contains(&method) {
         headers.insert(http::header::CONTENT_LENGTH, 0.into());
     }
@@ -100,7 +101,7 @@ async fn call(route: Route, request: Request, max_bytes: usize) -> Result<HttpRe
         }
         body.extend(chunk);
     }
-    // After a redirect, the client may hold connections to further hosts.
+    // Do not pool a client that was redirected: it may hold connections to other hosts too.
     let last = reply.url();
     if last.scheme() == url.scheme() && last[BeforeHost..AfterQuery] == url[BeforeHost..AfterQuery]
     {
@@ -109,7 +110,7 @@ async fn call(route: Route, request: Request, max_bytes: usize) -> Result<HttpRe
     Ok(HttpReply { status, headers, body: body.into() })
 }
 
-/// If there is none, it closes others to make room for a new one.
+/// Takes an idle client for `route`. If there is none, closes others to make room for a new one.
 fn take_idle(route: &Route) -> Option<reqwest::Client> {
     let mut idle = lock(&IDLE);
     let Some(latest) = idle.iter().rposition(|(other, _)| other == route) else {

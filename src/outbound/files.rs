@@ -1,4 +1,4 @@
-//! Files that are read while a request waits.
+//! Reads files on the request path without blocking the runtime, and detects symlink swaps.
 
 use super::blocking::{Calls, Sharing};
 use bytes::Bytes;
@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::LazyLock;
 
-/// As many as Linux follows.
+/// The same limit on symbolic links as Linux has.
 const MAX_LINKS: usize = 40;
 const MAX_OPENS: usize = 100;
 
@@ -17,12 +17,12 @@ pub type Link = (PathBuf, PathBuf);
 #[derive(Clone)]
 pub struct Contents {
     pub bytes: Bytes,
-    /// Those that led to the file. Kubernetes, for one, replaces a folder of files by swapping a link.
+    /// The links that led to the file. Kubernetes, for one, updates a volume by swapping a link.
     pub links: Vec<Link>,
 }
 
 impl Contents {
-    /// Whether a link on the way to both files was swapped between their reads.
+    /// Whether a link that leads to both files was swapped between the two reads.
     pub fn is_of_other_version(&self, other: &Self) -> bool {
         let differs = |(link, target): &Link| {
             other.links.iter().any(|(same, other)| same == link && other != target)
@@ -31,12 +31,12 @@ impl Contents {
     }
 }
 
-/// The file as it is now, or later. The wait needs a deadline.
+/// Reads a file. The contents are never older than this call. The caller must apply a timeout.
 pub async fn read(path: &Path, max_bytes: u64) -> io::Result<Contents> {
     static LOOKS: LazyLock<Calls<(u64, u64)>> = LazyLock::new(|| Calls::new(Sharing::Current));
     static READS: LazyLock<Calls<Contents>> = LazyLock::new(|| Calls::new(Sharing::Next));
     let (folder, name) = (path.parent().unwrap_or(path).to_string_lossy(), path.to_string_lossy());
-    // A read of a FIFO may never end. The inode tells a file that has replaced it, which need not wait.
+    // Reading a FIFO may hang. Key reads by inode, so that a file that replaces it need not wait.
     let owned = path.to_owned();
     let look = move || owned.metadata().map(|found| (found.dev(), found.ino()));
     let inode = LOOKS.make(&folder, &name, look).await.ok();
@@ -48,7 +48,8 @@ fn read_now(path: &Path, max_bytes: u64) -> io::Result<Contents> {
     let mut links = links_to(path);
     for _ in 0..MAX_OPENS {
         let file = std::fs::File::open(path);
-        // After a swap meanwhile, the file may be of either version, or have been deleted with its folder.
+        // If a link was swapped meanwhile, retry: the file may be of either version, or already
+        // deleted.
         if std::mem::replace(&mut links, links_to(path)) != links {
             continue;
         }
@@ -62,7 +63,8 @@ fn read_now(path: &Path, max_bytes: u64) -> io::Result<Contents> {
     Err(io::Error::other("a symbolic link on the way to it keeps changing"))
 }
 
-/// Each link is named by a path without links, so that all ways to it give one name.
+/// The symbolic links followed to reach `path`. Each is named by its canonical path, so that the
+/// same link always compares equal.
 fn links_to(path: &Path) -> Vec<Link> {
     fn follow(path: &Path, reached: &mut PathBuf, links: &mut Vec<Link>) {
         for part in path.components().filter(|part| *part != Component::CurDir) {

@@ -1,5 +1,5 @@
-//! What a request waits for outside the process: other services, name lookups and files. One that
-//! is slow holds up only those who need it.
+//! Outbound I/O that a request waits for: HTTP calls, DNS lookups and file reads. A slow service or
+//! file delays only the requests that need it.
 
 mod blocking;
 mod call;
@@ -33,10 +33,11 @@ pub const TIMEOUT: Duration = Duration::from_secs(10);
 pub enum FetchError {
     #[error("{0}")]
     Transport(String),
-    /// The call was not made.
+    /// The call is invalid, and was not sent.
     #[error("{0}")]
     Invalid(String),
-    /// The call spent its time waiting behind others, so it says nothing about the service.
+    /// The call timed out after queueing for a connection, which says nothing about the service's
+    /// health.
     #[error(
         "timed out while waiting behind other outbound calls; cache their results, add nodes, or raise the limit on open files"
     )]
@@ -60,22 +61,23 @@ fn invalid(error: impl std::fmt::Display) -> FetchError {
 }
 
 impl From<reqwest::Error> for FetchError {
-    /// The chain of causes, without the URL: its query may hold a secret.
+    /// Keeps the chain of causes but drops the URL, whose query may hold a secret.
     fn from(error: reqwest::Error) -> Self {
         Self::Transport(format!("{:#}", anyhow::Error::from(error.without_url())))
     }
 }
 
-/// As in Go, loopback is never proxied: the proxy would get the credentials, and could not reach it.
+/// A client builder that bypasses proxies if `is_direct`. As in Go, loopback is always direct: a
+/// proxy would see the credentials, and could not reach the address.
 fn builder(is_direct: bool) -> reqwest::ClientBuilder {
     let builder =
         reqwest::Client::builder().user_agent(concat!("ezauthz/", env!("CARGO_PKG_VERSION")));
     if is_direct { builder.no_proxy() } else { builder }
 }
 
-/// For a command that makes a few calls and ends. The server's calls go through [`exchange`].
+/// A client builder for CLI commands, which make few calls. The server uses [`exchange`] instead.
 pub fn builder_for(is_loopback: bool) -> reqwest::ClientBuilder {
-    // A small image may have no root certificates, which plain HTTP does not need.
+    // A minimal container image may have no root certificates, which plain HTTP does not need.
     let (builder, has_roots) = (builder(is_loopback), reqwest::Client::builder().build().is_ok());
     if has_roots { builder } else { builder.tls_certs_only([]) }
 }
@@ -88,7 +90,7 @@ pub fn is_loopback(url: &url::Url) -> bool {
     }
 }
 
-/// The body of a 200 reply to a GET, for key sets and discovery documents.
+/// Fetches a key set or discovery document: the body of a 200 reply to a GET.
 pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
     let mut tries = Tries::new(Retry::IfTransient, url, TIMEOUT);
     let reply = loop {

@@ -1,4 +1,4 @@
-//! Name lookups, by the system's resolver.
+//! DNS lookups through the system's resolver.
 
 use super::blocking::{Calls, Sharing};
 use super::{FetchError, failed};
@@ -6,7 +6,7 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::LazyLock;
 
-/// The wait needs a deadline.
+/// Resolves `host`. The caller must apply a timeout.
 pub async fn look_up(host: &str) -> Result<Vec<IpAddr>, FetchError> {
     static LOOKUPS: LazyLock<Calls<Vec<IpAddr>>> = LazyLock::new(|| Calls::new(Sharing::Current));
     if let Ok(address) = host.parse() {
@@ -17,7 +17,7 @@ pub async fn look_up(host: &str) -> Result<Vec<IpAddr>, FetchError> {
     LOOKUPS.make(zone, host, lookup).await.map_err(failed)
 }
 
-/// Port 0 stands for that of the URL.
+/// Gives each address port 0, which reqwest replaces with the URL's port.
 pub fn without_ports(addresses: &[IpAddr]) -> Vec<SocketAddr> {
     addresses.iter().map(|address| SocketAddr::new(*address, 0)).collect()
 }

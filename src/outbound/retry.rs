@@ -1,4 +1,4 @@
-//! When a call that has failed is made again, and after what pause.
+//! The retry policy for outbound calls: which failures are retried, the backoff and the budget.
 
 use super::{FetchError, HttpReply, Lines};
 use http::{HeaderMap, StatusCode};
@@ -10,16 +10,16 @@ use url::Url;
 
 const MAX_RETRIES: u32 = 5;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
-/// OPA's, for `max_retry_attempts`.
+/// The first backoff for `max_retry_attempts`, as in OPA.
 const FIRST_PAUSE_OF_POLICY: Duration = Duration::from_millis(100);
 /// No retry starts later than this. It is shorter than the deadlines of providers and minting, so
-/// that their error is the service's own answer.
+/// that they report the service's own error and not a timeout.
 const WINDOW: Duration = Duration::from_millis(2500);
 
 static BUDGETS: LazyLock<Lines<ServiceBudget>> = LazyLock::new(Lines::default);
 
-/// Keeps retries from multiplying the load on a service that is failing: in ten seconds it gets 100,
-/// and one more for every five calls.
+/// A retry budget, so that retries do not multiply the load on a failing service. It allows 100
+/// retries in ten seconds, plus one for every five calls.
 struct ServiceBudget(TpsBudget);
 
 impl Default for ServiceBudget {
@@ -28,20 +28,21 @@ impl Default for ServiceBudget {
     }
 }
 
-/// The failures after which it is safe to make a call again.
+/// Which failures of a call are safe to retry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retry {
     Never,
-    /// Only a rate limit, which shows that the call was not carried out. For a call that spends
+    /// Only rate limiting, which shows that the call was not executed. For a call that consumes
     /// something, such as a refresh token.
     IfThrottled,
-    /// Any that may pass. For a call that does no harm if it is carried out twice.
+    /// Any transient failure. For an idempotent call.
     IfTransient,
-    /// `http.send`'s `max_retry_attempts`: no reply, up to this often. Each try has the whole timeout.
+    /// `http.send`'s `max_retry_attempts`: retries up to this many times if no reply came. Each
+    /// attempt gets the whole timeout.
     IfUnanswered(u32),
 }
 
-/// The tries of one call.
+/// The retry state of one call.
 pub struct Tries {
     retry: Retry,
     retries: u32,
@@ -51,7 +52,7 @@ pub struct Tries {
 }
 
 impl Tries {
-    /// `timeout` is for all of them together.
+    /// `timeout` covers all attempts together, except with `Retry::IfUnanswered`.
     pub fn new(retry: Retry, url: &Url, timeout: Duration) -> Self {
         let budget = matches!(retry, Retry::IfThrottled | Retry::IfTransient)
             .then(|| BUDGETS.get(&url.origin().ascii_serialization()))
@@ -59,7 +60,7 @@ impl Tries {
         Self { retry, retries: 0, started: Instant::now(), timeout, budget }
     }
 
-    /// The timeout of the next try.
+    /// The timeout for the next attempt.
     pub fn time_left(&self) -> Duration {
         match self.retry {
             Retry::Never | Retry::IfUnanswered(_) => self.timeout,
@@ -67,7 +68,7 @@ impl Tries {
         }
     }
 
-    /// Whether to try again after this outcome. If so, it has waited.
+    /// Whether to retry after `outcome`. If so, sleeps for the backoff before returning.
     pub async fn go_on_after(&mut self, outcome: &Result<HttpReply, FetchError>) -> bool {
         let Some(pause) = self.pause_after(outcome) else { return false };
         self.retries += 1;
@@ -89,7 +90,7 @@ impl Tries {
             }
             _ => return None,
         };
-        // Jitter keeps the calls that failed together from coming back together.
+        // Jitter, so that calls that failed together do not retry together.
         let own = (FIRST_PAUSE * growth).mul_f64(0.5 + fastrand::f64() / 2.0);
         let pause = asked.unwrap_or_default().max(own);
         let is_in_time = self.started.elapsed().saturating_add(pause) < self.timeout.min(WINDOW);
@@ -97,13 +98,13 @@ impl Tries {
     }
 }
 
-/// Vault answers 412 on a node that has yet to see a write.
+/// Whether a retry may succeed. Includes 412, which a Vault node returns until it has seen a write.
 fn is_transient(status: StatusCode) -> bool {
     [StatusCode::REQUEST_TIMEOUT, StatusCode::PRECONDITION_FAILED].contains(&status)
         || (status.is_server_error() && status != StatusCode::NOT_IMPLEMENTED)
 }
 
-/// GitHub also says so with a 403, and AWS with a 400.
+/// Whether the reply signals rate limiting: a 429, GitHub's 403, or AWS's 400.
 pub fn is_throttled(reply: &HttpReply) -> bool {
     match reply.status {
         StatusCode::TOO_MANY_REQUESTS => true,
@@ -115,7 +116,7 @@ pub fn is_throttled(reply: &HttpReply) -> bool {
     }
 }
 
-/// By `Retry-After`, or by when GitHub's spent quota is renewed.
+/// The delay that the service asks for, by `Retry-After` or by GitHub's rate-limit reset time.
 fn asked_pause(HttpReply { headers, .. }: &HttpReply) -> Option<Duration> {
     let number = |name| headers.get(name)?.to_str().ok()?.parse::<u64>().ok();
     retry_after(headers).or_else(|| {
@@ -125,7 +126,7 @@ fn asked_pause(HttpReply { headers, .. }: &HttpReply) -> Option<Duration> {
     })
 }
 
-/// `Retry-After` is seconds, or a date.
+/// Parses `Retry-After`, which is a number of seconds or a date.
 pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let text = headers.get(http::header::RETRY_AFTER)?.to_str().ok()?;
     let until_date =

@@ -1,4 +1,4 @@
-//! How a service is reached: all that two calls must have in common to share a connection.
+//! The connection pool's key: everything that two calls must have in common to share a connection.
 
 use super::names::{Resolver, without_ports};
 use super::tls::Tls;
@@ -8,21 +8,21 @@ use std::net::IpAddr;
 use std::time::Duration;
 use url::Url;
 
-/// For `http.send`, as in OPA.
+/// The limit for `http.send`, as in OPA.
 const MAX_REDIRECTS: usize = 10;
 const MAX_KEY_SET_REDIRECTS: usize = 3;
 const IDLE_LIMIT: Duration = Duration::from_secs(90);
-/// An attempt to connect can outlast the call that began it.
+/// Bounds a connection attempt, which can outlast the call that began it.
 const CONNECT_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(PartialEq, Eq)]
 pub struct Route {
     /// The scheme, host and port.
     pub(super) service: String,
-    /// Whether it passes by any proxy.
+    /// Whether to bypass any configured proxy.
     pub is_direct: bool,
     pub(super) redirects: Redirects,
-    /// A name for TLS to check, and where the server that should have it is.
+    /// An overriding TLS server name, and the addresses to connect to for it.
     pub(super) alias: Option<(String, Vec<IpAddr>)>,
     pub(super) tls: Tls,
 }
@@ -30,13 +30,13 @@ pub struct Route {
 #[derive(Clone, PartialEq, Eq)]
 pub enum Redirects {
     Never,
-    /// Any but one from https to http.
+    /// Follow any redirect except from https to http.
     NoDowngrade,
     To(AllowedHosts),
 }
 
 impl Route {
-    /// With the system's roots, and without redirects.
+    /// The default way to reach `url`: with the system's roots, and without redirects.
     pub fn to(url: &Url) -> Self {
         Self {
             service: url.origin().ascii_serialization(),
@@ -47,7 +47,7 @@ impl Route {
         }
     }
 
-    /// A client that keeps one connection.
+    /// Builds a client that keeps at most one idle connection.
     pub(super) async fn client(&self) -> Result<reqwest::Client, FetchError> {
         let mut builder = super::builder(self.is_direct)
             .pool_max_idle_per_host(1)
@@ -57,7 +57,7 @@ impl Route {
             .redirect(self.redirects.clone().policy())
             .referer(false);
         if let Some((name, addresses)) = &self.alias {
-            // A proxy would look the name up for itself.
+            // No proxy, since it would resolve the name itself.
             builder = builder.resolve_to_addrs(name, &without_ports(addresses)).no_proxy();
         }
         self.tls.apply(builder).await?.build().map_err(invalid)

@@ -1,4 +1,4 @@
-//! Makes an [`HttpCall`]: its retries and caching.
+//! Sends an [`HttpCall`], with retries and response caching.
 
 use super::route::Redirects;
 use super::tls::Tls;
@@ -35,7 +35,7 @@ pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
     if let Some(reply) = CACHE.get(key) {
         return Ok(reply);
     }
-    // The other kinds count their time from the reply, so no load is too old for them.
+    // The other modes start their TTL at the reply, so they can join a load in flight of any age.
     let ttl = if let Caching::Successes(ttl) = call.caching { ttl } else { Duration::MAX };
     let call = call.clone();
     let load = async move {
@@ -50,7 +50,7 @@ pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
 async fn retrying(call: &HttpCall) -> Result<HttpReply, FetchError> {
     let mut tries = Tries::new(call.retry, &call.url, call.timeout);
     loop {
-        // Without its own type, which would nest too deeply in those of its callers.
+        // Type-erased, since the future's type would nest too deeply in its callers'.
         let attempt: BoxFuture<_> = Box::pin(attempt(call, tries.time_left()));
         let outcome = crate::metrics::all().call("http", attempt).await;
         if !tries.go_on_after(&outcome).await {
@@ -104,9 +104,10 @@ async fn prepare(call: &HttpCall) -> Result<(Route, Request), FetchError> {
     if let Some(name) = name.filter(|_| url.scheme() == "https") {
         url.set_host(Some(name)).map_err(invalid)?;
     }
-    // The name in the URL is the one that TLS checks, so another name is sent to the URL's address.
+    // TLS checks the URL's host, so the URL now has the TLS name. Resolve that to the original
+    // host.
     if url.host() != call.url.host() {
-        // An address is not looked up, so the call would go there instead.
+        // An IP address would bypass the resolver, and the call would go to that address instead.
         let name = url.domain().ok_or_else(|| invalid("the TLS server name is another address"))?;
         let host = call.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         route.alias = Some((name.to_owned(), look_up(host).await?));

@@ -1,4 +1,5 @@
-//! Divides a limited number of places, such as connections, among users who may each hang.
+//! A fair semaphore. It divides permits (for connections or threads) among users, such as remote
+//! services, so that one that hangs cannot take them all.
 
 use crate::cache::lock;
 use std::collections::{HashMap, VecDeque};
@@ -10,14 +11,14 @@ use tokio::time::Instant;
 
 const LONG_WAIT: Duration = Duration::from_millis(500);
 
-/// One part in `parts` of the files that the process may open. The server raises its limit to this
-/// hard one, and its listeners take 13 parts in 16 at most.
+/// The hard limit on open files, divided by `parts`. The server raises its soft limit to the hard
+/// one, and its listeners use at most 13/16 of it.
 pub fn part_of_open_files(parts: u64) -> usize {
     let files = rlimit::Resource::NOFILE.get().map_or(1024, |(_, hard)| hard);
     usize::try_from(files / parts).unwrap_or(usize::MAX)
 }
 
-/// A value for each name, which lasts while anybody holds it.
+/// A map from names to shared values, held weakly: an entry lasts while someone holds its `Arc`.
 pub struct Lines<T>(Mutex<HashMap<String, Weak<T>>>);
 
 impl<T> Default for Lines<T> {
@@ -32,7 +33,7 @@ impl<T: Default> Lines<T> {
         lines.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
             if lines.len() == lines.capacity() {
                 lines.retain(|_, line| line.strong_count() > 0);
-                // The next search comes only after as many new names again.
+                // Amortizes the sweep: the next comes only after as many new names again.
                 let live = lines.len();
                 lines.reserve(live);
             }
@@ -43,17 +44,17 @@ impl<T: Default> Lines<T> {
     }
 }
 
-/// A user gets a further place only while it holds fewer than are free. So one that hangs takes
-/// half, a second one half of the rest, and busy users come to hold equal numbers.
+/// A pool of permits. A user gets another only while it holds fewer than are free. So a hung user
+/// takes at most half, a second one half of the rest, and busy users converge on equal shares.
 pub struct Places(Mutex<State>);
 
 struct State {
     free: usize,
-    /// Only users who may have no further place now.
+    /// One queue of waiters for each user that cannot get another permit now.
     queues: Vec<Queue>,
 }
 
-/// How many of the [`Places`] one user holds. It changes only under their lock.
+/// How many permits of a [`Places`] one user holds. Changed only under that pool's lock.
 #[derive(Default)]
 pub struct Share(AtomicUsize);
 
@@ -64,7 +65,7 @@ pub struct Place {
 
 struct Queue {
     share: Arc<Share>,
-    /// With the time at which each came.
+    /// The waiters, each with its arrival time.
     waiters: VecDeque<(Instant, oneshot::Sender<Place>)>,
     served_newest: bool,
 }
@@ -76,16 +77,17 @@ impl Share {
 }
 
 impl Queue {
-    /// Leaves one who still waits at each end. False if there is none.
+    /// Drops cancelled waiters from both ends. Returns whether any waiter remains.
     fn trim(&mut self) -> bool {
         while self.waiters.pop_front_if(|(_, waiter)| waiter.is_closed()).is_some() {}
         while self.waiters.pop_back_if(|(_, waiter)| waiter.is_closed()).is_some() {}
         !self.waiters.is_empty()
     }
 
-    /// Under lasting overload, each caller would get its turn just before its deadline, and all
-    /// would fail. So a long queue gives every other turn to the newest, who has the time to finish.
-    /// With all turns, the oldest would never be served, even where there is room for everybody.
+    /// The next waiter to serve. Under sustained overload, FIFO would serve each just before its
+    /// deadline, and all would fail. So a slow queue alternates between the oldest and the newest,
+    /// which still has time to finish. Pure LIFO would starve the oldest, even with enough
+    /// capacity.
     fn next(&mut self) -> Option<oneshot::Sender<Place>> {
         let is_long = self.waiters.front()?.0.elapsed() > LONG_WAIT;
         self.served_newest = is_long && !self.served_newest;
@@ -104,12 +106,12 @@ impl Places {
         lock(&self.0).free
     }
 
-    /// `None` if the caller has to wait.
+    /// Takes a permit, or returns `None` if the caller would have to wait.
     pub fn try_take(&'static self, share: &Arc<Share>) -> Option<Place> {
         self.grant(&mut lock(&self.0).free, share)
     }
 
-    /// The wait needs a deadline.
+    /// Waits for a permit. The caller must apply a timeout.
     pub async fn take(&'static self, share: &Arc<Share>) -> Place {
         loop {
             let (waiter, granted) = oneshot::channel();
@@ -143,7 +145,7 @@ impl Places {
         })
     }
 
-    /// The place goes to the waiting user who holds the fewest.
+    /// Frees a permit, and assigns free permits to the waiting users that hold the fewest.
     fn release(&'static self, share: &Share) -> Vec<(oneshot::Sender<Place>, Place)> {
         let State { free, queues } = &mut *lock(&self.0);
         *free += 1;
@@ -160,7 +162,8 @@ impl Places {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        // Outside the lock, since a place whose waiter has just left is dropped in turn.
+        // Send outside the lock: if the waiter has just left, its permit is dropped and locks
+        // again.
         for (waiter, place) in self.places.release(&self.share) {
             let _ = waiter.send(place);
         }
@@ -192,7 +195,7 @@ mod tests {
     async fn under_lasting_overload_most_places_go_to_calls_that_succeed() {
         let places: &Places = Box::leak(Box::new(Places::new(20)));
         let (share, second) = (Arc::default(), Duration::from_secs(1));
-        // Ten places serve ten calls a second, and fifty come.
+        // Ten permits serve ten calls a second, and fifty arrive each second.
         let call = async |number| {
             tokio::time::sleep(second / 50 * number).await;
             let work = async {
@@ -210,7 +213,7 @@ mod tests {
     async fn a_long_queue_that_keeps_moving_starves_nobody() {
         let places: &Places = Box::leak(Box::new(Places::new(20)));
         let (share, second) = (Arc::default(), Duration::from_secs(1));
-        // In order, each of these would wait nearly a second for each call.
+        // Served in FIFO order, each caller would wait nearly a second per call.
         let caller = async |_| {
             for _ in 0..20 {
                 let _place = tokio::time::timeout(3 * second, places.take(&share)).await.unwrap();

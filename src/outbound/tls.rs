@@ -1,4 +1,4 @@
-//! Whom an outbound connection trusts, and which certificate it shows.
+//! TLS settings for outbound connections: the trusted roots and the client certificate.
 
 use super::blocking::{Calls, Sharing};
 use super::files::{self, Contents};
@@ -13,14 +13,14 @@ use std::sync::{Arc, LazyLock, OnceLock};
 const MAX_FILE_BYTES: u64 = 8 << 20;
 const MAX_CONFIGS: usize = 64;
 
-/// It holds what the files hold, so a changed file makes new connections.
+/// Holds the PEM contents, not paths, so that a changed file leads to new connections.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
 pub struct Tls {
     skips_verification: bool,
-    /// By default, the system's roots count only without `authorities`.
+    /// Whether to trust the system's roots. By default, only if `authorities` is empty.
     trusts_system: Option<bool>,
     authorities: String,
-    /// A certificate chain and its key, or nothing.
+    /// The client's certificate chain and key in PEM, or empty.
     identity: String,
 }
 
@@ -69,7 +69,8 @@ impl Tls {
         })
     }
 
-    /// Connections share it for its parsed certificates and its TLS sessions.
+    /// The rustls configuration. Cached, so that connections share parsed certificates and TLS
+    /// sessions.
     async fn config(&self) -> Result<ClientConfig, FetchError> {
         static CONFIGS: LazyLock<Cache<Tls, ClientConfig>> =
             LazyLock::new(|| Cache::new(MAX_CONFIGS));
@@ -91,7 +92,7 @@ impl Tls {
         let mut config = match self.identity.as_bytes() {
             [] => builder.with_no_client_auth(),
             pem => {
-                // The parser's errors can quote a line of the key.
+                // Discard the parser's errors, which can quote a line of the key.
                 let chain = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>().ok();
                 let key = PrivateKeyDer::pem_slice_iter(pem).last().and_then(Result::ok);
                 let not_pem = || invalid("the client certificate or its key is not PEM");
@@ -122,8 +123,8 @@ impl Tls {
 #[derive(Clone)]
 struct SystemRoots {
     roots: Arc<RootCertStore>,
-    /// If not, they serve one connection, and are read again for the next. A small image has none,
-    /// which plain HTTP does not mind.
+    /// Whether all roots were read. If not, they are not cached, and are read again for the next
+    /// connection. A minimal container image has none, which is fine for plain HTTP.
     is_whole: bool,
 }
 
@@ -141,7 +142,8 @@ impl SystemRoots {
     fn read() -> Self {
         let (found, mut roots) = (rustls_native_certs::load_native_certs(), RootCertStore::empty());
         roots.add_parsable_certificates(found.certs);
-        // As when no descriptor is free. A dangling link or a private file in the folder is there to stay.
+        // Transient errors, such as running out of descriptors. A missing or unreadable file is
+        // permanent.
         let may_pass = |error: &rustls_native_certs::Error| {
             matches!(&error.kind, rustls_native_certs::ErrorKind::Io { inner, .. }
                 if !matches!(inner.kind(), NotFound | PermissionDenied))
@@ -151,7 +153,7 @@ impl SystemRoots {
     }
 }
 
-/// The file that an option such as `tls_ca_cert_file` names, if it is given, and its text.
+/// The contents and text of the file that an option such as `tls_ca_cert_file` names, if it is set.
 struct Pem(Option<(Contents, String)>);
 
 impl Pem {
@@ -166,7 +168,7 @@ impl Pem {
         Ok(Self(Some((contents, text.replace('\r', "\n")))))
     }
 
-    /// Adds what the option gives as text, and in its `_env_variable`.
+    /// Joins the file's text with the option's inline `text` and the value of its `_env_variable`.
     fn with(self, text: Option<&str>, variable: Option<&str>) -> Result<String, FetchError> {
         let mut parts = vec![text.map(str::to_owned)];
         if let Some((name, value)) = variable.and_then(|name| Some((name, std::env::var_os(name)?)))

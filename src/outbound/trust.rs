@@ -9,13 +9,13 @@ use rustls::{CertificateError, DigitallySignedStruct, RootCertStore, SignatureSc
 use std::sync::Arc;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-/// rustls's own checks. As in Go and OpenSSL, a server may also show one of the roots itself, which
-/// is what `openssl req -x509` makes.
+/// rustls's usual checks, with one addition: as in Go and OpenSSL, a server may present a trusted
+/// root itself, such as the self-signed certificate that `openssl req -x509` makes.
 #[derive(Debug)]
 pub struct ServerVerifier {
     /// `None` accepts every certificate.
     roots: Option<Arc<RootCertStore>>,
-    /// The certificate must be for one of these. Without any, for the name that was dialled.
+    /// The certificate must be valid for one of these names or, if empty, for the name dialled.
     names: Vec<ServerName<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -27,7 +27,8 @@ impl ServerVerifier {
     }
 }
 
-/// The handshake proves that the server has this root's key, with which it could sign any certificate.
+/// Whether the certificate is itself a trusted root. Accepting it is safe: the handshake proves
+/// that the server has the root's key, with which it could sign any certificate.
 fn is_a_root(certificate: &CertificateDer<'_>, roots: &RootCertStore) -> bool {
     webpki::anchor_from_trusted_cert(certificate)
         .is_ok_and(|own| own.name_constraints.is_none() && roots.roots.contains(&own))

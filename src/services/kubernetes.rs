@@ -1,4 +1,4 @@
-//! The API server of the cluster that we run in.
+//! A client for the API server of the Kubernetes cluster that we run in.
 
 use super::{ServiceError, below, read_text, read_token, setting};
 use crate::outbound::HttpCall;
@@ -20,11 +20,12 @@ static SECRET_READS: Semaphore = Semaphore::const_new(64);
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Cluster {
     address: String,
-    /// Holds `token`, `ca.crt` and `namespace`. They are read on each use, since they rotate.
+    /// The service account's folder. Its `token`, `ca.crt` and `namespace` are read on each use,
+    /// since they rotate.
     account: PathBuf,
 }
 
-/// A secret. Without a namespace, it is in ours.
+/// Names a Kubernetes secret. The namespace defaults to the pod's own.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct SecretName {
     pub namespace: Option<String>,
@@ -49,7 +50,7 @@ impl Cluster {
         Ok(Self { address: format!("https://{host}:{port}"), account: account_folder() })
     }
 
-    /// `None` if the pod has no token. Else the `iss` of that token, if it has one.
+    /// The `iss` of the pod's token. `None` if there is no token; `Some(None)` if it has no `iss`.
     #[expect(clippy::option_option, reason = "two things can be missing")]
     pub fn own_issuer(&self) -> Option<Option<String>> {
         let token = std::fs::read(self.account.join("token")).ok()?;
@@ -59,7 +60,8 @@ impl Cluster {
         Some(claims.and_then(|claims| claims.get("iss")?.as_str().map(str::to_owned)))
     }
 
-    /// The pod's own. `default` if nothing names it.
+    /// The pod's namespace, or `default` if neither the environment nor the service account names
+    /// one.
     pub async fn namespace(&self) -> Result<String, ServiceError> {
         let path = self.account.join("namespace");
         let named = match setting("KUBERNETES_POD_NAMESPACE") {
@@ -90,7 +92,7 @@ impl Cluster {
         super::ask(SERVICE, &self.call(Method::GET, path).await?).await
     }
 
-    /// Only for a request that may be repeated, such as a `TokenRequest`.
+    /// Sends a POST. It is retried, so it must be safe to repeat, as a `TokenRequest` is.
     pub async fn post<T: DeserializeOwned>(
         &self,
         path: &[&str],
@@ -103,9 +105,9 @@ impl Cluster {
 /// One version of a secret.
 pub struct SecretVersion {
     pub namespace: String,
-    /// Changes with each write.
+    /// The `resourceVersion`, which changes with each write.
     pub version: String,
-    /// By key. A value that is not text is `None`.
+    /// The secret's values by key. A value that is not text is `None`.
     pub values: HashMap<String, Option<Secret>>,
 }
 

@@ -16,7 +16,7 @@ const MAX_EXPLANATION_BYTES: usize = 1000;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_REFUSAL_BYTES: usize = 64 << 10;
 
-/// The cause and the remedy. It holds no part of a secret that was loaded.
+/// A failure's cause and remedy. Never contains any part of a loaded secret.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct ServiceError(pub String);
@@ -33,7 +33,7 @@ impl From<FetchError> for ServiceError {
     }
 }
 
-/// An environment variable that is set to more than blanks.
+/// The trimmed value of an environment variable. `None` if it is unset or blank.
 pub fn setting(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty())
 }
@@ -43,7 +43,7 @@ async fn read_text(path: &Path) -> std::io::Result<String> {
     crate::text::decode(&contents.bytes).map_err(|_| std::io::Error::other("it is not text"))
 }
 
-/// A file that holds one credential.
+/// Reads a file that holds one credential.
 async fn read_token(path: &Path, remedy: &str) -> Result<Secret, ServiceError> {
     let cause = match read_text(path).await {
         Ok(text) if !text.trim().is_empty() => return Ok(Secret::new(text.trim())),
@@ -53,7 +53,7 @@ async fn read_token(path: &Path, remedy: &str) -> Result<Secret, ServiceError> {
     Err(ServiceError(format!("cannot read {}: {cause}; {remedy}", shown_path(path))))
 }
 
-/// `segments` below the path of `base`. Each stays one segment, whatever it holds.
+/// Appends `segments` to the path of `base`. Each is escaped, so that it stays one segment.
 pub fn below<'a>(
     base: &str,
     segments: impl IntoIterator<Item = &'a str>,
@@ -66,7 +66,7 @@ pub fn below<'a>(
     let mut path = url.path_segments_mut().map_err(|()| NO_URL)?;
     path.pop_if_empty();
     for segment in segments {
-        // URLs have no escape for these, and their parser drops tabs and line breaks.
+        // URLs cannot escape these segments, and the URL parser drops tabs and line breaks.
         if matches!(segment, "" | "." | "..") || segment.contains(char::is_control) {
             return Err("a name or id is empty, only dots, or has a control character".into());
         }
@@ -88,11 +88,11 @@ pub async fn send(service: &str, call: &HttpCall) -> Result<HttpReply, ServiceEr
     Ok(if reply.status.is_success() { reply } else { masked(call, reply) })
 }
 
-/// A refusal without the call's own credentials: AWS, for one, quotes them.
+/// Redacts the call's own credentials from an error reply. AWS, for one, echoes them.
 pub fn masked(call: &HttpCall, reply: HttpReply) -> HttpReply {
     let sent = secrets_in_pairs(&call.headers).into_iter().chain(secrets_in_body(&call.body));
     let body = reply.body.get(..MAX_REFUSAL_BYTES).unwrap_or(&reply.body);
-    // Written again, JSON has only the escapes that the mask knows.
+    // Reserialize JSON, so that it uses only the escapes that the mask recognizes.
     let json = serde_json::from_slice::<Value>(body).map(|json| json.to_string());
     let text = json.unwrap_or_else(|_| String::from_utf8_lossy(body).into_owned());
     HttpReply { body: Mask::of(sent).apply(&text).into(), ..reply }
@@ -102,13 +102,13 @@ pub fn read<T: DeserializeOwned>(service: &str, reply: &HttpReply) -> Result<T, 
     if !reply.status.is_success() {
         return Err(refusal(service, reply));
     }
-    // The parser's message would quote the reply.
+    // Discard the parser's message, which would quote the reply.
     serde_json::from_slice(&reply.body).map_err(|_| {
         ServiceError(format!("the reply of {service} is not the JSON that its API describes"))
     })
 }
 
-/// The status, and the words of the fields in which services explain themselves.
+/// The error for an unsuccessful reply: its status, and the text of the usual error fields.
 pub fn refusal(service: &str, reply: &HttpReply) -> ServiceError {
     let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
     let fields = [
@@ -122,7 +122,7 @@ pub fn refusal(service: &str, reply: &HttpReply) -> ServiceError {
     ];
     let words = fields.iter().filter_map(|field| body.pointer(field)?.as_str());
     let words: String = words.map(|text| format!(": {}", text.trim())).collect();
-    // A cut could leave the start of an echoed secret, which no mask would know.
+    // Omit long text. Truncating could leave the start of an echoed secret, which no mask matches.
     let words = if words.len() > MAX_EXPLANATION_BYTES { "" } else { &words };
     ServiceError(format!("{service} answered {}{words}", reply.status.as_u16()))
 }

@@ -1,4 +1,5 @@
-//! Redis Cluster: the library finds each key's server, and reaches it through our [`Socket`].
+//! Redis Cluster. The `redis` crate routes each key to its node, and connects through our
+//! [`Socket`].
 
 use super::settings::RedisSettings;
 use super::socket::Socket;
@@ -14,15 +15,15 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
-/// The least that each server gets to take a connection.
+/// The lower bound of the timeout for connecting to one node.
 const SHORTEST_NODE_LIMIT: Duration = Duration::from_millis(300);
 /// Enough to follow redirections.
 const RETRIES: u32 = 3;
 
 pub type Cluster = ClusterConnection<Node>;
 
-/// The library gives [`Connect`] an address and a login, and nothing of ours. So the user name that
-/// it is given is a key to this table.
+/// The settings of each cluster in use. The `redis` crate passes [`Connect`] only an address and a
+/// login, so we pass it this table's key as the user name.
 fn clusters() -> MutexGuard<'static, BTreeMap<String, Weak<RedisSettings>>> {
     static ALL: Mutex<BTreeMap<String, Weak<RedisSettings>>> = Mutex::new(BTreeMap::new());
     ALL.lock().unwrap_or_else(PoisonError::into_inner)
@@ -41,11 +42,12 @@ pub async fn connect(settings: &Arc<RedisSettings>) -> RedisResult<Cluster> {
     client.get_async_generic_connection().await
 }
 
-/// The library uses a clone of its own for each command.
+/// A connection to one cluster node. The `redis` crate clones it for each command.
 #[derive(Clone)]
 pub struct Node {
     socket: Socket,
-    /// `ASKING` holds for the connection's next command. Sent alone, that would be another request's.
+    /// Whether to send `ASKING` together with the next command. It applies to the connection's next
+    /// command, which could be another request's if it were sent alone.
     owes_asking: bool,
 }
 
@@ -67,10 +69,10 @@ impl Connect for Node {
                 socket.req_packed_command(&redis::cmd("PING")).await?;
                 RedisResult::Ok(Self { socket, owes_asking: false })
             };
-            // The library holds up all requests while it tries a server that gives no answer.
+            // Keep this short: the crate stalls all requests while it tries an unresponsive node.
             let limit = (settings.timeout / 3).max(SHORTEST_NODE_LIMIT);
             let opened = tokio::time::timeout(limit, opening).await.map_err(io::Error::from)?;
-            // No request's command was sent, whatever became of these.
+            // Report any failure as "not sent": only the handshake ran, never a request's command.
             opened.map_err(|error| io::Error::other(error.to_string()).into())
         })
     }

@@ -1,4 +1,4 @@
-//! One server, a cluster, or the master that Sentinel names, behind one interface.
+//! One interface over a single Redis server, a cluster, and a master found through Sentinel.
 
 use super::cluster::{self, Cluster};
 use super::fault::{Fault, Kind};
@@ -9,7 +9,7 @@ use super::socket::Socket;
 use redis::{Cmd, FromRedisValue, RedisError};
 use std::sync::Arc;
 
-/// What connections are made from. It outlives them.
+/// What to connect to, with the state that must survive reconnects.
 #[derive(Clone)]
 pub enum Target {
     Single(Arc<RedisSettings>, Address),

@@ -1,4 +1,4 @@
-//! What each way of failing says about a command: whether it ran, and whom to ask next.
+//! Classifies Redis errors by whether the command ran, and whether and where to retry it.
 
 use redis::{ErrorKind, RedisError};
 
@@ -10,17 +10,17 @@ pub struct Fault {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// The server refused the command, and will soon take it.
+    /// The server refused the command for now. Retry on the same connection.
     AskAgain,
-    /// The command counts for nothing here, and a new connection may reach a server where it does.
+    /// The command had no lasting effect on this server. Reconnect, perhaps to another, and retry.
     AskAnother,
-    /// The server lacks the script's text.
+    /// The server does not have the script cached.
     UnknownScript,
     /// There was no connection to send the command on.
     Unsent,
     /// The command was sent and no answer came, so it may have run.
     Unanswered,
-    /// Asking again would change nothing.
+    /// A retry would not help.
     Final,
 }
 
@@ -29,24 +29,25 @@ impl Kind {
         Fault { kind: self, cause: cause.into() }
     }
 
-    /// Redis gives each of these codes before a command runs, or in place of a script's first write.
+    /// Classifies an error code. Redis returns each of these before a command runs, or in place of
+    /// a script's first write, so a retry is safe.
     fn of_code(code: &str) -> Option<Self> {
         match code {
             // A cluster's client follows `MOVED` and `ASK` itself, but only a few times.
             "ASK" | "BUSY" | "CLUSTERDOWN" | "LOADING" | "MOVED" | "NOREPLICAS" | "TRYAGAIN" => {
                 Some(Self::AskAgain)
             }
-            // We send nothing that blocks, so `UNBLOCKED` ends a wait to be run at all.
+            // We send no blocking commands, so `UNBLOCKED` means that the command never started.
             "MASTERDOWN" | "READONLY" | "REDIRECT" | "UNBLOCKED" => Some(Self::AskAnother),
             "NOSCRIPT" => Some(Self::UnknownScript),
             _ => None,
         }
     }
 
-    /// Of an error that arose inside a script, and has the code `ERR`.
+    /// Classifies an `ERR` raised inside a script, by its text.
     fn of_script_error(text: &str) -> Option<Self> {
-        // A key has left a slot that is moving. `count.lua` reads every key before it counts in
-        // one, and `slots.lua` can be repeated.
+        // A key has left a migrating cluster slot. A retry is safe: `count.lua` reads every key
+        // before it writes any, and `slots.lua` is idempotent.
         if text.contains("attempted to access a non local key")
             || text.contains("while the cluster is down")
         {
@@ -58,8 +59,8 @@ impl Kind {
     }
 }
 
-/// Marks an error that came after its command was sent. The cluster's client sends a command again
-/// after an I/O error, and leaves this kind alone.
+/// Marks an error that occurred after the command was sent. It becomes `ErrorKind::Client`, because
+/// the cluster client would resend the command after an I/O error.
 pub fn unanswered(error: &RedisError) -> RedisError {
     (ErrorKind::Client, "the connection ended before the answer", error.to_string()).into()
 }
@@ -72,7 +73,7 @@ impl From<RedisError> for Fault {
             None if error.kind() == ErrorKind::Client => Some(Kind::Unanswered),
             None => (error.is_io_error() || error.is_unrecoverable_error()).then_some(Kind::Unsent),
         };
-        // Of a command that it does not know, Redis quotes the start of each argument.
+        // Cut off the arguments, which Redis quotes in its error for an unknown command.
         let text = error.to_string();
         kind.unwrap_or(Kind::Final).because(text.split(", with args").next().unwrap_or_default())
     }

@@ -1,4 +1,4 @@
-//! Keeps a connection to Redis, and gets each command an answer or an error in time.
+//! The shared connection to Redis: reconnects, retries, timeouts and failing fast in an outage.
 
 use super::StoreError;
 use super::connection::{Connection, Target};
@@ -12,17 +12,18 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-/// A connection may outlast the request that began it, and then serves the next.
+/// The lower bound of the connect timeout. An attempt may outlast its request, and serve the next.
 const SHORTEST_CONNECT_LIMIT: Duration = Duration::from_secs(2);
-/// While a shard is down, requests keep failing, and each would connect to every server again.
+/// The delay before reconnecting to a cluster. While a shard is down, each failing request would
+/// otherwise reconnect to every node.
 const RENEWAL_PAUSE: Duration = Duration::from_millis(250);
-/// The pauses between a command's tries double from the first to the longest.
+/// The retry backoff doubles from `FIRST_PAUSE` up to `LONGEST_PAUSE`.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PROBE: Duration = Duration::from_secs(1);
 const SILENCE_REMEDY: &str = "see that it can be reached, or raise `redis_timeout`";
 
-/// What it does to run a command a second time.
+/// Whether a command is idempotent, and so may be retried when it might already have run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Repeating {
     IsHarmless,
@@ -31,36 +32,36 @@ pub enum Repeating {
 
 type Connecting = Shared<BoxFuture<'static, Result<Connection, Fault>>>;
 
-/// One connection that all requests share. It is made when one needs it, and again after a fault.
+/// One connection that all requests share. It is opened on first use, and reopened after a failure.
 pub struct Link {
     pub settings: Arc<RedisSettings>,
     target: Target,
     kept: Mutex<Kept>,
-    /// How many there have been. It tells a Redis that hangs from one that is behind.
+    /// The number of replies so far, which distinguishes a hung Redis from a slow one.
     replies: AtomicU64,
 }
 
 #[derive(Default)]
 struct Kept {
     current: Option<Arc<Connecting>>,
-    /// For a cluster: it replaces `current` once it is made.
+    /// For a cluster, a connection being opened to replace `current`.
     next: Option<Arc<Connecting>>,
     probe: Option<Probe>,
-    /// When a request last gave up on a Redis that put off everybody, and how many replies there
-    /// had been.
+    /// When a request last gave up retrying a Redis that kept saying "try again", and `replies`
+    /// then.
     given_up: Option<(Instant, u64)>,
 }
 
-/// A question to a Redis that has answered nobody for a whole timeout. While it is open, requests
-/// fail at once, so that one which meets several limits does not wait for each.
+/// A health check, sent when Redis has answered no request for a whole timeout. While it is
+/// pending, requests fail fast, so that one with several limits does not time out on each.
 #[derive(Clone)]
 struct Probe {
     ended: CancellationToken,
-    /// Until then requests wait for it, since only the old connection may be at fault.
+    /// Until this time requests wait for the probe, since only the old connection may be at fault.
     patience: Instant,
 }
 
-/// Whether it succeeded, if it has ended.
+/// Whether the connection attempt succeeded. `None` while it is in progress.
 fn outcome(connecting: &Connecting) -> Option<bool> {
     connecting.clone().now_or_never().map(|outcome| outcome.is_ok())
 }
@@ -104,7 +105,7 @@ impl Link {
         if let Some(made) = ended.filter(|ended| outcome(ended) == Some(true)) {
             *current = Some(made);
         }
-        // A failure that nobody waited for says nothing of how Redis is now.
+        // Discard an attempt that has already failed: Redis may have recovered since.
         current.take_if(|current| outcome(current) == Some(false));
         current.get_or_insert_with(|| self.start(None)).clone()
     }
@@ -114,7 +115,7 @@ impl Link {
         if !current.as_ref().is_some_and(|current| Arc::ptr_eq(current, used)) {
             return;
         }
-        // A cluster's connection goes on serving the shards that are well.
+        // Keep a cluster's old connection meanwhile, since it still serves the healthy shards.
         if matches!(self.settings.topology, Topology::Cluster(_)) {
             next.get_or_insert_with(|| self.start(Some(RENEWAL_PAUSE)));
         } else {
@@ -129,7 +130,7 @@ impl Link {
     }
 
     fn probe(&self) {
-        // The silence of a cluster may be that of one shard.
+        // Never probe a cluster: only one of its shards may be silent.
         if matches!(self.settings.topology, Topology::Cluster(_)) || self.open_probe().is_some() {
             return;
         }
@@ -142,7 +143,7 @@ impl Link {
         }));
     }
 
-    /// Answers within the timeout, whatever Redis does.
+    /// Runs `exchange` with retries. Returns within the timeout, whatever Redis does.
     pub async fn run<T, F>(
         &self,
         repeating: Repeating,
@@ -173,8 +174,8 @@ impl Link {
         Err(StoreError(self.settings.mask().apply(&fault.cause)))
     }
 
-    /// Once Redis has put off everybody for a whole timeout, requests stop waiting for it, so that
-    /// one which meets several limits does not wait for each.
+    /// False once Redis has only said "try again" for a whole timeout. Requests then skip the
+    /// backoff, so that one with several limits does not time out on each.
     fn is_worth_waiting_for(&self) -> bool {
         self.kept().given_up.is_none_or(|(time, replies)| {
             time.elapsed() > self.settings.timeout
@@ -219,7 +220,8 @@ impl Link {
                 Kind::Unsent | Kind::Unanswered => std::mem::take(&mut may_reconnect),
                 Kind::UnknownScript | Kind::Final => false,
             };
-            // A try that the deadline cut short could count a request that is then refused.
+            // Do not retry close to the deadline: a timed-out attempt could count a refused
+            // request.
             if !may_retry || Instant::now() + 2 * pause >= deadline {
                 return Err(fault);
             }

@@ -1,8 +1,8 @@
-//! The master that Sentinel names, for as long as it is one.
+//! A connection to the master that Sentinel names, which detects when that master is replaced.
 //!
-//! In a planned failover, nobody tells the old master for about ten seconds. It goes on taking
-//! writes, and then drops them all. But it sees the promoted replica leave at once. So `ROLE`
-//! follows each command in the same round trip, and a reply holds only if no replica has left to
+//! In a planned failover, the old master is not told for about ten seconds. It keeps accepting
+//! writes, and later discards them all. But it sees the promoted replica disconnect at once. So
+//! `ROLE` is pipelined after each command, and a reply is trusted only if no replica has left to
 //! become the master.
 
 use super::fault::{Fault, Kind};
@@ -27,16 +27,17 @@ pub struct Master {
     sentinels: Arc<Sentinels>,
     address: Address,
     socket: Socket,
-    /// Those that it has had, but for any that left and did not take its place.
+    /// The known replicas. One that disconnects is removed only once it is known not to be
+    /// promoted.
     replicas: Mutex<Replicas>,
-    /// Held while a replica's leaving is looked into, so that all requests share the answer.
+    /// Held while a missing replica is investigated, so that concurrent requests share the result.
     inquiry: tokio::sync::Mutex<()>,
     is_replaced: AtomicBool,
-    /// Whether it had become a replica when it hung up.
+    /// Whether the server had become a replica when it closed the connection.
     was_demoted: OnceCell<bool>,
 }
 
-/// From a reply to `ROLE`. `None` if it is not a master's.
+/// Parses the replicas from a `ROLE` reply. `None` if the server is not a master.
 fn replicas_in(role: Value) -> RedisResult<Option<Replicas>> {
     let mut parts = from_redis_value::<Vec<Value>>(role.extract_error()?)?.into_iter();
     if !matches!(parts.next(), Some(Value::BulkString(name)) if name == b"master") {
@@ -66,7 +67,7 @@ impl Master {
         Ok(master)
     }
 
-    /// A sentinel may be out of date, so the server that it names must call itself the master.
+    /// Connects, and checks with `ROLE` that the server is a master: a sentinel may be out of date.
     async fn open(sentinels: &Arc<Sentinels>, address: Address) -> Result<Self, Fault> {
         let socket = Socket::open(&sentinels.settings, &address).await?;
         let replicas = role(&socket).await?.ok_or_else(|| {
@@ -95,8 +96,9 @@ impl Master {
         self.confirm(replicas_in(role).map_err(unsure)?).await.map(|()| reply)
     }
 
-    /// Sentinel ends the connections of a server that it demotes. A command that was open then had
-    /// been paused for the failover, or is dropped with the server's data.
+    /// Whether the server is now a replica. Sentinel closes a demoted server's connections. A
+    /// command in flight then was either paused for the failover or is discarded with the server's
+    /// data, so it is safe to retry.
     async fn was_demoted(&self) -> bool {
         let ask = async {
             let socket = Socket::open(&self.sentinels.settings, &self.address).await?;
@@ -122,7 +124,8 @@ impl Master {
         self.replicas.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Whether what the server did will last, given the replicas that it had just afterwards.
+    /// Checks that a command's writes will survive, given the replicas `present` right after it
+    /// ran.
     async fn confirm(&self, present: Option<Replicas>) -> Result<(), Fault> {
         let present = present.ok_or_else(|| self.replace())?;
         if *self.replicas() == present {
@@ -140,7 +143,8 @@ impl Master {
         Ok(())
     }
 
-    /// A replica that has only failed or restarted is no reason to stop.
+    /// Whether another server has become the master. A replica in `gone` may just have failed or
+    /// restarted.
     async fn has_successor(&self, gone: &[Address]) -> bool {
         let patience = self.sentinels.patience();
         let (promoted, named) = join(
@@ -171,7 +175,8 @@ impl Master {
         }
     }
 
-    /// A master that is cut off from its replicas does not see them leave.
+    /// Asks the sentinels about a failover, since a partitioned master does not see its replicas
+    /// leave.
     async fn check_sentinels(&self) {
         let Ok(named) = self.sentinels.candidates(self.sentinels.patience()).await else { return };
         if !named.contains(&self.address) && self.a_master_among(&named).await.is_some() {

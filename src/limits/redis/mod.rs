@@ -1,4 +1,5 @@
-//! Counters in Redis. A decision is one script, since a transaction cannot act on what it reads.
+//! Rate-limit counters in Redis. Each decision is one Lua script, since a transaction cannot branch
+//! on what it reads.
 
 mod cluster;
 mod connection;
@@ -21,12 +22,13 @@ use redis::{FromRedisValue, Script};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
-/// The `1` is the format's version. What is stored under it must stay readable.
+/// The key prefix. `1` is the stored format's version: data under it must stay readable.
 const PREFIX: &str = "ezauthz:1";
 
 static COUNT: Program = Program::new(include_str!("count.lua"), || hash(include_str!("count.lua")));
 static SLOTS: Program = Program::new(include_str!("slots.lua"), || hash(include_str!("slots.lua")));
-/// Those that some limit uses, oldest first, so that a reload keeps their connections.
+/// The clients that some limit uses, oldest first. A reload reuses them, and so keeps its
+/// connections.
 static IN_USE: Mutex<Vec<Weak<Redis>>> = Mutex::new(Vec::new());
 
 struct Program {
@@ -49,12 +51,12 @@ fn in_use() -> MutexGuard<'static, Vec<Weak<Redis>>> {
 }
 
 pub struct Redis {
-    /// The same on every node, and whatever the passwords.
+    /// Identifies the servers and database. It is the same on every node, and ignores passwords.
     pub id: Name,
     link: Link,
 }
 
-/// `together` goes in braces, which give keys one slot of a cluster.
+/// Builds a Redis key. `together` becomes a hash tag, which puts related keys in one cluster slot.
 pub(super) fn key(kind: &str, together: Option<Name>, name: Name) -> String {
     together.map_or_else(
         || format!("{PREFIX}:{kind}:{name}"),
@@ -62,13 +64,13 @@ pub(super) fn key(kind: &str, together: Option<Name>, name: Name) -> String {
     )
 }
 
-/// Unique among all nodes' requests.
+/// A request ID that is unique across all nodes.
 pub(super) fn request_name() -> String {
     uuid::Uuid::new_v4().simple().to_string()
 }
 
 impl Redis {
-    /// Connects when it is first used.
+    /// The shared client for `settings`, created if needed. It connects on first use.
     pub fn with(settings: RedisSettings) -> Arc<Self> {
         let mut all = in_use();
         all.retain(|redis| redis.strong_count() > 0);
@@ -82,7 +84,7 @@ impl Redis {
             })
     }
 
-    /// One that no other limit shares or finds.
+    /// A private client, which `with` and `by_id` never return.
     pub fn apart(settings: RedisSettings) -> Arc<Self> {
         let master = match &settings.topology {
             Topology::Single(_) | Topology::Cluster(_) => "",
@@ -94,7 +96,7 @@ impl Redis {
         Arc::new(Self { id, link: Link::new(settings) })
     }
 
-    /// The one with the newest settings.
+    /// The shared client with this `id`. If there are several, the one with the newest settings.
     pub(super) fn by_id(id: Name) -> Option<Arc<Self>> {
         in_use().iter().rev().filter_map(Weak::upgrade).find(|redis| redis.id == id)
     }
@@ -115,7 +117,8 @@ impl Redis {
         };
         let exchange = |mut connection: Connection| async move {
             match connection.query(&call("EVALSHA", &program.hash)).await {
-                // Redis has restarted, or was flushed. `EVAL` stores the script, on the right node.
+                // Redis has restarted or was flushed. `EVAL` caches the script again, on the right
+                // node.
                 Err(fault) if fault.kind == Kind::UnknownScript => {
                     connection.query(&call("EVAL", program.text)).await
                 }
@@ -140,7 +143,7 @@ impl Redis {
             .collect())
     }
 
-    /// `slots.lua` describes the arguments.
+    /// Runs `slots.lua`, which documents the arguments.
     pub(super) async fn slots(
         &self,
         keys: &[String],
@@ -149,14 +152,14 @@ impl Redis {
         self.evaluate(&SLOTS, Repeating::IsHarmless, keys, arguments).await
     }
 
-    /// The command may run twice.
+    /// Runs a command. It must be idempotent, since a retry may run it twice.
     pub async fn command<T: FromRedisValue>(&self, command: &redis::Cmd) -> Result<T, StoreError> {
         let exchange = |mut connection: Connection| async move { connection.query(command).await };
         self.link.run(Repeating::IsHarmless, exchange).await
     }
 }
 
-/// The keys and arguments of `count.lua`.
+/// Builds the keys and arguments for `count.lua`.
 pub(super) fn describe(request: &Counted) -> (Vec<String>, Vec<String>) {
     let keys: Vec<_> = request
         .counters

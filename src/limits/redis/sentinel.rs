@@ -1,4 +1,4 @@
-//! Asking the sentinels which server is the master.
+//! Finds the current master by asking the Redis sentinels.
 
 use super::fault::{Fault, Kind};
 use super::settings::{Address, Login, RedisSettings};
@@ -11,18 +11,18 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
-/// How long the sentinels may take to name a replica that we saw promoted. The one that leads looks
-/// each second, and tells the others every two.
+/// How long the sentinels may take to announce a replica that we saw promoted. The leader polls
+/// every second, and tells the other sentinels every two.
 const HANDOVER: Duration = Duration::from_secs(5);
-/// How long a sentinel's word outweighs older ones after it falls silent. By then an old master has
-/// been told.
+/// How long the newest report overrides older epochs after its sentinel stops answering. By then
+/// the old master has been demoted.
 const MEMORY: Duration = Duration::from_secs(30);
-/// The states of a failover in which a replica may be promoted, and is not yet named.
+/// The failover states in which a replica may already be promoted but is not yet announced.
 const PROMOTING: [&str; 3] = ["select_slave", "send_slaveof_noone", "wait_promotion"];
 
 pub struct Sentinels {
     pub settings: Arc<RedisSettings>,
-    /// The master's, in the sentinels' configuration.
+    /// The master's name in the sentinels' configuration.
     pub name: String,
     login: Login,
     kept: Mutex<Kept>,
@@ -36,7 +36,8 @@ struct Kept {
     newest: Option<(Report, Instant)>,
 }
 
-/// A replica has become a master, and the old one still calls itself one.
+/// A failover in progress: a replica was promoted, but the old master still reports itself as
+/// master.
 #[derive(Clone)]
 struct Handover {
     from: Address,
@@ -44,16 +45,16 @@ struct Handover {
     seen: Instant,
 }
 
-/// What one sentinel says.
+/// One sentinel's answer.
 #[derive(Clone)]
 struct Report {
     master: Address,
-    /// Each failover raises it.
+    /// The configuration epoch, which each failover raises.
     epoch: u64,
     is_promoting: bool,
 }
 
-/// The servers that may be the master. None while a failover has not settled that.
+/// The servers that may be the master. Empty while a failover is undecided.
 fn candidates(mut reports: Vec<Report>, handover: Option<Handover>) -> Vec<Address> {
     let newest = reports.iter().map(|report| report.epoch).max();
     reports.retain(|report| Some(report.epoch) == newest);
@@ -62,7 +63,8 @@ fn candidates(mut reports: Vec<Report>, handover: Option<Handover>) -> Vec<Addre
     match handover {
         Some(Handover { from, to, .. }) => {
             named.retain(|address| *address != from);
-            // Unless a sentinel is behind it, the promotion may be someone's slip.
+            // Trust the promotion only if a sentinel is running a failover; it may be an operator's
+            // mistake.
             named.extend((is_promoting && named.is_empty()).then_some(to));
         }
         None if is_promoting => named.clear(),
@@ -82,7 +84,7 @@ impl Sentinels {
         self.kept.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// How long a request waits for a server whose word it can do without.
+    /// How long a request waits for a server whose answer is optional.
     pub fn patience(&self) -> Duration {
         self.settings.timeout / 4
     }
@@ -104,7 +106,7 @@ impl Sentinels {
         let address: Option<Address> =
             from_redis_value(address.extract_error()?).map_err(RedisError::from)?;
         let unknown = || Kind::Final.because(format!("Sentinel knows no master `{}`", self.name));
-        // A user without the right to this still learns the address.
+        // An ACL user who may not run `SENTINEL MASTER` still gets the address.
         let state: HashMap<String, String> = from_redis_value(state).unwrap_or_default();
         Ok(Report {
             master: address.ok_or_else(unknown)?,
@@ -113,8 +115,8 @@ impl Sentinels {
         })
     }
 
-    /// Asks them all, since the first to answer may be out of date. Once one has, the others get
-    /// `patience`.
+    /// Asks all sentinels for the master, since the first to answer may be out of date. After the
+    /// first answer, waits at most `patience` for the rest.
     pub async fn candidates(&self, patience: Duration) -> Result<Vec<Address>, Fault> {
         let all = self.settings.topology.addresses().iter();
         let mut asking: FuturesUnordered<_> = all.map(|sentinel| self.ask(sentinel)).collect();

@@ -1,4 +1,4 @@
-//! Where a Redis is, and how to sign in to it.
+//! Redis connection settings: topology, login and TLS.
 
 use super::Tls;
 use crate::secret::{Mask, Secret};
@@ -6,12 +6,12 @@ use std::time::Duration;
 
 pub type Address = (String, u16);
 
-/// Without blanks, or the brackets of an IPv6 address.
+/// Strips whitespace, and the brackets of an IPv6 address.
 pub fn bare_host(host: &str) -> &str {
     host.trim().trim_matches(['[', ']'])
 }
 
-/// Whether a bare host is there, and has no scheme or port.
+/// Whether `host`, from `bare_host`, is non-empty and has no scheme or port.
 pub fn is_host(host: &str) -> bool {
     !host.is_empty() && !host.contains('/') && host.matches(':').count() != 1
 }
@@ -45,7 +45,7 @@ pub enum Topology {
 }
 
 impl Topology {
-    /// Those that the configuration lists.
+    /// The addresses that the configuration lists.
     pub(super) fn addresses(&self) -> &[Address] {
         match self {
             Self::Single(address) => std::slice::from_ref(address),

@@ -1,4 +1,4 @@
-//! A connection to one server, which many requests share.
+//! A multiplexed connection to one Redis server, shared by many requests.
 
 use super::fault::unanswered;
 use super::settings::{Address, Login, RedisSettings};
@@ -18,17 +18,17 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 
-/// A busy node sends only this many commands for each round of all its tasks. The client's 50 makes
-/// a burst time out while Redis is idle.
+/// The command queue's size. A busy process sends at most this many commands per round of its
+/// tasks, so the crate's default of 50 makes a burst time out while Redis is idle.
 const QUEUED_COMMANDS: usize = 16_384;
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
-/// It has no time limits of its own. Its errors tell a command that was not sent from one that may
-/// have run.
+/// A connection with no timeouts of its own. Its errors distinguish a command that was not sent
+/// from one that may have run.
 #[derive(Clone)]
 pub struct Socket {
     connection: MultiplexedConnection,
-    /// It reads while the connection is idle too, and ends when the server hangs up.
+    /// The I/O task. It also reads while the connection is idle, and ends when the server hangs up.
     driver: Arc<AbortOnDropHandle<()>>,
 }
 
@@ -39,14 +39,15 @@ async fn dial((host, port): &Address) -> io::Result<TcpStream> {
         return Err(io::Error::other("its host has no address"));
     }
     let (stream, _) = select_ok(tries).await?;
-    // A request must not wait for the answer to another, nor a firewall forget an idle connection.
+    // No Nagle delay behind another request's reply; keepalive stops firewalls dropping idle
+    // connections.
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
     Ok(stream)
 }
 
 impl Socket {
-    /// To a server that holds data.
+    /// Connects to a data server (not a sentinel), and selects the database.
     pub async fn open(settings: &RedisSettings, address: &Address) -> RedisResult<Self> {
         let mut socket = Self::open_as(&settings.login, settings, address).await?;
         if settings.database != 0 {
@@ -68,7 +69,7 @@ impl Socket {
             let stream = tls.connect(stream, hosts, offer.clone()).await?;
             let mut socket = Self::sign_in(stream, login).await?;
             if login.password.is_none() && offer.doubt().is_some() {
-                // Any reply shows that the server has accepted us.
+                // Any reply shows that the server has accepted the TLS handshake.
                 socket.connection.send_packed_command(&redis::cmd("PING")).await?;
             }
             RedisResult::Ok(socket)
@@ -104,7 +105,7 @@ impl Socket {
         self.is_open().then_some(&mut self.connection).ok_or_else(closed)
     }
 
-    /// Sends two commands with none between them. Each reply may be an error.
+    /// Pipelines two commands, with no other between them. Either reply may be an error.
     pub async fn pair(&mut self, first: &Cmd, second: &Cmd) -> RedisResult<(Value, Value)> {
         let mut both = Pipeline::with_capacity(2);
         both.add_command(first.clone()).add_command(second.clone());

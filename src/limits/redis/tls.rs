@@ -1,5 +1,5 @@
-//! TLS to Redis. The client library would check a certificate against the address that it dials,
-//! but a cluster and Sentinel give IP addresses, and certificates hold names.
+//! TLS to Redis. The `redis` crate would check a certificate against the address that it dials, but
+//! Cluster and Sentinel hand out IP addresses, while certificates hold DNS names.
 
 use super::settings::Address;
 use crate::outbound::ServerVerifier;
@@ -18,7 +18,7 @@ use tokio::sync::OnceCell;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-/// As the configuration has them. `ca`, `cert` and `key` are PEM.
+/// The TLS settings as configured. `ca`, `cert` and `key` are PEM text.
 pub struct TlsSettings<'a> {
     pub verifies: bool,
     pub ca: Option<&'a str>,
@@ -35,7 +35,7 @@ pub struct Tls {
     trust: Trust,
     identity: Option<Arc<CertifiedKey>>,
     server_name: Option<ServerName<'static>>,
-    /// Of the settings.
+    /// A digest of the settings, for comparing them.
     digest: [u8; 32],
 }
 
@@ -105,7 +105,7 @@ fn identity(cert: &str, key: &str) -> Result<CertifiedKey, TlsError> {
     )
 }
 
-/// Kept only once there are some, so that a passing failure to read them does not last.
+/// The system's root certificates. Cached only on success, so that a transient failure is retried.
 async fn system_roots() -> io::Result<Arc<RootCertStore>> {
     static ROOTS: OnceCell<Arc<RootCertStore>> = OnceCell::const_new();
     let load = || async {
@@ -155,8 +155,8 @@ impl Tls {
         Ok(Self { trust, identity, server_name, digest })
     }
 
-    /// What the certificate of `host` may be for, best first. Whoever has one for a `listed` host
-    /// is trusted to name the other servers, and so may as well be one of them.
+    /// The names that `host`'s certificate may have, preferred first. An IP address may use the
+    /// name of a `listed` host: that host is already trusted to say which the other servers are.
     fn names(&self, host: &str, listed: &[Address]) -> Vec<ServerName<'static>> {
         let name = |host: &str| ServerName::try_from(host.to_owned()).ok();
         let is_dns = |name: &ServerName<'_>| matches!(name, ServerName::DnsName(_));
@@ -169,7 +169,7 @@ impl Tls {
         others.into_iter().chain(own).collect()
     }
 
-    /// `offer` learns whether the server asked for a certificate.
+    /// Performs the handshake. `offer` records whether the server asked for a client certificate.
     pub(super) async fn connect(
         &self,
         stream: TcpStream,
@@ -191,7 +191,7 @@ impl Tls {
             .with_client_cert_resolver(offer.clone());
         let connected = TlsConnector::from(Arc::new(config)).connect(sent, stream).await;
         connected.map_err(|error| {
-            // A server asks for our certificate before it shows its own.
+            // The server's certificate is at fault, not ours, although it asked for ours first.
             if matches!(tls_error(&error), Some(rustls::Error::InvalidCertificate(_))) {
                 offer.was_asked.store(false, Ordering::Relaxed);
             }
@@ -226,7 +226,8 @@ fn with_remedy(error: io::Error) -> io::Error {
     io::Error::other(cause)
 }
 
-/// Our certificate, if we have one, in one handshake.
+/// Supplies the client certificate, if any, for one handshake, and records whether it was
+/// requested.
 #[derive(Debug)]
 pub(super) struct Offer {
     identity: Option<Arc<CertifiedKey>>,
@@ -234,8 +235,8 @@ pub(super) struct Offer {
 }
 
 impl Offer {
-    /// Why a server may have hung up. In TLS 1.3 it judges our certificate after the handshake, and
-    /// its alert is often lost in the reset.
+    /// A likely reason why the server hung up, if it asked for a client certificate. In TLS 1.3 it
+    /// checks ours after the handshake, and its alert is often lost in the TCP reset.
     pub fn doubt(&self) -> Option<&'static str> {
         self.was_asked.load(Ordering::Relaxed).then_some(match self.identity {
             None => "it asks for a client certificate; set `redis_ssl_cert` and `redis_ssl_key`, or a session's `ssl_cert` and `ssl_key`",

@@ -1,5 +1,5 @@
-//! Sends the SDK's requests over our own connections. Its own client has no bound on them, and
-//! reads the system's roots only once.
+//! An HTTP client for the AWS SDK that uses our connection pool. The SDK's own client does not
+//! bound its connections, and reads the system's roots only once.
 
 use crate::outbound::{self, FetchError, Lane, Request, Route};
 use aws_smithy_runtime_api::box_error::BoxError;
@@ -16,7 +16,7 @@ const MAX_REPLY_BYTES: usize = 1 << 20;
 
 pub fn shared() -> SharedHttpClient {
     http_client_fn(|settings, _| {
-        // The search for credentials sets short limits, since a metadata service may be absent.
+        // Honour the short timeouts of the credential chain, whose metadata service may be absent.
         let limit = settings.read_timeout().map_or(outbound::TIMEOUT, |read| {
             read.max(settings.connect_timeout().unwrap_or_default())
         });
@@ -34,7 +34,7 @@ impl HttpConnector for Connector {
         let deadline = Instant::now() + self.limit;
         HttpConnectorFuture::new(async move {
             send(request, deadline).await.map_err(|error| match error.downcast_ref() {
-                // The SDK tries these again.
+                // The SDK retries I/O errors.
                 Some(FetchError::Transport(_)) => ConnectorError::io(error),
                 _ => ConnectorError::other(error, None),
             })
@@ -56,7 +56,7 @@ async fn send(request: HttpRequest, deadline: Instant) -> Result<HttpResponse, B
     Ok(HttpResponse::try_from(response)?)
 }
 
-/// A proxy would see the credentials, or answer with those of its own machine.
+/// Metadata services must bypass proxies: a proxy would see the credentials, or return its own.
 fn is_metadata_service(url: &Url) -> bool {
     match url.host() {
         Some(Host::Ipv4(address)) => address.is_link_local(),

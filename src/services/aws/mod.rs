@@ -1,4 +1,4 @@
-//! AWS, with the SDK's default chains for the region and the credentials.
+//! The AWS client, with the SDK's default provider chains for the region and the credentials.
 
 mod client;
 pub mod ssm;
@@ -14,11 +14,11 @@ use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
 
 const LOOKUP_LIMIT: Duration = Duration::from_secs(20);
-/// How long a region, or credentials that name no end, are kept.
+/// How long the region, and credentials without an expiry, are cached.
 const LONGEST_KEPT: Duration = Duration::from_mins(15);
-/// The search for a region ends at a metadata service, which may only have been slow.
+/// A missing region is cached only briefly: the metadata service may just have been slow.
 const MISSING_REGION_KEPT: Duration = Duration::from_secs(30);
-/// For a call that any region may answer.
+/// The fallback region, for calls that any region can answer.
 const ANY_REGION: &str = "us-east-1";
 
 pub struct Aws {
@@ -39,7 +39,7 @@ async fn shared<V: Clone + Send + Sync>(
     detached(cache.get_or_load(key, bounded)).await
 }
 
-/// An error of the SDK, with its causes.
+/// Formats an SDK error with its causes.
 pub fn describe(error: impl std::error::Error + Send + Sync + 'static) -> String {
     format!("{:#}", anyhow::Error::from(error))
 }
@@ -61,7 +61,7 @@ impl Aws {
         shared(&CACHE, Box::pin(lookup)).await
     }
 
-    /// Hides the process's own session token.
+    /// A mask that redacts the process's own AWS session token.
     pub async fn mask(&self) -> Mask {
         let credentials = self.credentials().await.ok();
         Mask::of(credentials.as_ref().and_then(Credentials::session_token).map(Secret::new))

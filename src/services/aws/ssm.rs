@@ -1,4 +1,5 @@
-//! Parameter Store's `GetParameters`. Its SDK crate would add minutes to a build, for one call.
+//! A client for AWS Parameter Store's `GetParameters`. The SDK crate would add minutes to a build
+//! for this one call.
 
 use super::{ANY_REGION, Aws};
 use crate::outbound::{HttpCall, HttpReply};
@@ -15,7 +16,7 @@ use tokio::sync::Semaphore;
 /// The most names that one call may ask for.
 const BATCH: usize = 10;
 const SERVICE: &str = "AWS SSM";
-/// The start of the regions' names in each partition that has a domain of its own.
+/// The region prefix and domain of each AWS partition that has its own domain.
 const PARTITIONS: [(&str, &str); 6] = [
     ("cn-", "amazonaws.com.cn"),
     ("eusc-", "amazonaws.eu"),
@@ -42,9 +43,10 @@ struct Parameter {
     value: String,
 }
 
-/// The names for each call. A reply gives the bare name, which must not be taken for another's. So
-/// one with a `:version` or `:label` goes alone, and ARNs, which may be another account's, go apart.
-/// So does one that AWS is likely to refuse, and the whole call with it.
+/// Groups names into calls. Replies carry bare names, which must be unambiguous within a call. So a
+/// name with a `:version` or `:label` goes alone, and ARNs, which may be another account's, go
+/// apart from plain names. A name that AWS will likely reject goes alone too, as it fails its whole
+/// call.
 pub fn batches<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Vec<&'a str>> {
     let is_arn = |name: &&str| name.starts_with("arn:");
     let has_selector = |name: &&str| name.matches(':').count() > if is_arn(name) { 5 } else { 0 };
@@ -55,7 +57,7 @@ pub fn batches<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Vec<&'a str>> {
     batches.map(<[_]>::to_vec).collect()
 }
 
-/// AWS has no such parameter, though its emulators may.
+/// Whether `name` is a path without the leading slash. AWS has no such parameters; emulators may.
 pub fn lacks_first_slash(name: &str) -> bool {
     name.contains('/') && !name.starts_with('/') && !name.starts_with("arn:")
 }
@@ -76,7 +78,8 @@ async fn ask(names: &[&str]) -> Result<HttpReply, ServiceError> {
     services::send(SERVICE, &call.repeatable()).await
 }
 
-/// A name that is malformed, or that the role may not read or decrypt, fails all that share its call.
+/// Whether the error may be due to a single name. One that is malformed, or that the role may not
+/// read or decrypt, fails its whole batch.
 fn is_about_one_name(reply: &HttpReply) -> bool {
     let has = |kind: &str| memchr::memmem::find(&reply.body, kind.as_bytes()).is_some();
     reply.status == StatusCode::BAD_REQUEST
@@ -109,7 +112,7 @@ fn by_name(names: &[&str], reply: Reply) -> HashMap<String, Secret> {
 async fn signed_call(aws: &Aws, names: &[&str]) -> Result<HttpCall, ServiceError> {
     let given =
         setting("AWS_ENDPOINT_URL_SSM").or_else(|| aws.config.endpoint_url().map(str::to_owned));
-    // ezoidc needs no region for an address of the user's own, such as LocalStack's.
+    // As in ezoidc, a custom endpoint, such as LocalStack's, needs no region.
     let region = aws.config.region().map(AsRef::as_ref).or(given.as_ref().map(|_| ANY_REGION));
     let region = region.ok_or("AWS SSM needs a region; set AWS_REGION")?;
     let address = given.unwrap_or_else(|| address(region, aws.config.use_fips() == Some(true)));

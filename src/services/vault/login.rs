@@ -1,4 +1,4 @@
-//! Where our token for Vault comes from.
+//! Obtains and caches the Vault token: a given one, or one from an `AppRole` or Kubernetes login.
 
 use super::Vault;
 use crate::cache::{Entry, Expiring, Key};
@@ -15,14 +15,15 @@ use tokio::time::Instant;
 
 const LONGEST_LOGIN: Duration = Duration::from_hours(24);
 const LONGEST_TOKEN: Duration = Duration::from_hours(365 * 24);
-/// Each login leaves a token in Vault until its lease ends, so refusals must cause few. This is the
-/// wait if the token seems revoked.
+/// The minimum time between logins when the token seems revoked. Each login leaves a token in Vault
+/// until its lease ends, so 403s must not cause many.
 const RELOGIN_INTERVAL: Duration = Duration::from_secs(5);
-/// And this if it is valid: the role may have been given more policies since.
+/// The minimum time between logins when a valid token gets a 403. The role may have gained
+/// policies.
 const ROLE_CHANGE_INTERVAL: Duration = Duration::from_mins(5);
 
-/// Vault locks all users of a role out after five refused logins, and forgets them after 15
-/// minutes. So the same ids are not tried again for this long.
+/// How long refused `AppRole` credentials are not retried. Vault locks out all users of a role
+/// after five refused logins, and resets that count after 15 minutes.
 const REFUSED_LOGIN_PAUSE: Duration = Duration::from_mins(16);
 
 static REFUSED_LOGINS: LazyLock<Expiring<ServiceError, ()>> =
@@ -32,13 +33,13 @@ static SESSIONS: LazyLock<Expiring<Session, ServiceError>> =
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Login {
-    /// `vault proxy` adds its own token.
+    /// No token is sent, as for `vault proxy`, which adds its own.
     None,
     Token(Credential),
     AppRole {
         mount: String,
         role_id: Credential,
-        /// `None` for a role that is bound to addresses alone.
+        /// `None` for a role that is bound only to IP addresses.
         secret_id: Option<Credential>,
     },
     Kubernetes {
@@ -50,16 +51,16 @@ pub enum Login {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Credential {
     Given(Secret),
-    /// It is read on each use, since an agent may replace it.
+    /// A file that is read on each use, since an agent may replace it.
     File(PathBuf),
 }
 
-/// The token that a login gave.
+/// A token obtained by logging in.
 #[derive(Clone)]
 struct Session {
     token: Secret,
     started: Instant,
-    /// As the login gave it. Zero for a token that does not expire.
+    /// The lease granted at login. Zero for a token that does not expire.
     lease: Duration,
 }
 
@@ -76,7 +77,7 @@ pub(super) struct Lease {
 }
 
 impl Credential {
-    /// From the environment variable `name`, or else the file that `name_FILE` names.
+    /// Reads the environment variable `name`, or else uses the file that `name_FILE` names.
     fn of_process(name: &str) -> Option<Self> {
         let file = || setting(&format!("{name}_FILE")).map(|path| Self::File(path.into()));
         setting(name).map(Secret::new).map(Self::Given).or_else(file)
@@ -107,7 +108,8 @@ impl Login {
 }
 
 impl Vault {
-    /// Tells apart two logins at one Vault, though `Debug` hides their secrets.
+    /// The cache key of this login. It adds the secret, which `Debug` hides, so that two logins
+    /// differ.
     pub(super) fn key(&self) -> Key {
         let given = match &self.login {
             Login::Token(Credential::Given(secret))
@@ -117,7 +119,7 @@ impl Vault {
         Key::of(&format!("{self:?} {given}"))
     }
 
-    /// It logs in if that is due.
+    /// The current token, if any. Logs in if no session is cached.
     pub(super) async fn token(&self) -> Result<Option<Secret>, ServiceError> {
         let (mount, body) = match &self.login {
             Login::None => return Ok(None),
@@ -139,11 +141,11 @@ impl Vault {
         Ok(Some(session.token))
     }
 
-    /// For the cache, with a lease that began when it was `asked` for.
+    /// The cache entry for `session`, whose `lease` is counted from `asked`.
     fn entry(&self, session: Session, asked: Instant, lease: Duration) -> Entry<Session> {
         let lifetime = Some(lease).filter(|time| !time.is_zero());
         let expires = match self.login {
-            // A secret id may be good for one login only, so its token serves to the end.
+            // A secret ID may be single-use, so keep its token until the lease ends.
             Login::AppRole { .. } => asked + lifetime.unwrap_or(LONGEST_TOKEN).min(LONGEST_TOKEN),
             _ => crate::credential::renewal(asked, LONGEST_LOGIN, lifetime),
         };
@@ -160,7 +162,7 @@ impl Vault {
         }
         let reply = services::send(&service, &call).await?;
         if let Some(role_id) = body["role_id"].as_str().filter(|_| !reply.status.is_success()) {
-            // For a role without a secret id, its own id is the whole credential.
+            // Redact the role ID: for a role without a secret ID, it is the whole credential.
             let refusal = services::refusal(&service, &reply).0;
             let refusal = Mask::of([Secret::new(role_id)]).apply(&refusal);
             if reply.status == StatusCode::FORBIDDEN {
@@ -184,8 +186,8 @@ impl Vault {
         ))
     }
 
-    /// Puts off the next login, after a renewal. A lease that has shrunk is near its maximum, and is
-    /// left to end.
+    /// Extends the cached session after a renewal. A lease that has shrunk to under half is near
+    /// its maximum TTL, and is left to expire.
     pub(super) fn extend_login(&self, token: &Secret, asked: Instant, lease: Duration) {
         let session = SESSIONS.get(self.key());
         if let Some(session) = session.filter(|it| it.token == *token && lease >= it.lease / 2) {
@@ -193,7 +195,7 @@ impl Vault {
         }
     }
 
-    /// A GET with our token. After a refusal it logs in again, if that may help.
+    /// Sends a GET with our token. After a 403, logs in again and retries, if that may help.
     pub(super) async fn get(&self, path: &str) -> Result<HttpReply, ServiceError> {
         let token = self.token().await?;
         let reply = self.send(Method::GET, path, token.as_ref()).await?;
@@ -213,10 +215,11 @@ impl Vault {
         }
     }
 
-    /// For a session whose token Vault has refused for some path.
+    /// Whether to log in again, after Vault has refused this session's token for some path.
     async fn is_worth_replacing(&self, session: &Session) -> Result<bool, ServiceError> {
         let age = session.started.elapsed();
-        // A secret id may be good for one login only, so a valid token of it is never given up.
+        // An AppRole secret ID may be single-use, so only a Kubernetes login gives up a valid
+        // token.
         let can_repeat = matches!(self.login, Login::Kubernetes { .. });
         if age < RELOGIN_INTERVAL || (can_repeat && age >= ROLE_CHANGE_INTERVAL) {
             return Ok(age >= RELOGIN_INTERVAL);

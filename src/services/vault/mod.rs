@@ -1,4 +1,4 @@
-//! Vault's key-value engines, versions 1 and 2.
+//! A client for Vault's key-value engines, versions 1 and 2.
 
 mod login;
 mod renewal;
@@ -22,11 +22,11 @@ use tokio::time::Instant;
 const SERVICE: &str = "Vault";
 const MOUNT_TTL: Duration = Duration::from_secs(300);
 
-/// For reads that a request waits for.
+/// Bounds the concurrent reads that requests wait for.
 static READS: Semaphore = Semaphore::const_new(64);
 static MOUNTS: LazyLock<Expiring<Mount, ServiceError>> = LazyLock::new(|| Expiring::new(4 << 20));
 
-/// A secret's values by field. One that is not a string is its JSON text.
+/// A secret's values by field name. A value that is not a string is given as JSON text.
 pub type Fields = HashMap<String, Secret>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -38,7 +38,7 @@ pub struct Vault {
 
 #[derive(Clone, Default, Deserialize)]
 struct Mount {
-    /// With a slash at its end.
+    /// The mount's path, with a trailing slash.
     path: String,
     options: Option<MountOptions>,
 }
@@ -54,7 +54,7 @@ struct Data<T> {
 }
 
 impl Vault {
-    /// A slash at the end is dropped, so that both spellings share one login.
+    /// Drops a trailing slash from `address`, so that both spellings share one login.
     pub fn new(address: &str, namespace: Option<String>, login: Login) -> Self {
         Self { address: address.trim_end_matches('/').to_owned(), namespace, login }
     }
@@ -65,7 +65,8 @@ impl Vault {
         Ok(Self::new(&address, setting("VAULT_NAMESPACE"), Login::of_process()))
     }
 
-    /// The process's own login goes to the process's own Vault, and nowhere else.
+    /// The process's own login if `address` is its own Vault. Any other address gets no
+    /// credentials.
     pub fn login_for(address: &str) -> Login {
         let own =
             Self::of_process().ok().filter(|own| own.address == address.trim_end_matches('/'));
@@ -81,7 +82,8 @@ impl Vault {
             .ok_or_else(|| ServiceError(format!("Vault has no secret `{path}`{hint}")))
     }
 
-    /// The same, and `None` if Vault says that there is none. The caller bounds how many are under way.
+    /// Like `read`, but returns `None` if the secret does not exist. The caller must bound
+    /// concurrency.
     pub async fn find(&self, path: &str) -> Result<Option<Fields>, ServiceError> {
         let key = Key::of(&format!("{:?}", (&self.address, &self.namespace, path)));
         let mount = MOUNTS.get_or_load(key, self.mount(path)).await?;
@@ -97,7 +99,7 @@ impl Vault {
             None => self.get(path).await?,
         };
         if !reply.status.is_success() {
-            // The engine may have been replaced by one of the other version.
+            // Forget the mount: its engine may have been replaced by one of the other version.
             MOUNTS.remove(key);
         }
         if is_no_such_secret(&reply) {
@@ -122,11 +124,11 @@ impl Vault {
         ))
     }
 
-    /// Any token that may read below a mount may ask this, as Vault's own command does.
+    /// Looks up the mount of `path`, as Vault's CLI does. Any token that may read below it may ask.
     async fn mount(&self, path: &str) -> Result<Entry<Mount>, ServiceError> {
         let reply = self.get(&format!("sys/internal/ui/mounts/{path}")).await?;
         let value = match reply.status {
-            // The read that follows says what is wrong, if anything is.
+            // Assume version 1. The read that follows reports the error, if there is one.
             StatusCode::NOT_FOUND | StatusCode::FORBIDDEN => Mount::default(),
             _ => super::read::<Data<Mount>>(SERVICE, &reply)?.data,
         };
@@ -160,8 +162,8 @@ impl Vault {
     }
 }
 
-/// Vault says so with a 404 that has no errors, or the metadata of a deleted version. Any other 404
-/// is a proxy's, or is about a mount or a namespace.
+/// Whether the secret does not exist: a 404 with an empty `errors`, or with a deleted version's
+/// metadata. Any other 404 comes from a proxy, or is about a mount or a namespace.
 fn is_no_such_secret(reply: &HttpReply) -> bool {
     if reply.status != StatusCode::NOT_FOUND {
         return false;

@@ -1,4 +1,4 @@
-//! Renews a token in the background, so that a periodic one lasts while no request uses it.
+//! Renews the Vault token in the background, so that a periodic token survives while it is unused.
 
 use super::login::Leased;
 use super::{Data, Login, SERVICE, Vault};
@@ -12,10 +12,10 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
-/// Also for a token that needs no renewal: its file may get one that does.
+/// Also the polling interval for a non-renewable token, since its file may get a renewable one.
 const LONGEST_PAUSE: Duration = Duration::from_mins(1);
 
-/// The token is renewed for as long as this is held.
+/// A handle to the renewal task, which runs until this is dropped.
 #[derive(Default)]
 pub struct Renewal(OnceLock<AbortOnDropHandle<()>>);
 
@@ -26,7 +26,7 @@ struct TokenFacts {
 }
 
 impl Vault {
-    /// `None` if there is no token of ours, or a new one is always to be had.
+    /// Starts renewing the token. `None` if there is no token, or a new login is always possible.
     pub fn keep_renewed(&self) -> Option<Arc<Renewal>> {
         static RENEWALS: LazyLock<Lines<Renewal>> = LazyLock::new(Lines::default);
         matches!(self.login, Login::Token(_) | Login::AppRole { .. }).then(|| {
@@ -40,7 +40,7 @@ impl Vault {
 
     async fn renew_ever(self) {
         let (mut after_failure, mut complaint) = (SHORTEST_PAUSE, None);
-        // Through an outage, it tries often enough not to miss the end of a short lease.
+        // Caps the backoff, so that retries during an outage do not miss the end of a short lease.
         let mut longest_after_failure = LONGEST_PAUSE;
         loop {
             let outcome = Box::pin(self.renew()).await;
@@ -62,7 +62,7 @@ impl Vault {
         }
     }
 
-    /// The new lease. `None` for a token that cannot be renewed.
+    /// Renews the token, and returns the new lease. `None` if the token is not renewable.
     async fn renew(&self) -> Result<Option<Duration>, ServiceError> {
         let Some(token) = self.token().await? else { return Ok(None) };
         let facts = self.send(Method::GET, "auth/token/lookup-self", Some(&token)).await?;
