@@ -1,4 +1,4 @@
-//! From a plugin's name and settings to the plugin.
+//! The registry of plugins: finds a plugin's loader and properties by its name.
 
 use super::auth::Scheme;
 use super::{
@@ -36,8 +36,8 @@ static KINDS: &[Kind] = &[
     Kind::of::<limit::Workflow>(),
 ];
 
-/// APISIX's plugins that refuse no request: they change, copy or record what is proxied. So do its
-/// loggers.
+/// APISIX plugins that never refuse a request, and only change, copy or record proxied traffic.
+/// They are left to the proxy, as are APISIX's loggers (see `is_proxy_only`).
 const PROXY_ONLY: [&str; 17] = [
     "api-breaker",
     "brotli",
@@ -66,7 +66,7 @@ pub fn names() -> impl Iterator<Item = &'static str> {
     KINDS.iter().map(|kind| kind.name)
 }
 
-/// Of each plugin's settings, by its name. Those that only proxy take anything.
+/// The JSON Schema of each plugin's settings, by plugin name. Proxy-only plugins accept anything.
 pub fn schemas(generator: &mut SchemaGenerator) -> Vec<(&'static str, Schema)> {
     let own = KINDS.iter().map(|kind| (kind.name, (kind.schema)(generator)));
     own.chain(PROXY_ONLY.into_iter().chain(["syslog"]).map(|name| (name, true.into()))).collect()
@@ -76,7 +76,7 @@ pub fn is_proxy_only(name: &str) -> bool {
     PROXY_ONLY.contains(&name) || name.ends_with("-logger") || name == "syslog"
 }
 
-/// What [`Load`] says of a plugin, as a value.
+/// A registry entry: one plugin's [`Load`] constants and functions, with the type erased.
 #[expect(clippy::struct_excessive_bools, reason = "each is a constant of `Load`")]
 pub struct Kind {
     pub name: &'static str,
@@ -91,7 +91,7 @@ pub struct Kind {
     pub(super) scheme: Option<Scheme>,
     pub(super) priority: i64,
     pub(super) load: fn(&mut Loading<'_>) -> Option<Arc<dyn Plugin>>,
-    /// For settings that still hold references.
+    /// Checks the shape of settings that still hold unresolved references.
     pub(super) validate: fn(&Part, &mut Diagnostics),
     pub(super) check: fn(&Part, &mut Diagnostics),
     pub(super) reserved_headers: fn(&Part) -> Vec<String>,
@@ -126,12 +126,13 @@ impl Kind {
         }
     }
 
-    /// Without its one setting a plugin does nothing, unless it is there to disable another.
+    /// Whether the plugin lacks its `only_setting`, and so does nothing. An entry that disables an
+    /// inherited plugin is not ignored.
     pub fn is_ignored(&self, settings: &Part) -> bool {
         self.only_setting.is_some_and(|key| !settings.has(key)) && !Meta::disables(settings)
     }
 
-    /// The keys of these settings that are left to the proxy. Of an ignored plugin, that is all.
+    /// The setting keys that ezauthz leaves to the proxy: all of them, if the plugin is ignored.
     pub fn unheeded(&self, settings: &Part) -> Vec<String> {
         let Some(heeded) = self.only_setting else { return Vec::new() };
         let is_heeded =

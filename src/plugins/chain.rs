@@ -1,21 +1,25 @@
-//! Which plugins run on a request, and in what order.
+//! Runs a request's plugins: which ones apply, and in what order.
 
 use super::{Configured, Exchange, PluginSet, Premature, Stage, Stop};
 use crate::decision::{Outcome, Step};
 use crate::refusal::{Reason, Refusal, Response};
 
 pub struct Chain<'a> {
-    /// The guards of every request that is answered with variables. They run before the others.
+    /// Plugins that protect every request answered with variables. They run first in each stage.
     pub variables_api: &'a PluginSet,
-    /// In each stage these run before the route's, whatever else has their names.
+    /// The global rules' plugins. They run before the route's in each stage, and are never
+    /// overridden by a plugin of the same name.
     pub global: &'a PluginSet,
-    /// The route's, over those of its plugin config and its service. `None` if no route matches.
+    /// The route's plugins, merged over its plugin config's and service's. `None` if no route
+    /// matches.
     pub route: Option<&'a PluginSet>,
-    /// The request is outside the route, and has come only for a plugin to answer it.
+    /// The request matched only a callback path, not the route itself. Unless a plugin answers it,
+    /// it gets a 404.
     pub is_at_entrance: bool,
 }
 
-/// The plugins whose filters did not hold. One with several stages is asked only before the first.
+/// Addresses of the plugins whose `_meta.filter` was false. A filter is evaluated once, before the
+/// plugin's first stage.
 type Skipped = Vec<usize>;
 
 fn address(configured: &Configured) -> usize {
@@ -35,7 +39,8 @@ impl Chain<'_> {
     async fn stages(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let (none, skipped) = (PluginSet::default(), &mut Skipped::new());
         let mut route = self.route.unwrap_or(&none);
-        // A load refuses these, but sees neither Envoy's routes nor a global rule's later removal.
+        // Loading rejects premature filters too, but cannot see routes from Envoy's metadata, or
+        // the later removal of a global rule.
         if let Some(fault) =
             Premature::find(&none, self.global).or_else(|| Premature::find(self.global, route))
         {
@@ -74,7 +79,7 @@ impl Chain<'_> {
         }
         remove_displaced(route, exchange)?;
         run_stage(Stage::Identify, &[self.global, route], exchange, skipped).await?;
-        // Only now is it known whether a plugin with a filter runs.
+        // Filters have now been evaluated, so a filtered plugin can still turn on body mode.
         if !exchange.returns_variables
             && self.returns_variables(exchange, |plugin| {
                 plugin.meta.filter.is_some() && !skipped.contains(&address(plugin))
@@ -92,7 +97,7 @@ impl Chain<'_> {
         run_stage(Stage::Attach, &[self.global, route], exchange, skipped).await
     }
 
-    /// Whether it is a Variables call, or one of the plugins that `runs` picks is in body mode.
+    /// Whether the request is a Variables call, or a plugin selected by `runs` is in body mode.
     fn returns_variables(
         &self,
         exchange: &Exchange<'_>,
@@ -132,7 +137,7 @@ async fn run_stage(
     skipped: &mut Skipped,
 ) -> Result<(), Stop> {
     for set in sets {
-        // A workflow stands in only for limits of its own set.
+        // A workflow replaces only the limits in its own set.
         exchange.replaced.clear();
         for configured in set.iter() {
             let Configured { kind, meta, .. } = configured;
@@ -149,7 +154,7 @@ async fn run_stage(
                 note_step(kind.name, stage, &result, exchange);
             }
             result.map_err(|stop| meta.reword(stop))?;
-            // A claim's refusal comes later, from another place.
+            // A slot request is refused later, outside the chain, so apply `error_response` now.
             exchange
                 .upstream
                 .claims
@@ -207,8 +212,8 @@ async fn run_plugin(
     configured.plugin()?.run(stage, exchange).await
 }
 
-/// Notes a refusal, and goes on. The caller gets no sign of the plugin, no other is replaced,
-/// and the headers that others have set stay.
+/// Runs a plugin with `_meta.dry_run`: records its refusal and continues. The plugin adds no
+/// response header, replaces no other plugin, and leaves earlier plugins' headers in place.
 async fn dry_run(
     stage: Stage,
     configured: &Configured,
@@ -236,7 +241,8 @@ async fn dry_run(
     remove_vouched(configured, exchange)
 }
 
-/// For a plugin that does not run: the upstream must not take a client's headers for its word.
+/// Strips the client's copies of the trusted headers of a plugin that does not run, since the
+/// upstream would believe that the plugin set them.
 fn remove_vouched(configured: &Configured, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
     if configured.kind.vouches {
         for name in configured.plugin()?.vouched_headers() {
@@ -246,7 +252,8 @@ fn remove_vouched(configured: &Configured, exchange: &mut Exchange<'_>) -> Resul
     Ok(())
 }
 
-/// An overridden plugin was to set these, so a client's copies go, unless one that runs sets them.
+/// Strips the client's copies of the identifying headers that an overridden plugin would have set,
+/// unless the overriding plugin always sets them itself.
 fn remove_displaced(route: &PluginSet, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
     for displaced in route.displaced().filter(|plugin| !plugin.meta.disabled) {
         let mut names = displaced.plugin()?.identifying_headers();

@@ -1,4 +1,4 @@
-//! A plugin with its `_meta`, made at load or whenever its references change.
+//! A plugin instance with its `_meta`. It is built at load, or whenever its references change.
 
 use super::catalog::Kind;
 use super::headers::{dashed, is_ordinary};
@@ -12,24 +12,24 @@ use crate::variables::VariablePolicy;
 use crate::yaml::Part;
 use std::sync::Arc;
 
-/// A plugin as one object lists it.
+/// One entry in an object's `plugins`.
 pub struct Configured {
     pub kind: &'static Kind,
     pub meta: Meta,
-    /// Whether all its settings are left to the proxy. It then replaces no other.
+    /// Whether all its settings are left to the proxy. An ignored plugin overrides no other.
     pub is_ignored: bool,
-    /// Empty if it is disabled.
+    /// Its callback paths. Empty if the plugin is disabled.
     pub entrances: Vec<Entrance>,
-    /// How the names start of the variables that it can set. Empty if it is disabled.
+    /// Name prefixes of the expression variables that it can set. Empty if the plugin is disabled.
     pub establishes: &'static [&'static str],
-    /// Of a consumer's or group's plugin: the headers that it sets, with dashes.
+    /// For a consumer's or group's plugin: the headers that it sets, normalized by `dashed`.
     pub reserved_headers: Vec<String>,
     made: Made,
 }
 
 enum Made {
     Ready(Arc<dyn Plugin>),
-    /// From the values that its references have at the time.
+    /// Built on demand from the current values of its references.
     Late(Erased<Late>),
 }
 
@@ -42,7 +42,7 @@ struct Late {
 }
 
 impl Configured {
-    /// The key of `loading.part` names the plugin. `None` only after an error has been reported.
+    /// Loads the plugin named by the key of `loading.part`. `None` only after reporting an error.
     pub fn load(mut loading: Loading<'_>, resolver: Option<&Resolver<'_>>) -> Option<Self> {
         let kind = Kind::find(&mut loading)?;
         (kind.check)(&loading.part, loading.found);
@@ -121,8 +121,8 @@ impl Configured {
         }
     }
 
-    /// A screen whose filter asks who the caller is waits until that is known. Otherwise the filter
-    /// would hold for nobody.
+    /// The stages in which the plugin runs. A `Screen` plugin whose filter tests the caller moves
+    /// to `Authorize`, since the filter could never match before authentication.
     pub fn stages(&self) -> &'static [Stage] {
         match self.kind.stages {
             [Stage::Screen] if !self.meta.filters_by.is_empty() => &[Stage::Authorize],
@@ -162,7 +162,7 @@ impl Configured {
         })
     }
 
-    /// Whether its settings wait for a reference.
+    /// Whether the plugin is built on demand, because its references resolve after load.
     pub fn is_late(&self) -> bool {
         matches!(self.made, Made::Late(_))
     }
@@ -180,7 +180,8 @@ impl Configured {
         }
     }
 
-    /// One that waits for a secret is given the benefit of the doubt.
+    /// Whether the plugin always refuses unknown callers. One that waits for a secret is assumed
+    /// to, unless it is a rewriting plugin.
     pub fn is_guard(&self) -> bool {
         let guards = match &self.made {
             Made::Ready(plugin) => plugin.is_guard(),

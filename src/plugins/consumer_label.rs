@@ -1,4 +1,4 @@
-//! `attach-consumer-label`: tells the upstream a consumer's labels.
+//! `attach-consumer-label`: sends a consumer's labels to the upstream in headers.
 
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::secret::Secret;
@@ -15,12 +15,13 @@ pub struct Settings {
     headers: BTreeMap<String, String>,
 }
 
-/// Headers, and the label that goes in each.
+/// Pairs of a header name and the label that goes in it.
 pub struct AttachLabels(Vec<(Arc<str>, String)>);
 
 impl Load for AttachLabels {
     const NAME: &str = "attach-consumer-label";
-    /// First for policies to read, and again so that it has the last word.
+    /// Runs twice: early so that policies see the headers, and last so that no plugin overwrites
+    /// them.
     const STAGES: &[Stage] = &[Stage::Rewrite, Stage::Attach];
     const PRIORITY: i64 = 2399;
     const VOUCHES: bool = true;

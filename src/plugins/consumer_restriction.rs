@@ -1,4 +1,4 @@
-//! `consumer-restriction`: admits by the name of the consumer, its group, the route or the service.
+//! `consumer-restriction`: allows or denies by consumer, consumer group, route or service.
 
 use super::{Exchange, Load, Loading, Owner, Plugin, Stage, Stop};
 use crate::diagnostic::Diagnostics;
@@ -49,7 +49,7 @@ pub struct ConsumerRestriction {
     allows_unlisted: bool,
     status: StatusCode,
     message: Option<String>,
-    /// Whether its lists were written for this route, and not for a caller or for all routes.
+    /// Whether the plugin belongs to the route, rather than to a consumer, group or global rule.
     is_routes: bool,
 }
 
@@ -145,7 +145,7 @@ impl Plugin for ConsumerRestriction {
                 .into());
         };
         let Some(objection) = self.objection(name, &exchange.http()?.sent.method) else {
-            // Anyone can be the anonymous consumer, so its place on a list vouches for nobody.
+            // Anyone can be the anonymous consumer, so listing it grants no extra trust.
             let is_known = exchange.caller.as_ref().is_some_and(|caller| !caller.is_anonymous);
             exchange.is_whitelisted |=
                 self.is_routes && self.is_guard() && is_known && !exchange.is_dry_run;

@@ -1,4 +1,4 @@
-//! Every consumer, and the way from a credential to its owner.
+//! The index of consumers, consumer groups and credentials.
 
 use super::auth::{Credential, Lookup, Scheme};
 use super::{PluginSet, Stop, dangling};
@@ -15,23 +15,23 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 pub struct Member {
     pub consumer: Consumer,
-    /// Its own, if it has any.
+    /// The consumer's own plugins, without its group's.
     pub plugins: Option<Arc<PluginSet>>,
 }
 
-/// Whose a credential is.
+/// The owner of a credential, with the credential's id and expiry.
 #[derive(Clone)]
 pub struct Holder {
     pub member: Arc<Member>,
-    /// `None` for one among the consumer's own plugins.
+    /// The credential's id. `None` if it is written in the consumer's own `plugins`.
     pub id: Option<Arc<str>>,
     pub expires: Option<SystemTime>,
-    /// A digest of these, and of its settings that are no secrets.
+    /// A fingerprint of the fields above and of the credential's non-secret settings.
     pub terms: Name,
 }
 
 impl Holder {
-    /// `plugin` is the credential as it is written.
+    /// `plugin` is the credential's settings, with references unresolved.
     pub fn new(
         member: Arc<Member>,
         id: Option<Arc<str>>,
@@ -58,31 +58,32 @@ impl Holder {
     }
 }
 
-/// `None` where two have one key, which then admits neither.
+/// Credentials whose references have been resolved. `None` marks a key that two credentials share,
+/// which authenticates neither.
 type LateIndex = HashMap<Lookup, Option<Arc<Credential>>>;
 
 type Waiting = (Holder, Pending);
 
-/// A consumer's name, a credential's id and its scheme.
+/// Identifies a credential without its secret: consumer name, credential id and scheme.
 type Held = (Arc<str>, Option<Arc<str>>, Scheme);
 
-/// A clone is cheap, and shares what it does not change.
+/// All consumers and their credentials. The maps are persistent, so a clone is cheap.
 #[derive(Clone)]
 pub struct Consumers {
     pub groups: imbl::HashMap<Arc<str>, Arc<PluginSet>>,
     members: imbl::HashMap<Arc<str>, Arc<Member>>,
-    /// The members and the groups that do not fit this node. Their requests are refused.
+    /// Consumers and groups whose settings this node cannot load. Their requests are refused.
     closed_members: imbl::HashSet<Arc<str>>,
     closed_groups: imbl::HashSet<Arc<str>>,
-    /// The plugins of those members that reserve headers.
+    /// The plugin sets of the consumers that reserve headers.
     reserving: imbl::HashMap<Arc<str>, Arc<PluginSet>>,
     credentials: imbl::HashMap<Lookup, Arc<Credential>>,
-    /// Those with references, by the id of the object that lists them.
+    /// Credentials with unresolved references, by the id of the object that lists them.
     pending: imbl::HashMap<(Arc<str>, Scheme), Arc<Waiting>>,
-    /// The sum of all credentials' `terms`.
+    /// A fingerprint of all credentials: the wrapping sum of their `terms`.
     pub terms: Name,
     store: Arc<Store>,
-    /// These two are made from the others when they are first needed.
+    /// `late` and `held` are indexes, built from the fields above on first use.
     late: Arc<Derived<Arc<LateIndex>>>,
     held: Arc<OnceLock<HashMap<Held, Holder>>>,
 }
@@ -107,7 +108,7 @@ impl Consumers {
         }
     }
 
-    /// A copy to serve from, which has derived nothing from an earlier state.
+    /// A copy to serve from, with the lazily built indexes reset.
     pub fn fresh(&self) -> Self {
         Self {
             late: Arc::new(Derived::new(self.store.clone())),
@@ -137,7 +138,7 @@ impl Consumers {
         self.groups.remove(id);
     }
 
-    /// Takes out the consumer or credential with this id, and the credentials that it lists.
+    /// Removes the consumer or credential object with this id, and the credentials that it lists.
     pub fn remove(&mut self, id: &Arc<str>, listed: &[Lookup]) {
         self.members.remove(id);
         self.closed_members.remove(id);
@@ -154,7 +155,8 @@ impl Consumers {
         !self.pending.is_empty()
     }
 
-    /// Its own over its group's, if there are any. Fails if some of them are missing.
+    /// The consumer's plugins merged over its group's, if there are any. Fails if the group does
+    /// not exist, or if this node could not load either object.
     pub fn plugins_of(&self, member: &Member) -> Result<Option<Arc<PluginSet>>, Box<Stop>> {
         let Consumer { username, group, .. } = &member.consumer;
         let unfit = |what: String| Err(Box::new(Refusal::unfit(what).into()));
@@ -181,12 +183,13 @@ impl Consumers {
         own.chain(self.groups.values()).map(|set| &**set)
     }
 
-    /// The headers that are set for some consumers, and that the others must not be able to send.
+    /// Headers that plugins set for some consumers, and that other callers must not be able to
+    /// forge.
     pub fn reserved_headers(&self) -> impl Iterator<Item = &str> {
         self.reserving.values().chain(self.groups.values()).flat_map(|set| set.reserved_headers())
     }
 
-    /// Such a credential of a consumer, whatever its key.
+    /// Finds a credential by its owner, id and scheme rather than by its key. Used in replay.
     pub fn held(&self, credential: &Held) -> Option<&Holder> {
         let all = || {
             let ready = self.credentials.iter().map(|(lookup, one)| (&one.holder, lookup.0));
@@ -202,7 +205,7 @@ impl Consumers {
         self.held.get_or_init(all).get(credential)
     }
 
-    /// The error is the consumer who already has a credential with this key.
+    /// Fails with the name of the consumer that already has a credential with this key.
     pub fn add_credential(
         &mut self,
         lookup: Lookup,
@@ -233,7 +236,7 @@ impl Consumers {
         self.members.get(username)
     }
 
-    /// The error is for the log.
+    /// Finds an unexpired credential. The error text is for the log, not for the caller.
     pub fn find(&self, lookup: &Lookup, now: SystemTime) -> Result<Arc<Credential>, String> {
         let late = self.has_pending().then(|| self.late.get(|| Arc::new(self.resolve())));
         let credential = match late.as_ref().and_then(|late| late.get(lookup)) {

@@ -1,4 +1,4 @@
-//! One request on its way through a chain.
+//! The state of one request as it passes through the plugins.
 
 use super::auth::Caller;
 use super::consumers::Consumers;
@@ -18,37 +18,38 @@ use std::sync::{Arc, OnceLock};
 
 #[expect(clippy::struct_excessive_bools, reason = "independent facts about one request")]
 pub struct Exchange<'a> {
-    /// As the client sent it. Credentials are read from this.
+    /// The request as the client sent it. Credentials are read from here.
     pub request: &'a Arc<Request>,
     pub routed: &'a Routed,
     pub consumers: &'a Erased<Consumers>,
-    /// The names of all consumers' labels. Each snapshot finds them when it first needs them.
+    /// The label names of all consumers, computed on first use in each snapshot.
     pub label_names: &'a OnceLock<BTreeSet<Arc<str>>>,
     pub world: &'a dyn World,
     pub evaluator: &'a Evaluator<'a>,
     pub record: &'a mut Record,
     pub identity: Option<Arc<Identity>>,
     pub caller: Option<Caller>,
-    /// Whom `openid-connect` has authenticated.
+    /// The user that `openid-connect` authenticated.
     pub user: Option<super::oidc::User>,
     /// Whether the route's own `consumer-restriction` has found the caller on its `whitelist`.
     pub is_whitelisted: bool,
     pub upstream: Upstream,
-    /// The headers in `upstream` that still have a client's value in them.
+    /// The headers in `upstream` that were appended to, and so still contain a client's value.
     pub additions: Vec<Addition>,
     pub ezoidc: Progress,
-    /// Whether ezauthz itself answers, with variables: in a Variables call, and in body mode.
+    /// Whether ezauthz answers the caller with variables, as in a Variables call or in body mode.
     pub returns_variables: bool,
-    /// The shared limits that have counted such a request.
+    /// Fingerprints of the named limits that have counted this request, so that none counts twice.
     pub counted: Vec<Name>,
-    /// The plugins in whose place a workflow has limited the request.
+    /// The limit plugins to skip, because a workflow action has run in their place.
     pub replaced: Vec<&'static str>,
     pub leases: Vec<Lease>,
     /// Whether the plugin that is running has `_meta.dry_run`.
     pub is_dry_run: bool,
-    /// Whether the plugin that is running only refuses, since a caller's limits take the place of its own.
+    /// Whether the running workflow must skip its limit actions, because the consumer's or group's
+    /// workflow overrides them. Its `return` actions still apply.
     pub are_limits_overridden: bool,
-    /// Whether each step is recorded, for an explanation.
+    /// Whether each plugin's result is recorded, for `explain`.
     pub is_traced: bool,
 }
 
@@ -61,14 +62,15 @@ impl<'a> Exchange<'a> {
         self.caller.as_ref().map(|caller| &caller.member.consumer)
     }
 
-    /// Whether the caller is a consumer, and this label is one by which consumers are described.
+    /// Whether `name` is a consumer label: the caller's consumer has it, or the caller is a
+    /// non-anonymous consumer and some other consumer has it.
     pub fn is_consumers_label(&self, name: &str) -> bool {
         let Some(Caller { member, is_anonymous, .. }) = &self.caller else { return false };
         let all = || self.label_names.get_or_init(|| self.consumers.label_names().collect());
         member.consumer.label(name).is_some() || (!is_anonymous && all().contains(name))
     }
 
-    /// The user, if it is by a claim of theirs that the caller is a consumer.
+    /// The OpenID user, if `consumer_claim` mapped that user to the current consumer.
     pub fn user_as_consumer(&self) -> Option<&super::oidc::User> {
         let name = &self.consumer()?.username;
         self.user.as_ref().filter(|user| user.consumer.as_ref() == Some(name))
@@ -97,7 +99,8 @@ impl<'a> Exchange<'a> {
         Arc::new(Request { id: self.request.id.clone(), kind: Kind::Check(http) })
     }
 
-    /// They have the same changes as [`Self::current`], and copy nothing.
+    /// The values that expressions read. They reflect the same edits as [`Self::current`], without
+    /// copying the request.
     pub fn facts(&self) -> Result<Facts<'_>, Refusal> {
         Ok(Facts {
             http: self.http()?,

@@ -1,4 +1,4 @@
-//! `forward-auth`: asks an HTTP service of the user's.
+//! `forward-auth`: delegates the decision to an external HTTP service.
 
 use super::auth::Carrier;
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
@@ -15,7 +15,7 @@ use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// In a decoded path, these would make the service see another request than the upstream does.
+/// Re-encoded in the decoded path, or the service would see a different request than the upstream.
 const PATH_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'#').add(b'%');
 
 #[derive(Deserialize, JsonSchema)]
@@ -37,7 +37,7 @@ pub struct Settings {
     allow_degradation: bool,
     status_on_error: Option<Text<StatusCode>>,
     max_req_body_size: Option<usize>,
-    // Connections are always kept.
+    // Accepted and ignored: connections are always pooled.
     #[serde(default, rename = "keepalive")]
     _keepalive: Unread,
     #[serde(default, rename = "keepalive_timeout")]
@@ -47,7 +47,7 @@ pub struct Settings {
 }
 
 pub struct ForwardAuth {
-    /// Without what comes from the request.
+    /// The template of each call, without the parts that come from the request.
     call: HttpCall,
     request_headers: Vec<Arc<str>>,
     extra_headers: Vec<(String, Template)>,
@@ -58,7 +58,7 @@ pub struct ForwardAuth {
     max_body_bytes: usize,
 }
 
-/// Leaves out the headers that frame or route a message: they belong to one hop.
+/// The listed header names, without framing and routing headers, which apply to one hop only.
 fn copyable(
     listed: OneOrMany<Text<HeaderName>>,
     key: &str,
@@ -150,7 +150,7 @@ impl ForwardAuth {
                 http.remote_addr.map(|address| address.to_string()).unwrap_or_default(),
             ),
         ];
-        // Later ones win, so a client's header never replaces one of ours.
+        // Later entries win, so a client's header never replaces an `x-forwarded-*` of ours.
         let copied = self
             .request_headers
             .iter()
@@ -171,7 +171,7 @@ impl ForwardAuth {
         for (name, template) in &self.extra_headers {
             call.headers.insert(name.clone(), template.expand(facts)?);
         }
-        // The call would fail, and a caller must not be able to bring about `allow_degradation`.
+        // An invalid header would fail the call, letting a caller trigger `allow_degradation`.
         if let Some((name, _)) = call
             .headers
             .iter()

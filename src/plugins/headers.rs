@@ -1,4 +1,4 @@
-//! What plugins need to know of headers, so that a client cannot forge one of theirs.
+//! Header rules that stop a client from forging a header that a plugin sets.
 
 use crate::decision::Upstream;
 use crate::secret::Secret;
@@ -8,14 +8,14 @@ use std::sync::Arc;
 /// Envoy's default limit for all of a request's headers.
 pub const MAX_VALUE_BYTES: usize = 60 << 10;
 
-/// Many servers read `x_name` as `x-name`, and PHP `x.name` too.
+/// Replaces `_` and `.` with `-`. Many servers read `x_name` as `x-name`, and PHP `x.name` too.
 pub fn dashed(name: &str) -> Cow<'_, str> {
     let has_others = name.bytes().any(|byte| matches!(byte, b'_' | b'.'));
     if has_others { name.replace(['_', '.'], "-").into() } else { name.into() }
 }
 
-/// Whether clients and proxies send this header in the ordinary course. That a plugin sets one on
-/// some requests is no reason to take it from the others.
+/// Whether clients and proxies routinely send this header. Such a header is never reserved, even if
+/// a plugin sets it on some requests.
 pub fn is_ordinary(name: &str) -> bool {
     const STARTS: [&str; 3] = ["accept", "content-", "if-"];
     is_identifying(name)
@@ -23,7 +23,7 @@ pub fn is_ordinary(name: &str) -> bool {
         || STARTS.iter().any(|start| name.starts_with(start))
 }
 
-/// The ordinary headers from which an upstream learns who calls, and from where.
+/// Whether this is an ordinary header that tells an upstream who is calling, or from where.
 pub fn is_identifying(name: &str) -> bool {
     const NAMES: [&str; 8] = [
         "authorization",
@@ -38,7 +38,7 @@ pub fn is_identifying(name: &str) -> bool {
     NAMES.contains(&name)
 }
 
-/// A header that a plugin has set to the client's value and one of its own.
+/// A header in which a plugin appended its `own` value to the client's, giving `joined`.
 pub struct Addition {
     pub name: Arc<str>,
     pub joined: Secret,
@@ -46,7 +46,7 @@ pub struct Addition {
 }
 
 impl Addition {
-    /// Whether no later plugin has replaced or removed the header.
+    /// Whether the header still holds `joined`: no later plugin has replaced or removed it.
     pub fn stands_in(&self, upstream: &Upstream) -> bool {
         upstream.set.iter().any(|(_, text)| Arc::ptr_eq(text.expose(), self.joined.expose()))
     }

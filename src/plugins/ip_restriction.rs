@@ -1,4 +1,4 @@
-//! `ip-restriction`
+//! `ip-restriction`: allows or denies by the client's IP address.
 
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::expression::Addresses;

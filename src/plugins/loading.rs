@@ -1,4 +1,4 @@
-//! What a plugin is given while its settings are read.
+//! The context and shared dependencies that a plugin gets while it loads.
 
 use super::{Load, limit, opa};
 use crate::diagnostic::Diagnostics;
@@ -8,13 +8,13 @@ use crate::variables::VariablePolicy;
 use crate::yaml::Part;
 use std::sync::{Arc, Mutex};
 
-/// What plugins are made with. A snapshot keeps it, for those that Envoy's routes bring and those
-/// that wait for a secret.
+/// The dependencies that plugins are built with. A snapshot keeps them to build plugins later:
+/// those from Envoy's route metadata, and those that wait for a secret.
 #[derive(Clone)]
 #[expect(clippy::struct_excessive_bools, reason = "independent settings")]
 pub struct Toolkit {
     pub verifier: Arc<Verifier>,
-    /// `None` if it has errors. A file without `policy` has an empty one.
+    /// `None` if the policy has errors. A file without `policy` gets an empty one.
     pub policy: Option<Arc<VariablePolicy>>,
     pub has_policy: bool,
     /// Whether `public-api` signs any consumer's token for any caller.
@@ -23,7 +23,7 @@ pub struct Toolkit {
     pub quota_headers: Arc<limit::QuotaHeaders>,
     /// Whether policies record why their rules fail.
     pub traced: bool,
-    /// Whether the plugins are a candidate's, which must leave no trace in those that serve.
+    /// Whether the plugins are for a candidate configuration, which must not affect live state.
     pub is_rehearsal: bool,
 }
 
@@ -45,14 +45,14 @@ impl Owner {
     }
 }
 
-/// One plugin's settings while they are read.
+/// The context for loading one plugin: its settings, its owner and the diagnostics.
 pub struct Loading<'a> {
     pub part: Part,
     /// The whole plugin, before its references were resolved.
     pub written: &'a Part,
     pub owner: &'a Owner,
     pub toolkit: &'a Arc<Toolkit>,
-    /// The text of the file, if it is at hand.
+    /// The text of the configuration file. Empty if it is not available.
     pub source: &'a str,
     pub found: &'a mut Diagnostics,
 }
@@ -77,7 +77,7 @@ impl Loading<'_> {
         if self.toolkit.is_rehearsal { Redis::apart(settings) } else { Redis::with(settings) }
     }
 
-    /// The timeout that `key` gives. `None` only after an error has been reported.
+    /// Validates the timeout in the setting `key`. `None` only after reporting an error.
     pub fn milliseconds(&mut self, key: &str, given: u64) -> Option<std::time::Duration> {
         if !(1..=60_000).contains(&given) {
             return self.fail(
@@ -89,7 +89,7 @@ impl Loading<'_> {
         Some(std::time::Duration::from_millis(given))
     }
 
-    /// For a plugin inside this one.
+    /// The context for a nested plugin, as in `multi-auth` or `workflow`.
     pub(super) fn inner(&mut self, part: Part) -> Loading<'_> {
         Loading { part, found: self.found, ..*self }
     }

@@ -27,16 +27,16 @@ pub struct Meta {
     pub is_dry_run: bool,
     pub priority: Option<i64>,
     pub filter: Option<Erased<Expression>>,
-    /// How the names start of the variables in `filter` that only authentication sets.
+    /// Name prefixes of the variables in `filter` that only authentication sets.
     pub filters_by: Vec<&'static str>,
     error_body: Option<String>,
 }
 
 impl Meta {
-    /// Before `_meta`, APISIX had `disable` among a plugin's own settings.
+    /// The keys that hold these settings. Older APISIX had `disable` outside `_meta`.
     pub const KEYS: [&str; 2] = ["_meta", "disable"];
 
-    /// From a plugin's settings. `None` if it has an error.
+    /// Reads `_meta` from a plugin's settings. `None` if it has an error.
     pub fn load(plugin: &Part, found: &mut Diagnostics) -> Option<Self> {
         let disabled = plugin.get("disable").map_or(Some(false), |flag| flag.decode(found))?;
         let Some(meta) = plugin.get("_meta") else {
@@ -75,7 +75,7 @@ impl Meta {
             .for_each(|body| claim.body.clone_from(body));
     }
 
-    /// Gives a refusal the body that `error_response` names.
+    /// Replaces a refusal's body with `error_response`, if that is set.
     pub fn reword(&self, stop: Stop) -> Stop {
         let Some(body) = &self.error_body else { return stop };
         match stop {

@@ -1,4 +1,4 @@
-//! The plugins, and what they share while they decide a request.
+//! The plugins, the traits that they implement, and the chain that runs them.
 
 mod acl;
 pub mod auth;
@@ -40,15 +40,15 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use std::sync::Arc;
 
-/// The stages, in the order in which they run. All of one stage ends before the next begins, so a
-/// refused request has loaded nothing.
+/// The stages of a chain, in running order. Each ends before the next begins, so no variable is
+/// loaded for a request that gets refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Stage {
     Screen,
     Authenticate,
-    /// The end of authentication, when the consumer is known.
+    /// The last step of authentication. The consumer is already known here.
     Identify,
-    /// Headers get the values that policies and the upstream see.
+    /// Sets the header values that policies and the upstream see.
     Rewrite,
     Authorize,
     Limit,
@@ -71,7 +71,7 @@ impl Stage {
 /// Why a chain ends early.
 pub enum Stop {
     Refuse(Refusal),
-    /// The caller gets these, and the upstream is not called.
+    /// The caller gets these variables, and the upstream is not called.
     Reply(Vec<Released>),
     Respond(Response),
 }
@@ -88,14 +88,14 @@ impl From<Response> for Stop {
     }
 }
 
-/// A path that must reach a plugin even if its route does not match.
+/// A login callback or logout path. It must reach its plugin even if the route does not match.
 pub enum Entrance {
     Path(String),
-    /// After any path of the route.
+    /// A suffix that may follow any path of the route.
     Suffix(&'static str),
 }
 
-/// How sure a plugin is that a request at one of its entrances is for it. A later one is surer.
+/// Ranks routes that share a callback path. Variants go from the weakest match to the strongest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Affinity {
     None,
@@ -107,106 +107,109 @@ pub enum Affinity {
 
 #[async_trait::async_trait]
 pub trait Plugin: Send + Sync {
-    /// Called once for each of its stages.
+    /// Called once in each of the plugin's stages.
     async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop>;
 
-    /// Headers that the upstream takes for this plugin's word. A client's copies go even where
-    /// the plugin is skipped, disabled or overridden.
+    /// Trusted headers: those that the upstream assumes this plugin has set. A client's copies are
+    /// stripped even when the plugin is skipped, disabled or overridden.
     fn vouched_headers(&self) -> Vec<Arc<str>> {
         Vec::new()
     }
 
-    /// Headers that it always takes from the client. They go even where the plugin is overridden.
+    /// Client headers that the plugin always removes, even when it is overridden.
     fn removed_headers(&self) -> &[Arc<str>] {
         &[]
     }
 
-    /// The ordinary headers that it sets, and that say who calls. A client's copies go where the
-    /// plugin is overridden.
+    /// Ordinary headers that the plugin sets and that identify the caller, such as `authorization`.
+    /// A client's copies are stripped when the plugin is overridden.
     fn identifying_headers(&self) -> Vec<Arc<str>> {
         Vec::new()
     }
 
-    /// Keeps credentials from the upstream where `_meta.filter` skips an authenticating plugin.
+    /// Hides credentials from the upstream when `_meta.filter` skips an authentication plugin.
     fn hide_when_skipped(&self, _: &crate::request::Http, _: &mut Exchange<'_>) {}
 
     fn affinity(&self, _: &crate::request::Http) -> Affinity {
         Affinity::None
     }
 
-    /// Whether it answers this Check with variables, which makes the guards of `variables_api` apply.
+    /// Whether the plugin answers this Check with variables. If so, `variables_api`'s plugins run
+    /// too.
     fn returns_variables(&self, _: &crate::request::Http) -> bool {
         false
     }
 
-    /// The longest that a limit holds up a Check.
+    /// The longest that this limit can delay a Check.
     fn longest_wait(&self) -> std::time::Duration {
         std::time::Duration::ZERO
     }
 
-    /// The names under which it shares counters with other limits.
+    /// The names under which this limit shares counters with other limits.
     fn sharings(&self) -> Vec<limit::Sharing> {
         Vec::new()
     }
 
-    /// Where it looks for credentials, so that a log can leave them out.
+    /// The plugin's credential locations, so that the decision log can redact them.
     fn carriers(&self) -> Vec<auth::Carrier> {
         Vec::new()
     }
 
-    /// The OpenID provider that it asks.
+    /// The OpenID provider that the plugin uses.
     fn provider(&self) -> Option<&crate::token::Provider> {
         None
     }
 
-    /// Whether a stranger is refused.
+    /// Whether the plugin refuses unknown callers.
     fn is_guard(&self) -> bool {
         false
     }
 }
 
-/// A plugin that the configuration can name.
+/// How a plugin is registered and built from its settings.
 trait Load: Plugin + Sized + 'static {
     const NAME: &'static str;
     const STAGES: &'static [Stage];
-    /// APISIX's. Within a stage, a higher one runs first.
+    /// The plugin's priority in APISIX. Within a stage, a higher priority runs first.
     const PRIORITY: i64;
-    /// The fields of a credential, which tutorials put on routes too.
+    /// Credential fields that tutorials also put on routes. There they are ignored with a warning.
     const MISPLACED: &'static [&'static str] = &[];
-    /// Whether it can have [`Plugin::vouched_headers`].
+    /// Whether the plugin may return any [`Plugin::vouched_headers`].
     const VOUCHES: bool = false;
-    /// Whether it must be loaded again when a module or data changes.
+    /// Whether the plugin must be reloaded when a Rego module or data changes.
     const READS_POLICIES: bool = false;
-    /// Whether it can be an action of `workflow`.
+    /// Whether the plugin is a limit, and so can be an action of `workflow`.
     const IS_LIMIT: bool = false;
-    /// Whether `variables_api` can have it.
+    /// Whether the plugin is allowed in `variables_api`.
     const IS_FOR_VARIABLES: bool = Self::IS_LIMIT;
-    /// Whether it answers at its route's path, and so belongs to no caller or global rule.
+    /// Whether the plugin serves an endpoint at its route's path. Consumers, groups and global
+    /// rules cannot have such a plugin.
     const IS_ENDPOINT: bool = false;
-    /// If it heeds only one of APISIX's settings, and leaves the others to the proxy.
+    /// Set if ezauthz implements only this one of APISIX's settings, and leaves the rest to the
+    /// proxy.
     const ONLY_SETTING: Option<&'static str> = None;
-    /// If consumers have credentials under its name.
+    /// Set if consumers can have credentials under this plugin's name.
     const SCHEME: Option<auth::Scheme> = None;
 
     type Settings: DeserializeOwned + schemars::JsonSchema;
 
-    /// Reports the mistakes that show in the settings as they are written, so that one which waits
-    /// for a secret has them found at load too.
+    /// Reports mistakes visible before references are resolved, so that they are found at load even
+    /// if the plugin waits for a secret.
     fn check(_: &crate::yaml::Part, _: &mut crate::diagnostic::Diagnostics) {}
 
-    /// `None` only after an error has been reported.
+    /// Builds the plugin. `None` only after reporting an error.
     fn load(settings: Self::Settings, loading: &mut Loading<'_>) -> Option<Self>;
 
-    /// Makes the secrets that APISIX lets a write to the Admin API leave out.
+    /// Generates the secrets that an Admin API write may omit, as APISIX does.
     fn complete(_settings: &mut Map<String, Value>, _is_credential: bool) {}
 
-    /// The headers that it sets. If some consumer or group has the plugin, no client may send them.
-    /// The settings may still hold references.
+    /// The headers that the plugin sets. If any consumer or group has the plugin, no client may
+    /// send them. The settings may still hold references.
     fn reserved_headers(_: &crate::yaml::Part) -> Vec<String> {
         Vec::new()
     }
 
-    /// How the names start of the variables that it can set, by finding out who calls.
+    /// Name prefixes of the expression variables that the plugin sets by authenticating the caller.
     fn establishes(_: &crate::yaml::Part) -> &'static [&'static str] {
         match Self::STAGES.first() {
             Some(Stage::Authenticate) => &[Variable::OF_CONSUMER],
@@ -215,13 +218,13 @@ trait Load: Plugin + Sized + 'static {
         }
     }
 
-    /// The settings may still hold references.
+    /// The plugin's callback paths. The settings may still hold references.
     fn entrances(_: &crate::yaml::Part) -> Vec<Entrance> {
         Vec::new()
     }
 }
 
-/// For [`Load::complete`].
+/// Generates a random `secret` if the settings have none. A helper for [`Load::complete`].
 fn add_secret(settings: &mut Map<String, Value>) {
     let mut bytes = [0; 32];
     if settings.get("secret").is_none_or(Value::is_null)

@@ -1,18 +1,18 @@
-//! Finds an authenticating plugin whose filter asks who the caller is before any plugin has found
-//! out. The filter would see nobody, and the plugin would be skipped.
+//! Detects an authentication plugin whose filter tests the caller before any plugin has identified
+//! one. Such a filter sees no caller, so the plugin would be skipped.
 
 use super::{Configured, PluginSet, Stage};
 
 pub struct Premature {
     plugin: &'static str,
-    /// How the names of the variables start.
+    /// The name prefix of the variables that the filter tests too early.
     start: &'static str,
 }
 
 impl Premature {
     pub const REMEDY: &str = "filter on the request instead, or run first a plugin that sets it (see `_meta.priority`); `openid-connect` sets claims, and `jwt-auth` does not";
 
-    /// The first among the plugins of `set`. In each stage, those of `earlier` run before them.
+    /// Finds the first premature filter in `set`. In each stage, `earlier` runs before `set`.
     pub fn find(earlier: &PluginSet, set: &PluginSet) -> Option<Self> {
         set.iter().filter(|plugin| !plugin.meta.disabled).find_map(|plugin| {
             let stage = plugin.kind.stages.first()?;

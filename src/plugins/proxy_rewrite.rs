@@ -1,4 +1,4 @@
-//! `proxy-rewrite`: its `headers`. The path, host and method are the proxy's to rewrite.
+//! `proxy-rewrite`: only its `headers` setting. The proxy rewrites the path, host and method.
 
 use super::headers::{Addition, MAX_VALUE_BYTES, is_identifying, is_ordinary};
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
@@ -37,13 +37,13 @@ struct Line {
 
 enum Value {
     Template(Template),
-    /// What a reference gave. A `$` in it is text.
+    /// The value of a reference. It is not a template, so `$` is literal.
     Referred(Secret),
-    /// It has a variable that only APISIX knows.
+    /// A template with a variable that only APISIX supports.
     Unknown,
 }
 
-/// The part of the settings that has this operation's headers. A flat `headers` is all `set`.
+/// The headers listed under the operation `name`. A flat `headers` map means `set`.
 fn operation(settings: &Part, name: &str) -> Option<Part> {
     let headers = settings.get("headers")?;
     let is_flat = headers
@@ -52,7 +52,7 @@ fn operation(settings: &Part, name: &str) -> Option<Part> {
     if is_flat { (name == "set").then_some(headers) } else { headers.get(name) }
 }
 
-/// `None` for one that is not applied, which has been reported.
+/// Parses a header name. Reports it and returns `None` if it is invalid or belongs to the proxy.
 fn header_name(text: &str, at: &Part, found: &mut Diagnostics) -> Option<Arc<str>> {
     if http::HeaderName::try_from(text).is_err() {
         let remedy = "use letters, digits and `-`";
@@ -148,7 +148,7 @@ impl Load for ProxyRewrite {
 }
 
 impl Line {
-    /// `None` if it is empty.
+    /// The header's value for this request. `None` if it is empty.
     fn value(&self, exchange: &Exchange<'_>) -> Result<Option<Secret>, Refusal> {
         let (value, is_secret) = match &self.value {
             Value::Template(template) => {
@@ -175,7 +175,7 @@ impl Line {
     }
 }
 
-/// Puts `value` after what the header has.
+/// Appends `value` to the header's current value.
 fn add(name: &Arc<str>, value: Secret, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
     let separator = if &**name == "cookie" { "; " } else { "," };
     let after = |earlier: &str| Secret::new(format!("{earlier}{separator}{}", value.expose()));
@@ -197,7 +197,7 @@ fn add(name: &Arc<str>, value: Secret, exchange: &mut Exchange<'_>) -> Result<()
 #[async_trait::async_trait]
 impl Plugin for ProxyRewrite {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        // All are worked out first, so that the order in which they are written does not matter.
+        // Expand all values before applying any, so that their written order does not matter.
         let values = |lines: &[Line]| -> Result<Vec<_>, Refusal> {
             lines.iter().map(|line| line.value(exchange)).collect()
         };

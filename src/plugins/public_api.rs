@@ -27,7 +27,7 @@ pub struct PublicApi {
 
 impl Load for PublicApi {
     const NAME: &str = "public-api";
-    /// After every plugin that can refuse, whatever `_meta.priority` says.
+    /// The last stage, so that it runs after every plugin that can refuse, whatever its priority.
     const STAGES: &[Stage] = &[Stage::Attach];
     const IS_ENDPOINT: bool = true;
     const PRIORITY: i64 = 3000;

@@ -1,4 +1,4 @@
-//! The plugins of one object, and how those of several objects combine.
+//! The plugins of one object, and how the sets of several objects are merged.
 
 use super::{Configured, Stage};
 use std::cmp::Reverse;
@@ -8,28 +8,28 @@ use std::sync::Arc;
 pub struct PluginSet {
     /// In the order in which they run.
     plugins: Vec<Arc<Configured>>,
-    /// Those that vouch for headers and do not run, being disabled or overridden.
+    /// Disabled or overridden plugins that have trusted headers, which must still be stripped.
     idle: Vec<Arc<Configured>>,
-    /// Those of `idle` that were overridden, and not switched off in so many words.
+    /// The part of `idle` that was overridden rather than explicitly disabled.
     displaced: Vec<Arc<Configured>>,
-    /// Those of `plugins` whose limits give way to a caller's.
+    /// The workflows in `plugins` whose limits are overridden by a consumer's or group's workflow.
     unlimited: Vec<Arc<Configured>>,
 }
 
-/// How much of a lower plugin its namesake takes the place of. A later one is more.
+/// How much of an inherited plugin is overridden by one of the same name, from least to most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Replaces {
     Nothing,
     Limits,
     All,
-    /// By `_meta.disable`.
+    /// Explicitly disabled with `_meta.disable`.
     AllOnPurpose,
 }
 
 impl FromIterator<Arc<Configured>> for PluginSet {
     fn from_iter<I: IntoIterator<Item = Arc<Configured>>>(plugins: I) -> Self {
         let mut plugins: Vec<_> = plugins.into_iter().collect();
-        // A dry run comes first, so that it also sees the requests that its namesake refuses.
+        // A dry run sorts first, so that it also sees requests that the enforcing plugin refuses.
         plugins.sort_by_key(|plugin| {
             (Reverse(plugin.priority()), plugin.kind.name, !plugin.meta.is_dry_run)
         });
@@ -39,20 +39,20 @@ impl FromIterator<Arc<Configured>> for PluginSet {
 }
 
 impl PluginSet {
-    /// Keeps every plugin, even two of one name.
+    /// Concatenates the sets without overriding: two plugins of the same name both stay.
     pub fn all_of(sets: Vec<Self>) -> Self {
         sets.into_iter().flat_map(|set| set.plugins).collect()
     }
 
-    /// Each plugin here replaces those of its name in `lower`, even if it is disabled.
+    /// Merges this set over `lower`. Each plugin, even a disabled one, overrides those of its name.
     #[must_use]
     pub fn over(&self, lower: &Self) -> Self {
         self.merge(lower, |_| Replaces::All)
     }
 
-    /// A caller's plugins and its route's. What a caller is allowed in general must not open a
-    /// route. So its screens replace nothing, one that authorizes or rewrites can only disable the
-    /// route's, and its workflow leaves the route's refusals.
+    /// Merges a consumer's plugins over the route's. A consumer's general permissions must not open
+    /// a route, so its `Screen` plugins override nothing, its `Authorize` and `Rewrite` plugins can
+    /// only disable the route's, and its workflow keeps the route's `return` actions.
     #[must_use]
     pub fn with_route(&self, route: &Self) -> Self {
         self.merge(route, |own| match own.kind.stages {

@@ -1,4 +1,4 @@
-//! `uri-blocker`
+//! `uri-blocker`: refuses requests whose path and query match a regular expression.
 
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::expression::Pattern;

@@ -1,4 +1,4 @@
-//! The values of a label, from a consumer's text or from a claim.
+//! Reads the values of an `acl` label from a consumer's label text or from a token's claim.
 
 use crate::expression::Pattern;
 use crate::plugins::oidc::{User, Userinfo};
@@ -16,11 +16,11 @@ const TOO_COSTLY: &str = "the separator takes too long on it; simplify that patt
 const ELSEWHERE: &str = "the provider left it out for its size (`_claim_names` or `hasgroups`); have it send fewer groups, or use roles";
 const LOST: &str = "the login was not granted the scope of that name, or a refresh came without the claim; log in again";
 
-/// What is known of a label.
+/// The values that a caller has for one label.
 #[derive(Default)]
 pub struct Values {
     pub known: Vec<String>,
-    /// Why the caller may have others.
+    /// Set if `known` may be incomplete, with the reason.
     pub gap: Option<String>,
 }
 
@@ -34,7 +34,7 @@ impl Values {
         Self { known: texts.map(str::to_owned).collect(), gap: None }
     }
 
-    /// An array, or text with commas between its values.
+    /// Parses an array, or comma-separated values.
     pub fn in_text(text: &str) -> Self {
         if text.trim_start().starts_with('[') {
             Self::in_array(text)
@@ -43,7 +43,7 @@ impl Values {
         }
     }
 
-    /// In JSON, or as `[a, b]`, which is how many programs print a list.
+    /// Parses a JSON array, or `[a, b]`, which is how many programs print a list.
     fn in_array(text: &str) -> Self {
         if let Ok(Value::Array(items)) = crate::json::parse(text) {
             return items.iter().map(Self::of_item).collect();
@@ -63,7 +63,7 @@ impl Values {
     }
 }
 
-/// `None` for an item whose quotes or brackets leave in doubt where it ends.
+/// Strips an item's quotes. `None` if stray quotes or brackets make its end ambiguous.
 fn unquoted(item: &str) -> Option<&str> {
     let (item, quotes) = (item.trim(), ['"', '\'']);
     let inner = quotes.into_iter().find_map(|quote| item.strip_prefix(quote)?.strip_suffix(quote));
@@ -87,19 +87,19 @@ pub enum Parser {
     Table,
 }
 
-/// Where an identity has a label, and how it is read.
+/// The claim that supplies a label, and how to parse it.
 #[derive(Default)]
 pub struct Claim {
     pub field: String,
     pub path: Option<JsonPath>,
     pub parser: Option<Parser>,
     pub separator: Option<Pattern>,
-    /// Whether userinfo that the provider refuses leaves a gap.
+    /// Whether the values count as incomplete when the provider refuses userinfo.
     pub requires_userinfo: bool,
 }
 
-/// The claims that a provider says it has left out (OpenID Connect Core, 5.6.2). Entra does that
-/// with long lists of groups, and has `hasgroups` for it too.
+/// Returns the names of the claims that the provider says it omitted (OpenID Connect Core, 5.6.2),
+/// and removes those markers. Entra omits long group lists, and may signal it with `hasgroups`.
 fn take_left_out(claims: &mut Claims) -> Vec<String> {
     claims.remove("_claim_sources");
     let named = claims.remove("_claim_names");
@@ -126,12 +126,12 @@ impl Claim {
         found
     }
 
-    /// Whether the field is a path that can match in several claims, so that one match is not all.
+    /// Whether `field` is a path that can match several claims, so that one match may not be all.
     fn pools_claims(&self) -> bool {
         self.path.is_some() && (self.field.contains("..") || self.field.contains(['*', '?', ',']))
     }
 
-    /// Whether the field is one of these claims, or lies within one.
+    /// Whether `field` is one of the claims in `names`, or is nested in one.
     fn is_among(&self, names: &[String]) -> bool {
         let mut steps = self.field.split(['$', '.', '[', ']', '\'', '"']);
         let first = steps.find(|step| !step.is_empty());
@@ -153,7 +153,7 @@ impl Claim {
         }
     }
 
-    /// `None` if the claims say nothing of the field.
+    /// The values of `field` in `claims`. `None` if it is neither present nor marked as omitted.
     pub fn read(&self, mut claims: Claims) -> Option<Values> {
         let is_left_out = self.is_among(&take_left_out(&mut claims));
         let claims = claims.into();
@@ -162,7 +162,7 @@ impl Claim {
         (!parts.is_empty()).then(|| parts.into_iter().collect())
     }
 
-    /// `None` if its claims say nothing of the field.
+    /// Like `read`, on the claims of an identity.
     pub fn of_identity(&self, identity: &Identity) -> Option<Values> {
         match serde_json::to_value(&identity.claims) {
             Ok(Value::Object(claims)) => self.read(claims),
@@ -170,7 +170,7 @@ impl Claim {
         }
     }
 
-    /// From the user's own claims, or else from the provider's userinfo.
+    /// Reads the values from the user's claims, falling back to the provider's userinfo.
     pub async fn of_user(&self, user: &User, world: &dyn World) -> Result<Values, Response> {
         if self.pools_claims() {
             user.identity.require_userinfo("`acl`").map_err(Refusal::into_response)?;

@@ -1,4 +1,4 @@
-//! `acl`: admits by the labels of a consumer, or by a claim of a verified identity.
+//! `acl`: allows or denies by a consumer's labels, or by a claim of a verified identity.
 
 mod claim;
 
@@ -43,7 +43,7 @@ pub struct Acl {
     claim: Claim,
 }
 
-/// Those who have vouched for claims of the caller.
+/// The verified identities whose claims a label is read from.
 #[derive(Clone, Copy, Default)]
 struct Vouched<'a> {
     user: Option<&'a User>,
@@ -138,8 +138,8 @@ impl Acl {
             .collect())
     }
 
-    /// What counts against a caller. A label that describes consumers needs no userinfo, although
-    /// what userinfo says of it counts.
+    /// The caller's values for a label in `deny_labels`. For a consumer label, userinfo is used if
+    /// available, but is not required.
     async fn held(
         &self,
         label: &str,
@@ -161,7 +161,8 @@ impl Acl {
         Ok([values].into_iter().chain(overridden).collect())
     }
 
-    /// Every verified identity counts against a caller, and so does a label that is not fully known.
+    /// Checks `deny_labels` against every verified identity, and returns the reason to deny. A
+    /// label whose values may be incomplete denies too.
     async fn denial(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Response> {
         let user = exchange.user.as_ref();
         let is_users = |token| user.is_some_and(|user| Arc::ptr_eq(&user.identity, token));
@@ -178,7 +179,8 @@ impl Acl {
         Ok(None)
     }
 
-    /// Only the claim counts for a caller, and only for one who is no consumer or is one by a claim.
+    /// Checks `allow_labels`, and returns the reason to deny. Of the claims, only the configured
+    /// one can allow, and only if the caller is no consumer or became one through `consumer_claim`.
     async fn lack(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Response> {
         let Some(allowed) = &self.allow else { return Ok(None) };
         let vouched = match (exchange.consumer(), &exchange.user) {

@@ -1,4 +1,4 @@
-//! `basic-auth`
+//! `basic-auth`: authenticates a consumer by HTTP Basic username and password.
 
 use super::credential::{Expiry, Filled, Loaded};
 use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm};
@@ -70,7 +70,7 @@ impl Method for BasicAuth {
     }
 
     fn is_consumers_password(presented: &str, consumers: &Consumers) -> bool {
-        // At that time no credential had expired.
+        // Look up at the epoch, so that expired credentials match too.
         crate::request::basic_credentials(presented).is_some_and(|(username, _)| {
             consumers.find(&Lookup::new::<Self>(&username), std::time::UNIX_EPOCH).is_ok()
         })

@@ -1,4 +1,4 @@
-//! Where a request has a credential, and how it is kept from the upstream and the log.
+//! Credential locations in a request, and hiding their values from the upstream and the log.
 
 use crate::decision::Upstream;
 use crate::evaluator::Evaluator;
@@ -8,19 +8,19 @@ use crate::shapes::Text;
 use std::borrow::Cow;
 use std::sync::Arc;
 
-/// Hiding one rereads the query or the cookies, so thousands would be slow.
+/// The most copies of a credential to hide. Hiding each one reparses the query or the cookies.
 const MAX_COPIES: usize = 16;
 
-/// A place in a request.
+/// Where a request carries a credential.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Carrier {
-    /// In lower case.
+    /// The name is in lower case.
     Header(Arc<str>),
     Parameter(Arc<str>),
     Cookie(Arc<str>),
 }
 
-/// A decision log has this text.
+/// This text is stored in decision logs, so it must stay stable.
 impl std::fmt::Display for Carrier {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
@@ -36,7 +36,7 @@ impl Carrier {
         Self::Header(name.map_or_else(|| default.into(), |name| name.0.as_str().into()))
     }
 
-    /// Whether it is addressed to the proxy, and so is never the upstream's.
+    /// Whether this is `Proxy-Authorization`, which is never meant for the upstream.
     pub(super) fn is_for_proxy(&self) -> bool {
         matches!(self, Self::Header(name) if &**name == "proxy-authorization")
     }
@@ -49,7 +49,7 @@ impl Carrier {
         }
     }
 
-    /// Keeps it from the upstream, and leaves what is beside it as it is.
+    /// Removes this header, parameter or cookie from the upstream request, and keeps the others.
     pub fn hide(&self, http: &Http, upstream: &mut Upstream) {
         match self {
             Self::Header(name) => upstream.remove_clients(name),
@@ -63,7 +63,8 @@ impl Carrier {
         }
     }
 
-    /// The same, and also for each other header, parameter or cookie that has this credential.
+    /// Like `hide`, and also removes other headers, parameters and cookies with the same
+    /// credential.
     pub fn hide_with_copies(&self, http: &Http, upstream: &mut Upstream) {
         let Some(presented) = self.read(http) else { return };
         let is_copy = |text: &str| without_scheme(text) == without_scheme(&presented);
@@ -84,12 +85,12 @@ impl Carrier {
         copies.take(MAX_COPIES).for_each(|copy| copy.hide(http, upstream));
     }
 
-    /// Keeps what it has out of all that a policy prints.
+    /// Redacts the credential at this location from everything that a policy prints.
     pub(super) fn mask(&self, http: &Http, evaluator: &Evaluator<'_>) {
         let Some(presented) = self.read(http) else { return };
         let bare = without_scheme(&presented);
         evaluator.hide(Secret::new(bare));
-        // Elsewhere, the first word may be a part of the key.
+        // Outside `Authorization`, the first word may be part of the key rather than a scheme.
         let has_scheme = matches!(self, Self::Header(name) if &**name == "authorization");
         if bare.len() < presented.len() && !has_scheme {
             evaluator.hide(Secret::new(presented));

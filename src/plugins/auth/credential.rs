@@ -1,4 +1,4 @@
-//! A consumer's credentials, as they are configured and as they are kept.
+//! Consumer credentials: loading them from settings, and the form in which they are stored.
 
 use super::{Auth, Authenticate, Method};
 use crate::diagnostic::Diagnostics;
@@ -13,7 +13,7 @@ use std::any::Any;
 use std::hash::{Hash, Hasher};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-/// A [`Method`], as a value.
+/// An authentication [`Method`] with its type erased.
 #[derive(Clone, Copy)]
 pub struct Scheme(&'static Described);
 
@@ -52,7 +52,7 @@ impl Scheme {
         Self::all().find(|scheme| scheme.plugin() == name)
     }
 
-    /// A remedy that names each.
+    /// The remedy for a diagnostic, listing every scheme.
     pub fn choices() -> String {
         format!("use one of: {}", Self::all().map(Self::plugin).collect::<Vec<_>>().join(", "))
     }
@@ -65,12 +65,12 @@ impl Scheme {
         self.0.fields
     }
 
-    /// Of a credential.
+    /// The JSON Schema of this scheme's credentials.
     pub fn schema(self, generator: &mut SchemaGenerator) -> Schema {
         (self.0.schema)(generator)
     }
 
-    /// For a credential that still holds references.
+    /// Checks the shape of a credential that still holds unresolved references.
     pub fn validate(self, part: &Part, found: &mut Diagnostics) {
         (self.0.validate)(part, found)
     }
@@ -94,7 +94,7 @@ impl Hash for Scheme {
     }
 }
 
-/// What a credential is found by. It is a digest, so the time of a search tells nothing of a key.
+/// A credential's index key. It is a digest, so lookup timing reveals nothing about a secret key.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Lookup(pub Scheme, pub(super) [u8; 32]);
 
@@ -109,17 +109,17 @@ pub struct Credential {
     proof: Proof,
 }
 
-/// What a caller must show besides the name that found the credential. Its type is its method's own.
+/// The data that verifies a caller after lookup, such as a password hash. Each method has its type.
 type Proof = Box<dyn Any + Send + Sync>;
 
-/// What each method makes of a credential's settings.
+/// A parsed credential: its index key, its verification data and its expiry.
 pub type Loaded = (Lookup, Proof, Option<Text<Expiry>>);
 
 pub struct Expiry(pub SystemTime);
 
 impl FromText for Expiry {
     fn from_text(text: &str) -> Result<Self, &'static str> {
-        // A larger number is a time in milliseconds, which would never come.
+        // A larger number is probably in milliseconds, and would never expire.
         let seconds = text.parse::<u64>().ok().filter(|seconds| *seconds < 100_000_000_000);
         let written = [text.to_owned(), format!("{text}T00:00:00Z")];
         let time = written
@@ -132,7 +132,7 @@ impl FromText for Expiry {
     }
 }
 
-/// Text that is more than blanks.
+/// A string that is not empty or only white space.
 pub struct Filled(pub String);
 
 impl FromText for Filled {
@@ -142,7 +142,8 @@ impl FromText for Filled {
 }
 
 impl Credential {
-    /// The key of `part` names the plugin. `None` only after an error has been reported.
+    /// Loads a credential for the plugin named by `part`'s key. `None` only after reporting an
+    /// error.
     pub fn load(
         part: &Part,
         mut holder: Holder,

@@ -23,11 +23,11 @@ const ALGORITHMS: [(&str, hmac::Algorithm); 3] = [
     ("hmac-sha256", hmac::HMAC_SHA256),
     ("hmac-sha512", hmac::HMAC_SHA512),
 ];
-/// Of RFC 3230 and RFC 9530.
+/// The body digest headers of RFC 3230 and RFC 9530.
 const DIGEST_HEADERS: [&str; 2] = ["digest", "content-digest"];
 const DIGESTS: [(&str, &digest::Algorithm); 2] =
     [("sha-256", &digest::SHA256), ("sha-512", &digest::SHA512)];
-/// Those of `OLD_FIELDS` that restrict, and that a route has now.
+/// The `OLD_FIELDS` that restrict requests, and that are now set on the route.
 const ROUTE_FIELDS: [&str; 3] = ["algorithm", "clock_skew", "signed_headers"];
 /// A credential's fields before APISIX 3.11, which its newer scheme does not have.
 const OLD_FIELDS: [&str; 7] = [
@@ -96,12 +96,12 @@ pub struct HmacAuth {
     skew_seconds: u64,
     signed_headers: Vec<String>,
     allow_unsigned: Vec<String>,
-    /// `None` verifies a body only under a signed digest.
+    /// If `None`, the body is verified only when a digest header is signed.
     validates_body: Option<bool>,
     max_body_bytes: usize,
 }
 
-/// The `name="value"` pairs after the scheme. `None` if a name comes twice.
+/// Parses the `name="value"` pairs after the scheme. `None` if a name is repeated.
 fn parameters(mut text: &str) -> Option<HashMap<&str, &str>> {
     let mut found = HashMap::new();
     while let Some((name, rest)) = text.split_once("=\"") {
@@ -123,7 +123,7 @@ fn signed_text(key_id: &str, names: &[&str], target: &str, http: &Http) -> Strin
     format!("{key_id}\n{}", names.iter().filter_map(line).collect::<String>())
 }
 
-/// Whether the header lists a digest that we can make, and each such is the body's.
+/// Whether the header lists a supported digest, and every supported one matches the body.
 fn is_digest_of(header: &str, body: &[u8]) -> bool {
     let listed = || header.split(',').filter_map(|item| item.trim().split_once('='));
     let verdicts = DIGESTS.into_iter().filter_map(|(name, algorithm)| {
@@ -136,7 +136,8 @@ fn is_digest_of(header: &str, body: &[u8]) -> bool {
 }
 
 impl HmacAuth {
-    /// What is not signed can be changed by whoever has seen one request.
+    /// The first required header that the signature does not cover. Anyone who has seen one request
+    /// could change an unsigned part.
     fn unsigned(&self, names: &[&str], validates_body: bool) -> Option<&str> {
         let has =
             |list: &[&str], wanted: &str| list.iter().any(|name| name.eq_ignore_ascii_case(wanted));
@@ -158,7 +159,7 @@ impl HmacAuth {
             .ok_or("`Date` is further from our clock than `clock_skew`")
     }
 
-    /// `headers` are those whose digests must be the body's.
+    /// Verifies the body against each digest header in `headers`.
     fn check_body(&self, http: &Http, headers: &[&str]) -> Result<(), Failure> {
         const READER: &str = "unless it has `validate_request_body: false`, hmac-auth";
         let body = http.exact_body(READER).map_err(|refusal| Failure::Stop(refusal.into()))?;
@@ -281,7 +282,7 @@ impl Method for HmacAuth {
 
         let names: Vec<&str> =
             given.get("headers").into_iter().flat_map(|list| list.split_whitespace()).collect();
-        // `true` in either place wins over `false`, and that over neither.
+        // Between route and credential, `true` wins over `false`, and `false` over unset.
         let validates_body = self.validates_body.max(secret.validates_body);
         let needs_digest = validates_body == Some(true);
         if names.len() > MAX_SIGNED_HEADERS {
@@ -296,8 +297,8 @@ impl Method for HmacAuth {
             hmac::verify(&key, signed_text(key_id, &names, target, http).as_bytes(), &signature)
                 .is_ok()
         };
-        // APISIX signs the decoded path. With `?`, `%` or a line break in that, it could
-        // stand for another request.
+        // APISIX signs the decoded path. Accept that unless it contains `?`, `%` or a line break,
+        // since the signature could then match a different request.
         if !(signs(&http.sent.target)
             || (!http.path.contains(['?', '%', '\n']) && signs(&http.path_with(http.raw_query()))))
         {

@@ -1,4 +1,4 @@
-//! `jwt-auth`: tokens that a consumer's own key signs.
+//! `jwt-auth`: authenticates a consumer by a JWT signed with that consumer's key.
 
 use super::credential::Loaded;
 use super::jwt_keys::{self, CredentialSettings, JwtKeys};
@@ -28,7 +28,7 @@ pub struct Settings {
     cookie: Option<String>,
     key_claim_name: Option<String>,
     claims_to_verify: OneOrMany<Text<TimeClaim>>,
-    /// For Lua plugins, of which there are none.
+    /// Ignored: it serves APISIX's Lua plugins, and ezauthz runs no Lua.
     #[serde(rename = "store_in_ctx")]
     _store_in_ctx: bool,
     realm: Option<Text<Realm>>,
@@ -50,7 +50,7 @@ impl crate::shapes::FromText for TimeClaim {
 
 pub struct JwtAuth {
     key_claim: String,
-    /// The time claims that a token must have. Any that it has are checked.
+    /// The time claims that a token must have. `exp` and `nbf` are always checked if present.
     required: Vec<&'static str>,
 }
 
@@ -67,7 +67,7 @@ impl<'a> Token<'a> {
             Compact::split(text).filter(|_| text.len() <= MAX_TOKEN_BYTES)?;
         let decode = |part| URL_SAFE_NO_PAD_INDIFFERENT.decode(part).ok();
         let object = |part| crate::json::parse_object(decode(part)?).ok();
-        // A signature that is damaged is a wrong one, and no malformed token.
+        // An undecodable signature counts as a wrong signature, not as a malformed token.
         Some(Self {
             header: object(header)?,
             claims: object(payload)?,
@@ -78,7 +78,7 @@ impl<'a> Token<'a> {
 }
 
 impl JwtAuth {
-    /// The error is for the log.
+    /// Checks `exp` and `nbf`. The error text is for the log, not for the caller.
     fn check_times(&self, claims: &Map<String, Value>, now: f64, grace: f64) -> Result<(), String> {
         let is_checked = |name: &&str| claims.contains_key(*name) || self.required.contains(name);
         for name in ["exp", "nbf"].into_iter().filter(is_checked) {

@@ -47,9 +47,9 @@ impl FromText for Algorithm {
 
 pub struct JwtKeys {
     pub algorithm: Algorithm,
-    /// `None` while Vault has not given them.
+    /// `None` until the keys have been fetched from Vault.
     material: Option<Material>,
-    /// Of the tokens that we sign.
+    /// The lifetime of the tokens that `public-api` signs.
     pub lifetime_seconds: u64,
     pub grace_seconds: u64,
 }
@@ -59,7 +59,7 @@ enum Material {
     Pair { public: PublicKey, signer: Option<Signer> },
 }
 
-/// The fields that a credential with `vault: {}` takes from there. It needs the first.
+/// The fields that a credential with `vault: {}` reads from Vault. The first is required.
 pub fn fields_in_vault(part: &Part) -> Vec<&'static str> {
     let algorithm = part.get("algorithm").and_then(|name| Algorithm::from_text(name.text()?).ok());
     if algorithm.is_none_or(|algorithm| algorithm.scheme.key_kind() == KeyKind::Secret) {
@@ -93,7 +93,7 @@ pub fn credential(
     Some((Lookup::new::<JwtAuth>(key.0.0.trim()), Box::new(keys), settings.expires_at))
 }
 
-/// The error is the field, what is wrong with it, and the remedy.
+/// Parses the secret or key pair. The error is the field, what is wrong with it, and the remedy.
 fn material(
     settings: &CredentialSettings,
     Algorithm { name, scheme }: &Algorithm,
@@ -133,7 +133,7 @@ fn material(
 }
 
 impl JwtKeys {
-    /// `None` if the keys are not available.
+    /// Whether the signature is valid. `None` if the keys are not available.
     pub fn verifies(&self, message: &str, signature: &[u8]) -> Option<bool> {
         let scheme = self.algorithm.scheme;
         Some(match self.material.as_ref()? {
@@ -142,7 +142,7 @@ impl JwtKeys {
         })
     }
 
-    /// A token with these claims. `None` without a key that can sign.
+    /// Signs a token with these claims. `None` if there is no signing key.
     pub fn sign(&self, claims: &serde_json::Value) -> Option<String> {
         let header = serde_json::json!({"alg": self.algorithm.name, "typ": "JWT"});
         match self.material.as_ref()? {

@@ -1,4 +1,4 @@
-//! `key-auth`
+//! `key-auth`: authenticates a consumer by an API key.
 
 use super::credential::{Expiry, Filled, Loaded};
 use super::{Attempt, Carrier, Common, Credential, Failure, Lookup, Method, Realm, Scheme};
@@ -61,7 +61,8 @@ impl Method for KeyAuth {
         part: &Part,
         found: &mut Diagnostics,
     ) -> Option<Loaded> {
-        // A header cannot bring the blanks around a key, such as the line break that ends a file.
+        // Trim the key: a header cannot carry surrounding white space, such as a file's last
+        // newline.
         let lookup = match (settings.key, settings.key_sha256) {
             (Some(Text(key)), None) => Lookup::new::<Self>(key.0.trim()),
             (None, Some(Text(digest))) => Lookup(Scheme::of::<Self>(), digest.0),

@@ -1,4 +1,4 @@
-//! The plugins that find out which consumer calls.
+//! The plugins that authenticate a consumer, and the logic that they share.
 
 mod basic;
 mod carrier;
@@ -41,14 +41,15 @@ pub struct Caller {
     pub member: Arc<Member>,
     pub credential_id: Option<Arc<str>>,
     pub is_anonymous: bool,
-    /// Where the request has its credential.
+    /// Where the credential was found in the request.
     pub carrier: Option<Carrier>,
 }
 
 pub enum Failure {
     /// `message` is for the caller, and `detail` for the log.
     Refused { message: &'static str, detail: String },
-    /// The credential may be right, so no anonymous consumer takes its place.
+    /// The check could not be completed. The credential may be valid, so there is no fallback to
+    /// the anonymous consumer.
     Stop(Stop),
 }
 
@@ -65,15 +66,15 @@ pub struct Attempt<'a> {
     now: SystemTime,
 }
 
-/// One way to prove to be a consumer.
+/// An authentication method, such as `key-auth`. [`Auth`] turns it into a plugin.
 pub trait Method: Send + Sync + Sized + 'static {
     const NAME: &'static str;
-    /// APISIX's fields of a credential. The first is the one by which it is found.
+    /// APISIX's credential fields. The first is the lookup key.
     const FIELDS: &'static [&'static str];
     const PRIORITY: i64;
     /// The scheme in `WWW-Authenticate`, and the default realm.
     const CHALLENGE: (&'static str, &'static str);
-    /// For a request that has nothing in any carrier.
+    /// The error message for a request with no credential in any location.
     const MISSING: &'static str;
 
     type Settings: DeserializeOwned + schemars::JsonSchema;
@@ -81,22 +82,23 @@ pub trait Method: Send + Sync + Sized + 'static {
 
     fn load(settings: Self::Settings) -> (Self, Common);
 
-    /// `None` only after an error has been reported.
+    /// Parses a consumer's credential. `None` only after reporting an error.
     fn credential(
         settings: Self::CredentialSettings,
         part: &Part,
         found: &mut Diagnostics,
     ) -> Option<Loaded>;
 
-    /// As [`Load::complete`], for a credential.
+    /// Like [`Load::complete`], for a credential.
     fn complete(_settings: &mut Map<String, Value>) {}
 
-    /// Whether a carrier has a password, right or wrong. People use theirs elsewhere too.
+    /// Whether the value is a password, valid or not. Passwords are hidden by default, because
+    /// people reuse them.
     fn is_password(_presented: &str) -> bool {
         false
     }
 
-    /// Whether a carrier has a password, right or wrong, under a name that a consumer has.
+    /// Whether the value is a password, valid or not, with the username of a known credential.
     fn is_consumers_password(_presented: &str, _: &Consumers) -> bool {
         false
     }
@@ -111,10 +113,10 @@ pub trait Method: Send + Sync + Sized + 'static {
 
 /// The settings that every method has.
 pub struct Common {
-    /// The first that has something is used, even if that is wrong.
+    /// The credential locations, in order. The first one present is used, even if it is invalid.
     carriers: Vec<Carrier>,
     realm: Option<Text<Realm>>,
-    /// `None` hides only a password, and what is addressed to the proxy.
+    /// If `None`, only passwords and `Proxy-Authorization` are hidden.
     hide_credentials: Option<bool>,
     anonymous_consumer: Option<String>,
 }
@@ -140,26 +142,26 @@ impl FromText for Realm {
 pub struct Auth<M> {
     method: M,
     common: Common,
-    /// A digest of the settings that decide whether a credential passes.
+    /// A fingerprint of the settings that decide whether a credential is accepted.
     terms: Name,
 }
 
-/// An [`Auth`] of any method.
+/// An [`Auth`] with its method's type erased, for `multi-auth`.
 trait Authenticate: Plugin {
-    /// Changes the exchange only if it succeeds.
+    /// Authenticates the caller. Changes the exchange only on success.
     fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Failure>;
 
-    /// Hides its credential although another method has found the caller.
+    /// Hides this method's credential after another method has authenticated the caller.
     fn hide_unused(&self, http: &Http, exchange: &mut Exchange<'_>);
 
     fn challenge(&self) -> String;
 
-    /// Masks each of its carriers: one that goes unused may hold a good credential too.
+    /// Redacts every credential location, since an unused one may hold a valid credential too.
     fn mask(&self, http: &Http, exchange: &Exchange<'_>);
 }
 
 impl<M: Method> Auth<M> {
-    /// The carriers that have something, and what that is.
+    /// The credential locations present in the request, with their values.
     fn presented<'a>(
         &'a self,
         http: &'a Http,
@@ -246,7 +248,7 @@ impl<M: Method> Authenticate for Auth<M> {
             Attempt { http, consumers: exchange.consumers, now: exchange.evaluator.now() };
         let used = exchange.caller.as_ref().and_then(|caller| caller.carrier.as_ref());
         for (carrier, text) in self.presented(http).filter(|(carrier, _)| Some(*carrier) != used) {
-            // What is no credential of ours may be meant for the upstream.
+            // A value that is not one of our credentials may be meant for the upstream.
             let is_ours = || {
                 let checked = self.method.check(&text, carrier, &attempt);
                 !matches!(checked, Err(Failure::Refused { .. }))
@@ -309,7 +311,8 @@ impl<M: Method> Plugin for Auth<M> {
         })
     }
 
-    /// A browser sends its password unasked. One under another name may be meant for the upstream.
+    /// Hides a consumer's password, which browsers send unprompted. A password with an unknown
+    /// username stays, since it may be meant for the upstream.
     fn hide_when_skipped(&self, http: &Http, exchange: &mut Exchange<'_>) {
         if self.common.hide_credentials == Some(false) {
             return;

@@ -1,4 +1,4 @@
-//! `multi-auth`: the first of several methods that knows the caller.
+//! `multi-auth`: tries several authentication methods in order, until one succeeds.
 
 use super::{Authenticate, Failure, Scheme, unauthorized};
 use crate::diagnostic::suggest;

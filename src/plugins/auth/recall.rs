@@ -1,11 +1,11 @@
-//! What a live decision notes of a consumer's credential, and how a rerun goes by that.
+//! Records the result of a live credential check, and reuses it in a replay.
 
 use super::{Attempt, Failure, Scheme};
 use crate::doubts::{doubt, has_gap};
 use crate::plugins::consumers::Holder;
 use crate::witness::Credential;
 
-/// `None` if the check could not be made.
+/// The recording of a credential check. `None` if the check could not be completed.
 pub fn seen(checked: &Result<Holder, Failure>, attempt: &Attempt<'_>) -> Option<Credential> {
     match checked {
         Ok(Holder { member, id, terms, .. }) => Some(Credential::Proven {
@@ -20,8 +20,9 @@ pub fn seen(checked: &Result<Holder, Failure>, attempt: &Attempt<'_>) -> Option<
     }
 }
 
-/// The candidate's own check counts if it had the credential and every secret. Otherwise the live
-/// verdict does, as far as the candidate has the settings that gave it.
+/// The credential's owner in a replay. Uses the candidate's own check if it had the unredacted
+/// credential and the secrets that it needed. Otherwise uses the recorded result, and marks the
+/// replay inconclusive if the candidate's settings differ from those that gave it.
 pub fn holder(
     checked: Result<Holder, Failure>,
     presented: &str,

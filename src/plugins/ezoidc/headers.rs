@@ -1,4 +1,4 @@
-//! Variables to upstream headers.
+//! Attaches released variables to the upstream request as headers.
 
 use crate::decision::{Released, Upstream};
 use crate::plugins::headers::MAX_VALUE_BYTES;
@@ -13,7 +13,8 @@ pub fn attach(released: &[(&Variable, Released)], upstream: &mut Upstream) -> Re
         Err(Reason::HeaderError.because("a variable cannot be attached").detail(detail))
     };
     let earlier = std::mem::take(&mut upstream.set);
-    // A proxy may pick the upstream by the host that an earlier plugin has put in the client's place.
+    // An earlier plugin may have rewritten the host, and the proxy may route by the new one. A
+    // variable must therefore be allowed to go to that host too.
     let new_hosts = earlier.iter().filter(|(name, _)| ["host", ":authority"].contains(&&**name));
     let new_hosts: Vec<String> =
         new_hosts.map(|(_, text)| host_of(text.expose()).unwrap_or_default()).collect();

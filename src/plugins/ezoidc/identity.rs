@@ -1,4 +1,4 @@
-//! Who the caller is: where its token comes from, and what can stand in for one.
+//! Identifies the caller by a token, a client certificate, a consumer or an OpenID user.
 
 use super::Settings;
 use crate::plugins::Exchange;
@@ -11,26 +11,26 @@ use crate::token::{Identity, Verifier};
 use std::borrow::Cow;
 use std::sync::Arc;
 
-/// git sends its password only after this.
+/// git sends its password only after receiving a Basic challenge.
 const BASIC_CHALLENGE: &str = r#"Basic realm="ezauthz""#;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IdentityKind {
     Token,
-    /// The certificate that the client showed to Envoy.
+    /// The client certificate presented to Envoy.
     Mtls,
     /// The consumer that another plugin has authenticated.
     Consumer,
-    /// The user whom that plugin has authenticated.
+    /// The user that the `openid-connect` plugin has authenticated.
     OpenIdConnect,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TokenSource {
     Bearer,
-    /// The password.
+    /// The password of HTTP Basic authentication.
     Basic,
-    /// In lower case.
+    /// The name is in lower case.
     Header(Arc<str>),
     Query(Arc<str>),
     Cookie(Arc<str>),
@@ -46,7 +46,7 @@ impl TokenSource {
         }
     }
 
-    /// `None` for a parameter or a cookie.
+    /// The header that holds the token. `None` for a parameter or a cookie.
     pub(super) fn header(&self) -> Option<&str> {
         match self {
             Self::Bearer | Self::Basic => Some("authorization"),
@@ -77,7 +77,7 @@ impl TokenSource {
 }
 
 impl Settings {
-    /// From the first of `token_from` that has one.
+    /// The token from the first source in `token_from` that has one.
     pub(super) fn token<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
         let sources =
             self.token_from.iter().filter(|_| self.identity.contains(&IdentityKind::Token));
@@ -111,7 +111,8 @@ impl Settings {
     }
 }
 
-/// The first kind of identity that the request has decides: a bad token is no reason to try the next.
+/// Identifies the caller by the first kind in `identity` that the request has. An invalid token
+/// fails the request, with no fallback to the next kind.
 pub async fn identify(
     settings: &Settings,
     verifier: &Verifier,
@@ -119,7 +120,7 @@ pub async fn identify(
 ) -> Result<Arc<Identity>, Refusal> {
     let (request, world) = (exchange.request, exchange.world);
     let token = settings.token(request);
-    // A bearer token is masked on every route.
+    // Redact the other sources here. A bearer token is already redacted on every route.
     let sources = settings.token_from.iter().filter(|source| **source != TokenSource::Bearer);
     for presented in sources.filter_map(|source| source.read(request)) {
         exchange.evaluator.hide(Secret::new(presented));

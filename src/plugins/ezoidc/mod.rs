@@ -1,4 +1,4 @@
-//! The `ezoidc` plugin: verifies the token, asks the policy, and hands out variables.
+//! The `ezoidc` plugin: verifies the token, evaluates the policy, and releases variables.
 
 mod headers;
 mod identity;
@@ -35,21 +35,21 @@ pub struct Ezoidc {
     hidden: BTreeSet<String>,
 }
 
-/// What each stage leaves for the next. A request may meet two of these plugins, in a global rule
-/// and on its route, and meets them in the same order in every stage.
+/// State passed from one stage to the next. The fields are queues, because a request may run two of
+/// these plugins (a global rule's and its route's), in the same order in every stage.
 #[derive(Default)]
 pub struct Progress {
     identities: VecDeque<Arc<Identity>>,
     permits: VecDeque<Permit>,
 }
 
-/// Proof that the policy has let a request through. Nothing is loaded without one.
+/// Proof that the policy allowed the request. No variable is loaded without one.
 struct Permit {
     terms: Terms,
     granted: Granted,
 }
 
-/// What is fixed for a request before the policy first runs.
+/// The inputs that are fixed before the policy first runs, and reused to resolve the variables.
 struct Terms {
     request: Arc<Request>,
     identity: Arc<Identity>,
@@ -74,7 +74,7 @@ impl Terms {
 impl Load for Ezoidc {
     const NAME: &str = "ezoidc";
     const STAGES: &[Stage] = &[Stage::Identify, Stage::Authorize, Stage::Attach];
-    /// After the others, so that the policy sees what they have done.
+    /// Runs after the other plugins, so that the policy sees their changes.
     const PRIORITY: i64 = 1500;
     const READS_POLICIES: bool = true;
 
@@ -121,7 +121,7 @@ impl Ezoidc {
                 .filter(|variable| settings.variables.include(&variable.name));
             attachable.any(|variable| variable.header.as_deref() == Some(header))
         };
-        // The upstream could replay the caller's token to us.
+        // Hide the caller's token, or the upstream could use it to call us.
         let sources = settings
             .token_from
             .iter()
@@ -135,7 +135,7 @@ impl Ezoidc {
     async fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
         let identity = identity::identify(&self.settings, &self.verifier, exchange).await?;
         exchange.ezoidc.identities.push_back(identity.clone());
-        // A consumer's identity is empty, and must not hide a user's from limits and the log.
+        // A consumer's identity is empty, so it must not replace a user's for limits and the log.
         if identity.issuer.is_some() || exchange.identity.is_none() {
             exchange.record.identify(&identity);
             exchange.identity = Some(identity);
@@ -144,7 +144,8 @@ impl Ezoidc {
         Ok(())
     }
 
-    /// At once, since later plugins pass on the whole query or all cookies.
+    /// Hides tokens in the query and cookies. This is done early, since later plugins may forward
+    /// the whole query or all cookies.
     fn hide_parameters_and_cookies(&self, Exchange { request, upstream, .. }: &mut Exchange<'_>) {
         let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
         for source in self.settings.token_from.iter().filter(|source| source.header().is_none()) {
@@ -160,7 +161,7 @@ impl Ezoidc {
         }
     }
 
-    /// Also removes copies of the token: some SDKs send their key in two headers.
+    /// Hides the caller's credentials and their copies: some SDKs send their key in two headers.
     fn hide(&self, exchange: &mut Exchange<'_>) {
         let Exchange { request, upstream, caller, .. } = exchange;
         let is_consumers = self.settings.hide_credentials
@@ -173,7 +174,7 @@ impl Ezoidc {
             .for_each(|(carrier, http)| carrier.hide_with_copies(http, upstream));
         self.hidden.iter().for_each(|name| upstream.remove_clients(name));
         let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
-        // This one is meant for the proxy, whatever it holds and however that is encoded.
+        // `Proxy-Authorization` is meant for the proxy, whatever its content or encoding.
         if http.header(PROXY_AUTHORIZATION).is_some() {
             upstream.remove_clients(PROXY_AUTHORIZATION);
         }
@@ -182,7 +183,8 @@ impl Ezoidc {
         }
     }
 
-    /// Such as a `Referer` whose query has the token. Of `Cookie`, only the cookies that have it go.
+    /// Removes every header that contains the token, such as a `Referer` with it in the query. From
+    /// `Cookie`, only the cookies that contain it are removed.
     fn hide_headers_holding(&self, token: &str, http: &Http, upstream: &mut Upstream) {
         let has_token = |text: &str| {
             text.contains(token)
@@ -224,7 +226,7 @@ impl Ezoidc {
             .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
 
         let terms = Terms { request: exchange.current(), identity, mode, params };
-        // Envoy's network filter takes nothing from an answer but yes or no.
+        // Envoy's network filter uses only allow or deny, so it cannot carry variables.
         let can_carry = request.http().is_none_or(|http| http.sent.asker != Asker::NetworkFilter);
         let delivers = |variable: &Variable, grant| {
             let leaves = match mode {
@@ -260,7 +262,8 @@ impl Ezoidc {
         Ok(())
     }
 
-    /// Anyone can get a valid token from a public issuer, so a token alone never passes.
+    /// Whether the request passes only if a variable is attached. Anyone can get a valid token from
+    /// a public issuer, so without `allow.request` a token alone must not be enough.
     fn needs_a_variable(&self, mode: Mode) -> bool {
         mode == Mode::Headers && !self.policy.decides_requests()
     }

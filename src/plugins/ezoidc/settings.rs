@@ -1,4 +1,4 @@
-//! What a route, and Envoy's `context_extensions`, can say about the plugin.
+//! The `ezoidc` plugin's settings, and their overrides in Envoy's `context_extensions`.
 
 use super::identity::{IdentityKind, TokenSource};
 use crate::refusal::Refusal;
@@ -32,7 +32,7 @@ pub struct Settings {
     /// Which variables may be attached or returned.
     pub variables: Names,
     pub hide_credentials: bool,
-    /// Tried in order.
+    /// The kinds of identity to accept, tried in order.
     pub identity: Vec<IdentityKind>,
     pub token_from: Vec<TokenSource>,
 }
@@ -50,7 +50,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// The mode of one request, and the names to which it narrows `variables`.
+    /// Applies Envoy's context extensions: returns the request's mode, and a further filter on
+    /// `variables`.
     pub fn under(&self, extensions: &HashMap<String, String>) -> Result<(Mode, Names), Refusal> {
         let mode = match extensions.get("mode") {
             None => self.mode,

@@ -1,4 +1,4 @@
-//! `limit-conn`: so many requests in flight.
+//! `limit-conn`: limits the number of concurrent requests.
 
 use super::key::{Amount, Key, positive, whole};
 use super::settings::{RuleSettings, Settings, refuse_unused_redis};
@@ -51,7 +51,7 @@ impl Load for LimitConn {
             );
             let burst =
                 Amount::load("burst", given.burst.as_ref(), (whole, "a whole number"), loading);
-            // Requests in flight stay so through an edit, so new numbers start no new count.
+            // Requests stay in flight across an edit, so changing the numbers keeps the counter.
             let which = Vec::from_iter(number.map(|_| key.text.as_str()));
             Some(Rule { name: common.rule(&which, &[&key.text]), key, conn: conn?, burst: burst? })
         };
@@ -135,7 +135,8 @@ impl Plugin for LimitConn {
         }
         let names = claim.slots.iter().map(|slots| slots.name);
         if !self.common.has_counted(|| claim.terms(), names, exchange) {
-            // A request for variables ends when we answer it.
+            // A request for variables ends with our answer, so take its slots here, not in
+            // ext_proc.
             let lease = exchange.world.take_slots(&claim).await.map_err(|mut refusal| {
                 let wait = refusal.headers.extract_if(.., |(name, _)| name == RETRY_AFTER);
                 exchange.record.reply_headers.extend(wait);

@@ -1,4 +1,4 @@
-//! `limit-count`: so many requests in a window of time.
+//! `limit-count`: limits the number of requests in a time window.
 
 use super::key::{Amount, Key, positive};
 use super::quota::Names;
@@ -138,7 +138,8 @@ impl Load for LimitCount {
 }
 
 impl LimitCount {
-    /// Members that differ would each see the one counter their own way.
+    /// This limit's membership of its `group`. Members share one counter, so they must agree on the
+    /// settings hashed here.
     fn as_member(&self, kind: &str) -> Sharing {
         let (Common { status, message, .. }, store) = (&self.common, self.common.store_name());
         let terms = self.rules.iter().flat_map(|rule| {
@@ -152,7 +153,7 @@ impl LimitCount {
         Sharing { name: self.common.scope, likeness, is_group: true }
     }
 
-    /// The inner error is for the log.
+    /// The rules that apply to the request. The inner error, for the log, says why it cannot count.
     fn applying(&self, facts: &Facts<'_>) -> Result<Result<Vec<Applying<'_>>, String>, Refusal> {
         let mut applying = Vec::with_capacity(self.rules.len());
         for rule in &self.rules {
@@ -203,7 +204,7 @@ impl Plugin for LimitCount {
         for ((rule, count, _), mut verdict) in
             applying.iter().zip(verdicts).filter(|_| self.shows_quota)
         {
-            // What another rule refuses is not counted here either.
+            // A request that another rule refuses is not counted by this rule either.
             verdict.remaining += u64::from(spent.is_some() && verdict.admits);
             rule.headers.set(*count, &verdict, &mut exchange.record.reply_headers);
         }

@@ -1,4 +1,4 @@
-//! What a limit takes from a request: whose counter it is, and numbers that depend on the caller.
+//! The parts of a limit that depend on the request: the counter key, and templated amounts.
 
 use super::settings::{KeyType, Settings};
 use crate::expression::{Facts, Template, Variable};
@@ -6,14 +6,15 @@ use crate::limits::Name;
 use crate::plugins::Loading;
 use crate::refusal::Refusal;
 
-/// Redis's scripts count in floats, which are exact up to here.
+/// Redis scripts count in floats, which are exact up to this integer.
 const LARGEST: u64 = (1 << 53) - 1;
 
 pub struct Key {
     source: Source,
-    /// One spelling for all that mean the same.
+    /// The key in normalized form, so that equivalent spellings compare equal.
     pub text: String,
-    /// Whether a request without a value goes by its address. If not, the rule does not apply.
+    /// Whether a request with no value for the key falls back to its IP address. Otherwise the rule
+    /// does not apply to it.
     falls_back: bool,
 }
 
@@ -83,7 +84,7 @@ impl Key {
         Some(Self { source, text: text?.clone(), falls_back: false })
     }
 
-    /// Its `key_type`.
+    /// The key's `key_type`.
     pub fn kind(&self) -> &'static str {
         match self.source {
             Source::Variable(_) => "var",
@@ -92,14 +93,15 @@ impl Key {
         }
     }
 
-    /// The counter of this request under `rule`. `None` if the rule does not apply.
+    /// The name of this request's counter under `rule`. `None` if the rule does not apply.
     pub fn counter(&self, rule: Name, facts: &Facts<'_>) -> Result<Option<Name>, Refusal> {
         let values = match &self.source {
             Source::Variable(variable) => vec![variable.text(facts)?],
             Source::Template(template) => template.values(facts)?,
             Source::Constant(text) => vec![Some(text.into())],
         };
-        // Each value is a part of its own, and so is the kind of key: no caller can spell another's.
+        // The kind and each value are hashed as separate parts, so that no caller can craft a
+        // collision with another's key.
         let has_value = values.iter().any(Option::is_some);
         let address = || facts.http.remote_addr.map(|address| address.to_string().into());
         let (kind, values) =
@@ -113,12 +115,12 @@ impl Key {
     }
 }
 
-/// A setting that is a value, or a template which gives one.
+/// A setting that is either a fixed value or a template expanded for each request.
 pub struct Amount<T> {
     source: Result<T, Template>,
     read: fn(&str) -> Option<T>,
     name: &'static str,
-    /// As it is written.
+    /// The setting as written.
     pub text: String,
 }
 
@@ -131,7 +133,7 @@ pub fn positive(text: &str) -> Option<u64> {
 }
 
 impl<T: Copy> Amount<T> {
-    /// `wanted` says what `read` takes.
+    /// `read` parses a value, and `wanted` describes valid values for error messages.
     pub fn load(
         name: &'static str,
         given: Option<&String>,
@@ -159,7 +161,7 @@ impl<T: Copy> Amount<T> {
         self.source.as_ref().ok().copied()
     }
 
-    /// The inner error is for the log.
+    /// The amount for this request. The inner error, for the log, reports an unusable expansion.
     pub fn on(&self, facts: &Facts<'_>) -> Result<Result<T, String>, Refusal> {
         Ok(match &self.source {
             Ok(value) => Ok(*value),

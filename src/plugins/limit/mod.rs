@@ -1,4 +1,4 @@
-//! The plugins that limit how many requests pass.
+//! The rate and concurrency limit plugins, and the logic that they share.
 
 mod conn;
 mod count;
@@ -25,21 +25,21 @@ use std::time::Duration;
 /// The timeouts of ext_authz and ext_proc in `envoy/envoy.yaml`.
 pub const SHIPPED_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A limit's `group` or `counter_id`.
+/// A name under which limits share counters: a `group` or `counter_id`.
 #[derive(Clone, Copy)]
 pub struct Sharing {
     pub name: Name,
-    /// Of the settings on which those with this name must agree.
+    /// A fingerprint of the settings on which all limits with this name must agree.
     pub likeness: Name,
     pub is_group: bool,
 }
 
-/// What each of the three limits has.
+/// The settings common to `limit-count`, `limit-req` and `limit-conn`.
 struct Common {
     plugin: &'static str,
-    /// Tells this limit's counters from every other's.
+    /// The namespace of this limit's counters.
     scope: Name,
-    /// Whether it has a name of the user's, under which its counters outlast edits.
+    /// Whether it has a `counter_id` or `group`. A named limit's counters survive edits.
     is_named: bool,
     sharing: Option<Sharing>,
     store: Store,
@@ -93,8 +93,8 @@ impl Common {
         if let Store::Redis(redis) = &self.store { redis.id.to_string() } else { String::new() }
     }
 
-    /// The name of one rule. `which` tells it from its siblings. A change of `terms` starts its
-    /// counters afresh, unless the limit is named; no other setting does.
+    /// The digest that identifies one rule. `which` distinguishes it from the limit's other rules.
+    /// Changing `terms` resets its counters, unless the limit is named; no other setting does.
     fn rule(&self, which: &[&str], terms: &[&str]) -> Name {
         which
             .iter()
@@ -107,14 +107,15 @@ impl Common {
             .error_msg(self.message.as_deref())
     }
 
-    /// `wait` is the time until the caller may be admitted.
+    /// Refuses the request, with `wait` as its `Retry-After`.
     fn refuse(&self, why: &str, wait: Duration, exchange: &mut Exchange<'_>) -> Stop {
         exchange.record.reply_headers.push(retry_after(wait));
         self.refusal(why).into()
     }
 
-    /// Body mode meets the limits of `variables_api` and those of its route. One that both have,
-    /// with the same counters and `terms`, counts the request once.
+    /// Whether an identical named limit has already counted this request; notes it if not. Body
+    /// mode runs the limits of both `variables_api` and the route, and one that is in both, with
+    /// the same counters and `terms`, must count once.
     fn has_counted(
         &self,
         terms: impl FnOnce() -> Name,
@@ -131,7 +132,7 @@ impl Common {
         has_counted
     }
 
-    /// For a request that cannot be counted.
+    /// Handles a request that cannot be counted: refuses it, unless `allow_degradation` is set.
     fn failure(
         &self,
         error: &str,
@@ -153,13 +154,13 @@ impl Common {
         Ok(())
     }
 
-    /// The longest that its store holds up a request.
+    /// The longest that the counter store can delay a request.
     fn store_wait(&self) -> Duration {
         if let Store::Redis(redis) = &self.store { redis.timeout() } else { Duration::ZERO }
     }
 }
 
-/// The rules of a plugin that has either `rules`, or one rule among its own settings.
+/// Loads a limit's rules: the list in `rules`, or else one rule from its top-level settings.
 fn rules_of<R>(
     settings: &Settings,
     own_keys: &[&str],
@@ -197,7 +198,7 @@ fn rules_of<R>(
             "keep one of them",
         );
     }
-    // APISIX adds its default to the settings that it stores.
+    // APISIX stores its default `key` even beside `rules`, so that value gets no warning.
     if settings.key.as_deref().is_some_and(|key| key != "remote_addr") {
         loading.warn("key", "`key` is ignored beside `rules`", "put it in each rule's `key`");
     }
@@ -210,7 +211,7 @@ fn rules_of<R>(
     rules.into_iter().collect()
 }
 
-/// Two rules with one name would count a request twice.
+/// Rejects two rules with the same digest, which would count each request twice.
 fn are_distinct(names: impl Iterator<Item = Name>, loading: &mut Loading<'_>) -> Option<()> {
     let mut seen = std::collections::HashSet::new();
     if names.into_iter().all(|name| seen.insert(name)) {

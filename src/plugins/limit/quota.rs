@@ -1,4 +1,4 @@
-//! The headers that tell a caller its quota.
+//! The `X-RateLimit-*` response headers, which tell a caller its quota.
 
 use crate::limits::Verdict;
 use crate::shapes::{Text, Unread};
@@ -17,14 +17,14 @@ pub struct QuotaHeaders {
     reset_header: Option<Text<HeaderName>>,
 }
 
-/// One rule's names for the limit, what remains, and the reset.
+/// One rule's header names for the limit, the remaining count and the reset time.
 pub struct Names([String; 3]);
 
 impl QuotaHeaders {
-    /// Their id in `plugin_metadata`.
+    /// The id of these settings in `plugin_metadata`.
     pub const ID: &str = <super::LimitCount as crate::plugins::Load>::NAME;
 
-    /// `None` if `prefix` cannot be part of a name.
+    /// The header names for a rule with this prefix. `None` if it makes a name invalid.
     pub fn names(&self, prefix: Option<&str>) -> Option<Names> {
         let named = [
             (&self.limit_header, "x-ratelimit-limit"),
@@ -46,7 +46,7 @@ impl QuotaHeaders {
 }
 
 impl Names {
-    /// Replaces those of an earlier limit.
+    /// Sets the quota headers, replacing those of an earlier limit.
     pub fn set(&self, count: u64, verdict: &Verdict, headers: &mut Vec<(String, String)>) {
         // Rounded up, so that a caller who waits this long is not too early.
         let hundredths = verdict.time.subsec_micros().div_ceil(10_000);

@@ -1,4 +1,4 @@
-//! `limit-req`: a steady rate, with room for a burst that is delayed.
+//! `limit-req`: limits the request rate with a leaky bucket, and delays requests within a burst.
 
 use super::key::Key;
 use super::settings::{Settings, refuse_unused_redis};
@@ -9,7 +9,7 @@ use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::yaml::Part;
 use std::time::Duration;
 
-/// Within these, a bucket's times fit the integers of Redis.
+/// Within these ranges, a bucket's times fit in Redis's integers.
 const RATES: std::ops::RangeInclusive<f64> = 1e-6..=1e9;
 const BURSTS: std::ops::RangeInclusive<f64> = 0.0..=1e6;
 const SHORTEST_DELAY: Duration = Duration::from_millis(1);
@@ -82,7 +82,7 @@ impl Plugin for LimitReq {
         let delay = match exchange.world.count(&self.common.store, &counted).await.as_deref() {
             Ok([verdict]) if verdict.admits => verdict.time,
             Ok(verdicts) => {
-                // There is room once the delay has drained to what `burst` allows.
+                // The caller can retry once the backlog has drained to what `burst` allows.
                 let allowed =
                     Duration::try_from_secs_f64(self.burst / self.rate).unwrap_or_default();
                 let wait = verdicts.first().map(|verdict| verdict.time.saturating_sub(allowed));

@@ -9,7 +9,7 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// Each setting that not all three have, and those that have it.
+/// The settings that only some of the three plugins accept, with those plugins.
 const OWN: [(&str, &[&str]); 15] = [
     ("count", &["limit-count"]),
     ("time_window", &["limit-count"]),
@@ -89,11 +89,12 @@ pub struct Settings {
     redis_master_name: Option<String>,
     sentinel_username: Option<String>,
     sentinel_password: Option<String>,
-    /// A replica cannot count.
+    /// Only `master` is accepted, since a read-only replica cannot update counters.
     #[serde(rename = "redis_role")]
     _redis_role: Option<Role>,
 
-    // The delay never adapts, slots have leases, and one connection is kept.
+    // Accepted and ignored: the delay is fixed, slots expire by lease, and one connection is
+    // reused.
     #[serde(rename = "only_use_default_delay")]
     _only_use_default_delay: bool,
     #[serde(rename = "key_ttl")]
@@ -138,7 +139,7 @@ pub enum WindowType {
 }
 
 impl WindowType {
-    /// Counters go by it.
+    /// The name is hashed into counter keys, so it must stay stable.
     pub fn name(self) -> &'static str {
         match self {
             Self::Fixed => "fixed",
@@ -197,8 +198,8 @@ impl FromText for Node {
     }
 }
 
-/// An ignored setting would leave each node counting for itself, or a connection less safe than
-/// it is written.
+/// Rejects Redis settings that would have no effect. Ignoring one would leave each node counting on
+/// its own, or the connection less secure than the settings suggest.
 pub fn refuse_unused_redis(settings: &Part, found: &mut Diagnostics) {
     let text = |key: &str| Some(settings.get(key)?.text()?.trim().to_ascii_lowercase());
     let is_given = |key: &str| text(key).is_some_and(|text| !text.is_empty());
@@ -246,7 +247,7 @@ pub fn refuse_unused_redis(settings: &Part, found: &mut Diagnostics) {
             _ => continue,
         };
         found.push(field.place().error(message, remedy));
-        // The one cause is the missing `policy`.
+        // One error is enough: all of them come from the missing `policy`.
         if policy == "local" {
             return;
         }
@@ -254,7 +255,7 @@ pub fn refuse_unused_redis(settings: &Part, found: &mut Diagnostics) {
 }
 
 impl Settings {
-    /// Whether it has none of the settings that only another plugin has.
+    /// Reports the settings that belong to another limit plugin. Returns `true` if there are none.
     pub fn fits(plugin: &str, loading: &mut Loading<'_>) -> bool {
         let rules = loading.part.get("rules");
         let mut fits = true;

@@ -1,4 +1,4 @@
-//! `workflow`: the first rule whose case holds refuses the request, or limits it.
+//! `workflow`: refuses or limits a request by the first rule whose `case` matches.
 
 use super::Sharing;
 use super::settings::refuse_unused_redis;
@@ -41,7 +41,7 @@ struct Return {
 
 pub struct Workflow {
     rules: Vec<(Option<Expression>, Action)>,
-    /// Whether an action takes the place of the plugin of its name. A global rule adds to all others.
+    /// Whether a limit action replaces the plugin of the same name. In a global rule it does not.
     replaces_limits: bool,
 }
 
@@ -50,7 +50,7 @@ enum Action {
     Limit(&'static str, Arc<dyn Plugin>),
 }
 
-/// `loading` is of one rule.
+/// Loads a rule's action. `loading.part` is that rule.
 fn action(loading: &mut Loading<'_>) -> Option<Action> {
     let actions: Vec<Part> = loading.part.get("actions").iter().flat_map(Part::children).collect();
     let pair: Vec<Part> = actions

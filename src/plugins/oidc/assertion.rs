@@ -1,4 +1,4 @@
-//! The JWT with which the client proves itself (RFC 7523).
+//! Client assertions: the JWTs that authenticate ezauthz to the provider (RFC 7523).
 
 use super::client::Client;
 use super::settings::Settings;
@@ -19,7 +19,7 @@ const CERTIFICATE: &str = "client_rsa_certificate";
 pub struct Assertion {
     header: Value,
     signer: Signer,
-    /// `None` for the one that suits each endpoint.
+    /// The configured `aud`. If `None`, each endpoint's default is used.
     pub audience: Option<String>,
     lifetime: u64,
 }
@@ -35,7 +35,7 @@ fn choose(
     names.find_map(|name| Some((name.to_owned(), sign(Algorithm::named(name)?)?)))
 }
 
-/// Of the certificates in `pem`, the one for this key.
+/// Finds the certificate for `key` among those in `pem`.
 fn certificate_of(key: &PublicKey, pem: &str) -> Option<CertificateDer<'static>> {
     let blocks = pem.split_inclusive("END CERTIFICATE-----").chain([pem]);
     let blocks = blocks.filter_map(|block| crate::pem::tidy(block, "CERTIFICATE"));
@@ -44,7 +44,7 @@ fn certificate_of(key: &PublicKey, pem: &str) -> Option<CertificateDer<'static>>
 }
 
 impl Assertion {
-    /// `client_secret_jwt`.
+    /// The `client_secret_jwt` method: signs with the client secret.
     pub fn with_secret(
         settings: &Settings,
         client: &Client,
@@ -56,7 +56,7 @@ impl Assertion {
         Some(Self::new(chosen.or_else(|| misfits("client_secret", loading))?, Map::new(), settings))
     }
 
-    /// `private_key_jwt`.
+    /// The `private_key_jwt` method: signs with a private key.
     pub fn with_key(settings: &Settings, loading: &mut Loading<'_>) -> Option<Self> {
         let pem = settings.client_rsa_private_key.as_deref().unwrap_or_default();
         let key = crate::pem::private_der(pem).or_else(|| lacks(KEY, loading))?;
@@ -68,7 +68,7 @@ impl Assertion {
         let mut header = Map::new();
         header
             .extend(settings.client_rsa_private_key_id.clone().map(|id| ("kid".into(), id.into())));
-        // Entra finds the key by its certificate's digest. Azure exports both in one file.
+        // Entra finds the key by its certificate's thumbprint. Azure exports both in one file.
         let given = settings.client_rsa_certificate.as_deref();
         match certificate_of(&pair()?.public_key(), given.unwrap_or(pem)) {
             Some(certificate) => {
@@ -104,7 +104,7 @@ impl Assertion {
         }
     }
 
-    /// Each one serves one call.
+    /// Signs a new assertion, which is valid for a single call.
     pub fn make(&self, client: &str, usual_audience: &str, now: u64) -> Option<String> {
         let claims = json!({
             "iss": client,

@@ -1,4 +1,4 @@
-//! Bearer tokens: verified here, or by the provider (RFC 7662).
+//! Verifies bearer tokens, locally by signature or through introspection (RFC 7662).
 
 use super::client::{Authentication, Claims, Client, Failure, Post, endpoint};
 use super::rules::{Rules, given, is_marked};
@@ -20,7 +20,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 use url::Url;
 
-/// How long a revoked token still passes, unless `introspection_interval` says otherwise.
+/// The default `introspection_interval`, in seconds: how long a revoked token may still pass.
 const DEFAULT_INTERVAL: u32 = 60;
 const CACHE_BYTES: u64 = 16 << 20;
 
@@ -30,11 +30,11 @@ pub enum Bearer {
 }
 
 pub struct Introspection {
-    /// `None` for the one that discovery names.
+    /// If `None`, the endpoint comes from discovery.
     endpoint: Option<Url>,
     authentication: Authentication,
     interval: Duration,
-    /// A claim other than `exp`, which counts seconds from now.
+    /// A claim, other than `exp`, that gives the token's remaining lifetime in seconds.
     lifetime_claim: Option<String>,
     copied_headers: Vec<String>,
     requires_type: bool,
@@ -42,7 +42,7 @@ pub struct Introspection {
 }
 
 impl Bearer {
-    /// The client's headers that go to the provider with its token.
+    /// The request headers that are forwarded to the introspection endpoint.
     pub fn copied_headers(&self) -> &[String] {
         if let Self::Introspected(asking) = self { &asking.copied_headers } else { &[] }
     }
@@ -79,7 +79,7 @@ impl Bearer {
         Some(Self::Signed(trust.verifier()))
     }
 
-    /// Another scheme is no token.
+    /// The request's bearer token. `None` if `Authorization` is absent or has another scheme.
     pub fn token<'a>(http: &'a Http, rules: &Rules) -> Result<Option<&'a str>, Response> {
         let Some(header) = http.header("authorization") else {
             let misplaced =
@@ -220,7 +220,7 @@ impl Introspection {
         let form = [("token", token.to_owned()), ("token_type_hint", "access_token".to_owned())];
         let post =
             Post { headers, ..Post::new("introspection", &url, &self.authentication, &form) };
-        // A refusal here is of the client's credentials, and not of the token.
+        // A refusal here rejects our client credentials, not the token, so it counts as an outage.
         let reply = client.post(world, post).await.map_err(Failure::from);
         let body = reply.map_err(|failure| Failure::Unavailable(failure.why().to_owned()))?.body;
         let claims: Claims = serde_json::from_slice(&body).map_err(|_| {
@@ -232,11 +232,11 @@ impl Introspection {
             None => client.discover(world).await?.issuer.clone(),
         };
         let value = identity_of(&issuer, claims)?;
-        // Parsed claims take several times the room of their text.
+        // Parsed claims take several times the memory of their JSON.
         Ok(Entry { value, expires: Some(asked + lifetime), bytes: 4 * body.len() })
     }
 
-    /// How long the answer holds, if it is that the token may be used.
+    /// Validates an introspection response, and returns how long it may be cached.
     fn lifetime(&self, claims: &Claims, now: u64) -> Result<Duration, Failure> {
         let seconds = |name: &str| claims.get(name).and_then(Value::as_f64);
         let now = Duration::from_secs(now).as_secs_f64();
@@ -254,7 +254,7 @@ impl Introspection {
             ))
         } else if self.requires_type && !is_marked(claims, &["bearer", "access", "at+jwt", "dpop"])
         {
-            // Some providers tell a refresh token only by leaving its type out.
+            // Some providers mark a refresh token only by omitting its type.
             Err(Failure::refused(
                 "the provider does not call it an access token; if it never sends `token_type`, set `require_token_type: false`",
             ))
@@ -263,7 +263,7 @@ impl Introspection {
         } else if left.is_some_and(|left| left <= 0.0) {
             Err(Failure::refused("it has expired"))
         } else {
-            // `now` is rounded down.
+            // Subtract a second, because `now` is rounded down.
             let left =
                 left.and_then(|left| Duration::try_from_secs_f64((left - 1.0).max(0.0)).ok());
             Ok(left.map_or(self.interval, |left| left.min(self.interval)))

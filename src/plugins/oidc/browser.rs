@@ -1,4 +1,4 @@
-//! A browser's request: its session, or the way to one, and logging out.
+//! Handles a browser's request: resumes its session, starts or finishes a login, or logs out.
 
 use super::Visit;
 use super::client::{Client, Failure};
@@ -19,7 +19,7 @@ use crate::shapes::FromText;
 use crate::yaml::Part;
 use std::sync::Arc;
 
-/// How many seconds a login serves under `force_reauthorize`: enough for the page that it was for.
+/// Seconds that a login lasts under `force_reauthorize`: enough to load the page that started it.
 const FORCED_LOGIN_LIFETIME: u64 = 10;
 
 pub struct Browser {
@@ -27,23 +27,23 @@ pub struct Browser {
     login: Login,
     pub unauth_action: UnauthAction,
     renews: bool,
-    /// The seconds for which a login serves, and whether the next is silent.
+    /// Periodic re-login: the seconds that a login lasts, and whether the next uses `prompt=none`.
     relogin: Option<(u64, bool)>,
-    /// Whether the settings ask in so many words that the upstream gets it.
+    /// Whether the settings explicitly ask to send the access token upstream.
     needs_access_token: bool,
     logout: Logout,
 }
 
 pub enum Arrival {
-    /// With the cookies to set.
+    /// A valid session, and the cookies to set.
     LoggedIn(Arc<Session>, Vec<String>),
-    /// With why there is no session. `unauth_action` is not `auth`.
+    /// No session, for this reason. Returned only if `unauth_action` is not `auth`.
     Stranger(String),
-    /// With the session that this request began or ended.
+    /// The plugin's own response, and the session that this request began or ended.
     Answered(Response, Option<Arc<Session>>),
 }
 
-/// From settings that may still hold references.
+/// The callback and logout paths. The settings may still hold references.
 pub fn entrances(settings: &Part) -> Vec<Entrance> {
     let bearer_only =
         settings.get("bearer_only").and_then(|flag| flag.decode(&mut Diagnostics::default()));
@@ -111,7 +111,7 @@ impl Browser {
         let own = &self.renewal.grants.scope;
         let wider = resumed.as_ref().ok().and_then(|(session, _)| session.widened(own));
         let outcome = match resumed {
-            // Its claims may lack what this route's plugins look for.
+            // The session's claims may lack some that this route's plugins need.
             Ok(_) if wider.is_some() => {
                 Err(Failure::refused("the session's login did not ask for this route's `scope`"))
             }
@@ -121,7 +121,7 @@ impl Browser {
             Ok((session, cookies)) => self.brought_up_to_date(session, cookies, visit).await,
             Err(failure) => Err(failure),
         };
-        // The cookie stays: another node may just have given the browser a newer one.
+        // Do not clear the cookie: another node may just have given the browser a newer one.
         let response = match outcome {
             Ok(arrival) => return arrival,
             Err(Failure::Refused(why)) if self.unauth_action != UnauthAction::Auth => {
@@ -138,7 +138,7 @@ impl Browser {
         Arrival::Answered(response, None)
     }
 
-    /// With fresh tokens if they are due, and the userinfo that it awaits.
+    /// Refreshes the session's tokens if they are due, and fetches any missing userinfo.
     async fn brought_up_to_date(
         &self,
         session: Session,
@@ -147,7 +147,7 @@ impl Browser {
     ) -> Result<Arrival, Failure> {
         let (mut session, renewed) = self.renewed(Arc::new(session), visit).await?;
         let client = &self.renewal.grants.client;
-        // The provider would refuse an expired token whose refresh is only put off.
+        // If the refresh was postponed, the provider would reject the expired token.
         let awaits_token = self.renews && session.expires <= visit.now;
         if session.awaits_userinfo && client.uses_userinfo && !awaits_token {
             session = Box::pin(with_late_userinfo(session, client, visit.world)).await?;
@@ -155,7 +155,7 @@ impl Browser {
         Ok(Arrival::LoggedIn(session, [renewed, cookies].concat()))
     }
 
-    /// Also gives the cookies of a new generation.
+    /// Refreshes the session if it is due, and returns it with the cookies to set.
     async fn renewed(
         &self,
         session: Arc<Session>,

@@ -1,4 +1,4 @@
-//! Claims as a policy expects them, whatever form a provider sends them in.
+//! Normalizes boolean claims, which providers send in different forms.
 
 use super::client::Claims;
 use serde_json::Value;
@@ -6,7 +6,7 @@ use serde_json::Value;
 /// OpenID Connect Core, 5.1, defines these as booleans.
 const STANDARD_FLAGS: [&str; 2] = ["email_verified", "phone_number_verified"];
 
-/// The boolean that a text spells.
+/// Parses the string `"true"` or `"false"`, in any case.
 pub fn spelt_boolean(claim: &Value) -> Option<bool> {
     let text = claim.as_str()?;
     text.eq_ignore_ascii_case("true")
@@ -14,8 +14,8 @@ pub fn spelt_boolean(claim: &Value) -> Option<bool> {
         .or(text.eq_ignore_ascii_case("false").then_some(false))
 }
 
-/// Cognito and Apple send `"false"`, which Rego and most languages take for true. Says whether any
-/// claim has changed.
+/// Converts `*_verified` claims to booleans, and returns whether any changed. Cognito and Apple
+/// send the string `"false"`, which is truthy in Rego and most languages.
 pub fn make_flags_boolean(claims: &mut Claims) -> bool {
     let mut has_changed = false;
     let flags = claims.iter_mut().filter(|(name, _)| name.ends_with("_verified"));

@@ -1,4 +1,4 @@
-//! ezauthz as the provider's client: its credentials, and the calls that it makes.
+//! The OAuth client: ezauthz's credentials at the provider, and the calls that it makes.
 
 use super::assertion::Assertion;
 use super::claims::make_flags_boolean;
@@ -24,14 +24,14 @@ const MAX_REPLY_BYTES: usize = 256 << 10;
 pub type Claims = Map<String, Value>;
 pub type Form = Vec<(&'static str, String)>;
 
-/// Why a step did not work, for the log.
+/// Why an operation failed. The text is for the log.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// Asking again would give the same.
+    /// A permanent failure: a retry would get the same answer.
     Refused(String),
-    /// The provider or Redis is away, so the caller may well be who it says.
+    /// The provider or Redis is unavailable, so the caller's credential may still be valid.
     Unavailable(String),
-    /// The provider limits our rate, and asks for this pause.
+    /// The provider is rate-limiting us. Includes its `Retry-After`, if any.
     Throttled(String, Option<Duration>),
 }
 
@@ -46,13 +46,13 @@ impl Failure {
     }
 }
 
-/// What a provider's userinfo endpoint says of a token.
+/// The result of a call to the provider's userinfo endpoint.
 #[derive(Clone)]
 pub enum Userinfo {
     Given(Arc<Claims>),
-    /// There is no such endpoint, or nothing more to ask it.
+    /// The provider has no such endpoint, or there is no need to call it.
     NotOffered,
-    /// With why. The user may have claims that we cannot learn.
+    /// The provider refused, for this reason. The user may have claims that we cannot see.
     Refused(String),
     /// The reply has another `sub`, so none of it may be used.
     OfAnotherUser,
@@ -73,14 +73,14 @@ pub struct Client {
     pub id: String,
     /// `None` for a public client.
     pub secret: Option<Secret>,
-    /// `None` for the one that discovery names.
+    /// The `valid_issuers` setting. If `None`, the issuer comes from discovery.
     pub issuers: Option<Vec<String>>,
     pub uses_userinfo: bool,
-    /// A digest of all the plugin's settings, to which cached answers are bound.
+    /// A digest of all the plugin's settings, used in cache keys.
     pub fingerprint: String,
 }
 
-/// How the client proves itself to one endpoint.
+/// How the client authenticates to one endpoint.
 pub enum Authentication {
     Basic,
     Post,
@@ -107,14 +107,14 @@ impl Authentication {
 /// A form for one of the provider's endpoints, to be sent with the client's credentials.
 #[derive(Clone, Copy)]
 pub struct Post<'a> {
-    /// Names the endpoint in a failure.
+    /// The endpoint's name, for error messages.
     pub name: &'static str,
     pub url: &'a Url,
     pub authentication: &'a Authentication,
-    /// Of an assertion, unless the settings give one.
+    /// The client assertion's `aud`, unless the settings give one.
     pub audience: &'a str,
     pub form: &'a [(&'static str, String)],
-    /// They replace none of ours.
+    /// Extra headers. They never replace those that the client sets.
     pub headers: &'a [(&'a str, &'a str)],
     pub retry: Retry,
 }
@@ -131,7 +131,7 @@ impl<'a> Post<'a> {
     }
 }
 
-/// A call to an endpoint that did not succeed.
+/// A failed call to an endpoint.
 pub struct Declined {
     pub failure: Failure,
     /// The provider's `error`, such as `invalid_scope`. Empty if it gave none.
@@ -150,7 +150,7 @@ impl From<Declined> for Failure {
     }
 }
 
-/// RFC 6749, 5.2.
+/// An error response (RFC 6749, 5.2).
 #[derive(Deserialize)]
 struct OAuthError {
     error: String,
@@ -172,7 +172,7 @@ impl Client {
             loading.fail("discovery", "`openid-connect` has no `discovery`", remedy)
         });
         let timeout = match settings.timeout.unwrap_or(3) {
-            // APISIX once took milliseconds.
+            // Older APISIX took this setting in milliseconds.
             millis @ 1000.. if millis % 1000 == 0 => Duration::from_millis(millis),
             seconds => Duration::from_secs(seconds),
         };
@@ -201,17 +201,17 @@ impl Client {
         world.discover(&self.provider).await.map_err(Failure::Unavailable)
     }
 
-    /// For a login, which the provider that discovery describes has made.
-    /// `valid_issuers` narrows a multi-tenant provider to the tenants that it lists.
+    /// Whether a login's issuer is accepted: it must be the discovered one, or in `valid_issuers`.
+    /// For a multi-tenant provider, `valid_issuers` limits logins to the tenants that it lists.
     pub fn is_issuer(&self, named: Named<'_>, discovered: &str) -> bool {
         let is_narrowed = self.issuers.is_some() && has_any_tenant(discovered);
         (!is_narrowed && named.is(discovered))
             || self.issuers.iter().flatten().any(|issuer| named.is(issuer))
     }
 
-    /// The reply, if it is a success.
+    /// Posts the form with the client's credentials. A status other than 2xx is an error.
     pub async fn post(&self, world: &dyn World, post: Post<'_>) -> Result<HttpReply, Declined> {
-        // An assertion serves once, so each try needs a call of its own.
+        // An assertion is single-use, so each retry builds a new call.
         let call = || self.authenticated(post, super::seconds(world.now()));
         self.ask(world, post.name, post.url, post.retry, &call).await
     }
@@ -283,7 +283,7 @@ impl Client {
         Err(Declined { failure, code: error.map(|error| error.error).unwrap_or_default() })
     }
 
-    /// The provider's error, without what it may quote of the call.
+    /// Formats the provider's error, redacting any secrets of the call that it echoes.
     fn words(
         &self,
         call: &HttpCall,
@@ -303,7 +303,7 @@ impl Client {
         format!(", {:?}", clip(text.trim(), 300))
     }
 
-    /// `subjects` are the names that the token has for its user.
+    /// Fetches userinfo. The reply's `sub` must be one of `subjects`, the token's ids for its user.
     pub async fn userinfo(
         &self,
         world: &dyn World,
@@ -318,14 +318,14 @@ impl Client {
         let asked = self.ask(world, "userinfo", &endpoint, retry, &call).await;
         let body = match asked.map_err(Failure::from) {
             Ok(reply) => reply.body,
-            // A token for another API is refused here.
+            // The provider refuses, for example, a token issued for another API.
             Err(Failure::Refused(why)) => {
                 tracing::debug!(why, "there is no userinfo");
                 return Ok(Userinfo::Refused(format!("the provider refused it at {why}")));
             }
             Err(failure) => return Err(failure),
         };
-        // It comes straight from the provider, so a signature on it adds nothing.
+        // A JWT reply comes straight from the provider, so its signature needs no check.
         let signed = || crate::jws::unverified_claims(std::str::from_utf8(&body).ok()?.trim());
         let claims = crate::json::parse_object(&body).ok().or_else(signed);
         let has_subject = |claims: &Claims| claims.get("sub").is_some_and(|it| !it.is_null());
@@ -338,14 +338,14 @@ impl Client {
         if !subject.is_some_and(|subject| subjects.contains(&subject)) {
             return Ok(Userinfo::OfAnotherUser);
         }
-        // Some providers write null for a claim that they leave to the token.
+        // Some providers send null for a claim that is only in the token.
         claims.retain(|_, claim| !claim.is_null());
         make_flags_boolean(&mut claims);
         Ok(Userinfo::Given(Arc::new(claims)))
     }
 }
 
-/// One that the discovery document must have.
+/// Requires an endpoint from the discovery document, and fails if it is missing.
 pub fn endpoint<'a>(url: Option<&'a Url>, name: &str) -> Result<&'a Url, Failure> {
     url.ok_or_else(|| {
         Failure::Unavailable(format!("the discovery document has no `{name}_endpoint`"))

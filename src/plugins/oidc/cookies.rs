@@ -1,4 +1,4 @@
-//! Our cookies: their names and attributes, and the pieces of a large one.
+//! The plugin's cookies: their names and attributes, and how a large value is split into pieces.
 //!
 //! Each value is `ezauthz1.COUNT.TEXT`. The `1` is the format's version, and `COUNT` the number of
 //! pieces. The pieces after the first have `_1`, `_2` and so on after their name.
@@ -10,14 +10,14 @@ use crate::plugins::Loading;
 use crate::request::{Http, pairs};
 
 const MARK: &str = "ezauthz1.";
-/// Browsers keep 4096 bytes of a name and value.
+/// Browsers limit a cookie's name and value to 4096 bytes.
 const PIECE_BYTES: usize = 3900;
 const MAX_NAME_BYTES: usize = 100;
-/// Envoy takes 60 KiB of headers.
+/// Envoy accepts 60 KiB of request headers by default.
 const MAX_PIECES: usize = 8;
 
-/// Keeps our cookies from the upstream, which could use them as the user. Any route of a site gets
-/// them, so they are told by their values.
+/// Strips our cookies from the upstream request, since the upstream could use them to impersonate
+/// the user. Every route of a site receives them, so they are recognized by value, not by name.
 pub fn hide(http: &Http, upstream: &mut Upstream) {
     if http.header("cookie").is_some_and(|header| header.contains(MARK)) {
         upstream.edit_cookies(http, |header| {
@@ -30,28 +30,28 @@ pub struct Jar {
     name: String,
     path: String,
     pub domain: Option<String>,
-    /// `None` to go by the request's scheme.
+    /// The `Secure` attribute. If `None`, it follows the request's scheme.
     secure: Option<bool>,
     http_only: bool,
     pub same_site: SameSite,
 }
 
-/// Which cookie, by what follows `cookie_name`.
+/// The kinds of cookie. All but `Session` add a suffix to `cookie_name`.
 #[derive(Clone, Copy)]
 pub enum Slot<'a> {
     Session,
     /// When the session was last used.
     Seen,
-    /// Names the session for a logout that lies outside `cookie_path`.
+    /// Identifies the session to a `logout_path` outside `cookie_path`.
     Handle,
-    /// A login under way, with a tag of its own or none.
+    /// A pending login, by its tag. Background requests share the empty tag.
     Login(&'a str),
-    /// The long address at which the login with this tag began.
+    /// The return URL of the login with this tag, if it is too long for the login's cookie.
     Link(&'a str),
 }
 
 impl Jar {
-    /// `is_https` if the callback's address says so.
+    /// `is_https` says whether `redirect_uri` is an https URL.
     pub fn load(
         settings: &SessionSettings,
         is_https: bool,
@@ -108,14 +108,15 @@ impl Jar {
             (Slot::Session, 0) => name.clone(),
             (Slot::Session, _) => format!("{name}_{piece}"),
             (Slot::Seen, _) => format!("{name}_seen"),
-            // Its path is `/`, where sessions of one name and several paths would meet.
+            // This cookie's path is `/`, so the digest separates sessions that share a name but
+            // have different paths.
             (Slot::Handle, _) => format!("{name}_logout_{:.8}", super::seal::digest(&self.path)),
             (Slot::Login(tag), _) => format!("{name}_login{tag}"),
             (Slot::Link(tag), _) => format!("{name}_link{tag}_{piece}"),
         }
     }
 
-    /// The count and text of one piece. An upstream may have a cookie of the same name.
+    /// The piece count and text of one piece. Skips an upstream's cookie of the same name.
     fn piece<'h>(
         &self,
         http: &'h Http,
@@ -127,7 +128,7 @@ impl Jar {
         named.find_map(|(_, value)| value.strip_prefix(MARK)?.split_once('.'))
     }
 
-    /// With a piece missing, the text will not open.
+    /// Joins a cookie's pieces. If one is missing, the result will fail to decrypt.
     pub fn read(&self, http: &Http, slot: Slot<'_>) -> Option<String> {
         let (count, first) = self.piece(http, slot, 0)?;
         let count = count.parse().unwrap_or(1).min(Self::room(slot));
@@ -138,7 +139,7 @@ impl Jar {
     /// The tag and text of each login's cookie.
     pub fn logins<'h>(&self, http: &'h Http) -> impl Iterator<Item = (&'h str, &'h str)> {
         let prefix = self.name(Slot::Login(""), 0);
-        // It goes back into a header.
+        // Validate the tag, since it is echoed in `Set-Cookie`.
         let is_tag = |tag: &&str| {
             tag.len() <= 16
                 && tag.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
@@ -159,7 +160,7 @@ impl Jar {
         }
     }
 
-    /// The `Set-Cookie` values. They also clear the pieces of a larger value.
+    /// The `Set-Cookie` values that store `text`, and clear leftover pieces of a larger value.
     pub fn write(&self, http: &Http, slot: Slot<'_>, text: &str) -> Result<Vec<String>, Failure> {
         let count = text.len().div_ceil(PIECE_BYTES);
         if count > Self::room(slot) {
@@ -197,7 +198,7 @@ impl Jar {
         value: &str,
         lifetime: Option<u64>,
     ) -> String {
-        // A login's cookie must reach the callback, from the provider's site.
+        // A login's cookie must reach the callback, on a redirect from the provider's site.
         let is_login = matches!(slot, Slot::Login(_) | Slot::Link(_));
         let path = if is_login || matches!(slot, Slot::Handle) { "/" } else { &self.path };
         let same_site = match self.same_site {
@@ -218,7 +219,8 @@ impl Jar {
     }
 }
 
-/// A client that claims https where there is none only loses its own cookies.
+/// Whether the request used https. Trusting `X-Forwarded-Proto` is safe here: a client that lies
+/// only loses its own cookies.
 pub fn is_https(http: &Http) -> bool {
     let forwarded = http.header("x-forwarded-proto").and_then(|list| list.split(',').next());
     [Some(http.sent.scheme.as_str()), forwarded].into_iter().flatten().any(|scheme| {

@@ -1,4 +1,4 @@
-//! The token endpoint: from a code to a session, and from a refresh token to the next one.
+//! Calls to the token endpoint: redeeming a code and refreshing a session. Also token revocation.
 
 use super::client::{Authentication, Claims, Client, Declined, Failure, Form, Post};
 use super::client::{Userinfo, endpoint};
@@ -17,26 +17,26 @@ use serde::Deserialize;
 use serde_json::Value;
 use std::sync::Arc;
 
-/// A longer lifetime is taken as this one.
+/// The cap on a token's lifetime, in seconds.
 const LONGEST_LIFETIME: u64 = 10 * 365 * 86_400;
 
 pub struct Grants {
     pub client: Arc<Client>,
-    /// What a login asks for.
+    /// The scopes that a login requests.
     pub scope: String,
     authentication: Authentication,
     id_tokens: IdTokens,
     default_lifetime: u64,
 }
 
-/// What a login was started with.
+/// The parameters that a login was started with.
 pub struct Asked<'a> {
     pub nonce: Option<&'a str>,
     pub scope: &'a str,
     pub started: u64,
 }
 
-/// RFC 6749, 5.1.
+/// A token response (RFC 6749, 5.1).
 #[derive(Deserialize)]
 struct Reply {
     access_token: Option<String>,
@@ -48,7 +48,7 @@ struct Reply {
     scope: Value,
 }
 
-/// A reply whose ID token, if it has one, is verified.
+/// A token response whose ID token, if any, has been verified.
 struct Granted {
     access_token: Option<Token>,
     refresh_token: Option<Token>,
@@ -58,16 +58,16 @@ struct Granted {
     expires: u64,
 }
 
-/// What came of a session's call for userinfo.
+/// The result of fetching userinfo for a session.
 #[derive(PartialEq, Eq)]
 enum Told {
-    /// As JSON.
+    /// The claims, as JSON.
     Userinfo(String),
-    /// There is none for this token.
+    /// The provider has no userinfo for this token.
     Nothing,
-    /// The provider has failed, or was not asked. It may have some.
+    /// Not known yet: the provider failed, or was not called.
     Later,
-    /// It gave another user's, so this user's is still unknown.
+    /// The reply had another `sub`, so this user's userinfo is still unknown.
     OfAnotherUser,
 }
 
@@ -104,7 +104,7 @@ impl Grants {
         }
         let mut scopes: Vec<_> =
             settings.scope.0.iter().flat_map(|text| text.split_whitespace()).collect();
-        // Without it there is no ID token.
+        // Without the `openid` scope there is no ID token.
         if !scopes.contains(&"openid") {
             scopes.insert(0, "openid");
         }
@@ -121,7 +121,7 @@ impl Grants {
         let (client, time) = (&self.client, seconds(world.now()));
         let discovered = client.discover(world).await?;
         let url = endpoint(discovered.token.as_ref(), "token")?;
-        // A provider may take the second use of a code or a refresh token for theft.
+        // Retry only if throttled: a provider may treat reuse of a code or refresh token as theft.
         let post = Post {
             retry: Retry::IfThrottled,
             ..Post::new("token", url, &self.authentication, form)
@@ -149,7 +149,7 @@ impl Grants {
             )),
             None => None,
         };
-        // Some providers write the number as text, and some write 0 for a token that does not expire.
+        // Some providers send `expires_in` as a string, and some send 0 for "never expires".
         let lifetime =
             reply.expires_in.as_u64().or_else(|| reply.expires_in.as_str()?.parse().ok());
         let access_token = given(reply.access_token).as_deref().map(Token::new);
@@ -196,7 +196,7 @@ impl Grants {
         }
     }
 
-    /// `form` has the code.
+    /// Exchanges the authorization code in `form` for a new session.
     pub async fn redeem(
         &self,
         world: &dyn World,
@@ -219,7 +219,7 @@ impl Grants {
             logged_in: granted.time,
             renewed: granted.time,
             expires: granted.expires,
-            // RFC 6749, 5.1: without `scope`, it is the one that was asked for.
+            // RFC 6749, 5.1: if the reply omits `scope`, the requested scope was granted.
             scope: granted.scope.unwrap_or_else(|| scope.to_owned()),
             asked: scope.to_owned(),
             awaits_userinfo: told.is_unsettled(),
@@ -231,7 +231,8 @@ impl Grants {
         })
     }
 
-    /// ADFS and Entra need `scope`, which by RFC 6749 changes nothing here. A few providers refuse it.
+    /// Sends the refresh grant. ADFS and Entra need `scope`, although RFC 6749 makes it redundant
+    /// here. A few providers reject it, so the call is then retried without it.
     async fn ask_again(&self, world: &dyn World, old: &Session) -> Result<Granted, Failure> {
         let token = old.refresh_token.as_ref().ok_or_else(|| {
             Failure::refused("the access token has expired, and the provider gave no refresh token; it may want `offline_access` in `scope`")
@@ -262,8 +263,8 @@ impl Grants {
         if granted.id_token.as_ref().is_some_and(|(_, new)| !is_same(new)) {
             return Err(Failure::refused("the refreshed ID token is of another user"));
         }
-        // The earlier userinfo could keep a group that the user has left, and going on without it
-        // could lose one that is denied.
+        // Fetch userinfo again. The old copy could list a group that the user has left, and
+        // dropping it could hide a group that is denied.
         let told = self.userinfo(world, granted.access_token.as_ref(), &claims).await;
         let may_have_some = old.userinfo.is_some() || old.awaits_userinfo;
         if told == Told::Nothing && may_have_some {
@@ -290,7 +291,7 @@ impl Grants {
         Ok(next)
     }
 
-    /// RFC 7009. A failure is logged, and the logout goes on.
+    /// Revokes the session's tokens (RFC 7009). A failure is logged, and the logout continues.
     pub async fn revoke(&self, world: &dyn World, session: &Session) {
         let revoke = |(kind, token): (&'static str, Option<String>)| async move {
             let Some(token) = token else { return Ok(()) };
@@ -298,7 +299,7 @@ impl Grants {
             let url = endpoint(discovered.revocation.as_ref(), "revocation")?;
             let form = [("token", token), ("token_type_hint", kind.to_owned())];
             let post = Post::new("revocation", url, &self.authentication, &form);
-            // Keycloak wants its issuer as an assertion's audience here, and Okta the endpoint.
+            // As the assertion's audience, Keycloak wants its issuer here and Okta the endpoint.
             let can_choose = matches!(&self.authentication, Authentication::Assertion(it) if it.audience.is_none());
             match self.client.post(world, Post { audience: &discovered.issuer, ..post }).await {
                 Err(Declined { failure: Failure::Refused(_), .. }) if can_choose => {

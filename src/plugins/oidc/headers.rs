@@ -1,4 +1,4 @@
-//! What the upstream is told of the caller.
+//! The headers that pass the caller's tokens and claims to the upstream.
 
 use super::session::{Session, Token};
 use super::settings::Settings;
@@ -9,11 +9,11 @@ use crate::token::Identity;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
-/// A client's copies of these reach no upstream.
+/// The identity headers. A client's copies are stripped, so that it cannot forge them.
 pub const IDENTITY_HEADERS: [&str; 5] =
     ["x-access-token", "x-id-token", "x-raw-id-token", "x-refresh-token", "x-userinfo"];
 
-/// The ones that are switched on.
+/// The names of the headers that the settings enable.
 pub struct Headers(Vec<&'static str>);
 
 impl Headers {
@@ -44,7 +44,8 @@ impl Headers {
         self.set(upstream, "authorization", || Some(format!("Bearer {token}")));
     }
 
-    /// The upstream would take a client's own `Authorization` for ours.
+    /// For a request with no access token to send. If the token normally goes in `Authorization`,
+    /// removes the client's header, which the upstream would mistake for ours.
     pub fn without_access_token(&self, upstream: &mut Upstream) {
         if self.0.contains(&"authorization") {
             upstream.remove_header("authorization");

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub struct IdTokens {
     verifier: Arc<Verifier>,
-    /// Empty for any.
+    /// The accepted signing algorithms. Empty means any.
     algorithms: Vec<String>,
     accepts_none: bool,
     accepts_unsupported: bool,
@@ -42,7 +42,8 @@ impl IdTokens {
         }
     }
 
-    /// A user can take `acr_values` and `max_age` out of the provider's address.
+    /// Checks that the ID token satisfies `acr_values` and `max_age`, since a user can remove those
+    /// parameters from the authorization URL.
     pub fn check_demands(&self, claims: &Claims, started: u64) -> Result<(), Failure> {
         let acr = claims.get("acr").and_then(Value::as_str);
         let is_listed = |values: &String| values.split_whitespace().any(|one| Some(one) == acr);
@@ -60,7 +61,7 @@ impl IdTokens {
         }
     }
 
-    /// `issuer` is the one that discovery names.
+    /// Verifies an ID token, and returns its claims. `issuer` comes from discovery.
     pub async fn verify(
         &self,
         token: &str,
@@ -93,7 +94,7 @@ impl IdTokens {
         } else if time("exp").is_none_or(|end| end + slack < now) {
             Err(bad("has expired, or has no `exp`; check the clocks"))
         } else if time("iat").is_none_or(|issued| issued > now + slack + 1.0) {
-            // One from the past is bounded by `exp`. Entra dates its tokens five minutes back.
+            // An old `iat` is fine, as `exp` bounds it. Entra backdates tokens by five minutes.
             Err(bad("has no `iat`, or one beyond `iat_slack` from now; check the clocks"))
         } else {
             Ok(claims)

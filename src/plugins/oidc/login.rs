@@ -20,12 +20,12 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// Without `redirect_uri`, the callback is this after the request's path.
+/// Without `redirect_uri`, the callback is the request's path plus this suffix.
 pub const DEFAULT_CALLBACK: &str = "/.apisix/redirect";
-/// The seconds that a person has at the provider.
+/// The seconds that a user has to finish logging in at the provider.
 pub const LIFETIME: u64 = 3600;
 const WAY_BACK_BYTES: usize = 2000;
-/// Of an address that is too long for the login's own cookie.
+/// The maximum length of a return URL that is too long for the login's own cookie.
 const LINK_BYTES: usize = 16 << 10;
 const OFFLINE_ACCESS: &str = "offline_access";
 const EXPIRED_THERE: &str = "the login has expired at the provider, and is repeated";
@@ -49,7 +49,7 @@ pub struct Login {
     parameters: BTreeMap<String, String>,
 }
 
-/// The `state` parameter. It tells a callback that has lost its cookie where to try again.
+/// The `state` parameter. It holds the URL to retry at, for a callback that has lost its cookie.
 #[derive(Serialize, Deserialize)]
 struct State(String);
 
@@ -57,12 +57,12 @@ impl Sealed for State {
     const PURPOSE: &str = "state";
 }
 
-/// Keycloak's answer to a login form that was left open. It wants the login to start again.
+/// Whether this is Keycloak's error for a login form left open too long. The login must restart.
 fn has_expired_there(callback: &Http) -> bool {
     callback.parameter("error_description").is_some_and(|text| text == "authentication_expired")
 }
 
-/// `retry` is an address on this site.
+/// The error page for a failed login. It links to `retry`, a URL on this site.
 pub fn failed(failure: &Failure, retry: &str, cookies: Vec<String>) -> Response {
     let (status, reason, text) = match failure {
         Failure::Refused(_) => (
@@ -115,7 +115,7 @@ impl Login {
         })
     }
 
-    /// Without the provider's parameters, the callback's path is a page like any other.
+    /// Whether the request is a callback. Without `code` or `error`, that path is an ordinary page.
     pub fn is_callback(&self, http: &Http) -> bool {
         let by_default = || http.path.ends_with(DEFAULT_CALLBACK);
         self.callback.as_ref().map_or_else(by_default, |address| address.path == http.path)
@@ -134,7 +134,8 @@ impl Login {
         self.renewal.sessions.seal.open(&http.parameter("state")?)
     }
 
-    /// Sends the browser to the provider. A silent login shows the user nothing there.
+    /// Redirects the browser to the provider. A silent login (`prompt=none`) shows the user
+    /// nothing.
     pub async fn start(
         &self,
         visit: Visit<'_>,
@@ -167,7 +168,8 @@ impl Login {
         self.redirect(visit, login, site::way_back(http, domain, RETRY_BYTES), why).await
     }
 
-    /// Gives the login its `state`, time and secrets. `retry` is where it can be begun again.
+    /// Fills in the login's `state`, start time and secrets, and redirects to the provider. `retry`
+    /// is the URL at which the login can be restarted.
     async fn redirect(
         &self,
         visit: Visit<'_>,
@@ -196,7 +198,7 @@ impl Login {
         redirecting.await.unwrap_or_else(|failure| failed(&failure, &destination, Vec::new()))
     }
 
-    /// The query for the provider.
+    /// The query parameters of the authorization request.
     fn parameters(&self, login: &Pending, state: String, vendor: Vendor) -> Vec<(&str, String)> {
         let is_offline_at_google =
             vendor == Vendor::Google && has_scope(&login.scope, OFFLINE_ACCESS);
@@ -225,7 +227,7 @@ impl Login {
         own.chain(further.into_iter().map(|(name, text)| (name, text.to_owned()))).collect()
     }
 
-    /// Answers the callback, and gives the session if it has made one.
+    /// Handles the callback. Returns the response, and the new session if the login succeeded.
     pub async fn finish(&self, visit: Visit<'_>) -> (Response, Option<Session>) {
         let (http, sessions) = (visit.http, &self.renewal.sessions);
         let found =
@@ -235,7 +237,7 @@ impl Login {
         if let Some(error) = http.parameter("error") {
             return (self.declined(visit, pending, &error, cookies).await, None);
         }
-        // By default that is within the shipped Envoy's timeout, after which there is no page.
+        // By default this ends before the shipped Envoy timeout, so the user gets our error page.
         let limit = self.renewal.grants.client.provider.timeout * 3 / 2;
         let late = |_| {
             let why = format!(
@@ -256,7 +258,8 @@ impl Login {
         if self.renewal.sessions.jar.same_site != SameSite::Strict {
             return page::redirect(address, Reason::Answered, "logged in", cookies);
         }
-        // A redirect would still count as coming from the provider's site, and carry no cookie.
+        // A redirect would still count as cross-site, so a `SameSite=Strict` cookie would not be
+        // sent.
         let page = Page {
             title: "Logged in",
             text: "",
@@ -272,7 +275,7 @@ impl Login {
         pending: &Pending,
     ) -> Result<(Session, Vec<String>), Failure> {
         let (Renewal { grants, sessions, .. }, http) = (&*self.renewal, visit.http);
-        // RFC 9207: another provider's code must not be sent to ours.
+        // RFC 9207: check `iss`, so that another provider's code is never sent to ours.
         let discovered = grants.client.discover(visit.world).await?;
         let named = http.parameter("iss");
         if !named.map_or(!discovered.names_itself, |named| {
@@ -292,7 +295,7 @@ impl Login {
         let asked = Asked { nonce, scope: &pending.scope, started };
         let session = grants.redeem(visit.world, form, asked).await?;
         let cookies = sessions.cookies(http, &session)?;
-        // The browser is about to lose its earlier session, which no logout could end then.
+        // End the session that this one replaces: once its cookie is overwritten, no logout could.
         for earlier in pending.replaces.iter().chain(&sessions.handle(http)) {
             sessions.end(earlier, visit).await?;
         }
@@ -303,11 +306,11 @@ impl Login {
         Ok((session, cookies))
     }
 
-    /// For a callback of no login that this browser has under way. Its words may be a stranger's,
-    /// so none are shown.
+    /// Handles a callback that matches no pending login of this browser. An attacker may have
+    /// written its error text, so none of that is shown.
     async fn stale(&self, visit: Visit<'_>) -> Response {
         let state = self.state(visit.http);
-        // The back button leads here.
+        // A logged-in user gets here with the back button.
         if let Some(State(address)) = &state
             && self.renewal.sessions.resume(visit).await.is_ok()
         {
@@ -339,7 +342,7 @@ impl Login {
         error: &str,
         cookies: Vec<String>,
     ) -> Response {
-        // Cognito puts it in the description.
+        // Cognito puts `invalid_scope` in `error_description`.
         let is_scope_refused = [Some(error.into()), visit.http.parameter("error_description")]
             .contains(&Some("invalid_scope".into()));
         let why = if pending.is_silent {

@@ -1,4 +1,4 @@
-//! Logging out: here, and then at the provider.
+//! Logout: ends the local session, then sends the browser to end the provider's.
 
 use super::Visit;
 use super::browser::Arrival;
@@ -16,8 +16,8 @@ use http::StatusCode;
 use std::sync::Arc;
 use url::Url;
 
-/// Servers refuse a longer address. Okta is then posted the `id_token_hint`, and others, not all of
-/// which take a POST, go by `client_id`.
+/// The longest `id_token_hint` to put in a URL, since servers refuse long URLs. A longer one is
+/// posted to Okta. Other providers may not accept a POST, so they get only `client_id`.
 const MAX_HINT_BYTES: usize = 4096;
 const DONE: &str = "logged out";
 
@@ -25,7 +25,7 @@ pub struct Logout {
     renewal: Arc<Renewal>,
     pub path: String,
     after: Option<Address>,
-    /// In place of the one that discovery names.
+    /// Overrides the `end_session_endpoint` from discovery.
     endpoint: Option<Url>,
     revokes: bool,
 }
@@ -89,7 +89,7 @@ impl Logout {
         Arrival::Answered(response, session)
     }
 
-    /// Gives the session, if the request has one that had not ended.
+    /// Ends the request's session, and returns it if it was still active.
     async fn end_session(&self, visit: Visit<'_>) -> Result<Option<Arc<Session>>, Failure> {
         let sessions = &self.renewal.sessions;
         let session = match sessions.find(visit).await {
@@ -103,7 +103,7 @@ impl Logout {
         Ok(session)
     }
 
-    /// Where the browser ends the provider's session, and with which further parameters.
+    /// The provider's logout URL and the parameters to add. `None` skips the provider's logout.
     fn at_provider(
         &self,
         discovered: &Discovered,
@@ -124,8 +124,8 @@ impl Logout {
         } else if session.is_none()
             && (vendor == Vendor::Okta || self.renewal.sessions.handle(visit.http).is_none())
         {
-            // The provider may answer 400 without a hint, and a browser without a cookie of ours has
-            // logged out already.
+            // The provider may answer 400 without `id_token_hint`, and a browser with none of our
+            // cookies has already logged out.
             return None;
         } else {
             let hint = session.map(|session| session.id_token.text());

@@ -1,4 +1,4 @@
-//! `openid-connect`: bearer tokens of an OpenID provider, and logging in through a browser.
+//! `openid-connect`: verifies an OpenID provider's bearer tokens, and logs in browsers.
 
 mod assertion;
 mod bearer;
@@ -69,7 +69,7 @@ pub struct OpenIdConnect {
     anonymous_consumer: Option<String>,
 }
 
-/// One request, and what lies outside it.
+/// The context of one request: the HTTP request, the platform and the current time.
 #[derive(Clone, Copy)]
 struct Visit<'a> {
     http: &'a Http,
@@ -105,7 +105,7 @@ fn parsed(claims: Claims) -> Result<crate::rego::Value, Failure> {
         .ok_or_else(|| Failure::Unavailable("the claims nest too deeply".to_owned()))
 }
 
-/// A bearer token's identity and claims, with booleans for its flags.
+/// Returns a bearer token's identity and claims, with `*_verified` claims converted to booleans.
 fn with_claims(identity: Arc<Identity>) -> Result<(Arc<Identity>, Claims), Refusal> {
     let unusable = || Refusal::internal("a token's claims are no object");
     let Ok(Value::Object(mut claims)) = serde_json::to_value(&identity.claims) else {
@@ -126,7 +126,7 @@ fn identity_in(session: &Session, client: &Client) -> Result<Arc<Identity>, Fail
     Ok(Arc::new(Identity { awaits_userinfo, ..Identity::of_provider(&issuer, parsed(claims)?) }))
 }
 
-/// For tokens that the provider's published keys have signed.
+/// The settings for verifying tokens against the provider's published keys.
 fn trust(settings: &Settings, client: &Client) -> Trust {
     let expected = &settings.token_signing_alg_values_expected.0;
     let names = token::algorithm_names()
@@ -141,7 +141,7 @@ fn trust(settings: &Settings, client: &Client) -> Trust {
     }
 }
 
-/// Settings that would be unsafe to ignore, and those that do nothing as they stand.
+/// Reports settings that are unsupported and unsafe to ignore, or risky or ineffective as written.
 fn lint(settings: &Settings, loading: &mut Loading<'_>) {
     for key in ["par", "dpop"] {
         let enabled = loading.part.get(key).and_then(|part| part.get("enabled"));
@@ -245,7 +245,7 @@ impl Plugin for OpenIdConnect {
         for text in secret.filter_map(|name| visit.http.header(name)) {
             exchange.evaluator.hide(Secret::new(text));
         }
-        // Later plugins see the request without these.
+        // Strip the client's identity headers now, so that later plugins do not see them.
         let forged = IDENTITY_HEADERS.into_iter().filter(|name| visit.http.header(name).is_some());
         exchange.upstream.remove.extend(forged.map(str::to_owned));
 
@@ -284,7 +284,8 @@ impl Plugin for OpenIdConnect {
 }
 
 impl OpenIdConnect {
-    /// `None` for a stranger whom `unauth_action` lets pass.
+    /// Authenticates by bearer token or session. `None` if `unauth_action: pass` lets an
+    /// unauthenticated caller through.
     async fn authenticate(
         &self,
         visit: Visit<'_>,
@@ -322,7 +323,8 @@ impl OpenIdConnect {
                         .response_headers
                         .push(("cache-control".to_owned(), "private".to_owned()));
                 }
-                // Also if a later plugin refuses: the old refresh token may be spent.
+                // Set the cookies even if a later plugin refuses: the old refresh token may be
+                // spent.
                 exchange
                     .record
                     .reply_headers
@@ -360,7 +362,8 @@ impl OpenIdConnect {
         }
     }
 
-    /// Refuses a session without userinfo, if this plugin's own tests may need it.
+    /// Refuses a session that still awaits userinfo, if `claim_schema` or `consumer_claim` needs
+    /// it.
     fn require_userinfo(&self, identity: &Identity) -> Result<(), Refusal> {
         let lacks = |name: &str| value::get(&identity.claims, name).is_none();
         let is_unsettled = |claim: &String| {
@@ -377,8 +380,8 @@ impl OpenIdConnect {
         }
     }
 
-    /// A caller whom `explain` or a test describes by claims: logged in, or with a bearer token
-    /// where there is no login.
+    /// Builds the user from claims given by `explain` or a test. The user counts as logged in, or
+    /// as having a bearer token under `bearer_only`.
     async fn described(
         &self,
         mut claims: Claims,
@@ -422,7 +425,8 @@ impl OpenIdConnect {
         })
     }
 
-    /// One who is no consumer would escape every consumer's limits, so is refused.
+    /// Maps the user to a consumer by `consumer_claim`, falling back to `anonymous_consumer`. A
+    /// user with no consumer is refused, since they would bypass all per-consumer limits.
     fn choose_consumer(
         &self,
         identity: Option<&Identity>,
@@ -430,7 +434,7 @@ impl OpenIdConnect {
     ) -> Result<Option<Arc<str>>, Response> {
         let Some(claim) = &self.consumer_claim else { return Ok(None) };
         let read = |name: &str| value::get(&identity?.claims, name);
-        // Users can often type any address or number into their profile.
+        // Ignore an unverified claim: users can often put any email or number in their profile.
         let verified = read(&format!("{claim}_verified")).map(value::plain_text);
         let name =
             read(claim).and_then(value::as_str).filter(|_| verified.as_deref() != Some("false"));

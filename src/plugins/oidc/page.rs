@@ -1,4 +1,4 @@
-//! What a person sees of the plugin: redirects, and a few short pages.
+//! The plugin's responses to a browser: redirects, and a few short HTML pages.
 
 use crate::refusal::{Reason, Response};
 use base64::Engine;
@@ -7,17 +7,17 @@ use http::StatusCode;
 use url::Url;
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'self'";
-/// Sends the form of [`posting`]. Without scripts, the person presses its button.
+/// The script that submits the form of [`posting`]. Without scripts, the user presses the button.
 const SUBMIT: &str = "document.forms[0].submit()";
 const STYLE: &str = "color-scheme:light dark;font:1rem/1.5 system-ui,sans-serif;max-width:32rem;margin:15vh auto;padding:0 1rem;overflow-wrap:anywhere";
 
-/// All of its texts are escaped.
+/// A short HTML page. All its fields are escaped when it is rendered.
 pub struct Page<'a> {
     pub title: &'a str,
     pub text: &'a str,
-    /// A label, and an address on this site.
+    /// A link's label, and its URL on this site.
     pub link: Option<(&'a str, &'a str)>,
-    /// Whether the browser follows the link by itself.
+    /// Whether the browser follows the link automatically, by a meta refresh.
     pub moves_on: bool,
 }
 
@@ -65,7 +65,7 @@ pub fn posting(title: &str, url: &Url, fields: &[(&str, String)], response: Resp
     html(&escape(title), "", &content, &format!("{POLICY}; script-src 'sha256-{script}'"), response)
 }
 
-/// `title`, `head` and `content` are HTML.
+/// Wraps the content in an HTML document. `title`, `head` and `content` must already be escaped.
 fn html(title: &str, head: &str, content: &str, policy: &str, response: Response) -> Response {
     let body = format!(
         "<!doctype html>\n<html lang=\"en\" style=\"{STYLE}\">\n<meta charset=\"utf-8\">\n\
@@ -75,6 +75,6 @@ fn html(title: &str, head: &str, content: &str, policy: &str, response: Response
     Response { body, ..response }
         .header("content-type", "text/html; charset=utf-8")
         .header("content-security-policy", policy)
-        // A callback's address holds its code.
+        // A callback's URL holds the authorization code, which must not leak in `Referer`.
         .header("referrer-policy", "no-referrer")
 }

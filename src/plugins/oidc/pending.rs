@@ -1,5 +1,5 @@
-//! The logins that a browser has under way. Each has its own cookie, so that tabs do not undo each
-//! other's.
+//! Pending logins: started, but not yet called back. Each has its own cookie, so that browser tabs
+//! do not overwrite each other's.
 
 use super::client::Failure;
 use super::cookies::Slot;
@@ -9,35 +9,37 @@ use crate::request::Http;
 use crate::telemetry::clip;
 use serde::{Deserialize, Serialize};
 
-/// The cookies of unfinished logins take no more, but for the newest. nginx refuses a header of 8 KiB.
+/// The size budget for the cookies of all pending logins. The newest is kept even if it exceeds
+/// this. nginx refuses a header of 8 KiB.
 const PENDING_BYTES: usize = 6000;
 const MAX_PENDING: usize = 64;
-/// Of a [`Link`], sealed.
+/// The maximum size of an encrypted [`Link`].
 const MAX_LINK_BYTES: usize = 6200;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Pending {
-    /// A digest of it.
+    /// A digest of the `state` parameter.
     pub state: String,
     pub started: u64,
-    /// Another route may take the callback.
+    /// The requested scope. It is stored because another route may handle the callback.
     pub scope: String,
     pub redirect_uri: String,
-    /// Without its query, if that is too long for this cookie.
+    /// The URL to return to after login. Its query is dropped if it is too long for this cookie.
     pub way_back: String,
-    /// The whole of such an address.
+    /// The full return URL, if `way_back` had to be shortened.
     #[serde(skip)]
     pub link: Option<Link>,
     pub verifier: Option<String>,
     pub nonce: Option<String>,
     pub is_silent: bool,
-    /// Whether it follows one that had expired at the provider.
+    /// Whether this retries a login that expired at the provider.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_repeat: bool,
-    /// Whether it follows one for which the provider refused that scope.
+    /// Whether this retries a login without `offline_access`, after the provider refused a scope.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub omits_offline_access: bool,
-    /// The browser's session when the login began. A `Strict` cookie does not reach the callback.
+    /// The session that this login replaces. It is stored because a `SameSite=Strict` session
+    /// cookie does not reach the callback.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replaces: Option<Handle>,
 }
@@ -46,7 +48,8 @@ impl Sealed for Pending {
     const PURPOSE: &str = "login";
 }
 
-/// A long address. It has cookies of its own, so that it can be deflated apart from any secret.
+/// A long return URL. It has its own cookies, so that it is never compressed together with a
+/// secret.
 #[derive(Serialize, Deserialize)]
 pub struct Link(pub String);
 
@@ -55,7 +58,8 @@ impl Sealed for Link {
     const IS_DEFLATED: bool = true;
 }
 
-/// A script's or an image's request follows no login through, and a page may make hundreds.
+/// Whether the request is for a script, an image or the like, rather than a navigation. Such
+/// requests never finish a login, and a page may make hundreds.
 fn is_background(http: &Http) -> bool {
     let by_accept = || {
         let accept = http.header("accept").unwrap_or_default();
@@ -85,7 +89,7 @@ impl Pending {
         Some((tag, Self { link, ..login }))
     }
 
-    /// The `Set-Cookie` values that give it to the browser, and make room for it.
+    /// The `Set-Cookie` values that store this login, and evict older ones to make room.
     pub fn cookies(&self, sessions: &Sessions, http: &Http) -> Result<Vec<String>, Failure> {
         let Sessions { jar, seal, .. } = sessions;
         let tag =
@@ -103,7 +107,7 @@ impl Pending {
     }
 }
 
-/// The `Set-Cookie` values that take a login from the browser.
+/// The `Set-Cookie` values that delete a pending login.
 pub fn clear(Sessions { jar, .. }: &Sessions, http: &Http, tag: &str) -> Vec<String> {
     let link = jar.read(http, Slot::Link(tag)).map(|_| Slot::Link(tag));
     link.into_iter().chain([Slot::Login(tag)]).flat_map(|slot| jar.clear(http, slot)).collect()
@@ -120,7 +124,7 @@ fn prune(sessions: &Sessions, http: &Http, new: &str, mut bytes: usize) -> Vec<S
         bytes += text.len() + 40;
         bytes <= PENDING_BYTES
     });
-    // A login can end without its link, so links get the room that is left.
+    // A login can finish without its `Link`, so links get only the space that is left.
     let links = kept.into_iter().map(|(tag, _)| Slot::Link(tag)).filter(|link| {
         jar.read(http, *link).is_some_and(|text| {
             bytes += text.len();

@@ -1,4 +1,4 @@
-//! What a live decision notes of its caller, and how a rerun goes by that.
+//! Records the result of a live OpenID authentication, and reuses it in a replay.
 
 use super::session::Session;
 use super::settings::UnauthAction;
@@ -15,7 +15,8 @@ use serde_json::json;
 use std::sync::Arc;
 
 impl OpenIdConnect {
-    /// A decision log has this text.
+    /// The key of this provider and client in a recording. Decision logs store it, so keep it
+    /// stable.
     fn witness_key(&self) -> String {
         let url = &self.client.provider.discovery;
         format!("{}{} {}", url.origin().ascii_serialization(), url.path(), self.client.id)
@@ -43,7 +44,7 @@ impl OpenIdConnect {
         });
     }
 
-    /// Unless a user has been noted.
+    /// Records the outcome of authentication, unless `note_user` has already recorded a user.
     pub(super) fn note_outcome(&self, world: &dyn World, outcome: &Result<Option<User>, Stop>) {
         world.note(&mut |witness| {
             witness.logins.entry(self.witness_key()).or_insert(match outcome {

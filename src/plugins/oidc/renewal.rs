@@ -1,5 +1,5 @@
-//! Refreshes a session once, however many requests find its token expired. A provider that rotates
-//! refresh tokens takes a second use of one for theft, and ends the login.
+//! Refreshes a session exactly once, however many requests find its token expired. A provider that
+//! rotates refresh tokens treats reuse as theft, and ends the login.
 
 use super::Visit;
 use super::client::Failure;
@@ -14,48 +14,50 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
-/// How long a request with the earlier cookie gets the result of a refresh.
+/// How long a refresh's result is cached for requests that still send the old cookie.
 const GRACE: Duration = Duration::from_secs(300);
 const CACHE_BYTES: u64 = 64 << 20;
-/// How many refreshes a late request may be behind.
+/// The most refreshes by which a request's cookie may be out of date.
 const MAX_STEPS: usize = 64;
-/// After a refresh has failed.
+/// The backoff after a failed refresh, unless the provider sends `Retry-After`.
 const USUAL_PAUSE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(25);
-/// Shorter than the shipped Envoy timeout.
+/// How long to wait for another node's refresh. Shorter than the shipped Envoy timeout.
 const LOCK_WAIT: Duration = Duration::from_secs(4);
 
 type Renewals = LazyLock<Expiring<Arc<Session>, Failure>>;
 
-/// By the generation that each one follows.
+/// Refreshed sessions, keyed by the id and generation of the session that each replaces.
 static REFRESHED: Renewals = LazyLock::new(|| Expiring::new(CACHE_BYTES));
-/// Why a session's refresh has failed, for as long as the provider should be left alone.
+/// Recent refresh failures, each cached until its backoff ends.
 static FAILED: LazyLock<Expiring<Failure, ()>> = LazyLock::new(|| Expiring::new(4 << 20));
-/// Apart from other loads, so that a slow store cannot take the room and cost a login.
+/// Refreshes have their own pool of detached tasks, so that other slow loads cannot fill it and
+/// cost a user their login.
 static REFRESHES: Detached = Detached::new();
 
 pub struct Renewal {
     pub grants: Grants,
     pub sessions: Sessions,
-    /// Seconds before its end at which a token is due.
+    /// How many seconds before its expiry a token is refreshed.
     pub leeway: u64,
 }
 
-/// A session's id is random and secret, so no settings need to be in the key: routes that share a
-/// session must share its refresh too.
+/// The cache key of a session's generation. The id is random and secret, so the key needs no
+/// settings; routes that share a session must share its refresh too.
 pub fn key(session: &Session) -> Key {
     Key::of(&format!("{} {}", session.id, session.generation))
 }
 
 impl Renewal {
     pub fn is_due(&self, session: &Session, now: u64) -> bool {
-        // A leeway as long as the token's life would refresh on every request.
+        // Cap the leeway: one as long as the token's lifetime would refresh on every request.
         let leeway = self.leeway.min(session.expires.saturating_sub(session.renewed) / 2);
         session.expires <= now + leeway
     }
 
-    /// The refresh goes on if the request is dropped, or its new token would be lost.
+    /// Refreshes the session. The refresh outlives a dropped request, or the new token would be
+    /// lost.
     pub async fn renew(
         self: &Arc<Self>,
         mut session: Arc<Session>,
@@ -77,7 +79,7 @@ impl Renewal {
         FAILED.get(key(session))
     }
 
-    /// The newest generation that this node knows of, without a call.
+    /// The session's newest generation in this node's cache. Makes no network call.
     pub fn newest(mut session: Arc<Session>) -> Arc<Session> {
         for _ in 0..MAX_STEPS {
             let Some(next) = REFRESHED.get(key(&session)) else { break };
@@ -129,11 +131,13 @@ impl Renewal {
         world: &dyn World,
     ) -> Result<Arc<Session>, Failure> {
         let lock = shared.key("refresh", &format!("{} {}", session.id, session.generation));
-        // It outlasts discovery, the keys, the token and userinfo, and frees itself if its node dies.
+        // The lock outlasts four calls (discovery, keys, token, userinfo), and expires if its node
+        // dies.
         let lease = (4 * self.grants.client.provider.timeout).as_secs() + 2;
         let (ours, deadline) = (random()?, Instant::now() + LOCK_WAIT);
         loop {
-            // Asking who holds it is right also if the first command had to be sent twice.
+            // Read the holder back instead of using the reply to `SET`, which may have been
+            // retried.
             shared
                 .run::<()>(redis::cmd("SET").arg(&lock).arg(&ours).arg("NX").arg("EX").arg(lease))
                 .await?;
@@ -154,7 +158,7 @@ impl Renewal {
             Ok(next) => self.sessions.save(&next).await.map(|()| next),
             failed => failed,
         };
-        // If this fails, the lease runs out.
+        // If this fails, the lock expires by itself.
         let _ = shared.run::<()>(redis::cmd("DEL").arg(&lock)).await;
         outcome
     }

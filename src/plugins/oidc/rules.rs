@@ -1,4 +1,4 @@
-//! What a route asks of a caller whom the provider has vouched for.
+//! A route's requirements on an authenticated caller: audience, scopes and `claim_schema`.
 
 use super::client::{Claims, Client};
 use super::settings::Settings;
@@ -14,17 +14,17 @@ pub struct Rules {
     realm: String,
     scopes: Vec<String>,
     schema: Option<Validator>,
-    /// Whether the schema may say anything of a session's userinfo.
+    /// Whether `claim_schema` may constrain a session's userinfo.
     pub describes_userinfo: bool,
     audience_claim: String,
     requires_audience: bool,
     audience: Audience,
 }
 
-/// Whom a bearer token must be for.
+/// The audience that a bearer token must have.
 enum Audience {
-    /// The client with this id, if the token names any audience or client. Many providers make an
-    /// API the audience, and name the client in `azp` or `client_id`.
+    /// This client id, checked only if the token names an audience or client. Many providers make
+    /// an API the audience, and name the client in `azp` or `client_id`.
     Client(String),
     OneOf(Vec<String>),
     Any,
@@ -40,7 +40,7 @@ fn compile(schema: &Value) -> Result<Validator, String> {
     options.build(schema).map_err(|error| error.to_string())
 }
 
-/// Whether a schema of a session's document names `user`, or has a keyword that can reach it unnamed.
+/// Whether a session's schema mentions `user`, or has a keyword that could apply to it indirectly.
 fn may_describe_user(mut schema: Value) -> bool {
     const WORDS: [&str; 7] = [
         "user",
@@ -58,7 +58,7 @@ fn may_describe_user(mut schema: Value) -> bool {
     WORDS.iter().any(|word| text.contains(&format!("\"{word}\"")))
 }
 
-/// The strings of a claim that is one, or an array of them.
+/// The strings in a claim that is a string or an array of strings.
 pub fn texts(claim: &Value) -> impl Iterator<Item = &str> {
     claim.as_array().into_iter().flatten().chain([claim]).filter_map(Value::as_str)
 }
@@ -67,14 +67,14 @@ pub fn given<'a>(claims: &'a Claims, name: &str) -> Option<&'a Value> {
     claims.get(name).filter(|claim| !claim.is_null())
 }
 
-/// Whether a claim that providers put a token's kind in starts with one of these, in lower case.
+/// Whether a token-type claim starts with one of these lower-case prefixes, ignoring case.
 pub fn is_marked(claims: &Claims, starts: &[&str]) -> bool {
     let marks = ["token_type", "token_use", "typ"].into_iter();
     let mut marks = marks.filter_map(|name| Some(claims.get(name)?.as_str()?.to_lowercase()));
     marks.any(|mark| starts.iter().any(|start| mark.starts_with(start)))
 }
 
-/// Microsoft and Okta call the claim `scp`.
+/// The token's scopes, joined by spaces. Microsoft and Okta call the claim `scp`.
 pub fn scopes_in(claims: &Claims) -> Option<String> {
     let claim = claims.get("scope").or_else(|| claims.get("scp"))?;
     Some(texts(claim).collect::<Vec<_>>().join(" "))
@@ -129,17 +129,17 @@ impl Rules {
         })
     }
 
-    /// Whether a token that the provider made for any other client passes.
+    /// Whether a token issued for any other client is accepted.
     pub fn takes_any_audience(&self) -> bool {
         matches!(self.audience, Audience::Any)
     }
 
-    /// Whether a token passes only if it was made for an audience that the settings give.
+    /// Whether a token must have one of the audiences that the settings list.
     pub fn names_audience(&self) -> bool {
         matches!(self.audience, Audience::OneOf(_))
     }
 
-    /// Gives a described caller an audience that passes, unless it has one.
+    /// Adds an accepted audience to claims given by `explain` or a test, unless they have one.
     pub fn complete(&self, claims: &mut Claims) {
         if let Audience::OneOf(audiences) = &self.audience
             && let Some(audience) = audiences.first()
@@ -148,14 +148,15 @@ impl Rules {
         }
     }
 
-    /// For a request with no credential.
+    /// The 401 response for a request with no credential.
     pub fn unauthorized(&self, detail: &str) -> Response {
         let detail = format!("openid-connect: {detail}");
         Response::new(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
             .header("www-authenticate", format!("Bearer realm=\"{}\"", self.realm))
     }
 
-    /// `description` goes in a quoted string, so it is never a caller's text.
+    /// The 401 response for an invalid token. `description` goes unescaped into a quoted string, so
+    /// it must never be a caller's text.
     pub fn invalid(
         &self,
         reason: Reason,
@@ -221,7 +222,8 @@ impl Rules {
         })
     }
 
-    /// The failure names places and no value: a session's document holds its access token.
+    /// Validates `claim_schema`. The error has paths but no values, since a session's document
+    /// holds its access token.
     pub fn check_schema(&self, document: impl FnOnce() -> Value) -> Result<(), Response> {
         let Some(schema) = &self.schema else { return Ok(()) };
         schema.validate(&document()).map_err(|error| {

@@ -1,7 +1,7 @@
-//! Encrypts what a browser or Redis holds for us.
+//! Authenticated encryption for the data kept in cookies, in `state` and in Redis.
 //!
 //! Format 1: base64url of a 12-byte nonce, then JSON under AES-256-GCM-SIV. The key is HKDF-SHA256
-//! of a secret, bound to the settings that verify a login. The purpose is the associated data.
+//! of a secret, bound to the settings that verify a login. `PURPOSE` is the associated data.
 
 use super::client::Failure;
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
@@ -17,14 +17,15 @@ use std::io::Read;
 const SALT: &[u8] = b"ezauthz openid-connect 1";
 const MAX_JSON_BYTES: u64 = 4 << 20;
 
-/// What is sealed for one purpose opens for no other.
+/// A type that can be encrypted. A value encrypted for one `PURPOSE` decrypts for no other.
 pub trait Sealed: Serialize + DeserializeOwned {
     const PURPOSE: &'static str;
-    /// Never where a stranger's text lies beside a secret: the length would give the secret away.
+    /// Whether to compress before encrypting. Never set this if attacker-controlled text is stored
+    /// with a secret: the length would leak the secret.
     const IS_DEFLATED: bool = false;
 }
 
-/// The first key seals, and each opens.
+/// The encryption keys. The first encrypts, and all are tried for decryption, to allow rotation.
 pub struct Seal(Vec<RandomizedNonceKey>);
 
 impl Seal {
@@ -71,7 +72,7 @@ fn read(source: impl Read) -> Option<Vec<u8>> {
     source.take(MAX_JSON_BYTES).read_to_end(&mut bytes).ok().map(|_| bytes)
 }
 
-/// 256 bits, in base64url.
+/// 256 random bits, in base64url.
 pub fn random() -> Result<String, Failure> {
     let mut bytes = [0; 32];
     let failed = |_| Failure::Unavailable("the system gives no random bytes".to_owned());

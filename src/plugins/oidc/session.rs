@@ -1,4 +1,4 @@
-//! What is kept of a login. The names of these fields are a stored format.
+//! A logged-in user's session: its tokens and claims. The field names are a stored format.
 
 use super::claims::{make_flags_boolean, spelt_boolean};
 use super::client::Claims;
@@ -9,30 +9,31 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-/// Times are seconds since 1970.
+/// A login session. Times are seconds since 1970.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Session {
     pub id: String,
-    /// How often its tokens have been refreshed.
+    /// How many times the tokens have been refreshed.
     pub generation: u64,
     pub logged_in: u64,
     pub renewed: u64,
-    /// Of the access token.
+    /// When the access token expires.
     pub expires: u64,
-    /// As granted, and as the login asked for it.
+    /// The granted scopes. `asked` holds those that the login requested.
     pub scope: String,
     #[serde(default)]
     pub asked: String,
-    /// Azure AD B2C gives none unless an API's scope is asked for.
+    /// Azure AD B2C issues none unless an API's scope is requested.
     pub access_token: Option<Token>,
     pub refresh_token: Option<Token>,
     pub id_token: Token,
-    /// JSON, as text: it is then escaped as the tokens' claims are, and deflates against them.
+    /// JSON kept as a string, so that it is escaped like the tokens' claims and compresses with
+    /// them.
     pub userinfo: Option<String>,
     /// Whether `userinfo` is missing because the provider failed, or was not asked.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub awaits_userinfo: bool,
-    /// Those that an earlier ID token had, and a refresh came without.
+    /// The claims that an earlier ID token had, and that were missing after a refresh.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub dropped_claims: Vec<String>,
 }
@@ -42,7 +43,8 @@ impl Sealed for Session {
     const IS_DEFLATED: bool = true;
 }
 
-/// A JWT has its claims decoded, so that groups which three tokens list are stored about once.
+/// A stored token. A JWT's payload is kept decoded, so that groups listed in three tokens compress
+/// to about one copy.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Token {
@@ -80,7 +82,7 @@ impl Token {
         Some(std::time::Duration::try_from_secs_f64(end).ok()?.as_secs())
     }
 
-    /// Empty for a token that is no JWT.
+    /// The token's claims. Empty if it is not a JWT.
     pub fn claims(&self) -> Claims {
         self.json().and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default()
     }
@@ -99,7 +101,7 @@ impl Session {
         claims
     }
 
-    /// The ID token's, with userinfo's over them, apart from those that describe the token.
+    /// The ID token's claims merged with userinfo, which wins except for claims about the token.
     pub fn claims(&self) -> Claims {
         const OF_THE_TOKEN: [&str; 9] =
             ["iss", "sub", "aud", "azp", "exp", "iat", "auth_time", "acr", "amr"];
@@ -113,7 +115,7 @@ impl Session {
                 *value = flag.into();
             }
         }
-        // The token's `email_verified` does not vouch for another `email`.
+        // The token's `email_verified` does not apply to a different `email` from userinfo.
         for (name, value) in &user {
             if claims.get(name) != Some(value)
                 && let Some(flag) = claims.get_mut(&format!("{name}_verified"))
@@ -132,7 +134,8 @@ impl Session {
         claims
     }
 
-    /// A refreshed ID token need not repeat every claim, so one that it lacks may still hold.
+    /// Updates `dropped_claims`. A refreshed ID token need not repeat every claim, so a missing one
+    /// may still be true.
     pub fn note_claims_dropped_since(&mut self, old: &Self) {
         let held = self.claims();
         let earlier = old.id_token.claims().into_iter().map(|(name, _)| name);
@@ -140,16 +143,16 @@ impl Session {
         self.dropped_claims = earlier.filter(|name| !held.contains_key(name)).collect();
     }
 
-    /// The claims whose absence says nothing of the user: those that a refresh dropped, and those
-    /// named as a scope that was asked for and not granted. A user can decline `groups`.
+    /// The claims that the user may have although the session lacks them: those dropped by a
+    /// refresh, and those named like a scope that was requested but declined, such as `groups`.
     pub fn lost_claims(&self) -> Vec<String> {
         let is_declined = |scope: &&str| !has_scope(&self.scope, scope);
         let declined = self.asked.split_whitespace().filter(is_declined).map(str::to_owned);
         declined.chain(self.dropped_claims.iter().cloned()).collect()
     }
 
-    /// The scopes to log in with, if `wanted` has some that this login did not ask for. They include
-    /// its own, or two routes would keep undoing each other's login.
+    /// The scopes for a new login, if `wanted` has some that this session never requested. The
+    /// session's own are included, or two routes would keep replacing each other's login.
     pub fn widened(&self, wanted: &str) -> Option<String> {
         let is_held = |scope| has_scope(&self.asked, scope) || has_scope(&self.scope, scope);
         if wanted.split_whitespace().all(is_held) {
@@ -160,7 +163,7 @@ impl Session {
         Some([wanted].into_iter().chain(others).collect::<Vec<_>>().join(" "))
     }
 
-    /// What `claim_schema` describes.
+    /// The document that `claim_schema` validates.
     pub fn document(&self) -> Value {
         let parts = [
             ("user", self.user().map(Value::from)),

@@ -76,7 +76,7 @@ pub struct Settings {
     pub set_raw_id_token_header: bool,
     pub set_refresh_token_header: bool,
 
-    // These are read from the document.
+    // These are read directly from the YAML, not through serde.
     #[serde(rename = "claim_schema")]
     _claim_schema: Unread,
     #[serde(rename = "par")]
@@ -85,7 +85,8 @@ pub struct Settings {
     _dpop: Unread,
     #[serde(rename = "proxy_opts")]
     _proxy_opts: Unread,
-    // A cached token is bound to the settings that verified it, and a session holds all its parts.
+    // Accepted and ignored: cache keys already include the settings, and a session always stores
+    // all its parts.
     #[serde(rename = "cache_segment")]
     _cache_segment: Unread,
     #[serde(rename = "jwt_verification_cache_ignore")]
@@ -99,7 +100,7 @@ impl Settings {
         self.logout_path.as_ref().map_or(DEFAULT_LOGOUT, |address| &address.0.path)
     }
 
-    /// The values of which an ID token's `acr` must be one.
+    /// The space-separated values that an ID token's `acr` must be one of.
     pub fn required_acr(&self) -> Option<&String> {
         self.authorization_params.get("acr_values").filter(|_| self.require_acr != Some(false))
     }
@@ -167,7 +168,7 @@ pub enum SameSite {
     Strict,
     Lax,
     None,
-    /// The browser's.
+    /// No `SameSite` attribute, so the browser's default applies.
     Default,
 }
 
@@ -211,7 +212,7 @@ pub struct RedisSettings {
     pub sentinel_username: Option<String>,
     pub sentinel_password: Option<String>,
     pub read_timeout: Option<u32>,
-    // One timeout covers a whole command, and one connection is kept.
+    // Accepted and ignored: one timeout covers a whole command, and one connection is reused.
     #[serde(rename = "connect_timeout")]
     _connect_timeout: Unread,
     #[serde(rename = "send_timeout")]
@@ -223,9 +224,9 @@ pub struct RedisSettings {
 /// A URL, or a path on the request's own site.
 #[derive(Clone)]
 pub struct Address {
-    /// As it was written, since a provider compares it letter by letter.
+    /// The address as written, since a provider compares it exactly.
     pub text: String,
-    /// As a route sees it.
+    /// The normalized path, as routing sees it.
     pub path: String,
 }
 

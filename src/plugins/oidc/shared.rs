@@ -1,4 +1,4 @@
-//! The Redis in which a fleet shares its sessions.
+//! The Redis connection through which nodes share sessions, and its settings.
 
 use super::client::Failure;
 use super::seal::digest;
@@ -123,7 +123,8 @@ impl Shared {
         }
     }
 
-    /// The `1` is the format's version. The id is hashed, so that a list of keys holds none.
+    /// A Redis key. `1` is the format's version. The id is hashed, so that listing keys reveals
+    /// none.
     pub fn key(&self, kind: &str, id: &str) -> String {
         format!("{}:ezauthz:1:{kind}:{}", self.prefix, digest(id))
     }

@@ -1,10 +1,10 @@
-//! Addresses on the site that a request came to.
+//! Builds URLs on the request's own site, for redirects and links.
 
 use super::cookies::is_https;
 use crate::request::Http;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-/// Browsers drop white space from an address, and read a backslash as a slash.
+/// Characters to escape. Browsers drop white space from a URL, and read a backslash as a slash.
 const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'\\').add(b'"').add(b'<').add(b'>');
 
 pub fn origin(http: &Http) -> String {
@@ -13,14 +13,15 @@ pub fn origin(http: &Http) -> String {
     format!("{scheme}://{}", authority.strip_suffix(port).unwrap_or(authority))
 }
 
-/// `target` as an address that no browser takes to another site.
+/// Turns `target` into a path that no browser resolves to another site (no open redirect).
 pub fn local(target: &str) -> String {
     format!("/{}", utf8_percent_encode(target.trim_start_matches('/'), UNSAFE))
 }
 
-/// The request's own address in `room` bytes: whole, or else without its query, or else the root.
+/// The URL to return to after login, in at most `room` bytes: the request's own, or else that
+/// without its query, or else the root.
 ///
-/// It names the host only within `cookie_domain`, where the callback may be on another.
+/// It includes the host only within `cookie_domain`, where the callback may be on another host.
 pub fn way_back(http: &Http, cookie_domain: Option<&str>, room: usize) -> String {
     let is_within = |domain: &str| {
         http.host.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))

@@ -1,4 +1,4 @@
-//! Where sessions live, and for how long: in the browser's cookies, or in Redis.
+//! Session storage and timeouts, in the browser's cookies or in Redis.
 
 use super::Visit;
 use super::client::{Client, Failure};
@@ -14,21 +14,21 @@ use serde::{Deserialize, Serialize};
 
 const MIN_SECRET_CHARS: usize = 16;
 const MAX_SECRETS: usize = 8;
-/// How long Redis keeps a session without `absolute_timeout`, from its last refresh.
+/// Without `absolute_timeout`, the seconds that Redis keeps a session after its last refresh.
 const LONGEST_STAY: u64 = 30 * 86_400;
 
 pub struct Sessions {
     pub seal: Seal,
     pub jar: Jar,
     pub shared: Option<Shared>,
-    /// Whether `logout_path` lies where the browser does not send the session's cookie.
+    /// Whether `logout_path` is outside `cookie_path`, so that logout needs a `Handle` cookie.
     needs_handle: bool,
-    /// Seconds. `None` is no limit.
+    /// The idle and absolute timeouts, in seconds. `None` is no limit.
     idle: Option<u64>,
     absolute: Option<u64>,
 }
 
-/// The cookie of a session that Redis holds.
+/// The cookie's content when the session itself is stored in Redis.
 #[derive(Serialize, Deserialize)]
 struct Ticket {
     id: String,
@@ -38,11 +38,11 @@ impl Sealed for Ticket {
     const PURPOSE: &str = "ticket";
 }
 
-/// All that it takes to end a session. It opens none.
+/// Identifies a session well enough to end it, but cannot be used to resume it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Handle {
     id: String,
-    /// Not known, nor needed, for a session in Redis.
+    /// The login time. Unknown, and not needed, for a session in Redis.
     logged_in: u64,
 }
 
@@ -56,7 +56,8 @@ impl Handle {
     }
 }
 
-/// It has a cookie of its own, so that a slow response cannot put older tokens over newer ones.
+/// When a session was last used. It is a separate cookie, so that a slow response cannot overwrite
+/// newer tokens with older ones.
 #[derive(Serialize, Deserialize)]
 struct Seen {
     id: String,
@@ -67,12 +68,12 @@ impl Sealed for Seen {
     const PURPOSE: &str = "seen";
 }
 
-/// All that decides whom a login admits. A session opens only under the same. A change to this
-/// text ends every session.
+/// The settings that decide who can log in, as input to key derivation. A session decrypts only
+/// under the same settings, so any change to this text ends every session.
 fn binding(settings: &Settings, client: &Client) -> String {
     let sorted =
         |texts: &[String]| texts.iter().cloned().collect::<std::collections::BTreeSet<_>>();
-    // A route that asks for a second factor must not take a login that had none.
+    // A route that requires a second factor must not accept a login made without one.
     let demands = [settings.required_acr(), settings.authorization_params.get("max_age")];
     serde_json::json!([
         client.provider.discovery.as_str(),
@@ -126,7 +127,7 @@ impl Sessions {
             (Storage::Cookie, None) => None,
         };
         let limit = |seconds: u32| (seconds > 0).then_some(u64::from(seconds));
-        // Use renews a session, so `rolling_timeout` too ends only one that lies idle.
+        // Each use renews a session, so `rolling_timeout` acts as an idle timeout too.
         let idle = [session.idling_timeout.unwrap_or(900), session.rolling_timeout.unwrap_or(3600)];
         let jar = jar?;
         Some(Self {
@@ -139,7 +140,7 @@ impl Sessions {
         })
     }
 
-    /// Of the request's session, if these settings made its cookie. It may have ended.
+    /// The handle of the request's session, if its cookie decrypts. The session may have ended.
     pub fn handle(&self, http: &Http) -> Option<Handle> {
         let own = self.jar.read(http, Slot::Session).and_then(|text| match self.shared {
             Some(_) => self.seal.open(&text).map(|Ticket { id }| Handle { id, logged_in: 0 }),
@@ -148,7 +149,7 @@ impl Sessions {
         own.or_else(|| self.seal.open(&self.jar.read(http, Slot::Handle)?))
     }
 
-    /// The request's session, however old it is, unless it has ended.
+    /// The request's session, unless it was ended. Does not check timeouts.
     pub async fn find(&self, visit: Visit<'_>) -> Result<Session, Failure> {
         let text = self.jar.read(visit.http, Slot::Session);
         let text = text.ok_or_else(|| Failure::refused("the request has no session cookie"))?;
@@ -178,7 +179,7 @@ impl Sessions {
             .ok_or_else(|| Failure::refused("the session has ended"))
     }
 
-    /// The request's session if it has not timed out, and the cookies that note its use.
+    /// The request's session if it has not timed out, and the cookies that update its last use.
     pub async fn resume(&self, visit: Visit<'_>) -> Result<(Session, Vec<String>), Failure> {
         let (Visit { http, now, .. }, session) = (visit, self.find(visit).await?);
         if self.absolute.is_some_and(|limit| session.logged_in + limit <= now) {
@@ -211,14 +212,15 @@ impl Sessions {
         Ok(cookies)
     }
 
-    /// The `Set-Cookie` values that take a session from the browser.
+    /// The `Set-Cookie` values that delete the session's cookies.
     pub fn clear(&self, http: &Http) -> Vec<String> {
         let slots = [Slot::Session, Slot::Seen].into_iter();
         let slots = slots.chain(self.needs_handle.then_some(Slot::Handle));
         slots.flat_map(|slot| self.jar.clear(http, slot)).collect()
     }
 
-    /// A refresh does not bring back a session that has ended in the meantime.
+    /// Writes the session to Redis, if configured. A refresh cannot revive a session that has
+    /// ended.
     pub async fn save(&self, session: &Session) -> Result<(), Failure> {
         let Some(shared) = &self.shared else { return Ok(()) };
         let age = session.renewed.saturating_sub(session.logged_in);
@@ -230,7 +232,7 @@ impl Sessions {
         saved.map(drop).ok_or_else(|| Failure::refused("the session has ended"))
     }
 
-    /// No copy of its cookie opens after this, whichever refresh it is from.
+    /// Ends the session. No copy of its cookie, from any generation, is accepted afterwards.
     pub async fn end(&self, handle: &Handle, visit: Visit<'_>) -> Result<(), Failure> {
         if let Some(shared) = &self.shared {
             visit.live()?;

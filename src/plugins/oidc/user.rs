@@ -1,4 +1,4 @@
-//! The person or client whom a provider has vouched for, as later plugins see them.
+//! The user or client that `openid-connect` authenticated, as later plugins see it.
 
 use super::client::{Client, Failure, Userinfo};
 use super::session::{Session, Token};
@@ -15,26 +15,27 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 const USERINFO_LIFETIME: Duration = Duration::from_secs(60);
-/// How often a session that awaits userinfo asks for it.
+/// The interval between retries for a session's missing userinfo.
 const LATE_USERINFO_PAUSE: Duration = Duration::from_secs(10);
 const CACHE_BYTES: u64 = 16 << 20;
 
 pub struct User {
     pub identity: Arc<Identity>,
-    /// The consumer that `consumer_claim` has made of it.
+    /// The consumer that `consumer_claim` mapped this user to.
     pub consumer: Option<Arc<str>>,
-    /// An access token, and whom to ask about it. `None` if userinfo is among the claims.
+    /// The access token and client for fetching userinfo. `None` if the claims already include it.
     pub(super) access_token: Option<(Secret, Arc<Client>)>,
     /// The claims that the user may have although the identity lacks them.
     pub lost_claims: Vec<String>,
-    /// What the ID token says where the identity has userinfo's word. It counts only against the user.
+    /// The ID token's values for claims that userinfo overrides. Used only to deny, never to allow.
     pub overridden_claims: Claims,
-    /// Whether the route names no audience for its token, which may then be another API's.
+    /// Whether the route requires no specific audience, so that the token may be another API's.
     pub(super) has_any_audience: bool,
 }
 
 impl User {
-    /// Whoever runs another API or client holds its users' tokens, so those get no secrets.
+    /// Refuses to release variables for a token that may be another API's or client's, since
+    /// whoever runs that one holds its users' tokens.
     pub fn check_audience(&self) -> Result<(), Refusal> {
         if !self.has_any_audience {
             return Ok(());
@@ -44,7 +45,7 @@ impl User {
         ))
     }
 
-    /// The claims that the provider has beyond those of the identity.
+    /// Fetches the user's further claims from the userinfo endpoint, through a cache.
     pub async fn userinfo(&self, world: &dyn World) -> Result<Userinfo, Response> {
         static KNOWN: LazyLock<Expiring<Userinfo, Failure>> =
             LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("userinfo"));
@@ -85,14 +86,14 @@ impl User {
     }
 }
 
-/// The session with the userinfo that it awaits, if the provider gives it now. The cookie gets it
-/// with the next refresh. After a refusal, only a new login can tell whether there is any.
+/// Adds the missing userinfo to a session, if the provider gives it now. The cookie is updated at
+/// the next refresh. If the provider refuses, only a new login can tell whether there is any.
 pub(super) async fn with_late_userinfo(
     session: Arc<Session>,
     client: &Client,
     world: &dyn World,
 ) -> Result<Arc<Session>, Failure> {
-    /// `None` is a provider that still fails.
+    /// Cached results. `None` means that the provider is still failing.
     static LATE: LazyLock<Expiring<Option<Userinfo>, Failure>> =
         LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("userinfo"));
     let ask = async {
@@ -118,7 +119,7 @@ pub(super) async fn with_late_userinfo(
     Ok(Arc::new(Session { awaits_userinfo: false, userinfo, ..(*session).clone() }))
 }
 
-/// Parsed claims take several times the room of their text.
+/// Estimates the cache size. Parsed claims take several times the memory of their JSON.
 fn bytes_of(userinfo: &Userinfo) -> usize {
     match userinfo {
         Userinfo::Given(claims) => 4 * serde_json::to_vec(&**claims).map_or(0, |json| json.len()),

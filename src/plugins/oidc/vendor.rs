@@ -4,7 +4,7 @@ use super::client::Claims;
 use crate::token::{GOOGLE, canonical_issuer};
 use url::Url;
 
-/// In the issuer of Entra's multi-tenant endpoints.
+/// The tenant placeholder in the issuer of Entra's multi-tenant endpoints.
 const ANY_TENANT: &str = "{tenantid}";
 /// Google grants `email` and `profile` under these longer names.
 const GOOGLE_SCOPES: &str = "https://www.googleapis.com/auth/userinfo.";
@@ -13,17 +13,17 @@ const OKTA_DOMAINS: [&str; 4] =
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Vendor {
-    /// It has `access_type=offline` in place of the scope `offline_access`.
+    /// Uses `access_type=offline` instead of the scope `offline_access`.
     Google,
-    /// Its logout has parameters of its own.
+    /// Uses non-standard logout parameters.
     Cognito,
-    /// Its logout needs `id_token_hint`.
+    /// Requires `id_token_hint` at logout.
     Okta,
     Other,
 }
 
 impl Vendor {
-    /// By its issuer, or another of its addresses.
+    /// Recognizes the vendor from its issuer, or another of its URLs.
     pub fn of(address: &str) -> Self {
         let url = Url::parse(address).ok();
         let host = url.as_ref().and_then(Url::host_str).unwrap_or_default();
@@ -39,7 +39,7 @@ impl Vendor {
     }
 }
 
-/// Tells Okta under a domain of the customer's, by the form of its ID tokens' ids.
+/// Recognizes Okta on a custom domain, by the form of the ID token's `jti`.
 pub fn is_from_okta(id_token: &Claims) -> bool {
     id_token.get("jti").and_then(|id| id.as_str()).is_some_and(|id| id.starts_with("ID."))
 }
@@ -58,12 +58,12 @@ pub fn for_tenant(issuer: &str, tenant: &str) -> String {
     issuer.replace(ANY_TENANT, tenant)
 }
 
-/// Who says that it is from an issuer.
+/// An issuer as claimed by a token or a callback.
 #[derive(Clone, Copy)]
 pub enum Named<'a> {
-    /// A token, with its `iss` and `tid`.
+    /// A token's `iss` and `tid`.
     Token(&'a str, Option<&'a str>),
-    /// A callback's `iss`, which has no tenant beside it.
+    /// A callback's `iss` parameter, which comes without a tenant id.
     Callback(&'a str),
 }
 
@@ -85,7 +85,7 @@ impl Named<'_> {
     }
 }
 
-/// Whether `scope` is among `scopes`, which spaces divide.
+/// Whether `scope` is in the space-separated list `scopes`.
 pub fn has_scope(scopes: &str, scope: &str) -> bool {
     fn short(scope: &str) -> &str {
         let name = scope.strip_prefix(GOOGLE_SCOPES);

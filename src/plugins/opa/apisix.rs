@@ -1,4 +1,4 @@
-//! APISIX's `opa` plugin.
+//! The `apisix` dialect: the input and result formats of APISIX's `opa` plugin.
 
 use super::{NoResult, Verdict, denied, malformed, status};
 use crate::decision::Upstream;
@@ -19,7 +19,7 @@ pub struct Apisix {
     pub with_consumer: bool,
 }
 
-/// Without APISIX's `plugins` and `auth_conf`, which hold the secrets of its credentials.
+/// Builds `input.consumer`. Omits APISIX's `plugins` and `auth_conf`, which hold secrets.
 fn describe(caller: &Caller) -> Value {
     let consumer = &caller.member.consumer;
     let name = Some(&consumer.username);
@@ -38,7 +38,7 @@ fn describe(caller: &Caller) -> Value {
     )
 }
 
-/// `None` for a consumer's, which is empty.
+/// Builds `input.identity`. `None` for a consumer's identity, which is empty.
 fn verified(identity: &crate::token::Identity) -> Option<Value> {
     let fields =
         [("issuer", Value::String(identity.issuer.clone()?)), ("claims", identity.claims.clone())];
@@ -47,12 +47,12 @@ fn verified(identity: &crate::token::Identity) -> Option<Value> {
     ))
 }
 
-/// One value stands for itself, and several make an array.
+/// A single value stays a scalar; several become an array.
 fn one_or_many(mut values: Vec<Value>) -> Value {
     if values.len() == 1 { values.remove(0) } else { values.into() }
 }
 
-/// The header lines for a value of `headers`.
+/// The header lines for one value in the result's `headers`.
 fn lines(given: &Value) -> Vec<String> {
     if let Value::Array(_) | Value::Set(_) = given {
         value::items(given).map(value::plain_text).collect()

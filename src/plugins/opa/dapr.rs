@@ -1,4 +1,4 @@
-//! Dapr's OPA middleware.
+//! The `dapr` dialect: the input and result formats of Dapr's OPA middleware.
 
 use super::{NoResult, Verdict, canonical, denied, malformed, plain_body, status};
 use crate::decision::Upstream;
@@ -18,7 +18,7 @@ pub struct Dapr {
 impl Dapr {
     pub(super) fn input(&self, http: &Http) -> Result<Value, Refusal> {
         let included = self.included_headers.iter().filter(|name| http.header(name).is_some());
-        // Published policies spell a header in either way.
+        // Provide both `X-Name` and `x-name`, since published policies use either.
         let headers = included.flat_map(|name| {
             [canonical(name), name.clone()]
                 .map(|spelling| (spelling, http.header_values(name).join(", ")))

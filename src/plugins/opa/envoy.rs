@@ -1,4 +1,4 @@
-//! opa-envoy-plugin.
+//! The `envoy` dialect: the input and result formats of opa-envoy-plugin.
 
 use super::envoy_body::{self, BodyUse, Unparsed};
 use super::{Exchange, NoResult, Stop, Verdict, denied, malformed, status};
@@ -11,7 +11,7 @@ use base64::Engine;
 use http::StatusCode;
 use std::collections::HashMap;
 
-/// An object without the fields that protobuf's JSON leaves out.
+/// Builds an object without empty or zero fields, as protobuf's JSON mapping does.
 fn filled<'a>(fields: impl IntoIterator<Item = (&'a str, Value)>) -> Value {
     let empty = [Value::Null, "".into(), 0_u64.into(), Value::new_object()];
     value::object(fields.into_iter().filter(|(_, field)| !empty.contains(field)))
@@ -53,7 +53,7 @@ pub(super) fn parsed_query(query: Option<&str>) -> Result<Value, Stop> {
         .map_err(|_| unreadable("the query has a `;` or a broken escape").into())
 }
 
-/// What a policy reads of the parts that can fail to parse.
+/// Whether the policy reads the body and the query, the two parts that can fail to parse.
 pub struct Envoy {
     pub body_use: BodyUse,
     pub reads_query: bool,
@@ -127,13 +127,13 @@ pub(super) fn verdict(result: Result<Value, NoResult>, exchange: &mut Exchange<'
     let verdict = result
         .and_then(|result| read(&result, &mut metadata))
         .unwrap_or_else(|none| Verdict::Deny(none.refuse(StatusCode::FORBIDDEN)));
-    // As in OPA, a policy cannot choose the id. The server adds the decision's own.
+    // As in OPA, a policy cannot set `decision_id`. The server adds the real one.
     metadata.remove("decision_id");
     exchange.record.metadata.extend(metadata);
     verdict
 }
 
-/// A string, or an array of them.
+/// Reads a string, or an array or set of strings.
 fn strings(given: &Value) -> Option<Vec<String>> {
     let items = if let Value::Array(_) | Value::Set(_) = given {
         value::items(given).collect()
@@ -143,7 +143,8 @@ fn strings(given: &Value) -> Option<Vec<String>> {
     items.into_iter().map(|item| value::as_str(item).map(str::to_owned)).collect()
 }
 
-/// An object, or an array of them, whose values are `strings`. Each string is one pair.
+/// Reads name-value pairs from an object, or an array of objects. A value that lists several
+/// strings gives one pair for each.
 fn pairs(given: &Value) -> Option<Vec<(String, String)>> {
     let objects = if let Value::Array(_) | Value::Set(_) = given {
         value::items(given).collect()
@@ -159,7 +160,7 @@ fn pairs(given: &Value) -> Option<Vec<(String, String)>> {
     Some(pairs)
 }
 
-/// A field that may be absent, and must be readable by `read` if it is not.
+/// Reads an optional field of the result. Fails if it is present and `read` rejects it.
 fn field<T>(
     result: &Value,
     name: &str,

@@ -11,22 +11,23 @@ use serde_json::value::RawValue;
 use std::collections::BTreeMap;
 
 const READER: &str = "the policy";
-/// For a policy that gives its input to a builtin, or that another server runs.
+/// Replaces `READER` in refusals when the policy only might read the body: it passes its input to a
+/// builtin, or runs on a remote OPA.
 const LIKELY_READER: &str =
     "unless `skip-request-body-parse: true` says that it does not, the policy";
 
-/// What a policy does with the body.
+/// How a policy uses the request body.
 pub struct BodyUse {
     pub is_parsed: bool,
-    /// The paths into `parsed_body` that it reads. An empty one is all of it.
+    /// The paths under `parsed_body` that the policy reads. An empty path means all of it.
     parsed_paths: Vec<Vec<String>>,
-    /// Whether it names `body`, and `rawBody`. Envoy fills only one, by its `pack_as_bytes`.
+    /// Whether the policy names `body` and `rawBody`. Envoy fills only one, by `pack_as_bytes`.
     names_forms: [bool; 2],
-    /// Whether it may read each of the two, as it also does through `object.get`.
+    /// Whether the policy may read `body` and `rawBody`, even indirectly, as with `object.get`.
     pub reads_forms: [bool; 2],
-    /// Who needs the body, in the words of a refusal.
+    /// How a refusal names the reader of the body. `None` if the policy does not need the body.
     reader: Option<&'static str>,
-    /// Whether the policy can tell a part of a body from the whole.
+    /// Whether the policy may read `truncated_body`, and so can detect a partial body.
     sees_truncation: bool,
 }
 
@@ -57,7 +58,8 @@ impl BodyUse {
         }
     }
 
-    /// A rule such as `not input.parsed_body.admin` holds for any body that it does not see.
+    /// Refuses the request if the policy needs a body that is not fully available. Otherwise a rule
+    /// such as `not input.parsed_body.admin` would pass for any body that it cannot see.
     pub fn require(&self, http: &Http) -> Result<(), Refusal> {
         let Some(reader) = self.reader else { return Ok(()) };
         http.require_uncompressed()?;
@@ -83,7 +85,7 @@ fn is_short(http: &Http, bytes: &[u8]) -> bool {
 }
 
 pub enum Unparsed {
-    /// With what is wrong.
+    /// The body is malformed, for this reason.
     Invalid(&'static str),
     NoRoom(Refusal),
 }
@@ -94,8 +96,8 @@ impl From<&'static str> for Unparsed {
     }
 }
 
-/// The parsed body or null, and whether it is cut short. A body that the policy does not read is not
-/// parsed, and so not refused.
+/// Returns `parsed_body` (or null) and `truncated_body`. A body that the policy does not read is
+/// not parsed, and so is not refused for being malformed.
 pub fn parse(http: &Http, bytes: &[u8], body_use: &BodyUse) -> Result<(Value, bool), Unparsed> {
     let kind = http.header("content-type").unwrap_or_default();
     let is = |name| kind.to_ascii_lowercase().contains(name);
@@ -124,8 +126,8 @@ pub fn parse(http: &Http, bytes: &[u8], body_use: &BodyUse) -> Result<(Value, bo
     Ok((parsed, false))
 }
 
-/// The parts of a JSON text that lie on these paths. Go reads deeper nesting and larger numbers than
-/// a policy can hold here, which does no harm where the policy does not look.
+/// Parses only the parts of a JSON text on these paths. Go accepts deeper nesting and larger
+/// numbers than our Rego values do, which is harmless in parts that the policy never reads.
 fn only_paths(json: &str, paths: &[&[String]]) -> Result<Value, &'static str> {
     let whole = json::with_whole_characters(json.as_bytes());
     let fields = serde_json::from_slice::<BTreeMap<String, &RawValue>>(&whole).ok();

@@ -1,4 +1,4 @@
-//! `GoGatekeeper`'s input. Only `true` allows.
+//! The `gatekeeper` dialect: `GoGatekeeper`'s input format. Only a result of `true` allows.
 
 use super::{canonical, plain_body};
 use crate::refusal::Refusal;
@@ -7,7 +7,7 @@ use crate::request::Http;
 use std::net::SocketAddr;
 
 pub struct Gatekeeper {
-    /// Each header as one string, and not as an array.
+    /// Whether each header is one string rather than an array.
     pub single_strings: bool,
     pub reads_body: bool,
 }

@@ -1,4 +1,5 @@
-//! The policy files, loaded without package `ezoidc` when a route or the Admin API first needs them.
+//! The policy files without package `ezoidc`, and a cache of queries compiled from them. They are
+//! loaded when a route or the Admin API first needs them.
 
 use crate::diagnostic::Diagnostics;
 use crate::rego::ast::Body;
@@ -11,7 +12,7 @@ pub struct Library {
     modules: Vec<Source>,
     pub(super) data: Value,
     loaded: Option<Policy>,
-    /// By path, for the routes that share a policy.
+    /// Compiled queries by path, so that routes with the same policy share one.
     pub(super) compiled: HashMap<String, (Program, Reads)>,
 }
 
@@ -25,7 +26,7 @@ impl Library {
             .get_or_insert_with(|| Policy::load(self.modules.clone(), self.data.clone(), found))
     }
 
-    /// Whether a rule gives the document at `path`, or a part of it.
+    /// Whether any rule defines the document at `path`, or a part of it.
     pub fn has_rules_at(&mut self, path: &[String]) -> bool {
         let path: Vec<Value> = path.iter().map(|key| key.as_str().into()).collect();
         let policy = self.policy(&mut Diagnostics::default());
@@ -33,20 +34,20 @@ impl Library {
         policy.groups_under(&path).next().is_some() || above.any(|path| policy.find(path).is_some())
     }
 
-    /// The query for any path under `data`. `None` if no rule has a part in it.
+    /// Compiles a query for a path under `data`. `None` if no rule contributes to that path.
     pub fn program(&mut self, path: &[String], found: &mut Diagnostics) -> Option<Program> {
-        // A caller names the path, and a loaded policy keeps a trace of each.
+        // Callers choose the path, and the loaded policy grows with each query, so reset both.
         if self.compiled.len() >= MAX_QUERIES {
             (self.loaded, self.compiled) = (None, HashMap::new());
         }
-        // No route's path starts so.
+        // The leading `/` keeps this cache key apart from those of routes.
         let name = format!("/{path:?}");
         if let Some((program, _)) = self.compiled.get(&name) {
             return Some(program.clone());
         } else if !self.has_rules_at(path) {
             return None;
         }
-        // As in OPA, a number in the path is a position.
+        // As in OPA, a number in the path is an array index.
         let keys = path
             .iter()
             .map(|key| key.parse::<u64>().map_or_else(|_| key.as_str().into(), Value::from));

@@ -1,4 +1,4 @@
-//! The `opa` plugin: asks a policy that was written for one of OPA's integrations.
+//! The `opa` plugin: evaluates a policy written for one of OPA's integrations.
 
 mod apisix;
 mod dapr;
@@ -34,7 +34,7 @@ pub struct Opa {
 
 enum Decider {
     Local(Program, Reads),
-    /// The URL of a rule in a running OPA.
+    /// A rule in a remote OPA server.
     Remote {
         url: url::Url,
         timeout: Duration,
@@ -42,7 +42,7 @@ enum Decider {
     },
 }
 
-/// What the input looks like, and how the result is read.
+/// The integration's format for the policy's input and result.
 enum Dialect {
     Apisix(Apisix),
     Envoy(Envoy),
@@ -63,7 +63,7 @@ enum NoResult {
     Unreachable(String),
 }
 
-/// What a policy said.
+/// The policy's decision.
 enum Verdict {
     Allow(Upstream),
     Deny(Response),
@@ -95,7 +95,7 @@ impl Plugin for Opa {
         };
         match verdict {
             Verdict::Allow(changes) => {
-                // An edit could miss a parameter that the upstream finds after a `;`.
+                // Refuse a query with `;`: an edit could miss a parameter that the upstream sees.
                 if !changes.query_set.is_empty() || !changes.query_remove.is_empty() {
                     envoy::parsed_query(http.raw_query())?;
                 }
@@ -129,7 +129,8 @@ impl Plugin for Opa {
 }
 
 impl Decider {
-    /// As claims, or as the header that `openid-connect` sets.
+    /// Whether the policy may read userinfo, as claims or in `openid-connect`'s `X-Userinfo`
+    /// header.
     fn may_read_userinfo(&self) -> bool {
         let Self::Local(_, reads) = self else { return true };
         let holds_headers =
@@ -163,7 +164,7 @@ impl Opa {
                 };
             }
         };
-        // Twice, since writing it takes a copy.
+        // Reserve twice the size, since serializing makes a copy.
         crate::memory::hold(2 * quoted_bytes(&input))?;
         let body = rego::marshal(&value::object([("input", input)])).into();
         let mut call = HttpCall { body, timeout, ..HttpCall::new(http::Method::POST, url) }
@@ -227,7 +228,7 @@ fn only_true(result: Result<Value, NoResult>) -> Verdict {
     }
 }
 
-/// A status that can end a request.
+/// Reads a final HTTP status, from 200 to 599.
 fn status(code: &Value) -> Option<StatusCode> {
     code.as_u16()
         .ok()
@@ -235,7 +236,8 @@ fn status(code: &Value) -> Option<StatusCode> {
         .and_then(|code| StatusCode::from_u16(code).ok())
 }
 
-/// A policy may copy a caller's text into a header, where a line break would start another.
+/// Rejects invalid headers. A policy may copy a caller's text into one, where a line break would
+/// inject another header.
 fn check_headers<'a>(mut headers: impl Iterator<Item = (&'a str, &'a str)>) -> Result<(), Refusal> {
     let is_broken = |(name, text): &(&str, &str)| {
         http::HeaderName::try_from(name.strip_prefix(':').unwrap_or(name)).is_err()
@@ -250,7 +252,7 @@ fn check_headers<'a>(mut headers: impl Iterator<Item = (&'a str, &'a str)>) -> R
     })
 }
 
-/// `x-api-key` as Go spells it: `X-Api-Key`.
+/// Go's canonical form of a header name: `x-api-key` becomes `X-Api-Key`.
 fn canonical(name: &str) -> String {
     let capital = |word: &str| -> String {
         word.chars()
@@ -266,7 +268,7 @@ fn plain_body(http: &Http) -> Result<Value, Refusal> {
     Ok((*http.body_text()?).into())
 }
 
-/// About how long its texts are in JSON, where an escape takes up to six bytes.
+/// Estimates the JSON size of the strings in `value`. An escape takes up to six bytes.
 fn quoted_bytes(value: &Value) -> usize {
     let is_escaped = |byte: &u8| *byte < b' ' || b"\"\\<>&".contains(byte);
     match value {

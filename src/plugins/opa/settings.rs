@@ -51,7 +51,7 @@ pub struct OpaSettings {
     header_values: Option<String>,
     with_service: bool,
     with_consumer: bool,
-    // Connections are always kept.
+    // Accepted and ignored: connections are always pooled.
     #[serde(rename = "keepalive")]
     _keepalive: Unread,
     #[serde(rename = "keepalive_timeout")]
@@ -223,7 +223,7 @@ fn remote(
     Some(Decider::Remote { url, timeout, verifies_tls: settings.ssl_verify.unwrap_or(true) })
 }
 
-/// The policy, and what it reads.
+/// Compiles a local policy, and returns it with the paths that it reads.
 fn local(path: &[&str], rego: Option<&str>, loading: &mut Loading<'_>) -> Option<(Program, Reads)> {
     let mut library = loading.toolkit.library.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some((text, part)) = rego.zip(loading.part.get("rego")) {
