@@ -1,4 +1,4 @@
-//! Where plugins look for credentials, so that a log can leave them out.
+//! Credential locations: the headers, parameters and cookies that the decision log must redact.
 
 use crate::plugins::auth::Carrier;
 use crate::plugins::{Configured, PluginSet};
@@ -9,7 +9,7 @@ use std::sync::Arc;
 #[derive(Default)]
 pub struct Carriers {
     fixed: HashSet<Carrier>,
-    /// Their settings wait for references, and change with them.
+    /// Plugins whose settings hold secret references, so their locations can change at run time.
     late: Vec<Arc<Configured>>,
 }
 
@@ -26,7 +26,8 @@ impl Carriers {
         carriers
     }
 
-    /// While some plugin's settings are unknown, any header or parameter may be one.
+    /// The locations to redact in this request. While any plugin's settings are unresolved, that is
+    /// every header and parameter.
     pub fn in_request(&self, incoming: &Incoming) -> Vec<Carrier> {
         let late: Result<Vec<_>, _> = self.late.iter().map(|one| one.plugin()).collect();
         let Ok(late) = late else {

@@ -1,14 +1,15 @@
-//! What a node refuses before it chooses a route, because a stored object does not fit it.
+//! Fails closed: the requests that a node refuses before routing, because a stored object that
+//! might have decided them does not compile on this node.
 
 use super::UriPattern;
 use crate::refusal::Refusal;
 
 #[derive(Default)]
 pub struct Closed {
-    /// `None` is every path.
+    /// The refused paths, each with its refusal. `None` matches every path.
     pub paths: Vec<(Option<UriPattern>, Refusal)>,
-    /// For what runs a policy and is no object: Variables calls, the implicit route, and the chains
-    /// that Envoy's routes bring.
+    /// The refusal for whatever runs a policy without a route object: Variables calls, the implicit
+    /// route, and chains from Envoy's route metadata.
     pub policies: Option<Refusal>,
 }
 

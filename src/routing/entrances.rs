@@ -1,4 +1,5 @@
-//! Paths that reach a route's plugin from outside the route: a login's callback, and logout.
+//! Callback paths: login callback and logout paths, which reach a route's plugin even when the
+//! route's own `uri` does not match them.
 
 use super::Route;
 use crate::plugins::{Affinity, Entrance, PluginSet};
@@ -6,10 +7,10 @@ use crate::request::Http;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-/// Asking a plugin may cost a decryption.
+/// The most routes to try for one request, since each may cost a decryption.
 const MAX_ASKED: usize = 256;
 
-/// The positions of routes, those with hosts first.
+/// An index from callback path to route positions, with routes that name hosts first.
 #[derive(Default)]
 pub struct Entrances {
     paths: HashMap<String, Vec<usize>>,
@@ -43,7 +44,8 @@ impl Entrances {
         index
     }
 
-    /// The route that has a better claim to the request than `matched`, which its path selects.
+    /// The route whose callback path matches the request more strongly than `matched`, the route
+    /// that ordinary matching chose.
     pub fn choose<'a>(
         &self,
         routes: &'a [Arc<Route>],
@@ -72,7 +74,7 @@ impl Entrances {
         });
         candidates.first()?;
         let mut best = matched.map(|route| {
-            // A route that names the very path was written to have it.
+            // A route that lists this exact path ranks as high as one that owns the session.
             let is_exact = route.conditions.uris.iter().any(|uri| uri.text() == http.path);
             affinity(route, http).max(if is_exact { Affinity::OwnSession } else { Affinity::None })
         });

@@ -1,4 +1,4 @@
-//! Chains that Envoy's own routes carry in their metadata.
+//! Compiles and caches the plugin chains that Envoy's routes declare in their metadata.
 
 use crate::diagnostic::Diagnostics;
 use crate::plugins::{Configured, Loading, Owner, PluginSet, Toolkit, is_proxy_only};
@@ -11,7 +11,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 const OWN: &str = "ezauthz";
-/// Where APISIX's port for Envoy has the list. Other Lua scripts use this namespace too.
+/// The namespace in which APISIX's port to Envoy lists its plugins. Other Lua scripts use it too.
 const LUA: &str = "envoy.filters.http.lua";
 const MAX_CHAINS: usize = 16_384;
 
@@ -23,10 +23,10 @@ struct Listed {
     conf: Value,
 }
 
-/// Belongs to one snapshot, as the policies in its chains do.
+/// A cache of compiled metadata chains. Each snapshot has its own, since chains hold its policies.
 pub struct Carried {
     toolkit: Arc<Toolkit>,
-    /// By the list's JSON. The error says what is wrong with it.
+    /// Keyed by the plugin list's JSON. Compile errors are cached too.
     chains: Cache<String, Result<Arc<PluginSet>, Arc<str>>>,
 }
 
@@ -36,9 +36,10 @@ impl Carried {
         Self { toolkit, chains }
     }
 
-    /// `None` if the route carries no list. `metadata` is by namespace.
+    /// The chain for an Envoy route, or `None` if it lists no plugins. `metadata` is keyed by
+    /// namespace.
     pub fn chain(&self, metadata: &Value) -> Result<Option<Arc<PluginSet>>, Refusal> {
-        // In our own namespace, a list that is absent is one whose key is misspelt.
+        // In our own namespace, a missing `plugins` key is a typo, so it must be an error.
         let own = metadata.get(OWN).map(|own| own.get("plugins").unwrap_or(&Value::Null));
         let Some(list) = own.or_else(|| metadata.get(LUA)?.get("plugins")) else { return Ok(None) };
         let text = list.to_string();

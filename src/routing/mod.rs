@@ -1,4 +1,4 @@
-//! From a request to its route, through the route's chain, to a decision.
+//! The router: picks a request's route, runs its plugin chain, and returns the decision.
 
 mod carriers;
 mod closed;
@@ -43,12 +43,13 @@ const IMPLICIT_ROUTE: &str = "default";
 pub struct Route {
     pub routed: Routed,
     pub conditions: Conditions,
-    /// The error is the answer of a route that names a service or plugin config which is not there,
-    /// or that does not fit this node.
+    /// The route's plugins, or the error response to send if the route names a missing service or
+    /// plugin config, or does not compile on this node.
     pub plugins: Result<PluginSet, Response>,
 }
 
-/// An empty list is no condition, except that a route with no `uris` takes no request.
+/// What a request must match to take a route. An empty list matches anything, except that empty
+/// `uris` match nothing.
 #[derive(Default)]
 pub struct Conditions {
     pub uris: Vec<UriPattern>,
@@ -71,18 +72,18 @@ impl Conditions {
     }
 }
 
-/// What a [`Router`] is made of.
+/// The arguments of [`Router::new`].
 pub struct Parts {
     pub verifier: Arc<Verifier>,
     pub policy: Arc<VariablePolicy>,
     pub screening: Screening,
     pub limits: Limits,
-    /// With `None`, there is the implicit route.
+    /// `None` gives the implicit route, which runs `policy` on every path.
     pub table: Option<Arc<Table>>,
     pub carried: Arc<Carried>,
     pub global: PluginSet,
     pub consumers: Consumers,
-    /// The limits and screens of Variables calls, and of Checks in body mode.
+    /// The limit and restriction plugins for Variables calls, and for Checks in body mode.
     pub variables_api: PluginSet,
     pub closed: Closed,
 }
@@ -95,7 +96,7 @@ pub struct Router {
     carried: Arc<Carried>,
     global: PluginSet,
     consumers: Erased<Consumers>,
-    /// Variables calls have no route.
+    /// The chain for Variables calls, which have no route.
     variables: PluginSet,
     variables_api: PluginSet,
     closed: Closed,
@@ -159,7 +160,7 @@ impl Router {
         self.policy.variables().iter().map(|variable| &*variable.name)
     }
 
-    /// What the definitions make their values from.
+    /// The rules and data that feed variable definitions, and so may hold secrets.
     pub fn ingredients(&self) -> &crate::rego::Ingredients {
         self.policy.ingredients()
     }
@@ -174,7 +175,7 @@ impl Router {
         self.has_implicit_route
     }
 
-    /// Every place in which some plugin would look for a credential of this request.
+    /// Every location in this request where some plugin would look for a credential.
     pub fn carriers(&self, incoming: &Incoming) -> Vec<Carrier> {
         let carried = self.carried.chain(&incoming.route_metadata).ok().flatten();
         let own = self.carriers.get_or_init(|| {
@@ -246,7 +247,7 @@ impl Router {
         Ok(outcome)
     }
 
-    /// The route, and whether the request is only at one of its entrances.
+    /// Picks the route, and says whether it matched only by a callback path.
     fn choose(&self, http: &Http) -> Result<(Option<&Route>, bool), Refusal> {
         let Some(id) = http.sent.extensions.get("route") else {
             let matched = self.table.choose(http)?;

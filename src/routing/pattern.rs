@@ -10,9 +10,9 @@ const MAX_REGEX_BYTES: usize = 256 << 10;
 #[derive(Clone, Debug)]
 pub struct UriPattern {
     text: Arc<str>,
-    /// Where its first `*` or parameter is.
+    /// The offset of the first `*` or parameter.
     first_gap: Option<usize>,
-    /// For one with parameters, each of which is a named group.
+    /// Set only if the pattern has parameters. Each is a named group.
     regex: Option<Arc<Regex>>,
 }
 

@@ -1,4 +1,4 @@
-//! Headers that an upstream may trust, because a client's copies never reach it.
+//! Reserved headers: an upstream may trust them, because the client's copies are always stripped.
 
 use crate::decision::Upstream;
 use crate::plugins::consumers::Consumers;
@@ -9,17 +9,19 @@ use crate::variables::{HEADER_PREFIX, Variable};
 use std::collections::BTreeSet;
 use std::sync::OnceLock;
 
-/// Clients need these on other routes, so only a route that can set one removes it.
+/// Not reserved globally, since clients need them on other routes. Only a route that can set one
+/// strips it.
 const PER_ROUTE: [&str; 2] = ["authorization", "cookie"];
 
 pub struct Reserved {
-    /// Those of variables and of logins.
+    /// The headers that variables and logins set.
     own: BTreeSet<String>,
-    /// Those that consumers' and groups' plugins set. Each snapshot finds them when it first needs them.
+    /// The headers that consumers' and groups' plugins set, computed on first use in each snapshot.
     of_consumers: OnceLock<BTreeSet<String>>,
 }
 
-/// Takes out the headers that name a consumer, so that no route or plugin believes a client's.
+/// Removes the headers that identify a consumer, so that no route or plugin trusts a forged one.
+/// Returns their names.
 pub fn take_consumer_headers(incoming: &mut Incoming) -> Vec<String> {
     let names_one =
         |name: &str| name.starts_with("x-consumer-") || name == "x-credential-identifier";
@@ -38,8 +40,8 @@ impl Reserved {
         }
     }
 
-    /// Before the chain, so that no plugin shows a policy or another service a session, or a client's
-    /// copy of a header that some consumer gets.
+    /// Runs before the chain. Hides session cookies and forged copies of consumers' headers, so
+    /// that no plugin passes them to a policy or another service.
     pub fn hide(&self, http: &Http, consumers: &Consumers, upstream: &mut Upstream) {
         oidc::hide_cookies(http, upstream);
         let reserved = (self.of_consumers)
@@ -50,10 +52,10 @@ impl Reserved {
         }
     }
 
-    /// After the chain.
+    /// Runs after the chain. Strips the client's reserved headers, and finalizes the header edits.
     pub fn strip(&self, http: &Http, additions: Vec<Addition>, upstream: &mut Upstream) {
         oidc::hide_cookies(http, upstream);
-        // A client must not outdo a plugin with the other spelling of its header.
+        // Also strip `x_role` when a plugin sets or removes `x-role`: upstreams may conflate them.
         let ours = || {
             upstream
                 .set

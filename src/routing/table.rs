@@ -1,5 +1,5 @@
-//! Finds the routes that a host and a path can take, best first, in time that does not grow with
-//! their number.
+//! The route table: an index that finds the routes for a host and path, best first, in time that
+//! does not grow with the number of routes.
 
 use super::entrances::Entrances;
 use super::{Route, UriPattern};
@@ -15,7 +15,7 @@ pub struct Table {
     routes: Vec<Arc<Route>>,
     by_id: HashMap<Arc<str>, usize>,
     exact_hosts: HashMap<String, Paths>,
-    /// By what follows the `*`, which starts with a dot.
+    /// Keyed by the suffix after the `*`, such as `.example.com`.
     wildcard_hosts: HashMap<String, Paths>,
     any_host: Paths,
     entrances: Entrances,
@@ -27,7 +27,7 @@ type Candidate = (usize, UriPattern);
 #[derive(Default)]
 struct Paths {
     exact: HashMap<String, Vec<Candidate>>,
-    /// By the text before the first `*` or parameter.
+    /// Keyed by the prefix before the first `*` or parameter.
     prefixed: HashMap<String, Vec<Candidate>>,
     prefix_lengths: BTreeSet<usize>,
 }
@@ -111,12 +111,13 @@ impl Table {
         self.routes.iter().flat_map(|route| &route.plugins)
     }
 
-    /// The route at whose entrance the request is, if that beats `matched`.
+    /// The route that has the request's path as a callback path, if that route beats `matched`.
     pub fn enter(&self, http: &Http, matched: Option<&Route>) -> Option<&Route> {
         self.entrances.choose(&self.routes, http, matched)
     }
 
-    /// Fails if a better route's `vars` cannot be decided, since a worse one may guard less.
+    /// The best matching route. Fails if a route's `vars` cannot be evaluated, since falling
+    /// through could pick a less protected route.
     pub fn choose(&self, http: &Http) -> Result<Option<&Route>, Refusal> {
         let host = http.host.as_str();
         let suffixes = host

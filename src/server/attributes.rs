@@ -1,4 +1,4 @@
-//! Envoy's description of a request, as ours.
+//! Converts the `AttributeContext` of Envoy's Check into an [`Incoming`] request.
 
 use crate::request::{Asker, Body, Incoming, Peer, RequestId};
 use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::string::FromUtf8Error;
 
-/// `None` if it describes neither a request nor a connection.
+/// Returns `None` if `attributes` describes neither an HTTP request nor a connection.
 pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming>)> {
     let request = attributes.request.unwrap_or_default();
     let asker = match request.http {
@@ -55,7 +55,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
         crate::request::add_header(&mut headers, &mut lines, name, value);
     }
     let is_still_sending = take_mark(&method, &mut headers);
-    // One pass over the names costs less than hashing these four.
+    // One pass over the headers is cheaper than four hash lookups.
     let [mut request_id, mut length, mut encoding, mut is_partial] = [None; 4];
     for (name, value) in &headers {
         match name.as_str() {
@@ -109,11 +109,12 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
     Some((id, incoming))
 }
 
-/// Whether the mark of `envoy/envoy.yaml` says that more follows the headers. On another Envoy a
-/// client can write the mark, so it never shows that there is no body.
+/// Removes the marker header that `envoy/envoy.yaml` adds, and returns whether it says that a body
+/// follows. Behind another Envoy a client can forge it, so it never proves that there is no body.
 fn take_mark(method: &str, headers: &mut HashMap<String, String>) -> bool {
     let Some(mark) = headers.remove("x-ezauthz-received") else { return false };
-    // What follows a handshake is another protocol. Envoy drops `Upgrade` from other requests.
+    // After an upgrade handshake comes another protocol, not a body. Envoy drops `Upgrade` from
+    // other requests.
     let is_handshake = method == "GET" && headers.contains_key("upgrade");
     !is_handshake && !mark.ends_with(|last: char| last.is_ascii_digit())
 }
@@ -135,7 +136,8 @@ fn peer(given: Option<attribute_context::Peer>) -> Peer {
     Peer { address, principal, service, certificate, labels }
 }
 
-/// By namespace. envoy-types has a `Struct` of its own, with the same bytes as prost's.
+/// Converts filter metadata to JSON, keyed by namespace. envoy-types has its own `Struct`, so each
+/// is re-encoded as prost's.
 fn metadata(given: Option<Metadata>) -> serde_json::Value {
     let namespaces = given.into_iter().flat_map(|metadata| metadata.filter_metadata).filter_map(
         |(name, fields)| {

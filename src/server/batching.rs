@@ -1,4 +1,4 @@
-//! Lets a connection send many answers in one write.
+//! Batches a connection's responses into fewer writes.
 //!
 //! Tokio runs a task as soon as another wakes it, so each answer would wake the connection and get a
 //! system call and a packet of its own. That costs more than making the decision.
@@ -7,12 +7,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::Poll;
 
-/// Each of a connection's requests holds a clone until it has its answer.
+/// Counts a connection's pending requests: each holds a clone until it has its response.
 #[derive(Clone, Default)]
 pub struct Unanswered(Arc<()>);
 
-/// While requests are unanswered, polls `connection` only after the tasks that are ready have run.
-/// It never waits for one that is not.
+/// Drives `connection`. While requests are pending, yields before each poll so that ready tasks can
+/// finish first. It never waits for a task that is not ready.
 pub async fn drive<F: Future>(mut connection: Pin<&mut F>, unanswered: &Unanswered) -> F::Output {
     let mut has_yielded = false;
     let poll = std::future::poll_fn(|context| {

@@ -25,7 +25,7 @@ pub async fn read_whole(
             if bytes.len() + data.len() > max_bytes {
                 return Err(too_large());
             }
-            // Twice, since decoding a message copies it, and so does a policy's input.
+            // Charged twice, since decoding a message copies it, and so does a policy's input.
             crate::memory::hold(2 * data.len())?;
             // Most bodies are one frame, which needs no copy.
             if bytes.is_empty() && body.is_end_stream() {

@@ -1,4 +1,4 @@
-//! Asks a running server over gRPC, as Envoy and a workload do.
+//! A gRPC client for Check and `GetVariables`, which calls a server as Envoy and a workload do.
 
 use super::grpc_variables::proto::GetVariablesRequest;
 use super::grpc_variables::proto::variables_client::VariablesClient;
@@ -54,7 +54,7 @@ pub async fn check(
     }
 }
 
-/// The names and values that `authorization` may read.
+/// Calls `GetVariables` with this `authorization`, and returns the names and values.
 pub async fn variables(server: &Address, authorization: &str) -> Result<Vec<(String, String)>> {
     let mut request = tonic::Request::new(GetVariablesRequest::default());
     request.metadata_mut().insert("authorization", authorization.parse()?);

@@ -1,4 +1,4 @@
-//! One connection: TLS, then HTTP/1.1 or HTTP/2, until there is a reason to end it.
+//! Serves one connection: the TLS handshake, then HTTP/1.1 or HTTP/2, then a graceful shutdown.
 
 use super::batching::{self, Unanswered};
 use super::intake::{Budget, Intake};
@@ -20,9 +20,10 @@ use tokio::time::{sleep, timeout};
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
-/// Room for the largest token, so that a larger one gets our answer and not a reset.
+/// Above the largest token allowed, so that an oversized token gets a refusal and not a reset.
 const MAX_HEADER_BYTES: u32 = 96 << 10;
-/// What an HTTP/2 connection may send of bodies that nothing reads yet. The proxy has the usual 1 MiB.
+/// The HTTP/2 connection window, which bounds unread request bodies. The proxy's listener keeps the
+/// default of 1 MiB.
 const UNREAD_BYTES: u32 = 128 << 10;
 
 /// What the connections of one listener have in common.
@@ -35,7 +36,8 @@ pub struct Shared {
 }
 
 impl Shared {
-    /// The proxy keeps its few connections busy and open; anyone can open one to the others.
+    /// The idle timeout and the most concurrent streams. Both are high for the proxy, which keeps a
+    /// few connections busy, and low on the listeners that anyone can connect to.
     fn limits(&self) -> (Duration, u32) {
         match self.role {
             Role::Authz => (Duration::from_secs(3600), 4096),
@@ -73,7 +75,7 @@ async fn serve_tls(
             listener = shared.role.key(),
             "refused a client whose certificate has no SAN in `allowed_clients`"
         ),
-        // A port probe connects and leaves, which is no news.
+        // Log only protocol errors, not port probes that connect and leave.
         Some(Ok(Err(error))) if error.kind() == std::io::ErrorKind::InvalidData => {
             let remedy = handshake_remedy(&error);
             tracing::warn!(listener = shared.role.key(), %error, remedy, "the TLS handshake failed");
@@ -118,7 +120,7 @@ async fn serve_http(
         .timer(TokioTimer::new())
         // The proxy has no use for a date on each of our answers.
         .auto_date_header(shared.role != Role::Authz)
-        // A proxy that has vanished must not keep its `limit-conn` slots.
+        // Pings detect a dead proxy, so that its `limit-conn` slots are released.
         .keep_alive_interval((shared.role == Role::Authz).then_some(PING_INTERVAL))
         .keep_alive_timeout(PING_INTERVAL)
         .max_concurrent_streams(max_streams)
@@ -135,7 +137,7 @@ async fn serve_http(
             sleep(idle_limit).await;
         }
     };
-    // A client that the new settings might not accept has to show its certificate again.
+    // Close when the TLS settings change, so that the client's certificate is checked again.
     let mut snapshots = shared.snapshots.clone();
     let tls_changed = async {
         if snapshots
@@ -146,7 +148,7 @@ async fn serve_http(
             std::future::pending::<()>().await;
         }
     };
-    // This way, these are polled only when one of them has woken, and not for each request.
+    // `FuturesUnordered` polls these only when one of them wakes, not on every request.
     let reasons = async {
         tokio::select! {
             () = shared.group.stop.cancelled() => {}

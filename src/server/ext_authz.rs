@@ -1,7 +1,7 @@
-//! Envoy's `Authorization/Check`.
+//! The adapter for Envoy's `ext_authz` gRPC method, `Authorization/Check`.
 //!
-//! Envoy allows on an empty response, and can be set to allow on a gRPC error. So every call,
-//! even one that tonic cannot decode, gets a response that allows or denies in so many words.
+//! Envoy allows on an empty response, and can be set to allow on a gRPC error. So every call, even
+//! one that tonic cannot decode, gets an explicit allow or denial.
 
 use super::attributes::incoming;
 use super::reply::{Reply, grpc_code};
@@ -38,8 +38,8 @@ const API: &str = "check";
 /// Room for the largest `params` and the headers beside them, and for gRPC's prefix of five bytes.
 const MAX_BODY_BYTES: usize = (16 << 20) + 5;
 
-/// A denial has HTTP status 200, which a proxy that asks over plain HTTP would take for an allow. So
-/// nothing but gRPC's own method and path counts.
+/// Whether this is a Check, by gRPC's exact method and path. The match is strict because a gRPC
+/// denial has HTTP status 200, which a forward-auth proxy would take for an allow.
 pub fn is_check<B>(request: &Request<B>) -> bool {
     let method = request.uri().path().strip_prefix('/').and_then(|path| path.strip_prefix(SERVICE));
     method == Some("/Check") && request.method() == http::Method::POST
@@ -49,7 +49,7 @@ pub fn is_check<B>(request: &Request<B>) -> bool {
 pub async fn answer(decider: Arc<Decider>, request: Request<hyper::body::Incoming>) -> Response {
     let serving = async {
         let (head, body) = request.into_parts();
-        // tonic bounds a message's size, but not how long it takes or what all of them hold together.
+        // tonic bounds a message's size, but not its read time or the memory of all messages.
         let message = body::read_whole(body, MAX_BODY_BYTES, too_large).await?;
         let server = AuthorizationServer::from_arc(decider.clone())
             .max_decoding_message_size(MAX_BODY_BYTES);
@@ -59,7 +59,7 @@ pub async fn answer(decider: Arc<Decider>, request: Request<hyper::body::Incomin
 }
 
 pub fn refuse(decider: &Decider, refusal: Refusal) -> Response {
-    // The panic that led here may be one of reporting, and come again.
+    // If reporting caused the panic that led here, it may panic again.
     let denial = catch_unwind(AssertUnwindSafe(|| deny_unread(decider, refusal)));
     unary::response(denial.unwrap_or_else(|_| {
         deny(Reply::refusal(&RequestId::generate(), &Refusal::internal("a panic")))
@@ -97,7 +97,7 @@ impl Authorization for Decider {
                 Reason::BadRequest.because("the Check describes no request or connection");
             return Ok(deny_unread(self, refusal).into());
         };
-        // Envoy's own span for the Check, if it traces. Else the client's.
+        // The parent span is Envoy's span for the Check if it traces, or else the client's.
         let observation = self.start(API, || {
             let of_client = || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
             Parent::of_headers(metadata.as_ref()).or_else(of_client)
@@ -156,14 +156,14 @@ fn respond(
     let own = own.and_then(|own| protobuf::Struct::decode(own.encode_to_vec().as_slice()).ok());
     let mut metadata = own.unwrap_or_default();
     for (key, text) in described.into_iter().filter_map(|(key, text)| Some((key, text?))) {
-        // A policy's own value for one of these stays.
+        // Keep the policy's value if it set the same key.
         let kind = Some(protobuf::value::Kind::StringValue(text));
         metadata.fields.entry(key.to_owned()).or_insert(protobuf::Value { kind });
     }
     CheckResponse { dynamic_metadata: Some(metadata), ..response }
 }
 
-/// With `append` unset, Envoy replaces every copy of the header.
+/// A header to set on the request. With `append` unset, Envoy replaces every existing copy.
 pub fn header(name: &str, value: String) -> HeaderValueOption {
     HeaderValueOption {
         header: Some(HeaderValue { key: name.to_owned(), value, ..HeaderValue::default() }),
@@ -171,7 +171,7 @@ pub fn header(name: &str, value: String) -> HeaderValueOption {
     }
 }
 
-/// For a header of a response, where Envoy would otherwise keep the upstream's beside ours.
+/// Makes a response header overwrite the upstream's. By default Envoy would keep both.
 pub fn replacing(option: HeaderValueOption) -> HeaderValueOption {
     HeaderValueOption { append_action: HeaderAppendAction::OverwriteIfExistsOrAdd.into(), ..option }
 }
@@ -179,9 +179,9 @@ pub fn replacing(option: HeaderValueOption) -> HeaderValueOption {
 fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckResponse {
     let headers =
         upstream.set.iter().map(|(name, value)| header(name, String::from(&**value.expose())));
-    // Envoy's own way of removing a parameter sorts and respells the others.
+    // Set `:path`, since Envoy's own parameter removal sorts and re-encodes the other parameters.
     let headers = headers.chain(upstream.target.map(|target| header(":path", target))).collect();
-    // Envoy writes a query parameter as it gets it.
+    // Envoy does not escape the query parameters that it sets.
     let parameter = |(name, text): &(String, String)| {
         let (key, value) = pairs::escaped_parameter(name, text);
         QueryParameter { key, value }
@@ -212,7 +212,8 @@ fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckRespo
     }
 }
 
-/// Only `status.code` decides, so a reply with HTTP status 200 also has a code that is not OK.
+/// Sends `reply` to the client. Envoy decides by the gRPC `status.code` alone, so that is never OK,
+/// even for a reply with HTTP status 200.
 fn deny(reply: Reply) -> CheckResponse {
     let denial = DeniedHttpResponse {
         status: Some(HttpStatus { code: reply.status.as_u16().into() }),

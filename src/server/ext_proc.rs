@@ -1,4 +1,5 @@
-//! Envoy's `ExternalProcessor`, for `limit-conn`: a stream lasts as long as its request does.
+//! Envoy's `ExternalProcessor` service, which holds `limit-conn` slots. Envoy keeps a stream open
+//! for as long as the request lasts, so the stream's end releases them.
 
 use super::Decider;
 use super::ext_authz::header;
@@ -28,13 +29,15 @@ use tokio_util::sync::CancellationToken;
 use tonic::Streaming;
 
 pub const SERVICE: &str = SERVICE_NAME;
-/// Where a Check's dynamic metadata lands, and our key in it. Envoy's configuration names both.
+/// The namespace of a Check's dynamic metadata, and our key in it. Envoy's configuration names
+/// both.
 const NAMESPACE: &str = "envoy.filters.http.ext_authz";
 pub const METADATA_KEY: &str = "limit_conn";
 /// The most that Envoy's `max_message_timeout` can be.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// What a Check tells the node that gets its stream. It is JSON text, whose numbers stay exact.
+/// The slot requests that a Check passes, in dynamic metadata, to whichever node gets the request's
+/// stream. Sent as JSON text, because a protobuf `Struct` would round large integers.
 #[derive(Deserialize, Serialize)]
 struct Ticket {
     version: u32,
@@ -88,7 +91,7 @@ impl ExternalProcessor for Processor {
     }
 }
 
-/// Holds a request's slots until its stream ends, however that happens.
+/// Serves one stream: takes the request's slots, and holds them until the stream ends in any way.
 async fn follow(
     mut events: Streaming<ProcessingRequest>,
     answers: mpsc::Sender<ProcessingResponse>,
@@ -113,7 +116,7 @@ async fn follow(
             }
         };
         answers.send(answer).await.ok()?;
-        // Closing the stream lets Envoy go on without us. A request may outlast any drain.
+        // On drain, close the stream: Envoy goes on without us, and the request may run for long.
         while !leases.is_empty() {
             let event = draining.run_until_cancelled(events.message()).await?.ok()??;
             answers.send(reply(carry_on(&event))).await.ok()?;
@@ -193,16 +196,16 @@ fn reply(answer: Answer) -> ProcessingResponse {
     ProcessingResponse { response: Some(answer), ..ProcessingResponse::default() }
 }
 
-/// Otherwise a delay beyond `message_timeout` would end the stream, and the request pass uncounted.
-/// Envoy heeds it up to its `max_message_timeout`.
+/// Asks Envoy to extend `message_timeout`, which it does up to `max_message_timeout`. Otherwise a
+/// long delay would end the stream, and the request would pass uncounted.
 fn ask_for_time(delay: Duration) -> ProcessingResponse {
     let seconds = delay.saturating_add(SHIPPED_TIMEOUT).min(LONGEST_TIMEOUT).as_secs();
     let timeout = protobuf::Duration { seconds: seconds.cast_signed(), nanos: 0 };
     ProcessingResponse { override_message_timeout: Some(timeout), ..ProcessingResponse::default() }
 }
 
-/// Waiting for trailers keeps the stream open until the response ends. Envoy Gateway has no setting
-/// for that, but can let us ask.
+/// A mode override that asks for response trailers, which keeps the stream open until the response
+/// ends. Envoy Gateway has no setting for this mode, but can allow the override.
 fn until_the_end() -> ProcessingMode {
     ProcessingMode {
         response_header_mode: HeaderSendMode::Skip.into(),

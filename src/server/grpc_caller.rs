@@ -1,4 +1,4 @@
-//! Refusals in the terms of a client that calls the upstream by gRPC.
+//! Adds `grpc-status` and `grpc-message` to a refusal when the proxy's client speaks gRPC.
 //!
 //! Envoy would derive a code from our HTTP status, which makes a spent quota look like an outage.
 //! It keeps these headers, except that a reply's body replaces `grpc-message`.
@@ -14,13 +14,13 @@ const STATUS: &str = "grpc-status";
 const MESSAGE: &str = "grpc-message";
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
-/// gRPC-Web too.
+/// Whether the client's request is gRPC or gRPC-Web.
 pub fn sent(incoming: &Incoming) -> bool {
     incoming.method == "POST"
         && incoming.headers.get("content-type").is_some_and(|it| it.starts_with("application/grpc"))
 }
 
-/// The headers to add to a refusal that has `own` already. A policy's own status and message stay.
+/// The gRPC headers to add to a refusal, except those that a policy has already set in `own`.
 pub fn headers(
     id: &RequestId,
     reason: Reason,
@@ -28,7 +28,7 @@ pub fn headers(
     own: &[(String, String)],
 ) -> Vec<(String, String)> {
     let code = match reason {
-        // A limit's status is 503 by default.
+        // A limit's status is 503 by default, which would map to `Unavailable`.
         Reason::Limited => Code::ResourceExhausted,
         Reason::LoginRequired => Code::Unauthenticated,
         Reason::NoRoute => Code::Unimplemented,

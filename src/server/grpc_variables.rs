@@ -1,4 +1,4 @@
-//! `ezoidc.v1.Variables`.
+//! The adapter for the gRPC service `ezoidc.v1.Variables`.
 
 use super::reply::grpc_code;
 use super::structs::{decoded_bytes, object};
@@ -23,7 +23,7 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/variabl
 pub const SERVICE: &str = proto::variables_server::SERVICE_NAME;
 
 const API: &str = "grpc";
-/// Less than REST takes, because protobuf is decoded before the caller is known.
+/// Lower than the REST limit, because protobuf is decoded before the caller is authenticated.
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 
 pub fn routes(decider: Decider) -> axum::Router {
@@ -32,7 +32,8 @@ pub fn routes(decider: Decider) -> axum::Router {
     service.route_layer(axum::middleware::from_fn_with_state(decider, read_first))
 }
 
-/// Reads the message under our limits on size, time and memory, of which tonic has only the first.
+/// Middleware that buffers the message under limits on size, time and memory. tonic limits only
+/// size.
 async fn read_first(State(decider): State<Decider>, request: Request, next: Next) -> Response {
     let (head, body) = request.into_parts();
     let too_large = || Reason::TooLarge.because("the message is larger than 1 MiB");
@@ -43,7 +44,7 @@ async fn read_first(State(decider): State<Decider>, request: Request, next: Next
     }
 }
 
-/// Reports and refuses a call that is not decoded.
+/// Logs and refuses a call without decoding it.
 pub fn refuse(decider: &Decider, refusal: &Refusal) -> Response {
     let id = RequestId::generate();
     decider.report(API, &id, &refusal.clone().into());

@@ -1,4 +1,5 @@
-//! The memory of one connection: its buffers, its requests' headers, and answers that it has not read.
+//! Memory accounting for a connection: its buffers, its requests' headers, and its unsent
+//! responses.
 
 use crate::config::Role;
 use crate::memory::{self, Account, Pool, Share};
@@ -17,23 +18,25 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::Notify;
 
-/// A request's task and stream, whatever it holds.
+/// The fixed cost of a request: its task and stream.
 const REQUEST_BYTES: usize = 8 << 10;
-/// A stream that is left with only its answer to send.
+/// The fixed cost of a stream that has only its response left to send.
 const ANSWER_BYTES: usize = 2 << 10;
 /// A connection's buffers grow only if it sends more than this for one request.
 const PLAIN_BUFFER_BYTES: usize = 16 << 10;
-/// They double as they grow, until they hold the largest headers, and never shrink.
+/// The largest size of a connection's buffers. They double until they hold the largest headers, and
+/// never shrink.
 const GROWN_BUFFER_BYTES: usize = 192 << 10;
-/// HTTP/2 decodes all the requests that it can read before it hands over the first.
+/// The most that a connection reads per poll. HTTP/2 decodes all the requests that it can read
+/// before it hands over the first to be counted.
 const TURN_BYTES: usize = 64 << 10;
 
-/// The memory of one listener.
+/// The memory budget of one listener.
 pub struct Budget {
     role: Role,
     name: &'static str,
     requests: &'static Pool,
-    /// What the buffers that have grown take, and what they may.
+    /// The bytes in all the connections' grown buffers. `max_buffers` is the limit.
     buffers: AtomicUsize,
     max_buffers: usize,
     shed: Counter,
@@ -50,7 +53,7 @@ impl Budget {
         Arc::new(Self { role, name, requests, buffers: AtomicUsize::new(0), max_buffers, shed })
     }
 
-    /// Updates the gauge. Doing so at each change would slow every request.
+    /// Updates the memory gauge on a scrape. Doing so at each change would slow every request.
     pub fn publish(&self) {
         let used = self.requests.used().try_into().unwrap_or(i64::MAX);
         crate::metrics::all().request_memory(self.name).set(used);
@@ -60,13 +63,13 @@ impl Budget {
 pub struct Intake {
     budget: Arc<Budget>,
     account: Arc<Account>,
-    /// The bytes that were read since the last request began, and in this turn of the connection.
+    /// The bytes read since the last request began. `this_turn` has those of the current poll.
     since_request: AtomicUsize,
     this_turn: AtomicUsize,
-    /// Its part of [`Budget::buffers`].
+    /// This connection's part of [`Budget::buffers`].
     buffers: AtomicUsize,
-    /// Set once a connection to `authz.listen` has brought a request. From then on it is not closed
-    /// for its buffers, since each Check must get an answer.
+    /// The HTTP version of a connection to `authz.listen`, set by its first request. From then on
+    /// the connection is never closed for its buffers, since each Check must get a response.
     proxy_version: OnceLock<http::Version>,
     /// Notified when an HTTP/2 connection should end, to make room for the buffers of others.
     pub retired: Notify,
@@ -92,7 +95,7 @@ impl Intake {
         Metered { stream, intake: self.clone() }
     }
 
-    /// Polls `work`, which reads from [`Self::meter`], with [`TURN_BYTES`] to read each time.
+    /// Polls `work`, which reads from [`Self::meter`], and lets it read [`TURN_BYTES`] per poll.
     pub async fn in_turns<F: Future>(&self, mut work: Pin<&mut F>) -> F::Output {
         let poll = std::future::poll_fn(|context| {
             self.this_turn.store(0, Relaxed);
@@ -101,7 +104,8 @@ impl Intake {
         poll.await
     }
 
-    /// Headers count twice, since the adapters copy them.
+    /// Reserves memory for a new request, or refuses it. Headers count twice, since the adapters
+    /// copy them.
     pub fn admit<B>(&self, request: &http::Request<B>) -> Result<Share, Refusal> {
         self.since_request.store(0, Relaxed);
         if self.budget.role == Role::Authz && self.proxy_version.get().is_none() {
@@ -123,18 +127,20 @@ impl Intake {
         share
     }
 
-    /// Such a connection lasts for days. Its large input is bodies, which count with their requests.
+    /// Whether this is the proxy's HTTP/2 connection, whose buffers are not charged. It lasts for
+    /// days, and its large input is bodies, which are charged to their requests.
     fn carries_checks(&self) -> bool {
         self.proxy_version.get() == Some(&http::Version::HTTP_2)
     }
 
-    /// A refusal takes memory too, until it is read. The proxy always gets one: it could take a
-    /// stream that is reset for a fault of ours, and be set to allow on those.
+    /// Whether a refusal can be sent, since that takes memory too until it is read. Always true for
+    /// the proxy, which could take a stream reset for our failure, and be set to fail open.
     pub fn has_room_for_refusal(&self) -> bool {
         self.budget.role == Role::Authz || self.account.share(ANSWER_BYTES).is_ok()
     }
 
-    /// `request` is what the request holds, which includes room for a large answer.
+    /// Charges `response` to the budget until it is written. `request` is the request's
+    /// reservation, which includes room for a large response.
     pub fn send(
         &self,
         mut response: Response,
@@ -142,7 +148,7 @@ impl Intake {
         request: Option<Share>,
     ) -> Response {
         let Budget { role, buffers, max_buffers, .. } = &*self.budget;
-        // Idle connections must not keep all the room for grown buffers.
+        // Past half the buffer budget, close grown connections, so that idle ones cannot hog it.
         if self.buffers.load(Relaxed) > 0 && buffers.load(Relaxed) > max_buffers / 2 {
             if version < http::Version::HTTP_2 {
                 let close = http::HeaderValue::from_static("close");
@@ -151,13 +157,13 @@ impl Intake {
                 self.retired.notify_one();
             }
         }
-        // The proxy reads its answers, and has an ext_proc stream open for each WebSocket.
+        // The proxy is exempt: it reads its responses, and keeps an ext_proc stream per WebSocket.
         if *role == Role::Authz {
             return response;
         }
         let account = self.account.clone();
         response.map(|body| {
-            // A stream, such as a watch of our health, goes on running.
+            // A streaming response, such as a health watch, keeps running, so it costs more.
             let is_stream = hyper::body::Body::size_hint(&body).exact().is_none();
             let share =
                 account.share_anyway(if is_stream { 2 * REQUEST_BYTES } else { ANSWER_BYTES });
@@ -188,7 +194,7 @@ impl Drop for Intake {
     }
 }
 
-/// A connection that fails once its buffers would outgrow the budget.
+/// A socket whose reads are counted. A read fails once the buffers would exceed the budget.
 pub struct Metered<S> {
     stream: S,
     intake: Arc<Intake>,
@@ -241,7 +247,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
     }
 }
 
-/// An answer whose bytes count until they are written, which a client can put off.
+/// A response body that stays charged until it is written, which a slow client can delay.
 struct Unsent {
     body: Body,
     account: Arc<Account>,

@@ -12,7 +12,7 @@ use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio_util::either::Either;
 
-/// Accepting fails while the process is out of file descriptors.
+/// The back-off after a failed accept, as when the process is out of file descriptors.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 const SOCKET_MODE: u32 = 0o660;
 
@@ -22,7 +22,7 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// `None` if the listener is turned off.
+    /// Returns `None` if the listener is turned off.
     pub async fn bind(address: &Address) -> io::Result<Option<Self>> {
         Ok(match address {
             Address::Off => None,
@@ -76,7 +76,7 @@ impl Listener {
     }
 }
 
-/// `[::]` is every address of both families, so on a system without IPv6 it is every IPv4 one.
+/// Falls back from `[::]` to `0.0.0.0` on a system without IPv6.
 fn usable(address: SocketAddr) -> SocketAddr {
     if address.ip() == Ipv6Addr::UNSPECIFIED && tokio::net::TcpSocket::new_v6().is_err() {
         return (Ipv4Addr::UNSPECIFIED, address.port()).into();
@@ -84,11 +84,12 @@ fn usable(address: SocketAddr) -> SocketAddr {
     address
 }
 
-/// Raises the limit on open files, often 1,024, and gives the listener's share of it. Otherwise idle
-/// callers on one listener could leave none for the proxy, for probes or for reading secrets.
+/// The listener's connection limit: its share of the open-file limit, which this raises first (it
+/// is often 1,024). Otherwise idle callers on one listener could leave no file descriptors for the
+/// proxy, for probes or for reading secrets.
 ///
-/// A connection with one ordinary request takes up to 50 KB, which sets the most that each may have.
-/// Further connections wait in the kernel's queue.
+/// The fixed caps bound memory: a connection with one ordinary request takes up to 50 KB. Further
+/// connections wait in the kernel's backlog.
 fn max_connections(role: Role) -> usize {
     let files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
     let share = match role {
@@ -107,7 +108,7 @@ impl Drop for Listener {
     }
 }
 
-/// Takes over a socket that a killed process has left, and nothing else.
+/// Binds a unix socket. Replaces a stale socket left by a killed process, but no other file.
 async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     let is_socket =
         std::fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());

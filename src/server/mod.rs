@@ -43,10 +43,11 @@ use tokio_util::task::TaskTracker;
 /// Shorter than the 30 seconds that Kubernetes waits by default.
 const DRAIN_LIMIT: Duration = Duration::from_secs(20);
 
-/// An ordinary Check holds no more than what each request counts for from its start.
+/// A Check whose parsed parts take less than this is covered by each request's fixed memory charge.
 const ORDINARY_PARTS_BYTES: usize = 8 << 10;
 
-/// The turns for deciding at once. They are apart, so that anyone's calls cannot crowd out the proxy's.
+/// Limits on concurrent decisions. They are separate, so that public Variables calls cannot starve
+/// the proxy's Checks.
 static CHECKS: Semaphore = Semaphore::const_new(8192);
 static VARIABLES_CALLS: Semaphore = Semaphore::const_new(8192);
 
@@ -66,7 +67,8 @@ fn remedy(cause: &std::io::Error) -> &'static str {
     }
 }
 
-/// The one way from an adapter to a decision: it reports each, and turns a panic into a refusal.
+/// What every protocol adapter uses to get a decision. Logs each decision, and turns a panic into a
+/// refusal.
 #[derive(Clone)]
 struct Decider {
     snapshots: watch::Receiver<Arc<Snapshot>>,
@@ -78,7 +80,8 @@ async fn unless_it_panics(deciding: impl Future<Output = Decision>) -> Decision 
     decision.unwrap_or_else(|_| Refusal::internal("a panic").into())
 }
 
-/// Requests that wait for a slow service would otherwise pile up without end.
+/// Sheds load when `turns` has no permit, so that requests waiting on a slow service cannot pile
+/// up.
 async fn unless_overloaded(
     turns: &Semaphore,
     deciding: impl Future<Output = Decision>,
@@ -125,7 +128,8 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
     decision
 }
 
-/// A caller can leave its answers unread. Twice the values, since encoding copies them.
+/// Reserves memory for the returned variables, since a caller may never read them, or refuses the
+/// call. Values count twice, because encoding copies them.
 fn hold_answer(decision: &mut Decision) {
     let Outcome::Variables(released) = &decision.outcome else { return };
     let bytes: usize = released.iter().map(|one| one.name.len() + one.value.expose().len()).sum();
@@ -162,7 +166,7 @@ impl Decider {
         decision
     }
 
-    /// Reports a decision that no chain has made, such as on a request that could not be read.
+    /// Logs a decision made without the router, such as the refusal of an unreadable request.
     fn report(&self, api: &'static str, id: &RequestId, decision: &Decision) {
         self.observers.finish(self.start(api, || None), id, decision);
     }
@@ -225,7 +229,7 @@ impl Server {
         Ok(server)
     }
 
-    /// The address that a listener got, with its real port.
+    /// The address that a listener is bound to, with its real port.
     pub fn address(&self, role: Role) -> &Address {
         self.addresses
             .iter()

@@ -1,4 +1,4 @@
-//! ezoidc's JSON, which REST and ext_authz both send.
+//! JSON replies in ezoidc's format, which both REST and `ext_authz` send.
 
 use crate::decision::Released;
 use crate::refusal::{Reason, Refusal, Response};
@@ -7,7 +7,7 @@ use http::StatusCode;
 use serde::Serialize;
 use std::sync::Arc;
 
-/// Has the reason's code, where a plugin's own words take the place of ezoidc's JSON.
+/// Carries the reason code when a plugin's custom body replaces ezoidc's JSON.
 pub const REASON_HEADER: &str = "x-ezauthz-reason";
 
 pub struct Reply {
@@ -49,7 +49,8 @@ impl Reply {
         self
     }
 
-    /// For a Variables call. ezoidc's clients want their JSON, unless the plugin was given words.
+    /// A plugin's refusal of a Variables call: its custom body if it has one, or else the JSON that
+    /// ezoidc's clients expect.
     pub fn of_plugin(
         id: &RequestId,
         Response { status, headers, body, reason, .. }: Response,
@@ -92,7 +93,7 @@ impl Reply {
     }
 }
 
-/// Our words for a refusal by a limit or a screen.
+/// A generic refusal for `reason`, to stand for the response of a limit or restriction plugin.
 pub fn summary(reason: Reason) -> Refusal {
     reason.because(match reason {
         Reason::Limited => "too many requests",
@@ -101,7 +102,7 @@ pub fn summary(reason: Reason) -> Refusal {
     })
 }
 
-/// The gRPC code that means what an HTTP status of ours does.
+/// Maps an HTTP status to its gRPC code.
 pub fn grpc_code(status: StatusCode) -> tonic::Code {
     match status {
         StatusCode::BAD_REQUEST => tonic::Code::InvalidArgument,

@@ -1,4 +1,4 @@
-//! ezoidc's REST API.
+//! The adapter for ezoidc's REST API, `/ezoidc/1.0/variables`.
 
 use super::reply::Reply;
 use super::{Decider, body};
@@ -55,14 +55,14 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
     reply.with(record.reply_headers)
 }
 
-/// Reports and refuses a call that is not read.
+/// Logs and refuses a call without reading it.
 pub fn refuse(decider: &Decider, refusal: &Refusal) -> Reply {
     let id = RequestId::generate();
     decider.report(API, &id, &refusal.clone().into());
     Reply::refusal(&id, refusal)
 }
 
-/// Repeats are joined, as Envoy joins them, which no token survives.
+/// The `Authorization` header. Repeats are joined with commas, as in Envoy, so they never verify.
 pub fn authorization(headers: &HeaderMap) -> Option<String> {
     let values = headers
         .get_all(http::header::AUTHORIZATION)

@@ -1,4 +1,4 @@
-//! What each listener serves.
+//! The HTTP routes and gRPC services of each listener, including health, reflection and metrics.
 
 use super::batching::Unanswered;
 use super::intake::{Budget, Intake};
@@ -24,7 +24,7 @@ use tonic_health::server::{HealthReporter, HealthService};
 use tonic_reflection::server::Builder;
 use tower::ServiceExt;
 
-/// A gRPC service by its name, and its descriptors.
+/// A gRPC service's name, and its encoded file descriptors for reflection.
 type Described = (&'static str, &'static [u8]);
 
 const VARIABLES: Described = (grpc_variables::SERVICE, grpc_variables::DESCRIPTORS);
@@ -40,7 +40,8 @@ const REFLECTION: [Described; 2] = [
     ),
 ];
 
-/// Health and reflection are asked for a name. By default, tonic would buffer 4 MiB for each stream.
+/// The limit on a health or reflection request, which holds only a name. By default, tonic would
+/// buffer 4 MiB for each stream.
 const MAX_QUESTION_BYTES: usize = 4 << 10;
 
 pub struct Services {
@@ -60,13 +61,15 @@ pub struct Routes {
     others: Router,
 }
 
-/// Resets the request's stream, or closes its connection.
+/// The error when even a refusal does not fit the memory budget. It resets the request's stream, or
+/// closes its connection.
 #[derive(Debug, thiserror::Error)]
 #[error("there is no memory for an answer")]
 pub struct NoRoom;
 
 impl Routes {
-    /// A Check holds `unanswered` until it has its answer.
+    /// Admits and dispatches a request. A Check holds `unanswered` until it has its response, so
+    /// that writes are batched.
     pub fn answer(
         &self,
         mut request: Request<hyper::body::Incoming>,
@@ -101,7 +104,7 @@ impl Routes {
         self.role == Role::Authz && ext_authz::is_check(request)
     }
 
-    /// For a request that is not let in, in the words of its API.
+    /// Refuses a request that was not admitted, in the error format of the API that it called.
     fn refuse<B>(&self, request: &Request<B>, refusal: Refusal) -> Response {
         let kind = request.headers().get(http::header::CONTENT_TYPE);
         if self.is_check(request) {
@@ -245,7 +248,7 @@ async fn metrics(State(budgets): State<[Arc<Budget>; 3]>) -> impl IntoResponse {
     ([(http::header::CONTENT_TYPE, kind)], text.unwrap_or_default())
 }
 
-/// The usual cause is the wrong one of the three ports.
+/// A 404 that says what this listener serves, since the usual cause is calling the wrong port.
 fn not_found(role: Role, request: &Request) -> Response {
     let serves = match role {
         Role::Public => "/ezoidc/1.0/variables and gRPC GetVariables",
@@ -254,8 +257,8 @@ fn not_found(role: Role, request: &Request) -> Response {
     };
     let message = format!("not found: this is the `{}` address, for {serves}", role.key());
     let content_type = request.headers().get(http::header::CONTENT_TYPE);
-    // A gRPC error has HTTP status 200, which a proxy with a wrong URL would take for an allow. It
-    // passes on its client's content type.
+    // A gRPC error has HTTP status 200, which a forward-auth proxy with a wrong URL would take for
+    // an allow. Such a proxy passes on its client's content type, so check more than that.
     let is_grpc = content_type
         .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
         && request.version() == http::Version::HTTP_2

@@ -1,4 +1,5 @@
-//! `google.protobuf.Struct` and JSON. Their sources have bounded the depth.
+//! Converts between `google.protobuf.Struct` and JSON. The recursion is safe because the decoders
+//! have already bounded the depth.
 
 use crate::json::{ARRAY_BYTES, KEY_BYTES, OBJECT_BYTES, VALUE_BYTES};
 use prost_types::value::Kind;
@@ -8,8 +9,9 @@ use serde_json::{Map, Value};
 /// Every integer up to this has an exact `f64`.
 const EXACT_INTEGERS: f64 = 9_007_199_254_740_992.0;
 
-/// The most memory that the `Struct`s in a message can take besides their text. It counts each byte
-/// that could start the key of a member, a `Struct` or a list. Only one with a member takes memory.
+/// An upper bound on the memory of a message's decoded `Struct`s, besides their text. Counts each
+/// byte that could be the protobuf tag of a member, a `Struct` or a list. An empty `Struct` or list
+/// takes no memory.
 pub fn decoded_bytes(message: &[u8]) -> usize {
     let [members, structs, lists] = [1, 5, 6].map(|field: u8| {
         let key = field << 3 | 2;

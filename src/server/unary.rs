@@ -1,4 +1,4 @@
-//! Unary gRPC calls whose failures the server sees before the client does.
+//! Runs a unary gRPC call to completion, so that a failure can be replaced before it is sent.
 
 use axum::response::Response;
 use futures_util::FutureExt;
@@ -24,10 +24,10 @@ where
 {
     let serving = async {
         let Ok(response) = server.oneshot(request).await;
-        // tonic encodes while its body is read, which would otherwise be after we have returned.
+        // tonic encodes lazily, so read the body here to catch encoding failures.
         let (head, body) = response.into_parts();
         let body = body.collect().await?;
-        // A call that fails before its message has the status among its headers.
+        // A call that fails before sending a message has its status in the headers, not trailers.
         let ending = body.trailers().unwrap_or(&head.headers);
         if ending.get(Status::GRPC_STATUS).is_some_and(|code| code == "0") {
             return Ok(Response::from_parts(head, axum::body::Body::new(body)));

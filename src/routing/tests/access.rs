@@ -1,4 +1,4 @@
-//! The plugins that screen and authorize.
+//! Tests of the plugins that restrict and authorize requests.
 
 use super::*;
 
@@ -10,7 +10,7 @@ consumers:
   - {username: cy, labels: {team: "[sales, temp]"}, plugins: {key-auth: {key: cy}}}
 "#;
 
-/// The statuses of ana's, bo's and cy's GET.
+/// The statuses that the consumers ana, bo and cy get for a GET behind `plugin`.
 async fn statuses(plugin: &str) -> [u16; 3] {
     let rig = load(
         &format!("{CONSUMERS}routes: [{{id: r, uri: /*, plugins: {{key-auth: {{}}, {plugin}}}}}]"),

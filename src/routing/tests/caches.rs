@@ -1,8 +1,8 @@
-//! A snapshot that has decided many requests decides as one that has decided none.
+//! Tests that caches change no decision: a warm snapshot decides as a fresh one does.
 
 use super::*;
 
-/// Each may be reused, or reaches something that rules that out.
+/// Definitions that are cacheable, and others that depend on something which rules caching out.
 const DEFINITIONS: [&str; 7] = [
     r#"concat("-", [read("file"), read("other")])"#,
     r#"upper(read("file"))"#,

@@ -1,4 +1,4 @@
-//! What a Check does with grants.
+//! Tests of how a Check applies the policy's grants.
 
 use super::*;
 

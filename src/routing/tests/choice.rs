@@ -1,4 +1,4 @@
-//! Which route a request takes, and the expressions that help decide it.
+//! Tests of route matching, including `vars` expressions.
 
 use super::*;
 
@@ -103,7 +103,7 @@ async fn the_index_agrees_with_ranking_every_route() {
     }
 }
 
-/// `yes`, `no`, or the status of a refusal.
+/// Whether `vars` matches the request: `yes`, `no`, or the status of a refusal.
 async fn holds(vars: &str, incoming: Incoming) -> String {
     let routes = format!(
         "routes:\n- {{id: yes, name: shop, uri: /*, priority: 1, vars: {vars}}}\n- {{id: no, uri: /*}}"

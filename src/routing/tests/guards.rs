@@ -1,4 +1,4 @@
-//! Guards add up: none cancels another by accident.
+//! Tests that access-control plugins combine: none accidentally cancels another.
 
 use super::*;
 
@@ -120,7 +120,7 @@ fn guarded(guard: &str, rest: &str) -> Rig {
 }
 
 impl Rig {
-    /// Asks as the shipped Envoy does in body mode.
+    /// Sends a Check as the shipped Envoy configuration does in body mode.
     async fn ask_for_body(&self) -> String {
         let incoming = get("/", &[("authorization", JOB)]);
         brief(

@@ -1,4 +1,4 @@
-//! A client cannot forge a header that `proxy-rewrite` or `attach-consumer-label` is there to set.
+//! Tests that a client cannot forge a header that `proxy-rewrite` or `attach-consumer-label` sets.
 
 use super::*;
 
@@ -9,7 +9,7 @@ fn rewriting(headers: &str, others: &str) -> Rig {
     Rig::new("allow.request if subject", &routes)
 }
 
-/// Refuses with the headers that it sees.
+/// An `opa` plugin that denies, and echoes the headers that it sees.
 const SHOWS: &str = r#"opa: {policy: p, rego: "package p\nreason := object.remove(input.request.headers, [\"host\"])"}"#;
 
 #[tokio::test]

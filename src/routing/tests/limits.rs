@@ -1,4 +1,4 @@
-//! The limit plugins: whose counter a request goes to, and what the caller is told.
+//! Tests of the limit plugins: which counter a request uses, and what the caller is told.
 
 use super::*;
 
@@ -15,7 +15,7 @@ fn with(plugins: &str) -> Rig {
 }
 
 impl Rig {
-    /// `+` for each target that passes, and else its status.
+    /// Requests each target in turn, and gives `+` for an allow or else the status.
     async fn tally(&self, targets: &str) -> String {
         let mut marks = Vec::new();
         for target in targets.split(' ') {

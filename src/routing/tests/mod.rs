@@ -1,4 +1,4 @@
-//! The whole chain, run against stand-ins: no key, provider or clock is real.
+//! The rig for testing the router and plugins against fake keys, providers and clocks.
 
 mod access;
 mod auth;
@@ -28,11 +28,12 @@ use serde_json::{Value as Json, json};
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
-/// Takes a token to be its claims in JSON. A file's content is its name, unless that is `missing`.
+/// A fake platform. A token is its claims in JSON, and a file's content is its name, except for the
+/// file `missing`.
 #[derive(Default)]
 struct StandIn {
     loaded: Mutex<Vec<String>>,
-    /// What has been appended to every file.
+    /// Text appended to every file's content, to simulate a change.
     appended: Mutex<String>,
     counters: Memory,
     /// How far the clock has been moved, and the delays that were asked for.
@@ -196,7 +197,8 @@ impl Rig {
     }
 }
 
-/// An allow as `set` and `remove`, variables by name, and a refusal as its status, reason and detail.
+/// An outcome as JSON: an allow's `set` and `remove`, variables by name, or a refusal's status,
+/// reason and detail.
 fn describe(outcome: Outcome) -> Json {
     match outcome {
         Outcome::Allow(mut upstream) => {
@@ -226,8 +228,8 @@ fn describe(outcome: Outcome) -> Json {
     }
 }
 
-/// An allow with the headers that it sets and removes and its new target; a refusal with its
-/// status, and its message or reason.
+/// An outcome in one line: an allow's header edits and new target, or a refusal's status and its
+/// message or reason.
 fn brief(outcome: Outcome) -> String {
     match outcome {
         Outcome::Allow(mut upstream) => {

@@ -1,8 +1,8 @@
-//! How the plugins of routes, services, consumers and the rest combine.
+//! Tests of how the plugins of routes, services, consumers and other objects are merged.
 
 use super::*;
 
-/// A plugin that refuses everyone, and says whose it is.
+/// A plugin that refuses everyone with `name` as its message, to show which object's plugin ran.
 fn refusing(name: &str) -> String {
     format!("consumer-restriction: {{whitelist: [], rejected_msg: {name}}}")
 }
@@ -10,7 +10,7 @@ fn refusing(name: &str) -> String {
 #[tokio::test]
 async fn the_nearest_whole_configuration_wins() {
     let levels = ["consumer", "group", "route", "config", "service"];
-    // The second request exceeds it.
+    // A limit that the second request exceeds.
     let limit = |name| {
         format!(
             "limit-count: {{count: 1, time_window: 9, rejected_code: 418, rejected_msg: {name}}}"

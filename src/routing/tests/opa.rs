@@ -1,8 +1,8 @@
-//! The `opa` plugin in each dialect.
+//! Tests of the `opa` plugin in each dialect.
 
 use super::*;
 
-/// Each denies with its input in the body or a header.
+/// Policies that deny, and echo their input in the body or a header.
 const APISIX_ECHO: &str = "package p\nreason := input";
 const ENVOY_ECHO: &str =
     "package envoy.authz\nallow := {\"allowed\": false, \"body\": json.marshal(input)}";

@@ -1,4 +1,4 @@
-//! Requests and files that OPA's plugin, APISIX and Envoy's own filters take.
+//! Compatibility tests: requests and files that OPA's plugin, APISIX and Envoy's filters accept.
 
 use super::*;
 use crate::request::Asker;

@@ -1,4 +1,4 @@
-//! ezoidc's policy language.
+//! Tests of ezoidc's policy language.
 
 mod definitions;
 mod grants;
@@ -76,7 +76,7 @@ async fn every_form_of_case_grants_its_own_names() {
     );
 }
 
-/// A condition is a guard in a case of its own, and is interpreted inside a helper rule.
+/// Runs each condition both ways: as a prefilter, and through the interpreter in a helper rule.
 #[tokio::test]
 async fn guards_agree_with_the_interpreter() {
     let values = json!([null, false, true, 0, 1.0, "", "ab", "a", ["a", 1], {"a": "a"}, {}]);

@@ -1,12 +1,12 @@
-//! Who may call the Admin API.
+//! Authentication for the Admin API.
 
 use crate::cache::Key;
 use crate::config::{Access, Refused};
 use http::request::Parts;
 use http::{Method, StatusCode, header};
 
-/// Whether the caller may only read. A key in the query or in a cookie is never looked at: logs and
-/// browsers keep those.
+/// Authenticates the caller, and returns whether it is a read-only viewer. Keys in the query or in
+/// a cookie are ignored, because logs and browsers keep those.
 pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<bool, Refused> {
     let header =
         |name| request.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
@@ -31,7 +31,8 @@ pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<boo
     }
 }
 
-/// A web page can make a browser call loopback, under a name of its own too.
+/// Whether the request names a loopback host and does not come from a web page. A page can make a
+/// browser call loopback, even under the page's own host name (DNS rebinding).
 fn is_local(request: &Parts) -> bool {
     let host = request.headers.get(header::HOST).and_then(|host| host.to_str().ok()?.parse().ok());
     let names = || request.uri.authority().into_iter().chain(&host).map(http::uri::Authority::host);

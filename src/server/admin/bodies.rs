@@ -1,17 +1,18 @@
-//! Request bodies as people paste them.
+//! Decodes the Admin API's request bodies, tolerating text that was pasted by hand.
 
 use crate::config::Refused;
 use serde_json::Value;
 
-/// The most that a parsed body counts for. With this, any that has the key and is within the bound on
-/// values finds room on an idle listener.
+/// Caps the memory charged for a parsed body, so that any authenticated request within the limit on
+/// values fits an idle listener's budget.
 const MOST_HELD_BYTES: usize = 176 << 20;
 
 pub fn text(body: &[u8]) -> Result<String, Refused> {
     crate::text::decode(body).map_err(|_| Refused::bad("invalid request body: it is not UTF-8"))
 }
 
-/// JSON, whatever its content type. A string may hold raw line breaks and tabs, as pasted PEM does.
+/// Parses JSON, whatever the content type. A string may hold raw line breaks and tabs, as pasted
+/// PEM does.
 pub fn parse(body: &[u8]) -> Result<Value, Refused> {
     let (text, mut escaped) = (text(body)?.replace("\r\n", "\n"), String::new());
     let (mut in_string, mut is_escaped) = (false, false);

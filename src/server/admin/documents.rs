@@ -1,4 +1,4 @@
-//! `/v1/data`
+//! OPA's Data API, `/v1/data`: reads and writes data documents, and evaluates rules.
 
 use super::hidden::Hidden;
 use super::{Answer, Answered, Call, bodies, not_found, read_only, unmasked};
@@ -27,7 +27,7 @@ enum Operation {
     Add,
     Remove,
     Replace,
-    /// As `add`, but it makes the objects above.
+    /// Like `add`, but creates missing parent objects.
     #[serde(skip)]
     Put,
 }
@@ -149,7 +149,7 @@ fn apply(
         .map_err(|_| not_found(format!("storage_not_found_error: {name}: document does not exist")))
 }
 
-/// The part of a document at a path, in which a number may be a position.
+/// The part of `document` at `path`. In an array, a segment is an index.
 fn at<'a>(document: &'a rego::Value, path: &[String]) -> Option<&'a rego::Value> {
     path.iter().try_fold(document, |part, key| match part {
         rego::Value::Array(items) => items.get(key.parse::<usize>().ok()?),
@@ -167,7 +167,7 @@ fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> Answer 
     Answer::json(StatusCode::OK, &result.map(|result| ("result", result)).into_iter().collect())
 }
 
-/// For a viewer: the data, without what rules would add.
+/// A viewer's read: returns data, and never evaluates rules.
 fn read(Call { view, path, query, .. }: &Call) -> Answered {
     let stored = at(&view.assembly.policies.data, path);
     let mut library = view.assembly.policies.library.lock().unwrap_or_else(PoisonError::into_inner);
@@ -213,7 +213,8 @@ async fn evaluate(call: Call) -> Answered {
     call.read(move |call| Ok(result(&call.view, &call.path, outcome.as_ref()))).await
 }
 
-/// The environment holds variables' values, and the keys of this API.
+/// Host calls without minting or the process environment, which holds variables' values and the
+/// Admin API's keys.
 struct WithoutEnvironment;
 
 #[async_trait::async_trait]

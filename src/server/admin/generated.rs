@@ -1,14 +1,16 @@
-//! The secrets that a write may leave out, and that the server then makes.
+//! Generates the plugin secrets that an Admin API write leaves out.
 
 use serde_json::Value;
 
-/// Tells our secrets from an operator's. It keeps one valid as base64, for `base64_secret`.
+/// The prefix that tells a generated secret from an operator's. It leaves the secret valid base64,
+/// for `base64_secret`.
 const MARK: &str = "generatedKey";
 
 /// Adds a secret to each of an object's `plugins` that needs one.
 ///
-/// A plugin that is otherwise as in `earlier` keeps the one that was made for it, so that applying
-/// the same object again ends no session. An operator's own is never kept: they left it out to be rid of it.
+/// A plugin whose other settings are unchanged from `earlier` keeps its generated secret, so that
+/// applying the same object again ends no session. An operator's secret is never kept: leaving it
+/// out is how they remove it.
 pub fn complete(plugins: &mut Value, earlier: Option<&Value>, is_credential: bool) {
     for kind in crate::plugins::kinds() {
         let Some(settings) = plugins.get_mut(kind.name) else { continue };

@@ -1,4 +1,4 @@
-//! The texts that an answer must not show, because they are or may become a variable's value.
+//! Redacts, in Admin API responses, text that is or may become a variable's value.
 
 use crate::config::View;
 use crate::masks::is_secret_setting;
@@ -6,7 +6,7 @@ use crate::secret::{MASK, Secret};
 use regex::{Captures, Regex};
 use std::sync::LazyLock;
 
-/// A shorter value is hidden only where it is the whole text.
+/// A shorter secret is redacted only where it is the whole string, not a substring.
 const MIN_PART_BYTES: usize = 6;
 
 pub struct Hidden<'a> {
@@ -14,9 +14,9 @@ pub struct Hidden<'a> {
     values: Vec<Secret>,
 }
 
-/// Calls `change` with each string literal of a module, as written and as it reads.
+/// Rewrites a module's string literals. `change` gets each one's source text and decoded value.
 fn map_literals(rego: &str, mut change: impl FnMut(&str, &str) -> Option<String>) -> String {
-    // Comments come first, so that a quote in one starts no string.
+    // The pattern matches comments too, so that a quote inside one starts no string.
     static TOKENS: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r#"#[^\n]*|"(?:[^"\\\n]|\\.)*"|`[^`]*`"#).ok());
     let replace = |found: &Captures<'_>| {
@@ -33,7 +33,7 @@ impl<'a> Hidden<'a> {
         Self { view, values: view.assembly.values_at_hand() }
     }
 
-    /// Whether it holds a secret variable's value that is long enough to be told from other text.
+    /// Whether `text` contains a secret variable's value of at least `MIN_PART_BYTES`.
     fn quotes_a_value(&self, text: &str) -> bool {
         self.values
             .iter()
@@ -49,7 +49,8 @@ impl<'a> Hidden<'a> {
             || self.quotes_a_value(text)
     }
 
-    /// A [`crate::masks::Test`] for `data`, and for what rules make of it.
+    /// Whether to redact `text` at `path` in `data` or in a rule's result. A
+    /// [`crate::masks::Test`].
     pub fn in_data(&self, path: &[&str], text: &str) -> bool {
         let policy = self.view.assembly.policies.variables.as_ref();
         match path {
@@ -62,7 +63,7 @@ impl<'a> Hidden<'a> {
         }
     }
 
-    /// The same for APISIX's objects.
+    /// Whether to redact `text` at `path` in an APISIX object.
     pub fn in_object(&self, path: &[&str], text: &str) -> bool {
         is_secret_setting(path, text)
             || (!matches!(path, ["id" | "username"]) && self.quotes_a_value(text))
@@ -70,7 +71,7 @@ impl<'a> Hidden<'a> {
 
     pub fn mask_module(&self, rego: &str) -> String {
         let masked = map_literals(rego, |_, text| self.covers(text).then(|| format!("\"{MASK}\"")));
-        // What is left is in comments.
+        // Any secret that remains is in a comment.
         let values = self
             .values
             .iter()
@@ -79,7 +80,8 @@ impl<'a> Hidden<'a> {
         values.fold(masked, |text, value| text.replace(value, MASK))
     }
 
-    /// `None` if the masks in `sent` are not as many as `stored` is shown with.
+    /// Replaces the masks in `sent` with the redacted literals of `stored`, in order. `None` if
+    /// `sent` has masks, but not as many as a read of `stored` shows.
     pub fn restore_module(&self, sent: &str, stored: &str) -> Option<String> {
         let mut kept = Vec::new();
         map_literals(stored, |written, text| {

@@ -1,4 +1,4 @@
-//! Reads of APISIX's objects, from the file and from the store.
+//! Gets and lists APISIX objects, from both the configuration file and the store.
 
 use super::hidden::Hidden;
 use super::objects::missing;
@@ -20,7 +20,7 @@ pub struct Item {
     pub value: Value,
     created_index: u64,
     modified_index: u64,
-    /// The place of one that is read-only.
+    /// The file and line of an object from the configuration file, which is read-only.
     #[serde(skip_serializing_if = "Option::is_none")]
     file: Option<String>,
 }
@@ -36,7 +36,7 @@ impl Source<'_> {
         if let Self::Store(entry) = self { (entry.created, entry.modified) } else { (0, 0) }
     }
 
-    /// With its secrets masked.
+    /// The object as the API returns it, with its secrets redacted.
     pub fn item(self, key: &Key, hidden: &Hidden<'_>) -> Item {
         let (mut value, file) = match self {
             Self::File(part) => (part.to_json(), Some(part.place().to_string())),

@@ -30,7 +30,7 @@ use tokio::sync::watch;
 const REQUEST_ID: &str = "x-request-id";
 const APISIX: &str = "/apisix/admin";
 const MAX_BODY_BYTES: usize = 16 << 20;
-/// Data nests no deeper.
+/// The most segments in a path. Data cannot nest deeper than this.
 const MAX_SEGMENTS: usize = 64;
 
 #[derive(Clone)]
@@ -39,12 +39,12 @@ struct Admin {
     editor: Editor,
 }
 
-/// A request whose key is right.
+/// An authenticated Admin API request.
 struct Call {
     editor: Editor,
     view: View,
     method: Method,
-    /// What follows the API's prefix, decoded.
+    /// The decoded path segments after the API's prefix.
     path: Vec<String>,
     query: HashMap<String, String>,
     headers: HeaderMap,
@@ -54,7 +54,7 @@ struct Call {
     id: RequestId,
 }
 
-/// A status, and JSON text or nothing.
+/// A response: its status, and a body that is JSON or empty.
 struct Answer(StatusCode, String);
 
 type Answered = Result<Answer, Refused>;
@@ -129,7 +129,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
     } else if call.view.assembly.unfit().has_policies()
         && [Method::GET, Method::POST].contains(&call.method)
     {
-        // Only compiled policies tell which modules and data hold secrets, and must be masked.
+        // Redaction needs compiled policies to know which modules and data hold secrets.
         let message = "a stored module or document does not fit this node, whose log names it; correct or delete that, or ask another node";
         Err(Refused::Because(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()))
     } else if is_data {
@@ -166,7 +166,7 @@ impl Call {
         written
     }
 
-    /// For a read whose time grows with the store.
+    /// Runs `read` on a blocking thread, since its time grows with the store's size.
     async fn read(self, read: impl FnOnce(Self) -> Answered + Send + 'static) -> Answered {
         let crashed =
             || Refused::Because(StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned());
@@ -180,7 +180,7 @@ impl Call {
 }
 
 impl Written {
-    /// Those about the objects that were written, and not about all that was made again.
+    /// The warnings about the objects written, without those about other recompiled objects.
     fn own_warnings(&self) -> impl Iterator<Item = &Diagnostic> {
         let is_own = |found: &&Diagnostic| {
             self.changes.iter().any(|(key, _)| key.to_string() == *found.place.file)

@@ -1,4 +1,4 @@
-//! `/v1/policies`
+//! OPA's Policy API, `/v1/policies`: lists, reads, writes and deletes Rego modules.
 
 use super::hidden::Hidden;
 use super::{Answer, Answered, Call, bodies, not_found, read_only};
@@ -55,7 +55,7 @@ pub async fn answer(call: Call) -> Answered {
         }
         (&Method::PUT, false) => {
             let sent = bodies::text(&call.body)?;
-            // With no other line end, a comment would swallow the rules after it.
+            // Convert CR-only line endings, or a comment would swallow the rules after it.
             let sent = if sent.contains('\n') { sent } else { sent.replace('\r', "\n") };
             let plan = move |view: &View| {
                 check_writable(view, &key)?;

@@ -1,4 +1,4 @@
-//! `/apisix/admin`: what each path and method means.
+//! APISIX's Admin API, `/apisix/admin`: dispatches by path and method, and plans the writes.
 
 use super::hidden::Hidden;
 use super::listing::{self, Source};
@@ -36,13 +36,13 @@ pub fn refusal(refused: &Refused) -> Answer {
     Answer::json(refused.status(), &body)
 }
 
-/// What a path names.
+/// The collection, object or field that a request's path addresses.
 #[derive(Clone)]
 struct Target {
-    /// The collection, and what the ids in this part of it start with.
+    /// The collection, and an id prefix such as `vault/` that narrows it.
     start: Key,
     id: Option<String>,
-    /// The keys that lead to a part of the object.
+    /// The path of a field inside the object, for `PATCH`.
     inner: Vec<String>,
 }
 
@@ -83,7 +83,7 @@ impl Target {
         self.key(self.id.as_deref().ok_or_else(|| Refused::bad(format!("missing {field}")))?)
     }
 
-    /// A credential lives where its consumer does.
+    /// For a credential, checks that its consumer exists and, on a write, is not from the file.
     fn check_consumer(&self, view: &View, is_write: bool) -> Result<(), Refused> {
         let Some(name) = self.start.id.strip_suffix(CREDENTIALS) else { return Ok(()) };
         let consumer = Collection::Consumers.key(name);
@@ -182,7 +182,7 @@ fn reply(written: &Written, hidden: &Hidden<'_>) -> Option<Answer> {
     Some(Answer::json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, &body))
 }
 
-/// The key that the path and the body name. They must agree.
+/// Finds the object's key from the id in the path or the body. If both have one, they must agree.
 fn named(target: &Target, object: Value) -> Result<(Key, Value), Refused> {
     let field = target.start.collection.id_field();
     let given = object.get(field).filter(|id| !id.is_null()).map(plain_text);
@@ -201,7 +201,7 @@ fn named(target: &Target, object: Value) -> Result<(Key, Value), Refused> {
     Ok((key, object))
 }
 
-/// Fails if the file has it.
+/// The stored object at `key`. Fails for an object from the file, which is read-only.
 fn stored(view: &View, key: &Key) -> Result<Option<Value>, Refused> {
     match listing::find(view, key) {
         Some(Source::File(part)) => Err(read_only(key, part.place())),

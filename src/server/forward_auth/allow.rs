@@ -1,7 +1,7 @@
-//! An allow, as the headers of our answer; or a refusal, if the proxy would not carry all of it out.
+//! Encodes an allow as response headers, or refuses if the proxy could not apply all its edits.
 //!
-//! For each header that it takes from us, a proxy drops the client's copy and uses ours if there
-//! is one. So leaving one out removes it, and one that is to stay must be sent back.
+//! A proxy is configured to take certain headers from our response. For each, it drops the client's
+//! copy and uses ours, if any. So omitting one removes it, and keeping one means echoing it.
 
 use super::denial::client_lines;
 use super::proxy::Proxy;
@@ -13,7 +13,7 @@ use crate::request::pairs;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 const TARGET: &str = "x-ezauthz-target";
-/// Envoy alone keeps what we leave out, and removes what this names.
+/// Unlike the other proxies, Envoy keeps the headers that we omit, and removes those listed here.
 const ENVOY_REMOVALS: &str = "x-envoy-auth-headers-to-remove";
 
 pub fn encode(
@@ -32,7 +32,7 @@ pub fn encode(
     remove(settings, client, upstream, &mut answer)?;
     retarget(settings, client, upstream, &mut answer)?;
     let for_client = upstream.response_headers.iter().chain(reply_headers);
-    // The proxy would give the upstream one that it takes.
+    // Skip headers that the proxy takes: it would send them to the upstream, not the client.
     let for_client = for_client.filter(|(name, _)| !settings.takes(&name.to_ascii_lowercase()));
     for (name, line) in client_lines(Some(settings.proxy), for_client)? {
         append(&mut answer, name.as_str(), line.as_bytes())?;

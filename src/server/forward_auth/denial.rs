@@ -1,4 +1,4 @@
-//! A reply for the client, in the form in which its proxy can pass it on.
+//! Encodes a denial so that the proxy can relay it to the client.
 
 use super::proxy::Proxy;
 use super::{OWN_PREFIX, is_for_one_hop, respond};
@@ -7,16 +7,17 @@ use crate::server::reply::Reply;
 use axum::response::Response;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
-/// The client's status, where the proxy would not pass it on as ours.
+/// Carries the status meant for the client, when the proxy would not relay our HTTP status.
 const STATUS: HeaderName = HeaderName::from_static("x-ezauthz-status");
-/// nginx drops the body of our answer.
+/// Carries the body for nginx, which drops the body of our response.
 const BODY: HeaderName = HeaderName::from_static("x-ezauthz-body");
 const BODY_TYPE: HeaderName = HeaderName::from_static("x-ezauthz-type");
 const MAX_NGINX_BODY_BYTES: usize = 32 << 10;
 /// nginx would join `Set-Cookie` lines, so its shipped configuration has a variable for each.
 const NGINX_COOKIES: usize = 32;
 
-/// Keeps a plugin's own reply from being taken for an allow, or arriving without its cookies.
+/// Adapts a plugin's response: a 1xx or 2xx becomes 403, so that it is not taken for an allow.
+/// Fails if the proxy could not relay all its cookies.
 pub fn fit(
     proxy: Proxy,
     response: &mut refusal::Response,
@@ -30,7 +31,8 @@ fn denying(status: StatusCode) -> StatusCode {
     if status.is_informational() || status.is_success() { StatusCode::FORBIDDEN } else { status }
 }
 
-/// The lines of our answer that carry these headers to the client.
+/// Converts headers meant for the client into our response's headers. Drops hop-by-hop ones, and
+/// numbers the cookies for nginx.
 pub fn client_lines<'a>(
     proxy: Option<Proxy>,
     headers: impl Iterator<Item = &'a (String, String)>,
@@ -56,7 +58,7 @@ pub fn client_lines<'a>(
     Ok(lines)
 }
 
-/// `proxy` is `None` if the URL names none.
+/// Builds the HTTP response for a denial. `proxy` is `None` if the URL names no known proxy.
 pub fn encode(proxy: Option<Proxy>, Reply { status, headers, body }: Reply) -> Response {
     let (status, mut answer) = (denying(status), HeaderMap::new());
     for (name, line) in client_lines(proxy, headers.iter()).unwrap_or_default() {
@@ -83,7 +85,8 @@ pub fn encode(proxy: Option<Proxy>, Reply { status, headers, body }: Reply) -> R
     respond(status_sent, answer, String::new())
 }
 
-/// A header has no line breaks. In JSON and HTML a space does as well.
+/// Puts the body in a header, for nginx. Line breaks become spaces, which is harmless in JSON and
+/// HTML.
 fn move_body(body: &str, answer: &mut HeaderMap) {
     let line = Some(body).filter(|body| body.len() <= MAX_NGINX_BODY_BYTES).and_then(|body| {
         let text = body.replace(|c: char| c.is_ascii_control(), " ");

@@ -1,6 +1,6 @@
-//! `/forward-auth/PROXY`: a Check for the proxies that ask in plain HTTP.
+//! The forward-auth adapter, `/forward-auth/PROXY`: a Check for proxies that call in plain HTTP.
 //!
-//! They forward a request on any 2xx, so nothing but an allow may have one.
+//! These proxies forward the request on any 2xx, so only an allow may have such a status.
 
 mod allow;
 mod denial;
@@ -24,7 +24,7 @@ use settings::Settings;
 
 pub const PATH: &str = "/forward-auth";
 const API: &str = "forward-auth";
-/// Starts the names of the headers that pass only between us and a proxy's configuration.
+/// The prefix of the headers that pass only between us and the proxy.
 const OWN_PREFIX: &str = "x-ezauthz-";
 
 pub fn routes(decider: Decider) -> axum::Router {
@@ -41,7 +41,7 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
         .and_then(|_| RequestId::adopt(request.headers().get("x-request-id")?.to_str().ok()?))
         .unwrap_or_else(RequestId::generate);
 
-    // The log line says what the client gets, so the fitting to the proxy comes before it.
+    // Adapt the decision to the proxy before logging it, so that the log shows what the client got.
     let mut allowed = None;
     let observation = decider.start(API, || Parent::of_headers(request.headers()));
     let deciding = async {
@@ -65,14 +65,15 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
     denial::encode(proxy, reply.with(record.reply_headers))
 }
 
-/// Reports and refuses a request that is not read.
+/// Logs and refuses a request without reading it.
 pub fn refuse(decider: &Decider, uri: &http::Uri, refusal: &Refusal) -> Response {
     let id = RequestId::generate();
     decider.report(API, &id, &refusal.clone().into());
     denial::encode(Proxy::named_by(uri), Reply::refusal(&id, refusal))
 }
 
-/// For an allow, also leaves the headers of our answer in `allowed`.
+/// Decides, and adapts the decision to the proxy. On an allow, puts the response headers in
+/// `allowed`.
 async fn decide(
     observation: &Observation,
     id: &RequestId,
@@ -94,7 +95,7 @@ async fn decide(
         Outcome::Refuse(_) => Ok(()),
     };
     if let Err(refusal) = fitted {
-        // Its `reply_headers` stay: a session may have been renewed, and a quota used.
+        // Keep `reply_headers`: a session may have been renewed, or a quota used.
         (outcome, record) = (Outcome::Refuse(refusal), Record { released: Vec::new(), ..record });
     }
     Ok(Decision { outcome, record })
@@ -106,7 +107,7 @@ fn respond(status: StatusCode, headers: HeaderMap, body: String) -> Response {
     response
 }
 
-/// Whether the header is about one hop, or its message's framing, and so never to be passed on.
+/// Whether the header is hop-by-hop, message framing or our own, and so is never passed on.
 fn is_for_one_hop(name: &str) -> bool {
     const NAMES: [&str; 8] = [
         "connection",

@@ -1,4 +1,4 @@
-//! The proxies, and how each differs.
+//! The supported forward-auth proxies, and the headers and capabilities of each.
 
 use super::PATH;
 use crate::refusal::Refusal;
@@ -13,14 +13,14 @@ pub enum Proxy {
     Envoy,
 }
 
-/// The headers in which a proxy describes the request. `None` if its own request line and `Host`
-/// are the client's.
+/// The names of the headers in which a proxy describes the client's request. A field is `None` if
+/// the proxy repeats that part in its own request line or `Host`.
 pub struct Describing {
     pub method: Option<&'static str>,
     pub authority: Option<&'static str>,
     pub target: Option<&'static str>,
     pub scheme: &'static str,
-    /// A list, whose last entry is the proxy's own.
+    /// Holds a list of addresses. The proxy wrote the last, which is the one that we trust.
     pub address: &'static str,
 }
 
@@ -36,15 +36,16 @@ impl Proxy {
         Self::ALL.into_iter().find(|proxy| proxy.name() == name)
     }
 
-    /// Our path after [`PATH`]: the name with its settings, and the client's path that Envoy appends.
-    /// With the others a setting may hold a slash, since nginx and Caddy cannot send `%2F`.
+    /// Splits the path after [`PATH`] into the proxy's name with its settings, and the client's
+    /// path. Only Envoy appends that. For the others a setting may hold a slash, since nginx and
+    /// Caddy cannot send `%2F`.
     pub fn split(self, uri: &Uri) -> (&str, &str) {
         let rest = after_path(uri);
         let end = rest.find('/').filter(|_| self == Self::Envoy);
         end.and_then(|end| rest.split_at_checked(end)).unwrap_or((rest, ""))
     }
 
-    /// The refusal of a URL that names none.
+    /// The refusal for a URL that names no known proxy.
     pub fn unnamed() -> Refusal {
         let names = Self::ALL.map(Self::name).join(", ");
         Refusal::misconfigured(format!(
@@ -97,7 +98,7 @@ impl Proxy {
         matches!(self, Self::Traefik | Self::Apisix | Self::Envoy)
     }
 
-    /// Whether it can take headers from our answer by the start of their names.
+    /// Whether the proxy can take headers from our response by name prefix.
     pub fn can_match_prefixes(self) -> bool {
         matches!(self, Self::Traefik | Self::Envoy)
     }
@@ -106,7 +107,7 @@ impl Proxy {
         self == Self::Nginx
     }
 
-    /// Where its configuration lists the headers that it takes from our answer.
+    /// The proxy's setting that lists the headers to take from our response, for error messages.
     pub fn header_list(self) -> &'static str {
         match self {
             Self::Nginx => "the `auth_request_set` and `proxy_set_header` lines",

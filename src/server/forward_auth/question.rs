@@ -1,4 +1,4 @@
-//! A proxy's description of a request, as ours.
+//! Converts a forward-auth call into the [`Incoming`] request that it describes.
 
 use super::is_for_one_hop;
 use super::proxy::{Describing, Proxy};
@@ -14,8 +14,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 
 const MAX_BODY_BYTES: usize = 16 << 20;
-/// APISIX sends only the headers that it is told to, and of each only the first line. Its shipped
-/// configuration puts them all in this one, as JSON.
+/// Holds all the client's headers as JSON, set by the shipped APISIX configuration. APISIX itself
+/// sends only listed headers, and only the first line of each.
 const APISIX_HEADERS: &str = "x-ezauthz-headers";
 const MAX_APISIX_LINES: usize = 256;
 
@@ -24,7 +24,7 @@ pub struct Question {
     pub client: Client,
 }
 
-/// What the upstream gets unless we have it changed.
+/// The client's original headers and target, which the upstream gets unless we edit them.
 pub struct Client {
     pub headers: HeaderMap,
     pub target: String,
@@ -63,7 +63,7 @@ fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
     if method.parse::<Method>().is_err() {
         return Err(Reason::BadRequest.because("the method is not valid"));
     }
-    // Policies written for Envoy look for these.
+    // Policies written for Envoy expect these pseudo-headers.
     let pseudo = [
         (":method", &*method),
         (":scheme", scheme),
@@ -76,7 +76,7 @@ fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
         scheme: scheme.to_owned(),
         authority,
         target,
-        // Few proxies say whether the request has one.
+        // Assume a body, since few proxies say whether the request has one.
         body: Body::Withheld,
         source: Peer { address: address(proxy, &head.headers)?, ..Peer::default() },
         asker: Asker::ForwardAuth,
@@ -84,13 +84,13 @@ fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
     })
 }
 
-/// Envoy appends the client's path and query to our URL.
+/// The client's path and query, which Envoy appends to our URL.
 fn own_target(head: &Parts) -> String {
     let path = Proxy::Envoy.split(&head.uri).1;
     head.uri.query().map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"))
 }
 
-/// Of two lines, one would be the client's.
+/// The value of a header that must occur exactly once. If it repeats, the client forged one copy.
 fn only_line(proxy: Proxy, headers: &HeaderMap, name: &'static str) -> Result<String, Refusal> {
     let mut lines = headers.get_all(name).iter();
     match (lines.next(), lines.next()) {
@@ -107,7 +107,7 @@ fn unusable(proxy: Proxy, header: &str) -> Refusal {
     ))
 }
 
-/// `None` if the client came through a unix socket.
+/// The client's address, or `None` if the client came through a unix socket.
 fn address(proxy: Proxy, headers: &HeaderMap) -> Result<Option<SocketAddr>, Refusal> {
     let name = proxy.describing().address;
     let line = headers.get_all(name).iter().next_back();
@@ -124,7 +124,8 @@ fn client_headers(proxy: Proxy, mut headers: HeaderMap) -> Result<HeaderMap, Ref
         return unpack(&only_line(proxy, &headers, APISIX_HEADERS)?)
             .ok_or_else(|| unusable(proxy, APISIX_HEADERS));
     }
-    // The target may hold a credential, which must not turn up under a second name.
+    // Drop the proxy's describing headers: the target may hold a credential, which must not be
+    // exposed under a second name.
     let Describing { method, target, .. } = proxy.describing();
     for name in method.into_iter().chain(target).chain(["host"]) {
         headers.remove(name);
@@ -156,8 +157,8 @@ fn unpack(json: &str) -> Option<HeaderMap> {
     Some(headers)
 }
 
-/// APISIX names the host on which it routes, without the port. The client's `Host` has the port,
-/// and may name another host: the request line can have one too.
+/// Restores the port, which APISIX omits, from the client's `Host`. The hosts must match, since
+/// APISIX may have routed on another one from the request line.
 fn with_port(authority: String, headers: &HeaderMap) -> String {
     let sent = headers.get("host").and_then(|line| line.to_str().ok()?.rsplit_once(':'));
     match sent {
@@ -179,7 +180,7 @@ async fn read_body(
         body::read_whole(body, MAX_BODY_BYTES, || too_large.detail("a body may be 16 MiB at most"))
             .await?;
     let is = |name, text| headers.get(name).map(|line| line == text);
-    // A proxy that keeps a body back, whatever its URL says, still passes on the body's type.
+    // Detect a body that the proxy withheld despite `body=true`: it still passes on the type.
     let is_announced = is("content-length", "0") == Some(false)
         || ["POST", "PUT", "PATCH"].contains(&&*incoming.method)
             && headers.contains_key("content-type");

@@ -1,7 +1,7 @@
-//! What a proxy's configuration tells us in our URL: `/forward-auth/PROXY;KEY=VALUE;KEY=VALUE`.
+//! The settings that a proxy passes in our URL: `/forward-auth/PROXY;KEY=VALUE;KEY=VALUE`.
 //!
-//! A client can write none of that segment. It could write a header, and a query too: Envoy
-//! always sends the client's, and Caddy does unless told otherwise.
+//! They are in the path because a client cannot influence that segment. It could forge a header, or
+//! a query: Envoy always sends the client's query, and Caddy does by default.
 
 use super::proxy::Proxy;
 use super::{OWN_PREFIX, is_for_one_hop};
@@ -11,17 +11,18 @@ use percent_encoding::percent_decode_str;
 use std::collections::HashMap;
 
 const MAX_BYTES: usize = 8 << 10;
-/// Our answer has these for its own sake, or for the client.
+/// Response headers that are our own or the client's, so the proxy may not copy them upstream.
 const NEVER_TAKEN: [&str; 2] = ["date", "set-cookie"];
 
 #[derive(Debug)]
 pub struct Settings {
     pub proxy: Proxy,
-    /// In lower case. Names, and prefixes that end in `*`.
+    /// The headers that the proxy copies from our response: lower-case names, and prefixes that end
+    /// in `*`.
     taken: Vec<String>,
     pub sends_body: bool,
     pub takes_query: bool,
-    /// As Envoy's `context_extensions`.
+    /// `route` and `variables`, which mean the same as in Envoy's `context_extensions`.
     pub extensions: HashMap<String, String>,
 }
 
@@ -37,7 +38,8 @@ impl Settings {
         if segment.len() > MAX_BYTES {
             return Err("the settings are longer than 8 KiB; list fewer headers".to_owned());
         }
-        // A setting that was written there would be ignored, and `route` or `variables` may narrow.
+        // Refuse a trailing path or query: a setting there would be ignored, and ignoring `route`
+        // or `variables` could widen access.
         let (name, mut parts) = (proxy.name(), segment.split(';'));
         let has_query = proxy != Proxy::Envoy && uri.query().is_some_and(|query| !query.is_empty());
         if has_query || parts.next() != Some(name) {
@@ -72,7 +74,7 @@ impl Settings {
         Ok(Self { proxy, taken, sends_body, takes_query, extensions: given })
     }
 
-    /// The headers that it takes by their whole names.
+    /// The headers that the proxy takes by exact name, not by prefix.
     pub fn named(&self) -> impl Iterator<Item = &str> {
         self.taken.iter().map(String::as_str).filter(|entry| !entry.ends_with('*'))
     }

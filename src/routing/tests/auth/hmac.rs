@@ -1,4 +1,4 @@
-//! `hmac-auth`
+//! Tests of the `hmac-auth` plugin.
 
 use super::*;
 use aws_lc_rs::hmac;

@@ -1,4 +1,4 @@
-//! The plugins that authenticate consumers.
+//! Tests of the plugins that authenticate consumers.
 
 mod hmac;
 

@@ -1,11 +1,11 @@
-//! Bearer tokens.
+//! Tests of `openid-connect` with bearer tokens.
 
 use super::*;
 use base64::Engine;
 
 const AUDIENCE: &str = "claim_validator: {audience: {match_with_client_id: true}}";
 
-/// With the public key of the signer.
+/// A site configured with a public key, and the signer that has the private key.
 fn keyed(settings: &str, others: &str, rest: &str) -> (Site, Signer) {
     let signer = Signer::new("EdDSA", "key");
     let key = base64::engine::general_purpose::URL_SAFE_NO_PAD

@@ -1,4 +1,4 @@
-//! Hosted providers, each with its departures from the specifications, and as strict.
+//! Fakes of hosted OpenID providers, each with the real one's quirks and strictness.
 
 use super::*;
 use crate::token::tests::signer::encode;
@@ -21,13 +21,13 @@ pub enum Kind {
 
 pub struct Fake {
     pub kind: Kind,
-    /// As discovery names it.
+    /// The issuer in the discovery document.
     pub issuer: String,
-    /// Changes to each ID token.
+    /// Overrides for the claims of each ID token.
     pub claims: Json,
-    /// The client's, as DER.
+    /// The client's certificate, as DER.
     pub certificate: Vec<u8>,
-    /// Of the last login.
+    /// The parameters of the last authorization request.
     asked: BTreeMap<String, String>,
     assertions: BTreeSet<String>,
     pub refreshes: usize,
@@ -58,7 +58,7 @@ impl Fake {
         self.asked["scope"].split(' ').any(|one| one == scope)
     }
 
-    /// The callback's query.
+    /// Handles an authorization request, and returns the callback's query.
     pub fn authorize(&mut self, asked: BTreeMap<String, String>) -> String {
         self.asked = asked;
         let outcome = match self.kind {
@@ -72,7 +72,7 @@ impl Fake {
         format!("{outcome}&state={}", self.asked["state"])
     }
 
-    /// Whether it takes these parameters for a logout.
+    /// Whether the provider accepts these logout parameters.
     pub fn takes_logout(&self, given: &BTreeMap<String, String>) -> bool {
         let is_back = |name| given.get(name).is_some_and(|url| url.ends_with("/goodbye"));
         match self.kind {
@@ -151,7 +151,7 @@ impl Fake {
             }
             Kind::Cognito => drop(reply.as_object_mut().unwrap().remove("scope")),
             Kind::Google => {
-                // It has both spellings.
+                // Google spells its issuer both ways.
                 let issuer =
                     if is_refresh { "https://accounts.google.com" } else { "accounts.google.com" };
                 claims = changed(claims, &json!({"iss": issuer, "hd": "example.com"}));

@@ -1,4 +1,4 @@
-//! `acl` on claims: `deny_labels` never passes a caller whose labels it could not learn.
+//! Tests of `acl` on claims: `deny_labels` never passes a caller whose labels are unknown.
 
 use super::*;
 
@@ -17,7 +17,7 @@ async fn verdict(site: &mut Site, incoming: Incoming) -> String {
     outcome.cause().map_or("allow", |(_, detail)| detail.unwrap()).to_owned()
 }
 
-/// For a new token of `user`, with these further claims.
+/// The verdict on a new token for `user`, with these extra claims.
 async fn judge(site: &mut Site, claims: &Json) -> String {
     let usual = json!({"active": true, "token_type": "Bearer", "sub": "user"});
     let mut answer = usual.as_object().unwrap().clone();
@@ -108,7 +108,7 @@ async fn a_label_that_cannot_be_read_matches_nothing_and_passes_no_deny_list() {
         (DENY, json!([["banned"]]), false),
         (&parsed("json"), json!("banned"), false),
         (&parsed("table"), json!("banned"), false),
-        // Userinfo has them.
+        // The groups come from userinfo.
         ("deny_labels: {groups: [ops]}", Json::Null, false),
     ] {
         let got = judge(&mut guarded(acl, BEARER), &json!({"groups": groups})).await;

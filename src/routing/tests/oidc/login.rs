@@ -1,4 +1,4 @@
-//! The redirect and its callback.
+//! Tests of the login redirect and its callback.
 
 use super::*;
 use crate::token::tests::signer::encode;

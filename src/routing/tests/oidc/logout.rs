@@ -1,8 +1,8 @@
-//! What a logout ends, besides the browser's own cookie.
+//! Tests of what a logout invalidates, besides the browser's own cookie.
 
 use super::*;
 
-/// For `/app`, with these cookies in place of the browser's.
+/// The status of `/app`, with these cookies in place of the browser's.
 async fn status_with(site: &mut Site, cookies: &BTreeMap<String, String>) -> String {
     let own = std::mem::replace(&mut site.cookies, cookies.clone());
     let status = site.status("/app").await;
@@ -46,7 +46,7 @@ async fn a_new_login_ends_the_session_that_it_replaces() {
         let copy = site.cookies.clone();
         let redirect = site.answer(get("/wider", &[])).await;
         assert_eq!(status_with(&mut site, &copy).await, "allow");
-        // Such a cookie is not sent to the callback.
+        // A browser does not send a `SameSite=Strict` cookie to the callback.
         site.cookies.retain(|name, _| !is_strict || name != "session");
         site.finish(&redirect, |claims| signed(&claims)).await;
         assert_eq!(site.status("/app").await, "allow");

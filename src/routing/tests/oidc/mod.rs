@@ -1,4 +1,4 @@
-//! `openid-connect` with a provider that says what a test tells it to, and a clock that jumps.
+//! The rig for testing `openid-connect`, with a scripted provider and a settable clock.
 
 mod bearer;
 mod fake;
@@ -24,7 +24,7 @@ const SECRET: &str = "secret: sixteen-characters";
 #[derive(Default)]
 struct Script {
     elapsed: u64,
-    /// By path. Any other is for `fake`, or gets no answer.
+    /// Scripted replies by path. Other paths go to `fake`, or get no answer.
     replies: BTreeMap<&'static str, (u16, Json)>,
     fake: Option<fake::Fake>,
     /// The paths that were called.
@@ -102,7 +102,7 @@ struct Site {
     cookies: BTreeMap<String, String>,
 }
 
-/// `changes` that are null remove their key.
+/// Merges `changes` into `base`. A null removes its key.
 fn changed(mut base: Json, changes: &Json) -> Json {
     let fields = base.as_object_mut().unwrap();
     fields.extend(changes.as_object().unwrap().clone());
@@ -191,7 +191,8 @@ impl Site {
         brief.split(' ').next().unwrap().to_owned()
     }
 
-    /// The answer to the callback. `sign` makes the ID token of claims that would pass.
+    /// Completes a login, and returns the callback's response. `sign` turns valid claims into the
+    /// ID token.
     async fn finish(&mut self, redirect: &Response, sign: impl Fn(Json) -> String) -> Response {
         let asked = parameters(redirect);
         let id_token = sign(self.claims(&json!({"nonce": asked.get("nonce")})));

@@ -1,4 +1,4 @@
-//! A provider whose userinfo fails, or that limits our rate.
+//! Tests with a provider whose userinfo endpoint fails, or that rate-limits us.
 
 use super::*;
 

@@ -1,4 +1,4 @@
-//! How long a session lasts, and where it opens.
+//! Tests of how long a session lasts, and on which routes it is valid.
 
 use super::*;
 
@@ -216,7 +216,7 @@ async fn a_route_that_sets_cookies_drops_the_clients_beside_a_session() {
     assert_eq!(allowed["remove"], json!(["authorization", "cookie"]));
 }
 
-/// These must open in every release.
+/// Every release must still decrypt these stored cookies.
 #[tokio::test]
 async fn cookies_of_format_version_1_open() {
     let stored: Json = serde_json::from_str(include_str!("format-1.json")).unwrap();
@@ -224,7 +224,7 @@ async fn cookies_of_format_version_1_open() {
         cookies: serde_json::from_value(stored[kind].clone()).unwrap(),
         ..Site::new("", "")
     };
-    // It was last seen at 800 seconds.
+    // The session was last used at 800 seconds.
     let mut site = holding("session");
     site.wait(1600);
     let allowed = describe(site.send(get("/", &[])).await);

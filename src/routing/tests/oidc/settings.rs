@@ -1,4 +1,4 @@
-//! What loading says of the settings.
+//! Tests of the errors and warnings about `openid-connect` settings.
 
 use super::*;
 

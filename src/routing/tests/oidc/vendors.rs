@@ -1,4 +1,4 @@
-//! Logins at well-known providers, with the settings that the manual gives.
+//! Tests of logins at well-known providers, with the settings that the manual gives.
 
 use super::fake::{ANY_TENANT, Fake, Kind, TENANT};
 use super::*;

@@ -1,9 +1,9 @@
-//! What a definition delivers when its calls fail or say no.
+//! Tests of what a definition yields when its calls fail or are rejected.
 
 use super::*;
 use crate::mint::totp::Guesses;
 
-/// As [`StandIn`], but `https://a.example/STATUS` answers, and wrong codes count.
+/// Like [`StandIn`], but `https://a.example/STATUS` answers, and wrong one-time codes are counted.
 #[derive(Default)]
 struct Services(StandIn, Guesses);
 

@@ -1,4 +1,4 @@
-//! Who gets a variable, and where it may go.
+//! Tests of grants: who gets a variable, and where it may be sent.
 
 use super::*;
 
