@@ -1,4 +1,5 @@
-//! Runs policies for one request: with one clock, one set of outside answers, and masked logs.
+//! The per-request context for running policies. All evaluations of one request share one timestamp
+//! and one cache of host call results, and their logs are redacted.
 
 use crate::refusal::{Reason, Refusal};
 use crate::rego::{
@@ -12,14 +13,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
 use tracing::Level;
 
-/// A request with more than this in its body or `params` is evaluated off the request threads.
+/// A request with more bytes than this in its body or `params` is evaluated on a blocking thread.
 const LARGE_BYTES: usize = 64 << 10;
 
-/// What the builtins of package `ezoidc` need to know.
+/// Extra context for the builtins that only the private package `ezoidc` may call.
 #[derive(Default)]
 pub struct Private {
     pub caller: Caller,
-    /// What `read` returns, by name.
+    /// The values that the `read` builtin returns, by variable name.
     pub readable: Option<Arc<BTreeMap<Value, Value>>>,
 }
 
@@ -28,7 +29,7 @@ pub struct Evaluator<'a> {
     outside: &'a dyn Outside,
     limits: &'a Limits,
     host: Host,
-    /// From traced programs, since they were last taken.
+    /// Findings from traced programs, collected until the caller takes them.
     findings: Mutex<Vec<Finding>>,
     warnings: Mutex<Vec<String>>,
 }
@@ -54,7 +55,8 @@ impl<'a> Evaluator<'a> {
         self.host.now
     }
 
-    /// Pass the effects on to `report`. Only package `ezoidc` has a use for `private`.
+    /// Evaluates `program`. The caller must pass the returned effects to `report`. `private` is
+    /// needed only for package `ezoidc`.
     pub async fn run(
         &self,
         program: &Program,
@@ -74,7 +76,8 @@ impl<'a> Evaluator<'a> {
         .await
     }
 
-    /// Logs what the policy printed and could not do, with `secrets` and the caller's own masked.
+    /// Logs an evaluation's prints, warnings and failed calls, and stores its trace findings.
+    /// Redacts `secrets`, the secrets that builtins have seen, and the request's credentials.
     pub fn report<'s>(
         &self,
         program: &Program,
@@ -119,17 +122,17 @@ impl<'a> Evaluator<'a> {
         });
     }
 
-    /// Masks this in what the request logs from now on.
+    /// Redacts `secret` from everything that this request logs from now on.
     pub fn hide(&self, secret: Secret) {
         self.host.memo.hide([secret]);
     }
 
-    /// For the explanation.
+    /// Adds a warning to the decision's explanation.
     pub fn warn(&self, warning: String) {
         self.warnings.lock().unwrap_or_else(PoisonError::into_inner).push(warning);
     }
 
-    /// For the explanation, and the debug log.
+    /// Adds a warning to the decision's explanation, and writes it to the debug log.
     pub fn note(&self, note: String) {
         tracing::debug!(request_id = self.request.id.as_str(), "{note}");
         self.warn(note);

@@ -23,17 +23,17 @@ pub struct Term {
 #[derive(Clone, Debug)]
 pub enum TermKind {
     Const(Value),
-    /// Only before resolution.
+    /// An unresolved name. Exists only before name resolution.
     Name(String),
     Var(VarId),
-    /// A document and the keys that lead into it; there may be none.
+    /// A reference: a root document and zero or more keys into it.
     Doc(Doc, Vec<Term>),
-    /// Any other term and at least one key.
+    /// Any other term, indexed by at least one key.
     Index(Box<Term>, Vec<Term>),
     Array(Vec<Term>),
     Set(Vec<Term>),
     Object(Vec<(Term, Term)>),
-    /// Operators too, under OPA's names for them.
+    /// A function call. Operators are calls too, under OPA's builtin names (`plus`, `equal`).
     Call(Callee, Vec<Term>),
     Comprehension(Box<Comprehension>),
 }
@@ -49,7 +49,7 @@ pub enum Doc {
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Callee {
-    /// Only before resolution.
+    /// An unresolved dotted name. Exists only before name resolution.
     Name(Vec<String>),
     Builtin(Builtin),
     Function(GroupId),
@@ -123,7 +123,7 @@ pub struct With {
 
 #[derive(Clone, Debug)]
 pub enum Target {
-    /// Only before resolution.
+    /// The target as parsed. Exists only before name resolution.
     Written(Term),
     Input(Vec<Value>),
     Data(Vec<Value>),
@@ -149,13 +149,13 @@ impl With {
 pub struct Rule {
     pub loc: Loc,
     pub default: bool,
-    /// The head up to its first computed key, without the package.
+    /// The constant keys of the head, up to its first computed key. Excludes the package.
     pub path: Vec<Value>,
-    /// The rest of the head.
+    /// The remaining keys of the head, from the first computed one.
     pub keys: Vec<Term>,
     /// Empty unless the rule is a function.
     pub params: Vec<Term>,
-    /// Whether the value joins a set.
+    /// Whether this is a `contains` rule, which adds its value to a set.
     pub contains: bool,
     pub first: Branch,
     pub otherwise: Vec<Branch>,
@@ -181,7 +181,8 @@ pub struct Module {
     pub private: bool,
     pub imports: Vec<Import>,
     pub rules: Vec<Rule>,
-    /// First names of the rules that did not parse, so that their uses are not reported too.
+    /// The first path segment of each rule that failed to parse. Kept so that uses of such a rule
+    /// cause no follow-on errors.
     pub broken: Vec<String>,
 }
 
@@ -300,7 +301,7 @@ impl Rule {
         std::iter::once(&self.first).chain(&self.otherwise)
     }
 
-    /// The terms from which it sets a variable.
+    /// The terms from which this rule binds the variable `id`.
     pub fn sources_of(&self, id: VarId) -> impl Iterator<Item = &Term> {
         let sets = move |pattern: &Term| pattern.pattern_variables().contains(&id);
         self.all_statements().into_iter().filter_map(move |statement| match &statement.kind {
@@ -311,7 +312,7 @@ impl Rule {
         })
     }
 
-    /// Those of its comprehensions and `every` bodies too.
+    /// Every statement in the rule, including those in comprehensions and `every` bodies.
     pub fn all_statements(&self) -> Vec<&Statement> {
         let mut bodies: Vec<&Body> = self.branches().map(|branch| &branch.body).collect();
         self.walk(&mut |term| {

@@ -1,17 +1,17 @@
-//! Bare tests of claims, such as `if claims.ref_protected`.
+//! Taint analysis that finds bare tests of JWT claims, such as `if claims.ref_protected`.
 //!
-//! In Rego every string holds, and issuers such as GitLab send booleans as strings. So in a private
-//! package, a claim that is tested by itself does not hold when it is `"false"`. Other input is
-//! left alone: a caller who could make a header count as false would get past a `not`.
+//! In Rego every string is truthy, and issuers such as GitLab send booleans as strings. So in a
+//! private package, a bare test of a claim fails when the claim is `"false"`. Other input keeps
+//! Rego's meaning: a caller who could make a header count as false would get past a `not`.
 
 use super::ast::{Callee, Doc, GroupId, Rule, StatementKind, Term, TermKind, VarId};
 use super::{Policy, Value, value};
 use std::collections::BTreeSet;
 
-/// Builtins whose result is a part of their first argument, or that argument tidied.
+/// Builtins that propagate a claim: they return their first argument normalized, or a part of it.
 const PASS_ON: [&str; 3] = ["object.get", "lower", "trim_space"];
 
-/// What can hold a claim, or a part of one.
+/// The variables, rules and functions whose value may be a claim or a part of one.
 #[derive(Debug, Default)]
 pub struct ClaimHolders {
     /// The key of the claims in `input`.
@@ -31,7 +31,7 @@ impl ClaimHolders {
         }
     }
 
-    /// `key` is a key into `input`, or a path of them.
+    /// Whether `key`, a key or an array of keys into `input`, selects the claims.
     fn leads_to_claims(&self, key: Option<&Term>) -> bool {
         let key = key.and_then(Term::as_const);
         self.field.is_some()
@@ -102,7 +102,8 @@ impl ClaimHolders {
 }
 
 impl Policy {
-    /// Takes `input.<field>` for the claims, and finds what the private rules pass them on to.
+    /// Treats `input.<field>` as the claims, and propagates them through the private rules until a
+    /// fixed point is reached.
     pub fn follow_claims(&mut self, field: &str) {
         let mut holders = ClaimHolders { field: Some(field.into()), ..ClaimHolders::default() };
         let private: Vec<GroupId> =
@@ -129,7 +130,7 @@ pub fn is_false_text(claim: &Value) -> bool {
     value::as_str(claim).is_some_and(|text| text.eq_ignore_ascii_case("false"))
 }
 
-/// For the log. `test` is the text of the statement.
+/// The warning logged when a bare test fails on `"false"`. `test` is the statement's source text.
 pub fn advice(test: &str) -> String {
     let is_plain = test.contains("claims") && !test.contains(char::is_whitespace);
     let claim = if is_plain { test } else { "claims.NAME" };

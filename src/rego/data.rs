@@ -2,7 +2,7 @@
 
 use super::{Value, value};
 
-/// Documents, merged as OPA merges them.
+/// The data files' documents, merged as OPA merges them.
 #[derive(Clone, Debug)]
 pub struct Data(Value);
 
@@ -13,7 +13,8 @@ impl Default for Data {
 }
 
 impl Data {
-    /// Puts `document` at `path`. Objects merge; on any other overlap, returns where it is.
+    /// Inserts `document` at `path`. Objects are merged; any other overlap is an error that holds
+    /// the conflicting path.
     pub fn add(&mut self, path: &[String], document: Value) -> Result<(), String> {
         let nested =
             path.iter().rev().fold(document, |inner, key| value::object([(key.as_str(), inner)]));
@@ -29,7 +30,7 @@ impl Data {
     }
 }
 
-/// Whether `member` may find something else for this key than a plain lookup does.
+/// Whether `key` is a number or a numeric string, for which `member` is no plain lookup.
 pub fn has_other_spelling(key: &Value) -> bool {
     matches!(key, Value::Number(_)) || position(key).is_some()
 }
@@ -38,8 +39,8 @@ fn position(key: &Value) -> Option<usize> {
     value::as_str(key)?.parse::<i64>().ok()?.try_into().ok()
 }
 
-/// OPA reads its store by a path of strings, so `data.users[7]` finds the key `"7"`, and
-/// `data.list["0"]` the first item. What a `with` has put there is an ordinary value.
+/// Looks up `key` in a part of the data. OPA's store paths are strings, so `data.users[7]` finds
+/// the key `"7"`, and `data.list["0"]` the first item. Values set by `with` get a plain lookup.
 pub fn member(part: &Value, key: &Value, is_replaced: bool) -> Value {
     let respelt = match (part, key) {
         _ if is_replaced => None,
@@ -50,7 +51,7 @@ pub fn member(part: &Value, key: &Value, is_replaced: bool) -> Value {
     respelt.unwrap_or_else(|| &part[key]).clone()
 }
 
-/// The error is the path of the overlap, innermost key first.
+/// Merges `from` into `into`. The error is the path of a conflict, innermost key first.
 fn merge(into: &mut Value, from: &Value) -> Result<(), Vec<Value>> {
     let (Ok(held), Value::Object(_)) = (into.as_object_mut(), from) else { return Err(Vec::new()) };
     for (key, new) in value::fields(from) {

@@ -1,4 +1,4 @@
-//! What rules depend on: for refusing recursion, and for knowing what a query can read.
+//! The rule dependency graph: rejects recursion, and finds what a query can read.
 
 use super::ast::{Callee, Doc, GroupId, Rule, Statement, Term, TermKind};
 use super::builtins::Class;
@@ -9,20 +9,20 @@ use std::collections::{BTreeMap, BTreeSet};
 /// The longest chain of rules that use one another. It bounds the stack of an evaluation.
 pub const MAX_CHAIN: usize = 200;
 
-/// Everything that some statements can reach, through any rule.
+/// Everything that a set of statements can read, directly or through the rules that they use.
 #[derive(Clone, Debug, Default)]
 pub struct Reads {
     /// Paths into `input`, each up to its first computed key.
     pub(super) inputs: BTreeSet<Vec<String>>,
-    /// The names passed to `read`, and where. `None` is a computed name.
+    /// The variable names passed to `read`, with each call's location. `None` is a computed name.
     pub variables: BTreeSet<(Option<String>, Loc)>,
-    /// Paths into the stored data, likewise.
+    /// Paths into the data files, each up to its first computed key.
     pub(super) data: BTreeSet<Vec<Value>>,
     /// The rules and functions that are used.
     pub(super) groups: BTreeSet<GroupId>,
-    /// Whether anything but the statements' own variables can change the result or be changed.
+    /// Whether the statements read `input` or call an impure builtin.
     pub impure: bool,
-    /// Whether `read` is called, or the outside is asked.
+    /// Whether a secret call is reachable: `read`, `http.send` or a function of package `ezoidc`.
     pub has_secret_calls: bool,
 }
 
@@ -36,7 +36,7 @@ impl Reads {
         self.inputs.iter().map(Vec::as_slice)
     }
 
-    /// The paths into `input.<key>` that are read. An empty one is all of it.
+    /// The paths read below `input.<key>`, relative to it. An empty path means the whole value.
     pub fn paths_below(&self, key: &str) -> Vec<Vec<String>> {
         let below = |path: &[String]| match path.split_first() {
             Some((first, rest)) => (first == key).then(|| rest.to_vec()),
@@ -47,7 +47,7 @@ impl Reads {
 }
 
 impl Policy {
-    /// The groups that `term` itself refers to.
+    /// The rule groups that `term` refers to directly, ignoring its subterms.
     pub fn used_by(&self, term: &Term) -> Vec<GroupId> {
         match &term.kind {
             TermKind::Doc(Doc::Rule(id), _) | TermKind::Call(Callee::Function(id), _) => vec![*id],
@@ -56,7 +56,7 @@ impl Policy {
         }
     }
 
-    /// The path into `input` that a rule such as `claims := input.claims` is another name for.
+    /// If the rule is a plain alias such as `claims := input.claims`, its path into `input`.
     pub(super) fn alias(&self, id: GroupId) -> Option<&[Term]> {
         let group = self.table.group(id);
         let ([rule], None) = (group.rules.as_slice(), &group.default) else { return None };
@@ -145,7 +145,7 @@ impl Policy {
         reads
     }
 
-    /// The cases of the rules and functions that `reads` uses.
+    /// Every definition of the rules and functions in `reads`.
     pub fn rules_of<'a>(&'a self, reads: &Reads) -> Vec<&'a Rule> {
         reads.groups.iter().flat_map(|id| self.table.group(*id).all_rules()).collect()
     }

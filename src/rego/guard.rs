@@ -1,4 +1,4 @@
-//! Comparisons of the input with constants, which are decided without the interpreter.
+//! Prefilters: comparisons of the input with constants, evaluated without the interpreter.
 //!
 //! Most conditions on a caller are of this kind, and the interpreter takes ten times as long.
 
@@ -6,7 +6,7 @@ use super::ast::{Callee, Statement, StatementKind, Term, TermKind};
 use super::builtins::{self, Pattern};
 use super::{Loc, Policy, Value, claims, value};
 
-/// Holds if all of its tests do. It cannot fail and has no effects.
+/// A conjunction of simple tests. Evaluating it cannot raise an error and has no side effects.
 #[derive(Default)]
 pub struct Guard(Vec<Test>);
 
@@ -24,16 +24,17 @@ enum Operand {
     Field(FieldPath),
 }
 
-/// A place in the fields that a guard is given.
+/// A path into the field values that a prefilter is evaluated against.
 #[derive(Default)]
 pub struct FieldPath {
     pub position: usize,
-    /// Keys into that field.
+    /// The keys to follow within the field at `position`.
     pub keys: Vec<Value>,
 }
 
 impl Guard {
-    /// Those of the statements that compare one term with constants. That term is the guard's only field.
+    /// Builds a prefilter from the statements that compare the subject term with constants. The
+    /// subject is the prefilter's only field.
     pub fn on(is_subject: impl Fn(&Term) -> bool, statements: &[Statement]) -> Self {
         let operand = |term: &Term| match term.as_const() {
             Some(value) => Some(Operand::Constant(value.clone())),
@@ -42,8 +43,8 @@ impl Guard {
         Self(statements.iter().filter_map(|statement| test(statement, operand)).collect())
     }
 
-    /// A field that is missing is `Value::Undefined`. `false_claim` gets the place of a bare test
-    /// that fails on the string `"false"`, for the log.
+    /// Whether every test passes. Pass `Value::Undefined` for a missing field. If a bare claim test
+    /// fails on the string `"false"`, its location is stored in `false_claim` for the log.
     pub fn holds(&self, fields: &[Value], false_claim: &mut Option<Loc>) -> bool {
         self.0.iter().all(|test| match test {
             Test::Claim(claim, loc) => match claim.value(fields) {
@@ -81,8 +82,8 @@ impl FieldPath {
 }
 
 impl Policy {
-    /// Splits the statements of a body into a guard and the rest. The guard reads only the paths
-    /// into the input that `locate` finds a field for. It has no time limit, so those must be small.
+    /// Splits a body's statements into a prefilter and the rest. The prefilter reads only the input
+    /// paths that `locate` maps to a field. It has no time limit, so those must be small.
     pub fn guard(
         &self,
         statements: &[Statement],

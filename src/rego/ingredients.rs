@@ -1,4 +1,5 @@
-//! The rules and the data from which a query makes its result.
+//! The rules and data that feed a query's result. Used to redact the sources of secret values, and
+//! to detect that they have changed.
 
 use super::table::Group;
 use super::{Policy, Reads, Value, value};
@@ -8,23 +9,23 @@ use std::collections::HashSet;
 use std::sync::OnceLock;
 
 pub struct Ingredients {
-    /// Changes with any of them.
+    /// A digest of those rules and data.
     pub digest: String,
-    /// Of the data, and of the rules in packages that are not private.
+    /// The paths under `data` of the data that is read, and of the non-private rules that are used.
     paths: Vec<Vec<String>>,
-    /// The strings in those.
+    /// The strings in that data and those non-private rules.
     texts: HashSet<String>,
-    /// Finds the longer of them in other text.
+    /// A substring matcher for the `texts` of at least `MIN_PART_BYTES`, built on first use.
     finder: OnceLock<Option<AhoCorasick>>,
-    /// The strings in private rules. Most are names and formats.
+    /// The string literals in private rules. Most are names and format strings.
     literals: HashSet<String>,
 }
 
-/// A shorter string would be found in ordinary text.
+/// The shortest string searched for as a substring. Shorter ones would match ordinary text.
 const MIN_PART_BYTES: usize = 8;
 
 impl Ingredients {
-    /// Whether `data.<path>` is one of them, or a part of one.
+    /// Whether `data.<path>` is at or below one of `paths`.
     pub fn has_path(&self, path: &[&str]) -> bool {
         self.paths.iter().any(|start| path.get(..start.len()).is_some_and(|keys| keys == start))
     }
@@ -39,7 +40,7 @@ impl Ingredients {
         finder.as_ref().is_none_or(|finder| finder.is_match(text))
     }
 
-    /// Whether a result is written out in the rules, or holds a string from elsewhere.
+    /// Whether `result` equals one of `literals` or `texts`, or contains one of the longer `texts`.
     pub fn shows_in(&self, result: &str) -> bool {
         self.literals.contains(result) || self.has_text(result) || self.is_quoted_in(result)
     }
@@ -50,7 +51,7 @@ impl Policy {
         let mut digest = Context::new(&SHA256);
         let (mut pending, mut private): (Vec<&Value>, Vec<&Value>) = Default::default();
         for path in &reads.data {
-            // Nothing but a position is below a list, so the whole list counts.
+            // Paths hold no array indexes, so a path that reaches an array covers all of it.
             let part = path.iter().try_fold(&self.data, |part, key| match part {
                 Value::Array(_) => Some(part),
                 _ => value::get(part, key.clone()),
@@ -67,7 +68,7 @@ impl Policy {
             statements.for_each(|statement| digest.update(self.text(statement.loc).as_bytes()));
             digest.update(value::path_text(&group.path).as_bytes());
             rule.walk(&mut |term| {
-                // An import can give the same text another meaning.
+                // Hash the resolved constants too: an import can change what the same text means.
                 digest.update(term.as_const().map(value::text).unwrap_or_default().as_bytes());
                 digest.update(self.text(term.loc).as_bytes());
                 (if group.private { &mut private } else { &mut pending }).extend(term.as_const());

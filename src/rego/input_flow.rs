@@ -1,13 +1,14 @@
-//! Follows parts of `input` through variables and arguments, to see which parts are really read.
+//! Data-flow analysis that follows parts of `input` through variables and function arguments, to
+//! find which parts a policy really reads.
 //!
-//! `http := input.attributes.request.http` takes the body along, but a policy that then uses only
-//! `http.method` does not need it.
+//! `http := input.attributes.request.http` includes the body, but a policy that then uses only
+//! `http.method` does not need the body.
 
 use super::ast::{Callee, Rule, StatementKind, Term, TermKind, VarId};
 use super::{Loc, Policy, Query, Reads};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// A longer path counts as read where it stands, so that no cycle of variables is followed.
+/// A longer path counts as read and is not followed, so that a cycle of variables terminates.
 const MAX_KEYS: usize = 8;
 
 type Path = Vec<String>;
@@ -15,7 +16,7 @@ type Path = Vec<String>;
 #[derive(Default)]
 struct Flow {
     held: BTreeMap<VarId, BTreeSet<Path>>,
-    /// The addresses of the terms that only pass a value on.
+    /// The addresses of the terms that only forward a value, and so do not count as reads.
     passing: BTreeSet<usize>,
 }
 
@@ -24,7 +25,8 @@ fn address(term: &Term) -> usize {
 }
 
 impl Flow {
-    /// The paths that a term can stand for, each up to its first computed key, and whether it has none.
+    /// Returns the input paths that `term` may refer to, each up to its first computed key, and
+    /// whether all of the term's keys are constant.
     fn paths(&self, policy: &Policy, term: &Term) -> (Vec<Path>, bool) {
         let held = |head: &Term| match head.kind {
             TermKind::Var(id) => self.held.get(&id).into_iter().flatten().cloned().collect(),
@@ -40,7 +42,7 @@ impl Flow {
         (paths.collect(), fixed.len() == keys.len())
     }
 
-    /// Gives `value` to `variables`, unless one of them is another kind of pattern.
+    /// Propagates the input paths of `value` to `variables`, if all of those are plain variables.
     fn pass(&mut self, policy: &Policy, value: &Term, variables: &[&Term]) {
         let (paths, is_exact) = self.paths(policy, value);
         self.passing.remove(&address(value));
@@ -59,7 +61,7 @@ impl Flow {
 
     fn follow(&mut self, policy: &Policy, rule: &Rule) {
         for statement in rule.all_statements() {
-            // Only `:=` is sure to compare nothing.
+            // Follow only `:=`, because `=` may be a comparison, which reads the value.
             if let StatementKind::Unify(left, right) = &statement.kind
                 && policy
                     .text(Loc { start: left.loc.end, ..statement.loc })
@@ -93,11 +95,12 @@ impl Flow {
 }
 
 impl Policy {
-    /// As [`Self::query_reads`] for a query that only names a document, with more exact input paths.
+    /// Like [`Self::query_reads`], but with narrower input paths. The query must be a plain
+    /// reference to a document.
     pub fn document_reads(&self, query: &Query) -> Reads {
         let mut reads = self.query_reads(query);
         let (rules, mut flow) = (self.rules_of(&reads), Flow::default());
-        // The document is a part of the input, or some `with` makes the input something else.
+        // Give up if the document is itself a part of the input, or if a `with` may replace it.
         let has_with = |rule: &&Rule| rule.all_statements().iter().any(|one| !one.with.is_empty());
         if self.input_keys(&query.value).is_some() || rules.iter().any(has_with) {
             return reads;

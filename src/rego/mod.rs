@@ -1,9 +1,9 @@
-//! Rego with OPA's meaning, on regorus's interpreter.
+//! The Rego engine: OPA's semantics, running on the regorus interpreter.
 //!
-//! regorus allows some requests that OPA denies, so users' text never reaches it. A policy is
-//! parsed (`syntax`), its names are resolved and checked (`resolve`, `graph`), and the part that
-//! a query needs is rewritten (`emit`) into a small subset on which the two agree. Builtins go
-//! through one table (`builtins`); one that is not in it is a load error.
+//! regorus allows some requests that OPA denies, so it never sees a user's source text. A policy is
+//! parsed (`syntax`), its names are resolved and checked (`resolve`, `graph`), and the part that a
+//! query needs is rewritten (`emit`) into a small subset on which the two agree. All builtins are
+//! in one table (`builtins`); calling any other is a load error.
 
 pub mod ast;
 mod builtins;

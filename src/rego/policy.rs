@@ -1,4 +1,4 @@
-//! Modules and data, loaded together and checked.
+//! `Policy`: a set of Rego modules and data, loaded and checked together.
 
 use super::ast::{Body, Callee, Doc, GroupId, Module, Rule, Term, TermKind};
 use super::claims::ClaimHolders;
@@ -9,7 +9,7 @@ use super::{Program, Value, emit, graph, syntax, value};
 use crate::diagnostic::{Diagnostics, Place};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// What a [`Program`] computes: `value`, where `body` holds.
+/// What a [`Program`] computes: the result is `value` if `body` holds, and otherwise undefined.
 #[derive(Clone, Debug)]
 pub struct Query {
     pub body: Body,
@@ -24,23 +24,24 @@ pub struct Policy {
     pub(super) variables: Vec<Variable>,
     /// Every path under `data` that some `with` replaces.
     pub(super) replaced_paths: BTreeSet<Vec<Value>>,
-    /// Every function that some `with` replaces, and the functions that stand in for it.
+    /// Every function that some `with` replaces, mapped to its replacement functions.
     pub(super) replaced_functions: BTreeMap<Callee, BTreeSet<Callee>>,
     pub(super) claim_holders: ClaimHolders,
     whole: bool,
-    /// Whether the programs that are compiled from now on report what they do.
+    /// Whether programs compiled from now on record a trace.
     pub traced: bool,
-    /// Whether they note each secret call that lacks an argument, which costs a second evaluation of it.
+    /// Whether programs compiled from now on record each secret call that is skipped because an
+    /// argument is undefined. This evaluates each such argument twice.
     pub watches_arguments: bool,
 }
 
 impl Policy {
-    /// Loads as much as it can. Compile only if `found` has gained no error.
+    /// Loads as much as possible. Compile queries only if no error was added to `found`.
     pub fn load(sources: Vec<Source>, data: Value, found: &mut Diagnostics) -> Self {
         Self::load_edited(sources, data, found, |_| {})
     }
 
-    /// As [`Self::load`], with each `test_` rule by itself.
+    /// Like [`Self::load`], but renames `test_` rules that share a name, so that each runs alone.
     pub fn load_tests(sources: Vec<Source>, data: Value, found: &mut Diagnostics) -> Self {
         Self::load_edited(sources, data, found, super::suite::separate)
     }
@@ -157,7 +158,7 @@ impl Policy {
         }
     }
 
-    /// A path is set by one kind of thing only: a rule, the rules below it, or a data file.
+    /// Reports paths that are defined by more than one of: a rule, rules below it, a data file.
     fn check_overlaps(&self, found: &mut Diagnostics) {
         for group in self.groups_under(&[]) {
             let inner = self.groups_under(&group.path).find(|inner| inner.path != group.path);
@@ -185,14 +186,14 @@ impl Policy {
         }
     }
 
-    /// Sets `data.<name>`, unless a data file has.
+    /// Sets `data.<name>`, unless a data file already sets it.
     pub fn offer_data(&mut self, name: &str, value: Value) {
         if let Ok(fields) = self.data.as_object_mut() {
             fields.get_or_insert_with(name.into(), || value);
         }
     }
 
-    /// Whether every rule parsed and resolved. If not, what seems to be missing may not be.
+    /// Whether every rule parsed and resolved. If not, a rule that seems missing may be broken.
     pub fn is_whole(&self) -> bool {
         self.whole
     }

@@ -1,4 +1,4 @@
-//! A compiled query, and one evaluation of it.
+//! `Program`, a query compiled for regorus, and the code that evaluates it once.
 
 use super::builtins::{Context, Effects, Host, Stop};
 use super::emit::{Code, ENTRY, Site};
@@ -14,10 +14,10 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// How many of the interpreter's steps pass between two looks at the clock.
+/// The number of interpreter steps between two checks of the deadline.
 const TIMER_STEPS: NonZeroU32 = NonZeroU32::new(64).unwrap();
 
-/// Why an evaluation gave no answer. regorus's own messages quote values, so none is passed on.
+/// Why an evaluation failed. regorus's own messages are dropped, because they quote values.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum EvalError {
     #[error("the policy ran past its time limit; simplify it, or raise `policy_timeout`")]
@@ -38,7 +38,7 @@ struct Prepared {
     sites: Vec<Site>,
     data: Value,
     sources: Sources,
-    /// The first line of each stretch of generated text, and where it came from.
+    /// A source map: the first line of each span of generated code, and its source location.
     lines: Vec<(usize, Loc)>,
 }
 
@@ -47,12 +47,12 @@ struct Active {
     program: Program,
     context: Context,
     failure: Option<EvalError>,
-    /// The results of detached rules, by site, state and arguments.
+    /// Cached results of `Site::Detached` calls, as (site, state, arguments, result).
     detached: Vec<(usize, Value, Value, Value)>,
 }
 
 thread_local! {
-    // regorus gives an extension nothing but its arguments.
+    // Thread-local, because regorus passes an extension function nothing but its arguments.
     static ACTIVE: RefCell<Option<Active>> = const { RefCell::new(None) };
 }
 
@@ -69,7 +69,7 @@ impl Program {
             sources: policy.sources.clone(),
         };
         let engine = &mut prepared.engine;
-        // Without this, one case of a function hides an error in another.
+        // Without this, one definition of a function can hide an error in another.
         engine.set_strict_builtin_errors(true);
         engine.set_policy_length_config(PolicyLengthConfig {
             max_col: NonZeroU32::MAX,
@@ -124,12 +124,13 @@ impl Program {
         (result, active.context.effects)
     }
 
-    /// Why each rule held or not. Empty unless the policy is traced.
+    /// Why each rule held or not. Empty unless the policy is traced. `hide` redacts secrets.
     pub fn findings(&self, trace: &Trace, hide: &dyn Fn(&str) -> String) -> Vec<Finding> {
         trace.findings(&self.0.sources, hide)
     }
 
-    /// What an evaluation would report of a claim that a guard has found to be `"false"`.
+    /// The warning that an evaluation would report for a bare test of a `"false"` claim. Used when
+    /// a prefilter has decided the test instead.
     pub fn effects_of_false_claim(&self, test: Loc) -> Effects {
         let warning = (test, claims::advice(self.0.sources.text(test)));
         Effects { warnings: [warning].into(), ..Effects::default() }
@@ -169,7 +170,7 @@ impl Prepared {
         })
     }
 
-    /// The user's line for the position in one of regorus's messages.
+    /// Maps the generated-code line in a regorus error message to the user's source line.
     fn place_of(&self, message: &str) -> Place {
         let position = message.split_once("generated:").and_then(|(_, rest)| rest.split_once(':'));
         let line = position.and_then(|(line, _)| line.parse().ok()).unwrap_or(0);
@@ -250,7 +251,8 @@ fn call(args: &[Value]) -> Result<Value, EvalError> {
     done.unwrap_or_else(|| detached(index, args))
 }
 
-/// Runs outside the borrow of `ACTIVE`, which the inner interpreter's extensions need.
+/// Evaluates a `Site::Detached` rule in a new interpreter. Must run while `ACTIVE` is not borrowed,
+/// because the inner interpreter's extensions borrow it.
 fn detached(index: usize, args: &[Value]) -> Result<Value, EvalError> {
     let (program, rule, deadline, state, passed, known) = with_active(|active| {
         let (Site::Detached(rule), [state, passed]) = (active.program.0.sites.get(index)?, args)
@@ -261,7 +263,7 @@ fn detached(index: usize, args: &[Value]) -> Result<Value, EvalError> {
             (Value::Object(one), Value::Object(other)) => Arc::ptr_eq(one, other),
             _ => false,
         };
-        // Only the latest few: enough for a rule that many others use, and a bound on the search.
+        // Search only the latest results: enough for a widely used rule, and it bounds the scan.
         let mut recent = active.detached.iter().rev().take(64);
         let known = recent
             .find(|(site, held, given, _)| *site == index && same(held, state) && given == passed);

@@ -1,4 +1,4 @@
-//! A query as `opa eval` takes it: statements, whose values and variables are the result.
+//! Ad hoc queries, as `opa eval` takes them: statements whose values and bindings are the result.
 
 use super::ast::{Body, Callee, Module, Shape, Statement, StatementKind, Term, TermKind};
 use super::builtins::Class;
@@ -8,9 +8,9 @@ use crate::diagnostic::Diagnostics;
 use std::collections::BTreeSet;
 
 pub struct AdHoc {
-    /// Gives an array of `[values, bindings]`, one for each way in which the statements hold.
+    /// Evaluates to an array with one `[values, bindings]` pair for each solution.
     pub query: Query,
-    /// Each statement, and whether it has a value of its own.
+    /// Each statement's location, and whether the statement produces a value.
     pub statements: Vec<(Loc, bool)>,
     pub variables: Vec<String>,
 }
@@ -26,7 +26,7 @@ impl Policy {
         let named = Resolver::new(self, &Module::default(), &BTreeSet::new(), true, found)
             .query(&mut body)?;
 
-        // A lone term is a result even if it is false, unless it iterates.
+        // A query of one term has a result even if the term is false, unless it iterates.
         let mut is_lone = body.statements.len() == 1;
         let mut terms: Vec<&Term> = body.statements.iter().flat_map(Statement::terms).collect();
         while let Some(term) = terms.pop() {

@@ -1,9 +1,9 @@
-//! Evaluates without holding up other requests.
+//! Runs an evaluation without blocking other requests.
 //!
-//! Most evaluations take microseconds, less than a hop to another thread. So each starts on the
-//! request's own thread with a short limit, and only one that exceeds it starts over on a
-//! bounded set of blocking threads. One that needs an answer from outside starts over too, once
-//! the answer has come. Only the effects of the last try count.
+//! Most evaluations take microseconds, less than a handoff to another thread. So each starts on the
+//! request's own thread with a short time limit, and only if it exceeds that is it restarted on a
+//! bounded pool of blocking threads. An evaluation that needs a host call is also restarted, once
+//! the call's result has arrived. Only the effects of the last attempt count.
 
 use super::builtins::{self, Outside};
 use super::{Effects, EvalError, Host, Program, Value};
@@ -13,7 +13,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
-/// The stack that a thread needs for the longest chain of rules that loads.
+/// The thread stack size needed to evaluate the longest chain of rules that a policy may have.
 pub const STACK_SIZE: usize = 32 << 20;
 
 const INLINE_LIMIT: Duration = Duration::from_millis(5);
@@ -27,19 +27,20 @@ static RUNNING: LazyLock<Semaphore> = LazyLock::new(|| {
 
 #[derive(Clone, Debug)]
 pub struct Limits {
-    /// For computing. Waiting for the outside does not count.
+    /// The time limit for evaluation. Time spent waiting for host calls does not count.
     pub time: Duration,
     pub hosts: AllowedHosts,
 }
 
 impl Limits {
-    /// For commands, which a user can interrupt.
+    /// No practical limits. For CLI commands, which the user can interrupt.
     pub const NONE: Self = Self { time: Duration::from_hours(24), hosts: None };
 }
 
 pub type Evaluated = (Result<Option<Value>, EvalError>, Effects);
 
-/// `large` says that the input is so big that one builtin call on it may take long.
+/// Evaluates `program`, making the host calls that it needs. `large` means that one builtin call on
+/// this input may be slow, so the attempt on the request's own thread is skipped.
 pub async fn run(
     program: &Program,
     input: Option<Value>,
@@ -96,7 +97,7 @@ async fn compute(
         let _running = running;
         program.evaluate(input, host, deadline.saturating_duration_since(Instant::now()))
     });
-    // A builtin cannot be interrupted, so the request does not wait for one past the limit.
+    // A builtin cannot be interrupted, so stop waiting at the deadline even if the task runs on.
     match timeout_at(deadline, task).await {
         Ok(Ok(outcome)) => outcome,
         Ok(Err(panic)) if panic.is_panic() => std::panic::resume_unwind(panic.into_panic()),

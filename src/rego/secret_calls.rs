@@ -1,16 +1,18 @@
-//! The calls by which a private package gets at secrets: `read`, and those that ask the outside.
+//! Static analysis of secret calls: the builtins through which a private package gets secrets
+//! (`read`, `http.send` and the functions of package `ezoidc`).
 //!
-//! A call whose argument is undefined is never made, so it cannot fail. Yet `totp_verify` without a
-//! code has refused as surely as with a wrong one. So a program can watch these arguments.
+//! A call with an undefined argument is skipped, so it never reports a failure. Yet `totp_verify`
+//! without a code must count as a denial, just as with a wrong code. So a program can be compiled
+//! to record undefined arguments.
 
 use super::ast::{GroupId, Rule, StatementKind, Term, TermKind, VarId};
 use super::{Loc, Policy, Reads};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// By a term's address, the place to name if it is undefined.
+/// Maps a watched term's address to the location that is reported if the term is undefined.
 pub type Arguments = BTreeMap<usize, Loc>;
 
-/// For each rule or function that has been asked about, whether it leads to a secret call.
+/// A cache of whether each rule or function can reach a secret call.
 pub type Leads = BTreeMap<GroupId, bool>;
 
 fn contains(term: &Term, mut is_it: impl FnMut(&Term) -> bool) -> bool {
@@ -20,7 +22,7 @@ fn contains(term: &Term, mut is_it: impl FnMut(&Term) -> bool) -> bool {
 }
 
 impl Policy {
-    /// Whether `term` itself uses a rule or function that leads to a secret call.
+    /// Whether `term` refers directly to a rule or function that can reach a secret call.
     fn leads_to_secret_call(&self, term: &Term, leads: &mut Leads) -> bool {
         self.used_by(term).into_iter().any(|id| {
             *leads.entry(id).or_insert_with(|| {
@@ -29,8 +31,8 @@ impl Policy {
         })
     }
 
-    /// The terms of `rule` that are undefined only for lack of something, and not because a
-    /// condition is false: the arguments of secret calls, and the values that are made from them.
+    /// The terms of `rule` to watch: the arguments of secret calls, and values computed from their
+    /// results. When one is undefined, a value is missing; it is not merely a false condition.
     pub(super) fn secret_arguments(&self, rule: &Rule, leads: &mut Leads) -> Arguments {
         let mut pending: Vec<(&Term, Loc)> = Vec::new();
         rule.walk(&mut |term| {
@@ -58,8 +60,9 @@ impl Policy {
         arguments
     }
 
-    /// Of the values that `rule` gives or assigns, those that use a secret call's result. Where
-    /// that comes through another rule, whose own condition may be false, only the input in them.
+    /// The values that `rule` returns or assigns that use a secret call's result. If the result
+    /// comes through another rule, whose own condition may be false, only the value's references to
+    /// `input` are returned.
     fn made_from_secrets<'a>(&self, rule: &'a Rule, leads: &mut Leads) -> Vec<&'a Term> {
         let assigned = rule.all_statements().into_iter().filter_map(|one| match &one.kind {
             StatementKind::Unify(left, right) => Some((left.pattern_variables(), right)),
@@ -83,12 +86,13 @@ impl Policy {
         made
     }
 
-    /// Where the rules in `reads` make a secret call or fill a template, other than to print it.
+    /// The locations of the secret calls and template strings in the rules of `reads`. Template
+    /// strings inside `print` are left out.
     pub fn call_sites(&self, reads: &Reads) -> BTreeSet<Loc> {
-        // A call of a function that some `with` replaces has no place of its own.
+        // The default location stands for calls of functions that a `with` replaces.
         let (mut sites, mut printed) = (BTreeSet::from([Loc::default()]), BTreeSet::new());
         for rule in self.rules_of(reads) {
-            // A term is visited before those inside it.
+            // `walk` visits a `print` before its arguments, so `printed` is filled in time.
             rule.walk(&mut |term| {
                 if term.is_call_of("internal.print") {
                     term.walk(&mut |inner| printed.extend([inner.loc]));

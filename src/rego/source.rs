@@ -1,9 +1,9 @@
-//! Policy text, and the way back from it to the lines that the user wrote.
+//! Policy source text, and the mapping from its byte offsets to the user's file and line.
 
 use crate::diagnostic::Place;
 use std::sync::Arc;
 
-/// A stretch of one [`Source`].
+/// A byte range within one [`Source`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Loc {
     pub source: usize,
@@ -21,7 +21,8 @@ impl Loc {
 pub struct Source {
     pub(super) file: Arc<str>,
     pub(super) text: String,
-    /// Set for text without a `package` line. No other package can refer to such a package.
+    /// The name of the private package, for text that has no `package` line. No other package can
+    /// refer to a private package.
     pub(super) private_package: Option<&'static str>,
     line_starts: Vec<usize>,
     /// For embedded text, the line of the enclosing file that holds each of its lines.
@@ -42,7 +43,7 @@ impl Source {
         }
     }
 
-    /// Rego that stands inside another file, at the given lines.
+    /// Rego embedded in another file. `file_lines` has that file's line number for each line.
     pub fn embedded(name: &str, text: &str, file_lines: Vec<u32>) -> Self {
         Self { file_lines, ..Self::file(name, text) }
     }
@@ -66,7 +67,7 @@ impl Source {
     }
 }
 
-/// Each program of a policy keeps them, so a clone copies none.
+/// All sources of a policy. Cheap to clone, because every compiled program keeps a copy.
 #[derive(Clone, Debug, Default)]
 pub struct Sources(pub(super) imbl::Vector<Arc<Source>>);
 

@@ -1,4 +1,4 @@
-//! OPA's `test_` rules: finding them, and the lines that they could cover.
+//! Finds OPA-style `test_` rules, and the locations that count towards their coverage.
 
 use super::ast::{Body, Module, Rule, Shape, Statement, StatementKind, Term, TermKind};
 use super::{GroupKind, Loc, Policy, Query, Value, value};
@@ -6,12 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub struct Test {
     pub loc: Loc,
-    /// With `data.` in front.
+    /// The package path, with the `data.` prefix.
     pub package: String,
     pub name: String,
     pub skipped: bool,
     pub query: Query,
-    /// For a rule with computed keys, gives the keys of every case, whether it holds or not.
+    /// For a parameterized test (a rule with computed keys), a query for the keys of every case,
+    /// passing or not.
     pub cases: Option<Query>,
 }
 
@@ -36,7 +37,7 @@ pub(super) fn separate(modules: &mut [Module]) {
     }
 }
 
-/// The keys for which the rule's body gets as far as to set them.
+/// Builds a query for a parameterized test's keys, by running its body only until they are bound.
 fn cases(rule: &Rule) -> Query {
     type Walk<'a> = &'a dyn Fn(&mut dyn FnMut(&Term));
     let variables = |walk: Walk<'_>| {
@@ -66,7 +67,7 @@ fn cases(rule: &Rule) -> Query {
 }
 
 impl Policy {
-    /// In the order of the files.
+    /// All tests, in source order.
     pub fn tests(&mut self) -> Vec<Test> {
         let mut found = Vec::new();
         for group in
@@ -96,7 +97,7 @@ impl Policy {
         tests.collect()
     }
 
-    /// Every head and statement: what a trace can report as reached.
+    /// The location of every rule branch and statement that a trace can report as reached.
     pub fn coverable(&self) -> Vec<Loc> {
         fn add(statements: &[Statement], found: &mut Vec<Loc>) {
             for statement in statements {

@@ -1,4 +1,4 @@
-//! Where each rule stands under `data`, and what a reference into `data` reaches.
+//! The index of rules by their path under `data`, and the lookup of references into `data`.
 
 use super::ast::{Doc, GroupId, Rule, ViewId};
 use super::{Value, value};
@@ -11,7 +11,7 @@ pub enum GroupKind {
         arity: usize,
     },
     Set,
-    /// Rules with computed keys. Other groups may stand below them.
+    /// Rules with computed keys, such as `p[k] := v`. Other groups may have paths below theirs.
     Keyed,
 }
 
@@ -26,7 +26,7 @@ impl GroupKind {
     }
 }
 
-/// All rules with one path.
+/// All rules that share one path: the definitions of one rule or function.
 #[derive(Clone, Debug)]
 pub struct Group {
     pub path: Vec<Value>,
@@ -48,11 +48,11 @@ impl Group {
     }
 }
 
-/// An object put together from rules and data: a package, or a prefix such as `define.a`.
+/// An object built from several rules and data: a package, or a path prefix such as `define.a`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct View {
     pub root: Vec<Value>,
-    /// Only those that the reference can reach, so that no other rule is evaluated.
+    /// The groups that the reference can reach. The others are left out, and so never evaluated.
     pub members: Vec<GroupId>,
     /// Paths that hold an object even when nothing under them is defined.
     pub objects: BTreeSet<Vec<Value>>,
@@ -88,7 +88,7 @@ impl Table {
         self.packages.insert(path.to_vec(), private);
     }
 
-    /// The group at `group.path`, which is `group` if there was none.
+    /// Returns the id of the group at `group.path`, inserting `group` if there is none.
     pub(super) fn intern(&mut self, group: Group) -> GroupId {
         *self.by_path.entry(group.path.clone()).or_insert_with(|| {
             self.groups.push(group);
@@ -120,7 +120,8 @@ impl Table {
         path.get(..1).and_then(|package| self.packages.get(package)) == Some(&true)
     }
 
-    /// What `data[keys...]` reads, and how many of the keys lead to it. `None` is a computed key.
+    /// Resolves `data[keys...]` to a document, and the number of keys used to reach it. A `None`
+    /// key is a computed one.
     pub(super) fn lookup(&mut self, keys: &[Option<&Value>], sees_private: bool) -> (Doc, usize) {
         let mut root: Vec<Value> = Vec::new();
         for key in keys.iter().map_while(|key| *key) {

@@ -39,7 +39,7 @@ pub fn fields(value: &Value) -> impl Iterator<Item = (&Value, &Value)> {
     .flatten()
 }
 
-/// Of two fields with one key, the later is kept.
+/// Builds an object. If a key repeats, the last value wins.
 pub fn object<K: Into<Value>, V: Into<Value>>(fields: impl IntoIterator<Item = (K, V)>) -> Value {
     // `collect` would compile a sorting routine for each caller, and sort into a copy first.
     let mut object = BTreeMap::new();
@@ -53,10 +53,10 @@ pub fn array<V: Into<Value>>(items: impl IntoIterator<Item = V>) -> Value {
     items.into_iter().map(Into::into).collect::<Vec<_>>().into()
 }
 
-/// A number in JSON's syntax.
+/// Parses a number in JSON syntax.
 pub fn parse_number(text: &str) -> Option<Value> {
     serde_json::from_str::<serde::de::IgnoredAny>(text).ok()?;
-    // regorus would write out every digit of `1e999999999`.
+    // Reject numbers beyond `f64`: regorus would expand every digit of `1e999999999`.
     text.parse::<f64>().ok().filter(|number| number.is_finite())?;
     Value::from_numeric_string(text).ok()
 }
@@ -91,7 +91,7 @@ pub fn from_json(json: &serde_json::Value, max_depth: usize) -> Option<Value> {
     })
 }
 
-/// The same, but it frees each part as it goes, so that a large document is never in memory twice.
+/// Like `from_json`, but frees each part once converted, so a large document is never held twice.
 pub fn from_owned_json(json: serde_json::Value, max_depth: usize) -> Option<Value> {
     match json {
         serde_json::Value::Array(items) => {
@@ -113,7 +113,7 @@ pub fn from_owned_json(json: serde_json::Value, max_depth: usize) -> Option<Valu
     }
 }
 
-/// OPA's order. regorus puts sets before objects; OPA puts them after.
+/// Compares in OPA's sort order. regorus puts sets before objects; OPA puts them after.
 pub fn compare(one: &Value, other: &Value) -> Ordering {
     fn each<'a>(
         mut one: impl Iterator<Item = &'a Value>,
@@ -171,7 +171,7 @@ pub fn text(value: &Value) -> String {
     }
 }
 
-/// The same, but a string stands for itself.
+/// Like `text`, but a top-level string is not quoted.
 pub fn plain_text(value: &Value) -> String {
     as_str(value).map_or_else(|| text(value), str::to_owned)
 }

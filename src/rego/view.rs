@@ -1,4 +1,4 @@
-//! Puts together the object for a package, or for rules with computed keys.
+//! Builds the value of a `View` at run time: a package, or rules with computed keys.
 
 use super::table::{GroupKind, View};
 use super::{Policy, Value};
@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 #[derive(Clone, Debug)]
 pub struct Assembly {
     root: Vec<Value>,
-    /// Each member's path below the root, and whether it gives `[keys, contains, value]` entries.
+    /// Each member's path below the root, and whether it has computed keys. Such a member evaluates
+    /// to a set of `[keys, contains, value]` entries.
     members: Vec<(Vec<Value>, bool)>,
     /// Each path that holds an object, and the flags of the `with` clauses that would replace it.
     objects: Vec<(Vec<Value>, Vec<Value>)>,
@@ -43,7 +44,7 @@ impl Assembly {
         Self { root: view.root.clone(), members: members.collect(), objects: objects.collect() }
     }
 
-    /// `parts` has, for each member, an array of its value or of nothing.
+    /// Builds the object. `parts` has one array per member: `[value]`, or `[]` if it is undefined.
     pub fn assemble(&self, state: &Value, parts: &Value) -> Result<Value, Conflict> {
         use super::value::{get, items};
         let mut tree = Node::Empty;
@@ -102,7 +103,7 @@ impl Node {
         Ok(())
     }
 
-    /// The finished value, with what the data files have at the same path.
+    /// Converts the tree to a value, merged over `stored`, the data files' value at the same path.
     fn over(self, stored: Option<&Value>) -> Value {
         match self {
             Node::Empty => stored.cloned().unwrap_or(Value::Undefined),

@@ -1,4 +1,4 @@
-//! Gets the answer for which an evaluation has stopped.
+//! Performs the host call that an evaluation has stopped for.
 
 use super::effects::{Answer, Host};
 use super::outside::{Outside, send};

@@ -1,16 +1,16 @@
-//! A bound on the memory that the results of builtins hold during one evaluation.
+//! The memory budget for the results of builtins during one evaluation.
 //!
-//! Values share their parts, so two sizes matter: what a result adds to memory, and what a value
-//! would take if a builtin wrote out each part wherever it occurs.
+//! Values share their parts, so two sizes matter: the memory that a result adds, and the size of a
+//! value when serialized, where a shared part counts each time it occurs.
 
 use super::Stop;
 use crate::rego::{Value, value};
 use std::sync::Arc;
 
 const MAX_BYTES: usize = 256 << 20;
-/// For each member of a collection.
+/// The bytes charged for each member of a collection.
 pub const VALUE_BYTES: usize = 32;
-/// The time limit bounds what smaller results add up to.
+/// Smaller results are not tracked. The time limit bounds their total.
 const SMALLEST_KEPT: usize = 512;
 const FIRST_SWEEP: usize = 1 << 20;
 
@@ -19,14 +19,15 @@ const SPENT: Stop =
 
 #[derive(Default)]
 pub struct Budget {
-    /// Each part comes before the value that holds it. Our clone shows when nothing else holds one.
+    /// The tracked values and their sizes, children before parents. Holding a clone lets the
+    /// reference count show when nothing else uses a value.
     kept: Vec<(Value, usize)>,
     bytes: usize,
-    /// What was left after the last sweep.
+    /// The bytes still in use after the last sweep.
     swept: usize,
 }
 
-/// Whether it has memory of its own, which nothing else holds.
+/// Whether `value` is heap-allocated and has a reference count of one.
 fn is_unshared(value: &Value) -> bool {
     let holders = match value {
         Value::String(text) => Arc::strong_count(text),
@@ -43,7 +44,7 @@ fn parts(whole: &Value) -> impl Iterator<Item = &Value> {
 }
 
 impl Budget {
-    /// Counts what is new in the result of a builtin.
+    /// Charges the newly allocated parts of a builtin's result. Fails if the budget is exceeded.
     pub fn charge(&mut self, result: &Value) -> Result<(), Stop> {
         self.keep(result, 0);
         if self.bytes > (2 * self.swept).clamp(FIRST_SWEEP, MAX_BYTES) {
@@ -52,7 +53,7 @@ impl Budget {
         self.fits(0)
     }
 
-    /// Returns the bytes that are left for the value's holder to count.
+    /// Tracks the unshared parts of `value`. Returns leftover bytes for the parent to count.
     fn keep(&mut self, value: &Value, depth: u8) -> usize {
         let (true, Some(depth)) = (is_unshared(value), depth.checked_add(1)) else { return 0 };
         let text = value::as_str(value).map_or(0, str::len);
@@ -73,12 +74,12 @@ impl Budget {
         self.swept = self.bytes;
     }
 
-    /// For a builtin whose result can be many times the size of its arguments.
+    /// Checks that `bytes` more fit. For builtins whose result can far exceed their arguments.
     pub fn fits(&self, bytes: usize) -> Result<(), Stop> {
         if self.bytes.saturating_add(bytes) <= MAX_BYTES { Ok(()) } else { Err(SPENT) }
     }
 
-    /// Whether the values fit when they are written out, with `indent` bytes for each level.
+    /// Checks that `values` would fit when serialized, with `indent` bytes per nesting level.
     pub fn fits_written(&self, values: &[Value], indent: usize) -> Result<(), Stop> {
         let mut open: Vec<Box<dyn Iterator<Item = &Value>>> = vec![Box::new(values.iter())];
         let mut bytes = 0_usize;

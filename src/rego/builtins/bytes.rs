@@ -1,5 +1,5 @@
-//! Go's strings may hold any bytes, and Rust's may not. So a byte that is no part of a UTF-8
-//! character stands in a string as one of 128 private-use characters.
+//! Converts between raw bytes and Rego strings. Go's strings may hold any bytes, and Rust's may
+//! not, so each byte that is not valid UTF-8 is stored as one of 128 private-use characters.
 
 use crate::rego::Value;
 use std::borrow::Cow;

@@ -1,4 +1,4 @@
-//! Arrays, sets and objects.
+//! Builtins for arrays, sets and objects.
 
 use super::budget::VALUE_BYTES;
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure};
@@ -69,7 +69,7 @@ fn in_order<'a>(call: &Call<'a>) -> Result<Vec<&'a Value>, Stop> {
     }
 }
 
-/// A set is compared with an array only at the top.
+/// Implements `object.subset`. A set can be a subset of an array only at the top level.
 fn is_subset(whole: &Value, part: &Value, is_top: bool) -> bool {
     match (whole, part) {
         (Value::Object(fields), Value::Object(_)) => value::fields(part)
@@ -95,7 +95,8 @@ fn flatten(call: &mut Call<'_>) -> Outcome {
     Ok(value::array(parts.cloned()))
 }
 
-/// A path ends before a node that it has passed, that the graph lacks, or whose name is empty.
+/// Implements `graph.reachable_paths`. A path ends before a node that it has already visited, that
+/// is not in the graph, or whose name is empty.
 fn reachable_paths(call: &mut Call<'_>) -> Outcome {
     let (graph, roots) = (call.object(0)?, call.members(1)?);
     let edges = |node: &Value| value::get(graph, node.clone());

@@ -1,4 +1,5 @@
-//! Builtins that see or touch something outside their arguments.
+//! Impure builtins (`print`, `read`, the clock, randomness), and the state that builtins share: the
+//! evaluation's context, its recorded effects, and the request's cache of call results.
 
 use super::budget::Budget;
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure, varying};
@@ -26,24 +27,25 @@ fn by_chance(call: &mut Call<'_>) -> Outcome {
     Call::borrow(call)
 }
 
-/// A builtin's name and arguments.
+/// A call's builtin name and arguments. Also the key of its cached result.
 pub type Question = (&'static str, Vec<Value>);
 
 pub struct Answer {
-    /// May be undefined.
+    /// The call's result. May be undefined.
     pub value: Value,
     pub failure: Option<String>,
-    /// Why the evaluation must fail, as in [`Stop::Refused`].
+    /// If set, the whole evaluation fails with this reason, as with [`Stop::Refused`].
     pub refusal: Option<&'static str>,
-    /// Whether the other side said no: to a one-time code, or by a status that is no success.
+    /// Whether the call was denied: a one-time code was rejected, or the HTTP status was not 2xx.
     pub is_denial: bool,
-    /// Whether it says nothing of what was asked, and the policy has not chosen to deal with that.
+    /// Whether the call gave no real answer (it failed, or got an error status other than 404 or
+    /// 410), and the policy did not opt to handle errors with `raise_error: false`.
     pub is_unusable: bool,
-    /// For the log.
+    /// A message to log as a warning.
     pub warning: Option<String>,
-    /// For the debug log.
+    /// A message for the debug log.
     pub note: Option<String>,
-    /// Those in the arguments and in the value.
+    /// The secrets in the call's arguments and result, to redact from logs.
     pub secrets: Vec<Secret>,
 }
 
@@ -63,7 +65,7 @@ impl From<Result<Value, String>> for Answer {
     }
 }
 
-/// What lasts for the whole of a request.
+/// Per-request state: the cached results of impure calls, and the secrets seen so far.
 #[derive(Default)]
 pub struct Memo {
     answers: Mutex<BTreeMap<Question, Arc<Answer>>>,
@@ -83,7 +85,7 @@ impl Memo {
             .insert(question, Arc::new(answer));
     }
 
-    /// Adds to the secrets that the request has met on its way.
+    /// Adds to the secrets that are redacted from this request's logs.
     pub fn hide(&self, secrets: impl IntoIterator<Item = Secret>) {
         self.secrets.lock().unwrap_or_else(PoisonError::into_inner).extend(secrets);
     }
@@ -98,12 +100,12 @@ impl Memo {
 pub struct Host {
     pub now: SystemTime,
     pub memo: Arc<Memo>,
-    /// What `read` returns, by name.
+    /// The values that the `read` builtin returns, by variable name.
     pub readable: Option<Arc<BTreeMap<Value, Value>>>,
     pub caller: Caller,
 }
 
-/// Whose wrong one-time codes are counted together.
+/// The caller's identity, by which wrong one-time codes are counted.
 #[derive(Clone, Default)]
 pub struct Caller {
     pub issuer: Option<Arc<str>>,
@@ -112,7 +114,7 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// No two callers have the same.
+    /// A key that is unique to this caller.
     pub(super) fn text(&self) -> String {
         format!("{:?}", (&self.issuer, self.subject.as_ref().map(value::text), &self.consumer))
     }
@@ -133,34 +135,34 @@ pub struct Print {
 /// What an evaluation did besides giving its result.
 #[derive(Debug, Default)]
 pub struct Effects {
-    /// Not masked yet.
+    /// The output of `print`, not yet redacted.
     pub prints: Vec<Print>,
     /// The names for which `read` had no value.
     pub unreadable: BTreeSet<(String, Loc)>,
-    /// The calls to the outside that failed, and why.
+    /// The host calls that failed, each with its error.
     pub failed_calls: BTreeSet<(Loc, String)>,
-    /// The calls to the outside that are logged although they succeeded.
+    /// Debug log messages about host calls that did not fail.
     pub notes: BTreeSet<(Loc, String)>,
-    /// What else the operator should know, such as that a call had wrong options.
+    /// Warnings for the operator, such as that a call had invalid options.
     pub warnings: BTreeSet<(Loc, String)>,
-    /// The secret calls to the outside that were made, however they went.
+    /// The secret calls to the host that were made, whether or not they succeeded.
     pub answered: BTreeSet<Loc>,
-    /// The secret calls that were answered with a no, or not made for lack of an argument.
+    /// The secret calls that were denied, or skipped because an argument was undefined.
     pub denied: BTreeSet<Loc>,
-    /// The calls whose answers were unusable.
+    /// The calls whose result had `is_unusable` set.
     pub unusable: BTreeSet<Loc>,
     /// The templates that showed a part as `<undefined>`.
     pub incomplete: BTreeSet<Loc>,
     /// Empty unless the program is traced.
     pub trace: crate::rego::trace::Trace,
-    /// Whether it used the clock, chance or the outside, printed, or met a new secret.
+    /// Whether the evaluation used the clock, randomness or a host call, printed, or made a secret.
     pub(in crate::rego) is_impure: bool,
-    /// The call at which the evaluation stopped for an answer.
+    /// The pending host call that the evaluation stopped for.
     pub(in crate::rego) question: Option<(Question, Loc)>,
 }
 
 impl Effects {
-    /// Whether its result may stand in for another evaluation of the same input and readable values.
+    /// Whether the result may be cached for the same input and the same `read` values.
     pub fn is_repeatable(&self) -> bool {
         !self.is_impure && self.unreadable.is_empty()
     }
@@ -173,7 +175,7 @@ impl Effects {
             && self.trace.is_empty()
     }
 
-    /// Each evaluation that uses an answer learns how its call went, whichever made it.
+    /// Records a call's outcome. Runs for every evaluation that uses the result, cached or not.
     pub(super) fn note(&mut self, loc: Loc, answer: &Answer) {
         self.failed_calls.extend(answer.failure.clone().map(|failure| (loc, failure)));
         self.notes.extend(answer.note.clone().map(|note| (loc, note)));
@@ -199,17 +201,17 @@ impl Context {
         &self.host.memo
     }
 
-    /// In nanoseconds.
+    /// The request's time, in nanoseconds since the Unix epoch.
     pub(super) fn now(&self) -> Outcome {
         Ok(self.host.now.duration_since(UNIX_EPOCH).or_undefined()?.as_nanos().into())
     }
 
-    /// For a builtin whose work is not bounded by the size of its arguments.
+    /// Checks the deadline. For builtins whose work is not bounded by the size of their arguments.
     pub(super) fn check_time(&self) -> Result<(), Stop> {
         if Instant::now() < self.deadline { Ok(()) } else { Err(Stop::TimeLimit) }
     }
 
-    /// The same, for one that has made `bytes` so far.
+    /// Checks the deadline, and that the `bytes` produced so far fit the memory budget.
     pub(super) fn check_progress(&self, bytes: usize) -> Result<(), Stop> {
         self.budget.fits(bytes).and_then(|()| self.check_time())
     }
@@ -224,7 +226,8 @@ fn read(call: &mut Call<'_>) -> Outcome {
     found.or_undefined()
 }
 
-/// Each argument is the set of its values. One line is printed for each combination.
+/// Implements `print`. Each argument arrives as the set of its values, and each combination prints
+/// one line.
 fn print(call: &mut Call<'_>) -> Outcome {
     let room = MAX_PRINTS.saturating_sub(call.context.effects.prints.len());
     let mut lines = vec![Vec::<String>::new()];

@@ -1,4 +1,4 @@
-//! Base64, hex and URL queries.
+//! Builtins for base64, hex and URL query encoding.
 
 use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
 use crate::rego::{Value, value};
@@ -28,7 +28,7 @@ pub const ALL: &[Entry] = &[
     pure("urlquery.decode_object", 1, |call| decode_query(call.str(0)?)),
 ];
 
-/// Go skips line breaks, and ignores the unused bits of the last character.
+/// Decodes base64 as Go does: skips line breaks, and ignores the last character's unused bits.
 fn decode(alphabet: &Alphabet, text: &str) -> Result<Vec<u8>, Stop> {
     let engine = GeneralPurpose::new(
         alphabet,
@@ -41,7 +41,7 @@ pub fn base64(text: &str) -> Result<Vec<u8>, Stop> {
     decode(&STANDARD, text)
 }
 
-/// The padding may be left out.
+/// Decodes URL-safe base64, with or without padding.
 pub fn base64_url(text: &str) -> Result<Vec<u8>, Stop> {
     let padding = match text.len() % 4 {
         _ if text.ends_with('=') => "",
@@ -61,7 +61,7 @@ fn query_escape(text: &str) -> String {
     percent_encode(&bytes::of(text), UNRESERVED).to_string().replace("%20", "+")
 }
 
-/// Undefined if an escape is broken.
+/// Percent-decodes `text`. Undefined if an escape is malformed.
 pub fn unescape(text: &str) -> Outcome {
     let is_escape = |after: &str| {
         after.get(..2).is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()))
@@ -90,7 +90,7 @@ fn encode_object(call: &mut Call<'_>) -> Outcome {
     Ok(pairs.join("&").into())
 }
 
-/// Each name with the array of its values. Undefined on a broken escape or a `;`.
+/// Parses a query string into an object of value arrays. Undefined on a malformed escape or a `;`.
 pub fn decode_query(query: &str) -> Outcome {
     let mut values: BTreeMap<Value, Vec<Value>> = BTreeMap::new();
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {

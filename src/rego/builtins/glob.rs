@@ -1,4 +1,4 @@
-//! Glob patterns as OPA reads them: `*` stops at a delimiter and `**` does not, wherever it stands.
+//! Glob builtins, with OPA's semantics: `*` stops at a delimiter, and `**` never does.
 
 use super::{Entry, OrUndefined, Stop, pure, regex};
 use crate::rego::{Value, value};
@@ -52,8 +52,8 @@ impl Pattern {
     }
 }
 
-/// In plain text around one wildcard that crosses everything, OPA lets the two ends overlap:
-/// `/a/**/b` matches `/a/b`.
+/// Splits a pattern that is plain text around one match-anything wildcard into its prefix and
+/// suffix. OPA lets the two overlap: `/a/**/b` matches `/a/b`.
 fn overlapping_ends<'a>(pattern: &'a str, delimiters: &str) -> Option<(&'a str, &'a str)> {
     let (prefix, rest) = pattern.split_once('*')?;
     let suffix = rest.trim_start_matches('*');
@@ -100,7 +100,7 @@ fn translate(pattern: &str, delimiters: &str) -> Option<String> {
     Some(out + &")".repeat(open_braces) + ")$")
 }
 
-/// Either one range or a list of characters, up to and including `]`.
+/// Translates a character class, one range or a list of characters, and consumes its `]`.
 fn class(chars: &mut std::iter::Peekable<std::str::Chars<'_>>) -> Option<String> {
     let mut ahead = chars.clone();
     if let (Some(low), Some('-')) = (ahead.next().filter(|c| *c != ']'), ahead.next()) {

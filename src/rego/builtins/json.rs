@@ -1,4 +1,4 @@
-//! JSON and YAML text, and JSON pointers.
+//! Builtins for JSON and YAML text, and for JSON pointers.
 
 use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure, regorus};
 use crate::json::MAX_VALUES;
@@ -38,7 +38,8 @@ pub fn marshal(value: &Value) -> String {
     write(value, None)
 }
 
-/// With `layout`, a line break and the indentation so far, and what each level adds to it.
+/// Serializes as JSON. To pretty-print, pass `layout`: a newline plus the current indentation, and
+/// the indentation that each level adds.
 pub fn write(value: &Value, layout: Option<(&str, &str)>) -> String {
     let deeper = layout.map(|(line, indent)| (format!("{line}{indent}"), indent));
     let inner = deeper.as_ref().map(|(line, indent)| (line.as_str(), *indent));
@@ -115,7 +116,7 @@ pub fn to_json(value: &Value) -> serde_json::Value {
     crate::json::parse(marshal(value)).unwrap_or_default()
 }
 
-/// Undefined only if the text is no JSON.
+/// Parses JSON. Undefined only if the text is invalid; text beyond a limit fails the evaluation.
 pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
     if crate::json::count(text.as_bytes()) > MAX_VALUES {
         return Err(TOO_MANY);
@@ -132,12 +133,13 @@ pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
     })
 }
 
-/// OPA takes a `null` there for the end of the text, and gives the value before it.
+/// Whether `null` follows the first JSON value. OPA treats that as the end of the text, and returns
+/// the first value.
 fn has_null_after(text: &str) -> bool {
     let mut values = serde_json::Deserializer::from_str(text).into_iter::<serde::de::IgnoredAny>();
     let is_null_at =
         |at| text.get(at..).is_some_and(|rest: &str| rest.trim_start().starts_with("null"));
-    // A number or `true` that runs into the `null` is an error, after which the offset is its end.
+    // In `1null` or `truenull` the first value is an error, but the offset still marks its end.
     values.next().is_some() && values.byte_offset() > 0 && is_null_at(values.byte_offset())
 }
 
@@ -158,7 +160,7 @@ pub fn yaml_unmarshal(text: &str) -> Outcome {
     value::from_json(&document.to_json().or_undefined()?, MAX_DEPTH).ok_or(TOO_DEEP)
 }
 
-/// Go puts in double quotes each string that would otherwise read as something else.
+/// Implements `yaml.marshal`. Like Go, double-quotes strings that would parse as another type.
 fn yaml_marshal(call: &mut Call<'_>) -> Outcome {
     fn convert(
         value: &Value,
@@ -194,7 +196,8 @@ fn yaml_marshal(call: &mut Call<'_>) -> Outcome {
     Ok(serde_yaml::to_string(&yaml).or_undefined()?.replace(&marker, "\"").into())
 }
 
-/// Each `copy` can double the document, and regorus holds it several times over meanwhile.
+/// Implements `json.patch`. Checks the budget for each `copy`, which can double the document while
+/// regorus holds several copies of it.
 fn patch(call: &mut Call<'_>) -> Outcome {
     let is_copy = |step: &Value| value::get(step, "op").and_then(value::as_str) == Some("copy");
     let mut document = call.arg(0)?.clone();
@@ -211,7 +214,7 @@ fn patch(call: &mut Call<'_>) -> Outcome {
     Ok(document)
 }
 
-/// The paths that a list of pointers names.
+/// A trie of the paths in a list of JSON pointers.
 #[derive(Default)]
 struct Pointers {
     whole: bool,
@@ -242,7 +245,7 @@ fn pointers(call: &Call<'_>) -> Result<Pointers, Stop> {
     Ok(root)
 }
 
-/// With `keep`, only what the pointers name; without, all else.
+/// With `keep`, returns only the parts that `pointers` name; otherwise removes those parts.
 fn select(value: &Value, pointers: &Pointers, keep: bool) -> Value {
     let pick = |key: &Value, item: &Value| match pointers.below.get(key) {
         Some(below) if !below.whole => Some(select(item, below, keep)),

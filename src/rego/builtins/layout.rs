@@ -1,4 +1,4 @@
-//! Go's time layouts, which show how to write `Mon Jan 2 15:04:05 MST 2006`.
+//! Formats and parses times with Go's layouts, such as `Mon Jan 2 15:04:05 MST 2006`.
 
 use chrono::{DateTime, Datelike, NaiveDate, Offset, Timelike};
 use chrono_tz::Tz;
@@ -23,7 +23,7 @@ const MONTHS: [&str; 12] = [
 const DAYS: [&str; 7] =
     ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"];
 
-/// Longer ones come before their prefixes.
+/// The layout fields. Each comes before any field that is its prefix, so the longest matches.
 const FIELDS: [&str; 33] = [
     "January",
     "Jan",
@@ -160,7 +160,7 @@ pub fn format(layout: &str, time: &DateTime<Tz>) -> String {
     pieces(layout).into_iter().map(write).collect()
 }
 
-/// The number of two-digit parts in a zone field, and what stands between them.
+/// The number of two-digit parts in a zone offset field, and their separator.
 fn offset_shape(field: &str) -> (usize, &'static str) {
     (
         field.bytes().filter(u8::is_ascii_digit).count() / 2,
@@ -196,7 +196,7 @@ struct Reader<'a> {
     offset: i64,
 }
 
-/// Nanoseconds since 1970.
+/// Parses `text` by `layout`, into nanoseconds since the Unix epoch.
 pub fn parse(layout: &str, text: &str) -> Option<i64> {
     let mut reader = Reader { rest: text, ..Reader::default() };
     let mut pieces = pieces(layout).into_iter().peekable();
@@ -233,7 +233,7 @@ impl Reader<'_> {
         digits.parse().ok().filter(|_| digits.len() >= least)
     }
 
-    /// The number of digits that were read.
+    /// Reads fractional seconds, and returns the number of digits read.
     fn fraction(&mut self, most: usize) -> Option<usize> {
         let (digits, rest) = split_digits(self.rest.strip_prefix(['.', ','])?, most);
         self.nanosecond = format!("{digits:0<9.9}").parse().ok().filter(|_| !digits.is_empty())?;
@@ -275,7 +275,7 @@ impl Reader<'_> {
                     .then_some(())?;
                 (self.afternoon, self.rest) = (Some(word == field), rest);
             }
-            // A name says nothing certain about the offset, so Go takes it as UTC.
+            // A zone abbreviation is ambiguous, so Go treats it as UTC.
             "MST" => {
                 let (name, rest) = self
                     .rest

@@ -1,6 +1,6 @@
-//! Every function that a policy can call.
+//! The table of builtins: every function that a policy can call.
 //!
-//! regorus's implementation is used where it agrees with OPA's; the others are here.
+//! regorus's implementation is used where it agrees with OPA's; the others are implemented here.
 
 mod answers;
 mod budget;
@@ -44,7 +44,7 @@ use regorus::unstable::{BUILTINS, Expr, Ref, Source, Span};
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-/// Taken from regorus as they are.
+/// The builtins whose regorus implementation is used unchanged.
 const BORROWED: &[&str] = &[
     "abs",
     "array.reverse",
@@ -85,7 +85,8 @@ const BORROWED: &[&str] = &[
     "uuid.parse",
 ];
 
-/// These go through each part of their arguments wherever it occurs, as those that ask the outside do.
+/// Builtins that serialize their arguments, expanding shared parts. As with host calls, the
+/// serialized size is checked against the budget first.
 const WRITERS: &[&str] = &[
     "internal.print",
     "internal.template_string",
@@ -101,7 +102,7 @@ const WRITERS: &[&str] = &[
     "yaml.marshal",
 ];
 
-/// The prefixes of the builtins that OPA has, and that are not here.
+/// The name prefixes of OPA's builtins that are not implemented here.
 const MISSING: &[&str] = &["graphql.", "rego."];
 
 static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
@@ -145,12 +146,12 @@ pub enum Class {
     Pure,
     /// Pure, and returns an array of which each member is one result.
     Relation,
-    /// Depends on the clock or on chance.
+    /// Depends on the clock or on randomness.
     Varying,
-    /// Asks something outside the process.
+    /// A host call: needs I/O or the process environment.
     Outside,
     Print,
-    /// Reads a secret. Only a private package has it.
+    /// The `read` builtin, which reads a secret. Only private packages may call it.
     Read,
 }
 
@@ -166,9 +167,9 @@ pub enum Stop {
     /// The arguments are wrong. As in OPA, only this expression fails.
     Undefined,
     TimeLimit,
-    /// The evaluation needs an answer from outside first.
+    /// The evaluation must stop until a host call has been made.
     Question,
-    /// We cannot give OPA's answer, so the evaluation fails. Holds the cause and the remedy.
+    /// OPA's result cannot be reproduced, so the evaluation fails. Holds the cause and the remedy.
     Refused(&'static str),
 }
 
@@ -210,12 +211,12 @@ impl Builtin {
         self.class() == Class::Read || self.options().is_some()
     }
 
-    /// Whether it gives a secret, or can be given one to send or check.
+    /// Whether the builtin returns a secret, or can be passed one to send or verify.
     pub fn is_secret_call(self) -> bool {
         self.is_private() || self.name() == "http.send"
     }
 
-    /// The options of one of package `ezoidc`'s utilities.
+    /// The option names that the builtin accepts, if it is one of package `ezoidc`'s functions.
     pub fn options(self) -> Option<Vec<&'static str>> {
         utilities::options_of(self.name())
     }
@@ -237,7 +238,7 @@ impl Builtin {
         if !matches!(self.class(), Class::Varying | Class::Outside) {
             return run(context);
         }
-        // Within one request the same arguments give the same result.
+        // Cache the result, so that within one request the same arguments give the same value.
         let question = (self.name(), args.to_vec());
         if let Some(known) = context.memo().get(&question) {
             context.effects.note(loc, &known);
@@ -272,7 +273,7 @@ pub fn find(name: &str) -> Option<Builtin> {
     TABLE.get(name).map(Builtin)
 }
 
-/// Those that every package has.
+/// The names of all builtins, except the package `ezoidc` functions that take options.
 pub fn names() -> impl Iterator<Item = &'static str> {
     TABLE.values().map(Builtin).filter(|builtin| builtin.options().is_none()).map(Builtin::name)
 }
@@ -289,7 +290,7 @@ struct Call<'a> {
     loc: Loc,
 }
 
-/// For `?` on anything that failed because of an argument.
+/// Turns a failure caused by a bad argument into `Stop::Undefined`.
 trait OrUndefined<T> {
     fn or_undefined(self) -> Result<T, Stop>;
 }
@@ -349,7 +350,7 @@ impl<'a> Call<'a> {
     }
 }
 
-/// Runs one of regorus's builtins, which want syntax nodes for their messages.
+/// Runs one of regorus's builtins. They need syntax nodes for error messages, so it passes dummies.
 fn regorus(name: &str, args: &[Value]) -> Outcome {
     static NODES: LazyLock<Option<(Span, Vec<Ref<Expr>>)>> = LazyLock::new(|| {
         let source = Source::from_contents(String::new(), "x".to_owned()).ok()?;

@@ -1,4 +1,4 @@
-//! IP networks. As in Go, an IPv4 address in IPv6 form is the IPv4 address.
+//! The `net.cidr_*` builtins. As in Go, an IPv4-mapped IPv6 address counts as the IPv4 address.
 
 use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
@@ -45,7 +45,7 @@ fn contains(outer: &str, inner: &str) -> Result<bool, Stop> {
     Ok(outer.contains(&address(inner).map(IpNet::from).or_else(|_| network(inner))?))
 }
 
-/// The pairs of keys of a network and of what it contains.
+/// Implements `net.cidr_contains_matches`: the key pairs of each network and an entry it contains.
 fn contains_matches(call: &mut Call<'_>) -> Outcome {
     fn entries(operand: &Value) -> Result<Vec<(Value, &str)>, Stop> {
         let all: Vec<(Value, &Value)> = match operand {
@@ -91,7 +91,7 @@ fn expand(call: &mut Call<'_>) -> Outcome {
     Ok(addresses.into())
 }
 
-/// An IPv4 address without a prefix has that of its class.
+/// Implements `net.cidr_merge`. An IPv4 address without a prefix length gets its classful one.
 fn merge(call: &mut Call<'_>) -> Outcome {
     let parse = |item| {
         let text = value::as_str(item).or_undefined()?;
@@ -107,7 +107,7 @@ fn merge(call: &mut Call<'_>) -> Outcome {
         Ok(Ipv4Net::new(address, bits).or_undefined()?.into())
     };
     let networks = call.members(0)?.into_iter().map(parse).collect::<Result<Vec<IpNet>, Stop>>()?;
-    // One that merges with nothing keeps its host bits.
+    // A network that merges with no other keeps its host bits.
     let written = |merged: IpNet| match networks
         .iter()
         .filter(|given| merged.contains(*given))

@@ -1,7 +1,7 @@
-//! The text that a builtin writes, where it can be many times the size of the arguments.
+//! A budgeted output buffer, for builtins whose result can be far larger than their arguments.
 //!
-//! It is kept in chunks. One growing string would double, and with its earlier copies take four
-//! times the budget before the budget is found spent.
+//! The output is kept in chunks. A single string would grow by doubling, and together with its
+//! earlier copies could take four times the budget before the check fails.
 
 use super::budget::Budget;
 use super::{OrUndefined, Outcome, Stop};
@@ -12,7 +12,7 @@ const CHUNK_BYTES: usize = 64 << 10;
 pub struct Output<'a> {
     budget: &'a Budget,
     chunks: Vec<Vec<u8>>,
-    /// What follows the chunks. It never holds more than [`CHUNK_BYTES`].
+    /// The bytes after the last chunk. Never more than [`CHUNK_BYTES`].
     tail: Vec<u8>,
     length: usize,
 }
@@ -43,7 +43,7 @@ impl<'a> Output<'a> {
         self.chunks.concat()
     }
 
-    /// For an output to which only text was pushed.
+    /// Returns the output as a string. Undefined if it is not valid UTF-8.
     pub fn into_text(self) -> Outcome {
         String::from_utf8(self.into_bytes()).map(Value::from).or_undefined()
     }

@@ -1,7 +1,7 @@
-//! Builtins that ask something outside the process.
+//! Host calls: the builtins that need I/O or the process environment, such as `http.send`.
 //!
-//! An evaluation never waits. One that needs an answer stops, the runner fetches it, and the
-//! evaluation starts over with the answers so far.
+//! An evaluation never blocks. When it needs a call's result it stops, the runner makes the call,
+//! and the evaluation restarts with the results so far cached.
 
 use super::effects::Answer;
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, bytes, json, secrets};
@@ -27,7 +27,7 @@ pub const ALL: &[Entry] = &[
     Entry { name: "opa.runtime", arity: 0, class: Class::Outside, run: ask },
 ];
 
-/// What answers these builtins.
+/// The I/O that the host provides to these builtins.
 #[async_trait::async_trait]
 pub trait Outside: Sync {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError>;
@@ -38,19 +38,19 @@ pub trait Outside: Sync {
 
     fn environment(&self) -> Vec<(String, String)>;
 
-    /// Where wrong one-time codes are counted.
+    /// The counters of wrong one-time codes.
     fn guesses(&self) -> &Guesses {
         Guesses::of_process()
     }
 }
 
-/// Reached only by a call that has no answer yet.
+/// Stops the evaluation to request a host call. Reached only if the result is not cached yet.
 pub fn ask(call: &mut Call<'_>) -> Outcome {
     call.context.effects.question = Some(((call.name, call.args.to_vec()), call.loc));
     Err(Stop::Question)
 }
 
-/// `caching` overrides the options.
+/// Performs `http.send`. `caching`, if set, overrides the cache options in `given`.
 pub async fn send(
     given: &Value,
     caching: Option<Caching>,
@@ -67,7 +67,7 @@ pub async fn send(
         Ok((reply, options)) => {
             Answer { secrets: secrets::of_reply(&reply), ..describe(&reply, &options) }
         }
-        // OPA would give the reply, and a list of those to deny must not read as missing.
+        // Fail the evaluation. OPA would return the reply, and a denylist must not seem missing.
         Err(error @ FetchError::TooLarge(_)) => Answer {
             refusal: Some("the reply is larger than 8 MiB; ask for less in each call"),
             ..Err(error.to_string()).into()
@@ -96,7 +96,7 @@ pub async fn send(
 struct Options {
     method: Option<String>,
     url: String,
-    /// Here only to have its type checked.
+    /// Declared only so that deserializing checks its type.
     raise_error: bool,
     headers: BTreeMap<String, String>,
     max_retry_attempts: u32,
@@ -197,7 +197,7 @@ fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) 
     let values = |name| {
         value::array(headers.get_all(name).iter().map(|value| bytes::to_text(value.as_bytes())))
     };
-    // A list of those to deny must not read as empty because it is large.
+    // A body beyond a limit fails the evaluation: a large denylist must not seem empty.
     let refusal = if let Err(Stop::Refused(why)) = decoded { Some(why) } else { None };
     let described = value::object([
         ("status", status.to_string().into()),
@@ -206,7 +206,7 @@ fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) 
         ("raw_body", bytes::to_text(body)),
         ("body", decoded.unwrap_or(Value::Null)),
     ]);
-    // 404 and 410 are how a list says that it has no such entry.
+    // 404 and 410 are real answers: the entry that was looked up does not exist.
     let is_unusable = status.as_u16() >= 400 && ![404, 410].contains(&status.as_u16());
     Answer { refusal, is_unusable, is_denial: !status.is_success(), ..Ok(described).into() }
 }

@@ -1,7 +1,7 @@
-//! `regex.globs_match`: whether some text matches both of two simple patterns.
+//! `regex.globs_match`: whether some string matches both of two simple patterns.
 //!
-//! As in OPA, a `*` stands for nothing only where the other pattern goes on with something that
-//! fits what follows it. So `a` and `ab*` do not match.
+//! As in OPA, a `*` matches the empty string only if the other pattern continues with something
+//! that matches what follows the `*`. So `a` and `ab*` do not match.
 
 use super::{Call, Entry, OrUndefined, Outcome, pure};
 use std::collections::HashSet;
@@ -9,7 +9,7 @@ use std::collections::HashSet;
 pub const ALL: &[Entry] = &[pure("regex.globs_match", 2, overlap)];
 
 struct Step {
-    /// `None` is any character.
+    /// The character ranges that this step matches. `None` matches any character.
     ranges: Option<Vec<(char, char)>>,
     /// `*` or `+`.
     repeat: Option<char>,
@@ -24,7 +24,7 @@ impl Step {
     }
 }
 
-/// Characters, `.` and `[...]`, each with an optional `*` or `+`.
+/// Parses a pattern of characters, `.` and `[...]`, each with an optional `*` or `+`.
 fn parse(pattern: &str) -> Option<Vec<Step>> {
     let (mut steps, mut chars) = (Vec::<Step>::new(), pattern.chars().peekable());
     while let Some(c) = chars.next() {
@@ -55,7 +55,7 @@ fn parse(pattern: &str) -> Option<Vec<Step>> {
         };
         let step = Step { ranges, repeat: chars.next_if(|c| matches!(c, '*' | '+')) };
         match steps.last_mut() {
-            // Two repeats of one thing are one.
+            // Merge adjacent repeats of the same ranges.
             Some(last) if last.ranges == step.ranges && last.repeat.and(step.repeat).is_some() => {
                 last.repeat = last.repeat.max(step.repeat);
             }
@@ -65,8 +65,8 @@ fn parse(pattern: &str) -> Option<Vec<Step>> {
     Some(steps)
 }
 
-/// Searches the pairs of remainders that one text can leave of the two patterns. In a state that
-/// is `absorbing`, the first one's repeat is taking steps off the second.
+/// A depth-first search over pairs of pattern suffixes. In an `absorbing` state, the left pattern's
+/// repeat is consuming steps of the right pattern.
 fn overlap(call: &mut Call<'_>) -> Outcome {
     let (one, other) = (parse(call.str(0)?).or_undefined()?, parse(call.str(1)?).or_undefined()?);
     let (mut pending, mut seen) = (vec![(one.as_slice(), other.as_slice(), false)], HashSet::new());

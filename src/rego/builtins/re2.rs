@@ -5,11 +5,11 @@
 
 use std::fmt::Write;
 
-/// Put before the name of each group: in Go a name may start with a digit.
+/// A prefix for capture group names, because in Go a name may start with a digit.
 pub const GROUP_PREFIX: &str = "_";
 const MAX_REPEAT: u32 = 1000;
 
-/// `None` if Go refuses the pattern.
+/// Translates a Go pattern. `None` if Go would reject it.
 pub fn translate(pattern: &str) -> Option<String> {
     let mut scanner = Scanner { rest: pattern, out: String::new() };
     let (mut repeatable, mut was_repeat, mut open_groups) = (false, false, 0_usize);

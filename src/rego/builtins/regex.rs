@@ -1,4 +1,4 @@
-//! Regular expressions, with Go's syntax and Go's treatment of empty matches.
+//! The `regex.*` builtins, with Go's syntax and handling of empty matches, and the pattern cache.
 
 use super::budget::VALUE_BYTES;
 use super::output::Output;
@@ -9,10 +9,11 @@ use regex::{Captures, Regex, RegexBuilder};
 use std::sync::{Arc, LazyLock};
 
 const CACHE_BYTES: u64 = 256 << 20;
-/// How many of the smallest patterns fit.
+/// The number of minimum-size compiled patterns that fit in the cache.
 const MAX_CACHED: usize = 8192;
 const MAX_PATTERN_BYTES: usize = 64 << 10;
-/// The crate tells a compiled pattern's size only by refusing it under a limit.
+/// Size limits to try in turn. The regex crate reports no compiled size, so the first limit that
+/// succeeds serves as the estimate.
 const COMPILED_BYTES: [usize; 3] = [32 << 10, 256 << 10, 2 << 20];
 const TOO_LARGE: Stop = Stop::Refused("the pattern is too large; split it, or repeat less");
 
@@ -48,7 +49,7 @@ impl quick_cache::Weighter<Key, (Compiled, usize)> for BySize {
     }
 }
 
-/// Compiles `source`, or finds it compiled. `key` must determine `source`.
+/// Returns the regex cached under `key`, or compiles `source`. `key` must determine `source`.
 pub fn cached(
     key: (&'static str, &str),
     source: impl FnOnce() -> Option<String>,
@@ -67,7 +68,7 @@ pub fn cached(
     found.0
 }
 
-/// With the bytes that it takes at most.
+/// Compiles `source`. Also returns an upper bound on the compiled size in bytes.
 fn compile(source: &str) -> (Compiled, usize) {
     for limit in COMPILED_BYTES {
         match RegexBuilder::new(source).size_limit(limit).build() {
@@ -151,7 +152,7 @@ fn expand(mut template: &str, found: &Captures<'_>, out: &mut Output<'_>) -> Res
     out.push(template)
 }
 
-/// Text between the delimiters is a pattern; the rest stands for itself.
+/// Implements `regex.template_match`. Text between the delimiters is a regex; the rest is literal.
 fn template_match(call: &mut Call<'_>) -> Outcome {
     let (&[open], &[close]) = (call.str(2)?.as_bytes(), call.str(3)?.as_bytes()) else {
         return Err(Stop::Undefined);

@@ -1,4 +1,4 @@
-//! JSON Schema. Whether a document is valid agrees with OPA; the wording of errors does not.
+//! The JSON Schema builtins. Verdicts agree with OPA's; the wording of errors does not.
 
 use super::{Call, Entry, OrUndefined, Outcome, Stop, json, pure};
 use crate::rego::{Value, value};
@@ -21,7 +21,7 @@ pub const ALL: &[Entry] = &[
     pure("json.match_schema", 2, matches),
 ];
 
-/// From JSON text, an object or an array.
+/// Converts an argument to JSON. It may be JSON text, an object or an array.
 fn document(value: &Value) -> Result<serde_json::Value, Stop> {
     match value {
         Value::String(text) => json::parse(text),
@@ -30,7 +30,7 @@ fn document(value: &Value) -> Result<serde_json::Value, Stop> {
     }
 }
 
-/// OPA knows drafts 4, 6 and 7, and reads a schema that names none of them as a blend of all.
+/// Compiles a schema. OPA supports drafts 4, 6 and 7, and mixes them if the schema names none.
 fn compile(schema: &serde_json::Value) -> Result<Result<Validator, String>, Stop> {
     let build = |draft| {
         let is_uuid = |text: &str| text.len() == 36 && uuid::Uuid::try_parse(text).is_ok();

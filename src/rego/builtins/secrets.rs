@@ -1,4 +1,4 @@
-//! The secrets that builtins make or send, which the request's logs must mask.
+//! Finds the secrets that builtins create or send, so that the request's logs can redact them.
 
 use super::json::{to_json, unmarshal};
 use crate::credential::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
@@ -8,10 +8,10 @@ use crate::secret::Secret;
 
 /// The members of a JSON Web Key that are not public.
 const PRIVATE_MEMBERS: [&str; 7] = ["d", "p", "q", "dp", "dq", "qi", "k"];
-/// In a parsed key, what is shorter is a name or the public exponent.
+/// Shorter parts of a parsed key are not secret: they are names or the public exponent.
 const MIN_KEY_PART_BYTES: usize = 16;
 
-/// `None` for a builtin that neither signs nor parses a private key.
+/// The secrets in a call's arguments and result. `None` unless it signs or parses a private key.
 pub fn of_call(name: &str, args: &[Value], result: &Value) -> Option<Vec<Secret>> {
     Some(match name {
         "io.jwt.encode_sign" | "io.jwt.encode_sign_raw" => {
@@ -36,7 +36,7 @@ pub fn of_call(name: &str, args: &[Value], result: &Value) -> Option<Vec<Secret>
     })
 }
 
-/// The rest of a signed text can be guessed, so its signature alone is as good as the whole.
+/// The signed text and its signature alone. Both are secret, since the rest can be guessed.
 fn with_signature(signed: &str, separator: char) -> Vec<Secret> {
     signed.rsplit(separator).take(1).chain([signed]).map(Secret::new).collect()
 }
@@ -60,7 +60,7 @@ fn key_parts(key: &Value) -> Vec<Secret> {
     }
 }
 
-/// In the options of `http.send`.
+/// The secrets in the options of an `http.send` call.
 pub fn of_request(options: &Value) -> Vec<Secret> {
     let text = |name| value::get(options, name).and_then(value::as_str).unwrap_or_default();
     let mut found = secrets_in(&to_json(options));

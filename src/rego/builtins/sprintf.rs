@@ -12,7 +12,7 @@ const MAX_WIDTH: usize = 1_000_000;
 const UNSUPPORTED: Stop =
     Stop::Refused("this `sprintf` format is not supported; see docs/reference/rego.md");
 
-/// OPA hands Go a number as a number, and anything else as its text.
+/// A `sprintf` argument. OPA passes numbers to Go as numbers, and all else as text.
 enum Operand {
     Integer(i128),
     Float(f64),

@@ -1,4 +1,4 @@
-//! Strings.
+//! String builtins.
 
 use super::budget::VALUE_BYTES;
 use super::output::Output;
@@ -33,7 +33,7 @@ pub const ALL: &[Entry] = &[
     }),
 ];
 
-/// Go changes case one character for one, whatever stands around it.
+/// Lowercases as Go does: one character maps to one, regardless of context.
 fn lower(c: char) -> char {
     c.to_lowercase().next().unwrap_or(c)
 }
@@ -58,7 +58,7 @@ fn positions(call: &Call<'_>, most: usize) -> Result<Vec<Value>, Stop> {
     Ok(found)
 }
 
-/// At each place the first pair that matches is used. An empty one matches between all bytes.
+/// Replaces, at each position, the first pair that matches. An empty pattern matches between bytes.
 fn replace(call: &Call<'_>, mut rest: &[u8], pairs: &[(Bytes<'_>, Bytes<'_>)]) -> Outcome {
     let mut out = Output::new(&call.context.budget);
     let mut matched_empty = false;
@@ -87,7 +87,7 @@ fn concat(call: &mut Call<'_>) -> Outcome {
     Ok(parts.join(separator).into())
 }
 
-/// Each computed part is the set of its values.
+/// Fills in a template string. Each interpolated part arrives as the set of its values.
 fn template(call: &mut Call<'_>) -> Outcome {
     let parts = call.array(0)?;
     let texts = parts.iter().map(|part| match part {

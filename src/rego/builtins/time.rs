@@ -1,4 +1,4 @@
-//! Times and durations, as Go computes them.
+//! Time and duration builtins, with Go's semantics.
 
 use super::layout::{self, RFC3339, RFC3339_NANO};
 use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
@@ -26,7 +26,7 @@ pub const ALL: &[Entry] = &[
     }),
 ];
 
-/// From nanoseconds, or `[nanoseconds, zone]`.
+/// Reads a time argument: nanoseconds, or `[nanoseconds, zone]`.
 fn zoned(time: &Value) -> Result<DateTime<Tz>, Stop> {
     let mut parts = value::items(time).filter(|_| matches!(time, Value::Array(_)));
     let nanoseconds = parts.next().unwrap_or(time).as_i64().or_undefined()?;
@@ -65,7 +65,7 @@ fn format(call: &mut Call<'_>) -> Outcome {
     Ok(layout::format(layout, &zoned(call.arg(0)?)?).into())
 }
 
-/// A day past the end of its month runs on into the next.
+/// Implements `time.add_date`. A day past the end of its month overflows into the next.
 fn add_date(call: &mut Call<'_>) -> Outcome {
     let (time, years, months, days) =
         (zoned(call.arg(0)?)?, call.int(1)?, call.int(2)?, call.int(3)?);
@@ -83,7 +83,7 @@ fn add_date(call: &mut Call<'_>) -> Outcome {
         let local = first
             .checked_add_signed(TimeDelta::try_days(days.checked_add(time.day0().into())?)?)?
             .and_time(time.time());
-        // Go's choice for a time that a change of clocks skips or repeats.
+        // Resolve a local time that daylight saving skips or repeats as Go does.
         let offset_at = |utc| time.timezone().offset_from_utc_datetime(&utc).fix();
         local
             .checked_sub_offset(offset_at(local.checked_sub_offset(offset_at(local))?))?
@@ -93,7 +93,7 @@ fn add_date(call: &mut Call<'_>) -> Outcome {
     added().map(Value::from).or_undefined()
 }
 
-/// Field by field, in the zone of the first time.
+/// Implements `time.diff`: subtracts field by field, in the zone of the first time.
 fn diff(call: &mut Call<'_>) -> Outcome {
     let one = zoned(call.arg(0)?)?;
     let other = zoned(call.arg(1)?)?.with_timezone(&one.timezone());

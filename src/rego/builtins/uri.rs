@@ -1,4 +1,4 @@
-//! URIs, split as Go splits them: nothing is normalized.
+//! URI builtins. URIs are parsed as Go parses them, without normalization.
 
 use super::encoding::{UNRESERVED, unescape};
 use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
@@ -23,13 +23,13 @@ pub const ALL: &[Entry] = &[
     pure("uri.parse", 1, parse),
 ];
 
-/// Each part as it is written.
+/// The components of a URI, as written and not decoded.
 #[derive(Default)]
 pub struct Uri<'a> {
     scheme: &'a str,
     /// What follows the scheme if that is not a path, as in `mailto:a@b`.
     opaque: &'a str,
-    /// With the port.
+    /// The host, including the port.
     pub host: &'a str,
     path: &'a str,
     pub query: &'a str,
@@ -71,7 +71,7 @@ impl<'a> Uri<'a> {
                         && !zone.is_empty()
                         && allowed(zone, "")
                 }
-                // Only `%` and what is not ASCII may be escaped.
+                // In a host name, only `%` and non-ASCII bytes may be percent-encoded.
                 None => {
                     allowed(&name.replace(|c: char| !c.is_ascii(), ""), "<>\"]%")
                         && unescape(name).is_ok()
@@ -105,7 +105,7 @@ impl<'a> Uri<'a> {
         percent_encode(&bytes::of(&self.decoded_path()), PATH).to_string()
     }
 
-    /// The path as written if that is a valid escaping, and else escaped afresh.
+    /// The path as written if it is validly escaped, and otherwise re-escaped.
     pub fn escaped_path(&self) -> String {
         let is_valid = self
             .path
@@ -114,12 +114,12 @@ impl<'a> Uri<'a> {
         if is_valid { self.path.to_owned() } else { self.default_escaping() }
     }
 
-    /// Go keeps the written path only if it would not have written it so itself.
+    /// Go's `RawPath`: the path as written, or empty if that equals the default escaping.
     fn raw_path(&self) -> &str {
         if self.path == self.default_escaping() { "" } else { self.path }
     }
 
-    /// As Go's type looks in JSON.
+    /// The URI in the JSON form of Go's `url.URL`.
     pub fn describe(&self) -> Outcome {
         let texts = [
             ("Scheme", &*self.scheme.to_lowercase()),

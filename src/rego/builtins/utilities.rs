@@ -1,4 +1,4 @@
-//! The functions that only package `ezoidc` has, besides `read`.
+//! The builtins that only package `ezoidc` has, besides `read`: `fetch`, `totp_verify` and minting.
 
 use super::effects::{Answer, Host};
 use super::json::to_json;
@@ -20,7 +20,7 @@ pub fn all() -> impl Iterator<Item = Entry> {
     names.map(|name| Entry { name, arity: 1, class: Class::Outside, run: ask })
 }
 
-/// The options of a function, if it is one of these.
+/// The option names that `name` accepts. `None` if it is not one of this file's builtins.
 pub fn options_of(name: &str) -> Option<Vec<&'static str>> {
     let own = match name {
         TOTP => return Some(options::names::<totp::Options>().to_vec()),
@@ -30,7 +30,8 @@ pub fn options_of(name: &str) -> Option<Vec<&'static str>> {
     Some([own, &[options::CACHE_TTL]].concat())
 }
 
-/// A caller can send any code, so nothing here is a failure, which would make a Check a 503.
+/// Verifies a one-time code. Never reports a failed call: that would turn the Check into a 503, and
+/// a caller can send any code.
 pub fn totp_verify(given: &Value, host: &Host, outside: &dyn Outside) -> Answer {
     let given = to_json(given);
     let verdict = totp::verify(&given, &host.caller.text(), host.now, outside.guesses());
@@ -83,7 +84,7 @@ pub async fn fetch(given: &Value, outside: &dyn Outside, hosts: &AllowedHosts) -
     let given =
         value::object::<Value, Value>([("method".into(), "GET".into())].into_iter().chain(fields));
     let text = |key| value::get(&given, key).map(value::plain_text).unwrap_or_default();
-    // As the policy wrote it: a parser's changes could hide a secret from the mask.
+    // Log the URL as the policy wrote it: normalizing could alter a secret and defeat redaction.
     let what = format!("{FETCH}: {} {}", text("method"), text("url"));
     let mut answer = match options::cache_ttl(ttl.as_ref()) {
         Ok(ttl) => outside::send(&given, ttl.map(Caching::Successes), outside, hosts).await,
@@ -92,7 +93,7 @@ pub async fn fetch(given: &Value, outside: &dyn Outside, hosts: &AllowedHosts) -
     let status = value::get(&answer.value, "status_code").and_then(|status| status.as_u64().ok());
     match (answer.failure.take(), status) {
         (Some(error), _) => answer.failure = Some(format!("{what}: {error}")),
-        // The policy still gets the reply. If it then has no value, the service is to blame.
+        // The policy still gets the reply. If it then yields no value, the service is blamed.
         (None, Some(status @ (429 | 500..))) => answer.failure = Some(format!("{what}: {status}")),
         (None, status) => answer.note = Some(format!("{what}: {}", status.unwrap_or_default())),
     }

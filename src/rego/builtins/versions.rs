@@ -1,4 +1,4 @@
-//! Semantic versions. OPA also takes a leading `v` and leading zeros.
+//! The `semver.*` builtins. Like OPA, they accept a leading `v` and leading zeros.
 
 use super::{Entry, OrUndefined, Stop, pure};
 
@@ -9,7 +9,7 @@ pub const ALL: &[Entry] = &[
     }),
 ];
 
-/// The order of the fields and variants is the order of precedence.
+/// A parsed version. The derived `Ord` is semver precedence, so field and variant order matters.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Version<'a> {
     numbers: [u64; 3],

@@ -1,5 +1,5 @@
-//! Bodies: puts statements in an order that sets each variable before its use, as OPA does, and
-//! spells out unification, iteration and negation.
+//! Code generation for rule bodies. Reorders statements so that each variable is bound before its
+//! use, as OPA does, and lowers unification, iteration and negation.
 
 use super::units::function_key;
 use super::{Block, Emitter, Expr, Form, Known, Planned, Site, Unbound};
@@ -14,15 +14,15 @@ use std::collections::hash_map::Entry;
 pub enum Step<'t> {
     /// A pattern that must match a value from outside the body.
     Match(&'t Term, Expr),
-    /// Only a traced program has this step.
+    /// A trace probe. Only traced programs have this step.
     Report(Probe, Expr),
     Statement(&'t Statement),
-    /// A term of the head. regorus mishandles an undefined one, so the body computes it.
+    /// A term of the head. regorus mishandles undefined head terms, so it is computed in the body.
     Output(&'t Term),
 }
 
 impl Emitter<'_> {
-    /// Writes `steps` as a body of their own. `finish` runs while its variables are known.
+    /// Emits `steps` as a nested body. `finish` runs while that body's variables are in scope.
     pub(super) fn block<T>(
         &mut self,
         first_local: usize,
@@ -45,7 +45,7 @@ impl Emitter<'_> {
         Ok((result?, Expr::computed(text, block.depth.max(2) + 1)))
     }
 
-    /// Writes each item as soon as it can be written.
+    /// Emits each item, retrying those with unbound variables until no more progress is made.
     fn in_any_order<T>(
         &mut self,
         mut items: Vec<T>,
@@ -67,7 +67,7 @@ impl Emitter<'_> {
         }
     }
 
-    /// Runs `write`, and takes back what it wrote if it fails.
+    /// Runs `write`, and rolls back its statements and bindings if it fails.
     fn attempt(&mut self, write: impl FnOnce(&mut Self) -> Planned<()>) -> Planned<()> {
         let (written, learnt) = (self.block.statements.len(), self.learnt.len());
         let last_set = self.block.last_set.clone();
@@ -98,12 +98,13 @@ impl Emitter<'_> {
         self.block.depth = self.block.depth.max(depth);
     }
 
-    /// The body goes on only if `expr` holds, or with `negated` only if it does not.
+    /// Emits a test that `expr` holds or, with `negated`, that it does not.
     pub(super) fn test(&mut self, mut expr: Expr, negated: bool) {
         if expr.form == Form::Literal && !negated && expr.text != "false" {
             return;
         }
-        // regorus runs a test as soon as its variables are set. This keeps it in its place.
+        // regorus runs a test as soon as its variables are bound. A dummy use of the most recently
+        // bound variable keeps the test in order.
         if let Some(last) = self.block.last_set.clone().filter(|last| !expr.text.contains(last)) {
             expr = Expr::array(&[Expr::variable(last), expr]).at(&Expr::literal("1"));
         }
@@ -120,11 +121,12 @@ impl Emitter<'_> {
         result
     }
 
-    /// Ahead of a step, notes each argument in it that a secret call needs and that is undefined.
+    /// Before a step, emits code that records which of its secret call arguments are undefined.
     fn watch_arguments(&mut self, step: &Step<'_>) {
         let mut terms = match step {
             _ if self.arguments.is_empty() => return,
-            // Without its `with`, an argument would be another value, and its calls real ones.
+            // Skip statements with `with`: outside it, an argument would have another value, and
+            // would call the real functions instead of the mocks.
             Step::Statement(statement) if statement.with.is_empty() => statement.terms(),
             Step::Output(term) => vec![*term],
             _ => return,
@@ -134,10 +136,10 @@ impl Emitter<'_> {
             let Some(&call) = self.arguments.get(&std::ptr::from_ref(term).addr()) else {
                 continue;
             };
-            // Of a copy, so that the calls in it are not watched a second time.
+            // Evaluate a clone: its terms have new addresses, so they are not watched again.
             let (value, body) = (term.clone(), Body::default());
             let values = Comprehension { shape: Shape::Array, value, body };
-            // A variable that is still unset is left for the step itself to report.
+            // Ignore an unbound variable here. The step itself reports it.
             let _ = self.attempt(|emitter| {
                 let values = emitter.comprehension(&values)?;
                 let noted = emitter.site(Site::Argument(call), &[values]);
@@ -147,7 +149,7 @@ impl Emitter<'_> {
         }
     }
 
-    /// The value of a statement that is only `term`.
+    /// The value of a statement that consists only of `term`.
     fn tested(&mut self, term: &Term) -> Planned<Expr> {
         let value = self.value(term)?;
         Ok(if self.policy.is_claim_test(term) {
@@ -250,7 +252,7 @@ impl Emitter<'_> {
         Ok(())
     }
 
-    /// For `f(x, y)` where `f` takes one argument: `f(x)`, and `y`.
+    /// For the output-argument form `f(x, y)`, where `f` takes one argument, `f(x)` and `y`.
     fn call_with_result<'t>(&mut self, term: &'t Term) -> Planned<Option<(Expr, &'t Term)>> {
         let TermKind::Call(callee, args) = &term.kind else { return Ok(None) };
         let Some((args, [result])) = args.split_at_checked(self.policy.arity(callee)) else {
@@ -262,7 +264,7 @@ impl Emitter<'_> {
 
     fn every(&mut self, each: &Iteration, body: &Body) -> Planned<()> {
         let collection = self.value(&each.collection)?;
-        // A new variable, so that regorus keeps this statement in its place.
+        // Bind a new variable, so that regorus keeps this statement in order.
         let collection = self.variable(Expr { form: Form::Computed, ..collection });
         let (key, value) = (self.temporary(), self.temporary());
         let keys = each.key.iter().map(|term| Step::Match(term, Expr::variable(&key)));
@@ -282,8 +284,9 @@ impl Emitter<'_> {
         Ok(())
     }
 
-    /// OPA evaluates nearly all operands before the `not`, so an undefined one fails the body.
-    /// Only a reference that is the whole test, or a whole side of an equality, stays inside.
+    /// Emits a `not` statement. OPA evaluates nearly all operands before the `not`, so an undefined
+    /// one fails the body. Only a reference that is the whole test, or a whole side of an equality,
+    /// is evaluated inside the `not`.
     fn negation(&mut self, statement: &Statement) -> Planned<()> {
         let is_equality = |callee: &Callee| matches!(callee, Callee::Builtin(builtin) if builtin.name() == "equal");
         let (sides, call) = match &statement.kind {
@@ -335,8 +338,8 @@ impl Emitter<'_> {
         Ok(())
     }
 
-    /// Starts the iterations that references such as `list[i]` stand for. One that cannot start
-    /// yet is left, and fails the statement when its value is needed.
+    /// Emits the loops implied by references with unbound keys, such as `list[i]`. A reference that
+    /// cannot iterate yet is skipped, and fails the statement when its value is needed.
     fn iterate_references(&mut self, mut terms: Vec<&Term>) {
         let mut references = Vec::new();
         while let Some(term) = terms.pop() {
@@ -385,7 +388,7 @@ impl Emitter<'_> {
         self.bind(pattern, value)
     }
 
-    /// Matches `value` against `pattern`, setting the pattern's open variables.
+    /// Matches `value` against `pattern`, binding the pattern's unbound variables.
     pub(super) fn bind(&mut self, pattern: &Term, value: Expr) -> Planned<()> {
         let (shape, parts): (Site, Vec<(Planned<Expr>, &Term)>) = match &pattern.kind {
             TermKind::Var(id) if self.is_open(pattern) => {
@@ -422,7 +425,7 @@ impl Emitter<'_> {
     }
 }
 
-/// The matching parts of two patterns of one shape.
+/// Pairs up the members of two array or object patterns of the same shape.
 fn pairs<'t>(left: &'t Term, right: &'t Term) -> Option<Vec<(&'t Term, &'t Term)>> {
     match (&left.kind, &right.kind) {
         (TermKind::Array(left), TermKind::Array(right)) if left.len() == right.len() => {

@@ -24,14 +24,14 @@ use crate::diagnostic::{Diagnostic, Diagnostics, suggest};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt::Write;
 
-/// regorus stops at this depth of its own recursion.
+/// regorus's recursion limit.
 const NATIVE_DEPTH: usize = 64;
-/// The depth that it takes to hand a rule to a new interpreter.
+/// The recursion depth used up by a call that hands a rule to a new interpreter.
 const DETACHED_DEPTH: usize = 8;
 
 pub const ENTRY: &str = "data.p.q";
 
-/// What one extension call does.
+/// What one call of an extension function does. Generated code selects a site by its index.
 #[derive(Clone, Debug)]
 pub enum Site {
     Builtin(Builtin, Loc),
@@ -42,25 +42,27 @@ pub enum Site {
     IsObject {
         length: usize,
     },
-    /// Takes a part of the data files, a key, and an array for each `with` that could replace it.
+    /// Looks up a key in the data files. Takes the parent value, the key, and one array for each
+    /// `with` that could replace the value (non-empty if it has).
     Stored,
     Assemble(Assembly, Loc),
     /// Evaluates this rule in a new interpreter, whose depth starts again at zero.
     Detached(String),
-    /// Returns its argument, or `false` for the string `"false"`.
+    /// A bare test of a claim. Returns its argument, or `false` for the string `"false"`.
     ClaimTest(Loc),
-    /// Takes the values of an argument of the secret call at this place, and notes if there is none.
+    /// Takes an argument of the secret call at this location, as an array of its values. Records a
+    /// denial if the array is empty.
     Argument(Loc),
-    /// Records its argument, and returns it.
+    /// Records its argument in the trace, and returns it.
     Probe(super::trace::Probe),
 }
 
 pub struct Code {
     pub text: String,
     pub sites: Vec<Site>,
-    /// The numbers of arguments that sites are called with.
+    /// The argument counts that sites are called with. Each needs its own extension function.
     pub arities: BTreeSet<usize>,
-    /// What each `#n` line in the text stands for.
+    /// The source location of each `#n` marker line in `text`.
     pub marks: Vec<Loc>,
 }
 
@@ -68,13 +70,13 @@ pub struct Code {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Unit {
     Query,
-    /// A group's rules.
+    /// A group's definitions, without its default.
     Cases(GroupId),
-    /// The same, falling back on its default.
+    /// A group's definitions, falling back to its default.
     Defaulted(GroupId),
-    /// The same, unless a `with` has replaced its path.
+    /// A group's value, or the replacement if a `with` has replaced its path.
     Replaceable(GroupId),
-    /// A function, unless a `with` has replaced it.
+    /// A wrapper that calls a function, or its mock if a `with` has replaced it.
     Mockable(Callee),
     View(ViewId),
 }
@@ -82,14 +84,14 @@ enum Unit {
 #[derive(Default)]
 struct Written {
     arity: usize,
-    /// Each definition, from just after the rule's name.
+    /// The text of each definition, starting just after the rule's name.
     definitions: Vec<(Loc, String)>,
     uses: BTreeSet<Unit>,
-    /// An upper bound on regorus's depth within this unit.
+    /// An upper bound on regorus's recursion depth within this unit.
     depth: usize,
 }
 
-/// A variable that nothing sets before it is needed.
+/// The error for a variable that is used before anything binds it.
 #[derive(Clone, Copy, Debug)]
 struct Unbound(VarId, Loc);
 
@@ -100,7 +102,7 @@ struct Expr {
     text: String,
     depth: usize,
     form: Form,
-    /// A variable, or an array or object with one as a member.
+    /// Whether this is a variable, or an array or object that contains one.
     is_pattern: bool,
 }
 
@@ -108,14 +110,14 @@ struct Expr {
 enum Form {
     Variable,
     Literal,
-    /// May be undefined.
+    /// Any other expression. It may be undefined.
     Computed,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Known {
     Variable(VarId),
-    /// A term that has been evaluated ahead of its statement, by its address.
+    /// The address of a term that was evaluated ahead of its statement.
     Term(usize),
 }
 
@@ -139,16 +141,16 @@ struct Emitter<'a> {
     unit: Written,
     block: Block,
     known: HashMap<Known, Expr>,
-    /// The keys of `known` in the order of arrival, for undoing an attempt.
+    /// The keys of `known` in insertion order, for rolling back a failed attempt.
     learnt: Vec<Known>,
     temporaries: usize,
     tracing: probes::Tracing,
-    /// Those of the rule being written that are watched.
+    /// The secret call arguments to watch in the rule being emitted.
     arguments: Arguments,
     leads_to_secret_call: Leads,
 }
 
-/// Reports, for every rule, the variables that nothing sets.
+/// Reports unbound variables in every rule.
 pub fn check(policy: &Policy, found: &mut Diagnostics) {
     let mut emitter = Emitter::new(policy);
     for rule in policy.rules_under(&[]) {
@@ -185,7 +187,8 @@ pub fn query(policy: &Policy, query: &Query) -> Result<Code, Diagnostic> {
     Ok(Code { text, ..emitter.code })
 }
 
-/// The depth that `unit` needs, once the units that would take it over the limit are detached.
+/// Returns the recursion depth that `unit` needs. Dependencies that would exceed regorus's limit
+/// are added to `detached`, to be run in a new interpreter.
 fn height(
     unit: &Unit,
     written: &BTreeMap<Unit, Written>,
@@ -196,7 +199,7 @@ fn height(
     if let Some(height) = heights.get(unit) {
         return *height;
     }
-    // A stand-in may call the function that it replaces, which closes a cycle here.
+    // A provisional entry breaks cycles: a mock may call the function that it replaces.
     heights.insert(unit.clone(), NATIVE_DEPTH);
     let mut deepest = 0;
     for used in &own.uses {
@@ -251,7 +254,7 @@ impl<'a> Emitter<'a> {
         }
     }
 
-    /// The name of `unit`, which is now due to be written.
+    /// Returns the generated name of `unit`, and queues the unit for emission if it is new.
     fn name(&mut self, unit: Unit) -> String {
         self.unit.uses.insert(unit.clone());
         let next = format!("r{}", self.names.len());
@@ -264,7 +267,7 @@ impl<'a> Emitter<'a> {
             .clone()
     }
 
-    /// A comment line by which an error in the lines after it is traced to `loc`.
+    /// Returns a `#n` comment line that maps errors in the lines after it to `loc`.
     fn mark(&mut self, loc: Loc) -> String {
         self.code.marks.push(loc);
         format!("\n#{}\n", self.code.marks.len() - 1)
@@ -315,7 +318,8 @@ impl Expr {
     }
 
     fn at(self, key: &Expr) -> Self {
-        // regorus's scheduler takes `a[k]` for a statement that may set `k`, and runs it too early.
+        // regorus's scheduler assumes that `a[k]` may bind `k`, and runs it too early. Write
+        // `a[[k][0]]` instead.
         if key.form == Form::Variable {
             return self.at(&Self::array(std::slice::from_ref(key)).at(&Self::literal("0")));
         }

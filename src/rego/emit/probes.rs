@@ -1,4 +1,4 @@
-//! The calls by which a traced program reports what it does.
+//! Code generation for probes: the calls through which a traced program records its progress.
 
 use super::body::Step;
 use super::{Emitter, Expr, Site};
@@ -7,13 +7,13 @@ use crate::rego::source::Loc;
 use crate::rego::trace::{self, Probe};
 use std::collections::BTreeSet;
 
-/// Where in a user's rule the emitter is. Generated rules have none of this.
+/// The emitter's position within a user's rule. Unset while it emits generated wrapper rules.
 #[derive(Default)]
 pub struct Tracing {
     /// Set while the rules of a group are written, if the policy is traced.
     pub group: Option<GroupId>,
     pub branch: Option<Loc>,
-    /// How many bodies enclose what is being written.
+    /// The nesting depth of the body being emitted.
     pub nesting: usize,
     /// The terms of the current step whose values are reported, by address.
     watched: BTreeSet<usize>,
@@ -22,11 +22,11 @@ pub struct Tracing {
 impl Emitter<'_> {
     pub(super) fn probe(&mut self, probe: Probe, value: Expr) {
         let call = self.site(Site::Probe(probe), &[value]);
-        // As an assignment, so that regorus keeps it in its place among the statements.
+        // Emit an assignment, so that regorus keeps the probe in order among the statements.
         self.variable(call);
     }
 
-    /// Reports that `step` is next, and picks the terms in it to watch.
+    /// Emits the probe that precedes `step`, and picks the terms whose values to record.
     pub(super) fn announce(&mut self, step: &Step<'_>) {
         let Some(branch) = self.tracing.branch else { return };
         let loc = match step {
@@ -46,7 +46,7 @@ impl Emitter<'_> {
         self.probe(Probe::Step { branch, step }, Expr::literal("0"));
     }
 
-    /// `members` are the variables of the `every` that the statement is in.
+    /// Describes a statement for the trace. `members` are the enclosing `every`'s loop variables.
     fn describe_statement(&mut self, statement: &Statement, members: &[&Term]) -> trace::Step {
         let is_test = matches!(statement.kind, StatementKind::Test(_));
         let mut step = self.describe(statement.loc, statement.terms(), is_test, members);
@@ -74,7 +74,7 @@ impl Emitter<'_> {
             self.worth_showing(root, is_test, &mut terms);
         }
         self.tracing.watched.extend(terms.iter().map(|term| std::ptr::from_ref(*term).addr()));
-        // No comprehension that a user writes has an empty body.
+        // An empty body marks an interpolated term: users' comprehensions always have a body.
         let is_interpolated = |term: &&&Term| matches!(&term.kind, TermKind::Comprehension(it) if it.body.statements.is_empty());
         let interpolated = terms.iter().filter(is_interpolated).map(|term| term.loc).collect();
         let terms = members.iter().chain(&terms).map(|term| term.loc).collect();
@@ -89,13 +89,13 @@ impl Emitter<'_> {
         }
     }
 
-    /// The step that reports which member an `every` has reached.
+    /// The step that records the current value of an `every` loop variable.
     pub(super) fn report_member(&self, variable: &Term, value: &str) -> Option<Step<'static>> {
         let branch = self.tracing.branch.filter(|_| self.tracing.nesting == 1)?;
         Some(Step::Report(Probe::Saw { branch, term: variable.loc }, Expr::variable(value)))
     }
 
-    /// References, calls and variables that are set, in the order of their evaluation.
+    /// Collects the references, calls, comprehensions and bound variables, in evaluation order.
     fn worth_showing<'t>(&self, term: &'t Term, is_test: bool, found: &mut Vec<&'t Term>) {
         let is_reference = matches!(term.kind, TermKind::Doc(..) | TermKind::Index(..));
         let children =
@@ -103,7 +103,7 @@ impl Emitter<'_> {
         children.for_each(|child| self.worth_showing(child, false, found));
         let shown = match &term.kind {
             TermKind::Var(_) => !self.is_open(term),
-            // That a test is false goes without saying.
+            // Omit the result of a call that is the whole test: the failure implies it.
             TermKind::Call(Callee::Builtin(_) | Callee::Function(_), _) => !is_test,
             TermKind::Comprehension(_) => true,
             _ => is_reference,
@@ -111,7 +111,7 @@ impl Emitter<'_> {
         found.extend(shown.then_some(term));
     }
 
-    /// `value`, reported on the way if `term` is watched.
+    /// Wraps `value` in a probe if `term` is watched.
     pub(super) fn watch(&mut self, term: &Term, value: Expr) -> Expr {
         match self
             .tracing

@@ -1,4 +1,4 @@
-//! Terms to expressions.
+//! Code generation for terms: turns each into a regorus expression.
 
 use super::body::Step;
 use super::{Emitter, Expr, Form, Known, Planned, Site, Unbound, Unit};
@@ -57,14 +57,14 @@ impl Emitter<'_> {
         }
     }
 
-    /// Operands, left to right: none is evaluated if one before it is undefined.
+    /// Emits operands left to right, so that none is evaluated after an undefined one.
     pub(super) fn operands<'t>(
         &mut self,
         terms: impl Iterator<Item = &'t Term>,
     ) -> Planned<Vec<Expr>> {
         let terms: Vec<&Term> = terms.collect();
         let last_effect = terms.iter().rposition(|term| !self.is_inert(term)).unwrap_or(0);
-        // A comprehension is always defined, so a row of them needs no variables.
+        // A comprehension is always defined, so a list of only comprehensions needs no temporaries.
         let all_defined = terms.iter().all(|term| matches!(term.kind, TermKind::Comprehension(_)));
         let operands = terms.into_iter().enumerate().map(|(position, term)| {
             let operand = self.value(term)?;
@@ -75,7 +75,7 @@ impl Emitter<'_> {
         operands.collect()
     }
 
-    /// Whether evaluating `term` can neither fail nor do anything.
+    /// Whether evaluating `term` can neither raise an error nor have a side effect.
     fn is_inert(&self, term: &Term) -> bool {
         let plain = match &term.kind {
             TermKind::Doc(Doc::Rule(id), _) => self.policy.alias(*id).is_some(),
@@ -92,7 +92,7 @@ impl Emitter<'_> {
         if !self.policy.replaced_functions.contains_key(callee) {
             return self.direct_call(callee, args, loc);
         }
-        // regorus has no functions without parameters.
+        // Add a dummy argument, because regorus has no functions without parameters.
         let args = [args, &[Expr::literal("null")]].concat();
         Expr::call(&self.name(Unit::Mockable(callee.clone())), &args)
     }
@@ -115,7 +115,7 @@ impl Emitter<'_> {
         }
     }
 
-    /// Follows a reference. With `binds`, a key that holds an unset variable tries every key.
+    /// Emits a reference. With `binds`, a key with an unbound variable iterates over all keys.
     pub(super) fn reference(&mut self, term: &Term, binds: bool) -> Planned<Expr> {
         let policy = self.policy;
         let (mut current, keys): (Expr, Vec<&Term>) = match (policy.input_keys(term), &term.kind) {
@@ -154,7 +154,7 @@ impl Emitter<'_> {
         Ok(current)
     }
 
-    /// One step of `path`, a reference into the data files.
+    /// Emits the lookup of one key of `path`, a reference into the data files.
     fn stored(&mut self, part: Expr, key: Expr, path: &[Term]) -> Expr {
         let fixed: Vec<Value> = path.iter().map_while(Term::as_const).cloned().collect();
         let flags = self.flags_over(&fixed).into_iter();
@@ -181,7 +181,8 @@ impl Emitter<'_> {
         Ok(Expr::computed(format!("{open}{} | {}{close}", head.text, block.text), block.depth + 1))
     }
 
-    /// `expr` in a form that is always defined: the body goes on only if `expr` is.
+    /// Returns `expr` as a variable or literal, which is always defined. If `expr` is undefined,
+    /// the body fails here.
     pub(super) fn atom(&mut self, expr: Expr) -> Expr {
         if expr.form == Form::Computed { self.variable(expr) } else { expr }
     }
@@ -190,7 +191,8 @@ impl Emitter<'_> {
         if expr.form == Form::Variable {
             return expr;
         }
-        // regorus takes `a := [b]` for a statement that may set `b`, and runs later ones before it.
+        // regorus assumes that `a := [b]` may bind `b`, and runs later statements before it.
+        // Indexing hides the pattern.
         let expr =
             if expr.is_pattern { Expr::array(&[expr]).at(&Expr::literal("0")) } else { expr };
         let name = self.temporary();
@@ -199,7 +201,7 @@ impl Emitter<'_> {
         Expr::variable(name)
     }
 
-    /// regorus runs `:=` statements in the order of their variables' names.
+    /// A new variable name. Zero-padded, because regorus runs `:=` statements in name order.
     pub(super) fn temporary(&mut self) -> String {
         self.temporaries += 1;
         format!("v{:06}", self.temporaries)
@@ -208,7 +210,7 @@ impl Emitter<'_> {
     /// Runs the rest of the body for each key and value of `collection`.
     pub(super) fn iterate(&mut self, collection: Expr) -> (Expr, Expr) {
         let collection = self.variable(collection);
-        // Iterating over a scalar is an error in regorus. Every collection sorts after them all.
+        // Skip scalars, since iterating one is an error in regorus. Every scalar sorts before `[]`.
         self.test(Expr::computed(format!("({} >= [])", collection.text), 2), false);
         let (key, value) = (self.temporary(), self.temporary());
         self.push(&format!("some {key}, {value} in {}", collection.text), 1);

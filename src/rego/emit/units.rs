@@ -1,4 +1,4 @@
-//! Rules and functions, and the generated ones that stand around them.
+//! Code generation for rules and functions, and the wrappers that implement `default` and `with`.
 
 use super::body::Step;
 use super::{Emitter, Expr, Planned, Site, Unit};
@@ -9,7 +9,7 @@ use crate::rego::trace::Probe;
 use crate::rego::view::Assembly;
 use crate::rego::{Query, Value, value};
 
-/// The depth of the short bodies that are written here by hand.
+/// An upper bound on the recursion depth of the fixed wrapper bodies in this file.
 const WRAPPER_DEPTH: usize = 7;
 
 fn params(arity: usize) -> Vec<Expr> {
@@ -31,7 +31,7 @@ pub fn function_key(function: &Callee) -> String {
 }
 
 impl Emitter<'_> {
-    /// The name by which other rules use a group.
+    /// The generated name by which other rules refer to a group.
     pub(super) fn group(&mut self, id: GroupId) -> String {
         let group = self.policy.table.group(id);
         let is_function = matches!(group.kind, GroupKind::Function { .. });
@@ -54,7 +54,7 @@ impl Emitter<'_> {
         format!("input.p[\"{}\"]", index.unwrap_or_default())
     }
 
-    /// The flags of the replaced paths that `path` is at or below.
+    /// The `input.p` flag of each path that a `with` replaces and that is a prefix of `path`.
     pub(super) fn flags_over(&self, path: &[Value]) -> Vec<String> {
         let over = self.policy.replaced_paths.iter().filter(|replaced| path.starts_with(replaced));
         over.map(|replaced| self.path_flag(replaced)).collect()
@@ -113,7 +113,7 @@ impl Emitter<'_> {
         if group.rules.is_empty() {
             self.define(group.loc, arity, &[" := true if { false }".to_owned()]);
         } else if single_valued && first.is_some() && values.all(|value| value == first) {
-            // No two cases can disagree, so the first that holds is enough, as in OPA.
+            // All definitions give the same constant, so stop at the first that holds, as OPA does.
             let branches: Planned<Vec<_>> =
                 group.rules.iter().map(|rule| self.rule(rule)).collect();
             self.define(group.loc, arity, &branches?.concat());
@@ -183,7 +183,7 @@ impl Emitter<'_> {
         Ok(format!("{head} if {{ {} }}", block.text))
     }
 
-    /// `with` stores a replaced rule's value among the data, where it is read from.
+    /// Emits the wrapper for a rule that `with` can replace. The replacement is in `input.d`.
     fn replaceable(&mut self, id: GroupId) {
         let group = self.policy.table.group(id);
         let flags = self.flags_over(&group.path);
@@ -196,7 +196,8 @@ impl Emitter<'_> {
         self.define(group.loc, 0, &branches);
     }
 
-    /// A stand-in runs with no function replaced, as in OPA.
+    /// Emits the wrapper for a function that `with` can mock. As in OPA, a mock runs with all mocks
+    /// disabled.
     fn mockable(&mut self, function: &Callee) {
         let policy = self.policy;
         let args = params(policy.arity(function));

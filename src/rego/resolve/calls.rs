@@ -1,4 +1,4 @@
-//! Function calls and `with`.
+//! Name resolution for function calls and `with` clauses.
 
 use super::Resolver;
 use crate::diagnostic::suggest;
@@ -22,8 +22,8 @@ impl Policy {
     }
 }
 
-/// A template shows an undefined part as `<undefined>`. A secret that cannot be read must leave
-/// the whole template undefined instead, or `Bearer <undefined>` would be handed out.
+/// Makes a template string undefined when a part that reads a secret is undefined. Otherwise that
+/// part would print as `<undefined>`, and `Bearer <undefined>` would be handed out.
 fn require_reads(parts: &mut Term) {
     let gives_secret = |name: &[String]| {
         builtins::find(&name.join("."))
@@ -44,7 +44,7 @@ fn require_reads(parts: &mut Term) {
 }
 
 impl Resolver<'_> {
-    /// A term that is a whole statement. Only there may a call take its result as a last argument.
+    /// Resolves a term that is a whole statement. Only there may a call have an output argument.
     pub(super) fn test(&mut self, term: &mut Term, negated: bool) {
         if !matches!(term.kind, TermKind::Call(..)) {
             return self.term(term);
@@ -99,7 +99,7 @@ impl Resolver<'_> {
         }
     }
 
-    /// The path from `input` or `data` that a dotted name stands for.
+    /// Resolves a dotted name to a path. The flag is true if it is under `data`, false for `input`.
     fn path(&self, name: &[String]) -> Option<(bool, Vec<Value>)> {
         let (first, rest) = name.split_first()?;
         let mut path = self.global(first)?;
@@ -172,7 +172,7 @@ impl Resolver<'_> {
         }
     }
 
-    /// A function that is not also a rule.
+    /// Resolves `name` to a builtin, or to a function that has parameters.
     fn replaceable(&mut self, loc: Loc, name: &[String]) -> Option<Callee> {
         let found = self.function(loc, name);
         found.filter(|found| matches!(found, Callee::Builtin(_)) || self.policy.arity(found) > 0)

@@ -1,4 +1,4 @@
-//! Gives every name in a rule its meaning: a variable of some scope, a rule, data or a builtin.
+//! Name resolution: binds every name in a rule to a variable, a rule, data or a builtin.
 
 mod calls;
 
@@ -30,16 +30,16 @@ impl Variable {
 #[derive(Default)]
 struct Scope {
     visible: BTreeMap<String, VarId>,
-    /// Names that this body declares further down. They hide rules from its first line on.
+    /// Names that this body declares further down. They shadow rules throughout the body.
     coming: BTreeSet<String>,
 }
 
 pub struct Resolver<'a> {
     policy: &'a mut Policy,
     module: &'a Module,
-    /// The first names of the package's rules.
+    /// The first path segment of each rule in the package.
     rule_names: &'a BTreeSet<String>,
-    /// False if some rule did not parse: a function that is missing may be that one.
+    /// False if some rule failed to parse, in which case an unknown function may be that rule.
     complete: bool,
     found: &'a mut Diagnostics,
     scopes: Vec<Scope>,
@@ -72,21 +72,22 @@ impl<'a> Resolver<'a> {
             std::iter::once(&mut rule.first).chain(&mut rule.otherwise)
         {
             self.body(body, &mut [], std::mem::take(&mut keys).iter_mut().chain([value]).collect());
-            // The parameters are matched as a part of each branch.
+            // Each branch binds the parameters itself, so they count as its locals.
             body.first_local = 0;
         }
         self.report_misspellings();
         (!self.failed).then_some(rule)
     }
 
-    /// Resolves a body that is in no rule, and gives its named variables.
+    /// Resolves an ad hoc query's body, and returns its named variables.
     pub fn query(mut self, body: &mut Body) -> Option<BTreeMap<String, VarId>> {
         let named = self.body(body, &mut [], Vec::new());
         (!self.failed).then_some(named)
     }
 
-    /// `isuer = "github"` binds a new variable and so always holds, in OPA too. OPA's modules must
-    /// load, so there it is an error only with both signs of a mistake.
+    /// Reports typos such as `isuer = "github"`, which binds a new variable and so always holds.
+    /// The signs are a constant on the other side, and a name close to a rule's. One sign is an
+    /// error in a private package. Other modules need both, so that OPA's still load.
     fn report_misspellings(&mut self) {
         for (id, loc, is_constant) in &self.compared {
             let Some(Variable { name, uses: 1, declared: false }) = self.policy.variables.get(id.0)
@@ -141,7 +142,7 @@ impl<'a> Resolver<'a> {
         self.scopes.iter().rev().find_map(|scope| scope.visible.get(name).copied())
     }
 
-    /// The path from `input` or `data` that a name outside any variable stands for.
+    /// Resolves a name that is not a local variable to its path, starting with `input` or `data`.
     fn global(&self, name: &str) -> Option<Vec<Value>> {
         if let Some(import) = self.module.imports.iter().find(|import| import.alias == name) {
             Some(import.path.iter().map(|key| key.as_str().into()).collect())
@@ -155,8 +156,8 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    /// Resolves a body in a new scope. `bound` are set before it runs, `outputs` read after.
-    /// Gives the scope's variables.
+    /// Resolves a body in a new scope, and returns the scope's variables. The patterns in `bound`
+    /// are bound before the body runs, and `outputs` are read after it.
     fn body(
         &mut self,
         body: &mut Body,
@@ -354,7 +355,7 @@ fn pattern_names(pattern: &Term) -> Vec<(&str, Loc)> {
     }
 }
 
-/// The value of a collection that holds only constants.
+/// Constant folding: the value of a collection literal that holds only constants.
 fn fold(kind: &TermKind) -> Option<Value> {
     let constant = |term: &Term| term.as_const().cloned();
     match kind {

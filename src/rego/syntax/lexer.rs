@@ -1,4 +1,4 @@
-//! Rego text to tokens.
+//! The lexer: splits Rego text into tokens.
 
 use crate::rego::Value;
 use crate::rego::source::Loc;
@@ -18,7 +18,7 @@ pub enum Kind {
     /// A template string is `TemplateStart`, then `Text` and braced code in turn, then `TemplateEnd`.
     TemplateStart,
     TemplateEnd,
-    /// What is wrong, and the remedy.
+    /// A lexical error: the message and the remedy.
     Invalid(&'static str, &'static str),
     End,
 }
@@ -44,7 +44,7 @@ struct Lexer<'a> {
     source: usize,
     text: &'a str,
     at: usize,
-    /// Where the current line starts, until it has a token.
+    /// The offset of the current line's start. `None` once the line has a token.
     line_start: Option<usize>,
     tokens: Vec<Token>,
 }
@@ -143,7 +143,7 @@ impl<'a> Lexer<'a> {
         }
     }
 
-    /// Reads up to the closing quote or, in a template, up to a brace, which gives `true`.
+    /// Reads string text up to the closing quote or, in a template, a `{`. Gives `true` for `{`.
     fn quoted(&mut self, quote: char, template: bool) -> (Kind, bool) {
         let mut text = String::new();
         let at_brace = loop {

@@ -14,7 +14,8 @@ use lexer::{Kind, Token};
 pub use terms::dotted_name;
 
 const MAX_DEPTH: usize = 64;
-/// `[a | b]` needs a second try when `b` is no body. Nested, the tries could multiply.
+/// Bounds backtracking. `[a | b]` is parsed again when `b` is not a body, and nesting multiplies
+/// the retries.
 const MAX_RETRIES: usize = 10_000;
 
 const ALWAYS_KEYWORDS: [&str; 11] =
@@ -30,10 +31,11 @@ pub struct SyntaxError {
 
 type Parsed<T> = Result<T, SyntaxError>;
 
-/// Parses what can be parsed, and reports each rule that cannot.
+/// Parses a module, with an error for each rule that does not parse.
 ///
-/// The two versions of Rego give no text different meanings, so one grammar takes both. They
-/// differ in whether `if`, `in`, `every` and `contains` may be names: that is the second try.
+/// No text means different things in Rego v0 and v1, so one grammar covers both. They differ in
+/// whether `if`, `in`, `every` and `contains` may be names, so a module that fails as v1 is parsed
+/// again without those keywords.
 pub fn parse(index: usize, source: &Source) -> (Module, Vec<SyntaxError>) {
     let tokens = lexer::tokens(index, &source.text);
     let attempt = |keywords: &[&'static str]| {
@@ -54,7 +56,7 @@ pub fn parse(index: usize, source: &Source) -> (Module, Vec<SyntaxError>) {
     Some(attempt(&[])).filter(|(_, errors)| errors.is_empty()).unwrap_or(modern)
 }
 
-/// Statements, separated by `;` or line ends.
+/// Parses an ad hoc query: statements separated by `;` or line ends.
 pub fn parse_query(index: usize, source: &Source) -> Parsed<super::ast::Body> {
     let mut tokens = lexer::tokens(index, &source.text);
     let closer = tokens.last().map(|end| Token { kind: Kind::Symbol("}"), ..end.clone() });
@@ -87,7 +89,7 @@ struct Parser<'a> {
     at: usize,
     depth: usize,
     retries: usize,
-    /// Those of `V1_KEYWORDS` that are in force.
+    /// The members of `V1_KEYWORDS` that are enabled.
     keywords: Vec<&'static str>,
     private_package: Option<&'static str>,
 }
@@ -109,7 +111,7 @@ impl<'a> Parser<'a> {
         token
     }
 
-    /// From `start` to the last token taken.
+    /// The span from `start` to the last consumed token.
     fn since(&self, start: Loc) -> Loc {
         start.to(self.token(self.at.saturating_sub(1)).loc)
     }
@@ -179,7 +181,7 @@ impl<'a> Parser<'a> {
         parsed
     }
 
-    /// Counts one more level, until the enclosing `nested` ends.
+    /// Adds one nesting level, which lasts until the enclosing `nested` call returns.
     fn deepen(&mut self) -> Parsed<()> {
         self.depth += 1;
         if self.depth > MAX_DEPTH || self.retries > MAX_RETRIES {
@@ -189,7 +191,8 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    /// Tries `first`, then `second` from the same token. Reports the one that got further.
+    /// Tries `first`, then backtracks and tries `second`. If both fail, returns the error of the
+    /// one that got further.
     fn either<T>(
         &mut self,
         first: impl FnOnce(&mut Self) -> Parsed<T>,

@@ -1,4 +1,4 @@
-//! Packages, imports and rules.
+//! Parses packages, imports and rules.
 
 use super::lexer::Kind;
 use super::terms::dotted_name;
@@ -39,7 +39,8 @@ impl Parser<'_> {
         (module, errors)
     }
 
-    /// Moves to the next line that can start a rule and is indented no deeper than `start`.
+    /// Error recovery: skips to the next line that can start a rule and is indented no deeper than
+    /// the token at `start`.
     fn skip_rule(&mut self, start: usize) {
         let depth = self.token(start).indent.unwrap_or(0);
         self.at = start + 1;
@@ -180,7 +181,8 @@ impl Parser<'_> {
         Ok(Branch { loc: self.since(start), value, body })
     }
 
-    /// After `if`, OPA reads a brace as the start of a term, unless that gives a bare set.
+    /// Parses `if {...}` as a statement that starts with a term, which OPA tries first. Fails on a
+    /// bare set literal, so that the caller parses the braces as a body.
     fn braced_statement(&mut self) -> Parsed<Body> {
         let start = self.peek().loc;
         let statement = self.statement()?;

@@ -1,4 +1,4 @@
-//! Bodies and the statements in them.
+//! Parses bodies and their statements.
 
 use super::{Parsed, Parser, error};
 use crate::rego::ast::{

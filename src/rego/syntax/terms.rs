@@ -1,4 +1,4 @@
-//! Terms and operators.
+//! Parses terms and operators.
 
 use super::lexer::Kind;
 use super::{Parsed, Parser, error};
@@ -6,7 +6,7 @@ use crate::rego::ast::{Body, Callee, Shape, Term, TermKind};
 use crate::rego::source::Loc;
 use crate::rego::{Value, builtins, value};
 
-/// Infix operators and their builtins, loosest first.
+/// Infix operators and their builtins, from the lowest precedence to the highest.
 const OPERATORS: [&[(&str, &str)]; 6] = [
     &[("in", "internal.member_2")],
     &[("==", "equal"), ("!=", "neq"), ("<", "lt"), ("<=", "lte"), (">", "gt"), (">=", "gte")],
@@ -16,14 +16,14 @@ const OPERATORS: [&[(&str, &str)]; 6] = [
     &[("*", "mul"), ("/", "div"), ("%", "rem")],
 ];
 
-/// A call that no rule or import can shadow.
+/// Builds a call of the builtin `name`, which no rule or import can shadow.
 fn operator(loc: Loc, name: &str, args: Vec<Term>) -> Term {
     let callee =
         builtins::find(name).map_or_else(|| Callee::Name(vec![name.into()]), Callee::Builtin);
     Term::new(loc, TermKind::Call(callee, args))
 }
 
-/// The set of a term's values: in `print` and in a template an undefined one is no failure.
+/// Wraps `term` in a set comprehension, so that `print` and templates survive an undefined value.
 fn values_of(term: Term) -> Term {
     Term::comprehension(Shape::Set, term, Body::default())
 }
@@ -31,7 +31,7 @@ fn values_of(term: Term) -> Term {
 const MAX_KEYS: usize = 256;
 
 impl Parser<'_> {
-    /// An expression where a comma cannot be a separator, so `key, value in collection` fits.
+    /// Parses an expression outside a list, where `key, value in collection` is allowed.
     pub(super) fn expression(&mut self) -> Parsed<Term> {
         let first = self.item()?;
         if !self.eat(",") {
@@ -44,12 +44,12 @@ impl Parser<'_> {
         self.infix(operator(loc, "internal.member_3", vec![first, value, collection]), 0)
     }
 
-    /// An expression in a list.
+    /// Parses an expression inside a list, where a comma ends it.
     pub(super) fn item(&mut self) -> Parsed<Term> {
         self.operand(0)
     }
 
-    /// An expression with no operator looser than `OPERATORS[level]`.
+    /// Parses an expression whose operators bind at least as tightly as `OPERATORS[level]`.
     pub(super) fn operand(&mut self, level: usize) -> Parsed<Term> {
         let first = self.term()?;
         self.infix(first, level)
@@ -184,7 +184,7 @@ impl Parser<'_> {
         Ok(items)
     }
 
-    /// Takes the comma or `close` that comes next, and says whether an item follows.
+    /// Consumes the next comma or `close`, and returns whether another item follows.
     fn more(&mut self, at_start: bool, close: &str) -> Parsed<bool> {
         if at_start || self.eat(",") {
             Ok(!self.eat(close))
@@ -277,7 +277,7 @@ impl Parser<'_> {
     }
 }
 
-/// `a.b["c"]` as its three names.
+/// Splits a constant path such as `a.b["c"]` into its names. `None` for any other term.
 pub fn dotted_name(term: &Term) -> Option<Vec<String>> {
     match &term.kind {
         TermKind::Name(name) => Some(vec![name.clone()]),

@@ -1,4 +1,4 @@
-//! Fractions, whose rounding decides comparisons.
+//! Checks that arithmetic on fractions rounds as in OPA, since rounding decides comparisons.
 
 use super::{Answer, Json, Problem, differences};
 use fastrand::Rng;

@@ -42,12 +42,12 @@ impl Arguments {
     }
 }
 
-/// Their arguments are keys and what those sign, so `crypto/` makes the calls.
+/// Builtins that need real keys and signatures as arguments. The tests in `crypto/` cover them.
 const NEED_KEYS: [&str; 4] = ["io.jwt.", "crypto.x509.", "crypto.parse_", "providers.aws."];
 const ONLY_IN_V0: [&str; 6] =
     ["all(", "any(", "cast_", "net.cidr_overlap(", "re_match(", "set_diff("];
 
-/// `f` hides its argument's type from OPA's compiler.
+/// Builds a module that makes `calls`. Its function `f` hides types from OPA's type checker.
 fn problem(calls: &[String]) -> Problem {
     let results: Vec<String> =
         calls.iter().map(|call| format!("[[type_name(v), v] | v := {call}]")).collect();
@@ -103,8 +103,8 @@ fn opa_has_no_other_builtins() {
     assert!(absent.is_empty(), "{absent:?}");
 }
 
-/// `BUILTIN_CALLS` sets the number of calls of each builtin, and `BUILTIN` picks some by prefixes,
-/// with commas between.
+/// `BUILTIN_CALLS` sets the number of calls per builtin. `BUILTIN` selects builtins by a
+/// comma-separated list of name prefixes.
 #[test]
 #[ignore = "needs opa: run scripts/test"]
 fn builtins_agree_with_opa() {
@@ -138,7 +138,7 @@ fn builtins_agree_with_opa() {
 fn compare(calls: &[String]) -> Vec<String> {
     let theirs = match (problem(calls).opas(), calls) {
         (Answer::Value(Json::Array(theirs)), _) => theirs,
-        // OPA itself fails on a few arguments, which leaves nothing to agree with.
+        // OPA itself crashes on a few arguments, so there is nothing to compare.
         (Answer::Crash(_), [_]) => return Vec::new(),
         (other, [call]) => return vec![format!("{call}: OPA {other:?}")],
         _ => return calls.chunks(calls.len().div_ceil(2)).flat_map(compare).collect(),
@@ -146,7 +146,7 @@ fn compare(calls: &[String]) -> Vec<String> {
     let differing = calls.iter().zip(theirs).filter_map(|(call, theirs)| {
         match problem(std::slice::from_ref(call)).ours() {
             Answer::Value(ours) if ours[0] == theirs => None,
-            // A refusal that names the line is no silent difference.
+            // An explicit error for a documented limitation is an accepted difference.
             Answer::EvalError(reason) if reason.contains("docs/reference/rego.md") => None,
             Answer::Value(ours) => Some(format!("{call}: OPA {theirs}, we {}", ours[0])),
             other => Some(format!("{call}: OPA {theirs}, we {other:?}")),

@@ -1,4 +1,4 @@
-//! The cases in `tests/rego/language.yaml`.
+//! Runs the language test cases in `tests/rego/language.yaml`.
 
 use super::{Answer, Json, Problem, canonical, with_stack};
 use serde::Deserialize;
@@ -16,9 +16,9 @@ struct Case {
     #[serde(default)]
     v0: bool,
     want: Option<Json>,
-    /// A part of our message. OPA refuses to load the case too.
+    /// A substring of the expected load error. OPA must fail to load the case too.
     load_error: Option<String>,
-    /// The same, for a failure during evaluation.
+    /// A substring of the expected evaluation error. OPA must fail too.
     eval_error: Option<String>,
 }
 
@@ -105,7 +105,7 @@ fn text_that_nests_without_end_is_refused_at_load() {
     }
 }
 
-/// OPA has a value for each of these.
+/// OPA returns a value for each of these calls, so undefined would be a silent difference.
 #[test]
 fn what_is_too_large_fails_and_is_not_undefined() {
     let long = format!("units.parse(\"1{}.5\")", "0".repeat(400));

@@ -1,4 +1,4 @@
-//! Generated policies, evaluated here and by `opa eval`.
+//! Differential tests: generated policies, evaluated both here and by `opa eval`.
 
 use super::{Answer, Json, Problem, generator, with_stack};
 use crate::diagnostic::Diagnostics;
@@ -7,7 +7,7 @@ use crate::rego::{Data, Host, Limits, Loc, Policy, Query, Source, value};
 use fastrand::Rng;
 use serde_json::json;
 
-/// Policies that share one input and one run of OPA.
+/// The number of policies that share one input and one run of OPA.
 const BATCH: usize = 50;
 
 /// The modules are packages `t0`, `t1`, ... in any order. The answer has each one's `r`.
@@ -51,7 +51,7 @@ fn opas<'a>(modules: &[&'a String], input: &Json) -> Vec<(&'a String, Answer)> {
     }
 }
 
-/// OPA's index skips a rule that cannot hold, and with it a conflict in what that rule calls.
+/// Whether OPA misses a conflict only because its rule index skips the rule that would trigger it.
 fn index_hides_conflict(module: &String, input: &Json) -> bool {
     let unindexed = problem(&[module], input).opas_with(&["--disable-indexing"]);
     matches!(unindexed, Answer::EvalError(errors) if errors.contains("eval_conflict_error"))
@@ -133,7 +133,7 @@ fn tracing_changes_no_result() {
     assert!(compared > 200, "{compared}");
 }
 
-/// A call to the outside, or one that mints, must never run ahead of the statements that guard it.
+/// A host call, such as minting, must never run before the statements that guard it.
 #[test]
 fn a_statement_runs_only_if_those_before_it_hold() {
     let mut counts = [0, 0];

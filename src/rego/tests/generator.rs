@@ -1,4 +1,4 @@
-//! Small random policies and inputs, from a seed.
+//! Generates small random policies and inputs from a seed.
 
 use super::Json;
 use fastrand::Rng;
@@ -130,7 +130,7 @@ impl Writer<'_> {
         format!("{name}{params}{}", branches.collect::<Vec<_>>().join(" else"))
     }
 
-    /// A string, since JSON could not show `1` and `"1"` as two keys.
+    /// An object key. Always a string, since JSON cannot show `1` and `"1"` as two keys.
     fn key(&mut self) -> String {
         format!("$\"{{{}}}\"", self.atom())
     }
@@ -257,7 +257,7 @@ impl Writer<'_> {
                 match writer.rng.usize(..3) {
                     0 => format!("[({value}) | {body}]"),
                     1 => format!("id({{({value}) | {body}}})"),
-                    // No conflict: whether OPA notices one here depends on its rule index.
+                    // Avoid key conflicts: whether OPA notices one here depends on its rule index.
                     _ => format!("id({{{0}: [{0}] | {body}; id({value})}})", writer.key()),
                 }
             }),

@@ -1,4 +1,4 @@
-//! `http.send`, against a server on the loopback interface.
+//! Tests `http.send` against a server on the loopback interface.
 
 use super::{Answer, Host, Json, Problem, convert, differences};
 use crate::rego::{self, Limits};
@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};
 
-/// Ends with the test's runtime.
+/// A test HTTP server. It stops with the test's runtime.
 struct Server {
     url: String,
     requests: Arc<AtomicUsize>,
@@ -91,7 +91,7 @@ fn problem(options: &Json) -> Problem {
     Problem { modules, input: Some(options.clone()), ..Problem::default() }
 }
 
-/// The text of an error is not compared. Undefined is null.
+/// Converts an answer for comparison: drops the error text, and maps undefined to null.
 fn outcome(answer: Answer) -> Json {
     match answer {
         Answer::Value(mut value) => {
@@ -169,7 +169,7 @@ async fn requests_and_replies_agree_with_opa() {
         .await;
 }
 
-/// Calls to TLS servers, each with whether it gets through. Files go in `folder`.
+/// Calls to TLS servers, each with whether it should succeed. Writes its files to `folder`.
 async fn tls_calls(folder: &std::path::Path) -> Vec<(Json, bool)> {
     let make = |names: &[&str]| -> CertifiedKey<KeyPair> {
         rcgen::generate_simple_self_signed(

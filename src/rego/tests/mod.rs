@@ -1,4 +1,4 @@
-//! Agreement with OPA. `cargo test` checks our answers; `scripts/test` also asks real OPA.
+//! Tests of agreement with OPA. `cargo test` checks our results; `scripts/test` also runs real OPA.
 
 mod arithmetic;
 mod builtins;
@@ -33,7 +33,7 @@ impl Answer {
     }
 }
 
-/// Modules and documents. The answer is `data.t.r`.
+/// One evaluation to compare: modules, input and data. The query is `data.t.r`.
 #[derive(Clone, Debug, Default)]
 struct Problem {
     modules: Vec<String>,
@@ -141,7 +141,7 @@ fn to_json(value: &Value) -> Json {
     }
 }
 
-/// `1.0` and `1` are one number.
+/// Normalizes numbers, so that `1.0` equals `1`.
 fn canonical(json: Json) -> Json {
     match json {
         Json::Array(items) => items.into_iter().map(canonical).collect(),

@@ -1,4 +1,4 @@
-//! What a traced program did, and from that why each rule did not hold.
+//! Records a traced program's evaluation, and derives from it why each rule did not hold.
 
 mod nearness;
 
@@ -11,11 +11,11 @@ use nearness::Ranking;
 use std::collections::{BTreeSet, HashMap};
 
 const MAX_ATTEMPTS: usize = 100_000;
-/// How many reasons are given at each level, and how many levels.
+/// Bounds both the causes listed for one failure and how deeply causes nest.
 const MAX_CAUSES: usize = 12;
 const MAX_VALUE_CHARS: usize = 240;
 
-/// A point in a traced program. `branch` is the rule, or `else` of one, that it is in.
+/// An instrumentation point in a traced program. `branch` is the enclosing rule or `else` clause.
 #[derive(Clone, Debug)]
 pub enum Probe {
     /// The parameters match, and the body starts.
@@ -34,7 +34,7 @@ pub enum Probe {
         branch: Loc,
         statement: Loc,
     },
-    /// A term has a value.
+    /// A watched term has been evaluated.
     Saw {
         branch: Loc,
         term: Loc,
@@ -51,7 +51,7 @@ pub struct Step {
     pub loc: Loc,
     /// The terms whose values are worth showing, innermost first.
     pub terms: Vec<Loc>,
-    /// Those of them that stand in a template. What is seen of one is the set of its values.
+    /// The `terms` that are interpolated in a template. Each is recorded as the set of its values.
     pub interpolated: Vec<Loc>,
     pub uses: Vec<GroupId>,
     pub negated: bool,
@@ -69,11 +69,11 @@ struct Attempt {
     held: bool,
     /// The furthest step that any iteration reached, and so the one that failed.
     step: Option<Step>,
-    /// The steps before it that tested more than the arguments.
+    /// The steps before `step` that tested more than the function's arguments.
     passed: Vec<Loc>,
-    /// If that is an `every`, the position of the last of its parts that began.
+    /// If `step` is an `every`, the index of the statement in its body that started last.
     part: Option<usize>,
-    /// The attempts that began during the first try of that step, or the last try of that part.
+    /// The attempts that began during the first try of `step`, or the last try of `part`.
     inner: std::ops::Range<usize>,
     seen: HashMap<Loc, Value>,
     tries: usize,
@@ -87,12 +87,12 @@ impl Attempt {
         self.part.and_then(|part| step.parts.get(part)).or(Some(step))
     }
 
-    /// The values in the furthest step, but for the arguments, such as a grant's name.
+    /// The values recorded at the furthest step, except function arguments such as a grant's name.
     fn seen_of_caller(&self) -> impl Iterator<Item = &Value> {
         self.seen.values().filter(|seen| value::items(&self.args).all(|argument| argument != *seen))
     }
 
-    /// The texts that the furthest step saw, but for those that only went into another of them.
+    /// The strings recorded at the furthest step, except subterms of another recorded string.
     fn operands(&self) -> impl Iterator<Item = &str> {
         let texts =
             || self.seen.iter().filter_map(|(term, seen)| Some((term, value::as_str(seen)?)));
@@ -104,7 +104,8 @@ impl Attempt {
         texts().filter(move |(term, _)| !is_inner(term)).map(|(_, text)| text)
     }
 
-    /// Drops what this part saw for an earlier member, which would hide an undefined term.
+    /// Starts a statement of an `every` body. Drops the values that it recorded in an earlier
+    /// iteration, which would hide an undefined term.
     fn begin_part(&mut self, statement: Loc, attempts: usize) {
         let parts = self.step.iter().flat_map(|step| &step.parts);
         if let Some((position, part)) = parts.enumerate().find(|(_, part)| part.loc == statement) {
@@ -118,13 +119,13 @@ impl Attempt {
 #[derive(Debug, Default)]
 pub struct Trace {
     attempts: Vec<Attempt>,
-    /// No rule uses itself, so a branch has one attempt under way at most.
+    /// The index of each branch's running attempt. Rego has no recursion, so there is at most one.
     current: HashMap<Loc, usize>,
     /// The statements that were reached, and the branches that held.
     pub reached: BTreeSet<Loc>,
 }
 
-/// How one case of a rule fared.
+/// The outcome of one definition of a rule, as shown in an explanation.
 #[derive(Clone, Debug, PartialEq, serde::Serialize)]
 pub struct Finding {
     pub rule: String,
@@ -146,14 +147,14 @@ pub struct Failure {
     /// For a body that iterates, how many times it failed here. The values are those of the first.
     pub tries: usize,
     pub values: Vec<Seen>,
-    /// The rules that it uses.
+    /// The findings for the rules that the expression uses.
     pub because: Vec<Finding>,
 }
 
 #[derive(Clone, Debug, PartialEq, serde::Serialize)]
 pub struct Seen {
     pub term: String,
-    /// In Rego's syntax. `None` is undefined.
+    /// The value in Rego syntax, or `None` if it is undefined.
     pub value: Option<String>,
 }
 
@@ -229,7 +230,8 @@ impl Trace {
         }
     }
 
-    /// The cases that no other failure accounts for, the nearest miss first. `hide` masks secrets in a value's text.
+    /// The top-level findings: attempts that are not the cause of another failure, nearest miss
+    /// first. `hide` redacts secrets in a value's text.
     pub(super) fn findings(
         &self,
         sources: &Sources,
@@ -243,7 +245,8 @@ impl Trace {
         roots.into_iter().map(finding).collect()
     }
 
-    /// A rule is evaluated once, whenever that was; a function anew for each call.
+    /// The indexes of the attempts of the rules that the failed step uses. A rule runs only once,
+    /// so its attempts count whenever they ran; a function's count only if this step called it.
     fn causes<'a>(&'a self, attempt: &'a Attempt) -> impl Iterator<Item = usize> + 'a {
         let uses = attempt.failure().into_iter().flat_map(|step| &step.uses);
         let mut shown = BTreeSet::new();
@@ -267,7 +270,7 @@ impl Trace {
     ) -> Finding {
         let one_line = |loc| hide(&one_line(sources.text(loc)));
         let show = |value: &Value| {
-            // The options of a call that was never made are known to no other mask.
+            // Redact secret-looking fields too: `hide` does not know the options of a skipped call.
             let fields = Mask::of(crate::credential::secrets_in(&to_json(value)));
             let text = fields.apply(&hide(&value::text(value)));
             let cut = crate::telemetry::clip(&text, MAX_VALUE_CHARS);

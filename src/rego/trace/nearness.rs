@@ -1,4 +1,4 @@
-//! Orders the cases of rules so that the one which a reader looks for comes first.
+//! Ranks a trace's findings, so that the one a reader most likely wants comes first.
 
 use super::{Attempt, Trace};
 use crate::rego::ast::GroupId;
@@ -7,35 +7,35 @@ use crate::rego::{Value, value};
 use std::cmp::Ordering;
 use std::collections::{BTreeSet, HashMap};
 
-/// Longer texts are not compared for likeness, which takes the product of their lengths.
+/// Longer strings are not compared, because edit distance takes quadratic time.
 const MAX_COMPARED_BYTES: usize = 512;
 const MAX_LITERALS: usize = 16;
 
-/// How close a case came to holding. The fields count in this order.
+/// How close a rule definition came to holding. Compared field by field, in order.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 struct Nearness {
-    /// For each test that held, one over the number of cases that have it: every case may test the
-    /// issuer, but only one this caller's repository.
+    /// The sum, over the tests that passed, of 1 / the number of definitions that passed the same
+    /// test. Rare tests weigh more: all may test the issuer, but only one this caller's repository.
     evidence: f64,
-    /// From 0 to 1: how alike the texts are that the failed test compared.
+    /// The similarity, from 0 to 1, of the strings that the failed test compared.
     likeness: f64,
 }
 
-/// Earlier ones are shown first.
+/// The primary sort key of a finding. Earlier variants are shown first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Interest {
     /// A `deny` that holds.
     Refuses,
     Miss,
     Holds,
-    /// A `deny` that does not hold, or a miss that another case has made up for.
+    /// A `deny` that does not hold, or a failed definition of a rule that holds through another.
     Harmless,
 }
 
 pub struct Ranking<'a> {
     trace: &'a Trace,
     sources: &'a Sources,
-    /// By a test's text, the cases in which it held.
+    /// Maps a test's source text to the branches in which it passed.
     cases_by_test: HashMap<&'a str, BTreeSet<Loc>>,
     /// The rules that hold, with their arguments.
     holding: BTreeSet<(GroupId, &'a Value)>,
@@ -56,7 +56,7 @@ impl<'a> Ranking<'a> {
         Self { trace, sources, cases_by_test, holding, known: vec![None; trace.attempts.len()] }
     }
 
-    /// `positions` are those of attempts. Equals keep their order.
+    /// Sorts the attempts with these indexes, most relevant first. The sort is stable.
     pub fn sorted(&mut self, positions: impl Iterator<Item = usize>) -> Vec<&'a Attempt> {
         let mut ranked: Vec<_> = positions
             .filter_map(|position| {
@@ -81,7 +81,7 @@ impl<'a> Ranking<'a> {
         }
     }
 
-    /// A case is as near as its own tests and the nearest of the rules that it fails on make it.
+    /// Scores an attempt: its own passed tests, plus the best score among its causes.
     fn nearness(&mut self, position: usize) -> Nearness {
         let trace = self.trace;
         let Some(attempt) = trace.attempts.get(position).filter(|attempt| !attempt.held) else {
@@ -111,7 +111,7 @@ impl<'a> Ranking<'a> {
         let literals = || test.split('"').skip(1).step_by(2).filter(is_short).take(MAX_LITERALS);
         let seen = attempt.seen_of_caller().filter_map(value::as_str).filter(is_short);
         let with_literals = seen.flat_map(|text| literals().map(move |literal| (text, literal)));
-        // As in `startswith(name, $"{claims.team}/")`, which has no literal to compare with.
+        // Compare the operands too: `startswith(name, $"{claims.team}/")` has no useful literal.
         let operands: Vec<&str> = attempt.operands().filter(is_short).collect();
         let with_each_other = match operands[..] {
             [one, other] if one != other => Some((one, other)),

@@ -7,7 +7,7 @@ use crate::rego::{Value, value};
 use aws_lc_rs::hmac::HMAC_SHA256;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// A proxy may change these on the way.
+/// Headers left out of the signature, because a proxy may change them.
 const UNSIGNED_HEADERS: [&str; 3] = ["authorization", "user-agent", "x-amzn-trace-id"];
 
 const TWICE: Stop =

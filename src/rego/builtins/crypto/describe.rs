@@ -1,4 +1,4 @@
-//! Certificates and requests in the shape that Go's types for them have in JSON.
+//! Converts certificates and signing requests to the JSON form of Go's `x509` types.
 
 use super::keys;
 use crate::public_key::PublicKey;
@@ -29,7 +29,7 @@ pub fn raw(bytes: &[u8]) -> Value {
     base64::engine::general_purpose::STANDARD.encode(bytes).into()
 }
 
-/// Go writes an empty list as null.
+/// An array, or null if it is empty, as Go writes it.
 fn list<V: Into<Value>>(items: impl IntoIterator<Item = V>) -> Value {
     Some(value::array(items))
         .filter(|list| value::items(list).next().is_some())
@@ -121,7 +121,7 @@ fn alternative_names<'a>(
     })
 }
 
-/// What certificates and requests both have.
+/// The fields that certificates and signing requests share.
 fn common(
     subject: &X509Name<'_>,
     info: &SubjectPublicKeyInfo<'_>,
@@ -209,7 +209,7 @@ pub fn request(der: &[u8]) -> Option<Value> {
     Some(value::object(fields))
 }
 
-/// OPA adds `URIStrings` to the certificates that it lists.
+/// Describes a certificate. `with_uri_strings` adds `URIStrings`, as OPA does in certificate lists.
 pub fn certificate(der: &[u8], with_uri_strings: bool) -> Option<Value> {
     let (_, parsed) = X509Certificate::from_der(der).ok()?;
     let time = |time: ASN1Time| {

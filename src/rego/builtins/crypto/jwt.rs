@@ -1,4 +1,4 @@
-//! `io.jwt`.
+//! The `io.jwt.*` builtins: decoding, verifying and signing tokens.
 
 use super::keys::{self, PrivateKey};
 use crate::jws::{Algorithm, Compact, KeyKind, RSA_BYTES, Signer};
@@ -18,7 +18,7 @@ const UNSUPPORTED_KEY: Stop = Stop::Refused(
 const OTHER_CURVE: Stop = Stop::Refused(
     "the key's curve is not the one that the algorithm names; see docs/reference/rego.md",
 );
-/// How the names of registered algorithms that sign no token here begin.
+/// Name prefixes of registered JOSE algorithms that are unsupported here. Their keys are skipped.
 const OTHER_ALGORITHMS: [&str; 10] =
     ["RSA1_5", "RSA-OAEP", "A128", "A192", "A256", "ECDH-ES", "PBES2-", "ES256K", "dir", "none"];
 
@@ -48,7 +48,7 @@ pub const ALL: &[Entry] = &[
 enum Material {
     Public(PublicKey),
     Secret(Vec<u8>),
-    /// A key that verifies nothing.
+    /// A key that never verifies a signature.
     Other,
 }
 
@@ -64,7 +64,7 @@ impl Key {
         Self { material, kid: None, alg: None, is_private: false }
     }
 
-    /// From a PEM certificate or public key, a JSON Web Key, or a set of them.
+    /// Parses the keys in a PEM certificate or public key, a JSON Web Key, or a key set.
     fn all_in(text: &str) -> Result<Vec<Self>, Stop> {
         if let Some(block) = keys::blocks(text.as_bytes()).next() {
             let end = format!("-----END {}-----", block.label);
@@ -110,7 +110,7 @@ impl Key {
             }
             Material::Other => return Ok(false),
         };
-        // OPA might accept these signatures, so `false` would be a guess.
+        // Fail on unsupported keys: OPA might accept them, so `false` could be wrong.
         match (algorithm.key_kind(), key) {
             (KeyKind::Rsa, PublicKey::Rsa { modulus, .. })
                 if signature.len() == modulus.len() && !RSA_BYTES.contains(&modulus.len()) =>
@@ -147,7 +147,7 @@ struct Token<'a> {
 }
 
 impl<'a> Token<'a> {
-    /// Leaves the header unread.
+    /// Splits the token into its parts, without parsing the header.
     fn split(text: &'a str) -> Result<Self, Stop> {
         Ok(Self { header: Value::Null, parts: Compact::split(text).or_undefined()? })
     }
@@ -159,7 +159,7 @@ impl<'a> Token<'a> {
         value::get(&header, "enc").is_none().then_some(Self { header, ..token }).or_undefined()
     }
 
-    /// Whether `crit` names a field that nothing here acts on. Undefined if a field has the wrong type.
+    /// Whether `crit` names an unsupported header field. Undefined if a field has the wrong type.
     fn has_unknown_demands(&self) -> Result<bool, Stop> {
         let texts = ["alg", "kid", "typ", "cty"];
         texts.iter().try_for_each(|name| self.field(name).map(drop))?;
@@ -175,12 +175,12 @@ impl<'a> Token<'a> {
         value::get(&self.header, name).map_or(Some(""), value::as_str).or_undefined()
     }
 
-    /// The payload of a token that wraps another.
+    /// The payload of a nested JWT, which is itself a token.
     fn inner(&self) -> Result<String, Stop> {
         String::from_utf8(base64_url(self.parts.payload)?).or_undefined()
     }
 
-    /// The key with the token's `kid` decides alone.
+    /// Whether one of `keys` verifies the signature. A key with the token's `kid` is tried alone.
     fn is_signed(&self, algorithm: &str, keys: &[Key]) -> Result<bool, Stop> {
         let kid = self.field("kid")?;
         if let Some(key) =
@@ -216,7 +216,7 @@ fn decode(call: &mut Call<'_>) -> Outcome {
     Err(Stop::Undefined)
 }
 
-/// The builtin's name gives the algorithm, whatever the token's header says.
+/// Implements `io.jwt.verify_*`. The algorithm comes from the builtin's name, not from the header.
 fn verify(call: &mut Call<'_>) -> Outcome {
     let algorithm =
         call.name.trim_start_matches("io.jwt.verify_").to_uppercase().replace("EDDSA", "EdDSA");
@@ -226,13 +226,13 @@ fn verify(call: &mut Call<'_>) -> Outcome {
     }
     let (token, mut keys) = (Token::parse(call.str(0)?)?, Key::all_in(call.str(1)?)?);
     base64_url(token.parts.signature)?;
-    // Only `decode_verify` heeds `crit`, and only it takes a private key for its public half.
+    // Unlike `decode_verify`, check only the type of `crit`, and never verify with a private key.
     token.has_unknown_demands()?;
     keys.iter_mut().filter(|key| key.is_private).for_each(|key| key.material = Material::Other);
     token.is_signed(&algorithm, &keys).map(Value::from)
 }
 
-/// `as_f64` has no answer for an integer beyond 53 bits, such as the time in nanoseconds.
+/// Converts to the nearest `f64`. `as_f64` fails on integers beyond 53 bits, like nanoseconds.
 fn nearest_float(number: &Value) -> Result<f64, Stop> {
     matches!(number, Value::Number(_)).then_some(()).or_undefined()?;
     json::marshal(number).parse().or_undefined()
@@ -308,7 +308,7 @@ fn signer(algorithm: Algorithm, jwk: &serde_json::Value) -> Result<Signer, Stop>
     let PrivateKey { public, numbers } =
         PrivateKey::from_jwk(jwk).filter(|key| !key.numbers.is_empty()).or_undefined()?;
     let pair = KeyPair::from_numbers(&public, &numbers);
-    // OPA might sign with these keys.
+    // Fail the evaluation for unsupported keys, because OPA might sign with them.
     match (algorithm.key_kind(), &public) {
         (KeyKind::Rsa, PublicKey::Rsa { .. }) if pair.is_none() => Err(UNSUPPORTED_KEY),
         (KeyKind::Ec(named), PublicKey::Ec { curve, .. }) if named != *curve => Err(OTHER_CURVE),

@@ -1,4 +1,4 @@
-//! Private keys: from PEM or a JSON Web Key, and into the shapes that OPA gives them.
+//! Builtins that parse private keys, from PEM or a JSON Web Key, into the objects that OPA returns.
 
 use crate::key_pair::{KeyPair, inside_pkcs8};
 use crate::public_key::{self, Jwk, PublicKey, without_leading_zeros};
@@ -27,7 +27,7 @@ pub const ALL: &[Entry] = &[
 
 pub struct PrivateKey {
     pub public: PublicKey,
-    /// `RSA_NUMBERS`, or else the one scalar or seed.
+    /// For RSA, the numbers in `RSA_NUMBERS`. Otherwise the single EC scalar or Ed25519 seed.
     pub numbers: Vec<Vec<u8>>,
 }
 
@@ -40,7 +40,7 @@ pub fn is_pem(bytes: &[u8]) -> bool {
     bytes.starts_with(b"-----BEGIN")
 }
 
-/// PEM as it is; anything else must be base64.
+/// Returns PEM text unchanged, and decodes anything else as base64.
 pub fn unwrapped(text: &str) -> Result<Vec<u8>, Stop> {
     if is_pem(text.as_bytes()) { Ok(text.into()) } else { encoding::base64(text) }
 }
@@ -104,7 +104,7 @@ pub fn describe_public(key: &PublicKey) -> Value {
 }
 
 impl PrivateKey {
-    /// Blocks that hold no private key are skipped.
+    /// Parses every private key in PEM text, skipping other blocks.
     pub fn all_in(pem: &[u8]) -> Result<Vec<Self>, Stop> {
         let keys = blocks(pem).filter(|block| {
             ["PRIVATE KEY", "RSA PRIVATE KEY", "EC PRIVATE KEY"].contains(&block.label.as_str())
@@ -122,7 +122,7 @@ impl PrivateKey {
         Some(Self { public: pair.public_key(), numbers: vec![number] })
     }
 
-    /// aws-lc shows no private number of an RSA key, and takes no key that is too short to sign.
+    /// Parses an RSA key without aws-lc, which hides the private numbers and rejects short keys.
     fn from_rsa_der(der: &[u8]) -> Option<Self> {
         let (_, parsed) = parse_der(inside_pkcs8(der).unwrap_or(der)).ok()?;
         match parsed.as_sequence().ok()?.as_slice() {
@@ -144,7 +144,7 @@ impl PrivateKey {
         Some(Self { public, numbers: numbers.collect() })
     }
 
-    /// As Go's type for it looks in JSON.
+    /// The key in the JSON form of Go's type for it.
     pub fn describe(&self) -> Value {
         let Some(mut fields) = public_fields(&self.public) else {
             let public = if let PublicKey::Ed25519(bytes) = &self.public {

@@ -1,4 +1,4 @@
-//! Hashes and HMACs. Tokens, keys, certificates and AWS signatures have files of their own.
+//! Hash and HMAC builtins. Submodules hold those for tokens, keys, certificates and AWS signatures.
 
 pub mod aws;
 mod describe;

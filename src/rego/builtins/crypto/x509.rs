@@ -10,7 +10,7 @@ use std::time::Duration;
 use webpki::{EndEntityCert, ExtendedKeyUsageValidator, KeyPurposeIdIter, VerifiedPath};
 use x509_parser::prelude::{FromDer, GeneralName, ParsedExtension, X509Certificate};
 
-/// OPA's names for purposes, in the order of Go's numbers for them.
+/// OPA's names for extended key usages, indexed by Go's numbers for them.
 const PURPOSES: [&str; 10] = [
     "KeyUsageAny",
     "KeyUsageServerAuth",
@@ -41,7 +41,7 @@ pub const ALL: &[Entry] = &[
     varying("crypto.x509.parse_and_verify_certificates_with_options", 2, verify),
 ];
 
-/// From PEM, or PEM or DER in base64. Every block must have this label.
+/// Decodes PEM, or base64 of PEM or DER, to DER. Every PEM block must have `label`.
 fn der(text: &str, label: &str) -> Result<Vec<u8>, Stop> {
     let bytes = keys::unwrapped(text)?;
     if !keys::is_pem(&bytes) {
@@ -103,12 +103,12 @@ fn keypair(call: &mut Call<'_>) -> Outcome {
     Ok(value::object(fields.into_iter().chain(unset)))
 }
 
-/// What a chain must be good for.
+/// The options that a chain is verified against.
 struct Demands<'a> {
-    /// In seconds.
+    /// The verification time, in seconds since the Unix epoch.
     time: i64,
     name: Option<&'a str>,
-    /// Positions in `PURPOSES`. One of them is enough.
+    /// Acceptable key usages, as indexes into `PURPOSES`. Any one of them is enough.
     purposes: Vec<usize>,
 }
 
@@ -137,8 +137,9 @@ impl<'a> Demands<'a> {
         Ok(Self { time, name: name.filter(|name| !name.is_empty()), purposes })
     }
 
-    /// What Go asks of a chain, from the leaf up, and webpki does not: that takes a root on trust,
-    /// ignores key usage, and checks each certificate's purposes apart from the others'.
+    /// Applies the checks that Go makes and webpki does not, to a chain ordered from the leaf up.
+    /// webpki does not check the root, ignores key usage, and checks each certificate's extended
+    /// key usages separately from the others'.
     fn are_met_by(&self, chain: &[CertificateDer<'_>]) -> Option<()> {
         let mut purposes = self.purposes.clone();
         for (below, der) in chain.iter().enumerate() {
@@ -168,7 +169,7 @@ impl<'a> Demands<'a> {
     }
 }
 
-/// Leaves purposes to `Demands`.
+/// A webpki validator that accepts any extended key usage. `Demands` checks them instead.
 struct AnyPurpose;
 
 impl ExtendedKeyUsageValidator for AnyPurpose {
@@ -197,7 +198,7 @@ fn is_beyond_webpki(der: &CertificateDer<'_>) -> bool {
         })
 }
 
-/// The first certificate is the root and the last the leaf. Gives the chain from the leaf up.
+/// Verifies a chain given root first and leaf last. The result lists it from the leaf up.
 fn verify(call: &mut Call<'_>) -> Outcome {
     let invalid = Ok(value::array([false.into(), Value::new_array()]));
     let Ok(all) = certificates(call.str(0)?) else { return invalid };

@@ -9,11 +9,11 @@ use std::cmp::Ordering;
 
 const OPA_BITS: u64 = 64;
 const FLOAT_BITS: u64 = 53;
-/// A float keeps this many digits of any decimal. One with more is a rounded result.
+/// The significant digits that an `f64` preserves. A decimal with more is a rounded result.
 const EXACT_DIGITS: usize = 15;
-/// A result is kept apart from the decimals of up to this many digits, which policies compare with.
+/// Policies compare with literals of up to this many digits. An inexact result must not equal one.
 const LITERAL_DIGITS: usize = 12;
-/// Keeps the integers below small.
+/// Bounds the size of the big integers used in these computations.
 const MAX_EXPONENT: u64 = 512;
 
 /// `mantissa * 2^exponent`, where the mantissa has at most `OPA_BITS` significant bits.
@@ -28,7 +28,7 @@ fn significant_digits(decimal: &str) -> usize {
 }
 
 impl Fraction {
-    /// `None` for anything but an integer, or a decimal that is still as it was written.
+    /// Converts an integer, or a decimal of at most `EXACT_DIGITS` digits. `None` otherwise.
     pub fn of(number: &Value) -> Option<Self> {
         let text = number.as_number().ok()?.format_decimal();
         Self::parse(&text)
@@ -41,7 +41,7 @@ impl Fraction {
         Self::rounded(&format!("{whole}{part}").parse().ok()?, &scale, 0, OPA_BITS)
     }
 
-    /// `above / below * 2^exponent` to `bits` bits, with a tie going to the even neighbour.
+    /// Rounds `above / below * 2^exponent` to `bits` significant bits, ties to even.
     fn rounded(above: &BigInt, below: &BigUint, exponent: i64, bits: u64) -> Option<Self> {
         if below.bits() == 0 {
             return None;
@@ -59,7 +59,7 @@ impl Fraction {
         (exponent.unsigned_abs() <= MAX_EXPONENT).then_some(Self { mantissa, exponent })
     }
 
-    /// Both mantissas for one exponent, and that exponent.
+    /// Scales both mantissas to a common exponent, and returns them with that exponent.
     fn aligned(&self, other: &Self) -> (BigInt, BigInt, i64) {
         let exponent = self.exponent.min(other.exponent);
         let scaled = |one: &Self| &one.mantissa << (one.exponent - exponent);

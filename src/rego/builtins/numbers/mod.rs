@@ -1,4 +1,4 @@
-//! Comparison, arithmetic and ranges.
+//! Builtins for comparison, arithmetic and ranges.
 
 mod fraction;
 
@@ -9,7 +9,7 @@ use num_bigint::{BigInt, Sign};
 use std::cmp::Ordering;
 
 const MAX_RANGE: usize = 1_000_000;
-/// Beyond these, working out the digits of a number takes seconds.
+/// Limits on shifts and exponents. Beyond them, computing a number's digits takes seconds.
 const MAX_SHIFT: i64 = 1 << 16;
 const MAX_EXPONENT: u64 = 9999;
 /// A fraction with more digits may be beyond the range of a float.
@@ -17,8 +17,8 @@ const MAX_FLOAT_DIGITS: usize = 280;
 const TOO_LARGE: Stop =
     Stop::Refused("the number would be too large; see docs/reference/bounds.md");
 
-/// Applies a method of regorus's number type, which it does not export. It fails by overflow only,
-/// unless it divides by zero.
+/// Applies a method of regorus's number type; a macro because that type is not exported. Apart from
+/// division by zero, the method fails only on overflow.
 macro_rules! arithmetic {
     ($call:ident, $method:ident) => {{
         let (Value::Number(left), Value::Number(right)) = ($call.arg(0)?, $call.arg(1)?) else {
@@ -67,7 +67,7 @@ pub const ALL: &[Entry] = &[
     }),
 ];
 
-/// For a result that OPA always has. To call an overflow undefined would let a negated rule hold.
+/// Fails the evaluation on overflow, where OPA has a result. Undefined would let a `not` hold.
 fn in_range(result: Outcome) -> Outcome {
     match result {
         Ok(Value::Number(number))
@@ -80,7 +80,7 @@ fn in_range(result: Outcome) -> Outcome {
     }
 }
 
-/// Of any size, and however it is written.
+/// Reads an integer of any size, in any notation.
 fn integer(number: &Value) -> Result<BigInt, Stop> {
     match number.as_i64() {
         Ok(small) => Ok(small.into()),
@@ -105,7 +105,7 @@ fn remainder(call: &mut Call<'_>) -> Outcome {
 
 type Operation = fn(&Fraction, &Fraction) -> Option<Fraction>;
 
-/// `plain` is regorus's result, which is exact if the operands are integers.
+/// Recomputes `plain`, regorus's result, with OPA's rounding. For integers it is already exact.
 fn refine(plain: Value, operation: Operation, operands: &[Value]) -> Value {
     if operands.iter().all(|one| matches!(one, Value::Number(number) if number.is_integer())) {
         return plain;
@@ -140,7 +140,7 @@ fn divide(call: &mut Call<'_>) -> Outcome {
     Ok(with_fractions(Fraction::divide, call.args).unwrap_or(plain))
 }
 
-/// OPA drops the fraction before it looks at the sign, so it takes -0.5 for 0.5.
+/// Implements `floor` and `ceil`. OPA truncates before it checks the sign, so treats -0.5 as 0.5.
 fn to_integer(call: &mut Call<'_>) -> Outcome {
     match call.arg(0)?.as_f64() {
         Ok(number) if -1.0 < number && number < 0.0 => regorus(call.name, &[(-number).into()]),
@@ -192,7 +192,7 @@ fn range(call: &Call<'_>, step: BigInt) -> Outcome {
     call.context.budget.fits(count.saturating_mul(bytes_each))?;
     let mut numbers = Vec::with_capacity(count);
     for made in 0..count {
-        // Writing out a long number is slow.
+        // Converting a big number to decimal is slow, so check the deadline for each one.
         if made % 4096 == 4095 || bytes_each > 8 {
             call.context.check_time()?;
         }

@@ -1,4 +1,4 @@
-//! What stands between a template's braces: fields, literals, and calls of Go's simpler functions.
+//! Expressions inside a Go template's `{{ }}`: fields, literals, and calls of simple functions.
 
 use super::UNSUPPORTED;
 use crate::rego::builtins::{OrUndefined, Stop};
@@ -9,7 +9,7 @@ const MAX_DEPTH: usize = 16;
 const FUNCTIONS: [&str; 11] =
     ["and", "or", "not", "len", "index", "eq", "ne", "lt", "le", "gt", "ge"];
 
-/// Variables by name, innermost last. The dot is the one without a name.
+/// Template variables by name, innermost last. The dot (`.`) has the empty name.
 pub type Scope<'a> = [(&'a str, Value)];
 
 pub enum Expression<'a> {
@@ -85,7 +85,7 @@ impl<'a> Expression<'a> {
         literal.map(Self::Literal).or(is_path(word).then_some(Self::Path(word)))
     }
 
-    /// A field that is absent is `Value::Undefined`.
+    /// Evaluates the expression. A missing field gives `Value::Undefined`.
     pub fn evaluate(&self, scope: &Scope<'_>) -> Result<Value, Stop> {
         let (name, operands) = match self {
             Self::Literal(value) => return Ok(value.clone()),

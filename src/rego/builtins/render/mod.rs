@@ -1,4 +1,4 @@
-//! `strings.render_template`: the text, `if`, `with` and `range` of Go's templates.
+//! `strings.render_template`: a subset of Go's templates, with text, `if`, `with` and `range`.
 
 mod expression;
 
@@ -27,7 +27,7 @@ struct Block<'a> {
     otherwise: Vec<Node<'a>>,
 }
 
-/// The nodes up to `else`, `end` or the end of the text, and the action that it was.
+/// Parses nodes up to `else`, `end` or the end of the text. Also returns that closing action.
 fn parse<'a>(rest: &mut &'a str, depth: usize) -> Result<(Vec<Node<'a>>, &'a str), Stop> {
     let mut nodes = Vec::new();
     while let Some((text, after)) = rest.split_once("{{") {
@@ -80,7 +80,7 @@ fn block<'a>(
     Ok(Node::Block(Block { keyword, names, subject, body, otherwise }))
 }
 
-/// As Go prints it.
+/// Formats a value as Go's templates print it.
 fn text(shown: &Value) -> String {
     let joined = |parts: Vec<String>| parts.join(" ");
     match shown {
@@ -125,7 +125,7 @@ fn write<'a>(
     Ok(())
 }
 
-/// The key and the item for each time that a block's body is written.
+/// The key and item for each execution of a block's body.
 fn rounds(keyword: &str, subject: Value) -> Result<Vec<(Value, Value)>, Stop> {
     match (keyword, &subject) {
         ("range", Value::Number(_)) => Err(UNSUPPORTED),
@@ -139,8 +139,8 @@ fn rounds(keyword: &str, subject: Value) -> Result<Vec<(Value, Value)>, Stop> {
     }
 }
 
-/// OPA reads the variables' Rego text as JSON, which has no sets, no keys but strings, and no escape
-/// such as `\x01`. It keeps each number as a string.
+/// Converts the template's variables as OPA does, by parsing their Rego text as JSON. Numbers
+/// become strings. Sets, non-string keys and escapes such as `\x01` give `None`.
 fn as_variable(given: &Value) -> Option<Value> {
     let is_escaped = |c: char| c.is_ascii_control() && !"\u{8}\u{c}\n\r\t".contains(c);
     match given {

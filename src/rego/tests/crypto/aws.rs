@@ -1,4 +1,4 @@
-//! `providers.aws.sign_req`
+//! Compares `providers.aws.sign_req` with OPA's.
 
 use super::{Case, assert_none, compare, with};
 use serde_json::json;

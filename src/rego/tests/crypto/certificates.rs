@@ -1,4 +1,4 @@
-//! Private keys, certificates and chains of them.
+//! Tests the builtins for private keys, certificates and certificate chains.
 
 use super::{Case, Json, KEYS, assert_none, compare, named, value_of};
 use base64::Engine;
@@ -96,7 +96,7 @@ fn keys_and_certificates_read_as_in_opa() {
     assert_none(&wrong);
 }
 
-/// A label, whether the chain is good, and a root, an intermediate and a leaf in PEM.
+/// Test chains: a label, whether the chain is valid, and its root, intermediate and leaf in PEM.
 fn chains() -> Vec<(&'static str, bool, String)> {
     type Change = fn(&mut [CertificateParams; 3]);
     #[expect(clippy::unnecessary_wraps, reason = "the type of the field that it sets")]

@@ -1,4 +1,4 @@
-//! Tokens, keys, certificates and AWS signatures. Every key is made here, on each run.
+//! Tests the builtins for tokens, keys, certificates and AWS signatures. Each run makes new keys.
 
 mod aws;
 mod certificates;
@@ -10,7 +10,7 @@ use serde_json::json;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
-/// A label, and the arguments of one call. A label that starts with `!` may be refused.
+/// A label, and the arguments of one call. A leading `!` lets the call fail here as unsupported.
 type Case = (String, Json);
 
 struct Key {
@@ -45,7 +45,7 @@ fn with(object: &Json, more: &Json) -> Json {
     fields.collect()
 }
 
-/// For each list of arguments, `[value]` or `[]` as JSON text.
+/// Builds a module that gives, for each argument list, `[value]` or `[]` as JSON text.
 fn problem(name: &str, calls: &[&Json]) -> Problem {
     let args: Vec<_> = (0..calls[0].as_array().unwrap().len()).map(|n| format!("a[{n}]")).collect();
     let call = format!("{name}({})", args.join(", "));
@@ -53,7 +53,7 @@ fn problem(name: &str, calls: &[&Json]) -> Problem {
     Problem { modules: vec![module], input: Some(json!(calls)), ..Problem::default() }
 }
 
-/// Numbers as long as a key's become strings, to keep their digits.
+/// Parses a result. Very long numbers, as in keys, become strings so that they keep their digits.
 fn read(text: &Json) -> Json {
     static LONG: LazyLock<regex::Regex> =
         LazyLock::new(|| regex::Regex::new(r"([:,\[])([0-9]{19,})").unwrap());
@@ -67,7 +67,7 @@ fn value_of(name: &str, args: &Json) -> Json {
     }
 }
 
-/// `None` where OPA crashes.
+/// OPA's result for each call, or `None` where OPA crashes.
 fn ask_opa(name: &str, calls: &[&Json]) -> Vec<Option<Json>> {
     match (problem(name, calls).opas(), calls) {
         (Answer::Value(Json::Array(all)), _) => all.iter().map(read).map(Some).collect(),

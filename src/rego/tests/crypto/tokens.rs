@@ -1,4 +1,4 @@
-//! `io.jwt`
+//! Tests the `io.jwt.*` builtins.
 
 use super::{Case, Json, KEYS, Key, ask_opa, assert_none, compare, value_of, with};
 use aws_lc_rs::hmac;
@@ -32,7 +32,7 @@ fn token(header: &Json, claims: &Json) -> String {
     value_of("io.jwt.encode_sign", &json!([header, claims, key])).as_str().unwrap().to_owned()
 }
 
-/// Signed with HMAC-SHA256, whatever the header says.
+/// Builds a token signed with HMAC-SHA256, whatever its header says.
 fn by_hand(header: &str, payload: &str, secret: &str) -> String {
     let signed = format!("{}.{}", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(payload));
     let tag = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), signed.as_bytes());
@@ -85,7 +85,7 @@ fn only_a_token_signed_by_the_key_verifies() {
     }
 }
 
-/// The ways to write a key, right and wrong.
+/// Valid and invalid encodings of a key, each with a label.
 fn key_texts(algorithm: &str) -> Vec<(&'static str, String)> {
     let [key, other] = keys_for(algorithm);
     let public =
@@ -265,7 +265,7 @@ fn signing_agrees_with_opa() {
     let mut add = |label: &str, header: Json, key: Json| {
         cases.push((format!("{label} {header}"), json!([header, {"b": "<é>", "a": [1.5]}, key])));
     };
-    // The other algorithms sign at random.
+    // The other algorithms have randomized signatures, which cannot be compared.
     for alg in ["HS256", "HS384", "HS512", "RS256", "RS384", "RS512", "EdDSA"] {
         add("its key", json!({"alg": alg, "typ": "JWT"}), signing_key(alg));
         add("in a set", json!({"alg": alg}), json!({"keys": [signing_key(alg)]}));
