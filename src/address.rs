@@ -1,4 +1,4 @@
-//! IP addresses, as proxies and people write them.
+//! Parses IP addresses in the forms that proxies and people write.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
@@ -13,12 +13,12 @@ pub fn parse_socket(text: &str) -> Option<SocketAddr> {
     Some(SocketAddr::new(parse_host(host)?, port))
 }
 
-/// The same without its port, and in IPv4's form if it has one.
+/// Like [`parse_socket`], but drops the port and turns an IPv4-mapped address into IPv4.
 pub fn parse(text: &str) -> Option<IpAddr> {
     parse_socket(text).map(|socket| socket.ip().to_canonical())
 }
 
-/// For a place in which a port would be a mistake.
+/// Parses an address that must not have a port.
 pub fn parse_host(host: &str) -> Option<IpAddr> {
     let inner = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
     let is_zone = |zone: &str| {
@@ -34,7 +34,7 @@ pub fn parse_host(host: &str) -> Option<IpAddr> {
     }
 }
 
-/// IPv6 has a port only after its brackets.
+/// Splits off the port. An IPv6 address can have one only after brackets.
 fn split_port(text: &str) -> (&str, Option<&str>) {
     match text.rsplit_once(':') {
         Some((host, port)) if host.ends_with(']') || !host.contains(':') => (host, Some(port)),

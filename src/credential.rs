@@ -1,4 +1,4 @@
-//! What a service's JSON reply says of the credential in it: where it is, and when it ends.
+//! Heuristics that find the secrets in JSON, headers, forms and URLs, and a credential's expiry.
 
 use crate::secret::Secret;
 use crate::time::since_1970;
@@ -6,7 +6,7 @@ use serde_json::Value;
 use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
 
-/// How the names of fields that hold secrets end, in lower case and without `_` or `-`.
+/// The suffixes of field names that hold secrets, in lower case and without `_` or `-`.
 const SECRET_ENDINGS: [&str; 12] = [
     "assertion",
     "authorization",
@@ -25,12 +25,12 @@ const SECRET_ENDINGS: [&str; 12] = [
 const MIN_SECRET_BYTES: usize = 6;
 const MAX_SECRETS: usize = 256;
 
-/// Services differ in how they join the words of a name.
+/// Normalizes a name, so that `api_key`, `API-Key` and `apiKey` compare equal.
 fn folded(name: &str) -> String {
     name.to_ascii_lowercase().replace(['_', '-'], "")
 }
 
-/// The ending that makes this the name of a secret.
+/// The suffix in `SECRET_ENDINGS` that `name` has, if any.
 fn secret_ending(name: &str) -> Option<&'static str> {
     let name = folded(name);
     SECRET_ENDINGS.into_iter().find(|ending| name.ends_with(ending))
@@ -40,7 +40,7 @@ pub fn is_secret_name(name: &str) -> bool {
     secret_ending(name).is_some()
 }
 
-/// A wider net, for the names that clients choose: of headers, parameters and `params`.
+/// A looser [`is_secret_name`], for names that clients choose: headers, parameters and `params`.
 pub fn may_name_a_secret(name: &str) -> bool {
     const WORDS: [&str; 12] = [
         "apikey",
@@ -60,7 +60,8 @@ pub fn may_name_a_secret(name: &str) -> bool {
     is_secret_name(name) || WORDS.iter().any(|word| words.contains(word))
 }
 
-/// The text, and the part of it that would serve alone: a token after its scheme, a cookie's value.
+/// `text`, and the part of it that is a secret by itself: the token after a scheme, or a cookie's
+/// value.
 fn with_core(ending: &str, text: &str) -> impl Iterator<Item = Secret> + use<> {
     let core = match ending {
         "authorization" => text.split_once(' '),
@@ -73,7 +74,7 @@ fn with_core(ending: &str, text: &str) -> impl Iterator<Item = Secret> + use<> {
     long.into_iter().flatten()
 }
 
-/// The texts, at any depth, in or below fields that are named like secrets.
+/// The strings, at any depth, in or below fields that are named like secrets.
 pub fn secrets_in(json: &Value) -> Vec<Secret> {
     let (mut found, mut pending) = (Vec::new(), vec![(None, json)]);
     while let Some((ending, value)) = pending.pop().filter(|_| found.len() < MAX_SECRETS) {
@@ -88,7 +89,7 @@ pub fn secrets_in(json: &Value) -> Vec<Secret> {
     found
 }
 
-/// The same for headers, or for the fields of a query.
+/// Like [`secrets_in`], for headers or query parameters.
 pub fn secrets_in_pairs(
     pairs: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
 ) -> Vec<Secret> {
@@ -98,7 +99,7 @@ pub fn secrets_in_pairs(
     named.flatten().take(MAX_SECRETS).collect()
 }
 
-/// The same for JSON or a form.
+/// Like [`secrets_in`], for a JSON or form body.
 pub fn secrets_in_body(body: &[u8]) -> Vec<Secret> {
     let is_form = || body.trim_ascii().iter().all(u8::is_ascii_graphic);
     match serde_json::from_slice(body) {
@@ -108,7 +109,7 @@ pub fn secrets_in_body(body: &[u8]) -> Vec<Secret> {
     }
 }
 
-/// The same for a URL's password and query. The URL need not be valid.
+/// The password and the secret query parameters of a URL, which need not be valid.
 pub fn secrets_in_url(url: &str) -> Vec<Secret> {
     let query = url.split_once('?').map_or("", |(_, query)| query);
     let mut found = secrets_in_pairs(url::form_urlencoded::parse(query.as_bytes()));
@@ -120,7 +121,8 @@ pub fn secrets_in_url(url: &str) -> Vec<Secret> {
     found
 }
 
-/// The shortest time that the reply gives its credential, if it gives any.
+/// The remaining lifetime of the credential in a service's reply: the shortest that any field
+/// states.
 pub fn time_left(reply: &Value, now: SystemTime) -> Option<Duration> {
     let now = since_1970(now).as_secs_f64();
     let outer = reply.as_object()?;
@@ -138,18 +140,18 @@ pub fn time_left(reply: &Value, now: SystemTime) -> Option<Duration> {
     Some(Duration::try_from_secs_f64(left.max(0.0)).unwrap_or(Duration::MAX))
 }
 
-/// When a credential that was asked for at `asked` leaves a cache. Its last fifth is kept back, so
-/// that whoever gets it has time to use it.
+/// When to evict a credential that was requested at `asked`: after `ttl`, or four fifths of its
+/// lifetime if sooner, so that whoever gets it has time to use it.
 pub fn renewal(asked: Instant, ttl: Duration, lifetime: Option<Duration>) -> Instant {
     asked + lifetime.map_or(ttl, |lifetime| ttl.min(lifetime / 5 * 4))
 }
 
-/// Some services write numbers as text.
+/// Reads a number, which some services send as a string.
 fn number(value: &Value) -> Option<f64> {
     value.as_f64().or_else(|| value.as_str()?.parse().ok())
 }
 
-/// In seconds since 1970.
+/// Reads an RFC 3339 date, as seconds since 1970.
 fn date(value: &Value) -> Option<f64> {
     let time = SystemTime::from(chrono::DateTime::parse_from_rfc3339(value.as_str()?).ok()?);
     Some(since_1970(time).as_secs_f64())

@@ -1,4 +1,4 @@
-//! The answer to a request, in terms of no transport.
+//! The decision on a request and its log record, independent of any transport.
 
 use crate::limits::Claim;
 use crate::refusal::{Reason, Refusal, Response};
@@ -15,12 +15,12 @@ pub struct Decision {
 
 #[derive(Debug)]
 pub enum Outcome {
-    /// The request goes upstream, changed like this.
+    /// The request goes upstream with these edits.
     Allow(Upstream),
-    /// The caller gets these, sorted by name.
+    /// A Variables call returns these, sorted by name.
     Variables(Vec<Released>),
     Refuse(Refusal),
-    /// A plugin answers in words of its own.
+    /// A plugin supplies the whole response: status, headers and body.
     Respond(Response),
 }
 
@@ -63,9 +63,9 @@ impl Outcome {
 
 #[derive(Debug, Default)]
 pub struct Upstream {
-    /// Each replaces every copy that the client sent.
+    /// Headers to set. Each replaces every copy that the client sent.
     pub set: Vec<(Arc<str>, Secret)>,
-    /// Never names a header in `set`.
+    /// Headers to remove. Never names a header in `set`.
     pub remove: Vec<String>,
     /// Added to the upstream's response.
     pub response_headers: Vec<(String, String)>,
@@ -73,12 +73,12 @@ pub struct Upstream {
     pub target: Option<String>,
     pub query_set: Vec<(String, String)>,
     pub query_remove: Vec<String>,
-    /// The slots that the request must get before it goes on.
+    /// The `limit-conn` slots that the request must acquire before it goes upstream.
     pub claims: Vec<Claim>,
 }
 
 impl Upstream {
-    /// `name` is in lower case. This and `remove_header` undo what earlier plugins did to it.
+    /// Sets the lower-case header `name`. Like `remove_header`, overrides earlier plugins' edits.
     pub fn set_header(&mut self, name: Arc<str>, value: Secret) {
         self.set.retain(|(earlier, _)| *earlier != name);
         self.set.push((name, value));
@@ -89,7 +89,8 @@ impl Upstream {
         self.remove.push(name.to_owned());
     }
 
-    /// Leaves a header that a plugin has set, except for `Cookie`: that is the client's, edited.
+    /// Removes the client's copy of a header, but keeps a value that a plugin has set. `Cookie`
+    /// goes entirely, since a plugin's value is only the client's, edited.
     pub fn remove_clients(&mut self, name: &str) {
         if name == "cookie" {
             self.remove_header(name);
@@ -98,7 +99,7 @@ impl Upstream {
         }
     }
 
-    /// `edit` gets the `Cookie` header as earlier plugins have left it.
+    /// Rewrites the `Cookie` header. `edit` gets it as earlier plugins have left it.
     pub fn edit_cookies(&mut self, http: &Http, edit: impl FnOnce(&str) -> String) {
         let edited = self.set.iter().find(|(name, _)| &**name == "cookie");
         let is_removed = self.remove.iter().any(|name| name == "cookie");
@@ -128,7 +129,7 @@ pub struct Released {
     pub redact: Option<bool>,
 }
 
-/// What the policy allows for one variable. A later one beats an earlier one.
+/// What the policy allows for one variable. Later variants take precedence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Grant {
     Internal,
@@ -137,7 +138,7 @@ pub enum Grant {
 }
 
 impl Grant {
-    /// The function under `allow` that gives it.
+    /// The name of the function under `allow` that gives this grant.
     pub fn name(self) -> &'static str {
         match self {
             Self::Internal => "internal",
@@ -147,7 +148,7 @@ impl Grant {
     }
 }
 
-/// What the log says of a decision. Holds names, never values.
+/// The facts about a decision that the log records. Names variables, but never holds their values.
 #[derive(Debug, Default)]
 pub struct Record {
     pub route: Option<Arc<str>>,
@@ -161,37 +162,38 @@ pub struct Record {
     pub granted: Vec<(Arc<str>, Grant)>,
     /// The variables that were attached or returned.
     pub released: Vec<Arc<str>>,
-    /// Those that a Variables call would have returned, but for a failure.
+    /// The variables that a Variables call would have returned, had they not failed to load.
     pub unavailable: Vec<Arc<str>>,
-    /// Those of the granted ones that the request may carry, whether or not they have values. Only
-    /// reruns, and the decisions that they repeat, have them.
+    /// The granted variables that the request may carry, whether or not they have values. Filled
+    /// only in replays, and in decisions that are recorded for replay.
     pub offered: Vec<Arc<str>>,
     pub params: Vec<String>,
     /// What the plugins with `dry_run` would have answered.
     pub dry_runs: Vec<(&'static str, Response)>,
-    /// For the proxy's later filters and its access log.
+    /// Dynamic metadata, for the proxy's later filters and its access log.
     pub metadata: serde_json::Map<String, serde_json::Value>,
-    /// For the caller, whatever the outcome. All but `set-cookie` replace the upstream's.
+    /// Response headers for the caller, whatever the outcome. All but `set-cookie` replace the
+    /// upstream's.
     pub reply_headers: Vec<(String, String)>,
-    /// Empty unless the policies are traced.
+    /// The plugins that ran. Empty unless the policies are traced.
     pub steps: Vec<Step>,
 }
 
-/// One plugin's part in one stage. The chain stops after one that does not pass.
+/// The trace of one plugin in one stage. The chain stops after a step that does not pass.
 #[derive(Debug, serde::Serialize)]
 pub struct Step {
     pub plugin: &'static str,
     pub stage: &'static str,
     pub passed: bool,
-    /// Empty unless the policies are traced.
+    /// Why each rule held or failed. Empty unless the policies are traced.
     #[serde(rename = "rules")]
     pub findings: Vec<Finding>,
-    /// What else shaped the result, such as a call to the outside that failed.
+    /// Anything else that affected the result, such as a failed outbound call.
     pub warnings: Vec<String>,
 }
 
 impl Decision {
-    /// Refuses after all, so nothing counts as released.
+    /// Replaces the outcome with `refusal`, and clears the record of released variables.
     pub fn overrule(&mut self, refusal: Refusal) {
         self.outcome = Outcome::Refuse(refusal);
         self.record.released.clear();

@@ -34,7 +34,8 @@ impl Place {
         Diagnostic { severity: Severity::Warning, ..self.error(message, remedy) }
     }
 
-    /// An error if the mistake is certain and loosens access, and else a warning.
+    /// An error if `is_error`, or else a warning. Use an error for a definite mistake that loosens
+    /// access.
     pub fn error_if(
         &self,
         is_error: bool,
@@ -54,7 +55,8 @@ impl fmt::Display for Place {
     }
 }
 
-/// Diagnostics are logged, so they never quote a line or a value: either may hold a secret.
+/// One error or warning, with its remedy. Diagnostics are logged, so they never quote a line or a
+/// value: either may hold a secret.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Diagnostic {
     pub place: Place,
@@ -73,7 +75,7 @@ impl fmt::Display for Diagnostic {
     }
 }
 
-/// Everything that one load found, in file order and without repeats.
+/// The diagnostics of one load, in file order and without duplicates.
 #[derive(Clone, Debug, Default)]
 pub struct Diagnostics(std::collections::BTreeSet<Diagnostic>);
 
@@ -98,7 +100,7 @@ impl Diagnostics {
         self.errors().next().is_some()
     }
 
-    /// The errors, for a log's field.
+    /// The errors joined into one line, for a log field.
     pub fn in_one_line(&self) -> String {
         self.errors()
             .map(|error| format!("{}: {}; {}", error.place, error.message, error.remedy))

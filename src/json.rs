@@ -1,17 +1,17 @@
-//! Reads JSON text that anybody may have written.
+//! Parses untrusted JSON, and estimates the memory that it takes.
 
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 use std::borrow::Cow;
 
-/// A value takes about [`VALUE_BYTES`] once it is parsed.
+/// The most values in one document. Each takes about [`VALUE_BYTES`] once it is parsed.
 pub const MAX_VALUES: usize = 2_000_000;
 /// An object takes as much memory as this many values, even with one field.
 pub const OBJECT_VALUES: usize = 10;
 pub const VALUE_BYTES: usize = 64;
 
-/// The memory that a parsed value takes, as JSON or in a policy. An object's first field takes room
-/// for eleven, and an array's first member for four.
+/// The base memory of a parsed object or array, as JSON or in a policy. An object's first field
+/// allocates room for eleven, and an array's first member for four.
 pub const OBJECT_BYTES: usize = 704;
 pub const ARRAY_BYTES: usize = 160;
 /// For each field of an object, besides [`VALUE_BYTES`].
@@ -33,7 +33,7 @@ pub fn punctuation(json: &[u8]) -> impl Iterator<Item = u8> {
     outside_strings(json).filter(|byte| matches!(byte, b'[' | b']' | b'{' | b'}' | b','))
 }
 
-/// About how much memory it will take once it is parsed.
+/// Estimates the memory that `json` will take once it is parsed.
 pub fn parsed_bytes(json: &[u8]) -> usize {
     let each = outside_strings(json).map(|byte| match byte {
         b'{' => OBJECT_BYTES,
@@ -45,7 +45,7 @@ pub fn parsed_bytes(json: &[u8]) -> usize {
     json.len() + each.sum::<usize>()
 }
 
-/// About how much memory it holds.
+/// Estimates the memory that `value` holds.
 pub fn bytes_of(value: &Value) -> usize {
     match value {
         Value::Array(items) => {
@@ -62,7 +62,7 @@ pub fn bytes_of_fields(fields: &Map<String, Value>) -> usize {
     if fields.is_empty() { 0 } else { OBJECT_BYTES + each.sum::<usize>() }
 }
 
-/// About how many values it holds.
+/// Estimates the number of values in `json`, without parsing it.
 pub fn count(json: &[u8]) -> usize {
     let values = punctuation(json).map(|byte| match byte {
         b'{' => OBJECT_VALUES,
@@ -72,7 +72,7 @@ pub fn count(json: &[u8]) -> usize {
     values.sum()
 }
 
-/// Whether copies of all of them hold at most [`MAX_VALUES`].
+/// Whether copying all of `values` would stay within [`MAX_VALUES`].
 pub fn can_copy(values: &[&Value]) -> bool {
     fn spend(left: usize, value: &Value) -> Option<usize> {
         match value {
@@ -87,15 +87,15 @@ pub fn can_copy(values: &[&Value]) -> bool {
     values.iter().copied().try_fold(MAX_VALUES, spend).is_some()
 }
 
-/// Use this in place of `serde_json::from_slice::<Value>`, which replaces an object that has the key
-/// `$serde_json::private::RawValue` with the JSON in its text. A policy would then see what the
-/// upstream does not. The error is about syntax, and quotes nothing.
+/// Parses JSON. Use this instead of `serde_json::from_slice::<Value>`, which replaces an object
+/// that has the key `$serde_json::private::RawValue` with the JSON in that string, so that a policy
+/// and the upstream would see different data. Errors never quote the input.
 pub fn parse(json: impl AsRef<[u8]>) -> serde_json::Result<Value> {
     Reader { may_repeat_keys: true }.read(json.as_ref())
 }
 
-/// `json` with U+FFFD for each escape of half a surrogate pair, as Go reads it. JavaScript writes
-/// such an escape for a string that was cut inside an emoji.
+/// Replaces each escaped lone surrogate with U+FFFD, as Go does. JavaScript writes such an escape
+/// for a string that was cut inside an emoji.
 pub fn with_whole_characters(json: &[u8]) -> Cow<'_, [u8]> {
     let unit = |at: usize| {
         let digits = json.get(at..at + 6)?.strip_prefix(b"\\u")?;
@@ -119,7 +119,7 @@ pub fn with_whole_characters(json: &[u8]) -> Cow<'_, [u8]> {
     mended
 }
 
-/// The same as [`parse`], but no object may have a key twice: keeping the last can drop a guard in silence.
+/// Like [`parse`], but refuses duplicate keys: keeping the last could silently drop a restriction.
 pub fn parse_unique(json: &str) -> serde_json::Result<Value> {
     Reader { may_repeat_keys: false }.read(json.as_bytes())
 }
@@ -189,7 +189,7 @@ impl<'de> Visitor<'de> for Reader {
     }
 }
 
-/// A string stands for itself, and anything else for its JSON.
+/// A string's content without quotes, or any other value as JSON.
 pub fn plain_text(json: &Value) -> String {
     json.as_str().map_or_else(|| json.to_string(), str::to_owned)
 }

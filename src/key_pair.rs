@@ -1,4 +1,4 @@
-//! Private keys that can sign, from the forms in which people keep them.
+//! Private signing keys, loaded from PEM, DER or their raw numbers.
 
 use crate::public_key::{Curve, PublicKey};
 use aws_lc_rs::signature::{
@@ -12,7 +12,7 @@ pub enum KeyPair {
 }
 
 impl KeyPair {
-    /// Without a passphrase.
+    /// Parses a PEM private key that has no passphrase.
     pub fn from_pem(text: &str) -> Option<Self> {
         Self::from_der(crate::pem::private_der(text)?.secret_der())
     }
@@ -74,7 +74,8 @@ impl KeyPair {
     }
 }
 
-/// The key in the third field of PKCS #8: for RSA, its PKCS #1. `None` for other forms.
+/// Unwraps the private key in the third field of PKCS #8, which for RSA is PKCS #1. `None` if `der`
+/// is not PKCS #8.
 pub fn inside_pkcs8(der: &[u8]) -> Option<&[u8]> {
     match x509_parser::der_parser::parse_der(der).ok()?.1.as_sequence().ok()?.as_slice() {
         [_, _, inner] | [_, _, inner, _] => inner.as_slice().ok(),
@@ -82,7 +83,7 @@ pub fn inside_pkcs8(der: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// Each curve with the hash that both JWS and SSH give it.
+/// The signing algorithm for `curve`, with the hash that both JWS and SSH use for it.
 fn ecdsa(curve: Curve) -> &'static EcdsaSigningAlgorithm {
     match curve {
         Curve::P256 => &aws::ECDSA_P256_SHA256_FIXED_SIGNING,

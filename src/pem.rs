@@ -1,4 +1,4 @@
-//! Keys in PEM, as people store them.
+//! Reads PEM keys, and repairs those that were mangled in storage.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -9,10 +9,10 @@ const LINE_BYTES: usize = 64;
 /// The remedy for a key or certificate file that is not text.
 pub const SAVE_AS_PEM: &str = "save it as PEM in UTF-8; `openssl` converts DER and PKCS #12";
 
-/// The first block in `text` whose label has this ending, as clean PEM.
+/// The first block in `text` whose label ends with `ending`, as clean PEM.
 ///
-/// Undoes what keys suffer on their way through variables: quotes or base64 around the whole, and
-/// line breaks that are written out, turned into spaces or lost.
+/// Repairs the damage typical of environment variables: quotes or base64 around the whole, and line
+/// breaks that were escaped, turned into spaces or lost.
 pub fn tidy(text: &str, ending: &str) -> Option<String> {
     let bare = |text: &str| text.replace(['"', '\''], "").replace("\\r", "").replace("\\n", "");
     let packed = |text: &str| text.replace(|c: char| c.is_whitespace() || c == '\\', "");
@@ -26,7 +26,7 @@ pub fn tidy(text: &str, ending: &str) -> Option<String> {
     Some(format!("-----BEGIN {kind}{ending}-----\n{lines}\n-----END {kind}{ending}-----\n"))
 }
 
-/// PKCS #8, PKCS #1 or SEC 1.
+/// The first private key in `text`: PKCS #8, PKCS #1 or SEC 1.
 pub fn private_der(text: &str) -> Option<PrivateKeyDer<'static>> {
     PrivateKeyDer::from_pem_slice(tidy(text, "PRIVATE KEY")?.as_bytes()).ok()
 }

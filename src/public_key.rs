@@ -33,7 +33,8 @@ impl Curve {
         }
     }
 
-    /// Some providers drop a number's leading zeros, and some add one.
+    /// Pads or trims `number` to the curve's size. Some providers drop leading zeros, and some add
+    /// one.
     pub fn padded(self, number: &[u8]) -> Option<Vec<u8>> {
         let digits = without_leading_zeros(number);
         Some([&vec![0; self.size().checked_sub(digits.len())?], digits].concat())
@@ -71,13 +72,13 @@ pub struct Jwk {
 }
 
 impl Jwk {
-    /// From the key's own fields, or else from its first certificate.
+    /// The key from the JWK's own fields, or else from its first `x5c` certificate.
     pub fn public_key(&self) -> Option<PublicKey> {
         self.components()
             .or_else(|| PublicKey::of_certificate(&decode(self.x5c.as_ref()?.first()?)?))
     }
 
-    /// From the key's own fields alone.
+    /// The key from the JWK's own fields, ignoring `x5c`.
     pub fn components(&self) -> Option<PublicKey> {
         let field = |text: &Option<String>| decode(text.as_deref()?);
         match (self.kty.as_deref()?, self.crv.as_deref()) {
@@ -139,7 +140,7 @@ pub fn decode(text: &str) -> Option<Vec<u8>> {
 }
 
 impl PublicKey {
-    /// A public key or a certificate.
+    /// Parses a PEM public key or certificate.
     pub fn from_pem(text: &str) -> Option<Self> {
         let clean = ["PUBLIC KEY", "CERTIFICATE"]
             .into_iter()

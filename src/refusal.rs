@@ -1,11 +1,11 @@
-//! The ways to say no, and the reason code of each.
+//! Refusals, their reason codes, and the custom responses that plugins send.
 
 use http::StatusCode;
 
 #[derive(Clone, Debug)]
 pub struct Refusal {
     pub reason: Reason,
-    /// For the caller.
+    /// The message that the caller sees.
     pub message: &'static str,
     /// For the operator: the cause and the remedy. Logged, and never sent.
     pub detail: Option<String>,
@@ -42,7 +42,7 @@ pub enum Reason {
     WorkflowDenied,
     Limited,
     LimitFailed,
-    /// No refusal: ezauthz itself has what the request asks for.
+    /// Not a refusal: ezauthz serves the response itself, in place of the upstream.
     Answered,
     ServiceUnavailable,
     SecretUnavailable,
@@ -122,18 +122,19 @@ impl Refusal {
         Self { detail: Some(detail.into()), ..self }
     }
 
-    /// With no body.
+    /// Converts the refusal to a response with no body.
     pub fn into_response(self) -> Response {
         let detail = self.detail.unwrap_or_else(|| self.message.to_owned());
         Response::new(self.reason.status(), self.reason, detail)
     }
 
-    /// The proxy asks for something that this configuration cannot do.
+    /// A refusal because the proxy's configuration does not match ours.
     pub fn misconfigured(detail: impl Into<String>) -> Self {
         Reason::ProxyError.because("the proxy's configuration does not fit").detail(detail)
     }
 
-    /// For a request that `what` might have decided.
+    /// Refuses a request that `what`, a stored object which does not compile on this node, might
+    /// have decided.
     pub fn unfit(what: impl std::fmt::Display) -> Self {
         Reason::Unfit.because("the configuration is not usable").detail(format!(
             "{what} does not fit this node; correct or delete it, or give every node the same file and environment"
@@ -167,13 +168,13 @@ pub struct Response {
     pub status: StatusCode,
     pub headers: Vec<(String, String)>,
     pub body: String,
-    /// These two are for the log.
+    /// `reason` and `detail` are logged, and are not part of the response.
     pub reason: Reason,
     pub detail: String,
 }
 
 impl Response {
-    /// With no body. `detail` is for the log.
+    /// A response with no body. `detail` is for the log.
     pub fn new(status: StatusCode, reason: Reason, detail: impl Into<String>) -> Self {
         Self { status, headers: Vec::new(), body: String::new(), reason, detail: detail.into() }
     }
@@ -183,25 +184,25 @@ impl Response {
         self
     }
 
-    /// Gives it the id under which the log has the request, in place of any other.
+    /// Sets `x-request-id` to the id that the log uses, replacing any other.
     pub fn identify(&mut self, request_id: &str) {
         self.headers.retain(|(name, _)| !name.eq_ignore_ascii_case("x-request-id"));
         self.headers.push(("x-request-id".to_owned(), request_id.to_owned()));
     }
 
-    /// Replaces the body. APISIX calls all of its own plain text, JSON too.
+    /// Replaces the body. The type is `text/plain` even for JSON, as in APISIX.
     pub fn text(mut self, body: impl Into<String>) -> Self {
         self.headers
             .retain(|(name, _)| !["content-type", "content-encoding"].contains(&name.as_str()));
         Self { body: body.into(), ..self }.header("content-type", "text/plain; charset=utf-8")
     }
 
-    /// `{"error_msg":"text"}` if there is a text, and else no body.
+    /// Sets the body to `{"error_msg":"text"}` if there is a `text`.
     pub fn error_msg(self, text: Option<&str>) -> Self {
         text.into_iter().fold(self, |response, text| response.json("error_msg", text))
     }
 
-    /// A body such as `{"message":"text"}`.
+    /// Sets a JSON body with one field, such as `{"message":"text"}`.
     pub fn json(self, key: &str, text: &str) -> Self {
         self.text(format!("{}\n", serde_json::json!({key: text})))
     }

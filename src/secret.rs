@@ -1,4 +1,4 @@
-//! Text that must not be logged, and the masking of it in text that is.
+//! [`Secret`], a string that must not be logged, and [`Mask`], which redacts secrets in other text.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use base64::Engine;
@@ -9,12 +9,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub const MASK: &str = "***";
-/// A shorter line of a secret, or a shorter stretch of base64, would match ordinary text.
+/// The shortest fragment of a secret (a line, or a run of base64) to redact. Shorter ones would
+/// match ordinary text.
 const MIN_FRAGMENT: usize = 6;
-/// Further strings of a JSON secret are hidden only as they are, since each spelling costs a search.
+/// How many strings of a JSON secret are redacted in every encoding. The rest are matched only
+/// verbatim, since each encoding costs a search.
 const MAX_ENCODED_MEMBERS: usize = 64;
 
-/// Has no `Display` and no `Serialize`, so every use of the text is a call of `expose`.
+/// A secret string. It has no `Display` and no `Serialize`, so every use must call `expose`.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Secret(Arc<str>);
 
@@ -23,7 +25,7 @@ impl Secret {
         Self(text.into())
     }
 
-    /// A setting that may come from a file. `None` if it is empty.
+    /// A secret without the trailing line break that a file may add. `None` if it is empty.
     pub fn of_line(text: &str) -> Option<Self> {
         Some(crate::text::without_line_end(text)).filter(|line| !line.is_empty()).map(Self::new)
     }
@@ -39,12 +41,13 @@ impl fmt::Debug for Secret {
     }
 }
 
-/// What a credential is kept or found by, in place of its text.
+/// The digest under which a credential is stored or looked up, in place of its text.
 pub fn sha256(text: &str) -> [u8; 32] {
     digest(&SHA256, text.as_bytes()).as_ref().try_into().unwrap_or_default()
 }
 
-/// A path for a message, unless a key or a token was written in its place.
+/// Formats a path for a message, or a placeholder if it looks like a key or token pasted by
+/// mistake.
 pub fn shown_path(path: &std::path::Path) -> String {
     let text = path.to_string_lossy();
     if ["-----BEGIN", "\n", "eyJ"].iter().any(|sign| text.contains(sign)) {
@@ -53,15 +56,15 @@ pub fn shown_path(path: &std::path::Path) -> String {
     text.into_owned()
 }
 
-/// Hides secrets as they are, JSON-escaped, and in base64, hex or percent-encoding. Of a secret that
-/// is itself base64 or JSON, it also hides what a policy would unpack.
+/// Redacts secrets verbatim, JSON-escaped, and in base64, hex or percent-encoding. If a secret is
+/// itself base64 or JSON, also redacts what a policy could decode from it.
 #[derive(Default)]
 pub struct Mask {
-    /// Found as written, or after percent-decoding.
+    /// Matched as written, or after percent-decoding.
     plain: Vec<String>,
-    /// Found in any letter case.
+    /// Matched in any letter case.
     hex: Vec<String>,
-    /// Hidden with the characters on each side, which hold bits of the secret too.
+    /// Redacted along with the adjacent characters, which encode bits of the secret too.
     base64: Vec<String>,
 }
 
@@ -179,7 +182,7 @@ fn with_edges(text: &[u8], found: Range<usize>) -> Range<usize> {
     found.start - before..found.end + after
 }
 
-/// The decoded bytes, and for each of them and for their end the offset in `text`.
+/// Percent-decodes `text`. Also returns each decoded byte's offset in `text`, and then the end's.
 fn percent_decoded(text: &str) -> (Vec<u8>, Vec<usize>) {
     let (mut decoded, mut offsets) = (Vec::new(), Vec::new());
     let mut at = 0;

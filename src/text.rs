@@ -1,4 +1,4 @@
-//! Text as people write and save it.
+//! Text helpers: decoding, byte-order marks, durations, escaping and interning.
 
 use encoding_rs::{Encoding, UTF_8};
 use std::collections::HashSet;
@@ -9,14 +9,14 @@ use std::sync::Arc;
 #[error("it is not UTF-8 text")]
 pub struct NotText;
 
-/// UTF-8, or UTF-16 with a byte-order mark. The mark is dropped.
+/// Decodes UTF-8, or UTF-16 with a byte-order mark. The mark is dropped.
 pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
     let (text, _, is_damaged) = UTF_8.decode(bytes);
     if is_damaged { Err(NotText) } else { Ok(text.into_owned()) }
 }
 
-/// Drops UTF-8's byte-order mark from what must not be decoded: text that already is, or a request's
-/// body, which a rule has to read as the upstream will.
+/// Drops a UTF-8 byte-order mark without decoding. For text that is already decoded, and for
+/// request bodies, which a rule must read as the upstream will.
 pub fn without_bom<T>(text: &T) -> &T
 where
     T: AsRef<[u8]> + Index<RangeFrom<usize>, Output = T> + ?Sized,
@@ -25,7 +25,7 @@ where
     mark.map_or(text, |(_, length)| &text[length..])
 }
 
-/// Nanoseconds, from text such as `1h30m` or `-1.5d`.
+/// Parses a Go-style duration, such as `1h30m` or `-1.5d`, into nanoseconds.
 pub fn go_duration(text: &str) -> Option<i64> {
     const SECOND: i128 = 1_000_000_000;
     const DAY: i128 = 86_400 * SECOND;
@@ -65,19 +65,19 @@ pub fn strip_prefix_in_any_case<'a>(text: &'a str, prefix: &str) -> Option<&'a s
         .map(|(_, rest)| rest)
 }
 
-/// A caller's text must not steer the terminal.
+/// Escapes control characters, so that untrusted text cannot control the terminal.
 pub fn printable(text: &str) -> String {
     text.chars()
         .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
         .collect()
 }
 
-/// A value from a file ends in a line break.
+/// Trims trailing line breaks, which a value read from a file usually has.
 pub fn without_line_end(text: &str) -> &str {
     text.trim_end_matches(['\r', '\n'])
 }
 
-/// The one copy of `text` that `known` holds.
+/// Returns the shared copy of `text` in `known`, adding it if it is new.
 pub fn intern(known: &mut HashSet<Arc<str>>, text: &str) -> Arc<str> {
     known.get(text).cloned().unwrap_or_else(|| {
         let text: Arc<str> = text.into();

@@ -1,15 +1,15 @@
-//! The clock's time as a number, and a clock that nobody can set.
+//! Unix time, and a monotonic clock.
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-/// Zero for an earlier time.
+/// The time since the Unix epoch, or zero for an earlier time.
 pub fn since_1970(time: SystemTime) -> Duration {
     time.duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 
-/// The system's time as it would be had nobody set the clock since the first call. It is for
-/// measuring spans within this process, and says nothing of the date.
+/// A monotonic `SystemTime`, which ignores clock changes after the first call. Use it to measure
+/// intervals within this process, never as a date.
 pub fn steady() -> SystemTime {
     static FIRST: LazyLock<(SystemTime, Instant)> =
         LazyLock::new(|| (SystemTime::now(), Instant::now()));

@@ -1,4 +1,4 @@
-//! `ezauthz admin export`, `import` and `reset`
+//! `ezauthz admin export`, `import` and `reset`: back up, restore and empty the object store.
 
 use super::{BAD_CONFIGURATION, ConfigFile, say};
 use crate::config::{self, Environment, Files};
@@ -14,7 +14,7 @@ pub enum Command {
     Export {
         #[command(flatten)]
         file: ConfigFile,
-        /// It gets mode 0600. `-` is standard output
+        /// The file to write, with mode 0600. `-` is standard output
         #[arg(value_name = "FILE")]
         output: PathBuf,
     },
@@ -108,7 +108,7 @@ fn check_replaceable(path: &Path, contents: &Contents) -> Result<()> {
     let is_blank = contents.is_blank() || (is_lost && contents.entries.is_empty());
     match read_export(path) {
         Err(_) => bail!("{} exists and is not an export; name another file", path.display()),
-        // As after etcd has lost its keys, when the earlier export is needed most.
+        // Keep the earlier export if the store has lost data: that is when it is needed most.
         Ok(earlier) if (is_blank || is_lost) && !earlier.entries.is_empty() => {
             bail!(
                 "the store {}, and {} has {}; import them, or name another file",
@@ -125,7 +125,7 @@ fn objects(contents: &Contents) -> String {
     super::counted(contents.entries.len(), "object")
 }
 
-/// An earlier export stays whole until the new one is.
+/// Writes atomically, so that a failure leaves an earlier export intact.
 fn write(path: &Path, text: &str) -> std::io::Result<()> {
     if path == Path::new("-") {
         return std::io::stdout().lock().write_all(text.as_bytes());
@@ -133,7 +133,7 @@ fn write(path: &Path, text: &str) -> std::io::Result<()> {
         return std::fs::write(path, text);
     }
     let path = std::path::absolute(path)?;
-    // It is made with mode 0600.
+    // `NamedTempFile` has mode 0600.
     let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(Path::new("/")))?;
     file.write_all(text.as_bytes())?;
     file.as_file().sync_all()?;

@@ -1,4 +1,4 @@
-//! `ezauthz eval`
+//! `ezauthz eval`: evaluates a Rego query, with the flags and output of `opa eval`.
 
 use super::{OPA_FAILURE, say, sources};
 use crate::config::{Files, parse_document};
@@ -262,7 +262,7 @@ fn table(head: &[String], rows: &[Vec<String>]) -> String {
                 .join(" │ ")
         )
     };
-    // `format!` panics on a width over 65,535.
+    // Pad by hand, since `format!` panics on a width over 65,535.
     let centre =
         |(cell, width): (&String, usize)| " ".repeat((width - cell.chars().count()) / 2) + cell;
     let centred: Vec<String> = head.iter().zip(widths.iter().copied()).map(centre).collect();

@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line: parses the arguments and dispatches to each command.
 
 mod admin;
 mod check;
@@ -18,12 +18,12 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-/// Other failures exit with 1.
+/// Exit codes. Any other failure exits with 1.
 const USAGE_ERROR: u8 = 2;
 const BAD_CONFIGURATION: u8 = 78;
-/// As in OPA: a test fails, or a query cannot be answered.
+/// OPA's exit code for a failed test or query.
 const OPA_FAILURE: u8 = 2;
-/// These may stand before the command that they belong to, as in ezoidc. Each takes a value.
+/// Flags that may come before their subcommand, as in ezoidc. Each takes a value.
 const MOVABLE_FLAGS: [&str; 13] = [
     "-c",
     "--config",
@@ -72,7 +72,8 @@ enum Command {
     /// Read variables from a server
     #[command(subcommand)]
     Variables(variables::Command),
-    /// Show who would gain or lose what, had a candidate made the decisions in a log
+    /// Replay a decision log against a candidate configuration, and show who would gain or lose
+    /// what
     Replay(replay::Options),
     /// Back up or restore what the Admin API has stored
     #[command(subcommand)]
@@ -92,7 +93,7 @@ struct ConfigFile {
     config: PathBuf,
 }
 
-/// For a command that opens no store.
+/// The configuration flags of a command that does not open the store.
 #[derive(Args)]
 struct Configuration {
     #[command(flatten)]
@@ -103,7 +104,7 @@ struct Configuration {
 }
 
 impl Configuration {
-    /// With the file that an argument names in place of `-c`.
+    /// Lets a positional `FILE` argument take the place of `-c`.
     fn or_path(self, path: Option<PathBuf>) -> Self {
         Self { file: path.map_or(self.file, |config| ConfigFile { config }), ..self }
     }
@@ -122,7 +123,7 @@ impl Configuration {
         }
     }
 
-    /// Prints the errors if there is none.
+    /// Loads the configuration, or prints its errors and returns `None`.
     fn snapshot(&self, environment: Environment) -> Option<Snapshot> {
         let Loaded { snapshot, found } = self.load(environment);
         match &snapshot {
@@ -142,7 +143,7 @@ fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// Writes a line to standard output. A reader that has gone away is no error.
+/// Writes a line to standard output. Unlike `println!`, ignores errors such as a closed pipe.
 macro_rules! say {
     ($($text:tt)*) => {{
         use std::io::Write;
@@ -202,7 +203,8 @@ fn on_runtime(
 
 /// Turns `-c FILE start` into `start -c FILE`, and no command into `serve`.
 ///
-/// clap's global flags would not do: of a list given on both sides of a command, they keep one side.
+/// clap's global flags would not do: when a repeated flag appears both before and after the
+/// subcommand, they keep only one side's values.
 fn commands_first(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
     let mut rest = arguments.peekable();
     let (mut words, mut flags) = (Vec::from_iter(rest.next()), Vec::new());

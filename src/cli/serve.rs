@@ -1,4 +1,4 @@
-//! `ezauthz serve`
+//! `ezauthz serve`: starts the server, and handles the signals for reload and shutdown.
 
 use super::BAD_CONFIGURATION;
 use crate::config::Reloader;
@@ -15,11 +15,12 @@ pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
     as_server(serve(path)).await
 }
 
-/// Runs a command that must not be held up, or ended, by one of its outputs.
+/// Runs `command` with a server's logging, so that a stalled or full output neither blocks nor
+/// kills it.
 pub async fn as_server(
     command: impl Future<Output = anyhow::Result<ExitCode>>,
 ) -> anyhow::Result<ExitCode> {
-    // With a handler, a write beyond `ulimit -f` fails as on a full disk. Without, it ends the process.
+    // Handle SIGXFSZ, so that a write beyond `ulimit -f` fails instead of killing the process.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     crate::telemetry::init()?;
     let code = Box::pin(command).await.unwrap_or_else(|error| {
@@ -35,7 +36,7 @@ fn complain(lines: &str) {
 }
 
 async fn serve(path: &Path) -> anyhow::Result<ExitCode> {
-    // Before anything slow: the default for each of these signals ends the process.
+    // Install the handlers before anything slow: by default, these signals kill the process.
     let (mut stop, mut hangup) = (Stop::new()?, signal(SignalKind::hangup())?);
     let started = tokio::select! {
         started = Box::pin(Reloader::start(path)) => started,
@@ -69,7 +70,7 @@ async fn serve(path: &Path) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// SIGTERM and Ctrl-C.
+/// Listens for the signals to stop: SIGTERM and Ctrl-C.
 pub struct Stop(Signal, Signal);
 
 impl Stop {

@@ -1,11 +1,11 @@
-//! The modules and data that `eval` and `test` are given.
+//! Loads the Rego modules and data that the arguments of `eval` and `test` name.
 
 use crate::config::{Files, PolicyFiles};
 use crate::diagnostic::{Diagnostics, Place};
 use crate::rego::{Source, Value};
 use std::path::{Path, PathBuf};
 
-/// OPA takes a `file:` URL wherever it takes a path.
+/// Converts an argument to a path. As in OPA, it may be a `file:` URL.
 fn local(given: &str) -> PathBuf {
     let url = url::Url::parse(given).ok().filter(|_| given.starts_with("file://"));
     url.and_then(|url| url.to_file_path().ok()).unwrap_or_else(|| given.into())

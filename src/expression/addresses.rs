@@ -4,7 +4,7 @@ use crate::shapes::{FromText, OneOrMany, Text};
 use ipnet::{IpNet, Ipv4Net};
 use std::net::IpAddr;
 
-/// Sorted, and without overlaps.
+/// A set of IP networks, sorted and without overlaps.
 #[derive(Clone, Debug)]
 pub struct Addresses(Vec<IpNet>);
 
@@ -15,7 +15,7 @@ impl FromText for IpNet {
             text.parse().ok().or_else(|| crate::address::parse_host(text).map(Self::from));
         let network: Self =
             network.ok_or("write an address or a range, such as `192.0.2.1` or `2001:db8::/32`")?;
-        // Clients' addresses are in their IPv4 form wherever they have one.
+        // Convert an IPv4-mapped range to IPv4, as clients' addresses are.
         Ok(match (network.addr().to_canonical(), network.prefix_len().checked_sub(96)) {
             (IpAddr::V4(address), Some(length)) => {
                 Ipv4Net::new(address, length).map_or(network, Self::V4)

@@ -1,4 +1,4 @@
-//! APISIX's conditions on a request, such as `[[arg_plan, ==, free]]`, and what they are made of.
+//! Parses and evaluates APISIX's conditions on a request, such as `[[arg_plan, ==, free]]`.
 
 mod addresses;
 mod pattern;
@@ -33,7 +33,7 @@ pub enum Expression {
 #[derive(Clone, Debug)]
 pub enum Test {
     Equals(Value),
-    /// The variable's order to the number is one of these.
+    /// Holds if comparing the variable with the number gives one of these orderings.
     Compares([Ordering; 2], f64),
     Matches(Pattern),
     In(Vec<Value>),
@@ -42,7 +42,7 @@ pub enum Test {
 }
 
 impl Expression {
-    /// `None` if it has an error.
+    /// Parses a setting. On an error, adds a diagnostic and returns `None`.
     pub fn load(part: &Part, found: &mut Diagnostics) -> Option<Self> {
         let parsed =
             if part.is_null() { Ok(Self::All(Vec::new())) } else { Self::parse(&part.to_json()) };
@@ -53,7 +53,7 @@ impl Expression {
             .ok()
     }
 
-    /// The error is the remedy.
+    /// The error tells the user how to fix the expression.
     fn parse(json: &Value) -> Result<Self, String> {
         let items = json.as_array().ok_or(SHAPE)?.as_slice();
         let each =
@@ -81,8 +81,8 @@ impl Expression {
         Self::Not(Box::new(self))
     }
 
-    /// `[NAME, VALUE]` tests for equality. APISIX puts the value in lower case first, so a file that
-    /// has capitals there may mean either spelling.
+    /// Parses `[NAME, VALUE]`, which tests for equality. APISIX lower-cases the value first, so a
+    /// value with capitals matches either as written or in lower case.
     fn without_operator(name: &str, value: &Value) -> Result<Self, String> {
         match value.as_str().map(str::to_ascii_lowercase).filter(|lower| value != lower) {
             Some(lower) => Self::test(name, "in", &serde_json::json!([value, lower])),
@@ -92,7 +92,8 @@ impl Expression {
 
     fn test(name: &str, operator: &str, value: &Value) -> Result<Self, String> {
         let variable = Variable::parse(name)?;
-        // To compare with its text would make that a password which every reader of the file knows.
+        // Refuse secret references: compared as literal text, one would be a password known to
+        // every reader of the file.
         let listed = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
         if listed.iter().filter_map(Value::as_str).any(references::holds_one) {
             return Err(
@@ -130,7 +131,8 @@ impl Expression {
         Ok(Self::Test(variable, test))
     }
 
-    /// Fails where neither answer would be safe, as without a body that it reads.
+    /// Evaluates the expression. Fails when neither result would be safe, as when it reads a body
+    /// that the proxy did not send.
     pub fn holds(&self, facts: &Facts<'_>) -> Result<bool, Refusal> {
         let finds = |operands: &[Self], wanted| {
             let mut results = operands.iter().map(|operand| operand.holds(facts));
@@ -150,7 +152,7 @@ impl Expression {
     }
 }
 
-/// Also a mistyped one, or one without a comma after it.
+/// Whether `text` looks like an operator, even a mistyped one or one missing the comma after it.
 fn is_operator(text: &Value) -> bool {
     let word = text.as_str().and_then(|text| text.split_whitespace().next()).unwrap_or_default();
     let is_signs =
@@ -166,7 +168,7 @@ fn as_number(json: &Value) -> Option<f64> {
     json.as_f64().or_else(|| parse_number(json.as_str()?))
 }
 
-/// `1` and `1.0` are one number.
+/// JSON equality, except that `1` equals `1.0`.
 fn is_same(one: &Value, other: &Value) -> bool {
     one == other || ((one.is_f64() || other.is_f64()) && one.as_f64() == other.as_f64())
 }
@@ -180,7 +182,7 @@ impl Test {
         Ok(match (self, reading) {
             (Self::Equals(Value::Number(wanted)), Reading::Text(text)) => {
                 match (wanted.as_i64(), text.parse::<i64>()) {
-                    // Long ids differ in digits that a float does not keep.
+                    // Compare as integers, since a float would lose the last digits of a long id.
                     (Some(wanted), Ok(whole)) => wanted == whole,
                     _ => number() == wanted.as_f64(),
                 }

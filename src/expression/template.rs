@@ -14,12 +14,12 @@ enum Piece {
 }
 
 impl Template {
-    /// The error is the remedy.
+    /// Parses a template. The error tells the user how to fix it.
     pub fn parse(text: &str) -> Result<Self, String> {
         Self::parse_with(text, Variable::parse)
     }
 
-    /// `variable` knows the names.
+    /// Like [`Self::parse`], but `variable` resolves the names.
     pub fn parse_with(
         mut text: &str,
         variable: fn(&str) -> Result<Variable, String>,
@@ -57,7 +57,7 @@ impl Template {
         self.0.iter().all(|piece| matches!(piece, Piece::Text(_)))
     }
 
-    /// Of each variable, its value or its fallback.
+    /// The value of each variable in order, or its fallback if it is unset.
     pub fn values<'a>(&'a self, facts: &Facts<'a>) -> Result<Vec<Option<Cow<'a, str>>>, Refusal> {
         let values = self.0.iter().filter_map(|piece| match piece {
             Piece::Text(_) => None,
@@ -68,7 +68,7 @@ impl Template {
         values.collect()
     }
 
-    /// An unset variable gives its fallback, or nothing.
+    /// Substitutes the variables. An unset one gives its fallback, or the empty string.
     pub fn expand(&self, facts: &Facts<'_>) -> Result<String, Refusal> {
         let mut expanded = String::new();
         for piece in &self.0 {
@@ -87,7 +87,7 @@ impl Template {
     }
 }
 
-/// Only a path into the body goes on past a dot.
+/// The variable name at the start of `text`. Only a `post_arg.` path may contain dots.
 fn bare_name(text: &str) -> &str {
     let dotted = text.starts_with("post_arg.");
     let is_end = |c: char| !(c.is_ascii_alphanumeric() || c == '_' || (dotted && c == '.'));

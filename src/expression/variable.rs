@@ -1,4 +1,4 @@
-//! The names by which expressions, templates and keys refer to a request.
+//! nginx-style request variables, such as `arg_plan`, for expressions, templates and limit keys.
 
 use crate::decision::Upstream;
 use crate::diagnostic::suggest;
@@ -11,17 +11,17 @@ use serde_json::Value;
 use serde_json_path::JsonPath;
 use std::borrow::Cow;
 
-/// What variables are read from.
+/// The request and its context, from which variables are read.
 #[derive(Clone, Copy)]
 pub struct Facts<'a> {
     pub http: &'a Http,
-    /// What earlier plugins have changed of it.
+    /// The edits that earlier plugins have made to the request.
     pub edits: Option<&'a Upstream>,
-    /// `None` while a route is chosen.
+    /// `None` during route matching.
     pub request_id: Option<&'a str>,
     pub routed: &'a Routed,
     pub consumer: Option<&'a Consumer>,
-    /// Verified by an issuer or by Envoy, and never by a consumer's own key.
+    /// The caller's token, if an issuer or Envoy verified it. Never one signed by a consumer's key.
     pub identity: Option<&'a Identity>,
 }
 
@@ -33,7 +33,7 @@ impl<'a> Facts<'a> {
         own.or_else(|| self.http.header(name).filter(|_| remove.iter().all(|gone| gone != name)))
     }
 
-    /// `X-Forwarded-For` with the proxy's peer at its end, where Envoy has usually put it already.
+    /// `X-Forwarded-For` with the proxy's peer appended, unless Envoy has already done so.
     fn forwarded_for(&self) -> Option<Cow<'a, str>> {
         let list = self.header("x-forwarded-for");
         let Some(peer) = self.http.sent.source.address else { return list.map(Cow::from) };
@@ -93,7 +93,7 @@ fn owned(value: Option<impl ToString>) -> Option<Cow<'static, str>> {
 #[derive(Clone, Debug)]
 pub enum Variable {
     Named(Read),
-    /// In lower case, with dashes.
+    /// A header's name, in lower case and with dashes.
     Header(String),
     Parameter(String),
     Cookie(String),
@@ -108,7 +108,7 @@ pub enum Variable {
 /// The value of a variable that is set.
 pub enum Reading<'a> {
     Text(Cow<'a, str>),
-    /// Neither a string nor null.
+    /// Any JSON value but a string or null.
     Json(Cow<'a, Value>),
 }
 
@@ -116,7 +116,7 @@ impl Variable {
     pub const OF_CONSUMER: &str = "consumer_";
     pub const OF_CLAIMS: &str = "jwt_";
 
-    /// The error is the remedy.
+    /// Parses a variable's name. The error tells the user how to fix it.
     pub fn parse(name: &str) -> Result<Self, String> {
         let after = |prefix| {
             let rest = name
@@ -139,7 +139,7 @@ impl Variable {
                 Ok(Self::BodyField(path.split('.').map(str::to_owned).collect()))
             };
         }
-        // Only the dashed spelling: a client must not outdo a trusted `x-role` with `x_role`.
+        // Match only the dashed name, so that a client cannot spoof `x-role` with `x_role`.
         let header =
             after("http_").map(|name| Self::Header(name.to_ascii_lowercase().replace('_', "-")));
         header
@@ -156,7 +156,7 @@ impl Variable {
             })
     }
 
-    /// Also knows two of nginx's that serve only to be passed on.
+    /// Like [`Self::parse`], plus two nginx variables that are useful only in header values.
     pub fn parse_for_header(name: &str) -> Result<Self, String> {
         match name {
             "proxy_add_x_forwarded_for" => Ok(Self::Named(|facts| facts.forwarded_for())),
@@ -170,12 +170,12 @@ impl Variable {
         [Self::OF_CONSUMER, Self::OF_CLAIMS].iter().any(|start| Self::tests(expression, start))
     }
 
-    /// Whether an expression tests a variable whose name starts so.
+    /// Whether an expression tests a variable whose name has the prefix `start`.
     pub fn tests(expression: &Part, start: &str) -> bool {
         !Self::tested(expression, start).is_empty()
     }
 
-    /// The rest of each such name.
+    /// The names of the tested variables that have the prefix `start`, without it.
     pub fn tested(expression: &Part, start: &str) -> Vec<String> {
         let first = expression.children().next();
         match first.as_ref().and_then(Part::text) {
@@ -185,7 +185,8 @@ impl Variable {
         }
     }
 
-    /// Fails if it needs a body that is not there, or not readable.
+    /// The variable's value, or `None` if unset. Fails if it needs a body that is missing or
+    /// unreadable.
     pub fn read<'a>(&self, facts: &Facts<'a>) -> Result<Option<Reading<'a>>, Refusal> {
         let http = facts.http;
         let text = match self {
@@ -220,7 +221,7 @@ impl Variable {
             }
             Self::BodyQuery(path) => {
                 let found = path.query(http.body_fields()?).all();
-                // With `..`, one match can hold the others.
+                // With `..`, matches can nest, so their copies can be far larger than the body.
                 if !crate::json::can_copy(&found) {
                     return Err(Reason::TooLarge.because("a JSONPath matches too much of the body"));
                 }
@@ -231,7 +232,7 @@ impl Variable {
         Ok(text.inspect(|text| crate::doubts::notice(text)).map(Reading::Text))
     }
 
-    /// A value that is not text gives its JSON.
+    /// The value as text. A value that is not a string is written as JSON.
     pub fn text<'a>(&self, facts: &Facts<'a>) -> Result<Option<Cow<'a, str>>, Refusal> {
         Ok(self.read(facts)?.map(|reading| match reading {
             Reading::Text(text) => text,

@@ -1,5 +1,5 @@
-//! What `scripts/fuzz` runs. A target takes any text, and panics if a parser has gone wrong.
-//! Most take their parts from the text's lines.
+//! The fuzz targets that `scripts/fuzz` runs. Each takes arbitrary text, and panics if a parser
+//! misbehaves. Most split the text into lines to get their arguments.
 #![allow(clippy::unwrap_used, clippy::panic, clippy::missing_panics_doc, reason = "a test")]
 
 use crate::config::{self, Environment, Snapshot};
@@ -13,7 +13,7 @@ use crate::yaml::Document;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
-/// Every route wants a credential that no seed has.
+/// A configuration in which every route requires a credential that no seed contains.
 const GUARDED: &str = "
 consumers:
   - username: ana
@@ -36,7 +36,7 @@ routes:
         session: {secret: 9b7d5f3a1c0e2846b8d6f4a2c0e19375}
 ";
 
-/// The builtins that parse a small language of their own.
+/// A policy that calls the builtins which parse a small language of their own.
 const PATTERNS: &str = "package t
 r := [
   [x | x := regex.replace(input[1], input[0], input[2])],
@@ -77,13 +77,14 @@ fn compile(module: &str) -> Result<Program, String> {
         .ok_or_else(|| found.to_string())
 }
 
-/// Gives the error, if there is one.
+/// Evaluates `program`, and returns only its error.
 fn evaluate(program: &Program, input: Value) -> Option<EvalError> {
     let host = Host::at(SystemTime::UNIX_EPOCH);
     program.evaluate(Some(input), host, Duration::from_millis(50)).0.err()
 }
 
-/// The interpreter must take whatever the rewriting gives it. Each of its errors is reported as nesting.
+/// Checks that the interpreter accepts whatever our rewriting emits. Its rejections are reported as
+/// "too deeply nested", so that error on a flat module is a bug.
 fn rego(text: &str) {
     let input = crate::rego::unmarshal(r#"{"a": 1, "l": [1, "b", {"c": null}]}"#).unwrap();
     let error = match compile(&format!("package t\n{text}")) {
@@ -136,7 +137,7 @@ fn cookies([header, name, query]: [&str; 3]) {
     for target in ["/", "/app/", &format!("/app/.apisix/redirect?{query}")] {
         assert_refused(request(target, &[("cookie", header)]));
     }
-    // What the plainest of upstreams reads.
+    // The cookies as a naive upstream would parse them.
     let plain = |header: &str| -> Vec<(String, String)> {
         let pairs = header.split(';').filter_map(|pair| pair.split_once('='));
         pairs.map(|(key, text)| (key.trim().to_owned(), text.trim().to_owned())).collect()
@@ -148,7 +149,7 @@ fn cookies([header, name, query]: [&str; 3]) {
     }
 }
 
-/// `given` is the query, a header, the cookies and the body.
+/// Calls `work` with a request that has `given` as its query, a header, its cookies and its body.
 fn with_facts(given: &str, kind: &str, work: impl FnOnce(&Facts<'_>)) {
     let headers = [("x-a", given), ("cookie", given), ("content-type", kind)];
     let body = Body::Whole(given.to_owned().into());

@@ -29,7 +29,7 @@ impl Algorithm {
     pub const RS256: Self = Self::Common(jsonwebtoken::Algorithm::RS256);
     pub const ES256: Self = Self::Common(jsonwebtoken::Algorithm::ES256);
 
-    /// By its exact name.
+    /// Looks up an algorithm by its exact `alg` name.
     pub fn named(name: &str) -> Option<Self> {
         if name == "ES512" { Some(Self::Es512) } else { name.parse().ok().map(Self::Common) }
     }
@@ -75,7 +75,7 @@ impl Algorithm {
         self.verifies_with(&key, message, signature)
     }
 
-    /// The same for HMAC. An empty secret verifies nothing, since anybody can sign with it.
+    /// Verifies an HMAC. An empty secret never verifies, since anybody can sign with it.
     pub fn verifies_with_secret(self, secret: &[u8], message: &str, signature: &[u8]) -> bool {
         DecodingKey::from_secret(secret)
             .is_ok_and(|key| self.verifies_with(&key, message, signature))

@@ -39,13 +39,13 @@ impl<'a> Compact<'a> {
         crate::json::parse_object(self.decode_payload()?).ok()
     }
 
-    /// Empty if it is not base64: a damaged signature is a wrong one.
+    /// The signature's bytes. Invalid base64 gives none, which then fails verification.
     pub fn decode_signature(&self) -> Vec<u8> {
         URL_SAFE_NO_PAD.decode(self.signature).unwrap_or_default()
     }
 }
 
-/// The claims of a token that is our own, or that came from a source which we trust.
+/// Reads claims without checking the signature. Only for our own tokens, or a trusted source's.
 pub fn unverified_claims(token: &str) -> Option<Map<String, Value>> {
     Compact::split(token)?.decode_claims()
 }

@@ -51,12 +51,12 @@ impl Signer {
         Some(Self(Key::Common(algorithm, key)))
     }
 
-    /// A token in its compact form.
+    /// Signs `claims`, and returns the token in compact form.
     pub fn token(&self, header: &Value, claims: &Value) -> Option<String> {
         self.token_of_bytes(header.to_string().as_bytes(), claims.to_string().as_bytes())
     }
 
-    /// The same with a header and a payload exactly as given.
+    /// Like [`Self::token`], but signs the header and payload bytes exactly as given.
     pub fn token_of_bytes(&self, header: &[u8], payload: &[u8]) -> Option<String> {
         let message = [header, payload].map(|part| URL_SAFE_NO_PAD.encode(part)).join(".");
         let signature = match &self.0 {

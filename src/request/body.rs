@@ -1,4 +1,4 @@
-//! A request's body, for those who cannot do without all of it.
+//! Access to a request's body, refusing one that is partial, withheld or ambiguous.
 
 use super::{Asker, Body, Http, multipart};
 use crate::json;
@@ -10,17 +10,18 @@ use std::borrow::Cow;
 const FORM: &str = "application/x-www-form-urlencoded";
 pub const TOO_MANY_VALUES: &str = "the body holds too many values";
 
-/// For JSON, or a URL-encoded form.
+/// Whether a JSON body or URL-encoded form exceeds the limit on values.
 pub fn has_too_many_values(body: &[u8], is_form: bool) -> bool {
     let fields = if is_form { memchr::memchr_iter(b'&', body).count() } else { 0 };
     json::count(body) + fields > json::MAX_VALUES
 }
 
 impl Http {
-    /// A part of a body could hide what `reader` looks for.
+    /// The complete body. A partial one is refused, since the rest could hold what `reader` looks
+    /// for. `reader` names the plugin or variable in error messages.
     pub fn whole_body(&self, reader: &str) -> Result<Bytes, Refusal> {
-        // Without the shipped file's mark, Envoy describes a streamed body that it has withheld
-        // just as it does no body.
+        // Without the marker header from the shipped `envoy.yaml`, a streamed body that Envoy
+        // withheld looks the same as no body.
         let may_be_streamed = ["POST", "PUT", "PATCH"].contains(&self.sent.method.as_str())
             && self.header("content-length").or(self.header("x-envoy-auth-partial-body")).is_none();
         let remedy = if self.sent.asker == Asker::ForwardAuth {
@@ -41,7 +42,7 @@ impl Http {
         }
     }
 
-    /// For a reader that vouches for every byte, as a signature does.
+    /// The complete body, refused if Envoy may have altered a byte. For checking signatures.
     pub fn exact_body(&self, reader: &str) -> Result<Bytes, Refusal> {
         let body = self.whole_body(reader)?;
         if self.sent.body_may_differ {
@@ -52,7 +53,8 @@ impl Http {
         Ok(body)
     }
 
-    /// For a reader of bytes. In a body that its type calls text, a `!` is taken to be the client's.
+    /// Like `exact_body`, but in a body with a text content type a `!` is taken to be the client's,
+    /// and not Envoy's replacement for invalid UTF-8.
     pub fn body_bytes(&self, reader: &str) -> Result<Bytes, Refusal> {
         let kind = self.media_type().unwrap_or_default();
         let is_text = kind.starts_with("text/")
@@ -76,7 +78,7 @@ impl Http {
         ))
     }
 
-    /// In lower case, and without its parameters.
+    /// The content type in lower case, without its parameters.
     fn media_type(&self) -> Result<String, Refusal> {
         let header = self.header("content-type").unwrap_or_default();
         // Repeated lines are joined with commas, and an upstream may take either.
@@ -91,7 +93,7 @@ impl Http {
         self.header("content-encoding").is_some_and(|name| !is_plain(name))
     }
 
-    /// An upstream may unpack a compressed body, and find in it what a rule did not.
+    /// Refuses a compressed body, since the upstream may unpack content that no rule has seen.
     pub fn require_uncompressed(&self) -> Result<(), Refusal> {
         if self.sent.body.bytes().is_empty() || !self.has_encoded_body() {
             return Ok(());
@@ -100,7 +102,7 @@ impl Http {
             .because("the body is compressed; send it without `Content-Encoding`"))
     }
 
-    /// For a reader that decides on what the body says.
+    /// The complete body, refused if it is compressed. For rules that inspect its content.
     pub fn plain_body(&self, reader: &str) -> Result<Bytes, Refusal> {
         let body = self.whole_body(reader)?;
         self.require_uncompressed().map(|()| body)
@@ -117,7 +119,7 @@ impl Http {
             .map(|(_, text)| text.into_owned()))
     }
 
-    /// JSON, or the fields of a form. Null for other types.
+    /// The body parsed as JSON or a form, and cached. Null for other content types.
     pub fn body_fields(&self) -> Result<&Value, Refusal> {
         self.fields
             .get_or_init(|| self.parse_body().map(Into::into))
@@ -125,19 +127,21 @@ impl Http {
             .map_err(Refusal::clone)
     }
 
-    /// What has come of the body, for a policy's input. Its copy there counts against the listener.
+    /// As much of the body as was sent, as text for a policy's input. Charges that copy to the
+    /// listener's memory budget.
     pub fn body_text(&self) -> Result<Cow<'_, str>, Refusal> {
         self.hold_body_text()?;
         Ok(String::from_utf8_lossy(self.sent.body.bytes()))
     }
 
-    /// In text, a byte that is not UTF-8 takes three.
+    /// Reserves memory for the body as text, in which U+FFFD takes three bytes.
     fn hold_body_text(&self) -> Result<(), Refusal> {
         let chunks = self.sent.body.bytes().utf8_chunks();
         crate::memory::hold(chunks.map(|it| it.valid().len() + 3 * it.invalid().len().min(1)).sum())
     }
 
-    /// Call this before the body is parsed. It leaves out the JSON in the parts of a multipart form.
+    /// Reserves memory for the parsed body, so call it before parsing. JSON inside multipart fields
+    /// is not counted.
     pub fn hold_parsed_body(&self) -> Result<(), Refusal> {
         let kind = self.header("content-type").unwrap_or_default().to_ascii_lowercase();
         let body = self.sent.body.bytes();
@@ -175,7 +179,7 @@ impl Http {
                 .ok_or(Reason::BadRequest.because("the body is not a valid multipart form"))?;
             Ok(grouped(parts.into_iter().map(|part| (part.name, part.content))))
         } else if is_form {
-            // `curl -d` calls any body a form.
+            // `curl -d` labels any body as a form, so try JSON first.
             match json::parse_object(body) {
                 Ok(_) if body.contains(&b'&') => Err(Reason::BadRequest
                     .because("the body reads as JSON and as a form; send it as application/json")),
@@ -183,13 +187,13 @@ impl Http {
                 Err(_) => Ok(grouped(url::form_urlencoded::parse(body).into_owned())),
             }
         } else {
-            // A lenient upstream might find in it what a rule did not.
+            // Refuse invalid JSON: a lenient upstream might read fields that no rule has seen.
             json::parse(body).map_err(|_| Reason::BadRequest.because("the body is not valid JSON"))
         }
     }
 }
 
-/// A repeated name gives an array.
+/// Collects form fields into an object. A repeated name gives an array.
 fn grouped(pairs: impl Iterator<Item = (String, String)>) -> Value {
     let mut fields = Map::new();
     for (name, text) in pairs {

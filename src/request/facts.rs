@@ -1,4 +1,4 @@
-//! What is known of a request besides what its client sent.
+//! What routing and authentication learn about a request: its route, service and consumer.
 
 use crate::rego::{Value, value};
 use std::sync::{Arc, OnceLock};
@@ -25,7 +25,7 @@ impl Consumer {
     }
 }
 
-/// The route that a request took. Both are `None` for one that took none of ours.
+/// The route and service that a request matched. Both are `None` if it matched no route of ours.
 #[derive(Default)]
 pub struct Routed {
     pub route: Option<Object>,
@@ -34,7 +34,7 @@ pub struct Routed {
     pub patterns: Vec<Arc<regex::Regex>>,
 }
 
-/// The name of the group for `:name` in a pattern's regular expression.
+/// The name of the regex capture group for the path parameter `:name`.
 pub fn parameter_group(name: &str) -> String {
     format!("_{}", name.replace('-', "."))
 }
@@ -55,19 +55,19 @@ impl Routed {
 pub struct Object {
     pub id: Arc<str>,
     pub name: Option<String>,
-    /// Few policies ask for it, so it waits as JSON text.
+    /// The object's settings as JSON text, parsed lazily because few policies read them.
     written: String,
     parsed: OnceLock<Value>,
 }
 
 impl Object {
-    /// `written` must be masked: a policy may print it, or run in another process.
+    /// `written` must already be redacted: a policy may print it, or run in another process.
     pub fn new(id: Arc<str>, name: Option<String>, mut written: serde_json::Value) -> Self {
         written.as_object_mut().map(|fields| fields.insert("id".to_owned(), (*id).into()));
         Self { id, name, written: written.to_string(), parsed: OnceLock::new() }
     }
 
-    /// Its settings as they were written, with references not resolved and secrets masked.
+    /// The object's settings as written, with references unresolved and secrets redacted.
     pub fn written(&self) -> &Value {
         self.parsed.get_or_init(|| crate::rego::unmarshal(&self.written).unwrap_or(Value::Null))
     }

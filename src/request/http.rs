@@ -1,4 +1,4 @@
-//! A client's HTTP request: as the proxy describes it, and once it is safe to decide on.
+//! A client's HTTP request: [`Incoming`] as the proxy describes it, and [`Http`] once validated.
 
 use super::{Effort, pairs};
 use crate::json;
@@ -22,13 +22,13 @@ pub struct Incoming {
     pub authority: String,
     /// The path and query, as sent.
     pub target: String,
-    /// By lower-case name, repeats joined.
+    /// Keyed by lower-case name, with repeated values joined.
     pub headers: HashMap<String, String>,
     /// The separate values of repeated headers, if the proxy keeps them apart.
     pub repeated: HashMap<String, Vec<String>>,
     pub body: Body,
-    /// The proxy sent the body as text, and it has a `!`. Envoy then puts that in place of each byte
-    /// that is not UTF-8.
+    /// True if the proxy sent the body as text and it contains `!`, which Envoy substitutes for
+    /// each byte that is not UTF-8.
     pub body_may_differ: bool,
     pub source: Peer,
     pub destination: Peer,
@@ -48,16 +48,16 @@ pub struct Incoming {
     pub route_metadata: serde_json::Value,
 }
 
-/// The part of a proxy that asks.
+/// The kind of proxy filter that sent the Check.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Asker {
-    /// Envoy's, over gRPC.
+    /// Envoy's HTTP filter, over gRPC.
     #[default]
     HttpFilter,
-    /// Envoy's too. It describes the two ends of a connection, and nothing of HTTP.
+    /// Envoy's network filter. It describes the two ends of a connection, and nothing of HTTP.
     NetworkFilter,
-    /// It asks in plain HTTP, has worked out `source` itself, and would forward the request on a
-    /// reply with status 200.
+    /// A forward-auth proxy. It calls in plain HTTP, determines `source` itself, and forwards the
+    /// request on any reply with status 200.
     ForwardAuth,
 }
 
@@ -92,17 +92,17 @@ pub fn add_header(
 
 #[derive(Clone, Debug, Default)]
 pub enum Body {
-    /// The request has none.
+    /// The request has no body.
     #[default]
     Empty,
-    /// The request has one, and the proxy did not send it.
+    /// The request has a body, but the proxy did not send it.
     Withheld,
     Partial(Bytes),
     Whole(Bytes),
 }
 
 impl Body {
-    /// As much as the proxy has sent.
+    /// As much of the body as the proxy has sent.
     pub fn bytes(&self) -> &[u8] {
         if let Self::Whole(bytes) | Self::Partial(bytes) = self { bytes } else { &[] }
     }
@@ -115,7 +115,7 @@ pub struct Screening {
     pub trusted_hops: usize,
 }
 
-/// A request that we and the upstream cannot read differently.
+/// A validated request, whose host and path we and the upstream cannot interpret differently.
 #[derive(Clone, Debug)]
 pub struct Http {
     pub sent: Box<Incoming>,
@@ -165,14 +165,16 @@ impl Incoming {
         })
     }
 
-    /// About how much memory its parts take besides their text, once a policy has them one by one.
+    /// Estimates the memory overhead of splitting the path, query, headers and metadata into a
+    /// policy's input.
     pub fn bytes_of_parts(&self) -> usize {
         let target = memchr::memchr2_iter(b'/', b'&', self.target.as_bytes()).count();
         let metadata = json::bytes_of(&self.metadata) + json::bytes_of(&self.route_metadata);
         json::FORM_FIELD_BYTES * target + 2 * (HEADER_BYTES * self.headers.len() + metadata)
     }
 
-    /// About how much memory it holds. A header's text may also be in `repeated`, and in a token.
+    /// Estimates the request's memory. Header values count three times, since they may also be in
+    /// `repeated` and in a token.
     pub fn bytes_without_body(&self) -> usize {
         let maps = [&self.headers, &self.extensions, &self.source.labels, &self.destination.labels];
         let pairs = maps.into_iter().flatten().map(|(name, text)| name.len() + 3 * text.len());
@@ -194,7 +196,7 @@ impl Http {
         self.sent.headers.get(name).map(String::as_str)
     }
 
-    /// Without HTTP/2's pseudo-headers.
+    /// The headers, without HTTP/2's pseudo-headers.
     pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
         self.sent
             .headers
@@ -223,7 +225,7 @@ impl Http {
         pairs::parameter(self.raw_query()?, name)
     }
 
-    /// The decoded path, and a query as it was sent.
+    /// The decoded path, followed by `query` as it is.
     pub fn path_with(&self, query: Option<&str>) -> Cow<'_, str> {
         query.map_or(Cow::from(&self.path), |query| format!("{}?{query}", self.path).into())
     }

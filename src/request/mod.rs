@@ -1,4 +1,4 @@
-//! A question to ezauthz, in terms of no transport.
+//! A request to ezauthz, either a Check or a Variables call, independent of any transport.
 
 pub mod body;
 mod effort;
@@ -37,7 +37,8 @@ impl Request {
         }
     }
 
-    /// What limits and screens see. Of a Variables call, that is little more than its address.
+    /// The HTTP request that limit and restriction plugins see. For a Variables call it is
+    /// synthetic, with little more than the caller's address.
     pub fn wire(&self) -> Option<&Http> {
         match &self.kind {
             Kind::Check(http) => Some(http),
@@ -66,7 +67,7 @@ impl Request {
         tokens.chain(self.http().into_iter().flat_map(Http::cookies).map(|(_, value)| value))
     }
 
-    /// The bytes in its body or `params`.
+    /// The size in bytes of the body or `params`.
     pub fn size(&self) -> usize {
         match &self.kind {
             Kind::Variables { params, .. } => params.size(),
@@ -105,7 +106,7 @@ impl VariablesCall {
     }
 }
 
-/// Short, and safe in a header.
+/// A request's id, which is short and safe to put in a header.
 #[derive(Clone, Debug)]
 pub struct RequestId(std::sync::Arc<str>);
 
@@ -117,7 +118,7 @@ impl RequestId {
         )
     }
 
-    /// The proxy's id, if it is usable.
+    /// Reuses the proxy's request id, if it is short and printable.
     pub fn adopt(id: &str) -> Option<Self> {
         let usable = (1..=MAX_ID_BYTES).contains(&id.len())
             && id.bytes().all(|byte| byte.is_ascii_graphic());

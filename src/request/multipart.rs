@@ -1,4 +1,4 @@
-//! `multipart/form-data`.
+//! A strict parser for `multipart/form-data` bodies.
 
 use std::collections::BTreeMap;
 
@@ -8,8 +8,8 @@ pub struct Field {
     pub content: String,
 }
 
-/// The parameters of a header such as `form-data; name="a"`, by lower-case name. `None` if the
-/// upstream could read them otherwise.
+/// The parameters of a header such as `form-data; name="a"`, by lower-case name. `None` if they are
+/// ambiguous, so that the upstream could read them differently.
 fn parameters(header: &str) -> Option<BTreeMap<String, String>> {
     let mut found = BTreeMap::new();
     let mut rest = header.split_once(';').map_or("", |(_, rest)| rest).trim();
@@ -47,7 +47,8 @@ fn unquote(quoted: &str) -> Option<(String, &str)> {
     }
 }
 
-/// Strict, since a field that a lenient upstream finds must not be hidden from the policy.
+/// Parses `text` with the boundary in the content type `kind`. Returns `None` for anything
+/// irregular, since a lenient upstream could find a field that the policy did not see.
 pub fn parse(kind: &str, text: &str) -> Option<Vec<Field>> {
     let boundary = parameters(kind)?.remove("boundary").filter(|boundary| !boundary.is_empty())?;
     let (delimiter, bare) = (format!("\r\n--{boundary}"), format!("\n--{boundary}"));

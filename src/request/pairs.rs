@@ -1,18 +1,18 @@
-//! One parameter of a query, or one cookie: finding it, and taking it out with every other byte kept.
+//! Finds or removes a query parameter or a cookie, keeping every other byte as it is.
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use std::borrow::Cow;
 
-/// These would end a parameter, or start another.
+/// The characters to escape, because they would end a parameter or start another.
 const QUERY_SYNTAX: &AsciiSet = &CONTROLS.add(b' ').add(b'&').add(b'#').add(b';');
 
-/// A parameter's name and value, as they can be written into a query.
+/// Escapes a parameter's name and value for a query.
 pub fn escaped_parameter(name: &str, text: &str) -> (String, String) {
     let escaped = |text| utf8_percent_encode(text, QUERY_SYNTAX).to_string();
     (escaped(name).replace('=', "%3D"), escaped(text))
 }
 
-/// The first decoded value.
+/// The first decoded value of the parameter `name`.
 pub fn parameter<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
     url::form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == name).map(|(_, text)| text)
 }
@@ -30,8 +30,8 @@ fn value_of<'a>(pair: &'a str, name: &str) -> Option<&'a str> {
     pair.split_once('=').filter(|(key, _)| key.trim() == name).map(|(_, value)| value.trim())
 }
 
-/// Envoy joins separate `Cookie` lines with commas, unless it sends raw headers. Values have commas
-/// too, so one ends a cookie only if another seems to start after it.
+/// Splits `Cookie` lines that Envoy joined with commas, as it does unless it sends raw headers.
+/// Values may hold commas too, so a comma splits only if `name=` follows it.
 fn lines(joined: &str) -> Vec<&str> {
     let starts_a_cookie = |text: &str| {
         let before_next = text.split(',').next().and_then(|text| text.split_once('='));
@@ -52,7 +52,8 @@ pub fn cookies(header: &str) -> impl Iterator<Item = (&str, &str)> {
     header.split(';').flat_map(lines).map(|pair| pair.trim().split_once('=').unwrap_or(("", pair)))
 }
 
-/// One that follows a `;` beats one that may be only a part of another's value.
+/// The value of the cookie `name`. Prefers a match after `;` to one after a comma, which may be
+/// part of another cookie's value.
 pub fn cookie<'a>(header: &'a str, name: &str) -> Option<&'a str> {
     let certain = header.split(';').find_map(|pair| value_of(lines(pair).first()?, name));
     certain.or_else(|| header.split(';').flat_map(lines).find_map(|pair| value_of(pair, name)))
@@ -72,7 +73,7 @@ pub fn without_cookie(header: &str, name: &str) -> String {
     kept.collect::<Vec<_>>().join(";").trim_start().to_owned()
 }
 
-/// The header without the cookies that have such a value. It may be empty.
+/// The header without the cookies whose value `is_unwanted`. It may be empty.
 pub fn without_cookies(header: &str, is_unwanted: impl Fn(&str) -> bool) -> String {
     let is_kept =
         |line: &&str| !line.split_once('=').is_some_and(|(_, text)| is_unwanted(text.trim()));

@@ -6,11 +6,12 @@ use serde_json::{Map, Value};
 use std::sync::Arc;
 
 pub const MAX_PARAMS_BYTES: usize = 5 << 20;
-/// Counting the `params` object itself.
+/// The deepest nesting allowed, counting the `params` object itself.
 pub const MAX_PARAMS_DEPTH: usize = 24;
 const MAX_PARAMS_VALUES: usize = 100_000;
 
-/// Kept as sent until the caller is known, so that nobody else can make us parse it.
+/// A caller's `params`, kept as sent until it is authenticated, so that strangers cannot make us
+/// parse them.
 #[derive(Clone, Debug)]
 pub enum Params {
     /// ezoidc's request body: `{"params": {...}}`, or nothing.
@@ -27,7 +28,7 @@ impl Params {
         }
     }
 
-    /// About how much memory it holds.
+    /// Estimates the memory that the params hold.
     pub fn bytes(&self) -> usize {
         match self {
             Self::Body(body) => body.len(),
@@ -63,7 +64,7 @@ impl Params {
                     .map_err(|_| invalid)
             }
             Ok(_) => Err(invalid),
-            // serde's message may quote a value.
+            // Give only the position, since serde's message may quote a value.
             Err(error) => {
                 Err(invalid.detail(format!("at line {}, column {}", error.line(), error.column())))
             }
@@ -88,7 +89,7 @@ fn scan(json: &[u8]) -> Result<(), Refusal> {
             b']' | b'}' => depth = depth.saturating_sub(1),
             _ => values += 1,
         }
-        // The envelope adds one to each.
+        // The `{"params": ...}` envelope adds one level and one value.
         if depth > MAX_PARAMS_DEPTH + 1 {
             return Err(too_deep());
         } else if values > MAX_PARAMS_VALUES + 1 {

@@ -1,4 +1,4 @@
-//! Shapes of value that many settings take, whether they come from a file or from the Admin API.
+//! Serde helpers for the value forms that many settings share, in files and in the Admin API.
 
 mod schema;
 
@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 
 /// A value that is written as one scalar.
 pub trait FromText: Sized {
-    /// The error is the remedy.
+    /// Parses the scalar. The error tells the user what to write instead.
     fn from_text(text: &str) -> Result<Self, &'static str>;
 }
 
@@ -27,7 +27,7 @@ impl<'de, T: FromText> Deserialize<'de> for Text<T> {
 pub struct OneOrMany<T>(pub Vec<T>);
 
 impl<T> OneOrMany<T> {
-    /// `default` stands for an empty list.
+    /// Converts each item, or returns `default` if the list is empty.
     pub fn or<U>(self, default: Vec<U>, convert: impl Fn(T) -> U) -> Vec<U> {
         if self.0.is_empty() { default } else { self.0.into_iter().map(convert).collect() }
     }
@@ -69,7 +69,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
     }
 }
 
-/// A scalar, or the map that it is short for.
+/// A setting written either as a map or as a string shorthand for one.
 #[derive(Debug)]
 pub enum TextOr<T> {
     Text(String),
@@ -98,11 +98,11 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for TextOr<T> {
     }
 }
 
-/// A value that is ignored, or is read from the document by itself.
+/// A placeholder for a value that is ignored, or is read separately from the YAML document.
 #[derive(Default, serde::Deserialize)]
 pub struct Unread(de::IgnoredAny);
 
-/// Tells a key with nothing under it from one that is absent.
+/// For `deserialize_with`: gives `Some` for a key with a null value, to tell it from an absent key.
 pub fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     value: D,
 ) -> Result<Option<T>, D::Error> {

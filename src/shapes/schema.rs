@@ -1,10 +1,10 @@
-//! The JSON Schemas of the shapes that many keys take.
+//! `JsonSchema` implementations for the shared setting types.
 
 use super::{OneOrMany, Text, TextOr, Unread};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use std::borrow::Cow;
 
-/// Implements `JsonSchema` with a schema that is always written in place.
+/// Implements `JsonSchema` with a schema that is always inlined, never a `$ref`.
 macro_rules! inline_schema {
     ([$($generics:tt)*] $kind:ty, $generator:pat => $schema:tt) => {
         impl<$($generics)*> JsonSchema for $kind {

@@ -1,4 +1,4 @@
-//! `check --live`: asks each service that the configuration names, once, as a server would.
+//! `check --live`: calls each service that the configuration names once, as a server would.
 
 use crate::cli::{counted, say};
 use crate::config::Snapshot;
@@ -9,15 +9,15 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use std::collections::HashSet;
 
-/// Variables that load together share one deadline.
+/// The batch size for probes. Variables that load in one batch share a deadline.
 const AT_ONCE: usize = 32;
 
-/// What was tried, and how it went. Neither text holds a secret.
+/// A probe's label and its result. Neither holds a secret.
 type Tried = (String, Result<String, String>);
 
-/// Prints a line for each, and gives how many have failed.
+/// Probes every service, prints a line for each, and returns the number of failures.
 pub async fn try_all(snapshot: &Snapshot) -> usize {
-    // A plugin that waits for a reference names its provider only after that.
+    // Resolve secret references first: a plugin that uses one has no provider until then.
     let references = snapshot.secrets.read_all().await.into_iter().map(|(path, outcome)| {
         (format!("`$secret://` at {path}"), outcome.map(|()| "has its fields".to_owned()))
     });

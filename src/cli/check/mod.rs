@@ -1,4 +1,4 @@
-//! `ezauthz check`
+//! `ezauthz check`: validates and lints a configuration.
 
 mod live;
 

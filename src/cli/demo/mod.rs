@@ -1,4 +1,4 @@
-//! `ezauthz demo`
+//! `ezauthz demo`: runs a server with a throw-away issuer, and shows sample requests.
 
 mod peers;
 

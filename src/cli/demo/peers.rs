@@ -85,7 +85,7 @@ impl Issuer {
     }
 }
 
-/// Answers each request with those of its headers that the demo is about.
+/// Starts an upstream that echoes the request headers which the demo is about.
 pub async fn upstream() -> Result<SocketAddr> {
     let echo = async |headers: http::HeaderMap| {
         let shown = headers.iter().filter(|(name, _)| {

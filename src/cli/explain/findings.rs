@@ -1,13 +1,13 @@
-//! Why rules held or not, as text.
+//! Formats, as text, why each rule held or failed.
 
 use crate::rego::{Failure, Finding};
 use crate::text::printable;
 use std::collections::HashSet;
 
-/// So many failures are always given in full. A later one takes one line if it shows nothing new.
+/// How many failures are always shown in full. Later ones get one line unless they add a detail.
 const IN_FULL: usize = 3;
 
-/// Indents each line. Control characters, which a terminal would obey, are written out.
+/// Indents each line, and escapes control characters so that a terminal does not obey them.
 pub fn indent(text: &str, by: usize) -> String {
     let line = |line: &str| format!("{:by$}{}", "", printable(line)).trim_end().to_owned();
     text.lines().map(line).collect::<Vec<_>>().join("\n")
@@ -44,8 +44,8 @@ pub fn findings_text(findings: &[Finding]) -> String {
     texts.join("\n")
 }
 
-/// A grant is tried for each name, and mostly fails for all in one way. This gives the first of
-/// such failures, which is the nearest miss, and how many others there are.
+/// Merges a grant's identical failures, since a grant is tried once for each variable name. Keeps
+/// the first, which is the nearest miss, with a count of the others.
 fn merged(findings: &[Finding]) -> Vec<(&Finding, usize)> {
     let mut kept: Vec<(&Finding, usize)> = Vec::new();
     for finding in findings {
@@ -66,11 +66,11 @@ fn merged(findings: &[Finding]) -> Vec<(&Finding, usize)> {
     kept
 }
 
-/// The values in a failed expression, and the rules that it uses.
+/// The detail lines of a failure: the values in the expression, and the rules that it uses.
 fn details(Failure { expression, tries, values, because, .. }: &Failure) -> Vec<String> {
     let mut texts =
         Vec::from_iter((*tries > 1).then(|| format!("in all {tries} tries; in the first,")));
-    // The rules below say more than that the whole expression is undefined.
+    // Omit "EXPRESSION is undefined" when the nested rules explain why.
     let values = values
         .iter()
         .filter(|seen| because.is_empty() || seen.term != *expression || seen.value.is_some());

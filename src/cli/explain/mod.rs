@@ -1,4 +1,4 @@
-//! `ezauthz explain`
+//! `ezauthz explain`: decides one described request offline, and says why.
 
 mod findings;
 pub mod replies;
@@ -32,13 +32,13 @@ pub struct Options {
     /// The caller's token, or `@FILE`. Its signature is not checked
     #[arg(long, value_parser = text_or_file)]
     token: Option<String>,
-    /// The consumer that calls. Every authentication plugin takes it for granted
+    /// The calling consumer. Every authentication plugin accepts it without a credential
     #[arg(long, value_name = "USERNAME", requires = "url")]
     consumer: Option<String>,
     /// The request's URL. Without it, a Variables call is explained
     #[arg(long, value_parser = Call::to)]
     url: Option<Call>,
-    /// GET, or POST with a body
+    /// The request's method. Default: GET, or POST if there is a body
     #[arg(short = 'X', long, requires = "url")]
     method: Option<String>,
     /// A header of the request
@@ -47,7 +47,7 @@ pub struct Options {
     /// The request's body, or `@FILE`
     #[arg(long, value_parser = text_or_file, requires = "url", conflicts_with = "params")]
     body: Option<String>,
-    /// A JSON object, or `@FILE`
+    /// The policy's `params`: a JSON object, or `@FILE`
     #[arg(long, value_name = "JSON", value_parser = json_object)]
     params: Option<Map<String, Value>>,
     /// The client's address
@@ -56,7 +56,7 @@ pub struct Options {
     /// The name in the client's certificate, such as a SPIFFE id
     #[arg(long, value_name = "NAME", requires = "url")]
     principal: Option<String>,
-    /// What a call to this URL gets: a body, or `@FILE`
+    /// A mock reply for calls to URL: a body, or `@FILE`
     #[arg(long, num_args = 2, value_names = ["URL", "BODY"])]
     reply: Vec<String>,
     /// A YAML file with `replies`, as a test case has them

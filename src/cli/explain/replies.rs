@@ -1,4 +1,4 @@
-//! Stand-ins for the replies of other services, from a flag or a file.
+//! Mock replies to outbound HTTP calls, read from `--reply` or a YAML file.
 
 use crate::config::Files;
 use crate::diagnostic::{Diagnostics, Place};
@@ -29,12 +29,13 @@ pub struct ReplySettings {
     status: Option<Text<StatusCode>>,
     #[serde(default)]
     headers: BTreeMap<String, String>,
-    /// Free-form, and read from the document.
+    /// Free-form, so [`body_at`] reads it from the YAML document instead.
     #[serde(rename = "body")]
     _body: Option<IgnoredAny>,
 }
 
-/// Text as it is, and anything else as JSON. For JSON, `headers` get its type unless they have one.
+/// The body at `path`: a string as it is, and anything else as JSON. For JSON, adds a
+/// `content-type` to `headers` unless they have one.
 pub fn body_at(document: &Document, path: &[&str], headers: &mut Vec<(String, String)>) -> String {
     match document.json_at(path) {
         None | Some(Json::Null) => String::new(),
@@ -48,7 +49,7 @@ pub fn body_at(document: &Document, path: &[&str], headers: &mut Vec<(String, St
     }
 }
 
-/// `listed` is the key `replies` of the map at `at`.
+/// Builds the mock replies. `listed` was decoded from the key `replies` of the map at path `at`.
 pub fn from_list(
     listed: Vec<ReplySettings>,
     document: &Document,
@@ -75,7 +76,7 @@ pub fn from_list(
     listed.into_iter().enumerate().filter_map(read).collect()
 }
 
-/// Reads a file of cases or replies. `remedy` is for one that cannot be read.
+/// Parses a YAML file of cases or replies. `remedy` is the advice if the file cannot be read.
 pub fn read_document(path: &Path, remedy: &str, found: &mut Diagnostics) -> Option<Document> {
     let name = path.display().to_string();
     let text = Files::default().text(path).map_err(|error| {
@@ -87,14 +88,14 @@ pub fn read_document(path: &Path, remedy: &str, found: &mut Diagnostics) -> Opti
     Some(document)
 }
 
-/// From a YAML file with the key `replies`.
+/// Reads mock replies from a YAML file with the key `replies`.
 pub fn from_file(path: &Path, found: &mut Diagnostics) -> Option<Vec<StandInReply>> {
     let document = read_document(path, "check its path", found)?;
     let ReplyFile { replies } = document.decode(found)?;
     Some(from_list(replies, &document, &[], found))
 }
 
-/// A reply with status 200 to any method. A body that is JSON gets that type.
+/// The mock for `--reply`: status 200 to any method, with a JSON content type if the body is JSON.
 pub fn from_flag(url: &str, body: String) -> Result<StandInReply, &'static str> {
     let kind = serde_json::from_str::<IgnoredAny>(&body).map_or("text/plain", |_| JSON);
     let headers =

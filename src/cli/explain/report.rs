@@ -1,4 +1,4 @@
-//! A decision and its causes. It holds the names of variables and headers, never their values.
+//! The report that `explain` prints. It names variables and headers, but never shows their values.
 
 use super::{findings_text, indent};
 use crate::decision::{Decision, Outcome, Step};
@@ -20,12 +20,12 @@ pub struct Explanation<'a> {
     consumer: Option<&'a str>,
     steps: &'a [Step],
     granted: BTreeMap<&'a str, &'static str>,
-    /// Those that are attached or returned.
+    /// The variables that are attached or returned.
     variables: Vec<&'a str>,
-    /// Those that a Variables call would return, but for a failure.
+    /// The variables that a Variables call would return, had they not failed to load.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     unavailable: Vec<&'a str>,
-    /// On the upstream's request, or on a policy's own refusal.
+    /// The headers set on the upstream request, or on a plugin's own response.
     headers_set: Vec<&'a str>,
     headers_removed: Vec<&'a str>,
 }

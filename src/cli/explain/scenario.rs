@@ -1,4 +1,4 @@
-//! A request that a user describes, and its way through the real router.
+//! Builds a request from a user's description, and runs it through the real router.
 
 use crate::config::Snapshot;
 use crate::decision::Decision;
@@ -12,7 +12,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 #[derive(Clone, Default)]
 pub struct Scenario {
-    /// Without one, it is a Variables call.
+    /// The proxied request to check, or `None` for a Variables call.
     pub call: Option<Call>,
     pub headers: Vec<(String, String)>,
     pub claims: Option<Map<String, Value>>,
@@ -35,7 +35,8 @@ pub struct Call {
 }
 
 impl Call {
-    /// The path stays as typed: a URL parser would hide what the router refuses, such as `..`.
+    /// Splits `url` without normalizing it: a URL parser would hide what the router refuses, such
+    /// as `..`.
     pub fn to(url: &str) -> Result<Self, &'static str> {
         if url == "*" {
             return Ok(Self { target: url.to_owned(), ..Self::to("/")? });

@@ -1,16 +1,16 @@
-//! The lines of a log of any length, as it was written, rotated or saved again.
+//! Streams the lines of a decision log, which may be gzipped, concatenated or saved as UTF-16.
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::path::Path;
 
-/// A longer line is cut, and so is no JSON.
+/// A longer line is truncated, and so is reported as invalid JSON.
 const MAX_LINE_BYTES: u64 = 32 << 20;
 
 pub struct Lines {
     reader: Box<dyn BufRead + Send>,
-    /// It shares its position with the reader.
+    /// A second handle that shares the reader's offset, for reporting progress.
     file: Option<File>,
 }
 
@@ -24,7 +24,7 @@ impl Lines {
         if reader.fill_buf()?.starts_with(&[0x1f, 0x8b]) {
             reader = Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(reader)));
         }
-        // Passing UTF-8 through leaves a damaged line damaged, so that it is reported.
+        // Do not repair invalid UTF-8, so that a damaged line is reported.
         let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).build(reader);
         Ok(Self { reader: Box::new(BufReader::new(decoded)), file })
     }
@@ -38,7 +38,7 @@ impl Lines {
         if line.is_empty() {
             return Ok(None);
         }
-        // Each of several logs that were joined may start with a mark.
+        // In concatenated logs, each part may start with a byte-order mark.
         let mark = line.len() - crate::text::without_bom(&*line).len();
         line.drain(..mark);
         Ok(Some(line))

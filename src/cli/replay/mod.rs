@@ -1,4 +1,4 @@
-//! `ezauthz replay`
+//! `ezauthz replay`: replays decision logs against a candidate configuration.
 
 mod lines;
 mod report;
@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-/// No decision differs, but not all could be repeated.
+/// The exit code when no decision differs, but some could not be replayed.
 const INCOMPLETE: u8 = 3;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -76,7 +76,7 @@ async fn replay(
         let line = line.trim_ascii();
         match serde_json::from_slice::<Entry>(line) {
             _ if line.is_empty() => {}
-            // Standard output may have the server's other lines too. A slot is no part of a Check.
+            // Skip other server output, and ext_proc's slot decisions, which are not Checks.
             Ok(entry) if entry.format == 0 || entry.api == "ext_proc" => report.skipped += 1,
             Ok(entry) => {
                 report.had_store |= entry.revision.contains('.') && !entry.revision.ends_with(".0");

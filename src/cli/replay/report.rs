@@ -1,4 +1,4 @@
-//! Who would gain or lose what.
+//! The report of `replay`: which callers would gain or lose what, grouped by change.
 
 use crate::cli::counted;
 use crate::rerun::{Difference, Entry, Verdict};
@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::fmt;
 
-/// Beyond these, further changes or callers are counted as one.
+/// Bounds on memory. Further changes or callers are counted together under `OTHERS`.
 const MAX_CHANGES: usize = 10_000;
 const MAX_CALLERS: usize = 100_000;
 const SHOWN_CALLERS: usize = 20;
@@ -18,9 +18,9 @@ pub struct Report {
     pub decisions: usize,
     pub different: usize,
     pub unrepeatable: usize,
-    /// Lines that are no decisions.
+    /// The number of log lines that are not decisions.
     pub skipped: usize,
-    /// Whether stored objects had a part in some decision.
+    /// Whether any logged decision was made with objects from the store.
     pub had_store: bool,
     changes: BTreeMap<Change, BTreeMap<String, Seen>>,
     callers: usize,
@@ -34,13 +34,13 @@ struct Change {
     /// `None` for Variables calls, and where no route matched.
     route: Option<String>,
     is_check: bool,
-    /// The candidate's.
+    /// The reason code of the candidate's decision.
     reason: &'static str,
 }
 
 struct Seen {
     requests: usize,
-    /// The place of the first in its log.
+    /// The file and line of the first such request.
     first: String,
 }
 

@@ -1,4 +1,4 @@
-//! Runs cases against a whole configuration, offline.
+//! `ezauthz test -c`: runs YAML test cases against a whole configuration, offline.
 
 use super::expected::Expected;
 use super::{Options, Verdict, exit_code, summary};
@@ -27,7 +27,7 @@ struct CaseFile {
     cases: Vec<CaseSettings>,
 }
 
-/// What is ignored here is free-form JSON, and is read from the document.
+/// One case as written. The `IgnoredAny` fields are free-form JSON, read from the document instead.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 #[expect(clippy::zero_sized_map_values, reason = "only their being maps is checked")]
@@ -74,7 +74,7 @@ impl FromText for SystemTime {
     }
 }
 
-/// How long after the case before it a case comes.
+/// The simulated time between the previous case and this one.
 struct Pause(Duration);
 
 impl FromText for Pause {
@@ -100,9 +100,9 @@ struct Case {
     place: Place,
     scenario: Scenario,
     world: Offline,
-    /// Stand-ins for references.
+    /// Mock values for secret references.
     secrets: BTreeMap<String, String>,
-    /// With it, the case goes on from the clock and the counters of the one before.
+    /// If set, the case continues with the previous case's counters, this much later on its clock.
     after: Option<Duration>,
     repeat: usize,
     expected: Expected,
@@ -180,7 +180,8 @@ impl Case {
 }
 
 impl Case {
-    /// The last decision, or the first that differs from what is expected, and how.
+    /// Runs the case `repeat` times, or until a mismatch. Returns the last decision and its
+    /// differences from what is expected.
     async fn run(&self, snapshot: &crate::config::Snapshot) -> (Decision, Vec<String>) {
         snapshot.secrets.assume(self.secrets.clone());
         let mut number = 1;
@@ -245,7 +246,7 @@ pub async fn run(config: &Path, options: &Options) -> ExitCode {
         if let Some((pause, earlier)) = case.after.zip(earlier) {
             (case.world.now, case.world.counters) = (earlier.now + pause, earlier.counters);
         }
-        // A case that is not asked for still runs, since a later one may go on from it.
+        // A case that `--run` excludes still runs, since a later one may continue from it.
         let (decision, differences) = case.run(&snapshot).await;
         let (Case { name, place, world, .. }, explanation) = (case, Explanation::new(&decision));
         earlier = Some(world);

@@ -1,4 +1,4 @@
-//! What a case expects, and how a decision differs from it.
+//! A test case's `expect` block, and its comparison with a decision.
 
 use crate::decision::{Decision, Outcome};
 use crate::rego::Ingredients;
@@ -14,7 +14,7 @@ pub struct Expected {
     reason: Option<String>,
     route: Option<String>,
     consumer: Option<String>,
-    /// Of a refusal, without the line break at its end.
+    /// The body of a plugin's response, ignoring trailing whitespace.
     body: Option<String>,
     /// A header with no value must not be set.
     #[serde(default)]
@@ -81,7 +81,7 @@ impl Expected {
             record.reply_headers.iter().map(|(name, value)| (name.as_str(), value.as_str())),
         );
         for (name, values) in &self.headers {
-            // A value that the case has written out is no secret from its reader.
+            // Redact values from definitions, unless the case itself spells them out.
             let shown = |value| {
                 let is_known = values.0.iter().any(|expected| expected == value);
                 if !is_known && secret.shows_in(value) { "*** (from a definition)" } else { value }

@@ -1,4 +1,4 @@
-//! `ezauthz test`
+//! `ezauthz test`: runs Rego tests, or YAML cases against a configuration.
 
 mod cases;
 mod coverage;
@@ -68,7 +68,7 @@ pub async fn run(options: Options) -> anyhow::Result<ExitCode> {
     }
 }
 
-/// OPA's last lines: a count for each verdict that occurs.
+/// The summary in OPA's format: a count for each verdict that occurs.
 fn summary(verdicts: &[Verdict]) -> String {
     let counts = [Verdict::Pass, Verdict::Fail, Verdict::Skipped, Verdict::Error]
         .into_iter()
@@ -79,7 +79,7 @@ fn summary(verdicts: &[Verdict]) -> String {
     counts.collect::<Vec<_>>().join("\n")
 }
 
-/// A run without a test fails: a wrong path or pattern must not pass for a policy that works.
+/// The exit code. Running no tests is a failure, so that a wrong path or pattern cannot pass.
 fn exit_code(verdicts: &[Verdict]) -> ExitCode {
     if verdicts.iter().all(|verdict| *verdict == Verdict::Skipped) {
         eprintln!(

@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::process::ExitCode;
 use std::time::{Duration, Instant, SystemTime};
 
-/// For each test, as in OPA.
+/// Each test gets five seconds, as in OPA.
 const LIMITS: Limits = Limits { time: Duration::from_secs(5), ..Limits::NONE };
 
 struct Ran {
@@ -34,7 +34,7 @@ struct Ran {
 struct Runner {
     policy: Policy,
     found: Diagnostics,
-    /// `None` unless coverage is wanted.
+    /// The source locations reached, or `None` unless coverage is wanted.
     reached: Option<BTreeSet<Loc>>,
 }
 
@@ -60,7 +60,7 @@ pub async fn run(options: &Options) -> ExitCode {
     let Runner { policy, found, reached } = runner;
     if found.has_errors() {
         eprint!("{found}");
-        // Unlike `opa eval`, `opa test` tells this from a failure.
+        // Unlike `opa eval`, `opa test` exits with 1 on a load error, and 2 on a failed test.
         return ExitCode::FAILURE;
     }
 
@@ -112,7 +112,7 @@ impl Runner {
         Some((program, evaluated))
     }
 
-    /// `None` if it does not compile.
+    /// Runs one test. Returns `None` if it does not compile.
     async fn test(&mut self, test: Test) -> Option<Ran> {
         let (printed, cases, findings) = Default::default();
         let mut ran = Ran {
@@ -128,7 +128,7 @@ impl Runner {
         if ran.test.skipped {
             return Some(ran);
         }
-        // The verdict comes from the program that a server would run: one without probes.
+        // Take the verdict from the untraced program, which is the one that a server would run.
         let (host, started) = (Host::at(SystemTime::now()), Instant::now());
         let (_, (result, effects)) = self.evaluate(&ran.test.query, &host, false).await?;
         ran.duration = started.elapsed();
@@ -225,7 +225,7 @@ fn present<const N: usize>(fields: [(&str, Option<Json>); N]) -> Json {
     fields.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
 }
 
-/// `cases` is sorted by its keys.
+/// Nests the cases by key, as OPA's `sub_results`. `cases` must be sorted by key.
 fn sub_results(cases: &[(&[String], bool)]) -> Option<Json> {
     let groups = cases.chunk_by(|(one, _), (other, _)| one.first() == other.first()).map(|group| {
         let name = group.first()?.0.first()?;

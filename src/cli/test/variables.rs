@@ -1,4 +1,4 @@
-//! `ezauthz test variables`, as ezoidc has it.
+//! `ezauthz test variables`: prints the variables that given claims may read, as in ezoidc.
 
 use crate::cli::explain::{Scenario, json_object};
 use crate::cli::{BAD_CONFIGURATION, Configuration, say};
@@ -16,7 +16,7 @@ pub struct Options {
     /// The caller's claims: a JSON object, or `@FILE`
     #[arg(long, value_name = "JSON", value_parser = json_object, default_value = "{}")]
     claims: Map<String, Value>,
-    /// A JSON object, or `@FILE`
+    /// The policy's `params`: a JSON object, or `@FILE`
     #[arg(long, value_name = "JSON", value_parser = json_object)]
     params: Option<Map<String, Value>>,
 }
@@ -34,7 +34,7 @@ pub async fn run(options: &Options) -> anyhow::Result<ExitCode> {
         .decide(&snapshot, &Offline { trusting: true, ..Offline::at(SystemTime::now()) })
         .await;
     let granted = &decision.record.granted;
-    // A value that cannot be computed from stand-ins takes nothing from what was granted.
+    // Fail only if nothing was granted: a value that cannot be computed offline is still granted.
     if let (Some((reason, detail)), true) = (decision.outcome.cause(), granted.is_empty()) {
         anyhow::bail!(
             "{}: {}",

@@ -1,4 +1,4 @@
-//! The call of `/ezoidc/1.0/variables`, on ezauthz or on ezoidc.
+//! Calls `/ezoidc/1.0/variables` on an ezauthz or ezoidc server, and parses the reply.
 
 use super::http::{self, Reply, quoted};
 use super::token::Token;
@@ -15,7 +15,7 @@ const PATH: &str = "/ezoidc/1.0/variables";
 pub struct Variables {
     #[serde(deserialize_with = "null_as_empty")]
     variables: Vec<Variable>,
-    /// Granted, and left out because they failed to load. ezoidc does not say.
+    /// The granted variables that failed to load. ezoidc never sends this field.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unavailable: Vec<String>,
 }
@@ -31,7 +31,7 @@ pub struct Variable {
     redact: Option<bool>,
 }
 
-/// ezoidc leaves an empty string out.
+/// A variable's value. ezoidc omits `string` when it is empty.
 #[derive(Default, Deserialize, Serialize)]
 struct Value {
     #[serde(default)]
@@ -59,7 +59,7 @@ impl Variable {
     }
 }
 
-/// The URL of a server's variables.
+/// The URL of a server's variables endpoint.
 pub struct Host(Url);
 
 impl Host {
@@ -97,7 +97,7 @@ struct Refusal {
     reason: Option<String>,
 }
 
-/// The refusal of a plugin in `variables_api`, which has APISIX's JSON.
+/// Parses the refusal of a `variables_api` plugin, whose body is in APISIX's format.
 fn in_own_words(reply: &Reply) -> Option<Refusal> {
     let body: serde_json::Value = serde_json::from_slice(&reply.body).unwrap_or_default();
     let words = ["message", "error_msg"].into_iter().find_map(|key| body.get(key)?.as_str());
@@ -110,7 +110,7 @@ fn read(reply: &Reply, token: &Token) -> Result<Variables> {
     const ELSEWHERE: &str = "check that --host is the server's `listen` address";
     let status = reply.status;
     if status == StatusCode::OK {
-        // serde's message can quote a value.
+        // Drop serde's message, which could quote a secret value.
         return serde_json::from_slice(&reply.body)
             .map_err(|_| anyhow!("the reply is not a list of variables; {ELSEWHERE}"));
     }

@@ -1,5 +1,5 @@
-//! `variables exec`: the command takes this process's place, so signals and its exit status need
-//! no relay.
+//! `variables exec`: runs a command with the variables in its environment. The command replaces
+//! this process, so signals and its exit status need no forwarding.
 
 use super::api::Variables;
 use super::exported;
@@ -11,7 +11,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, ExitCode};
 
-/// As shells and `env` exit.
+/// The exit codes that shells and `env` use.
 const CANNOT_RUN: u8 = 126;
 const NOT_FOUND: u8 = 127;
 
@@ -30,7 +30,8 @@ impl Program {
         self.cwd.as_ref().filter(|folder| !folder.is_empty()).map(Path::new)
     }
 
-    /// Comes before the request, which may mint a credential or use up a one-time code.
+    /// Validates `--cwd`. Call it before the request, which may mint a credential or use up a
+    /// one-time code.
     pub fn check(&self) -> Result<()> {
         if let Some(folder) = self.folder() {
             ensure!(folder.is_dir(), "{} is not a folder; correct --cwd", folder.display());

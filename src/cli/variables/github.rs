@@ -1,4 +1,4 @@
-//! `variables github`: masks for the job's log, and entries for the runner's `GITHUB_ENV` file.
+//! `variables github`: masks the values in the job's log, and exports them through `GITHUB_ENV`.
 
 use super::api::Variables;
 use super::{exported, print};
@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Write;
 
-/// The runner sets these for each step, over what the file says. Other names with these prefixes,
-/// `GITHUB_TOKEN` among them, can be exported.
+/// GitHub's default variables, by prefix, which the runner overwrites in each step. Other names
+/// with these prefixes, such as `GITHUB_TOKEN`, can be exported.
 const DEFAULTS: [(&str, &str); 2] = [
     (
         "GITHUB_",
@@ -24,7 +24,8 @@ const DEFAULTS: [(&str, &str); 2] = [
 pub struct EnvFile(File);
 
 impl EnvFile {
-    /// Comes first: with no runner to take them, the mask commands would show the secrets.
+    /// Opens `GITHUB_ENV`. Call it first: outside a runner, the mask commands would print the
+    /// secrets.
     pub fn open() -> Result<Self> {
         let path = std::env::var_os("GITHUB_ENV").filter(|path| !path.is_empty());
         let path =
@@ -43,13 +44,13 @@ impl EnvFile {
         });
         // The step may have left a line unfinished. The runner skips empty ones.
         let entries = "\n".to_owned() + &entries.collect::<String>();
-        // The runner lists a step's environment in the log, so nothing is exported unmasked.
+        // Mask before exporting, since the runner prints each step's environment in the log.
         print(&masks(variables))?;
         self.0.write_all(entries.as_bytes()).context("cannot write to the GITHUB_ENV file")
     }
 }
 
-/// The log is masked line by line, so each line of a secret needs a mask of its own.
+/// The `::add-mask::` commands. The log is masked line by line, so each line of a secret needs one.
 fn masks(variables: &Variables) -> String {
     let secrets = variables.iter().filter(|variable| variable.is_secret());
     let texts: BTreeSet<&str> = secrets

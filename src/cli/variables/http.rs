@@ -1,4 +1,4 @@
-//! One HTTP exchange that carries a token.
+//! Sends one HTTP request with a bearer token, and words its errors for the user.
 
 use super::token::Token;
 use crate::outbound;
@@ -72,11 +72,12 @@ impl Reply {
     }
 }
 
-/// A peer's text made fit for a message: short, on one line, and without the token it may echo.
+/// Sanitizes a server's text for an error message: truncated, on one line, and with `token`
+/// redacted.
 pub fn quoted(text: &str, token: &Token) -> String {
     let mut mask = Mask::default();
     mask.add(token.expose());
-    // Enough to hold all of any token that starts in the part that is shown.
+    // Keep enough extra text to match a whole token that starts in the part shown.
     let start: String = text.chars().take(MAX_QUOTED_CHARS + 4 * token.expose().len()).collect();
     let masked = mask.apply(&start);
     masked.chars().take(MAX_QUOTED_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect()

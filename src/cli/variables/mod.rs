@@ -32,7 +32,7 @@ pub enum Command {
     Github(Request),
 }
 
-/// A flag that is empty counts as absent, as in ezoidc.
+/// The flags that all `variables` commands share. An empty flag counts as absent, as in ezoidc.
 #[derive(clap::Args)]
 pub struct Request {
     /// A file with the token. Default: `$EZOIDC_TOKEN`, then the GitHub Actions job's own
@@ -78,7 +78,7 @@ impl Request {
     fn send(&self) -> Result<Variables> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let variables = runtime.block_on(self.fetch());
-        // A name lookup or a read that has timed out still holds a thread.
+        // Do not wait: a name lookup or file read that timed out may still block a thread.
         runtime.shutdown_background();
         let variables = variables?;
         self.check_required(&variables)?;
@@ -109,7 +109,7 @@ impl Request {
     }
 
     fn params(&self) -> Result<BTreeMap<&str, &str>> {
-        // The text is not quoted, since it may be a one-time code or a key.
+        // The error does not quote the argument, which may be a one-time code or a key.
         let pairs = self.param.iter().map(|param| param.split_once('='));
         pairs.collect::<Option<_>>().context("a --param has no `=`; write NAME=VALUE")
     }
@@ -128,7 +128,8 @@ impl Request {
         Ok(())
     }
 
-    /// An empty value is missing too: it is what ezoidc gives for an unset `env` provider.
+    /// Enforces `--require`. An empty value counts as missing, since ezoidc returns that for an
+    /// unset `env` provider.
     fn check_required(&self, variables: &Variables) -> Result<()> {
         let is_there = |name: &str| {
             let is_named = |one: &Variable| one.name == name || one.export == name;
@@ -177,7 +178,8 @@ fn exported(
     Ok(all)
 }
 
-/// Output that is cut short must fail the command, or a script would go on with part of it.
+/// Writes to standard output. A failed write is an error, or a script would go on with partial
+/// output.
 fn print(text: &str) -> Result<()> {
     let mut out = std::io::stdout().lock();
     out.write_all(text.as_bytes())

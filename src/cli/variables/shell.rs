@@ -1,11 +1,11 @@
-//! `variables env`: text that a POSIX shell or bash can eval without running any of it.
+//! `variables env`: prints `export` lines that a POSIX shell or bash can safely eval.
 
 use super::api::Variables;
 use super::exported;
 use anyhow::Result;
 
-/// No quoting makes these safe. bash evaluates what is assigned to the first group as arithmetic,
-/// where `a[$(command)]` runs; shells expand or run the second group later, or split words by it.
+/// Shell variables that no quoting makes safe to set. bash evaluates the first group's values as
+/// arithmetic, which runs `a[$(command)]`. Shells later expand, run or split words by the second's.
 const INTERPRETED: [&[&str]; 2] = [
     &["BASHPID", "HISTCMD", "LINENO", "MAILCHECK", "OPTIND", "RANDOM", "SECONDS", "SRANDOM"],
     &["IFS", "MAILPATH", "PROMPT_COMMAND", "PS0", "PS1", "PS2", "PS3", "PS4"],
@@ -32,7 +32,8 @@ fn objection(name: &str) -> Option<&'static str> {
     }
 }
 
-/// Quoting crates choose other, equivalent spellings. Scripts that parse ezoidc's lines need this one.
+/// Shell-quotes `text` exactly as ezoidc does, since scripts parse its lines. Quoting crates spell
+/// the result differently.
 fn quote(text: &str) -> String {
     if !text.is_empty()
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "_@%+=:,./-".contains(c))

@@ -1,4 +1,4 @@
-//! Finds the caller's token.
+//! Gets the caller's token from a file, the environment or GitHub Actions.
 
 use super::http;
 use crate::secret::Secret;
@@ -15,11 +15,11 @@ pub const TOKEN_VARIABLE: &str = "EZOIDC_TOKEN";
 const GITHUB_URL: &str = "ACTIONS_ID_TOKEN_REQUEST_URL";
 const GITHUB_TOKEN: &str = "ACTIONS_ID_TOKEN_REQUEST_TOKEN";
 const MAX_FILE_BYTES: u64 = 1 << 20;
-/// The waits before each further try. GitHub's own toolkit retries this call too.
+/// The back-off before each retry. GitHub's own toolkit retries this call too.
 const GITHUB_PAUSES: [Duration; 3] =
     [Duration::from_millis(200), Duration::from_secs(1), Duration::from_secs(3)];
 
-/// Text that can follow `Bearer`.
+/// A bearer token, checked to be printable ASCII without spaces.
 pub struct Token(Secret);
 
 impl Token {
@@ -49,13 +49,14 @@ impl Token {
     }
 }
 
-/// The token in the file, else the one in the environment. ezoidc passes over a blank file too.
+/// The token from the file at `path`, or else from the environment. A blank file is skipped, as in
+/// ezoidc.
 pub async fn given(path: Option<&OsStr>, limit: Duration) -> Result<Option<Token>> {
     if let Some(path) = path.filter(|path| !path.is_empty()).map(Path::new) {
         let reading = tokio::time::timeout(limit, read(path)).await;
         let text = reading.unwrap_or_else(|_| Err(anyhow!("it did not end in time")));
         let text = text.map_err(|error| {
-            // Every JWT starts so, and the message must not quote one.
+            // `eyJ` starts every JWT, and the message must not quote one.
             if path.to_string_lossy().contains("eyJ") {
                 anyhow!("the token path seems to be a token; put that in {TOKEN_VARIABLE}")
             } else {
@@ -79,7 +80,7 @@ async fn read(path: &Path) -> Result<String> {
     crate::text::decode(&bytes).map_err(Into::into)
 }
 
-/// Asks the runner's token service.
+/// Requests the job's OIDC token from the GitHub Actions runner.
 pub async fn of_github_job(audience: Option<&str>, limit: Duration) -> Result<Token> {
     let url = std::env::var(GITHUB_URL).ok().filter(|url| !url.is_empty());
     let (Some(url), Some(runner)) = (url, Token::of_variable(GITHUB_TOKEN)?) else {

@@ -1,14 +1,14 @@
-//! Runs fancy-regex under a bound on all of its work.
+//! Runs a fancy-regex search that the caller can abort, to bound its total work.
 //!
-//! Its own limit counts only the steps back, and between two of those it can scan the whole text any
-//! number of times. But it asks for the text before each scan, and can be stopped there.
+//! The crate's own limit counts only backtracks, and between two of those it can scan the whole
+//! text any number of times. But it calls `Input::as_bytes` before each scan, so we abort there.
 
 use fancy_regex::Input;
 use std::cell::RefCell;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-/// A text that stops the search once `may_read` says no.
+/// A search input that aborts the search once `may_read` returns false.
 pub struct Guarded<'a> {
     bytes: &'a [u8],
     may_read: RefCell<&'a mut dyn FnMut() -> bool>,
@@ -16,7 +16,7 @@ pub struct Guarded<'a> {
 
 struct Stopped;
 
-/// `None` if the search is stopped, or gives up by itself.
+/// Runs `search` on `text`. Returns `None` if it is aborted, or hits its own backtrack limit.
 pub fn run<T>(
     text: &str,
     mut may_read: impl FnMut() -> bool,
@@ -38,7 +38,8 @@ impl Input for Guarded<'_> {
 
     fn as_bytes(&self) -> &[u8] {
         if !(self.may_read.borrow_mut())() {
-            // The trait has no way to fail. Unlike a panic, this runs no hook and logs nothing.
+            // The trait cannot return an error, so unwind. Unlike a panic, this runs no hook and
+            // logs nothing.
             resume_unwind(Box::new(Stopped));
         }
         self.bytes

@@ -1,4 +1,4 @@
-//! Regular expressions as APISIX's PCRE reads them: on bytes, with lookaround and backreferences.
+//! Regular expressions compatible with APISIX's PCRE: on bytes, with lookaround and backreferences.
 
 mod backtrack;
 mod scan;
@@ -12,20 +12,21 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
-/// It bounds the memory of a search. [`Effort`] bounds the time.
+/// Bounds the memory of a search. [`Effort`] bounds the time.
 const MAX_BACKTRACKS: usize = 1_000_000;
-/// The bytes that backtracking may read before its cost counts, if each read is of the whole text.
+/// How many bytes a search may scan and still count as quick. Each read counts as the whole text.
 const QUICK_BYTES: usize = 256 << 10;
-/// A pattern without lookaround reads the text this often at most, however long that is.
+/// The most reads of the text that a pattern without lookaround makes, at any length.
 const PLAIN_READS: usize = 4;
-/// In a shorter text, no counted repeat costs much.
+/// Up to this length, no counted repeat such as `{0,200}` is expensive.
 const SHORT_BYTES: usize = 1 << 10;
-/// What an ordinary search takes for a byte. That much is free, or a large body could meet few patterns.
+/// The time per byte of an ordinary search. It is not charged, or a few patterns on a large body
+/// would use up the budget.
 const FREE_TIME: Duration = Duration::from_nanos(10);
-/// The most that a search takes for a byte of the text and one of the pattern. If more time passes,
-/// the thread was paused.
+/// The worst-case time per byte of text and byte of pattern. Any more means that the thread was
+/// descheduled, and is not charged.
 const MOST_TIME: Duration = Duration::from_nanos(20);
-/// How a pattern asks PCRE for Unicode characters, classes and letter case.
+/// The PCRE prefix that turns on Unicode characters, classes and letter case.
 const UNICODE: &str = "(*UTF)(*UCP)";
 
 #[derive(Clone)]
@@ -34,7 +35,7 @@ pub struct Pattern(Arc<Compiled>);
 struct Compiled {
     regex: Regex,
     is_unicode: bool,
-    /// Made for the first text that needs it.
+    /// The linear-time fallback, built on first use.
     scanner: OnceLock<Option<Scanner>>,
 }
 
@@ -44,8 +45,8 @@ impl std::fmt::Debug for Pattern {
     }
 }
 
-/// Respells what fancy-regex accepts with another meaning. To it, `\<` is the start of a word, `\h` a
-/// hex digit, and `&&` or `~~` in a class an operator, so a rule that blocks would miss.
+/// Rewrites PCRE syntax that fancy-regex reads differently, which could make a blocking rule miss.
+/// To fancy-regex, `\<` starts a word, `\h` is a hex digit, and `&&` and `~~` are class operators.
 fn respelt(pattern: &str) -> String {
     let (mut out, mut chars) = (String::new(), pattern.chars().peekable());
     while let Some(c) = chars.next() {
@@ -68,7 +69,7 @@ fn respelt(pattern: &str) -> String {
 }
 
 impl Pattern {
-    /// The error is the remedy.
+    /// Compiles a pattern. The error tells the user how to fix it.
     pub fn new(text: &str, ignores_case: bool) -> Result<Self, String> {
         let (text, mode) = text
             .strip_prefix(UNICODE)
@@ -89,7 +90,8 @@ impl Pattern {
         })
     }
 
-    /// Text on which the search gives up is refused: to call it no match would let it past a block.
+    /// Whether the pattern matches in `text`. A search that is too costly refuses the request,
+    /// since "no match" would let it past a blocking rule.
     pub fn is_found_in(&self, text: &str, effort: &Effort) -> Result<bool, Refusal> {
         let search = |text: &str| {
             beside_other_requests(text, || self.search(text, effort)).ok_or_else(|| {
@@ -102,7 +104,8 @@ impl Pattern {
         Ok(search(text)? || text.strip_suffix('\n').map_or(Ok(false), search)?)
     }
 
-    /// fancy-regex is the fastest on most texts, so it goes first unless a counted repeat may be slow.
+    /// Tries fancy-regex first, which is usually fastest, unless a counted repeat may be slow.
+    /// Falls back to the scanner, or to timed backtracking. `None` once `effort` is used up.
     fn search(&self, text: &str, effort: &Effort) -> Option<bool> {
         let Compiled { regex, is_unicode, scanner } = &*self.0;
         let scanner = || scanner.get_or_init(|| Scanner::new(regex.as_str(), *is_unicode)).as_ref();
@@ -125,7 +128,8 @@ impl Pattern {
         }
     }
 
-    /// For a search that cannot be interrupted: a slow one gives its answer, and is the request's last.
+    /// Runs a search that cannot be interrupted, and charges its time afterwards. One that exceeds
+    /// the budget still returns its result, but later searches fail.
     fn charged<T>(&self, text: &str, effort: &Effort, search: impl FnOnce() -> T) -> Option<T> {
         if text.len() <= SHORT_BYTES {
             return Some(search());
@@ -140,7 +144,8 @@ impl Pattern {
         Some(outcome)
     }
 
-    /// A match that starts or ends inside a character separates nothing. `None` if it is too costly.
+    /// Splits `text` at each match, except those that start or end inside a character. `None` if
+    /// the search is too costly.
     pub fn split<'a>(&self, text: &'a str) -> Option<Vec<&'a str>> {
         let (mut start, mut parts) = (0, Vec::new());
         let matches: Vec<_> = backtrack::run(text, timed(text, &Effort::default()), |text| {
@@ -155,7 +160,7 @@ impl Pattern {
     }
 }
 
-/// Before the search of a large body, the thread hands its other requests to another.
+/// Runs `search`, under `block_in_place` for a large text so that other requests are not stalled.
 fn beside_other_requests<T>(text: &str, search: impl FnOnce() -> T) -> T {
     let has_threads = |runtime: Handle| runtime.runtime_flavor() == RuntimeFlavor::MultiThread;
     if text.len() > QUICK_BYTES && Handle::try_current().is_ok_and(has_threads) {
@@ -169,7 +174,8 @@ fn quick_reads(text: &str) -> usize {
     (QUICK_BYTES / text.len().max(1)).max(1)
 }
 
-/// Says at each read of `text` whether effort is left. It looks at the clock only now and then.
+/// A `may_read` callback that charges elapsed time to `effort`, and returns whether any is left. It
+/// reads the clock only every few calls.
 fn timed(text: &str, effort: &Effort) -> impl FnMut() -> bool {
     let (mut reads, interval, mut since) = (0, quick_reads(text), Instant::now());
     move || {
@@ -253,7 +259,7 @@ mod tests {
     #[test]
     fn a_search_that_is_too_costly_is_no_answer() {
         let (long, effort) = ("a".repeat(500_000), Effort::default());
-        // It never steps back, and scans the rest of the text at each byte.
+        // This pattern never backtracks, but scans the rest of the text at each byte.
         let costly = Pattern::new(r"^(?:(?=[ab]*$)a)++b", false).unwrap();
         assert!(costly.is_found_in(&long, &effort).is_err() && costly.split(&long).is_none());
         let (cheap, short) = (Pattern::new("(?=.*b)(?=.*c)", false).unwrap(), "a".repeat(5000));

@@ -16,16 +16,16 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
 const MAX_NFA_BYTES: usize = 4 << 20;
-/// Beyond this, a pass forgets the sets that it has met.
+/// Above this size, a pass clears its cache of state sets.
 const MAX_CACHE_BYTES: usize = 4 << 20;
-/// In steps of [`Effort`]: meeting a new set, and each of its states.
+/// Costs in steps of [`Effort`]: for building a new state set, and for each state in it.
 const SET_STEPS: usize = 100;
 const STATE_STEPS: usize = 4;
 
 pub struct Scanner {
     whole: Automaton,
     is_unicode: bool,
-    /// How many copies its counted repeats make, each of which a plain search may have to follow.
+    /// How many copies the counted repeats expand to. A plain search may have to follow each.
     pub copies: usize,
 }
 
@@ -35,14 +35,15 @@ struct Automaton {
     start: usize,
     end: usize,
     is_backward: bool,
-    /// At most 64, so that those which hold at a position are the bits of a `u64`.
+    /// The assertions and lookarounds. At most 64, so that those which hold at a position fit a
+    /// `u64`.
     conditions: Vec<Condition>,
 }
 
 #[derive(Clone, Default)]
 struct Edges {
     on_byte: Vec<(RangeInclusive<u8>, usize)>,
-    /// Each with the bit of the condition that it needs, or 0.
+    /// Epsilon edges: the bit of the condition that each needs (or 0), and its target.
     empty: Vec<(u64, usize)>,
 }
 
@@ -52,7 +53,8 @@ enum Condition {
 }
 
 impl Scanner {
-    /// `None` if it needs backtracking, as a backreference or an atomic group does.
+    /// Returns `None` if the pattern needs backtracking, as a backreference or an atomic group
+    /// does.
     pub fn new(pattern: &str, is_unicode: bool) -> Option<Self> {
         let flags = if is_unicode { FLAG_UNICODE } else { 0 };
         let tree = Expr::parse_tree_with_flags(pattern, flags).ok()?.expr;
@@ -63,7 +65,7 @@ impl Scanner {
         })
     }
 
-    /// `None` once the request has used up its effort.
+    /// Whether the pattern matches, or `None` once the request has used up its `effort`.
     pub fn is_found_in(&self, text: &str, effort: &Effort) -> Option<bool> {
         Some(self.whole.pass(text, self.is_unicode, effort)?.contains(&true))
     }
@@ -80,7 +82,8 @@ fn copies(expr: &Expr) -> usize {
     }
 }
 
-/// The same without groups, except for an empty one in the place of each lookaround.
+/// Rewrites `expr` for the NFA compiler: drops capture groups, and moves each lookaround to
+/// `arounds`, leaving an empty group as its marker. `None` for unsupported syntax.
 fn plain<'a>(expr: &'a Expr, arounds: &mut Vec<(&'a Expr, LookAround)>) -> Option<Expr> {
     let mut each = |parts: &'a [Expr]| -> Option<Vec<Expr>> {
         parts.iter().map(|part| plain(part, arounds)).collect()
@@ -213,23 +216,23 @@ impl Automaton {
     }
 }
 
-/// A set's position in [`Sets::all`], and whether it has the automaton's end.
+/// A set's index in [`Sets::all`], and whether it contains the accepting state.
 type Reached = (usize, bool);
 
-/// The sets of states that one pass has met.
+/// The lazy DFA of one pass: a cache of NFA state sets and their transitions.
 struct Sets<'a> {
     automaton: &'a Automaton,
     effort: &'a Effort,
     all: Vec<Set>,
     known: HashMap<Vec<usize>, usize>,
     bytes: usize,
-    /// False for every state, except while a set is made.
+    /// Scratch marks for `close`. All false between calls.
     is_taken: Vec<bool>,
 }
 
 struct Set {
     states: Vec<usize>,
-    /// Where a byte leads, by the conditions that hold after it. Sorted.
+    /// Cached transitions, sorted by key: a byte, and the conditions that hold after it.
     moves: Vec<((u8, u64), Reached)>,
 }
 
@@ -239,7 +242,7 @@ impl<'a> Sets<'a> {
         Self { automaton, effort, all: Vec::new(), known: HashMap::new(), bytes: 0, is_taken }
     }
 
-    /// `from` is `None` at the first position.
+    /// The set that `byte` leads to from the set `from`, which is `None` at the first position.
     fn next(&mut self, from: Option<usize>, byte: u8, holding: u64) -> Option<Reached> {
         let Some(from) = from else {
             let states = self.close(Vec::new(), holding)?;
@@ -265,7 +268,8 @@ impl<'a> Sets<'a> {
         Some(reached)
     }
 
-    /// Adds the start, since a match may begin anywhere, and all that empty edges lead to. Sorted.
+    /// The sorted epsilon closure of `pending` and the start state, since a match may begin
+    /// anywhere.
     fn close(&mut self, mut pending: Vec<usize>, holding: u64) -> Option<Vec<usize>> {
         let mut states = Vec::new();
         pending.push(self.automaton.start);
