@@ -1,32 +1,33 @@
-//! Why a rerun of a decision may differ from what the request would get.
+//! Replay gaps: tracks why a replay may not match what the real request would get.
 
 use std::cell::RefCell;
 
-/// Stands for what a log leaves out.
+/// The marker that replaces a redacted value in the decision log.
 pub const OMITTED: &str = "<omitted>";
-/// Stands for the token that a witness is about.
+/// The marker that replaces the token that the recording describes.
 pub const OMITTED_TOKEN: &str = "<omitted>token";
-/// How `Basic` credentials start whose user is [`OMITTED`].
+/// The base64 prefix of `Basic` credentials whose user is [`OMITTED`].
 const OMITTED_IN_BASE64: &str = "PG9taXR0ZWQ+";
 
-/// Why a rerun may not have gone as the request would.
+/// The gaps that one replay has run into.
 #[derive(Default)]
 pub struct Doubts {
-    /// The first that could have changed the outcome or the grants.
+    /// The first gap that could have changed the outcome or the grants.
     pub early: Option<&'static str>,
-    /// Whether the grants are settled.
+    /// Whether the grants are final, so that later gaps can affect only values.
     pub is_attaching: bool,
-    /// Whether, after that, a value was made from a stand-in.
+    /// Whether a value was computed from a placeholder after the grants were final.
     pub has_stand_ins: bool,
     pub is_body_omitted: bool,
 }
 
 tokio::task_local! {
-    // Expressions and builtins have no way to the world, and any of them may meet a gap.
+    // Task-local, because expressions and builtins get no `World`, but must report reading a
+    // redacted value.
     static DOUBTS: RefCell<Doubts>;
 }
 
-/// Runs a decision as a rerun: it logs nothing, and its doubts are collected.
+/// Runs a decision as a replay: logging is muted, and its gaps are collected.
 pub async fn rerun<T>(is_body_omitted: bool, deciding: impl Future<Output = T>) -> (T, Doubts) {
     let doubts = RefCell::new(Doubts { is_body_omitted, ..Doubts::default() });
     DOUBTS.scope(doubts, async { (deciding.await, DOUBTS.with(RefCell::take)) }).await
@@ -36,7 +37,8 @@ pub fn is_rerun() -> bool {
     DOUBTS.try_with(|_| ()).is_ok()
 }
 
-/// Does nothing outside a rerun. `why` completes "it cannot be repeated, because".
+/// Records a replay gap; does nothing outside a replay. `why` completes the sentence "the decision
+/// cannot be repeated, because".
 pub fn doubt(why: &'static str) {
     let _ = DOUBTS.try_with(|doubts| match &mut *doubts.borrow_mut() {
         Doubts { is_attaching: true, has_stand_ins, .. } => *has_stand_ins = true,
@@ -55,14 +57,14 @@ pub fn has_gap(text: &str) -> bool {
     text.contains(OMITTED) || text.contains(OMITTED_IN_BASE64)
 }
 
-/// For text of the request on which the decision depends.
+/// Marks the replay inconclusive if `text`, which the decision depends on, was redacted.
 pub fn notice(text: &str) {
     if is_rerun() && has_gap(text) {
         doubt(READS_OMITTED);
     }
 }
 
-/// `None` outside a rerun.
+/// Whether the log left out the request's body. `None` outside a replay.
 pub fn is_body_omitted() -> Option<bool> {
     DOUBTS.try_with(|doubts| doubts.borrow().is_body_omitted).ok()
 }

@@ -1,8 +1,8 @@
-//! A shared pointer that keeps the build fast.
+//! A type-erased shared pointer, which cuts compile time.
 //!
-//! To prove that a future is `Send`, the compiler walks every type that the future can reach, and it
-//! does so anew for each `async fn`. From a snapshot that is nearly all of ours and our dependencies',
-//! which can take more than half of a build. A trait object that is declared `Send + Sync` ends the walk.
+//! To prove that a future is `Send`, the compiler walks every type that the future can reach, again
+//! for each `async fn`. A snapshot reaches nearly all our types and our dependencies', so this can
+//! take more than half of a build. A trait object declared `Send + Sync` ends the walk.
 
 use std::borrow::Borrow;
 use std::ops::Deref;

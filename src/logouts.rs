@@ -1,21 +1,22 @@
-//! The cookie sessions that have ended. A cookie holds all of its session, so a copy of it is
-//! refused only because of this list.
+//! The revocation list of cookie sessions. A cookie holds its whole session, so only this list
+//! stops a copy from working after logout.
 //!
-//! No entry expires, since a reload or another route may give a session longer to live. A full list
-//! drops the entry with the oldest login, and refuses every session that is older than those it
-//! still has. So it is bounded, and never lets an ended session back in.
+//! Entries never expire, since a reload or another route may extend a session's lifetime. A full
+//! list evicts the entry with the oldest login, and refuses every session older than its remaining
+//! entries. So the list is bounded, and never readmits an ended session.
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 use std::time::Duration;
 use tokio::sync::watch;
 
-/// About 5 MB. Stores keep as many, so a release may lower this number and never raise it.
+/// The most entries, about 5 MB. Stores keep only this many too, so a release may lower this number
+/// but never raise it.
 const CAPACITY: usize = 100_000;
 /// How long a logout waits for the store. After that, the write is retried in the background.
 const SAVE_WAIT: Duration = Duration::from_secs(1);
 
-/// A session that has ended. They sort by the time of their login, and so do their texts.
+/// An ended session. Logouts sort by login time, and so do their text forms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Logout {
     logged_in: u64,
@@ -41,10 +42,10 @@ impl std::fmt::Display for Logout {
     }
 }
 
-/// What a store is to be told.
+/// One write of logouts to the store.
 pub struct Batch {
     pub added: Vec<Logout>,
-    /// Once it has `added`, the store needs none before this.
+    /// Once it has saved `added`, the store may delete every logout before this one.
     pub floor: Option<Logout>,
 }
 
@@ -52,7 +53,7 @@ pub struct Batch {
 struct List {
     capacity: usize,
     ended: BTreeSet<Logout>,
-    /// Those of `ended` that no store has yet.
+    /// The entries of `ended` that are not yet in the store.
     unsaved: BTreeSet<Logout>,
     has_store: bool,
 }
@@ -67,7 +68,7 @@ impl List {
         }
     }
 
-    /// The oldest entry of a full list.
+    /// The oldest entry, if the list is full. Every session before it counts as ended.
     fn floor(&self) -> Option<Logout> {
         self.ended.first().copied().filter(|_| self.ended.len() >= self.capacity)
     }
@@ -75,7 +76,7 @@ impl List {
 
 pub struct Logouts(watch::Sender<List>);
 
-/// This node's. It outlives every snapshot.
+/// This node's list of logouts, which outlives every snapshot.
 pub fn all() -> &'static Logouts {
     static ALL: LazyLock<Logouts> = LazyLock::new(|| Logouts::new(CAPACITY));
     &ALL
@@ -91,7 +92,7 @@ impl Logouts {
         list.ended.contains(&session) || list.floor().is_some_and(|floor| session < floor)
     }
 
-    /// Ends a session here at once, and waits a little for the store to have it too.
+    /// Ends a session on this node at once, and waits up to `SAVE_WAIT` for the store to save it.
     pub async fn end(&self, session: Logout) {
         self.0.send_modify(|list| {
             if !list.ended.contains(&session) {
@@ -106,7 +107,7 @@ impl Logouts {
         }
     }
 
-    /// Takes in what a store has.
+    /// Adds logouts that were read from the store.
     pub fn learn(&self, stored: impl IntoIterator<Item = Logout>) {
         self.0.send_modify(|list| {
             list.has_store = true;
@@ -114,25 +115,26 @@ impl Logouts {
         });
     }
 
-    /// Takes in all that a store has, and saves again what it has lost.
+    /// Merges the store's full list, and queues for saving whatever the store lacks.
     pub fn compare(&self, stored: &BTreeSet<Logout>) {
         self.learn(stored.iter().copied());
         self.0.send_modify(|list| list.unsaved.extend(list.ended.difference(stored)));
     }
 
-    /// Saves again those that a store has dropped, unless this list has dropped them too.
+    /// Queues logouts that the store deleted for saving again, unless this list evicted them too.
     pub fn restore(&self, dropped: impl IntoIterator<Item = Logout>) {
         self.0.send_modify(|list| {
             list.unsaved.extend(dropped.into_iter().filter(|logout| list.ended.contains(logout)));
         });
     }
 
-    /// Waits until there is something to save, and gives up to `most` of it.
+    /// Waits until there are unsaved logouts, and returns up to `most` of them.
     pub async fn next_batch(&self, most: usize) -> Batch {
-        // It fails only without a sender, and that is `self`.
+        // This fails only if the sender is gone, and `self` is the sender.
         drop(self.0.subscribe().wait_for(|list| !list.unsaved.is_empty()).await);
         let list = self.0.borrow();
-        // A store that dropped its oldest before it had all of the newest would no longer be full.
+        // Send the floor only with the last batch. Otherwise the store's list would briefly not be
+        // full, and so would not imply the evicted sessions.
         let floor = list.floor().filter(|_| list.unsaved.len() <= most);
         Batch { added: list.unsaved.iter().take(most).copied().collect(), floor }
     }
@@ -182,7 +184,7 @@ mod tests {
         }
     }
 
-    /// It must be read in every release.
+    /// Every release must be able to read this format.
     #[test]
     fn the_stored_text_stays_as_it_is() {
         const TEXT: &str = "00000000001800000000-a56145270ce6b3bebd1dd012b7394867";

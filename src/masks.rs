@@ -1,11 +1,11 @@
-//! Settings with `***` in the place of their secrets, and the way back.
+//! Redacts the secrets in settings as `***`, and restores them when a client sends the mask back.
 
 use crate::credential::{is_secret_name, may_name_a_secret, secrets_in_url};
 use crate::secret::MASK;
 use serde_json::Value;
 use std::collections::HashMap;
 
-/// The fields of plugins that are named like secrets and are none.
+/// Plugin fields whose names look secret, but whose values are not.
 const PLAIN: [&str; 7] = [
     "access_key",
     "client_rsa_private_key_id",
@@ -15,13 +15,13 @@ const PLAIN: [&str; 7] = [
     "key_id",
     "public_key",
 ];
-/// The maps whose keys are the names of headers.
+/// The settings that are maps keyed by header name.
 const HEADERS: [&str; 4] = ["headers", "extra_headers", "set", "add"];
 
-/// Whether a value is secret, given the keys that lead to it and its text.
+/// A predicate: whether a value is secret, given its path of keys and its text.
 pub type Test<'a> = &'a dyn Fn(&[&str], &str) -> bool;
 
-/// The [`Test`] for APISIX's objects. A reference names a secret, and is none.
+/// The [`Test`] for APISIX-style objects. A reference only names a secret, so it is not redacted.
 pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
     let is_named = match path {
         [.., "key-auth", "key"]
@@ -35,7 +35,8 @@ pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
     !crate::references::is_reference(text) && (is_named || !secrets_in_url(text).is_empty())
 }
 
-/// In `["http_apikey", "==", "value"]`, the value goes by the variable's name.
+/// For a condition such as `["http_apikey", "==", "value"]` whose variable looks secret: a field
+/// name under which the value counts as secret.
 fn tested_variable(items: &[Value]) -> Option<String> {
     let ([Value::String(name), Value::String(_), _, ..] | [Value::String(name), _]) = items else {
         return None;
@@ -45,7 +46,8 @@ fn tested_variable(items: &[Value]) -> Option<String> {
     (is_variable && may_name_a_secret(name)).then(|| format!("{name}_secret"))
 }
 
-/// An object's keys are tested with no path, and one that is secret masks the whole object.
+/// Replaces the secrets in `json` with the mask. An object's keys are tested too, with an empty
+/// path, and a secret key masks the whole object.
 pub fn mask(json: &mut Value, path: &[&str], is_secret: Test<'_>) {
     match json {
         Value::Object(fields) if fields.keys().any(|key| is_secret(&[], key)) => {
@@ -66,7 +68,7 @@ pub fn mask(json: &mut Value, path: &[&str], is_secret: Test<'_>) {
     }
 }
 
-/// Whether an object has the mask itself for a secret.
+/// Whether any secret field of `object` has the literal mask as its value.
 pub fn holds_one(object: &Value) -> bool {
     let found = std::cell::Cell::new(false);
     mask(&mut object.clone(), &[], &|path, text| {
@@ -76,8 +78,9 @@ pub fn holds_one(object: &Value) -> bool {
     found.get()
 }
 
-/// Puts back what `stored` has wherever `sent` has its mask. The error is the name of a field whose
-/// mask stands for no one value: stored as it is, that would be a secret which everyone knows.
+/// Replaces each mask in `sent` with the secret from `stored`. Fails with the field's path if a
+/// mask matches no single stored value, since storing `***` would make a secret that everyone
+/// knows.
 pub fn restore(
     sent: &mut Value,
     stored: &Value,
@@ -116,8 +119,8 @@ fn put_back(sent: &mut Value, stored: &Value, shown: &Value, path: &[&str]) -> R
     }
 }
 
-/// For each item that was sent, its position when it was shown, if that is certain. Items that look
-/// alike keep their order, unless one of them is gone: nobody can tell which.
+/// Maps each item of `sent` to its index in `shown`, where that is unambiguous. Identical items
+/// match in order, unless their number changed: then there is no telling which is which.
 fn origins(sent: &[Value], shown: &[Value]) -> Vec<Option<usize>> {
     fn positions(items: &[Value]) -> HashMap<&Value, Vec<usize>> {
         let mut positions = HashMap::<_, Vec<_>>::new();

@@ -1,5 +1,5 @@
-//! What a live decision learnt from outside the configuration, so that a candidate can be given the
-//! same.
+//! The recording: the outside facts that a live decision used, so that a replay can give a
+//! candidate the same ones.
 
 use crate::cache::Key;
 use crate::doubts::{self, READS_BODY, READS_OMITTED, doubt, has_gap};
@@ -13,33 +13,37 @@ use std::sync::Arc;
 
 pub type Claims = serde_json::Map<String, serde_json::Value>;
 
-/// Its serialized part holds no credential, and is a stored format.
+/// The facts recorded for one request. The serialized fields are a stored format, and hold no
+/// credential.
 #[derive(Clone, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Witness {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<Token>,
-    /// By the plugin, a digest of its settings, and the place of the credential.
+    /// The results of credential checks, keyed by the plugin, a digest of its settings, and the
+    /// credential location.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub credentials: BTreeMap<String, Credential>,
-    /// By the provider and the client's id.
+    /// The results of login checks, keyed by provider and client id.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub logins: BTreeMap<String, Login>,
-    /// Empty if the provider had none.
+    /// The provider's userinfo response. Empty if it had none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub userinfo: Option<Claims>,
-    /// Whether the provider refused it, or gave another user's.
+    /// Whether the provider refused the userinfo request, or returned another user's.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub is_userinfo_refused: bool,
-    /// By a digest of a limit's terms: whether each rule admitted. `None` if its store failed.
+    /// For each limit, by its fingerprint: whether each rule admitted the request. `None` if its
+    /// counter store failed.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub limits: Vec<(Name, Option<Vec<bool>>)>,
-    /// Whether the request got as far as loading values.
+    /// Whether the request got as far as loading variables' values.
     pub is_attaching: bool,
-    /// If so, a digest of the definitions.
+    /// A digest of the policy's definitions, if `is_attaching`.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub definitions: String,
-    /// By a digest of the call. They may hold secrets, so no log has them.
+    /// HTTP replies, keyed by a digest of the call. They may hold secrets, so they are never
+    /// logged.
     #[serde(skip)]
     pub replies: Vec<(Key, Result<HttpReply, FetchError>)>,
 }
@@ -49,13 +53,13 @@ pub struct Token {
     #[serde(skip)]
     pub text: Option<Secret>,
     pub algorithm: String,
-    /// The name that it had in `issuers`.
+    /// The issuer's name in the live configuration's `issuers`.
     pub issuer: Option<Arc<str>>,
     pub signature: Signature,
-    /// `None` if the API server gave no `TokenReview`.
+    /// The result of the Kubernetes `TokenReview`. `None` if there was none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub passed_review: Option<bool>,
-    /// Only `iss`, unless the signature is good.
+    /// The token's claims if its signature is good, and otherwise only `iss`.
     pub claims: Claims,
 }
 
@@ -64,49 +68,49 @@ pub struct Token {
 pub enum Signature {
     Good,
     Bad,
-    /// Its issuer or algorithm was not accepted.
+    /// Not verified, because the token's issuer or algorithm was not accepted.
     Unchecked,
 }
 
-/// Neither digest is made from a secret.
+/// The result of checking a consumer's credential. Neither digest is derived from a secret.
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Credential {
-    /// `terms` is a digest of its settings.
+    /// Accepted. `terms` is the fingerprint of the credential's settings.
     Proven { consumer: Arc<str>, id: Option<Arc<str>>, terms: Name },
-    /// `among` is a digest of all credentials.
+    /// Rejected. `among` is a digest of all the configured credentials.
     Refused { among: Name },
 }
 
-/// Whom an `openid-connect` plugin found.
+/// The result of an `openid-connect` plugin's login check.
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Login {
-    /// `scope` is a session's, and `None` for a bearer token.
+    /// An authenticated user. `scope` is the session's, or `None` for a bearer token.
     User {
         issuer: Option<Arc<str>>,
         claims: Claims,
         scope: Option<String>,
-        /// Whether it is a session that has no userinfo.
+        /// Whether this is a session without userinfo.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         lacks_userinfo: bool,
-        /// Whether that is because the provider has failed.
+        /// Whether userinfo is missing because the provider failed.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         awaits_userinfo: bool,
-        /// The claims that a session should have had, and has not.
+        /// The names of claims that the session should have but lacks.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         lost_claims: Vec<String>,
-        /// Those of a session's ID token for which `claims` has userinfo's value.
+        /// The ID token's values of the claims that userinfo overrode in `claims`.
         #[serde(default, skip_serializing_if = "Claims::is_empty")]
         overridden_claims: Claims,
     },
     Stranger,
-    /// It ended a login or a session.
+    /// The plugin answered the request itself, to finish a login or a logout.
     Answered,
     Refused,
 }
 
-/// Doubts a rerun whose policy reads these paths into its input, if the log has left a gap there.
+/// Marks the replay inconclusive if the policy reads an input path that the log redacted.
 pub fn notice_input<'a>(input: &Value, paths: impl Iterator<Item = &'a [String]>) {
     fn holds_gap(part: &Value) -> bool {
         let mut inner = value::items(part).chain(value::fields(part).map(|(_, field)| field));

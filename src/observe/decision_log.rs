@@ -1,4 +1,4 @@
-//! Writes a line of JSON for each decision.
+//! The decision log's writer, which appends a line of JSON for each decision.
 
 use super::queue::{Batches, Complaint, Queue};
 use crate::config::Destination;
@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const LINGER: Duration = Duration::from_millis(10);
-/// Text is written once there is this much, since the queue does not count it.
+/// Flush the buffer at this size, since it does not count against the queue's limit.
 const WRITE_BYTES: usize = 256 << 10;
 
 #[derive(serde::Serialize)]
@@ -81,7 +81,8 @@ async fn write(mut batches: Batches<Queued>) {
     }
 }
 
-/// A file that has been moved away or removed is made again, so rotation needs no signal.
+/// Appends to the log file. If it was moved or removed, it is recreated, so rotation needs no
+/// signal.
 fn append(open: &mut Option<File>, path: &Path, text: &[u8]) -> Result<(), Lost> {
     let identity = |found: io::Result<std::fs::Metadata>| found.ok().map(|it| (it.dev(), it.ino()));
     let kept = open.take().filter(|file| identity(file.metadata()) == identity(path.metadata()));
@@ -91,7 +92,7 @@ fn append(open: &mut Option<File>, path: &Path, text: &[u8]) -> Result<(), Lost>
     writer.write(&mut file, text).inspect(|()| *open = Some(file))
 }
 
-/// As after a crash or a full disk.
+/// Whether the file lacks its final newline, as after a crash or a full disk.
 fn ends_in_half_a_line(path: &Path) -> bool {
     let last = path
         .metadata()

@@ -1,4 +1,4 @@
-//! What the log says of a decision.
+//! The server log's lines for decisions and dry runs.
 
 use crate::decision::{Decision, Outcome, Record};
 use crate::refusal::Response;
@@ -6,7 +6,7 @@ use crate::request::RequestId;
 use crate::telemetry::{Json, log_at};
 use tracing::Level;
 
-/// Writes the one line for a decision. `api` is the way by which the request came.
+/// Logs one line for a decision. `api` names the API through which the request came.
 pub fn log_decision(
     api: &'static str,
     id: &RequestId,

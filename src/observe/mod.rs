@@ -1,5 +1,5 @@
-//! What is done with each decision: the log, metrics, the decision log, traces and the shadow.
-//! No request waits for an output.
+//! What happens to each decision once it is made: the server log, metrics, the decision log, traces
+//! and the shadow comparison. No request waits for any of these outputs.
 
 mod decision_log;
 mod lines;
@@ -30,8 +30,8 @@ use watching::Watching;
 
 const FLUSH_LIMIT: Duration = Duration::from_secs(3);
 
-/// Each queue, and its thread, is made when it is first needed. What waits in one does not hold the
-/// snapshot that decided it, or a stalled output would keep one from every reload.
+/// The outputs' queues, each started with its thread on first use. Queued items do not hold their
+/// snapshot, or a stalled output would keep one alive for every reload.
 #[derive(Default)]
 pub struct Observers {
     log: OnceLock<DecisionLog>,
@@ -39,18 +39,18 @@ pub struct Observers {
     traces: OnceLock<Exporter>,
 }
 
-/// One decision, from before it is made.
+/// Tracks one decision. It is created before the decision is made.
 pub struct Observation {
     pub snapshot: Arc<Snapshot>,
     pub id: Uuid,
     api: &'static str,
     started: Instant,
-    /// `None` if no output needs more than the decision itself.
+    /// The recording platform. `None` if no output needs more than the decision itself.
     watching: Option<Box<Watching>>,
 }
 
 impl Observation {
-    /// `parent` is asked only if traces are sent.
+    /// `parent` is called only if tracing is on.
     pub fn start(
         api: &'static str,
         snapshot: Arc<Snapshot>,
@@ -67,7 +67,7 @@ impl Observation {
         Self { snapshot, id: Uuid::new_v4(), api, started: Instant::now(), watching }
     }
 
-    /// The world in which to decide. `asked` is called only if the request must be kept.
+    /// The platform to decide with. `asked` is called only if the request is being recorded.
     pub fn world(&self, asked: impl FnOnce() -> Asked) -> &dyn World {
         self.watching.as_deref().map_or(&Live, |watching| {
             watching.keep(asked);
@@ -122,7 +122,7 @@ impl Observers {
         }
     }
 
-    /// Waits a little for what is queued.
+    /// Waits up to `FLUSH_LIMIT` for the queues to drain.
     pub async fn flush(&self) {
         let all = futures_util::future::join3(
             OptionFuture::from(self.log.get().map(DecisionLog::flush)),

@@ -1,4 +1,4 @@
-//! Sends spans to a collector, and again where the OTLP specification says that it may help.
+//! The OTLP exporter: sends spans to a collector, and retries as the OTLP specification allows.
 
 use super::queue::{Batches, Complaint, Queue};
 use super::traces::{self, Span};
@@ -24,14 +24,14 @@ const LINGER: Duration = Duration::from_millis(200);
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(10);
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
-/// How long one request is tried, and the longest pause that a collector can ask for.
+/// How long one request is retried, and the longest delay that a collector can ask for.
 const RETRY_LIMIT: Duration = Duration::from_secs(300);
 /// gRPC servers refuse a message of over 4 MiB by default.
 const MAX_REQUEST_BYTES: usize = 3 << 20;
 
 pub struct Exporter {
     queue: Queue<(Arc<Entry>, Span)>,
-    /// The latest, so that a corrected `tracing` also applies to what is waiting.
+    /// The latest settings, so that a corrected `tracing` also applies to spans already queued.
     settings: watch::Sender<Arc<Tracing>>,
     stopping: CancellationToken,
 }
@@ -58,18 +58,18 @@ impl Exporter {
         self.queue.push((entry, span), bytes);
     }
 
-    /// What waits for its next attempt has a last one now.
+    /// Waits for the queue to drain at shutdown. A request in backoff gets one last attempt now.
     pub async fn flush(&self) {
         self.stopping.cancel();
         self.queue.emptied().await;
     }
 }
 
-/// A collector's own words may quote our headers, so `cause` has none of them.
+/// A failed export. `cause` never includes the collector's message, which may quote our headers.
 struct Failure {
     cause: String,
     is_retryable: bool,
-    /// The pause that the collector asks for.
+    /// The retry delay that the collector asked for.
     delay: Option<Duration>,
 }
 
@@ -108,7 +108,8 @@ impl Client {
         }
     }
 
-    /// How many of the spans the collector has rejected. `None` if it has not taken the request.
+    /// Sends spans, with retries. Returns how many the collector rejected, or `None` if the whole
+    /// request failed.
     async fn deliver(&mut self, spans: &[otlp::Span]) -> Option<u64> {
         if let Some(until) = self.throttled_until {
             self.stopping.run_until_cancelled(sleep_until(until)).await?;
@@ -127,7 +128,7 @@ impl Client {
             }
             let now = Instant::now();
             self.throttled_until = delay.map(|delay| now + delay.min(RETRY_LIMIT));
-            // The jitter keeps a fleet from coming back all at once.
+            // Jitter, so that nodes do not all retry at once.
             let next = now + backoff.mul_f64(0.5 + fastrand::f64());
             let next = self.throttled_until.map_or(next, |until| until.max(next));
             if next > deadline || self.stopping.is_cancelled() {
@@ -141,7 +142,7 @@ impl Client {
         }
     }
 
-    /// A partial success is never sent again.
+    /// Logs a partial success, which is never retried, and returns the number of rejected spans.
     fn rejected(&mut self, reply: &ExportTraceServiceResponse) -> u64 {
         let partial = reply.partial_success.clone().unwrap_or_default();
         let count = u64::try_from(partial.rejected_spans).unwrap_or(0);
@@ -202,7 +203,7 @@ struct RetryInfo {
 }
 
 fn grpc_failure(status: &tonic::Status) -> Failure {
-    // tonic gives a broken connection a code too, but only such a status has a source.
+    // tonic also reports a broken connection as a status, but only that kind has a source.
     if std::error::Error::source(status).is_some() {
         return Failure::unanswered(anyhow::anyhow!("the connection failed"));
     }

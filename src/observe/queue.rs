@@ -1,4 +1,5 @@
-//! A bounded queue to a thread of its own. When it is full, it drops and counts.
+//! A queue to a dedicated thread, bounded in bytes. When it is full, new items are dropped and
+//! counted.
 
 use prometheus_client::metrics::counter::Counter;
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 const MAX_BYTES: u32 = 32 << 20;
 const MAX_BATCH: usize = 512;
 
-/// Holds its share of the queue until it is dropped.
+/// A queued value, which counts against the queue's byte limit until it is dropped.
 pub struct Item<T> {
     pub value: T,
     _share: OwnedSemaphorePermit,
@@ -26,7 +27,7 @@ pub struct Batches<T> {
 }
 
 impl<T: Send + 'static> Queue<T> {
-    /// `work` may block: nothing else runs on its thread.
+    /// Spawns the thread that runs `work`. `work` may block, since nothing else runs there.
     pub fn start<F: Future<Output = ()>>(
         name: &'static str,
         work: impl FnOnce(Batches<T>) -> F + Send + 'static,
@@ -61,11 +62,12 @@ impl<T: Send + 'static> Queue<T> {
 }
 
 impl<T> Batches<T> {
-    /// Waits for an item, and then for `linger`, so that a request seldom has to wake the thread.
+    /// Waits for an item, then for `linger` to collect a batch, so that requests rarely have to
+    /// wake the thread.
     pub async fn next(&mut self, linger: Duration) -> Option<Vec<Item<T>>> {
         let mut batch = vec![self.items.recv().await?];
         if self.items.len() < MAX_BATCH {
-            // Unlike a timer, this still works while the runtime shuts down.
+            // Unlike a Tokio timer, this still works while the runtime shuts down.
             std::thread::sleep(linger);
         }
         batch.extend(std::iter::from_fn(|| self.items.try_recv().ok()).take(MAX_BATCH - 1));
@@ -73,7 +75,7 @@ impl<T> Batches<T> {
     }
 }
 
-/// Logs a failure once, and not for each batch.
+/// Logs an error only when it differs from the previous one, and not for every batch.
 #[derive(Default)]
 pub struct Complaint(Option<String>);
 

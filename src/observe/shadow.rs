@@ -1,4 +1,4 @@
-//! Compares each decision with the candidate's.
+//! Shadow mode: replays each live decision against the candidate, and reports differences.
 
 use super::queue::{Batches, Queue};
 use crate::config::Snapshot;
@@ -8,10 +8,11 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 const LINGER: Duration = Duration::from_millis(10);
-/// Each is a whole configuration, and a reload or a write makes another.
+/// The most candidates that the queue may keep alive. Each is a whole configuration, and every
+/// reload or write makes a new one.
 const MAX_CANDIDATES: usize = 3;
 
-/// The queue's own hold on a candidate, which ends with the last decision that waits for it.
+/// The queue's own reference to a candidate, dropped with the last queued decision that needs it.
 struct Candidate(Arc<Snapshot>);
 
 type Queued = (Arc<Candidate>, Arc<Entry>, Arc<Input>);
@@ -32,7 +33,7 @@ impl Shadow {
         self.queue.push((candidate, entry, input), bytes);
     }
 
-    /// `None` while the queue holds too many others.
+    /// Returns the queue's reference to `candidate`. `None` if it already holds too many others.
     fn hold(&self, candidate: &Arc<Snapshot>) -> Option<Arc<Candidate>> {
         let mut held = self.candidates.lock().unwrap_or_else(PoisonError::into_inner);
         held.retain(|one| one.strong_count() > 0);

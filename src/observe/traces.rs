@@ -1,4 +1,4 @@
-//! A span for each decision, in OTLP's terms.
+//! Builds an OTLP span for each decision, with child spans for its outside calls.
 
 use crate::config::Tracing;
 use crate::rerun::Entry;
@@ -11,11 +11,11 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 const MAX_CHILDREN: usize = 32;
 const MAX_STATE_BYTES: usize = 512;
-/// OTLP's flags for a sampled span, whose parent is known to be local or remote.
+/// OTLP span flags: sampled, and it is known whether the parent is remote.
 const SAMPLED: u32 = 0x101;
 const REMOTE_PARENT: u32 = 0x200;
 
-/// W3C's `traceparent` and `tracestate`.
+/// The caller's W3C trace context, from `traceparent` and `tracestate`.
 pub struct Parent {
     trace: [u8; 16],
     span: [u8; 8],
@@ -24,7 +24,7 @@ pub struct Parent {
 }
 
 impl Parent {
-    /// `header` gives a header's value by its name.
+    /// Parses the trace context. `header` looks up a request header by name.
     pub fn read<'a>(header: impl Fn(&str) -> Option<&'a str>) -> Option<Self> {
         fn id<const N: usize>(text: &str) -> Option<[u8; N]> {
             hex::decode(text).ok()?.try_into().ok()
@@ -55,7 +55,7 @@ impl Parent {
 pub struct Span {
     trace: [u8; 16],
     parent: Option<Parent>,
-    /// Each one's name, start and end, and whether it worked.
+    /// Each child span's name, start, end and success.
     children: Vec<(&'static str, SystemTime, SystemTime, bool)>,
 }
 
@@ -101,7 +101,7 @@ impl Span {
         }
     }
 
-    /// About how much memory it holds.
+    /// Approximate memory use, for the queue's limit.
     pub fn bytes(&self) -> usize {
         size_of_val(&*self.children) + self.parent.as_ref().map_or(0, |parent| parent.state.len())
     }

@@ -1,4 +1,5 @@
-//! The live world, with a note taken of what it says and how long it takes.
+//! The recording platform: wraps the live one, records its answers for replay, and times them for
+//! traces.
 
 use super::traces::Span;
 use crate::decision::Record;

@@ -1,6 +1,6 @@
-//! Text that was meant as a reference, and is none.
+//! Detects malformed references.
 //!
-//! It would be taken as the value itself: a key that everyone who reads the file knows.
+//! Such text would be used literally, and so become a key that anyone who reads the file knows.
 
 use super::is_reference;
 use crate::credential::may_name_a_secret;
@@ -8,7 +8,7 @@ use crate::diagnostic::Diagnostics;
 use crate::text::strip_prefix_in_any_case as after;
 use crate::yaml::Part;
 
-/// The settings that list what to refuse. An entry that matches nothing lets that pass.
+/// Settings that are deny lists. There, an unresolved entry matches nothing, and so fails open.
 const DENYING: [&str; 3] = ["blacklist", "block_rules", "deny_labels"];
 const MAKE_IT_WHOLE: &str =
     "make it the whole value, or use `${{NAME}}` for an environment variable";
@@ -19,19 +19,20 @@ fn starts_with_scheme(text: &str, end: &str) -> bool {
         .any(|name| after(text, name).is_some_and(|rest| rest.starts_with(end)))
 }
 
-/// Such as `$env:NAME` or `env://NAME`.
+/// Whether `text` starts like a mistyped reference, such as `$env:NAME` or `env://NAME`.
 fn is_mistyped(text: &str) -> bool {
     let start = text.trim_start();
     let bare = start.trim_start_matches(['$', '{']);
     starts_with_scheme(bare, "://") || (start.starts_with('$') && starts_with_scheme(bare, ":"))
 }
 
-/// Whether a reference stands anywhere in it.
+/// Whether `text` contains a reference anywhere.
 pub fn holds_one(text: &str) -> bool {
     text.split('$').skip(1).any(|rest| starts_with_scheme(rest.trim_start_matches('{'), "://"))
 }
 
-/// `${NAME}`, as a shell expands it. The variables of templates start in lower case.
+/// Whether `text` contains a shell-style `${NAME}`. Template variables start in lower case, and do
+/// not count.
 fn holds_shell_variable(text: &str) -> bool {
     let mut names = text.split("${").skip(1).filter_map(|rest| rest.split_once('}'));
     names.any(|(name, _)| {
@@ -40,23 +41,23 @@ fn holds_shell_variable(text: &str) -> bool {
     })
 }
 
-/// Whether it would be a mistake to take this text for a secret's own value.
+/// Whether `text` looks too much like a reference to be used as a literal secret.
 pub fn resembles_one(text: &str) -> bool {
     is_mistyped(text) || holds_one(text) || text.contains("${")
 }
 
-/// Reports such text anywhere in the settings of a plugin, a credential or a Vault.
+/// Reports malformed references anywhere in the settings of a plugin, a credential or a Vault.
 pub fn check(settings: &Part, found: &mut Diagnostics) {
     settings.children().for_each(|setting| check_setting(&setting, false, found));
 }
 
-/// `is_guard` says that it is part of a secret, or of a list to refuse.
+/// `is_guard` says that the setting is inside a secret or a deny list, where checks are stricter.
 fn check_setting(setting: &Part, is_guard: bool, found: &mut Diagnostics) {
     const INSIDE: &str = "a reference inside other text is not resolved";
     let is_guard =
         || is_guard || may_name_a_secret(setting.key()) || DENYING.contains(&setting.key());
     let Some(text) = setting.text() else {
-        // Each of these is a plugin, whose name says nothing of its settings.
+        // Plugin names such as `key-auth` look secret, but that says nothing about their settings.
         let is_guard =
             is_guard() && !setting.key().ends_with("-auth") && setting.key() != "auth_plugins";
         return setting.children().for_each(|part| check_setting(&part, is_guard, found));

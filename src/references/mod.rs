@@ -1,4 +1,4 @@
-//! `$env://` and `$secret://` in the settings of plugins and credentials.
+//! Resolves `$env://` and `$secret://` references in the settings of plugins and credentials.
 
 mod mistakes;
 mod watch;
@@ -26,7 +26,8 @@ pub fn is_env(text: &str) -> bool {
     after(text, ENV).is_some()
 }
 
-/// The value of `$env://NAME`, or of `$env://NAME/field` in JSON. A blank value is none.
+/// Resolves `$env://NAME`, or `$env://NAME/field` for a variable that holds JSON. A blank value
+/// counts as unset.
 pub fn env(environment: &HashMap<String, String>, reference: &str) -> Option<String> {
     let mut keys = after(reference, ENV)?.split('/');
     let text = environment.get(keys.next()?)?;
@@ -43,7 +44,7 @@ pub fn env(environment: &HashMap<String, String>, reference: &str) -> Option<Str
     Some(text).filter(|text| !text.trim().is_empty())
 }
 
-/// A Vault, and the path below which its secrets are.
+/// A Vault server, and the path prefix of its secrets.
 #[derive(Clone)]
 pub struct Folder {
     pub vault: Vault,
@@ -52,15 +53,15 @@ pub struct Folder {
 
 #[derive(Clone, Default)]
 pub struct Vaults {
-    /// By what follows `vault/` in their ids.
+    /// The Vaults in `secrets`, by id without the `vault/` prefix.
     pub by_id: HashMap<String, Folder>,
-    /// The top-level `vault`, for jwt-auth's `vault: {}`.
-    /// The inner `None` is one whose settings lack a value.
+    /// The top-level `vault`, for jwt-auth's `vault: {}`. `Some(None)` if it is configured, but a
+    /// setting has no value.
     #[expect(clippy::option_option, reason = "it may be absent, or unusable")]
     pub default: Option<Option<Folder>>,
 }
 
-/// What references are looked up in.
+/// Resolves references against the environment and the configured Vaults.
 pub struct Resolver<'a> {
     pub environment: &'a HashMap<String, String>,
     pub vaults: Arc<Vaults>,
@@ -72,7 +73,7 @@ pub enum Resolved {
     Later(Pending),
 }
 
-/// Settings with references whose values may come and go.
+/// Settings with references that are resolved at run time, since their values can change or vanish.
 pub struct Pending {
     part: Part,
     slots: Vec<Slot>,
@@ -80,10 +81,10 @@ pub struct Pending {
 }
 
 struct Slot {
-    /// The reference; or, if it is `added`, the key that it is added under.
+    /// The reference, or if `added`, the name of the setting that the value is added as.
     text: String,
     added: bool,
-    /// `None` if it can never resolve.
+    /// The watched secret and its field. `None` if the reference can never resolve.
     source: Option<(Arc<Watched>, String)>,
 }
 
@@ -109,7 +110,8 @@ impl Resolver<'_> {
         }
     }
 
-    /// Adds those of `fields` that the default Vault has at `path`. It is asked often while it lacks the first.
+    /// Adds to `settings` those of `fields` that the default Vault has at `path`. The first field
+    /// is required, so Vault is polled often while it is missing.
     pub fn add_from_vault(
         &self,
         settings: Resolved,
@@ -176,14 +178,14 @@ impl Folder {
 }
 
 impl Pending {
-    /// With its references as they were written.
+    /// The settings with their references unresolved.
     pub fn unresolved(&self) -> &Part {
         &self.part
     }
 
-    /// The settings with today's values. The error is a reference that has none.
+    /// The settings with the references' current values. Fails with a reference that has none.
     pub fn current(&self) -> Result<Part, &str> {
-        // Each secret is looked at once, so that all of its fields come from one version.
+        // Read each secret once, so that all its fields come from the same version.
         let mut versions = HashMap::new();
         for (watched, _) in self.slots.iter().filter_map(|slot| slot.source.as_ref()) {
             versions.entry(Arc::as_ptr(watched)).or_insert_with(|| watched.fields());

@@ -1,4 +1,4 @@
-//! Vault's secrets, kept current in the background so that no request waits for one.
+//! A cache of Vault secrets, refreshed in the background so that no request waits for Vault.
 
 use crate::outbound::{Lines, most_calls_to_one_service};
 use crate::secret::Secret;
@@ -12,28 +12,28 @@ use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 
 const REFRESH: Duration = Duration::from_secs(60);
-/// For a secret that is not there yet, and while Vault is down.
+/// The polling interval while a secret is missing or Vault is down.
 const RETRY: Duration = Duration::from_secs(2);
-/// How long a value outlasts Vault's last answer.
+/// How long a cached value stays in use after Vault's last answer.
 const LONGEST_KEPT: Duration = Duration::from_secs(300);
 const MAX_READS: usize = 64;
 
-/// Outlives snapshots, so that a reload during an outage keeps the values.
+/// The secret cache. It outlives snapshots, so that a reload during an outage keeps the values.
 #[derive(Default)]
 pub struct Store {
-    /// Grows with each change of a value.
+    /// Incremented whenever a value changes.
     version: AtomicU64,
     watched: Mutex<HashMap<(Vault, String), Weak<Watched>>>,
-    /// By a Vault's address.
+    /// A concurrency limit for each Vault address.
     turns: Lines<Turns>,
-    /// Stand-ins for offline runs, by the reference's text.
+    /// Stub values for offline runs, keyed by the reference's text.
     assumed: RwLock<BTreeMap<String, String>>,
-    /// Whether every other reference has a stand-in too.
+    /// Whether every reference not in `assumed` resolves to a placeholder.
     assumes_all: bool,
 }
 
-/// Bounds the reads under way at one Vault. They leave half of its connections to variables, which
-/// a request waits for.
+/// Limits concurrent reads from one Vault. It leaves half of the connections for variables, which
+/// requests wait for.
 struct Turns(Semaphore);
 
 impl Default for Turns {
@@ -45,10 +45,10 @@ impl Default for Turns {
 pub struct Watched {
     vault: Vault,
     path: String,
-    /// The fields that something cannot do without.
+    /// The fields that some setting requires.
     wanted: Mutex<BTreeSet<String>>,
     fields: RwLock<Arc<Fields>>,
-    /// Counts the finished reads. The task ends with its last receiver, which is `alive`.
+    /// Counts finished reads. The refresh task ends when the last receiver, `alive`, is dropped.
     reads: watch::Sender<u64>,
     alive: watch::Receiver<u64>,
     is_started: AtomicBool,
@@ -99,8 +99,7 @@ impl Store {
         })
     }
 
-    /// Reads the secrets in use that are new, or all of them, and waits for that as long as
-    /// `patience`.
+    /// Refreshes the secrets in use, or with `only_new` just the new ones. Waits up to `patience`.
     pub async fn refresh(self: &Arc<Self>, only_new: bool, patience: Duration) {
         let in_use: Vec<Arc<Watched>> = {
             let mut watched = self.watched.lock().unwrap_or_else(PoisonError::into_inner);
@@ -137,7 +136,7 @@ impl Store {
         .await;
     }
 
-    /// Reads each secret in use once. Gives its path, and what is wrong with it, sorted.
+    /// Reads each secret in use once. Returns each path with its outcome, sorted.
     pub async fn read_all(&self) -> Vec<(String, Result<(), String>)> {
         let in_use: Vec<_> =
             crate::cache::lock(&self.watched).values().filter_map(Weak::upgrade).collect();
@@ -150,7 +149,7 @@ impl Store {
         outcomes
     }
 
-    /// Keeps what Vault has answered. The error names a wanted field that it lacks.
+    /// Caches Vault's answer. The error names a required field that it lacks.
     fn take(&self, one: &Watched, found: Option<Fields>) -> Result<(), String> {
         let fields = found.unwrap_or_default();
         let lacking = one.lacks(&fields);
@@ -158,7 +157,7 @@ impl Store {
         lacking.map_or(Ok(()), |field| Err(format!("it has no field `{field}`, or does not exist")))
     }
 
-    /// The values are dropped when they `end`, also if the read still waits behind thousands.
+    /// Reads one secret. Its cached value expires at `end`, even if the read is still queued.
     async fn read(&self, one: &Watched, end: Instant) -> Result<Option<Fields>, ServiceError> {
         let mut reading = Box::pin(async {
             let turns = self.turns.get(&one.vault.address);
@@ -231,7 +230,7 @@ impl Watched {
     }
 }
 
-/// A value that is made from secrets, and made again once any has changed.
+/// A cached value derived from secrets, which is recomputed after any secret changes.
 pub struct Derived<T> {
     store: Arc<Store>,
     held: RwLock<Option<(u64, T)>>,

@@ -1,4 +1,4 @@
-//! One line of the decision log. It is a stored format: a field keeps its meaning.
+//! One line of the decision log. This is a stored format, so a field's meaning must never change.
 
 use crate::decision::{Decision, Record};
 use crate::request::RequestId;
@@ -11,9 +11,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 pub const FORMAT: u32 = 1;
-/// Much of the text is the caller's.
+/// Text fields are truncated to this length, since callers control much of their content.
 const MAX_CHARS: usize = 2048;
-/// The memory of the fields that are always short, and of one member of `granted`.
+/// Memory estimates: for all the fields that are always short, and for one entry of `granted`.
 const FIXED_BYTES: usize = 2 << 10;
 const GRANT_BYTES: usize = 96;
 
@@ -58,7 +58,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Without `decision_id`, `trace_id` and `revision`.
+    /// Builds an entry, and leaves `decision_id`, `trace_id` and `revision` for the caller to set.
     pub fn of(
         api: &str,
         id: &RequestId,
@@ -95,7 +95,7 @@ impl Entry {
         }
     }
 
-    /// About how much memory it holds.
+    /// Approximate memory use, for the queue's limit.
     pub fn bytes(&self) -> usize {
         let texts = [&self.detail, &self.subject, &self.method, &self.host, &self.path];
         let texts: usize = texts.into_iter().flatten().map(String::len).sum();

@@ -1,4 +1,4 @@
-//! All that a rerun starts from, and its form in a decision log.
+//! The input of a replay (the request and its recording), and its format in the decision log.
 
 use crate::request::{Asker, Body, HEADER_BYTES, Incoming, Params, Peer, VariablesCall};
 use crate::witness::{Login, Witness};
@@ -18,14 +18,15 @@ pub enum Asked {
 #[serde(from = "Logged")]
 pub struct Input {
     pub asked: Asked,
-    /// Whether the proxy sent a body that is not here.
+    /// Whether the proxy sent a body that the log left out.
     pub is_body_omitted: bool,
     pub witness: Witness,
-    /// The names that the live decision could deliver.
+    /// The names of the variables that the live decision could deliver.
     pub offered: Vec<Arc<str>>,
 }
 
-/// A stored format. Only [`super::Unmasked`] makes one.
+/// A redacted [`Input`], as the decision log has it. This is a stored format. Only
+/// [`super::Unmasked`] builds one for writing.
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Logged {
@@ -42,7 +43,7 @@ pub struct Logged {
 }
 
 impl Logged {
-    /// The path, if a credential has been taken out of it.
+    /// The request's path, if a credential was redacted from it.
     pub fn altered_path(&self) -> Option<&str> {
         self.request.as_ref()?.target.split('?').next().filter(|path| crate::doubts::has_gap(path))
     }
@@ -83,7 +84,7 @@ fn is_empty(json: &Value) -> bool {
 pub(super) enum BodyState {
     #[default]
     None,
-    /// By the proxy.
+    /// The request had a body, but the proxy did not send it.
     Withheld,
     Omitted,
 }
@@ -165,7 +166,7 @@ impl From<Logged> for Input {
 }
 
 impl Input {
-    /// About how much memory it holds.
+    /// Approximate memory use, for the queue's limit.
     pub fn bytes(&self) -> usize {
         let Witness { token, logins, userinfo, replies, .. } = &self.witness;
         let replies = replies.iter().flat_map(|(_, reply)| reply).map(|reply| {

@@ -1,4 +1,5 @@
-//! Puts a decided request to a candidate configuration, for `shadow` and `replay`.
+//! Replays a recorded request against a candidate configuration and compares the decisions, for
+//! `shadow` and `replay`.
 
 mod entry;
 mod input;
@@ -21,7 +22,7 @@ use std::collections::BTreeSet;
 use std::panic::AssertUnwindSafe;
 use std::time::SystemTime;
 
-/// These say nothing of what the configuration allows.
+/// Operational failures. A decision with one of these reasons says nothing about what is allowed.
 const FAULTS: [Reason; 7] = [
     Reason::Busy,
     Reason::Internal,
@@ -31,32 +32,32 @@ const FAULTS: [Reason; 7] = [
     Reason::SecretUnavailable,
     Reason::ServiceUnavailable,
 ];
-/// What a request that passes has, whatever it is granted.
+/// The pseudo-grant of every allowed request, so that allow and deny compare like grants.
 const ACCESS: &str = "access";
 
 pub enum Verdict {
     Same,
     Different(Difference),
-    /// Why the candidate's answer is not known.
+    /// The replay is inconclusive, for this reason.
     Unrepeatable(String),
 }
 
 pub struct Difference {
-    /// The candidate's.
+    /// The candidate's outcome.
     pub outcome: &'static str,
     pub reason: &'static str,
     pub gained: Vec<String>,
     pub lost: Vec<String>,
 }
 
-/// Lasts for a series of reruns.
+/// Replays requests, and keeps state across a series of them.
 #[derive(Default)]
 pub struct Rehearsal {
-    /// For the limits that the live decision did not meet.
+    /// Counters for the limits that have no verdict in the recording.
     counters: Memory,
 }
 
-/// What a decision gives its caller.
+/// What a decision gives its caller: grants, and the variables that it can deliver.
 #[derive(Default)]
 struct Gets {
     grants: BTreeSet<String>,
@@ -79,7 +80,8 @@ impl Gets {
         }
     }
 
-    /// A route's `variables` can withhold a name whose grant stays.
+    /// Lists what `self` has and `other` lacks. Deliveries are compared too, since a route's
+    /// `variables` can withhold a variable that is still granted.
     fn beyond(&self, other: &Self) -> Vec<String> {
         let mut more: Vec<String> = self.grants.difference(&other.grants).cloned().collect();
         let is_told = |name: &&String| {
@@ -93,7 +95,8 @@ impl Gets {
 }
 
 impl Rehearsal {
-    /// Calls nothing outside, and touches no counter but its own.
+    /// Replays `input` against `candidate`, and compares the result with `live`. Makes no outside
+    /// call, and touches no live counter.
     pub async fn compare(&self, candidate: &Snapshot, live: &Entry, input: &Input) -> Verdict {
         let unrepeatable = |why: &str| Verdict::Unrepeatable(why.to_owned());
         if FAULTS.iter().any(|fault| fault.code() == live.reason) {
@@ -119,7 +122,7 @@ impl Rehearsal {
             _ => {}
         }
 
-        // Where values are stand-ins, a failure to make them shows nothing. The grants still count.
+        // A failure that comes from placeholder values proves nothing, so still compare the grants.
         let by_values = doubts.has_stand_ins && reason.is_some_and(|it| it != Reason::HeaderError);
         let live_by_values = input.witness.is_attaching
             && live.outcome == "deny"

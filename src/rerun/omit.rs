@@ -1,4 +1,4 @@
-//! Takes the credentials out of a request, and leaves a mark where each was.
+//! Redacts a request for the decision log, replacing each credential with a marker.
 
 use super::input::{Asked, BodyState, End, Input, Logged, Request};
 use crate::credential::{is_secret_name, may_name_a_secret, secrets_in_url};
@@ -15,9 +15,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 const SCHEMES: [&str; 5] = ["bearer", "digest", "negotiate", "signature", "token"];
-/// Parameters of OAuth and of signed URLs.
+/// Query parameters that carry secrets in OAuth and in signed URLs.
 const PARAMETERS: [&str; 4] = ["code", "sig", "state", "ticket"];
-/// A shorter credential would be found in ordinary text.
+/// Copies of a shorter credential are not searched for, since they would match ordinary text.
 const MIN_COPY_BYTES: usize = 6;
 const MIN_COOKIE_BYTES: usize = 16;
 const MAX_COPIES: usize = 64;
@@ -25,13 +25,13 @@ const MAX_PARAMS_BYTES: usize = 16 << 10;
 
 struct Omitter<'a> {
     carriers: &'a [Carrier],
-    /// The one that the witness is about.
+    /// The token that the recording describes. It gets its own marker.
     token: Option<&'a str>,
-    /// The credentials that have been found, since a client may send one in several places.
+    /// The credentials found so far. Copies are redacted too, since a client may send one twice.
     known: Vec<String>,
 }
 
-/// An input that is to be logged, with all that is needed to find its credentials.
+/// An input not yet redacted, with what is needed to find its credentials.
 pub struct Unmasked {
     input: Arc<Input>,
     carriers: Vec<Carrier>,
@@ -48,7 +48,7 @@ impl Unmasked {
         Self { input, carriers, has_params }
     }
 
-    /// About how much memory it holds.
+    /// Approximate memory use, for the queue's limit.
     pub fn bytes(&self) -> usize {
         self.input.bytes() + 2 * size_of_val(&*self.carriers)
     }
@@ -60,7 +60,8 @@ impl Unmasked {
             Omitter { carriers, token: token.map(|text| &**text.expose()), known: Vec::new() };
         let logged = match &input.asked {
             Asked::Check(incoming) => {
-                // The first pass learns the credentials, and the second leaves out their copies.
+                // The first pass collects the credentials, so that the second can redact their
+                // copies.
                 omitter.headers(incoming);
                 omitter.target(&incoming.target);
                 omitter.check(incoming, *has_params)
@@ -151,7 +152,8 @@ impl Omitter<'_> {
             .filter(|(scheme, _)| SCHEMES.contains(&&*scheme.to_ascii_lowercase()));
         if name == "cookie" {
             let cookies = text.split(';').map(|pair| match pair.split_once('=') {
-                // Many are no secrets, and hold a word that is in the path too.
+                // Do not search for copies of a short cookie: many are ordinary words that the path
+                // has too.
                 Some((name, text))
                     if text.len() < MIN_COOKIE_BYTES
                         && !self.carriers.contains(&Carrier::Cookie(name.trim().into())) =>
@@ -176,7 +178,7 @@ impl Omitter<'_> {
         }
     }
 
-    /// A path and a query, or a URL. A fragment is read as more of the query.
+    /// Redacts a path with its query, or a URL. A fragment is treated as part of the query.
     fn target(&mut self, target: &str) -> String {
         let mut parts = target.split_inclusive(['?', '&', '#']);
         let mut is_query = false;
@@ -259,7 +261,8 @@ impl Omitter<'_> {
         }
     }
 
-    /// A cookie may hold a user's name, so claims are not searched for copies.
+    /// Redacts the recording's claims. They are not searched for copies of credentials, since a
+    /// cookie may hold the user's name.
     fn witness(mut self, witness: &Witness) -> Witness {
         self.known.clear();
         let mut witness = witness.clone();

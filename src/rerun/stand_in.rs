@@ -1,4 +1,5 @@
-//! The world of a rerun: it answers from the witness, and doubts where that is silent.
+//! The replay platform: answers from the recording, and marks the replay inconclusive where the
+//! recording has no answer.
 
 use crate::doubts::{self, OMITTED_TOKEN, doubt};
 use crate::limits::{Claim, Counted, Lease, Memory, Store, StoreError, Verdict};
@@ -121,7 +122,8 @@ impl Outside for Recalling<'_> {
         Vec::new()
     }
 
-    /// A rerun's wrong codes must not count against the live caller.
+    /// A separate counter, so that wrong one-time codes in a replay do not count against the live
+    /// caller.
     fn guesses(&self) -> &Guesses {
         static OF_RERUNS: LazyLock<Guesses> = LazyLock::new(Guesses::default);
         &OF_RERUNS

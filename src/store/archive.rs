@@ -1,4 +1,4 @@
-//! A store's contents as one JSON document, with an object on each line.
+//! The export format: a store's contents as one JSON document, with one object per line.
 
 use super::{Change, Contents, FORMAT, check_format, parse_key};
 use serde::Deserialize;
@@ -24,7 +24,7 @@ pub fn write(contents: &Contents) -> String {
     format!("{{\"ezauthz_store\": {FORMAT}, \"objects\": {{{lines}\n}}}}\n")
 }
 
-/// The error has the cause and the remedy, and quotes no value.
+/// Parses an export. The error gives the cause and the remedy, and quotes no stored value.
 pub fn read(text: &str) -> Result<Contents, String> {
     crate::json::parse_unique(text).map_err(|error| {
         let cause = if error.is_eof() { "ends early" } else { "is not valid JSON" };
@@ -35,7 +35,7 @@ pub fn read(text: &str) -> Result<Contents, String> {
     check_format(ezauthz_store, FORMAT, "it").map_err(|error| error.to_string())?;
     let Archive { objects } = serde_json::from_str(text).map_err(invalid)?;
     let changes = objects.into_iter().map(|(path, json)| {
-        // In valid JSON, a line break is never inside a string.
+        // Safe, because valid JSON has no raw line break inside a string.
         Ok((parse_key(&path)?, Some(json.get().replace(['\r', '\n'], "").into())))
     });
     let changes: Result<Vec<Change>, super::StoreError> = changes.collect();

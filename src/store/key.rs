@@ -1,12 +1,12 @@
-//! What a stored object is called.
+//! The keys of stored objects: a collection and an id.
 
 use std::fmt;
 use std::sync::Arc;
 
-/// In a credential's id, this stands between its consumer's name and its own.
+/// The separator in a credential's id: `USERNAME/credentials/ID`.
 pub const CREDENTIALS: &str = "/credentials/";
 
-/// Whether the text can stand in a key and in a URL as it is. The error is the remedy.
+/// Checks that an id needs no escaping in a key or a URL. The error is the remedy.
 pub fn check_id(text: &str) -> Result<(), &'static str> {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.@+|:".contains(&byte);
     ((1..=256).contains(&text.len()) && text.bytes().all(is_allowed))
@@ -14,12 +14,12 @@ pub fn check_id(text: &str) -> Result<(), &'static str> {
         .ok_or("use letters from A to Z, digits and any of `_-.@+|:`, and 256 at most")
 }
 
-/// An object can name only those of earlier collections.
+/// The kinds of object, in dependency order: an object can refer only to earlier collections.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Collection {
     /// Rego modules.
     Policies,
-    /// The documents under `data`, by their first key.
+    /// The documents under Rego's `data`, by top-level key.
     Data,
     Secrets,
     PluginMetadata,
@@ -34,7 +34,7 @@ pub enum Collection {
 }
 
 impl Collection {
-    /// APISIX's, in order.
+    /// The collections of APISIX-style objects, in dependency order.
     pub const OBJECTS: [Self; 10] = [
         Self::Secrets,
         Self::PluginMetadata,
@@ -48,7 +48,7 @@ impl Collection {
         Self::Credentials,
     ];
 
-    /// In the file, and in paths.
+    /// The collection's name in the configuration file and in Admin API paths.
     pub fn name(self) -> &'static str {
         match self {
             Self::Policies => "policies",
@@ -76,11 +76,12 @@ impl Collection {
     }
 }
 
-/// It is written as its path in the Admin API, such as `routes/1` or `consumers/ana/credentials/a`.
+/// Identifies a stored object. Displays as its path in the Admin API, such as `routes/1` or
+/// `consumers/ana/credentials/a`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key {
     pub collection: Collection,
-    /// As in the file: `1`, `vault/1` or `ana/credentials/a`.
+    /// The id as the configuration file spells it: `1`, `vault/1` or `ana/credentials/a`.
     pub id: Arc<str>,
 }
 
@@ -96,12 +97,12 @@ impl Key {
         })
     }
 
-    /// What the ids of a consumer's credentials start with.
+    /// The key prefix of a consumer's credentials.
     pub fn credentials_of(username: &str) -> Self {
         Collection::Credentials.key(format!("{username}{CREDENTIALS}"))
     }
 
-    /// The id as the object itself has it in the Admin API.
+    /// The id that the Admin API shows in the object: a credential's has no consumer prefix.
     pub fn short_id(&self) -> &str {
         self.id.split_once(CREDENTIALS).map_or(&self.id, |(_, id)| id)
     }

@@ -1,7 +1,7 @@
-//! Keeps this node's list of logouts and the store's the same.
+//! Synchronizes this node's list of logouts with the store's.
 //!
-//! Logouts lie beside the objects, and no revision counts them. So a logout makes no snapshot, waits
-//! for no write of the Admin API, and is heard even by a node that an object does not fit.
+//! Logouts are stored apart from the objects, and do not change the revision. So a logout builds no
+//! snapshot, waits for no Admin API write, and reaches even a node that has unfit objects.
 
 use super::{Store, StoreError};
 use crate::logouts::{self, Logouts};
@@ -9,11 +9,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::task::JoinSet;
 
-/// Below etcd's 128 operations in a transaction.
+/// Logouts per write. Below etcd's limit of 128 operations in a transaction.
 const BATCH: usize = 100;
 const RETRY: Duration = Duration::from_millis(500);
 
-/// It works until it is dropped.
+/// Owns the tasks that save and watch logouts. Dropping it stops them.
 pub struct LogoutSync {
     _tasks: JoinSet<()>,
 }

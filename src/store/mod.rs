@@ -1,4 +1,4 @@
-//! Keeps what the Admin API writes, and logouts: in a file of this node's, or in a fleet's etcd.
+//! Persistence for the Admin API's objects and for logouts, in a local redb file or a shared etcd.
 
 pub mod archive;
 mod embedded;
@@ -20,24 +20,25 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::mpsc;
 
-/// Of a store file, of an export, and of etcd until an import. A release reads its own and every
-/// earlier one.
+/// The format version of a store file, of an export, and of an etcd store until its first import. A
+/// release reads its own format and all earlier ones.
 const FORMAT: u64 = 1;
-/// Beyond this many unread news, the watch waits.
+/// Capacity of the watch's event channel. When it is full, the watch waits.
 const MAX_NEWS: usize = 64;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum StoreError {
-    /// Asking again later may work.
+    /// A transient failure: a retry may succeed.
     #[error("{0}")]
     Unavailable(String),
-    /// It needs an operator.
+    /// A failure that only an operator can fix.
     #[error("{0}")]
     Unusable(String),
     /// The store's file is missing or empty, so an import has nothing to discard.
     #[error("{0}")]
     Gone(String),
-    /// Another node has found that the state which this one has read lacks writes.
+    /// Another node found that the store lost writes, so the state that this node read is
+    /// incomplete.
     #[error("{0}")]
     Discredited(String),
     /// etcd has reached its quota.
@@ -69,7 +70,7 @@ fn parse_key(path: &str) -> Result<Key, StoreError> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub json: Arc<str>,
-    /// The revisions of its first and last write.
+    /// The revision of the write that created the object.
     pub created: u64,
     pub modified: u64,
 }
@@ -77,32 +78,33 @@ pub struct Entry {
 /// An object's new JSON, or `None` to delete it.
 pub type Change = (Key, Option<Arc<str>>);
 
-/// Changes that a store has made.
+/// A committed set of changes.
 pub struct Write {
     pub revision: u64,
     pub changes: Vec<Change>,
     pub stamp: Stamp,
 }
 
-/// Everything in a store. A clone is cheap, and shares what it does not change.
+/// A copy of everything in a store. Cheap to clone, since clones share structure.
 #[derive(Clone, Default)]
 pub struct Contents {
-    /// Of the last write. Zero if there has been none.
+    /// The revision of the last write. Zero if there has been none.
     pub revision: u64,
     pub entries: OrdMap<Key, Entry>,
-    /// The paths in etcd that name no kind of object.
+    /// The keys in etcd that belong to no known collection.
     pub unknown: OrdSet<Arc<str>>,
     pub stamp: Stamp,
 }
 
 impl Contents {
-    /// Whether nobody has put an object in the store, nor imported any. Making a store can count as
-    /// a write.
+    /// Whether the store is unused: no object written, and no import. Creating a store can count as
+    /// one write.
     pub fn is_blank(&self) -> bool {
         self.entries.is_empty() && self.stamp.writes <= 1 && self.stamp.imported == 0
     }
 
-    /// Whether a node has noted a loss in the store, or it has fewer objects than it counted.
+    /// Whether a node has marked the store as lost, or it has fewer objects than its recorded
+    /// count.
     pub fn has_lost_writes(&self) -> bool {
         self.stamp.is_lost || self.is_incomplete()
     }
@@ -116,7 +118,7 @@ impl Contents {
         Self { stamp: write.stamp, ..self.after(write.revision, &write.changes) }
     }
 
-    /// As it is after a write with this revision.
+    /// Returns the contents after applying `changes` at `revision`.
     #[must_use]
     pub fn after(&self, revision: u64, changes: &[Change]) -> Self {
         let mut entries = self.entries.clone();
@@ -131,12 +133,12 @@ impl Contents {
         Self { revision, entries, ..self.clone() }
     }
 
-    /// The write that makes it from an empty store.
+    /// The changes that would build these contents from an empty store.
     fn as_changes(&self) -> Vec<Change> {
         self.entries.iter().map(|(key, entry)| (key.clone(), Some(entry.json.clone()))).collect()
     }
 
-    /// Those of one collection whose ids start with this key's.
+    /// The entries in `start`'s collection whose ids begin with `start`'s id.
     pub fn under(&self, start: Key) -> impl Iterator<Item = (&Key, &Entry)> {
         self.entries.range(start.clone()..).take_while(move |(key, _)| key.starts_with(&start))
     }
@@ -149,7 +151,7 @@ pub enum Location {
 }
 
 impl Location {
-    /// Whether it is the same store, though perhaps reached in another way.
+    /// Whether both name the same store, even if their connection settings differ.
     pub fn is_same_store(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Etcd(one), Self::Etcd(other)) => one.prefix == other.prefix,
@@ -159,44 +161,44 @@ impl Location {
 }
 
 pub enum News {
-    /// Always the first, unless that is `Lost`.
+    /// The full contents. Always the first event, unless the watch fails at once.
     Whole(Contents),
-    /// In order.
+    /// New writes, in order.
     Written(Vec<Write>),
-    /// Always the last.
+    /// The watch has failed. Always the last event.
     Lost(StoreError),
 }
 
 #[async_trait::async_trait]
 pub trait Store: Send + Sync {
-    /// What the store has, even if no server would trust it. It changes nothing.
+    /// Reads the contents without changing anything, even if a server would refuse them.
     async fn read(&self) -> Result<Contents, StoreError>;
 
-    /// The revision of the last write, if other nodes can write too.
+    /// The revision of the last write. `None` for a store that no other node can write.
     async fn latest(&self, known: &Contents) -> Result<Option<u64>, StoreError>;
 
-    /// Makes all changes or none, durably, unless there has been a write since `known`.
+    /// Commits the changes atomically and durably. Fails if there has been a write since `known`.
     async fn commit(&self, known: &Contents, changes: &[Change]) -> Result<Write, StoreError>;
 
-    /// Leaves these objects and no others, or else changes none. Running nodes then trust the store,
-    /// whatever it had lost.
+    /// Atomically replaces all objects. Running nodes then trust the store again, whatever it had
+    /// lost.
     async fn replace(&self, contents: &Contents) -> Result<(), StoreError>;
 
-    /// Sends the contents, and then every write, until it fails. It makes the store on its first
-    /// use, and refuses one that has lost something of `known`.
+    /// Sends the contents, then every write, until it fails. Creates the store on first use, and
+    /// refuses one that has lost writes since `known`.
     async fn watch(&self, known: &Contents, news: &mpsc::Sender<News>) -> StoreError;
 
-    /// Adds the stored logouts to `logouts`, which then saves those that the store lacks.
+    /// Merges the stored logouts into `logouts`, which queues for saving any that the store lacks.
     async fn read_logouts(&self, logouts: &Logouts) -> Result<(), StoreError>;
 
-    /// Saves them durably. Saving one twice does no harm.
+    /// Saves a batch of logouts durably. Idempotent.
     async fn add_logouts(&self, batch: &Batch) -> Result<(), StoreError>;
 
-    /// Adds those that other nodes have saved, and each that they save, until it fails.
+    /// Merges the logouts that other nodes have saved, and keeps doing so until it fails.
     async fn watch_logouts(&self, logouts: &Logouts) -> StoreError;
 }
 
-/// Nothing is opened until it is used.
+/// Returns the store at `location`. It is opened lazily.
 pub fn at(location: &Location) -> Result<Arc<dyn Store>, StoreError> {
     Ok(match location {
         Location::File(path) => Arc::new(embedded::Embedded::new(path.clone())),
@@ -204,7 +206,7 @@ pub fn at(location: &Location) -> Result<Arc<dyn Store>, StoreError> {
     })
 }
 
-/// Watches the store after `pause`, for as long as the news are wanted.
+/// Spawns a watch that starts after `pause`, and runs until it fails or the receiver is dropped.
 pub fn follow(store: Arc<dyn Store>, known: Contents, pause: Duration) -> mpsc::Receiver<News> {
     let (news, received) = mpsc::channel(MAX_NEWS);
     tokio::spawn(async move {

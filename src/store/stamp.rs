@@ -1,37 +1,38 @@
-//! Tells a store that has moved on from one that was emptied, set back or swapped for another.
-//! A node that followed those would drop its guards, and admit whom it had revoked.
+//! A store's identity and version, which tell normal progress from a store that was emptied, rolled
+//! back or swapped. A node that followed such a store would lose access rules and revocations.
 
 use crate::time::since_1970;
 use serde::{Deserialize, Serialize};
 use std::time::SystemTime;
 
-/// Which store this is, and how far it has come.
+/// Identifies a store and its position in its write history.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
-    /// Random, and kept by an import. `None` until a server has given it one.
+    /// A random id, which an import preserves. `None` until a server assigns one.
     pub id: Option<u64>,
     /// When an operator last imported or reset it, in milliseconds since 1970. Zero if never.
     pub imported: u64,
     pub writes: u64,
-    /// In etcd, a random number for each of the last writes, the newest first. They tell two
-    /// histories of the same length apart.
+    /// etcd only: a random number for each recent write, newest first. They distinguish two
+    /// histories of the same length.
     pub marks: Vec<u32>,
-    /// Whether it is known to lack what it once had.
+    /// Whether the store is known to have lost writes.
     pub is_lost: bool,
-    /// In etcd, the revision of the identity key.
+    /// etcd only: the revision of the identity key.
     pub identified: u64,
-    /// In etcd, the import whose keys hold the objects.
+    /// etcd only: the import folder (a key prefix) that holds the objects.
     pub folder: Option<u64>,
     pub count: Count,
 }
 
-/// In etcd, how many objects there were after a write. All is zero without the key.
+/// etcd only: the number of objects after a write, to detect missing ones. All zero if the count
+/// key is absent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Count {
-    /// The number of that write.
+    /// The sequence number of that write.
     pub writes: u64,
     pub objects: usize,
-    /// Of its key.
+    /// The etcd revision of the count key.
     #[serde(skip)]
     pub revision: u64,
 }
@@ -45,7 +46,7 @@ pub enum Loss {
 }
 
 impl Stamp {
-    /// What has befallen the store since it was `known`. A later import makes up for anything.
+    /// How the store has lost data since `known`, if it has. A later import overrides any loss.
     pub fn loss_since(&self, known: &Self) -> Option<Loss> {
         let has_forked =
             self.mark_at(known.writes).zip(known.marks.first()).is_some_and(|(it, was)| it != was);
@@ -61,17 +62,17 @@ impl Stamp {
         }
     }
 
-    /// How many objects the store must have, if its last write has said so.
+    /// The expected number of objects, if the last write recorded it.
     pub(super) fn counted_objects(&self) -> Option<usize> {
         (self.count.revision > 0 && self.count.writes == self.writes).then_some(self.count.objects)
     }
 
-    /// The mark of the write with this number, if it is still kept.
+    /// The mark of write number `write`, if it is recent enough to be kept.
     pub(super) fn mark_at(&self, write: u64) -> Option<&u32> {
         self.marks.get(usize::try_from(self.writes.checked_sub(write)?).ok()?)
     }
 
-    /// For an import that is made now. It is later than the last, whatever the clock says.
+    /// The timestamp for a new import. It is later than the last one even if the clock went back.
     pub(super) fn next_import(&self) -> u64 {
         let now = u64::try_from(since_1970(SystemTime::now()).as_millis()).unwrap_or_default();
         now.max(self.imported.saturating_add(1))
@@ -84,12 +85,12 @@ pub(super) fn new_id() -> u64 {
         .map_or_else(|_| fastrand::u64(..), |()| u64::from_le_bytes(bytes))
 }
 
-/// The cause of [`Loss::SetBack`], after the store's name.
+/// The message for [`Loss::SetBack`], which follows the store's name.
 pub(super) const SET_BACK: &str =
     "has gone back to an older state, which may lack guards and revocations";
 
 impl Loss {
-    /// The cause and the remedy.
+    /// The error message, with cause and remedy.
     pub(super) fn describe(self, store: impl std::fmt::Display) -> String {
         let cause = match self {
             Self::Emptied => {

@@ -1,4 +1,4 @@
-//! Everything outside the request and the configuration that a decision depends on.
+//! The platform: the clock and all I/O that a decision depends on, and its live implementation.
 
 mod offline;
 
@@ -20,37 +20,38 @@ use std::time::{Duration, SystemTime};
 
 const LOOKUP_LIMIT: Duration = Duration::from_secs(3);
 
-/// The chain reaches the outside only through this, so it can also run against stand-ins.
+/// The plugin chain's only access to the clock and I/O, so that tests and replays can replace them.
 #[async_trait::async_trait]
 pub trait World: Outside + Send {
     fn now(&self) -> SystemTime;
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection>;
 
-    /// The token of a caller who is described by claims, wherever a route looks for it.
+    /// For a simulated caller: the token to use, wherever a route looks for one.
     fn assumed_token(&self) -> Option<&str> {
         None
     }
 
-    /// The consumer that a described caller is, whatever credential a route asks for.
+    /// For a simulated caller: the consumer to assume, whichever credential a route asks for.
     fn assumed_consumer(&self) -> Option<&str> {
         None
     }
 
-    /// The claims of a described caller, whichever provider a route asks.
+    /// For a simulated caller: the claims to assume, whichever login provider a route uses.
     fn assumed_claims(&self) -> Option<&serde_json::Map<String, serde_json::Value>> {
         None
     }
 
-    /// Calls `write` if the request may be run again.
+    /// Calls `write` on the recording, if this request is being recorded for replay.
     fn note(&self, _write: &mut dyn FnMut(&mut Witness)) {}
 
-    /// In a rerun, what the live decision has verified. Nothing is verified again.
+    /// In a replay, the recording of what the live decision verified. Nothing is verified again.
     fn recalled(&self) -> Option<&Witness> {
         None
     }
 
-    /// For work that fills a cache, reaches a store or outlives its request. Stand-ins do none.
+    /// The live platform, for work that fills a cache, reaches a store or outlives its request.
+    /// `None` offline and in a replay, which do no such work.
     fn live(&self) -> Option<&'static dyn World> {
         None
     }
@@ -62,7 +63,7 @@ pub trait World: Outside + Send {
             .map(Arc::new)
     }
 
-    /// One result for each variable, in order.
+    /// Loads the variables' values. Returns one result for each, in order.
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>>;
 
     async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError>;
@@ -71,7 +72,7 @@ pub trait World: Outside + Send {
         Ok(Lease::default())
     }
 
-    /// A limit's delay.
+    /// Waits out a delay that a limit imposes.
     async fn wait(&self, _: Duration) {}
 }
 

@@ -1,4 +1,4 @@
-//! The world of `explain` and of tests.
+//! The offline platform, for `explain` and for tests.
 
 use super::World;
 use crate::credential::secrets_in_url;
@@ -16,28 +16,30 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-/// Loads no secret, checks no signature and makes no call.
+/// A platform of stubs, which loads no secret, checks no signature and makes no call.
 #[derive(Clone)]
 pub struct Offline {
     pub now: SystemTime,
-    /// By variable name. `None` is a provider that fails; a name that is not here gets `<name>`.
+    /// Stub values by variable name. `None` simulates a failing provider. An unlisted variable gets
+    /// the placeholder `<name>`.
     pub values: BTreeMap<String, Option<String>>,
     pub replies: Vec<StandInReply>,
-    /// Take a token's claims as they are, as ezoidc's `test variables` does.
+    /// Accept a token's claims without validation, as ezoidc's `test variables` does.
     pub trusting: bool,
-    /// By function. Null is a call that fails; a function that is not here gives placeholders.
+    /// Stub results by minting function. Null simulates a failure. An unlisted function returns
+    /// placeholders.
     pub minted: serde_json::Map<String, serde_json::Value>,
     pub token: Option<String>,
     pub claims: Option<serde_json::Map<String, serde_json::Value>>,
     pub consumer: Option<String>,
-    /// In place of every limit's store.
+    /// In-memory counters that replace every limit's store.
     pub counters: Arc<Memory>,
     pub guesses: Arc<Guesses>,
 }
 
 #[derive(Clone)]
 pub struct StandInReply {
-    /// `None` for any.
+    /// `None` matches any method.
     pub method: Option<String>,
     pub url: url::Url,
     pub reply: HttpReply,

@@ -1,7 +1,7 @@
-//! The store's file: making it, opening it, and noticing that another program has changed it.
+//! The embedded store's file: creating it, opening it, and detecting changes by other programs.
 //!
-//! Beside it lies `NAME.id`, with the store's id and its number of commits. That tells a store which
-//! has vanished, was swapped or was set back between two runs.
+//! A sidecar file, `NAME.id`, holds the store's id and commit count. It reveals a store that was
+//! deleted, swapped or rolled back between two runs.
 
 use super::Fault;
 use redb::backends::FileBackend;
@@ -16,10 +16,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use tempfile::NamedTempFile;
 
-/// Everything is read once, at start.
+/// redb's cache can be small, since everything is read only once, at startup.
 const CACHE_BYTES: usize = 4 << 20;
 const MODE: u32 = 0o600;
-/// A server that waits for a lost store holds the lock for a moment to look at a new file.
+/// Locking is retried, because a server waiting for a lost store briefly locks a new file to check
+/// it.
 const LOCK_TRIES: u32 = 20;
 const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
@@ -34,11 +35,11 @@ pub fn was_used(store: &Path) -> bool {
     store.is_file() || id_path(store).is_file()
 }
 
-/// What the file `NAME.id` holds.
+/// The contents of the sidecar file `NAME.id`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Note {
     pub id: u64,
-    /// It is written after a commit, so the store has at least this many.
+    /// A lower bound on the store's commits, since the sidecar is written after each.
     pub commits: u64,
 }
 
@@ -49,8 +50,8 @@ impl Note {
         Some(Self { id: numbers.next()??, commits: numbers.next().flatten().unwrap_or(0) })
     }
 
-    /// In place and of one length, so that a commit costs no further sync, and a crash leaves a
-    /// note that is whole, though perhaps old.
+    /// Overwrites the sidecar in place at a fixed length, so that a commit needs no extra fsync,
+    /// and a crash leaves it intact, though perhaps stale.
     pub fn write(self, store: &Path, is_durable: bool) -> io::Result<()> {
         let mut options = OpenOptions::new();
         options.write(true).create(true).truncate(false).mode(MODE);
@@ -68,27 +69,28 @@ fn folder_of(path: &Path) -> io::Result<PathBuf> {
     Ok(std::path::absolute(path)?.parent().unwrap_or(Path::new("/")).to_owned())
 }
 
-/// The file gets its name only once it is whole, so that no crash leaves an empty one.
+/// Creates the store in a temporary file and renames it, so that a crash cannot leave an empty
+/// store.
 pub fn create(
     path: &Path,
     may_overwrite: bool,
     fill: impl FnOnce(&Database) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
     let path = folder_of(path)?.join(path.read_link().unwrap_or(std::path::absolute(path)?));
-    // It is made with mode 0600.
+    // `NamedTempFile` has mode 0600.
     let file = NamedTempFile::new_in(folder_of(&path)?)?;
     let database = Database::builder().set_cache_size(CACHE_BYTES).create(file.path())?;
     fill(&database)?;
     database.close()?;
     let named = if may_overwrite { file.persist(&path) } else { file.persist_noclobber(&path) };
     match named.map_err(|failure| failure.error) {
-        // Of two first starts, the other was faster.
+        // Another process that was starting at the same time created it first.
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
         named => Ok(named.and_then(|_| File::open(folder_of(&path)?)?.sync_all())?),
     }
 }
 
-/// What changes when a file is replaced or written to.
+/// The metadata that changes when a file is replaced or written to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Fingerprint {
     inode: (u64, u64),
@@ -110,13 +112,13 @@ impl Fingerprint {
 pub struct Opened {
     pub database: Database,
     path: Arc<Path>,
-    /// As this process left it.
+    /// The file's fingerprint after this process's last write.
     seen: Fingerprint,
     is_sealed: Arc<AtomicBool>,
 }
 
 impl Opened {
-    /// Verifies every page, which redb otherwise does only after a crash.
+    /// Opens the file and verifies every page, which redb otherwise does only after a crash.
     pub fn open(path: &Arc<Path>) -> Result<Self, Fault> {
         let mut tries = 1..LOCK_TRIES;
         loop {
@@ -138,7 +140,8 @@ impl Opened {
         }
     }
 
-    /// A copy or a volume may have widened the mode. Only the file's owner can change that.
+    /// Resets the mode to 0600, which a copy or a volume may have widened. Best effort, since only
+    /// the file's owner can do so.
     pub fn narrow_mode(&self) {
         let _ = std::fs::set_permissions(&self.path, Permissions::from_mode(MODE));
     }
@@ -147,7 +150,7 @@ impl Opened {
         Fingerprint::at(&self.path) == Some(self.seen)
     }
 
-    /// False if the path no longer leads to the file that they went into.
+    /// Updates `seen` after our own writes. Returns false if the file was replaced or removed.
     pub fn note_own_writes(&mut self) -> bool {
         let now = Fingerprint::at(&self.path).filter(|now| now.inode == self.seen.inode);
         self.seen = now.unwrap_or(self.seen);
@@ -156,13 +159,14 @@ impl Opened {
 }
 
 impl Drop for Opened {
-    /// redb writes as it closes, which would damage a backup that was copied over the file.
+    /// Seals the file if another program changed it: redb writes on close, which would corrupt a
+    /// backup that was copied over the file.
     fn drop(&mut self) {
         self.is_sealed.store(!self.is_untouched(), Ordering::Relaxed);
     }
 }
 
-/// A file that takes no more writes once it is sealed.
+/// A redb file backend that refuses writes once `is_sealed` is set.
 #[derive(Debug)]
 struct Sealable {
     file: FileBackend,

@@ -1,4 +1,4 @@
-//! The store in a redb file, which one process has open at a time.
+//! The embedded store: a redb file, which only one process can have open.
 
 mod file;
 mod tables;
@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 use tokio::sync::mpsc;
 
-/// How often a server looks whether the file is still its own. It also does before each write.
+/// How often a server checks that nothing else changed the file. It also checks before each write.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const RESTORE: &str = "if it is damaged, move it away, and restore it with `ezauthz admin import` or start afresh with `ezauthz admin reset`";
 
@@ -27,15 +27,16 @@ pub struct Embedded {
 
 struct State {
     path: Arc<Path>,
-    /// redb takes no more writes after a failed one, so a failure closes it.
+    /// The open database. A failure closes it, because redb accepts no writes after a failed one.
     opened: Option<Opened>,
-    /// What this server last read or wrote.
+    /// The stamp that this server last read or wrote.
     known: Option<Stamp>,
-    /// What this process last wrote beside the file, or tried to.
+    /// The sidecar contents that this process last wrote, or tried to.
     noted: Option<Note>,
-    /// How often this server has opened the file. It may have changed in between.
+    /// How many times this server has opened the file. After a reopen, the contents may differ.
     openings: u64,
-    /// A file that is not `known`. It is left closed, so that an import can open it.
+    /// A file that failed the check against `known`, and why. It is left closed, so that an import
+    /// can open it.
     refused: Option<(Fingerprint, StoreError)>,
 }
 
@@ -51,7 +52,7 @@ impl<E: Into<redb::Error>> From<E> for Fault {
 }
 
 impl State {
-    /// Any store at the path, as a command needs it.
+    /// Opens whichever store is at the path, without checking its identity. For CLI commands.
     fn open(&mut self) -> Result<Opened, Fault> {
         if let Some(opened) = self.opened.take().filter(Opened::is_untouched) {
             return Ok(opened);
@@ -73,7 +74,8 @@ impl State {
         Ok(opened)
     }
 
-    /// Only the store that was here before, or a new one if there has been none.
+    /// Opens the store for a server. Accepts only the store that was here before, and creates one
+    /// if there never was any.
     fn open_own(&mut self) -> Result<Opened, Fault> {
         if let Some(opened) = self.opened.take().filter(Opened::is_untouched) {
             return Ok(opened);
@@ -91,7 +93,8 @@ impl State {
         let commits = tables::commits(&opened.database)?;
         if let Some(refusal) = self.distrust(&stamp, commits).map(StoreError::Unusable) {
             drop(opened);
-            // Without `known`, the remedy may leave the file as it is.
+            // Cache the refusal only with `known`. Otherwise the fix may be to remove the sidecar,
+            // which leaves this file unchanged.
             let file = Fingerprint::at(&path).filter(|_| self.known.is_some());
             self.refused = file.map(|file| (file, refusal.clone()));
             return Err(Fault::Ours(refusal));
@@ -121,10 +124,12 @@ impl State {
         ))
     }
 
-    /// A failure stops nothing: the store itself may be all that can be written in its folder.
+    /// Writes the sidecar. Failure is not fatal, since the store may be the only writable file in
+    /// its folder.
     fn note(&mut self, note: Note) {
         let earlier = self.noted.replace(note);
-        // A note that outlived a crash with another id or a higher count would refuse this store.
+        // Sync if the old sidecar has another id or a higher count: if it survived a crash, this
+        // store would be refused.
         let is_new = earlier.is_none_or(|it| it.id != note.id || it.commits > note.commits);
         if earlier != Some(note)
             && let Err(error) = note.write(&self.path, is_new)
@@ -262,7 +267,8 @@ impl Store for Embedded {
         self.with(move |state| state.replace(&all)).await
     }
 
-    /// The state has its own `known`, since a logout can be the first to find another file.
+    /// Uses `State::known` instead of the argument, since saving a logout may be the first
+    /// operation to find a replaced file.
     async fn watch(&self, _: &Contents, news: &mpsc::Sender<News>) -> StoreError {
         let changed =
             || StoreError::Unavailable("the file has changed, so it is read again".to_owned());
@@ -279,7 +285,8 @@ impl Store for Embedded {
             .await
     }
 
-    /// No other node has this file open. But a file that takes its place may lack some.
+    /// No other node shares this file, but a replacement may lack logouts, so compare after a
+    /// reopen.
     async fn watch_logouts(&self, logouts: &Logouts) -> StoreError {
         let mut compared = 0;
         loop {

@@ -1,4 +1,4 @@
-//! What is in the store's file.
+//! The redb tables of the embedded store, and the transactions on them.
 
 use super::Fault;
 use crate::logouts::Logout;
@@ -9,14 +9,15 @@ use redb::{
 use std::collections::BTreeSet;
 use std::path::Path;
 
-/// `format`, `revision`, `id`, `imported`, and `commits`, which also counts those of logouts.
+/// Metadata: `format`, `revision`, `id`, `imported`, and `commits`, which counts logout commits
+/// too.
 const META: TableDefinition<&str, u64> = TableDefinition::new("ezauthz");
-/// By path: the revisions of the first and last write, and the JSON.
+/// Maps an object's path to its created revision, modified revision and JSON.
 const OBJECTS: TableDefinition<&str, (u64, u64, &str)> = TableDefinition::new("objects");
 const LOGOUTS: TableDefinition<&str, ()> = TableDefinition::new("logouts");
 
-/// After a commit in one phase, redb takes a damaged commit for an unfinished one, and goes back to
-/// the one before it without a word. After one in two phases, it reports the damage.
+/// Begins a write, and counts the commit. Two-phase commit makes redb report a damaged commit; with
+/// one phase, it would assume an unfinished one and silently roll back.
 fn begin(database: &Database) -> Result<WriteTransaction, Fault> {
     let mut transaction = database.begin_write()?;
     transaction.set_two_phase_commit(true);
@@ -66,7 +67,7 @@ fn lay_out(transaction: &WriteTransaction, id: u64) -> Result<(), Fault> {
     Ok(())
 }
 
-/// Makes whatever a new file or one without an id lacks.
+/// Writes the format and id, and creates any missing table. For a new file, or one without an id.
 pub fn identify(database: &Database, id: u64) -> Result<(), Fault> {
     let transaction = begin(database)?;
     lay_out(&transaction, id)?;

@@ -1,4 +1,4 @@
-//! etcd's calls, as the store makes them.
+//! Wrappers for the etcd calls that the store uses: range, transaction, compaction and watch.
 
 use super::client::Client;
 use super::proto::kv_client::KvClient;
@@ -15,13 +15,13 @@ use tonic::Streaming;
 
 const PAGE: i64 = 5000;
 const MAX_REPLY_BYTES: usize = 1 << 30;
-/// etcd takes 128 operations in a transaction, counting those of an outer one. Two levels of this
-/// many fit.
+/// Operations per nested transaction. etcd allows 128, counting those of the outer transaction, so
+/// two levels of this size fit.
 const FAN_OUT: usize = 60;
 /// The most operations that [`nested`] fits in one transaction.
 pub const MAX_OPERATIONS: usize = FAN_OUT * FAN_OUT;
 
-/// The first key of a range, and the first after it. With an empty end, it is that one key.
+/// A half-open range of keys. An empty end means just the first key.
 pub type Keys = (Vec<u8>, Vec<u8>);
 
 pub fn only(key: Vec<u8>) -> Keys {
@@ -46,7 +46,7 @@ pub fn nested(operations: impl Iterator<Item = Operation>) -> Vec<Operation> {
     std::iter::from_fn(group).collect()
 }
 
-/// Holds if the key was last written at this revision. Zero is for a key that is not there.
+/// A condition that holds if the key was last written at `revision`. Zero means that it is absent.
 pub fn written_at(key: Vec<u8>, revision: u64) -> Compare {
     Compare { target: compare::Target::Mod.into(), key, mod_revision: Some(revision.cast_signed()) }
 }
@@ -64,7 +64,7 @@ impl Client {
         self.ask(|| request.clone(), call).await
     }
 
-    /// The key as it was at `revision`, or now if that is zero; and etcd's present revision.
+    /// Returns the key as of `revision` (zero for the latest), and etcd's current revision.
     pub async fn get(
         &self,
         key: Vec<u8>,
@@ -80,7 +80,8 @@ impl Client {
         Ok(!self.range(request).await?.kvs.is_empty())
     }
 
-    /// Reads every page at one revision, the present one if `revision` is zero, and gives it.
+    /// Reads a range page by page, all at `revision` (zero for the latest). Returns the revision
+    /// used.
     pub async fn read_pages(
         &self,
         (mut key, end): Keys,
@@ -102,7 +103,7 @@ impl Client {
         }
     }
 
-    /// For a transaction that can be made twice. Gives its revision.
+    /// Runs an idempotent transaction, retrying on other endpoints. Returns its revision.
     pub async fn transact(
         &self,
         compare: Vec<Compare>,
@@ -113,7 +114,8 @@ impl Client {
         revision_of(self.ask(|| request.clone(), call).await?)
     }
 
-    /// After a lost answer, a second try would take the first for another node's write.
+    /// Runs a transaction without retries: after a lost response, a retry would mistake the first
+    /// attempt for another node's write.
     pub async fn transact_once(
         &self,
         compare: Vec<Compare>,
@@ -124,14 +126,15 @@ impl Client {
         revision_of(self.once(|| request.clone(), call).await?)
     }
 
-    /// Outside a transaction, which is the only way that a full etcd deletes.
+    /// Deletes keys outside a transaction, which is the only kind of delete that a full etcd
+    /// accepts.
     pub async fn remove(&self, (key, range_end): Keys) -> Result<(), StoreError> {
         let request = Delete { key, range_end };
         let call = async |channel, request| KvClient::new(channel).delete_range(request).await;
         self.ask(|| request.clone(), call).await.map(drop)
     }
 
-    /// Drops the history of all of etcd before `revision`, and waits until its space is free.
+    /// Drops the history of every key in etcd before `revision`, and waits until the space is free.
     pub async fn compact(&self, revision: i64) -> Result<(), StoreError> {
         let call = async |channel, request| KvClient::new(channel).compact(request).await;
         match self.once(|| CompactionRequest { revision, physical: true }, call).await {
@@ -146,7 +149,7 @@ impl Client {
         revision: i64,
     ) -> Result<Streaming<WatchResponse>, StoreError> {
         let create = Some(watch_request::Create { key, range_end, start_revision: revision + 1 });
-        // A watch lasts as long as its requests' stream does.
+        // Keep the request stream open, since the watch ends with it.
         let requests =
             || stream::iter([WatchRequest { create: create.clone() }]).chain(stream::pending());
         let call = async |channel, request| {
@@ -158,7 +161,7 @@ impl Client {
         self.ask(requests, call).await
     }
 
-    /// `None` if etcd has closed the watch.
+    /// Waits for the watch's next events. `None` if etcd has closed the watch.
     pub async fn next_events(
         &self,
         watch: &mut Streaming<WatchResponse>,

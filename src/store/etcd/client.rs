@@ -1,4 +1,4 @@
-//! Calls to whichever of etcd's endpoints answers, as its user.
+//! The etcd gRPC client: connections, authentication and failover between endpoints.
 
 use super::EtcdSettings;
 use super::proto::AuthenticateRequest;
@@ -22,7 +22,7 @@ const PING_INTERVAL: Duration = Duration::from_secs(6);
 
 pub struct Client {
     channels: Vec<(String, Channel)>,
-    /// Counts the failures. Each moves on to the next endpoint.
+    /// Selects the endpoint. Each failure increments it, and so moves on to the next one.
     turn: AtomicUsize,
     login: Option<(String, Secret)>,
     token: Mutex<Option<AsciiMetadataValue>>,
@@ -49,10 +49,10 @@ fn channel(url: &url::Url, settings: &EtcdSettings) -> Result<Channel, tonic::tr
     Ok(endpoint.tls_config_with_verifier(tls, verifier)?.connect_lazy())
 }
 
-/// etcd has not looked at the request, because the token is of no use any more.
+/// Whether etcd rejected the auth token, and so did not process the request.
 fn needs_login(status: &Status) -> bool {
-    // A signed token is outdated by any change to a user or role. Before 3.4.19, etcd has the second
-    // wording, and no code of its own for it.
+    // Any change to a user or role invalidates a signed token. etcd before 3.4.19 reports that with
+    // the second wording, and with no specific code.
     const WORDINGS: [&str; 3] =
         ["revision of auth store is old", "revision in header is old", "invalid auth token"];
     status.code() == Code::Unauthenticated
@@ -76,7 +76,7 @@ impl Client {
         })
     }
 
-    /// For a call that can be made twice: it tries each endpoint.
+    /// Makes an idempotent call, and fails over to each other endpoint while etcd is unavailable.
     pub async fn ask<M, R, F>(
         &self,
         message: impl Fn() -> M,
@@ -133,7 +133,7 @@ impl Client {
         renew: bool,
     ) -> tonic::Result<Request<M>> {
         let mut request = Request::new(message);
-        // Without this, a member that is cut off from the others would keep a silent watch open.
+        // Require a leader, or a partitioned member would keep a silent watch open.
         request.metadata_mut().insert("hasleader", AsciiMetadataValue::from_static("true"));
         let Some((name, password)) = &self.login else { return Ok(request) };
         let kept = || self.token.lock().unwrap_or_else(PoisonError::into_inner);

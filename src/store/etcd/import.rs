@@ -1,7 +1,7 @@
-//! An import, which may be far larger than one transaction.
+//! Atomic import into etcd, of contents that may be far larger than one transaction.
 //!
-//! The objects go into a new folder that no node reads. One small transaction then points the head at
-//! it, and deletes the earlier objects. So until that moment, a failure has changed no object.
+//! The objects are staged in a new folder (a key prefix) that no node reads. One small transaction
+//! then points the head at it and deletes the old objects. A failure before that changes no object.
 
 use super::Etcd;
 use super::calls::{MAX_OPERATIONS, delete, nested, only, put, written_at};
@@ -11,7 +11,7 @@ use futures_util::TryFutureExt;
 
 /// Below etcd's limit on a request, which is 1.5 MiB.
 const BATCH_BYTES: usize = 1 << 20;
-/// Each further try follows another node's write.
+/// The most attempts. A retry is needed only after another node's write.
 const TRIES: usize = 100;
 
 fn overtaken() -> StoreError {
@@ -33,7 +33,7 @@ impl Etcd {
             }
             Ok(claim) => match self.switch(folder, claim, contents.entries.len()).await {
                 Ok(()) => Ok(()),
-                // Twice, since the first try may still go to the connection that broke.
+                // Try twice, since the first attempt may still use the broken connection.
                 Err(error) => {
                     match self.withdraw(folder).or_else(|_| self.withdraw(folder)).await {
                         Ok(true) => Err(unchanged(error)),
@@ -50,14 +50,14 @@ impl Etcd {
         outcome
     }
 
-    /// Stops any other import, and deletes what those left that were cut off. Gives the claim's
-    /// revision.
+    /// Takes the import lock, which aborts any other import, and deletes the leftovers of
+    /// interrupted ones. Returns the lock's revision.
     async fn claim(&self, folder: u64) -> Result<u64, StoreError> {
         for _ in 0..TRIES {
             let (found, ..) = self.read_stamp().await?;
             let leftovers = self.layout.other_objects(found.stamp.folder).into_iter().map(delete);
             let claim = put(self.layout.claim(), folder.to_string().into());
-            // Without a head, no folder is known to be a leftover.
+            // Without a head, the folder in use is unknown, so delete none.
             let operations = leftovers.filter(|_| found.revision > 0).chain([claim]).collect();
             match self.client.transact(self.layout.still(&found), operations).await {
                 Err(StoreError::Conflict) => {}
@@ -83,7 +83,7 @@ impl Etcd {
             let is_ours = vec![written_at(self.layout.claim(), claim)];
             match self.client.transact(is_ours, nested(puts)).await {
                 Ok(_) => rest = later,
-                // This etcd has lower limits than the usual ones.
+                // This etcd has lower limits than the defaults, so halve the batch.
                 Err(StoreError::TooLarge(_)) if batch.len() > 1 => most = batch.len() / 2,
                 Err(StoreError::TooLarge(why)) => {
                     return Err(StoreError::TooLarge(format!("{first} is too large for {why}")));
@@ -133,16 +133,17 @@ impl Etcd {
         Ok(claim.is_some_and(|claim| claim.value == folder.to_string().as_bytes()))
     }
 
-    /// Deletes the folder. False if the store has switched to it after all, and its answer was lost.
+    /// Rolls back an import by deleting its folder. Returns false if the switch did commit, and
+    /// only its response was lost.
     async fn withdraw(&self, folder: u64) -> Result<bool, StoreError> {
-        // First, so that a switch which is still on its way fails.
+        // Release the lock first, so that a switch still in flight fails.
         if self.has_claim(folder).await? {
             self.client.remove(only(self.layout.claim())).await?;
         }
         if self.read_stamp().await?.0.stamp.folder == Some(folder) {
             return Ok(false);
         }
-        // What stays is deleted by the next import.
+        // If this fails, the next import deletes the leftovers.
         let _ = self.client.remove(self.layout.objects(Some(folder))).await;
         Ok(true)
     }

@@ -1,4 +1,4 @@
-//! The store's keys in etcd, and the values of those that are not objects.
+//! The store's key layout in etcd, and the values of its metadata keys.
 
 use super::calls::{Keys, put, written_at};
 use super::proto::{Compare, KeyValue, Operation};
@@ -6,16 +6,16 @@ use crate::store::stamp::Count;
 use crate::store::{Contents, FORMAT, Stamp, StoreError, check_format};
 use serde::{Deserialize, Serialize};
 
-/// Of a store whose objects lie in an import's folder. A release that knew of no folders would take
-/// it for empty.
+/// The format version of a store whose objects are in an import's folder (a key prefix). A release
+/// that predates folders would see such a store as empty.
 const FORMAT_WITH_FOLDER: u64 = 2;
 const MAX_MARKS: usize = 32;
 
-/// Every write puts it, so etcd's `version` of it counts the writes.
+/// The value of the head key. Every write puts that key, so its etcd `version` counts the writes.
 #[derive(Default, Deserialize, Serialize)]
 pub struct Head {
     format: u64,
-    /// In format 1, an import wrote over the objects, and set this until it had ended.
+    /// Set during a format 1 import, which overwrote the objects in place.
     #[serde(default, skip_serializing)]
     importing: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -58,18 +58,18 @@ impl Count {
 }
 
 impl Stamp {
-    /// As it is with this head.
+    /// This stamp, updated from the head key `pair` and its parsed value.
     pub(super) fn at(&self, pair: &KeyValue, Head { folder, marks, .. }: Head) -> Self {
         Self { writes: pair.version.cast_unsigned(), folder, marks, ..self.clone() }
     }
 
-    /// As it is after one more write.
+    /// This stamp after one more write.
     pub(super) fn next(&self) -> Self {
         let marks = [fastrand::u32(..)].into_iter().chain(self.marks.iter().copied());
         Self { writes: self.writes + 1, marks: marks.take(MAX_MARKS).collect(), ..self.clone() }
     }
 
-    /// All but what the head and the count say.
+    /// Parses the identity key. The fields that come from the head and count keys stay at default.
     pub(super) fn of_identity(pair: Option<&KeyValue>) -> Result<Self, StoreError> {
         let Some(pair) = pair else { return Ok(Self::default()) };
         let Identity { id, imported, lost } = parse(pair)?;
@@ -79,7 +79,7 @@ impl Stamp {
 }
 
 pub struct Layout {
-    /// Without a `/` at its end.
+    /// The prefix of all keys, without a trailing `/`.
     pub prefix: String,
 }
 
@@ -96,12 +96,13 @@ impl Layout {
         self.key(".identity")
     }
 
-    /// Apart from the head, since a full etcd can delete a key and cannot change one.
+    /// The key of the object count. It is separate from the head, because a full etcd can delete a
+    /// key but not update one.
     pub fn count(&self) -> Vec<u8> {
         self.key(".count")
     }
 
-    /// Has the folder of the import that is under way.
+    /// The import lock, whose value is the folder of the running import.
     pub fn claim(&self) -> Vec<u8> {
         self.key(".claim")
     }
@@ -110,13 +111,13 @@ impl Layout {
         self.key(".history")
     }
 
-    /// One range, so that one watch brings the changes of all in order. `.` sorts just before `/`,
-    /// and `0` just after.
+    /// All keys of the store as one range, so that one watch delivers their changes in order. `.`
+    /// sorts just before `/`, and `0` just after.
     pub fn all(&self) -> Keys {
         (self.key("."), self.key("0"))
     }
 
-    /// What lies before and after the prefix. To etcd, an end of one zero byte is no end.
+    /// The ranges before and after the prefix. To etcd, an end of one zero byte means unbounded.
     pub fn outside(&self) -> [Keys; 2] {
         [
             (vec![0], format!("{}/", self.prefix).into()),
@@ -124,7 +125,7 @@ impl Layout {
         ]
     }
 
-    /// Where the objects are. Without a folder, the head is among them.
+    /// The range that holds the objects. Without a folder, it also contains the head key.
     pub fn objects(&self, folder: Option<u64>) -> Keys {
         let name = folder.map(|folder| format!(".imported/{folder}")).unwrap_or_default();
         (self.key(format_args!("{name}/")), self.key(format_args!("{name}0")))
@@ -134,7 +135,7 @@ impl Layout {
         [self.objects(folder).0, path.to_string().into()].concat()
     }
 
-    /// Every place of objects but this one.
+    /// The ranges of all objects outside `folder`, excluding the head key.
     pub fn other_objects(&self, folder: Option<u64>) -> Vec<Keys> {
         let (first, last) = (self.key(".imported/"), self.key(".imported0"));
         if folder.is_none() {
@@ -161,7 +162,7 @@ impl Layout {
         put(self.count(), serde_json::to_vec(&count).unwrap_or_default())
     }
 
-    /// Holds if nobody has written since.
+    /// Transaction conditions that hold if the store has not been written since `known`.
     pub fn still(&self, known: &Contents) -> Vec<Compare> {
         vec![
             written_at(self.head(), known.revision),

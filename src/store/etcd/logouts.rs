@@ -1,4 +1,4 @@
-//! Logouts in etcd: a key with no value for each, outside the objects' keys.
+//! Stores logouts in etcd, each as a key with no value, outside the objects' key range.
 
 use super::Etcd;
 use super::calls::{Keys, delete, put};
@@ -16,7 +16,7 @@ impl Etcd {
         (self.logout_key(""), format!("{}/logouts0", self.layout.prefix).into())
     }
 
-    /// Gives the revision of all of etcd at which they were read.
+    /// Reads the stored logouts into `logouts`. Returns the etcd revision at which they were read.
     pub(super) async fn learn_logouts(&self, logouts: &Logouts) -> Result<i64, StoreError> {
         let mut stored = BTreeSet::new();
         let take = |page: &[KeyValue]| stored.extend(page.iter().filter_map(logout_in));

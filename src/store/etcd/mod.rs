@@ -1,7 +1,7 @@
-//! The store in etcd.
+//! The etcd store, which several nodes can share.
 //!
-//! Every write also puts the head key, and holds only if the head is as its writer last saw it. So
-//! each write was validated against all that came before it, on whichever node.
+//! Every write also puts the head key, and commits only if the head is unchanged since the writer
+//! read it (compare-and-swap). So each write is validated against all earlier ones, from any node.
 
 mod calls;
 mod client;
@@ -33,7 +33,7 @@ use tokio::sync::mpsc;
 #[derive(Clone, PartialEq, Eq)]
 pub struct EtcdSettings {
     pub endpoints: Vec<url::Url>,
-    /// Without a `/` at its end.
+    /// The prefix of all keys, without a trailing `/`.
     pub prefix: String,
     /// A user and a password.
     pub login: Option<(String, Secret)>,
@@ -41,11 +41,11 @@ pub struct EtcdSettings {
     pub compacts: bool,
 }
 
-/// In PEM.
+/// TLS material for connecting to etcd, as PEM text.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct EtcdTls {
     pub ca: Option<String>,
-    /// A certificate and its key.
+    /// The client certificate and its key.
     pub identity: Option<(String, Secret)>,
 }
 
@@ -54,7 +54,7 @@ pub struct Etcd {
     layout: Layout,
     compacts: bool,
     space: Space,
-    /// Whether these settings have led to a store that this node trusted.
+    /// Whether this node has read and trusted a store with these settings.
     has_followed: AtomicBool,
 }
 
@@ -81,7 +81,8 @@ impl Etcd {
         })
     }
 
-    /// The contents without any object; whether those are whole; and the revision of all of etcd.
+    /// Reads only the metadata keys. Returns the contents without objects, an error if an in-place
+    /// import is unfinished, and etcd's global revision.
     async fn read_stamp(&self) -> Result<(Contents, Result<(), StoreError>, i64), StoreError> {
         let (head, revision) = self.client.get(self.layout.head(), 0).await?;
         let (identity, _) = self.client.get(self.layout.identity(), revision).await?;
@@ -100,7 +101,7 @@ impl Etcd {
         Ok((contents, wholeness, revision))
     }
 
-    /// Adds the objects, as they were at this revision of all of etcd.
+    /// Reads the objects into `contents`, as of etcd's global `revision`.
     async fn read_objects(&self, contents: &mut Contents, revision: i64) -> Result<(), StoreError> {
         let (keys, head) = (self.layout.objects(contents.stamp.folder), self.layout.head());
         let root = keys.0.len();
@@ -123,7 +124,8 @@ impl Etcd {
         Ok(())
     }
 
-    /// The events of one revision, as one write. `None` if they are of no object in use.
+    /// Turns the events of one revision into a write. `None` if they do not affect the current
+    /// objects.
     fn write_of(&self, events: &[Event], known: &Stamp) -> Result<Option<Write>, StoreError> {
         let (root, _) = self.layout.objects(known.folder);
         let (head_key, identity_key, count_key) =
@@ -182,7 +184,8 @@ impl Etcd {
                         }
                     }
                 }
-                // The writes before a loss may be the last that this node hears of.
+                // Send these even if an error follows: they may be the last writes that this node
+                // sees.
                 let _ = news.send(News::Written(writes)).await;
                 outcome?;
             }
@@ -194,9 +197,10 @@ impl Etcd {
         }
     }
 
-    /// A full etcd makes no transaction, and a revocation must not wait for an operator. No put can
-    /// come between these. The count goes first, which tells them from a loss, and then dependents.
-    /// Every node then reads the keys again.
+    /// Deletes objects one by one, because a full etcd refuses transactions and a revocation must
+    /// not wait for an operator. No put can interleave, since etcd is full. The count key goes
+    /// first, so that the deletes do not look like data loss, and dependents go before their
+    /// dependencies. Every node then reads the keys again.
     async fn delete_singly(
         &self,
         known: &Contents,
@@ -257,7 +261,8 @@ impl Store for Etcd {
         }
         let revision = outcome?;
         let bytes = changes.iter().filter_map(|(_, json)| json.as_deref()).map(str::len).sum();
-        // The count is one more key, and the head with its marks is as large as two.
+        // Add one key for the count, and two for the head, whose marks make it about twice as
+        // large.
         self.note_written(changes.len() + 3, bytes, Some(known)).await;
         let stamp = Stamp { count: Count { writes, objects, revision }, ..stamp };
         Ok(Write { revision, changes: changes.into(), stamp })

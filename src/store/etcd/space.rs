@@ -1,8 +1,8 @@
-//! Keeps etcd from filling up with our history, and notices when it is full.
+//! Compacts etcd so that the store's history does not fill it, and detects when it is full.
 //!
-//! etcd keeps every earlier value until someone compacts, and by default nobody does. A compaction
-//! also drops the history of other programs' keys. So it goes by the bytes that this store has
-//! written, and comes rarely unless etcd is known to be ours alone.
+//! etcd keeps every old value until someone compacts, and by default nobody does. Compaction also
+//! drops the history of other programs' keys. So it is triggered by the bytes that this store has
+//! written, and is rare unless etcd is known to hold only our keys.
 
 use super::Etcd;
 use super::calls::{put, written_at};
@@ -12,31 +12,32 @@ use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-/// A node adds its writes to the fleet's count once it has this many bytes.
+/// A node adds its written bytes to the shared `History` once it has this many.
 const STEP_BYTES: usize = 256 << 10;
-/// Between two compactions of a shared etcd. Up to twice this is kept: an eighth of the usual quota.
+/// The bytes written between two compactions of an etcd that other programs use too. Up to twice
+/// this is kept, which is an eighth of the default quota.
 const SHARED_BYTES: usize = 128 << 20;
-/// About what etcd needs for a key, besides its value.
+/// etcd's approximate overhead per key.
 const KEY_BYTES: usize = 256;
-/// How long a write's answer waits for a compaction. etcd finishes it all the same.
+/// How long a write's response waits for a compaction. etcd finishes it regardless.
 const COMPACTION_WAIT: Duration = Duration::from_secs(3);
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Space {
-    /// Written by this node, and not yet in the fleet's count.
+    /// Bytes written by this node and not yet added to `History`.
     uncounted: AtomicUsize,
-    /// Of the objects that the store has.
+    /// The approximate size of the store's current objects, in bytes.
     live: AtomicUsize,
     has_warned: AtomicBool,
 }
 
-/// The fleet's count.
+/// The compaction state that all nodes share in etcd.
 #[derive(Default, Deserialize, Serialize)]
 struct History {
-    /// Where the next compaction goes to. What is later stays, for nodes that are behind.
+    /// The next compaction's target revision. Later history is kept for nodes that lag.
     revision: i64,
-    /// Written since then.
+    /// Bytes written since `revision`.
     bytes: usize,
 }
 
@@ -47,7 +48,7 @@ impl Space {
     }
 }
 
-/// Shows whether etcd takes writes, by the outcome of one.
+/// Updates the `store_full` gauge from the outcome of a write.
 pub fn note_outcome<T>(outcome: &Result<T, StoreError>) {
     let gauge = &metrics::all().store_full;
     match outcome {
@@ -64,8 +65,8 @@ pub fn note_outcome<T>(outcome: &Result<T, StoreError>) {
 }
 
 impl Etcd {
-    /// Counts the keys and the bytes of their values, and compacts if it is time. `held` is what the
-    /// store has, if that is at hand.
+    /// Accounts for a write of `keys` keys with `bytes` of values, and compacts if that is due.
+    /// `held` is the store's contents, if the caller has them.
     pub(super) async fn note_written(&self, keys: usize, bytes: usize, held: Option<&Contents>) {
         let bytes = bytes + keys * KEY_BYTES;
         if !self.compacts || self.space.uncounted.fetch_add(bytes, Relaxed) + bytes < STEP_BYTES {
@@ -80,15 +81,17 @@ impl Etcd {
         }
     }
 
-    /// Two nodes at once can lose a step, which only delays a compaction.
+    /// Adds this node's bytes to `History`, and compacts if due. A race between nodes can lose an
+    /// update, which only delays compaction.
     async fn count(&self) -> Result<(), StoreError> {
         let (pair, revision) = self.client.get(self.layout.history(), 0).await?;
         let kept = pair.and_then(|pair| serde_json::from_slice(&pair.value).ok());
-        // A copy of the key into another etcd may name a revision that has yet to come.
+        // A key copied from another etcd may name a revision that does not exist here yet.
         let kept = kept.filter(|kept: &History| kept.revision <= revision);
         let History { revision: earlier, bytes } = kept.unwrap_or(History { revision, bytes: 0 });
         let bytes = bytes.saturating_add(self.space.uncounted.swap(0, Relaxed));
-        // A large store takes long to compact, and to read at one revision.
+        // Scale with the store's size: a large store is slow to compact, and to read at one
+        // revision.
         let is_due = bytes >= SHARED_BYTES
             || (bytes >= self.space.live.load(Relaxed) / 2 && self.is_alone().await);
         let next = if is_due {
@@ -101,7 +104,7 @@ impl Etcd {
         if is_due { self.client.compact(earlier).await } else { Ok(()) }
     }
 
-    /// False too if our role cannot see beyond the prefix.
+    /// Whether etcd has no keys outside our prefix. False if our role may not look there.
     async fn is_alone(&self) -> bool {
         for keys in self.layout.outside() {
             if self.client.has_any(keys).await.unwrap_or(true) {
@@ -111,8 +114,8 @@ impl Etcd {
         true
     }
 
-    /// Asks for a write under a condition that never holds. etcd tests its quota first. Unlike the
-    /// list of alarms, this needs no role beyond the prefix.
+    /// Polls whether etcd is full, with a write whose condition never holds: etcd checks its quota
+    /// first. Unlike listing the alarms, this needs no permission beyond the prefix.
     pub(super) async fn probe(&self) -> std::convert::Infallible {
         loop {
             // No key is written at revision 1.

@@ -1,14 +1,16 @@
-//! Gives a store its identity, and refuses one that has lost what this node knew.
+//! Detects data loss in etcd: gives a store an identity, and refuses one that has lost writes that
+//! this node has seen.
 //!
-//! A node that starts cannot tell an emptied etcd from a new one. So a running node that sees a loss
-//! writes that down, and then no node starts or writes until an operator has imported or reset.
+//! A starting node cannot tell an emptied etcd from a new one. So a running node that detects a
+//! loss records it in etcd. After that, no node starts or writes until an operator imports or
+//! resets.
 
 use super::Etcd;
 use crate::store::stamp::{Loss, new_id};
 use crate::store::{Contents, Stamp, StoreError};
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Each further try follows another node's write.
+/// The most attempts. A retry is needed only after another node's write.
 const TRIES: usize = 5;
 const STORE: &str = "the store in etcd";
 
@@ -17,10 +19,10 @@ fn loss_of(found: &Contents, known: &Contents) -> Option<Loss> {
         return None;
     }
     let (now, before) = (&found.stamp, &known.stamp);
-    // A deletion in a full etcd leaves no mark, and removes the count.
+    // Check the count too: a delete in a full etcd adds no mark, but removes the count key.
     let has_our_last_change = now.mark_at(before.writes).is_some()
         && (1..=now.count.revision).contains(&before.count.revision);
-    // Without that proof, an object that has come back still gives a restore away.
+    // Without that proof, an old object that has reappeared still reveals a restore from backup.
     let has_returned = || {
         let mut early = found.entries.iter().filter(|(_, entry)| entry.modified <= known.revision);
         now.imported == before.imported
@@ -31,14 +33,15 @@ fn loss_of(found: &Contents, known: &Contents) -> Option<Loss> {
 }
 
 impl Etcd {
-    /// The contents, and the revision of all of etcd at which they were read.
+    /// Reads the store, and fails if it has lost writes since `known`. Returns the contents, and
+    /// the etcd revision at which they were read.
     pub(super) async fn read_trusted(
         &self,
         known: &Contents,
     ) -> Result<(Contents, i64), StoreError> {
         for _ in 0..TRIES {
             let (mut found, wholeness, revision) = self.read_stamp().await?;
-            // Most losses show before the objects are read, which would happen every second.
+            // Most losses show in the metadata, which avoids reading all objects on every retry.
             if let Some(loss) = loss_of(&found, known) {
                 return Err(self.refuse(loss, &found, known).await);
             } else if found.stamp.is_lost && known.stamp.is_lost {
@@ -51,7 +54,7 @@ impl Etcd {
             } else if found.stamp.is_lost {
                 return Err(discredited(&found));
             } else if found.is_incomplete() {
-                // Every node can see this for itself, so it needs no note.
+                // Every node can detect this for itself, so it need not be recorded in etcd.
                 return Err(StoreError::Unusable(Loss::Incomplete.describe(STORE)));
             }
             self.has_followed.store(true, Relaxed);
@@ -60,7 +63,7 @@ impl Etcd {
             }
             match self.identify(&found).await {
                 Ok(()) | Err(StoreError::Conflict) => {}
-                // A node whose role can only read, or a full etcd, leaves it to a later one.
+                // With a read-only role or a full etcd, leave the identity for a later attempt.
                 Err(StoreError::Unusable(_) | StoreError::Full(_)) => return Ok((found, revision)),
                 Err(error) => return Err(error),
             }
@@ -70,11 +73,13 @@ impl Etcd {
         ))
     }
 
-    /// Also notes the loss in etcd. If that fails, it is tried again with the next reading.
+    /// Records the loss in etcd, and returns its error. If recording fails, the next read retries.
     async fn refuse(&self, loss: Loss, found: &Contents, known: &Contents) -> StoreError {
-        // After a change of settings, another store may be another fleet's, reached by mistake.
+        // Right after a settings change, a different store may be another deployment's, reached by
+        // mistake. Do not mark that one as lost.
         if !found.stamp.is_lost && (loss != Loss::Swapped || self.has_followed.load(Relaxed)) {
-            // With its own id, the nodes of a store that took our place see that the note is of theirs.
+            // Keep the found store's id, so that if it replaced ours, its own nodes see the loss as
+            // theirs.
             let id = found.stamp.id.or(known.stamp.id);
             let note = Stamp { id, is_lost: true, ..known.stamp.clone() };
             let operations = vec![self.layout.put_identity(&note)];
@@ -83,8 +88,9 @@ impl Etcd {
         StoreError::Unusable(loss.describe(STORE))
     }
 
-    /// Puts the identity and the count, where they lack. Of several nodes that try at once, one
-    /// succeeds. A new store gets its head at once, so that an identity without a head is always a loss.
+    /// Writes the count, and the identity if it is missing. If nodes race, one succeeds. A new
+    /// store gets its head in the same transaction, so an identity without a head always means a
+    /// loss.
     async fn identify(&self, found: &Contents) -> Result<(), StoreError> {
         let (layout, is_new) = (&self.layout, found.revision == 0);
         let mut stamp = if is_new { found.stamp.next() } else { found.stamp.clone() };
@@ -102,7 +108,7 @@ impl Etcd {
     }
 }
 
-/// For a store with a note of a loss, in which this node misses nothing that it knew.
+/// The error for a store marked as lost, when this node itself sees nothing missing.
 fn discredited(found: &Contents) -> StoreError {
     let loss = if found.revision == 0 { Loss::Emptied } else { Loss::SetBack };
     StoreError::Discredited(loss.describe(STORE))
