@@ -8,8 +8,8 @@ use std::borrow::Borrow;
 use std::ops::Deref;
 use std::sync::Arc;
 
-/// Like `Arc<T>`, at the cost of one indirect call for each use. Put it around a field whose type is
-/// large and that many futures can reach.
+/// Like `Arc<T>`, at the cost of one indirect call for each use. Put it around a field whose type
+/// is large and that many futures can reach.
 pub struct Erased<T>(Arc<dyn Borrow<T> + Send + Sync>);
 
 impl<T: Send + Sync + 'static> Erased<T> {
