@@ -1,4 +1,4 @@
-//! A bounded cache whose entries expire, and whose loads are shared.
+//! A bounded cache with expiring entries, in which concurrent loads of a key are merged into one.
 
 use crate::metrics::CacheCounts;
 use quick_cache::sync::{Cache, DefaultLifecycle};
@@ -10,18 +10,18 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
 
-/// What an entry counts for besides its value.
+/// The overhead counted for each entry, on top of its value.
 const ENTRY_BYTES: usize = 256;
 const USUAL_ENTRY_BYTES: usize = 1024;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_DETACHED: usize = 256;
 
-/// A digest, so that the secrets among a load's arguments are not kept.
+/// A cache key. It is a digest, so that secrets among a load's arguments are not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key([u8; 32]);
 
 impl Key {
-    /// `arguments` must hold all that the value depends on.
+    /// `arguments` must include everything that the value depends on.
     pub fn of(arguments: &str) -> Self {
         Self(crate::secret::sha256(arguments))
     }
@@ -30,16 +30,17 @@ impl Key {
 #[derive(Clone)]
 pub struct Entry<V> {
     pub value: V,
-    /// With `None`, only those who waited for this load get the value.
+    /// `None` means that the value is not cached: only the callers waiting for this load get it.
     pub expires: Option<Instant>,
     pub bytes: usize,
 }
 
-/// A cache that makes way for new keys, however full it is of entries that nobody uses any more.
+/// Builds a `quick_cache` that admits new keys even when it is full of entries that are no longer
+/// used.
 ///
-/// The crate gives a new key 3% of its room, and promotes one that comes again while it is still
-/// remembered. So it must remember as many evicted keys as it can hold `entries`. Each of the
-/// `shards` holds an equal part of `weight`.
+/// The crate gives new keys 3% of its capacity, and promotes an evicted key that returns while its
+/// ghost entry remains. So there must be as many ghosts as `entries`. Each of the `shards` gets an
+/// equal part of `weight`.
 pub fn bounded<K: Eq + Hash, V: Clone, W: Weighter<K, V> + Clone>(
     entries: usize,
     shards: usize,
@@ -57,12 +58,12 @@ pub fn bounded<K: Eq + Hash, V: Clone, W: Weighter<K, V> + Clone>(
     }
 }
 
-/// Says when to search a cache for dead entries, which its own eviction cannot tell from live ones.
+/// Schedules sweeps of a cache for expired entries, which its eviction cannot tell from live ones.
 #[derive(Default)]
 pub struct Sweeps(Mutex<Option<Instant>>);
 
 impl Sweeps {
-    /// True once in each interval, while the cache is nearly full.
+    /// True at most once per `SWEEP_INTERVAL`, and only while the cache is nearly full.
     pub fn is_due<K: Eq + Hash, V: Clone, W: Weighter<K, V> + Clone>(
         &self,
         cache: &Cache<K, V, W>,
@@ -80,7 +81,7 @@ impl Sweeps {
 #[derive(Clone)]
 struct Held<V> {
     entry: Entry<V>,
-    /// No later than the start of its load.
+    /// A time at or before the start of the entry's load.
     asked: Instant,
 }
 
@@ -100,18 +101,18 @@ impl<V> Weighter<Key, Held<V>> for ByBytes {
 }
 
 type Outcome<V, E> = Option<Result<Entry<V>, E>>;
-/// When each key's latest load was asked for, and where its outcome will be.
+/// Each key's latest load in flight: when it was requested, and a channel for its outcome.
 type Loads<V, E> = HashMap<Key, (Instant, watch::Receiver<Outcome<V, E>>)>;
 
 pub struct Expiring<V, E> {
     entries: Cache<Key, Held<V>, ByBytes>,
     sweeps: Sweeps,
-    /// The requests under way bound it.
+    /// The loads in flight. Their number is bounded by that of the requests.
     loads: Mutex<Loads<V, E>>,
     counts: Option<CacheCounts>,
 }
 
-/// Ends a load's turn, also when its request is dropped.
+/// A guard that unregisters a load when it ends or is cancelled.
 struct Turn<'a, V, E> {
     loads: &'a Mutex<Loads<V, E>>,
     key: Key,
@@ -143,7 +144,7 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         }
     }
 
-    /// A hit is an answer from an entry, and a miss a load.
+    /// Reports hits and misses as metrics under `name`. A miss is counted for each load that runs.
     #[must_use]
     pub fn counted_as(self, name: &'static str) -> Self {
         Self { counts: Some(crate::metrics::all().cache(name)), ..self }
@@ -161,12 +162,12 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         self.peek(key).inspect(|_| self.count(true))
     }
 
-    /// Counts no hit, for a caller who may yet find the value of no use.
+    /// Like `get`, but counts no hit. For a caller that may still reject the value.
     pub fn peek(&self, key: Key) -> Option<V> {
         self.live(key).map(|held| held.entry.value)
     }
 
-    /// For a value that needs no load. It replaces the key's entry.
+    /// Stores a value directly, replacing the key's entry.
     pub fn insert(&self, key: Key, entry: Entry<V>) {
         self.keep(key, Some(Held { entry, asked: Instant::now() }));
     }
@@ -179,8 +180,8 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         self.entries.clear();
     }
 
-    /// Runs `load` unless there is a live entry, or another load of `key` gives one. A failure
-    /// reaches those who waited for it, and nobody later.
+    /// Returns the cached value, joins a load of `key` in flight, or else runs `load`. An error is
+    /// shared with the waiting callers, but not cached.
     pub async fn get_or_load(
         &self,
         key: Key,
@@ -189,7 +190,7 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         self.get_or_load_since(key, Instant::now(), None, load).await
     }
 
-    /// The same, for a value that lasts `ttl` at most from when it was asked for.
+    /// Like `get_or_load`, but ignores entries and loads that were requested more than `ttl` ago.
     pub async fn get_or_load_within(
         &self,
         key: Key,
@@ -200,8 +201,9 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         self.get_or_load_since(key, now, now.checked_sub(ttl), load).await
     }
 
-    /// Takes no entry, and waits for no load, that was asked for before `oldest`. Waiting for a load
-    /// whose value will be too old would double the delay, so `load` then runs beside it.
+    /// Like `get_or_load`, but ignores entries and loads that were requested before `oldest`.
+    /// Waiting for a load whose value will be too old would double the delay, so `load` runs
+    /// concurrently with it.
     pub async fn get_or_load_since(
         &self,
         key: Key,
@@ -231,7 +233,8 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
                     return Ok(entry.value);
                 }
                 Some(Err(error)) => return Err(error),
-                // The load was dropped, or its value had ended when we came. Its turn ends at once.
+                // The load was cancelled, or its value expired before we arrived. Retry once it
+                // unregisters.
                 _ => drop(other.changed().await),
             }
         };
@@ -251,7 +254,7 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         if self.sweeps.is_due(&self.entries) {
             self.entries.retain(|_, held| held.is_live(now));
         }
-        // Loads of one key can end out of order.
+        // Loads of one key can finish out of order. Keep the one requested last.
         let _one_at_a_time = lock(&self.loads);
         if self.entries.peek(&key).is_none_or(|held| held.asked <= new.asked || !held.is_live(now))
         {
@@ -260,14 +263,15 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
     }
 }
 
-/// Lets a load go on after its request is dropped. Else a service that is slower than the proxy's
-/// timeout would be asked by every request, and never fill the cache. `load` needs a deadline.
+/// Runs `load` in its own task, so that it finishes even if its request is cancelled. Otherwise a
+/// service slower than the proxy's timeout would be called by every request, and never fill the
+/// cache. `load` must have its own timeout.
 pub async fn detached<T: Send + 'static>(load: impl Future<Output = T> + Send + 'static) -> T {
     static LOADS: Detached = Detached::new();
     LOADS.run(load).await
 }
 
-/// Room for work that goes on after its request is dropped.
+/// Bounds the tasks that keep running after their request is cancelled.
 pub struct Detached(Semaphore);
 
 impl Detached {
@@ -279,12 +283,12 @@ impl Detached {
         &'static self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> T {
-        // Callers who hang up must not pile up work.
+        // When full, run inline, so that callers who hang up cannot pile up work.
         let Ok(place) = self.0.try_acquire() else { return work.await };
         match tokio::spawn(async move { (work.await, place).0 }).await {
             Ok(outcome) => outcome,
             Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-            // Only a runtime that is ending cancels the task.
+            // The task is cancelled only when the runtime shuts down.
             Err(_) => std::future::pending().await,
         }
     }
@@ -299,7 +303,7 @@ mod tests {
 
     const SECOND: Duration = Duration::from_secs(1);
 
-    /// Each load takes two seconds, and gives its own number.
+    /// A test cache whose loads take two seconds and return their sequence number.
     struct Counted(Expiring<u32, u32>, Cell<u32>);
 
     impl Counted {

@@ -1,7 +1,7 @@
-//! A bound on the memory that requests hold together.
+//! Bounds the total memory that requests hold.
 //!
-//! Whoever is about to keep something whose size a caller chooses first calls [`hold`] with an
-//! estimate. It counts against the request's listener until the request is answered.
+//! Before allocating something whose size a caller controls, code calls [`hold`] with an estimate.
+//! That counts against the pool of the request's listener until the request is answered.
 
 use crate::refusal::{Reason, Refusal};
 use std::pin::pin;
@@ -10,13 +10,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A connection may hold this much even in a full pool, so an ordinary caller is always served.
 const CONNECTION_BYTES: usize = 32 << 10;
-/// A request that holds more is large. Large ones cannot use the last eighth of a pool, which
-/// keeps room for a proxy, whose ordinary requests share a connection with all others.
+/// A request that holds more than this is large, and cannot use the last eighth of a pool. That
+/// keeps room for a proxy's ordinary requests, which share a connection with all its others.
 const SMALL_BYTES: usize = 64 << 10;
-/// Once all pools together hold this much, none takes a large request.
+/// Once all pools together hold this much, large requests are refused.
 const ALL_BYTES: usize = 256 << 20;
 
-/// Each listener has its own, so that callers who are not known yet cannot use up the proxy's.
+/// Each listener has its own pool, so that unauthenticated callers cannot exhaust the proxy's.
 pub static PUBLIC: Pool = Pool::new(128 << 20, 16 << 20);
 pub static PROXY: Pool = Pool::new(256 << 20, 40 << 20);
 pub static ADMIN: Pool = Pool::new(256 << 20, 16 << 20);
@@ -24,7 +24,7 @@ pub static ADMIN: Pool = Pool::new(256 << 20, 16 << 20);
 pub struct Pool {
     used: AtomicUsize,
     size: usize,
-    /// How far beyond [`ALL_BYTES`] it still takes small requests.
+    /// How far beyond [`ALL_BYTES`] this pool still admits small requests.
     margin: usize,
 }
 
@@ -42,7 +42,7 @@ impl Pool {
     }
 }
 
-/// What the requests of one connection hold.
+/// The memory that one connection's requests hold.
 pub struct Account {
     pool: &'static Pool,
     used: AtomicUsize,
@@ -58,13 +58,13 @@ impl Account {
         share.grow(bytes).map(|()| share)
     }
 
-    /// For what is in memory already, and cannot be refused.
+    /// Reserves `bytes` without checking the bounds, for data that is already in memory.
     pub fn share_anyway(self: &Arc<Self>, bytes: usize) -> Share {
         self.add(bytes);
         Share { account: self.clone(), bytes: AtomicUsize::new(bytes) }
     }
 
-    /// What the connection and its pool then hold.
+    /// Adds `bytes`, and returns the new totals of the connection and of its pool.
     fn add(&self, bytes: usize) -> [usize; 2] {
         [&self.used, &self.pool.used].map(|used| used.fetch_add(bytes, Relaxed) + bytes)
     }
@@ -75,14 +75,15 @@ impl Account {
     }
 }
 
-/// What one request holds, until this is dropped. Only the request's own task changes it.
+/// One request's memory reservation, released on drop. Only the request's own task changes it.
 pub struct Share {
     account: Arc<Account>,
     bytes: AtomicUsize,
 }
 
 tokio::task_local! {
-    // A body is parsed wherever a rule first reads it, and those places have no way to the server.
+    // Task-local, because a body is parsed wherever a rule first reads it, far from the server
+    // code.
     static SHARE: Share;
 }
 
@@ -112,12 +113,12 @@ impl Share {
         Ok(())
     }
 
-    /// Runs a request, so that [`hold`] adds to this share.
+    /// Runs `request` so that [`hold`] adds to this reservation.
     pub fn scope<F: Future>(self, request: F) -> impl Future<Output = F::Output> {
         SHARE.scope(self, request)
     }
 
-    /// The same, and gives the share back for an answer that is yet to be sent.
+    /// Like `scope`, but also returns the reservation, to keep until the response has been sent.
     pub async fn scope_and_keep<F: Future>(self, request: F) -> (F::Output, Option<Self>) {
         let mut scoped = pin!(SHARE.scope(self, request));
         (scoped.as_mut().await, scoped.take_value())
@@ -130,7 +131,8 @@ impl Drop for Share {
     }
 }
 
-/// Outside a server's request, as in `explain` or the shadow, it always succeeds.
+/// Reserves `bytes` for the current request. Always succeeds outside a server request, as in
+/// `explain` or shadow evaluation.
 pub fn hold(bytes: usize) -> Result<(), Refusal> {
     SHARE.try_with(|share| share.grow(bytes)).unwrap_or(Ok(()))
 }

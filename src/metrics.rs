@@ -18,7 +18,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-/// Routes come and go, so beyond this many series further ones are counted as one.
+/// Bounds the series of one metric, since routes come and go. Further ones are counted as
+/// `(other)`.
 const MAX_SERIES: usize = 50_000;
 const SECONDS: [f64; 15] = [
     0.000_05, 0.000_1, 0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5,
@@ -34,7 +35,7 @@ enum Label {
 impl std::hash::Hash for Label {
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
         match self {
-            // The constants are so few that their lengths spread them well enough.
+            // There are so few constant labels that their length is a good enough hash.
             Self::Fixed(text) => hasher.write_usize(text.len()),
             Self::Configured(text) => hasher.write(text.as_bytes()),
         }
@@ -50,7 +51,7 @@ impl EncodeLabelValue for Label {
     }
 }
 
-/// A label's name. All series of a metric have the same names, so hashing them would tell none apart.
+/// A label's name. It is not hashed, since all series of a metric have the same names.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct LabelName(&'static str);
 
@@ -109,7 +110,7 @@ impl<M: Metric + prometheus_client::metrics::TypedMetric + Clone, const N: usize
     }
 }
 
-/// Unlike a bare family, it is described even while it has no series.
+/// Unlike a bare `Family`, this is listed in the output even while it has no series.
 impl<M: EncodeMetric + prometheus_client::metrics::TypedMetric, const N: usize> EncodeMetric
     for Labelled<M, N>
 {
@@ -258,7 +259,8 @@ impl Metrics {
         metrics
     }
 
-    /// A series that starts at 1 shows no increase, so the first failure would raise no alert.
+    /// Creates the series at zero. One that first appears at 1 shows no increase, so the first
+    /// failure would raise no alert.
     fn start_at_zero(&self) {
         for source in ["file", "store", "shadow"] {
             for is_ok in [true, false] {
@@ -275,14 +277,14 @@ impl Metrics {
         }
     }
 
-    /// In the `OpenMetrics` text format.
+    /// Renders all metrics in the `OpenMetrics` text format.
     pub fn text(&self) -> String {
         let mut text = String::new();
         let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
         text
     }
 
-    /// `names` are those of the API, the outcome and the reason.
+    /// Counts and times a decision. `names` are the API, the outcome and the reason.
     pub fn decision(&self, names: [&'static str; 3], route: Option<&Arc<str>>, time: Duration) {
         let [api, outcome, reason] = names.map(Label::Fixed);
         self.durations.update([api.clone()], |durations| durations.observe(time.as_secs_f64()));
@@ -311,7 +313,7 @@ impl Metrics {
         provider: &'static str,
         call: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
-        /// A call that is dropped has run out of time.
+        /// Records the call on drop, so that one cancelled by a timeout counts as an error.
         struct Timed<'a>(&'a Metrics, &'static str, Instant, bool);
         impl Drop for Timed<'_> {
             fn drop(&mut self) {
@@ -325,7 +327,7 @@ impl Metrics {
         call.await.inspect(|_| timed.3 = true)
     }
 
-    /// `admits` is `None` if the store has failed.
+    /// Counts a limit's verdict. `admits` is `None` if the store failed.
     pub fn limit(&self, is_redis: bool, admits: Option<bool>) {
         let store = if is_redis { "redis" } else { "memory" };
         let result = admits.map_or("failed", |admits| if admits { "admitted" } else { "refused" });
@@ -362,7 +364,8 @@ impl Metrics {
         self.request_memory.fixed([listener])
     }
 
-    /// The issuer is shown for as long as the result is kept.
+    /// Registers an issuer's key-set gauges. They are exported until the returned handle is
+    /// dropped.
     pub fn key_set(&self, issuer: &str) -> Arc<Mutex<Freshness>> {
         let freshness = Arc::new(Mutex::new(Freshness { since: Instant::now(), keys: 0 }));
         let mut all = self.key_sets.0.lock().unwrap_or_else(PoisonError::into_inner);
@@ -372,7 +375,7 @@ impl Metrics {
     }
 }
 
-/// Misses, and hits.
+/// A cache's miss and hit counters, in that order.
 pub struct CacheCounts([Counter; 2]);
 
 impl CacheCounts {
@@ -384,7 +387,7 @@ impl CacheCounts {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Freshness {
-    /// The last good fetch, or else the first try.
+    /// The time of the last successful fetch, or else of the first attempt.
     pub since: Instant,
     pub keys: usize,
 }

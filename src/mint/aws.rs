@@ -1,4 +1,4 @@
-//! Credentials of an IAM role, from STS.
+//! Mints credentials for an IAM role, through AWS STS.
 
 use super::options::Trimmed;
 use super::{Mint, Minted};
@@ -20,7 +20,8 @@ pub struct AssumeRole {
     duration_seconds: Option<i32>,
     external_id: Option<Trimmed>,
     source_identity: Option<Trimmed>,
-    /// An object, or its JSON text. Unlike an `Option`, it cannot be null and so limit nothing.
+    /// The session policy, as an object or JSON text. Null is rejected, since it would restrict
+    /// nothing.
     #[serde(default, deserialize_with = "policy")]
     policy: Option<String>,
     #[serde(default)]
@@ -39,7 +40,7 @@ fn policy<'de, D: serde::Deserializer<'de>>(given: D) -> Result<Option<String>, 
 
 impl Mint for AssumeRole {
     const NAME: &str = "aws_assume_role";
-    /// `policy` has a test of its own, since a part of one may be empty.
+    /// `policy` is checked separately, since a valid one may have empty parts.
     const RESTRICTIONS: &[&str] = &["duration_seconds", "policy_arns", "tags"];
 
     async fn mint(self) -> Result<Minted, ServiceError> {
@@ -73,7 +74,8 @@ impl Mint for AssumeRole {
                 let Some(code) = error.code() else {
                     return Err(ServiceError(format!("cannot call AWS STS: {}", describe(error))));
                 };
-                // For a wrong signature, further lines quote the request with our session token.
+                // Keep one line: after a signature error, the rest quotes the request with our
+                // session token.
                 let words = error.message().and_then(|text| text.lines().next());
                 let words = aws.mask().await.apply(words.unwrap_or_default());
                 return Err(ServiceError(format!("AWS STS answered {code}: {words}")));

@@ -1,4 +1,4 @@
-//! Temporary credentials for Cloudflare R2.
+//! Mints temporary credentials for Cloudflare R2.
 
 use super::options::Trimmed;
 use super::{Mint, Minted};
@@ -23,7 +23,7 @@ pub struct R2Credentials {
     permission: Option<String>,
     objects: Option<Vec<String>>,
     prefixes: Option<Vec<String>>,
-    /// Such as `eu`. A bucket in one is not found without it.
+    /// The bucket's jurisdiction, such as `eu`. A bucket that has one is not found without it.
     jurisdiction: Option<Trimmed>,
 }
 

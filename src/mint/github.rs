@@ -1,4 +1,4 @@
-//! Tokens of a GitHub App.
+//! Mints a GitHub App's JWTs and installation tokens.
 
 use super::options::{self, Id};
 use super::{Mint, Minted};
@@ -12,12 +12,13 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use std::time::{Duration, SystemTime};
 
-/// GitHub refuses a JWT that ends more than ten minutes on by its own clock, or starts later.
+/// GitHub refuses a JWT that, by its clock, expires over ten minutes ahead or is issued in the
+/// future.
 const JWT_SECONDS: u64 = 600;
 const CLOCK_DRIFT_SECONDS: u64 = 60;
 const TOKEN_LIFETIME: Duration = Duration::from_hours(1);
 const BODY_FIELDS: [&str; 3] = ["permissions", "repositories", "repository_ids"];
-/// The permissions of an app that we know of. GitHub adds to them.
+/// The app permissions that we know of. GitHub adds new ones over time.
 const PERMISSIONS: &str = "actions actions_variables administration attestations checks codespaces \
     contents dependabot_secrets deployments discussions environments issues members merge_queues \
     metadata organization_administration organization_announcement_banners \
@@ -67,8 +68,8 @@ pub struct InstallationToken {
     body: Map<String, Value>,
 }
 
-/// With only misspelt names, GitHub could be left with none, which stands for all. One known name
-/// rules that out, and lets the others be newer than our list.
+/// Requires at least one known permission. If all were misspelt, GitHub could be left with none,
+/// which means all. The other names may be newer than our list.
 fn check_permissions(given: &Value) -> Result<(), ServiceError> {
     let is_level = |level: &Value| matches!(level.as_str(), Some("read" | "write" | "admin"));
     let given = given.as_object().filter(|given| given.values().all(is_level));
@@ -88,7 +89,7 @@ impl Mint for InstallationToken {
     const NAME: &str = "github_app_installation_token";
     const RESTRICTIONS: &[&str] = &["body"];
 
-    /// A field that GitHub does not know restricts nothing.
+    /// Rejects unknown `body` fields, which would restrict nothing.
     fn check(&self) -> Result<(), ServiceError> {
         self.body.iter().try_for_each(|(name, value)| match options::unknown(name, &BODY_FIELDS) {
             Some(remedy) => Err(ServiceError(format!("`body` has no field `{name}`; {remedy}"))),

@@ -1,4 +1,4 @@
-//! Tokens from Kubernetes' `TokenRequest` API.
+//! Mints service account tokens through Kubernetes' `TokenRequest` API.
 
 use super::options::{Texts, Trimmed};
 use super::{Mint, Minted};

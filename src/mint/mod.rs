@@ -1,4 +1,4 @@
-//! The functions with which a policy gets short-lived credentials.
+//! The minting functions, with which a policy obtains short-lived credentials.
 
 mod aws;
 mod cloudflare;
@@ -22,7 +22,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// Shorter than the shipped Envoy timeout, so that the refusal is ours and says why.
+/// Shorter than the timeout in the shipped Envoy configuration, so that ezauthz refuses first and
+/// can say why.
 const DEADLINE: Duration = Duration::from_secs(4);
 static CACHE: LazyLock<Expiring<Arc<Value>, ServiceError>> =
     LazyLock::new(|| Expiring::new(32 << 20).counted_as("minted"));
@@ -38,25 +39,25 @@ pub static FUNCTIONS: [Function; 8] = [
     Function::of::<ssh::CertificateRequest>(),
 ];
 
-/// The options of one function, and what it does with them.
+/// A minting function. The implementing type holds its options.
 trait Mint: DeserializeOwned + Send + 'static {
     const NAME: &'static str;
-    /// The options that narrow the credential, in each spelling. None may be given empty.
+    /// The options that narrow the credential, including aliases. It is an error to pass one empty.
     const RESTRICTIONS: &'static [&'static str];
 
-    /// The mistakes that types do not catch. Offline runs, which mint nothing, find these too.
+    /// Validates what the types cannot. Also runs offline, where nothing is minted.
     fn check(&self) -> Result<(), ServiceError> {
         Ok(())
     }
 
-    /// A URL that the policy chose, to which `allow_net` applies.
+    /// The URL to call, if the policy chooses it. `allow_net` applies to it.
     fn url(&self) -> Option<&url::Url> {
         None
     }
 
     fn mint(self) -> impl Future<Output = Result<Minted, ServiceError>> + Send;
 
-    /// A result of the right shape, for offline runs.
+    /// A placeholder result of the right shape, for offline runs.
     fn stand_in() -> Value {
         format!("<{}>", Self::NAME).into()
     }
@@ -64,7 +65,7 @@ trait Mint: DeserializeOwned + Send + 'static {
 
 struct Minted {
     value: Value,
-    /// `None` if the service does not say.
+    /// How long the credential is valid. `None` if the service does not say.
     lifetime: Option<Duration>,
 }
 
@@ -72,7 +73,7 @@ type Minting = BoxFuture<'static, Result<Minted, ServiceError>>;
 
 pub struct Function {
     pub name: &'static str,
-    /// Without `cache_ttl`, which each takes.
+    /// The option names, except `cache_ttl`, which every function takes.
     pub options: fn() -> &'static [&'static str],
     pub stand_in: fn() -> Value,
     prepare: fn(&Value, &AllowedHosts) -> Result<Minting, ServiceError>,
@@ -100,14 +101,15 @@ impl Function {
         FUNCTIONS.iter().find(|function| function.name == name)
     }
 
-    /// Checks the options. Nothing is minted yet.
+    /// Validates the options, and returns a request to execute. Nothing is minted yet.
     pub fn order(
         &'static self,
         mut given: Map<String, Value>,
         hosts: &AllowedHosts,
     ) -> Result<Order, ServiceError> {
         let ttl = options::cache_ttl(given.remove(options::CACHE_TTL).as_ref())?;
-        // All callers who lack that part would share one scope or prefix.
+        // Otherwise all callers for whom the template part is undefined would share one scope or
+        // prefix.
         if let Some((name, _)) =
             given.iter().find(|(_, one)| one.to_string().contains("<undefined>"))
         {
@@ -121,7 +123,7 @@ impl Function {
     }
 }
 
-/// A call of a function, with valid options.
+/// A validated call of a minting function, ready to execute.
 pub struct Order {
     pub function: &'static Function,
     cached: Option<(Key, Duration)>,
@@ -157,7 +159,7 @@ pub fn clear_cache() {
     CACHE.clear();
 }
 
-/// What must be masked in a function's result.
+/// The secrets in a function's result, which must be masked.
 pub fn secrets_in(result: &Value) -> Vec<Secret> {
     result.as_str().map_or_else(|| credential::secrets_in(result), |text| vec![Secret::new(text)])
 }

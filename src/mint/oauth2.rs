@@ -13,7 +13,7 @@ const JWT_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
 
 #[derive(Clone, Copy, Default, Deserialize)]
 enum AuthMethod {
-    /// The one that RFC 6749 requires of every server.
+    /// The default, since RFC 6749 requires every server to support it.
     #[default]
     #[serde(rename = "client_secret_basic")]
     Basic,
@@ -155,7 +155,7 @@ impl Mint for TokenExchange {
         let kind = "urn:ietf:params:oauth:grant-type:token-exchange";
         let mut grant =
             Grant::new(self.token_url.0, kind, &self.scope, self.audience, self.resource);
-        // A second use of one may count as theft.
+        // Do not retry freely: a server may treat a reused refresh token as stolen.
         let mut kinds = self.subject_token_type.iter().chain(&self.actor_token_type);
         if kinds.any(|kind| kind.ends_with("refresh_token")) {
             grant.call.retry = Retry::IfThrottled;

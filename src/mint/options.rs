@@ -1,4 +1,4 @@
-//! From the object that a policy passes to a function's own type.
+//! Parses the options object that a policy passes to a minting function.
 
 use crate::diagnostic::suggest;
 use crate::services::ServiceError;
@@ -9,7 +9,7 @@ use std::time::Duration;
 pub const CACHE_TTL: &str = "cache_ttl";
 const LONGEST_TTL_SECONDS: f64 = 86_400.0;
 
-/// `None` for no caching.
+/// Parses the `cache_ttl` option. `None` means no caching.
 pub fn cache_ttl(given: Option<&Value>) -> Result<Option<Duration>, ServiceError> {
     let Some(given) = given else { return Ok(None) };
     let seconds = given.as_f64().filter(|seconds| (0.0..=LONGEST_TTL_SECONDS).contains(seconds));
@@ -17,14 +17,15 @@ pub fn cache_ttl(given: Option<&Value>) -> Result<Option<Duration>, ServiceError
     Ok(Some(Duration::from_secs_f64(seconds)).filter(|ttl| !ttl.is_zero()))
 }
 
-/// The remedy for an option that is not among `known`.
+/// If `name` is not among `known`, a suggestion for correcting it.
 pub fn unknown(name: &str, known: &[&str]) -> Option<String> {
     let remedy =
         || suggest(name, known.iter().copied(), format!("use one of: {}", known.join(", ")));
     (!known.contains(&name)).then(remedy)
 }
 
-/// An unknown option is a failure: without a misspelt `body`, a token would have every permission.
+/// Deserializes the options. An unknown one is an error: ignoring a misspelt `body` would give a
+/// token every permission.
 pub fn read<T: DeserializeOwned>(given: &Value) -> Result<T, ServiceError> {
     let fields = given.as_object().ok_or("the argument must be an object")?;
     for name in fields.keys() {
@@ -33,7 +34,8 @@ pub fn read<T: DeserializeOwned>(given: &Value) -> Result<T, ServiceError> {
         }
     }
     serde_path_to_error::deserialize(given).map_err(|error| {
-        // serde quotes a wrong value, which may be a secret, before it says what it expected.
+        // Keep only what serde expected. Before that it quotes the wrong value, which may be a
+        // secret.
         let message = error.inner().to_string();
         ServiceError(match message.rsplit_once(", expected ") {
             Some((_, expected)) => format!("`{}` must be {}", error.path(), in_words(expected)),
@@ -52,7 +54,7 @@ fn in_words(expected: &str) -> &str {
     }
 }
 
-/// The fields of a struct, with their aliases.
+/// The field names of struct `T`, including aliases.
 pub fn names<T: DeserializeOwned>() -> &'static [&'static str] {
     struct Probe<'a>(&'a mut &'static [&'static str]);
 
@@ -84,7 +86,7 @@ pub fn names<T: DeserializeOwned>() -> &'static [&'static str] {
     fields
 }
 
-/// Text without the blanks around it: a value from a file ends in a line break.
+/// A non-empty string, trimmed because a value read from a file ends in a line break.
 pub struct Trimmed(pub String);
 
 impl<'de> Deserialize<'de> for Trimmed {
@@ -96,7 +98,7 @@ impl<'de> Deserialize<'de> for Trimmed {
     }
 }
 
-/// A whole number, or text.
+/// An ID, given as a whole number or a string.
 pub struct Id(pub Value);
 
 impl Id {

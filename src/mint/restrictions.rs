@@ -1,7 +1,8 @@
-//! The options that narrow a credential.
+//! Rejects empty values for the options that narrow a credential.
 //!
-//! Services take an empty restriction for none. A policy that computes one from a caller's claims
-//! means the opposite: a caller with no repositories must not get a token for all of them.
+//! Services treat an empty restriction as no restriction. A policy that computes one from a
+//! caller's claims means the opposite: a caller with no repositories must not get a token for all
+//! of them.
 
 use crate::services::ServiceError;
 use serde_json::Value;

@@ -1,4 +1,4 @@
-//! OpenSSH certificates.
+//! Mints OpenSSH certificates.
 
 use super::{Mint, Minted, restrictions};
 use crate::key_pair::KeyPair;
@@ -22,9 +22,9 @@ const BAD_KEY: &str =
     "`ca_key` is not an Ed25519, ECDSA or RSA private key in OpenSSH's form or in unencrypted PEM";
 /// The critical options that hold a value. Any other is a flag, and is written with empty text.
 const VALUED_OPTIONS: [&str; 2] = ["force-command", "source-address"];
-/// A certificate that starts `now` starts this much earlier, for a server whose clock is behind.
+/// Backdates a certificate that starts `now`, for servers whose clocks are behind.
 const CLOCK_DRIFT_SECONDS: u64 = 60;
-/// Opening a key with a passphrase is slow by design.
+/// Bounds concurrent signings, since decrypting a key with a passphrase is slow by design.
 static SIGNINGS: Semaphore = Semaphore::const_new(4);
 
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -63,7 +63,7 @@ fn not_null<'de, D: serde::Deserializer<'de>>(
 
 impl Mint for CertificateRequest {
     const NAME: &str = "ssh_certificate";
-    /// `critical_options` has a test of its own, since a flag in it is empty.
+    /// `critical_options` is checked separately, since its flags have empty values.
     const RESTRICTIONS: &[&str] = &["principals", "ttl", "valid_after"];
 
     fn check(&self) -> Result<(), ServiceError> {
@@ -176,13 +176,13 @@ impl CertificateRequest {
     }
 }
 
-/// A key in a form that `ssh_key` does not read.
+/// A CA key in a PEM format that `ssh_key` cannot read.
 struct PemKey {
     pair: KeyPair,
     public: KeyData,
 }
 
-/// From an unsigned big-endian number.
+/// Converts an unsigned big-endian number to an SSH `mpint`.
 fn mpint(bytes: &[u8]) -> Option<Mpint> {
     Mpint::from_bytes(&BigInt::from_bytes_be(Sign::Plus, bytes).to_signed_bytes_be()).ok()
 }
@@ -208,7 +208,7 @@ impl PemKey {
                 pair.sign(&RSA_PKCS1_SHA512, &SystemRandom::new(), message, &mut bytes).ok()?;
                 (Algorithm::Rsa { hash: Some(HashAlg::Sha512) }, bytes)
             }
-            // RFC 5656, 3.1.2: the two halves, each as an mpint.
+            // RFC 5656, 3.1.2: `r` and `s`, each as an mpint.
             KeyPair::Ec(_, pair) => {
                 let fixed = pair.sign(&SystemRandom::new(), message).ok()?;
                 let mut bytes = Vec::new();

@@ -16,7 +16,7 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields, format::Wri
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::registry::LookupSpan;
 
-/// Longer text in a field is cut: much of it is the caller's.
+/// Longer field values are truncated, since much of their text comes from callers.
 const MAX_FIELD_CHARS: usize = 2048;
 /// A field with this prefix holds JSON, which is written as it is.
 const JSON_PREFIX: &str = "json.";
@@ -31,7 +31,7 @@ const LEVELS: [LevelFilter; 6] = [
 ];
 static LEVEL: AtomicU8 = AtomicU8::new(3);
 
-/// A level by ezoidc's name for it.
+/// Parses a log level, accepting ezoidc's names.
 pub fn parse_level(name: &str) -> Option<LevelFilter> {
     Some(match name.to_ascii_lowercase().as_str() {
         "trace" => LevelFilter::TRACE,
@@ -50,7 +50,8 @@ pub fn set_level(level: LevelFilter) {
     tracing::callsite::rebuild_interest_cache();
 }
 
-/// As the outermost layer, it is asked once for each call site, and not for each event.
+/// Filters events by `is_shown`. As the outermost layer, it is asked once per call site, not per
+/// event.
 struct OwnEvents;
 
 impl<S: Subscriber> Layer<S> for OwnEvents {
@@ -62,7 +63,7 @@ impl<S: Subscriber> Layer<S> for OwnEvents {
         is_shown(metadata)
     }
 
-    /// With this, the many `trace` call sites of HTTP/2 are skipped at one comparison each.
+    /// Lets each of HTTP/2's many `trace` call sites be skipped with one comparison.
     fn max_level_hint(&self) -> Option<LevelFilter> {
         Some(level())
     }
@@ -72,12 +73,13 @@ fn level() -> LevelFilter {
     LEVELS.get(usize::from(LEVEL.load(Ordering::Relaxed))).copied().unwrap_or(LevelFilter::OFF)
 }
 
-/// Libraries stay silent: their events quote headers and frames, and so secrets.
+/// Shows only our own events. Those of libraries quote headers and frames, which hold secrets.
 fn is_shown(metadata: &Metadata<'_>) -> bool {
     metadata.target().starts_with("ezauthz") && *metadata.level() <= level()
 }
 
-/// From here on, write to [`StandardError`] alone, and flush it before the process ends.
+/// Installs the logger. Afterwards, write to standard error only through [`StandardError`], and
+/// flush that before the process exits.
 pub fn init() -> std::io::Result<()> {
     output::start()?;
     let lines = tracing_subscriber::fmt::layer()
@@ -86,7 +88,7 @@ pub fn init() -> std::io::Result<()> {
         .log_internal_errors(false);
     let subscriber = tracing_subscriber::registry().with(lines).with(OwnEvents);
     let _ = tracing::subscriber::set_global_default(subscriber);
-    // A panic's message may quote the text that it was working on.
+    // Log only a panic's location. Its message may quote a secret.
     std::panic::set_hook(Box::new(|panic| {
         tracing::error!(location = panic.location().map(tracing::field::display), "panic");
     }));
@@ -107,7 +109,7 @@ macro_rules! log_at {
 }
 pub(crate) use log_at;
 
-/// For a field whose name starts with `json.`.
+/// Formats a value as JSON, for a log field whose name starts with `json.`.
 pub struct Json<T>(pub T);
 
 impl<T: Serialize> fmt::Display for Json<T> {
@@ -132,7 +134,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
         mut out: Writer<'_>,
         event: &Event<'_>,
     ) -> fmt::Result {
-        // What a candidate prints or fails at has not happened.
+        // Drop logs from a replay: a candidate's output and failures did not really happen.
         if crate::doubts::is_rerun() {
             return Ok(());
         }

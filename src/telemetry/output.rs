@@ -1,4 +1,4 @@
-//! Standard error behind a bounded queue, so that nothing waits for whoever reads it.
+//! Writes standard error through a bounded queue, so that a slow reader never blocks a request.
 
 use prometheus_client::metrics::counter::Counter;
 use std::io::{self, ErrorKind, Write};
@@ -6,18 +6,19 @@ use std::sync::{Condvar, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 const MAX_BYTES: usize = 8 << 20;
-/// Linux keeps a write of up to this many bytes apart from those of a pipe's other writers.
+/// Linux makes pipe writes up to this size atomic, so they do not interleave with other writers'.
 const PIPE_BUF: usize = 4096;
-/// The pause after a write. Lines that come during it need not wake the thread.
+/// The writer thread's pause after a write. Lines that arrive meanwhile are batched without a
+/// wakeup.
 const LINGER: Duration = Duration::from_millis(1);
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
 
 struct Queue {
-    /// Whole lines.
+    /// The pending output, in whole lines.
     text: Vec<u8>,
     /// Whether the thread has written everything, and waits for [`FILLED`].
     is_idle: bool,
-    /// Lines that were dropped since the log last said so.
+    /// The number of dropped lines that have not yet been reported in the log.
     untold: u64,
 }
 
@@ -30,7 +31,7 @@ fn queue() -> MutexGuard<'static, Queue> {
     QUEUE.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Each write is queued or dropped whole, so it must be whole lines.
+/// A writer to the queue. Each write is queued or dropped as a unit, so it must be whole lines.
 pub struct StandardError;
 
 impl Write for StandardError {
@@ -50,7 +51,7 @@ impl Write for StandardError {
         Ok(lines.len())
     }
 
-    /// Waits a little for what is queued.
+    /// Waits up to `FLUSH_LIMIT` for the queue to drain.
     fn flush(&mut self) -> io::Result<()> {
         drop(EMPTIED.wait_timeout_while(queue(), FLUSH_LIMIT, |queue| !queue.is_idle));
         Ok(())
@@ -88,10 +89,11 @@ fn write_all_queued() {
     }
 }
 
-/// Writes lines so that another writer of the same pipe, or a failure, spoils as few as it can.
+/// Writes lines so that a failed write, or another writer of the same pipe, corrupts as few as
+/// possible.
 #[derive(Default)]
 pub struct LineWriter {
-    /// Whether the output ends in half a line, as after a full disk.
+    /// Whether the output ends in a partial line, as after a full disk.
     pub is_in_line: bool,
 }
 

@@ -1,7 +1,8 @@
-//! The tokens that have passed, by their digests, so that the tokens themselves are not kept.
+//! Caches verified tokens, keyed by digest so that the tokens themselves are not stored.
 //!
-//! Parsed claims take thirty times the memory of the proof that a signature is good, and a fraction
-//! of its time to make. So only the most used tokens keep theirs.
+//! There are two tiers. A small `Proof` records that the signature was verified. Parsed claims take
+//! thirty times its memory but are much quicker to recompute, so only the most used tokens keep
+//! them.
 
 use super::times::Times;
 use super::{Identity, Keys};
@@ -12,16 +13,17 @@ use std::sync::{Arc, Weak};
 use std::time::SystemTime;
 
 const MAX_PROOFS: usize = 65_536;
-/// The summed lengths of the tokens whose claims are kept, to which their memory is proportional.
+/// Bounds the total length of the tokens whose claims are cached. Their memory is proportional to
+/// it.
 const PARSED_TOKEN_BYTES: u64 = 1 << 20;
-/// How many of the shortest tokens that is.
+/// How many of the shortest tokens fit in `PARSED_TOKEN_BYTES`.
 const MAX_PARSED: usize = 4096;
 
 #[derive(Clone)]
 pub struct Proof {
-    /// Its position in the verifier.
+    /// The issuer's index in the verifier.
     pub issuer: usize,
-    /// It holds only while these are the issuer's keys.
+    /// The keys that verified the token. The proof is valid only while they are still the issuer's.
     pub keys: Weak<Keys>,
     pub times: Times,
 }
@@ -60,7 +62,8 @@ impl Default for TokenCache {
 }
 
 impl TokenCache {
-    /// `None` unless the token has a proof that still `holds`.
+    /// The cached identity, if the token has a proof that `holds`. Calls `parse` if its claims were
+    /// evicted.
     pub fn get(
         &self,
         key: Key,
@@ -86,7 +89,8 @@ impl TokenCache {
 
     pub fn insert(&self, key: Key, token_length: usize, proof: Proof, identity: Arc<Identity>) {
         if self.sweeps.is_due(&self.proofs) {
-            // No leeway applies to `exp` here, and the other times have been passed.
+            // The infinite leeway skips `nbf` and `iat`, which have passed. It does not apply to
+            // `exp`.
             let now = crate::time::since_1970(SystemTime::now()).as_secs_f64();
             self.proofs.retain(|_, proof| proof.times.cacheable(now, f64::INFINITY));
         }
@@ -94,7 +98,7 @@ impl TokenCache {
         self.parsed.insert(key, Parsed { identity, token_length });
     }
 
-    /// Of the proofs, and of the parsed claims.
+    /// The numbers of cached proofs and of cached claims.
     #[cfg(test)]
     pub fn sizes(&self) -> (usize, usize) {
         (self.proofs.len(), self.parsed.len())

@@ -1,4 +1,4 @@
-//! Where an issuer publishes its keys.
+//! Fetches an issuer's keys: from a URL, through OpenID discovery, or from Kubernetes.
 
 use super::Keys;
 use crate::outbound;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use url::Url;
 
 pub(super) const MAX_DOCUMENT_BYTES: usize = 1 << 20;
-/// How long discovery may hold up a fetch of keys, once it has answered before.
+/// How long a key fetch waits for discovery when an earlier result is there to fall back on.
 const DISCOVERY_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -17,7 +17,7 @@ pub enum KeyLocation {
     Url(Url),
     /// OpenID Connect discovery, below the issuer's URL.
     Discovery,
-    /// The API server, which also says what the issuer's URL is. That URL may be out of our reach.
+    /// The Kubernetes API server, which also reports the issuer's URL. That URL may be unreachable.
     Cluster(Cluster),
     /// The `jwks_uri` of a discovery document that a plugin names.
     Provider(super::Provider),
@@ -25,9 +25,10 @@ pub enum KeyLocation {
 
 pub struct Published {
     pub keys: Keys,
-    /// The issuer's URL, if it is learnt and not configured.
+    /// The issuer's URL, if it is discovered instead of configured.
     pub issuer: Option<String>,
-    /// What a configured issuer calls itself in its discovery document. No token is judged by it.
+    /// The `issuer` in a configured issuer's discovery document. Only for diagnostics, never for
+    /// tokens.
     pub announced: Option<String>,
 }
 
@@ -37,22 +38,23 @@ impl From<Keys> for Published {
     }
 }
 
-/// What is read of an issuer's discovery document.
+/// The fields that we use of a discovery document.
 #[derive(Clone)]
 struct Document {
     jwks_uri: Url,
     issuer: Option<String>,
 }
 
-/// What discovery last said. Keys are fetched by it while discovery is down, or a key that is
-/// withdrawn would stay valid for as long.
+/// The last discovery result, as a fallback. Without it, keys could not be refreshed while
+/// discovery is down, and a withdrawn key would stay valid for that long.
 #[derive(Clone, Default)]
 pub(super) struct LastDiscovery {
     document: Arc<Mutex<Option<Document>>>,
     cluster_issuer: Arc<Mutex<Option<String>>>,
 }
 
-/// What `discover` gives, or else what it gave before. An answer that comes late is kept for next time.
+/// Runs `discover`, and falls back to `last` if it fails or is slow. A late result is stored for
+/// next time.
 async fn newest<T: Clone + Send + 'static>(
     last: Arc<Mutex<Option<T>>>,
     issuer: String,

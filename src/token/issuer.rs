@@ -1,4 +1,4 @@
-//! A configured issuer, and which tokens claim to be its own.
+//! A configured issuer, and the checks of a token's `iss` and `aud` against it.
 
 use super::{KeySet, Reviewer};
 use crate::refusal::{Reason, Refusal};
@@ -9,9 +9,10 @@ pub const GOOGLE: &str = "https://accounts.google.com";
 
 pub struct Issuer {
     pub name: Arc<str>,
-    /// What `iss` must be, exactly. See also [`Self::is_trust_domain`].
+    /// The exact value that `iss` must have. See also [`Self::is_trust_domain`].
     pub url: String,
-    /// The cluster's own issuer. Its `url` is a guess, until its keys come with the true one.
+    /// Whether this is the Kubernetes cluster's own issuer. If so, `url` is a guess until the real
+    /// one is fetched with the keys.
     pub automatic: bool,
     pub require_exp: bool,
     pub audience: Audience,
@@ -25,7 +26,7 @@ pub enum Audience {
     OneOf(Vec<String>),
 }
 
-/// Google writes its `iss` with or without the scheme.
+/// Normalizes an `iss`. Google writes its own with or without the scheme.
 pub fn canonical_issuer(named: &str) -> &str {
     if GOOGLE.strip_prefix("https://") == Some(named) { GOOGLE } else { named }
 }
@@ -38,7 +39,8 @@ impl Issuer {
         domain.is_some_and(|domain| !domain.trim_end_matches('/').contains('/'))
     }
 
-    /// How many keys it has now. For a command: a server keeps them fresh.
+    /// Fetches the keys once, and returns their number. For CLI commands; a server refreshes them
+    /// itself.
     pub async fn try_keys(&self) -> Result<usize, String> {
         let (keys, announced) = self.keys.try_once().await?;
         if let Some(name) = announced.filter(|name| *name != self.url) {
@@ -84,7 +86,7 @@ impl Audience {
     }
 }
 
-/// `aud` is one name, or a list.
+/// The token's audiences. `aud` may be a string or a list.
 pub(super) fn audiences(claims: &Value) -> impl Iterator<Item = &str> {
     let claimed = value::get(claims, "aud").unwrap_or(&Value::Null);
     value::items(claimed).chain([claimed]).filter_map(value::as_str)

@@ -1,4 +1,4 @@
-//! JSON Web Key Sets, read as leniently as providers write them.
+//! Parses JSON Web Key Sets, leniently, and verifies signatures with their keys.
 
 use crate::jws::{self, Compact, KeyKind};
 use crate::public_key::{Jwk, PublicKey};
@@ -10,7 +10,7 @@ const MAX_CANDIDATES: usize = 16;
 const ALGORITHMS: [&str; 10] =
     ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"];
 
-/// One that we verify. All of them use public keys.
+/// A signature algorithm that we verify. All are asymmetric.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct Algorithm(&'static str);
 
@@ -18,7 +18,7 @@ impl Algorithm {
     pub const DEFAULT: [Self; 2] = [Self("RS256"), Self("ES256")];
 }
 
-/// By its exact name.
+/// Looks up an algorithm by its case-sensitive name.
 pub fn parse_algorithm(name: &str) -> Option<Algorithm> {
     ALGORITHMS.into_iter().find(|known| *known == name).map(Algorithm)
 }
@@ -42,7 +42,8 @@ pub struct Keys(Vec<Key>);
 pub struct NotAKeySet;
 
 impl Keys {
-    /// Leaves out each key that is for encryption, of an unknown type, too weak or malformed.
+    /// Parses a key set, skipping keys that are for encryption, of unknown type, too weak or
+    /// malformed.
     pub fn parse(json: &[u8]) -> Result<Self, NotAKeySet> {
         #[derive(Deserialize)]
         struct Document {
@@ -59,7 +60,7 @@ impl Keys {
         ))
     }
 
-    /// Empty if the key is too weak, or of a kind that we do not verify.
+    /// A set of one key. Empty if the key is too weak, or of a type that we do not verify.
     pub fn of(key: PublicKey) -> Self {
         Self(Key::of(key, Jwk::default()).into_iter().collect())
     }
@@ -76,7 +77,7 @@ impl Keys {
         self.0.iter().map(|key| &key.published).eq(other.0.iter().map(|key| &key.published))
     }
 
-    /// Whether a key that fits the token's header signed it. A missing `kid` fits any.
+    /// Whether a key that matches the token's header signed it. A missing `kid` matches any.
     pub fn verify(
         &self,
         kid: Option<&str>,

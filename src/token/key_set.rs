@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
-/// Anyone can send a token with a new `kid`, so they cause one fetch in this time at most.
+/// The minimum time between fetches caused by an unknown `kid`, which anyone can send.
 pub(super) const REFETCH_INTERVAL: Duration = Duration::from_secs(10);
 /// How long a request waits for a fetch. Shorter than the shipped Envoy timeout.
 const REFETCH_WAIT: Duration = Duration::from_secs(3);
@@ -24,7 +24,7 @@ pub struct KeySource {
     pub refresh_interval: Duration,
 }
 
-/// The key sets that some snapshot uses, so that a reload keeps their keys.
+/// The key sets that any snapshot uses. A reload reuses them, and so keeps their keys.
 #[derive(Default)]
 pub struct KeySets(Mutex<HashMap<KeySource, (Weak<KeySet>, LastDiscovery)>>);
 
@@ -35,7 +35,7 @@ impl KeySets {
         if let Some(set) = sets.get(&source).and_then(|(set, _)| set.upgrade()) {
             return set;
         }
-        // A set that differs only in its interval hands over what it has learnt.
+        // Inherit the keys and discovery result of a set that differs only in its refresh interval.
         let KeySource { issuer, location, refresh_interval } = source.clone();
         let earlier = sets
             .iter()
@@ -59,19 +59,19 @@ pub(super) type Fetch = Box<dyn Fn() -> BoxFuture<'static, Result<Published, Str
 #[derive(Default)]
 struct State {
     keys: Option<Arc<Keys>>,
-    /// The URL that came with the keys.
+    /// The issuer URL that was published with the keys.
     issuer: Option<String>,
     started: u64,
     finished: u64,
-    /// When a request last asked for a fetch, and the number of the fetch that answers it.
+    /// When a request last asked for a fetch, and the sequence number of the fetch that answers it.
     asked: Option<(Instant, u64)>,
 }
 
 pub struct KeySet {
     state: Arc<watch::Sender<State>>,
-    /// The task ends when this, the last receiver, is dropped.
+    /// The refresh task ends when this, the last receiver, is dropped.
     current: watch::Receiver<State>,
-    /// `None` for keys that never change.
+    /// Wakes the refresh task early. `None` for static keys.
     wake: Option<Arc<Notify>>,
     refresher: Mutex<Option<Refresher>>,
 }
@@ -95,7 +95,7 @@ impl KeySet {
         Self { state: Arc::new(state), current, wake: Some(Arc::default()), refresher }
     }
 
-    /// Starts fetching, unless that has been done.
+    /// Starts the refresh task, unless it has been started already.
     pub fn start(&self) {
         let refresher = self.refresher.lock().unwrap_or_else(PoisonError::into_inner).take();
         if let Some((refresher, wake)) = refresher.zip(self.wake.clone()) {
@@ -109,8 +109,8 @@ impl KeySet {
         }
     }
 
-    /// Fetches once, and keeps nothing. Gives the number of keys, and [`Published::announced`]. For a
-    /// set that has not been started.
+    /// Fetches once without storing the result, and returns the number of keys and
+    /// [`Published::announced`]. Only for a set that has not been started.
     pub(super) async fn try_once(&self) -> Result<(usize, Option<String>), String> {
         let fetch = crate::cache::lock(&self.refresher).as_ref().map(|it| (it.fetch)());
         match fetch {
@@ -119,7 +119,8 @@ impl KeySet {
         }
     }
 
-    /// `None` until a fetch has succeeded. It stays the same `Arc` while the keys do not change.
+    /// The current keys; `None` until a fetch succeeds. The `Arc` is the same while they are
+    /// unchanged.
     pub fn keys(&self) -> Option<Arc<Keys>> {
         self.current.borrow().keys.clone()
     }
@@ -129,13 +130,15 @@ impl KeySet {
         self.current.borrow().issuer.clone()
     }
 
-    /// Waits until the keys differ from `seen`, or a fetch that is recent enough shows they do not.
+    /// Asks for a fetch. Waits until the keys differ from `seen`, or a recent fetch shows they do
+    /// not.
     pub async fn refetch(&self, seen: Option<&Arc<Keys>>) {
         let Some(wake) = &self.wake else { return };
         let changed = |state: &State| state.keys.as_ref().map(Arc::as_ptr) != seen.map(Arc::as_ptr);
         let mut current = self.current.clone();
         let wait = async {
-            // A fetch under way may bring the key, which keeps our own for a later rotation.
+            // Wait for a running fetch first. If it brings the key, the rate-limited refetch is
+            // saved for a later rotation.
             let under_way = current.borrow().started.max(1);
             if current
                 .wait_for(|state| state.finished >= under_way)

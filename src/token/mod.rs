@@ -1,4 +1,4 @@
-//! Who a bearer token says the caller is.
+//! Verifies bearer tokens, and turns them into the caller's [`Identity`].
 
 mod cache;
 mod discovery;
@@ -25,15 +25,16 @@ use crate::refusal::{Reason, Refusal};
 use crate::rego::Value;
 use std::sync::Arc;
 
-/// A caller who has proved who it is.
+/// An authenticated caller.
 #[derive(Debug)]
 pub struct Identity {
-    /// For a token, its issuer's name in the configuration. Other kinds have a `:`, which no name has.
+    /// For a token, its issuer's configured name. Other kinds of identity contain a `:`, which no
+    /// configured name does.
     pub issuer: Option<Arc<str>>,
     pub subject: Option<Value>,
     pub claims: Value,
-    /// Whether it is a login whose provider has failed to give userinfo. A claim that it lacks may
-    /// then be one that the user has.
+    /// True for a login whose userinfo request failed. A missing claim may then be one that the
+    /// user has.
     pub awaits_userinfo: bool,
 }
 
@@ -46,7 +47,7 @@ impl crate::decision::Record {
 }
 
 impl Identity {
-    /// `issuer` is an OpenID provider's URL.
+    /// The identity for an OpenID provider's token. `issuer` is the provider's URL.
     pub fn of_provider(issuer: &str, claims: Value) -> Self {
         Self::of_token(format!("oidc:{}", canonical_issuer(issuer)).into(), claims)
     }
@@ -60,14 +61,15 @@ impl Identity {
         }
     }
 
-    /// Whether the userinfo that it awaits could supply the claim at `path`, or add fields to it.
+    /// Whether the missing userinfo could supply the claim at `path`, or add fields to it.
     pub fn awaits_claim(&self, path: &[String]) -> bool {
         let get = |object, key: &String| crate::rego::value::get(object, key.as_str());
         let found = || path.iter().try_fold(&self.claims, get);
         self.awaits_userinfo && found().is_none_or(|claim| matches!(claim, Value::Object(_)))
     }
 
-    /// For a `reader` that must not take a missing claim for one that the user lacks.
+    /// Refuses if userinfo is missing. For a `reader` that must not mistake an unfetched claim for
+    /// an absent one.
     pub fn require_userinfo(&self, reader: impl std::fmt::Display) -> Result<(), Refusal> {
         if !self.awaits_userinfo {
             return Ok(());
@@ -78,7 +80,7 @@ impl Identity {
         )))
     }
 
-    /// It has no claims, since a consumer can sign what it likes.
+    /// A consumer's identity. It has no claims, since a consumer can sign whatever it likes.
     pub fn of_consumer() -> Self {
         Self { issuer: None, subject: None, claims: Value::new_object(), awaits_userinfo: false }
     }

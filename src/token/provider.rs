@@ -1,4 +1,4 @@
-//! An OpenID provider: what its discovery document says, and the verifier of its tokens.
+//! An OpenID provider: its cached discovery document, and the verifier of its tokens.
 
 use super::Algorithm;
 use super::discovery::{KeyLocation, MAX_DOCUMENT_BYTES, Published};
@@ -18,10 +18,10 @@ const DOCUMENT_LIFETIME: Duration = Duration::from_secs(86_400);
 const RETRY: Duration = Duration::from_secs(30);
 const MAX_PROVIDERS: usize = 4096;
 
-/// Where a document is from, and whether TLS was verified there.
+/// A document's cache key: its URL, and whether TLS was verified when fetching it.
 type Origin = (Url, bool);
 
-/// The last good document of each provider, and when to ask for it again.
+/// Each provider's last good discovery document, and when to refresh it.
 static DOCUMENTS: LazyLock<Cache<Origin, (Arc<Discovered>, Instant)>> =
     LazyLock::new(|| Cache::new(MAX_PROVIDERS));
 
@@ -29,7 +29,7 @@ static DOCUMENTS: LazyLock<Cache<Origin, (Arc<Discovered>, Instant)>> =
 pub struct Provider {
     pub discovery: Url,
     pub verifies_tls: bool,
-    /// Of each call.
+    /// The timeout of each call to the provider.
     pub timeout: Duration,
 }
 
@@ -43,7 +43,7 @@ pub struct Discovered {
     pub introspection: Option<Url>,
     pub revocation: Option<Url>,
     pub end_session: Option<Url>,
-    /// Whether each callback has `iss` (RFC 9207).
+    /// Whether the provider adds `iss` to each authorization response (RFC 9207).
     pub names_itself: bool,
 }
 
@@ -58,7 +58,8 @@ impl Provider {
         (self.discovery.clone(), self.verifies_tls)
     }
 
-    /// Waits only for the first fetch. Later ones run in the background, and may fail.
+    /// The discovery document. Only the first fetch is awaited. Refreshes run in the background,
+    /// and a failed one keeps the old document.
     pub async fn discovered(&self) -> Result<Arc<Discovered>, String> {
         let Some((document, due)) = DOCUMENTS.get(&self.origin()) else {
             return detached(self.clone().discover()).await;
@@ -143,9 +144,9 @@ impl Provider {
         })
     }
 
-    /// For a decision that may make no call.
+    /// A placeholder document derived from the discovery URL, for offline evaluation.
     pub fn stand_in(&self) -> Discovered {
-        // Without a password or a query: the issuer is also a name in logs and metrics.
+        // Leave out any password and query, since the issuer also appears in logs and metrics.
         let address = &(self.discovery.origin().ascii_serialization() + self.discovery.path());
         let issuer = address.split_once("/.well-known/").map_or(&**address, |(issuer, _)| issuer);
         let endpoint = |name| Url::parse(&format!("{issuer}/{name}")).ok();
@@ -167,7 +168,7 @@ impl Provider {
     }
 }
 
-/// All that decides whether a provider's token passes, apart from its issuer and audience.
+/// The settings for verifying a provider's tokens, apart from issuer and audience.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Trust {
     pub keys: TrustedKeys,
@@ -183,7 +184,8 @@ pub enum TrustedKeys {
 }
 
 impl Trust {
-    /// Routes with equal settings share one, and so its keys and its cache.
+    /// The verifier for these settings. Routes with equal settings share it, with its keys and
+    /// cache.
     pub fn verifier(self) -> Arc<Verifier> {
         static SETS: LazyLock<KeySets> = LazyLock::new(KeySets::default);
         static IN_USE: LazyLock<Mutex<HashMap<Trust, Weak<Verifier>>>> =

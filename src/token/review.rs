@@ -12,16 +12,17 @@ use serde_json::json;
 use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
-/// How long an answer is kept. The API server keeps its own for 10 seconds more.
+/// How long a review is cached. The API server caches its own answer for up to 10 seconds more.
 const KEPT: Duration = Duration::from_secs(5);
-/// Shorter than the shipped Envoy timeout, so that the refusal is ours and says why.
+/// Shorter than the timeout in the shipped Envoy configuration, so that ezauthz refuses first and
+/// can say why.
 const DEADLINE: Duration = Duration::from_secs(3);
 const CACHE_BYTES: u64 = 16 << 20;
 
 pub struct Reviewer {
     /// `None` outside a cluster, where no token passes.
     cluster: Option<Cluster>,
-    /// Why a token is refused, or `None` if it passes.
+    /// Cached reviews: why each token is refused, or `None` if it passes.
     objections: Expiring<Option<String>, ServiceError>,
 }
 
@@ -53,7 +54,7 @@ impl Reviewer {
         Self { cluster, objections: Expiring::new(CACHE_BYTES).counted_as("token_reviews") }
     }
 
-    /// For a token whose signature, times and audience have passed.
+    /// Reviews a token whose signature, times and audience have already passed.
     pub(super) async fn review(&self, token: &str, claims: &Value) -> Result<(), Refusal> {
         let asking = Box::pin(crate::metrics::all().call("token_review", self.ask(token, claims)));
         let answer = timeout(DEADLINE, self.objections.get_or_load(Key::of(token), asking)).await;
@@ -67,7 +68,7 @@ impl Reviewer {
         }
     }
 
-    /// Whether the API server lets us ask.
+    /// Checks that the API server allows us to create a `TokenReview`.
     pub async fn try_once(&self) -> Result<(), ServiceError> {
         self.ask("no token", &Value::Null).await.map(drop)
     }
@@ -78,7 +79,7 @@ impl Reviewer {
         claims: &Value,
     ) -> Result<Entry<Option<String>>, ServiceError> {
         let cluster = self.cluster.as_ref().ok_or("ezauthz is not in a Kubernetes cluster")?;
-        // Without audiences, the API server would want its own.
+        // Without `audiences`, the API server would require its own audience.
         let spec = json!({"token": token, "audiences": audiences(claims).collect::<Vec<_>>()});
         let body =
             json!({"apiVersion": "authentication.k8s.io/v1", "kind": "TokenReview", "spec": spec});

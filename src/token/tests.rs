@@ -214,7 +214,7 @@ async fn the_cache_is_bounded() {
     assert!(matches!(verifier.cached(), (700, 1..=33)), "{:?}", verifier.cached());
 }
 
-/// An issuer that takes 100 ms to answer. `None` is an outage.
+/// A mock issuer that takes 100 ms to answer. `keys: None` simulates an outage.
 #[derive(Default)]
 struct Remote {
     keys: Mutex<Option<Vec<Json>>>,
@@ -298,12 +298,12 @@ async fn an_outage_keeps_the_last_keys_and_ends_by_itself() {
     assert_eq!(remote.fetches(), last);
 }
 
-/// The second verifier has the same keys, and never an entry in its cache.
+/// Compares with a fresh verifier that has the same keys and an empty cache.
 #[tokio::test(start_paused = true)]
 async fn a_cached_verdict_is_the_same_as_a_fresh_one() {
     let mut random = fastrand::Rng::with_seed(9);
     let signers = ["a", "b", "a"].map(|kid| Signer::new("EdDSA", kid));
-    // More than the cache keeps the claims of.
+    // Padding, so that the cache cannot keep the claims of all the tokens.
     let pad = "x".repeat(23 << 10);
     let tokens: Vec<String> = (0..48)
         .map(|n| {

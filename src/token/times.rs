@@ -1,4 +1,4 @@
-//! When a token holds, in seconds since 1970.
+//! Checks a token's `exp`, `nbf` and `iat`, which are in seconds since 1970.
 
 use crate::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
@@ -44,7 +44,8 @@ impl Times {
         }
     }
 
-    /// The leeway past `exp` is granted only to a token that is verified again.
+    /// Whether the token may be served from the cache. In the leeway after `exp`, it is verified
+    /// afresh.
     pub fn cacheable(self, now: f64, leeway: f64) -> bool {
         self.expires.is_none_or(|time| now < time) && self.check(now, leeway).is_ok()
     }

@@ -1,4 +1,4 @@
-//! Verifies JSON Web Tokens, and remembers the ones that passed.
+//! Verifies JSON Web Tokens, and caches those that pass.
 
 use super::Algorithm;
 use super::cache::{Proof, TokenCache};
@@ -20,7 +20,7 @@ pub const MAX_TOKEN_BYTES: usize = 32 << 10;
 pub const MAX_CLAIMS_DEPTH: usize = 24;
 const LEEWAY_SECONDS: f64 = 60.0;
 
-/// A token that did not pass, and the configured issuer that it named.
+/// Why a token was refused, and the configured issuer that it named.
 #[derive(Debug)]
 pub struct Rejection {
     pub refusal: Refusal,
@@ -33,13 +33,14 @@ impl From<Refusal> for Rejection {
     }
 }
 
-/// Belongs to one snapshot, so that no cached token outlives the settings that verified it.
+/// Verifies tokens. Each snapshot has its own, so that no cached token outlives the settings that
+/// verified it.
 pub struct Verifier {
     issuers: Vec<Issuer>,
     algorithms: Vec<Algorithm>,
-    /// Seconds by which clocks may differ.
+    /// The allowed clock skew, in seconds.
     leeway: f64,
-    /// It has one OpenID provider's keys, and leaves `iss` for the plugin to check.
+    /// Whether this verifies one OpenID provider's tokens. If so, the plugin checks `iss`.
     is_of_provider: bool,
     cache: TokenCache,
 }
@@ -62,7 +63,7 @@ impl Verifier {
         }
     }
 
-    /// It starts fetching keys when it first needs them.
+    /// A verifier for one OpenID provider. It starts fetching keys on first use.
     pub(super) fn of_provider(keys: Arc<KeySet>, trust: &super::Trust) -> Self {
         let (name, url, require_exp) = ("oidc:".into(), String::new(), trust.require_exp);
         let issuer = Issuer {
@@ -103,7 +104,7 @@ impl Verifier {
         Ok(identity)
     }
 
-    /// For an issuer with `token_review`.
+    /// The reviewer of the issuer `name`, if that has `token_review`.
     pub fn reviewer_of(&self, name: Option<&str>) -> Option<&super::Reviewer> {
         let is_it = |issuer: &&Issuer| issuer.reviewer.is_some() && Some(&*issuer.name) == name;
         self.issuers.iter().find(is_it)?.reviewer.as_deref()
@@ -141,20 +142,20 @@ impl Verifier {
         Ok(identity)
     }
 
-    /// Every check but that of the signature, for which keys would have to be fetched.
+    /// Runs every check except the signature, and so fetches no keys.
     pub async fn inspect(&self, token: &str, now: SystemTime) -> Result<Arc<Identity>, Rejection> {
         let now = since_1970(now).as_secs_f64();
         Ok(self.verify_afresh(token, now, false).await?.1)
     }
 
-    /// The same for a token that another verifier has seen.
+    /// Like `inspect`, for a token in a recording that is being replayed.
     pub async fn recall(
         &self,
         seen: &witness::Token,
         now: SystemTime,
     ) -> Result<Arc<Identity>, Rejection> {
         let mut claims = seen.claims.clone();
-        // The URL of a cluster's own issuer comes with its keys, which a rerun does not fetch.
+        // The cluster issuer's URL is fetched with its keys, which a replay does not do.
         let cluster =
             self.issuers.iter().find(|it| it.automatic && seen.issuer.as_ref() == Some(&it.name));
         claims.extend(cluster.map(|issuer| ("iss".to_owned(), issuer.url.as_str().into())));
@@ -165,7 +166,7 @@ impl Verifier {
             .map_or(identity, |(issuer, claims)| Arc::new(Identity::of_token(issuer, claims))))
     }
 
-    /// No check at all. An unknown issuer has no name.
+    /// Reads the token's identity without any check. An unknown issuer gets an empty name.
     pub fn trust(&self, token: &str) -> Result<Arc<Identity>, Rejection> {
         let claims = Compact::split(token).and_then(|token| claims_in(token).ok());
         let claims = claims.ok_or(Reason::Jwt.because("the token is not a JWT"))?;
@@ -173,8 +174,9 @@ impl Verifier {
         Ok(Arc::new(Identity::of_token(issuer.unwrap_or_default(), claims)))
     }
 
-    /// An unsigned token with these claims. `iss` may be an issuer's name. Where `iss` (of an only
-    /// issuer), `aud` or `exp` is missing, it gets a value that passes.
+    /// Builds an unsigned token with these claims, for offline runs. `iss` may be an issuer's name.
+    /// A missing `aud` or `exp` gets a value that passes, and so does `iss` if there is only one
+    /// issuer.
     pub fn stand_in(
         &self,
         mut claims: serde_json::Map<String, serde_json::Value>,
@@ -251,7 +253,7 @@ impl Verifier {
         Arc::new(Identity::of_provider(named, claims.clone()))
     }
 
-    /// For a token whose issuer is `unknown` so far, and may yet turn out to be the cluster.
+    /// Retries the issuer lookup once the cluster's URL is known. Otherwise fails with `unknown`.
     async fn late_issuer(
         &self,
         claims: &Value,
@@ -288,8 +290,8 @@ impl Verifier {
     }
 }
 
-/// A service account's token may come before the cluster has told us its issuer's URL, which comes
-/// with its keys. Gives whether it had to wait.
+/// For a service account's token, waits until the cluster issuer's URL has been fetched with its
+/// keys. Returns whether it had to wait.
 async fn wait_for_url(cluster: &Issuer, claims: &Value) -> Result<bool, Refusal> {
     if value::get(claims, "kubernetes.io").is_none() || cluster.keys.keys().is_some() {
         return Ok(false);
@@ -298,8 +300,8 @@ async fn wait_for_url(cluster: &Issuer, claims: &Value) -> Result<bool, Refusal>
     cluster.keys.keys().map(|_| true).ok_or_else(keys_unavailable)
 }
 
-/// Keeps the cluster's tokens from skipping their review under another issuer's name. Loading cannot
-/// always tell, since the cluster's URL comes with its keys.
+/// Refuses a cluster token that matched another issuer, and so would skip its review. This cannot
+/// always be caught at load, since the cluster's URL is fetched with its keys.
 async fn refuse_if_from(cluster: &Issuer, claims: &Value) -> Result<(), Refusal> {
     wait_for_url(cluster, claims).await?;
     if !cluster.is_named_by(claims) {
@@ -325,7 +327,7 @@ fn unsigned(algorithm: &impl serde::Serialize, claims: witness::Claims) -> Strin
     parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string()) + ".").concat()
 }
 
-/// What a rerun may know of a token that had this outcome.
+/// The recording of a token and its verification outcome, for replay.
 pub fn witnessed(
     verifier: &Verifier,
     token: &str,
@@ -367,7 +369,8 @@ pub fn witnessed(
     }
 }
 
-/// The keys among which is the one that made the signature.
+/// Verifies the signature, refetching once for an unknown key. Returns the key set that verified
+/// it.
 async fn signed_by(
     set: &KeySet,
     kid: Option<&str>,

@@ -1,4 +1,4 @@
-//! From the parser's events to a tree, with a bound on what aliases expand to.
+//! Builds the document tree from the parser's events, and bounds alias expansion.
 
 use super::{Content, Entry, NODE_BYTES, Node};
 use crate::diagnostic::{Diagnostic, Place};
@@ -8,7 +8,8 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 pub const MAX_DEPTH: u8 = 64;
-/// With its aliases written out, a document may weigh this much, and `GROWTH` times its own nodes.
+/// A document with its aliases expanded may have this size, plus `GROWTH` times its unexpanded
+/// size.
 const ALIAS_ALLOWANCE: usize = 1 << 20;
 const GROWTH: usize = 160;
 pub const HAS_TAG: &str = "YAML tags are not supported";
@@ -18,14 +19,14 @@ pub const TOO_LARGE: [&str; 2] = [
 ];
 const MOST_SEARCHED: usize = 16;
 
-/// A map or list whose end has not come yet.
+/// A map or list that is still being read.
 struct Open {
     line: u32,
     anchor: usize,
     is_map: bool,
     entries: Vec<Entry>,
     merged: Vec<Entry>,
-    /// Each key's position in `entries`, once there are too many to search.
+    /// An index from key to position in `entries`, built once a linear search would be too slow.
     keys: HashMap<Arc<str>, usize>,
     /// The key whose value comes next.
     key: Option<Arc<Node>>,
@@ -34,12 +35,12 @@ struct Open {
 pub struct Builder {
     file: Arc<str>,
     budget: usize,
-    /// What the rest of the text can add to the budget.
+    /// How much more the unread text can add to `budget`.
     unearned: usize,
     open: Vec<Open>,
     anchors: HashMap<usize, Arc<Node>>,
     pub root: Option<Arc<Node>>,
-    /// Keys repeat, so each is stored once.
+    /// Interned keys, since they repeat.
     names: HashSet<Arc<str>>,
     pub duplicates: Vec<Diagnostic>,
 }
@@ -56,7 +57,7 @@ impl Open {
 }
 
 impl Builder {
-    /// For a text of `bytes`.
+    /// A builder for a text that is `bytes` long.
     pub fn new(file: &str, bytes: usize) -> Self {
         let (open, anchors, root, names, duplicates) = Default::default();
         let (budget, unearned) = (ALIAS_ALLOWANCE, bytes.saturating_mul(GROWTH));
@@ -179,7 +180,7 @@ impl Builder {
                         place(*line).error("`<<` merges maps only", "give it an alias of a map")
                     );
                 };
-                // Once the budget is spent, the end of this map fails.
+                // If the budget runs out here, `close` reports the error at the end of this map.
                 self.budget = self.budget.saturating_sub(entries.len());
                 open.merged.extend(entries.iter().take(self.budget).cloned());
             }

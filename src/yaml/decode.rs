@@ -1,6 +1,6 @@
-//! Fills serde types from a document, and finds every error in it.
+//! Deserializes a document into serde types, and reports every error in it.
 //!
-//! serde stops at the first error. So the entry at fault is reported and left out, and decoding
+//! serde stops at the first error. So the entry at fault is reported and skipped, and decoding
 //! starts over, until what remains is valid.
 
 use super::{Content, Document, Entry, Node, Part};
@@ -9,7 +9,7 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visit
 use std::collections::HashSet;
 
 const MAX_ERRORS: usize = 200;
-/// The keys that belong under a variable's `value`, and are easily written beside it.
+/// The provider keys, which belong under a variable's `value` but are often written beside it.
 const PROVIDERS: [&str; 6] = ["string", "env", "file", "aws.ssm", "kubernetes.secret", "vault"];
 
 pub fn parse_bool(text: &str) -> Option<bool> {
@@ -25,7 +25,7 @@ pub fn parse_bool(text: &str) -> Option<bool> {
 struct Error {
     message: String,
     remedy: String,
-    /// The entry at fault, once it is known: its address, line and key.
+    /// The memory address, line and key of the entry at fault, once known.
     at: Option<(usize, u32, String)>,
     kind: ErrorKind,
 }
@@ -34,10 +34,10 @@ struct Error {
 enum ErrorKind {
     Value,
     Key,
-    /// An unknown key that is not safe to quote.
+    /// An unknown key with no value. It may be part of a secret, so it is never quoted.
     Stray,
     Missing,
-    /// Follows from an error that has been reported.
+    /// An error that is not reported: it follows from an earlier one, or is about a placeholder.
     Consequence,
 }
 
@@ -61,7 +61,7 @@ impl Error {
     }
 }
 
-/// None of these quotes the value, which may be a secret.
+/// No message quotes the value, which may be a secret.
 impl de::Error for Error {
     fn custom<T: std::fmt::Display>(remedy: T) -> Self {
         Self::new(ErrorKind::Value, "is not valid", remedy.to_string())
@@ -108,13 +108,13 @@ impl de::Error for Error {
 }
 
 impl Document {
-    /// The valid part of the document. `None` if there is too little of that.
+    /// Decodes the document, skipping invalid entries. `None` if what remains does not make a `T`.
     pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
         self.decode_without(&[], found)
     }
 
-    /// The same, as if it lacked these top-level keys. Those that start with `x-` are never read: as
-    /// in Compose files, they hold anchors.
+    /// Like `decode`, but ignores these top-level keys. Keys that start with `x-` are always
+    /// ignored: as in Compose files, they hold anchors.
     pub fn decode_without<T: DeserializeOwned>(
         &self,
         keys: &[&str],
@@ -129,13 +129,14 @@ impl Document {
 }
 
 impl Part {
-    /// `None` if it has an error.
+    /// Decodes this fragment. `None` if it has any error.
     pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
         self.decode_valid(found, &|_| false)
             .and_then(|(decoded, is_whole)| is_whole.then_some(decoded))
     }
 
-    /// Reports its errors, but none about a scalar that `is_placeholder`.
+    /// Reports this fragment's errors, except those about a scalar for which `is_placeholder`
+    /// holds.
     pub fn validate<T: DeserializeOwned>(
         &self,
         found: &mut Diagnostics,
@@ -144,7 +145,7 @@ impl Part {
         self.decode_valid::<T>(found, &is_placeholder);
     }
 
-    /// What is valid, and whether that is all.
+    /// Decodes the valid entries. The flag is true if none had to be skipped.
     fn decode_valid<T: DeserializeOwned>(
         &self,
         found: &mut Diagnostics,
@@ -184,7 +185,7 @@ impl Part {
 #[derive(Clone, Copy)]
 struct Decoder<'a> {
     node: &'a Node,
-    /// The addresses of the entries that are left out.
+    /// The memory addresses of the entries to skip.
     skipped: &'a HashSet<usize>,
     is_placeholder: &'a dyn Fn(&str) -> bool,
 }
@@ -265,7 +266,7 @@ impl<'de> de::Deserializer<'de> for Decoder<'_> {
         visitor.visit_f64(number.ok_or_else(|| Error::expected(&"a number"))?)
     }
 
-    /// One of some words, in any letter case.
+    /// Matches variant names case-insensitively.
     fn deserialize_enum<V: Visitor<'de>>(
         self,
         _: &'static str,
@@ -363,7 +364,8 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
     ) -> Result<Option<K::Value>, Error> {
         let key = |entry: &Entry| {
             seed.deserialize((&*entry.key).into_deserializer()).map_err(|mut error: Error| {
-                // In `{value: ab,cd}`, the end of a secret has become a key.
+                // Do not quote a key without a value: in `{value: ab,cd}`, `cd` is the end of a
+                // secret.
                 if matches!(entry.value.content, Content::Null)
                     && !error.remedy.starts_with("did you mean")
                 {

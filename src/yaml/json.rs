@@ -1,10 +1,11 @@
-//! A document as data: for a caller's text, a test case, or a file that serde_yaml would misread.
+//! Converts a document to JSON: for a caller's text, a test case, or a file that `serde_yaml` would
+//! misread.
 
 use super::{Content, Document, Entry, Node, plain_scalar};
 use serde_json::Value;
 
 impl Document {
-    /// `None` if it holds a value that JSON has no form for, such as `.inf`.
+    /// The value at `path`. `None` if it is missing, or JSON cannot represent it, as with `.inf`.
     pub fn json_at(&self, path: &[&str]) -> Option<Value> {
         self.trail(path).last().filter(|_| self.has(path))?.value.to_json()
     }
@@ -13,7 +14,7 @@ impl Document {
         self.root.to_json()
     }
 
-    /// As [`crate::json::count`], with every alias written out.
+    /// The number of values with all aliases expanded, as [`crate::json::count`] counts them.
     pub fn count(&self) -> usize {
         self.root.count()
     }
@@ -24,7 +25,7 @@ impl Node {
         let inside = |entries: &[Entry]| entries.iter().map(|e| e.value.count()).sum::<usize>();
         match &self.content {
             Content::Null => 1,
-            // Each alias of a text becomes a copy.
+            // Count a string's length too, since each alias of it becomes a copy.
             Content::Scalar(text) => 1 + text.len() / crate::json::VALUE_BYTES,
             Content::List(items) => 1 + inside(items),
             Content::Map(entries) => crate::json::OBJECT_VALUES + inside(entries),

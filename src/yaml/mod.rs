@@ -1,6 +1,7 @@
-//! YAML. serde_yaml reads data files, in [`data`]. [`Document`] is our own reader, for what serde_yaml
-//! cannot give: a line for every node, scalars exactly as typed, and bounds that hold while a
-//! caller's text is still being read. `docs/internals/architecture.md` has the reasons.
+//! YAML parsing. Data files are read with `serde_yaml`, in [`data`]. [`Document`] is our own
+//! reader, for what `serde_yaml` lacks: a line number for every node, scalars exactly as typed, and
+//! size limits enforced while untrusted text is parsed. `docs/internals/architecture.md` has the
+//! reasons.
 
 mod build;
 pub mod data;
@@ -20,16 +21,16 @@ use saphyr_parser::{Event, Parser, ScalarStyle};
 use serde::de::{Deserialize, IgnoredAny};
 use std::sync::Arc;
 
-/// What a node counts for besides its text.
+/// The overhead counted for each node, on top of its text.
 const NODE_BYTES: usize = 16;
 
 #[derive(Debug)]
 pub struct Node {
     line: u32,
-    /// The size with every alias written out.
+    /// The node's size with all aliases expanded.
     weight: usize,
     depth: u8,
-    /// Whether it is a scalar whose text gives its type, as one without quotes does.
+    /// Whether this is a scalar whose type is inferred from its text, as an unquoted one's is.
     plain: bool,
     content: Content,
 }
@@ -42,7 +43,7 @@ enum Content {
     Map(Box<[Entry]>),
 }
 
-/// A member of a map, or of a list, where the key is empty.
+/// A map entry, or a list item with an empty key.
 #[derive(Clone, Debug)]
 struct Entry {
     key: Arc<str>,
@@ -54,16 +55,16 @@ struct Entry {
 pub struct Document {
     file: Arc<str>,
     root: Arc<Node>,
-    /// Each key that a map has twice. The last is kept.
+    /// An error for each duplicate key in a map. The last value wins.
     pub duplicates: Vec<Diagnostic>,
-    /// Valid YAML that is unlikely to mean what was meant. Decoding reports these.
+    /// Valid YAML that is probably a mistake. Decoding reports these.
     pitfalls: Vec<Diagnostic>,
 }
 
-/// Why text from a caller gave no document.
+/// Why a caller's text could not be parsed.
 pub enum Fault {
     Invalid,
-    /// Other parsers may read it.
+    /// The text may be valid for other parsers, but ours does not support it.
     Unsupported,
 }
 
@@ -72,9 +73,9 @@ impl Document {
         Self::read(file, text, false)
     }
 
-    /// The first document in `text`, whatever follows it.
+    /// Parses the first document in `text`, and ignores the rest.
     pub fn parse_first(text: &str) -> Result<Self, Fault> {
-        // In YAML 1.1 these end a line, and so a comment.
+        // In YAML 1.1 these characters end a line, and so a comment; in YAML 1.2 they do not.
         if text.contains(['\u{85}', '\u{2028}', '\u{2029}']) {
             return Err(Fault::Unsupported);
         }
@@ -102,7 +103,7 @@ impl Document {
             if first_only && event == Event::DocumentEnd {
                 break;
             }
-            // YAML 1.2 ends a block's last line at the end of the text. Go adds no line break there.
+            // Match Go: add no final line break to a block scalar at the end of unterminated text.
             if let Event::Scalar(value, ScalarStyle::Literal | ScalarStyle::Folded, ..) = &mut event
                 && Some(span.end.index()) == unended_at
                 && let Some(unended) = value.strip_suffix('\n')
@@ -150,7 +151,7 @@ impl Document {
         self.trail(path).count() == path.len()
     }
 
-    /// The line of the key at `path`, or of the nearest one above it.
+    /// The location of the key at `path`, or of its nearest existing ancestor.
     pub fn place(&self, path: &[&str]) -> Place {
         Place::new(
             self.file.clone(),
@@ -158,7 +159,7 @@ impl Document {
         )
     }
 
-    /// The keys of the map under a top-level key, and their places.
+    /// The keys of the map under the top-level key `of`, with their locations.
     pub fn keys(&self, of: &str) -> Vec<(String, Place)> {
         let place =
             |entry: &Entry| (entry.key.to_string(), Place::new(self.file.clone(), entry.line));
@@ -179,17 +180,18 @@ impl Document {
     }
 }
 
-/// Go and Python read YAML 1.1 as libyaml does, which is lenient about indentation in brackets.
+/// Whether Go or Python might accept `text`. They read YAML 1.1 as libyaml does, which is lenient
+/// about indentation in brackets.
 fn may_be_yaml_1_1(text: &str) -> bool {
     let is_valid = |first| <IgnoredAny as Deserialize>::deserialize(first).is_ok();
     may_be_slow_in_serde_yaml(text)
-        // Go alone knows this escape.
+        // Only Go accepts this escape.
         || text.contains("\\'")
         || serde_yaml::Deserializer::from_str(text).next().is_some_and(is_valid)
 }
 
-/// serde_yaml parses a whole document before it looks at the depth, in time that is the depth of its
-/// brackets times its length.
+/// Whether `serde_yaml` could be very slow on `text`. It parses a whole document before checking
+/// the depth, in time proportional to bracket depth times length.
 fn may_be_slow_in_serde_yaml(text: &str) -> bool {
     const MAX_STEPS: usize = 100_000_000;
     text.matches(['[', '{']).count().saturating_mul(text.len()) > MAX_STEPS

@@ -1,11 +1,11 @@
-//! One value of a document, with its key and line. It can be kept, and read by itself.
+//! A fragment of a document: one value with its key and line, which can be kept and decoded alone.
 
 use super::{Content, Entry, Node};
 use crate::diagnostic::{Diagnostic, Place};
 use serde_json::Value;
 use std::sync::Arc;
 
-/// Cheap to clone.
+/// A value in a document. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Part {
     pub(super) file: Arc<str>,
@@ -13,12 +13,12 @@ pub struct Part {
 }
 
 impl Part {
-    /// JSON has no lines, so every place in it is the whole of `source`.
+    /// Wraps JSON as a fragment. It has no line numbers, so every location is `source` as a whole.
     pub fn from_json(source: &str, key: &str, json: &Value) -> Self {
         Self { file: source.into(), entry: Entry::new(key, 0, Node::from_json(json)) }
     }
 
-    /// For an item of a list, the list's key.
+    /// This fragment's key. A list item has its list's key.
     pub fn key(&self) -> &str {
         &self.entry.key
     }
@@ -27,7 +27,7 @@ impl Part {
         Place::new(self.file.clone(), self.entry.line)
     }
 
-    /// On the line of `key`, or on this part's if there is none.
+    /// An error at the line of `key`, or at this fragment's line if it has no such key.
     pub fn error(
         &self,
         key: &str,
@@ -79,7 +79,7 @@ impl Part {
         })
     }
 
-    /// The texts of a setting that is one text or a list of them.
+    /// The strings of a setting that may be one string or a list.
     pub fn texts(&self) -> Vec<String> {
         let items = self.children().chain([self.clone()]);
         items.filter_map(|item| item.text().map(str::to_owned)).collect()
@@ -89,7 +89,7 @@ impl Part {
         Self { file: self.file.clone(), entry: Entry { key: key.into(), ..self.entry.clone() } }
     }
 
-    /// A map without these keys.
+    /// A copy of this map without `keys`.
     pub fn without(&self, keys: &[&str]) -> Self {
         let (fields, is_kept) =
             (self.entry.value.fields(), |entry: &&Entry| !keys.contains(&&*entry.key));
@@ -101,7 +101,7 @@ impl Part {
         )
     }
 
-    /// A map in which `key` is `text`.
+    /// A copy of this map with `key` set to `text`.
     pub fn with(&self, key: &str, text: &str) -> Self {
         let others = self.entry.value.fields().iter().filter(|entry| *entry.key != *key).cloned();
         let added = Entry::new(
@@ -112,7 +112,7 @@ impl Part {
         self.holding(self.entry.value.with(Content::Map(others.chain([added]).collect())))
     }
 
-    /// Calls `change` with each scalar and its line. Where it gives text, that replaces the scalar.
+    /// Calls `change` with each scalar and its line, and replaces the scalar if it returns `Some`.
     pub fn map_text(&self, mut change: impl FnMut(&str, u32) -> Option<String>) -> Self {
         self.entry
             .value
@@ -124,12 +124,12 @@ impl Part {
         Self { file: self.file.clone(), entry: Entry { value, ..self.entry.clone() } }
     }
 
-    /// Typed as JSON is: unlike in data files, `no` and `010` are text.
+    /// Converts with JSON's typing rules: unlike in data files, `no` and `010` are strings.
     pub fn to_json(&self) -> Value {
         self.entry.value.to_plain_json()
     }
 
-    /// For text, the line of `source` on which each of its lines starts.
+    /// Maps each line of this string to the line of `source` on which it starts.
     pub fn lines_in(&self, source: &str) -> Vec<u32> {
         let Entry { line: key_line, value, .. } = &self.entry;
         let Some(text) = self.text() else { return Vec::new() };
@@ -137,7 +137,7 @@ impl Part {
         let mut current = value.line;
         let mut unread =
             (1..).zip(source.lines().map(str::trim)).skip(first.saturating_sub(1) as usize);
-        // Only `|` keeps lines as they are, so each line is looked for: whole, folded or in quotes.
+        // Only `|` preserves lines, so search the source for each: whole, folded or in quotes.
         let lines = text.split('\n').map(str::trim).map(|line| {
             let holds = |(number, written): &(u32, &str)| {
                 let may_be_inside = *number == value.line || written.ends_with(['"', '\'']);

@@ -1,4 +1,4 @@
-//! Ways in which typed or pasted YAML goes wrong.
+//! Detects common mistakes in typed or pasted YAML, and suggests remedies.
 
 use saphyr_parser::ScalarStyle;
 
@@ -7,15 +7,15 @@ const REPLACE_SPACES: &str =
     "the file has no-break spaces, as text copied from a page may; replace them with spaces";
 
 pub struct Pitfall {
-    /// How many lines below the scalar's first it is.
+    /// The mistake's line, as an offset from the scalar's first line.
     pub offset: usize,
-    /// Whether a policy would lose a rule or a condition that may refuse.
+    /// Whether the mistake would drop a rule or condition that can refuse a request from a policy.
     pub drops_a_test: bool,
     pub message: &'static str,
     pub remedy: &'static str,
 }
 
-/// For a syntax error anywhere in `text`.
+/// Guesses the remedy for a syntax `error`, by looking at the whole of `text`.
 pub fn remedy(text: &str, error: &str) -> &'static str {
     if text.lines().any(|line| line.starts_with("```")) {
         "remove the Markdown fence, the lines that start with ```"
@@ -32,7 +32,7 @@ pub fn remedy(text: &str, error: &str) -> &'static str {
     }
 }
 
-/// `written` is the lines that the scalar was read from.
+/// Checks one scalar for a mistake. `written` is the source lines that it was read from.
 pub fn of_scalar(value: &str, style: ScalarStyle, written: &[&str]) -> Option<Pitfall> {
     match style {
         ScalarStyle::Literal => None,
@@ -58,7 +58,7 @@ pub fn of_scalar(value: &str, style: ScalarStyle, written: &[&str]) -> Option<Pi
     }
 }
 
-/// Whether a line is Rego, and no grant. A long comment may have been wrapped on purpose.
+/// Whether a line looks like Rego other than a grant. Prose may be a comment wrapped on purpose.
 fn is_test(line: &str) -> bool {
     let marks = ["==", "!=", ":=", "claims.", "data.", "deny.", "input."];
     !line.starts_with('#')
@@ -66,7 +66,8 @@ fn is_test(line: &str) -> bool {
         && marks.iter().any(|mark| line.contains(mark))
 }
 
-/// Each line with a comment that folding has joined to a line that is none, and what it takes in.
+/// Finds the Rego comments that YAML's line folding has joined to a following non-comment line.
+/// Yields each one's line offset and the text that it swallows.
 fn swallowing_comments<'a>(
     value: &'a str,
     written: &[&str],

@@ -1,8 +1,8 @@
-//! Scalars typed as OPA types them: by YAML 1.1, where `no` is false and `010` is 8.
+//! Infers the types of scalars as OPA does: by YAML 1.1, where `no` is false and `010` is 8.
 
 use serde_json::Value;
 
-/// The value of a scalar without quotes. `None` if JSON has no form for it, as for `.inf`.
+/// The value of an unquoted scalar. `None` if JSON cannot represent it, as with `.inf`.
 pub fn plain_scalar(text: &str) -> Option<Value> {
     let is_any = |words: &str| {
         words.split(' ').any(|word| {

@@ -1,4 +1,4 @@
-//! Wrong one-time codes, counted so that six digits cannot be guessed.
+//! Counts wrong one-time codes and locks callers out, so that six digits cannot be brute-forced.
 
 use crate::cache::Key;
 use std::collections::HashMap;
@@ -9,21 +9,22 @@ const MAX_WRONG: usize = 10;
 /// How long a wrong code counts, and how long a lockout lasts.
 const WINDOW: Duration = Duration::from_mins(5);
 const MAX_TALLIES: usize = 65_536;
-/// A full table is searched for stale tallies this often at most.
+/// The minimum time between sweeps of a full table for expired tallies.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Right,
     Wrong,
-    /// The code was not looked at.
+    /// Refused whatever the code, after too many wrong ones.
     LockedOut,
-    /// Nor here: a wrong one could not be counted, and to forget another's would lift a lockout.
+    /// Refused whatever the code, because the table is full. A wrong code could not be counted, and
+    /// evicting another tally could lift a lockout.
     Full,
 }
 
 impl Verdict {
-    /// For metrics.
+    /// The metric label.
     pub fn name(self) -> &'static str {
         match self {
             Self::Right => "right",
@@ -33,7 +34,7 @@ impl Verdict {
     }
 }
 
-/// When each wrong code stops counting, for each caller and secret.
+/// The expiry times of recent wrong codes, for each pair of caller and secret.
 #[derive(Default)]
 pub struct Guesses(Mutex<Tallies>);
 
@@ -41,13 +42,13 @@ pub struct Guesses(Mutex<Tallies>);
 struct Tallies {
     by_key: HashMap<Key, Vec<SystemTime>>,
     swept: Option<SystemTime>,
-    /// Read in place of a request's time, so that setting the system's clock neither lifts nor
-    /// lengthens a lockout.
+    /// A monotonic clock that overrides the request's time, so that setting the system clock
+    /// neither lifts nor extends a lockout.
     clock: Option<fn() -> SystemTime>,
 }
 
 impl Guesses {
-    /// They outlast a reload.
+    /// The process-wide table, which survives reloads.
     pub fn of_process() -> &'static Self {
         static ALL: LazyLock<Guesses> = LazyLock::new(|| {
             Guesses(Mutex::new(Tallies { clock: Some(crate::time::steady), ..Tallies::default() }))
@@ -55,7 +56,7 @@ impl Guesses {
         &ALL
     }
 
-    /// One step under one lock, so that guesses sent at once get no more tries.
+    /// Checks and counts a guess under one lock, so that concurrent guesses get no extra tries.
     pub fn judge(&self, key: Key, is_right: bool, now: SystemTime) -> Verdict {
         let mut tallies = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let now = tallies.clock.map_or(now, |clock| clock());
@@ -71,7 +72,7 @@ impl Guesses {
         if ends.len() >= MAX_WRONG {
             return Verdict::LockedOut;
         } else if is_right {
-            // The tally stays, or each honest use would give a thief of the token ten more tries.
+            // Do not reset the tally, or each honest use would give a token thief ten more tries.
             return Verdict::Right;
         }
         ends.push(now + WINDOW);

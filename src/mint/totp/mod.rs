@@ -12,7 +12,7 @@ use serde::Deserialize;
 use std::time::SystemTime;
 
 const DEFAULT_PERIOD_SECONDS: u32 = 30;
-/// Each step on either side is one more code that passes.
+/// Bounds `skew`, since each time step on either side is one more code that passes.
 const MAX_SKEW: u16 = 100;
 
 #[derive(Deserialize)]
@@ -23,11 +23,11 @@ pub struct Options {
     period: u32,
     #[serde(default)]
     skew: u16,
-    /// In nanoseconds.
+    /// The time to check the code at, in nanoseconds since 1970. Defaults to now.
     time: Option<u64>,
 }
 
-/// Wrong codes are counted for each `caller` and secret.
+/// Checks a one-time code. Wrong codes are counted per `caller` and secret.
 pub fn verify(
     given: &serde_json::Value,
     caller: &str,
@@ -45,7 +45,7 @@ pub fn verify(
         return Err("`skew` may be 100 at most".into());
     }
     let seconds = time.map_or(since_1970(now).as_secs(), |time| time / 1_000_000_000);
-    // Authenticators have handed out secrets of 80 bits, fewer than RFC 4226 asks for.
+    // Non-compliant, since 80-bit secrets are in use, shorter than RFC 4226 requires.
     let totp = totp_rs::Builder::new()
         .with_secret(secret)
         .with_skew(skew)
@@ -62,7 +62,7 @@ mod tests {
     use serde_json::{Value, json};
     use std::time::Duration;
 
-    /// The key of RFC 6238's vectors, whose code at 1111111109 ends in 081804.
+    /// Verifies with the key of RFC 6238's test vectors, whose code at 1111111109 ends in 081804.
     fn check(changes: &Value) -> Result<bool, String> {
         let mut options = json!({"secret": "GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ", "code": "081804"});
         options.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());

@@ -1,8 +1,8 @@
-//! A file of data as JSON.
+//! Reads a YAML data file as JSON.
 //!
-//! serde_yaml reads it wherever it can. Its parser and OPA's are both ports of libyaml, so it takes the
-//! loose indentation that OPA's users have in their files. Our own reader gets the rest, and words
-//! the errors, since serde_yaml's can quote a value.
+//! `serde_yaml` is used wherever possible. Its parser and OPA's are both ports of libyaml, so it
+//! accepts the loose indentation in OPA users' files. Our own reader handles the rest, and writes
+//! the error messages, since `serde_yaml`'s can quote a value.
 
 mod reader;
 #[cfg(test)]
@@ -17,10 +17,10 @@ use std::collections::HashSet;
 use std::sync::LazyLock;
 
 const TOO_MANY_VALUES: &str = "it holds too many values, or its aliases expand to too much";
-/// serde_yaml holds every event of a document, at about 100 times the size of the text.
+/// `serde_yaml` buffers all of a document's events, which take about 100 times the text's size.
 const MAX_SERDE_YAML_BYTES: usize = 1 << 20;
 
-/// What serde_yaml may misread in silence. Look-alikes in comments and quotes match too.
+/// Syntax that `serde_yaml` may silently misread. Look-alikes in comments and quotes match too.
 #[expect(clippy::expect_used, reason = "the pattern is a constant")]
 static HAZARDS: LazyLock<Regex> = LazyLock::new(|| {
     let pattern = r"(?x)
@@ -46,17 +46,17 @@ fn suits_serde_yaml(text: &str) -> bool {
         && HAZARDS.find_iter(text).all(is_new_anchor)
 }
 
-/// The file's data, and how many values that is with every alias written out, as
+/// Returns the file's data, and its number of values with all aliases expanded, as
 /// [`crate::json::count`] counts them.
 pub fn read(file: &str, text: &str, max_values: usize) -> Result<(Value, usize), Diagnostic> {
-    // The two readers differ on a block of text whose last line has no line break.
+    // The two readers disagree on a block scalar whose last line has no line break.
     let text = &if text.ends_with('\n') { Cow::from(text) } else { format!("{text}\n").into() };
     let refused_at = match suits_serde_yaml(text).then(|| reader::read(text, max_values)) {
         Some(Ok(read)) => return Ok(read),
         Some(Err(line)) => line,
         None => 0,
     };
-    // Ours may stop at loose indentation before it comes to the fault.
+    // Our reader may fail on loose indentation before the real error. If so, use serde_yaml's line.
     let document = Document::parse(file, text).map_err(|error| {
         if error.place.line >= refused_at || !error.message.contains("invalid indentation") {
             return error;

@@ -1,4 +1,4 @@
-//! Builds JSON from what serde_yaml finds, under bounds, and typed as OPA types it.
+//! Converts YAML to JSON through `serde_yaml`, with size limits and OPA's scalar types.
 
 use crate::json::{OBJECT_VALUES, VALUE_BYTES};
 use crate::yaml::build::MAX_DEPTH;
@@ -6,7 +6,8 @@ use crate::yaml::plain_scalar;
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
-/// The data and its number of values. On any fault, a tag or a repeated key among them, its line or 0.
+/// Returns the data and its number of values. The error, which includes tags and duplicate keys, is
+/// only a line number, or 0 if that is unknown.
 pub fn read(text: &str, max_values: usize) -> Result<(Value, usize), u32> {
     let mut reader = Reader { text, values_left: max_values, depth: 0, was_plain: false };
     let mut data = Value::Null;
@@ -25,7 +26,7 @@ struct Reader<'de> {
     text: &'de str,
     values_left: usize,
     depth: u8,
-    /// Whether the latest value was a string without quotes.
+    /// Whether the last value read was an unquoted string.
     was_plain: bool,
 }
 
@@ -39,14 +40,14 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// `None` is a scalar that JSON has no form for.
+    /// Counts a scalar against the limit. `None` is one that JSON cannot represent, and fails.
     fn scalar<E: Error>(&mut self, value: Option<Value>) -> Result<Value, E> {
         let value = value.ok_or_else(fault)?;
         self.spend(1 + value.as_str().map_or(0, str::len) / VALUE_BYTES)?;
         Ok(value)
     }
 
-    /// Reads a list or a map, which counts as `values` by itself.
+    /// Reads a list or a map. The container itself counts as `values` against the limit.
     fn collection<E: Error>(
         &mut self,
         values: usize,
@@ -62,8 +63,9 @@ impl Reader<'_> {
         collection
     }
 
-    /// YAML 1.1 types a plain `no` or `010`, but serde_yaml gives those as strings and does not say how
-    /// they were written. It lends `scalar` from the text, so a quoted one has its quote right after it.
+    /// Whether `scalar` was unquoted. YAML 1.1 types a plain `no` or `010`, but `serde_yaml`
+    /// returns them as strings without their style. `scalar` borrows from the text, so look for a
+    /// quote right after it.
     fn is_plain(&self, scalar: &str) -> bool {
         let end = scalar.as_bytes().as_ptr_range().end.addr();
         let after = self.text.get(end.wrapping_sub(self.text.as_ptr().addr())..);
@@ -107,7 +109,7 @@ impl<'de> Visitor<'de> for &mut Reader<'de> {
         self.scalar(number.is_finite().then(|| number.into()))
     }
 
-    /// A string with escapes, or of several lines.
+    /// Called for a string with escapes or several lines, which is never retyped.
     fn visit_str<E: Error>(self, text: &str) -> Result<Value, E> {
         self.scalar(Some(text.into()))
     }
@@ -133,11 +135,11 @@ impl<'de> Visitor<'de> for &mut Reader<'de> {
                     scalar => crate::json::plain_text(&scalar),
                 };
                 if !is_merge && fields.contains_key(&key) {
-                    // The value then fails, which gives the error this line and not the map's first.
+                    // Make the value fail, so that the error has this line and not the map's first.
                     reader.values_left = 0;
                     return entries.next_value_seed(&mut *reader).and(Err(fault()));
                 }
-                // A key is counted with its value.
+                // Refund the key: an entry counts as one value.
                 reader.values_left += 1;
                 match entries.next_value_seed(&mut *reader)? {
                     Value::Array(sources) if is_merge => merged.extend(sources),

@@ -76,7 +76,7 @@ fn an_error_has_its_line_and_no_value() {
     }
 }
 
-/// If this fails, serde_yaml has been mended, and anchors can leave [`HAZARDS`].
+/// If this fails, `serde_yaml` has fixed the bug, and anchors can be removed from [`HAZARDS`].
 #[test]
 fn serde_yaml_confuses_reused_anchors() {
     let items: Vec<u8> = serde_yaml::from_str("[&x 1, &x 2, &y 3, *x]").unwrap();
