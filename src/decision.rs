@@ -1,10 +1,10 @@
 //! The decision on a request and its log record, independent of any transport.
 
-use crate::limits::Claim;
 use crate::refusal::{Reason, Refusal, Response};
 use crate::rego::Finding;
 use crate::request::Http;
 use crate::secret::Secret;
+use crate::slot::Claim;
 use http::StatusCode;
 use std::sync::Arc;
 

@@ -30,6 +30,7 @@ tokio::task_local! {
 /// Runs a decision as a replay: logging is muted, and its gaps are collected.
 pub async fn rerun<T>(is_body_omitted: bool, deciding: impl Future<Output = T>) -> (T, Doubts) {
     let doubts = RefCell::new(Doubts { is_body_omitted, ..Doubts::default() });
+    let deciding = crate::telemetry::muted(deciding);
     DOUBTS.scope(doubts, async { (deciding.await, DOUBTS.with(RefCell::take)) }).await
 }
 

@@ -65,15 +65,13 @@ impl<'a> Evaluator<'a> {
     ) -> Evaluated {
         let Private { caller, readable } = private.unwrap_or_default();
         let host = Host { readable, caller, ..self.host.clone() };
-        rego::run(
-            program,
-            Some(input),
-            &host,
-            self.outside,
-            self.limits,
-            self.request.size() > LARGE_BYTES,
-        )
-        .await
+        let is_large = self.request.size() > LARGE_BYTES;
+        let (result, effects) =
+            rego::run(program, Some(input), &host, self.outside, self.limits, is_large).await;
+        if effects.is_random {
+            crate::doubts::doubt("the candidate uses chance");
+        }
+        (result, effects)
     }
 
     /// Logs an evaluation's prints, warnings and failed calls, and stores its trace findings.

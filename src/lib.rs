@@ -18,15 +18,15 @@
 //! | `variables` | Grants, definitions and providers |
 //! | `token` | Issuers, key sets and verification |
 //! | `evaluator` | Runs policies for one request |
-//! | `decision`, `witness`, `request` | The answer, what it rests on, and the question |
 //! | `limits` | Limit algorithms, and their stores |
+//! | `decision`, `witness`, `request`, `slot` | The answer, what it rests on, and the question |
 //! | `rego` | Parse, check, rewrite and evaluate |
 //! | `mint` | Functions that get short-lived credentials |
 //! | `services`, `outbound` | Clients for AWS, Kubernetes and Vault; HTTP calls |
 //! | `yaml`, `shapes` | YAML, as settings with their lines or as data; shapes that many settings take |
 //! | `logouts` | The cookie sessions that have ended |
-//! | `cache`, `memory`, `telemetry`, `metrics` | Caches, the memory of requests, logs and metrics |
-//! | `credential`, `diagnostic`, `doubts`, `erased`, `refusal`, `secret` | Shared vocabulary |
+//! | `doubts`, `cache`, `memory`, `telemetry`, `metrics` | Caches, the memory of requests, logs and metrics |
+//! | `credential`, `diagnostic`, `digest`, `erased`, `refusal`, `secret` | Shared vocabulary |
 //! | `address`, `jws`, `key_pair`, `public_key`, `pem`, `json`, `text`, `time` | Formats |
 
 mod address;
@@ -36,6 +36,7 @@ mod config;
 mod credential;
 mod decision;
 mod diagnostic;
+mod digest;
 mod doubts;
 mod erased;
 mod evaluator;
@@ -66,6 +67,7 @@ mod secret;
 mod server;
 mod services;
 mod shapes;
+mod slot;
 mod store;
 mod telemetry;
 mod text;

@@ -2,8 +2,8 @@
 //! candidate the same ones.
 
 use crate::cache::Key;
+use crate::digest::Name;
 use crate::doubts::{self, READS_BODY, READS_OMITTED, doubt, has_gap};
-use crate::limits::Name;
 use crate::outbound::{FetchError, HttpReply};
 use crate::rego::{Value, value};
 use crate::secret::Secret;

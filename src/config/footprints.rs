@@ -1,7 +1,7 @@
 //! A reverse dependency index. It records each object's index entries and dependencies, so that a
 //! write can remove one object and recompile only its dependents.
 
-use crate::limits::Name;
+use crate::digest::Name;
 use crate::plugins::auth::Lookup;
 use crate::store::Key;
 use imbl::{HashMap, OrdMap, OrdSet};

@@ -3,9 +3,9 @@
 use super::Purpose;
 use super::file::Loader;
 use super::settings::{IssuerSettings, Settings};
-use super::values::{FromText, TextOr};
 use crate::outbound::is_loopback;
 use crate::plugins::oidc::has_any_tenant;
+use crate::shapes::{FromText, TextOr};
 use crate::token::{
     Algorithm, Audience, Issuer, KeyLocation, KeySet, KeySource, Keys, Reviewer, Verifier,
 };

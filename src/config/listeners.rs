@@ -3,7 +3,8 @@
 use super::file::Loader;
 use super::settings::{Settings, TlsSettings};
 use super::tls::{Tls, TlsMaterial};
-use super::values::{Address, FromText, Text};
+use super::values::Address;
+use crate::shapes::{FromText, Text};
 use std::path::Path;
 use std::sync::Arc;
 

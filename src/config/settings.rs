@@ -1,7 +1,7 @@
 //! The serde types for the configuration file's settings.
 
-use super::values::{Address, FromText, OneOrMany, Text, TextOr, Ttl, VariableHost};
-use crate::shapes::{Unread, present};
+use super::values::{Address, Ttl, VariableHost};
+use crate::shapes::{FromText, OneOrMany, Text, TextOr, Unread, present};
 use crate::variables::Header;
 use schemars::JsonSchema;
 use serde::Deserialize;

@@ -1,6 +1,6 @@
 //! Parsers for the values of settings: addresses, durations, log levels, hosts and so on.
 
-pub use crate::shapes::{FromText, OneOrMany, Text, TextOr};
+use crate::shapes::FromText;
 use crate::variables::{Header, HostPattern};
 use crate::yaml::parse_bool;
 use std::fmt;

@@ -6,7 +6,8 @@
 //! never admits too many.
 
 use super::state::State;
-use super::{Counted, Counter, Micros, Name, Now, Verdict};
+use super::{Counted, Counter, Micros, Now, Verdict};
+use crate::digest::Name;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};

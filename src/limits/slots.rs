@@ -2,10 +2,11 @@
 //! Envoy opens the `ext_proc` stream and freed when that ends, so that no slot can leak.
 
 use super::redis::{key, request_name};
-use super::{Name, Redis, StoreError};
+use super::{Redis, StoreError};
+use crate::digest::Name;
 use crate::refusal::{Reason, Response};
+use crate::slot::Claim;
 use http::StatusCode;
-use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -20,30 +21,6 @@ const RETRY: Duration = Duration::from_secs(1);
 /// The number of requests in flight per key. Idle keys have no entry, so open streams bound the
 /// size.
 static IN_FLIGHT: LazyLock<Mutex<HashMap<Name, u64>>> = LazyLock::new(Mutex::default);
-
-/// A request for one limit's slots. It travels through Envoy, perhaps to another node or release,
-/// so it must hold no secret, and its fields must keep their meaning.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Claim {
-    /// The ID of the Redis to count in. `None` counts in memory.
-    pub redis: Option<Name>,
-    pub together: Option<Name>,
-    pub slots: Vec<Slots>,
-    pub delay_seconds: f64,
-    pub allows_degradation: bool,
-    pub status: u16,
-    pub body: String,
-    /// If set, a refusal is only logged.
-    #[serde(default)]
-    pub is_dry_run: bool,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
-pub struct Slots {
-    pub name: Name,
-    pub conn: u64,
-    pub burst: u64,
-}
 
 /// The slots that one request holds. Dropping it frees them.
 #[derive(Default)]

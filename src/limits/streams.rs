@@ -4,9 +4,11 @@
 //! A Check does not say which filters Envoy runs, so only a stream proves that the filter is there.
 //! Until one arrives, the requests already allowed count as in flight.
 
+use super::Redis;
 use super::redis::key;
-use super::{Claim, Name, Redis};
+use crate::digest::Name;
 use crate::refusal::Refusal;
+use crate::slot::Claim;
 use quick_cache::sync::Cache;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};

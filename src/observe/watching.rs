@@ -3,7 +3,7 @@
 
 use super::traces::Span;
 use crate::decision::Record;
-use crate::limits::{Claim, Counted, Lease, Store, StoreError, Verdict};
+use crate::limits::{Counted, Lease, Store, StoreError, Verdict};
 use crate::mint::Order;
 use crate::outbound::{FetchError, HttpCall, HttpReply};
 use crate::refusal::Response;
@@ -11,6 +11,7 @@ use crate::rego::Outside;
 use crate::rerun::{Asked, Input};
 use crate::secret::Secret;
 use crate::services::ServiceError;
+use crate::slot::Claim;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
 use crate::witness::Witness;

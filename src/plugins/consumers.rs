@@ -3,7 +3,7 @@
 use super::auth::{Credential, Lookup, Scheme};
 use super::{PluginSet, Stop, dangling};
 use crate::diagnostic::Diagnostics;
-use crate::limits::Name;
+use crate::digest::Name;
 use crate::references::{Derived, Pending, Store};
 use crate::refusal::Refusal;
 use crate::request::Consumer;

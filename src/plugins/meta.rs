@@ -68,7 +68,7 @@ impl Meta {
         flags.iter().flatten().any(|flag| flag.decode(&mut Diagnostics::default()) == Some(true))
     }
 
-    pub fn reword_claim(&self, claim: &mut crate::limits::Claim) {
+    pub fn reword_claim(&self, claim: &mut crate::slot::Claim) {
         self.error_body
             .iter()
             .filter(|_| claim.status >= 400)

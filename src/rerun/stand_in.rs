@@ -2,7 +2,7 @@
 //! recording has no answer.
 
 use crate::doubts::{self, OMITTED_TOKEN, doubt};
-use crate::limits::{Claim, Counted, Lease, Memory, Store, StoreError, Verdict};
+use crate::limits::{Counted, Lease, Memory, Store, StoreError, Verdict};
 use crate::mint::Order;
 use crate::mint::totp::Guesses;
 use crate::outbound::{FetchError, HttpCall, HttpReply};
@@ -10,6 +10,7 @@ use crate::refusal::{Reason, Response};
 use crate::rego::Outside;
 use crate::secret::Secret;
 use crate::services::ServiceError;
+use crate::slot::Claim;
 use crate::token::{Identity, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
 use crate::witness::{self, Signature, Witness};
@@ -28,7 +29,7 @@ pub struct Recalling<'a> {
 }
 
 impl Recalling<'_> {
-    fn limit(&self, terms: crate::limits::Name) -> Option<&Option<Vec<bool>>> {
+    fn limit(&self, terms: crate::digest::Name) -> Option<&Option<Vec<bool>>> {
         self.witness.limits.iter().find(|(known, _)| *known == terms).map(|(_, admits)| admits)
     }
 }

@@ -4,10 +4,11 @@
 use super::Decider;
 use super::ext_authz::header;
 use crate::decision::{Decision, Outcome, Record};
-use crate::limits::{self, Claim, Lease};
+use crate::limits::{self, Lease};
 use crate::plugins::limit::SHIPPED_TIMEOUT;
 use crate::refusal::{Reason, Response};
 use crate::request::RequestId;
+use crate::slot::Claim;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::HeaderSendMode;
 use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
@@ -20,7 +21,8 @@ use envoy_types::pb::envoy::service::ext_proc::v3::{
     ProcessingResponse, TrailersResponse,
 };
 use envoy_types::pb::envoy::r#type::v3::HttpStatus;
-use envoy_types::pb::google::protobuf::{self, value::Kind};
+use envoy_types::pb::google::protobuf;
+use envoy_types::pb::google::protobuf::value::Kind;
 use futures_util::stream::{BoxStream, StreamExt};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;

@@ -95,6 +95,19 @@ pub fn init() -> std::io::Result<()> {
     Ok(())
 }
 
+tokio::task_local! {
+    static MUTED: ();
+}
+
+/// Runs `work` with its log events dropped. Tasks that it spawns still log.
+pub async fn muted<T>(work: impl Future<Output = T>) -> T {
+    MUTED.scope((), work).await
+}
+
+pub fn is_muted() -> bool {
+    MUTED.try_with(|()| ()).is_ok()
+}
+
 /// Logs at a level that is known only at run time.
 macro_rules! log_at {
     ($level:expr, $($rest:tt)+) => {
@@ -135,7 +148,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
         event: &Event<'_>,
     ) -> fmt::Result {
         // Drop logs from a replay: a candidate's output and failures did not really happen.
-        if crate::doubts::is_rerun() {
+        if is_muted() {
             return Ok(());
         }
         out.write_str("{\"time\":\"")?;

@@ -4,13 +4,14 @@ mod offline;
 
 pub use offline::{Offline, StandInReply};
 
-use crate::limits::{Claim, Counted, Lease, Store, StoreError, Verdict};
+use crate::limits::{Counted, Lease, Store, StoreError, Verdict};
 use crate::mint::Order;
 use crate::outbound::{self, FetchError, HttpCall, HttpReply};
 use crate::refusal::Response;
 use crate::rego::Outside;
 use crate::secret::Secret;
 use crate::services::ServiceError;
+use crate::slot::Claim;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use crate::variables::{LoadError, Source, Variable};
 use crate::witness::Witness;

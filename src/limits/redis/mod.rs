@@ -14,7 +14,8 @@ mod tls;
 pub use settings::{Login, RedisSettings, Topology, bare_host, is_host};
 pub use tls::{Tls, TlsSettings};
 
-use super::{Algorithm, Counted, Name, StoreError, Verdict, Window, micros};
+use super::{Algorithm, Counted, StoreError, Verdict, Window, micros};
+use crate::digest::Name;
 use connection::Connection;
 use fault::Kind;
 use link::{Link, Repeating};

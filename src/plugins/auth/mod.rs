@@ -23,7 +23,7 @@ use super::consumers::{Consumers, Holder, Member};
 use super::{Exchange, Load, Loading, Plugin, Stage, Stop};
 use crate::decision::Upstream;
 use crate::diagnostic::Diagnostics;
-use crate::limits::Name;
+use crate::digest::Name;
 use crate::refusal::{Reason, Response};
 use crate::request::Http;
 use crate::secret::Secret;

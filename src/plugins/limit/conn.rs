@@ -4,8 +4,10 @@ use super::key::{Amount, Key, positive, whole};
 use super::settings::{RuleSettings, Settings, refuse_unused_redis};
 use super::{Common, SHIPPED_TIMEOUT, Sharing, are_distinct, rules_of};
 use crate::diagnostic::Diagnostics;
-use crate::limits::{Claim, Name, RETRY_AFTER, Slots, Store};
+use crate::digest::Name;
+use crate::limits::{RETRY_AFTER, Store};
 use crate::plugins::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::slot::{Claim, Slots};
 use crate::yaml::Part;
 use std::time::Duration;
 

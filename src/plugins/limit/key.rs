@@ -1,8 +1,8 @@
 //! The parts of a limit that depend on the request: the counter key, and templated amounts.
 
 use super::settings::{KeyType, Settings};
+use crate::digest::Name;
 use crate::expression::{Facts, Template, Variable};
-use crate::limits::Name;
 use crate::plugins::Loading;
 use crate::refusal::Refusal;
 

@@ -16,7 +16,8 @@ pub use settings::Sentinel;
 pub use workflow::Workflow;
 
 use super::{Exchange, Loading, Stop};
-use crate::limits::{Name, Store, retry_after};
+use crate::digest::Name;
+use crate::limits::{Store, retry_after};
 use crate::refusal::{Reason, Response};
 use http::StatusCode;
 use settings::Settings;

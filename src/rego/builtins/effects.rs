@@ -16,16 +16,14 @@ const MAX_PRINTS: usize = 1000;
 pub const ALL: &[Entry] = &[
     Entry { name: "internal.print", arity: 1, class: Class::Print, run: print },
     Entry { name: "read", arity: 1, class: Class::Read, run: read },
-    varying("rand.intn", 2, by_chance),
+    varying("rand.intn", 2, Call::borrow),
     varying("time.now_ns", 0, |call| call.context.now()),
-    varying("uuid.rfc4122", 1, by_chance),
+    varying("uuid.rfc4122", 1, Call::borrow),
     pure("trace", 1, |call| call.str(0).map(|_| true.into())),
 ];
 
-fn by_chance(call: &mut Call<'_>) -> Outcome {
-    crate::doubts::doubt("the candidate uses chance");
-    Call::borrow(call)
-}
+/// The builtins whose result is random.
+pub const RANDOM: [&str; 2] = ["rand.intn", "uuid.rfc4122"];
 
 /// A call's builtin name and arguments. Also the key of its cached result.
 pub type Question = (&'static str, Vec<Value>);
@@ -153,6 +151,8 @@ pub struct Effects {
     pub unusable: BTreeSet<Loc>,
     /// The templates that showed a part as `<undefined>`.
     pub incomplete: BTreeSet<Loc>,
+    /// Whether a builtin gave a random result, which no other evaluation can reproduce.
+    pub is_random: bool,
     /// Empty unless the program is traced.
     pub trace: crate::rego::trace::Trace,
     /// Whether the evaluation used the clock, randomness or a host call, printed, or made a secret.

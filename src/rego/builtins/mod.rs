@@ -238,6 +238,7 @@ impl Builtin {
         if !matches!(self.class(), Class::Varying | Class::Outside) {
             return run(context);
         }
+        context.effects.is_random |= effects::RANDOM.contains(&self.name());
         // Cache the result, so that within one request the same arguments give the same value.
         let question = (self.name(), args.to_vec());
         if let Some(known) = context.memo().get(&question) {

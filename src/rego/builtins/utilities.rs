@@ -35,7 +35,7 @@ pub fn options_of(name: &str) -> Option<Vec<&'static str>> {
 pub fn totp_verify(given: &Value, host: &Host, outside: &dyn Outside) -> Answer {
     let given = to_json(given);
     let verdict = totp::verify(&given, &host.caller.text(), host.now, outside.guesses());
-    if let Some(verdict) = verdict.as_ref().ok().filter(|_| !crate::doubts::is_rerun()) {
+    if let Some(verdict) = verdict.as_ref().ok().filter(|_| !crate::telemetry::is_muted()) {
         crate::metrics::all().totp_code(verdict.name());
     }
     let warning = match &verdict {
