@@ -1,10 +1,10 @@
 //! `ezauthz eval`: evaluates a Rego query, with the flags and output of `opa eval`.
 
 use super::{OPA_FAILURE, say, sources};
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
 use crate::config::{Files, parse_document};
-use crate::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::gateway::platform::Live;
 use crate::rego::{self, EvalError, Host, Limits, Policy, Value, value};
-use crate::world::Live;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::SystemTime;

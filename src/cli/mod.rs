@@ -1,7 +1,11 @@
 //! The command line: parses the arguments and dispatches to each command.
+//!
+//! May use: `base`, `clients`, `secrets`, `rego`, `model`, `limits`, `token`, `policy`, `gateway`,
+//! `store`, `config`, `control`, `audit`, `server`.
 
 mod admin;
 mod check;
+mod client;
 mod demo;
 mod eval;
 mod explain;
@@ -9,10 +13,9 @@ mod replay;
 mod serve;
 mod sources;
 mod test;
-mod variables;
 
+use crate::base::diagnostic::{Diagnostics, Place};
 use crate::config::{self, Environment, Loaded, Snapshot};
-use crate::diagnostic::{Diagnostics, Place};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -71,7 +74,7 @@ enum Command {
     Demo(demo::Options),
     /// Read variables from a server
     #[command(subcommand)]
-    Variables(variables::Command),
+    Variables(client::Command),
     /// Replay a decision log against a candidate configuration, and show who would gain or lose
     /// what
     Replay(replay::Options),
@@ -164,7 +167,7 @@ pub fn main() -> ExitCode {
         Command::Test(options) => on_runtime(test::run(options)),
         Command::Eval(options) => on_runtime(async { Ok(eval::run(options).await) }),
         Command::Demo(options) => on_runtime(demo::run(options)),
-        Command::Variables(command) => variables::run(&command),
+        Command::Variables(command) => client::run(&command),
         Command::Replay(options) => on_runtime(replay::run(options)),
         Command::Admin(command) => on_runtime(admin::run(command)),
         Command::Schema => {

@@ -1,9 +1,9 @@
 //! `ezauthz serve`: starts the server, and handles the signals for reload and shutdown.
 
 use super::BAD_CONFIGURATION;
-use crate::config::Reloader;
+use crate::base::telemetry::output::StandardError;
+use crate::control::reloader::Reloader;
 use crate::server::Server;
-use crate::telemetry::StandardError;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
@@ -22,7 +22,7 @@ pub async fn as_server(
 ) -> anyhow::Result<ExitCode> {
     // Handle SIGXFSZ, so that a write beyond `ulimit -f` fails instead of killing the process.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-    crate::telemetry::init()?;
+    crate::base::telemetry::logs::init()?;
     let code = Box::pin(command).await.unwrap_or_else(|error| {
         complain(&format!("error: {error:#}\n"));
         ExitCode::FAILURE

@@ -1,7 +1,7 @@
 //! Loads the Rego modules and data that the arguments of `eval` and `test` name.
 
+use crate::base::diagnostic::{Diagnostics, Place};
 use crate::config::{Files, PolicyFiles};
-use crate::diagnostic::{Diagnostics, Place};
 use crate::rego::{Source, Value};
 use std::path::{Path, PathBuf};
 

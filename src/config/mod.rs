@@ -1,51 +1,34 @@
 //! Compiles the configuration file and the stored objects into an immutable snapshot.
+//!
+//! May use: `base`, `clients`, `secrets`, `rego`, `model`, `limits`, `token`, `policy`, `gateway`,
+//! `store`.
 
-mod admin;
-mod assembly;
-mod consumers;
-mod editor;
-mod file;
-mod files;
-mod footprints;
-mod issuers;
-mod limits;
-mod link;
-mod listeners;
-mod objects;
-mod outputs;
-mod policy_files;
-mod reload;
-mod routes;
-mod schema;
-mod secrets;
-mod settings;
-mod tls;
-mod unfit;
-mod values;
-mod variables;
+mod compiled;
+pub mod file;
+pub mod objects;
 
 #[cfg(test)]
 pub mod tests;
 
-pub use admin::Access;
-pub use assembly::Assembly;
-pub use editor::{Editor, Refused, View, Written};
-pub use file::Setup;
-pub use files::Files;
-pub use listeners::Role;
-pub use outputs::{Destination, Protocol, Tracing};
-pub use policy_files::{PolicyFiles, parse_document};
-pub use reload::Reloader;
-pub use schema::schema;
-pub use tls::Tls;
-pub use values::Address;
-pub use variables::Module;
+pub use compiled::Assembly;
+pub use file::admin::Access;
 
-use crate::diagnostic::Diagnostics;
-use crate::erased::Erased;
-use crate::references::Store;
-use crate::routing::Router;
-use crate::services::kubernetes::Cluster;
+pub use file::Setup;
+pub use file::listeners::Role;
+pub use file::outputs::{Destination, Protocol, Tracing};
+pub use file::policy_files::{PolicyFiles, parse_document};
+pub use file::watched_files::Files;
+
+pub use file::schema::schema;
+pub use file::tls::Tls;
+pub use file::values::Address;
+pub use file::variables::Module;
+
+use crate::base::diagnostic::Diagnostics;
+use crate::base::erased::Erased;
+use crate::clients::kubernetes::Cluster;
+use crate::gateway::router::Router;
+use crate::secrets::references::Store;
 use crate::store::{Contents, Location};
 use crate::token::{KeySets, Verifier};
 use file::File;
@@ -63,9 +46,9 @@ pub struct Snapshot {
     pub revision: Arc<str>,
     /// The candidate configuration that `shadow` names, if it is valid.
     pub candidate: Option<Arc<Snapshot>>,
-    unfit: unfit::Unfit,
+    pub unfit: objects::unfit::Unfit,
     /// Keeps the token of the `vault` provider alive while the snapshot serves.
-    vault_renewal: Option<Arc<crate::services::vault::Renewal>>,
+    pub vault_renewal: Option<Arc<crate::clients::vault::Renewal>>,
 }
 
 /// The inputs and caches that a load needs besides the files. They persist across reloads.
@@ -77,7 +60,7 @@ pub struct Environment {
     /// The Kubernetes cluster that we run in.
     cluster: Option<Cluster>,
     key_sets: KeySets,
-    cache_keys: crate::variables::CacheKeys,
+    cache_keys: crate::policy::variables::CacheKeys,
     purpose: Purpose,
 }
 
@@ -136,7 +119,7 @@ pub fn store_of(path: &Path) -> Result<Location, Diagnostics> {
     match file.filter(|_| !found.has_errors()).map(|file| file.setup.store.clone()) {
         Some(Some(location)) => return Ok(location),
         Some(None) => found.push(
-            crate::diagnostic::Place::new(path.display().to_string(), 0)
+            crate::base::diagnostic::Place::new(path.display().to_string(), 0)
                 .error("this configuration has no store", "set `admin.key` or `admin.store`"),
         ),
         None => {}

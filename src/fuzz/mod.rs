@@ -1,15 +1,17 @@
 //! The fuzz targets that `scripts/fuzz` runs. Each takes arbitrary text, and panics if a parser
 //! misbehaves. Most split the text into lines to get their arguments.
+//!
+//! May use: `base`, `rego`, `model`, `gateway`, `config`.
 #![allow(clippy::unwrap_used, clippy::panic, clippy::missing_panics_doc, reason = "a test")]
 
+use crate::base::diagnostic::Diagnostics;
+use crate::base::format::yaml::Document;
 use crate::config::{self, Environment, Snapshot};
-use crate::decision::Outcome;
-use crate::diagnostic::Diagnostics;
-use crate::expression::{Expression, Facts, Template};
+use crate::gateway::expression::{Expression, Facts, Template};
+use crate::gateway::platform::Offline;
+use crate::model::decision::Outcome;
+use crate::model::request::{Body, Incoming, RequestId, Routed, Screening, pairs};
 use crate::rego::{EvalError, Host, Policy, Program, Source, Value, value};
-use crate::request::{Body, Incoming, RequestId, Routed, Screening, pairs};
-use crate::world::Offline;
-use crate::yaml::Document;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 

@@ -7,7 +7,7 @@
 
 use super::state::State;
 use super::{Counted, Counter, Micros, Now, Verdict};
-use crate::digest::Name;
+use crate::model::digest::Name;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};

@@ -1,4 +1,6 @@
 //! Rate and concurrency limits: the algorithms, and the memory and Redis stores for their counters.
+//!
+//! May use: `base`, `clients`, `model`.
 
 mod memory;
 mod redis;
@@ -16,7 +18,7 @@ pub use memory::{LOCAL, Memory};
 pub use slots::Lease;
 pub use streams::{expect_stream, saw_stream};
 
-use crate::digest::Name;
+use crate::model::digest::Name;
 use chrono::{DateTime, Datelike, Days, Months};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -47,7 +49,8 @@ impl Store {
         match self {
             Self::Memory => Ok(LOCAL.count(request, Now::read)),
             Self::Redis(redis) => {
-                Box::pin(crate::metrics::all().call("redis", redis.count(request))).await
+                Box::pin(crate::base::telemetry::metrics::all().call("redis", redis.count(request)))
+                    .await
             }
         }
     }
@@ -146,7 +149,7 @@ fn micros(time: Duration) -> Micros {
 }
 
 fn micros_since_1970(time: SystemTime) -> Micros {
-    micros(crate::time::since_1970(time))
+    micros(crate::base::format::time::since_1970(time))
 }
 
 /// The current time, on both the monotonic clock and the wall clock.
@@ -160,7 +163,10 @@ pub struct Now {
 
 impl Now {
     fn read() -> Self {
-        Self { steady: micros_since_1970(crate::time::steady()), ..SystemTime::now().into() }
+        Self {
+            steady: micros_since_1970(crate::base::format::time::steady()),
+            ..SystemTime::now().into()
+        }
     }
 }
 

@@ -3,9 +3,9 @@
 
 use super::redis::{key, request_name};
 use super::{Redis, StoreError};
-use crate::digest::Name;
-use crate::refusal::{Reason, Response};
-use crate::slot::Claim;
+use crate::model::digest::Name;
+use crate::model::refusal::{Reason, Response};
+use crate::model::slot::Claim;
 use http::StatusCode;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
@@ -73,7 +73,7 @@ impl Claim {
             Some(id) => self.take_in_redis(id, &mut lease).await,
         };
         let admits = in_flight.as_ref().ok().map(|counts| self.admits(counts));
-        crate::metrics::all().limit(self.redis.is_some(), admits);
+        crate::base::telemetry::metrics::all().limit(self.redis.is_some(), admits);
         let delay = Duration::try_from_secs_f64(self.delay_seconds).unwrap_or_default();
         match in_flight {
             Ok(counts) if self.admits(&counts) => {

@@ -6,9 +6,9 @@
 
 use super::Redis;
 use super::redis::key;
-use crate::digest::Name;
-use crate::refusal::Refusal;
-use crate::slot::Claim;
+use crate::model::digest::Name;
+use crate::model::refusal::Refusal;
+use crate::model::slot::Claim;
 use quick_cache::sync::Cache;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};

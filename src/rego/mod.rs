@@ -4,44 +4,33 @@
 //! parsed (`syntax`), its names are resolved and checked (`resolve`, `graph`), and the part that a
 //! query needs is rewritten (`emit`) into a small subset on which the two agree. All builtins are
 //! in one table (`builtins`); calling any other is a load error.
+//!
+//! May use: `base`, `clients`, `secrets`.
 
-pub mod ast;
+mod analysis;
 mod builtins;
-mod claims;
 mod data;
-mod emit;
-mod graph;
-mod guard;
-mod ingredients;
-mod input_flow;
+mod eval;
 mod policy;
-mod program;
 mod query;
-mod resolve;
-mod runner;
-mod secret_calls;
-mod source;
 mod suite;
-mod syntax;
-mod table;
-mod trace;
+pub mod syntax;
 pub mod value;
-mod view;
 
 #[cfg(test)]
 mod tests;
 
-pub use ast::GroupId;
+pub use analysis::graph::Reads;
+pub use analysis::secret_inputs::Ingredients;
+pub use analysis::table::GroupKind;
 pub use builtins::{Caller, Effects, Host, Outside, decode_query, marshal, unmarshal, write_json};
 pub use data::Data;
-pub use graph::Reads;
-pub use guard::{FieldPath, Guard};
-pub use ingredients::Ingredients;
+pub use eval::prefilter::{FieldPath, Guard};
+pub use eval::program::{EvalError, Program};
+pub use eval::runner::{Evaluated, Limits, STACK_SIZE, run};
+pub use eval::trace::{Failure, Finding};
 pub use policy::{Policy, Query};
-pub use program::{EvalError, Program};
 pub use regorus::Value;
-pub use runner::{Evaluated, Limits, STACK_SIZE, run};
-pub use source::{Loc, Source};
 pub use suite::Test;
-pub use table::GroupKind;
-pub use trace::{Failure, Finding};
+pub use syntax::ast::GroupId;
+pub use syntax::source::{Loc, Source};

@@ -1,12 +1,14 @@
 //! `Policy`: a set of Rego modules and data, loaded and checked together.
 
-use super::ast::{Body, Callee, Doc, GroupId, Module, Rule, Term, TermKind};
-use super::claims::ClaimHolders;
-use super::resolve::{Resolver, Variable};
-use super::source::{Loc, Source, Sources};
-use super::table::{Group, GroupKind, Table};
-use super::{Program, Value, emit, graph, syntax, value};
-use crate::diagnostic::{Diagnostics, Place};
+use super::analysis::claims::ClaimHolders;
+use super::analysis::graph;
+use super::analysis::resolve::{Resolver, Variable};
+use super::analysis::table::{Group, GroupKind, Table};
+use super::eval::emit;
+use super::syntax::ast::{Body, Callee, Doc, GroupId, Module, Rule, Term, TermKind};
+use super::syntax::source::{Loc, Source, Sources};
+use super::{Program, Value, syntax, value};
+use crate::base::diagnostic::{Diagnostics, Place};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What a [`Program`] computes: the result is `value` if `body` holds, and otherwise undefined.

@@ -1,10 +1,10 @@
 //! Ad hoc queries, as `opa eval` takes them: statements whose values and bindings are the result.
 
-use super::ast::{Body, Callee, Module, Shape, Statement, StatementKind, Term, TermKind};
+use super::analysis::resolve::Resolver;
 use super::builtins::Class;
-use super::resolve::Resolver;
+use super::syntax::ast::{Body, Callee, Module, Shape, Statement, StatementKind, Term, TermKind};
 use super::{Loc, Policy, Query, Source, syntax};
-use crate::diagnostic::Diagnostics;
+use crate::base::diagnostic::Diagnostics;
 use std::collections::BTreeSet;
 
 pub struct AdHoc {

@@ -1,6 +1,6 @@
 //! Finds OPA-style `test_` rules, and the locations that count towards their coverage.
 
-use super::ast::{Body, Module, Rule, Shape, Statement, StatementKind, Term, TermKind};
+use super::syntax::ast::{Body, Module, Rule, Shape, Statement, StatementKind, Term, TermKind};
 use super::{GroupKind, Loc, Policy, Query, Value, value};
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,7 +1,7 @@
 //! A gRPC client for Check and `GetVariables`, which calls a server as Envoy and a workload do.
 
-use super::grpc_variables::proto::GetVariablesRequest;
-use super::grpc_variables::proto::variables_client::VariablesClient;
+use super::variables::grpc::proto::GetVariablesRequest;
+use super::variables::grpc::proto::variables_client::VariablesClient;
 use crate::config::Address;
 use anyhow::{Context, Result};
 use envoy_types::pb::envoy::service::auth::v3::attribute_context::{HttpRequest, Request};

@@ -1,37 +1,29 @@
 //! The listeners, and the adapters between each protocol and the router.
+//!
+//! May use: `base`, `clients`, `secrets`, `rego`, `model`, `limits`, `token`, `policy`, `gateway`,
+//! `store`, `config`, `control`, `audit`.
 
 mod admin;
-mod attributes;
-mod batching;
-mod body;
-mod connection;
-mod ext_authz;
-mod ext_proc;
+mod envoy;
 mod forward_auth;
-mod grpc_caller;
-mod grpc_variables;
-mod intake;
-mod listener;
-mod reply;
-mod rest;
-mod services;
-mod structs;
-mod unary;
+mod routes;
+mod transport;
+mod variables;
 
 pub mod client;
 
-pub use reply::REASON_HEADER;
+pub use variables::reply::REASON_HEADER;
 
-use crate::config::{Address, Editor, Role, Snapshot};
-use crate::decision::{Decision, Outcome};
+use crate::audit::decision_log::input::Asked;
+use crate::audit::{Observation, Observers, Parent};
+use crate::config::{Address, Role, Snapshot};
+use crate::control::writer::Editor;
 use crate::limits::expect_stream;
-use crate::observe::{Observation, Observers, Parent};
-use crate::refusal::{Reason, Refusal};
-use crate::request::{Asker, Incoming, RequestId, VariablesCall};
-use crate::rerun::Asked;
+use crate::model::decision::{Decision, Outcome};
+use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::{Asker, Incoming, RequestId, VariablesCall};
 use futures_util::FutureExt;
-use listener::Listener;
-use services::Services;
+use routes::Services;
 use std::panic::AssertUnwindSafe;
 use std::pin::pin;
 use std::sync::Arc;
@@ -39,6 +31,7 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use transport::listener::Listener;
 
 /// Shorter than the 30 seconds that Kubernetes waits by default.
 const DRAIN_LIMIT: Duration = Duration::from_secs(20);
@@ -96,11 +89,11 @@ async fn unless_overloaded(
 
 async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming>) -> Decision {
     let world = observation.world(|| Asked::Check(incoming.clone()));
-    let is_grpc = grpc_caller::sent(&incoming);
+    let is_grpc = envoy::grpc_caller::sent(&incoming);
     let deciding = async {
         let parts = incoming.bytes_of_parts();
         if parts > ORDINARY_PARTS_BYTES
-            && let Err(refusal) = crate::memory::hold(parts)
+            && let Err(refusal) = crate::model::request::memory::hold(parts)
         {
             return refusal.into();
         }
@@ -122,7 +115,7 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
     if let Some((reason, _)) = decision.outcome.cause().filter(|_| is_grpc) {
         let own =
             if let Outcome::Respond(reply) = &decision.outcome { &*reply.headers } else { &[] };
-        let headers = grpc_caller::headers(id, reason, decision.outcome.status(), own);
+        let headers = envoy::grpc_caller::headers(id, reason, decision.outcome.status(), own);
         decision.record.reply_headers.extend(headers);
     }
     decision
@@ -133,7 +126,7 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
 fn hold_answer(decision: &mut Decision) {
     let Outcome::Variables(released) = &decision.outcome else { return };
     let bytes: usize = released.iter().map(|one| one.name.len() + one.value.expose().len()).sum();
-    if let Err(refusal) = crate::memory::hold(2 * bytes) {
+    if let Err(refusal) = crate::model::request::memory::hold(2 * bytes) {
         decision.overrule(refusal);
     }
 }
@@ -216,7 +209,7 @@ impl Server {
             tracing::info!(listener = role.key(), address = %listener.address(), tls, "listening");
             server.addresses.push((role, listener.address().clone()));
             let group = if role == Role::Admin { &server.admin } else { &server.serving };
-            let shared = connection::Shared {
+            let shared = transport::connection::Shared {
                 role,
                 budget: server.services.budget(role).clone(),
                 routes: server.services.routes(role),

@@ -26,7 +26,7 @@ pub fn write(contents: &Contents) -> String {
 
 /// Parses an export. The error gives the cause and the remedy, and quotes no stored value.
 pub fn read(text: &str) -> Result<Contents, String> {
-    crate::json::parse_unique(text).map_err(|error| {
+    crate::base::format::json::parse_unique(text).map_err(|error| {
         let cause = if error.is_eof() { "ends early" } else { "is not valid JSON" };
         format!("it {cause}: {error}; correct that, or export the store again")
     })?;

@@ -4,7 +4,7 @@
 //! snapshot, waits for no Admin API write, and reaches even a node that has unfit objects.
 
 use super::{Store, StoreError};
-use crate::logouts::{self, Logouts};
+use crate::model::logouts::{self, Logouts};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::task::JoinSet;
@@ -61,7 +61,7 @@ async fn follow(store: Arc<dyn Store>, logouts: &Logouts) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::logouts::{Batch, Logout};
+    use crate::model::logouts::{Batch, Logout};
     use crate::store::{Contents, EtcdSettings, EtcdTls, Location, at};
     use std::process::Stdio;
     use tokio::io::{AsyncBufReadExt, BufReader};

@@ -1,4 +1,6 @@
 //! Persistence for the Admin API's objects and for logouts, in a local redb file or a shared etcd.
+//!
+//! May use: `base`, `clients`, `model`.
 
 pub mod archive;
 mod embedded;
@@ -13,7 +15,7 @@ pub use key::{CREDENTIALS, Collection, Key, check_id};
 pub use logouts::LogoutSync;
 pub use stamp::Stamp;
 
-use crate::logouts::{Batch, Logouts};
+use crate::model::logouts::{Batch, Logouts};
 use imbl::{OrdMap, OrdSet};
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! A store's identity and version, which tell normal progress from a store that was emptied, rolled
 //! back or swapped. A node that followed such a store would lose access rules and revocations.
 
-use crate::time::since_1970;
+use crate::base::format::time::since_1970;
 use serde::{Deserialize, Serialize};
 use std::time::SystemTime;
 

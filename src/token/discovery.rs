@@ -1,8 +1,8 @@
 //! Fetches an issuer's keys: from a URL, through OpenID discovery, or from Kubernetes.
 
 use super::Keys;
-use crate::outbound;
-use crate::services::kubernetes::Cluster;
+use crate::clients;
+use crate::clients::kubernetes::Cluster;
 use futures_util::TryFutureExt;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -88,7 +88,7 @@ impl KeyLocation {
             Self::Provider(provider) => return provider.keys().await,
             Self::Cluster(cluster) => return ask_cluster(cluster, issuer, last).await,
         };
-        let document = outbound::get(&url, MAX_DOCUMENT_BYTES)
+        let document = clients::http::get(&url, MAX_DOCUMENT_BYTES)
             .await
             .map_err(|error| format!("jwks_uri: {error}"))?;
         let keys = Keys::parse(&document).map_err(|error| format!("jwks_uri: {error}"))?;
@@ -131,7 +131,7 @@ async fn discover(issuer: String) -> Result<Document, String> {
         Url::parse(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')));
     let url = url.map_err(|error| error.to_string())?;
     let document =
-        outbound::get(&url, MAX_DOCUMENT_BYTES).await.map_err(|error| error.to_string())?;
+        clients::http::get(&url, MAX_DOCUMENT_BYTES).await.map_err(|error| error.to_string())?;
     let found = serde_json::from_slice::<Discovery>(&document)
         .ok()
         .and_then(|found| Some((url.join(&found.jwks_uri).ok()?, found.issuer)));

@@ -1,7 +1,7 @@
 //! A configured issuer, and the checks of a token's `iss` and `aud` against it.
 
 use super::{KeySet, Reviewer};
-use crate::refusal::{Reason, Refusal};
+use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use std::sync::Arc;
 
@@ -81,7 +81,8 @@ impl Audience {
             Some(_) => "see `audience`",
         };
         let claimed = value::text(claimed.unwrap_or(&Value::Null));
-        let detail = format!("`aud` is {}; {remedy}", crate::telemetry::clip(&claimed, 200));
+        let detail =
+            format!("`aud` is {}; {remedy}", crate::base::telemetry::logs::clip(&claimed, 200));
         Err(Reason::Audience.because("the token is for another audience").detail(detail))
     }
 }

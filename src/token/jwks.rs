@@ -1,7 +1,7 @@
 //! Parses JSON Web Key Sets, leniently, and verifies signatures with their keys.
 
-use crate::jws::{self, Compact, KeyKind};
-use crate::public_key::{Jwk, PublicKey};
+use crate::base::jose::public_key::{Jwk, PublicKey};
+use crate::base::jose::{self, Compact, KeyKind};
 use serde::{Deserialize, Serialize};
 
 /// How many keys one token may be tried against.
@@ -49,7 +49,7 @@ impl Keys {
         struct Document {
             keys: Vec<serde_json::Value>,
         }
-        let json = crate::text::decode(json).map_err(|_| NotAKeySet)?;
+        let json = crate::base::format::text::decode(json).map_err(|_| NotAKeySet)?;
         let document: Document = serde_json::from_str(&json).map_err(|_| NotAKeySet)?;
         Ok(Self(
             document
@@ -84,7 +84,7 @@ impl Keys {
         Algorithm(name): Algorithm,
         token: Compact<'_>,
     ) -> bool {
-        let Some(algorithm) = jws::Algorithm::named(name) else { return false };
+        let Some(algorithm) = jose::Algorithm::named(name) else { return false };
         let fits = |key: &&Key| {
             let Jwk { kid: published, alg, .. } = &key.published;
             algorithm.fits(&key.public)
@@ -119,7 +119,7 @@ impl Key {
 
     fn of(public: PublicKey, published: Jwk) -> Option<Self> {
         let is_usable =
-            algorithm_names().filter_map(jws::Algorithm::named).any(|one| one.fits(&public));
+            algorithm_names().filter_map(jose::Algorithm::named).any(|one| one.fits(&public));
         is_usable.then_some(Self { published, public })
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Keys;
 use super::discovery::{KeyLocation, LastDiscovery, Published};
-use crate::metrics::{self, Freshness};
+use crate::base::telemetry::metrics::{self, Freshness};
 use futures_util::future::BoxFuture;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
@@ -112,7 +112,7 @@ impl KeySet {
     /// Fetches once without storing the result, and returns the number of keys and
     /// [`Published::announced`]. Only for a set that has not been started.
     pub(super) async fn try_once(&self) -> Result<(usize, Option<String>), String> {
-        let fetch = crate::cache::lock(&self.refresher).as_ref().map(|it| (it.fetch)());
+        let fetch = crate::base::cache::lock(&self.refresher).as_ref().map(|it| (it.fetch)());
         match fetch {
             Some(fetch) => fetch.await.map(|found| (found.keys.len(), found.announced)),
             None => Ok((self.keys().map_or(0, |keys| keys.len()), None)),
@@ -191,7 +191,7 @@ impl Refresher {
                         } else {
                             tracing::Level::INFO
                         };
-                        crate::telemetry::log_at!(
+                        crate::base::telemetry::logs::log_at!(
                             level,
                             issuer,
                             keys = keys.len(),

@@ -1,4 +1,6 @@
 //! Verifies bearer tokens, and turns them into the caller's [`Identity`].
+//!
+//! May use: `base`, `clients`, `rego`, `model`.
 
 mod cache;
 mod discovery;
@@ -21,7 +23,7 @@ pub use provider::{Discovered, Provider, Trust, TrustedKeys};
 pub use review::{Reviewer, revoked};
 pub use verifier::{MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier, witnessed};
 
-use crate::refusal::{Reason, Refusal};
+use crate::model::refusal::{Reason, Refusal};
 use crate::rego::Value;
 use std::sync::Arc;
 
@@ -38,7 +40,7 @@ pub struct Identity {
     pub awaits_userinfo: bool,
 }
 
-impl crate::decision::Record {
+impl crate::model::decision::Record {
     pub fn identify(&mut self, identity: &Identity) {
         self.issuer.clone_from(&identity.issuer);
         self.subject =

@@ -1,11 +1,11 @@
 //! An OpenID provider: its cached discovery document, and the verifier of its tokens.
 
-use super::Algorithm;
 use super::discovery::{KeyLocation, MAX_DOCUMENT_BYTES, Published};
-use super::{KeySet, KeySets, KeySource, Keys, Verifier};
-use crate::cache::{Entry, Expiring, Key, detached};
-use crate::outbound::{self, FetchError, HttpCall};
-use crate::public_key::PublicKey;
+use super::{Algorithm, KeySet, KeySets, KeySource, Keys, Verifier};
+use crate::base::cache::{Entry, Expiring, Key, detached};
+use crate::base::jose::public_key::PublicKey;
+use crate::clients;
+use crate::clients::http::{FetchError, HttpCall};
 use quick_cache::sync::Cache;
 use serde::Deserialize;
 use std::collections::HashMap;
@@ -92,10 +92,11 @@ impl Provider {
     async fn get(&self, url: &Url) -> Result<Vec<u8>, String> {
         let fetch = async {
             if self.verifies_tls {
-                return outbound::get(url, MAX_DOCUMENT_BYTES).await;
+                return clients::http::get(url, MAX_DOCUMENT_BYTES).await;
             }
             let reply =
-                outbound::send(&self.call(http::Method::GET, url.clone()).repeatable()).await?;
+                clients::http::send(&self.call(http::Method::GET, url.clone()).repeatable())
+                    .await?;
             let refused = FetchError::Status(reply.status.as_u16());
             reply.status.is_success().then(|| reply.body.into()).ok_or(refused)
         };
@@ -116,7 +117,7 @@ impl Provider {
             end_session_endpoint: Option<String>,
             authorization_response_iss_parameter_supported: Option<bool>,
         }
-        let document = crate::text::decode(json).ok();
+        let document = crate::base::format::text::decode(json).ok();
         let document: Document = document.and_then(|json| serde_json::from_str(&json).ok()).ok_or(
             "the reply is not JSON with an `issuer`; `discovery` usually ends in `/.well-known/openid-configuration`",
         )?;
@@ -125,7 +126,7 @@ impl Provider {
                 let is_safe =
                     |url: &Url| ["https", self.discovery.scheme()].contains(&url.scheme());
                 self.discovery.join(&text).ok().filter(is_safe).ok_or_else(|| {
-                    let text = crate::telemetry::clip(&text, 200);
+                    let text = crate::base::telemetry::logs::clip(&text, 200);
                     format!("the endpoint {text:?} is not https; correct the provider's own URL")
                 })
             };

@@ -1,6 +1,6 @@
 //! Checks a token's `exp`, `nbf` and `iat`, which are in seconds since 1970.
 
-use crate::refusal::{Reason, Refusal};
+use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 
 #[derive(Clone, Copy)]

@@ -1,15 +1,14 @@
 //! Verifies JSON Web Tokens, and caches those that pass.
 
-use super::Algorithm;
 use super::cache::{Proof, TokenCache};
 use super::times::Times;
-use super::{Audience, Identity, Issuer, KeySet, Keys, parse_algorithm};
-use crate::cache::Key;
-use crate::jws::Compact;
-use crate::refusal::{Reason, Refusal};
+use super::{Algorithm, Audience, Identity, Issuer, KeySet, Keys, parse_algorithm};
+use crate::base::cache::Key;
+use crate::base::format::time::since_1970;
+use crate::base::jose::Compact;
+use crate::model::recording::{self, Signature};
+use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
-use crate::time::since_1970;
-use crate::witness::{self, Signature};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
@@ -151,7 +150,7 @@ impl Verifier {
     /// Like `inspect`, for a token in a recording that is being replayed.
     pub async fn recall(
         &self,
-        seen: &witness::Token,
+        seen: &recording::Token,
         now: SystemTime,
     ) -> Result<Arc<Identity>, Rejection> {
         let mut claims = seen.claims.clone();
@@ -283,7 +282,7 @@ impl Verifier {
                 ),
                 None => format!(
                     "no entry of `issuers` has the URL {}",
-                    value::quote(crate::telemetry::clip(url, 200))
+                    value::quote(crate::base::telemetry::logs::clip(url, 200))
                 ),
             })
         })
@@ -322,7 +321,7 @@ fn claims_in(token: Compact<'_>) -> Result<Value, Refusal> {
         .ok_or(Reason::Jwt.because("the token's claims nest too deeply"))
 }
 
-fn unsigned(algorithm: &impl serde::Serialize, claims: witness::Claims) -> String {
+fn unsigned(algorithm: &impl serde::Serialize, claims: recording::Claims) -> String {
     let parts = [serde_json::json!({"alg": algorithm, "typ": "JWT"}), claims.into()];
     parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string()) + ".").concat()
 }
@@ -332,7 +331,7 @@ pub fn witnessed(
     verifier: &Verifier,
     token: &str,
     outcome: &Result<Arc<Identity>, Rejection>,
-) -> witness::Token {
+) -> recording::Token {
     let (issuer, signature) = match outcome {
         Ok(identity) => (identity.issuer.clone(), Signature::Good),
         Err(Rejection { issuer, refusal }) => (
@@ -359,9 +358,9 @@ pub fn witnessed(
         Ok(_) => verifier.reviewer_of(issuer.as_deref()).map(|_| true),
         Err(rejection) => (rejection.refusal.reason == Reason::Revoked).then_some(false),
     };
-    witness::Token {
+    recording::Token {
         passed_review,
-        text: Some(crate::secret::Secret::new(token)),
+        text: Some(crate::base::secret::Secret::new(token)),
         algorithm: algorithm.unwrap_or_default(),
         issuer,
         signature,

@@ -5,7 +5,7 @@ use std::path::Path;
 
 /// The text of a module and of those in it, without their tests.
 fn code(path: &Path) -> String {
-    if path.file_stem().is_some_and(|name| name == "tests" || name == "seeds") {
+    if path.file_stem().is_some_and(|name| name == "tests" || name == "testing") {
         String::new()
     } else if path.is_dir() {
         path.read_dir().unwrap().map(|entry| code(&entry.unwrap().path())).collect()
@@ -25,14 +25,12 @@ fn all(pattern: &str, text: &str) -> Vec<String> {
 fn imports_point_one_way() {
     let (root, library) =
         (Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), include_str!("../../src/lib.rs"));
-    let listed = all(r"`(\w+)`", &all(r"//! \| (`[^|]+)", library).concat());
+    let listed = all(r"//! \| `(\w+)`", library);
     let mut sorted = listed.clone();
     sorted.sort();
     assert_eq!(sorted, all(r"mod (\w+);", library));
     for (position, module) in listed.iter().enumerate() {
-        let folder = root.join(module);
-        let path = if folder.is_dir() { folder } else { folder.with_extension("rs") };
-        for used in all(r"crate::(\w+|\{)", &code(&path)) {
+        for used in all(r"crate::(\w+|\{)", &code(&root.join(module))) {
             assert!(listed.iter().skip(position).any(|name| *name == used), "{module} uses {used}");
         }
     }

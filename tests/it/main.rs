@@ -11,6 +11,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin;
 mod deploy;
 mod descriptors;
 mod dialects;
@@ -19,7 +20,8 @@ mod layers;
 mod leaks;
 mod limits;
 mod login;
-mod production;
+mod node;
+mod observability;
 mod proxies;
 mod scripts;
 mod secrets;

@@ -1,10 +1,10 @@
 //! `check --live`: calls each service that the configuration names once, as a server would.
 
+use crate::base::format::text::printable;
 use crate::cli::{counted, say};
 use crate::config::Snapshot;
-use crate::text::printable;
+use crate::policy::variables::{Source, Variable};
 use crate::token::{Issuer, Provider};
-use crate::variables::{Source, Variable};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use std::collections::HashSet;
@@ -71,7 +71,7 @@ async fn variables(all: &[Variable]) -> Vec<Tried> {
         sources.filter(|(_, source)| !matches!(source, Source::Literal(_))).collect();
     let mut tried = Vec::new();
     for some in sources.chunks(AT_ONCE) {
-        let loaded = crate::variables::load(some).await;
+        let loaded = crate::policy::variables::load(some).await;
         tried.extend(some.iter().zip(loaded).map(|((variable, _), value)| {
             let outcome = value.map(|_| "has a value".to_owned()).map_err(|error| error.0);
             (format!("variable {}", variable.name), outcome)

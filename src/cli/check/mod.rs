@@ -3,8 +3,8 @@
 mod live;
 
 use super::{BAD_CONFIGURATION, Configuration, counted, say};
+use crate::base::diagnostic::Severity;
 use crate::config::{Environment, Loaded};
-use crate::diagnostic::Severity;
 use std::path::PathBuf;
 use std::process::ExitCode;
 

@@ -4,7 +4,8 @@ mod peers;
 
 use super::say;
 use super::serve::{Stop, as_server};
-use crate::config::{Address, Reloader, Role};
+use crate::config::{Address, Role};
+use crate::control::reloader::Reloader;
 use crate::server::Server;
 use crate::server::client::{self, Checked};
 use anyhow::{Result, anyhow, bail};

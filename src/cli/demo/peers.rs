@@ -1,9 +1,9 @@
 //! The programs around ezauthz in the demo: an issuer, an upstream and Envoy.
 
-use crate::jws::{Algorithm, Signer};
-use crate::key_pair::KeyPair;
-use crate::public_key::Curve;
-use crate::time::since_1970;
+use crate::base::format::time::since_1970;
+use crate::base::jose::key_pair::KeyPair;
+use crate::base::jose::public_key::Curve;
+use crate::base::jose::{Algorithm, Signer};
 use anyhow::{Context, Result, bail};
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair, KeyPair as _};
 use axum::routing::get;
@@ -165,7 +165,7 @@ impl Envoy {
 async fn listening_at(folder: &Path) -> Option<String> {
     let admin = std::fs::read_to_string(folder.join("admin")).ok()?;
     let ask = async |path| {
-        crate::outbound::get(&format!("http://{}/{path}", admin.trim()).parse().ok()?, 4096)
+        crate::clients::http::get(&format!("http://{}/{path}", admin.trim()).parse().ok()?, 4096)
             .await
             .ok()
     };

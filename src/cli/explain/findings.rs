@@ -1,7 +1,7 @@
 //! Formats, as text, why each rule held or failed.
 
+use crate::base::format::text::printable;
 use crate::rego::{Failure, Finding};
-use crate::text::printable;
 use std::collections::HashSet;
 
 /// How many failures are always shown in full. Later ones get one line unless they add a detail.

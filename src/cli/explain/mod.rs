@@ -10,10 +10,10 @@ pub use report::Explanation;
 pub use scenario::{Call, Scenario};
 
 use super::{BAD_CONFIGURATION, Configuration, USAGE_ERROR, say};
+use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::format::shapes::FromText;
 use crate::config::{Environment, Files};
-use crate::diagnostic::{Diagnostics, Place};
-use crate::shapes::FromText;
-use crate::world::{Offline, StandInReply};
+use crate::gateway::platform::{Offline, StandInReply};
 use serde_json::{Map, Value};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -86,7 +86,7 @@ fn text_or_file(given: &str) -> Result<String, String> {
 }
 
 pub fn json_object(given: &str) -> Result<Map<String, Value>, String> {
-    crate::json::parse_object(text_or_file(given)?)
+    crate::base::format::json::parse_object(text_or_file(given)?)
         .map_err(|error| format!("{error}; write a JSON object, such as '{{\"sub\": \"job\"}}'"))
 }
 

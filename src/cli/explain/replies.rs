@@ -1,11 +1,11 @@
 //! Mock replies to outbound HTTP calls, read from `--reply` or a YAML file.
 
+use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::format::shapes::{FromText, Text};
+use crate::base::format::yaml::Document;
+use crate::clients::http::HttpReply;
 use crate::config::Files;
-use crate::diagnostic::{Diagnostics, Place};
-use crate::outbound::HttpReply;
-use crate::shapes::{FromText, Text};
-use crate::world::StandInReply;
-use crate::yaml::Document;
+use crate::gateway::platform::StandInReply;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::Deserialize;
 use serde::de::IgnoredAny;

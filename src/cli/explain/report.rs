@@ -1,7 +1,7 @@
 //! The report that `explain` prints. It names variables and headers, but never shows their values.
 
 use super::{findings_text, indent};
-use crate::decision::{Decision, Outcome, Step};
+use crate::model::decision::{Decision, Outcome, Step};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::fmt;

@@ -1,11 +1,11 @@
 //! Builds a request from a user's description, and runs it through the real router.
 
 use crate::config::Snapshot;
-use crate::decision::Decision;
-use crate::request::{
+use crate::gateway::platform::Offline;
+use crate::model::decision::Decision;
+use crate::model::request::{
     Asker, Body, Incoming, Params, Peer, RequestId, VariablesCall, add_header, host_of,
 };
-use crate::world::Offline;
 use serde_json::{Map, Value, json};
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

@@ -39,7 +39,7 @@ impl Lines {
             return Ok(None);
         }
         // In concatenated logs, each part may start with a byte-order mark.
-        let mark = line.len() - crate::text::without_bom(&*line).len();
+        let mark = line.len() - crate::base::format::text::without_bom(&*line).len();
         line.drain(..mark);
         Ok(Some(line))
     }

@@ -5,8 +5,10 @@ mod report;
 
 use super::explain::Format;
 use super::{BAD_CONFIGURATION, Configuration, say};
+use crate::audit::decision_log::entry::{Entry, FORMAT};
+use crate::audit::decision_log::input::Input;
+use crate::audit::replay::{Rehearsal, Verdict};
 use crate::config::{Environment, Snapshot};
-use crate::rerun::{Entry, FORMAT, Input, Rehearsal, Verdict};
 use anyhow::{Context, Result, bail};
 use lines::Lines;
 use report::Report;

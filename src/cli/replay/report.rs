@@ -1,8 +1,9 @@
 //! The report of `replay`: which callers would gain or lose what, grouped by change.
 
+use crate::audit::decision_log::entry::Entry;
+use crate::audit::replay::{Difference, Verdict};
+use crate::base::format::text::printable;
 use crate::cli::counted;
-use crate::rerun::{Difference, Entry, Verdict};
-use crate::text::printable;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::fmt;

@@ -2,15 +2,15 @@
 
 use super::expected::Expected;
 use super::{Options, Verdict, exit_code, summary};
+use crate::base::diagnostic::{Diagnostics, Place, suggest};
+use crate::base::format::shapes::{FromText, OneOrMany, Text};
+use crate::base::format::yaml::Document;
 use crate::cli::explain::replies::{self, ReplySettings};
 use crate::cli::explain::{Call, Explanation, Format, Scenario, indent, instant};
 use crate::cli::{BAD_CONFIGURATION, ConfigFile, Configuration, OPA_FAILURE, say};
 use crate::config::Environment;
-use crate::decision::Decision;
-use crate::diagnostic::{Diagnostics, Place, suggest};
-use crate::shapes::{FromText, OneOrMany, Text};
-use crate::world::Offline;
-use crate::yaml::Document;
+use crate::gateway::platform::Offline;
+use crate::model::decision::Decision;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
@@ -79,8 +79,8 @@ struct Pause(Duration);
 
 impl FromText for Pause {
     fn from_text(text: &str) -> Result<Self, &'static str> {
-        let nanoseconds = crate::text::go_duration(text)
-            .or_else(|| crate::text::go_duration(&format!("{text}s")));
+        let nanoseconds = crate::base::format::text::go_duration(text)
+            .or_else(|| crate::base::format::text::go_duration(&format!("{text}s")));
         nanoseconds
             .and_then(|time| time.try_into().ok())
             .map(Duration::from_nanos)
@@ -137,7 +137,7 @@ impl Case {
                 ..request.url.0
             });
         }
-        let functions = || crate::mint::FUNCTIONS.iter().map(|function| function.name);
+        let functions = || crate::secrets::mint::FUNCTIONS.iter().map(|function| function.name);
         for name in settings.minted.keys().filter(|name| functions().all(|known| known != *name)) {
             let message = format!("`minted` has `{name}`, which is no minting function");
             found.push(

@@ -1,8 +1,8 @@
 //! A test case's `expect` block, and its comparison with a decision.
 
-use crate::decision::{Decision, Outcome};
+use crate::base::format::shapes::{OneOrMany, Text};
+use crate::model::decision::{Decision, Outcome};
 use crate::rego::Ingredients;
-use crate::shapes::{OneOrMany, Text};
 use serde::Deserialize;
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,14 +1,14 @@
 //! Runs `test_` rules as `opa test` does.
 
 use super::{Options, Verdict, coverage, exit_code, summary};
+use crate::base::diagnostic::Diagnostics;
 use crate::cli::explain::{Format, findings_text, indent};
 use crate::cli::{OPA_FAILURE, eval, say, sources};
-use crate::diagnostic::Diagnostics;
+use crate::gateway::platform::Live;
 use crate::rego::{
     self, EvalError, Evaluated, Finding, Host, Limits, Loc, Policy, Program, Query, Test, Value,
     value,
 };
-use crate::world::Live;
 use base64::Engine;
 use serde_json::{Value as Json, json};
 use std::collections::{BTreeMap, BTreeSet};

@@ -3,8 +3,8 @@
 use crate::cli::explain::{Scenario, json_object};
 use crate::cli::{BAD_CONFIGURATION, Configuration, say};
 use crate::config::Environment;
-use crate::decision::Grant;
-use crate::world::Offline;
+use crate::gateway::platform::Offline;
+use crate::model::decision::Grant;
 use serde_json::{Map, Value, json};
 use std::process::ExitCode;
 use std::time::SystemTime;

@@ -1,9 +1,9 @@
 //! The shared connection to Redis: reconnects, retries, timeouts and failing fast in an outage.
 
-use super::StoreError;
 use super::connection::{Connection, Target};
 use super::fault::{Fault, Kind};
 use super::settings::{RedisSettings, Topology};
+use crate::limits::StoreError;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -15,7 +15,7 @@ pub use settings::{Login, RedisSettings, Topology, bare_host, is_host};
 pub use tls::{Tls, TlsSettings};
 
 use super::{Algorithm, Counted, StoreError, Verdict, Window, micros};
-use crate::digest::Name;
+use crate::model::digest::Name;
 use connection::Connection;
 use fault::Kind;
 use link::{Link, Repeating};

@@ -1,7 +1,7 @@
 //! Redis connection settings: topology, login and TLS.
 
 use super::Tls;
-use crate::secret::{Mask, Secret};
+use crate::base::secret::{Mask, Secret};
 use std::time::Duration;
 
 pub type Address = (String, u16);

@@ -2,7 +2,7 @@
 
 use super::fault::unanswered;
 use super::settings::{Address, Login, RedisSettings};
-use crate::secret::Secret;
+use crate::base::secret::Secret;
 use futures_util::FutureExt;
 use futures_util::future::select_ok;
 use redis::aio::{ConnectionLike, MultiplexedConnection};

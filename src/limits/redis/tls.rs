@@ -2,8 +2,8 @@
 //! Cluster and Sentinel hand out IP addresses, while certificates hold DNS names.
 
 use super::settings::Address;
-use crate::outbound::ServerVerifier;
-use crate::secret::sha256;
+use crate::base::secret::sha256;
+use crate::clients::http::ServerVerifier;
 use rustls::client::ResolvesClientCert;
 use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::pem::PemObject;
@@ -70,7 +70,7 @@ fn certificates(pem: &str, name: &'static str) -> Result<Vec<CertificateDer<'sta
     let blocks = pem.split_inclusive("END CERTIFICATE-----");
     let all: Option<Vec<_>> = blocks
         .filter(|block| block.contains("BEGIN CERTIFICATE"))
-        .map(|block| crate::pem::tidy(block, "CERTIFICATE"))
+        .map(|block| crate::base::jose::pem::tidy(block, "CERTIFICATE"))
         .map(|block| CertificateDer::from_pem_slice(block?.as_bytes()).ok())
         .collect();
     all.filter(|all| !all.is_empty()).ok_or((name, "holds no certificate", GIVE_PEM))
@@ -85,7 +85,11 @@ fn authorities(pem: &str) -> Result<RootCertStore, TlsError> {
 fn identity(cert: &str, key: &str) -> Result<CertifiedKey, TlsError> {
     let chain = certificates(cert, "ssl_cert")?;
     let remedy = "give PEM text without a passphrase, or a reference to it, not a path";
-    let key = crate::pem::private_der(key).ok_or(("ssl_key", "holds no private key", remedy))?;
+    let key = crate::base::jose::pem::private_der(key).ok_or((
+        "ssl_key",
+        "holds no private key",
+        remedy,
+    ))?;
     CertifiedKey::from_der(chain, key, &aws_lc_rs::default_provider()).map_err(
         |error| match error {
             rustls::Error::InconsistentKeys(_) => {

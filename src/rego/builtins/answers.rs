@@ -1,12 +1,12 @@
 //! Performs the host call that an evaluation has stopped for.
 
 use super::effects::{Answer, Host};
-use super::outside::{Outside, send};
-use super::utilities;
-use crate::credential::secrets_in_pairs;
-use crate::mint::Function;
-use crate::outbound::{AllowedHosts, allowed};
+use super::ezoidc;
+use super::host_calls::{Outside, send};
+use crate::base::secret::detect::secrets_in_pairs;
+use crate::clients::http::{AllowedHosts, allowed};
 use crate::rego::{Value, value};
+use crate::secrets::mint::Function;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
@@ -18,9 +18,9 @@ pub async fn answer(
     hosts: &AllowedHosts,
 ) -> Answer {
     match (name, Function::named(name), args) {
-        (_, Some(function), [options]) => utilities::mint(function, options, outside, hosts).await,
-        (utilities::FETCH, _, [options]) => utilities::fetch(options, outside, hosts).await,
-        (utilities::TOTP, _, [options]) => utilities::totp_verify(options, host, outside),
+        (_, Some(function), [options]) => ezoidc::mint(function, options, outside, hosts).await,
+        (ezoidc::FETCH, _, [options]) => ezoidc::fetch(options, outside, hosts).await,
+        (ezoidc::TOTP, _, [options]) => ezoidc::totp_verify(options, host, outside),
         ("http.send", _, [options]) => send(options, None, outside, hosts).await,
         (.., [domain]) => {
             let found = async {

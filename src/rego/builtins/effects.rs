@@ -3,9 +3,9 @@
 
 use super::budget::Budget;
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure, varying};
-use crate::rego::source::Loc;
+use crate::base::secret::Secret;
+use crate::rego::syntax::source::Loc;
 use crate::rego::{Value, value};
-use crate::secret::Secret;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
@@ -154,7 +154,7 @@ pub struct Effects {
     /// Whether a builtin gave a random result, which no other evaluation can reproduce.
     pub is_random: bool,
     /// Empty unless the program is traced.
-    pub trace: crate::rego::trace::Trace,
+    pub trace: crate::rego::eval::trace::Trace,
     /// Whether the evaluation used the clock, randomness or a host call, printed, or made a secret.
     pub(in crate::rego) is_impure: bool,
     /// The pending host call that the evaluation stopped for.

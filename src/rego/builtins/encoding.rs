@@ -1,6 +1,7 @@
 //! Builtins for base64, hex and URL query encoding.
 
-use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
+use super::go::bytes;
+use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use base64::Engine;
 use base64::alphabet::{Alphabet, STANDARD, URL_SAFE};

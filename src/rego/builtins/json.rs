@@ -1,9 +1,10 @@
 //! Builtins for JSON and YAML text, and for JSON pointers.
 
-use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure, regorus};
-use crate::json::MAX_VALUES;
+use super::go::bytes;
+use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, regorus};
+use crate::base::format::json::MAX_VALUES;
+use crate::base::format::yaml::{Document, Fault, plain_scalar};
 use crate::rego::{Value, value};
-use crate::yaml::{Document, Fault, plain_scalar};
 use std::collections::{BTreeMap, BTreeSet};
 
 const MAX_DEPTH: usize = 100;
@@ -113,16 +114,16 @@ fn marshal_with_options(call: &mut Call<'_>) -> Outcome {
 }
 
 pub fn to_json(value: &Value) -> serde_json::Value {
-    crate::json::parse(marshal(value)).unwrap_or_default()
+    crate::base::format::json::parse(marshal(value)).unwrap_or_default()
 }
 
 /// Parses JSON. Undefined only if the text is invalid; text beyond a limit fails the evaluation.
 pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
-    if crate::json::count(text.as_bytes()) > MAX_VALUES {
+    if crate::base::format::json::count(text.as_bytes()) > MAX_VALUES {
         return Err(TOO_MANY);
     }
-    let whole = crate::json::with_whole_characters(text.as_bytes());
-    crate::json::parse(whole).map_err(|_| match serde_json::from_str(text) {
+    let whole = crate::base::format::json::with_whole_characters(text.as_bytes());
+    crate::base::format::json::parse(whole).map_err(|_| match serde_json::from_str(text) {
         Ok(serde::de::IgnoredAny) => Stop::Refused(
             "the JSON nests too deeply, or holds a huge number; see docs/reference/rego.md",
         ),

@@ -4,30 +4,25 @@
 
 mod answers;
 mod budget;
-mod bytes;
 mod collections;
 mod crypto;
 mod effects;
 mod encoding;
+mod ezoidc;
 mod glob;
+mod go;
+mod host_calls;
 mod json;
-mod layout;
 mod legacy;
 mod net;
 mod numbers;
 mod output;
-mod outside;
-mod overlap;
-mod re2;
 mod regex;
-mod render;
 mod schema;
 mod secrets;
-mod sprintf;
 mod strings;
 mod time;
 mod uri;
-mod utilities;
 mod versions;
 
 pub use answers::answer;
@@ -35,10 +30,10 @@ pub use collections::is_member;
 pub use effects::{Caller, Context, Effects, Host};
 pub use encoding::decode_query;
 pub use glob::Pattern;
+pub use host_calls::Outside;
 pub use json::{marshal, to_json, unmarshal, write as write_json};
-pub use outside::Outside;
 
-use super::source::Loc;
+use super::syntax::source::Loc;
 use super::{Value, value};
 use regorus::unstable::{BUILTINS, Expr, Ref, Source, Span};
 use std::collections::BTreeMap;
@@ -115,9 +110,9 @@ static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
         crypto::x509::ALL,
         effects::ALL,
         legacy::ALL,
-        outside::ALL,
-        overlap::ALL,
-        render::ALL,
+        host_calls::ALL,
+        go::globs_match::ALL,
+        go::template::ALL,
         schema::ALL,
         uri::ALL,
         encoding::ALL,
@@ -136,7 +131,7 @@ static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
     });
     borrowed
         .chain(own.into_iter().flatten().copied())
-        .chain(utilities::all())
+        .chain(ezoidc::all())
         .map(|entry| (entry.name, entry))
         .collect()
 });
@@ -218,7 +213,7 @@ impl Builtin {
 
     /// The option names that the builtin accepts, if it is one of package `ezoidc`'s functions.
     pub fn options(self) -> Option<Vec<&'static str>> {
-        utilities::options_of(self.name())
+        ezoidc::options_of(self.name())
     }
 
     pub fn call(self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
@@ -318,7 +313,7 @@ impl<'a> Call<'a> {
     }
 
     fn bytes(&self, index: usize) -> Result<std::borrow::Cow<'a, [u8]>, Stop> {
-        self.str(index).map(bytes::of)
+        self.str(index).map(go::bytes::of)
     }
 
     fn object(&self, index: usize) -> Result<&'a Value, Stop> {

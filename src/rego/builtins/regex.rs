@@ -1,8 +1,9 @@
 //! The `regex.*` builtins, with Go's syntax and handling of empty matches, and the pattern cache.
 
 use super::budget::VALUE_BYTES;
+use super::go::re2;
 use super::output::Output;
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, re2};
+use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use quick_cache::sync::Cache;
 use regex::{Captures, Regex, RegexBuilder};
@@ -55,7 +56,7 @@ pub fn cached(
     source: impl FnOnce() -> Option<String>,
 ) -> Result<Arc<Regex>, Stop> {
     static CACHE: LazyLock<Cache<Key, (Compiled, usize), BySize>> =
-        LazyLock::new(|| crate::cache::bounded(MAX_CACHED, 16, CACHE_BYTES, BySize));
+        LazyLock::new(|| crate::base::cache::bounded(MAX_CACHED, 16, CACHE_BYTES, BySize));
     if key.1.len() > MAX_PATTERN_BYTES {
         return Err(TOO_LARGE);
     }

@@ -1,10 +1,10 @@
 //! Finds the secrets that builtins create or send, so that the request's logs can redact them.
 
 use super::json::{to_json, unmarshal};
-use crate::credential::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
-use crate::outbound::HttpReply;
+use crate::base::secret::Secret;
+use crate::base::secret::detect::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
+use crate::clients::http::HttpReply;
 use crate::rego::{Value, value};
-use crate::secret::Secret;
 
 /// The members of a JSON Web Key that are not public.
 const PRIVATE_MEMBERS: [&str; 7] = ["d", "p", "q", "dp", "dq", "qi", "k"];

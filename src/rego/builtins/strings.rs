@@ -1,8 +1,9 @@
 //! String builtins.
 
 use super::budget::VALUE_BYTES;
+use super::go::{bytes, sprintf};
 use super::output::Output;
-use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure, sprintf};
+use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 
 type Bytes<'a> = std::borrow::Cow<'a, [u8]>;

@@ -1,6 +1,6 @@
 //! Time and duration builtins, with Go's semantics.
 
-use super::layout::{self, RFC3339, RFC3339_NANO};
+use super::go::time_layout::{self, RFC3339, RFC3339_NANO};
 use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use chrono::{DateTime, Datelike, NaiveDate, Offset, TimeDelta, TimeZone, Timelike};
@@ -11,18 +11,20 @@ pub const ALL: &[Entry] = &[
     pure("time.clock", 1, |call| {
         Ok(value::array(parts(&zoned(call.arg(0)?)?).into_iter().skip(3)))
     }),
-    pure("time.weekday", 1, |call| Ok(layout::format("Monday", &zoned(call.arg(0)?)?).into())),
+    pure("time.weekday", 1, |call| Ok(time_layout::format("Monday", &zoned(call.arg(0)?)?).into())),
     pure("time.format", 1, format),
     pure("time.add_date", 4, add_date),
     pure("time.diff", 2, diff),
     pure("time.parse_ns", 2, |call| {
-        layout::parse(layout::named(call.str(0)?), call.str(1)?).map(Value::from).or_undefined()
+        time_layout::parse(time_layout::named(call.str(0)?), call.str(1)?)
+            .map(Value::from)
+            .or_undefined()
     }),
     pure("time.parse_rfc3339_ns", 1, |call| {
-        layout::parse(RFC3339, call.str(0)?).map(Value::from).or_undefined()
+        time_layout::parse(RFC3339, call.str(0)?).map(Value::from).or_undefined()
     }),
     pure("time.parse_duration_ns", 1, |call| {
-        crate::text::go_duration(call.str(0)?).map(Value::from).or_undefined()
+        crate::base::format::text::go_duration(call.str(0)?).map(Value::from).or_undefined()
     }),
 ];
 
@@ -60,9 +62,9 @@ fn format(call: &mut Call<'_>) -> Outcome {
         .transpose()?
     {
         None | Some("") => RFC3339_NANO,
-        Some(layout) => layout::named(layout),
+        Some(layout) => time_layout::named(layout),
     };
-    Ok(layout::format(layout, &zoned(call.arg(0)?)?).into())
+    Ok(time_layout::format(layout, &zoned(call.arg(0)?)?).into())
 }
 
 /// Implements `time.add_date`. A day past the end of its month overflows into the next.

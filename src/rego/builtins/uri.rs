@@ -1,7 +1,8 @@
 //! URI builtins. URIs are parsed as Go parses them, without normalization.
 
 use super::encoding::{UNRESERVED, unescape};
-use super::{Call, Entry, OrUndefined, Outcome, Stop, bytes, pure};
+use super::go::bytes;
+use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use percent_encoding::{AsciiSet, percent_encode};
 

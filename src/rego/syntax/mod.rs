@@ -3,14 +3,16 @@
 //! regorus's own parser is not used on users' text: it refuses body-less function cases and
 //! template strings, groups `a -1 * 2` and `-a + b` unlike OPA, and stops at the first error.
 
+pub mod ast;
 mod lexer;
 mod rules;
+pub mod source;
 mod statements;
 mod terms;
 
-use super::ast::Module;
-use super::source::{Loc, Source};
+use ast::Module;
 use lexer::{Kind, Token};
+use source::{Loc, Source};
 pub use terms::dotted_name;
 
 const MAX_DEPTH: usize = 64;
@@ -57,7 +59,7 @@ pub fn parse(index: usize, source: &Source) -> (Module, Vec<SyntaxError>) {
 }
 
 /// Parses an ad hoc query: statements separated by `;` or line ends.
-pub fn parse_query(index: usize, source: &Source) -> Parsed<super::ast::Body> {
+pub fn parse_query(index: usize, source: &Source) -> Parsed<ast::Body> {
     let mut tokens = lexer::tokens(index, &source.text);
     let closer = tokens.last().map(|end| Token { kind: Kind::Symbol("}"), ..end.clone() });
     tokens.splice(tokens.len().saturating_sub(1)..tokens.len().saturating_sub(1), closer);

@@ -1,10 +1,10 @@
 //! Parses packages, imports and rules.
 
+use super::ast::{Body, Branch, Import, Module, Rule, StatementKind, Term, TermKind};
 use super::lexer::Kind;
 use super::terms::dotted_name;
 use super::{Parsed, Parser, SyntaxError, V1_KEYWORDS, error};
 use crate::rego::Value;
-use crate::rego::ast::{Body, Branch, Import, Module, Rule, StatementKind, Term, TermKind};
 
 impl Parser<'_> {
     pub(super) fn module(mut self) -> (Module, Vec<SyntaxError>) {

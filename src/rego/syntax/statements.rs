@@ -1,9 +1,9 @@
 //! Parses bodies and their statements.
 
-use super::{Parsed, Parser, error};
-use crate::rego::ast::{
+use super::ast::{
     Body, Iteration, Replacement, Statement, StatementKind, Target, Term, TermKind, With,
 };
+use super::{Parsed, Parser, error};
 
 impl Parser<'_> {
     /// One or more statements, up to and including `close`.

@@ -1,9 +1,9 @@
 //! Parses terms and operators.
 
+use super::ast::{Body, Callee, Shape, Term, TermKind};
 use super::lexer::Kind;
+use super::source::Loc;
 use super::{Parsed, Parser, error};
-use crate::rego::ast::{Body, Callee, Shape, Term, TermKind};
-use crate::rego::source::Loc;
 use crate::rego::{Value, builtins, value};
 
 /// Infix operators and their builtins, from the lowest precedence to the highest.

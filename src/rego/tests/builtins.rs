@@ -16,7 +16,7 @@ struct Arguments {
 
 impl Arguments {
     fn load() -> Self {
-        serde_yaml::from_str(include_str!("../../../tests/rego/arguments.yaml")).unwrap()
+        serde_yaml::from_str(include_str!("cases/arguments.yaml")).unwrap()
     }
 
     fn signature(&self, builtin: &str) -> Option<Vec<&str>> {
@@ -68,7 +68,7 @@ fn checked() -> impl Iterator<Item = &'static str> {
 fn every_pure_builtin_is_compared_with_opa() {
     let arguments = Arguments::load();
     let unlisted: Vec<_> = checked().filter(|name| arguments.signature(name).is_none()).collect();
-    assert!(unlisted.is_empty(), "add to tests/rego/arguments.yaml: {unlisted:?}");
+    assert!(unlisted.is_empty(), "add to src/rego/tests/cases/arguments.yaml: {unlisted:?}");
 }
 
 #[test]

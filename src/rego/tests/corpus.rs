@@ -1,4 +1,4 @@
-//! Runs the language test cases in `tests/rego/language.yaml`.
+//! Runs the language test cases in `src/rego/tests/cases/language.yaml`.
 
 use super::{Answer, Json, Problem, canonical, with_stack};
 use serde::Deserialize;
@@ -23,8 +23,7 @@ struct Case {
 }
 
 fn mismatches(answer: impl Fn(&Problem) -> Answer, exact: bool) -> Vec<String> {
-    let cases: Vec<Case> =
-        serde_yaml::from_str(include_str!("../../../tests/rego/language.yaml")).unwrap();
+    let cases: Vec<Case> = serde_yaml::from_str(include_str!("cases/language.yaml")).unwrap();
     let mut wrong = Vec::new();
     for case in cases {
         let modules =

@@ -1,8 +1,8 @@
 //! Differential tests: generated policies, evaluated both here and by `opa eval`.
 
 use super::{Answer, Json, Problem, generator, with_stack};
-use crate::diagnostic::Diagnostics;
-use crate::rego::ast::Body;
+use crate::base::diagnostic::Diagnostics;
+use crate::rego::syntax::ast::Body;
 use crate::rego::{Data, Host, Limits, Loc, Policy, Query, Source, value};
 use fastrand::Rng;
 use serde_json::json;

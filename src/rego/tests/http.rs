@@ -1,8 +1,8 @@
 //! Tests `http.send` against a server on the loopback interface.
 
 use super::{Answer, Host, Json, Problem, convert, differences};
+use crate::gateway::platform::Live;
 use crate::rego::{self, Limits};
-use crate::world::Live;
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full};

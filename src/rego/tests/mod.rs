@@ -8,9 +8,9 @@ mod differential;
 mod generator;
 mod http;
 
-use super::ast::Body;
+use super::syntax::ast::Body;
 use super::{EvalError, Host, Loc, Policy, Program, Query, Source, Value, value};
-use crate::diagnostic::Diagnostics;
+use crate::base::diagnostic::Diagnostics;
 use serde_json::Value as Json;
 use std::time::{Duration, SystemTime};
 

@@ -1,6 +1,6 @@
 //! Decodes the Admin API's request bodies, tolerating text that was pasted by hand.
 
-use crate::config::Refused;
+use crate::control::writer::Refused;
 use serde_json::Value;
 
 /// Caps the memory charged for a parsed body, so that any authenticated request within the limit on
@@ -8,7 +8,8 @@ use serde_json::Value;
 const MOST_HELD_BYTES: usize = 176 << 20;
 
 pub fn text(body: &[u8]) -> Result<String, Refused> {
-    crate::text::decode(body).map_err(|_| Refused::bad("invalid request body: it is not UTF-8"))
+    crate::base::format::text::decode(body)
+        .map_err(|_| Refused::bad("invalid request body: it is not UTF-8"))
 }
 
 /// Parses JSON, whatever the content type. A string may hold raw line breaks and tabs, as pasted
@@ -28,14 +29,18 @@ pub fn parse(body: &[u8]) -> Result<Value, Refused> {
     }
     if escaped.trim().is_empty() {
         return Err(Refused::bad("missing configurations: send a JSON body"));
-    } else if crate::json::count(escaped.as_bytes()) > crate::json::MAX_VALUES {
+    } else if crate::base::format::json::count(escaped.as_bytes())
+        > crate::base::format::json::MAX_VALUES
+    {
         return Err(Refused::bad(
             "invalid request body: it holds too many values; send it in parts",
         ));
     }
-    crate::memory::hold(crate::json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES))
-        .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
-    crate::json::parse_unique(&escaped).map_err(|error| {
+    crate::model::request::memory::hold(
+        crate::base::format::json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES),
+    )
+    .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
+    crate::base::format::json::parse_unique(&escaped).map_err(|error| {
         Refused::bad(format!(
             "invalid request body: {error}; send JSON, without comments, trailing commas or repeated keys"
         ))

@@ -12,7 +12,7 @@ const MARK: &str = "generatedKey";
 /// applying the same object again ends no session. An operator's secret is never kept: leaving it
 /// out is how they remove it.
 pub fn complete(plugins: &mut Value, earlier: Option<&Value>, is_credential: bool) {
-    for kind in crate::plugins::kinds() {
+    for kind in crate::gateway::plugins::kinds() {
         let Some(settings) = plugins.get_mut(kind.name) else { continue };
         let sent = settings.clone();
         settings

@@ -1,12 +1,12 @@
 //! Gets and lists APISIX objects, from both the configuration file and the store.
 
-use super::hidden::Hidden;
-use super::objects::missing;
+use super::apisix::missing;
+use super::redact::Hidden;
 use super::{Answer, Answered, Call};
-use crate::config::{Refused, View};
-use crate::masks::mask;
+use crate::base::format::yaml::Part;
+use crate::control::writer::{Refused, View};
+use crate::secrets::redact_settings::mask;
 use crate::store::{Entry, Key};
-use crate::yaml::Part;
 use http::StatusCode;
 use serde::Serialize;
 use serde_json::Value;
@@ -89,7 +89,7 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
                 let all = given.flat_map(|one| {
                     one.as_array().map_or(std::slice::from_ref(one), Vec::as_slice)
                 });
-                all.map(crate::json::plain_text).collect()
+                all.map(crate::base::format::json::plain_text).collect()
             };
             let matches = |pattern: &Option<regex::Regex>, keys| {
                 pattern

@@ -1,20 +1,21 @@
 //! The Admin API: APISIX's for objects, and OPA's for modules and data.
 
 mod access;
+mod apisix;
 mod bodies;
-mod documents;
 mod generated;
-mod hidden;
+mod opa_data;
+mod opa_policies;
+mod redact;
 
 mod listing;
-mod modules;
-mod objects;
 
-use super::body;
-use crate::config::{Editor, Refused, Snapshot, View, Written};
-use crate::diagnostic::Diagnostic;
-use crate::refusal::Reason;
-use crate::request::RequestId;
+use super::transport::body;
+use crate::base::diagnostic::Diagnostic;
+use crate::config::Snapshot;
+use crate::control::writer::{Editor, Refused, View, Written};
+use crate::model::refusal::Reason;
+use crate::model::request::RequestId;
 use crate::store::Change;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
@@ -80,7 +81,7 @@ async fn handle(State(admin): State<Admin>, request: Request) -> Response {
     let id = given.and_then(RequestId::adopt).unwrap_or_else(RequestId::generate);
     let Answer(status, body) = match answer(admin, request, &id, is_apisix).await {
         Ok(answer) => answer,
-        Err(refused) if is_apisix => objects::refusal(&refused),
+        Err(refused) if is_apisix => apisix::refusal(&refused),
         Err(refused) => opa_refusal(&refused, is_delete),
     };
     let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
@@ -125,7 +126,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
         id: id.clone(),
     };
     if is_apisix {
-        objects::answer(call).await
+        apisix::answer(call).await
     } else if call.view.assembly.unfit().has_policies()
         && [Method::GET, Method::POST].contains(&call.method)
     {
@@ -133,9 +134,9 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
         let message = "a stored module or document does not fit this node, whose log names it; correct or delete that, or ask another node";
         Err(Refused::Because(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()))
     } else if is_data {
-        documents::answer(call).await
+        opa_data::answer(call).await
     } else {
-        modules::answer(call).await
+        opa_policies::answer(call).await
     }
 }
 
@@ -147,7 +148,7 @@ impl Call {
         let written = self.editor.write(plan).await;
         let request_id = self.id.as_str();
         let remote_addr = self.peer.map(tracing::field::display);
-        crate::metrics::all().write(match &written {
+        crate::base::telemetry::metrics::all().write(match &written {
             Ok(written) => {
                 let object = written.changes.first().map(|(key, _)| tracing::field::display(key));
                 let (method, revision) = (self.method.as_str(), written.after.revision);

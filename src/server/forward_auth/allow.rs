@@ -5,11 +5,11 @@
 
 use super::denial::client_lines;
 use super::proxy::Proxy;
-use super::question::Client;
+use super::request::Client;
 use super::settings::Settings;
-use crate::decision::Upstream;
-use crate::refusal::{Reason, Refusal};
-use crate::request::pairs;
+use crate::model::decision::Upstream;
+use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::pairs;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 const TARGET: &str = "x-ezauthz-target";

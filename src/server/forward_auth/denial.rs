@@ -2,8 +2,8 @@
 
 use super::proxy::Proxy;
 use super::{OWN_PREFIX, is_for_one_hop, respond};
-use crate::refusal::{self, Refusal};
-use crate::server::reply::Reply;
+use crate::model::refusal::{self, Refusal};
+use crate::server::variables::reply::Reply;
 use axum::response::Response;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 

@@ -5,21 +5,21 @@
 mod allow;
 mod denial;
 mod proxy;
-mod question;
+mod request;
 mod settings;
 
-use super::reply::Reply;
+use super::variables::reply::Reply;
 use super::{Decider, unless_it_panics};
-use crate::decision::{Decision, Outcome, Record};
-use crate::observe::{Observation, Parent};
-use crate::refusal::{self, Refusal};
-use crate::request::RequestId;
+use crate::audit::{Observation, Parent};
+use crate::model::decision::{Decision, Outcome, Record};
+use crate::model::refusal::{self, Refusal};
+use crate::model::request::RequestId;
 use axum::extract::{Request, State};
 use axum::response::Response;
 use axum::routing::any;
 use http::{HeaderMap, StatusCode};
 use proxy::Proxy;
-use question::Question;
+use request::Question;
 use settings::Settings;
 
 pub const PATH: &str = "/forward-auth";
@@ -82,7 +82,7 @@ async fn decide(
     allowed: &mut Option<HeaderMap>,
 ) -> Result<Decision, Refusal> {
     let settings = Settings::parse(proxy.ok_or_else(Proxy::unnamed)?, request.uri())?;
-    let Question { incoming, client } = question::read(&settings, request).await?;
+    let Question { incoming, client } = request::read(&settings, request).await?;
     let Decision { mut outcome, mut record } =
         super::check(observation, id, Box::new(incoming)).await;
     let fitted = match &mut outcome {

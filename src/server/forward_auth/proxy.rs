@@ -1,7 +1,7 @@
 //! The supported forward-auth proxies, and the headers and capabilities of each.
 
 use super::PATH;
-use crate::refusal::Refusal;
+use crate::model::refusal::Refusal;
 use http::Uri;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@
 
 use super::proxy::Proxy;
 use super::{OWN_PREFIX, is_for_one_hop};
-use crate::refusal::Refusal;
+use crate::model::refusal::Refusal;
 use http::{HeaderName, Uri};
 use percent_encoding::percent_decode_str;
 use std::collections::HashMap;

@@ -7,7 +7,7 @@ pub use file::was_used;
 
 use super::stamp::{SET_BACK, new_id};
 use super::{Change, Contents, News, Stamp, Store, StoreError, Write};
-use crate::logouts::{Batch, Logouts};
+use crate::model::logouts::{Batch, Logouts};
 use file::{Fingerprint, Note, Opened};
 use redb::Database;
 use std::io::ErrorKind;

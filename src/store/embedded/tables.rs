@@ -1,7 +1,7 @@
 //! The redb tables of the embedded store, and the transactions on them.
 
 use super::Fault;
-use crate::logouts::Logout;
+use crate::model::logouts::Logout;
 use crate::store::{Change, Contents, Entry, FORMAT, Stamp, StoreError, check_format, parse_key};
 use redb::{
     Database, ReadableDatabase, ReadableTable, TableDefinition, TableError, WriteTransaction,

@@ -3,11 +3,12 @@
 use super::EtcdSettings;
 use super::proto::AuthenticateRequest;
 use super::proto::auth_client::AuthClient;
-use crate::outbound::ServerVerifier;
-use crate::secret::{Mask, Secret};
+use crate::base::secret::{Mask, Secret};
+use crate::clients::http::ServerVerifier;
 use crate::store::StoreError;
 use rustls::RootCertStore;
-use rustls::pki_types::{CertificateDer, pem::PemObject};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;

@@ -3,7 +3,7 @@
 use super::Etcd;
 use super::calls::{Keys, delete, put};
 use super::proto::KeyValue;
-use crate::logouts::{Batch, Logout, Logouts};
+use crate::model::logouts::{Batch, Logout, Logouts};
 use crate::store::StoreError;
 use std::collections::BTreeSet;
 

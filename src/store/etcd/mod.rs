@@ -18,8 +18,8 @@ mod proto {
 
 use super::stamp::Count;
 use super::{Change, Contents, Entry, Key, News, Stamp, Store, StoreError, Write};
-use crate::logouts::{Batch, Logouts};
-use crate::secret::Secret;
+use crate::base::secret::Secret;
+use crate::model::logouts::{Batch, Logouts};
 use calls::{MAX_OPERATIONS, delete, nested, only, put};
 use client::Client;
 use layout::{Head, Layout};

@@ -6,10 +6,11 @@
 
 use super::Etcd;
 use super::calls::{put, written_at};
-use crate::metrics;
+use crate::base::telemetry::metrics;
 use crate::store::{Contents, StoreError};
 use serde::{Deserialize, Serialize};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 /// A node adds its written bytes to the shared `History` once it has this many.

@@ -10,6 +10,8 @@ mod envoy;
 mod issuers;
 mod lifecycle;
 mod logs;
+mod memory;
+mod packaging;
 mod reloads;
 mod tools;
 mod transport;

@@ -1,8 +1,9 @@
 //! AWS Signature Version 4. As in OPA, the method and the query are signed as they are written.
 
 use super::{mac, sha256};
+use crate::rego::builtins::go::bytes;
 use crate::rego::builtins::uri::Uri;
-use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, bytes, json, pure};
+use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, json, pure};
 use crate::rego::{Value, value};
 use aws_lc_rs::hmac::HMAC_SHA256;
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,7 +21,7 @@ fn sign(call: &mut Call<'_>) -> Outcome {
     let text = |object, key| value::get(object, key).and_then(value::as_str).or_undefined();
     value::fields(request)
         .all(|(key, _)| {
-            value::as_str(key).is_some_and(|key| crate::outbound::OPTIONS.contains(&key))
+            value::as_str(key).is_some_and(|key| crate::clients::http::OPTIONS.contains(&key))
         })
         .then_some(())
         .or_undefined()?;

@@ -1,7 +1,7 @@
 //! Converts certificates and signing requests to the JSON form of Go's `x509` types.
 
 use super::keys;
-use crate::public_key::PublicKey;
+use crate::base::jose::public_key::PublicKey;
 use crate::rego::builtins::uri::Uri;
 use crate::rego::{Value, value};
 use base64::Engine;

@@ -1,11 +1,12 @@
 //! The `io.jwt.*` builtins: decoding, verifying and signing tokens.
 
 use super::keys::{self, PrivateKey};
-use crate::jws::{Algorithm, Compact, KeyKind, RSA_BYTES, Signer};
-use crate::key_pair::KeyPair;
-use crate::public_key::{self, Jwk, PublicKey};
+use crate::base::jose::key_pair::KeyPair;
+use crate::base::jose::public_key::{self, Jwk, PublicKey};
+use crate::base::jose::{Algorithm, Compact, KeyKind, RSA_BYTES, Signer};
 use crate::rego::builtins::encoding::base64_url;
-use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, bytes, json, pure, varying};
+use crate::rego::builtins::go::bytes;
+use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, json, pure, varying};
 use crate::rego::{Value, value};
 use serde::Deserialize;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
@@ -130,7 +131,7 @@ impl Key {
 }
 
 fn web_keys(text: &str) -> Result<Vec<serde_json::Value>, Stop> {
-    let json = crate::json::parse(text).or_undefined()?;
+    let json = crate::base::format::json::parse(text).or_undefined()?;
     Ok(json.get("keys").and_then(|keys| keys.as_array().cloned()).unwrap_or_else(|| vec![json]))
 }
 

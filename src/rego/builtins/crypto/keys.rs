@@ -1,7 +1,7 @@
 //! Builtins that parse private keys, from PEM or a JSON Web Key, into the objects that OPA returns.
 
-use crate::key_pair::{KeyPair, inside_pkcs8};
-use crate::public_key::{self, Jwk, PublicKey, without_leading_zeros};
+use crate::base::jose::key_pair::{KeyPair, inside_pkcs8};
+use crate::base::jose::public_key::{self, Jwk, PublicKey, without_leading_zeros};
 use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, encoding, pure};
 use crate::rego::{Value, value};
 use aws_lc_rs::encoding::AsBigEndian;

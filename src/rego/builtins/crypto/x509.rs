@@ -2,7 +2,7 @@
 
 use super::describe;
 use super::keys::{self, PrivateKey};
-use crate::public_key::PublicKey;
+use crate::base::jose::public_key::PublicKey;
 use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, pure, varying};
 use crate::rego::{Value, value};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};

@@ -1,0 +1,197 @@
+//! The input of a replay (the request and its recording), and its format in the decision log.
+
+use crate::model::recording::{Login, Witness};
+use crate::model::request::{Asker, Body, HEADER_BYTES, Incoming, Params, Peer, VariablesCall};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub enum Asked {
+    Check(Box<Incoming>),
+    Variables(VariablesCall),
+}
+
+#[derive(Deserialize)]
+#[serde(from = "Logged")]
+pub struct Input {
+    pub asked: Asked,
+    /// Whether the proxy sent a body that the log left out.
+    pub is_body_omitted: bool,
+    pub witness: Witness,
+    /// The names of the variables that the live decision could deliver.
+    pub offered: Vec<Arc<str>>,
+}
+
+/// A redacted [`Input`], as the decision log has it. This is a stored format. Only
+/// [`super::Unmasked`] builds one for writing.
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Logged {
+    /// `None` for a Variables call.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) request: Option<Request>,
+    pub(super) headers: BTreeMap<String, Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) params: Option<Map<String, Value>>,
+    pub(super) body: BodyState,
+    pub(super) source: End,
+    pub(super) verified: Witness,
+    pub(super) offered: Vec<Arc<str>>,
+}
+
+impl Logged {
+    /// The request's path, if a credential was redacted from it.
+    pub fn altered_path(&self) -> Option<&str> {
+        self.request
+            .as_ref()?
+            .target
+            .split('?')
+            .next()
+            .filter(|path| crate::model::replay_gaps::has_gap(path))
+    }
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct Request {
+    pub method: String,
+    pub scheme: String,
+    pub authority: String,
+    pub target: String,
+    pub protocol: String,
+    pub size: i64,
+    pub destination: End,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub server_name: String,
+    #[serde(skip_serializing_if = "HashMap::is_empty")]
+    pub extensions: HashMap<String, String>,
+    #[serde(skip_serializing_if = "is_empty")]
+    pub metadata: Value,
+    #[serde(skip_serializing_if = "is_empty")]
+    pub route_metadata: Value,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_forward_auth: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_connection: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time: Option<(i64, i32)>,
+}
+
+fn is_empty(json: &Value) -> bool {
+    json.as_object().is_none_or(Map::is_empty)
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum BodyState {
+    #[default]
+    None,
+    /// The request had a body, but the proxy did not send it.
+    Withheld,
+    Omitted,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+pub(super) struct End {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<SocketAddr>,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub principal: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub service: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub certificate: String,
+    #[serde(skip_serializing_if = "HashMap::is_empty")]
+    pub labels: HashMap<String, String>,
+}
+
+impl From<Peer> for End {
+    fn from(Peer { address, principal, service, certificate, labels }: Peer) -> Self {
+        Self { address, principal, service, certificate, labels }
+    }
+}
+
+impl From<End> for Peer {
+    fn from(End { address, principal, service, certificate, labels }: End) -> Self {
+        Self { address, principal, service, certificate, labels }
+    }
+}
+
+impl From<Logged> for Input {
+    fn from(logged: Logged) -> Self {
+        let Logged { request, headers: lines, params, body, source, verified, offered } = logged;
+        let (mut headers, mut repeated) = Default::default();
+        for (name, values) in lines {
+            for value in values {
+                crate::model::request::add_header(&mut headers, &mut repeated, &name, value);
+            }
+        }
+        let params = params.map(|params| json!({"params": params}).to_string().into());
+        let asked = match request {
+            None => Asked::Variables(VariablesCall {
+                authorization: headers.remove("authorization"),
+                params: Params::Body(params.unwrap_or_default()),
+                peer: source.address,
+            }),
+            Some(request) => Asked::Check(Box::new(Incoming {
+                method: request.method,
+                scheme: request.scheme,
+                authority: request.authority,
+                target: request.target,
+                headers,
+                repeated,
+                body: match (params, body) {
+                    (Some(params), _) => Body::Whole(params),
+                    (None, BodyState::None) => Body::Empty,
+                    (None, _) => Body::Withheld,
+                },
+                source: source.into(),
+                destination: request.destination.into(),
+                extensions: request.extensions,
+                asker: match (request.is_forward_auth, request.is_connection) {
+                    (true, _) => Asker::ForwardAuth,
+                    (_, true) => Asker::NetworkFilter,
+                    _ => Asker::HttpFilter,
+                },
+                protocol: request.protocol,
+                size: request.size,
+                time: request.time,
+                server_name: request.server_name,
+                metadata: request.metadata,
+                route_metadata: request.route_metadata,
+                ..Incoming::default()
+            })),
+        };
+        Self { asked, is_body_omitted: body == BodyState::Omitted, witness: verified, offered }
+    }
+}
+
+impl Input {
+    /// Approximate memory use, for the queue's limit.
+    pub fn bytes(&self) -> usize {
+        let Witness { token, logins, userinfo, replies, .. } = &self.witness;
+        let replies = replies.iter().flat_map(|(_, reply)| reply).map(|reply| {
+            let headers = reply.headers.values().map(|value| HEADER_BYTES + value.len());
+            reply.body.len() + headers.sum::<usize>()
+        });
+        let logins = logins.values().filter_map(|login| match login {
+            Login::User { claims, overridden_claims, .. } => Some([claims, overridden_claims]),
+            _ => None,
+        });
+        let claims =
+            token.iter().map(|token| &token.claims).chain(userinfo).chain(logins.flatten());
+        let asked = match &self.asked {
+            Asked::Variables(call) => {
+                call.params.bytes() + call.authorization.as_ref().map_or(0, |text| 3 * text.len())
+            }
+            Asked::Check(incoming) => incoming.bytes_without_body() + incoming.body.bytes().len(),
+        };
+        asked
+            + replies.chain(claims.map(crate::base::format::json::bytes_of_fields)).sum::<usize>()
+            + size_of_val(&*self.offered)
+    }
+}

@@ -1,0 +1,174 @@
+//! Replays a recorded request against a candidate configuration and compares the decisions, for
+//! `shadow` and `replay`.
+
+mod platform;
+pub mod recorder;
+pub mod shadow;
+
+use super::decision_log::entry::Entry;
+use super::decision_log::input::{Asked, Input};
+use crate::config::Snapshot;
+use crate::limits::Memory;
+use crate::model::decision::Decision;
+use crate::model::refusal::Reason;
+use crate::model::replay_gaps::{self, Doubts};
+use crate::model::request::RequestId;
+use futures_util::FutureExt;
+use platform::Recalling;
+use std::collections::BTreeSet;
+use std::panic::AssertUnwindSafe;
+use std::time::SystemTime;
+
+/// Operational failures. A decision with one of these reasons says nothing about what is allowed.
+const FAULTS: [Reason; 7] = [
+    Reason::Busy,
+    Reason::Internal,
+    Reason::KeysUnavailable,
+    Reason::PolicyTimeout,
+    Reason::ProxyError,
+    Reason::SecretUnavailable,
+    Reason::ServiceUnavailable,
+];
+/// The pseudo-grant of every allowed request, so that allow and deny compare like grants.
+const ACCESS: &str = "access";
+
+pub enum Verdict {
+    Same,
+    Different(Difference),
+    /// The replay is inconclusive, for this reason.
+    Unrepeatable(String),
+}
+
+pub struct Difference {
+    /// The candidate's outcome.
+    pub outcome: &'static str,
+    pub reason: &'static str,
+    pub gained: Vec<String>,
+    pub lost: Vec<String>,
+}
+
+/// Replays requests, and keeps state across a series of them.
+#[derive(Default)]
+pub struct Rehearsal {
+    /// Counters for the limits that have no verdict in the recording.
+    counters: Memory,
+}
+
+/// What a decision gives its caller: grants, and the variables that it can deliver.
+#[derive(Default)]
+struct Gets {
+    grants: BTreeSet<String>,
+    offered: BTreeSet<String>,
+}
+
+impl Gets {
+    fn of<'a>(
+        passes: bool,
+        grants: impl Iterator<Item = (&'a str, &'a str)>,
+        offered: &[std::sync::Arc<str>],
+    ) -> Self {
+        let grants =
+            grants.map(|(name, grant)| format!("{grant} {name}")).chain([ACCESS.to_owned()]);
+        let offered = offered.iter().map(ToString::to_string);
+        if passes {
+            Self { grants: grants.collect(), offered: offered.collect() }
+        } else {
+            Self::default()
+        }
+    }
+
+    /// Lists what `self` has and `other` lacks. Deliveries are compared too, since a route's
+    /// `variables` can withhold a variable that is still granted.
+    fn beyond(&self, other: &Self) -> Vec<String> {
+        let mut more: Vec<String> = self.grants.difference(&other.grants).cloned().collect();
+        let is_told = |name: &&String| {
+            more.iter().any(|told| told.split_once(' ').is_some_and(|(_, it)| it == *name))
+        };
+        let delivered: Vec<_> =
+            self.offered.difference(&other.offered).filter(|name| !is_told(name)).collect();
+        more.extend(delivered.into_iter().map(|name| format!("delivery of {name}")));
+        more
+    }
+}
+
+impl Rehearsal {
+    /// Replays `input` against `candidate`, and compares the result with `live`. Makes no outside
+    /// call, and touches no live counter.
+    pub async fn compare(&self, candidate: &Snapshot, live: &Entry, input: &Input) -> Verdict {
+        let unrepeatable = |why: &str| Verdict::Unrepeatable(why.to_owned());
+        if FAULTS.iter().any(|fault| fault.code() == live.reason) {
+            return unrepeatable(&format!("the live decision failed with {}", live.reason));
+        }
+        if matches!(&input.asked, Asked::Check(incoming) if replay_gaps::has_gap(incoming.raw_path()))
+        {
+            return unrepeatable("its path holds a credential, which the log leaves out");
+        }
+        let Some(now) = live.instant() else { return unrepeatable("its time is not valid") };
+        let rerun = AssertUnwindSafe(self.decide(candidate, live, input, now)).catch_unwind();
+        let Ok((Decision { outcome, record }, doubts)) = rerun.await else {
+            return unrepeatable("the candidate crashed; report this as a bug");
+        };
+        let reason = outcome.cause().map(|(reason, _)| reason);
+        match (doubts.early, reason) {
+            (Some(why), _) => return unrepeatable(why),
+            (_, Some(Reason::ProxyError)) if doubts.is_body_omitted => {
+                return unrepeatable(replay_gaps::READS_BODY);
+            }
+            (_, Some(reason @ (Reason::Busy | Reason::SecretUnavailable))) => {
+                return unrepeatable(&format!("the candidate failed with {}", reason.code()));
+            }
+            _ => {}
+        }
+
+        // A failure that comes from placeholder values proves nothing, so still compare the grants.
+        let by_values = doubts.has_stand_ins && reason.is_some_and(|it| it != Reason::HeaderError);
+        let live_by_values = input.witness.is_attaching
+            && live.outcome == "deny"
+            && doubts.has_stand_ins
+            && reason != Some(Reason::HeaderError);
+        let granted = live.granted.iter().map(|(name, grant)| (&**name, grant.as_str()));
+        let before = Gets::of(live.outcome != "deny" || live_by_values, granted, &input.offered);
+        let granted = record.granted.iter().map(|(name, grant)| (&**name, grant.name()));
+        let after = Gets::of(reason.is_none() || by_values, granted, &record.offered);
+        let (mut gained, mut lost) = (after.beyond(&before), before.beyond(&after));
+        if live.outcome != "deny" && reason.is_none() && live.outcome != outcome.name() {
+            gained.push(format!("the outcome {}", outcome.name()));
+            lost.push(format!("the outcome {}", live.outcome));
+        }
+        let has_same_values = input.witness.definitions == candidate.router.ingredients().digest
+            && live.reason != Reason::HeaderError.code();
+        match (
+            gained.is_empty() && lost.is_empty(),
+            (by_values || live_by_values) && !has_same_values,
+        ) {
+            (true, true) => {
+                unrepeatable("the outcome depends on the value of a variable, which is not loaded")
+            }
+            (true, false) => Verdict::Same,
+            (false, _) => Verdict::Different(Difference {
+                outcome: if by_values { "unknown" } else { outcome.name() },
+                reason: reason.filter(|_| !by_values).map_or("allowed", Reason::code),
+                gained,
+                lost,
+            }),
+        }
+    }
+
+    async fn decide(
+        &self,
+        candidate: &Snapshot,
+        live: &Entry,
+        input: &Input,
+        now: SystemTime,
+    ) -> (Decision, Doubts) {
+        let world = Recalling { now, witness: &input.witness, counters: &self.counters };
+        let id = RequestId::adopt(&live.request_id).unwrap_or_else(RequestId::generate);
+        let deciding = async {
+            match input.asked.clone() {
+                Asked::Check(incoming) => candidate.router.check(id, incoming, &world).await,
+                Asked::Variables(call) => candidate.router.variables(id, call, &world).await,
+            }
+        };
+        replay_gaps::rerun(input.is_body_omitted, Box::pin(deciding)).await
+    }
+}

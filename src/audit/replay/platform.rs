@@ -1,0 +1,137 @@
+//! The replay platform: answers from the recording, and marks the replay inconclusive where the
+//! recording has no answer.
+
+use crate::base::secret::Secret;
+use crate::clients::http::{FetchError, HttpCall, HttpReply};
+use crate::clients::service::ServiceError;
+use crate::gateway::platform::World;
+use crate::limits::{Counted, Lease, Memory, Store, StoreError, Verdict};
+use crate::model::recording::{self, Signature, Witness};
+use crate::model::refusal::{Reason, Response};
+use crate::model::replay_gaps::{self, OMITTED_TOKEN, doubt};
+use crate::model::slot::Claim;
+use crate::policy::variables::{LoadError, Source, Variable};
+use crate::rego::Outside;
+use crate::secrets::mint::Order;
+use crate::secrets::mint::totp::Guesses;
+use crate::token::{Identity, Rejection, Verifier};
+use std::net::IpAddr;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, SystemTime};
+
+const CALLS_OUT: &str = "the candidate needs the answer of another service";
+const UNVERIFIED: &str = "the live configuration did not verify the token";
+
+pub struct Recalling<'a> {
+    pub now: SystemTime,
+    pub witness: &'a Witness,
+    pub counters: &'a Memory,
+}
+
+impl Recalling<'_> {
+    fn limit(&self, terms: crate::model::digest::Name) -> Option<&Option<Vec<bool>>> {
+        self.witness.limits.iter().find(|(known, _)| *known == terms).map(|(_, admits)| admits)
+    }
+}
+
+#[async_trait::async_trait]
+impl World for Recalling<'_> {
+    fn now(&self) -> SystemTime {
+        self.now
+    }
+
+    fn recalled(&self) -> Option<&Witness> {
+        Some(self.witness)
+    }
+
+    async fn identify(&self, verifier: &Verifier, text: &str) -> Result<Arc<Identity>, Rejection> {
+        let is_it = |token: &&recording::Token| {
+            token.text.as_ref().map_or(OMITTED_TOKEN, |it| it.expose()) == text
+        };
+        let Some(token) = self.witness.token.as_ref().filter(is_it) else {
+            replay_gaps::notice(text);
+            return verifier.inspect(text, self.now).await.inspect(|_| doubt(UNVERIFIED));
+        };
+        if token.signature == Signature::Bad {
+            return Err(Reason::Kid.because("the token's signature is not valid").into());
+        }
+        let outcome = verifier.recall(token, self.now).await;
+        let is_foreign = |rejection: &Rejection| {
+            [Reason::Jwt, Reason::Issuer].contains(&rejection.refusal.reason)
+        };
+        if token.signature == Signature::Unchecked && !outcome.as_ref().is_err_and(is_foreign) {
+            doubt(UNVERIFIED);
+        }
+        let identity = outcome?;
+        match verifier.reviewer_of(identity.issuer.as_deref()).map(|_| token.passed_review) {
+            Some(Some(false)) => return Err(crate::token::revoked().into()),
+            Some(None) => doubt(CALLS_OUT),
+            None | Some(Some(true)) => {}
+        }
+        Ok(identity)
+    }
+
+    async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
+        replay_gaps::settle_grants();
+        let stand_in = |(variable, source): &(&Variable, &Source)| match source {
+            Source::Literal(value) => Ok(value.clone()),
+            _ => {
+                doubt(CALLS_OUT);
+                Ok(Secret::new(format!("<{}>", variable.name)))
+            }
+        };
+        variables.iter().map(stand_in).collect()
+    }
+
+    async fn count(&self, _: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+        let verdict =
+            |admits: &bool| Verdict { admits: *admits, remaining: 0, time: Duration::ZERO };
+        match self.limit(request.terms()) {
+            Some(Some(admits)) => Ok(admits.iter().map(verdict).collect()),
+            Some(None) => Err(StoreError("its store failed".to_owned())),
+            None => Ok(self.counters.count(request, || self.now)),
+        }
+    }
+
+    async fn take_slots(&self, claim: &Claim) -> Result<Lease, Response> {
+        if self.limit(claim.terms()).is_some_and(|admits| admits.as_deref() != Some(&[true])) {
+            return Err(Response::new(Reason::Limited.status(), Reason::Limited, "limit-conn"));
+        }
+        Ok(Lease::default())
+    }
+}
+
+#[async_trait::async_trait]
+impl Outside for Recalling<'_> {
+    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
+        let key = call.key();
+        let known = self.witness.replies.iter().find(|(known, _)| *known == key);
+        known.map_or_else(|| Err(unknown()), |(_, reply)| reply.clone())
+    }
+
+    async fn look_up(&self, _: &str) -> Result<Vec<IpAddr>, FetchError> {
+        Err(unknown())
+    }
+
+    async fn mint(&self, order: Order) -> Result<Arc<serde_json::Value>, ServiceError> {
+        doubt(CALLS_OUT);
+        Ok(Arc::new((order.function.stand_in)()))
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        doubt("the candidate reads the server's environment");
+        Vec::new()
+    }
+
+    /// A separate counter, so that wrong one-time codes in a replay do not count against the live
+    /// caller.
+    fn guesses(&self) -> &Guesses {
+        static OF_RERUNS: LazyLock<Guesses> = LazyLock::new(Guesses::default);
+        &OF_RERUNS
+    }
+}
+
+fn unknown() -> FetchError {
+    doubt(CALLS_OUT);
+    FetchError::Transport("a rerun makes no call".to_owned())
+}

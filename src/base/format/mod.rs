@@ -1,0 +1,8 @@
+//! Text formats: YAML, JSON, IP addresses, times, and the decoding of files.
+
+pub mod address;
+pub mod json;
+pub mod shapes;
+pub mod text;
+pub mod time;
+pub mod yaml;

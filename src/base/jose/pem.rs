@@ -1,0 +1,33 @@
+//! Reads PEM keys, and repairs those that were mangled in storage.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use rustls::pki_types::PrivateKeyDer;
+use rustls::pki_types::pem::PemObject;
+
+const LINE_BYTES: usize = 64;
+/// The remedy for a key or certificate file that is not text.
+pub const SAVE_AS_PEM: &str = "save it as PEM in UTF-8; `openssl` converts DER and PKCS #12";
+
+/// The first block in `text` whose label ends with `ending`, as clean PEM.
+///
+/// Repairs the damage typical of environment variables: quotes or base64 around the whole, and line
+/// breaks that were escaped, turned into spaces or lost.
+pub fn tidy(text: &str, ending: &str) -> Option<String> {
+    let bare = |text: &str| text.replace(['"', '\''], "").replace("\\r", "").replace("\\n", "");
+    let packed = |text: &str| text.replace(|c: char| c.is_whitespace() || c == '\\', "");
+    let unwrapped =
+        STANDARD.decode(crate::base::format::text::without_bom(&*packed(&bare(text)))).ok();
+    let unwrapped = unwrapped.and_then(|bytes| crate::base::format::text::decode(&bytes).ok());
+    let text = bare(unwrapped.as_deref().unwrap_or(text));
+    let (before, rest) = text.split_once(&format!("{ending}-----"))?;
+    let (kind, body) = (before.rsplit_once("-----BEGIN ")?.1, packed(rest.split_once("-----")?.0));
+    let lines: Vec<_> = body.as_bytes().chunks(LINE_BYTES).map(String::from_utf8_lossy).collect();
+    let lines = lines.join("\n");
+    Some(format!("-----BEGIN {kind}{ending}-----\n{lines}\n-----END {kind}{ending}-----\n"))
+}
+
+/// The first private key in `text`: PKCS #8, PKCS #1 or SEC 1.
+pub fn private_der(text: &str) -> Option<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_slice(tidy(text, "PRIVATE KEY")?.as_bytes()).ok()
+}

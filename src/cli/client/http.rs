@@ -1,0 +1,84 @@
+//! Sends one HTTP request with a bearer token, and words its errors for the user.
+
+use super::token::Token;
+use crate::base::secret::Mask;
+use crate::clients;
+use anyhow::{Result, anyhow, bail};
+use reqwest::{StatusCode, header};
+use std::time::Duration;
+use url::Url;
+
+const CONNECT_LIMIT: Duration = Duration::from_secs(10);
+const MAX_REPLY_BYTES: usize = 64 << 20;
+const MAX_QUOTED_CHARS: usize = 300;
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: header::HeaderMap,
+    pub body: Vec<u8>,
+}
+
+/// A POST if there is a `json` body, else a GET. A redirect is returned, and never followed.
+pub async fn send(
+    url: &Url,
+    token: &Token,
+    json: Option<Vec<u8>>,
+    limit: Duration,
+) -> Result<Reply> {
+    let client = client(url, limit)?;
+    let request = match json {
+        Some(body) => {
+            client.post(url.clone()).header(header::CONTENT_TYPE, "application/json").body(body)
+        }
+        None => client.get(url.clone()),
+    };
+    let request = request.header(header::ACCEPT, "application/json").bearer_auth(token.expose());
+    let mut reply = request.send().await.map_err(described)?;
+    let mut body = Vec::new();
+    while let Some(chunk) = reply.chunk().await.map_err(described)? {
+        if body.len() + chunk.len() > MAX_REPLY_BYTES {
+            bail!("the reply is larger than {} MiB", MAX_REPLY_BYTES >> 20);
+        }
+        body.extend(chunk);
+    }
+    Ok(Reply { status: reply.status(), headers: reply.headers().clone(), body })
+}
+
+fn client(url: &Url, limit: Duration) -> Result<reqwest::Client> {
+    clients::http::builder_for(clients::http::is_loopback(url))
+        .redirect(reqwest::redirect::Policy::none())
+        .connect_timeout(CONNECT_LIMIT)
+        .timeout(limit)
+        .build()
+        .map_err(described)
+}
+
+fn described(error: reqwest::Error) -> anyhow::Error {
+    if error.is_timeout() {
+        return anyhow!("no answer in time; check the address, or raise --timeout");
+    }
+    let error = anyhow::Error::from(error.without_url());
+    let cause = error.root_cause().to_string();
+    if cause.to_lowercase().contains("certificate") {
+        anyhow!("{cause}; check the host's name, or put its CA's certificate in SSL_CERT_FILE")
+    } else {
+        anyhow!("{cause}; check the address, its scheme, and that the server runs")
+    }
+}
+
+impl Reply {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+}
+
+/// Sanitizes a server's text for an error message: truncated, on one line, and with `token`
+/// redacted.
+pub fn quoted(text: &str, token: &Token) -> String {
+    let mut mask = Mask::default();
+    mask.add(token.expose());
+    // Keep enough extra text to match a whole token that starts in the part shown.
+    let start: String = text.chars().take(MAX_QUOTED_CHARS + 4 * token.expose().len()).collect();
+    let masked = mask.apply(&start);
+    masked.chars().take(MAX_QUOTED_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect()
+}

@@ -1,0 +1,123 @@
+//! The outbound connection pool, which bounds active and idle connections together.
+//!
+//! reqwest's pool only bounds one client's idle connections to one host. So each connection gets a
+//! client of its own, and the clients are pooled here.
+
+use super::{FetchError, HttpReply, Route, timed_out};
+use crate::base::cache::lock;
+use crate::clients::shares::{Lines, Places, Share, part_of_open_files};
+use futures_util::future::BoxFuture;
+use http::Method;
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock, Mutex};
+use tokio::time::{Instant, timeout_at};
+use url::Position::{AfterQuery, BeforeHost};
+
+static MAX_CONNECTIONS: LazyLock<usize> = LazyLock::new(|| part_of_open_files(8).clamp(8, 2048));
+static PLACES: LazyLock<Places> = LazyLock::new(|| Places::new(*MAX_CONNECTIONS));
+static SERVICES: LazyLock<Lines<Service>> = LazyLock::new(Lines::default);
+/// The idle clients, least recently used first.
+static IDLE: Mutex<VecDeque<(Route, reqwest::Client)>> = Mutex::new(VecDeque::new());
+
+/// A class of traffic. Each service has a separate share of the connections for each class.
+#[derive(Clone, Copy, Debug)]
+pub enum Lane {
+    Calls,
+    /// Key-set fetches, so that they do not queue behind calls to the issuer's token endpoint.
+    Keys,
+}
+
+pub struct Request {
+    pub method: Method,
+    pub url: url::Url,
+    pub headers: http::HeaderMap,
+    pub body: bytes::Bytes,
+}
+
+#[derive(Default)]
+struct Service {
+    share: Arc<Share>,
+    /// Whether a call has timed out on the service itself, and none has been answered since.
+    is_silent: AtomicBool,
+}
+
+pub fn most_calls_to_one_service() -> usize {
+    *MAX_CONNECTIONS / 2
+}
+
+/// Waits for a connection within the service's share, sends the request, and reads the whole reply.
+pub async fn exchange(
+    lane: Lane,
+    route: Route,
+    request: Request,
+    deadline: Instant,
+    max_bytes: usize,
+) -> Result<HttpReply, FetchError> {
+    let service = SERVICES.get(&format!("{lane:?} {}", route.service));
+    let place = PLACES.try_take(&service.share);
+    let has_waited = place.is_none();
+    let calling: BoxFuture<_> = Box::pin(async {
+        let _place = match place {
+            Some(place) => place,
+            None => {
+                let waiting = async { Ok::<_, Infallible>(PLACES.take(&service.share).await) };
+                let Ok(place) =
+                    crate::base::telemetry::metrics::all().call("connection_queue", waiting).await;
+                place
+            }
+        };
+        call(route, request, max_bytes).await
+    });
+    match timeout_at(deadline, calling).await {
+        Ok(outcome) => outcome.inspect(|_| service.is_silent.store(false, Ordering::Relaxed)),
+        // Our own backlog must not make a healthy service look down and trigger
+        // `allow_degradation`.
+        Err(_) if has_waited && !service.is_silent.load(Ordering::Relaxed) => Err(FetchError::Busy),
+        Err(_) => {
+            service.is_silent.store(true, Ordering::Relaxed);
+            Err(timed_out())
+        }
+    }
+}
+
+/// Makes the call; the caller must hold a permit. A failed or cancelled call closes its connection.
+async fn call(route: Route, request: Request, max_bytes: usize) -> Result<HttpReply, FetchError> {
+    let client = match take_idle(&route) {
+        Some(client) => client,
+        None => route.client().await?,
+    };
+    let Request { method, url, mut headers, body } = request;
+    // hyper sends no `Content-Length` without a body, and many servers then answer 411.
+    if body.is_empty() && [Method::POST, Method::PUT, Method::PATCH].contains(&method) {
+        headers.insert(http::header::CONTENT_LENGTH, 0.into());
+    }
+    let builder = client.request(method, url.clone()).headers(headers);
+    let mut reply = if body.is_empty() { builder } else { builder.body(body) }.send().await?;
+    let (status, headers, mut body) = (reply.status(), reply.headers().clone(), Vec::new());
+    while let Some(chunk) = reply.chunk().await? {
+        if body.len() + chunk.len() > max_bytes {
+            return Err(FetchError::TooLarge(max_bytes));
+        }
+        body.extend(chunk);
+    }
+    // Do not pool a client that was redirected: it may hold connections to other hosts too.
+    let last = reply.url();
+    if last.scheme() == url.scheme() && last[BeforeHost..AfterQuery] == url[BeforeHost..AfterQuery]
+    {
+        lock(&IDLE).push_back((route, client));
+    }
+    Ok(HttpReply { status, headers, body: body.into() })
+}
+
+/// Takes an idle client for `route`. If there is none, closes others to make room for a new one.
+fn take_idle(route: &Route) -> Option<reqwest::Client> {
+    let mut idle = lock(&IDLE);
+    let Some(latest) = idle.iter().rposition(|(other, _)| other == route) else {
+        let surplus = idle.len().saturating_sub(PLACES.free());
+        idle.drain(..surplus);
+        return None;
+    };
+    idle.remove(latest).map(|(_, client)| client)
+}

@@ -1,0 +1,128 @@
+//! Sends an [`HttpCall`], with retries and response caching.
+
+use super::route::Redirects;
+use super::tls::Tls;
+use super::{
+    Caching, FetchError, HttpCall, HttpReply, Lane, Request, Route, Tries, exchange, failed,
+    invalid, timed_out,
+};
+use crate::base::cache::{Entry, Expiring, detached};
+use crate::clients::dns::look_up;
+use futures_util::future::BoxFuture;
+use http::header::HOST;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
+use tokio::time::{Instant, timeout_at};
+
+const MAX_REPLY_BYTES: usize = 8 << 20;
+const CACHE_BYTES: u64 = 32 << 20;
+const CACHEABLE: [u16; 11] = [200, 203, 204, 206, 300, 301, 404, 405, 410, 414, 501];
+
+static CACHE: LazyLock<Expiring<HttpReply, FetchError>> =
+    LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("http"));
+
+pub fn clear_cache() {
+    CACHE.clear();
+}
+
+pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
+    if call.caching == Caching::Off {
+        return retrying(call).await;
+    }
+    let mut keyed = call.clone();
+    keyed
+        .headers
+        .retain(|name, _| !call.cache_ignored_headers.contains(&name.to_ascii_lowercase()));
+    let key = keyed.key();
+    if let Some(reply) = CACHE.get(key) {
+        return Ok(reply);
+    }
+    // The other modes start their TTL at the reply, so they can join a load in flight of any age.
+    let ttl = if let Caching::Successes(ttl) = call.caching { ttl } else { Duration::MAX };
+    let call = call.clone();
+    let load = async move {
+        let asked = Instant::now();
+        let reply = retrying(&call).await?;
+        let bytes = reply.body.len() + 128 * reply.headers.len();
+        Ok(Entry { expires: expiry(call.caching, asked, &reply), value: reply, bytes })
+    };
+    detached(CACHE.get_or_load_within(key, ttl, Box::pin(load))).await
+}
+
+async fn retrying(call: &HttpCall) -> Result<HttpReply, FetchError> {
+    let mut tries = Tries::new(call.retry, &call.url, call.timeout);
+    loop {
+        // Type-erased, since the future's type would nest too deeply in its callers'.
+        let attempt: BoxFuture<_> = Box::pin(attempt(call, tries.time_left()));
+        let outcome = crate::base::telemetry::metrics::all().call("http", attempt).await;
+        if !tries.go_on_after(&outcome).await {
+            return outcome;
+        }
+    }
+}
+
+fn expiry(caching: Caching, asked: Instant, reply: &HttpReply) -> Option<Instant> {
+    let lifetime = match caching {
+        Caching::Off => None,
+        Caching::ByReply => freshness(&reply.headers),
+        Caching::For(lifetime) => Some(lifetime),
+        Caching::Successes(ttl) => {
+            let body = serde_json::from_slice(&reply.body).unwrap_or_default();
+            let left = crate::base::secret::expiry::time_left(&body, SystemTime::now());
+            return reply
+                .status
+                .is_success()
+                .then(|| crate::base::secret::expiry::renewal(asked, ttl, left));
+        }
+    };
+    Instant::now().checked_add(lifetime.filter(|_| CACHEABLE.contains(&reply.status.as_u16()))?)
+}
+
+fn freshness(headers: &HeaderMap) -> Option<Duration> {
+    let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let control = header("cache-control").unwrap_or_default().to_ascii_lowercase();
+    if control.contains("no-store") || control.contains("no-cache") {
+        return None;
+    }
+    let date = |name| chrono::DateTime::parse_from_rfc2822(header(name)?).ok();
+    match control.split(',').find_map(|directive| directive.trim().strip_prefix("max-age=")) {
+        Some(seconds) => seconds.parse().ok().map(Duration::from_secs),
+        None => (date("expires")? - date("date")?).to_std().ok(),
+    }
+}
+
+async fn attempt(call: &HttpCall, timeout: Duration) -> Result<HttpReply, FetchError> {
+    let deadline = Instant::now() + timeout;
+    let (route, request) = timeout_at(deadline, prepare(call)).await.map_err(|_| timed_out())??;
+    exchange(Lane::Calls, route, request, deadline, MAX_REPLY_BYTES).await
+}
+
+async fn prepare(call: &HttpCall) -> Result<(Route, Request), FetchError> {
+    let (mut url, mut headers, mut route) =
+        (call.url.clone(), HeaderMap::new(), Route::to(&call.url));
+    for (name, value) in &call.headers {
+        let name = name.parse::<HeaderName>().map_err(failed)?;
+        headers.append(name, HeaderValue::from_bytes(value.as_bytes()).map_err(failed)?);
+    }
+    let name = call.transport.tls_server_name.as_deref().filter(|name| !name.is_empty());
+    let name = name.or_else(|| headers.get(HOST)?.to_str().ok());
+    if let Some(name) = name.filter(|_| url.scheme() == "https") {
+        url.set_host(Some(name)).map_err(invalid)?;
+    }
+    // TLS checks the URL's host, so the URL now has the TLS name. Resolve that to the original
+    // host.
+    if url.host() != call.url.host() {
+        // An IP address would bypass the resolver, and the call would go to that address instead.
+        let name = url.domain().ok_or_else(|| invalid("the TLS server name is another address"))?;
+        let host = call.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        route.alias = Some((name.to_owned(), look_up(host).await?));
+        let authority = call.url.authority().rsplit('@').next().unwrap_or_default();
+        headers.entry(HOST).or_insert(authority.parse().map_err(invalid)?);
+    }
+    route.tls = Tls::of(&call.transport).await?;
+    if call.transport.enable_redirect {
+        route.redirects = Redirects::To(call.transport.allowed_hosts.clone());
+    }
+    Ok((route, Request { method: call.method.clone(), url, headers, body: call.body.clone() }))
+}

@@ -1,0 +1,152 @@
+//! A client for the API server of the Kubernetes cluster that we run in.
+
+use super::http::HttpCall;
+use super::service::{ServiceError, below, read_text, read_token, setting};
+use crate::base::secret::Secret;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::Method;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use std::collections::HashMap;
+use std::path::PathBuf;
+use tokio::sync::Semaphore;
+
+const SERVICE: &str = "the Kubernetes API server";
+const ACCOUNT_FOLDER: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+const MOUNT_TOKEN: &str = "mount the pod's service account token";
+static SECRET_READS: Semaphore = Semaphore::const_new(64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Cluster {
+    address: String,
+    /// The service account's folder. Its `token`, `ca.crt` and `namespace` are read on each use,
+    /// since they rotate.
+    account: PathBuf,
+}
+
+/// Names a Kubernetes secret. The namespace defaults to the pod's own.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct SecretName {
+    pub namespace: Option<String>,
+    pub name: String,
+}
+
+fn account_folder() -> PathBuf {
+    setting("EZAUTHZ_SERVICE_ACCOUNT_DIR").unwrap_or_else(|| ACCOUNT_FOLDER.to_owned()).into()
+}
+
+/// The token of the service account that we run as.
+pub async fn own_token() -> Result<Secret, ServiceError> {
+    read_token(&account_folder().join("token"), MOUNT_TOKEN).await
+}
+
+impl Cluster {
+    pub fn of_process() -> Result<Self, ServiceError> {
+        let host = setting("KUBERNETES_SERVICE_HOST")
+            .ok_or("ezauthz is not in a Kubernetes cluster: KUBERNETES_SERVICE_HOST is not set")?;
+        let host = if host.contains(':') { format!("[{host}]") } else { host };
+        let port = setting("KUBERNETES_SERVICE_PORT").unwrap_or_else(|| "443".to_owned());
+        Ok(Self { address: format!("https://{host}:{port}"), account: account_folder() })
+    }
+
+    /// The `iss` of the pod's token. `None` if there is no token; `Some(None)` if it has no `iss`.
+    #[expect(clippy::option_option, reason = "two things can be missing")]
+    pub fn own_issuer(&self) -> Option<Option<String>> {
+        let token = std::fs::read(self.account.join("token")).ok()?;
+        // A token that is not text is reported when the cluster's keys are fetched with it.
+        let claims =
+            str::from_utf8(token.trim_ascii()).ok().and_then(crate::base::jose::unverified_claims);
+        Some(claims.and_then(|claims| claims.get("iss")?.as_str().map(str::to_owned)))
+    }
+
+    /// The pod's namespace, or `default` if neither the environment nor the service account names
+    /// one.
+    pub async fn namespace(&self) -> Result<String, ServiceError> {
+        let path = self.account.join("namespace");
+        let named = match setting("KUBERNETES_POD_NAMESPACE") {
+            Some(name) => name,
+            None => match read_text(&path).await {
+                Ok(name) => name,
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
+                Err(error) => {
+                    return Err(ServiceError(format!(
+                        "cannot read {}: {error}; mend it, or set KUBERNETES_POD_NAMESPACE",
+                        path.display()
+                    )));
+                }
+            },
+        };
+        Ok(Some(named.trim()).filter(|name| !name.is_empty()).unwrap_or("default").to_owned())
+    }
+
+    async fn call(&self, method: Method, path: &[&str]) -> Result<HttpCall, ServiceError> {
+        let token = read_token(&self.account.join("token"), MOUNT_TOKEN).await?;
+        let call = HttpCall::new(method, below(&self.address, path.iter().copied())?);
+        // The key set is served only as `application/jwk-set+json`.
+        let call = call.header("accept", "application/json, */*").repeatable();
+        Ok(call.bearer(token.expose()).trusting(self.account.join("ca.crt").to_str()))
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, ServiceError> {
+        super::service::ask(SERVICE, &self.call(Method::GET, path).await?).await
+    }
+
+    /// Sends a POST. It is retried, so it must be safe to repeat, as a `TokenRequest` is.
+    pub async fn post<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        body: &serde_json::Value,
+    ) -> Result<T, ServiceError> {
+        super::service::ask(SERVICE, &self.call(Method::POST, path).await?.json(body)).await
+    }
+}
+
+/// One version of a secret.
+pub struct SecretVersion {
+    pub namespace: String,
+    /// The `resourceVersion`, which changes with each write.
+    pub version: String,
+    /// The secret's values by key. A value that is not text is `None`.
+    pub values: HashMap<String, Option<Secret>>,
+}
+
+pub async fn read_secret(secret: &SecretName) -> Result<SecretVersion, ServiceError> {
+    #[derive(Deserialize)]
+    struct Reply {
+        #[serde(default)]
+        data: HashMap<String, String>,
+        #[serde(default)]
+        metadata: Metadata,
+    }
+    #[derive(Default, Deserialize)]
+    #[serde(default, rename_all = "camelCase")]
+    struct Metadata {
+        resource_version: String,
+    }
+    let cluster = Cluster::of_process()?;
+    let namespace = match &secret.namespace {
+        Some(namespace) => namespace.clone(),
+        None => cluster.namespace().await?,
+    };
+    let _turn = SECRET_READS.acquire().await;
+    let Reply { data, metadata } =
+        cluster.get(&["api", "v1", "namespaces", &namespace, "secrets", &secret.name]).await?;
+    let text = |encoded| String::from_utf8(STANDARD.decode(encoded).ok()?).ok().map(Secret::new);
+    let values = data.into_iter().map(|(key, encoded)| (key, text(encoded))).collect();
+    Ok(SecretVersion { namespace, version: metadata.resource_version, values })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_namespace_file_that_cannot_be_read_does_not_mean_default() {
+        let folder = tempfile::tempdir().unwrap();
+        let cluster = Cluster { address: String::new(), account: folder.path().to_owned() };
+        assert_eq!(cluster.namespace().await.ok().as_deref(), Some("default"));
+        std::fs::write(folder.path().join("namespace"), b"sh\xffp").unwrap();
+        assert!(cluster.namespace().await.is_err_and(|error| error.0.contains("cannot read")));
+    }
+}

@@ -1,0 +1,174 @@
+//! The parsed configuration file and the files that it names, before stored objects are added.
+
+pub mod admin;
+mod issuers;
+pub mod listeners;
+pub mod outputs;
+pub mod policy_files;
+pub mod schema;
+mod settings;
+pub mod tls;
+pub mod values;
+pub mod variables;
+pub mod watched_files;
+
+use super::Environment;
+use super::objects::PROXY_LISTS;
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
+use crate::base::format::yaml::{Document, Part};
+use crate::model::request::Screening;
+use crate::store::Location;
+use crate::token::Verifier;
+use admin::Access;
+use listeners::{Listeners, Role};
+use outputs::{DecisionLog, Tracing};
+use settings::Settings;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use tracing::level_filters::LevelFilter;
+use variables::PolicySources;
+use watched_files::Files;
+
+const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The server's own settings, as opposed to those that decide requests.
+pub struct Setup {
+    pub listeners: Listeners,
+    pub log_level: LevelFilter,
+    /// `None` while the Admin API is off.
+    pub admin: Option<Access>,
+    pub store: Option<Location>,
+    pub decision_log: Option<Arc<DecisionLog>>,
+    pub tracing: Option<Arc<Tracing>>,
+    pub shadow: Option<PathBuf>,
+}
+
+pub struct File {
+    pub environment: Arc<Environment>,
+    pub text: String,
+    pub root: Part,
+    pub setup: Arc<Setup>,
+    pub verifier: Arc<Verifier>,
+    pub sources: PolicySources,
+    pub screening: Screening,
+    pub limits: crate::rego::Limits,
+    pub has_implicit_route: bool,
+    pub allow_anonymous_signing: bool,
+    /// The error to report if the policy injects secrets. Set only if untrusted callers can reach
+    /// `authz.listen`.
+    pub exposure: Option<Diagnostic>,
+}
+
+impl File {
+    /// Reads and parses the file. Continues past errors where it can, so that one run reports all.
+    pub fn read(
+        path: &Path,
+        environment: &Arc<Environment>,
+        files: &mut Files,
+        found: &mut Diagnostics,
+    ) -> Option<Self> {
+        let name = path.display().to_string();
+        let whole_file = Place::new(name.as_str(), 0);
+        let text = files.text(path).map_err(|error| {
+            whole_file.error(
+                format!("cannot read the file: {error}"),
+                "check the file and its path, which `-c FILE` gives",
+            )
+        });
+        let parsed =
+            text.and_then(|text| match Document::parse(&name, &text)? {
+                document if document.is_empty() => Err(whole_file
+                    .error("the file is empty", "give it `policy`, `issuers` and `audience`")),
+                document => Ok((document, text)),
+            });
+        let (document, text) = parsed.map_err(|error| found.push(error)).ok()?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Loader { path, folder, document: &document, environment, files, found }.file(text)
+    }
+}
+
+pub struct Loader<'a> {
+    pub path: &'a Path,
+    /// The base of the file's relative paths.
+    pub folder: &'a Path,
+    pub document: &'a Document,
+    pub environment: &'a Arc<Environment>,
+    pub files: &'a mut Files,
+    pub found: &'a mut Diagnostics,
+}
+
+impl Loader<'_> {
+    pub fn error(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
+        self.found.push(self.document.place(path).error(message, remedy));
+    }
+
+    pub fn warn(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
+        self.found.push(self.document.place(path).warning(message, remedy));
+    }
+
+    /// Resolves a setting that is a literal or `$env://NAME`. If it has no value, reports that and
+    /// returns `None`.
+    pub fn secret(&mut self, path: &[&str], text: &str) -> Option<String> {
+        const REMEDY: &str = "write the value, or `$env://NAME`";
+        let key = path.join(".");
+        let value = crate::secrets::references::env(&self.environment.variables, text);
+        if value.is_none() && crate::secrets::references::is_env(text) {
+            let message = format!("`{text}` is not set, so `{key}` has no value");
+            self.warn(path, message, "set it in the server's environment");
+        } else if value.is_none() && crate::secrets::references::resembles_one(text) {
+            self.error(path, format!("`{key}` cannot be this kind of reference"), REMEDY);
+        } else if value.as_deref().unwrap_or(text).trim().is_empty() {
+            self.error(path, format!("`{key}` is empty"), REMEDY);
+        } else {
+            return Some(value.as_deref().unwrap_or(text).trim().to_owned());
+        }
+        None
+    }
+
+    fn file(mut self, text: String) -> Option<File> {
+        self.document.duplicates.iter().for_each(|error| self.found.push(error.clone()));
+        let mut settings: Settings = self.document.decode_without(&PROXY_LISTS, self.found)?;
+        let listeners = self.listeners(&settings);
+        let verifier = Arc::new(self.verifier(&settings));
+
+        let is_guarded = settings.authz.allow_any_client
+            || self.document.has(&["authz", "tls", "allowed_clients"])
+            || listeners.get(Role::Authz).address.is_local();
+        let exposure = self.document.place(&["authz", "listen"]).error(
+            "the policy injects secrets, and any caller who reaches this address could ask for them",
+            "set `authz.tls.allowed_clients`, or `authz.allow_any_client: true` if the network lets only the proxy in",
+        );
+        let admin = self.access(&settings.admin, &listeners.get(Role::Admin).address);
+        let store = self.store(settings.admin.store.take(), admin.is_some());
+        let sources = self.policy_sources(&mut settings, &verifier, &text, store.is_some());
+        let setup = Setup {
+            store,
+            decision_log: settings.decision_log.and_then(|log| self.decision_log(log)),
+            tracing: settings.tracing.and_then(|tracing| self.tracing(tracing)),
+            shadow: settings.shadow.map(|shadow| self.shadow(&shadow)),
+            log_level: settings.log_level.map_or(LevelFilter::INFO, |level| level.0),
+            listeners,
+            admin,
+        };
+        Some(File {
+            environment: self.environment.clone(),
+            text,
+            root: self.document.root(),
+            setup: Arc::new(setup),
+            verifier,
+            sources,
+            screening: Screening {
+                allow_encoded_slashes: settings.authz.allow_encoded_slashes,
+                trusted_hops: settings.authz.trusted_hops,
+            },
+            limits: crate::rego::Limits {
+                time: settings.policy_timeout.map_or(DEFAULT_POLICY_TIMEOUT, |limit| limit.0),
+                hosts: settings.allow_net.map(|hosts| hosts.0.into()),
+            },
+            has_implicit_route: settings.policy.is_some() && !self.document.has(&["routes"]),
+            allow_anonymous_signing: settings.allow_anonymous_signing,
+            exposure: Some(exposure).filter(|_| !is_guarded),
+        })
+    }
+}

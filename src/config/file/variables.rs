@@ -1,0 +1,258 @@
+//! Loads `variables`, `policy` and `policy_files`, and compiles the policies.
+
+use super::policy_files::{PolicyFiles, is_archive, parse_document};
+use super::settings::{ProviderSettings, Settings, VariableSettings};
+use super::{File, Loader};
+use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::format::shapes::TextOr;
+use crate::base::format::yaml::Part;
+use crate::base::secret::Secret;
+use crate::clients::aws::ssm;
+use crate::config::Purpose;
+use crate::gateway::plugins::opa::Library;
+use crate::policy::variables::{
+    Compiled, Configured, Names, Parts, Source, Surroundings, VariablePolicy,
+};
+use crate::rego::{self, Data, Value};
+use crate::store::{Collection, Contents};
+use crate::token::Verifier;
+use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+/// How many hex digits of the files' digest go into a revision.
+const REVISION_DIGITS: usize = 12;
+const PLUGIN_OWNERS: [&str; 4] = ["routes", "services", "plugin_configs", "global_rules"];
+
+/// The policies' inputs that come from files, as opposed to the store.
+pub struct PolicySources {
+    parts: Parts,
+    /// A digest of the configuration file and the policy files.
+    pub digest: String,
+}
+
+/// A Rego module in its stored form.
+#[derive(Deserialize, Serialize)]
+pub struct Module {
+    pub raw: String,
+}
+
+#[derive(Clone)]
+pub struct Policies {
+    /// The compiled `policy`. `None` if it has an error.
+    pub variables: Option<Arc<VariablePolicy>>,
+    pub library: Arc<Mutex<Library>>,
+    /// The Rego `data` document, merged from the files and the store.
+    pub data: Value,
+}
+
+impl crate::config::compiled::Assembly {
+    pub fn file_modules(&self) -> &[rego::Source] {
+        &self.file.sources.parts.modules
+    }
+
+    pub fn file_data(&self) -> Value {
+        self.file.sources.parts.data.clone().into_value()
+    }
+
+    /// The variables' values that are known without calling a provider.
+    pub fn values_at_hand(&self) -> Vec<Secret> {
+        let policy = self.policies.variables.iter();
+        policy.flat_map(|policy| policy.values_at_hand(&self.file.environment.variables)).collect()
+    }
+}
+
+impl File {
+    /// Compiles the policies, with the stored modules and data added to those of `policy_files`.
+    pub fn compile_policies(&self, stored: &Contents, found: &mut Diagnostics) -> Policies {
+        let mut parts = self.sources.parts.clone();
+        for (key, entry) in stored.under(Collection::Policies.key("")) {
+            match serde_json::from_str(&entry.json) {
+                Ok(Module { raw }) => {
+                    parts.modules.push(rego::Source::file(&key.to_string(), &raw))
+                }
+                Err(_) => found.push(
+                    Place::new(key.to_string(), 0).error("this is not a module", "write it again"),
+                ),
+            }
+        }
+        add_stored_data(&mut parts.data, stored, found);
+        let data = parts.data.clone().into_value();
+        let library = Arc::new(Library::new(parts.modules.clone(), data.clone()).into());
+        let Compiled { policy, injects } = VariablePolicy::compile(parts, found);
+        self.exposure.iter().filter(|_| injects).for_each(|error| found.push(error.clone()));
+        Policies { variables: policy.map(Arc::new), library, data }
+    }
+}
+
+/// The settings of each `ezoidc` plugin in the file's top-level `lists`.
+pub fn ezoidc_plugins(root: &Part, lists: &[&str]) -> impl Iterator<Item = Part> {
+    let lists = lists.iter().filter_map(|key| root.get(key));
+    let objects = lists.flat_map(|list| list.children().collect::<Vec<_>>());
+    objects.filter_map(|object| object.get("plugins")?.get("ezoidc"))
+}
+
+/// Whether a value looks like a reference. `${NAME}` counts only as the whole value: inside other
+/// text, it may be meant for a shell.
+fn resembles_reference(value: &str) -> bool {
+    let value = value.trim().to_lowercase();
+    let name = value.strip_prefix("${").and_then(|rest| rest.strip_suffix('}'));
+    let is_name = |name: &str| name.chars().all(|c| c.is_ascii_alphanumeric() || "_{}".contains(c));
+    value.contains("$env://")
+        || value.contains("$secret://")
+        || value.starts_with("$env:")
+        || name.is_some_and(is_name)
+}
+
+fn add_stored_data(data: &mut Data, stored: &Contents, found: &mut Diagnostics) {
+    for (key, entry) in stored.under(Collection::Data.key("")) {
+        let name = key.to_string();
+        let added = parse_document(&name, &entry.json, true).and_then(|document| {
+            data.add(&[key.id.to_string()], document).map_err(|path| {
+                Place::new(name.as_str(), 0).error(
+                    format!("`{path}` comes from `policy_files`, so it is read-only here"),
+                    "edit that file, or write beside it",
+                )
+            })
+        });
+        added.unwrap_or_else(|error| found.push(error));
+    }
+}
+
+impl Loader<'_> {
+    pub(super) fn policy_sources(
+        &mut self,
+        settings: &mut Settings,
+        verifier: &Verifier,
+        file_text: &str,
+        has_store: bool,
+    ) -> PolicySources {
+        // Take the names from the document, so that an invalid variable is not also reported as
+        // unknown.
+        let variables = self.document.keys("variables").into_iter().map(|(name, place)| {
+            let entry =
+                settings.variables.remove(&name).unwrap_or(Some(TextOr::Text(String::new())));
+            self.variable(name, place, entry)
+        });
+        let (mut variables, ttls): (Vec<Configured>, Vec<_>) = variables.unzip();
+        let cached = variables.iter().zip(ttls).map(|(one, ttl)| one.source.as_ref().zip(ttl));
+        let caching = self.environment.cache_keys.renew_variables(cached);
+        if self.environment.purpose == Purpose::Serving {
+            self.environment.cache_keys.renew_calls(settings.policy.as_deref().unwrap_or_default());
+        }
+        variables.iter_mut().zip(caching).for_each(|(one, caching)| one.caching = caching);
+
+        let mut files = PolicyFiles::new(Some(self.path), self.files, self.found);
+        for (index, path) in settings.policy_files.0.iter().enumerate() {
+            let path = self.folder.join(path);
+            files.add(
+                &path,
+                &[],
+                path.join(".manifest").is_file(),
+                &self.document.place(&["policy_files", &index.to_string()]),
+            );
+        }
+        let PolicyFiles { modules, data, mut digest, .. } = files;
+        digest.update(file_text.as_bytes());
+        let mut digest = hex::encode(digest.finish().as_ref());
+        digest.truncate(REVISION_DIGITS);
+        let name = self.path.display().to_string();
+        let policy = settings.policy.as_ref().map(|text| {
+            rego::Source::embedded(
+                &name,
+                text,
+                self.document
+                    .root()
+                    .get("policy")
+                    .map(|part| part.lines_in(file_text))
+                    .unwrap_or_default(),
+            )
+        });
+        let parts = Parts {
+            policy,
+            modules,
+            data,
+            variables,
+            issuers: super::issuers::describe(settings, verifier),
+            traced: self.environment.purpose == Purpose::Explaining,
+            surroundings: self.surroundings(settings, has_store),
+        };
+        PolicySources { parts, digest }
+    }
+
+    fn surroundings(&self, settings: &Settings, has_store: bool) -> Surroundings {
+        let root = self.document.root();
+        let lists: Vec<Option<Part>> =
+            ezoidc_plugins(&root, &PLUGIN_OWNERS).map(|plugin| plugin.get("variables")).collect();
+        let is_bundle =
+            |path: &PathBuf| is_archive(path) || self.folder.join(path).join(".manifest").is_file();
+        Surroundings {
+            bound_to_routes: root.has("routes") && lists.iter().all(Option::is_some),
+            listed: Names::Only(lists.iter().flatten().flat_map(Part::texts).collect()),
+            may_gain_routes: has_store && root.has("routes"),
+            may_gain_data: has_store || settings.policy_files.0.iter().any(is_bundle),
+        }
+    }
+
+    /// Loads one variable. Its `cache_ttl` is returned separately.
+    fn variable(
+        &mut self,
+        name: String,
+        place: Place,
+        entry: Option<TextOr<VariableSettings>>,
+    ) -> (Configured, Option<Duration>) {
+        let settings = match entry {
+            Some(TextOr::Map(settings)) => settings,
+            Some(TextOr::Text(text)) => {
+                VariableSettings { value: Some(TextOr::Text(text)), ..VariableSettings::default() }
+            }
+            None => VariableSettings::default(),
+        };
+        let source = match settings.value {
+            Some(TextOr::Text(text)) => {
+                if resembles_reference(&text) {
+                    self.found.push(place.error(
+                        format!("`{name}` would be this text itself, since a variable takes no references"),
+                        "write `value: {env: NAME}` or `value: {vault: MOUNT/PATH#FIELD}`; for the text itself, `value: {string: TEXT}`",
+                    ));
+                }
+                Some(Source::Literal(Secret::new(text)))
+            }
+            Some(TextOr::Map(provider)) => self.source(&name, provider),
+            None => None,
+        };
+        let hosts = settings.hosts.map(|hosts| hosts.0.into_iter().map(|host| host.0.0).collect());
+        let header = settings.header.map(|header| header.0);
+        let VariableSettings { export, redact, .. } = settings;
+        (
+            Configured { name, place, source, caching: None, export, redact, header, hosts },
+            settings.cache_ttl.and_then(|ttl| ttl.0.0),
+        )
+    }
+
+    fn source(&mut self, name: &str, provider: ProviderSettings) -> Option<Source> {
+        let ProviderSettings { string, env, file, ssm, kubernetes, vault } = provider;
+        if let Some(id) = ssm.as_deref().map(str::trim).filter(|id| ssm::lacks_first_slash(id)) {
+            let message =
+                format!("AWS refuses the parameter of `{name}`: it has a `/`, but not first");
+            self.warn(&["variables", name, "value"], message, &format!("write `/{id}`"));
+        }
+        let given = [
+            ("string", string.map(|text| Ok(Source::Literal(Secret::new(text))))),
+            ("env", env.as_deref().map(Source::env)),
+            ("file", file.map(Source::File).map(Ok)),
+            ("aws.ssm", ssm.as_deref().map(Source::ssm)),
+            ("kubernetes.secret", kubernetes.as_deref().map(Source::kubernetes)),
+            ("vault", vault.as_deref().map(Source::vault)),
+        ];
+        let mut given = given.into_iter().filter_map(|(key, source)| Some((key, source?)));
+        let (message, remedy) = match (given.next()?, given.next()) {
+            ((_, Ok(source)), None) => return Some(source),
+            ((key, Err(remedy)), None) => (format!("`{key}` of `{name}` is not a name"), remedy),
+            (_, Some(_)) => (format!("`{name}` has more than one provider"), "keep one of them"),
+        };
+        self.error(&["variables", name, "value"], message, remedy);
+        None
+    }
+}

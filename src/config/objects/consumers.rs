@@ -1,0 +1,205 @@
+//! Compiles `consumers`, `credentials` and `consumer_groups`.
+
+use super::dependencies::Basis;
+use super::{Id, Objects};
+use crate::base::format::shapes::{FromText, Text, Unread};
+use crate::base::format::text::intern;
+use crate::base::format::yaml::Part;
+use crate::gateway::chain::consumers::{Holder, Member};
+use crate::gateway::chain::{Meta, Owner};
+use crate::gateway::plugins::auth::{Credential, Expiry, JwtAuth, Scheme, fields_in_vault};
+use crate::model::request::Consumer;
+use crate::secrets::references::Resolved;
+use crate::store::{CREDENTIALS, Collection, check_id};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ConsumerSettings {
+    username: Text<Username>,
+    group_id: Option<Text<Id>>,
+    #[serde(default)]
+    labels: BTreeMap<String, Text<Label>>,
+    #[serde(default, rename = "plugins")]
+    _plugins: Unread,
+    #[serde(default, rename = "id")]
+    _id: Unread,
+    #[serde(default, rename = "desc")]
+    _desc: Unread,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct CredentialSettings {
+    id: Text<Id>,
+    expires_at: Option<Text<Expiry>>,
+    #[serde(rename = "plugins")]
+    _plugins: Unread,
+    #[serde(default, rename = "name")]
+    _name: Unread,
+    #[serde(default, rename = "desc")]
+    _desc: Unread,
+    #[serde(default, rename = "labels")]
+    _labels: Unread,
+}
+
+struct Username(Arc<str>);
+
+impl FromText for Username {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        check_id(text).map(|()| Self(text.into()))
+    }
+}
+
+/// A label's value. It may be sent in a header, so control characters are refused.
+struct Label(String);
+
+impl FromText for Label {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        (!text.contains(char::is_control))
+            .then(|| Self(text.to_owned()))
+            .ok_or("write it on one line")
+    }
+}
+
+impl Objects<'_> {
+    pub(super) fn consumer_group(&mut self, object: &Part) -> Option<()> {
+        let (id, plugins) = self.shared(object, Owner::GROUP)?;
+        self.made.consumers.groups.insert(id, Arc::new(plugins));
+        Some(())
+    }
+
+    pub(super) fn consumer(&mut self, object: &Part) -> Option<()> {
+        let settings = object.decode::<ConsumerSettings>(self.found);
+        // In the file, a null is probably an unfilled template. In stored JSON (line 0), the client
+        // wrote `null` on purpose.
+        if object.get("group_id").is_some_and(|id| id.is_null() && id.place().line > 0) {
+            let remedy = "give the id, or remove the key to do without a group's plugins";
+            self.found.push(object.error("group_id", "`group_id` is empty", remedy));
+        }
+        let listed = self.listed_plugins(object);
+        let (credentials, listed): (Vec<_>, Vec<_>) =
+            listed.into_iter().partition(|plugin| Scheme::of_plugin(plugin.key()).is_some());
+        let username =
+            settings.as_ref().map(|settings| settings.username.0.0.clone()).unwrap_or_default();
+        let own = self.plugins(listed, &Owner { kind: Owner::CONSUMER, id: username.clone() });
+        let ConsumerSettings { group_id, labels, .. } = settings?;
+        let group = group_id.map(|id| intern(&mut self.texts, &id.0.0));
+        if let Some(id) = &group {
+            self.depend_on(Basis::Object(Collection::ConsumerGroups.key(id.clone())));
+            if !self.made.consumers.groups.contains_key(id) {
+                self.found.push(object.warning(
+                    "group_id",
+                    "`group_id` names no group, so this consumer is refused",
+                    "add it to `consumer_groups`",
+                ));
+            }
+        }
+        let labels = labels
+            .iter()
+            .map(|(name, text)| (intern(&mut self.texts, name), intern(&mut self.texts, &text.0.0)))
+            .collect();
+        let member = Arc::new(Member {
+            consumer: Consumer { username: username.clone(), group, labels },
+            plugins: (!own.is_empty()).then(|| Arc::new(own)),
+        });
+        self.made.consumers.add(member.clone());
+        for plugin in &credentials {
+            let holder = Holder::new(member.clone(), None, None, plugin);
+            self.credential(plugin, holder, &username);
+        }
+        Some(())
+    }
+
+    pub(super) fn credential_object(&mut self, object: &Part) -> Option<()> {
+        let CredentialSettings { id: Text(Id(whole)), expires_at, .. } =
+            object.decode(self.found)?;
+        let (plugins, parts) = (
+            self.listed_plugins(object),
+            whole.split_once(CREDENTIALS).filter(|(_, id)| !id.is_empty()),
+        );
+        let member = parts.and_then(|(username, _)| self.made.consumers.named(username)).cloned();
+        let error = match (parts.zip(member), plugins.as_slice()) {
+            (None, _) => object.error(
+                "id",
+                format!("`{whole}` names no consumer"),
+                "write `USERNAME/credentials/ID`, and list that consumer",
+            ),
+            (Some(((_, id), member)), [plugin]) if Scheme::of_plugin(plugin.key()).is_some() => {
+                return self.credential(
+                    plugin,
+                    Holder::new(member, Some(id.into()), expires_at.map(|end| end.0.0), plugin),
+                    &whole,
+                );
+            }
+            _ => object.error(
+                "plugins",
+                "a credential holds one authentication plugin",
+                Scheme::choices(),
+            ),
+        };
+        self.found.push(error);
+        None
+    }
+
+    /// Compiles and indexes one credential. `owner` is the id of the consumer or credential object
+    /// that lists `plugin`.
+    fn credential(&mut self, plugin: &Part, holder: Holder, owner: &Arc<str>) -> Option<()> {
+        let (scheme, meta) = (Scheme::of_plugin(plugin.key())?, Meta::load(plugin, self.found)?);
+        if meta.filter.is_some() {
+            self.found.push(plugin.error(
+                "_meta",
+                "a credential cannot have a `filter`",
+                "put it on the route's plugin",
+            ));
+        }
+        if meta.is_dry_run {
+            let message = "a credential cannot have `dry_run`";
+            self.found.push(plugin.error("_meta", message, "remove it"));
+        }
+        if meta.disabled {
+            return None;
+        }
+        let mut settings = self.resolver().resolve(&plugin.without(&Meta::KEYS), self.found);
+        if scheme == Scheme::of::<JwtAuth>() && plugin.has("vault") {
+            let path = format!("consumer/{}/jwt-auth", holder.member.consumer.username);
+            let no_vault = || {
+                plugin.error(
+                    "vault",
+                    "`vault` needs a `vault` at the top of the file",
+                    "add `vault: {host, token, prefix}`",
+                )
+            };
+            settings = self
+                .resolver()
+                .add_from_vault(settings, &path, &fields_in_vault(plugin))
+                .ok_or_else(no_vault)
+                .map_err(|error| self.found.push(error))
+                .ok()?;
+        }
+        match settings {
+            Resolved::Later(pending) => {
+                scheme.validate(pending.unresolved(), self.found);
+                self.depend_on(Basis::Secrets);
+                self.made.consumers.add_pending(owner.clone(), scheme, holder, pending);
+            }
+            Resolved::Now(part) => {
+                let (lookup, credential) = Credential::load(&part, holder, self.found)?;
+                if let Err(other) = self.made.consumers.add_credential(lookup, credential) {
+                    let field = scheme.fields().first()?;
+                    self.found.push(plugin.error(
+                        field,
+                        format!("a credential of `{other}` has the same `{field}`"),
+                        "give each its own",
+                    ));
+                    return None;
+                }
+                self.footprint.credentials.push(lookup);
+            }
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,114 @@
+//! Compiles `plugin_metadata` and `variables_api`, and checks limits for conflicting counters and
+//! for excessive delays.
+
+use super::Objects;
+use crate::base::diagnostic::Place;
+use crate::base::format::shapes::Unread;
+use crate::base::format::yaml::Part;
+use crate::gateway::chain::{Configured, Owner, PluginSet};
+use crate::gateway::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT, Sharing};
+use crate::gateway::plugins::{is_proxy_only, kinds};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct VariablesApi {
+    #[serde(default, rename = "plugins")]
+    _plugins: Unread,
+}
+
+impl Objects<'_> {
+    pub(super) fn plugin_metadata(&mut self, object: &Part, id: &str) -> Option<()> {
+        if id == QuotaHeaders::ID {
+            Arc::make_mut(&mut self.made.toolkit).quota_headers =
+                Arc::new(object.decode(self.found)?);
+        } else if !is_proxy_only(id) {
+            self.found.push(object.error(
+                "id",
+                "this `id` names no plugin that has metadata",
+                "only `limit-count` has",
+            ));
+        }
+        Some(())
+    }
+
+    /// Registers a plugin's shared counters, and reports limits that share one but differ in
+    /// settings.
+    pub(super) fn share_counters(&mut self, plugin: &Configured, part: &Part) {
+        for Sharing { name, likeness, is_group } in plugin.sharings() {
+            if self.made.footprints.share(name, likeness, &mut self.footprint) == likeness {
+                continue;
+            }
+            self.found.push(if is_group {
+                part.error(
+                    "group",
+                    "group conf mismatched",
+                    "give every member the same settings, or use `counter_id`, which lets them differ",
+                )
+            } else {
+                part.warning(
+                    "counter_id",
+                    "another limit has this `counter_id`, but the two cannot share counters",
+                    "give both the same store and `window_type`, and `rules` to both or neither",
+                )
+            });
+        }
+    }
+
+    pub(super) fn variables_api(&mut self) {
+        let Some(object) = self.file.root.get("variables_api").map(|object| self.prepare(&object))
+        else {
+            return;
+        };
+        self.made.footprints.release(&self.made.variables_api.1.names);
+        object.decode::<VariablesApi>(self.found);
+        let names: Vec<&str> =
+            kinds().filter(|kind| kind.is_for_variables).map(|kind| kind.name).collect();
+        let (fitting, others): (Vec<_>, Vec<_>) = self
+            .listed_plugins(&object)
+            .into_iter()
+            .partition(|plugin| names.contains(&plugin.key()));
+        for plugin in others {
+            let remedy = crate::base::diagnostic::suggest(
+                plugin.key(),
+                names.iter().copied(),
+                format!("use one of: {}", names.join(", ")),
+            );
+            self.found.push(
+                plugin
+                    .place()
+                    .error(format!("`variables_api` cannot have `{}`", plugin.key()), remedy),
+            );
+        }
+        let plugins = self.plugins(fitting, &Owner { kind: "variables_api", id: "".into() });
+        self.made.variables_api = (plugins, std::mem::take(&mut self.footprint));
+    }
+
+    /// Warns if limits can delay a request past the timeout in the shipped Envoy configuration. The
+    /// delays of a chain's limits add up, and those of the global rules come on top.
+    pub(super) fn check_waits(
+        &mut self,
+        plugins: &PluginSet,
+        owner: &Owner,
+        place: impl FnOnce() -> Place,
+    ) {
+        let own: Duration = plugins.iter().map(Configured::longest_wait).sum();
+        let global = self.made.global.iter().filter(|_| owner.kind != Owner::GLOBAL);
+        let total = own + global.map(Configured::longest_wait).sum::<Duration>();
+        if total >= SHIPPED_TIMEOUT && !own.is_zero() {
+            let message = format!(
+                "limits can hold a request for {:.1} s here, and the shipped Envoy gives a Check 5 s",
+                total.as_secs_f64()
+            );
+            self.found.push(
+                place().warning(
+                    message,
+                    "raise ext_authz's `timeout`, lower `burst`, or set `nodelay`",
+                ),
+            );
+        }
+    }
+}

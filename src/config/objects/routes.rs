@@ -1,0 +1,421 @@
+//! Compiles `routes`, and the objects that give them plugins: `services`, `plugin_configs` and
+//! `global_rules`.
+
+use super::dependencies::Basis;
+use super::unfit::Subject;
+use super::{Id, Objects, Written, in_order};
+use crate::base::diagnostic::Diagnostics;
+use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
+use crate::base::format::yaml::Part;
+use crate::gateway::chain::{Owner, PluginSet, Premature, dangling, no_route};
+use crate::gateway::expression::{Expression, Variable};
+use crate::gateway::router::{Conditions, Route, UriPattern};
+use crate::model::digest::Name;
+use crate::model::refusal::Refusal;
+use crate::model::request::{Object, Routed};
+use crate::policy::variables::HostPattern;
+use crate::secrets::redact_settings;
+use crate::store::Collection;
+use ipnet::IpNet;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use std::sync::Arc;
+
+/// A route's fields. Those of type `Unread` are either descriptive or parsed separately.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct RouteSettings {
+    id: Option<Text<Id>>,
+    name: Option<String>,
+    #[serde(alias = "uris")]
+    #[schemars(extend("alias" = "uris"))]
+    uri: OneOrMany<Text<UriPattern>>,
+    #[serde(alias = "hosts")]
+    #[schemars(extend("alias" = "hosts"))]
+    host: OneOrMany<Text<HostPattern>>,
+    methods: OneOrMany<Text<http::Method>>,
+    #[serde(alias = "remote_addrs")]
+    #[schemars(extend("alias" = "remote_addrs"))]
+    remote_addr: OneOrMany<Text<IpNet>>,
+    priority: i64,
+    #[schemars(with = "Option<u8>", range(max = 1))]
+    status: Option<Status>,
+    service_id: Option<Text<Id>>,
+    plugin_config_id: Option<Text<Id>>,
+    #[serde(rename = "vars")]
+    _vars: Unread,
+    #[serde(rename = "plugins")]
+    _plugins: Unread,
+    #[serde(rename = "desc")]
+    _desc: Unread,
+    #[serde(rename = "labels")]
+    _labels: Unread,
+}
+
+#[derive(Deserialize, PartialEq, Eq)]
+enum Status {
+    #[serde(rename = "0")]
+    Off,
+    #[serde(rename = "1")]
+    On,
+}
+
+/// The fields common to services, plugin configs, global rules and consumer groups. A service's
+/// `hosts` is parsed separately.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Shared {
+    pub id: Text<Id>,
+    name: Option<String>,
+    #[serde(default, rename = "plugins")]
+    _plugins: Unread,
+    #[serde(default, rename = "desc")]
+    _desc: Unread,
+    #[serde(default, rename = "labels")]
+    _labels: Unread,
+}
+
+pub struct Service {
+    object: Arc<Object>,
+    hosts: Vec<HostPattern>,
+    plugins: PluginSet,
+}
+
+impl FromText for UriPattern {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        Self::new(text)
+    }
+}
+
+impl Objects<'_> {
+    /// Compiles the id and plugins of a plugin config, a global rule or a consumer group.
+    pub(super) fn shared(
+        &mut self,
+        object: &Part,
+        kind: &'static str,
+    ) -> Option<(Arc<str>, PluginSet)> {
+        let id = object.decode::<Shared>(self.found).map(|shared| shared.id.0.0);
+        let plugins = self.plugins_of(object, kind, id.as_ref());
+        Some((id?, plugins))
+    }
+
+    pub(super) fn plugin_config(&mut self, object: &Part) -> Option<()> {
+        let (id, plugins) = self.shared(object, "plugin_config")?;
+        self.made.plugin_configs.insert(id, plugins);
+        Some(())
+    }
+
+    pub(super) fn service(&mut self, object: &Part) -> Option<()> {
+        self.refuse_empty_conditions(object);
+        let hosts = object
+            .get("hosts")
+            .map(|hosts| hosts.decode::<OneOrMany<Text<HostPattern>>>(self.found));
+        let shared = object.without(&["hosts"]).decode::<Shared>(self.found);
+        let plugins =
+            self.plugins_of(object, "service", shared.as_ref().map(|shared| &shared.id.0.0));
+        let Shared { id: Text(Id(id)), name, .. } = shared?;
+        let hosts = hosts.unwrap_or(Some(OneOrMany::default()))?.or(Vec::new(), |host| host.0);
+        let object = Arc::new(Object::new(id.clone(), name, masked(object)));
+        self.made.services.insert(id, Arc::new(Service { object, hosts, plugins }));
+        Some(())
+    }
+
+    /// Rejects empty conditions and ids, so that an unfilled template cannot open a route to
+    /// everyone.
+    fn refuse_empty_conditions(&mut self, object: &Part) {
+        for key in ["host", "hosts", "methods", "remote_addr", "remote_addrs"] {
+            let is_empty =
+                |list: Part| list.is_null() || (list.is_list() && list.children().next().is_none());
+            if object.get(key).is_some_and(is_empty) {
+                let remedy = "list one or more, or remove the key to take any";
+                self.found.push(object.error(key, format!("`{key}` is empty"), remedy));
+            }
+        }
+        for key in ["service_id", "plugin_config_id"] {
+            if object.get(key).is_some_and(|id| id.is_null()) {
+                let remedy = "give the id, or remove the key to do without its plugins";
+                self.found.push(object.error(key, format!("`{key}` is empty"), remedy));
+            }
+        }
+    }
+
+    pub(super) fn global_rule(&mut self, object: &Part, position: usize) -> Option<()> {
+        let (id, plugins) = self.shared(object, Owner::GLOBAL)?;
+        self.made.global_rules.insert(id, (position, plugins));
+        self.made.global = PluginSet::all_of(in_order(&self.made.global_rules));
+        if let Some(fault) = Premature::find(&PluginSet::default(), &self.made.global) {
+            self.found.push(object.place().error(fault.message(), Premature::REMEDY));
+        }
+        Some(())
+    }
+
+    pub(super) fn route(&mut self, object: &Part, id: Arc<str>, written: &Written) -> Option<()> {
+        let settings = object.decode::<RouteSettings>(self.found);
+        self.refuse_empty_conditions(object);
+        let given = settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
+        let own =
+            self.plugins_of(object, "route", Some(&given.unwrap_or_else(|| what_it_takes(object))));
+        let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.found));
+        if object.get("vars").as_ref().is_some_and(Variable::tests_caller) {
+            self.found.push(object.error(
+                "vars",
+                "`vars` tests the caller, who is not known until a route has been chosen",
+                "test it in `consumer-restriction`, a policy, or a plugin's `_meta.filter`",
+            ));
+        }
+        let settings = settings?;
+        for (collection, id) in [
+            (Collection::Services, &settings.service_id),
+            (Collection::PluginConfigs, &settings.plugin_config_id),
+        ] {
+            id.iter().for_each(|id| self.depend_on(Basis::Object(collection.key(id.0.0.clone()))));
+        }
+        if settings.status != Some(Status::Off) {
+            let mut route = self.link(object, id.clone(), settings, own);
+            route.conditions.vars = vars;
+            self.lint(&route, &written.part);
+            self.made.routes.insert(id, (written.position, Arc::new(route)));
+        }
+        Some(())
+    }
+
+    /// Joins a route with the service and the plugin config that it names.
+    fn link(
+        &mut self,
+        object: &Part,
+        id: Arc<str>,
+        settings: RouteSettings,
+        own: PluginSet,
+    ) -> Route {
+        let (services, configs) = (&self.made.services, &self.made.plugin_configs);
+        if settings.uri.0.is_empty() {
+            self.found.push(object.error(
+                "uris",
+                "this route has no `uri`",
+                "give it `uri` or `uris`; `/*` is every path",
+            ));
+        }
+        let config =
+            settings.plugin_config_id.map(|id| configs.get(&id.0.0).ok_or("plugin_config_id"));
+        let service =
+            settings.service_id.map(|id| services.get(&id.0.0).ok_or("service_id")).transpose();
+        let plugins = service.and_then(|service| {
+            let inherited =
+                config.transpose()?.into_iter().chain(service.map(|service| &service.plugins));
+            Ok(inherited.fold(own, |plugins, lower| plugins.over(lower)))
+        });
+        let plugins = plugins.map_err(|key| {
+            let refusal = dangling(&format!("the route's `{key}`"));
+            self.found.push(object.warning(
+                key,
+                format!("`{key}` names no object, so this route refuses every request"),
+                "add the object, or correct the id",
+            ));
+            if key == "service_id" { no_route(&refusal.detail) } else { refusal }
+        });
+        let service = service.ok().flatten();
+        let conditions = Conditions {
+            uris: settings.uri.or(Vec::new(), |uri| uri.0),
+            hosts: settings
+                .host
+                .or(service.map(|service| service.hosts.clone()).unwrap_or_default(), |host| {
+                    host.0
+                }),
+            methods: settings.methods.or(Vec::new(), |method| method.0),
+            addresses: Some(settings.remote_addr)
+                .filter(|listed| !listed.0.is_empty())
+                .map(Into::into),
+            vars: None,
+            priority: settings.priority,
+        };
+        let route = Some(Object::new(id, settings.name, masked(object)));
+        // Sort the patterns in the order in which the route table tries them.
+        let mut uris: Vec<_> = conditions.uris.iter().collect();
+        uris.sort_by_key(|uri| std::cmp::Reverse(uri.prefix().map(str::len)));
+        let patterns = uris.into_iter().filter_map(UriPattern::regex).cloned().collect();
+        Route {
+            routed: Routed {
+                route,
+                service: service.map(|service| service.object.clone()),
+                patterns,
+            },
+            conditions,
+            plugins,
+        }
+    }
+
+    fn lint(&mut self, route: &Route, written: &Part) {
+        let (global, footprints) = (&self.made.global, &mut self.made.footprints);
+        let Conditions { uris, hosts, methods, addresses, vars, priority } = &route.conditions;
+        let described =
+            Name::of_texts(&["route", &format!("{uris:?} {hosts:?} {methods:?} {priority}")]);
+        if footprints.is_shared(described) {
+            let message = match written.place().line {
+                0 => {
+                    "another route takes the same requests: the file's wins, and then the lowest id"
+                }
+                _ => {
+                    "an earlier route takes the same requests, so only the context extension `route` reaches this one"
+                }
+            };
+            self.found.push(
+                written
+                    .place()
+                    .warning(message, "change one, or give this one a higher `priority`"),
+            );
+        }
+        if addresses.is_none() && vars.is_none() {
+            footprints.share(described, described, &mut self.footprint);
+        }
+        for name in written.get("vars").iter().flat_map(|vars| Variable::tested(vars, "uri_param_"))
+        {
+            let segment = format!(":{name}");
+            if !uris.iter().any(|uri| uri.text().split('/').any(|it| it == segment)) {
+                let message =
+                    format!("`vars` tests `uri_param_{name}`, and no `uri` has `{segment}`");
+                self.found.push(written.error("vars", message, "correct the name"));
+            }
+        }
+        let Ok(plugins) = &route.plugins else { return };
+        if let Some(fault) = Premature::find(global, plugins) {
+            self.found.push(written.place().error(fault.message(), Premature::REMEDY));
+        }
+        let is_meant = ["plugins", "upstream", "upstream_id", "service_id", "plugin_config_id"]
+            .iter()
+            .any(|key| written.get(key).is_some_and(|field| !field.is_null()));
+        if !is_meant && global.is_empty() {
+            self.found.push(written.place().warning(
+                "this route has no plugins, so it allows everyone",
+                "write `plugins: {}` if that is meant",
+            ));
+        }
+        let is_guarded = addresses.is_some()
+            || plugins.iter().chain(global.iter()).any(crate::gateway::chain::Configured::is_guard);
+        if plugins.iter().any(|plugin| plugin.kind.is_endpoint && !plugin.meta.disabled)
+            && !is_guarded
+        {
+            let (effect, remedy) = if self.made.toolkit.allow_anonymous_signing {
+                (
+                    "anyone who knows a consumer's `key` gets its tokens",
+                    "add a plugin that refuses strangers, such as `key-auth` or `ip-restriction`",
+                )
+            } else {
+                (
+                    "it signs no token for a stranger",
+                    "add a plugin that finds the consumer, such as `key-auth`; `allow_anonymous_signing: true` signs for anyone",
+                )
+            };
+            let message = format!("this route has `public-api` and no guard, so {effect}");
+            self.found.push(written.warning("plugins", message, remedy));
+        }
+    }
+}
+
+/// The table id for a stored route whose id collides with one in the file. It is unique because
+/// real ids have no control characters.
+pub fn rival_id(id: &str) -> Arc<str> {
+    format!("{id}\0").into()
+}
+
+/// Parses only the fields `keys` of an unfit route or service. `None` if they have errors too.
+fn readable(object: &Part, keys: &[&str]) -> Option<RouteSettings> {
+    let fields: Vec<Part> = object.children().collect();
+    let others: Vec<&str> =
+        fields.iter().map(Part::key).filter(|key| !keys.contains(key)).collect();
+    let (chosen, found) = (object.without(&others), &mut Diagnostics::default());
+    let settings = Some(chosen).filter(is_expanded)?.decode(found);
+    settings.filter(|_| object.is_map() && !found.has_errors())
+}
+
+fn is_expanded(part: &Part) -> bool {
+    !part.to_json().to_string().contains("${{")
+}
+
+pub fn readable_hosts(object: &Part) -> Option<Vec<HostPattern>> {
+    Some(readable(object, &["host", "hosts"])?.host.or(Vec::new(), |host| host.0))
+}
+
+impl Objects<'_> {
+    /// Replaces an unfit route with one that has the same rank and refuses every request. If the
+    /// rank cannot be determined, returns the paths to refuse before routing instead.
+    pub(super) fn close_route(
+        &mut self,
+        object: &Part,
+        id: &Arc<str>,
+        position: usize,
+        is_rival: bool,
+        refusal: Refusal,
+    ) -> Vec<Option<UriPattern>> {
+        let slot = if is_rival { rival_id(id) } else { id.clone() };
+        self.made.routes.remove(&slot);
+        if readable(object, &["status"]).is_some_and(|it| it.status == Some(Status::Off)) {
+            return Vec::new();
+        }
+        let uris = readable(object, &["uri", "uris"]).map(|it| it.uri.or(Vec::new(), |uri| uri.0));
+        let Some(uris) = uris.filter(|uris| !uris.is_empty()) else { return vec![None] };
+        let rank = self.hosts_of(object).zip(readable(object, &["priority"]));
+        let Some((hosts, RouteSettings { priority, .. })) =
+            rank.filter(|_| !self.file.has_implicit_route)
+        else {
+            return uris.into_iter().map(Some).collect();
+        };
+        // Drop conditions that cannot be parsed, so that the route refuses more and never less.
+        let found = &mut Diagnostics::default();
+        let vars =
+            object.get("vars").filter(|vars| is_expanded(vars) && !Variable::tests_caller(vars));
+        let methods = readable(object, &["methods"]).unwrap_or_default().methods;
+        let addresses = readable(object, &["remote_addr", "remote_addrs"]).map(|it| it.remote_addr);
+        let conditions = Conditions {
+            uris,
+            hosts,
+            methods: methods.or(Vec::new(), |method| method.0),
+            addresses: addresses.filter(|listed| !listed.0.is_empty()).map(Into::into),
+            vars: vars
+                .and_then(|vars| Expression::load(&vars, found))
+                .filter(|_| !found.has_errors()),
+            priority,
+        };
+        let described = Object::new(id.clone(), None, serde_json::json!({}));
+        let routed = Routed { route: Some(described), ..Routed::default() };
+        let route = Route { routed, conditions, plugins: Err(refusal.into_response()) };
+        self.made.routes.insert(slot, (position, Arc::new(route)));
+        Vec::new()
+    }
+
+    /// An unfit route's hosts, or else its service's. `None` if they cannot be parsed.
+    fn hosts_of(&self, route: &Part) -> Option<Vec<HostPattern>> {
+        let own = readable_hosts(route)?;
+        let service = readable(route, &["service_id"])?.service_id.filter(|_| own.is_empty());
+        let Some(Text(Id(id))) = service else { return Some(own) };
+        match self.made.unfit.get(&Subject::Object(Collection::Services.key(id.clone()))) {
+            Some(misfit) => misfit.hosts.clone(),
+            None => {
+                Some(self.made.services.get(&id).map(|it| it.hosts.clone()).unwrap_or_default())
+            }
+        }
+    }
+}
+
+/// Identifies a route without an `id` by its match conditions, to key its limits' counters. Its
+/// position in the list would not be stable.
+fn what_it_takes(route: &Part) -> Arc<str> {
+    let keys = [
+        "uri",
+        "uris",
+        "host",
+        "hosts",
+        "methods",
+        "remote_addr",
+        "remote_addrs",
+        "vars",
+        "priority",
+    ];
+    let given = keys.into_iter().filter_map(|key| Some((key, route.get(key)?.to_json())));
+    given.collect::<serde_json::Value>().to_string().into()
+}
+
+fn masked(object: &Part) -> serde_json::Value {
+    let mut json = object.to_json();
+    redact_settings::mask(&mut json, &[], &redact_settings::is_secret_setting);
+    json
+}

@@ -1,0 +1,103 @@
+//! Credential locations in a request, and hiding their values from the upstream and the log.
+
+use crate::base::format::shapes::Text;
+use crate::base::secret::Secret;
+use crate::model::decision::Upstream;
+use crate::model::request::{Http, pairs};
+use crate::policy::context::Evaluator;
+use std::borrow::Cow;
+use std::sync::Arc;
+
+/// The most copies of a credential to hide. Hiding each one reparses the query or the cookies.
+const MAX_COPIES: usize = 16;
+
+/// Where a request carries a credential.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Carrier {
+    /// The name is in lower case.
+    Header(Arc<str>),
+    Parameter(Arc<str>),
+    Cookie(Arc<str>),
+}
+
+/// This text is stored in decision logs, so it must stay stable.
+impl std::fmt::Display for Carrier {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Header(name) => write!(f, "header {name}"),
+            Self::Parameter(name) => write!(f, "parameter {name}"),
+            Self::Cookie(name) => write!(f, "cookie {name}"),
+        }
+    }
+}
+
+impl Carrier {
+    pub fn header(name: Option<Text<http::HeaderName>>, default: &str) -> Self {
+        Self::Header(name.map_or_else(|| default.into(), |name| name.0.as_str().into()))
+    }
+
+    /// Whether this is `Proxy-Authorization`, which is never meant for the upstream.
+    pub fn is_for_proxy(&self) -> bool {
+        matches!(self, Self::Header(name) if &**name == "proxy-authorization")
+    }
+
+    pub fn read<'a>(&self, http: &'a Http) -> Option<Cow<'a, str>> {
+        match self {
+            Self::Header(name) => http.header(name).map(Cow::from),
+            Self::Parameter(name) => http.parameter(name),
+            Self::Cookie(name) => http.cookie(name).map(Cow::from),
+        }
+    }
+
+    /// Removes this header, parameter or cookie from the upstream request, and keeps the others.
+    pub fn hide(&self, http: &Http, upstream: &mut Upstream) {
+        match self {
+            Self::Header(name) => upstream.remove_clients(name),
+            Self::Parameter(name) => {
+                let target = upstream.target.as_ref().unwrap_or(&http.sent.target);
+                upstream.target = Some(pairs::without_parameter(target, name));
+            }
+            Self::Cookie(name) => {
+                upstream.edit_cookies(http, |header| pairs::without_cookie(header, name))
+            }
+        }
+    }
+
+    /// Like `hide`, and also removes other headers, parameters and cookies with the same
+    /// credential.
+    pub fn hide_with_copies(&self, http: &Http, upstream: &mut Upstream) {
+        let Some(presented) = self.read(http) else { return };
+        let is_copy = |text: &str| without_scheme(text) == without_scheme(&presented);
+        let headers = http
+            .headers()
+            .filter(|(name, _)| http.header_values(name).into_iter().any(is_copy))
+            .map(|(name, _)| Self::Header(name.into()));
+        let parameters = http
+            .query()
+            .filter(|(_, text)| is_copy(text))
+            .map(|(name, _)| Self::Parameter(name.into()));
+        let cookies = http
+            .cookies()
+            .filter(|(_, text)| is_copy(text))
+            .map(|(name, _)| Self::Cookie(name.into()));
+        self.hide(http, upstream);
+        let copies = headers.chain(parameters).chain(cookies).filter(|copy| copy != self);
+        copies.take(MAX_COPIES).for_each(|copy| copy.hide(http, upstream));
+    }
+
+    /// Redacts the credential at this location from everything that a policy prints.
+    pub fn mask(&self, http: &Http, evaluator: &Evaluator<'_>) {
+        let Some(presented) = self.read(http) else { return };
+        let bare = without_scheme(&presented);
+        evaluator.hide(Secret::new(bare));
+        // Outside `Authorization`, the first word may be part of the key rather than a scheme.
+        let has_scheme = matches!(self, Self::Header(name) if &**name == "authorization");
+        if bare.len() < presented.len() && !has_scheme {
+            evaluator.hide(Secret::new(presented));
+        }
+    }
+}
+
+pub fn without_scheme(text: &str) -> &str {
+    text.split_once(' ').map_or(text, |(_, credential)| credential.trim_start())
+}

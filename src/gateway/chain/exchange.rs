@@ -1,0 +1,115 @@
+//! The state of one request as it passes through the plugins.
+
+use super::consumers::Consumers;
+use super::headers::Addition;
+use crate::base::erased::Erased;
+use crate::gateway::expression::Facts;
+use crate::gateway::platform::World;
+use crate::gateway::plugins::auth::Caller;
+use crate::gateway::plugins::ezoidc::Progress;
+use crate::limits::Lease;
+use crate::model::decision::{Record, Upstream};
+use crate::model::digest::Name;
+use crate::model::refusal::Refusal;
+use crate::model::request::{Consumer, Http, Kind, Request, Routed};
+use crate::policy::context::Evaluator;
+use crate::token::Identity;
+use std::collections::BTreeSet;
+use std::sync::{Arc, OnceLock};
+
+#[expect(clippy::struct_excessive_bools, reason = "independent facts about one request")]
+pub struct Exchange<'a> {
+    /// The request as the client sent it. Credentials are read from here.
+    pub request: &'a Arc<Request>,
+    pub routed: &'a Routed,
+    pub consumers: &'a Erased<Consumers>,
+    /// The label names of all consumers, computed on first use in each snapshot.
+    pub label_names: &'a OnceLock<BTreeSet<Arc<str>>>,
+    pub world: &'a dyn World,
+    pub evaluator: &'a Evaluator<'a>,
+    pub record: &'a mut Record,
+    pub identity: Option<Arc<Identity>>,
+    pub caller: Option<Caller>,
+    /// The user that `openid-connect` authenticated.
+    pub user: Option<crate::gateway::plugins::oidc::User>,
+    /// Whether the route's own `consumer-restriction` has found the caller on its `whitelist`.
+    pub is_whitelisted: bool,
+    pub upstream: Upstream,
+    /// The headers in `upstream` that were appended to, and so still contain a client's value.
+    pub additions: Vec<Addition>,
+    pub ezoidc: Progress,
+    /// Whether ezauthz answers the caller with variables, as in a Variables call or in body mode.
+    pub returns_variables: bool,
+    /// Fingerprints of the named limits that have counted this request, so that none counts twice.
+    pub counted: Vec<Name>,
+    /// The limit plugins to skip, because a workflow action has run in their place.
+    pub replaced: Vec<&'static str>,
+    pub leases: Vec<Lease>,
+    /// Whether the plugin that is running has `_meta.dry_run`.
+    pub is_dry_run: bool,
+    /// Whether the running workflow must skip its limit actions, because the consumer's or group's
+    /// workflow overrides them. Its `return` actions still apply.
+    pub are_limits_overridden: bool,
+    /// Whether each plugin's result is recorded, for `explain`.
+    pub is_traced: bool,
+}
+
+impl<'a> Exchange<'a> {
+    pub fn http(&self) -> Result<&'a Http, Refusal> {
+        self.request.wire().ok_or_else(|| Refusal::internal("a plugin got no HTTP request"))
+    }
+
+    pub fn consumer(&self) -> Option<&Consumer> {
+        self.caller.as_ref().map(|caller| &caller.member.consumer)
+    }
+
+    /// Whether `name` is a consumer label: the caller's consumer has it, or the caller is a
+    /// non-anonymous consumer and some other consumer has it.
+    pub fn is_consumers_label(&self, name: &str) -> bool {
+        let Some(Caller { member, is_anonymous, .. }) = &self.caller else { return false };
+        let all = || self.label_names.get_or_init(|| self.consumers.label_names().collect());
+        member.consumer.label(name).is_some() || (!is_anonymous && all().contains(name))
+    }
+
+    /// The OpenID user, if `consumer_claim` mapped that user to the current consumer.
+    pub fn user_as_consumer(&self) -> Option<&crate::gateway::plugins::oidc::User> {
+        let name = &self.consumer()?.username;
+        self.user.as_ref().filter(|user| user.consumer.as_ref() == Some(name))
+    }
+
+    /// The request as earlier plugins have left it: with the consumer's headers, and without
+    /// hidden credentials.
+    pub fn current(&self) -> Arc<Request> {
+        let Upstream { set, remove, target, .. } = &self.upstream;
+        let changed = self
+            .request
+            .http()
+            .filter(|_| !set.is_empty() || !remove.is_empty() || target.is_some());
+        let Some(mut http) = changed.cloned() else { return self.request.clone() };
+        for name in remove.iter().map(String::as_str).chain(set.iter().map(|(name, _)| &**name)) {
+            http.sent.headers.remove(name);
+            http.sent.repeated.remove(name);
+        }
+        http.sent
+            .headers
+            .extend(set.iter().map(|(name, text)| (name.to_string(), text.expose().to_string())));
+        if let Some(target) = target {
+            http.sent.target.clone_from(target);
+            http.sent.headers.get_mut(":path").into_iter().for_each(|path| path.clone_from(target));
+        }
+        Arc::new(Request { id: self.request.id.clone(), kind: Kind::Check(http) })
+    }
+
+    /// The values that expressions read. They reflect the same edits as [`Self::current`], without
+    /// copying the request.
+    pub fn facts(&self) -> Result<Facts<'_>, Refusal> {
+        Ok(Facts {
+            http: self.http()?,
+            edits: self.request.http().map(|_| &self.upstream),
+            request_id: Some(self.request.id.as_str()),
+            routed: self.routed,
+            consumer: self.consumer(),
+            identity: self.identity.as_deref(),
+        })
+    }
+}

@@ -1,0 +1,23 @@
+//! What a plugin is, and how a chain of plugins runs on a request. It knows no particular plugin.
+
+mod configured;
+pub mod consumers;
+pub mod credential_location;
+mod exchange;
+pub mod headers;
+mod loading;
+mod meta;
+mod plugin;
+mod premature;
+mod run;
+mod set;
+
+pub use configured::Configured;
+pub use credential_location::Carrier;
+pub use exchange::Exchange;
+pub use loading::{Loading, Owner, Toolkit};
+pub use meta::{Meta, Settings as MetaSettings};
+pub use plugin::{Affinity, Entrance, Load, Plugin, Stage, Stop, add_secret};
+pub use premature::Premature;
+pub use run::{Chain, dangling, no_route};
+pub use set::PluginSet;

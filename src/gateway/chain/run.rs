@@ -1,0 +1,270 @@
+//! Runs a request's plugins: which ones apply, and in what order.
+
+use super::plugin::{Stage, Stop};
+use super::{Configured, Exchange, PluginSet, Premature};
+use crate::model::decision::{Outcome, Step};
+use crate::model::refusal::{Reason, Refusal, Response};
+
+pub struct Chain<'a> {
+    /// Plugins that protect every request answered with variables. They run first in each stage.
+    pub variables_api: &'a PluginSet,
+    /// The global rules' plugins. They run before the route's in each stage, and are never
+    /// overridden by a plugin of the same name.
+    pub global: &'a PluginSet,
+    /// The route's plugins, merged over its plugin config's and service's. `None` if no route
+    /// matches.
+    pub route: Option<&'a PluginSet>,
+    /// The request matched only a callback path, not the route itself. Unless a plugin answers it,
+    /// it gets a 404.
+    pub is_at_entrance: bool,
+}
+
+/// Addresses of the plugins whose `_meta.filter` was false. A filter is evaluated once, before the
+/// plugin's first stage.
+type Skipped = Vec<usize>;
+
+fn address(configured: &Configured) -> usize {
+    std::ptr::from_ref(configured).addr()
+}
+
+impl Chain<'_> {
+    pub async fn run(&self, exchange: &mut Exchange<'_>) -> Outcome {
+        match self.stages(exchange).await {
+            Ok(()) => Outcome::Allow(std::mem::take(&mut exchange.upstream)),
+            Err(Stop::Respond(response)) => Outcome::Respond(response),
+            Err(Stop::Refuse(refusal)) => Outcome::Refuse(refusal),
+            Err(Stop::Reply(variables)) => Outcome::Variables(variables),
+        }
+    }
+
+    async fn stages(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (none, skipped) = (PluginSet::default(), &mut Skipped::new());
+        let mut route = self.route.unwrap_or(&none);
+        // Loading rejects premature filters too, but cannot see routes from Envoy's metadata, or
+        // the later removal of a global rule.
+        if let Some(fault) =
+            Premature::find(&none, self.global).or_else(|| Premature::find(self.global, route))
+        {
+            let detail = format!("{}; {}", fault.message(), Premature::REMEDY);
+            return Err(Refusal::misconfigured(detail).into());
+        }
+        let guards = |exchange: &Exchange<'_>| {
+            if exchange.returns_variables { self.variables_api } else { &none }
+        };
+        exchange.returns_variables =
+            self.returns_variables(exchange, |plugin| plugin.meta.filter.is_none())?;
+        for stage in [Stage::Screen, Stage::Authenticate] {
+            run_stage(stage, &[guards(exchange), self.global, route], exchange, skipped).await?;
+        }
+        if self.is_at_entrance {
+            return Err(no_route("the path is a login's, and the request is no part of one").into());
+        }
+        let merged;
+        if let Some(caller) = &exchange.caller {
+            let own = exchange.consumers.plugins_of(&caller.member);
+            if let Some(own) = own.map_err(|stop| *stop)? {
+                run_stage(Stage::Screen, &[&own], exchange, skipped).await?;
+                merged = own.with_route(route);
+                route = &merged;
+            }
+        }
+        for idle in self.global.idle().chain(route.idle()) {
+            remove_vouched(idle, exchange)?;
+            if !idle.meta.disabled && idle.meta.filter.is_none() {
+                let plugin = idle.plugin()?;
+                plugin
+                    .removed_headers()
+                    .iter()
+                    .for_each(|name| exchange.upstream.remove_clients(name));
+            }
+        }
+        remove_displaced(route, exchange)?;
+        run_stage(Stage::Identify, &[self.global, route], exchange, skipped).await?;
+        // Filters have now been evaluated, so a filtered plugin can still turn on body mode.
+        if !exchange.returns_variables
+            && self.returns_variables(exchange, |plugin| {
+                plugin.meta.filter.is_some() && !skipped.contains(&address(plugin))
+            })?
+        {
+            exchange.returns_variables = true;
+            run_stage(Stage::Screen, &[self.variables_api], exchange, skipped).await?;
+        }
+        for stage in [Stage::Rewrite, Stage::Authorize, Stage::Limit] {
+            run_stage(stage, &[guards(exchange), self.global, route], exchange, skipped).await?;
+        }
+        if self.route.is_none() {
+            return Err(no_route("no route matches the request").into());
+        }
+        run_stage(Stage::Attach, &[self.global, route], exchange, skipped).await
+    }
+
+    /// Whether the request is a Variables call, or a plugin selected by `runs` is in body mode.
+    fn returns_variables(
+        &self,
+        exchange: &Exchange<'_>,
+        runs: impl Fn(&Configured) -> bool,
+    ) -> Result<bool, Refusal> {
+        let Some(http) = exchange.request.http() else { return Ok(true) };
+        let listed = self.global.iter().chain(self.route.into_iter().flat_map(PluginSet::iter));
+        for configured in listed.filter(|plugin| plugin.kind.stages.contains(&Stage::Identify)) {
+            if !configured.meta.disabled
+                && runs(configured)
+                && configured.plugin()?.returns_variables(http)
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+pub fn no_route(detail: &str) -> Response {
+    Response::new(Reason::NoRoute.status(), Reason::NoRoute, detail)
+        .json("error_msg", "404 Route Not Found")
+}
+
+pub fn dangling(what: &str) -> Response {
+    Response::new(
+        Reason::Dangling.status(),
+        Reason::Dangling,
+        format!("{what} names an object that does not exist"),
+    )
+}
+
+async fn run_stage(
+    stage: Stage,
+    sets: &[&PluginSet],
+    exchange: &mut Exchange<'_>,
+    skipped: &mut Skipped,
+) -> Result<(), Stop> {
+    for set in sets {
+        // A workflow replaces only the limits in its own set.
+        exchange.replaced.clear();
+        for configured in set.iter() {
+            let Configured { kind, meta, .. } = configured;
+            if meta.disabled
+                || !configured.stages().contains(&stage)
+                || exchange.replaced.contains(&kind.name)
+            {
+                continue;
+            }
+            let claims = exchange.upstream.claims.len();
+            exchange.are_limits_overridden = set.overrides_limits_of(configured);
+            let result = run_plugin(stage, configured, exchange, skipped).await;
+            if exchange.is_traced {
+                note_step(kind.name, stage, &result, exchange);
+            }
+            result.map_err(|stop| meta.reword(stop))?;
+            // A slot request is refused later, outside the chain, so apply `error_response` now.
+            exchange
+                .upstream
+                .claims
+                .iter_mut()
+                .skip(claims)
+                .for_each(|claim| meta.reword_claim(claim));
+        }
+    }
+    Ok(())
+}
+
+fn note_step(
+    plugin: &'static str,
+    stage: Stage,
+    result: &Result<(), Stop>,
+    exchange: &mut Exchange<'_>,
+) {
+    exchange.record.steps.push(Step {
+        plugin,
+        stage: stage.name(),
+        passed: match result {
+            Ok(()) | Err(Stop::Reply(_)) => true,
+            Err(Stop::Respond(response)) => response.reason == Reason::Answered,
+            Err(Stop::Refuse(_)) => false,
+        },
+        findings: exchange.evaluator.edit_findings(std::mem::take),
+        warnings: exchange.evaluator.take_warnings(),
+    });
+}
+
+async fn run_plugin(
+    stage: Stage,
+    configured: &Configured,
+    exchange: &mut Exchange<'_>,
+    skipped: &mut Skipped,
+) -> Result<(), Stop> {
+    if let Some(filter) = &configured.meta.filter {
+        let address = address(configured);
+        if configured.stages().first() == Some(&stage) && !filter.holds(&exchange.facts()?)? {
+            skipped.push(address);
+        }
+        if skipped.contains(&address) {
+            exchange.evaluator.warn("skipped: its `_meta.filter` does not hold".to_owned());
+            if stage == Stage::Authenticate
+                && let Ok(plugin) = configured.plugin()
+            {
+                plugin.hide_when_skipped(exchange.http()?, exchange);
+            }
+            return remove_vouched(configured, exchange);
+        }
+    }
+    if configured.meta.is_dry_run {
+        return Box::pin(dry_run(stage, configured, exchange)).await;
+    }
+    configured.plugin()?.run(stage, exchange).await
+}
+
+/// Runs a plugin with `_meta.dry_run`: records its refusal and continues. The plugin adds no
+/// response header, replaces no other plugin, and leaves earlier plugins' headers in place.
+async fn dry_run(
+    stage: Stage,
+    configured: &Configured,
+    exchange: &mut Exchange<'_>,
+) -> Result<(), Stop> {
+    let kept = (exchange.record.reply_headers.clone(), exchange.replaced.clone());
+    let earlier_headers = exchange.upstream.set.clone();
+    let response_headers = exchange.upstream.response_headers.len();
+    exchange.is_dry_run = true;
+    let result = async { configured.plugin()?.run(stage, exchange).await }.await;
+    exchange.is_dry_run = false;
+    (exchange.record.reply_headers, exchange.replaced) = kept;
+    exchange.upstream.response_headers.truncate(response_headers);
+    for (name, value) in earlier_headers {
+        exchange.upstream.set_header(name, value);
+    }
+    let refusal = match result {
+        Ok(()) | Err(Stop::Reply(_)) => return result,
+        Err(Stop::Respond(response)) => response,
+        Err(Stop::Refuse(refusal)) => refusal.into_response(),
+    };
+    let (status, detail) = (refusal.status.as_u16(), &refusal.detail);
+    exchange.evaluator.warn(format!("dry run: it would refuse with {status}: {detail}"));
+    exchange.record.dry_runs.push((configured.kind.name, refusal));
+    remove_vouched(configured, exchange)
+}
+
+/// Strips the client's copies of the trusted headers of a plugin that does not run, since the
+/// upstream would believe that the plugin set them.
+fn remove_vouched(configured: &Configured, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+    if configured.kind.vouches {
+        for name in configured.plugin()?.vouched_headers() {
+            exchange.upstream.remove_clients(&name);
+        }
+    }
+    Ok(())
+}
+
+/// Strips the client's copies of the identifying headers that an overridden plugin would have set,
+/// unless the overriding plugin always sets them itself.
+fn remove_displaced(route: &PluginSet, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+    for displaced in route.displaced().filter(|plugin| !plugin.meta.disabled) {
+        let mut names = displaced.plugin()?.identifying_headers();
+        for winner in route.iter().filter(|plugin| plugin.kind.name == displaced.kind.name) {
+            if !winner.meta.disabled && winner.meta.filter.is_none() {
+                let set = winner.plugin()?.identifying_headers();
+                names.retain(|name| !set.contains(name));
+            }
+        }
+        names.iter().for_each(|name| exchange.upstream.remove_clients(name));
+    }
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! The offline platform, for `explain` and for tests.
+
+use super::World;
+use crate::base::secret::detect::secrets_in_url;
+use crate::base::secret::{Mask, Secret};
+use crate::clients::http::{FetchError, HttpCall, HttpReply};
+use crate::clients::service::ServiceError;
+use crate::limits::{Counted, Memory, Store, StoreError, Verdict};
+use crate::policy::variables::{LoadError, Source, Variable, not_blank};
+use crate::rego::Outside;
+use crate::secrets::mint::Order;
+use crate::secrets::mint::totp::Guesses;
+use crate::token::{Identity, Rejection, Verifier};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+/// A platform of stubs, which loads no secret, checks no signature and makes no call.
+#[derive(Clone)]
+pub struct Offline {
+    pub now: SystemTime,
+    /// Stub values by variable name. `None` simulates a failing provider. An unlisted variable gets
+    /// the placeholder `<name>`.
+    pub values: BTreeMap<String, Option<String>>,
+    pub replies: Vec<StandInReply>,
+    /// Accept a token's claims without validation, as ezoidc's `test variables` does.
+    pub trusting: bool,
+    /// Stub results by minting function. Null simulates a failure. An unlisted function returns
+    /// placeholders.
+    pub minted: serde_json::Map<String, serde_json::Value>,
+    pub token: Option<String>,
+    pub claims: Option<serde_json::Map<String, serde_json::Value>>,
+    pub consumer: Option<String>,
+    /// In-memory counters that replace every limit's store.
+    pub counters: Arc<Memory>,
+    pub guesses: Arc<Guesses>,
+}
+
+#[derive(Clone)]
+pub struct StandInReply {
+    /// `None` matches any method.
+    pub method: Option<String>,
+    pub url: url::Url,
+    pub reply: HttpReply,
+}
+
+impl Offline {
+    pub fn at(now: SystemTime) -> Self {
+        Self {
+            now,
+            values: BTreeMap::new(),
+            replies: Vec::new(),
+            trusting: false,
+            minted: serde_json::Map::new(),
+            token: None,
+            claims: None,
+            consumer: None,
+            counters: Arc::default(),
+            guesses: Arc::default(),
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl World for Offline {
+    fn now(&self) -> SystemTime {
+        self.now
+    }
+
+    fn assumed_token(&self) -> Option<&str> {
+        self.token.as_deref()
+    }
+
+    fn assumed_consumer(&self) -> Option<&str> {
+        self.consumer.as_deref()
+    }
+
+    fn assumed_claims(&self) -> Option<&serde_json::Map<String, serde_json::Value>> {
+        self.claims.as_ref()
+    }
+
+    async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
+        if self.trusting { verifier.trust(token) } else { verifier.inspect(token, self.now).await }
+    }
+
+    async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
+        let stand_in = |(variable, source): &(&Variable, &Source)| match (
+            self.values.get(&*variable.name),
+            source,
+        ) {
+            (Some(Some(value)), _) => not_blank(Secret::new(value.as_str()), source),
+            (Some(None), _) => Err(LoadError("its stand-in is null".to_owned())),
+            (None, Source::Literal(value)) if !variable.is_secret() => Ok(value.clone()),
+            (None, _) => Ok(Secret::new(format!("<{}>", variable.name))),
+        };
+        variables.iter().map(stand_in).collect()
+    }
+
+    async fn count(&self, _: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+        Ok(self.counters.count(request, || self.now))
+    }
+}
+
+#[async_trait::async_trait]
+impl Outside for Offline {
+    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
+        let fits = |StandInReply { method, url, .. }: &&StandInReply| {
+            *url == call.url
+                && method
+                    .as_ref()
+                    .is_none_or(|method| method.eq_ignore_ascii_case(call.method.as_str()))
+        };
+        let reply = self.replies.iter().find(fits).map(|stand_in| stand_in.reply.clone());
+        reply.ok_or_else(|| {
+            let url = Mask::of(secrets_in_url(call.url.as_str())).apply(call.url.as_str());
+            FetchError::Transport(format!(
+                "offline, and there is no stand-in reply for {} {url}; give one with `--reply`, or in `replies`",
+                call.method
+            ))
+        })
+    }
+
+    async fn mint(
+        &self,
+        Order { function, .. }: Order,
+    ) -> Result<Arc<serde_json::Value>, ServiceError> {
+        match self.minted.get(function.name) {
+            Some(serde_json::Value::Null) => Err("its stand-in is null".into()),
+            given => Ok(Arc::new(given.cloned().unwrap_or_else(function.stand_in))),
+        }
+    }
+
+    async fn look_up(&self, _: &str) -> Result<Vec<IpAddr>, FetchError> {
+        Err(FetchError::Transport("offline".to_owned()))
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        Vec::new()
+    }
+
+    fn guesses(&self) -> &Guesses {
+        &self.guesses
+    }
+}

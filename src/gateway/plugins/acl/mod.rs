@@ -1,0 +1,227 @@
+//! `acl`: allows or denies by a consumer's labels, or by a claim of a verified identity.
+
+mod claim;
+
+use super::oidc::User;
+use crate::base::format::shapes::{OneOrMany, Text};
+use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::expression::Pattern;
+use crate::model::refusal::{Reason, Response};
+use crate::token::Identity;
+use claim::{Claim, Parser, Values};
+use http::StatusCode;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json_path::JsonPath;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+type Labels = BTreeMap<String, OneOrMany<String>>;
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    #[serde(deserialize_with = "crate::base::format::shapes::present")]
+    allow_labels: Option<Labels>,
+    deny_labels: Labels,
+    require_userinfo: Option<bool>,
+    rejected_code: Option<Text<StatusCode>>,
+    rejected_msg: Option<String>,
+    external_user_label_field: Option<String>,
+    external_user_label_field_key: Option<String>,
+    external_user_label_field_parser: Option<Parser>,
+    external_user_label_field_separator: Option<String>,
+}
+
+pub struct Acl {
+    allow: Option<Labels>,
+    deny: Labels,
+    status: StatusCode,
+    message: String,
+    /// The label that `claim` supplies.
+    label: String,
+    claim: Claim,
+}
+
+/// The verified identities whose claims a label is read from.
+#[derive(Clone, Copy, Default)]
+struct Vouched<'a> {
+    user: Option<&'a User>,
+    token: Option<&'a Identity>,
+}
+
+impl Load for Acl {
+    const NAME: &str = "acl";
+    const STAGES: &[Stage] = &[Stage::Authorize];
+    const PRIORITY: i64 = 2410;
+
+    type Settings = Settings;
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        const SEPARATOR: &str = "external_user_label_field_separator";
+        if settings.allow_labels.is_none() && settings.deny_labels.is_empty() {
+            return loading.fail(
+                "",
+                "`acl` has no labels",
+                "give it `allow_labels` or `deny_labels`",
+            );
+        }
+        let is_claim_chosen = settings.external_user_label_field.is_some()
+            || settings.external_user_label_field_key.is_some();
+        let field = settings.external_user_label_field.unwrap_or_else(|| "groups".to_owned());
+        let path = JsonPath::parse(&if field.starts_with('$') {
+            field.clone()
+        } else {
+            format!("$.{field}")
+        })
+        .ok();
+        if field.starts_with('$') && path.is_none() {
+            return loading.fail(
+                "external_user_label_field",
+                "`external_user_label_field` is not a JSONPath",
+                "write one such as `$..groups`",
+            );
+        }
+        let parser = settings.external_user_label_field_parser;
+        let separator = match settings
+            .external_user_label_field_separator
+            .map(|text| Pattern::new(&text, false))
+        {
+            Some(Err(remedy)) => {
+                return loading.fail(SEPARATOR, format!("`{SEPARATOR}` is not valid"), remedy);
+            }
+            None if parser == Some(Parser::SegmentedText) => {
+                return loading.fail("", format!("`segmented_text` needs `{SEPARATOR}`"), "add it");
+            }
+            separator => separator.and_then(Result::ok),
+        };
+        let label = settings.external_user_label_field_key.unwrap_or_else(|| field.clone());
+        let has_label = |labels: &Labels| labels.contains_key(&label);
+        let is_unused = !settings.allow_labels.iter().chain([&settings.deny_labels]).any(has_label);
+        if is_claim_chosen && is_unused && !settings.deny_labels.is_empty() {
+            return loading.fail(
+                "deny_labels",
+                "no list has the label that the claim supplies, so the claim refuses nobody",
+                "set `external_user_label_field_key` to a name in `deny_labels`",
+            );
+        }
+        let requires_userinfo = settings.require_userinfo != Some(false);
+        Some(Self {
+            allow: settings.allow_labels,
+            deny: settings.deny_labels,
+            status: settings.rejected_code.map_or(StatusCode::FORBIDDEN, |status| status.0),
+            message: settings
+                .rejected_msg
+                .unwrap_or_else(|| "The consumer is forbidden.".to_owned()),
+            label,
+            claim: Claim { field, path, parser, separator, requires_userinfo },
+        })
+    }
+}
+
+impl Acl {
+    async fn values(
+        label: &str,
+        claim: &Claim,
+        Vouched { user, token }: Vouched<'_>,
+        exchange: &Exchange<'_>,
+    ) -> Result<Values, Response> {
+        let own = exchange.consumer().and_then(|consumer| consumer.label(label));
+        let of_user = match user {
+            Some(user) => Some(claim.of_user(user, exchange.world).await?),
+            None => None,
+        };
+        let of_token = token.and_then(|token| claim.of_identity(token));
+        Ok([own.map(|text| Values::in_text(text)), of_user, of_token]
+            .into_iter()
+            .flatten()
+            .collect())
+    }
+
+    /// The caller's values for a label in `deny_labels`. For a consumer label, userinfo is used if
+    /// available, but is not required.
+    async fn held(
+        &self,
+        label: &str,
+        vouched: Vouched<'_>,
+        exchange: &Exchange<'_>,
+    ) -> Result<Values, Response> {
+        let is_named = label != self.label;
+        let is_consumers = is_named && vouched.user.is_some() && exchange.is_consumers_label(label);
+        let named =
+            is_named.then(|| Claim::named(label, self.claim.requires_userinfo && !is_consumers));
+        let claim = named.as_ref().unwrap_or(&self.claim);
+        let values = match Self::values(label, claim, vouched, exchange).await {
+            Err(_) if is_consumers => {
+                Self::values(label, claim, Vouched { user: None, ..vouched }, exchange).await?
+            }
+            values => values?,
+        };
+        let overridden = vouched.user.and_then(|user| claim.read(user.overridden_claims.clone()));
+        Ok([values].into_iter().chain(overridden).collect())
+    }
+
+    /// Checks `deny_labels` against every verified identity, and returns the reason to deny. A
+    /// label whose values may be incomplete denies too.
+    async fn denial(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Response> {
+        let user = exchange.user.as_ref();
+        let is_users = |token| user.is_some_and(|user| Arc::ptr_eq(&user.identity, token));
+        let token = exchange.identity.as_ref().filter(|token| !is_users(token));
+        let vouched = Vouched { user, token: token.map(|token| &**token) };
+        for (label, listed) in &self.deny {
+            let Values { known, gap } = self.held(label, vouched, exchange).await?;
+            if known.iter().any(|value| listed.0.contains(value)) {
+                return Ok(Some(format!("the caller's `{label}` is among `deny_labels`")));
+            } else if let Some(why) = gap.filter(|_| !listed.0.is_empty()) {
+                return Ok(Some(format!("`deny_labels` needs the caller's `{label}`: {why}")));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Checks `allow_labels`, and returns the reason to deny. Of the claims, only the configured
+    /// one can allow, and only if the caller is no consumer or became one through `consumer_claim`.
+    async fn lack(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Response> {
+        let Some(allowed) = &self.allow else { return Ok(None) };
+        let vouched = match (exchange.consumer(), &exchange.user) {
+            (None, None) => Vouched { user: None, token: exchange.identity.as_deref() },
+            (None, user) => Vouched { user: user.as_ref(), token: None },
+            (Some(_), _) => Vouched { user: exchange.user_as_consumer(), token: None },
+        };
+        let mut detail = "none of the caller's labels is among `allow_labels`".to_owned();
+        for (label, listed) in allowed {
+            let vouched = if *label == self.label { vouched } else { Vouched::default() };
+            let Values { known, gap } = Self::values(label, &self.claim, vouched, exchange).await?;
+            if known.iter().any(|value| listed.0.contains(value)) {
+                return Ok(None);
+            }
+            detail.extend(gap.map(|why| format!("; `{label}` is not known: {why}")));
+        }
+        Ok(Some(detail))
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for Acl {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (consumer, identity) = (exchange.consumer(), exchange.identity.as_deref());
+        if consumer.is_none() && identity.is_none() {
+            let detail = "acl: no plugin has authenticated the caller";
+            return Err(Response::new(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
+                .json("message", "Missing authentication.")
+                .into());
+        }
+        let objection = match self.denial(exchange).await? {
+            None => self.lack(exchange).await?,
+            denial => denial,
+        };
+        let Some(detail) = objection.map(|why| format!("acl: {why}")) else { return Ok(()) };
+        Err(Response::new(self.status, Reason::ConsumerDenied, detail)
+            .json("message", &self.message)
+            .into())
+    }
+
+    fn is_guard(&self) -> bool {
+        self.allow.is_some()
+    }
+}

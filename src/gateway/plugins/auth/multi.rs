@@ -1,0 +1,96 @@
+//! `multi-auth`: tries several authentication methods in order, until one succeeds.
+
+use super::{Authenticate, Failure, Scheme, unauthorized};
+use crate::base::diagnostic::suggest;
+use crate::base::format::shapes::Unread;
+use crate::base::format::yaml::Part;
+use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    #[serde(rename = "auth_plugins")]
+    _auth_plugins: Unread,
+}
+
+pub struct MultiAuth(Vec<(Scheme, Box<dyn Authenticate>)>);
+
+fn method(part: Part, loading: &mut Loading<'_>) -> Option<(Scheme, Box<dyn Authenticate>)> {
+    let Some(scheme) = Scheme::of_plugin(part.key()) else {
+        let remedy = suggest(part.key(), Scheme::all().map(Scheme::plugin), Scheme::choices());
+        loading
+            .found
+            .push(part.place().error(format!("`multi-auth` cannot hold `{}`", part.key()), remedy));
+        return None;
+    };
+    Some((scheme, scheme.load(&mut loading.inner(part))?))
+}
+
+impl Load for MultiAuth {
+    const NAME: &str = "multi-auth";
+    const STAGES: &[Stage] = &[Stage::Authenticate];
+    const PRIORITY: i64 = 2600;
+
+    type Settings = Settings;
+
+    fn load(_: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let items: Vec<Part> = loading
+            .part
+            .get("auth_plugins")
+            .filter(Part::is_list)
+            .iter()
+            .flat_map(Part::children)
+            .collect();
+        let parts: Vec<Part> = items.iter().flat_map(Part::children).collect();
+        if parts.len() < 2 || !items.iter().all(Part::is_map) {
+            return loading.fail(
+                "auth_plugins",
+                "`auth_plugins` must list two plugins or more",
+                "write `[{key-auth: {}}, {basic-auth: {}}]`",
+            );
+        }
+        let methods: Vec<_> = parts.into_iter().map(|part| method(part, loading)).collect();
+        methods.into_iter().collect::<Option<_>>().map(Self)
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for MultiAuth {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let http = exchange.http()?;
+        self.0.iter().for_each(|(_, method)| method.mask(http, exchange));
+        let (mut details, mut fault) = (Vec::new(), None);
+        for (position, (scheme, method)) in self.0.iter().enumerate() {
+            match method.authenticate(exchange) {
+                Ok(()) => {
+                    let others = self.0.iter().enumerate().filter(|(other, _)| *other != position);
+                    others.for_each(|(_, (_, other))| other.hide_unused(http, exchange));
+                    return Ok(());
+                }
+                Err(Failure::Refused { detail, .. }) => {
+                    details.push(format!("{}: {detail}", scheme.plugin()))
+                }
+                Err(Failure::Stop(stop)) => fault = fault.or(Some(stop)),
+            }
+        }
+        let refusal = unauthorized("Authorization Failed", details.join("; "));
+        let challenged = self.0.iter().fold(refusal, |refusal, (_, method)| {
+            refusal.header("www-authenticate", method.challenge())
+        });
+        Err(fault.unwrap_or(challenged.into()))
+    }
+
+    fn hide_when_skipped(&self, http: &crate::model::request::Http, exchange: &mut Exchange<'_>) {
+        self.0.iter().for_each(|(_, method)| method.hide_when_skipped(http, exchange));
+    }
+
+    fn carriers(&self) -> Vec<crate::gateway::chain::Carrier> {
+        self.0.iter().flat_map(|(_, method)| method.carriers()).collect()
+    }
+
+    fn is_guard(&self) -> bool {
+        self.0.iter().all(|(_, method)| method.is_guard())
+    }
+}

@@ -1,0 +1,157 @@
+//! Identifies the caller by a token, a client certificate, a consumer or an OpenID user.
+
+use super::Settings;
+use crate::base::secret::Secret;
+use crate::gateway::chain::credential_location::without_scheme;
+use crate::gateway::chain::{Carrier, Exchange};
+use crate::gateway::plugins::oidc::User;
+use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::Request;
+use crate::token::{Identity, Verifier};
+use std::borrow::Cow;
+use std::sync::Arc;
+
+/// git sends its password only after receiving a Basic challenge.
+const BASIC_CHALLENGE: &str = r#"Basic realm="ezauthz""#;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IdentityKind {
+    Token,
+    /// The client certificate presented to Envoy.
+    Mtls,
+    /// The consumer that another plugin has authenticated.
+    Consumer,
+    /// The user that the `openid-connect` plugin has authenticated.
+    OpenIdConnect,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TokenSource {
+    Bearer,
+    /// The password of HTTP Basic authentication.
+    Basic,
+    /// The name is in lower case.
+    Header(Arc<str>),
+    Query(Arc<str>),
+    Cookie(Arc<str>),
+}
+
+impl TokenSource {
+    pub fn carrier(&self) -> Carrier {
+        match self {
+            Self::Bearer | Self::Basic => Carrier::Header("authorization".into()),
+            Self::Header(name) => Carrier::Header(name.clone()),
+            Self::Query(name) => Carrier::Parameter(name.clone()),
+            Self::Cookie(name) => Carrier::Cookie(name.clone()),
+        }
+    }
+
+    /// The header that holds the token. `None` for a parameter or a cookie.
+    pub(super) fn header(&self) -> Option<&str> {
+        match self {
+            Self::Bearer | Self::Basic => Some("authorization"),
+            Self::Header(name) => Some(name),
+            Self::Query(_) | Self::Cookie(_) => None,
+        }
+    }
+
+    pub(super) fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
+        let token: Cow<'_, str> = match self {
+            Self::Bearer => request.authorization_as("bearer")?.into(),
+            Self::Basic => crate::model::request::basic_credentials(request.authorization()?)?
+                .1
+                .trim()
+                .to_owned()
+                .into(),
+            // A token has no spaces, so a word before it is a scheme, such as `token`.
+            Self::Header(name) => without_scheme(request.http()?.header(name)?.trim()).into(),
+            Self::Query(name) => {
+                without_scheme(request.http()?.parameter(name)?.trim()).to_owned().into()
+            }
+            Self::Cookie(name) => {
+                without_scheme(request.http()?.cookie(name)?.trim_matches('"').trim()).into()
+            }
+        };
+        Some(token).filter(|token| !token.is_empty())
+    }
+}
+
+impl Settings {
+    /// The token from the first source in `token_from` that has one.
+    pub(super) fn token<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
+        let sources =
+            self.token_from.iter().filter(|_| self.identity.contains(&IdentityKind::Token));
+        sources.into_iter().find_map(|source| source.read(request))
+    }
+
+    fn challenged(&self, refusal: Refusal) -> Refusal {
+        let basic = self.token_from.contains(&TokenSource::Basic);
+        Refusal { challenge: if basic { BASIC_CHALLENGE } else { refusal.challenge }, ..refusal }
+    }
+
+    fn nobody(&self, request: &Request) -> Refusal {
+        if self.identity != [IdentityKind::Token] || self.token_from != [TokenSource::Bearer] {
+            let tried = self.identity.iter().map(|kind| match kind {
+                IdentityKind::Token => "no token is where `token_from` says",
+                IdentityKind::Consumer => {
+                    "no plugin has authenticated a consumer, or it is anonymous"
+                }
+                IdentityKind::OpenIdConnect => {
+                    "no `openid-connect` plugin has authenticated a user"
+                }
+                IdentityKind::Mtls => "Envoy names no client certificate",
+            });
+            let refusal = Reason::Jwt.because("the request has no identity");
+            refusal.detail(tried.collect::<Vec<_>>().join(", and "))
+        } else if request.authorization().is_none_or(str::is_empty) {
+            Reason::Jwt.because("Authorization header is empty")
+        } else {
+            Reason::Jwt.because("Authorization header scheme must be Bearer")
+        }
+    }
+}
+
+/// Identifies the caller by the first kind in `identity` that the request has. An invalid token
+/// fails the request, with no fallback to the next kind.
+pub async fn identify(
+    settings: &Settings,
+    verifier: &Verifier,
+    exchange: &mut Exchange<'_>,
+) -> Result<Arc<Identity>, Refusal> {
+    let (request, world) = (exchange.request, exchange.world);
+    let token = settings.token(request);
+    // Redact the other sources here. A bearer token is already redacted on every route.
+    let sources = settings.token_from.iter().filter(|source| **source != TokenSource::Bearer);
+    for presented in sources.filter_map(|source| source.read(request)) {
+        exchange.evaluator.hide(Secret::new(presented));
+    }
+    for kind in &settings.identity {
+        match kind {
+            IdentityKind::Token => {
+                let Some(token) = token.as_deref().or(world.assumed_token()) else { continue };
+                return world.identify(verifier, token).await.map_err(|rejection| {
+                    exchange.record.issuer = rejection.issuer;
+                    settings.challenged(rejection.refusal)
+                });
+            }
+            IdentityKind::Consumer => {
+                if exchange.caller.as_ref().is_some_and(|caller| !caller.is_anonymous) {
+                    exchange.user_as_consumer().map_or(Ok(()), User::check_audience)?;
+                    return Ok(Arc::new(Identity::of_consumer()));
+                }
+            }
+            IdentityKind::OpenIdConnect => {
+                if let Some(user) = &exchange.user {
+                    return user.check_audience().map(|()| user.identity.clone());
+                }
+            }
+            IdentityKind::Mtls => {
+                let principal = request.http().map(|http| http.sent.source.principal.as_str());
+                if let Some(principal) = principal.filter(|name| !name.is_empty()) {
+                    return Ok(Arc::new(Identity::of_certificate(principal)));
+                }
+            }
+        }
+    }
+    Err(settings.challenged(settings.nobody(request)))
+}

@@ -1,0 +1,342 @@
+//! The `ezoidc` plugin: verifies the token, evaluates the policy, and releases variables.
+
+mod headers;
+mod identity;
+mod settings;
+
+pub use settings::Settings;
+
+use crate::base::telemetry::logs::clip;
+use crate::gateway::chain::{Carrier, Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::model::decision::{Grant, Upstream};
+use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::{
+    Asker, Body, Http, Kind, MAX_PARAMS_DEPTH, Params, Request, basic_credentials, pairs,
+};
+use crate::policy::variables::{Asking, Granted, Names, REFUSED, Variable, VariablePolicy};
+use crate::rego::{Value, value};
+use crate::token::{Identity, Verifier};
+use identity::{IdentityKind, TokenSource};
+use percent_encoding::percent_decode_str;
+use settings::Mode;
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+const LOGGED_PARAMS: usize = 32;
+const PROXY_AUTHORIZATION: &str = "proxy-authorization";
+
+pub struct Ezoidc {
+    verifier: Arc<Verifier>,
+    policy: Arc<VariablePolicy>,
+    settings: Settings,
+    /// The client's headers that never go upstream from this route.
+    hidden: BTreeSet<String>,
+}
+
+/// State passed from one stage to the next. The fields are queues, because a request may run two of
+/// these plugins (a global rule's and its route's), in the same order in every stage.
+#[derive(Default)]
+pub struct Progress {
+    identities: VecDeque<Arc<Identity>>,
+    permits: VecDeque<Permit>,
+}
+
+/// Proof that the policy allowed the request. No variable is loaded without one.
+struct Permit {
+    terms: Terms,
+    granted: Granted,
+}
+
+/// The inputs that are fixed before the policy first runs, and reused to resolve the variables.
+struct Terms {
+    request: Arc<Request>,
+    identity: Arc<Identity>,
+    mode: Mode,
+    params: Value,
+}
+
+impl Terms {
+    fn asking<'a>(&'a self, exchange: &'a Exchange<'_>) -> Asking<'a> {
+        let Self { request, identity, params, .. } = self;
+        Asking {
+            request,
+            identity,
+            params,
+            route: exchange.routed.id(),
+            consumer: exchange.consumer(),
+            evaluator: exchange.evaluator,
+        }
+    }
+}
+
+impl Load for Ezoidc {
+    const NAME: &str = "ezoidc";
+    const STAGES: &[Stage] = &[Stage::Identify, Stage::Authorize, Stage::Attach];
+    /// Runs after the other plugins, so that the policy sees their changes.
+    const PRIORITY: i64 = 1500;
+    const READS_POLICIES: bool = true;
+
+    type Settings = settings::Written;
+
+    fn load(written: Self::Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let toolkit = loading.toolkit;
+        if !toolkit.has_policy {
+            return loading.fail("", "the `ezoidc` plugin has no policy", "add `policy`");
+        }
+        Some(Self::new(toolkit.verifier.clone(), toolkit.policy.clone()?, written.into()))
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for Ezoidc {
+    async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        match stage {
+            Stage::Identify => Ok(self.authenticate(exchange).await?),
+            Stage::Attach => self.attach(exchange).await,
+            _ => Ok(self.authorize(exchange).await?),
+        }
+    }
+
+    fn carriers(&self) -> Vec<Carrier> {
+        self.settings.token_from.iter().map(TokenSource::carrier).collect()
+    }
+
+    fn returns_variables(&self, http: &Http) -> bool {
+        matches!(self.settings.under(&http.sent.extensions), Ok((Mode::Body, _)))
+    }
+
+    fn is_guard(&self) -> bool {
+        self.policy.decides_requests() || self.settings.mode == Mode::Headers
+    }
+}
+
+impl Ezoidc {
+    pub fn new(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>, settings: Settings) -> Self {
+        let could_set = |header: &&str| {
+            let mut attachable = policy
+                .variables()
+                .iter()
+                .filter(|variable| settings.variables.include(&variable.name));
+            attachable.any(|variable| variable.header.as_deref() == Some(header))
+        };
+        // Hide the caller's token, or the upstream could use it to call us.
+        let sources = settings
+            .token_from
+            .iter()
+            .filter(|_| settings.hide_credentials)
+            .filter_map(TokenSource::header);
+        let settable = ["authorization", "cookie"].into_iter().filter(could_set);
+        let hidden = settable.chain(sources).map(str::to_owned).collect();
+        Self { verifier, policy, settings, hidden }
+    }
+
+    async fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
+        let identity = identity::identify(&self.settings, &self.verifier, exchange).await?;
+        exchange.ezoidc.identities.push_back(identity.clone());
+        // A consumer's identity is empty, so it must not replace a user's for limits and the log.
+        if identity.issuer.is_some() || exchange.identity.is_none() {
+            exchange.record.identify(&identity);
+            exchange.identity = Some(identity);
+        }
+        self.hide_parameters_and_cookies(exchange);
+        Ok(())
+    }
+
+    /// Hides tokens in the query and cookies. This is done early, since later plugins may forward
+    /// the whole query or all cookies.
+    fn hide_parameters_and_cookies(&self, Exchange { request, upstream, .. }: &mut Exchange<'_>) {
+        let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
+        for source in self.settings.token_from.iter().filter(|source| source.header().is_none()) {
+            let (carrier, token) = (source.carrier(), source.read(request));
+            if let Some(token) =
+                token.filter(|it| Some(it) == self.settings.token(request).as_ref())
+            {
+                carrier.hide_with_copies(http, upstream);
+                self.hide_headers_holding(&token, http, upstream);
+            } else if carrier.read(http).is_some() {
+                carrier.hide(http, upstream);
+            }
+        }
+    }
+
+    /// Hides the caller's credentials and their copies: some SDKs send their key in two headers.
+    fn hide(&self, exchange: &mut Exchange<'_>) {
+        let Exchange { request, upstream, caller, .. } = exchange;
+        let is_consumers = self.settings.hide_credentials
+            && self.settings.identity.contains(&IdentityKind::Consumer);
+        let carrier =
+            caller.as_ref().and_then(|caller| caller.carrier.as_ref()).filter(|_| is_consumers);
+        carrier
+            .zip(request.http())
+            .into_iter()
+            .for_each(|(carrier, http)| carrier.hide_with_copies(http, upstream));
+        self.hidden.iter().for_each(|name| upstream.remove_clients(name));
+        let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
+        // `Proxy-Authorization` is meant for the proxy, whatever its content or encoding.
+        if http.header(PROXY_AUTHORIZATION).is_some() {
+            upstream.remove_clients(PROXY_AUTHORIZATION);
+        }
+        if let Some(token) = self.settings.token(request) {
+            self.hide_headers_holding(&token, http, upstream);
+        }
+    }
+
+    /// Removes every header that contains the token, such as a `Referer` with it in the query. From
+    /// `Cookie`, only the cookies that contain it are removed.
+    fn hide_headers_holding(&self, token: &str, http: &Http, upstream: &mut Upstream) {
+        let has_token = |text: &str| {
+            text.contains(token)
+                || (text.contains('%')
+                    && percent_decode_str(text).decode_utf8_lossy().contains(token))
+                || basic_credentials(text).is_some_and(|(user, password)| {
+                    user.contains(token) || password.contains(token)
+                })
+        };
+        let others = http.headers().filter(|(name, _)| !self.hidden.contains(*name));
+        for (name, _) in others.filter(|(_, text)| has_token(text)) {
+            if name == "cookie" {
+                upstream.edit_cookies(http, |header| {
+                    Some(pairs::without_cookies(header, has_token))
+                        .filter(|rest| !has_token(rest))
+                        .unwrap_or_default()
+                });
+            } else {
+                upstream.remove_clients(name);
+            }
+        }
+    }
+
+    async fn authorize(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
+        let request = exchange.request;
+        let identity = exchange
+            .ezoidc
+            .identities
+            .pop_front()
+            .ok_or_else(|| Refusal::internal("the chain skipped authentication"))?;
+        let (mode, narrowed) = match request.http() {
+            Some(http) => self.settings.under(&http.sent.extensions)?,
+            None => (Mode::Body, Names::All),
+        };
+        let params = params(request, mode)?;
+        exchange.record.params =
+            params.keys().take(LOGGED_PARAMS).map(|name| clip(name, 64).to_owned()).collect();
+        let params = value::from_owned_json(params.into(), MAX_PARAMS_DEPTH)
+            .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
+
+        let terms = Terms { request: exchange.current(), identity, mode, params };
+        // Envoy's network filter uses only allow or deny, so it cannot carry variables.
+        let can_carry = request.http().is_none_or(|http| http.sent.asker != Asker::NetworkFilter);
+        let delivers = |variable: &Variable, grant| {
+            let leaves = match mode {
+                Mode::Headers => grant >= Grant::Read && variable.header.is_some(),
+                Mode::Body => grant == Grant::Read,
+            };
+            let lists = [&self.settings.variables, &narrowed];
+            let is_wanted =
+                can_carry && leaves && lists.iter().all(|names| names.include(&variable.name));
+            let is_unbound = is_wanted
+                && mode == Mode::Headers
+                && !self.policy.attaches_unlisted(variable)
+                && !lists.iter().any(|names| names.list(&variable.name));
+            if is_unbound && exchange.is_traced {
+                exchange.evaluator.warn(format!(
+                    "`{}` is not attached: it has no `hosts`, and other variables do",
+                    variable.name
+                ));
+            }
+            is_wanted && !is_unbound
+        };
+        let granted = self.policy.grant(&terms.asking(exchange), delivers).await?;
+        exchange.record.granted = self.policy.names(&granted);
+        let mut is_wanted = exchange.world.recalled().is_some();
+        exchange.world.note(&mut |_| is_wanted = true);
+        if is_wanted {
+            exchange.record.offered = self.policy.offered(&granted);
+        }
+        if self.needs_a_variable(mode) && granted.delivers_nothing() {
+            return Err(nothing_attached("no variable that may go on this request is granted"));
+        }
+        exchange.ezoidc.permits.push_back(Permit { terms, granted });
+        Ok(())
+    }
+
+    /// Whether the request passes only if a variable is attached. Anyone can get a valid token from
+    /// a public issuer, so without `allow.request` a token alone must not be enough.
+    fn needs_a_variable(&self, mode: Mode) -> bool {
+        mode == Mode::Headers && !self.policy.decides_requests()
+    }
+
+    async fn attach(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let request = exchange.request;
+        let Permit { terms, granted } = exchange
+            .ezoidc
+            .permits
+            .pop_front()
+            .ok_or_else(|| Refusal::internal("the chain skipped authorization"))?;
+        exchange
+            .world
+            .note(&mut |witness| witness.definitions.clone_from(&self.policy.ingredients().digest));
+        let loaded = exchange.world.load(&self.policy.sources(&granted)).await;
+        let resolved = self.policy.resolve(&terms.asking(exchange), &granted, loaded).await?;
+        if exchange.world.live().is_some() {
+            resolved
+                .unavailable
+                .iter()
+                .for_each(|name| crate::base::telemetry::metrics::all().unavailable(name));
+        }
+        for (variable, error) in &resolved.failed {
+            if request.http().is_some() {
+                let refusal = Reason::VariableUnavailable.because("a variable is not available");
+                return Err(refusal
+                    .detail(format!("variable `{}`: {error}", variable.name))
+                    .into());
+            }
+            tracing::warn!(request_id = request.id.as_str(), variable = &*variable.name, %error, "cannot load the variable");
+        }
+        exchange.record.unavailable.extend(resolved.unavailable.iter().cloned());
+        if terms.mode == Mode::Headers {
+            if self.needs_a_variable(terms.mode) && resolved.released.is_empty() {
+                return Err(nothing_attached("no granted variable has a value").into());
+            }
+            self.hide(exchange);
+            headers::attach(&resolved.released, &mut exchange.upstream)?;
+        }
+        exchange
+            .record
+            .released
+            .extend(resolved.released.iter().map(|(variable, _)| variable.name.clone()));
+        match terms.mode {
+            Mode::Headers => Ok(()),
+            Mode::Body => Err(Stop::Reply(
+                resolved.released.into_iter().map(|(_, released)| released).collect(),
+            )),
+        }
+    }
+}
+
+fn nothing_attached(why: &str) -> Refusal {
+    Reason::NothingAttached
+        .because(REFUSED)
+        .detail(format!("the policy has no `allow.request`, and {why}"))
+}
+
+fn params(
+    request: &Request,
+    mode: Mode,
+) -> Result<serde_json::Map<String, serde_json::Value>, Refusal> {
+    let body = match &request.kind {
+        Kind::Variables { params, .. } => return params.parse(),
+        Kind::Check(http) if mode == Mode::Body => {
+            http.require_own_reply().map(|()| &http.sent.body)?
+        }
+        Kind::Check(http) => &http.sent.body,
+    };
+    match (mode, body) {
+        (Mode::Headers, _) | (Mode::Body, Body::Empty) => Ok(serde_json::Map::new()),
+        (Mode::Body, Body::Whole(bytes)) => Params::Body(bytes.clone()).parse(),
+        (Mode::Body, Body::Partial(_)) => Err(Refusal::partial_body()),
+        (Mode::Body, Body::Withheld) => Err(Refusal::misconfigured(
+            "body mode needs the request body; set `with_request_body` on this Envoy route",
+        )),
+    }
+}

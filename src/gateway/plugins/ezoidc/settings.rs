@@ -1,0 +1,142 @@
+//! The `ezoidc` plugin's settings, and their overrides in Envoy's `context_extensions`.
+
+use super::identity::{IdentityKind, TokenSource};
+use crate::base::format::shapes::{FromText, OneOrMany, Text, TextOr, present};
+use crate::model::refusal::Refusal;
+use crate::policy::variables::{Header, Names};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use std::collections::HashMap;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Variables go upstream in headers.
+    Headers,
+    /// Variables go to the caller as ezoidc's JSON.
+    Body,
+}
+
+impl Mode {
+    pub fn named(name: &str) -> Option<Self> {
+        match name.trim().to_ascii_lowercase().as_str() {
+            "headers" => Some(Self::Headers),
+            "body" => Some(Self::Body),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub mode: Mode,
+    /// Which variables may be attached or returned.
+    pub variables: Names,
+    pub hide_credentials: bool,
+    /// The kinds of identity to accept, tried in order.
+    pub identity: Vec<IdentityKind>,
+    pub token_from: Vec<TokenSource>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            mode: Mode::Headers,
+            variables: Names::All,
+            hide_credentials: true,
+            identity: vec![IdentityKind::Token],
+            token_from: vec![TokenSource::Bearer],
+        }
+    }
+}
+
+impl Settings {
+    /// Applies Envoy's context extensions: returns the request's mode, and a further filter on
+    /// `variables`.
+    pub fn under(&self, extensions: &HashMap<String, String>) -> Result<(Mode, Names), Refusal> {
+        let mode = match extensions.get("mode") {
+            None => self.mode,
+            Some(name) => Mode::named(name).ok_or_else(|| {
+                Refusal::misconfigured(format!(
+                    "the context extension `mode` is `{name}`; use `headers` or `body`"
+                ))
+            })?,
+        };
+        let names = extensions
+            .get("variables")
+            .map(|list| list.split(',').map(|name| name.trim().to_owned()).collect());
+        Ok((mode, names.map_or(Names::All, Names::Only)))
+    }
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Written {
+    mode: Option<Text<Mode>>,
+    #[serde(deserialize_with = "present")]
+    variables: Option<OneOrMany<String>>,
+    hide_credentials: Option<bool>,
+    identity: OneOrMany<Text<IdentityKind>>,
+    #[schemars(with = "OneOrMany<TextOr<Named>>")]
+    token_from: OneOrMany<TokenSource>,
+}
+
+impl From<Written> for Settings {
+    fn from(given: Written) -> Self {
+        let defaults = Self::default();
+        Self {
+            mode: given.mode.map_or(defaults.mode, |mode| mode.0),
+            variables: given.variables.map_or(defaults.variables, |names| Names::Only(names.0)),
+            hide_credentials: given.hide_credentials.unwrap_or(defaults.hide_credentials),
+            identity: given.identity.or(defaults.identity, |kind| kind.0),
+            token_from: given.token_from.or(defaults.token_from, |source| source),
+        }
+    }
+}
+
+impl FromText for Mode {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        Self::named(text).ok_or("use `headers` or `body`")
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Named {
+    header: Option<String>,
+    query: Option<String>,
+    cookie: Option<String>,
+}
+
+impl<'de> Deserialize<'de> for TokenSource {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let source = match TextOr::<Named>::deserialize(deserializer)? {
+            TextOr::Text(text) if text.eq_ignore_ascii_case("bearer") => Some(Self::Bearer),
+            TextOr::Text(text) if text.eq_ignore_ascii_case("basic") => Some(Self::Basic),
+            TextOr::Text(_) => None,
+            TextOr::Map(Named { header, query, cookie }) => match (header, query, cookie) {
+                (Some(name), None, None) => {
+                    Header::named(&name).ok().and_then(|it| it.0).map(Self::Header)
+                }
+                (None, Some(name), None) if !name.is_empty() => Some(Self::Query(name.into())),
+                (None, None, Some(name)) if name.parse::<http::HeaderName>().is_ok() => {
+                    Some(Self::Cookie(name.into()))
+                }
+                _ => None,
+            },
+        };
+        let remedy = "use `bearer`, `basic`, `{header: NAME}`, `{query: NAME}` or `{cookie: NAME}`, each as an item of its own";
+        source.ok_or_else(|| serde::de::Error::custom(remedy))
+    }
+}
+
+impl FromText for IdentityKind {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        match text.to_ascii_lowercase().as_str() {
+            "token" => Ok(Self::Token),
+            "mtls" => Ok(Self::Mtls),
+            "consumer" => Ok(Self::Consumer),
+            "openid-connect" => Ok(Self::OpenIdConnect),
+            _ => Err("use `token`, `mtls`, `consumer` or `openid-connect`"),
+        }
+    }
+}

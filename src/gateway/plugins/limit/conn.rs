@@ -1,0 +1,152 @@
+//! `limit-conn`: limits the number of concurrent requests.
+
+use super::key::{Amount, Key, positive, whole};
+use super::settings::{RuleSettings, Settings, refuse_unused_redis};
+use super::{Common, SHIPPED_TIMEOUT, Sharing, are_distinct, rules_of};
+use crate::base::diagnostic::Diagnostics;
+use crate::base::format::yaml::Part;
+use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::limits::{RETRY_AFTER, Store};
+use crate::model::digest::Name;
+use crate::model::slot::{Claim, Slots};
+use std::time::Duration;
+
+const DELAYS: std::ops::RangeInclusive<f64> = 0.0..=3600.0;
+
+pub struct LimitConn {
+    common: Common,
+    rules: Vec<Rule>,
+    has_listed_rules: bool,
+    delay_seconds: f64,
+}
+
+struct Rule {
+    name: Name,
+    key: Key,
+    conn: Amount<u64>,
+    burst: Amount<u64>,
+}
+
+impl Load for LimitConn {
+    const NAME: &str = "limit-conn";
+    const STAGES: &[Stage] = &[Stage::Limit];
+    const IS_LIMIT: bool = true;
+    const PRIORITY: i64 = 1003;
+
+    type Settings = Settings;
+
+    fn check(settings: &Part, found: &mut Diagnostics) {
+        refuse_unused_redis(settings, found);
+    }
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let common = Common::load(Self::NAME, &settings, loading)?;
+        let rule = |key: Key,
+                    given: &RuleSettings,
+                    number: Option<usize>,
+                    loading: &mut Loading<'_>| {
+            let conn = Amount::load(
+                "conn",
+                given.conn.as_ref(),
+                (positive, "a whole number above 0"),
+                loading,
+            );
+            let burst =
+                Amount::load("burst", given.burst.as_ref(), (whole, "a whole number"), loading);
+            // Requests stay in flight across an edit, so changing the numbers keeps the counter.
+            let which = Vec::from_iter(number.map(|_| key.text.as_str()));
+            Some(Rule { name: common.rule(&which, &[&key.text]), key, conn: conn?, burst: burst? })
+        };
+        let rules = rules_of(&settings, &["conn", "burst"], None, loading, rule);
+        let Some(delay_seconds) =
+            settings.default_conn_delay.filter(|delay| DELAYS.contains(delay))
+        else {
+            return loading.fail(
+                "default_conn_delay",
+                "`default_conn_delay` is missing or out of range",
+                "give seconds, such as 0.1",
+            );
+        };
+        let rules = rules?;
+        are_distinct(rules.iter().map(|rule| rule.name), loading)?;
+
+        let rounds = rules
+            .iter()
+            .filter_map(|rule| Some(rule.burst.fixed()?.div_ceil(rule.conn.fixed()?)))
+            .max()
+            .unwrap_or(0);
+        let longest = Duration::from_secs_f64(delay_seconds)
+            .saturating_mul(rounds.try_into().unwrap_or(u32::MAX))
+            .saturating_add(common.store_wait());
+        if longest >= SHIPPED_TIMEOUT {
+            let message = format!(
+                "a request can wait {:.1} s here, and passes uncounted if ext_proc times out first",
+                longest.as_secs_f64()
+            );
+            loading.warn(
+                "default_conn_delay",
+                message,
+                "lower `burst` or the delay, or see that ext_proc has `max_message_timeout`, as envoy/envoy.yaml does",
+            );
+        }
+        Some(Self { common, rules, has_listed_rules: !settings.rules.0.is_empty(), delay_seconds })
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for LimitConn {
+    fn sharings(&self) -> Vec<Sharing> {
+        Vec::from_iter(self.common.sharing)
+    }
+
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (facts, mut slots) = (exchange.facts()?, Vec::new());
+        for rule in &self.rules {
+            let Some(name) = rule.key.counter(rule.name, &facts)? else { continue };
+            match (rule.conn.on(&facts)?, rule.burst.on(&facts)?) {
+                (Ok(conn), Ok(burst)) => slots.push(Slots { name, conn, burst }),
+                (Err(error), _) | (_, Err(error)) => {
+                    return self.common.failure(&error, None, exchange);
+                }
+            }
+        }
+        if slots.is_empty() {
+            return self.common.failure(
+                "the request has no value for any rule's `key`",
+                None,
+                exchange,
+            );
+        }
+        let refusal = self.common.refusal("");
+        let claim = Claim {
+            redis: if let Store::Redis(redis) = &self.common.store { Some(redis.id) } else { None },
+            together: self.has_listed_rules.then_some(self.common.scope),
+            slots,
+            delay_seconds: if exchange.is_dry_run { 0.0 } else { self.delay_seconds },
+            is_dry_run: exchange.is_dry_run,
+            allows_degradation: self.common.allows_degradation,
+            status: refusal.status.as_u16(),
+            body: refusal.body,
+        };
+        if !exchange.returns_variables {
+            exchange
+                .evaluator
+                .warn("its slot is taken later, when Envoy opens an ext_proc stream".to_owned());
+            exchange.upstream.claims.push(claim);
+            return Ok(());
+        }
+        let names = claim.slots.iter().map(|slots| slots.name);
+        if !self.common.has_counted(|| claim.terms(), names, exchange) {
+            // A request for variables ends with our answer, so take its slots here, not in
+            // ext_proc.
+            let lease = exchange.world.take_slots(&claim).await.map_err(|mut refusal| {
+                let wait = refusal.headers.extract_if(.., |(name, _)| name == RETRY_AFTER);
+                exchange.record.reply_headers.extend(wait);
+                refusal
+            })?;
+            exchange.world.wait(lease.delay).await;
+            exchange.leases.push(lease);
+        }
+        Ok(())
+    }
+}

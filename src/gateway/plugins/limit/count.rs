@@ -1,0 +1,224 @@
+//! `limit-count`: limits the number of requests in a time window.
+
+use super::key::{Amount, Key, positive};
+use super::quota::Names;
+use super::settings::{RuleSettings, Settings, WindowType, refuse_unused_redis};
+use super::{Common, Sharing, are_distinct, rules_of};
+use crate::base::diagnostic::Diagnostics;
+use crate::base::format::yaml::Part;
+use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::expression::Facts;
+use crate::limits::{Algorithm, Counted, Counter, Window};
+use crate::model::digest::Name;
+use crate::model::refusal::Refusal;
+use std::time::Duration;
+
+const FAILED: &str = "failed to limit count";
+const LONGEST_WINDOW_SECONDS: u64 = 10 * 366 * 86_400;
+
+pub struct LimitCount {
+    common: Common,
+    rules: Vec<Rule>,
+    has_listed_rules: bool,
+    window_type: WindowType,
+    shows_quota: bool,
+}
+
+struct Rule {
+    name: Name,
+    key: Key,
+    count: Amount<u64>,
+    window: Amount<Window>,
+    headers: Names,
+}
+
+/// A rule that applies to a request, with its `count` and counter.
+type Applying<'a> = (&'a Rule, u64, Counter);
+
+fn lasting(text: &str) -> Option<Window> {
+    positive(text)
+        .filter(|seconds| *seconds <= LONGEST_WINDOW_SECONDS)
+        .map(Duration::from_secs)
+        .map(Window::Lasting)
+}
+
+fn any_window(text: &str) -> Option<Window> {
+    let calendar = [("day", Window::Day), ("month", Window::Month)]
+        .into_iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(text));
+    calendar.map(|(_, window)| window).or_else(|| lasting(text))
+}
+
+impl Load for LimitCount {
+    const NAME: &str = "limit-count";
+    const STAGES: &[Stage] = &[Stage::Limit];
+    const IS_LIMIT: bool = true;
+    const PRIORITY: i64 = 1002;
+
+    type Settings = Settings;
+
+    fn check(settings: &Part, found: &mut Diagnostics) {
+        refuse_unused_redis(settings, found);
+    }
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let common = Common::load(Self::NAME, &settings, loading)?;
+        let kind = settings.window_type.name();
+        let rule = |key: Key,
+                    given: &RuleSettings,
+                    number: Option<usize>,
+                    loading: &mut Loading<'_>| {
+            let count = Amount::load(
+                "count",
+                given.count.as_ref(),
+                (positive, "a whole number above 0"),
+                loading,
+            );
+            let window = match settings.window_type {
+                WindowType::Fixed => Amount::load(
+                    "time_window",
+                    given.time_window.as_ref(),
+                    (any_window, "whole seconds, `day` or `month`"),
+                    loading,
+                ),
+                _ => Amount::load(
+                    "time_window",
+                    given.time_window.as_ref(),
+                    (lasting, "whole seconds (only a fixed window has `day` and `month`)"),
+                    loading,
+                ),
+            };
+            let (count, window) = count.zip(window)?;
+            let prefix = given.header_prefix.clone().or(number.map(|number| number.to_string()));
+            let Some(headers) = loading.toolkit.quota_headers.names(prefix.as_deref()) else {
+                return loading.fail(
+                    "rules",
+                    "a rule's `header_prefix` is not valid",
+                    "use letters, digits and `-`",
+                );
+            };
+            let length = window.text.to_ascii_lowercase();
+            let which = if number.is_some() { vec![kind, &key.text, &length] } else { vec![kind] };
+            Some(Rule {
+                name: common.rule(&which, &[&key.text, &count.text, &length]),
+                key,
+                count,
+                window,
+                headers,
+            })
+        };
+        let rules = rules_of(
+            &settings,
+            &["count", "time_window", "group"],
+            Some("remote_addr"),
+            loading,
+            rule,
+        )?;
+        are_distinct(rules.iter().map(|rule| rule.name), loading)?;
+        if settings.sync_interval.is_some_and(|seconds| seconds > 0.0) {
+            loading.warn(
+                "sync_interval",
+                "`sync_interval` is ignored: every request is counted at once",
+                "remove it",
+            );
+        }
+        let (has_listed_rules, shows_quota) =
+            (!settings.rules.0.is_empty(), settings.show_limit_quota_header.unwrap_or(true));
+        let mut limit = Self {
+            common,
+            rules,
+            has_listed_rules,
+            window_type: settings.window_type,
+            shows_quota,
+        };
+        if settings.group.is_some() {
+            limit.common.sharing = Some(limit.as_member(kind));
+        }
+        Some(limit)
+    }
+}
+
+impl LimitCount {
+    /// This limit's membership of its `group`. Members share one counter, so they must agree on the
+    /// settings hashed here.
+    fn as_member(&self, kind: &str) -> Sharing {
+        let (Common { status, message, .. }, store) = (&self.common, self.common.store_name());
+        let terms = self.rules.iter().flat_map(|rule| {
+            [rule.key.kind(), &rule.key.text, &rule.count.text, &rule.window.text]
+        });
+        let likeness = Name::of(
+            terms
+                .chain([kind, &store, status.as_str(), message.as_deref().unwrap_or_default()])
+                .map(str::as_bytes),
+        );
+        Sharing { name: self.common.scope, likeness, is_group: true }
+    }
+
+    /// The rules that apply to the request. The inner error, for the log, says why it cannot count.
+    fn applying(&self, facts: &Facts<'_>) -> Result<Result<Vec<Applying<'_>>, String>, Refusal> {
+        let mut applying = Vec::with_capacity(self.rules.len());
+        for rule in &self.rules {
+            let Some(name) = rule.key.counter(rule.name, facts)? else { continue };
+            let (count, window) = match (rule.count.on(facts)?, rule.window.on(facts)?) {
+                (Ok(count), Ok(window)) => (count, window),
+                (Err(error), _) | (_, Err(error)) => return Ok(Err(error)),
+            };
+            let algorithm = match (self.window_type, window) {
+                (WindowType::Sliding, Window::Lasting(window)) => Algorithm::Log { count, window },
+                (WindowType::ApproximateSliding, Window::Lasting(window)) => {
+                    Algorithm::Estimate { count, window }
+                }
+                _ => Algorithm::Fixed { count, window },
+            };
+            applying.push((rule, count, Counter { rule: rule.name, name, algorithm }));
+        }
+        Ok(Some(applying)
+            .filter(|rules| !rules.is_empty())
+            .ok_or_else(|| "the request has no value for any rule's `key`".to_owned()))
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for LimitCount {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let applying = match self.applying(&exchange.facts()?)? {
+            Ok(applying) => applying,
+            Err(error) => return self.common.failure(&error, Some(FAILED), exchange),
+        };
+        let together = self.has_listed_rules.then_some(self.common.scope);
+        let counted =
+            Counted { together, counters: applying.iter().map(|(.., counter)| *counter).collect() };
+        let names = counted.counters.iter().map(|counter| counter.name);
+        if self.common.has_counted(|| counted.terms(), names, exchange) {
+            return Ok(());
+        }
+        let verdicts = match exchange.world.count(&self.common.store, &counted).await {
+            Ok(verdicts) => verdicts,
+            Err(error) => return self.common.failure(&error.0, Some(FAILED), exchange),
+        };
+        let spent = applying
+            .iter()
+            .zip(&verdicts)
+            .filter(|(_, verdict)| !verdict.admits)
+            .map(|((_, count, _), verdict)| (verdict.time, *count))
+            .max();
+        for ((rule, count, _), mut verdict) in
+            applying.iter().zip(verdicts).filter(|_| self.shows_quota)
+        {
+            // A request that another rule refuses is not counted by this rule either.
+            verdict.remaining += u64::from(spent.is_some() && verdict.admits);
+            rule.headers.set(*count, &verdict, &mut exchange.record.reply_headers);
+        }
+        spent.map_or(Ok(()), |(wait, count)| {
+            Err(self.common.refuse(&format!("the quota of {count} is spent"), wait, exchange))
+        })
+    }
+
+    fn sharings(&self) -> Vec<Sharing> {
+        Vec::from_iter(self.common.sharing)
+    }
+
+    fn longest_wait(&self) -> Duration {
+        self.common.store_wait()
+    }
+}

@@ -1,0 +1,226 @@
+//! The rate and concurrency limit plugins, and the logic that they share.
+
+mod conn;
+mod count;
+mod key;
+mod quota;
+mod req;
+mod settings;
+mod workflow;
+
+pub use conn::LimitConn;
+pub use count::LimitCount;
+pub use quota::QuotaHeaders;
+pub use req::LimitReq;
+pub use settings::Sentinel;
+pub use workflow::Workflow;
+
+use crate::gateway::chain::{Exchange, Loading, Stop};
+use crate::limits::{Store, retry_after};
+use crate::model::digest::Name;
+use crate::model::refusal::{Reason, Response};
+use http::StatusCode;
+use settings::Settings;
+use std::time::Duration;
+
+/// The timeouts of ext_authz and ext_proc in `envoy/envoy.yaml`.
+pub const SHIPPED_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A name under which limits share counters: a `group` or `counter_id`.
+#[derive(Clone, Copy)]
+pub struct Sharing {
+    pub name: Name,
+    /// A fingerprint of the settings on which all limits with this name must agree.
+    pub likeness: Name,
+    pub is_group: bool,
+}
+
+/// The settings common to `limit-count`, `limit-req` and `limit-conn`.
+struct Common {
+    plugin: &'static str,
+    /// The namespace of this limit's counters.
+    scope: Name,
+    /// Whether it has a `counter_id` or `group`. A named limit's counters survive edits.
+    is_named: bool,
+    sharing: Option<Sharing>,
+    store: Store,
+    status: StatusCode,
+    message: Option<String>,
+    allows_degradation: bool,
+}
+
+impl Common {
+    fn load(plugin: &'static str, settings: &Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let store = settings.store(loading).filter(|_| Settings::fits(plugin, loading))?;
+        let scope = match (&settings.counter_id, &settings.group) {
+            (Some(_), Some(_)) => {
+                return loading.fail(
+                    "group",
+                    "`group` and `counter_id` both name the counter",
+                    "keep one of them",
+                );
+            }
+            (Some(name), None) | (None, Some(name)) if name.is_empty() => {
+                let key = if settings.group.is_some() { "group" } else { "counter_id" };
+                return loading.fail(key, format!("`{key}` is empty"), "give a name, or remove it");
+            }
+            (Some(id), None) => [plugin, "counter_id", id],
+            (None, Some(group)) => [plugin, "group", group],
+            (None, None) => [plugin, loading.owner.kind, &loading.owner.id],
+        };
+        let mut common = Self {
+            sharing: None,
+            plugin,
+            scope: Name::of_texts(&scope),
+            is_named: settings.counter_id.is_some() || settings.group.is_some(),
+            store,
+            status: settings
+                .rejected_code
+                .as_ref()
+                .map_or(StatusCode::SERVICE_UNAVAILABLE, |status| status.0),
+            message: settings.rejected_msg.clone(),
+            allows_degradation: settings.allow_degradation,
+        };
+        if settings.counter_id.is_some() {
+            let form = if settings.rules.0.is_empty() { "" } else { "rules" };
+            let likeness =
+                Name::of_texts(&[&common.store_name(), settings.window_type.name(), form]);
+            common.sharing = Some(Sharing { name: common.scope, likeness, is_group: false });
+        }
+        Some(common)
+    }
+
+    fn store_name(&self) -> String {
+        if let Store::Redis(redis) = &self.store { redis.id.to_string() } else { String::new() }
+    }
+
+    /// The digest that identifies one rule. `which` distinguishes it from the limit's other rules.
+    /// Changing `terms` resets its counters, unless the limit is named; no other setting does.
+    fn rule(&self, which: &[&str], terms: &[&str]) -> Name {
+        which
+            .iter()
+            .chain(terms.iter().filter(|_| !self.is_named))
+            .fold(self.scope, |name, part| name.and(part))
+    }
+
+    fn refusal(&self, why: &str) -> Response {
+        Response::new(self.status, Reason::Limited, format!("{}: {why}", self.plugin))
+            .error_msg(self.message.as_deref())
+    }
+
+    /// Refuses the request, with `wait` as its `Retry-After`.
+    fn refuse(&self, why: &str, wait: Duration, exchange: &mut Exchange<'_>) -> Stop {
+        exchange.record.reply_headers.push(retry_after(wait));
+        self.refusal(why).into()
+    }
+
+    /// Whether an identical named limit has already counted this request; notes it if not. Body
+    /// mode runs the limits of both `variables_api` and the route, and one that is in both, with
+    /// the same counters and `terms`, must count once.
+    fn has_counted(
+        &self,
+        terms: impl FnOnce() -> Name,
+        counters: impl Iterator<Item = Name>,
+        exchange: &mut Exchange<'_>,
+    ) -> bool {
+        if !exchange.returns_variables || !self.is_named || exchange.is_dry_run {
+            return false;
+        }
+        let whole = terms().and(&self.store_name()).and(&self.allows_degradation.to_string());
+        let whole = counters.fold(whole, |whole, counter| whole.and(&counter.to_string()));
+        let has_counted = exchange.counted.contains(&whole);
+        exchange.counted.push(whole);
+        has_counted
+    }
+
+    /// Handles a request that cannot be counted: refuses it, unless `allow_degradation` is set.
+    fn failure(
+        &self,
+        error: &str,
+        message: Option<&str>,
+        exchange: &Exchange<'_>,
+    ) -> Result<(), Stop> {
+        let detail = format!("{}: {error}", self.plugin);
+        if !self.allows_degradation {
+            return Err(Response::new(Reason::LimitFailed.status(), Reason::LimitFailed, detail)
+                .error_msg(message)
+                .into());
+        }
+        tracing::warn!(
+            request_id = exchange.request.id.as_str(),
+            error = detail,
+            "a limit cannot count, and allows"
+        );
+        exchange.evaluator.warn(format!("allowed by `allow_degradation`: {error}"));
+        Ok(())
+    }
+
+    /// The longest that the counter store can delay a request.
+    fn store_wait(&self) -> Duration {
+        if let Store::Redis(redis) = &self.store { redis.timeout() } else { Duration::ZERO }
+    }
+}
+
+/// Loads a limit's rules: the list in `rules`, or else one rule from its top-level settings.
+fn rules_of<R>(
+    settings: &Settings,
+    own_keys: &[&str],
+    default_key: Option<&str>,
+    loading: &mut Loading<'_>,
+    mut rule: impl FnMut(
+        key::Key,
+        &settings::RuleSettings,
+        Option<usize>,
+        &mut Loading<'_>,
+    ) -> Option<R>,
+) -> Option<Vec<R>> {
+    if settings.rules.0.is_empty() {
+        let [count, time_window, conn, burst] =
+            [&settings.count, &settings.time_window, &settings.conn, &settings.burst]
+                .map(Clone::clone);
+        let own = settings::RuleSettings {
+            count,
+            time_window,
+            conn,
+            burst,
+            key: None,
+            header_prefix: None,
+        };
+        return Some(vec![rule(
+            key::Key::of_plugin(settings, default_key, loading)?,
+            &own,
+            None,
+            loading,
+        )?]);
+    } else if let Some(key) = own_keys.iter().find(|key| loading.part.has(key)) {
+        return loading.fail(
+            key,
+            format!("`{key}` cannot be used beside `rules`"),
+            "keep one of them",
+        );
+    }
+    // APISIX stores its default `key` even beside `rules`, so that value gets no warning.
+    if settings.key.as_deref().is_some_and(|key| key != "remote_addr") {
+        loading.warn("key", "`key` is ignored beside `rules`", "put it in each rule's `key`");
+    }
+    let listed = settings.rules.0.iter().zip(1..);
+    let rules: Vec<_> = listed
+        .map(|(given, number)| {
+            rule(key::Key::of_rule(given.key.as_ref(), loading)?, given, Some(number), loading)
+        })
+        .collect();
+    rules.into_iter().collect()
+}
+
+/// Rejects two rules with the same digest, which would count each request twice.
+fn are_distinct(names: impl Iterator<Item = Name>, loading: &mut Loading<'_>) -> Option<()> {
+    let mut seen = std::collections::HashSet::new();
+    if names.into_iter().all(|name| seen.insert(name)) {
+        return Some(());
+    }
+    loading.fail(
+        "rules",
+        "two rules would share their counters",
+        "give each its own `key` or `time_window`",
+    )
+}

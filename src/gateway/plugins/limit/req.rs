@@ -1,0 +1,111 @@
+//! `limit-req`: limits the request rate with a leaky bucket, and delays requests within a burst.
+
+use super::key::Key;
+use super::settings::{Settings, refuse_unused_redis};
+use super::{Common, Sharing};
+use crate::base::diagnostic::Diagnostics;
+use crate::base::format::yaml::Part;
+use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::limits::{Algorithm, Counted, Counter};
+use crate::model::digest::Name;
+use std::time::Duration;
+
+/// Within these ranges, a bucket's times fit in Redis's integers.
+const RATES: std::ops::RangeInclusive<f64> = 1e-6..=1e9;
+const BURSTS: std::ops::RangeInclusive<f64> = 0.0..=1e6;
+const SHORTEST_DELAY: Duration = Duration::from_millis(1);
+
+pub struct LimitReq {
+    common: Common,
+    rule: Name,
+    key: Key,
+    rate: f64,
+    burst: f64,
+    delays: bool,
+}
+
+impl Load for LimitReq {
+    const NAME: &str = "limit-req";
+    const STAGES: &[Stage] = &[Stage::Limit];
+    const IS_LIMIT: bool = true;
+    const PRIORITY: i64 = 1001;
+
+    type Settings = Settings;
+
+    fn check(settings: &Part, found: &mut Diagnostics) {
+        refuse_unused_redis(settings, found);
+    }
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let (common, key) = (
+            Common::load(Self::NAME, &settings, loading),
+            Key::of_plugin(&settings, None, loading),
+        );
+        let rate = settings.rate.filter(|rate| RATES.contains(rate));
+        let rate = rate.or_else(|| {
+            loading.fail(
+                "rate",
+                "`rate` is missing or out of range",
+                "give the requests a second, such as 10 or 0.5",
+            )
+        });
+        let burst = settings
+            .burst
+            .and_then(|text| text.parse().ok())
+            .filter(|burst| BURSTS.contains(burst));
+        let burst: f64 = burst.or_else(|| {
+            loading.fail(
+                "burst",
+                "`burst` is missing or out of range",
+                "give a number from 0 to 1000000",
+            )
+        })?;
+        let (common, key, rate) = (common?, key?, rate?);
+        let rule = common.rule(&[], &[&key.text, &rate.to_string(), &burst.to_string()]);
+        Some(Self { common, rule, key, rate, burst, delays: !settings.nodelay })
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for LimitReq {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (name, algorithm) = (
+            self.key.counter(self.rule, &exchange.facts()?)?,
+            Algorithm::Bucket { rate: self.rate, burst: self.burst },
+        );
+        let counted = Counted {
+            together: None,
+            counters: Vec::from_iter(name.map(|name| Counter { rule: self.rule, name, algorithm })),
+        };
+        if self.common.has_counted(|| counted.terms(), name.into_iter(), exchange) {
+            return Ok(());
+        }
+        let delay = match exchange.world.count(&self.common.store, &counted).await.as_deref() {
+            Ok([verdict]) if verdict.admits => verdict.time,
+            Ok(verdicts) => {
+                // The caller can retry once the backlog has drained to what `burst` allows.
+                let allowed =
+                    Duration::try_from_secs_f64(self.burst / self.rate).unwrap_or_default();
+                let wait = verdicts.first().map(|verdict| verdict.time.saturating_sub(allowed));
+                let why = "requests come faster than `rate`, and `burst` is used up";
+                return Err(self.common.refuse(why, wait.unwrap_or_default(), exchange));
+            }
+            Err(error) => return self.common.failure(&error.0, None, exchange),
+        };
+        if self.delays && !exchange.is_dry_run && delay >= SHORTEST_DELAY {
+            exchange.evaluator.warn(format!("delayed by {:.3} s", delay.as_secs_f64()));
+            exchange.world.wait(delay).await;
+        }
+        Ok(())
+    }
+
+    fn sharings(&self) -> Vec<Sharing> {
+        Vec::from_iter(self.common.sharing)
+    }
+
+    fn longest_wait(&self) -> Duration {
+        let delay =
+            Duration::try_from_secs_f64(self.burst / self.rate).ok().filter(|_| self.delays);
+        self.common.store_wait() + delay.unwrap_or_default()
+    }
+}

@@ -1,0 +1,170 @@
+//! `workflow`: refuses or limits a request by the first rule whose `case` matches.
+
+use super::Sharing;
+use super::settings::refuse_unused_redis;
+use crate::base::diagnostic::{Diagnostics, suggest};
+use crate::base::format::shapes::{Text, Unread};
+use crate::base::format::yaml::Part;
+use crate::gateway::chain::{Exchange, Load, Loading, Owner, Plugin, Stage, Stop};
+use crate::gateway::expression::Expression;
+use crate::gateway::plugins::registry::kinds;
+use crate::model::refusal::{Reason, Response};
+use http::StatusCode;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use std::sync::Arc;
+use std::time::Duration;
+
+const SHAPE: &str = "write `[[return, {code: 403}]]` or `[[limit-count, {...}]]`";
+
+/// The rules are read from the document, since an action is a pair of a name and its settings.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    #[serde(rename = "rules")]
+    _rules: Vec<RuleSettings>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct RuleSettings {
+    #[serde(default, rename = "case")]
+    _case: Unread,
+    #[serde(rename = "actions")]
+    _actions: Vec<Unread>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct Return {
+    code: Text<StatusCode>,
+}
+
+pub struct Workflow {
+    rules: Vec<(Option<Expression>, Action)>,
+    /// Whether a limit action replaces the plugin of the same name. In a global rule it does not.
+    replaces_limits: bool,
+}
+
+enum Action {
+    Return(StatusCode),
+    Limit(&'static str, Arc<dyn Plugin>),
+}
+
+/// Loads a rule's action. `loading.part` is that rule.
+fn action(loading: &mut Loading<'_>) -> Option<Action> {
+    let actions: Vec<Part> = loading.part.get("actions").iter().flat_map(Part::children).collect();
+    let pair: Vec<Part> = actions
+        .first()
+        .filter(|pair| pair.is_list())
+        .iter()
+        .flat_map(|pair| pair.children())
+        .collect();
+    let [name, settings] = pair.as_slice() else {
+        return loading.fail("actions", "an action is a name and its settings", SHAPE);
+    };
+    let name = name.text().unwrap_or_default();
+    let settings = settings.renamed(name);
+    match name {
+        "return" => settings.decode(loading.found).map(|Return { code }| Action::Return(code.0)),
+        _ if settings.has("group") => {
+            loading.fail("actions", "an action cannot have a `group`", "use `counter_id`")
+        }
+        _ => {
+            let limits = kinds().filter(|kind| kind.is_limit);
+            let Some(kind) = limits.clone().find(|kind| kind.name == name) else {
+                let remedy = suggest(name, limits.map(|kind| kind.name).chain(["return"]), SHAPE);
+                return loading.fail("actions", format!("there is no action `{name}`"), remedy);
+            };
+            Some(Action::Limit(kind.name, (kind.load)(&mut loading.inner(settings))?))
+        }
+    }
+}
+
+impl Load for Workflow {
+    const NAME: &str = "workflow";
+    const STAGES: &[Stage] = &[Stage::Limit];
+    const IS_FOR_VARIABLES: bool = true;
+    const PRIORITY: i64 = 1006;
+
+    type Settings = Settings;
+
+    fn check(settings: &Part, found: &mut Diagnostics) {
+        let rules = settings.get("rules");
+        for actions in rules.iter().flat_map(Part::children).filter_map(|rule| rule.get("actions"))
+        {
+            let pairs: Vec<Part> = actions.children().filter(Part::is_list).collect();
+            if let Some(second) = actions.children().nth(1).filter(|_| !pairs.is_empty()) {
+                found.push(second.place().error(
+                    "only a rule's first action would run",
+                    "keep one; put a further limit in a plugin of its own, or in `limit-count`'s `rules`",
+                ));
+            }
+            for settings in pairs.iter().filter_map(|pair| pair.children().nth(1)) {
+                refuse_unused_redis(&settings, found);
+            }
+        }
+    }
+
+    fn load(_: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        let listed = loading.part.get("rules")?;
+        let rule = |(part, number): (Part, usize)| {
+            let case = part.get("case").map(|case| Expression::load(&case, loading.found));
+            // Each rule has counters of its own.
+            let owner = &Owner {
+                kind: loading.owner.kind,
+                id: format!("{}\nworkflow {number}", loading.owner.id).into(),
+            };
+            let action = action(&mut Loading { part, owner, found: loading.found, ..*loading })?;
+            Some((case.map_or(Some(None), |case| case.map(Some))?, action))
+        };
+        let rules: Vec<_> = listed.children().zip(1..).map(rule).collect();
+        let rules = rules.into_iter().collect::<Option<_>>()?;
+        Some(Self { rules, replaces_limits: loading.owner.kind != Owner::GLOBAL })
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for Workflow {
+    async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        for ((case, action), number) in self.rules.iter().zip(1_usize..) {
+            if !case.as_ref().map_or(Ok(true), |case| case.holds(&exchange.facts()?))? {
+                continue;
+            }
+            exchange.evaluator.warn(format!("rule {number} holds"));
+            return match action {
+                Action::Return(status) => {
+                    let refusal = Response::new(
+                        *status,
+                        Reason::WorkflowDenied,
+                        format!("workflow: rule {number} holds"),
+                    );
+                    Err(refusal.error_msg(Some("rejected by workflow")).into())
+                }
+                Action::Limit(..) if exchange.are_limits_overridden => Ok(()),
+                Action::Limit(name, limit) => {
+                    exchange.replaced.extend(self.replaces_limits.then_some(*name));
+                    limit.run(stage, exchange).await
+                }
+            };
+        }
+        Ok(())
+    }
+
+    fn sharings(&self) -> Vec<Sharing> {
+        self.limits().flat_map(Plugin::sharings).collect()
+    }
+
+    fn longest_wait(&self) -> Duration {
+        self.limits().map(Plugin::longest_wait).max().unwrap_or_default()
+    }
+}
+
+impl Workflow {
+    fn limits(&self) -> impl Iterator<Item = &dyn Plugin> {
+        self.rules.iter().filter_map(|(_, action)| match action {
+            Action::Limit(_, limit) => Some(&**limit),
+            Action::Return(_) => None,
+        })
+    }
+}

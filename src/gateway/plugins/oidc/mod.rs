@@ -1,0 +1,463 @@
+//! `openid-connect`: verifies an OpenID provider's bearer tokens, and logs in browsers.
+
+mod assertion;
+mod bearer;
+mod browser;
+mod claims;
+mod client;
+mod cookies;
+mod grants;
+mod headers;
+mod id_token;
+mod login;
+mod logout;
+mod page;
+mod pending;
+mod renewal;
+mod replay;
+mod rules;
+mod seal;
+mod session;
+mod settings;
+mod shared;
+mod site;
+mod store;
+mod user;
+mod vendor;
+
+pub use client::Userinfo;
+pub use cookies::hide as hide_cookies;
+pub use headers::IDENTITY_HEADERS;
+pub use user::User;
+pub use vendor::has_any_tenant;
+
+use super::auth::{Caller, admit};
+use crate::base::format::time::since_1970;
+use crate::base::format::yaml::Part;
+use crate::base::jose::Algorithm;
+use crate::base::secret::Secret;
+use crate::base::telemetry::logs::clip;
+use crate::gateway::chain::{Affinity, Entrance, Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::expression::Variable;
+use crate::gateway::platform::World;
+use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::request::Http;
+use crate::rego::value;
+use crate::token::{self, Identity, Trust, TrustedKeys};
+use bearer::Bearer;
+use browser::{Arrival, Browser};
+use claims::make_flags_boolean;
+use client::{Claims, Client, Failure};
+use headers::Headers;
+use http::StatusCode;
+use rules::Rules;
+use serde_json::{Value, json};
+use session::Session;
+use settings::{Settings, UnauthAction};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+use vendor::Named;
+
+pub struct OpenIdConnect {
+    client: Arc<Client>,
+    bearer: Option<Bearer>,
+    /// `None` with `bearer_only`.
+    browser: Option<Browser>,
+    rules: Rules,
+    headers: Headers,
+    consumer_claim: Option<String>,
+    anonymous_consumer: Option<String>,
+}
+
+/// The context of one request: the HTTP request, the platform and the current time.
+#[derive(Clone, Copy)]
+struct Visit<'a> {
+    http: &'a Http,
+    world: &'a dyn World,
+    /// Seconds since 1970.
+    now: u64,
+}
+
+impl Visit<'_> {
+    fn live(&self) -> Result<&'static dyn World, Failure> {
+        let offline =
+            || Failure::Unavailable("offline, a session cannot be fetched or refreshed".to_owned());
+        self.world.live().ok_or_else(offline)
+    }
+}
+
+fn seconds(time: SystemTime) -> u64 {
+    since_1970(time).as_secs()
+}
+
+fn unavailable(failure: &Failure) -> Response {
+    let detail = format!("openid-connect: {}", failure.why());
+    Response::new(StatusCode::SERVICE_UNAVAILABLE, Reason::ServiceUnavailable, detail)
+        .json("error", "the identity provider is not available")
+}
+
+fn identity_of(issuer: &str, claims: Claims) -> Result<Arc<Identity>, Failure> {
+    Ok(Arc::new(Identity::of_provider(issuer, parsed(claims)?)))
+}
+
+fn parsed(claims: Claims) -> Result<crate::rego::Value, Failure> {
+    value::from_json(&claims.into(), token::MAX_CLAIMS_DEPTH)
+        .ok_or_else(|| Failure::Unavailable("the claims nest too deeply".to_owned()))
+}
+
+/// Returns a bearer token's identity and claims, with `*_verified` claims converted to booleans.
+fn with_claims(identity: Arc<Identity>) -> Result<(Arc<Identity>, Claims), Refusal> {
+    let unusable = || Refusal::internal("a token's claims are no object");
+    let Ok(Value::Object(mut claims)) = serde_json::to_value(&identity.claims) else {
+        return Err(unusable());
+    };
+    if !make_flags_boolean(&mut claims) {
+        return Ok((identity, claims));
+    }
+    let with_flags = parsed(claims.clone()).map_err(|_| unusable())?;
+    let (issuer, subject) = (identity.issuer.clone(), identity.subject.clone());
+    Ok((Arc::new(Identity { issuer, subject, claims: with_flags, ..*identity }), claims))
+}
+
+fn identity_in(session: &Session, client: &Client) -> Result<Arc<Identity>, Failure> {
+    let claims = session.claims();
+    let issuer = claims.get("iss").and_then(Value::as_str).unwrap_or_default().to_owned();
+    let awaits_userinfo = session.awaits_userinfo && client.uses_userinfo;
+    Ok(Arc::new(Identity { awaits_userinfo, ..Identity::of_provider(&issuer, parsed(claims)?) }))
+}
+
+/// The settings for verifying tokens against the provider's published keys.
+fn trust(settings: &Settings, client: &Client) -> Trust {
+    let expected = &settings.token_signing_alg_values_expected.0;
+    let names = token::algorithm_names()
+        .filter(|name| expected.is_empty() || expected.iter().any(|one| one == name));
+    let refresh_interval =
+        Duration::from_secs(settings.jwk_expires_in.unwrap_or(300).max(1).into());
+    Trust {
+        keys: TrustedKeys::Published { provider: client.provider.clone(), refresh_interval },
+        algorithms: names.filter_map(token::parse_algorithm).collect(),
+        leeway: Duration::from_secs(settings.iat_slack.unwrap_or(120).into()),
+        require_exp: true,
+    }
+}
+
+/// Reports settings that are unsupported and unsafe to ignore, or risky or ineffective as written.
+fn lint(settings: &Settings, loading: &mut Loading<'_>) {
+    for key in ["par", "dpop"] {
+        let enabled = loading.part.get(key).and_then(|part| part.get("enabled"));
+        if enabled.and_then(|flag| flag.decode(loading.found)) == Some(true) {
+            loading.fail::<()>(key, format!("ezauthz does not support `{key}`"), "remove it");
+        }
+    }
+    if loading.part.get("proxy_opts").is_some_and(|part| part.children().next().is_some()) {
+        let remedy = "set `HTTPS_PROXY` and `NO_PROXY` in the server's environment instead";
+        loading.fail::<()>("proxy_opts", "ezauthz does not support `proxy_opts`", remedy);
+    }
+    let expected = settings.token_signing_alg_values_expected.0.iter();
+    for name in expected.filter(|name| Algorithm::named(name).is_none() && *name != "none") {
+        let message = format!("there is no algorithm `{name}`");
+        loading.fail::<()>(
+            "token_signing_alg_values_expected",
+            message,
+            "write one such as `RS256`",
+        );
+    }
+    let is_open = settings.discovery.as_ref().is_some_and(|url| vendor::is_multi_tenant(&url.0));
+    if is_open && settings.claim_validator.issuer.valid_issuers.is_none() {
+        loading.warn(
+            "discovery",
+            "this endpoint of Entra lets in every tenant, whose owners choose their users' claims",
+            "use your tenant's, or list the tenants in `claim_validator.issuer.valid_issuers`, where `{tenantid}` is any",
+        );
+    }
+    if settings.anonymous_consumer.is_some() && settings.consumer_claim.is_none() {
+        loading.fail::<()>(
+            "anonymous_consumer",
+            "`anonymous_consumer` needs `consumer_claim`",
+            "add it",
+        );
+    }
+}
+
+impl Load for OpenIdConnect {
+    const NAME: &str = "openid-connect";
+    const STAGES: &[Stage] = &[Stage::Authenticate];
+    const PRIORITY: i64 = 2599;
+    const VOUCHES: bool = true;
+
+    type Settings = Settings;
+
+    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+        lint(&settings, loading);
+        let client = Arc::new(Client::load(&settings, loading)?);
+        let rules = Rules::load(&settings, &client, loading);
+        let bearer =
+            Bearer::is_configured(&settings).then(|| Bearer::load(&settings, &client, loading));
+        let browser = (!settings.bearer_only).then(|| Browser::load(&settings, &client, loading));
+        if bearer.is_some() && rules.as_ref().is_some_and(Rules::takes_any_audience) {
+            loading.warn(
+                "claim_validator",
+                "a bearer token passes whichever client or API the provider made it for",
+                "remove `match_with_client_id: false`, or add `valid_audiences`",
+            );
+        }
+        Some(Self {
+            client,
+            bearer: bearer.map_or(Some(None), |bearer| bearer.map(Some))?,
+            browser: browser.map_or(Some(None), |browser| browser.map(Some))?,
+            rules: rules?,
+            headers: Headers::new(&settings),
+            consumer_claim: settings.consumer_claim,
+            anonymous_consumer: settings.anonymous_consumer,
+        })
+    }
+
+    fn complete(settings: &mut serde_json::Map<String, serde_json::Value>, _: bool) {
+        if settings.get("bearer_only") != Some(&true.into()) {
+            let session = settings.entry("session").or_insert(serde_json::json!({}));
+            session.as_object_mut().into_iter().for_each(crate::gateway::chain::add_secret);
+        }
+    }
+
+    fn establishes(settings: &crate::base::format::yaml::Part) -> &'static [&'static str] {
+        if settings.has("consumer_claim") {
+            &[Variable::OF_CLAIMS, Variable::OF_CONSUMER]
+        } else {
+            &[Variable::OF_CLAIMS]
+        }
+    }
+
+    fn entrances(settings: &Part) -> Vec<Entrance> {
+        browser::entrances(settings)
+    }
+}
+
+#[async_trait::async_trait]
+impl Plugin for OpenIdConnect {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let visit = Visit {
+            http: exchange.http()?,
+            world: exchange.world,
+            now: seconds(exchange.evaluator.now()),
+        };
+        let copied = self.bearer.iter().flat_map(Bearer::copied_headers);
+        let secret = copied.filter(|name| crate::base::secret::detect::may_name_a_secret(name));
+        for text in secret.filter_map(|name| visit.http.header(name)) {
+            exchange.evaluator.hide(Secret::new(text));
+        }
+        // Strip the client's identity headers now, so that later plugins do not see them.
+        let forged = IDENTITY_HEADERS.into_iter().filter(|name| visit.http.header(name).is_some());
+        exchange.upstream.remove.extend(forged.map(str::to_owned));
+
+        let mut user = match visit.world.recalled() {
+            Some(witness) => self.recall(witness, visit.http, exchange)?,
+            None => {
+                let found = self.authenticate(visit, exchange).await;
+                self.note_outcome(visit.world, &found);
+                found?
+            }
+        };
+        let consumer = self.choose_consumer(user.as_ref().map(|user| &*user.identity), exchange)?;
+        if let Some(user) = &mut user {
+            user.consumer = consumer;
+            exchange.identity = Some(user.identity.clone());
+        }
+        exchange.user = user.or(exchange.user.take());
+        Ok(())
+    }
+
+    fn affinity(&self, http: &Http) -> Affinity {
+        self.browser.as_ref().map_or(Affinity::None, |browser| browser.affinity(http))
+    }
+
+    fn provider(&self) -> Option<&token::Provider> {
+        Some(&self.client.provider)
+    }
+
+    fn vouched_headers(&self) -> Vec<Arc<str>> {
+        IDENTITY_HEADERS.map(Arc::from).into()
+    }
+
+    fn is_guard(&self) -> bool {
+        self.browser.as_ref().is_none_or(|browser| browser.unauth_action != UnauthAction::Pass)
+    }
+}
+
+impl OpenIdConnect {
+    /// Authenticates by bearer token or session. `None` if `unauth_action: pass` lets an
+    /// unauthenticated caller through.
+    async fn authenticate(
+        &self,
+        visit: Visit<'_>,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<Option<User>, Stop> {
+        if let Some(claims) = visit.world.assumed_claims() {
+            return self.described(claims.clone(), visit, exchange).await.map(Some);
+        } else if let Some(bearer) = &self.bearer
+            && let Some(token) = Bearer::token(visit.http, &self.rules)?
+        {
+            let identity = bearer.verify(token, &self.client, &self.rules, visit).await?;
+            let (identity, claims) = with_claims(identity)?;
+            exchange.record.identify(&identity);
+            self.note_user(visit.world, &identity, None);
+            self.rules.check_bearer(claims)?;
+            self.headers.of_bearer(token, &identity, &mut exchange.upstream);
+            return Ok(Some(User {
+                identity,
+                consumer: None,
+                access_token: Some((Secret::new(token), self.client.clone())),
+                lost_claims: Vec::new(),
+                overridden_claims: Claims::new(),
+                has_any_audience: !self.rules.names_audience(),
+            }));
+        }
+        let Some(browser) = &self.browser else {
+            return Err(self.rules.unauthorized("the request has no bearer token").into());
+        };
+        match browser.receive(visit).await {
+            Arrival::LoggedIn(session, cookies) => {
+                if !cookies.is_empty() {
+                    // A shared cache must not give the cookie to the next visitor.
+                    exchange
+                        .upstream
+                        .response_headers
+                        .push(("cache-control".to_owned(), "private".to_owned()));
+                }
+                // Set the cookies even if a later plugin refuses: the old refresh token may be
+                // spent.
+                exchange
+                    .record
+                    .reply_headers
+                    .extend(cookies.into_iter().map(|cookie| ("set-cookie".to_owned(), cookie)));
+                let identity =
+                    identity_in(&session, &self.client).map_err(|failure| unavailable(&failure))?;
+                exchange.record.identify(&identity);
+                self.note_user(visit.world, &identity, Some(&session));
+                self.require_userinfo(&identity)?;
+                self.rules.check_schema(|| session.document())?;
+                self.rules.check_scopes(&session.scope)?;
+                self.headers.of_session(&session, visit.now, exchange);
+                let unasked = session.access_token.as_ref().filter(|_| session.userinfo.is_none());
+                Ok(Some(User {
+                    identity,
+                    consumer: None,
+                    access_token: unasked
+                        .map(|token| (Secret::new(token.text()), self.client.clone())),
+                    lost_claims: session.lost_claims(),
+                    overridden_claims: session.overridden_claims(),
+                    has_any_audience: false,
+                }))
+            }
+            Arrival::Stranger(why) if browser.unauth_action == UnauthAction::Pass => {
+                exchange.evaluator.warn(format!("passed without a login: {why}"));
+                self.headers.without_access_token(&mut exchange.upstream);
+                Ok(None)
+            }
+            Arrival::Stranger(why) => Err(self.rules.unauthorized(&why).into()),
+            Arrival::Answered(response, session) => {
+                let identity = session.and_then(|session| identity_in(&session, &self.client).ok());
+                identity.iter().for_each(|identity| exchange.record.identify(identity));
+                Err(response.into())
+            }
+        }
+    }
+
+    /// Refuses a session that still awaits userinfo, if `claim_schema` or `consumer_claim` needs
+    /// it.
+    fn require_userinfo(&self, identity: &Identity) -> Result<(), Refusal> {
+        let lacks = |name: &str| value::get(&identity.claims, name).is_none();
+        let is_unsettled = |claim: &String| {
+            let has_flag = ["email", "phone_number"].contains(&claim.as_str());
+            lacks(claim) || (has_flag && lacks(&format!("{claim}_verified")))
+        };
+        if self.rules.describes_userinfo {
+            identity.require_userinfo("`claim_schema`")
+        } else if identity.awaits_userinfo && self.consumer_claim.as_ref().is_some_and(is_unsettled)
+        {
+            identity.require_userinfo("`consumer_claim`")
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Builds the user from claims given by `explain` or a test. The user counts as logged in, or
+    /// as having a bearer token under `bearer_only`.
+    async fn described(
+        &self,
+        mut claims: Claims,
+        visit: Visit<'_>,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<User, Stop> {
+        let discovered =
+            self.client.discover(visit.world).await.map_err(|failure| unavailable(&failure))?;
+        let usual = self.client.issuers.iter().flatten().next().unwrap_or(&discovered.issuer);
+        let tenant = claims.get("tid").and_then(Value::as_str).unwrap_or("tenant").to_owned();
+        let issuer =
+            claims.entry("iss").or_insert_with(|| vendor::for_tenant(usual, &tenant).into());
+        let issuer = issuer.as_str().unwrap_or_default().to_owned();
+        if !self.client.is_issuer(Named::Token(&issuer, Some(&tenant)), &discovered.issuer) {
+            return Err(self
+                .rules
+                .invalid(Reason::Issuer, "the token's issuer is not accepted", None)
+                .into());
+        }
+        make_flags_boolean(&mut claims);
+        let is_bearer = self.browser.is_none();
+        if is_bearer {
+            self.rules.complete(&mut claims);
+            self.rules.check_bearer(claims.clone())?;
+        } else {
+            self.rules.check_schema(
+                || json!({"user": claims, "id_token": claims, "access_token": "<access_token>"}),
+            )?;
+            self.rules.check_scopes(&rules::scopes_in(&claims).unwrap_or_default())?;
+        }
+        let identity = identity_of(&issuer, claims).map_err(|failure| unavailable(&failure))?;
+        exchange.record.identify(&identity);
+        self.headers.of_bearer("<access_token>", &identity, &mut exchange.upstream);
+        Ok(User {
+            identity,
+            consumer: None,
+            access_token: None,
+            lost_claims: Vec::new(),
+            overridden_claims: Claims::new(),
+            has_any_audience: is_bearer && !self.rules.names_audience(),
+        })
+    }
+
+    /// Maps the user to a consumer by `consumer_claim`, falling back to `anonymous_consumer`. A
+    /// user with no consumer is refused, since they would bypass all per-consumer limits.
+    fn choose_consumer(
+        &self,
+        identity: Option<&Identity>,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<Option<Arc<str>>, Response> {
+        let Some(claim) = &self.consumer_claim else { return Ok(None) };
+        let read = |name: &str| value::get(&identity?.claims, name);
+        // Ignore an unverified claim: users can often put any email or number in their profile.
+        let verified = read(&format!("{claim}_verified")).map(value::plain_text);
+        let name =
+            read(claim).and_then(value::as_str).filter(|_| verified.as_deref() != Some("false"));
+        let own = name.and_then(|name| exchange.consumers.named(name));
+        let anonymous = || exchange.consumers.named(self.anonymous_consumer.as_deref()?);
+        let Some(member) = own.or_else(anonymous).cloned() else {
+            if identity.is_none() && self.anonymous_consumer.is_none() {
+                return Ok(None);
+            }
+            let detail = match name {
+                Some(name) => format!("openid-connect: there is no consumer {:?}", clip(name, 256)),
+                None => format!(
+                    "openid-connect: the claim `{claim}` is missing, not text or not verified"
+                ),
+            };
+            let refusal = Response::new(StatusCode::FORBIDDEN, Reason::ConsumerDenied, detail);
+            return Err(refusal.json("message", "The consumer is forbidden."));
+        };
+        let name = member.consumer.username.clone();
+        admit(
+            Caller { member, credential_id: None, is_anonymous: own.is_none(), carrier: None },
+            exchange,
+        );
+        Ok(Some(name))
+    }
+}

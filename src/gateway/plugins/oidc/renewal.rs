@@ -1,0 +1,165 @@
+//! Refreshes a session exactly once, however many requests find its token expired. A provider that
+//! rotates refresh tokens treats reuse as theft, and ends the login.
+
+use super::Visit;
+use super::client::Failure;
+use super::grants::Grants;
+use super::seal::random;
+use super::session::Session;
+use super::shared::Shared;
+use super::store::Sessions;
+use crate::base::cache::{Detached, Entry, Expiring, Key};
+use crate::gateway::platform::World;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
+
+/// How long a refresh's result is cached for requests that still send the old cookie.
+const GRACE: Duration = Duration::from_secs(300);
+const CACHE_BYTES: u64 = 64 << 20;
+/// The most refreshes by which a request's cookie may be out of date.
+const MAX_STEPS: usize = 64;
+/// The backoff after a failed refresh, unless the provider sends `Retry-After`.
+const USUAL_PAUSE: Duration = Duration::from_secs(10);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(25);
+/// How long to wait for another node's refresh. Shorter than the shipped Envoy timeout.
+const LOCK_WAIT: Duration = Duration::from_secs(4);
+
+type Renewals = LazyLock<Expiring<Arc<Session>, Failure>>;
+
+/// Refreshed sessions, keyed by the id and generation of the session that each replaces.
+static REFRESHED: Renewals = LazyLock::new(|| Expiring::new(CACHE_BYTES));
+/// Recent refresh failures, each cached until its backoff ends.
+static FAILED: LazyLock<Expiring<Failure, ()>> = LazyLock::new(|| Expiring::new(4 << 20));
+/// Refreshes have their own pool of detached tasks, so that other slow loads cannot fill it and
+/// cost a user their login.
+static REFRESHES: Detached = Detached::new();
+
+pub struct Renewal {
+    pub grants: Grants,
+    pub sessions: Sessions,
+    /// How many seconds before its expiry a token is refreshed.
+    pub leeway: u64,
+}
+
+/// The cache key of a session's generation. The id is random and secret, so the key needs no
+/// settings; routes that share a session must share its refresh too.
+pub fn key(session: &Session) -> Key {
+    Key::of(&format!("{} {}", session.id, session.generation))
+}
+
+impl Renewal {
+    pub fn is_due(&self, session: &Session, now: u64) -> bool {
+        // Cap the leeway: one as long as the token's lifetime would refresh on every request.
+        let leeway = self.leeway.min(session.expires.saturating_sub(session.renewed) / 2);
+        session.expires <= now + leeway
+    }
+
+    /// Refreshes the session. The refresh outlives a dropped request, or the new token would be
+    /// lost.
+    pub async fn renew(
+        self: &Arc<Self>,
+        mut session: Arc<Session>,
+        visit: Visit<'_>,
+    ) -> Result<Arc<Session>, Failure> {
+        let world = visit.live()?;
+        for _ in 0..MAX_STEPS {
+            let this = self.clone();
+            session =
+                REFRESHES.run(async move { Box::pin(this.step(&session, world)).await }).await?;
+            if session.renewed >= visit.now || !self.is_due(&session, visit.now) {
+                return Ok(session);
+            }
+        }
+        Err(Failure::refused("the browser keeps sending an old session cookie"))
+    }
+
+    pub fn recent_failure(session: &Session) -> Option<Failure> {
+        FAILED.get(key(session))
+    }
+
+    /// The session's newest generation in this node's cache. Makes no network call.
+    pub fn newest(mut session: Arc<Session>) -> Arc<Session> {
+        for _ in 0..MAX_STEPS {
+            let Some(next) = REFRESHED.get(key(&session)) else { break };
+            session = next;
+        }
+        session
+    }
+
+    async fn step(&self, session: &Session, world: &dyn World) -> Result<Arc<Session>, Failure> {
+        static WAITING: Renewals = LazyLock::new(|| Expiring::new(0));
+        let Some(shared) = &self.sessions.shared else {
+            return self.once_a_node(session, world).await;
+        };
+        let load = async {
+            let value = self.once_a_fleet(shared, session, world).await?;
+            Ok(Entry { value, expires: None, bytes: 0 })
+        };
+        WAITING.get_or_load(key(session), Box::pin(load)).await
+    }
+
+    async fn once_a_node(
+        &self,
+        session: &Session,
+        world: &dyn World,
+    ) -> Result<Arc<Session>, Failure> {
+        let load = async {
+            let next = self.grants.refresh(world, session).await;
+            if let Err(failure @ (Failure::Throttled(..) | Failure::Unavailable(_))) = &next {
+                tracing::warn!(error = failure.why(), "cannot refresh a session");
+                let asked = if let Failure::Throttled(_, asked) = failure { *asked } else { None };
+                let expires =
+                    Some(Instant::now() + asked.unwrap_or(USUAL_PAUSE).min(LONGEST_PAUSE));
+                let entry = Entry { value: failure.clone(), expires, bytes: failure.why().len() };
+                if Self::recent_failure(session).is_none() {
+                    FAILED.insert(key(session), entry);
+                }
+            }
+            let next = next?;
+            let bytes = serde_json::to_vec(&next).map_or(0, |json| json.len());
+            Ok(Entry { value: Arc::new(next), expires: Some(Instant::now() + GRACE), bytes })
+        };
+        REFRESHED.get_or_load(key(session), Box::pin(load)).await
+    }
+
+    async fn once_a_fleet(
+        &self,
+        shared: &Shared,
+        session: &Session,
+        world: &dyn World,
+    ) -> Result<Arc<Session>, Failure> {
+        let lock = shared.key("refresh", &format!("{} {}", session.id, session.generation));
+        // The lock outlasts four calls (discovery, keys, token, userinfo), and expires if its node
+        // dies.
+        let lease = (4 * self.grants.client.provider.timeout).as_secs() + 2;
+        let (ours, deadline) = (random()?, Instant::now() + LOCK_WAIT);
+        loop {
+            // Read the holder back instead of using the reply to `SET`, which may have been
+            // retried.
+            shared
+                .run::<()>(redis::cmd("SET").arg(&lock).arg(&ours).arg("NX").arg("EX").arg(lease))
+                .await?;
+            let holder: Option<String> = shared.run(redis::cmd("GET").arg(&lock)).await?;
+            let current = self.sessions.fetch(shared, &session.id).await?;
+            if current.generation > session.generation {
+                return Ok(Arc::new(current));
+            } else if holder.as_ref() == Some(&ours) {
+                break;
+            } else if Instant::now() >= deadline {
+                return Err(Failure::Unavailable(
+                    "another node is still refreshing the session".to_owned(),
+                ));
+            }
+            sleep(POLL).await;
+        }
+        let outcome = match self.once_a_node(session, world).await {
+            Ok(next) => self.sessions.save(&next).await.map(|()| next),
+            failed => failed,
+        };
+        // If this fails, the lock expires by itself.
+        let _ = shared.run::<()>(redis::cmd("DEL").arg(&lock)).await;
+        outcome
+    }
+}

@@ -1,0 +1,280 @@
+//! The `opa` plugin: evaluates a policy written for one of OPA's integrations.
+
+mod apisix;
+mod dapr;
+mod envoy;
+mod envoy_body;
+mod gatekeeper;
+mod library;
+mod settings;
+
+use crate::clients::http::HttpCall;
+use crate::gateway::chain::{Exchange, Plugin, Stage, Stop};
+use crate::gateway::expression::{Facts, Template};
+use crate::model::decision::Upstream;
+use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::request::Http;
+use crate::rego::{self, EvalError, Program, Reads, Value, value};
+use apisix::Apisix;
+use dapr::Dapr;
+use envoy::Envoy;
+use gatekeeper::Gatekeeper;
+use http::StatusCode;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub use library::Library;
+
+pub struct Opa {
+    decider: Decider,
+    dialect: Dialect,
+}
+
+enum Decider {
+    Local(Program, Reads),
+    /// A rule in a remote OPA server.
+    Remote {
+        url: url::Url,
+        timeout: Duration,
+        verifies_tls: bool,
+    },
+}
+
+/// The integration's format for the policy's input and result.
+enum Dialect {
+    Apisix(Apisix),
+    Envoy(Envoy),
+    Dapr(Dapr),
+    Gatekeeper(Gatekeeper),
+    Templates(InputTemplate),
+}
+
+enum InputTemplate {
+    Text(Template),
+    Map(BTreeMap<String, InputTemplate>),
+}
+
+/// Why a policy gave no result.
+enum NoResult {
+    Undefined,
+    Failed(String),
+    Unreachable(String),
+}
+
+/// The policy's decision.
+enum Verdict {
+    Allow(Upstream),
+    Deny(Response),
+}
+
+#[async_trait::async_trait]
+impl Plugin for Opa {
+    async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let request = exchange.current();
+        let http = request.wire().unwrap_or(exchange.http()?);
+        if let Some(identity) = exchange.identity.as_ref().filter(|it| it.awaits_userinfo)
+            && self.decider.may_read_userinfo()
+        {
+            identity.require_userinfo("the `opa` plugin")?;
+        }
+        let input = match &self.dialect {
+            Dialect::Apisix(options) => options.input(http, exchange),
+            Dialect::Envoy(options) => envoy::input(http, options)?,
+            Dialect::Dapr(options) => options.input(http)?,
+            Dialect::Gatekeeper(options) => options.input(http)?,
+            Dialect::Templates(template) => template.expand(&exchange.facts()?)?,
+        };
+        let result = self.decide(input, exchange).await?;
+        let verdict = match &self.dialect {
+            Dialect::Apisix(options) => options.verdict(result),
+            Dialect::Envoy(_) => envoy::verdict(result, exchange),
+            Dialect::Dapr(options) => options.verdict(result),
+            Dialect::Gatekeeper(_) | Dialect::Templates(_) => only_true(result),
+        };
+        match verdict {
+            Verdict::Allow(changes) => {
+                // Refuse a query with `;`: an edit could miss a parameter that the upstream sees.
+                if !changes.query_set.is_empty() || !changes.query_remove.is_empty() {
+                    envoy::parsed_query(http.raw_query())?;
+                }
+                check_headers(changes.set.iter().map(|(name, text)| (&**name, &**text.expose())))?;
+                check_headers(
+                    changes
+                        .response_headers
+                        .iter()
+                        .map(|(name, text)| (name.as_str(), text.as_str())),
+                )?;
+                exchange.upstream.extend(changes);
+                Ok(())
+            }
+            Verdict::Deny(response) => {
+                check_headers(
+                    response.headers.iter().map(|(name, text)| (name.as_str(), text.as_str())),
+                )?;
+                Err(Stop::Respond(response))
+            }
+        }
+    }
+
+    fn vouched_headers(&self) -> Vec<std::sync::Arc<str>> {
+        let Dialect::Apisix(options) = &self.dialect else { return Vec::new() };
+        options.send_headers_upstream.iter().map(|name| name.to_ascii_lowercase().into()).collect()
+    }
+
+    fn is_guard(&self) -> bool {
+        true
+    }
+}
+
+impl Decider {
+    /// Whether the policy may read userinfo, as claims or in `openid-connect`'s `X-Userinfo`
+    /// header.
+    fn may_read_userinfo(&self) -> bool {
+        let Self::Local(_, reads) = self else { return true };
+        let holds_headers =
+            |key: &String| ["attributes", "request", "http", "headers"].contains(&&**key);
+        let ends_above = |path: &[String]| path.last().is_none_or(holds_headers);
+        reads.input(&["identity", "claims"])
+            || reads.input_paths().any(|path| {
+                ends_above(path) || path.iter().any(|key| key.eq_ignore_ascii_case("x-userinfo"))
+            })
+    }
+}
+
+impl Opa {
+    async fn decide(
+        &self,
+        input: Value,
+        exchange: &Exchange<'_>,
+    ) -> Result<Result<Value, NoResult>, Refusal> {
+        let (url, timeout, verifies_tls) = match &self.decider {
+            Decider::Remote { url, timeout, verifies_tls } => {
+                (url.clone(), *timeout, *verifies_tls)
+            }
+            Decider::Local(program, reads) => {
+                crate::model::recording::notice_input(&input, reads.input_paths());
+                let (result, effects) = exchange.evaluator.run(program, input, None).await;
+                exchange.evaluator.report(program, &effects, std::iter::empty());
+                return match result {
+                    Err(error @ (EvalError::TimeLimit | EvalError::Busy)) => Err(error.into()),
+                    Err(error) => Ok(Err(NoResult::Failed(error.to_string()))),
+                    Ok(result) => Ok(result.ok_or(NoResult::Undefined)),
+                };
+            }
+        };
+        // Reserve twice the size, since serializing makes a copy.
+        crate::model::request::memory::hold(2 * quoted_bytes(&input))?;
+        let body = rego::marshal(&value::object([("input", input)])).into();
+        let mut call = HttpCall { body, timeout, ..HttpCall::new(http::Method::POST, url) }
+            .header("content-type", "application/json");
+        call.transport.tls_insecure_skip_verify = !verifies_tls;
+        Ok(match exchange.world.send(&call).await {
+            Err(error) => Err(NoResult::Unreachable(format!("cannot reach OPA: {error}"))),
+            Ok(reply) => match rego::unmarshal(&String::from_utf8_lossy(&reply.body))
+                .ok()
+                .filter(|_| reply.status == StatusCode::OK)
+            {
+                Some(body) => value::get(&body, "result").cloned().ok_or(NoResult::Undefined),
+                None => Err(NoResult::Failed(format!(
+                    "OPA's reply has status {} and no result",
+                    reply.status.as_u16()
+                ))),
+            },
+        })
+    }
+}
+
+impl InputTemplate {
+    fn expand(&self, facts: &Facts<'_>) -> Result<Value, Refusal> {
+        match self {
+            Self::Text(template) => template.expand(facts).map(Value::from),
+            Self::Map(fields) => {
+                let fields =
+                    fields.iter().map(|(key, field)| Ok((key.as_str(), field.expand(facts)?)));
+                fields.collect::<Result<Vec<_>, _>>().map(value::object)
+            }
+        }
+    }
+}
+
+impl NoResult {
+    fn refuse(self, status: StatusCode) -> Response {
+        let (reason, detail) = match self {
+            Self::Undefined => (Reason::OpaDenied, "the result is undefined".to_owned()),
+            Self::Failed(detail) | Self::Unreachable(detail) => (Reason::PolicyError, detail),
+        };
+        Response::new(status, reason, detail)
+    }
+}
+
+fn denied(status: StatusCode) -> Response {
+    Response {
+        detail: "the policy does not allow the request".to_owned(),
+        ..NoResult::Undefined.refuse(status)
+    }
+}
+
+fn malformed(what: &str) -> NoResult {
+    NoResult::Failed(format!("the policy's result is not usable: {what}"))
+}
+
+fn only_true(result: Result<Value, NoResult>) -> Verdict {
+    match result {
+        Ok(Value::Bool(true)) => Verdict::Allow(Upstream::default()),
+        Ok(_) => Verdict::Deny(denied(StatusCode::FORBIDDEN)),
+        Err(none) => Verdict::Deny(none.refuse(StatusCode::FORBIDDEN)),
+    }
+}
+
+/// Reads a final HTTP status, from 200 to 599.
+fn status(code: &Value) -> Option<StatusCode> {
+    code.as_u16()
+        .ok()
+        .filter(|code| (200..600).contains(code))
+        .and_then(|code| StatusCode::from_u16(code).ok())
+}
+
+/// Rejects invalid headers. A policy may copy a caller's text into one, where a line break would
+/// inject another header.
+fn check_headers<'a>(mut headers: impl Iterator<Item = (&'a str, &'a str)>) -> Result<(), Refusal> {
+    let is_broken = |(name, text): &(&str, &str)| {
+        http::HeaderName::try_from(name.strip_prefix(':').unwrap_or(name)).is_err()
+            || text.bytes().any(|byte| byte.is_ascii_control() && byte != b'\t')
+    };
+    headers.find(is_broken).map_or(Ok(()), |(name, _)| {
+        let detail = format!(
+            "the policy gave the header {} a bad name or a control character; encode it",
+            value::quote(crate::base::telemetry::logs::clip(name, 64))
+        );
+        Err(Reason::HeaderError.because("a header cannot be set").detail(detail))
+    })
+}
+
+/// Go's canonical form of a header name: `x-api-key` becomes `X-Api-Key`.
+fn canonical(name: &str) -> String {
+    let capital = |word: &str| -> String {
+        word.chars()
+            .enumerate()
+            .map(|(at, c)| if at == 0 { c.to_ascii_uppercase() } else { c })
+            .collect()
+    };
+    name.split('-').map(capital).collect::<Vec<_>>().join("-")
+}
+
+fn plain_body(http: &Http) -> Result<Value, Refusal> {
+    http.plain_body("the policy")?;
+    Ok((*http.body_text()?).into())
+}
+
+/// Estimates the JSON size of the strings in `value`. An escape takes up to six bytes.
+fn quoted_bytes(value: &Value) -> usize {
+    let is_escaped = |byte: &u8| *byte < b' ' || b"\"\\<>&".contains(byte);
+    match value {
+        Value::String(text) => text.len() + 5 * text.bytes().filter(is_escaped).count(),
+        Value::Object(_) => {
+            value::fields(value).map(|(key, field)| quoted_bytes(key) + quoted_bytes(field)).sum()
+        }
+        Value::Array(_) => value::items(value).map(quoted_bytes).sum(),
+        _ => 0,
+    }
+}

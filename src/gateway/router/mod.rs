@@ -1,0 +1,326 @@
+//! The router: picks a request's route, runs its plugin chain, and returns the decision.
+
+mod callback_paths;
+mod closed;
+mod credential_locations;
+mod metadata_chains;
+mod pattern;
+mod reserved;
+mod table;
+
+#[cfg(test)]
+mod tests;
+
+pub use closed::Closed;
+pub use metadata_chains::Carried;
+pub use pattern::UriPattern;
+pub use table::Table;
+
+use super::chain::consumers::Consumers;
+use super::chain::headers::Addition;
+use super::chain::{Carrier, Chain, Configured, Exchange, PluginSet};
+use super::expression::{Addresses, Expression};
+use super::platform::World;
+use super::plugins::ezoidc::Progress;
+use crate::base::erased::Erased;
+use crate::model::decision::{Decision, Outcome, Record, Upstream};
+use crate::model::refusal::{Refusal, Response};
+use crate::model::request::{
+    Http, Incoming, Kind, Object, Request, RequestId, Routed, Screening, VariablesCall,
+};
+use crate::policy::context::Evaluator;
+use crate::policy::variables::{HostPattern, Variable, VariablePolicy};
+use crate::rego::Limits;
+use crate::token::{Provider, Verifier};
+use credential_locations::Carriers;
+use reserved::Reserved;
+use std::sync::{Arc, OnceLock};
+
+/// The id of the route that a file with `policy` and no `routes` has.
+const IMPLICIT_ROUTE: &str = "default";
+
+pub struct Route {
+    pub routed: Routed,
+    pub conditions: Conditions,
+    /// The route's plugins, or the error response to send if the route names a missing service or
+    /// plugin config, or does not compile on this node.
+    pub plugins: Result<PluginSet, Response>,
+}
+
+/// What a request must match to take a route. An empty list matches anything, except that empty
+/// `uris` match nothing.
+#[derive(Default)]
+pub struct Conditions {
+    pub uris: Vec<UriPattern>,
+    pub hosts: Vec<HostPattern>,
+    pub methods: Vec<http::Method>,
+    pub addresses: Option<Addresses>,
+    pub vars: Option<Expression>,
+    pub priority: i64,
+}
+
+impl Conditions {
+    fn admit_host(&self, http: &Http) -> bool {
+        self.hosts.is_empty() || self.hosts.iter().any(|host| host.matches(&http.host))
+    }
+
+    fn admit_address(&self, http: &Http) -> bool {
+        let is_listed =
+            |listed: &Addresses| http.remote_addr.is_some_and(|address| listed.contains(address));
+        self.addresses.as_ref().is_none_or(is_listed)
+    }
+}
+
+/// The arguments of [`Router::new`].
+pub struct Parts {
+    pub verifier: Arc<Verifier>,
+    pub policy: Arc<VariablePolicy>,
+    pub screening: Screening,
+    pub limits: Limits,
+    /// `None` gives the implicit route, which runs `policy` on every path.
+    pub table: Option<Arc<Table>>,
+    pub carried: Arc<Carried>,
+    pub global: PluginSet,
+    pub consumers: Consumers,
+    /// The limit and restriction plugins for Variables calls, and for Checks in body mode.
+    pub variables_api: PluginSet,
+    pub closed: Closed,
+}
+
+pub struct Router {
+    screening: Screening,
+    limits: Limits,
+    table: Arc<Table>,
+    has_implicit_route: bool,
+    carried: Arc<Carried>,
+    global: PluginSet,
+    consumers: Erased<Consumers>,
+    /// The chain for Variables calls, which have no route.
+    variables: PluginSet,
+    variables_api: PluginSet,
+    closed: Closed,
+    reserved: Reserved,
+    carriers: OnceLock<Carriers>,
+    label_names: OnceLock<std::collections::BTreeSet<Arc<str>>>,
+    policy: Arc<VariablePolicy>,
+}
+
+impl Router {
+    pub fn new(
+        Parts {
+            verifier,
+            policy,
+            screening,
+            limits,
+            table,
+            carried,
+            global,
+            consumers,
+            variables_api,
+            closed,
+        }: Parts,
+    ) -> Self {
+        let variables =
+            PluginSet::from_iter([Arc::new(Configured::ezoidc(verifier, policy.clone()))]);
+        let implicit = || Route {
+            routed: Routed {
+                route: Some(Object::new(IMPLICIT_ROUTE.into(), None, serde_json::json!({}))),
+                ..Routed::default()
+            },
+            conditions: Conditions { uris: vec![UriPattern::any()], ..Conditions::default() },
+            plugins: Ok(variables.clone()),
+        };
+        let has_implicit_route = table.is_none();
+        let table = table.unwrap_or_else(|| Arc::new(Table::new(vec![Arc::new(implicit())])));
+        let reserved = Reserved::new(policy.variables());
+        Self {
+            screening,
+            limits,
+            table,
+            has_implicit_route,
+            carried,
+            global,
+            consumers: Erased::new(consumers),
+            variables,
+            variables_api,
+            closed,
+            reserved,
+            carriers: OnceLock::new(),
+            label_names: OnceLock::new(),
+            policy,
+        }
+    }
+
+    pub fn configured_variables(&self) -> &[Variable] {
+        self.policy.variables()
+    }
+
+    pub fn variable_names(&self) -> impl Iterator<Item = &str> {
+        self.policy.variables().iter().map(|variable| &*variable.name)
+    }
+
+    /// The rules and data that feed variable definitions, and so may hold secrets.
+    pub fn ingredients(&self) -> &crate::rego::Ingredients {
+        self.policy.ingredients()
+    }
+
+    /// The OpenID providers that plugins use, some of them more than once.
+    pub fn providers(&self) -> impl Iterator<Item = Provider> {
+        let plugins = self.table.plugin_sets().chain([&self.global]).flat_map(PluginSet::iter);
+        plugins.filter_map(|configured| configured.plugin().ok()?.provider().cloned())
+    }
+
+    pub fn has_implicit_route(&self) -> bool {
+        self.has_implicit_route
+    }
+
+    /// Every location in this request where some plugin would look for a credential.
+    pub fn carriers(&self, incoming: &Incoming) -> Vec<Carrier> {
+        let carried = self.carried.chain(&incoming.route_metadata).ok().flatten();
+        let own = self.carriers.get_or_init(|| {
+            let sets = self.table.plugin_sets().chain(self.consumers.plugin_sets());
+            Carriers::of(sets.chain([&self.global]))
+        });
+        let carried = Carriers::of(carried.as_deref().into_iter());
+        [own.in_request(incoming), carried.in_request(incoming)].concat()
+    }
+
+    /// Decides a client's request for a proxy.
+    pub async fn check(
+        &self,
+        id: RequestId,
+        incoming: Box<Incoming>,
+        world: &dyn World,
+    ) -> Decision {
+        // The query is left out of the record: it often holds credentials.
+        let mut record = Record {
+            method: Some(incoming.method.clone()),
+            host: Some(incoming.authority.clone()),
+            path: Some(incoming.raw_path().to_owned()),
+            remote_addr: incoming.source.address.map(|address| address.ip()),
+            ..Record::default()
+        };
+        let outcome =
+            self.route(id, incoming, world, &mut record).await.unwrap_or_else(Outcome::Refuse);
+        Decision { outcome, record }
+    }
+
+    async fn route(
+        &self,
+        id: RequestId,
+        mut incoming: Box<Incoming>,
+        world: &dyn World,
+        record: &mut Record,
+    ) -> Result<Outcome, Refusal> {
+        let forged = reserved::take_consumer_headers(&mut incoming);
+        let http = incoming.screen(self.screening)?;
+        record.remote_addr = http.remote_addr;
+        self.closed.screen(&http.path)?;
+        let (carried, unrouted) =
+            (self.carried.chain(&http.sent.route_metadata)?, Routed::default());
+        if carried.is_some() || self.has_implicit_route {
+            self.closed.screen_policies()?;
+        }
+        let (route, is_at_entrance) =
+            if carried.is_some() { (None, false) } else { self.choose(&http)? };
+        let routed = route.map_or(&unrouted, |route| &route.routed);
+        record.route =
+            routed.id().cloned().or_else(|| carried.as_ref().map(|_| "(Envoy's metadata)".into()));
+        let plugins = match route.map(|route| &route.plugins) {
+            Some(Err(response)) => return Ok(Outcome::Respond(response.clone())),
+            Some(Ok(plugins)) => Some(plugins),
+            None => carried.as_deref(),
+        };
+        let request = Arc::new(Request { id, kind: Kind::Check(http) });
+        let chain = Chain {
+            variables_api: &self.variables_api,
+            global: &self.global,
+            route: plugins,
+            is_at_entrance,
+        };
+        let (mut outcome, additions) = self.run(chain, &request, routed, world, record).await;
+        if let (Outcome::Allow(upstream), Some(http)) = (&mut outcome, request.http()) {
+            upstream.remove.extend(forged);
+            self.reserved.strip(http, additions, upstream);
+        }
+        Ok(outcome)
+    }
+
+    /// Picks the route, and says whether it matched only by a callback path.
+    fn choose(&self, http: &Http) -> Result<(Option<&Route>, bool), Refusal> {
+        let Some(id) = http.sent.extensions.get("route") else {
+            let matched = self.table.choose(http)?;
+            let entered = self.table.enter(http, matched);
+            return Ok((entered.or(matched), entered.is_some()));
+        };
+        let missing = || {
+            Refusal::misconfigured(format!(
+                "the context extension `route` is `{id}`, and no enabled route has that id"
+            ))
+        };
+        self.table.by_id(id).ok_or_else(missing).map(|route| (Some(route), false))
+    }
+
+    async fn run(
+        &self,
+        chain: Chain<'_>,
+        request: &Arc<Request>,
+        routed: &Routed,
+        world: &dyn World,
+        record: &mut Record,
+    ) -> (Outcome, Vec<Addition>) {
+        let evaluator = &Evaluator::new(request, world, &self.limits, world.now());
+        let mut exchange = Exchange {
+            request,
+            routed,
+            consumers: &self.consumers,
+            label_names: &self.label_names,
+            world,
+            evaluator,
+            record,
+            identity: None,
+            caller: None,
+            user: None,
+            is_whitelisted: false,
+            upstream: Upstream::default(),
+            additions: Vec::new(),
+            ezoidc: Progress::default(),
+            returns_variables: false,
+            counted: Vec::new(),
+            replaced: Vec::new(),
+            leases: Vec::new(),
+            is_dry_run: false,
+            are_limits_overridden: false,
+            is_traced: self.policy.is_traced(),
+        };
+        if let Some(http) = request.http() {
+            self.reserved.hide(http, &self.consumers, &mut exchange.upstream);
+        }
+        (chain.run(&mut exchange).await, exchange.additions)
+    }
+
+    /// Gives a workload the variables that it may read.
+    pub async fn variables(
+        &self,
+        id: RequestId,
+        call: VariablesCall,
+        world: &dyn World,
+    ) -> Decision {
+        let mut record = Record {
+            remote_addr: call.peer.map(|peer| peer.ip().to_canonical()),
+            ..Record::default()
+        };
+        if let Err(refusal) = self.closed.screen_policies() {
+            return Decision { outcome: Outcome::Refuse(refusal), record };
+        }
+        let request = Arc::new(call.into_request(id, !self.variables_api.is_empty()));
+        let chain = Chain {
+            variables_api: &self.variables_api,
+            global: &PluginSet::default(),
+            route: Some(&self.variables),
+            is_at_entrance: false,
+        };
+        let (outcome, _) = self.run(chain, &request, &Routed::default(), world, &mut record).await;
+        Decision { outcome, record }
+    }
+}

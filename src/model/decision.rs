@@ -1,0 +1,207 @@
+//! The decision on a request and its log record, independent of any transport.
+
+use super::refusal::{Reason, Refusal, Response};
+use super::request::Http;
+use super::slot::Claim;
+use crate::base::secret::Secret;
+use crate::rego::Finding;
+use http::StatusCode;
+use std::sync::Arc;
+
+pub struct Decision {
+    pub outcome: Outcome,
+    pub record: Record,
+}
+
+#[derive(Debug)]
+pub enum Outcome {
+    /// The request goes upstream with these edits.
+    Allow(Upstream),
+    /// A Variables call returns these, sorted by name.
+    Variables(Vec<Released>),
+    Refuse(Refusal),
+    /// A plugin supplies the whole response: status, headers and body.
+    Respond(Response),
+}
+
+impl Outcome {
+    /// The status that the client gets, or 200 if the request goes upstream.
+    pub fn status(&self) -> StatusCode {
+        match self {
+            Self::Allow(_) | Self::Variables(_) => StatusCode::OK,
+            Self::Refuse(refusal) => refusal.reason.status(),
+            Self::Respond(response) => response.status,
+        }
+    }
+
+    /// `allow`, `variables`, `answer` or `deny`.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Allow(_) => "allow",
+            Self::Variables(_) => "variables",
+            Self::Respond(Response { reason: Reason::Answered, .. }) => "answer",
+            Self::Refuse(_) | Self::Respond(_) => "deny",
+        }
+    }
+
+    /// `allowed`, or the code of a denial's reason.
+    pub fn reason_code(&self) -> &'static str {
+        self.cause().map_or("allowed", |(reason, _)| reason.code())
+    }
+
+    /// For a denial, its reason and what the operator needs to know.
+    pub fn cause(&self) -> Option<(Reason, Option<&str>)> {
+        match self {
+            Self::Allow(_)
+            | Self::Variables(_)
+            | Self::Respond(Response { reason: Reason::Answered, .. }) => None,
+            Self::Refuse(refusal) => Some((refusal.reason, refusal.detail.as_deref())),
+            Self::Respond(response) => Some((response.reason, Some(&response.detail))),
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Upstream {
+    /// Headers to set. Each replaces every copy that the client sent.
+    pub set: Vec<(Arc<str>, Secret)>,
+    /// Headers to remove. Never names a header in `set`.
+    pub remove: Vec<String>,
+    /// Added to the upstream's response.
+    pub response_headers: Vec<(String, String)>,
+    /// A new path and query.
+    pub target: Option<String>,
+    pub query_set: Vec<(String, String)>,
+    pub query_remove: Vec<String>,
+    /// The `limit-conn` slots that the request must acquire before it goes upstream.
+    pub claims: Vec<Claim>,
+}
+
+impl Upstream {
+    /// Sets the lower-case header `name`. Like `remove_header`, overrides earlier plugins' edits.
+    pub fn set_header(&mut self, name: Arc<str>, value: Secret) {
+        self.set.retain(|(earlier, _)| *earlier != name);
+        self.set.push((name, value));
+    }
+
+    pub fn remove_header(&mut self, name: &str) {
+        self.set.retain(|(earlier, _)| **earlier != *name);
+        self.remove.push(name.to_owned());
+    }
+
+    /// Removes the client's copy of a header, but keeps a value that a plugin has set. `Cookie`
+    /// goes entirely, since a plugin's value is only the client's, edited.
+    pub fn remove_clients(&mut self, name: &str) {
+        if name == "cookie" {
+            self.remove_header(name);
+        } else {
+            self.remove.push(name.to_owned());
+        }
+    }
+
+    /// Rewrites the `Cookie` header. `edit` gets it as earlier plugins have left it.
+    pub fn edit_cookies(&mut self, http: &Http, edit: impl FnOnce(&str) -> String) {
+        let edited = self.set.iter().find(|(name, _)| &**name == "cookie");
+        let is_removed = self.remove.iter().any(|name| name == "cookie");
+        let header = edited
+            .map(|(_, text)| &**text.expose())
+            .or(http.header("cookie").filter(|_| !is_removed));
+        match edit(header.unwrap_or_default()) {
+            rest if rest.is_empty() => self.remove_header("cookie"),
+            rest => self.set_header("cookie".into(), Secret::new(rest)),
+        }
+    }
+
+    pub fn extend(&mut self, later: Self) {
+        later.remove.iter().for_each(|name| self.remove_header(name));
+        later.set.into_iter().for_each(|(name, value)| self.set_header(name, value));
+        self.response_headers.extend(later.response_headers);
+        self.query_set.extend(later.query_set);
+        self.query_remove.extend(later.query_remove);
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Released {
+    pub name: Arc<str>,
+    pub value: Secret,
+    pub export: Option<Arc<str>>,
+    pub redact: Option<bool>,
+}
+
+/// What the policy allows for one variable. Later variants take precedence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Grant {
+    Internal,
+    Read,
+    Inject,
+}
+
+impl Grant {
+    /// The name of the function under `allow` that gives this grant.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Internal => "internal",
+            Self::Read => "read",
+            Self::Inject => "inject",
+        }
+    }
+}
+
+/// The facts about a decision that the log records. Names variables, but never holds their values.
+#[derive(Debug, Default)]
+pub struct Record {
+    pub route: Option<Arc<str>>,
+    pub method: Option<String>,
+    pub host: Option<String>,
+    pub path: Option<String>,
+    pub remote_addr: Option<std::net::IpAddr>,
+    pub issuer: Option<Arc<str>>,
+    pub subject: Option<Arc<str>>,
+    pub consumer: Option<Arc<str>>,
+    pub granted: Vec<(Arc<str>, Grant)>,
+    /// The variables that were attached or returned.
+    pub released: Vec<Arc<str>>,
+    /// The variables that a Variables call would have returned, had they not failed to load.
+    pub unavailable: Vec<Arc<str>>,
+    /// The granted variables that the request may carry, whether or not they have values. Filled
+    /// only in replays, and in decisions that are recorded for replay.
+    pub offered: Vec<Arc<str>>,
+    pub params: Vec<String>,
+    /// What the plugins with `dry_run` would have answered.
+    pub dry_runs: Vec<(&'static str, Response)>,
+    /// Dynamic metadata, for the proxy's later filters and its access log.
+    pub metadata: serde_json::Map<String, serde_json::Value>,
+    /// Response headers for the caller, whatever the outcome. All but `set-cookie` replace the
+    /// upstream's.
+    pub reply_headers: Vec<(String, String)>,
+    /// The plugins that ran. Empty unless the policies are traced.
+    pub steps: Vec<Step>,
+}
+
+/// The trace of one plugin in one stage. The chain stops after a step that does not pass.
+#[derive(Debug, serde::Serialize)]
+pub struct Step {
+    pub plugin: &'static str,
+    pub stage: &'static str,
+    pub passed: bool,
+    /// Why each rule held or failed. Empty unless the policies are traced.
+    #[serde(rename = "rules")]
+    pub findings: Vec<Finding>,
+    /// Anything else that affected the result, such as a failed outbound call.
+    pub warnings: Vec<String>,
+}
+
+impl Decision {
+    /// Replaces the outcome with `refusal`, and clears the record of released variables.
+    pub fn overrule(&mut self, refusal: Refusal) {
+        self.outcome = Outcome::Refuse(refusal);
+        self.record.released.clear();
+    }
+}
+
+impl From<Refusal> for Decision {
+    fn from(refusal: Refusal) -> Self {
+        Self { outcome: Outcome::Refuse(refusal), record: Record::default() }
+    }
+}

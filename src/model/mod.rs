@@ -1,0 +1,13 @@
+//! Plain data that knows no transport: the request, the decision, refusals, and what a replay
+//! needs to know of a decision.
+//!
+//! May use: `base`, `clients`, `rego`.
+
+pub mod decision;
+pub mod digest;
+pub mod logouts;
+pub mod recording;
+pub mod refusal;
+pub mod replay_gaps;
+pub mod request;
+pub mod slot;

@@ -1,0 +1,143 @@
+//! A request to ezauthz, either a Check or a Variables call, independent of any transport.
+
+pub mod body;
+mod effort;
+mod facts;
+mod http;
+pub mod memory;
+pub mod multipart;
+pub mod pairs;
+mod params;
+
+pub use self::http::{
+    Asker, Body, HEADER_BYTES, Http, Incoming, Peer, Screening, add_header, host_of,
+};
+pub use effort::Effort;
+pub use facts::{Consumer, Object, Routed, parameter_group};
+pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
+
+const MAX_ID_BYTES: usize = 128;
+
+pub struct Request {
+    pub id: RequestId,
+    pub kind: Kind,
+}
+
+pub enum Kind {
+    /// A proxy asks about a client's request.
+    Check(Http),
+    /// A workload asks for its own variables.
+    Variables { authorization: Option<String>, params: Params, wire: Option<Box<Http>> },
+}
+
+impl Request {
+    pub fn http(&self) -> Option<&Http> {
+        match &self.kind {
+            Kind::Check(http) => Some(http),
+            Kind::Variables { .. } => None,
+        }
+    }
+
+    /// The HTTP request that limit and restriction plugins see. For a Variables call it is
+    /// synthetic, with little more than the caller's address.
+    pub fn wire(&self) -> Option<&Http> {
+        match &self.kind {
+            Kind::Check(http) => Some(http),
+            Kind::Variables { wire, .. } => wire.as_deref(),
+        }
+    }
+
+    pub fn authorization(&self) -> Option<&str> {
+        match &self.kind {
+            Kind::Check(http) => http.header("authorization"),
+            Kind::Variables { authorization, .. } => authorization.as_deref(),
+        }
+    }
+
+    /// What follows this scheme in `Authorization`.
+    pub fn authorization_as(&self, scheme: &str) -> Option<&str> {
+        let (given, credentials) = self.authorization()?.split_once(' ')?;
+        given.eq_ignore_ascii_case(scheme).then(|| credentials.trim())
+    }
+
+    /// The caller's credentials, for masking.
+    pub fn credentials(&self) -> impl Iterator<Item = &str> {
+        let header = |name| self.http().and_then(|http| http.header(name));
+        let schemes = self.authorization().into_iter().chain(header("proxy-authorization"));
+        let tokens = schemes.map(|value| value.split_once(' ').map_or(value, |(_, token)| token));
+        tokens.chain(self.http().into_iter().flat_map(Http::cookies).map(|(_, value)| value))
+    }
+
+    /// The size in bytes of the body or `params`.
+    pub fn size(&self) -> usize {
+        match &self.kind {
+            Kind::Variables { params, .. } => params.size(),
+            Kind::Check(http) => http.sent.body.bytes().len(),
+        }
+    }
+}
+
+/// A call of `GetVariables`, or of the REST API.
+#[derive(Clone)]
+pub struct VariablesCall {
+    pub authorization: Option<String>,
+    pub params: Params,
+    pub peer: Option<std::net::SocketAddr>,
+}
+
+impl VariablesCall {
+    pub fn into_request(self, id: RequestId, needs_wire: bool) -> Request {
+        let wire = needs_wire.then(|| {
+            let source = Peer { address: self.peer, ..Peer::default() };
+            let incoming = Incoming {
+                target: "/ezoidc/1.0/variables".to_owned(),
+                source,
+                ..Incoming::default()
+            };
+            Box::new(incoming).screen(Screening::default()).ok().map(Box::new)
+        });
+        Request {
+            id,
+            kind: Kind::Variables {
+                authorization: self.authorization,
+                params: self.params,
+                wire: wire.flatten(),
+            },
+        }
+    }
+}
+
+/// A request's id, which is short and safe to put in a header.
+#[derive(Clone, Debug)]
+pub struct RequestId(std::sync::Arc<str>);
+
+impl RequestId {
+    pub fn generate() -> Self {
+        Self(
+            (*uuid::Uuid::new_v4().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()))
+                .into(),
+        )
+    }
+
+    /// Reuses the proxy's request id, if it is short and printable.
+    pub fn adopt(id: &str) -> Option<Self> {
+        let usable = (1..=MAX_ID_BYTES).contains(&id.len())
+            && id.bytes().all(|byte| byte.is_ascii_graphic());
+        usable.then(|| Self(id.into()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+/// The user and the password in the value of an `Authorization` header. A password may have colons.
+pub fn basic_credentials(header: &str) -> Option<(String, String)> {
+    use base64::Engine;
+    let encoded = crate::base::format::text::strip_prefix_in_any_case(header, "basic ")?.trim();
+    let pair = String::from_utf8(
+        base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT.decode(encoded).ok()?,
+    )
+    .ok()?;
+    pair.split_once(':').map(|(user, password)| (user.to_owned(), password.to_owned()))
+}

@@ -1,0 +1,28 @@
+//! A request for `limit-conn`'s slots, as a Check hands it to ext_proc.
+
+use super::digest::Name;
+use serde::{Deserialize, Serialize};
+
+/// A request for one limit's slots. It travels through Envoy, perhaps to another node or release,
+/// so it must hold no secret, and its fields must keep their meaning.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Claim {
+    /// The ID of the Redis to count in. `None` counts in memory.
+    pub redis: Option<Name>,
+    pub together: Option<Name>,
+    pub slots: Vec<Slots>,
+    pub delay_seconds: f64,
+    pub allows_degradation: bool,
+    pub status: u16,
+    pub body: String,
+    /// If set, a refusal is only logged.
+    #[serde(default)]
+    pub is_dry_run: bool,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Slots {
+    pub name: Name,
+    pub conn: u64,
+    pub burst: u64,
+}

@@ -1,0 +1,160 @@
+//! The per-request context for running policies. All evaluations of one request share one timestamp
+//! and one cache of host call results, and their logs are redacted.
+
+use crate::base::secret::{Mask, Secret};
+use crate::base::telemetry::logs::{log_at, parse_level};
+use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::Request;
+use crate::rego::{
+    self, Caller, Effects, EvalError, Evaluated, Finding, Host, Limits, Outside, Program, Value,
+};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::SystemTime;
+use tracing::Level;
+
+/// A request with more bytes than this in its body or `params` is evaluated on a blocking thread.
+const LARGE_BYTES: usize = 64 << 10;
+
+/// Extra context for the builtins that only the private package `ezoidc` may call.
+#[derive(Default)]
+pub struct Private {
+    pub caller: Caller,
+    /// The values that the `read` builtin returns, by variable name.
+    pub readable: Option<Arc<BTreeMap<Value, Value>>>,
+}
+
+pub struct Evaluator<'a> {
+    request: &'a Request,
+    outside: &'a dyn Outside,
+    limits: &'a Limits,
+    host: Host,
+    /// Findings from traced programs, collected until the caller takes them.
+    findings: Mutex<Vec<Finding>>,
+    warnings: Mutex<Vec<String>>,
+}
+
+impl<'a> Evaluator<'a> {
+    pub fn new(
+        request: &'a Request,
+        outside: &'a dyn Outside,
+        limits: &'a Limits,
+        now: SystemTime,
+    ) -> Self {
+        Self {
+            request,
+            outside,
+            limits,
+            host: Host::at(now),
+            findings: Mutex::default(),
+            warnings: Mutex::default(),
+        }
+    }
+
+    pub fn now(&self) -> SystemTime {
+        self.host.now
+    }
+
+    /// Evaluates `program`. The caller must pass the returned effects to `report`. `private` is
+    /// needed only for package `ezoidc`.
+    pub async fn run(
+        &self,
+        program: &Program,
+        input: Value,
+        private: Option<Private>,
+    ) -> Evaluated {
+        let Private { caller, readable } = private.unwrap_or_default();
+        let host = Host { readable, caller, ..self.host.clone() };
+        let is_large = self.request.size() > LARGE_BYTES;
+        let (result, effects) =
+            rego::run(program, Some(input), &host, self.outside, self.limits, is_large).await;
+        if effects.is_random {
+            crate::model::replay_gaps::doubt("the candidate uses chance");
+        }
+        (result, effects)
+    }
+
+    /// Logs an evaluation's prints, warnings and failed calls, and stores its trace findings.
+    /// Redacts `secrets`, the secrets that builtins have seen, and the request's credentials.
+    pub fn report<'s>(
+        &self,
+        program: &Program,
+        effects: &Effects,
+        secrets: impl Iterator<Item = &'s Secret>,
+    ) {
+        if effects.is_silent() {
+            return;
+        }
+        let mask = std::cell::LazyCell::new(|| {
+            let mut mask = Mask::of(secrets);
+            self.host.memo.secrets().iter().for_each(|secret| mask.add(secret.expose()));
+            self.request.credentials().for_each(|credential| mask.add(credential));
+            mask
+        });
+        let request_id = self.request.id.as_str();
+        for print in &effects.prints {
+            let leveled = print
+                .text
+                .split_once(": ")
+                .and_then(|(level, text)| Some((parse_level(level)?.into_level()?, text)));
+            let (level, text) = leveled.unwrap_or((Level::DEBUG, &print.text));
+            log_at!(level, request_id, location = %program.place(print.loc), "{}", mask.apply(text));
+        }
+        for (name, loc) in &effects.unreadable {
+            let location = program.place(*loc);
+            tracing::warn!(request_id, %location, variable = mask.apply(name), "read: the variable is not granted or has no value here");
+        }
+        for (loc, note) in &effects.notes {
+            tracing::debug!(request_id, location = %program.place(*loc), "{}", mask.apply(note));
+        }
+        for (loc, error) in &effects.failed_calls {
+            tracing::warn!(request_id, location = %program.place(*loc), error = mask.apply(error), "a call from the policy failed");
+            self.warn(format!("{}: {}", program.place(*loc), mask.apply(error)));
+        }
+        for (loc, warning) in &effects.warnings {
+            tracing::warn!(request_id, location = %program.place(*loc), "{}", mask.apply(warning));
+            self.warn(format!("{}: {}", program.place(*loc), mask.apply(warning)));
+        }
+        self.edit_findings(|all| {
+            all.extend(program.findings(&effects.trace, &|text| mask.apply(text)))
+        });
+    }
+
+    /// Redacts `secret` from everything that this request logs from now on.
+    pub fn hide(&self, secret: Secret) {
+        self.host.memo.hide([secret]);
+    }
+
+    /// Adds a warning to the decision's explanation.
+    pub fn warn(&self, warning: String) {
+        self.warnings.lock().unwrap_or_else(PoisonError::into_inner).push(warning);
+    }
+
+    /// Adds a warning to the decision's explanation, and writes it to the debug log.
+    pub fn note(&self, note: String) {
+        tracing::debug!(request_id = self.request.id.as_str(), "{note}");
+        self.warn(note);
+    }
+
+    pub fn take_warnings(&self) -> Vec<String> {
+        std::mem::take(&mut self.warnings.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn edit_findings<T>(&self, edit: impl FnOnce(&mut Vec<Finding>) -> T) -> T {
+        edit(&mut self.findings.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+impl From<EvalError> for Refusal {
+    fn from(error: EvalError) -> Self {
+        match error {
+            EvalError::TimeLimit => {
+                Reason::PolicyTimeout.because("the policy took too long").detail(error.to_string())
+            }
+            EvalError::Busy => Reason::Busy.because("the server is busy").detail(error.to_string()),
+            EvalError::Conflict(_) | EvalError::Refused(..) => {
+                Self::policy_error(error.to_string())
+            }
+        }
+    }
+}

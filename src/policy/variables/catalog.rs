@@ -1,0 +1,273 @@
+//! The catalog of all variables, from the configuration's `variables` and the policy's `define`.
+
+use super::placement::{Header, HostPattern};
+use super::prelude;
+use super::providers::{Caching, Source};
+use crate::base::diagnostic::{Diagnostics, Place, nearest, suggest};
+use crate::base::secret::Secret;
+use crate::rego::syntax::ast::{Rule, Term, TermKind};
+use crate::rego::{Policy, Value, value};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// The fields that say where a secret may go. They are fixed at load, so no caller can affect them.
+pub const PLACEMENT_FIELDS: [&str; 2] = ["header", "hosts"];
+const FIELDS: [&str; 6] = ["value", "export", "redact", "header", "hosts", "name"];
+
+/// An entry of the configuration's `variables`.
+#[derive(Clone)]
+pub struct Configured {
+    pub name: String,
+    pub place: Place,
+    pub source: Option<Source>,
+    pub caching: Option<Caching>,
+    pub export: Option<String>,
+    pub redact: Option<bool>,
+    pub header: Option<Header>,
+    pub hosts: Option<Vec<HostPattern>>,
+}
+
+#[derive(Debug)]
+pub struct Variable {
+    pub name: Arc<str>,
+    pub place: Place,
+    pub source: Option<Source>,
+    pub caching: Option<Caching>,
+    /// The header to inject it in. `None` if it is never attached to a request.
+    pub header: Option<Arc<str>>,
+    pub hosts: Option<Vec<HostPattern>>,
+    pub(super) key: Value,
+    pub(super) export: Option<Arc<str>>,
+    pub(super) redact: Option<bool>,
+    /// `Some` if the variable has a definition. Holds the literals that it sets for
+    /// `PLACEMENT_FIELDS`.
+    pub(super) definition: Option<BTreeMap<&'static str, Value>>,
+    /// The values that its definition gives as literals, for masking.
+    pub(super) literals: Vec<Secret>,
+    /// Which of `PLACEMENT_FIELDS` the configuration sets.
+    configured: Vec<&'static str>,
+}
+
+impl Variable {
+    pub fn is_secret(&self) -> bool {
+        self.redact != Some(false)
+    }
+
+    fn new(configured: Configured) -> Self {
+        let Configured { name, place, source, caching, export, redact, header, hosts } = configured;
+        let configured = PLACEMENT_FIELDS.into_iter().zip([header.is_some(), hosts.is_some()]);
+        let configured = configured.filter_map(|(field, is_set)| is_set.then_some(field)).collect();
+        let header = header.unwrap_or_else(|| Header::default_for(&name)).0;
+        let name: Arc<str> = name.into();
+        let export = export.filter(|export| !export.is_empty()).map(Arc::from);
+        Self {
+            key: Value::String(name.clone()),
+            name,
+            place,
+            source,
+            caching,
+            header,
+            hosts,
+            export,
+            redact,
+            definition: None,
+            literals: Vec::new(),
+            configured,
+        }
+    }
+
+    pub fn may_go_to(&self, host: &str) -> bool {
+        self.hosts.as_ref().is_none_or(|hosts| hosts.iter().any(|pattern| pattern.matches(host)))
+    }
+
+    fn place_by(&mut self, field: &'static str, literal: &Value) -> Result<(), &'static str> {
+        let earlier = self.definition.get_or_insert_default().insert(field, literal.clone());
+        match (field, literal) {
+            _ if earlier.is_some_and(|earlier| earlier != *literal) => {
+                return Err("give it one value in every case");
+            }
+            ("header", Value::Bool(false)) => self.header = None,
+            ("header", name) => {
+                self.header = Header::named(value::as_str(name).unwrap_or_default())?.0
+            }
+            (_, hosts) => {
+                let listed = matches!(hosts, Value::Array(_) | Value::Set(_));
+                let hosts = value::items(hosts).chain(Some(hosts).filter(|_| !listed));
+                let hosts =
+                    hosts.map(|host| HostPattern::or_any(value::as_str(host).unwrap_or_default()));
+                self.hosts = Some(hosts.collect::<Result<_, _>>()?);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub struct Catalog {
+    /// Sorted by name. A variable's position here is its identity in the rest of this module.
+    variables: Vec<Variable>,
+    /// Whether any variable has `hosts`. If so, a variable without them is attached only on routes
+    /// that list it.
+    pub uses_hosts: bool,
+}
+
+impl Catalog {
+    pub fn new(policy: &Policy, configured: Vec<Configured>, found: &mut Diagnostics) -> Self {
+        let mut variables: BTreeMap<String, Variable> = configured
+            .into_iter()
+            .map(|entry| (entry.name.clone(), Variable::new(entry)))
+            .collect();
+        for group in policy.groups_under(&prelude::path(&["define"])) {
+            let place = policy.place(group.loc);
+            let Some(name) = group.path.get(2).and_then(value::as_str) else {
+                let remedy =
+                    "write `define.name.value := ...` or `define[\"a/name\"].value := ...`";
+                found
+                    .push(place.error("the name of a definition must be a literal string", remedy));
+                continue;
+            };
+            let variable = variables.entry(name.to_owned()).or_insert_with(|| {
+                let (name, source, export, redact, header, hosts) =
+                    (name.to_owned(), None, None, None, None, None);
+                Variable::new(Configured {
+                    name,
+                    place,
+                    source,
+                    caching: None,
+                    export,
+                    redact,
+                    header,
+                    hosts,
+                })
+            });
+            variable.definition.get_or_insert_default();
+            group.all_rules().for_each(|rule| read_definition(policy, rule, variable, found));
+        }
+        for rule in policy.rules_under(&prelude::path(&["variables"])) {
+            let fixed = rule.path.iter().map(Some).chain(rule.keys.iter().map(Term::as_const));
+            if let Some(field) = fixed
+                .map(|key| key.and_then(value::as_str))
+                .nth(2)
+                .flatten()
+                .filter(|field| PLACEMENT_FIELDS.contains(field))
+            {
+                let remedy =
+                    format!("set `{field}` in the configuration, or as a literal under `define`");
+                found.push(
+                    policy
+                        .place(rule.loc)
+                        .error(format!("`{field}` cannot be set through `variables`"), remedy),
+                );
+            }
+        }
+        let uses_hosts = variables.values().any(|variable| variable.hosts.is_some());
+        Self { variables: variables.into_values().collect(), uses_hosts }
+    }
+
+    pub fn all(&self) -> &[Variable] {
+        &self.variables
+    }
+
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.variables.binary_search_by(|variable| (*variable.name).cmp(name)).ok()
+    }
+}
+
+/// Checks the fields of one `define` rule, and copies its `header`, `hosts` and literal values to
+/// `variable`.
+fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found: &mut Diagnostics) {
+    let place = policy.place(rule.loc);
+    // Each field that the rule names, and its value if that is a literal.
+    let mut fields: Vec<(&str, Option<&Value>)> = Vec::new();
+    if let Some(field) = rule.path.get(2).and_then(value::as_str) {
+        let always = rule.path.len() == 3
+            && rule.keys.is_empty()
+            && !rule.contains
+            && !rule.default
+            && rule.otherwise.is_empty();
+        let always = always && rule.params.is_empty() && rule.first.body.statements.is_empty();
+        let is_placement = PLACEMENT_FIELDS.contains(&field);
+        fields
+            .extend(rule.branches().map(|branch| {
+                (field, branch.value.as_const().filter(|_| always || !is_placement))
+            }));
+    } else if rule.keys.is_empty() {
+        for branch in rule.branches() {
+            match &branch.value.kind {
+                TermKind::Object(entries) => {
+                    fields.extend(
+                        entries
+                            .iter()
+                            .filter_map(|(key, value)| Some((key.as_str()?, value.as_const()))),
+                    );
+                }
+                TermKind::Const(object @ Value::Object(_)) => {
+                    fields.extend(
+                        value::fields(object)
+                            .filter_map(|(key, value)| Some((value::as_str(key)?, Some(value)))),
+                    );
+                }
+                TermKind::Const(_) => found.push(place.error_if(
+                    variable.source.is_some(),
+                    format!(
+                        "the definition of `{}` is not an object, so it gives no value",
+                        variable.name
+                    ),
+                    "set its `.value`",
+                )),
+                _ => {}
+            }
+        }
+    }
+    for (field, literal) in fields {
+        if let Some(field) = PLACEMENT_FIELDS.into_iter().find(|known| *known == field) {
+            let before = (variable.header.clone(), variable.hosts.clone());
+            let placed = literal
+                .ok_or("write it as a literal, with no condition")
+                .and_then(|literal| variable.place_by(field, literal));
+            // An object definition may be undefined for a request. The configured value would then
+            // be sent to the definition's header and hosts, so the two must agree.
+            let overrides = rule.path.len() == 2
+                && variable.configured.contains(&field)
+                && before != (variable.header.clone(), variable.hosts.clone());
+            let placed = if overrides {
+                Err("the configuration sets it differently; keep one of the two")
+            } else {
+                placed
+            };
+            if let Err(remedy) = placed {
+                found.push(
+                    place.error(format!("`{field}` of `{}` is not usable", variable.name), remedy),
+                );
+            }
+        } else if let ("value", Some(Value::String(text))) = (field, literal) {
+            variable.literals.push(Secret::new(text.clone()));
+        } else if let (
+            "value",
+            Some(Value::Bool(_) | Value::Number(_) | Value::Array(_) | Value::Set(_)),
+        ) = (field, literal)
+        {
+            found.push(place.warning(
+                format!(
+                    "the value of `{}` is not a string, so a request for it fails",
+                    variable.name
+                ),
+                "put it in quotes",
+            ));
+        } else if !FIELDS.contains(&field) {
+            let remedy =
+                suggest(field, FIELDS, "use `value`, `export`, `redact`, `header` or `hosts`");
+            // Ignoring a misspelt `hosts` would let the secret go to any host, and ignoring a
+            // misspelt `value` would release the configured one.
+            let loosens = match nearest(field, FIELDS) {
+                Some("hosts") => true,
+                Some("value") => variable.source.is_some(),
+                _ => false,
+            };
+            found.push(place.error_if(
+                loosens,
+                format!("a definition has no field `{field}`"),
+                remedy,
+            ));
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Caches the results of definitions that are the same for every caller.
+//!
+//! The key holds all of a result's inputs, including the loaded values, so a result is never staler
+//! than those values.
+
+use crate::base::secret::Secret;
+use crate::base::telemetry::metrics::CacheCounts;
+use crate::model::decision::Grant;
+use crate::rego::Value;
+use quick_cache::sync::Cache;
+use std::sync::LazyLock;
+
+const CAPACITY: usize = 256;
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct Basis {
+    pub grants: Vec<Option<Grant>>,
+    pub delivered: Vec<usize>,
+    /// The loaded values; `None` where a provider failed. The other two fields determine which
+    /// variables these are.
+    pub loaded: Vec<Option<Secret>>,
+}
+
+pub type Recent = Cache<Basis, Value>;
+
+pub fn new() -> Recent {
+    crate::base::cache::bounded(CAPACITY, 8, CAPACITY as u64, quick_cache::UnitWeighter)
+}
+
+pub fn count(is_hit: bool) {
+    static COUNTS: LazyLock<CacheCounts> =
+        LazyLock::new(|| crate::base::telemetry::metrics::all().cache("definitions"));
+    if !crate::model::replay_gaps::is_rerun() {
+        COUNTS.note(is_hit);
+    }
+}

@@ -1,0 +1,204 @@
+//! Compiles the `define` rules, and applies them and the policy's `variables` rules to a variable.
+
+use super::catalog::{Catalog, PLACEMENT_FIELDS, Variable};
+use super::definition_cache::{self, Recent};
+use super::fallback::Profile;
+use super::input::{InputPlan, WANTED};
+use super::prelude;
+use crate::base::diagnostic::Diagnostics;
+use crate::base::secret::Secret;
+use crate::rego::syntax::ast::{Body, Shape, Statement, StatementKind, Term, TermKind};
+use crate::rego::{Ingredients, Policy, Program, Query, Reads, Value, value};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub struct Definitions {
+    /// Evaluates to an array with one part per definition, then one for `variables` if the policy
+    /// adds rules to it.
+    pub program: Program,
+    /// The same query, compiled to also record secret calls that have an undefined argument.
+    pub watching: Program,
+    pub input: InputPlan,
+    pub reads: Reads,
+    pub ingredients: Ingredients,
+    /// The result cache. `None` if a definition depends on the caller, or the policy is traced.
+    pub recent: Option<Recent>,
+    /// Keyed by the variable's catalog position.
+    defined: BTreeMap<usize, Definition>,
+    extension: Option<Needs>,
+}
+
+struct Definition {
+    /// The definition's index in the program's result.
+    part: usize,
+    needs: Needs,
+    profile: Profile,
+}
+
+/// A variable's fields after the policy's overrides.
+pub struct Fields {
+    /// The value that the policy computed, if any. Never the configured value.
+    pub computed: Option<Secret>,
+    pub export: Option<Arc<str>>,
+    pub redact: Option<bool>,
+}
+
+/// The variables that a set of rules may read.
+pub enum Needs {
+    Any,
+    Only(Vec<usize>),
+}
+
+impl Needs {
+    fn new(reads: &Reads, catalog: &Catalog) -> Self {
+        let names: Option<Vec<&str>> =
+            reads.variables.iter().map(|(name, _)| name.as_deref()).collect();
+        match names.filter(|_| !reads.input(&["variables"])) {
+            Some(names) => {
+                Self::Only(names.into_iter().filter_map(|name| catalog.position(name)).collect())
+            }
+            None => Self::Any,
+        }
+    }
+}
+
+impl Definitions {
+    pub fn compile(
+        policy: &mut Policy,
+        catalog: &Catalog,
+        found: &mut Diagnostics,
+    ) -> Option<Self> {
+        let mut parts = Vec::new();
+        let mut defined = BTreeMap::new();
+        for (position, variable) in
+            catalog.all().iter().enumerate().filter(|(_, variable)| variable.definition.is_some())
+        {
+            let path = prelude::path(&["define", &variable.name]);
+            let loc = policy.groups_under(&path).next()?.loc;
+            let wanted = Policy::input(loc, &[WANTED.into(), variable.key.clone()]);
+            let body = Body::of(vec![Statement::new(loc, StatementKind::Test(wanted))]);
+            let definition = policy.reference(loc, &path);
+            let reads = policy.reads(&[], &[&definition]);
+            let (needs, profile) =
+                (Needs::new(&reads, catalog), Profile::new(policy, &variable.name, loc, &reads));
+            defined.insert(position, Definition { part: parts.len(), needs, profile });
+            parts.push(Term::comprehension(Shape::Array, definition, body));
+        }
+
+        let path = prelude::path(&["variables"]);
+        let own = policy.rules_under(&path).find(|rule| prelude::is_users(rule));
+        let extension = own.map(|rule| rule.loc).map(|loc| {
+            parts.push(Term::comprehension(
+                Shape::Array,
+                policy.reference(loc, &path),
+                Body::default(),
+            ));
+            Needs::Any
+        });
+        let loc = parts.first().map(|part| part.loc).unwrap_or_default();
+        let query = Query { body: Body::default(), value: Term::new(loc, TermKind::Array(parts)) };
+        let reads = policy.query_reads(&query);
+        let input = InputPlan::new(&reads);
+        let program = policy.compile(&query, found)?;
+        policy.watches_arguments = true;
+        let watching = if reads.has_secret_calls {
+            policy.compile(&query, found)
+        } else {
+            Some(program.clone())
+        };
+        policy.watches_arguments = false;
+        Some(Self {
+            program,
+            watching: watching?,
+            recent: (input.is_empty() && !policy.traced).then(definition_cache::new),
+            input,
+            ingredients: policy.ingredients(&reads),
+            reads,
+            defined,
+            extension,
+        })
+    }
+
+    /// The other variables that must be loaded to evaluate the definitions of `delivered`.
+    pub fn needs<'a>(&'a self, delivered: &'a [usize]) -> impl Iterator<Item = &'a Needs> {
+        let defined = delivered.iter().filter_map(|position| self.defined.get(position));
+        defined
+            .map(|definition| &definition.needs)
+            .chain(self.extension.iter().filter(|_| !delivered.is_empty()))
+    }
+
+    /// `None` for a variable without a definition.
+    pub fn profile(&self, position: usize) -> Option<&Profile> {
+        self.defined.get(&position).map(|definition| &definition.profile)
+    }
+
+    /// A variable's configured fields, overridden one by one by `result`, the program's output.
+    pub fn fields(
+        &self,
+        position: usize,
+        variable: &Variable,
+        loaded: Option<&Secret>,
+        result: &Value,
+    ) -> Result<Fields, String> {
+        fn only(part: Option<&Value>) -> Option<&Value> {
+            value::items(part?).next()
+        }
+        let parts = if let Value::Array(parts) = result { Some(parts) } else { None };
+        let extended = only(parts.and_then(|parts| parts.last()))
+            .filter(|_| self.extension.is_some() && loaded.is_some());
+        let extended = extended.and_then(|all| value::get(all, variable.key.clone()));
+        let definition = only(self.defined.get(&position).and_then(|one| parts?.get(one.part)));
+        // Ignoring a non-object would release the configured value that it was meant to replace.
+        if loaded.is_some() && definition.is_some_and(|all| !matches!(all, Value::Object(_))) {
+            let Variable { place, name, .. } = variable;
+            return Err(format!(
+                "{place}: the definition of `{name}` is no object; set its `.value`"
+            ));
+        }
+
+        let (mut computed, mut export, mut redact) =
+            (None, variable.export.clone(), variable.redact);
+        // Skip `value` in `variables`: it only repeats the configured value.
+        let extended = extended.into_iter().flat_map(value::fields);
+        let extended = extended.filter(|(field, _)| value::as_str(field) != Some("value"));
+        for (field, given) in extended.chain(definition.into_iter().flat_map(value::fields)) {
+            let field = value::as_str(field).unwrap_or_default();
+            let wrong = |must: &str| {
+                Err(format!("{}: `{field}` of `{}` must be {must}", variable.place, variable.name))
+            };
+            // ezoidc also accepts a value in its output form, `{"string": ...}`.
+            match (field, value::get(given, "string").filter(|_| field == "value").unwrap_or(given))
+            {
+                ("value" | "export" | "redact", Value::Null) => {}
+                ("value", Value::String(text)) => computed = Some(Secret::new(text.clone())),
+                ("export", Value::String(name)) => {
+                    export = Some(name.clone()).filter(|name| !name.is_empty())
+                }
+                ("redact", Value::Bool(flag)) => redact = Some(*flag),
+                ("value" | "export", _) => {
+                    return wrong("a string; convert it with `sprintf` or `json.marshal`");
+                }
+                ("redact", _) => return wrong("true or false"),
+                _ if PLACEMENT_FIELDS.contains(&field)
+                    && variable.definition.as_ref().and_then(|literals| literals.get(field))
+                        != Some(given) =>
+                {
+                    return wrong("a literal in its definition, and not computed");
+                }
+                _ => {}
+            }
+        }
+        Ok(Fields { computed, export, redact })
+    }
+}
+
+/// A loaded variable as ezoidc shows it in `input.variables`.
+pub fn describe(variable: &Variable, secret: &Secret) -> Value {
+    let fields = [
+        ("name", Some(variable.key.clone())),
+        ("value", Some(value::object([("string", Value::String(secret.expose().clone()))]))),
+        ("export", variable.export.clone().map(Value::String)),
+        ("redact", variable.redact.map(Value::from)),
+    ];
+    value::object(fields.into_iter().filter_map(|(key, value)| Some((key, value?))))
+}

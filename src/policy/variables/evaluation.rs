@@ -1,0 +1,186 @@
+//! Phase one of evaluating a request: decides its grants, and which variables to load.
+
+use super::VariablePolicy;
+use super::catalog::Variable;
+use super::definitions::Needs;
+use super::denial::REFUSED;
+use super::grants::Remaining;
+use super::input::WANTED;
+use super::providers::Source;
+use crate::base::secret::Secret;
+use crate::model::decision::Grant;
+use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::{Consumer, Request};
+use crate::policy::context::{Evaluator, Private};
+use crate::rego::{Caller, Evaluated, Program, Value};
+use crate::token::Identity;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// The request and its caller, as both phases of the policy see them.
+pub struct Asking<'a> {
+    pub request: &'a Request,
+    pub identity: &'a Identity,
+    pub params: &'a Value,
+    pub route: Option<&'a Arc<str>>,
+    pub consumer: Option<&'a Consumer>,
+    pub evaluator: &'a Evaluator<'a>,
+}
+
+impl Asking<'_> {
+    pub(super) fn private(&self) -> Private {
+        let caller = Caller {
+            issuer: self.identity.issuer.clone(),
+            subject: self.identity.subject.clone(),
+            consumer: self.consumer.map(|consumer| consumer.username.clone()),
+        };
+        Private { caller, readable: None }
+    }
+}
+
+/// Each variable's grant for one request. Only [`VariablePolicy::grant`] creates this, and loading
+/// requires it, so no value is loaded before it is granted.
+pub struct Granted {
+    pub(super) grants: Vec<Option<Grant>>,
+    /// The catalog positions of the variables that are returned to the caller or injected.
+    pub(super) delivered: Vec<usize>,
+    /// The catalog positions of the variables to load from their sources. Sorted.
+    pub(super) to_load: Vec<usize>,
+}
+
+impl Granted {
+    pub fn delivers_nothing(&self) -> bool {
+        self.delivered.is_empty()
+    }
+}
+
+impl VariablePolicy {
+    /// Decides the request's grants. `delivers` selects the granted variables to return or inject.
+    pub async fn grant(
+        &self,
+        asking: &Asking<'_>,
+        delivers: impl Fn(&Variable, Grant) -> bool,
+    ) -> Result<Granted, Refusal> {
+        let http = asking.request.http();
+        http.into_iter().try_for_each(|http| self.refusals.check_body(http))?;
+        self.refusals.check_claims(asking.identity)?;
+        if let Some(denial) = &self.denial {
+            Box::pin(denial.screen(asking, &self.refusals, self.literals())).await?;
+        }
+        let refused = || Reason::Denied.because(REFUSED).detail("no case of `allow.request` holds");
+        let mut false_claim = None;
+        let candidates = self.grants.candidates(asking, &mut false_claim);
+        if let Some((program, effects)) = false_claim.map(|test| self.grants.false_claim(test)) {
+            asking.evaluator.report(program, &effects, self.literals());
+        }
+        let mut candidates = candidates.ok_or_else(refused)?;
+        let mut parts = Value::Null;
+        if let Some(Remaining { program, input, wanted }) = candidates.remaining.take() {
+            // Boxed, to keep the future small for requests that the prefilters decide alone.
+            let running = Self::run(program, asking, input, vec![(WANTED, wanted.into())], None);
+            let (result, effects) = Box::pin(running).await;
+            asking.evaluator.report(program, &effects, self.literals());
+            asking.evaluator.edit_findings(|findings| {
+                findings.retain(|finding| self.grants.is_relevant(finding, &self.catalog))
+            });
+            parts = result?.ok_or_else(refused)?;
+            self.refusals.check_calls(program, &effects)?;
+        }
+
+        let mut grants = candidates.grants(&parts, &self.catalog, |position| {
+            if let Some(Variable { name, .. }) = self.variables().get(position).filter(|_| self.traced) {
+                asking.evaluator.warn(format!(
+                    "`{name}` is an injected secret, so only a `read` case with its literal name returns it"
+                ));
+            }
+        });
+        let mut delivered = Vec::new();
+        for (position, (variable, grant)) in self.variables().iter().zip(&mut grants).enumerate() {
+            let withdrawn =
+                grant.take_if(|_| http.is_some_and(|http| !variable.may_go_to(&http.host)));
+            if withdrawn.is_some() && self.traced {
+                asking.evaluator.warn(format!(
+                    "`{}` is withheld: this host is not among its `hosts`",
+                    variable.name
+                ));
+            }
+            if grant.is_some_and(|grant| delivers(variable, grant)) {
+                delivered.push(position);
+            }
+        }
+        Ok(Granted { to_load: self.to_load(&grants, &delivered), grants, delivered })
+    }
+
+    pub fn names(&self, granted: &Granted) -> Vec<(Arc<str>, Grant)> {
+        let grants = self.variables().iter().zip(&granted.grants);
+        grants
+            .filter_map(|(variable, grant)| grant.map(|grant| (variable.name.clone(), grant)))
+            .collect()
+    }
+
+    /// The names of the variables that will be returned or injected, if they have values.
+    pub fn offered(&self, granted: &Granted) -> Vec<Arc<str>> {
+        self.delivered(granted).map(|(_, variable)| variable.name.clone()).collect()
+    }
+
+    /// The granted variables that are delivered, or that a delivered definition can read.
+    fn to_load(&self, grants: &[Option<Grant>], delivered: &[usize]) -> Vec<usize> {
+        let mut wanted = delivered.to_vec();
+        for needs in self.definitions.needs(delivered) {
+            match needs {
+                Needs::Only(positions) => wanted.extend(positions),
+                Needs::Any => {
+                    wanted = (0..grants.len()).collect();
+                    break;
+                }
+            }
+        }
+        wanted.retain(|position| {
+            grants.get(*position).is_some_and(Option::is_some) && self.source(*position).is_some()
+        });
+        wanted.sort_unstable();
+        wanted.dedup();
+        wanted
+    }
+
+    fn source(&self, position: usize) -> Option<(&Variable, &Source)> {
+        let variable = self.variables().get(position)?;
+        Some((variable, variable.source.as_ref()?))
+    }
+
+    pub fn sources(&self, granted: &Granted) -> Vec<(&Variable, &Source)> {
+        granted.to_load.iter().filter_map(|position| self.source(*position)).collect()
+    }
+
+    pub(super) fn delivered<'a>(
+        &'a self,
+        granted: &'a Granted,
+    ) -> impl Iterator<Item = (usize, &'a Variable)> {
+        granted
+            .delivered
+            .iter()
+            .filter_map(|position| Some((*position, self.variables().get(*position)?)))
+    }
+
+    pub(super) async fn run(
+        program: &Program,
+        asking: &Asking<'_>,
+        mut input: Value,
+        more: Vec<(&str, Value)>,
+        readable: Option<BTreeMap<Value, Value>>,
+    ) -> Evaluated {
+        if let Ok(fields) = input.as_object_mut() {
+            more.into_iter().for_each(|(key, value)| drop(fields.insert(key.into(), value)));
+        }
+        let private = Private { readable: readable.map(Arc::new), ..asking.private() };
+        asking.evaluator.run(program, input, Some(private)).await
+    }
+
+    /// The secret values written as literals in definitions, for masking.
+    pub(super) fn literals(&self) -> impl Iterator<Item = &Secret> {
+        self.variables()
+            .iter()
+            .filter(|variable| variable.is_secret())
+            .flat_map(|variable| &variable.literals)
+    }
+}

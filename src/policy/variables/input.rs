@@ -1,0 +1,160 @@
+//! Builds the policy's `input`, with only the fields that a query reads.
+
+use super::evaluation::Asking;
+use crate::model::request::{Body, Http};
+use crate::rego::{FieldPath, Reads, Value, value};
+
+/// The `input` key that holds the set of query parts to evaluate. It is spelt so that no policy
+/// uses it by accident, as one might use `input.wanted`.
+pub const WANTED: &str = "ezauthz:wanted";
+
+type TopField = (&'static str, fn(&Asking<'_>) -> Option<Value>);
+type RequestField = (&'static str, fn(&Http) -> Option<Value>);
+
+const TOP: [TopField; 6] = [
+    ("issuer", |asking| asking.identity.issuer.clone().map(Value::String)),
+    ("subject", |asking| asking.identity.subject.clone()),
+    ("claims", |asking| Some(asking.identity.claims.clone())),
+    ("params", |asking| Some(asking.params.clone())),
+    ("consumer", |asking| {
+        let consumer = asking.consumer?;
+        let names =
+            [("username", Some(consumer.username.clone())), ("group", consumer.group.clone())];
+        let names = names.into_iter().filter_map(|(key, name)| Some((key, Value::String(name?))));
+        Some(value::object(names.chain([("labels", consumer.labels_value())])))
+    }),
+    ("route", |asking| asking.route.cloned().map(Value::String)),
+];
+
+const REQUEST: [RequestField; 10] = [
+    ("method", |http| Some(http.sent.method.as_str().into())),
+    ("scheme", |http| Some(http.sent.scheme.as_str().into())),
+    ("host", |http| Some(http.host.as_str().into())),
+    ("path", |http| Some(http.path.as_str().into())),
+    ("path_parts", |http| Some(value::array(http.path_parts()))),
+    ("target", |http| Some(http.sent.target.as_str().into())),
+    ("query", |http| {
+        Some(value::object(
+            http.query_by_name().into_iter().map(|(name, values)| (name, value::array(values))),
+        ))
+    }),
+    ("headers", |http| Some(value::object(http.headers()))),
+    ("body", |http| match &http.sent.body {
+        Body::Whole(bytes) => std::str::from_utf8(bytes).ok().map(Value::from),
+        Body::Empty | Body::Withheld | Body::Partial(_) => None,
+    }),
+    ("remote_addr", |http| http.remote_addr.map(|address| address.to_string().into())),
+];
+
+/// The number of input fields: those of `TOP`, followed by those of `REQUEST`.
+const FIELDS: usize = TOP.len() + REQUEST.len();
+
+/// Which input fields one query reads. Holds the key of each, indexed like `TOP` and `REQUEST`.
+pub struct InputPlan {
+    top: [Option<Value>; TOP.len()],
+    request_key: Option<Value>,
+    request: [Option<Value>; REQUEST.len()],
+    paths: Vec<Vec<String>>,
+}
+
+/// One request's `input`, as a flat array that prefilters read directly. A Rego object is built
+/// only for the interpreter.
+pub struct Input<'a> {
+    plan: &'a InputPlan,
+    /// A field is `Value::Undefined` if the request lacks it or the query does not read it.
+    fields: [Value; FIELDS],
+    is_check: bool,
+}
+
+impl InputPlan {
+    pub fn new(reads: &Reads) -> Self {
+        let key =
+            |path: &[&str]| path.last().filter(|_| reads.input(path)).map(|key| Value::from(*key));
+        Self {
+            top: TOP.map(|(name, _)| key(&[name])),
+            request_key: key(&["request"]),
+            request: REQUEST.map(|(name, _)| key(&["request", name])),
+            paths: reads.input_paths().map(<[String]>::to_vec).collect(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.top.iter().chain([&self.request_key]).all(Option::is_none)
+    }
+
+    pub fn read(&self, asking: &Asking<'_>) -> Input<'_> {
+        let (mut fields, http) = ([const { Value::Undefined }; FIELDS], asking.request.http());
+        let (top, request) = fields.split_at_mut(TOP.len());
+        for ((field, key), (_, read)) in top.iter_mut().zip(&self.top).zip(&TOP) {
+            if let Some(value) = key.as_ref().and_then(|_| read(asking)) {
+                *field = value;
+            }
+        }
+        for ((field, key), (_, read)) in request.iter_mut().zip(&self.request).zip(&REQUEST) {
+            if let Some(value) = key.as_ref().and(http).and_then(read) {
+                *field = value;
+            }
+        }
+        let input = Input { plan: self, fields, is_check: http.is_some() };
+        if crate::model::replay_gaps::is_rerun() {
+            crate::model::recording::notice_input(
+                &input.to_object(),
+                self.paths.iter().map(Vec::as_slice),
+            );
+        }
+        input
+    }
+}
+
+impl Input<'_> {
+    /// The fields, indexed by the positions that [`small_field`] returns.
+    pub fn fields(&self) -> &[Value] {
+        &self.fields
+    }
+
+    pub fn to_object(&self) -> Value {
+        let present = |(key, field): (&Option<Value>, &Value)| {
+            let key = key.as_ref().filter(|_| !matches!(field, Value::Undefined))?;
+            Some((key.clone(), field.clone()))
+        };
+        let (top, request) = self.fields.split_at(TOP.len());
+        let request = self.plan.request_key.clone().filter(|_| self.is_check).map(|key| {
+            (key, value::object(self.plan.request.iter().zip(request).filter_map(present)))
+        });
+        value::object(self.plan.top.iter().zip(top).filter_map(present).chain(request))
+    }
+}
+
+/// Locates an `input` path in [`Input::fields`]. Only for small values, whose size is bounded by
+/// that of a token or of the headers.
+pub fn small_field(path: &[Value]) -> Option<FieldPath> {
+    let (first, keys) = path.split_first()?;
+    let (position, keys) = match value::as_str(first)? {
+        "request" => {
+            let (second, keys) = keys.split_first()?;
+            let name = value::as_str(second).filter(|name| *name != "body")?;
+            (TOP.len() + REQUEST.iter().position(|(known, _)| *known == name)?, keys)
+        }
+        name @ ("issuer" | "subject" | "claims" | "route" | "consumer") => {
+            (TOP.iter().position(|(known, _)| *known == name)?, keys)
+        }
+        _ => return None,
+    };
+    Some(FieldPath { position, keys: keys.to_vec() })
+}
+
+/// If `path` names a field that `input` never has, returns that name and the valid ones.
+pub fn misspelt(path: &[String]) -> Option<(&str, Vec<&'static str>)> {
+    let (name, known): (_, Vec<_>) = match path {
+        [first, name, ..] if first == "request" => {
+            (name, REQUEST.iter().map(|(name, _)| *name).collect())
+        }
+        [first, name, ..] if first == "consumer" => (name, vec!["username", "group", "labels"]),
+        [name, ..] => (
+            name,
+            TOP.iter().map(|(name, _)| *name).chain(["request", "variables", "allow"]).collect(),
+        ),
+        [] => return None,
+    };
+    (!known.contains(&name.as_str())).then_some((name, known))
+}

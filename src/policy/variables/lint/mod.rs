@@ -1,0 +1,349 @@
+//! Lints for policies that are valid Rego. A mistake that is certain and would loosen access is an
+//! error; the rest are warnings.
+
+mod names;
+mod unused;
+
+use super::cases::{Case, Picks};
+use super::catalog::{Catalog, Variable};
+use super::protected::Protected;
+use super::usage::Usage;
+use super::{Surroundings, prelude};
+use crate::base::diagnostic::{Diagnostics, suggest};
+use crate::model::decision::Grant;
+use crate::rego::syntax::ast::Rule;
+use crate::rego::{Loc, Policy, Reads};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// Claims that do not identify the caller: anyone's token from the same issuer has them.
+const IMPERSONAL_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
+
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub policy: &'a Policy,
+    pub catalog: &'a Catalog,
+    pub protected: &'a Protected,
+}
+
+struct Lint<'a> {
+    policy: &'a Policy,
+    catalog: &'a Catalog,
+    protected: &'a Protected,
+    usage: &'a Usage<'a>,
+    /// The source locations of [`Usage::refusing`].
+    refusing: BTreeSet<Loc>,
+    surroundings: &'a Surroundings,
+    /// The user's cases, without the prelude's stubs.
+    cases: &'a [&'a Case],
+    /// False after a compile error, when a case with a computed name appears to grant every
+    /// variable.
+    names_are_exact: bool,
+    /// The `allow.request` cases that can let a request pass, and what each reads.
+    requests: Vec<(&'a Rule, Reads)>,
+    found: &'a mut Diagnostics,
+}
+
+pub fn check(
+    Subject { policy, catalog, protected }: Subject<'_>,
+    cases: &[Case],
+    usage: &Usage<'_>,
+    surroundings: &Surroundings,
+    found: &mut Diagnostics,
+) {
+    let request = prelude::path(&["allow", "request"]);
+    let rules = policy.find(&request).into_iter().flat_map(|(_, group)| group.all_rules());
+    let rules = rules.filter(|rule| {
+        rule.branches().any(|branch| branch.value.as_const() != Some(&false.into()))
+    });
+    let requests = rules.map(|rule| (rule, policy.rules_reads([rule]))).collect();
+    let cases: Vec<&Case> = cases.iter().filter(|case| prelude::is_users(&case.rule)).collect();
+    let is_valid = !found.has_errors();
+    let mut lint = Lint {
+        policy,
+        catalog,
+        protected,
+        usage,
+        refusing: usage.refusing.iter().map(|term| term.loc).collect(),
+        surroundings,
+        cases: &cases,
+        names_are_exact: is_valid,
+        requests,
+        found,
+    };
+    // Skip after an error, which may be in the very claim test that a case seems to lack.
+    if is_valid {
+        lint.unguarded_grants();
+    }
+    lint.readable_injections();
+    if catalog.uses_hosts {
+        lint.injections_without_hosts();
+    } else if !surroundings.bound_to_routes {
+        lint.unbound_injections();
+    }
+    lint.reads_that_test_the_request();
+    lint.misspelt_inputs();
+    lint.unusable_exports();
+    if policy.is_whole() {
+        lint.unused_rules();
+        lint.unknown_names();
+        lint.unknown_compared_names();
+        lint.unknown_issuers();
+        lint.unknown_data();
+    }
+}
+
+/// Whether the rules read the token's issuer or audience.
+fn looks_at_issuer(reads: &Reads) -> bool {
+    reads.input(&["issuer"]) || reads.input(&["claims", "iss"]) || reads.input(&["claims", "aud"])
+}
+
+fn looks_at_caller(reads: &Reads) -> bool {
+    reads.input_paths().any(|path| match path {
+        [first, claim, ..] if first == "claims" => !IMPERSONAL_CLAIMS.contains(&claim.as_str()),
+        [first, ..] => ["claims", "subject", "consumer"].contains(&first.as_str()),
+        [] => true,
+    })
+}
+
+impl<'a> Lint<'a> {
+    /// The cases of `grant` whose `names` are accurate.
+    fn cases_of(&self, grant: Grant) -> impl Iterator<Item = &'a Case> + use<'a> {
+        let exact = self.names_are_exact;
+        let cases = self.cases.iter().copied().filter(move |case| case.grant == grant);
+        cases.filter(move |case| exact || case.literal().is_some() || !case.condition_needs_name())
+    }
+
+    fn warn(&mut self, rule: &Rule, message: String, remedy: impl Into<String>) {
+        self.found.push(self.policy.place(rule.loc).warning(message, remedy));
+    }
+
+    fn name(&self, position: usize) -> &str {
+        self.catalog.all().get(position).map_or("", |variable| &variable.name)
+    }
+
+    /// Whether `allow.request` is stricter about the caller than `case`, which tests no personal
+    /// claim.
+    fn relies_on_request(&self, case: &Case) -> bool {
+        self.requests.iter().any(|(_, request)| {
+            looks_at_caller(request) || (looks_at_issuer(request) && !looks_at_issuer(&case.reads))
+        })
+    }
+
+    fn unguarded_grants(&mut self) {
+        const REMEDY: &str =
+            "test `subject` or a claim: anyone can get a token from a public issuer";
+        let open: Vec<&Rule> = self
+            .requests
+            .iter()
+            .filter(|(_, reads)| !looks_at_caller(reads))
+            .map(|(rule, _)| *rule)
+            .collect();
+        let guarded = !self.requests.is_empty() && open.is_empty();
+        let denial = prelude::path(&["deny", "request"]);
+        let denies = self.policy.find(&denial).is_some();
+        let anyone =
+            if denies { "any valid token that `deny.request` spares" } else { "any valid token" };
+        for rule in open {
+            self.warn(rule, format!("this case looks at no claim, so {anyone} passes"), REMEDY);
+        }
+        for case in
+            self.cases.iter().filter(|case| !case.names.is_empty() && !looks_at_caller(&case.reads))
+        {
+            match case.grant {
+                Grant::Read if self.relies_on_request(case) => {
+                    self.found.push(self.policy.place(case.rule.loc).error(
+                        "only `allow.request` guards this grant, and `GetVariables` and REST ignore that rule",
+                        "test `subject` or a claim in this case too, or use `allow.inject`",
+                    ))
+                }
+                Grant::Inject if guarded => {}
+                Grant::Read | Grant::Inject => {
+                    self.warn(&case.rule, format!("this grant looks at no claim, so {anyone} gets it"), REMEDY);
+                }
+                Grant::Internal => {}
+            }
+        }
+        let cases = self
+            .cases
+            .iter()
+            .map(|case| &case.reads)
+            .chain(self.requests.iter().map(|(_, reads)| reads));
+        let denial = self.policy.rules_reads(self.policy.rules_under(&denial));
+        for (_, loc) in cases.chain([&denial]).flat_map(|reads| &reads.variables) {
+            self.found.push(self.policy.place(*loc).error_if(
+                self.refusing.contains(loc),
+                "`read` is undefined while grants are decided, and an `allow` or `deny` case uses this",
+                "move the test into a definition",
+            ));
+        }
+    }
+
+    /// Warns of injected secrets that a `read` case could expose. A name that `inject` computes is
+    /// hidden only from the callers for whom that `inject` case holds.
+    fn readable_injections(&mut self) {
+        const NAME_THEM: &str =
+            "name the readable variables, or give them a prefix and test for it";
+        let injections = self.cases_of(Grant::Inject);
+        let opaque = self.cases_of(Grant::Inject).find(|case| {
+            case.picks == Picks::Unknown && case.written.is_empty() && !case.names.is_empty()
+        });
+        let injected: BTreeMap<usize, &Case> = injections
+            .flat_map(|case| case.meant().iter().map(move |name| (*name, case)))
+            .collect();
+        for case in self.cases_of(Grant::Read).filter(|case| case.picks > Picks::Unknown) {
+            if let Some(opaque) = opaque.filter(|_| case.literal().is_none() && !case.uses_name()) {
+                let other = self.policy.place(opaque.rule.loc);
+                let message = format!(
+                    "this lets a caller read what the `allow.inject` case at {other} gives only to others"
+                );
+                self.warn(&case.rule, message, NAME_THEM);
+            }
+            let protected = self.protected;
+            let by_pattern =
+                |name: &&usize| !protected.contains_key(name) && !case.written.contains(name);
+            for name in case.names.iter().filter(by_pattern).chain(&case.written) {
+                let path = prelude::path(&["define", self.name(*name)]);
+                for (read, loc) in self.policy.rules_reads(self.policy.rules_under(&path)).variables
+                {
+                    if let Some(read) = read.filter(|read| {
+                        self.catalog.position(read).is_some_and(|at| injected.contains_key(&at))
+                    }) {
+                        let message = format!(
+                            "callers can read `{}`, which is made from the injected `{read}`",
+                            self.name(*name)
+                        );
+                        self.found.push(self.policy.place(loc).warning(
+                            message,
+                            "inject the definition too, unless it hides the secret",
+                        ));
+                    }
+                }
+            }
+            if let Some((name, injection)) = case
+                .names
+                .iter()
+                .filter(by_pattern)
+                .find_map(|name| Some((*name, injected.get(name)?)))
+            {
+                let (name, other) = (self.name(name), self.policy.place(injection.rule.loc));
+                let message = format!(
+                    "this lets a caller read `{name}` whenever the `allow.inject` case at {other} does not hold"
+                );
+                self.warn(&case.rule, message, NAME_THEM);
+            }
+        }
+    }
+
+    fn reads_that_test_the_request(&mut self) {
+        let tests_request = |case: &&&Case| {
+            case.reads.input_paths().any(|path| {
+                path.first().is_some_and(|first| first == "request" || first == "route")
+            })
+        };
+        for case in self.cases.iter().filter(|case| case.grant == Grant::Read).filter(tests_request)
+        {
+            let message = "this `read` grant tests the request, which is undefined on `GetVariables` and REST".to_owned();
+            self.warn(&case.rule, message, "test claims only, or use `allow.inject`");
+        }
+    }
+
+    /// The variables among `names` that have a header but no `hosts`.
+    fn without_hosts(&self, names: &'a [usize]) -> impl Iterator<Item = &'a Variable> + use<'a> {
+        let all = self.catalog.all();
+        let variables = names.iter().filter_map(|name| all.get(*name));
+        variables.filter(|variable| variable.hosts.is_none() && variable.header.is_some())
+    }
+
+    fn injections_without_hosts(&mut self) {
+        let Surroundings { listed, may_gain_routes, .. } = self.surroundings;
+        for case in self.cases_of(Grant::Inject) {
+            for Variable { name, .. } in
+                self.without_hosts(case.meant()).filter(|one| !listed.list(&one.name))
+            {
+                self.found.push(self.policy.place(case.rule.loc).error_if(
+                    !may_gain_routes,
+                    format!("`{name}` has no `hosts` and other variables do, so it is attached only on a route that lists it"),
+                    "set its `hosts`, `[\"*\"]` for any, or name it in `variables` of a route's `ezoidc`",
+                ));
+            }
+        }
+    }
+
+    fn unbound_injections(&mut self) {
+        for case in self.cases_of(Grant::Inject) {
+            let tests_target =
+                case.reads.input(&["request", "host"]) || case.reads.input(&["route"]);
+            if let Some(variable) = self.without_hosts(&case.names).next().filter(|_| !tests_target)
+            {
+                let what = match case.picks {
+                    Picks::Unknown => "what this case injects".to_owned(),
+                    _ => format!("`{}`", variable.name),
+                };
+                let message = format!(
+                    "{what} is bound to no host or route, so it goes to any upstream that the caller picks"
+                );
+                self.warn(
+                    &case.rule,
+                    message,
+                    "set `hosts` on the variable, or list `variables` on each route",
+                );
+            }
+        }
+    }
+
+    /// Suggests a similar variable name. Each search scans all names, so only the first diagnostics
+    /// get a suggestion.
+    fn remedy_for_unknown(&self, name: &str) -> String {
+        const MAX_SUGGESTIONS: usize = 100;
+        let is_wanted = self.found.iter().nth(MAX_SUGGESTIONS).is_none();
+        let known = self.catalog.all().iter().take_while(|_| is_wanted);
+        suggest(name, known.map(|variable| &*variable.name), "add it to `variables`, or define it")
+    }
+
+    fn unknown_names(&mut self) {
+        let (policy, catalog) = (self.policy, self.catalog);
+        for case in self.cases {
+            if let Some(name) = case.literal().filter(|_| case.names.is_empty()) {
+                self.warn(
+                    &case.rule,
+                    format!("there is no variable `{name}`"),
+                    self.remedy_for_unknown(name),
+                );
+            }
+        }
+        let definitions = prelude::path(&["define"]);
+        for rule in policy.rules_under(&definitions) {
+            for (name, loc) in policy.rules_reads([rule]).variables {
+                let has_source = |name: &str| {
+                    catalog
+                        .position(name)
+                        .and_then(|at| catalog.all().get(at))
+                        .is_some_and(|v| v.source.is_some())
+                };
+                if let Some(name) = name.filter(|name| !has_source(name)) {
+                    let sourced = catalog.all().iter().filter(|variable| variable.source.is_some());
+                    let remedy = suggest(
+                        &name,
+                        sourced.map(|variable| &*variable.name),
+                        "`read` sees `variables`, and not definitions",
+                    );
+                    self.found.push(
+                        policy
+                            .place(loc)
+                            .warning(format!("`variables` gives `{name}` no value"), remedy),
+                    );
+                }
+            }
+        }
+        for variable in catalog
+            .all()
+            .iter()
+            .filter(|variable| variable.source.is_none() && variable.definition.is_none())
+        {
+            self.found.push(variable.place.warning(
+                format!("`{}` has no value", variable.name),
+                "give it a `value`, or define it",
+            ));
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Package `ezoidc`: which variables a caller is granted, and what their values are.
+
+mod cases;
+mod catalog;
+mod definition_cache;
+mod definitions;
+mod denial;
+mod evaluation;
+mod exclusions;
+mod fallback;
+mod grants;
+mod input;
+mod lint;
+mod naming;
+mod options;
+mod placement;
+mod prelude;
+mod protected;
+mod providers;
+mod refusals;
+mod resolution;
+mod usage;
+
+pub use catalog::{Configured, Variable};
+pub use denial::REFUSED;
+pub use evaluation::{Asking, Granted};
+pub use placement::{HEADER_PREFIX, Header, HostPattern, Names};
+pub use prelude::PublicIssuer;
+pub use providers::{CacheKeys, LoadError, Source, load, not_blank};
+
+use crate::base::diagnostic::Diagnostics;
+use crate::base::secret::Secret;
+use crate::model::decision::Grant;
+use crate::rego::{self, Data};
+use catalog::Catalog;
+use definitions::Definitions;
+use denial::Denial;
+use grants::Grants;
+use refusals::Refusals;
+use std::collections::HashMap;
+use usage::Usage;
+
+/// What a [`VariablePolicy`] is compiled from.
+#[derive(Clone)]
+pub struct Parts {
+    pub policy: Option<rego::Source>,
+    pub modules: Vec<rego::Source>,
+    pub data: Data,
+    pub variables: Vec<Configured>,
+    pub issuers: Vec<PublicIssuer>,
+    pub traced: bool,
+    pub surroundings: Surroundings,
+}
+
+/// Facts about the rest of the configuration, which decide whether a lint is an error or a warning.
+#[derive(Clone)]
+pub struct Surroundings {
+    /// Whether every route lists the variables that it may attach.
+    pub bound_to_routes: bool,
+    /// The union of all routes' variable lists.
+    pub listed: Names,
+    pub may_gain_routes: bool,
+    /// Whether a store or a bundle could add data later.
+    pub may_gain_data: bool,
+}
+
+pub struct VariablePolicy {
+    catalog: Catalog,
+    denial: Option<Denial>,
+    grants: Grants,
+    refusals: Refusals,
+    injects: bool,
+    definitions: Definitions,
+    traced: bool,
+}
+
+pub struct Compiled {
+    /// `None` if the policy has an error.
+    pub policy: Option<VariablePolicy>,
+    /// Whether the policy has an `allow.inject` case.
+    pub injects: bool,
+}
+
+impl VariablePolicy {
+    pub fn compile(parts: Parts, all_found: &mut Diagnostics) -> Compiled {
+        let Parts { policy, modules, data, variables, issuers, traced, surroundings } = parts;
+        let found = &mut Diagnostics::default();
+        let mut policy = prelude::load(policy.as_ref(), &modules, data, &issuers, found);
+        let catalog = Catalog::new(&policy, variables, found);
+        prelude::add_names(&mut policy, &catalog);
+        let cases = cases::find(&policy, &catalog, found);
+        let (protected, usage) = (protected::find(&policy, &catalog, &cases), Usage::of(&policy));
+        let subject = lint::Subject { policy: &policy, catalog: &catalog, protected: &protected };
+        lint::check(subject, &cases, &usage, &surroundings, found);
+        let refusals = Refusals::new(&policy, &usage);
+        let injects =
+            cases.iter().any(|case| case.grant == Grant::Inject && prelude::is_users(&case.rule));
+        options::check(&policy, found);
+        policy.traced = traced;
+        let is_valid = !found.has_errors();
+        let compile = || {
+            let grants = Grants::compile(&mut policy, &catalog, &cases, protected, found)?;
+            let definitions = Definitions::compile(&mut policy, &catalog, found)?;
+            let denial = Denial::compile(&mut policy, found);
+            (!found.has_errors()).then_some(Self {
+                catalog,
+                denial,
+                grants,
+                refusals,
+                injects,
+                definitions,
+                traced,
+            })
+        };
+        let policy = if is_valid { compile() } else { None };
+        found.iter().for_each(|diagnostic| all_found.push(diagnostic.clone()));
+        Compiled { policy, injects }
+    }
+
+    pub fn variables(&self) -> &[Variable] {
+        self.catalog.all()
+    }
+
+    pub fn is_traced(&self) -> bool {
+        self.traced
+    }
+
+    /// The rules and data that feed the definitions.
+    pub fn ingredients(&self) -> &rego::Ingredients {
+        &self.definitions.ingredients
+    }
+
+    /// The secret values known without I/O: literals, and those taken from `environment`.
+    pub fn values_at_hand(&self, environment: &HashMap<String, String>) -> Vec<Secret> {
+        let secret = self.variables().iter().filter(|variable| variable.is_secret());
+        let values = secret.flat_map(|variable| {
+            let configured = match &variable.source {
+                Some(Source::Literal(value)) => Some(value.clone()),
+                Some(Source::Env(name)) => {
+                    environment.get(name).map(|text| Secret::new(text.as_str()))
+                }
+                _ => None,
+            };
+            configured.into_iter().chain(variable.literals.iter().cloned())
+        });
+        values.collect()
+    }
+
+    /// Whether a Check may attach this variable on a route that does not list it. Once any variable
+    /// has `hosts`, requests evidently go to several parties, so every secret must name its hosts.
+    pub fn attaches_unlisted(&self, variable: &Variable) -> bool {
+        variable.hosts.is_some() || !self.catalog.uses_hosts
+    }
+
+    /// Whether the policy has a `deny.request` case.
+    pub fn denies_requests(&self) -> bool {
+        self.denial.is_some()
+    }
+
+    /// Whether the policy has an `allow.inject` case.
+    pub fn injects(&self) -> bool {
+        self.injects
+    }
+
+    /// Whether the policy has an `allow.request` case.
+    pub fn decides_requests(&self) -> bool {
+        self.grants.decides_requests()
+    }
+}

@@ -1,0 +1,103 @@
+//! The rules and data that package `ezoidc` provides before the user's policy is added.
+
+use super::catalog::Catalog;
+use crate::base::diagnostic::Diagnostics;
+use crate::rego::syntax::ast::Rule;
+use crate::rego::{Data, Policy, Source, Value, value};
+
+const PACKAGE: &str = "ezoidc";
+
+/// These are rules, so that `issuer = "github"` is a comparison and not an assignment.
+const PRELUDE: &str = "
+issuer := input.issuer
+subject := input.subject
+audience := input.claims.aud
+claims := input.claims
+params := input.params
+issuers := data.issuers
+variables[variable.name][field] := variable[field] if some variable in input.variables
+";
+const READ_ONLY: [&str; 6] = ["issuer", "subject", "audience", "claims", "params", "issuers"];
+
+/// An issuer as the policy sees it in `data.issuers`.
+#[derive(Clone)]
+pub struct PublicIssuer {
+    pub name: String,
+    pub url: String,
+    pub jwks_uri: Option<String>,
+}
+
+/// The path of `keys` under package `ezoidc`.
+pub fn path(keys: &[&str]) -> Vec<Value> {
+    std::iter::once(&PACKAGE).chain(keys).map(|key| Value::from(*key)).collect()
+}
+
+pub fn is_users(rule: &Rule) -> bool {
+    rule.loc.source != 0
+}
+
+/// The rules that the user has written in `policy`.
+pub fn own_rules(policy: &Policy) -> Vec<&Rule> {
+    policy.rules_under(&path(&[])).filter(|rule| is_users(rule)).collect()
+}
+
+pub fn load(
+    policy: Option<&Source>,
+    modules: &[Source],
+    data: Data,
+    issuers: &[PublicIssuer],
+    found: &mut Diagnostics,
+) -> Policy {
+    let data = data.into_value();
+    let attempt = |prelude: &str| {
+        let own =
+            std::iter::once(Source::file("ezauthz's prelude", prelude)).chain(policy.cloned());
+        let sources =
+            own.map(|source| source.in_private_package(PACKAGE)).chain(modules.iter().cloned());
+        let mut found = Diagnostics::default();
+        (Policy::load(sources.collect(), data.clone(), &mut found), found)
+    };
+    let (mut policy, mut own) = attempt(PRELUDE);
+    // A policy may call a grant function that has no cases, so retry with stubs. Stubs added up
+    // front would be blamed for conflicting with any malformed case of the user's.
+    if own.has_errors() && policy.find(&path(&["allow"])).is_none() {
+        let absent = ["read", "inject", "internal"]
+            .into_iter()
+            .filter(|name| policy.groups_under(&path(&["allow", name])).next().is_none());
+        let cases: String = absent.map(|name| format!("allow.{name}(_) if false\n")).collect();
+        (policy, own) = attempt(&(PRELUDE.to_owned() + &cases));
+    }
+    own.iter().for_each(|diagnostic| found.push(diagnostic.clone()));
+    let described = issuers.iter().map(|issuer| {
+        let fields = [
+            ("name", Some(&issuer.name)),
+            ("issuer", Some(&issuer.url)),
+            ("jwks_uri", issuer.jwks_uri.as_ref()),
+        ];
+        (
+            issuer.name.as_str(),
+            value::object(fields.into_iter().filter_map(|(key, text)| Some((key, text?.as_str())))),
+        )
+    });
+    policy.follow_claims("claims");
+    policy.offer_data("version", env!("CARGO_PKG_VERSION").into());
+    policy.offer_data("issuers", value::object(described));
+
+    for name in READ_ONLY {
+        for rule in policy.rules_under(&path(&[name])).filter(|rule| is_users(rule)) {
+            found.push(policy.place(rule.loc).error(
+                format!("ezauthz sets `{name}`, so a policy cannot"),
+                "rename this rule, or move the comparison into the body of a case",
+            ));
+        }
+    }
+    policy
+}
+
+/// ezoidc lists every variable's name in `data.variable_names`.
+pub fn add_names(policy: &mut Policy, catalog: &Catalog) {
+    policy.offer_data(
+        "variable_names",
+        value::array(catalog.all().iter().map(|variable| variable.key.clone())),
+    );
+}

@@ -1,0 +1,92 @@
+//! Where a variable's value comes from.
+
+use crate::base::secret::Secret;
+use crate::clients::kubernetes::SecretName;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Source {
+    Literal(Secret),
+    Env(String),
+    File(PathBuf),
+    Ssm(String),
+    Kubernetes { secret: SecretName, key: String },
+    Vault { path: String, field: String },
+}
+
+/// The unit that a store reads: a whole secret, whichever of its fields is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Location<'a> {
+    File(&'a Path),
+    Ssm(&'a str),
+    Kubernetes(&'a SecretName),
+    Vault(&'a str),
+}
+
+impl Location<'_> {
+    pub fn store(self) -> &'static str {
+        match self {
+            Self::File(_) => "the file system",
+            Self::Ssm(_) => "AWS SSM",
+            Self::Kubernetes(_) => "the Kubernetes API server",
+            Self::Vault(_) => "Vault",
+        }
+    }
+}
+
+/// The constructors' errors tell the user how to correct the setting.
+impl Source {
+    /// The secret to read. `None` for a literal or an environment variable, which need no store.
+    pub(super) fn location(&self) -> Option<Location<'_>> {
+        match self {
+            Self::Literal(_) | Self::Env(_) => None,
+            Self::File(path) => Some(Location::File(path)),
+            Self::Ssm(name) => Some(Location::Ssm(name)),
+            Self::Kubernetes { secret, .. } => Some(Location::Kubernetes(secret)),
+            Self::Vault { path, .. } => Some(Location::Vault(path)),
+        }
+    }
+
+    pub fn env(name: &str) -> Result<Self, &'static str> {
+        if name.is_empty() || name.contains(['=', '\0']) {
+            return Err("give the environment variable's name");
+        }
+        Ok(Self::Env(name.to_owned()))
+    }
+
+    pub fn ssm(name: &str) -> Result<Self, &'static str> {
+        let name = name.trim();
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "_.-/:+=@".contains(c);
+        if !(1..=2048).contains(&name.len()) || !name.chars().all(is_allowed) {
+            return Err("give the parameter's name or ARN, such as `/prod/db/password`");
+        }
+        Ok(Self::Ssm(name.to_owned()))
+    }
+
+    pub fn kubernetes(id: &str) -> Result<Self, &'static str> {
+        let parts: Vec<&str> = id.trim().split('/').collect();
+        let (namespace, name, key) = match parts.as_slice() {
+            [name, key] if are_names(&parts) => (None, name, key),
+            [namespace, name, key] if are_names(&parts) => {
+                (Some((*namespace).to_owned()), name, key)
+            }
+            _ => return Err("write `secret/key` or `namespace/secret/key`"),
+        };
+        let secret = SecretName { namespace, name: (*name).to_owned() };
+        Ok(Self::Kubernetes { secret, key: (*key).to_owned() })
+    }
+
+    pub fn vault(id: &str) -> Result<Self, &'static str> {
+        const REMEDY: &str = "write `mount/path#field`, with no space before the `#`";
+        let (path, field) = id.trim().trim_start_matches('/').split_once('#').ok_or(REMEDY)?;
+        let parts: Vec<&str> = path.split('/').collect();
+        if field.is_empty() || parts.len() < 2 || !are_names(&parts) {
+            return Err(REMEDY);
+        }
+        Ok(Self::Vault { path: path.to_owned(), field: field.to_owned() })
+    }
+}
+
+fn are_names(parts: &[&str]) -> bool {
+    parts.iter().all(|part| !matches!(*part, "" | "." | "..") && part.trim() == *part)
+}

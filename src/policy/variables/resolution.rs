@@ -1,0 +1,233 @@
+//! Phase two of evaluating a request: turns loaded values and definitions into released values.
+
+use super::VariablePolicy;
+use super::catalog::Variable;
+use super::definition_cache::Basis;
+use super::definitions::{self, Fields};
+use super::evaluation::{Asking, Granted};
+use super::fallback::Verdict;
+use super::input::WANTED;
+use super::providers::LoadError;
+use crate::base::secret::Secret;
+use crate::model::decision::Released;
+use crate::model::refusal::Refusal;
+use crate::rego::{Effects, Evaluated, Value, value};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// The values that providers gave, in the order of [`VariablePolicy::sources`].
+pub type Loaded = Vec<Result<Secret, LoadError>>;
+
+/// The providers' results for the variables in [`Granted::to_load`].
+struct Values<'a> {
+    variables: &'a [Variable],
+    positions: &'a [usize],
+    loaded: Loaded,
+}
+
+impl<'a> Values<'a> {
+    fn get(&self, position: usize) -> Option<&Result<Secret, LoadError>> {
+        self.loaded.get(self.positions.binary_search(&position).ok()?)
+    }
+
+    fn all(&self) -> impl Iterator<Item = (&'a Variable, &Result<Secret, LoadError>)> {
+        let all = self.positions.iter().zip(&self.loaded);
+        all.filter_map(|(position, result)| Some((self.variables.get(*position)?, result)))
+    }
+
+    fn present(&self) -> impl Iterator<Item = (&'a Variable, &Secret)> {
+        self.all().filter_map(|(variable, result)| Some((variable, result.as_ref().ok()?)))
+    }
+}
+
+/// The outcome for a request's granted variables.
+#[derive(Default)]
+pub struct Resolved<'a> {
+    pub released: Vec<(&'a Variable, Released)>,
+    /// Variables that the request needed but that could not be loaded or computed.
+    pub failed: Vec<(&'a Variable, LoadError)>,
+    /// The names of the variables that would have been released but for a failure.
+    pub unavailable: Vec<Arc<str>>,
+}
+
+impl VariablePolicy {
+    /// Evaluates the definitions of the delivered variables, given the loaded values.
+    pub async fn resolve<'a>(
+        &'a self,
+        asking: &Asking<'_>,
+        granted: &'a Granted,
+        loaded: Loaded,
+    ) -> Result<Resolved<'a>, Refusal> {
+        let loaded = Values { variables: self.variables(), positions: &granted.to_load, loaded };
+        let (result, effects) = self.define(asking, granted, &loaded).await;
+        let mut resolved = Resolved::default();
+        let (parts, mut failure) = match result {
+            Ok(parts) => (parts.unwrap_or(Value::Undefined), None),
+            Err(error) => (Value::Undefined, Some(Refusal::from(error))),
+        };
+        for (name, _) in &effects.unreadable {
+            if let Some(position) = self.catalog.position(name)
+                && let Some((variable, Err(error))) =
+                    self.variables().get(position).zip(loaded.get(position))
+            {
+                resolved.failed.push((variable, error.clone()));
+            }
+        }
+        let mut withheld = Vec::new();
+        for (position, variable) in self.delivered(granted) {
+            let own = loaded.get(position);
+            let value = own.and_then(|own| own.as_ref().ok());
+            let fields = self.definitions.fields(position, variable, value, &parts);
+            let Fields { computed, export, redact } = match fields {
+                Ok(fields) => fields,
+                Err(detail) => {
+                    failure = failure.or(Some(Refusal::policy_error(detail)));
+                    continue;
+                }
+            };
+            let profile = self.definitions.profile(position);
+            let verdict = if failure.is_none()
+                && profile.is_some_and(|profile| {
+                    profile.is_in_doubt(
+                        computed.as_ref(),
+                        value.is_some(),
+                        &effects,
+                        &self.refusals,
+                    )
+                }) {
+                let judging = self.judge(asking, granted, &loaded, position, computed.as_ref());
+                Box::pin(judging).await
+            } else {
+                Verdict::Stands
+            };
+            let outcome = match verdict {
+                Verdict::Stands => computed.map(Ok).or_else(|| own.cloned()),
+                Verdict::Withheld(call) => {
+                    let (name, place) = (&variable.name, self.definitions.program.place(call));
+                    asking.evaluator.note(format!(
+                        "`{name}` is withheld: at {place} a call said no, or something that it needs is undefined"
+                    ));
+                    withheld.extend(computed);
+                    None
+                }
+                Verdict::Unavailable(error) => {
+                    withheld.extend(computed);
+                    Some(Err(error))
+                }
+            };
+            let name = || variable.name.clone();
+            match outcome {
+                Some(Ok(value)) => resolved
+                    .released
+                    .push((variable, Released { name: name(), value, export, redact })),
+                Some(Err(error)) => {
+                    resolved.unavailable.push(name());
+                    resolved.failed.push((variable, error));
+                }
+                None => {}
+            }
+        }
+        let loaded =
+            loaded.present().filter(|(variable, _)| variable.is_secret()).map(|(_, secret)| secret);
+        let defined =
+            resolved.released.iter().filter(|(_, released)| released.redact != Some(false));
+        let secrets = loaded
+            .chain(self.literals())
+            .chain(&withheld)
+            .chain(defined.map(|(_, released)| &released.value));
+        asking.evaluator.report(&self.definitions.program, &effects, secrets);
+        failure.map_or(Ok(resolved), Err)
+    }
+
+    async fn define(
+        &self,
+        asking: &Asking<'_>,
+        granted: &Granted,
+        loaded: &Values<'_>,
+    ) -> Evaluated {
+        if self.definitions.needs(&granted.delivered).next().is_none() {
+            return (Ok(None), Effects::default());
+        }
+        let Some(recent) = &self.definitions.recent else {
+            return Box::pin(self.define_afresh(asking, granted, loaded, None)).await;
+        };
+        let values = loaded.loaded.iter().map(|value| value.clone().ok());
+        let basis = Basis {
+            grants: granted.grants.clone(),
+            delivered: granted.delivered.clone(),
+            loaded: values.collect(),
+        };
+        let known = recent.get(&basis);
+        super::definition_cache::count(known.is_some());
+        if let Some(known) = known {
+            return (Ok(Some(known)), Effects::default());
+        }
+        let evaluated = Box::pin(self.define_afresh(asking, granted, loaded, None)).await;
+        if let (Ok(Some(result)), effects) = &evaluated
+            && effects.is_repeatable()
+        {
+            recent.insert(basis, result.clone());
+        }
+        evaluated
+    }
+
+    /// Evaluates definitions, bypassing the cache. With `only`, evaluates just that one, using
+    /// `Definitions::watching`.
+    async fn define_afresh(
+        &self,
+        asking: &Asking<'_>,
+        granted: &Granted,
+        loaded: &Values<'_>,
+        only: Option<usize>,
+    ) -> Evaluated {
+        let definitions = &self.definitions;
+        let defined = self.delivered(granted).filter(|(position, variable)| {
+            variable.definition.is_some() && only.is_none_or(|only| only == *position)
+        });
+        let wanted: BTreeSet<Value> = defined.map(|(_, variable)| variable.key.clone()).collect();
+        let mut more = vec![(WANTED, wanted.into())];
+        if definitions.reads.input(&["variables"]) {
+            let described =
+                loaded.present().map(|(variable, secret)| definitions::describe(variable, secret));
+            more.push(("variables", value::array(described)));
+        }
+        if definitions.reads.input(&["allow"]) {
+            let names = self.names(granted).into_iter();
+            more.push((
+                "allow",
+                value::object(names.map(|(name, grant)| (Value::String(name), grant.name()))),
+            ));
+        }
+        let readable = loaded.present().map(|(variable, secret)| {
+            (variable.key.clone(), Value::String(secret.expose().clone()))
+        });
+        let (input, readable) =
+            (definitions.input.read(asking).to_object(), Some(readable.collect()));
+        let program = if only.is_some() { &definitions.watching } else { &definitions.program };
+        Self::run(program, asking, input, more, readable).await
+    }
+
+    /// Decides from its secret calls whether the variable at `position` is delivered, withheld or
+    /// unavailable.
+    async fn judge(
+        &self,
+        asking: &Asking<'_>,
+        granted: &Granted,
+        loaded: &Values<'_>,
+        position: usize,
+        computed: Option<&Secret>,
+    ) -> Verdict {
+        let definitions = &self.definitions;
+        let Some(profile) = definitions.profile(position) else { return Verdict::Stands };
+        // Evaluate the definition alone, to see which calls are its own. Call results are memoized
+        // per request, so no call is made twice.
+        let effects = &match self.define_afresh(asking, granted, loaded, Some(position)).await {
+            (Ok(_), effects) => effects,
+            (Err(error), _) => return Verdict::Unavailable(LoadError(error.to_string())),
+        };
+        let unloaded = loaded
+            .all()
+            .filter_map(|(variable, result)| Some((&*variable.name, result.as_ref().err()?)));
+        profile.judge(computed, effects, &unloaded.collect::<Vec<_>>(), &definitions.program)
+    }
+}

@@ -1,0 +1,175 @@
+//! Prefilters: comparisons of the input with constants, evaluated without the interpreter.
+//!
+//! Most conditions on a caller are of this kind, and the interpreter takes ten times as long.
+
+use crate::rego::Value;
+use crate::rego::analysis::claims;
+use crate::rego::builtins::{self, Pattern};
+use crate::rego::policy::Policy;
+use crate::rego::syntax::ast::{Callee, Statement, StatementKind, Term, TermKind};
+use crate::rego::syntax::source::Loc;
+use crate::rego::value;
+
+/// A conjunction of simple tests. Evaluating it cannot raise an error and has no side effects.
+#[derive(Default)]
+pub struct Guard(Vec<Test>);
+
+type Relation = fn(&Value, &Value) -> bool;
+
+enum Test {
+    Relates(Operand, Relation, Operand),
+    Matches(Pattern, Operand),
+    /// A bare test of a claim.
+    Claim(Operand, Loc),
+}
+
+enum Operand {
+    Constant(Value),
+    Field(FieldPath),
+}
+
+/// A path into the field values that a prefilter is evaluated against.
+#[derive(Default)]
+pub struct FieldPath {
+    pub position: usize,
+    /// The keys to follow within the field at `position`.
+    pub keys: Vec<Value>,
+}
+
+impl Guard {
+    /// Builds a prefilter from the statements that compare the subject term with constants. The
+    /// subject is the prefilter's only field.
+    pub fn on(is_subject: impl Fn(&Term) -> bool, statements: &[Statement]) -> Self {
+        let operand = |term: &Term| match term.as_const() {
+            Some(value) => Some(Operand::Constant(value.clone())),
+            None => is_subject(term).then(|| Operand::Field(FieldPath::default())),
+        };
+        Self(statements.iter().filter_map(|statement| test(statement, operand)).collect())
+    }
+
+    /// Whether every test passes. Pass `Value::Undefined` for a missing field. If a bare claim test
+    /// fails on the string `"false"`, its location is stored in `false_claim` for the log.
+    pub fn holds(&self, fields: &[Value], false_claim: &mut Option<Loc>) -> bool {
+        self.0.iter().all(|test| match test {
+            Test::Claim(claim, loc) => match claim.value(fields) {
+                Some(claim) if claims::is_false_text(claim) => {
+                    false_claim.get_or_insert(*loc);
+                    false
+                }
+                claim => claim.is_some_and(|claim| *claim != Value::Bool(false)),
+            },
+            Test::Relates(left, relation, right) => left
+                .value(fields)
+                .zip(right.value(fields))
+                .is_some_and(|(left, right)| relation(left, right)),
+            Test::Matches(pattern, text) => {
+                text.value(fields).and_then(value::as_str).is_some_and(|text| pattern.matches(text))
+            }
+        })
+    }
+}
+
+impl Operand {
+    fn value<'a>(&'a self, fields: &'a [Value]) -> Option<&'a Value> {
+        match self {
+            Self::Constant(value) => Some(value),
+            Self::Field(path) => path.value(fields),
+        }
+    }
+}
+
+impl FieldPath {
+    pub fn value<'a>(&self, fields: &'a [Value]) -> Option<&'a Value> {
+        Some(self.keys.iter().fold(fields.get(self.position)?, |held, key| &held[key]))
+            .filter(|value| !matches!(value, Value::Undefined))
+    }
+}
+
+impl Policy {
+    /// Splits a body's statements into a prefilter and the rest. The prefilter reads only the input
+    /// paths that `locate` maps to a field. It has no time limit, so those must be small.
+    pub fn guard(
+        &self,
+        statements: &[Statement],
+        locate: fn(&[Value]) -> Option<FieldPath>,
+    ) -> (Guard, Vec<Statement>) {
+        let operand = |term: &Term| match term.as_const() {
+            Some(value) => Some(Operand::Constant(value.clone())),
+            None => {
+                let keys: Option<Vec<Value>> =
+                    self.input_keys(term)?.map(|key| key.as_const().cloned()).collect();
+                locate(&keys?).map(Operand::Field)
+            }
+        };
+        let (mut guard, mut rest) = (Guard::default(), Vec::new());
+        for statement in statements {
+            let found = match (&statement.kind, test(statement, operand)) {
+                (StatementKind::Test(term), Some(Test::Relates(claim, ..)))
+                    if self.is_claim_test(term) =>
+                {
+                    Some(Test::Claim(claim, term.loc))
+                }
+                (_, found) => found,
+            };
+            match found {
+                Some(test) => guard.0.push(test),
+                None => rest.push(statement.clone()),
+            }
+        }
+        (guard, rest)
+    }
+}
+
+fn test(statement: &Statement, operand: impl Fn(&Term) -> Option<Operand>) -> Option<Test> {
+    if statement.negated || !statement.with.is_empty() {
+        return None;
+    }
+    let (name, args): (_, Vec<&Term>) = match &statement.kind {
+        StatementKind::Unify(left, right) => ("equal", vec![left, right]),
+        StatementKind::Test(Term {
+            kind: TermKind::Call(Callee::Builtin(builtin), args), ..
+        }) => (builtin.name(), args.iter().collect()),
+        StatementKind::Test(term) => {
+            return Some(Test::Relates(operand(term)?, Value::ne, Operand::Constant(false.into())));
+        }
+        _ => return None,
+    };
+    match (name, args.as_slice()) {
+        ("glob.match", [pattern, delimiters, text]) => {
+            let text = operand(text)?;
+            Some(Test::Matches(
+                Pattern::glob(pattern.as_str()?, delimiters.as_const()?).ok()?,
+                text,
+            ))
+        }
+        ("regex.match", [pattern, text]) => {
+            let text = operand(text)?;
+            Some(Test::Matches(Pattern::regex(pattern.as_str()?).ok()?, text))
+        }
+        (name, [left, right]) => {
+            Some(Test::Relates(operand(left)?, relation(name)?, operand(right)?))
+        }
+        _ => None,
+    }
+}
+
+fn relation(builtin: &str) -> Option<Relation> {
+    fn texts<'a>(one: &'a Value, other: &'a Value) -> Option<(&'a str, &'a str)> {
+        value::as_str(one).zip(value::as_str(other))
+    }
+    Some(match builtin {
+        "equal" => Value::eq,
+        "neq" => Value::ne,
+        "internal.member_2" => builtins::is_member,
+        "contains" => {
+            |text, part| texts(text, part).is_some_and(|(text, part)| text.contains(part))
+        }
+        "startswith" => {
+            |text, part| texts(text, part).is_some_and(|(text, part)| text.starts_with(part))
+        }
+        "endswith" => {
+            |text, part| texts(text, part).is_some_and(|(text, part)| text.ends_with(part))
+        }
+        _ => return None,
+    })
+}

@@ -1,0 +1,291 @@
+//! `Program`, a query compiled for regorus, and the code that evaluates it once.
+
+use super::emit::{Code, ENTRY, Site};
+use super::trace::{Finding, Trace};
+use crate::base::diagnostic::{Diagnostic, Place};
+use crate::base::erased::Erased;
+use crate::rego::Value;
+use crate::rego::analysis::claims;
+use crate::rego::builtins::{Context, Effects, Host, Stop};
+use crate::rego::policy::Policy;
+use crate::rego::syntax::source::{Loc, Sources};
+use crate::rego::value;
+use regorus::utils::limits::ExecutionTimerConfig;
+use regorus::{Engine, LimitError, PolicyLengthConfig};
+use std::cell::RefCell;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// The number of interpreter steps between two checks of the deadline.
+const TIMER_STEPS: NonZeroU32 = NonZeroU32::new(64).unwrap();
+
+/// Why an evaluation failed. regorus's own messages are dropped, because they quote values.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum EvalError {
+    #[error("the policy ran past its time limit; simplify it, or raise `policy_timeout`")]
+    TimeLimit,
+    #[error("too many slow evaluations are waiting; simplify the policy, or add capacity")]
+    Busy,
+    #[error("{0}: two cases give different values; make their conditions exclusive, or use `else`")]
+    Conflict(Place),
+    #[error("{0}: {1}")]
+    Refused(Place, &'static str),
+}
+
+#[derive(Clone)]
+pub struct Program(Erased<Prepared>);
+
+struct Prepared {
+    engine: Engine,
+    sites: Vec<Site>,
+    data: Value,
+    sources: Sources,
+    /// A source map: the first line of each span of generated code, and its source location.
+    lines: Vec<(usize, Loc)>,
+}
+
+/// The state of the evaluation that this thread is running.
+struct Active {
+    program: Program,
+    context: Context,
+    failure: Option<EvalError>,
+    /// Cached results of `Site::Detached` calls, as (site, state, arguments, result).
+    detached: Vec<(usize, Value, Value, Value)>,
+}
+
+thread_local! {
+    // Thread-local, because regorus passes an extension function nothing but its arguments.
+    static ACTIVE: RefCell<Option<Active>> = const { RefCell::new(None) };
+}
+
+impl Program {
+    pub fn new(policy: &Policy, code: Code) -> Result<Self, Diagnostic> {
+        let marked = code.text.lines().enumerate().filter_map(|(index, line)| {
+            Some((index + 1, *code.marks.get(line.strip_prefix('#')?.parse::<usize>().ok()?)?))
+        });
+        let mut prepared = Prepared {
+            engine: Engine::new(),
+            lines: marked.collect(),
+            sites: code.sites,
+            data: policy.data.clone(),
+            sources: policy.sources.clone(),
+        };
+        let engine = &mut prepared.engine;
+        // Without this, one definition of a function can hide an error in another.
+        engine.set_strict_builtin_errors(true);
+        engine.set_policy_length_config(PolicyLengthConfig {
+            max_col: NonZeroU32::MAX,
+            max_file_bytes: NonZeroUsize::new(1 << 30).unwrap_or(NonZeroUsize::MAX),
+            max_lines: NonZeroUsize::MAX,
+        });
+        let prepare = || {
+            for arity in code.arities {
+                engine.add_extension(
+                    format!("x{arity}"),
+                    u8::try_from(arity + 1)?,
+                    Box::new(extension),
+                )?;
+            }
+            engine.add_policy("generated".to_owned(), code.text)?;
+            engine.compile_with_entrypoint(&ENTRY.into())
+        };
+        match prepare() {
+            Ok(_) => Ok(Self(Erased::new(prepared))),
+            Err(error) => Err(prepared.place_of(&error.to_string()).error(
+                "this is too deeply nested to be evaluated",
+                "move the inner parts to rules of their own",
+            )),
+        }
+    }
+
+    /// Evaluates on this thread. `Ok(None)` is an undefined result.
+    pub fn evaluate(
+        &self,
+        input: Option<Value>,
+        host: Host,
+        limit: Duration,
+    ) -> (Result<Option<Value>, EvalError>, Effects) {
+        let deadline = Instant::now() + limit;
+        let input = input.map(|input| ("i", input));
+        let state = value::object(input.into_iter().chain([("d", self.0.data.clone())]));
+        let context = Context::new(host, deadline);
+        ACTIVE.set(Some(Active {
+            program: self.clone(),
+            context,
+            failure: None,
+            detached: Vec::new(),
+        }));
+        let result = self.0.interpret(ENTRY, state, deadline);
+        let Some(active) = ACTIVE.take() else {
+            return (Err(EvalError::TimeLimit), Effects::default());
+        };
+        let result = match active.failure {
+            Some(failure) => Err(failure),
+            None => result.map(|value| Some(value).filter(|value| *value != Value::Undefined)),
+        };
+        (result, active.context.effects)
+    }
+
+    /// Why each rule held or not. Empty unless the policy is traced. `hide` redacts secrets.
+    pub fn findings(&self, trace: &Trace, hide: &dyn Fn(&str) -> String) -> Vec<Finding> {
+        trace.findings(&self.0.sources, hide)
+    }
+
+    /// The warning that an evaluation would report for a bare test of a `"false"` claim. Used when
+    /// a prefilter has decided the test instead.
+    pub fn effects_of_false_claim(&self, test: Loc) -> Effects {
+        let warning = (test, claims::advice(self.0.sources.text(test)));
+        Effects { warnings: [warning].into(), ..Effects::default() }
+    }
+
+    pub fn place(&self, loc: Loc) -> Place {
+        self.0.sources.place(loc)
+    }
+}
+
+impl Prepared {
+    fn interpret(&self, rule: &str, state: Value, deadline: Instant) -> Result<Value, EvalError> {
+        let mut engine = self.engine.clone();
+        let limit = deadline.saturating_duration_since(Instant::now());
+        engine.set_execution_timer_config(ExecutionTimerConfig {
+            limit,
+            check_interval: TIMER_STEPS,
+        });
+        engine.set_input(state);
+        engine.eval_rule(rule.to_owned()).map_err(|error| {
+            if let Some(LimitError::TimeLimitExceeded { .. }) = error.downcast_ref() {
+                return EvalError::TimeLimit;
+            }
+            let message = error.to_string();
+            let place = self.place_of(&message);
+            if ["multiple outputs", "multiple times", "rule conflicts"]
+                .iter()
+                .any(|sign| message.contains(sign))
+            {
+                EvalError::Conflict(place)
+            } else {
+                EvalError::Refused(
+                    place,
+                    "a value or an expression is too deeply nested; flatten it",
+                )
+            }
+        })
+    }
+
+    /// Maps the generated-code line in a regorus error message to the user's source line.
+    fn place_of(&self, message: &str) -> Place {
+        let position = message.split_once("generated:").and_then(|(_, rest)| rest.split_once(':'));
+        let line = position.and_then(|(line, _)| line.parse().ok()).unwrap_or(0);
+        let marks = self.lines.iter().take_while(|(start, _)| *start <= line);
+        self.sources
+            .place(marks.last().or(self.lines.first()).map(|(_, loc)| *loc).unwrap_or_default())
+    }
+}
+
+#[expect(clippy::needless_pass_by_value, reason = "the signature is regorus's")]
+fn extension(args: Vec<Value>) -> anyhow::Result<Value> {
+    call(&args).map_err(|failure| {
+        ACTIVE.with_borrow_mut(|active| {
+            active.as_mut().map(|active| active.failure.get_or_insert(failure).clone())
+        });
+        anyhow::anyhow!("stopped")
+    })
+}
+
+fn with_active<T>(work: impl FnOnce(&mut Active) -> Option<T>) -> Result<T, EvalError> {
+    ACTIVE.with_borrow_mut(|active| active.as_mut().and_then(work)).ok_or_else(|| {
+        EvalError::Refused(
+            Place::new("policy", 0),
+            "the interpreter lost its state; report this as a bug",
+        )
+    })
+}
+
+fn call(args: &[Value]) -> Result<Value, EvalError> {
+    let (index, args) = args.split_first().unwrap_or((&Value::Null, args));
+    let index = index.as_u32().map_or(usize::MAX, |index| index as usize);
+    let done = with_active(|active| {
+        let Prepared { sites, sources, .. } = &*active.program.0;
+        Some(match (sites.get(index)?, args) {
+            (Site::Builtin(builtin, loc), _) => {
+                Some(match builtin.call(&mut active.context, *loc, args) {
+                    Ok(value) => Ok(value),
+                    Err(Stop::Undefined) => Ok(Value::Undefined),
+                    Err(Stop::TimeLimit | Stop::Question) => Err(EvalError::TimeLimit),
+                    Err(Stop::Refused(reason)) => {
+                        Err(EvalError::Refused(sources.place(*loc), reason))
+                    }
+                })
+            }
+            (Site::Probe(probe), [value]) => {
+                active.context.effects.trace.record(probe, value);
+                Some(Ok(value.clone()))
+            }
+            (Site::ClaimTest(loc), [claim]) if claims::is_false_text(claim) => {
+                active.context.effects.warnings.insert((*loc, claims::advice(sources.text(*loc))));
+                Some(Ok(false.into()))
+            }
+            (Site::ClaimTest(_), [claim]) => Some(Ok(claim.clone())),
+            (Site::Argument(call), [values]) => {
+                let is_undefined = value::items(values).next().is_none();
+                active.context.effects.denied.extend(is_undefined.then_some(*call));
+                Some(Ok(true.into()))
+            }
+            (Site::Constant(value), _) => Some(Ok(value.clone())),
+            (Site::IsArray { length }, [value]) => {
+                Some(Ok(matches!(value, Value::Array(items) if items.len() == *length).into()))
+            }
+            (Site::IsObject { length }, [value]) => {
+                Some(Ok(matches!(value, Value::Object(fields) if fields.len() == *length).into()))
+            }
+            (Site::Stored, [part, key, flags @ ..]) => {
+                let is_replaced = flags.iter().any(|flag| value::items(flag).next().is_some());
+                Some(Ok(crate::rego::data::member(part, key, is_replaced)))
+            }
+            (Site::Assemble(assembly, loc), [state, parts]) => Some(
+                assembly
+                    .assemble(state, parts)
+                    .map_err(|_| EvalError::Conflict(sources.place(*loc))),
+            ),
+            _ => None,
+        })
+    })?;
+    done.unwrap_or_else(|| detached(index, args))
+}
+
+/// Evaluates a `Site::Detached` rule in a new interpreter. Must run while `ACTIVE` is not borrowed,
+/// because the inner interpreter's extensions borrow it.
+fn detached(index: usize, args: &[Value]) -> Result<Value, EvalError> {
+    let (program, rule, deadline, state, passed, known) = with_active(|active| {
+        let (Site::Detached(rule), [state, passed]) = (active.program.0.sites.get(index)?, args)
+        else {
+            return None;
+        };
+        let same = |one: &Value, other: &Value| match (one, other) {
+            (Value::Object(one), Value::Object(other)) => Arc::ptr_eq(one, other),
+            _ => false,
+        };
+        // Search only the latest results: enough for a widely used rule, and it bounds the scan.
+        let mut recent = active.detached.iter().rev().take(64);
+        let known = recent
+            .find(|(site, held, given, _)| *site == index && same(held, state) && given == passed);
+        let known = known.map(|(.., result)| result.clone());
+        Some((active.program.clone(), rule.clone(), active.context.deadline, state, passed, known))
+    })?;
+    if let Some(result) = known {
+        return Ok(result);
+    }
+    if Instant::now() >= deadline {
+        return Err(EvalError::TimeLimit);
+    }
+    let mut inner = state.clone();
+    if let Ok(fields) = inner.as_object_mut() {
+        fields.insert("a".into(), passed.clone());
+    }
+    let result = program.0.interpret(&rule, inner, deadline)?;
+    with_active(|active| {
+        active.detached.push((index, state.clone(), passed.clone(), result.clone()));
+        Some(result)
+    })
+}

@@ -1,0 +1,342 @@
+//! The syntax tree. The parser fills it with names; `resolve` replaces each with what it means.
+
+use super::source::Loc;
+use crate::rego::Value;
+use crate::rego::builtins::Builtin;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct GroupId(pub usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ViewId(pub usize);
+
+/// A local variable. Ids are unique within a policy, and an inner scope's are the higher ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct VarId(pub usize);
+
+#[derive(Clone, Debug)]
+pub struct Term {
+    pub loc: Loc,
+    pub kind: TermKind,
+}
+
+#[derive(Clone, Debug)]
+pub enum TermKind {
+    Const(Value),
+    /// An unresolved name. Exists only before name resolution.
+    Name(String),
+    Var(VarId),
+    /// A reference: a root document and zero or more keys into it.
+    Doc(Doc, Vec<Term>),
+    /// Any other term, indexed by at least one key.
+    Index(Box<Term>, Vec<Term>),
+    Array(Vec<Term>),
+    Set(Vec<Term>),
+    Object(Vec<(Term, Term)>),
+    /// A function call. Operators are calls too, under OPA's builtin names (`plus`, `equal`).
+    Call(Callee, Vec<Term>),
+    Comprehension(Box<Comprehension>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Doc {
+    Input,
+    /// The part of `data` that comes from data files.
+    Base,
+    Rule(GroupId),
+    View(ViewId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Callee {
+    /// An unresolved dotted name. Exists only before name resolution.
+    Name(Vec<String>),
+    Builtin(Builtin),
+    Function(GroupId),
+}
+
+#[derive(Clone, Debug)]
+pub struct Comprehension {
+    pub shape: Shape,
+    pub value: Term,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub enum Shape {
+    Array,
+    Set,
+    Object { key: Term },
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Body {
+    pub statements: Vec<Statement>,
+    /// Variables below this id belong to an enclosing body.
+    pub first_local: usize,
+}
+
+impl Body {
+    /// A body that may bind any variable.
+    pub fn of(statements: Vec<Statement>) -> Self {
+        Self { statements, first_local: 0 }
+    }
+
+    /// A body that only uses the variables of the one around it.
+    pub fn inner(statements: Vec<Statement>) -> Self {
+        Self { statements, first_local: usize::MAX }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Statement {
+    pub loc: Loc,
+    pub negated: bool,
+    pub kind: StatementKind,
+    pub with: Vec<With>,
+}
+
+#[derive(Clone, Debug)]
+pub enum StatementKind {
+    Test(Term),
+    Unify(Term, Term),
+    /// `:=`. Resolution turns it into `Unify`.
+    Assign(Term, Term),
+    /// `some x, y`. Resolution drops it.
+    Declare(Vec<Term>),
+    SomeIn(Iteration),
+    Every(Iteration, Body),
+}
+
+#[derive(Clone, Debug)]
+pub struct Iteration {
+    pub key: Option<Term>,
+    pub value: Term,
+    pub collection: Term,
+}
+
+#[derive(Clone, Debug)]
+pub struct With {
+    pub target: Target,
+    pub value: Replacement,
+}
+
+#[derive(Clone, Debug)]
+pub enum Target {
+    /// The target as parsed. Exists only before name resolution.
+    Written(Term),
+    Input(Vec<Value>),
+    Data(Vec<Value>),
+    Function(Callee),
+}
+
+#[derive(Clone, Debug)]
+pub enum Replacement {
+    Value(Term),
+    Function(Callee),
+}
+
+impl With {
+    pub fn term(&self) -> Option<&Term> {
+        match &self.value {
+            Replacement::Value(term) => Some(term),
+            Replacement::Function(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub loc: Loc,
+    pub default: bool,
+    /// The constant keys of the head, up to its first computed key. Excludes the package.
+    pub path: Vec<Value>,
+    /// The remaining keys of the head, from the first computed one.
+    pub keys: Vec<Term>,
+    /// Empty unless the rule is a function.
+    pub params: Vec<Term>,
+    /// Whether this is a `contains` rule, which adds its value to a set.
+    pub contains: bool,
+    pub first: Branch,
+    pub otherwise: Vec<Branch>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Branch {
+    pub loc: Loc,
+    pub value: Term,
+    pub body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub struct Import {
+    pub alias: String,
+    pub path: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Module {
+    pub loc: Loc,
+    pub package: Vec<Value>,
+    pub private: bool,
+    pub imports: Vec<Import>,
+    pub rules: Vec<Rule>,
+    /// The first path segment of each rule that failed to parse. Kept so that uses of such a rule
+    /// cause no follow-on errors.
+    pub broken: Vec<String>,
+}
+
+impl Term {
+    pub fn new(loc: Loc, kind: TermKind) -> Self {
+        Self { loc, kind }
+    }
+
+    pub fn constant(loc: Loc, value: impl Into<Value>) -> Self {
+        Self::new(loc, TermKind::Const(value.into()))
+    }
+
+    pub fn comprehension(shape: Shape, value: Term, body: Body) -> Self {
+        let loc = value.loc;
+        Self::new(loc, TermKind::Comprehension(Box::new(Comprehension { shape, value, body })))
+    }
+
+    pub fn as_const(&self) -> Option<&Value> {
+        match &self.kind {
+            TermKind::Const(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    pub fn as_str(&self) -> Option<&str> {
+        self.as_const().and_then(crate::rego::value::as_str)
+    }
+
+    /// Whether this is a call of the builtin with that name.
+    pub fn is_call_of(&self, name: &str) -> bool {
+        matches!(self.kind, TermKind::Call(Callee::Builtin(builtin), _) if builtin.name() == name)
+    }
+
+    pub fn is_secret_call(&self) -> bool {
+        matches!(self.kind, TermKind::Call(Callee::Builtin(builtin), _) if builtin.is_secret_call())
+    }
+
+    /// The terms directly inside this one, leaving out those of a comprehension.
+    pub fn children(&self) -> Vec<&Term> {
+        match &self.kind {
+            TermKind::Doc(_, terms)
+            | TermKind::Array(terms)
+            | TermKind::Set(terms)
+            | TermKind::Call(_, terms) => terms.iter().collect(),
+            TermKind::Index(head, keys) => std::iter::once(&**head).chain(keys).collect(),
+            TermKind::Object(fields) => fields.iter().flat_map(|(k, v)| [k, v]).collect(),
+            TermKind::Const(_)
+            | TermKind::Name(_)
+            | TermKind::Var(_)
+            | TermKind::Comprehension(_) => Vec::new(),
+        }
+    }
+
+    /// The variables that matching this term as a pattern can set.
+    pub fn pattern_variables(&self) -> Vec<VarId> {
+        match &self.kind {
+            TermKind::Var(id) => vec![*id],
+            TermKind::Array(_) | TermKind::Object(_) => {
+                self.children().into_iter().flat_map(Self::pattern_variables).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// Visits this term and every term in it, at any depth.
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        visit(self);
+        self.children().into_iter().for_each(|child| child.walk(visit));
+        if let TermKind::Comprehension(comprehension) = &self.kind {
+            if let Shape::Object { key } = &comprehension.shape {
+                key.walk(visit);
+            }
+            comprehension.value.walk(visit);
+            comprehension.body.walk(visit);
+        }
+    }
+}
+
+impl Statement {
+    pub fn new(loc: Loc, kind: StatementKind) -> Self {
+        Self { loc, negated: false, kind, with: Vec::new() }
+    }
+
+    /// The statement's own terms: not those of an `every` body or a `with`.
+    pub fn terms(&self) -> Vec<&Term> {
+        match &self.kind {
+            StatementKind::Test(term) => vec![term],
+            StatementKind::Unify(left, right) | StatementKind::Assign(left, right) => {
+                vec![left, right]
+            }
+            StatementKind::Declare(names) => names.iter().collect(),
+            StatementKind::SomeIn(each) => {
+                each.key.iter().chain([&each.value, &each.collection]).collect()
+            }
+            StatementKind::Every(each, _) => vec![&each.collection],
+        }
+    }
+
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        self.terms().into_iter().for_each(|term| term.walk(visit));
+        self.with.iter().filter_map(With::term).for_each(|term| term.walk(visit));
+        if let StatementKind::Every(_, body) = &self.kind {
+            body.walk(visit);
+        }
+    }
+}
+
+impl Body {
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        self.statements.iter().for_each(|statement| statement.walk(visit));
+    }
+}
+
+impl Rule {
+    pub fn branches(&self) -> impl Iterator<Item = &Branch> {
+        std::iter::once(&self.first).chain(&self.otherwise)
+    }
+
+    /// The terms from which this rule binds the variable `id`.
+    pub fn sources_of(&self, id: VarId) -> impl Iterator<Item = &Term> {
+        let sets = move |pattern: &Term| pattern.pattern_variables().contains(&id);
+        self.all_statements().into_iter().filter_map(move |statement| match &statement.kind {
+            StatementKind::Unify(left, right) if sets(left) => Some(right),
+            StatementKind::Unify(left, right) if sets(right) => Some(left),
+            StatementKind::SomeIn(each) if sets(&each.value) => Some(&each.collection),
+            _ => None,
+        })
+    }
+
+    /// Every statement in the rule, including those in comprehensions and `every` bodies.
+    pub fn all_statements(&self) -> Vec<&Statement> {
+        let mut bodies: Vec<&Body> = self.branches().map(|branch| &branch.body).collect();
+        self.walk(&mut |term| {
+            if let TermKind::Comprehension(comprehension) = &term.kind {
+                bodies.push(&comprehension.body);
+            }
+        });
+        let mut statements = Vec::new();
+        while let Some(body) = bodies.pop() {
+            for statement in &body.statements {
+                if let StatementKind::Every(_, inner) = &statement.kind {
+                    bodies.push(inner);
+                }
+                statements.push(statement);
+            }
+        }
+        statements
+    }
+
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        self.keys.iter().chain(&self.params).for_each(|term| term.walk(visit));
+        for branch in self.branches() {
+            branch.value.walk(visit);
+            branch.body.walk(visit);
+        }
+    }
+}

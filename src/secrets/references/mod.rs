@@ -1,0 +1,216 @@
+//! Resolves `$env://` and `$secret://` references in the settings of plugins and credentials.
+
+mod mistakes;
+mod watch;
+
+pub use mistakes::{check, holds_one, resembles_one};
+pub use watch::{Derived, Store};
+
+use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::format::text::strip_prefix_in_any_case as after;
+use crate::base::format::yaml::Part;
+use crate::base::secret::Secret;
+use crate::clients::vault::Vault;
+use std::collections::HashMap;
+use std::sync::Arc;
+use watch::Watched;
+
+const ENV: &str = "$env://";
+const SECRET: &str = "$secret://";
+
+pub fn is_reference(text: &str) -> bool {
+    after(text, ENV).or(after(text, SECRET)).is_some()
+}
+
+pub fn is_env(text: &str) -> bool {
+    after(text, ENV).is_some()
+}
+
+/// Resolves `$env://NAME`, or `$env://NAME/field` for a variable that holds JSON. A blank value
+/// counts as unset.
+pub fn env(environment: &HashMap<String, String>, reference: &str) -> Option<String> {
+    let mut keys = after(reference, ENV)?.split('/');
+    let text = environment.get(keys.next()?)?;
+    let text = match keys.clone().next() {
+        None => text.clone(),
+        Some(_) => {
+            let json: serde_json::Value = serde_json::from_str(text).ok()?;
+            let field = keys
+                .try_fold(&json, |object, key| object.get(key))
+                .filter(|field| !field.is_null())?;
+            crate::base::format::json::plain_text(field)
+        }
+    };
+    Some(text).filter(|text| !text.trim().is_empty())
+}
+
+/// A Vault server, and the path prefix of its secrets.
+#[derive(Clone)]
+pub struct Folder {
+    pub vault: Vault,
+    pub prefix: String,
+}
+
+#[derive(Clone, Default)]
+pub struct Vaults {
+    /// The Vaults in `secrets`, by id without the `vault/` prefix.
+    pub by_id: HashMap<String, Folder>,
+    /// The top-level `vault`, for jwt-auth's `vault: {}`. `Some(None)` if it is configured, but a
+    /// setting has no value.
+    #[expect(clippy::option_option, reason = "it may be absent, or unusable")]
+    pub default: Option<Option<Folder>>,
+}
+
+/// Resolves references against the environment and the configured Vaults.
+pub struct Resolver<'a> {
+    pub environment: &'a HashMap<String, String>,
+    pub vaults: Arc<Vaults>,
+    pub store: &'a Arc<Store>,
+}
+
+pub enum Resolved {
+    Now(Part),
+    Later(Pending),
+}
+
+/// Settings with references that are resolved at run time, since their values can change or vanish.
+pub struct Pending {
+    part: Part,
+    slots: Vec<Slot>,
+    store: Arc<Store>,
+}
+
+struct Slot {
+    /// The reference, or if `added`, the name of the setting that the value is added as.
+    text: String,
+    added: bool,
+    /// The watched secret and its field. `None` if the reference can never resolve.
+    source: Option<(Arc<Watched>, String)>,
+}
+
+impl Resolver<'_> {
+    pub fn resolve(&self, part: &Part, found: &mut Diagnostics) -> Resolved {
+        check(part, found);
+        let mut slots = Vec::new();
+        let part = part.map_text(|text, line| {
+            if !is_reference(text) {
+                return None;
+            }
+            let value = env(self.environment, text);
+            if value.is_none() {
+                let source = self.source(text, &Place { line, ..part.place() }, found);
+                slots.push(Slot { text: text.to_owned(), added: false, source });
+            }
+            value
+        });
+        if slots.is_empty() {
+            Resolved::Now(part)
+        } else {
+            Resolved::Later(Pending { part, slots, store: self.store.clone() })
+        }
+    }
+
+    /// Adds to `settings` those of `fields` that the default Vault has at `path`. The first field
+    /// is required, so Vault is polled often while it is missing.
+    pub fn add_from_vault(
+        &self,
+        settings: Resolved,
+        path: &str,
+        fields: &[&str],
+    ) -> Option<Resolved> {
+        let watched =
+            self.vaults.default.as_ref()?.as_ref().map(|folder| folder.watch(self.store, path));
+        watched.iter().zip(fields).for_each(|(watched, field)| watched.want(field));
+        let mut pending = match settings {
+            Resolved::Now(part) => Pending { part, slots: Vec::new(), store: self.store.clone() },
+            Resolved::Later(pending) => pending,
+        };
+        let slot = |field: &&str| Slot {
+            text: (*field).to_owned(),
+            added: true,
+            source: watched.clone().map(|watched| (watched, (*field).to_owned())),
+        };
+        pending.slots.extend(fields.iter().map(slot));
+        Some(Resolved::Later(pending))
+    }
+
+    fn source(
+        &self,
+        reference: &str,
+        place: &Place,
+        found: &mut Diagnostics,
+    ) -> Option<(Arc<Watched>, String)> {
+        let mut unresolved = |why: String, remedy| {
+            found.push(place.warning(format!("{why}, so what uses it admits nobody"), remedy))
+        };
+        let Some(rest) = after(reference, SECRET) else {
+            unresolved(format!("`{reference}` is not set"), "set it in the server's environment");
+            return None;
+        };
+        let parts = rest.strip_prefix("vault/").and_then(|rest| rest.split_once('/'));
+        let parts = parts.and_then(|(id, rest)| Some((id, rest.rsplit_once('/')?)));
+        let Some((id, (path, field))) =
+            parts.filter(|(_, (path, field))| !path.is_empty() && !field.is_empty())
+        else {
+            found.push(place.error(
+                "this `$secret://` reference is not valid",
+                "write `$secret://vault/ID/PATH/FIELD`",
+            ));
+            return None;
+        };
+        let Some(folder) = self.vaults.by_id.get(id) else {
+            unresolved(
+                format!("`secrets` has no usable `vault/{id}`"),
+                "add it, with `uri`, `prefix` and `token`",
+            );
+            return None;
+        };
+        let watched = folder.watch(self.store, path);
+        watched.want(field);
+        Some((watched, field.to_owned()))
+    }
+}
+
+impl Folder {
+    fn watch(&self, store: &Store, path: &str) -> Arc<Watched> {
+        store.watch(&self.vault, format!("{}/{path}", self.prefix.trim_matches('/')))
+    }
+}
+
+impl Pending {
+    /// The settings with their references unresolved.
+    pub fn unresolved(&self) -> &Part {
+        &self.part
+    }
+
+    /// The settings with the references' current values. Fails with a reference that has none.
+    pub fn current(&self) -> Result<Part, &str> {
+        // Read each secret once, so that all its fields come from the same version.
+        let mut versions = HashMap::new();
+        for (watched, _) in self.slots.iter().filter_map(|slot| slot.source.as_ref()) {
+            versions.entry(Arc::as_ptr(watched)).or_insert_with(|| watched.fields());
+        }
+        let value = |slot: &Slot| -> Option<Secret> {
+            let stored = || {
+                let (watched, field) = slot.source.as_ref()?;
+                versions.get(&Arc::as_ptr(watched))?.get(field).cloned()
+            };
+            self.store
+                .assumed(&slot.text)
+                .or_else(stored)
+                .filter(|value| !value.expose().trim().is_empty())
+        };
+        let mut values = HashMap::new();
+        for slot in self.slots.iter().filter(|slot| !slot.added) {
+            values.insert(slot.text.as_str(), value(slot).ok_or(slot.text.as_str())?);
+        }
+        let part =
+            self.part.map_text(|text, _| values.get(text).map(|value| value.expose().to_string()));
+        let added = self
+            .slots
+            .iter()
+            .filter(|slot| slot.added)
+            .filter_map(|slot| Some((&slot.text, value(slot)?)));
+        Ok(added.fold(part, |part, (key, value)| part.with(key, value.expose())))
+    }
+}

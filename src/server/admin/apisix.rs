@@ -1,0 +1,281 @@
+//! APISIX's Admin API, `/apisix/admin`: dispatches by path and method, and plans the writes.
+
+use super::listing::{self, Source};
+use super::redact::Hidden;
+use super::{Answer, Answered, Call, bodies, generated, not_found, read_only, unmasked};
+use crate::base::format::json::plain_text;
+use crate::base::format::time::since_1970;
+use crate::control::writer::{Refused, View, Written};
+use crate::secrets::redact_settings::restore;
+use crate::store::{CREDENTIALS, Change, Collection, Key, check_id};
+use http::{Method, StatusCode};
+use serde_json::{Value, json};
+use std::time::SystemTime;
+
+const MISSING: &str = "Key not found";
+/// The fields that name an object of another collection.
+const REFERENCES: [(&str, Collection); 3] = [
+    ("service_id", Collection::Services),
+    ("plugin_config_id", Collection::PluginConfigs),
+    ("group_id", Collection::ConsumerGroups),
+];
+
+pub fn missing() -> Refused {
+    not_found(MISSING)
+}
+
+pub fn refusal(refused: &Refused) -> Answer {
+    let message = refused.to_string();
+    let body = match refused.status() {
+        StatusCode::UNAUTHORIZED => {
+            json!({"error_msg": "failed to check token", "description": message})
+        }
+        _ if message == MISSING => json!({"message": message}),
+        _ => json!({"error_msg": message}),
+    };
+    Answer::json(refused.status(), &body)
+}
+
+/// The collection, object or field that a request's path addresses.
+#[derive(Clone)]
+struct Target {
+    /// The collection, and an id prefix such as `vault/` that narrows it.
+    start: Key,
+    id: Option<String>,
+    /// The path of a field inside the object, for `PATCH`.
+    inner: Vec<String>,
+}
+
+impl Target {
+    fn parse(path: &[&str]) -> Result<Self, Refused> {
+        let (start, rest) = match path {
+            ["consumers", name, "credentials", rest @ ..] => (Key::credentials_of(name), rest),
+            ["secrets", "vault", rest @ ..] => (Collection::Secrets.key("vault/"), rest),
+            ["secrets", _, ..] => {
+                return Err(Refused::bad("only Vault is supported: use /secrets/vault/ID"));
+            }
+            [name, rest @ ..] => {
+                let known =
+                    Collection::OBJECTS.into_iter().filter(|one| *one != Collection::Credentials);
+                let collection =
+                    known.clone().find(|one| one.name() == *name).ok_or_else(|| {
+                        let names = known.map(Collection::name).collect::<Vec<_>>().join(", ");
+                        not_found(format!("Unsupported resource type: {name}; ezauthz has {names}"))
+                    })?;
+                (collection.key(""), rest)
+            }
+            [] => return Err(not_found("name a resource, such as /apisix/admin/routes")),
+        };
+        let mut rest = rest.iter().map(|segment| (*segment).to_owned());
+        Ok(Self { start, id: rest.next(), inner: rest.collect() })
+    }
+
+    fn key(&self, id: &str) -> Result<Key, Refused> {
+        let has_only_dots = id.trim_matches('.').is_empty();
+        if let Some(remedy) = check_id(id).err().or(has_only_dots.then_some("use more than dots")) {
+            return Err(Refused::bad(format!("the id is not valid; {remedy}")));
+        }
+        Ok(self.start.collection.key(format!("{}{id}", self.start.id)))
+    }
+
+    fn own_key(&self) -> Result<Key, Refused> {
+        let field = self.start.collection.id_field();
+        self.key(self.id.as_deref().ok_or_else(|| Refused::bad(format!("missing {field}")))?)
+    }
+
+    /// For a credential, checks that its consumer exists and, on a write, is not from the file.
+    fn check_consumer(&self, view: &View, is_write: bool) -> Result<(), Refused> {
+        let Some(name) = self.start.id.strip_suffix(CREDENTIALS) else { return Ok(()) };
+        let consumer = Collection::Consumers.key(name);
+        match listing::find(view, &consumer).ok_or_else(|| not_found("consumer not found"))? {
+            Source::File(part) if is_write => Err(read_only(consumer, part.place())),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub async fn answer(call: Call) -> Answered {
+    let path: Vec<&str> = call.path.iter().map(String::as_str).collect();
+    match (&call.method, path.as_slice()) {
+        (&Method::GET, []) => return Ok(Answer(StatusCode::OK, String::new())),
+        (&Method::GET, ["plugins", "list"]) => {
+            return Ok(Answer::json(StatusCode::OK, &crate::gateway::plugins::names().collect()));
+        }
+        (_, ["plugins" | "schema", ..]) => {
+            return Err(not_found(
+                "only GET /plugins/list is served; `ezauthz schema` prints the plugins' schemas",
+            ));
+        }
+        _ => {}
+    }
+    let target = Target::parse(&path)?;
+    if call.query.contains_key("ttl") {
+        return Err(Refused::bad(
+            "`ttl` is not supported; delete the object, or give a credential `expires_at`",
+        ));
+    } else if !target.inner.is_empty() && call.method != Method::PATCH {
+        return Err(missing());
+    }
+    let collection = target.start.collection;
+    let written = match call.method {
+        Method::GET => {
+            target.check_consumer(&call.view, false)?;
+            return match &target.id {
+                Some(id) => {
+                    listing::one(&call.view, &collection.key(format!("{}{id}", target.start.id)))
+                }
+                None => call.read(move |call| listing::list(&call, &target.start)).await,
+            };
+        }
+        Method::PUT => {
+            let (key, object) = named(&target, bodies::parse(&call.body)?)?;
+            call.write(move |view| put(view, &Method::PUT, &target, &key, object.clone())).await?
+        }
+        Method::POST
+            if [Collection::Routes, Collection::Services, Collection::Upstreams]
+                .contains(&collection) =>
+        {
+            let object = bodies::parse(&call.body)?;
+            if target.id.is_some() || object.get("id").is_some() {
+                return Err(Refused::bad("POST makes the id; use PUT to choose one"));
+            }
+            let plan = move |view: &View| {
+                let mut keys =
+                    (view.stored.revision + 1..).map(|n| collection.key(format!("{n:020}")));
+                let key =
+                    keys.find(|key| listing::find(view, key).is_none()).ok_or_else(missing)?;
+                put(view, &Method::POST, &target, &key, object.clone())
+            };
+            call.write(plan).await?
+        }
+        Method::PATCH => {
+            let (key, patch) = (target.own_key()?, bodies::parse(&call.body)?);
+            let plan = move |view: &View| {
+                let object =
+                    patched(stored(view, &key)?.ok_or_else(missing)?, &target.inner, &patch)?;
+                put(view, &Method::PATCH, &target, &key, named(&target, object)?.1)
+            };
+            call.write(plan).await?
+        }
+        Method::DELETE => {
+            let key = target.own_key()?;
+            let is_forced = call.query.get("force").is_some_and(|force| force == "true");
+            let reply = json!({"deleted": "1", "key": format!("/apisix/{key}")});
+            call.write(move |view| delete(view, &key, is_forced)).await?;
+            return Ok(Answer::json(StatusCode::OK, &reply));
+        }
+        _ => return Err(call.wrong_method(collection.name())),
+    };
+    reply(&written, &Hidden::of(&call.view)).ok_or_else(missing)
+}
+
+fn reply(written: &Written, hidden: &Hidden<'_>) -> Option<Answer> {
+    let (key, _) = written.changes.first()?;
+    let item = Source::Store(written.after.entries.get(key)?).item(key, hidden);
+    let warnings =
+        written.own_warnings().map(|found| format!("{}; {}", found.message, found.remedy));
+    let warnings = Some(warnings.collect::<Vec<_>>()).filter(|warnings| !warnings.is_empty());
+    let fields = [("key", item.key.into()), ("value", item.value)];
+    let body: Value =
+        fields.into_iter().chain(warnings.map(|all| ("warnings", all.into()))).collect();
+    let is_new = !written.before.entries.contains_key(key);
+    Some(Answer::json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, &body))
+}
+
+/// Finds the object's key from the id in the path or the body. If both have one, they must agree.
+fn named(target: &Target, object: Value) -> Result<(Key, Value), Refused> {
+    let field = target.start.collection.id_field();
+    let given = object.get(field).filter(|id| !id.is_null()).map(plain_text);
+    let given = given.as_deref().map(|id| id.strip_prefix(&*target.start.id).unwrap_or(id));
+    let key = match (target.id.as_deref(), given) {
+        (Some(id), Some(given)) if id != given => {
+            return Err(Refused::bad(format!("wrong {field}: the body has another than the path")));
+        }
+        (None, Some(given))
+            if target.start.collection != Collection::Secrets || !target.start.id.is_empty() =>
+        {
+            target.key(given)?
+        }
+        _ => target.own_key()?,
+    };
+    Ok((key, object))
+}
+
+/// The stored object at `key`. Fails for an object from the file, which is read-only.
+fn stored(view: &View, key: &Key) -> Result<Option<Value>, Refused> {
+    match listing::find(view, key) {
+        Some(Source::File(part)) => Err(read_only(key, part.place())),
+        Some(Source::Store(entry)) => {
+            Ok(Some(serde_json::from_str(&entry.json).unwrap_or_default()))
+        }
+        None => Ok(None),
+    }
+}
+
+fn patched(mut object: Value, inner: &[String], patch: &Value) -> Result<Value, Refused> {
+    let Some((last, parents)) = inner.split_last() else {
+        json_patch::merge(&mut object, patch);
+        return Ok(object);
+    };
+    let parent = parents.iter().try_fold(&mut object, |part, key| part.get_mut(key));
+    let parent = parent.and_then(Value::as_object_mut);
+    let parent =
+        parent.ok_or_else(|| not_found(format!("invalid sub-path: /{}", parents.join("/"))))?;
+    match patch {
+        Value::Null => parent.remove(last),
+        _ => parent.insert(last.clone(), patch.clone()),
+    };
+    Ok(object)
+}
+
+fn put(
+    view: &View,
+    method: &Method,
+    target: &Target,
+    key: &Key,
+    mut object: Value,
+) -> Result<Vec<Change>, Refused> {
+    target.check_consumer(view, true)?;
+    let earlier = stored(view, key)?.unwrap_or_default();
+    let hidden = Hidden::of(view);
+    restore(&mut object, &earlier, &[], &|path, text| hidden.in_object(path, text))
+        .map_err(|field| unmasked(&field))?;
+    let Value::Object(mut fields) = object else {
+        return Err(Refused::bad("invalid request body: send a JSON object"));
+    };
+    for (field, collection) in REFERENCES {
+        let named =
+            fields.get(field).filter(|id| !id.is_null()).map(|id| collection.key(plain_text(id)));
+        if let Some(named) = named.filter(|named| listing::find(view, named).is_none()) {
+            return Err(Refused::bad(format!(
+                "`{field}` names {named}, which does not exist; create it first"
+            )));
+        }
+    }
+    if let Some(plugins) = fields.get_mut("plugins") {
+        let is_credential =
+            matches!(key.collection, Collection::Consumers | Collection::Credentials);
+        // A `PATCH` starts from the stored object, so it lacks a secret only if it has removed it.
+        let earlier = earlier.get("plugins").filter(|_| *method == Method::PUT);
+        generated::complete(plugins, earlier, is_credential);
+    }
+    let now = since_1970(SystemTime::now()).as_secs();
+    fields.extend([
+        (key.collection.id_field().to_owned(), key.short_id().into()),
+        ("create_time".to_owned(), earlier.get("create_time").cloned().unwrap_or(now.into())),
+        ("update_time".to_owned(), now.into()),
+    ]);
+    Ok(vec![(key.clone(), Some(Value::Object(fields).to_string().into()))])
+}
+
+fn delete(view: &View, key: &Key, is_forced: bool) -> Result<Vec<Change>, Refused> {
+    stored(view, key)?.ok_or_else(missing)?;
+    if let Some(user) = view.assembly.user_of(key).filter(|_| !is_forced) {
+        return Err(Refused::bad(format!(
+            "can not delete {key}: {user} is still using it; change that first, or add `?force=true`"
+        )));
+    }
+    let credentials = view.stored.under(Key::credentials_of(&key.id)).map(|(key, _)| key);
+    let credentials = credentials.filter(|_| key.collection == Collection::Consumers);
+    Ok([key].into_iter().chain(credentials).map(|key| (key.clone(), None)).collect())
+}

@@ -1,0 +1,238 @@
+//! OPA's Data API, `/v1/data`: reads and writes data documents, and evaluates rules.
+
+use super::redact::Hidden;
+use super::{Answer, Answered, Call, bodies, not_found, read_only, unmasked};
+use crate::base::diagnostic::Diagnostics;
+use crate::clients::http::{FetchError, HttpCall, HttpReply};
+use crate::clients::service::ServiceError;
+use crate::control::writer::{Refused, View};
+use crate::gateway::platform::Live;
+use crate::rego::{self, Host, Outside, value};
+use crate::secrets::mint::Order;
+use crate::secrets::redact_settings::{mask, restore};
+use crate::store::{Change, Collection};
+use http::{Method, StatusCode};
+use json_patch::jsonptr::PointerBuf;
+use json_patch::{AddOperation, PatchOperation, RemoveOperation, ReplaceOperation};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use std::sync::{Arc, PoisonError};
+use std::time::SystemTime;
+
+const MAX_INPUT_DEPTH: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Operation {
+    Add,
+    Remove,
+    Replace,
+    /// Like `add`, but creates missing parent objects.
+    #[serde(skip)]
+    Put,
+}
+
+#[derive(Deserialize)]
+struct Patch {
+    op: Operation,
+    path: String,
+    #[serde(default)]
+    value: Value,
+}
+
+struct Edit {
+    operation: Operation,
+    path: Vec<String>,
+    value: Value,
+}
+
+pub async fn answer(call: Call) -> Answered {
+    let whole = |operation, value| vec![Edit { operation, path: call.path.clone(), value }];
+    let edits = match call.method {
+        Method::GET if call.is_viewer => return call.read(|call| read(&call)).await,
+        Method::GET | Method::POST => return evaluate(call).await,
+        Method::PUT => whole(Operation::Put, bodies::parse(&call.body)?),
+        Method::DELETE => whole(Operation::Remove, Value::Null),
+        Method::PATCH => patches(&call)?,
+        _ => return Err(call.wrong_method("data")),
+    };
+    let only_new = call.method == Method::PUT
+        && call.headers.get("if-none-match").is_some_and(|tag| tag == "*");
+    match call.write(move |view| changes(view, &edits, only_new)).await {
+        Err(Refused::Because(StatusCode::NOT_MODIFIED, _)) => {
+            Ok(Answer(StatusCode::NOT_MODIFIED, String::new()))
+        }
+        written => written.map(|_| Answer(StatusCode::NO_CONTENT, String::new())),
+    }
+}
+
+fn patches(call: &Call) -> Result<Vec<Edit>, Refused> {
+    let bad = || {
+        Refused::bad(
+            "send a JSON Patch: a list of `add`, `remove` and `replace`, each with a `path`",
+        )
+    };
+    let edit = |Patch { op, path, value }| {
+        let keys = path.split('/').filter(|key| !key.is_empty());
+        let keys = keys.map(|key| key.replace("~1", "/").replace("~0", "~"));
+        Edit { operation: op, path: call.path.iter().cloned().chain(keys).collect(), value }
+    };
+    let patches = Vec::<Patch>::deserialize(bodies::parse(&call.body)?).map_err(|_| bad())?;
+    let edits: Vec<Edit> = patches.into_iter().map(edit).collect();
+    Some(edits)
+        .filter(|edits| edits.iter().all(|edit| edit.path.len() <= super::MAX_SEGMENTS))
+        .ok_or_else(bad)
+}
+
+fn changes(view: &View, edits: &[Edit], only_new: bool) -> Result<Vec<Change>, Refused> {
+    let is_touched =
+        |name: &str| edits.iter().any(|edit| edit.path.first().is_none_or(|first| first == name));
+    let stored = view.stored.under(Collection::Data.key("")).filter(|(key, _)| is_touched(&key.id));
+    let before: Map<String, Value> = stored
+        .map(|(key, entry)| {
+            (key.id.to_string(), crate::base::format::json::parse(&*entry.json).unwrap_or_default())
+        })
+        .collect();
+    let mut root = Value::Object(before.clone());
+    let hidden = Hidden::of(view);
+    for edit in edits {
+        apply(edit, &mut root, view, &hidden, only_new)?;
+    }
+    let Value::Object(after) = root else {
+        return Err(Refused::bad("data at the top must be an object"));
+    };
+    let key = |name: &String| Collection::Data.key(name.as_str());
+    let written = after.iter().filter(|(name, document)| before.get(*name) != Some(document));
+    let written = written.map(|(name, document)| (key(name), Some(document.to_string().into())));
+    let removed =
+        before.keys().filter(|name| !after.contains_key(*name)).map(|name| (key(name), None));
+    Ok(written.chain(removed).collect())
+}
+
+fn apply(
+    edit: &Edit,
+    root: &mut Value,
+    view: &View,
+    hidden: &Hidden<'_>,
+    only_new: bool,
+) -> Result<(), Refused> {
+    let (path, name) = (PointerBuf::from_tokens(&edit.path), format!("/{}", edit.path.join("/")));
+    let (earlier, mut value) = (root.pointer(path.as_str()), edit.value.clone());
+    let in_files = at(&view.assembly.file_data(), &edit.path).cloned();
+    if only_new && (earlier.is_some() || in_files.is_some()) {
+        return Err(Refused::Because(StatusCode::NOT_MODIFIED, String::new()));
+    } else if earlier.is_none() && in_files.is_some() && !edit.path.is_empty() {
+        return Err(read_only(format!("data{name}"), "that `policy_files` names"));
+    }
+    let keys: Vec<&str> = edit.path.iter().map(String::as_str).collect();
+    restore(&mut value, earlier.unwrap_or(&Value::Null), &keys, &|path, text| {
+        hidden.in_data(path, text)
+    })
+    .map_err(|field| unmasked(&field))?;
+    let operation = match edit.operation {
+        Operation::Remove if edit.path.is_empty() => {
+            PatchOperation::Replace(ReplaceOperation { path, value: json!({}) })
+        }
+        Operation::Remove => PatchOperation::Remove(RemoveOperation { path }),
+        Operation::Add => PatchOperation::Add(AddOperation { path, value }),
+        Operation::Put => {
+            let above = edit.path.iter().take(edit.path.len().saturating_sub(1));
+            above.into_iter().try_fold(&mut *root, |part, key| match part {
+                Value::Array(items) => items.get_mut(key.parse::<usize>().ok()?),
+                _ => Some(part.as_object_mut()?.entry(key).or_insert(json!({}))),
+            });
+            PatchOperation::Add(AddOperation { path, value })
+        }
+        Operation::Replace => PatchOperation::Replace(ReplaceOperation { path, value }),
+    };
+    json_patch::patch_unsafe(root, &[operation])
+        .map_err(|_| not_found(format!("storage_not_found_error: {name}: document does not exist")))
+}
+
+/// The part of `document` at `path`. In an array, a segment is an index.
+fn at<'a>(document: &'a rego::Value, path: &[String]) -> Option<&'a rego::Value> {
+    path.iter().try_fold(document, |part, key| match part {
+        rego::Value::Array(items) => items.get(key.parse::<usize>().ok()?),
+        _ => value::get(part, key.as_str()),
+    })
+}
+
+fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> Answer {
+    let mut result =
+        result.and_then(|result| crate::base::format::json::parse(rego::marshal(result)).ok());
+    let (hidden, keys): (_, Vec<&str>) =
+        (Hidden::of(view), path.iter().map(String::as_str).collect());
+    result
+        .iter_mut()
+        .for_each(|result| mask(result, &keys, &|path, text| hidden.in_data(path, text)));
+    Answer::json(StatusCode::OK, &result.map(|result| ("result", result)).into_iter().collect())
+}
+
+/// A viewer's read: returns data, and never evaluates rules.
+fn read(Call { view, path, query, .. }: &Call) -> Answered {
+    let stored = at(&view.assembly.policies.data, path);
+    let mut library = view.assembly.policies.library.lock().unwrap_or_else(PoisonError::into_inner);
+    if query.contains_key("input") || (stored.is_none() && library.has_rules_at(path)) {
+        let message = "the viewer's key can read data, and not evaluate rules";
+        return Err(Refused::Because(StatusCode::UNAUTHORIZED, message.to_owned()));
+    }
+    drop(library);
+    Ok(result(view, path, stored))
+}
+
+async fn evaluate(call: Call) -> Answered {
+    let input = match call.query.get("input") {
+        Some(text) if call.method == Method::GET => Some(bodies::parse(text.as_bytes())?),
+        _ if call.method == Method::GET || call.body.trim_ascii().is_empty() => None,
+        _ => match bodies::parse(&call.body)? {
+            Value::Object(mut body) => body.remove("input"),
+            _ => return Err(Refused::bad("send {\"input\": ...}")),
+        },
+    };
+    let too_deep = || Refused::bad("the input nests more than 64 levels deep");
+    let input = input
+        .map(|input| value::from_owned_json(input, MAX_INPUT_DEPTH).ok_or_else(too_deep))
+        .transpose()?;
+    let (library, path) = (call.view.assembly.policies.library.clone(), call.path.clone());
+    let compiled = tokio::task::spawn_blocking(move || {
+        let mut found = Diagnostics::default();
+        let program =
+            library.lock().unwrap_or_else(PoisonError::into_inner).program(&path, &mut found);
+        if found.has_errors() { Err(Refused::Invalid(found)) } else { Ok(program) }
+    });
+    let failed = |message: String| Refused::Because(StatusCode::INTERNAL_SERVER_ERROR, message);
+    let Some(program) = compiled.await.map_err(|_| failed("internal error".to_owned()))?? else {
+        return call
+            .read(|Call { view, path, .. }| {
+                Ok(result(&view, &path, at(&view.assembly.policies.data, &path)))
+            })
+            .await;
+    };
+    let (host, limits) = (Host::at(SystemTime::now()), call.view.assembly.limits());
+    let (outcome, _) = rego::run(&program, input, &host, &WithoutEnvironment, limits, true).await;
+    let outcome = outcome.map_err(|error| failed(error.to_string()))?;
+    call.read(move |call| Ok(result(&call.view, &call.path, outcome.as_ref()))).await
+}
+
+/// Host calls without minting or the process environment, which holds variables' values and the
+/// Admin API's keys.
+struct WithoutEnvironment;
+
+#[async_trait::async_trait]
+impl Outside for WithoutEnvironment {
+    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
+        Live.send(call).await
+    }
+
+    async fn look_up(&self, host: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
+        Live.look_up(host).await
+    }
+
+    async fn mint(&self, _: Order) -> Result<Arc<Value>, ServiceError> {
+        Err("only `policy` can mint".into())
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        Vec::new()
+    }
+}

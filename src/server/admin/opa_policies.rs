@@ -1,0 +1,80 @@
+//! OPA's Policy API, `/v1/policies`: lists, reads, writes and deletes Rego modules.
+
+use super::redact::Hidden;
+use super::{Answer, Answered, Call, bodies, not_found, read_only};
+use crate::config::Module;
+use crate::control::writer::{Refused, View};
+use crate::store::{Collection, Key};
+use http::{Method, StatusCode};
+use serde_json::json;
+
+const MAX_ID_BYTES: usize = 512;
+
+/// Each module's id and text, those of `policy_files` first.
+fn all(view: &View) -> impl Iterator<Item = (&str, String)> {
+    let in_files = view.assembly.file_modules().iter();
+    let in_files =
+        in_files.map(|source| (source.name().trim_start_matches('/'), source.text().to_owned()));
+    let stored = view.stored.under(Collection::Policies.key("")).map(|(key, entry)| {
+        (&*key.id, serde_json::from_str(&entry.json).map(|Module { raw }| raw).unwrap_or_default())
+    });
+    in_files.chain(stored)
+}
+
+fn find(view: &View, id: &str) -> Result<String, Refused> {
+    let found = all(view).find(|(known, _)| *known == id);
+    found
+        .map(|(_, raw)| raw)
+        .ok_or_else(|| not_found(format!("storage_not_found_error: policy id {id:?}")))
+}
+
+fn check_writable(view: &View, key: &Key) -> Result<(), Refused> {
+    let mut names = view.assembly.file_modules().iter().map(crate::rego::Source::name);
+    let name = names.find(|name| name.trim_start_matches('/') == &*key.id);
+    name.filter(|_| !view.stored.entries.contains_key(key))
+        .map_or(Ok(()), |name| Err(read_only(key, name)))
+}
+
+pub async fn answer(call: Call) -> Answered {
+    let key = Collection::Policies.key(call.path.join("/"));
+    if key.id.len() > MAX_ID_BYTES || key.id.contains(char::is_control) {
+        return Err(Refused::bad("the id is too long, or has a control character"));
+    }
+    match (&call.method, key.id.is_empty()) {
+        (&Method::GET, is_list) => {
+            let read = move |Call { view, .. }| {
+                let hidden = Hidden::of(&view);
+                let shown = |id: &str, raw: &str| json!({"id": id, "raw": hidden.mask_module(raw)});
+                let result = if is_list {
+                    all(&view).map(|(id, raw)| shown(id, &raw)).collect()
+                } else {
+                    shown(&key.id, &find(&view, &key.id)?)
+                };
+                Ok(Answer::json(StatusCode::OK, &json!({"result": result})))
+            };
+            return call.read(read).await;
+        }
+        (&Method::PUT, false) => {
+            let sent = bodies::text(&call.body)?;
+            // Convert CR-only line endings, or a comment would swallow the rules after it.
+            let sent = if sent.contains('\n') { sent } else { sent.replace('\r', "\n") };
+            let plan = move |view: &View| {
+                check_writable(view, &key)?;
+                let raw = Hidden::of(view)
+                    .restore_module(&sent, &find(view, &key.id).unwrap_or_default());
+                let raw = raw.ok_or_else(|| Refused::bad("the module has other masks than it was read with; keep all, or send the values"))?;
+                Ok(vec![(key.clone(), Some(json!(Module { raw }).to_string().into()))])
+            };
+            call.write(plan).await?
+        }
+        (&Method::DELETE, false) => {
+            let plan = move |view: &View| {
+                check_writable(view, &key)?;
+                find(view, &key.id).map(|_| vec![(key.clone(), None)])
+            };
+            call.write(plan).await?
+        }
+        _ => return Err(call.wrong_method("this path")),
+    };
+    Ok(Answer::json(StatusCode::OK, &json!({})))
+}

@@ -1,0 +1,232 @@
+//! The adapter for Envoy's `ext_authz` gRPC method, `Authorization/Check`.
+//!
+//! Envoy allows on an empty response, and can be set to allow on a gRPC error. So every call, even
+//! one that tonic cannot decode, gets an explicit allow or denial.
+
+use super::attributes::incoming;
+use super::{ext_proc, grpc_caller};
+use crate::audit::{Observation, Parent};
+use crate::base::telemetry::logs::clip;
+use crate::model::decision::{Decision, Outcome, Upstream};
+use crate::model::refusal::{self, Reason, Refusal};
+use crate::model::request::{RequestId, pairs};
+use crate::server::transport::{body, unary};
+use crate::server::variables::reply::{Reply, grpc_code};
+use crate::server::{Decider, unless_it_panics};
+use axum::response::Response;
+use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
+use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, QueryParameter};
+use envoy_types::pb::envoy::service::auth::v3::authorization_server::{
+    Authorization, AuthorizationServer, SERVICE_NAME,
+};
+use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
+use envoy_types::pb::envoy::service::auth::v3::{
+    CheckRequest, CheckResponse, DeniedHttpResponse, OkHttpResponse,
+};
+use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use envoy_types::pb::google::protobuf;
+use envoy_types::pb::google::rpc::Status;
+use http::Request;
+use http_body_util::Full;
+use prost::Message;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+/// Envoy's protos and their imports, for reflection. `tests/it/descriptors.rs` keeps it current.
+pub const DESCRIPTORS: &[u8] = include_bytes!("../../../proto/envoy_ext_authz.binpb");
+pub const SERVICE: &str = SERVICE_NAME;
+
+const API: &str = "check";
+/// Room for the largest `params` and the headers beside them, and for gRPC's prefix of five bytes.
+const MAX_BODY_BYTES: usize = (16 << 20) + 5;
+
+/// Whether this is a Check, by gRPC's exact method and path. The match is strict because a gRPC
+/// denial has HTTP status 200, which a forward-auth proxy would take for an allow.
+pub fn is_check<B>(request: &Request<B>) -> bool {
+    let method = request.uri().path().strip_prefix('/').and_then(|path| path.strip_prefix(SERVICE));
+    method == Some("/Check") && request.method() == http::Method::POST
+}
+
+/// Lets tonic serve the call, and turns each way in which that can fail into a denial.
+pub async fn answer(decider: Arc<Decider>, request: Request<hyper::body::Incoming>) -> Response {
+    let serving = async {
+        let (head, body) = request.into_parts();
+        // tonic bounds a message's size, but not its read time or the memory of all messages.
+        let message = body::read_whole(body, MAX_BODY_BYTES, too_large).await?;
+        let server = AuthorizationServer::from_arc(decider.clone())
+            .max_decoding_message_size(MAX_BODY_BYTES);
+        unary::call(server, Request::from_parts(head, Full::new(message))).await.map_err(refusal_of)
+    };
+    serving.await.unwrap_or_else(|refusal| refuse(&decider, refusal))
+}
+
+pub fn refuse(decider: &Decider, refusal: Refusal) -> Response {
+    // If reporting caused the panic that led here, it may panic again.
+    let denial = catch_unwind(AssertUnwindSafe(|| deny_unread(decider, refusal)));
+    unary::response(denial.unwrap_or_else(|_| {
+        deny(Reply::refusal(&RequestId::generate(), &Refusal::internal("a panic")))
+    }))
+}
+
+fn too_large() -> Refusal {
+    Reason::TooLarge.because("the request is too large").detail("a Check may be 16 MiB at most")
+}
+
+fn refusal_of(failure: unary::Failure) -> Refusal {
+    match failure {
+        unary::Failure::Panic => Refusal::internal("a panic"),
+        unary::Failure::Status(status) if status.code() == tonic::Code::OutOfRange => too_large(),
+        unary::Failure::Status(status) => Reason::BadRequest
+            .because("the request cannot be read")
+            .detail(format!("the Check cannot be decoded: {}", clip(status.message(), 200))),
+    }
+}
+
+/// Reports and denies a Check that has no request to decide on.
+fn deny_unread(decider: &Decider, refusal: Refusal) -> CheckResponse {
+    respond(decider, decider.start(API, || None), &RequestId::generate(), refusal.into(), false)
+}
+
+#[tonic::async_trait]
+impl Authorization for Decider {
+    async fn check(
+        &self,
+        request: tonic::Request<CheckRequest>,
+    ) -> tonic::Result<tonic::Response<CheckResponse>> {
+        let (metadata, _, CheckRequest { attributes }) = request.into_parts();
+        let Some((id, incoming)) = attributes.and_then(incoming) else {
+            let refusal =
+                Reason::BadRequest.because("the Check describes no request or connection");
+            return Ok(deny_unread(self, refusal).into());
+        };
+        // The parent span is Envoy's span for the Check if it traces, or else the client's.
+        let observation = self.start(API, || {
+            let of_client = || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
+            Parent::of_headers(metadata.as_ref()).or_else(of_client)
+        });
+        let is_grpc = grpc_caller::sent(&incoming);
+        let decision =
+            unless_it_panics(std::pin::pin!(crate::server::check(&observation, &id, incoming)))
+                .await;
+        Ok(respond(self, observation, &id, decision, is_grpc).into())
+    }
+}
+
+fn respond(
+    decider: &Decider,
+    observation: Observation,
+    id: &RequestId,
+    decision: Decision,
+    is_grpc: bool,
+) -> CheckResponse {
+    let described = [
+        ("decision_id", Some(String::from(observation.id))),
+        (
+            "subject",
+            decision
+                .record
+                .subject
+                .as_ref()
+                .or(decision.record.consumer.as_ref())
+                .map(|name| String::from(&**name)),
+        ),
+        ("reason", Some(decision.outcome.reason_code().to_owned())),
+    ];
+    decider.observers.finish(observation, id, &decision);
+    let Decision { outcome, mut record } = decision;
+    let always = std::mem::take(&mut record.reply_headers);
+    let response = match outcome {
+        Outcome::Allow(mut upstream) => {
+            if !upstream.claims.is_empty() {
+                let ticket = ext_proc::ticket(
+                    id,
+                    record.route.as_deref().unwrap_or_default(),
+                    std::mem::take(&mut upstream.claims),
+                    is_grpc,
+                );
+                record.metadata.insert(ext_proc::METADATA_KEY.to_owned(), ticket);
+            }
+            allow(upstream, always)
+        }
+        Outcome::Variables(released) => deny(Reply::variables(id, &released, &[]).with(always)),
+        Outcome::Refuse(refusal) => deny(Reply::refusal(id, &refusal).with(always)),
+        Outcome::Respond(refusal::Response { status, headers, body, .. }) => {
+            deny(Reply { status, headers, body }.with(always))
+        }
+    };
+    // Envoy's crate has a `Struct` type of its own, with the same encoding.
+    let own = Some(record.metadata).filter(|own| !own.is_empty()).map(super::structs::from_object);
+    let own = own.and_then(|own| protobuf::Struct::decode(own.encode_to_vec().as_slice()).ok());
+    let mut metadata = own.unwrap_or_default();
+    for (key, text) in described.into_iter().filter_map(|(key, text)| Some((key, text?))) {
+        // Keep the policy's value if it set the same key.
+        let kind = Some(protobuf::value::Kind::StringValue(text));
+        metadata.fields.entry(key.to_owned()).or_insert(protobuf::Value { kind });
+    }
+    CheckResponse { dynamic_metadata: Some(metadata), ..response }
+}
+
+/// A header to set on the request. With `append` unset, Envoy replaces every existing copy.
+pub fn header(name: &str, value: String) -> HeaderValueOption {
+    HeaderValueOption {
+        header: Some(HeaderValue { key: name.to_owned(), value, ..HeaderValue::default() }),
+        ..HeaderValueOption::default()
+    }
+}
+
+/// Makes a response header overwrite the upstream's. By default Envoy would keep both.
+pub fn replacing(option: HeaderValueOption) -> HeaderValueOption {
+    HeaderValueOption { append_action: HeaderAppendAction::OverwriteIfExistsOrAdd.into(), ..option }
+}
+
+fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckResponse {
+    let headers =
+        upstream.set.iter().map(|(name, value)| header(name, String::from(&**value.expose())));
+    // Set `:path`, since Envoy's own parameter removal sorts and re-encodes the other parameters.
+    let headers = headers.chain(upstream.target.map(|target| header(":path", target))).collect();
+    // Envoy does not escape the query parameters that it sets.
+    let parameter = |(name, text): &(String, String)| {
+        let (key, value) = pairs::escaped_parameter(name, text);
+        QueryParameter { key, value }
+    };
+    let changes = OkHttpResponse {
+        headers,
+        headers_to_remove: upstream.remove,
+        response_headers_to_add: upstream
+            .response_headers
+            .into_iter()
+            .map(|(name, value)| header(&name, value))
+            .chain(reply_headers.into_iter().map(|(name, value)| {
+                if name == "set-cookie" {
+                    header(&name, value)
+                } else {
+                    replacing(header(&name, value))
+                }
+            }))
+            .collect(),
+        query_parameters_to_set: upstream.query_set.iter().map(parameter).collect(),
+        query_parameters_to_remove: upstream.query_remove,
+        ..OkHttpResponse::default()
+    };
+    CheckResponse {
+        status: Some(Status::default()),
+        dynamic_metadata: None,
+        http_response: Some(HttpResponse::OkResponse(changes)),
+    }
+}
+
+/// Sends `reply` to the client. Envoy decides by the gRPC `status.code` alone, so that is never OK,
+/// even for a reply with HTTP status 200.
+fn deny(reply: Reply) -> CheckResponse {
+    let denial = DeniedHttpResponse {
+        status: Some(HttpStatus { code: reply.status.as_u16().into() }),
+        headers: reply.headers.into_iter().map(|(name, value)| header(&name, value)).collect(),
+        body: reply.body,
+    };
+    let status = Status { code: grpc_code(reply.status).into(), ..Status::default() };
+    CheckResponse {
+        status: Some(status),
+        dynamic_metadata: None,
+        http_response: Some(HttpResponse::DeniedResponse(denial)),
+    }
+}

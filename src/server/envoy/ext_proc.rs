@@ -1,0 +1,247 @@
+//! Envoy's `ExternalProcessor` service, which holds `limit-conn` slots. Envoy keeps a stream open
+//! for as long as the request lasts, so the stream's end releases them.
+
+use super::ext_authz::header;
+use crate::gateway::plugins::limit::SHIPPED_TIMEOUT;
+use crate::limits::{self, Lease};
+use crate::model::decision::{Decision, Outcome, Record};
+use crate::model::refusal::{Reason, Response};
+use crate::model::request::RequestId;
+use crate::model::slot::Claim;
+use crate::server::Decider;
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::HeaderSendMode;
+use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
+    ExternalProcessor, ExternalProcessorServer, SERVICE_NAME,
+};
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request as Event;
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response as Answer;
+use envoy_types::pb::envoy::service::ext_proc::v3::{
+    BodyResponse, HeaderMutation, HeadersResponse, ImmediateResponse, ProcessingRequest,
+    ProcessingResponse, TrailersResponse,
+};
+use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+use envoy_types::pb::google::protobuf;
+use envoy_types::pb::google::protobuf::value::Kind;
+use futures_util::stream::{BoxStream, StreamExt};
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tonic::Streaming;
+
+pub const SERVICE: &str = SERVICE_NAME;
+/// The namespace of a Check's dynamic metadata, and our key in it. Envoy's configuration names
+/// both.
+const NAMESPACE: &str = "envoy.filters.http.ext_authz";
+pub const METADATA_KEY: &str = "limit_conn";
+/// The most that Envoy's `max_message_timeout` can be.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// The slot requests that a Check passes, in dynamic metadata, to whichever node gets the request's
+/// stream. Sent as JSON text, because a protobuf `Struct` would round large integers.
+#[derive(Deserialize, Serialize)]
+struct Ticket {
+    version: u32,
+    request_id: String,
+    route: String,
+    claims: Vec<Claim>,
+    /// Whether the client speaks gRPC.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_grpc: bool,
+}
+
+const VERSION: u32 = 1;
+
+/// The value for [`METADATA_KEY`] of an allowed Check.
+pub fn ticket(id: &RequestId, route: &str, claims: Vec<Claim>, is_grpc: bool) -> serde_json::Value {
+    let ticket = Ticket {
+        version: VERSION,
+        request_id: id.as_str().to_owned(),
+        route: route.to_owned(),
+        claims,
+        is_grpc,
+    };
+    serde_json::to_string(&ticket).unwrap_or_default().into()
+}
+
+#[derive(Clone)]
+struct Processor {
+    decider: Decider,
+    draining: CancellationToken,
+}
+
+pub fn routes(decider: Decider, draining: CancellationToken) -> axum::Router {
+    axum::Router::new().route_service(
+        &format!("/{SERVICE}/{{method}}"),
+        ExternalProcessorServer::new(Processor { decider, draining }),
+    )
+}
+
+#[tonic::async_trait]
+impl ExternalProcessor for Processor {
+    type ProcessStream = BoxStream<'static, tonic::Result<ProcessingResponse>>;
+
+    async fn process(
+        &self,
+        request: tonic::Request<Streaming<ProcessingRequest>>,
+    ) -> tonic::Result<tonic::Response<Self::ProcessStream>> {
+        let (answers, mut outbox) = mpsc::channel(1);
+        tokio::spawn(follow(request.into_inner(), answers, self.clone()));
+        let replies = futures_util::stream::poll_fn(move |context| outbox.poll_recv(context));
+        Ok(tonic::Response::new(replies.map(Ok).boxed()))
+    }
+}
+
+/// Serves one stream: takes the request's slots, and holds them until the stream ends in any way.
+async fn follow(
+    mut events: Streaming<ProcessingRequest>,
+    answers: mpsc::Sender<ProcessingResponse>,
+    Processor { decider, draining }: Processor,
+) {
+    let mut leases = Vec::new();
+    let following = async {
+        let first = events.message().await.ok()??;
+        let answer = match admit(&decider, &first, &mut leases).await {
+            Err(refusal) => reply(refuse(refusal)),
+            Ok(()) if leases.is_empty() => reply(carry_on(&first)),
+            Ok(()) => {
+                let delay = leases.iter().map(|lease| lease.delay).max().unwrap_or_default();
+                if !delay.is_zero() {
+                    answers.send(ask_for_time(delay)).await.ok()?;
+                    tokio::time::sleep(delay).await;
+                }
+                ProcessingResponse {
+                    mode_override: Some(until_the_end()),
+                    ..reply(carry_on(&first))
+                }
+            }
+        };
+        answers.send(answer).await.ok()?;
+        // On drain, close the stream: Envoy goes on without us, and the request may run for long.
+        while !leases.is_empty() {
+            let event = draining.run_until_cancelled(events.message()).await?.ok()??;
+            answers.send(reply(carry_on(&event))).await.ok()?;
+        }
+        Some(())
+    };
+    tokio::select! {
+        _ = following => {}
+        () = answers.closed() => {}
+    }
+    futures_util::future::join_all(leases.into_iter().map(Lease::release)).await;
+}
+
+async fn admit(
+    decider: &Decider,
+    first: &ProcessingRequest,
+    leases: &mut Vec<Lease>,
+) -> Result<(), Response> {
+    let field = first
+        .metadata_context
+        .as_ref()
+        .and_then(|metadata| metadata.filter_metadata.get(NAMESPACE)?.fields.get(METADATA_KEY));
+    let Some(Kind::StringValue(text)) = field.and_then(|field| field.kind.as_ref()) else {
+        return Ok(());
+    };
+    let Some(Ticket { request_id, route, claims, is_grpc, .. }) =
+        serde_json::from_str(text).ok().filter(|ticket: &Ticket| ticket.version == VERSION)
+    else {
+        let detail = "limit-conn: this release cannot read what the Check wrote; upgrade it";
+        return Err(logged(
+            decider,
+            None,
+            None,
+            Response::new(Reason::LimitFailed.status(), Reason::LimitFailed, detail),
+        ));
+    };
+    limits::saw_stream(&route, &claims);
+    for claim in &claims {
+        match claim.take().await {
+            Ok(lease) => leases.push(lease),
+            Err(refusal) if claim.is_dry_run => {
+                let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
+                let record = Record { route: Some(route.as_str().into()), ..Record::default() };
+                crate::audit::log_dry_run(&id, "limit-conn", &record, &refusal);
+            }
+            Err(mut refusal) => {
+                leases.clear();
+                let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
+                if is_grpc {
+                    let Response { reason, status, headers, .. } = &mut refusal;
+                    headers.extend(super::grpc_caller::headers(&id, *reason, *status, headers));
+                }
+                return Err(logged(decider, Some(id), Some(&route), refusal));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn logged(
+    decider: &Decider,
+    id: Option<RequestId>,
+    route: Option<&str>,
+    mut refusal: Response,
+) -> Response {
+    let id = id.unwrap_or_else(RequestId::generate);
+    refusal.identify(id.as_str());
+    let decision = Decision {
+        outcome: Outcome::Respond(refusal.clone()),
+        record: Record { route: route.map(Into::into), ..Record::default() },
+    };
+    decider.report("ext_proc", &id, &decision);
+    refusal
+}
+
+fn reply(answer: Answer) -> ProcessingResponse {
+    ProcessingResponse { response: Some(answer), ..ProcessingResponse::default() }
+}
+
+/// Asks Envoy to extend `message_timeout`, which it does up to `max_message_timeout`. Otherwise a
+/// long delay would end the stream, and the request would pass uncounted.
+fn ask_for_time(delay: Duration) -> ProcessingResponse {
+    let seconds = delay.saturating_add(SHIPPED_TIMEOUT).min(LONGEST_TIMEOUT).as_secs();
+    let timeout = protobuf::Duration { seconds: seconds.cast_signed(), nanos: 0 };
+    ProcessingResponse { override_message_timeout: Some(timeout), ..ProcessingResponse::default() }
+}
+
+/// A mode override that asks for response trailers, which keeps the stream open until the response
+/// ends. Envoy Gateway has no setting for this mode, but can allow the override.
+fn until_the_end() -> ProcessingMode {
+    ProcessingMode {
+        response_header_mode: HeaderSendMode::Skip.into(),
+        response_trailer_mode: HeaderSendMode::Send.into(),
+        ..ProcessingMode::default()
+    }
+}
+
+fn carry_on(event: &ProcessingRequest) -> Answer {
+    match event.request {
+        None | Some(Event::RequestHeaders(_)) => Answer::RequestHeaders(HeadersResponse::default()),
+        Some(Event::ResponseHeaders(_)) => Answer::ResponseHeaders(HeadersResponse::default()),
+        Some(Event::RequestBody(_)) => Answer::RequestBody(BodyResponse::default()),
+        Some(Event::ResponseBody(_)) => Answer::ResponseBody(BodyResponse::default()),
+        Some(Event::RequestTrailers(_)) => Answer::RequestTrailers(TrailersResponse::default()),
+        Some(Event::ResponseTrailers(_)) => Answer::ResponseTrailers(TrailersResponse::default()),
+    }
+}
+
+fn refuse(Response { status, headers, body, .. }: Response) -> Answer {
+    // Unlike ext_authz, ext_proc reads only a header's `raw_value`, and appends unless told not to.
+    let raw = |(name, value): (String, String)| {
+        let mut option = super::ext_authz::replacing(header(&name, String::new()));
+        option.header.iter_mut().for_each(|header| header.raw_value = value.clone().into());
+        option
+    };
+    Answer::ImmediateResponse(ImmediateResponse {
+        status: Some(HttpStatus { code: status.as_u16().into() }),
+        headers: Some(HeaderMutation {
+            set_headers: headers.into_iter().map(raw).collect(),
+            remove_headers: Vec::new(),
+        }),
+        body: body.into(),
+        details: "limit_conn".to_owned(),
+        grpc_status: None,
+    })
+}

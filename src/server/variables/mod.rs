@@ -1,0 +1,5 @@
+//! The Variables API, over gRPC and REST.
+
+pub mod grpc;
+pub mod reply;
+pub mod rest;

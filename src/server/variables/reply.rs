@@ -1,0 +1,120 @@
+//! JSON replies in ezoidc's format, which both REST and `ext_authz` send.
+
+use crate::model::decision::Released;
+use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::request::RequestId;
+use http::StatusCode;
+use serde::Serialize;
+use std::sync::Arc;
+
+/// Carries the reason code when a plugin's custom body replaces ezoidc's JSON.
+pub const REASON_HEADER: &str = "x-ezauthz-reason";
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: Vec<(String, String)>,
+    pub body: String,
+}
+
+#[derive(Serialize)]
+struct Variable<'a> {
+    name: &'a str,
+    value: Value<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    export: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    redact: Option<bool>,
+}
+
+#[derive(Serialize)]
+struct Value<'a> {
+    string: &'a str,
+}
+
+impl Reply {
+    pub fn json(id: &RequestId, status: StatusCode, body: &impl Serialize) -> Self {
+        let headers = [
+            ("content-type", "application/json; charset=utf-8"),
+            ("cache-control", "no-store"),
+            ("x-request-id", id.as_str()),
+        ];
+        let headers =
+            headers.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
+        Self { status, headers, body: serde_json::to_string(body).unwrap_or_default() }
+    }
+
+    #[must_use]
+    pub fn with(mut self, headers: Vec<(String, String)>) -> Self {
+        self.headers.extend(headers);
+        self
+    }
+
+    /// A plugin's refusal of a Variables call: its custom body if it has one, or else the JSON that
+    /// ezoidc's clients expect.
+    pub fn of_plugin(
+        id: &RequestId,
+        Response { status, headers, body, reason, .. }: Response,
+    ) -> Self {
+        if !body.is_empty() {
+            let added = [("x-request-id", id.as_str()), (REASON_HEADER, reason.code())];
+            return Self { status, headers, body }
+                .with(added.map(|(name, text)| (name.to_owned(), text.to_owned())).into());
+        }
+        Self::json(
+            id,
+            status,
+            &serde_json::json!({"error": summary(reason).message, "reason": reason.code()}),
+        )
+    }
+
+    pub fn variables(id: &RequestId, released: &[Released], unavailable: &[Arc<str>]) -> Self {
+        #[derive(Serialize)]
+        struct Body<'a> {
+            variables: Vec<Variable<'a>>,
+            #[serde(skip_serializing_if = "<[_]>::is_empty")]
+            unavailable: &'a [Arc<str>],
+        }
+        let variables = released.iter().map(|Released { name, value, export, redact }| Variable {
+            name,
+            value: Value { string: value.expose() },
+            export: export.as_deref(),
+            redact: *redact,
+        });
+        Self::json(id, StatusCode::OK, &Body { variables: variables.collect(), unavailable })
+    }
+
+    pub fn refusal(id: &RequestId, refusal: &Refusal) -> Self {
+        let body = serde_json::json!({"error": refusal.message, "reason": refusal.reason.code()});
+        let mut reply = Self::json(id, refusal.reason.status(), &body);
+        if reply.status == StatusCode::UNAUTHORIZED {
+            reply.headers.push(("www-authenticate".to_owned(), refusal.challenge.to_owned()));
+        }
+        reply
+    }
+}
+
+/// A generic refusal for `reason`, to stand for the response of a limit or restriction plugin.
+pub fn summary(reason: Reason) -> Refusal {
+    reason.because(match reason {
+        Reason::Limited => "too many requests",
+        Reason::LimitFailed => "the request cannot be counted",
+        _ => "the request is not allowed",
+    })
+}
+
+/// Maps an HTTP status to its gRPC code.
+pub fn grpc_code(status: StatusCode) -> tonic::Code {
+    match status {
+        StatusCode::BAD_REQUEST => tonic::Code::InvalidArgument,
+        StatusCode::UNAUTHORIZED => tonic::Code::Unauthenticated,
+        StatusCode::NOT_FOUND => tonic::Code::NotFound,
+        StatusCode::PAYLOAD_TOO_LARGE | StatusCode::TOO_MANY_REQUESTS => {
+            tonic::Code::ResourceExhausted
+        }
+        StatusCode::INTERNAL_SERVER_ERROR => tonic::Code::Internal,
+        StatusCode::BAD_GATEWAY | StatusCode::SERVICE_UNAVAILABLE | StatusCode::GATEWAY_TIMEOUT => {
+            tonic::Code::Unavailable
+        }
+        _ => tonic::Code::PermissionDenied,
+    }
+}

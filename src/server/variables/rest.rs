@@ -1,0 +1,83 @@
+//! The adapter for ezoidc's REST API, `/ezoidc/1.0/variables`.
+
+use super::reply::Reply;
+use crate::model::decision::{Decision, Outcome};
+use crate::model::refusal::Refusal;
+use crate::model::request::{MAX_PARAMS_BYTES, Params, RequestId, VariablesCall, too_large};
+use crate::server::Decider;
+use crate::server::transport::body;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use http::{HeaderMap, Method, StatusCode};
+
+const API: &str = "rest";
+
+pub fn routes(decider: Decider) -> axum::Router {
+    let routes = ["", "/"].into_iter().fold(axum::Router::new(), |routes, end| {
+        routes
+            .route(&format!("/ezoidc{end}"), get(about))
+            .route(&format!("/ezoidc/1.0/variables{end}"), get(variables).post(variables))
+    });
+    routes.with_state(decider)
+}
+
+async fn about() -> Reply {
+    #[derive(serde::Serialize)]
+    struct About {
+        ezoidc: bool,
+        api_version: &'static str,
+    }
+    Reply::json(&RequestId::generate(), StatusCode::OK, &About { ezoidc: true, api_version: "1.0" })
+}
+
+async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
+    let (head, body) = request.into_parts();
+    let body = Some(body).filter(|_| head.method == Method::POST).unwrap_or_default();
+    let bytes = match body::read_whole(body, MAX_PARAMS_BYTES, too_large).await {
+        Ok(bytes) => bytes,
+        Err(refusal) => return refuse(&decider, &refusal),
+    };
+    let id = RequestId::generate();
+    let call = VariablesCall {
+        authorization: authorization(&head.headers),
+        params: Params::Body(bytes),
+        peer: head.extensions.get().copied(),
+    };
+    let Decision { outcome, record } = decider.variables(API, &id, call, &head.headers).await;
+    let reply = match outcome {
+        Outcome::Variables(released) => Reply::variables(&id, &released, &record.unavailable),
+        Outcome::Refuse(refusal) => Reply::refusal(&id, &refusal),
+        Outcome::Respond(response) => Reply::of_plugin(&id, response),
+        Outcome::Allow(_) => {
+            Reply::refusal(&id, &Refusal::internal("a Variables call gave no variables"))
+        }
+    };
+    reply.with(record.reply_headers)
+}
+
+/// Logs and refuses a call without reading it.
+pub fn refuse(decider: &Decider, refusal: &Refusal) -> Reply {
+    let id = RequestId::generate();
+    decider.report(API, &id, &refusal.clone().into());
+    Reply::refusal(&id, refusal)
+}
+
+/// The `Authorization` header. Repeats are joined with commas, as in Envoy, so they never verify.
+pub fn authorization(headers: &HeaderMap) -> Option<String> {
+    let values = headers
+        .get_all(http::header::AUTHORIZATION)
+        .iter()
+        .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+    values.reduce(|joined, value| joined + "," + &value)
+}
+
+impl IntoResponse for Reply {
+    fn into_response(self) -> Response {
+        let headers = self.headers.into_iter().filter_map(|(name, value)| {
+            let value = http::HeaderValue::from_bytes(value.as_bytes()).ok()?;
+            Some((http::HeaderName::try_from(name).ok()?, value))
+        });
+        (self.status, headers.collect::<HeaderMap>(), self.body).into_response()
+    }
+}

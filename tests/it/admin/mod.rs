@@ -1,0 +1,8 @@
+//! The Admin API and its stores.
+
+mod access;
+mod documents;
+mod fleet;
+mod stores;
+
+use crate::node::*;
