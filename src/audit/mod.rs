@@ -15,17 +15,17 @@ pub use traces::Parent;
 
 use crate::base::telemetry::metrics;
 use crate::config::Snapshot;
-use crate::gateway::platform::{Live, World};
+use crate::gateway::platform::{Live, Platform};
 use crate::model::decision::Decision;
 use crate::model::request::RequestId;
 use decision_log::DecisionLog;
 use decision_log::entry::Entry;
-use decision_log::input::Asked;
+use decision_log::input::RecordedRequest;
 use decision_log::lines::log_decision;
-use decision_log::redact::Unmasked;
+use decision_log::redact::UnredactedInput;
 use futures_util::future::OptionFuture;
 use otlp::Exporter;
-use replay::recorder::Watching;
+use replay::recorder::RecordingPlatform;
 use replay::shadow::Shadow;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
@@ -36,7 +36,7 @@ const FLUSH_LIMIT: Duration = Duration::from_secs(3);
 /// The outputs' queues, each started with its thread on first use. Queued items do not hold their
 /// snapshot, or a stalled output would keep one alive for every reload.
 #[derive(Default)]
-pub struct Observers {
+pub struct Audit {
     log: OnceLock<DecisionLog>,
     shadow: OnceLock<Shadow>,
     traces: OnceLock<Exporter>,
@@ -49,7 +49,7 @@ pub struct Observation {
     api: &'static str,
     started: Instant,
     /// The recording platform. `None` if no output needs more than the decision itself.
-    watching: Option<Box<Watching>>,
+    recorder: Option<Box<RecordingPlatform>>,
 }
 
 impl Observation {
@@ -59,29 +59,31 @@ impl Observation {
         snapshot: Arc<Snapshot>,
         parent: impl FnOnce() -> Option<Parent>,
     ) -> Self {
-        let setup = &snapshot.setup;
-        let span =
-            setup.tracing.as_ref().and_then(|tracing| traces::Span::start(tracing, parent()));
+        let server_settings = &snapshot.server_settings;
+        let span = server_settings
+            .tracing
+            .as_ref()
+            .and_then(|tracing| traces::Span::start(tracing, parent()));
         let is_shadowed = snapshot.candidate.is_some();
-        let is_witnessed =
-            is_shadowed || setup.decision_log.as_ref().is_some_and(|log| log.includes_input);
-        let watching = (is_witnessed || span.is_some())
-            .then(|| Box::new(Watching::new(span, is_witnessed, is_shadowed)));
-        Self { snapshot, id: Uuid::new_v4(), api, started: Instant::now(), watching }
+        let is_recorded = is_shadowed
+            || server_settings.decision_log.as_ref().is_some_and(|log| log.includes_input);
+        let recorder = (is_recorded || span.is_some())
+            .then(|| Box::new(RecordingPlatform::new(span, is_recorded, is_shadowed)));
+        Self { snapshot, id: Uuid::new_v4(), api, started: Instant::now(), recorder }
     }
 
     /// The platform to decide with. `asked` is called only if the request is being recorded.
-    pub fn world(&self, asked: impl FnOnce() -> Asked) -> &dyn World {
-        self.watching.as_deref().map_or(&Live, |watching| {
-            watching.keep(asked);
-            watching
+    pub fn platform(&self, asked: impl FnOnce() -> RecordedRequest) -> &dyn Platform {
+        self.recorder.as_deref().map_or(&Live, |recorder| {
+            recorder.keep(asked);
+            recorder
         })
     }
 }
 
-impl Observers {
+impl Audit {
     pub fn finish(&self, observation: Observation, id: &RequestId, decision: &Decision) {
-        let Observation { snapshot, id: decision_id, api, started, watching } = observation;
+        let Observation { snapshot, id: decision_id, api, started, recorder } = observation;
         let (Decision { outcome, record }, duration) = (decision, started.elapsed());
         log_decision(api, id, decision_id, decision);
         metrics::all().decision(
@@ -92,12 +94,12 @@ impl Observers {
         for (plugin, refusal) in &record.dry_runs {
             log_dry_run(id, plugin, record, refusal);
         }
-        if watching.is_none() && snapshot.setup.decision_log.is_none() {
+        if recorder.is_none() && snapshot.server_settings.decision_log.is_none() {
             return;
         }
 
-        let (time, span, input) = match watching {
-            Some(watching) => watching.finish(record),
+        let (time, span, input) = match recorder {
+            Some(recorder) => recorder.finish(record),
             None => (SystemTime::now() - duration, None, None),
         };
         let entry = Arc::new(Entry {
@@ -107,10 +109,11 @@ impl Observers {
             ..Entry::of(api, id, decision, (time, duration))
         });
         let input = input.map(Arc::new);
-        if let Some(settings) = &snapshot.setup.decision_log {
+        if let Some(settings) = &snapshot.server_settings.decision_log {
             let has_params = outcome.name() == "variables" || !record.params.is_empty();
             let input = input.clone().filter(|_| settings.includes_input);
-            let input = input.map(|input| Unmasked::new(input, &snapshot.router, has_params));
+            let input =
+                input.map(|input| UnredactedInput::new(input, &snapshot.router, has_params));
             self.log.get_or_init(DecisionLog::start).push(
                 settings.destination.clone(),
                 entry.clone(),
@@ -120,7 +123,7 @@ impl Observers {
         if let Some((candidate, input)) = snapshot.candidate.as_ref().zip(input) {
             self.shadow.get_or_init(Shadow::start).push(candidate, entry.clone(), input);
         }
-        if let Some((settings, span)) = snapshot.setup.tracing.as_ref().zip(span) {
+        if let Some((settings, span)) = snapshot.server_settings.tracing.as_ref().zip(span) {
             self.traces.get_or_init(|| Exporter::start(settings)).push(settings, entry, span);
         }
     }

@@ -1,7 +1,7 @@
 //! The OTLP exporter: sends spans to a collector, and retries as the OTLP specification allows.
 
 use super::decision_log::entry::Entry;
-use super::queue::{Batches, Complaint, Queue};
+use super::queue::{Batches, LogOnce, Queue};
 use super::traces::{self, Span};
 use crate::clients;
 use crate::clients::http::{FetchError, HttpCall};
@@ -45,7 +45,7 @@ impl Exporter {
             settings: latest,
             stopping: stopping.clone(),
             connection: None,
-            complaint: Complaint::default(),
+            complaint: LogOnce::default(),
             throttled_until: None,
         };
         Self { queue: Queue::start("traces", |batches| client.run(batches)), settings, stopping }
@@ -84,7 +84,7 @@ struct Client {
     settings: watch::Receiver<Arc<Tracing>>,
     stopping: CancellationToken,
     connection: Option<(url::Url, Channel)>,
-    complaint: Complaint,
+    complaint: LogOnce,
     throttled_until: Option<Instant>,
 }
 

@@ -77,9 +77,9 @@ impl<T> Batches<T> {
 
 /// Logs an error only when it differs from the previous one, and not for every batch.
 #[derive(Default)]
-pub struct Complaint(Option<String>);
+pub struct LogOnce(Option<String>);
 
-impl Complaint {
+impl LogOnce {
     pub fn note(&mut self, outcome: Result<(), String>, message: &str) {
         if let Some(error) = outcome.as_ref().err().filter(|error| self.0.as_ref() != Some(error)) {
             tracing::warn!(error, "{message}");

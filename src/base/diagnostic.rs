@@ -11,12 +11,12 @@ pub enum Severity {
 
 /// A line of a file. Line 0 stands for the whole file.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place {
+pub struct Location {
     pub file: Arc<str>,
     pub line: u32,
 }
 
-impl Place {
+impl Location {
     pub fn new(file: impl Into<Arc<str>>, line: u32) -> Self {
         Self { file: file.into(), line }
     }
@@ -46,7 +46,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.line {
             0 => write!(f, "{}", self.file),
@@ -59,7 +59,7 @@ impl fmt::Display for Place {
 /// value: either may hold a secret.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Diagnostic {
-    pub place: Place,
+    pub place: Location,
     pub severity: Severity,
     pub message: String,
     pub remedy: String,

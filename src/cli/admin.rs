@@ -1,8 +1,8 @@
 //! `ezauthz admin export`, `import` and `reset`: back up, restore and empty the object store.
 
 use super::{BAD_CONFIGURATION, ConfigFile, say};
-use crate::config::{self, Environment, Files};
-use crate::store::{self, Contents, Store, StoreError, archive};
+use crate::config::{self, Environment, WatchedFiles};
+use crate::store::{self, Contents, ObjectStore, StoreError, archive};
 use anyhow::{Context, Result, anyhow, bail};
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -39,7 +39,7 @@ pub enum Command {
 }
 
 pub fn read_export(path: &Path) -> Result<Contents> {
-    let contents = Files::default().text(path).map_err(|error| error.to_string());
+    let contents = WatchedFiles::default().text(path).map_err(|error| error.to_string());
     let contents = contents.and_then(|text| archive::read(&text));
     contents.map_err(|why| anyhow!("cannot read {}: {why}", path.display()))
 }
@@ -70,7 +70,8 @@ pub async fn run(command: Command) -> Result<ExitCode> {
         Command::Import { input, replace, .. } => {
             let contents = read_export(input)?;
             let found =
-                config::load(&file.config, Environment::of_process(), Some(contents.clone())).found;
+                config::load(&file.config, Environment::of_process(), Some(contents.clone()))
+                    .diagnostics;
             if found.has_errors() {
                 return refuse(found);
             }
@@ -85,7 +86,7 @@ pub async fn run(command: Command) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn fill(store: &dyn Store, contents: &Contents, may_discard: bool) -> Result<()> {
+async fn fill(store: &dyn ObjectStore, contents: &Contents, may_discard: bool) -> Result<()> {
     if !may_discard {
         match store.read().await {
             Ok(held) if !held.entries.is_empty() => {

@@ -1,10 +1,10 @@
 //! `ezauthz eval`: evaluates a Rego query, with the flags and output of `opa eval`.
 
 use super::{OPA_FAILURE, say, sources};
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
-use crate::config::{Files, parse_document};
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
+use crate::config::{WatchedFiles, parse_document};
 use crate::gateway::platform::Live;
-use crate::rego::{self, EvalError, Host, Limits, Policy, Value, value};
+use crate::rego::{self, EvalEnv, EvalError, Limits, Policy, Value, value};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::SystemTime;
@@ -98,7 +98,7 @@ pub async fn run(options: Options) -> ExitCode {
     }
 }
 
-fn error_document(code: &str, message: &str, place: Option<&Place>) -> serde_json::Value {
+fn error_document(code: &str, message: &str, place: Option<&Location>) -> serde_json::Value {
     let location =
         place.map(|place| serde_json::json!({"file": &*place.file, "row": place.line, "col": 1}));
     serde_json::json!({"code": code, "message": message, "location": location})
@@ -115,14 +115,14 @@ pub fn eval_error_document(error: &EvalError) -> serde_json::Value {
 
 fn read_input(options: &Options) -> Result<Option<Value>, Diagnostic> {
     let (name, text) = match &options.input {
-        Some(path) => (path.display().to_string(), Files::default().text(path)),
+        Some(path) => (path.display().to_string(), WatchedFiles::default().text(path)),
         None if options.stdin_input => {
-            ("standard input".to_owned(), Files::read_text(std::io::stdin()))
+            ("standard input".to_owned(), WatchedFiles::read_text(std::io::stdin()))
         }
         None => return Ok(None),
     };
     let text = text.map_err(|error| {
-        Place::new(name.as_str(), 0)
+        Location::new(name.as_str(), 0)
             .error(format!("cannot read the input: {error}"), "give a JSON or YAML file")
     })?;
     let is_json = serde_json::from_str::<serde::de::IgnoredAny>(&text).is_ok();
@@ -135,16 +135,19 @@ fn read_input(options: &Options) -> Result<Option<Value>, Diagnostic> {
 }
 
 async fn evaluate(options: &Options) -> Result<Results, Failure> {
-    let mut found = Diagnostics::default();
-    let (modules, data) = sources::read(&options.data, &options.bundle, &mut found);
-    let input = read_input(options).map_err(|error| found.push(error)).unwrap_or_default();
-    let mut policy = Policy::load(modules, data, &mut found);
-    let query = policy.ad_hoc(&options.query, &mut found).filter(|_| !found.has_errors());
-    let compiled = query.and_then(|query| Some((policy.compile(&query.query, &mut found)?, query)));
-    let (program, query) = compiled.ok_or(Failure::Load(found))?;
+    let mut diagnostics = Diagnostics::default();
+    let (modules, data) = sources::read(&options.data, &options.bundle, &mut diagnostics);
+    let input = read_input(options).map_err(|error| diagnostics.push(error)).unwrap_or_default();
+    let mut policy = Policy::load(modules, data, &mut diagnostics);
+    let query =
+        policy.ad_hoc(&options.query, &mut diagnostics).filter(|_| !diagnostics.has_errors());
+    let compiled =
+        query.and_then(|query| Some((policy.compile(&query.query, &mut diagnostics)?, query)));
+    let (program, query) = compiled.ok_or(Failure::Load(diagnostics))?;
 
     let (result, effects) =
-        rego::run(&program, input, &Host::at(SystemTime::now()), &Live, &Limits::NONE, true).await;
+        rego::run(&program, input, &EvalEnv::at(SystemTime::now()), &Live, &Limits::NONE, true)
+            .await;
     for print in effects.prints {
         eprintln!("{}", print.text);
     }

@@ -14,7 +14,7 @@ mod serve;
 mod sources;
 mod test;
 
-use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::diagnostic::{Diagnostics, Location};
 use crate::config::{self, Environment, Loaded, Snapshot};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use std::ffi::OsString;
@@ -116,22 +116,22 @@ impl Configuration {
         match self.stored.as_deref().map(admin::read_export).transpose() {
             Ok(stored) => config::load(&self.file.config, environment, stored),
             Err(error) => {
-                let mut found = Diagnostics::default();
-                found.push(
-                    Place::new("--stored", 0)
+                let mut diagnostics = Diagnostics::default();
+                diagnostics.push(
+                    Location::new("--stored", 0)
                         .error(error.to_string(), "give a file from `ezauthz admin export`"),
                 );
-                Loaded { snapshot: None, found }
+                Loaded { snapshot: None, diagnostics }
             }
         }
     }
 
     /// Loads the configuration, or prints its errors and returns `None`.
     fn snapshot(&self, environment: Environment) -> Option<Snapshot> {
-        let Loaded { snapshot, found } = self.load(environment);
+        let Loaded { snapshot, diagnostics } = self.load(environment);
         match &snapshot {
-            None => eprint!("{found}"),
-            Some(snapshot) if snapshot.setup.store.is_some() && self.stored.is_none() => {
+            None => eprint!("{diagnostics}"),
+            Some(snapshot) if snapshot.server_settings.store.is_some() && self.stored.is_none() => {
                 eprintln!(
                     "note: the Admin API's objects are left out; give an export of them with `--stored`"
                 );

@@ -1,7 +1,7 @@
 //! Loads the Rego modules and data that the arguments of `eval` and `test` name.
 
-use crate::base::diagnostic::{Diagnostics, Place};
-use crate::config::{Files, PolicyFiles};
+use crate::base::diagnostic::{Diagnostics, Location};
+use crate::config::{PolicyFiles, WatchedFiles};
 use crate::rego::{Source, Value};
 use std::path::{Path, PathBuf};
 
@@ -12,10 +12,14 @@ fn local(given: &str) -> PathBuf {
 }
 
 /// Reads `PATH` or `PREFIX:PATH`, where the data goes under the dotted prefix.
-pub fn read(paths: &[String], bundles: &[String], found: &mut Diagnostics) -> (Vec<Source>, Value) {
-    let mut watched = Files::default();
-    let mut files = PolicyFiles::new(None, &mut watched, found);
-    let place = Place::new("command line", 0);
+pub fn read(
+    paths: &[String],
+    bundles: &[String],
+    diagnostics: &mut Diagnostics,
+) -> (Vec<Source>, Value) {
+    let mut watched = WatchedFiles::default();
+    let mut files = PolicyFiles::new(None, &mut watched, diagnostics);
+    let place = Location::new("command line", 0);
     for given in paths {
         let is_whole = given.starts_with("file://") || Path::new(given).exists();
         match given.split_once(':').filter(|_| !is_whole) {

@@ -3,15 +3,15 @@
 //! A hung call keeps its thread, and often a descriptor. So at most one call runs for each subject
 //! (a path or a host name), and the callers that queue behind it share one result.
 
-use super::shares::{Lines, Places, Share, part_of_open_files};
+use super::shares::{FairSemaphore, Share, WeakMap, part_of_open_files};
 use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 /// Permits for blocking threads: at most half of Tokio's blocking pool.
-static THREADS: LazyLock<Places> =
-    LazyLock::new(|| Places::new(part_of_open_files(32).clamp(8, 256)));
-static GROUPS: LazyLock<Lines<Share>> = LazyLock::new(Lines::default);
+static THREADS: LazyLock<FairSemaphore> =
+    LazyLock::new(|| FairSemaphore::new(part_of_open_files(32).clamp(8, 256)));
+static GROUPS: LazyLock<WeakMap<Share>> = LazyLock::new(WeakMap::default);
 
 struct Finished<T> {
     /// Callers that arrived before this time may use the outcome.
@@ -31,12 +31,12 @@ pub enum Sharing {
 /// Deduplicates the calls of one kind, by subject.
 pub struct Calls<T> {
     sharing: Sharing,
-    latest: Lines<tokio::sync::Mutex<Option<Finished<T>>>>,
+    latest: WeakMap<tokio::sync::Mutex<Option<Finished<T>>>>,
 }
 
 impl<T: Clone + Send + 'static> Calls<T> {
     pub fn new(sharing: Sharing) -> Self {
-        Self { sharing, latest: Lines::default() }
+        Self { sharing, latest: WeakMap::default() }
     }
 
     /// Runs `call` on a blocking thread, or shares another caller's result. Subjects in one `group`

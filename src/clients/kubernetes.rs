@@ -1,7 +1,7 @@
 //! A client for the API server of the Kubernetes cluster that we run in.
 
 use super::http::HttpCall;
-use super::service::{ServiceError, below, read_text, read_token, setting};
+use super::service::{ServiceError, env_var, join_url, read_text, read_token};
 use crate::base::secret::Secret;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -33,7 +33,7 @@ pub struct SecretName {
 }
 
 fn account_folder() -> PathBuf {
-    setting("EZAUTHZ_SERVICE_ACCOUNT_DIR").unwrap_or_else(|| ACCOUNT_FOLDER.to_owned()).into()
+    env_var("EZAUTHZ_SERVICE_ACCOUNT_DIR").unwrap_or_else(|| ACCOUNT_FOLDER.to_owned()).into()
 }
 
 /// The token of the service account that we run as.
@@ -43,10 +43,10 @@ pub async fn own_token() -> Result<Secret, ServiceError> {
 
 impl Cluster {
     pub fn of_process() -> Result<Self, ServiceError> {
-        let host = setting("KUBERNETES_SERVICE_HOST")
+        let host = env_var("KUBERNETES_SERVICE_HOST")
             .ok_or("ezauthz is not in a Kubernetes cluster: KUBERNETES_SERVICE_HOST is not set")?;
         let host = if host.contains(':') { format!("[{host}]") } else { host };
-        let port = setting("KUBERNETES_SERVICE_PORT").unwrap_or_else(|| "443".to_owned());
+        let port = env_var("KUBERNETES_SERVICE_PORT").unwrap_or_else(|| "443".to_owned());
         Ok(Self { address: format!("https://{host}:{port}"), account: account_folder() })
     }
 
@@ -64,7 +64,7 @@ impl Cluster {
     /// one.
     pub async fn namespace(&self) -> Result<String, ServiceError> {
         let path = self.account.join("namespace");
-        let named = match setting("KUBERNETES_POD_NAMESPACE") {
+        let named = match env_var("KUBERNETES_POD_NAMESPACE") {
             Some(name) => name,
             None => match read_text(&path).await {
                 Ok(name) => name,
@@ -82,7 +82,7 @@ impl Cluster {
 
     async fn call(&self, method: Method, path: &[&str]) -> Result<HttpCall, ServiceError> {
         let token = read_token(&self.account.join("token"), MOUNT_TOKEN).await?;
-        let call = HttpCall::new(method, below(&self.address, path.iter().copied())?);
+        let call = HttpCall::new(method, join_url(&self.address, path.iter().copied())?);
         // The key set is served only as `application/jwk-set+json`.
         let call = call.header("accept", "application/json, */*").repeatable();
         Ok(call.bearer(token.expose()).trusting(self.account.join("ca.crt").to_str()))

@@ -31,7 +31,7 @@ impl From<FetchError> for ServiceError {
 }
 
 /// The trimmed value of an environment variable. `None` if it is unset or blank.
-pub fn setting(name: &str) -> Option<String> {
+pub fn env_var(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty())
 }
 
@@ -52,7 +52,7 @@ pub async fn read_token(path: &Path, remedy: &str) -> Result<Secret, ServiceErro
 }
 
 /// Appends `segments` to the path of `base`. Each is escaped, so that it stays one segment.
-pub fn below<'a>(
+pub fn join_url<'a>(
     base: &str,
     segments: impl IntoIterator<Item = &'a str>,
 ) -> Result<Url, ServiceError> {
@@ -131,11 +131,11 @@ mod tests {
 
     #[test]
     fn a_segment_stays_one_segment() {
-        let url = below("https://example.com/api/v3/", ["a", "../b?c#d%2e\\ é"]).unwrap();
+        let url = join_url("https://example.com/api/v3/", ["a", "../b?c#d%2e\\ é"]).unwrap();
         assert_eq!(url.as_str(), "https://example.com/api/v3/a/..%2Fb%3Fc%23d%252e%5C%20%C3%A9");
         for wrong in ["", ".", "..", ".\t."] {
-            assert!(below("https://example.com", [wrong]).is_err(), "{wrong:?}");
+            assert!(join_url("https://example.com", [wrong]).is_err(), "{wrong:?}");
         }
-        assert!(below("example.com:8200", ["a"]).is_err());
+        assert!(join_url("example.com:8200", ["a"]).is_err());
     }
 }

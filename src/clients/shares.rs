@@ -19,15 +19,15 @@ pub fn part_of_open_files(parts: u64) -> usize {
 }
 
 /// A map from names to shared values, held weakly: an entry lasts while someone holds its `Arc`.
-pub struct Lines<T>(Mutex<HashMap<String, Weak<T>>>);
+pub struct WeakMap<T>(Mutex<HashMap<String, Weak<T>>>);
 
-impl<T> Default for Lines<T> {
+impl<T> Default for WeakMap<T> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<T: Default> Lines<T> {
+impl<T: Default> WeakMap<T> {
     pub fn get(&self, name: &str) -> Arc<T> {
         let mut lines = lock(&self.0);
         lines.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -46,7 +46,7 @@ impl<T: Default> Lines<T> {
 
 /// A pool of permits. A user gets another only while it holds fewer than are free. So a hung user
 /// takes at most half, a second one half of the rest, and busy users converge on equal shares.
-pub struct Places(Mutex<State>);
+pub struct FairSemaphore(Mutex<State>);
 
 struct State {
     free: usize,
@@ -54,19 +54,19 @@ struct State {
     queues: Vec<Queue>,
 }
 
-/// How many permits of a [`Places`] one user holds. Changed only under that pool's lock.
+/// How many permits of a [`FairSemaphore`] one user holds. Changed only under that pool's lock.
 #[derive(Default)]
 pub struct Share(AtomicUsize);
 
-pub struct Place {
-    places: &'static Places,
+pub struct Permit {
+    places: &'static FairSemaphore,
     share: Arc<Share>,
 }
 
 struct Queue {
     share: Arc<Share>,
     /// The waiters, each with its arrival time.
-    waiters: VecDeque<(Instant, oneshot::Sender<Place>)>,
+    waiters: VecDeque<(Instant, oneshot::Sender<Permit>)>,
     served_newest: bool,
 }
 
@@ -88,7 +88,7 @@ impl Queue {
     /// deadline, and all would fail. So a slow queue alternates between the oldest and the newest,
     /// which still has time to finish. Pure LIFO would starve the oldest, even with enough
     /// capacity.
-    fn next(&mut self) -> Option<oneshot::Sender<Place>> {
+    fn next(&mut self) -> Option<oneshot::Sender<Permit>> {
         let is_long = self.waiters.front()?.0.elapsed() > LONG_WAIT;
         self.served_newest = is_long && !self.served_newest;
         let next =
@@ -97,7 +97,7 @@ impl Queue {
     }
 }
 
-impl Places {
+impl FairSemaphore {
     pub fn new(count: usize) -> Self {
         Self(Mutex::new(State { free: count, queues: Vec::new() }))
     }
@@ -107,12 +107,12 @@ impl Places {
     }
 
     /// Takes a permit, or returns `None` if the caller would have to wait.
-    pub fn try_take(&'static self, share: &Arc<Share>) -> Option<Place> {
+    pub fn try_take(&'static self, share: &Arc<Share>) -> Option<Permit> {
         self.grant(&mut lock(&self.0).free, share)
     }
 
     /// Waits for a permit. The caller must apply a timeout.
-    pub async fn take(&'static self, share: &Arc<Share>) -> Place {
+    pub async fn take(&'static self, share: &Arc<Share>) -> Permit {
         loop {
             let (waiter, granted) = oneshot::channel();
             {
@@ -137,16 +137,16 @@ impl Places {
         }
     }
 
-    fn grant(&'static self, free: &mut usize, share: &Arc<Share>) -> Option<Place> {
+    fn grant(&'static self, free: &mut usize, share: &Arc<Share>) -> Option<Permit> {
         (share.held() < *free).then(|| {
             *free -= 1;
             share.0.fetch_add(1, Ordering::Relaxed);
-            Place { places: self, share: share.clone() }
+            Permit { places: self, share: share.clone() }
         })
     }
 
     /// Frees a permit, and assigns free permits to the waiting users that hold the fewest.
-    fn release(&'static self, share: &Share) -> Vec<(oneshot::Sender<Place>, Place)> {
+    fn release(&'static self, share: &Share) -> Vec<(oneshot::Sender<Permit>, Permit)> {
         let State { free, queues } = &mut *lock(&self.0);
         *free += 1;
         share.0.fetch_sub(1, Ordering::Relaxed);
@@ -160,7 +160,7 @@ impl Places {
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
         // Send outside the lock: if the waiter has just left, its permit is dropped and locks
         // again.
@@ -177,7 +177,7 @@ mod tests {
 
     #[test]
     fn each_user_that_hangs_leaves_half_of_the_rest() {
-        let places: &Places = Box::leak(Box::new(Places::new(64)));
+        let places: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(64)));
         let shares: [Arc<Share>; 3] = Default::default();
         let grab = |share| std::iter::from_fn(|| places.try_take(share)).collect::<Vec<_>>();
         let [mut first, second, third] = shares.each_ref().map(grab);
@@ -193,7 +193,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn under_lasting_overload_most_places_go_to_calls_that_succeed() {
-        let places: &Places = Box::leak(Box::new(Places::new(20)));
+        let places: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(20)));
         let (share, second) = (Arc::default(), Duration::from_secs(1));
         // Ten permits serve ten calls a second, and fifty arrive each second.
         let call = async |number| {
@@ -211,7 +211,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_long_queue_that_keeps_moving_starves_nobody() {
-        let places: &Places = Box::leak(Box::new(Places::new(20)));
+        let places: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(20)));
         let (share, second) = (Arc::default(), Duration::from_secs(1));
         // Served in FIFO order, each caller would wait nearly a second per call.
         let caller = async |_| {
@@ -225,7 +225,7 @@ mod tests {
 
     #[test]
     fn names_that_nobody_holds_are_forgotten() {
-        let lines = Lines::<u8>::default();
+        let lines = WeakMap::<u8>::default();
         let held = lines.get("held");
         (0..10_000).for_each(|name| drop(lines.get(&name.to_string())));
         assert!(lock(&lines.0).len() < 100 && Arc::ptr_eq(&held, &lines.get("held")));

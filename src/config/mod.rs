@@ -10,14 +10,14 @@ pub mod objects;
 #[cfg(test)]
 pub mod tests;
 
-pub use compiled::Assembly;
+pub use compiled::CompiledConfig;
 pub use file::admin::Access;
 
-pub use file::Setup;
+pub use file::ServerSettings;
 pub use file::listeners::Role;
 pub use file::outputs::{Destination, Protocol, Tracing};
 pub use file::policy_files::{PolicyFiles, parse_document};
-pub use file::watched_files::Files;
+pub use file::watched_files::WatchedFiles;
 
 pub use file::schema::schema;
 pub use file::tls::Tls;
@@ -28,8 +28,8 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::erased::Erased;
 use crate::clients::kubernetes::Cluster;
 use crate::gateway::router::Router;
-use crate::secrets::references::Store;
-use crate::store::{Contents, Location};
+use crate::secrets::references::SecretCache;
+use crate::store::{Contents, StoreConfig};
 use crate::token::{KeySets, Verifier};
 use file::File;
 use std::collections::HashMap;
@@ -39,9 +39,9 @@ use std::sync::Arc;
 /// A complete, valid configuration. A request uses one snapshot from start to end.
 pub struct Snapshot {
     pub router: Erased<Router>,
-    pub setup: Arc<Setup>,
+    pub server_settings: Arc<ServerSettings>,
     pub verifier: Arc<Verifier>,
-    pub secrets: Arc<Store>,
+    pub secrets: Arc<SecretCache>,
     /// Identifies the configuration. Equal on all nodes with the same files and stored objects.
     pub revision: Arc<str>,
     /// The candidate configuration that `shadow` names, if it is valid.
@@ -56,7 +56,7 @@ pub struct Snapshot {
 pub struct Environment {
     /// The process's environment variables.
     variables: HashMap<String, String>,
-    secrets: Arc<Store>,
+    secrets: Arc<SecretCache>,
     /// The Kubernetes cluster that we run in.
     cluster: Option<Cluster>,
     key_sets: KeySets,
@@ -71,7 +71,7 @@ enum Purpose {
     /// Policies trace why their rules fail, which is slower.
     Explaining,
     /// For a candidate configuration, which must share no state with the live one.
-    Rehearsing,
+    Candidate,
 }
 
 impl Environment {
@@ -89,40 +89,44 @@ impl Environment {
         Self { purpose: Purpose::Explaining, cluster: None, ..Self::of_process() }
     }
 
-    pub fn rehearsing() -> Self {
-        let secrets = Arc::new(Store::of_stand_ins());
-        Self { purpose: Purpose::Rehearsing, cluster: None, secrets, ..Self::of_process() }
+    pub fn for_candidate() -> Self {
+        let secrets = Arc::new(SecretCache::of_stand_ins());
+        Self { purpose: Purpose::Candidate, cluster: None, secrets, ..Self::of_process() }
     }
 }
 
 pub struct Loaded {
-    /// `None` if `found` has an error.
+    /// `None` if `diagnostics` has an error.
     pub snapshot: Option<Snapshot>,
-    pub found: Diagnostics,
+    pub diagnostics: Diagnostics,
 }
 
 /// Reads and validates the configuration, without network access. The configured store is not
 /// opened: `stored` supplies its contents.
 pub fn load(path: &Path, environment: Environment, stored: Option<Contents>) -> Loaded {
-    let mut found = Diagnostics::default();
-    let file = File::read(path, &Arc::new(environment), &mut Files::default(), &mut found);
-    let assembly = file.map(|file| Assembly::new(Arc::new(file), stored, &mut found));
-    let snapshot = assembly.filter(|_| !found.has_errors()).and_then(|whole| whole.snapshot(None));
-    Loaded { snapshot, found }
+    let mut diagnostics = Diagnostics::default();
+    let file =
+        File::read(path, &Arc::new(environment), &mut WatchedFiles::default(), &mut diagnostics);
+    let compiled = file.map(|file| CompiledConfig::new(Arc::new(file), stored, &mut diagnostics));
+    let snapshot =
+        compiled.filter(|_| !diagnostics.has_errors()).and_then(|whole| whole.snapshot(None));
+    Loaded { snapshot, diagnostics }
 }
 
 /// Returns the store that the file configures, without checking the stored objects against the
 /// file.
-pub fn store_of(path: &Path) -> Result<Location, Diagnostics> {
-    let (environment, mut found) = (Arc::new(Environment::of_process()), Diagnostics::default());
-    let file = File::read(path, &environment, &mut Files::default(), &mut found);
-    match file.filter(|_| !found.has_errors()).map(|file| file.setup.store.clone()) {
+pub fn store_of(path: &Path) -> Result<StoreConfig, Diagnostics> {
+    let (environment, mut diagnostics) =
+        (Arc::new(Environment::of_process()), Diagnostics::default());
+    let file = File::read(path, &environment, &mut WatchedFiles::default(), &mut diagnostics);
+    match file.filter(|_| !diagnostics.has_errors()).map(|file| file.server_settings.store.clone())
+    {
         Some(Some(location)) => return Ok(location),
-        Some(None) => found.push(
-            crate::base::diagnostic::Place::new(path.display().to_string(), 0)
+        Some(None) => diagnostics.push(
+            crate::base::diagnostic::Location::new(path.display().to_string(), 0)
                 .error("this configuration has no store", "set `admin.key` or `admin.store`"),
         ),
         None => {}
     }
-    Err(found)
+    Err(diagnostics)
 }

@@ -2,7 +2,9 @@
 
 use crate::base::telemetry::metrics;
 use crate::model::logouts;
-use crate::store::{self, Change, Contents, Location, LogoutSync, News, Store, StoreError};
+use crate::store::{
+    self, Change, Contents, LogoutSync, ObjectStore, StoreConfig, StoreError, WatchEvent,
+};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::mpsc;
@@ -13,22 +15,22 @@ const LONGEST_RETRY: Duration = Duration::from_secs(1);
 /// How long a write waits for the replica to catch up with etcd.
 const LAG_LIMIT: Duration = Duration::from_secs(3);
 
-pub struct Link {
-    pub location: Location,
+pub struct StoreReplica {
+    pub location: StoreConfig,
     pub contents: Contents,
     /// Dirty flag: set when `contents` changes, and cleared by the reloader.
     pub has_news: bool,
-    store: Arc<dyn Store>,
-    news: mpsc::Receiver<News>,
+    store: Arc<dyn ObjectStore>,
+    news: mpsc::Receiver<WatchEvent>,
     logouts: LogoutSync,
     /// Why `contents` may be stale. No write is made while this is set.
     fault: Option<StoreError>,
     retry: Duration,
 }
 
-impl Link {
-    /// Opens the store and reads it. With `is_patient`, retries for as long as it is unavailable.
-    pub async fn open(location: &Location, is_patient: bool) -> Result<Self, StoreError> {
+impl StoreReplica {
+    /// Opens the store and reads it. With `wait_for_store`, retries for as long as it is unavailable.
+    pub async fn open(location: &StoreConfig, wait_for_store: bool) -> Result<Self, StoreError> {
         let store = store::at(location)?;
         let mut link = Self {
             location: location.clone(),
@@ -41,7 +43,7 @@ impl Link {
             retry: FIRST_RETRY,
         };
         loop {
-            link.hear().await;
+            link.next_event().await;
             // Load the logouts before serving, or ended sessions would be accepted again.
             if link.fault.is_none()
                 && let Err(fault) = link.store.read_logouts(logouts::all()).await
@@ -50,14 +52,14 @@ impl Link {
             }
             match &link.fault {
                 None => return Ok(link),
-                Some(StoreError::Unavailable(_)) if is_patient => {}
+                Some(StoreError::Unavailable(_)) if wait_for_store => {}
                 Some(fault) => return Err(fault.clone()),
             }
         }
     }
 
     /// Reconnects to the same store with new connection settings, such as a new certificate.
-    pub fn relocate(&mut self, location: &Location) -> Result<(), StoreError> {
+    pub fn relocate(&mut self, location: &StoreConfig) -> Result<(), StoreError> {
         (self.store, self.location) = (store::at(location)?, location.clone());
         self.news = store::follow(self.store.clone(), self.contents.clone(), Duration::ZERO);
         self.logouts = LogoutSync::start(self.store.clone());
@@ -66,17 +68,17 @@ impl Link {
     }
 
     /// Waits for the next watch event and applies it. Cancel-safe.
-    pub async fn hear(&mut self) {
-        let ended = || News::Lost(StoreError::Unavailable("the watch has ended".to_owned()));
+    pub async fn next_event(&mut self) {
+        let ended = || WatchEvent::Lost(StoreError::Unavailable("the watch has ended".to_owned()));
         match self.news.recv().await.unwrap_or_else(ended) {
-            News::Whole(contents) => {
+            WatchEvent::Whole(contents) => {
                 if self.fault.take().is_some() {
                     tracing::info!(revision = contents.revision, "following the store");
                 }
                 metrics::all().store_down.set(0);
                 (self.contents, self.has_news) = (contents, true);
             }
-            News::Written(writes) => {
+            WatchEvent::Written(writes) => {
                 self.retry = FIRST_RETRY;
                 // The watch also echoes this node's own writes, which are already applied.
                 for write in writes {
@@ -85,7 +87,7 @@ impl Link {
                     }
                 }
             }
-            News::Lost(fault) => self.lose(fault),
+            WatchEvent::Lost(fault) => self.lose(fault),
         }
     }
 
@@ -106,14 +108,14 @@ impl Link {
     /// Waits until `contents` has every write that any node has acknowledged.
     pub async fn catch_up(&mut self, asked: Instant) -> Result<(), StoreError> {
         while let Some(fault) = self.fault.clone() {
-            timeout_at(asked + LAG_LIMIT, self.hear()).await.map_err(|_| fault)?;
+            timeout_at(asked + LAG_LIMIT, self.next_event()).await.map_err(|_| fault)?;
         }
         let latest = self.store.latest(&self.contents).await;
         let latest = latest.inspect_err(|fault| self.lose(fault.clone()))?;
         let deadline = Instant::now() + LAG_LIMIT;
         let Some(latest) = latest else { return Ok(()) };
         while self.fault.is_some() || self.contents.revision < latest {
-            if timeout_at(deadline, self.hear()).await.is_err() {
+            if timeout_at(deadline, self.next_event()).await.is_err() {
                 let stalled = || StoreError::Unavailable("etcd's watch has stalled".to_owned());
                 let fault = self.fault.clone().unwrap_or_else(stalled);
                 self.lose(fault.clone());

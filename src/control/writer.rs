@@ -1,7 +1,7 @@
 //! The Admin API's handle for reading the configuration and queueing writes to the reloader.
 
 use crate::base::diagnostic::Diagnostics;
-use crate::config::Assembly;
+use crate::config::CompiledConfig;
 use crate::store::{Change, Contents, StoreError};
 use http::StatusCode;
 use std::sync::Arc;
@@ -14,12 +14,12 @@ const MAX_WAITING: usize = 1024;
 #[derive(Clone)]
 pub struct View {
     /// The compiled configuration that is being served.
-    pub assembly: Assembly,
+    pub compiled: CompiledConfig,
     pub stored: Contents,
 }
 
 #[derive(Debug)]
-pub enum Refused {
+pub enum AdminError {
     /// Refused with this status and message, as by the `Plan` itself.
     Because(StatusCode, String),
     Invalid(Diagnostics),
@@ -27,10 +27,10 @@ pub enum Refused {
 }
 
 /// Computes a request's changes from the current state. It is retried if another node writes first.
-pub type Plan = Arc<dyn Fn(&View) -> Result<Vec<Change>, Refused> + Send + Sync>;
+pub type Plan = Arc<dyn Fn(&View) -> Result<Vec<Change>, AdminError> + Send + Sync>;
 
 /// The result of a write that is committed and already being served.
-pub struct Written {
+pub struct WriteResult {
     pub changes: Vec<Change>,
     pub before: Contents,
     pub after: Contents,
@@ -40,7 +40,7 @@ pub struct Written {
 pub(super) struct Job {
     pub plan: Plan,
     pub asked: Instant,
-    pub reply: oneshot::Sender<Result<Written, Refused>>,
+    pub reply: oneshot::Sender<Result<WriteResult, AdminError>>,
 }
 
 #[derive(Clone)]
@@ -62,16 +62,16 @@ impl Editor {
 
     pub async fn write(
         &self,
-        plan: impl Fn(&View) -> Result<Vec<Change>, Refused> + Send + Sync + 'static,
-    ) -> Result<Written, Refused> {
+        plan: impl Fn(&View) -> Result<Vec<Change>, AdminError> + Send + Sync + 'static,
+    ) -> Result<WriteResult, AdminError> {
         let (reply, replied) = oneshot::channel();
         let job = Job { plan: Arc::new(plan), asked: Instant::now(), reply };
-        self.jobs.try_send(job).map_err(|_| Refused::busy())?;
-        replied.await.map_err(|_| Refused::busy())?
+        self.jobs.try_send(job).map_err(|_| AdminError::busy())?;
+        replied.await.map_err(|_| AdminError::busy())?
     }
 }
 
-impl Refused {
+impl AdminError {
     pub fn bad(message: impl Into<String>) -> Self {
         Self::Because(StatusCode::BAD_REQUEST, message.into())
     }
@@ -91,7 +91,7 @@ impl Refused {
     }
 }
 
-impl std::fmt::Display for Refused {
+impl std::fmt::Display for AdminError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Because(_, message) => f.write_str(message),

@@ -10,8 +10,8 @@ use crate::config::{self, Environment, Snapshot};
 use crate::gateway::expression::{Expression, Facts, Template};
 use crate::gateway::platform::Offline;
 use crate::model::decision::Outcome;
-use crate::model::request::{Body, Incoming, RequestId, Routed, Screening, pairs};
-use crate::rego::{EvalError, Host, Policy, Program, Source, Value, value};
+use crate::model::request::{Body, Incoming, MatchedRoute, RequestId, Screening, pairs};
+use crate::rego::{EvalEnv, EvalError, Policy, Program, Source, Value, value};
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
@@ -70,18 +70,19 @@ pub fn run(target: &str, text: &str) {
 }
 
 fn compile(module: &str) -> Result<Program, String> {
-    let mut found = Diagnostics::default();
+    let mut diagnostics = Diagnostics::default();
     let mut policy =
-        Policy::load(vec![Source::file("t.rego", module)], Value::new_object(), &mut found);
-    let query = if found.has_errors() { None } else { policy.ad_hoc("data.t", &mut found) };
+        Policy::load(vec![Source::file("t.rego", module)], Value::new_object(), &mut diagnostics);
+    let query =
+        if diagnostics.has_errors() { None } else { policy.ad_hoc("data.t", &mut diagnostics) };
     query
-        .and_then(|query| policy.compile(&query.query, &mut found))
-        .ok_or_else(|| found.to_string())
+        .and_then(|query| policy.compile(&query.query, &mut diagnostics))
+        .ok_or_else(|| diagnostics.to_string())
 }
 
 /// Evaluates `program`, and returns only its error.
 fn evaluate(program: &Program, input: Value) -> Option<EvalError> {
-    let host = Host::at(SystemTime::UNIX_EPOCH);
+    let host = EvalEnv::at(SystemTime::UNIX_EPOCH);
     program.evaluate(Some(input), host, Duration::from_millis(50)).0.err()
 }
 
@@ -111,14 +112,14 @@ fn assert_refused(incoming: Incoming) {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, GUARDED).unwrap();
         let loaded = config::load(file.path(), Environment::default(), None);
-        loaded.snapshot.unwrap_or_else(|| panic!("{}", loaded.found))
+        loaded.snapshot.unwrap_or_else(|| panic!("{}", loaded.diagnostics))
     });
     static RUNTIME: LazyLock<tokio::runtime::Runtime> = LazyLock::new(|| {
         tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap()
     });
-    let world = Offline::at(SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000));
+    let platform = Offline::at(SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000));
     let decision =
-        RUNTIME.block_on(SNAPSHOT.router.check(RequestId::generate(), incoming.into(), &world));
+        RUNTIME.block_on(SNAPSHOT.router.check(RequestId::generate(), incoming.into(), &platform));
     assert!(!matches!(decision.outcome, Outcome::Allow(_)));
 }
 
@@ -156,13 +157,13 @@ fn with_facts(given: &str, kind: &str, work: impl FnOnce(&Facts<'_>)) {
     let headers = [("x-a", given), ("cookie", given), ("content-type", kind)];
     let body = Body::Whole(given.to_owned().into());
     let incoming = Incoming { body, ..request(&format!("/a?{given}"), &headers) };
-    let (http, routed) =
-        (Box::new(incoming).screen(Screening::default()).unwrap(), Routed::default());
+    let (http, matched) =
+        (Box::new(incoming).screen(Screening::default()).unwrap(), MatchedRoute::default());
     work(&Facts {
         http: &http,
         edits: None,
         request_id: None,
-        routed: &routed,
+        matched: &matched,
         consumer: None,
         identity: None,
     });
@@ -172,9 +173,9 @@ fn expressions(parts @ [tests, kind, given]: [&str; 3]) {
     static PROGRAM: LazyLock<Program> = LazyLock::new(|| compile(PATTERNS).unwrap());
     evaluate(&PROGRAM, value::array(parts));
     let Ok(document) = Document::parse("", tests) else { return };
-    let mut found = Diagnostics::default();
-    let expression = Expression::load(&document.root(), &mut found);
-    assert_eq!(expression.is_none(), found.has_errors());
+    let mut diagnostics = Diagnostics::default();
+    let expression = Expression::load(&document.root(), &mut diagnostics);
+    assert_eq!(expression.is_none(), diagnostics.has_errors());
     let Some(expression) = expression else { return };
     with_facts(given, kind, |facts| {
         let opposite = Expression::Not(Box::new(expression.clone())).holds(facts);

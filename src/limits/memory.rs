@@ -6,8 +6,8 @@
 //! never admits too many.
 
 use super::state::State;
-use super::{Counted, Counter, Micros, Now, Verdict};
-use crate::model::digest::Name;
+use super::{CountRequest, Counter, Micros, Now, Verdict};
+use crate::model::digest::Digest;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
@@ -38,7 +38,7 @@ pub struct Memory {
     hasher: RandomState,
 }
 
-type Shard = HashMap<Name, State>;
+type Shard = HashMap<Digest, State>;
 
 impl Default for Memory {
     fn default() -> Self {
@@ -61,7 +61,11 @@ impl Memory {
     }
 
     /// Returns one verdict per counter. Reads `clock` under the lock, so that a log stays in order.
-    pub fn count<T: Into<Now>>(&self, request: &Counted, clock: impl Fn() -> T) -> Vec<Verdict> {
+    pub fn count<T: Into<Now>>(
+        &self,
+        request: &CountRequest,
+        clock: impl Fn() -> T,
+    ) -> Vec<Verdict> {
         let home = request.together.or(request.counters.first().map(|counter| counter.name));
         let Some(shard) = home.and_then(|name| {
             self.shards.get(usize::from(name.0.to_be_bytes().first().copied()?) % SHARDS)
@@ -122,7 +126,7 @@ impl Memory {
         now: Now,
     ) -> &'a mut State {
         let share = 1 + self.hasher.hash_one(counter.name) % shares;
-        let (of_some, of_all) = (Name(counter.rule.0 ^ u128::from(share)), counter.rule);
+        let (of_some, of_all) = (Digest(counter.rule.0 ^ u128::from(share)), counter.rule);
         let name = match self.bytes.load(Ordering::Relaxed).checked_sub(self.max_bytes) {
             None => counter.name,
             Some(beyond) if beyond < self.spare_bytes || shard.contains_key(&of_some) => of_some,
@@ -181,7 +185,7 @@ impl Memory {
         let of_shard = |shard: &Mutex<Shard>| {
             let shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
             let logs = shard.values().map(|state| state.bytes() - State::default().bytes());
-            shard.capacity() * 8 / 7 * (size_of::<(Name, State)>() + 1) + logs.sum::<usize>()
+            shard.capacity() * 8 / 7 * (size_of::<(Digest, State)>() + 1) + logs.sum::<usize>()
         };
         self.shards.iter().map(of_shard).sum()
     }

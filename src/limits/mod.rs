@@ -18,7 +18,7 @@ pub use memory::{LOCAL, Memory};
 pub use slots::Lease;
 pub use streams::{expect_stream, saw_stream};
 
-use crate::model::digest::Name;
+use crate::model::digest::Digest;
 use chrono::{DateTime, Datelike, Days, Months};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -36,16 +36,16 @@ pub fn retry_after(wait: Duration) -> (String, String) {
 pub struct StoreError(pub String);
 
 #[derive(Clone)]
-pub enum Store {
+pub enum CounterStore {
     /// Counters in this process.
     Memory,
     Redis(Arc<Redis>),
 }
 
-impl Store {
+impl CounterStore {
     /// Returns one verdict per counter. The request is counted in all if all admit it, else in
     /// none.
-    pub async fn count(&self, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+    pub async fn count(&self, request: &CountRequest) -> Result<Vec<Verdict>, StoreError> {
         match self {
             Self::Memory => Ok(LOCAL.count(request, Now::read)),
             Self::Redis(redis) => {
@@ -57,16 +57,16 @@ impl Store {
 }
 
 /// The counters that one limit charges for one request.
-pub struct Counted {
+pub struct CountRequest {
     /// The limit's digest, if it has several rules. It keeps their counters in one Redis Cluster
     /// slot, or under one lock in memory.
-    pub together: Option<Name>,
+    pub together: Option<Digest>,
     pub counters: Vec<Counter>,
 }
 
-impl Counted {
+impl CountRequest {
     /// A fingerprint of the limit's settings: the same for every request until they are changed.
-    pub fn terms(&self) -> Name {
+    pub fn fingerprint(&self) -> Digest {
         let describe = |counter: &Counter| {
             let (count, window) = match counter.algorithm {
                 Algorithm::Fixed { count, window: Window::Day } => {
@@ -84,16 +84,16 @@ impl Counted {
             };
             format!("{} {count} {window};", counter.rule)
         };
-        Name::of_texts(&[&self.counters.iter().map(describe).collect::<String>()])
+        Digest::of_texts(&[&self.counters.iter().map(describe).collect::<String>()])
     }
 }
 
 #[derive(Clone, Copy)]
 pub struct Counter {
     /// Identifies the rule, whatever the key's value.
-    pub rule: Name,
+    pub rule: Digest,
     /// Identifies this counter: a digest of the rule and the key's value.
-    pub name: Name,
+    pub name: Digest,
     pub algorithm: Algorithm,
 }
 
@@ -164,7 +164,7 @@ pub struct Now {
 impl Now {
     fn read() -> Self {
         Self {
-            steady: micros_since_1970(crate::base::format::time::steady()),
+            steady: micros_since_1970(crate::base::format::time::monotonic_now()),
             ..SystemTime::now().into()
         }
     }

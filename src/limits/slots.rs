@@ -3,9 +3,9 @@
 
 use super::redis::{key, request_name};
 use super::{Redis, StoreError};
-use crate::model::digest::Name;
+use crate::model::digest::Digest;
 use crate::model::refusal::{Reason, Response};
-use crate::model::slot::Claim;
+use crate::model::slot::SlotRequest;
 use http::StatusCode;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
@@ -20,19 +20,19 @@ const RETRY: Duration = Duration::from_secs(1);
 
 /// The number of requests in flight per key. Idle keys have no entry, so open streams bound the
 /// size.
-static IN_FLIGHT: LazyLock<Mutex<HashMap<Name, u64>>> = LazyLock::new(Mutex::default);
+static IN_FLIGHT: LazyLock<Mutex<HashMap<Digest, u64>>> = LazyLock::new(Mutex::default);
 
 /// The slots that one request holds. Dropping it frees them.
 #[derive(Default)]
 pub struct Lease {
     /// How long the request must be delayed before it proceeds.
     pub delay: Duration,
-    local: Vec<Name>,
+    local: Vec<Digest>,
     /// The task that renews the slots in Redis. It frees them when the sender is dropped.
     remote: Option<(oneshot::Sender<()>, tokio::task::JoinHandle<()>)>,
 }
 
-fn in_flight() -> MutexGuard<'static, HashMap<Name, u64>> {
+fn in_flight() -> MutexGuard<'static, HashMap<Digest, u64>> {
     IN_FLIGHT.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -58,11 +58,11 @@ impl Lease {
     }
 }
 
-impl Claim {
+impl SlotRequest {
     /// A fingerprint of the limit's sizes: the same for every request until they are changed.
-    pub fn terms(&self) -> Name {
+    pub fn fingerprint(&self) -> Digest {
         let sizes = self.slots.iter().map(|slots| format!("{}+{};", slots.conn, slots.burst));
-        Name::of_texts(&[&sizes.collect::<String>()])
+        Digest::of_texts(&[&sizes.collect::<String>()])
     }
 
     /// Takes the slots. On failure, returns the response to send to the client.
@@ -133,7 +133,7 @@ impl Claim {
     }
 
     /// Takes the slots in a spawned task, which frees them even if the request is cancelled midway.
-    async fn take_in_redis(&self, id: Name, lease: &mut Lease) -> Result<Vec<u64>, StoreError> {
+    async fn take_in_redis(&self, id: Digest, lease: &mut Lease) -> Result<Vec<u64>, StoreError> {
         let unknown = || {
             StoreError(
                 "this node's configuration lacks the limit's Redis; give every node the same"

@@ -6,9 +6,9 @@
 
 use super::Redis;
 use super::redis::key;
-use crate::model::digest::Name;
+use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
-use crate::model::slot::Claim;
+use crate::model::slot::SlotRequest;
 use quick_cache::sync::Cache;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -97,17 +97,17 @@ fn watching<T>(route: &str, edit: impl FnOnce(&mut Watch) -> T) -> T {
 }
 
 /// The Redis and key where nodes announce a route's streams, since a stream may go to any node.
-fn shared_note(route: &str, claims: &[Claim]) -> Option<(Arc<Redis>, String)> {
-    let redis = claims.iter().find_map(|claim| Redis::by_id(claim.redis?))?;
-    Some((redis, key("streams", None, Name::of_texts(&[route]))))
+fn shared_note(route: &str, slot_requests: &[SlotRequest]) -> Option<(Arc<Redis>, String)> {
+    let redis = slot_requests.iter().find_map(|slot_request| Redis::by_id(slot_request.redis?))?;
+    Some((redis, key("streams", None, Digest::of_texts(&[route]))))
 }
 
-async fn is_seen_elsewhere(route: &str, claims: &[Claim]) -> bool {
-    let Some((redis, key)) = shared_note(route, claims) else { return false };
+async fn is_seen_elsewhere(route: &str, slot_requests: &[SlotRequest]) -> bool {
+    let Some((redis, key)) = shared_note(route, slot_requests) else { return false };
     redis.command(redis::cmd("EXISTS").arg(key)).await.unwrap_or(false)
 }
 
-pub fn saw_stream(route: &str, claims: &[Claim]) {
+pub fn saw_stream(route: &str, slot_requests: &[SlotRequest]) {
     HAS_STREAMS.store(true, Ordering::Relaxed);
     let is_due = watching(route, |watch| {
         watch.saw_stream();
@@ -115,7 +115,7 @@ pub fn saw_stream(route: &str, claims: &[Claim]) {
         watch.last_note = if is_due { watch.last_stream } else { watch.last_note };
         is_due
     });
-    if let Some((redis, key)) = is_due.then(|| shared_note(route, claims)).flatten() {
+    if let Some((redis, key)) = is_due.then(|| shared_note(route, slot_requests)).flatten() {
         let note = redis::cmd("SET").arg(key).arg(1).arg("EX").arg(NOTE_LIFETIME.as_secs()).take();
         tokio::spawn(async move { redis.command::<()>(&note).await });
     }
@@ -123,9 +123,11 @@ pub fn saw_stream(route: &str, claims: &[Claim]) {
 
 /// Call before allowing a Check with these slot requests. Fails if the route gets no streams, so
 /// that the request would go uncounted.
-pub async fn expect_stream(route: &str, claims: &[Claim]) -> Result<(), Refusal> {
-    let strict = claims.iter().filter(|claim| !claim.is_dry_run && !claim.allows_degradation);
-    let sizes = strict.flat_map(|claim| &claim.slots);
+pub async fn expect_stream(route: &str, slot_requests: &[SlotRequest]) -> Result<(), Refusal> {
+    let strict = slot_requests
+        .iter()
+        .filter(|slot_request| !slot_request.is_dry_run && !slot_request.allows_degradation);
+    let sizes = strict.flat_map(|slot_request| &slot_request.slots);
     // `None` if every limit is a dry run or allows degradation, so the request may go uncounted.
     let room = sizes.map(|slots| slots.conn.saturating_add(slots.burst)).min();
     let allowance = match room {
@@ -137,7 +139,7 @@ pub async fn expect_stream(route: &str, claims: &[Claim]) -> Result<(), Refusal>
         let turn = watching(route, |watch| watch.turn(allowance));
         if turn == Turn::Pass || (room.is_none() && turn != (Turn::Refuse { is_first: true })) {
             return Ok(());
-        } else if is_seen_elsewhere(route, claims).await {
+        } else if is_seen_elsewhere(route, slot_requests).await {
             watching(route, Watch::saw_stream);
             return Ok(());
         } else if turn == Turn::Wait && started.elapsed() < PATIENCE {

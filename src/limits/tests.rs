@@ -9,13 +9,13 @@ use std::time::UNIX_EPOCH;
 const START: Duration = Duration::from_secs(4_105_123_140);
 const SECOND: Duration = Duration::from_secs(1);
 
-fn counted(key: &str, algorithms: &[Algorithm]) -> Counted {
+fn counted(key: &str, algorithms: &[Algorithm]) -> CountRequest {
     let counter = |(number, algorithm): (usize, &Algorithm)| {
-        let rule = Name::of_texts(&[&number.to_string(), algorithm.name()]);
+        let rule = Digest::of_texts(&[&number.to_string(), algorithm.name()]);
         Counter { rule, name: rule.and(key), algorithm: *algorithm }
     };
-    Counted {
-        together: (algorithms.len() > 1).then_some(Name(1)),
+    CountRequest {
+        together: (algorithms.len() > 1).then_some(Digest(1)),
         counters: algorithms.iter().enumerate().map(counter).collect(),
     }
 }
@@ -121,10 +121,11 @@ fn a_flood_of_keys_is_bounded_and_refills_nothing() {
 fn a_flood_of_many_limits_is_bounded_and_refills_nothing() {
     let (memory, window) = (Memory::holding(50_000, 50_000), Window::Lasting(60 * SECOND));
     let admits = |rule: u32, key: u32, at: Duration| {
-        let rule = Name::of_texts(&[&rule.to_string()]);
+        let rule = Digest::of_texts(&[&rule.to_string()]);
         let algorithm = Algorithm::Fixed { count: 1, window };
         let counters = vec![Counter { rule, name: rule.and(&key.to_string()), algorithm }];
-        memory.count(&Counted { together: None, counters }, || UNIX_EPOCH + START + at)[0].admits
+        memory.count(&CountRequest { together: None, counters }, || UNIX_EPOCH + START + at)[0]
+            .admits
     };
     let flood = |rules: std::ops::Range<u32>, at| {
         rules.flat_map(|rule| (0..2000).filter(move |key| admits(rule, *key, at))).count()
@@ -159,8 +160,8 @@ fn the_store_holds_as_many_keys_as_the_manual_says() {
     ] {
         let memory = Memory::default();
         let admits = |key: &u128| {
-            let counter = Counter { rule: Name(0), name: Name(key.swap_bytes()), algorithm };
-            let request = Counted { together: None, counters: vec![counter] };
+            let counter = Counter { rule: Digest(0), name: Digest(key.swap_bytes()), algorithm };
+            let request = CountRequest { together: None, counters: vec![counter] };
             memory.count(&request, || UNIX_EPOCH + START)[0].admits
         };
         assert_eq!((1..=keys).filter(admits).count() as u128, keys);
@@ -171,10 +172,10 @@ fn the_store_holds_as_many_keys_as_the_manual_says() {
 #[test]
 fn names_are_those_of_format_version_1() {
     assert_eq!(
-        Name::of_texts(&["limit-count", "route", "1"]).and("fixed").to_string(),
+        Digest::of_texts(&["limit-count", "route", "1"]).and("fixed").to_string(),
         "4a6a1f6796b5a5fdf5f464285515d9fb"
     );
-    assert_ne!(Name::of_texts(&["a", "bc"]), Name::of_texts(&["ab", "c"]));
+    assert_ne!(Digest::of_texts(&["a", "bc"]), Digest::of_texts(&["ab", "c"]));
 }
 
 /// Runs `count.lua` in a real Redis, on a clock that the test sets.
@@ -205,7 +206,7 @@ impl Scripted {
         }
     }
 
-    fn count(&mut self, request: &Counted, now: SystemTime) -> Vec<Verdict> {
+    fn count(&mut self, request: &CountRequest, now: SystemTime) -> Vec<Verdict> {
         let (keys, arguments) = self::redis::describe(request);
         let clock = now.duration_since(UNIX_EPOCH).unwrap();
         let mut call = self.script.key(&keys);

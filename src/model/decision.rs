@@ -2,7 +2,7 @@
 
 use super::refusal::{Reason, Refusal, Response};
 use super::request::Http;
-use super::slot::Claim;
+use super::slot::SlotRequest;
 use crate::base::secret::Secret;
 use crate::rego::Finding;
 use http::StatusCode;
@@ -74,7 +74,7 @@ pub struct Upstream {
     pub query_set: Vec<(String, String)>,
     pub query_remove: Vec<String>,
     /// The `limit-conn` slots that the request must acquire before it goes upstream.
-    pub claims: Vec<Claim>,
+    pub slot_requests: Vec<SlotRequest>,
 }
 
 impl Upstream {

@@ -5,9 +5,9 @@ use aws_lc_rs::digest::{SHA256, digest};
 /// A 128-bit digest that identifies a limit, rule or counter. Hashing means that a caller's text is
 /// never stored, and cannot shape a Redis key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Name(pub u128);
+pub struct Digest(pub u128);
 
-impl Name {
+impl Digest {
     /// Hashes `parts`. Stored counters are keyed by this, so it must not change within a format
     /// version.
     pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
@@ -29,19 +29,19 @@ impl Name {
     }
 }
 
-impl std::fmt::Display for Name {
+impl std::fmt::Display for Digest {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{:032x}", self.0)
     }
 }
 
-impl serde::Serialize for Name {
+impl serde::Serialize for Digest {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
 }
 
-impl<'de> serde::Deserialize<'de> for Name {
+impl<'de> serde::Deserialize<'de> for Digest {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         u128::from_str_radix(&String::deserialize(deserializer)?, 16)
             .map(Self)

@@ -1,8 +1,8 @@
 //! The recording: the outside facts that a live decision used, so that a replay can give a
 //! candidate the same ones.
 
-use super::digest::Name;
-use super::replay_gaps::{self, READS_BODY, READS_OMITTED, doubt, has_gap};
+use super::digest::Digest;
+use super::replay_gaps::{self, READS_BODY, READS_OMITTED, is_redacted, mark_inconclusive};
 use crate::base::cache::Key;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpReply};
@@ -17,7 +17,7 @@ pub type Claims = serde_json::Map<String, serde_json::Value>;
 /// credential.
 #[derive(Clone, Default, Deserialize, Serialize)]
 #[serde(default)]
-pub struct Witness {
+pub struct Recording {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<Token>,
     /// The results of credential checks, keyed by the plugin, a digest of its settings, and the
@@ -36,7 +36,7 @@ pub struct Witness {
     /// For each limit, by its fingerprint: whether each rule admitted the request. `None` if its
     /// counter store failed.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub limits: Vec<(Name, Option<Vec<bool>>)>,
+    pub limits: Vec<(Digest, Option<Vec<bool>>)>,
     /// Whether the request got as far as loading variables' values.
     pub is_attaching: bool,
     /// A digest of the policy's definitions, if `is_attaching`.
@@ -76,10 +76,15 @@ pub enum Signature {
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Credential {
-    /// Accepted. `terms` is the fingerprint of the credential's settings.
-    Proven { consumer: Arc<str>, id: Option<Arc<str>>, terms: Name },
+    /// Accepted. `fingerprint` is the fingerprint of the credential's settings.
+    Proven {
+        consumer: Arc<str>,
+        id: Option<Arc<str>>,
+        #[serde(rename = "terms")]
+        fingerprint: Digest,
+    },
     /// Rejected. `among` is a digest of all the configured credentials.
-    Refused { among: Name },
+    Refused { among: Digest },
 }
 
 /// The result of an `openid-connect` plugin's login check.
@@ -111,10 +116,10 @@ pub enum Login {
 }
 
 /// Marks the replay inconclusive if the policy reads an input path that the log redacted.
-pub fn notice_input<'a>(input: &Value, paths: impl Iterator<Item = &'a [String]>) {
+pub fn mark_if_input_redacted<'a>(input: &Value, paths: impl Iterator<Item = &'a [String]>) {
     fn holds_gap(part: &Value) -> bool {
         let mut inner = value::items(part).chain(value::fields(part).map(|(_, field)| field));
-        value::as_str(part).is_some_and(has_gap) || inner.any(holds_gap)
+        value::as_str(part).is_some_and(is_redacted) || inner.any(holds_gap)
     }
     let Some(is_body_omitted) = replay_gaps::is_body_omitted() else {
         return;
@@ -132,9 +137,9 @@ pub fn notice_input<'a>(input: &Value, paths: impl Iterator<Item = &'a [String]>
         if is_body_omitted
             && (is_above_body || path.iter().any(|key| key.ends_with("body") || key == "params"))
         {
-            doubt(READS_BODY);
+            mark_inconclusive(READS_BODY);
         } else if part.is_some_and(holds_gap) {
-            doubt(READS_OMITTED);
+            mark_inconclusive(READS_OMITTED);
         }
     }
 }

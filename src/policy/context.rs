@@ -6,7 +6,8 @@ use crate::base::telemetry::logs::{log_at, parse_level};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Request;
 use crate::rego::{
-    self, Caller, Effects, EvalError, Evaluated, Finding, Host, Limits, Outside, Program, Value,
+    self, Caller, Effects, EvalEnv, EvalError, Evaluated, Finding, HostCalls, Limits, Program,
+    Value,
 };
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -18,34 +19,34 @@ const LARGE_BYTES: usize = 64 << 10;
 
 /// Extra context for the builtins that only the private package `ezoidc` may call.
 #[derive(Default)]
-pub struct Private {
+pub struct EzoidcContext {
     pub caller: Caller,
     /// The values that the `read` builtin returns, by variable name.
     pub readable: Option<Arc<BTreeMap<Value, Value>>>,
 }
 
-pub struct Evaluator<'a> {
+pub struct PolicyContext<'a> {
     request: &'a Request,
-    outside: &'a dyn Outside,
+    host_calls: &'a dyn HostCalls,
     limits: &'a Limits,
-    host: Host,
+    host: EvalEnv,
     /// Findings from traced programs, collected until the caller takes them.
     findings: Mutex<Vec<Finding>>,
     warnings: Mutex<Vec<String>>,
 }
 
-impl<'a> Evaluator<'a> {
+impl<'a> PolicyContext<'a> {
     pub fn new(
         request: &'a Request,
-        outside: &'a dyn Outside,
+        host_calls: &'a dyn HostCalls,
         limits: &'a Limits,
         now: SystemTime,
     ) -> Self {
         Self {
             request,
-            outside,
+            host_calls,
             limits,
-            host: Host::at(now),
+            host: EvalEnv::at(now),
             findings: Mutex::default(),
             warnings: Mutex::default(),
         }
@@ -61,15 +62,15 @@ impl<'a> Evaluator<'a> {
         &self,
         program: &Program,
         input: Value,
-        private: Option<Private>,
+        private: Option<EzoidcContext>,
     ) -> Evaluated {
-        let Private { caller, readable } = private.unwrap_or_default();
-        let host = Host { readable, caller, ..self.host.clone() };
+        let EzoidcContext { caller, readable } = private.unwrap_or_default();
+        let host = EvalEnv { readable, caller, ..self.host.clone() };
         let is_large = self.request.size() > LARGE_BYTES;
         let (result, effects) =
-            rego::run(program, Some(input), &host, self.outside, self.limits, is_large).await;
+            rego::run(program, Some(input), &host, self.host_calls, self.limits, is_large).await;
         if effects.is_random {
-            crate::model::replay_gaps::doubt("the candidate uses chance");
+            crate::model::replay_gaps::mark_inconclusive("the candidate uses chance");
         }
         (result, effects)
     }

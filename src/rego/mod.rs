@@ -21,11 +21,13 @@ pub mod value;
 mod tests;
 
 pub use analysis::graph::Reads;
-pub use analysis::secret_inputs::Ingredients;
+pub use analysis::secret_inputs::SecretInputs;
 pub use analysis::table::GroupKind;
-pub use builtins::{Caller, Effects, Host, Outside, decode_query, marshal, unmarshal, write_json};
+pub use builtins::{
+    Caller, Effects, EvalEnv, HostCalls, decode_query, marshal, unmarshal, write_json,
+};
 pub use data::Data;
-pub use eval::prefilter::{FieldPath, Guard};
+pub use eval::prefilter::{FieldPath, Prefilter};
 pub use eval::program::{EvalError, Program};
 pub use eval::runner::{Evaluated, Limits, STACK_SIZE, run};
 pub use eval::trace::{Failure, Finding};

@@ -8,7 +8,7 @@ use super::eval::emit;
 use super::syntax::ast::{Body, Callee, Doc, GroupId, Module, Rule, Term, TermKind};
 use super::syntax::source::{Loc, Source, Sources};
 use super::{Program, Value, syntax, value};
-use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::diagnostic::{Diagnostics, Location};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What a [`Program`] computes: the result is `value` if `body` holds, and otherwise undefined.
@@ -39,19 +39,19 @@ pub struct Policy {
 
 impl Policy {
     /// Loads as much as possible. Compile queries only if no error was added to `found`.
-    pub fn load(sources: Vec<Source>, data: Value, found: &mut Diagnostics) -> Self {
-        Self::load_edited(sources, data, found, |_| {})
+    pub fn load(sources: Vec<Source>, data: Value, diagnostics: &mut Diagnostics) -> Self {
+        Self::load_edited(sources, data, diagnostics, |_| {})
     }
 
     /// Like [`Self::load`], but renames `test_` rules that share a name, so that each runs alone.
-    pub fn load_tests(sources: Vec<Source>, data: Value, found: &mut Diagnostics) -> Self {
-        Self::load_edited(sources, data, found, super::suite::separate)
+    pub fn load_tests(sources: Vec<Source>, data: Value, diagnostics: &mut Diagnostics) -> Self {
+        Self::load_edited(sources, data, diagnostics, super::suite::separate)
     }
 
     fn load_edited(
         sources: Vec<Source>,
         data: Value,
-        found: &mut Diagnostics,
+        diagnostics: &mut Diagnostics,
         edit: fn(&mut [Module]),
     ) -> Self {
         let mut policy = Self {
@@ -66,7 +66,7 @@ impl Policy {
             traced: false,
             watches_arguments: false,
         };
-        let mut modules = policy.parse(found);
+        let mut modules = policy.parse(diagnostics);
         edit(&mut modules);
         let mut names: BTreeMap<&[Value], BTreeSet<String>> = BTreeMap::new();
         let mut placed = Vec::new();
@@ -77,40 +77,41 @@ impl Policy {
             let heads = heads.map(str::to_owned).chain(module.broken.iter().cloned());
             names.entry(&module.package).or_default().extend(heads);
             let rules = module.rules.iter();
-            placed
-                .push(rules.map(|rule| policy.place_rule(module, rule, found)).collect::<Vec<_>>());
+            placed.push(
+                rules.map(|rule| policy.place_rule(module, rule, diagnostics)).collect::<Vec<_>>(),
+            );
         }
-        policy.check_overlaps(found);
+        policy.check_overlaps(diagnostics);
 
         let complete = modules.iter().all(|module| module.broken.is_empty());
         for (module, groups) in modules.iter().zip(placed) {
             let Some(names) = names.get(module.package.as_slice()) else { continue };
             for (rule, group) in module.rules.iter().zip(groups) {
                 let resolved =
-                    Resolver::new(&mut policy, module, names, complete, found).rule(rule);
+                    Resolver::new(&mut policy, module, names, complete, diagnostics).rule(rule);
                 match group.zip(resolved) {
-                    Some((group, rule)) => policy.add_rule(group, rule, found),
+                    Some((group, rule)) => policy.add_rule(group, rule, diagnostics),
                     None => policy.whole = false,
                 }
             }
         }
         policy.whole &= complete;
-        graph::check(&policy, found);
-        emit::check(&policy, found);
+        graph::check(&policy, diagnostics);
+        emit::check(&policy, diagnostics);
         policy
     }
 
-    fn parse(&self, found: &mut Diagnostics) -> Vec<Module> {
+    fn parse(&self, diagnostics: &mut Diagnostics) -> Vec<Module> {
         let mut modules = Vec::new();
         for (index, source) in self.sources.0.iter().enumerate() {
             let (module, errors) = syntax::parse(index, source);
             for error in errors {
-                found.push(self.place(error.loc).error(error.message, error.remedy));
+                diagnostics.push(self.place(error.loc).error(error.message, error.remedy));
             }
             let reserved = self.sources.0.iter().filter_map(|source| source.private_package);
             match reserved.into_iter().find(|name| module.package.first() == Some(&(*name).into()))
             {
-                Some(name) if !module.private => found.push(self.place(module.loc).error(
+                Some(name) if !module.private => diagnostics.push(self.place(module.loc).error(
                     format!("package `{name}` comes only from `policy`"),
                     "rename this package, and import it in `policy`",
                 )),
@@ -125,7 +126,7 @@ impl Policy {
         &mut self,
         module: &Module,
         rule: &Rule,
-        found: &mut Diagnostics,
+        diagnostics: &mut Diagnostics,
     ) -> Option<GroupId> {
         let kind = GroupKind::of(rule);
         let id = self.table.intern(Group {
@@ -138,7 +139,7 @@ impl Policy {
         });
         let group = self.table.group(id);
         if group.kind != kind {
-            found.push(self.place(rule.loc).error(
+            diagnostics.push(self.place(rule.loc).error(
                 format!(
                     "`{}` is a different kind of rule at {}",
                     group.name(),
@@ -150,22 +151,23 @@ impl Policy {
         (group.kind == kind).then_some(id)
     }
 
-    fn add_rule(&mut self, id: GroupId, rule: Rule, found: &mut Diagnostics) {
+    fn add_rule(&mut self, id: GroupId, rule: Rule, diagnostics: &mut Diagnostics) {
         let place = self.place(rule.loc);
         let group = self.table.group_mut(id);
         if !rule.default {
             group.rules.push(rule);
         } else if group.default.replace(rule).is_some() {
-            found.push(place.error(format!("`{}` has two defaults", group.name()), "remove one"));
+            diagnostics
+                .push(place.error(format!("`{}` has two defaults", group.name()), "remove one"));
         }
     }
 
     /// Reports paths that are defined by more than one of: a rule, rules below it, a data file.
-    fn check_overlaps(&self, found: &mut Diagnostics) {
+    fn check_overlaps(&self, diagnostics: &mut Diagnostics) {
         for group in self.groups_under(&[]) {
             let inner = self.groups_under(&group.path).find(|inner| inner.path != group.path);
             if let Some(inner) = inner.filter(|_| group.kind != GroupKind::Keyed) {
-                found.push(self.place(group.loc).error(
+                diagnostics.push(self.place(group.loc).error(
                     format!(
                         "`{}` is a rule, but {} sets a part of it",
                         group.name(),
@@ -180,7 +182,7 @@ impl Policy {
                     held.and_then(|held| held.as_object().map_or(Some(held), |map| map.get(key)));
             }
             if held.is_some() {
-                found.push(self.place(group.loc).error(
+                diagnostics.push(self.place(group.loc).error(
                     format!("a data file also sets `data.{}`", group.name()),
                     "rename the rule, or move the data",
                 ));
@@ -200,7 +202,7 @@ impl Policy {
         self.whole
     }
 
-    pub fn place(&self, loc: Loc) -> Place {
+    pub fn place(&self, loc: Loc) -> Location {
         self.sources.place(loc)
     }
 
@@ -264,10 +266,10 @@ impl Policy {
         Term::new(loc, TermKind::Var(Variable::add(&mut self.variables, "_")))
     }
 
-    pub fn compile(&self, query: &Query, found: &mut Diagnostics) -> Option<Program> {
+    pub fn compile(&self, query: &Query, diagnostics: &mut Diagnostics) -> Option<Program> {
         emit::query(self, query)
             .and_then(|code| Program::new(self, code))
-            .map_err(|error| found.push(error))
+            .map_err(|error| diagnostics.push(error))
             .ok()
     }
 }

@@ -16,14 +16,16 @@ pub struct AdHoc {
 }
 
 impl Policy {
-    pub fn ad_hoc(&mut self, text: &str, found: &mut Diagnostics) -> Option<AdHoc> {
+    pub fn ad_hoc(&mut self, text: &str, diagnostics: &mut Diagnostics) -> Option<AdHoc> {
         let source = Source::file("query", text);
         let parsed = syntax::parse_query(self.sources.0.len(), &source);
         self.sources.0.push_back(source.into());
         let mut body = parsed
-            .map_err(|error| found.push(self.place(error.loc).error(error.message, error.remedy)))
+            .map_err(|error| {
+                diagnostics.push(self.place(error.loc).error(error.message, error.remedy))
+            })
             .ok()?;
-        let named = Resolver::new(self, &Module::default(), &BTreeSet::new(), true, found)
+        let named = Resolver::new(self, &Module::default(), &BTreeSet::new(), true, diagnostics)
             .query(&mut body)?;
 
         // A query of one term has a result even if the term is false, unless it iterates.

@@ -14,14 +14,14 @@ pub mod client;
 
 pub use variables::reply::REASON_HEADER;
 
-use crate::audit::decision_log::input::Asked;
-use crate::audit::{Observation, Observers, Parent};
+use crate::audit::decision_log::input::RecordedRequest;
+use crate::audit::{Audit, Observation, Parent};
 use crate::config::{Address, Role, Snapshot};
 use crate::control::writer::Editor;
 use crate::limits::expect_stream;
 use crate::model::decision::{Decision, Outcome};
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{Asker, Incoming, RequestId, VariablesCall};
+use crate::model::request::{Incoming, ProxyKind, RequestId, VariablesCall};
 use futures_util::FutureExt;
 use routes::Services;
 use std::panic::AssertUnwindSafe;
@@ -65,7 +65,7 @@ fn remedy(cause: &std::io::Error) -> &'static str {
 #[derive(Clone)]
 struct Decider {
     snapshots: watch::Receiver<Arc<Snapshot>>,
-    observers: Arc<Observers>,
+    observers: Arc<Audit>,
 }
 
 async fn unless_it_panics(deciding: impl Future<Output = Decision>) -> Decision {
@@ -88,7 +88,7 @@ async fn unless_overloaded(
 }
 
 async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming>) -> Decision {
-    let world = observation.world(|| Asked::Check(incoming.clone()));
+    let platform = observation.platform(|| RecordedRequest::Check(incoming.clone()));
     let is_grpc = envoy::grpc_caller::sent(&incoming);
     let deciding = async {
         let parts = incoming.bytes_of_parts();
@@ -97,13 +97,14 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
         {
             return refusal.into();
         }
-        let has_streams = incoming.asker == Asker::HttpFilter;
-        let mut decision = observation.snapshot.router.check(id.clone(), incoming, world).await;
+        let has_streams = incoming.proxy_kind == ProxyKind::HttpFilter;
+        let mut decision = observation.snapshot.router.check(id.clone(), incoming, platform).await;
         match &mut decision.outcome {
             Outcome::Respond(response) => response.identify(id.as_str()),
-            Outcome::Allow(upstream) if has_streams && !upstream.claims.is_empty() => {
+            Outcome::Allow(upstream) if has_streams && !upstream.slot_requests.is_empty() => {
                 let route = decision.record.route.as_deref().unwrap_or_default();
-                if let Err(refusal) = Box::pin(expect_stream(route, &upstream.claims)).await {
+                if let Err(refusal) = Box::pin(expect_stream(route, &upstream.slot_requests)).await
+                {
                     decision.overrule(refusal);
                 }
             }
@@ -144,13 +145,13 @@ impl Decider {
         headers: &http::HeaderMap,
     ) -> Decision {
         let observation = self.start(api, || Parent::of_headers(headers));
-        let world = observation.world(|| Asked::Variables(call.clone()));
+        let platform = observation.platform(|| RecordedRequest::Variables(call.clone()));
         let mut decision = unless_overloaded(
             &VARIABLES_CALLS,
             Box::pin(unless_it_panics(observation.snapshot.router.variables(
                 id.clone(),
                 call,
-                world,
+                platform,
             ))),
         )
         .await;
@@ -188,7 +189,7 @@ impl Server {
         let snapshot = snapshots.borrow().clone();
         let mut listeners = Vec::new();
         for role in Role::ALL {
-            let address = &snapshot.setup.listeners.get(role).address;
+            let address = &snapshot.server_settings.listeners.get(role).address;
             let bound = Listener::bind(address).await.map_err(|cause| BindError {
                 key: role.key(),
                 address: address.clone(),
@@ -205,7 +206,7 @@ impl Server {
             admin: Group::default(),
         };
         for (role, listener) in listeners {
-            let tls = snapshot.setup.listeners.get(role).tls.is_some();
+            let tls = snapshot.server_settings.listeners.get(role).tls.is_some();
             tracing::info!(listener = role.key(), address = %listener.address(), tls, "listening");
             server.addresses.push((role, listener.address().clone()));
             let group = if role == Role::Admin { &server.admin } else { &server.serving };

@@ -3,7 +3,7 @@
 //! Logouts are stored apart from the objects, and do not change the revision. So a logout builds no
 //! snapshot, waits for no Admin API write, and reaches even a node that has unfit objects.
 
-use super::{Store, StoreError};
+use super::{ObjectStore, StoreError};
 use crate::model::logouts::{self, Logouts};
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +19,7 @@ pub struct LogoutSync {
 }
 
 impl LogoutSync {
-    pub fn start(store: Arc<dyn Store>) -> Self {
+    pub fn start(store: Arc<dyn ObjectStore>) -> Self {
         let mut tasks = JoinSet::new();
         tasks.spawn(save(store.clone(), logouts::all()));
         tasks.spawn(follow(store, logouts::all()));
@@ -36,7 +36,7 @@ async fn back_off(fault: &StoreError, last: &mut String, message: &str) {
     tokio::time::sleep(RETRY).await;
 }
 
-async fn save(store: Arc<dyn Store>, logouts: &Logouts) {
+async fn save(store: Arc<dyn ObjectStore>, logouts: &Logouts) {
     let mut last = String::new();
     loop {
         let batch = logouts.next_batch(BATCH).await;
@@ -50,7 +50,7 @@ async fn save(store: Arc<dyn Store>, logouts: &Logouts) {
     }
 }
 
-async fn follow(store: Arc<dyn Store>, logouts: &Logouts) {
+async fn follow(store: Arc<dyn ObjectStore>, logouts: &Logouts) {
     let mut last = String::new();
     loop {
         let fault = store.watch_logouts(logouts).await;
@@ -62,11 +62,11 @@ async fn follow(store: Arc<dyn Store>, logouts: &Logouts) {
 mod tests {
     use super::*;
     use crate::model::logouts::{Batch, Logout};
-    use crate::store::{Contents, EtcdSettings, EtcdTls, Location, at};
+    use crate::store::{Contents, EtcdSettings, EtcdTls, StoreConfig, at};
     use std::process::Stdio;
     use tokio::io::{AsyncBufReadExt, BufReader};
 
-    async fn keeps_those_from_the_floor_on(location: &Location) {
+    async fn keeps_those_from_the_floor_on(location: &StoreConfig) {
         let (store, logout) = (at(location).unwrap(), |time| Logout::of("id", time));
         for (times, floor) in [([8, 9], None), ([9, 10], Some(logout(9)))] {
             store.add_logouts(&Batch { added: times.map(logout).into(), floor }).await.unwrap();
@@ -81,7 +81,7 @@ mod tests {
     #[tokio::test]
     async fn redb_drops_what_is_below_the_floor_and_an_import_drops_none() {
         let folder = tempfile::tempdir().unwrap();
-        keeps_those_from_the_floor_on(&Location::File(folder.path().join("store.redb"))).await;
+        keeps_those_from_the_floor_on(&StoreConfig::File(folder.path().join("store.redb"))).await;
     }
 
     #[tokio::test]
@@ -102,6 +102,6 @@ mod tests {
         let (endpoints, prefix) = (vec![url.parse().unwrap()], "/fleet".to_owned());
         let tls = EtcdTls::default();
         let settings = EtcdSettings { endpoints, prefix, login: None, tls, compacts: true };
-        keeps_those_from_the_floor_on(&Location::Etcd(Box::new(settings))).await;
+        keeps_those_from_the_floor_on(&StoreConfig::Etcd(Box::new(settings))).await;
     }
 }

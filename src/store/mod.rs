@@ -13,7 +13,7 @@ pub use embedded::was_used;
 pub use etcd::{EtcdSettings, EtcdTls};
 pub use key::{CREDENTIALS, Collection, Key, check_id};
 pub use logouts::LogoutSync;
-pub use stamp::Stamp;
+pub use stamp::StoreVersion;
 
 use crate::model::logouts::{Batch, Logouts};
 use imbl::{OrdMap, OrdSet};
@@ -84,7 +84,7 @@ pub type Change = (Key, Option<Arc<str>>);
 pub struct Write {
     pub revision: u64,
     pub changes: Vec<Change>,
-    pub stamp: Stamp,
+    pub stamp: StoreVersion,
 }
 
 /// A copy of everything in a store. Cheap to clone, since clones share structure.
@@ -95,7 +95,7 @@ pub struct Contents {
     pub entries: OrdMap<Key, Entry>,
     /// The keys in etcd that belong to no known collection.
     pub unknown: OrdSet<Arc<str>>,
-    pub stamp: Stamp,
+    pub stamp: StoreVersion,
 }
 
 impl Contents {
@@ -147,12 +147,12 @@ impl Contents {
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub enum Location {
+pub enum StoreConfig {
     File(PathBuf),
     Etcd(Box<EtcdSettings>),
 }
 
-impl Location {
+impl StoreConfig {
     /// Whether both name the same store, even if their connection settings differ.
     pub fn is_same_store(&self, other: &Self) -> bool {
         match (self, other) {
@@ -162,7 +162,7 @@ impl Location {
     }
 }
 
-pub enum News {
+pub enum WatchEvent {
     /// The full contents. Always the first event, unless the watch fails at once.
     Whole(Contents),
     /// New writes, in order.
@@ -172,7 +172,7 @@ pub enum News {
 }
 
 #[async_trait::async_trait]
-pub trait Store: Send + Sync {
+pub trait ObjectStore: Send + Sync {
     /// Reads the contents without changing anything, even if a server would refuse them.
     async fn read(&self) -> Result<Contents, StoreError>;
 
@@ -188,7 +188,7 @@ pub trait Store: Send + Sync {
 
     /// Sends the contents, then every write, until it fails. Creates the store on first use, and
     /// refuses one that has lost writes since `known`.
-    async fn watch(&self, known: &Contents, news: &mpsc::Sender<News>) -> StoreError;
+    async fn watch(&self, known: &Contents, news: &mpsc::Sender<WatchEvent>) -> StoreError;
 
     /// Merges the stored logouts into `logouts`, which queues for saving any that the store lacks.
     async fn read_logouts(&self, logouts: &Logouts) -> Result<(), StoreError>;
@@ -201,20 +201,24 @@ pub trait Store: Send + Sync {
 }
 
 /// Returns the store at `location`. It is opened lazily.
-pub fn at(location: &Location) -> Result<Arc<dyn Store>, StoreError> {
+pub fn at(location: &StoreConfig) -> Result<Arc<dyn ObjectStore>, StoreError> {
     Ok(match location {
-        Location::File(path) => Arc::new(embedded::Embedded::new(path.clone())),
-        Location::Etcd(settings) => Arc::new(etcd::Etcd::new(settings)?),
+        StoreConfig::File(path) => Arc::new(embedded::Embedded::new(path.clone())),
+        StoreConfig::Etcd(settings) => Arc::new(etcd::Etcd::new(settings)?),
     })
 }
 
 /// Spawns a watch that starts after `pause`, and runs until it fails or the receiver is dropped.
-pub fn follow(store: Arc<dyn Store>, known: Contents, pause: Duration) -> mpsc::Receiver<News> {
+pub fn follow(
+    store: Arc<dyn ObjectStore>,
+    known: Contents,
+    pause: Duration,
+) -> mpsc::Receiver<WatchEvent> {
     let (news, received) = mpsc::channel(MAX_NEWS);
     tokio::spawn(async move {
         let watching = async {
             tokio::time::sleep(pause).await;
-            news.send(News::Lost(store.watch(&known, &news).await)).await
+            news.send(WatchEvent::Lost(store.watch(&known, &news).await)).await
         };
         tokio::select! {
             _ = watching => {}

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 /// Identifies a store and its position in its write history.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Stamp {
+pub struct StoreVersion {
     /// A random id, which an import preserves. `None` until a server assigns one.
     pub id: Option<u64>,
     /// When an operator last imported or reset it, in milliseconds since 1970. Zero if never.
@@ -45,7 +45,7 @@ pub enum Loss {
     Swapped,
 }
 
-impl Stamp {
+impl StoreVersion {
     /// How the store has lost data since `known`, if it has. A later import overrides any loss.
     pub fn loss_since(&self, known: &Self) -> Option<Loss> {
         let has_forked =
@@ -112,8 +112,8 @@ impl Loss {
 mod tests {
     use super::*;
 
-    fn stamp(id: Option<u64>, imported: u64, writes: u64, marks: &[u32]) -> Stamp {
-        Stamp { id, imported, writes, marks: marks.into(), ..Stamp::default() }
+    fn stamp(id: Option<u64>, imported: u64, writes: u64, marks: &[u32]) -> StoreVersion {
+        StoreVersion { id, imported, writes, marks: marks.into(), ..StoreVersion::default() }
     }
 
     #[test]
@@ -124,7 +124,7 @@ mod tests {
             (stamp(Some(1), 50, 4, &[40, 30]), None),
             (stamp(Some(1), 50, 9, &[90, 80]), None),
             (stamp(Some(2), 51, 1, &[7]), None),
-            (Stamp::default(), Some(Loss::Emptied)),
+            (StoreVersion::default(), Some(Loss::Emptied)),
             (stamp(Some(2), 0, 9, &[]), Some(Loss::Swapped)),
             (stamp(Some(1), 50, 2, &[20]), Some(Loss::SetBack)),
             (stamp(Some(1), 50, 4, &[41, 31]), Some(Loss::SetBack)),

@@ -21,7 +21,7 @@ pub use jwks::{Algorithm, Keys, algorithm_names, parse_algorithm};
 pub use key_set::{KeySet, KeySets, KeySource};
 pub use provider::{Discovered, Provider, Trust, TrustedKeys};
 pub use review::{Reviewer, revoked};
-pub use verifier::{MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier, witnessed};
+pub use verifier::{MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier, recorded_token};
 
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::Value;

@@ -56,10 +56,11 @@ impl Reviewer {
 
     /// Reviews a token whose signature, times and audience have already passed.
     pub(super) async fn review(&self, token: &str, claims: &Value) -> Result<(), Refusal> {
-        let asking = Box::pin(
+        let policy_input = Box::pin(
             crate::base::telemetry::metrics::all().call("token_review", self.ask(token, claims)),
         );
-        let answer = timeout(DEADLINE, self.objections.get_or_load(Key::of(token), asking)).await;
+        let answer =
+            timeout(DEADLINE, self.objections.get_or_load(Key::of(token), policy_input)).await;
         let late = |_| Err(ServiceError(format!("there was no answer in {DEADLINE:?}")));
         match answer.unwrap_or_else(late) {
             Ok(None) => Ok(()),

@@ -327,7 +327,7 @@ fn unsigned(algorithm: &impl serde::Serialize, claims: recording::Claims) -> Str
 }
 
 /// The recording of a token and its verification outcome, for replay.
-pub fn witnessed(
+pub fn recorded_token(
     verifier: &Verifier,
     token: &str,
     outcome: &Result<Arc<Identity>, Rejection>,

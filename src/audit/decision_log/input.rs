@@ -1,7 +1,7 @@
 //! The input of a replay (the request and its recording), and its format in the decision log.
 
-use crate::model::recording::{Login, Witness};
-use crate::model::request::{Asker, Body, HEADER_BYTES, Incoming, Params, Peer, VariablesCall};
+use crate::model::recording::{Login, Recording};
+use crate::model::request::{Body, HEADER_BYTES, Incoming, Params, Peer, ProxyKind, VariablesCall};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use std::collections::{BTreeMap, HashMap};
@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 #[derive(Clone)]
-pub enum Asked {
+pub enum RecordedRequest {
     Check(Box<Incoming>),
     Variables(VariablesCall),
 }
@@ -17,10 +17,10 @@ pub enum Asked {
 #[derive(Deserialize)]
 #[serde(from = "Logged")]
 pub struct Input {
-    pub asked: Asked,
+    pub asked: RecordedRequest,
     /// Whether the proxy sent a body that the log left out.
     pub is_body_omitted: bool,
-    pub witness: Witness,
+    pub recording: Recording,
     /// The names of the variables that the live decision could deliver.
     pub offered: Vec<Arc<str>>,
 }
@@ -37,8 +37,8 @@ pub struct Logged {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) params: Option<Map<String, Value>>,
     pub(super) body: BodyState,
-    pub(super) source: End,
-    pub(super) verified: Witness,
+    pub(super) source: LoggedPeer,
+    pub(super) verified: Recording,
     pub(super) offered: Vec<Arc<str>>,
 }
 
@@ -50,7 +50,7 @@ impl Logged {
             .target
             .split('?')
             .next()
-            .filter(|path| crate::model::replay_gaps::has_gap(path))
+            .filter(|path| crate::model::replay_gaps::is_redacted(path))
     }
 }
 
@@ -63,7 +63,7 @@ pub(super) struct Request {
     pub target: String,
     pub protocol: String,
     pub size: i64,
-    pub destination: End,
+    pub destination: LoggedPeer,
     #[serde(skip_serializing_if = "String::is_empty")]
     pub server_name: String,
     #[serde(skip_serializing_if = "HashMap::is_empty")]
@@ -96,7 +96,7 @@ pub(super) enum BodyState {
 
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
-pub(super) struct End {
+pub(super) struct LoggedPeer {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<SocketAddr>,
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -109,14 +109,14 @@ pub(super) struct End {
     pub labels: HashMap<String, String>,
 }
 
-impl From<Peer> for End {
+impl From<Peer> for LoggedPeer {
     fn from(Peer { address, principal, service, certificate, labels }: Peer) -> Self {
         Self { address, principal, service, certificate, labels }
     }
 }
 
-impl From<End> for Peer {
-    fn from(End { address, principal, service, certificate, labels }: End) -> Self {
+impl From<LoggedPeer> for Peer {
+    fn from(LoggedPeer { address, principal, service, certificate, labels }: LoggedPeer) -> Self {
         Self { address, principal, service, certificate, labels }
     }
 }
@@ -132,12 +132,12 @@ impl From<Logged> for Input {
         }
         let params = params.map(|params| json!({"params": params}).to_string().into());
         let asked = match request {
-            None => Asked::Variables(VariablesCall {
+            None => RecordedRequest::Variables(VariablesCall {
                 authorization: headers.remove("authorization"),
                 params: Params::Body(params.unwrap_or_default()),
                 peer: source.address,
             }),
-            Some(request) => Asked::Check(Box::new(Incoming {
+            Some(request) => RecordedRequest::Check(Box::new(Incoming {
                 method: request.method,
                 scheme: request.scheme,
                 authority: request.authority,
@@ -152,10 +152,10 @@ impl From<Logged> for Input {
                 source: source.into(),
                 destination: request.destination.into(),
                 extensions: request.extensions,
-                asker: match (request.is_forward_auth, request.is_connection) {
-                    (true, _) => Asker::ForwardAuth,
-                    (_, true) => Asker::NetworkFilter,
-                    _ => Asker::HttpFilter,
+                proxy_kind: match (request.is_forward_auth, request.is_connection) {
+                    (true, _) => ProxyKind::ForwardAuth,
+                    (_, true) => ProxyKind::NetworkFilter,
+                    _ => ProxyKind::HttpFilter,
                 },
                 protocol: request.protocol,
                 size: request.size,
@@ -166,14 +166,14 @@ impl From<Logged> for Input {
                 ..Incoming::default()
             })),
         };
-        Self { asked, is_body_omitted: body == BodyState::Omitted, witness: verified, offered }
+        Self { asked, is_body_omitted: body == BodyState::Omitted, recording: verified, offered }
     }
 }
 
 impl Input {
     /// Approximate memory use, for the queue's limit.
     pub fn bytes(&self) -> usize {
-        let Witness { token, logins, userinfo, replies, .. } = &self.witness;
+        let Recording { token, logins, userinfo, replies, .. } = &self.recording;
         let replies = replies.iter().flat_map(|(_, reply)| reply).map(|reply| {
             let headers = reply.headers.values().map(|value| HEADER_BYTES + value.len());
             reply.body.len() + headers.sum::<usize>()
@@ -185,10 +185,12 @@ impl Input {
         let claims =
             token.iter().map(|token| &token.claims).chain(userinfo).chain(logins.flatten());
         let asked = match &self.asked {
-            Asked::Variables(call) => {
+            RecordedRequest::Variables(call) => {
                 call.params.bytes() + call.authorization.as_ref().map_or(0, |text| 3 * text.len())
             }
-            Asked::Check(incoming) => incoming.bytes_without_body() + incoming.body.bytes().len(),
+            RecordedRequest::Check(incoming) => {
+                incoming.bytes_without_body() + incoming.body.bytes().len()
+            }
         };
         asked
             + replies.chain(claims.map(crate::base::format::json::bytes_of_fields)).sum::<usize>()

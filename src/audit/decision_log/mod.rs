@@ -5,11 +5,11 @@ pub mod input;
 pub mod lines;
 pub mod redact;
 
-use super::queue::{Batches, Complaint, Queue};
+use super::queue::{Batches, LogOnce, Queue};
 use crate::base::telemetry::output::{LineWriter, Lost};
 use crate::config::Destination;
 use entry::Entry;
-use redact::Unmasked;
+use redact::UnredactedInput;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -32,7 +32,7 @@ struct Line<'a, I> {
 struct Queued {
     destination: Destination,
     entry: Arc<Entry>,
-    input: Option<Unmasked>,
+    input: Option<UnredactedInput>,
 }
 
 pub struct DecisionLog(Queue<Queued>);
@@ -42,8 +42,13 @@ impl DecisionLog {
         Self(Queue::start("decision_log", write))
     }
 
-    pub fn push(&self, destination: Destination, entry: Arc<Entry>, input: Option<Unmasked>) {
-        let bytes = entry.bytes() + input.as_ref().map_or(0, Unmasked::bytes);
+    pub fn push(
+        &self,
+        destination: Destination,
+        entry: Arc<Entry>,
+        input: Option<UnredactedInput>,
+    ) {
+        let bytes = entry.bytes() + input.as_ref().map_or(0, UnredactedInput::bytes);
         self.0.push(Queued { destination, entry, input }, bytes);
     }
 
@@ -54,7 +59,8 @@ impl DecisionLog {
 
 impl Queued {
     fn add_line(&self, text: &mut Vec<u8>) {
-        let (entry, input) = (&*self.entry, self.input.as_ref().map(Unmasked::without_credentials));
+        let (entry, input) =
+            (&*self.entry, self.input.as_ref().map(UnredactedInput::without_credentials));
         let path = input.as_ref().and_then(|input| Some(input.altered_path()?.to_owned()));
         let altered = path.map(|path| Entry { path: Some(path), ..entry.clone() });
         let line = Line { entry: altered.as_ref().unwrap_or(entry), input };
@@ -64,7 +70,7 @@ impl Queued {
 }
 
 async fn write(mut batches: Batches<Queued>) {
-    let (mut open, mut stdout, mut complaint) = (None, LineWriter::default(), Complaint::default());
+    let (mut open, mut stdout, mut complaint) = (None, LineWriter::default(), LogOnce::default());
     while let Some(batch) = batches.next(LINGER).await {
         let mut queued = batch.iter().map(|item| &item.value).peekable();
         while let Some(first) = queued.peek().copied() {

@@ -1,12 +1,12 @@
 //! Redacts a request for the decision log, replacing each credential with a marker.
 
-use super::input::{Asked, BodyState, End, Input, Logged, Request};
+use super::input::{BodyState, Input, Logged, LoggedPeer, RecordedRequest, Request};
 use crate::base::secret::detect::{is_secret_name, may_name_a_secret, secrets_in_url};
-use crate::gateway::chain::Carrier;
+use crate::gateway::chain::CredentialLocation;
 use crate::gateway::router::Router;
-use crate::model::recording::{Claims, Login, Witness};
+use crate::model::recording::{Claims, Login, Recording};
 use crate::model::replay_gaps::{OMITTED, OMITTED_TOKEN};
-use crate::model::request::{Asker, Body, Incoming, Params, basic_credentials};
+use crate::model::request::{Body, Incoming, Params, ProxyKind, basic_credentials};
 use crate::secrets::redact_settings::{is_secret_setting, mask};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -23,8 +23,8 @@ const MIN_COOKIE_BYTES: usize = 16;
 const MAX_COPIES: usize = 64;
 const MAX_PARAMS_BYTES: usize = 16 << 10;
 
-struct Omitter<'a> {
-    carriers: &'a [Carrier],
+struct Redactor<'a> {
+    credential_locations: &'a [CredentialLocation],
     /// The token that the recording describes. It gets its own marker.
     token: Option<&'a str>,
     /// The credentials found so far. Copies are redacted too, since a client may send one twice.
@@ -32,60 +32,63 @@ struct Omitter<'a> {
 }
 
 /// An input not yet redacted, with what is needed to find its credentials.
-pub struct Unmasked {
+pub struct UnredactedInput {
     input: Arc<Input>,
-    carriers: Vec<Carrier>,
+    credential_locations: Vec<CredentialLocation>,
     has_params: bool,
 }
 
-impl Unmasked {
+impl UnredactedInput {
     /// `has_params` says that the live decision read a Check's body as `params`.
     pub fn new(input: Arc<Input>, router: &Router, has_params: bool) -> Self {
-        let carriers = match &input.asked {
-            Asked::Check(incoming) => router.carriers(incoming),
-            Asked::Variables(_) => Vec::new(),
+        let credential_locations = match &input.asked {
+            RecordedRequest::Check(incoming) => router.credential_locations(incoming),
+            RecordedRequest::Variables(_) => Vec::new(),
         };
-        Self { input, carriers, has_params }
+        Self { input, credential_locations, has_params }
     }
 
     /// Approximate memory use, for the queue's limit.
     pub fn bytes(&self) -> usize {
-        self.input.bytes() + 2 * size_of_val(&*self.carriers)
+        self.input.bytes() + 2 * size_of_val(&*self.credential_locations)
     }
 
     pub fn without_credentials(&self) -> Logged {
-        let Self { input, carriers, has_params } = self;
-        let token = input.witness.token.as_ref().and_then(|token| token.text.as_ref());
-        let mut omitter =
-            Omitter { carriers, token: token.map(|text| &**text.expose()), known: Vec::new() };
+        let Self { input, credential_locations, has_params } = self;
+        let token = input.recording.token.as_ref().and_then(|token| token.text.as_ref());
+        let mut omitter = Redactor {
+            credential_locations,
+            token: token.map(|text| &**text.expose()),
+            known: Vec::new(),
+        };
         let logged = match &input.asked {
-            Asked::Check(incoming) => {
+            RecordedRequest::Check(incoming) => {
                 // The first pass collects the credentials, so that the second can redact their
                 // copies.
                 omitter.headers(incoming);
                 omitter.target(&incoming.target);
                 omitter.check(incoming, *has_params)
             }
-            Asked::Variables(call) => {
+            RecordedRequest::Variables(call) => {
                 let header = call
                     .authorization
                     .iter()
                     .map(|text| omitter.header("authorization", text))
                     .collect();
                 let headers = BTreeMap::from([("authorization".to_owned(), header)]);
-                let source = End { address: call.peer, ..End::default() };
+                let source = LoggedPeer { address: call.peer, ..LoggedPeer::default() };
                 Logged { headers, source, ..omitter.params(&call.params) }
             }
         };
         Logged {
-            verified: omitter.witness(&input.witness),
+            verified: omitter.recording(&input.recording),
             offered: input.offered.clone(),
             ..logged
         }
     }
 }
 
-impl Omitter<'_> {
+impl Redactor<'_> {
     fn check(&mut self, incoming: &Incoming, has_params: bool) -> Logged {
         let (mut metadata, mut route_metadata) =
             (incoming.metadata.clone(), incoming.route_metadata.clone());
@@ -106,8 +109,8 @@ impl Omitter<'_> {
                 .collect(),
             metadata,
             route_metadata,
-            is_forward_auth: incoming.asker == Asker::ForwardAuth,
-            is_connection: incoming.asker == Asker::NetworkFilter,
+            is_forward_auth: incoming.proxy_kind == ProxyKind::ForwardAuth,
+            is_connection: incoming.proxy_kind == ProxyKind::NetworkFilter,
             time: incoming.time,
         };
         let with_body = |body| Logged { body, ..Logged::default() };
@@ -144,9 +147,11 @@ impl Omitter<'_> {
     }
 
     fn header(&mut self, name: &str, text: &str) -> String {
-        let is_secret =
-            self.carriers.iter().any(|it| matches!(it, Carrier::Header(it) if **it == *name))
-                || (may_name_a_secret(name) && name != "x-envoy-auth-partial-body");
+        let is_secret = self
+            .credential_locations
+            .iter()
+            .any(|it| matches!(it, CredentialLocation::Header(it) if **it == *name))
+            || (may_name_a_secret(name) && name != "x-envoy-auth-partial-body");
         let scheme = text
             .split_once(' ')
             .filter(|(scheme, _)| SCHEMES.contains(&&*scheme.to_ascii_lowercase()));
@@ -156,7 +161,9 @@ impl Omitter<'_> {
                 // has too.
                 Some((name, text))
                     if text.len() < MIN_COOKIE_BYTES
-                        && !self.carriers.contains(&Carrier::Cookie(name.trim().into())) =>
+                        && !self
+                            .credential_locations
+                            .contains(&CredentialLocation::Cookie(name.trim().into())) =>
                 {
                     format!("{name}={OMITTED}")
                 }
@@ -191,7 +198,9 @@ impl Omitter<'_> {
             let is_secret = is_query
                 && (may_name_a_secret(&name)
                     || PARAMETERS.contains(&&*name)
-                    || self.carriers.contains(&Carrier::Parameter((*name).into())));
+                    || self
+                        .credential_locations
+                        .contains(&CredentialLocation::Parameter((*name).into())));
             if is_query && !value.is_empty() && (is_secret || self.holds_one(&value)) {
                 kept += &format!(
                     "{}={}",
@@ -263,10 +272,10 @@ impl Omitter<'_> {
 
     /// Redacts the recording's claims. They are not searched for copies of credentials, since a
     /// cookie may hold the user's name.
-    fn witness(mut self, witness: &Witness) -> Witness {
+    fn recording(mut self, recording: &Recording) -> Recording {
         self.known.clear();
-        let mut witness = witness.clone();
-        let logins = witness
+        let mut recording = recording.clone();
+        let logins = recording
             .logins
             .values_mut()
             .filter_map(|login| match login {
@@ -274,9 +283,12 @@ impl Omitter<'_> {
                 _ => None,
             })
             .flatten();
-        let all =
-            witness.token.iter_mut().map(|token| &mut token.claims).chain(&mut witness.userinfo);
+        let all = recording
+            .token
+            .iter_mut()
+            .map(|token| &mut token.claims)
+            .chain(&mut recording.userinfo);
         all.chain(logins).for_each(|claims| self.fields(claims, is_secret_name));
-        witness
+        recording
     }
 }

@@ -6,15 +6,15 @@ pub mod recorder;
 pub mod shadow;
 
 use super::decision_log::entry::Entry;
-use super::decision_log::input::{Asked, Input};
+use super::decision_log::input::{Input, RecordedRequest};
 use crate::config::Snapshot;
 use crate::limits::Memory;
 use crate::model::decision::Decision;
 use crate::model::refusal::Reason;
-use crate::model::replay_gaps::{self, Doubts};
+use crate::model::replay_gaps::{self, ReplayGaps};
 use crate::model::request::RequestId;
 use futures_util::FutureExt;
-use platform::Recalling;
+use platform::ReplayPlatform;
 use std::collections::BTreeSet;
 use std::panic::AssertUnwindSafe;
 use std::time::SystemTime;
@@ -32,7 +32,7 @@ const FAULTS: [Reason; 7] = [
 /// The pseudo-grant of every allowed request, so that allow and deny compare like grants.
 const ACCESS: &str = "access";
 
-pub enum Verdict {
+pub enum Comparison {
     Same,
     Different(Difference),
     /// The replay is inconclusive, for this reason.
@@ -49,19 +49,19 @@ pub struct Difference {
 
 /// Replays requests, and keeps state across a series of them.
 #[derive(Default)]
-pub struct Rehearsal {
+pub struct Replayer {
     /// Counters for the limits that have no verdict in the recording.
     counters: Memory,
 }
 
 /// What a decision gives its caller: grants, and the variables that it can deliver.
 #[derive(Default)]
-struct Gets {
+struct Entitlements {
     grants: BTreeSet<String>,
     offered: BTreeSet<String>,
 }
 
-impl Gets {
+impl Entitlements {
     fn of<'a>(
         passes: bool,
         grants: impl Iterator<Item = (&'a str, &'a str)>,
@@ -91,27 +91,27 @@ impl Gets {
     }
 }
 
-impl Rehearsal {
+impl Replayer {
     /// Replays `input` against `candidate`, and compares the result with `live`. Makes no outside
     /// call, and touches no live counter.
-    pub async fn compare(&self, candidate: &Snapshot, live: &Entry, input: &Input) -> Verdict {
-        let unrepeatable = |why: &str| Verdict::Unrepeatable(why.to_owned());
+    pub async fn compare(&self, candidate: &Snapshot, live: &Entry, input: &Input) -> Comparison {
+        let unrepeatable = |why: &str| Comparison::Unrepeatable(why.to_owned());
         if FAULTS.iter().any(|fault| fault.code() == live.reason) {
             return unrepeatable(&format!("the live decision failed with {}", live.reason));
         }
-        if matches!(&input.asked, Asked::Check(incoming) if replay_gaps::has_gap(incoming.raw_path()))
+        if matches!(&input.asked, RecordedRequest::Check(incoming) if replay_gaps::is_redacted(incoming.raw_path()))
         {
             return unrepeatable("its path holds a credential, which the log leaves out");
         }
         let Some(now) = live.instant() else { return unrepeatable("its time is not valid") };
         let rerun = AssertUnwindSafe(self.decide(candidate, live, input, now)).catch_unwind();
-        let Ok((Decision { outcome, record }, doubts)) = rerun.await else {
+        let Ok((Decision { outcome, record }, gaps)) = rerun.await else {
             return unrepeatable("the candidate crashed; report this as a bug");
         };
         let reason = outcome.cause().map(|(reason, _)| reason);
-        match (doubts.early, reason) {
+        match (gaps.early, reason) {
             (Some(why), _) => return unrepeatable(why),
-            (_, Some(Reason::ProxyError)) if doubts.is_body_omitted => {
+            (_, Some(Reason::ProxyError)) if gaps.is_body_omitted => {
                 return unrepeatable(replay_gaps::READS_BODY);
             }
             (_, Some(reason @ (Reason::Busy | Reason::SecretUnavailable))) => {
@@ -121,21 +121,23 @@ impl Rehearsal {
         }
 
         // A failure that comes from placeholder values proves nothing, so still compare the grants.
-        let by_values = doubts.has_stand_ins && reason.is_some_and(|it| it != Reason::HeaderError);
-        let live_by_values = input.witness.is_attaching
+        let by_values = gaps.has_stand_ins && reason.is_some_and(|it| it != Reason::HeaderError);
+        let live_by_values = input.recording.is_attaching
             && live.outcome == "deny"
-            && doubts.has_stand_ins
+            && gaps.has_stand_ins
             && reason != Some(Reason::HeaderError);
         let granted = live.granted.iter().map(|(name, grant)| (&**name, grant.as_str()));
-        let before = Gets::of(live.outcome != "deny" || live_by_values, granted, &input.offered);
+        let before =
+            Entitlements::of(live.outcome != "deny" || live_by_values, granted, &input.offered);
         let granted = record.granted.iter().map(|(name, grant)| (&**name, grant.name()));
-        let after = Gets::of(reason.is_none() || by_values, granted, &record.offered);
+        let after = Entitlements::of(reason.is_none() || by_values, granted, &record.offered);
         let (mut gained, mut lost) = (after.beyond(&before), before.beyond(&after));
         if live.outcome != "deny" && reason.is_none() && live.outcome != outcome.name() {
             gained.push(format!("the outcome {}", outcome.name()));
             lost.push(format!("the outcome {}", live.outcome));
         }
-        let has_same_values = input.witness.definitions == candidate.router.ingredients().digest
+        let has_same_values = input.recording.definitions
+            == candidate.router.secret_inputs().digest
             && live.reason != Reason::HeaderError.code();
         match (
             gained.is_empty() && lost.is_empty(),
@@ -144,8 +146,8 @@ impl Rehearsal {
             (true, true) => {
                 unrepeatable("the outcome depends on the value of a variable, which is not loaded")
             }
-            (true, false) => Verdict::Same,
-            (false, _) => Verdict::Different(Difference {
+            (true, false) => Comparison::Same,
+            (false, _) => Comparison::Different(Difference {
                 outcome: if by_values { "unknown" } else { outcome.name() },
                 reason: reason.filter(|_| !by_values).map_or("allowed", Reason::code),
                 gained,
@@ -160,15 +162,20 @@ impl Rehearsal {
         live: &Entry,
         input: &Input,
         now: SystemTime,
-    ) -> (Decision, Doubts) {
-        let world = Recalling { now, witness: &input.witness, counters: &self.counters };
+    ) -> (Decision, ReplayGaps) {
+        let platform =
+            ReplayPlatform { now, recording: &input.recording, counters: &self.counters };
         let id = RequestId::adopt(&live.request_id).unwrap_or_else(RequestId::generate);
         let deciding = async {
             match input.asked.clone() {
-                Asked::Check(incoming) => candidate.router.check(id, incoming, &world).await,
-                Asked::Variables(call) => candidate.router.variables(id, call, &world).await,
+                RecordedRequest::Check(incoming) => {
+                    candidate.router.check(id, incoming, &platform).await
+                }
+                RecordedRequest::Variables(call) => {
+                    candidate.router.variables(id, call, &platform).await
+                }
             }
         };
-        replay_gaps::rerun(input.is_body_omitted, Box::pin(deciding)).await
+        replay_gaps::track(input.is_body_omitted, Box::pin(deciding)).await
     }
 }

@@ -4,15 +4,15 @@
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
-use crate::gateway::platform::World;
-use crate::limits::{Counted, Lease, Memory, Store, StoreError, Verdict};
-use crate::model::recording::{self, Signature, Witness};
+use crate::gateway::platform::Platform;
+use crate::limits::{CountRequest, CounterStore, Lease, Memory, StoreError, Verdict};
+use crate::model::recording::{self, Recording, Signature};
 use crate::model::refusal::{Reason, Response};
-use crate::model::replay_gaps::{self, OMITTED_TOKEN, doubt};
-use crate::model::slot::Claim;
+use crate::model::replay_gaps::{self, OMITTED_TOKEN, mark_inconclusive};
+use crate::model::slot::SlotRequest;
 use crate::policy::variables::{LoadError, Source, Variable};
-use crate::rego::Outside;
-use crate::secrets::mint::Order;
+use crate::rego::HostCalls;
+use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Identity, Rejection, Verifier};
 use std::net::IpAddr;
@@ -22,35 +22,42 @@ use std::time::{Duration, SystemTime};
 const CALLS_OUT: &str = "the candidate needs the answer of another service";
 const UNVERIFIED: &str = "the live configuration did not verify the token";
 
-pub struct Recalling<'a> {
+pub struct ReplayPlatform<'a> {
     pub now: SystemTime,
-    pub witness: &'a Witness,
+    pub recording: &'a Recording,
     pub counters: &'a Memory,
 }
 
-impl Recalling<'_> {
-    fn limit(&self, terms: crate::model::digest::Name) -> Option<&Option<Vec<bool>>> {
-        self.witness.limits.iter().find(|(known, _)| *known == terms).map(|(_, admits)| admits)
+impl ReplayPlatform<'_> {
+    fn limit(&self, fingerprint: crate::model::digest::Digest) -> Option<&Option<Vec<bool>>> {
+        self.recording
+            .limits
+            .iter()
+            .find(|(known, _)| *known == fingerprint)
+            .map(|(_, admits)| admits)
     }
 }
 
 #[async_trait::async_trait]
-impl World for Recalling<'_> {
+impl Platform for ReplayPlatform<'_> {
     fn now(&self) -> SystemTime {
         self.now
     }
 
-    fn recalled(&self) -> Option<&Witness> {
-        Some(self.witness)
+    fn recalled(&self) -> Option<&Recording> {
+        Some(self.recording)
     }
 
     async fn identify(&self, verifier: &Verifier, text: &str) -> Result<Arc<Identity>, Rejection> {
         let is_it = |token: &&recording::Token| {
             token.text.as_ref().map_or(OMITTED_TOKEN, |it| it.expose()) == text
         };
-        let Some(token) = self.witness.token.as_ref().filter(is_it) else {
-            replay_gaps::notice(text);
-            return verifier.inspect(text, self.now).await.inspect(|_| doubt(UNVERIFIED));
+        let Some(token) = self.recording.token.as_ref().filter(is_it) else {
+            replay_gaps::mark_if_redacted(text);
+            return verifier
+                .inspect(text, self.now)
+                .await
+                .inspect(|_| mark_inconclusive(UNVERIFIED));
         };
         if token.signature == Signature::Bad {
             return Err(Reason::Kid.because("the token's signature is not valid").into());
@@ -60,12 +67,12 @@ impl World for Recalling<'_> {
             [Reason::Jwt, Reason::Issuer].contains(&rejection.refusal.reason)
         };
         if token.signature == Signature::Unchecked && !outcome.as_ref().is_err_and(is_foreign) {
-            doubt(UNVERIFIED);
+            mark_inconclusive(UNVERIFIED);
         }
         let identity = outcome?;
         match verifier.reviewer_of(identity.issuer.as_deref()).map(|_| token.passed_review) {
             Some(Some(false)) => return Err(crate::token::revoked().into()),
-            Some(None) => doubt(CALLS_OUT),
+            Some(None) => mark_inconclusive(CALLS_OUT),
             None | Some(Some(true)) => {}
         }
         Ok(identity)
@@ -76,25 +83,32 @@ impl World for Recalling<'_> {
         let stand_in = |(variable, source): &(&Variable, &Source)| match source {
             Source::Literal(value) => Ok(value.clone()),
             _ => {
-                doubt(CALLS_OUT);
+                mark_inconclusive(CALLS_OUT);
                 Ok(Secret::new(format!("<{}>", variable.name)))
             }
         };
         variables.iter().map(stand_in).collect()
     }
 
-    async fn count(&self, _: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+    async fn count(
+        &self,
+        _: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError> {
         let verdict =
             |admits: &bool| Verdict { admits: *admits, remaining: 0, time: Duration::ZERO };
-        match self.limit(request.terms()) {
+        match self.limit(request.fingerprint()) {
             Some(Some(admits)) => Ok(admits.iter().map(verdict).collect()),
             Some(None) => Err(StoreError("its store failed".to_owned())),
             None => Ok(self.counters.count(request, || self.now)),
         }
     }
 
-    async fn take_slots(&self, claim: &Claim) -> Result<Lease, Response> {
-        if self.limit(claim.terms()).is_some_and(|admits| admits.as_deref() != Some(&[true])) {
+    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Response> {
+        if self
+            .limit(slot_request.fingerprint())
+            .is_some_and(|admits| admits.as_deref() != Some(&[true]))
+        {
             return Err(Response::new(Reason::Limited.status(), Reason::Limited, "limit-conn"));
         }
         Ok(Lease::default())
@@ -102,10 +116,10 @@ impl World for Recalling<'_> {
 }
 
 #[async_trait::async_trait]
-impl Outside for Recalling<'_> {
+impl HostCalls for ReplayPlatform<'_> {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         let key = call.key();
-        let known = self.witness.replies.iter().find(|(known, _)| *known == key);
+        let known = self.recording.replies.iter().find(|(known, _)| *known == key);
         known.map_or_else(|| Err(unknown()), |(_, reply)| reply.clone())
     }
 
@@ -113,25 +127,25 @@ impl Outside for Recalling<'_> {
         Err(unknown())
     }
 
-    async fn mint(&self, order: Order) -> Result<Arc<serde_json::Value>, ServiceError> {
-        doubt(CALLS_OUT);
+    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
+        mark_inconclusive(CALLS_OUT);
         Ok(Arc::new((order.function.stand_in)()))
     }
 
     fn environment(&self) -> Vec<(String, String)> {
-        doubt("the candidate reads the server's environment");
+        mark_inconclusive("the candidate reads the server's environment");
         Vec::new()
     }
 
     /// A separate counter, so that wrong one-time codes in a replay do not count against the live
     /// caller.
     fn guesses(&self) -> &Guesses {
-        static OF_RERUNS: LazyLock<Guesses> = LazyLock::new(Guesses::default);
-        &OF_RERUNS
+        static OF_REPLAYS: LazyLock<Guesses> = LazyLock::new(Guesses::default);
+        &OF_REPLAYS
     }
 }
 
 fn unknown() -> FetchError {
-    doubt(CALLS_OUT);
+    mark_inconclusive(CALLS_OUT);
     FetchError::Transport("a rerun makes no call".to_owned())
 }

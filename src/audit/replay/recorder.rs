@@ -1,20 +1,20 @@
 //! The recording platform: wraps the live one, records its answers for replay, and times them for
 //! traces.
 
-use crate::audit::decision_log::input::{Asked, Input};
+use crate::audit::decision_log::input::{Input, RecordedRequest};
 use crate::audit::traces::Span;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
-use crate::gateway::platform::{Live, World};
-use crate::limits::{Counted, Lease, Store, StoreError, Verdict};
+use crate::gateway::platform::{Live, Platform};
+use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
 use crate::model::decision::Record;
-use crate::model::recording::Witness;
+use crate::model::recording::Recording;
 use crate::model::refusal::Response;
-use crate::model::slot::Claim;
+use crate::model::slot::SlotRequest;
 use crate::policy::variables::{LoadError, Source, Variable};
-use crate::rego::Outside;
-use crate::secrets::mint::Order;
+use crate::rego::HostCalls;
+use crate::secrets::mint::MintRequest;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
@@ -22,31 +22,31 @@ use std::time::{Duration, SystemTime};
 
 const MAX_REPLIES: usize = 16;
 
-pub struct Watching {
+pub struct RecordingPlatform {
     now: SystemTime,
     span: Option<Mutex<Span>>,
-    witness: Option<Mutex<Witness>>,
-    asked: OnceLock<Asked>,
+    recording: Option<Mutex<Recording>>,
+    asked: OnceLock<RecordedRequest>,
     keeps_replies: bool,
 }
 
-impl Watching {
-    pub fn new(span: Option<Span>, is_witnessed: bool, keeps_replies: bool) -> Self {
-        let (span, witness) = (span.map(Mutex::new), is_witnessed.then(Mutex::default));
-        Self { now: SystemTime::now(), span, witness, asked: OnceLock::new(), keeps_replies }
+impl RecordingPlatform {
+    pub fn new(span: Option<Span>, is_recorded: bool, keeps_replies: bool) -> Self {
+        let (span, recording) = (span.map(Mutex::new), is_recorded.then(Mutex::default));
+        Self { now: SystemTime::now(), span, recording, asked: OnceLock::new(), keeps_replies }
     }
 
-    pub fn keep(&self, asked: impl FnOnce() -> Asked) {
-        if self.witness.is_some() {
+    pub fn keep(&self, asked: impl FnOnce() -> RecordedRequest) {
+        if self.recording.is_some() {
             self.asked.get_or_init(asked);
         }
     }
 
     pub fn finish(self, record: &Record) -> (SystemTime, Option<Span>, Option<Input>) {
-        let input = self.asked.into_inner().zip(self.witness).map(|(asked, witness)| Input {
+        let input = self.asked.into_inner().zip(self.recording).map(|(asked, recording)| Input {
             asked,
             is_body_omitted: false,
-            witness: witness.into_inner().unwrap_or_else(PoisonError::into_inner),
+            recording: recording.into_inner().unwrap_or_else(PoisonError::into_inner),
             offered: record.offered.clone(),
         });
         let span = self.span.map(|span| span.into_inner().unwrap_or_else(PoisonError::into_inner));
@@ -71,26 +71,28 @@ impl Watching {
 }
 
 #[async_trait::async_trait]
-impl World for Watching {
+impl Platform for RecordingPlatform {
     fn now(&self) -> SystemTime {
         self.now
     }
 
-    fn live(&self) -> Option<&'static dyn World> {
+    fn live(&self) -> Option<&'static dyn Platform> {
         Live.live()
     }
 
-    fn note(&self, write: &mut dyn FnMut(&mut Witness)) {
-        self.witness
-            .iter()
-            .for_each(|witness| write(&mut witness.lock().unwrap_or_else(PoisonError::into_inner)));
+    fn note(&self, write: &mut dyn FnMut(&mut Recording)) {
+        self.recording.iter().for_each(|recording| {
+            write(&mut recording.lock().unwrap_or_else(PoisonError::into_inner))
+        });
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
         let outcome =
             self.timed("verify token", Live.identify(verifier, token), Result::is_ok).await;
-        self.note(&mut |witness| {
-            witness.token.get_or_insert_with(|| crate::token::witnessed(verifier, token, &outcome));
+        self.note(&mut |recording| {
+            recording
+                .token
+                .get_or_insert_with(|| crate::token::recorded_token(verifier, token, &outcome));
         });
         outcome
     }
@@ -100,21 +102,27 @@ impl World for Watching {
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
-        self.note(&mut |witness| witness.is_attaching = true);
+        self.note(&mut |recording| recording.is_attaching = true);
         self.timed("load variables", Live.load(variables), |all| all.iter().all(Result::is_ok))
             .await
     }
 
-    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+    async fn count(
+        &self,
+        store: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError> {
         let outcome = self.timed("count", Live.count(store, request), Result::is_ok).await;
         let admits = || outcome.as_ref().ok().map(|all| all.iter().map(|one| one.admits).collect());
-        self.note(&mut |witness| witness.limits.push((request.terms(), admits())));
+        self.note(&mut |recording| recording.limits.push((request.fingerprint(), admits())));
         outcome
     }
 
-    async fn take_slots(&self, claim: &Claim) -> Result<Lease, Response> {
-        let outcome = Live.take_slots(claim).await;
-        self.note(&mut |witness| witness.limits.push((claim.terms(), Some(vec![outcome.is_ok()]))));
+    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Response> {
+        let outcome = Live.take_slots(slot_request).await;
+        self.note(&mut |recording| {
+            recording.limits.push((slot_request.fingerprint(), Some(vec![outcome.is_ok()])))
+        });
         outcome
     }
 
@@ -124,12 +132,15 @@ impl World for Watching {
 }
 
 #[async_trait::async_trait]
-impl Outside for Watching {
+impl HostCalls for RecordingPlatform {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         let reply = self.timed("http", Live.send(call), Result::is_ok).await;
-        self.note(&mut |witness| {
-            if self.keeps_replies && !witness.is_attaching && witness.replies.len() < MAX_REPLIES {
-                witness.replies.push((call.key(), reply.clone()));
+        self.note(&mut |recording| {
+            if self.keeps_replies
+                && !recording.is_attaching
+                && recording.replies.len() < MAX_REPLIES
+            {
+                recording.replies.push((call.key(), reply.clone()));
             }
         });
         reply
@@ -139,7 +150,7 @@ impl Outside for Watching {
         self.timed("look up", Live.look_up(host), Result::is_ok).await
     }
 
-    async fn mint(&self, order: Order) -> Result<Arc<serde_json::Value>, ServiceError> {
+    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
         self.timed(order.function.name, Live.mint(order), Result::is_ok).await
     }
 

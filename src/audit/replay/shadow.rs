@@ -1,6 +1,6 @@
 //! Shadow mode: replays each live decision against the candidate, and reports differences.
 
-use super::{Difference, Rehearsal, Verdict};
+use super::{Comparison, Difference, Replayer};
 use crate::audit::decision_log::entry::Entry;
 use crate::audit::decision_log::input::Input;
 use crate::audit::queue::{Batches, Queue};
@@ -55,16 +55,16 @@ impl Shadow {
 }
 
 async fn compare(mut batches: Batches<Queued>) {
-    let rehearsal = Rehearsal::default();
+    let replayer = Replayer::default();
     while let Some(batch) = batches.next(LINGER).await {
         for item in batch {
             let (candidate, entry, input) = &item.value;
             let Candidate(candidate) = &**candidate;
             let (decision_id, request_id) = (entry.decision_id.as_str(), entry.request_id.as_str());
             crate::base::telemetry::metrics::all().shadow(
-                match rehearsal.compare(candidate, entry, input).await {
-                    Verdict::Same => "same",
-                    Verdict::Unrepeatable(why) => {
+                match replayer.compare(candidate, entry, input).await {
+                    Comparison::Same => "same",
+                    Comparison::Unrepeatable(why) => {
                         tracing::debug!(
                             decision_id,
                             request_id,
@@ -73,7 +73,7 @@ async fn compare(mut batches: Batches<Queued>) {
                         );
                         "unrepeatable"
                     }
-                    Verdict::Different(Difference { outcome, reason, gained, lost }) => {
+                    Comparison::Different(Difference { outcome, reason, gained, lost }) => {
                         tracing::warn!(
                             decision_id,
                             request_id,

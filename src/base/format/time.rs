@@ -10,7 +10,7 @@ pub fn since_1970(time: SystemTime) -> Duration {
 
 /// A monotonic `SystemTime`, which ignores clock changes after the first call. Use it to measure
 /// intervals within this process, never as a date.
-pub fn steady() -> SystemTime {
+pub fn monotonic_now() -> SystemTime {
     static FIRST: LazyLock<(SystemTime, Instant)> =
         LazyLock::new(|| (SystemTime::now(), Instant::now()));
     FIRST.0 + FIRST.1.elapsed()

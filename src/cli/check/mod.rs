@@ -25,19 +25,19 @@ pub struct Options {
 
 pub async fn run(Options { configuration, path, live, strict }: Options) -> ExitCode {
     let configuration = configuration.or_path(path);
-    let Loaded { snapshot, found } = configuration.load(Environment::of_process());
+    let Loaded { snapshot, diagnostics } = configuration.load(Environment::of_process());
     let failures = match snapshot.filter(|_| live) {
         Some(snapshot) => Some(Box::pin(live::try_all(&snapshot)).await),
         None => None,
     };
     say!(
-        "{found}{}: {}, {}{}",
+        "{diagnostics}{}: {}, {}{}",
         configuration.file.config.display(),
-        counted(found.count(Severity::Error), "error"),
-        counted(found.count(Severity::Warning), "warning"),
+        counted(diagnostics.count(Severity::Error), "error"),
+        counted(diagnostics.count(Severity::Warning), "warning"),
         failures.map(|count| format!(", {}", counted(count, "failure"))).unwrap_or_default(),
     );
-    if found.has_errors() || (strict && found.count(Severity::Warning) > 0) {
+    if diagnostics.has_errors() || (strict && diagnostics.count(Severity::Warning) > 0) {
         ExitCode::from(BAD_CONFIGURATION)
     } else if failures.is_some_and(|count| count > 0) {
         ExitCode::FAILURE

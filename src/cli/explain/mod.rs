@@ -10,10 +10,10 @@ pub use report::Explanation;
 pub use scenario::{Call, Scenario};
 
 use super::{BAD_CONFIGURATION, Configuration, USAGE_ERROR, say};
-use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::shapes::FromText;
-use crate::config::{Environment, Files};
-use crate::gateway::platform::{Offline, StandInReply};
+use crate::config::{Environment, WatchedFiles};
+use crate::gateway::platform::{Offline, StubReply};
 use serde_json::{Map, Value};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -78,7 +78,7 @@ pub enum Format {
 
 fn text_or_file(given: &str) -> Result<String, String> {
     match given.strip_prefix('@') {
-        Some(path) => Files::default()
+        Some(path) => WatchedFiles::default()
             .text(Path::new(path))
             .map_err(|error| format!("cannot read the file: {error}")),
         None => Ok(given.to_owned()),
@@ -103,16 +103,17 @@ pub fn instant(given: &str) -> Result<SystemTime, &'static str> {
         .map_err(|_| "write a time such as 2030-01-31T12:00:00Z")
 }
 
-fn stand_in_replies(options: &Options) -> Result<Vec<StandInReply>, Diagnostics> {
-    let (mut all, mut found) = (Vec::new(), Diagnostics::default());
+fn stand_in_replies(options: &Options) -> Result<Vec<StubReply>, Diagnostics> {
+    let (mut all, mut diagnostics) = (Vec::new(), Diagnostics::default());
     for [url, body] in options.reply.as_chunks().0 {
         let reply = text_or_file(body).and_then(|body| Ok(replies::from_flag(url, body)?));
-        let wrong = |why| Place::new("--reply", 0).error(why, "write `--reply URL BODY`");
-        all.extend(reply.map_err(|why| found.push(wrong(why))));
+        let wrong = |why| Location::new("--reply", 0).error(why, "write `--reply URL BODY`");
+        all.extend(reply.map_err(|why| diagnostics.push(wrong(why))));
     }
-    let listed = options.replies.as_ref().and_then(|path| replies::from_file(path, &mut found));
+    let listed =
+        options.replies.as_ref().and_then(|path| replies::from_file(path, &mut diagnostics));
     all.extend(listed.into_iter().flatten());
-    if found.has_errors() { Err(found) } else { Ok(all) }
+    if diagnostics.has_errors() { Err(diagnostics) } else { Ok(all) }
 }
 
 pub async fn run(options: Options) -> ExitCode {
@@ -147,9 +148,10 @@ pub async fn run(options: Options) -> ExitCode {
         principal,
         ..call
     });
-    let world = Offline { replies, consumer, ..Offline::at(now.unwrap_or_else(SystemTime::now)) };
+    let platform =
+        Offline { replies, consumer, ..Offline::at(now.unwrap_or_else(SystemTime::now)) };
     let decision =
-        Scenario { call, headers, claims, token, params }.decide(&snapshot, &world).await;
+        Scenario { call, headers, claims, token, params }.decide(&snapshot, &platform).await;
     let explanation = Explanation::new(&decision);
     match format {
         Format::Text => say!("{explanation}"),

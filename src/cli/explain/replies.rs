@@ -1,11 +1,11 @@
 //! Mock replies to outbound HTTP calls, read from `--reply` or a YAML file.
 
-use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::shapes::{FromText, Text};
 use crate::base::format::yaml::Document;
 use crate::clients::http::HttpReply;
-use crate::config::Files;
-use crate::gateway::platform::StandInReply;
+use crate::config::WatchedFiles;
+use crate::gateway::platform::StubReply;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -54,8 +54,8 @@ pub fn from_list(
     listed: Vec<ReplySettings>,
     document: &Document,
     at: &[&str],
-    found: &mut Diagnostics,
-) -> Vec<StandInReply> {
+    diagnostics: &mut Diagnostics,
+) -> Vec<StubReply> {
     let read = |(position, settings): (usize, ReplySettings)| {
         let position = position.to_string();
         let at = [at, &["replies", &position, "body"]].concat();
@@ -66,40 +66,41 @@ pub fn from_list(
         };
         let Some(headers) = lines.into_iter().map(parse).collect() else {
             let remedy = "remove spaces from its name, and line breaks";
-            found.push(document.place(&at).error("a header of this reply is not valid", remedy));
+            diagnostics
+                .push(document.place(&at).error("a header of this reply is not valid", remedy));
             return None;
         };
         let status = settings.status.map_or(StatusCode::OK, |status| status.0);
         let reply = HttpReply { status, headers, body };
-        Some(StandInReply { method: settings.method, url: settings.url.0, reply })
+        Some(StubReply { method: settings.method, url: settings.url.0, reply })
     };
     listed.into_iter().enumerate().filter_map(read).collect()
 }
 
 /// Parses a YAML file of cases or replies. `remedy` is the advice if the file cannot be read.
-pub fn read_document(path: &Path, remedy: &str, found: &mut Diagnostics) -> Option<Document> {
+pub fn read_document(path: &Path, remedy: &str, diagnostics: &mut Diagnostics) -> Option<Document> {
     let name = path.display().to_string();
-    let text = Files::default().text(path).map_err(|error| {
-        Place::new(name.as_str(), 0).error(format!("cannot read the file: {error}"), remedy)
+    let text = WatchedFiles::default().text(path).map_err(|error| {
+        Location::new(name.as_str(), 0).error(format!("cannot read the file: {error}"), remedy)
     });
     let document = text.and_then(|text| Document::parse(&name, &text));
-    let document = document.map_err(|error| found.push(error)).ok()?;
-    document.duplicates.iter().for_each(|error| found.push(error.clone()));
+    let document = document.map_err(|error| diagnostics.push(error)).ok()?;
+    document.duplicates.iter().for_each(|error| diagnostics.push(error.clone()));
     Some(document)
 }
 
 /// Reads mock replies from a YAML file with the key `replies`.
-pub fn from_file(path: &Path, found: &mut Diagnostics) -> Option<Vec<StandInReply>> {
-    let document = read_document(path, "check its path", found)?;
-    let ReplyFile { replies } = document.decode(found)?;
-    Some(from_list(replies, &document, &[], found))
+pub fn from_file(path: &Path, diagnostics: &mut Diagnostics) -> Option<Vec<StubReply>> {
+    let document = read_document(path, "check its path", diagnostics)?;
+    let ReplyFile { replies } = document.decode(diagnostics)?;
+    Some(from_list(replies, &document, &[], diagnostics))
 }
 
 /// The mock for `--reply`: status 200 to any method, with a JSON content type if the body is JSON.
-pub fn from_flag(url: &str, body: String) -> Result<StandInReply, &'static str> {
+pub fn from_flag(url: &str, body: String) -> Result<StubReply, &'static str> {
     let kind = serde_json::from_str::<IgnoredAny>(&body).map_or("text/plain", |_| JSON);
     let headers =
         HeaderMap::from_iter([(http::header::CONTENT_TYPE, HeaderValue::from_static(kind))]);
     let reply = HttpReply { status: StatusCode::OK, headers, body: body.into() };
-    Ok(StandInReply { method: None, url: FromText::from_text(url)?, reply })
+    Ok(StubReply { method: None, url: FromText::from_text(url)?, reply })
 }

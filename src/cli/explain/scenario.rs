@@ -4,7 +4,7 @@ use crate::config::Snapshot;
 use crate::gateway::platform::Offline;
 use crate::model::decision::Decision;
 use crate::model::request::{
-    Asker, Body, Incoming, Params, Peer, RequestId, VariablesCall, add_header, host_of,
+    Body, Incoming, Params, Peer, ProxyKind, RequestId, VariablesCall, add_header, host_of,
 };
 use serde_json::{Map, Value, json};
 use std::collections::HashMap;
@@ -56,16 +56,18 @@ impl Call {
 }
 
 impl Scenario {
-    pub async fn decide(self, snapshot: &Snapshot, world: &Offline) -> Decision {
+    pub async fn decide(self, snapshot: &Snapshot, platform: &Offline) -> Decision {
         let (mut headers, mut repeated) = Default::default();
         let token = self
             .claims
             .clone()
-            .map(|claims| snapshot.verifier.stand_in(claims, world.now))
+            .map(|claims| snapshot.verifier.stand_in(claims, platform.now))
             .or(self.token);
-        let mut world = Offline { token, claims: self.claims, ..world.clone() };
-        let token =
-            world.token.iter().map(|token| ("authorization".to_owned(), format!("Bearer {token}")));
+        let mut platform = Offline { token, claims: self.claims, ..platform.clone() };
+        let token = platform
+            .token
+            .iter()
+            .map(|token| ("authorization".to_owned(), format!("Bearer {token}")));
         for (name, value) in self.headers.into_iter().chain(token) {
             add_header(&mut headers, &mut repeated, &name, value);
         }
@@ -82,7 +84,7 @@ impl Scenario {
                         params,
                         peer: Some((Ipv4Addr::LOCALHOST, 0).into()),
                     },
-                    &world,
+                    &platform,
                 )
                 .await;
         };
@@ -111,16 +113,16 @@ impl Scenario {
             let (source, server_name) =
                 (incoming.source, host_of(&incoming.authority).unwrap_or_default());
             incoming = Incoming {
-                asker: Asker::NetworkFilter,
+                proxy_kind: ProxyKind::NetworkFilter,
                 source,
                 server_name,
                 ..Incoming::default()
             };
             // A connection carries no credential but its certificate.
-            (world.token, world.claims, world.consumer) = (None, None, None);
+            (platform.token, platform.claims, platform.consumer) = (None, None, None);
         } else if incoming.method == "CONNECT" && incoming.target == "/" {
             incoming.target.clear();
         }
-        snapshot.router.check(id, incoming.into(), &world).await
+        snapshot.router.check(id, incoming.into(), &platform).await
     }
 }

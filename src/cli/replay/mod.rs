@@ -7,7 +7,7 @@ use super::explain::Format;
 use super::{BAD_CONFIGURATION, Configuration, say};
 use crate::audit::decision_log::entry::{Entry, FORMAT};
 use crate::audit::decision_log::input::Input;
-use crate::audit::replay::{Rehearsal, Verdict};
+use crate::audit::replay::{Comparison, Replayer};
 use crate::config::{Environment, Snapshot};
 use anyhow::{Context, Result, bail};
 use lines::Lines;
@@ -37,12 +37,12 @@ struct WithInput {
 }
 
 pub async fn run(Options { candidate, logs, format }: Options) -> Result<ExitCode> {
-    let Some(snapshot) = candidate.snapshot(Environment::rehearsing()) else {
+    let Some(snapshot) = candidate.snapshot(Environment::for_candidate()) else {
         return Ok(BAD_CONFIGURATION.into());
     };
-    let (mut report, rehearsal) = (Report::default(), Rehearsal::default());
+    let (mut report, replayer) = (Report::default(), Replayer::default());
     for path in &logs {
-        let replayed = replay(path, &snapshot, &rehearsal, &mut report).await;
+        let replayed = replay(path, &snapshot, &replayer, &mut report).await;
         replayed.with_context(|| format!("cannot read {}", path.display()))?;
     }
     if report.decisions == 0 {
@@ -67,7 +67,7 @@ pub async fn run(Options { candidate, logs, format }: Options) -> Result<ExitCod
 async fn replay(
     path: &Path,
     candidate: &Snapshot,
-    rehearsal: &Rehearsal,
+    replayer: &Replayer,
     report: &mut Report,
 ) -> Result<()> {
     let mut lines = Lines::open(path)?;
@@ -85,7 +85,7 @@ async fn replay(
                 let verdict = match serde_json::from_slice(line) {
                     _ if entry.format > FORMAT => Err("a later release wrote it; upgrade ezauthz"),
                     Ok(WithInput { input: Some(input) }) => {
-                        Ok(rehearsal.compare(candidate, &entry, &input).await)
+                        Ok(replayer.compare(candidate, &entry, &input).await)
                     }
                     Ok(_) => Err(
                         "it has no input: the request was unreadable, or `include_input` was off",
@@ -94,13 +94,13 @@ async fn replay(
                 };
                 report.add(
                     &entry,
-                    verdict.unwrap_or_else(|why| Verdict::Unrepeatable(why.to_owned())),
+                    verdict.unwrap_or_else(|why| Comparison::Unrepeatable(why.to_owned())),
                     place,
                 );
             }
             Err(_) => report.add(
                 &Entry::default(),
-                Verdict::Unrepeatable("the line is cut short, or is not JSON".to_owned()),
+                Comparison::Unrepeatable("the line is cut short, or is not JSON".to_owned()),
                 place,
             ),
         }

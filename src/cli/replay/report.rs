@@ -1,7 +1,7 @@
 //! The report of `replay`: which callers would gain or lose what, grouped by change.
 
 use crate::audit::decision_log::entry::Entry;
-use crate::audit::replay::{Difference, Verdict};
+use crate::audit::replay::{Comparison, Difference};
 use crate::base::format::text::printable;
 use crate::cli::counted;
 use serde_json::{Value, json};
@@ -64,15 +64,15 @@ fn caller(entry: &Entry) -> String {
 }
 
 impl Report {
-    pub fn add(&mut self, entry: &Entry, verdict: Verdict, place: impl FnOnce() -> String) {
+    pub fn add(&mut self, entry: &Entry, verdict: Comparison, place: impl FnOnce() -> String) {
         self.decisions += 1;
         match verdict {
-            Verdict::Same => {}
-            Verdict::Unrepeatable(why) => {
+            Comparison::Same => {}
+            Comparison::Unrepeatable(why) => {
                 self.unrepeatable += 1;
                 note(&mut self.gaps, why, place);
             }
-            Verdict::Different(Difference { reason, gained, lost, .. }) => {
+            Comparison::Different(Difference { reason, gained, lost, .. }) => {
                 self.different += 1;
                 let (route, is_check) =
                     (entry.route.as_deref().map(str::to_owned), entry.method.is_some());

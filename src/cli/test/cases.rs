@@ -2,7 +2,7 @@
 
 use super::expected::Expected;
 use super::{Options, Verdict, exit_code, summary};
-use crate::base::diagnostic::{Diagnostics, Place, suggest};
+use crate::base::diagnostic::{Diagnostics, Location, suggest};
 use crate::base::format::shapes::{FromText, OneOrMany, Text};
 use crate::base::format::yaml::Document;
 use crate::cli::explain::replies::{self, ReplySettings};
@@ -97,9 +97,9 @@ impl FromText for Call {
 
 struct Case {
     name: String,
-    place: Place,
+    place: Location,
     scenario: Scenario,
-    world: Offline,
+    platform: Offline,
     /// Mock values for secret references.
     secrets: BTreeMap<String, String>,
     /// If set, the case continues with the previous case's counters, this much later on its clock.
@@ -113,7 +113,7 @@ impl Case {
         settings: CaseSettings,
         document: &Document,
         at: &[&str],
-        found: &mut Diagnostics,
+        diagnostics: &mut Diagnostics,
     ) -> Self {
         let below = |keys: &[&'static str]| [at, keys].concat();
         let object =
@@ -140,27 +140,27 @@ impl Case {
         let functions = || crate::secrets::mint::FUNCTIONS.iter().map(|function| function.name);
         for name in settings.minted.keys().filter(|name| functions().all(|known| known != *name)) {
             let message = format!("`minted` has `{name}`, which is no minting function");
-            found.push(
+            diagnostics.push(
                 document
                     .place(&below(&["minted"]))
                     .error(message, suggest(name, functions(), "remove it")),
             );
         }
         if settings.after.is_some() && (settings.now.is_some() || at.last() == Some(&"0")) {
-            found.push(
+            diagnostics.push(
                 document
                     .place(&below(&["after"]))
                     .error("`after` needs a case before it, and no `now`", "remove one of them"),
             );
         } else if settings.repeat.is_some_and(|times| !(1..=MAX_REPEATS).contains(&times)) {
-            found.push(
+            diagnostics.push(
                 document
                     .place(&below(&["repeat"]))
                     .error("`repeat` is out of range", "give 1 to 1000000"),
             );
         }
-        let world = Offline {
-            replies: replies::from_list(settings.replies, document, at, found),
+        let platform = Offline {
+            replies: replies::from_list(settings.replies, document, at, diagnostics),
             minted: object("minted").unwrap_or_default(),
             values: settings.values,
             consumer: settings.consumer,
@@ -170,7 +170,7 @@ impl Case {
             name: settings.name,
             place: document.place(at),
             scenario,
-            world,
+            platform,
             secrets: settings.secrets,
             after: settings.after.map(|pause| pause.0.0),
             repeat: settings.repeat.unwrap_or(1),
@@ -186,9 +186,9 @@ impl Case {
         snapshot.secrets.assume(self.secrets.clone());
         let mut number = 1;
         loop {
-            let decision = self.scenario.clone().decide(snapshot, &self.world).await;
+            let decision = self.scenario.clone().decide(snapshot, &self.platform).await;
             let mut differences =
-                self.expected.differences(&decision, snapshot.router.ingredients());
+                self.expected.differences(&decision, snapshot.router.secret_inputs());
             if self.repeat > 1 && !differences.is_empty() {
                 differences.insert(0, format!("on request {number} of {}", self.repeat));
             }
@@ -200,20 +200,22 @@ impl Case {
     }
 }
 
-fn read(path: &str, found: &mut Diagnostics) -> Vec<Case> {
-    let whole = Place::new(path, 0);
+fn read(path: &str, diagnostics: &mut Diagnostics) -> Vec<Case> {
+    let whole = Location::new(path, 0);
     let remedy = "with `-c`, name YAML files of cases";
-    let Some(document) = replies::read_document(Path::new(path), remedy, found) else {
+    let Some(document) = replies::read_document(Path::new(path), remedy, diagnostics) else {
         return Vec::new();
     };
-    let Some(CaseFile { cases }) = document.decode(found).filter(|_| !found.has_errors()) else {
+    let Some(CaseFile { cases }) =
+        document.decode(diagnostics).filter(|_| !diagnostics.has_errors())
+    else {
         return Vec::new();
     };
     if cases.is_empty() {
-        found.push(whole.error("the file has no cases", "list some under `cases`"));
+        diagnostics.push(whole.error("the file has no cases", "list some under `cases`"));
     }
     let case = |(position, settings): (usize, _)| {
-        Case::new(settings, &document, &["cases", &position.to_string()], found)
+        Case::new(settings, &document, &["cases", &position.to_string()], diagnostics)
     };
     cases.into_iter().enumerate().map(case).collect()
 }
@@ -226,30 +228,31 @@ pub async fn run(config: &Path, options: &Options) -> ExitCode {
     let Some(snapshot) = configuration.snapshot(Environment::explaining()) else {
         return BAD_CONFIGURATION.into();
     };
-    let mut found = Diagnostics::default();
-    let cases: Vec<Case> = options.paths.iter().flat_map(|path| read(path, &mut found)).collect();
+    let mut diagnostics = Diagnostics::default();
+    let cases: Vec<Case> =
+        options.paths.iter().flat_map(|path| read(path, &mut diagnostics)).collect();
     for case in &cases {
         let known = || snapshot.router.variable_names();
-        for name in case.world.values.keys().filter(|name| known().all(|known| known != *name)) {
-            found.push(case.place.error(
+        for name in case.platform.values.keys().filter(|name| known().all(|known| known != *name)) {
+            diagnostics.push(case.place.error(
                 format!("`values` has `{name}`, which is no variable"),
                 suggest(name, known(), "remove it"),
             ));
         }
     }
-    if found.has_errors() {
-        eprint!("{found}");
+    if diagnostics.has_errors() {
+        eprint!("{diagnostics}");
         return OPA_FAILURE.into();
     }
     let (mut verdicts, mut documents, mut earlier) = (Vec::new(), Vec::new(), None::<Offline>);
     for mut case in cases {
         if let Some((pause, earlier)) = case.after.zip(earlier) {
-            (case.world.now, case.world.counters) = (earlier.now + pause, earlier.counters);
+            (case.platform.now, case.platform.counters) = (earlier.now + pause, earlier.counters);
         }
         // A case that `--run` excludes still runs, since a later one may continue from it.
         let (decision, differences) = case.run(&snapshot).await;
-        let (Case { name, place, world, .. }, explanation) = (case, Explanation::new(&decision));
-        earlier = Some(world);
+        let (Case { name, place, platform, .. }, explanation) = (case, Explanation::new(&decision));
+        earlier = Some(platform);
         if options.run.as_ref().is_some_and(|wanted| !wanted.is_match(&name)) {
             continue;
         }

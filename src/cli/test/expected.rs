@@ -2,7 +2,7 @@
 
 use crate::base::format::shapes::{OneOrMany, Text};
 use crate::model::decision::{Decision, Outcome};
-use crate::rego::Ingredients;
+use crate::rego::SecretInputs;
 use serde::Deserialize;
 use serde_json::json;
 use std::collections::{BTreeMap, BTreeSet};
@@ -27,7 +27,7 @@ impl Expected {
     pub fn differences(
         &self,
         Decision { outcome, record }: &Decision,
-        secret: &Ingredients,
+        secret: &SecretInputs,
     ) -> Vec<String> {
         let mut found = Vec::new();
         let mut compare = |what: &str, expected: String, got: String| {

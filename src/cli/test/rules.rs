@@ -6,7 +6,7 @@ use crate::cli::explain::{Format, findings_text, indent};
 use crate::cli::{OPA_FAILURE, eval, say, sources};
 use crate::gateway::platform::Live;
 use crate::rego::{
-    self, EvalError, Evaluated, Finding, Host, Limits, Loc, Policy, Program, Query, Test, Value,
+    self, EvalEnv, EvalError, Evaluated, Finding, Limits, Loc, Policy, Program, Query, Test, Value,
     value,
 };
 use base64::Engine;
@@ -33,20 +33,20 @@ struct Ran {
 
 struct Runner {
     policy: Policy,
-    found: Diagnostics,
+    diagnostics: Diagnostics,
     /// The source locations reached, or `None` unless coverage is wanted.
     reached: Option<BTreeSet<Loc>>,
 }
 
 pub async fn run(options: &Options) -> ExitCode {
-    let mut found = Diagnostics::default();
+    let mut diagnostics = Diagnostics::default();
     let (paths, bundles) =
         if options.bundle { (&[][..], &*options.paths) } else { (&*options.paths, &[][..]) };
-    let (modules, data) = sources::read(paths, bundles, &mut found);
-    let mut policy = Policy::load_tests(modules, data, &mut found);
-    let tests = if found.has_errors() { Vec::new() } else { policy.tests() };
+    let (modules, data) = sources::read(paths, bundles, &mut diagnostics);
+    let mut policy = Policy::load_tests(modules, data, &mut diagnostics);
+    let tests = if diagnostics.has_errors() { Vec::new() } else { policy.tests() };
     let reached = (options.coverage || options.threshold.is_some()).then(BTreeSet::new);
-    let mut runner = Runner { policy, found, reached };
+    let mut runner = Runner { policy, diagnostics, reached };
     let mut results = Vec::new();
     for test in tests {
         if options
@@ -57,9 +57,9 @@ pub async fn run(options: &Options) -> ExitCode {
             results.extend(runner.test(test).await);
         }
     }
-    let Runner { policy, found, reached } = runner;
-    if found.has_errors() {
-        eprint!("{found}");
+    let Runner { policy, diagnostics, reached } = runner;
+    if diagnostics.has_errors() {
+        eprint!("{diagnostics}");
         // Unlike `opa eval`, `opa test` exits with 1 on a load error, and 2 on a failed test.
         return ExitCode::FAILURE;
     }
@@ -103,11 +103,11 @@ impl Runner {
     async fn evaluate(
         &mut self,
         query: &Query,
-        host: &Host,
+        host: &EvalEnv,
         traced: bool,
     ) -> Option<(Program, Evaluated)> {
         self.policy.traced = traced;
-        let program = self.policy.compile(query, &mut self.found)?;
+        let program = self.policy.compile(query, &mut self.diagnostics)?;
         let evaluated = rego::run(&program, None, host, &Live, &LIMITS, true).await;
         Some((program, evaluated))
     }
@@ -129,7 +129,7 @@ impl Runner {
             return Some(ran);
         }
         // Take the verdict from the untraced program, which is the one that a server would run.
-        let (host, started) = (Host::at(SystemTime::now()), Instant::now());
+        let (host, started) = (EvalEnv::at(SystemTime::now()), Instant::now());
         let (_, (result, effects)) = self.evaluate(&ran.test.query, &host, false).await?;
         ran.duration = started.elapsed();
         ran.printed = effects.prints.iter().flat_map(|print| [&print.text, "\n"]).collect();

@@ -2,7 +2,7 @@
 //! bound its connections, and reads the system's roots only once.
 
 use crate::clients;
-use crate::clients::http::{FetchError, Lane, Request, Route};
+use crate::clients::http::{ConnectionKey, FetchError, Lane, Request};
 use aws_smithy_runtime_api::box_error::BoxError;
 use aws_smithy_runtime_api::client::http::{
     HttpConnector, HttpConnectorFuture, SharedHttpClient, SharedHttpConnector, http_client_fn,
@@ -45,7 +45,7 @@ impl HttpConnector for Connector {
 
 async fn send(request: HttpRequest, deadline: Instant) -> Result<HttpResponse, BoxError> {
     let url = Url::parse(request.uri())?;
-    let mut route = Route::to(&url);
+    let mut route = ConnectionKey::to(&url);
     route.is_direct |= is_metadata_service(&url);
     let (head, body) = request.try_into_http1x()?.into_parts();
     let body = body.bytes().ok_or("the request's body is a stream")?;

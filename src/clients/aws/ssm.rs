@@ -4,7 +4,7 @@
 use super::{ANY_REGION, Aws};
 use crate::base::secret::Secret;
 use crate::clients::http::{HttpCall, HttpReply};
-use crate::clients::service::{self, ServiceError, below, setting};
+use crate::clients::service::{self, ServiceError, env_var, join_url};
 use aws_sigv4::http_request::{SignableBody, SignableRequest, SigningSettings, sign};
 use aws_sigv4::sign::v4::SigningParams;
 use http::{Method, StatusCode};
@@ -111,12 +111,12 @@ fn by_name(names: &[&str], reply: Reply) -> HashMap<String, Secret> {
 
 async fn signed_call(aws: &Aws, names: &[&str]) -> Result<HttpCall, ServiceError> {
     let given =
-        setting("AWS_ENDPOINT_URL_SSM").or_else(|| aws.config.endpoint_url().map(str::to_owned));
+        env_var("AWS_ENDPOINT_URL_SSM").or_else(|| aws.config.endpoint_url().map(str::to_owned));
     // As in ezoidc, a custom endpoint, such as LocalStack's, needs no region.
     let region = aws.config.region().map(AsRef::as_ref).or(given.as_ref().map(|_| ANY_REGION));
     let region = region.ok_or("AWS SSM needs a region; set AWS_REGION")?;
     let address = given.unwrap_or_else(|| address(region, aws.config.use_fips() == Some(true)));
-    let mut call = HttpCall::new(Method::POST, below(&address, [])?)
+    let mut call = HttpCall::new(Method::POST, join_url(&address, [])?)
         .json(&serde_json::json!({"Names": names, "WithDecryption": true}))
         .header("content-type", "application/x-amz-json-1.1")
         .header("x-amz-target", "AmazonSSM.GetParameters");

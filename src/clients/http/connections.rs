@@ -3,9 +3,9 @@
 //! reqwest's pool only bounds one client's idle connections to one host. So each connection gets a
 //! client of its own, and the clients are pooled here.
 
-use super::{FetchError, HttpReply, Route, timed_out};
+use super::{ConnectionKey, FetchError, HttpReply, timed_out};
 use crate::base::cache::lock;
-use crate::clients::shares::{Lines, Places, Share, part_of_open_files};
+use crate::clients::shares::{FairSemaphore, Share, WeakMap, part_of_open_files};
 use futures_util::future::BoxFuture;
 use http::Method;
 use std::collections::VecDeque;
@@ -16,10 +16,10 @@ use tokio::time::{Instant, timeout_at};
 use url::Position::{AfterQuery, BeforeHost};
 
 static MAX_CONNECTIONS: LazyLock<usize> = LazyLock::new(|| part_of_open_files(8).clamp(8, 2048));
-static PLACES: LazyLock<Places> = LazyLock::new(|| Places::new(*MAX_CONNECTIONS));
-static SERVICES: LazyLock<Lines<Service>> = LazyLock::new(Lines::default);
+static PLACES: LazyLock<FairSemaphore> = LazyLock::new(|| FairSemaphore::new(*MAX_CONNECTIONS));
+static SERVICES: LazyLock<WeakMap<Service>> = LazyLock::new(WeakMap::default);
 /// The idle clients, least recently used first.
-static IDLE: Mutex<VecDeque<(Route, reqwest::Client)>> = Mutex::new(VecDeque::new());
+static IDLE: Mutex<VecDeque<(ConnectionKey, reqwest::Client)>> = Mutex::new(VecDeque::new());
 
 /// A class of traffic. Each service has a separate share of the connections for each class.
 #[derive(Clone, Copy, Debug)]
@@ -50,7 +50,7 @@ pub fn most_calls_to_one_service() -> usize {
 /// Waits for a connection within the service's share, sends the request, and reads the whole reply.
 pub async fn exchange(
     lane: Lane,
-    route: Route,
+    route: ConnectionKey,
     request: Request,
     deadline: Instant,
     max_bytes: usize,
@@ -83,7 +83,11 @@ pub async fn exchange(
 }
 
 /// Makes the call; the caller must hold a permit. A failed or cancelled call closes its connection.
-async fn call(route: Route, request: Request, max_bytes: usize) -> Result<HttpReply, FetchError> {
+async fn call(
+    route: ConnectionKey,
+    request: Request,
+    max_bytes: usize,
+) -> Result<HttpReply, FetchError> {
     let client = match take_idle(&route) {
         Some(client) => client,
         None => route.client().await?,
@@ -112,7 +116,7 @@ async fn call(route: Route, request: Request, max_bytes: usize) -> Result<HttpRe
 }
 
 /// Takes an idle client for `route`. If there is none, closes others to make room for a new one.
-fn take_idle(route: &Route) -> Option<reqwest::Client> {
+fn take_idle(route: &ConnectionKey) -> Option<reqwest::Client> {
     let mut idle = lock(&IDLE);
     let Some(latest) = idle.iter().rposition(|(other, _)| other == route) else {
         let surplus = idle.len().saturating_sub(PLACES.free());

@@ -13,7 +13,7 @@ pub use call::{AllowedHosts, Caching, HttpCall, HttpReply, OPTIONS, Transport, a
 pub use connections::{Lane, Request, exchange, most_calls_to_one_service};
 
 pub use retry::{Retry, Tries, is_throttled, retry_after};
-pub use route::Route;
+pub use route::ConnectionKey;
 pub use send::{clear_cache, send};
 
 pub use trust::ServerVerifier;
@@ -94,7 +94,7 @@ pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError
             (http::header::ACCEPT, http::HeaderValue::from_static("application/json, */*"));
         let (headers, body) = (http::HeaderMap::from_iter([accept]), bytes::Bytes::new());
         let request = Request { method: http::Method::GET, url: url.clone(), headers, body };
-        let route = Route { redirects: Redirects::NoDowngrade, ..Route::to(url) };
+        let route = ConnectionKey { redirects: Redirects::NoDowngrade, ..ConnectionKey::to(url) };
         let deadline = Instant::now() + tries.time_left();
         let outcome = exchange(Lane::Keys, route, request, deadline, max_bytes).await;
         if !tries.go_on_after(&outcome).await {

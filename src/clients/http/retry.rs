@@ -1,7 +1,7 @@
 //! The retry policy for outbound calls: which failures are retried, the backoff and the budget.
 
 use super::{FetchError, HttpReply};
-use crate::clients::shares::Lines;
+use crate::clients::shares::WeakMap;
 use http::{HeaderMap, StatusCode};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
@@ -17,7 +17,7 @@ const FIRST_PAUSE_OF_POLICY: Duration = Duration::from_millis(100);
 /// that they report the service's own error and not a timeout.
 const WINDOW: Duration = Duration::from_millis(2500);
 
-static BUDGETS: LazyLock<Lines<ServiceBudget>> = LazyLock::new(Lines::default);
+static BUDGETS: LazyLock<WeakMap<ServiceBudget>> = LazyLock::new(WeakMap::default);
 
 /// A retry budget, so that retries do not multiply the load on a failing service. It allows 100
 /// retries in ten seconds, plus one for every five calls.

@@ -16,7 +16,7 @@ const IDLE_LIMIT: Duration = Duration::from_secs(90);
 const CONNECT_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(PartialEq, Eq)]
-pub struct Route {
+pub struct ConnectionKey {
     /// The scheme, host and port.
     pub(super) service: String,
     /// Whether to bypass any configured proxy.
@@ -35,7 +35,7 @@ pub enum Redirects {
     To(AllowedHosts),
 }
 
-impl Route {
+impl ConnectionKey {
     /// The default way to reach `url`: with the system's roots, and without redirects.
     pub fn to(url: &Url) -> Self {
         Self {

@@ -3,8 +3,8 @@
 use super::route::Redirects;
 use super::tls::Tls;
 use super::{
-    Caching, FetchError, HttpCall, HttpReply, Lane, Request, Route, Tries, exchange, failed,
-    invalid, timed_out,
+    Caching, ConnectionKey, FetchError, HttpCall, HttpReply, Lane, Request, Tries, exchange,
+    failed, invalid, timed_out,
 };
 use crate::base::cache::{Entry, Expiring, detached};
 use crate::clients::dns::look_up;
@@ -98,9 +98,9 @@ async fn attempt(call: &HttpCall, timeout: Duration) -> Result<HttpReply, FetchE
     exchange(Lane::Calls, route, request, deadline, MAX_REPLY_BYTES).await
 }
 
-async fn prepare(call: &HttpCall) -> Result<(Route, Request), FetchError> {
+async fn prepare(call: &HttpCall) -> Result<(ConnectionKey, Request), FetchError> {
     let (mut url, mut headers, mut route) =
-        (call.url.clone(), HeaderMap::new(), Route::to(&call.url));
+        (call.url.clone(), HeaderMap::new(), ConnectionKey::to(&call.url));
     for (name, value) in &call.headers {
         let name = name.parse::<HeaderName>().map_err(failed)?;
         headers.append(name, HeaderValue::from_bytes(value.as_bytes()).map_err(failed)?);

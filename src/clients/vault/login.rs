@@ -5,7 +5,7 @@ use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::secret::{Mask, Secret};
 use crate::clients::http::HttpReply;
 use crate::clients::kubernetes;
-use crate::clients::service::{self, ServiceError, setting};
+use crate::clients::service::{self, ServiceError, env_var};
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -80,8 +80,8 @@ pub(super) struct Lease {
 impl Credential {
     /// Reads the environment variable `name`, or else uses the file that `name_FILE` names.
     fn of_process(name: &str) -> Option<Self> {
-        let file = || setting(&format!("{name}_FILE")).map(|path| Self::File(path.into()));
-        setting(name).map(Secret::new).map(Self::Given).or_else(file)
+        let file = || env_var(&format!("{name}_FILE")).map(|path| Self::File(path.into()));
+        env_var(name).map(Secret::new).map(Self::Given).or_else(file)
     }
 
     async fn read(&self) -> Result<Secret, ServiceError> {
@@ -94,10 +94,10 @@ impl Credential {
 
 impl Login {
     pub(super) fn of_process() -> Self {
-        let mount = |name, usual: &str| setting(name).unwrap_or_else(|| usual.to_owned());
+        let mount = |name, usual: &str| env_var(name).unwrap_or_else(|| usual.to_owned());
         if let Some(token) = Credential::of_process("VAULT_TOKEN") {
             Self::Token(token)
-        } else if let Some(role) = setting("VAULT_KUBERNETES_ROLE") {
+        } else if let Some(role) = env_var("VAULT_KUBERNETES_ROLE") {
             Self::Kubernetes { mount: mount("VAULT_KUBERNETES_MOUNT", "kubernetes"), role }
         } else if let Some(role_id) = Credential::of_process("VAULT_ROLE_ID") {
             let secret_id = Credential::of_process("VAULT_SECRET_ID");

@@ -7,7 +7,7 @@ pub use login::{Credential, Login};
 pub use renewal::Renewal;
 
 use super::http::{HttpCall, HttpReply};
-use super::service::{ServiceError, below, setting};
+use super::service::{ServiceError, env_var, join_url};
 use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::secret::Secret;
 use http::{Method, StatusCode};
@@ -60,9 +60,9 @@ impl Vault {
     }
 
     pub fn of_process() -> Result<Self, ServiceError> {
-        let address = setting("VAULT_AGENT_ADDR").or_else(|| setting("VAULT_ADDR"));
+        let address = env_var("VAULT_AGENT_ADDR").or_else(|| env_var("VAULT_ADDR"));
         let address = address.ok_or("Vault has no address; set VAULT_ADDR")?;
-        Ok(Self::new(&address, setting("VAULT_NAMESPACE"), Login::of_process()))
+        Ok(Self::new(&address, env_var("VAULT_NAMESPACE"), Login::of_process()))
     }
 
     /// The process's own login if `address` is its own Vault. Any other address gets no
@@ -141,8 +141,8 @@ impl Vault {
         path: &str,
         token: Option<&Secret>,
     ) -> Result<HttpCall, ServiceError> {
-        let url = below(&self.address, std::iter::once("v1").chain(path.split('/')))?;
-        let call = HttpCall::new(method, url).trusting(setting("VAULT_CACERT").as_deref());
+        let url = join_url(&self.address, std::iter::once("v1").chain(path.split('/')))?;
+        let call = HttpCall::new(method, url).trusting(env_var("VAULT_CACERT").as_deref());
         let headers = [
             ("x-vault-request", Some("true")),
             ("x-vault-namespace", self.namespace.as_deref()),

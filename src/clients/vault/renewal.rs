@@ -3,7 +3,7 @@
 use super::login::Leased;
 use super::{Data, Login, SERVICE, Vault};
 use crate::clients::service::{self, ServiceError};
-use crate::clients::shares::Lines;
+use crate::clients::shares::WeakMap;
 use http::Method;
 use serde::Deserialize;
 use std::sync::{Arc, LazyLock, OnceLock};
@@ -28,7 +28,7 @@ struct TokenFacts {
 impl Vault {
     /// Starts renewing the token. `None` if there is no token, or a new login is always possible.
     pub fn keep_renewed(&self) -> Option<Arc<Renewal>> {
-        static RENEWALS: LazyLock<Lines<Renewal>> = LazyLock::new(Lines::default);
+        static RENEWALS: LazyLock<WeakMap<Renewal>> = LazyLock::new(WeakMap::default);
         matches!(self.login, Login::Token(_) | Login::AppRole { .. }).then(|| {
             let renewal = RENEWALS.get(&format!("{:?}", self.key()));
             renewal

@@ -5,7 +5,7 @@ use super::settings::{AdminSettings, EtcdClientTls, EtcdStoreSettings, StoreSett
 use super::values::Address;
 use crate::base::cache::Key;
 use crate::base::secret::Secret;
-use crate::store::{EtcdSettings, EtcdTls, Location, was_used};
+use crate::store::{EtcdSettings, EtcdTls, StoreConfig, was_used};
 use std::path::Path;
 
 /// APISIX's former default admin and viewer keys, which its tutorials still show.
@@ -63,22 +63,22 @@ impl Loader<'_> {
         &mut self,
         given: Option<StoreSettings>,
         has_api: bool,
-    ) -> Option<Location> {
+    ) -> Option<StoreConfig> {
         let StoreSettings { path, etcd } = given.unwrap_or_default();
         if self.document.has(&["admin", "store", "etcd"]) {
             if path.is_some() {
                 let message = "`admin.store` has both `path` and `etcd`";
                 self.error(&["admin", "store", "path"], message, "keep one of them");
-            } else if etcd.is_none() && !self.found.has_errors() {
+            } else if etcd.is_none() && !self.diagnostics.has_errors() {
                 self.error(&["admin", "store", "etcd"], "`etcd` is empty", "give it `endpoints`");
             }
-            return self.etcd(etcd?).map(Box::new).map(Location::Etcd);
+            return self.etcd(etcd?).map(Box::new).map(StoreConfig::Etcd);
         }
         let usual = self.path.with_extension("redb");
         // Keep using an existing store when the API is off, or its stored access rules would
         // vanish.
         let is_used = has_api || self.document.has(&["admin", "store"]) || was_used(&usual);
-        is_used.then(|| Location::File(path.map_or(usual, |path| self.folder.join(path))))
+        is_used.then(|| StoreConfig::File(path.map_or(usual, |path| self.folder.join(path))))
     }
 
     fn etcd(&mut self, settings: EtcdStoreSettings) -> Option<EtcdSettings> {

@@ -199,11 +199,11 @@ impl Loader<'_> {
         if has_any_tenant(iss) {
             let (message, remedy) =
                 ("no token has `{tenantid}` in its `iss`", "write your tenant's id");
-            self.found.push(self.document.place(&path("issuer")).warning(message, remedy));
+            self.diagnostics.push(self.document.place(&path("issuer")).warning(message, remedy));
         }
         if let Some(text) = &issuer.jwks {
             if issuer.jwks_uri.is_some() {
-                self.found.push(
+                self.diagnostics.push(
                     self.document
                         .place(&path("jwks_uri"))
                         .warning("`jwks_uri` is ignored beside `jwks`", "remove one of them"),
@@ -221,7 +221,7 @@ impl Loader<'_> {
             if keys.len() == 0 {
                 let remedy =
                     "it needs an RSA key of 2048 bits or more, or a P-256, P-384 or Ed25519 key";
-                self.found.push(
+                self.diagnostics.push(
                     self.document
                         .place(&path("jwks"))
                         .warning("`jwks` has no key that can verify a token", remedy),
@@ -242,7 +242,7 @@ impl Loader<'_> {
         if url.scheme() == "http" && !is_loopback(&url) {
             let place =
                 self.document.place(&path(if jwks_uri.is_some() { "jwks_uri" } else { "issuer" }));
-            self.found.push(place.warning(
+            self.diagnostics.push(place.warning(
                 "keys fetched over http can be replaced on the way",
                 "use https, or paste them in `jwks`",
             ));

@@ -118,7 +118,10 @@ impl Loader<'_> {
                 Address::Off
             }
         };
-        if tls.is_none() && self.document.has(&role.path(&["tls"])) && !self.found.has_errors() {
+        if tls.is_none()
+            && self.document.has(&role.path(&["tls"]))
+            && !self.diagnostics.has_errors()
+        {
             self.error(
                 &role.path(&["tls"]),
                 "`tls` is empty",

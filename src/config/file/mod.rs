@@ -14,10 +14,10 @@ pub mod watched_files;
 
 use super::Environment;
 use super::objects::PROXY_LISTS;
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
-use crate::base::format::yaml::{Document, Part};
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
+use crate::base::format::yaml::{Document, Fragment};
 use crate::model::request::Screening;
-use crate::store::Location;
+use crate::store::StoreConfig;
 use crate::token::Verifier;
 use admin::Access;
 use listeners::{Listeners, Role};
@@ -28,17 +28,17 @@ use std::sync::Arc;
 use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 use variables::PolicySources;
-use watched_files::Files;
+use watched_files::WatchedFiles;
 
 const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The server's own settings, as opposed to those that decide requests.
-pub struct Setup {
+pub struct ServerSettings {
     pub listeners: Listeners,
     pub log_level: LevelFilter,
     /// `None` while the Admin API is off.
     pub admin: Option<Access>,
-    pub store: Option<Location>,
+    pub store: Option<StoreConfig>,
     pub decision_log: Option<Arc<DecisionLog>>,
     pub tracing: Option<Arc<Tracing>>,
     pub shadow: Option<PathBuf>,
@@ -47,8 +47,8 @@ pub struct Setup {
 pub struct File {
     pub environment: Arc<Environment>,
     pub text: String,
-    pub root: Part,
-    pub setup: Arc<Setup>,
+    pub root: Fragment,
+    pub server_settings: Arc<ServerSettings>,
     pub verifier: Arc<Verifier>,
     pub sources: PolicySources,
     pub screening: Screening,
@@ -65,11 +65,11 @@ impl File {
     pub fn read(
         path: &Path,
         environment: &Arc<Environment>,
-        files: &mut Files,
-        found: &mut Diagnostics,
+        files: &mut WatchedFiles,
+        diagnostics: &mut Diagnostics,
     ) -> Option<Self> {
         let name = path.display().to_string();
-        let whole_file = Place::new(name.as_str(), 0);
+        let whole_file = Location::new(name.as_str(), 0);
         let text = files.text(path).map_err(|error| {
             whole_file.error(
                 format!("cannot read the file: {error}"),
@@ -82,9 +82,9 @@ impl File {
                     .error("the file is empty", "give it `policy`, `issuers` and `audience`")),
                 document => Ok((document, text)),
             });
-        let (document, text) = parsed.map_err(|error| found.push(error)).ok()?;
+        let (document, text) = parsed.map_err(|error| diagnostics.push(error)).ok()?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        Loader { path, folder, document: &document, environment, files, found }.file(text)
+        Loader { path, folder, document: &document, environment, files, diagnostics }.file(text)
     }
 }
 
@@ -94,17 +94,17 @@ pub struct Loader<'a> {
     pub folder: &'a Path,
     pub document: &'a Document,
     pub environment: &'a Arc<Environment>,
-    pub files: &'a mut Files,
-    pub found: &'a mut Diagnostics,
+    pub files: &'a mut WatchedFiles,
+    pub diagnostics: &'a mut Diagnostics,
 }
 
 impl Loader<'_> {
     pub fn error(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
-        self.found.push(self.document.place(path).error(message, remedy));
+        self.diagnostics.push(self.document.place(path).error(message, remedy));
     }
 
     pub fn warn(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
-        self.found.push(self.document.place(path).warning(message, remedy));
+        self.diagnostics.push(self.document.place(path).warning(message, remedy));
     }
 
     /// Resolves a setting that is a literal or `$env://NAME`. If it has no value, reports that and
@@ -127,8 +127,9 @@ impl Loader<'_> {
     }
 
     fn file(mut self, text: String) -> Option<File> {
-        self.document.duplicates.iter().for_each(|error| self.found.push(error.clone()));
-        let mut settings: Settings = self.document.decode_without(&PROXY_LISTS, self.found)?;
+        self.document.duplicates.iter().for_each(|error| self.diagnostics.push(error.clone()));
+        let mut settings: Settings =
+            self.document.decode_without(&PROXY_LISTS, self.diagnostics)?;
         let listeners = self.listeners(&settings);
         let verifier = Arc::new(self.verifier(&settings));
 
@@ -142,7 +143,7 @@ impl Loader<'_> {
         let admin = self.access(&settings.admin, &listeners.get(Role::Admin).address);
         let store = self.store(settings.admin.store.take(), admin.is_some());
         let sources = self.policy_sources(&mut settings, &verifier, &text, store.is_some());
-        let setup = Setup {
+        let server_settings = ServerSettings {
             store,
             decision_log: settings.decision_log.and_then(|log| self.decision_log(log)),
             tracing: settings.tracing.and_then(|tracing| self.tracing(tracing)),
@@ -155,7 +156,7 @@ impl Loader<'_> {
             environment: self.environment.clone(),
             text,
             root: self.document.root(),
-            setup: Arc::new(setup),
+            server_settings: Arc::new(server_settings),
             verifier,
             sources,
             screening: Screening {

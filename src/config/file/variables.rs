@@ -3,15 +3,15 @@
 use super::policy_files::{PolicyFiles, is_archive, parse_document};
 use super::settings::{ProviderSettings, Settings, VariableSettings};
 use super::{File, Loader};
-use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::shapes::TextOr;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::aws::ssm;
 use crate::config::Purpose;
 use crate::gateway::plugins::opa::Library;
 use crate::policy::variables::{
-    Compiled, Configured, Names, Parts, Source, Surroundings, VariablePolicy,
+    Compiled, Configured, LintContext, Names, Parts, Source, VariablePolicy,
 };
 use crate::rego::{self, Data, Value};
 use crate::store::{Collection, Contents};
@@ -47,7 +47,7 @@ pub struct Policies {
     pub data: Value,
 }
 
-impl crate::config::compiled::Assembly {
+impl crate::config::compiled::CompiledConfig {
     pub fn file_modules(&self) -> &[rego::Source] {
         &self.file.sources.parts.modules
     }
@@ -65,29 +65,30 @@ impl crate::config::compiled::Assembly {
 
 impl File {
     /// Compiles the policies, with the stored modules and data added to those of `policy_files`.
-    pub fn compile_policies(&self, stored: &Contents, found: &mut Diagnostics) -> Policies {
+    pub fn compile_policies(&self, stored: &Contents, diagnostics: &mut Diagnostics) -> Policies {
         let mut parts = self.sources.parts.clone();
         for (key, entry) in stored.under(Collection::Policies.key("")) {
             match serde_json::from_str(&entry.json) {
                 Ok(Module { raw }) => {
                     parts.modules.push(rego::Source::file(&key.to_string(), &raw))
                 }
-                Err(_) => found.push(
-                    Place::new(key.to_string(), 0).error("this is not a module", "write it again"),
+                Err(_) => diagnostics.push(
+                    Location::new(key.to_string(), 0)
+                        .error("this is not a module", "write it again"),
                 ),
             }
         }
-        add_stored_data(&mut parts.data, stored, found);
+        add_stored_data(&mut parts.data, stored, diagnostics);
         let data = parts.data.clone().into_value();
         let library = Arc::new(Library::new(parts.modules.clone(), data.clone()).into());
-        let Compiled { policy, injects } = VariablePolicy::compile(parts, found);
-        self.exposure.iter().filter(|_| injects).for_each(|error| found.push(error.clone()));
+        let Compiled { policy, injects } = VariablePolicy::compile(parts, diagnostics);
+        self.exposure.iter().filter(|_| injects).for_each(|error| diagnostics.push(error.clone()));
         Policies { variables: policy.map(Arc::new), library, data }
     }
 }
 
 /// The settings of each `ezoidc` plugin in the file's top-level `lists`.
-pub fn ezoidc_plugins(root: &Part, lists: &[&str]) -> impl Iterator<Item = Part> {
+pub fn ezoidc_plugins(root: &Fragment, lists: &[&str]) -> impl Iterator<Item = Fragment> {
     let lists = lists.iter().filter_map(|key| root.get(key));
     let objects = lists.flat_map(|list| list.children().collect::<Vec<_>>());
     objects.filter_map(|object| object.get("plugins")?.get("ezoidc"))
@@ -105,18 +106,18 @@ fn resembles_reference(value: &str) -> bool {
         || name.is_some_and(is_name)
 }
 
-fn add_stored_data(data: &mut Data, stored: &Contents, found: &mut Diagnostics) {
+fn add_stored_data(data: &mut Data, stored: &Contents, diagnostics: &mut Diagnostics) {
     for (key, entry) in stored.under(Collection::Data.key("")) {
         let name = key.to_string();
         let added = parse_document(&name, &entry.json, true).and_then(|document| {
             data.add(&[key.id.to_string()], document).map_err(|path| {
-                Place::new(name.as_str(), 0).error(
+                Location::new(name.as_str(), 0).error(
                     format!("`{path}` comes from `policy_files`, so it is read-only here"),
                     "edit that file, or write beside it",
                 )
             })
         });
-        added.unwrap_or_else(|error| found.push(error));
+        added.unwrap_or_else(|error| diagnostics.push(error));
     }
 }
 
@@ -143,7 +144,7 @@ impl Loader<'_> {
         }
         variables.iter_mut().zip(caching).for_each(|(one, caching)| one.caching = caching);
 
-        let mut files = PolicyFiles::new(Some(self.path), self.files, self.found);
+        let mut files = PolicyFiles::new(Some(self.path), self.files, self.diagnostics);
         for (index, path) in settings.policy_files.0.iter().enumerate() {
             let path = self.folder.join(path);
             files.add(
@@ -181,15 +182,15 @@ impl Loader<'_> {
         PolicySources { parts, digest }
     }
 
-    fn surroundings(&self, settings: &Settings, has_store: bool) -> Surroundings {
+    fn surroundings(&self, settings: &Settings, has_store: bool) -> LintContext {
         let root = self.document.root();
-        let lists: Vec<Option<Part>> =
+        let lists: Vec<Option<Fragment>> =
             ezoidc_plugins(&root, &PLUGIN_OWNERS).map(|plugin| plugin.get("variables")).collect();
         let is_bundle =
             |path: &PathBuf| is_archive(path) || self.folder.join(path).join(".manifest").is_file();
-        Surroundings {
+        LintContext {
             bound_to_routes: root.has("routes") && lists.iter().all(Option::is_some),
-            listed: Names::Only(lists.iter().flatten().flat_map(Part::texts).collect()),
+            listed: Names::Only(lists.iter().flatten().flat_map(Fragment::texts).collect()),
             may_gain_routes: has_store && root.has("routes"),
             may_gain_data: has_store || settings.policy_files.0.iter().any(is_bundle),
         }
@@ -199,7 +200,7 @@ impl Loader<'_> {
     fn variable(
         &mut self,
         name: String,
-        place: Place,
+        place: Location,
         entry: Option<TextOr<VariableSettings>>,
     ) -> (Configured, Option<Duration>) {
         let settings = match entry {
@@ -212,7 +213,7 @@ impl Loader<'_> {
         let source = match settings.value {
             Some(TextOr::Text(text)) => {
                 if resembles_reference(&text) {
-                    self.found.push(place.error(
+                    self.diagnostics.push(place.error(
                         format!("`{name}` would be this text itself, since a variable takes no references"),
                         "write `value: {env: NAME}` or `value: {vault: MOUNT/PATH#FIELD}`; for the text itself, `value: {string: TEXT}`",
                     ));

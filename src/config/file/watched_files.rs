@@ -14,7 +14,7 @@ const MAX_FILE_BYTES: u64 = 256 << 20;
 
 /// The metadata that changes whenever a file or a folder does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp {
+pub struct FileMetadata {
     /// The device and the inode.
     identity: (u64, u64),
     size: u64,
@@ -23,7 +23,7 @@ pub struct Stamp {
     changed: (i64, i64),
 }
 
-impl Stamp {
+impl FileMetadata {
     pub fn new(found: &Metadata) -> Self {
         Self {
             identity: (found.dev(), found.ino()),
@@ -56,9 +56,9 @@ pub enum Content {
 
 /// Every path that one load of the configuration read or tried to read.
 #[derive(Clone, Debug, Default)]
-pub struct Files {
+pub struct WatchedFiles {
     /// Each stamp was taken just before the path was read.
-    seen: BTreeMap<PathBuf, (Option<Stamp>, Content)>,
+    seen: BTreeMap<PathBuf, (Option<FileMetadata>, Content)>,
     /// Set on a reload: contents to use instead of reading from disk, for pipes and for files that
     /// keep changing.
     pinned: Option<BTreeMap<PathBuf, Content>>,
@@ -88,7 +88,7 @@ pub fn has_end_mark(bytes: &[u8]) -> bool {
         .is_some_and(|line| line.trim() == "#END")
 }
 
-impl Files {
+impl WatchedFiles {
     pub fn for_reload(pinned: BTreeMap<PathBuf, Content>) -> Self {
         Self { seen: BTreeMap::new(), pinned: Some(pinned) }
     }
@@ -102,7 +102,7 @@ impl Files {
         if let Some(Content::File(bytes)) = self.content(path) {
             return Ok(bytes.clone());
         }
-        let stamp = Stamp::of(path);
+        let stamp = FileMetadata::of(path);
         let read = match self.pinned(path) {
             Some(Content::File(bytes)) => Ok(bytes.clone()),
             Some(Content::Missing) if stamp.is_some() => {
@@ -135,7 +135,9 @@ impl Files {
     /// Lists a folder's entries, sorted. In a Kubernetes volume, skips `..data` and the other `..*`
     /// folders, whose files the top-level symlinks already expose.
     pub fn list(&mut self, folder: &Path) -> io::Result<Vec<PathBuf>> {
-        self.seen.entry(folder.to_owned()).or_insert_with(|| (Stamp::of(folder), Content::Folder));
+        self.seen
+            .entry(folder.to_owned())
+            .or_insert_with(|| (FileMetadata::of(folder), Content::Folder));
         let is_volume = folder.join("..data").symlink_metadata().is_ok();
         let mut paths = BTreeSet::new();
         for entry in std::fs::read_dir(folder)? {
@@ -149,7 +151,7 @@ impl Files {
             if *content != Content::Missing {
                 paths.insert(path.clone());
             } else if paths.remove(path) {
-                self.seen.insert(path.clone(), (Stamp::of(path), Content::Missing));
+                self.seen.insert(path.clone(), (FileMetadata::of(path), Content::Missing));
             }
         }
         Ok(paths.into_iter().collect())
@@ -163,7 +165,7 @@ impl Files {
         self.seen.iter().map(|(path, (_, content))| (path, content))
     }
 
-    pub fn stamps(&self) -> impl Iterator<Item = (&PathBuf, Option<Stamp>)> {
+    pub fn stamps(&self) -> impl Iterator<Item = (&PathBuf, Option<FileMetadata>)> {
         self.seen.iter().map(|(path, (stamp, _))| (path, *stamp))
     }
 }

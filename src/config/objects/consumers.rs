@@ -1,11 +1,11 @@
 //! Compiles `consumers`, `credentials` and `consumer_groups`.
 
-use super::dependencies::Basis;
-use super::{Id, Objects};
+use super::dependencies::Dependency;
+use super::{Id, ObjectCompiler};
 use crate::base::format::shapes::{FromText, Text, Unread};
 use crate::base::format::text::intern;
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::consumers::{Holder, Member};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::consumers::{ConsumerEntry, CredentialOwner};
 use crate::gateway::chain::{Meta, Owner};
 use crate::gateway::plugins::auth::{Credential, Expiry, JwtAuth, Scheme, fields_in_vault};
 use crate::model::request::Consumer;
@@ -65,20 +65,20 @@ impl FromText for Label {
     }
 }
 
-impl Objects<'_> {
-    pub(super) fn consumer_group(&mut self, object: &Part) -> Option<()> {
+impl ObjectCompiler<'_> {
+    pub(super) fn consumer_group(&mut self, object: &Fragment) -> Option<()> {
         let (id, plugins) = self.shared(object, Owner::GROUP)?;
         self.made.consumers.groups.insert(id, Arc::new(plugins));
         Some(())
     }
 
-    pub(super) fn consumer(&mut self, object: &Part) -> Option<()> {
-        let settings = object.decode::<ConsumerSettings>(self.found);
+    pub(super) fn consumer(&mut self, object: &Fragment) -> Option<()> {
+        let settings = object.decode::<ConsumerSettings>(self.diagnostics);
         // In the file, a null is probably an unfilled template. In stored JSON (line 0), the client
         // wrote `null` on purpose.
         if object.get("group_id").is_some_and(|id| id.is_null() && id.place().line > 0) {
             let remedy = "give the id, or remove the key to do without a group's plugins";
-            self.found.push(object.error("group_id", "`group_id` is empty", remedy));
+            self.diagnostics.push(object.error("group_id", "`group_id` is empty", remedy));
         }
         let listed = self.listed_plugins(object);
         let (credentials, listed): (Vec<_>, Vec<_>) =
@@ -89,9 +89,9 @@ impl Objects<'_> {
         let ConsumerSettings { group_id, labels, .. } = settings?;
         let group = group_id.map(|id| intern(&mut self.texts, &id.0.0));
         if let Some(id) = &group {
-            self.depend_on(Basis::Object(Collection::ConsumerGroups.key(id.clone())));
+            self.depend_on(Dependency::Object(Collection::ConsumerGroups.key(id.clone())));
             if !self.made.consumers.groups.contains_key(id) {
-                self.found.push(object.warning(
+                self.diagnostics.push(object.warning(
                     "group_id",
                     "`group_id` names no group, so this consumer is refused",
                     "add it to `consumer_groups`",
@@ -102,21 +102,21 @@ impl Objects<'_> {
             .iter()
             .map(|(name, text)| (intern(&mut self.texts, name), intern(&mut self.texts, &text.0.0)))
             .collect();
-        let member = Arc::new(Member {
+        let member = Arc::new(ConsumerEntry {
             consumer: Consumer { username: username.clone(), group, labels },
             plugins: (!own.is_empty()).then(|| Arc::new(own)),
         });
         self.made.consumers.add(member.clone());
         for plugin in &credentials {
-            let holder = Holder::new(member.clone(), None, None, plugin);
+            let holder = CredentialOwner::new(member.clone(), None, None, plugin);
             self.credential(plugin, holder, &username);
         }
         Some(())
     }
 
-    pub(super) fn credential_object(&mut self, object: &Part) -> Option<()> {
+    pub(super) fn credential_object(&mut self, object: &Fragment) -> Option<()> {
         let CredentialSettings { id: Text(Id(whole)), expires_at, .. } =
-            object.decode(self.found)?;
+            object.decode(self.diagnostics)?;
         let (plugins, parts) = (
             self.listed_plugins(object),
             whole.split_once(CREDENTIALS).filter(|(_, id)| !id.is_empty()),
@@ -131,7 +131,12 @@ impl Objects<'_> {
             (Some(((_, id), member)), [plugin]) if Scheme::of_plugin(plugin.key()).is_some() => {
                 return self.credential(
                     plugin,
-                    Holder::new(member, Some(id.into()), expires_at.map(|end| end.0.0), plugin),
+                    CredentialOwner::new(
+                        member,
+                        Some(id.into()),
+                        expires_at.map(|end| end.0.0),
+                        plugin,
+                    ),
                     &whole,
                 );
             }
@@ -141,16 +146,22 @@ impl Objects<'_> {
                 Scheme::choices(),
             ),
         };
-        self.found.push(error);
+        self.diagnostics.push(error);
         None
     }
 
     /// Compiles and indexes one credential. `owner` is the id of the consumer or credential object
     /// that lists `plugin`.
-    fn credential(&mut self, plugin: &Part, holder: Holder, owner: &Arc<str>) -> Option<()> {
-        let (scheme, meta) = (Scheme::of_plugin(plugin.key())?, Meta::load(plugin, self.found)?);
+    fn credential(
+        &mut self,
+        plugin: &Fragment,
+        holder: CredentialOwner,
+        owner: &Arc<str>,
+    ) -> Option<()> {
+        let (scheme, meta) =
+            (Scheme::of_plugin(plugin.key())?, Meta::load(plugin, self.diagnostics)?);
         if meta.filter.is_some() {
-            self.found.push(plugin.error(
+            self.diagnostics.push(plugin.error(
                 "_meta",
                 "a credential cannot have a `filter`",
                 "put it on the route's plugin",
@@ -158,12 +169,12 @@ impl Objects<'_> {
         }
         if meta.is_dry_run {
             let message = "a credential cannot have `dry_run`";
-            self.found.push(plugin.error("_meta", message, "remove it"));
+            self.diagnostics.push(plugin.error("_meta", message, "remove it"));
         }
         if meta.disabled {
             return None;
         }
-        let mut settings = self.resolver().resolve(&plugin.without(&Meta::KEYS), self.found);
+        let mut settings = self.resolver().resolve(&plugin.without(&Meta::KEYS), self.diagnostics);
         if scheme == Scheme::of::<JwtAuth>() && plugin.has("vault") {
             let path = format!("consumer/{}/jwt-auth", holder.member.consumer.username);
             let no_vault = || {
@@ -177,27 +188,27 @@ impl Objects<'_> {
                 .resolver()
                 .add_from_vault(settings, &path, &fields_in_vault(plugin))
                 .ok_or_else(no_vault)
-                .map_err(|error| self.found.push(error))
+                .map_err(|error| self.diagnostics.push(error))
                 .ok()?;
         }
         match settings {
             Resolved::Later(pending) => {
-                scheme.validate(pending.unresolved(), self.found);
-                self.depend_on(Basis::Secrets);
+                scheme.validate(pending.unresolved(), self.diagnostics);
+                self.depend_on(Dependency::Secrets);
                 self.made.consumers.add_pending(owner.clone(), scheme, holder, pending);
             }
             Resolved::Now(part) => {
-                let (lookup, credential) = Credential::load(&part, holder, self.found)?;
+                let (lookup, credential) = Credential::load(&part, holder, self.diagnostics)?;
                 if let Err(other) = self.made.consumers.add_credential(lookup, credential) {
                     let field = scheme.fields().first()?;
-                    self.found.push(plugin.error(
+                    self.diagnostics.push(plugin.error(
                         field,
                         format!("a credential of `{other}` has the same `{field}`"),
                         "give each its own",
                     ));
                     return None;
                 }
-                self.footprint.credentials.push(lookup);
+                self.index_entries.credentials.push(lookup);
             }
         }
         Some(())

@@ -2,14 +2,14 @@
 //! write can remove one object and recompile only its dependents.
 
 use crate::gateway::plugins::auth::Lookup;
-use crate::model::digest::Name;
+use crate::model::digest::Digest;
 use crate::store::Key;
 use imbl::{HashMap, OrdMap, OrdSet};
 use std::sync::Arc;
 
 /// Something that a compiled object can depend on.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Basis {
+pub enum Dependency {
     /// Rego modules and data.
     Policies,
     PluginMetadata,
@@ -19,60 +19,65 @@ pub enum Basis {
 }
 
 #[derive(Clone, Default)]
-pub struct Footprint {
+pub struct IndexEntries {
     pub credentials: Vec<Lookup>,
-    pub names: Vec<Name>,
-    pub bases: Vec<Basis>,
+    pub names: Vec<Digest>,
+    pub bases: Vec<Dependency>,
 }
 
 #[derive(Clone, Default)]
-pub struct Footprints {
-    by_object: OrdMap<Key, Arc<Footprint>>,
-    dependents: HashMap<Basis, OrdSet<Key>>,
+pub struct Dependencies {
+    by_object: OrdMap<Key, Arc<IndexEntries>>,
+    dependents: HashMap<Dependency, OrdSet<Key>>,
     /// For each digest that objects can share, such as a counter's name: the fingerprint of its
     /// first user's settings, and a reference count.
-    names: HashMap<Name, (Name, usize)>,
+    names: HashMap<Digest, (Digest, usize)>,
 }
 
-impl Footprints {
-    pub fn insert(&mut self, key: Key, mut footprint: Footprint) {
-        for basis in &footprint.bases {
+impl Dependencies {
+    pub fn insert(&mut self, key: Key, mut index_entries: IndexEntries) {
+        for basis in &index_entries.bases {
             self.dependents.entry(basis.clone()).or_default().insert(key.clone());
         }
-        footprint.credentials.shrink_to_fit();
-        footprint.bases.shrink_to_fit();
-        self.by_object.insert(key, Arc::new(footprint));
+        index_entries.credentials.shrink_to_fit();
+        index_entries.bases.shrink_to_fit();
+        self.by_object.insert(key, Arc::new(index_entries));
     }
 
-    pub fn remove(&mut self, key: &Key) -> Arc<Footprint> {
-        let footprint = self.by_object.remove(key).unwrap_or_default();
-        for basis in &footprint.bases {
+    pub fn remove(&mut self, key: &Key) -> Arc<IndexEntries> {
+        let index_entries = self.by_object.remove(key).unwrap_or_default();
+        for basis in &index_entries.bases {
             let left = self.dependents.get_mut(basis).map(|keys| (keys.remove(key), keys.len()).1);
             if left == Some(0) {
                 self.dependents.remove(basis);
             }
         }
-        self.release(&footprint.names);
-        footprint
+        self.release(&index_entries.names);
+        index_entries
     }
 
-    pub fn dependents(&self, basis: &Basis) -> impl Iterator<Item = &Key> + use<'_> {
+    pub fn dependents(&self, basis: &Dependency) -> impl Iterator<Item = &Key> + use<'_> {
         self.dependents.get(basis).into_iter().flatten()
     }
 
     /// Counts one more user of `name`, and returns the first user's `likeness` for comparison.
-    pub fn share(&mut self, name: Name, likeness: Name, footprint: &mut Footprint) -> Name {
-        footprint.names.push(name);
+    pub fn share(
+        &mut self,
+        name: Digest,
+        likeness: Digest,
+        index_entries: &mut IndexEntries,
+    ) -> Digest {
+        index_entries.names.push(name);
         let (first, count) = self.names.entry(name).or_insert((likeness, 0));
         *count += 1;
         *first
     }
 
-    pub fn is_shared(&self, name: Name) -> bool {
+    pub fn is_shared(&self, name: Digest) -> bool {
         self.names.contains_key(&name)
     }
 
-    pub fn release(&mut self, names: &[Name]) {
+    pub fn release(&mut self, names: &[Digest]) {
         for name in names {
             match self.names.get_mut(name) {
                 Some((_, count)) if *count > 1 => *count -= 1,

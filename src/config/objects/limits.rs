@@ -1,12 +1,12 @@
 //! Compiles `plugin_metadata` and `variables_api`, and checks limits for conflicting counters and
 //! for excessive delays.
 
-use super::Objects;
-use crate::base::diagnostic::Place;
+use super::ObjectCompiler;
+use crate::base::diagnostic::Location;
 use crate::base::format::shapes::Unread;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Configured, Owner, PluginSet};
-use crate::gateway::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT, Sharing};
+use crate::gateway::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT, SharedCounter};
 use crate::gateway::plugins::{is_proxy_only, kinds};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -20,13 +20,13 @@ pub struct VariablesApi {
     _plugins: Unread,
 }
 
-impl Objects<'_> {
-    pub(super) fn plugin_metadata(&mut self, object: &Part, id: &str) -> Option<()> {
+impl ObjectCompiler<'_> {
+    pub(super) fn plugin_metadata(&mut self, object: &Fragment, id: &str) -> Option<()> {
         if id == QuotaHeaders::ID {
-            Arc::make_mut(&mut self.made.toolkit).quota_headers =
-                Arc::new(object.decode(self.found)?);
+            Arc::make_mut(&mut self.made.deps).quota_headers =
+                Arc::new(object.decode(self.diagnostics)?);
         } else if !is_proxy_only(id) {
-            self.found.push(object.error(
+            self.diagnostics.push(object.error(
                 "id",
                 "this `id` names no plugin that has metadata",
                 "only `limit-count` has",
@@ -37,12 +37,12 @@ impl Objects<'_> {
 
     /// Registers a plugin's shared counters, and reports limits that share one but differ in
     /// settings.
-    pub(super) fn share_counters(&mut self, plugin: &Configured, part: &Part) {
-        for Sharing { name, likeness, is_group } in plugin.sharings() {
-            if self.made.footprints.share(name, likeness, &mut self.footprint) == likeness {
+    pub(super) fn share_counters(&mut self, plugin: &Configured, part: &Fragment) {
+        for SharedCounter { name, likeness, is_group } in plugin.shared_counters() {
+            if self.made.dependencies.share(name, likeness, &mut self.index_entries) == likeness {
                 continue;
             }
-            self.found.push(if is_group {
+            self.diagnostics.push(if is_group {
                 part.error(
                     "group",
                     "group conf mismatched",
@@ -63,8 +63,8 @@ impl Objects<'_> {
         else {
             return;
         };
-        self.made.footprints.release(&self.made.variables_api.1.names);
-        object.decode::<VariablesApi>(self.found);
+        self.made.dependencies.release(&self.made.variables_api.1.names);
+        object.decode::<VariablesApi>(self.diagnostics);
         let names: Vec<&str> =
             kinds().filter(|kind| kind.is_for_variables).map(|kind| kind.name).collect();
         let (fitting, others): (Vec<_>, Vec<_>) = self
@@ -77,14 +77,14 @@ impl Objects<'_> {
                 names.iter().copied(),
                 format!("use one of: {}", names.join(", ")),
             );
-            self.found.push(
+            self.diagnostics.push(
                 plugin
                     .place()
                     .error(format!("`variables_api` cannot have `{}`", plugin.key()), remedy),
             );
         }
         let plugins = self.plugins(fitting, &Owner { kind: "variables_api", id: "".into() });
-        self.made.variables_api = (plugins, std::mem::take(&mut self.footprint));
+        self.made.variables_api = (plugins, std::mem::take(&mut self.index_entries));
     }
 
     /// Warns if limits can delay a request past the timeout in the shipped Envoy configuration. The
@@ -93,7 +93,7 @@ impl Objects<'_> {
         &mut self,
         plugins: &PluginSet,
         owner: &Owner,
-        place: impl FnOnce() -> Place,
+        place: impl FnOnce() -> Location,
     ) {
         let own: Duration = plugins.iter().map(Configured::longest_wait).sum();
         let global = self.made.global.iter().filter(|_| owner.kind != Owner::GLOBAL);
@@ -103,7 +103,7 @@ impl Objects<'_> {
                 "limits can hold a request for {:.1} s here, and the shipped Envoy gives a Check 5 s",
                 total.as_secs_f64()
             );
-            self.found.push(
+            self.diagnostics.push(
                 place().warning(
                     message,
                     "raise ext_authz's `timeout`, lower `burst`, or set `nodelay`",

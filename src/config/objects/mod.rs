@@ -10,19 +10,19 @@ pub mod unfit;
 use super::Purpose;
 use super::file::File;
 use super::file::variables::Policies;
-use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::shapes::FromText;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::MASK;
 use crate::gateway::chain::consumers::Consumers;
-use crate::gateway::chain::{Configured, Loading, Owner, PluginSet, Stage, Toolkit};
+use crate::gateway::chain::{Configured, LoadContext, Owner, PluginDeps, PluginSet, Stage};
 use crate::gateway::plugins::limit::QuotaHeaders;
 use crate::gateway::plugins::{is_proxy_only, kinds};
 use crate::gateway::router::{Route, Table};
 use crate::secrets::redact_settings;
 use crate::secrets::references::{Resolver, Vaults};
 use crate::store::{CREDENTIALS, Collection, Key};
-use dependencies::{Basis, Footprint, Footprints};
+use dependencies::{Dependencies, Dependency, IndexEntries};
 use imbl::OrdMap;
 use routes::rival_id;
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -47,13 +47,13 @@ impl FromText for Id {
 }
 
 /// An uncompiled object, from the file or the store.
-pub struct Written {
+pub struct RawObject {
     /// The 1-based position in the file's list. Stored objects sort after the file's, by id.
     pub position: usize,
-    pub part: Part,
+    pub part: Fragment,
 }
 
-impl Written {
+impl RawObject {
     const STORED: usize = usize::MAX;
 
     pub fn is_stored(&self) -> bool {
@@ -72,8 +72,8 @@ pub fn in_order<T: Clone>(objects: &Ranked<T>) -> Vec<T> {
 
 /// The compiled objects. Cheap to clone.
 #[derive(Clone)]
-pub struct Made {
-    pub toolkit: Arc<Toolkit>,
+pub struct CompiledObjects {
+    pub deps: Arc<PluginDeps>,
     pub vaults: Arc<Vaults>,
     pub global_rules: Ranked<PluginSet>,
     /// The plugins of all global rules. If two rules have the same plugin, both instances run.
@@ -82,14 +82,14 @@ pub struct Made {
     pub plugin_configs: OrdMap<Arc<str>, PluginSet>,
     pub routes: Ranked<Arc<Route>>,
     pub consumers: Consumers,
-    pub variables_api: (PluginSet, Footprint),
-    pub footprints: Footprints,
+    pub variables_api: (PluginSet, IndexEntries),
+    pub dependencies: Dependencies,
     pub unfit: Unfit,
 }
 
-impl Made {
+impl CompiledObjects {
     pub fn new(file: &File, policies: &Policies) -> Self {
-        let toolkit = Toolkit {
+        let deps = PluginDeps {
             verifier: file.verifier.clone(),
             policy: policies.variables.clone(),
             has_policy: file.root.has("policy"),
@@ -97,10 +97,10 @@ impl Made {
             library: policies.library.clone(),
             quota_headers: Arc::default(),
             traced: file.environment.purpose == Purpose::Explaining,
-            is_rehearsal: file.environment.purpose == Purpose::Rehearsing,
+            is_candidate: file.environment.purpose == Purpose::Candidate,
         };
         Self {
-            toolkit: Arc::new(toolkit),
+            deps: Arc::new(deps),
             vaults: Arc::default(),
             global_rules: Ranked::new(),
             global: PluginSet::default(),
@@ -109,14 +109,14 @@ impl Made {
             routes: Ranked::new(),
             consumers: Consumers::new(file.environment.secrets.clone()),
             variables_api: Default::default(),
-            footprints: Footprints::default(),
+            dependencies: Dependencies::default(),
             unfit: Unfit::default(),
         }
     }
 
     pub fn use_policies(&mut self, policies: &Policies) {
-        let toolkit = Arc::make_mut(&mut self.toolkit);
-        (toolkit.policy, toolkit.library) = (policies.variables.clone(), policies.library.clone());
+        let deps = Arc::make_mut(&mut self.deps);
+        (deps.policy, deps.library) = (policies.variables.clone(), policies.library.clone());
     }
 
     pub fn table(&self) -> Arc<Table> {
@@ -124,18 +124,18 @@ impl Made {
     }
 }
 
-/// Compiles objects into a [`Made`], and removes them from it.
-pub struct Objects<'a> {
+/// Compiles objects into a [`CompiledObjects`], and removes them from it.
+pub struct ObjectCompiler<'a> {
     pub file: &'a File,
-    pub made: &'a mut Made,
-    pub found: &'a mut Diagnostics,
+    pub made: &'a mut CompiledObjects,
+    pub diagnostics: &'a mut Diagnostics,
     /// The index entries and dependencies of the object being added.
-    pub footprint: Footprint,
+    pub index_entries: IndexEntries,
     /// Interned labels, so that a hundred thousand consumers take little memory.
     pub texts: HashSet<Arc<str>>,
     /// Whether to keep the dependency index, which only later edits need.
     is_editable: bool,
-    /// Whether an object with errors fails closed. Its errors then go to `made.unfit`, not `found`.
+    /// Whether an object with errors fails closed. Its errors then go to `made.unfit`, not `diagnostics`.
     pub closes: bool,
     /// An unfit dependency of the object being added, if it has one.
     pub blocker: Option<Subject>,
@@ -143,24 +143,24 @@ pub struct Objects<'a> {
     pub rivals: HashSet<Key>,
     added: HashSet<Key>,
     /// The proxy-only settings that were ignored, and where the first of them is.
-    ignored: (BTreeSet<String>, Option<Place>),
+    ignored: (BTreeSet<String>, Option<Location>),
 }
 
-impl<'a> Objects<'a> {
+impl<'a> ObjectCompiler<'a> {
     pub fn new(
         file: &'a File,
-        made: &'a mut Made,
-        found: &'a mut Diagnostics,
+        made: &'a mut CompiledObjects,
+        diagnostics: &'a mut Diagnostics,
         is_editable: bool,
     ) -> Self {
-        let (footprint, texts, blocker, rivals, added, ignored) = Default::default();
+        let (index_entries, texts, blocker, rivals, added, ignored) = Default::default();
         // If the file already has an error, nothing will be served, so report all errors directly.
-        let closes = is_editable && !found.has_errors();
+        let closes = is_editable && !diagnostics.has_errors();
         Self {
             file,
             made,
-            found,
-            footprint,
+            diagnostics,
+            index_entries,
             texts,
             is_editable,
             closes,
@@ -172,12 +172,12 @@ impl<'a> Objects<'a> {
     }
 
     /// Compiles and adds one object. Returns its key, or `None` if it has no usable id.
-    pub fn add(&mut self, collection: Collection, written: &Written) -> Option<Key> {
+    pub fn add(&mut self, collection: Collection, written: &RawObject) -> Option<Key> {
         self.add_or_close(written, |this| this.make(collection, written))
     }
 
-    fn make(&mut self, collection: Collection, written: &Written) -> Option<Key> {
-        let id = |object: &Part| {
+    fn make(&mut self, collection: Collection, written: &RawObject) -> Option<Key> {
+        let id = |object: &Fragment| {
             let id = object.get(collection.id_field());
             id.and_then(|id| Some(collection.key(Id::from_text(id.text()?).ok()?.0)))
         };
@@ -189,7 +189,7 @@ impl<'a> Objects<'a> {
         let key = id(&object).or_else(|| (collection == Collection::Routes).then(unnamed));
         if let Some(Key { id, .. }) = key.as_ref().filter(|key| !self.added.insert((*key).clone()))
         {
-            self.found.push(match collection {
+            self.diagnostics.push(match collection {
                 Collection::Consumers => object.error(
                     "username",
                     format!("two consumers are named `{id}`"),
@@ -215,12 +215,12 @@ impl<'a> Objects<'a> {
             Collection::Credentials => self.credential_object(&object),
             Collection::Policies | Collection::Data | Collection::Upstreams => None,
         };
-        if let Some(upstream) = written.part.get("upstream_id").as_ref().and_then(Part::text) {
-            self.depend_on(Basis::Object(Collection::Upstreams.key(upstream)));
+        if let Some(upstream) = written.part.get("upstream_id").as_ref().and_then(Fragment::text) {
+            self.depend_on(Dependency::Object(Collection::Upstreams.key(upstream)));
         }
-        let footprint = std::mem::take(&mut self.footprint);
+        let index_entries = std::mem::take(&mut self.index_entries);
         if let Some(key) = key.clone().filter(|_| self.is_editable) {
-            self.made.footprints.insert(key, footprint);
+            self.made.dependencies.insert(key, index_entries);
         }
         key
     }
@@ -231,7 +231,7 @@ impl<'a> Objects<'a> {
             key.id.split_once(CREDENTIALS).filter(|_| collection == Collection::Credentials);
         let owner = holder.map_or(key.clone(), |(name, _)| Collection::Consumers.key(name));
         let json = serde_json::from_str::<serde_json::Value>(text).unwrap_or_default();
-        let part = Part::from_json(&name, collection.name(), &json);
+        let part = Fragment::from_json(&name, collection.name(), &json);
         self.rivals.extend(in_file.contains_key(key).then(|| key.clone()));
         let obstacle = if in_file.contains_key(&owner) {
             Some((
@@ -251,29 +251,29 @@ impl<'a> Objects<'a> {
         };
         let id = part.get(collection.id_field());
         let part = if json.is_object() { part.with(collection.id_field(), &key.id) } else { part };
-        let written = Written { position: Written::STORED, part };
+        let written = RawObject { position: RawObject::STORED, part };
         self.add_or_close(&written, |this| {
             let place = written.part.place();
             if let Some((message, remedy)) = obstacle {
-                this.found.push(place.error(message, remedy));
+                this.diagnostics.push(place.error(message, remedy));
                 return Some(key.clone());
             }
             if id
                 .as_ref()
-                .and_then(Part::text)
+                .and_then(Fragment::text)
                 .is_some_and(|id| id != &*key.id && id != key.short_id())
             {
-                this.found
+                this.diagnostics
                     .push(place.error("it has another id than its path", "make the two agree"));
             } else if text.contains(MASK) && redact_settings::holds_one(&json) {
-                this.found.push(place.error(
+                this.diagnostics.push(place.error(
                     "a secret in it is `***`",
                     "write the value: only an export is unmasked",
                 ));
             }
             // `make` would index it under a different key or none, so it could never be removed.
             if key.id.contains("${{") || Id::from_text(&key.id).is_err() {
-                this.found.push(
+                this.diagnostics.push(
                     place.error("its id is not valid", "delete it, and write it under another"),
                 );
             } else {
@@ -289,9 +289,9 @@ impl<'a> Objects<'a> {
     }
 
     /// Removes a compiled object from every index, and returns the index entries that it had.
-    pub(super) fn take_out(&mut self, key: &Key) -> Arc<Footprint> {
+    pub(super) fn take_out(&mut self, key: &Key) -> Arc<IndexEntries> {
         let (made, id) = (&mut *self.made, &*key.id);
-        let footprint = made.footprints.remove(key);
+        let index_entries = made.dependencies.remove(key);
         match key.collection {
             Collection::Secrets => {
                 Arc::make_mut(&mut made.vaults)
@@ -299,7 +299,7 @@ impl<'a> Objects<'a> {
                     .remove(id.strip_prefix("vault/").unwrap_or(id));
             }
             Collection::PluginMetadata if id == QuotaHeaders::ID => {
-                Arc::make_mut(&mut made.toolkit).quota_headers = Arc::default();
+                Arc::make_mut(&mut made.deps).quota_headers = Arc::default();
             }
             Collection::GlobalRules => {
                 made.global_rules.remove(id);
@@ -313,11 +313,11 @@ impl<'a> Objects<'a> {
             }
             Collection::ConsumerGroups => made.consumers.remove_group(id),
             Collection::Consumers | Collection::Credentials => {
-                made.consumers.remove(&key.id, &footprint.credentials);
+                made.consumers.remove(&key.id, &index_entries.credentials);
             }
             _ => {}
         }
-        footprint
+        index_entries
     }
 
     pub fn resolver(&self) -> Resolver<'a> {
@@ -329,14 +329,14 @@ impl<'a> Objects<'a> {
         }
     }
 
-    pub fn depend_on(&mut self, basis: Basis) {
+    pub fn depend_on(&mut self, basis: Dependency) {
         self.heed_unfit(&basis);
-        if !self.footprint.bases.contains(&basis) {
-            self.footprint.bases.push(basis);
+        if !self.index_entries.bases.contains(&basis) {
+            self.index_entries.bases.push(basis);
         }
     }
 
-    fn ignore(&mut self, part: &Part) {
+    fn ignore(&mut self, part: &Fragment) {
         let (names, first) = &mut self.ignored;
         if !names.contains(part.key()) {
             names.insert(part.key().to_owned());
@@ -353,7 +353,7 @@ impl<'a> Objects<'a> {
     pub fn warn_of_ignored(self) {
         if let (names, Some(place)) = self.ignored {
             let names = names.iter().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ");
-            self.found.push(place.warning(
+            self.diagnostics.push(place.warning(
                 format!("ezauthz never proxies, so it ignores {names}"),
                 "Envoy does that job: set it up there",
             ));
@@ -361,13 +361,13 @@ impl<'a> Objects<'a> {
     }
 
     /// The file's uncompiled objects of one collection. Credentials may also be under `consumers`.
-    pub fn list(&mut self, collection: Collection) -> Vec<Part> {
-        let is_credential = |object: &Part| {
+    pub fn list(&mut self, collection: Collection) -> Vec<Fragment> {
+        let is_credential = |object: &Fragment| {
             object.get("id").is_some_and(|id| id.text().is_some_and(|id| id.contains(CREDENTIALS)))
         };
         match collection {
             Collection::Upstreams => {
-                self.file.root.get("upstreams").iter().flat_map(Part::children).collect()
+                self.file.root.get("upstreams").iter().flat_map(Fragment::children).collect()
             }
             Collection::Consumers => self
                 .items("consumers")
@@ -382,12 +382,12 @@ impl<'a> Objects<'a> {
         }
     }
 
-    fn items(&mut self, key: &str) -> Vec<Part> {
+    fn items(&mut self, key: &str) -> Vec<Fragment> {
         let Some(list) = self.file.root.get(key).filter(|list| !list.is_null()) else {
             return Vec::new();
         };
         if !list.is_list() {
-            self.found.push(
+            self.diagnostics.push(
                 list.place()
                     .error(format!("`{key}` is not a list"), "start each of its objects with `- `"),
             );
@@ -397,14 +397,14 @@ impl<'a> Objects<'a> {
     }
 
     /// Strips an object's timestamps and proxy-only fields, rejects Lua, and expands `${{VAR}}`.
-    pub fn prepare(&mut self, object: &Part) -> Part {
+    pub fn prepare(&mut self, object: &Fragment) -> Fragment {
         let proxies = ["routes", "services"].contains(&object.key());
         for field in object.children().filter(|_| proxies) {
             if PROXY_FIELDS.contains(&field.key()) {
                 self.ignore(&field);
             } else if LUA_FIELDS.contains(&field.key()) {
                 let message = format!("ezauthz runs no Lua, so it cannot heed `{}`", field.key());
-                self.found.push(
+                self.diagnostics.push(
                     field.place().error(
                         message,
                         "write the rule in `vars`, or in Rego for the `opa` plugin",
@@ -419,20 +419,20 @@ impl<'a> Objects<'a> {
         object.map_text(|text, line| {
             let expanded = text.contains("${{").then(|| expand(text, environment))?;
             let unset = |name| {
-                Place { line, ..object.place() }.error(
+                Location { line, ..object.place() }.error(
                     format!("the environment variable `{name}` is not set"),
                     format!("set it, or write `${{{{{name}:=default}}}}`"),
                 )
             };
-            expanded.map_err(|name| self.found.push(unset(name))).ok()
+            expanded.map_err(|name| self.diagnostics.push(unset(name))).ok()
         })
     }
 
     /// The entries of an object's `plugins`, without the proxy-only plugins.
-    pub fn listed_plugins(&mut self, object: &Part) -> Vec<Part> {
+    pub fn listed_plugins(&mut self, object: &Fragment) -> Vec<Fragment> {
         let Some(plugins) = object.get("plugins") else { return Vec::new() };
         if !plugins.is_map() && (plugins.text().is_some() || plugins.children().next().is_some()) {
-            self.found.push(plugins.place().error(
+            self.diagnostics.push(plugins.place().error(
                 "`plugins` is not a map",
                 "write `NAME: {SETTINGS}` under it, without `- `",
             ));
@@ -444,31 +444,31 @@ impl<'a> Objects<'a> {
         listed
     }
 
-    pub fn plugins(&mut self, listed: Vec<Part>, owner: &Owner) -> PluginSet {
+    pub fn plugins(&mut self, listed: Vec<Fragment>, owner: &Owner) -> PluginSet {
         let first = listed.first().cloned();
-        let load = |part: Part| {
+        let load = |part: Fragment| {
             // The store's modules or data are unfit, so do not compile against a stale fallback.
             if self.made.unfit.has_policies()
                 && kinds().any(|kind| kind.name == part.key() && kind.reads_policies)
             {
-                self.depend_on(Basis::Policies);
+                self.depend_on(Dependency::Policies);
                 return None;
             }
             let resolver = self.resolver();
-            let loading = Loading {
+            let loading = LoadContext {
                 part: part.clone(),
                 written: &part,
                 owner,
-                toolkit: &self.made.toolkit,
+                deps: &self.made.deps,
                 // Line 0 means a stored object, which has no source text.
                 source: if part.place().line == 0 { "" } else { &self.file.text },
-                found: self.found,
+                diagnostics: self.diagnostics,
             };
             let plugin = Configured::load(loading, Some(&resolver));
             plugin.iter().for_each(|plugin| self.note(plugin, &part));
             // Never drop a plugin silently: without it, a route could allow everyone.
-            if plugin.is_none() && !self.found.has_errors() {
-                self.found.push(
+            if plugin.is_none() && !self.diagnostics.has_errors() {
+                self.diagnostics.push(
                     part.place()
                         .error(format!("`{}` cannot be loaded", part.key()), "check its settings"),
                 );
@@ -484,11 +484,11 @@ impl<'a> Objects<'a> {
 
     /// Records a plugin's dependencies, shared counters and ignored settings for the current
     /// object.
-    fn note(&mut self, plugin: &Configured, part: &Part) {
+    fn note(&mut self, plugin: &Configured, part: &Fragment) {
         let bases = [
-            (plugin.kind.reads_policies, Basis::Policies),
-            (plugin.kind.stages.contains(&Stage::Limit), Basis::PluginMetadata),
-            (plugin.is_late(), Basis::Secrets),
+            (plugin.kind.reads_policies, Dependency::Policies),
+            (plugin.kind.stages.contains(&Stage::Limit), Dependency::PluginMetadata),
+            (plugin.is_late(), Dependency::Secrets),
         ];
         bases.into_iter().filter(|(holds, _)| *holds).for_each(|(_, basis)| self.depend_on(basis));
         self.share_counters(plugin, part);
@@ -504,7 +504,7 @@ impl<'a> Objects<'a> {
     /// `id`.
     pub fn plugins_of(
         &mut self,
-        object: &Part,
+        object: &Fragment,
         kind: &'static str,
         id: Option<&Arc<str>>,
     ) -> PluginSet {

@@ -1,18 +1,18 @@
 //! Compiles `routes`, and the objects that give them plugins: `services`, `plugin_configs` and
 //! `global_rules`.
 
-use super::dependencies::Basis;
+use super::dependencies::Dependency;
 use super::unfit::Subject;
-use super::{Id, Objects, Written, in_order};
+use super::{Id, ObjectCompiler, RawObject, in_order};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Owner, PluginSet, Premature, dangling, no_route};
-use crate::gateway::expression::{Expression, Variable};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Owner, PluginSet, PrematureFilter, dangling, no_route};
+use crate::gateway::expression::{Expression, RequestVariable};
 use crate::gateway::router::{Conditions, Route, UriPattern};
-use crate::model::digest::Name;
+use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
-use crate::model::request::{Object, Routed};
+use crate::model::request::{MatchedRoute, Object};
 use crate::policy::variables::HostPattern;
 use crate::secrets::redact_settings;
 use crate::store::Collection;
@@ -87,30 +87,30 @@ impl FromText for UriPattern {
     }
 }
 
-impl Objects<'_> {
+impl ObjectCompiler<'_> {
     /// Compiles the id and plugins of a plugin config, a global rule or a consumer group.
     pub(super) fn shared(
         &mut self,
-        object: &Part,
+        object: &Fragment,
         kind: &'static str,
     ) -> Option<(Arc<str>, PluginSet)> {
-        let id = object.decode::<Shared>(self.found).map(|shared| shared.id.0.0);
+        let id = object.decode::<Shared>(self.diagnostics).map(|shared| shared.id.0.0);
         let plugins = self.plugins_of(object, kind, id.as_ref());
         Some((id?, plugins))
     }
 
-    pub(super) fn plugin_config(&mut self, object: &Part) -> Option<()> {
+    pub(super) fn plugin_config(&mut self, object: &Fragment) -> Option<()> {
         let (id, plugins) = self.shared(object, "plugin_config")?;
         self.made.plugin_configs.insert(id, plugins);
         Some(())
     }
 
-    pub(super) fn service(&mut self, object: &Part) -> Option<()> {
+    pub(super) fn service(&mut self, object: &Fragment) -> Option<()> {
         self.refuse_empty_conditions(object);
         let hosts = object
             .get("hosts")
-            .map(|hosts| hosts.decode::<OneOrMany<Text<HostPattern>>>(self.found));
-        let shared = object.without(&["hosts"]).decode::<Shared>(self.found);
+            .map(|hosts| hosts.decode::<OneOrMany<Text<HostPattern>>>(self.diagnostics));
+        let shared = object.without(&["hosts"]).decode::<Shared>(self.diagnostics);
         let plugins =
             self.plugins_of(object, "service", shared.as_ref().map(|shared| &shared.id.0.0));
         let Shared { id: Text(Id(id)), name, .. } = shared?;
@@ -122,42 +122,48 @@ impl Objects<'_> {
 
     /// Rejects empty conditions and ids, so that an unfilled template cannot open a route to
     /// everyone.
-    fn refuse_empty_conditions(&mut self, object: &Part) {
+    fn refuse_empty_conditions(&mut self, object: &Fragment) {
         for key in ["host", "hosts", "methods", "remote_addr", "remote_addrs"] {
-            let is_empty =
-                |list: Part| list.is_null() || (list.is_list() && list.children().next().is_none());
+            let is_empty = |list: Fragment| {
+                list.is_null() || (list.is_list() && list.children().next().is_none())
+            };
             if object.get(key).is_some_and(is_empty) {
                 let remedy = "list one or more, or remove the key to take any";
-                self.found.push(object.error(key, format!("`{key}` is empty"), remedy));
+                self.diagnostics.push(object.error(key, format!("`{key}` is empty"), remedy));
             }
         }
         for key in ["service_id", "plugin_config_id"] {
             if object.get(key).is_some_and(|id| id.is_null()) {
                 let remedy = "give the id, or remove the key to do without its plugins";
-                self.found.push(object.error(key, format!("`{key}` is empty"), remedy));
+                self.diagnostics.push(object.error(key, format!("`{key}` is empty"), remedy));
             }
         }
     }
 
-    pub(super) fn global_rule(&mut self, object: &Part, position: usize) -> Option<()> {
+    pub(super) fn global_rule(&mut self, object: &Fragment, position: usize) -> Option<()> {
         let (id, plugins) = self.shared(object, Owner::GLOBAL)?;
         self.made.global_rules.insert(id, (position, plugins));
         self.made.global = PluginSet::all_of(in_order(&self.made.global_rules));
-        if let Some(fault) = Premature::find(&PluginSet::default(), &self.made.global) {
-            self.found.push(object.place().error(fault.message(), Premature::REMEDY));
+        if let Some(fault) = PrematureFilter::find(&PluginSet::default(), &self.made.global) {
+            self.diagnostics.push(object.place().error(fault.message(), PrematureFilter::REMEDY));
         }
         Some(())
     }
 
-    pub(super) fn route(&mut self, object: &Part, id: Arc<str>, written: &Written) -> Option<()> {
-        let settings = object.decode::<RouteSettings>(self.found);
+    pub(super) fn route(
+        &mut self,
+        object: &Fragment,
+        id: Arc<str>,
+        written: &RawObject,
+    ) -> Option<()> {
+        let settings = object.decode::<RouteSettings>(self.diagnostics);
         self.refuse_empty_conditions(object);
         let given = settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
         let own =
             self.plugins_of(object, "route", Some(&given.unwrap_or_else(|| what_it_takes(object))));
-        let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.found));
-        if object.get("vars").as_ref().is_some_and(Variable::tests_caller) {
-            self.found.push(object.error(
+        let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.diagnostics));
+        if object.get("vars").as_ref().is_some_and(RequestVariable::tests_caller) {
+            self.diagnostics.push(object.error(
                 "vars",
                 "`vars` tests the caller, who is not known until a route has been chosen",
                 "test it in `consumer-restriction`, a policy, or a plugin's `_meta.filter`",
@@ -168,7 +174,8 @@ impl Objects<'_> {
             (Collection::Services, &settings.service_id),
             (Collection::PluginConfigs, &settings.plugin_config_id),
         ] {
-            id.iter().for_each(|id| self.depend_on(Basis::Object(collection.key(id.0.0.clone()))));
+            id.iter()
+                .for_each(|id| self.depend_on(Dependency::Object(collection.key(id.0.0.clone()))));
         }
         if settings.status != Some(Status::Off) {
             let mut route = self.link(object, id.clone(), settings, own);
@@ -182,14 +189,14 @@ impl Objects<'_> {
     /// Joins a route with the service and the plugin config that it names.
     fn link(
         &mut self,
-        object: &Part,
+        object: &Fragment,
         id: Arc<str>,
         settings: RouteSettings,
         own: PluginSet,
     ) -> Route {
         let (services, configs) = (&self.made.services, &self.made.plugin_configs);
         if settings.uri.0.is_empty() {
-            self.found.push(object.error(
+            self.diagnostics.push(object.error(
                 "uris",
                 "this route has no `uri`",
                 "give it `uri` or `uris`; `/*` is every path",
@@ -206,7 +213,7 @@ impl Objects<'_> {
         });
         let plugins = plugins.map_err(|key| {
             let refusal = dangling(&format!("the route's `{key}`"));
-            self.found.push(object.warning(
+            self.diagnostics.push(object.warning(
                 key,
                 format!("`{key}` names no object, so this route refuses every request"),
                 "add the object, or correct the id",
@@ -234,7 +241,7 @@ impl Objects<'_> {
         uris.sort_by_key(|uri| std::cmp::Reverse(uri.prefix().map(str::len)));
         let patterns = uris.into_iter().filter_map(UriPattern::regex).cloned().collect();
         Route {
-            routed: Routed {
+            matched: MatchedRoute {
                 route,
                 service: service.map(|service| service.object.clone()),
                 patterns,
@@ -244,12 +251,12 @@ impl Objects<'_> {
         }
     }
 
-    fn lint(&mut self, route: &Route, written: &Part) {
-        let (global, footprints) = (&self.made.global, &mut self.made.footprints);
+    fn lint(&mut self, route: &Route, written: &Fragment) {
+        let (global, dependencies) = (&self.made.global, &mut self.made.dependencies);
         let Conditions { uris, hosts, methods, addresses, vars, priority } = &route.conditions;
         let described =
-            Name::of_texts(&["route", &format!("{uris:?} {hosts:?} {methods:?} {priority}")]);
-        if footprints.is_shared(described) {
+            Digest::of_texts(&["route", &format!("{uris:?} {hosts:?} {methods:?} {priority}")]);
+        if dependencies.is_shared(described) {
             let message = match written.place().line {
                 0 => {
                     "another route takes the same requests: the file's wins, and then the lowest id"
@@ -258,33 +265,34 @@ impl Objects<'_> {
                     "an earlier route takes the same requests, so only the context extension `route` reaches this one"
                 }
             };
-            self.found.push(
+            self.diagnostics.push(
                 written
                     .place()
                     .warning(message, "change one, or give this one a higher `priority`"),
             );
         }
         if addresses.is_none() && vars.is_none() {
-            footprints.share(described, described, &mut self.footprint);
+            dependencies.share(described, described, &mut self.index_entries);
         }
-        for name in written.get("vars").iter().flat_map(|vars| Variable::tested(vars, "uri_param_"))
+        for name in
+            written.get("vars").iter().flat_map(|vars| RequestVariable::tested(vars, "uri_param_"))
         {
             let segment = format!(":{name}");
             if !uris.iter().any(|uri| uri.text().split('/').any(|it| it == segment)) {
                 let message =
                     format!("`vars` tests `uri_param_{name}`, and no `uri` has `{segment}`");
-                self.found.push(written.error("vars", message, "correct the name"));
+                self.diagnostics.push(written.error("vars", message, "correct the name"));
             }
         }
         let Ok(plugins) = &route.plugins else { return };
-        if let Some(fault) = Premature::find(global, plugins) {
-            self.found.push(written.place().error(fault.message(), Premature::REMEDY));
+        if let Some(fault) = PrematureFilter::find(global, plugins) {
+            self.diagnostics.push(written.place().error(fault.message(), PrematureFilter::REMEDY));
         }
         let is_meant = ["plugins", "upstream", "upstream_id", "service_id", "plugin_config_id"]
             .iter()
             .any(|key| written.get(key).is_some_and(|field| !field.is_null()));
         if !is_meant && global.is_empty() {
-            self.found.push(written.place().warning(
+            self.diagnostics.push(written.place().warning(
                 "this route has no plugins, so it allows everyone",
                 "write `plugins: {}` if that is meant",
             ));
@@ -294,7 +302,7 @@ impl Objects<'_> {
         if plugins.iter().any(|plugin| plugin.kind.is_endpoint && !plugin.meta.disabled)
             && !is_guarded
         {
-            let (effect, remedy) = if self.made.toolkit.allow_anonymous_signing {
+            let (effect, remedy) = if self.made.deps.allow_anonymous_signing {
                 (
                     "anyone who knows a consumer's `key` gets its tokens",
                     "add a plugin that refuses strangers, such as `key-auth` or `ip-restriction`",
@@ -306,7 +314,7 @@ impl Objects<'_> {
                 )
             };
             let message = format!("this route has `public-api` and no guard, so {effect}");
-            self.found.push(written.warning("plugins", message, remedy));
+            self.diagnostics.push(written.warning("plugins", message, remedy));
         }
     }
 }
@@ -318,29 +326,29 @@ pub fn rival_id(id: &str) -> Arc<str> {
 }
 
 /// Parses only the fields `keys` of an unfit route or service. `None` if they have errors too.
-fn readable(object: &Part, keys: &[&str]) -> Option<RouteSettings> {
-    let fields: Vec<Part> = object.children().collect();
+fn readable(object: &Fragment, keys: &[&str]) -> Option<RouteSettings> {
+    let fields: Vec<Fragment> = object.children().collect();
     let others: Vec<&str> =
-        fields.iter().map(Part::key).filter(|key| !keys.contains(key)).collect();
-    let (chosen, found) = (object.without(&others), &mut Diagnostics::default());
-    let settings = Some(chosen).filter(is_expanded)?.decode(found);
-    settings.filter(|_| object.is_map() && !found.has_errors())
+        fields.iter().map(Fragment::key).filter(|key| !keys.contains(key)).collect();
+    let (chosen, diagnostics) = (object.without(&others), &mut Diagnostics::default());
+    let settings = Some(chosen).filter(is_expanded)?.decode(diagnostics);
+    settings.filter(|_| object.is_map() && !diagnostics.has_errors())
 }
 
-fn is_expanded(part: &Part) -> bool {
+fn is_expanded(part: &Fragment) -> bool {
     !part.to_json().to_string().contains("${{")
 }
 
-pub fn readable_hosts(object: &Part) -> Option<Vec<HostPattern>> {
+pub fn readable_hosts(object: &Fragment) -> Option<Vec<HostPattern>> {
     Some(readable(object, &["host", "hosts"])?.host.or(Vec::new(), |host| host.0))
 }
 
-impl Objects<'_> {
+impl ObjectCompiler<'_> {
     /// Replaces an unfit route with one that has the same rank and refuses every request. If the
     /// rank cannot be determined, returns the paths to refuse before routing instead.
     pub(super) fn close_route(
         &mut self,
-        object: &Part,
+        object: &Fragment,
         id: &Arc<str>,
         position: usize,
         is_rival: bool,
@@ -360,9 +368,10 @@ impl Objects<'_> {
             return uris.into_iter().map(Some).collect();
         };
         // Drop conditions that cannot be parsed, so that the route refuses more and never less.
-        let found = &mut Diagnostics::default();
-        let vars =
-            object.get("vars").filter(|vars| is_expanded(vars) && !Variable::tests_caller(vars));
+        let diagnostics = &mut Diagnostics::default();
+        let vars = object
+            .get("vars")
+            .filter(|vars| is_expanded(vars) && !RequestVariable::tests_caller(vars));
         let methods = readable(object, &["methods"]).unwrap_or_default().methods;
         let addresses = readable(object, &["remote_addr", "remote_addrs"]).map(|it| it.remote_addr);
         let conditions = Conditions {
@@ -371,19 +380,19 @@ impl Objects<'_> {
             methods: methods.or(Vec::new(), |method| method.0),
             addresses: addresses.filter(|listed| !listed.0.is_empty()).map(Into::into),
             vars: vars
-                .and_then(|vars| Expression::load(&vars, found))
-                .filter(|_| !found.has_errors()),
+                .and_then(|vars| Expression::load(&vars, diagnostics))
+                .filter(|_| !diagnostics.has_errors()),
             priority,
         };
         let described = Object::new(id.clone(), None, serde_json::json!({}));
-        let routed = Routed { route: Some(described), ..Routed::default() };
-        let route = Route { routed, conditions, plugins: Err(refusal.into_response()) };
+        let matched = MatchedRoute { route: Some(described), ..MatchedRoute::default() };
+        let route = Route { matched, conditions, plugins: Err(refusal.into_response()) };
         self.made.routes.insert(slot, (position, Arc::new(route)));
         Vec::new()
     }
 
     /// An unfit route's hosts, or else its service's. `None` if they cannot be parsed.
-    fn hosts_of(&self, route: &Part) -> Option<Vec<HostPattern>> {
+    fn hosts_of(&self, route: &Fragment) -> Option<Vec<HostPattern>> {
         let own = readable_hosts(route)?;
         let service = readable(route, &["service_id"])?.service_id.filter(|_| own.is_empty());
         let Some(Text(Id(id))) = service else { return Some(own) };
@@ -398,7 +407,7 @@ impl Objects<'_> {
 
 /// Identifies a route without an `id` by its match conditions, to key its limits' counters. Its
 /// position in the list would not be stable.
-fn what_it_takes(route: &Part) -> Arc<str> {
+fn what_it_takes(route: &Fragment) -> Arc<str> {
     let keys = [
         "uri",
         "uris",
@@ -414,7 +423,7 @@ fn what_it_takes(route: &Part) -> Arc<str> {
     given.collect::<serde_json::Value>().to_string().into()
 }
 
-fn masked(object: &Part) -> serde_json::Value {
+fn masked(object: &Fragment) -> serde_json::Value {
     let mut json = object.to_json();
     redact_settings::mask(&mut json, &[], &redact_settings::is_secret_setting);
     json

@@ -1,8 +1,8 @@
 //! Compiles `secrets` and `vault`: the Vault servers that resolve `$secret://` references.
 
-use super::{Id, Objects};
+use super::{Id, ObjectCompiler};
 use crate::base::format::shapes::{Text, Unread, present};
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::vault::{Credential, Login, Vault};
 use crate::secrets::references::{self, Folder, env, is_env, is_reference};
@@ -36,19 +36,21 @@ pub struct VaultSettings {
     _timeout: Unread,
 }
 
-impl Objects<'_> {
-    pub(super) fn secret_store(&mut self, object: &Part) -> Option<()> {
+impl ObjectCompiler<'_> {
+    pub(super) fn secret_store(&mut self, object: &Fragment) -> Option<()> {
         let id = object.get("id");
-        let Some(name) = id.as_ref().and_then(Part::text).and_then(|id| id.strip_prefix("vault/"))
+        let Some(name) =
+            id.as_ref().and_then(Fragment::text).and_then(|id| id.strip_prefix("vault/"))
         else {
-            self.found.push(object.error(
+            self.diagnostics.push(object.error(
                 "id",
                 "this is not a Vault",
                 "only Vault is supported: write the id as `vault/NAME`",
             ));
             return None;
         };
-        let SecretSettings { uri, prefix, token, namespace, .. } = object.decode(self.found)?;
+        let SecretSettings { uri, prefix, token, namespace, .. } =
+            object.decode(self.diagnostics)?;
         let folder = self.folder(object, [("uri", uri), ("prefix", prefix)], token, namespace)?;
         Arc::make_mut(&mut self.made.vaults).by_id.insert(name.to_owned(), folder);
         Some(())
@@ -59,7 +61,7 @@ impl Objects<'_> {
             return;
         };
         if let Some(VaultSettings { host, token, prefix, namespace, .. }) =
-            object.decode(self.found)
+            object.decode(self.diagnostics)
         {
             let prefix = prefix.unwrap_or_else(|| "kv/apisix".to_owned());
             let folder =
@@ -72,12 +74,12 @@ impl Objects<'_> {
     /// environment variable.
     fn folder(
         &mut self,
-        object: &Part,
+        object: &Fragment,
         settings: [(&str, String); 2],
         token: Option<String>,
         namespace: Option<String>,
     ) -> Option<Folder> {
-        references::check(object, self.found);
+        references::check(object, self.diagnostics);
         let mut value = |(key, text): (&str, String)| {
             let value = if is_reference(&text) {
                 env(&self.file.environment.variables, &text)
@@ -87,7 +89,7 @@ impl Objects<'_> {
             if value.is_none() {
                 let why = if is_env(&text) { "is not set" } else { "cannot be used here" };
                 let message = format!("`{text}` {why}, so nothing is read from this Vault");
-                self.found.push(object.warning(
+                self.diagnostics.push(object.warning(
                     key,
                     message,
                     "use `$env://`, and set the variable in the server's environment",
@@ -100,8 +102,9 @@ impl Objects<'_> {
         let namespace =
             namespace.map_or(Some(None), |text| value(("namespace", text)).map(Some))?;
         let address = address?;
-        if let Err(error) = crate::clients::service::below(&address, []) {
-            self.found.push(object.place().error("this Vault has no usable address", error.0));
+        if let Err(error) = crate::clients::service::join_url(&address, []) {
+            self.diagnostics
+                .push(object.place().error("this Vault has no usable address", error.0));
         }
         let login = match token {
             Some(token) => Login::Token(Credential::Given(Secret::new(token?))),

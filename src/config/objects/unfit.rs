@@ -5,11 +5,11 @@
 //! object would lift its access rules. So it fails closed ("is closed"): the requests that it might
 //! have decided are refused, and all other objects keep following the store.
 
-use super::dependencies::{Basis, Footprint};
+use super::dependencies::{Dependency, IndexEntries};
 use super::routes::readable_hosts;
-use super::{Objects, Written};
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place, Severity};
-use crate::gateway::chain::consumers::Member;
+use super::{ObjectCompiler, RawObject};
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Location, Severity};
+use crate::gateway::chain::consumers::ConsumerEntry;
 use crate::gateway::router::{Closed, UriPattern};
 use crate::model::refusal::Refusal;
 use crate::model::request::Consumer;
@@ -107,22 +107,22 @@ impl Unfit {
     }
 
     /// Adds to `found` the errors of the subjects that `counts` selects.
-    pub fn report(&self, found: &mut Diagnostics, counts: impl Fn(&Subject) -> bool) {
+    pub fn report(&self, diagnostics: &mut Diagnostics, counts: impl Fn(&Subject) -> bool) {
         let errors = self.errors().filter(|(subject, _)| counts(subject));
-        errors.for_each(|(_, error)| found.push(error.clone()));
+        errors.for_each(|(_, error)| diagnostics.push(error.clone()));
     }
 
     /// Reports an error if a write puts an unfit object, or makes unfit anything that was fit
     /// `before`.
-    pub fn check_write(&self, before: &Self, changes: &[Change], found: &mut Diagnostics) {
+    pub fn check_write(&self, before: &Self, changes: &[Change], diagnostics: &mut Diagnostics) {
         let puts = changes.iter().filter(|(_, json)| json.is_some());
         let puts: Vec<(&Key, Subject)> = puts.map(|(key, _)| (key, Subject::of(key))).collect();
-        self.report(found, |subject| {
+        self.report(diagnostics, |subject| {
             !before.has(subject) || puts.iter().any(|put| put.1 == *subject)
         });
         for (key, subject) in &puts {
             if self.get(subject).is_some_and(|misfit| misfit.errors.is_empty()) {
-                found.push(Place::new(key.to_string(), 0).error(
+                diagnostics.push(Location::new(key.to_string(), 0).error(
                     "it is made from a stored object that does not fit this node",
                     "correct or delete that one first; this node's log names it",
                 ));
@@ -148,33 +148,33 @@ impl Unfit {
 
 /// Runs `work`, and returns its errors separately. Only its warnings go to `found`.
 pub fn errors_apart<T>(
-    found: &mut Diagnostics,
+    diagnostics: &mut Diagnostics,
     work: impl FnOnce(&mut Diagnostics) -> T,
 ) -> (T, Vec<Diagnostic>) {
     let mut own = Diagnostics::default();
     let result = work(&mut own);
-    (result, pass_on_warnings(&own, found))
+    (result, pass_on_warnings(&own, diagnostics))
 }
 
-fn pass_on_warnings(own: &Diagnostics, found: &mut Diagnostics) -> Vec<Diagnostic> {
+fn pass_on_warnings(own: &Diagnostics, diagnostics: &mut Diagnostics) -> Vec<Diagnostic> {
     let is_error = |one: &Diagnostic| one.severity == Severity::Error;
     let (errors, warnings): (Vec<_>, Vec<_>) = own.iter().cloned().partition(is_error);
-    warnings.into_iter().for_each(|warning| found.push(warning));
+    warnings.into_iter().for_each(|warning| diagnostics.push(warning));
     errors
 }
 
-impl Objects<'_> {
-    /// Runs `work`, and returns its diagnostics instead of adding them to `self.found`.
+impl ObjectCompiler<'_> {
+    /// Runs `work`, and returns its diagnostics instead of adding them to `self.diagnostics`.
     pub(super) fn apart<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> (T, Diagnostics) {
-        let earlier = std::mem::take(self.found);
+        let earlier = std::mem::take(self.diagnostics);
         let result = work(self);
-        (result, std::mem::replace(self.found, earlier))
+        (result, std::mem::replace(self.diagnostics, earlier))
     }
 
     /// Runs `add`, which returns the object's key. If it has errors, the object fails closed.
     pub(super) fn add_or_close(
         &mut self,
-        written: &Written,
+        written: &RawObject,
         add: impl FnOnce(&mut Self) -> Option<Key>,
     ) -> Option<Key> {
         if !self.closes {
@@ -182,9 +182,9 @@ impl Objects<'_> {
         }
         self.blocker = None;
         let (key, own) = self.apart(add);
-        let errors = pass_on_warnings(&own, self.found);
+        let errors = pass_on_warnings(&own, self.diagnostics);
         match &key {
-            None => errors.into_iter().for_each(|error| self.found.push(error)),
+            None => errors.into_iter().for_each(|error| self.diagnostics.push(error)),
             Some(_) if errors.is_empty() && self.blocker.is_none() => {}
             Some(key) => {
                 let cause = self.blocker.take().filter(|_| errors.is_empty());
@@ -197,10 +197,10 @@ impl Objects<'_> {
     }
 
     /// Sets `blocker` if this dependency of the object being added is unfit.
-    pub(super) fn heed_unfit(&mut self, basis: &Basis) {
+    pub(super) fn heed_unfit(&mut self, basis: &Dependency) {
         let subject = match basis {
-            Basis::Policies => Subject::Policies,
-            Basis::Object(key)
+            Dependency::Policies => Subject::Policies,
+            Dependency::Object(key)
                 if [Collection::Services, Collection::PluginConfigs].contains(&key.collection) =>
             {
                 Subject::Object(key.clone())
@@ -220,7 +220,7 @@ impl Objects<'_> {
         }
         self.made.unfit.remove(&Subject::VariablesApi);
         let ((), own) = self.apart(Self::variables_api);
-        let errors = pass_on_warnings(&own, self.found);
+        let errors = pass_on_warnings(&own, self.diagnostics);
         // Refuse every Check, since any of them may be answered with variables.
         if !errors.is_empty() {
             let misfit = Misfit { errors, paths: vec![None], hosts: None };
@@ -229,7 +229,7 @@ impl Objects<'_> {
     }
 
     /// Removes the compiled object, and puts a placeholder that refuses requests in its place.
-    fn close(&mut self, key: &Key, written: &Written, refusal: Refusal) -> Misfit {
+    fn close(&mut self, key: &Key, written: &RawObject, refusal: Refusal) -> Misfit {
         let (object, mut misfit) = (self.prepare(&written.part), Misfit::default());
         // Whether this is a stored object whose id collides with one in the file.
         let is_rival = written.is_stored() && self.rivals.contains(key);
@@ -244,7 +244,9 @@ impl Objects<'_> {
         let (member, group) =
             (consumers.named(&key.id).cloned(), consumers.groups.get(&key.id).cloned());
         let bases = self.take_out(key).bases.clone();
-        self.made.footprints.insert(key.clone(), Footprint { bases, ..Footprint::default() });
+        self.made
+            .dependencies
+            .insert(key.clone(), IndexEntries { bases, ..IndexEntries::default() });
         let consumers = &mut self.made.consumers;
         match key.collection {
             Collection::GlobalRules => misfit.paths.push(None),
@@ -253,7 +255,7 @@ impl Objects<'_> {
             // Keep the consumer, or a login with its name would pass without its restrictions.
             Collection::Consumers => consumers.close(member.unwrap_or_else(|| {
                 let (username, labels) = (key.id.clone(), std::iter::empty().collect());
-                Arc::new(Member {
+                Arc::new(ConsumerEntry {
                     consumer: Consumer { username, group: None, labels },
                     plugins: None,
                 })

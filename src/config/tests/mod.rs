@@ -27,7 +27,7 @@ pub fn load_in(files: &[(&str, &[u8])], variables: &[(&str, &str)]) -> (Option<S
     );
     (
         loaded.snapshot,
-        loaded.found.to_string().replace(&format!("{}/", folder.path().display()), ""),
+        loaded.diagnostics.to_string().replace(&format!("{}/", folder.path().display()), ""),
     )
 }
 
@@ -265,7 +265,7 @@ fn listeners_have_the_documented_defaults() {
             None,
         )
         .snapshot?;
-        Some(Role::ALL.map(|role| snapshot.setup.listeners.get(role).address.to_string()))
+        Some(Role::ALL.map(|role| snapshot.server_settings.listeners.get(role).address.to_string()))
     };
     assert_eq!(addresses(None).unwrap(), ["0.0.0.0:3501", "127.0.0.1:9191", "127.0.0.1:9180"]);
     assert_eq!(addresses(Some("8080")).unwrap()[0], "0.0.0.0:8080");

@@ -1,8 +1,8 @@
 //! Takes a complete copy of each busy file, that is, one that never stops changing.
 
 use super::changes::SETTLE_TIME;
-use crate::config::Files;
-use crate::config::file::watched_files::{Content, Stamp, has_end_mark, read_bytes};
+use crate::config::WatchedFiles;
+use crate::config::file::watched_files::{Content, FileMetadata, has_end_mark, read_bytes};
 use bytes::Bytes;
 use serde::de::IgnoredAny;
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,20 +19,20 @@ pub struct Versions {
 /// rename has replaced the file.
 struct Sample {
     file: std::fs::File,
-    stamp: Stamp,
+    stamp: FileMetadata,
     bytes: Bytes,
 }
 
 impl Sample {
     fn of(path: &Path) -> Option<Self> {
         let file = path.is_file().then(|| std::fs::File::open(path).ok())??;
-        let stamp = Stamp::new(&file.metadata().ok()?);
+        let stamp = FileMetadata::new(&file.metadata().ok()?);
         let sample = Self { bytes: read_bytes(&file).ok()?, file, stamp };
         Some(sample).filter(Self::is_unchanged)
     }
 
     fn is_unchanged(&self) -> bool {
-        self.file.metadata().is_ok_and(|now| Stamp::new(&now).has_same_content(&self.stamp))
+        self.file.metadata().is_ok_and(|now| FileMetadata::new(&now).has_same_content(&self.stamp))
     }
 
     /// Whether the content proves itself complete, by `#END` or by closed JSON. Truncated YAML,
@@ -48,7 +48,7 @@ impl Sample {
 
 /// Takes a complete copy of each path in `busy`, whose values say whether the path has settled.
 /// Blocks for `SETTLE_TIME`.
-pub fn whole_versions(busy: &BTreeMap<PathBuf, bool>, serving: &Files) -> Versions {
+pub fn whole_versions(busy: &BTreeMap<PathBuf, bool>, serving: &WatchedFiles) -> Versions {
     let samples: Vec<_> = busy.keys().map(|path| Sample::of(path)).collect();
     if !busy.is_empty() {
         std::thread::sleep(SETTLE_TIME);

@@ -1,7 +1,7 @@
 //! Debounces file changes: tracks each watched path's activity, to decide when to read the files.
 
-use crate::config::Files;
-use crate::config::file::watched_files::Stamp;
+use crate::config::WatchedFiles;
+use crate::config::file::watched_files::FileMetadata;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -14,7 +14,7 @@ pub const SETTLE_TIME: Duration = Duration::from_millis(500);
 const BUSY_CHANGES: u32 = 5;
 
 struct Activity {
-    stamp: Option<Stamp>,
+    stamp: Option<FileMetadata>,
     /// When a poll last saw it change. `None` once it has settled.
     changed: Option<Instant>,
     changes: u32,
@@ -31,14 +31,15 @@ impl Activity {
 /// The stamps of the watched paths, all taken between `began` and `ended`.
 pub struct Poll {
     began: Instant,
-    stamps: Vec<(PathBuf, Option<Stamp>)>,
+    stamps: Vec<(PathBuf, Option<FileMetadata>)>,
     ended: Instant,
 }
 
 impl Poll {
     pub fn of(paths: Vec<PathBuf>) -> Self {
         let began = Instant::now();
-        let stamps = paths.into_iter().map(|path| (path.clone(), Stamp::of(&path))).collect();
+        let stamps =
+            paths.into_iter().map(|path| (path.clone(), FileMetadata::of(&path))).collect();
         Self { began, stamps, ended: Instant::now() }
     }
 }
@@ -52,7 +53,7 @@ impl Changes {
     }
 
     /// Watches every path in `files`. Returns whether any is new.
-    pub fn watch(&mut self, files: &Files) -> bool {
+    pub fn watch(&mut self, files: &WatchedFiles) -> bool {
         let known = self.0.len();
         for (path, stamp) in files.stamps() {
             let new = Activity { stamp, changed: None, changes: 0, is_pending: false };
@@ -100,7 +101,7 @@ impl Changes {
 
     /// Records that `files` were read. Paths for which `is_behind` holds were read in an outdated
     /// version, and stay pending.
-    pub fn finish(&mut self, files: &Files, is_behind: impl Fn(&Path) -> bool) {
+    pub fn finish(&mut self, files: &WatchedFiles, is_behind: impl Fn(&Path) -> bool) {
         self.0.retain(|path, _| files.content(path).is_some());
         for (path, activity) in &mut self.0 {
             activity.is_pending = is_behind(path);

@@ -7,13 +7,13 @@ mod serving;
 mod stored;
 mod watcher;
 
-use super::store_sync::Link;
+use super::store_sync::StoreReplica;
 use super::writer::{Editor, Job, View};
-use crate::base::diagnostic::{Diagnostics, Place, Severity};
+use crate::base::diagnostic::{Diagnostics, Location, Severity};
 use crate::base::telemetry::logs::log_at;
 use crate::base::telemetry::metrics;
 use crate::config::file::File;
-use crate::config::{Assembly, Role, Snapshot};
+use crate::config::{CompiledConfig, Role, Snapshot};
 use serving::{Candidate, Serving};
 use std::path::Path;
 use std::sync::Arc;
@@ -41,7 +41,7 @@ pub struct Reloader {
 
 struct Sources {
     path: Arc<Path>,
-    link: Option<Link>,
+    link: Option<StoreReplica>,
 }
 
 /// Runs `work` on the blocking pool. `None` if it panics.
@@ -51,24 +51,27 @@ async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static
 
 impl Sources {
     fn error(&self, message: &str, remedy: &str) -> Diagnostics {
-        let mut found = Diagnostics::default();
-        found.push(Place::new(self.path.display().to_string(), 0).error(message, remedy));
-        found
+        let mut diagnostics = Diagnostics::default();
+        diagnostics.push(Location::new(self.path.display().to_string(), 0).error(message, remedy));
+        diagnostics
     }
 
     /// Opens the store if needed, and compiles a reading of the files. `current` is set on a
     /// reload. On success, the diagnostics are warnings.
     async fn load(
         &mut self,
-        Reading { file, mut found, candidate }: Reading,
+        Reading { file, mut diagnostics, candidate }: Reading,
         current: Option<&Snapshot>,
     ) -> Result<(Serving, Diagnostics), Diagnostics> {
-        let Some(file) = file else { return Err(found) };
-        let place = Place::new(self.path.display().to_string(), 0);
-        current.iter().for_each(|current| check_change(current, &file, &place, &mut found));
-        file.setup.decision_log.iter().for_each(|log| log.check(&place, &mut found));
+        let Some(file) = file else { return Err(diagnostics) };
+        let place = Location::new(self.path.display().to_string(), 0);
+        current.iter().for_each(|current| check_change(current, &file, &place, &mut diagnostics));
+        file.server_settings
+            .decision_log
+            .iter()
+            .for_each(|log| log.check(&place, &mut diagnostics));
         let mut opened = None;
-        if !found.has_errors() {
+        if !diagnostics.has_errors() {
             match self.connect(&file, current.is_none()).await {
                 Ok(link) => opened = link,
                 Err(error) => {
@@ -82,13 +85,18 @@ impl Sources {
         let stored = opened.as_ref().or(self.link.as_ref()).map(|link| link.contents.clone());
         let unfit = current.map(|current| current.unfit.clone());
         let compiled = off_thread(move || {
-            let live =
-                Assembly::for_server(Arc::new(file), stored.clone(), unfit.as_ref(), &mut found);
-            if found.has_errors() {
-                return Err(found);
+            let live = CompiledConfig::for_server(
+                Arc::new(file),
+                stored.clone(),
+                unfit.as_ref(),
+                &mut diagnostics,
+            );
+            if diagnostics.has_errors() {
+                return Err(diagnostics);
             }
-            let candidate = candidate.and_then(|(file, found)| Candidate::new(file, stored, found));
-            Ok((Serving { live, candidate }, found))
+            let candidate =
+                candidate.and_then(|(file, diagnostics)| Candidate::new(file, stored, diagnostics));
+            Ok((Serving { live, candidate }, diagnostics))
         });
         let crashed = self.error("loading crashed", "report this as a bug");
         let compiled = compiled.await.ok_or(crashed)??;
@@ -143,7 +151,7 @@ impl Reloader {
         loop {
             let news = async {
                 match &mut self.sources.link {
-                    Some(link) => link.hear().await,
+                    Some(link) => link.next_event().await,
                     None => std::future::pending().await,
                 }
             };
@@ -177,7 +185,7 @@ impl Reloader {
 
     fn show(&self) {
         let view = self.serving.as_ref().zip(self.sources.link.as_ref()).map(|(serving, link)| {
-            View { assembly: serving.live.clone(), stored: link.contents.clone() }
+            View { compiled: serving.live.clone(), stored: link.contents.clone() }
         });
         self.views.send_replace(view);
         metrics::all().config_stale.set((self.is_behind || self.is_stale.contains(&true)).into());
@@ -215,34 +223,34 @@ impl Reloader {
         self.file_errors.is_none()
     }
 
-    fn refuse(&self, found: &Diagnostics, message: &str) {
+    fn refuse(&self, diagnostics: &Diagnostics, message: &str) {
         self.show();
-        log(found);
-        tracing::error!(errors = found.count(Severity::Error), "{message}");
+        log(diagnostics);
+        tracing::error!(errors = diagnostics.count(Severity::Error), "{message}");
     }
 }
 
 /// Refuses the changes that need a restart.
-fn check_change(current: &Snapshot, next: &File, place: &Place, found: &mut Diagnostics) {
-    let (before, after) = (&current.setup.listeners, &next.setup.listeners);
+fn check_change(current: &Snapshot, next: &File, place: &Location, diagnostics: &mut Diagnostics) {
+    let (before, after) = (&current.server_settings.listeners, &next.server_settings.listeners);
     for role in
         Role::ALL.into_iter().filter(|role| before.get(*role).address != after.get(*role).address)
     {
-        found.push(
+        diagnostics.push(
             place.error(format!("`{}` has changed", role.key()), "restart to change an address"),
         );
     }
     // A file that lost its `routes`, perhaps by truncation, must not expose what they protected.
     if next.has_implicit_route && !current.router.has_implicit_route() {
-        found.push(
+        diagnostics.push(
             place
                 .error("a reload cannot introduce the implicit route", "keep `routes`, or restart"),
         );
     }
 }
 
-fn log(found: &Diagnostics) {
-    for diagnostic in found.iter() {
+fn log(diagnostics: &Diagnostics) {
+    for diagnostic in diagnostics.iter() {
         let level = if diagnostic.severity == Severity::Error { Level::ERROR } else { Level::WARN };
         log_at!(level, location = %diagnostic.place, remedy = diagnostic.remedy, "{}", diagnostic.message);
     }

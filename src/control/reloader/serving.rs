@@ -6,7 +6,7 @@ use crate::base::telemetry::{logs, metrics};
 use crate::clients::vault::Vault;
 use crate::config::file::File;
 use crate::config::objects::unfit::Unfit;
-use crate::config::{Assembly, Snapshot};
+use crate::config::{CompiledConfig, Snapshot};
 use crate::policy::variables::Source;
 use crate::store::Contents;
 use std::sync::Arc;
@@ -23,20 +23,20 @@ pub fn log_unfit(unfit: &Unfit, before: &Unfit) -> bool {
     let new = unfit.errors().filter(|(subject, error)| {
         before.get(subject).is_none_or(|earlier| !earlier.errors.contains(error))
     });
-    let mut found = Diagnostics::default();
-    new.take(MAX_LOGGED).for_each(|(_, error)| found.push(error.clone()));
-    if found.has_errors() {
-        log(&found);
+    let mut diagnostics = Diagnostics::default();
+    new.take(MAX_LOGGED).for_each(|(_, error)| diagnostics.push(error.clone()));
+    if diagnostics.has_errors() {
+        log(&diagnostics);
         let message =
             "a stored object does not fit this node; the requests that it might decide are refused";
         tracing::error!(objects = unfit.count(), "{message}");
     }
-    found.has_errors()
+    diagnostics.has_errors()
 }
 
 #[derive(Clone)]
 pub struct Serving {
-    pub live: Assembly,
+    pub live: CompiledConfig,
     pub candidate: Option<Candidate>,
 }
 
@@ -44,7 +44,7 @@ pub struct Serving {
 pub struct Candidate {
     file: Arc<File>,
     /// `None` while the candidate's file does not compile with the stored objects.
-    assembly: Option<Assembly>,
+    compiled: Option<CompiledConfig>,
 }
 
 impl Candidate {
@@ -52,37 +52,40 @@ impl Candidate {
     pub fn new(
         file: Option<File>,
         stored: Option<Contents>,
-        mut found: Diagnostics,
+        mut diagnostics: Diagnostics,
     ) -> Option<Self> {
-        let Some(file) = file.filter(|_| !found.has_errors()).map(Arc::new) else {
-            Self::report(&found);
+        let Some(file) = file.filter(|_| !diagnostics.has_errors()).map(Arc::new) else {
+            Self::report(&diagnostics);
             return None;
         };
-        let assembly = Assembly::new(file.clone(), stored, &mut found);
-        Self::report(&found);
-        Some(Self { file, assembly: Some(assembly).filter(|_| !found.has_errors()) })
+        let compiled = CompiledConfig::new(file.clone(), stored, &mut diagnostics);
+        Self::report(&diagnostics);
+        Some(Self { file, compiled: Some(compiled).filter(|_| !diagnostics.has_errors()) })
     }
 
     fn with(&self, stored: &Contents) -> Self {
-        let mut found = Diagnostics::default();
-        let assembly = match &self.assembly {
-            Some(assembly) => {
-                let next = assembly.with(stored.clone(), &mut found);
-                next.unfit().report(&mut found, |_| true);
+        let mut diagnostics = Diagnostics::default();
+        let compiled = match &self.compiled {
+            Some(compiled) => {
+                let next = compiled.with(stored.clone(), &mut diagnostics);
+                next.unfit().report(&mut diagnostics, |_| true);
                 next
             }
-            None => Assembly::new(self.file.clone(), Some(stored.clone()), &mut found),
+            None => CompiledConfig::new(self.file.clone(), Some(stored.clone()), &mut diagnostics),
         };
-        if found.has_errors() == self.assembly.is_some() {
-            Self::report(&found);
+        if diagnostics.has_errors() == self.compiled.is_some() {
+            Self::report(&diagnostics);
         }
-        Self { file: self.file.clone(), assembly: Some(assembly).filter(|_| !found.has_errors()) }
+        Self {
+            file: self.file.clone(),
+            compiled: Some(compiled).filter(|_| !diagnostics.has_errors()),
+        }
     }
 
-    fn report(found: &Diagnostics) {
-        metrics::all().reload("shadow", !found.has_errors());
-        log(found);
-        if found.has_errors() {
+    fn report(diagnostics: &Diagnostics) {
+        metrics::all().reload("shadow", !diagnostics.has_errors());
+        log(diagnostics);
+        if diagnostics.has_errors() {
             tracing::error!("the `shadow` configuration is not valid, so nothing is compared");
         } else {
             tracing::info!("comparing decisions with the `shadow` configuration");
@@ -95,9 +98,9 @@ impl Serving {
     /// cached are not fetched from Vault again.
     pub async fn activate(&self, is_edit: bool) -> Option<Snapshot> {
         let candidate =
-            self.candidate.as_ref().and_then(|one| one.assembly.as_ref()?.snapshot(None));
+            self.candidate.as_ref().and_then(|one| one.compiled.as_ref()?.snapshot(None));
         let mut snapshot = self.live.snapshot(candidate.map(Arc::new))?;
-        logs::set_level(snapshot.setup.log_level);
+        logs::set_level(snapshot.server_settings.log_level);
         snapshot.verifier.start();
         let mut sources = snapshot.router.configured_variables().iter().flat_map(|it| &it.source);
         if sources.any(|source| matches!(source, Source::Vault { .. })) {
@@ -114,8 +117,8 @@ impl Serving {
     }
 
     /// `live` is `self.live` after applying `stored`. Recompiles the candidate to match.
-    pub async fn followed_by(&self, live: Assembly, stored: Contents) -> Self {
-        let live = Assembly::at(live, stored.clone());
+    pub async fn followed_by(&self, live: CompiledConfig, stored: Contents) -> Self {
+        let live = CompiledConfig::at(live, stored.clone());
         let Some(candidate) = self.candidate.clone() else { return Self { live, candidate: None } };
         Self { live, candidate: off_thread(move || candidate.with(&stored)).await }
     }

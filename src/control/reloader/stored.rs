@@ -5,8 +5,8 @@ use super::{Reloader, Sources, off_thread};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::telemetry::metrics;
 use crate::config::file::File;
-use crate::control::store_sync::Link;
-use crate::control::writer::{Plan, Refused, Written};
+use crate::control::store_sync::StoreReplica;
+use crate::control::writer::{AdminError, Plan, WriteResult};
 use crate::store::StoreError;
 use std::time::Duration;
 use tokio::time::Instant;
@@ -20,10 +20,10 @@ impl Sources {
         &mut self,
         file: &File,
         is_start: bool,
-    ) -> Result<Option<Link>, StoreError> {
-        match (&mut self.link, &file.setup.store) {
+    ) -> Result<Option<StoreReplica>, StoreError> {
+        match (&mut self.link, &file.server_settings.store) {
             (None, None) => Ok(None),
-            (None, Some(location)) => Link::open(location, is_start).await.map(Some),
+            (None, Some(location)) => StoreReplica::open(location, is_start).await.map(Some),
             (Some(link), Some(location)) if link.location == *location => Ok(None),
             (Some(link), Some(location)) if link.location.is_same_store(location) => {
                 link.relocate(location).map(|()| None)
@@ -55,25 +55,30 @@ impl Reloader {
         self.publish(serving.followed_by(next, stored).await, true).await;
     }
 
-    pub(super) async fn write(&mut self, plan: Plan, asked: Instant) -> Result<Written, Refused> {
-        let no_store = || Refused::bad("this node has no store; set `admin.key`");
+    pub(super) async fn write(
+        &mut self,
+        plan: Plan,
+        asked: Instant,
+    ) -> Result<WriteResult, AdminError> {
+        let no_store = || AdminError::bad("this node has no store; set `admin.key`");
         while asked.elapsed() < WRITE_LIMIT {
             let link = self.sources.link.as_mut().ok_or_else(no_store)?;
-            link.catch_up(asked).await.map_err(Refused::Store)?;
+            link.catch_up(asked).await.map_err(AdminError::Store)?;
             self.follow_store().await;
             let (view, plan) = (self.editor.view().ok_or_else(no_store)?, plan.clone());
             let checked = off_thread(move || {
-                let (changes, mut found) = (plan(&view)?, Diagnostics::default());
+                let (changes, mut diagnostics) = (plan(&view)?, Diagnostics::default());
                 let stored = view.stored.after(view.stored.revision + 1, &changes);
-                let next = view.assembly.with(stored, &mut found);
-                next.unfit().check_write(view.assembly.unfit(), &changes, &mut found);
-                if found.has_errors() {
-                    return Err(Refused::Invalid(found));
+                let next = view.compiled.with(stored, &mut diagnostics);
+                next.unfit().check_write(view.compiled.unfit(), &changes, &mut diagnostics);
+                if diagnostics.has_errors() {
+                    return Err(AdminError::Invalid(diagnostics));
                 }
-                Ok((changes, view.stored, next, found))
+                Ok((changes, view.stored, next, diagnostics))
             });
-            let crashed =
-                || Refused::Invalid(self.sources.error("loading crashed", "report this as a bug"));
+            let crashed = || {
+                AdminError::Invalid(self.sources.error("loading crashed", "report this as a bug"))
+            };
             let (changes, before, next, warnings) = checked.await.ok_or_else(crashed)??;
             let (link, serving) =
                 self.sources.link.as_mut().zip(self.serving.clone()).ok_or_else(no_store)?;
@@ -82,14 +87,14 @@ impl Reloader {
                 Err(StoreError::Conflict) => {
                     tokio::time::sleep(Duration::from_millis(fastrand::u64(..3))).await
                 }
-                Err(error) => return Err(Refused::Store(error)),
+                Err(error) => return Err(AdminError::Store(error)),
                 Ok(()) => {
                     let after = link.contents.clone();
                     self.publish(serving.followed_by(next, after.clone()).await, true).await;
-                    return Ok(Written { changes, before, after, warnings });
+                    return Ok(WriteResult { changes, before, after, warnings });
                 }
             }
         }
-        Err(Refused::busy())
+        Err(AdminError::busy())
     }
 }

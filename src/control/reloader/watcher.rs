@@ -4,10 +4,10 @@
 use super::busy_files::{self, Versions};
 use super::changes::{Changes, Poll, SETTLE_TIME};
 use super::off_thread;
-use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::diagnostic::{Diagnostics, Location};
 use crate::config::file::File;
 use crate::config::file::watched_files::{Content, has_end_mark};
-use crate::config::{Environment, Files};
+use crate::config::{Environment, WatchedFiles};
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::pin::pin;
@@ -31,10 +31,10 @@ const MAX_MARKED: usize = 10_000;
 /// The result of reading and parsing the files once.
 #[derive(Default)]
 pub struct Reading {
-    /// `None` if the file could not be read or parsed; `found` says why.
+    /// `None` if the file could not be read or parsed; `diagnostics` says why.
     pub file: Option<File>,
-    pub found: Diagnostics,
-    /// `file` and `found` for the candidate that `shadow` names.
+    pub diagnostics: Diagnostics,
+    /// `file` and `diagnostics` for the candidate that `shadow` names.
     pub candidate: Option<(Option<File>, Diagnostics)>,
 }
 
@@ -62,23 +62,28 @@ struct Reader {
 }
 
 impl Reader {
-    fn read(&self, mut files: Files, marked: &Marked) -> (Reading, Files) {
-        let (mut found, mut of_candidate) = Default::default();
-        let file = File::read(&self.path, &self.live, &mut files, &mut found);
-        marked.refuse_unfinished(&files, &mut found);
-        let shadow = file.as_ref().and_then(|file| file.setup.shadow.as_deref());
+    fn read(&self, mut files: WatchedFiles, marked: &Marked) -> (Reading, WatchedFiles) {
+        let (mut diagnostics, mut of_candidate) = Default::default();
+        let file = File::read(&self.path, &self.live, &mut files, &mut diagnostics);
+        marked.refuse_unfinished(&files, &mut diagnostics);
+        let shadow = file.as_ref().and_then(|file| file.server_settings.shadow.as_deref());
         let candidate =
             shadow.map(|path| File::read(path, &self.candidate, &mut files, &mut of_candidate));
         if candidate.is_some() {
             marked.refuse_unfinished(&files, &mut of_candidate);
         }
-        (Reading { file, found, candidate: candidate.map(|file| (file, of_candidate)) }, files)
+        (
+            Reading { file, diagnostics, candidate: candidate.map(|file| (file, of_candidate)) },
+            files,
+        )
     }
 
     /// The reading to report when a load panics.
     fn crashed(&self) -> Reading {
         let (mut reading, place) = (Reading::default(), self.path.display().to_string());
-        reading.found.push(Place::new(place, 0).error("loading crashed", "report this as a bug"));
+        reading
+            .diagnostics
+            .push(Location::new(place, 0).error("loading crashed", "report this as a bug"));
         reading
     }
 }
@@ -88,7 +93,7 @@ impl Reader {
 struct Marked(BTreeSet<PathBuf>);
 
 impl Marked {
-    fn add(&mut self, serving: &Files) {
+    fn add(&mut self, serving: &WatchedFiles) {
         if self.0.len() > MAX_MARKED {
             self.0.clear();
         }
@@ -97,10 +102,10 @@ impl Marked {
     }
 
     /// Reports files that used to end in `#END` and no longer do, since they may be half written.
-    fn refuse_unfinished(&self, files: &Files, found: &mut Diagnostics) {
+    fn refuse_unfinished(&self, files: &WatchedFiles, diagnostics: &mut Diagnostics) {
         for (path, content) in files.contents() {
             if self.0.contains(path) && ends_in_mark(content) == Some(false) {
-                found.push(Place::new(path.display().to_string(), 0).error(
+                diagnostics.push(Location::new(path.display().to_string(), 0).error(
                     "the file ended in `#END` and no longer does, so it may be half written",
                     "make `#END` its last line, or restart to do without it",
                 ));
@@ -119,7 +124,7 @@ pub struct Watcher {
     reader: Reader,
     events: mpsc::Sender<Event>,
     /// The files that the live configuration was read from.
-    serving: Arc<Files>,
+    serving: Arc<WatchedFiles>,
     marked: Arc<Marked>,
     changes: Changes,
     /// When the current wait for files to settle began.
@@ -139,11 +144,11 @@ impl Watcher {
         let reader = Reader {
             path: path.into(),
             live: Arc::new(Environment::of_process()),
-            candidate: Arc::new(Environment::rehearsing()),
+            candidate: Arc::new(Environment::for_candidate()),
         };
         let own = reader.clone();
-        let read = off_thread(move || own.read(Files::default(), &Marked::default())).await;
-        let (reading, files) = read.unwrap_or_else(|| (reader.crashed(), Files::default()));
+        let read = off_thread(move || own.read(WatchedFiles::default(), &Marked::default())).await;
+        let (reading, files) = read.unwrap_or_else(|| (reader.crashed(), WatchedFiles::default()));
         let (mut changes, mut marked) = (Changes::default(), Marked::default());
         changes.watch(&files);
         marked.add(&files);
@@ -209,11 +214,11 @@ impl Watcher {
         let Versions { contents, held } = versions.unwrap_or_default();
 
         let began = Instant::now();
-        let files = Files::for_reload(self.piped().chain(contents.clone()).collect());
+        let files = WatchedFiles::for_reload(self.piped().chain(contents.clone()).collect());
         let (reader, marked) = (self.reader.clone(), self.marked.clone());
         let read = self.on_disk(move || reader.read(files, &marked)).await;
         let (reading, files) =
-            read.unwrap_or_else(|| (self.reader.crashed(), Files::clone(&self.serving)));
+            read.unwrap_or_else(|| (self.reader.crashed(), WatchedFiles::clone(&self.serving)));
         self.last_reading = (Instant::now(), began.elapsed());
 
         // A newly seen file may be half written, unless a signal says that the writer has finished.
@@ -244,7 +249,7 @@ impl Watcher {
             .map(|(_, (path, content))| (path.clone(), content.clone()))
     }
 
-    fn hold(&mut self, mut held: BTreeSet<PathBuf>, files: &Files) {
+    fn hold(&mut self, mut held: BTreeSet<PathBuf>, files: &WatchedFiles) {
         held.retain(|path| files.content(path).is_some());
         for path in held.difference(&self.held) {
             tracing::warn!(
@@ -256,7 +261,7 @@ impl Watcher {
         self.held = held;
     }
 
-    async fn load(&mut self, reading: Reading, files: Files, is_repeat: bool) {
+    async fn load(&mut self, reading: Reading, files: WatchedFiles, is_repeat: bool) {
         let (began, (loaded, outcome)) = (Instant::now(), oneshot::channel());
         let _ =
             self.events.send(Event::Read { reading: Box::new(reading), is_repeat, loaded }).await;

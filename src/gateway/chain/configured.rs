@@ -1,12 +1,12 @@
 //! A plugin instance with its `_meta`. It is built at load, or whenever its references change.
 
 use super::headers::{dashed, is_ordinary};
-use super::plugin::{Entrance, Plugin, Stage};
-use super::{Loading, Meta, Owner, Toolkit};
+use super::plugin::{CallbackPath, Plugin, Stage};
+use super::{LoadContext, Meta, Owner, PluginDeps};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::erased::Erased;
-use crate::base::format::yaml::Part;
-use crate::gateway::plugins::registry::Kind;
+use crate::base::format::yaml::Fragment;
+use crate::gateway::plugins::registry::PluginType;
 use crate::gateway::plugins::{ezoidc, limit};
 use crate::model::refusal::{Reason, Refusal};
 use crate::policy::variables::VariablePolicy;
@@ -16,20 +16,20 @@ use std::sync::Arc;
 
 /// One entry in an object's `plugins`.
 pub struct Configured {
-    pub kind: &'static Kind,
+    pub kind: &'static PluginType,
     pub meta: Meta,
     /// Whether all its settings are left to the proxy. An ignored plugin overrides no other.
     pub is_ignored: bool,
     /// Its callback paths. Empty if the plugin is disabled.
-    pub entrances: Vec<Entrance>,
+    pub callback_paths: Vec<CallbackPath>,
     /// Name prefixes of the expression variables that it can set. Empty if the plugin is disabled.
     pub establishes: &'static [&'static str],
     /// For a consumer's or group's plugin: the headers that it sets, normalized by `dashed`.
     pub reserved_headers: Vec<String>,
-    made: Made,
+    made: Instance,
 }
 
-enum Made {
+enum Instance {
     Ready(Arc<dyn Plugin>),
     /// Built on demand from the current values of its references.
     Late(Erased<Late>),
@@ -37,22 +37,22 @@ enum Made {
 
 struct Late {
     settings: Pending,
-    written: Part,
+    written: Fragment,
     owner: Owner,
-    toolkit: Arc<Toolkit>,
+    deps: Arc<PluginDeps>,
     plugin: Derived<Result<Arc<dyn Plugin>, String>>,
 }
 
 impl Configured {
     /// Loads the plugin named by the key of `loading.part`. `None` only after reporting an error.
-    pub fn load(mut loading: Loading<'_>, resolver: Option<&Resolver<'_>>) -> Option<Self> {
-        let kind = Kind::find(&mut loading)?;
-        (kind.check)(&loading.part, loading.found);
+    pub fn load(mut loading: LoadContext<'_>, resolver: Option<&Resolver<'_>>) -> Option<Self> {
+        let kind = PluginType::find(&mut loading)?;
+        (kind.check)(&loading.part, loading.diagnostics);
         let is_ignored = kind.is_ignored(&loading.part);
         let unheeded = kind.unheeded(&loading.part);
         loading.part =
             loading.part.without(&unheeded.iter().map(String::as_str).collect::<Vec<_>>());
-        let meta = Meta::load(&loading.part, loading.found);
+        let meta = Meta::load(&loading.part, loading.diagnostics);
         let only_refuses = kind
             .stages
             .iter()
@@ -65,33 +65,33 @@ impl Configured {
             return loading.fail("_meta", message, "try the change with `shadow`");
         }
         let settings = loading.part.without(&Meta::KEYS);
-        let resolved =
-            resolver.map(|resolver| (resolver.resolve(&settings, loading.found), resolver.store));
+        let resolved = resolver
+            .map(|resolver| (resolver.resolve(&settings, loading.diagnostics), resolver.store));
         let known = match &resolved {
             None => &settings,
             Some((Resolved::Now(part), _)) => part,
             Some((Resolved::Later(pending), _)) => pending.unresolved(),
         };
         let establishes = (kind.establishes)(known);
-        let entrances = (kind.entrances)(known);
+        let callback_paths = (kind.callback_paths)(known);
         let reserved = loading.owner.is_caller().then(|| (kind.reserved_headers)(known));
         let reserved_headers = (reserved.into_iter().flatten())
             .map(|name| dashed(name.trim()).to_ascii_lowercase())
             .filter(|name| !is_ordinary(name))
             .collect();
         let made = match resolved {
-            None => Made::Ready((kind.load)(&mut Loading { part: settings, ..loading })?),
+            None => Instance::Ready((kind.load)(&mut LoadContext { part: settings, ..loading })?),
             Some((Resolved::Now(part), _)) => {
-                Made::Ready((kind.load)(&mut Loading { part, ..loading })?)
+                Instance::Ready((kind.load)(&mut LoadContext { part, ..loading })?)
             }
             Some((Resolved::Later(settings), store)) => {
-                (kind.validate)(settings.unresolved(), loading.found);
-                let (owner, toolkit) = (loading.owner.clone(), loading.toolkit.clone());
-                Made::Late(Erased::new(Late {
+                (kind.validate)(settings.unresolved(), loading.diagnostics);
+                let (owner, deps) = (loading.owner.clone(), loading.deps.clone());
+                Instance::Late(Erased::new(Late {
                     settings,
                     written: loading.written.clone(),
                     owner,
-                    toolkit,
+                    deps,
                     plugin: Derived::new(store.clone()),
                 }))
             }
@@ -100,7 +100,7 @@ impl Configured {
         Some(Self {
             kind,
             is_ignored,
-            entrances: if meta.disabled { Vec::new() } else { entrances },
+            callback_paths: if meta.disabled { Vec::new() } else { callback_paths },
             establishes: if meta.disabled { &[] } else { establishes },
             reserved_headers,
             meta,
@@ -110,16 +110,16 @@ impl Configured {
 
     /// The `ezoidc` plugin with its defaults.
     pub fn ezoidc(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>) -> Self {
-        static KIND: Kind = Kind::of::<ezoidc::Ezoidc>();
+        static KIND: PluginType = PluginType::of::<ezoidc::Ezoidc>();
         let plugin = ezoidc::Ezoidc::new(verifier, policy, ezoidc::Settings::default());
         Self {
             kind: &KIND,
             is_ignored: false,
             establishes: &[],
             meta: Meta::default(),
-            entrances: Vec::new(),
+            callback_paths: Vec::new(),
             reserved_headers: Vec::new(),
-            made: Made::Ready(Arc::new(plugin)),
+            made: Instance::Ready(Arc::new(plugin)),
         }
     }
 
@@ -138,24 +138,24 @@ impl Configured {
 
     pub fn plugin(&self) -> Result<Arc<dyn Plugin>, Refusal> {
         let late = match &self.made {
-            Made::Ready(plugin) => return Ok(plugin.clone()),
-            Made::Late(late) => late,
+            Instance::Ready(plugin) => return Ok(plugin.clone()),
+            Instance::Late(late) => late,
         };
         let make = || {
             let part = late
                 .settings
                 .current()
                 .map_err(|reference| format!("`{reference}` has no value"))?;
-            let found = &mut Diagnostics::default();
-            let plugin = (self.kind.load)(&mut Loading {
+            let diagnostics = &mut Diagnostics::default();
+            let plugin = (self.kind.load)(&mut LoadContext {
                 part,
                 written: &late.written,
                 owner: &late.owner,
-                toolkit: &late.toolkit,
+                deps: &late.deps,
                 source: "",
-                found,
+                diagnostics,
             });
-            plugin.filter(|_| !found.has_errors()).ok_or_else(|| found.in_one_line())
+            plugin.filter(|_| !diagnostics.has_errors()).ok_or_else(|| diagnostics.in_one_line())
         };
         late.plugin.get(make).map_err(|why| {
             Reason::SecretUnavailable
@@ -166,16 +166,16 @@ impl Configured {
 
     /// Whether the plugin is built on demand, because its references resolve after load.
     pub fn is_late(&self) -> bool {
-        matches!(self.made, Made::Late(_))
+        matches!(self.made, Instance::Late(_))
     }
 
-    pub fn sharings(&self) -> Vec<limit::Sharing> {
-        if let Made::Ready(plugin) = &self.made { plugin.sharings() } else { Vec::new() }
+    pub fn shared_counters(&self) -> Vec<limit::SharedCounter> {
+        if let Instance::Ready(plugin) = &self.made { plugin.shared_counters() } else { Vec::new() }
     }
 
     pub fn longest_wait(&self) -> std::time::Duration {
         match &self.made {
-            Made::Ready(plugin) if !self.meta.disabled && !self.meta.is_dry_run => {
+            Instance::Ready(plugin) if !self.meta.disabled && !self.meta.is_dry_run => {
                 plugin.longest_wait()
             }
             _ => std::time::Duration::ZERO,
@@ -186,8 +186,8 @@ impl Configured {
     /// to, unless it is a rewriting plugin.
     pub fn is_guard(&self) -> bool {
         let guards = match &self.made {
-            Made::Ready(plugin) => plugin.is_guard(),
-            Made::Late(_) => !self.kind.stages.contains(&Stage::Rewrite),
+            Instance::Ready(plugin) => plugin.is_guard(),
+            Instance::Late(_) => !self.kind.stages.contains(&Stage::Rewrite),
         };
         guards && !self.meta.disabled && !self.meta.is_dry_run && self.meta.filter.is_none()
     }

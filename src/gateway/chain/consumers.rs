@@ -3,18 +3,18 @@
 use super::plugin::Stop;
 use super::{PluginSet, dangling};
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::gateway::plugins::auth::{Credential, Lookup, Scheme};
-use crate::model::digest::Name;
+use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
 use crate::model::request::Consumer;
-use crate::secrets::references::{Derived, Pending, Store};
+use crate::secrets::references::{Derived, Pending, SecretCache};
 use imbl::hashmap::Entry;
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub struct Member {
+pub struct ConsumerEntry {
     pub consumer: Consumer,
     /// The consumer's own plugins, without its group's.
     pub plugins: Option<Arc<PluginSet>>,
@@ -22,24 +22,24 @@ pub struct Member {
 
 /// The owner of a credential, with the credential's id and expiry.
 #[derive(Clone)]
-pub struct Holder {
-    pub member: Arc<Member>,
+pub struct CredentialOwner {
+    pub member: Arc<ConsumerEntry>,
     /// The credential's id. `None` if it is written in the consumer's own `plugins`.
     pub id: Option<Arc<str>>,
     pub expires: Option<SystemTime>,
     /// A fingerprint of the fields above and of the credential's non-secret settings.
-    pub terms: Name,
+    pub fingerprint: Digest,
 }
 
-impl Holder {
+impl CredentialOwner {
     /// `plugin` is the credential's settings, with references unresolved.
     pub fn new(
-        member: Arc<Member>,
+        member: Arc<ConsumerEntry>,
         id: Option<Arc<str>>,
         expires: Option<SystemTime>,
-        plugin: &Part,
+        plugin: &Fragment,
     ) -> Self {
-        let fields: Vec<Part> = plugin.children().collect();
+        let fields: Vec<Fragment> = plugin.children().collect();
         let mut plain: Vec<[&str; 2]> =
             fields.iter().filter_map(|field| Some([field.key(), field.text()?])).collect();
         plain.retain(|[key, text]| {
@@ -55,9 +55,9 @@ impl Holder {
             plugin.key(),
             end.as_deref().unwrap_or_default(),
         ];
-        let terms =
-            Name::of(whose.into_iter().chain(plain.into_iter().flatten()).map(str::as_bytes));
-        Self { member, id, expires, terms }
+        let fingerprint =
+            Digest::of(whose.into_iter().chain(plain.into_iter().flatten()).map(str::as_bytes));
+        Self { member, id, expires, fingerprint }
     }
 }
 
@@ -65,7 +65,7 @@ impl Holder {
 /// which authenticates neither.
 type LateIndex = HashMap<Lookup, Option<Arc<Credential>>>;
 
-type Waiting = (Holder, Pending);
+type Waiting = (CredentialOwner, Pending);
 
 /// Identifies a credential without its secret: consumer name, credential id and scheme.
 type Held = (Arc<str>, Option<Arc<str>>, Scheme);
@@ -74,7 +74,7 @@ type Held = (Arc<str>, Option<Arc<str>>, Scheme);
 #[derive(Clone)]
 pub struct Consumers {
     pub groups: imbl::HashMap<Arc<str>, Arc<PluginSet>>,
-    members: imbl::HashMap<Arc<str>, Arc<Member>>,
+    members: imbl::HashMap<Arc<str>, Arc<ConsumerEntry>>,
     /// Consumers and groups whose settings this node cannot load. Their requests are refused.
     closed_members: imbl::HashSet<Arc<str>>,
     closed_groups: imbl::HashSet<Arc<str>>,
@@ -83,16 +83,16 @@ pub struct Consumers {
     credentials: imbl::HashMap<Lookup, Arc<Credential>>,
     /// Credentials with unresolved references, by the id of the object that lists them.
     pending: imbl::HashMap<(Arc<str>, Scheme), Arc<Waiting>>,
-    /// A fingerprint of all credentials: the wrapping sum of their `terms`.
-    pub terms: Name,
-    store: Arc<Store>,
+    /// A fingerprint of all credentials: the wrapping sum of their `fingerprint`.
+    pub fingerprint: Digest,
+    store: Arc<SecretCache>,
     /// `late` and `held` are indexes, built from the fields above on first use.
     late: Arc<Derived<Arc<LateIndex>>>,
-    held: Arc<OnceLock<HashMap<Held, Holder>>>,
+    held: Arc<OnceLock<HashMap<Held, CredentialOwner>>>,
 }
 
 impl Consumers {
-    pub fn new(store: Arc<Store>) -> Self {
+    pub fn new(store: Arc<SecretCache>) -> Self {
         let (groups, members, reserving, credentials, pending, held) = Default::default();
         let late = Arc::new(Derived::new(store.clone()));
         let (closed_members, closed_groups) = Default::default();
@@ -104,7 +104,7 @@ impl Consumers {
             reserving,
             credentials,
             pending,
-            terms: Name(0),
+            fingerprint: Digest(0),
             store,
             late,
             held,
@@ -120,13 +120,13 @@ impl Consumers {
         }
     }
 
-    pub fn add(&mut self, member: Arc<Member>) {
+    pub fn add(&mut self, member: Arc<ConsumerEntry>) {
         let own = member.plugins.clone().filter(|own| own.reserved_headers().next().is_some());
         self.reserving.extend(own.map(|own| (member.consumer.username.clone(), own)));
         self.members.insert(member.consumer.username.clone(), member);
     }
 
-    pub fn close(&mut self, member: Arc<Member>) {
+    pub fn close(&mut self, member: Arc<ConsumerEntry>) {
         self.closed_members.insert(member.consumer.username.clone());
         self.add(member);
     }
@@ -146,12 +146,14 @@ impl Consumers {
         self.members.remove(id);
         self.closed_members.remove(id);
         self.reserving.remove(id);
-        let ready =
-            listed.iter().filter_map(|lookup| Some(self.credentials.remove(lookup)?.holder.terms));
+        let ready = listed
+            .iter()
+            .filter_map(|lookup| Some(self.credentials.remove(lookup)?.holder.fingerprint));
         let late = Scheme::all()
-            .filter_map(|scheme| Some(self.pending.remove(&(id.clone(), scheme))?.0.terms));
-        self.terms =
-            ready.chain(late).fold(self.terms, |sum, terms| Name(sum.0.wrapping_sub(terms.0)));
+            .filter_map(|scheme| Some(self.pending.remove(&(id.clone(), scheme))?.0.fingerprint));
+        self.fingerprint = ready
+            .chain(late)
+            .fold(self.fingerprint, |sum, fingerprint| Digest(sum.0.wrapping_sub(fingerprint.0)));
     }
 
     pub fn has_pending(&self) -> bool {
@@ -160,7 +162,7 @@ impl Consumers {
 
     /// The consumer's plugins merged over its group's, if there are any. Fails if the group does
     /// not exist, or if this node could not load either object.
-    pub fn plugins_of(&self, member: &Member) -> Result<Option<Arc<PluginSet>>, Box<Stop>> {
+    pub fn plugins_of(&self, member: &ConsumerEntry) -> Result<Option<Arc<PluginSet>>, Box<Stop>> {
         let Consumer { username, group, .. } = &member.consumer;
         let unfit = |what: String| Err(Box::new(Refusal::unfit(what).into()));
         if self.closed_members.contains(username) {
@@ -193,7 +195,7 @@ impl Consumers {
     }
 
     /// Finds a credential by its owner, id and scheme rather than by its key. Used in replay.
-    pub fn held(&self, credential: &Held) -> Option<&Holder> {
+    pub fn held(&self, credential: &Held) -> Option<&CredentialOwner> {
         let all = || {
             let ready = self.credentials.iter().map(|(lookup, one)| (&one.holder, lookup.0));
             let late = self.pending.iter().map(|((_, scheme), one)| (&one.0, *scheme));
@@ -217,7 +219,8 @@ impl Consumers {
         match self.credentials.entry(lookup) {
             Entry::Occupied(earlier) => Err(earlier.get().holder.member.consumer.username.clone()),
             Entry::Vacant(slot) => {
-                self.terms.0 = self.terms.0.wrapping_add(credential.holder.terms.0);
+                self.fingerprint.0 =
+                    self.fingerprint.0.wrapping_add(credential.holder.fingerprint.0);
                 slot.insert(Arc::new(credential));
                 Ok(())
             }
@@ -228,14 +231,14 @@ impl Consumers {
         &mut self,
         owner: Arc<str>,
         scheme: Scheme,
-        holder: Holder,
+        holder: CredentialOwner,
         settings: Pending,
     ) {
-        self.terms.0 = self.terms.0.wrapping_add(holder.terms.0);
+        self.fingerprint.0 = self.fingerprint.0.wrapping_add(holder.fingerprint.0);
         self.pending.insert((owner, scheme), Arc::new((holder, settings)));
     }
 
-    pub fn named(&self, username: &str) -> Option<&Arc<Member>> {
+    pub fn named(&self, username: &str) -> Option<&Arc<ConsumerEntry>> {
         self.members.get(username)
     }
 
@@ -261,12 +264,13 @@ impl Consumers {
         let mut index = LateIndex::new();
         for (holder, settings) in self.pending.values().map(|one| &**one) {
             let Ok(part) = settings.current() else { continue };
-            let (consumer, found) =
+            let (consumer, diagnostics) =
                 (&*holder.member.consumer.username, &mut Diagnostics::default());
-            let Some((lookup, credential)) = Credential::load(&part, holder.clone(), found) else {
+            let Some((lookup, credential)) = Credential::load(&part, holder.clone(), diagnostics)
+            else {
                 tracing::warn!(
                     consumer,
-                    error = found.in_one_line(),
+                    error = diagnostics.in_one_line(),
                     "a credential's secret is not usable"
                 );
                 continue;

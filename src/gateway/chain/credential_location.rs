@@ -4,7 +4,7 @@ use crate::base::format::shapes::Text;
 use crate::base::secret::Secret;
 use crate::model::decision::Upstream;
 use crate::model::request::{Http, pairs};
-use crate::policy::context::Evaluator;
+use crate::policy::context::PolicyContext;
 use std::borrow::Cow;
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ const MAX_COPIES: usize = 16;
 
 /// Where a request carries a credential.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Carrier {
+pub enum CredentialLocation {
     /// The name is in lower case.
     Header(Arc<str>),
     Parameter(Arc<str>),
@@ -21,7 +21,7 @@ pub enum Carrier {
 }
 
 /// This text is stored in decision logs, so it must stay stable.
-impl std::fmt::Display for Carrier {
+impl std::fmt::Display for CredentialLocation {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Header(name) => write!(f, "header {name}"),
@@ -31,7 +31,7 @@ impl std::fmt::Display for Carrier {
     }
 }
 
-impl Carrier {
+impl CredentialLocation {
     pub fn header(name: Option<Text<http::HeaderName>>, default: &str) -> Self {
         Self::Header(name.map_or_else(|| default.into(), |name| name.0.as_str().into()))
     }
@@ -86,14 +86,14 @@ impl Carrier {
     }
 
     /// Redacts the credential at this location from everything that a policy prints.
-    pub fn mask(&self, http: &Http, evaluator: &Evaluator<'_>) {
+    pub fn mask(&self, http: &Http, policy_context: &PolicyContext<'_>) {
         let Some(presented) = self.read(http) else { return };
         let bare = without_scheme(&presented);
-        evaluator.hide(Secret::new(bare));
+        policy_context.hide(Secret::new(bare));
         // Outside `Authorization`, the first word may be part of the key rather than a scheme.
         let has_scheme = matches!(self, Self::Header(name) if &**name == "authorization");
         if bare.len() < presented.len() && !has_scheme {
-            evaluator.hide(Secret::new(presented));
+            policy_context.hide(Secret::new(presented));
         }
     }
 }

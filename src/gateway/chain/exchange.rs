@@ -1,18 +1,18 @@
 //! The state of one request as it passes through the plugins.
 
 use super::consumers::Consumers;
-use super::headers::Addition;
+use super::headers::AppendedHeader;
 use crate::base::erased::Erased;
 use crate::gateway::expression::Facts;
-use crate::gateway::platform::World;
+use crate::gateway::platform::Platform;
 use crate::gateway::plugins::auth::Caller;
 use crate::gateway::plugins::ezoidc::Progress;
 use crate::limits::Lease;
 use crate::model::decision::{Record, Upstream};
-use crate::model::digest::Name;
+use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
-use crate::model::request::{Consumer, Http, Kind, Request, Routed};
-use crate::policy::context::Evaluator;
+use crate::model::request::{Consumer, Http, Kind, MatchedRoute, Request};
+use crate::policy::context::PolicyContext;
 use crate::token::Identity;
 use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
@@ -21,12 +21,12 @@ use std::sync::{Arc, OnceLock};
 pub struct Exchange<'a> {
     /// The request as the client sent it. Credentials are read from here.
     pub request: &'a Arc<Request>,
-    pub routed: &'a Routed,
+    pub matched: &'a MatchedRoute,
     pub consumers: &'a Erased<Consumers>,
     /// The label names of all consumers, computed on first use in each snapshot.
     pub label_names: &'a OnceLock<BTreeSet<Arc<str>>>,
-    pub world: &'a dyn World,
-    pub evaluator: &'a Evaluator<'a>,
+    pub platform: &'a dyn Platform,
+    pub policy_context: &'a PolicyContext<'a>,
     pub record: &'a mut Record,
     pub identity: Option<Arc<Identity>>,
     pub caller: Option<Caller>,
@@ -36,12 +36,12 @@ pub struct Exchange<'a> {
     pub is_whitelisted: bool,
     pub upstream: Upstream,
     /// The headers in `upstream` that were appended to, and so still contain a client's value.
-    pub additions: Vec<Addition>,
+    pub additions: Vec<AppendedHeader>,
     pub ezoidc: Progress,
     /// Whether ezauthz answers the caller with variables, as in a Variables call or in body mode.
     pub returns_variables: bool,
     /// Fingerprints of the named limits that have counted this request, so that none counts twice.
-    pub counted: Vec<Name>,
+    pub counted: Vec<Digest>,
     /// The limit plugins to skip, because a workflow action has run in their place.
     pub replaced: Vec<&'static str>,
     pub leases: Vec<Lease>,
@@ -107,7 +107,7 @@ impl<'a> Exchange<'a> {
             http: self.http()?,
             edits: self.request.http().map(|_| &self.upstream),
             request_id: Some(self.request.id.as_str()),
-            routed: self.routed,
+            matched: self.matched,
             consumer: self.consumer(),
             identity: self.identity.as_deref(),
         })

@@ -39,13 +39,13 @@ pub fn is_identifying(name: &str) -> bool {
 }
 
 /// A header in which a plugin appended its `own` value to the client's, giving `joined`.
-pub struct Addition {
+pub struct AppendedHeader {
     pub name: Arc<str>,
     pub joined: Secret,
     pub own: Secret,
 }
 
-impl Addition {
+impl AppendedHeader {
     /// Whether the header still holds `joined`: no later plugin has replaced or removed it.
     pub fn stands_in(&self, upstream: &Upstream) -> bool {
         upstream.set.iter().any(|(_, text)| Arc::ptr_eq(text.expose(), self.joined.expose()))

@@ -2,7 +2,7 @@
 
 use super::plugin::Load;
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::gateway::plugins::{limit, opa};
 use crate::limits::{Redis, RedisSettings};
 use crate::policy::variables::VariablePolicy;
@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex};
 /// those from Envoy's route metadata, and those that wait for a secret.
 #[derive(Clone)]
 #[expect(clippy::struct_excessive_bools, reason = "independent settings")]
-pub struct Toolkit {
+pub struct PluginDeps {
     pub verifier: Arc<Verifier>,
     /// `None` if the policy has errors. A file without `policy` gets an empty one.
     pub policy: Option<Arc<VariablePolicy>>,
@@ -25,7 +25,7 @@ pub struct Toolkit {
     /// Whether policies record why their rules fail.
     pub traced: bool,
     /// Whether the plugins are for a candidate configuration, which must not affect live state.
-    pub is_rehearsal: bool,
+    pub is_candidate: bool,
 }
 
 /// The object that lists a plugin.
@@ -47,18 +47,18 @@ impl Owner {
 }
 
 /// The context for loading one plugin: its settings, its owner and the diagnostics.
-pub struct Loading<'a> {
-    pub part: Part,
+pub struct LoadContext<'a> {
+    pub part: Fragment,
     /// The whole plugin, before its references were resolved.
-    pub written: &'a Part,
+    pub written: &'a Fragment,
     pub owner: &'a Owner,
-    pub toolkit: &'a Arc<Toolkit>,
+    pub deps: &'a Arc<PluginDeps>,
     /// The text of the configuration file. Empty if it is not available.
     pub source: &'a str,
-    pub found: &'a mut Diagnostics,
+    pub diagnostics: &'a mut Diagnostics,
 }
 
-impl Loading<'_> {
+impl LoadContext<'_> {
     /// Reports an error at one of the plugin's keys.
     pub fn fail<T>(
         &mut self,
@@ -66,16 +66,16 @@ impl Loading<'_> {
         message: impl Into<String>,
         remedy: impl Into<String>,
     ) -> Option<T> {
-        self.found.push(self.part.error(key, message, remedy));
+        self.diagnostics.push(self.part.error(key, message, remedy));
         None
     }
 
     pub fn warn(&mut self, key: &str, message: impl Into<String>, remedy: impl Into<String>) {
-        self.found.push(self.part.warning(key, message, remedy));
+        self.diagnostics.push(self.part.warning(key, message, remedy));
     }
 
     pub fn redis(&self, settings: RedisSettings) -> Arc<Redis> {
-        if self.toolkit.is_rehearsal { Redis::apart(settings) } else { Redis::with(settings) }
+        if self.deps.is_candidate { Redis::apart(settings) } else { Redis::with(settings) }
     }
 
     /// Validates the timeout in the setting `key`. `None` only after reporting an error.
@@ -91,16 +91,16 @@ impl Loading<'_> {
     }
 
     /// The context for a nested plugin, as in `multi-auth` or `workflow`.
-    pub fn inner(&mut self, part: Part) -> Loading<'_> {
-        Loading { part, found: self.found, ..*self }
+    pub fn inner(&mut self, part: Fragment) -> LoadContext<'_> {
+        LoadContext { part, diagnostics: self.diagnostics, ..*self }
     }
 
     pub fn plugin<P: Load>(&mut self) -> Option<P> {
         for key in P::MISPLACED.iter().filter(|key| self.part.has(key)) {
             let message =
                 format!("`{key}` belongs in a consumer's credential, and is ignored here");
-            self.found.push(self.part.warning(key, message, "remove it"));
+            self.diagnostics.push(self.part.warning(key, message, "remove it"));
         }
-        P::load(self.part.without(P::MISPLACED).decode(self.found)?, self)
+        P::load(self.part.without(P::MISPLACED).decode(self.diagnostics)?, self)
     }
 }

@@ -4,8 +4,8 @@ use super::plugin::Stop;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::erased::Erased;
 use crate::base::format::shapes::Unread;
-use crate::base::format::yaml::Part;
-use crate::gateway::expression::{Expression, Variable};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::expression::{Expression, RequestVariable};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -37,23 +37,27 @@ impl Meta {
     pub const KEYS: [&str; 2] = ["_meta", "disable"];
 
     /// Reads `_meta` from a plugin's settings. `None` if it has an error.
-    pub fn load(plugin: &Part, found: &mut Diagnostics) -> Option<Self> {
-        let disabled = plugin.get("disable").map_or(Some(false), |flag| flag.decode(found))?;
+    pub fn load(plugin: &Fragment, diagnostics: &mut Diagnostics) -> Option<Self> {
+        let disabled =
+            plugin.get("disable").map_or(Some(false), |flag| flag.decode(diagnostics))?;
         let Some(meta) = plugin.get("_meta") else {
             return Some(Self { disabled, ..Self::default() });
         };
-        let filter =
-            meta.get("filter").map(|filter| Expression::load(&filter, found).map(Erased::new));
-        let Settings { disable, dry_run, priority, .. } = meta.decode(found)?;
+        let filter = meta
+            .get("filter")
+            .map(|filter| Expression::load(&filter, diagnostics).map(Erased::new));
+        let Settings { disable, dry_run, priority, .. } = meta.decode(diagnostics)?;
         let error_body = meta.get("error_response").filter(|body| !body.is_null());
         Some(Self {
             disabled: disabled || disable,
             is_dry_run: dry_run,
             priority,
             filter: filter.map_or(Some(None), |filter| filter.map(Some))?,
-            filters_by: [Variable::OF_CONSUMER, Variable::OF_CLAIMS]
+            filters_by: [RequestVariable::OF_CONSUMER, RequestVariable::OF_CLAIMS]
                 .into_iter()
-                .filter(|start| meta.get("filter").is_some_and(|it| Variable::tests(&it, start)))
+                .filter(|start| {
+                    meta.get("filter").is_some_and(|it| RequestVariable::tests(&it, start))
+                })
                 .collect(),
             error_body: error_body.map(|body| {
                 body.text().map_or_else(|| format!("{}\n", body.to_json()), str::to_owned)
@@ -62,17 +66,17 @@ impl Meta {
     }
 
     /// Whether a plugin's settings switch it off, whatever else they hold.
-    pub fn disables(plugin: &Part) -> bool {
+    pub fn disables(plugin: &Fragment) -> bool {
         let flags =
             [plugin.get("disable"), plugin.get("_meta").and_then(|meta| meta.get("disable"))];
         flags.iter().flatten().any(|flag| flag.decode(&mut Diagnostics::default()) == Some(true))
     }
 
-    pub fn reword_claim(&self, claim: &mut crate::model::slot::Claim) {
+    pub fn reword_slot_request(&self, slot_request: &mut crate::model::slot::SlotRequest) {
         self.error_body
             .iter()
-            .filter(|_| claim.status >= 400)
-            .for_each(|body| claim.body.clone_from(body));
+            .filter(|_| slot_request.status >= 400)
+            .for_each(|body| slot_request.body.clone_from(body));
     }
 
     /// Replaces a refusal's body with `error_response`, if that is set.

@@ -13,11 +13,11 @@ mod run;
 mod set;
 
 pub use configured::Configured;
-pub use credential_location::Carrier;
+pub use credential_location::CredentialLocation;
 pub use exchange::Exchange;
-pub use loading::{Loading, Owner, Toolkit};
+pub use loading::{LoadContext, Owner, PluginDeps};
 pub use meta::{Meta, Settings as MetaSettings};
-pub use plugin::{Affinity, Entrance, Load, Plugin, Stage, Stop, add_secret};
-pub use premature::Premature;
+pub use plugin::{CallbackPath, Load, MatchStrength, Plugin, Stage, Stop, add_secret};
+pub use premature::PrematureFilter;
 pub use run::{Chain, dangling, no_route};
 pub use set::PluginSet;

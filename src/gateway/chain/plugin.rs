@@ -1,8 +1,8 @@
 //! The traits that a plugin implements, and the stages in which it runs.
 
 use super::exchange::Exchange;
-use super::loading::Loading;
-use crate::gateway::expression::Variable;
+use super::loading::LoadContext;
+use crate::gateway::expression::RequestVariable;
 use crate::model::decision::Released;
 use crate::model::refusal::{Refusal, Response};
 use serde::de::DeserializeOwned;
@@ -58,7 +58,7 @@ impl From<Response> for Stop {
 }
 
 /// A login callback or logout path. It must reach its plugin even if the route does not match.
-pub enum Entrance {
+pub enum CallbackPath {
     Path(String),
     /// A suffix that may follow any path of the route.
     Suffix(&'static str),
@@ -66,7 +66,7 @@ pub enum Entrance {
 
 /// Ranks routes that share a callback path. Variants go from the weakest match to the strongest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Affinity {
+pub enum MatchStrength {
     None,
     Callback,
     OwnSession,
@@ -81,7 +81,7 @@ pub trait Plugin: Send + Sync {
 
     /// Trusted headers: those that the upstream assumes this plugin has set. A client's copies are
     /// stripped even when the plugin is skipped, disabled or overridden.
-    fn vouched_headers(&self) -> Vec<Arc<str>> {
+    fn trusted_headers(&self) -> Vec<Arc<str>> {
         Vec::new()
     }
 
@@ -99,8 +99,8 @@ pub trait Plugin: Send + Sync {
     /// Hides credentials from the upstream when `_meta.filter` skips an authentication plugin.
     fn hide_when_skipped(&self, _: &crate::model::request::Http, _: &mut Exchange<'_>) {}
 
-    fn affinity(&self, _: &crate::model::request::Http) -> Affinity {
-        Affinity::None
+    fn match_strength(&self, _: &crate::model::request::Http) -> MatchStrength {
+        MatchStrength::None
     }
 
     /// Whether the plugin answers this Check with variables. If so, `variables_api`'s plugins run
@@ -115,12 +115,12 @@ pub trait Plugin: Send + Sync {
     }
 
     /// The names under which this limit shares counters with other limits.
-    fn sharings(&self) -> Vec<crate::gateway::plugins::limit::Sharing> {
+    fn shared_counters(&self) -> Vec<crate::gateway::plugins::limit::SharedCounter> {
         Vec::new()
     }
 
     /// The plugin's credential locations, so that the decision log can redact them.
-    fn carriers(&self) -> Vec<super::credential_location::Carrier> {
+    fn credential_locations(&self) -> Vec<super::credential_location::CredentialLocation> {
         Vec::new()
     }
 
@@ -143,8 +143,8 @@ pub trait Load: Plugin + Sized + 'static {
     const PRIORITY: i64;
     /// Credential fields that tutorials also put on routes. There they are ignored with a warning.
     const MISPLACED: &'static [&'static str] = &[];
-    /// Whether the plugin may return any [`Plugin::vouched_headers`].
-    const VOUCHES: bool = false;
+    /// Whether the plugin may return any [`Plugin::trusted_headers`].
+    const SETS_TRUSTED_HEADERS: bool = false;
     /// Whether the plugin must be reloaded when a Rego module or data changes.
     const READS_POLICIES: bool = false;
     /// Whether the plugin is a limit, and so can be an action of `workflow`.
@@ -164,31 +164,35 @@ pub trait Load: Plugin + Sized + 'static {
 
     /// Reports mistakes visible before references are resolved, so that they are found at load even
     /// if the plugin waits for a secret.
-    fn check(_: &crate::base::format::yaml::Part, _: &mut crate::base::diagnostic::Diagnostics) {}
+    fn check(
+        _: &crate::base::format::yaml::Fragment,
+        _: &mut crate::base::diagnostic::Diagnostics,
+    ) {
+    }
 
     /// Builds the plugin. `None` only after reporting an error.
-    fn load(settings: Self::Settings, loading: &mut Loading<'_>) -> Option<Self>;
+    fn load(settings: Self::Settings, loading: &mut LoadContext<'_>) -> Option<Self>;
 
     /// Generates the secrets that an Admin API write may omit, as APISIX does.
     fn complete(_settings: &mut Map<String, Value>, _is_credential: bool) {}
 
     /// The headers that the plugin sets. If any consumer or group has the plugin, no client may
     /// send them. The settings may still hold references.
-    fn reserved_headers(_: &crate::base::format::yaml::Part) -> Vec<String> {
+    fn reserved_headers(_: &crate::base::format::yaml::Fragment) -> Vec<String> {
         Vec::new()
     }
 
     /// Name prefixes of the expression variables that the plugin sets by authenticating the caller.
-    fn establishes(_: &crate::base::format::yaml::Part) -> &'static [&'static str] {
+    fn establishes(_: &crate::base::format::yaml::Fragment) -> &'static [&'static str] {
         match Self::STAGES.first() {
-            Some(Stage::Authenticate) => &[Variable::OF_CONSUMER],
-            Some(Stage::Identify) => &[Variable::OF_CLAIMS],
+            Some(Stage::Authenticate) => &[RequestVariable::OF_CONSUMER],
+            Some(Stage::Identify) => &[RequestVariable::OF_CLAIMS],
             _ => &[],
         }
     }
 
     /// The plugin's callback paths. The settings may still hold references.
-    fn entrances(_: &crate::base::format::yaml::Part) -> Vec<Entrance> {
+    fn callback_paths(_: &crate::base::format::yaml::Fragment) -> Vec<CallbackPath> {
         Vec::new()
     }
 }

@@ -4,13 +4,13 @@
 use super::plugin::Stage;
 use super::{Configured, PluginSet};
 
-pub struct Premature {
+pub struct PrematureFilter {
     plugin: &'static str,
     /// The name prefix of the variables that the filter tests too early.
     start: &'static str,
 }
 
-impl Premature {
+impl PrematureFilter {
     pub const REMEDY: &str = "filter on the request instead, or run first a plugin that sets it (see `_meta.priority`); `openid-connect` sets claims, and `jwt-auth` does not";
 
     /// Finds the first premature filter in `set`. In each stage, `earlier` runs before `set`.

@@ -1,7 +1,7 @@
 //! Runs a request's plugins: which ones apply, and in what order.
 
 use super::plugin::{Stage, Stop};
-use super::{Configured, Exchange, PluginSet, Premature};
+use super::{Configured, Exchange, PluginSet, PrematureFilter};
 use crate::model::decision::{Outcome, Step};
 use crate::model::refusal::{Reason, Refusal, Response};
 
@@ -16,7 +16,7 @@ pub struct Chain<'a> {
     pub route: Option<&'a PluginSet>,
     /// The request matched only a callback path, not the route itself. Unless a plugin answers it,
     /// it gets a 404.
-    pub is_at_entrance: bool,
+    pub is_at_callback_path: bool,
 }
 
 /// Addresses of the plugins whose `_meta.filter` was false. A filter is evaluated once, before the
@@ -42,10 +42,10 @@ impl Chain<'_> {
         let mut route = self.route.unwrap_or(&none);
         // Loading rejects premature filters too, but cannot see routes from Envoy's metadata, or
         // the later removal of a global rule.
-        if let Some(fault) =
-            Premature::find(&none, self.global).or_else(|| Premature::find(self.global, route))
+        if let Some(fault) = PrematureFilter::find(&none, self.global)
+            .or_else(|| PrematureFilter::find(self.global, route))
         {
-            let detail = format!("{}; {}", fault.message(), Premature::REMEDY);
+            let detail = format!("{}; {}", fault.message(), PrematureFilter::REMEDY);
             return Err(Refusal::misconfigured(detail).into());
         }
         let guards = |exchange: &Exchange<'_>| {
@@ -56,7 +56,7 @@ impl Chain<'_> {
         for stage in [Stage::Screen, Stage::Authenticate] {
             run_stage(stage, &[guards(exchange), self.global, route], exchange, skipped).await?;
         }
-        if self.is_at_entrance {
+        if self.is_at_callback_path {
             return Err(no_route("the path is a login's, and the request is no part of one").into());
         }
         let merged;
@@ -69,7 +69,7 @@ impl Chain<'_> {
             }
         }
         for idle in self.global.idle().chain(route.idle()) {
-            remove_vouched(idle, exchange)?;
+            remove_trusted_headers(idle, exchange)?;
             if !idle.meta.disabled && idle.meta.filter.is_none() {
                 let plugin = idle.plugin()?;
                 plugin
@@ -148,7 +148,7 @@ async fn run_stage(
             {
                 continue;
             }
-            let claims = exchange.upstream.claims.len();
+            let slot_requests = exchange.upstream.slot_requests.len();
             exchange.are_limits_overridden = set.overrides_limits_of(configured);
             let result = run_plugin(stage, configured, exchange, skipped).await;
             if exchange.is_traced {
@@ -158,10 +158,10 @@ async fn run_stage(
             // A slot request is refused later, outside the chain, so apply `error_response` now.
             exchange
                 .upstream
-                .claims
+                .slot_requests
                 .iter_mut()
-                .skip(claims)
-                .for_each(|claim| meta.reword_claim(claim));
+                .skip(slot_requests)
+                .for_each(|slot_request| meta.reword_slot_request(slot_request));
         }
     }
     Ok(())
@@ -181,8 +181,8 @@ fn note_step(
             Err(Stop::Respond(response)) => response.reason == Reason::Answered,
             Err(Stop::Refuse(_)) => false,
         },
-        findings: exchange.evaluator.edit_findings(std::mem::take),
-        warnings: exchange.evaluator.take_warnings(),
+        findings: exchange.policy_context.edit_findings(std::mem::take),
+        warnings: exchange.policy_context.take_warnings(),
     });
 }
 
@@ -198,13 +198,13 @@ async fn run_plugin(
             skipped.push(address);
         }
         if skipped.contains(&address) {
-            exchange.evaluator.warn("skipped: its `_meta.filter` does not hold".to_owned());
+            exchange.policy_context.warn("skipped: its `_meta.filter` does not hold".to_owned());
             if stage == Stage::Authenticate
                 && let Ok(plugin) = configured.plugin()
             {
                 plugin.hide_when_skipped(exchange.http()?, exchange);
             }
-            return remove_vouched(configured, exchange);
+            return remove_trusted_headers(configured, exchange);
         }
     }
     if configured.meta.is_dry_run {
@@ -237,16 +237,19 @@ async fn dry_run(
         Err(Stop::Refuse(refusal)) => refusal.into_response(),
     };
     let (status, detail) = (refusal.status.as_u16(), &refusal.detail);
-    exchange.evaluator.warn(format!("dry run: it would refuse with {status}: {detail}"));
+    exchange.policy_context.warn(format!("dry run: it would refuse with {status}: {detail}"));
     exchange.record.dry_runs.push((configured.kind.name, refusal));
-    remove_vouched(configured, exchange)
+    remove_trusted_headers(configured, exchange)
 }
 
 /// Strips the client's copies of the trusted headers of a plugin that does not run, since the
 /// upstream would believe that the plugin set them.
-fn remove_vouched(configured: &Configured, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-    if configured.kind.vouches {
-        for name in configured.plugin()?.vouched_headers() {
+fn remove_trusted_headers(
+    configured: &Configured,
+    exchange: &mut Exchange<'_>,
+) -> Result<(), Stop> {
+    if configured.kind.sets_trusted_headers {
+        for name in configured.plugin()?.trusted_headers() {
             exchange.upstream.remove_clients(&name);
         }
     }

@@ -34,7 +34,9 @@ impl FromIterator<Arc<Configured>> for PluginSet {
         plugins.sort_by_key(|plugin| {
             (Reverse(plugin.priority()), plugin.kind.name, !plugin.meta.is_dry_run)
         });
-        let idle = plugins.iter().filter(|plugin| plugin.kind.vouches && plugin.meta.disabled);
+        let idle = plugins
+            .iter()
+            .filter(|plugin| plugin.kind.sets_trusted_headers && plugin.meta.disabled);
         Self { idle: idle.cloned().collect(), plugins, ..Self::default() }
     }
 }
@@ -78,7 +80,7 @@ impl PluginSet {
         let (replaced, inherited): (Vec<_>, Vec<_>) =
             lower.plugins.iter().partition(|plugin| fate(plugin) >= Replaces::All);
         let mut set: Self = inherited.iter().copied().chain(&self.plugins).cloned().collect();
-        let replaced = replaced.into_iter().filter(|plugin| plugin.kind.vouches);
+        let replaced = replaced.into_iter().filter(|plugin| plugin.kind.sets_trusted_headers);
         let displaced = replaced.clone().filter(|plugin| fate(plugin) == Replaces::All);
         let unlimited = inherited.into_iter().filter(|plugin| fate(plugin) == Replaces::Limits);
         set.displaced =

@@ -8,13 +8,13 @@ mod variable;
 pub use addresses::Addresses;
 pub use pattern::Pattern;
 pub use template::Template;
-pub use variable::{Facts, Variable};
+pub use variable::{Facts, RequestVariable};
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::FromText;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::model::refusal::Refusal;
-use crate::model::request::Effort;
+use crate::model::request::RegexBudget;
 use crate::secrets::references;
 use serde_json::Value;
 use std::cmp::Ordering;
@@ -27,7 +27,7 @@ pub enum Expression {
     All(Vec<Self>),
     Any(Vec<Self>),
     Not(Box<Self>),
-    Test(Variable, Test),
+    Test(RequestVariable, Test),
 }
 
 #[derive(Clone, Debug)]
@@ -43,12 +43,13 @@ pub enum Test {
 
 impl Expression {
     /// Parses a setting. On an error, adds a diagnostic and returns `None`.
-    pub fn load(part: &Part, found: &mut Diagnostics) -> Option<Self> {
+    pub fn load(part: &Fragment, diagnostics: &mut Diagnostics) -> Option<Self> {
         let parsed =
             if part.is_null() { Ok(Self::All(Vec::new())) } else { Self::parse(&part.to_json()) };
         parsed
             .map_err(|remedy| {
-                found.push(part.place().error(format!("`{}` is not valid", part.key()), remedy))
+                diagnostics
+                    .push(part.place().error(format!("`{}` is not valid", part.key()), remedy))
             })
             .ok()
     }
@@ -91,7 +92,7 @@ impl Expression {
     }
 
     fn test(name: &str, operator: &str, value: &Value) -> Result<Self, String> {
-        let variable = Variable::parse(name)?;
+        let variable = RequestVariable::parse(name)?;
         // Refuse secret references: compared as literal text, one would be a password known to
         // every reader of the file.
         let listed = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
@@ -145,7 +146,7 @@ impl Expression {
             Self::Any(operands) => Ok(finds(operands, true)?.is_some()),
             Self::Not(operand) => operand.holds(facts).map(|holds| !holds),
             Self::Test(variable, test) => match variable.read(facts)? {
-                Some(reading) => test.holds(&reading, &facts.http.effort),
+                Some(reading) => test.holds(&reading, &facts.http.regex_budget),
                 None => Ok(matches!(test, Test::Equals(Value::Null))),
             },
         }
@@ -174,7 +175,7 @@ fn is_same(one: &Value, other: &Value) -> bool {
 }
 
 impl Test {
-    fn holds(&self, reading: &Reading<'_>, effort: &Effort) -> Result<bool, Refusal> {
+    fn holds(&self, reading: &Reading<'_>, regex_budget: &RegexBudget) -> Result<bool, Refusal> {
         let number = || match reading {
             Reading::Text(text) => parse_number(text),
             Reading::Json(json) => json.as_f64(),
@@ -193,9 +194,11 @@ impl Test {
             (Self::Compares(orders, bound), _) => number()
                 .and_then(|number| number.partial_cmp(bound))
                 .is_some_and(|order| orders.contains(&order)),
-            (Self::Matches(pattern), Reading::Text(text)) => pattern.is_found_in(text, effort)?,
+            (Self::Matches(pattern), Reading::Text(text)) => {
+                pattern.is_found_in(text, regex_budget)?
+            }
             (Self::Matches(pattern), Reading::Json(json)) => {
-                json.is_number() && pattern.is_found_in(&json.to_string(), effort)?
+                json.is_number() && pattern.is_found_in(&json.to_string(), regex_budget)?
             }
             (Self::In(listed), Reading::Text(text)) => listed.iter().any(|item| item == &**text),
             (Self::In(listed), Reading::Json(json)) => {

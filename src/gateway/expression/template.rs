@@ -1,6 +1,6 @@
 //! Text with variables in it: `$name`, `${name}` and `${name ?? fallback}`.
 
-use super::{Facts, Variable};
+use super::{Facts, RequestVariable};
 use crate::model::refusal::Refusal;
 use std::borrow::Cow;
 
@@ -10,19 +10,19 @@ pub struct Template(Vec<Piece>);
 #[derive(Clone, Debug)]
 enum Piece {
     Text(String),
-    Variable { variable: Variable, fallback: Option<String> },
+    Variable { variable: RequestVariable, fallback: Option<String> },
 }
 
 impl Template {
     /// Parses a template. The error tells the user how to fix it.
     pub fn parse(text: &str) -> Result<Self, String> {
-        Self::parse_with(text, Variable::parse)
+        Self::parse_with(text, RequestVariable::parse)
     }
 
     /// Like [`Self::parse`], but `variable` resolves the names.
     pub fn parse_with(
         mut text: &str,
-        variable: fn(&str) -> Result<Variable, String>,
+        variable: fn(&str) -> Result<RequestVariable, String>,
     ) -> Result<Self, String> {
         let mut pieces = Vec::new();
         while let Some((before, after)) = text.split_once('$') {

@@ -1,10 +1,10 @@
 //! nginx-style request variables, such as `arg_plan`, for expressions, templates and limit keys.
 
 use crate::base::diagnostic::suggest;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::model::decision::Upstream;
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{Consumer, Http, Routed, pairs};
+use crate::model::request::{Consumer, Http, MatchedRoute, pairs};
 use crate::rego::value;
 use crate::token::Identity;
 use serde_json::Value;
@@ -19,7 +19,7 @@ pub struct Facts<'a> {
     pub edits: Option<&'a Upstream>,
     /// `None` during route matching.
     pub request_id: Option<&'a str>,
-    pub routed: &'a Routed,
+    pub matched: &'a MatchedRoute,
     pub consumer: Option<&'a Consumer>,
     /// The caller's token, if an issuer or Envoy verified it. Never one signed by a consumer's key.
     pub identity: Option<&'a Identity>,
@@ -71,13 +71,13 @@ const NAMED: [(&str, Read); 24] = [
     ("remote_port", |facts| owned(Some(facts.http.sent.source.address?.port()))),
     ("request_method", |facts| borrowed(&facts.http.sent.method)),
     ("request_uri", |facts| Some(facts.http.path_with(facts.query()))),
-    ("route_id", |facts| borrowed(facts.routed.id()?)),
-    ("route_name", |facts| borrowed(facts.routed.route.as_ref()?.name.as_ref()?)),
+    ("route_id", |facts| borrowed(facts.matched.id()?)),
+    ("route_name", |facts| borrowed(facts.matched.route.as_ref()?.name.as_ref()?)),
     ("scheme", |facts| borrowed(&facts.http.sent.scheme)),
     ("server_addr", |facts| owned(Some(facts.http.sent.destination.address?.ip()))),
     ("server_port", |facts| owned(Some(facts.http.sent.destination.address?.port()))),
-    ("service_id", |facts| borrowed(&facts.routed.service.as_ref()?.id)),
-    ("service_name", |facts| borrowed(facts.routed.service.as_ref()?.name.as_ref()?)),
+    ("service_id", |facts| borrowed(&facts.matched.service.as_ref()?.id)),
+    ("service_name", |facts| borrowed(facts.matched.service.as_ref()?.name.as_ref()?)),
     ("uri", |facts| borrowed(&facts.http.path)),
 ];
 
@@ -91,7 +91,7 @@ fn owned(value: Option<impl ToString>) -> Option<Cow<'static, str>> {
 }
 
 #[derive(Clone, Debug)]
-pub enum Variable {
+pub enum RequestVariable {
     Named(Read),
     /// A header's name, in lower case and with dashes.
     Header(String),
@@ -112,7 +112,7 @@ pub enum Reading<'a> {
     Json(Cow<'a, Value>),
 }
 
-impl Variable {
+impl RequestVariable {
     pub const OF_CONSUMER: &str = "consumer_";
     pub const OF_CLAIMS: &str = "jwt_";
 
@@ -166,19 +166,19 @@ impl Variable {
     }
 
     /// Whether an expression tests a variable that is set only after authentication.
-    pub fn tests_caller(expression: &Part) -> bool {
+    pub fn tests_caller(expression: &Fragment) -> bool {
         [Self::OF_CONSUMER, Self::OF_CLAIMS].iter().any(|start| Self::tests(expression, start))
     }
 
     /// Whether an expression tests a variable whose name has the prefix `start`.
-    pub fn tests(expression: &Part, start: &str) -> bool {
+    pub fn tests(expression: &Fragment, start: &str) -> bool {
         !Self::tested(expression, start).is_empty()
     }
 
     /// The names of the tested variables that have the prefix `start`, without it.
-    pub fn tested(expression: &Part, start: &str) -> Vec<String> {
+    pub fn tested(expression: &Fragment, start: &str) -> Vec<String> {
         let first = expression.children().next();
-        match first.as_ref().and_then(Part::text) {
+        match first.as_ref().and_then(Fragment::text) {
             Some(name) if let Some(rest) = name.strip_prefix(start) => vec![rest.to_owned()],
             Some(name) if Self::parse(name).is_ok() => Vec::new(),
             _ => expression.children().flat_map(|operand| Self::tested(&operand, start)).collect(),
@@ -201,7 +201,7 @@ impl Variable {
             Self::Cookie(name) => {
                 facts.header("cookie").and_then(|header| pairs::cookie(header, name)).map(Cow::from)
             }
-            Self::UriParameter(name) => facts.routed.parameter(&http.path, name).map(Cow::from),
+            Self::UriParameter(name) => facts.matched.parameter(&http.path, name).map(Cow::from),
             Self::FormField(name) => http.form_field(name)?.map(Cow::from),
             Self::Claim(name) => {
                 let claim =
@@ -229,7 +229,9 @@ impl Variable {
                 return Ok((!found.is_empty()).then(|| Reading::Json(Cow::Owned(found.into()))));
             }
         };
-        Ok(text.inspect(|text| crate::model::replay_gaps::notice(text)).map(Reading::Text))
+        Ok(text
+            .inspect(|text| crate::model::replay_gaps::mark_if_redacted(text))
+            .map(Reading::Text))
     }
 
     /// The value as text. A value that is not a string is written as JSON.

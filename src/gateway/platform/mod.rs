@@ -2,19 +2,19 @@
 
 mod offline;
 
-pub use offline::{Offline, StandInReply};
+pub use offline::{Offline, StubReply};
 
 use crate::base::secret::Secret;
 use crate::clients;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
-use crate::limits::{Counted, Lease, Store, StoreError, Verdict};
-use crate::model::recording::Witness;
+use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
+use crate::model::recording::Recording;
 use crate::model::refusal::Response;
-use crate::model::slot::Claim;
+use crate::model::slot::SlotRequest;
 use crate::policy::variables::{LoadError, Source, Variable};
-use crate::rego::Outside;
-use crate::secrets::mint::Order;
+use crate::rego::HostCalls;
+use crate::secrets::mint::MintRequest;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ const LOOKUP_LIMIT: Duration = Duration::from_secs(3);
 
 /// The plugin chain's only access to the clock and I/O, so that tests and replays can replace them.
 #[async_trait::async_trait]
-pub trait World: Outside + Send {
+pub trait Platform: HostCalls + Send {
     fn now(&self) -> SystemTime;
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection>;
@@ -45,16 +45,16 @@ pub trait World: Outside + Send {
     }
 
     /// Calls `write` on the recording, if this request is being recorded for replay.
-    fn note(&self, _write: &mut dyn FnMut(&mut Witness)) {}
+    fn note(&self, _write: &mut dyn FnMut(&mut Recording)) {}
 
     /// In a replay, the recording of what the live decision verified. Nothing is verified again.
-    fn recalled(&self) -> Option<&Witness> {
+    fn recalled(&self) -> Option<&Recording> {
         None
     }
 
     /// The live platform, for work that fills a cache, reaches a store or outlives its request.
     /// `None` offline and in a replay, which do no such work.
-    fn live(&self) -> Option<&'static dyn World> {
+    fn live(&self) -> Option<&'static dyn Platform> {
         None
     }
 
@@ -68,9 +68,13 @@ pub trait World: Outside + Send {
     /// Loads the variables' values. Returns one result for each, in order.
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>>;
 
-    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError>;
+    async fn count(
+        &self,
+        store: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError>;
 
-    async fn take_slots(&self, _: &Claim) -> Result<Lease, Response> {
+    async fn take_slots(&self, _: &SlotRequest) -> Result<Lease, Response> {
         Ok(Lease::default())
     }
 
@@ -81,7 +85,7 @@ pub trait World: Outside + Send {
 pub struct Live;
 
 #[async_trait::async_trait]
-impl World for Live {
+impl Platform for Live {
     fn now(&self) -> SystemTime {
         SystemTime::now()
     }
@@ -90,7 +94,7 @@ impl World for Live {
         verifier.verify(token, self.now()).await
     }
 
-    fn live(&self) -> Option<&'static dyn World> {
+    fn live(&self) -> Option<&'static dyn Platform> {
         Some(&Self)
     }
 
@@ -102,15 +106,20 @@ impl World for Live {
         crate::policy::variables::load(variables).await
     }
 
-    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+    async fn count(
+        &self,
+        store: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError> {
         let verdicts = store.count(request).await;
         let admits = verdicts.as_ref().ok().map(|all| all.iter().all(|verdict| verdict.admits));
-        crate::base::telemetry::metrics::all().limit(matches!(store, Store::Redis(_)), admits);
+        crate::base::telemetry::metrics::all()
+            .limit(matches!(store, CounterStore::Redis(_)), admits);
         verdicts
     }
 
-    async fn take_slots(&self, claim: &Claim) -> Result<Lease, Response> {
-        claim.take().await
+    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Response> {
+        slot_request.take().await
     }
 
     async fn wait(&self, delay: Duration) {
@@ -119,13 +128,13 @@ impl World for Live {
 }
 
 #[async_trait::async_trait]
-impl Outside for Live {
+impl HostCalls for Live {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         clients::http::send(call).await
     }
 
-    async fn mint(&self, order: Order) -> Result<Arc<serde_json::Value>, ServiceError> {
-        order.fill().await
+    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
+        order.execute().await
     }
 
     async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {

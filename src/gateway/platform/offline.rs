@@ -1,14 +1,14 @@
 //! The offline platform, for `explain` and for tests.
 
-use super::World;
+use super::Platform;
 use crate::base::secret::detect::secrets_in_url;
 use crate::base::secret::{Mask, Secret};
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
-use crate::limits::{Counted, Memory, Store, StoreError, Verdict};
+use crate::limits::{CountRequest, CounterStore, Memory, StoreError, Verdict};
 use crate::policy::variables::{LoadError, Source, Variable, not_blank};
-use crate::rego::Outside;
-use crate::secrets::mint::Order;
+use crate::rego::HostCalls;
+use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Identity, Rejection, Verifier};
 use std::collections::BTreeMap;
@@ -23,7 +23,7 @@ pub struct Offline {
     /// Stub values by variable name. `None` simulates a failing provider. An unlisted variable gets
     /// the placeholder `<name>`.
     pub values: BTreeMap<String, Option<String>>,
-    pub replies: Vec<StandInReply>,
+    pub replies: Vec<StubReply>,
     /// Accept a token's claims without validation, as ezoidc's `test variables` does.
     pub trusting: bool,
     /// Stub results by minting function. Null simulates a failure. An unlisted function returns
@@ -38,7 +38,7 @@ pub struct Offline {
 }
 
 #[derive(Clone)]
-pub struct StandInReply {
+pub struct StubReply {
     /// `None` matches any method.
     pub method: Option<String>,
     pub url: url::Url,
@@ -63,7 +63,7 @@ impl Offline {
 }
 
 #[async_trait::async_trait]
-impl World for Offline {
+impl Platform for Offline {
     fn now(&self) -> SystemTime {
         self.now
     }
@@ -97,15 +97,19 @@ impl World for Offline {
         variables.iter().map(stand_in).collect()
     }
 
-    async fn count(&self, _: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+    async fn count(
+        &self,
+        _: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError> {
         Ok(self.counters.count(request, || self.now))
     }
 }
 
 #[async_trait::async_trait]
-impl Outside for Offline {
+impl HostCalls for Offline {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
-        let fits = |StandInReply { method, url, .. }: &&StandInReply| {
+        let fits = |StubReply { method, url, .. }: &&StubReply| {
             *url == call.url
                 && method
                     .as_ref()
@@ -123,7 +127,7 @@ impl Outside for Offline {
 
     async fn mint(
         &self,
-        Order { function, .. }: Order,
+        MintRequest { function, .. }: MintRequest,
     ) -> Result<Arc<serde_json::Value>, ServiceError> {
         match self.minted.get(function.name) {
             Some(serde_json::Value::Null) => Err("its stand-in is null".into()),

@@ -1,8 +1,8 @@
 //! `attach-consumer-label`: sends a consumer's labels to the upstream in headers.
 
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::policy::variables::Header;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -24,11 +24,11 @@ impl Load for AttachLabels {
     /// them.
     const STAGES: &[Stage] = &[Stage::Rewrite, Stage::Attach];
     const PRIORITY: i64 = 2399;
-    const VOUCHES: bool = true;
+    const SETS_TRUSTED_HEADERS: bool = true;
 
     type Settings = Settings;
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let mut pairs = Vec::new();
         for (name, label) in &settings.headers {
             let header = Header::named(name).and_then(|header| {
@@ -51,9 +51,9 @@ impl Load for AttachLabels {
         Some(Self(pairs))
     }
 
-    fn reserved_headers(settings: &Part) -> Vec<String> {
+    fn reserved_headers(settings: &Fragment) -> Vec<String> {
         let headers = settings.get("headers");
-        headers.iter().flat_map(Part::children).map(|entry| entry.key().to_owned()).collect()
+        headers.iter().flat_map(Fragment::children).map(|entry| entry.key().to_owned()).collect()
     }
 }
 
@@ -69,7 +69,7 @@ impl Plugin for AttachLabels {
         Ok(())
     }
 
-    fn vouched_headers(&self) -> Vec<Arc<str>> {
+    fn trusted_headers(&self) -> Vec<Arc<str>> {
         self.0.iter().map(|(header, _)| header.clone()).collect()
     }
 }

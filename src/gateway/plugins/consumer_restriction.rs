@@ -2,8 +2,8 @@
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{OneOrMany, Text, present};
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Exchange, Load, Loading, Owner, Plugin, Stage, Stop};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Exchange, Load, LoadContext, Owner, Plugin, Stage, Stop};
 use crate::model::refusal::{Reason, Response};
 use http::{Method, StatusCode};
 use schemars::JsonSchema;
@@ -60,7 +60,7 @@ impl Load for ConsumerRestriction {
 
     type Settings = Settings;
 
-    fn check(settings: &Part, found: &mut Diagnostics) {
+    fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
         let Some(methods) = settings.get("allowed_by_methods") else { return };
         let (message, remedy) = match (settings.has("whitelist"), methods.children().next()) {
             (true, Some(_)) => (
@@ -73,10 +73,10 @@ impl Load for ConsumerRestriction {
             ),
             _ => return,
         };
-        found.push(methods.place().error(message, remedy));
+        diagnostics.push(methods.place().error(message, remedy));
     }
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let mut methods = HashMap::new();
         for MethodsOf { user, methods: listed } in settings.allowed_by_methods.0 {
             methods.entry(user).or_insert_with(|| listed.or(Vec::new(), |method| method.0));
@@ -127,9 +127,9 @@ impl Plugin for ConsumerRestriction {
                 exchange.consumer().and_then(|consumer| consumer.group.as_ref()),
             ),
             Subject::ServiceId => {
-                ("service_id", exchange.routed.service.as_ref().map(|service| &service.id))
+                ("service_id", exchange.matched.service.as_ref().map(|service| &service.id))
             }
-            Subject::RouteId => ("route_id", exchange.routed.id()),
+            Subject::RouteId => ("route_id", exchange.matched.id()),
         };
         let Some(name) = name else {
             let response = Response::new(

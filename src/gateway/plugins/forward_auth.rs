@@ -3,7 +3,7 @@
 use crate::base::format::shapes::{OneOrMany, Text, Unread};
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
-use crate::gateway::chain::{Carrier, Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::{Facts, Template};
 use crate::model::refusal::{Reason, Refusal, Response};
 use crate::policy::variables::Header;
@@ -61,7 +61,7 @@ pub struct ForwardAuth {
 fn copyable(
     listed: OneOrMany<Text<HeaderName>>,
     key: &str,
-    loading: &mut Loading<'_>,
+    loading: &mut LoadContext<'_>,
 ) -> Vec<Arc<str>> {
     let names = listed.0.into_iter().filter_map(|Text(name)| {
         let header = Header::named(name.as_str());
@@ -83,11 +83,11 @@ impl Load for ForwardAuth {
     const NAME: &str = "forward-auth";
     const STAGES: &[Stage] = &[Stage::Authorize];
     const PRIORITY: i64 = 2002;
-    const VOUCHES: bool = true;
+    const SETS_TRUSTED_HEADERS: bool = true;
 
     type Settings = Settings;
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let method = settings.request_method.map_or(Method::GET, |method| method.0);
         if method != Method::GET && method != Method::POST {
             return loading.fail(
@@ -130,7 +130,7 @@ impl Load for ForwardAuth {
         })
     }
 
-    fn reserved_headers(settings: &crate::base::format::yaml::Part) -> Vec<String> {
+    fn reserved_headers(settings: &crate::base::format::yaml::Fragment) -> Vec<String> {
         settings.get("upstream_headers").map(|listed| listed.texts()).unwrap_or_default()
     }
 }
@@ -204,7 +204,7 @@ impl Plugin for ForwardAuth {
             edits: None,
             ..facts
         })?;
-        let outcome = exchange.world.send(&call).await;
+        let outcome = exchange.platform.send(&call).await;
         self.upstream_headers.iter().for_each(|name| exchange.upstream.remove_header(name));
         let reply = match outcome {
             Ok(reply) => reply,
@@ -214,7 +214,7 @@ impl Plugin for ForwardAuth {
                     error,
                     "forward-auth cannot reach its service, and allows"
                 );
-                exchange.evaluator.warn(format!("allowed by `allow_degradation`: {error}"));
+                exchange.policy_context.warn(format!("allowed by `allow_degradation`: {error}"));
                 return Ok(());
             }
             Err(error) => {
@@ -257,12 +257,12 @@ impl Plugin for ForwardAuth {
         Ok(())
     }
 
-    fn vouched_headers(&self) -> Vec<Arc<str>> {
+    fn trusted_headers(&self) -> Vec<Arc<str>> {
         self.upstream_headers.clone()
     }
 
-    fn carriers(&self) -> Vec<Carrier> {
-        self.request_headers.iter().cloned().map(Carrier::Header).collect()
+    fn credential_locations(&self) -> Vec<CredentialLocation> {
+        self.request_headers.iter().cloned().map(CredentialLocation::Header).collect()
     }
 
     fn is_guard(&self) -> bool {

@@ -1,7 +1,7 @@
 //! `ip-restriction`: allows or denies by the client's IP address.
 
 use crate::base::format::shapes::{OneOrMany, Text, present};
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Addresses;
 use crate::model::refusal::{Reason, Response};
 use http::StatusCode;
@@ -35,7 +35,7 @@ impl Load for IpRestriction {
 
     type Settings = Settings;
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let (admits_listed, status) = (
             settings.whitelist.is_some(),
             settings.response_code.map_or(StatusCode::FORBIDDEN, |status| status.0),

@@ -2,12 +2,14 @@
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::Unread;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::base::secret::detect::may_name_a_secret;
-use crate::gateway::chain::headers::{Addition, MAX_VALUE_BYTES, is_identifying, is_ordinary};
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::gateway::expression::{Template, Variable};
+use crate::gateway::chain::headers::{
+    AppendedHeader, MAX_VALUE_BYTES, is_identifying, is_ordinary,
+};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::gateway::expression::{RequestVariable, Template};
 use crate::model::refusal::{Reason, Refusal};
 use crate::policy::variables::Header;
 use crate::secrets::references::is_reference;
@@ -44,7 +46,7 @@ enum Value {
 }
 
 /// The headers listed under the operation `name`. A flat `headers` map means `set`.
-fn operation(settings: &Part, name: &str) -> Option<Part> {
+fn operation(settings: &Fragment, name: &str) -> Option<Fragment> {
     let headers = settings.get("headers")?;
     let is_flat = headers
         .children()
@@ -53,38 +55,40 @@ fn operation(settings: &Part, name: &str) -> Option<Part> {
 }
 
 /// Parses a header name. Reports it and returns `None` if it is invalid or belongs to the proxy.
-fn header_name(text: &str, at: &Part, found: &mut Diagnostics) -> Option<Arc<str>> {
+fn header_name(text: &str, at: &Fragment, diagnostics: &mut Diagnostics) -> Option<Arc<str>> {
     if http::HeaderName::try_from(text).is_err() {
         let remedy = "use letters, digits and `-`";
-        found.push(at.place().error("this is not the name of a header", remedy));
+        diagnostics.push(at.place().error("this is not the name of a header", remedy));
         return None;
     }
     let message = || format!("the proxy owns `{text}`, so `proxy-rewrite` leaves it as it is");
-    let header = Header::named(text)
-        .inspect_err(|_| found.push(at.place().warning(message(), "set it up in Envoy's route")));
+    let header = Header::named(text).inspect_err(|_| {
+        diagnostics.push(at.place().warning(message(), "set it up in Envoy's route"))
+    });
     header.ok()?.0
 }
 
-fn lines(key: &str, loading: &mut Loading<'_>) -> Vec<Line> {
+fn lines(key: &str, loading: &mut LoadContext<'_>) -> Vec<Line> {
     let Some(entries) = operation(&loading.part, key) else { return Vec::new() };
     let written = operation(loading.written, key);
-    let line = |entry: Part| {
-        let (name, text) = (header_name(entry.key(), &entry, loading.found)?, entry.text()?.trim());
+    let line = |entry: Fragment| {
+        let (name, text) =
+            (header_name(entry.key(), &entry, loading.diagnostics)?, entry.text()?.trim());
         if http::HeaderValue::from_bytes(text.as_bytes()).is_err() {
             let message = format!("the value of `{name}` has a control character");
-            loading.found.push(entry.place().error(message, "write it on one line"));
+            loading.diagnostics.push(entry.place().error(message, "write it on one line"));
         }
         let as_written = written.as_ref().and_then(|entries| entries.get(entry.key()));
         let value = if as_written.is_some_and(|entry| entry.text().is_some_and(is_reference)) {
             Value::Referred(Secret::new(text))
         } else {
             let template =
-                Template::parse_with(text, Variable::parse_for_header).map_err(|remedy| {
+                Template::parse_with(text, RequestVariable::parse_for_header).map_err(|remedy| {
                     let effect =
                         if key == "set" { "the header is removed" } else { "nothing is added" };
                     let message =
                         format!("the value of `{name}` has an unknown variable, so {effect}");
-                    loading.found.push(entry.place().warning(message, remedy));
+                    loading.diagnostics.push(entry.place().warning(message, remedy));
                 });
             template.map_or(Value::Unknown, Value::Template)
         };
@@ -97,16 +101,16 @@ impl Load for ProxyRewrite {
     const NAME: &str = "proxy-rewrite";
     const STAGES: &[Stage] = &[Stage::Rewrite];
     const PRIORITY: i64 = 1008;
-    const VOUCHES: bool = true;
+    const SETS_TRUSTED_HEADERS: bool = true;
     const ONLY_SETTING: Option<&str> = Some("headers");
 
     type Settings = Settings;
 
-    fn check(settings: &Part, found: &mut Diagnostics) {
+    fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
         const SHAPE: &str =
             "write `headers: {set: {NAME: VALUE}, add: {NAME: VALUE}, remove: [NAME]}`";
-        let mut refuse = |part: Part, what: &str| {
-            found.push(part.place().error(format!("`{}` {what}", part.key()), SHAPE));
+        let mut refuse = |part: Fragment, what: &str| {
+            diagnostics.push(part.place().error(format!("`{}` {what}", part.key()), SHAPE));
         };
         for field in settings.children().filter(|field| field.key() != "headers") {
             let key = field.key().to_ascii_lowercase();
@@ -133,17 +137,17 @@ impl Load for ProxyRewrite {
         }
     }
 
-    fn load(_: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let (add, set) = (lines("add", loading), lines("set", loading));
         let listed = operation(&loading.part, "remove");
         let items = listed.iter().flat_map(|list| list.children().chain([list.clone()]));
-        let remove = items.filter_map(|item| header_name(item.text()?, &item, loading.found));
+        let remove = items.filter_map(|item| header_name(item.text()?, &item, loading.diagnostics));
         Some(Self { add, set, remove: remove.collect() })
     }
 
-    fn reserved_headers(settings: &Part) -> Vec<String> {
+    fn reserved_headers(settings: &Fragment) -> Vec<String> {
         let set = operation(settings, "set");
-        set.iter().flat_map(Part::children).map(|entry| entry.key().to_owned()).collect()
+        set.iter().flat_map(Fragment::children).map(|entry| entry.key().to_owned()).collect()
     }
 }
 
@@ -167,9 +171,9 @@ impl Line {
         } else if text.is_empty() {
             return Ok(None);
         } else if is_secret {
-            exchange.evaluator.hide(value.clone());
+            exchange.policy_context.hide(value.clone());
             let without_scheme = text.split_once(' ').map(|(_, token)| Secret::new(token));
-            without_scheme.into_iter().for_each(|token| exchange.evaluator.hide(token));
+            without_scheme.into_iter().for_each(|token| exchange.policy_context.hide(token));
         }
         Ok(Some(value))
     }
@@ -179,7 +183,7 @@ impl Line {
 fn add(name: &Arc<str>, value: Secret, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
     let separator = if &**name == "cookie" { "; " } else { "," };
     let after = |earlier: &str| Secret::new(format!("{earlier}{separator}{}", value.expose()));
-    let earlier = Variable::Header(name.to_string()).text(&exchange.facts()?)?;
+    let earlier = RequestVariable::Header(name.to_string()).text(&exchange.facts()?)?;
     let Some(joined) = earlier.as_deref().map(after) else {
         exchange.upstream.set_header(name.clone(), value);
         return Ok(());
@@ -189,7 +193,11 @@ fn add(name: &Arc<str>, value: Secret, exchange: &mut Exchange<'_>) -> Result<()
         Some(addition) => Some(after(addition.own.expose())),
         None => upstream.set.iter().all(|(set, _)| set != name).then(|| value.clone()),
     };
-    additions.extend(own.map(|own| Addition { name: name.clone(), joined: joined.clone(), own }));
+    additions.extend(own.map(|own| AppendedHeader {
+        name: name.clone(),
+        joined: joined.clone(),
+        own,
+    }));
     upstream.set_header(name.clone(), joined);
     Ok(())
 }
@@ -215,7 +223,7 @@ impl Plugin for ProxyRewrite {
         Ok(())
     }
 
-    fn vouched_headers(&self) -> Vec<Arc<str>> {
+    fn trusted_headers(&self) -> Vec<Arc<str>> {
         self.set.iter().map(|line| line.name.clone()).filter(|name| !is_ordinary(name)).collect()
     }
 

@@ -2,7 +2,7 @@
 
 use super::auth::{JwtAuth, JwtKeys, Lookup};
 use crate::base::format::time::since_1970;
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop, no_route};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, no_route};
 use crate::model::refusal::{Reason, Response};
 use http::StatusCode;
 use schemars::JsonSchema;
@@ -33,7 +33,7 @@ impl Load for PublicApi {
 
     type Settings = Settings;
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         if settings.uri.as_ref().is_some_and(|uri| uri != SIGN) {
             return loading.fail(
                 "uri",
@@ -43,7 +43,7 @@ impl Load for PublicApi {
         }
         Some(Self {
             takes_any_path: settings.uri.is_some(),
-            signs_for_anyone: loading.toolkit.allow_anonymous_signing,
+            signs_for_anyone: loading.deps.allow_anonymous_signing,
         })
     }
 }
@@ -51,7 +51,7 @@ impl Load for PublicApi {
 #[async_trait::async_trait]
 impl Plugin for PublicApi {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let (http, now) = (exchange.http()?, exchange.evaluator.now());
+        let (http, now) = (exchange.http()?, exchange.policy_context.now());
         if http.sent.method != "GET" || !(self.takes_any_path || http.path == SIGN) {
             return Err(no_route(&format!("public-api serves only GET {SIGN}")).into());
         }
@@ -64,7 +64,7 @@ impl Plugin for PublicApi {
         }
         let bad = |why| told(StatusCode::BAD_REQUEST, Reason::BadRequest, why);
         let key = http.parameter("key").ok_or_else(|| bad("the parameter `key` is missing"))?;
-        crate::model::replay_gaps::notice(&key);
+        crate::model::replay_gaps::mark_if_redacted(&key);
         let payload =
             http.parameter("payload").map(|text| crate::base::format::json::parse_object(&*text));
         let mut claims = payload

@@ -6,34 +6,34 @@ use super::{
     opa, proxy_rewrite, public_api, uri_blocker,
 };
 use crate::base::diagnostic::{Diagnostics, suggest};
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Entrance, Load, Loading, Meta, Owner, Plugin, Stage};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{CallbackPath, Load, LoadContext, Meta, Owner, Plugin, Stage};
 use crate::secrets::references;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Map, Value};
 use std::sync::Arc;
 
-static KINDS: &[Kind] = &[
-    Kind::of::<acl::Acl>(),
-    Kind::of::<consumer_label::AttachLabels>(),
-    Kind::of::<auth::Auth<auth::BasicAuth>>(),
-    Kind::of::<consumer_restriction::ConsumerRestriction>(),
-    Kind::of::<ezoidc::Ezoidc>(),
-    Kind::of::<forward_auth::ForwardAuth>(),
-    Kind::of::<auth::Auth<auth::HmacAuth>>(),
-    Kind::of::<ip_restriction::IpRestriction>(),
-    Kind::of::<auth::Auth<auth::JwtAuth>>(),
-    Kind::of::<auth::Auth<auth::KeyAuth>>(),
-    Kind::of::<limit::LimitConn>(),
-    Kind::of::<limit::LimitCount>(),
-    Kind::of::<limit::LimitReq>(),
-    Kind::of::<auth::MultiAuth>(),
-    Kind::of::<opa::Opa>(),
-    Kind::of::<oidc::OpenIdConnect>(),
-    Kind::of::<proxy_rewrite::ProxyRewrite>(),
-    Kind::of::<public_api::PublicApi>(),
-    Kind::of::<uri_blocker::UriBlocker>(),
-    Kind::of::<limit::Workflow>(),
+static PLUGINS: &[PluginType] = &[
+    PluginType::of::<acl::Acl>(),
+    PluginType::of::<consumer_label::AttachLabels>(),
+    PluginType::of::<auth::Auth<auth::BasicAuth>>(),
+    PluginType::of::<consumer_restriction::ConsumerRestriction>(),
+    PluginType::of::<ezoidc::Ezoidc>(),
+    PluginType::of::<forward_auth::ForwardAuth>(),
+    PluginType::of::<auth::Auth<auth::HmacAuth>>(),
+    PluginType::of::<ip_restriction::IpRestriction>(),
+    PluginType::of::<auth::Auth<auth::JwtAuth>>(),
+    PluginType::of::<auth::Auth<auth::KeyAuth>>(),
+    PluginType::of::<limit::LimitConn>(),
+    PluginType::of::<limit::LimitCount>(),
+    PluginType::of::<limit::LimitReq>(),
+    PluginType::of::<auth::MultiAuth>(),
+    PluginType::of::<opa::Opa>(),
+    PluginType::of::<oidc::OpenIdConnect>(),
+    PluginType::of::<proxy_rewrite::ProxyRewrite>(),
+    PluginType::of::<public_api::PublicApi>(),
+    PluginType::of::<uri_blocker::UriBlocker>(),
+    PluginType::of::<limit::Workflow>(),
 ];
 
 /// APISIX plugins that never refuse a request, and only change, copy or record proxied traffic.
@@ -58,17 +58,17 @@ const PROXY_ONLY: [&str; 17] = [
     "zipkin",
 ];
 
-pub fn kinds() -> impl Iterator<Item = &'static Kind> + Clone {
-    KINDS.iter()
+pub fn kinds() -> impl Iterator<Item = &'static PluginType> + Clone {
+    PLUGINS.iter()
 }
 
 pub fn names() -> impl Iterator<Item = &'static str> {
-    KINDS.iter().map(|kind| kind.name)
+    PLUGINS.iter().map(|kind| kind.name)
 }
 
 /// The JSON Schema of each plugin's settings, by plugin name. Proxy-only plugins accept anything.
 pub fn schemas(generator: &mut SchemaGenerator) -> Vec<(&'static str, Schema)> {
-    let own = KINDS.iter().map(|kind| (kind.name, (kind.schema)(generator)));
+    let own = PLUGINS.iter().map(|kind| (kind.name, (kind.schema)(generator)));
     own.chain(PROXY_ONLY.into_iter().chain(["syslog"]).map(|name| (name, true.into()))).collect()
 }
 
@@ -78,10 +78,10 @@ pub fn is_proxy_only(name: &str) -> bool {
 
 /// A registry entry: one plugin's [`Load`] constants and functions, with the type erased.
 #[expect(clippy::struct_excessive_bools, reason = "each is a constant of `Load`")]
-pub struct Kind {
+pub struct PluginType {
     pub name: &'static str,
     pub stages: &'static [Stage],
-    pub vouches: bool,
+    pub sets_trusted_headers: bool,
     pub reads_policies: bool,
     pub is_limit: bool,
     pub is_for_variables: bool,
@@ -90,22 +90,22 @@ pub struct Kind {
     pub only_setting: Option<&'static str>,
     pub scheme: Option<Scheme>,
     pub priority: i64,
-    pub load: fn(&mut Loading<'_>) -> Option<Arc<dyn Plugin>>,
+    pub load: fn(&mut LoadContext<'_>) -> Option<Arc<dyn Plugin>>,
     /// Checks the shape of settings that still hold unresolved references.
-    pub validate: fn(&Part, &mut Diagnostics),
-    pub check: fn(&Part, &mut Diagnostics),
-    pub reserved_headers: fn(&Part) -> Vec<String>,
-    pub establishes: fn(&Part) -> &'static [&'static str],
-    pub entrances: fn(&Part) -> Vec<Entrance>,
+    pub validate: fn(&Fragment, &mut Diagnostics),
+    pub check: fn(&Fragment, &mut Diagnostics),
+    pub reserved_headers: fn(&Fragment) -> Vec<String>,
+    pub establishes: fn(&Fragment) -> &'static [&'static str],
+    pub callback_paths: fn(&Fragment) -> Vec<CallbackPath>,
     schema: fn(&mut SchemaGenerator) -> Schema,
 }
 
-impl Kind {
+impl PluginType {
     pub const fn of<P: Load>() -> Self {
         Self {
             name: P::NAME,
             stages: P::STAGES,
-            vouches: P::VOUCHES,
+            sets_trusted_headers: P::SETS_TRUSTED_HEADERS,
             reads_policies: P::READS_POLICIES,
             is_limit: P::IS_LIMIT,
             is_for_variables: P::IS_FOR_VARIABLES,
@@ -117,7 +117,7 @@ impl Kind {
             scheme: P::SCHEME,
             priority: P::PRIORITY,
             establishes: P::establishes,
-            entrances: P::entrances,
+            callback_paths: P::callback_paths,
             schema: <P::Settings as JsonSchema>::json_schema,
             load: |loading| Some(Arc::new(loading.plugin::<P>()?)),
             validate: |part, found| {
@@ -128,12 +128,12 @@ impl Kind {
 
     /// Whether the plugin lacks its `only_setting`, and so does nothing. An entry that disables an
     /// inherited plugin is not ignored.
-    pub fn is_ignored(&self, settings: &Part) -> bool {
+    pub fn is_ignored(&self, settings: &Fragment) -> bool {
         self.only_setting.is_some_and(|key| !settings.has(key)) && !Meta::disables(settings)
     }
 
     /// The setting keys that ezauthz leaves to the proxy: all of them, if the plugin is ignored.
-    pub fn unheeded(&self, settings: &Part) -> Vec<String> {
+    pub fn unheeded(&self, settings: &Fragment) -> Vec<String> {
         let Some(heeded) = self.only_setting else { return Vec::new() };
         let is_heeded =
             |key: &str| !self.is_ignored(settings) && (key == heeded || Meta::KEYS.contains(&key));
@@ -141,9 +141,9 @@ impl Kind {
         keys.filter(|key| !is_heeded(key)).collect()
     }
 
-    pub fn find(loading: &mut Loading<'_>) -> Option<&'static Self> {
+    pub fn find(loading: &mut LoadContext<'_>) -> Option<&'static Self> {
         let (name, owner) = (loading.part.key().to_owned(), loading.owner.kind);
-        let Some(kind) = KINDS.iter().find(|kind| kind.name == name) else {
+        let Some(kind) = PLUGINS.iter().find(|kind| kind.name == name) else {
             let remedy = match &*name {
                 "real-ip" => "set `authz.trusted_hops` instead".to_owned(),
                 lua if lua.starts_with("serverless") => {

@@ -1,7 +1,7 @@
 //! `uri-blocker`: refuses requests whose path and query match a regular expression.
 
 use crate::base::format::shapes::{OneOrMany, Text};
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Pattern;
 use crate::model::refusal::{Reason, Response};
 use http::StatusCode;
@@ -34,7 +34,7 @@ impl Load for UriBlocker {
 
     type Settings = Settings;
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let mut rule = |(text, number): (&String, usize)| match Pattern::new(
             text,
             settings.case_insensitive,
@@ -60,7 +60,7 @@ impl Load for UriBlocker {
 impl Plugin for UriBlocker {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let http = exchange.http()?;
-        crate::model::replay_gaps::notice(&http.sent.target);
+        crate::model::replay_gaps::mark_if_redacted(&http.sent.target);
         let mut spellings = vec![http.path_with(http.raw_query())];
         // The upstream decodes the query, so `%61dmin` must not get past a rule for `admin`.
         if let Some(query) =
@@ -76,7 +76,7 @@ impl Plugin for UriBlocker {
         spellings.dedup();
         for (rule, number) in self.rules.iter().zip(1..) {
             for spelling in &spellings {
-                if rule.is_found_in(spelling, &http.effort)? {
+                if rule.is_found_in(spelling, &http.regex_budget)? {
                     let response = Response::new(
                         self.status,
                         Reason::UriDenied,

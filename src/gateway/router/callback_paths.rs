@@ -2,7 +2,7 @@
 //! route's own `uri` does not match them.
 
 use super::Route;
-use crate::gateway::chain::{Affinity, Entrance, PluginSet};
+use crate::gateway::chain::{CallbackPath, MatchStrength, PluginSet};
 use crate::model::request::Http;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,32 +12,34 @@ const MAX_ASKED: usize = 256;
 
 /// An index from callback path to route positions, with routes that name hosts first.
 #[derive(Default)]
-pub struct Entrances {
+pub struct CallbackPaths {
     paths: HashMap<String, Vec<usize>>,
     suffixes: HashMap<&'static str, Vec<usize>>,
 }
 
-fn affinity(route: &Route, http: &Http) -> Affinity {
+fn match_strength(route: &Route, http: &Http) -> MatchStrength {
     let plugins = route.plugins.iter().flat_map(PluginSet::iter);
-    let entered = plugins.filter(|configured| !configured.entrances.is_empty());
+    let entered = plugins.filter(|configured| !configured.callback_paths.is_empty());
     let affinities =
-        entered.filter_map(|configured| Some(configured.plugin().ok()?.affinity(http)));
-    affinities.max().unwrap_or(Affinity::None)
+        entered.filter_map(|configured| Some(configured.plugin().ok()?.match_strength(http)));
+    affinities.max().unwrap_or(MatchStrength::None)
 }
 
-impl Entrances {
+impl CallbackPaths {
     pub fn new(routes: &[Arc<Route>]) -> Self {
         let mut ordered: Vec<_> = routes.iter().enumerate().collect();
         ordered.sort_by_key(|(_, route)| route.conditions.hosts.is_empty());
         let mut index = Self::default();
         for (position, route) in ordered {
             let plugins = route.plugins.iter().flat_map(PluginSet::iter);
-            for entrance in plugins.flat_map(|configured| &configured.entrances) {
-                match entrance {
-                    Entrance::Path(path) => {
+            for callback_path in plugins.flat_map(|configured| &configured.callback_paths) {
+                match callback_path {
+                    CallbackPath::Path(path) => {
                         index.paths.entry(path.clone()).or_default().push(position)
                     }
-                    Entrance::Suffix(end) => index.suffixes.entry(end).or_default().push(position),
+                    CallbackPath::Suffix(end) => {
+                        index.suffixes.entry(end).or_default().push(position)
+                    }
                 }
             }
         }
@@ -76,15 +78,19 @@ impl Entrances {
         let mut best = matched.map(|route| {
             // A route that lists this exact path ranks as high as one that owns the session.
             let is_exact = route.conditions.uris.iter().any(|uri| uri.text() == http.path);
-            affinity(route, http).max(if is_exact { Affinity::OwnSession } else { Affinity::None })
+            match_strength(route, http).max(if is_exact {
+                MatchStrength::OwnSession
+            } else {
+                MatchStrength::None
+            })
         });
         let mut chosen = None;
         for route in candidates.into_iter().take(MAX_ASKED) {
-            let own = Some(affinity(route, http));
+            let own = Some(match_strength(route, http));
             if own > best {
                 (best, chosen) = (own, Some(route));
             }
-            if matches!(own, Some(Affinity::OwnSession | Affinity::OwnLogin)) {
+            if matches!(own, Some(MatchStrength::OwnSession | MatchStrength::OwnLogin)) {
                 break;
             }
         }

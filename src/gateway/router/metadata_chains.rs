@@ -1,8 +1,8 @@
 //! Compiles and caches the plugin chains that Envoy's routes declare in their metadata.
 
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Configured, Loading, Owner, PluginSet, Toolkit};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Configured, LoadContext, Owner, PluginDeps, PluginSet};
 use crate::gateway::plugins::is_proxy_only;
 use crate::model::refusal::Refusal;
 use quick_cache::UnitWeighter;
@@ -26,16 +26,16 @@ struct Listed {
 }
 
 /// A cache of compiled metadata chains. Each snapshot has its own, since chains hold its policies.
-pub struct Carried {
-    toolkit: Arc<Toolkit>,
+pub struct MetadataChains {
+    deps: Arc<PluginDeps>,
     /// Keyed by the plugin list's JSON. Compile errors are cached too.
     chains: Cache<String, Result<Arc<PluginSet>, Arc<str>>>,
 }
 
-impl Carried {
-    pub fn new(toolkit: Arc<Toolkit>) -> Self {
+impl MetadataChains {
+    pub fn new(deps: Arc<PluginDeps>) -> Self {
         let chains = crate::base::cache::bounded(MAX_CHAINS, 16, MAX_CHAINS as u64, UnitWeighter);
-        Self { toolkit, chains }
+        Self { deps, chains }
     }
 
     /// The chain for an Envoy route, or `None` if it lists no plugins. `metadata` is keyed by
@@ -65,22 +65,22 @@ impl Carried {
             Vec::<Listed>::deserialize(list).map_err(|_| "write a list of `{name, conf}`")?;
         let digest = crate::base::secret::sha256(text);
         let owner = &Owner { kind: "envoy", id: hex::encode(digest).into() };
-        let (found, mut names, mut plugins) =
+        let (diagnostics, mut names, mut plugins) =
             (&mut Diagnostics::default(), HashSet::new(), Vec::new());
         for Listed { name, conf } in listed.iter().filter(|listed| !is_proxy_only(&listed.name)) {
             if !names.insert(name) {
                 return Err(format!("`{name}` is listed twice; keep one"));
             }
-            let part = Part::from_json(name, name, conf);
+            let part = Fragment::from_json(name, name, conf);
             plugins.push(
                 Configured::load(
-                    Loading {
+                    LoadContext {
                         part: part.clone(),
                         written: &part,
                         owner,
-                        toolkit: &self.toolkit,
+                        deps: &self.deps,
                         source: "",
-                        found,
+                        diagnostics,
                     },
                     None,
                 )
@@ -90,7 +90,7 @@ impl Carried {
         plugins
             .into_iter()
             .collect::<Option<_>>()
-            .filter(|_| !found.has_errors())
-            .ok_or_else(|| found.in_one_line())
+            .filter(|_| !diagnostics.has_errors())
+            .ok_or_else(|| diagnostics.in_one_line())
     }
 }

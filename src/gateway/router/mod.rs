@@ -12,27 +12,27 @@ mod table;
 mod tests;
 
 pub use closed::Closed;
-pub use metadata_chains::Carried;
+pub use metadata_chains::MetadataChains;
 pub use pattern::UriPattern;
 pub use table::Table;
 
 use super::chain::consumers::Consumers;
-use super::chain::headers::Addition;
-use super::chain::{Carrier, Chain, Configured, Exchange, PluginSet};
+use super::chain::headers::AppendedHeader;
+use super::chain::{Chain, Configured, CredentialLocation, Exchange, PluginSet};
 use super::expression::{Addresses, Expression};
-use super::platform::World;
+use super::platform::Platform;
 use super::plugins::ezoidc::Progress;
 use crate::base::erased::Erased;
 use crate::model::decision::{Decision, Outcome, Record, Upstream};
 use crate::model::refusal::{Refusal, Response};
 use crate::model::request::{
-    Http, Incoming, Kind, Object, Request, RequestId, Routed, Screening, VariablesCall,
+    Http, Incoming, Kind, MatchedRoute, Object, Request, RequestId, Screening, VariablesCall,
 };
-use crate::policy::context::Evaluator;
+use crate::policy::context::PolicyContext;
 use crate::policy::variables::{HostPattern, Variable, VariablePolicy};
 use crate::rego::Limits;
 use crate::token::{Provider, Verifier};
-use credential_locations::Carriers;
+use credential_locations::CredentialLocations;
 use reserved::Reserved;
 use std::sync::{Arc, OnceLock};
 
@@ -40,7 +40,7 @@ use std::sync::{Arc, OnceLock};
 const IMPLICIT_ROUTE: &str = "default";
 
 pub struct Route {
-    pub routed: Routed,
+    pub matched: MatchedRoute,
     pub conditions: Conditions,
     /// The route's plugins, or the error response to send if the route names a missing service or
     /// plugin config, or does not compile on this node.
@@ -79,7 +79,7 @@ pub struct Parts {
     pub limits: Limits,
     /// `None` gives the implicit route, which runs `policy` on every path.
     pub table: Option<Arc<Table>>,
-    pub carried: Arc<Carried>,
+    pub carried: Arc<MetadataChains>,
     pub global: PluginSet,
     pub consumers: Consumers,
     /// The limit and restriction plugins for Variables calls, and for Checks in body mode.
@@ -92,7 +92,7 @@ pub struct Router {
     limits: Limits,
     table: Arc<Table>,
     has_implicit_route: bool,
-    carried: Arc<Carried>,
+    carried: Arc<MetadataChains>,
     global: PluginSet,
     consumers: Erased<Consumers>,
     /// The chain for Variables calls, which have no route.
@@ -100,7 +100,7 @@ pub struct Router {
     variables_api: PluginSet,
     closed: Closed,
     reserved: Reserved,
-    carriers: OnceLock<Carriers>,
+    credential_locations: OnceLock<CredentialLocations>,
     label_names: OnceLock<std::collections::BTreeSet<Arc<str>>>,
     policy: Arc<VariablePolicy>,
 }
@@ -123,9 +123,9 @@ impl Router {
         let variables =
             PluginSet::from_iter([Arc::new(Configured::ezoidc(verifier, policy.clone()))]);
         let implicit = || Route {
-            routed: Routed {
+            matched: MatchedRoute {
                 route: Some(Object::new(IMPLICIT_ROUTE.into(), None, serde_json::json!({}))),
-                ..Routed::default()
+                ..MatchedRoute::default()
             },
             conditions: Conditions { uris: vec![UriPattern::any()], ..Conditions::default() },
             plugins: Ok(variables.clone()),
@@ -145,7 +145,7 @@ impl Router {
             variables_api,
             closed,
             reserved,
-            carriers: OnceLock::new(),
+            credential_locations: OnceLock::new(),
             label_names: OnceLock::new(),
             policy,
         }
@@ -160,8 +160,8 @@ impl Router {
     }
 
     /// The rules and data that feed variable definitions, and so may hold secrets.
-    pub fn ingredients(&self) -> &crate::rego::Ingredients {
-        self.policy.ingredients()
+    pub fn secret_inputs(&self) -> &crate::rego::SecretInputs {
+        self.policy.secret_inputs()
     }
 
     /// The OpenID providers that plugins use, some of them more than once.
@@ -175,13 +175,13 @@ impl Router {
     }
 
     /// Every location in this request where some plugin would look for a credential.
-    pub fn carriers(&self, incoming: &Incoming) -> Vec<Carrier> {
+    pub fn credential_locations(&self, incoming: &Incoming) -> Vec<CredentialLocation> {
         let carried = self.carried.chain(&incoming.route_metadata).ok().flatten();
-        let own = self.carriers.get_or_init(|| {
+        let own = self.credential_locations.get_or_init(|| {
             let sets = self.table.plugin_sets().chain(self.consumers.plugin_sets());
-            Carriers::of(sets.chain([&self.global]))
+            CredentialLocations::of(sets.chain([&self.global]))
         });
-        let carried = Carriers::of(carried.as_deref().into_iter());
+        let carried = CredentialLocations::of(carried.as_deref().into_iter());
         [own.in_request(incoming), carried.in_request(incoming)].concat()
     }
 
@@ -190,7 +190,7 @@ impl Router {
         &self,
         id: RequestId,
         incoming: Box<Incoming>,
-        world: &dyn World,
+        platform: &dyn Platform,
     ) -> Decision {
         // The query is left out of the record: it often holds credentials.
         let mut record = Record {
@@ -201,7 +201,7 @@ impl Router {
             ..Record::default()
         };
         let outcome =
-            self.route(id, incoming, world, &mut record).await.unwrap_or_else(Outcome::Refuse);
+            self.route(id, incoming, platform, &mut record).await.unwrap_or_else(Outcome::Refuse);
         Decision { outcome, record }
     }
 
@@ -209,7 +209,7 @@ impl Router {
         &self,
         id: RequestId,
         mut incoming: Box<Incoming>,
-        world: &dyn World,
+        platform: &dyn Platform,
         record: &mut Record,
     ) -> Result<Outcome, Refusal> {
         let forged = reserved::take_consumer_headers(&mut incoming);
@@ -217,15 +217,15 @@ impl Router {
         record.remote_addr = http.remote_addr;
         self.closed.screen(&http.path)?;
         let (carried, unrouted) =
-            (self.carried.chain(&http.sent.route_metadata)?, Routed::default());
+            (self.carried.chain(&http.sent.route_metadata)?, MatchedRoute::default());
         if carried.is_some() || self.has_implicit_route {
             self.closed.screen_policies()?;
         }
-        let (route, is_at_entrance) =
+        let (route, is_at_callback_path) =
             if carried.is_some() { (None, false) } else { self.choose(&http)? };
-        let routed = route.map_or(&unrouted, |route| &route.routed);
+        let matched = route.map_or(&unrouted, |route| &route.matched);
         record.route =
-            routed.id().cloned().or_else(|| carried.as_ref().map(|_| "(Envoy's metadata)".into()));
+            matched.id().cloned().or_else(|| carried.as_ref().map(|_| "(Envoy's metadata)".into()));
         let plugins = match route.map(|route| &route.plugins) {
             Some(Err(response)) => return Ok(Outcome::Respond(response.clone())),
             Some(Ok(plugins)) => Some(plugins),
@@ -236,9 +236,9 @@ impl Router {
             variables_api: &self.variables_api,
             global: &self.global,
             route: plugins,
-            is_at_entrance,
+            is_at_callback_path,
         };
-        let (mut outcome, additions) = self.run(chain, &request, routed, world, record).await;
+        let (mut outcome, additions) = self.run(chain, &request, matched, platform, record).await;
         if let (Outcome::Allow(upstream), Some(http)) = (&mut outcome, request.http()) {
             upstream.remove.extend(forged);
             self.reserved.strip(http, additions, upstream);
@@ -265,18 +265,18 @@ impl Router {
         &self,
         chain: Chain<'_>,
         request: &Arc<Request>,
-        routed: &Routed,
-        world: &dyn World,
+        matched: &MatchedRoute,
+        platform: &dyn Platform,
         record: &mut Record,
-    ) -> (Outcome, Vec<Addition>) {
-        let evaluator = &Evaluator::new(request, world, &self.limits, world.now());
+    ) -> (Outcome, Vec<AppendedHeader>) {
+        let policy_context = &PolicyContext::new(request, platform, &self.limits, platform.now());
         let mut exchange = Exchange {
             request,
-            routed,
+            matched,
             consumers: &self.consumers,
             label_names: &self.label_names,
-            world,
-            evaluator,
+            platform,
+            policy_context,
             record,
             identity: None,
             caller: None,
@@ -304,7 +304,7 @@ impl Router {
         &self,
         id: RequestId,
         call: VariablesCall,
-        world: &dyn World,
+        platform: &dyn Platform,
     ) -> Decision {
         let mut record = Record {
             remote_addr: call.peer.map(|peer| peer.ip().to_canonical()),
@@ -318,9 +318,10 @@ impl Router {
             variables_api: &self.variables_api,
             global: &PluginSet::default(),
             route: Some(&self.variables),
-            is_at_entrance: false,
+            is_at_callback_path: false,
         };
-        let (outcome, _) = self.run(chain, &request, &Routed::default(), world, &mut record).await;
+        let (outcome, _) =
+            self.run(chain, &request, &MatchedRoute::default(), platform, &mut record).await;
         Decision { outcome, record }
     }
 }

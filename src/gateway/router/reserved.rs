@@ -1,7 +1,7 @@
 //! Reserved headers: an upstream may trust them, because the client's copies are always stripped.
 
 use crate::gateway::chain::consumers::Consumers;
-use crate::gateway::chain::headers::{Addition, dashed};
+use crate::gateway::chain::headers::{AppendedHeader, dashed};
 use crate::gateway::plugins::oidc;
 use crate::model::decision::Upstream;
 use crate::model::request::{Http, Incoming};
@@ -53,7 +53,7 @@ impl Reserved {
     }
 
     /// Runs after the chain. Strips the client's reserved headers, and finalizes the header edits.
-    pub fn strip(&self, http: &Http, additions: Vec<Addition>, upstream: &mut Upstream) {
+    pub fn strip(&self, http: &Http, additions: Vec<AppendedHeader>, upstream: &mut Upstream) {
         oidc::hide_cookies(http, upstream);
         // Also strip `x_role` when a plugin sets or removes `x-role`: upstreams may conflate them.
         let ours = || {

@@ -1,7 +1,7 @@
 //! The route table: an index that finds the routes for a host and path, best first, in time that
 //! does not grow with the number of routes.
 
-use super::callback_paths::Entrances;
+use super::callback_paths::CallbackPaths;
 use super::{Route, UriPattern};
 use crate::gateway::chain::PluginSet;
 use crate::gateway::expression::Facts;
@@ -18,7 +18,7 @@ pub struct Table {
     /// Keyed by the suffix after the `*`, such as `.example.com`.
     wildcard_hosts: HashMap<String, Paths>,
     any_host: Paths,
-    entrances: Entrances,
+    callback_paths: CallbackPaths,
 }
 
 /// A route's position, and one of its patterns.
@@ -74,7 +74,7 @@ impl Table {
             (HashMap::<_, Paths>::new(), HashMap::<_, Paths>::new());
         let (mut by_id, mut any_host) = (HashMap::new(), Paths::default());
         for (position, route) in routes.iter().enumerate() {
-            by_id.extend(route.routed.id().map(|id| (id.clone(), position)));
+            by_id.extend(route.matched.id().map(|id| (id.clone(), position)));
             for pattern in &route.conditions.uris {
                 if route.conditions.hosts.is_empty() {
                     any_host.add(position, pattern);
@@ -94,7 +94,7 @@ impl Table {
             .chain([&mut any_host])
             .for_each(|paths| paths.sort(&routes));
         Self {
-            entrances: Entrances::new(&routes),
+            callback_paths: CallbackPaths::new(&routes),
             routes,
             by_id,
             exact_hosts,
@@ -113,7 +113,7 @@ impl Table {
 
     /// The route that has the request's path as a callback path, if that route beats `matched`.
     pub fn enter(&self, http: &Http, matched: Option<&Route>) -> Option<&Route> {
-        self.entrances.choose(&self.routes, http, matched)
+        self.callback_paths.choose(&self.routes, http, matched)
     }
 
     /// The best matching route. Fails if a route's `vars` cannot be evaluated, since falling
@@ -134,7 +134,7 @@ impl Table {
                 http,
                 edits: None,
                 request_id: None,
-                routed: &route.routed,
+                matched: &route.matched,
                 consumer: None,
                 identity: None,
             };

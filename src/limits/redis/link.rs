@@ -197,7 +197,7 @@ impl Link {
             Kind::Unanswered.because(format!("it gave no answer in {timeout:?}; {SILENCE_REMEDY}"))
         };
         let (mut pause, mut may_reconnect) = (Duration::ZERO, true);
-        let is_patient = self.is_worth_waiting_for();
+        let wait_for_store = self.is_worth_waiting_for();
         loop {
             let connecting = self.connecting();
             let fault = match timeout_at(deadline, (*connecting).clone()).await {
@@ -214,7 +214,7 @@ impl Link {
                 self.replace(&connecting);
             }
             let may_retry = match fault.kind {
-                Kind::AskAgain | Kind::AskAnother => is_patient || pause.is_zero(),
+                Kind::AskAgain | Kind::AskAnother => wait_for_store || pause.is_zero(),
                 Kind::Unanswered if repeating == Repeating::CountsTwice => false,
                 // After a restart or a failover, the old connection fails and a new one works.
                 Kind::Unsent | Kind::Unanswered => std::mem::take(&mut may_reconnect),

@@ -14,8 +14,8 @@ mod tls;
 pub use settings::{Login, RedisSettings, Topology, bare_host, is_host};
 pub use tls::{Tls, TlsSettings};
 
-use super::{Algorithm, Counted, StoreError, Verdict, Window, micros};
-use crate::model::digest::Name;
+use super::{Algorithm, CountRequest, StoreError, Verdict, Window, micros};
+use crate::model::digest::Digest;
 use connection::Connection;
 use fault::Kind;
 use link::{Link, Repeating};
@@ -53,12 +53,12 @@ fn in_use() -> MutexGuard<'static, Vec<Weak<Redis>>> {
 
 pub struct Redis {
     /// Identifies the servers and database. It is the same on every node, and ignores passwords.
-    pub id: Name,
+    pub id: Digest,
     link: Link,
 }
 
 /// Builds a Redis key. `together` becomes a hash tag, which puts related keys in one cluster slot.
-pub(super) fn key(kind: &str, together: Option<Name>, name: Name) -> String {
+pub(super) fn key(kind: &str, together: Option<Digest>, name: Digest) -> String {
     together.map_or_else(
         || format!("{PREFIX}:{kind}:{name}"),
         |limit| format!("{PREFIX}:{kind}:{{{limit}}}:{name}"),
@@ -93,12 +93,12 @@ impl Redis {
         };
         let mut addresses = settings.topology.addresses().to_vec();
         addresses.sort();
-        let id = Name::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
+        let id = Digest::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
         Arc::new(Self { id, link: Link::new(settings) })
     }
 
     /// The shared client with this `id`. If there are several, the one with the newest settings.
-    pub(super) fn by_id(id: Name) -> Option<Arc<Self>> {
+    pub(super) fn by_id(id: Digest) -> Option<Arc<Self>> {
         in_use().iter().rev().filter_map(Weak::upgrade).find(|redis| redis.id == id)
     }
 
@@ -130,7 +130,7 @@ impl Redis {
         reply.map_err(|error| StoreError(format!("Redis: {error}")))
     }
 
-    pub(super) async fn count(&self, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+    pub(super) async fn count(&self, request: &CountRequest) -> Result<Vec<Verdict>, StoreError> {
         let (keys, arguments) = describe(request);
         let replies: Vec<(bool, u64, u64)> =
             self.evaluate(&COUNT, Repeating::CountsTwice, &keys, &arguments).await?;
@@ -161,7 +161,7 @@ impl Redis {
 }
 
 /// Builds the keys and arguments for `count.lua`.
-pub(super) fn describe(request: &Counted) -> (Vec<String>, Vec<String>) {
+pub(super) fn describe(request: &CountRequest) -> (Vec<String>, Vec<String>) {
     let keys: Vec<_> = request
         .counters
         .iter()

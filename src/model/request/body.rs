@@ -1,6 +1,6 @@
 //! Access to a request's body, refusing one that is partial, withheld or ambiguous.
 
-use super::{Asker, Body, Http, multipart};
+use super::{Body, Http, ProxyKind, multipart};
 use crate::base::format::json;
 use crate::model::refusal::{Reason, Refusal};
 use bytes::Bytes;
@@ -24,7 +24,7 @@ impl Http {
         // withheld looks the same as no body.
         let may_be_streamed = ["POST", "PUT", "PATCH"].contains(&self.sent.method.as_str())
             && self.header("content-length").or(self.header("x-envoy-auth-partial-body")).is_none();
-        let remedy = if self.sent.asker == Asker::ForwardAuth {
+        let remedy = if self.sent.proxy_kind == ProxyKind::ForwardAuth {
             "have the proxy send it, which nginx and Caddy cannot, and add `;body=true` to its URL for ezauthz"
         } else {
             "set `with_request_body` on this Envoy route"
@@ -70,7 +70,7 @@ impl Http {
 
     /// Refuses if the proxy cannot give its client our reply in place of the upstream's.
     pub fn require_own_reply(&self) -> Result<(), Refusal> {
-        if self.sent.asker != Asker::ForwardAuth {
+        if self.sent.proxy_kind != ProxyKind::ForwardAuth {
             return Ok(());
         }
         Err(Reason::Denied.because("variables are not served through this proxy").detail(

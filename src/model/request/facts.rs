@@ -27,7 +27,7 @@ impl Consumer {
 
 /// The route and service that a request matched. Both are `None` if it matched no route of ours.
 #[derive(Default)]
-pub struct Routed {
+pub struct MatchedRoute {
     pub route: Option<Object>,
     pub service: Option<Arc<Object>>,
     /// The route's `uris` that have parameters.
@@ -39,7 +39,7 @@ pub fn parameter_group(name: &str) -> String {
     format!("_{}", name.replace('-', "."))
 }
 
-impl Routed {
+impl MatchedRoute {
     /// The segment of `path` that stands for `:name`.
     pub fn parameter<'a>(&self, path: &'a str, name: &str) -> Option<&'a str> {
         let groups = self.patterns.iter().find_map(|pattern| pattern.captures(path))?;

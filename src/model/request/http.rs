@@ -1,6 +1,6 @@
 //! A client's HTTP request: [`Incoming`] as the proxy describes it, and [`Http`] once validated.
 
-use super::{Effort, pairs};
+use super::{RegexBudget, pairs};
 use crate::base::format::json;
 use crate::model::refusal::{Reason, Refusal};
 use bytes::Bytes;
@@ -34,7 +34,7 @@ pub struct Incoming {
     pub destination: Peer,
     /// Settings from the proxy's own configuration: Envoy's `context_extensions`.
     pub extensions: HashMap<String, String>,
-    pub asker: Asker,
+    pub proxy_kind: ProxyKind,
 
     // The rest is only passed on to policies that expect all of Envoy's attributes.
     pub protocol: String,
@@ -50,7 +50,7 @@ pub struct Incoming {
 
 /// The kind of proxy filter that sent the Check.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Asker {
+pub enum ProxyKind {
     /// Envoy's HTTP filter, over gRPC.
     #[default]
     HttpFilter,
@@ -125,7 +125,7 @@ pub struct Http {
     /// and `*` for `OPTIONS *`.
     pub path: String,
     pub remote_addr: Option<IpAddr>,
-    pub effort: Effort,
+    pub regex_budget: RegexBudget,
     /// The body, once it has been parsed.
     pub(super) fields: OnceLock<Result<Arc<serde_json::Value>, Refusal>>,
 }
@@ -136,10 +136,11 @@ impl Incoming {
         let host = host_of(&self.authority).ok_or(bad("the host is not valid"))?;
         let path = match (self.method.as_str(), self.target.as_str()) {
             ("CONNECT", "") | ("OPTIONS", "*") => self.target.clone(),
-            _ if self.asker == Asker::NetworkFilter => String::new(),
+            _ if self.proxy_kind == ProxyKind::NetworkFilter => String::new(),
             _ => path(self.raw_path(), screening.allow_encoded_slashes).map_err(bad)?,
         };
-        let trusted_hops = if self.asker == Asker::HttpFilter { screening.trusted_hops } else { 0 };
+        let trusted_hops =
+            if self.proxy_kind == ProxyKind::HttpFilter { screening.trusted_hops } else { 0 };
         let remote_addr = match trusted_hops.checked_sub(1) {
             None => self.source.address.map(|address| address.ip()),
             Some(skipped) => {
@@ -160,7 +161,7 @@ impl Incoming {
             host,
             path,
             remote_addr: remote_addr.map(|address| address.to_canonical()),
-            effort: Effort::default(),
+            regex_budget: RegexBudget::default(),
             fields: OnceLock::new(),
         })
     }

@@ -54,15 +54,15 @@ impl Account {
         Arc::new(Self { pool, used: AtomicUsize::new(0) })
     }
 
-    pub fn share(self: &Arc<Self>, bytes: usize) -> Result<Share, Refusal> {
-        let share = Share { account: self.clone(), bytes: AtomicUsize::new(0) };
+    pub fn share(self: &Arc<Self>, bytes: usize) -> Result<Reservation, Refusal> {
+        let share = Reservation { account: self.clone(), bytes: AtomicUsize::new(0) };
         share.grow(bytes).map(|()| share)
     }
 
     /// Reserves `bytes` without checking the bounds, for data that is already in memory.
-    pub fn share_anyway(self: &Arc<Self>, bytes: usize) -> Share {
+    pub fn share_anyway(self: &Arc<Self>, bytes: usize) -> Reservation {
         self.add(bytes);
-        Share { account: self.clone(), bytes: AtomicUsize::new(bytes) }
+        Reservation { account: self.clone(), bytes: AtomicUsize::new(bytes) }
     }
 
     /// Adds `bytes`, and returns the new totals of the connection and of its pool.
@@ -77,7 +77,7 @@ impl Account {
 }
 
 /// One request's memory reservation, released on drop. Only the request's own task changes it.
-pub struct Share {
+pub struct Reservation {
     account: Arc<Account>,
     bytes: AtomicUsize,
 }
@@ -85,10 +85,10 @@ pub struct Share {
 tokio::task_local! {
     // Task-local, because a body is parsed wherever a rule first reads it, far from the server
     // code.
-    static SHARE: Share;
+    static SHARE: Reservation;
 }
 
-impl Share {
+impl Reservation {
     fn grow(&self, more: usize) -> Result<(), Refusal> {
         let (pool, own) = (self.account.pool, self.bytes.load(Relaxed).saturating_add(more));
         if own > pool.size_for_large() {
@@ -126,7 +126,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.account.subtract(*self.bytes.get_mut());
     }

@@ -1,20 +1,20 @@
 //! A request to ezauthz, either a Check or a Variables call, independent of any transport.
 
 pub mod body;
-mod effort;
 mod facts;
 mod http;
 pub mod memory;
 pub mod multipart;
 pub mod pairs;
 mod params;
+mod regex_budget;
 
 pub use self::http::{
-    Asker, Body, HEADER_BYTES, Http, Incoming, Peer, Screening, add_header, host_of,
+    Body, HEADER_BYTES, Http, Incoming, Peer, ProxyKind, Screening, add_header, host_of,
 };
-pub use effort::Effort;
-pub use facts::{Consumer, Object, Routed, parameter_group};
+pub use facts::{Consumer, MatchedRoute, Object, parameter_group};
 pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
+pub use regex_budget::RegexBudget;
 
 const MAX_ID_BYTES: usize = 128;
 

@@ -11,7 +11,7 @@ use crate::model::decision::Grant;
 use crate::rego::syntax::ast::{
     Body, Iteration, Rule, Shape, Statement, StatementKind, Term, TermKind, VarId,
 };
-use crate::rego::{GroupId, GroupKind, Guard, Host, Policy, Query, Reads, Value, value};
+use crate::rego::{EvalEnv, GroupId, GroupKind, Policy, Prefilter, Query, Reads, Value, value};
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
@@ -101,11 +101,11 @@ pub fn positions<'a>(names: &'a Value, catalog: &'a Catalog) -> impl Iterator<It
     value::items(names).filter_map(|name| catalog.position(value::as_str(name)?))
 }
 
-pub fn find(policy: &Policy, catalog: &Catalog, found: &mut Diagnostics) -> Vec<Case> {
+pub fn find(policy: &Policy, catalog: &Catalog, diagnostics: &mut Diagnostics) -> Vec<Case> {
     let mut cases = Vec::new();
     if let Some((_, whole)) = policy.find(&prelude::path(&["allow"])) {
         let remedy = "write `allow.request if ...`, or `allow.read(name) if ...`";
-        found.push(
+        diagnostics.push(
             policy
                 .place(whole.loc)
                 .error("`allow` holds the grants, and cannot be a rule itself", remedy),
@@ -117,7 +117,7 @@ pub fn find(policy: &Policy, catalog: &Catalog, found: &mut Diagnostics) -> Vec<
             .groups_under(&request)
             .filter(|group| group.path != request || group.kind != GroupKind::Complete)
         {
-            found.push(policy.place(group.loc).error(
+            diagnostics.push(policy.place(group.loc).error(
                 format!("`{verb}.request` takes no arguments or keys"),
                 format!("write `{verb}.request if ...`"),
             ));
@@ -134,10 +134,10 @@ pub fn find(policy: &Policy, catalog: &Catalog, found: &mut Diagnostics) -> Vec<
                     };
                     let rules = group.all_rules().filter(grants);
                     cases.extend(rules.map(|rule| {
-                        case(policy, catalog, grant, function, rule, !found.has_errors())
+                        case(policy, catalog, grant, function, rule, !diagnostics.has_errors())
                     }));
                 }
-                None => found.push(policy.place(group.loc).error(
+                None => diagnostics.push(policy.place(group.loc).error(
                     format!("`allow.{name}` takes one argument, the name of a variable"),
                     format!("write `allow.{name}(\"name\") if ...`"),
                 )),
@@ -236,7 +236,7 @@ impl Case {
         let mut written: Vec<usize> =
             written.into_iter().filter_map(|name| catalog.position(name)).collect();
         // Filter cheaply first, so that the interpreter need not try every name for every case.
-        let (guard, templates) = (Guard::on(is_name, &early), Template::all(&rest, is_name));
+        let (guard, templates) = (Prefilter::on(is_name, &early), Template::all(&rest, is_name));
         self.names.retain(|at| {
             catalog.all().get(*at).is_some_and(|one| {
                 guard.holds(std::slice::from_ref(&one.key), &mut None)
@@ -248,7 +248,7 @@ impl Case {
         // Errors are ignored here: they resurface at request time or in the load's own diagnostics.
         let program = (can_run && !early.is_empty())
             .then(|| policy.compile(&query, &mut Diagnostics::default()));
-        let host = Host::at(SystemTime::UNIX_EPOCH);
+        let host = EvalEnv::at(SystemTime::UNIX_EPOCH);
         match program.flatten().map(|program| program.evaluate(None, host, NARROWING_LIMIT).0) {
             Some(Ok(Some(names))) => {
                 self.names =

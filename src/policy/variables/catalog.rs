@@ -3,7 +3,7 @@
 use super::placement::{Header, HostPattern};
 use super::prelude;
 use super::providers::{Caching, Source};
-use crate::base::diagnostic::{Diagnostics, Place, nearest, suggest};
+use crate::base::diagnostic::{Diagnostics, Location, nearest, suggest};
 use crate::base::secret::Secret;
 use crate::rego::syntax::ast::{Rule, Term, TermKind};
 use crate::rego::{Policy, Value, value};
@@ -18,7 +18,7 @@ const FIELDS: [&str; 6] = ["value", "export", "redact", "header", "hosts", "name
 #[derive(Clone)]
 pub struct Configured {
     pub name: String,
-    pub place: Place,
+    pub place: Location,
     pub source: Option<Source>,
     pub caching: Option<Caching>,
     pub export: Option<String>,
@@ -30,7 +30,7 @@ pub struct Configured {
 #[derive(Debug)]
 pub struct Variable {
     pub name: Arc<str>,
-    pub place: Place,
+    pub place: Location,
     pub source: Option<Source>,
     pub caching: Option<Caching>,
     /// The header to inject it in. `None` if it is never attached to a request.
@@ -111,7 +111,11 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    pub fn new(policy: &Policy, configured: Vec<Configured>, found: &mut Diagnostics) -> Self {
+    pub fn new(
+        policy: &Policy,
+        configured: Vec<Configured>,
+        diagnostics: &mut Diagnostics,
+    ) -> Self {
         let mut variables: BTreeMap<String, Variable> = configured
             .into_iter()
             .map(|entry| (entry.name.clone(), Variable::new(entry)))
@@ -121,7 +125,7 @@ impl Catalog {
             let Some(name) = group.path.get(2).and_then(value::as_str) else {
                 let remedy =
                     "write `define.name.value := ...` or `define[\"a/name\"].value := ...`";
-                found
+                diagnostics
                     .push(place.error("the name of a definition must be a literal string", remedy));
                 continue;
             };
@@ -140,7 +144,7 @@ impl Catalog {
                 })
             });
             variable.definition.get_or_insert_default();
-            group.all_rules().for_each(|rule| read_definition(policy, rule, variable, found));
+            group.all_rules().for_each(|rule| read_definition(policy, rule, variable, diagnostics));
         }
         for rule in policy.rules_under(&prelude::path(&["variables"])) {
             let fixed = rule.path.iter().map(Some).chain(rule.keys.iter().map(Term::as_const));
@@ -152,7 +156,7 @@ impl Catalog {
             {
                 let remedy =
                     format!("set `{field}` in the configuration, or as a literal under `define`");
-                found.push(
+                diagnostics.push(
                     policy
                         .place(rule.loc)
                         .error(format!("`{field}` cannot be set through `variables`"), remedy),
@@ -174,7 +178,12 @@ impl Catalog {
 
 /// Checks the fields of one `define` rule, and copies its `header`, `hosts` and literal values to
 /// `variable`.
-fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found: &mut Diagnostics) {
+fn read_definition(
+    policy: &Policy,
+    rule: &Rule,
+    variable: &mut Variable,
+    diagnostics: &mut Diagnostics,
+) {
     let place = policy.place(rule.loc);
     // Each field that the rule names, and its value if that is a literal.
     let mut fields: Vec<(&str, Option<&Value>)> = Vec::new();
@@ -206,7 +215,7 @@ fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found:
                             .filter_map(|(key, value)| Some((value::as_str(key)?, Some(value)))),
                     );
                 }
-                TermKind::Const(_) => found.push(place.error_if(
+                TermKind::Const(_) => diagnostics.push(place.error_if(
                     variable.source.is_some(),
                     format!(
                         "the definition of `{}` is not an object, so it gives no value",
@@ -235,7 +244,7 @@ fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found:
                 placed
             };
             if let Err(remedy) = placed {
-                found.push(
+                diagnostics.push(
                     place.error(format!("`{field}` of `{}` is not usable", variable.name), remedy),
                 );
             }
@@ -246,7 +255,7 @@ fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found:
             Some(Value::Bool(_) | Value::Number(_) | Value::Array(_) | Value::Set(_)),
         ) = (field, literal)
         {
-            found.push(place.warning(
+            diagnostics.push(place.warning(
                 format!(
                     "the value of `{}` is not a string, so a request for it fails",
                     variable.name
@@ -263,7 +272,7 @@ fn read_definition(policy: &Policy, rule: &Rule, variable: &mut Variable, found:
                 Some("value") => variable.source.is_some(),
                 _ => false,
             };
-            found.push(place.error_if(
+            diagnostics.push(place.error_if(
                 loosens,
                 format!("a definition has no field `{field}`"),
                 remedy,

@@ -13,7 +13,7 @@ use std::sync::LazyLock;
 const CAPACITY: usize = 256;
 
 #[derive(PartialEq, Eq, Hash)]
-pub struct Basis {
+pub struct CacheKey {
     pub grants: Vec<Option<Grant>>,
     pub delivered: Vec<usize>,
     /// The loaded values; `None` where a provider failed. The other two fields determine which
@@ -21,16 +21,16 @@ pub struct Basis {
     pub loaded: Vec<Option<Secret>>,
 }
 
-pub type Recent = Cache<Basis, Value>;
+pub type DefinitionCache = Cache<CacheKey, Value>;
 
-pub fn new() -> Recent {
+pub fn new() -> DefinitionCache {
     crate::base::cache::bounded(CAPACITY, 8, CAPACITY as u64, quick_cache::UnitWeighter)
 }
 
 pub fn count(is_hit: bool) {
     static COUNTS: LazyLock<CacheCounts> =
         LazyLock::new(|| crate::base::telemetry::metrics::all().cache("definitions"));
-    if !crate::model::replay_gaps::is_rerun() {
+    if !crate::model::replay_gaps::is_replay() {
         COUNTS.note(is_hit);
     }
 }

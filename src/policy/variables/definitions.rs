@@ -1,14 +1,14 @@
 //! Compiles the `define` rules, and applies them and the policy's `variables` rules to a variable.
 
 use super::catalog::{Catalog, PLACEMENT_FIELDS, Variable};
-use super::definition_cache::{self, Recent};
+use super::definition_cache::{self, DefinitionCache};
 use super::fallback::Profile;
 use super::input::{InputPlan, WANTED};
 use super::prelude;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
 use crate::rego::syntax::ast::{Body, Shape, Statement, StatementKind, Term, TermKind};
-use crate::rego::{Ingredients, Policy, Program, Query, Reads, Value, value};
+use crate::rego::{Policy, Program, Query, Reads, SecretInputs, Value, value};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -20,9 +20,9 @@ pub struct Definitions {
     pub watching: Program,
     pub input: InputPlan,
     pub reads: Reads,
-    pub ingredients: Ingredients,
+    pub secret_inputs: SecretInputs,
     /// The result cache. `None` if a definition depends on the caller, or the policy is traced.
-    pub recent: Option<Recent>,
+    pub recent: Option<DefinitionCache>,
     /// Keyed by the variable's catalog position.
     defined: BTreeMap<usize, Definition>,
     extension: Option<Needs>,
@@ -66,7 +66,7 @@ impl Definitions {
     pub fn compile(
         policy: &mut Policy,
         catalog: &Catalog,
-        found: &mut Diagnostics,
+        diagnostics: &mut Diagnostics,
     ) -> Option<Self> {
         let mut parts = Vec::new();
         let mut defined = BTreeMap::new();
@@ -99,10 +99,10 @@ impl Definitions {
         let query = Query { body: Body::default(), value: Term::new(loc, TermKind::Array(parts)) };
         let reads = policy.query_reads(&query);
         let input = InputPlan::new(&reads);
-        let program = policy.compile(&query, found)?;
+        let program = policy.compile(&query, diagnostics)?;
         policy.watches_arguments = true;
         let watching = if reads.has_secret_calls {
-            policy.compile(&query, found)
+            policy.compile(&query, diagnostics)
         } else {
             Some(program.clone())
         };
@@ -112,7 +112,7 @@ impl Definitions {
             watching: watching?,
             recent: (input.is_empty() && !policy.traced).then(definition_cache::new),
             input,
-            ingredients: policy.ingredients(&reads),
+            secret_inputs: policy.secret_inputs(&reads),
             reads,
             defined,
             extension,

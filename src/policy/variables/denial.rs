@@ -1,6 +1,6 @@
 //! `deny.request`, which refuses a caller on every API before any grant.
 
-use super::evaluation::Asking;
+use super::evaluation::PolicyInput;
 use super::exclusions::Exclusions;
 use super::input::{self, InputPlan};
 use super::prelude;
@@ -9,7 +9,7 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::syntax::ast::{Body, Rule, Statement, StatementKind, Term};
-use crate::rego::{Guard, Policy, Program, Query, Value};
+use crate::rego::{Policy, Prefilter, Program, Query, Value};
 
 pub const REFUSED: &str = "the policy does not allow this request";
 
@@ -18,13 +18,13 @@ pub struct Denial {
     /// Evaluates to `true` if the rule holds, and is undefined otherwise.
     program: Program,
     /// One prefilter per case, if prefilters can decide the rule without the interpreter.
-    guards: Option<Vec<Guard>>,
+    guards: Option<Vec<Prefilter>>,
     exclusions: Option<Exclusions>,
 }
 
 /// One prefilter for each case of the rule at `path`, if the rule is `true` exactly when one
 /// passes.
-pub fn guards_of(policy: &Policy, path: &[Value]) -> Option<Vec<Guard>> {
+pub fn guards_of(policy: &Policy, path: &[Value]) -> Option<Vec<Prefilter>> {
     let (_, group) = policy.find(path)?;
     let gives = |rule: &Rule, value: bool| {
         rule.otherwise.is_empty() && rule.first.value.as_const() == Some(&value.into())
@@ -40,43 +40,44 @@ pub fn guards_of(policy: &Policy, path: &[Value]) -> Option<Vec<Guard>> {
 
 impl Denial {
     /// `None` if there is no such rule, or an error has been reported.
-    pub fn compile(policy: &mut Policy, found: &mut Diagnostics) -> Option<Self> {
+    pub fn compile(policy: &mut Policy, diagnostics: &mut Diagnostics) -> Option<Self> {
         let path = prelude::path(&["deny", "request"]);
         let loc = policy.find(&path)?.1.loc;
         let holds = Statement::new(loc, StatementKind::Test(policy.reference(loc, &path)));
         let query = Query { body: Body::of(vec![holds]), value: Term::constant(loc, true) };
         Some(Self {
             input: InputPlan::new(&policy.query_reads(&query)),
-            program: policy.compile(&query, found)?,
+            program: policy.compile(&query, diagnostics)?,
             guards: guards_of(policy, &path),
-            exclusions: Exclusions::compile(policy, &path, found),
+            exclusions: Exclusions::compile(policy, &path, diagnostics),
         })
     }
 
     /// Refuses the request if `deny.request` holds. `secrets` are masked in what the rule prints.
     pub async fn screen<'s>(
         &self,
-        asking: &Asking<'_>,
+        policy_input: &PolicyInput<'_>,
         refusals: &Refusals,
         secrets: impl Iterator<Item = &'s Secret>,
     ) -> Result<(), Refusal> {
-        let (input, evaluator) = (self.input.read(asking), asking.evaluator);
+        let (input, policy_context) = (self.input.read(policy_input), policy_input.policy_context);
         let (holds, effects) = if let Some(guards) = &self.guards {
             let mut false_claim = None;
             let holds = guards.iter().any(|guard| guard.holds(input.fields(), &mut false_claim));
             let effects = false_claim.map(|test| self.program.effects_of_false_claim(test));
             (Ok(holds), effects.unwrap_or_default())
         } else {
-            let running = evaluator.run(&self.program, input.to_object(), Some(asking.private()));
+            let running =
+                policy_context.run(&self.program, input.to_object(), Some(policy_input.private()));
             let (result, effects) = running.await;
             (result.map(|value| value.is_some()), effects)
         };
-        evaluator.report(&self.program, &effects, secrets);
+        policy_context.report(&self.program, &effects, secrets);
         if holds? {
             return Err(Reason::Denied.because(REFUSED).detail("a case of `deny.request` holds"));
         }
         if let Some(exclusions) = self.exclusions.as_ref().filter(|all| all.may_lack(&input)) {
-            exclusions.screen(asking, &input).await?;
+            exclusions.screen(policy_input, &input).await?;
         }
         refusals.check_calls(&self.program, &effects)
     }

@@ -11,30 +11,30 @@ use crate::base::secret::Secret;
 use crate::model::decision::Grant;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Consumer, Request};
-use crate::policy::context::{Evaluator, Private};
+use crate::policy::context::{EzoidcContext, PolicyContext};
 use crate::rego::{Caller, Evaluated, Program, Value};
 use crate::token::Identity;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// The request and its caller, as both phases of the policy see them.
-pub struct Asking<'a> {
+pub struct PolicyInput<'a> {
     pub request: &'a Request,
     pub identity: &'a Identity,
     pub params: &'a Value,
     pub route: Option<&'a Arc<str>>,
     pub consumer: Option<&'a Consumer>,
-    pub evaluator: &'a Evaluator<'a>,
+    pub policy_context: &'a PolicyContext<'a>,
 }
 
-impl Asking<'_> {
-    pub(super) fn private(&self) -> Private {
+impl PolicyInput<'_> {
+    pub(super) fn private(&self) -> EzoidcContext {
         let caller = Caller {
             issuer: self.identity.issuer.clone(),
             subject: self.identity.subject.clone(),
             consumer: self.consumer.map(|consumer| consumer.username.clone()),
         };
-        Private { caller, readable: None }
+        EzoidcContext { caller, readable: None }
     }
 }
 
@@ -58,29 +58,30 @@ impl VariablePolicy {
     /// Decides the request's grants. `delivers` selects the granted variables to return or inject.
     pub async fn grant(
         &self,
-        asking: &Asking<'_>,
+        policy_input: &PolicyInput<'_>,
         delivers: impl Fn(&Variable, Grant) -> bool,
     ) -> Result<Granted, Refusal> {
-        let http = asking.request.http();
+        let http = policy_input.request.http();
         http.into_iter().try_for_each(|http| self.refusals.check_body(http))?;
-        self.refusals.check_claims(asking.identity)?;
+        self.refusals.check_claims(policy_input.identity)?;
         if let Some(denial) = &self.denial {
-            Box::pin(denial.screen(asking, &self.refusals, self.literals())).await?;
+            Box::pin(denial.screen(policy_input, &self.refusals, self.literals())).await?;
         }
         let refused = || Reason::Denied.because(REFUSED).detail("no case of `allow.request` holds");
         let mut false_claim = None;
-        let candidates = self.grants.candidates(asking, &mut false_claim);
+        let candidates = self.grants.candidates(policy_input, &mut false_claim);
         if let Some((program, effects)) = false_claim.map(|test| self.grants.false_claim(test)) {
-            asking.evaluator.report(program, &effects, self.literals());
+            policy_input.policy_context.report(program, &effects, self.literals());
         }
         let mut candidates = candidates.ok_or_else(refused)?;
         let mut parts = Value::Null;
         if let Some(Remaining { program, input, wanted }) = candidates.remaining.take() {
             // Boxed, to keep the future small for requests that the prefilters decide alone.
-            let running = Self::run(program, asking, input, vec![(WANTED, wanted.into())], None);
+            let running =
+                Self::run(program, policy_input, input, vec![(WANTED, wanted.into())], None);
             let (result, effects) = Box::pin(running).await;
-            asking.evaluator.report(program, &effects, self.literals());
-            asking.evaluator.edit_findings(|findings| {
+            policy_input.policy_context.report(program, &effects, self.literals());
+            policy_input.policy_context.edit_findings(|findings| {
                 findings.retain(|finding| self.grants.is_relevant(finding, &self.catalog))
             });
             parts = result?.ok_or_else(refused)?;
@@ -89,7 +90,7 @@ impl VariablePolicy {
 
         let mut grants = candidates.grants(&parts, &self.catalog, |position| {
             if let Some(Variable { name, .. }) = self.variables().get(position).filter(|_| self.traced) {
-                asking.evaluator.warn(format!(
+                policy_input.policy_context.warn(format!(
                     "`{name}` is an injected secret, so only a `read` case with its literal name returns it"
                 ));
             }
@@ -99,7 +100,7 @@ impl VariablePolicy {
             let withdrawn =
                 grant.take_if(|_| http.is_some_and(|http| !variable.may_go_to(&http.host)));
             if withdrawn.is_some() && self.traced {
-                asking.evaluator.warn(format!(
+                policy_input.policy_context.warn(format!(
                     "`{}` is withheld: this host is not among its `hosts`",
                     variable.name
                 ));
@@ -164,7 +165,7 @@ impl VariablePolicy {
 
     pub(super) async fn run(
         program: &Program,
-        asking: &Asking<'_>,
+        policy_input: &PolicyInput<'_>,
         mut input: Value,
         more: Vec<(&str, Value)>,
         readable: Option<BTreeMap<Value, Value>>,
@@ -172,8 +173,8 @@ impl VariablePolicy {
         if let Ok(fields) = input.as_object_mut() {
             more.into_iter().for_each(|(key, value)| drop(fields.insert(key.into(), value)));
         }
-        let private = Private { readable: readable.map(Arc::new), ..asking.private() };
-        asking.evaluator.run(program, input, Some(private)).await
+        let private = EzoidcContext { readable: readable.map(Arc::new), ..policy_input.private() };
+        policy_input.policy_context.run(program, input, Some(private)).await
     }
 
     /// The secret values written as literals in definitions, for masking.

@@ -3,7 +3,7 @@
 //! In Rego that test is undefined for a token without `org`, so the token would pass. Here a `!=`,
 //! or a `not` before a call (an "exclusion"), also holds when the input that it reads is missing.
 
-use super::evaluation::Asking;
+use super::evaluation::PolicyInput;
 use super::input::{self, Input};
 use super::{REFUSED, naming};
 use crate::base::diagnostic::Diagnostics;
@@ -59,7 +59,7 @@ fn or_missing(statement: &Statement, named: &[&Term]) -> Statement {
 
 impl Exclusions {
     /// Returns `None` if no case has an exclusion, or if an error was reported.
-    pub fn compile(policy: &Policy, path: &[Value], found: &mut Diagnostics) -> Option<Self> {
+    pub fn compile(policy: &Policy, path: &[Value], diagnostics: &mut Diagnostics) -> Option<Self> {
         let refuses =
             |rule: &&Rule| rule.first.value.as_const().is_some_and(|it| *it != false.into());
         let (mut fields, mut cases, mut parts) = (Vec::new(), Vec::new(), Vec::new());
@@ -80,7 +80,7 @@ impl Exclusions {
             }
         }
         let value = Term::new(*cases.first()?, TermKind::Array(parts));
-        let program = policy.compile(&Query { body: Body::default(), value }, found)?;
+        let program = policy.compile(&Query { body: Body::default(), value }, diagnostics)?;
         Some(Self { fields, program, cases })
     }
 
@@ -89,9 +89,16 @@ impl Exclusions {
         self.fields.iter().any(|field| field.as_ref().is_none_or(lacks))
     }
 
-    pub async fn screen(&self, asking: &Asking<'_>, input: &Input<'_>) -> Result<(), Refusal> {
-        let running =
-            asking.evaluator.run(&self.program, input.to_object(), Some(asking.private()));
+    pub async fn screen(
+        &self,
+        policy_input: &PolicyInput<'_>,
+        input: &Input<'_>,
+    ) -> Result<(), Refusal> {
+        let running = policy_input.policy_context.run(
+            &self.program,
+            input.to_object(),
+            Some(policy_input.private()),
+        );
         let lists = running.await.0?.unwrap_or(Value::Null);
         let mut cases = value::items(&lists).zip(&self.cases);
         let Some((_, case)) = cases.find(|(list, _)| value::items(list).next().is_some()) else {

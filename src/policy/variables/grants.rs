@@ -6,19 +6,21 @@
 use super::cases::{self, Case};
 use super::catalog::Catalog;
 use super::denial::guards_of;
-use super::evaluation::Asking;
+use super::evaluation::PolicyInput;
 use super::input::{self, InputPlan, WANTED};
 use super::prelude;
 use super::protected::Protected;
 use crate::base::diagnostic::Diagnostics;
 use crate::model::decision::Grant;
 use crate::rego::syntax::ast::{Body, Callee, Shape, Statement, StatementKind, Term, TermKind};
-use crate::rego::{Effects, Finding, GroupId, Guard, Loc, Policy, Program, Query, Value, value};
+use crate::rego::{
+    Effects, Finding, GroupId, Loc, Policy, Prefilter, Program, Query, Value, value,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A compiled case: a prefilter, and the variables that it grants if the prefilter passes.
 struct Entry {
-    guard: Guard,
+    guard: Prefilter,
     grant: Grant,
     names: Names,
     /// The variables that it grants only by literal name, never by pattern. Sorted.
@@ -35,7 +37,7 @@ enum Names {
 /// How `allow.request` is decided.
 enum Gate {
     Absent,
-    AnyOf(Vec<Guard>),
+    AnyOf(Vec<Prefilter>),
     /// Evaluates to the array of parts if `allow.request` holds, and is undefined otherwise.
     Program(Program),
 }
@@ -129,7 +131,7 @@ impl Grants {
         catalog: &Catalog,
         cases: &[Case],
         protected: Protected,
-        found: &mut Diagnostics,
+        diagnostics: &mut Diagnostics,
     ) -> Option<Self> {
         let mut builder = Builder::default();
         // A case that can return `false` may conflict with another, so its names are decided by
@@ -162,7 +164,7 @@ impl Grants {
                 .collect();
             builder.entries.push(Entry {
                 written: names.iter().copied().filter(|name| !by_pattern.contains(name)).collect(),
-                guard: Guard::default(),
+                guard: Prefilter::default(),
                 grant: *grant,
                 names: Names::ListedBy(part),
             });
@@ -196,13 +198,13 @@ impl Grants {
         let keys = (0..builder.parts.len()).map(|position| position.to_string().into()).collect();
         let query =
             Query { body: Body::default(), value: Term::new(loc, TermKind::Array(builder.parts)) };
-        let parts = policy.compile(&query, found)?;
+        let parts = policy.compile(&query, diagnostics)?;
         Some(Self {
             entries: builder.entries,
             parts,
             keys,
             names_by_case,
-            gate: Gate::compile(policy, query, found)?,
+            gate: Gate::compile(policy, query, diagnostics)?,
             protected,
             input,
         })
@@ -228,15 +230,15 @@ impl Grants {
     }
 
     /// Runs the prefilters. Returns `None` if they already show that `allow.request` refuses.
-    /// `false_claim` is as for [`Guard::holds`].
+    /// `false_claim` is as for [`Prefilter::holds`].
     pub fn candidates(
         &self,
-        asking: &Asking<'_>,
+        policy_input: &PolicyInput<'_>,
         false_claim: &mut Option<Loc>,
     ) -> Option<Candidates<'_>> {
-        let input = self.input.read(asking);
-        let (fields, is_check) = (input.fields(), asking.request.http().is_some());
-        let mut holds = |guard: &Guard| guard.holds(fields, false_claim);
+        let input = self.input.read(policy_input);
+        let (fields, is_check) = (input.fields(), policy_input.request.http().is_some());
+        let mut holds = |guard: &Prefilter| guard.holds(fields, false_claim);
         let gated = match &self.gate {
             Gate::AnyOf(guards) if is_check => {
                 guards.iter().find(|guard| holds(guard))?;
@@ -260,7 +262,11 @@ impl Grants {
 }
 
 impl Gate {
-    fn compile(policy: &mut Policy, mut query: Query, found: &mut Diagnostics) -> Option<Self> {
+    fn compile(
+        policy: &mut Policy,
+        mut query: Query,
+        diagnostics: &mut Diagnostics,
+    ) -> Option<Self> {
         let path = prelude::path(&["allow", "request"]);
         let Some((_, group)) = policy.find(&path) else { return Some(Self::Absent) };
         if let Some(guards) = guards_of(policy, &path) {
@@ -269,7 +275,7 @@ impl Gate {
         let loc = group.loc;
         let passes = StatementKind::Unify(policy.reference(loc, &path), Term::constant(loc, true));
         query.body = Body::of(vec![Statement::new(loc, passes)]);
-        policy.compile(&query, found).map(Self::Program)
+        policy.compile(&query, diagnostics).map(Self::Program)
     }
 }
 

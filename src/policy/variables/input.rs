@@ -1,6 +1,6 @@
 //! Builds the policy's `input`, with only the fields that a query reads.
 
-use super::evaluation::Asking;
+use super::evaluation::PolicyInput;
 use crate::model::request::{Body, Http};
 use crate::rego::{FieldPath, Reads, Value, value};
 
@@ -8,22 +8,22 @@ use crate::rego::{FieldPath, Reads, Value, value};
 /// uses it by accident, as one might use `input.wanted`.
 pub const WANTED: &str = "ezauthz:wanted";
 
-type TopField = (&'static str, fn(&Asking<'_>) -> Option<Value>);
+type TopField = (&'static str, fn(&PolicyInput<'_>) -> Option<Value>);
 type RequestField = (&'static str, fn(&Http) -> Option<Value>);
 
 const TOP: [TopField; 6] = [
-    ("issuer", |asking| asking.identity.issuer.clone().map(Value::String)),
-    ("subject", |asking| asking.identity.subject.clone()),
-    ("claims", |asking| Some(asking.identity.claims.clone())),
-    ("params", |asking| Some(asking.params.clone())),
-    ("consumer", |asking| {
-        let consumer = asking.consumer?;
+    ("issuer", |policy_input| policy_input.identity.issuer.clone().map(Value::String)),
+    ("subject", |policy_input| policy_input.identity.subject.clone()),
+    ("claims", |policy_input| Some(policy_input.identity.claims.clone())),
+    ("params", |policy_input| Some(policy_input.params.clone())),
+    ("consumer", |policy_input| {
+        let consumer = policy_input.consumer?;
         let names =
             [("username", Some(consumer.username.clone())), ("group", consumer.group.clone())];
         let names = names.into_iter().filter_map(|(key, name)| Some((key, Value::String(name?))));
         Some(value::object(names.chain([("labels", consumer.labels_value())])))
     }),
-    ("route", |asking| asking.route.cloned().map(Value::String)),
+    ("route", |policy_input| policy_input.route.cloned().map(Value::String)),
 ];
 
 const REQUEST: [RequestField; 10] = [
@@ -82,11 +82,12 @@ impl InputPlan {
         self.top.iter().chain([&self.request_key]).all(Option::is_none)
     }
 
-    pub fn read(&self, asking: &Asking<'_>) -> Input<'_> {
-        let (mut fields, http) = ([const { Value::Undefined }; FIELDS], asking.request.http());
+    pub fn read(&self, policy_input: &PolicyInput<'_>) -> Input<'_> {
+        let (mut fields, http) =
+            ([const { Value::Undefined }; FIELDS], policy_input.request.http());
         let (top, request) = fields.split_at_mut(TOP.len());
         for ((field, key), (_, read)) in top.iter_mut().zip(&self.top).zip(&TOP) {
-            if let Some(value) = key.as_ref().and_then(|_| read(asking)) {
+            if let Some(value) = key.as_ref().and_then(|_| read(policy_input)) {
                 *field = value;
             }
         }
@@ -96,8 +97,8 @@ impl InputPlan {
             }
         }
         let input = Input { plan: self, fields, is_check: http.is_some() };
-        if crate::model::replay_gaps::is_rerun() {
-            crate::model::recording::notice_input(
+        if crate::model::replay_gaps::is_replay() {
+            crate::model::recording::mark_if_input_redacted(
                 &input.to_object(),
                 self.paths.iter().map(Vec::as_slice),
             );

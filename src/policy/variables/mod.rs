@@ -23,7 +23,7 @@ mod usage;
 
 pub use catalog::{Configured, Variable};
 pub use denial::REFUSED;
-pub use evaluation::{Asking, Granted};
+pub use evaluation::{Granted, PolicyInput};
 pub use placement::{HEADER_PREFIX, Header, HostPattern, Names};
 pub use prelude::PublicIssuer;
 pub use providers::{CacheKeys, LoadError, Source, load, not_blank};
@@ -49,12 +49,12 @@ pub struct Parts {
     pub variables: Vec<Configured>,
     pub issuers: Vec<PublicIssuer>,
     pub traced: bool,
-    pub surroundings: Surroundings,
+    pub surroundings: LintContext,
 }
 
 /// Facts about the rest of the configuration, which decide whether a lint is an error or a warning.
 #[derive(Clone)]
-pub struct Surroundings {
+pub struct LintContext {
     /// Whether every route lists the variables that it may attach.
     pub bound_to_routes: bool,
     /// The union of all routes' variable lists.
@@ -84,25 +84,25 @@ pub struct Compiled {
 impl VariablePolicy {
     pub fn compile(parts: Parts, all_found: &mut Diagnostics) -> Compiled {
         let Parts { policy, modules, data, variables, issuers, traced, surroundings } = parts;
-        let found = &mut Diagnostics::default();
-        let mut policy = prelude::load(policy.as_ref(), &modules, data, &issuers, found);
-        let catalog = Catalog::new(&policy, variables, found);
+        let diagnostics = &mut Diagnostics::default();
+        let mut policy = prelude::load(policy.as_ref(), &modules, data, &issuers, diagnostics);
+        let catalog = Catalog::new(&policy, variables, diagnostics);
         prelude::add_names(&mut policy, &catalog);
-        let cases = cases::find(&policy, &catalog, found);
+        let cases = cases::find(&policy, &catalog, diagnostics);
         let (protected, usage) = (protected::find(&policy, &catalog, &cases), Usage::of(&policy));
         let subject = lint::Subject { policy: &policy, catalog: &catalog, protected: &protected };
-        lint::check(subject, &cases, &usage, &surroundings, found);
+        lint::check(subject, &cases, &usage, &surroundings, diagnostics);
         let refusals = Refusals::new(&policy, &usage);
         let injects =
             cases.iter().any(|case| case.grant == Grant::Inject && prelude::is_users(&case.rule));
-        options::check(&policy, found);
+        options::check(&policy, diagnostics);
         policy.traced = traced;
-        let is_valid = !found.has_errors();
+        let is_valid = !diagnostics.has_errors();
         let compile = || {
-            let grants = Grants::compile(&mut policy, &catalog, &cases, protected, found)?;
-            let definitions = Definitions::compile(&mut policy, &catalog, found)?;
-            let denial = Denial::compile(&mut policy, found);
-            (!found.has_errors()).then_some(Self {
+            let grants = Grants::compile(&mut policy, &catalog, &cases, protected, diagnostics)?;
+            let definitions = Definitions::compile(&mut policy, &catalog, diagnostics)?;
+            let denial = Denial::compile(&mut policy, diagnostics);
+            (!diagnostics.has_errors()).then_some(Self {
                 catalog,
                 denial,
                 grants,
@@ -113,7 +113,7 @@ impl VariablePolicy {
             })
         };
         let policy = if is_valid { compile() } else { None };
-        found.iter().for_each(|diagnostic| all_found.push(diagnostic.clone()));
+        diagnostics.iter().for_each(|diagnostic| all_found.push(diagnostic.clone()));
         Compiled { policy, injects }
     }
 
@@ -126,8 +126,8 @@ impl VariablePolicy {
     }
 
     /// The rules and data that feed the definitions.
-    pub fn ingredients(&self) -> &rego::Ingredients {
-        &self.definitions.ingredients
+    pub fn secret_inputs(&self) -> &rego::SecretInputs {
+        &self.definitions.secret_inputs
     }
 
     /// The secret values known without I/O: literals, and those taken from `environment`.

@@ -6,7 +6,7 @@ use crate::rego::syntax::ast::{Callee, Term, TermKind};
 use crate::rego::{Policy, value};
 use crate::secrets::mint::options::unknown;
 
-pub fn check(policy: &Policy, found: &mut Diagnostics) {
+pub fn check(policy: &Policy, diagnostics: &mut Diagnostics) {
     for rule in policy.rules_under(&prelude::path(&[])) {
         rule.walk(&mut |term| {
             let TermKind::Call(Callee::Builtin(function), args) = &term.kind else { return };
@@ -14,7 +14,7 @@ pub fn check(policy: &Policy, found: &mut Diagnostics) {
             for (name, at) in literal_keys(given) {
                 if let Some(remedy) = unknown(name, &known) {
                     let message = format!("`{}` has no option `{name}`", function.name());
-                    found.push(policy.place(at.loc).error(message, remedy));
+                    diagnostics.push(policy.place(at.loc).error(message, remedy));
                 }
             }
         });

@@ -46,7 +46,7 @@ pub fn load(
     modules: &[Source],
     data: Data,
     issuers: &[PublicIssuer],
-    found: &mut Diagnostics,
+    diagnostics: &mut Diagnostics,
 ) -> Policy {
     let data = data.into_value();
     let attempt = |prelude: &str| {
@@ -54,8 +54,8 @@ pub fn load(
             std::iter::once(Source::file("ezauthz's prelude", prelude)).chain(policy.cloned());
         let sources =
             own.map(|source| source.in_private_package(PACKAGE)).chain(modules.iter().cloned());
-        let mut found = Diagnostics::default();
-        (Policy::load(sources.collect(), data.clone(), &mut found), found)
+        let mut diagnostics = Diagnostics::default();
+        (Policy::load(sources.collect(), data.clone(), &mut diagnostics), diagnostics)
     };
     let (mut policy, mut own) = attempt(PRELUDE);
     // A policy may call a grant function that has no cases, so retry with stubs. Stubs added up
@@ -67,7 +67,7 @@ pub fn load(
         let cases: String = absent.map(|name| format!("allow.{name}(_) if false\n")).collect();
         (policy, own) = attempt(&(PRELUDE.to_owned() + &cases));
     }
-    own.iter().for_each(|diagnostic| found.push(diagnostic.clone()));
+    own.iter().for_each(|diagnostic| diagnostics.push(diagnostic.clone()));
     let described = issuers.iter().map(|issuer| {
         let fields = [
             ("name", Some(&issuer.name)),
@@ -85,7 +85,7 @@ pub fn load(
 
     for name in READ_ONLY {
         for rule in policy.rules_under(&path(&[name])).filter(|rule| is_users(rule)) {
-            found.push(policy.place(rule.loc).error(
+            diagnostics.push(policy.place(rule.loc).error(
                 format!("ezauthz sets `{name}`, so a policy cannot"),
                 "rename this rule, or move the comparison into the body of a case",
             ));

@@ -2,9 +2,9 @@
 
 use super::VariablePolicy;
 use super::catalog::Variable;
-use super::definition_cache::Basis;
+use super::definition_cache::CacheKey;
 use super::definitions::{self, Fields};
-use super::evaluation::{Asking, Granted};
+use super::evaluation::{Granted, PolicyInput};
 use super::fallback::Verdict;
 use super::input::WANTED;
 use super::providers::LoadError;
@@ -54,12 +54,12 @@ impl VariablePolicy {
     /// Evaluates the definitions of the delivered variables, given the loaded values.
     pub async fn resolve<'a>(
         &'a self,
-        asking: &Asking<'_>,
+        policy_input: &PolicyInput<'_>,
         granted: &'a Granted,
         loaded: Loaded,
     ) -> Result<Resolved<'a>, Refusal> {
         let loaded = Values { variables: self.variables(), positions: &granted.to_load, loaded };
-        let (result, effects) = self.define(asking, granted, &loaded).await;
+        let (result, effects) = self.define(policy_input, granted, &loaded).await;
         let mut resolved = Resolved::default();
         let (parts, mut failure) = match result {
             Ok(parts) => (parts.unwrap_or(Value::Undefined), None),
@@ -95,7 +95,8 @@ impl VariablePolicy {
                         &self.refusals,
                     )
                 }) {
-                let judging = self.judge(asking, granted, &loaded, position, computed.as_ref());
+                let judging =
+                    self.judge(policy_input, granted, &loaded, position, computed.as_ref());
                 Box::pin(judging).await
             } else {
                 Verdict::Stands
@@ -104,7 +105,7 @@ impl VariablePolicy {
                 Verdict::Stands => computed.map(Ok).or_else(|| own.cloned()),
                 Verdict::Withheld(call) => {
                     let (name, place) = (&variable.name, self.definitions.program.place(call));
-                    asking.evaluator.note(format!(
+                    policy_input.policy_context.note(format!(
                         "`{name}` is withheld: at {place} a call said no, or something that it needs is undefined"
                     ));
                     withheld.extend(computed);
@@ -135,13 +136,13 @@ impl VariablePolicy {
             .chain(self.literals())
             .chain(&withheld)
             .chain(defined.map(|(_, released)| &released.value));
-        asking.evaluator.report(&self.definitions.program, &effects, secrets);
+        policy_input.policy_context.report(&self.definitions.program, &effects, secrets);
         failure.map_or(Ok(resolved), Err)
     }
 
     async fn define(
         &self,
-        asking: &Asking<'_>,
+        policy_input: &PolicyInput<'_>,
         granted: &Granted,
         loaded: &Values<'_>,
     ) -> Evaluated {
@@ -149,10 +150,10 @@ impl VariablePolicy {
             return (Ok(None), Effects::default());
         }
         let Some(recent) = &self.definitions.recent else {
-            return Box::pin(self.define_afresh(asking, granted, loaded, None)).await;
+            return Box::pin(self.define_afresh(policy_input, granted, loaded, None)).await;
         };
         let values = loaded.loaded.iter().map(|value| value.clone().ok());
-        let basis = Basis {
+        let basis = CacheKey {
             grants: granted.grants.clone(),
             delivered: granted.delivered.clone(),
             loaded: values.collect(),
@@ -162,7 +163,7 @@ impl VariablePolicy {
         if let Some(known) = known {
             return (Ok(Some(known)), Effects::default());
         }
-        let evaluated = Box::pin(self.define_afresh(asking, granted, loaded, None)).await;
+        let evaluated = Box::pin(self.define_afresh(policy_input, granted, loaded, None)).await;
         if let (Ok(Some(result)), effects) = &evaluated
             && effects.is_repeatable()
         {
@@ -175,7 +176,7 @@ impl VariablePolicy {
     /// `Definitions::watching`.
     async fn define_afresh(
         &self,
-        asking: &Asking<'_>,
+        policy_input: &PolicyInput<'_>,
         granted: &Granted,
         loaded: &Values<'_>,
         only: Option<usize>,
@@ -202,16 +203,16 @@ impl VariablePolicy {
             (variable.key.clone(), Value::String(secret.expose().clone()))
         });
         let (input, readable) =
-            (definitions.input.read(asking).to_object(), Some(readable.collect()));
+            (definitions.input.read(policy_input).to_object(), Some(readable.collect()));
         let program = if only.is_some() { &definitions.watching } else { &definitions.program };
-        Self::run(program, asking, input, more, readable).await
+        Self::run(program, policy_input, input, more, readable).await
     }
 
     /// Decides from its secret calls whether the variable at `position` is delivered, withheld or
     /// unavailable.
     async fn judge(
         &self,
-        asking: &Asking<'_>,
+        policy_input: &PolicyInput<'_>,
         granted: &Granted,
         loaded: &Values<'_>,
         position: usize,
@@ -221,7 +222,8 @@ impl VariablePolicy {
         let Some(profile) = definitions.profile(position) else { return Verdict::Stands };
         // Evaluate the definition alone, to see which calls are its own. Call results are memoized
         // per request, so no call is made twice.
-        let effects = &match self.define_afresh(asking, granted, loaded, Some(position)).await {
+        let effects = &match self.define_afresh(policy_input, granted, loaded, Some(position)).await
+        {
             (Ok(_), effects) => effects,
             (Err(error), _) => return Verdict::Unavailable(LoadError(error.to_string())),
         };

@@ -159,7 +159,7 @@ impl Policy {
 }
 
 /// Refuses recursion, and chains longer than [`MAX_CHAIN`].
-pub fn check(policy: &Policy, found: &mut Diagnostics) {
+pub fn check(policy: &Policy, diagnostics: &mut Diagnostics) {
     let mut uses: BTreeMap<GroupId, BTreeMap<GroupId, Loc>> = BTreeMap::new();
     for id in policy.table.under(&[]) {
         let used = uses.entry(id).or_default();
@@ -170,7 +170,7 @@ pub fn check(policy: &Policy, found: &mut Diagnostics) {
         }
     }
     let mut search =
-        Search { policy, uses: &uses, heights: BTreeMap::new(), trail: Vec::new(), found };
+        Search { policy, uses: &uses, heights: BTreeMap::new(), trail: Vec::new(), diagnostics };
     for id in uses.keys() {
         search.height(*id);
     }
@@ -181,7 +181,7 @@ struct Search<'a> {
     uses: &'a BTreeMap<GroupId, BTreeMap<GroupId, Loc>>,
     heights: BTreeMap<GroupId, usize>,
     trail: Vec<GroupId>,
-    found: &'a mut Diagnostics,
+    diagnostics: &'a mut Diagnostics,
 }
 
 impl Search<'_> {
@@ -197,10 +197,10 @@ impl Search<'_> {
                 let cycle = self.trail.iter().skip_while(|id| *id != used).chain([used]);
                 let names: Vec<_> = cycle.map(|id| self.policy.table.group(*id).name()).collect();
                 let message = format!("Rego has no recursion: {}", names.join(" -> "));
-                self.found.push(place.error(message, "break the cycle"));
+                self.diagnostics.push(place.error(message, "break the cycle"));
             } else if self.trail.len() >= MAX_CHAIN || self.height(*used) >= MAX_CHAIN {
                 let message = format!("more than {MAX_CHAIN} rules use one another in a chain");
-                self.found.push(place.error(message, "merge some of them"));
+                self.diagnostics.push(place.error(message, "merge some of them"));
             } else {
                 height = height.max(self.height(*used) + 1);
             }

@@ -11,7 +11,7 @@ use aws_lc_rs::digest::{Context, SHA256};
 use std::collections::HashSet;
 use std::sync::OnceLock;
 
-pub struct Ingredients {
+pub struct SecretInputs {
     /// A digest of those rules and data.
     pub digest: String,
     /// The paths under `data` of the data that is read, and of the non-private rules that are used.
@@ -27,7 +27,7 @@ pub struct Ingredients {
 /// The shortest string searched for as a substring. Shorter ones would match ordinary text.
 const MIN_PART_BYTES: usize = 8;
 
-impl Ingredients {
+impl SecretInputs {
     /// Whether `data.<path>` is at or below one of `paths`.
     pub fn has_path(&self, path: &[&str]) -> bool {
         self.paths.iter().any(|start| path.get(..start.len()).is_some_and(|keys| keys == start))
@@ -50,7 +50,7 @@ impl Ingredients {
 }
 
 impl Policy {
-    pub fn ingredients(&self, reads: &Reads) -> Ingredients {
+    pub fn secret_inputs(&self, reads: &Reads) -> SecretInputs {
         let mut digest = Context::new(&SHA256);
         let (mut pending, mut private): (Vec<&Value>, Vec<&Value>) = Default::default();
         for path in &reads.data {
@@ -85,7 +85,7 @@ impl Policy {
             .chain(shared)
             .map(|path| path.iter().map(value::plain_text).collect());
         let digest = hex::encode(digest.finish().as_ref().get(..6).unwrap_or_default());
-        Ingredients { digest, paths: paths.collect(), texts, finder: OnceLock::new(), literals }
+        SecretInputs { digest, paths: paths.collect(), texts, finder: OnceLock::new(), literals }
     }
 }
 

@@ -6,7 +6,7 @@ use crate::rego::policy::Policy;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Debug)]
-pub struct Assembly {
+pub struct ViewBuilder {
     root: Vec<Value>,
     /// Each member's path below the root, and whether it has computed keys. Such a member evaluates
     /// to a set of `[keys, contains, value]` entries.
@@ -25,7 +25,7 @@ enum Node {
     Object(BTreeMap<Value, Node>),
 }
 
-impl Assembly {
+impl ViewBuilder {
     pub fn new(policy: &Policy, view: &View) -> Self {
         let members = view.members.iter().map(|id| policy.table.group(*id)).map(|group| {
             (

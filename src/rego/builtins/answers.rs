@@ -1,8 +1,8 @@
 //! Performs the host call that an evaluation has stopped for.
 
-use super::effects::{Answer, Host};
+use super::effects::{CallResult, EvalEnv};
 use super::ezoidc;
-use super::host_calls::{Outside, send};
+use super::host_calls::{HostCalls, send};
 use crate::base::secret::detect::secrets_in_pairs;
 use crate::clients::http::{AllowedHosts, allowed};
 use crate::rego::{Value, value};
@@ -13,18 +13,18 @@ use std::net::IpAddr;
 pub async fn answer(
     name: &str,
     args: &[Value],
-    host: &Host,
-    outside: &dyn Outside,
+    host: &EvalEnv,
+    host_calls: &dyn HostCalls,
     hosts: &AllowedHosts,
-) -> Answer {
+) -> CallResult {
     match (name, Function::named(name), args) {
-        (_, Some(function), [options]) => ezoidc::mint(function, options, outside, hosts).await,
-        (ezoidc::FETCH, _, [options]) => ezoidc::fetch(options, outside, hosts).await,
-        (ezoidc::TOTP, _, [options]) => ezoidc::totp_verify(options, host, outside),
-        ("http.send", _, [options]) => send(options, None, outside, hosts).await,
+        (_, Some(function), [options]) => ezoidc::mint(function, options, host_calls, hosts).await,
+        (ezoidc::FETCH, _, [options]) => ezoidc::fetch(options, host_calls, hosts).await,
+        (ezoidc::TOTP, _, [options]) => ezoidc::totp_verify(options, host, host_calls),
+        ("http.send", _, [options]) => send(options, None, host_calls, hosts).await,
         (.., [domain]) => {
             let found = async {
-                outside.look_up(allowed(hosts, value::as_str(domain).unwrap_or_default())?).await
+                host_calls.look_up(allowed(hosts, value::as_str(domain).unwrap_or_default())?).await
             };
             let as_set = |found: Vec<IpAddr>| {
                 found
@@ -36,9 +36,12 @@ pub async fn answer(
             found.await.map(as_set).map_err(|error| error.to_string()).into()
         }
         _ => {
-            let environment = outside.environment();
+            let environment = host_calls.environment();
             let secrets = secrets_in_pairs(environment.iter().map(|(name, text)| (name, text)));
-            Answer { secrets, ..Ok(value::object([("env", value::object(environment))])).into() }
+            CallResult {
+                secrets,
+                ..Ok(value::object([("env", value::object(environment))])).into()
+            }
         }
     }
 }

@@ -26,9 +26,9 @@ pub const ALL: &[Entry] = &[
 pub const RANDOM: [&str; 2] = ["rand.intn", "uuid.rfc4122"];
 
 /// A call's builtin name and arguments. Also the key of its cached result.
-pub type Question = (&'static str, Vec<Value>);
+pub type PendingCall = (&'static str, Vec<Value>);
 
-pub struct Answer {
+pub struct CallResult {
     /// The call's result. May be undefined.
     pub value: Value,
     pub failure: Option<String>,
@@ -47,7 +47,7 @@ pub struct Answer {
     pub secrets: Vec<Secret>,
 }
 
-impl From<Result<Value, String>> for Answer {
+impl From<Result<Value, String>> for CallResult {
     fn from(outcome: Result<Value, String>) -> Self {
         let failure = outcome.as_ref().err().cloned();
         Self {
@@ -65,22 +65,22 @@ impl From<Result<Value, String>> for Answer {
 
 /// Per-request state: the cached results of impure calls, and the secrets seen so far.
 #[derive(Default)]
-pub struct Memo {
-    answers: Mutex<BTreeMap<Question, Arc<Answer>>>,
+pub struct RequestCache {
+    answers: Mutex<BTreeMap<PendingCall, Arc<CallResult>>>,
     secrets: Mutex<HashSet<Secret>>,
 }
 
-impl Memo {
-    pub(super) fn get(&self, question: &Question) -> Option<Arc<Answer>> {
-        self.answers.lock().unwrap_or_else(PoisonError::into_inner).get(question).cloned()
+impl RequestCache {
+    pub(super) fn get(&self, pending_call: &PendingCall) -> Option<Arc<CallResult>> {
+        self.answers.lock().unwrap_or_else(PoisonError::into_inner).get(pending_call).cloned()
     }
 
-    pub fn insert(&self, question: Question, mut answer: Answer) {
+    pub fn insert(&self, pending_call: PendingCall, mut answer: CallResult) {
         self.hide(std::mem::take(&mut answer.secrets));
         self.answers
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
-            .insert(question, Arc::new(answer));
+            .insert(pending_call, Arc::new(answer));
     }
 
     /// Adds to the secrets that are redacted from this request's logs.
@@ -95,9 +95,9 @@ impl Memo {
 
 /// What an evaluation is given besides its input.
 #[derive(Clone)]
-pub struct Host {
+pub struct EvalEnv {
     pub now: SystemTime,
-    pub memo: Arc<Memo>,
+    pub memo: Arc<RequestCache>,
     /// The values that the `read` builtin returns, by variable name.
     pub readable: Option<Arc<BTreeMap<Value, Value>>>,
     pub caller: Caller,
@@ -118,7 +118,7 @@ impl Caller {
     }
 }
 
-impl Host {
+impl EvalEnv {
     pub fn at(now: SystemTime) -> Self {
         Self { now, memo: Arc::default(), readable: None, caller: Caller::default() }
     }
@@ -158,7 +158,7 @@ pub struct Effects {
     /// Whether the evaluation used the clock, randomness or a host call, printed, or made a secret.
     pub(in crate::rego) is_impure: bool,
     /// The pending host call that the evaluation stopped for.
-    pub(in crate::rego) question: Option<(Question, Loc)>,
+    pub(in crate::rego) pending_call: Option<(PendingCall, Loc)>,
 }
 
 impl Effects {
@@ -176,7 +176,7 @@ impl Effects {
     }
 
     /// Records a call's outcome. Runs for every evaluation that uses the result, cached or not.
-    pub(super) fn note(&mut self, loc: Loc, answer: &Answer) {
+    pub(super) fn note(&mut self, loc: Loc, answer: &CallResult) {
         self.failed_calls.extend(answer.failure.clone().map(|failure| (loc, failure)));
         self.notes.extend(answer.note.clone().map(|note| (loc, note)));
         self.warnings.extend(answer.warning.clone().map(|warning| (loc, warning)));
@@ -186,18 +186,18 @@ impl Effects {
 }
 
 pub struct Context {
-    host: Host,
+    host: EvalEnv,
     pub deadline: Instant,
     pub effects: Effects,
     pub(super) budget: Budget,
 }
 
 impl Context {
-    pub fn new(host: Host, deadline: Instant) -> Self {
+    pub fn new(host: EvalEnv, deadline: Instant) -> Self {
         Self { host, deadline, effects: Effects::default(), budget: Budget::default() }
     }
 
-    pub(super) fn memo(&self) -> &Memo {
+    pub(super) fn memo(&self) -> &RequestCache {
         &self.host.memo
     }
 

@@ -1,7 +1,7 @@
 //! The builtins that only package `ezoidc` has, besides `read`: `fetch`, `totp_verify` and minting.
 
-use super::effects::{Answer, Host};
-use super::host_calls::{self, Outside, ask};
+use super::effects::{CallResult, EvalEnv};
+use super::host_calls::{self, HostCalls, ask};
 use super::json::to_json;
 use super::{Class, Entry, secrets};
 use crate::clients;
@@ -18,7 +18,7 @@ const MAX_REPLY_DEPTH: usize = 64;
 
 pub fn all() -> impl Iterator<Item = Entry> {
     let names = FUNCTIONS.iter().map(|function| function.name).chain([FETCH, TOTP]);
-    names.map(|name| Entry { name, arity: 1, class: Class::Outside, run: ask })
+    names.map(|name| Entry { name, arity: 1, class: Class::HostCall, run: ask })
 }
 
 /// The option names that `name` accepts. `None` if it is not one of this file's builtins.
@@ -33,9 +33,9 @@ pub fn options_of(name: &str) -> Option<Vec<&'static str>> {
 
 /// Verifies a one-time code. Never reports a failed call: that would turn the Check into a 503, and
 /// a caller can send any code.
-pub fn totp_verify(given: &Value, host: &Host, outside: &dyn Outside) -> Answer {
+pub fn totp_verify(given: &Value, host: &EvalEnv, host_calls: &dyn HostCalls) -> CallResult {
     let given = to_json(given);
-    let verdict = totp::verify(&given, &host.caller.text(), host.now, outside.guesses());
+    let verdict = totp::verify(&given, &host.caller.text(), host.now, host_calls.guesses());
     if let Some(verdict) =
         verdict.as_ref().ok().filter(|_| !crate::base::telemetry::logs::is_muted())
     {
@@ -50,7 +50,7 @@ pub fn totp_verify(given: &Value, host: &Host, outside: &dyn Outside) -> Answer 
         Err(error) => Some(error.0.as_str()),
     };
     let is_right = verdict.as_ref().ok().map(|verdict| *verdict == Verdict::Right);
-    Answer {
+    CallResult {
         is_denial: is_right != Some(true),
         warning: warning.map(|warning| format!("{TOTP}: {warning}")),
         secrets: crate::base::secret::detect::secrets_in(&given),
@@ -61,25 +61,25 @@ pub fn totp_verify(given: &Value, host: &Host, outside: &dyn Outside) -> Answer 
 pub async fn mint(
     function: &'static Function,
     given: &Value,
-    outside: &dyn Outside,
+    host_calls: &dyn HostCalls,
     hosts: &AllowedHosts,
-) -> Answer {
+) -> CallResult {
     let given = to_json(given);
     let mut secrets = crate::base::secret::detect::secrets_in(&given);
     let minting = async {
         let Json::Object(given) = given else {
             return Err("the argument must be an object".into());
         };
-        let result = outside.mint(function.order(given, hosts)?).await?;
+        let result = host_calls.mint(function.order(given, hosts)?).await?;
         secrets.extend(mint::secrets_in(&result));
         value::from_json(&result, MAX_REPLY_DEPTH)
             .ok_or(ServiceError::from("the reply nests too deeply"))
     };
     let answer = minting.await.map_err(|error| format!("{}: {error}", function.name));
-    Answer { secrets, ..answer.into() }
+    CallResult { secrets, ..answer.into() }
 }
 
-pub async fn fetch(given: &Value, outside: &dyn Outside, hosts: &AllowedHosts) -> Answer {
+pub async fn fetch(given: &Value, host_calls: &dyn HostCalls, hosts: &AllowedHosts) -> CallResult {
     let ttl = value::get(given, options::CACHE_TTL).map(to_json);
     let fields =
         value::fields(given).filter(|(key, _)| value::as_str(key) != Some(options::CACHE_TTL));
@@ -90,8 +90,8 @@ pub async fn fetch(given: &Value, outside: &dyn Outside, hosts: &AllowedHosts) -
     // Log the URL as the policy wrote it: normalizing could alter a secret and defeat redaction.
     let what = format!("{FETCH}: {} {}", text("method"), text("url"));
     let mut answer = match options::cache_ttl(ttl.as_ref()) {
-        Ok(ttl) => host_calls::send(&given, ttl.map(Caching::Successes), outside, hosts).await,
-        Err(error) => Answer { secrets: secrets::of_request(&given), ..Err(error.0).into() },
+        Ok(ttl) => host_calls::send(&given, ttl.map(Caching::Successes), host_calls, hosts).await,
+        Err(error) => CallResult { secrets: secrets::of_request(&given), ..Err(error.0).into() },
     };
     let status = value::get(&answer.value, "status_code").and_then(|status| status.as_u64().ok());
     match (answer.failure.take(), status) {

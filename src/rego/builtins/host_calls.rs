@@ -3,7 +3,7 @@
 //! An evaluation never blocks. When it needs a call's result it stops, the runner makes the call,
 //! and the evaluation restarts with the results so far cached.
 
-use super::effects::Answer;
+use super::effects::CallResult;
 use super::go::bytes;
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, json, secrets};
 use crate::clients;
@@ -12,7 +12,7 @@ use crate::clients::http::{
 };
 use crate::clients::service::ServiceError;
 use crate::rego::{Value, value};
-use crate::secrets::mint::Order;
+use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -24,19 +24,19 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub const ALL: &[Entry] = &[
-    Entry { name: "http.send", arity: 1, class: Class::Outside, run: ask },
-    Entry { name: "net.lookup_ip_addr", arity: 1, class: Class::Outside, run: ask },
-    Entry { name: "opa.runtime", arity: 0, class: Class::Outside, run: ask },
+    Entry { name: "http.send", arity: 1, class: Class::HostCall, run: ask },
+    Entry { name: "net.lookup_ip_addr", arity: 1, class: Class::HostCall, run: ask },
+    Entry { name: "opa.runtime", arity: 0, class: Class::HostCall, run: ask },
 ];
 
 /// The I/O that the host provides to these builtins.
 #[async_trait::async_trait]
-pub trait Outside: Sync {
+pub trait HostCalls: Sync {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError>;
 
     async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError>;
 
-    async fn mint(&self, order: Order) -> Result<Arc<serde_json::Value>, ServiceError>;
+    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError>;
 
     fn environment(&self) -> Vec<(String, String)>;
 
@@ -48,29 +48,29 @@ pub trait Outside: Sync {
 
 /// Stops the evaluation to request a host call. Reached only if the result is not cached yet.
 pub fn ask(call: &mut Call<'_>) -> Outcome {
-    call.context.effects.question = Some(((call.name, call.args.to_vec()), call.loc));
-    Err(Stop::Question)
+    call.context.effects.pending_call = Some(((call.name, call.args.to_vec()), call.loc));
+    Err(Stop::PendingCall)
 }
 
 /// Performs `http.send`. `caching`, if set, overrides the cache options in `given`.
 pub async fn send(
     given: &Value,
     caching: Option<Caching>,
-    outside: &dyn Outside,
+    host_calls: &dyn HostCalls,
     hosts: &AllowedHosts,
-) -> Answer {
+) -> CallResult {
     let sending = async {
         let (call, options) = read_options(given, hosts)?;
         let call = HttpCall { caching: caching.unwrap_or(call.caching), ..call };
-        Ok((outside.send(&call).await?, options))
+        Ok((host_calls.send(&call).await?, options))
     };
     let handles_errors = value::get(given, "raise_error") == Some(&false.into());
     let mut answer = match sending.await {
         Ok((reply, options)) => {
-            Answer { secrets: secrets::of_reply(&reply), ..describe(&reply, &options) }
+            CallResult { secrets: secrets::of_reply(&reply), ..describe(&reply, &options) }
         }
         // Fail the evaluation. OPA would return the reply, and a denylist must not seem missing.
-        Err(error @ FetchError::TooLarge(_)) => Answer {
+        Err(error @ FetchError::TooLarge(_)) => CallResult {
             refusal: Some("the reply is larger than 8 MiB; ask for less in each call"),
             ..Err(error.to_string()).into()
         },
@@ -83,7 +83,7 @@ pub async fn send(
             let described =
                 value::object([("code", code.to_owned()), ("message", error.to_string())]);
             let value = value::object([("status_code", 0_u64.into()), ("error", described)]);
-            Answer { value, ..Err(error.to_string()).into() }
+            CallResult { value, ..Err(error.to_string()).into() }
         }
         Err(error) => Err(error.to_string()).into(),
     };
@@ -179,7 +179,7 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
     Ok((call, options))
 }
 
-fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) -> Answer {
+fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) -> CallResult {
     let kind = headers
         .get("content-type")
         .map(|kind| String::from_utf8_lossy(kind.as_bytes()))
@@ -211,5 +211,5 @@ fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) 
     ]);
     // 404 and 410 are real answers: the entry that was looked up does not exist.
     let is_unusable = status.as_u16() >= 400 && ![404, 410].contains(&status.as_u16());
-    Answer { refusal, is_unusable, is_denial: !status.is_success(), ..Ok(described).into() }
+    CallResult { refusal, is_unusable, is_denial: !status.is_success(), ..Ok(described).into() }
 }

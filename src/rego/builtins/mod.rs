@@ -27,10 +27,10 @@ mod versions;
 
 pub use answers::answer;
 pub use collections::is_member;
-pub use effects::{Caller, Context, Effects, Host};
+pub use effects::{Caller, Context, Effects, EvalEnv};
 pub use encoding::decode_query;
 pub use glob::Pattern;
-pub use host_calls::Outside;
+pub use host_calls::HostCalls;
 pub use json::{marshal, to_json, unmarshal, write as write_json};
 
 use super::syntax::source::Loc;
@@ -142,9 +142,9 @@ pub enum Class {
     /// Pure, and returns an array of which each member is one result.
     Relation,
     /// Depends on the clock or on randomness.
-    Varying,
+    Nondeterministic,
     /// A host call: needs I/O or the process environment.
-    Outside,
+    HostCall,
     Print,
     /// The `read` builtin, which reads a secret. Only private packages may call it.
     Read,
@@ -163,7 +163,7 @@ pub enum Stop {
     Undefined,
     TimeLimit,
     /// The evaluation must stop until a host call has been made.
-    Question,
+    PendingCall,
     /// OPA's result cannot be reproduced, so the evaluation fails. Holds the cause and the remedy.
     Refused(&'static str),
 }
@@ -183,7 +183,7 @@ const fn pure(name: &'static str, arity: usize, run: fn(&mut Call<'_>) -> Outcom
 }
 
 const fn varying(name: &'static str, arity: usize, run: fn(&mut Call<'_>) -> Outcome) -> Entry {
-    Entry { name, arity, class: Class::Varying, run }
+    Entry { name, arity, class: Class::Nondeterministic, run }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -218,7 +218,7 @@ impl Builtin {
 
     pub fn call(self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
         let run = |context: &mut Context| {
-            if self.class() == Class::Outside || WRITERS.contains(&self.name()) {
+            if self.class() == Class::HostCall || WRITERS.contains(&self.name()) {
                 context.budget.fits_written(args, 0)?;
             }
             let result = (self.0.run)(&mut Call { name: self.name(), args, context, loc })?;
@@ -230,18 +230,19 @@ impl Builtin {
             Ok(result)
         };
         context.effects.is_impure |= !self.class().is_pure() && self.class() != Class::Read;
-        if !matches!(self.class(), Class::Varying | Class::Outside) {
+        if !matches!(self.class(), Class::Nondeterministic | Class::HostCall) {
             return run(context);
         }
         context.effects.is_random |= effects::RANDOM.contains(&self.name());
         // Cache the result, so that within one request the same arguments give the same value.
-        let question = (self.name(), args.to_vec());
-        if let Some(known) = context.memo().get(&question) {
+        let pending_call = (self.name(), args.to_vec());
+        if let Some(known) = context.memo().get(&pending_call) {
             context.effects.note(loc, &known);
             context.effects.answered.extend(self.is_secret_call().then_some(loc));
             return known.refusal.map(Stop::Refused).map_or_else(|| Ok(known.value.clone()), Err);
         }
-        run(context).inspect(|result| context.memo().insert(question, Ok(result.clone()).into()))
+        run(context)
+            .inspect(|result| context.memo().insert(pending_call, Ok(result.clone()).into()))
     }
 }
 

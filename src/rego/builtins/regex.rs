@@ -161,13 +161,13 @@ fn template_match(call: &mut Call<'_>) -> Outcome {
     let mut pattern = "^".to_owned();
     let mut depth = 0_usize;
     for c in call.str(0)?.chars() {
-        let outside = depth == 0;
+        let host_calls = depth == 0;
         if c == char::from(open) {
             depth += 1;
         } else if c == char::from(close) {
             depth = depth.checked_sub(1).or_undefined()?;
         }
-        match (outside, depth == 0) {
+        match (host_calls, depth == 0) {
             (true, false) => pattern.push('('),
             (false, true) => pattern.push(')'),
             (true, true) if c.is_ascii_punctuation() => pattern.extend(['\\', c]),

@@ -12,7 +12,7 @@ use crate::rego::value;
 
 /// A conjunction of simple tests. Evaluating it cannot raise an error and has no side effects.
 #[derive(Default)]
-pub struct Guard(Vec<Test>);
+pub struct Prefilter(Vec<Test>);
 
 type Relation = fn(&Value, &Value) -> bool;
 
@@ -36,7 +36,7 @@ pub struct FieldPath {
     pub keys: Vec<Value>,
 }
 
-impl Guard {
+impl Prefilter {
     /// Builds a prefilter from the statements that compare the subject term with constants. The
     /// subject is the prefilter's only field.
     pub fn on(is_subject: impl Fn(&Term) -> bool, statements: &[Statement]) -> Self {
@@ -92,7 +92,7 @@ impl Policy {
         &self,
         statements: &[Statement],
         locate: fn(&[Value]) -> Option<FieldPath>,
-    ) -> (Guard, Vec<Statement>) {
+    ) -> (Prefilter, Vec<Statement>) {
         let operand = |term: &Term| match term.as_const() {
             Some(value) => Some(Operand::Constant(value.clone())),
             None => {
@@ -101,7 +101,7 @@ impl Policy {
                 locate(&keys?).map(Operand::Field)
             }
         };
-        let (mut guard, mut rest) = (Guard::default(), Vec::new());
+        let (mut guard, mut rest) = (Prefilter::default(), Vec::new());
         for statement in statements {
             let found = match (&statement.kind, test(statement, operand)) {
                 (StatementKind::Test(term), Some(Test::Relates(claim, ..)))

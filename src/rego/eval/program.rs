@@ -2,11 +2,11 @@
 
 use super::emit::{Code, ENTRY, Site};
 use super::trace::{Finding, Trace};
-use crate::base::diagnostic::{Diagnostic, Place};
+use crate::base::diagnostic::{Diagnostic, Location};
 use crate::base::erased::Erased;
 use crate::rego::Value;
 use crate::rego::analysis::claims;
-use crate::rego::builtins::{Context, Effects, Host, Stop};
+use crate::rego::builtins::{Context, Effects, EvalEnv, Stop};
 use crate::rego::policy::Policy;
 use crate::rego::syntax::source::{Loc, Sources};
 use crate::rego::value;
@@ -28,9 +28,9 @@ pub enum EvalError {
     #[error("too many slow evaluations are waiting; simplify the policy, or add capacity")]
     Busy,
     #[error("{0}: two cases give different values; make their conditions exclusive, or use `else`")]
-    Conflict(Place),
+    Conflict(Location),
     #[error("{0}: {1}")]
-    Refused(Place, &'static str),
+    Refused(Location, &'static str),
 }
 
 #[derive(Clone)]
@@ -103,7 +103,7 @@ impl Program {
     pub fn evaluate(
         &self,
         input: Option<Value>,
-        host: Host,
+        host: EvalEnv,
         limit: Duration,
     ) -> (Result<Option<Value>, EvalError>, Effects) {
         let deadline = Instant::now() + limit;
@@ -139,7 +139,7 @@ impl Program {
         Effects { warnings: [warning].into(), ..Effects::default() }
     }
 
-    pub fn place(&self, loc: Loc) -> Place {
+    pub fn place(&self, loc: Loc) -> Location {
         self.0.sources.place(loc)
     }
 }
@@ -174,7 +174,7 @@ impl Prepared {
     }
 
     /// Maps the generated-code line in a regorus error message to the user's source line.
-    fn place_of(&self, message: &str) -> Place {
+    fn place_of(&self, message: &str) -> Location {
         let position = message.split_once("generated:").and_then(|(_, rest)| rest.split_once(':'));
         let line = position.and_then(|(line, _)| line.parse().ok()).unwrap_or(0);
         let marks = self.lines.iter().take_while(|(start, _)| *start <= line);
@@ -196,7 +196,7 @@ fn extension(args: Vec<Value>) -> anyhow::Result<Value> {
 fn with_active<T>(work: impl FnOnce(&mut Active) -> Option<T>) -> Result<T, EvalError> {
     ACTIVE.with_borrow_mut(|active| active.as_mut().and_then(work)).ok_or_else(|| {
         EvalError::Refused(
-            Place::new("policy", 0),
+            Location::new("policy", 0),
             "the interpreter lost its state; report this as a bug",
         )
     })
@@ -212,7 +212,7 @@ fn call(args: &[Value]) -> Result<Value, EvalError> {
                 Some(match builtin.call(&mut active.context, *loc, args) {
                     Ok(value) => Ok(value),
                     Err(Stop::Undefined) => Ok(Value::Undefined),
-                    Err(Stop::TimeLimit | Stop::Question) => Err(EvalError::TimeLimit),
+                    Err(Stop::TimeLimit | Stop::PendingCall) => Err(EvalError::TimeLimit),
                     Err(Stop::Refused(reason)) => {
                         Err(EvalError::Refused(sources.place(*loc), reason))
                     }
@@ -243,8 +243,8 @@ fn call(args: &[Value]) -> Result<Value, EvalError> {
                 let is_replaced = flags.iter().any(|flag| value::items(flag).next().is_some());
                 Some(Ok(crate::rego::data::member(part, key, is_replaced)))
             }
-            (Site::Assemble(assembly, loc), [state, parts]) => Some(
-                assembly
+            (Site::Assemble(compiled, loc), [state, parts]) => Some(
+                compiled
                     .assemble(state, parts)
                     .map_err(|_| EvalError::Conflict(sources.place(*loc))),
             ),

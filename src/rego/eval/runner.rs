@@ -8,7 +8,7 @@
 use super::program::{EvalError, Program};
 use crate::clients::http::AllowedHosts;
 use crate::rego::Value;
-use crate::rego::builtins::{self, Effects, Host, Outside};
+use crate::rego::builtins::{self, Effects, EvalEnv, HostCalls};
 use std::sync::LazyLock;
 use std::time::Duration;
 use tokio::sync::Semaphore;
@@ -19,7 +19,7 @@ pub const STACK_SIZE: usize = 32 << 20;
 
 const INLINE_LIMIT: Duration = Duration::from_millis(5);
 const MAX_WAITING: usize = 256;
-const MAX_QUESTIONS: usize = 100;
+const MAX_HOST_CALLS: usize = 100;
 
 static WAITING: Semaphore = Semaphore::const_new(MAX_WAITING);
 static RUNNING: LazyLock<Semaphore> = LazyLock::new(|| {
@@ -45,8 +45,8 @@ pub type Evaluated = (Result<Option<Value>, EvalError>, Effects);
 pub async fn run(
     program: &Program,
     input: Option<Value>,
-    host: &Host,
-    outside: &dyn Outside,
+    host: &EvalEnv,
+    host_calls: &dyn HostCalls,
     limits: &Limits,
     large: bool,
 ) -> Evaluated {
@@ -55,26 +55,32 @@ pub async fn run(
         let started = Instant::now();
         let (result, mut effects) =
             compute(program, input.clone(), host.clone(), left, large).await;
-        let Some((question, loc)) = effects.question.take() else {
+        let Some((pending_call, loc)) = effects.pending_call.take() else {
             return (result, effects);
         };
         asked += 1;
-        if asked > MAX_QUESTIONS {
+        if asked > MAX_HOST_CALLS {
             let reason =
                 "one evaluation may make 100 different calls to the outside; fetch more in each";
             return (Err(EvalError::Refused(program.place(loc), reason)), effects);
         }
         left = left.saturating_sub(started.elapsed());
-        let answer =
-            Box::pin(builtins::answer(question.0, &question.1, host, outside, &limits.hosts)).await;
-        host.memo.insert(question, answer);
+        let answer = Box::pin(builtins::answer(
+            pending_call.0,
+            &pending_call.1,
+            host,
+            host_calls,
+            &limits.hosts,
+        ))
+        .await;
+        host.memo.insert(pending_call, answer);
     }
 }
 
 async fn compute(
     program: &Program,
     input: Option<Value>,
-    host: Host,
+    host: EvalEnv,
     limit: Duration,
     large: bool,
 ) -> Evaluated {
@@ -82,7 +88,7 @@ async fn compute(
     if !large {
         let outcome = program.evaluate(input.clone(), host.clone(), limit.min(INLINE_LIMIT));
         if !matches!(outcome.0, Err(EvalError::TimeLimit))
-            || outcome.1.question.is_some()
+            || outcome.1.pending_call.is_some()
             || limit <= INLINE_LIMIT
         {
             return outcome;

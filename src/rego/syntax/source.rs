@@ -1,6 +1,6 @@
 //! Policy source text, and the mapping from its byte offsets to the user's file and line.
 
-use crate::base::diagnostic::Place;
+use crate::base::diagnostic::Location;
 use std::sync::Arc;
 
 /// A byte range within one [`Source`].
@@ -72,10 +72,10 @@ impl Source {
 pub struct Sources(pub imbl::Vector<Arc<Source>>);
 
 impl Sources {
-    pub fn place(&self, loc: Loc) -> Place {
+    pub fn place(&self, loc: Loc) -> Location {
         match self.0.get(loc.source) {
-            Some(source) => Place::new(source.file.clone(), source.line_at(loc.start)),
-            None => Place::new("policy", 0),
+            Some(source) => Location::new(source.file.clone(), source.line_at(loc.start)),
+            None => Location::new("policy", 0),
         }
     }
 

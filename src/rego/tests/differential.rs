@@ -3,7 +3,7 @@
 use super::{Answer, Json, Problem, generator, with_stack};
 use crate::base::diagnostic::Diagnostics;
 use crate::rego::syntax::ast::Body;
-use crate::rego::{Data, Host, Limits, Loc, Policy, Query, Source, value};
+use crate::rego::{Data, EvalEnv, Limits, Loc, Policy, Query, Source, value};
 use fastrand::Rng;
 use serde_json::json;
 
@@ -107,13 +107,13 @@ fn tracing_changes_no_result() {
         let mut rng = Rng::with_seed(seed);
         let input = value::from_json(&generator::input(&mut rng), 9);
         let module = generator::module("t", &mut rng);
-        let mut found = Diagnostics::default();
+        let mut diagnostics = Diagnostics::default();
         let mut policy = Policy::load(
             vec![Source::file("t.rego", &module)],
             Data::default().into_value(),
-            &mut found,
+            &mut diagnostics,
         );
-        if found.has_errors() {
+        if diagnostics.has_errors() {
             continue;
         }
         let query = Query {
@@ -122,9 +122,10 @@ fn tracing_changes_no_result() {
         };
         let [plain, traced] = [false, true].map(|traced| {
             policy.traced = traced;
-            let program =
-                policy.compile(&query, &mut found).unwrap_or_else(|| panic!("{module}{found}"));
-            let host = Host::at(std::time::UNIX_EPOCH);
+            let program = policy
+                .compile(&query, &mut diagnostics)
+                .unwrap_or_else(|| panic!("{module}{diagnostics}"));
+            let host = EvalEnv::at(std::time::UNIX_EPOCH);
             with_stack(|| program.evaluate(input.clone(), host, Limits::NONE.time).0.ok())
         });
         assert_eq!(plain, traced, "{module}");

@@ -1,6 +1,6 @@
 //! Tests `http.send` against a server on the loopback interface.
 
-use super::{Answer, Host, Json, Problem, convert, differences};
+use super::{Answer, EvalEnv, Json, Problem, convert, differences};
 use crate::gateway::platform::Live;
 use crate::rego::{self, Limits};
 use bytes::Bytes;
@@ -105,7 +105,7 @@ fn outcome(answer: Answer) -> Json {
 
 async fn send(options: &Json, allow_net: Option<&[&str]>) -> Json {
     let hosts = allow_net.map(|hosts| hosts.iter().map(|host| (*host).to_owned()).collect());
-    let (program, host) = (problem(options).compile().unwrap(), Host::at(SystemTime::now()));
+    let (program, host) = (problem(options).compile().unwrap(), EvalEnv::at(SystemTime::now()));
     let limits = Limits { time: Duration::from_secs(60), hosts };
     let (result, _) =
         rego::run(&program, Some(convert(options)), &host, &Live, &limits, false).await;
@@ -328,7 +328,7 @@ async fn only_a_result_that_reaches_nothing_outside_may_be_reused() {
         ("r if print(1)", false),
     ] {
         let problem = Problem { modules: vec![format!("package t\n{rule}")], ..problem(&call) };
-        let (program, host) = (problem.compile().unwrap(), Host::at(SystemTime::now()));
+        let (program, host) = (problem.compile().unwrap(), EvalEnv::at(SystemTime::now()));
         let limits = Limits { time: Duration::from_secs(60), hosts: None };
         let (result, effects) =
             rego::run(&program, Some(convert(&call)), &host, &Live, &limits, false).await;

@@ -9,7 +9,7 @@ mod generator;
 mod http;
 
 use super::syntax::ast::Body;
-use super::{EvalError, Host, Loc, Policy, Program, Query, Source, Value, value};
+use super::{EvalEnv, EvalError, Loc, Policy, Program, Query, Source, Value, value};
 use crate::base::diagnostic::Diagnostics;
 use serde_json::Value as Json;
 use std::time::{Duration, SystemTime};
@@ -44,7 +44,7 @@ struct Problem {
 
 impl Problem {
     fn ours(&self) -> Answer {
-        let (host, limit) = (Host::at(SystemTime::now()), Duration::from_secs(60));
+        let (host, limit) = (EvalEnv::at(SystemTime::now()), Duration::from_secs(60));
         match self.compile() {
             Ok(program) => {
                 Answer::of(program.evaluate(self.input.as_ref().map(convert), host, limit).0)
@@ -60,14 +60,14 @@ impl Problem {
             .enumerate()
             .map(|(n, text)| Source::file(&format!("m{n}.rego"), text));
         let data = self.data.as_ref().map_or_else(Value::new_object, convert);
-        let mut found = Diagnostics::default();
-        let mut policy = Policy::load(sources.collect(), data, &mut found);
-        if found.has_errors() {
-            return Err(found.to_string());
+        let mut diagnostics = Diagnostics::default();
+        let mut policy = Policy::load(sources.collect(), data, &mut diagnostics);
+        if diagnostics.has_errors() {
+            return Err(diagnostics.to_string());
         }
         let value = policy.reference(Loc::default(), &["t".into(), "r".into()]);
-        let program = policy.compile(&Query { body: Body::default(), value }, &mut found);
-        program.ok_or_else(|| found.to_string())
+        let program = policy.compile(&Query { body: Body::default(), value }, &mut diagnostics);
+        program.ok_or_else(|| diagnostics.to_string())
     }
 
     fn opas(&self) -> Answer {

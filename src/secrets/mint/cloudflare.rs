@@ -3,7 +3,7 @@
 use super::options::Trimmed;
 use super::{Mint, Minted};
 use crate::clients::http::HttpCall;
-use crate::clients::service::{self, ServiceError, below, setting};
+use crate::clients::service::{self, ServiceError, env_var, join_url};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::time::Duration;
@@ -46,9 +46,10 @@ impl Mint for R2Credentials {
         &["jurisdiction", "objects", "prefixes", "ttlSeconds", "ttl_seconds"];
 
     async fn mint(self) -> Result<Minted, ServiceError> {
-        let base = setting("CLOUDFLARE_BASE_URL")
+        let base = env_var("CLOUDFLARE_BASE_URL")
             .unwrap_or_else(|| "https://api.cloudflare.com/client/v4".to_owned());
-        let url = below(&base, ["accounts", &self.account_id.0, "r2", "temp-access-credentials"])?;
+        let url =
+            join_url(&base, ["accounts", &self.account_id.0, "r2", "temp-access-credentials"])?;
         let body = Body {
             bucket: self.bucket.0,
             parent_access_key_id: self.parent_access_key_id.0,

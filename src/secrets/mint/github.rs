@@ -7,7 +7,7 @@ use crate::base::format::time::since_1970;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::{Algorithm, Signer};
 use crate::clients::http::HttpCall;
-use crate::clients::service::{self, ServiceError, below, setting};
+use crate::clients::service::{self, ServiceError, env_var, join_url};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use std::time::{Duration, SystemTime};
@@ -101,8 +101,9 @@ impl Mint for InstallationToken {
 
     async fn mint(self) -> Result<Minted, ServiceError> {
         let Self { app_id, private_key, installation_id, body } = self;
-        let base = setting("GITHUB_API_URL").unwrap_or_else(|| "https://api.github.com".to_owned());
-        let url = below(&base, ["app", "installations", &installation_id.text(), "access_tokens"])?;
+        let base = env_var("GITHUB_API_URL").unwrap_or_else(|| "https://api.github.com".to_owned());
+        let url =
+            join_url(&base, ["app", "installations", &installation_id.text(), "access_tokens"])?;
         let call = HttpCall::new(http::Method::POST, url)
             .bearer(&AppJwt { app_id, private_key }.sign()?)
             .header("accept", "application/vnd.github+json")

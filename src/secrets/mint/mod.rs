@@ -105,7 +105,7 @@ impl Function {
         &'static self,
         mut given: Map<String, Value>,
         hosts: &AllowedHosts,
-    ) -> Result<Order, ServiceError> {
+    ) -> Result<MintRequest, ServiceError> {
         let ttl = options::cache_ttl(given.remove(options::CACHE_TTL).as_ref())?;
         // Otherwise all callers for whom the template part is undefined would share one scope or
         // prefix.
@@ -118,19 +118,19 @@ impl Function {
         }
         let given = Value::Object(given);
         let cached = ttl.map(|ttl| (Key::of(&format!("{} {ttl:?} {given}", self.name)), ttl));
-        Ok(Order { function: self, cached, minting: (self.prepare)(&given, hosts)? })
+        Ok(MintRequest { function: self, cached, minting: (self.prepare)(&given, hosts)? })
     }
 }
 
 /// A validated call of a minting function, ready to execute.
-pub struct Order {
+pub struct MintRequest {
     pub function: &'static Function,
     cached: Option<(Key, Duration)>,
     minting: Minting,
 }
 
-impl Order {
-    pub async fn fill(self) -> Result<Arc<Value>, ServiceError> {
+impl MintRequest {
+    pub async fn execute(self) -> Result<Arc<Value>, ServiceError> {
         let Self { function, cached, minting } = self;
         let minting = crate::base::telemetry::metrics::all().call(function.name, minting);
         let late = || ServiceError(format!("there was no answer in {DEADLINE:?}"));

@@ -5,7 +5,7 @@
 use super::is_reference;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::text::strip_prefix_in_any_case as after;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::detect::may_name_a_secret;
 
 /// Settings that are deny lists. There, an unresolved entry matches nothing, and so fails open.
@@ -47,12 +47,12 @@ pub fn resembles_one(text: &str) -> bool {
 }
 
 /// Reports malformed references anywhere in the settings of a plugin, a credential or a Vault.
-pub fn check(settings: &Part, found: &mut Diagnostics) {
-    settings.children().for_each(|setting| check_setting(&setting, false, found));
+pub fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
+    settings.children().for_each(|setting| check_setting(&setting, false, diagnostics));
 }
 
 /// `is_guard` says that the setting is inside a secret or a deny list, where checks are stricter.
-fn check_setting(setting: &Part, is_guard: bool, found: &mut Diagnostics) {
+fn check_setting(setting: &Fragment, is_guard: bool, diagnostics: &mut Diagnostics) {
     const INSIDE: &str = "a reference inside other text is not resolved";
     let is_guard =
         || is_guard || may_name_a_secret(setting.key()) || DENYING.contains(&setting.key());
@@ -60,25 +60,25 @@ fn check_setting(setting: &Part, is_guard: bool, found: &mut Diagnostics) {
         // Plugin names such as `key-auth` look secret, but that says nothing about their settings.
         let is_guard =
             is_guard() && !setting.key().ends_with("-auth") && setting.key() != "auth_plugins";
-        return setting.children().for_each(|part| check_setting(&part, is_guard, found));
+        return setting.children().for_each(|part| check_setting(&part, is_guard, diagnostics));
     };
     if is_reference(text) {
         return;
     }
     let place = setting.place();
     if is_mistyped(text) {
-        found.push(place.error(
+        diagnostics.push(place.error(
             "this is nearly a reference, and would be taken as the value itself",
             "write `$env://NAME` or `$secret://vault/ID/PATH/FIELD`, with nothing around it",
         ));
     } else if holds_one(text) && is_guard() {
-        found.push(
+        diagnostics.push(
             place.error(format!("{INSIDE}, so the text itself would be the value"), MAKE_IT_WHOLE),
         );
     } else if holds_one(text) {
-        found.push(place.warning(INSIDE, MAKE_IT_WHOLE));
+        diagnostics.push(place.warning(INSIDE, MAKE_IT_WHOLE));
     } else if holds_shell_variable(text) && is_guard() {
-        found.push(place.error(
+        diagnostics.push(place.error(
             "`${NAME}` is not expanded, so the text itself would be the value",
             "write `${{NAME}}`, or `$env://NAME` as the whole value",
         ));

@@ -4,11 +4,11 @@ mod mistakes;
 mod watch;
 
 pub use mistakes::{check, holds_one, resembles_one};
-pub use watch::{Derived, Store};
+pub use watch::{Derived, SecretCache};
 
-use crate::base::diagnostic::{Diagnostics, Place};
+use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::text::strip_prefix_in_any_case as after;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::vault::Vault;
 use std::collections::HashMap;
@@ -65,19 +65,19 @@ pub struct Vaults {
 pub struct Resolver<'a> {
     pub environment: &'a HashMap<String, String>,
     pub vaults: Arc<Vaults>,
-    pub store: &'a Arc<Store>,
+    pub store: &'a Arc<SecretCache>,
 }
 
 pub enum Resolved {
-    Now(Part),
+    Now(Fragment),
     Later(Pending),
 }
 
 /// Settings with references that are resolved at run time, since their values can change or vanish.
 pub struct Pending {
-    part: Part,
+    part: Fragment,
     slots: Vec<Slot>,
-    store: Arc<Store>,
+    store: Arc<SecretCache>,
 }
 
 struct Slot {
@@ -89,8 +89,8 @@ struct Slot {
 }
 
 impl Resolver<'_> {
-    pub fn resolve(&self, part: &Part, found: &mut Diagnostics) -> Resolved {
-        check(part, found);
+    pub fn resolve(&self, part: &Fragment, diagnostics: &mut Diagnostics) -> Resolved {
+        check(part, diagnostics);
         let mut slots = Vec::new();
         let part = part.map_text(|text, line| {
             if !is_reference(text) {
@@ -98,7 +98,7 @@ impl Resolver<'_> {
             }
             let value = env(self.environment, text);
             if value.is_none() {
-                let source = self.source(text, &Place { line, ..part.place() }, found);
+                let source = self.source(text, &Location { line, ..part.place() }, diagnostics);
                 slots.push(Slot { text: text.to_owned(), added: false, source });
             }
             value
@@ -137,11 +137,11 @@ impl Resolver<'_> {
     fn source(
         &self,
         reference: &str,
-        place: &Place,
-        found: &mut Diagnostics,
+        place: &Location,
+        diagnostics: &mut Diagnostics,
     ) -> Option<(Arc<Watched>, String)> {
         let mut unresolved = |why: String, remedy| {
-            found.push(place.warning(format!("{why}, so what uses it admits nobody"), remedy))
+            diagnostics.push(place.warning(format!("{why}, so what uses it admits nobody"), remedy))
         };
         let Some(rest) = after(reference, SECRET) else {
             unresolved(format!("`{reference}` is not set"), "set it in the server's environment");
@@ -152,7 +152,7 @@ impl Resolver<'_> {
         let Some((id, (path, field))) =
             parts.filter(|(_, (path, field))| !path.is_empty() && !field.is_empty())
         else {
-            found.push(place.error(
+            diagnostics.push(place.error(
                 "this `$secret://` reference is not valid",
                 "write `$secret://vault/ID/PATH/FIELD`",
             ));
@@ -172,19 +172,19 @@ impl Resolver<'_> {
 }
 
 impl Folder {
-    fn watch(&self, store: &Store, path: &str) -> Arc<Watched> {
+    fn watch(&self, store: &SecretCache, path: &str) -> Arc<Watched> {
         store.watch(&self.vault, format!("{}/{path}", self.prefix.trim_matches('/')))
     }
 }
 
 impl Pending {
     /// The settings with their references unresolved.
-    pub fn unresolved(&self) -> &Part {
+    pub fn unresolved(&self) -> &Fragment {
         &self.part
     }
 
     /// The settings with the references' current values. Fails with a reference that has none.
-    pub fn current(&self) -> Result<Part, &str> {
+    pub fn current(&self) -> Result<Fragment, &str> {
         // Read each secret once, so that all its fields come from the same version.
         let mut versions = HashMap::new();
         for (watched, _) in self.slots.iter().filter_map(|slot| slot.source.as_ref()) {

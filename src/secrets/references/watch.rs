@@ -3,7 +3,7 @@
 use crate::base::secret::Secret;
 use crate::clients::http::most_calls_to_one_service;
 use crate::clients::service::ServiceError;
-use crate::clients::shares::Lines;
+use crate::clients::shares::WeakMap;
 use crate::clients::vault::{Fields, Vault};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -21,12 +21,12 @@ const MAX_READS: usize = 64;
 
 /// The secret cache. It outlives snapshots, so that a reload during an outage keeps the values.
 #[derive(Default)]
-pub struct Store {
+pub struct SecretCache {
     /// Incremented whenever a value changes.
     version: AtomicU64,
     watched: Mutex<HashMap<(Vault, String), Weak<Watched>>>,
     /// A concurrency limit for each Vault address.
-    turns: Lines<Turns>,
+    turns: WeakMap<Turns>,
     /// Stub values for offline runs, keyed by the reference's text.
     assumed: RwLock<BTreeMap<String, String>>,
     /// Whether every reference not in `assumed` resolves to a placeholder.
@@ -57,7 +57,7 @@ pub struct Watched {
     wake: Arc<Notify>,
 }
 
-impl Store {
+impl SecretCache {
     pub fn of_stand_ins() -> Self {
         Self { assumes_all: true, ..Self::default() }
     }
@@ -235,12 +235,12 @@ impl Watched {
 
 /// A cached value derived from secrets, which is recomputed after any secret changes.
 pub struct Derived<T> {
-    store: Arc<Store>,
+    store: Arc<SecretCache>,
     held: RwLock<Option<(u64, T)>>,
 }
 
 impl<T: Clone> Derived<T> {
-    pub fn new(store: Arc<Store>) -> Self {
+    pub fn new(store: Arc<SecretCache>) -> Self {
         Self { store, held: RwLock::new(None) }
     }
 
@@ -261,7 +261,7 @@ impl<T: Clone> Derived<T> {
 mod tests {
     use super::*;
     use crate::base::diagnostic::Diagnostics;
-    use crate::base::format::yaml::Part;
+    use crate::base::format::yaml::Fragment;
     use crate::clients::vault::Login;
     use crate::secrets::references::{Folder, Resolved, Resolver, Vaults};
     use serde_json::json;
@@ -276,13 +276,13 @@ mod tests {
 
     #[test]
     fn the_fields_of_one_secret_come_from_one_version() {
-        let store = &Arc::new(Store::default());
+        let store = &Arc::new(SecretCache::default());
         let by_id = [("a".to_owned(), Folder { vault: vault(), prefix: "kv".to_owned() })].into();
         let vaults = Arc::new(Vaults { by_id, default: None });
         let resolver = Resolver { environment: &HashMap::new(), vaults, store };
         let settings =
             json!({"a": "$secret://vault/a/db/user", "b": "$secret://vault/a/db/password"});
-        let part = Part::from_json("test", "plugin", &settings);
+        let part = Fragment::from_json("test", "plugin", &settings);
         let Resolved::Later(pending) = resolver.resolve(&part, &mut Diagnostics::default()) else {
             panic!("it has references");
         };
@@ -307,7 +307,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn values_end_on_time_while_their_read_waits_for_its_turn() {
-        let store = Arc::new(Store::default());
+        let store = Arc::new(SecretCache::default());
         let (one, turns) = (store.watch(&vault(), "kv/db".to_owned()), store.turns.get(""));
         store.replace(&one, version("1"));
         turns.0.forget_permits(MAX_READS);

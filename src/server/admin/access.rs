@@ -2,13 +2,13 @@
 
 use crate::base::cache::Key;
 use crate::config::Access;
-use crate::control::writer::Refused;
+use crate::control::writer::AdminError;
 use http::request::Parts;
 use http::{Method, StatusCode, header};
 
 /// Authenticates the caller, and returns whether it is a read-only viewer. Keys in the query or in
 /// a cookie are ignored, because logs and browsers keep those.
-pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<bool, Refused> {
+pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<bool, AdminError> {
     let header =
         |name| request.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
     let bearer = header("authorization").filter(|_| takes_bearer);
@@ -16,7 +16,7 @@ pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<boo
         .as_deref()
         .and_then(|text| crate::base::format::text::strip_prefix_in_any_case(text, "bearer "));
     let given = header("x-api-key").as_deref().or(bearer).map(|key| Key::of(key.trim()));
-    let refuse = |why: &str| Err(Refused::Because(StatusCode::UNAUTHORIZED, why.to_owned()));
+    let refuse = |why: &str| Err(AdminError::Because(StatusCode::UNAUTHORIZED, why.to_owned()));
     match given {
         Some(_) if given == access.key => Ok(false),
         Some(_) if given == access.viewer_key => {
@@ -24,7 +24,7 @@ pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<boo
             if is_read { Ok(true) } else { refuse("invalid method for role viewer") }
         }
         _ if !access.is_key_required && is_local(request) => Ok(false),
-        _ if !access.is_key_required => Err(Refused::Because(
+        _ if !access.is_key_required => Err(AdminError::Because(
             StatusCode::FORBIDDEN,
             "without a key, a request must have no `Origin`, and a loopback `Host`".to_owned(),
         )),

@@ -5,7 +5,7 @@ use super::redact::Hidden;
 use super::{Answer, Answered, Call, bodies, generated, not_found, read_only, unmasked};
 use crate::base::format::json::plain_text;
 use crate::base::format::time::since_1970;
-use crate::control::writer::{Refused, View, Written};
+use crate::control::writer::{AdminError, View, WriteResult};
 use crate::secrets::redact_settings::restore;
 use crate::store::{CREDENTIALS, Change, Collection, Key, check_id};
 use http::{Method, StatusCode};
@@ -20,11 +20,11 @@ const REFERENCES: [(&str, Collection); 3] = [
     ("group_id", Collection::ConsumerGroups),
 ];
 
-pub fn missing() -> Refused {
+pub fn missing() -> AdminError {
     not_found(MISSING)
 }
 
-pub fn refusal(refused: &Refused) -> Answer {
+pub fn refusal(refused: &AdminError) -> Answer {
     let message = refused.to_string();
     let body = match refused.status() {
         StatusCode::UNAUTHORIZED => {
@@ -47,12 +47,12 @@ struct Target {
 }
 
 impl Target {
-    fn parse(path: &[&str]) -> Result<Self, Refused> {
+    fn parse(path: &[&str]) -> Result<Self, AdminError> {
         let (start, rest) = match path {
             ["consumers", name, "credentials", rest @ ..] => (Key::credentials_of(name), rest),
             ["secrets", "vault", rest @ ..] => (Collection::Secrets.key("vault/"), rest),
             ["secrets", _, ..] => {
-                return Err(Refused::bad("only Vault is supported: use /secrets/vault/ID"));
+                return Err(AdminError::bad("only Vault is supported: use /secrets/vault/ID"));
             }
             [name, rest @ ..] => {
                 let known =
@@ -70,21 +70,21 @@ impl Target {
         Ok(Self { start, id: rest.next(), inner: rest.collect() })
     }
 
-    fn key(&self, id: &str) -> Result<Key, Refused> {
+    fn key(&self, id: &str) -> Result<Key, AdminError> {
         let has_only_dots = id.trim_matches('.').is_empty();
         if let Some(remedy) = check_id(id).err().or(has_only_dots.then_some("use more than dots")) {
-            return Err(Refused::bad(format!("the id is not valid; {remedy}")));
+            return Err(AdminError::bad(format!("the id is not valid; {remedy}")));
         }
         Ok(self.start.collection.key(format!("{}{id}", self.start.id)))
     }
 
-    fn own_key(&self) -> Result<Key, Refused> {
+    fn own_key(&self) -> Result<Key, AdminError> {
         let field = self.start.collection.id_field();
-        self.key(self.id.as_deref().ok_or_else(|| Refused::bad(format!("missing {field}")))?)
+        self.key(self.id.as_deref().ok_or_else(|| AdminError::bad(format!("missing {field}")))?)
     }
 
     /// For a credential, checks that its consumer exists and, on a write, is not from the file.
-    fn check_consumer(&self, view: &View, is_write: bool) -> Result<(), Refused> {
+    fn check_consumer(&self, view: &View, is_write: bool) -> Result<(), AdminError> {
         let Some(name) = self.start.id.strip_suffix(CREDENTIALS) else { return Ok(()) };
         let consumer = Collection::Consumers.key(name);
         match listing::find(view, &consumer).ok_or_else(|| not_found("consumer not found"))? {
@@ -110,7 +110,7 @@ pub async fn answer(call: Call) -> Answered {
     }
     let target = Target::parse(&path)?;
     if call.query.contains_key("ttl") {
-        return Err(Refused::bad(
+        return Err(AdminError::bad(
             "`ttl` is not supported; delete the object, or give a credential `expires_at`",
         ));
     } else if !target.inner.is_empty() && call.method != Method::PATCH {
@@ -137,7 +137,7 @@ pub async fn answer(call: Call) -> Answered {
         {
             let object = bodies::parse(&call.body)?;
             if target.id.is_some() || object.get("id").is_some() {
-                return Err(Refused::bad("POST makes the id; use PUT to choose one"));
+                return Err(AdminError::bad("POST makes the id; use PUT to choose one"));
             }
             let plan = move |view: &View| {
                 let mut keys =
@@ -169,7 +169,7 @@ pub async fn answer(call: Call) -> Answered {
     reply(&written, &Hidden::of(&call.view)).ok_or_else(missing)
 }
 
-fn reply(written: &Written, hidden: &Hidden<'_>) -> Option<Answer> {
+fn reply(written: &WriteResult, hidden: &Hidden<'_>) -> Option<Answer> {
     let (key, _) = written.changes.first()?;
     let item = Source::Store(written.after.entries.get(key)?).item(key, hidden);
     let warnings =
@@ -183,13 +183,15 @@ fn reply(written: &Written, hidden: &Hidden<'_>) -> Option<Answer> {
 }
 
 /// Finds the object's key from the id in the path or the body. If both have one, they must agree.
-fn named(target: &Target, object: Value) -> Result<(Key, Value), Refused> {
+fn named(target: &Target, object: Value) -> Result<(Key, Value), AdminError> {
     let field = target.start.collection.id_field();
     let given = object.get(field).filter(|id| !id.is_null()).map(plain_text);
     let given = given.as_deref().map(|id| id.strip_prefix(&*target.start.id).unwrap_or(id));
     let key = match (target.id.as_deref(), given) {
         (Some(id), Some(given)) if id != given => {
-            return Err(Refused::bad(format!("wrong {field}: the body has another than the path")));
+            return Err(AdminError::bad(format!(
+                "wrong {field}: the body has another than the path"
+            )));
         }
         (None, Some(given))
             if target.start.collection != Collection::Secrets || !target.start.id.is_empty() =>
@@ -202,7 +204,7 @@ fn named(target: &Target, object: Value) -> Result<(Key, Value), Refused> {
 }
 
 /// The stored object at `key`. Fails for an object from the file, which is read-only.
-fn stored(view: &View, key: &Key) -> Result<Option<Value>, Refused> {
+fn stored(view: &View, key: &Key) -> Result<Option<Value>, AdminError> {
     match listing::find(view, key) {
         Some(Source::File(part)) => Err(read_only(key, part.place())),
         Some(Source::Store(entry)) => {
@@ -212,7 +214,7 @@ fn stored(view: &View, key: &Key) -> Result<Option<Value>, Refused> {
     }
 }
 
-fn patched(mut object: Value, inner: &[String], patch: &Value) -> Result<Value, Refused> {
+fn patched(mut object: Value, inner: &[String], patch: &Value) -> Result<Value, AdminError> {
     let Some((last, parents)) = inner.split_last() else {
         json_patch::merge(&mut object, patch);
         return Ok(object);
@@ -234,20 +236,20 @@ fn put(
     target: &Target,
     key: &Key,
     mut object: Value,
-) -> Result<Vec<Change>, Refused> {
+) -> Result<Vec<Change>, AdminError> {
     target.check_consumer(view, true)?;
     let earlier = stored(view, key)?.unwrap_or_default();
     let hidden = Hidden::of(view);
     restore(&mut object, &earlier, &[], &|path, text| hidden.in_object(path, text))
         .map_err(|field| unmasked(&field))?;
     let Value::Object(mut fields) = object else {
-        return Err(Refused::bad("invalid request body: send a JSON object"));
+        return Err(AdminError::bad("invalid request body: send a JSON object"));
     };
     for (field, collection) in REFERENCES {
         let named =
             fields.get(field).filter(|id| !id.is_null()).map(|id| collection.key(plain_text(id)));
         if let Some(named) = named.filter(|named| listing::find(view, named).is_none()) {
-            return Err(Refused::bad(format!(
+            return Err(AdminError::bad(format!(
                 "`{field}` names {named}, which does not exist; create it first"
             )));
         }
@@ -268,10 +270,10 @@ fn put(
     Ok(vec![(key.clone(), Some(Value::Object(fields).to_string().into()))])
 }
 
-fn delete(view: &View, key: &Key, is_forced: bool) -> Result<Vec<Change>, Refused> {
+fn delete(view: &View, key: &Key, is_forced: bool) -> Result<Vec<Change>, AdminError> {
     stored(view, key)?.ok_or_else(missing)?;
-    if let Some(user) = view.assembly.user_of(key).filter(|_| !is_forced) {
-        return Err(Refused::bad(format!(
+    if let Some(user) = view.compiled.user_of(key).filter(|_| !is_forced) {
+        return Err(AdminError::bad(format!(
             "can not delete {key}: {user} is still using it; change that first, or add `?force=true`"
         )));
     }

@@ -1,20 +1,20 @@
 //! Decodes the Admin API's request bodies, tolerating text that was pasted by hand.
 
-use crate::control::writer::Refused;
+use crate::control::writer::AdminError;
 use serde_json::Value;
 
 /// Caps the memory charged for a parsed body, so that any authenticated request within the limit on
 /// values fits an idle listener's budget.
 const MOST_HELD_BYTES: usize = 176 << 20;
 
-pub fn text(body: &[u8]) -> Result<String, Refused> {
+pub fn text(body: &[u8]) -> Result<String, AdminError> {
     crate::base::format::text::decode(body)
-        .map_err(|_| Refused::bad("invalid request body: it is not UTF-8"))
+        .map_err(|_| AdminError::bad("invalid request body: it is not UTF-8"))
 }
 
 /// Parses JSON, whatever the content type. A string may hold raw line breaks and tabs, as pasted
 /// PEM does.
-pub fn parse(body: &[u8]) -> Result<Value, Refused> {
+pub fn parse(body: &[u8]) -> Result<Value, AdminError> {
     let (text, mut escaped) = (text(body)?.replace("\r\n", "\n"), String::new());
     let (mut in_string, mut is_escaped) = (false, false);
     for c in text.chars() {
@@ -28,20 +28,20 @@ pub fn parse(body: &[u8]) -> Result<Value, Refused> {
         is_escaped = in_string && c == '\\' && !is_escaped;
     }
     if escaped.trim().is_empty() {
-        return Err(Refused::bad("missing configurations: send a JSON body"));
+        return Err(AdminError::bad("missing configurations: send a JSON body"));
     } else if crate::base::format::json::count(escaped.as_bytes())
         > crate::base::format::json::MAX_VALUES
     {
-        return Err(Refused::bad(
+        return Err(AdminError::bad(
             "invalid request body: it holds too many values; send it in parts",
         ));
     }
     crate::model::request::memory::hold(
         crate::base::format::json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES),
     )
-    .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
+    .map_err(|refusal| AdminError::Because(refusal.reason.status(), refusal.message.to_owned()))?;
     crate::base::format::json::parse_unique(&escaped).map_err(|error| {
-        Refused::bad(format!(
+        AdminError::bad(format!(
             "invalid request body: {error}; send JSON, without comments, trailing commas or repeated keys"
         ))
     })

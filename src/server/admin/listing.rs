@@ -3,8 +3,8 @@
 use super::apisix::missing;
 use super::redact::Hidden;
 use super::{Answer, Answered, Call};
-use crate::base::format::yaml::Part;
-use crate::control::writer::{Refused, View};
+use crate::base::format::yaml::Fragment;
+use crate::control::writer::{AdminError, View};
 use crate::secrets::redact_settings::mask;
 use crate::store::{Entry, Key};
 use http::StatusCode;
@@ -27,7 +27,7 @@ pub struct Item {
 
 #[derive(Clone, Copy)]
 pub enum Source<'a> {
-    File(&'a Part),
+    File(&'a Fragment),
     Store(&'a Entry),
 }
 
@@ -53,7 +53,7 @@ impl Source<'_> {
 
 pub fn find<'a>(view: &'a View, key: &Key) -> Option<Source<'a>> {
     let stored = view.stored.entries.get(key).map(Source::Store);
-    stored.or_else(|| view.assembly.file_object(key).map(Source::File))
+    stored.or_else(|| view.compiled.file_object(key).map(Source::File))
 }
 
 pub fn one(view: &View, key: &Key) -> Answered {
@@ -63,7 +63,7 @@ pub fn one(view: &View, key: &Key) -> Answered {
 
 /// The objects whose ids start with that of `start`, oldest first.
 pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
-    let in_file = view.assembly.in_file(start.clone()).map(|(key, part)| (key, Source::File(part)));
+    let in_file = view.compiled.in_file(start.clone()).map(|(key, part)| (key, Source::File(part)));
     let stored = view.stored.under(start.clone()).map(|(key, entry)| (key, Source::Store(entry)));
     let hidden = Hidden::of(view);
     let mut all: Vec<_> = in_file.chain(stored).collect();
@@ -73,7 +73,9 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
         let built = query
             .get(name)
             .map(|text| regex::RegexBuilder::new(text).size_limit(MAX_PATTERN_BYTES).build());
-        built.transpose().map_err(|_| Refused::bad(format!("`{name}` is not a regular expression")))
+        built
+            .transpose()
+            .map_err(|_| AdminError::bad(format!("`{name}` is not a regular expression")))
     };
     let (name, uri, label) = (pattern("name")?, pattern("uri")?, query.get("label"));
     let fields: Vec<_> = query
@@ -107,11 +109,11 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
 
     let number = |name: &str| {
         let given = query.get(name).map(|text| text.parse::<usize>());
-        given.transpose().map_err(|_| Refused::bad(format!("`{name}` is not a whole number")))
+        given.transpose().map_err(|_| AdminError::bad(format!("`{name}` is not a whole number")))
     };
     let (page, size) = (number("page")?, number("page_size")?);
     if size.is_some_and(|size| !(10..=500).contains(&size)) {
-        return Err(Refused::bad("page_size must be between 10 and 500"));
+        return Err(AdminError::bad("page_size must be between 10 and 500"));
     }
     let (skipped, size) = size.map_or((0, usize::MAX), |size| {
         (page.unwrap_or(1).saturating_sub(1).saturating_mul(size), size)

@@ -13,7 +13,7 @@ mod listing;
 use super::transport::body;
 use crate::base::diagnostic::Diagnostic;
 use crate::config::Snapshot;
-use crate::control::writer::{Editor, Refused, View, Written};
+use crate::control::writer::{AdminError, Editor, View, WriteResult};
 use crate::model::refusal::Reason;
 use crate::model::request::RequestId;
 use crate::store::Change;
@@ -58,7 +58,7 @@ struct Call {
 /// A response: its status, and a body that is JSON or empty.
 struct Answer(StatusCode, String);
 
-type Answered = Result<Answer, Refused>;
+type Answered = Result<Answer, AdminError>;
 
 impl Answer {
     fn json(status: StatusCode, body: &Value) -> Self {
@@ -91,18 +91,19 @@ async fn handle(State(admin): State<Admin>, request: Request) -> Response {
 }
 
 async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool) -> Answered {
-    let (setup, (head, body)) = (admin.snapshots.borrow().setup.clone(), request.into_parts());
+    let (server_settings, (head, body)) =
+        (admin.snapshots.borrow().server_settings.clone(), request.into_parts());
     let off = || not_found("the Admin API is off; set `admin.key`");
-    let (access, view) = setup.admin.as_ref().zip(admin.editor.view()).ok_or_else(off)?;
+    let (access, view) = server_settings.admin.as_ref().zip(admin.editor.view()).ok_or_else(off)?;
     let peer = head.extensions.get::<SocketAddr>().copied();
     let is_viewer = access::check(access, &head, !is_apisix).inspect_err(|refused| {
         let peer = peer.map(tracing::field::display);
         tracing::warn!(request_id = id.as_str(), remote_addr = peer, error = %refused, "refused a call of the Admin API");
     })?;
     let too_large = || Reason::TooLarge.because("the body is larger than 16 MiB");
-    let body = body::read_whole(body, MAX_BODY_BYTES, too_large)
-        .await
-        .map_err(|refusal| Refused::Because(refusal.reason.status(), refusal.message.to_owned()))?;
+    let body = body::read_whole(body, MAX_BODY_BYTES, too_large).await.map_err(|refusal| {
+        AdminError::Because(refusal.reason.status(), refusal.message.to_owned())
+    })?;
 
     let segments = head.uri.path().split('/').filter(|segment| !segment.is_empty());
     let decoded =
@@ -110,7 +111,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
     let path: Result<Vec<String>, _> = decoded.map(|segment| segment.map(Into::into)).collect();
     let mut path = path.ok().filter(|path| path.len() <= MAX_SEGMENTS);
     let path =
-        path.as_mut().ok_or_else(|| Refused::bad("the path is not UTF-8, or is too deep"))?;
+        path.as_mut().ok_or_else(|| AdminError::bad("the path is not UTF-8, or is too deep"))?;
     let is_data = path.get(1).is_some_and(|api| api == "data");
     let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
     let call = Call {
@@ -127,12 +128,12 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
     };
     if is_apisix {
         apisix::answer(call).await
-    } else if call.view.assembly.unfit().has_policies()
+    } else if call.view.compiled.unfit().has_policies()
         && [Method::GET, Method::POST].contains(&call.method)
     {
         // Redaction needs compiled policies to know which modules and data hold secrets.
         let message = "a stored module or document does not fit this node, whose log names it; correct or delete that, or ask another node";
-        Err(Refused::Because(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()))
+        Err(AdminError::Because(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()))
     } else if is_data {
         opa_data::answer(call).await
     } else {
@@ -143,8 +144,8 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
 impl Call {
     async fn write(
         &self,
-        plan: impl Fn(&View) -> Result<Vec<Change>, Refused> + Send + Sync + 'static,
-    ) -> Result<Written, Refused> {
+        plan: impl Fn(&View) -> Result<Vec<Change>, AdminError> + Send + Sync + 'static,
+    ) -> Result<WriteResult, AdminError> {
         let written = self.editor.write(plan).await;
         let request_id = self.id.as_str();
         let remote_addr = self.peer.map(tracing::field::display);
@@ -170,17 +171,17 @@ impl Call {
     /// Runs `read` on a blocking thread, since its time grows with the store's size.
     async fn read(self, read: impl FnOnce(Self) -> Answered + Send + 'static) -> Answered {
         let crashed =
-            || Refused::Because(StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned());
+            || AdminError::Because(StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned());
         tokio::task::spawn_blocking(|| read(self)).await.map_err(|_| crashed())?
     }
 
-    fn wrong_method(&self, what: &str) -> Refused {
+    fn wrong_method(&self, what: &str) -> AdminError {
         let message = format!("not supported `{}` method for {what}", self.method);
-        Refused::Because(StatusCode::METHOD_NOT_ALLOWED, message)
+        AdminError::Because(StatusCode::METHOD_NOT_ALLOWED, message)
     }
 }
 
-impl Written {
+impl WriteResult {
     /// The warnings about the objects written, without those about other recompiled objects.
     fn own_warnings(&self) -> impl Iterator<Item = &Diagnostic> {
         let is_own = |found: &&Diagnostic| {
@@ -190,23 +191,23 @@ impl Written {
     }
 }
 
-fn not_found(message: impl Into<String>) -> Refused {
-    Refused::Because(StatusCode::NOT_FOUND, message.into())
+fn not_found(message: impl Into<String>) -> AdminError {
+    AdminError::Because(StatusCode::NOT_FOUND, message.into())
 }
 
-fn read_only(what: impl std::fmt::Display, file: impl std::fmt::Display) -> Refused {
-    Refused::bad(format!(
+fn read_only(what: impl std::fmt::Display, file: impl std::fmt::Display) -> AdminError {
+    AdminError::bad(format!(
         "{what} comes from the file {file}, so it is read-only here; edit that file"
     ))
 }
 
-fn unmasked(field: &str) -> Refused {
-    Refused::bad(format!(
+fn unmasked(field: &str) -> AdminError {
+    AdminError::bad(format!(
         "`{field}` is masked, and no one stored value is certain to be meant; send the value"
     ))
 }
 
-fn opa_refusal(refused: &Refused, is_delete: bool) -> Answer {
+fn opa_refusal(refused: &AdminError, is_delete: bool) -> Answer {
     let code = match refused.status() {
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "unauthorized",
         StatusCode::NOT_FOUND => "resource_not_found",
@@ -215,11 +216,11 @@ fn opa_refusal(refused: &Refused, is_delete: bool) -> Answer {
         _ => "invalid_parameter",
     };
     let mut body = serde_json::Map::new();
-    let is_needed = is_delete && matches!(refused, Refused::Invalid(_));
+    let is_needed = is_delete && matches!(refused, AdminError::Invalid(_));
     let message =
         format!("{}{refused}", if is_needed { "it is still in use. Without it, " } else { "" });
     body.extend([("code".to_owned(), code.into()), ("message".to_owned(), message.into())]);
-    if let Refused::Invalid(found) = refused {
+    if let AdminError::Invalid(found) = refused {
         let errors = found.errors().map(|Diagnostic { place, message, remedy, .. }| {
             let file = place.file.strip_prefix("policies/").unwrap_or(&place.file);
             let location = json!({"file": file, "row": place.line, "col": 1});

@@ -5,10 +5,10 @@ use super::{Answer, Answered, Call, bodies, not_found, read_only, unmasked};
 use crate::base::diagnostic::Diagnostics;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
-use crate::control::writer::{Refused, View};
+use crate::control::writer::{AdminError, View};
 use crate::gateway::platform::Live;
-use crate::rego::{self, Host, Outside, value};
-use crate::secrets::mint::Order;
+use crate::rego::{self, EvalEnv, HostCalls, value};
+use crate::secrets::mint::MintRequest;
 use crate::secrets::redact_settings::{mask, restore};
 use crate::store::{Change, Collection};
 use http::{Method, StatusCode};
@@ -59,16 +59,16 @@ pub async fn answer(call: Call) -> Answered {
     let only_new = call.method == Method::PUT
         && call.headers.get("if-none-match").is_some_and(|tag| tag == "*");
     match call.write(move |view| changes(view, &edits, only_new)).await {
-        Err(Refused::Because(StatusCode::NOT_MODIFIED, _)) => {
+        Err(AdminError::Because(StatusCode::NOT_MODIFIED, _)) => {
             Ok(Answer(StatusCode::NOT_MODIFIED, String::new()))
         }
         written => written.map(|_| Answer(StatusCode::NO_CONTENT, String::new())),
     }
 }
 
-fn patches(call: &Call) -> Result<Vec<Edit>, Refused> {
+fn patches(call: &Call) -> Result<Vec<Edit>, AdminError> {
     let bad = || {
-        Refused::bad(
+        AdminError::bad(
             "send a JSON Patch: a list of `add`, `remove` and `replace`, each with a `path`",
         )
     };
@@ -84,7 +84,7 @@ fn patches(call: &Call) -> Result<Vec<Edit>, Refused> {
         .ok_or_else(bad)
 }
 
-fn changes(view: &View, edits: &[Edit], only_new: bool) -> Result<Vec<Change>, Refused> {
+fn changes(view: &View, edits: &[Edit], only_new: bool) -> Result<Vec<Change>, AdminError> {
     let is_touched =
         |name: &str| edits.iter().any(|edit| edit.path.first().is_none_or(|first| first == name));
     let stored = view.stored.under(Collection::Data.key("")).filter(|(key, _)| is_touched(&key.id));
@@ -99,7 +99,7 @@ fn changes(view: &View, edits: &[Edit], only_new: bool) -> Result<Vec<Change>, R
         apply(edit, &mut root, view, &hidden, only_new)?;
     }
     let Value::Object(after) = root else {
-        return Err(Refused::bad("data at the top must be an object"));
+        return Err(AdminError::bad("data at the top must be an object"));
     };
     let key = |name: &String| Collection::Data.key(name.as_str());
     let written = after.iter().filter(|(name, document)| before.get(*name) != Some(document));
@@ -115,12 +115,12 @@ fn apply(
     view: &View,
     hidden: &Hidden<'_>,
     only_new: bool,
-) -> Result<(), Refused> {
+) -> Result<(), AdminError> {
     let (path, name) = (PointerBuf::from_tokens(&edit.path), format!("/{}", edit.path.join("/")));
     let (earlier, mut value) = (root.pointer(path.as_str()), edit.value.clone());
-    let in_files = at(&view.assembly.file_data(), &edit.path).cloned();
+    let in_files = at(&view.compiled.file_data(), &edit.path).cloned();
     if only_new && (earlier.is_some() || in_files.is_some()) {
-        return Err(Refused::Because(StatusCode::NOT_MODIFIED, String::new()));
+        return Err(AdminError::Because(StatusCode::NOT_MODIFIED, String::new()));
     } else if earlier.is_none() && in_files.is_some() && !edit.path.is_empty() {
         return Err(read_only(format!("data{name}"), "that `policy_files` names"));
     }
@@ -170,11 +170,11 @@ fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> Answer 
 
 /// A viewer's read: returns data, and never evaluates rules.
 fn read(Call { view, path, query, .. }: &Call) -> Answered {
-    let stored = at(&view.assembly.policies.data, path);
-    let mut library = view.assembly.policies.library.lock().unwrap_or_else(PoisonError::into_inner);
+    let stored = at(&view.compiled.policies.data, path);
+    let mut library = view.compiled.policies.library.lock().unwrap_or_else(PoisonError::into_inner);
     if query.contains_key("input") || (stored.is_none() && library.has_rules_at(path)) {
         let message = "the viewer's key can read data, and not evaluate rules";
-        return Err(Refused::Because(StatusCode::UNAUTHORIZED, message.to_owned()));
+        return Err(AdminError::Because(StatusCode::UNAUTHORIZED, message.to_owned()));
     }
     drop(library);
     Ok(result(view, path, stored))
@@ -186,29 +186,29 @@ async fn evaluate(call: Call) -> Answered {
         _ if call.method == Method::GET || call.body.trim_ascii().is_empty() => None,
         _ => match bodies::parse(&call.body)? {
             Value::Object(mut body) => body.remove("input"),
-            _ => return Err(Refused::bad("send {\"input\": ...}")),
+            _ => return Err(AdminError::bad("send {\"input\": ...}")),
         },
     };
-    let too_deep = || Refused::bad("the input nests more than 64 levels deep");
+    let too_deep = || AdminError::bad("the input nests more than 64 levels deep");
     let input = input
         .map(|input| value::from_owned_json(input, MAX_INPUT_DEPTH).ok_or_else(too_deep))
         .transpose()?;
-    let (library, path) = (call.view.assembly.policies.library.clone(), call.path.clone());
+    let (library, path) = (call.view.compiled.policies.library.clone(), call.path.clone());
     let compiled = tokio::task::spawn_blocking(move || {
-        let mut found = Diagnostics::default();
+        let mut diagnostics = Diagnostics::default();
         let program =
-            library.lock().unwrap_or_else(PoisonError::into_inner).program(&path, &mut found);
-        if found.has_errors() { Err(Refused::Invalid(found)) } else { Ok(program) }
+            library.lock().unwrap_or_else(PoisonError::into_inner).program(&path, &mut diagnostics);
+        if diagnostics.has_errors() { Err(AdminError::Invalid(diagnostics)) } else { Ok(program) }
     });
-    let failed = |message: String| Refused::Because(StatusCode::INTERNAL_SERVER_ERROR, message);
+    let failed = |message: String| AdminError::Because(StatusCode::INTERNAL_SERVER_ERROR, message);
     let Some(program) = compiled.await.map_err(|_| failed("internal error".to_owned()))?? else {
         return call
             .read(|Call { view, path, .. }| {
-                Ok(result(&view, &path, at(&view.assembly.policies.data, &path)))
+                Ok(result(&view, &path, at(&view.compiled.policies.data, &path)))
             })
             .await;
     };
-    let (host, limits) = (Host::at(SystemTime::now()), call.view.assembly.limits());
+    let (host, limits) = (EvalEnv::at(SystemTime::now()), call.view.compiled.limits());
     let (outcome, _) = rego::run(&program, input, &host, &WithoutEnvironment, limits, true).await;
     let outcome = outcome.map_err(|error| failed(error.to_string()))?;
     call.read(move |call| Ok(result(&call.view, &call.path, outcome.as_ref()))).await
@@ -219,7 +219,7 @@ async fn evaluate(call: Call) -> Answered {
 struct WithoutEnvironment;
 
 #[async_trait::async_trait]
-impl Outside for WithoutEnvironment {
+impl HostCalls for WithoutEnvironment {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         Live.send(call).await
     }
@@ -228,7 +228,7 @@ impl Outside for WithoutEnvironment {
         Live.look_up(host).await
     }
 
-    async fn mint(&self, _: Order) -> Result<Arc<Value>, ServiceError> {
+    async fn mint(&self, _: MintRequest) -> Result<Arc<Value>, ServiceError> {
         Err("only `policy` can mint".into())
     }
 

@@ -3,7 +3,7 @@
 use super::redact::Hidden;
 use super::{Answer, Answered, Call, bodies, not_found, read_only};
 use crate::config::Module;
-use crate::control::writer::{Refused, View};
+use crate::control::writer::{AdminError, View};
 use crate::store::{Collection, Key};
 use http::{Method, StatusCode};
 use serde_json::json;
@@ -12,7 +12,7 @@ const MAX_ID_BYTES: usize = 512;
 
 /// Each module's id and text, those of `policy_files` first.
 fn all(view: &View) -> impl Iterator<Item = (&str, String)> {
-    let in_files = view.assembly.file_modules().iter();
+    let in_files = view.compiled.file_modules().iter();
     let in_files =
         in_files.map(|source| (source.name().trim_start_matches('/'), source.text().to_owned()));
     let stored = view.stored.under(Collection::Policies.key("")).map(|(key, entry)| {
@@ -21,15 +21,15 @@ fn all(view: &View) -> impl Iterator<Item = (&str, String)> {
     in_files.chain(stored)
 }
 
-fn find(view: &View, id: &str) -> Result<String, Refused> {
+fn find(view: &View, id: &str) -> Result<String, AdminError> {
     let found = all(view).find(|(known, _)| *known == id);
     found
         .map(|(_, raw)| raw)
         .ok_or_else(|| not_found(format!("storage_not_found_error: policy id {id:?}")))
 }
 
-fn check_writable(view: &View, key: &Key) -> Result<(), Refused> {
-    let mut names = view.assembly.file_modules().iter().map(crate::rego::Source::name);
+fn check_writable(view: &View, key: &Key) -> Result<(), AdminError> {
+    let mut names = view.compiled.file_modules().iter().map(crate::rego::Source::name);
     let name = names.find(|name| name.trim_start_matches('/') == &*key.id);
     name.filter(|_| !view.stored.entries.contains_key(key))
         .map_or(Ok(()), |name| Err(read_only(key, name)))
@@ -38,7 +38,7 @@ fn check_writable(view: &View, key: &Key) -> Result<(), Refused> {
 pub async fn answer(call: Call) -> Answered {
     let key = Collection::Policies.key(call.path.join("/"));
     if key.id.len() > MAX_ID_BYTES || key.id.contains(char::is_control) {
-        return Err(Refused::bad("the id is too long, or has a control character"));
+        return Err(AdminError::bad("the id is too long, or has a control character"));
     }
     match (&call.method, key.id.is_empty()) {
         (&Method::GET, is_list) => {
@@ -62,7 +62,7 @@ pub async fn answer(call: Call) -> Answered {
                 check_writable(view, &key)?;
                 let raw = Hidden::of(view)
                     .restore_module(&sent, &find(view, &key.id).unwrap_or_default());
-                let raw = raw.ok_or_else(|| Refused::bad("the module has other masks than it was read with; keep all, or send the values"))?;
+                let raw = raw.ok_or_else(|| AdminError::bad("the module has other masks than it was read with; keep all, or send the values"))?;
                 Ok(vec![(key.clone(), Some(json!(Module { raw }).to_string().into()))])
             };
             call.write(plan).await?

@@ -30,7 +30,7 @@ fn map_literals(rego: &str, mut change: impl FnMut(&str, &str) -> Option<String>
 
 impl<'a> Hidden<'a> {
     pub fn of(view: &'a View) -> Self {
-        Self { view, values: view.assembly.values_at_hand() }
+        Self { view, values: view.compiled.values_at_hand() }
     }
 
     /// Whether `text` contains a secret variable's value of at least `MIN_PART_BYTES`.
@@ -42,9 +42,9 @@ impl<'a> Hidden<'a> {
     }
 
     fn covers(&self, text: &str) -> bool {
-        let policy = self.view.assembly.policies.variables.as_ref();
+        let policy = self.view.compiled.policies.variables.as_ref();
         let is_value = |value: &Secret| !text.is_empty() && value.expose().trim() == text;
-        policy.is_some_and(|policy| policy.ingredients().has_text(text))
+        policy.is_some_and(|policy| policy.secret_inputs().has_text(text))
             || self.values.iter().any(is_value)
             || self.quotes_a_value(text)
     }
@@ -52,12 +52,12 @@ impl<'a> Hidden<'a> {
     /// Whether to redact `text` at `path` in `data` or in a rule's result. A
     /// [`crate::masks::Test`].
     pub fn in_data(&self, path: &[&str], text: &str) -> bool {
-        let policy = self.view.assembly.policies.variables.as_ref();
+        let policy = self.view.compiled.policies.variables.as_ref();
         match path {
             [] => self.quotes_a_value(text),
             _ => {
-                policy.map(|policy| policy.ingredients()).is_some_and(|ingredients| {
-                    ingredients.has_path(path) || ingredients.is_quoted_in(text)
+                policy.map(|policy| policy.secret_inputs()).is_some_and(|secret_inputs| {
+                    secret_inputs.has_path(path) || secret_inputs.is_quoted_in(text)
                 }) || self.covers(text)
             }
         }

@@ -1,6 +1,6 @@
 //! Converts the `AttributeContext` of Envoy's Check into an [`Incoming`] request.
 
-use crate::model::request::{Asker, Body, Incoming, Peer, RequestId};
+use crate::model::request::{Body, Incoming, Peer, ProxyKind, RequestId};
 use envoy_types::pb::envoy::config::core::v3::address::Address;
 use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, Metadata};
@@ -14,9 +14,9 @@ use std::string::FromUtf8Error;
 /// Returns `None` if `attributes` describes neither an HTTP request nor a connection.
 pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming>)> {
     let request = attributes.request.unwrap_or_default();
-    let asker = match request.http {
-        Some(_) => Asker::HttpFilter,
-        None => attributes.source.as_ref().map(|_| Asker::NetworkFilter)?,
+    let proxy_kind = match request.http {
+        Some(_) => ProxyKind::HttpFilter,
+        None => attributes.source.as_ref().map(|_| ProxyKind::NetworkFilter)?,
     };
     let HttpRequest {
         id: stream_id,
@@ -97,7 +97,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
         source: peer(attributes.source),
         destination: peer(attributes.destination),
         extensions: attributes.context_extensions,
-        asker,
+        proxy_kind,
         protocol,
         stream_id,
         size,

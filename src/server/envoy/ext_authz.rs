@@ -137,11 +137,11 @@ fn respond(
     let always = std::mem::take(&mut record.reply_headers);
     let response = match outcome {
         Outcome::Allow(mut upstream) => {
-            if !upstream.claims.is_empty() {
+            if !upstream.slot_requests.is_empty() {
                 let ticket = ext_proc::ticket(
                     id,
                     record.route.as_deref().unwrap_or_default(),
-                    std::mem::take(&mut upstream.claims),
+                    std::mem::take(&mut upstream.slot_requests),
                     is_grpc,
                 );
                 record.metadata.insert(ext_proc::METADATA_KEY.to_owned(), ticket);

@@ -7,7 +7,7 @@ use crate::limits::{self, Lease};
 use crate::model::decision::{Decision, Outcome, Record};
 use crate::model::refusal::{Reason, Response};
 use crate::model::request::RequestId;
-use crate::model::slot::Claim;
+use crate::model::slot::SlotRequest;
 use crate::server::Decider;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::HeaderSendMode;
@@ -45,7 +45,8 @@ struct Ticket {
     version: u32,
     request_id: String,
     route: String,
-    claims: Vec<Claim>,
+    #[serde(rename = "claims")]
+    slot_requests: Vec<SlotRequest>,
     /// Whether the client speaks gRPC.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     is_grpc: bool,
@@ -54,12 +55,17 @@ struct Ticket {
 const VERSION: u32 = 1;
 
 /// The value for [`METADATA_KEY`] of an allowed Check.
-pub fn ticket(id: &RequestId, route: &str, claims: Vec<Claim>, is_grpc: bool) -> serde_json::Value {
+pub fn ticket(
+    id: &RequestId,
+    route: &str,
+    slot_requests: Vec<SlotRequest>,
+    is_grpc: bool,
+) -> serde_json::Value {
     let ticket = Ticket {
         version: VERSION,
         request_id: id.as_str().to_owned(),
         route: route.to_owned(),
-        claims,
+        slot_requests,
         is_grpc,
     };
     serde_json::to_string(&ticket).unwrap_or_default().into()
@@ -144,7 +150,7 @@ async fn admit(
     let Some(Kind::StringValue(text)) = field.and_then(|field| field.kind.as_ref()) else {
         return Ok(());
     };
-    let Some(Ticket { request_id, route, claims, is_grpc, .. }) =
+    let Some(Ticket { request_id, route, slot_requests, is_grpc, .. }) =
         serde_json::from_str(text).ok().filter(|ticket: &Ticket| ticket.version == VERSION)
     else {
         let detail = "limit-conn: this release cannot read what the Check wrote; upgrade it";
@@ -155,11 +161,11 @@ async fn admit(
             Response::new(Reason::LimitFailed.status(), Reason::LimitFailed, detail),
         ));
     };
-    limits::saw_stream(&route, &claims);
-    for claim in &claims {
-        match claim.take().await {
+    limits::saw_stream(&route, &slot_requests);
+    for slot_request in &slot_requests {
+        match slot_request.take().await {
             Ok(lease) => leases.push(lease),
-            Err(refusal) if claim.is_dry_run => {
+            Err(refusal) if slot_request.is_dry_run => {
                 let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
                 let record = Record { route: Some(route.as_str().into()), ..Record::default() };
                 crate::audit::log_dry_run(&id, "limit-conn", &record, &refusal);

@@ -22,7 +22,7 @@ pub fn encode(
     upstream: &Upstream,
     reply_headers: &[(String, String)],
 ) -> Result<HeaderMap, Refusal> {
-    if !upstream.claims.is_empty() {
+    if !upstream.slot_requests.is_empty() {
         return Err(Refusal::misconfigured(
             "limit-conn must learn when a request ends, and forward-auth never does; use the proxy's own limit, or limit-req",
         ));

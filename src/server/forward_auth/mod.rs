@@ -19,7 +19,7 @@ use axum::response::Response;
 use axum::routing::any;
 use http::{HeaderMap, StatusCode};
 use proxy::Proxy;
-use request::Question;
+use request::ForwardAuthRequest;
 use settings::Settings;
 
 pub const PATH: &str = "/forward-auth";
@@ -82,7 +82,7 @@ async fn decide(
     allowed: &mut Option<HeaderMap>,
 ) -> Result<Decision, Refusal> {
     let settings = Settings::parse(proxy.ok_or_else(Proxy::unnamed)?, request.uri())?;
-    let Question { incoming, client } = request::read(&settings, request).await?;
+    let ForwardAuthRequest { incoming, client } = request::read(&settings, request).await?;
     let Decision { mut outcome, mut record } =
         super::check(observation, id, Box::new(incoming)).await;
     let fitted = match &mut outcome {

@@ -4,7 +4,7 @@ use super::is_for_one_hop;
 use super::proxy::{Describing, Proxy};
 use super::settings::Settings;
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{Asker, Body, Incoming, Peer, add_header};
+use crate::model::request::{Body, Incoming, Peer, ProxyKind, add_header};
 use crate::server::transport::body;
 use axum::extract::Request;
 use http::request::Parts;
@@ -19,7 +19,7 @@ const MAX_BODY_BYTES: usize = 16 << 20;
 const APISIX_HEADERS: &str = "x-ezauthz-headers";
 const MAX_APISIX_LINES: usize = 256;
 
-pub struct Question {
+pub struct ForwardAuthRequest {
     pub incoming: Incoming,
     pub client: Client,
 }
@@ -30,7 +30,7 @@ pub struct Client {
     pub target: String,
 }
 
-pub async fn read(settings: &Settings, request: Request) -> Result<Question, Refusal> {
+pub async fn read(settings: &Settings, request: Request) -> Result<ForwardAuthRequest, Refusal> {
     let (head, body) = request.into_parts();
     let mut incoming = describe(settings.proxy, &head)?;
     let headers = client_headers(settings.proxy, head.headers)?;
@@ -43,7 +43,7 @@ pub async fn read(settings: &Settings, request: Request) -> Result<Question, Ref
     if settings.sends_body {
         read_body(settings.proxy, body, &headers, &mut incoming).await?;
     }
-    Ok(Question { client: Client { headers, target: incoming.target.clone() }, incoming })
+    Ok(ForwardAuthRequest { client: Client { headers, target: incoming.target.clone() }, incoming })
 }
 
 fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
@@ -79,7 +79,7 @@ fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
         // Assume a body, since few proxies say whether the request has one.
         body: Body::Withheld,
         source: Peer { address: address(proxy, &head.headers)?, ..Peer::default() },
-        asker: Asker::ForwardAuth,
+        proxy_kind: ProxyKind::ForwardAuth,
         ..Incoming::default()
     })
 }

@@ -61,7 +61,7 @@ async fn serve_tls(
     shared: &Shared,
     intake: &Arc<Intake>,
 ) {
-    let tls = shared.snapshots.borrow().setup.listeners.get(shared.role).tls.clone();
+    let tls = shared.snapshots.borrow().server_settings.listeners.get(shared.role).tls.clone();
     let Some(tls) = tls else { return serve_http(stream, peer, shared, intake, None).await };
     let handshake = timeout(
         HANDSHAKE_LIMIT,
@@ -141,7 +141,7 @@ async fn serve_http(
     let mut snapshots = shared.snapshots.clone();
     let tls_changed = async {
         if snapshots
-            .wait_for(|snapshot| snapshot.setup.listeners.get(shared.role).tls != tls)
+            .wait_for(|snapshot| snapshot.server_settings.listeners.get(shared.role).tls != tls)
             .await
             .is_err()
         {

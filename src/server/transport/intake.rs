@@ -4,7 +4,7 @@
 use crate::config::Role;
 use crate::model::refusal::Refusal;
 use crate::model::request::HEADER_BYTES;
-use crate::model::request::memory::{self, Account, Pool, Share};
+use crate::model::request::memory::{self, Account, Pool, Reservation};
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
@@ -107,7 +107,7 @@ impl Intake {
 
     /// Reserves memory for a new request, or refuses it. Headers count twice, since the adapters
     /// copy them.
-    pub fn admit<B>(&self, request: &http::Request<B>) -> Result<Share, Refusal> {
+    pub fn admit<B>(&self, request: &http::Request<B>) -> Result<Reservation, Refusal> {
         self.since_request.store(0, Relaxed);
         if self.budget.role == Role::Authz && self.proxy_version.get().is_none() {
             let _ = self.proxy_version.set(request.version());
@@ -146,7 +146,7 @@ impl Intake {
         &self,
         mut response: Response,
         version: http::Version,
-        request: Option<Share>,
+        request: Option<Reservation>,
     ) -> Response {
         let Budget { role, buffers, max_buffers, .. } = &*self.budget;
         // Past half the buffer budget, close grown connections, so that idle ones cannot hog it.
@@ -252,12 +252,12 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
 struct Unsent {
     body: Body,
     account: Arc<Account>,
-    _shares: (Share, Option<Share>),
+    _shares: (Reservation, Option<Reservation>),
 }
 
 struct Counted {
     data: Bytes,
-    _share: Share,
+    _share: Reservation,
 }
 
 impl AsRef<[u8]> for Counted {

@@ -6,7 +6,7 @@ mod tables;
 pub use file::was_used;
 
 use super::stamp::{SET_BACK, new_id};
-use super::{Change, Contents, News, Stamp, Store, StoreError, Write};
+use super::{Change, Contents, ObjectStore, StoreError, StoreVersion, WatchEvent, Write};
 use crate::model::logouts::{Batch, Logouts};
 use file::{Fingerprint, Note, Opened};
 use redb::Database;
@@ -30,7 +30,7 @@ struct State {
     /// The open database. A failure closes it, because redb accepts no writes after a failed one.
     opened: Option<Opened>,
     /// The stamp that this server last read or wrote.
-    known: Option<Stamp>,
+    known: Option<StoreVersion>,
     /// The sidecar contents that this process last wrote, or tried to.
     noted: Option<Note>,
     /// How many times this server has opened the file. After a reopen, the contents may differ.
@@ -105,11 +105,11 @@ impl State {
             opened.note_own_writes();
         }
         self.openings += 1;
-        self.known = Some(Stamp { id: Some(id), ..stamp });
+        self.known = Some(StoreVersion { id: Some(id), ..stamp });
         Ok(opened)
     }
 
-    fn distrust(&self, stamp: &Stamp, commits: u64) -> Option<String> {
+    fn distrust(&self, stamp: &StoreVersion, commits: u64) -> Option<String> {
         let path = self.path.display();
         if let Some(known) = &self.known {
             return Some(stamp.loss_since(known)?.describe(format_args!("the store {path}")));
@@ -167,7 +167,7 @@ impl State {
     fn replace(&mut self, all: &[Change]) -> Result<(), Fault> {
         let (opened, stamp) = match self.open() {
             Ok(opened) => tables::stamp(&opened.database).map(|stamp| (Some(opened), stamp))?,
-            Err(Fault::Ours(StoreError::Gone(_))) => (None, Stamp::default()),
+            Err(Fault::Ours(StoreError::Gone(_))) => (None, StoreVersion::default()),
             Err(fault) => return Err(fault),
         };
         let id = Note::read(&self.path).map(|note| note.id).or(stamp.id).unwrap_or_else(new_id);
@@ -226,10 +226,10 @@ impl Embedded {
         Err(StoreError::Unusable(format!("cannot use the store {path}: {cause}; {remedy}")))
     }
 
-    async fn send_news(&self, news: &mpsc::Sender<News>) -> Result<(), StoreError> {
+    async fn send_news(&self, news: &mpsc::Sender<WatchEvent>) -> Result<(), StoreError> {
         let read = |state: &mut State| Ok((state.serve(tables::read)?, state.openings));
         let (contents, openings) = self.with(read).await?;
-        let _ = news.send(News::Whole(contents)).await;
+        let _ = news.send(WatchEvent::Whole(contents)).await;
         let look = |state: &mut State| state.serve(|_| Ok(())).map(|()| state.openings);
         while self.with(look).await? == openings {
             tokio::time::sleep(LOOK_INTERVAL).await;
@@ -239,7 +239,7 @@ impl Embedded {
 }
 
 #[async_trait::async_trait]
-impl Store for Embedded {
+impl ObjectStore for Embedded {
     async fn read(&self) -> Result<Contents, StoreError> {
         self.with(|state| state.open().and_then(|opened| state.work_on(opened, tables::read))).await
     }
@@ -255,7 +255,7 @@ impl Store for Embedded {
                 return Err(Fault::Ours(StoreError::Conflict));
             }
             state.serve(|database| tables::write(database, &changes))?;
-            let stamp = Stamp { writes: known.writes + 1, ..known };
+            let stamp = StoreVersion { writes: known.writes + 1, ..known };
             state.known = Some(stamp.clone());
             Ok(Write { revision: stamp.writes, changes, stamp })
         };
@@ -269,7 +269,7 @@ impl Store for Embedded {
 
     /// Uses `State::known` instead of the argument, since saving a logout may be the first
     /// operation to find a replaced file.
-    async fn watch(&self, _: &Contents, news: &mpsc::Sender<News>) -> StoreError {
+    async fn watch(&self, _: &Contents, news: &mpsc::Sender<WatchEvent>) -> StoreError {
         let changed =
             || StoreError::Unavailable("the file has changed, so it is read again".to_owned());
         self.send_news(news).await.err().unwrap_or_else(changed)

@@ -2,7 +2,9 @@
 
 use super::Fault;
 use crate::model::logouts::Logout;
-use crate::store::{Change, Contents, Entry, FORMAT, Stamp, StoreError, check_format, parse_key};
+use crate::store::{
+    Change, Contents, Entry, FORMAT, StoreError, StoreVersion, check_format, parse_key,
+};
 use redb::{
     Database, ReadableDatabase, ReadableTable, TableDefinition, TableError, WriteTransaction,
 };
@@ -47,14 +49,14 @@ pub fn commits(database: &Database) -> Result<u64, Fault> {
     Ok(database.begin_read()?.open_table(META)?.get("commits")?.map_or(0, |count| count.value()))
 }
 
-pub fn stamp(database: &Database) -> Result<Stamp, Fault> {
+pub fn stamp(database: &Database) -> Result<StoreVersion, Fault> {
     let meta = database.begin_read()?.open_table(META)?;
     let number = |name: &str| meta.get(name).map(|found| found.map(|number| number.value()));
-    Ok(Stamp {
+    Ok(StoreVersion {
         id: number("id")?,
         imported: number("imported")?.unwrap_or(0),
         writes: number("revision")?.unwrap_or(0),
-        ..Stamp::default()
+        ..StoreVersion::default()
     })
 }
 

@@ -6,7 +6,7 @@
 use super::Etcd;
 use super::calls::{MAX_OPERATIONS, delete, nested, only, put, written_at};
 use crate::store::stamp::new_id;
-use crate::store::{Contents, Entry, Key, Stamp, StoreError};
+use crate::store::{Contents, Entry, Key, StoreError, StoreVersion};
 use futures_util::TryFutureExt;
 
 /// Below etcd's limit on a request, which is 1.5 MiB.
@@ -99,7 +99,7 @@ impl Etcd {
         let layout = &self.layout;
         for _ in 0..TRIES {
             let (found, ..) = self.read_stamp().await?;
-            let stamp = Stamp {
+            let stamp = StoreVersion {
                 id: found.stamp.id.or_else(|| Some(new_id())),
                 imported: found.stamp.next_import(),
                 is_lost: false,

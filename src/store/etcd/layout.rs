@@ -3,7 +3,7 @@
 use super::calls::{Keys, put, written_at};
 use super::proto::{Compare, KeyValue, Operation};
 use crate::store::stamp::Count;
-use crate::store::{Contents, FORMAT, Stamp, StoreError, check_format};
+use crate::store::{Contents, FORMAT, StoreError, StoreVersion, check_format};
 use serde::{Deserialize, Serialize};
 
 /// The format version of a store whose objects are in an import's folder (a key prefix). A release
@@ -57,7 +57,7 @@ impl Count {
     }
 }
 
-impl Stamp {
+impl StoreVersion {
     /// This stamp, updated from the head key `pair` and its parsed value.
     pub(super) fn at(&self, pair: &KeyValue, Head { folder, marks, .. }: Head) -> Self {
         Self { writes: pair.version.cast_unsigned(), folder, marks, ..self.clone() }
@@ -118,7 +118,7 @@ impl Layout {
     }
 
     /// The ranges before and after the prefix. To etcd, an end of one zero byte means unbounded.
-    pub fn outside(&self) -> [Keys; 2] {
+    pub fn host_calls(&self) -> [Keys; 2] {
         [
             (vec![0], format!("{}/", self.prefix).into()),
             (format!("{}0", self.prefix).into(), vec![0]),
@@ -145,14 +145,14 @@ impl Layout {
         vec![(first, start), (end, last), (plain, self.head()), (self.key("/head\0"), plain_end)]
     }
 
-    pub fn put_head(&self, stamp: &Stamp) -> Operation {
+    pub fn put_head(&self, stamp: &StoreVersion) -> Operation {
         let format = stamp.folder.map_or(FORMAT, |_| FORMAT_WITH_FOLDER);
         let head =
             Head { format, importing: false, folder: stamp.folder, marks: stamp.marks.clone() };
         put(self.head(), serde_json::to_vec(&head).unwrap_or_default())
     }
 
-    pub fn put_identity(&self, stamp: &Stamp) -> Operation {
+    pub fn put_identity(&self, stamp: &StoreVersion) -> Operation {
         let identity = Identity { id: stamp.id, imported: stamp.imported, lost: stamp.is_lost };
         put(self.identity(), serde_json::to_vec(&identity).unwrap_or_default())
     }

@@ -17,7 +17,9 @@ mod proto {
 }
 
 use super::stamp::Count;
-use super::{Change, Contents, Entry, Key, News, Stamp, Store, StoreError, Write};
+use super::{
+    Change, Contents, Entry, Key, ObjectStore, StoreError, StoreVersion, WatchEvent, Write,
+};
 use crate::base::secret::Secret;
 use crate::model::logouts::{Batch, Logouts};
 use calls::{MAX_OPERATIONS, delete, nested, only, put};
@@ -88,10 +90,10 @@ impl Etcd {
         let (identity, _) = self.client.get(self.layout.identity(), revision).await?;
         let (count, _) = self.client.get(self.layout.count(), revision).await?;
         let count = Count::of(count.as_ref())?;
-        let stamp = Stamp { count, ..Stamp::of_identity(identity.as_ref())? };
+        let stamp = StoreVersion { count, ..StoreVersion::of_identity(identity.as_ref())? };
         let mut contents = Contents::default();
         let Some(pair) = head else {
-            contents.stamp = Stamp { is_lost: identity.is_some(), ..stamp };
+            contents.stamp = StoreVersion { is_lost: identity.is_some(), ..stamp };
             return Ok((contents, Ok(()), revision));
         };
         let head = Head::of(&pair)?;
@@ -126,7 +128,11 @@ impl Etcd {
 
     /// Turns the events of one revision into a write. `None` if they do not affect the current
     /// objects.
-    fn write_of(&self, events: &[Event], known: &Stamp) -> Result<Option<Write>, StoreError> {
+    fn write_of(
+        &self,
+        events: &[Event],
+        known: &StoreVersion,
+    ) -> Result<Option<Write>, StoreError> {
         let (root, _) = self.layout.objects(known.folder);
         let (head_key, identity_key, count_key) =
             (self.layout.head(), self.layout.identity(), self.layout.count());
@@ -151,7 +157,7 @@ impl Etcd {
         };
         let head = Head::of(pair)?;
         head.check_whole()?;
-        let stamp = Stamp { count: count.unwrap_or(known.count), ..known.at(pair, head) };
+        let stamp = StoreVersion { count: count.unwrap_or(known.count), ..known.at(pair, head) };
         if stamp.folder != known.folder {
             return Err(read_again("the objects have moved"));
         }
@@ -161,12 +167,12 @@ impl Etcd {
     async fn send_news(
         &self,
         known: &Contents,
-        news: &mpsc::Sender<News>,
+        news: &mpsc::Sender<WatchEvent>,
     ) -> Result<(), StoreError> {
         let (contents, revision) = self.read_trusted(known).await?;
         let mut watch = self.client.watch_after(self.layout.all(), revision).await?;
         let mut stamp = contents.stamp.clone();
-        let _ = news.send(News::Whole(contents)).await;
+        let _ = news.send(WatchEvent::Whole(contents)).await;
         let following = async {
             while let Some(events) = self.client.next_events(&mut watch).await? {
                 let revision = |event: &Event| event.kv.as_ref().map(|pair| pair.mod_revision);
@@ -186,7 +192,7 @@ impl Etcd {
                 }
                 // Send these even if an error follows: they may be the last writes that this node
                 // sees.
-                let _ = news.send(News::Written(writes)).await;
+                let _ = news.send(WatchEvent::Written(writes)).await;
                 outcome?;
             }
             Ok(())
@@ -210,13 +216,13 @@ impl Etcd {
         for (key, _) in changes.iter().rev() {
             self.client.remove(only(self.layout.object(known.stamp.folder, key))).await?;
         }
-        let stamp = Stamp { count: Count::default(), ..known.stamp.clone() };
+        let stamp = StoreVersion { count: Count::default(), ..known.stamp.clone() };
         Ok(Write { revision: known.revision, changes: changes.into(), stamp })
     }
 }
 
 #[async_trait::async_trait]
-impl Store for Etcd {
+impl ObjectStore for Etcd {
     async fn read(&self) -> Result<Contents, StoreError> {
         let (mut contents, wholeness, revision) = self.read_stamp().await?;
         wholeness?;
@@ -230,7 +236,7 @@ impl Store for Etcd {
                 head.check_whole()?;
                 (pair.mod_revision.cast_unsigned(), known.stamp.at(&pair, head))
             }
-            None => (0, Stamp::default()),
+            None => (0, StoreVersion::default()),
         };
         if revision < known.revision || (revision == known.revision && stamp != known.stamp) {
             return Err(read_again("etcd has gone back to an older state"));
@@ -264,7 +270,7 @@ impl Store for Etcd {
         // Add one key for the count, and two for the head, whose marks make it about twice as
         // large.
         self.note_written(changes.len() + 3, bytes, Some(known)).await;
-        let stamp = Stamp { count: Count { writes, objects, revision }, ..stamp };
+        let stamp = StoreVersion { count: Count { writes, objects, revision }, ..stamp };
         Ok(Write { revision, changes: changes.into(), stamp })
     }
 
@@ -272,7 +278,7 @@ impl Store for Etcd {
         self.import(contents).await
     }
 
-    async fn watch(&self, known: &Contents, news: &mpsc::Sender<News>) -> StoreError {
+    async fn watch(&self, known: &Contents, news: &mpsc::Sender<WatchEvent>) -> StoreError {
         self.send_news(known, news).await.err().unwrap_or_else(closed)
     }
 

@@ -107,7 +107,7 @@ impl Etcd {
 
     /// Whether etcd has no keys outside our prefix. False if our role may not look there.
     async fn is_alone(&self) -> bool {
-        for keys in self.layout.outside() {
+        for keys in self.layout.host_calls() {
             if self.client.has_any(keys).await.unwrap_or(true) {
                 return false;
             }

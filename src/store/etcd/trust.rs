@@ -7,7 +7,7 @@
 
 use super::Etcd;
 use crate::store::stamp::{Loss, new_id};
-use crate::store::{Contents, Stamp, StoreError};
+use crate::store::{Contents, StoreError, StoreVersion};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The most attempts. A retry is needed only after another node's write.
@@ -81,7 +81,7 @@ impl Etcd {
             // Keep the found store's id, so that if it replaced ours, its own nodes see the loss as
             // theirs.
             let id = found.stamp.id.or(known.stamp.id);
-            let note = Stamp { id, is_lost: true, ..known.stamp.clone() };
+            let note = StoreVersion { id, is_lost: true, ..known.stamp.clone() };
             let operations = vec![self.layout.put_identity(&note)];
             let _ = self.client.transact(self.layout.still(found), operations).await;
         }

@@ -1,7 +1,7 @@
 //! Builds the document tree from the parser's events, and bounds alias expansion.
 
 use super::{Content, Entry, NODE_BYTES, Node};
-use crate::base::diagnostic::{Diagnostic, Place};
+use crate::base::diagnostic::{Diagnostic, Location};
 use crate::base::format::text::intern;
 use saphyr_parser::{Event, ScalarStyle};
 use std::collections::{HashMap, HashSet};
@@ -65,7 +65,7 @@ impl Builder {
     }
 
     fn error(&self, line: u32, message: &str, remedy: &str) -> Diagnostic {
-        Place::new(self.file.clone(), line).error(message, remedy)
+        Location::new(self.file.clone(), line).error(message, remedy)
     }
 
     pub fn event(&mut self, event: Event<'_>, line: u32) -> Result<(), Diagnostic> {
@@ -141,7 +141,7 @@ impl Builder {
         if anchor != 0 {
             self.anchors.insert(anchor, value.clone());
         }
-        let place = |line| Place::new(self.file.clone(), line);
+        let place = |line| Location::new(self.file.clone(), line);
         let Some(open) = self.open.last_mut() else {
             if !matches!(value.content, Content::Null) && self.root.replace(value).is_some() {
                 return Err(place(line).error(

@@ -3,8 +3,8 @@
 //! serde stops at the first error. So the entry at fault is reported and skipped, and decoding
 //! starts over, until what remains is valid.
 
-use super::{Content, Document, Entry, Node, Part};
-use crate::base::diagnostic::{Diagnostics, Place, suggest};
+use super::{Content, Document, Entry, Fragment, Node};
+use crate::base::diagnostic::{Diagnostics, Location, suggest};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 use std::collections::HashSet;
 
@@ -109,8 +109,8 @@ impl de::Error for Error {
 
 impl Document {
     /// Decodes the document, skipping invalid entries. `None` if what remains does not make a `T`.
-    pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
-        self.decode_without(&[], found)
+    pub fn decode<T: DeserializeOwned>(&self, diagnostics: &mut Diagnostics) -> Option<T> {
+        self.decode_without(&[], diagnostics)
     }
 
     /// Like `decode`, but ignores these top-level keys. Keys that start with `x-` are always
@@ -118,20 +118,23 @@ impl Document {
     pub fn decode_without<T: DeserializeOwned>(
         &self,
         keys: &[&str],
-        found: &mut Diagnostics,
+        diagnostics: &mut Diagnostics,
     ) -> Option<T> {
-        self.pitfalls.iter().for_each(|pitfall| found.push(pitfall.clone()));
-        let all: Vec<Part> = self.root().children().collect();
-        let extensions = all.iter().map(Part::key).filter(|key| key.starts_with("x-"));
+        self.pitfalls.iter().for_each(|pitfall| diagnostics.push(pitfall.clone()));
+        let all: Vec<Fragment> = self.root().children().collect();
+        let extensions = all.iter().map(Fragment::key).filter(|key| key.starts_with("x-"));
         let unread: Vec<&str> = extensions.chain(keys.iter().copied()).collect();
-        self.root().without(&unread).decode_valid(found, &|_| false).map(|(decoded, _)| decoded)
+        self.root()
+            .without(&unread)
+            .decode_valid(diagnostics, &|_| false)
+            .map(|(decoded, _)| decoded)
     }
 }
 
-impl Part {
+impl Fragment {
     /// Decodes this fragment. `None` if it has any error.
-    pub fn decode<T: DeserializeOwned>(&self, found: &mut Diagnostics) -> Option<T> {
-        self.decode_valid(found, &|_| false)
+    pub fn decode<T: DeserializeOwned>(&self, diagnostics: &mut Diagnostics) -> Option<T> {
+        self.decode_valid(diagnostics, &|_| false)
             .and_then(|(decoded, is_whole)| is_whole.then_some(decoded))
     }
 
@@ -139,16 +142,16 @@ impl Part {
     /// holds.
     pub fn validate<T: DeserializeOwned>(
         &self,
-        found: &mut Diagnostics,
+        diagnostics: &mut Diagnostics,
         is_placeholder: fn(&str) -> bool,
     ) {
-        self.decode_valid::<T>(found, &is_placeholder);
+        self.decode_valid::<T>(diagnostics, &is_placeholder);
     }
 
     /// Decodes the valid entries. The flag is true if none had to be skipped.
     fn decode_valid<T: DeserializeOwned>(
         &self,
-        found: &mut Diagnostics,
+        diagnostics: &mut Diagnostics,
         is_placeholder: &dyn Fn(&str) -> bool,
     ) -> Option<(T, bool)> {
         let mut skipped = HashSet::new();
@@ -171,8 +174,8 @@ impl Part {
                 (_, key) => format!("`{key}`"),
             };
             if error.kind != ErrorKind::Consequence {
-                found.push(
-                    Place::new(self.file.clone(), line)
+                diagnostics.push(
+                    Location::new(self.file.clone(), line)
                         .error(format!("{subject} {}", error.message), error.remedy),
                 );
             }

@@ -12,10 +12,10 @@ mod pitfalls;
 mod scalar;
 
 pub use decode::parse_bool;
-pub use part::Part;
+pub use part::Fragment;
 pub use scalar::plain_scalar;
 
-use crate::base::diagnostic::{Diagnostic, Place};
+use crate::base::diagnostic::{Diagnostic, Location};
 use build::Builder;
 use saphyr_parser::{Event, Parser, ScalarStyle};
 use serde::de::{Deserialize, IgnoredAny};
@@ -95,7 +95,7 @@ impl Document {
         let unended_at = is_unended.then(|| text.chars().count());
         for event in Parser::new_from_str(text) {
             let (mut event, span) = event.map_err(|error| {
-                Place::new(file, number(error.marker().line())).error(
+                Location::new(file, number(error.marker().line())).error(
                     format!("not valid YAML: {}", error.info()),
                     pitfalls::remedy(text, error.info()),
                 )
@@ -114,7 +114,7 @@ impl Document {
                 let (first, last) = (span.start.line(), span.end.line().min(lines.len()));
                 let written = lines.get(first.saturating_sub(1)..last).unwrap_or_default();
                 pitfalls.extend(pitfalls::of_scalar(value, *style, written).map(|pitfall| {
-                    let place = Place::new(file, number(first + pitfall.offset));
+                    let place = Location::new(file, number(first + pitfall.offset));
                     if follows_policy_key && pitfall.drops_a_test {
                         place.error(pitfall.message, pitfall.remedy)
                     } else {
@@ -152,31 +152,31 @@ impl Document {
     }
 
     /// The location of the key at `path`, or of its nearest existing ancestor.
-    pub fn place(&self, path: &[&str]) -> Place {
-        Place::new(
+    pub fn place(&self, path: &[&str]) -> Location {
+        Location::new(
             self.file.clone(),
             self.trail(path).last().map_or(self.root.line, |entry| entry.line),
         )
     }
 
     /// The keys of the map under the top-level key `of`, with their locations.
-    pub fn keys(&self, of: &str) -> Vec<(String, Place)> {
+    pub fn keys(&self, of: &str) -> Vec<(String, Location)> {
         let place =
-            |entry: &Entry| (entry.key.to_string(), Place::new(self.file.clone(), entry.line));
+            |entry: &Entry| (entry.key.to_string(), Location::new(self.file.clone(), entry.line));
         match self.trail(&[of]).last().map(|entry| &entry.value.content) {
             Some(Content::Map(entries)) => entries.iter().map(place).collect(),
             _ => Vec::new(),
         }
     }
 
-    pub fn root(&self) -> Part {
+    pub fn root(&self) -> Fragment {
         let entry = Entry {
             key: "".into(),
             plain_key: false,
             line: self.root.line,
             value: self.root.clone(),
         };
-        Part { file: self.file.clone(), entry }
+        Fragment { file: self.file.clone(), entry }
     }
 }
 

@@ -1,18 +1,18 @@
 //! A fragment of a document: one value with its key and line, which can be kept and decoded alone.
 
 use super::{Content, Entry, Node};
-use crate::base::diagnostic::{Diagnostic, Place};
+use crate::base::diagnostic::{Diagnostic, Location};
 use serde_json::Value;
 use std::sync::Arc;
 
 /// A value in a document. Cheap to clone.
 #[derive(Clone, Debug)]
-pub struct Part {
+pub struct Fragment {
     pub(super) file: Arc<str>,
     pub(super) entry: Entry,
 }
 
-impl Part {
+impl Fragment {
     /// Wraps JSON as a fragment. It has no line numbers, so every location is `source` as a whole.
     pub fn from_json(source: &str, key: &str, json: &Value) -> Self {
         Self { file: source.into(), entry: Entry::new(key, 0, Node::from_json(json)) }
@@ -23,8 +23,8 @@ impl Part {
         &self.entry.key
     }
 
-    pub fn place(&self) -> Place {
-        Place::new(self.file.clone(), self.entry.line)
+    pub fn place(&self) -> Location {
+        Location::new(self.file.clone(), self.entry.line)
     }
 
     /// An error at the line of `key`, or at this fragment's line if it has no such key.

@@ -2,8 +2,8 @@
 
 mod bundle;
 
-use super::watched_files::Files;
-use crate::base::diagnostic::{Diagnostic, Diagnostics, Place};
+use super::watched_files::WatchedFiles;
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
 use crate::base::format::yaml;
 use crate::rego::{Data, Source, Value, value};
 use aws_lc_rs::digest::{Context, SHA256};
@@ -28,8 +28,8 @@ pub struct PolicyFiles<'a> {
     pub data: Data,
     /// A running digest of every text added.
     pub digest: Context,
-    files: &'a mut Files,
-    found: &'a mut Diagnostics,
+    files: &'a mut WatchedFiles,
+    diagnostics: &'a mut Diagnostics,
     /// The configuration file, which is skipped so that its secrets do not become data.
     configuration: Option<PathBuf>,
     /// Whether the files are loaded for a server, and not for `eval` or `test`, which decide no
@@ -94,8 +94,8 @@ fn find_module(path: &Path) -> Option<PathBuf> {
 impl<'a> PolicyFiles<'a> {
     pub fn new(
         configuration: Option<&Path>,
-        files: &'a mut Files,
-        found: &'a mut Diagnostics,
+        files: &'a mut WatchedFiles,
+        diagnostics: &'a mut Diagnostics,
     ) -> Self {
         let is_for_server = configuration.is_some();
         let configuration = configuration.and_then(|path| path.canonicalize().ok());
@@ -104,7 +104,7 @@ impl<'a> PolicyFiles<'a> {
             data: Data::default(),
             digest: Context::new(&SHA256),
             files,
-            found,
+            diagnostics,
             configuration,
             is_for_server,
             seen: HashSet::new(),
@@ -113,7 +113,7 @@ impl<'a> PolicyFiles<'a> {
 
     /// Loads a file, folder or archive, and puts its data below `under`. An archive is always a
     /// bundle. Read errors are reported at `listed_at`.
-    pub fn add(&mut self, path: &Path, under: &[String], is_bundle: bool, listed_at: &Place) {
+    pub fn add(&mut self, path: &Path, under: &[String], is_bundle: bool, listed_at: &Location) {
         let read = if self.files.is_folder(path) {
             self.folder(path, Path::new(""), under, is_bundle)
         } else if is_bundle || is_archive(path) {
@@ -141,7 +141,7 @@ impl<'a> PolicyFiles<'a> {
             } else {
                 "check the path"
             };
-            self.found
+            self.diagnostics
                 .push(listed_at.error(format!("cannot read {}: {error}", path.display()), remedy));
         }
     }
@@ -188,7 +188,7 @@ impl<'a> PolicyFiles<'a> {
     /// mostly hold tools' files, such as an editor's backups.
     fn warn_of_hidden(&mut self, path: &Path) {
         if let Some(module) = find_module(path) {
-            self.found.push(Place::new(module.display().to_string(), 0).warning(
+            self.diagnostics.push(Location::new(module.display().to_string(), 0).warning(
                 "OPA would load this hidden module, and ezauthz does not look for it outside a bundle",
                 "give it a path without a leading dot, or make the folder a bundle with a `.manifest`",
             ));
@@ -292,7 +292,7 @@ impl<'a> PolicyFiles<'a> {
         };
         let added = parsed
             .and_then(|(document, values)| self.add_data(name, document, under).map(|()| values));
-        added.map_err(|error| self.found.push(error)).ok()
+        added.map_err(|error| self.diagnostics.push(error)).ok()
     }
 
     fn add_data(
@@ -301,7 +301,7 @@ impl<'a> PolicyFiles<'a> {
         document: Value,
         under: &[String],
     ) -> Result<(), Diagnostic> {
-        let whole = Place::new(name, 0);
+        let whole = Location::new(name, 0);
         match document {
             // An empty file may be a failed export of a deny list, and must not pass for an empty
             // list.
@@ -341,7 +341,7 @@ fn parse_json(name: &str, text: &str) -> Result<Value, Diagnostic> {
         } else {
             "write one value, with double quotes and without comments or trailing commas"
         };
-        Place::new(name, u32::try_from(error.line()).unwrap_or(0))
+        Location::new(name, u32::try_from(error.line()).unwrap_or(0))
             .error(format!("not valid JSON: {error}"), remedy)
     })?;
     to_rego(name, &json)
@@ -357,5 +357,5 @@ fn parse_yaml(name: &str, text: &str, max_values: usize) -> Result<(Value, usize
 
 fn to_rego(name: &str, json: &serde_json::Value) -> Result<Value, Diagnostic> {
     value::from_json(json, MAX_DATA_DEPTH)
-        .ok_or_else(|| Place::new(name, 0).error("the data nests too deeply", "flatten it"))
+        .ok_or_else(|| Location::new(name, 0).error("the data nests too deeply", "flatten it"))
 }

@@ -4,7 +4,7 @@ mod backtrack;
 mod scan;
 
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::Effort;
+use crate::model::request::RegexBudget;
 use backtrack::Guarded;
 use fancy_regex::{BytesMode, Regex, RegexBuilder};
 use scan::Scanner;
@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 use tokio::runtime::{Handle, RuntimeFlavor};
 
-/// Bounds the memory of a search. [`Effort`] bounds the time.
+/// Bounds the memory of a search. [`RegexBudget`] bounds the time.
 const MAX_BACKTRACKS: usize = 1_000_000;
 /// How many bytes a search may scan and still count as quick. Each read counts as the whole text.
 const QUICK_BYTES: usize = 256 << 10;
@@ -92,9 +92,9 @@ impl Pattern {
 
     /// Whether the pattern matches in `text`. A search that is too costly refuses the request,
     /// since "no match" would let it past a blocking rule.
-    pub fn is_found_in(&self, text: &str, effort: &Effort) -> Result<bool, Refusal> {
+    pub fn is_found_in(&self, text: &str, regex_budget: &RegexBudget) -> Result<bool, Refusal> {
         let search = |text: &str| {
-            beside_other_requests(text, || self.search(text, effort)).ok_or_else(|| {
+            beside_other_requests(text, || self.search(text, regex_budget)).ok_or_else(|| {
                 Reason::BadRequest.because("the request is too costly to match").detail(
                     "the regular expressions take too long on it; avoid backreferences, atomic groups and large counted repeats",
                 )
@@ -105,8 +105,8 @@ impl Pattern {
     }
 
     /// Tries fancy-regex first, which is usually fastest, unless a counted repeat may be slow.
-    /// Falls back to the scanner, or to timed backtracking. `None` once `effort` is used up.
-    fn search(&self, text: &str, effort: &Effort) -> Option<bool> {
+    /// Falls back to the scanner, or to timed backtracking. `None` once `regex_budget` is used up.
+    fn search(&self, text: &str, regex_budget: &RegexBudget) -> Option<bool> {
         let Compiled { regex, is_unicode, scanner } = &*self.0;
         let scanner = || scanner.get_or_init(|| Scanner::new(regex.as_str(), *is_unicode)).as_ref();
         let is_match = |text: &Guarded<'_>| regex.is_match(text);
@@ -119,27 +119,32 @@ impl Pattern {
             reads <= most
         };
         let quick = || backtrack::run(text, is_quick, is_match);
-        if !has_slow_repeat && let Some(is_found) = self.charged(text, effort, quick)? {
+        if !has_slow_repeat && let Some(is_found) = self.charged(text, regex_budget, quick)? {
             return Some(is_found);
         }
         match scanner() {
-            Some(scanner) => scanner.is_found_in(text, effort),
-            None => backtrack::run(text, timed(text, effort), is_match),
+            Some(scanner) => scanner.is_found_in(text, regex_budget),
+            None => backtrack::run(text, timed(text, regex_budget), is_match),
         }
     }
 
     /// Runs a search that cannot be interrupted, and charges its time afterwards. One that exceeds
     /// the budget still returns its result, but later searches fail.
-    fn charged<T>(&self, text: &str, effort: &Effort, search: impl FnOnce() -> T) -> Option<T> {
+    fn charged<T>(
+        &self,
+        text: &str,
+        regex_budget: &RegexBudget,
+        search: impl FnOnce() -> T,
+    ) -> Option<T> {
         if text.len() <= SHORT_BYTES {
             return Some(search());
         }
-        effort.spend(0)?;
+        regex_budget.spend(0)?;
         let (began, outcome) = (Instant::now(), search());
         let times =
             |time: Duration, n: usize| time.saturating_mul(n.try_into().unwrap_or(u32::MAX));
         let most = times(times(MOST_TIME, text.len()), self.0.regex.as_str().len());
-        let _ = effort
+        let _ = regex_budget
             .spend_time(began.elapsed().min(most).saturating_sub(times(FREE_TIME, text.len())));
         Some(outcome)
     }
@@ -148,7 +153,7 @@ impl Pattern {
     /// the search is too costly.
     pub fn split<'a>(&self, text: &'a str) -> Option<Vec<&'a str>> {
         let (mut start, mut parts) = (0, Vec::new());
-        let matches: Vec<_> = backtrack::run(text, timed(text, &Effort::default()), |text| {
+        let matches: Vec<_> = backtrack::run(text, timed(text, &RegexBudget::default()), |text| {
             self.0.regex.find_iter(text).collect()
         })?;
         for found in matches.into_iter().filter(|found| text.get(found.clone()).is_some()) {
@@ -174,9 +179,9 @@ fn quick_reads(text: &str) -> usize {
     (QUICK_BYTES / text.len().max(1)).max(1)
 }
 
-/// A `may_read` callback that charges elapsed time to `effort`, and returns whether any is left. It
+/// A `may_read` callback that charges elapsed time to `regex_budget`, and returns whether any is left. It
 /// reads the clock only every few calls.
-fn timed(text: &str, effort: &Effort) -> impl FnMut() -> bool {
+fn timed(text: &str, regex_budget: &RegexBudget) -> impl FnMut() -> bool {
     let (mut reads, interval, mut since) = (0, quick_reads(text), Instant::now());
     move || {
         reads += 1;
@@ -184,7 +189,7 @@ fn timed(text: &str, effort: &Effort) -> impl FnMut() -> bool {
             return true;
         }
         let earlier = std::mem::replace(&mut since, Instant::now());
-        effort.spend_time(since - earlier).is_some()
+        regex_budget.spend_time(since - earlier).is_some()
     }
 }
 
@@ -193,7 +198,7 @@ mod tests {
     use super::*;
 
     fn finds(pattern: &str, text: &str) -> bool {
-        Pattern::new(pattern, false).unwrap().is_found_in(text, &Effort::default()).unwrap()
+        Pattern::new(pattern, false).unwrap().is_found_in(text, &RegexBudget::default()).unwrap()
     }
 
     #[test]
@@ -220,7 +225,7 @@ mod tests {
         assert!(
             Pattern::new("(*UTF)(*UCP)^é$", true)
                 .unwrap()
-                .is_found_in("É", &Effort::default())
+                .is_found_in("É", &RegexBudget::default())
                 .unwrap()
         );
     }
@@ -258,13 +263,13 @@ mod tests {
 
     #[test]
     fn a_search_that_is_too_costly_is_no_answer() {
-        let (long, effort) = ("a".repeat(500_000), Effort::default());
+        let (long, regex_budget) = ("a".repeat(500_000), RegexBudget::default());
         // This pattern never backtracks, but scans the rest of the text at each byte.
         let costly = Pattern::new(r"^(?:(?=[ab]*$)a)++b", false).unwrap();
-        assert!(costly.is_found_in(&long, &effort).is_err() && costly.split(&long).is_none());
+        assert!(costly.is_found_in(&long, &regex_budget).is_err() && costly.split(&long).is_none());
         let (cheap, short) = (Pattern::new("(?=.*b)(?=.*c)", false).unwrap(), "a".repeat(5000));
-        assert!(cheap.is_found_in(&short, &effort).is_err());
-        assert!(!cheap.is_found_in(&short, &Effort::default()).unwrap());
+        assert!(cheap.is_found_in(&short, &regex_budget).is_err());
+        assert!(!cheap.is_found_in(&short, &RegexBudget::default()).unwrap());
     }
 
     #[test]
@@ -272,9 +277,9 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let text: String = (0..20_000).map(|_| if random.bool() { 'a' } else { 'b' }).collect();
         let slow = Pattern::new(&format!("[ab]*a{}[cd]", "[ab]".repeat(60)), false).unwrap();
-        let effort = Effort::default();
-        assert!(!slow.is_found_in(&text, &effort).unwrap());
-        assert!((0..10_000).any(|_| slow.is_found_in(&text, &effort).is_err()));
+        let regex_budget = RegexBudget::default();
+        assert!(!slow.is_found_in(&text, &regex_budget).unwrap());
+        assert!((0..10_000).any(|_| slow.is_found_in(&text, &regex_budget).is_err()));
     }
 
     #[test]

@@ -5,7 +5,7 @@
 //! position, as `\b` is. A pass follows all paths through regex-automata's NFA at once, and remembers
 //! the sets of states that it has met, as a lazy DFA does.
 
-use crate::model::request::Effort;
+use crate::model::request::RegexBudget;
 use fancy_regex::internal::FLAG_UNICODE;
 use fancy_regex::{Expr, LookAround};
 use regex_automata::nfa::thompson::{self, NFA, State, Transition};
@@ -18,7 +18,7 @@ use std::ops::RangeInclusive;
 const MAX_NFA_BYTES: usize = 4 << 20;
 /// Above this size, a pass clears its cache of state sets.
 const MAX_CACHE_BYTES: usize = 4 << 20;
-/// Costs in steps of [`Effort`]: for building a new state set, and for each state in it.
+/// Costs in steps of [`RegexBudget`]: for building a new state set, and for each state in it.
 const SET_STEPS: usize = 100;
 const STATE_STEPS: usize = 4;
 
@@ -65,9 +65,9 @@ impl Scanner {
         })
     }
 
-    /// Whether the pattern matches, or `None` once the request has used up its `effort`.
-    pub fn is_found_in(&self, text: &str, effort: &Effort) -> Option<bool> {
-        Some(self.whole.pass(text, self.is_unicode, effort)?.contains(&true))
+    /// Whether the pattern matches, or `None` once the request has used up its `regex_budget`.
+    pub fn is_found_in(&self, text: &str, regex_budget: &RegexBudget) -> Option<bool> {
+        Some(self.whole.pass(text, self.is_unicode, regex_budget)?.contains(&true))
     }
 }
 
@@ -183,9 +183,9 @@ impl Automaton {
     }
 
     /// For each position, whether a match ends there, or in a backward pass starts there.
-    fn pass(&self, text: &str, is_unicode: bool, effort: &Effort) -> Option<Vec<bool>> {
+    fn pass(&self, text: &str, is_unicode: bool, regex_budget: &RegexBudget) -> Option<Vec<bool>> {
         let (bytes, matcher) = (text.as_bytes(), LookMatcher::new());
-        effort.spend((bytes.len() + 1) * (self.conditions.len() + 1))?;
+        regex_budget.spend((bytes.len() + 1) * (self.conditions.len() + 1))?;
         let mut tables = Vec::new();
         for condition in &self.conditions {
             tables.push(match condition {
@@ -193,13 +193,13 @@ impl Automaton {
                     (0..=bytes.len()).map(|at| matcher.matches(*look, bytes, at)).collect()
                 }
                 Condition::Around { inner, is_negated } => {
-                    let mut table = inner.pass(text, is_unicode, effort)?;
+                    let mut table = inner.pass(text, is_unicode, regex_budget)?;
                     table.iter_mut().for_each(|holds| *holds ^= is_negated);
                     table
                 }
             });
         }
-        let (mut sets, mut found) = (Sets::new(self, effort), vec![false; bytes.len() + 1]);
+        let (mut sets, mut found) = (Sets::new(self, regex_budget), vec![false; bytes.len() + 1]);
         let (mut set, mut byte) = (None, 0);
         for step in 0..=bytes.len() {
             let at = if self.is_backward { bytes.len() - step } else { step };
@@ -222,7 +222,7 @@ type Reached = (usize, bool);
 /// The lazy DFA of one pass: a cache of NFA state sets and their transitions.
 struct Sets<'a> {
     automaton: &'a Automaton,
-    effort: &'a Effort,
+    regex_budget: &'a RegexBudget,
     all: Vec<Set>,
     known: HashMap<Vec<usize>, usize>,
     bytes: usize,
@@ -237,9 +237,9 @@ struct Set {
 }
 
 impl<'a> Sets<'a> {
-    fn new(automaton: &'a Automaton, effort: &'a Effort) -> Self {
+    fn new(automaton: &'a Automaton, regex_budget: &'a RegexBudget) -> Self {
         let is_taken = vec![false; automaton.states.len()];
-        Self { automaton, effort, all: Vec::new(), known: HashMap::new(), bytes: 0, is_taken }
+        Self { automaton, regex_budget, all: Vec::new(), known: HashMap::new(), bytes: 0, is_taken }
     }
 
     /// The set that `byte` leads to from the set `from`, which is `None` at the first position.
@@ -253,13 +253,13 @@ impl<'a> Sets<'a> {
             Ok(place) => return moves.get(place).map(|(_, reached)| *reached),
             Err(place) => place,
         };
-        self.effort.spend(SET_STEPS + STATE_STEPS * states.len() + moves.len())?;
+        self.regex_budget.spend(SET_STEPS + STATE_STEPS * states.len() + moves.len())?;
         let edges = states.iter().filter_map(|state| self.automaton.states.get(*state));
         let edges =
             edges.flat_map(|edges| &edges.on_byte).filter(|(range, _)| range.contains(&byte));
         let states = self.close(edges.map(|(_, head)| *head).collect(), holding)?;
         if self.bytes > MAX_CACHE_BYTES {
-            *self = Self::new(self.automaton, self.effort);
+            *self = Self::new(self.automaton, self.regex_budget);
             return Some(self.intern(states));
         }
         let reached = self.intern(states);
@@ -284,7 +284,7 @@ impl<'a> Sets<'a> {
         for state in &states {
             *self.is_taken.get_mut(*state)? = false;
         }
-        self.effort.spend(STATE_STEPS * states.len())?;
+        self.regex_budget.spend(STATE_STEPS * states.len())?;
         states.sort_unstable();
         Some(states)
     }
@@ -351,7 +351,7 @@ mod tests {
                     (0..length).map(|_| random.choice(['a', 'a', 'b', ' ', '\n', 'é']).unwrap());
                 let text: String = letters.collect();
                 let want = other.is_match(text.as_bytes()).unwrap();
-                let found = scanner.is_found_in(&text, &Effort::default());
+                let found = scanner.is_found_in(&text, &RegexBudget::default());
                 assert_eq!(found, Some(want), "{pattern} in {text:?}, {mode:?}");
                 counts[usize::from(want)] += 1;
             }

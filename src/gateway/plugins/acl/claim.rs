@@ -1,7 +1,7 @@
 //! Reads the values of an `acl` label from a consumer's label text or from a token's claim.
 
 use crate::gateway::expression::Pattern;
-use crate::gateway::platform::World;
+use crate::gateway::platform::Platform;
 use crate::gateway::plugins::oidc::{User, Userinfo};
 use crate::model::recording::Claims;
 use crate::model::refusal::{Refusal, Response};
@@ -89,7 +89,7 @@ pub enum Parser {
 
 /// The claim that supplies a label, and how to parse it.
 #[derive(Default)]
-pub struct Claim {
+pub struct LabelClaim {
     pub field: String,
     pub path: Option<JsonPath>,
     pub parser: Option<Parser>,
@@ -114,7 +114,7 @@ fn take_left_out(claims: &mut Claims) -> Vec<String> {
         .collect()
 }
 
-impl Claim {
+impl LabelClaim {
     pub fn named(name: &str, requires_userinfo: bool) -> Self {
         Self { field: name.to_owned(), requires_userinfo, ..Self::default() }
     }
@@ -172,7 +172,7 @@ impl Claim {
     }
 
     /// Reads the values from the user's claims, falling back to the provider's userinfo.
-    pub async fn of_user(&self, user: &User, world: &dyn World) -> Result<Values, Response> {
+    pub async fn of_user(&self, user: &User, platform: &dyn Platform) -> Result<Values, Response> {
         if self.pools_claims() {
             user.identity.require_userinfo("`acl`").map_err(Refusal::into_response)?;
         }
@@ -184,7 +184,7 @@ impl Claim {
                 "the token lacks it, and {why}; have the provider put it in the token, or set `require_userinfo: false` to take it as empty"
             )))
         };
-        let more = match user.userinfo(world).await? {
+        let more = match user.userinfo(platform).await? {
             Userinfo::Given(claims) => self.read((*claims).clone()),
             Userinfo::Refused(why) => withheld(&why),
             Userinfo::OfAnotherUser => withheld("the provider's userinfo has another `sub`"),

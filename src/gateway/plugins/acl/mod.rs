@@ -4,11 +4,11 @@ mod claim;
 
 use super::oidc::User;
 use crate::base::format::shapes::{OneOrMany, Text};
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Pattern;
 use crate::model::refusal::{Reason, Response};
 use crate::token::Identity;
-use claim::{Claim, Parser, Values};
+use claim::{LabelClaim, Parser, Values};
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -40,12 +40,12 @@ pub struct Acl {
     message: String,
     /// The label that `claim` supplies.
     label: String,
-    claim: Claim,
+    claim: LabelClaim,
 }
 
 /// The verified identities whose claims a label is read from.
 #[derive(Clone, Copy, Default)]
-struct Vouched<'a> {
+struct Identities<'a> {
     user: Option<&'a User>,
     token: Option<&'a Identity>,
 }
@@ -57,7 +57,7 @@ impl Load for Acl {
 
     type Settings = Settings;
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         const SEPARATOR: &str = "external_user_label_field_separator";
         if settings.allow_labels.is_none() && settings.deny_labels.is_empty() {
             return loading.fail(
@@ -114,7 +114,7 @@ impl Load for Acl {
                 .rejected_msg
                 .unwrap_or_else(|| "The consumer is forbidden.".to_owned()),
             label,
-            claim: Claim { field, path, parser, separator, requires_userinfo },
+            claim: LabelClaim { field, path, parser, separator, requires_userinfo },
         })
     }
 }
@@ -122,13 +122,13 @@ impl Load for Acl {
 impl Acl {
     async fn values(
         label: &str,
-        claim: &Claim,
-        Vouched { user, token }: Vouched<'_>,
+        claim: &LabelClaim,
+        Identities { user, token }: Identities<'_>,
         exchange: &Exchange<'_>,
     ) -> Result<Values, Response> {
         let own = exchange.consumer().and_then(|consumer| consumer.label(label));
         let of_user = match user {
-            Some(user) => Some(claim.of_user(user, exchange.world).await?),
+            Some(user) => Some(claim.of_user(user, exchange.platform).await?),
             None => None,
         };
         let of_token = token.and_then(|token| claim.of_identity(token));
@@ -143,21 +143,24 @@ impl Acl {
     async fn held(
         &self,
         label: &str,
-        vouched: Vouched<'_>,
+        identities: Identities<'_>,
         exchange: &Exchange<'_>,
     ) -> Result<Values, Response> {
         let is_named = label != self.label;
-        let is_consumers = is_named && vouched.user.is_some() && exchange.is_consumers_label(label);
-        let named =
-            is_named.then(|| Claim::named(label, self.claim.requires_userinfo && !is_consumers));
+        let is_consumers =
+            is_named && identities.user.is_some() && exchange.is_consumers_label(label);
+        let named = is_named
+            .then(|| LabelClaim::named(label, self.claim.requires_userinfo && !is_consumers));
         let claim = named.as_ref().unwrap_or(&self.claim);
-        let values = match Self::values(label, claim, vouched, exchange).await {
+        let values = match Self::values(label, claim, identities, exchange).await {
             Err(_) if is_consumers => {
-                Self::values(label, claim, Vouched { user: None, ..vouched }, exchange).await?
+                Self::values(label, claim, Identities { user: None, ..identities }, exchange)
+                    .await?
             }
             values => values?,
         };
-        let overridden = vouched.user.and_then(|user| claim.read(user.overridden_claims.clone()));
+        let overridden =
+            identities.user.and_then(|user| claim.read(user.overridden_claims.clone()));
         Ok([values].into_iter().chain(overridden).collect())
     }
 
@@ -167,9 +170,9 @@ impl Acl {
         let user = exchange.user.as_ref();
         let is_users = |token| user.is_some_and(|user| Arc::ptr_eq(&user.identity, token));
         let token = exchange.identity.as_ref().filter(|token| !is_users(token));
-        let vouched = Vouched { user, token: token.map(|token| &**token) };
+        let identities = Identities { user, token: token.map(|token| &**token) };
         for (label, listed) in &self.deny {
-            let Values { known, gap } = self.held(label, vouched, exchange).await?;
+            let Values { known, gap } = self.held(label, identities, exchange).await?;
             if known.iter().any(|value| listed.0.contains(value)) {
                 return Ok(Some(format!("the caller's `{label}` is among `deny_labels`")));
             } else if let Some(why) = gap.filter(|_| !listed.0.is_empty()) {
@@ -183,15 +186,16 @@ impl Acl {
     /// one can allow, and only if the caller is no consumer or became one through `consumer_claim`.
     async fn lack(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Response> {
         let Some(allowed) = &self.allow else { return Ok(None) };
-        let vouched = match (exchange.consumer(), &exchange.user) {
-            (None, None) => Vouched { user: None, token: exchange.identity.as_deref() },
-            (None, user) => Vouched { user: user.as_ref(), token: None },
-            (Some(_), _) => Vouched { user: exchange.user_as_consumer(), token: None },
+        let identities = match (exchange.consumer(), &exchange.user) {
+            (None, None) => Identities { user: None, token: exchange.identity.as_deref() },
+            (None, user) => Identities { user: user.as_ref(), token: None },
+            (Some(_), _) => Identities { user: exchange.user_as_consumer(), token: None },
         };
         let mut detail = "none of the caller's labels is among `allow_labels`".to_owned();
         for (label, listed) in allowed {
-            let vouched = if *label == self.label { vouched } else { Vouched::default() };
-            let Values { known, gap } = Self::values(label, &self.claim, vouched, exchange).await?;
+            let identities = if *label == self.label { identities } else { Identities::default() };
+            let Values { known, gap } =
+                Self::values(label, &self.claim, identities, exchange).await?;
             if known.iter().any(|value| listed.0.contains(value)) {
                 return Ok(None);
             }

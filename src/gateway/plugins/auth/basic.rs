@@ -4,9 +4,9 @@ use super::credential::{Expiry, Filled, Loaded};
 use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::Text;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
-use crate::gateway::chain::Carrier;
+use crate::gateway::chain::CredentialLocation;
 use crate::gateway::chain::consumers::Consumers;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use schemars::JsonSchema;
@@ -45,13 +45,13 @@ impl Method for BasicAuth {
 
     fn credential(
         settings: CredentialSettings,
-        part: &Part,
-        found: &mut Diagnostics,
+        part: &Fragment,
+        diagnostics: &mut Diagnostics,
     ) -> Option<Loaded> {
         let [username, password] = [&settings.username, &settings.password]
             .map(|text| crate::base::format::text::without_line_end(&text.0.0));
         if username.contains(':') {
-            found.push(part.error(
+            diagnostics.push(part.error(
                 "username",
                 "`username` has a `:`, where the password would start",
                 "choose one without",
@@ -62,8 +62,8 @@ impl Method for BasicAuth {
     }
 
     fn load(Settings { realm, hide_credentials, anonymous_consumer }: Settings) -> (Self, Common) {
-        let carriers = vec![Carrier::header(None, "authorization")];
-        (Self, Common { carriers, realm, hide_credentials, anonymous_consumer })
+        let credential_locations = vec![CredentialLocation::header(None, "authorization")];
+        (Self, Common { credential_locations, realm, hide_credentials, anonymous_consumer })
     }
 
     fn is_password(presented: &str) -> bool {
@@ -81,7 +81,7 @@ impl Method for BasicAuth {
     fn check(
         &self,
         presented: &str,
-        _: &Carrier,
+        _: &CredentialLocation,
         attempt: &Attempt<'_>,
     ) -> Result<Arc<Credential>, Failure> {
         let (username, password) =

@@ -3,10 +3,10 @@
 use super::{Auth, Authenticate, Method};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, Text};
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
-use crate::gateway::chain::Loading;
-use crate::gateway::chain::consumers::Holder;
+use crate::gateway::chain::LoadContext;
+use crate::gateway::chain::consumers::CredentialOwner;
 use crate::gateway::plugins::registry::kinds;
 use crate::secrets::references::is_reference;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
@@ -21,10 +21,10 @@ pub struct Scheme(&'static Described);
 struct Described {
     name: &'static str,
     fields: &'static [&'static str],
-    credential: fn(&Part, &mut Diagnostics) -> Option<Loaded>,
-    validate: fn(&Part, &mut Diagnostics),
+    credential: fn(&Fragment, &mut Diagnostics) -> Option<Loaded>,
+    validate: fn(&Fragment, &mut Diagnostics),
     schema: fn(&mut SchemaGenerator) -> Schema,
-    plugin: fn(&mut Loading<'_>) -> Option<Box<dyn Authenticate>>,
+    plugin: fn(&mut LoadContext<'_>) -> Option<Box<dyn Authenticate>>,
 }
 
 impl Scheme {
@@ -72,11 +72,11 @@ impl Scheme {
     }
 
     /// Checks the shape of a credential that still holds unresolved references.
-    pub fn validate(self, part: &Part, found: &mut Diagnostics) {
-        (self.0.validate)(part, found)
+    pub fn validate(self, part: &Fragment, diagnostics: &mut Diagnostics) {
+        (self.0.validate)(part, diagnostics)
     }
 
-    pub(super) fn load(self, loading: &mut Loading<'_>) -> Option<Box<dyn Authenticate>> {
+    pub(super) fn load(self, loading: &mut LoadContext<'_>) -> Option<Box<dyn Authenticate>> {
         (self.0.plugin)(loading)
     }
 }
@@ -106,7 +106,7 @@ impl Lookup {
 }
 
 pub struct Credential {
-    pub holder: Holder,
+    pub holder: CredentialOwner,
     proof: Proof,
 }
 
@@ -146,11 +146,12 @@ impl Credential {
     /// Loads a credential for the plugin named by `part`'s key. `None` only after reporting an
     /// error.
     pub fn load(
-        part: &Part,
-        mut holder: Holder,
-        found: &mut Diagnostics,
+        part: &Fragment,
+        mut holder: CredentialOwner,
+        diagnostics: &mut Diagnostics,
     ) -> Option<(Lookup, Self)> {
-        let (lookup, proof, expires) = (Scheme::of_plugin(part.key())?.0.credential)(part, found)?;
+        let (lookup, proof, expires) =
+            (Scheme::of_plugin(part.key())?.0.credential)(part, diagnostics)?;
         holder.expires = holder.expires.into_iter().chain(expires.map(|end| end.0.0)).min();
         Some((lookup, Self { holder, proof }))
     }

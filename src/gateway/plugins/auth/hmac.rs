@@ -4,8 +4,8 @@ use super::credential::{Expiry, Filled, Loaded};
 use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::Carrier;
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::CredentialLocation;
 use crate::model::refusal::{Reason, Response};
 use crate::model::request::Http;
 use aws_lc_rs::{digest, hmac};
@@ -196,18 +196,18 @@ impl Method for HmacAuth {
 
     fn credential(
         settings: CredentialSettings,
-        part: &Part,
-        found: &mut Diagnostics,
+        part: &Fragment,
+        diagnostics: &mut Diagnostics,
     ) -> Option<Loaded> {
         let misplaced = ROUTE_FIELDS.into_iter().find(|field| part.has(field));
         if let Some(field) = misplaced.filter(|_| !part.has("access_key")) {
             let message = format!("`{field}` restricts nothing in a credential");
             let remedy = "set `allowed_algorithms`, `clock_skew` or `signed_headers` on the route";
-            found.push(part.error(field, message, remedy));
+            diagnostics.push(part.error(field, message, remedy));
             return None;
         } else if let Some(field) = OLD_FIELDS.into_iter().find(|field| part.has(field)) {
             let remedy = "have its clients sign with `Authorization: Signature`, and set the algorithms, skew and headers on the route";
-            found.push(part.warning(
+            diagnostics.push(part.warning(
                 field,
                 "this credential is written for the signatures of APISIX before 3.11",
                 remedy,
@@ -239,7 +239,7 @@ impl Method for HmacAuth {
         (
             method,
             Common {
-                carriers: vec![Carrier::header(None, "authorization")],
+                credential_locations: vec![CredentialLocation::header(None, "authorization")],
                 realm,
                 hide_credentials,
                 anonymous_consumer,
@@ -250,7 +250,7 @@ impl Method for HmacAuth {
     fn check(
         &self,
         presented: &str,
-        _: &Carrier,
+        _: &CredentialLocation,
         attempt: &Attempt<'_>,
     ) -> Result<Arc<Credential>, Failure> {
         const OTHER_SCHEME: &str = "client request can't be validated: Authorization header does not start with 'Signature'";

@@ -6,9 +6,9 @@ use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{OneOrMany, Text};
 use crate::base::format::time::since_1970;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::jose::Compact;
-use crate::gateway::chain::Carrier;
+use crate::gateway::chain::CredentialLocation;
 use crate::model::refusal::{Reason, Response};
 use crate::token::MAX_TOKEN_BYTES;
 use base64::Engine;
@@ -119,10 +119,10 @@ impl Method for JwtAuth {
 
     fn credential(
         settings: CredentialSettings,
-        part: &Part,
-        found: &mut Diagnostics,
+        part: &Fragment,
+        diagnostics: &mut Diagnostics,
     ) -> Option<Loaded> {
-        jwt_keys::credential(settings, part, found)
+        jwt_keys::credential(settings, part, diagnostics)
     }
 
     fn complete(settings: &mut Map<String, Value>) {
@@ -145,22 +145,22 @@ impl Method for JwtAuth {
             ..
         } = settings;
         let [query, cookie] = [query, cookie].map(|name| name.as_deref().unwrap_or("jwt").into());
-        let carriers = vec![
-            Carrier::header(header, "authorization"),
-            Carrier::Parameter(query),
-            Carrier::Cookie(cookie),
+        let credential_locations = vec![
+            CredentialLocation::header(header, "authorization"),
+            CredentialLocation::Parameter(query),
+            CredentialLocation::Cookie(cookie),
         ];
         let method = Self {
             key_claim: key_claim_name.unwrap_or_else(|| "key".to_owned()),
             required: claims_to_verify.or(Vec::new(), |claim| claim.0.0),
         };
-        (method, Common { carriers, realm, hide_credentials, anonymous_consumer })
+        (method, Common { credential_locations, realm, hide_credentials, anonymous_consumer })
     }
 
     fn check(
         &self,
         presented: &str,
-        _: &Carrier,
+        _: &CredentialLocation,
         attempt: &Attempt<'_>,
     ) -> Result<Arc<Credential>, Failure> {
         let text = crate::base::format::text::strip_prefix_in_any_case(presented, "bearer ")

@@ -4,7 +4,7 @@ use super::credential::{Expiry, Filled, Loaded};
 use super::{JwtAuth, Lookup};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, Text, Unread};
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::public_key::{self, PublicKey};
 use crate::base::jose::{self, KeyKind, Signer};
@@ -60,7 +60,7 @@ enum Material {
 }
 
 /// The fields that a credential with `vault: {}` reads from Vault. The first is required.
-pub fn fields_in_vault(part: &Part) -> Vec<&'static str> {
+pub fn fields_in_vault(part: &Fragment) -> Vec<&'static str> {
     let algorithm = part.get("algorithm").and_then(|name| Algorithm::from_text(name.text()?).ok());
     if algorithm.is_none_or(|algorithm| algorithm.scheme.key_kind() == KeyKind::Secret) {
         return vec!["secret"];
@@ -70,8 +70,8 @@ pub fn fields_in_vault(part: &Part) -> Vec<&'static str> {
 
 pub fn credential(
     settings: CredentialSettings,
-    part: &Part,
-    found: &mut Diagnostics,
+    part: &Fragment,
+    diagnostics: &mut Diagnostics,
 ) -> Option<Loaded> {
     let CredentialSettings { key, algorithm, exp, lifetime_grace_period, .. } = &settings;
     let algorithm =
@@ -79,7 +79,7 @@ pub fn credential(
     let material = match material(&settings, &algorithm) {
         Err((field, ..)) if part.has("vault") && !part.has(field) => None,
         Err((field, message, remedy)) => {
-            found.push(part.error(field, format!("`{field}` {message}"), remedy));
+            diagnostics.push(part.error(field, format!("`{field}` {message}"), remedy));
             return None;
         }
         Ok(material) => Some(material),

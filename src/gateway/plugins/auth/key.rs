@@ -4,8 +4,8 @@ use super::credential::{Expiry, Filled, Loaded};
 use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm, Scheme};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, Text};
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::Carrier;
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::CredentialLocation;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
@@ -59,8 +59,8 @@ impl Method for KeyAuth {
 
     fn credential(
         settings: CredentialSettings,
-        part: &Part,
-        found: &mut Diagnostics,
+        part: &Fragment,
+        diagnostics: &mut Diagnostics,
     ) -> Option<Loaded> {
         // Trim the key: a header cannot carry surrounding white space, such as a file's last
         // newline.
@@ -68,7 +68,7 @@ impl Method for KeyAuth {
             (Some(Text(key)), None) => Lookup::new::<Self>(key.0.trim()),
             (None, Some(Text(digest))) => Lookup(Scheme::of::<Self>(), digest.0),
             _ => {
-                found.push(part.error(
+                diagnostics.push(part.error(
                     "key_sha256",
                     "this credential needs `key` or `key_sha256`",
                     "give one of the two",
@@ -82,20 +82,24 @@ impl Method for KeyAuth {
     fn load(settings: Settings) -> (Self, Common) {
         let Settings { header, query, prefix, realm, hide_credentials, anonymous_consumer } =
             settings;
-        let carriers = vec![
-            Carrier::header(header, "apikey"),
-            Carrier::Parameter(query.as_deref().unwrap_or("apikey").into()),
+        let credential_locations = vec![
+            CredentialLocation::header(header, "apikey"),
+            CredentialLocation::Parameter(query.as_deref().unwrap_or("apikey").into()),
         ];
-        (Self { prefix }, Common { carriers, realm, hide_credentials, anonymous_consumer })
+        (
+            Self { prefix },
+            Common { credential_locations, realm, hide_credentials, anonymous_consumer },
+        )
     }
 
     fn check(
         &self,
         presented: &str,
-        carrier: &Carrier,
+        location: &CredentialLocation,
         attempt: &Attempt<'_>,
     ) -> Result<Arc<Credential>, Failure> {
-        let prefix = if let Carrier::Header(_) = carrier { self.prefix.as_str() } else { "" };
+        let prefix =
+            if let CredentialLocation::Header(_) = location { self.prefix.as_str() } else { "" };
         let key = crate::base::format::text::strip_prefix_in_any_case(presented, prefix);
         let key = key
             .ok_or_else(|| Failure::new(INVALID, "the header does not start with `prefix`"))?

@@ -20,12 +20,12 @@ pub use multi::MultiAuth;
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, Text};
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
-use crate::gateway::chain::consumers::{Consumers, Holder, Member};
-use crate::gateway::chain::{Carrier, Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::chain::consumers::{ConsumerEntry, Consumers, CredentialOwner};
+use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::model::decision::Upstream;
-use crate::model::digest::Name;
+use crate::model::digest::Digest;
 use crate::model::refusal::{Reason, Response};
 use crate::model::request::Http;
 use credential::Loaded;
@@ -37,11 +37,11 @@ use std::time::SystemTime;
 
 /// The consumer that a request comes from.
 pub struct Caller {
-    pub member: Arc<Member>,
+    pub member: Arc<ConsumerEntry>,
     pub credential_id: Option<Arc<str>>,
     pub is_anonymous: bool,
     /// Where the credential was found in the request.
-    pub carrier: Option<Carrier>,
+    pub location: Option<CredentialLocation>,
 }
 
 pub enum Failure {
@@ -84,8 +84,8 @@ pub trait Method: Send + Sync + Sized + 'static {
     /// Parses a consumer's credential. `None` only after reporting an error.
     fn credential(
         settings: Self::CredentialSettings,
-        part: &Part,
-        found: &mut Diagnostics,
+        part: &Fragment,
+        diagnostics: &mut Diagnostics,
     ) -> Option<Loaded>;
 
     /// Like [`Load::complete`], for a credential.
@@ -105,7 +105,7 @@ pub trait Method: Send + Sync + Sized + 'static {
     fn check(
         &self,
         presented: &str,
-        carrier: &Carrier,
+        location: &CredentialLocation,
         attempt: &Attempt<'_>,
     ) -> Result<Arc<Credential>, Failure>;
 }
@@ -113,7 +113,7 @@ pub trait Method: Send + Sync + Sized + 'static {
 /// The settings that every method has.
 pub struct Common {
     /// The credential locations, in order. The first one present is used, even if it is invalid.
-    carriers: Vec<Carrier>,
+    credential_locations: Vec<CredentialLocation>,
     realm: Option<Text<Realm>>,
     /// If `None`, only passwords and `Proxy-Authorization` are hidden.
     hide_credentials: Option<bool>,
@@ -142,7 +142,7 @@ pub struct Auth<M> {
     method: M,
     common: Common,
     /// A fingerprint of the settings that decide whether a credential is accepted.
-    terms: Name,
+    fingerprint: Digest,
 }
 
 /// An [`Auth`] with its method's type erased, for `multi-auth`.
@@ -164,59 +164,64 @@ impl<M: Method> Auth<M> {
     fn presented<'a>(
         &'a self,
         http: &'a Http,
-    ) -> impl Iterator<Item = (&'a Carrier, Cow<'a, str>)> {
-        self.common.carriers.iter().filter_map(|carrier| Some((carrier, carrier.read(http)?)))
+    ) -> impl Iterator<Item = (&'a CredentialLocation, Cow<'a, str>)> {
+        self.common
+            .credential_locations
+            .iter()
+            .filter_map(|location| Some((location, location.read(http)?)))
     }
 
-    fn is_hidden_by_default(carrier: &Carrier, presented: &str) -> bool {
-        carrier.is_for_proxy() || M::is_password(presented)
+    fn is_hidden_by_default(location: &CredentialLocation, presented: &str) -> bool {
+        location.is_for_proxy() || M::is_password(presented)
     }
 
     fn hide(&self, http: &Http, caller: &Caller, upstream: &mut Upstream) {
         let Some((_, first)) = self.presented(http).next() else { return };
-        for (carrier, text) in self.presented(http) {
+        for (location, text) in self.presented(http) {
             let is_hidden = match self.common.hide_credentials {
                 // A second copy of a credential is as secret as the first.
                 Some(true) => caller.is_anonymous || first.ends_with(&*text),
                 Some(false) => false,
-                None => Self::is_hidden_by_default(carrier, &text),
+                None => Self::is_hidden_by_default(location, &text),
             };
             if is_hidden {
-                carrier.hide(http, upstream);
+                location.hide(http, upstream);
             }
         }
     }
 
     fn identify(&self, http: &Http, exchange: &Exchange<'_>) -> Result<Caller, Failure> {
-        if let Some(name) = exchange.world.assumed_consumer() {
+        if let Some(name) = exchange.platform.assumed_consumer() {
             let member = exchange.consumers.named(name).cloned();
             let member = member.ok_or_else(|| {
                 Failure::new(M::MISSING, format!("there is no consumer `{name}`"))
             })?;
-            return Ok(Caller { member, credential_id: None, is_anonymous: false, carrier: None });
+            return Ok(Caller { member, credential_id: None, is_anonymous: false, location: None });
         }
         let found = self.presented(http).next();
-        let (carrier, presented) =
+        let (location, presented) =
             found.ok_or_else(|| Failure::new(M::MISSING, "the request has no credential"))?;
         let attempt =
-            Attempt { http, consumers: exchange.consumers, now: exchange.evaluator.now() };
-        let place = || format!("{} {:.8} {carrier}", M::NAME, self.terms.to_string());
+            Attempt { http, consumers: exchange.consumers, now: exchange.policy_context.now() };
+        let place = || format!("{} {:.8} {location}", M::NAME, self.fingerprint.to_string());
         let checked =
-            self.method.check(&presented, carrier, &attempt).map(|found| found.holder.clone());
-        exchange.world.note(&mut |witness| {
-            witness.credentials.extend(replay::seen(&checked, &attempt).map(|seen| (place(), seen)))
+            self.method.check(&presented, location, &attempt).map(|found| found.holder.clone());
+        exchange.platform.note(&mut |recording| {
+            recording
+                .credentials
+                .extend(replay::seen(&checked, &attempt).map(|seen| (place(), seen)))
         });
-        let Holder { member, id: credential_id, .. } = match exchange.world.recalled() {
-            Some(witness) => replay::holder(
+        let CredentialOwner { member, id: credential_id, .. } = match exchange.platform.recalled() {
+            Some(recording) => replay::holder(
                 checked,
                 &presented,
-                witness.credentials.get(&place()),
+                recording.credentials.get(&place()),
                 Scheme::of::<M>(),
                 &attempt,
             )?,
             None => checked?,
         };
-        Ok(Caller { member, credential_id, is_anonymous: false, carrier: Some(carrier.clone()) })
+        Ok(Caller { member, credential_id, is_anonymous: false, location: Some(location.clone()) })
     }
 }
 
@@ -232,8 +237,8 @@ impl<M: Method> Authenticate for Auth<M> {
                     )
                 };
                 let member = exchange.consumers.named(name).cloned().ok_or_else(missing)?;
-                exchange.evaluator.warn(format!("anonymous: {detail}"));
-                Caller { member, credential_id: None, is_anonymous: true, carrier: None }
+                exchange.policy_context.warn(format!("anonymous: {detail}"));
+                Caller { member, credential_id: None, is_anonymous: true, location: None }
             }
             (outcome, _) => outcome?,
         };
@@ -244,27 +249,31 @@ impl<M: Method> Authenticate for Auth<M> {
 
     fn hide_unused(&self, http: &Http, exchange: &mut Exchange<'_>) {
         let attempt =
-            Attempt { http, consumers: exchange.consumers, now: exchange.evaluator.now() };
-        let used = exchange.caller.as_ref().and_then(|caller| caller.carrier.as_ref());
-        for (carrier, text) in self.presented(http).filter(|(carrier, _)| Some(*carrier) != used) {
+            Attempt { http, consumers: exchange.consumers, now: exchange.policy_context.now() };
+        let used = exchange.caller.as_ref().and_then(|caller| caller.location.as_ref());
+        for (location, text) in self.presented(http).filter(|(location, _)| Some(*location) != used)
+        {
             // A value that is not one of our credentials may be meant for the upstream.
             let is_ours = || {
-                let checked = self.method.check(&text, carrier, &attempt);
+                let checked = self.method.check(&text, location, &attempt);
                 !matches!(checked, Err(Failure::Refused { .. }))
             };
             let is_hidden = match self.common.hide_credentials {
-                Some(true) => Self::is_hidden_by_default(carrier, &text) || is_ours(),
+                Some(true) => Self::is_hidden_by_default(location, &text) || is_ours(),
                 Some(false) => false,
-                None => Self::is_hidden_by_default(carrier, &text),
+                None => Self::is_hidden_by_default(location, &text),
             };
             if is_hidden {
-                carrier.hide(http, &mut exchange.upstream);
+                location.hide(http, &mut exchange.upstream);
             }
         }
     }
 
     fn mask(&self, http: &Http, exchange: &Exchange<'_>) {
-        self.common.carriers.iter().for_each(|carrier| carrier.mask(http, exchange.evaluator));
+        self.common
+            .credential_locations
+            .iter()
+            .for_each(|location| location.mask(http, exchange.policy_context));
     }
 
     fn challenge(&self) -> String {
@@ -316,16 +325,16 @@ impl<M: Method> Plugin for Auth<M> {
         if self.common.hide_credentials == Some(false) {
             return;
         }
-        for (carrier, text) in self.presented(http) {
-            if carrier.is_for_proxy() || M::is_consumers_password(&text, exchange.consumers) {
-                carrier.mask(http, exchange.evaluator);
-                carrier.hide(http, &mut exchange.upstream);
+        for (location, text) in self.presented(http) {
+            if location.is_for_proxy() || M::is_consumers_password(&text, exchange.consumers) {
+                location.mask(http, exchange.policy_context);
+                location.hide(http, &mut exchange.upstream);
             }
         }
     }
 
-    fn carriers(&self) -> Vec<Carrier> {
-        self.common.carriers.clone()
+    fn credential_locations(&self) -> Vec<CredentialLocation> {
+        self.common.credential_locations.clone()
     }
 
     fn is_guard(&self) -> bool {
@@ -348,12 +357,16 @@ impl<M: Method> Load for Auth<M> {
         }
     }
 
-    fn load(settings: M::Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: M::Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         const OTHERS: [&str; 6] =
             ["anonymous_consumer", "cookie", "header", "hide_credentials", "query", "realm"];
         let (method, common) = M::load(settings);
         let deciding = loading.part.without(&OTHERS).without(Self::MISPLACED);
         let deciding = deciding.children().next().map(|_| deciding.to_json().to_string());
-        Some(Self { method, common, terms: Name::of_texts(&[&deciding.unwrap_or_default()]) })
+        Some(Self {
+            method,
+            common,
+            fingerprint: Digest::of_texts(&[&deciding.unwrap_or_default()]),
+        })
     }
 }

@@ -3,8 +3,8 @@
 use super::{Authenticate, Failure, Scheme, unauthorized};
 use crate::base::diagnostic::suggest;
 use crate::base::format::shapes::Unread;
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -17,11 +17,14 @@ pub struct Settings {
 
 pub struct MultiAuth(Vec<(Scheme, Box<dyn Authenticate>)>);
 
-fn method(part: Part, loading: &mut Loading<'_>) -> Option<(Scheme, Box<dyn Authenticate>)> {
+fn method(
+    part: Fragment,
+    loading: &mut LoadContext<'_>,
+) -> Option<(Scheme, Box<dyn Authenticate>)> {
     let Some(scheme) = Scheme::of_plugin(part.key()) else {
         let remedy = suggest(part.key(), Scheme::all().map(Scheme::plugin), Scheme::choices());
         loading
-            .found
+            .diagnostics
             .push(part.place().error(format!("`multi-auth` cannot hold `{}`", part.key()), remedy));
         return None;
     };
@@ -35,16 +38,16 @@ impl Load for MultiAuth {
 
     type Settings = Settings;
 
-    fn load(_: Settings, loading: &mut Loading<'_>) -> Option<Self> {
-        let items: Vec<Part> = loading
+    fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
+        let items: Vec<Fragment> = loading
             .part
             .get("auth_plugins")
-            .filter(Part::is_list)
+            .filter(Fragment::is_list)
             .iter()
-            .flat_map(Part::children)
+            .flat_map(Fragment::children)
             .collect();
-        let parts: Vec<Part> = items.iter().flat_map(Part::children).collect();
-        if parts.len() < 2 || !items.iter().all(Part::is_map) {
+        let parts: Vec<Fragment> = items.iter().flat_map(Fragment::children).collect();
+        if parts.len() < 2 || !items.iter().all(Fragment::is_map) {
             return loading.fail(
                 "auth_plugins",
                 "`auth_plugins` must list two plugins or more",
@@ -86,8 +89,8 @@ impl Plugin for MultiAuth {
         self.0.iter().for_each(|(_, method)| method.hide_when_skipped(http, exchange));
     }
 
-    fn carriers(&self) -> Vec<crate::gateway::chain::Carrier> {
-        self.0.iter().flat_map(|(_, method)| method.carriers()).collect()
+    fn credential_locations(&self) -> Vec<crate::gateway::chain::CredentialLocation> {
+        self.0.iter().flat_map(|(_, method)| method.credential_locations()).collect()
     }
 
     fn is_guard(&self) -> bool {

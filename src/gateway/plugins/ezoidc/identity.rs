@@ -3,7 +3,7 @@
 use super::Settings;
 use crate::base::secret::Secret;
 use crate::gateway::chain::credential_location::without_scheme;
-use crate::gateway::chain::{Carrier, Exchange};
+use crate::gateway::chain::{CredentialLocation, Exchange};
 use crate::gateway::plugins::oidc::User;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Request;
@@ -37,12 +37,12 @@ pub enum TokenSource {
 }
 
 impl TokenSource {
-    pub fn carrier(&self) -> Carrier {
+    pub fn location(&self) -> CredentialLocation {
         match self {
-            Self::Bearer | Self::Basic => Carrier::Header("authorization".into()),
-            Self::Header(name) => Carrier::Header(name.clone()),
-            Self::Query(name) => Carrier::Parameter(name.clone()),
-            Self::Cookie(name) => Carrier::Cookie(name.clone()),
+            Self::Bearer | Self::Basic => CredentialLocation::Header("authorization".into()),
+            Self::Header(name) => CredentialLocation::Header(name.clone()),
+            Self::Query(name) => CredentialLocation::Parameter(name.clone()),
+            Self::Cookie(name) => CredentialLocation::Cookie(name.clone()),
         }
     }
 
@@ -118,18 +118,18 @@ pub async fn identify(
     verifier: &Verifier,
     exchange: &mut Exchange<'_>,
 ) -> Result<Arc<Identity>, Refusal> {
-    let (request, world) = (exchange.request, exchange.world);
+    let (request, platform) = (exchange.request, exchange.platform);
     let token = settings.token(request);
     // Redact the other sources here. A bearer token is already redacted on every route.
     let sources = settings.token_from.iter().filter(|source| **source != TokenSource::Bearer);
     for presented in sources.filter_map(|source| source.read(request)) {
-        exchange.evaluator.hide(Secret::new(presented));
+        exchange.policy_context.hide(Secret::new(presented));
     }
     for kind in &settings.identity {
         match kind {
             IdentityKind::Token => {
-                let Some(token) = token.as_deref().or(world.assumed_token()) else { continue };
-                return world.identify(verifier, token).await.map_err(|rejection| {
+                let Some(token) = token.as_deref().or(platform.assumed_token()) else { continue };
+                return platform.identify(verifier, token).await.map_err(|rejection| {
                     exchange.record.issuer = rejection.issuer;
                     settings.challenged(rejection.refusal)
                 });

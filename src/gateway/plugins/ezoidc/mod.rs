@@ -7,13 +7,13 @@ mod settings;
 pub use settings::Settings;
 
 use crate::base::telemetry::logs::clip;
-use crate::gateway::chain::{Carrier, Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::model::decision::{Grant, Upstream};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{
-    Asker, Body, Http, Kind, MAX_PARAMS_DEPTH, Params, Request, basic_credentials, pairs,
+    Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request, basic_credentials, pairs,
 };
-use crate::policy::variables::{Asking, Granted, Names, REFUSED, Variable, VariablePolicy};
+use crate::policy::variables::{Granted, Names, PolicyInput, REFUSED, Variable, VariablePolicy};
 use crate::rego::{Value, value};
 use crate::token::{Identity, Verifier};
 use identity::{IdentityKind, TokenSource};
@@ -43,28 +43,28 @@ pub struct Progress {
 
 /// Proof that the policy allowed the request. No variable is loaded without one.
 struct Permit {
-    terms: Terms,
+    grant_context: GrantContext,
     granted: Granted,
 }
 
 /// The inputs that are fixed before the policy first runs, and reused to resolve the variables.
-struct Terms {
+struct GrantContext {
     request: Arc<Request>,
     identity: Arc<Identity>,
     mode: Mode,
     params: Value,
 }
 
-impl Terms {
-    fn asking<'a>(&'a self, exchange: &'a Exchange<'_>) -> Asking<'a> {
+impl GrantContext {
+    fn policy_input<'a>(&'a self, exchange: &'a Exchange<'_>) -> PolicyInput<'a> {
         let Self { request, identity, params, .. } = self;
-        Asking {
+        PolicyInput {
             request,
             identity,
             params,
-            route: exchange.routed.id(),
+            route: exchange.matched.id(),
             consumer: exchange.consumer(),
-            evaluator: exchange.evaluator,
+            policy_context: exchange.policy_context,
         }
     }
 }
@@ -76,14 +76,14 @@ impl Load for Ezoidc {
     const PRIORITY: i64 = 1500;
     const READS_POLICIES: bool = true;
 
-    type Settings = settings::Written;
+    type Settings = settings::RawSettings;
 
-    fn load(written: Self::Settings, loading: &mut Loading<'_>) -> Option<Self> {
-        let toolkit = loading.toolkit;
-        if !toolkit.has_policy {
+    fn load(written: Self::Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
+        let deps = loading.deps;
+        if !deps.has_policy {
             return loading.fail("", "the `ezoidc` plugin has no policy", "add `policy`");
         }
-        Some(Self::new(toolkit.verifier.clone(), toolkit.policy.clone()?, written.into()))
+        Some(Self::new(deps.verifier.clone(), deps.policy.clone()?, written.into()))
     }
 }
 
@@ -97,8 +97,8 @@ impl Plugin for Ezoidc {
         }
     }
 
-    fn carriers(&self) -> Vec<Carrier> {
-        self.settings.token_from.iter().map(TokenSource::carrier).collect()
+    fn credential_locations(&self) -> Vec<CredentialLocation> {
+        self.settings.token_from.iter().map(TokenSource::location).collect()
     }
 
     fn returns_variables(&self, http: &Http) -> bool {
@@ -147,14 +147,14 @@ impl Ezoidc {
     fn hide_parameters_and_cookies(&self, Exchange { request, upstream, .. }: &mut Exchange<'_>) {
         let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
         for source in self.settings.token_from.iter().filter(|source| source.header().is_none()) {
-            let (carrier, token) = (source.carrier(), source.read(request));
+            let (location, token) = (source.location(), source.read(request));
             if let Some(token) =
                 token.filter(|it| Some(it) == self.settings.token(request).as_ref())
             {
-                carrier.hide_with_copies(http, upstream);
+                location.hide_with_copies(http, upstream);
                 self.hide_headers_holding(&token, http, upstream);
-            } else if carrier.read(http).is_some() {
-                carrier.hide(http, upstream);
+            } else if location.read(http).is_some() {
+                location.hide(http, upstream);
             }
         }
     }
@@ -164,12 +164,12 @@ impl Ezoidc {
         let Exchange { request, upstream, caller, .. } = exchange;
         let is_consumers = self.settings.hide_credentials
             && self.settings.identity.contains(&IdentityKind::Consumer);
-        let carrier =
-            caller.as_ref().and_then(|caller| caller.carrier.as_ref()).filter(|_| is_consumers);
-        carrier
+        let location =
+            caller.as_ref().and_then(|caller| caller.location.as_ref()).filter(|_| is_consumers);
+        location
             .zip(request.http())
             .into_iter()
-            .for_each(|(carrier, http)| carrier.hide_with_copies(http, upstream));
+            .for_each(|(location, http)| location.hide_with_copies(http, upstream));
         self.hidden.iter().for_each(|name| upstream.remove_clients(name));
         let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
         // `Proxy-Authorization` is meant for the proxy, whatever its content or encoding.
@@ -223,9 +223,10 @@ impl Ezoidc {
         let params = value::from_owned_json(params.into(), MAX_PARAMS_DEPTH)
             .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
 
-        let terms = Terms { request: exchange.current(), identity, mode, params };
+        let grant_context = GrantContext { request: exchange.current(), identity, mode, params };
         // Envoy's network filter uses only allow or deny, so it cannot carry variables.
-        let can_carry = request.http().is_none_or(|http| http.sent.asker != Asker::NetworkFilter);
+        let can_carry =
+            request.http().is_none_or(|http| http.sent.proxy_kind != ProxyKind::NetworkFilter);
         let delivers = |variable: &Variable, grant| {
             let leaves = match mode {
                 Mode::Headers => grant >= Grant::Read && variable.header.is_some(),
@@ -239,24 +240,24 @@ impl Ezoidc {
                 && !self.policy.attaches_unlisted(variable)
                 && !lists.iter().any(|names| names.list(&variable.name));
             if is_unbound && exchange.is_traced {
-                exchange.evaluator.warn(format!(
+                exchange.policy_context.warn(format!(
                     "`{}` is not attached: it has no `hosts`, and other variables do",
                     variable.name
                 ));
             }
             is_wanted && !is_unbound
         };
-        let granted = self.policy.grant(&terms.asking(exchange), delivers).await?;
+        let granted = self.policy.grant(&grant_context.policy_input(exchange), delivers).await?;
         exchange.record.granted = self.policy.names(&granted);
-        let mut is_wanted = exchange.world.recalled().is_some();
-        exchange.world.note(&mut |_| is_wanted = true);
+        let mut is_wanted = exchange.platform.recalled().is_some();
+        exchange.platform.note(&mut |_| is_wanted = true);
         if is_wanted {
             exchange.record.offered = self.policy.offered(&granted);
         }
         if self.needs_a_variable(mode) && granted.delivers_nothing() {
             return Err(nothing_attached("no variable that may go on this request is granted"));
         }
-        exchange.ezoidc.permits.push_back(Permit { terms, granted });
+        exchange.ezoidc.permits.push_back(Permit { grant_context, granted });
         Ok(())
     }
 
@@ -268,17 +269,18 @@ impl Ezoidc {
 
     async fn attach(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let request = exchange.request;
-        let Permit { terms, granted } = exchange
+        let Permit { grant_context, granted } = exchange
             .ezoidc
             .permits
             .pop_front()
             .ok_or_else(|| Refusal::internal("the chain skipped authorization"))?;
-        exchange
-            .world
-            .note(&mut |witness| witness.definitions.clone_from(&self.policy.ingredients().digest));
-        let loaded = exchange.world.load(&self.policy.sources(&granted)).await;
-        let resolved = self.policy.resolve(&terms.asking(exchange), &granted, loaded).await?;
-        if exchange.world.live().is_some() {
+        exchange.platform.note(&mut |recording| {
+            recording.definitions.clone_from(&self.policy.secret_inputs().digest)
+        });
+        let loaded = exchange.platform.load(&self.policy.sources(&granted)).await;
+        let resolved =
+            self.policy.resolve(&grant_context.policy_input(exchange), &granted, loaded).await?;
+        if exchange.platform.live().is_some() {
             resolved
                 .unavailable
                 .iter()
@@ -294,8 +296,8 @@ impl Ezoidc {
             tracing::warn!(request_id = request.id.as_str(), variable = &*variable.name, %error, "cannot load the variable");
         }
         exchange.record.unavailable.extend(resolved.unavailable.iter().cloned());
-        if terms.mode == Mode::Headers {
-            if self.needs_a_variable(terms.mode) && resolved.released.is_empty() {
+        if grant_context.mode == Mode::Headers {
+            if self.needs_a_variable(grant_context.mode) && resolved.released.is_empty() {
                 return Err(nothing_attached("no granted variable has a value").into());
             }
             self.hide(exchange);
@@ -305,7 +307,7 @@ impl Ezoidc {
             .record
             .released
             .extend(resolved.released.iter().map(|(variable, _)| variable.name.clone()));
-        match terms.mode {
+        match grant_context.mode {
             Mode::Headers => Ok(()),
             Mode::Body => Err(Stop::Reply(
                 resolved.released.into_iter().map(|(_, released)| released).collect(),

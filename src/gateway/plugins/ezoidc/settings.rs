@@ -70,7 +70,7 @@ impl Settings {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Written {
+pub struct RawSettings {
     mode: Option<Text<Mode>>,
     #[serde(deserialize_with = "present")]
     variables: Option<OneOrMany<String>>,
@@ -80,8 +80,8 @@ pub struct Written {
     token_from: OneOrMany<TokenSource>,
 }
 
-impl From<Written> for Settings {
-    fn from(given: Written) -> Self {
+impl From<RawSettings> for Settings {
+    fn from(given: RawSettings) -> Self {
         let defaults = Self::default();
         Self {
             mode: given.mode.map_or(defaults.mode, |mode| mode.0),

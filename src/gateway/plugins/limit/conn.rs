@@ -2,13 +2,13 @@
 
 use super::key::{Amount, Key, positive, whole};
 use super::settings::{RuleSettings, Settings, refuse_unused_redis};
-use super::{Common, SHIPPED_TIMEOUT, Sharing, are_distinct, rules_of};
+use super::{Common, SHIPPED_TIMEOUT, SharedCounter, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::limits::{RETRY_AFTER, Store};
-use crate::model::digest::Name;
-use crate::model::slot::{Claim, Slots};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::limits::{CounterStore, RETRY_AFTER};
+use crate::model::digest::Digest;
+use crate::model::slot::{SlotRequest, Slots};
 use std::time::Duration;
 
 const DELAYS: std::ops::RangeInclusive<f64> = 0.0..=3600.0;
@@ -21,7 +21,7 @@ pub struct LimitConn {
 }
 
 struct Rule {
-    name: Name,
+    name: Digest,
     key: Key,
     conn: Amount<u64>,
     burst: Amount<u64>,
@@ -35,16 +35,16 @@ impl Load for LimitConn {
 
     type Settings = Settings;
 
-    fn check(settings: &Part, found: &mut Diagnostics) {
-        refuse_unused_redis(settings, found);
+    fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
+        refuse_unused_redis(settings, diagnostics);
     }
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let common = Common::load(Self::NAME, &settings, loading)?;
         let rule = |key: Key,
                     given: &RuleSettings,
                     number: Option<usize>,
-                    loading: &mut Loading<'_>| {
+                    loading: &mut LoadContext<'_>| {
             let conn = Amount::load(
                 "conn",
                 given.conn.as_ref(),
@@ -95,7 +95,7 @@ impl Load for LimitConn {
 
 #[async_trait::async_trait]
 impl Plugin for LimitConn {
-    fn sharings(&self) -> Vec<Sharing> {
+    fn shared_counters(&self) -> Vec<SharedCounter> {
         Vec::from_iter(self.common.sharing)
     }
 
@@ -118,8 +118,12 @@ impl Plugin for LimitConn {
             );
         }
         let refusal = self.common.refusal("");
-        let claim = Claim {
-            redis: if let Store::Redis(redis) = &self.common.store { Some(redis.id) } else { None },
+        let slot_request = SlotRequest {
+            redis: if let CounterStore::Redis(redis) = &self.common.store {
+                Some(redis.id)
+            } else {
+                None
+            },
             together: self.has_listed_rules.then_some(self.common.scope),
             slots,
             delay_seconds: if exchange.is_dry_run { 0.0 } else { self.delay_seconds },
@@ -130,21 +134,22 @@ impl Plugin for LimitConn {
         };
         if !exchange.returns_variables {
             exchange
-                .evaluator
+                .policy_context
                 .warn("its slot is taken later, when Envoy opens an ext_proc stream".to_owned());
-            exchange.upstream.claims.push(claim);
+            exchange.upstream.slot_requests.push(slot_request);
             return Ok(());
         }
-        let names = claim.slots.iter().map(|slots| slots.name);
-        if !self.common.has_counted(|| claim.terms(), names, exchange) {
+        let names = slot_request.slots.iter().map(|slots| slots.name);
+        if !self.common.has_counted(|| slot_request.fingerprint(), names, exchange) {
             // A request for variables ends with our answer, so take its slots here, not in
             // ext_proc.
-            let lease = exchange.world.take_slots(&claim).await.map_err(|mut refusal| {
-                let wait = refusal.headers.extract_if(.., |(name, _)| name == RETRY_AFTER);
-                exchange.record.reply_headers.extend(wait);
-                refusal
-            })?;
-            exchange.world.wait(lease.delay).await;
+            let lease =
+                exchange.platform.take_slots(&slot_request).await.map_err(|mut refusal| {
+                    let wait = refusal.headers.extract_if(.., |(name, _)| name == RETRY_AFTER);
+                    exchange.record.reply_headers.extend(wait);
+                    refusal
+                })?;
+            exchange.platform.wait(lease.delay).await;
             exchange.leases.push(lease);
         }
         Ok(())

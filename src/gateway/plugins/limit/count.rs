@@ -3,13 +3,13 @@
 use super::key::{Amount, Key, positive};
 use super::quota::Names;
 use super::settings::{RuleSettings, Settings, WindowType, refuse_unused_redis};
-use super::{Common, Sharing, are_distinct, rules_of};
+use super::{Common, SharedCounter, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Facts;
-use crate::limits::{Algorithm, Counted, Counter, Window};
-use crate::model::digest::Name;
+use crate::limits::{Algorithm, CountRequest, Counter, Window};
+use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ pub struct LimitCount {
 }
 
 struct Rule {
-    name: Name,
+    name: Digest,
     key: Key,
     count: Amount<u64>,
     window: Amount<Window>,
@@ -57,17 +57,17 @@ impl Load for LimitCount {
 
     type Settings = Settings;
 
-    fn check(settings: &Part, found: &mut Diagnostics) {
-        refuse_unused_redis(settings, found);
+    fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
+        refuse_unused_redis(settings, diagnostics);
     }
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let common = Common::load(Self::NAME, &settings, loading)?;
         let kind = settings.window_type.name();
         let rule = |key: Key,
                     given: &RuleSettings,
                     number: Option<usize>,
-                    loading: &mut Loading<'_>| {
+                    loading: &mut LoadContext<'_>| {
             let count = Amount::load(
                 "count",
                 given.count.as_ref(),
@@ -90,7 +90,7 @@ impl Load for LimitCount {
             };
             let (count, window) = count.zip(window)?;
             let prefix = given.header_prefix.clone().or(number.map(|number| number.to_string()));
-            let Some(headers) = loading.toolkit.quota_headers.names(prefix.as_deref()) else {
+            let Some(headers) = loading.deps.quota_headers.names(prefix.as_deref()) else {
                 return loading.fail(
                     "rules",
                     "a rule's `header_prefix` is not valid",
@@ -141,17 +141,17 @@ impl Load for LimitCount {
 impl LimitCount {
     /// This limit's membership of its `group`. Members share one counter, so they must agree on the
     /// settings hashed here.
-    fn as_member(&self, kind: &str) -> Sharing {
+    fn as_member(&self, kind: &str) -> SharedCounter {
         let (Common { status, message, .. }, store) = (&self.common, self.common.store_name());
-        let terms = self.rules.iter().flat_map(|rule| {
+        let fingerprint = self.rules.iter().flat_map(|rule| {
             [rule.key.kind(), &rule.key.text, &rule.count.text, &rule.window.text]
         });
-        let likeness = Name::of(
-            terms
+        let likeness = Digest::of(
+            fingerprint
                 .chain([kind, &store, status.as_str(), message.as_deref().unwrap_or_default()])
                 .map(str::as_bytes),
         );
-        Sharing { name: self.common.scope, likeness, is_group: true }
+        SharedCounter { name: self.common.scope, likeness, is_group: true }
     }
 
     /// The rules that apply to the request. The inner error, for the log, says why it cannot count.
@@ -186,13 +186,15 @@ impl Plugin for LimitCount {
             Err(error) => return self.common.failure(&error, Some(FAILED), exchange),
         };
         let together = self.has_listed_rules.then_some(self.common.scope);
-        let counted =
-            Counted { together, counters: applying.iter().map(|(.., counter)| *counter).collect() };
+        let counted = CountRequest {
+            together,
+            counters: applying.iter().map(|(.., counter)| *counter).collect(),
+        };
         let names = counted.counters.iter().map(|counter| counter.name);
-        if self.common.has_counted(|| counted.terms(), names, exchange) {
+        if self.common.has_counted(|| counted.fingerprint(), names, exchange) {
             return Ok(());
         }
-        let verdicts = match exchange.world.count(&self.common.store, &counted).await {
+        let verdicts = match exchange.platform.count(&self.common.store, &counted).await {
             Ok(verdicts) => verdicts,
             Err(error) => return self.common.failure(&error.0, Some(FAILED), exchange),
         };
@@ -214,7 +216,7 @@ impl Plugin for LimitCount {
         })
     }
 
-    fn sharings(&self) -> Vec<Sharing> {
+    fn shared_counters(&self) -> Vec<SharedCounter> {
         Vec::from_iter(self.common.sharing)
     }
 

@@ -1,9 +1,9 @@
 //! The parts of a limit that depend on the request: the counter key, and templated amounts.
 
 use super::settings::{KeyType, Settings};
-use crate::gateway::chain::Loading;
-use crate::gateway::expression::{Facts, Template, Variable};
-use crate::model::digest::Name;
+use crate::gateway::chain::LoadContext;
+use crate::gateway::expression::{Facts, RequestVariable, Template};
+use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
 
 /// Redis scripts count in floats, which are exact up to this integer.
@@ -19,7 +19,7 @@ pub struct Key {
 }
 
 enum Source {
-    Variable(Variable),
+    Variable(RequestVariable),
     Template(Template),
     Constant(String),
 }
@@ -28,7 +28,7 @@ impl Key {
     pub fn of_plugin(
         settings: &Settings,
         default: Option<&str>,
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let Some(text) = settings.key.as_deref().or(default) else {
             return loading.fail(
@@ -42,7 +42,7 @@ impl Key {
             KeyType::Var if name.contains(['$', ' ']) => {
                 (Err("set `key_type: var_combination` for a template".to_owned()), name)
             }
-            KeyType::Var => (Variable::parse(name).map(Source::Variable), name),
+            KeyType::Var => (RequestVariable::parse(name).map(Source::Variable), name),
             KeyType::VarCombination => (Template::parse(text).map(Source::Template), text),
             KeyType::Constant => (Ok(Source::Constant(text.to_owned())), text),
         };
@@ -59,7 +59,7 @@ impl Key {
         }
     }
 
-    pub fn of_rule(text: Option<&String>, loading: &mut Loading<'_>) -> Option<Self> {
+    pub fn of_rule(text: Option<&String>, loading: &mut LoadContext<'_>) -> Option<Self> {
         let source = match text.map(|text| Template::parse(text)) {
             None => {
                 return loading.fail(
@@ -74,7 +74,7 @@ impl Key {
             Some(Ok(template)) if template.is_constant() => Source::Constant(text?.clone()),
             Some(Ok(template)) => Source::Template(template),
         };
-        if let Some(name) = text.filter(|text| Variable::parse(text).is_ok()) {
+        if let Some(name) = text.filter(|text| RequestVariable::parse(text).is_ok()) {
             loading.warn(
                 "rules",
                 format!("a rule's `key` is the text `{name}`, so all callers share one counter"),
@@ -94,7 +94,7 @@ impl Key {
     }
 
     /// The name of this request's counter under `rule`. `None` if the rule does not apply.
-    pub fn counter(&self, rule: Name, facts: &Facts<'_>) -> Result<Option<Name>, Refusal> {
+    pub fn counter(&self, rule: Digest, facts: &Facts<'_>) -> Result<Option<Digest>, Refusal> {
         let values = match &self.source {
             Source::Variable(variable) => vec![variable.text(facts)?],
             Source::Template(template) => template.values(facts)?,
@@ -111,7 +111,7 @@ impl Key {
             values.iter().map(|value| value.as_deref().unwrap_or_default().as_bytes()),
         );
         Ok((has_value || self.falls_back)
-            .then(|| Name::of([&rule, kind.as_bytes()].into_iter().chain(parts))))
+            .then(|| Digest::of([&rule, kind.as_bytes()].into_iter().chain(parts))))
     }
 }
 
@@ -138,7 +138,7 @@ impl<T: Copy> Amount<T> {
         name: &'static str,
         given: Option<&String>,
         (read, wanted): (fn(&str) -> Option<T>, &str),
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let at = if loading.part.has(name) { name } else { "rules" };
         let Some(text) = given.cloned() else {

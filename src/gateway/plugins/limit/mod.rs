@@ -15,9 +15,9 @@ pub use req::LimitReq;
 pub use settings::Sentinel;
 pub use workflow::Workflow;
 
-use crate::gateway::chain::{Exchange, Loading, Stop};
-use crate::limits::{Store, retry_after};
-use crate::model::digest::Name;
+use crate::gateway::chain::{Exchange, LoadContext, Stop};
+use crate::limits::{CounterStore, retry_after};
+use crate::model::digest::Digest;
 use crate::model::refusal::{Reason, Response};
 use http::StatusCode;
 use settings::Settings;
@@ -28,10 +28,10 @@ pub const SHIPPED_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A name under which limits share counters: a `group` or `counter_id`.
 #[derive(Clone, Copy)]
-pub struct Sharing {
-    pub name: Name,
+pub struct SharedCounter {
+    pub name: Digest,
     /// A fingerprint of the settings on which all limits with this name must agree.
-    pub likeness: Name,
+    pub likeness: Digest,
     pub is_group: bool,
 }
 
@@ -39,18 +39,22 @@ pub struct Sharing {
 struct Common {
     plugin: &'static str,
     /// The namespace of this limit's counters.
-    scope: Name,
+    scope: Digest,
     /// Whether it has a `counter_id` or `group`. A named limit's counters survive edits.
     is_named: bool,
-    sharing: Option<Sharing>,
-    store: Store,
+    sharing: Option<SharedCounter>,
+    store: CounterStore,
     status: StatusCode,
     message: Option<String>,
     allows_degradation: bool,
 }
 
 impl Common {
-    fn load(plugin: &'static str, settings: &Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(
+        plugin: &'static str,
+        settings: &Settings,
+        loading: &mut LoadContext<'_>,
+    ) -> Option<Self> {
         let store = settings.store(loading).filter(|_| Settings::fits(plugin, loading))?;
         let scope = match (&settings.counter_id, &settings.group) {
             (Some(_), Some(_)) => {
@@ -71,7 +75,7 @@ impl Common {
         let mut common = Self {
             sharing: None,
             plugin,
-            scope: Name::of_texts(&scope),
+            scope: Digest::of_texts(&scope),
             is_named: settings.counter_id.is_some() || settings.group.is_some(),
             store,
             status: settings
@@ -84,22 +88,26 @@ impl Common {
         if settings.counter_id.is_some() {
             let form = if settings.rules.0.is_empty() { "" } else { "rules" };
             let likeness =
-                Name::of_texts(&[&common.store_name(), settings.window_type.name(), form]);
-            common.sharing = Some(Sharing { name: common.scope, likeness, is_group: false });
+                Digest::of_texts(&[&common.store_name(), settings.window_type.name(), form]);
+            common.sharing = Some(SharedCounter { name: common.scope, likeness, is_group: false });
         }
         Some(common)
     }
 
     fn store_name(&self) -> String {
-        if let Store::Redis(redis) = &self.store { redis.id.to_string() } else { String::new() }
+        if let CounterStore::Redis(redis) = &self.store {
+            redis.id.to_string()
+        } else {
+            String::new()
+        }
     }
 
     /// The digest that identifies one rule. `which` distinguishes it from the limit's other rules.
-    /// Changing `terms` resets its counters, unless the limit is named; no other setting does.
-    fn rule(&self, which: &[&str], terms: &[&str]) -> Name {
+    /// Changing `fingerprint` resets its counters, unless the limit is named; no other setting does.
+    fn rule(&self, which: &[&str], fingerprint: &[&str]) -> Digest {
         which
             .iter()
-            .chain(terms.iter().filter(|_| !self.is_named))
+            .chain(fingerprint.iter().filter(|_| !self.is_named))
             .fold(self.scope, |name, part| name.and(part))
     }
 
@@ -116,17 +124,17 @@ impl Common {
 
     /// Whether an identical named limit has already counted this request; notes it if not. Body
     /// mode runs the limits of both `variables_api` and the route, and one that is in both, with
-    /// the same counters and `terms`, must count once.
+    /// the same counters and `fingerprint`, must count once.
     fn has_counted(
         &self,
-        terms: impl FnOnce() -> Name,
-        counters: impl Iterator<Item = Name>,
+        fingerprint: impl FnOnce() -> Digest,
+        counters: impl Iterator<Item = Digest>,
         exchange: &mut Exchange<'_>,
     ) -> bool {
         if !exchange.returns_variables || !self.is_named || exchange.is_dry_run {
             return false;
         }
-        let whole = terms().and(&self.store_name()).and(&self.allows_degradation.to_string());
+        let whole = fingerprint().and(&self.store_name()).and(&self.allows_degradation.to_string());
         let whole = counters.fold(whole, |whole, counter| whole.and(&counter.to_string()));
         let has_counted = exchange.counted.contains(&whole);
         exchange.counted.push(whole);
@@ -151,13 +159,13 @@ impl Common {
             error = detail,
             "a limit cannot count, and allows"
         );
-        exchange.evaluator.warn(format!("allowed by `allow_degradation`: {error}"));
+        exchange.policy_context.warn(format!("allowed by `allow_degradation`: {error}"));
         Ok(())
     }
 
     /// The longest that the counter store can delay a request.
     fn store_wait(&self) -> Duration {
-        if let Store::Redis(redis) = &self.store { redis.timeout() } else { Duration::ZERO }
+        if let CounterStore::Redis(redis) = &self.store { redis.timeout() } else { Duration::ZERO }
     }
 }
 
@@ -166,12 +174,12 @@ fn rules_of<R>(
     settings: &Settings,
     own_keys: &[&str],
     default_key: Option<&str>,
-    loading: &mut Loading<'_>,
+    loading: &mut LoadContext<'_>,
     mut rule: impl FnMut(
         key::Key,
         &settings::RuleSettings,
         Option<usize>,
-        &mut Loading<'_>,
+        &mut LoadContext<'_>,
     ) -> Option<R>,
 ) -> Option<Vec<R>> {
     if settings.rules.0.is_empty() {
@@ -213,7 +221,7 @@ fn rules_of<R>(
 }
 
 /// Rejects two rules with the same digest, which would count each request twice.
-fn are_distinct(names: impl Iterator<Item = Name>, loading: &mut Loading<'_>) -> Option<()> {
+fn are_distinct(names: impl Iterator<Item = Digest>, loading: &mut LoadContext<'_>) -> Option<()> {
     let mut seen = std::collections::HashSet::new();
     if names.into_iter().all(|name| seen.insert(name)) {
         return Some(());

@@ -2,12 +2,12 @@
 
 use super::key::Key;
 use super::settings::{Settings, refuse_unused_redis};
-use super::{Common, Sharing};
+use super::{Common, SharedCounter};
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::limits::{Algorithm, Counted, Counter};
-use crate::model::digest::Name;
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::limits::{Algorithm, CountRequest, Counter};
+use crate::model::digest::Digest;
 use std::time::Duration;
 
 /// Within these ranges, a bucket's times fit in Redis's integers.
@@ -17,7 +17,7 @@ const SHORTEST_DELAY: Duration = Duration::from_millis(1);
 
 pub struct LimitReq {
     common: Common,
-    rule: Name,
+    rule: Digest,
     key: Key,
     rate: f64,
     burst: f64,
@@ -32,11 +32,11 @@ impl Load for LimitReq {
 
     type Settings = Settings;
 
-    fn check(settings: &Part, found: &mut Diagnostics) {
-        refuse_unused_redis(settings, found);
+    fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
+        refuse_unused_redis(settings, diagnostics);
     }
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let (common, key) = (
             Common::load(Self::NAME, &settings, loading),
             Key::of_plugin(&settings, None, loading),
@@ -73,14 +73,14 @@ impl Plugin for LimitReq {
             self.key.counter(self.rule, &exchange.facts()?)?,
             Algorithm::Bucket { rate: self.rate, burst: self.burst },
         );
-        let counted = Counted {
+        let counted = CountRequest {
             together: None,
             counters: Vec::from_iter(name.map(|name| Counter { rule: self.rule, name, algorithm })),
         };
-        if self.common.has_counted(|| counted.terms(), name.into_iter(), exchange) {
+        if self.common.has_counted(|| counted.fingerprint(), name.into_iter(), exchange) {
             return Ok(());
         }
-        let delay = match exchange.world.count(&self.common.store, &counted).await.as_deref() {
+        let delay = match exchange.platform.count(&self.common.store, &counted).await.as_deref() {
             Ok([verdict]) if verdict.admits => verdict.time,
             Ok(verdicts) => {
                 // The caller can retry once the backlog has drained to what `burst` allows.
@@ -93,13 +93,13 @@ impl Plugin for LimitReq {
             Err(error) => return self.common.failure(&error.0, None, exchange),
         };
         if self.delays && !exchange.is_dry_run && delay >= SHORTEST_DELAY {
-            exchange.evaluator.warn(format!("delayed by {:.3} s", delay.as_secs_f64()));
-            exchange.world.wait(delay).await;
+            exchange.policy_context.warn(format!("delayed by {:.3} s", delay.as_secs_f64()));
+            exchange.platform.wait(delay).await;
         }
         Ok(())
     }
 
-    fn sharings(&self) -> Vec<Sharing> {
+    fn shared_counters(&self) -> Vec<SharedCounter> {
         Vec::from_iter(self.common.sharing)
     }
 

@@ -2,9 +2,11 @@
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::Loading;
-use crate::limits::{Login, RedisSettings, Store, Tls, TlsSettings, Topology, bare_host, is_host};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::LoadContext;
+use crate::limits::{
+    CounterStore, Login, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host,
+};
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -200,7 +202,7 @@ impl FromText for Node {
 
 /// Rejects Redis settings that would have no effect. Ignoring one would leave each node counting on
 /// its own, or the connection less secure than the settings suggest.
-pub fn refuse_unused_redis(settings: &Part, found: &mut Diagnostics) {
+pub fn refuse_unused_redis(settings: &Fragment, diagnostics: &mut Diagnostics) {
     let text = |key: &str| Some(settings.get(key)?.text()?.trim().to_ascii_lowercase());
     let is_given = |key: &str| text(key).is_some_and(|text| !text.is_empty());
     let is_on = |key: &str| is_given(key) && text(key).is_some_and(|flag| flag != "false");
@@ -246,7 +248,7 @@ pub fn refuse_unused_redis(settings: &Part, found: &mut Diagnostics) {
             ),
             _ => continue,
         };
-        found.push(field.place().error(message, remedy));
+        diagnostics.push(field.place().error(message, remedy));
         // One error is enough: all of them come from the missing `policy`.
         if policy == "local" {
             return;
@@ -256,14 +258,14 @@ pub fn refuse_unused_redis(settings: &Part, found: &mut Diagnostics) {
 
 impl Settings {
     /// Reports the settings that belong to another limit plugin. Returns `true` if there are none.
-    pub fn fits(plugin: &str, loading: &mut Loading<'_>) -> bool {
+    pub fn fits(plugin: &str, loading: &mut LoadContext<'_>) -> bool {
         let rules = loading.part.get("rules");
         let mut fits = true;
-        for part in rules.iter().flat_map(Part::children).chain([loading.part.clone()]) {
+        for part in rules.iter().flat_map(Fragment::children).chain([loading.part.clone()]) {
             for (key, owners) in OWN.iter().filter(|(key, _)| part.has(key)) {
                 if !owners.contains(&plugin) {
                     let remedy = format!("it belongs to {}", owners.join(" and "));
-                    loading.found.push(part.error(
+                    loading.diagnostics.push(part.error(
                         key,
                         format!("`{plugin}` has no `{key}`"),
                         remedy,
@@ -275,9 +277,9 @@ impl Settings {
         fits
     }
 
-    pub fn store(&self, loading: &mut Loading<'_>) -> Option<Store> {
+    pub fn store(&self, loading: &mut LoadContext<'_>) -> Option<CounterStore> {
         let topology = match self.policy {
-            Policy::Local => return Some(Store::Memory),
+            Policy::Local => return Some(CounterStore::Memory),
             Policy::Redis => {
                 let port = self.redis_port.as_ref().map_or(6379, |port| port.0.0);
                 let host = self.redis_host.as_deref().map(bare_host).filter(|host| is_host(host));
@@ -334,7 +336,7 @@ impl Settings {
                 return loading.fail(&key, format!("`{key}` {fault}"), remedy);
             }
         };
-        Some(Store::Redis(loading.redis(RedisSettings {
+        Some(CounterStore::Redis(loading.redis(RedisSettings {
             topology,
             login: Login::new(self.redis_username.as_deref(), self.redis_password.as_deref()),
             database: self.redis_database.try_into().unwrap_or(i64::MAX),

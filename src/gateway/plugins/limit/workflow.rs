@@ -1,11 +1,11 @@
 //! `workflow`: refuses or limits a request by the first rule whose `case` matches.
 
-use super::Sharing;
+use super::SharedCounter;
 use super::settings::refuse_unused_redis;
 use crate::base::diagnostic::{Diagnostics, suggest};
 use crate::base::format::shapes::{Text, Unread};
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Exchange, Load, Loading, Owner, Plugin, Stage, Stop};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Exchange, Load, LoadContext, Owner, Plugin, Stage, Stop};
 use crate::gateway::expression::Expression;
 use crate::gateway::plugins::registry::kinds;
 use crate::model::refusal::{Reason, Response};
@@ -52,9 +52,10 @@ enum Action {
 }
 
 /// Loads a rule's action. `loading.part` is that rule.
-fn action(loading: &mut Loading<'_>) -> Option<Action> {
-    let actions: Vec<Part> = loading.part.get("actions").iter().flat_map(Part::children).collect();
-    let pair: Vec<Part> = actions
+fn action(loading: &mut LoadContext<'_>) -> Option<Action> {
+    let actions: Vec<Fragment> =
+        loading.part.get("actions").iter().flat_map(Fragment::children).collect();
+    let pair: Vec<Fragment> = actions
         .first()
         .filter(|pair| pair.is_list())
         .iter()
@@ -66,7 +67,9 @@ fn action(loading: &mut Loading<'_>) -> Option<Action> {
     let name = name.text().unwrap_or_default();
     let settings = settings.renamed(name);
     match name {
-        "return" => settings.decode(loading.found).map(|Return { code }| Action::Return(code.0)),
+        "return" => {
+            settings.decode(loading.diagnostics).map(|Return { code }| Action::Return(code.0))
+        }
         _ if settings.has("group") => {
             loading.fail("actions", "an action cannot have a `group`", "use `counter_id`")
         }
@@ -89,33 +92,39 @@ impl Load for Workflow {
 
     type Settings = Settings;
 
-    fn check(settings: &Part, found: &mut Diagnostics) {
+    fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
         let rules = settings.get("rules");
-        for actions in rules.iter().flat_map(Part::children).filter_map(|rule| rule.get("actions"))
+        for actions in
+            rules.iter().flat_map(Fragment::children).filter_map(|rule| rule.get("actions"))
         {
-            let pairs: Vec<Part> = actions.children().filter(Part::is_list).collect();
+            let pairs: Vec<Fragment> = actions.children().filter(Fragment::is_list).collect();
             if let Some(second) = actions.children().nth(1).filter(|_| !pairs.is_empty()) {
-                found.push(second.place().error(
+                diagnostics.push(second.place().error(
                     "only a rule's first action would run",
                     "keep one; put a further limit in a plugin of its own, or in `limit-count`'s `rules`",
                 ));
             }
             for settings in pairs.iter().filter_map(|pair| pair.children().nth(1)) {
-                refuse_unused_redis(&settings, found);
+                refuse_unused_redis(&settings, diagnostics);
             }
         }
     }
 
-    fn load(_: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let listed = loading.part.get("rules")?;
-        let rule = |(part, number): (Part, usize)| {
-            let case = part.get("case").map(|case| Expression::load(&case, loading.found));
+        let rule = |(part, number): (Fragment, usize)| {
+            let case = part.get("case").map(|case| Expression::load(&case, loading.diagnostics));
             // Each rule has counters of its own.
             let owner = &Owner {
                 kind: loading.owner.kind,
                 id: format!("{}\nworkflow {number}", loading.owner.id).into(),
             };
-            let action = action(&mut Loading { part, owner, found: loading.found, ..*loading })?;
+            let action = action(&mut LoadContext {
+                part,
+                owner,
+                diagnostics: loading.diagnostics,
+                ..*loading
+            })?;
             Some((case.map_or(Some(None), |case| case.map(Some))?, action))
         };
         let rules: Vec<_> = listed.children().zip(1..).map(rule).collect();
@@ -131,7 +140,7 @@ impl Plugin for Workflow {
             if !case.as_ref().map_or(Ok(true), |case| case.holds(&exchange.facts()?))? {
                 continue;
             }
-            exchange.evaluator.warn(format!("rule {number} holds"));
+            exchange.policy_context.warn(format!("rule {number} holds"));
             return match action {
                 Action::Return(status) => {
                     let refusal = Response::new(
@@ -151,8 +160,8 @@ impl Plugin for Workflow {
         Ok(())
     }
 
-    fn sharings(&self) -> Vec<Sharing> {
-        self.limits().flat_map(Plugin::sharings).collect()
+    fn shared_counters(&self) -> Vec<SharedCounter> {
+        self.limits().flat_map(Plugin::shared_counters).collect()
     }
 
     fn longest_wait(&self) -> Duration {

@@ -5,7 +5,7 @@ use super::settings::Settings;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::public_key::PublicKey;
 use crate::base::jose::{Algorithm, Signer};
-use crate::gateway::chain::Loading;
+use crate::gateway::chain::LoadContext;
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -48,7 +48,7 @@ impl Assertion {
     pub fn with_secret(
         settings: &Settings,
         client: &Client,
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let secret = client.secret.as_ref().or_else(|| lacks("client_secret", loading))?;
         let sign = |algorithm| Signer::with_secret(algorithm, secret.expose().as_bytes());
@@ -57,7 +57,7 @@ impl Assertion {
     }
 
     /// The `private_key_jwt` method: signs with a private key.
-    pub fn with_key(settings: &Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    pub fn with_key(settings: &Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let pem = settings.client_rsa_private_key.as_deref().unwrap_or_default();
         let key = crate::base::jose::pem::private_der(pem).or_else(|| lacks(KEY, loading))?;
         let pair = || KeyPair::from_der(key.secret_der());
@@ -118,12 +118,12 @@ impl Assertion {
     }
 }
 
-fn lacks<T>(setting: &str, loading: &mut Loading<'_>) -> Option<T> {
+fn lacks<T>(setting: &str, loading: &mut LoadContext<'_>) -> Option<T> {
     let remedy = "give it; a private key must be PEM, without a passphrase";
     loading.fail(setting, format!("this way to authenticate needs `{setting}`"), remedy)
 }
 
-fn misfits<T>(setting: &str, loading: &mut Loading<'_>) -> Option<T> {
+fn misfits<T>(setting: &str, loading: &mut LoadContext<'_>) -> Option<T> {
     loading.fail(
         "client_jwt_assertion_alg",
         format!("`{setting}` cannot sign with this algorithm"),

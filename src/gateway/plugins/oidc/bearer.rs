@@ -4,11 +4,11 @@ use super::client::{Authentication, Claims, Client, Failure, Post, endpoint};
 use super::rules::{Rules, given, is_marked};
 use super::settings::Settings;
 use super::vendor::Named;
-use super::{Visit, identity_of, trust, unavailable};
+use super::{LoginContext, identity_of, trust, unavailable};
 use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::jose::public_key::PublicKey;
 use crate::base::telemetry::logs::clip;
-use crate::gateway::chain::{Loading, Stop};
+use crate::gateway::chain::{LoadContext, Stop};
 use crate::model::refusal::{Reason, Response};
 use crate::model::request::Http;
 use crate::rego::value;
@@ -44,7 +44,7 @@ pub struct Introspection {
 impl Bearer {
     /// The request headers that are forwarded to the introspection endpoint.
     pub fn copied_headers(&self) -> &[String] {
-        if let Self::Introspected(asking) = self { &asking.copied_headers } else { &[] }
+        if let Self::Introspected(policy_input) = self { &policy_input.copied_headers } else { &[] }
     }
 
     pub fn is_configured(settings: &Settings) -> bool {
@@ -54,7 +54,11 @@ impl Bearer {
             || settings.introspection_endpoint.is_some()
     }
 
-    pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
+    pub fn load(
+        settings: &Settings,
+        client: &Client,
+        loading: &mut LoadContext<'_>,
+    ) -> Option<Self> {
         if settings.public_key.is_none() && !settings.use_jwks {
             return Introspection::load(settings, client, loading)
                 .map(Box::new)
@@ -110,11 +114,11 @@ impl Bearer {
         token: &str,
         client: &Client,
         rules: &Rules,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
     ) -> Result<Arc<Identity>, Stop> {
         let identity = match self {
             Self::Signed(verifier) => {
-                visit.world.identify(verifier, token).await.map_err(|rejection| {
+                context.platform.identify(verifier, token).await.map_err(|rejection| {
                     let refusal = rejection.refusal;
                     if refusal.reason.status() != StatusCode::UNAUTHORIZED {
                         return Stop::from(refusal);
@@ -123,7 +127,7 @@ impl Bearer {
                 })?
             }
             Self::Introspected(introspection) => {
-                match introspection.cached(token, client, visit).await {
+                match introspection.cached(token, client, context).await {
                     Ok(identity) => identity,
                     Err(Failure::Refused(why)) => {
                         return Err(rules
@@ -142,7 +146,7 @@ impl Bearer {
             (Some(_), Self::Introspected(_)) if issuer.is_none() => true,
             (Some(accepted), _) => accepted.iter().any(|one| is_from(one)),
             (None, Self::Signed(_)) => {
-                let discovered = client.discover(visit.world).await;
+                let discovered = client.discover(context.platform).await;
                 is_from(&discovered.map_err(|failure| unavailable(&failure))?.issuer)
             }
         };
@@ -158,7 +162,7 @@ impl Bearer {
 }
 
 impl Introspection {
-    fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: &Settings, client: &Client, loading: &mut LoadContext<'_>) -> Option<Self> {
         let method = settings.introspection_endpoint_auth_method;
         let authentication = Authentication::load(method, settings, client, loading)?;
         if client.secret.is_none() && !matches!(authentication, Authentication::Assertion(_)) {
@@ -185,17 +189,17 @@ impl Introspection {
         &self,
         token: &str,
         client: &Client,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
     ) -> Result<Arc<Identity>, Failure> {
         static ACTIVE: LazyLock<Expiring<Arc<Identity>, Failure>> =
             LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("introspection"));
         let headers = self
             .copied_headers
             .iter()
-            .filter_map(|name| Some((name.as_str(), visit.http.header(name)?)));
+            .filter_map(|name| Some((name.as_str(), context.http.header(name)?)));
         let headers: Vec<_> = headers.collect();
-        let ask = Box::pin(self.ask(token, &headers, client, visit));
-        if visit.world.live().is_none() {
+        let ask = Box::pin(self.ask(token, &headers, client, context));
+        if context.platform.live().is_none() {
             return ask.await.map(|entry| entry.value);
         }
         let key = Key::of(&format!("{} {token} {headers:?}", client.fingerprint));
@@ -207,13 +211,13 @@ impl Introspection {
         token: &str,
         headers: &[(&str, &str)],
         client: &Client,
-        Visit { world, now, .. }: Visit<'_>,
+        LoginContext { platform, now, .. }: LoginContext<'_>,
     ) -> Result<Entry<Arc<Identity>>, Failure> {
         let asked = Instant::now();
         let url = match &self.endpoint {
             Some(url) => url.clone(),
             None => {
-                endpoint(client.discover(world).await?.introspection.as_ref(), "introspection")?
+                endpoint(client.discover(platform).await?.introspection.as_ref(), "introspection")?
                     .clone()
             }
         };
@@ -221,7 +225,7 @@ impl Introspection {
         let post =
             Post { headers, ..Post::new("introspection", &url, &self.authentication, &form) };
         // A refusal here rejects our client credentials, not the token, so it counts as an outage.
-        let reply = client.post(world, post).await.map_err(Failure::from);
+        let reply = client.post(platform, post).await.map_err(Failure::from);
         let body = reply.map_err(|failure| Failure::Unavailable(failure.why().to_owned()))?.body;
         let claims: Claims = serde_json::from_slice(&body).map_err(|_| {
             Failure::Unavailable("the introspection endpoint: the reply is not JSON".to_owned())
@@ -229,7 +233,7 @@ impl Introspection {
         let lifetime = self.lifetime(&claims, now)?;
         let issuer = match claims.get("iss").and_then(Value::as_str) {
             Some(issuer) => issuer.to_owned(),
-            None => client.discover(world).await?.issuer.clone(),
+            None => client.discover(platform).await?.issuer.clone(),
         };
         let value = identity_of(&issuer, claims)?;
         // Parsed claims take several times the memory of their JSON.

@@ -9,11 +9,11 @@ use super::session::Session;
 use super::settings::{Address, DEFAULT_LOGOUT, Settings, UnauthAction};
 use super::store::Sessions;
 use super::user::with_late_userinfo;
-use super::{Visit, site};
+use super::{LoginContext, site};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::FromText;
-use crate::base::format::yaml::Part;
-use crate::gateway::chain::{Affinity, Entrance, Loading};
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{CallbackPath, LoadContext, MatchStrength};
 use crate::model::refusal::Response;
 use crate::model::request::Http;
 use std::sync::Arc;
@@ -43,20 +43,20 @@ pub enum Arrival {
 }
 
 /// The callback and logout paths. The settings may still hold references.
-pub fn entrances(settings: &Part) -> Vec<Entrance> {
+pub fn callback_paths(settings: &Fragment) -> Vec<CallbackPath> {
     let bearer_only =
         settings.get("bearer_only").and_then(|flag| flag.decode(&mut Diagnostics::default()));
     if bearer_only == Some(true) {
         return Vec::new();
     }
-    let path = |key, default| match settings.get(key).as_ref().and_then(Part::text) {
-        Some(text) => Address::from_text(text).ok().map(|address| Entrance::Path(address.path)),
+    let path = |key, default| match settings.get(key).as_ref().and_then(Fragment::text) {
+        Some(text) => Address::from_text(text).ok().map(|address| CallbackPath::Path(address.path)),
         None => Some(default),
     };
-    let callback = path("redirect_uri", Entrance::Suffix(DEFAULT_CALLBACK));
+    let callback = path("redirect_uri", CallbackPath::Suffix(DEFAULT_CALLBACK));
     callback
         .into_iter()
-        .chain(path("logout_path", Entrance::Path(DEFAULT_LOGOUT.to_owned())))
+        .chain(path("logout_path", CallbackPath::Path(DEFAULT_LOGOUT.to_owned())))
         .collect()
 }
 
@@ -64,7 +64,7 @@ impl Browser {
     pub fn load(
         settings: &Settings,
         client: &Arc<Client>,
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let (grants, sessions) =
             (Grants::load(settings, client, loading), Sessions::load(settings, client, loading));
@@ -85,27 +85,27 @@ impl Browser {
         })
     }
 
-    pub fn affinity(&self, http: &Http) -> Affinity {
+    pub fn match_strength(&self, http: &Http) -> MatchStrength {
         if self.login.is_callback(http) {
-            self.login.affinity(http)
+            self.login.match_strength(http)
         } else if http.path == self.logout.path && self.renewal.sessions.handle(http).is_some() {
-            Affinity::OwnSession
+            MatchStrength::OwnSession
         } else {
-            Affinity::None
+            MatchStrength::None
         }
     }
 
-    pub async fn receive(&self, visit: Visit<'_>) -> Arrival {
-        if self.login.is_callback(visit.http) {
-            let (response, session) = Box::pin(self.login.finish(visit)).await;
+    pub async fn receive(&self, context: LoginContext<'_>) -> Arrival {
+        if self.login.is_callback(context.http) {
+            let (response, session) = Box::pin(self.login.finish(context)).await;
             return Arrival::Answered(response, session.map(Arc::new));
-        } else if visit.http.path == self.logout.path {
-            return Box::pin(self.logout.run(visit)).await;
+        } else if context.http.path == self.logout.path {
+            return Box::pin(self.logout.run(context)).await;
         }
-        let resumed = self.renewal.sessions.resume(visit).await;
+        let resumed = self.renewal.sessions.resume(context).await;
         let overdue = resumed.as_ref().ok().zip(self.relogin);
         let overdue = overdue
-            .filter(|((session, _), (lifetime, _))| session.logged_in + lifetime < visit.now);
+            .filter(|((session, _), (lifetime, _))| session.logged_in + lifetime < context.now);
         let is_silent = overdue.map(|(_, (_, is_silent))| is_silent);
         let own = &self.renewal.grants.scope;
         let wider = resumed.as_ref().ok().and_then(|(session, _)| session.widened(own));
@@ -117,7 +117,7 @@ impl Browser {
             Ok(_) if is_silent.is_some() => {
                 Err(Failure::refused("the login is due to be repeated"))
             }
-            Ok((session, cookies)) => self.brought_up_to_date(session, cookies, visit).await,
+            Ok((session, cookies)) => self.brought_up_to_date(session, cookies, context).await,
             Err(failure) => Err(failure),
         };
         // Do not clear the cookie: another node may just have given the browser a newer one.
@@ -128,10 +128,10 @@ impl Browser {
             }
             Err(Failure::Refused(why)) => {
                 let scope = wider.unwrap_or_else(|| own.clone());
-                Box::pin(self.login.start(visit, scope, &why, is_silent == Some(true))).await
+                Box::pin(self.login.start(context, scope, &why, is_silent == Some(true))).await
             }
             Err(failure) => {
-                login::failed(&failure, &site::local(&visit.http.sent.target), Vec::new())
+                login::failed(&failure, &site::local(&context.http.sent.target), Vec::new())
             }
         };
         Arrival::Answered(response, None)
@@ -142,14 +142,14 @@ impl Browser {
         &self,
         session: Session,
         cookies: Vec<String>,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
     ) -> Result<Arrival, Failure> {
-        let (mut session, renewed) = self.renewed(Arc::new(session), visit).await?;
+        let (mut session, renewed) = self.renewed(Arc::new(session), context).await?;
         let client = &self.renewal.grants.client;
         // If the refresh was postponed, the provider would reject the expired token.
-        let awaits_token = self.renews && session.expires <= visit.now;
+        let awaits_token = self.renews && session.expires <= context.now;
         if session.awaits_userinfo && client.uses_userinfo && !awaits_token {
-            session = Box::pin(with_late_userinfo(session, client, visit.world)).await?;
+            session = Box::pin(with_late_userinfo(session, client, context.platform)).await?;
         }
         Ok(Arrival::LoggedIn(session, [renewed, cookies].concat()))
     }
@@ -158,13 +158,13 @@ impl Browser {
     async fn renewed(
         &self,
         session: Arc<Session>,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
     ) -> Result<(Arc<Session>, Vec<String>), Failure> {
-        if !self.renews || !self.renewal.is_due(&session, visit.now) {
+        if !self.renews || !self.renewal.is_due(&session, context.now) {
             return Ok((session, Vec::new()));
         }
-        let has_token = visit.now < session.expires;
-        let has_id_token = || session.id_token.expires().is_some_and(|end| visit.now < end);
+        let has_token = context.now < session.expires;
+        let has_id_token = || session.id_token.expires().is_some_and(|end| context.now < end);
         let can_wait = |failure: &Failure| match failure {
             Failure::Refused(_) => false,
             Failure::Unavailable(_) => has_token,
@@ -172,10 +172,10 @@ impl Browser {
         };
         let outcome = match Renewal::recent_failure(&session).filter(can_wait) {
             Some(failure) => Err(failure),
-            None => self.renewal.renew(session.clone(), visit).await,
+            None => self.renewal.renew(session.clone(), context).await,
         };
         match outcome {
-            Ok(next) => self.renewal.sessions.cookies(visit.http, &next).map(|set| (next, set)),
+            Ok(next) => self.renewal.sessions.cookies(context.http, &next).map(|set| (next, set)),
             Err(failure) if can_wait(&failure) => Ok((session, Vec::new())),
             Err(failure) => Err(failure),
         }

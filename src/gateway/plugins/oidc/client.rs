@@ -7,8 +7,8 @@ use super::vendor::{Named, has_any_tenant};
 use crate::base::secret::{Mask, Secret};
 use crate::base::telemetry::logs::clip;
 use crate::clients::http::{HttpCall, HttpReply, Retry, Tries};
-use crate::gateway::chain::Loading;
-use crate::gateway::platform::World;
+use crate::gateway::chain::LoadContext;
+use crate::gateway::platform::Platform;
 use crate::token::{Discovered, Provider};
 use http::{Method, StatusCode};
 use serde::Deserialize;
@@ -92,7 +92,7 @@ impl Authentication {
         method: AuthMethod,
         settings: &Settings,
         client: &Client,
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let assertion = match method {
             AuthMethod::ClientSecretBasic => return Some(Self::Basic),
@@ -158,7 +158,7 @@ struct OAuthError {
 }
 
 impl Client {
-    pub fn load(settings: &Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    pub fn load(settings: &Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let id = settings.client_id.as_deref().map(str::trim).filter(|id| !id.is_empty());
         let id = id.or_else(|| {
             loading.fail(
@@ -197,8 +197,8 @@ impl Client {
         })
     }
 
-    pub async fn discover(&self, world: &dyn World) -> Result<Arc<Discovered>, Failure> {
-        world.discover(&self.provider).await.map_err(Failure::Unavailable)
+    pub async fn discover(&self, platform: &dyn Platform) -> Result<Arc<Discovered>, Failure> {
+        platform.discover(&self.provider).await.map_err(Failure::Unavailable)
     }
 
     /// Whether a login's issuer is accepted: it must be the discovered one, or in `valid_issuers`.
@@ -210,10 +210,14 @@ impl Client {
     }
 
     /// Posts the form with the client's credentials. A status other than 2xx is an error.
-    pub async fn post(&self, world: &dyn World, post: Post<'_>) -> Result<HttpReply, Declined> {
+    pub async fn post(
+        &self,
+        platform: &dyn Platform,
+        post: Post<'_>,
+    ) -> Result<HttpReply, Declined> {
         // An assertion is single-use, so each retry builds a new call.
-        let call = || self.authenticated(post, super::seconds(world.now()));
-        self.ask(world, post.name, post.url, post.retry, &call).await
+        let call = || self.authenticated(post, super::seconds(platform.now()));
+        self.ask(platform, post.name, post.url, post.retry, &call).await
     }
 
     fn authenticated(&self, post: Post<'_>, now: u64) -> Result<HttpCall, Failure> {
@@ -246,17 +250,17 @@ impl Client {
 
     async fn ask(
         &self,
-        world: &dyn World,
+        platform: &dyn Platform,
         name: &str,
         url: &Url,
         retry: Retry,
         make_call: &(dyn Fn() -> Result<HttpCall, Failure> + Sync),
     ) -> Result<HttpReply, Declined> {
-        let retry = if world.live().is_some() { retry } else { Retry::Never };
+        let retry = if platform.live().is_some() { retry } else { Retry::Never };
         let mut tries = Tries::new(retry, url, self.provider.timeout);
         let (call, outcome) = loop {
             let call = HttpCall { timeout: tries.time_left(), ..make_call()? };
-            let outcome = world.send(&call).await;
+            let outcome = platform.send(&call).await;
             if !tries.go_on_after(&outcome).await {
                 break (call, outcome);
             }
@@ -306,16 +310,16 @@ impl Client {
     /// Fetches userinfo. The reply's `sub` must be one of `subjects`, the token's ids for its user.
     pub async fn userinfo(
         &self,
-        world: &dyn World,
+        platform: &dyn Platform,
         token: &str,
         subjects: &[&str],
         retry: Retry,
     ) -> Result<Userinfo, Failure> {
-        let Some(endpoint) = self.discover(world).await?.userinfo.clone() else {
+        let Some(endpoint) = self.discover(platform).await?.userinfo.clone() else {
             return Ok(Userinfo::NotOffered);
         };
         let call = || Ok(self.provider.call(Method::GET, endpoint.clone()).bearer(token));
-        let asked = self.ask(world, "userinfo", &endpoint, retry, &call).await;
+        let asked = self.ask(platform, "userinfo", &endpoint, retry, &call).await;
         let body = match asked.map_err(Failure::from) {
             Ok(reply) => reply.body,
             // The provider refuses, for example, a token issued for another API.

@@ -5,7 +5,7 @@
 
 use super::client::Failure;
 use super::settings::{SameSite, SessionSettings};
-use crate::gateway::chain::Loading;
+use crate::gateway::chain::LoadContext;
 use crate::model::decision::Upstream;
 use crate::model::request::{Http, pairs};
 
@@ -55,7 +55,7 @@ impl Jar {
     pub fn load(
         settings: &SessionSettings,
         is_https: bool,
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let name = settings.cookie_name.clone().unwrap_or_else(|| "session".to_owned());
         let path = settings.cookie_path.clone().unwrap_or_else(|| "/".to_owned());
@@ -90,7 +90,7 @@ impl Jar {
                 return Some(Self { name, path, domain, secure, http_only, same_site });
             };
         let session = loading.part.get("session")?;
-        loading.found.push(session.error(key, format!("`{key}` is not usable"), remedy));
+        loading.diagnostics.push(session.error(key, format!("`{key}` is not usable"), remedy));
         None
     }
 

@@ -11,8 +11,8 @@ use super::session::{Session, Token};
 use super::settings::Settings;
 use super::vendor::has_scope;
 use crate::clients::http::Retry;
-use crate::gateway::chain::Loading;
-use crate::gateway::platform::World;
+use crate::gateway::chain::LoadContext;
+use crate::gateway::platform::Platform;
 use crate::token::canonical_issuer;
 use serde::Deserialize;
 use serde_json::Value;
@@ -90,7 +90,7 @@ impl Grants {
     pub fn load(
         settings: &Settings,
         client: &Arc<Client>,
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let authentication =
             Authentication::load(settings.token_endpoint_auth_method, settings, client, loading)?;
@@ -118,16 +118,16 @@ impl Grants {
         })
     }
 
-    async fn ask(&self, world: &dyn World, form: &Form) -> Result<Granted, Declined> {
-        let (client, time) = (&self.client, seconds(world.now()));
-        let discovered = client.discover(world).await?;
+    async fn ask(&self, platform: &dyn Platform, form: &Form) -> Result<Granted, Declined> {
+        let (client, time) = (&self.client, seconds(platform.now()));
+        let discovered = client.discover(platform).await?;
         let url = endpoint(discovered.token.as_ref(), "token")?;
         // Retry only if throttled: a provider may treat reuse of a code or refresh token as theft.
         let post = Post {
             retry: Retry::IfThrottled,
             ..Post::new("token", url, &self.authentication, form)
         };
-        let reply = serde_json::from_slice::<Reply>(&client.post(world, post).await?.body).ok();
+        let reply = serde_json::from_slice::<Reply>(&client.post(platform, post).await?.body).ok();
         let fits_a_header = |reply: &Reply| {
             let tokens = [
                 reply.access_token.as_ref(),
@@ -146,7 +146,7 @@ impl Grants {
         let id_token = match given(reply.id_token) {
             Some(token) => Some((
                 Token::new(&token),
-                self.id_tokens.verify(&token, client, &discovered.issuer, world).await?,
+                self.id_tokens.verify(&token, client, &discovered.issuer, platform).await?,
             )),
             None => None,
         };
@@ -175,13 +175,13 @@ impl Grants {
         })
     }
 
-    async fn userinfo(&self, world: &dyn World, token: Option<&Token>, of: &Claims) -> Told {
+    async fn userinfo(&self, platform: &dyn Platform, token: Option<&Token>, of: &Claims) -> Told {
         let Some(token) = token.map(Token::text) else { return Told::Nothing };
         if !self.client.uses_userinfo {
             return Told::Later;
         }
         let subject = text(of, "sub");
-        match self.client.userinfo(world, &token, subject.as_slice(), Retry::IfTransient).await {
+        match self.client.userinfo(platform, &token, subject.as_slice(), Retry::IfTransient).await {
             Ok(Userinfo::Given(claims)) => {
                 Told::Userinfo(Value::from((*claims).clone()).to_string())
             }
@@ -200,11 +200,11 @@ impl Grants {
     /// Exchanges the authorization code in `form` for a new session.
     pub async fn redeem(
         &self,
-        world: &dyn World,
+        platform: &dyn Platform,
         form: Form,
         Asked { nonce, scope, started }: Asked<'_>,
     ) -> Result<Session, Failure> {
-        let granted = self.ask(world, &form).await?;
+        let granted = self.ask(platform, &form).await?;
         let (id_token, claims) =
             granted.id_token.ok_or_else(|| Failure::refused("the provider gave no ID token"))?;
         if nonce.is_some() && text(&claims, "nonce") != nonce {
@@ -213,7 +213,7 @@ impl Grants {
             ));
         }
         self.id_tokens.check_demands(&claims, started)?;
-        let told = self.userinfo(world, granted.access_token.as_ref(), &claims).await;
+        let told = self.userinfo(platform, granted.access_token.as_ref(), &claims).await;
         Ok(Session {
             id: random()?,
             generation: 0,
@@ -234,7 +234,7 @@ impl Grants {
 
     /// Sends the refresh grant. ADFS and Entra need `scope`, although RFC 6749 makes it redundant
     /// here. A few providers reject it, so the call is then retried without it.
-    async fn ask_again(&self, world: &dyn World, old: &Session) -> Result<Granted, Failure> {
+    async fn ask_again(&self, platform: &dyn Platform, old: &Session) -> Result<Granted, Failure> {
         let token = old.refresh_token.as_ref().ok_or_else(|| {
             Failure::refused("the access token has expired, and the provider gave no refresh token; it may want `offline_access` in `scope`")
         })?;
@@ -244,19 +244,23 @@ impl Grants {
             ("refresh_token", token.text()),
             ("scope", format!("{openid}{}", old.scope).trim().to_owned()),
         ];
-        match self.ask(world, &form).await {
+        match self.ask(platform, &form).await {
             Err(Declined { code, .. })
                 if ["invalid_scope", "invalid_request"].contains(&&*code) =>
             {
                 form.pop();
-                Ok(self.ask(world, &form).await?)
+                Ok(self.ask(platform, &form).await?)
             }
             outcome => Ok(outcome?),
         }
     }
 
-    pub async fn refresh(&self, world: &dyn World, old: &Session) -> Result<Session, Failure> {
-        let (granted, claims) = (self.ask_again(world, old).await?, old.id_token.claims());
+    pub async fn refresh(
+        &self,
+        platform: &dyn Platform,
+        old: &Session,
+    ) -> Result<Session, Failure> {
+        let (granted, claims) = (self.ask_again(platform, old).await?, old.id_token.claims());
         let is_same = |new: &Claims| {
             let [issuer, earlier] = [new, &claims].map(|of| text(of, "iss").map(canonical_issuer));
             issuer == earlier && text(new, "sub") == text(&claims, "sub")
@@ -266,7 +270,7 @@ impl Grants {
         }
         // Fetch userinfo again. The old copy could list a group that the user has left, and
         // dropping it could hide a group that is denied.
-        let told = self.userinfo(world, granted.access_token.as_ref(), &claims).await;
+        let told = self.userinfo(platform, granted.access_token.as_ref(), &claims).await;
         let may_have_some = old.userinfo.is_some() || old.awaits_userinfo;
         if told == Told::Nothing && may_have_some {
             return Err(Failure::refused("the provider no longer gives userinfo"));
@@ -293,18 +297,18 @@ impl Grants {
     }
 
     /// Revokes the session's tokens (RFC 7009). A failure is logged, and the logout continues.
-    pub async fn revoke(&self, world: &dyn World, session: &Session) {
+    pub async fn revoke(&self, platform: &dyn Platform, session: &Session) {
         let revoke = |(kind, token): (&'static str, Option<String>)| async move {
             let Some(token) = token else { return Ok(()) };
-            let discovered = self.client.discover(world).await?;
+            let discovered = self.client.discover(platform).await?;
             let url = endpoint(discovered.revocation.as_ref(), "revocation")?;
             let form = [("token", token), ("token_type_hint", kind.to_owned())];
             let post = Post::new("revocation", url, &self.authentication, &form);
             // As the assertion's audience, Keycloak wants its issuer here and Okta the endpoint.
             let can_choose = matches!(&self.authentication, Authentication::Assertion(it) if it.audience.is_none());
-            match self.client.post(world, Post { audience: &discovered.issuer, ..post }).await {
+            match self.client.post(platform, Post { audience: &discovered.issuer, ..post }).await {
                 Err(Declined { failure: Failure::Refused(_), .. }) if can_choose => {
-                    self.client.post(world, post).await
+                    self.client.post(platform, post).await
                 }
                 outcome => outcome,
             }

@@ -6,7 +6,7 @@ use super::settings::Settings;
 use super::vendor::Named;
 use crate::base::jose::{self, Algorithm, Compact, KeyKind};
 use crate::base::telemetry::logs::clip;
-use crate::gateway::platform::World;
+use crate::gateway::platform::Platform;
 use crate::token::{Verifier, parse_algorithm};
 use serde::Deserialize;
 use serde_json::Value;
@@ -67,15 +67,15 @@ impl IdTokens {
         token: &str,
         client: &Client,
         issuer: &str,
-        world: &dyn World,
+        platform: &dyn Platform,
     ) -> Result<Claims, Failure> {
-        self.check_signature(token, client, world).await?;
+        self.check_signature(token, client, platform).await?;
         let Some(claims) = jose::unverified_claims(token) else {
             return Err(bad("is not a JWT"));
         };
         let text = |name| claims.get(name).and_then(Value::as_str);
         let time = |name| claims.get(name).and_then(Value::as_f64);
-        let now = Duration::from_secs(super::seconds(world.now())).as_secs_f64();
+        let now = Duration::from_secs(super::seconds(platform.now())).as_secs_f64();
         let slack = self.slack.as_secs_f64();
         let audiences: Vec<&str> = claims.get("aud").into_iter().flat_map(texts).collect();
         if !text("iss")
@@ -105,7 +105,7 @@ impl IdTokens {
         &self,
         token: &str,
         client: &Client,
-        world: &dyn World,
+        platform: &dyn Platform,
     ) -> Result<(), Failure> {
         #[derive(Deserialize)]
         struct Header {
@@ -118,7 +118,7 @@ impl IdTokens {
                 "has an algorithm that `token_signing_alg_values_expected` does not list",
             ));
         } else if parse_algorithm(&alg).is_some() {
-            return world.identify(&self.verifier, token).await.map(drop).map_err(|rejection| {
+            return platform.identify(&self.verifier, token).await.map(drop).map_err(|rejection| {
                 let refusal = rejection.refusal;
                 let why = format!("the ID token: {}", refusal.message);
                 if refusal.reason.status().is_server_error() {

@@ -9,9 +9,9 @@ use super::seal::{Sealed, digest, random};
 use super::session::Session;
 use super::settings::{Address, SameSite, Settings};
 use super::vendor::{Named, Vendor, has_scope};
-use super::{Visit, site};
+use super::{LoginContext, site};
 use crate::base::telemetry::logs::clip;
-use crate::gateway::chain::{Affinity, Loading};
+use crate::gateway::chain::{LoadContext, MatchStrength};
 use crate::model::refusal::{Reason, Response};
 use crate::model::request::Http;
 use http::StatusCode;
@@ -86,7 +86,7 @@ impl Login {
     pub fn load(
         settings: &Settings,
         renewal: Arc<Renewal>,
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         const KEY: &str = "authorization_params";
         let parameters = settings.authorization_params.clone();
@@ -121,11 +121,13 @@ impl Login {
             && ["code", "error"].iter().any(|name| http.parameter(name).is_some())
     }
 
-    pub fn affinity(&self, http: &Http) -> Affinity {
+    pub fn match_strength(&self, http: &Http) -> MatchStrength {
         match self.state(http) {
-            Some(_) if Pending::find(&self.renewal.sessions, http).is_some() => Affinity::OwnLogin,
-            Some(_) => Affinity::OwnState,
-            None => Affinity::Callback,
+            Some(_) if Pending::find(&self.renewal.sessions, http).is_some() => {
+                MatchStrength::OwnLogin
+            }
+            Some(_) => MatchStrength::OwnState,
+            None => MatchStrength::Callback,
         }
     }
 
@@ -137,12 +139,12 @@ impl Login {
     /// nothing.
     pub async fn start(
         &self,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
         scope: String,
         why: &str,
         is_silent: bool,
     ) -> Response {
-        let (http, domain) = (visit.http, self.renewal.sessions.jar.domain.as_deref());
+        let (http, domain) = (context.http, self.renewal.sessions.jar.domain.as_deref());
         let origin = site::origin(http);
         let by_default = || {
             let path = site::local(http.sent.raw_path());
@@ -164,14 +166,14 @@ impl Login {
             replaces: self.renewal.sessions.handle(http),
             ..Pending::default()
         };
-        self.redirect(visit, login, site::way_back(http, domain, RETRY_BYTES), why).await
+        self.redirect(context, login, site::way_back(http, domain, RETRY_BYTES), why).await
     }
 
     /// Fills in the login's `state`, start time and secrets, and redirects to the provider. `retry`
     /// is the URL at which the login can be restarted.
     async fn redirect(
         &self,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
         login: Pending,
         retry: String,
         why: &str,
@@ -179,11 +181,11 @@ impl Login {
         let (Renewal { grants, sessions, .. }, destination) =
             (&*self.renewal, login.destination().to_owned());
         let redirecting = async {
-            let discovered = grants.client.discover(visit.world).await?;
+            let discovered = grants.client.discover(context.platform).await?;
             let state = sessions.seal.close(&State(retry))?;
             let login = Pending {
                 state: digest(&state),
-                started: visit.now,
+                started: context.now,
                 verifier: self.uses_pkce.then(random).transpose()?,
                 nonce: self.uses_nonce.then(random).transpose()?,
                 ..login
@@ -191,7 +193,7 @@ impl Login {
             let mut url = endpoint(discovered.authorization.as_ref(), "authorization")?.clone();
             let parameters = self.parameters(&login, state, Vendor::of(&discovered.issuer));
             url.query_pairs_mut().extend_pairs(parameters);
-            let cookies = login.cookies(sessions, visit.http)?;
+            let cookies = login.cookies(sessions, context.http)?;
             Ok(page::redirect(url.as_str(), Reason::LoginRequired, why, cookies))
         };
         redirecting.await.unwrap_or_else(|failure| failed(&failure, &destination, Vec::new()))
@@ -227,14 +229,14 @@ impl Login {
     }
 
     /// Handles the callback. Returns the response, and the new session if the login succeeded.
-    pub async fn finish(&self, visit: Visit<'_>) -> (Response, Option<Session>) {
-        let (http, sessions) = (visit.http, &self.renewal.sessions);
-        let found =
-            Pending::find(sessions, http).filter(|(_, login)| visit.now < login.started + LIFETIME);
-        let Some((tag, pending)) = found else { return (self.stale(visit).await, None) };
+    pub async fn finish(&self, context: LoginContext<'_>) -> (Response, Option<Session>) {
+        let (http, sessions) = (context.http, &self.renewal.sessions);
+        let found = Pending::find(sessions, http)
+            .filter(|(_, login)| context.now < login.started + LIFETIME);
+        let Some((tag, pending)) = found else { return (self.stale(context).await, None) };
         let mut cookies = pending::clear(sessions, http, tag);
         if let Some(error) = http.parameter("error") {
-            return (self.declined(visit, pending, &error, cookies).await, None);
+            return (self.declined(context, pending, &error, cookies).await, None);
         }
         // By default this ends before the shipped Envoy timeout, so the user gets our error page.
         let limit = self.renewal.grants.client.provider.timeout * 3 / 2;
@@ -244,7 +246,7 @@ impl Login {
             );
             Err(Failure::Unavailable(why))
         };
-        let made = tokio::time::timeout(limit, self.redeem(visit, &pending)).await;
+        let made = tokio::time::timeout(limit, self.redeem(context, &pending)).await;
         let (session, set) = match made.unwrap_or_else(late) {
             Ok(made) => made,
             Err(failure) => return (failed(&failure, pending.destination(), cookies), None),
@@ -270,12 +272,12 @@ impl Login {
 
     async fn redeem(
         &self,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
         pending: &Pending,
     ) -> Result<(Session, Vec<String>), Failure> {
-        let (Renewal { grants, sessions, .. }, http) = (&*self.renewal, visit.http);
+        let (Renewal { grants, sessions, .. }, http) = (&*self.renewal, context.http);
         // RFC 9207: check `iss`, so that another provider's code is never sent to ours.
-        let discovered = grants.client.discover(visit.world).await?;
+        let discovered = grants.client.discover(context.platform).await?;
         let named = http.parameter("iss");
         if !named.map_or(!discovered.names_itself, |named| {
             grants.client.is_issuer(Named::Callback(&named), &discovered.issuer)
@@ -292,14 +294,14 @@ impl Login {
         form.extend(pending.verifier.clone().map(|verifier| ("code_verifier", verifier)));
         let (nonce, started) = (pending.nonce.as_deref(), pending.started);
         let asked = Asked { nonce, scope: &pending.scope, started };
-        let session = grants.redeem(visit.world, form, asked).await?;
+        let session = grants.redeem(context.platform, form, asked).await?;
         let cookies = sessions.cookies(http, &session)?;
         // End the session that this one replaces: once its cookie is overwritten, no logout could.
         for earlier in pending.replaces.iter().chain(&sessions.handle(http)) {
-            sessions.end(earlier, visit).await?;
+            sessions.end(earlier, context).await?;
         }
         if sessions.shared.is_some() {
-            visit.live()?;
+            context.live()?;
             sessions.save(&session).await?;
         }
         Ok((session, cookies))
@@ -307,15 +309,15 @@ impl Login {
 
     /// Handles a callback that matches no pending login of this browser. An attacker may have
     /// written its error text, so none of that is shown.
-    async fn stale(&self, visit: Visit<'_>) -> Response {
-        let state = self.state(visit.http);
+    async fn stale(&self, context: LoginContext<'_>) -> Response {
+        let state = self.state(context.http);
         // A logged-in user gets here with the back button.
         if let Some(State(address)) = &state
-            && self.renewal.sessions.resume(visit).await.is_ok()
+            && self.renewal.sessions.resume(context).await.is_ok()
         {
             return page::redirect(address, Reason::Answered, "already logged in", Vec::new());
         }
-        if let Some(State(address)) = state.as_ref().filter(|_| has_expired_there(visit.http)) {
+        if let Some(State(address)) = state.as_ref().filter(|_| has_expired_there(context.http)) {
             return page::redirect(address, Reason::Answered, EXPIRED_THERE, Vec::new());
         }
         let detail = match state {
@@ -327,7 +329,7 @@ impl Login {
             }
         };
         let before = || {
-            site::local(visit.http.sent.raw_path().strip_suffix(DEFAULT_CALLBACK).unwrap_or("/"))
+            site::local(context.http.sent.raw_path().strip_suffix(DEFAULT_CALLBACK).unwrap_or("/"))
         };
         let retry = state.map_or_else(before, |state| state.0);
         failure_page("This login has expired, or the browser did not keep its cookie.", &retry)
@@ -336,18 +338,18 @@ impl Login {
 
     async fn declined(
         &self,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
         mut pending: Pending,
         error: &str,
         cookies: Vec<String>,
     ) -> Response {
         // Cognito puts `invalid_scope` in `error_description`.
-        let is_scope_refused = [Some(error.into()), visit.http.parameter("error_description")]
+        let is_scope_refused = [Some(error.into()), context.http.parameter("error_description")]
             .contains(&Some("invalid_scope".into()));
         let why = if pending.is_silent {
             pending.is_silent = false;
             Some("the provider wants to see the user")
-        } else if has_expired_there(visit.http) && !pending.is_repeat {
+        } else if has_expired_there(context.http) && !pending.is_repeat {
             pending.is_repeat = true;
             Some(EXPIRED_THERE)
         } else if is_scope_refused
@@ -360,13 +362,13 @@ impl Login {
             None
         };
         if let Some(why) = why {
-            let retry = self.state(visit.http).map_or_else(|| "/".to_owned(), |state| state.0);
-            let redirect = self.redirect(visit, pending, retry, why).await;
+            let retry = self.state(context.http).map_or_else(|| "/".to_owned(), |state| state.0);
+            let redirect = self.redirect(context, pending, retry, why).await;
             return cookies
                 .into_iter()
                 .fold(redirect, |redirect, it| redirect.header("set-cookie", it));
         }
-        let description = visit.http.parameter("error_description");
+        let description = context.http.parameter("error_description");
         let description =
             description.map(|text| format!(" ({})", clip(&text, 300))).unwrap_or_default();
         let words = format!("{}{description}", clip(error, 64));

@@ -7,8 +7,8 @@ use super::renewal::Renewal;
 use super::session::Session;
 use super::settings::{Address, Settings};
 use super::vendor::{self, Vendor};
-use super::{Visit, site};
-use crate::gateway::chain::Loading;
+use super::{LoginContext, site};
+use crate::gateway::chain::LoadContext;
 use crate::model::refusal::{Reason, Response};
 use crate::token::Discovered;
 use http::StatusCode;
@@ -33,7 +33,7 @@ impl Logout {
     pub fn load(
         settings: &Settings,
         renewal: Arc<Renewal>,
-        loading: &mut Loading<'_>,
+        loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let given = settings.logout_path.as_ref().map(|address| &address.0);
         if given.is_some_and(|address| !address.is_path() || address.text.contains(['?', '#'])) {
@@ -54,21 +54,21 @@ impl Logout {
         })
     }
 
-    pub async fn run(&self, visit: Visit<'_>) -> Arrival {
-        let (Renewal { grants, sessions, .. }, http) = (&*self.renewal, visit.http);
-        let session = match self.end_session(visit).await {
+    pub async fn run(&self, context: LoginContext<'_>) -> Arrival {
+        let (Renewal { grants, sessions, .. }, http) = (&*self.renewal, context.http);
+        let session = match self.end_session(context).await {
             Ok(session) => session,
-            Err(failure) => return Arrival::Answered(failed(&failure, visit), None),
+            Err(failure) => return Arrival::Answered(failed(&failure, context), None),
         };
         if let Some(session) = session.as_deref().filter(|_| self.revokes) {
-            grants.revoke(visit.world, session).await;
+            grants.revoke(context.platform, session).await;
         }
-        let discovered = grants.client.discover(visit.world).await.inspect_err(|failure| {
+        let discovered = grants.client.discover(context.platform).await.inspect_err(|failure| {
             tracing::warn!(error = failure.why(), "a logout does not reach the provider");
         });
         let (discovered, cookies) = (discovered.unwrap_or_default(), sessions.clear(http));
         let after = self.after.as_ref().map(|address| address.at(&site::origin(http)));
-        let onward = self.at_provider(&discovered, session.as_deref(), after.clone(), visit);
+        let onward = self.at_provider(&discovered, session.as_deref(), after.clone(), context);
         let response = match (onward, after) {
             (Some((url, fields)), _) if fields.iter().any(|(_, it)| it.len() > MAX_HINT_BYTES) => {
                 let response = page::respond(StatusCode::OK, Reason::Answered, DONE, cookies);
@@ -89,15 +89,18 @@ impl Logout {
     }
 
     /// Ends the request's session, and returns it if it was still active.
-    async fn end_session(&self, visit: Visit<'_>) -> Result<Option<Arc<Session>>, Failure> {
+    async fn end_session(
+        &self,
+        context: LoginContext<'_>,
+    ) -> Result<Option<Arc<Session>>, Failure> {
         let sessions = &self.renewal.sessions;
-        let session = match sessions.find(visit).await {
+        let session = match sessions.find(context).await {
             Ok(session) => Some(Renewal::newest(Arc::new(session))),
             Err(Failure::Refused(_)) => None,
             Err(failure) => return Err(failure),
         };
-        if let Some(handle) = sessions.handle(visit.http) {
-            sessions.end(&handle, visit).await?;
+        if let Some(handle) = sessions.handle(context.http) {
+            sessions.end(&handle, context).await?;
         }
         Ok(session)
     }
@@ -108,7 +111,7 @@ impl Logout {
         discovered: &Discovered,
         session: Option<&Session>,
         after: Option<String>,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
     ) -> Option<(Url, Vec<(&'static str, String)>)> {
         let url = self.endpoint.as_ref().or(discovered.end_session.as_ref())?.clone();
         let is_given = |name: &str| url.query_pairs().any(|(given, _)| given == name);
@@ -118,10 +121,10 @@ impl Logout {
             _ => Vendor::of(&discovered.issuer),
         };
         if vendor == Vendor::Cognito || is_given("logout_uri") {
-            let root = || format!("{}/", site::origin(visit.http));
+            let root = || format!("{}/", site::origin(context.http));
             fields.push(("logout_uri", after.unwrap_or_else(root)));
         } else if session.is_none()
-            && (vendor == Vendor::Okta || self.renewal.sessions.handle(visit.http).is_none())
+            && (vendor == Vendor::Okta || self.renewal.sessions.handle(context.http).is_none())
         {
             // The provider may answer 400 without `id_token_hint`, and a browser with none of our
             // cookies has already logged out.
@@ -137,8 +140,8 @@ impl Logout {
     }
 }
 
-fn failed(failure: &Failure, visit: Visit<'_>) -> Response {
-    let retry = site::local(&visit.http.sent.target);
+fn failed(failure: &Failure, context: LoginContext<'_>) -> Response {
+    let retry = site::local(&context.http.sent.target);
     let link = Some(("Try again", retry.as_str()));
     let page =
         Page { title: "Logout failed", text: "You are still logged in.", link, moves_on: false };

@@ -33,13 +33,15 @@ pub use vendor::has_any_tenant;
 
 use super::auth::{Caller, admit};
 use crate::base::format::time::since_1970;
-use crate::base::format::yaml::Part;
+use crate::base::format::yaml::Fragment;
 use crate::base::jose::Algorithm;
 use crate::base::secret::Secret;
 use crate::base::telemetry::logs::clip;
-use crate::gateway::chain::{Affinity, Entrance, Exchange, Load, Loading, Plugin, Stage, Stop};
-use crate::gateway::expression::Variable;
-use crate::gateway::platform::World;
+use crate::gateway::chain::{
+    CallbackPath, Exchange, Load, LoadContext, MatchStrength, Plugin, Stage, Stop,
+};
+use crate::gateway::expression::RequestVariable;
+use crate::gateway::platform::Platform;
 use crate::model::refusal::{Reason, Refusal, Response};
 use crate::model::request::Http;
 use crate::rego::value;
@@ -71,18 +73,18 @@ pub struct OpenIdConnect {
 
 /// The context of one request: the HTTP request, the platform and the current time.
 #[derive(Clone, Copy)]
-struct Visit<'a> {
+struct LoginContext<'a> {
     http: &'a Http,
-    world: &'a dyn World,
+    platform: &'a dyn Platform,
     /// Seconds since 1970.
     now: u64,
 }
 
-impl Visit<'_> {
-    fn live(&self) -> Result<&'static dyn World, Failure> {
+impl LoginContext<'_> {
+    fn live(&self) -> Result<&'static dyn Platform, Failure> {
         let offline =
             || Failure::Unavailable("offline, a session cannot be fetched or refreshed".to_owned());
-        self.world.live().ok_or_else(offline)
+        self.platform.live().ok_or_else(offline)
     }
 }
 
@@ -142,10 +144,10 @@ fn trust(settings: &Settings, client: &Client) -> Trust {
 }
 
 /// Reports settings that are unsupported and unsafe to ignore, or risky or ineffective as written.
-fn lint(settings: &Settings, loading: &mut Loading<'_>) {
+fn lint(settings: &Settings, loading: &mut LoadContext<'_>) {
     for key in ["par", "dpop"] {
         let enabled = loading.part.get(key).and_then(|part| part.get("enabled"));
-        if enabled.and_then(|flag| flag.decode(loading.found)) == Some(true) {
+        if enabled.and_then(|flag| flag.decode(loading.diagnostics)) == Some(true) {
             loading.fail::<()>(key, format!("ezauthz does not support `{key}`"), "remove it");
         }
     }
@@ -183,11 +185,11 @@ impl Load for OpenIdConnect {
     const NAME: &str = "openid-connect";
     const STAGES: &[Stage] = &[Stage::Authenticate];
     const PRIORITY: i64 = 2599;
-    const VOUCHES: bool = true;
+    const SETS_TRUSTED_HEADERS: bool = true;
 
     type Settings = Settings;
 
-    fn load(settings: Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         lint(&settings, loading);
         let client = Arc::new(Client::load(&settings, loading)?);
         let rules = Rules::load(&settings, &client, loading);
@@ -219,41 +221,42 @@ impl Load for OpenIdConnect {
         }
     }
 
-    fn establishes(settings: &crate::base::format::yaml::Part) -> &'static [&'static str] {
+    fn establishes(settings: &crate::base::format::yaml::Fragment) -> &'static [&'static str] {
         if settings.has("consumer_claim") {
-            &[Variable::OF_CLAIMS, Variable::OF_CONSUMER]
+            &[RequestVariable::OF_CLAIMS, RequestVariable::OF_CONSUMER]
         } else {
-            &[Variable::OF_CLAIMS]
+            &[RequestVariable::OF_CLAIMS]
         }
     }
 
-    fn entrances(settings: &Part) -> Vec<Entrance> {
-        browser::entrances(settings)
+    fn callback_paths(settings: &Fragment) -> Vec<CallbackPath> {
+        browser::callback_paths(settings)
     }
 }
 
 #[async_trait::async_trait]
 impl Plugin for OpenIdConnect {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let visit = Visit {
+        let context = LoginContext {
             http: exchange.http()?,
-            world: exchange.world,
-            now: seconds(exchange.evaluator.now()),
+            platform: exchange.platform,
+            now: seconds(exchange.policy_context.now()),
         };
         let copied = self.bearer.iter().flat_map(Bearer::copied_headers);
         let secret = copied.filter(|name| crate::base::secret::detect::may_name_a_secret(name));
-        for text in secret.filter_map(|name| visit.http.header(name)) {
-            exchange.evaluator.hide(Secret::new(text));
+        for text in secret.filter_map(|name| context.http.header(name)) {
+            exchange.policy_context.hide(Secret::new(text));
         }
         // Strip the client's identity headers now, so that later plugins do not see them.
-        let forged = IDENTITY_HEADERS.into_iter().filter(|name| visit.http.header(name).is_some());
+        let forged =
+            IDENTITY_HEADERS.into_iter().filter(|name| context.http.header(name).is_some());
         exchange.upstream.remove.extend(forged.map(str::to_owned));
 
-        let mut user = match visit.world.recalled() {
-            Some(witness) => self.recall(witness, visit.http, exchange)?,
+        let mut user = match context.platform.recalled() {
+            Some(recording) => self.recall(recording, context.http, exchange)?,
             None => {
-                let found = self.authenticate(visit, exchange).await;
-                self.note_outcome(visit.world, &found);
+                let found = self.authenticate(context, exchange).await;
+                self.note_outcome(context.platform, &found);
                 found?
             }
         };
@@ -266,15 +269,15 @@ impl Plugin for OpenIdConnect {
         Ok(())
     }
 
-    fn affinity(&self, http: &Http) -> Affinity {
-        self.browser.as_ref().map_or(Affinity::None, |browser| browser.affinity(http))
+    fn match_strength(&self, http: &Http) -> MatchStrength {
+        self.browser.as_ref().map_or(MatchStrength::None, |browser| browser.match_strength(http))
     }
 
     fn provider(&self) -> Option<&token::Provider> {
         Some(&self.client.provider)
     }
 
-    fn vouched_headers(&self) -> Vec<Arc<str>> {
+    fn trusted_headers(&self) -> Vec<Arc<str>> {
         IDENTITY_HEADERS.map(Arc::from).into()
     }
 
@@ -288,18 +291,18 @@ impl OpenIdConnect {
     /// unauthenticated caller through.
     async fn authenticate(
         &self,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
         exchange: &mut Exchange<'_>,
     ) -> Result<Option<User>, Stop> {
-        if let Some(claims) = visit.world.assumed_claims() {
-            return self.described(claims.clone(), visit, exchange).await.map(Some);
+        if let Some(claims) = context.platform.assumed_claims() {
+            return self.described(claims.clone(), context, exchange).await.map(Some);
         } else if let Some(bearer) = &self.bearer
-            && let Some(token) = Bearer::token(visit.http, &self.rules)?
+            && let Some(token) = Bearer::token(context.http, &self.rules)?
         {
-            let identity = bearer.verify(token, &self.client, &self.rules, visit).await?;
+            let identity = bearer.verify(token, &self.client, &self.rules, context).await?;
             let (identity, claims) = with_claims(identity)?;
             exchange.record.identify(&identity);
-            self.note_user(visit.world, &identity, None);
+            self.note_user(context.platform, &identity, None);
             self.rules.check_bearer(claims)?;
             self.headers.of_bearer(token, &identity, &mut exchange.upstream);
             return Ok(Some(User {
@@ -314,7 +317,7 @@ impl OpenIdConnect {
         let Some(browser) = &self.browser else {
             return Err(self.rules.unauthorized("the request has no bearer token").into());
         };
-        match browser.receive(visit).await {
+        match browser.receive(context).await {
             Arrival::LoggedIn(session, cookies) => {
                 if !cookies.is_empty() {
                     // A shared cache must not give the cookie to the next visitor.
@@ -332,11 +335,11 @@ impl OpenIdConnect {
                 let identity =
                     identity_in(&session, &self.client).map_err(|failure| unavailable(&failure))?;
                 exchange.record.identify(&identity);
-                self.note_user(visit.world, &identity, Some(&session));
+                self.note_user(context.platform, &identity, Some(&session));
                 self.require_userinfo(&identity)?;
                 self.rules.check_schema(|| session.document())?;
                 self.rules.check_scopes(&session.scope)?;
-                self.headers.of_session(&session, visit.now, exchange);
+                self.headers.of_session(&session, context.now, exchange);
                 let unasked = session.access_token.as_ref().filter(|_| session.userinfo.is_none());
                 Ok(Some(User {
                     identity,
@@ -349,7 +352,7 @@ impl OpenIdConnect {
                 }))
             }
             Arrival::Stranger(why) if browser.unauth_action == UnauthAction::Pass => {
-                exchange.evaluator.warn(format!("passed without a login: {why}"));
+                exchange.policy_context.warn(format!("passed without a login: {why}"));
                 self.headers.without_access_token(&mut exchange.upstream);
                 Ok(None)
             }
@@ -385,11 +388,14 @@ impl OpenIdConnect {
     async fn described(
         &self,
         mut claims: Claims,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
         exchange: &mut Exchange<'_>,
     ) -> Result<User, Stop> {
-        let discovered =
-            self.client.discover(visit.world).await.map_err(|failure| unavailable(&failure))?;
+        let discovered = self
+            .client
+            .discover(context.platform)
+            .await
+            .map_err(|failure| unavailable(&failure))?;
         let usual = self.client.issuers.iter().flatten().next().unwrap_or(&discovered.issuer);
         let tenant = claims.get("tid").and_then(Value::as_str).unwrap_or("tenant").to_owned();
         let issuer =
@@ -455,7 +461,7 @@ impl OpenIdConnect {
         };
         let name = member.consumer.username.clone();
         admit(
-            Caller { member, credential_id: None, is_anonymous: own.is_none(), carrier: None },
+            Caller { member, credential_id: None, is_anonymous: own.is_none(), location: None },
             exchange,
         );
         Ok(Some(name))

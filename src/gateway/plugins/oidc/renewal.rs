@@ -1,7 +1,7 @@
 //! Refreshes a session exactly once, however many requests find its token expired. A provider that
 //! rotates refresh tokens treats reuse as theft, and ends the login.
 
-use super::Visit;
+use super::LoginContext;
 use super::client::Failure;
 use super::grants::Grants;
 use super::seal::random;
@@ -9,7 +9,7 @@ use super::session::Session;
 use super::shared::Shared;
 use super::store::Sessions;
 use crate::base::cache::{Detached, Entry, Expiring, Key};
-use crate::gateway::platform::World;
+use crate::gateway::platform::Platform;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
@@ -61,14 +61,14 @@ impl Renewal {
     pub async fn renew(
         self: &Arc<Self>,
         mut session: Arc<Session>,
-        visit: Visit<'_>,
+        context: LoginContext<'_>,
     ) -> Result<Arc<Session>, Failure> {
-        let world = visit.live()?;
+        let platform = context.live()?;
         for _ in 0..MAX_STEPS {
             let this = self.clone();
             session =
-                REFRESHES.run(async move { Box::pin(this.step(&session, world)).await }).await?;
-            if session.renewed >= visit.now || !self.is_due(&session, visit.now) {
+                REFRESHES.run(async move { Box::pin(this.step(&session, platform)).await }).await?;
+            if session.renewed >= context.now || !self.is_due(&session, context.now) {
                 return Ok(session);
             }
         }
@@ -88,13 +88,17 @@ impl Renewal {
         session
     }
 
-    async fn step(&self, session: &Session, world: &dyn World) -> Result<Arc<Session>, Failure> {
+    async fn step(
+        &self,
+        session: &Session,
+        platform: &dyn Platform,
+    ) -> Result<Arc<Session>, Failure> {
         static WAITING: Renewals = LazyLock::new(|| Expiring::new(0));
         let Some(shared) = &self.sessions.shared else {
-            return self.once_a_node(session, world).await;
+            return self.once_a_node(session, platform).await;
         };
         let load = async {
-            let value = self.once_a_fleet(shared, session, world).await?;
+            let value = self.once_a_fleet(shared, session, platform).await?;
             Ok(Entry { value, expires: None, bytes: 0 })
         };
         WAITING.get_or_load(key(session), Box::pin(load)).await
@@ -103,10 +107,10 @@ impl Renewal {
     async fn once_a_node(
         &self,
         session: &Session,
-        world: &dyn World,
+        platform: &dyn Platform,
     ) -> Result<Arc<Session>, Failure> {
         let load = async {
-            let next = self.grants.refresh(world, session).await;
+            let next = self.grants.refresh(platform, session).await;
             if let Err(failure @ (Failure::Throttled(..) | Failure::Unavailable(_))) = &next {
                 tracing::warn!(error = failure.why(), "cannot refresh a session");
                 let asked = if let Failure::Throttled(_, asked) = failure { *asked } else { None };
@@ -128,7 +132,7 @@ impl Renewal {
         &self,
         shared: &Shared,
         session: &Session,
-        world: &dyn World,
+        platform: &dyn Platform,
     ) -> Result<Arc<Session>, Failure> {
         let lock = shared.key("refresh", &format!("{} {}", session.id, session.generation));
         // The lock outlasts four calls (discovery, keys, token, userinfo), and expires if its node
@@ -154,7 +158,7 @@ impl Renewal {
             }
             sleep(POLL).await;
         }
-        let outcome = match self.once_a_node(session, world).await {
+        let outcome = match self.once_a_node(session, platform).await {
             Ok(next) => self.sessions.save(&next).await.map(|()| next),
             failed => failed,
         };

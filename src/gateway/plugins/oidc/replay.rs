@@ -5,10 +5,10 @@ use super::settings::UnauthAction;
 use super::{OpenIdConnect, User};
 use crate::base::secret::Secret;
 use crate::gateway::chain::{Exchange, Stop};
-use crate::gateway::platform::World;
-use crate::model::recording::{Login, Witness};
+use crate::gateway::platform::Platform;
+use crate::model::recording::{Login, Recording};
 use crate::model::refusal::{Reason, Response};
-use crate::model::replay_gaps::{OMITTED, doubt};
+use crate::model::replay_gaps::{OMITTED, mark_inconclusive};
 use crate::model::request::Http;
 use crate::token::Identity;
 use serde_json::json;
@@ -17,18 +17,18 @@ use std::sync::Arc;
 impl OpenIdConnect {
     /// The key of this provider and client in a recording. Decision logs store it, so keep it
     /// stable.
-    fn witness_key(&self) -> String {
+    fn recording_key(&self) -> String {
         let url = &self.client.provider.discovery;
         format!("{}{} {}", url.origin().ascii_serialization(), url.path(), self.client.id)
     }
 
     pub(super) fn note_user(
         &self,
-        world: &dyn World,
+        platform: &dyn Platform,
         identity: &Identity,
         session: Option<&Session>,
     ) {
-        world.note(&mut |witness| {
+        platform.note(&mut |recording| {
             let claims = serde_json::to_value(&identity.claims).and_then(serde_json::from_value);
             let (issuer, claims) = (identity.issuer.clone(), claims.unwrap_or_default());
             let user = Login::User {
@@ -40,14 +40,18 @@ impl OpenIdConnect {
                 lost_claims: session.map(Session::lost_claims).unwrap_or_default(),
                 overridden_claims: session.map(Session::overridden_claims).unwrap_or_default(),
             };
-            witness.logins.insert(self.witness_key(), user);
+            recording.logins.insert(self.recording_key(), user);
         });
     }
 
     /// Records the outcome of authentication, unless `note_user` has already recorded a user.
-    pub(super) fn note_outcome(&self, world: &dyn World, outcome: &Result<Option<User>, Stop>) {
-        world.note(&mut |witness| {
-            witness.logins.entry(self.witness_key()).or_insert(match outcome {
+    pub(super) fn note_outcome(
+        &self,
+        platform: &dyn Platform,
+        outcome: &Result<Option<User>, Stop>,
+    ) {
+        platform.note(&mut |recording| {
+            recording.logins.entry(self.recording_key()).or_insert(match outcome {
                 Ok(_) => Login::Stranger,
                 Err(Stop::Respond(response)) => match response.reason {
                     Reason::LoginRequired | Reason::Credential => Login::Stranger,
@@ -61,15 +65,15 @@ impl OpenIdConnect {
 
     pub(super) fn recall(
         &self,
-        witness: &Witness,
+        recording: &Recording,
         http: &Http,
         exchange: &mut Exchange<'_>,
     ) -> Result<Option<User>, Stop> {
-        let login = witness.logins.get(&self.witness_key());
+        let login = recording.logins.get(&self.recording_key());
         if login.is_none()
             && ["authorization", "cookie"].iter().any(|name| http.header(name).is_some())
         {
-            doubt("the live configuration did not ask this OpenID provider");
+            mark_inconclusive("the live configuration did not ask this OpenID provider");
         }
         match login {
             Some(Login::User {

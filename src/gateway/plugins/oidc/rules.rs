@@ -4,7 +4,7 @@ use super::client::{Claims, Client};
 use super::settings::Settings;
 use super::vendor::has_scope;
 use crate::base::telemetry::logs::clip;
-use crate::gateway::chain::Loading;
+use crate::gateway::chain::LoadContext;
 use crate::model::refusal::{Reason, Response};
 use http::StatusCode;
 use jsonschema::{Draft, Validator};
@@ -87,7 +87,11 @@ fn forbidden(reason: Reason, error: &str, detail: &str) -> Response {
 }
 
 impl Rules {
-    pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
+    pub fn load(
+        settings: &Settings,
+        client: &Client,
+        loading: &mut LoadContext<'_>,
+    ) -> Option<Self> {
         let schema = loading.part.get("claim_schema").filter(|schema| !schema.is_null());
         let written = schema.map(|schema| schema.to_json());
         let schema = match written.as_ref().map(compile).transpose() {

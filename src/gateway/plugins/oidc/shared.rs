@@ -3,7 +3,7 @@
 use super::client::Failure;
 use super::seal::digest;
 use super::settings::RedisSettings as Settings;
-use crate::gateway::chain::Loading;
+use crate::gateway::chain::LoadContext;
 use crate::gateway::plugins::limit::Sentinel;
 use crate::limits::{Login, Redis, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host};
 use std::sync::Arc;
@@ -109,7 +109,7 @@ impl Settings {
 }
 
 impl Shared {
-    pub fn load(settings: &Settings, loading: &mut Loading<'_>) -> Option<Self> {
+    pub fn load(settings: &Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         match settings.checked() {
             Ok(checked) => {
                 let prefix = settings.prefix.clone().unwrap_or_else(|| "sessions".to_owned());
@@ -117,7 +117,7 @@ impl Shared {
             }
             Err((key, fault, remedy)) => {
                 let redis = loading.part.get("session")?.get("redis")?;
-                loading.found.push(redis.error(key, format!("`{key}` {fault}"), remedy));
+                loading.diagnostics.push(redis.error(key, format!("`{key}` {fault}"), remedy));
                 None
             }
         }

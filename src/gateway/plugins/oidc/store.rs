@@ -1,13 +1,13 @@
 //! Session storage and timeouts, in the browser's cookies or in Redis.
 
-use super::Visit;
+use super::LoginContext;
 use super::client::{Client, Failure};
 use super::cookies::{Jar, Slot};
 use super::seal::{Seal, Sealed};
 use super::session::Session;
 use super::settings::{Settings, Storage};
 use super::shared::Shared;
-use crate::gateway::chain::Loading;
+use crate::gateway::chain::LoadContext;
 use crate::model::logouts::{self, Logout};
 use crate::model::request::Http;
 use serde::{Deserialize, Serialize};
@@ -91,7 +91,11 @@ fn binding(settings: &Settings, client: &Client) -> String {
 }
 
 impl Sessions {
-    pub fn load(settings: &Settings, client: &Client, loading: &mut Loading<'_>) -> Option<Self> {
+    pub fn load(
+        settings: &Settings,
+        client: &Client,
+        loading: &mut LoadContext<'_>,
+    ) -> Option<Self> {
         let session = &settings.session;
         let secrets = session
             .secret
@@ -154,8 +158,8 @@ impl Sessions {
     }
 
     /// The request's session, unless it was ended. Does not check timeouts.
-    pub async fn find(&self, visit: Visit<'_>) -> Result<Session, Failure> {
-        let text = self.jar.read(visit.http, Slot::Session);
+    pub async fn find(&self, context: LoginContext<'_>) -> Result<Session, Failure> {
+        let text = self.jar.read(context.http, Slot::Session);
         let text = text.ok_or_else(|| Failure::refused("the request has no session cookie"))?;
         let closed = || {
             Failure::refused(
@@ -170,7 +174,7 @@ impl Sessions {
             return Ok(session);
         };
         let Ticket { id } = self.seal.open(&text).ok_or_else(closed)?;
-        visit.live()?;
+        context.live()?;
         self.fetch(shared, &id).await
     }
 
@@ -184,8 +188,11 @@ impl Sessions {
     }
 
     /// The request's session if it has not timed out, and the cookies that update its last use.
-    pub async fn resume(&self, visit: Visit<'_>) -> Result<(Session, Vec<String>), Failure> {
-        let (Visit { http, now, .. }, session) = (visit, self.find(visit).await?);
+    pub async fn resume(
+        &self,
+        context: LoginContext<'_>,
+    ) -> Result<(Session, Vec<String>), Failure> {
+        let (LoginContext { http, now, .. }, session) = (context, self.find(context).await?);
         if self.absolute.is_some_and(|limit| session.logged_in + limit <= now) {
             return Err(Failure::refused("the session is older than `absolute_timeout`"));
         }
@@ -237,11 +244,11 @@ impl Sessions {
     }
 
     /// Ends the session. No copy of its cookie, from any generation, is accepted afterwards.
-    pub async fn end(&self, handle: &Handle, visit: Visit<'_>) -> Result<(), Failure> {
+    pub async fn end(&self, handle: &Handle, context: LoginContext<'_>) -> Result<(), Failure> {
         if let Some(shared) = &self.shared {
-            visit.live()?;
+            context.live()?;
             return shared.run(redis::cmd("DEL").arg(shared.key("session", &handle.id))).await;
-        } else if visit.world.live().is_some() {
+        } else if context.platform.live().is_some() {
             logouts::all().end(Logout::of(&handle.id, handle.logged_in)).await;
         }
         Ok(())

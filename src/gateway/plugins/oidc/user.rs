@@ -5,8 +5,8 @@ use super::session::{Session, Token};
 use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::secret::Secret;
 use crate::clients::http::Retry;
-use crate::gateway::platform::World;
-use crate::model::recording::{Claims, Witness};
+use crate::gateway::platform::Platform;
+use crate::model::recording::{Claims, Recording};
 use crate::model::refusal::{Reason, Refusal, Response};
 use crate::rego::value;
 use crate::token::Identity;
@@ -46,7 +46,7 @@ impl User {
     }
 
     /// Fetches the user's further claims from the userinfo endpoint, through a cache.
-    pub async fn userinfo(&self, world: &dyn World) -> Result<Userinfo, Response> {
+    pub async fn userinfo(&self, platform: &dyn Platform) -> Result<Userinfo, Response> {
         static KNOWN: LazyLock<Expiring<Userinfo, Failure>> =
             LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("userinfo"));
         self.identity.require_userinfo("`acl`").map_err(Refusal::into_response)?;
@@ -55,8 +55,8 @@ impl User {
         else {
             return Ok(Userinfo::NotOffered);
         };
-        if let Some(witness) = world.recalled() {
-            return Ok(recall(witness));
+        if let Some(recording) = platform.recalled() {
+            return Ok(recall(recording));
         }
         let token = token.expose();
         // Okta's access token has the login name as `sub`, and userinfo's `sub` as `uid`.
@@ -64,20 +64,20 @@ impl User {
         let subjects: Vec<_> = ["sub", "uid"].into_iter().filter_map(read).collect();
         let ask = Box::pin(async {
             let expires = Some(Instant::now() + USERINFO_LIFETIME);
-            let value = client.userinfo(world, token, &subjects, Retry::IfTransient).await?;
+            let value = client.userinfo(platform, token, &subjects, Retry::IfTransient).await?;
             Ok(Entry { bytes: bytes_of(&value), value, expires })
         });
-        let found = match world.live() {
+        let found = match platform.live() {
             Some(_) => {
                 KNOWN.get_or_load(Key::of(&format!("{} {token}", client.fingerprint)), ask).await
             }
             None => ask.await.map(|entry| entry.value),
         };
         let found = found.map_err(|failure| super::unavailable(&failure))?;
-        world.note(&mut |witness| {
-            witness.is_userinfo_refused =
+        platform.note(&mut |recording| {
+            recording.is_userinfo_refused =
                 matches!(found, Userinfo::Refused(_) | Userinfo::OfAnotherUser);
-            witness.userinfo = Some(match &found {
+            recording.userinfo = Some(match &found {
                 Userinfo::Given(claims) => (**claims).clone(),
                 _ => Claims::new(),
             });
@@ -91,7 +91,7 @@ impl User {
 pub(super) async fn with_late_userinfo(
     session: Arc<Session>,
     client: &Client,
-    world: &dyn World,
+    platform: &dyn Platform,
 ) -> Result<Arc<Session>, Failure> {
     /// Cached results. `None` means that the provider is still failing.
     static LATE: LazyLock<Expiring<Option<Userinfo>, Failure>> =
@@ -100,7 +100,7 @@ pub(super) async fn with_late_userinfo(
         let token = session.access_token.as_ref().map(Token::text).unwrap_or_default();
         let claims = session.id_token.claims();
         let subject = claims.get("sub").and_then(serde_json::Value::as_str);
-        let value = client.userinfo(world, &token, subject.as_slice(), Retry::Never).await.ok();
+        let value = client.userinfo(platform, &token, subject.as_slice(), Retry::Never).await.ok();
         let kept = match value {
             None | Some(Userinfo::OfAnotherUser) => LATE_USERINFO_PAUSE,
             Some(_) => USERINFO_LIFETIME,
@@ -128,14 +128,16 @@ fn bytes_of(userinfo: &Userinfo) -> usize {
     }
 }
 
-fn recall(witness: &Witness) -> Userinfo {
-    match &witness.userinfo {
-        _ if witness.is_userinfo_refused => {
+fn recall(recording: &Recording) -> Userinfo {
+    match &recording.userinfo {
+        _ if recording.is_userinfo_refused => {
             Userinfo::Refused("the provider gave no userinfo".to_owned())
         }
         Some(claims) => Userinfo::Given(Arc::new(claims.clone())),
         None => {
-            crate::model::replay_gaps::doubt("the candidate needs the provider's userinfo");
+            crate::model::replay_gaps::mark_inconclusive(
+                "the candidate needs the provider's userinfo",
+            );
             Userinfo::NotOffered
         }
     }

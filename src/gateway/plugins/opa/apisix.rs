@@ -102,13 +102,14 @@ impl Apisix {
         ];
         let addresses =
             addresses.into_iter().filter_map(|(name, text)| Some((name, Value::from(text?))));
-        let timestamp = since_1970(exchange.evaluator.now()).as_secs();
+        let timestamp = since_1970(exchange.policy_context.now()).as_secs();
         let fields = [
             ("type", "http".into()),
             ("request", value::object::<_, Value>(request.into_iter().chain(port))),
             ("var", value::object(addresses.chain([("timestamp", timestamp.into())]))),
         ];
-        let (route, service) = (exchange.routed.route.as_ref(), exchange.routed.service.as_deref());
+        let (route, service) =
+            (exchange.matched.route.as_ref(), exchange.matched.service.as_deref());
         let objects = [
             route.filter(|_| self.with_route).map(|route| ("route", route.written().clone())),
             service

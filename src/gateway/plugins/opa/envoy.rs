@@ -204,7 +204,7 @@ fn read(
             .collect(),
         remove,
         target: None,
-        claims: Vec::new(),
+        slot_requests: Vec::new(),
         response_headers: lower(field(result, "response_headers_to_add", pairs)?).collect(),
         query_set: field(result, "query_parameters_to_set", pairs)?.unwrap_or_default(),
         query_remove: field(result, "query_parameters_to_remove", strings)?.unwrap_or_default(),

@@ -21,9 +21,10 @@ impl Library {
         Self { modules, data, loaded: None, compiled: HashMap::new() }
     }
 
-    pub(super) fn policy(&mut self, found: &mut Diagnostics) -> &mut Policy {
-        self.loaded
-            .get_or_insert_with(|| Policy::load(self.modules.clone(), self.data.clone(), found))
+    pub(super) fn policy(&mut self, diagnostics: &mut Diagnostics) -> &mut Policy {
+        self.loaded.get_or_insert_with(|| {
+            Policy::load(self.modules.clone(), self.data.clone(), diagnostics)
+        })
     }
 
     /// Whether any rule defines the document at `path`, or a part of it.
@@ -35,7 +36,7 @@ impl Library {
     }
 
     /// Compiles a query for a path under `data`. `None` if no rule contributes to that path.
-    pub fn program(&mut self, path: &[String], found: &mut Diagnostics) -> Option<Program> {
+    pub fn program(&mut self, path: &[String], diagnostics: &mut Diagnostics) -> Option<Program> {
         // Callers choose the path, and the loaded policy grows with each query, so reset both.
         if self.compiled.len() >= MAX_QUERIES {
             (self.loaded, self.compiled) = (None, HashMap::new());
@@ -51,13 +52,13 @@ impl Library {
         let keys = path
             .iter()
             .map(|key| key.parse::<u64>().map_or_else(|_| key.as_str().into(), Value::from));
-        let (keys, policy) = (keys.collect::<Vec<Value>>(), self.policy(found));
+        let (keys, policy) = (keys.collect::<Vec<Value>>(), self.policy(diagnostics));
         let mut groups = (1..=keys.len()).filter_map(|length| policy.find(keys.get(..length)?));
         if groups.any(|(_, group)| matches!(group.kind, GroupKind::Function { .. })) {
             return None;
         }
         let query = Query { body: Body::default(), value: policy.reference(Loc::default(), &keys) };
-        let program = policy.compile(&query, found)?;
+        let program = policy.compile(&query, diagnostics)?;
         self.compiled.insert(name, (program.clone(), Reads::default()));
         Some(program)
     }

@@ -116,7 +116,7 @@ impl Plugin for Opa {
         }
     }
 
-    fn vouched_headers(&self) -> Vec<std::sync::Arc<str>> {
+    fn trusted_headers(&self) -> Vec<std::sync::Arc<str>> {
         let Dialect::Apisix(options) = &self.dialect else { return Vec::new() };
         options.send_headers_upstream.iter().map(|name| name.to_ascii_lowercase().into()).collect()
     }
@@ -152,9 +152,9 @@ impl Opa {
                 (url.clone(), *timeout, *verifies_tls)
             }
             Decider::Local(program, reads) => {
-                crate::model::recording::notice_input(&input, reads.input_paths());
-                let (result, effects) = exchange.evaluator.run(program, input, None).await;
-                exchange.evaluator.report(program, &effects, std::iter::empty());
+                crate::model::recording::mark_if_input_redacted(&input, reads.input_paths());
+                let (result, effects) = exchange.policy_context.run(program, input, None).await;
+                exchange.policy_context.report(program, &effects, std::iter::empty());
                 return match result {
                     Err(error @ (EvalError::TimeLimit | EvalError::Busy)) => Err(error.into()),
                     Err(error) => Ok(Err(NoResult::Failed(error.to_string()))),
@@ -168,7 +168,7 @@ impl Opa {
         let mut call = HttpCall { body, timeout, ..HttpCall::new(http::Method::POST, url) }
             .header("content-type", "application/json");
         call.transport.tls_insecure_skip_verify = !verifies_tls;
-        Ok(match exchange.world.send(&call).await {
+        Ok(match exchange.platform.send(&call).await {
             Err(error) => Err(NoResult::Unreachable(format!("cannot reach OPA: {error}"))),
             Ok(reply) => match rego::unmarshal(&String::from_utf8_lossy(&reply.body))
                 .ok()

@@ -7,7 +7,7 @@ use super::envoy_body::BodyUse;
 use super::gatekeeper::Gatekeeper;
 use super::{Decider, Dialect, InputTemplate, Opa};
 use crate::base::format::shapes::{OneOrMany, Text, TextOr, Unread};
-use crate::gateway::chain::{Load, Loading, Stage};
+use crate::gateway::chain::{Load, LoadContext, Stage};
 use crate::gateway::expression::Template;
 use crate::rego::syntax::ast::{Body, Doc, TermKind};
 use crate::rego::{GroupKind, Loc, Policy, Program, Query, Reads, Source, Value, value};
@@ -72,16 +72,16 @@ impl Load for Opa {
     const NAME: &str = "opa";
     const STAGES: &[Stage] = &[Stage::Authorize];
     const PRIORITY: i64 = 2001;
-    const VOUCHES: bool = true;
+    const SETS_TRUSTED_HEADERS: bool = true;
     const READS_POLICIES: bool = true;
 
     type Settings = OpaSettings;
 
-    fn reserved_headers(settings: &crate::base::format::yaml::Part) -> Vec<String> {
+    fn reserved_headers(settings: &crate::base::format::yaml::Fragment) -> Vec<String> {
         settings.get("send_headers_upstream").map(|listed| listed.texts()).unwrap_or_default()
     }
 
-    fn load(mut settings: OpaSettings, loading: &mut Loading<'_>) -> Option<Self> {
+    fn load(mut settings: OpaSettings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let (name, templates) = match settings.input.take() {
             None => ("apisix".to_owned(), None),
             Some(InputSettings(TextOr::Text(name))) => (name.to_ascii_lowercase(), None),
@@ -97,7 +97,7 @@ impl Load for Opa {
         for (key, owner) in
             OWN_OPTIONS.into_iter().filter(|(key, owner)| *owner != name && loading.part.has(key))
         {
-            loading.found.push(loading.part.error(
+            loading.diagnostics.push(loading.part.error(
                 key,
                 format!("`{key}` needs `input: {owner}`"),
                 "set that, or remove the option",
@@ -148,7 +148,7 @@ fn dialect(
     name: &str,
     settings: OpaSettings,
     reads: Option<&Reads>,
-    loading: &mut Loading<'_>,
+    loading: &mut LoadContext<'_>,
 ) -> Option<Dialect> {
     let may_read = |path: &[&str]| reads.is_none_or(|reads| reads.input(path));
     Some(match name {
@@ -196,7 +196,7 @@ fn dialect(
 
 fn input_template(
     InputSettings(given): InputSettings,
-    loading: &mut Loading<'_>,
+    loading: &mut LoadContext<'_>,
 ) -> Option<InputTemplate> {
     match given {
         TextOr::Text(text) => match Template::parse(&text) {
@@ -217,7 +217,7 @@ fn remote(
     mut url: url::Url,
     path: &[&str],
     settings: &OpaSettings,
-    loading: &mut Loading<'_>,
+    loading: &mut LoadContext<'_>,
 ) -> Option<Decider> {
     if settings.rego.is_some() {
         return loading.fail("rego", "`rego` cannot be used with `host`", "remove one of them");
@@ -229,24 +229,28 @@ fn remote(
 }
 
 /// Compiles a local policy, and returns it with the paths that it reads.
-fn local(path: &[&str], rego: Option<&str>, loading: &mut Loading<'_>) -> Option<(Program, Reads)> {
-    let mut library = loading.toolkit.library.lock().unwrap_or_else(PoisonError::into_inner);
+fn local(
+    path: &[&str],
+    rego: Option<&str>,
+    loading: &mut LoadContext<'_>,
+) -> Option<(Program, Reads)> {
+    let mut library = loading.deps.library.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some((text, part)) = rego.zip(loading.part.get("rego")) {
         let source = Source::embedded(&part.place().file, text, part.lines_in(loading.source));
-        let mut policy = Policy::load(vec![source], library.data.clone(), loading.found);
+        let mut policy = Policy::load(vec![source], library.data.clone(), loading.diagnostics);
         return compile(&mut policy, path, loading);
     }
     if let Some(known) = library.compiled.get(&path.join("/")) {
         return Some(known.clone());
     }
-    compile(library.policy(loading.found), path, loading)
+    compile(library.policy(loading.diagnostics), path, loading)
         .inspect(|made| drop(library.compiled.insert(path.join("/"), made.clone())))
 }
 
 fn compile(
     policy: &mut Policy,
     path: &[&str],
-    loading: &mut Loading<'_>,
+    loading: &mut LoadContext<'_>,
 ) -> Option<(Program, Reads)> {
     if !policy.is_whole() {
         return None;
@@ -267,6 +271,6 @@ fn compile(
             "write its path with `/`, and list its file in `policy_files`",
         );
     }
-    policy.traced = loading.toolkit.traced;
-    Some((policy.compile(&query, loading.found)?, policy.document_reads(&query)))
+    policy.traced = loading.deps.traced;
+    Some((policy.compile(&query, loading.diagnostics)?, policy.document_reads(&query)))
 }

@@ -29,8 +29,8 @@ async fn a_reused_definition_is_the_same_as_a_fresh_one() {
         for step in 0..40 {
             match random.u32(..10) {
                 0 => lasting.snapshot = load().snapshot,
-                1 | 2 => *lasting.world.appended.lock().unwrap() = random.u8(..3).to_string(),
-                3 | 4 => *lasting.world.elapsed.lock().unwrap() += Duration::from_secs(1),
+                1 | 2 => *lasting.platform.appended.lock().unwrap() = random.u8(..3).to_string(),
+                3 | 4 => *lasting.platform.elapsed.lock().unwrap() += Duration::from_secs(1),
                 _ => {}
             }
             let claims = json!({"sub": random.choice(["job", "job", "other"]), "team": random.choice(["a", "a", "b", "c"])});
@@ -41,7 +41,7 @@ async fn a_reused_definition_is_the_same_as_a_fresh_one() {
             let fresh = load()
                 .snapshot
                 .router
-                .check(RequestId::generate(), incoming.clone().into(), &lasting.world)
+                .check(RequestId::generate(), incoming.clone().into(), &lasting.platform)
                 .await;
             let outcome = lasting.check(incoming).await;
             assert_eq!(outcome, describe(fresh.outcome), "{definition} at step {step}");

@@ -117,7 +117,7 @@ async fn a_references_value_is_no_template() {
         &[("config.yaml", config.as_bytes())],
         &[("A", "a$host$b\n")],
     );
-    let rig = Rig { snapshot: snapshot.expect(&found), world: StandIn::default() };
+    let rig = Rig { snapshot: snapshot.expect(&found), platform: StandIn::default() };
     assert_eq!(rig.ask("/", &[]).await, "allow x-a=a$host$b");
 }
 
@@ -183,6 +183,6 @@ async fn a_rewrite_knows_the_forwarded_addresses_and_the_request_id() {
         assert_eq!(rig.ask("/", sent.as_slice()).await, format!("allow x-forwarded-for={want}"));
     }
     let (rig, id) = (rewriting("{X-Id: $request_id}", ""), RequestId::adopt("r-1").unwrap());
-    let decision = rig.snapshot.router.check(id, get("/", &[]).into(), &rig.world).await;
+    let decision = rig.snapshot.router.check(id, get("/", &[]).into(), &rig.platform).await;
     assert_eq!(brief(decision.outcome), "allow x-id=r-1");
 }

@@ -31,7 +31,7 @@ impl Rig {
     }
 
     fn pass(&self, seconds: f64) {
-        *self.world.elapsed.lock().unwrap() += Duration::from_secs_f64(seconds);
+        *self.platform.elapsed.lock().unwrap() += Duration::from_secs_f64(seconds);
     }
 }
 
@@ -228,7 +228,7 @@ async fn only_a_change_of_terms_refills_a_quota() {
     ] {
         let rig = load(&format!("routes: [{}]", route(before)), &[]);
         assert_eq!(rig.tally("/a").await, "+");
-        let rig = Rig { world: rig.world, ..load(&format!("routes: [{after}]"), &[]) };
+        let rig = Rig { platform: rig.platform, ..load(&format!("routes: [{after}]"), &[]) };
         assert_eq!(
             rig.tally(&vec!["/a"; want.split(' ').count()].join(" ")).await,
             want,
@@ -258,7 +258,7 @@ async fn a_burst_is_delayed_and_more_is_refused() {
         ));
         assert_eq!(rig.tally("/ / / /").await, "+ + + 503");
         assert_eq!(
-            rig.world.waits.lock().unwrap().iter().map(Duration::as_millis).collect::<Vec<_>>(),
+            rig.platform.waits.lock().unwrap().iter().map(Duration::as_millis).collect::<Vec<_>>(),
             waits
         );
     }

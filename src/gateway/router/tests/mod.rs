@@ -19,11 +19,11 @@ use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::config::Snapshot;
 use crate::config::tests::load_files;
-use crate::limits::{Counted, Memory, Store, StoreError, Verdict};
+use crate::limits::{CountRequest, CounterStore, Memory, StoreError, Verdict};
 use crate::model::refusal::Reason;
 use crate::model::request::{Body, Params, Peer, add_header};
 use crate::policy::variables::{LoadError, Source, Variable};
-use crate::rego::{Outside, value};
+use crate::rego::{HostCalls, value};
 use crate::token::{Identity, Rejection, Verifier};
 use serde_json::{Value as Json, json};
 use std::sync::Mutex;
@@ -43,7 +43,7 @@ struct StandIn {
 }
 
 #[async_trait::async_trait]
-impl World for StandIn {
+impl Platform for StandIn {
     fn now(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_secs(1000) + *self.elapsed.lock().unwrap()
     }
@@ -67,8 +67,12 @@ impl World for StandIn {
     }
 
     /// Every Redis is down.
-    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
-        matches!(store, Store::Memory)
+    async fn count(
+        &self,
+        store: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError> {
+        matches!(store, CounterStore::Memory)
             .then(|| self.counters.count(request, || self.now()))
             .ok_or(StoreError("down".to_owned()))
     }
@@ -79,14 +83,14 @@ impl World for StandIn {
 }
 
 #[async_trait::async_trait]
-impl Outside for StandIn {
+impl HostCalls for StandIn {
     async fn send(&self, _: &HttpCall) -> Result<HttpReply, FetchError> {
         Err(FetchError::Transport("down".to_owned()))
     }
 
     async fn mint(
         &self,
-        _: crate::secrets::mint::Order,
+        _: crate::secrets::mint::MintRequest,
     ) -> Result<Arc<Json>, crate::clients::service::ServiceError> {
         Err("down".into())
     }
@@ -102,7 +106,7 @@ impl Outside for StandIn {
 
 struct Rig {
     snapshot: Snapshot,
-    world: StandIn,
+    platform: StandIn,
 }
 
 const JOB: &str = r#"Bearer {"sub": "job", "aud": "us", "team": "shop"}"#;
@@ -121,7 +125,7 @@ fn pairs<const N: usize>(pairs: [(&str, &str); N]) -> std::collections::HashMap<
 
 fn load(config: &str, files: &[(&str, &[u8])]) -> Rig {
     let (snapshot, found) = load_files(&[files, &[("config.yaml", config.as_bytes())]].concat());
-    Rig { snapshot: snapshot.expect(&found), world: StandIn::default() }
+    Rig { snapshot: snapshot.expect(&found), platform: StandIn::default() }
 }
 
 fn get(target: &str, headers: &[(&str, &str)]) -> Incoming {
@@ -158,11 +162,11 @@ impl Rig {
     fn with_files(policy: &str, rest: &str, files: &[(&str, &[u8])]) -> Self {
         let text = format!("policy: {}\n{rest}", json!(policy));
         let (snapshot, found) = load_files(&[files, &[("config.yaml", text.as_bytes())]].concat());
-        Self { snapshot: snapshot.expect(&found), world: StandIn::default() }
+        Self { snapshot: snapshot.expect(&found), platform: StandIn::default() }
     }
 
     async fn decide(&self, incoming: Incoming) -> Decision {
-        self.snapshot.router.check(RequestId::generate(), incoming.into(), &self.world).await
+        self.snapshot.router.check(RequestId::generate(), incoming.into(), &self.platform).await
     }
 
     async fn check(&self, incoming: Incoming) -> Json {
@@ -184,7 +188,7 @@ impl Rig {
                     params,
                     peer: "192.0.2.1:4000".parse().ok(),
                 },
-                &self.world,
+                &self.platform,
             )
             .await
     }
@@ -194,7 +198,7 @@ impl Rig {
     }
 
     fn loaded(&self) -> Vec<String> {
-        std::mem::take(&mut self.world.loaded.lock().unwrap())
+        std::mem::take(&mut self.platform.loaded.lock().unwrap())
     }
 }
 

@@ -1,10 +1,10 @@
 //! Compatibility tests: requests and files that OPA's plugin, APISIX and Envoy's filters accept.
 
 use super::*;
-use crate::model::request::Asker;
+use crate::model::request::ProxyKind;
 
 /// An `envoy` policy whose `allow` has this body.
-fn asking(test: &str) -> Rig {
+fn policy_input(test: &str) -> Rig {
     answering(&format!("if {{ {test} }}"))
 }
 
@@ -16,9 +16,9 @@ fn answering(rest: &str) -> Rig {
 #[tokio::test]
 async fn a_query_is_parsed_only_for_a_policy_that_reads_it() {
     for target in ["/?a=1;b=2", "/?q=100%"] {
-        assert_eq!(asking("input.parsed_path").ask(target, &[]).await, "allow");
+        assert_eq!(policy_input("input.parsed_path").ask(target, &[]).await, "allow");
         for reader in ["input.parsed_query", "not input.parsed_query.admin", "count(input) > 0"] {
-            let answer = asking(reader).ask(target, &[]).await;
+            let answer = policy_input(reader).ask(target, &[]).await;
             assert!(answer.starts_with("400 request_parse_error"), "{reader}: {answer}");
         }
         let editor = r#"{"allowed": true, "query_parameters_to_remove": ["b"]}"#;
@@ -38,17 +38,18 @@ async fn json_that_go_reads_is_refused_only_where_the_policy_cannot_hold_it() {
             ("input.parsed_body.user.odd", if is_held { "allow" } else { "400" }),
             ("input.parsed_body[_].name", if is_held { "allow" } else { "400" }),
         ] {
-            let answer = brief(asking(test).decide(post("application/json", &body)).await.outcome);
+            let answer =
+                brief(policy_input(test).decide(post("application/json", &body)).await.outcome);
             assert!(answer.starts_with(status), "{test} on {odd:.20}: {answer}");
         }
     }
     let broken = || post("application/json", r#"{"user": {"name": "a"}, "#);
-    assert_eq!(brief(asking("input.parsed_path").decide(broken()).await.outcome), "allow");
+    assert_eq!(brief(policy_input("input.parsed_path").decide(broken()).await.outcome), "allow");
     for reader in ["input.parsed_body.user", "input.attributes.request.http.body"] {
-        assert!(brief(asking(reader).decide(broken()).await.outcome).starts_with("400"));
+        assert!(brief(policy_input(reader).decide(broken()).await.outcome).starts_with("400"));
         let mut encoded = post("application/json", "{}");
         encoded.headers.insert("content-encoding".into(), "gzip".into());
-        assert!(brief(asking(reader).decide(encoded).await.outcome).starts_with("400"));
+        assert!(brief(policy_input(reader).decide(encoded).await.outcome).starts_with("400"));
     }
 }
 
@@ -100,7 +101,7 @@ fn without_path() -> [Incoming; 3] {
     [
         Incoming { method: "CONNECT".into(), ..get("", &[]) },
         Incoming { method: "OPTIONS".into(), ..get("*", &[]) },
-        Incoming { asker: Asker::NetworkFilter, source, ..Incoming::default() },
+        Incoming { proxy_kind: ProxyKind::NetworkFilter, source, ..Incoming::default() },
     ]
 }
 
@@ -127,13 +128,16 @@ async fn a_request_without_a_path_matches_only_a_route_for_all() {
         "not input.attributes.request",
     ];
     for (incoming, test) in without_path().into_iter().zip(tests) {
-        assert_eq!(brief(asking(test).decide(incoming).await.outcome), "allow", "{test}");
+        assert_eq!(brief(policy_input(test).decide(incoming).await.outcome), "allow", "{test}");
     }
     for (method, target) in
         [("GET", ""), ("GET", "*"), ("CONNECT", "*"), ("OPTIONS", "*?a"), ("", "")]
     {
         let incoming = Incoming { method: method.into(), ..get(target, &[]) };
-        assert_eq!(brief(asking("true").decide(incoming).await.outcome), "400 invalid:request");
+        assert_eq!(
+            brief(policy_input("true").decide(incoming).await.outcome),
+            "400 invalid:request"
+        );
     }
 }
 

@@ -314,8 +314,8 @@ async fn a_definition_follows_each_thing_that_it_is_made_from() {
             let team = random.choice(["shop", "admin", "other"]).unwrap();
             let (token, appended) = (format!("Bearer {}", json!({"team": team})), random.u8(..2));
             let ask = async |rig: &Rig| {
-                *rig.world.appended.lock().unwrap() = appended.to_string();
-                *rig.world.elapsed.lock().unwrap() = Duration::from_secs(step);
+                *rig.platform.appended.lock().unwrap() = appended.to_string();
+                *rig.platform.elapsed.lock().unwrap() = Duration::from_secs(step);
                 describe(rig.call(&token, json!({})).await.outcome)
             };
             let answer = ask(&used).await;

@@ -8,7 +8,7 @@ use super::cases::{Case, Picks};
 use super::catalog::{Catalog, Variable};
 use super::protected::Protected;
 use super::usage::Usage;
-use super::{Surroundings, prelude};
+use super::{LintContext, prelude};
 use crate::base::diagnostic::{Diagnostics, suggest};
 use crate::model::decision::Grant;
 use crate::rego::syntax::ast::Rule;
@@ -32,7 +32,7 @@ struct Lint<'a> {
     usage: &'a Usage<'a>,
     /// The source locations of [`Usage::refusing`].
     refusing: BTreeSet<Loc>,
-    surroundings: &'a Surroundings,
+    surroundings: &'a LintContext,
     /// The user's cases, without the prelude's stubs.
     cases: &'a [&'a Case],
     /// False after a compile error, when a case with a computed name appears to grant every
@@ -40,15 +40,15 @@ struct Lint<'a> {
     names_are_exact: bool,
     /// The `allow.request` cases that can let a request pass, and what each reads.
     requests: Vec<(&'a Rule, Reads)>,
-    found: &'a mut Diagnostics,
+    diagnostics: &'a mut Diagnostics,
 }
 
 pub fn check(
     Subject { policy, catalog, protected }: Subject<'_>,
     cases: &[Case],
     usage: &Usage<'_>,
-    surroundings: &Surroundings,
-    found: &mut Diagnostics,
+    surroundings: &LintContext,
+    diagnostics: &mut Diagnostics,
 ) {
     let request = prelude::path(&["allow", "request"]);
     let rules = policy.find(&request).into_iter().flat_map(|(_, group)| group.all_rules());
@@ -57,7 +57,7 @@ pub fn check(
     });
     let requests = rules.map(|rule| (rule, policy.rules_reads([rule]))).collect();
     let cases: Vec<&Case> = cases.iter().filter(|case| prelude::is_users(&case.rule)).collect();
-    let is_valid = !found.has_errors();
+    let is_valid = !diagnostics.has_errors();
     let mut lint = Lint {
         policy,
         catalog,
@@ -68,7 +68,7 @@ pub fn check(
         cases: &cases,
         names_are_exact: is_valid,
         requests,
-        found,
+        diagnostics,
     };
     // Skip after an error, which may be in the very claim test that a case seems to lack.
     if is_valid {
@@ -114,7 +114,7 @@ impl<'a> Lint<'a> {
     }
 
     fn warn(&mut self, rule: &Rule, message: String, remedy: impl Into<String>) {
-        self.found.push(self.policy.place(rule.loc).warning(message, remedy));
+        self.diagnostics.push(self.policy.place(rule.loc).warning(message, remedy));
     }
 
     fn name(&self, position: usize) -> &str {
@@ -151,7 +151,7 @@ impl<'a> Lint<'a> {
         {
             match case.grant {
                 Grant::Read if self.relies_on_request(case) => {
-                    self.found.push(self.policy.place(case.rule.loc).error(
+                    self.diagnostics.push(self.policy.place(case.rule.loc).error(
                         "only `allow.request` guards this grant, and `GetVariables` and REST ignore that rule",
                         "test `subject` or a claim in this case too, or use `allow.inject`",
                     ))
@@ -170,7 +170,7 @@ impl<'a> Lint<'a> {
             .chain(self.requests.iter().map(|(_, reads)| reads));
         let denial = self.policy.rules_reads(self.policy.rules_under(&denial));
         for (_, loc) in cases.chain([&denial]).flat_map(|reads| &reads.variables) {
-            self.found.push(self.policy.place(*loc).error_if(
+            self.diagnostics.push(self.policy.place(*loc).error_if(
                 self.refusing.contains(loc),
                 "`read` is undefined while grants are decided, and an `allow` or `deny` case uses this",
                 "move the test into a definition",
@@ -212,7 +212,7 @@ impl<'a> Lint<'a> {
                             "callers can read `{}`, which is made from the injected `{read}`",
                             self.name(*name)
                         );
-                        self.found.push(self.policy.place(loc).warning(
+                        self.diagnostics.push(self.policy.place(loc).warning(
                             message,
                             "inject the definition too, unless it hides the secret",
                         ));
@@ -255,12 +255,12 @@ impl<'a> Lint<'a> {
     }
 
     fn injections_without_hosts(&mut self) {
-        let Surroundings { listed, may_gain_routes, .. } = self.surroundings;
+        let LintContext { listed, may_gain_routes, .. } = self.surroundings;
         for case in self.cases_of(Grant::Inject) {
             for Variable { name, .. } in
                 self.without_hosts(case.meant()).filter(|one| !listed.list(&one.name))
             {
-                self.found.push(self.policy.place(case.rule.loc).error_if(
+                self.diagnostics.push(self.policy.place(case.rule.loc).error_if(
                     !may_gain_routes,
                     format!("`{name}` has no `hosts` and other variables do, so it is attached only on a route that lists it"),
                     "set its `hosts`, `[\"*\"]` for any, or name it in `variables` of a route's `ezoidc`",
@@ -295,7 +295,7 @@ impl<'a> Lint<'a> {
     /// get a suggestion.
     fn remedy_for_unknown(&self, name: &str) -> String {
         const MAX_SUGGESTIONS: usize = 100;
-        let is_wanted = self.found.iter().nth(MAX_SUGGESTIONS).is_none();
+        let is_wanted = self.diagnostics.iter().nth(MAX_SUGGESTIONS).is_none();
         let known = self.catalog.all().iter().take_while(|_| is_wanted);
         suggest(name, known.map(|variable| &*variable.name), "add it to `variables`, or define it")
     }
@@ -327,7 +327,7 @@ impl<'a> Lint<'a> {
                         sourced.map(|variable| &*variable.name),
                         "`read` sees `variables`, and not definitions",
                     );
-                    self.found.push(
+                    self.diagnostics.push(
                         policy
                             .place(loc)
                             .warning(format!("`variables` gives `{name}` no value"), remedy),
@@ -340,7 +340,7 @@ impl<'a> Lint<'a> {
             .iter()
             .filter(|variable| variable.source.is_none() && variable.definition.is_none())
         {
-            self.found.push(variable.place.warning(
+            self.diagnostics.push(variable.place.warning(
                 format!("`{}` has no value", variable.name),
                 "give it a `value`, or define it",
             ));

@@ -46,7 +46,7 @@ impl Lint<'_> {
             for Compared { literal: name, term, .. } in compared_literals(&case.rule, is_param) {
                 if self.catalog.position(name).is_none() {
                     let remedy = self.remedy_for_unknown(name);
-                    self.found.push(
+                    self.diagnostics.push(
                         self.policy
                             .place(term.loc)
                             .warning(format!("there is no variable `{name}`"), remedy),
@@ -83,7 +83,7 @@ impl Lint<'_> {
                     let is_mistaken =
                         name.starts_with("http") || nearest(name, known.iter().copied()).is_some();
                     let otherwise = format!("use its name in `issuers`: {}", known.join(", "));
-                    self.found.push(policy.place(term.loc).error_if(
+                    self.diagnostics.push(policy.place(term.loc).error_if(
                         is_mistaken && is_inequality != self.refusing.contains(&term.loc),
                         format!("there is no issuer named `{name}`"),
                         suggest(name, known.iter().copied(), otherwise),
@@ -102,7 +102,7 @@ impl Lint<'_> {
                 let Some(keys) = policy.input_keys(term) else { return };
                 let path: Vec<String> = keys.map_while(Term::as_str).map(str::to_owned).collect();
                 if let Some((name, known)) = input::misspelt(&path) {
-                    self.found.push(policy.place(term.loc).error_if(
+                    self.diagnostics.push(policy.place(term.loc).error_if(
                         is_own && self.refusing.contains(&term.loc),
                         format!("the input has no `{name}` there"),
                         suggest(name, known, "see the inputs in docs/reference/policy.md"),
@@ -135,7 +135,7 @@ impl Lint<'_> {
                     && policy.stored(parent).is_some()
                     && near.is_none();
                 let loosens = self.refusing.contains(&term.loc) && !may_be_flag;
-                self.found.push(policy.place(term.loc).error_if(
+                self.diagnostics.push(policy.place(term.loc).error_if(
                     loosens && !self.surroundings.may_gain_data,
                     format!("no rule or data file has `data.{}`", value::path_text(&path)),
                     near.map_or(
@@ -154,7 +154,7 @@ impl Lint<'_> {
         };
         for variable in self.catalog.all() {
             if variable.export.as_deref().is_some_and(|name| !is_identifier(name)) {
-                self.found.push(variable.place.warning(
+                self.diagnostics.push(variable.place.warning(
                     format!(
                         "a shell cannot set the `export` of `{}`, so `variables env` fails",
                         variable.name

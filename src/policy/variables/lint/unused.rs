@@ -40,7 +40,7 @@ impl Lint<'_> {
                 _ => continue,
             };
             let message = format!("nothing uses `{}`", value::path_text(&rule.path));
-            self.found.push(self.policy.place(rule.loc).error_if(loosens, message, remedy));
+            self.diagnostics.push(self.policy.place(rule.loc).error_if(loosens, message, remedy));
         }
     }
 }

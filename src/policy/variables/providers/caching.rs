@@ -3,7 +3,7 @@
 //! An operator evicts a value by removing its `cache_ttl`, so restoring the setting must not bring
 //! the old value back.
 
-use super::source::{Location, Source};
+use super::source::{SecretLocation, Source};
 use crate::base::cache::Key;
 use crate::secrets::mint::options::CACHE_TTL;
 use std::collections::HashMap;
@@ -68,7 +68,7 @@ impl CacheKeys {
         }
         let mut starts = self.variables.lock().unwrap_or_else(PoisonError::into_inner);
         let (earlier, now) = (std::mem::take(&mut *starts), Instant::now());
-        let mut caching = |(source, location, ttl): (&Source, Location<'a>, Duration)| {
+        let mut caching = |(source, location, ttl): (&Source, SecretLocation<'a>, Duration)| {
             let settings = Key::of(&format!("{source:?} {ttl:?}"));
             let since = earlier.get(&settings).copied().unwrap_or(now);
             starts.insert(settings, since);

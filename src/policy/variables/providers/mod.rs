@@ -15,7 +15,7 @@ use super::Variable;
 use crate::base::cache::{Entry, Expiring, detached};
 use crate::base::secret::Secret;
 use crate::clients::service::ServiceError;
-use source::Location;
+use source::SecretLocation;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -96,7 +96,7 @@ pub fn not_blank(value: Secret, source: &Source) -> Loaded {
             format!("{} is empty or blank", crate::base::secret::shown_path(path))
         }
         _ => {
-            let store = source.location().map_or("its store", Location::store);
+            let store = source.location().map_or("its store", SecretLocation::store);
             format!("its value in {store} is empty or blank")
         }
     };
@@ -140,7 +140,7 @@ async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
 
 /// Discards inconsistent versions, such as files from before and after a symlink swap, and
 /// schedules them to be read again.
-fn drop_mismatches(needs: &mut HashMap<Location<'_>, Need<'_>>) {
+fn drop_mismatches(needs: &mut HashMap<SecretLocation<'_>, Need<'_>>) {
     let mut marks = Marks::default();
     // Cached fallbacks of failed reads go last. They cannot be reread, so they lose any conflict.
     for has_failed in [false, true] {
@@ -194,7 +194,7 @@ impl<'a> Need<'a> {
         self.version = Some(version);
     }
 
-    async fn load(&mut self, location: Location<'_>, reads: &Reads<'_>, deadline: Instant) {
+    async fn load(&mut self, location: SecretLocation<'_>, reads: &Reads<'_>, deadline: Instant) {
         let late = || LoadError(format!("{} gave no answer in {DEADLINE:?}", location.store()));
         let read = async {
             timeout_at(deadline, reads.read(location)).await.map_err(|_| late())?.map(Arc::new)

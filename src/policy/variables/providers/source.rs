@@ -16,14 +16,14 @@ pub enum Source {
 
 /// The unit that a store reads: a whole secret, whichever of its fields is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Location<'a> {
+pub(super) enum SecretLocation<'a> {
     File(&'a Path),
     Ssm(&'a str),
     Kubernetes(&'a SecretName),
     Vault(&'a str),
 }
 
-impl Location<'_> {
+impl SecretLocation<'_> {
     pub fn store(self) -> &'static str {
         match self {
             Self::File(_) => "the file system",
@@ -37,13 +37,13 @@ impl Location<'_> {
 /// The constructors' errors tell the user how to correct the setting.
 impl Source {
     /// The secret to read. `None` for a literal or an environment variable, which need no store.
-    pub(super) fn location(&self) -> Option<Location<'_>> {
+    pub(super) fn location(&self) -> Option<SecretLocation<'_>> {
         match self {
             Self::Literal(_) | Self::Env(_) => None,
-            Self::File(path) => Some(Location::File(path)),
-            Self::Ssm(name) => Some(Location::Ssm(name)),
-            Self::Kubernetes { secret, .. } => Some(Location::Kubernetes(secret)),
-            Self::Vault { path, .. } => Some(Location::Vault(path)),
+            Self::File(path) => Some(SecretLocation::File(path)),
+            Self::Ssm(name) => Some(SecretLocation::Ssm(name)),
+            Self::Kubernetes { secret, .. } => Some(SecretLocation::Kubernetes(secret)),
+            Self::Vault { path, .. } => Some(SecretLocation::Vault(path)),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Reads secrets from their stores: files, AWS SSM, Kubernetes and Vault.
 
 use super::LoadError;
-use super::source::Location;
+use super::source::SecretLocation;
 use super::version::Version;
 use crate::base::secret::{Secret, shown_path};
 use crate::base::telemetry::metrics;
@@ -29,8 +29,9 @@ pub struct Reads<'a> {
 }
 
 impl<'a> Reads<'a> {
-    pub fn of(locations: impl Iterator<Item = Location<'a>>, asked: Instant) -> Self {
-        let name = |location| if let Location::Ssm(name) = location { Some(name) } else { None };
+    pub fn of(locations: impl Iterator<Item = SecretLocation<'a>>, asked: Instant) -> Self {
+        let name =
+            |location| if let SecretLocation::Ssm(name) = location { Some(name) } else { None };
         let names: BTreeSet<&str> = locations.filter_map(name).collect();
         let batches: Vec<Batch<'a>> = ssm::batches(names.into_iter())
             .into_iter()
@@ -43,15 +44,15 @@ impl<'a> Reads<'a> {
         Self { asked, batches, parameters }
     }
 
-    pub async fn read(&self, location: Location<'_>) -> Result<Version, LoadError> {
+    pub async fn read(&self, location: SecretLocation<'_>) -> Result<Version, LoadError> {
         let single = |value| Version::new(location, self.asked, [(String::new(), Some(value))]);
         match location {
-            Location::File(path) => {
+            SecretLocation::File(path) => {
                 let (text, links) = metrics::all().call("file", file(path)).await?;
                 Ok(links.iter().fold(single(text), |version, (link, to)| version.marked(link, to)))
             }
-            Location::Ssm(name) => self.parameter(name).await.map(single),
-            Location::Kubernetes(secret) => {
+            SecretLocation::Ssm(name) => self.parameter(name).await.map(single),
+            SecretLocation::Kubernetes(secret) => {
                 let read = Box::pin(kubernetes::read_secret(secret));
                 let found = metrics::all().call("kubernetes.secret", read).await?;
                 // A secret in our own namespace can be named with or without it, so mark the
@@ -59,7 +60,7 @@ impl<'a> Reads<'a> {
                 let version = Version::new(location, self.asked, found.values);
                 Ok(version.marked(&(found.namespace, &secret.name), &found.version))
             }
-            Location::Vault(path) => {
+            SecretLocation::Vault(path) => {
                 let read = Box::pin(async { Vault::of_process()?.read(path).await });
                 let fields = metrics::all().call("vault", read).await?.into_iter();
                 Ok(Version::new(

@@ -1,6 +1,6 @@
 //! The result of one read of a secret, and the check that several results are consistent.
 
-use super::source::{Location, Source};
+use super::source::{SecretLocation, Source};
 use super::{LoadError, not_blank};
 use crate::base::cache::Key;
 use crate::base::secret::Secret;
@@ -22,7 +22,7 @@ pub struct Version {
 
 impl Version {
     pub fn new(
-        location: Location<'_>,
+        location: SecretLocation<'_>,
         asked: Instant,
         fields: impl IntoIterator<Item = (String, Option<Secret>)>,
     ) -> Self {

@@ -43,7 +43,7 @@ pub struct Resolver<'a> {
     rule_names: &'a BTreeSet<String>,
     /// False if some rule failed to parse, in which case an unknown function may be that rule.
     complete: bool,
-    found: &'a mut Diagnostics,
+    diagnostics: &'a mut Diagnostics,
     scopes: Vec<Scope>,
     /// Variables that stand alone on one side of `=`, and whether the other side is a constant.
     compared: Vec<(VarId, Loc, bool)>,
@@ -56,10 +56,10 @@ impl<'a> Resolver<'a> {
         module: &'a Module,
         rule_names: &'a BTreeSet<String>,
         complete: bool,
-        found: &'a mut Diagnostics,
+        diagnostics: &'a mut Diagnostics,
     ) -> Self {
         let (scopes, compared) = (Vec::new(), Vec::new());
-        Self { policy, module, rule_names, complete, found, scopes, compared, failed: false }
+        Self { policy, module, rule_names, complete, diagnostics, scopes, compared, failed: false }
     }
 
     pub fn rule(mut self, rule: &Rule) -> Option<Rule> {
@@ -104,7 +104,7 @@ impl<'a> Resolver<'a> {
                 *is_constant && is_near_a_rule
             };
             let effect = if *is_constant { "always holds" } else { "compares nothing" };
-            self.found.push(self.policy.place(*loc).error_if(
+            self.diagnostics.push(self.policy.place(*loc).error_if(
                 is_certain,
                 format!("`{name}` is not defined, so this `=` sets a new variable and {effect}"),
                 suggest(name, known(), "correct the name, and compare with `==`"),
@@ -114,7 +114,7 @@ impl<'a> Resolver<'a> {
 
     fn error(&mut self, loc: Loc, message: impl Into<String>, remedy: impl Into<String>) {
         self.failed = true;
-        self.found.push(self.policy.place(loc).error(message, remedy));
+        self.diagnostics.push(self.policy.place(loc).error(message, remedy));
     }
 
     fn declare(&mut self, name: &str, loc: Loc) {

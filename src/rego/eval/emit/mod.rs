@@ -17,7 +17,7 @@ mod units;
 use crate::base::diagnostic::{Diagnostic, Diagnostics, suggest};
 use crate::rego::Value;
 use crate::rego::analysis::secret_calls::{Arguments, Leads};
-use crate::rego::analysis::view::Assembly;
+use crate::rego::analysis::view::ViewBuilder;
 use crate::rego::builtins::Builtin;
 use crate::rego::policy::{Policy, Query};
 use crate::rego::syntax::ast::{Callee, GroupId, VarId, ViewId};
@@ -46,7 +46,7 @@ pub enum Site {
     /// Looks up a key in the data files. Takes the parent value, the key, and one array for each
     /// `with` that could replace the value (non-empty if it has).
     Stored,
-    Assemble(Assembly, Loc),
+    Assemble(ViewBuilder, Loc),
     /// Evaluates this rule in a new interpreter, whose depth starts again at zero.
     Detached(String),
     /// A bare test of a claim. Returns its argument, or `false` for the string `"false"`.
@@ -83,7 +83,7 @@ enum Unit {
 }
 
 #[derive(Default)]
-struct Written {
+struct EmittedUnit {
     arity: usize,
     /// The text of each definition, starting just after the rule's name.
     definitions: Vec<(Loc, String)>,
@@ -139,7 +139,7 @@ struct Emitter<'a> {
     code: Code,
     names: BTreeMap<Unit, String>,
     pending: Vec<Unit>,
-    unit: Written,
+    unit: EmittedUnit,
     block: Block,
     known: HashMap<Known, Expr>,
     /// The keys of `known` in insertion order, for rolling back a failed attempt.
@@ -152,11 +152,11 @@ struct Emitter<'a> {
 }
 
 /// Reports unbound variables in every rule.
-pub fn check(policy: &Policy, found: &mut Diagnostics) {
+pub fn check(policy: &Policy, diagnostics: &mut Diagnostics) {
     let mut emitter = Emitter::new(policy);
     for rule in policy.rules_under(&[]) {
         if let Err(unbound) = emitter.rule(rule) {
-            found.push(unbound.diagnostic(policy));
+            diagnostics.push(unbound.diagnostic(policy));
         }
     }
 }
@@ -192,7 +192,7 @@ pub fn query(policy: &Policy, query: &Query) -> Result<Code, Diagnostic> {
 /// are added to `detached`, to be run in a new interpreter.
 fn height(
     unit: &Unit,
-    written: &BTreeMap<Unit, Written>,
+    written: &BTreeMap<Unit, EmittedUnit>,
     heights: &mut BTreeMap<Unit, usize>,
     detached: &mut BTreeSet<Unit>,
 ) -> usize {
@@ -244,7 +244,7 @@ impl<'a> Emitter<'a> {
             },
             names: BTreeMap::new(),
             pending: Vec::new(),
-            unit: Written::default(),
+            unit: EmittedUnit::default(),
             block: Block::default(),
             known: HashMap::new(),
             learnt: Vec::new(),

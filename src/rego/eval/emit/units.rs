@@ -3,7 +3,7 @@
 use super::body::Step;
 use super::{Emitter, Expr, Planned, Site, Unit};
 use crate::rego::analysis::table::GroupKind;
-use crate::rego::analysis::view::Assembly;
+use crate::rego::analysis::view::ViewBuilder;
 use crate::rego::eval::trace::Probe;
 use crate::rego::syntax::ast::{Branch, Callee, GroupId, Rule, Term, ViewId};
 use crate::rego::syntax::source::Loc;
@@ -228,7 +228,8 @@ impl Emitter<'_> {
                 parts.push(Expr::computed(format!("[{name} | {unless}{name} := {member}]"), 4));
             }
             let args = [Expr::computed("input", 1), Expr::array(&parts)];
-            let assembled = emitter.site(Site::Assemble(Assembly::new(policy, view), loc), &args);
+            let assembled =
+                emitter.site(Site::Assemble(ViewBuilder::new(policy, view), loc), &args);
             Ok(emitter.atom(assembled))
         })?;
         self.unit.depth = block.depth + 3;

@@ -4,7 +4,7 @@ mod aws;
 mod certificates;
 mod tokens;
 
-use super::{Answer, Host, Json, Problem, convert, differences};
+use super::{Answer, EvalEnv, Json, Problem, convert, differences};
 use rcgen::{CertificateParams, DnType, KeyPair};
 use serde_json::json;
 use std::sync::LazyLock;
@@ -83,7 +83,7 @@ fn compare(name: &str, cases: &[Case]) -> Vec<String> {
     let calls: Vec<&Json> = cases.iter().map(|(_, args)| args).collect();
     let program = problem(name, &calls).compile().unwrap();
     let differing = cases.iter().zip(ask_opa(name, &calls)).flat_map(|((label, args), theirs)| {
-        let (input, host) = (convert(&json!([args])), Host::at(SystemTime::now()));
+        let (input, host) = (convert(&json!([args])), EvalEnv::at(SystemTime::now()));
         let ours = Answer::of(program.evaluate(Some(input), host, Duration::from_secs(60)).0);
         match (theirs, ours) {
             (Some(theirs), Answer::Value(ours)) => {

@@ -52,7 +52,7 @@ impl Guesses {
     pub fn of_process() -> &'static Self {
         static ALL: LazyLock<Guesses> = LazyLock::new(|| {
             Guesses(Mutex::new(Tallies {
-                clock: Some(crate::base::format::time::steady),
+                clock: Some(crate::base::format::time::monotonic_now),
                 ..Tallies::default()
             }))
         });

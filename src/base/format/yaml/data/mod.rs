@@ -9,7 +9,7 @@ mod reader;
 mod tests;
 
 use super::Document;
-use crate::base::diagnostic::{Diagnostic, Place};
+use crate::base::diagnostic::{Diagnostic, Location};
 use regex::Regex;
 use serde_json::Value;
 use std::borrow::Cow;
@@ -61,12 +61,12 @@ pub fn read(file: &str, text: &str, max_values: usize) -> Result<(Value, usize),
         if error.place.line >= refused_at || !error.message.contains("invalid indentation") {
             return error;
         }
-        Place::new(file, refused_at).error(
+        Location::new(file, refused_at).error(
             "not valid YAML data",
             "look for a repeated key, a tag, an unknown alias, `.inf`, or a value that needs quotes",
         )
     })?;
-    let whole = Place::new(file, 0);
+    let whole = Location::new(file, 0);
     document.duplicates.first().cloned().map_or(Ok(()), Err)?;
     let values = document.count();
     if values > max_values {

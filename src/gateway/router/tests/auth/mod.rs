@@ -409,8 +409,9 @@ consumer_groups: [{id: g, plugins: {forward-auth: {uri: 'http://auth/', request_
     let rig = load(&format!("{VAULT}\n{config}"), &[]);
     let request = get("/", &[("x-a", "1"), ("x-b", "2"), ("x-c", "3")]);
     let found = || {
-        let carriers = rig.snapshot.router.carriers(&request);
-        ["x-a", "x-b", "x-c"].map(|name| carriers.contains(&Carrier::Header(name.into())))
+        let credential_locations = rig.snapshot.router.credential_locations(&request);
+        ["x-a", "x-b", "x-c"]
+            .map(|name| credential_locations.contains(&CredentialLocation::Header(name.into())))
     };
     assert_eq!(found(), [true; 3]);
     rig.snapshot.secrets.assume([("$secret://vault/1/a/b".into(), "x-a".into())].into());

@@ -37,12 +37,12 @@ struct Script {
 struct Lab(&'static Mutex<Script>);
 
 #[async_trait::async_trait]
-impl World for Lab {
+impl Platform for Lab {
     fn now(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_secs(START + self.0.lock().unwrap().elapsed)
     }
 
-    fn live(&self) -> Option<&'static dyn World> {
+    fn live(&self) -> Option<&'static dyn Platform> {
         Some(Box::leak(Box::new(*self)))
     }
 
@@ -59,7 +59,11 @@ impl World for Lab {
         StandIn::default().load(sources).await
     }
 
-    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+    async fn count(
+        &self,
+        store: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError> {
         StandIn::default().count(store, request).await
     }
 
@@ -67,7 +71,7 @@ impl World for Lab {
 }
 
 #[async_trait::async_trait]
-impl Outside for Lab {
+impl HostCalls for Lab {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         let Script { elapsed, replies, fake, calls, .. } = &mut *self.0.lock().unwrap();
         calls.push(call.url.path().to_owned());
@@ -81,7 +85,7 @@ impl Outside for Lab {
 
     async fn mint(
         &self,
-        order: crate::secrets::mint::Order,
+        order: crate::secrets::mint::MintRequest,
     ) -> Result<Arc<Json>, crate::clients::service::ServiceError> {
         StandIn::default().mint(order).await
     }

@@ -8,7 +8,7 @@ use crate::secrets::mint::totp::Guesses;
 struct Services(StandIn, Guesses);
 
 #[async_trait::async_trait]
-impl World for Services {
+impl Platform for Services {
     fn now(&self) -> SystemTime {
         self.0.now()
     }
@@ -21,13 +21,17 @@ impl World for Services {
         self.0.load(sources).await
     }
 
-    async fn count(&self, store: &Store, request: &Counted) -> Result<Vec<Verdict>, StoreError> {
+    async fn count(
+        &self,
+        store: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError> {
         self.0.count(store, request).await
     }
 }
 
 #[async_trait::async_trait]
-impl Outside for Services {
+impl HostCalls for Services {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         let status: http::StatusCode = call.url.path().trim_matches('/').parse().unwrap();
         let body = if status.is_success() { r#"{"token": "short", "on": false}"# } else { "{}" };
@@ -37,7 +41,7 @@ impl Outside for Services {
 
     async fn mint(
         &self,
-        order: crate::secrets::mint::Order,
+        order: crate::secrets::mint::MintRequest,
     ) -> Result<Arc<Json>, crate::clients::service::ServiceError> {
         self.0.mint(order).await
     }
@@ -79,14 +83,14 @@ fn rig(definitions: &str) -> Rig {
 }
 
 /// The value of `name` in a Variables call, or why it has none.
-async fn fate(rig: &Rig, world: &Services, token: &str, params: &Json, name: &str) -> String {
+async fn fate(rig: &Rig, platform: &Services, token: &str, params: &Json, name: &str) -> String {
     let call = VariablesCall {
         authorization: Some(token.to_owned()),
         params: Params::Body(json!({"params": params}).to_string().into()),
         peer: None,
     };
     let Decision { outcome, record } =
-        rig.snapshot.router.variables(RequestId::generate(), call, world).await;
+        rig.snapshot.router.variables(RequestId::generate(), call, platform).await;
     assert!(record.unavailable.iter().all(|name| ["api", "other"].contains(&&**name)));
     let is_unavailable = record.unavailable.iter().any(|one| &**one == name);
     match (describe(outcome), is_unavailable) {
@@ -148,10 +152,10 @@ async fn only_an_ordinary_false_condition_leaves_the_configured_value() {
         (r#".value := "high" if { some code in params.codes; is_right(code) }"#, "withheld"),
         (r#".value := "high" if { params.elevate; is_right(params.code) }"#, "long-lived"),
     ] {
-        let (rig, world) = (rig(&format!("define.api{definition}")), Services::default());
-        assert_eq!(fate(&rig, &world, JOB, &json!({}), "api").await, want, "{definition}");
-        assert_eq!(fate(&rig, &world, JOB, &json!({}), "other").await == "plain", want != "500");
-        let check = rig.snapshot.router.check(RequestId::generate(), request().into(), &world);
+        let (rig, platform) = (rig(&format!("define.api{definition}")), Services::default());
+        assert_eq!(fate(&rig, &platform, JOB, &json!({}), "api").await, want, "{definition}");
+        assert_eq!(fate(&rig, &platform, JOB, &json!({}), "other").await == "plain", want != "500");
+        let check = rig.snapshot.router.check(RequestId::generate(), request().into(), &platform);
         let check = describe(check.await.outcome);
         match want {
             "unavailable" => assert_refused(&check, &["503 unavailable:variable"]),
@@ -166,9 +170,9 @@ async fn only_an_ordinary_false_condition_leaves_the_configured_value() {
 async fn one_definitions_failure_is_not_anothers() {
     let rig = rig(r#"define.api.value := ask(500).body.token
         define.other.value := ask(200).body.token if claims.team == "other""#);
-    let world = Services::default();
-    assert_eq!(fate(&rig, &world, JOB, &json!({}), "api").await, "unavailable");
-    assert_eq!(fate(&rig, &world, JOB, &json!({}), "other").await, "plain");
+    let platform = Services::default();
+    assert_eq!(fate(&rig, &platform, JOB, &json!({}), "api").await, "unavailable");
+    assert_eq!(fate(&rig, &platform, JOB, &json!({}), "other").await, "plain");
 }
 
 #[tokio::test]
@@ -176,9 +180,9 @@ async fn ten_wrong_codes_lock_one_caller_out_for_five_minutes() {
     // Two definitions that check one code make one guess.
     let rig = rig(r#"define.api.value := "high" if is_right(params.code)
         define.other.value := "high" if is_right(params.code)"#);
-    let world = Services::default();
+    let platform = Services::default();
     let try_code =
-        async |token, code: &str| fate(&rig, &world, token, &json!({"code": code}), "api").await;
+        async |token, code: &str| fate(&rig, &platform, token, &json!({"code": code}), "api").await;
     for wrong in 0..9 {
         assert_eq!(try_code(JOB, &format!("{wrong:06}")).await, "withheld");
     }
@@ -186,8 +190,8 @@ async fn ten_wrong_codes_lock_one_caller_out_for_five_minutes() {
     assert_eq!(try_code(JOB, "000009").await, "withheld");
     assert_eq!(try_code(JOB, RIGHT).await, "withheld");
     assert_eq!(try_code(r#"Bearer {"sub": "another"}"#, RIGHT).await, "high");
-    *world.0.elapsed.lock().unwrap() = Duration::from_secs(299);
+    *platform.0.elapsed.lock().unwrap() = Duration::from_secs(299);
     assert_eq!(try_code(JOB, RIGHT).await, "withheld");
-    *world.0.elapsed.lock().unwrap() = Duration::from_mins(5);
+    *platform.0.elapsed.lock().unwrap() = Duration::from_mins(5);
     assert_eq!(try_code(JOB, RIGHT).await, "high");
 }

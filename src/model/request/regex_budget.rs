@@ -9,9 +9,9 @@ const MAX_STEPS: usize = 30_000_000;
 
 /// The steps that one request has spent.
 #[derive(Debug, Default)]
-pub struct Effort(AtomicUsize);
+pub struct RegexBudget(AtomicUsize);
 
-impl Effort {
+impl RegexBudget {
     /// Charges `steps`. Returns `None` once the budget is used up.
     pub fn spend(&self, steps: usize) -> Option<()> {
         let steps = steps.min(MAX_STEPS + 1);
@@ -24,7 +24,7 @@ impl Effort {
     }
 }
 
-impl Clone for Effort {
+impl Clone for RegexBudget {
     fn clone(&self) -> Self {
         Self(self.0.load(Ordering::Relaxed).into())
     }
