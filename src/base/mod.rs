@@ -5,8 +5,11 @@
 
 pub mod cache;
 pub mod diagnostic;
+pub mod digest;
 pub mod erased;
+pub mod expiry;
 pub mod format;
 pub mod jose;
+pub mod redact;
 pub mod secret;
 pub mod telemetry;

@@ -9,6 +9,7 @@ pub mod dns;
 pub mod files;
 pub mod http;
 pub mod kubernetes;
+pub mod redis;
 pub mod service;
 pub mod shares;
 pub mod vault;

@@ -1,8 +1,10 @@
 //! Clients for the services that hold secrets or issue credentials.
 
 use super::http::{FetchError, HttpCall, HttpReply};
-use crate::base::secret::detect::{secrets_in_body, secrets_in_pairs};
-use crate::base::secret::{Mask, Secret, shown_path};
+use crate::base::format::http_url;
+use crate::base::redact::detect::{secrets_in_body, secrets_in_pairs};
+use crate::base::redact::{Mask, shown_path};
+use crate::base::secret::Secret;
 use crate::clients;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -57,10 +59,7 @@ pub fn join_url<'a>(
     segments: impl IntoIterator<Item = &'a str>,
 ) -> Result<Url, ServiceError> {
     const NO_URL: &str = "the service's address is not a URL; start it with `https://`";
-    let mut url = Url::parse(base)
-        .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https"))
-        .ok_or(NO_URL)?;
+    let mut url = http_url::parse(base).ok_or(NO_URL)?;
     let mut path = url.path_segments_mut().map_err(|()| NO_URL)?;
     path.pop_if_empty();
     for segment in segments {

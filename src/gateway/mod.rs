@@ -10,3 +10,6 @@ pub mod expression;
 pub mod platform;
 pub mod plugins;
 pub mod router;
+
+#[cfg(test)]
+pub mod testing;

@@ -7,7 +7,7 @@
 
 use super::state::State;
 use super::{CountRequest, Counter, Micros, Now, Verdict};
-use crate::model::digest::Digest;
+use crate::base::digest::Digest;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};

@@ -11,14 +11,12 @@ mod streams;
 #[cfg(test)]
 pub mod tests;
 
-pub use self::redis::{
-    Login, Redis, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host,
-};
 pub use memory::{LOCAL, Memory};
 pub use slots::Lease;
 pub use streams::{expect_stream, saw_stream};
 
-use crate::model::digest::Digest;
+use crate::base::digest::Digest;
+use crate::clients::redis::Redis;
 use chrono::{DateTime, Datelike, Days, Months};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -49,8 +47,11 @@ impl CounterStore {
         match self {
             Self::Memory => Ok(LOCAL.count(request, Now::read)),
             Self::Redis(redis) => {
-                Box::pin(crate::base::telemetry::metrics::all().call("redis", redis.count(request)))
-                    .await
+                Box::pin(
+                    crate::base::telemetry::metrics::all()
+                        .call("redis", self::redis::count(redis, request)),
+                )
+                .await
             }
         }
     }
@@ -144,7 +145,7 @@ pub enum Window {
 /// Microseconds since 1970.
 type Micros = u64;
 
-fn micros(time: Duration) -> Micros {
+pub fn micros(time: Duration) -> Micros {
     time.as_micros().try_into().unwrap_or(Micros::MAX)
 }
 

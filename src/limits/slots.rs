@@ -1,9 +1,10 @@
 //! Concurrency slots for `limit-conn`. A Check only issues a slot request. The slot is taken when
 //! Envoy opens the `ext_proc` stream and freed when that ends, so that no slot can leak.
 
-use super::redis::{key, request_name};
-use super::{Redis, StoreError};
-use crate::model::digest::Digest;
+use super::StoreError;
+use super::redis::{key, request_name, slots};
+use crate::base::digest::Digest;
+use crate::clients::redis::Redis;
 use crate::model::refusal::{Reason, Response};
 use crate::model::slot::SlotRequest;
 use http::StatusCode;
@@ -164,7 +165,7 @@ impl SlotRequest {
                 .chain(sizes)
                 .collect()
         };
-        let counts = redis.slots(&keys, &arguments("take")).await;
+        let counts = slots(&redis, &keys, &arguments("take")).await;
         let is_refused = counts.as_ref().is_ok_and(|counts| !self.admits(counts));
         let mut is_in_doubt = counts.is_err();
         let _ = reply.send(counts);
@@ -174,12 +175,12 @@ impl SlotRequest {
         // Renewing also restores a slot that Redis has lost or never received.
         while tokio::time::timeout(RENEWAL, &mut ended).await.is_err() {
             redis = Redis::by_id(redis.id).unwrap_or(redis);
-            is_in_doubt |= redis.slots(&keys, &arguments("renew")).await.is_err();
+            is_in_doubt |= slots(&redis, &keys, &arguments("renew")).await.is_err();
         }
         let (redis, arguments) = (Redis::by_id(redis.id).unwrap_or(redis), arguments("free"));
         // Free again later if in doubt: an unanswered take or renewal may still arrive on its old
         // connection, after this command.
-        if redis.slots(&keys, &arguments).await.is_err() || is_in_doubt {
+        if slots(&redis, &keys, &arguments).await.is_err() || is_in_doubt {
             tokio::spawn(tokio::time::timeout(LEASE, free_later(redis, keys, arguments)));
         }
     }
@@ -188,7 +189,7 @@ impl SlotRequest {
 async fn free_later(redis: Arc<Redis>, keys: Vec<String>, arguments: Vec<String>) {
     loop {
         tokio::time::sleep(RETRY).await;
-        if redis.slots(&keys, &arguments).await.is_ok() {
+        if slots(&redis, &keys, &arguments).await.is_ok() {
             return;
         }
     }

@@ -4,9 +4,9 @@
 //! A Check does not say which filters Envoy runs, so only a stream proves that the filter is there.
 //! Until one arrives, the requests already allowed count as in flight.
 
-use super::Redis;
 use super::redis::key;
-use crate::model::digest::Digest;
+use crate::base::digest::Digest;
+use crate::clients::redis::Redis;
 use crate::model::refusal::Refusal;
 use crate::model::slot::SlotRequest;
 use quick_cache::sync::Cache;

@@ -4,7 +4,6 @@
 //! May use: `base`, `clients`, `rego`.
 
 pub mod decision;
-pub mod digest;
 pub mod logouts;
 pub mod recording;
 pub mod refusal;

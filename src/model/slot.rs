@@ -1,6 +1,6 @@
 //! A request for `limit-conn`'s slots, as a Check hands it to ext_proc.
 
-use super::digest::Digest;
+use crate::base::digest::Digest;
 use serde::{Deserialize, Serialize};
 
 /// A request for one limit's slots. It travels through Envoy, perhaps to another node or release,

@@ -1,7 +1,8 @@
 //! The per-request context for running policies. All evaluations of one request share one timestamp
 //! and one cache of host call results, and their logs are redacted.
 
-use crate::base::secret::{Mask, Secret};
+use crate::base::redact::Mask;
+use crate::base::secret::Secret;
 use crate::base::telemetry::logs::{log_at, parse_level};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Request;

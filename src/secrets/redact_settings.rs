@@ -1,7 +1,7 @@
 //! Redacts the secrets in settings as `***`, and restores them when a client sends the mask back.
 
-use crate::base::secret::MASK;
-use crate::base::secret::detect::{is_secret_name, may_name_a_secret, secrets_in_url};
+use crate::base::redact::MASK;
+use crate::base::redact::detect::{is_secret_name, may_name_a_secret, secrets_in_url};
 use serde_json::Value;
 use std::collections::HashMap;
 

@@ -91,7 +91,7 @@ impl Reviewer {
         let Review { status } = cluster.post(&path, &body).await?;
         let subject = value::get(claims, "sub").and_then(value::as_str);
         let value = if !status.authenticated {
-            let words = crate::base::secret::Mask::of([crate::base::secret::Secret::new(token)])
+            let words = crate::base::redact::Mask::of([crate::base::secret::Secret::new(token)])
                 .apply(&status.error);
             Some(format!(
                 "the API server refuses it: {:?}",

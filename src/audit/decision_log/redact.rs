@@ -1,7 +1,7 @@
 //! Redacts a request for the decision log, replacing each credential with a marker.
 
 use super::input::{BodyState, Input, Logged, LoggedPeer, RecordedRequest, Request};
-use crate::base::secret::detect::{is_secret_name, may_name_a_secret, secrets_in_url};
+use crate::base::redact::detect::{is_secret_name, may_name_a_secret, secrets_in_url};
 use crate::gateway::chain::CredentialLocation;
 use crate::gateway::router::Router;
 use crate::model::recording::{Claims, Login, Recording};

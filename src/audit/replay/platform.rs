@@ -29,7 +29,7 @@ pub struct ReplayPlatform<'a> {
 }
 
 impl ReplayPlatform<'_> {
-    fn limit(&self, fingerprint: crate::model::digest::Digest) -> Option<&Option<Vec<bool>>> {
+    fn limit(&self, fingerprint: crate::base::digest::Digest) -> Option<&Option<Vec<bool>>> {
         self.recording
             .limits
             .iter()

@@ -2,6 +2,7 @@
 
 use super::http::{self, Reply, quoted};
 use super::token::Token;
+use crate::base::format::http_url;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -64,8 +65,8 @@ pub struct Host(Url);
 
 impl Host {
     pub fn parse(base: &str) -> Result<Self> {
-        let url = Url::parse(base).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let mut url = url.context("not a URL; write it as https://HOST or http://HOST:PORT")?;
+        let mut url = http_url::parse(base)
+            .context("not a URL; write it as https://HOST or http://HOST:PORT")?;
         ensure!(
             url.username().is_empty()
                 && [url.password(), url.query(), url.fragment()] == [None, None, None],

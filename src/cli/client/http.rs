@@ -1,7 +1,7 @@
 //! Sends one HTTP request with a bearer token, and words its errors for the user.
 
 use super::token::Token;
-use crate::base::secret::Mask;
+use crate::base::redact::Mask;
 use crate::clients;
 use anyhow::{Result, anyhow, bail};
 use reqwest::{StatusCode, header};

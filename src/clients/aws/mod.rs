@@ -5,7 +5,8 @@ pub mod ssm;
 
 use super::service::ServiceError;
 use crate::base::cache::{Entry, Expiring, Key, detached};
-use crate::base::secret::{Mask, Secret};
+use crate::base::redact::Mask;
+use crate::base::secret::Secret;
 use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_credential_types::Credentials;
 use aws_credential_types::provider::ProvideCredentials;
@@ -78,7 +79,7 @@ impl Aws {
             })?;
             let left =
                 value.expiry().map(|end| end.duration_since(SystemTime::now()).unwrap_or_default());
-            let expires = Some(crate::base::secret::expiry::renewal(asked, LONGEST_KEPT, left));
+            let expires = Some(crate::base::expiry::renewal(asked, LONGEST_KEPT, left));
             Ok(Entry { value, expires, bytes: 0 })
         };
         shared(&CACHE, lookup).await

@@ -69,11 +69,11 @@ fn expiry(caching: Caching, asked: Instant, reply: &HttpReply) -> Option<Instant
         Caching::For(lifetime) => Some(lifetime),
         Caching::Successes(ttl) => {
             let body = serde_json::from_slice(&reply.body).unwrap_or_default();
-            let left = crate::base::secret::expiry::time_left(&body, SystemTime::now());
+            let left = crate::base::expiry::time_left(&body, SystemTime::now());
             return reply
                 .status
                 .is_success()
-                .then(|| crate::base::secret::expiry::renewal(asked, ttl, left));
+                .then(|| crate::base::expiry::renewal(asked, ttl, left));
         }
     };
     Instant::now().checked_add(lifetime.filter(|_| CACHEABLE.contains(&reply.status.as_u16()))?)

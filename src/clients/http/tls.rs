@@ -1,7 +1,7 @@
 //! TLS settings for outbound connections: the trusted roots and the client certificate.
 
 use super::{FetchError, ServerVerifier, Transport, failed, invalid};
-use crate::base::secret::shown_path;
+use crate::base::redact::shown_path;
 use crate::clients::blocking::{Calls, Sharing};
 use crate::clients::files::{self, Contents};
 use quick_cache::sync::Cache;

@@ -2,7 +2,8 @@
 
 use super::Vault;
 use crate::base::cache::{Entry, Expiring, Key};
-use crate::base::secret::{Mask, Secret};
+use crate::base::redact::Mask;
+use crate::base::secret::Secret;
 use crate::clients::http::HttpReply;
 use crate::clients::kubernetes;
 use crate::clients::service::{self, ServiceError, env_var};
@@ -148,7 +149,7 @@ impl Vault {
         let expires = match self.login {
             // A secret ID may be single-use, so keep its token until the lease ends.
             Login::AppRole { .. } => asked + lifetime.unwrap_or(LONGEST_TOKEN).min(LONGEST_TOKEN),
-            _ => crate::base::secret::expiry::renewal(asked, LONGEST_LOGIN, lifetime),
+            _ => crate::base::expiry::renewal(asked, LONGEST_LOGIN, lifetime),
         };
         Entry { expires: Some(expires), bytes: session.token.expose().len(), value: session }
     }

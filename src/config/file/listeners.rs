@@ -140,7 +140,7 @@ impl Loader<'_> {
                 Ok(Err(error)) => (error.to_string(), crate::base::jose::pem::SAVE_AS_PEM),
                 Err(error) => (error.to_string(), "paths are relative to the configuration file"),
             };
-        let message = format!("cannot read {}: {cause}", crate::base::secret::shown_path(&file));
+        let message = format!("cannot read {}: {cause}", crate::base::redact::shown_path(&file));
         self.error(at, message, remedy);
         None
     }

@@ -1,8 +1,8 @@
 //! A reverse dependency index. It records each object's index entries and dependencies, so that a
 //! write can remove one object and recompile only its dependents.
 
+use crate::base::digest::Digest;
 use crate::gateway::plugins::auth::Lookup;
-use crate::model::digest::Digest;
 use crate::store::Key;
 use imbl::{HashMap, OrdMap, OrdSet};
 use std::sync::Arc;

@@ -3,9 +3,9 @@
 use super::plugin::Stop;
 use super::{PluginSet, dangling};
 use crate::base::diagnostic::Diagnostics;
+use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::plugins::auth::{Credential, Lookup, Scheme};
-use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
 use crate::model::request::Consumer;
 use crate::secrets::references::{Derived, Pending, SecretCache};

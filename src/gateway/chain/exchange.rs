@@ -2,6 +2,7 @@
 
 use super::consumers::Consumers;
 use super::headers::AppendedHeader;
+use crate::base::digest::Digest;
 use crate::base::erased::Erased;
 use crate::gateway::expression::Facts;
 use crate::gateway::platform::Platform;
@@ -9,7 +10,6 @@ use crate::gateway::plugins::auth::Caller;
 use crate::gateway::plugins::ezoidc::Progress;
 use crate::limits::Lease;
 use crate::model::decision::{Record, Upstream};
-use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
 use crate::model::request::{Consumer, Http, Kind, MatchedRoute, Request};
 use crate::policy::context::PolicyContext;

@@ -3,8 +3,8 @@
 use super::plugin::Load;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::yaml::Fragment;
+use crate::clients::redis::{Redis, RedisSettings};
 use crate::gateway::plugins::{limit, opa};
-use crate::limits::{Redis, RedisSettings};
 use crate::policy::variables::VariablePolicy;
 use crate::token::Verifier;
 use std::sync::{Arc, Mutex};

@@ -12,6 +12,9 @@ mod premature;
 mod run;
 mod set;
 
+#[cfg(test)]
+mod tests;
+
 pub use configured::Configured;
 pub use credential_location::CredentialLocation;
 pub use exchange::Exchange;

@@ -1,8 +1,9 @@
 //! The offline platform, for `explain` and for tests.
 
 use super::Platform;
-use crate::base::secret::detect::secrets_in_url;
-use crate::base::secret::{Mask, Secret};
+use crate::base::redact::Mask;
+use crate::base::redact::detect::secrets_in_url;
+use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
 use crate::limits::{CountRequest, CounterStore, Memory, StoreError, Verdict};

@@ -301,6 +301,13 @@ fn path(raw: &str, allow_encoded_slashes: bool) -> Result<String, &'static str> 
     Ok(merged)
 }
 
+/// Whether a lower-case header name is hop-by-hop, or frames or routes the message. Such a header
+/// belongs to one connection, so it is never copied to another.
+pub fn is_framing_header(name: &str) -> bool {
+    ["connection", "content-length", "host", "keep-alive", "te", "transfer-encoding", "upgrade"]
+        .contains(&name)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

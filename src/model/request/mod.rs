@@ -11,6 +11,7 @@ mod regex_budget;
 
 pub use self::http::{
     Body, HEADER_BYTES, Http, Incoming, Peer, ProxyKind, Screening, add_header, host_of,
+    is_framing_header,
 };
 pub use facts::{Consumer, MatchedRoute, Object, parameter_group};
 pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};

@@ -21,6 +21,9 @@ mod refusals;
 mod resolution;
 mod usage;
 
+#[cfg(test)]
+mod tests;
+
 pub use catalog::{Configured, Variable};
 pub use denial::REFUSED;
 pub use evaluation::{Granted, PolicyInput};

@@ -1,21 +1,9 @@
 //! Where a variable may be injected: its header, its hosts, and a route's list of variables.
 
+use crate::model::request::is_framing_header;
 use std::sync::Arc;
 
 pub const HEADER_PREFIX: &str = "x-ezoidc-";
-
-/// Headers that frame or route the request. A proxy would ignore them or be misled by them.
-const PROXY_HEADERS: [&str; 9] = [
-    "connection",
-    "content-length",
-    "expect",
-    "host",
-    "keep-alive",
-    "proxy-connection",
-    "te",
-    "transfer-encoding",
-    "upgrade",
-];
 
 /// A `header` field: a lower-case name, or `None` for `header: false`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,7 +13,7 @@ impl Header {
     pub fn named(name: &str) -> Result<Self, &'static str> {
         let name = http::HeaderName::try_from(name)
             .map_err(|_| "use letters, digits and `-`, or `false` for no header")?;
-        if PROXY_HEADERS.contains(&name.as_str()) {
+        if is_framing_header(name.as_str()) || name == "expect" || name == "proxy-connection" {
             return Err("the proxy owns this header; choose another");
         }
         Ok(Self(Some(name.as_str().into())))

@@ -3,7 +3,7 @@
 use super::effects::{CallResult, EvalEnv};
 use super::ezoidc;
 use super::host_calls::{HostCalls, send};
-use crate::base::secret::detect::secrets_in_pairs;
+use crate::base::redact::detect::secrets_in_pairs;
 use crate::clients::http::{AllowedHosts, allowed};
 use crate::rego::{Value, value};
 use crate::secrets::mint::Function;

@@ -53,7 +53,7 @@ pub fn totp_verify(given: &Value, host: &EvalEnv, host_calls: &dyn HostCalls) ->
     CallResult {
         is_denial: is_right != Some(true),
         warning: warning.map(|warning| format!("{TOTP}: {warning}")),
-        secrets: crate::base::secret::detect::secrets_in(&given),
+        secrets: crate::base::redact::detect::secrets_in(&given),
         ..Ok(is_right.map_or(Value::Undefined, Value::from)).into()
     }
 }
@@ -65,7 +65,7 @@ pub async fn mint(
     hosts: &AllowedHosts,
 ) -> CallResult {
     let given = to_json(given);
-    let mut secrets = crate::base::secret::detect::secrets_in(&given);
+    let mut secrets = crate::base::redact::detect::secrets_in(&given);
     let minting = async {
         let Json::Object(given) = given else {
             return Err("the argument must be an object".into());

@@ -6,6 +6,7 @@
 use super::effects::CallResult;
 use super::go::bytes;
 use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, json, secrets};
+use crate::base::format::http_url;
 use crate::clients;
 use crate::clients::http::{
     AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Transport, allowed,
@@ -121,10 +122,8 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
     }
     let options: Options = serde_json::from_str(&json::marshal(given))
         .map_err(|_| invalid("an option has the wrong type"))?;
-    let url =
-        url::Url::parse(&options.url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url =
-        url.ok_or_else(|| FetchError::Transport("`url` must be an http or https URL".to_owned()))?;
+    let url = http_url::parse(&options.url)
+        .ok_or_else(|| FetchError::Transport("`url` must be an http or https URL".to_owned()))?;
     let method = options.method.as_deref().ok_or_else(|| invalid("`method` is missing"))?;
     let method = if method.is_empty() { "GET" } else { method };
     allowed(hosts, url.host_str().unwrap_or_default())?;

@@ -1,8 +1,8 @@
 //! Finds the secrets that builtins create or send, so that the request's logs can redact them.
 
 use super::json::{to_json, unmarshal};
+use crate::base::redact::detect::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
 use crate::base::secret::Secret;
-use crate::base::secret::detect::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
 use crate::clients::http::HttpReply;
 use crate::rego::{Value, value};
 

@@ -15,7 +15,6 @@ use std::time::SystemTime;
 #[derive(Deserialize)]
 pub struct AssumeRole {
     role_arn: Trimmed,
-    #[serde(alias = "session_name")]
     role_session_name: Option<Trimmed>,
     duration_seconds: Option<i32>,
     external_id: Option<Trimmed>,
@@ -97,10 +96,7 @@ impl Mint for AssumeRole {
             "AssumedRoleUser": user.map(|user| json!({"Arn": user.arn(), "AssumedRoleId": user.assumed_role_id()})),
             "SourceIdentity": reply.source_identity(),
         });
-        Ok(Minted {
-            lifetime: crate::base::secret::expiry::time_left(&value, SystemTime::now()),
-            value,
-        })
+        Ok(Minted { lifetime: crate::base::expiry::time_left(&value, SystemTime::now()), value })
     }
 
     fn stand_in() -> Value {

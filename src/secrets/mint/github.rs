@@ -114,8 +114,8 @@ impl Mint for InstallationToken {
             .get("token")
             .filter(|token| token.is_string())
             .ok_or("GitHub's reply has no `token`")?;
-        let lifetime = crate::base::secret::expiry::time_left(&reply, SystemTime::now())
-            .or(Some(TOKEN_LIFETIME));
+        let lifetime =
+            crate::base::expiry::time_left(&reply, SystemTime::now()).or(Some(TOKEN_LIFETIME));
         Ok(Minted { value: token.clone(), lifetime })
     }
 }

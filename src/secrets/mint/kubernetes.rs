@@ -73,7 +73,7 @@ impl Mint for ServiceAccountToken {
         let Reply { status } = cluster.post(&path, &body).await?;
         let ends = json!({"token": status.token, "expires_at": status.expiration_timestamp});
         Ok(Minted {
-            lifetime: crate::base::secret::expiry::time_left(&ends, SystemTime::now()),
+            lifetime: crate::base::expiry::time_left(&ends, SystemTime::now()),
             value: status.token.into(),
         })
     }

@@ -11,7 +11,8 @@ mod ssh;
 pub mod totp;
 
 use crate::base::cache::{Entry, Expiring, Key, detached};
-use crate::base::secret::{Secret, detect};
+use crate::base::redact::detect;
+use crate::base::secret::Secret;
 use crate::clients::http::AllowedHosts;
 use crate::clients::service::ServiceError;
 use futures_util::future::BoxFuture;
@@ -142,8 +143,7 @@ impl MintRequest {
             if value.as_str().is_some_and(|token| token.trim().is_empty()) {
                 return Err("the service gave an empty token".into());
             }
-            let expires =
-                cached.map(|(_, ttl)| crate::base::secret::expiry::renewal(asked, ttl, lifetime));
+            let expires = cached.map(|(_, ttl)| crate::base::expiry::renewal(asked, ttl, lifetime));
             Ok(Entry { bytes: value.to_string().len(), value: Arc::new(value), expires })
         };
         let Some((key, ttl)) = cached else { return fresh.await.map(|entry| entry.value) };

@@ -98,10 +98,7 @@ impl Grant {
                 service::refusal(&service, &service::masked(&call, reply))
             )));
         }
-        Ok(Minted {
-            lifetime: crate::base::secret::expiry::time_left(&value, SystemTime::now()),
-            value,
-        })
+        Ok(Minted { lifetime: crate::base::expiry::time_left(&value, SystemTime::now()), value })
     }
 }
 

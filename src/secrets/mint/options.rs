@@ -1,6 +1,7 @@
 //! Parses the options object that a policy passes to a minting function.
 
 use crate::base::diagnostic::suggest;
+use crate::base::format::http_url;
 use crate::clients::service::ServiceError;
 use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, Visitor};
 use serde_json::Value;
@@ -136,8 +137,7 @@ pub struct HttpUrl(pub url::Url);
 
 impl<'de> Deserialize<'de> for HttpUrl {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let url = url::Url::parse(&String::deserialize(deserializer)?).ok();
-        let url = url.filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = http_url::parse(&String::deserialize(deserializer)?);
         url.map(Self).ok_or_else(|| de::Error::custom("must be an http or https URL"))
     }
 }

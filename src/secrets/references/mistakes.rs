@@ -6,7 +6,7 @@ use super::is_reference;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::text::strip_prefix_in_any_case as after;
 use crate::base::format::yaml::Fragment;
-use crate::base::secret::detect::may_name_a_secret;
+use crate::base::redact::detect::may_name_a_secret;
 
 /// Settings that are deny lists. There, an unresolved entry matches nothing, and so fails open.
 const DENYING: [&str; 3] = ["blacklist", "block_rules", "deny_labels"];

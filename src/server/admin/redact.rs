@@ -1,6 +1,7 @@
 //! Redacts, in Admin API responses, text that is or may become a variable's value.
 
-use crate::base::secret::{MASK, Secret};
+use crate::base::redact::MASK;
+use crate::base::secret::Secret;
 use crate::control::writer::View;
 use crate::secrets::redact_settings::is_secret_setting;
 use regex::{Captures, Regex};

@@ -1,7 +1,7 @@
 //! Encodes a denial so that the proxy can relay it to the client.
 
 use super::proxy::Proxy;
-use super::{OWN_PREFIX, is_for_one_hop, respond};
+use super::{OWN_PREFIX, is_hop_by_hop, respond};
 use crate::model::refusal::{self, Refusal};
 use crate::server::variables::reply::Reply;
 use axum::response::Response;
@@ -40,7 +40,7 @@ pub fn client_lines<'a>(
     let (mut lines, mut cookies) = (Vec::new(), 0);
     for (name, text) in headers {
         let mut name = name.to_ascii_lowercase();
-        if is_for_one_hop(&name) {
+        if is_hop_by_hop(&name) {
             continue;
         }
         if name == "set-cookie" && proxy == Some(Proxy::Nginx) {

@@ -14,6 +14,7 @@ use crate::audit::{Observation, Parent};
 use crate::model::decision::{Decision, Outcome, Record};
 use crate::model::refusal::{self, Refusal};
 use crate::model::request::RequestId;
+use crate::model::request::is_framing_header;
 use axum::extract::{Request, State};
 use axum::response::Response;
 use axum::routing::any;
@@ -108,16 +109,6 @@ fn respond(status: StatusCode, headers: HeaderMap, body: String) -> Response {
 }
 
 /// Whether the header is hop-by-hop, message framing or our own, and so is never passed on.
-fn is_for_one_hop(name: &str) -> bool {
-    const NAMES: [&str; 8] = [
-        "connection",
-        "content-length",
-        "host",
-        "keep-alive",
-        "te",
-        "trailer",
-        "transfer-encoding",
-        "upgrade",
-    ];
-    NAMES.contains(&name) || name.starts_with(OWN_PREFIX)
+fn is_hop_by_hop(name: &str) -> bool {
+    is_framing_header(name) || name == "trailer" || name.starts_with(OWN_PREFIX)
 }

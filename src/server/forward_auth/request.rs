@@ -1,6 +1,6 @@
 //! Converts a forward-auth call into the [`Incoming`] request that it describes.
 
-use super::is_for_one_hop;
+use super::is_hop_by_hop;
 use super::proxy::{Describing, Proxy};
 use super::settings::Settings;
 use crate::model::refusal::{Reason, Refusal};
@@ -36,7 +36,7 @@ pub async fn read(settings: &Settings, request: Request) -> Result<ForwardAuthRe
     let headers = client_headers(settings.proxy, head.headers)?;
     incoming.authority = with_port(incoming.authority, &headers);
     incoming.extensions.clone_from(&settings.extensions);
-    for (name, line) in headers.iter().filter(|(name, _)| !is_for_one_hop(name.as_str())) {
+    for (name, line) in headers.iter().filter(|(name, _)| !is_hop_by_hop(name.as_str())) {
         let line = String::from_utf8_lossy(line.as_bytes()).into_owned();
         add_header(&mut incoming.headers, &mut incoming.repeated, name.as_str(), line);
     }

@@ -4,7 +4,7 @@
 //! a query: Envoy always sends the client's query, and Caddy does by default.
 
 use super::proxy::Proxy;
-use super::{OWN_PREFIX, is_for_one_hop};
+use super::{OWN_PREFIX, is_hop_by_hop};
 use crate::model::refusal::Refusal;
 use http::{HeaderName, Uri};
 use percent_encoding::percent_decode_str;
@@ -81,7 +81,7 @@ impl Settings {
 
     /// Whether the upstream gets this header from our answer, and not from the client.
     pub fn takes(&self, name: &str) -> bool {
-        !is_for_one_hop(name) && self.taken.iter().any(|entry| covers(entry, name))
+        !is_hop_by_hop(name) && self.taken.iter().any(|entry| covers(entry, name))
     }
 }
 
@@ -97,7 +97,7 @@ fn checked(proxy: Proxy, entry: &str) -> Result<String, String> {
         Err(format!(
             "`{entry}` in `headers` is a prefix, which this proxy cannot match; list names"
         ))
-    } else if is_for_one_hop(name)
+    } else if is_hop_by_hop(name)
         || NEVER_TAKEN.iter().chain([&OWN_PREFIX]).any(|never| covers(entry, never))
     {
         Err(format!("`{entry}` in `headers` covers a header of the answer itself; remove it"))

@@ -3,7 +3,8 @@
 use super::EtcdSettings;
 use super::proto::AuthenticateRequest;
 use super::proto::auth_client::AuthClient;
-use crate::base::secret::{Mask, Secret};
+use crate::base::redact::Mask;
+use crate::base::secret::Secret;
 use crate::clients::http::ServerVerifier;
 use crate::store::StoreError;
 use rustls::RootCertStore;

@@ -2,6 +2,7 @@
 
 mod schema;
 
+use crate::base::format::http_url;
 use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, Visitor};
 use std::fmt;
 use std::marker::PhantomData;
@@ -117,10 +118,7 @@ impl FromText for std::net::IpAddr {
 
 impl FromText for url::Url {
     fn from_text(text: &str) -> Result<Self, &'static str> {
-        Self::parse(text)
-            .ok()
-            .filter(|url| matches!(url.scheme(), "http" | "https"))
-            .ok_or("write a URL that starts with `https://`")
+        http_url::parse(text).ok_or("write a URL that starts with `https://`")
     }
 }
 

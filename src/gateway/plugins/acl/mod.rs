@@ -2,6 +2,9 @@
 
 mod claim;
 
+#[cfg(test)]
+mod tests;
+
 use super::oidc::User;
 use crate::base::format::shapes::{OneOrMany, Text};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};

@@ -9,6 +9,9 @@ mod key;
 mod multi;
 mod replay;
 
+#[cfg(test)]
+mod tests;
+
 pub use basic::BasicAuth;
 
 pub use credential::{Credential, Expiry, Lookup, Scheme};
@@ -19,13 +22,13 @@ pub use key::KeyAuth;
 pub use multi::MultiAuth;
 
 use crate::base::diagnostic::Diagnostics;
+use crate::base::digest::Digest;
 use crate::base::format::shapes::{FromText, Text};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::gateway::chain::consumers::{ConsumerEntry, Consumers, CredentialOwner};
 use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::model::decision::Upstream;
-use crate::model::digest::Digest;
 use crate::model::refusal::{Reason, Response};
 use crate::model::request::Http;
 use credential::Loaded;

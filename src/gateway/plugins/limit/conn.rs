@@ -4,10 +4,10 @@ use super::key::{Amount, Key, positive, whole};
 use super::settings::{RuleSettings, Settings, refuse_unused_redis};
 use super::{Common, SHIPPED_TIMEOUT, SharedCounter, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
+use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::limits::{CounterStore, RETRY_AFTER};
-use crate::model::digest::Digest;
 use crate::model::slot::{SlotRequest, Slots};
 use std::time::Duration;
 

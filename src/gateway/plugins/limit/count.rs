@@ -5,11 +5,11 @@ use super::quota::Names;
 use super::settings::{RuleSettings, Settings, WindowType, refuse_unused_redis};
 use super::{Common, SharedCounter, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
+use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Facts;
 use crate::limits::{Algorithm, CountRequest, Counter, Window};
-use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
 use std::time::Duration;
 

@@ -1,9 +1,9 @@
 //! The parts of a limit that depend on the request: the counter key, and templated amounts.
 
 use super::settings::{KeyType, Settings};
+use crate::base::digest::Digest;
 use crate::gateway::chain::LoadContext;
 use crate::gateway::expression::{Facts, RequestVariable, Template};
-use crate::model::digest::Digest;
 use crate::model::refusal::Refusal;
 
 /// Redis scripts count in floats, which are exact up to this integer.

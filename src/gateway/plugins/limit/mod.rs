@@ -8,6 +8,9 @@ mod req;
 mod settings;
 mod workflow;
 
+#[cfg(test)]
+mod tests;
+
 pub use conn::LimitConn;
 pub use count::LimitCount;
 pub use quota::QuotaHeaders;
@@ -15,9 +18,9 @@ pub use req::LimitReq;
 pub use settings::Sentinel;
 pub use workflow::Workflow;
 
+use crate::base::digest::Digest;
 use crate::gateway::chain::{Exchange, LoadContext, Stop};
 use crate::limits::{CounterStore, retry_after};
-use crate::model::digest::Digest;
 use crate::model::refusal::{Reason, Response};
 use http::StatusCode;
 use settings::Settings;

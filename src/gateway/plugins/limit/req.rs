@@ -4,10 +4,10 @@ use super::key::Key;
 use super::settings::{Settings, refuse_unused_redis};
 use super::{Common, SharedCounter};
 use crate::base::diagnostic::Diagnostics;
+use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::limits::{Algorithm, CountRequest, Counter};
-use crate::model::digest::Digest;
 use std::time::Duration;
 
 /// Within these ranges, a bucket's times fit in Redis's integers.

@@ -3,10 +3,9 @@
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
+use crate::clients::redis::{Login, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host};
 use crate::gateway::chain::LoadContext;
-use crate::limits::{
-    CounterStore, Login, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host,
-};
+use crate::limits::CounterStore;
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;

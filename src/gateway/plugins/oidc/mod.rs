@@ -25,6 +25,9 @@ mod store;
 mod user;
 mod vendor;
 
+#[cfg(test)]
+mod tests;
+
 pub use client::Userinfo;
 pub use cookies::hide as hide_cookies;
 pub use headers::IDENTITY_HEADERS;
@@ -243,7 +246,7 @@ impl Plugin for OpenIdConnect {
             now: seconds(exchange.policy_context.now()),
         };
         let copied = self.bearer.iter().flat_map(Bearer::copied_headers);
-        let secret = copied.filter(|name| crate::base::secret::detect::may_name_a_secret(name));
+        let secret = copied.filter(|name| crate::base::redact::detect::may_name_a_secret(name));
         for text in secret.filter_map(|name| context.http.header(name)) {
             exchange.policy_context.hide(Secret::new(text));
         }

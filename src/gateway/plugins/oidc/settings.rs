@@ -1,6 +1,7 @@
 //! The plugin's settings, as APISIX names them.
 
 use super::client::AuthMethod;
+use crate::base::format::http_url;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread, present};
 use crate::gateway::plugins::auth::Realm;
 use http::HeaderName;
@@ -245,9 +246,10 @@ impl FromText for Address {
         const REMEDY: &str = "write an http or https URL, or a path that starts with one `/`; percent-encode all but printable ASCII";
         let text = text.trim();
         let is_path = text.starts_with('/') && !text.starts_with("//");
-        let url = Url::parse(&if is_path { format!("http://site{text}") } else { text.to_owned() });
+        let url =
+            http_url::parse(&if is_path { format!("http://site{text}") } else { text.to_owned() });
         let is_plain = text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
-        let url = url.ok().filter(|url| is_plain && ["http", "https"].contains(&url.scheme()));
+        let url = url.filter(|_| is_plain);
         let target = url.ok_or(REMEDY)?.path().to_owned();
         let request = crate::model::request::Incoming { target, ..Default::default() };
         let path = Box::new(request)

@@ -3,9 +3,11 @@
 use super::client::Failure;
 use super::seal::digest;
 use super::settings::RedisSettings as Settings;
+use crate::clients::redis::{
+    Login, Redis, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host,
+};
 use crate::gateway::chain::LoadContext;
 use crate::gateway::plugins::limit::Sentinel;
-use crate::limits::{Login, Redis, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host};
 use std::sync::Arc;
 use std::time::Duration;
 

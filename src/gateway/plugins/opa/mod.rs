@@ -8,6 +8,9 @@ mod gatekeeper;
 mod library;
 mod settings;
 
+#[cfg(test)]
+mod tests;
+
 use crate::clients::http::HttpCall;
 use crate::gateway::chain::{Exchange, Plugin, Stage, Stop};
 use crate::gateway::expression::{Facts, Template};

@@ -1,6 +1,8 @@
 //! Tests of route matching, including `vars` expressions.
 
 use super::*;
+use crate::gateway::router::UriPattern;
+use crate::policy::variables::HostPattern;
 
 async fn route_of(rig: &Rig, incoming: Incoming) -> String {
     let Decision { outcome, record } = rig.decide(incoming).await;

@@ -93,7 +93,7 @@ pub fn not_blank(value: Secret, source: &Source) -> Loaded {
         _ if !value.expose().trim().is_empty() => return Ok(value),
         Source::Env(name) => format!("the environment variable {name} is unset or blank"),
         Source::File(path) => {
-            format!("{} is empty or blank", crate::base::secret::shown_path(path))
+            format!("{} is empty or blank", crate::base::redact::shown_path(path))
         }
         _ => {
             let store = source.location().map_or("its store", SecretLocation::store);

@@ -3,7 +3,8 @@
 use super::LoadError;
 use super::source::SecretLocation;
 use super::version::Version;
-use crate::base::secret::{Secret, shown_path};
+use crate::base::redact::shown_path;
+use crate::base::secret::Secret;
 use crate::base::telemetry::metrics;
 use crate::clients::aws::ssm;
 use crate::clients::service::ServiceError;

@@ -2,12 +2,11 @@
 
 mod nearness;
 
-use crate::base::secret::Mask;
-use crate::rego::Value;
+use crate::base::redact::Mask;
 use crate::rego::builtins::to_json;
 use crate::rego::syntax::ast::GroupId;
 use crate::rego::syntax::source::{Loc, Sources};
-use crate::rego::value;
+use crate::rego::{Value, value};
 use nearness::Ranking;
 use std::collections::{BTreeSet, HashMap};
 
@@ -272,7 +271,7 @@ impl Trace {
         let one_line = |loc| hide(&one_line(sources.text(loc)));
         let show = |value: &Value| {
             // Redact secret-looking fields too: `hide` does not know the options of a skipped call.
-            let fields = Mask::of(crate::base::secret::detect::secrets_in(&to_json(value)));
+            let fields = Mask::of(crate::base::redact::detect::secrets_in(&to_json(value)));
             let text = fields.apply(&hide(&value::text(value)));
             let cut = crate::base::telemetry::logs::clip(&text, MAX_VALUE_CHARS);
             if cut.len() < text.len() { format!("{cut}...") } else { text }

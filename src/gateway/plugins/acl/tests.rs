@@ -1,14 +1,6 @@
-//! Tests of the plugins that restrict and authorize requests.
+//! Tests of `acl` and `consumer-restriction`.
 
-use super::*;
-
-const CONSUMERS: &str = r#"
-consumer_groups: [{id: staff}]
-consumers:
-  - {username: ana, group_id: staff, labels: {team: "ops, dev", plan: gold}, plugins: {key-auth: {key: ana}}}
-  - {username: bo, labels: {team: '["dev", "sales"]'}, plugins: {key-auth: {key: bo}}}
-  - {username: cy, labels: {team: "[sales, temp]"}, plugins: {key-auth: {key: cy}}}
-"#;
+use crate::gateway::testing::*;
 
 /// The statuses that the consumers ana, bo and cy get for a GET behind `plugin`.
 async fn statuses(plugin: &str) -> [u16; 3] {
@@ -101,105 +93,6 @@ async fn acl_reads_a_verified_identitys_claims() {
             answer,
             if passes { "allow -authorization" } else { "403 The consumer is forbidden." },
             "{settings} {claims}"
-        );
-    }
-}
-
-#[tokio::test]
-async fn labels_go_upstream_in_place_of_the_clients() {
-    let plugins = "key-auth: {}, attach-consumer-label: {headers: {X-Plan: $plan}}";
-    let rig = load(&format!("{CONSUMERS}routes: [{{uri: /*, plugins: {{{plugins}}}}}]"), &[]);
-    let forged = [("x-plan", "forged"), ("x_plan", "forged")];
-    assert_eq!(
-        rig.ask("/?apikey=ana", &forged).await,
-        "allow x-consumer-username=ana x-plan=gold -x_plan"
-    );
-    assert_eq!(
-        rig.ask("/?apikey=bo", &forged).await,
-        "allow x-consumer-username=bo -x-plan -x_plan"
-    );
-}
-
-#[tokio::test]
-async fn addresses_are_matched_in_every_form() {
-    let list = "[10.0.0.0/8, 10.1.0.0/16, 192.0.2.7/24, '2001:db8::/32', '::ffff:198.51.100.1']";
-    let rig = load(
-        &format!(
-            "routes: [{{uri: /w, plugins: {{ip-restriction: {{whitelist: {list}}}}}}}, {{uri: /b, plugins: {{ip-restriction: {{blacklist: {list}}}}}}}]"
-        ),
-        &[],
-    );
-    for (client, want) in [
-        ("10.200.0.1:1", [200, 403]),
-        ("[::ffff:192.0.2.200]:1", [200, 403]),
-        ("198.51.100.1:1", [200, 403]),
-        ("[2001:db8:1::1]:1", [200, 403]),
-        ("11.0.0.0:1", [403, 200]),
-        ("9.255.255.255:1", [403, 200]),
-        ("[::1]:1", [403, 200]),
-        ("a socket", [403, 403]),
-    ] {
-        let source = Peer { address: client.parse().ok(), ..Peer::default() };
-        let status = async |path| {
-            rig.decide(Incoming {
-                source: source.clone(),
-                ..get(path, &[("x-real-ip", "10.0.0.1")])
-            })
-            .await
-            .outcome
-            .status()
-            .as_u16()
-        };
-        assert_eq!([status("/w").await, status("/b").await], want, "{client}");
-    }
-}
-
-#[tokio::test]
-async fn a_blocked_uri_is_blocked_however_it_is_encoded() {
-    let blocker = |more: &str| {
-        load(
-            &format!(
-                r"routes: [{{uri: /*, plugins: {{uri-blocker: {{block_rules: ['\.env$', 'select .*from', 'a\+b'], {more}}}}}}}]"
-            ),
-            &[],
-        )
-    };
-    let rig = blocker("case_insensitive: true");
-    for target in
-        ["/.env", "/%2eENV", "/.env%0A", "/?q=SELECT+1+from", "/?q=%73elect%20from", "/?a+%62"]
-    {
-        assert_eq!(rig.ask(target, &[]).await, "403 ", "{target}");
-    }
-    assert_eq!(rig.ask("/.environment?q=selected", &[]).await, "allow");
-    assert_eq!(blocker("decode_query: false").ask("/.ENV?q=select+from", &[]).await, "allow");
-}
-
-#[tokio::test]
-async fn a_plugin_that_does_not_run_lets_no_client_speak_for_it() {
-    let asks = "forward-auth: {uri: 'https://auth.example', upstream_headers: [X-User-Id]}";
-    let off = "forward-auth: {uri: 'https://auth.example', _meta: {disable: true}}";
-    let asks_and_off = asks.replace("]}", "], _meta: {disable: true}}");
-    let labels = |header| format!("attach-consumer-label: {{headers: {{{header}: $none}}}}");
-    let (user, team) = (labels("X-User-Id"), labels("X-Team"));
-    for (service, route, group, consumer) in [
-        ("", asks, "", off),
-        ("", asks, off, ""),
-        ("", "", asks, off),
-        (asks, off, "", ""),
-        ("", &asks_and_off, "", ""),
-        ("", &user, "", &team),
-        (&user, &team, "", ""),
-    ] {
-        let config = format!(
-            "services: [{{id: s, plugins: {{{service}}}}}]
-routes: [{{uri: /*, service_id: s, plugins: {{key-auth: {{}}, {route}}}}}]
-consumer_groups: [{{id: g, plugins: {{{group}}}}}]
-consumers: [{{username: ana, group_id: g, plugins: {{key-auth: {{key: k}}, {consumer}}}}}]"
-        );
-        let answer = load(&config, &[]).ask("/?apikey=k", &[("x-user-id", "1")]).await;
-        assert!(
-            answer.starts_with("allow") && answer.contains(" -x-user-id"),
-            "{config}\n{answer}"
         );
     }
 }

@@ -1,9 +1,10 @@
 //! Tests of ezoidc's policy language.
 
+mod caches;
 mod definitions;
 mod grants;
 
-use super::*;
+use crate::gateway::testing::*;
 
 #[tokio::test]
 async fn the_prelude_names_are_compared() {

@@ -1,6 +1,6 @@
 //! Tests that caches change no decision: a warm snapshot decides as a fresh one does.
 
-use super::*;
+use crate::gateway::testing::*;
 
 /// Definitions that are cacheable, and others that depend on something which rules caching out.
 const DEFINITIONS: [&str; 7] = [

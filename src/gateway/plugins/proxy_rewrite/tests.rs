@@ -1,6 +1,6 @@
 //! Tests that a client cannot forge a header that `proxy-rewrite` or `attach-consumer-label` sets.
 
-use super::*;
+use crate::gateway::testing::*;
 
 fn rewriting(headers: &str, others: &str) -> Rig {
     let plugins = format!("proxy-rewrite: {{uri: /new, headers: {headers}}}, {others}");

@@ -1,6 +1,6 @@
 //! Heuristics that find the secrets in JSON, headers, forms and URLs.
 
-use super::Secret;
+use crate::base::secret::Secret;
 use serde_json::Value;
 
 /// The suffixes of field names that hold secrets, in lower case and without `_` or `-`.

@@ -1,55 +1,20 @@
-//! [`Secret`], a string that must not be logged, and [`Mask`], which redacts secrets in other text.
+//! Masks known secrets in text, in each of the encodings in which they may appear.
 
-pub mod detect;
-pub mod expiry;
-
-use aws_lc_rs::digest::{SHA256, digest};
+use crate::base::secret::Secret;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use std::borrow::Borrow;
-use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
 
 pub const MASK: &str = "***";
+
 /// The shortest fragment of a secret (a line, or a run of base64) to redact. Shorter ones would
 /// match ordinary text.
 const MIN_FRAGMENT: usize = 6;
+
 /// How many strings of a JSON secret are redacted in every encoding. The rest are matched only
 /// verbatim, since each encoding costs a search.
 const MAX_ENCODED_MEMBERS: usize = 64;
-
-/// A secret string. It has no `Display` and no `Serialize`, so every use must call `expose`.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Secret(Arc<str>);
-
-impl Secret {
-    pub fn new(text: impl Into<Arc<str>>) -> Self {
-        Self(text.into())
-    }
-
-    /// A secret without the trailing line break that a file may add. `None` if it is empty.
-    pub fn of_line(text: &str) -> Option<Self> {
-        Some(super::format::text::without_line_end(text))
-            .filter(|line| !line.is_empty())
-            .map(Self::new)
-    }
-
-    pub fn expose(&self) -> &Arc<str> {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(MASK)
-    }
-}
-
-/// The digest under which a credential is stored or looked up, in place of its text.
-pub fn sha256(text: &str) -> [u8; 32] {
-    digest(&SHA256, text.as_bytes()).as_ref().try_into().unwrap_or_default()
-}
 
 /// Formats a path for a message, or a placeholder if it looks like a key or token pasted by
 /// mistake.

@@ -1,5 +1,8 @@
 //! `ip-restriction`: allows or denies by the client's IP address.
 
+#[cfg(test)]
+mod tests;
+
 use crate::base::format::shapes::{OneOrMany, Text, present};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Addresses;

@@ -1,6 +1,6 @@
 //! Tests of the limit plugins: which counter a request uses, and what the caller is told.
 
-use super::*;
+use crate::gateway::testing::*;
 
 const CONSUMERS: &str = r"
 consumer_groups: [{id: free, plugins: {limit-count: {count: 2, time_window: 60, key: consumer_group_id}}}]

@@ -10,7 +10,7 @@ mod sessions;
 mod settings;
 mod vendors;
 
-use super::*;
+use crate::gateway::testing::*;
 use crate::model::refusal::Response;
 use crate::token::tests::signer::Signer;
 use std::collections::BTreeMap;

@@ -1,10 +1,13 @@
 //! `proxy-rewrite`: only its `headers` setting. The proxy rewrites the path, host and method.
 
+#[cfg(test)]
+mod tests;
+
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::Unread;
 use crate::base::format::yaml::Fragment;
+use crate::base::redact::detect::may_name_a_secret;
 use crate::base::secret::Secret;
-use crate::base::secret::detect::may_name_a_secret;
 use crate::gateway::chain::headers::{
     AppendedHeader, MAX_VALUE_BYTES, is_identifying, is_ordinary,
 };

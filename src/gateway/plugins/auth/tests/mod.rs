@@ -2,7 +2,8 @@
 
 mod hmac;
 
-use super::*;
+use crate::gateway::chain::CredentialLocation;
+use crate::gateway::testing::*;
 use crate::token::tests::signer::{Signer, encode};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;

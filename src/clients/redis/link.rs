@@ -3,7 +3,7 @@
 use super::connection::{Connection, Target};
 use super::fault::{Fault, Kind};
 use super::settings::{RedisSettings, Topology};
-use crate::limits::StoreError;
+use crate::clients::service::ServiceError;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -25,7 +25,7 @@ const SILENCE_REMEDY: &str = "see that it can be reached, or raise `redis_timeou
 
 /// Whether a command is idempotent, and so may be retried when it might already have run.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Repeating {
+pub enum Idempotence {
     IsHarmless,
     CountsTwice,
 }
@@ -33,7 +33,7 @@ pub enum Repeating {
 type Connecting = Shared<BoxFuture<'static, Result<Connection, Fault>>>;
 
 /// One connection that all requests share. It is opened on first use, and reopened after a failure.
-pub struct Link {
+pub struct ConnectionManager {
     pub settings: Arc<RedisSettings>,
     target: Target,
     kept: Mutex<Kept>,
@@ -66,7 +66,7 @@ fn outcome(connecting: &Connecting) -> Option<bool> {
     connecting.clone().now_or_never().map(|outcome| outcome.is_ok())
 }
 
-impl Link {
+impl ConnectionManager {
     pub fn new(settings: RedisSettings) -> Self {
         let settings = Arc::new(settings);
         Self {
@@ -146,9 +146,9 @@ impl Link {
     /// Runs `exchange` with retries. Returns within the timeout, whatever Redis does.
     pub async fn run<T, F>(
         &self,
-        repeating: Repeating,
+        repeating: Idempotence,
         exchange: impl Fn(Connection) -> F,
-    ) -> Result<T, StoreError>
+    ) -> Result<T, ServiceError>
     where
         F: Future<Output = Result<T, Fault>>,
     {
@@ -156,7 +156,7 @@ impl Link {
         if let Some(Probe { ended, patience }) = self.open_probe()
             && timeout_at(patience, ended.cancelled()).await.is_err()
         {
-            return Err(StoreError(format!("it has stopped answering; {SILENCE_REMEDY}")));
+            return Err(ServiceError(format!("it has stopped answering; {SILENCE_REMEDY}")));
         }
         let replies = self.replies.load(Ordering::Relaxed);
         let fault = match self.run_until(deadline, repeating, exchange).await {
@@ -171,7 +171,7 @@ impl Link {
         } else if Instant::now() >= deadline && self.replies.load(Ordering::Relaxed) == replies {
             self.probe();
         }
-        Err(StoreError(self.settings.mask().apply(&fault.cause)))
+        Err(ServiceError(self.settings.mask().apply(&fault.cause)))
     }
 
     /// False once Redis has only said "try again" for a whole timeout. Requests then skip the
@@ -186,7 +186,7 @@ impl Link {
     async fn run_until<T, F>(
         &self,
         deadline: Instant,
-        repeating: Repeating,
+        repeating: Idempotence,
         exchange: impl Fn(Connection) -> F,
     ) -> Result<T, Fault>
     where
@@ -215,7 +215,7 @@ impl Link {
             }
             let may_retry = match fault.kind {
                 Kind::AskAgain | Kind::AskAnother => wait_for_store || pause.is_zero(),
-                Kind::Unanswered if repeating == Repeating::CountsTwice => false,
+                Kind::Unanswered if repeating == Idempotence::CountsTwice => false,
                 // After a restart or a failover, the old connection fails and a new one works.
                 Kind::Unsent | Kind::Unanswered => std::mem::take(&mut may_reconnect),
                 Kind::UnknownScript | Kind::Final => false,

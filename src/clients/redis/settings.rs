@@ -1,7 +1,8 @@
 //! Redis connection settings: topology, login and TLS.
 
 use super::Tls;
-use crate::base::secret::{Mask, Secret};
+use crate::base::redact::Mask;
+use crate::base::secret::Secret;
 use std::time::Duration;
 
 pub type Address = (String, u16);

@@ -1,5 +1,8 @@
 //! `uri-blocker`: refuses requests whose path and query match a regular expression.
 
+#[cfg(test)]
+mod tests;
+
 use crate::base::format::shapes::{OneOrMany, Text};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Pattern;

@@ -1,5 +1,8 @@
 //! `attach-consumer-label`: sends a consumer's labels to the upstream in headers.
 
+#[cfg(test)]
+mod tests;
+
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};

@@ -1,6 +1,6 @@
 //! Tests that access-control plugins combine: none accidentally cancels another.
 
-use super::*;
+use crate::gateway::testing::*;
 
 const ANA: &str = "allow x-consumer-username=ana";
 
@@ -311,5 +311,35 @@ consumers: [{{username: ana, plugins: {{basic-auth: {{username: ana, password: p
         );
         let sent = [("authorization", &*format!("Basic {pair}"))];
         assert_eq!(load(&config, &[]).ask("/", &sent).await, want, "{plugin} {pair}");
+    }
+}
+
+#[tokio::test]
+async fn a_plugin_that_does_not_run_lets_no_client_speak_for_it() {
+    let asks = "forward-auth: {uri: 'https://auth.example', upstream_headers: [X-User-Id]}";
+    let off = "forward-auth: {uri: 'https://auth.example', _meta: {disable: true}}";
+    let asks_and_off = asks.replace("]}", "], _meta: {disable: true}}");
+    let labels = |header| format!("attach-consumer-label: {{headers: {{{header}: $none}}}}");
+    let (user, team) = (labels("X-User-Id"), labels("X-Team"));
+    for (service, route, group, consumer) in [
+        ("", asks, "", off),
+        ("", asks, off, ""),
+        ("", "", asks, off),
+        (asks, off, "", ""),
+        ("", &asks_and_off, "", ""),
+        ("", &user, "", &team),
+        (&user, &team, "", ""),
+    ] {
+        let config = format!(
+            "services: [{{id: s, plugins: {{{service}}}}}]
+routes: [{{uri: /*, service_id: s, plugins: {{key-auth: {{}}, {route}}}}}]
+consumer_groups: [{{id: g, plugins: {{{group}}}}}]
+consumers: [{{username: ana, group_id: g, plugins: {{key-auth: {{key: k}}, {consumer}}}}}]"
+        );
+        let answer = load(&config, &[]).ask("/?apikey=k", &[("x-user-id", "1")]).await;
+        assert!(
+            answer.starts_with("allow") && answer.contains(" -x-user-id"),
+            "{config}\n{answer}"
+        );
     }
 }

@@ -1,6 +1,6 @@
 //! Reads from a service's JSON reply when the credential in it expires.
 
-use super::detect::folded;
+use super::redact::detect::folded;
 use crate::base::format::time::since_1970;
 use serde_json::Value;
 use std::time::{Duration, SystemTime};

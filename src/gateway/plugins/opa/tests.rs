@@ -1,6 +1,6 @@
 //! Tests of the `opa` plugin in each dialect.
 
-use super::*;
+use crate::gateway::testing::*;
 
 /// Policies that deny, and echo their input in the body or a header.
 const APISIX_ECHO: &str = "package p\nreason := input";

@@ -1,0 +1,123 @@
+//! A Redis client for one server, a cluster or Sentinel, with timeouts and retries.
+
+mod cluster;
+mod connection;
+mod fault;
+mod link;
+mod master;
+mod sentinel;
+mod settings;
+mod socket;
+mod tls;
+
+pub use link::Idempotence;
+pub use settings::{Login, RedisSettings, Topology, bare_host, is_host};
+pub use tls::{Tls, TlsSettings};
+
+use crate::base::digest::Digest;
+use crate::clients::service::ServiceError;
+use connection::Connection;
+use fault::Kind;
+use link::ConnectionManager;
+use redis::{FromRedisValue, Script};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::Duration;
+
+/// The clients that some limit uses, oldest first. A reload reuses them, and so keeps its
+/// connections.
+static IN_USE: Mutex<Vec<Weak<Redis>>> = Mutex::new(Vec::new());
+
+pub struct LuaScript {
+    text: &'static str,
+    hash: LazyLock<String>,
+}
+
+impl LuaScript {
+    pub const fn new(text: &'static str, hash: fn() -> String) -> Self {
+        Self { text, hash: LazyLock::new(hash) }
+    }
+}
+
+pub fn hash(text: &str) -> String {
+    Script::new(text).get_hash().to_owned()
+}
+
+fn in_use() -> MutexGuard<'static, Vec<Weak<Redis>>> {
+    IN_USE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub struct Redis {
+    /// Identifies the servers and database. It is the same on every node, and ignores passwords.
+    pub id: Digest,
+    link: ConnectionManager,
+}
+
+impl Redis {
+    /// The shared client for `settings`, created if needed. It connects on first use.
+    pub fn with(settings: RedisSettings) -> Arc<Self> {
+        let mut all = in_use();
+        all.retain(|redis| redis.strong_count() > 0);
+        all.iter()
+            .filter_map(Weak::upgrade)
+            .find(|redis| *redis.link.settings == settings)
+            .unwrap_or_else(|| {
+                let redis = Self::apart(settings);
+                all.push(Arc::downgrade(&redis));
+                redis
+            })
+    }
+
+    /// A private client, which `with` and `by_id` never return.
+    pub fn apart(settings: RedisSettings) -> Arc<Self> {
+        let master = match &settings.topology {
+            Topology::Single(_) | Topology::Cluster(_) => "",
+            Topology::Sentinel { master, .. } => master,
+        };
+        let mut addresses = settings.topology.addresses().to_vec();
+        addresses.sort();
+        let id = Digest::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
+        Arc::new(Self { id, link: ConnectionManager::new(settings) })
+    }
+
+    /// The shared client with this `id`. If there are several, the one with the newest settings.
+    pub fn by_id(id: Digest) -> Option<Arc<Self>> {
+        in_use().iter().rev().filter_map(Weak::upgrade).find(|redis| redis.id == id)
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.link.settings.timeout
+    }
+
+    /// Runs a Lua script, by its hash if Redis knows it.
+    pub async fn evaluate<T: FromRedisValue>(
+        &self,
+        program: &LuaScript,
+        repeating: Idempotence,
+        keys: &[String],
+        arguments: &[String],
+    ) -> Result<T, ServiceError> {
+        let call = |command, script: &str| {
+            redis::cmd(command).arg(script).arg(keys.len()).arg(keys).arg(arguments).take()
+        };
+        let exchange = |mut connection: Connection| async move {
+            match connection.query(&call("EVALSHA", &program.hash)).await {
+                // Redis has restarted or was flushed. `EVAL` caches the script again, on the right
+                // node.
+                Err(fault) if fault.kind == Kind::UnknownScript => {
+                    connection.query(&call("EVAL", program.text)).await
+                }
+                outcome => outcome,
+            }
+        };
+        self.link.run(repeating, exchange).await
+    }
+
+    /// Runs a command. It must be idempotent, since a retry may run it twice.
+    pub async fn command<T: FromRedisValue>(
+        &self,
+        command: &redis::Cmd,
+    ) -> Result<T, ServiceError> {
+        let exchange = |mut connection: Connection| async move { connection.query(command).await };
+        self.link.run(Idempotence::IsHarmless, exchange).await
+    }
+}
