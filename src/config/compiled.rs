@@ -1,12 +1,12 @@
 //! The compiled configuration: the file plus the stored objects. It is cheap to clone, and an edit
 //! recompiles only the objects that it affects.
 
-use super::Snapshot;
 use super::file::File;
 use super::file::variables::{Policies, ezoidc_plugins};
 use super::objects::dependencies::Dependency;
 use super::objects::unfit::{Misfit, Subject, Unfit, errors_apart};
 use super::objects::{CompiledObjects, ObjectCompiler, RawObject};
+use super::snapshot::Snapshot;
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::erased::Erased;
 use crate::base::format::yaml::Fragment;

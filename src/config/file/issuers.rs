@@ -5,7 +5,7 @@ use super::settings::{IssuerSettings, Settings};
 use crate::base::format::shapes::{FromText, TextOr};
 use crate::base::format::yaml::parse_bool;
 use crate::clients::http::is_loopback;
-use crate::config::Purpose;
+use crate::config::environment::Purpose;
 use crate::gateway::plugins::oidc::has_any_tenant;
 use crate::policy::variables::PublicIssuer;
 use crate::token::{

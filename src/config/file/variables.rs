@@ -8,7 +8,7 @@ use crate::base::format::shapes::TextOr;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::aws::ssm;
-use crate::config::Purpose;
+use crate::config::environment::Purpose;
 use crate::gateway::plugins::opa::Library;
 use crate::policy::variables::{
     Compiled, Configured, LintContext, Names, Parts, Source, VariablePolicy,

@@ -7,8 +7,9 @@ pub mod routes;
 pub mod secrets;
 pub mod unfit;
 
-use super::Purpose;
+use super::environment::Purpose;
 use super::file::File;
+use super::file::settings::PROXY_LISTS;
 use super::file::variables::Policies;
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::shapes::FromText;
@@ -29,8 +30,6 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use unfit::{Subject, Unfit};
 
-/// Top-level lists that only a proxy needs.
-pub const PROXY_LISTS: [&str; 5] = ["upstreams", "ssls", "protos", "stream_routes", "plugins"];
 pub const PROXY_FIELDS: [&str; 4] = ["upstream", "upstream_id", "enable_websocket", "timeout"];
 const LUA_FIELDS: [&str; 3] = ["filter_func", "script", "script_id"];
 /// Timestamp fields that the Admin API adds, and that exported objects therefore have.

@@ -1,11 +1,11 @@
 //! The JSON Schema of the configuration file, generated from the settings types.
 
-use super::settings::Settings;
+use super::file::settings::{PROXY_LISTS, Settings};
 use crate::config::objects::consumers::{ConsumerSettings, CredentialSettings};
 use crate::config::objects::limits::VariablesApi;
 use crate::config::objects::routes::{RouteSettings, Shared};
 use crate::config::objects::secrets::{SecretSettings, VaultSettings};
-use crate::config::objects::{PROXY_FIELDS, PROXY_LISTS, TIMES};
+use crate::config::objects::{PROXY_FIELDS, TIMES};
 use crate::gateway::chain::MetaSettings;
 use crate::gateway::plugins;
 use crate::gateway::plugins::auth::Scheme;

@@ -1,0 +1,51 @@
+//! What a load of the configuration takes from the process that runs it.
+
+use crate::clients::kubernetes::Cluster;
+use crate::secrets::references::SecretCache;
+use crate::token::KeySets;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+/// The inputs and caches that a load needs besides the files. They persist across reloads.
+#[derive(Default)]
+pub struct Environment {
+    /// The process's environment variables.
+    pub(super) variables: HashMap<String, String>,
+    pub(super) secrets: Arc<SecretCache>,
+    /// The Kubernetes cluster that we run in.
+    pub(super) cluster: Option<Cluster>,
+    pub(super) key_sets: KeySets,
+    pub(super) cache_keys: crate::policy::variables::CacheKeys,
+    pub(super) purpose: Purpose,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Purpose {
+    #[default]
+    Serving,
+    /// Policies trace why their rules fail, which is slower.
+    Explaining,
+    /// For a candidate configuration, which must share no state with the live one.
+    Candidate,
+}
+
+impl Environment {
+    pub fn of_process() -> Self {
+        let variables = std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        Self {
+            variables: variables.collect(),
+            cluster: Cluster::of_process().ok(),
+            ..Self::default()
+        }
+    }
+
+    pub fn explaining() -> Self {
+        Self { purpose: Purpose::Explaining, cluster: None, ..Self::of_process() }
+    }
+
+    pub fn for_candidate() -> Self {
+        let secrets = Arc::new(SecretCache::of_stand_ins());
+        Self { purpose: Purpose::Candidate, cluster: None, secrets, ..Self::of_process() }
+    }
+}

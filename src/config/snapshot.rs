@@ -1,0 +1,23 @@
+//! The result of a load: all that a request needs from the configuration.
+
+use super::file::ServerSettings;
+use crate::base::erased::Erased;
+use crate::gateway::router::Router;
+use crate::secrets::references::SecretCache;
+use crate::token::Verifier;
+use std::sync::Arc;
+
+/// A complete, valid configuration. A request uses one snapshot from start to end.
+pub struct Snapshot {
+    pub router: Erased<Router>,
+    pub server_settings: Arc<ServerSettings>,
+    pub verifier: Arc<Verifier>,
+    pub secrets: Arc<SecretCache>,
+    /// Identifies the configuration. Equal on all nodes with the same files and stored objects.
+    pub revision: Arc<str>,
+    /// The candidate configuration that `shadow` names, if it is valid.
+    pub candidate: Option<Arc<Snapshot>>,
+    pub unfit: super::objects::unfit::Unfit,
+    /// Keeps the token of the `vault` provider alive while the snapshot serves.
+    pub vault_renewal: Option<Arc<crate::clients::vault::Renewal>>,
+}
