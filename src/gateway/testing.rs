@@ -210,7 +210,7 @@ pub fn describe(outcome: Outcome) -> Json {
             });
             described.collect()
         }
-        Outcome::Respond(reply) => {
+        Outcome::Refuse(reply) if reply.is_custom() => {
             json!({"status": reply.status.as_u16(), "headers": reply.headers, "body": reply.body})
         }
         Outcome::Refuse(refusal) => {
@@ -237,7 +237,7 @@ pub fn brief(outcome: Outcome) -> String {
                 set.chain(removed).chain(upstream.target.iter().map(|target| format!(" {target}")));
             format!("allow{}", changes.collect::<String>())
         }
-        Outcome::Respond(reply) => {
+        Outcome::Refuse(reply) if reply.is_custom() => {
             let json: Json = serde_json::from_str(&reply.body).unwrap_or_default();
             let text =
                 json["message"].as_str().or(json["error_msg"].as_str()).unwrap_or(&reply.body);

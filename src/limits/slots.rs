@@ -5,7 +5,7 @@ use super::StoreError;
 use super::redis::{key, request_name, slots};
 use crate::base::digest::Digest;
 use crate::clients::redis::Redis;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::slot::SlotRequest;
 use http::StatusCode;
 use std::collections::HashMap;
@@ -67,7 +67,7 @@ impl SlotRequest {
     }
 
     /// Takes the slots. On failure, returns the response to send to the client.
-    pub async fn take(&self) -> Result<Lease, Response> {
+    pub async fn take(&self) -> Result<Lease, Refusal> {
         let mut lease = Lease::default();
         let in_flight = match self.redis {
             None => Ok(self.take_here(&mut lease)),
@@ -92,7 +92,7 @@ impl SlotRequest {
                 let status =
                     StatusCode::from_u16(self.status).unwrap_or(StatusCode::SERVICE_UNAVAILABLE);
                 let mut refusal =
-                    Response::new(status, Reason::Limited, "limit-conn: every slot is taken");
+                    Refusal::custom(status, Reason::Limited, "limit-conn: every slot is taken");
                 // Nobody knows when a slot frees up, so use `delay`, the configured typical
                 // duration.
                 refusal.headers.push(super::retry_after(delay));
@@ -102,7 +102,7 @@ impl SlotRequest {
                 tracing::warn!(%error, "limit-conn cannot count, and allows");
                 Ok(lease)
             }
-            Err(error) => Err(Response::new(
+            Err(error) => Err(Refusal::custom(
                 Reason::LimitFailed.status(),
                 Reason::LimitFailed,
                 format!("limit-conn: {error}"),

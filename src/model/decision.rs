@@ -1,6 +1,6 @@
 //! The decision on a request and its log record, independent of any transport.
 
-use super::refusal::{Reason, Refusal, Response};
+use super::refusal::{Reason, Refusal};
 use super::request::Http;
 use super::slot::SlotRequest;
 use crate::base::secret::Secret;
@@ -20,8 +20,6 @@ pub enum Outcome {
     /// A Variables call returns these, sorted by name.
     Variables(Vec<Released>),
     Refuse(Refusal),
-    /// A plugin supplies the whole response: status, headers and body.
-    Respond(Response),
 }
 
 impl Outcome {
@@ -29,8 +27,7 @@ impl Outcome {
     pub fn status(&self) -> StatusCode {
         match self {
             Self::Allow(_) | Self::Variables(_) => StatusCode::OK,
-            Self::Refuse(refusal) => refusal.reason.status(),
-            Self::Respond(response) => response.status,
+            Self::Refuse(refusal) => refusal.status,
         }
     }
 
@@ -39,8 +36,8 @@ impl Outcome {
         match self {
             Self::Allow(_) => "allow",
             Self::Variables(_) => "variables",
-            Self::Respond(Response { reason: Reason::Answered, .. }) => "answer",
-            Self::Refuse(_) | Self::Respond(_) => "deny",
+            Self::Refuse(Refusal { reason: Reason::Answered, .. }) => "answer",
+            Self::Refuse(_) => "deny",
         }
     }
 
@@ -54,9 +51,8 @@ impl Outcome {
         match self {
             Self::Allow(_)
             | Self::Variables(_)
-            | Self::Respond(Response { reason: Reason::Answered, .. }) => None,
+            | Self::Refuse(Refusal { reason: Reason::Answered, .. }) => None,
             Self::Refuse(refusal) => Some((refusal.reason, refusal.detail.as_deref())),
-            Self::Respond(response) => Some((response.reason, Some(&response.detail))),
         }
     }
 }
@@ -169,7 +165,7 @@ pub struct Record {
     pub offered: Vec<Arc<str>>,
     pub params: Vec<String>,
     /// What the plugins with `dry_run` would have answered.
-    pub dry_runs: Vec<(&'static str, Response)>,
+    pub dry_runs: Vec<(&'static str, Refusal)>,
     /// Dynamic metadata, for the proxy's later filters and its access log.
     pub metadata: serde_json::Map<String, serde_json::Value>,
     /// Response headers for the caller, whatever the outcome. All but `set-cookie` replace the

@@ -1,16 +1,40 @@
-//! Refusals, their reason codes, and the custom responses that plugins send.
+//! Refusals and their reason codes.
 
 use http::StatusCode;
 
+/// Why a request does not go upstream, and what its caller gets in its place.
+///
+/// A standard refusal, from [`Reason::because`], has only a message, which each API sends in its own
+/// form. A custom one, from [`Refusal::custom`], is a whole HTTP response that a plugin has written.
 #[derive(Clone, Debug)]
 pub struct Refusal {
     pub reason: Reason,
-    /// The message that the caller sees.
-    pub message: &'static str,
+    pub status: StatusCode,
     /// For the operator: the cause and the remedy. Logged, and never sent.
     pub detail: Option<String>,
-    /// The `WWW-Authenticate` of a 401.
-    pub challenge: &'static str,
+    /// The message that the caller sees. `None` for a custom refusal.
+    pub message: Option<&'static str>,
+    /// The `WWW-Authenticate` of a standard 401.
+    pub challenge: Challenge,
+    /// The headers and body of a custom refusal. Empty in a standard one.
+    pub headers: Vec<(String, String)>,
+    pub body: String,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Challenge {
+    Bearer,
+    /// git sends its password only after receiving a Basic challenge.
+    Basic,
+}
+
+impl Challenge {
+    pub fn text(self) -> &'static str {
+        match self {
+            Self::Bearer => "Bearer",
+            Self::Basic => r#"Basic realm="ezauthz""#,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +66,7 @@ pub enum Reason {
     WorkflowDenied,
     Limited,
     LimitFailed,
-    /// Not a refusal: ezauthz serves the response itself, in place of the upstream.
+    /// No denial: a plugin serves the request itself, as at the end of a login.
     Answered,
     ServiceUnavailable,
     SecretUnavailable,
@@ -60,7 +84,7 @@ pub enum Reason {
 
 impl Reason {
     pub fn because(self, message: &'static str) -> Refusal {
-        Refusal { reason: self, message, detail: None, challenge: "Bearer" }
+        Refusal { message: Some(message), detail: None, ..Refusal::custom(self.status(), self, "") }
     }
 
     pub fn code(self) -> &'static str {
@@ -69,6 +93,15 @@ impl Reason {
 
     pub fn status(self) -> StatusCode {
         self.describe().0
+    }
+
+    /// A generic message, which says nothing of the plugin that refused.
+    pub fn summary(self) -> &'static str {
+        match self {
+            Self::Limited => "too many requests",
+            Self::LimitFailed => "the request cannot be counted",
+            _ => "the request is not allowed",
+        }
     }
 
     fn describe(self) -> (StatusCode, &'static str) {
@@ -122,10 +155,29 @@ impl Refusal {
         Self { detail: Some(detail.into()), ..self }
     }
 
-    /// Converts the refusal to a response with no body.
-    pub fn into_response(self) -> Response {
-        let detail = self.detail.unwrap_or_else(|| self.message.to_owned());
-        Response::new(self.reason.status(), self.reason, detail)
+    /// A custom refusal with no body yet. `detail` is for the log.
+    pub fn custom(status: StatusCode, reason: Reason, detail: impl Into<String>) -> Self {
+        let (detail, headers, body) = (Some(detail.into()), Vec::new(), String::new());
+        Self { reason, status, detail, message: None, challenge: Challenge::Bearer, headers, body }
+    }
+
+    pub fn is_custom(&self) -> bool {
+        self.message.is_none()
+    }
+
+    /// Makes the refusal a custom one. A standard refusal's message is then not sent.
+    pub fn into_custom(self) -> Self {
+        Self { detail: Some(self.cause().to_owned()), message: None, ..self }
+    }
+
+    /// The best explanation for the operator: the detail, or else the message.
+    pub fn cause(&self) -> &str {
+        self.detail.as_deref().or(self.message).unwrap_or_default()
+    }
+
+    /// The caller's message. For a custom refusal it is a generic one, for APIs that carry no body.
+    pub fn summary(&self) -> &'static str {
+        self.message.unwrap_or(self.reason.summary())
     }
 
     /// A refusal because the proxy's configuration does not match ours.
@@ -161,24 +213,8 @@ impl Refusal {
     pub fn internal(what: &str) -> Self {
         Reason::Internal.because("internal error").detail(format!("{what}; report this as a bug"))
     }
-}
 
-#[derive(Clone, Debug)]
-pub struct Response {
-    pub status: StatusCode,
-    pub headers: Vec<(String, String)>,
-    pub body: String,
-    /// `reason` and `detail` are logged, and are not part of the response.
-    pub reason: Reason,
-    pub detail: String,
-}
-
-impl Response {
-    /// A response with no body. `detail` is for the log.
-    pub fn new(status: StatusCode, reason: Reason, detail: impl Into<String>) -> Self {
-        Self { status, headers: Vec::new(), body: String::new(), reason, detail: detail.into() }
-    }
-
+    /// Adds a header to a custom refusal.
     pub fn header(mut self, name: &str, value: impl Into<String>) -> Self {
         self.headers.push((name.to_owned(), value.into()));
         self

@@ -100,7 +100,7 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
         let has_streams = incoming.proxy_kind == ProxyKind::HttpFilter;
         let mut decision = observation.snapshot.router.check(id.clone(), incoming, platform).await;
         match &mut decision.outcome {
-            Outcome::Respond(response) => response.identify(id.as_str()),
+            Outcome::Refuse(refusal) if refusal.is_custom() => refusal.identify(id.as_str()),
             Outcome::Allow(upstream) if has_streams && !upstream.slot_requests.is_empty() => {
                 let route = decision.record.route.as_deref().unwrap_or_default();
                 if let Err(refusal) = Box::pin(expect_stream(route, &upstream.slot_requests)).await
@@ -113,11 +113,11 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
         decision
     };
     let mut decision = unless_overloaded(&CHECKS, pin!(deciding)).await;
-    if let Some((reason, _)) = decision.outcome.cause().filter(|_| is_grpc) {
-        let own =
-            if let Outcome::Respond(reply) = &decision.outcome { &*reply.headers } else { &[] };
-        let headers = envoy::grpc_caller::headers(id, reason, decision.outcome.status(), own);
-        decision.record.reply_headers.extend(headers);
+    if let Outcome::Refuse(refusal) = &decision.outcome
+        && is_grpc
+        && refusal.reason != Reason::Answered
+    {
+        decision.record.reply_headers.extend(envoy::grpc_caller::headers(id, refusal));
     }
     decision
 }

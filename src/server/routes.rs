@@ -115,7 +115,7 @@ impl Routes {
         } else if self.role == Role::Authz && request.uri().path().starts_with(forward_auth::PATH) {
             forward_auth::refuse(&self.decider, request.uri(), &refusal)
         } else if self.role == Role::Admin {
-            Reply::refusal(&RequestId::generate(), &refusal).into_response()
+            Reply::standard(&RequestId::generate(), &refusal).into_response()
         } else if kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
             grpc::refuse(&self.decider, &refusal)
         } else {

@@ -2,7 +2,7 @@
 
 use crate::base::telemetry::logs::{Json, log_at};
 use crate::model::decision::{Decision, Outcome, Record};
-use crate::model::refusal::Response;
+use crate::model::refusal::Refusal;
 use crate::model::request::RequestId;
 use tracing::Level;
 
@@ -24,7 +24,7 @@ pub fn log_decision(
         outcome = outcome.name(),
         status = status.as_u16(),
         reason = outcome.reason_code(),
-        error = if let Outcome::Refuse(refusal) = outcome { Some(refusal.message) } else { None },
+        error = if let Outcome::Refuse(refusal) = outcome { refusal.message } else { None },
         detail = cause.and_then(|(_, detail)| detail),
         issuer = record.issuer.as_deref(),
         subject = record.subject.as_deref(),
@@ -42,14 +42,14 @@ pub fn log_decision(
 }
 
 /// Logs and counts what a plugin with `dry_run` would have refused.
-pub fn log_dry_run(id: &RequestId, plugin: &'static str, record: &Record, refusal: &Response) {
+pub fn log_dry_run(id: &RequestId, plugin: &'static str, record: &Record, refusal: &Refusal) {
     crate::base::telemetry::metrics::all().dry_run(record.route.as_ref(), plugin);
     tracing::warn!(
         request_id = id.as_str(),
         plugin,
         status = refusal.status.as_u16(),
         reason = refusal.reason.code(),
-        detail = refusal.detail,
+        detail = refusal.cause(),
         subject = record.subject.as_deref(),
         consumer = record.consumer.as_deref(),
         route = record.route.as_deref(),

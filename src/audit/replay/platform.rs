@@ -7,7 +7,7 @@ use crate::clients::service::ServiceError;
 use crate::gateway::platform::Platform;
 use crate::limits::{CountRequest, CounterStore, Lease, Memory, StoreError, Verdict};
 use crate::model::recording::{self, Recording, Signature};
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::replay_gaps::{self, OMITTED_TOKEN, mark_inconclusive};
 use crate::model::slot::SlotRequest;
 use crate::policy::variables::{LoadError, Source, Variable};
@@ -104,12 +104,12 @@ impl Platform for ReplayPlatform<'_> {
         }
     }
 
-    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Response> {
+    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Refusal> {
         if self
             .limit(slot_request.fingerprint())
             .is_some_and(|admits| admits.as_deref() != Some(&[true]))
         {
-            return Err(Response::new(Reason::Limited.status(), Reason::Limited, "limit-conn"));
+            return Err(Refusal::custom(Reason::Limited.status(), Reason::Limited, "limit-conn"));
         }
         Ok(Lease::default())
     }

@@ -10,7 +10,7 @@ use crate::gateway::platform::{Live, Platform};
 use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
 use crate::model::decision::Record;
 use crate::model::recording::Recording;
-use crate::model::refusal::Response;
+use crate::model::refusal::Refusal;
 use crate::model::slot::SlotRequest;
 use crate::policy::variables::{LoadError, Source, Variable};
 use crate::rego::HostCalls;
@@ -118,7 +118,7 @@ impl Platform for RecordingPlatform {
         outcome
     }
 
-    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Response> {
+    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Refusal> {
         let outcome = Live.take_slots(slot_request).await;
         self.note(&mut |recording| {
             recording.limits.push((slot_request.fingerprint(), Some(vec![outcome.is_ok()])))

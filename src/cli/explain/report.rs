@@ -39,10 +39,10 @@ impl<'a> Explanation<'a> {
                 headers_set.extend(upstream.target.as_ref().map(|_| ":path"));
                 headers_removed.extend(upstream.remove.iter().map(String::as_str));
             }
-            Outcome::Respond(response) => {
-                headers_set.extend(response.headers.iter().map(|(name, _)| name.as_str()))
+            Outcome::Refuse(refusal) => {
+                headers_set.extend(refusal.headers.iter().map(|(name, _)| name.as_str()));
+                message = refusal.message;
             }
-            Outcome::Refuse(refusal) => message = Some(refusal.message),
             Outcome::Variables(_) => {}
         }
         headers_set.dedup();

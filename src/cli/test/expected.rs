@@ -52,10 +52,9 @@ impl Expected {
                 outcome.cause().map_or("none", |(reason, _)| reason.code()).to_owned(),
             );
         }
-        let body = if let Outcome::Respond(response) = outcome {
-            Some(response.body.trim_end())
-        } else {
-            None
+        let body = match outcome {
+            Outcome::Refuse(refusal) if refusal.is_custom() => Some(refusal.body.trim_end()),
+            _ => None,
         };
         for (what, expected, got) in [
             ("route", &self.route, record.route.as_deref()),
@@ -70,12 +69,12 @@ impl Expected {
             Outcome::Allow(upstream) => {
                 upstream.set.iter().map(|(name, value)| (&**name, &**value.expose())).collect()
             }
-            Outcome::Respond(response) => response
+            Outcome::Refuse(response) => response
                 .headers
                 .iter()
                 .map(|(name, value)| (name.as_str(), value.as_str()))
                 .collect(),
-            Outcome::Variables(_) | Outcome::Refuse(_) => Vec::new(),
+            Outcome::Variables(_) => Vec::new(),
         };
         headers.extend(
             record.reply_headers.iter().map(|(name, value)| (name.as_str(), value.as_str())),

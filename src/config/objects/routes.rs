@@ -218,7 +218,7 @@ impl ObjectCompiler<'_> {
                 format!("`{key}` names no object, so this route refuses every request"),
                 "add the object, or correct the id",
             ));
-            if key == "service_id" { no_route(&refusal.detail) } else { refusal }
+            if key == "service_id" { no_route(refusal.cause()) } else { refusal }
         });
         let service = service.ok().flatten();
         let conditions = Conditions {
@@ -386,7 +386,7 @@ impl ObjectCompiler<'_> {
         };
         let described = Object::new(id.clone(), None, serde_json::json!({}));
         let matched = MatchedRoute { route: Some(described), ..MatchedRoute::default() };
-        let route = Route { matched, conditions, plugins: Err(refusal.into_response()) };
+        let route = Route { matched, conditions, plugins: Err(refusal.into_custom()) };
         self.made.routes.insert(slot, (position, Arc::new(route)));
         Vec::new()
     }

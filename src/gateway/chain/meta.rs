@@ -83,14 +83,11 @@ impl Meta {
     pub fn reword(&self, stop: Stop) -> Stop {
         let Some(body) = &self.error_body else { return stop };
         match stop {
-            Stop::Respond(response) if response.status.as_u16() >= 400 => {
-                response.text(body).into()
-            }
-            Stop::Refuse(refusal) => {
-                let challenge = refusal.challenge;
-                let response = refusal.into_response().text(body);
-                let is_challenge = response.status == http::StatusCode::UNAUTHORIZED;
-                if is_challenge { response.header("www-authenticate", challenge) } else { response }
+            Stop::Refuse(refusal) if refusal.status.as_u16() >= 400 => {
+                let is_challenge = !refusal.is_custom() && refusal.status == 401;
+                let (challenge, custom) =
+                    (refusal.challenge.text(), refusal.into_custom().text(body));
+                if is_challenge { custom.header("www-authenticate", challenge) } else { custom }
                     .into()
             }
             other => other,

@@ -4,7 +4,7 @@ use super::exchange::Exchange;
 use super::loading::LoadContext;
 use crate::gateway::expression::RequestVariable;
 use crate::model::decision::Released;
-use crate::model::refusal::{Refusal, Response};
+use crate::model::refusal::Refusal;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use std::sync::Arc;
@@ -41,19 +41,12 @@ impl Stage {
 pub enum Stop {
     Refuse(Refusal),
     /// The caller gets these variables, and the upstream is not called.
-    Reply(Vec<Released>),
-    Respond(Response),
+    Variables(Vec<Released>),
 }
 
 impl From<Refusal> for Stop {
     fn from(refusal: Refusal) -> Self {
         Self::Refuse(refusal)
-    }
-}
-
-impl From<Response> for Stop {
-    fn from(response: Response) -> Self {
-        Self::Respond(response)
     }
 }
 

@@ -3,7 +3,7 @@
 use super::plugin::{Stage, Stop};
 use super::{Configured, Exchange, PluginSet, PrematureFilter};
 use crate::model::decision::{Outcome, Step};
-use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::refusal::{Reason, Refusal};
 
 pub struct Chain<'a> {
     /// Plugins that protect every request answered with variables. They run first in each stage.
@@ -31,9 +31,8 @@ impl Chain<'_> {
     pub async fn run(&self, exchange: &mut Exchange<'_>) -> Outcome {
         match self.stages(exchange).await {
             Ok(()) => Outcome::Allow(std::mem::take(&mut exchange.upstream)),
-            Err(Stop::Respond(response)) => Outcome::Respond(response),
             Err(Stop::Refuse(refusal)) => Outcome::Refuse(refusal),
-            Err(Stop::Reply(variables)) => Outcome::Variables(variables),
+            Err(Stop::Variables(variables)) => Outcome::Variables(variables),
         }
     }
 
@@ -118,13 +117,13 @@ impl Chain<'_> {
     }
 }
 
-pub fn no_route(detail: &str) -> Response {
-    Response::new(Reason::NoRoute.status(), Reason::NoRoute, detail)
+pub fn no_route(detail: &str) -> Refusal {
+    Refusal::custom(Reason::NoRoute.status(), Reason::NoRoute, detail)
         .json("error_msg", "404 Route Not Found")
 }
 
-pub fn dangling(what: &str) -> Response {
-    Response::new(
+pub fn dangling(what: &str) -> Refusal {
+    Refusal::custom(
         Reason::Dangling.status(),
         Reason::Dangling,
         format!("{what} names an object that does not exist"),
@@ -177,9 +176,8 @@ fn note_step(
         plugin,
         stage: stage.name(),
         passed: match result {
-            Ok(()) | Err(Stop::Reply(_)) => true,
-            Err(Stop::Respond(response)) => response.reason == Reason::Answered,
-            Err(Stop::Refuse(_)) => false,
+            Ok(()) | Err(Stop::Variables(_)) => true,
+            Err(Stop::Refuse(refusal)) => refusal.reason == Reason::Answered,
         },
         findings: exchange.policy_context.edit_findings(std::mem::take),
         warnings: exchange.policy_context.take_warnings(),
@@ -232,11 +230,10 @@ async fn dry_run(
         exchange.upstream.set_header(name, value);
     }
     let refusal = match result {
-        Ok(()) | Err(Stop::Reply(_)) => return result,
-        Err(Stop::Respond(response)) => response,
-        Err(Stop::Refuse(refusal)) => refusal.into_response(),
+        Ok(()) | Err(Stop::Variables(_)) => return result,
+        Err(Stop::Refuse(refusal)) => refusal,
     };
-    let (status, detail) = (refusal.status.as_u16(), &refusal.detail);
+    let (status, detail) = (refusal.status.as_u16(), refusal.cause());
     exchange.policy_context.warn(format!("dry run: it would refuse with {status}: {detail}"));
     exchange.record.dry_runs.push((configured.kind.name, refusal));
     remove_trusted_headers(configured, exchange)

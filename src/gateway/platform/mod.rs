@@ -10,7 +10,7 @@ use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
 use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
 use crate::model::recording::Recording;
-use crate::model::refusal::Response;
+use crate::model::refusal::Refusal;
 use crate::model::slot::SlotRequest;
 use crate::policy::variables::{LoadError, Source, Variable};
 use crate::rego::HostCalls;
@@ -74,7 +74,7 @@ pub trait Platform: HostCalls + Send {
         request: &CountRequest,
     ) -> Result<Vec<Verdict>, StoreError>;
 
-    async fn take_slots(&self, _: &SlotRequest) -> Result<Lease, Response> {
+    async fn take_slots(&self, _: &SlotRequest) -> Result<Lease, Refusal> {
         Ok(Lease::default())
     }
 
@@ -118,7 +118,7 @@ impl Platform for Live {
         verdicts
     }
 
-    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Response> {
+    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Refusal> {
         slot_request.take().await
     }
 

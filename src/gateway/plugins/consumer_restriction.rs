@@ -4,7 +4,7 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{OneOrMany, Text, present};
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Owner, Plugin, Stage, Stop};
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use http::{Method, StatusCode};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -132,7 +132,7 @@ impl Plugin for ConsumerRestriction {
             Subject::RouteId => ("route_id", exchange.matched.id()),
         };
         let Some(name) = name else {
-            let response = Response::new(
+            let response = Refusal::custom(
                 StatusCode::UNAUTHORIZED,
                 Reason::Credential,
                 format!("consumer-restriction: the request has no {kind}"),
@@ -151,7 +151,7 @@ impl Plugin for ConsumerRestriction {
                 self.is_routes && self.is_guard() && is_known && !exchange.is_dry_run;
             return Ok(());
         };
-        let response = Response::new(
+        let response = Refusal::custom(
             self.status,
             Reason::ConsumerDenied,
             format!("consumer-restriction: the {kind} `{name}` {objection}"),

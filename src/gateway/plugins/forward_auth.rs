@@ -5,7 +5,7 @@ use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::{Facts, Template};
-use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::policy::variables::Header;
 use http::{HeaderName, Method, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
@@ -219,7 +219,7 @@ impl Plugin for ForwardAuth {
             }
             Err(error) => {
                 let detail = format!("forward-auth: cannot reach the service: {error}");
-                return Err(Response::new(
+                return Err(Refusal::custom(
                     self.status_on_error,
                     Reason::ServiceUnavailable,
                     detail,
@@ -232,12 +232,12 @@ impl Plugin for ForwardAuth {
                 .client_headers
                 .iter()
                 .flat_map(|name| lines(&reply, name).map(|line| (name.to_string(), line)));
-            let refusal = Response::new(
+            let refusal = Refusal::custom(
                 reply.status,
                 Reason::ForwardAuthDenied,
                 format!("forward-auth: the service answered {}", reply.status.as_u16()),
             );
-            return Err(Response {
+            return Err(Refusal {
                 headers: headers.collect(),
                 body: String::from_utf8_lossy(&reply.body).into_owned(),
                 ..refusal

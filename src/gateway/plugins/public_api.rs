@@ -3,7 +3,7 @@
 use super::auth::{JwtAuth, JwtKeys, Lookup};
 use crate::base::format::time::since_1970;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, no_route};
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -55,8 +55,9 @@ impl Plugin for PublicApi {
         if http.sent.method != "GET" || !(self.takes_any_path || http.path == SIGN) {
             return Err(no_route(&format!("public-api serves only GET {SIGN}")).into());
         }
-        let refuse =
-            |status, reason, why: &str| Response::new(status, reason, format!("public-api: {why}"));
+        let refuse = |status, reason, why: &str| {
+            Refusal::custom(status, reason, format!("public-api: {why}"))
+        };
         let told = |status, reason, why| refuse(status, reason, why).json("message", why);
         let caller = exchange.caller.as_ref().filter(|caller| !caller.is_anonymous);
         if caller.is_none() && !self.signs_for_anyone {
@@ -99,7 +100,7 @@ impl Plugin for PublicApi {
             consumer = &**name,
             "signed a token"
         );
-        Err(Response::new(StatusCode::OK, Reason::Answered, "")
+        Err(Refusal::custom(StatusCode::OK, Reason::Answered, "")
             .text(token)
             .header("cache-control", "no-store")
             .into())

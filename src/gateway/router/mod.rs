@@ -24,7 +24,7 @@ use super::platform::Platform;
 use super::plugins::ezoidc::Progress;
 use crate::base::erased::Erased;
 use crate::model::decision::{Decision, Outcome, Record, Upstream};
-use crate::model::refusal::{Refusal, Response};
+use crate::model::refusal::Refusal;
 use crate::model::request::{
     Http, Incoming, Kind, MatchedRoute, Object, Request, RequestId, Screening, VariablesCall,
 };
@@ -44,7 +44,7 @@ pub struct Route {
     pub conditions: Conditions,
     /// The route's plugins, or the error response to send if the route names a missing service or
     /// plugin config, or does not compile on this node.
-    pub plugins: Result<PluginSet, Response>,
+    pub plugins: Result<PluginSet, Refusal>,
 }
 
 /// What a request must match to take a route. An empty list matches anything, except that empty
@@ -227,7 +227,7 @@ impl Router {
         record.route =
             matched.id().cloned().or_else(|| carried.as_ref().map(|_| "(Envoy's metadata)".into()));
         let plugins = match route.map(|route| &route.plugins) {
-            Some(Err(response)) => return Ok(Outcome::Respond(response.clone())),
+            Some(Err(response)) => return Ok(Outcome::Refuse(response.clone())),
             Some(Ok(plugins)) => Some(plugins),
             None => carried.as_deref(),
         };

@@ -39,7 +39,9 @@ pub fn parse(body: &[u8]) -> Result<Value, AdminError> {
     crate::model::request::memory::hold(
         crate::base::format::json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES),
     )
-    .map_err(|refusal| AdminError::Because(refusal.reason.status(), refusal.message.to_owned()))?;
+    .map_err(|refusal| {
+        AdminError::Because(refusal.reason.status(), refusal.summary().to_owned())
+    })?;
     crate::base::format::json::parse_unique(&escaped).map_err(|error| {
         AdminError::bad(format!(
             "invalid request body: {error}; send JSON, without comments, trailing commas or repeated keys"

@@ -102,7 +102,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
     })?;
     let too_large = || Reason::TooLarge.because("the body is larger than 16 MiB");
     let body = body::read_whole(body, MAX_BODY_BYTES, too_large).await.map_err(|refusal| {
-        AdminError::Because(refusal.reason.status(), refusal.message.to_owned())
+        AdminError::Because(refusal.reason.status(), refusal.summary().to_owned())
     })?;
 
     let segments = head.uri.path().split('/').filter(|segment| !segment.is_empty());

@@ -8,7 +8,7 @@ use super::{ext_proc, grpc_caller};
 use crate::audit::{Observation, Parent};
 use crate::base::telemetry::logs::clip;
 use crate::model::decision::{Decision, Outcome, Upstream};
-use crate::model::refusal::{self, Reason, Refusal};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{RequestId, pairs};
 use crate::server::transport::{body, unary};
 use crate::server::variables::reply::{Reply, grpc_code};
@@ -64,7 +64,7 @@ pub fn refuse(decider: &Decider, refusal: Refusal) -> Response {
     // If reporting caused the panic that led here, it may panic again.
     let denial = catch_unwind(AssertUnwindSafe(|| deny_unread(decider, refusal)));
     unary::response(denial.unwrap_or_else(|_| {
-        deny(Reply::refusal(&RequestId::generate(), &Refusal::internal("a panic")))
+        deny(Reply::standard(&RequestId::generate(), &Refusal::internal("a panic")))
     }))
 }
 
@@ -149,10 +149,7 @@ fn respond(
             allow(upstream, always)
         }
         Outcome::Variables(released) => deny(Reply::variables(id, &released, &[]).with(always)),
-        Outcome::Refuse(refusal) => deny(Reply::refusal(id, &refusal).with(always)),
-        Outcome::Respond(refusal::Response { status, headers, body, .. }) => {
-            deny(Reply { status, headers, body }.with(always))
-        }
+        Outcome::Refuse(refusal) => deny(Reply::refusal(id, refusal).with(always)),
     };
     // Envoy's crate has a `Struct` type of its own, with the same encoding.
     let own = Some(record.metadata).filter(|own| !own.is_empty()).map(super::structs::from_object);

@@ -5,7 +5,7 @@ use super::ext_authz::header;
 use crate::gateway::plugins::limit::SHIPPED_TIMEOUT;
 use crate::limits::{self, Lease};
 use crate::model::decision::{Decision, Outcome, Record};
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::RequestId;
 use crate::model::slot::SlotRequest;
 use crate::server::Decider;
@@ -142,7 +142,7 @@ async fn admit(
     decider: &Decider,
     first: &ProcessingRequest,
     leases: &mut Vec<Lease>,
-) -> Result<(), Response> {
+) -> Result<(), Refusal> {
     let field = first
         .metadata_context
         .as_ref()
@@ -158,7 +158,7 @@ async fn admit(
             decider,
             None,
             None,
-            Response::new(Reason::LimitFailed.status(), Reason::LimitFailed, detail),
+            Refusal::custom(Reason::LimitFailed.status(), Reason::LimitFailed, detail),
         ));
     };
     limits::saw_stream(&route, &slot_requests);
@@ -174,8 +174,8 @@ async fn admit(
                 leases.clear();
                 let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
                 if is_grpc {
-                    let Response { reason, status, headers, .. } = &mut refusal;
-                    headers.extend(super::grpc_caller::headers(&id, *reason, *status, headers));
+                    let added = super::grpc_caller::headers(&id, &refusal);
+                    refusal.headers.extend(added);
                 }
                 return Err(logged(decider, Some(id), Some(&route), refusal));
             }
@@ -188,12 +188,12 @@ fn logged(
     decider: &Decider,
     id: Option<RequestId>,
     route: Option<&str>,
-    mut refusal: Response,
-) -> Response {
+    mut refusal: Refusal,
+) -> Refusal {
     let id = id.unwrap_or_else(RequestId::generate);
     refusal.identify(id.as_str());
     let decision = Decision {
-        outcome: Outcome::Respond(refusal.clone()),
+        outcome: Outcome::Refuse(refusal.clone()),
         record: Record { route: route.map(Into::into), ..Record::default() },
     };
     decider.report("ext_proc", &id, &decision);
@@ -233,7 +233,7 @@ fn carry_on(event: &ProcessingRequest) -> Answer {
     }
 }
 
-fn refuse(Response { status, headers, body, .. }: Response) -> Answer {
+fn refuse(Refusal { status, headers, body, .. }: Refusal) -> Answer {
     // Unlike ext_authz, ext_proc reads only a header's `raw_value`, and appends unless told not to.
     let raw = |(name, value): (String, String)| {
         let mut option = super::ext_authz::replacing(header(&name, String::new()));

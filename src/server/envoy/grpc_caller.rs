@@ -3,10 +3,9 @@
 //! Envoy would derive a code from our HTTP status, which makes a spent quota look like an outage.
 //! It keeps these headers, except that a reply's body replaces `grpc-message`.
 
-use crate::model::refusal::Reason;
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Incoming, RequestId};
-use crate::server::variables::reply::{grpc_code, summary};
-use http::StatusCode;
+use crate::server::variables::reply::grpc_code;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::Code;
 
@@ -20,23 +19,18 @@ pub fn sent(incoming: &Incoming) -> bool {
         && incoming.headers.get("content-type").is_some_and(|it| it.starts_with("application/grpc"))
 }
 
-/// The gRPC headers to add to a refusal, except those that a policy has already set in `own`.
-pub fn headers(
-    id: &RequestId,
-    reason: Reason,
-    status: StatusCode,
-    own: &[(String, String)],
-) -> Vec<(String, String)> {
+/// The gRPC headers to add to a refusal, except those that a policy has already set on it.
+pub fn headers(id: &RequestId, refusal: &Refusal) -> Vec<(String, String)> {
+    let Refusal { reason, status, headers: own, .. } = refusal;
     let code = match reason {
         // A limit's status is 503 by default, which would map to `Unavailable`.
         Reason::Limited => Code::ResourceExhausted,
         Reason::LoginRequired => Code::Unauthenticated,
         Reason::NoRoute => Code::Unimplemented,
         Reason::ServiceUnavailable => Code::Unavailable,
-        _ => grpc_code(status),
+        _ => grpc_code(*status),
     };
-    let message =
-        format!("{}: {} (request {})", reason.code(), summary(reason).message, id.as_str());
+    let message = format!("{}: {} (request {})", reason.code(), reason.summary(), id.as_str());
     let message = utf8_percent_encode(&message, ESCAPED).to_string();
     let all = [(STATUS, i32::from(code).to_string()), (MESSAGE, message)].into_iter();
     let lacking = all.filter(|(name, _)| own.iter().all(|(given, _)| given != name));

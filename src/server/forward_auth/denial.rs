@@ -2,7 +2,7 @@
 
 use super::proxy::Proxy;
 use super::{OWN_PREFIX, is_hop_by_hop, respond};
-use crate::model::refusal::{self, Refusal};
+use crate::model::refusal::Refusal;
 use crate::server::variables::reply::Reply;
 use axum::response::Response;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -20,7 +20,7 @@ const NGINX_COOKIES: usize = 32;
 /// Fails if the proxy could not relay all its cookies.
 pub fn fit(
     proxy: Proxy,
-    response: &mut refusal::Response,
+    response: &mut Refusal,
     reply_headers: &[(String, String)],
 ) -> Result<(), Refusal> {
     response.status = denying(response.status);

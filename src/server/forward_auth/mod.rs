@@ -12,7 +12,7 @@ use super::variables::reply::Reply;
 use super::{Decider, unless_it_panics};
 use crate::audit::{Observation, Parent};
 use crate::model::decision::{Decision, Outcome, Record};
-use crate::model::refusal::{self, Refusal};
+use crate::model::refusal::Refusal;
 use crate::model::request::RequestId;
 use crate::model::request::is_framing_header;
 use axum::extract::{Request, State};
@@ -55,12 +55,9 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
         (Outcome::Allow(_), Some(headers)) => {
             return respond(StatusCode::OK, headers, String::new());
         }
-        (Outcome::Refuse(refusal), _) => Reply::refusal(&id, &refusal),
-        (Outcome::Respond(refusal::Response { status, headers, body, .. }), _) => {
-            Reply { status, headers, body }
-        }
+        (Outcome::Refuse(refusal), _) => Reply::refusal(&id, refusal),
         (Outcome::Allow(_) | Outcome::Variables(_), _) => {
-            Reply::refusal(&id, &Refusal::internal("the decision does not fit forward-auth"))
+            Reply::standard(&id, &Refusal::internal("the decision does not fit forward-auth"))
         }
     };
     denial::encode(proxy, reply.with(record.reply_headers))
@@ -70,7 +67,7 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
 pub fn refuse(decider: &Decider, uri: &http::Uri, refusal: &Refusal) -> Response {
     let id = RequestId::generate();
     decider.report(API, &id, &refusal.clone().into());
-    denial::encode(Proxy::named_by(uri), Reply::refusal(&id, refusal))
+    denial::encode(Proxy::named_by(uri), Reply::standard(&id, refusal))
 }
 
 /// Decides, and adapts the decision to the proxy. On an allow, puts the response headers in
@@ -91,7 +88,9 @@ async fn decide(
             allow::encode(&settings, &client, upstream, &record.reply_headers)
                 .map(|headers| *allowed = Some(headers))
         }
-        Outcome::Respond(response) => denial::fit(settings.proxy, response, &record.reply_headers),
+        Outcome::Refuse(refusal) if refusal.is_custom() => {
+            denial::fit(settings.proxy, refusal, &record.reply_headers)
+        }
         Outcome::Variables(_) => Err(Refusal::internal("body mode ran behind forward-auth")),
         Outcome::Refuse(_) => Ok(()),
     };

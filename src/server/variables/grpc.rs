@@ -89,7 +89,6 @@ impl Variables for Decider {
                 Ok(tonic::Response::from_parts(identified(&id), message, tonic::Extensions::new()))
             }
             Outcome::Refuse(refusal) => Err(status(&id, &refusal)),
-            Outcome::Respond(response) => Err(status(&id, &super::reply::summary(response.reason))),
             Outcome::Allow(_) => {
                 Err(status(&id, &Refusal::internal("a Variables call gave no variables")))
             }
@@ -120,7 +119,7 @@ fn status(id: &RequestId, refusal: &Refusal) -> tonic::Status {
     metadata.insert("reason", tonic::metadata::MetadataValue::from_static(reason));
     tonic::Status::with_metadata(
         grpc_code(refusal.reason.status()),
-        format!("{reason}: {}", refusal.message),
+        format!("{reason}: {}", refusal.summary()),
         metadata,
     )
 }

@@ -1,7 +1,7 @@
 //! JSON replies in ezoidc's format, which both REST and `ext_authz` send.
 
 use crate::model::decision::Released;
-use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::refusal::Refusal;
 use crate::model::request::RequestId;
 use http::StatusCode;
 use serde::Serialize;
@@ -49,22 +49,16 @@ impl Reply {
         self
     }
 
-    /// A plugin's refusal of a Variables call: its custom body if it has one, or else the JSON that
-    /// ezoidc's clients expect.
-    pub fn of_plugin(
-        id: &RequestId,
-        Response { status, headers, body, reason, .. }: Response,
-    ) -> Self {
-        if !body.is_empty() {
-            let added = [("x-request-id", id.as_str()), (REASON_HEADER, reason.code())];
-            return Self { status, headers, body }
+    /// The refusal of a Variables call: a plugin's body if it has one, or else the JSON that ezoidc's
+    /// clients expect.
+    pub fn refusal_of_variables(id: &RequestId, refusal: Refusal) -> Self {
+        let reason = refusal.reason.code();
+        if !refusal.body.is_empty() {
+            let added = [("x-request-id", id.as_str()), (REASON_HEADER, reason)];
+            return Self::refusal(id, refusal)
                 .with(added.map(|(name, text)| (name.to_owned(), text.to_owned())).into());
         }
-        Self::json(
-            id,
-            status,
-            &serde_json::json!({"error": summary(reason).message, "reason": reason.code()}),
-        )
+        Self::standard(id, &refusal)
     }
 
     pub fn variables(id: &RequestId, released: &[Released], unavailable: &[Arc<str>]) -> Self {
@@ -83,23 +77,24 @@ impl Reply {
         Self::json(id, StatusCode::OK, &Body { variables: variables.collect(), unavailable })
     }
 
-    pub fn refusal(id: &RequestId, refusal: &Refusal) -> Self {
-        let body = serde_json::json!({"error": refusal.message, "reason": refusal.reason.code()});
-        let mut reply = Self::json(id, refusal.reason.status(), &body);
-        if reply.status == StatusCode::UNAUTHORIZED {
-            reply.headers.push(("www-authenticate".to_owned(), refusal.challenge.to_owned()));
+    /// A custom refusal as its plugin wrote it, and a standard one as JSON.
+    pub fn refusal(id: &RequestId, refusal: Refusal) -> Self {
+        if !refusal.is_custom() {
+            return Self::standard(id, &refusal);
+        }
+        Self { status: refusal.status, headers: refusal.headers, body: refusal.body }
+    }
+
+    pub fn standard(id: &RequestId, refusal: &Refusal) -> Self {
+        let body = serde_json::json!({"error": refusal.summary(), "reason": refusal.reason.code()});
+        let mut reply = Self::json(id, refusal.status, &body);
+        if reply.status == StatusCode::UNAUTHORIZED && !refusal.is_custom() {
+            reply
+                .headers
+                .push(("www-authenticate".to_owned(), refusal.challenge.text().to_owned()));
         }
         reply
     }
-}
-
-/// A generic refusal for `reason`, to stand for the response of a limit or restriction plugin.
-pub fn summary(reason: Reason) -> Refusal {
-    reason.because(match reason {
-        Reason::Limited => "too many requests",
-        Reason::LimitFailed => "the request cannot be counted",
-        _ => "the request is not allowed",
-    })
 }
 
 /// Maps an HTTP status to its gRPC code.

@@ -47,10 +47,9 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
     let Decision { outcome, record } = decider.variables(API, &id, call, &head.headers).await;
     let reply = match outcome {
         Outcome::Variables(released) => Reply::variables(&id, &released, &record.unavailable),
-        Outcome::Refuse(refusal) => Reply::refusal(&id, &refusal),
-        Outcome::Respond(response) => Reply::of_plugin(&id, response),
+        Outcome::Refuse(refusal) => Reply::refusal_of_variables(&id, refusal),
         Outcome::Allow(_) => {
-            Reply::refusal(&id, &Refusal::internal("a Variables call gave no variables"))
+            Reply::standard(&id, &Refusal::internal("a Variables call gave no variables"))
         }
     };
     reply.with(record.reply_headers)
@@ -60,7 +59,7 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
 pub fn refuse(decider: &Decider, refusal: &Refusal) -> Reply {
     let id = RequestId::generate();
     decider.report(API, &id, &refusal.clone().into());
-    Reply::refusal(&id, refusal)
+    Reply::standard(&id, refusal)
 }
 
 /// The `Authorization` header. Repeats are joined with commas, as in Envoy, so they never verify.

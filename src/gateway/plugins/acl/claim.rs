@@ -4,7 +4,7 @@ use crate::gateway::expression::Pattern;
 use crate::gateway::platform::Platform;
 use crate::gateway::plugins::oidc::{User, Userinfo};
 use crate::model::recording::Claims;
-use crate::model::refusal::{Refusal, Response};
+use crate::model::refusal::Refusal;
 use crate::token::Identity;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -172,9 +172,9 @@ impl LabelClaim {
     }
 
     /// Reads the values from the user's claims, falling back to the provider's userinfo.
-    pub async fn of_user(&self, user: &User, platform: &dyn Platform) -> Result<Values, Response> {
+    pub async fn of_user(&self, user: &User, platform: &dyn Platform) -> Result<Values, Refusal> {
         if self.pools_claims() {
-            user.identity.require_userinfo("`acl`").map_err(Refusal::into_response)?;
+            user.identity.require_userinfo("`acl`").map_err(Refusal::into_custom)?;
         }
         if let Some(values) = self.of_identity(&user.identity) {
             return Ok(values);

@@ -9,7 +9,7 @@ use super::oidc::User;
 use crate::base::format::shapes::{OneOrMany, Text};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Pattern;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::token::Identity;
 use claim::{LabelClaim, Parser, Values};
 use http::StatusCode;
@@ -128,7 +128,7 @@ impl Acl {
         claim: &LabelClaim,
         Identities { user, token }: Identities<'_>,
         exchange: &Exchange<'_>,
-    ) -> Result<Values, Response> {
+    ) -> Result<Values, Refusal> {
         let own = exchange.consumer().and_then(|consumer| consumer.label(label));
         let of_user = match user {
             Some(user) => Some(claim.of_user(user, exchange.platform).await?),
@@ -148,7 +148,7 @@ impl Acl {
         label: &str,
         identities: Identities<'_>,
         exchange: &Exchange<'_>,
-    ) -> Result<Values, Response> {
+    ) -> Result<Values, Refusal> {
         let is_named = label != self.label;
         let is_consumers =
             is_named && identities.user.is_some() && exchange.is_consumers_label(label);
@@ -169,7 +169,7 @@ impl Acl {
 
     /// Checks `deny_labels` against every verified identity, and returns the reason to deny. A
     /// label whose values may be incomplete denies too.
-    async fn denial(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Response> {
+    async fn denial(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Refusal> {
         let user = exchange.user.as_ref();
         let is_users = |token| user.is_some_and(|user| Arc::ptr_eq(&user.identity, token));
         let token = exchange.identity.as_ref().filter(|token| !is_users(token));
@@ -187,7 +187,7 @@ impl Acl {
 
     /// Checks `allow_labels`, and returns the reason to deny. Of the claims, only the configured
     /// one can allow, and only if the caller is no consumer or became one through `consumer_claim`.
-    async fn lack(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Response> {
+    async fn lack(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Refusal> {
         let Some(allowed) = &self.allow else { return Ok(None) };
         let identities = match (exchange.consumer(), &exchange.user) {
             (None, None) => Identities { user: None, token: exchange.identity.as_deref() },
@@ -214,7 +214,7 @@ impl Plugin for Acl {
         let (consumer, identity) = (exchange.consumer(), exchange.identity.as_deref());
         if consumer.is_none() && identity.is_none() {
             let detail = "acl: no plugin has authenticated the caller";
-            return Err(Response::new(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
+            return Err(Refusal::custom(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
                 .json("message", "Missing authentication.")
                 .into());
         }
@@ -223,7 +223,7 @@ impl Plugin for Acl {
             denial => denial,
         };
         let Some(detail) = objection.map(|why| format!("acl: {why}")) else { return Ok(()) };
-        Err(Response::new(self.status, Reason::ConsumerDenied, detail)
+        Err(Refusal::custom(self.status, Reason::ConsumerDenied, detail)
             .json("message", &self.message)
             .into())
     }

@@ -6,7 +6,7 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::CredentialLocation;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use aws_lc_rs::{digest, hmac};
 use base64::Engine;
@@ -165,7 +165,7 @@ impl HmacAuth {
         const READER: &str = "unless it has `validate_request_body: false`, hmac-auth";
         let body = http.exact_body(READER).map_err(|refusal| Failure::Stop(refusal.into()))?;
         if body.len() > self.max_body_bytes {
-            let response = Response::new(
+            let response = Refusal::custom(
                 Reason::TooLarge.status(),
                 Reason::TooLarge,
                 "the body is larger than `max_req_body_size`",

@@ -9,7 +9,7 @@ use crate::base::format::time::since_1970;
 use crate::base::format::yaml::Fragment;
 use crate::base::jose::Compact;
 use crate::gateway::chain::CredentialLocation;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::token::MAX_TOKEN_BYTES;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
@@ -200,7 +200,7 @@ impl Method for JwtAuth {
                 format!("Vault has not given the jwt-auth keys of `{name}`"),
             );
             Failure::Stop(
-                Response::new(reason.status(), reason, detail).json("message", UNVERIFIED).into(),
+                Refusal::custom(reason.status(), reason, detail).json("message", UNVERIFIED).into(),
             )
         })?;
         if !is_signed {

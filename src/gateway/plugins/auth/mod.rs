@@ -29,7 +29,7 @@ use crate::base::secret::Secret;
 use crate::gateway::chain::consumers::{ConsumerEntry, Consumers, CredentialOwner};
 use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::model::decision::Upstream;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use credential::Loaded;
 use serde::de::DeserializeOwned;
@@ -305,8 +305,9 @@ pub(super) fn admit(caller: Caller, exchange: &mut Exchange<'_>) {
     exchange.caller = Some(caller);
 }
 
-fn unauthorized(message: &str, detail: String) -> Response {
-    Response::new(Reason::Credential.status(), Reason::Credential, detail).json("message", message)
+fn unauthorized(message: &str, detail: String) -> Refusal {
+    Refusal::custom(Reason::Credential.status(), Reason::Credential, detail)
+        .json("message", message)
 }
 
 #[async_trait::async_trait]

@@ -5,14 +5,11 @@ use crate::base::secret::Secret;
 use crate::gateway::chain::credential_location::without_scheme;
 use crate::gateway::chain::{CredentialLocation, Exchange};
 use crate::gateway::plugins::oidc::User;
-use crate::model::refusal::{Reason, Refusal};
+use crate::model::refusal::{Challenge, Reason, Refusal};
 use crate::model::request::Request;
 use crate::token::{Identity, Verifier};
 use std::borrow::Cow;
 use std::sync::Arc;
-
-/// git sends its password only after receiving a Basic challenge.
-const BASIC_CHALLENGE: &str = r#"Basic realm="ezauthz""#;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IdentityKind {
@@ -86,7 +83,7 @@ impl Settings {
 
     fn challenged(&self, refusal: Refusal) -> Refusal {
         let basic = self.token_from.contains(&TokenSource::Basic);
-        Refusal { challenge: if basic { BASIC_CHALLENGE } else { refusal.challenge }, ..refusal }
+        Refusal { challenge: if basic { Challenge::Basic } else { refusal.challenge }, ..refusal }
     }
 
     fn nobody(&self, request: &Request) -> Refusal {

@@ -309,7 +309,7 @@ impl Ezoidc {
             .extend(resolved.released.iter().map(|(variable, _)| variable.name.clone()));
         match grant_context.mode {
             Mode::Headers => Ok(()),
-            Mode::Body => Err(Stop::Reply(
+            Mode::Body => Err(Stop::Variables(
                 resolved.released.into_iter().map(|(_, released)| released).collect(),
             )),
         }

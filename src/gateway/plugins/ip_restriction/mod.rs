@@ -6,7 +6,7 @@ mod tests;
 use crate::base::format::shapes::{OneOrMany, Text, present};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Addresses;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use ipnet::IpNet;
 use schemars::JsonSchema;
@@ -72,7 +72,7 @@ impl Plugin for IpRestriction {
                 "ip-restriction: the client has no IP address; see `authz.trusted_hops`".to_owned()
             }
         };
-        Err(Response::new(self.status, Reason::AddressDenied, detail)
+        Err(Refusal::custom(self.status, Reason::AddressDenied, detail)
             .json("message", &self.message)
             .into())
     }

@@ -21,7 +21,7 @@ pub use workflow::Workflow;
 use crate::base::digest::Digest;
 use crate::gateway::chain::{Exchange, LoadContext, Stop};
 use crate::limits::{CounterStore, retry_after};
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use settings::Settings;
 use std::time::Duration;
@@ -114,8 +114,8 @@ impl Common {
             .fold(self.scope, |name, part| name.and(part))
     }
 
-    fn refusal(&self, why: &str) -> Response {
-        Response::new(self.status, Reason::Limited, format!("{}: {why}", self.plugin))
+    fn refusal(&self, why: &str) -> Refusal {
+        Refusal::custom(self.status, Reason::Limited, format!("{}: {why}", self.plugin))
             .error_msg(self.message.as_deref())
     }
 
@@ -153,7 +153,7 @@ impl Common {
     ) -> Result<(), Stop> {
         let detail = format!("{}: {error}", self.plugin);
         if !self.allows_degradation {
-            return Err(Response::new(Reason::LimitFailed.status(), Reason::LimitFailed, detail)
+            return Err(Refusal::custom(Reason::LimitFailed.status(), Reason::LimitFailed, detail)
                 .error_msg(message)
                 .into());
         }

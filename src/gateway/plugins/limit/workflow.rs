@@ -8,7 +8,7 @@ use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Owner, Plugin, Stage, Stop};
 use crate::gateway::expression::Expression;
 use crate::gateway::plugins::registry::kinds;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -143,7 +143,7 @@ impl Plugin for Workflow {
             exchange.policy_context.warn(format!("rule {number} holds"));
             return match action {
                 Action::Return(status) => {
-                    let refusal = Response::new(
+                    let refusal = Refusal::custom(
                         *status,
                         Reason::WorkflowDenied,
                         format!("workflow: rule {number} holds"),

@@ -9,7 +9,7 @@ use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::jose::public_key::PublicKey;
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{LoadContext, Stop};
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::value;
 use crate::token::{Identity, Keys, MAX_TOKEN_BYTES, Trust, TrustedKeys, Verifier};
@@ -84,7 +84,7 @@ impl Bearer {
     }
 
     /// The request's bearer token. `None` if `Authorization` is absent or has another scheme.
-    pub fn token<'a>(http: &'a Http, rules: &Rules) -> Result<Option<&'a str>, Response> {
+    pub fn token<'a>(http: &'a Http, rules: &Rules) -> Result<Option<&'a str>, Refusal> {
         let Some(header) = http.header("authorization") else {
             let misplaced =
                 || rules.invalid(Reason::Jwt, "the token must be in Authorization", None);
@@ -92,7 +92,7 @@ impl Bearer {
         };
         let (scheme, token) = header.split_once(' ').ok_or_else(|| {
             let detail = "openid-connect: `Authorization` is not a scheme, a space and a token";
-            Response::new(StatusCode::BAD_REQUEST, Reason::BadRequest, detail)
+            Refusal::custom(StatusCode::BAD_REQUEST, Reason::BadRequest, detail)
         })?;
         let token = Some(token.trim()).filter(|_| scheme.eq_ignore_ascii_case("bearer"));
         let is_usable = |token: &str| {
@@ -123,7 +123,9 @@ impl Bearer {
                     if refusal.reason.status() != StatusCode::UNAUTHORIZED {
                         return Stop::from(refusal);
                     }
-                    rules.invalid(refusal.reason, refusal.message, refusal.detail.as_deref()).into()
+                    rules
+                        .invalid(refusal.reason, refusal.summary(), refusal.detail.as_deref())
+                        .into()
                 })?
             }
             Self::Introspected(introspection) => {

@@ -14,7 +14,7 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::FromText;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{CallbackPath, LoadContext, MatchStrength};
-use crate::model::refusal::Response;
+use crate::model::refusal::Refusal;
 use crate::model::request::Http;
 use std::sync::Arc;
 
@@ -39,7 +39,7 @@ pub enum Arrival {
     /// No session, for this reason. Returned only if `unauth_action` is not `auth`.
     Stranger(String),
     /// The plugin's own response, and the session that this request began or ended.
-    Answered(Response, Option<Arc<Session>>),
+    Answered(Refusal, Option<Arc<Session>>),
 }
 
 /// The callback and logout paths. The settings may still hold references.

@@ -120,7 +120,7 @@ impl IdTokens {
         } else if parse_algorithm(&alg).is_some() {
             return platform.identify(&self.verifier, token).await.map(drop).map_err(|rejection| {
                 let refusal = rejection.refusal;
-                let why = format!("the ID token: {}", refusal.message);
+                let why = format!("the ID token: {}", refusal.summary());
                 if refusal.reason.status().is_server_error() {
                     Failure::Unavailable(why)
                 } else {

@@ -12,7 +12,7 @@ use super::vendor::{Named, Vendor, has_scope};
 use super::{LoginContext, site};
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{LoadContext, MatchStrength};
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -62,7 +62,7 @@ fn has_expired_there(callback: &Http) -> bool {
 }
 
 /// The error page for a failed login. It links to `retry`, a URL on this site.
-pub fn failed(failure: &Failure, retry: &str, cookies: Vec<String>) -> Response {
+pub fn failed(failure: &Failure, retry: &str, cookies: Vec<String>) -> Refusal {
     let (status, reason, text) = match failure {
         Failure::Refused(_) => (
             StatusCode::BAD_GATEWAY,
@@ -143,7 +143,7 @@ impl Login {
         scope: String,
         why: &str,
         is_silent: bool,
-    ) -> Response {
+    ) -> Refusal {
         let (http, domain) = (context.http, self.renewal.sessions.jar.domain.as_deref());
         let origin = site::origin(http);
         let by_default = || {
@@ -177,7 +177,7 @@ impl Login {
         login: Pending,
         retry: String,
         why: &str,
-    ) -> Response {
+    ) -> Refusal {
         let (Renewal { grants, sessions, .. }, destination) =
             (&*self.renewal, login.destination().to_owned());
         let redirecting = async {
@@ -229,7 +229,7 @@ impl Login {
     }
 
     /// Handles the callback. Returns the response, and the new session if the login succeeded.
-    pub async fn finish(&self, context: LoginContext<'_>) -> (Response, Option<Session>) {
+    pub async fn finish(&self, context: LoginContext<'_>) -> (Refusal, Option<Session>) {
         let (http, sessions) = (context.http, &self.renewal.sessions);
         let found = Pending::find(sessions, http)
             .filter(|(_, login)| context.now < login.started + LIFETIME);
@@ -255,7 +255,7 @@ impl Login {
         (self.go_on(pending.destination(), cookies), Some(session))
     }
 
-    fn go_on(&self, address: &str, cookies: Vec<String>) -> Response {
+    fn go_on(&self, address: &str, cookies: Vec<String>) -> Refusal {
         if self.renewal.sessions.jar.same_site != SameSite::Strict {
             return page::redirect(address, Reason::Answered, "logged in", cookies);
         }
@@ -309,7 +309,7 @@ impl Login {
 
     /// Handles a callback that matches no pending login of this browser. An attacker may have
     /// written its error text, so none of that is shown.
-    async fn stale(&self, context: LoginContext<'_>) -> Response {
+    async fn stale(&self, context: LoginContext<'_>) -> Refusal {
         let state = self.state(context.http);
         // A logged-in user gets here with the back button.
         if let Some(State(address)) = &state
@@ -342,7 +342,7 @@ impl Login {
         mut pending: Pending,
         error: &str,
         cookies: Vec<String>,
-    ) -> Response {
+    ) -> Refusal {
         // Cognito puts `invalid_scope` in `error_description`.
         let is_scope_refused = [Some(error.into()), context.http.parameter("error_description")]
             .contains(&Some("invalid_scope".into()));

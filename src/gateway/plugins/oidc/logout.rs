@@ -9,7 +9,7 @@ use super::settings::{Address, Settings};
 use super::vendor::{self, Vendor};
 use super::{LoginContext, site};
 use crate::gateway::chain::LoadContext;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::token::Discovered;
 use http::StatusCode;
 use std::sync::Arc;
@@ -140,7 +140,7 @@ impl Logout {
     }
 }
 
-fn failed(failure: &Failure, context: LoginContext<'_>) -> Response {
+fn failed(failure: &Failure, context: LoginContext<'_>) -> Refusal {
     let retry = site::local(&context.http.sent.target);
     let link = Some(("Try again", retry.as_str()));
     let page =

@@ -45,7 +45,7 @@ use crate::gateway::chain::{
 };
 use crate::gateway::expression::RequestVariable;
 use crate::gateway::platform::Platform;
-use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::value;
 use crate::token::{self, Identity, Trust, TrustedKeys};
@@ -95,9 +95,9 @@ fn seconds(time: SystemTime) -> u64 {
     since_1970(time).as_secs()
 }
 
-fn unavailable(failure: &Failure) -> Response {
+fn unavailable(failure: &Failure) -> Refusal {
     let detail = format!("openid-connect: {}", failure.why());
-    Response::new(StatusCode::SERVICE_UNAVAILABLE, Reason::ServiceUnavailable, detail)
+    Refusal::custom(StatusCode::SERVICE_UNAVAILABLE, Reason::ServiceUnavailable, detail)
         .json("error", "the identity provider is not available")
 }
 
@@ -440,7 +440,7 @@ impl OpenIdConnect {
         &self,
         identity: Option<&Identity>,
         exchange: &mut Exchange<'_>,
-    ) -> Result<Option<Arc<str>>, Response> {
+    ) -> Result<Option<Arc<str>>, Refusal> {
         let Some(claim) = &self.consumer_claim else { return Ok(None) };
         let read = |name: &str| value::get(&identity?.claims, name);
         // Ignore an unverified claim: users can often put any email or number in their profile.
@@ -459,7 +459,7 @@ impl OpenIdConnect {
                     "openid-connect: the claim `{claim}` is missing, not text or not verified"
                 ),
             };
-            let refusal = Response::new(StatusCode::FORBIDDEN, Reason::ConsumerDenied, detail);
+            let refusal = Refusal::custom(StatusCode::FORBIDDEN, Reason::ConsumerDenied, detail);
             return Err(refusal.json("message", "The consumer is forbidden."));
         };
         let name = member.consumer.username.clone();

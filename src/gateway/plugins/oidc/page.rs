@@ -1,6 +1,6 @@
 //! The plugin's responses to a browser: redirects, and a few short HTML pages.
 
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::StatusCode;
@@ -26,18 +26,18 @@ fn escape(text: &str) -> String {
     entities.iter().fold(text.to_owned(), |text, (special, entity)| text.replace(*special, entity))
 }
 
-pub fn respond(status: StatusCode, reason: Reason, detail: &str, cookies: Vec<String>) -> Response {
-    let response = Response::new(status, reason, format!("openid-connect: {detail}"));
+pub fn respond(status: StatusCode, reason: Reason, detail: &str, cookies: Vec<String>) -> Refusal {
+    let response = Refusal::custom(status, reason, format!("openid-connect: {detail}"));
     let response = response.header("cache-control", "no-store");
     cookies.into_iter().fold(response, |response, cookie| response.header("set-cookie", cookie))
 }
 
-pub fn redirect(location: &str, reason: Reason, detail: &str, cookies: Vec<String>) -> Response {
+pub fn redirect(location: &str, reason: Reason, detail: &str, cookies: Vec<String>) -> Refusal {
     respond(StatusCode::FOUND, reason, detail, cookies).header("location", location)
 }
 
 impl Page<'_> {
-    pub fn on(&self, response: Response) -> Response {
+    pub fn on(&self, response: Refusal) -> Refusal {
         let (title, text) = (escape(self.title), escape(self.text));
         let link = self.link.map(|(label, address)| (escape(label), escape(address)));
         let refresh = link.iter().filter(|_| self.moves_on).map(|(_, address)| {
@@ -52,7 +52,7 @@ impl Page<'_> {
 }
 
 /// A page that makes the browser post `fields` to `url`.
-pub fn posting(title: &str, url: &Url, fields: &[(&str, String)], response: Response) -> Response {
+pub fn posting(title: &str, url: &Url, fields: &[(&str, String)], response: Refusal) -> Refusal {
     let input = |(name, text): &(&str, String)| {
         format!("<input type=\"hidden\" name=\"{}\" value=\"{}\">\n", escape(name), escape(text))
     };
@@ -66,13 +66,13 @@ pub fn posting(title: &str, url: &Url, fields: &[(&str, String)], response: Resp
 }
 
 /// Wraps the content in an HTML document. `title`, `head` and `content` must already be escaped.
-fn html(title: &str, head: &str, content: &str, policy: &str, response: Response) -> Response {
+fn html(title: &str, head: &str, content: &str, policy: &str, response: Refusal) -> Refusal {
     let body = format!(
         "<!doctype html>\n<html lang=\"en\" style=\"{STYLE}\">\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width\">\n{head}\
          <title>{title}</title>\n<h1>{title}</h1>\n{content}</html>\n"
     );
-    Response { body, ..response }
+    Refusal { body, ..response }
         .header("content-type", "text/html; charset=utf-8")
         .header("content-security-policy", policy)
         // A callback's URL holds the authorization code, which must not leak in `Referer`.

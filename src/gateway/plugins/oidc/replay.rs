@@ -7,7 +7,7 @@ use crate::base::secret::Secret;
 use crate::gateway::chain::{Exchange, Stop};
 use crate::gateway::platform::Platform;
 use crate::model::recording::{Login, Recording};
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::replay_gaps::{OMITTED, mark_inconclusive};
 use crate::model::request::Http;
 use crate::token::Identity;
@@ -53,12 +53,12 @@ impl OpenIdConnect {
         platform.note(&mut |recording| {
             recording.logins.entry(self.recording_key()).or_insert(match outcome {
                 Ok(_) => Login::Stranger,
-                Err(Stop::Respond(response)) => match response.reason {
+                Err(Stop::Refuse(response)) => match response.reason {
                     Reason::LoginRequired | Reason::Credential => Login::Stranger,
                     Reason::Answered => Login::Answered,
                     _ => Login::Refused,
                 },
-                Err(_) => Login::Refused,
+                Err(Stop::Variables(_)) => Login::Refused,
             });
         });
     }
@@ -114,7 +114,7 @@ impl OpenIdConnect {
                 }))
             }
             Some(Login::Answered) => {
-                Err(Response::new(http::StatusCode::FOUND, Reason::Answered, "").into())
+                Err(Refusal::custom(http::StatusCode::FOUND, Reason::Answered, "").into())
             }
             Some(Login::Refused) => {
                 Err(self.rules.unauthorized("the credential was refused").into())

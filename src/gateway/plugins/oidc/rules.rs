@@ -5,7 +5,7 @@ use super::settings::Settings;
 use super::vendor::has_scope;
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::LoadContext;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use jsonschema::{Draft, Validator};
 use serde_json::Value;
@@ -80,9 +80,9 @@ pub fn scopes_in(claims: &Claims) -> Option<String> {
     Some(texts(claim).collect::<Vec<_>>().join(" "))
 }
 
-fn forbidden(reason: Reason, error: &str, detail: &str) -> Response {
+fn forbidden(reason: Reason, error: &str, detail: &str) -> Refusal {
     let response =
-        Response::new(StatusCode::FORBIDDEN, reason, format!("openid-connect: {detail}"));
+        Refusal::custom(StatusCode::FORBIDDEN, reason, format!("openid-connect: {detail}"));
     response.json("error", error)
 }
 
@@ -153,9 +153,9 @@ impl Rules {
     }
 
     /// The 401 response for a request with no credential.
-    pub fn unauthorized(&self, detail: &str) -> Response {
+    pub fn unauthorized(&self, detail: &str) -> Refusal {
         let detail = format!("openid-connect: {detail}");
-        Response::new(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
+        Refusal::custom(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
             .header("www-authenticate", format!("Bearer realm=\"{}\"", self.realm))
     }
 
@@ -166,13 +166,13 @@ impl Rules {
         reason: Reason,
         description: &'static str,
         detail: Option<&str>,
-    ) -> Response {
+    ) -> Refusal {
         let challenge = format!(
             "Bearer realm=\"{}\", error=\"invalid_token\", error_description=\"{description}\"",
             self.realm
         );
         let detail = detail.map(|detail| format!(": {detail}")).unwrap_or_default();
-        Response::new(
+        Refusal::custom(
             StatusCode::UNAUTHORIZED,
             reason,
             format!("openid-connect: {description}{detail}"),
@@ -180,7 +180,7 @@ impl Rules {
         .header("www-authenticate", challenge)
     }
 
-    pub fn check_bearer(&self, claims: Claims) -> Result<(), Response> {
+    pub fn check_bearer(&self, claims: Claims) -> Result<(), Refusal> {
         if given(&claims, "cnf").is_some() || is_marked(&claims, &["dpop"]) {
             let remedy = "ezauthz cannot check `cnf`; have the provider issue plain bearer tokens for this API";
             return Err(self.invalid(Reason::Jwt, "the token is bound to a key", Some(remedy)));
@@ -193,7 +193,7 @@ impl Rules {
         self.check_schema(|| claims.into())
     }
 
-    fn check_audience(&self, claims: &Claims) -> Result<(), Response> {
+    fn check_audience(&self, claims: &Claims) -> Result<(), Refusal> {
         let own = self.audience_claim.as_str();
         if self.requires_audience && given(claims, own).is_none() {
             let detail = format!("the token has no `{own}`");
@@ -219,7 +219,7 @@ impl Rules {
         })
     }
 
-    pub fn check_scopes(&self, granted: &str) -> Result<(), Response> {
+    pub fn check_scopes(&self, granted: &str) -> Result<(), Refusal> {
         self.scopes.iter().find(|scope| !has_scope(granted, scope)).map_or(Ok(()), |missing| {
             let error = format!("required scopes {} not present", self.scopes.join(", "));
             Err(forbidden(Reason::Scope, &error, &format!("the scope `{missing}` is not granted")))
@@ -228,7 +228,7 @@ impl Rules {
 
     /// Validates `claim_schema`. The error has paths but no values, since a session's document
     /// holds its access token.
-    pub fn check_schema(&self, document: impl FnOnce() -> Value) -> Result<(), Response> {
+    pub fn check_schema(&self, document: impl FnOnce() -> Value) -> Result<(), Refusal> {
         let Some(schema) = &self.schema else { return Ok(()) };
         schema.validate(&document()).map_err(|error| {
             let (place, rule) = (error.instance_path().as_str(), error.schema_path().as_str());

@@ -7,7 +7,7 @@ use crate::base::secret::Secret;
 use crate::clients::http::Retry;
 use crate::gateway::platform::Platform;
 use crate::model::recording::{Claims, Recording};
-use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::rego::value;
 use crate::token::Identity;
 use std::sync::{Arc, LazyLock};
@@ -46,10 +46,10 @@ impl User {
     }
 
     /// Fetches the user's further claims from the userinfo endpoint, through a cache.
-    pub async fn userinfo(&self, platform: &dyn Platform) -> Result<Userinfo, Response> {
+    pub async fn userinfo(&self, platform: &dyn Platform) -> Result<Userinfo, Refusal> {
         static KNOWN: LazyLock<Expiring<Userinfo, Failure>> =
             LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("userinfo"));
-        self.identity.require_userinfo("`acl`").map_err(Refusal::into_response)?;
+        self.identity.require_userinfo("`acl`").map_err(Refusal::into_custom)?;
         let Some((token, client)) =
             self.access_token.as_ref().filter(|(_, client)| client.uses_userinfo)
         else {

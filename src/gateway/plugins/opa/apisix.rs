@@ -6,7 +6,7 @@ use crate::base::secret::Secret;
 use crate::gateway::chain::Exchange;
 use crate::gateway::plugins::auth::Caller;
 use crate::model::decision::Upstream;
-use crate::model::refusal::Response;
+use crate::model::refusal::Refusal;
 use crate::model::request::Http;
 use crate::rego::{self, Value, value};
 use http::StatusCode;
@@ -173,7 +173,7 @@ impl Apisix {
         let body = value::get(&result, "reason").map(|reason| {
             value::as_str(reason).map_or_else(|| rego::marshal(reason), str::to_owned)
         });
-        Verdict::Deny(Response {
+        Verdict::Deny(Refusal {
             headers: headers.collect(),
             body: body.unwrap_or_default(),
             ..denied(code)

@@ -3,7 +3,7 @@
 use super::{NoResult, Verdict, canonical, denied, malformed, plain_body, status};
 use crate::base::secret::Secret;
 use crate::model::decision::Upstream;
-use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::{Value, value};
 use http::StatusCode;
@@ -47,7 +47,7 @@ impl Dapr {
         let mut response = match result.and_then(|result| self.read(&result)) {
             Ok(Verdict::Allow(upstream)) => return Verdict::Allow(upstream),
             Ok(Verdict::Deny(response)) => response,
-            Err(none) => Response {
+            Err(none) => Refusal {
                 headers: vec![("x-dapr-opa-error".into(), "true".into())],
                 ..none.refuse(self.default_status)
             },
@@ -98,7 +98,7 @@ impl Dapr {
                 ..Upstream::default()
             })
         } else {
-            Verdict::Deny(Response {
+            Verdict::Deny(Refusal {
                 headers: headers.map(|(name, text)| (name, text.to_owned())).collect(),
                 ..denied(code)
             })

@@ -5,7 +5,7 @@ use super::{NoResult, Verdict, denied, malformed, status};
 use crate::base::secret::Secret;
 use crate::gateway::chain::{Exchange, Stop};
 use crate::model::decision::Upstream;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Http, Peer};
 use crate::rego::{self, Value, value};
 use base64::Engine;
@@ -38,15 +38,9 @@ fn peer(peer: &Peer) -> Value {
     ])
 }
 
-fn unreadable(what: &str) -> Response {
+fn unreadable(what: &str) -> Refusal {
     let body = format!("request_parse_error: {what}");
-    Response {
-        status: StatusCode::BAD_REQUEST,
-        headers: Vec::new(),
-        body,
-        reason: Reason::BadRequest,
-        detail: what.to_owned(),
-    }
+    Refusal { body, ..Refusal::custom(StatusCode::BAD_REQUEST, Reason::BadRequest, what) }
 }
 
 pub(super) fn parsed_query(query: Option<&str>) -> Result<Value, Stop> {
@@ -193,7 +187,7 @@ fn read(
         let code = field(result, "http_status", status)?.unwrap_or(StatusCode::FORBIDDEN);
         let body = field(result, "body", |body| value::as_str(body).map(str::to_owned))?
             .unwrap_or_default();
-        return Ok(Verdict::Deny(Response { headers: headers.collect(), body, ..denied(code) }));
+        return Ok(Verdict::Deny(Refusal { headers: headers.collect(), body, ..denied(code) }));
     }
     let removed = field(result, "request_headers_to_remove", strings)?.unwrap_or_default();
     let remove: Vec<String> = removed.iter().map(|name| name.to_ascii_lowercase()).collect();

@@ -15,7 +15,7 @@ use crate::clients::http::HttpCall;
 use crate::gateway::chain::{Exchange, Plugin, Stage, Stop};
 use crate::gateway::expression::{Facts, Template};
 use crate::model::decision::Upstream;
-use crate::model::refusal::{Reason, Refusal, Response};
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::{self, EvalError, Program, Reads, Value, value};
 use apisix::Apisix;
@@ -67,7 +67,7 @@ enum NoResult {
 /// The policy's decision.
 enum Verdict {
     Allow(Upstream),
-    Deny(Response),
+    Deny(Refusal),
 }
 
 #[async_trait::async_trait]
@@ -114,7 +114,7 @@ impl Plugin for Opa {
                 check_headers(
                     response.headers.iter().map(|(name, text)| (name.as_str(), text.as_str())),
                 )?;
-                Err(Stop::Respond(response))
+                Err(Stop::Refuse(response))
             }
         }
     }
@@ -201,20 +201,17 @@ impl InputTemplate {
 }
 
 impl NoResult {
-    fn refuse(self, status: StatusCode) -> Response {
+    fn refuse(self, status: StatusCode) -> Refusal {
         let (reason, detail) = match self {
             Self::Undefined => (Reason::OpaDenied, "the result is undefined".to_owned()),
             Self::Failed(detail) | Self::Unreachable(detail) => (Reason::PolicyError, detail),
         };
-        Response::new(status, reason, detail)
+        Refusal::custom(status, reason, detail)
     }
 }
 
-fn denied(status: StatusCode) -> Response {
-    Response {
-        detail: "the policy does not allow the request".to_owned(),
-        ..NoResult::Undefined.refuse(status)
-    }
+fn denied(status: StatusCode) -> Refusal {
+    NoResult::Undefined.refuse(status).detail("the policy does not allow the request")
 }
 
 fn malformed(what: &str) -> NoResult {

@@ -6,7 +6,7 @@ mod tests;
 use crate::base::format::shapes::{OneOrMany, Text};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Pattern;
-use crate::model::refusal::{Reason, Response};
+use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use percent_encoding::percent_decode_str;
 use schemars::JsonSchema;
@@ -80,7 +80,7 @@ impl Plugin for UriBlocker {
         for (rule, number) in self.rules.iter().zip(1..) {
             for spelling in &spellings {
                 if rule.is_found_in(spelling, &http.regex_budget)? {
-                    let response = Response::new(
+                    let response = Refusal::custom(
                         self.status,
                         Reason::UriDenied,
                         format!("uri-blocker: rule {number} of `block_rules` matches"),

@@ -23,7 +23,7 @@ async fn an_id_token_must_be_for_this_login() {
         let mut site = Site::new("", "");
         let redirect = site.answer(get("/", &[])).await;
         let answer = site.finish(&redirect, |claims| signed(&changed(claims, &changes))).await;
-        assert!(answer.detail.contains(words), "{changes}: {}", answer.detail);
+        assert!(answer.cause().contains(words), "{changes}: {}", answer.cause());
         assert_eq!(site.status("/").await, if words == "logged in" { "allow" } else { "302" });
     }
 }
@@ -68,7 +68,7 @@ async fn an_id_token_that_cannot_be_verified_needs_a_switch() {
         let answer = site
             .finish(&redirect, |claims| format!("{head}.{}.AAAA", encode(claims.to_string())))
             .await;
-        assert_eq!(answer.status, status, "{algorithm} {settings}: {}", answer.detail);
+        assert_eq!(answer.status, status, "{algorithm} {settings}: {}", answer.cause());
     }
 }
 
@@ -153,7 +153,7 @@ async fn a_login_lasts_an_hour_and_quotes_the_provider_as_text() {
     let target = format!("/callback?error=%22a&error_description=%3Cscript%3E%0A&state={state}");
     let page = site.answer(get(&target, &[])).await;
     assert_eq!(page.status, 403);
-    assert!(page.body.contains("&quot;a (&lt;script&gt;") && !page.detail.contains('\n'));
+    assert!(page.body.contains("&quot;a (&lt;script&gt;") && !page.cause().contains('\n'));
 }
 
 #[tokio::test]
@@ -163,7 +163,7 @@ async fn the_providers_error_does_not_carry_our_secret_into_the_log() {
     let error = json!({"error": "invalid_client", "error_description": "not the-clients-secret"});
     site.reply("/token", 401, error);
     let page = site.answer(get(&format!("/callback?code=the-code&state={state}"), &[])).await;
-    assert!(page.detail.contains("invalid_client not") && !page.detail.contains("the-clients"));
+    assert!(page.cause().contains("invalid_client not") && !page.cause().contains("the-clients"));
 }
 
 #[tokio::test]

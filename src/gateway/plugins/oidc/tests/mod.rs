@@ -11,7 +11,7 @@ mod settings;
 mod vendors;
 
 use crate::gateway::testing::*;
-use crate::model::refusal::Response;
+use crate::model::refusal::Refusal;
 use crate::token::tests::signer::Signer;
 use std::collections::BTreeMap;
 
@@ -114,12 +114,12 @@ fn changed(mut base: Json, changes: &Json) -> Json {
     base
 }
 
-fn header<'a>(response: &'a Response, wanted: &str) -> &'a str {
+fn header<'a>(response: &'a Refusal, wanted: &str) -> &'a str {
     let found = response.headers.iter().rev().find(|(name, _)| name == wanted);
     found.map_or("", |(_, text)| text)
 }
 
-fn parameters(redirect: &Response) -> BTreeMap<String, String> {
+fn parameters(redirect: &Refusal) -> BTreeMap<String, String> {
     url::Url::parse(header(redirect, "location")).unwrap().query_pairs().into_owned().collect()
 }
 
@@ -173,7 +173,7 @@ impl Site {
         let decision =
             self.snapshot.router.check(RequestId::generate(), incoming.into(), &self.lab).await;
         let own =
-            if let Outcome::Respond(reply) = &decision.outcome { &*reply.headers } else { &[] };
+            if let Outcome::Refuse(reply) = &decision.outcome { &*reply.headers } else { &[] };
         let lines = decision.record.reply_headers.iter().chain(own);
         for (_, line) in lines.filter(|(name, _)| name == "set-cookie") {
             let (name, value) = line.split(';').next().unwrap().split_once('=').unwrap();
@@ -183,9 +183,9 @@ impl Site {
         decision.outcome
     }
 
-    async fn answer(&mut self, incoming: Incoming) -> Response {
+    async fn answer(&mut self, incoming: Incoming) -> Refusal {
         match self.send(incoming).await {
-            Outcome::Respond(response) => response,
+            Outcome::Refuse(response) if response.is_custom() => response,
             other => panic!("{}", brief(other)),
         }
     }
@@ -197,7 +197,7 @@ impl Site {
 
     /// Completes a login, and returns the callback's response. `sign` turns valid claims into the
     /// ID token.
-    async fn finish(&mut self, redirect: &Response, sign: impl Fn(Json) -> String) -> Response {
+    async fn finish(&mut self, redirect: &Refusal, sign: impl Fn(Json) -> String) -> Refusal {
         let asked = parameters(redirect);
         let id_token = sign(self.claims(&json!({"nonce": asked.get("nonce")})));
         let tokens = json!({"access_token": "first", "refresh_token": "again", "expires_in": "7200", "id_token": id_token});
@@ -206,7 +206,7 @@ impl Site {
         self.answer(get(&format!("{path}?code=c&state={}", asked["state"]), &[])).await
     }
 
-    async fn log_in(&mut self, target: &str) -> Response {
+    async fn log_in(&mut self, target: &str) -> Refusal {
         let redirect = self.answer(get(target, &[])).await;
         self.finish(&redirect, |claims| signed(&claims)).await
     }

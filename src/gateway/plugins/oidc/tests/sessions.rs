@@ -231,11 +231,11 @@ async fn cookies_of_format_version_1_open() {
     assert_eq!(allowed["set"]["x-access-token"], "first");
     assert_eq!(allowed["set"]["x-userinfo"], "eyJncm91cHMiOlsib3BzIl0sInN1YiI6InVzZXIifQ==");
 
-    let redirect = Response::new(http::StatusCode::FOUND, Reason::LoginRequired, "")
+    let redirect = Refusal::custom(http::StatusCode::FOUND, Reason::LoginRequired, "")
         .header("location", stored["redirect"].as_str().unwrap());
     let answer = holding("login").finish(&redirect, |claims| signed(&claims)).await;
     assert_eq!(
-        (header(&answer, "location"), &*answer.detail),
+        (header(&answer, "location"), answer.cause()),
         ("/page", "openid-connect: logged in")
     );
 }

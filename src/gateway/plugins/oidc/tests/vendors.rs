@@ -29,7 +29,7 @@ impl Site {
     }
 
     /// Follows the redirects to the provider and back, and gives the callback's last answer.
-    async fn go_through(&mut self, mut answer: Response) -> Response {
+    async fn go_through(&mut self, mut answer: Refusal) -> Refusal {
         for _ in 0..3 {
             if header(&answer, "location").contains("/authorize?") {
                 let query = self.fake(|fake| fake.authorize(parameters(&answer)));
@@ -39,7 +39,7 @@ impl Site {
         answer
     }
 
-    async fn enter(&mut self, target: &str) -> Response {
+    async fn enter(&mut self, target: &str) -> Refusal {
         let redirect = self.answer(get(target, &[])).await;
         self.go_through(redirect).await
     }
@@ -72,7 +72,7 @@ async fn each_provider_logs_in_refreshes_and_logs_out() {
         let scopes = if kind == B2c { "openid" } else { "email profile" };
         let mut site = Site::at(kind, &json!({"required_scopes": scopes}));
         let answer = site.enter("/a?b").await;
-        assert_eq!(header(&answer, "location"), "/a?b", "{kind:?}: {}", answer.detail);
+        assert_eq!(header(&answer, "location"), "/a?b", "{kind:?}: {}", answer.cause());
         site.outlive_tokens().await;
         let set = describe(site.send(get("/", &[])).await)["set"].clone();
         assert_eq!(site.fake(|fake| fake.refreshes), 1, "{kind:?}");
@@ -166,7 +166,7 @@ async fn a_revocation_has_the_audience_that_the_provider_wants() {
 
 #[tokio::test]
 async fn a_login_that_expired_at_keycloak_starts_again_once() {
-    let expired = |redirect: &Response| {
+    let expired = |redirect: &Refusal| {
         let state = &parameters(redirect)["state"];
         get(
             &format!(
