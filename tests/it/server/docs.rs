@@ -215,24 +215,31 @@ async fn the_github_workflow_deploys_from_main_only() {
     }
 }
 
+/// Runs each `console` block of `page` in `folder`, and compares what it prints.
+async fn assert_prints_what_it_shows(page: &str, folder: &std::path::Path) {
+    let sessions = blocks(page, "console");
+    assert!(sessions.len() > 2);
+    for session in sessions {
+        let session = session.replace("\\\n", "");
+        let (command, shown) = session.split_once('\n').unwrap();
+        let script =
+            format!("cd \"$FOLDER\"; {}", command.replacen("$ ezauthz", "\"$EZAUTHZ\"", 1));
+        let environment =
+            [("FOLDER", folder.to_str().unwrap()), ("EZAUTHZ", env!("CARGO_BIN_EXE_ezauthz"))];
+        assert_eq!(shell(&script, &environment).await, shown);
+    }
+}
+
 #[tokio::test]
 async fn the_tools_pages_commands_print_what_it_shows() {
     let (page, example) = ("docs/reference/tools.md", "examples/github-actions");
     assert!(read(&format!("{example}/cases.yaml")).contains(&blocks(page, "yaml")[0]));
-    let sessions = blocks(page, "console");
-    assert!(sessions.len() > 2);
-    for session in sessions {
-        let (command, shown) = session
-            .replace("\\\n", "")
-            .split_once('\n')
-            .map(|(one, rest)| (one.to_owned(), rest.to_owned()))
-            .unwrap();
-        let script =
-            format!("cd \"$FOLDER\"; {}", command.replacen("$ ezauthz", "\"$EZAUTHZ\"", 1));
-        let environment = [
-            ("FOLDER", &*repository(example).display().to_string()),
-            ("EZAUTHZ", env!("CARGO_BIN_EXE_ezauthz")),
-        ];
-        assert_eq!(shell(&script, &environment).await, shown);
-    }
+    assert_prints_what_it_shows(page, &repository(example)).await;
+}
+
+#[tokio::test]
+async fn the_concepts_pages_commands_print_what_it_shows() {
+    let page = "docs/concepts.md";
+    let folder = folder(&[("config.yaml", &blocks(page, "yaml")[0])]);
+    assert_prints_what_it_shows(page, folder.path()).await;
 }
