@@ -15,7 +15,7 @@ pub use traces::Parent;
 
 use crate::base::telemetry::metrics;
 use crate::config::Snapshot;
-use crate::gateway::platform::{Live, Platform};
+use crate::gateway::platform::Platform;
 use crate::model::decision::Decision;
 use crate::model::request::RequestId;
 use decision_log::DecisionLog;
@@ -67,14 +67,20 @@ impl Observation {
         let is_shadowed = snapshot.candidate.is_some();
         let is_recorded = is_shadowed
             || server_settings.decision_log.as_ref().is_some_and(|log| log.includes_input);
-        let recorder = (is_recorded || span.is_some())
-            .then(|| Box::new(RecordingPlatform::new(span, is_recorded, is_shadowed)));
+        let recorder = (is_recorded || span.is_some()).then(|| {
+            Box::new(RecordingPlatform::new(
+                snapshot.platform.clone(),
+                span,
+                is_recorded,
+                is_shadowed,
+            ))
+        });
         Self { snapshot, id: Uuid::new_v4(), api, started: Instant::now(), recorder }
     }
 
     /// The platform to decide with. `asked` is called only if the request is being recorded.
     pub fn platform(&self, asked: impl FnOnce() -> RecordedRequest) -> &dyn Platform {
-        self.recorder.as_deref().map_or(&Live, |recorder| {
+        self.recorder.as_deref().map_or(&self.snapshot.platform, |recorder| {
             recorder.keep(asked);
             recorder
         })

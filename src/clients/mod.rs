@@ -13,3 +13,11 @@ pub mod redis;
 pub mod service;
 pub mod shares;
 pub mod vault;
+
+use std::sync::Arc;
+
+/// The clients' caches and sessions. Clones share them.
+#[derive(Clone, Default)]
+pub struct Clients {
+    pub redis: Arc<redis::RedisClients>,
+}

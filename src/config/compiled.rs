@@ -10,6 +10,7 @@ use super::snapshot::Snapshot;
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::erased::Erased;
 use crate::base::format::yaml::Fragment;
+use crate::gateway::platform::Live;
 use crate::gateway::router::{MetadataChains, Parts, Router, Table};
 use crate::store::{Collection, Contents, Key, StoreConfig};
 use imbl::OrdMap;
@@ -256,6 +257,10 @@ impl CompiledConfig {
         &self.file.limits
     }
 
+    pub fn platform(&self) -> Live {
+        Live { resources: self.file.environment.resources.clone() }
+    }
+
     /// Builds the snapshot that serves requests. `None` if the policy has an error.
     pub fn snapshot(&self, candidate: Option<Arc<Snapshot>>) -> Option<Snapshot> {
         let file = &self.file;
@@ -275,6 +280,7 @@ impl CompiledConfig {
         let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
         Some(Snapshot {
             router: Erased::new(router),
+            platform: self.platform(),
             server_settings: file.server_settings.clone(),
             verifier: file.verifier.clone(),
             secrets: file.environment.secrets.clone(),

@@ -1,6 +1,7 @@
 //! What a load of the configuration takes from the process that runs it.
 
 use crate::clients::kubernetes::Cluster;
+use crate::gateway::platform::Resources;
 use crate::secrets::references::SecretCache;
 use crate::token::KeySets;
 use std::collections::HashMap;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 pub struct Environment {
     /// The process's environment variables.
     pub(super) variables: HashMap<String, String>,
+    pub resources: Arc<Resources>,
     pub(super) secrets: Arc<SecretCache>,
     /// The Kubernetes cluster that we run in.
     pub(super) cluster: Option<Cluster>,

@@ -2,6 +2,7 @@
 
 use super::file::ServerSettings;
 use crate::base::erased::Erased;
+use crate::gateway::platform::Live;
 use crate::gateway::router::Router;
 use crate::secrets::references::SecretCache;
 use crate::token::Verifier;
@@ -10,6 +11,8 @@ use std::sync::Arc;
 /// A complete, valid configuration. A request uses one snapshot from start to end.
 pub struct Snapshot {
     pub router: Erased<Router>,
+    /// The platform that serves requests. All snapshots of one environment share its resources.
+    pub platform: Live,
     pub server_settings: Arc<ServerSettings>,
     pub verifier: Arc<Verifier>,
     pub secrets: Arc<SecretCache>,

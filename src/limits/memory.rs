@@ -5,13 +5,13 @@
 //! those is also used up, they share one counter per shard. Sharing can refuse a caller early, but
 //! never admits too many.
 
+use super::counter::{CountRequest, Counter, Micros, Now, Verdict};
 use super::state::State;
-use super::{CountRequest, Counter, Micros, Now, Verdict};
 use crate::base::digest::Digest;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 const MAX_BYTES: usize = 64 << 20;
 /// The extra memory that overflow counters may use beyond `MAX_BYTES`.
@@ -21,9 +21,6 @@ const SHARDS: usize = 32;
 const SHARED_COUNTERS: u64 = 16_384;
 const SWEEP_INTERVAL: Micros = 1_000_000;
 const WARNING_INTERVAL: Micros = 60_000_000;
-
-/// The process-wide store. It outlives every snapshot, so that a reload keeps the counters.
-pub static LOCAL: LazyLock<Memory> = LazyLock::new(Memory::default);
 
 pub struct Memory {
     shards: Vec<Mutex<Shard>>,

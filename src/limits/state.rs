@@ -6,7 +6,7 @@
     reason = "counts and times stay below 2^53"
 )]
 
-use super::{Algorithm, Micros, Now, Verdict, Window, micros};
+use super::counter::{Algorithm, Micros, Now, Verdict, Window, micros};
 use std::collections::VecDeque;
 use std::time::Duration;
 

@@ -5,14 +5,15 @@
 //! Until one arrives, the requests already allowed count as in flight.
 
 use super::redis::key;
+use crate::base::cache::lock;
 use crate::base::digest::Digest;
-use crate::clients::redis::Redis;
+use crate::clients::redis::{Redis, RedisClients};
 use crate::model::refusal::Refusal;
-use crate::model::slot::SlotRequest;
+use crate::model::slot::{SlotRequest, Slots};
 use quick_cache::sync::Cache;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::Duration;
 use tokio::time::Instant;
 
@@ -31,10 +32,13 @@ const MAX_ROUTES: usize = 16_384;
 const REMEDY: &str = "add the filter envoy.filters.http.ext_proc after ext_authz, as envoy/envoy.yaml \
     has it. If Envoy sends all its streams to another node, let it balance them, or count in Redis";
 
-static ROUTES: LazyLock<Cache<String, Arc<Mutex<Watch>>>> =
-    LazyLock::new(|| Cache::new(MAX_ROUTES));
-/// Whether this node has seen a stream for any route.
-static HAS_STREAMS: AtomicBool = AtomicBool::new(false);
+/// What this node knows of Envoy's streams.
+pub struct Streams {
+    routes: LazyLock<Cache<String, Arc<Mutex<Watch>>>>,
+    /// Whether this node has seen a stream for any route.
+    has_any: AtomicBool,
+    redis: Arc<RedisClients>,
+}
 
 /// What is known of one route's streams.
 #[derive(Default)]
@@ -91,66 +95,83 @@ impl Watch {
     }
 }
 
-fn watching<T>(route: &str, edit: impl FnOnce(&mut Watch) -> T) -> T {
-    let Ok(watch) = ROUTES.get_or_insert_with(route, || Ok::<_, Infallible>(Arc::default()));
-    edit(&mut watch.lock().unwrap_or_else(PoisonError::into_inner))
-}
-
-/// The Redis and key where nodes announce a route's streams, since a stream may go to any node.
-fn shared_note(route: &str, slot_requests: &[SlotRequest]) -> Option<(Arc<Redis>, String)> {
-    let redis = slot_requests.iter().find_map(|slot_request| Redis::by_id(slot_request.redis?))?;
-    Some((redis, key("streams", None, Digest::of_texts(&[route]))))
-}
-
-async fn is_seen_elsewhere(route: &str, slot_requests: &[SlotRequest]) -> bool {
-    let Some((redis, key)) = shared_note(route, slot_requests) else { return false };
-    redis.command(redis::cmd("EXISTS").arg(key)).await.unwrap_or(false)
-}
-
-pub fn saw_stream(route: &str, slot_requests: &[SlotRequest]) {
-    HAS_STREAMS.store(true, Ordering::Relaxed);
-    let is_due = watching(route, |watch| {
-        watch.saw_stream();
-        let is_due = !is_within(watch.last_note, INTERVAL);
-        watch.last_note = if is_due { watch.last_stream } else { watch.last_note };
-        is_due
-    });
-    if let Some((redis, key)) = is_due.then(|| shared_note(route, slot_requests)).flatten() {
-        let note = redis::cmd("SET").arg(key).arg(1).arg("EX").arg(NOTE_LIFETIME.as_secs()).take();
-        tokio::spawn(async move { redis.command::<()>(&note).await });
+impl Streams {
+    pub(super) fn new(redis: Arc<RedisClients>) -> Self {
+        let has_any = AtomicBool::new(false);
+        Self { routes: LazyLock::new(|| Cache::new(MAX_ROUTES)), has_any, redis }
     }
-}
 
-/// Call before allowing a Check with these slot requests. Fails if the route gets no streams, so
-/// that the request would go uncounted.
-pub async fn expect_stream(route: &str, slot_requests: &[SlotRequest]) -> Result<(), Refusal> {
-    let strict = slot_requests
-        .iter()
-        .filter(|slot_request| !slot_request.is_dry_run && !slot_request.allows_degradation);
-    let sizes = strict.flat_map(|slot_request| &slot_request.slots);
-    // `None` if every limit is a dry run or allows degradation, so the request may go uncounted.
-    let room = sizes.map(|slots| slots.conn.saturating_add(slots.burst)).min();
-    let allowance = match room {
-        _ if HAS_STREAMS.load(Ordering::Relaxed) => MAX_UNANSWERED,
-        room => room.unwrap_or(1).min(MAX_UNANSWERED),
-    };
-    let started = Instant::now();
-    loop {
-        let turn = watching(route, |watch| watch.turn(allowance));
-        if turn == Turn::Pass || (room.is_none() && turn != (Turn::Refuse { is_first: true })) {
-            return Ok(());
-        } else if is_seen_elsewhere(route, slot_requests).await {
-            watching(route, Watch::saw_stream);
-            return Ok(());
-        } else if turn == Turn::Wait && started.elapsed() < PATIENCE {
-            tokio::time::sleep(POLL).await;
-            continue;
+    fn watching<T>(&self, route: &str, edit: impl FnOnce(&mut Watch) -> T) -> T {
+        let Ok(watch) =
+            self.routes.get_or_insert_with(route, || Ok::<_, Infallible>(Arc::default()));
+        edit(&mut lock(&watch))
+    }
+
+    /// The Redis and key where nodes announce a route's streams, which may go to any node.
+    fn shared_note(
+        &self,
+        route: &str,
+        slot_requests: &[SlotRequest],
+    ) -> Option<(Arc<Redis>, String)> {
+        let redis =
+            slot_requests.iter().find_map(|slot_request| self.redis.by_id(slot_request.redis?))?;
+        Some((redis, key("streams", None, Digest::of_texts(&[route]))))
+    }
+
+    async fn is_seen_elsewhere(&self, route: &str, slot_requests: &[SlotRequest]) -> bool {
+        let Some((redis, key)) = self.shared_note(route, slot_requests) else { return false };
+        redis.command(redis::cmd("EXISTS").arg(key)).await.unwrap_or(false)
+    }
+
+    /// Notes that Envoy has opened a stream for `route`.
+    pub fn saw(&self, route: &str, slot_requests: &[SlotRequest]) {
+        self.has_any.store(true, Ordering::Relaxed);
+        let is_due = self.watching(route, |watch| {
+            watch.saw_stream();
+            let is_due = !is_within(watch.last_note, INTERVAL);
+            watch.last_note = if is_due { watch.last_stream } else { watch.last_note };
+            is_due
+        });
+        if let Some((redis, key)) = is_due.then(|| self.shared_note(route, slot_requests)).flatten()
+        {
+            let note =
+                redis::cmd("SET").arg(key).arg(1).arg("EX").arg(NOTE_LIFETIME.as_secs()).take();
+            tokio::spawn(async move { redis.command::<()>(&note).await });
         }
-        let cause = "limit-conn cannot count: Envoy opens no ext_proc stream for the route";
-        if turn == (Turn::Refuse { is_first: true }) {
-            tracing::error!(route, remedy = REMEDY, "{cause}");
+    }
+
+    /// Call before allowing a Check with these slot requests. Fails if the route gets no streams,
+    /// so that the request would go uncounted.
+    pub async fn expect(&self, route: &str, slot_requests: &[SlotRequest]) -> Result<(), Refusal> {
+        let strict = slot_requests
+            .iter()
+            .filter(|slot_request| !slot_request.is_dry_run && !slot_request.allows_degradation);
+        let sizes = strict.flat_map(|slot_request| &slot_request.slots);
+        // `None` if every limit is a dry run or allows degradation, and so may go uncounted.
+        let room = sizes.map(Slots::size).min();
+        let allowance = match room {
+            _ if self.has_any.load(Ordering::Relaxed) => MAX_UNANSWERED,
+            room => room.unwrap_or(1).min(MAX_UNANSWERED),
+        };
+        let started = Instant::now();
+        loop {
+            let turn = self.watching(route, |watch| watch.turn(allowance));
+            if turn == Turn::Pass || (room.is_none() && turn != (Turn::Refuse { is_first: true })) {
+                return Ok(());
+            } else if self.is_seen_elsewhere(route, slot_requests).await {
+                self.watching(route, Watch::saw_stream);
+                return Ok(());
+            } else if turn == Turn::Wait && started.elapsed() < PATIENCE {
+                tokio::time::sleep(POLL).await;
+                continue;
+            }
+            let cause = "limit-conn cannot count: Envoy opens no ext_proc stream for the route";
+            if turn == (Turn::Refuse { is_first: true }) {
+                tracing::error!(route, remedy = REMEDY, "{cause}");
+            }
+            return room
+                .map_or(Ok(()), |_| Err(Refusal::misconfigured(format!("{cause}; {REMEDY}"))));
         }
-        return room.map_or(Ok(()), |_| Err(Refusal::misconfigured(format!("{cause}; {REMEDY}"))));
     }
 }
 

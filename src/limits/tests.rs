@@ -2,8 +2,11 @@
 #[path = "../../tests/support/process.rs"]
 pub mod process;
 
+use super::counter::micros;
 use super::*;
+use crate::base::digest::Digest;
 use std::time::UNIX_EPOCH;
+use std::time::{Duration, SystemTime};
 
 /// 2100-01-31T23:59:00Z, so that Redis expires nothing by its own clock.
 const START: Duration = Duration::from_secs(4_105_123_140);

@@ -20,9 +20,24 @@ pub struct SlotRequest {
     pub is_dry_run: bool,
 }
 
+impl SlotRequest {
+    /// A fingerprint of the limit's sizes: the same for every request until they are changed.
+    pub fn fingerprint(&self) -> Digest {
+        let sizes = self.slots.iter().map(|slots| format!("{}+{};", slots.conn, slots.burst));
+        Digest::of_texts(&[&sizes.collect::<String>()])
+    }
+}
+
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 pub struct Slots {
     pub name: Digest,
     pub conn: u64,
     pub burst: u64,
+}
+
+impl Slots {
+    /// The most requests in flight, including the delayed ones.
+    pub fn size(&self) -> u64 {
+        self.conn.saturating_add(self.burst)
+    }
 }

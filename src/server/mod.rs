@@ -18,7 +18,6 @@ use crate::audit::decision_log::input::RecordedRequest;
 use crate::audit::{Audit, Observation, Parent};
 use crate::config::{Address, Role, Snapshot};
 use crate::control::writer::Editor;
-use crate::limits::expect_stream;
 use crate::model::decision::{Decision, Outcome};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Incoming, ProxyKind, RequestId, VariablesCall};
@@ -103,7 +102,8 @@ async fn check(observation: &Observation, id: &RequestId, incoming: Box<Incoming
             Outcome::Refuse(refusal) if refusal.is_custom() => refusal.identify(id.as_str()),
             Outcome::Allow(upstream) if has_streams && !upstream.slot_requests.is_empty() => {
                 let route = decision.record.route.as_deref().unwrap_or_default();
-                if let Err(refusal) = Box::pin(expect_stream(route, &upstream.slot_requests)).await
+                let streams = &observation.snapshot.platform.resources.limiter.streams;
+                if let Err(refusal) = Box::pin(streams.expect(route, &upstream.slot_requests)).await
                 {
                     decision.overrule(refusal);
                 }

@@ -23,6 +23,7 @@ use std::time::{Duration, SystemTime};
 const MAX_REPLIES: usize = 16;
 
 pub struct RecordingPlatform {
+    live: Live,
     now: SystemTime,
     span: Option<Mutex<Span>>,
     recording: Option<Mutex<Recording>>,
@@ -31,9 +32,16 @@ pub struct RecordingPlatform {
 }
 
 impl RecordingPlatform {
-    pub fn new(span: Option<Span>, is_recorded: bool, keeps_replies: bool) -> Self {
+    pub fn new(live: Live, span: Option<Span>, is_recorded: bool, keeps_replies: bool) -> Self {
         let (span, recording) = (span.map(Mutex::new), is_recorded.then(Mutex::default));
-        Self { now: SystemTime::now(), span, recording, asked: OnceLock::new(), keeps_replies }
+        Self {
+            live,
+            now: SystemTime::now(),
+            span,
+            recording,
+            asked: OnceLock::new(),
+            keeps_replies,
+        }
     }
 
     pub fn keep(&self, asked: impl FnOnce() -> RecordedRequest) {
@@ -76,8 +84,8 @@ impl Platform for RecordingPlatform {
         self.now
     }
 
-    fn live(&self) -> Option<&'static dyn Platform> {
-        Live.live()
+    fn live(&self) -> Option<Arc<dyn Platform>> {
+        self.live.live()
     }
 
     fn note(&self, write: &mut dyn FnMut(&mut Recording)) {
@@ -88,7 +96,7 @@ impl Platform for RecordingPlatform {
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
         let outcome =
-            self.timed("verify token", Live.identify(verifier, token), Result::is_ok).await;
+            self.timed("verify token", self.live.identify(verifier, token), Result::is_ok).await;
         self.note(&mut |recording| {
             recording
                 .token
@@ -98,12 +106,12 @@ impl Platform for RecordingPlatform {
     }
 
     async fn discover(&self, provider: &Provider) -> Result<Arc<Discovered>, String> {
-        Live.discover(provider).await
+        self.live.discover(provider).await
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
         self.note(&mut |recording| recording.is_attaching = true);
-        self.timed("load variables", Live.load(variables), |all| all.iter().all(Result::is_ok))
+        self.timed("load variables", self.live.load(variables), |all| all.iter().all(Result::is_ok))
             .await
     }
 
@@ -112,14 +120,14 @@ impl Platform for RecordingPlatform {
         store: &CounterStore,
         request: &CountRequest,
     ) -> Result<Vec<Verdict>, StoreError> {
-        let outcome = self.timed("count", Live.count(store, request), Result::is_ok).await;
+        let outcome = self.timed("count", self.live.count(store, request), Result::is_ok).await;
         let admits = || outcome.as_ref().ok().map(|all| all.iter().map(|one| one.admits).collect());
         self.note(&mut |recording| recording.limits.push((request.fingerprint(), admits())));
         outcome
     }
 
     async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Refusal> {
-        let outcome = Live.take_slots(slot_request).await;
+        let outcome = self.live.take_slots(slot_request).await;
         self.note(&mut |recording| {
             recording.limits.push((slot_request.fingerprint(), Some(vec![outcome.is_ok()])))
         });
@@ -127,14 +135,14 @@ impl Platform for RecordingPlatform {
     }
 
     async fn wait(&self, delay: Duration) {
-        self.timed("delay", Live.wait(delay), |()| true).await;
+        self.timed("delay", self.live.wait(delay), |()| true).await;
     }
 }
 
 #[async_trait::async_trait]
 impl HostCalls for RecordingPlatform {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
-        let reply = self.timed("http", Live.send(call), Result::is_ok).await;
+        let reply = self.timed("http", self.live.send(call), Result::is_ok).await;
         self.note(&mut |recording| {
             if self.keeps_replies
                 && !recording.is_attaching
@@ -147,14 +155,14 @@ impl HostCalls for RecordingPlatform {
     }
 
     async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {
-        self.timed("look up", Live.look_up(host), Result::is_ok).await
+        self.timed("look up", self.live.look_up(host), Result::is_ok).await
     }
 
     async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
-        self.timed(order.function.name, Live.mint(order), Result::is_ok).await
+        self.timed(order.function.name, self.live.mint(order), Result::is_ok).await
     }
 
     fn environment(&self) -> Vec<(String, String)> {
-        Live.environment()
+        self.live.environment()
     }
 }

@@ -14,18 +14,15 @@ pub use link::Idempotence;
 pub use settings::{Login, RedisSettings, Topology, bare_host, is_host};
 pub use tls::{Tls, TlsSettings};
 
+use crate::base::cache::lock;
 use crate::base::digest::Digest;
 use crate::clients::service::ServiceError;
 use connection::Connection;
 use fault::Kind;
 use link::ConnectionManager;
 use redis::{FromRedisValue, Script};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, LazyLock, Mutex, Weak};
 use std::time::Duration;
-
-/// The clients that some limit uses, oldest first. A reload reuses them, and so keeps its
-/// connections.
-static IN_USE: Mutex<Vec<Weak<Redis>>> = Mutex::new(Vec::new());
 
 pub struct LuaScript {
     text: &'static str,
@@ -42,8 +39,30 @@ pub fn hash(text: &str) -> String {
     Script::new(text).get_hash().to_owned()
 }
 
-fn in_use() -> MutexGuard<'static, Vec<Weak<Redis>>> {
-    IN_USE.lock().unwrap_or_else(PoisonError::into_inner)
+/// The clients that some plugin uses, oldest first. A reload reuses them, and so keeps its
+/// connections.
+#[derive(Default)]
+pub struct RedisClients(Mutex<Vec<Weak<Redis>>>);
+
+impl RedisClients {
+    /// The shared client for `settings`, created if needed. It connects on first use.
+    pub fn with(&self, settings: RedisSettings) -> Arc<Redis> {
+        let mut all = lock(&self.0);
+        all.retain(|redis| redis.strong_count() > 0);
+        all.iter()
+            .filter_map(Weak::upgrade)
+            .find(|redis| *redis.link.settings == settings)
+            .unwrap_or_else(|| {
+                let redis = Arc::new(Redis::new(settings));
+                all.push(Arc::downgrade(&redis));
+                redis
+            })
+    }
+
+    /// The client with this `id`. If there are several, the one with the newest settings.
+    pub fn by_id(&self, id: Digest) -> Option<Arc<Redis>> {
+        lock(&self.0).iter().rev().filter_map(Weak::upgrade).find(|redis| redis.id == id)
+    }
 }
 
 pub struct Redis {
@@ -53,22 +72,7 @@ pub struct Redis {
 }
 
 impl Redis {
-    /// The shared client for `settings`, created if needed. It connects on first use.
-    pub fn with(settings: RedisSettings) -> Arc<Self> {
-        let mut all = in_use();
-        all.retain(|redis| redis.strong_count() > 0);
-        all.iter()
-            .filter_map(Weak::upgrade)
-            .find(|redis| *redis.link.settings == settings)
-            .unwrap_or_else(|| {
-                let redis = Self::apart(settings);
-                all.push(Arc::downgrade(&redis));
-                redis
-            })
-    }
-
-    /// A private client, which `with` and `by_id` never return.
-    pub fn apart(settings: RedisSettings) -> Arc<Self> {
+    fn new(settings: RedisSettings) -> Self {
         let master = match &settings.topology {
             Topology::Single(_) | Topology::Cluster(_) => "",
             Topology::Sentinel { master, .. } => master,
@@ -76,12 +80,7 @@ impl Redis {
         let mut addresses = settings.topology.addresses().to_vec();
         addresses.sort();
         let id = Digest::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
-        Arc::new(Self { id, link: ConnectionManager::new(settings) })
-    }
-
-    /// The shared client with this `id`. If there are several, the one with the newest settings.
-    pub fn by_id(id: Digest) -> Option<Arc<Self>> {
-        in_use().iter().rev().filter_map(Weak::upgrade).find(|redis| redis.id == id)
+        Self { id, link: ConnectionManager::new(settings) }
     }
 
     pub fn timeout(&self) -> Duration {

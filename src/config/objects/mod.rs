@@ -96,7 +96,7 @@ impl CompiledObjects {
             library: policies.library.clone(),
             quota_headers: Arc::default(),
             traced: file.environment.purpose == Purpose::Explaining,
-            is_candidate: file.environment.purpose == Purpose::Candidate,
+            resources: file.environment.resources.clone(),
         };
         Self {
             deps: Arc::new(deps),

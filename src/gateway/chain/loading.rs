@@ -4,6 +4,7 @@ use super::plugin::Load;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::yaml::Fragment;
 use crate::clients::redis::{Redis, RedisSettings};
+use crate::gateway::platform::Resources;
 use crate::gateway::plugins::{limit, opa};
 use crate::policy::variables::VariablePolicy;
 use crate::token::Verifier;
@@ -12,7 +13,6 @@ use std::sync::{Arc, Mutex};
 /// The dependencies that plugins are built with. A snapshot keeps them to build plugins later:
 /// those from Envoy's route metadata, and those that wait for a secret.
 #[derive(Clone)]
-#[expect(clippy::struct_excessive_bools, reason = "independent settings")]
 pub struct PluginDeps {
     pub verifier: Arc<Verifier>,
     /// `None` if the policy has errors. A file without `policy` gets an empty one.
@@ -24,8 +24,7 @@ pub struct PluginDeps {
     pub quota_headers: Arc<limit::QuotaHeaders>,
     /// Whether policies record why their rules fail.
     pub traced: bool,
-    /// Whether the plugins are for a candidate configuration, which must not affect live state.
-    pub is_candidate: bool,
+    pub resources: Arc<Resources>,
 }
 
 /// The object that lists a plugin.
@@ -75,7 +74,7 @@ impl LoadContext<'_> {
     }
 
     pub fn redis(&self, settings: RedisSettings) -> Arc<Redis> {
-        if self.deps.is_candidate { Redis::apart(settings) } else { Redis::with(settings) }
+        self.deps.resources.clients.redis.with(settings)
     }
 
     /// Validates the timeout in the setting `key`. `None` only after reporting an error.

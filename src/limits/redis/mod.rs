@@ -1,7 +1,7 @@
 //! Rate-limit counters in Redis. Each decision is one Lua script, since a transaction cannot branch
 //! on what it reads.
 
-use super::{Algorithm, CountRequest, StoreError, Verdict, Window, micros};
+use super::counter::{Algorithm, CountRequest, StoreError, Verdict, Window, micros};
 use crate::base::digest::Digest;
 use crate::clients::redis::{Idempotence, LuaScript, Redis, hash};
 use crate::clients::service::ServiceError;

@@ -3,7 +3,7 @@
 
 use super::ext_authz::header;
 use crate::gateway::plugins::limit::SHIPPED_TIMEOUT;
-use crate::limits::{self, Lease};
+use crate::limits::Lease;
 use crate::model::decision::{Decision, Outcome, Record};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::RequestId;
@@ -161,9 +161,10 @@ async fn admit(
             Refusal::custom(Reason::LimitFailed.status(), Reason::LimitFailed, detail),
         ));
     };
-    limits::saw_stream(&route, &slot_requests);
+    let resources = decider.snapshots.borrow().platform.resources.clone();
+    resources.limiter.streams.saw(&route, &slot_requests);
     for slot_request in &slot_requests {
-        match slot_request.take().await {
+        match resources.limiter.slots.take(slot_request).await {
             Ok(lease) => leases.push(lease),
             Err(refusal) if slot_request.is_dry_run => {
                 let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);

@@ -84,7 +84,7 @@ struct LoginContext<'a> {
 }
 
 impl LoginContext<'_> {
-    fn live(&self) -> Result<&'static dyn Platform, Failure> {
+    fn live(&self) -> Result<Arc<dyn Platform>, Failure> {
         let offline =
             || Failure::Unavailable("offline, a session cannot be fetched or refreshed".to_owned());
         self.platform.live().ok_or_else(offline)

@@ -65,9 +65,10 @@ impl Renewal {
     ) -> Result<Arc<Session>, Failure> {
         let platform = context.live()?;
         for _ in 0..MAX_STEPS {
-            let this = self.clone();
-            session =
-                REFRESHES.run(async move { Box::pin(this.step(&session, platform)).await }).await?;
+            let (this, platform) = (self.clone(), platform.clone());
+            session = REFRESHES
+                .run(async move { Box::pin(this.step(&session, &*platform)).await })
+                .await?;
             if session.renewed >= context.now || !self.is_due(&session, context.now) {
                 return Ok(session);
             }

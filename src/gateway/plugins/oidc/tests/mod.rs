@@ -42,8 +42,8 @@ impl Platform for Lab {
         SystemTime::UNIX_EPOCH + Duration::from_secs(START + self.0.lock().unwrap().elapsed)
     }
 
-    fn live(&self) -> Option<&'static dyn Platform> {
-        Some(Box::leak(Box::new(*self)))
+    fn live(&self) -> Option<Arc<dyn Platform>> {
+        Some(Arc::new(*self))
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {

@@ -1,0 +1,110 @@
+//! The live platform: the real clock and services, behind the caches in [`Resources`].
+
+use super::{Platform, Resources};
+use crate::base::secret::Secret;
+use crate::clients;
+use crate::clients::http::{FetchError, HttpCall, HttpReply};
+use crate::clients::service::ServiceError;
+use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
+use crate::model::refusal::Refusal;
+use crate::model::slot::SlotRequest;
+use crate::policy::variables::{LoadError, Source, Variable};
+use crate::rego::HostCalls;
+use crate::secrets::mint::MintRequest;
+use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+const LOOKUP_LIMIT: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Default)]
+pub struct Live {
+    pub resources: Arc<Resources>,
+}
+
+/// Host calls for commands that have no configuration.
+#[expect(non_upper_case_globals, reason = "its users are yet to be given a platform")]
+pub const Live: ProcessCalls = ProcessCalls;
+
+pub struct ProcessCalls;
+
+#[async_trait::async_trait]
+impl Platform for Live {
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
+        verifier.verify(token, self.now()).await
+    }
+
+    fn live(&self) -> Option<Arc<dyn Platform>> {
+        Some(Arc::new(self.clone()))
+    }
+
+    async fn discover(&self, provider: &Provider) -> Result<Arc<Discovered>, String> {
+        provider.discovered().await
+    }
+
+    async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
+        crate::policy::variables::load(variables).await
+    }
+
+    async fn count(
+        &self,
+        store: &CounterStore,
+        request: &CountRequest,
+    ) -> Result<Vec<Verdict>, StoreError> {
+        self.resources.limiter.count(store, request).await
+    }
+
+    async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Refusal> {
+        self.resources.limiter.slots.take(slot_request).await
+    }
+
+    async fn wait(&self, delay: Duration) {
+        tokio::time::sleep(delay).await;
+    }
+}
+
+#[async_trait::async_trait]
+impl HostCalls for Live {
+    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
+        Live.send(call).await
+    }
+
+    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
+        Live.mint(order).await
+    }
+
+    async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {
+        Live.look_up(host).await
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        Live.environment()
+    }
+}
+
+#[async_trait::async_trait]
+impl HostCalls for ProcessCalls {
+    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
+        clients::http::send(call).await
+    }
+
+    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
+        order.execute().await
+    }
+
+    async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {
+        let found = tokio::time::timeout(LOOKUP_LIMIT, crate::clients::dns::look_up(host)).await;
+        found.map_err(|_| FetchError::Transport("timed out".to_owned()))?
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
+            .collect()
+    }
+}

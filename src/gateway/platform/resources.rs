@@ -1,0 +1,43 @@
+//! The caches, counters and sessions that outlive a reload.
+
+use crate::base::cache::lock;
+use crate::clients::Clients;
+use crate::limits::Limiter;
+use std::any::Any;
+use std::sync::{Arc, Mutex};
+
+/// What one series of configurations keeps between requests. A server has one value for all its
+/// reloads, and another for its candidates, which therefore cannot touch live state. A cache
+/// allocates nothing until it is used.
+///
+/// What bounds the process as a whole stays in statics, since a candidate must share it:
+/// semaphores, the connection and thread pools, retry budgets, the memory pools, metrics and logs.
+/// So do immutable tables and memos of pure functions, such as compiled patterns, TLS
+/// configurations and the system's roots.
+pub struct Resources {
+    pub clients: Clients,
+    pub limiter: Limiter,
+    /// At most one value of each type.
+    of_plugins: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
+}
+
+impl Default for Resources {
+    fn default() -> Self {
+        let clients = Clients::default();
+        Self { limiter: Limiter::new(&clients.redis), clients, of_plugins: Mutex::default() }
+    }
+}
+
+impl Resources {
+    /// The one `T`, created on first use: for a plugin's own caches. Ask while the plugin loads,
+    /// and keep the `Arc`.
+    #[allow(dead_code, reason = "no plugin uses it yet")]
+    pub fn of_plugin<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
+        let mut all = lock(&self.of_plugins);
+        all.iter().find_map(|one| one.clone().downcast().ok()).unwrap_or_else(|| {
+            let new = Arc::<T>::default();
+            all.push(new.clone());
+            new
+        })
+    }
+}
