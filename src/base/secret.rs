@@ -1,9 +1,11 @@
 //! Text that must never be logged.
 
-use super::redact::MASK;
 use aws_lc_rs::digest::{SHA256, digest};
 use std::fmt;
 use std::sync::Arc;
+
+/// What is shown in place of a secret.
+pub const MASK: &str = "***";
 
 /// A secret string. It has no `Display` and no `Serialize`, so every use must call `expose`.
 #[derive(Clone, PartialEq, Eq, Hash)]

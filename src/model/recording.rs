@@ -1,9 +1,10 @@
 //! The recording: the outside facts that a live decision used, so that a replay can give a
 //! candidate the same ones.
 
-use super::replay_gaps::{self, READS_BODY, READS_OMITTED, is_redacted, mark_inconclusive};
+use super::replay_gaps::{self, READS_BODY, READS_OMITTED, mark_inconclusive};
 use crate::base::cache::Key;
 use crate::base::digest::Digest;
+use crate::base::redact::is_redacted;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpReply};
 use crate::rego::{Value, value};

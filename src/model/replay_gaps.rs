@@ -1,13 +1,7 @@
 //! Replay gaps: tracks why a replay may not match what the real request would get.
 
+use crate::base::redact::is_redacted;
 use std::cell::RefCell;
-
-/// The marker that replaces a redacted value in the decision log.
-pub const OMITTED: &str = "<omitted>";
-/// The marker that replaces the token that the recording describes.
-pub const OMITTED_TOKEN: &str = "<omitted>token";
-/// The base64 prefix of `Basic` credentials whose user is [`OMITTED`].
-const OMITTED_IN_BASE64: &str = "PG9taXR0ZWQ+";
 
 /// The gaps that one replay has run into.
 #[derive(Default)]
@@ -53,10 +47,6 @@ pub fn settle_grants() {
 
 pub const READS_OMITTED: &str = "the candidate reads a credential, which the log leaves out";
 pub const READS_BODY: &str = "the candidate reads the body, which the log leaves out";
-
-pub fn is_redacted(text: &str) -> bool {
-    text.contains(OMITTED) || text.contains(OMITTED_IN_BASE64)
-}
 
 /// Marks the replay inconclusive if `text`, which the decision depends on, was redacted.
 pub fn mark_if_redacted(text: &str) {

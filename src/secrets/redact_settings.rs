@@ -1,9 +1,10 @@
-//! Redacts the secrets in settings as `***`, and restores them when a client sends the mask back.
+//! Says which settings of an APISIX-style object are secret.
 
-use crate::base::redact::MASK;
 use crate::base::redact::detect::{is_secret_name, may_name_a_secret, secrets_in_url};
+use crate::base::redact::{MASK, mask_json};
 use serde_json::Value;
-use std::collections::HashMap;
+
+pub use crate::base::redact::{mask_json as mask, restore_json as restore};
 
 /// Plugin fields whose names look secret, but whose values are not.
 const PLAIN: [&str; 7] = [
@@ -18,10 +19,7 @@ const PLAIN: [&str; 7] = [
 /// The settings that are maps keyed by header name.
 const HEADERS: [&str; 4] = ["headers", "extra_headers", "set", "add"];
 
-/// A predicate: whether a value is secret, given its path of keys and its text.
-pub type Test<'a> = &'a dyn Fn(&[&str], &str) -> bool;
-
-/// The [`Test`] for APISIX-style objects. A reference only names a secret, so it is not redacted.
+/// Whether `text` at `path` is secret. A reference only names a secret, so it is not.
 pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
     let is_named = match path {
         [.., "key-auth", "key"]
@@ -35,125 +33,29 @@ pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
     !super::references::is_reference(text) && (is_named || !secrets_in_url(text).is_empty())
 }
 
-/// For a condition such as `["http_apikey", "==", "value"]` whose variable looks secret: a field
-/// name under which the value counts as secret.
-fn tested_variable(items: &[Value]) -> Option<String> {
-    let ([Value::String(name), Value::String(_), _, ..] | [Value::String(name), _]) = items else {
-        return None;
-    };
-    let is_variable =
-        ["http_", "arg_", "cookie_", "post_arg"].iter().any(|start| name.starts_with(start));
-    (is_variable && may_name_a_secret(name)).then(|| format!("{name}_secret"))
-}
-
-/// Replaces the secrets in `json` with the mask. An object's keys are tested too, with an empty
-/// path, and a secret key masks the whole object.
-pub fn mask(json: &mut Value, path: &[&str], is_secret: Test<'_>) {
-    match json {
-        Value::Object(fields) if fields.keys().any(|key| is_secret(&[], key)) => {
-            *json = MASK.into()
-        }
-        Value::Object(fields) => {
-            for (name, field) in fields {
-                mask(field, &[path, &[name]].concat(), is_secret);
-            }
-        }
-        Value::Array(items) => match (tested_variable(items), items.as_mut_slice()) {
-            (Some(name), [.., tested]) => mask(tested, &[path, &[&name]].concat(), is_secret),
-            (_, items) => items.iter_mut().for_each(|item| mask(item, path, is_secret)),
-        },
-        Value::String(text) if is_secret(path, text) => *json = MASK.into(),
-        Value::Number(number) if is_secret(path, &number.to_string()) => *json = MASK.into(),
-        _ => {}
-    }
+pub fn masked(mut settings: Value) -> Value {
+    mask_json(&mut settings, &[], &is_secret_setting);
+    settings
 }
 
 /// Whether any secret field of `object` has the literal mask as its value.
-pub fn holds_one(object: &Value) -> bool {
+pub fn has_masked_secret(object: &Value) -> bool {
     let found = std::cell::Cell::new(false);
-    mask(&mut object.clone(), &[], &|path, text| {
+    mask_json(&mut object.clone(), &[], &|path, text| {
         found.set(found.get() || (text == MASK && is_secret_setting(path, text)));
         false
     });
     found.get()
 }
 
-/// Replaces each mask in `sent` with the secret from `stored`. Fails with the field's path if a
-/// mask matches no single stored value, since storing `***` would make a secret that everyone
-/// knows.
-pub fn restore(
-    sent: &mut Value,
-    stored: &Value,
-    path: &[&str],
-    is_secret: Test<'_>,
-) -> Result<(), String> {
-    let mut shown = stored.clone();
-    mask(&mut shown, path, is_secret);
-    put_back(sent, stored, &shown, path)
-}
-
-fn put_back(sent: &mut Value, stored: &Value, shown: &Value, path: &[&str]) -> Result<(), String> {
-    fn as_list(json: &Value) -> &[Value] {
-        json.as_array().map_or(std::slice::from_ref(json), Vec::as_slice)
-    }
-    match sent {
-        Value::Object(fields) => fields.iter_mut().try_for_each(|(name, field)| {
-            put_back(field, &stored[name], &shown[name], &[path, &[name]].concat())
-        }),
-        Value::Array(items) => {
-            let (stored, shown) = (as_list(stored), as_list(shown));
-            let origins = origins(items, shown);
-            items.iter_mut().zip(origins).try_for_each(|(item, origin)| {
-                let (stored, shown) = origin
-                    .and_then(|at| stored.get(at).zip(shown.get(at)))
-                    .unwrap_or((&Value::Null, &Value::Null));
-                put_back(item, stored, shown, path)
-            })
-        }
-        _ if sent != MASK => Ok(()),
-        _ if shown == MASK => {
-            sent.clone_from(stored);
-            Ok(())
-        }
-        _ => Err(path.join(".")),
-    }
-}
-
-/// Maps each item of `sent` to its index in `shown`, where that is unambiguous. Identical items
-/// match in order, unless their number changed: then there is no telling which is which.
-fn origins(sent: &[Value], shown: &[Value]) -> Vec<Option<usize>> {
-    fn positions(items: &[Value]) -> HashMap<&Value, Vec<usize>> {
-        let mut positions = HashMap::<_, Vec<_>>::new();
-        items.iter().enumerate().for_each(|(at, item)| positions.entry(item).or_default().push(at));
-        positions
-    }
-    let (mut origins, before) = (vec![None; sent.len()], positions(shown));
-    let is_single = |item| before.get(item).is_some_and(|all| all.len() == 1);
-    let edited: Vec<_> = sent.iter().zip(shown).filter(|(now, was)| now != was).collect();
-    if sent.len() == shown.len() && matches!(edited.as_slice(), [(_, was)] if is_single(*was)) {
-        return (0..sent.len()).map(Some).collect();
-    }
-    for (item, now) in positions(sent) {
-        let before = before.get(item).filter(|before| before.len() == now.len());
-        for (now, before) in now.into_iter().zip(before.into_iter().flatten()) {
-            origins.get_mut(now).into_iter().for_each(|origin| *origin = Some(*before));
-        }
-    }
-    origins
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::redact::restore_json;
     use serde_json::json;
 
-    fn masked(mut json: Value) -> Value {
-        mask(&mut json, &[], &is_secret_setting);
-        json
-    }
-
     fn restored(mut sent: Value, stored: &Value) -> Result<Value, String> {
-        restore(&mut sent, stored, &[], &is_secret_setting).map(|()| sent)
+        restore_json(&mut sent, stored, &[], &is_secret_setting).map(|()| sent)
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! The input of a replay (the request and its recording), and its format in the decision log.
 
+use crate::base::redact::is_redacted;
 use crate::model::recording::{Login, Recording};
 use crate::model::request::{Body, HEADER_BYTES, Incoming, Params, Peer, ProxyKind, VariablesCall};
 use serde::{Deserialize, Serialize};
@@ -26,7 +27,7 @@ pub struct Input {
 }
 
 /// A redacted [`Input`], as the decision log has it. This is a stored format. Only
-/// [`super::Unmasked`] builds one for writing.
+/// [`super::redact::UnredactedInput`] builds one for writing.
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Logged {
@@ -45,12 +46,7 @@ pub struct Logged {
 impl Logged {
     /// The request's path, if a credential was redacted from it.
     pub fn altered_path(&self) -> Option<&str> {
-        self.request
-            .as_ref()?
-            .target
-            .split('?')
-            .next()
-            .filter(|path| crate::model::replay_gaps::is_redacted(path))
+        self.request.as_ref()?.target.split('?').next().filter(|path| is_redacted(path))
     }
 }
 

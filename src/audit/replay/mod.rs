@@ -7,6 +7,7 @@ pub mod shadow;
 
 use super::decision_log::entry::Entry;
 use super::decision_log::input::{Input, RecordedRequest};
+use crate::base::redact::is_redacted;
 use crate::config::Snapshot;
 use crate::limits::Memory;
 use crate::model::decision::Decision;
@@ -99,7 +100,7 @@ impl Replayer {
         if FAULTS.iter().any(|fault| fault.code() == live.reason) {
             return unrepeatable(&format!("the live decision failed with {}", live.reason));
         }
-        if matches!(&input.asked, RecordedRequest::Check(incoming) if replay_gaps::is_redacted(incoming.raw_path()))
+        if matches!(&input.asked, RecordedRequest::Check(incoming) if is_redacted(incoming.raw_path()))
         {
             return unrepeatable("its path holds a credential, which the log leaves out");
         }

@@ -1,6 +1,7 @@
 //! The replay platform: answers from the recording, and marks the replay inconclusive where the
 //! recording has no answer.
 
+use crate::base::redact::OMITTED_TOKEN;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
@@ -8,7 +9,7 @@ use crate::gateway::platform::Platform;
 use crate::limits::{CountRequest, CounterStore, Lease, Memory, StoreError, Verdict};
 use crate::model::recording::{self, Recording, Signature};
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::replay_gaps::{self, OMITTED_TOKEN, mark_inconclusive};
+use crate::model::replay_gaps::{self, mark_inconclusive};
 use crate::model::slot::SlotRequest;
 use crate::policy::variables::{LoadError, Source, Variable};
 use crate::rego::HostCalls;

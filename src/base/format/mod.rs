@@ -1,6 +1,7 @@
 //! Text formats: YAML, JSON, IP addresses, times, and the decoding of files.
 
 pub mod address;
+pub mod credentials;
 pub mod http_url;
 pub mod json;
 pub mod shapes;

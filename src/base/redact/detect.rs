@@ -1,5 +1,6 @@
 //! Heuristics that find the secrets in JSON, headers, forms and URLs.
 
+use crate::base::format::credentials::without_scheme;
 use crate::base::secret::Secret;
 use serde_json::Value;
 
@@ -18,8 +19,8 @@ const SECRET_ENDINGS: [&str; 12] = [
     "secretstring",
     "token",
 ];
-/// Masking shorter text would blot out ordinary words.
-const MIN_SECRET_BYTES: usize = 6;
+/// The shortest secret, or fragment of one, to search text for. Shorter ones match ordinary words.
+pub(super) const MIN_SECRET_BYTES: usize = 6;
 const MAX_SECRETS: usize = 256;
 
 /// Normalizes a name, so that `api_key`, `API-Key` and `apiKey` compare equal.
@@ -55,6 +56,12 @@ pub fn may_name_a_secret(name: &str) -> bool {
     ];
     let words = folded(name).replace("authority", "");
     is_secret_name(name) || WORDS.iter().any(|word| words.contains(word))
+}
+
+/// Whether `text` has a JWT, a private key, or a URL with credentials.
+pub(super) fn has_secret_shape(text: &str) -> bool {
+    let is_jwt = text.contains("eyJ") && text.matches('.').count() >= 2;
+    is_jwt || text.contains("PRIVATE KEY") || !secrets_in_url(text).is_empty()
 }
 
 /// `text`, and the part of it that is a secret by itself: the token after a scheme, or a cookie's
@@ -104,6 +111,13 @@ pub fn secrets_in_body(body: &[u8]) -> Vec<Secret> {
         Err(_) if is_form() => secrets_in_pairs(url::form_urlencoded::parse(body.trim_ascii())),
         Err(_) => Vec::new(),
     }
+}
+
+/// A credential without its first word, and also whole unless that word is certainly a scheme.
+pub fn secrets_in_credential(text: &str, has_scheme: bool) -> impl Iterator<Item = Secret> {
+    let bare = without_scheme(text);
+    let whole = Some(text).filter(|_| bare.len() < text.len() && !has_scheme);
+    [bare].into_iter().chain(whole).map(Secret::new)
 }
 
 /// The password and the secret query parameters of a URL, which need not be valid.

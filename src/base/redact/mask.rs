@@ -1,16 +1,11 @@
 //! Masks known secrets in text, in each of the encodings in which they may appear.
 
-use crate::base::secret::Secret;
+use super::detect::MIN_SECRET_BYTES;
+use crate::base::secret::{MASK, Secret};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use std::borrow::Borrow;
 use std::ops::Range;
-
-pub const MASK: &str = "***";
-
-/// The shortest fragment of a secret (a line, or a run of base64) to redact. Shorter ones would
-/// match ordinary text.
-const MIN_FRAGMENT: usize = 6;
 
 /// How many strings of a JSON secret are redacted in every encoding. The rest are matched only
 /// verbatim, since each encoding costs a search.
@@ -49,7 +44,7 @@ impl Mask {
         let packed = secret.replace(|c: char| c.is_whitespace() || c == '=', "");
         let decoded = STANDARD_NO_PAD.decode(&packed).or_else(|_| URL_SAFE_NO_PAD.decode(&packed));
         let decoded = decoded.ok().and_then(|bytes| String::from_utf8(bytes).ok());
-        let decoded = decoded.filter(|text| text.trim().len() >= MIN_FRAGMENT);
+        let decoded = decoded.filter(|text| text.trim().len() >= MIN_SECRET_BYTES);
         for text in decoded.as_deref().into_iter().chain([secret]) {
             self.add_spellings(text);
             let mut members = json_strings(text).into_iter();
@@ -59,7 +54,7 @@ impl Mask {
     }
 
     fn add_spellings(&mut self, secret: &str) {
-        let lines = secret.lines().map(str::trim).filter(|line| line.len() >= MIN_FRAGMENT);
+        let lines = secret.lines().map(str::trim).filter(|line| line.len() >= MIN_SECRET_BYTES);
         self.plain.extend(lines.map(str::to_owned));
         let secret = secret.trim();
         if secret.is_empty() {
@@ -88,8 +83,9 @@ impl Mask {
                 let encoded = engine.encode(" ".repeat(offset) + secret);
                 let certain =
                     encoded.get((offset * 8).div_ceil(6)..(offset + secret.len()) * 8 / 6);
-                self.base64
-                    .extend(certain.filter(|part| part.len() >= MIN_FRAGMENT).map(str::to_owned));
+                self.base64.extend(
+                    certain.filter(|part| part.len() >= MIN_SECRET_BYTES).map(str::to_owned),
+                );
             }
         }
     }
@@ -127,12 +123,36 @@ impl Mask {
     }
 }
 
+/// Known secrets that are matched only as written, without the white space around them.
+pub struct Verbatim(pub Vec<Secret>);
+
+impl Verbatim {
+    fn long_ones(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|it| it.expose().trim()).filter(|it| it.len() >= MIN_SECRET_BYTES)
+    }
+
+    /// Whether `text` contains a secret that is long enough to search for.
+    pub fn is_quoted_in(&self, text: &str) -> bool {
+        self.long_ones().any(|secret| text.contains(secret))
+    }
+
+    /// Whether `text` is a secret, however short, or quotes one.
+    pub fn shows_in(&self, text: &str) -> bool {
+        let is_text = |secret: &Secret| !text.is_empty() && secret.expose().trim() == text;
+        self.0.iter().any(is_text) || self.is_quoted_in(text)
+    }
+
+    pub fn apply(&self, text: String) -> String {
+        self.long_ones().fold(text, |text, secret| text.replace(secret, MASK))
+    }
+}
+
 fn json_strings(text: &str) -> Vec<String> {
     use serde_json::Value;
     let (mut found, mut pending) = (Vec::new(), Vec::from_iter(serde_json::from_str(text).ok()));
     while let Some(value) = pending.pop() {
         match value {
-            Value::String(text) if text.trim().len() >= MIN_FRAGMENT => found.push(text),
+            Value::String(text) if text.trim().len() >= MIN_SECRET_BYTES => found.push(text),
             Value::Array(items) => pending.extend(items),
             Value::Object(fields) => pending.extend(fields.into_values()),
             _ => {}

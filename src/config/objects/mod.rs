@@ -264,7 +264,7 @@ impl<'a> ObjectCompiler<'a> {
             {
                 this.diagnostics
                     .push(place.error("it has another id than its path", "make the two agree"));
-            } else if text.contains(MASK) && redact_settings::holds_one(&json) {
+            } else if text.contains(MASK) && redact_settings::has_masked_secret(&json) {
                 this.diagnostics.push(place.error(
                     "a secret in it is `***`",
                     "write the value: only an export is unmasked",

@@ -14,7 +14,7 @@ use crate::gateway::router::{Conditions, Route, UriPattern};
 use crate::model::refusal::Refusal;
 use crate::model::request::{MatchedRoute, Object};
 use crate::policy::variables::HostPattern;
-use crate::secrets::redact_settings;
+use crate::secrets::redact_settings::masked;
 use crate::store::Collection;
 use ipnet::IpNet;
 use schemars::JsonSchema;
@@ -115,7 +115,7 @@ impl ObjectCompiler<'_> {
             self.plugins_of(object, "service", shared.as_ref().map(|shared| &shared.id.0.0));
         let Shared { id: Text(Id(id)), name, .. } = shared?;
         let hosts = hosts.unwrap_or(Some(OneOrMany::default()))?.or(Vec::new(), |host| host.0);
-        let object = Arc::new(Object::new(id.clone(), name, masked(object)));
+        let object = Arc::new(Object::new(id.clone(), name, masked(object.to_json())));
         self.made.services.insert(id, Arc::new(Service { object, hosts, plugins }));
         Some(())
     }
@@ -235,7 +235,7 @@ impl ObjectCompiler<'_> {
             vars: None,
             priority: settings.priority,
         };
-        let route = Some(Object::new(id, settings.name, masked(object)));
+        let route = Some(Object::new(id, settings.name, masked(object.to_json())));
         // Sort the patterns in the order in which the route table tries them.
         let mut uris: Vec<_> = conditions.uris.iter().collect();
         uris.sort_by_key(|uri| std::cmp::Reverse(uri.prefix().map(str::len)));
@@ -421,10 +421,4 @@ fn what_it_takes(route: &Fragment) -> Arc<str> {
     ];
     let given = keys.into_iter().filter_map(|key| Some((key, route.get(key)?.to_json())));
     given.collect::<serde_json::Value>().to_string().into()
-}
-
-fn masked(object: &Fragment) -> serde_json::Value {
-    let mut json = object.to_json();
-    redact_settings::mask(&mut json, &[], &redact_settings::is_secret_setting);
-    json
 }

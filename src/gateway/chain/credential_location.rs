@@ -1,7 +1,8 @@
 //! Credential locations in a request, and hiding their values from the upstream and the log.
 
+use crate::base::format::credentials::without_scheme;
 use crate::base::format::shapes::Text;
-use crate::base::secret::Secret;
+use crate::base::redact::detect::secrets_in_credential;
 use crate::model::decision::Upstream;
 use crate::model::request::{Http, pairs};
 use crate::policy::context::PolicyContext;
@@ -88,16 +89,7 @@ impl CredentialLocation {
     /// Redacts the credential at this location from everything that a policy prints.
     pub fn mask(&self, http: &Http, policy_context: &PolicyContext<'_>) {
         let Some(presented) = self.read(http) else { return };
-        let bare = without_scheme(&presented);
-        policy_context.hide(Secret::new(bare));
-        // Outside `Authorization`, the first word may be part of the key rather than a scheme.
         let has_scheme = matches!(self, Self::Header(name) if &**name == "authorization");
-        if bare.len() < presented.len() && !has_scheme {
-            policy_context.hide(Secret::new(presented));
-        }
+        secrets_in_credential(&presented, has_scheme).for_each(|it| policy_context.hide(it));
     }
-}
-
-pub fn without_scheme(text: &str) -> &str {
-    text.split_once(' ').map_or(text, |(_, credential)| credential.trim_start())
 }

@@ -131,14 +131,3 @@ impl RequestId {
         &self.0
     }
 }
-
-/// The user and the password in the value of an `Authorization` header. A password may have colons.
-pub fn basic_credentials(header: &str) -> Option<(String, String)> {
-    use base64::Engine;
-    let encoded = crate::base::format::text::strip_prefix_in_any_case(header, "basic ")?.trim();
-    let pair = String::from_utf8(
-        base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT.decode(encoded).ok()?,
-    )
-    .ok()?;
-    pair.split_once(':').map(|(user, password)| (user.to_owned(), password.to_owned()))
-}

@@ -5,8 +5,8 @@ use super::redact::Hidden;
 use super::{Answer, Answered, Call, bodies, generated, not_found, read_only, unmasked};
 use crate::base::format::json::plain_text;
 use crate::base::format::time::since_1970;
+use crate::base::redact::restore_json;
 use crate::control::writer::{AdminError, View, WriteResult};
-use crate::secrets::redact_settings::restore;
 use crate::store::{CREDENTIALS, Change, Collection, Key, check_id};
 use http::{Method, StatusCode};
 use serde_json::{Value, json};
@@ -169,9 +169,9 @@ pub async fn answer(call: Call) -> Answered {
     reply(&written, &Hidden::of(&call.view)).ok_or_else(missing)
 }
 
-fn reply(written: &WriteResult, hidden: &Hidden<'_>) -> Option<Answer> {
+fn reply(written: &WriteResult, secrets: &Hidden<'_>) -> Option<Answer> {
     let (key, _) = written.changes.first()?;
-    let item = Source::Store(written.after.entries.get(key)?).item(key, hidden);
+    let item = Source::Store(written.after.entries.get(key)?).item(key, secrets);
     let warnings =
         written.own_warnings().map(|found| format!("{}; {}", found.message, found.remedy));
     let warnings = Some(warnings.collect::<Vec<_>>()).filter(|warnings| !warnings.is_empty());
@@ -239,8 +239,8 @@ fn put(
 ) -> Result<Vec<Change>, AdminError> {
     target.check_consumer(view, true)?;
     let earlier = stored(view, key)?.unwrap_or_default();
-    let hidden = Hidden::of(view);
-    restore(&mut object, &earlier, &[], &|path, text| hidden.in_object(path, text))
+    let secrets = Hidden::of(view);
+    restore_json(&mut object, &earlier, &[], &|path, text| secrets.in_object(path, text))
         .map_err(|field| unmasked(&field))?;
     let Value::Object(mut fields) = object else {
         return Err(AdminError::bad("invalid request body: send a JSON object"));

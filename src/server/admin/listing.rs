@@ -4,8 +4,8 @@ use super::apisix::missing;
 use super::redact::Hidden;
 use super::{Answer, Answered, Call};
 use crate::base::format::yaml::Fragment;
+use crate::base::redact::mask_json;
 use crate::control::writer::{AdminError, View};
-use crate::secrets::redact_settings::mask;
 use crate::store::{Entry, Key};
 use http::StatusCode;
 use serde::Serialize;
@@ -37,7 +37,7 @@ impl Source<'_> {
     }
 
     /// The object as the API returns it, with its secrets redacted.
-    pub fn item(self, key: &Key, hidden: &Hidden<'_>) -> Item {
+    pub fn item(self, key: &Key, secrets: &Hidden<'_>) -> Item {
         let (mut value, file) = match self {
             Self::File(part) => (part.to_json(), Some(part.place().to_string())),
             Self::Store(entry) => (serde_json::from_str(&entry.json).unwrap_or_default(), None),
@@ -45,7 +45,7 @@ impl Source<'_> {
         if let Some(fields) = value.as_object_mut() {
             fields.insert(key.collection.id_field().to_owned(), key.short_id().into());
         }
-        mask(&mut value, &[], &|path, text| hidden.in_object(path, text));
+        mask_json(&mut value, &[], &|path, text| secrets.in_object(path, text));
         let (created_index, modified_index) = self.revisions();
         Item { key: format!("/apisix/{key}"), value, created_index, modified_index, file }
     }
@@ -65,7 +65,7 @@ pub fn one(view: &View, key: &Key) -> Answered {
 pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
     let in_file = view.compiled.in_file(start.clone()).map(|(key, part)| (key, Source::File(part)));
     let stored = view.stored.under(start.clone()).map(|(key, entry)| (key, Source::Store(entry)));
-    let hidden = Hidden::of(view);
+    let secrets = Hidden::of(view);
     let mut all: Vec<_> = in_file.chain(stored).collect();
     all.sort_by_key(|(_, source)| source.revisions().0);
 
@@ -85,7 +85,7 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
         .collect();
     if name.is_some() || uri.is_some() || label.is_some() || !fields.is_empty() {
         all.retain(|(key, source)| {
-            let value = source.item(key, &hidden).value;
+            let value = source.item(key, &secrets).value;
             let texts = |keys: &[&str]| -> Vec<String> {
                 let given = keys.iter().filter_map(|key| value.get(key));
                 let all = given.flat_map(|one| {
@@ -120,7 +120,7 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
     });
     let shown = all.iter().skip(skipped).take(size);
     let shown: Vec<_> = shown
-        .filter_map(|(key, source)| serde_json::to_string(&source.item(key, &hidden)).ok())
+        .filter_map(|(key, source)| serde_json::to_string(&source.item(key, &secrets)).ok())
         .collect();
     Ok(Answer(StatusCode::OK, format!(r#"{{"total":{},"list":[{}]}}"#, all.len(), shown.join(","))))
 }

@@ -2,6 +2,7 @@
 
 use super::redact::Hidden;
 use super::{Answer, Answered, Call, bodies, not_found, read_only};
+use crate::base::redact::restore_rego;
 use crate::config::Module;
 use crate::control::writer::{AdminError, View};
 use crate::store::{Collection, Key};
@@ -43,8 +44,9 @@ pub async fn answer(call: Call) -> Answered {
     match (&call.method, key.id.is_empty()) {
         (&Method::GET, is_list) => {
             let read = move |Call { view, .. }| {
-                let hidden = Hidden::of(&view);
-                let shown = |id: &str, raw: &str| json!({"id": id, "raw": hidden.mask_module(raw)});
+                let secrets = Hidden::of(&view);
+                let shown =
+                    |id: &str, raw: &str| json!({"id": id, "raw": secrets.mask_module(raw)});
                 let result = if is_list {
                     all(&view).map(|(id, raw)| shown(id, &raw)).collect()
                 } else {
@@ -60,8 +62,10 @@ pub async fn answer(call: Call) -> Answered {
             let sent = if sent.contains('\n') { sent } else { sent.replace('\r', "\n") };
             let plan = move |view: &View| {
                 check_writable(view, &key)?;
-                let raw = Hidden::of(view)
-                    .restore_module(&sent, &find(view, &key.id).unwrap_or_default());
+                let (secrets, stored) = (Hidden::of(view), find(view, &key.id));
+                let raw = restore_rego(&sent, &stored.unwrap_or_default(), |text| {
+                    secrets.in_module(text)
+                });
                 let raw = raw.ok_or_else(|| AdminError::bad("the module has other masks than it was read with; keep all, or send the values"))?;
                 Ok(vec![(key.clone(), Some(json!(Module { raw }).to_string().into()))])
             };

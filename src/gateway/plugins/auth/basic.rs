@@ -3,6 +3,7 @@
 use super::credential::{Expiry, Filled, Loaded};
 use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm};
 use crate::base::diagnostic::Diagnostics;
+use crate::base::format::credentials::basic_credentials;
 use crate::base::format::shapes::Text;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
@@ -73,7 +74,7 @@ impl Method for BasicAuth {
 
     fn is_consumers_password(presented: &str, consumers: &Consumers) -> bool {
         // Look up at the epoch, so that expired credentials match too.
-        crate::model::request::basic_credentials(presented).is_some_and(|(username, _)| {
+        basic_credentials(presented).is_some_and(|(username, _)| {
             consumers.find(&Lookup::new::<Self>(&username), std::time::UNIX_EPOCH).is_ok()
         })
     }
@@ -84,13 +85,12 @@ impl Method for BasicAuth {
         _: &CredentialLocation,
         attempt: &Attempt<'_>,
     ) -> Result<Arc<Credential>, Failure> {
-        let (username, password) =
-            crate::model::request::basic_credentials(presented).ok_or_else(|| {
-                Failure::new(
-                    "Invalid authorization in request",
-                    "the header is not `Basic` and the base64 of `user:password`",
-                )
-            })?;
+        let (username, password) = basic_credentials(presented).ok_or_else(|| {
+            Failure::new(
+                "Invalid authorization in request",
+                "the header is not `Basic` and the base64 of `user:password`",
+            )
+        })?;
         let (lookup, given) = (Lookup::new::<Self>(&username), sha256(&password));
         let credential =
             attempt.consumers.find(&lookup, attempt.now).map_err(|why| Failure::new(WRONG, why))?;

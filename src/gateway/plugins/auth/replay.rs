@@ -1,9 +1,10 @@
 //! Records the result of a live credential check, and reuses it in a replay.
 
 use super::{Attempt, Failure, Scheme};
+use crate::base::redact::is_redacted;
 use crate::gateway::chain::consumers::CredentialOwner;
 use crate::model::recording::Credential;
-use crate::model::replay_gaps::{is_redacted, mark_inconclusive};
+use crate::model::replay_gaps::mark_inconclusive;
 
 /// The recording of a credential check. `None` if the check could not be completed.
 pub fn seen(

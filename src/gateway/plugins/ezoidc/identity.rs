@@ -1,8 +1,8 @@
 //! Identifies the caller by a token, a client certificate, a consumer or an OpenID user.
 
 use super::Settings;
+use crate::base::format::credentials::{basic_credentials, without_scheme};
 use crate::base::secret::Secret;
-use crate::gateway::chain::credential_location::without_scheme;
 use crate::gateway::chain::{CredentialLocation, Exchange};
 use crate::gateway::plugins::oidc::User;
 use crate::model::refusal::{Challenge, Reason, Refusal};
@@ -55,11 +55,7 @@ impl TokenSource {
     pub(super) fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
         let token: Cow<'_, str> = match self {
             Self::Bearer => request.authorization_as("bearer")?.into(),
-            Self::Basic => crate::model::request::basic_credentials(request.authorization()?)?
-                .1
-                .trim()
-                .to_owned()
-                .into(),
+            Self::Basic => basic_credentials(request.authorization()?)?.1.trim().to_owned().into(),
             // A token has no spaces, so a word before it is a scheme, such as `token`.
             Self::Header(name) => without_scheme(request.http()?.header(name)?.trim()).into(),
             Self::Query(name) => {

@@ -6,12 +6,13 @@ mod settings;
 
 pub use settings::Settings;
 
+use crate::base::format::credentials::basic_credentials;
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::model::decision::{Grant, Upstream};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{
-    Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request, basic_credentials, pairs,
+    Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request, pairs,
 };
 use crate::policy::variables::{Granted, Names, PolicyInput, REFUSED, Variable, VariablePolicy};
 use crate::rego::{Value, value};

@@ -3,12 +3,13 @@
 use super::session::Session;
 use super::settings::UnauthAction;
 use super::{OpenIdConnect, User};
+use crate::base::redact::OMITTED;
 use crate::base::secret::Secret;
 use crate::gateway::chain::{Exchange, Stop};
 use crate::gateway::platform::Platform;
 use crate::model::recording::{Login, Recording};
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::replay_gaps::{OMITTED, mark_inconclusive};
+use crate::model::replay_gaps::mark_inconclusive;
 use crate::model::request::Http;
 use crate::token::Identity;
 use serde_json::json;
