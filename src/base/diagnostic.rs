@@ -1,6 +1,7 @@
 //! Errors and warnings about a user's files.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,6 +20,11 @@ pub struct Location {
 impl Location {
     pub fn new(file: impl Into<Arc<str>>, line: u32) -> Self {
         Self { file: file.into(), line }
+    }
+
+    /// The whole of the file at `path`.
+    pub fn file(path: &Path) -> Self {
+        Self::new(path.display().to_string(), 0)
     }
 
     pub fn error(&self, message: impl Into<String>, remedy: impl Into<String>) -> Diagnostic {
@@ -106,6 +112,12 @@ impl Diagnostics {
             .map(|error| format!("{}: {}; {}", error.place, error.message, error.remedy))
             .collect::<Vec<_>>()
             .join(". ")
+    }
+}
+
+impl From<Diagnostic> for Diagnostics {
+    fn from(diagnostic: Diagnostic) -> Self {
+        Self([diagnostic].into())
     }
 }
 

@@ -38,8 +38,9 @@ fn complain(lines: &str) {
 async fn serve(path: &Path) -> anyhow::Result<ExitCode> {
     // Install the handlers before anything slow: by default, these signals kill the process.
     let (mut stop, mut hangup) = (Stop::new()?, signal(SignalKind::hangup())?);
+    let reload = Arc::new(Notify::new());
     let started = tokio::select! {
-        started = Box::pin(Reloader::start(path)) => started,
+        started = Box::pin(Reloader::start(path, reload.clone())) => started,
         () = stop.asked() => return Ok(ExitCode::SUCCESS),
     };
     let reloader = match started {
@@ -55,8 +56,7 @@ async fn serve(path: &Path) -> anyhow::Result<ExitCode> {
         }
     };
     let server = Server::start(reloader.snapshots(), reloader.editor()).await?;
-    let reload = Arc::new(Notify::new());
-    tokio::spawn(reloader.run(reload.clone()));
+    tokio::spawn(reloader.run());
     loop {
         tokio::select! {
             _ = hangup.recv() => reload.notify_one(),

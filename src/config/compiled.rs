@@ -294,7 +294,7 @@ impl CompiledConfig {
 
 fn note_faults_of_store(unfit: &mut Unfit, earlier: &Contents, stored: &Contents) {
     unfit.remove(&Subject::Store);
-    if stored.stamp.is_lost {
+    if stored.version.is_lost {
         unfit.insert(Subject::Store, Misfit { paths: vec![None], ..Misfit::default() });
     }
     earlier.unknown.iter().for_each(|path| unfit.remove(&Subject::Unknown(path.clone())));

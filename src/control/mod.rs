@@ -1,8 +1,12 @@
-//! The one task that changes the running configuration: it reloads files, follows the store, and
-//! applies the Admin API's writes.
+//! Keeps the running configuration current. Its `sources`, the files and the store, each watch for
+//! changes and send their contents to the `reloader`. That one task alone compiles, swaps the
+//! snapshot, and makes the Admin API's writes.
 //!
 //! May use: `base`, `clients`, `model`, `policy`, `store`, `config`.
 
+mod blocking;
+mod load;
 pub mod reloader;
-mod store_sync;
+mod serving;
+mod sources;
 pub mod writer;

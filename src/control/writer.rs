@@ -95,7 +95,7 @@ impl std::fmt::Display for AdminError {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Because(_, message) => f.write_str(message),
-            Self::Invalid(found) => f.write_str(&found.in_one_line()),
+            Self::Invalid(errors) => f.write_str(&errors.in_one_line()),
             Self::Store(error) => error.fmt(f),
         }
     }

@@ -1,6 +1,6 @@
 //! The export format: a store's contents as one JSON document, with one object per line.
 
-use super::{Change, Contents, FORMAT, check_format, parse_key};
+use super::contents::{Change, Contents, FORMAT, check_format, parse_key};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use std::collections::BTreeMap;
@@ -38,6 +38,6 @@ pub fn read(text: &str) -> Result<Contents, String> {
         // Safe, because valid JSON has no raw line break inside a string.
         Ok((parse_key(&path)?, Some(json.get().replace(['\r', '\n'], "").into())))
     });
-    let changes: Result<Vec<Change>, super::StoreError> = changes.collect();
+    let changes: Result<Vec<Change>, super::error::StoreError> = changes.collect();
     Ok(Contents::default().after(0, &changes.map_err(|error| error.to_string())?))
 }

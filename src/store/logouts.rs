@@ -3,7 +3,8 @@
 //! Logouts are stored apart from the objects, and do not change the revision. So a logout builds no
 //! snapshot, waits for no Admin API write, and reaches even a node that has unfit objects.
 
-use super::{ObjectStore, StoreError};
+use super::backend::ObjectStore;
+use super::error::StoreError;
 use crate::model::logouts::{self, Logouts};
 use std::sync::Arc;
 use std::time::Duration;
@@ -62,12 +63,14 @@ async fn follow(store: Arc<dyn ObjectStore>, logouts: &Logouts) {
 mod tests {
     use super::*;
     use crate::model::logouts::{Batch, Logout};
-    use crate::store::{Contents, EtcdSettings, EtcdTls, StoreConfig, at};
+    use crate::store::contents::Contents;
+    use crate::store::etcd::{EtcdSettings, EtcdTls};
+    use crate::store::{StoreConfig, at};
     use std::process::Stdio;
     use tokio::io::{AsyncBufReadExt, BufReader};
 
-    async fn keeps_those_from_the_floor_on(location: &StoreConfig) {
-        let (store, logout) = (at(location).unwrap(), |time| Logout::of("id", time));
+    async fn keeps_those_from_the_floor_on(config: &StoreConfig) {
+        let (store, logout) = (at(config).unwrap(), |time| Logout::of("id", time));
         for (times, floor) in [([8, 9], None), ([9, 10], Some(logout(9)))] {
             store.add_logouts(&Batch { added: times.map(logout).into(), floor }).await.unwrap();
         }

@@ -33,9 +33,10 @@ async fn tour(options: Options) -> Result<ExitCode> {
     let issuer = Issuer::start().await?;
     let path = folder.path().join("config.yaml");
     std::fs::write(&path, CONFIGURATION.replace("ISSUER", &issuer.url))?;
-    let reloader = Reloader::start(&path).await.map_err(|found| anyhow!("{found}"))?;
+    let reloader =
+        Reloader::start(&path, Arc::default()).await.map_err(|found| anyhow!("{found}"))?;
     let server = Server::start(reloader.snapshots(), reloader.editor()).await?;
-    tokio::spawn(reloader.run(Arc::default()));
+    tokio::spawn(reloader.run());
     let (public, authz) = (server.address(Role::Public), server.address(Role::Authz));
     let (token, stranger) = (issuer.token("acme")?, issuer.token("stranger")?);
 

@@ -39,7 +39,7 @@ impl FileMetadata {
         found.filter(|found| found.is_file() || found.is_dir()).as_ref().map(Self::new)
     }
 
-    /// Whether no write happened between two stamps of the same open file.
+    /// Whether no write happened between two looks at the same open file.
     pub fn has_same_content(&self, other: &Self) -> bool {
         (self.size, self.written) == (other.size, other.written)
     }
@@ -57,7 +57,7 @@ pub enum Content {
 /// Every path that one load of the configuration read or tried to read.
 #[derive(Clone, Debug, Default)]
 pub struct WatchedFiles {
-    /// Each stamp was taken just before the path was read.
+    /// Each path's metadata was taken just before it was read.
     seen: BTreeMap<PathBuf, (Option<FileMetadata>, Content)>,
     /// Set on a reload: contents to use instead of reading from disk, for pipes and for files that
     /// keep changing.
@@ -102,20 +102,20 @@ impl WatchedFiles {
         if let Some(Content::File(bytes)) = self.content(path) {
             return Ok(bytes.clone());
         }
-        let stamp = FileMetadata::of(path);
+        let metadata = FileMetadata::of(path);
         let read = match self.pinned(path) {
             Some(Content::File(bytes)) => Ok(bytes.clone()),
-            Some(Content::Missing) if stamp.is_some() => {
+            Some(Content::Missing) if metadata.is_some() => {
                 Err(io::Error::other("it is still being written"))
             }
             // Opening a pipe blocks until it has a writer, which may be never.
-            _ if self.pinned.is_some() && stamp.is_none() && path.exists() => {
+            _ if self.pinned.is_some() && metadata.is_none() && path.exists() => {
                 Err(io::Error::other("it is not a regular file"))
             }
             _ => std::fs::File::open(path).and_then(read_bytes),
         };
         let content = read.as_ref().cloned().map_or(Content::Missing, Content::File);
-        self.seen.insert(path.to_owned(), (stamp, content));
+        self.seen.insert(path.to_owned(), (metadata, content));
         read
     }
 
@@ -165,7 +165,7 @@ impl WatchedFiles {
         self.seen.iter().map(|(path, (_, content))| (path, content))
     }
 
-    pub fn stamps(&self) -> impl Iterator<Item = (&PathBuf, Option<FileMetadata>)> {
-        self.seen.iter().map(|(path, (stamp, _))| (path, *stamp))
+    pub fn metadata(&self) -> impl Iterator<Item = (&PathBuf, Option<FileMetadata>)> {
+        self.seen.iter().map(|(path, (metadata, _))| (path, *metadata))
     }
 }

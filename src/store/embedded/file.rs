@@ -3,7 +3,7 @@
 //! A sidecar file, `NAME.id`, holds the store's id and commit count. It reveals a store that was
 //! deleted, swapped or rolled back between two runs.
 
-use super::Fault;
+use super::error::Fault;
 use redb::backends::FileBackend;
 use redb::{BackendError, Database, DatabaseError, StorageBackend};
 use std::fs::{File, Metadata, OpenOptions, Permissions};
@@ -37,13 +37,13 @@ pub fn was_used(store: &Path) -> bool {
 
 /// The contents of the sidecar file `NAME.id`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Note {
+pub struct Sidecar {
     pub id: u64,
     /// A lower bound on the store's commits, since the sidecar is written after each.
     pub commits: u64,
 }
 
-impl Note {
+impl Sidecar {
     pub fn read(store: &Path) -> Option<Self> {
         let text = std::fs::read_to_string(id_path(store)).ok()?;
         let mut numbers = text.split_whitespace().map(|word| u64::from_str_radix(word, 16).ok());
@@ -92,13 +92,13 @@ pub fn create(
 
 /// The metadata that changes when a file is replaced or written to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Fingerprint {
+pub struct FileMetadata {
     inode: (u64, u64),
     length: u64,
     modified: (i64, i64),
 }
 
-impl Fingerprint {
+impl FileMetadata {
     fn new(file: &Metadata) -> Self {
         let modified = (file.mtime(), file.mtime_nsec());
         Self { inode: (file.dev(), file.ino()), length: file.len(), modified }
@@ -112,8 +112,8 @@ impl Fingerprint {
 pub struct Opened {
     pub database: Database,
     path: Arc<Path>,
-    /// The file's fingerprint after this process's last write.
-    seen: Fingerprint,
+    /// The file's metadata after this process's last write.
+    seen: FileMetadata,
     is_sealed: Arc<AtomicBool>,
 }
 
@@ -123,7 +123,7 @@ impl Opened {
         let mut tries = 1..LOCK_TRIES;
         loop {
             let file = OpenOptions::new().read(true).write(true).open(path)?;
-            let (seen, is_sealed) = (Fingerprint::new(&file.metadata()?), Arc::default());
+            let (seen, is_sealed) = (FileMetadata::new(&file.metadata()?), Arc::default());
             let backend =
                 Sealable { file: FileBackend::new(file), is_sealed: Arc::clone(&is_sealed) };
             let opened = Database::builder()
@@ -147,12 +147,12 @@ impl Opened {
     }
 
     pub fn is_untouched(&self) -> bool {
-        Fingerprint::at(&self.path) == Some(self.seen)
+        FileMetadata::at(&self.path) == Some(self.seen)
     }
 
     /// Updates `seen` after our own writes. Returns false if the file was replaced or removed.
     pub fn note_own_writes(&mut self) -> bool {
-        let now = Fingerprint::at(&self.path).filter(|now| now.inode == self.seen.inode);
+        let now = FileMetadata::at(&self.path).filter(|now| now.inode == self.seen.inode);
         self.seen = now.unwrap_or(self.seen);
         now.is_some()
     }

@@ -1,14 +1,16 @@
 //! The embedded store: a redb file, which only one process can have open.
 
+mod error;
 mod file;
 mod tables;
 
 pub use file::was_used;
 
-use super::stamp::{SET_BACK, new_id};
+use super::version::{ROLLED_BACK, new_id};
 use super::{Change, Contents, ObjectStore, StoreError, StoreVersion, WatchEvent, Write};
 use crate::model::logouts::{Batch, Logouts};
-use file::{Fingerprint, Note, Opened};
+use error::Fault;
+use file::{FileMetadata, Opened, Sidecar};
 use redb::Database;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -17,7 +19,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 
 /// How often a server checks that nothing else changed the file. It also checks before each write.
-const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const RESTORE: &str = "if it is damaged, move it away, and restore it with `ezauthz admin import` or start afresh with `ezauthz admin reset`";
 
 pub struct Embedded {
@@ -29,26 +31,15 @@ struct State {
     path: Arc<Path>,
     /// The open database. A failure closes it, because redb accepts no writes after a failed one.
     opened: Option<Opened>,
-    /// The stamp that this server last read or wrote.
+    /// The version that this server last read or wrote.
     known: Option<StoreVersion>,
     /// The sidecar contents that this process last wrote, or tried to.
-    noted: Option<Note>,
+    sidecar: Option<Sidecar>,
     /// How many times this server has opened the file. After a reopen, the contents may differ.
     openings: u64,
     /// A file that failed the check against `known`, and why. It is left closed, so that an import
     /// can open it.
-    refused: Option<(Fingerprint, StoreError)>,
-}
-
-enum Fault {
-    Redb(redb::Error),
-    Ours(StoreError),
-}
-
-impl<E: Into<redb::Error>> From<E> for Fault {
-    fn from(error: E) -> Self {
-        Self::Redb(error.into())
-    }
+    refused: Option<(FileMetadata, StoreError)>,
 }
 
 impl State {
@@ -80,7 +71,7 @@ impl State {
         if let Some(opened) = self.opened.take().filter(Opened::is_untouched) {
             return Ok(opened);
         }
-        let (path, now) = (self.path.clone(), Fingerprint::at(&self.path));
+        let (path, now) = (self.path.clone(), FileMetadata::at(&self.path));
         if let Some((_, refusal)) = self.refused.as_ref().filter(|(file, _)| Some(*file) == now) {
             return Err(Fault::Ours(refusal.clone()));
         }
@@ -89,34 +80,34 @@ impl State {
             tracing::info!(path = %path.display(), "made a new store");
         }
         let mut opened = self.open()?;
-        let stamp = tables::stamp(&opened.database)?;
+        let version = tables::version(&opened.database)?;
         let commits = tables::commits(&opened.database)?;
-        if let Some(refusal) = self.distrust(&stamp, commits).map(StoreError::Unusable) {
+        if let Some(refusal) = self.distrust(&version, commits).map(StoreError::Unusable) {
             drop(opened);
             // Cache the refusal only with `known`. Otherwise the fix may be to remove the sidecar,
             // which leaves this file unchanged.
-            let file = Fingerprint::at(&path).filter(|_| self.known.is_some());
+            let file = FileMetadata::at(&path).filter(|_| self.known.is_some());
             self.refused = file.map(|file| (file, refusal.clone()));
             return Err(Fault::Ours(refusal));
         }
-        let id = stamp.id.unwrap_or_else(new_id);
-        if stamp.id.is_none() {
+        let id = version.id.unwrap_or_else(new_id);
+        if version.id.is_none() {
             tables::identify(&opened.database, id)?;
             opened.note_own_writes();
         }
         self.openings += 1;
-        self.known = Some(StoreVersion { id: Some(id), ..stamp });
+        self.known = Some(StoreVersion { id: Some(id), ..version });
         Ok(opened)
     }
 
-    fn distrust(&self, stamp: &StoreVersion, commits: u64) -> Option<String> {
+    fn distrust(&self, version: &StoreVersion, commits: u64) -> Option<String> {
         let path = self.path.display();
         if let Some(known) = &self.known {
-            return Some(stamp.loss_since(known)?.describe(format_args!("the store {path}")));
+            return Some(version.loss_since(known)?.describe(format_args!("the store {path}")));
         }
-        let cause = match Note::read(&self.path)? {
-            note if Some(note.id) != stamp.id => "is not the store that was there before",
-            note if note.commits > commits => SET_BACK,
+        let cause = match Sidecar::read(&self.path)? {
+            sidecar if Some(sidecar.id) != version.id => "is not the store that was there before",
+            sidecar if sidecar.commits > commits => ROLLED_BACK,
             _ => return None,
         };
         Some(format!(
@@ -126,13 +117,13 @@ impl State {
 
     /// Writes the sidecar. Failure is not fatal, since the store may be the only writable file in
     /// its folder.
-    fn note(&mut self, note: Note) {
-        let earlier = self.noted.replace(note);
+    fn write_sidecar(&mut self, sidecar: Sidecar) {
+        let earlier = self.sidecar.replace(sidecar);
         // Sync if the old sidecar has another id or a higher count: if it survived a crash, this
         // store would be refused.
-        let is_new = earlier.is_none_or(|it| it.id != note.id || it.commits > note.commits);
-        if earlier != Some(note)
-            && let Err(error) = note.write(&self.path, is_new)
+        let is_new = earlier.is_none_or(|it| it.id != sidecar.id || it.commits > sidecar.commits);
+        if earlier != Some(sidecar)
+            && let Err(error) = sidecar.write(&self.path, is_new)
             && is_new
         {
             let path = file::id_path(&self.path);
@@ -159,28 +150,33 @@ impl State {
         let work = |database: &Database| Ok((work(database)?, tables::commits(database)?));
         let (result, commits) = self.work_on(opened, work)?;
         if let Some(id) = self.known.as_ref().and_then(|known| known.id) {
-            self.note(Note { id, commits });
+            self.write_sidecar(Sidecar { id, commits });
         }
         Ok(result)
     }
 
     fn replace(&mut self, all: &[Change]) -> Result<(), Fault> {
-        let (opened, stamp) = match self.open() {
-            Ok(opened) => tables::stamp(&opened.database).map(|stamp| (Some(opened), stamp))?,
+        let (opened, version) = match self.open() {
+            Ok(opened) => {
+                tables::version(&opened.database).map(|version| (Some(opened), version))?
+            }
             Err(Fault::Ours(StoreError::Gone(_))) => (None, StoreVersion::default()),
             Err(fault) => return Err(fault),
         };
-        let id = Note::read(&self.path).map(|note| note.id).or(stamp.id).unwrap_or_else(new_id);
+        let id = Sidecar::read(&self.path)
+            .map(|sidecar| sidecar.id)
+            .or(version.id)
+            .unwrap_or_else(new_id);
         let mut commits = 0;
         let fill = |database: &Database| {
-            tables::replace(database, id, stamp.next_import(), all)?;
+            tables::replace(database, id, version.next_import(), all)?;
             tables::commits(database).map(|count| commits = count)
         };
         match opened {
             Some(opened) => self.work_on(opened, fill)?,
             None => file::create(&self.path, true, fill)?,
         }
-        self.note(Note { id, commits });
+        self.write_sidecar(Sidecar { id, commits });
         Ok(())
     }
 }
@@ -192,7 +188,7 @@ impl Embedded {
             path: path.clone(),
             opened: None,
             known: None,
-            noted: None,
+            sidecar: None,
             openings: 0,
             refused: None,
         };
@@ -226,13 +222,13 @@ impl Embedded {
         Err(StoreError::Unusable(format!("cannot use the store {path}: {cause}; {remedy}")))
     }
 
-    async fn send_news(&self, news: &mpsc::Sender<WatchEvent>) -> Result<(), StoreError> {
+    async fn send_events(&self, events: &mpsc::Sender<WatchEvent>) -> Result<(), StoreError> {
         let read = |state: &mut State| Ok((state.serve(tables::read)?, state.openings));
         let (contents, openings) = self.with(read).await?;
-        let _ = news.send(WatchEvent::Whole(contents)).await;
-        let look = |state: &mut State| state.serve(|_| Ok(())).map(|()| state.openings);
-        while self.with(look).await? == openings {
-            tokio::time::sleep(LOOK_INTERVAL).await;
+        let _ = events.send(WatchEvent::Whole(contents)).await;
+        let check = |state: &mut State| state.serve(|_| Ok(())).map(|()| state.openings);
+        while self.with(check).await? == openings {
+            tokio::time::sleep(CHECK_INTERVAL).await;
         }
         Ok(())
     }
@@ -249,15 +245,15 @@ impl ObjectStore for Embedded {
     }
 
     async fn commit(&self, known: &Contents, changes: &[Change]) -> Result<Write, StoreError> {
-        let (known, changes) = (known.stamp.clone(), changes.to_vec());
+        let (known, changes) = (known.version.clone(), changes.to_vec());
         let commit = move |state: &mut State| {
-            if state.serve(tables::stamp)? != known {
+            if state.serve(tables::version)? != known {
                 return Err(Fault::Ours(StoreError::Conflict));
             }
             state.serve(|database| tables::write(database, &changes))?;
-            let stamp = StoreVersion { writes: known.writes + 1, ..known };
-            state.known = Some(stamp.clone());
-            Ok(Write { revision: stamp.writes, changes, stamp })
+            let version = StoreVersion { writes: known.writes + 1, ..known };
+            state.known = Some(version.clone());
+            Ok(Write { revision: version.writes, changes, version })
         };
         self.with(commit).await
     }
@@ -269,10 +265,10 @@ impl ObjectStore for Embedded {
 
     /// Uses `State::known` instead of the argument, since saving a logout may be the first
     /// operation to find a replaced file.
-    async fn watch(&self, _: &Contents, news: &mpsc::Sender<WatchEvent>) -> StoreError {
+    async fn watch(&self, _: &Contents, events: &mpsc::Sender<WatchEvent>) -> StoreError {
         let changed =
             || StoreError::Unavailable("the file has changed, so it is read again".to_owned());
-        self.send_news(news).await.err().unwrap_or_else(changed)
+        self.send_events(events).await.err().unwrap_or_else(changed)
     }
 
     async fn read_logouts(&self, logouts: &Logouts) -> Result<(), StoreError> {
@@ -290,7 +286,7 @@ impl ObjectStore for Embedded {
     async fn watch_logouts(&self, logouts: &Logouts) -> StoreError {
         let mut compared = 0;
         loop {
-            tokio::time::sleep(LOOK_INTERVAL).await;
+            tokio::time::sleep(CHECK_INTERVAL).await;
             let openings = self.with(|state| Ok(state.openings)).await.unwrap_or(compared);
             if openings != compared {
                 match self.read_logouts(logouts).await {

@@ -1,10 +1,9 @@
 //! The redb tables of the embedded store, and the transactions on them.
 
-use super::Fault;
+use super::error::Fault;
 use crate::model::logouts::Logout;
-use crate::store::{
-    Change, Contents, Entry, FORMAT, StoreError, StoreVersion, check_format, parse_key,
-};
+use crate::store::contents::{FORMAT, check_format, parse_key};
+use crate::store::{Change, Contents, Entry, StoreError, StoreVersion};
 use redb::{
     Database, ReadableDatabase, ReadableTable, TableDefinition, TableError, WriteTransaction,
 };
@@ -49,7 +48,7 @@ pub fn commits(database: &Database) -> Result<u64, Fault> {
     Ok(database.begin_read()?.open_table(META)?.get("commits")?.map_or(0, |count| count.value()))
 }
 
-pub fn stamp(database: &Database) -> Result<StoreVersion, Fault> {
+pub fn version(database: &Database) -> Result<StoreVersion, Fault> {
     let meta = database.begin_read()?.open_table(META)?;
     let number = |name: &str| meta.get(name).map(|found| found.map(|number| number.value()));
     Ok(StoreVersion {
@@ -77,8 +76,8 @@ pub fn identify(database: &Database, id: u64) -> Result<(), Fault> {
 }
 
 pub fn read(database: &Database) -> Result<Contents, Fault> {
-    let stamp = stamp(database)?;
-    let mut contents = Contents { revision: stamp.writes, stamp, ..Contents::default() };
+    let version = version(database)?;
+    let mut contents = Contents { revision: version.writes, version, ..Contents::default() };
     for row in database.begin_read()?.open_table(OBJECTS)?.iter()? {
         let (path, stored) = row?;
         let (created, modified, json) = stored.value();

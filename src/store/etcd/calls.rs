@@ -1,6 +1,7 @@
 //! Wrappers for the etcd calls that the store uses: range, transaction, compaction and watch.
 
 use super::client::Client;
+use super::failure::Failure;
 use super::proto::kv_client::KvClient;
 use super::proto::operation::Request as Action;
 use super::proto::watch_client::WatchClient;
@@ -11,7 +12,7 @@ use super::proto::{
 };
 use crate::store::StoreError;
 use futures_util::{StreamExt, stream};
-use tonic::Streaming;
+use tonic::{Response, Streaming};
 
 const PAGE: i64 = 5000;
 const MAX_REPLY_BYTES: usize = 1 << 30;
@@ -61,7 +62,7 @@ impl Client {
         let call = async |channel, request| {
             KvClient::new(channel).max_decoding_message_size(MAX_REPLY_BYTES).range(request).await
         };
-        self.ask(|| request.clone(), call).await
+        self.call_with_failover(|| request.clone(), call).await
     }
 
     /// Returns the key as of `revision` (zero for the latest), and etcd's current revision.
@@ -111,7 +112,7 @@ impl Client {
     ) -> Result<u64, StoreError> {
         let request = TxnRequest { compare, success };
         let call = async |channel, request| KvClient::new(channel).txn(request).await;
-        revision_of(self.ask(|| request.clone(), call).await?)
+        revision_of(self.call_with_failover(|| request.clone(), call).await?)
     }
 
     /// Runs a transaction without retries: after a lost response, a retry would mistake the first
@@ -123,7 +124,7 @@ impl Client {
     ) -> Result<u64, StoreError> {
         let request = TxnRequest { compare, success };
         let call = async |channel, request| KvClient::new(channel).txn(request).await;
-        revision_of(self.once(|| request.clone(), call).await?)
+        revision_of(self.call_once(|| request.clone(), call).await?)
     }
 
     /// Deletes keys outside a transaction, which is the only kind of delete that a full etcd
@@ -131,16 +132,16 @@ impl Client {
     pub async fn remove(&self, (key, range_end): Keys) -> Result<(), StoreError> {
         let request = Delete { key, range_end };
         let call = async |channel, request| KvClient::new(channel).delete_range(request).await;
-        self.ask(|| request.clone(), call).await.map(drop)
+        self.call_with_failover(|| request.clone(), call).await.map(drop)
     }
 
     /// Drops the history of every key in etcd before `revision`, and waits until the space is free.
     pub async fn compact(&self, revision: i64) -> Result<(), StoreError> {
-        let call = async |channel, request| KvClient::new(channel).compact(request).await;
-        match self.once(|| CompactionRequest { revision, physical: true }, call).await {
-            Err(error) if error.to_string().contains("has been compacted") => Ok(()),
-            outcome => outcome.map(drop),
-        }
+        let call = async |channel, request| match KvClient::new(channel).compact(request).await {
+            Err(status) if Failure::of(&status) == Failure::Compacted => Ok(Response::new(())),
+            outcome => outcome.map(|reply| reply.map(drop)),
+        };
+        self.call_once(|| CompactionRequest { revision, physical: true }, call).await
     }
 
     pub async fn watch_after(
@@ -158,7 +159,7 @@ impl Client {
                 .watch(request)
                 .await
         };
-        self.ask(requests, call).await
+        self.call_with_failover(requests, call).await
     }
 
     /// Waits for the watch's next events. `None` if etcd has closed the watch.

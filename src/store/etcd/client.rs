@@ -1,6 +1,6 @@
 //! The etcd gRPC client: connections, authentication and failover between endpoints.
 
-use super::EtcdSettings;
+use super::failure::{Failure, root_cause};
 use super::proto::AuthenticateRequest;
 use super::proto::auth_client::AuthClient;
 use crate::base::redact::Mask;
@@ -15,12 +15,31 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint, Identity};
-use tonic::{Code, Request, Response, Status};
+use tonic::{Request, Response, Status};
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
 const CALL_LIMIT: Duration = Duration::from_secs(5);
 /// etcd hangs up on a client that pings more often than every 5 seconds.
 const PING_INTERVAL: Duration = Duration::from_secs(6);
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct EtcdSettings {
+    pub endpoints: Vec<url::Url>,
+    /// The prefix of all keys, without a trailing `/`.
+    pub prefix: String,
+    /// A user and a password.
+    pub login: Option<(String, Secret)>,
+    pub tls: EtcdTls,
+    pub compacts: bool,
+}
+
+/// TLS material for connecting to etcd, as PEM text.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct EtcdTls {
+    pub ca: Option<String>,
+    /// The client certificate and its key.
+    pub identity: Option<(String, Secret)>,
+}
 
 pub struct Client {
     channels: Vec<(String, Channel)>,
@@ -51,16 +70,6 @@ fn channel(url: &url::Url, settings: &EtcdSettings) -> Result<Channel, tonic::tr
     Ok(endpoint.tls_config_with_verifier(tls, verifier)?.connect_lazy())
 }
 
-/// Whether etcd rejected the auth token, and so did not process the request.
-fn needs_login(status: &Status) -> bool {
-    // Any change to a user or role invalidates a signed token. etcd before 3.4.19 reports that with
-    // the second wording, and with no specific code.
-    const WORDINGS: [&str; 3] =
-        ["revision of auth store is old", "revision in header is old", "invalid auth token"];
-    status.code() == Code::Unauthenticated
-        || WORDINGS.iter().any(|words| status.message().contains(words))
-}
-
 impl Client {
     pub fn new(settings: &EtcdSettings) -> Result<Self, StoreError> {
         let channels = settings.endpoints.iter().map(|url| {
@@ -79,7 +88,7 @@ impl Client {
     }
 
     /// Makes an idempotent call, and fails over to each other endpoint while etcd is unavailable.
-    pub async fn ask<M, R, F>(
+    pub async fn call_with_failover<M, R, F>(
         &self,
         message: impl Fn() -> M,
         call: impl Fn(Channel, Request<M>) -> F,
@@ -89,14 +98,15 @@ impl Client {
     {
         let mut others = 1..self.channels.len();
         loop {
-            match self.once(&message, &call).await {
+            match self.call_once(&message, &call).await {
                 Err(StoreError::Unavailable(_)) if others.next().is_some() => {}
                 outcome => return outcome,
             }
         }
     }
 
-    pub async fn once<M, R, F>(
+    /// Makes a call on the current endpoint only.
+    pub async fn call_once<M, R, F>(
         &self,
         message: impl Fn() -> M,
         call: impl Fn(Channel, Request<M>) -> F,
@@ -110,7 +120,7 @@ impl Client {
             at.ok_or_else(|| StoreError::Unusable("etcd has no `endpoints`".to_owned()))?;
         let attempt = async {
             match call(channel.clone(), self.request(message(), channel, false).await?).await {
-                Err(status) if needs_login(&status) => {
+                Err(status) if Failure::of(&status) == Failure::StaleToken => {
                     call(channel.clone(), self.request(message(), channel, true).await?).await
                 }
                 outcome => outcome,
@@ -148,7 +158,9 @@ impl Client {
                 let mut client = AuthClient::new(channel.clone());
                 let token = match client.authenticate(AuthenticateRequest { name, password }).await
                 {
-                    Err(status) if status.message().contains("not enabled") => return Ok(request),
+                    Err(status) if Failure::of(&status) == Failure::AuthDisabled => {
+                        return Ok(request);
+                    }
                     reply => reply?.into_inner().token.parse::<AsciiMetadataValue>(),
                 };
                 let token = token.map_err(|_| Status::internal("its token is not text"))?;
@@ -160,27 +172,26 @@ impl Client {
     }
 
     pub fn describe(&self, endpoint: &str, status: &Status) -> StoreError {
-        let causes =
-            std::iter::successors(std::error::Error::source(status), |cause| cause.source());
-        let message =
-            causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
-        let says = |words: &[&str]| words.iter().any(|word| message.contains(word));
         let token = self.token.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let token = token.and_then(|token| Some(Secret::new(token.to_str().ok()?)));
         let mask = Mask::of(self.login.iter().map(|(_, password)| password).chain(&token));
-        let told = |remedy: &str| format!("etcd at {endpoint}: {}; {remedy}", mask.apply(&message));
-        if says(&["too large", "larger than max", "too many operations"]) {
-            StoreError::TooLarge(told("write less at once, or raise its `--max-request-bytes`"))
-        } else if status.code() == Code::PermissionDenied {
-            StoreError::Unusable(told("give the user's role `readwrite` on the prefix"))
-        } else if says(&["authentication failed", "user name is empty"]) {
-            StoreError::Unusable(told("check `user` and `password` of `admin.store.etcd`"))
-        } else if says(&["space exceeded"]) {
-            StoreError::Full(told(
+        let cause = root_cause(status);
+        let message =
+            |remedy: &str| format!("etcd at {endpoint}: {}; {remedy}", mask.apply(&cause));
+        match Failure::of(status) {
+            Failure::TooLarge => StoreError::TooLarge(message(
+                "write less at once, or raise its `--max-request-bytes`",
+            )),
+            Failure::PermissionDenied => {
+                StoreError::Unusable(message("give the user's role `readwrite` on the prefix"))
+            }
+            Failure::BadLogin => {
+                StoreError::Unusable(message("check `user` and `password` of `admin.store.etcd`"))
+            }
+            Failure::Full => StoreError::Full(message(
                 "it is full, and only deletes whole objects until you run `etcdctl compact REVISION`, `etcdctl defrag --cluster` and `etcdctl alarm disarm`",
-            ))
-        } else {
-            StoreError::Unavailable(told("check that it runs, and `endpoints` and `tls`"))
+            )),
+            _ => StoreError::Unavailable(message("check that it runs, and `endpoints` and `tls`")),
         }
     }
 }

@@ -3,9 +3,9 @@
 //! The objects are staged in a new folder (a key prefix) that no node reads. One small transaction
 //! then points the head at it and deletes the old objects. A failure before that changes no object.
 
-use super::Etcd;
 use super::calls::{MAX_OPERATIONS, delete, nested, only, put, written_at};
-use crate::store::stamp::new_id;
+use super::keyspace::Etcd;
+use crate::store::version::new_id;
 use crate::store::{Contents, Entry, Key, StoreError, StoreVersion};
 use futures_util::TryFutureExt;
 
@@ -23,19 +23,19 @@ impl Etcd {
         let folder = new_id();
         let unchanged = |error| StoreError::Unusable(format!("nothing was imported: {error}"));
         let staged = async {
-            let claim = self.claim(folder).await?;
-            self.stage(folder, claim, contents).await.map(|()| claim)
+            let lock = self.lock(folder).await?;
+            self.stage(folder, lock, contents).await.map(|()| lock)
         };
         let outcome = match staged.await {
             Err(error) => {
-                let _ = self.withdraw(folder).await;
+                let _ = self.roll_back(folder).await;
                 Err(unchanged(error))
             }
-            Ok(claim) => match self.switch(folder, claim, contents.entries.len()).await {
+            Ok(lock) => match self.switch(folder, lock, contents.entries.len()).await {
                 Ok(()) => Ok(()),
                 // Try twice, since the first attempt may still use the broken connection.
                 Err(error) => {
-                    match self.withdraw(folder).or_else(|_| self.withdraw(folder)).await {
+                    match self.roll_back(folder).or_else(|_| self.roll_back(folder)).await {
                         Ok(true) => Err(unchanged(error)),
                         Ok(false) => Ok(()),
                         Err(_) => Err(StoreError::Unavailable(format!(
@@ -52,14 +52,14 @@ impl Etcd {
 
     /// Takes the import lock, which aborts any other import, and deletes the leftovers of
     /// interrupted ones. Returns the lock's revision.
-    async fn claim(&self, folder: u64) -> Result<u64, StoreError> {
+    async fn lock(&self, folder: u64) -> Result<u64, StoreError> {
         for _ in 0..TRIES {
-            let (found, ..) = self.read_stamp().await?;
-            let leftovers = self.layout.other_objects(found.stamp.folder).into_iter().map(delete);
-            let claim = put(self.layout.claim(), folder.to_string().into());
+            let found = self.read_metadata().await?.contents;
+            let leftovers = self.layout.other_objects(found.version.folder).into_iter().map(delete);
+            let lock = put(self.layout.lock(), folder.to_string().into());
             // Without a head, the folder in use is unknown, so delete none.
-            let operations = leftovers.filter(|_| found.revision > 0).chain([claim]).collect();
-            match self.client.transact(self.layout.still(&found), operations).await {
+            let operations = leftovers.filter(|_| found.revision > 0).chain([lock]).collect();
+            match self.client.transact(self.layout.unchanged_since(&found), operations).await {
                 Err(StoreError::Conflict) => {}
                 outcome => return outcome,
             }
@@ -67,7 +67,7 @@ impl Etcd {
         Err(StoreError::Conflict)
     }
 
-    async fn stage(&self, folder: u64, claim: u64, contents: &Contents) -> Result<(), StoreError> {
+    async fn stage(&self, folder: u64, lock: u64, contents: &Contents) -> Result<(), StoreError> {
         let objects: Vec<(&Key, &Entry)> = contents.entries.iter().collect();
         let key_of = |key: &Key| self.layout.object(Some(folder), key);
         let (mut rest, mut most) = (objects.as_slice(), MAX_OPERATIONS);
@@ -80,7 +80,7 @@ impl Etcd {
             let (batch, later) = rest.split_at(fitting.count().max(1));
             let puts =
                 batch.iter().map(|(key, entry)| put(key_of(key), entry.json.as_bytes().into()));
-            let is_ours = vec![written_at(self.layout.claim(), claim)];
+            let is_ours = vec![written_at(self.layout.lock(), lock)];
             match self.client.transact(is_ours, nested(puts)).await {
                 Ok(_) => rest = later,
                 // This etcd has lower limits than the defaults, so halve the batch.
@@ -95,32 +95,32 @@ impl Etcd {
         Ok(())
     }
 
-    async fn switch(&self, folder: u64, claim: u64, objects: usize) -> Result<(), StoreError> {
+    async fn switch(&self, folder: u64, lock: u64, objects: usize) -> Result<(), StoreError> {
         let layout = &self.layout;
         for _ in 0..TRIES {
-            let (found, ..) = self.read_stamp().await?;
-            let stamp = StoreVersion {
-                id: found.stamp.id.or_else(|| Some(new_id())),
-                imported: found.stamp.next_import(),
+            let found = self.read_metadata().await?.contents;
+            let version = StoreVersion {
+                id: found.version.id.or_else(|| Some(new_id())),
+                imported: found.version.next_import(),
                 is_lost: false,
                 folder: Some(folder),
-                ..found.stamp.next()
+                ..found.version.next()
             };
             let earlier =
-                layout.other_objects(Some(folder)).into_iter().chain([only(layout.claim())]);
+                layout.other_objects(Some(folder)).into_iter().chain([only(layout.lock())]);
             let puts = [
-                layout.put_head(&stamp),
-                layout.put_identity(&stamp),
-                layout.put_count(stamp.writes, objects),
+                layout.put_head(&version),
+                layout.put_identity(&version),
+                layout.put_count(version.writes, objects),
             ];
             let conditions =
-                [layout.still(&found), vec![written_at(layout.claim(), claim)]].concat();
+                [layout.unchanged_since(&found), vec![written_at(layout.lock(), lock)]].concat();
             match self
                 .client
                 .transact_once(conditions, earlier.map(delete).chain(puts).collect())
                 .await
             {
-                Err(StoreError::Conflict) if self.has_claim(folder).await? => {}
+                Err(StoreError::Conflict) if self.holds_lock(folder).await? => {}
                 Err(StoreError::Conflict) => return Err(overtaken()),
                 outcome => return outcome.map(drop),
             }
@@ -128,19 +128,19 @@ impl Etcd {
         Err(StoreError::Conflict)
     }
 
-    async fn has_claim(&self, folder: u64) -> Result<bool, StoreError> {
-        let (claim, _) = self.client.get(self.layout.claim(), 0).await?;
-        Ok(claim.is_some_and(|claim| claim.value == folder.to_string().as_bytes()))
+    async fn holds_lock(&self, folder: u64) -> Result<bool, StoreError> {
+        let (lock, _) = self.client.get(self.layout.lock(), 0).await?;
+        Ok(lock.is_some_and(|lock| lock.value == folder.to_string().as_bytes()))
     }
 
     /// Rolls back an import by deleting its folder. Returns false if the switch did commit, and
     /// only its response was lost.
-    async fn withdraw(&self, folder: u64) -> Result<bool, StoreError> {
+    async fn roll_back(&self, folder: u64) -> Result<bool, StoreError> {
         // Release the lock first, so that a switch still in flight fails.
-        if self.has_claim(folder).await? {
-            self.client.remove(only(self.layout.claim())).await?;
+        if self.holds_lock(folder).await? {
+            self.client.remove(only(self.layout.lock())).await?;
         }
-        if self.read_stamp().await?.0.stamp.folder == Some(folder) {
+        if self.read_metadata().await?.contents.version.folder == Some(folder) {
             return Ok(false);
         }
         // If this fails, the next import deletes the leftovers.

@@ -2,8 +2,9 @@
 
 use super::calls::{Keys, put, written_at};
 use super::proto::{Compare, KeyValue, Operation};
-use crate::store::stamp::Count;
-use crate::store::{Contents, FORMAT, StoreError, StoreVersion, check_format};
+use crate::store::contents::{FORMAT, check_format};
+use crate::store::version::Count;
+use crate::store::{Contents, StoreError, StoreVersion};
 use serde::{Deserialize, Serialize};
 
 /// The format version of a store whose objects are in an import's folder (a key prefix). A release
@@ -58,12 +59,12 @@ impl Count {
 }
 
 impl StoreVersion {
-    /// This stamp, updated from the head key `pair` and its parsed value.
+    /// This version, updated from the head key `pair` and its parsed value.
     pub(super) fn at(&self, pair: &KeyValue, Head { folder, marks, .. }: Head) -> Self {
         Self { writes: pair.version.cast_unsigned(), folder, marks, ..self.clone() }
     }
 
-    /// This stamp after one more write.
+    /// This version after one more write.
     pub(super) fn next(&self) -> Self {
         let marks = [fastrand::u32(..)].into_iter().chain(self.marks.iter().copied());
         Self { writes: self.writes + 1, marks: marks.take(MAX_MARKS).collect(), ..self.clone() }
@@ -103,7 +104,7 @@ impl Layout {
     }
 
     /// The import lock, whose value is the folder of the running import.
-    pub fn claim(&self) -> Vec<u8> {
+    pub fn lock(&self) -> Vec<u8> {
         self.key(".claim")
     }
 
@@ -118,7 +119,7 @@ impl Layout {
     }
 
     /// The ranges before and after the prefix. To etcd, an end of one zero byte means unbounded.
-    pub fn host_calls(&self) -> [Keys; 2] {
+    pub fn outside(&self) -> [Keys; 2] {
         [
             (vec![0], format!("{}/", self.prefix).into()),
             (format!("{}0", self.prefix).into(), vec![0]),
@@ -145,15 +146,16 @@ impl Layout {
         vec![(first, start), (end, last), (plain, self.head()), (self.key("/head\0"), plain_end)]
     }
 
-    pub fn put_head(&self, stamp: &StoreVersion) -> Operation {
-        let format = stamp.folder.map_or(FORMAT, |_| FORMAT_WITH_FOLDER);
+    pub fn put_head(&self, version: &StoreVersion) -> Operation {
+        let format = version.folder.map_or(FORMAT, |_| FORMAT_WITH_FOLDER);
         let head =
-            Head { format, importing: false, folder: stamp.folder, marks: stamp.marks.clone() };
+            Head { format, importing: false, folder: version.folder, marks: version.marks.clone() };
         put(self.head(), serde_json::to_vec(&head).unwrap_or_default())
     }
 
-    pub fn put_identity(&self, stamp: &StoreVersion) -> Operation {
-        let identity = Identity { id: stamp.id, imported: stamp.imported, lost: stamp.is_lost };
+    pub fn put_identity(&self, version: &StoreVersion) -> Operation {
+        let identity =
+            Identity { id: version.id, imported: version.imported, lost: version.is_lost };
         put(self.identity(), serde_json::to_vec(&identity).unwrap_or_default())
     }
 
@@ -163,11 +165,11 @@ impl Layout {
     }
 
     /// Transaction conditions that hold if the store has not been written since `known`.
-    pub fn still(&self, known: &Contents) -> Vec<Compare> {
+    pub fn unchanged_since(&self, known: &Contents) -> Vec<Compare> {
         vec![
             written_at(self.head(), known.revision),
-            written_at(self.identity(), known.stamp.identified),
-            written_at(self.count(), known.stamp.count.revision),
+            written_at(self.identity(), known.version.identified),
+            written_at(self.count(), known.version.count.revision),
         ]
     }
 }

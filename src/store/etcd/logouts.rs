@@ -1,7 +1,7 @@
 //! Stores logouts in etcd, each as a key with no value, outside the objects' key range.
 
-use super::Etcd;
 use super::calls::{Keys, delete, put};
+use super::keyspace::Etcd;
 use super::proto::KeyValue;
 use crate::model::logouts::{Batch, Logout, Logouts};
 use crate::store::StoreError;

@@ -5,8 +5,8 @@
 //! loss records it in etcd. After that, no node starts or writes until an operator imports or
 //! resets.
 
-use super::Etcd;
-use crate::store::stamp::{Loss, new_id};
+use super::keyspace::{Etcd, Metadata};
+use crate::store::version::{Loss, new_id};
 use crate::store::{Contents, StoreError, StoreVersion};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -15,10 +15,10 @@ const TRIES: usize = 5;
 const STORE: &str = "the store in etcd";
 
 fn loss_of(found: &Contents, known: &Contents) -> Option<Loss> {
-    if known.is_blank() || known.stamp.is_lost {
+    if known.is_blank() || known.version.is_lost {
         return None;
     }
-    let (now, before) = (&found.stamp, &known.stamp);
+    let (now, before) = (&found.version, &known.version);
     // Check the count too: a delete in a full etcd adds no mark, but removes the count key.
     let has_our_last_change = now.mark_at(before.writes).is_some()
         && (1..=now.count.revision).contains(&before.count.revision);
@@ -29,7 +29,7 @@ fn loss_of(found: &Contents, known: &Contents) -> Option<Loss> {
             && !has_our_last_change
             && early.any(|(key, entry)| known.entries.get(key) != Some(entry))
     };
-    now.loss_since(before).or_else(|| has_returned().then_some(Loss::SetBack))
+    now.loss_since(before).or_else(|| has_returned().then_some(Loss::RolledBack))
 }
 
 impl Etcd {
@@ -40,25 +40,26 @@ impl Etcd {
         known: &Contents,
     ) -> Result<(Contents, i64), StoreError> {
         for _ in 0..TRIES {
-            let (mut found, wholeness, revision) = self.read_stamp().await?;
+            let Metadata { contents: mut found, wholeness, revision } =
+                self.read_metadata().await?;
             // Most losses show in the metadata, which avoids reading all objects on every retry.
             if let Some(loss) = loss_of(&found, known) {
                 return Err(self.refuse(loss, &found, known).await);
-            } else if found.stamp.is_lost && known.stamp.is_lost {
-                return Err(discredited(&found));
+            } else if found.version.is_lost && known.version.is_lost {
+                return Err(marked_lost(&found));
             }
             wholeness?;
             self.read_objects(&mut found, revision).await?;
             if let Some(loss) = loss_of(&found, known) {
                 return Err(self.refuse(loss, &found, known).await);
-            } else if found.stamp.is_lost {
-                return Err(discredited(&found));
+            } else if found.version.is_lost {
+                return Err(marked_lost(&found));
             } else if found.is_incomplete() {
                 // Every node can detect this for itself, so it need not be recorded in etcd.
                 return Err(StoreError::Unusable(Loss::Incomplete.describe(STORE)));
             }
             self.has_followed.store(true, Relaxed);
-            if found.stamp.id.is_some() && found.stamp.counted_objects().is_some() {
+            if found.version.id.is_some() && found.version.counted_objects().is_some() {
                 return Ok((found, revision));
             }
             match self.identify(&found).await {
@@ -77,13 +78,13 @@ impl Etcd {
     async fn refuse(&self, loss: Loss, found: &Contents, known: &Contents) -> StoreError {
         // Right after a settings change, a different store may be another deployment's, reached by
         // mistake. Do not mark that one as lost.
-        if !found.stamp.is_lost && (loss != Loss::Swapped || self.has_followed.load(Relaxed)) {
+        if !found.version.is_lost && (loss != Loss::Swapped || self.has_followed.load(Relaxed)) {
             // Keep the found store's id, so that if it replaced ours, its own nodes see the loss as
             // theirs.
-            let id = found.stamp.id.or(known.stamp.id);
-            let note = StoreVersion { id, is_lost: true, ..known.stamp.clone() };
-            let operations = vec![self.layout.put_identity(&note)];
-            let _ = self.client.transact(self.layout.still(found), operations).await;
+            let id = found.version.id.or(known.version.id);
+            let marked = StoreVersion { id, is_lost: true, ..known.version.clone() };
+            let operations = vec![self.layout.put_identity(&marked)];
+            let _ = self.client.transact(self.layout.unchanged_since(found), operations).await;
         }
         StoreError::Unusable(loss.describe(STORE))
     }
@@ -93,14 +94,14 @@ impl Etcd {
     /// loss.
     async fn identify(&self, found: &Contents) -> Result<(), StoreError> {
         let (layout, is_new) = (&self.layout, found.revision == 0);
-        let mut stamp = if is_new { found.stamp.next() } else { found.stamp.clone() };
-        let mut puts = vec![layout.put_count(stamp.writes, found.entries.len())];
-        if stamp.id.is_none() {
-            stamp.id = Some(new_id());
-            puts.push(layout.put_identity(&stamp));
+        let mut version = if is_new { found.version.next() } else { found.version.clone() };
+        let mut puts = vec![layout.put_count(version.writes, found.entries.len())];
+        if version.id.is_none() {
+            version.id = Some(new_id());
+            puts.push(layout.put_identity(&version));
         }
-        puts.extend(is_new.then(|| layout.put_head(&stamp)));
-        self.client.transact(layout.still(found), puts).await?;
+        puts.extend(is_new.then(|| layout.put_head(&version)));
+        self.client.transact(layout.unchanged_since(found), puts).await?;
         if is_new {
             tracing::info!(prefix = layout.prefix, "made a new store");
         }
@@ -109,7 +110,7 @@ impl Etcd {
 }
 
 /// The error for a store marked as lost, when this node itself sees nothing missing.
-fn discredited(found: &Contents) -> StoreError {
-    let loss = if found.revision == 0 { Loss::Emptied } else { Loss::SetBack };
-    StoreError::Discredited(loss.describe(STORE))
+fn marked_lost(found: &Contents) -> StoreError {
+    let loss = if found.revision == 0 { Loss::Emptied } else { Loss::RolledBack };
+    StoreError::MarkedLost(loss.describe(STORE))
 }

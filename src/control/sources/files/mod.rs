@@ -1,13 +1,16 @@
-//! The file watcher, which polls the files and reads them when they change. It runs concurrently
-//! with the reloader's loop, so that a hung read does not block the store's changes.
+//! The files as a source: polls them, and reads them when they have changed and settled.
 
-use super::busy_files::{self, Versions};
-use super::changes::{Changes, Poll, SETTLE_TIME};
-use super::off_thread;
+mod busy_files;
+mod changes;
+
+use super::update::{ParsedFile, ParsedFiles, Update};
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::config::file::File;
 use crate::config::file::watched_files::{Content, has_end_mark};
 use crate::config::{Environment, WatchedFiles};
+use crate::control::blocking::{crashed, off_thread};
+use busy_files::Versions;
+use changes::{Changes, Poll, SETTLE_TIME};
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::pin::pin;
@@ -24,27 +27,9 @@ const BUSY_INTERVAL: Duration = Duration::from_secs(2);
 /// Before a retry or a busy file's reload, wait this multiple of the last reload's duration.
 const REST_FACTOR: u32 = 4;
 /// How long a change may go unread, or a file operation take, before the node counts as stale.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// The most paths that `Marked` keeps before it forgets those no longer in use.
+const STALE_AFTER: Duration = Duration::from_secs(10);
+/// The most paths that `EndMarked` keeps before it forgets those no longer in use.
 const MAX_MARKED: usize = 10_000;
-
-/// The result of reading and parsing the files once.
-#[derive(Default)]
-pub struct Reading {
-    /// `None` if the file could not be read or parsed; `diagnostics` says why.
-    pub file: Option<File>,
-    pub diagnostics: Diagnostics,
-    /// `file` and `diagnostics` for the candidate that `shadow` names.
-    pub candidate: Option<(Option<File>, Diagnostics)>,
-}
-
-pub enum Event {
-    /// A new reading to compile. `loaded` receives whether it is now being served. `is_repeat`
-    /// marks a retry, or another version of a busy file.
-    Read { reading: Box<Reading>, is_repeat: bool, loaded: oneshot::Sender<bool> },
-    /// Whether the files have changes that could not be read.
-    Behind(bool),
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Cause {
@@ -62,37 +47,31 @@ struct Reader {
 }
 
 impl Reader {
-    fn read(&self, mut files: WatchedFiles, marked: &Marked) -> (Reading, WatchedFiles) {
-        let (mut diagnostics, mut of_candidate) = Default::default();
-        let file = File::read(&self.path, &self.live, &mut files, &mut diagnostics);
-        marked.refuse_unfinished(&files, &mut diagnostics);
-        let shadow = file.as_ref().and_then(|file| file.server_settings.shadow.as_deref());
-        let candidate =
-            shadow.map(|path| File::read(path, &self.candidate, &mut files, &mut of_candidate));
-        if candidate.is_some() {
-            marked.refuse_unfinished(&files, &mut of_candidate);
-        }
-        (
-            Reading { file, diagnostics, candidate: candidate.map(|file| (file, of_candidate)) },
-            files,
-        )
+    fn read(&self, mut files: WatchedFiles, marked: &EndMarked) -> (ParsedFiles, WatchedFiles) {
+        let mut parse = |path: &Path, environment: &Arc<Environment>| {
+            let mut diagnostics = Diagnostics::default();
+            let file = File::read(path, environment, &mut files, &mut diagnostics);
+            marked.refuse_unfinished(&files, &mut diagnostics);
+            ParsedFile { file, diagnostics }
+        };
+        let live = parse(&self.path, &self.live);
+        let shadow = live.file.as_ref().and_then(|file| file.server_settings.shadow.as_deref());
+        let candidate = shadow.map(|path| parse(path, &self.candidate));
+        (ParsedFiles { live, candidate }, files)
     }
 
-    /// The reading to report when a load panics.
-    fn crashed(&self) -> Reading {
-        let (mut reading, place) = (Reading::default(), self.path.display().to_string());
-        reading
-            .diagnostics
-            .push(Location::new(place, 0).error("loading crashed", "report this as a bug"));
-        reading
+    /// What to report when `read` panics.
+    fn crashed(&self) -> ParsedFiles {
+        let live = ParsedFile { file: None, diagnostics: crashed(&self.path) };
+        ParsedFiles { live, candidate: None }
     }
 }
 
 /// The files that ended in `#END` while in use, including ones that have since been removed.
 #[derive(Clone, Default)]
-struct Marked(BTreeSet<PathBuf>);
+struct EndMarked(BTreeSet<PathBuf>);
 
-impl Marked {
+impl EndMarked {
     fn add(&mut self, serving: &WatchedFiles) {
         if self.0.len() > MAX_MARKED {
             self.0.clear();
@@ -105,7 +84,7 @@ impl Marked {
     fn refuse_unfinished(&self, files: &WatchedFiles, diagnostics: &mut Diagnostics) {
         for (path, content) in files.contents() {
             if self.0.contains(path) && ends_in_mark(content) == Some(false) {
-                diagnostics.push(Location::new(path.display().to_string(), 0).error(
+                diagnostics.push(Location::file(path).error(
                     "the file ended in `#END` and no longer does, so it may be half written",
                     "make `#END` its last line, or restart to do without it",
                 ));
@@ -120,41 +99,46 @@ fn ends_in_mark(content: &Content) -> Option<bool> {
     Some(has_end_mark(bytes))
 }
 
+struct Timing {
+    ended: Instant,
+    took: Duration,
+}
+
 pub struct Watcher {
     reader: Reader,
-    events: mpsc::Sender<Event>,
+    updates: mpsc::Sender<Update>,
     /// The files that the live configuration was read from.
     serving: Arc<WatchedFiles>,
-    marked: Arc<Marked>,
+    marked: Arc<EndMarked>,
     changes: Changes,
     /// When the current wait for files to settle began.
     waiting_since: Option<Instant>,
-    /// The busy files for which the last reading fell back to the version in `serving`.
+    /// The busy files for which the last read fell back to the version in `serving`.
     held: BTreeSet<PathBuf>,
     is_behind: bool,
     /// The backoff before the next retry, after a failed reload.
     retry: Option<Duration>,
-    /// When the last reading ended, and how long it took.
-    last_reading: (Instant, Duration),
+    last_read: Timing,
 }
 
 impl Watcher {
-    /// Creates the watcher and makes the first reading, which it assumes will be served.
-    pub async fn start(path: &Path, events: mpsc::Sender<Event>) -> (Self, Reading) {
+    /// Creates the watcher and reads the files once. It assumes that they will be served.
+    pub async fn open(path: &Path, updates: mpsc::Sender<Update>) -> (Self, ParsedFiles) {
         let reader = Reader {
             path: path.into(),
             live: Arc::new(Environment::of_process()),
             candidate: Arc::new(Environment::for_candidate()),
         };
         let own = reader.clone();
-        let read = off_thread(move || own.read(WatchedFiles::default(), &Marked::default())).await;
-        let (reading, files) = read.unwrap_or_else(|| (reader.crashed(), WatchedFiles::default()));
-        let (mut changes, mut marked) = (Changes::default(), Marked::default());
+        let read =
+            off_thread(move || own.read(WatchedFiles::default(), &EndMarked::default())).await;
+        let (parsed, files) = read.unwrap_or_else(|| (reader.crashed(), WatchedFiles::default()));
+        let (mut changes, mut marked) = (Changes::default(), EndMarked::default());
         changes.watch(&files);
         marked.add(&files);
         let watcher = Self {
             reader,
-            events,
+            updates,
             serving: Arc::new(files),
             marked: Arc::new(marked),
             changes,
@@ -162,9 +146,9 @@ impl Watcher {
             held: BTreeSet::new(),
             is_behind: false,
             retry: None,
-            last_reading: (Instant::now(), Duration::ZERO),
+            last_read: Timing { ended: Instant::now(), took: Duration::ZERO },
         };
-        (watcher, reading)
+        (watcher, parsed)
     }
 
     /// Reads the files when they have changed and settled, and at once when `asked` is notified.
@@ -177,7 +161,7 @@ impl Watcher {
             }
             let since = self.waiting_since.take().unwrap_or_else(Instant::now);
             self.waiting_since = self.changes.is_pending().then_some(since);
-            let is_overdue = self.waiting_since.is_some_and(|since| since.elapsed() > PATIENCE);
+            let is_overdue = self.waiting_since.is_some_and(|since| since.elapsed() > STALE_AFTER);
             if is_overdue && !self.is_behind {
                 tracing::warn!(
                     "the files keep changing, so the previous configuration stays in use"
@@ -188,7 +172,7 @@ impl Watcher {
     }
 
     fn cause(&self) -> Option<Cause> {
-        let (ended, took) = self.last_reading;
+        let Timing { ended, took } = self.last_read;
         let has_rested = |pause: Duration| ended.elapsed() >= pause.max(took * REST_FACTOR);
         if !self.changes.may_read() {
             None
@@ -217,9 +201,9 @@ impl Watcher {
         let files = WatchedFiles::for_reload(self.piped().chain(contents.clone()).collect());
         let (reader, marked) = (self.reader.clone(), self.marked.clone());
         let read = self.on_disk(move || reader.read(files, &marked)).await;
-        let (reading, files) =
+        let (parsed, files) =
             read.unwrap_or_else(|| (self.reader.crashed(), WatchedFiles::clone(&self.serving)));
-        self.last_reading = (Instant::now(), began.elapsed());
+        self.last_read = Timing { ended: Instant::now(), took: began.elapsed() };
 
         // A newly seen file may be half written, unless a signal says that the writer has finished.
         if self.changes.watch(&files) && cause != Cause::Signal {
@@ -237,15 +221,17 @@ impl Watcher {
 
         let is_same = || files.contents().eq(self.serving.contents());
         if cause != Cause::BusyFile || self.retry.is_some() || !is_same() {
-            self.load(reading, files, matches!(cause, Cause::Retry | Cause::BusyFile)).await;
+            self.send(parsed, files, matches!(cause, Cause::Retry | Cause::BusyFile)).await;
         }
     }
 
     /// The contents read from pipes at startup, which cannot be read again.
     fn piped(&self) -> impl Iterator<Item = (PathBuf, Content)> {
-        let paths = self.serving.stamps().zip(self.serving.contents());
+        let paths = self.serving.metadata().zip(self.serving.contents());
         paths
-            .filter(|((_, stamp), (_, content))| stamp.is_none() && **content != Content::Missing)
+            .filter(|((_, metadata), (_, content))| {
+                metadata.is_none() && **content != Content::Missing
+            })
             .map(|(_, (path, content))| (path.clone(), content.clone()))
     }
 
@@ -261,10 +247,12 @@ impl Watcher {
         self.held = held;
     }
 
-    async fn load(&mut self, reading: Reading, files: WatchedFiles, is_repeat: bool) {
-        let (began, (loaded, outcome)) = (Instant::now(), oneshot::channel());
-        let _ =
-            self.events.send(Event::Read { reading: Box::new(reading), is_repeat, loaded }).await;
+    async fn send(&mut self, parsed: ParsedFiles, files: WatchedFiles, is_repeat: bool) {
+        let (began, (accepted, outcome)) = (Instant::now(), oneshot::channel());
+        let _ = self
+            .updates
+            .send(Update::Files { parsed: Box::new(parsed), is_repeat, accepted })
+            .await;
         if outcome.await.unwrap_or(false) {
             Arc::make_mut(&mut self.marked).add(&files);
             (self.serving, self.retry) = (Arc::new(files), None);
@@ -273,17 +261,18 @@ impl Watcher {
             let earlier = self.retry.filter(|_| is_repeat);
             self.retry = Some(earlier.map_or(FIRST_RETRY, |pause| LONGEST_RETRY.min(pause * 2)));
         }
-        self.last_reading = (Instant::now(), self.last_reading.1 + began.elapsed());
+        self.last_read =
+            Timing { ended: Instant::now(), took: self.last_read.took + began.elapsed() };
     }
 
-    /// Runs blocking file I/O. After `PATIENCE` it reports the node as stale but keeps waiting,
+    /// Runs blocking file I/O. After `STALE_AFTER` it reports the node as stale but keeps waiting,
     /// since a hung thread cannot be cancelled.
     async fn on_disk<T: Send + 'static>(
         &mut self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Option<T> {
         let mut work = pin!(off_thread(work));
-        if let Ok(done) = timeout(PATIENCE, &mut work).await {
+        if let Ok(done) = timeout(STALE_AFTER, &mut work).await {
             return done;
         }
         tracing::warn!("reading the files takes long; the previous configuration stays in use");
@@ -293,7 +282,7 @@ impl Watcher {
 
     async fn report(&mut self, is_behind: bool) {
         if std::mem::replace(&mut self.is_behind, is_behind) != is_behind {
-            let _ = self.events.send(Event::Behind(is_behind)).await;
+            let _ = self.updates.send(Update::FilesBehind(is_behind)).await;
         }
     }
 }

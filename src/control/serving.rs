@@ -1,7 +1,9 @@
 //! The live compiled configuration, and the `shadow` candidate beside it.
 
-use super::{log, off_thread};
-use crate::base::diagnostic::Diagnostics;
+use super::blocking::off_thread;
+use super::sources::ParsedFile;
+use crate::base::diagnostic::{Diagnostics, Severity};
+use crate::base::telemetry::logs::log_at;
 use crate::base::telemetry::{logs, metrics};
 use crate::clients::vault::Vault;
 use crate::config::file::File;
@@ -11,12 +13,20 @@ use crate::policy::variables::Source;
 use crate::store::Contents;
 use std::sync::Arc;
 use std::time::Duration;
+use tracing::Level;
 
 /// How long a new snapshot waits for Vault. After that it is served, and the secrets arrive later.
 const SECRETS_WAIT: Duration = Duration::from_secs(3);
 
 /// The most errors of unfit objects to log at once.
 const MAX_LOGGED: usize = 100;
+
+pub fn log(diagnostics: &Diagnostics) {
+    for diagnostic in diagnostics.iter() {
+        let level = if diagnostic.severity == Severity::Error { Level::ERROR } else { Level::WARN };
+        log_at!(level, location = %diagnostic.place, remedy = diagnostic.remedy, "{}", diagnostic.message);
+    }
+}
 
 /// Logs the errors that are new since `before`, and returns whether there were any.
 pub fn log_unfit(unfit: &Unfit, before: &Unfit) -> bool {
@@ -50,9 +60,8 @@ pub struct Candidate {
 impl Candidate {
     /// Compiles a candidate. Its errors are logged, and never affect the live configuration.
     pub fn new(
-        file: Option<File>,
+        ParsedFile { file, mut diagnostics }: ParsedFile,
         stored: Option<Contents>,
-        mut diagnostics: Diagnostics,
     ) -> Option<Self> {
         let Some(file) = file.filter(|_| !diagnostics.has_errors()).map(Arc::new) else {
             Self::report(&diagnostics);

@@ -4,13 +4,12 @@
 //! drops the history of other programs' keys. So it is triggered by the bytes that this store has
 //! written, and is rare unless etcd is known to hold only our keys.
 
-use super::Etcd;
 use super::calls::{put, written_at};
+use super::keyspace::{Etcd, KEY_BYTES};
 use crate::base::telemetry::metrics;
 use crate::store::{Contents, StoreError};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 /// A node adds its written bytes to the shared `History` once it has this many.
@@ -18,20 +17,9 @@ const STEP_BYTES: usize = 256 << 10;
 /// The bytes written between two compactions of an etcd that other programs use too. Up to twice
 /// this is kept, which is an eighth of the default quota.
 const SHARED_BYTES: usize = 128 << 20;
-/// etcd's approximate overhead per key.
-const KEY_BYTES: usize = 256;
 /// How long a write's response waits for a compaction. etcd finishes it regardless.
 const COMPACTION_WAIT: Duration = Duration::from_secs(3);
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
-
-#[derive(Default)]
-pub struct Space {
-    /// Bytes written by this node and not yet added to `History`.
-    uncounted: AtomicUsize,
-    /// The approximate size of the store's current objects, in bytes.
-    live: AtomicUsize,
-    has_warned: AtomicBool,
-}
 
 /// The compaction state that all nodes share in etcd.
 #[derive(Default, Deserialize, Serialize)]
@@ -40,13 +28,6 @@ struct History {
     revision: i64,
     /// Bytes written since `revision`.
     bytes: usize,
-}
-
-impl Space {
-    pub fn measure(&self, contents: &Contents) {
-        let sizes = contents.entries.values().map(|entry| entry.json.len() + KEY_BYTES);
-        self.live.store(sizes.sum(), Relaxed);
-    }
 }
 
 /// Updates the `store_full` gauge from the outcome of a write.
@@ -70,12 +51,12 @@ impl Etcd {
     /// `held` is the store's contents, if the caller has them.
     pub(super) async fn note_written(&self, keys: usize, bytes: usize, held: Option<&Contents>) {
         let bytes = bytes + keys * KEY_BYTES;
-        if !self.compacts || self.space.uncounted.fetch_add(bytes, Relaxed) + bytes < STEP_BYTES {
+        if !self.compacts || self.usage.uncounted.fetch_add(bytes, Relaxed) + bytes < STEP_BYTES {
             return;
         }
-        held.iter().for_each(|held| self.space.measure(held));
+        held.iter().for_each(|held| self.usage.measure(held));
         if let Ok(Err(error)) = tokio::time::timeout(COMPACTION_WAIT, self.count()).await
-            && !self.space.has_warned.swap(true, Relaxed)
+            && !self.usage.has_warned.swap(true, Relaxed)
         {
             let remedy = "start etcd with `--auto-compaction-retention 1h`";
             tracing::warn!(%error, remedy, "cannot compact etcd");
@@ -90,11 +71,11 @@ impl Etcd {
         // A key copied from another etcd may name a revision that does not exist here yet.
         let kept = kept.filter(|kept: &History| kept.revision <= revision);
         let History { revision: earlier, bytes } = kept.unwrap_or(History { revision, bytes: 0 });
-        let bytes = bytes.saturating_add(self.space.uncounted.swap(0, Relaxed));
+        let bytes = bytes.saturating_add(self.usage.uncounted.swap(0, Relaxed));
         // Scale with the store's size: a large store is slow to compact, and to read at one
         // revision.
         let is_due = bytes >= SHARED_BYTES
-            || (bytes >= self.space.live.load(Relaxed) / 2 && self.is_alone().await);
+            || (bytes >= self.usage.live.load(Relaxed) / 2 && self.is_alone().await);
         let next = if is_due {
             History { revision, bytes: 0 }
         } else {
@@ -107,7 +88,7 @@ impl Etcd {
 
     /// Whether etcd has no keys outside our prefix. False if our role may not look there.
     async fn is_alone(&self) -> bool {
-        for keys in self.layout.host_calls() {
+        for keys in self.layout.outside() {
             if self.client.has_any(keys).await.unwrap_or(true) {
                 return false;
             }

@@ -19,20 +19,22 @@ pub struct Versions {
 /// rename has replaced the file.
 struct Sample {
     file: std::fs::File,
-    stamp: FileMetadata,
+    metadata: FileMetadata,
     bytes: Bytes,
 }
 
 impl Sample {
     fn of(path: &Path) -> Option<Self> {
         let file = path.is_file().then(|| std::fs::File::open(path).ok())??;
-        let stamp = FileMetadata::new(&file.metadata().ok()?);
-        let sample = Self { bytes: read_bytes(&file).ok()?, file, stamp };
+        let metadata = FileMetadata::new(&file.metadata().ok()?);
+        let sample = Self { bytes: read_bytes(&file).ok()?, file, metadata };
         Some(sample).filter(Self::is_unchanged)
     }
 
     fn is_unchanged(&self) -> bool {
-        self.file.metadata().is_ok_and(|now| FileMetadata::new(&now).has_same_content(&self.stamp))
+        self.file
+            .metadata()
+            .is_ok_and(|now| FileMetadata::new(&now).has_same_content(&self.metadata))
     }
 
     /// Whether the content proves itself complete, by `#END` or by closed JSON. Truncated YAML,

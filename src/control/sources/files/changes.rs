@@ -14,7 +14,7 @@ pub const SETTLE_TIME: Duration = Duration::from_millis(500);
 const BUSY_CHANGES: u32 = 5;
 
 struct Activity {
-    stamp: Option<FileMetadata>,
+    metadata: Option<FileMetadata>,
     /// When a poll last saw it change. `None` once it has settled.
     changed: Option<Instant>,
     changes: u32,
@@ -28,19 +28,19 @@ impl Activity {
     }
 }
 
-/// The stamps of the watched paths, all taken between `began` and `ended`.
+/// The metadata of the watched paths, all taken between `began` and `ended`.
 pub struct Poll {
     began: Instant,
-    stamps: Vec<(PathBuf, Option<FileMetadata>)>,
+    metadata: Vec<(PathBuf, Option<FileMetadata>)>,
     ended: Instant,
 }
 
 impl Poll {
     pub fn of(paths: Vec<PathBuf>) -> Self {
         let began = Instant::now();
-        let stamps =
+        let metadata =
             paths.into_iter().map(|path| (path.clone(), FileMetadata::of(&path))).collect();
-        Self { began, stamps, ended: Instant::now() }
+        Self { began, metadata, ended: Instant::now() }
     }
 }
 
@@ -55,8 +55,8 @@ impl Changes {
     /// Watches every path in `files`. Returns whether any is new.
     pub fn watch(&mut self, files: &WatchedFiles) -> bool {
         let known = self.0.len();
-        for (path, stamp) in files.stamps() {
-            let new = Activity { stamp, changed: None, changes: 0, is_pending: false };
+        for (path, metadata) in files.metadata() {
+            let new = Activity { metadata, changed: None, changes: 0, is_pending: false };
             self.0.entry(path.clone()).or_insert(new);
         }
         self.0.len() > known
@@ -65,14 +65,14 @@ impl Changes {
     /// Records a poll, and returns the paths that changed since the previous one.
     pub fn note(&mut self, poll: Poll) -> Vec<PathBuf> {
         let mut changed = Vec::new();
-        for (path, stamp) in poll.stamps {
+        for (path, metadata) in poll.metadata {
             let Some(activity) = self.0.get_mut(&path) else { continue };
-            if activity.stamp == stamp {
+            if activity.metadata == metadata {
                 activity.changed.take_if(|changed| poll.began >= *changed + SETTLE_TIME);
             } else {
                 let changes = activity.changes.saturating_add(1);
                 *activity =
-                    Activity { stamp, changed: Some(poll.ended), changes, is_pending: true };
+                    Activity { metadata, changed: Some(poll.ended), changes, is_pending: true };
                 changed.push(path);
             }
         }

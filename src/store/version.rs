@@ -41,7 +41,7 @@ pub struct Count {
 pub enum Loss {
     Emptied,
     Incomplete,
-    SetBack,
+    RolledBack,
     Swapped,
 }
 
@@ -58,7 +58,7 @@ impl StoreVersion {
             Some(Loss::Emptied)
         } else {
             let is_behind = self.imported < known.imported || self.writes < known.writes;
-            (is_behind || has_forked || self.id < known.id).then_some(Loss::SetBack)
+            (is_behind || has_forked || self.id < known.id).then_some(Loss::RolledBack)
         }
     }
 
@@ -85,8 +85,8 @@ pub(super) fn new_id() -> u64 {
         .map_or_else(|_| fastrand::u64(..), |()| u64::from_le_bytes(bytes))
 }
 
-/// The message for [`Loss::SetBack`], which follows the store's name.
-pub(super) const SET_BACK: &str =
+/// The message for [`Loss::RolledBack`], which follows the store's name.
+pub(super) const ROLLED_BACK: &str =
     "has gone back to an older state, which may lack guards and revocations";
 
 impl Loss {
@@ -99,7 +99,7 @@ impl Loss {
                 );
             }
             Self::Incomplete => "lacks objects that were not deleted through the Admin API",
-            Self::SetBack => SET_BACK,
+            Self::RolledBack => ROLLED_BACK,
             Self::Swapped => "was replaced by another",
         };
         format!(
@@ -112,24 +112,24 @@ impl Loss {
 mod tests {
     use super::*;
 
-    fn stamp(id: Option<u64>, imported: u64, writes: u64, marks: &[u32]) -> StoreVersion {
+    fn version(id: Option<u64>, imported: u64, writes: u64, marks: &[u32]) -> StoreVersion {
         StoreVersion { id, imported, writes, marks: marks.into(), ..StoreVersion::default() }
     }
 
     #[test]
     fn only_later_writes_and_later_imports_follow_a_state() {
-        let known = stamp(Some(1), 50, 3, &[30, 20]);
+        let known = version(Some(1), 50, 3, &[30, 20]);
         for (next, loss) in [
             (known.clone(), None),
-            (stamp(Some(1), 50, 4, &[40, 30]), None),
-            (stamp(Some(1), 50, 9, &[90, 80]), None),
-            (stamp(Some(2), 51, 1, &[7]), None),
+            (version(Some(1), 50, 4, &[40, 30]), None),
+            (version(Some(1), 50, 9, &[90, 80]), None),
+            (version(Some(2), 51, 1, &[7]), None),
             (StoreVersion::default(), Some(Loss::Emptied)),
-            (stamp(Some(2), 0, 9, &[]), Some(Loss::Swapped)),
-            (stamp(Some(1), 50, 2, &[20]), Some(Loss::SetBack)),
-            (stamp(Some(1), 50, 4, &[41, 31]), Some(Loss::SetBack)),
-            (stamp(Some(1), 49, 9, &[]), Some(Loss::SetBack)),
-            (stamp(None, 50, 3, &[]), Some(Loss::SetBack)),
+            (version(Some(2), 0, 9, &[]), Some(Loss::Swapped)),
+            (version(Some(1), 50, 2, &[20]), Some(Loss::RolledBack)),
+            (version(Some(1), 50, 4, &[41, 31]), Some(Loss::RolledBack)),
+            (version(Some(1), 49, 9, &[]), Some(Loss::RolledBack)),
+            (version(None, 50, 3, &[]), Some(Loss::RolledBack)),
         ] {
             assert_eq!(next.loss_since(&known), loss, "{next:?}");
         }

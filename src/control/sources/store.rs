@@ -1,4 +1,4 @@
-//! The store replica: this node's copy of the store, and the watch that keeps it current.
+//! The store as a source: this node's copy of the store, and the watch that keeps it current.
 
 use crate::base::telemetry::metrics;
 use crate::model::logouts;
@@ -16,12 +16,12 @@ const LONGEST_RETRY: Duration = Duration::from_secs(1);
 const LAG_LIMIT: Duration = Duration::from_secs(3);
 
 pub struct StoreReplica {
-    pub location: StoreConfig,
+    pub config: StoreConfig,
     pub contents: Contents,
-    /// Dirty flag: set when `contents` changes, and cleared by the reloader.
-    pub has_news: bool,
+    /// Whether the watch has changed `contents` since the reloader last took them.
+    has_changed: bool,
     store: Arc<dyn ObjectStore>,
-    news: mpsc::Receiver<WatchEvent>,
+    events: mpsc::Receiver<WatchEvent>,
     logouts: LogoutSync,
     /// Why `contents` may be stale. No write is made while this is set.
     fault: Option<StoreError>,
@@ -29,29 +29,29 @@ pub struct StoreReplica {
 }
 
 impl StoreReplica {
-    /// Opens the store and reads it. With `wait_for_store`, retries for as long as it is unavailable.
-    pub async fn open(location: &StoreConfig, wait_for_store: bool) -> Result<Self, StoreError> {
-        let store = store::at(location)?;
-        let mut link = Self {
-            location: location.clone(),
+    /// Opens the store and reads it. With `wait_for_store`, retries while it is unavailable.
+    pub async fn open(config: &StoreConfig, wait_for_store: bool) -> Result<Self, StoreError> {
+        let store = store::at(config)?;
+        let mut replica = Self {
+            config: config.clone(),
             contents: Contents::default(),
-            has_news: false,
-            news: store::follow(store.clone(), Contents::default(), Duration::ZERO),
+            has_changed: false,
+            events: store::follow(store.clone(), Contents::default(), Duration::ZERO),
             logouts: LogoutSync::start(store.clone()),
             store,
             fault: None,
             retry: FIRST_RETRY,
         };
         loop {
-            link.next_event().await;
+            replica.next_event().await;
             // Load the logouts before serving, or ended sessions would be accepted again.
-            if link.fault.is_none()
-                && let Err(fault) = link.store.read_logouts(logouts::all()).await
+            if replica.fault.is_none()
+                && let Err(fault) = replica.store.read_logouts(logouts::all()).await
             {
-                link.lose(fault);
+                replica.restart_watch(fault);
             }
-            match &link.fault {
-                None => return Ok(link),
+            match &replica.fault {
+                None => return Ok(Self { has_changed: false, ..replica }),
                 Some(StoreError::Unavailable(_)) if wait_for_store => {}
                 Some(fault) => return Err(fault.clone()),
             }
@@ -59,49 +59,64 @@ impl StoreReplica {
     }
 
     /// Reconnects to the same store with new connection settings, such as a new certificate.
-    pub fn relocate(&mut self, location: &StoreConfig) -> Result<(), StoreError> {
-        (self.store, self.location) = (store::at(location)?, location.clone());
-        self.news = store::follow(self.store.clone(), self.contents.clone(), Duration::ZERO);
+    pub fn reconnect(&mut self, config: &StoreConfig) -> Result<(), StoreError> {
+        (self.store, self.config) = (store::at(config)?, config.clone());
+        self.events = store::follow(self.store.clone(), self.contents.clone(), Duration::ZERO);
         self.logouts = LogoutSync::start(self.store.clone());
         self.fault = Some(StoreError::Unavailable("connecting with the new settings".to_owned()));
         Ok(())
     }
 
+    /// Returns the contents, if the watch has changed them since they were last taken.
+    pub fn take_change(&mut self) -> Option<Contents> {
+        std::mem::take(&mut self.has_changed).then(|| self.contents.clone())
+    }
+
+    /// Waits until the watch changes the contents, and returns them. Cancel-safe.
+    pub async fn next_change(&mut self) -> Contents {
+        loop {
+            if let Some(contents) = self.take_change() {
+                return contents;
+            }
+            self.next_event().await;
+        }
+    }
+
     /// Waits for the next watch event and applies it. Cancel-safe.
-    pub async fn next_event(&mut self) {
+    async fn next_event(&mut self) {
         let ended = || WatchEvent::Lost(StoreError::Unavailable("the watch has ended".to_owned()));
-        match self.news.recv().await.unwrap_or_else(ended) {
+        match self.events.recv().await.unwrap_or_else(ended) {
             WatchEvent::Whole(contents) => {
                 if self.fault.take().is_some() {
                     tracing::info!(revision = contents.revision, "following the store");
                 }
                 metrics::all().store_down.set(0);
-                (self.contents, self.has_news) = (contents, true);
+                (self.contents, self.has_changed) = (contents, true);
             }
             WatchEvent::Written(writes) => {
                 self.retry = FIRST_RETRY;
                 // The watch also echoes this node's own writes, which are already applied.
                 for write in writes {
                     if write.revision > self.contents.revision {
-                        (self.contents, self.has_news) = (self.contents.with(write), true);
+                        (self.contents, self.has_changed) = (self.contents.with(write), true);
                     }
                 }
             }
-            WatchEvent::Lost(fault) => self.lose(fault),
+            WatchEvent::Lost(fault) => self.restart_watch(fault),
         }
     }
 
     /// Records a fault and restarts the watch, with backoff. The restart reads everything again,
     /// which recovers from an outage, a compaction and an import alike.
-    fn lose(&mut self, fault: StoreError) {
+    fn restart_watch(&mut self, fault: StoreError) {
         if self.fault.as_ref().is_none_or(|known| known.to_string() != fault.to_string()) {
             tracing::warn!(error = %fault, "cannot follow the store");
         }
         metrics::all().store_down.set(1);
-        if matches!(fault, StoreError::Discredited(_)) && !self.contents.stamp.is_lost {
-            (self.contents.stamp.is_lost, self.has_news) = (true, true);
+        if matches!(fault, StoreError::MarkedLost(_)) && !self.contents.version.is_lost {
+            (self.contents.version.is_lost, self.has_changed) = (true, true);
         }
-        self.news = store::follow(self.store.clone(), self.contents.clone(), self.retry);
+        self.events = store::follow(self.store.clone(), self.contents.clone(), self.retry);
         (self.fault, self.retry) = (Some(fault), LONGEST_RETRY.min(self.retry * 2));
     }
 
@@ -111,14 +126,14 @@ impl StoreReplica {
             timeout_at(asked + LAG_LIMIT, self.next_event()).await.map_err(|_| fault)?;
         }
         let latest = self.store.latest(&self.contents).await;
-        let latest = latest.inspect_err(|fault| self.lose(fault.clone()))?;
+        let latest = latest.inspect_err(|fault| self.restart_watch(fault.clone()))?;
         let deadline = Instant::now() + LAG_LIMIT;
         let Some(latest) = latest else { return Ok(()) };
         while self.fault.is_some() || self.contents.revision < latest {
             if timeout_at(deadline, self.next_event()).await.is_err() {
                 let stalled = || StoreError::Unavailable("etcd's watch has stalled".to_owned());
                 let fault = self.fault.clone().unwrap_or_else(stalled);
-                self.lose(fault.clone());
+                self.restart_watch(fault.clone());
                 return Err(fault);
             }
         }
@@ -133,7 +148,7 @@ impl StoreReplica {
                 // A full etcd can still be watched. It may also apply the write that fills it, and
                 // yet report an error.
                 if !matches!(fault, StoreError::Full(_)) {
-                    self.lose(fault.clone());
+                    self.restart_watch(fault.clone());
                 }
                 let message = format!("{fault}. The write may or may not have been made");
                 return Err(StoreError::Unavailable(message));

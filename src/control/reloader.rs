@@ -1,0 +1,213 @@
+//! The reloader, which keeps the snapshot up to date with its sources, and makes the Admin API's
+//! writes. One task applies every change, so that no update is lost to a race.
+
+use super::blocking::{crashed, off_thread};
+use super::load::load;
+use super::serving::{Serving, log, log_unfit};
+use super::sources::{ParsedFiles, Sources, StoreReplica, Update};
+use super::writer::{AdminError, Editor, Job, Plan, View, WriteResult};
+use crate::base::diagnostic::{Diagnostics, Severity};
+use crate::base::telemetry::metrics;
+use crate::config::Snapshot;
+use crate::store::{Contents, StoreError};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::Instant;
+
+/// How long a write may take to queue on this node and to retry conflicts with other nodes.
+const WRITE_LIMIT: Duration = Duration::from_secs(30);
+
+pub struct Reloader {
+    /// The configuration file.
+    path: PathBuf,
+    sources: Sources,
+    /// The base for the next edit. Kept only if there is a store.
+    serving: Option<Serving>,
+    staleness: Staleness,
+    current: watch::Sender<Arc<Snapshot>>,
+    views: watch::Sender<Option<View>>,
+    editor: Editor,
+    jobs: mpsc::Receiver<Job>,
+}
+
+/// The ways in which the snapshot can lag behind its sources.
+#[derive(Default)]
+struct Staleness {
+    /// Why the latest files were refused, so that a retry does not log it again.
+    file_errors: Option<String>,
+    /// Whether the files have changes that could not be read.
+    files_behind: bool,
+    /// Whether the latest stored objects were refused, in whole or in part.
+    store_refused: bool,
+}
+
+impl Reloader {
+    /// Loads the first snapshot, or returns its errors. Waits while etcd is unavailable. Once the
+    /// reloader runs, notifying `reload` makes it read the files at once.
+    pub async fn start(path: &Path, reload: Arc<Notify>) -> Result<Self, Diagnostics> {
+        let (mut sources, parsed) = Sources::open(path, reload).await;
+        let (serving, warnings) = load(path, &mut sources, parsed, None).await?;
+        let snapshot = serving.activate(false).await.ok_or_else(|| warnings.clone())?;
+        log(&warnings);
+        let (current, views) = (watch::Sender::new(Arc::new(snapshot)), watch::Sender::new(None));
+        let (editor, jobs) = Editor::new(views.subscribe());
+        let (path, staleness) = (path.to_owned(), Staleness::default());
+        let mut reloader =
+            Self { path, sources, serving: None, staleness, current, views, editor, jobs };
+        reloader.keep(serving);
+        Ok(reloader)
+    }
+
+    pub fn snapshots(&self) -> watch::Receiver<Arc<Snapshot>> {
+        self.current.subscribe()
+    }
+
+    pub fn editor(&self) -> Editor {
+        self.editor.clone()
+    }
+
+    /// Applies the sources' updates and the editor's writes, one at a time.
+    pub async fn run(mut self) {
+        let _watchers = self.sources.start();
+        loop {
+            tokio::select! {
+                update = self.sources.next() => self.apply(update).await,
+                Some(Job { plan, asked, reply }) = self.jobs.recv() => if !reply.is_closed() {
+                    let _ = reply.send(self.write(plan, asked).await);
+                    // A failed write may still have received changes, or found the store lost.
+                    self.follow_store().await;
+                },
+            }
+        }
+    }
+
+    async fn apply(&mut self, update: Update) {
+        match update {
+            Update::Files { parsed, is_repeat, accepted } => {
+                let _ = accepted.send(self.apply_files(*parsed, is_repeat).await);
+            }
+            Update::FilesBehind(is_behind) => {
+                self.staleness.files_behind = is_behind;
+                self.show();
+            }
+            Update::Store(stored) => self.apply_stored(stored).await,
+        }
+    }
+
+    /// Returns whether `parsed` is now being served.
+    async fn apply_files(&mut self, parsed: ParsedFiles, is_repeat: bool) -> bool {
+        let current = self.current.borrow().clone();
+        let loaded = load(&self.path, &mut self.sources, parsed, Some(&current)).await;
+        let errors = loaded.as_ref().err().map(Diagnostics::in_one_line);
+        if is_repeat && errors.is_some() && errors == self.staleness.file_errors {
+            return false;
+        }
+        self.staleness.file_errors = errors;
+        metrics::all().reload("file", loaded.is_ok());
+        match loaded {
+            Ok((serving, warnings)) => {
+                self.publish(serving, false).await;
+                log(&warnings);
+                tracing::info!("reloaded the configuration");
+            }
+            Err(errors) => {
+                self.refuse(&errors, "reload failed; the previous configuration stays in use")
+            }
+        }
+        self.staleness.file_errors.is_none()
+    }
+
+    async fn apply_stored(&mut self, stored: Contents) {
+        let Some(serving) = self.serving.clone() else { return };
+        let (contents, live) = (stored.clone(), serving.live.clone());
+        let Some(next) = off_thread(move || live.with(contents, &mut Diagnostics::default())).await
+        else {
+            metrics::all().reload("store", false);
+            self.staleness.store_refused = true;
+            return self.refuse(&crashed(&self.path), "the previous stored objects stay in use");
+        };
+        metrics::all().reload("store", !log_unfit(next.unfit(), serving.live.unfit()));
+        self.publish(serving.followed_by(next, stored).await, true).await;
+    }
+
+    /// Applies the changes that the store's replica has received during a write, if any.
+    async fn follow_store(&mut self) {
+        if let Some(stored) = self.sources.store.as_mut().and_then(StoreReplica::take_change) {
+            self.apply_stored(stored).await;
+        }
+    }
+
+    async fn write(&mut self, plan: Plan, asked: Instant) -> Result<WriteResult, AdminError> {
+        let no_store = || AdminError::bad("this node has no store; set `admin.key`");
+        while asked.elapsed() < WRITE_LIMIT {
+            let store = self.sources.store.as_mut().ok_or_else(no_store)?;
+            store.catch_up(asked).await.map_err(AdminError::Store)?;
+            self.follow_store().await;
+            let (view, plan) = (self.editor.view().ok_or_else(no_store)?, plan.clone());
+            let checked = off_thread(move || {
+                let (changes, mut diagnostics) = (plan(&view)?, Diagnostics::default());
+                let stored = view.stored.after(view.stored.revision + 1, &changes);
+                let next = view.compiled.with(stored, &mut diagnostics);
+                next.unfit().check_write(view.compiled.unfit(), &changes, &mut diagnostics);
+                if diagnostics.has_errors() {
+                    return Err(AdminError::Invalid(diagnostics));
+                }
+                Ok((changes, view.stored, next, diagnostics))
+            });
+            let (changes, before, next, warnings) =
+                checked.await.ok_or_else(|| AdminError::Invalid(crashed(&self.path)))??;
+            let (store, serving) =
+                self.sources.store.as_mut().zip(self.serving.clone()).ok_or_else(no_store)?;
+            match store.commit(&changes).await {
+                // Jitter, so that no node starves the others.
+                Err(StoreError::Conflict) => {
+                    tokio::time::sleep(Duration::from_millis(fastrand::u64(..3))).await
+                }
+                Err(error) => return Err(AdminError::Store(error)),
+                Ok(()) => {
+                    let after = store.contents.clone();
+                    self.publish(serving.followed_by(next, after.clone()).await, true).await;
+                    return Ok(WriteResult { changes, before, after, warnings });
+                }
+            }
+        }
+        Err(AdminError::busy())
+    }
+
+    async fn publish(&mut self, serving: Serving, is_edit: bool) {
+        if let Some(snapshot) = serving.activate(is_edit).await {
+            // Publish the view first: this snapshot may turn on the Admin API, which needs one.
+            self.keep(serving);
+            self.current.send_replace(Arc::new(snapshot));
+        }
+    }
+
+    /// Keeps `serving` as the base for edits. Without a store it is dropped, since it holds the
+    /// file's text, which may be large.
+    fn keep(&mut self, serving: Serving) {
+        self.staleness.store_refused = serving.live.unfit().count() > 0;
+        self.serving = Some(serving).filter(|_| self.sources.store.is_some());
+        self.show();
+    }
+
+    /// Updates the Admin API's view, and the `config_stale` gauge.
+    fn show(&self) {
+        let view =
+            self.serving.as_ref().zip(self.sources.store.as_ref()).map(|(serving, store)| View {
+                compiled: serving.live.clone(),
+                stored: store.contents.clone(),
+            });
+        self.views.send_replace(view);
+        let Staleness { file_errors, files_behind, store_refused } = &self.staleness;
+        let is_stale = file_errors.is_some() || *files_behind || *store_refused;
+        metrics::all().config_stale.set(is_stale.into());
+    }
+
+    fn refuse(&self, diagnostics: &Diagnostics, message: &str) {
+        self.show();
+        log(diagnostics);
+        tracing::error!(errors = diagnostics.count(Severity::Error), "{message}");
+    }
+}
