@@ -3,7 +3,6 @@
 use crate::clients::kubernetes::Cluster;
 use crate::gateway::platform::Resources;
 use crate::secrets::references::SecretCache;
-use crate::token::KeySets;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -16,7 +15,6 @@ pub struct Environment {
     pub(super) secrets: Arc<SecretCache>,
     /// The Kubernetes cluster that we run in.
     pub(super) cluster: Option<Cluster>,
-    pub(super) key_sets: KeySets,
     pub(super) cache_keys: crate::policy::variables::CacheKeys,
     pub(super) purpose: Purpose,
 }

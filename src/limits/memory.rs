@@ -7,11 +7,12 @@
 
 use super::counter::{CountRequest, Counter, Micros, Now, Verdict};
 use super::state::State;
+use crate::base::cache::lock;
 use crate::base::digest::Digest;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Mutex, PoisonError};
 
 const MAX_BYTES: usize = 64 << 20;
 /// The extra memory that overflow counters may use beyond `MAX_BYTES`.
@@ -69,7 +70,7 @@ impl Memory {
         }) else {
             return Vec::new();
         };
-        let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut shard = lock(shard);
         let now: Now = clock().into();
         // A rule's keys are spread over all shards, unless they must stay together.
         let shares = SHARED_COUNTERS / if request.together.is_some() { 1 } else { SHARDS as u64 };
@@ -163,7 +164,7 @@ impl Memory {
         }
         *sweeping = (now.steady, (next + due) % SHARDS);
         for shard in self.shards.iter().cycle().skip(next).take(due) {
-            let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut shard = lock(shard);
             shard.retain(|_, state| {
                 let is_live = state.time_left(now) > 0;
                 if !is_live {
@@ -180,7 +181,7 @@ impl Memory {
     #[cfg(test)]
     pub(super) fn allocated(&self) -> usize {
         let of_shard = |shard: &Mutex<Shard>| {
-            let shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
+            let shard = lock(shard);
             let logs = shard.values().map(|state| state.bytes() - State::default().bytes());
             shard.capacity() * 8 / 7 * (size_of::<(Digest, State)>() + 1) + logs.sum::<usize>()
         };

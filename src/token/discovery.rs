@@ -1,14 +1,15 @@
 //! Fetches an issuer's keys: from a URL, through OpenID discovery, or from Kubernetes.
 
 use super::Keys;
+use super::provider::{DiscoveryCache, MAX_DOCUMENT_BYTES, Provider};
+use crate::base::cache::lock;
 use crate::clients;
 use crate::clients::kubernetes::Cluster;
 use futures_util::TryFutureExt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use url::Url;
 
-pub(super) const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 /// How long a key fetch waits for discovery when an earlier result is there to fall back on.
 const DISCOVERY_WAIT: Duration = Duration::from_secs(1);
 
@@ -20,7 +21,7 @@ pub enum KeyLocation {
     /// The Kubernetes API server, which also reports the issuer's URL. That URL may be unreachable.
     Cluster(Cluster),
     /// The `jwks_uri` of a discovery document that a plugin names.
-    Provider(super::Provider),
+    Provider(Provider),
 }
 
 pub struct Published {
@@ -60,10 +61,10 @@ async fn newest<T: Clone + Send + 'static>(
     issuer: String,
     discover: impl Future<Output = Result<T, String>> + Send + 'static,
 ) -> Result<T, String> {
-    let earlier = last.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    let earlier = lock(&last).clone();
     let renew = async move {
         let found = discover.await?;
-        Ok(last.lock().unwrap_or_else(PoisonError::into_inner).insert(found).clone())
+        Ok(lock(&last).insert(found).clone())
     };
     let Some(earlier) = earlier else { return renew.await };
     let renewal = tokio::spawn(renew.inspect_err(move |error: &String| {
@@ -78,6 +79,7 @@ impl KeyLocation {
         self,
         issuer: String,
         last: LastDiscovery,
+        providers: Arc<DiscoveryCache>,
     ) -> Result<Published, String> {
         let (url, announced) = match self {
             Self::Url(url) => (url, None),
@@ -85,7 +87,7 @@ impl KeyLocation {
                 .await
                 .map(|found| (found.jwks_uri, found.issuer))
                 .map_err(|error| format!("discovery: {error}"))?,
-            Self::Provider(provider) => return provider.keys().await,
+            Self::Provider(provider) => return providers.keys(&provider).await.map(Into::into),
             Self::Cluster(cluster) => return ask_cluster(cluster, issuer, last).await,
         };
         let document = clients::http::get(&url, MAX_DOCUMENT_BYTES)

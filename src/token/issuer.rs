@@ -1,11 +1,10 @@
 //! A configured issuer, and the checks of a token's `iss` and `aud` against it.
 
+use super::identity::{audiences, canonical_issuer};
 use super::{KeySet, Reviewer};
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use std::sync::Arc;
-
-pub const GOOGLE: &str = "https://accounts.google.com";
 
 pub struct Issuer {
     pub name: Arc<str>,
@@ -24,11 +23,6 @@ pub struct Issuer {
 pub enum Audience {
     Any,
     OneOf(Vec<String>),
-}
-
-/// Normalizes an `iss`. Google writes its own with or without the scheme.
-pub fn canonical_issuer(named: &str) -> &str {
-    if GOOGLE.strip_prefix("https://") == Some(named) { GOOGLE } else { named }
 }
 
 impl Issuer {
@@ -85,10 +79,4 @@ impl Audience {
             format!("`aud` is {}; {remedy}", crate::base::telemetry::logs::clip(&claimed, 200));
         Err(Reason::Audience.because("the token is for another audience").detail(detail))
     }
-}
-
-/// The token's audiences. `aud` may be a string or a list.
-pub(super) fn audiences(claims: &Value) -> impl Iterator<Item = &str> {
-    let claimed = value::get(claims, "aud").unwrap_or(&Value::Null);
-    value::items(claimed).chain([claimed]).filter_map(value::as_str)
 }

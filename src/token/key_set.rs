@@ -2,10 +2,12 @@
 
 use super::Keys;
 use super::discovery::{KeyLocation, LastDiscovery, Published};
+use super::provider::DiscoveryCache;
+use crate::base::cache::lock;
 use crate::base::telemetry::metrics::{self, Freshness};
 use futures_util::future::BoxFuture;
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -29,8 +31,8 @@ pub struct KeySource {
 pub struct KeySets(Mutex<HashMap<KeySource, (Weak<KeySet>, LastDiscovery)>>);
 
 impl KeySets {
-    pub fn get(&self, source: KeySource) -> Arc<KeySet> {
-        let mut sets = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+    pub fn get(&self, source: KeySource, providers: &Arc<DiscoveryCache>) -> Arc<KeySet> {
+        let mut sets = lock(&self.0);
         sets.retain(|_, (set, _)| set.strong_count() > 0);
         if let Some(set) = sets.get(&source).and_then(|(set, _)| set.upgrade()) {
             return set;
@@ -43,9 +45,9 @@ impl KeySets {
             .find_map(|(_, (set, last))| Some((set.upgrade()?.keys()?, last.clone())));
         let (keys, last) = earlier.unzip();
         let last = last.unwrap_or_default();
-        let shared = last.clone();
+        let (shared, providers) = (last.clone(), providers.clone());
         let fetch = Box::new(move || -> BoxFuture<'static, _> {
-            Box::pin(location.clone().fetch(issuer.clone(), shared.clone()))
+            Box::pin(location.clone().fetch(issuer.clone(), shared.clone(), providers.clone()))
         });
         let set = Arc::new(KeySet::remote(source.issuer.clone(), refresh_interval, fetch));
         set.state.send_modify(|state| state.keys = keys);
@@ -97,7 +99,7 @@ impl KeySet {
 
     /// Starts the refresh task, unless it has been started already.
     pub fn start(&self) {
-        let refresher = self.refresher.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let refresher = lock(&self.refresher).take();
         if let Some((refresher, wake)) = refresher.zip(self.wake.clone()) {
             let state = self.state.clone();
             tokio::spawn(async move {
@@ -112,7 +114,7 @@ impl KeySet {
     /// Fetches once without storing the result, and returns the number of keys and
     /// [`Published::announced`]. Only for a set that has not been started.
     pub(super) async fn try_once(&self) -> Result<(usize, Option<String>), String> {
-        let fetch = crate::base::cache::lock(&self.refresher).as_ref().map(|it| (it.fetch)());
+        let fetch = lock(&self.refresher).as_ref().map(|it| (it.fetch)());
         match fetch {
             Some(fetch) => fetch.await.map(|found| (found.keys.len(), found.announced)),
             None => Ok((self.keys().map_or(0, |keys| keys.len()), None)),
@@ -172,7 +174,7 @@ impl Refresher {
             let fetch = (self.fetch)();
             let fetched = metrics::all().call("jwks", fetch).await;
             if let Ok(Published { keys, .. }) = &fetched {
-                *freshness.lock().unwrap_or_else(PoisonError::into_inner) =
+                *lock(&freshness) =
                     Freshness { since: std::time::Instant::now(), keys: keys.len() };
             }
             let pause = if fetched.is_ok() { self.interval } else { retry.min(self.interval) };

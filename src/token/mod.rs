@@ -4,6 +4,7 @@
 
 mod cache;
 mod discovery;
+mod identity;
 mod issuer;
 mod jwks;
 mod key_set;
@@ -16,82 +17,53 @@ mod verifier;
 pub mod tests;
 
 pub use discovery::KeyLocation;
-pub use issuer::{Audience, GOOGLE, Issuer, canonical_issuer};
+pub use identity::{GOOGLE, Identity, canonical_issuer};
+pub use issuer::{Audience, Issuer};
 pub use jwks::{Algorithm, Keys, algorithm_names, parse_algorithm};
-pub use key_set::{KeySet, KeySets, KeySource};
-pub use provider::{Discovered, Provider, Trust, TrustedKeys};
+pub use key_set::{KeySet, KeySource};
+pub use provider::{Discovered, Provider};
 pub use review::{Reviewer, revoked};
-pub use verifier::{MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, Verifier, recorded_token};
+pub use verifier::{
+    MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, TrustedKeys, Verifier, VerifierSettings,
+    recorded_token,
+};
 
-use crate::model::refusal::{Reason, Refusal};
-use crate::rego::Value;
-use std::sync::Arc;
+use crate::base::cache::lock;
+use key_set::KeySets;
+use provider::DiscoveryCache;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, Weak};
 
-/// An authenticated caller.
-#[derive(Debug)]
-pub struct Identity {
-    /// For a token, its issuer's configured name. Other kinds of identity contain a `:`, which no
-    /// configured name does.
-    pub issuer: Option<Arc<str>>,
-    pub subject: Option<Value>,
-    pub claims: Value,
-    /// True for a login whose userinfo request failed. A missing claim may then be one that the
-    /// user has.
-    pub awaits_userinfo: bool,
+/// What verification keeps across reloads: discovery documents, key sets, and the verifiers of
+/// OpenID providers.
+#[derive(Default)]
+pub struct Verifiers {
+    pub discovery: Arc<DiscoveryCache>,
+    key_sets: KeySets,
+    of_providers: Mutex<HashMap<VerifierSettings, Weak<Verifier>>>,
 }
 
-impl crate::model::decision::Record {
-    pub fn identify(&mut self, identity: &Identity) {
-        self.issuer.clone_from(&identity.issuer);
-        self.subject =
-            identity.subject.as_ref().and_then(|subject| subject.as_string().ok().cloned());
-    }
-}
-
-impl Identity {
-    /// The identity for an OpenID provider's token. `issuer` is the provider's URL.
-    pub fn of_provider(issuer: &str, claims: Value) -> Self {
-        Self::of_token(format!("oidc:{}", canonical_issuer(issuer)).into(), claims)
+impl Verifiers {
+    pub fn key_set(&self, source: KeySource) -> Arc<KeySet> {
+        self.key_sets.get(source, &self.discovery)
     }
 
-    pub fn of_token(issuer: Arc<str>, claims: Value) -> Self {
-        Self {
-            issuer: Some(issuer),
-            subject: crate::rego::value::get(&claims, "sub").cloned(),
-            claims,
-            awaits_userinfo: false,
-        }
-    }
-
-    /// Whether the missing userinfo could supply the claim at `path`, or add fields to it.
-    pub fn awaits_claim(&self, path: &[String]) -> bool {
-        let get = |object, key: &String| crate::rego::value::get(object, key.as_str());
-        let found = || path.iter().try_fold(&self.claims, get);
-        self.awaits_userinfo && found().is_none_or(|claim| matches!(claim, Value::Object(_)))
-    }
-
-    /// Refuses if userinfo is missing. For a `reader` that must not mistake an unfetched claim for
-    /// an absent one.
-    pub fn require_userinfo(&self, reader: impl std::fmt::Display) -> Result<(), Refusal> {
-        if !self.awaits_userinfo {
-            return Ok(());
-        }
-        let refusal = Reason::ServiceUnavailable.because("the identity provider is not available");
-        Err(refusal.detail(format!(
-            "{reader} may need the provider's userinfo, which it has failed to give; if it never has any, set `use_userinfo: false` on `openid-connect`"
-        )))
-    }
-
-    /// A consumer's identity. It has no claims, since a consumer can sign whatever it likes.
-    pub fn of_consumer() -> Self {
-        Self { issuer: None, subject: None, claims: Value::new_object(), awaits_userinfo: false }
-    }
-
-    pub fn of_certificate(principal: &str) -> Self {
-        Self {
-            issuer: Some("mtls:".into()),
-            subject: Some(principal.into()),
-            ..Self::of_consumer()
-        }
+    /// The verifier for `settings`. Routes with equal settings share it, with its keys and cache.
+    pub fn of_provider(&self, settings: VerifierSettings) -> Arc<Verifier> {
+        let mut in_use = lock(&self.of_providers);
+        in_use.get(&settings).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let keys = match settings.keys.clone() {
+                TrustedKeys::Given(key) => Arc::new(KeySet::fixed(Keys::of(key))),
+                TrustedKeys::Published { provider, refresh_interval } => self.key_set(KeySource {
+                    issuer: provider.stand_in().issuer,
+                    location: KeyLocation::Provider(provider),
+                    refresh_interval,
+                }),
+            };
+            let verifier = Arc::new(Verifier::of_provider(keys, &settings));
+            in_use.retain(|_, verifier| verifier.strong_count() > 0);
+            in_use.insert(settings, Arc::downgrade(&verifier));
+            verifier
+        })
     }
 }

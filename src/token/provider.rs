@@ -1,29 +1,24 @@
-//! An OpenID provider: its cached discovery document, and the verifier of its tokens.
+//! An OpenID provider, and the cache of discovery documents.
 
-use super::discovery::{KeyLocation, MAX_DOCUMENT_BYTES, Published};
-use super::{Algorithm, KeySet, KeySets, KeySource, Keys, Verifier};
+use super::Keys;
 use crate::base::cache::{Entry, Expiring, Key, detached};
-use crate::base::jose::public_key::PublicKey;
 use crate::clients;
 use crate::clients::http::{FetchError, HttpCall};
+use futures_util::TryFutureExt;
 use quick_cache::sync::Cache;
 use serde::Deserialize;
-use std::collections::HashMap;
-use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use tokio::time::Instant;
 use url::Url;
 
+pub(super) const MAX_DOCUMENT_BYTES: usize = 1 << 20;
 const DOCUMENT_LIFETIME: Duration = Duration::from_secs(86_400);
 const RETRY: Duration = Duration::from_secs(30);
 const MAX_PROVIDERS: usize = 4096;
 
 /// A document's cache key: its URL, and whether TLS was verified when fetching it.
 type Origin = (Url, bool);
-
-/// Each provider's last good discovery document, and when to refresh it.
-static DOCUMENTS: LazyLock<Cache<Origin, (Arc<Discovered>, Instant)>> =
-    LazyLock::new(|| Cache::new(MAX_PROVIDERS));
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Provider {
@@ -56,37 +51,6 @@ impl Provider {
 
     fn origin(&self) -> Origin {
         (self.discovery.clone(), self.verifies_tls)
-    }
-
-    /// The discovery document. Only the first fetch is awaited. Refreshes run in the background,
-    /// and a failed one keeps the old document.
-    pub async fn discovered(&self) -> Result<Arc<Discovered>, String> {
-        let Some((document, due)) = DOCUMENTS.get(&self.origin()) else {
-            return detached(self.clone().discover()).await;
-        };
-        if due <= Instant::now() {
-            DOCUMENTS.insert(self.origin(), (document.clone(), Instant::now() + RETRY));
-            let provider = self.clone();
-            tokio::spawn(async move {
-                if let Err(error) = provider.discover().await {
-                    tracing::warn!(error, "the last discovery document is kept");
-                }
-            });
-        }
-        Ok(document)
-    }
-
-    async fn discover(self) -> Result<Arc<Discovered>, String> {
-        static FETCHES: LazyLock<Expiring<Arc<Discovered>, String>> =
-            LazyLock::new(|| Expiring::new(0));
-        let fetch = async {
-            let document = self.get(&self.discovery).await.and_then(|json| self.read(&json));
-            let host = self.discovery.host_str().unwrap_or_default();
-            let value = Arc::new(document.map_err(|why| format!("discovery at {host}: {why}"))?);
-            DOCUMENTS.insert(self.origin(), (value.clone(), Instant::now() + DOCUMENT_LIFETIME));
-            Ok(Entry { value, expires: None, bytes: 0 })
-        };
-        FETCHES.get_or_load(Key::of(&format!("{self:?}")), Box::pin(fetch)).await
     }
 
     async fn get(&self, url: &Url) -> Result<Vec<u8>, String> {
@@ -159,53 +123,60 @@ impl Provider {
             ..Discovered::default()
         }
     }
+}
 
-    pub async fn keys(self) -> Result<Published, String> {
-        let discovered = self.discovered().await?;
-        let url = discovered.keys.as_ref().ok_or("the discovery document has no `jwks_uri`")?;
-        let keys =
-            self.get(url).await.and_then(|json| Keys::parse(&json).map_err(|e| e.to_string()));
-        keys.map(Published::from).map_err(|why| format!("jwks_uri: {why}"))
+pub struct DiscoveryCache {
+    /// Each provider's last good discovery document, and when to refresh it.
+    documents: LazyLock<Cache<Origin, (Arc<Discovered>, Instant)>>,
+    /// Merges concurrent fetches, and caches nothing.
+    fetches: LazyLock<Expiring<Arc<Discovered>, String>>,
+}
+
+impl Default for DiscoveryCache {
+    fn default() -> Self {
+        Self {
+            documents: LazyLock::new(|| Cache::new(MAX_PROVIDERS)),
+            fetches: LazyLock::new(|| Expiring::new(0)),
+        }
     }
 }
 
-/// The settings for verifying a provider's tokens, apart from issuer and audience.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Trust {
-    pub keys: TrustedKeys,
-    pub algorithms: Vec<Algorithm>,
-    pub leeway: Duration,
-    pub require_exp: bool,
-}
+impl DiscoveryCache {
+    /// The discovery document. Only the first fetch is awaited. Refreshes run in the background,
+    /// and a failed one keeps the old document.
+    pub async fn get(self: &Arc<Self>, provider: &Provider) -> Result<Arc<Discovered>, String> {
+        let Some((document, due)) = self.documents.get(&provider.origin()) else {
+            return detached(self.clone().fetch(provider.clone())).await;
+        };
+        if due <= Instant::now() {
+            self.documents.insert(provider.origin(), (document.clone(), Instant::now() + RETRY));
+            tokio::spawn(self.clone().fetch(provider.clone()).inspect_err(|error| {
+                tracing::warn!(error, "the last discovery document is kept");
+            }));
+        }
+        Ok(document)
+    }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub enum TrustedKeys {
-    Published { provider: Provider, refresh_interval: Duration },
-    Given(PublicKey),
-}
+    async fn fetch(self: Arc<Self>, provider: Provider) -> Result<Arc<Discovered>, String> {
+        let fetch = async {
+            let json = provider.get(&provider.discovery).await;
+            let document = json.and_then(|json| provider.read(&json));
+            let host = provider.discovery.host_str().unwrap_or_default();
+            let value = Arc::new(document.map_err(|why| format!("discovery at {host}: {why}"))?);
+            let due = Instant::now() + DOCUMENT_LIFETIME;
+            self.documents.insert(provider.origin(), (value.clone(), due));
+            Ok(Entry { value, expires: None, bytes: 0 })
+        };
+        self.fetches.get_or_load(Key::of(&format!("{provider:?}")), Box::pin(fetch)).await
+    }
 
-impl Trust {
-    /// The verifier for these settings. Routes with equal settings share it, with its keys and
-    /// cache.
-    pub fn verifier(self) -> Arc<Verifier> {
-        static SETS: LazyLock<KeySets> = LazyLock::new(KeySets::default);
-        static IN_USE: LazyLock<Mutex<HashMap<Trust, Weak<Verifier>>>> =
-            LazyLock::new(Mutex::default);
-        let mut in_use = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
-        in_use.get(&self).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let keys = match self.keys.clone() {
-                TrustedKeys::Given(key) => Arc::new(KeySet::fixed(Keys::of(key))),
-                TrustedKeys::Published { provider, refresh_interval } => SETS.get(KeySource {
-                    issuer: provider.stand_in().issuer,
-                    location: KeyLocation::Provider(provider),
-                    refresh_interval,
-                }),
-            };
-            let verifier = Arc::new(Verifier::of_provider(keys, &self));
-            in_use.retain(|_, verifier| verifier.strong_count() > 0);
-            in_use.insert(self, Arc::downgrade(&verifier));
-            verifier
-        })
+    /// Fetches the keys that the provider's document names. They are not cached here.
+    pub async fn keys(self: &Arc<Self>, provider: &Provider) -> Result<Keys, String> {
+        let discovered = self.get(provider).await?;
+        let url = discovered.keys.as_ref().ok_or("the discovery document has no `jwks_uri`")?;
+        let keys =
+            provider.get(url).await.and_then(|json| Keys::parse(&json).map_err(|e| e.to_string()));
+        keys.map_err(|why| format!("jwks_uri: {why}"))
     }
 }
 
@@ -217,8 +188,11 @@ mod tests {
     async fn a_document_outlasts_a_change_of_timeout_but_not_of_verification() {
         let discovery = Url::parse("http://127.0.0.1:1/kept").unwrap();
         let first = Provider { discovery, verifies_tls: false, timeout: Duration::from_secs(1) };
-        DOCUMENTS.insert(first.origin(), (Arc::default(), Instant::now() + DOCUMENT_LIFETIME));
-        assert!(Provider { timeout: RETRY, ..first.clone() }.discovered().await.is_ok());
-        assert!(Provider { verifies_tls: true, ..first }.discovered().await.is_err());
+        let cache = Arc::<DiscoveryCache>::default();
+        cache
+            .documents
+            .insert(first.origin(), (Arc::default(), Instant::now() + DOCUMENT_LIFETIME));
+        assert!(cache.get(&Provider { timeout: RETRY, ..first.clone() }).await.is_ok());
+        assert!(cache.get(&Provider { verifies_tls: true, ..first }).await.is_err());
     }
 }

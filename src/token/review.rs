@@ -1,7 +1,7 @@
 //! Asks the Kubernetes API server whether a token is still valid. A signature cannot show that the
 //! token's pod or service account has been deleted.
 
-use super::issuer::audiences;
+use super::identity::audiences;
 use crate::base::cache::{Entry, Expiring, Key};
 use crate::clients::kubernetes::Cluster;
 use crate::clients::service::ServiceError;
@@ -56,11 +56,10 @@ impl Reviewer {
 
     /// Reviews a token whose signature, times and audience have already passed.
     pub(super) async fn review(&self, token: &str, claims: &Value) -> Result<(), Refusal> {
-        let policy_input = Box::pin(
+        let asking = Box::pin(
             crate::base::telemetry::metrics::all().call("token_review", self.ask(token, claims)),
         );
-        let answer =
-            timeout(DEADLINE, self.objections.get_or_load(Key::of(token), policy_input)).await;
+        let answer = timeout(DEADLINE, self.objections.get_or_load(Key::of(token), asking)).await;
         let late = |_| Err(ServiceError(format!("there was no answer in {DEADLINE:?}")));
         match answer.unwrap_or_else(late) {
             Ok(None) => Ok(()),

@@ -2,10 +2,11 @@
 
 use super::cache::{Proof, TokenCache};
 use super::times::Times;
-use super::{Algorithm, Audience, Identity, Issuer, KeySet, Keys, parse_algorithm};
+use super::{Algorithm, Audience, Identity, Issuer, KeySet, Keys, Provider, parse_algorithm};
 use crate::base::cache::Key;
 use crate::base::format::time::since_1970;
 use crate::base::jose::Compact;
+use crate::base::jose::public_key::PublicKey;
 use crate::model::recording::{self, Signature};
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
@@ -13,7 +14,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use std::sync::{Arc, Weak};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 pub const MAX_TOKEN_BYTES: usize = 32 << 10;
 pub const MAX_CLAIMS_DEPTH: usize = 24;
@@ -44,6 +45,21 @@ pub struct Verifier {
     cache: TokenCache,
 }
 
+/// The settings for verifying a provider's tokens, apart from issuer and audience.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct VerifierSettings {
+    pub keys: TrustedKeys,
+    pub algorithms: Vec<Algorithm>,
+    pub leeway: Duration,
+    pub require_exp: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum TrustedKeys {
+    Published { provider: Provider, refresh_interval: Duration },
+    Given(PublicKey),
+}
+
 #[derive(Deserialize)]
 struct Header {
     alg: String,
@@ -63,8 +79,8 @@ impl Verifier {
     }
 
     /// A verifier for one OpenID provider. It starts fetching keys on first use.
-    pub(super) fn of_provider(keys: Arc<KeySet>, trust: &super::Trust) -> Self {
-        let (name, url, require_exp) = ("oidc:".into(), String::new(), trust.require_exp);
+    pub(super) fn of_provider(keys: Arc<KeySet>, settings: &VerifierSettings) -> Self {
+        let (name, url, require_exp) = ("oidc:".into(), String::new(), settings.require_exp);
         let issuer = Issuer {
             name,
             url,
@@ -75,9 +91,9 @@ impl Verifier {
             reviewer: None,
         };
         Self {
-            leeway: trust.leeway.as_secs_f64(),
+            leeway: settings.leeway.as_secs_f64(),
             is_of_provider: true,
-            ..Self::new(vec![issuer], trust.algorithms.clone())
+            ..Self::new(vec![issuer], settings.algorithms.clone())
         }
     }
 

@@ -23,7 +23,8 @@ pub async fn try_all(snapshot: &Snapshot) -> usize {
     });
     let issuers = join_all(snapshot.verifier.issuers().iter().map(issuer));
     let providers: HashSet<Provider> = snapshot.router.providers().collect();
-    let providers = stream::iter(providers).map(provider).buffered(AT_ONCE).collect::<Vec<_>>();
+    let providers = stream::iter(providers).map(|one| provider(one, snapshot));
+    let providers = providers.buffered(AT_ONCE).collect::<Vec<_>>();
     let (issuers, mut providers, variables) =
         tokio::join!(issuers, providers, variables(snapshot.router.configured_variables()));
     providers.sort();
@@ -51,12 +52,13 @@ async fn issuer(issuer: &Issuer) -> Tried {
     (format!("issuer {}", issuer.name), trying.await)
 }
 
-async fn provider(provider: Provider) -> Tried {
+async fn provider(provider: Provider, snapshot: &Snapshot) -> Tried {
+    let discovery = &snapshot.platform.resources.verifiers.discovery;
     let name = format!("OpenID provider {}", provider.stand_in().issuer);
     let trying = async {
-        let discovered = provider.discovered().await?;
+        let discovered = discovery.get(&provider).await?;
         let keys = match discovered.keys {
-            Some(_) => usable(provider.keys().await?.keys.len())?,
+            Some(_) => usable(discovery.keys(&provider).await?.len())?,
             None => "it publishes no keys".to_owned(),
         };
         let has_login = discovered.authorization.is_some() && discovered.token.is_some();

@@ -1,7 +1,6 @@
 //! TLS to Redis. The `redis` crate would check a certificate against the address that it dials, but
 //! Cluster and Sentinel hand out IP addresses, while certificates hold DNS names.
 
-use super::settings::Address;
 use crate::base::secret::sha256;
 use crate::clients::http::ServerVerifier;
 use rustls::client::ResolvesClientCert;
@@ -161,7 +160,7 @@ impl Tls {
 
     /// The names that `host`'s certificate may have, preferred first. An IP address may use the
     /// name of a `listed` host: that host is already trusted to say which the other servers are.
-    fn names(&self, host: &str, listed: &[Address]) -> Vec<ServerName<'static>> {
+    fn names(&self, host: &str, listed: &[(String, u16)]) -> Vec<ServerName<'static>> {
         let name = |host: &str| ServerName::try_from(host.to_owned()).ok();
         let is_dns = |name: &ServerName<'_>| matches!(name, ServerName::DnsName(_));
         let own = name(host);
@@ -177,7 +176,7 @@ impl Tls {
     pub(super) async fn connect(
         &self,
         stream: TcpStream,
-        (host, listed): (&str, &[Address]),
+        (host, listed): (&str, &[(String, u16)]),
         offer: Arc<Offer>,
     ) -> io::Result<TlsStream<TcpStream>> {
         let roots = match &self.trust {

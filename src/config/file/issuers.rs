@@ -169,7 +169,7 @@ impl Loader<'_> {
                     location: KeyLocation::Cluster(cluster.clone()),
                     refresh_interval,
                 };
-                (url, self.environment.key_sets.get(source))
+                (url, self.environment.resources.verifiers.key_set(source))
             }
             None if self.environment.purpose != Purpose::Serving => {
                 (None, Arc::new(KeySet::fixed(Keys::parse(br#"{"keys": []}"#).ok()?)))
@@ -248,7 +248,7 @@ impl Loader<'_> {
             ));
         }
         let refresh_interval = self.refresh_interval(name, Some(issuer));
-        Some(self.environment.key_sets.get(KeySource {
+        Some(self.environment.resources.verifiers.key_set(KeySource {
             issuer: iss.to_owned(),
             location: jwks_uri.map_or(KeyLocation::Discovery, KeyLocation::Url),
             refresh_interval,

@@ -44,7 +44,7 @@ impl Platform for Live {
     }
 
     async fn discover(&self, provider: &Provider) -> Result<Arc<Discovered>, String> {
-        provider.discovered().await
+        self.resources.verifiers.discovery.get(provider).await
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {

@@ -3,6 +3,7 @@
 use crate::base::cache::lock;
 use crate::clients::Clients;
 use crate::limits::Limiter;
+use crate::token::Verifiers;
 use std::any::Any;
 use std::sync::{Arc, Mutex};
 
@@ -17,6 +18,7 @@ use std::sync::{Arc, Mutex};
 pub struct Resources {
     pub clients: Clients,
     pub limiter: Limiter,
+    pub verifiers: Verifiers,
     /// At most one value of each type.
     of_plugins: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
 }
@@ -24,7 +26,12 @@ pub struct Resources {
 impl Default for Resources {
     fn default() -> Self {
         let clients = Clients::default();
-        Self { limiter: Limiter::new(&clients.redis), clients, of_plugins: Mutex::default() }
+        Self {
+            limiter: Limiter::new(&clients.redis),
+            clients,
+            verifiers: Verifiers::default(),
+            of_plugins: Mutex::default(),
+        }
     }
 }
 

@@ -1,9 +1,9 @@
 //! Resolves `$env://` and `$secret://` references in the settings of plugins and credentials.
 
-mod mistakes;
+mod syntax;
 mod watch;
 
-pub use mistakes::{check, holds_one, resembles_one};
+pub use syntax::{check, holds_one, is_env, is_reference, resembles_one};
 pub use watch::{Derived, SecretCache};
 
 use crate::base::diagnostic::{Diagnostics, Location};
@@ -13,18 +13,8 @@ use crate::base::secret::Secret;
 use crate::clients::vault::Vault;
 use std::collections::HashMap;
 use std::sync::Arc;
+use syntax::{ENV, SECRET};
 use watch::Watched;
-
-const ENV: &str = "$env://";
-const SECRET: &str = "$secret://";
-
-pub fn is_reference(text: &str) -> bool {
-    after(text, ENV).or(after(text, SECRET)).is_some()
-}
-
-pub fn is_env(text: &str) -> bool {
-    after(text, ENV).is_some()
-}
 
 /// Resolves `$env://NAME`, or `$env://NAME/field` for a variable that holds JSON. A blank value
 /// counts as unset.
@@ -76,11 +66,11 @@ pub enum Resolved {
 /// Settings with references that are resolved at run time, since their values can change or vanish.
 pub struct Pending {
     part: Fragment,
-    slots: Vec<Slot>,
+    references: Vec<PendingReference>,
     store: Arc<SecretCache>,
 }
 
-struct Slot {
+struct PendingReference {
     /// The reference, or if `added`, the name of the setting that the value is added as.
     text: String,
     added: bool,
@@ -91,7 +81,7 @@ struct Slot {
 impl Resolver<'_> {
     pub fn resolve(&self, part: &Fragment, diagnostics: &mut Diagnostics) -> Resolved {
         check(part, diagnostics);
-        let mut slots = Vec::new();
+        let mut references = Vec::new();
         let part = part.map_text(|text, line| {
             if !is_reference(text) {
                 return None;
@@ -99,14 +89,14 @@ impl Resolver<'_> {
             let value = env(self.environment, text);
             if value.is_none() {
                 let source = self.source(text, &Location { line, ..part.place() }, diagnostics);
-                slots.push(Slot { text: text.to_owned(), added: false, source });
+                references.push(PendingReference { text: text.to_owned(), added: false, source });
             }
             value
         });
-        if slots.is_empty() {
+        if references.is_empty() {
             Resolved::Now(part)
         } else {
-            Resolved::Later(Pending { part, slots, store: self.store.clone() })
+            Resolved::Later(Pending { part, references, store: self.store.clone() })
         }
     }
 
@@ -122,15 +112,17 @@ impl Resolver<'_> {
             self.vaults.default.as_ref()?.as_ref().map(|folder| folder.watch(self.store, path));
         watched.iter().zip(fields).for_each(|(watched, field)| watched.want(field));
         let mut pending = match settings {
-            Resolved::Now(part) => Pending { part, slots: Vec::new(), store: self.store.clone() },
+            Resolved::Now(part) => {
+                Pending { part, references: Vec::new(), store: self.store.clone() }
+            }
             Resolved::Later(pending) => pending,
         };
-        let slot = |field: &&str| Slot {
+        let reference = |field: &&str| PendingReference {
             text: (*field).to_owned(),
             added: true,
             source: watched.clone().map(|watched| (watched, (*field).to_owned())),
         };
-        pending.slots.extend(fields.iter().map(slot));
+        pending.references.extend(fields.iter().map(reference));
         Some(Resolved::Later(pending))
     }
 
@@ -187,30 +179,32 @@ impl Pending {
     pub fn current(&self) -> Result<Fragment, &str> {
         // Read each secret once, so that all its fields come from the same version.
         let mut versions = HashMap::new();
-        for (watched, _) in self.slots.iter().filter_map(|slot| slot.source.as_ref()) {
+        for (watched, _) in self.references.iter().filter_map(|reference| reference.source.as_ref())
+        {
             versions.entry(Arc::as_ptr(watched)).or_insert_with(|| watched.fields());
         }
-        let value = |slot: &Slot| -> Option<Secret> {
+        let value = |reference: &PendingReference| -> Option<Secret> {
             let stored = || {
-                let (watched, field) = slot.source.as_ref()?;
+                let (watched, field) = reference.source.as_ref()?;
                 versions.get(&Arc::as_ptr(watched))?.get(field).cloned()
             };
             self.store
-                .assumed(&slot.text)
+                .assumed(&reference.text)
                 .or_else(stored)
                 .filter(|value| !value.expose().trim().is_empty())
         };
         let mut values = HashMap::new();
-        for slot in self.slots.iter().filter(|slot| !slot.added) {
-            values.insert(slot.text.as_str(), value(slot).ok_or(slot.text.as_str())?);
+        for reference in self.references.iter().filter(|reference| !reference.added) {
+            values
+                .insert(reference.text.as_str(), value(reference).ok_or(reference.text.as_str())?);
         }
         let part =
             self.part.map_text(|text, _| values.get(text).map(|value| value.expose().to_string()));
         let added = self
-            .slots
+            .references
             .iter()
-            .filter(|slot| slot.added)
-            .filter_map(|slot| Some((&slot.text, value(slot)?)));
+            .filter(|reference| reference.added)
+            .filter_map(|reference| Some((&reference.text, value(reference)?)));
         Ok(added.fold(part, |part, (key, value)| part.with(key, value.expose())))
     }
 }

@@ -1,5 +1,6 @@
 //! A cache of Vault secrets, refreshed in the background so that no request waits for Vault.
 
+use crate::base::cache::lock;
 use crate::base::secret::Secret;
 use crate::clients::http::most_calls_to_one_service;
 use crate::clients::service::ServiceError;
@@ -26,7 +27,7 @@ pub struct SecretCache {
     version: AtomicU64,
     watched: Mutex<HashMap<(Vault, String), Weak<Watched>>>,
     /// A concurrency limit for each Vault address.
-    turns: WeakMap<Turns>,
+    permits: WeakMap<ReadPermits>,
     /// Stub values for offline runs, keyed by the reference's text.
     assumed: RwLock<BTreeMap<String, String>>,
     /// Whether every reference not in `assumed` resolves to a placeholder.
@@ -35,9 +36,9 @@ pub struct SecretCache {
 
 /// Limits concurrent reads from one Vault. It leaves half of the connections for variables, which
 /// requests wait for.
-struct Turns(Semaphore);
+struct ReadPermits(Semaphore);
 
-impl Default for Turns {
+impl Default for ReadPermits {
     fn default() -> Self {
         Self(Semaphore::new((most_calls_to_one_service() / 2).clamp(1, MAX_READS)))
     }
@@ -79,7 +80,7 @@ impl SecretCache {
     }
 
     pub(super) fn watch(&self, vault: &Vault, path: String) -> Arc<Watched> {
-        let mut watched = self.watched.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut watched = lock(&self.watched);
         let slot = watched.entry((vault.clone(), path.clone())).or_default();
         slot.upgrade().unwrap_or_else(|| {
             let (reads, alive) = watch::channel(0);
@@ -103,7 +104,7 @@ impl SecretCache {
     /// Refreshes the secrets in use, or with `only_new` just the new ones. Waits up to `patience`.
     pub async fn refresh(self: &Arc<Self>, only_new: bool, patience: Duration) {
         let in_use: Vec<Arc<Watched>> = {
-            let mut watched = self.watched.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut watched = lock(&self.watched);
             watched.retain(|_, one| one.strong_count() > 0);
             let is_new = |one: &Watched| {
                 !one.is_started.load(Ordering::Relaxed)
@@ -139,8 +140,7 @@ impl SecretCache {
 
     /// Reads each secret in use once. Returns each path with its outcome, sorted.
     pub async fn read_all(&self) -> Vec<(String, Result<(), String>)> {
-        let in_use: Vec<_> =
-            crate::base::cache::lock(&self.watched).values().filter_map(Weak::upgrade).collect();
+        let in_use: Vec<_> = lock(&self.watched).values().filter_map(Weak::upgrade).collect();
         let reads = in_use.iter().map(async |one| {
             let outcome = self.read(one, Instant::now() + LONGEST_KEPT).await;
             (one.path.clone(), outcome.map_err(|error| error.0).and_then(|it| self.take(one, it)))
@@ -161,8 +161,8 @@ impl SecretCache {
     /// Reads one secret. Its cached value expires at `end`, even if the read is still queued.
     async fn read(&self, one: &Watched, end: Instant) -> Result<Option<Fields>, ServiceError> {
         let mut reading = Box::pin(async {
-            let turns = self.turns.get(&one.vault.address);
-            let _turn = turns.0.acquire().await;
+            let permits = self.permits.get(&one.vault.address);
+            let _permit = permits.0.acquire().await;
             crate::base::telemetry::metrics::all()
                 .call("vault", Box::pin(one.vault.find(&one.path)))
                 .await
@@ -217,8 +217,7 @@ impl SecretCache {
 
 impl Watched {
     pub(super) fn want(&self, field: &str) {
-        let is_new =
-            self.wanted.lock().unwrap_or_else(PoisonError::into_inner).insert(field.to_owned());
+        let is_new = lock(&self.wanted).insert(field.to_owned());
         self.has_new_field
             .fetch_or(is_new && self.is_started.load(Ordering::Relaxed), Ordering::Relaxed);
     }
@@ -228,7 +227,7 @@ impl Watched {
     }
 
     fn lacks(&self, fields: &Fields) -> Option<String> {
-        let wanted = self.wanted.lock().unwrap_or_else(PoisonError::into_inner);
+        let wanted = lock(&self.wanted);
         wanted.iter().find(|name| !fields.contains_key(*name)).cloned()
     }
 }
@@ -308,9 +307,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn values_end_on_time_while_their_read_waits_for_its_turn() {
         let store = Arc::new(SecretCache::default());
-        let (one, turns) = (store.watch(&vault(), "kv/db".to_owned()), store.turns.get(""));
+        let (one, permits) = (store.watch(&vault(), "kv/db".to_owned()), store.permits.get(""));
         store.replace(&one, version("1"));
-        turns.0.forget_permits(MAX_READS);
+        permits.0.forget_permits(MAX_READS);
         store.refresh(false, LONGEST_KEPT.saturating_sub(RETRY)).await;
         assert_eq!(*one.fields(), version("1"));
         tokio::time::sleep(2 * RETRY).await;

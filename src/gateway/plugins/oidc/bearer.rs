@@ -12,7 +12,7 @@ use crate::gateway::chain::{LoadContext, Stop};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::value;
-use crate::token::{Identity, Keys, MAX_TOKEN_BYTES, Trust, TrustedKeys, Verifier};
+use crate::token::{Identity, Keys, MAX_TOKEN_BYTES, TrustedKeys, Verifier, VerifierSettings};
 use http::StatusCode;
 use serde_json::Value;
 use std::sync::{Arc, LazyLock};
@@ -64,8 +64,10 @@ impl Bearer {
                 .map(Box::new)
                 .map(Self::Introspected);
         }
-        let mut trust =
-            Trust { require_exp: settings.require_exp != Some(false), ..trust(settings, client) };
+        let mut trust = VerifierSettings {
+            require_exp: settings.require_exp != Some(false),
+            ..trust(settings, client)
+        };
         if trust.algorithms.is_empty() {
             return loading.fail(
                 "token_signing_alg_values_expected",
@@ -80,7 +82,7 @@ impl Bearer {
                 key.or_else(|| loading.fail("public_key", "`public_key` is not usable", remedy));
             trust.keys = TrustedKeys::Given(key?);
         }
-        Some(Self::Signed(trust.verifier()))
+        Some(Self::Signed(loading.deps.resources.verifiers.of_provider(trust)))
     }
 
     /// The request's bearer token. `None` if `Authorization` is absent or has another scheme.

@@ -113,7 +113,7 @@ impl Grants {
             client: client.clone(),
             scope: scopes.join(" "),
             authentication,
-            id_tokens: IdTokens::new(settings, client),
+            id_tokens: IdTokens::new(settings, client, &loading.deps.resources.verifiers),
             default_lifetime: settings.access_token_expires_in.unwrap_or(3600).into(),
         })
     }

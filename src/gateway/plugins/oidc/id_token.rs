@@ -7,7 +7,7 @@ use super::vendor::Named;
 use crate::base::jose::{self, Algorithm, Compact, KeyKind};
 use crate::base::telemetry::logs::clip;
 use crate::gateway::platform::Platform;
-use crate::token::{Verifier, parse_algorithm};
+use crate::token::{Verifier, Verifiers, parse_algorithm};
 use serde::Deserialize;
 use serde_json::Value;
 use std::sync::Arc;
@@ -29,11 +29,11 @@ fn bad(what: &str) -> Failure {
 }
 
 impl IdTokens {
-    pub fn new(settings: &Settings, client: &Client) -> Self {
+    pub fn new(settings: &Settings, client: &Client, verifiers: &Verifiers) -> Self {
         let trust = super::trust(settings, client);
         Self {
             slack: trust.leeway,
-            verifier: trust.verifier(),
+            verifier: verifiers.of_provider(trust),
             algorithms: settings.token_signing_alg_values_expected.0.clone(),
             accepts_none: settings.accept_none_alg,
             accepts_unsupported: settings.accept_unsupported_alg,

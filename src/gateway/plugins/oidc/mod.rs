@@ -48,7 +48,7 @@ use crate::gateway::platform::Platform;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::value;
-use crate::token::{self, Identity, Trust, TrustedKeys};
+use crate::token::{self, Identity, TrustedKeys, VerifierSettings};
 use bearer::Bearer;
 use browser::{Arrival, Browser};
 use claims::make_flags_boolean;
@@ -132,13 +132,13 @@ fn identity_in(session: &Session, client: &Client) -> Result<Arc<Identity>, Fail
 }
 
 /// The settings for verifying tokens against the provider's published keys.
-fn trust(settings: &Settings, client: &Client) -> Trust {
+fn trust(settings: &Settings, client: &Client) -> VerifierSettings {
     let expected = &settings.token_signing_alg_values_expected.0;
     let names = token::algorithm_names()
         .filter(|name| expected.is_empty() || expected.iter().any(|one| one == name));
     let refresh_interval =
         Duration::from_secs(settings.jwk_expires_in.unwrap_or(300).max(1).into());
-    Trust {
+    VerifierSettings {
         keys: TrustedKeys::Published { provider: client.provider.clone(), refresh_interval },
         algorithms: names.filter_map(token::parse_algorithm).collect(),
         leeway: Duration::from_secs(settings.iat_slack.unwrap_or(120).into()),

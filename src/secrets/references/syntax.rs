@@ -1,17 +1,26 @@
-//! Detects malformed references.
+//! How a reference is written, and how a malformed one is detected.
 //!
-//! Such text would be used literally, and so become a key that anyone who reads the file knows.
+//! A mistyped one would be used literally, and so become a key that anyone who reads the file knows.
 
-use super::is_reference;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::text::strip_prefix_in_any_case as after;
 use crate::base::format::yaml::Fragment;
 use crate::base::redact::detect::may_name_a_secret;
 
+pub(super) const ENV: &str = "$env://";
+pub(super) const SECRET: &str = "$secret://";
 /// Settings that are deny lists. There, an unresolved entry matches nothing, and so fails open.
 const DENYING: [&str; 3] = ["blacklist", "block_rules", "deny_labels"];
 const MAKE_IT_WHOLE: &str =
     "make it the whole value, or use `${{NAME}}` for an environment variable";
+
+pub fn is_reference(text: &str) -> bool {
+    after(text, ENV).or(after(text, SECRET)).is_some()
+}
+
+pub fn is_env(text: &str) -> bool {
+    after(text, ENV).is_some()
+}
 
 fn starts_with_scheme(text: &str, end: &str) -> bool {
     ["env", "secret", "secrets"]

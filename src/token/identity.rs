@@ -1,0 +1,87 @@
+//! An authenticated caller, and how its `iss` and `aud` claims are read.
+
+use crate::model::refusal::{Reason, Refusal};
+use crate::rego::{Value, value};
+use std::sync::Arc;
+
+pub const GOOGLE: &str = "https://accounts.google.com";
+
+/// An authenticated caller.
+#[derive(Debug)]
+pub struct Identity {
+    /// For a token, its issuer's configured name. Other kinds of identity contain a `:`, which no
+    /// configured name does.
+    pub issuer: Option<Arc<str>>,
+    pub subject: Option<Value>,
+    pub claims: Value,
+    /// True for a login whose userinfo request failed. A missing claim may then be one that the
+    /// user has.
+    pub awaits_userinfo: bool,
+}
+
+impl crate::model::decision::Record {
+    pub fn identify(&mut self, identity: &Identity) {
+        self.issuer.clone_from(&identity.issuer);
+        self.subject =
+            identity.subject.as_ref().and_then(|subject| subject.as_string().ok().cloned());
+    }
+}
+
+impl Identity {
+    /// The identity for an OpenID provider's token. `issuer` is the provider's URL.
+    pub fn of_provider(issuer: &str, claims: Value) -> Self {
+        Self::of_token(format!("oidc:{}", canonical_issuer(issuer)).into(), claims)
+    }
+
+    pub fn of_token(issuer: Arc<str>, claims: Value) -> Self {
+        Self {
+            issuer: Some(issuer),
+            subject: value::get(&claims, "sub").cloned(),
+            claims,
+            awaits_userinfo: false,
+        }
+    }
+
+    /// Whether the missing userinfo could supply the claim at `path`, or add fields to it.
+    pub fn awaits_claim(&self, path: &[String]) -> bool {
+        let get = |object, key: &String| value::get(object, key.as_str());
+        let found = || path.iter().try_fold(&self.claims, get);
+        self.awaits_userinfo && found().is_none_or(|claim| matches!(claim, Value::Object(_)))
+    }
+
+    /// Refuses if userinfo is missing. For a `reader` that must not mistake an unfetched claim for
+    /// an absent one.
+    pub fn require_userinfo(&self, reader: impl std::fmt::Display) -> Result<(), Refusal> {
+        if !self.awaits_userinfo {
+            return Ok(());
+        }
+        let refusal = Reason::ServiceUnavailable.because("the identity provider is not available");
+        Err(refusal.detail(format!(
+            "{reader} may need the provider's userinfo, which it has failed to give; if it never has any, set `use_userinfo: false` on `openid-connect`"
+        )))
+    }
+
+    /// A consumer's identity. It has no claims, since a consumer can sign whatever it likes.
+    pub fn of_consumer() -> Self {
+        Self { issuer: None, subject: None, claims: Value::new_object(), awaits_userinfo: false }
+    }
+
+    pub fn of_certificate(principal: &str) -> Self {
+        Self {
+            issuer: Some("mtls:".into()),
+            subject: Some(principal.into()),
+            ..Self::of_consumer()
+        }
+    }
+}
+
+/// Normalizes an `iss`. Google writes its own with or without the scheme.
+pub fn canonical_issuer(named: &str) -> &str {
+    if GOOGLE.strip_prefix("https://") == Some(named) { GOOGLE } else { named }
+}
+
+/// The token's audiences. `aud` may be a string or a list.
+pub(super) fn audiences(claims: &Value) -> impl Iterator<Item = &str> {
+    let claimed = value::get(claims, "aud").unwrap_or(&Value::Null);
+    value::items(claimed).chain([claimed]).filter_map(value::as_str)
+}
