@@ -23,7 +23,7 @@ pub async fn load(
     settings.decision_log.iter().for_each(|log| log.check(&place, &mut diagnostics));
     let mut opened = None;
     if !diagnostics.has_errors() {
-        let connected = sources.connect(settings.store.as_ref(), current.is_none()).await;
+        let connected = sources.connect(&file, current.is_none()).await;
         opened = connected.map_err(|error| error.to_diagnostic(&place))?;
     }
     let stored = opened.as_ref().or(sources.store.as_ref()).map(|store| store.contents.clone());

@@ -6,7 +6,6 @@
 //! entries. So the list is bounded, and never readmits an ended session.
 
 use std::collections::BTreeSet;
-use std::sync::LazyLock;
 use std::time::Duration;
 use tokio::sync::watch;
 
@@ -75,12 +74,13 @@ impl List {
     }
 }
 
+/// This node's list of logouts, which outlives every snapshot.
 pub struct Logouts(watch::Sender<List>);
 
-/// This node's list of logouts, which outlives every snapshot.
-pub fn all() -> &'static Logouts {
-    static ALL: LazyLock<Logouts> = LazyLock::new(|| Logouts::new(CAPACITY));
-    &ALL
+impl Default for Logouts {
+    fn default() -> Self {
+        Self::new(CAPACITY)
+    }
 }
 
 impl Logouts {
@@ -117,13 +117,13 @@ impl Logouts {
     }
 
     /// Merges the store's full list, and queues for saving whatever the store lacks.
-    pub fn compare(&self, stored: &BTreeSet<Logout>) {
+    pub fn reconcile(&self, stored: &BTreeSet<Logout>) {
         self.learn(stored.iter().copied());
         self.0.send_modify(|list| list.unsaved.extend(list.ended.difference(stored)));
     }
 
     /// Queues logouts that the store deleted for saving again, unless this list evicted them too.
-    pub fn restore(&self, dropped: impl IntoIterator<Item = Logout>) {
+    pub fn requeue(&self, dropped: impl IntoIterator<Item = Logout>) {
         self.0.send_modify(|list| {
             list.unsaved.extend(dropped.into_iter().filter(|logout| list.ended.contains(logout)));
         });

@@ -5,7 +5,7 @@
 
 use super::backend::ObjectStore;
 use super::error::StoreError;
-use crate::model::logouts::{self, Logouts};
+use crate::model::logouts::Logouts;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::task::JoinSet;
@@ -20,10 +20,10 @@ pub struct LogoutSync {
 }
 
 impl LogoutSync {
-    pub fn start(store: Arc<dyn ObjectStore>) -> Self {
+    pub fn start(store: Arc<dyn ObjectStore>, logouts: &Arc<Logouts>) -> Self {
         let mut tasks = JoinSet::new();
-        tasks.spawn(save(store.clone(), logouts::all()));
-        tasks.spawn(follow(store, logouts::all()));
+        tasks.spawn(save(store.clone(), logouts.clone()));
+        tasks.spawn(follow(store, logouts.clone()));
         Self { _tasks: tasks }
     }
 }
@@ -37,7 +37,7 @@ async fn back_off(fault: &StoreError, last: &mut String, message: &str) {
     tokio::time::sleep(RETRY).await;
 }
 
-async fn save(store: Arc<dyn ObjectStore>, logouts: &Logouts) {
+async fn save(store: Arc<dyn ObjectStore>, logouts: Arc<Logouts>) {
     let mut last = String::new();
     loop {
         let batch = logouts.next_batch(BATCH).await;
@@ -51,10 +51,10 @@ async fn save(store: Arc<dyn ObjectStore>, logouts: &Logouts) {
     }
 }
 
-async fn follow(store: Arc<dyn ObjectStore>, logouts: &Logouts) {
+async fn follow(store: Arc<dyn ObjectStore>, logouts: Arc<Logouts>) {
     let mut last = String::new();
     loop {
-        let fault = store.watch_logouts(logouts).await;
+        let fault = store.watch_logouts(&logouts).await;
         back_off(&fault, &mut last, "cannot follow other nodes' logouts").await;
     }
 }

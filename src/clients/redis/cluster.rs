@@ -3,6 +3,7 @@
 
 use super::settings::RedisSettings;
 use super::socket::Socket;
+use crate::base::cache::lock;
 use redis::aio::ConnectionLike;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::{ClusterConnection, Connect};
@@ -12,7 +13,7 @@ use redis::{
 };
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 /// The lower bound of the timeout for connecting to one node.
@@ -26,7 +27,7 @@ pub type Cluster = ClusterConnection<Node>;
 /// login, so we pass it this table's key as the user name.
 fn clusters() -> MutexGuard<'static, BTreeMap<String, Weak<RedisSettings>>> {
     static ALL: Mutex<BTreeMap<String, Weak<RedisSettings>>> = Mutex::new(BTreeMap::new());
-    ALL.lock().unwrap_or_else(PoisonError::into_inner)
+    lock(&ALL)
 }
 
 pub async fn connect(settings: &Arc<RedisSettings>) -> RedisResult<Cluster> {

@@ -3,11 +3,12 @@
 use super::connection::{Connection, Target};
 use super::fault::{Fault, Kind};
 use super::settings::{RedisSettings, Topology};
+use crate::base::cache::lock;
 use crate::clients::service::ServiceError;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
@@ -26,8 +27,8 @@ const SILENCE_REMEDY: &str = "see that it can be reached, or raise `redis_timeou
 /// Whether a command is idempotent, and so may be retried when it might already have run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Idempotence {
-    IsHarmless,
-    CountsTwice,
+    Idempotent,
+    NotIdempotent,
 }
 
 type Connecting = Shared<BoxFuture<'static, Result<Connection, Fault>>>;
@@ -78,7 +79,7 @@ impl ConnectionManager {
     }
 
     fn kept(&self) -> MutexGuard<'_, Kept> {
-        self.kept.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.kept)
     }
 
     fn start(&self, pause: Option<Duration>) -> Arc<Connecting> {
@@ -146,7 +147,7 @@ impl ConnectionManager {
     /// Runs `exchange` with retries. Returns within the timeout, whatever Redis does.
     pub async fn run<T, F>(
         &self,
-        repeating: Idempotence,
+        idempotence: Idempotence,
         exchange: impl Fn(Connection) -> F,
     ) -> Result<T, ServiceError>
     where
@@ -159,7 +160,7 @@ impl ConnectionManager {
             return Err(ServiceError(format!("it has stopped answering; {SILENCE_REMEDY}")));
         }
         let replies = self.replies.load(Ordering::Relaxed);
-        let fault = match self.run_until(deadline, repeating, exchange).await {
+        let fault = match self.run_until(deadline, idempotence, exchange).await {
             Ok(reply) => {
                 self.replies.fetch_add(1, Ordering::Relaxed);
                 return Ok(reply);
@@ -186,7 +187,7 @@ impl ConnectionManager {
     async fn run_until<T, F>(
         &self,
         deadline: Instant,
-        repeating: Idempotence,
+        idempotence: Idempotence,
         exchange: impl Fn(Connection) -> F,
     ) -> Result<T, Fault>
     where
@@ -215,7 +216,7 @@ impl ConnectionManager {
             }
             let may_retry = match fault.kind {
                 Kind::AskAgain | Kind::AskAnother => wait_for_store || pause.is_zero(),
-                Kind::Unanswered if repeating == Idempotence::CountsTwice => false,
+                Kind::Unanswered if idempotence == Idempotence::NotIdempotent => false,
                 // After a restart or a failover, the old connection fails and a new one works.
                 Kind::Unsent | Kind::Unanswered => std::mem::take(&mut may_reconnect),
                 Kind::UnknownScript | Kind::Final => false,

@@ -9,12 +9,13 @@ use super::fault::{Fault, Kind};
 use super::sentinel::Sentinels;
 use super::settings::Address;
 use super::socket::Socket;
+use crate::base::cache::lock;
 use futures_util::FutureExt;
 use futures_util::future::{join, join_all, select_ok};
 use redis::{Cmd, RedisResult, Value, from_redis_value};
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
@@ -121,7 +122,7 @@ impl Master {
     }
 
     fn replicas(&self) -> MutexGuard<'_, Replicas> {
-        self.replicas.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.replicas)
     }
 
     /// Checks that a command's writes will survive, given the replicas `present` right after it

@@ -91,7 +91,7 @@ impl Redis {
     pub async fn evaluate<T: FromRedisValue>(
         &self,
         program: &LuaScript,
-        repeating: Idempotence,
+        idempotence: Idempotence,
         keys: &[String],
         arguments: &[String],
     ) -> Result<T, ServiceError> {
@@ -108,7 +108,7 @@ impl Redis {
                 outcome => outcome,
             }
         };
-        self.link.run(repeating, exchange).await
+        self.link.run(idempotence, exchange).await
     }
 
     /// Runs a command. It must be idempotent, since a retry may run it twice.
@@ -117,6 +117,6 @@ impl Redis {
         command: &redis::Cmd,
     ) -> Result<T, ServiceError> {
         let exchange = |mut connection: Connection| async move { connection.query(command).await };
-        self.link.run(Idempotence::IsHarmless, exchange).await
+        self.link.run(Idempotence::Idempotent, exchange).await
     }
 }

@@ -3,11 +3,12 @@
 use super::fault::{Fault, Kind};
 use super::settings::{Address, Login, RedisSettings};
 use super::socket::Socket;
+use crate::base::cache::lock;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use redis::{RedisError, from_redis_value};
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
@@ -81,7 +82,7 @@ impl Sentinels {
     }
 
     fn kept(&self) -> MutexGuard<'_, Kept> {
-        self.kept.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.kept)
     }
 
     /// How long a request waits for a server whose answer is optional.

@@ -10,7 +10,8 @@ mod update;
 pub use store::StoreReplica;
 pub use update::{ParsedFile, ParsedFiles, Update};
 
-use crate::store::{StoreConfig, StoreError};
+use crate::config::file::File;
+use crate::store::StoreError;
 use futures_util::future::BoxFuture;
 use std::path::Path;
 use std::sync::Arc;
@@ -57,15 +58,18 @@ impl Sources {
     /// the caller to put in `store` once it has accepted the file.
     pub async fn connect(
         &mut self,
-        config: Option<&StoreConfig>,
+        file: &File,
         wait_for_store: bool,
     ) -> Result<Option<StoreReplica>, StoreError> {
-        match (&mut self.store, config) {
+        let logouts = &file.environment.resources.logouts;
+        match (&mut self.store, &file.server_settings.store) {
             (None, None) => Ok(None),
-            (None, Some(config)) => StoreReplica::open(config, wait_for_store).await.map(Some),
+            (None, Some(config)) => {
+                StoreReplica::open(config, logouts, wait_for_store).await.map(Some)
+            }
             (Some(store), Some(config)) if store.config == *config => Ok(None),
             (Some(store), Some(config)) if store.config.is_same_store(config) => {
-                store.reconnect(config).map(|()| None)
+                store.reconnect(config, logouts).map(|()| None)
             }
             (Some(_), _) => {
                 let message = "`admin.store` has changed; restart to change the store";

@@ -1,7 +1,7 @@
 //! The store as a source: this node's copy of the store, and the watch that keeps it current.
 
 use crate::base::telemetry::metrics;
-use crate::model::logouts;
+use crate::model::logouts::Logouts;
 use crate::store::{
     self, Change, Contents, LogoutSync, ObjectStore, StoreConfig, StoreError, WatchEvent,
 };
@@ -30,14 +30,18 @@ pub struct StoreReplica {
 
 impl StoreReplica {
     /// Opens the store and reads it. With `wait_for_store`, retries while it is unavailable.
-    pub async fn open(config: &StoreConfig, wait_for_store: bool) -> Result<Self, StoreError> {
+    pub async fn open(
+        config: &StoreConfig,
+        logouts: &Arc<Logouts>,
+        wait_for_store: bool,
+    ) -> Result<Self, StoreError> {
         let store = store::at(config)?;
         let mut replica = Self {
             config: config.clone(),
             contents: Contents::default(),
             has_changed: false,
             events: store::follow(store.clone(), Contents::default(), Duration::ZERO),
-            logouts: LogoutSync::start(store.clone()),
+            logouts: LogoutSync::start(store.clone(), logouts),
             store,
             fault: None,
             retry: FIRST_RETRY,
@@ -46,7 +50,7 @@ impl StoreReplica {
             replica.next_event().await;
             // Load the logouts before serving, or ended sessions would be accepted again.
             if replica.fault.is_none()
-                && let Err(fault) = replica.store.read_logouts(logouts::all()).await
+                && let Err(fault) = replica.store.read_logouts(logouts).await
             {
                 replica.restart_watch(fault);
             }
@@ -59,10 +63,14 @@ impl StoreReplica {
     }
 
     /// Reconnects to the same store with new connection settings, such as a new certificate.
-    pub fn reconnect(&mut self, config: &StoreConfig) -> Result<(), StoreError> {
+    pub fn reconnect(
+        &mut self,
+        config: &StoreConfig,
+        logouts: &Arc<Logouts>,
+    ) -> Result<(), StoreError> {
         (self.store, self.config) = (store::at(config)?, config.clone());
         self.events = store::follow(self.store.clone(), self.contents.clone(), Duration::ZERO);
-        self.logouts = LogoutSync::start(self.store.clone());
+        self.logouts = LogoutSync::start(self.store.clone(), logouts);
         self.fault = Some(StoreError::Unavailable("connecting with the new settings".to_owned()));
         Ok(())
     }

@@ -3,6 +3,7 @@
 use crate::base::cache::lock;
 use crate::clients::Clients;
 use crate::limits::Limiter;
+use crate::model::logouts::Logouts;
 use crate::token::Verifiers;
 use std::any::Any;
 use std::sync::{Arc, Mutex};
@@ -18,6 +19,7 @@ use std::sync::{Arc, Mutex};
 pub struct Resources {
     pub clients: Clients,
     pub limiter: Limiter,
+    pub logouts: Arc<Logouts>,
     pub verifiers: Verifiers,
     /// At most one value of each type.
     of_plugins: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
@@ -29,6 +31,7 @@ impl Default for Resources {
         Self {
             limiter: Limiter::new(&clients.redis),
             clients,
+            logouts: Arc::default(),
             verifiers: Verifiers::default(),
             of_plugins: Mutex::default(),
         }

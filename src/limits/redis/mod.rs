@@ -58,7 +58,7 @@ pub(super) fn describe(request: &CountRequest) -> (Vec<String>, Vec<String>) {
 pub async fn count(redis: &Redis, request: &CountRequest) -> Result<Vec<Verdict>, StoreError> {
     let (keys, arguments) = describe(request);
     let replies: Vec<(bool, u64, u64)> = redis
-        .evaluate(&COUNT, Idempotence::CountsTwice, &keys, &arguments)
+        .evaluate(&COUNT, Idempotence::NotIdempotent, &keys, &arguments)
         .await
         .map_err(failed)?;
     Ok(replies
@@ -77,7 +77,7 @@ pub async fn slots(
     keys: &[String],
     arguments: &[String],
 ) -> Result<Vec<u64>, StoreError> {
-    redis.evaluate(&SLOTS, Idempotence::IsHarmless, keys, arguments).await.map_err(failed)
+    redis.evaluate(&SLOTS, Idempotence::Idempotent, keys, arguments).await.map_err(failed)
 }
 
 fn failed(ServiceError(error): ServiceError) -> StoreError {

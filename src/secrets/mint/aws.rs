@@ -1,7 +1,7 @@
 //! Mints credentials for an IAM role, through AWS STS.
 
+use super::function::{Mint, Minted};
 use super::options::Trimmed;
-use super::{Mint, Minted};
 use crate::clients::aws::{Aws, describe};
 use crate::clients::service::ServiceError;
 use aws_sdk_sts::error::ProvideErrorMetadata;

@@ -1,7 +1,7 @@
 //! Mints temporary credentials for Cloudflare R2.
 
+use super::function::{Mint, Minted};
 use super::options::Trimmed;
-use super::{Mint, Minted};
 use crate::clients::http::HttpCall;
 use crate::clients::service::{self, ServiceError, env_var, join_url};
 use serde::{Deserialize, Serialize};

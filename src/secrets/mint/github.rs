@@ -1,7 +1,7 @@
 //! Mints a GitHub App's JWTs and installation tokens.
 
+use super::function::{Mint, Minted};
 use super::options::{self, Id};
-use super::{Mint, Minted};
 use crate::base::diagnostic::suggest;
 use crate::base::format::time::since_1970;
 use crate::base::jose::key_pair::KeyPair;

@@ -1,7 +1,7 @@
 //! Mints service account tokens through Kubernetes' `TokenRequest` API.
 
+use super::function::{Mint, Minted};
 use super::options::{Texts, Trimmed};
-use super::{Mint, Minted};
 use crate::clients::kubernetes::Cluster;
 use crate::clients::service::ServiceError;
 use serde::Deserialize;

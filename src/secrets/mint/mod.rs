@@ -2,6 +2,7 @@
 
 mod aws;
 mod cloudflare;
+mod function;
 mod github;
 mod kubernetes;
 mod oauth2;
@@ -15,8 +16,8 @@ use crate::base::redact::detect;
 use crate::base::secret::Secret;
 use crate::clients::http::AllowedHosts;
 use crate::clients::service::ServiceError;
+use function::{Mint, Minted};
 use futures_util::future::BoxFuture;
-use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -38,36 +39,6 @@ pub static FUNCTIONS: [Function; 8] = [
     Function::of::<oauth2::TokenExchange>(),
     Function::of::<ssh::CertificateRequest>(),
 ];
-
-/// A minting function. The implementing type holds its options.
-trait Mint: DeserializeOwned + Send + 'static {
-    const NAME: &'static str;
-    /// The options that narrow the credential, including aliases. It is an error to pass one empty.
-    const RESTRICTIONS: &'static [&'static str];
-
-    /// Validates what the types cannot. Also runs offline, where nothing is minted.
-    fn check(&self) -> Result<(), ServiceError> {
-        Ok(())
-    }
-
-    /// The URL to call, if the policy chooses it. `allow_net` applies to it.
-    fn url(&self) -> Option<&url::Url> {
-        None
-    }
-
-    fn mint(self) -> impl Future<Output = Result<Minted, ServiceError>> + Send;
-
-    /// A placeholder result of the right shape, for offline runs.
-    fn stand_in() -> Value {
-        format!("<{}>", Self::NAME).into()
-    }
-}
-
-struct Minted {
-    value: Value,
-    /// How long the credential is valid. `None` if the service does not say.
-    lifetime: Option<Duration>,
-}
 
 type Minting = BoxFuture<'static, Result<Minted, ServiceError>>;
 

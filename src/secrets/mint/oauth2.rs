@@ -1,7 +1,7 @@
 //! OAuth 2 grants: client credentials (RFC 6749, 4.4) and token exchange (RFC 8693).
 
+use super::function::{Mint, Minted};
 use super::options::{HttpUrl, Texts, Trimmed};
-use super::{Mint, Minted};
 use crate::clients::http::{HttpCall, Retry};
 use crate::clients::service::{self, ServiceError};
 use serde::Deserialize;

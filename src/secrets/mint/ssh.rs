@@ -1,6 +1,7 @@
 //! Mints OpenSSH certificates.
 
-use super::{Mint, Minted, restrictions};
+use super::function::{Mint, Minted};
+use super::restrictions;
 use crate::base::format::time::since_1970;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::pem;

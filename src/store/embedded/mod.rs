@@ -272,7 +272,9 @@ impl ObjectStore for Embedded {
     }
 
     async fn read_logouts(&self, logouts: &Logouts) -> Result<(), StoreError> {
-        self.with(|state| state.serve(tables::read_logouts)).await.map(|all| logouts.compare(&all))
+        self.with(|state| state.serve(tables::read_logouts))
+            .await
+            .map(|all| logouts.reconcile(&all))
     }
 
     async fn add_logouts(&self, batch: &Batch) -> Result<(), StoreError> {

@@ -21,7 +21,7 @@ impl Etcd {
         let mut stored = BTreeSet::new();
         let take = |page: &[KeyValue]| stored.extend(page.iter().filter_map(logout_in));
         let revision = self.client.read_pages(self.logout_keys(), 0, take).await?;
-        logouts.compare(&stored);
+        logouts.reconcile(&stored);
         Ok(revision)
     }
 
@@ -34,7 +34,7 @@ impl Etcd {
                 events.filter_map(|event| logout_in(event.kv.as_ref()?))
             };
             logouts.learn(those(false));
-            logouts.restore(those(true));
+            logouts.requeue(those(true));
         }
         Ok(())
     }

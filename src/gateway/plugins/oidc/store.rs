@@ -8,9 +8,10 @@ use super::session::Session;
 use super::settings::{Settings, Storage};
 use super::shared::Shared;
 use crate::gateway::chain::LoadContext;
-use crate::model::logouts::{self, Logout};
+use crate::model::logouts::{Logout, Logouts};
 use crate::model::request::Http;
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 const MIN_SECRET_CHARS: usize = 16;
 const MAX_SECRETS: usize = 8;
@@ -21,6 +22,7 @@ pub struct Sessions {
     pub seal: Seal,
     pub jar: Jar,
     pub shared: Option<Shared>,
+    logouts: Arc<Logouts>,
     /// Whether `logout_path` is outside `cookie_path`, so that logout needs a `Handle` cookie.
     needs_handle: bool,
     /// The idle and absolute timeouts, in seconds. `None` is no limit.
@@ -143,6 +145,7 @@ impl Sessions {
             needs_handle: !jar.reaches(settings.logout_path()),
             jar,
             shared,
+            logouts: loading.deps.resources.logouts.clone(),
             idle: idle.into_iter().filter_map(limit).min(),
             absolute: limit(session.absolute_timeout.or(session.cookie.lifetime).unwrap_or(86_400)),
         })
@@ -168,7 +171,7 @@ impl Sessions {
         };
         let Some(shared) = &self.shared else {
             let session: Session = self.seal.open(&text).ok_or_else(closed)?;
-            if logouts::all().has_ended(Logout::of(&session.id, session.logged_in)) {
+            if self.logouts.has_ended(Logout::of(&session.id, session.logged_in)) {
                 return Err(Failure::refused("the session has ended"));
             }
             return Ok(session);
@@ -249,7 +252,7 @@ impl Sessions {
             context.live()?;
             return shared.run(redis::cmd("DEL").arg(shared.key("session", &handle.id))).await;
         } else if context.platform.live().is_some() {
-            logouts::all().end(Logout::of(&handle.id, handle.logged_in)).await;
+            self.logouts.end(Logout::of(&handle.id, handle.logged_in)).await;
         }
         Ok(())
     }

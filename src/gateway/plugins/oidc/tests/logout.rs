@@ -27,7 +27,7 @@ async fn no_copy_of_a_session_outlives_its_logout() {
     site.answer(get("/logout", &[])).await;
     assert_eq!(status_with(&mut site, &other).await, "allow");
     // A reload, which also gives sessions longer to live.
-    let mut reloaded = Site::new("", &format!("{timeouts}, absolute_timeout: 0"));
+    let mut reloaded = site.reloaded("", &format!("{timeouts}, absolute_timeout: 0"));
     for copy in [&first, &renewed] {
         assert_eq!(status_with(&mut site, copy).await, "302");
         assert_eq!(status_with(&mut reloaded, copy).await, "302");

@@ -130,9 +130,24 @@ fn route(uri: &str, settings: &str) -> String {
 impl Site {
     /// One route for every path. `settings` ends in a comma, or is empty.
     fn new(settings: &str, session: &str) -> Self {
+        Self::of(&Self::config(settings, session))
+    }
+
+    fn config(settings: &str, session: &str) -> String {
         let settings =
             format!("{settings} redirect_uri: /callback, session: {{{SECRET}, {session}}}");
-        Self::of(&format!("routes: [{}]", route("/*", &settings)))
+        format!("routes: [{}]", route("/*", &settings))
+    }
+
+    /// Like `new`, as a reload of this site, whose resources it shares.
+    fn reloaded(&self, settings: &str, session: &str) -> Self {
+        let (file, config) =
+            (tempfile::NamedTempFile::new().unwrap(), Self::config(settings, session));
+        std::fs::write(&file, &config).unwrap();
+        let mut environment = crate::config::Environment::default();
+        environment.resources = self.snapshot.platform.resources.clone();
+        let snapshot = crate::config::load(file.path(), environment, None).snapshot.unwrap();
+        Self { snapshot, ..Self::of(&config) }
     }
 
     fn of(config: &str) -> Self {
