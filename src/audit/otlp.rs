@@ -45,7 +45,7 @@ impl Exporter {
             settings: latest,
             stopping: stopping.clone(),
             connection: None,
-            complaint: LogOnce::default(),
+            log_once: LogOnce::default(),
             throttled_until: None,
         };
         Self { queue: Queue::start("traces", |batches| client.run(batches)), settings, stopping }
@@ -84,7 +84,7 @@ struct Client {
     settings: watch::Receiver<Arc<Tracing>>,
     stopping: CancellationToken,
     connection: Option<(url::Url, Channel)>,
-    complaint: LogOnce,
+    log_once: LogOnce,
     throttled_until: Option<Instant>,
 }
 
@@ -123,7 +123,7 @@ impl Client {
                 Err(failure) => failure,
             };
             let error = format!("{cause}; check `tracing.endpoint` and `tracing.protocol`");
-            self.complaint.note(Err(error), "cannot send traces");
+            self.log_once.note(Err(error), "cannot send traces");
             if !is_retryable {
                 return None;
             }
@@ -152,7 +152,7 @@ impl Client {
             0 => Err("it took them all, with a warning; see its log".to_owned()),
             _ => Err("it rejected some; see its log".to_owned()),
         };
-        self.complaint.note(outcome, "the collector objects to spans");
+        self.log_once.note(outcome, "the collector objects to spans");
         count
     }
 

@@ -1,7 +1,8 @@
 //! Says which settings of an APISIX-style object are secret.
 
 use crate::base::redact::detect::{is_secret_name, may_name_a_secret, secrets_in_url};
-use crate::base::redact::{MASK, mask_json};
+use crate::base::redact::mask_json;
+use crate::base::secret::MASK;
 use serde_json::Value;
 
 pub use crate::base::redact::{mask_json as mask, restore_json as restore};

@@ -1,11 +1,12 @@
 //! The HTTP routes and gRPC services of each listener, including health, reflection and metrics.
 
+use super::decider::Decider;
 use super::envoy::{ext_authz, ext_proc};
+use super::reply::Reply;
 use super::transport::batching::Unanswered;
-use super::transport::intake::{Budget, Intake};
-use super::variables::reply::Reply;
+use super::transport::memory_budget::{Budget, ConnectionMemory};
 use super::variables::{grpc, rest};
-use super::{Decider, admin, forward_auth};
+use super::{admin, forward_auth};
 use crate::config::Role;
 use crate::control::writer::Editor;
 use crate::model::refusal::Refusal;
@@ -45,7 +46,7 @@ const REFLECTION: [Described; 2] = [
 
 /// The limit on a health or reflection request, which holds only a name. By default, tonic would
 /// buffer 4 MiB for each stream.
-const MAX_QUESTION_BYTES: usize = 4 << 10;
+const MAX_NAME_REQUEST_BYTES: usize = 4 << 10;
 
 pub struct Services {
     pub(super) decider: Decider,
@@ -77,15 +78,15 @@ impl Routes {
         &self,
         mut request: Request<hyper::body::Incoming>,
         peer: Option<SocketAddr>,
-        intake: &Arc<Intake>,
+        memory: &Arc<ConnectionMemory>,
         unanswered: Unanswered,
     ) -> impl Future<Output = Result<Response, NoRoom>> + Send + use<> {
         let version = request.version();
-        let share = match intake.admit(&request) {
+        let share = match memory.admit(&request) {
             Ok(share) => share,
             Err(refusal) => {
-                let answer = || intake.send(self.refuse(&request, refusal), version, None);
-                let answer = intake.has_room_for_refusal().then(answer).ok_or(NoRoom);
+                let answer = || memory.send(self.refuse(&request, refusal), version, None);
+                let answer = memory.has_room_for_refusal().then(answer).ok_or(NoRoom);
                 return std::future::ready(answer).left_future();
             }
         };
@@ -96,10 +97,10 @@ impl Routes {
             return Box::pin(share.scope(answer)).left_future().right_future();
         }
         peer.map(|peer| request.extensions_mut().insert(peer));
-        let (answer, intake) =
-            (share.scope_and_keep(self.others.clone().oneshot(request)), intake.clone());
+        let (answer, memory) =
+            (share.scope_and_keep(self.others.clone().oneshot(request)), memory.clone());
         let answer =
-            answer.map(move |(Ok(response), share)| Ok(intake.send(response, version, share)));
+            answer.map(move |(Ok(response), share)| Ok(memory.send(response, version, share)));
         Box::pin(answer).right_future().right_future()
     }
 
@@ -109,14 +110,13 @@ impl Routes {
 
     /// Refuses a request that was not admitted, in the error format of the API that it called.
     fn refuse<B>(&self, request: &Request<B>, refusal: Refusal) -> Response {
-        let kind = request.headers().get(http::header::CONTENT_TYPE);
         if self.is_check(request) {
             ext_authz::refuse(&self.decider, refusal)
         } else if self.role == Role::Authz && request.uri().path().starts_with(forward_auth::PATH) {
             forward_auth::refuse(&self.decider, request.uri(), &refusal)
         } else if self.role == Role::Admin {
             Reply::standard(&RequestId::generate(), &refusal).into_response()
-        } else if kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
+        } else if has_grpc_type(request) {
             grpc::refuse(&self.decider, &refusal)
         } else {
             rest::refuse(&self.decider, &refusal).into_response()
@@ -209,13 +209,13 @@ impl Grpc {
         let routes = with_service(
             Router::new(),
             HealthServer::new(HealthService::from_health_reporter(self.health.clone()))
-                .max_decoding_message_size(MAX_QUESTION_BYTES),
+                .max_decoding_message_size(MAX_NAME_REQUEST_BYTES),
         );
         match (reflection().build_v1(), reflection().build_v1alpha()) {
             (Ok(current), Ok(older)) => {
                 let routes =
-                    with_service(routes, current.max_decoding_message_size(MAX_QUESTION_BYTES));
-                with_service(routes, older.max_decoding_message_size(MAX_QUESTION_BYTES))
+                    with_service(routes, current.max_decoding_message_size(MAX_NAME_REQUEST_BYTES));
+                with_service(routes, older.max_decoding_message_size(MAX_NAME_REQUEST_BYTES))
             }
             _ => {
                 tracing::error!(
@@ -251,6 +251,11 @@ async fn metrics(State(budgets): State<[Arc<Budget>; 3]>) -> impl IntoResponse {
     ([(http::header::CONTENT_TYPE, kind)], text.unwrap_or_default())
 }
 
+fn has_grpc_type<B>(request: &Request<B>) -> bool {
+    let kind = request.headers().get(http::header::CONTENT_TYPE);
+    kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+}
+
 /// A 404 that says what this listener serves, since the usual cause is calling the wrong port.
 fn not_found(role: Role, request: &Request) -> Response {
     let serves = match role {
@@ -259,11 +264,9 @@ fn not_found(role: Role, request: &Request) -> Response {
         Role::Admin => "/healthz, /readyz, /metrics, /apisix/admin, /v1/policies and /v1/data",
     };
     let message = format!("not found: this is the `{}` address, for {serves}", role.key());
-    let content_type = request.headers().get(http::header::CONTENT_TYPE);
     // A gRPC error has HTTP status 200, which a forward-auth proxy with a wrong URL would take for
     // an allow. Such a proxy passes on its client's content type, so check more than that.
-    let is_grpc = content_type
-        .is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+    let is_grpc = has_grpc_type(request)
         && request.version() == http::Version::HTTP_2
         && request.method() == http::Method::POST
         && !request.uri().path().starts_with(forward_auth::PATH);

@@ -70,7 +70,7 @@ impl Queued {
 }
 
 async fn write(mut batches: Batches<Queued>) {
-    let (mut open, mut stdout, mut complaint) = (None, LineWriter::default(), LogOnce::default());
+    let (mut open, mut stdout, mut log_once) = (None, LineWriter::default(), LogOnce::default());
     while let Some(batch) = batches.next(LINGER).await {
         let mut queued = batch.iter().map(|item| &item.value).peekable();
         while let Some(first) = queued.peek().copied() {
@@ -88,7 +88,7 @@ async fn write(mut batches: Batches<Queued>) {
                 batches.dropped.inc_by(lines);
                 cause.to_string()
             });
-            complaint.note(written, "cannot write the decision log");
+            log_once.note(written, "cannot write the decision log");
         }
     }
 }

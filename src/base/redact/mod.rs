@@ -10,14 +10,13 @@
 //! | Store a request without its credentials, known or not | [`Redactor`] |
 //! | Name a file in a message | [`shown_path`] |
 //!
-//! A [`Redactor`] leaves [`OMITTED`] in a secret's place, and the others leave [`MASK`].
+//! A [`Redactor`] leaves [`OMITTED`] in a secret's place, and the others leave [`super::secret::MASK`].
 
 pub mod detect;
 mod documents;
 mod mask;
 mod request;
 
-pub use super::secret::MASK;
 pub use documents::{mask_json, mask_rego, restore_json, restore_rego};
 pub use mask::{Mask, Verbatim, shown_path};
 pub use request::{OMITTED, OMITTED_TOKEN, Redactor, is_redacted};

@@ -1,8 +1,8 @@
 //! Calls `/ezoidc/1.0/variables` on an ezauthz or ezoidc server, and parses the reply.
 
 use super::http::{self, Reply, quoted};
-use super::token::Token;
 use crate::base::format::http_url;
+use crate::base::secret::Secret;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -61,9 +61,9 @@ impl Variable {
 }
 
 /// The URL of a server's variables endpoint.
-pub struct Host(Url);
+pub struct Endpoint(Url);
 
-impl Host {
+impl Endpoint {
     pub fn parse(base: &str) -> Result<Self> {
         let mut url = http_url::parse(base)
             .context("not a URL; write it as https://HOST or http://HOST:PORT")?;
@@ -78,7 +78,7 @@ impl Host {
 
     pub async fn variables(
         &self,
-        token: &Token,
+        token: &Secret,
         params: &BTreeMap<&str, &str>,
         limit: Duration,
     ) -> Result<Variables> {
@@ -99,7 +99,7 @@ struct Refusal {
 }
 
 /// Parses the refusal of a `variables_api` plugin, whose body is in APISIX's format.
-fn in_own_words(reply: &Reply) -> Option<Refusal> {
+fn plugin_refusal(reply: &Reply) -> Option<Refusal> {
     let body: serde_json::Value = serde_json::from_slice(&reply.body).unwrap_or_default();
     let words = ["message", "error_msg"].into_iter().find_map(|key| body.get(key)?.as_str());
     let reason = reply.header(crate::server::REASON_HEADER);
@@ -107,7 +107,7 @@ fn in_own_words(reply: &Reply) -> Option<Refusal> {
     Some(Refusal { error: error.to_owned(), reason: reason.map(str::to_owned) })
 }
 
-fn read(reply: &Reply, token: &Token) -> Result<Variables> {
+fn read(reply: &Reply, token: &Secret) -> Result<Variables> {
     const ELSEWHERE: &str = "check that --host is the server's `listen` address";
     let status = reply.status;
     if status == StatusCode::OK {
@@ -122,7 +122,7 @@ fn read(reply: &Reply, token: &Token) -> Result<Variables> {
         );
     }
     let request = reply.header("x-request-id").map(|id| format!(" request {}", quoted(id, token)));
-    let refusal = serde_json::from_slice(&reply.body).ok().or_else(|| in_own_words(reply));
+    let refusal = serde_json::from_slice(&reply.body).ok().or_else(|| plugin_refusal(reply));
     let Some(Refusal { error, reason }) = refusal else {
         bail!("{status}; {ELSEWHERE}, and that it is up");
     };

@@ -2,7 +2,7 @@
 //! this process, so signals and its exit status need no forwarding.
 
 use super::api::Variables;
-use super::exported;
+use super::output::exported;
 use super::token::TOKEN_VARIABLE;
 use anyhow::{Context, Result, ensure};
 use std::ffi::OsString;

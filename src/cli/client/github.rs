@@ -1,7 +1,7 @@
 //! `variables github`: masks the values in the job's log, and exports them through `GITHUB_ENV`.
 
 use super::api::Variables;
-use super::{exported, print};
+use super::output::{exported, print};
 use anyhow::{Context, Result};
 use std::collections::BTreeSet;
 use std::fs::File;

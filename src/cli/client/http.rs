@@ -1,7 +1,7 @@
 //! Sends one HTTP request with a bearer token, and words its errors for the user.
 
-use super::token::Token;
 use crate::base::redact::Mask;
+use crate::base::secret::Secret;
 use crate::clients;
 use anyhow::{Result, anyhow, bail};
 use reqwest::{StatusCode, header};
@@ -21,7 +21,7 @@ pub struct Reply {
 /// A POST if there is a `json` body, else a GET. A redirect is returned, and never followed.
 pub async fn send(
     url: &Url,
-    token: &Token,
+    token: &Secret,
     json: Option<Vec<u8>>,
     limit: Duration,
 ) -> Result<Reply> {
@@ -74,11 +74,9 @@ impl Reply {
 
 /// Sanitizes a server's text for an error message: truncated, on one line, and with `token`
 /// redacted.
-pub fn quoted(text: &str, token: &Token) -> String {
-    let mut mask = Mask::default();
-    mask.add(token.expose());
+pub fn quoted(text: &str, token: &Secret) -> String {
     // Keep enough extra text to match a whole token that starts in the part shown.
     let start: String = text.chars().take(MAX_QUOTED_CHARS + 4 * token.expose().len()).collect();
-    let masked = mask.apply(&start);
+    let masked = Mask::of([token]).apply(&start);
     masked.chars().take(MAX_QUOTED_CHARS).map(|c| if c.is_control() { ' ' } else { c }).collect()
 }

@@ -4,14 +4,15 @@ mod api;
 mod exec;
 mod github;
 mod http;
+mod output;
 mod shell;
 mod token;
 
 use anyhow::{Context, Result, bail};
-use api::{Host, Variable, Variables};
-use std::collections::{BTreeMap, HashMap};
+use api::{Endpoint, Variable, Variables};
+use output::print;
+use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::io::Write;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -89,7 +90,7 @@ impl Request {
     async fn fetch(&self) -> Result<Variables> {
         let (params, limit) = (self.params()?, Duration::from_secs(self.timeout));
         let (host, audience) = (given(self.host.as_deref()), given(self.audience.as_deref()));
-        let server = host.map(Host::parse).transpose().context("--host or EZOIDC_HOST")?;
+        let server = host.map(Endpoint::parse).transpose().context("--host or EZOIDC_HOST")?;
         let token = match token::given(self.token_path.as_deref(), limit).await? {
             Some(token) => {
                 if audience.is_some() {
@@ -101,11 +102,11 @@ impl Request {
         };
         let server = match server {
             Some(server) => server,
-            None => token.audience().and_then(|audience| Host::parse(&audience).ok()).context(
+            None => token.audience().and_then(|audience| Endpoint::parse(&audience).ok()).context(
                 "the token's first audience is not a URL; name the server in --host or EZOIDC_HOST",
             )?,
         };
-        server.variables(&token, &params, limit).await
+        server.variables(token.secret(), &params, limit).await
     }
 
     fn params(&self) -> Result<BTreeMap<&str, &str>> {
@@ -149,40 +150,4 @@ impl Request {
 
 fn given(text: Option<&str>) -> Option<&str> {
     text.filter(|text| !text.is_empty())
-}
-
-/// The variables to export, or an error if any cannot be. `objection` says what is wrong with a name.
-fn exported(
-    variables: &Variables,
-    objection: impl Fn(&str) -> Option<&'static str>,
-) -> Result<Vec<&Variable>> {
-    let all: Vec<&Variable> = variables.iter().filter(|one| !one.export.is_empty()).collect();
-    let mut owners = HashMap::new();
-    for variable in &all {
-        let (name, export) = (variable.name.escape_debug(), variable.export.escape_debug());
-        if let Some(objection) = objection(&variable.export) {
-            bail!(
-                "cannot export `{name}` as `{export}`: {objection}; change its `export` on the server"
-            );
-        }
-        if variable.value().contains('\0') {
-            bail!(
-                "cannot export `{name}`: its value holds NUL; encode it, or use `variables json`"
-            );
-        }
-        if let Some(other) = owners.insert(&variable.export, &variable.name) {
-            let other = other.escape_debug();
-            eprintln!("warning: `{other}` and `{name}` both export `{export}`; `{name}` wins");
-        }
-    }
-    Ok(all)
-}
-
-/// Writes to standard output. A failed write is an error, or a script would go on with partial
-/// output.
-fn print(text: &str) -> Result<()> {
-    let mut out = std::io::stdout().lock();
-    out.write_all(text.as_bytes())
-        .and_then(|()| out.flush())
-        .context("cannot write to standard output")
 }

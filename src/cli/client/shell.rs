@@ -1,7 +1,7 @@
 //! `variables env`: prints `export` lines that a POSIX shell or bash can safely eval.
 
 use super::api::Variables;
-use super::exported;
+use super::output::exported;
 use anyhow::Result;
 
 /// Shell variables that no quoting makes safe to set. bash evaluates the first group's values as

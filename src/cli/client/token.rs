@@ -37,13 +37,13 @@ impl Token {
         Self::new(&std::env::var_os(name).unwrap_or_default().to_string_lossy(), name)
     }
 
-    pub fn expose(&self) -> &str {
-        self.0.expose()
+    pub fn secret(&self) -> &Secret {
+        &self.0
     }
 
     /// The first `aud`. It is not verified: the token is the caller's own.
     pub fn audience(&self) -> Option<String> {
-        let claims = crate::base::jose::unverified_claims(self.expose())?;
+        let claims = crate::base::jose::unverified_claims(self.0.expose())?;
         let audience = claims.get("aud")?;
         audience.get(0).unwrap_or(audience).as_str().map(str::to_owned)
     }
@@ -97,7 +97,7 @@ pub async fn of_github_job(audience: Option<&str>, limit: Duration) -> Result<To
         percent_encoding::utf8_percent_encode(audience, percent_encoding::NON_ALPHANUMERIC);
     let query = url.query().map(|query| format!("{query}&")).unwrap_or_default();
     url.set_query(Some(&format!("{query}audience={encoded}")));
-    tokio::time::timeout(limit, ask_github(&url, &runner, limit))
+    tokio::time::timeout(limit, ask_github(&url, &runner.0, limit))
         .await
         .unwrap_or_else(|_| {
             Err(anyhow!("no answer in time; run the job again, or raise --timeout"))
@@ -105,7 +105,7 @@ pub async fn of_github_job(audience: Option<&str>, limit: Duration) -> Result<To
         .context("cannot get the job's token from GitHub")
 }
 
-async fn ask_github(url: &Url, runner: &Token, limit: Duration) -> Result<Token> {
+async fn ask_github(url: &Url, runner: &Secret, limit: Duration) -> Result<Token> {
     #[derive(Deserialize)]
     struct Issued {
         value: String,

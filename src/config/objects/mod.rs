@@ -14,7 +14,7 @@ use super::file::variables::Policies;
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::shapes::FromText;
 use crate::base::format::yaml::Fragment;
-use crate::base::redact::MASK;
+use crate::base::secret::MASK;
 use crate::gateway::chain::consumers::Consumers;
 use crate::gateway::chain::{Configured, LoadContext, Owner, PluginDeps, PluginSet, Stage};
 use crate::gateway::plugins::limit::QuotaHeaders;

@@ -4,18 +4,19 @@
 //! one that tonic cannot decode, gets an explicit allow or denial.
 
 use super::attributes::incoming;
-use super::{ext_proc, grpc_caller};
+use super::ext_proc;
+use super::headers::{header, replacing};
 use crate::audit::{Observation, Parent};
 use crate::base::telemetry::logs::clip;
 use crate::model::decision::{Decision, Outcome, Upstream};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{RequestId, pairs};
+use crate::server::decider::{Decider, catch_panic, check};
+use crate::server::grpc_caller;
+use crate::server::reply::{Reply, grpc_code};
 use crate::server::transport::{body, unary};
-use crate::server::variables::reply::{Reply, grpc_code};
-use crate::server::{Decider, unless_it_panics};
 use axum::response::Response;
-use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
-use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption, QueryParameter};
+use envoy_types::pb::envoy::config::core::v3::QueryParameter;
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::{
     Authorization, AuthorizationServer, SERVICE_NAME,
 };
@@ -104,10 +105,9 @@ impl Authorization for Decider {
             let of_client = || Parent::read(|name| incoming.headers.get(name).map(String::as_str));
             Parent::of_headers(metadata.as_ref()).or_else(of_client)
         });
-        let is_grpc = grpc_caller::sent(&incoming);
+        let is_grpc = grpc_caller::is_grpc_request(&incoming);
         let decision =
-            unless_it_panics(std::pin::pin!(crate::server::check(&observation, &id, incoming)))
-                .await;
+            catch_panic(std::pin::pin!(check(&observation, &id, incoming, is_grpc))).await;
         Ok(respond(self, observation, &id, decision, is_grpc).into())
     }
 }
@@ -132,7 +132,7 @@ fn respond(
         ),
         ("reason", Some(decision.outcome.reason_code().to_owned())),
     ];
-    decider.observers.finish(observation, id, &decision);
+    decider.audit.finish(observation, id, &decision);
     let Decision { outcome, mut record } = decision;
     let always = std::mem::take(&mut record.reply_headers);
     let response = match outcome {
@@ -161,19 +161,6 @@ fn respond(
         metadata.fields.entry(key.to_owned()).or_insert(protobuf::Value { kind });
     }
     CheckResponse { dynamic_metadata: Some(metadata), ..response }
-}
-
-/// A header to set on the request. With `append` unset, Envoy replaces every existing copy.
-pub fn header(name: &str, value: String) -> HeaderValueOption {
-    HeaderValueOption {
-        header: Some(HeaderValue { key: name.to_owned(), value, ..HeaderValue::default() }),
-        ..HeaderValueOption::default()
-    }
-}
-
-/// Makes a response header overwrite the upstream's. By default Envoy would keep both.
-pub fn replacing(option: HeaderValueOption) -> HeaderValueOption {
-    HeaderValueOption { append_action: HeaderAppendAction::OverwriteIfExistsOrAdd.into(), ..option }
 }
 
 fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckResponse {

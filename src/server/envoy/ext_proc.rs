@@ -1,21 +1,21 @@
 //! Envoy's `ExternalProcessor` service, which holds `limit-conn` slots. Envoy keeps a stream open
 //! for as long as the request lasts, so the stream's end releases them.
 
-use super::ext_authz::header;
+use super::headers::{header, replacing};
 use crate::gateway::plugins::limit::SHIPPED_TIMEOUT;
 use crate::limits::Lease;
 use crate::model::decision::{Decision, Outcome, Record};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::RequestId;
 use crate::model::slot::SlotRequest;
-use crate::server::Decider;
+use crate::server::decider::Decider;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::HeaderSendMode;
 use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
     ExternalProcessor, ExternalProcessorServer, SERVICE_NAME,
 };
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request as Event;
-use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response as Answer;
+use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response as EventResponse;
 use envoy_types::pb::envoy::service::ext_proc::v3::{
     BodyResponse, HeaderMutation, HeadersResponse, ImmediateResponse, ProcessingRequest,
     ProcessingResponse, TrailersResponse,
@@ -154,54 +154,44 @@ async fn admit(
         serde_json::from_str(text).ok().filter(|ticket: &Ticket| ticket.version == VERSION)
     else {
         let detail = "limit-conn: this release cannot read what the Check wrote; upgrade it";
-        return Err(logged(
-            decider,
-            None,
-            None,
-            Refusal::custom(Reason::LimitFailed.status(), Reason::LimitFailed, detail),
-        ));
+        let refusal = Refusal::custom(Reason::LimitFailed.status(), Reason::LimitFailed, detail);
+        return Err(logged(decider, &RequestId::generate(), None, refusal));
     };
     let resources = decider.snapshots.borrow().platform.resources.clone();
     resources.limiter.streams.saw(&route, &slot_requests);
+    let id = || RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
     for slot_request in &slot_requests {
         match resources.limiter.slots.take(slot_request).await {
             Ok(lease) => leases.push(lease),
             Err(refusal) if slot_request.is_dry_run => {
-                let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
                 let record = Record { route: Some(route.as_str().into()), ..Record::default() };
-                crate::audit::log_dry_run(&id, "limit-conn", &record, &refusal);
+                crate::audit::log_dry_run(&id(), "limit-conn", &record, &refusal);
             }
             Err(mut refusal) => {
                 leases.clear();
-                let id = RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
+                let id = id();
                 if is_grpc {
-                    let added = super::grpc_caller::headers(&id, &refusal);
+                    let added = crate::server::grpc_caller::headers(&id, &refusal);
                     refusal.headers.extend(added);
                 }
-                return Err(logged(decider, Some(id), Some(&route), refusal));
+                return Err(logged(decider, &id, Some(&route), refusal));
             }
         }
     }
     Ok(())
 }
 
-fn logged(
-    decider: &Decider,
-    id: Option<RequestId>,
-    route: Option<&str>,
-    mut refusal: Refusal,
-) -> Refusal {
-    let id = id.unwrap_or_else(RequestId::generate);
+fn logged(decider: &Decider, id: &RequestId, route: Option<&str>, mut refusal: Refusal) -> Refusal {
     refusal.identify(id.as_str());
     let decision = Decision {
         outcome: Outcome::Refuse(refusal.clone()),
         record: Record { route: route.map(Into::into), ..Record::default() },
     };
-    decider.report("ext_proc", &id, &decision);
+    decider.report("ext_proc", id, &decision);
     refusal
 }
 
-fn reply(answer: Answer) -> ProcessingResponse {
+fn reply(answer: EventResponse) -> ProcessingResponse {
     ProcessingResponse { response: Some(answer), ..ProcessingResponse::default() }
 }
 
@@ -223,25 +213,33 @@ fn until_the_end() -> ProcessingMode {
     }
 }
 
-fn carry_on(event: &ProcessingRequest) -> Answer {
+fn carry_on(event: &ProcessingRequest) -> EventResponse {
     match event.request {
-        None | Some(Event::RequestHeaders(_)) => Answer::RequestHeaders(HeadersResponse::default()),
-        Some(Event::ResponseHeaders(_)) => Answer::ResponseHeaders(HeadersResponse::default()),
-        Some(Event::RequestBody(_)) => Answer::RequestBody(BodyResponse::default()),
-        Some(Event::ResponseBody(_)) => Answer::ResponseBody(BodyResponse::default()),
-        Some(Event::RequestTrailers(_)) => Answer::RequestTrailers(TrailersResponse::default()),
-        Some(Event::ResponseTrailers(_)) => Answer::ResponseTrailers(TrailersResponse::default()),
+        None | Some(Event::RequestHeaders(_)) => {
+            EventResponse::RequestHeaders(HeadersResponse::default())
+        }
+        Some(Event::ResponseHeaders(_)) => {
+            EventResponse::ResponseHeaders(HeadersResponse::default())
+        }
+        Some(Event::RequestBody(_)) => EventResponse::RequestBody(BodyResponse::default()),
+        Some(Event::ResponseBody(_)) => EventResponse::ResponseBody(BodyResponse::default()),
+        Some(Event::RequestTrailers(_)) => {
+            EventResponse::RequestTrailers(TrailersResponse::default())
+        }
+        Some(Event::ResponseTrailers(_)) => {
+            EventResponse::ResponseTrailers(TrailersResponse::default())
+        }
     }
 }
 
-fn refuse(Refusal { status, headers, body, .. }: Refusal) -> Answer {
+fn refuse(Refusal { status, headers, body, .. }: Refusal) -> EventResponse {
     // Unlike ext_authz, ext_proc reads only a header's `raw_value`, and appends unless told not to.
     let raw = |(name, value): (String, String)| {
-        let mut option = super::ext_authz::replacing(header(&name, String::new()));
+        let mut option = replacing(header(&name, String::new()));
         option.header.iter_mut().for_each(|header| header.raw_value = value.clone().into());
         option
     };
-    Answer::ImmediateResponse(ImmediateResponse {
+    EventResponse::ImmediateResponse(ImmediateResponse {
         status: Some(HttpStatus { code: status.as_u16().into() }),
         headers: Some(HeaderMutation {
             set_headers: headers.into_iter().map(raw).collect(),

@@ -3,5 +3,5 @@
 mod attributes;
 pub mod ext_authz;
 pub mod ext_proc;
-pub mod grpc_caller;
+mod headers;
 pub mod structs;

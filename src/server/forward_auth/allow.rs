@@ -3,9 +3,9 @@
 //! A proxy is configured to take certain headers from our response. For each, it drops the client's
 //! copy and uses ours, if any. So omitting one removes it, and keeping one means echoing it.
 
-use super::denial::client_lines;
+use super::headers::client_lines;
 use super::proxy::Proxy;
-use super::request::Client;
+use super::request::OriginalRequest;
 use super::settings::Settings;
 use crate::model::decision::Upstream;
 use crate::model::refusal::{Reason, Refusal};
@@ -18,7 +18,7 @@ const ENVOY_REMOVALS: &str = "x-envoy-auth-headers-to-remove";
 
 pub fn encode(
     settings: &Settings,
-    client: &Client,
+    client: &OriginalRequest,
     upstream: &Upstream,
     reply_headers: &[(String, String)],
 ) -> Result<HeaderMap, Refusal> {
@@ -70,7 +70,7 @@ fn set(settings: &Settings, upstream: &Upstream, answer: &mut HeaderMap) -> Resu
 
 fn remove(
     settings: &Settings,
-    client: &Client,
+    client: &OriginalRequest,
     upstream: &Upstream,
     answer: &mut HeaderMap,
 ) -> Result<(), Refusal> {
@@ -106,7 +106,7 @@ fn remove(
 
 fn retarget(
     settings: &Settings,
-    client: &Client,
+    client: &OriginalRequest,
     upstream: &Upstream,
     answer: &mut HeaderMap,
 ) -> Result<(), Refusal> {
@@ -130,7 +130,7 @@ fn retarget(
     })
 }
 
-fn new_target(client: &Client, upstream: &Upstream) -> String {
+fn new_target(client: &OriginalRequest, upstream: &Upstream) -> String {
     let mut target = upstream.target.as_ref().unwrap_or(&client.target).clone();
     for (name, text) in &upstream.query_set {
         target = pairs::without_parameter(&target, name);

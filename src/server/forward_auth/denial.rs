@@ -1,9 +1,9 @@
 //! Encodes a denial so that the proxy can relay it to the client.
 
+use super::headers::client_lines;
 use super::proxy::Proxy;
-use super::{OWN_PREFIX, is_hop_by_hop, respond};
 use crate::model::refusal::Refusal;
-use crate::server::variables::reply::Reply;
+use crate::server::reply::Reply;
 use axum::response::Response;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 
@@ -13,8 +13,6 @@ const STATUS: HeaderName = HeaderName::from_static("x-ezauthz-status");
 const BODY: HeaderName = HeaderName::from_static("x-ezauthz-body");
 const BODY_TYPE: HeaderName = HeaderName::from_static("x-ezauthz-type");
 const MAX_NGINX_BODY_BYTES: usize = 32 << 10;
-/// nginx would join `Set-Cookie` lines, so its shipped configuration has a variable for each.
-const NGINX_COOKIES: usize = 32;
 
 /// Adapts a plugin's response: a 1xx or 2xx becomes 403, so that it is not taken for an allow.
 /// Fails if the proxy could not relay all its cookies.
@@ -29,33 +27,6 @@ pub fn fit(
 
 fn denying(status: StatusCode) -> StatusCode {
     if status.is_informational() || status.is_success() { StatusCode::FORBIDDEN } else { status }
-}
-
-/// Converts headers meant for the client into our response's headers. Drops hop-by-hop ones, and
-/// numbers the cookies for nginx.
-pub fn client_lines<'a>(
-    proxy: Option<Proxy>,
-    headers: impl Iterator<Item = &'a (String, String)>,
-) -> Result<Vec<(HeaderName, HeaderValue)>, Refusal> {
-    let (mut lines, mut cookies) = (Vec::new(), 0);
-    for (name, text) in headers {
-        let mut name = name.to_ascii_lowercase();
-        if is_hop_by_hop(&name) {
-            continue;
-        }
-        if name == "set-cookie" && proxy == Some(Proxy::Nginx) {
-            cookies += 1;
-            name = format!("{OWN_PREFIX}cookie-{cookies}");
-        }
-        let line = HeaderValue::from_bytes(text.as_bytes());
-        lines.extend(HeaderName::try_from(name).ok().zip(line.ok()));
-    }
-    if cookies > NGINX_COOKIES {
-        return Err(Refusal::misconfigured(format!(
-            "the reply sets {cookies} cookies, and nginx passes on {NGINX_COOKIES}; set fewer"
-        )));
-    }
-    Ok(lines)
 }
 
 /// Builds the HTTP response for a denial. `proxy` is `None` if the URL names no known proxy.
@@ -96,4 +67,10 @@ fn move_body(body: &str, answer: &mut HeaderMap) {
     for (name, line) in [(BODY, line), (BODY_TYPE, kind)] {
         let _ = line.map(|line| answer.try_insert(name, line));
     }
+}
+
+fn respond(status: StatusCode, headers: HeaderMap, body: String) -> Response {
+    let mut response = Response::new(body.into());
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
 }

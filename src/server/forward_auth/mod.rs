@@ -4,29 +4,29 @@
 
 mod allow;
 mod denial;
+mod headers;
 mod proxy;
 mod request;
 mod settings;
 
-use super::variables::reply::Reply;
-use super::{Decider, unless_it_panics};
+pub use proxy::PATH;
+
+use super::decider::{Decider, catch_panic, check};
+use super::grpc_caller;
+use super::reply::Reply;
 use crate::audit::{Observation, Parent};
 use crate::model::decision::{Decision, Outcome, Record};
 use crate::model::refusal::Refusal;
 use crate::model::request::RequestId;
-use crate::model::request::is_framing_header;
 use axum::extract::{Request, State};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::any;
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use proxy::Proxy;
 use request::ForwardAuthRequest;
 use settings::Settings;
 
-pub const PATH: &str = "/forward-auth";
 const API: &str = "forward-auth";
-/// The prefix of the headers that pass only between us and the proxy.
-const OWN_PREFIX: &str = "x-ezauthz-";
 
 pub fn routes(decider: Decider) -> axum::Router {
     let routes = ["", "/", "/{*rest}"].into_iter().fold(axum::Router::new(), |routes, end| {
@@ -48,13 +48,11 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
     let deciding = async {
         decide(&observation, &id, proxy, request, &mut allowed).await.unwrap_or_else(Decision::from)
     };
-    let decision = unless_it_panics(Box::pin(deciding)).await;
-    decider.observers.finish(observation, &id, &decision);
+    let decision = catch_panic(Box::pin(deciding)).await;
+    decider.audit.finish(observation, &id, &decision);
     let Decision { outcome, record } = decision;
     let reply = match (outcome, allowed) {
-        (Outcome::Allow(_), Some(headers)) => {
-            return respond(StatusCode::OK, headers, String::new());
-        }
+        (Outcome::Allow(_), Some(headers)) => return headers.into_response(),
         (Outcome::Refuse(refusal), _) => Reply::refusal(&id, refusal),
         (Outcome::Allow(_) | Outcome::Variables(_), _) => {
             Reply::standard(&id, &Refusal::internal("the decision does not fit forward-auth"))
@@ -65,9 +63,10 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
 
 /// Logs and refuses a request without reading it.
 pub fn refuse(decider: &Decider, uri: &http::Uri, refusal: &Refusal) -> Response {
-    let id = RequestId::generate();
-    decider.report(API, &id, &refusal.clone().into());
-    denial::encode(Proxy::named_by(uri), Reply::standard(&id, refusal))
+    denial::encode(
+        Proxy::named_by(uri),
+        Reply::standard(&decider.report_unread(API, refusal), refusal),
+    )
 }
 
 /// Decides, and adapts the decision to the proxy. On an allow, puts the response headers in
@@ -81,8 +80,9 @@ async fn decide(
 ) -> Result<Decision, Refusal> {
     let settings = Settings::parse(proxy.ok_or_else(Proxy::unnamed)?, request.uri())?;
     let ForwardAuthRequest { incoming, client } = request::read(&settings, request).await?;
+    let is_grpc = grpc_caller::is_grpc_request(&incoming);
     let Decision { mut outcome, mut record } =
-        super::check(observation, id, Box::new(incoming)).await;
+        check(observation, id, Box::new(incoming), is_grpc).await;
     let fitted = match &mut outcome {
         Outcome::Allow(upstream) => {
             allow::encode(&settings, &client, upstream, &record.reply_headers)
@@ -99,15 +99,4 @@ async fn decide(
         (outcome, record) = (Outcome::Refuse(refusal), Record { released: Vec::new(), ..record });
     }
     Ok(Decision { outcome, record })
-}
-
-fn respond(status: StatusCode, headers: HeaderMap, body: String) -> Response {
-    let mut response = Response::new(body.into());
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
-    response
-}
-
-/// Whether the header is hop-by-hop, message framing or our own, and so is never passed on.
-fn is_hop_by_hop(name: &str) -> bool {
-    is_framing_header(name) || name == "trailer" || name.starts_with(OWN_PREFIX)
 }

@@ -1,6 +1,5 @@
 //! The supported forward-auth proxies, and the headers and capabilities of each.
 
-use super::PATH;
 use crate::model::refusal::Refusal;
 use http::Uri;
 
@@ -15,7 +14,7 @@ pub enum Proxy {
 
 /// The names of the headers in which a proxy describes the client's request. A field is `None` if
 /// the proxy repeats that part in its own request line or `Host`.
-pub struct Describing {
+pub struct RequestHeaderNames {
     pub method: Option<&'static str>,
     pub authority: Option<&'static str>,
     pub target: Option<&'static str>,
@@ -63,16 +62,16 @@ impl Proxy {
         }
     }
 
-    pub fn describing(self) -> Describing {
+    pub fn request_header_names(self) -> RequestHeaderNames {
         match self {
-            Self::Nginx => Describing {
+            Self::Nginx => RequestHeaderNames {
                 method: Some("x-original-method"),
                 authority: Some("x-forwarded-host"),
                 target: Some("x-original-uri"),
                 scheme: "x-forwarded-proto",
                 address: "x-real-ip",
             },
-            Self::Traefik | Self::Caddy | Self::Apisix => Describing {
+            Self::Traefik | Self::Caddy | Self::Apisix => RequestHeaderNames {
                 method: Some("x-forwarded-method"),
                 authority: Some("x-forwarded-host"),
                 target: Some("x-forwarded-uri"),
@@ -80,7 +79,7 @@ impl Proxy {
                 address: "x-forwarded-for",
             },
             // Unless it has `use_remote_address`, Envoy's X-Forwarded-For is the client's own.
-            Self::Envoy => Describing {
+            Self::Envoy => RequestHeaderNames {
                 method: None,
                 authority: None,
                 target: None,
@@ -118,3 +117,5 @@ impl Proxy {
         }
     }
 }
+
+pub const PATH: &str = "/forward-auth";

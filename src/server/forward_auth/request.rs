@@ -1,7 +1,7 @@
 //! Converts a forward-auth call into the [`Incoming`] request that it describes.
 
-use super::is_hop_by_hop;
-use super::proxy::{Describing, Proxy};
+use super::headers::is_hop_by_hop;
+use super::proxy::{Proxy, RequestHeaderNames};
 use super::settings::Settings;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Body, Incoming, Peer, ProxyKind, add_header};
@@ -21,11 +21,11 @@ const MAX_APISIX_LINES: usize = 256;
 
 pub struct ForwardAuthRequest {
     pub incoming: Incoming,
-    pub client: Client,
+    pub client: OriginalRequest,
 }
 
 /// The client's original headers and target, which the upstream gets unless we edit them.
-pub struct Client {
+pub struct OriginalRequest {
     pub headers: HeaderMap,
     pub target: String,
 }
@@ -43,11 +43,14 @@ pub async fn read(settings: &Settings, request: Request) -> Result<ForwardAuthRe
     if settings.sends_body {
         read_body(settings.proxy, body, &headers, &mut incoming).await?;
     }
-    Ok(ForwardAuthRequest { client: Client { headers, target: incoming.target.clone() }, incoming })
+    Ok(ForwardAuthRequest {
+        client: OriginalRequest { headers, target: incoming.target.clone() },
+        incoming,
+    })
 }
 
 fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
-    let names = proxy.describing();
+    let names = proxy.request_header_names();
     let one = |name| only_line(proxy, &head.headers, name);
     let method = names.method.map_or_else(|| Ok(head.method.to_string()), one)?;
     let target = names.target.map_or_else(|| Ok(own_target(head)), one)?;
@@ -109,7 +112,7 @@ fn unusable(proxy: Proxy, header: &str) -> Refusal {
 
 /// The client's address, or `None` if the client came through a unix socket.
 fn address(proxy: Proxy, headers: &HeaderMap) -> Result<Option<SocketAddr>, Refusal> {
-    let name = proxy.describing().address;
+    let name = proxy.request_header_names().address;
     let line = headers.get_all(name).iter().next_back();
     let line = line.map(|line| String::from_utf8_lossy(line.as_bytes())).unwrap_or_default();
     let last = line.rsplit(',').next().unwrap_or_default().trim();
@@ -126,7 +129,7 @@ fn client_headers(proxy: Proxy, mut headers: HeaderMap) -> Result<HeaderMap, Ref
     }
     // Drop the proxy's describing headers: the target may hold a credential, which must not be
     // exposed under a second name.
-    let Describing { method, target, .. } = proxy.describing();
+    let RequestHeaderNames { method, target, .. } = proxy.request_header_names();
     for name in method.into_iter().chain(target).chain(["host"]) {
         headers.remove(name);
     }

@@ -3,8 +3,8 @@
 //! They are in the path because a client cannot influence that segment. It could forge a header, or
 //! a query: Envoy always sends the client's query, and Caddy does by default.
 
+use super::headers::{OWN_PREFIX, is_hop_by_hop};
 use super::proxy::Proxy;
-use super::{OWN_PREFIX, is_hop_by_hop};
 use crate::model::refusal::Refusal;
 use http::{HeaderName, Uri};
 use percent_encoding::percent_decode_str;

@@ -1,8 +1,6 @@
-//! Sockets, TLS and HTTP connections, with their bounds on time and memory.
+//! What the adapters need of HTTP: bodies, unary gRPC calls, batched writes and memory budgets.
 
 pub mod batching;
 pub mod body;
-pub mod connection;
-pub mod intake;
-pub mod listener;
+pub mod memory_budget;
 pub mod unary;

@@ -1,12 +1,12 @@
 //! The adapter for the gRPC service `ezoidc.v1.Variables`.
 
-use super::reply::grpc_code;
 use super::rest;
 use crate::model::decision::{Decision, Outcome, Released};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Params, RequestId, VariablesCall};
-use crate::server::Decider;
+use crate::server::decider::Decider;
 use crate::server::envoy::structs::{decoded_bytes, object};
+use crate::server::reply::grpc_code;
 use crate::server::transport::body;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
@@ -50,9 +50,7 @@ async fn read_first(State(decider): State<Decider>, request: Request, next: Next
 
 /// Logs and refuses a call without decoding it.
 pub fn refuse(decider: &Decider, refusal: &Refusal) -> Response {
-    let id = RequestId::generate();
-    decider.report(API, &id, &refusal.clone().into());
-    status(&id, refusal).into_http()
+    status(&decider.report_unread(API, refusal), refusal).into_http()
 }
 
 #[tonic::async_trait]

@@ -1,5 +1,4 @@
 //! The Variables API, over gRPC and REST.
 
 pub mod grpc;
-pub mod reply;
 pub mod rest;

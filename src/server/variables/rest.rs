@@ -1,13 +1,12 @@
 //! The adapter for ezoidc's REST API, `/ezoidc/1.0/variables`.
 
-use super::reply::Reply;
 use crate::model::decision::{Decision, Outcome};
 use crate::model::refusal::Refusal;
 use crate::model::request::{MAX_PARAMS_BYTES, Params, RequestId, VariablesCall, too_large};
-use crate::server::Decider;
+use crate::server::decider::Decider;
+use crate::server::reply::Reply;
 use crate::server::transport::body;
 use axum::extract::{Request, State};
-use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use http::{HeaderMap, Method, StatusCode};
 
@@ -57,9 +56,7 @@ async fn variables(State(decider): State<Decider>, request: Request) -> Reply {
 
 /// Logs and refuses a call without reading it.
 pub fn refuse(decider: &Decider, refusal: &Refusal) -> Reply {
-    let id = RequestId::generate();
-    decider.report(API, &id, &refusal.clone().into());
-    Reply::standard(&id, refusal)
+    Reply::standard(&decider.report_unread(API, refusal), refusal)
 }
 
 /// The `Authorization` header. Repeats are joined with commas, as in Envoy, so they never verify.
@@ -69,14 +66,4 @@ pub fn authorization(headers: &HeaderMap) -> Option<String> {
         .iter()
         .map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
     values.reduce(|joined, value| joined + "," + &value)
-}
-
-impl IntoResponse for Reply {
-    fn into_response(self) -> Response {
-        let headers = self.headers.into_iter().filter_map(|(name, value)| {
-            let value = http::HeaderValue::from_bytes(value.as_bytes()).ok()?;
-            Some((http::HeaderName::try_from(name).ok()?, value))
-        });
-        (self.status, headers.collect::<HeaderMap>(), self.body).into_response()
-    }
 }

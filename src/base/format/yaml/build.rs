@@ -1,6 +1,6 @@
 //! Builds the document tree from the parser's events, and bounds alias expansion.
 
-use super::{Content, Entry, NODE_BYTES, Node};
+use super::node::{Content, Entry, NODE_BYTES, Node};
 use crate::base::diagnostic::{Diagnostic, Location};
 use crate::base::format::text::intern;
 use saphyr_parser::{Event, ScalarStyle};

@@ -3,7 +3,8 @@
 //! serde stops at the first error. So the entry at fault is reported and skipped, and decoding
 //! starts over, until what remains is valid.
 
-use super::{Content, Document, Entry, Fragment, Node};
+use super::node::{Content, Entry, Node};
+use super::{Document, Fragment};
 use crate::base::diagnostic::{Diagnostics, Location, suggest};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 use std::collections::HashSet;

@@ -1,7 +1,8 @@
 //! Converts a document to JSON: for a caller's text, a test case, or a file that `serde_yaml` would
 //! misread.
 
-use super::{Content, Document, Entry, Node, plain_scalar};
+use super::node::{Content, Entry, Node};
+use super::{Document, plain_scalar};
 use serde_json::Value;
 
 impl Document {

@@ -6,51 +6,22 @@
 mod build;
 pub mod data;
 mod decode;
+mod fragment;
 mod json;
-mod part;
+mod node;
 mod pitfalls;
 mod scalar;
 
 pub use decode::parse_bool;
-pub use part::Fragment;
+pub use fragment::Fragment;
 pub use scalar::plain_scalar;
 
 use crate::base::diagnostic::{Diagnostic, Location};
 use build::Builder;
+use node::{Content, Entry, Node};
 use saphyr_parser::{Event, Parser, ScalarStyle};
 use serde::de::{Deserialize, IgnoredAny};
 use std::sync::Arc;
-
-/// The overhead counted for each node, on top of its text.
-const NODE_BYTES: usize = 16;
-
-#[derive(Debug)]
-pub struct Node {
-    line: u32,
-    /// The node's size with all aliases expanded.
-    weight: usize,
-    depth: u8,
-    /// Whether this is a scalar whose type is inferred from its text, as an unquoted one's is.
-    plain: bool,
-    content: Content,
-}
-
-#[derive(Debug)]
-enum Content {
-    Null,
-    Scalar(Box<str>),
-    List(Box<[Entry]>),
-    Map(Box<[Entry]>),
-}
-
-/// A map entry, or a list item with an empty key.
-#[derive(Clone, Debug)]
-struct Entry {
-    key: Arc<str>,
-    plain_key: bool,
-    line: u32,
-    value: Arc<Node>,
-}
 
 pub struct Document {
     file: Arc<str>,
@@ -195,11 +166,4 @@ fn may_be_yaml_1_1(text: &str) -> bool {
 fn may_be_slow_in_serde_yaml(text: &str) -> bool {
     const MAX_STEPS: usize = 100_000_000;
     text.matches(['[', '{']).count().saturating_mul(text.len()) > MAX_STEPS
-}
-
-impl Node {
-    fn leaf(line: u32, plain: bool, content: Content) -> Arc<Self> {
-        let text = if let Content::Scalar(text) = &content { text.len() } else { 0 };
-        Arc::new(Self { line, weight: NODE_BYTES + text, depth: 0, plain, content })
-    }
 }

@@ -1,10 +1,9 @@
 //! Serves one connection: the TLS handshake, then HTTP/1.1 or HTTP/2, then a graceful shutdown.
 
-use super::batching::{self, Unanswered};
-use super::intake::{Budget, Intake};
+use super::routes::Routes;
+use super::transport::batching::{self, Unanswered};
+use super::transport::memory_budget::{Budget, ConnectionMemory};
 use crate::config::{Role, Snapshot, Tls};
-use crate::server::routes::Routes;
-use crate::server::{DRAIN_LIMIT, Group};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -17,6 +16,8 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
@@ -51,25 +52,25 @@ pub async fn serve(
     peer: Option<SocketAddr>,
     shared: Arc<Shared>,
 ) {
-    let intake = Intake::new(shared.budget.clone());
-    intake.in_turns(pin!(serve_tls(intake.meter(stream), peer, &shared, &intake))).await;
+    let memory = ConnectionMemory::new(shared.budget.clone());
+    memory.with_read_quota(pin!(serve_tls(memory.meter(stream), peer, &shared, &memory))).await;
 }
 
 async fn serve_tls(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: Option<SocketAddr>,
     shared: &Shared,
-    intake: &Arc<Intake>,
+    memory: &Arc<ConnectionMemory>,
 ) {
     let tls = shared.snapshots.borrow().server_settings.listeners.get(shared.role).tls.clone();
-    let Some(tls) = tls else { return serve_http(stream, peer, shared, intake, None).await };
+    let Some(tls) = tls else { return serve_http(stream, peer, shared, memory, None).await };
     let handshake = timeout(
         HANDSHAKE_LIMIT,
         tokio_rustls::TlsAcceptor::from(tls.config.clone()).accept(stream),
     );
     match shared.group.stop.run_until_cancelled(handshake).await {
         Some(Ok(Ok(stream))) if tls.allows(stream.get_ref().1.peer_certificates()) => {
-            serve_http(stream, peer, shared, intake, Some(tls)).await
+            serve_http(stream, peer, shared, memory, Some(tls)).await
         }
         Some(Ok(Ok(_))) => tracing::warn!(
             listener = shared.role.key(),
@@ -100,14 +101,14 @@ async fn serve_http(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     peer: Option<SocketAddr>,
     shared: &Shared,
-    intake: &Arc<Intake>,
+    memory: &Arc<ConnectionMemory>,
     tls: Option<Arc<Tls>>,
 ) {
     let (idle_limit, max_streams) = shared.limits();
     let (used, unanswered) = (AtomicBool::new(false), Unanswered::default());
     let service = hyper::service::service_fn(|request: http::Request<hyper::body::Incoming>| {
         used.store(true, Ordering::Relaxed);
-        shared.routes.answer(request, peer, intake, unanswered.clone())
+        shared.routes.answer(request, peer, memory, unanswered.clone())
     });
     let mut builder = Builder::new(TokioExecutor::new());
     builder
@@ -154,7 +155,7 @@ async fn serve_http(
             () = shared.group.stop.cancelled() => {}
             () = tls_changed => {}
             () = idle => {}
-            () = intake.retired.notified() => {}
+            () = memory.retired.notified() => {}
         }
     };
     let mut reasons = FuturesUnordered::from_iter([reasons]);
@@ -165,4 +166,14 @@ async fn serve_http(
     }
     connection.as_mut().graceful_shutdown();
     let _ = timeout(DRAIN_LIMIT, connection).await;
+}
+
+/// Shorter than the 30 seconds that Kubernetes waits by default.
+pub const DRAIN_LIMIT: Duration = Duration::from_secs(20);
+
+/// Listeners that stop together.
+#[derive(Clone, Default)]
+pub struct Group {
+    pub stop: CancellationToken,
+    pub tasks: TaskTracker,
 }

@@ -1,9 +1,10 @@
-//! JSON replies in ezoidc's format, which both REST and `ext_authz` send.
+//! JSON replies in ezoidc's format, which every adapter sends.
 
 use crate::model::decision::Released;
 use crate::model::refusal::Refusal;
 use crate::model::request::RequestId;
-use http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use http::{HeaderMap, StatusCode};
 use serde::Serialize;
 use std::sync::Arc;
 
@@ -111,5 +112,15 @@ pub fn grpc_code(status: StatusCode) -> tonic::Code {
             tonic::Code::Unavailable
         }
         _ => tonic::Code::PermissionDenied,
+    }
+}
+
+impl IntoResponse for Reply {
+    fn into_response(self) -> Response {
+        let headers = self.headers.into_iter().filter_map(|(name, value)| {
+            let value = http::HeaderValue::from_bytes(value.as_bytes()).ok()?;
+            Some((http::HeaderName::try_from(name).ok()?, value))
+        });
+        (self.status, headers.collect::<HeaderMap>(), self.body).into_response()
     }
 }

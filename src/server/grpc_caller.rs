@@ -3,9 +3,9 @@
 //! Envoy would derive a code from our HTTP status, which makes a spent quota look like an outage.
 //! It keeps these headers, except that a reply's body replaces `grpc-message`.
 
+use super::reply::grpc_code;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Incoming, RequestId};
-use crate::server::variables::reply::grpc_code;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use tonic::Code;
 
@@ -14,7 +14,7 @@ const MESSAGE: &str = "grpc-message";
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
 /// Whether the client's request is gRPC or gRPC-Web.
-pub fn sent(incoming: &Incoming) -> bool {
+pub fn is_grpc_request(incoming: &Incoming) -> bool {
     incoming.method == "POST"
         && incoming.headers.get("content-type").is_some_and(|it| it.starts_with("application/grpc"))
 }

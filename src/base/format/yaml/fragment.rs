@@ -1,6 +1,6 @@
 //! A fragment of a document: one value with its key and line, which can be kept and decoded alone.
 
-use super::{Content, Entry, Node};
+use super::node::{Content, Entry, Node};
 use crate::base::diagnostic::{Diagnostic, Location};
 use serde_json::Value;
 use std::sync::Arc;
@@ -152,79 +152,5 @@ impl Fragment {
             current
         });
         lines.collect()
-    }
-}
-
-impl Entry {
-    fn new(key: &str, line: u32, value: Arc<Node>) -> Self {
-        Self { key: key.into(), plain_key: false, line, value }
-    }
-}
-
-impl Node {
-    fn children(&self) -> &[Entry] {
-        match &self.content {
-            Content::List(entries) | Content::Map(entries) => entries,
-            Content::Null | Content::Scalar(_) => &[],
-        }
-    }
-
-    fn fields(&self) -> &[Entry] {
-        if let Content::Map(entries) = &self.content { entries } else { &[] }
-    }
-
-    fn with(&self, content: Content) -> Arc<Self> {
-        Arc::new(Self { content, ..*self })
-    }
-
-    fn from_json(json: &Value) -> Arc<Self> {
-        let entry = |key, json| Entry::new(key, 0, Self::from_json(json));
-        let content = match json {
-            Value::Null => Content::Null,
-            Value::String(text) => Content::Scalar(text.as_str().into()),
-            Value::Bool(_) | Value::Number(_) => Content::Scalar(json.to_string().into()),
-            Value::Array(items) => {
-                Content::List(items.iter().map(|item| entry("", item)).collect())
-            }
-            Value::Object(fields) => {
-                Content::Map(fields.iter().map(|(key, field)| entry(key, field)).collect())
-            }
-        };
-        Self::leaf(0, !json.is_string(), content)
-    }
-
-    fn to_plain_json(&self) -> Value {
-        match &self.content {
-            Content::Null => Value::Null,
-            Content::Scalar(text) => {
-                let typed = self
-                    .plain
-                    .then(|| serde_json::from_str::<Value>(&text.to_ascii_lowercase()).ok());
-                typed
-                    .flatten()
-                    .filter(|json| json.is_boolean() || json.is_number())
-                    .unwrap_or_else(|| (**text).into())
-            }
-            Content::List(items) => items.iter().map(|item| item.value.to_plain_json()).collect(),
-            Content::Map(fields) => {
-                fields.iter().map(|field| (&*field.key, field.value.to_plain_json())).collect()
-            }
-        }
-    }
-
-    /// `None` if nothing changes.
-    fn map_text(&self, change: &mut impl FnMut(&str, u32) -> Option<String>) -> Option<Arc<Self>> {
-        if let Content::Scalar(text) = &self.content {
-            return Some(self.with(Content::Scalar(change(text, self.line)?.into())));
-        }
-        let mut changed: Option<Box<[Entry]>> = None;
-        for (position, child) in self.children().iter().enumerate() {
-            if let Some(value) = child.value.map_text(change) {
-                changed.get_or_insert_with(|| self.children().into()).get_mut(position)?.value =
-                    value;
-            }
-        }
-        let is_list = matches!(self.content, Content::List(_));
-        Some(self.with(if is_list { Content::List(changed?) } else { Content::Map(changed?) }))
     }
 }

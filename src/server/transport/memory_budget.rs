@@ -22,7 +22,7 @@ use tokio::sync::Notify;
 /// The fixed cost of a request: its task and stream.
 const REQUEST_BYTES: usize = 8 << 10;
 /// The fixed cost of a stream that has only its response left to send.
-const ANSWER_BYTES: usize = 2 << 10;
+const RESPONSE_BYTES: usize = 2 << 10;
 /// A connection's buffers grow only if it sends more than this for one request.
 const PLAIN_BUFFER_BYTES: usize = 16 << 10;
 /// The largest size of a connection's buffers. They double until they hold the largest headers, and
@@ -30,7 +30,7 @@ const PLAIN_BUFFER_BYTES: usize = 16 << 10;
 const GROWN_BUFFER_BYTES: usize = 192 << 10;
 /// The most that a connection reads per poll. HTTP/2 decodes all the requests that it can read
 /// before it hands over the first to be counted.
-const TURN_BYTES: usize = 64 << 10;
+const READ_BYTES_PER_POLL: usize = 64 << 10;
 
 /// The memory budget of one listener.
 pub struct Budget {
@@ -61,12 +61,13 @@ impl Budget {
     }
 }
 
-pub struct Intake {
+/// One connection's part of its listener's [`Budget`].
+pub struct ConnectionMemory {
     budget: Arc<Budget>,
     account: Arc<Account>,
-    /// The bytes read since the last request began. `this_turn` has those of the current poll.
+    /// The bytes read since the last request began. `this_poll` has those of the current poll.
     since_request: AtomicUsize,
-    this_turn: AtomicUsize,
+    this_poll: AtomicUsize,
     /// This connection's part of [`Budget::buffers`].
     buffers: AtomicUsize,
     /// The HTTP version of a connection to `authz.listen`, set by its first request. From then on
@@ -76,16 +77,16 @@ pub struct Intake {
     pub retired: Notify,
 }
 
-impl Intake {
+impl ConnectionMemory {
     pub fn new(budget: Arc<Budget>) -> Arc<Self> {
         let account = Account::new(budget.requests);
-        let [since_request, this_turn, buffers] = [0; 3].map(AtomicUsize::new);
+        let [since_request, this_poll, buffers] = [0; 3].map(AtomicUsize::new);
         let (proxy_version, retired) = Default::default();
         Arc::new(Self {
             budget,
             account,
             since_request,
-            this_turn,
+            this_poll,
             buffers,
             proxy_version,
             retired,
@@ -93,13 +94,13 @@ impl Intake {
     }
 
     pub fn meter<S>(self: &Arc<Self>, stream: S) -> Metered<S> {
-        Metered { stream, intake: self.clone() }
+        Metered { stream, memory: self.clone() }
     }
 
-    /// Polls `work`, which reads from [`Self::meter`], and lets it read [`TURN_BYTES`] per poll.
-    pub async fn in_turns<F: Future>(&self, mut work: Pin<&mut F>) -> F::Output {
+    /// Polls `work`, which reads from [`Self::meter`], and lets it read [`READ_BYTES_PER_POLL`] per poll.
+    pub async fn with_read_quota<F: Future>(&self, mut work: Pin<&mut F>) -> F::Output {
         let poll = std::future::poll_fn(|context| {
-            self.this_turn.store(0, Relaxed);
+            self.this_poll.store(0, Relaxed);
             work.as_mut().poll(context)
         });
         poll.await
@@ -137,7 +138,7 @@ impl Intake {
     /// Whether a refusal can be sent, since that takes memory too until it is read. Always true for
     /// the proxy, which could take a stream reset for our failure, and be set to fail open.
     pub fn has_room_for_refusal(&self) -> bool {
-        self.budget.role == Role::Authz || self.account.share(ANSWER_BYTES).is_ok()
+        self.budget.role == Role::Authz || self.account.share(RESPONSE_BYTES).is_ok()
     }
 
     /// Charges `response` to the budget until it is written. `request` is the request's
@@ -167,13 +168,13 @@ impl Intake {
             // A streaming response, such as a health watch, keeps running, so it costs more.
             let is_stream = hyper::body::Body::size_hint(&body).exact().is_none();
             let share =
-                account.share_anyway(if is_stream { 2 * REQUEST_BYTES } else { ANSWER_BYTES });
+                account.share_anyway(if is_stream { 2 * REQUEST_BYTES } else { RESPONSE_BYTES });
             Body::new(Unsent { body, account, _shares: (share, request) })
         })
     }
 
     fn note_read(&self, count: usize) -> io::Result<()> {
-        self.this_turn.fetch_add(count, Relaxed);
+        self.this_poll.fetch_add(count, Relaxed);
         let read = self.since_request.fetch_add(count, Relaxed) + count;
         if read <= PLAIN_BUFFER_BYTES || self.carries_checks() {
             return Ok(());
@@ -189,7 +190,7 @@ impl Intake {
     }
 }
 
-impl Drop for Intake {
+impl Drop for ConnectionMemory {
     fn drop(&mut self) {
         self.budget.buffers.fetch_sub(*self.buffers.get_mut(), Relaxed);
     }
@@ -198,7 +199,7 @@ impl Drop for Intake {
 /// A socket whose reads are counted. A read fails once the buffers would exceed the budget.
 pub struct Metered<S> {
     stream: S,
-    intake: Arc<Intake>,
+    memory: Arc<ConnectionMemory>,
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
@@ -207,13 +208,13 @@ impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.intake.this_turn.load(Relaxed) >= TURN_BYTES {
+        if self.memory.this_poll.load(Relaxed) >= READ_BYTES_PER_POLL {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
-        let noted = self.intake.note_read(buffer.filled().len() - before);
+        let noted = self.memory.note_read(buffer.filled().len() - before);
         Poll::Ready(noted.inspect_err(|_| buffer.set_filled(before)))
     }
 }
@@ -276,7 +277,7 @@ impl hyper::body::Body for Unsent {
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         Pin::new(&mut self.body).poll_frame(context).map_ok(|frame| {
             frame.map_data(|data| {
-                let share = self.account.share_anyway(ANSWER_BYTES + data.len());
+                let share = self.account.share_anyway(RESPONSE_BYTES + data.len());
                 Bytes::from_owner(Counted { data, _share: share })
             })
         })
