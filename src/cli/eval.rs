@@ -4,7 +4,8 @@ use super::{OPA_FAILURE, say, sources};
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
 use crate::config::{WatchedFiles, parse_document};
 use crate::gateway::platform::Live;
-use crate::rego::{self, EvalEnv, EvalError, Limits, Policy, Value, value};
+use crate::policy::host::{self, Limits, Runner};
+use crate::rego::{self, EvalEnv, EvalError, Policy, Value, value};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::SystemTime;
@@ -107,7 +108,7 @@ fn error_document(code: &str, message: &str, place: Option<&Location>) -> serde_
 pub fn eval_error_document(error: &EvalError) -> serde_json::Value {
     let (code, place) = match error {
         EvalError::Conflict(place) => ("eval_conflict_error", Some(place)),
-        EvalError::Refused(place, _) => ("eval_builtin_error", Some(place)),
+        EvalError::Unsupported(place, _) => ("eval_builtin_error", Some(place)),
         EvalError::TimeLimit | EvalError::Busy => ("eval_cancel_error", None),
     };
     error_document(code, &error.to_string(), place)
@@ -138,16 +139,16 @@ async fn evaluate(options: &Options) -> Result<Results, Failure> {
     let mut diagnostics = Diagnostics::default();
     let (modules, data) = sources::read(&options.data, &options.bundle, &mut diagnostics);
     let input = read_input(options).map_err(|error| diagnostics.push(error)).unwrap_or_default();
-    let mut policy = Policy::load(modules, data, &mut diagnostics);
+    let mut policy = Policy::load(modules, data, host::functions(), &mut diagnostics);
     let query =
         policy.ad_hoc(&options.query, &mut diagnostics).filter(|_| !diagnostics.has_errors());
     let compiled =
         query.and_then(|query| Some((policy.compile(&query.query, &mut diagnostics)?, query)));
     let (program, query) = compiled.ok_or(Failure::Load(diagnostics))?;
 
-    let (result, effects) =
-        rego::run(&program, input, &EvalEnv::at(SystemTime::now()), &Live, &Limits::NONE, true)
-            .await;
+    let (result, effects) = Runner::new(&Live, &Limits::NONE)
+        .run(&program, input, &EvalEnv::at(SystemTime::now()))
+        .await;
     for print in effects.prints {
         eprintln!("{}", print.text);
     }

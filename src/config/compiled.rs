@@ -253,7 +253,7 @@ impl CompiledConfig {
         self.made.dependencies.dependents(&Dependency::Object(key.clone())).next()
     }
 
-    pub fn limits(&self) -> &crate::rego::Limits {
+    pub fn limits(&self) -> &crate::policy::host::Limits {
         &self.file.limits
     }
 

@@ -11,6 +11,7 @@ use crate::gateway::expression::{Expression, Facts, Template};
 use crate::gateway::platform::Offline;
 use crate::model::decision::Outcome;
 use crate::model::request::{Body, Incoming, MatchedRoute, RequestId, Screening, pairs};
+use crate::policy::host;
 use crate::rego::{EvalEnv, EvalError, Policy, Program, Source, Value, value};
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
@@ -71,8 +72,12 @@ pub fn run(target: &str, text: &str) {
 
 fn compile(module: &str) -> Result<Program, String> {
     let mut diagnostics = Diagnostics::default();
-    let mut policy =
-        Policy::load(vec![Source::file("t.rego", module)], Value::new_object(), &mut diagnostics);
+    let mut policy = Policy::load(
+        vec![Source::file("t.rego", module)],
+        Value::new_object(),
+        host::functions(),
+        &mut diagnostics,
+    );
     let query =
         if diagnostics.has_errors() { None } else { policy.ad_hoc("data.t", &mut diagnostics) };
     query
@@ -82,8 +87,8 @@ fn compile(module: &str) -> Result<Program, String> {
 
 /// Evaluates `program`, and returns only its error.
 fn evaluate(program: &Program, input: Value) -> Option<EvalError> {
-    let host = EvalEnv::at(SystemTime::UNIX_EPOCH);
-    program.evaluate(Some(input), host, Duration::from_millis(50)).0.err()
+    let env = EvalEnv::at(SystemTime::UNIX_EPOCH);
+    program.evaluate(Some(input), env, Duration::from_millis(50)).0.err()
 }
 
 /// Checks that the interpreter accepts whatever our rewriting emits. Its rejections are reported as

@@ -1,15 +1,13 @@
 //! The per-request context for running policies. All evaluations of one request share one timestamp
 //! and one cache of host call results, and their logs are redacted.
 
+use super::host::{Caller, HostCalls, Limits, Runner};
 use crate::base::redact::Mask;
 use crate::base::secret::Secret;
 use crate::base::telemetry::logs::{log_at, parse_level};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Request;
-use crate::rego::{
-    self, Caller, Effects, EvalEnv, EvalError, Evaluated, Finding, HostCalls, Limits, Program,
-    Value,
-};
+use crate::rego::{self, Effects, EvalEnv, EvalError, Evaluated, Finding, Program, Value};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::SystemTime;
@@ -30,7 +28,7 @@ pub struct PolicyContext<'a> {
     request: &'a Request,
     host_calls: &'a dyn HostCalls,
     limits: &'a Limits,
-    host: EvalEnv,
+    env: EvalEnv,
     /// Findings from traced programs, collected until the caller takes them.
     findings: Mutex<Vec<Finding>>,
     warnings: Mutex<Vec<String>>,
@@ -47,14 +45,14 @@ impl<'a> PolicyContext<'a> {
             request,
             host_calls,
             limits,
-            host: EvalEnv::at(now),
+            env: EvalEnv::at(now),
             findings: Mutex::default(),
             warnings: Mutex::default(),
         }
     }
 
     pub fn now(&self) -> SystemTime {
-        self.host.now
+        self.env.now
     }
 
     /// Evaluates `program`. The caller must pass the returned effects to `report`. `private` is
@@ -66,10 +64,11 @@ impl<'a> PolicyContext<'a> {
         private: Option<EzoidcContext>,
     ) -> Evaluated {
         let EzoidcContext { caller, readable } = private.unwrap_or_default();
-        let host = EvalEnv { readable, caller, ..self.host.clone() };
+        let env = EvalEnv { readable, ..self.env.clone() };
+        let runner = Runner { host_calls: self.host_calls, limits: self.limits, caller };
         let is_large = self.request.size() > LARGE_BYTES;
         let (result, effects) =
-            rego::run(program, Some(input), &host, self.host_calls, self.limits, is_large).await;
+            rego::run(program, Some(input), &env, &runner, self.limits.time, is_large).await;
         if effects.is_random {
             crate::model::replay_gaps::mark_inconclusive("the candidate uses chance");
         }
@@ -89,7 +88,7 @@ impl<'a> PolicyContext<'a> {
         }
         let mask = std::cell::LazyCell::new(|| {
             let mut mask = Mask::of(secrets);
-            self.host.memo.secrets().iter().for_each(|secret| mask.add(secret.expose()));
+            self.env.cache.secrets().iter().for_each(|secret| mask.add(secret.expose()));
             self.request.credentials().for_each(|credential| mask.add(credential));
             mask
         });
@@ -124,7 +123,7 @@ impl<'a> PolicyContext<'a> {
 
     /// Redacts `secret` from everything that this request logs from now on.
     pub fn hide(&self, secret: Secret) {
-        self.host.memo.hide([secret]);
+        self.env.cache.redact([secret]);
     }
 
     /// Adds a warning to the decision's explanation.
@@ -154,7 +153,7 @@ impl From<EvalError> for Refusal {
                 Reason::PolicyTimeout.because("the policy took too long").detail(error.to_string())
             }
             EvalError::Busy => Reason::Busy.because("the server is busy").detail(error.to_string()),
-            EvalError::Conflict(_) | EvalError::Refused(..) => {
+            EvalError::Conflict(_) | EvalError::Unsupported(..) => {
                 Self::policy_error(error.to_string())
             }
         }

@@ -1,38 +1,42 @@
 //! The Rego engine: OPA's semantics, running on the regorus interpreter.
 //!
 //! regorus allows some requests that OPA denies, so it never sees a user's source text. A policy is
-//! parsed (`syntax`), its names are resolved and checked (`resolve`, `graph`), and the part that a
-//! query needs is rewritten (`emit`) into a small subset on which the two agree. All builtins are
-//! in one table (`builtins`); calling any other is a load error.
+//! parsed (`syntax`), its names are resolved and checked (`analysis`), and the part that a
+//! query needs is rewritten (`eval`) into a small subset on which the two agree. A policy can call
+//! the functions in `builtins`, and the host functions that it is loaded with.
 //!
-//! May use: `base`, `clients`, `secrets`.
+//! May use: `base`.
 
+mod ad_hoc;
 mod analysis;
 mod builtins;
 mod data;
 mod eval;
-mod policy;
-mod query;
-mod suite;
+mod ids;
+mod load;
+mod source;
 pub mod syntax;
+mod test_rules;
+mod trace;
 pub mod value;
 
 #[cfg(test)]
 mod tests;
 
 pub use analysis::graph::Reads;
+pub use analysis::policy::{Policy, Query};
 pub use analysis::secret_inputs::SecretInputs;
 pub use analysis::table::GroupKind;
 pub use builtins::{
-    Caller, Effects, EvalEnv, HostCalls, decode_query, marshal, unmarshal, write_json,
+    Access, Builtin, Builtins, CallResult, Effects, EvalEnv, HTTP_OPTIONS, Stop, bytes,
+    decode_query, marshal, to_json, unmarshal, write_json, yaml_unmarshal,
 };
 pub use data::Data;
+pub use eval::findings::{Failure, Finding};
 pub use eval::prefilter::{FieldPath, Prefilter};
 pub use eval::program::{EvalError, Program};
-pub use eval::runner::{Evaluated, Limits, STACK_SIZE, run};
-pub use eval::trace::{Failure, Finding};
-pub use policy::{Policy, Query};
+pub use eval::runner::{Evaluated, Host, STACK_SIZE, run};
+pub use ids::{GroupId, VarId};
 pub use regorus::Value;
-pub use suite::Test;
-pub use syntax::ast::GroupId;
-pub use syntax::source::{Loc, Source};
+pub use source::{Loc, Source};
+pub use test_rules::{Test, separate_tests};

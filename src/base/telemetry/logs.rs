@@ -102,7 +102,7 @@ pub async fn muted<T>(work: impl Future<Output = T>) -> T {
     MUTED.scope((), work).await
 }
 
-pub fn is_muted() -> bool {
+fn is_muted() -> bool {
     MUTED.try_with(|()| ()).is_ok()
 }
 

@@ -5,9 +5,10 @@ use crate::base::diagnostic::Diagnostics;
 use crate::cli::explain::{Format, findings_text, indent};
 use crate::cli::{OPA_FAILURE, eval, say, sources};
 use crate::gateway::platform::Live;
+use crate::policy::host::{self, Limits};
 use crate::rego::{
-    self, EvalEnv, EvalError, Evaluated, Finding, Limits, Loc, Policy, Program, Query, Test, Value,
-    value,
+    EvalEnv, EvalError, Evaluated, Finding, Loc, Policy, Program, Query, Test, Value,
+    separate_tests, value,
 };
 use base64::Engine;
 use serde_json::{Value as Json, json};
@@ -43,7 +44,8 @@ pub async fn run(options: &Options) -> ExitCode {
     let (paths, bundles) =
         if options.bundle { (&[][..], &*options.paths) } else { (&*options.paths, &[][..]) };
     let (modules, data) = sources::read(paths, bundles, &mut diagnostics);
-    let mut policy = Policy::load_tests(modules, data, &mut diagnostics);
+    let mut policy =
+        Policy::load_edited(modules, data, host::functions(), &mut diagnostics, separate_tests);
     let tests = if diagnostics.has_errors() { Vec::new() } else { policy.tests() };
     let reached = (options.coverage || options.threshold.is_some()).then(BTreeSet::new);
     let mut runner = Runner { policy, diagnostics, reached };
@@ -103,12 +105,12 @@ impl Runner {
     async fn evaluate(
         &mut self,
         query: &Query,
-        host: &EvalEnv,
+        env: &EvalEnv,
         traced: bool,
     ) -> Option<(Program, Evaluated)> {
         self.policy.traced = traced;
         let program = self.policy.compile(query, &mut self.diagnostics)?;
-        let evaluated = rego::run(&program, None, host, &Live, &LIMITS, true).await;
+        let evaluated = host::Runner::new(&Live, &LIMITS).run(&program, None, env).await;
         Some((program, evaluated))
     }
 
@@ -129,8 +131,8 @@ impl Runner {
             return Some(ran);
         }
         // Take the verdict from the untraced program, which is the one that a server would run.
-        let (host, started) = (EvalEnv::at(SystemTime::now()), Instant::now());
-        let (_, (result, effects)) = self.evaluate(&ran.test.query, &host, false).await?;
+        let (env, started) = (EvalEnv::at(SystemTime::now()), Instant::now());
+        let (_, (result, effects)) = self.evaluate(&ran.test.query, &env, false).await?;
         ran.duration = started.elapsed();
         ran.printed = effects.prints.iter().flat_map(|print| [&print.text, "\n"]).collect();
         ran.verdict = match (result, &ran.test.cases) {
@@ -143,7 +145,7 @@ impl Runner {
                 Verdict::of(result == Some(true.into()))
             }
             (Ok(result), Some(cases)) => {
-                let (_, (listed, _)) = self.evaluate(cases, &host, false).await?;
+                let (_, (listed, _)) = self.evaluate(cases, &env, false).await?;
                 for keys in value::items(&listed.ok().flatten().unwrap_or(Value::Null)) {
                     let held = result.as_ref().and_then(|all| {
                         value::items(keys).try_fold(all, |held, key| value::get(held, key.clone()))
@@ -157,7 +159,7 @@ impl Runner {
             }
         };
         if ran.verdict == Verdict::Fail || self.reached.is_some() {
-            let (program, (_, effects)) = self.evaluate(&ran.test.query, &host, true).await?;
+            let (program, (_, effects)) = self.evaluate(&ran.test.query, &env, true).await?;
             if ran.verdict == Verdict::Fail {
                 ran.findings = program.findings(&effects.trace, &str::to_owned);
                 ran.findings.retain(|finding| finding.branch == ran.test.loc && !finding.holds);

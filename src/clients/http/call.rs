@@ -11,37 +11,6 @@ use std::sync::Arc;
 use std::time::Duration;
 use url::Url;
 
-pub const OPTIONS: [&str; 28] = [
-    "method",
-    "url",
-    "body",
-    "raw_body",
-    "headers",
-    "timeout",
-    "enable_redirect",
-    "raise_error",
-    "max_retry_attempts",
-    "force_json_decode",
-    "force_yaml_decode",
-    "cache",
-    "caching_mode",
-    "cache_ignored_headers",
-    "force_cache",
-    "force_cache_duration_seconds",
-    "tls_use_system_certs",
-    "tls_insecure_skip_verify",
-    "tls_server_name",
-    "tls_ca_cert",
-    "tls_ca_cert_file",
-    "tls_ca_cert_env_variable",
-    "tls_client_cert",
-    "tls_client_cert_file",
-    "tls_client_cert_env_variable",
-    "tls_client_key",
-    "tls_client_key_file",
-    "tls_client_key_env_variable",
-];
-
 /// The hosts that policies may reach. `None` allows any.
 pub type AllowedHosts = Option<Arc<[String]>>;
 

@@ -9,7 +9,7 @@ mod send;
 mod tls;
 mod trust;
 
-pub use call::{AllowedHosts, Caching, HttpCall, HttpReply, OPTIONS, Transport, allowed};
+pub use call::{AllowedHosts, Caching, HttpCall, HttpReply, Transport, allowed};
 pub use connections::{Lane, Request, exchange, most_calls_to_one_service};
 
 pub use retry::{Retry, Tries, is_throttled, retry_after};

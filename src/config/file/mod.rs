@@ -50,7 +50,7 @@ pub struct File {
     pub verifier: Arc<Verifier>,
     pub sources: PolicySources,
     pub screening: Screening,
-    pub limits: crate::rego::Limits,
+    pub limits: crate::policy::host::Limits,
     pub has_implicit_route: bool,
     pub allow_anonymous_signing: bool,
     /// The error to report if the policy injects secrets. Set only if untrusted callers can reach
@@ -161,7 +161,7 @@ impl Loader<'_> {
                 allow_encoded_slashes: settings.authz.allow_encoded_slashes,
                 trusted_hops: settings.authz.trusted_hops,
             },
-            limits: crate::rego::Limits {
+            limits: crate::policy::host::Limits {
                 time: settings.policy_timeout.map_or(DEFAULT_POLICY_TIMEOUT, |limit| limit.0),
                 hosts: settings.allow_net.map(|hosts| hosts.0.into()),
             },

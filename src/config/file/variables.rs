@@ -177,12 +177,12 @@ impl Loader<'_> {
             variables,
             issuers: super::issuers::describe(settings, verifier),
             traced: self.environment.purpose == Purpose::Explaining,
-            surroundings: self.surroundings(settings, has_store),
+            lint_context: self.lint_context(settings, has_store),
         };
         PolicySources { parts, digest }
     }
 
-    fn surroundings(&self, settings: &Settings, has_store: bool) -> LintContext {
+    fn lint_context(&self, settings: &Settings, has_store: bool) -> LintContext {
         let root = self.document.root();
         let lists: Vec<Option<Fragment>> =
             ezoidc_plugins(&root, &PLUGIN_OWNERS).map(|plugin| plugin.get("variables")).collect();

@@ -29,8 +29,8 @@ use crate::model::request::{
     Http, Incoming, Kind, MatchedRoute, Object, Request, RequestId, Screening, VariablesCall,
 };
 use crate::policy::context::PolicyContext;
+use crate::policy::host::Limits;
 use crate::policy::variables::{HostPattern, Variable, VariablePolicy};
-use crate::rego::Limits;
 use crate::token::{Provider, Verifier};
 use credential_locations::CredentialLocations;
 use reserved::Reserved;

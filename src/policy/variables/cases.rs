@@ -9,9 +9,11 @@ use super::prelude;
 use crate::base::diagnostic::Diagnostics;
 use crate::model::decision::Grant;
 use crate::rego::syntax::ast::{
-    Body, Iteration, Rule, Shape, Statement, StatementKind, Term, TermKind, VarId,
+    Body, Iteration, Rule, Shape, Statement, StatementKind, Term, TermKind,
 };
-use crate::rego::{EvalEnv, GroupId, GroupKind, Policy, Prefilter, Query, Reads, Value, value};
+use crate::rego::{
+    EvalEnv, GroupId, GroupKind, Policy, Prefilter, Query, Reads, Value, VarId, value,
+};
 use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
@@ -27,7 +29,7 @@ pub struct Case {
     /// The subset of `names` written as literals in the case or, for `inject`, in the rules it
     /// uses.
     pub written: Vec<usize>,
-    pub picks: Picks,
+    pub name_match: NameMatch,
     pub reads: Reads,
     pub function: GroupId,
     /// The statements left to test at request time. `None` if the function itself must be called.
@@ -36,7 +38,7 @@ pub struct Case {
 
 /// How a case selects variable names, from the least precisely known to the most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Picks {
+pub enum NameMatch {
     /// The names are computed in a way that cannot be analysed at load.
     Unknown,
     /// The names match a template whose gaps depend on the caller.
@@ -53,27 +55,111 @@ impl Case {
     /// The variables that the case is known to target: `names`, or only `written` if the names
     /// cannot be analysed.
     pub fn meant(&self) -> &[usize] {
-        if self.picks == Picks::Unknown { &self.written } else { &self.names }
+        if self.name_match == NameMatch::Unknown { &self.written } else { &self.names }
     }
 
     pub fn condition_needs_name(&self) -> bool {
-        self.condition
-            .iter()
-            .flatten()
-            .any(|statement| variables(statement).iter().any(|term| self.is_name(term)))
+        self.condition.iter().flatten().any(|statement| self.mentions_name(statement))
     }
 
-    fn is_name(&self, term: &Term) -> bool {
-        matches!((&term.kind, self.rule.params.first().map(|param| &param.kind)), (TermKind::Var(one), Some(TermKind::Var(other))) if one == other)
+    /// The parameter, if it is a variable.
+    fn name_variable(&self) -> Option<VarId> {
+        self.rule.params.first()?.as_var()
     }
-}
 
-pub fn variables(statement: &Statement) -> Vec<&Term> {
-    let mut found = Vec::new();
-    statement.walk(&mut |term| {
-        found.extend(Some(term).filter(|term| matches!(term.kind, TermKind::Var(_))))
-    });
-    found
+    pub fn is_name(&self, term: &Term) -> bool {
+        term.as_var().is_some_and(|id| Some(id) == self.name_variable())
+    }
+
+    fn mentions_name(&self, statement: &Statement) -> bool {
+        self.name_variable().is_some_and(|name| statement.variables().contains(&name))
+    }
+
+    pub fn uses_name(&self) -> bool {
+        let mut uses = 0;
+        self.rule.walk(&mut |term| uses += usize::from(self.is_name(term)));
+        uses != 1
+    }
+
+    /// Splits the statements into early ones, which depend only on the name and can run at load,
+    /// and late ones, which need the request.
+    fn split(&self, policy: &Policy, statements: &[Statement]) -> [Vec<Statement>; 2] {
+        let others = |statement: &Statement| -> Vec<VarId> {
+            statement
+                .variables()
+                .into_iter()
+                .filter(|id| Some(*id) != self.name_variable())
+                .collect()
+        };
+        let is_impure = |statement| policy.reads(std::slice::from_ref(statement), &[]).impure;
+        let mut is_late: Vec<bool> =
+            statements.iter().map(|statement| self.reads.impure && is_impure(statement)).collect();
+        // A statement that shares a variable with a late one is late too.
+        let mut late_variables = BTreeSet::new();
+        loop {
+            let known = late_variables.len();
+            for (statement, is_late) in statements.iter().zip(&mut is_late) {
+                let others = others(statement);
+                *is_late |= others.iter().any(|id| late_variables.contains(id));
+                late_variables.extend(others.into_iter().filter(|_| *is_late));
+            }
+            if known == late_variables.len() {
+                break;
+            }
+        }
+        [false, true].map(|late| {
+            let chosen = statements.iter().zip(&is_late).filter(|(_, is_late)| **is_late == late);
+            chosen.map(|(statement, _)| statement.clone()).collect()
+        })
+    }
+
+    /// Narrows `names` to those that a case with a variable parameter can grant.
+    fn narrow(
+        &mut self,
+        policy: &Policy,
+        catalog: &Catalog,
+        statements: Vec<Statement>,
+        can_run: bool,
+    ) {
+        let Some(param) = self.rule.params.first().cloned() else { return };
+        let [early, rest] = self.split(policy, &statements);
+        let is_name = |term: &Term| self.is_name(term);
+        let has_constant_pattern =
+            !self.uses_name() || early.iter().any(|statement| self.mentions_name(statement));
+        let written = naming::written_names(&statements, is_name);
+        let mut written: Vec<usize> =
+            written.into_iter().filter_map(|name| catalog.position(name)).collect();
+        // Filter cheaply first, so that the interpreter need not try every name for every case.
+        let (prefilter, templates) =
+            (Prefilter::on(is_name, &early), Template::all(&rest, is_name));
+        self.names.retain(|at| {
+            catalog.all().get(*at).is_some_and(|one| {
+                prefilter.holds(std::slice::from_ref(&one.key), &mut None)
+                    && templates.iter().all(|template| template.fits(&one.name))
+            })
+        });
+        let value = names_where(&param, &self.names, catalog, early.clone());
+        let query = Query::of(value);
+        // Errors are ignored here: they resurface at request time or in the load's own diagnostics.
+        let program = (can_run && !early.is_empty())
+            .then(|| policy.compile(&query, &mut Diagnostics::default()));
+        let env = EvalEnv::at(SystemTime::UNIX_EPOCH);
+        match program.flatten().map(|program| program.evaluate(None, env, NARROWING_LIMIT).0) {
+            Some(Ok(Some(names))) => {
+                self.names =
+                    positions(&names, catalog).collect::<BTreeSet<_>>().into_iter().collect();
+                self.condition = Some(rest);
+            }
+            _ => self.condition = Some(statements),
+        }
+        written.retain(|name| self.names.contains(name));
+        self.written = written;
+        if has_constant_pattern {
+            self.name_match = NameMatch::ByConstant;
+        } else if !templates.is_empty() {
+            self.name_match = NameMatch::ByTemplate;
+        }
+    }
 }
 
 /// Builds the comprehension `[name | some name in <names>; <statements>]`.
@@ -162,107 +248,24 @@ fn case(
         && rule.otherwise.is_empty()
         && rule.first.value.as_const() == Some(&true.into());
     let names = (0..catalog.all().len()).collect();
-    let (rule, written, picks) = (rule.clone(), Vec::new(), Picks::Unknown);
-    let mut case = Case { grant, rule, names, written, picks, reads, function, condition: None };
+    let (rule, written, name_match) = (rule.clone(), Vec::new(), NameMatch::Unknown);
+    let mut case =
+        Case { grant, rule, names, written, name_match, reads, function, condition: None };
     match case.rule.params.first().map(|param| &param.kind) {
         Some(TermKind::Const(name)) => {
             case.names =
                 value::as_str(name).and_then(|name| catalog.position(name)).into_iter().collect();
-            (case.written, case.picks) = (case.names.clone(), Picks::ByConstant);
+            (case.written, case.name_match) = (case.names.clone(), NameMatch::ByConstant);
             case.condition = plain.then_some(statements);
         }
         Some(TermKind::Var(_)) if plain => case.narrow(policy, catalog, statements, can_run),
-        _ if !case.uses_name() => case.picks = Picks::ByConstant,
+        _ if !case.uses_name() => case.name_match = NameMatch::ByConstant,
         _ => {}
     }
-    if case.picks == Picks::Unknown && grant == Grant::Inject {
+    if case.name_match == NameMatch::Unknown && grant == Grant::Inject {
         let rules = policy.rules_of(&case.reads).into_iter().chain([&case.rule]);
         let mentioned = rules.flat_map(naming::mentioned).filter_map(|name| catalog.position(name));
         case.written = mentioned.collect();
     }
     case
-}
-
-impl Case {
-    pub fn uses_name(&self) -> bool {
-        let mut uses = 0;
-        self.rule.walk(&mut |term| uses += usize::from(self.is_name(term)));
-        uses != 1
-    }
-
-    /// Splits the statements into early ones, which depend only on the name and can run at load,
-    /// and late ones, which need the request.
-    fn split(&self, policy: &Policy, statements: &[Statement]) -> [Vec<Statement>; 2] {
-        let others = |statement: &Statement| -> Vec<VarId> {
-            let others = variables(statement).into_iter().filter(|term| !self.is_name(term));
-            others.flat_map(Term::pattern_variables).collect()
-        };
-        let is_impure = |statement| policy.reads(std::slice::from_ref(statement), &[]).impure;
-        let mut is_late: Vec<bool> =
-            statements.iter().map(|statement| self.reads.impure && is_impure(statement)).collect();
-        // A statement that shares a variable with a late one is late too.
-        let mut late_variables = BTreeSet::new();
-        loop {
-            let known = late_variables.len();
-            for (statement, is_late) in statements.iter().zip(&mut is_late) {
-                let others = others(statement);
-                *is_late |= others.iter().any(|id| late_variables.contains(id));
-                late_variables.extend(others.into_iter().filter(|_| *is_late));
-            }
-            if known == late_variables.len() {
-                break;
-            }
-        }
-        [false, true].map(|late| {
-            let chosen = statements.iter().zip(&is_late).filter(|(_, is_late)| **is_late == late);
-            chosen.map(|(statement, _)| statement.clone()).collect()
-        })
-    }
-
-    /// Narrows `names` to those that a case with a variable parameter can grant.
-    fn narrow(
-        &mut self,
-        policy: &Policy,
-        catalog: &Catalog,
-        statements: Vec<Statement>,
-        can_run: bool,
-    ) {
-        let Some(param) = self.rule.params.first().cloned() else { return };
-        let [early, rest] = self.split(policy, &statements);
-        let is_name = |term: &Term| self.is_name(term);
-        let has_constant_pattern = !self.uses_name()
-            || early.iter().any(|statement| variables(statement).into_iter().any(is_name));
-        let written = naming::written_names(&statements, is_name);
-        let mut written: Vec<usize> =
-            written.into_iter().filter_map(|name| catalog.position(name)).collect();
-        // Filter cheaply first, so that the interpreter need not try every name for every case.
-        let (guard, templates) = (Prefilter::on(is_name, &early), Template::all(&rest, is_name));
-        self.names.retain(|at| {
-            catalog.all().get(*at).is_some_and(|one| {
-                guard.holds(std::slice::from_ref(&one.key), &mut None)
-                    && templates.iter().all(|template| template.fits(&one.name))
-            })
-        });
-        let value = names_where(&param, &self.names, catalog, early.clone());
-        let query = Query { body: Body::default(), value };
-        // Errors are ignored here: they resurface at request time or in the load's own diagnostics.
-        let program = (can_run && !early.is_empty())
-            .then(|| policy.compile(&query, &mut Diagnostics::default()));
-        let host = EvalEnv::at(SystemTime::UNIX_EPOCH);
-        match program.flatten().map(|program| program.evaluate(None, host, NARROWING_LIMIT).0) {
-            Some(Ok(Some(names))) => {
-                self.names =
-                    positions(&names, catalog).collect::<BTreeSet<_>>().into_iter().collect();
-                self.condition = Some(rest);
-            }
-            _ => self.condition = Some(statements),
-        }
-        written.retain(|name| self.names.contains(name));
-        self.written = written;
-        if has_constant_pattern {
-            self.picks = Picks::ByConstant;
-        } else if !templates.is_empty() {
-            self.picks = Picks::ByTemplate;
-        }
-    }
 }

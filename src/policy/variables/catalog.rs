@@ -1,8 +1,9 @@
 //! The catalog of all variables, from the configuration's `variables` and the policy's `define`.
 
+use super::caching::Caching;
 use super::placement::{Header, HostPattern};
 use super::prelude;
-use super::providers::{Caching, Source};
+use super::source::Source;
 use crate::base::diagnostic::{Diagnostics, Location, nearest, suggest};
 use crate::base::secret::Secret;
 use crate::rego::syntax::ast::{Rule, Term, TermKind};
@@ -169,6 +170,12 @@ impl Catalog {
 
     pub fn all(&self) -> &[Variable] {
         &self.variables
+    }
+
+    /// Whether the configuration gives the variable a value.
+    pub fn has_source(&self, name: &str) -> bool {
+        let variable = self.position(name).and_then(|at| self.variables.get(at));
+        variable.is_some_and(|variable| variable.source.is_some())
     }
 
     pub fn position(&self, name: &str) -> Option<usize> {

@@ -2,7 +2,7 @@
 
 use super::catalog::{Catalog, PLACEMENT_FIELDS, Variable};
 use super::definition_cache::{self, DefinitionCache};
-use super::fallback::Profile;
+use super::fallback::DefinitionFacts;
 use super::input::{InputPlan, WANTED};
 use super::prelude;
 use crate::base::diagnostic::Diagnostics;
@@ -17,12 +17,12 @@ pub struct Definitions {
     /// adds rules to it.
     pub program: Program,
     /// The same query, compiled to also record secret calls that have an undefined argument.
-    pub watching: Program,
+    pub argument_checking: Program,
     pub input: InputPlan,
     pub reads: Reads,
     pub secret_inputs: SecretInputs,
     /// The result cache. `None` if a definition depends on the caller, or the policy is traced.
-    pub recent: Option<DefinitionCache>,
+    pub cache: Option<DefinitionCache>,
     /// Keyed by the variable's catalog position.
     defined: BTreeMap<usize, Definition>,
     extension: Option<Needs>,
@@ -32,7 +32,7 @@ struct Definition {
     /// The definition's index in the program's result.
     part: usize,
     needs: Needs,
-    profile: Profile,
+    facts: DefinitionFacts,
 }
 
 /// A variable's fields after the policy's overrides.
@@ -52,7 +52,7 @@ pub enum Needs {
 impl Needs {
     fn new(reads: &Reads, catalog: &Catalog) -> Self {
         let names: Option<Vec<&str>> =
-            reads.variables.iter().map(|(name, _)| name.as_deref()).collect();
+            reads.names.iter().map(|(name, _)| name.as_deref()).collect();
         match names.filter(|_| !reads.input(&["variables"])) {
             Some(names) => {
                 Self::Only(names.into_iter().filter_map(|name| catalog.position(name)).collect())
@@ -79,9 +79,11 @@ impl Definitions {
             let body = Body::of(vec![Statement::new(loc, StatementKind::Test(wanted))]);
             let definition = policy.reference(loc, &path);
             let reads = policy.reads(&[], &[&definition]);
-            let (needs, profile) =
-                (Needs::new(&reads, catalog), Profile::new(policy, &variable.name, loc, &reads));
-            defined.insert(position, Definition { part: parts.len(), needs, profile });
+            let (needs, facts) = (
+                Needs::new(&reads, catalog),
+                DefinitionFacts::new(policy, &variable.name, loc, &reads),
+            );
+            defined.insert(position, Definition { part: parts.len(), needs, facts });
             parts.push(Term::comprehension(Shape::Array, definition, body));
         }
 
@@ -96,12 +98,12 @@ impl Definitions {
             Needs::Any
         });
         let loc = parts.first().map(|part| part.loc).unwrap_or_default();
-        let query = Query { body: Body::default(), value: Term::new(loc, TermKind::Array(parts)) };
+        let query = Query::of(Term::new(loc, TermKind::Array(parts)));
         let reads = policy.query_reads(&query);
         let input = InputPlan::new(&reads);
         let program = policy.compile(&query, diagnostics)?;
         policy.watches_arguments = true;
-        let watching = if reads.has_secret_calls {
+        let argument_checking = if reads.has_secret_calls {
             policy.compile(&query, diagnostics)
         } else {
             Some(program.clone())
@@ -109,8 +111,8 @@ impl Definitions {
         policy.watches_arguments = false;
         Some(Self {
             program,
-            watching: watching?,
-            recent: (input.is_empty() && !policy.traced).then(definition_cache::new),
+            argument_checking: argument_checking?,
+            cache: (input.is_empty() && !policy.traced).then(definition_cache::new),
             input,
             secret_inputs: policy.secret_inputs(&reads),
             reads,
@@ -128,8 +130,8 @@ impl Definitions {
     }
 
     /// `None` for a variable without a definition.
-    pub fn profile(&self, position: usize) -> Option<&Profile> {
-        self.defined.get(&position).map(|definition| &definition.profile)
+    pub fn facts(&self, position: usize) -> Option<&DefinitionFacts> {
+        self.defined.get(&position).map(|definition| &definition.facts)
     }
 
     /// A variable's configured fields, overridden one by one by `result`, the program's output.

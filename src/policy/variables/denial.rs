@@ -1,39 +1,36 @@
 //! `deny.request`, which refuses a caller on every API before any grant.
 
-use super::evaluation::PolicyInput;
 use super::exclusions::Exclusions;
-use super::input::{self, InputPlan};
+use super::fail_closed::{FailClosedChecks, REFUSED};
+use super::input::{self, InputPlan, PolicyInput};
 use super::prelude;
-use super::refusals::Refusals;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::syntax::ast::{Body, Rule, Statement, StatementKind, Term};
 use crate::rego::{Policy, Prefilter, Program, Query, Value};
 
-pub const REFUSED: &str = "the policy does not allow this request";
-
 pub struct Denial {
     input: InputPlan,
     /// Evaluates to `true` if the rule holds, and is undefined otherwise.
     program: Program,
     /// One prefilter per case, if prefilters can decide the rule without the interpreter.
-    guards: Option<Vec<Prefilter>>,
+    prefilters: Option<Vec<Prefilter>>,
     exclusions: Option<Exclusions>,
 }
 
 /// One prefilter for each case of the rule at `path`, if the rule is `true` exactly when one
 /// passes.
-pub fn guards_of(policy: &Policy, path: &[Value]) -> Option<Vec<Prefilter>> {
+pub fn prefilters_of(policy: &Policy, path: &[Value]) -> Option<Vec<Prefilter>> {
     let (_, group) = policy.find(path)?;
     let gives = |rule: &Rule, value: bool| {
         rule.otherwise.is_empty() && rule.first.value.as_const() == Some(&value.into())
     };
-    let guards = group.rules.iter().map(|rule| {
-        let (guard, rest) = policy.guard(&rule.first.body.statements, input::small_field);
-        (rest.is_empty() && gives(rule, true)).then_some(guard)
+    let prefilters = group.rules.iter().map(|rule| {
+        let (prefilter, rest) = policy.prefilter(&rule.first.body.statements, input::small_field);
+        (rest.is_empty() && gives(rule, true)).then_some(prefilter)
     });
-    guards
+    prefilters
         .collect::<Option<_>>()
         .filter(|_| !policy.traced && group.default.iter().all(|rule| gives(rule, false)))
 }
@@ -48,7 +45,7 @@ impl Denial {
         Some(Self {
             input: InputPlan::new(&policy.query_reads(&query)),
             program: policy.compile(&query, diagnostics)?,
-            guards: guards_of(policy, &path),
+            prefilters: prefilters_of(policy, &path),
             exclusions: Exclusions::compile(policy, &path, diagnostics),
         })
     }
@@ -57,18 +54,19 @@ impl Denial {
     pub async fn screen<'s>(
         &self,
         policy_input: &PolicyInput<'_>,
-        refusals: &Refusals,
+        fail_closed: &FailClosedChecks,
         secrets: impl Iterator<Item = &'s Secret>,
     ) -> Result<(), Refusal> {
         let (input, policy_context) = (self.input.read(policy_input), policy_input.policy_context);
-        let (holds, effects) = if let Some(guards) = &self.guards {
+        let (holds, effects) = if let Some(prefilters) = &self.prefilters {
             let mut false_claim = None;
-            let holds = guards.iter().any(|guard| guard.holds(input.fields(), &mut false_claim));
-            let effects = false_claim.map(|test| self.program.effects_of_false_claim(test));
+            let holds = prefilters
+                .iter()
+                .any(|prefilter| prefilter.holds(input.fields(), &mut false_claim));
+            let effects = false_claim.map(|test| self.program.effects_of_false_string(test));
             (Ok(holds), effects.unwrap_or_default())
         } else {
-            let running =
-                policy_context.run(&self.program, input.to_object(), Some(policy_input.private()));
+            let running = policy_input.run(&self.program, input.to_object(), Vec::new(), None);
             let (result, effects) = running.await;
             (result.map(|value| value.is_some()), effects)
         };
@@ -79,6 +77,6 @@ impl Denial {
         if let Some(exclusions) = self.exclusions.as_ref().filter(|all| all.may_lack(&input)) {
             exclusions.screen(policy_input, &input).await?;
         }
-        refusals.check_calls(&self.program, &effects)
+        fail_closed.check_calls(&self.program, &effects)
     }
 }

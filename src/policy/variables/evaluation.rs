@@ -3,40 +3,15 @@
 use super::VariablePolicy;
 use super::catalog::Variable;
 use super::definitions::Needs;
-use super::denial::REFUSED;
+use super::fail_closed::REFUSED;
 use super::grants::Remaining;
-use super::input::WANTED;
-use super::providers::Source;
+use super::input::{PolicyInput, WANTED};
+use super::source::Source;
 use crate::base::secret::Secret;
 use crate::model::decision::Grant;
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{Consumer, Request};
-use crate::policy::context::{EzoidcContext, PolicyContext};
-use crate::rego::{Caller, Evaluated, Program, Value};
-use crate::token::Identity;
-use std::collections::BTreeMap;
+use crate::rego::Value;
 use std::sync::Arc;
-
-/// The request and its caller, as both phases of the policy see them.
-pub struct PolicyInput<'a> {
-    pub request: &'a Request,
-    pub identity: &'a Identity,
-    pub params: &'a Value,
-    pub route: Option<&'a Arc<str>>,
-    pub consumer: Option<&'a Consumer>,
-    pub policy_context: &'a PolicyContext<'a>,
-}
-
-impl PolicyInput<'_> {
-    pub(super) fn private(&self) -> EzoidcContext {
-        let caller = Caller {
-            issuer: self.identity.issuer.clone(),
-            subject: self.identity.subject.clone(),
-            consumer: self.consumer.map(|consumer| consumer.username.clone()),
-        };
-        EzoidcContext { caller, readable: None }
-    }
-}
 
 /// Each variable's grant for one request. Only [`VariablePolicy::grant`] creates this, and loading
 /// requires it, so no value is loaded before it is granted.
@@ -62,10 +37,10 @@ impl VariablePolicy {
         delivers: impl Fn(&Variable, Grant) -> bool,
     ) -> Result<Granted, Refusal> {
         let http = policy_input.request.http();
-        http.into_iter().try_for_each(|http| self.refusals.check_body(http))?;
-        self.refusals.check_claims(policy_input.identity)?;
+        http.into_iter().try_for_each(|http| self.fail_closed.check_body(http))?;
+        self.fail_closed.check_claims(policy_input.identity)?;
         if let Some(denial) = &self.denial {
-            Box::pin(denial.screen(policy_input, &self.refusals, self.literals())).await?;
+            Box::pin(denial.screen(policy_input, &self.fail_closed, self.literals())).await?;
         }
         let refused = || Reason::Denied.because(REFUSED).detail("no case of `allow.request` holds");
         let mut false_claim = None;
@@ -77,15 +52,14 @@ impl VariablePolicy {
         let mut parts = Value::Null;
         if let Some(Remaining { program, input, wanted }) = candidates.remaining.take() {
             // Boxed, to keep the future small for requests that the prefilters decide alone.
-            let running =
-                Self::run(program, policy_input, input, vec![(WANTED, wanted.into())], None);
+            let running = policy_input.run(program, input, vec![(WANTED, wanted.into())], None);
             let (result, effects) = Box::pin(running).await;
             policy_input.policy_context.report(program, &effects, self.literals());
             policy_input.policy_context.edit_findings(|findings| {
                 findings.retain(|finding| self.grants.is_relevant(finding, &self.catalog))
             });
             parts = result?.ok_or_else(refused)?;
-            self.refusals.check_calls(program, &effects)?;
+            self.fail_closed.check_calls(program, &effects)?;
         }
 
         let mut grants = candidates.grants(&parts, &self.catalog, |position| {
@@ -161,20 +135,6 @@ impl VariablePolicy {
             .delivered
             .iter()
             .filter_map(|position| Some((*position, self.variables().get(*position)?)))
-    }
-
-    pub(super) async fn run(
-        program: &Program,
-        policy_input: &PolicyInput<'_>,
-        mut input: Value,
-        more: Vec<(&str, Value)>,
-        readable: Option<BTreeMap<Value, Value>>,
-    ) -> Evaluated {
-        if let Ok(fields) = input.as_object_mut() {
-            more.into_iter().for_each(|(key, value)| drop(fields.insert(key.into(), value)));
-        }
-        let private = EzoidcContext { readable: readable.map(Arc::new), ..policy_input.private() };
-        policy_input.policy_context.run(program, input, Some(private)).await
     }
 
     /// The secret values written as literals in definitions, for masking.

@@ -3,9 +3,8 @@
 //! In Rego that test is undefined for a token without `org`, so the token would pass. Here a `!=`,
 //! or a `not` before a call (an "exclusion"), also holds when the input that it reads is missing.
 
-use super::evaluation::PolicyInput;
-use super::input::{self, Input};
-use super::{REFUSED, naming};
+use super::fail_closed::REFUSED;
+use super::input::{self, Input, PolicyInput};
 use crate::base::diagnostic::Diagnostics;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::syntax::ast::{Body, Rule, Shape, Statement, StatementKind, Term, TermKind};
@@ -26,7 +25,7 @@ fn named_input<'a>(policy: &Policy, statement: &'a Statement) -> Vec<&'a Term> {
     let excludes = if statement.negated {
         matches!(statement.kind, StatementKind::Test(Term { kind: TermKind::Call(..), .. }))
     } else {
-        matches!(naming::relation(statement), Some(("neq", ..)))
+        matches!(statement.relation(), Some(("neq", ..)))
     };
     let (mut pending, mut named) = (statement.terms(), Vec::new());
     while let Some(term) = pending.pop() {
@@ -67,10 +66,8 @@ impl Exclusions {
             let known = fields.len();
             let statements = rule.first.body.statements.iter().map(|statement| {
                 let named = named_input(policy, statement);
-                fields.extend(named.iter().map(|term| {
-                    let keys = policy.input_keys(term)?.map(|key| key.as_const().cloned());
-                    input::small_field(&keys.collect::<Option<Vec<_>>>()?)
-                }));
+                fields
+                    .extend(named.iter().map(|term| input::small_field(&policy.input_path(term)?)));
                 if named.is_empty() { statement.clone() } else { or_missing(statement, &named) }
             });
             let body = Body::of(statements.collect());
@@ -80,7 +77,7 @@ impl Exclusions {
             }
         }
         let value = Term::new(*cases.first()?, TermKind::Array(parts));
-        let program = policy.compile(&Query { body: Body::default(), value }, diagnostics)?;
+        let program = policy.compile(&Query::of(value), diagnostics)?;
         Some(Self { fields, program, cases })
     }
 
@@ -94,11 +91,7 @@ impl Exclusions {
         policy_input: &PolicyInput<'_>,
         input: &Input<'_>,
     ) -> Result<(), Refusal> {
-        let running = policy_input.policy_context.run(
-            &self.program,
-            input.to_object(),
-            Some(policy_input.private()),
-        );
+        let running = policy_input.run(&self.program, input.to_object(), Vec::new(), None);
         let lists = running.await.0?.unwrap_or(Value::Null);
         let mut cases = value::items(&lists).zip(&self.cases);
         let Some((_, case)) = cases.find(|(list, _)| value::items(list).next().is_some()) else {

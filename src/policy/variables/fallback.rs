@@ -4,9 +4,9 @@
 //! often the long-lived secret that the definition exchanges or protects. So the fallback applies
 //! only when an ordinary condition was false, never when a secret call failed or was denied.
 
+use super::fail_closed::FailClosedChecks;
 use super::prelude;
-use super::providers::LoadError;
-use super::refusals::Refusals;
+use super::source::LoadError;
 use crate::base::secret::Secret;
 use crate::rego::syntax::ast::{Rule, Term, TermKind};
 use crate::rego::{Effects, Loc, Policy, Program, Reads, value};
@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 
 /// Static facts about a definition, computed at load.
 #[expect(clippy::struct_excessive_bools, reason = "independent facts")]
-pub struct Profile {
+pub struct DefinitionFacts {
     loc: Loc,
     /// The locations of its secret calls and string templates. Empty if it makes no secret call.
     sites: BTreeSet<Loc>,
@@ -49,7 +49,7 @@ fn sets_value(rule: &Rule) -> bool {
     }
 }
 
-impl Profile {
+impl DefinitionFacts {
     pub fn new(policy: &Policy, name: &str, loc: Loc, reads: &Reads) -> Self {
         let sees_variables = reads.input(&["variables"]);
         let could_be_own = |read: &Option<String>| read.as_ref().is_none_or(|read| read == name);
@@ -61,31 +61,31 @@ impl Profile {
             sets_value: policy.rules_under(&prelude::path(&["define", name])).any(sets_value),
             is_unconditional: !policy.rules_of(reads).iter().any(has_condition),
             reads_own_value: sees_variables
-                || reads.variables.iter().any(|(read, _)| could_be_own(read)),
+                || reads.names.iter().any(|(read, _)| could_be_own(read)),
             sees_variables,
         }
     }
 
     /// A cheap test of whether [`Self::judge`] must run. `effects` cover all the request's
     /// definitions.
-    pub fn is_in_doubt(
+    pub fn needs_judging(
         &self,
         computed: Option<&Secret>,
         is_configured: bool,
         effects: &Effects,
-        refusals: &Refusals,
+        fail_closed: &FailClosedChecks,
     ) -> bool {
         let unread = effects.unreadable.iter().map(|(_, call)| call);
         if computed.is_some() {
             // The computed value may be incomplete, or exist only because a call under a `not`
             // failed.
             let under_not =
-                unread.chain(&effects.unusable).filter(|call| refusals.calls.contains(call));
+                unread.chain(&effects.unusable).filter(|call| fail_closed.calls.contains(call));
             return self.own(effects.incomplete.iter().chain(under_not)).is_some();
         }
         self.sees_variables
             || (is_configured && !self.sites.is_empty())
-            || self.own(unread.chain(&effects.answered)).is_some()
+            || self.own(unread.chain(&effects.secret_calls_made)).is_some()
     }
 
     fn own<'a>(&self, mut calls: impl Iterator<Item = &'a Loc>) -> Option<Loc> {
@@ -93,8 +93,8 @@ impl Profile {
     }
 
     /// Decides whether the variable is delivered. `computed` is the definition's value, `effects`
-    /// come from evaluating it alone with `Definitions::watching`, and `unloaded` lists the
-    /// variables whose providers failed.
+    /// come from evaluating it alone with `Definitions::argument_checking`, and `unloaded` lists
+    /// the variables whose providers failed.
     pub fn judge(
         &self,
         computed: Option<&Secret>,
@@ -114,7 +114,7 @@ impl Profile {
         if let Some(call) = self.own(effects.failed_calls.iter().map(|(call, _)| call)) {
             return unavailable(call, "failed");
         }
-        let answered = self.own(effects.answered.iter());
+        let made = self.own(effects.secret_calls_made.iter());
         let denied = effects.denied.first().or(unread.next().map(|(_, call)| call)).copied();
         let gave_nothing = match computed {
             Some(_) => self.own(effects.incomplete.iter()).is_some(),
@@ -124,11 +124,11 @@ impl Profile {
         let is_used_up = computed.is_none()
             && self.sets_value
             && self.reads_own_value
-            && (answered.is_some() || self.is_unconditional);
-        match (answered, denied) {
+            && (made.is_some() || self.is_unconditional);
+        match (made, denied) {
             (Some(call), _) if gave_nothing => unavailable(call, "did not give what is needed"),
             (_, Some(call)) => Verdict::Withheld(call),
-            _ if is_used_up => Verdict::Withheld(answered.unwrap_or(self.loc)),
+            _ if is_used_up => Verdict::Withheld(made.unwrap_or(self.loc)),
             _ => Verdict::Stands,
         }
     }

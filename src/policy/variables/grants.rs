@@ -5,9 +5,8 @@
 
 use super::cases::{self, Case};
 use super::catalog::Catalog;
-use super::denial::guards_of;
-use super::evaluation::PolicyInput;
-use super::input::{self, InputPlan, WANTED};
+use super::denial::prefilters_of;
+use super::input::{self, InputPlan, PolicyInput, WANTED};
 use super::prelude;
 use super::protected::Protected;
 use crate::base::diagnostic::Diagnostics;
@@ -20,7 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// A compiled case: a prefilter, and the variables that it grants if the prefilter passes.
 struct Entry {
-    guard: Prefilter,
+    prefilter: Prefilter,
     grant: Grant,
     names: Names,
     /// The variables that it grants only by literal name, never by pattern. Sorted.
@@ -99,7 +98,7 @@ impl Builder {
         let (Some(condition), Some(param)) = (&case.condition, case.rule.params.first()) else {
             return;
         };
-        let (guard, rest) = policy.guard(condition, input::small_field);
+        let (prefilter, rest) = policy.prefilter(condition, input::small_field);
         let names = if rest.is_empty() {
             Names::Always(names)
         } else if case.condition_needs_name() {
@@ -107,7 +106,7 @@ impl Builder {
         } else {
             // Share only variable-free conditions. `some x` leaves no statement, so the same text
             // with variables can mean different things.
-            let closed = rest.iter().all(|statement| cases::variables(statement).is_empty());
+            let closed = rest.iter().all(|statement| statement.variables().is_empty());
             let text = closed.then(|| {
                 rest.iter().map(|statement| policy.text(statement.loc).to_owned()).collect()
             });
@@ -121,7 +120,7 @@ impl Builder {
         };
         let mut written = case.written.clone();
         written.sort_unstable();
-        self.entries.push(Entry { guard, grant: case.grant, names, written });
+        self.entries.push(Entry { prefilter, grant: case.grant, names, written });
     }
 }
 
@@ -164,7 +163,7 @@ impl Grants {
                 .collect();
             builder.entries.push(Entry {
                 written: names.iter().copied().filter(|name| !by_pattern.contains(name)).collect(),
-                guard: Prefilter::default(),
+                prefilter: Prefilter::default(),
                 grant: *grant,
                 names: Names::ListedBy(part),
             });
@@ -196,8 +195,7 @@ impl Grants {
             .flat_map(|case| case.rule.branches().map(|branch| (branch.loc, case.names.clone())));
         let names_by_case = branches.collect();
         let keys = (0..builder.parts.len()).map(|position| position.to_string().into()).collect();
-        let query =
-            Query { body: Body::default(), value: Term::new(loc, TermKind::Array(builder.parts)) };
+        let query = Query::of(Term::new(loc, TermKind::Array(builder.parts)));
         let parts = policy.compile(&query, diagnostics)?;
         Some(Self {
             entries: builder.entries,
@@ -226,7 +224,7 @@ impl Grants {
     /// The effects to log when [`Self::candidates`] has tested a claim that is the string
     /// `"false"`.
     pub fn false_claim(&self, test: Loc) -> (&Program, Effects) {
-        (&self.parts, self.parts.effects_of_false_claim(test))
+        (&self.parts, self.parts.effects_of_false_string(test))
     }
 
     /// Runs the prefilters. Returns `None` if they already show that `allow.request` refuses.
@@ -238,17 +236,17 @@ impl Grants {
     ) -> Option<Candidates<'_>> {
         let input = self.input.read(policy_input);
         let (fields, is_check) = (input.fields(), policy_input.request.http().is_some());
-        let mut holds = |guard: &Prefilter| guard.holds(fields, false_claim);
+        let mut holds = |prefilter: &Prefilter| prefilter.holds(fields, false_claim);
         let gated = match &self.gate {
-            Gate::AnyOf(guards) if is_check => {
-                guards.iter().find(|guard| holds(guard))?;
+            Gate::AnyOf(prefilters) if is_check => {
+                prefilters.iter().find(|prefilter| holds(prefilter))?;
                 None
             }
             Gate::Program(program) if is_check => Some(program),
             _ => None,
         };
         let entries: Vec<&Entry> =
-            self.entries.iter().filter(|entry| holds(&entry.guard)).collect();
+            self.entries.iter().filter(|entry| holds(&entry.prefilter)).collect();
         let wanted = entries.iter().filter_map(|entry| match entry.names {
             Names::Always(_) => None,
             Names::IfNotEmpty(part, _) | Names::ListedBy(part) => self.keys.get(part).cloned(),
@@ -269,8 +267,8 @@ impl Gate {
     ) -> Option<Self> {
         let path = prelude::path(&["allow", "request"]);
         let Some((_, group)) = policy.find(&path) else { return Some(Self::Absent) };
-        if let Some(guards) = guards_of(policy, &path) {
-            return Some(Self::AnyOf(guards));
+        if let Some(prefilters) = prefilters_of(policy, &path) {
+            return Some(Self::AnyOf(prefilters));
         }
         let loc = group.loc;
         let passes = StatementKind::Unify(policy.reference(loc, &path), Term::constant(loc, true));

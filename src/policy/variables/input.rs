@@ -1,12 +1,49 @@
 //! Builds the policy's `input`, with only the fields that a query reads.
 
-use super::evaluation::PolicyInput;
-use crate::model::request::{Body, Http};
-use crate::rego::{FieldPath, Reads, Value, value};
+use crate::model::request::{Body, Consumer, Http, Request};
+use crate::policy::context::{EzoidcContext, PolicyContext};
+use crate::policy::host::Caller;
+use crate::rego::{Evaluated, FieldPath, Program, Reads, Value, value};
+use crate::token::Identity;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 /// The `input` key that holds the set of query parts to evaluate. It is spelt so that no policy
 /// uses it by accident, as one might use `input.wanted`.
 pub const WANTED: &str = "ezauthz:wanted";
+
+/// The request and its caller, as both phases of the policy see them.
+pub struct PolicyInput<'a> {
+    pub request: &'a Request,
+    pub identity: &'a Identity,
+    pub params: &'a Value,
+    pub route: Option<&'a Arc<str>>,
+    pub consumer: Option<&'a Consumer>,
+    pub policy_context: &'a PolicyContext<'a>,
+}
+
+impl PolicyInput<'_> {
+    /// Evaluates a program of package `ezoidc` for this caller. `more` is added to `input`, and
+    /// `readable` holds what the `read` builtin returns.
+    pub(super) async fn run(
+        &self,
+        program: &Program,
+        mut input: Value,
+        more: Vec<(&str, Value)>,
+        readable: Option<BTreeMap<Value, Value>>,
+    ) -> Evaluated {
+        if let Ok(fields) = input.as_object_mut() {
+            more.into_iter().for_each(|(key, value)| drop(fields.insert(key.into(), value)));
+        }
+        let caller = Caller {
+            issuer: self.identity.issuer.clone(),
+            subject: self.identity.subject.clone(),
+            consumer: self.consumer.map(|consumer| consumer.username.clone()),
+        };
+        let private = EzoidcContext { caller, readable: readable.map(Arc::new) };
+        self.policy_context.run(program, input, Some(private)).await
+    }
+}
 
 type TopField = (&'static str, fn(&PolicyInput<'_>) -> Option<Value>);
 type RequestField = (&'static str, fn(&Http) -> Option<Value>);

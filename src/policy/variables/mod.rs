@@ -1,5 +1,6 @@
 //! Package `ezoidc`: which variables a caller is granted, and what their values are.
 
+mod caching;
 mod cases;
 mod catalog;
 mod definition_cache;
@@ -7,6 +8,7 @@ mod definitions;
 mod denial;
 mod evaluation;
 mod exclusions;
+mod fail_closed;
 mod fallback;
 mod grants;
 mod input;
@@ -17,19 +19,23 @@ mod placement;
 mod prelude;
 mod protected;
 mod providers;
-mod refusals;
 mod resolution;
+mod source;
 mod usage;
 
 #[cfg(test)]
 mod tests;
 
+pub use caching::CacheKeys;
 pub use catalog::{Configured, Variable};
-pub use denial::REFUSED;
-pub use evaluation::{Granted, PolicyInput};
+pub use evaluation::Granted;
+pub use fail_closed::REFUSED;
+pub use input::PolicyInput;
+pub use lint::LintContext;
 pub use placement::{HEADER_PREFIX, Header, HostPattern, Names};
 pub use prelude::PublicIssuer;
-pub use providers::{CacheKeys, LoadError, Source, load, not_blank};
+pub use providers::load;
+pub use source::{LoadError, Source, not_blank};
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
@@ -38,8 +44,8 @@ use crate::rego::{self, Data};
 use catalog::Catalog;
 use definitions::Definitions;
 use denial::Denial;
+use fail_closed::FailClosedChecks;
 use grants::Grants;
-use refusals::Refusals;
 use std::collections::HashMap;
 use usage::Usage;
 
@@ -52,26 +58,14 @@ pub struct Parts {
     pub variables: Vec<Configured>,
     pub issuers: Vec<PublicIssuer>,
     pub traced: bool,
-    pub surroundings: LintContext,
-}
-
-/// Facts about the rest of the configuration, which decide whether a lint is an error or a warning.
-#[derive(Clone)]
-pub struct LintContext {
-    /// Whether every route lists the variables that it may attach.
-    pub bound_to_routes: bool,
-    /// The union of all routes' variable lists.
-    pub listed: Names,
-    pub may_gain_routes: bool,
-    /// Whether a store or a bundle could add data later.
-    pub may_gain_data: bool,
+    pub lint_context: LintContext,
 }
 
 pub struct VariablePolicy {
     catalog: Catalog,
     denial: Option<Denial>,
     grants: Grants,
-    refusals: Refusals,
+    fail_closed: FailClosedChecks,
     injects: bool,
     definitions: Definitions,
     traced: bool,
@@ -85,17 +79,17 @@ pub struct Compiled {
 }
 
 impl VariablePolicy {
-    pub fn compile(parts: Parts, all_found: &mut Diagnostics) -> Compiled {
-        let Parts { policy, modules, data, variables, issuers, traced, surroundings } = parts;
+    pub fn compile(parts: Parts, all_diagnostics: &mut Diagnostics) -> Compiled {
+        let Parts { policy, modules, data, variables, issuers, traced, lint_context } = parts;
         let diagnostics = &mut Diagnostics::default();
         let mut policy = prelude::load(policy.as_ref(), &modules, data, &issuers, diagnostics);
         let catalog = Catalog::new(&policy, variables, diagnostics);
-        prelude::add_names(&mut policy, &catalog);
+        let names = catalog.all().iter().map(|variable| variable.key.clone());
+        policy.set_default_data("variable_names", rego::value::array(names));
         let cases = cases::find(&policy, &catalog, diagnostics);
         let (protected, usage) = (protected::find(&policy, &catalog, &cases), Usage::of(&policy));
-        let subject = lint::Subject { policy: &policy, catalog: &catalog, protected: &protected };
-        lint::check(subject, &cases, &usage, &surroundings, diagnostics);
-        let refusals = Refusals::new(&policy, &usage);
+        lint::check(&policy, &catalog, &protected, &cases, &usage, &lint_context, diagnostics);
+        let fail_closed = FailClosedChecks::new(&policy, &usage);
         let injects =
             cases.iter().any(|case| case.grant == Grant::Inject && prelude::is_users(&case.rule));
         options::check(&policy, diagnostics);
@@ -109,14 +103,14 @@ impl VariablePolicy {
                 catalog,
                 denial,
                 grants,
-                refusals,
+                fail_closed,
                 injects,
                 definitions,
                 traced,
             })
         };
         let policy = if is_valid { compile() } else { None };
-        diagnostics.iter().for_each(|diagnostic| all_found.push(diagnostic.clone()));
+        diagnostics.iter().for_each(|diagnostic| all_diagnostics.push(diagnostic.clone()));
         Compiled { policy, injects }
     }
 

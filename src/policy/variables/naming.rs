@@ -1,21 +1,7 @@
 //! Static analysis of a grant case's comparisons, to find which variable names it can match.
 
-use crate::rego::syntax::ast::{Callee, Rule, Statement, StatementKind, Term, TermKind};
+use crate::rego::syntax::ast::{Rule, Statement, Term, TermKind};
 use crate::rego::value;
-
-/// Splits a two-operand statement into the builtin's name and its operands. `=` counts as `equal`.
-pub fn relation(statement: &Statement) -> Option<(&'static str, &Term, &Term)> {
-    match &statement.kind {
-        StatementKind::Unify(left, right) => Some(("equal", left, right)),
-        StatementKind::Test(Term {
-            kind: TermKind::Call(Callee::Builtin(builtin), args), ..
-        }) => match args.as_slice() {
-            [left, right] => Some((builtin.name(), left, right)),
-            _ => None,
-        },
-        _ => None,
-    }
-}
 
 /// The terms that the statements compare the name with, each with its operator. Skips negated
 /// statements and those that use `with`.
@@ -25,11 +11,13 @@ fn required(
 ) -> impl Iterator<Item = (&'static str, &Term)> {
     let plain =
         statements.iter().filter(|statement| !statement.negated && statement.with.is_empty());
-    plain.filter_map(relation).filter_map(move |(relation, left, right)| match relation {
-        _ if is_name(left) => Some((relation, right)),
-        "equal" if is_name(right) => Some((relation, left)),
-        _ => None,
-    })
+    plain.filter_map(Statement::relation).filter_map(
+        move |(relation, left, right)| match relation {
+            _ if is_name(left) => Some((relation, right)),
+            "equal" if is_name(right) => Some((relation, left)),
+            _ => None,
+        },
+    )
 }
 
 /// The string literals in `term`, which may be a string or a collection.
@@ -55,7 +43,7 @@ pub fn written_names(statements: &[Statement], is_name: impl Fn(&Term) -> bool) 
 /// Every string literal in `rule` that could be compared with a name. Skips the keys of references,
 /// and statements that have no variable.
 pub fn mentioned(rule: &Rule) -> Vec<&str> {
-    let has_variable = |statement: &&Statement| !super::cases::variables(statement).is_empty();
+    let has_variable = |statement: &&Statement| !statement.variables().is_empty();
     let statements = rule.all_statements().into_iter().filter(has_variable);
     let mut terms: Vec<&Term> = statements.flat_map(Statement::terms).collect();
     terms.extend(rule.params.iter().chain(rule.branches().map(|branch| &branch.value)));
@@ -115,11 +103,11 @@ impl Template {
     }
 
     fn of(term: &Term) -> Self {
-        let TermKind::Call(Callee::Builtin(builtin), args) = &term.kind else {
+        let Some((name, args)) = term.as_builtin_call() else {
             return term.as_str().map_or_else(Self::any, Self::fixed);
         };
         let (first, last) = (args.first().and_then(Term::as_str), args.last().map(|arg| &arg.kind));
-        match (builtin.name(), first, last) {
+        match (name, first, last) {
             ("internal.template_string", _, Some(TermKind::Array(parts))) => {
                 Self::joined(parts.iter().map(Self::of), || Self::fixed(""))
             }
@@ -151,8 +139,8 @@ impl Template {
 
 /// Resolves a variable to the call that the statements assign to it. Otherwise returns `term`.
 fn value_of<'a>(term: &'a Term, statements: &'a [Statement]) -> &'a Term {
-    let TermKind::Var(id) = term.kind else { return term };
-    let is_it = |term: &Term| matches!(term.kind, TermKind::Var(other) if other == id);
+    let Some(id) = term.as_var() else { return term };
+    let is_it = |term: &Term| term.as_var() == Some(id);
     let is_call = |(relation, other): &(&str, &Term)| {
         *relation == "equal" && matches!(other.kind, TermKind::Call(..))
     };

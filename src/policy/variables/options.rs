@@ -2,6 +2,7 @@
 
 use super::prelude;
 use crate::base::diagnostic::Diagnostics;
+use crate::policy::host;
 use crate::rego::syntax::ast::{Callee, Term, TermKind};
 use crate::rego::{Policy, value};
 use crate::secrets::mint::options::unknown;
@@ -10,10 +11,11 @@ pub fn check(policy: &Policy, diagnostics: &mut Diagnostics) {
     for rule in policy.rules_under(&prelude::path(&[])) {
         rule.walk(&mut |term| {
             let TermKind::Call(Callee::Builtin(function), args) = &term.kind else { return };
-            let Some((known, given)) = function.options().zip(args.first()) else { return };
+            let known = host::find(function.name).and_then(|found| found.options.as_ref());
+            let Some((known, given)) = known.zip(args.first()) else { return };
             for (name, at) in literal_keys(given) {
-                if let Some(remedy) = unknown(name, &known) {
-                    let message = format!("`{}` has no option `{name}`", function.name());
+                if let Some(remedy) = unknown(name, known) {
+                    let message = format!("`{}` has no option `{name}`", function.name);
                     diagnostics.push(policy.place(at.loc).error(message, remedy));
                 }
             }
@@ -29,7 +31,7 @@ fn literal_keys(object: &Term) -> Vec<(&str, &Term)> {
         TermKind::Const(constant) => value::fields(constant)
             .filter_map(|(key, _)| Some((value::as_str(key)?, object)))
             .collect(),
-        TermKind::Call(Callee::Builtin(function), args) if function.name() == "object.union" => {
+        TermKind::Call(Callee::Builtin(function), args) if function.name == "object.union" => {
             args.iter().flat_map(literal_keys).collect()
         }
         _ => Vec::new(),

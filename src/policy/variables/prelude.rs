@@ -1,7 +1,7 @@
 //! The rules and data that package `ezoidc` provides before the user's policy is added.
 
-use super::catalog::Catalog;
 use crate::base::diagnostic::Diagnostics;
+use crate::policy::host;
 use crate::rego::syntax::ast::Rule;
 use crate::rego::{Data, Policy, Source, Value, value};
 
@@ -55,7 +55,10 @@ pub fn load(
         let sources =
             own.map(|source| source.in_private_package(PACKAGE)).chain(modules.iter().cloned());
         let mut diagnostics = Diagnostics::default();
-        (Policy::load(sources.collect(), data.clone(), &mut diagnostics), diagnostics)
+        (
+            Policy::load(sources.collect(), data.clone(), host::functions(), &mut diagnostics),
+            diagnostics,
+        )
     };
     let (mut policy, mut own) = attempt(PRELUDE);
     // A policy may call a grant function that has no cases, so retry with stubs. Stubs added up
@@ -79,9 +82,11 @@ pub fn load(
             value::object(fields.into_iter().filter_map(|(key, text)| Some((key, text?.as_str())))),
         )
     });
-    policy.follow_claims("claims");
-    policy.offer_data("version", env!("CARGO_PKG_VERSION").into());
-    policy.offer_data("issuers", value::object(described));
+    // Issuers such as GitLab send booleans as strings. Other input keeps Rego's meaning: a caller
+    // who could make a header count as false would get past a `not`.
+    policy.follow_string_booleans("claims", false_claim_advice);
+    policy.set_default_data("version", env!("CARGO_PKG_VERSION").into());
+    policy.set_default_data("issuers", value::object(described));
 
     for name in READ_ONLY {
         for rule in policy.rules_under(&path(&[name])).filter(|rule| is_users(rule)) {
@@ -94,10 +99,11 @@ pub fn load(
     policy
 }
 
-/// ezoidc lists every variable's name in `data.variable_names`.
-pub fn add_names(policy: &mut Policy, catalog: &Catalog) {
-    policy.offer_data(
-        "variable_names",
-        value::array(catalog.all().iter().map(|variable| variable.key.clone())),
-    );
+/// The warning logged when a bare test fails on `"false"`. `test` is the statement's source text.
+fn false_claim_advice(test: &str) -> String {
+    let is_plain = test.contains("claims") && !test.contains(char::is_whitespace);
+    let claim = if is_plain { test } else { "claims.NAME" };
+    format!(
+        "the claim is the string \"false\", so this test of it does not hold; write `{claim} == \"true\"`"
+    )
 }

@@ -1,6 +1,6 @@
 //! Finds the protected variables: secrets that a pattern such as `allow.read(_)` never returns.
 
-use super::cases::{Case, Picks};
+use super::cases::{Case, NameMatch};
 use super::catalog::{Catalog, Variable};
 use super::prelude;
 use crate::model::decision::Grant;
@@ -16,7 +16,7 @@ pub fn find(policy: &Policy, catalog: &Catalog, cases: &[Case]) -> Protected {
         let own = cases.iter().filter(|case| case.grant == grant && prelude::is_users(&case.rule));
         // Skip cases such as `allow.read(_)`, which single out no variable.
         let naming = own.filter(|case| {
-            case.picks != Picks::ByTemplate
+            case.name_match != NameMatch::ByTemplate
                 && (grant != Grant::Read || case.literal().is_some() || case.uses_name())
         });
         naming.flat_map(|case| case.meant().iter().copied()).collect()
@@ -26,7 +26,7 @@ pub fn find(policy: &Policy, catalog: &Catalog, cases: &[Case]) -> Protected {
     let mut protected = Protected::new();
     for variable in injected.iter().filter_map(|position| catalog.all().get(*position)) {
         let definition = prelude::path(&["define", &variable.name]);
-        let reads = policy.rules_reads(policy.rules_under(&definition)).variables;
+        let reads = policy.rules_reads(policy.rules_under(&definition)).names;
         let read = reads.iter().filter_map(|(name, _)| catalog.position(name.as_ref()?));
         let is_secret = |at: &usize| catalog.all().get(*at).is_some_and(Variable::is_secret);
         let hidden =

@@ -4,10 +4,10 @@ use super::VariablePolicy;
 use super::catalog::Variable;
 use super::definition_cache::CacheKey;
 use super::definitions::{self, Fields};
-use super::evaluation::{Granted, PolicyInput};
+use super::evaluation::Granted;
 use super::fallback::Verdict;
-use super::input::WANTED;
-use super::providers::LoadError;
+use super::input::{PolicyInput, WANTED};
+use super::source::LoadError;
 use crate::base::secret::Secret;
 use crate::model::decision::Released;
 use crate::model::refusal::Refusal;
@@ -85,14 +85,14 @@ impl VariablePolicy {
                     continue;
                 }
             };
-            let profile = self.definitions.profile(position);
+            let facts = self.definitions.facts(position);
             let verdict = if failure.is_none()
-                && profile.is_some_and(|profile| {
-                    profile.is_in_doubt(
+                && facts.is_some_and(|facts| {
+                    facts.needs_judging(
                         computed.as_ref(),
                         value.is_some(),
                         &effects,
-                        &self.refusals,
+                        &self.fail_closed,
                     )
                 }) {
                 let judging =
@@ -149,31 +149,31 @@ impl VariablePolicy {
         if self.definitions.needs(&granted.delivered).next().is_none() {
             return (Ok(None), Effects::default());
         }
-        let Some(recent) = &self.definitions.recent else {
+        let Some(cache) = &self.definitions.cache else {
             return Box::pin(self.define_afresh(policy_input, granted, loaded, None)).await;
         };
         let values = loaded.loaded.iter().map(|value| value.clone().ok());
-        let basis = CacheKey {
+        let key = CacheKey {
             grants: granted.grants.clone(),
             delivered: granted.delivered.clone(),
             loaded: values.collect(),
         };
-        let known = recent.get(&basis);
+        let known = cache.get(&key);
         super::definition_cache::count(known.is_some());
         if let Some(known) = known {
             return (Ok(Some(known)), Effects::default());
         }
         let evaluated = Box::pin(self.define_afresh(policy_input, granted, loaded, None)).await;
         if let (Ok(Some(result)), effects) = &evaluated
-            && effects.is_repeatable()
+            && effects.is_cacheable()
         {
-            recent.insert(basis, result.clone());
+            cache.insert(key, result.clone());
         }
         evaluated
     }
 
     /// Evaluates definitions, bypassing the cache. With `only`, evaluates just that one, using
-    /// `Definitions::watching`.
+    /// `Definitions::argument_checking`.
     async fn define_afresh(
         &self,
         policy_input: &PolicyInput<'_>,
@@ -204,8 +204,9 @@ impl VariablePolicy {
         });
         let (input, readable) =
             (definitions.input.read(policy_input).to_object(), Some(readable.collect()));
-        let program = if only.is_some() { &definitions.watching } else { &definitions.program };
-        Self::run(program, policy_input, input, more, readable).await
+        let program =
+            if only.is_some() { &definitions.argument_checking } else { &definitions.program };
+        policy_input.run(program, input, more, readable).await
     }
 
     /// Decides from its secret calls whether the variable at `position` is delivered, withheld or
@@ -219,7 +220,7 @@ impl VariablePolicy {
         computed: Option<&Secret>,
     ) -> Verdict {
         let definitions = &self.definitions;
-        let Some(profile) = definitions.profile(position) else { return Verdict::Stands };
+        let Some(facts) = definitions.facts(position) else { return Verdict::Stands };
         // Evaluate the definition alone, to see which calls are its own. Call results are memoized
         // per request, so no call is made twice.
         let effects = &match self.define_afresh(policy_input, granted, loaded, Some(position)).await
@@ -230,6 +231,6 @@ impl VariablePolicy {
         let unloaded = loaded
             .all()
             .filter_map(|(variable, result)| Some((&*variable.name, result.as_ref().err()?)));
-        profile.judge(computed, effects, &unloaded.collect::<Vec<_>>(), &definitions.program)
+        facts.judge(computed, effects, &unloaded.collect::<Vec<_>>(), &definitions.program)
     }
 }

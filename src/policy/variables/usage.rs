@@ -1,10 +1,8 @@
 //! Finds the rules that take part in decisions, and the terms that must be defined for a refusal.
 
-use super::{naming, prelude};
-use crate::rego::syntax::ast::{
-    Callee, Doc, Rule, Statement, StatementKind, Term, TermKind, VarId,
-};
-use crate::rego::{Loc, Policy, Reads, Value, value};
+use super::prelude;
+use crate::rego::syntax::ast::{Callee, Doc, Rule, Statement, StatementKind, Term, TermKind};
+use crate::rego::{Loc, Policy, Reads, Value, VarId, value};
 use std::collections::BTreeSet;
 
 pub struct Usage<'a> {
@@ -35,7 +33,7 @@ fn tests_absence(statement: &Statement) -> bool {
         None => false,
     };
     statement.negated
-        || match naming::relation(statement) {
+        || match statement.relation() {
             Some(("equal", left, right)) => {
                 // `x := 0` is no test, and a missing `input` or `data` path is not equal to
                 // anything.

@@ -1,12 +1,12 @@
 //! The rule dependency graph: rejects recursion, and finds what a query can read.
 
+use super::policy::{Policy, Query};
 use crate::base::diagnostic::Diagnostics;
-use crate::rego::Value;
 use crate::rego::builtins::Class;
-use crate::rego::policy::{Policy, Query};
-use crate::rego::syntax::ast::{Callee, Doc, GroupId, Rule, Statement, Term, TermKind};
-use crate::rego::syntax::source::Loc;
-use crate::rego::value;
+use crate::rego::ids::GroupId;
+use crate::rego::source::Loc;
+use crate::rego::syntax::ast::{Callee, Doc, Rule, Statement, Term, TermKind};
+use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The longest chain of rules that use one another. It bounds the stack of an evaluation.
@@ -17,15 +17,15 @@ pub const MAX_CHAIN: usize = 200;
 pub struct Reads {
     /// Paths into `input`, each up to its first computed key.
     pub(super) inputs: BTreeSet<Vec<String>>,
-    /// The variable names passed to `read`, with each call's location. `None` is a computed name.
-    pub variables: BTreeSet<(Option<String>, Loc)>,
+    /// The names passed to `read`, with each call's location. `None` is a computed name.
+    pub names: BTreeSet<(Option<String>, Loc)>,
     /// Paths into the data files, each up to its first computed key.
     pub(super) data: BTreeSet<Vec<Value>>,
     /// The rules and functions that are used.
     pub(super) groups: BTreeSet<GroupId>,
     /// Whether the statements read `input` or call an impure builtin.
     pub impure: bool,
-    /// Whether a secret call is reachable: `read`, `http.send` or a function of package `ezoidc`.
+    /// Whether a secret call is reachable.
     pub has_secret_calls: bool,
 }
 
@@ -59,7 +59,7 @@ impl Policy {
         }
     }
 
-    /// If the rule is a plain alias such as `claims := input.claims`, its path into `input`.
+    /// If the rule is a plain alias such as `user := input.user`, its path into `input`.
     pub fn alias(&self, id: GroupId) -> Option<&[Term]> {
         let group = self.table.group(id);
         let ([rule], None) = (group.rules.as_slice(), &group.default) else { return None };
@@ -85,6 +85,11 @@ impl Policy {
             TermKind::Doc(Doc::Rule(id), keys) => Some(self.alias(*id)?.iter().chain(keys)),
             _ => None,
         }
+    }
+
+    /// The same keys as values, if all of them are constant.
+    pub fn input_path(&self, term: &Term) -> Option<Vec<Value>> {
+        self.input_keys(term)?.map(|key| key.as_const().cloned()).collect()
     }
 
     pub fn reads<'a>(&'a self, statements: &'a [Statement], terms: &[&'a Term]) -> Reads {
@@ -128,12 +133,12 @@ impl Policy {
                         matches!(callee, Callee::Builtin(builtin) if builtin.is_secret_call());
                     match callee {
                         Callee::Function(id) => used.push(*id),
-                        Callee::Builtin(builtin) if builtin.class() == Class::Read => {
+                        Callee::Builtin(builtin) if builtin.class == Class::Read => {
                             let name = args.first().and_then(Term::as_str).map(str::to_owned);
-                            reads.variables.insert((name, term.loc));
+                            reads.names.insert((name, term.loc));
                             reads.impure = true;
                         }
-                        Callee::Builtin(builtin) => reads.impure |= !builtin.class().is_pure(),
+                        Callee::Builtin(builtin) => reads.impure |= !builtin.class.is_pure(),
                         Callee::Name(_) => {}
                     }
                 }

@@ -5,9 +5,10 @@
 //! `http.method` does not need the body.
 
 use super::graph::Reads;
-use crate::rego::policy::{Policy, Query};
-use crate::rego::syntax::ast::{Callee, Rule, StatementKind, Term, TermKind, VarId};
-use crate::rego::syntax::source::Loc;
+use super::policy::{Policy, Query};
+use crate::rego::ids::VarId;
+use crate::rego::source::Loc;
+use crate::rego::syntax::ast::{Callee, Rule, StatementKind, Term, TermKind};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A longer path counts as read and is not followed, so that a cycle of variables terminates.
@@ -22,17 +23,12 @@ struct Flow {
     passing: BTreeSet<usize>,
 }
 
-fn address(term: &Term) -> usize {
-    std::ptr::from_ref(term).addr()
-}
-
 impl Flow {
     /// Returns the input paths that `term` may refer to, each up to its first computed key, and
     /// whether all of the term's keys are constant.
     fn paths(&self, policy: &Policy, term: &Term) -> (Vec<Path>, bool) {
-        let held = |head: &Term| match head.kind {
-            TermKind::Var(id) => self.held.get(&id).into_iter().flatten().cloned().collect(),
-            _ => Vec::new(),
+        let held = |head: &Term| {
+            head.as_var().and_then(|id| self.held.get(&id)).into_iter().flatten().cloned().collect()
         };
         let (starts, keys): (Vec<Path>, Vec<&Term>) = match (policy.input_keys(term), &term.kind) {
             (Some(keys), _) => (vec![Path::new()], keys.collect()),
@@ -47,7 +43,7 @@ impl Flow {
     /// Propagates the input paths of `value` to `variables`, if all of those are plain variables.
     fn pass(&mut self, policy: &Policy, value: &Term, variables: &[&Term]) {
         let (paths, is_exact) = self.paths(policy, value);
-        self.passing.remove(&address(value));
+        self.passing.remove(&value.address());
         if paths.is_empty()
             || !is_exact
             || paths.iter().any(|path| path.len() > MAX_KEYS)
@@ -55,7 +51,7 @@ impl Flow {
         {
             return;
         }
-        self.passing.extend(variables.iter().chain([&value]).map(|term| address(term)));
+        self.passing.extend(variables.iter().chain([&value]).map(|term| term.address()));
         for id in variables.iter().flat_map(|term| term.pattern_variables()) {
             self.held.entry(id).or_default().extend(paths.iter().cloned());
         }
@@ -75,7 +71,7 @@ impl Flow {
         }
         rule.walk(&mut |term| match &term.kind {
             TermKind::Index(head, _) if matches!(head.kind, TermKind::Var(_)) => {
-                self.passing.insert(address(head));
+                self.passing.insert(head.address());
             }
             TermKind::Call(callee @ Callee::Function(id), args)
                 if !policy.replaced_functions.contains_key(callee) =>
@@ -117,7 +113,7 @@ impl Policy {
         reads.inputs.clear();
         for rule in rules {
             rule.walk(&mut |term| {
-                if !flow.passing.contains(&address(term)) {
+                if !flow.passing.contains(&term.address()) {
                     reads.inputs.extend(flow.paths(self, term).0);
                 }
             });

@@ -1,10 +1,11 @@
 //! Checks a parsed policy, and finds what its rules mean and depend on.
 
-pub mod claims;
 pub mod graph;
 mod input_flow;
+pub mod policy;
 pub mod resolve;
 pub mod secret_calls;
 pub mod secret_inputs;
+pub mod string_booleans;
 pub mod table;
 pub mod view;

@@ -1,21 +1,21 @@
-//! Static analysis of secret calls: the builtins through which a private package gets secrets
-//! (`read`, `http.send` and the functions of package `ezoidc`).
+//! Static analysis of secret calls: the builtins through which a private package gets secrets.
 //!
-//! A call with an undefined argument is skipped, so it never reports a failure. Yet `totp_verify`
-//! without a code must count as a denial, just as with a wrong code. So a program can be compiled
-//! to record undefined arguments.
+//! A call with an undefined argument is skipped, so it never reports a failure. Yet a call that
+//! verifies a password must count as denied without one, just as with a wrong one. So a program can
+//! be compiled to record undefined arguments.
 
 use super::graph::Reads;
-use crate::rego::policy::Policy;
-use crate::rego::syntax::ast::{GroupId, Rule, StatementKind, Term, TermKind, VarId};
-use crate::rego::syntax::source::Loc;
+use super::policy::Policy;
+use crate::rego::ids::{GroupId, VarId};
+use crate::rego::source::Loc;
+use crate::rego::syntax::ast::{Rule, StatementKind, Term, TermKind};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Maps a watched term's address to the location that is reported if the term is undefined.
 pub type Arguments = BTreeMap<usize, Loc>;
 
 /// A cache of whether each rule or function can reach a secret call.
-pub type Leads = BTreeMap<GroupId, bool>;
+pub type ReachesSecretCall = BTreeMap<GroupId, bool>;
 
 fn contains(term: &Term, mut is_it: impl FnMut(&Term) -> bool) -> bool {
     let mut found = false;
@@ -25,9 +25,9 @@ fn contains(term: &Term, mut is_it: impl FnMut(&Term) -> bool) -> bool {
 
 impl Policy {
     /// Whether `term` refers directly to a rule or function that can reach a secret call.
-    fn leads_to_secret_call(&self, term: &Term, leads: &mut Leads) -> bool {
+    fn reaches_secret_call(&self, term: &Term, cache: &mut ReachesSecretCall) -> bool {
         self.used_by(term).into_iter().any(|id| {
-            *leads.entry(id).or_insert_with(|| {
+            *cache.entry(id).or_insert_with(|| {
                 self.rules_reads(self.table.group(id).all_rules()).has_secret_calls
             })
         })
@@ -35,22 +35,22 @@ impl Policy {
 
     /// The terms of `rule` to watch: the arguments of secret calls, and values computed from their
     /// results. When one is undefined, a value is missing; it is not merely a false condition.
-    pub fn secret_arguments(&self, rule: &Rule, leads: &mut Leads) -> Arguments {
+    pub fn secret_arguments(&self, rule: &Rule, cache: &mut ReachesSecretCall) -> Arguments {
         let mut pending: Vec<(&Term, Loc)> = Vec::new();
         rule.walk(&mut |term| {
             if let TermKind::Call(callee, args) = &term.kind
-                && (term.is_secret_call() || self.leads_to_secret_call(term, leads))
+                && (term.is_secret_call() || self.reaches_secret_call(term, cache))
             {
                 pending.extend(args.iter().take(self.arity(callee)).map(|arg| (arg, term.loc)));
             }
         });
-        let made = self.made_from_secrets(rule, leads);
+        let made = self.made_from_secrets(rule, cache);
         pending.extend(made.into_iter().map(|term| (term, term.loc)));
 
         let (mut arguments, mut followed) = (Arguments::new(), BTreeSet::<VarId>::new());
         while let Some((argument, call)) = pending.pop() {
             if !matches!(argument.kind, TermKind::Const(_) | TermKind::Var(_)) {
-                arguments.insert(std::ptr::from_ref(argument).addr(), call);
+                arguments.insert(argument.address(), call);
             }
             argument.walk(&mut |term| match term.kind {
                 TermKind::Var(id) if followed.insert(id) => {
@@ -65,7 +65,11 @@ impl Policy {
     /// The values that `rule` returns or assigns that use a secret call's result. If the result
     /// comes through another rule, whose own condition may be false, only the value's references to
     /// `input` are returned.
-    fn made_from_secrets<'a>(&self, rule: &'a Rule, leads: &mut Leads) -> Vec<&'a Term> {
+    fn made_from_secrets<'a>(
+        &self,
+        rule: &'a Rule,
+        cache: &mut ReachesSecretCall,
+    ) -> Vec<&'a Term> {
         let assigned = rule.all_statements().into_iter().filter_map(|one| match &one.kind {
             StatementKind::Unify(left, right) => Some((left.pattern_variables(), right)),
             _ => None,
@@ -80,7 +84,7 @@ impl Policy {
             if contains(value, |term| term.is_secret_call() || is_result(term)) {
                 made.push(value);
                 results.extend(variables);
-            } else if contains(value, |term| self.leads_to_secret_call(term, leads)) {
+            } else if contains(value, |term| self.reaches_secret_call(term, cache)) {
                 value.walk(&mut |term| made.extend(self.input_keys(term).map(|_| term)));
                 results.extend(variables);
             }

@@ -2,10 +2,9 @@
 //! to detect that they have changed.
 
 use super::graph::Reads;
+use super::policy::Policy;
 use super::table::Group;
-use crate::rego::Value;
-use crate::rego::policy::Policy;
-use crate::rego::value;
+use crate::rego::{Value, value};
 use aho_corasick::AhoCorasick;
 use aws_lc_rs::digest::{Context, SHA256};
 use std::collections::HashSet;

@@ -1,8 +1,9 @@
 //! The index of rules by their path under `data`, and the lookup of references into `data`.
 
-use crate::rego::Value;
-use crate::rego::syntax::ast::{Doc, GroupId, Rule, ViewId};
-use crate::rego::value;
+use crate::rego::ids::{GroupId, ViewId};
+use crate::rego::source::Loc;
+use crate::rego::syntax::ast::{Doc, Rule};
+use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +34,7 @@ pub struct Group {
     pub path: Vec<Value>,
     pub kind: GroupKind,
     pub private: bool,
-    pub loc: crate::rego::syntax::source::Loc,
+    pub loc: Loc,
     pub rules: Vec<Rule>,
     pub default: Option<Rule>,
 }
@@ -49,7 +50,7 @@ impl Group {
     }
 }
 
-/// An object built from several rules and data: a package, or a path prefix such as `define.a`.
+/// An object built from several rules and data: a package, or a path prefix such as `a` of `a.b`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct View {
     pub root: Vec<Value>,

@@ -1,8 +1,8 @@
 //! Builds the value of a `View` at run time: a package, or rules with computed keys.
 
+use super::policy::Policy;
 use super::table::{GroupKind, View};
 use crate::rego::Value;
-use crate::rego::policy::Policy;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Debug)]

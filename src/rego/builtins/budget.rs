@@ -3,7 +3,7 @@
 //! Values share their parts, so two sizes matter: the memory that a result adds, and the size of a
 //! value when serialized, where a shared part counts each time it occurs.
 
-use super::Stop;
+use super::outcome::Stop;
 use crate::rego::{Value, value};
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ const SMALLEST_KEPT: usize = 512;
 const FIRST_SWEEP: usize = 1 << 20;
 
 const SPENT: Stop =
-    Stop::Refused("the values of one evaluation may take 256 MiB; check their sizes first");
+    Stop::Unsupported("the values of one evaluation may take 256 MiB; check their sizes first");
 
 #[derive(Default)]
 pub struct Budget {

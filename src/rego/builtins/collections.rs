@@ -1,11 +1,11 @@
 //! Builtins for arrays, sets and objects.
 
 use super::budget::VALUE_BYTES;
-use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure};
+use super::call::{Builtin, Call, Class, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use std::collections::BTreeSet;
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("internal.member_2", 2, |call| Ok(is_member(call.arg(0)?, call.arg(1)?).into())),
     pure("internal.member_3", 3, has_entry),
     pure("or", 2, |call| match (call.arg(0)?, call.arg(1)?) {
@@ -35,7 +35,7 @@ pub const ALL: &[Entry] = &[
         _ => Err(Stop::Undefined),
     }),
     pure("graph.reachable_paths", 2, reachable_paths),
-    Entry { name: "walk", arity: 1, class: Class::Relation, run: walk },
+    Builtin { class: Class::Relation, ..pure("walk", 1, walk) },
 ];
 
 pub fn is_member(wanted: &Value, collection: &Value) -> bool {
@@ -104,7 +104,7 @@ fn reachable_paths(call: &mut Call<'_>) -> Outcome {
         |root: &&Value| edges(root).into_iter().flat_map(value::items).any(|to| to == *root);
     if roots.iter().any(loops) {
         let reason = "a start with an edge to itself is not supported; see docs/reference/rego.md";
-        return Err(Stop::Refused(reason));
+        return Err(Stop::Unsupported(reason));
     }
     let (mut paths, mut bytes) = (BTreeSet::new(), 0);
     let (mut path, mut passed) = (Vec::<&Value>::new(), BTreeSet::new());

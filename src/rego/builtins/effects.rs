@@ -1,29 +1,15 @@
-//! Impure builtins (`print`, `read`, the clock, randomness), and the state that builtins share: the
-//! evaluation's context, its recorded effects, and the request's cache of call results.
+//! The state that builtins share: the evaluation's context, its recorded effects, and the request's
+//! cache of call results.
 
 use super::budget::Budget;
-use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, pure, varying};
+use super::outcome::{OrUndefined, Outcome, Stop};
 use crate::base::secret::Secret;
-use crate::rego::syntax::source::Loc;
-use crate::rego::{Value, value};
+use crate::rego::Value;
+use crate::rego::source::Loc;
+use crate::rego::trace::Trace;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
-
-/// How many lines one evaluation may print; later ones are dropped.
-const MAX_PRINTS: usize = 1000;
-
-pub const ALL: &[Entry] = &[
-    Entry { name: "internal.print", arity: 1, class: Class::Print, run: print },
-    Entry { name: "read", arity: 1, class: Class::Read, run: read },
-    varying("rand.intn", 2, Call::borrow),
-    varying("time.now_ns", 0, |call| call.context.now()),
-    varying("uuid.rfc4122", 1, Call::borrow),
-    pure("trace", 1, |call| call.str(0).map(|_| true.into())),
-];
-
-/// The builtins whose result is random.
-pub const RANDOM: [&str; 2] = ["rand.intn", "uuid.rfc4122"];
 
 /// A call's builtin name and arguments. Also the key of its cached result.
 pub type PendingCall = (&'static str, Vec<Value>);
@@ -32,12 +18,11 @@ pub struct CallResult {
     /// The call's result. May be undefined.
     pub value: Value,
     pub failure: Option<String>,
-    /// If set, the whole evaluation fails with this reason, as with [`Stop::Refused`].
-    pub refusal: Option<&'static str>,
-    /// Whether the call was denied: a one-time code was rejected, or the HTTP status was not 2xx.
+    /// If set, the whole evaluation fails with this reason, as with [`Stop::Unsupported`].
+    pub unsupported: Option<&'static str>,
+    /// Whether the call was answered with a no, such as an HTTP status other than 2xx.
     pub is_denial: bool,
-    /// Whether the call gave no real answer (it failed, or got an error status other than 404 or
-    /// 410), and the policy did not opt to handle errors with `raise_error: false`.
+    /// Whether the call gave no real answer, and the policy did not ask to handle that itself.
     pub is_unusable: bool,
     /// A message to log as a warning.
     pub warning: Option<String>,
@@ -54,7 +39,7 @@ impl From<Result<Value, String>> for CallResult {
             is_unusable: failure.is_some(),
             value: outcome.unwrap_or(Value::Undefined),
             failure,
-            refusal: None,
+            unsupported: None,
             is_denial: false,
             warning: None,
             note: None,
@@ -66,25 +51,25 @@ impl From<Result<Value, String>> for CallResult {
 /// Per-request state: the cached results of impure calls, and the secrets seen so far.
 #[derive(Default)]
 pub struct RequestCache {
-    answers: Mutex<BTreeMap<PendingCall, Arc<CallResult>>>,
+    results: Mutex<BTreeMap<PendingCall, Arc<CallResult>>>,
     secrets: Mutex<HashSet<Secret>>,
 }
 
 impl RequestCache {
     pub(super) fn get(&self, pending_call: &PendingCall) -> Option<Arc<CallResult>> {
-        self.answers.lock().unwrap_or_else(PoisonError::into_inner).get(pending_call).cloned()
+        self.results.lock().unwrap_or_else(PoisonError::into_inner).get(pending_call).cloned()
     }
 
-    pub fn insert(&self, pending_call: PendingCall, mut answer: CallResult) {
-        self.hide(std::mem::take(&mut answer.secrets));
-        self.answers
+    pub fn insert(&self, pending_call: PendingCall, mut result: CallResult) {
+        self.redact(std::mem::take(&mut result.secrets));
+        self.results
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
-            .insert(pending_call, Arc::new(answer));
+            .insert(pending_call, Arc::new(result));
     }
 
     /// Adds to the secrets that are redacted from this request's logs.
-    pub fn hide(&self, secrets: impl IntoIterator<Item = Secret>) {
+    pub fn redact(&self, secrets: impl IntoIterator<Item = Secret>) {
         self.secrets.lock().unwrap_or_else(PoisonError::into_inner).extend(secrets);
     }
 
@@ -97,30 +82,14 @@ impl RequestCache {
 #[derive(Clone)]
 pub struct EvalEnv {
     pub now: SystemTime,
-    pub memo: Arc<RequestCache>,
-    /// The values that the `read` builtin returns, by variable name.
+    pub cache: Arc<RequestCache>,
+    /// The values that the `read` builtin returns, by name.
     pub readable: Option<Arc<BTreeMap<Value, Value>>>,
-    pub caller: Caller,
-}
-
-/// The caller's identity, by which wrong one-time codes are counted.
-#[derive(Clone, Default)]
-pub struct Caller {
-    pub issuer: Option<Arc<str>>,
-    pub subject: Option<Value>,
-    pub consumer: Option<Arc<str>>,
-}
-
-impl Caller {
-    /// A key that is unique to this caller.
-    pub(super) fn text(&self) -> String {
-        format!("{:?}", (&self.issuer, self.subject.as_ref().map(value::text), &self.consumer))
-    }
 }
 
 impl EvalEnv {
     pub fn at(now: SystemTime) -> Self {
-        Self { now, memo: Arc::default(), readable: None, caller: Caller::default() }
+        Self { now, cache: Arc::default(), readable: None }
     }
 }
 
@@ -144,7 +113,7 @@ pub struct Effects {
     /// Warnings for the operator, such as that a call had invalid options.
     pub warnings: BTreeSet<(Loc, String)>,
     /// The secret calls to the host that were made, whether or not they succeeded.
-    pub answered: BTreeSet<Loc>,
+    pub secret_calls_made: BTreeSet<Loc>,
     /// The secret calls that were denied, or skipped because an argument was undefined.
     pub denied: BTreeSet<Loc>,
     /// The calls whose result had `is_unusable` set.
@@ -154,7 +123,7 @@ pub struct Effects {
     /// Whether a builtin gave a random result, which no other evaluation can reproduce.
     pub is_random: bool,
     /// Empty unless the program is traced.
-    pub trace: crate::rego::eval::trace::Trace,
+    pub trace: Trace,
     /// Whether the evaluation used the clock, randomness or a host call, printed, or made a secret.
     pub(in crate::rego) is_impure: bool,
     /// The pending host call that the evaluation stopped for.
@@ -163,7 +132,7 @@ pub struct Effects {
 
 impl Effects {
     /// Whether the result may be cached for the same input and the same `read` values.
-    pub fn is_repeatable(&self) -> bool {
+    pub fn is_cacheable(&self) -> bool {
         !self.is_impure && self.unreadable.is_empty()
     }
 
@@ -176,34 +145,34 @@ impl Effects {
     }
 
     /// Records a call's outcome. Runs for every evaluation that uses the result, cached or not.
-    pub(super) fn note(&mut self, loc: Loc, answer: &CallResult) {
-        self.failed_calls.extend(answer.failure.clone().map(|failure| (loc, failure)));
-        self.notes.extend(answer.note.clone().map(|note| (loc, note)));
-        self.warnings.extend(answer.warning.clone().map(|warning| (loc, warning)));
-        self.unusable.extend(answer.is_unusable.then_some(loc));
-        self.denied.extend(answer.is_denial.then_some(loc));
+    pub(super) fn note(&mut self, loc: Loc, result: &CallResult) {
+        self.failed_calls.extend(result.failure.clone().map(|failure| (loc, failure)));
+        self.notes.extend(result.note.clone().map(|note| (loc, note)));
+        self.warnings.extend(result.warning.clone().map(|warning| (loc, warning)));
+        self.unusable.extend(result.is_unusable.then_some(loc));
+        self.denied.extend(result.is_denial.then_some(loc));
     }
 }
 
 pub struct Context {
-    host: EvalEnv,
+    pub(super) env: EvalEnv,
     pub deadline: Instant,
     pub effects: Effects,
     pub(super) budget: Budget,
 }
 
 impl Context {
-    pub fn new(host: EvalEnv, deadline: Instant) -> Self {
-        Self { host, deadline, effects: Effects::default(), budget: Budget::default() }
+    pub fn new(env: EvalEnv, deadline: Instant) -> Self {
+        Self { env, deadline, effects: Effects::default(), budget: Budget::default() }
     }
 
-    pub(super) fn memo(&self) -> &RequestCache {
-        &self.host.memo
+    pub(super) fn cache(&self) -> &RequestCache {
+        &self.env.cache
     }
 
     /// The request's time, in nanoseconds since the Unix epoch.
     pub(super) fn now(&self) -> Outcome {
-        Ok(self.host.now.duration_since(UNIX_EPOCH).or_undefined()?.as_nanos().into())
+        Ok(self.env.now.duration_since(UNIX_EPOCH).or_undefined()?.as_nanos().into())
     }
 
     /// Checks the deadline. For builtins whose work is not bounded by the size of their arguments.
@@ -215,41 +184,4 @@ impl Context {
     pub(super) fn check_progress(&self, bytes: usize) -> Result<(), Stop> {
         self.budget.fits(bytes).and_then(|()| self.check_time())
     }
-}
-
-fn read(call: &mut Call<'_>) -> Outcome {
-    let name = call.arg(0)?;
-    let found = call.context.host.readable.as_ref().and_then(|values| values.get(name)).cloned();
-    if found.is_none() {
-        call.context.effects.unreadable.insert((value::plain_text(name), call.loc));
-    }
-    found.or_undefined()
-}
-
-/// Implements `print`. Each argument arrives as the set of its values, and each combination prints
-/// one line.
-fn print(call: &mut Call<'_>) -> Outcome {
-    let room = MAX_PRINTS.saturating_sub(call.context.effects.prints.len());
-    let mut lines = vec![Vec::<String>::new()];
-    let earlier: usize = call.context.effects.prints.iter().map(|print| print.text.len()).sum();
-    for values in call.array(0)? {
-        let mut texts: Vec<String> =
-            value::items(values).take(room).map(value::plain_text).collect();
-        if texts.is_empty() {
-            texts.push(value::text(&Value::Undefined));
-        }
-        let size = |texts: &[String]| texts.iter().map(String::len).sum::<usize>();
-        let so_far: usize = lines.iter().map(|line| size(line)).sum();
-        call.context.budget.fits(earlier + so_far * texts.len() + size(&texts) * lines.len())?;
-        let longer = lines.iter().flat_map(|line| {
-            texts.iter().map(|text| [line.as_slice(), std::slice::from_ref(text)].concat())
-        });
-        lines = longer.take(room).collect();
-    }
-    let loc = call.loc;
-    call.context
-        .effects
-        .prints
-        .extend(lines.iter().take(room).map(|line| Print { loc, text: line.join(" ") }));
-    Ok(true.into())
 }

@@ -1,7 +1,7 @@
 //! Builtins for base64, hex and URL query encoding.
 
-use super::go::bytes;
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
+use super::bytes;
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use base64::Engine;
 use base64::alphabet::{Alphabet, STANDARD, URL_SAFE};
@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 pub const UNRESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("base64.encode", 1, |call| Ok(general_purpose::STANDARD.encode(call.bytes(0)?).into())),
     pure("base64.decode", 1, |call| Ok(bytes::to_text(&base64(call.str(0)?)?))),
     pure("base64.is_valid", 1, |call| Ok(call.str(0).and_then(base64).is_ok().into())),

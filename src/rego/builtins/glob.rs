@@ -1,9 +1,10 @@
 //! Glob builtins, with OPA's semantics: `*` stops at a delimiter, and `**` never does.
 
-use super::{Entry, OrUndefined, Stop, pure, regex};
+use super::call::{Builtin, OrUndefined, Stop, pure};
+use super::regex;
 use crate::rego::{Value, value};
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("glob.match", 3, |call| {
         Ok(Pattern::glob(call.str(0)?, call.arg(1)?)?.matches(call.str(2)?).into())
     }),

@@ -1,7 +1,7 @@
 //! Builtins for JSON and YAML text, and for JSON pointers.
 
-use super::go::bytes;
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, regorus};
+use super::bytes;
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, regorus};
 use crate::base::format::json::MAX_VALUES;
 use crate::base::format::yaml::{Document, Fault, plain_scalar};
 use crate::rego::{Value, value};
@@ -9,11 +9,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 const MAX_DEPTH: usize = 100;
 const TOO_DEEP: Stop =
-    Stop::Refused("the text nests more than 100 levels deep; see docs/reference/rego.md");
+    Stop::Unsupported("the text nests more than 100 levels deep; see docs/reference/rego.md");
 const TOO_MANY: Stop =
-    Stop::Refused("the text holds too many values; see docs/reference/bounds.md");
+    Stop::Unsupported("the text holds too many values; see docs/reference/bounds.md");
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("json.marshal", 1, |call| Ok(marshal(call.arg(0)?).into())),
     pure("json.marshal_with_options", 2, marshal_with_options),
     pure("json.unmarshal", 1, |call| unmarshal(call.str(0)?)),
@@ -124,11 +124,11 @@ pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
     }
     let whole = crate::base::format::json::with_whole_characters(text.as_bytes());
     crate::base::format::json::parse(whole).map_err(|_| match serde_json::from_str(text) {
-        Ok(serde::de::IgnoredAny) => Stop::Refused(
+        Ok(serde::de::IgnoredAny) => Stop::Unsupported(
             "the JSON nests too deeply, or holds a huge number; see docs/reference/rego.md",
         ),
         Err(_) if has_null_after(text) => {
-            Stop::Refused("the JSON has a `null` after its value; see docs/reference/rego.md")
+            Stop::Unsupported("the JSON has a `null` after its value; see docs/reference/rego.md")
         }
         Err(_) => Stop::Undefined,
     })
@@ -151,7 +151,7 @@ pub fn unmarshal(text: &str) -> Outcome {
 pub fn yaml_unmarshal(text: &str) -> Outcome {
     let document = Document::parse_first(text).map_err(|fault| match fault {
         Fault::Invalid => Stop::Undefined,
-        Fault::Unsupported => Stop::Refused(
+        Fault::Unsupported => Stop::Unsupported(
             "the YAML has a tag, is not version 1.2, nests too deeply or expands to too much; see docs/reference/rego.md",
         ),
     })?;
@@ -193,7 +193,7 @@ fn yaml_marshal(call: &mut Call<'_>) -> Outcome {
         _ => format!("{marker}{text}{marker}").into(),
     });
     let yaml =
-        yaml.ok_or(Stop::Refused("an integer is beyond 64 bits; see docs/reference/rego.md"))?;
+        yaml.ok_or(Stop::Unsupported("an integer is beyond 64 bits; see docs/reference/rego.md"))?;
     Ok(serde_yaml::to_string(&yaml).or_undefined()?.replace(&marker, "\"").into())
 }
 

@@ -1,10 +1,11 @@
 //! Builtins that only Rego v0 has.
 
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, regex};
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use super::regex;
 use crate::rego::{Value, value};
 use std::collections::BTreeSet;
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("all", 1, |call| Ok(call.members(0)?.into_iter().all(|item| *item == true.into()).into())),
     pure("any", 1, |call| Ok(call.members(0)?.into_iter().any(|item| *item == true.into()).into())),
     pure("cast_array", 1, |call| Ok(value::array(call.members(0)?.into_iter().cloned()))),
@@ -15,9 +16,6 @@ pub const ALL: &[Entry] = &[
     pure("cast_null", 1, |call| cast(call, |value| matches!(value, Value::Null))),
     pure("cast_object", 1, |call| cast(call, |value| matches!(value, Value::Object(_)))),
     pure("cast_string", 1, |call| cast(call, |value| matches!(value, Value::String(_)))),
-    pure("net.cidr_overlap", 2, |call| {
-        (super::find("net.cidr_contains").or_undefined()?.0.run)(call)
-    }),
     pure("re_match", 2, |call| Ok(regex::go(call.str(0)?)?.is_match(call.str(1)?).into())),
     pure("set_diff", 2, |call| match (call.arg(0)?, call.arg(1)?) {
         (Value::Set(left), Value::Set(right)) => Ok(left.difference(right).into_value()),

@@ -1,21 +1,22 @@
-//! The table of builtins: every function that a policy can call.
+//! The table of builtins: every function that a policy can call, but for the host's.
 //!
 //! regorus's implementation is used where it agrees with OPA's; the others are implemented here.
 
-mod answers;
 mod budget;
+pub mod bytes;
+mod call;
 mod collections;
 mod crypto;
 mod effects;
 mod encoding;
-mod ezoidc;
 mod glob;
 mod go;
-mod host_calls;
+mod impure;
 mod json;
 mod legacy;
 mod net;
 mod numbers;
+mod outcome;
 mod output;
 mod regex;
 mod schema;
@@ -25,22 +26,23 @@ mod time;
 mod uri;
 mod versions;
 
-pub use answers::answer;
+pub use call::{Access, Builtin, Class, Stop};
 pub use collections::is_member;
-pub use effects::{Caller, Context, Effects, EvalEnv};
+pub use crypto::aws::HTTP_OPTIONS;
+pub use effects::{CallResult, Context, Effects, EvalEnv};
 pub use encoding::decode_query;
 pub use glob::Pattern;
-pub use host_calls::HostCalls;
-pub use json::{marshal, to_json, unmarshal, write as write_json};
+pub use json::{marshal, to_json, unmarshal, write as write_json, yaml_unmarshal};
 
-use super::syntax::source::Loc;
-use super::{Value, value};
-use regorus::unstable::{BUILTINS, Expr, Ref, Source, Span};
-use std::collections::BTreeMap;
+use super::Value;
+use super::source::Loc;
+use call::{Call, Outcome, pure};
+use regorus::unstable::BUILTINS;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 
 /// The builtins whose regorus implementation is used unchanged.
-const BORROWED: &[&str] = &[
+const FROM_REGORUS: &[&str] = &[
     "abs",
     "array.reverse",
     "array.slice",
@@ -82,7 +84,7 @@ const BORROWED: &[&str] = &[
 
 /// Builtins that serialize their arguments, expanding shared parts. As with host calls, the
 /// serialized size is checked against the budget first.
-const WRITERS: &[&str] = &[
+const SERIALIZERS: &[&str] = &[
     "internal.print",
     "internal.template_string",
     "io.jwt.encode_sign",
@@ -100,7 +102,7 @@ const WRITERS: &[&str] = &[
 /// The name prefixes of OPA's builtins that are not implemented here.
 const MISSING: &[&str] = &["graphql.", "rego."];
 
-static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
+static TABLE: LazyLock<BTreeMap<&'static str, Builtin>> = LazyLock::new(|| {
     let own = [
         collections::ALL,
         crypto::ALL,
@@ -108,9 +110,8 @@ static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
         crypto::jwt::ALL,
         crypto::keys::ALL,
         crypto::x509::ALL,
-        effects::ALL,
+        impure::ALL,
         legacy::ALL,
-        host_calls::ALL,
         go::globs_match::ALL,
         go::template::ALL,
         schema::ALL,
@@ -125,243 +126,70 @@ static TABLE: LazyLock<BTreeMap<&'static str, Entry>> = LazyLock::new(|| {
         time::ALL,
         versions::ALL,
     ];
-    let borrowed = BORROWED.iter().filter_map(|name| {
+    let from_regorus = FROM_REGORUS.iter().filter_map(|name| {
         let (_, arity) = BUILTINS.get(name)?;
-        Some(pure(name, usize::from(*arity), Call::borrow))
+        Some(pure(name, usize::from(*arity), Call::delegate))
     });
-    borrowed
+    from_regorus
         .chain(own.into_iter().flatten().copied())
-        .chain(ezoidc::all())
-        .map(|entry| (entry.name, entry))
+        .map(|builtin| (builtin.name, builtin))
         .collect()
 });
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
-    Pure,
-    /// Pure, and returns an array of which each member is one result.
-    Relation,
-    /// Depends on the clock or on randomness.
-    Nondeterministic,
-    /// A host call: needs I/O or the process environment.
-    HostCall,
-    Print,
-    /// The `read` builtin, which reads a secret. Only private packages may call it.
-    Read,
-}
-
-impl Class {
-    pub fn is_pure(self) -> bool {
-        matches!(self, Self::Pure | Self::Relation)
-    }
-}
-
-/// Why a builtin gives no value.
-#[derive(Clone, Copy, Debug)]
-pub enum Stop {
-    /// The arguments are wrong. As in OPA, only this expression fails.
-    Undefined,
-    TimeLimit,
-    /// The evaluation must stop until a host call has been made.
-    PendingCall,
-    /// OPA's result cannot be reproduced, so the evaluation fails. Holds the cause and the remedy.
-    Refused(&'static str),
-}
-
-type Outcome = Result<Value, Stop>;
-
-#[derive(Clone, Copy, Debug)]
-struct Entry {
-    name: &'static str,
-    arity: usize,
-    class: Class,
-    run: fn(&mut Call<'_>) -> Outcome,
-}
-
-const fn pure(name: &'static str, arity: usize, run: fn(&mut Call<'_>) -> Outcome) -> Entry {
-    Entry { name, arity, class: Class::Pure, run }
-}
-
-const fn varying(name: &'static str, arity: usize, run: fn(&mut Call<'_>) -> Outcome) -> Entry {
-    Entry { name, arity, class: Class::Nondeterministic, run }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Builtin(&'static Entry);
-
 impl Builtin {
-    pub fn name(self) -> &'static str {
-        self.0.name
-    }
-
-    pub fn arity(self) -> usize {
-        self.0.arity
-    }
-
-    pub fn class(self) -> Class {
-        self.0.class
-    }
-
-    pub fn is_private(self) -> bool {
-        self.class() == Class::Read || self.options().is_some()
-    }
-
-    /// Whether the builtin returns a secret, or can be passed one to send or verify.
-    pub fn is_secret_call(self) -> bool {
-        self.is_private() || self.name() == "http.send"
-    }
-
-    /// The option names that the builtin accepts, if it is one of package `ezoidc`'s functions.
-    pub fn options(self) -> Option<Vec<&'static str>> {
-        ezoidc::options_of(self.name())
-    }
-
-    pub fn call(self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
+    pub fn call(&self, context: &mut Context, loc: Loc, args: &[Value]) -> Outcome {
         let run = |context: &mut Context| {
-            if self.class() == Class::HostCall || WRITERS.contains(&self.name()) {
+            if self.class == Class::HostCall || SERIALIZERS.contains(&self.name) {
                 context.budget.fits_written(args, 0)?;
             }
-            let result = (self.0.run)(&mut Call { name: self.name(), args, context, loc })?;
+            let result = (self.run)(&mut Call { name: self.name, args, context, loc })?;
             context.budget.charge(&result)?;
-            if let Some(secrets) = secrets::of_call(self.name(), args, &result) {
+            if let Some(secrets) = secrets::of_call(self.name, args, &result) {
                 context.effects.is_impure = true;
-                context.memo().hide(secrets);
+                context.cache().redact(secrets);
             }
             Ok(result)
         };
-        context.effects.is_impure |= !self.class().is_pure() && self.class() != Class::Read;
-        if !matches!(self.class(), Class::Nondeterministic | Class::HostCall) {
+        context.effects.is_impure |= !self.class.is_pure() && self.class != Class::Read;
+        if !matches!(self.class, Class::Nondeterministic | Class::HostCall) {
             return run(context);
         }
-        context.effects.is_random |= effects::RANDOM.contains(&self.name());
+        context.effects.is_random |= impure::RANDOM.contains(&self.name);
         // Cache the result, so that within one request the same arguments give the same value.
-        let pending_call = (self.name(), args.to_vec());
-        if let Some(known) = context.memo().get(&pending_call) {
+        let pending_call = (self.name, args.to_vec());
+        if let Some(known) = context.cache().get(&pending_call) {
             context.effects.note(loc, &known);
-            context.effects.answered.extend(self.is_secret_call().then_some(loc));
-            return known.refusal.map(Stop::Refused).map_or_else(|| Ok(known.value.clone()), Err);
+            context.effects.secret_calls_made.extend(self.is_secret_call().then_some(loc));
+            return known
+                .unsupported
+                .map(Stop::Unsupported)
+                .map_or_else(|| Ok(known.value.clone()), Err);
         }
         run(context)
-            .inspect(|result| context.memo().insert(pending_call, Ok(result.clone()).into()))
+            .inspect(|result| context.cache().insert(pending_call, Ok(result.clone()).into()))
     }
 }
 
-impl PartialEq for Builtin {
-    fn eq(&self, other: &Self) -> bool {
-        self.name() == other.name()
+pub fn find(name: &str) -> Option<&'static Builtin> {
+    TABLE.get(name)
+}
+
+/// The builtins of one policy: the engine's own, and these host functions.
+#[derive(Debug)]
+pub struct Builtins(pub Vec<&'static Builtin>);
+
+impl Builtins {
+    pub fn find(&self, name: &str) -> Option<&'static Builtin> {
+        find(name).or_else(|| self.0.iter().copied().find(|builtin| builtin.name == name))
     }
-}
 
-impl Eq for Builtin {}
-
-impl PartialOrd for Builtin {
-    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
-        Some(self.cmp(other))
+    /// All names but those of private host functions.
+    pub fn names(&self) -> BTreeSet<&'static str> {
+        let public = self.0.iter().filter(|builtin| !builtin.is_private());
+        TABLE.keys().copied().chain(public.map(|builtin| builtin.name)).collect()
     }
-}
-
-impl Ord for Builtin {
-    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
-        self.name().cmp(other.name())
-    }
-}
-
-pub fn find(name: &str) -> Option<Builtin> {
-    TABLE.get(name).map(Builtin)
-}
-
-/// The names of all builtins, except the package `ezoidc` functions that take options.
-pub fn names() -> impl Iterator<Item = &'static str> {
-    TABLE.values().map(Builtin).filter(|builtin| builtin.options().is_none()).map(Builtin::name)
 }
 
 pub fn is_missing(name: &str) -> bool {
     MISSING.iter().any(|prefix| name.starts_with(prefix))
-}
-
-/// One call of a builtin. An accessor that finds the wrong type makes the call undefined.
-struct Call<'a> {
-    name: &'static str,
-    args: &'a [Value],
-    context: &'a mut Context,
-    loc: Loc,
-}
-
-/// Turns a failure caused by a bad argument into `Stop::Undefined`.
-trait OrUndefined<T> {
-    fn or_undefined(self) -> Result<T, Stop>;
-}
-
-impl<T> OrUndefined<T> for Option<T> {
-    fn or_undefined(self) -> Result<T, Stop> {
-        self.ok_or(Stop::Undefined)
-    }
-}
-
-impl<T, E> OrUndefined<T> for Result<T, E> {
-    fn or_undefined(self) -> Result<T, Stop> {
-        self.map_err(|_| Stop::Undefined)
-    }
-}
-
-impl<'a> Call<'a> {
-    fn arg(&self, index: usize) -> Result<&'a Value, Stop> {
-        self.args.get(index).or_undefined()
-    }
-
-    fn str(&self, index: usize) -> Result<&'a str, Stop> {
-        value::as_str(self.arg(index)?).or_undefined()
-    }
-
-    fn bytes(&self, index: usize) -> Result<std::borrow::Cow<'a, [u8]>, Stop> {
-        self.str(index).map(go::bytes::of)
-    }
-
-    fn object(&self, index: usize) -> Result<&'a Value, Stop> {
-        self.args.get(index).filter(|value| matches!(value, Value::Object(_))).or_undefined()
-    }
-
-    fn int(&self, index: usize) -> Result<i64, Stop> {
-        self.arg(index)?.as_i64().or_undefined()
-    }
-
-    fn array(&self, index: usize) -> Result<&'a [Value], Stop> {
-        match self.arg(index)? {
-            Value::Array(items) => Ok(items.as_slice()),
-            _ => Err(Stop::Undefined),
-        }
-    }
-
-    /// An array's members, or a set's in order.
-    fn members(&self, index: usize) -> Result<Vec<&'a Value>, Stop> {
-        match self.arg(index)? {
-            Value::Array(items) => Ok(items.iter().collect()),
-            set @ Value::Set(_) => Ok(value::sorted(set)),
-            _ => Err(Stop::Undefined),
-        }
-    }
-
-    /// Runs regorus's builtin of the same name.
-    fn borrow(call: &mut Call<'_>) -> Outcome {
-        regorus(call.name, call.args)
-    }
-}
-
-/// Runs one of regorus's builtins. They need syntax nodes for error messages, so it passes dummies.
-fn regorus(name: &str, args: &[Value]) -> Outcome {
-    static NODES: LazyLock<Option<(Span, Vec<Ref<Expr>>)>> = LazyLock::new(|| {
-        let source = Source::from_contents(String::new(), "x".to_owned()).ok()?;
-        let span = Span { source, line: 1, col: 1, start: 0, end: 1 };
-        let node = Ref::new(Expr::Null { span: span.clone(), value: Value::Null, eidx: 0 });
-        Some((span, vec![node; 4]))
-    });
-    let (span, nodes) = NODES.as_ref().or_undefined()?;
-    let (function, _) = BUILTINS.get(name).or_undefined()?;
-    function(span, nodes.get(..args.len()).or_undefined()?, args, false).map_err(|error| {
-        if error.is::<::regorus::LimitError>() {
-            Stop::Refused("a value is too deeply nested for this builtin; flatten it")
-        } else {
-            Stop::Undefined
-        }
-    })
 }

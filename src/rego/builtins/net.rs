@@ -1,6 +1,6 @@
 //! The `net.cidr_*` builtins. As in Go, an IPv4-mapped IPv6 address counts as the IPv4 address.
 
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use ipnet::{IpNet, Ipv4Net};
 use std::collections::BTreeSet;
@@ -8,9 +8,11 @@ use std::net::IpAddr;
 
 const MAX_EXPANSION_BITS: u8 = 20;
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("net.cidr_is_valid", 1, |call| Ok(call.str(0).and_then(network).is_ok().into())),
     pure("net.cidr_contains", 2, |call| contains(call.str(0)?, call.str(1)?).map(Value::from)),
+    // Rego v0's name for `net.cidr_contains`.
+    pure("net.cidr_overlap", 2, |call| contains(call.str(0)?, call.str(1)?).map(Value::from)),
     pure("net.cidr_intersects", 2, |call| {
         let (one, other) = (network(call.str(0)?)?, network(call.str(1)?)?);
         Ok((one.contains(&other) || other.contains(&one)).into())
@@ -79,7 +81,7 @@ fn contains_matches(call: &mut Call<'_>) -> Outcome {
 fn expand(call: &mut Call<'_>) -> Outcome {
     let network = network(call.str(0)?)?;
     if network.max_prefix_len() - network.prefix_len() > MAX_EXPANSION_BITS {
-        return Err(Stop::Refused(
+        return Err(Stop::Unsupported(
             "the network has more than a million addresses; see docs/reference/bounds.md",
         ));
     }

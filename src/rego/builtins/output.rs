@@ -4,7 +4,7 @@
 //! earlier copies could take four times the budget before the check fails.
 
 use super::budget::Budget;
-use super::{OrUndefined, Outcome, Stop};
+use super::outcome::{OrUndefined, Outcome, Stop};
 use crate::rego::Value;
 
 const CHUNK_BYTES: usize = 64 << 10;

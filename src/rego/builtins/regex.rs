@@ -1,9 +1,9 @@
 //! The `regex.*` builtins, with Go's syntax and handling of empty matches, and the pattern cache.
 
 use super::budget::VALUE_BYTES;
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
 use super::go::re2;
 use super::output::Output;
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use quick_cache::sync::Cache;
 use regex::{Captures, Regex, RegexBuilder};
@@ -16,12 +16,12 @@ const MAX_PATTERN_BYTES: usize = 64 << 10;
 /// Size limits to try in turn. The regex crate reports no compiled size, so the first limit that
 /// succeeds serves as the estimate.
 const COMPILED_BYTES: [usize; 3] = [32 << 10, 256 << 10, 2 << 20];
-const TOO_LARGE: Stop = Stop::Refused("the pattern is too large; split it, or repeat less");
+const TOO_LARGE: Stop = Stop::Unsupported("the pattern is too large; split it, or repeat less");
 
 const UNSUPPORTED: Stop =
-    Stop::Refused("this pattern is not supported; see docs/reference/rego.md");
+    Stop::Unsupported("this pattern is not supported; see docs/reference/rego.md");
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("regex.match", 2, |call| Ok(go(call.str(0)?)?.is_match(call.str(1)?).into())),
     pure("regex.is_valid", 1, |call| match call.str(0).and_then(go) {
         Err(Stop::Undefined) => Ok(false.into()),
@@ -161,13 +161,13 @@ fn template_match(call: &mut Call<'_>) -> Outcome {
     let mut pattern = "^".to_owned();
     let mut depth = 0_usize;
     for c in call.str(0)?.chars() {
-        let host_calls = depth == 0;
+        let was_outside = depth == 0;
         if c == char::from(open) {
             depth += 1;
         } else if c == char::from(close) {
             depth = depth.checked_sub(1).or_undefined()?;
         }
-        match (host_calls, depth == 0) {
+        match (was_outside, depth == 0) {
             (true, false) => pattern.push('('),
             (false, true) => pattern.push(')'),
             (true, true) if c.is_ascii_punctuation() => pattern.extend(['\\', c]),

@@ -1,15 +1,16 @@
 //! The JSON Schema builtins. Verdicts agree with OPA's; the wording of errors does not.
 
-use super::{Call, Entry, OrUndefined, Outcome, Stop, json, pure};
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use super::json;
 use crate::rego::{Value, value};
 use jsonschema::{Draft, Validator};
 
 const MAX_ERRORS: usize = 100;
-const UNSUPPORTED: Stop = Stop::Refused(
+const UNSUPPORTED: Stop = Stop::Unsupported(
     "a schema must be whole, and name draft 4 in `$schema` if it needs it; see docs/reference/rego.md",
 );
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("json.verify_schema", 1, |call| {
         let problem = match document(call.arg(0)?) {
             Ok(schema) => compile(&schema)?.err(),

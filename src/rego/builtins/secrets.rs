@@ -1,9 +1,8 @@
-//! Finds the secrets that builtins create or send, so that the request's logs can redact them.
+//! Finds the secrets that builtins create, so that logs can redact them.
 
 use super::json::{to_json, unmarshal};
-use crate::base::redact::detect::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
+use crate::base::redact::detect::secrets_in;
 use crate::base::secret::Secret;
-use crate::clients::http::HttpReply;
 use crate::rego::{Value, value};
 
 /// The members of a JSON Web Key that are not public.
@@ -58,21 +57,6 @@ fn key_parts(key: &Value) -> Vec<Secret> {
                 .collect()
         }
     }
-}
-
-/// The secrets in the options of an `http.send` call.
-pub fn of_request(options: &Value) -> Vec<Secret> {
-    let text = |name| value::get(options, name).and_then(value::as_str).unwrap_or_default();
-    let mut found = secrets_in(&to_json(options));
-    found.extend(secrets_in_url(text("url")));
-    found.extend(secrets_in_body(text("raw_body").as_bytes()));
-    found
-}
-
-pub fn of_reply(reply: &HttpReply) -> Vec<Secret> {
-    let headers =
-        reply.headers.iter().map(|(name, text)| (name, String::from_utf8_lossy(text.as_bytes())));
-    [secrets_in_pairs(headers), secrets_in_body(&reply.body)].concat()
 }
 
 #[cfg(test)]

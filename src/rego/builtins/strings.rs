@@ -1,14 +1,15 @@
 //! String builtins.
 
 use super::budget::VALUE_BYTES;
-use super::go::{bytes, sprintf};
+use super::bytes;
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use super::go::sprintf;
 use super::output::Output;
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 
 type Bytes<'a> = std::borrow::Cow<'a, [u8]>;
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("concat", 2, concat),
     pure("contains", 2, |call| Ok(call.str(0)?.contains(call.str(1)?).into())),
     pure("endswith", 2, |call| Ok(call.str(0)?.ends_with(call.str(1)?).into())),
@@ -93,7 +94,7 @@ fn template(call: &mut Call<'_>) -> Outcome {
     let parts = call.array(0)?;
     let texts = parts.iter().map(|part| match part {
         Value::Set(values) if values.len() > 1 => {
-            Err(Stop::Refused("a part of the template has several values; pick one first"))
+            Err(Stop::Unsupported("a part of the template has several values; pick one first"))
         }
         Value::Set(values) => Ok(value::plain_text(values.first().unwrap_or(&Value::Undefined))),
         text => Ok(value::plain_text(text)),

@@ -1,12 +1,12 @@
 //! Time and duration builtins, with Go's semantics.
 
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
 use super::go::time_layout::{self, RFC3339, RFC3339_NANO};
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use chrono::{DateTime, Datelike, NaiveDate, Offset, TimeDelta, TimeZone, Timelike};
 use chrono_tz::Tz;
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("time.date", 1, |call| Ok(value::array(parts(&zoned(call.arg(0)?)?).into_iter().take(3)))),
     pure("time.clock", 1, |call| {
         Ok(value::array(parts(&zoned(call.arg(0)?)?).into_iter().skip(3)))
@@ -35,7 +35,7 @@ fn zoned(time: &Value) -> Result<DateTime<Tz>, Stop> {
     let zone = match parts.next().map(|zone| value::as_str(zone).or_undefined()).transpose()? {
         None | Some("") => Tz::UTC,
         Some("Local") => {
-            return Err(Stop::Refused(
+            return Err(Stop::Unsupported(
                 "the zone `Local` is not supported; name the zone, as docs/reference/rego.md says",
             ));
         }

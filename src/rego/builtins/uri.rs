@@ -1,8 +1,8 @@
 //! URI builtins. URIs are parsed as Go parses them, without normalization.
 
+use super::bytes;
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
 use super::encoding::{UNRESERVED, unescape};
-use super::go::bytes;
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
 use percent_encoding::{AsciiSet, percent_encode};
 
@@ -17,7 +17,7 @@ const PATH: &AsciiSet = &UNRESERVED
     .remove(b'=')
     .remove(b'@');
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("uri.is_valid", 1, |call| {
         Ok(call.str(0).is_ok_and(|text| !text.is_empty() && Uri::parse(text).is_ok()).into())
     }),

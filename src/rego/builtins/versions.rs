@@ -1,8 +1,8 @@
 //! The `semver.*` builtins. Like OPA, they accept a leading `v` and leading zeros.
 
-use super::{Entry, OrUndefined, Stop, pure};
+use super::call::{Builtin, OrUndefined, Stop, pure};
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("semver.is_valid", 1, |call| Ok(call.str(0).and_then(Version::parse).is_ok().into())),
     pure("semver.compare", 2, |call| {
         Ok((Version::parse(call.str(0)?)?.cmp(&Version::parse(call.str(1)?)?) as i64).into())

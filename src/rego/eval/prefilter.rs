@@ -1,14 +1,13 @@
 //! Prefilters: comparisons of the input with constants, evaluated without the interpreter.
 //!
-//! Most conditions on a caller are of this kind, and the interpreter takes ten times as long.
+//! Most conditions are of this kind, and the interpreter takes ten times as long.
 
-use crate::rego::Value;
-use crate::rego::analysis::claims;
+use crate::rego::analysis::policy::Policy;
+use crate::rego::analysis::string_booleans::is_false_text;
 use crate::rego::builtins::{self, Pattern};
-use crate::rego::policy::Policy;
+use crate::rego::source::Loc;
 use crate::rego::syntax::ast::{Callee, Statement, StatementKind, Term, TermKind};
-use crate::rego::syntax::source::Loc;
-use crate::rego::value;
+use crate::rego::{Value, value};
 
 /// A conjunction of simple tests. Evaluating it cannot raise an error and has no side effects.
 #[derive(Default)]
@@ -19,8 +18,8 @@ type Relation = fn(&Value, &Value) -> bool;
 enum Test {
     Relates(Operand, Relation, Operand),
     Matches(Pattern, Operand),
-    /// A bare test of a claim.
-    Claim(Operand, Loc),
+    /// A bare test that fails on the string `"false"` too.
+    StringBoolean(Operand, Loc),
 }
 
 enum Operand {
@@ -47,16 +46,16 @@ impl Prefilter {
         Self(statements.iter().filter_map(|statement| test(statement, operand)).collect())
     }
 
-    /// Whether every test passes. Pass `Value::Undefined` for a missing field. If a bare claim test
-    /// fails on the string `"false"`, its location is stored in `false_claim` for the log.
-    pub fn holds(&self, fields: &[Value], false_claim: &mut Option<Loc>) -> bool {
+    /// Whether every test passes. Pass `Value::Undefined` for a missing field. If a bare test
+    /// fails on the string `"false"`, its location is stored in `false_string` for the log.
+    pub fn holds(&self, fields: &[Value], false_string: &mut Option<Loc>) -> bool {
         self.0.iter().all(|test| match test {
-            Test::Claim(claim, loc) => match claim.value(fields) {
-                Some(claim) if claims::is_false_text(claim) => {
-                    false_claim.get_or_insert(*loc);
+            Test::StringBoolean(tested, loc) => match tested.value(fields) {
+                Some(tested) if is_false_text(tested) => {
+                    false_string.get_or_insert(*loc);
                     false
                 }
-                claim => claim.is_some_and(|claim| *claim != Value::Bool(false)),
+                tested => tested.is_some_and(|tested| *tested != Value::Bool(false)),
             },
             Test::Relates(left, relation, right) => left
                 .value(fields)
@@ -88,35 +87,31 @@ impl FieldPath {
 impl Policy {
     /// Splits a body's statements into a prefilter and the rest. The prefilter reads only the input
     /// paths that `locate` maps to a field. It has no time limit, so those must be small.
-    pub fn guard(
+    pub fn prefilter(
         &self,
         statements: &[Statement],
         locate: fn(&[Value]) -> Option<FieldPath>,
     ) -> (Prefilter, Vec<Statement>) {
         let operand = |term: &Term| match term.as_const() {
             Some(value) => Some(Operand::Constant(value.clone())),
-            None => {
-                let keys: Option<Vec<Value>> =
-                    self.input_keys(term)?.map(|key| key.as_const().cloned()).collect();
-                locate(&keys?).map(Operand::Field)
-            }
+            None => locate(&self.input_path(term)?).map(Operand::Field),
         };
-        let (mut guard, mut rest) = (Prefilter::default(), Vec::new());
+        let (mut prefilter, mut rest) = (Prefilter::default(), Vec::new());
         for statement in statements {
             let found = match (&statement.kind, test(statement, operand)) {
-                (StatementKind::Test(term), Some(Test::Relates(claim, ..)))
-                    if self.is_claim_test(term) =>
+                (StatementKind::Test(term), Some(Test::Relates(tested, ..)))
+                    if self.tests_string_boolean(term) =>
                 {
-                    Some(Test::Claim(claim, term.loc))
+                    Some(Test::StringBoolean(tested, term.loc))
                 }
                 (_, found) => found,
             };
             match found {
-                Some(test) => guard.0.push(test),
+                Some(test) => prefilter.0.push(test),
                 None => rest.push(statement.clone()),
             }
         }
-        (guard, rest)
+        (prefilter, rest)
     }
 }
 
@@ -128,7 +123,7 @@ fn test(statement: &Statement, operand: impl Fn(&Term) -> Option<Operand>) -> Op
         StatementKind::Unify(left, right) => ("equal", vec![left, right]),
         StatementKind::Test(Term {
             kind: TermKind::Call(Callee::Builtin(builtin), args), ..
-        }) => (builtin.name(), args.iter().collect()),
+        }) => (builtin.name, args.iter().collect()),
         StatementKind::Test(term) => {
             return Some(Test::Relates(operand(term)?, Value::ne, Operand::Constant(false.into())));
         }

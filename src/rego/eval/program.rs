@@ -1,15 +1,15 @@
 //! `Program`, a query compiled for regorus, and the code that evaluates it once.
 
-use super::emit::{Code, ENTRY, Site};
-use super::trace::{Finding, Trace};
-use crate::base::diagnostic::{Diagnostic, Location};
+use super::emit::{self, Code, ENTRY, ExtensionOp};
+use super::findings::Finding;
+use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
 use crate::base::erased::Erased;
-use crate::rego::Value;
-use crate::rego::analysis::claims;
+use crate::rego::analysis::policy::{Policy, Query};
+use crate::rego::analysis::string_booleans::{Advice, is_false_text};
 use crate::rego::builtins::{Context, Effects, EvalEnv, Stop};
-use crate::rego::policy::Policy;
-use crate::rego::syntax::source::{Loc, Sources};
-use crate::rego::value;
+use crate::rego::source::{Loc, Sources};
+use crate::rego::trace::Trace;
+use crate::rego::{Value, value};
 use regorus::utils::limits::ExecutionTimerConfig;
 use regorus::{Engine, LimitError, PolicyLengthConfig};
 use std::cell::RefCell;
@@ -30,7 +30,7 @@ pub enum EvalError {
     #[error("{0}: two cases give different values; make their conditions exclusive, or use `else`")]
     Conflict(Location),
     #[error("{0}: {1}")]
-    Refused(Location, &'static str),
+    Unsupported(Location, &'static str),
 }
 
 #[derive(Clone)]
@@ -38,9 +38,10 @@ pub struct Program(Erased<Prepared>);
 
 struct Prepared {
     engine: Engine,
-    sites: Vec<Site>,
+    ops: Vec<ExtensionOp>,
     data: Value,
     sources: Sources,
+    advice: Option<Advice>,
     /// A source map: the first line of each span of generated code, and its source location.
     lines: Vec<(usize, Loc)>,
 }
@@ -50,7 +51,7 @@ struct Active {
     program: Program,
     context: Context,
     failure: Option<EvalError>,
-    /// Cached results of `Site::Detached` calls, as (site, state, arguments, result).
+    /// Cached results of `ExtensionOp::Detached` calls, as (op, state, arguments, result).
     detached: Vec<(usize, Value, Value, Value)>,
 }
 
@@ -59,17 +60,25 @@ thread_local! {
     static ACTIVE: RefCell<Option<Active>> = const { RefCell::new(None) };
 }
 
+impl Policy {
+    pub fn compile(&self, query: &Query, diagnostics: &mut Diagnostics) -> Option<Program> {
+        let compiled = emit::query(self, query).and_then(|code| Program::new(self, code));
+        compiled.map_err(|error| diagnostics.push(error)).ok()
+    }
+}
+
 impl Program {
-    pub fn new(policy: &Policy, code: Code) -> Result<Self, Diagnostic> {
+    fn new(policy: &Policy, code: Code) -> Result<Self, Diagnostic> {
         let marked = code.text.lines().enumerate().filter_map(|(index, line)| {
             Some((index + 1, *code.marks.get(line.strip_prefix('#')?.parse::<usize>().ok()?)?))
         });
         let mut prepared = Prepared {
             engine: Engine::new(),
             lines: marked.collect(),
-            sites: code.sites,
+            ops: code.ops,
             data: policy.data.clone(),
             sources: policy.sources.clone(),
+            advice: policy.string_booleans.as_ref().map(|taint| taint.advice),
         };
         let engine = &mut prepared.engine;
         // Without this, one definition of a function can hide an error in another.
@@ -103,13 +112,13 @@ impl Program {
     pub fn evaluate(
         &self,
         input: Option<Value>,
-        host: EvalEnv,
+        env: EvalEnv,
         limit: Duration,
     ) -> (Result<Option<Value>, EvalError>, Effects) {
         let deadline = Instant::now() + limit;
         let input = input.map(|input| ("i", input));
         let state = value::object(input.into_iter().chain([("d", self.0.data.clone())]));
-        let context = Context::new(host, deadline);
+        let context = Context::new(env, deadline);
         ACTIVE.set(Some(Active {
             program: self.clone(),
             context,
@@ -132,11 +141,10 @@ impl Program {
         trace.findings(&self.0.sources, hide)
     }
 
-    /// The warning that an evaluation would report for a bare test of a `"false"` claim. Used when
+    /// The warning that an evaluation would report for a bare test of `"false"`. Used when
     /// a prefilter has decided the test instead.
-    pub fn effects_of_false_claim(&self, test: Loc) -> Effects {
-        let warning = (test, claims::advice(self.0.sources.text(test)));
-        Effects { warnings: [warning].into(), ..Effects::default() }
+    pub fn effects_of_false_string(&self, test: Loc) -> Effects {
+        Effects { warnings: self.0.warning(test).into_iter().collect(), ..Effects::default() }
     }
 
     pub fn place(&self, loc: Loc) -> Location {
@@ -145,6 +153,10 @@ impl Program {
 }
 
 impl Prepared {
+    fn warning(&self, test: Loc) -> Option<(Loc, String)> {
+        self.advice.map(|advice| (test, advice(self.sources.text(test))))
+    }
+
     fn interpret(&self, rule: &str, state: Value, deadline: Instant) -> Result<Value, EvalError> {
         let mut engine = self.engine.clone();
         let limit = deadline.saturating_duration_since(Instant::now());
@@ -165,7 +177,7 @@ impl Prepared {
             {
                 EvalError::Conflict(place)
             } else {
-                EvalError::Refused(
+                EvalError::Unsupported(
                     place,
                     "a value or an expression is too deeply nested; flatten it",
                 )
@@ -195,7 +207,7 @@ fn extension(args: Vec<Value>) -> anyhow::Result<Value> {
 
 fn with_active<T>(work: impl FnOnce(&mut Active) -> Option<T>) -> Result<T, EvalError> {
     ACTIVE.with_borrow_mut(|active| active.as_mut().and_then(work)).ok_or_else(|| {
-        EvalError::Refused(
+        EvalError::Unsupported(
             Location::new("policy", 0),
             "the interpreter lost its state; report this as a bug",
         )
@@ -206,44 +218,44 @@ fn call(args: &[Value]) -> Result<Value, EvalError> {
     let (index, args) = args.split_first().unwrap_or((&Value::Null, args));
     let index = index.as_u32().map_or(usize::MAX, |index| index as usize);
     let done = with_active(|active| {
-        let Prepared { sites, sources, .. } = &*active.program.0;
-        Some(match (sites.get(index)?, args) {
-            (Site::Builtin(builtin, loc), _) => {
+        let Prepared { ops, sources, .. } = &*active.program.0;
+        Some(match (ops.get(index)?, args) {
+            (ExtensionOp::Builtin(builtin, loc), _) => {
                 Some(match builtin.call(&mut active.context, *loc, args) {
                     Ok(value) => Ok(value),
                     Err(Stop::Undefined) => Ok(Value::Undefined),
                     Err(Stop::TimeLimit | Stop::PendingCall) => Err(EvalError::TimeLimit),
-                    Err(Stop::Refused(reason)) => {
-                        Err(EvalError::Refused(sources.place(*loc), reason))
+                    Err(Stop::Unsupported(reason)) => {
+                        Err(EvalError::Unsupported(sources.place(*loc), reason))
                     }
                 })
             }
-            (Site::Probe(probe), [value]) => {
+            (ExtensionOp::Probe(probe), [value]) => {
                 active.context.effects.trace.record(probe, value);
                 Some(Ok(value.clone()))
             }
-            (Site::ClaimTest(loc), [claim]) if claims::is_false_text(claim) => {
-                active.context.effects.warnings.insert((*loc, claims::advice(sources.text(*loc))));
+            (ExtensionOp::StringBoolean(loc), [tested]) if is_false_text(tested) => {
+                active.context.effects.warnings.extend(active.program.0.warning(*loc));
                 Some(Ok(false.into()))
             }
-            (Site::ClaimTest(_), [claim]) => Some(Ok(claim.clone())),
-            (Site::Argument(call), [values]) => {
+            (ExtensionOp::StringBoolean(_), [tested]) => Some(Ok(tested.clone())),
+            (ExtensionOp::Argument(call), [values]) => {
                 let is_undefined = value::items(values).next().is_none();
                 active.context.effects.denied.extend(is_undefined.then_some(*call));
                 Some(Ok(true.into()))
             }
-            (Site::Constant(value), _) => Some(Ok(value.clone())),
-            (Site::IsArray { length }, [value]) => {
+            (ExtensionOp::Constant(value), _) => Some(Ok(value.clone())),
+            (ExtensionOp::IsArray { length }, [value]) => {
                 Some(Ok(matches!(value, Value::Array(items) if items.len() == *length).into()))
             }
-            (Site::IsObject { length }, [value]) => {
+            (ExtensionOp::IsObject { length }, [value]) => {
                 Some(Ok(matches!(value, Value::Object(fields) if fields.len() == *length).into()))
             }
-            (Site::Stored, [part, key, flags @ ..]) => {
+            (ExtensionOp::Stored, [part, key, flags @ ..]) => {
                 let is_replaced = flags.iter().any(|flag| value::items(flag).next().is_some());
                 Some(Ok(crate::rego::data::member(part, key, is_replaced)))
             }
-            (Site::Assemble(compiled, loc), [state, parts]) => Some(
+            (ExtensionOp::Assemble(compiled, loc), [state, parts]) => Some(
                 compiled
                     .assemble(state, parts)
                     .map_err(|_| EvalError::Conflict(sources.place(*loc))),
@@ -254,11 +266,12 @@ fn call(args: &[Value]) -> Result<Value, EvalError> {
     done.unwrap_or_else(|| detached(index, args))
 }
 
-/// Evaluates a `Site::Detached` rule in a new interpreter. Must run while `ACTIVE` is not borrowed,
-/// because the inner interpreter's extensions borrow it.
+/// Evaluates a `ExtensionOp::Detached` rule in a new interpreter. Must run while `ACTIVE` is not
+/// borrowed, because the inner interpreter's extensions borrow it.
 fn detached(index: usize, args: &[Value]) -> Result<Value, EvalError> {
     let (program, rule, deadline, state, passed, known) = with_active(|active| {
-        let (Site::Detached(rule), [state, passed]) = (active.program.0.sites.get(index)?, args)
+        let (ExtensionOp::Detached(rule), [state, passed]) =
+            (active.program.0.ops.get(index)?, args)
         else {
             return None;
         };
@@ -269,7 +282,7 @@ fn detached(index: usize, args: &[Value]) -> Result<Value, EvalError> {
         // Search only the latest results: enough for a widely used rule, and it bounds the scan.
         let mut recent = active.detached.iter().rev().take(64);
         let known = recent
-            .find(|(site, held, given, _)| *site == index && same(held, state) && given == passed);
+            .find(|(op, held, given, _)| *op == index && same(held, state) && given == passed);
         let known = known.map(|(.., result)| result.clone());
         Some((active.program.clone(), rule.clone(), active.context.deadline, state, passed, known))
     })?;

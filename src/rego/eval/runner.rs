@@ -6,9 +6,8 @@
 //! the call's result has arrived. Only the effects of the last attempt count.
 
 use super::program::{EvalError, Program};
-use crate::clients::http::AllowedHosts;
 use crate::rego::Value;
-use crate::rego::builtins::{self, Effects, EvalEnv, HostCalls};
+use crate::rego::builtins::{CallResult, Effects, EvalEnv};
 use std::sync::LazyLock;
 use std::time::Duration;
 use tokio::sync::Semaphore;
@@ -26,67 +25,54 @@ static RUNNING: LazyLock<Semaphore> = LazyLock::new(|| {
     Semaphore::new(std::thread::available_parallelism().map_or(2, |cores| cores.get().max(2)))
 });
 
-#[derive(Clone, Debug)]
-pub struct Limits {
-    /// The time limit for evaluation. Time spent waiting for host calls does not count.
-    pub time: Duration,
-    pub hosts: AllowedHosts,
-}
-
-impl Limits {
-    /// No practical limits. For CLI commands, which the user can interrupt.
-    pub const NONE: Self = Self { time: Duration::from_hours(24), hosts: None };
+/// Performs the calls of the host functions that a policy was loaded with.
+#[async_trait::async_trait]
+pub trait Host: Sync {
+    async fn call(&self, name: &str, args: &[Value], env: &EvalEnv) -> CallResult;
 }
 
 pub type Evaluated = (Result<Option<Value>, EvalError>, Effects);
 
-/// Evaluates `program`, making the host calls that it needs. `large` means that one builtin call on
-/// this input may be slow, so the attempt on the request's own thread is skipped.
+/// Evaluates `program`, making the host calls that it needs. Waiting for them does not count
+/// towards `limit`. `large` means that one builtin call on this input may be slow, so the attempt
+/// on the request's own thread is skipped.
 pub async fn run(
     program: &Program,
     input: Option<Value>,
-    host: &EvalEnv,
-    host_calls: &dyn HostCalls,
-    limits: &Limits,
+    env: &EvalEnv,
+    host: &dyn Host,
+    limit: Duration,
     large: bool,
 ) -> Evaluated {
-    let (mut left, mut asked) = (limits.time, 0);
+    let (mut left, mut calls) = (limit, 0);
     loop {
         let started = Instant::now();
-        let (result, mut effects) =
-            compute(program, input.clone(), host.clone(), left, large).await;
+        let (result, mut effects) = compute(program, input.clone(), env.clone(), left, large).await;
         let Some((pending_call, loc)) = effects.pending_call.take() else {
             return (result, effects);
         };
-        asked += 1;
-        if asked > MAX_HOST_CALLS {
+        calls += 1;
+        if calls > MAX_HOST_CALLS {
             let reason =
                 "one evaluation may make 100 different calls to the outside; fetch more in each";
-            return (Err(EvalError::Refused(program.place(loc), reason)), effects);
+            return (Err(EvalError::Unsupported(program.place(loc), reason)), effects);
         }
         left = left.saturating_sub(started.elapsed());
-        let answer = Box::pin(builtins::answer(
-            pending_call.0,
-            &pending_call.1,
-            host,
-            host_calls,
-            &limits.hosts,
-        ))
-        .await;
-        host.memo.insert(pending_call, answer);
+        let result = host.call(pending_call.0, &pending_call.1, env).await;
+        env.cache.insert(pending_call, result);
     }
 }
 
 async fn compute(
     program: &Program,
     input: Option<Value>,
-    host: EvalEnv,
+    env: EvalEnv,
     limit: Duration,
     large: bool,
 ) -> Evaluated {
     let deadline = Instant::now() + limit;
     if !large {
-        let outcome = program.evaluate(input.clone(), host.clone(), limit.min(INLINE_LIMIT));
+        let outcome = program.evaluate(input.clone(), env.clone(), limit.min(INLINE_LIMIT));
         if !matches!(outcome.0, Err(EvalError::TimeLimit))
             || outcome.1.pending_call.is_some()
             || limit <= INLINE_LIMIT
@@ -102,7 +88,7 @@ async fn compute(
     let program = program.clone();
     let task = tokio::task::spawn_blocking(move || {
         let _running = running;
-        program.evaluate(input, host, deadline.saturating_duration_since(Instant::now()))
+        program.evaluate(input, env, deadline.saturating_duration_since(Instant::now()))
     });
     // A builtin cannot be interrupted, so stop waiting at the deadline even if the task runs on.
     match timeout_at(deadline, task).await {

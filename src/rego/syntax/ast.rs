@@ -1,18 +1,9 @@
-//! The syntax tree. The parser fills it with names; `resolve` replaces each with what it means.
+//! The syntax tree. The parser fills it with names; resolution gives each its meaning.
 
-use super::source::Loc;
 use crate::rego::Value;
 use crate::rego::builtins::Builtin;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct GroupId(pub usize);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct ViewId(pub usize);
-
-/// A local variable. Ids are unique within a policy, and an inner scope's are the higher ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct VarId(pub usize);
+use crate::rego::ids::{GroupId, VarId, ViewId};
+use crate::rego::source::Loc;
 
 #[derive(Clone, Debug)]
 pub struct Term {
@@ -51,7 +42,7 @@ pub enum Doc {
 pub enum Callee {
     /// An unresolved dotted name. Exists only before name resolution.
     Name(Vec<String>),
-    Builtin(Builtin),
+    Builtin(&'static Builtin),
     Function(GroupId),
 }
 
@@ -85,6 +76,10 @@ impl Body {
     /// A body that only uses the variables of the one around it.
     pub fn inner(statements: Vec<Statement>) -> Self {
         Self { statements, first_local: usize::MAX }
+    }
+
+    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
+        self.statements.iter().for_each(|statement| statement.walk(visit));
     }
 }
 
@@ -211,9 +206,24 @@ impl Term {
         self.as_const().and_then(crate::rego::value::as_str)
     }
 
+    pub fn as_var(&self) -> Option<VarId> {
+        if let TermKind::Var(id) = self.kind { Some(id) } else { None }
+    }
+
+    /// The builtin's name and arguments, if this is a call of one.
+    pub fn as_builtin_call(&self) -> Option<(&'static str, &[Term])> {
+        let TermKind::Call(Callee::Builtin(builtin), args) = &self.kind else { return None };
+        Some((builtin.name, args))
+    }
+
+    /// Tells this term from an equal one elsewhere in the tree.
+    pub fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
     /// Whether this is a call of the builtin with that name.
     pub fn is_call_of(&self, name: &str) -> bool {
-        matches!(self.kind, TermKind::Call(Callee::Builtin(builtin), _) if builtin.name() == name)
+        matches!(self.kind, TermKind::Call(Callee::Builtin(builtin), _) if builtin.name == name)
     }
 
     pub fn is_secret_call(&self) -> bool {
@@ -262,8 +272,27 @@ impl Term {
 }
 
 impl Statement {
+    /// Every use of a variable, at any depth.
+    pub fn variables(&self) -> Vec<VarId> {
+        let mut found = Vec::new();
+        self.walk(&mut |term| found.extend(term.as_var()));
+        found
+    }
+
     pub fn new(loc: Loc, kind: StatementKind) -> Self {
         Self { loc, negated: false, kind, with: Vec::new() }
+    }
+
+    /// Splits a statement with two operands into the builtin's name and those. `=` is `equal`.
+    pub fn relation(&self) -> Option<(&'static str, &Term, &Term)> {
+        match &self.kind {
+            StatementKind::Unify(left, right) => Some(("equal", left, right)),
+            StatementKind::Test(term) => match term.as_builtin_call()? {
+                (name, [left, right]) => Some((name, left, right)),
+                _ => None,
+            },
+            _ => None,
+        }
     }
 
     /// The statement's own terms: not those of an `every` body or a `with`.
@@ -287,12 +316,6 @@ impl Statement {
         if let StatementKind::Every(_, body) = &self.kind {
             body.walk(visit);
         }
-    }
-}
-
-impl Body {
-    pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Term)) {
-        self.statements.iter().for_each(|statement| statement.walk(visit));
     }
 }
 

@@ -1,7 +1,7 @@
 //! The lexer: splits Rego text into tokens.
 
-use super::source::Loc;
 use crate::rego::Value;
+use crate::rego::source::Loc;
 
 const SYMBOLS: [&str; 25] = [
     ":=", "==", "!=", "<=", ">=", "=", "<", ">", "+", "-", "*", "/", "%", "&", "|", "(", ")", "[",

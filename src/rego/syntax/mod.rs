@@ -6,13 +6,12 @@
 pub mod ast;
 mod lexer;
 mod rules;
-pub mod source;
 mod statements;
 mod terms;
 
+use super::source::{Loc, Source};
 use ast::Module;
 use lexer::{Kind, Token};
-use source::{Loc, Source};
 pub use terms::dotted_name;
 
 const MAX_DEPTH: usize = 64;
@@ -40,17 +39,7 @@ type Parsed<T> = Result<T, SyntaxError>;
 /// again without those keywords.
 pub fn parse(index: usize, source: &Source) -> (Module, Vec<SyntaxError>) {
     let tokens = lexer::tokens(index, &source.text);
-    let attempt = |keywords: &[&'static str]| {
-        let parser = Parser {
-            tokens: &tokens,
-            at: 0,
-            depth: 0,
-            retries: 0,
-            keywords: keywords.to_vec(),
-            private_package: source.private_package,
-        };
-        parser.module()
-    };
+    let attempt = |keywords| Parser::new(&tokens, keywords, source.private_package).module();
     let modern = attempt(&V1_KEYWORDS);
     if modern.1.is_empty() {
         return modern;
@@ -63,14 +52,7 @@ pub fn parse_query(index: usize, source: &Source) -> Parsed<ast::Body> {
     let mut tokens = lexer::tokens(index, &source.text);
     let closer = tokens.last().map(|end| Token { kind: Kind::Symbol("}"), ..end.clone() });
     tokens.splice(tokens.len().saturating_sub(1)..tokens.len().saturating_sub(1), closer);
-    let mut parser = Parser {
-        tokens: &tokens,
-        at: 0,
-        depth: 0,
-        retries: 0,
-        keywords: V1_KEYWORDS.to_vec(),
-        private_package: None,
-    };
+    let mut parser = Parser::new(&tokens, &V1_KEYWORDS, None);
     let body = parser.body("}").map_err(|mut error| {
         // The user did not write the brace that closes the query.
         if tokens.last().is_some_and(|end| end.loc == error.loc) {
@@ -97,6 +79,11 @@ struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
+    fn new(tokens: &'a [Token], keywords: &[&'static str], package: Option<&'static str>) -> Self {
+        let keywords = keywords.to_vec();
+        Self { tokens, at: 0, depth: 0, retries: 0, keywords, private_package: package }
+    }
+
     fn token(&self, index: usize) -> &'a Token {
         static END: Token =
             Token { kind: Kind::End, loc: Loc { source: 0, start: 0, end: 0 }, indent: Some(0) };

@@ -118,7 +118,7 @@ impl Parser<'_> {
         let mut value = if contains { Some(self.expression()?) } else { self.assigned()? };
 
         // In v0 `p[x] { ... }` and `p.x { ... }` add to a set. A private package is never v0,
-        // and there `allow.request` means the same with and without `if`.
+        // and there `p.x` means the same with and without `if`.
         let plain_name = dotted && self.private_package.is_some();
         if value.is_none() && !is_function && keys.len() == 1 && !self.sees("if") && !plain_name {
             (value, contains) = (keys.pop(), true);

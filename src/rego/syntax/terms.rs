@@ -2,8 +2,8 @@
 
 use super::ast::{Body, Callee, Shape, Term, TermKind};
 use super::lexer::Kind;
-use super::source::Loc;
 use super::{Parsed, Parser, error};
+use crate::rego::source::Loc;
 use crate::rego::{Value, builtins, value};
 
 /// Infix operators and their builtins, from the lowest precedence to the highest.

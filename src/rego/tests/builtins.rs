@@ -1,7 +1,7 @@
 //! Calls each pure builtin with seeded arguments, here and in OPA.
 
 use super::{Answer, Json, Problem};
-use crate::rego::builtins;
+use crate::policy::host;
 use fastrand::Rng;
 use std::collections::BTreeMap;
 
@@ -57,10 +57,10 @@ fn problem(calls: &[String]) -> Problem {
 }
 
 fn checked() -> impl Iterator<Item = &'static str> {
-    builtins::names().filter(|name| {
+    host::functions().names().into_iter().filter(|name| {
         !name.starts_with("internal.")
             && !NEED_KEYS.iter().any(|prefix| name.starts_with(prefix))
-            && builtins::find(name).unwrap().class().is_pure()
+            && host::functions().find(name).unwrap().class.is_pure()
     })
 }
 
@@ -80,7 +80,9 @@ fn the_manual_lists_every_builtin() {
     let rows = manual.lines().filter(|line| line.starts_with('|'));
     let mut listed: Vec<&str> = rows.flat_map(|row| row.split('`').skip(1).step_by(2)).collect();
     listed.sort_unstable();
-    let mut known: Vec<&str> = builtins::names()
+    let mut known: Vec<&str> = host::functions()
+        .names()
+        .into_iter()
         .map(|name| if name == "internal.print" { "print" } else { name })
         .collect();
     known.retain(|name| !name.starts_with("internal.") && *name != "read");
@@ -96,7 +98,7 @@ fn opa_has_no_other_builtins() {
     let names = listed["builtins"].as_array().unwrap().iter();
     let absent: Vec<&str> = names
         .map(|builtin| builtin["name"].as_str().unwrap())
-        .filter(|name| builtins::find(name).is_none() && !["assign", "eq"].contains(name))
+        .filter(|name| host::functions().find(name).is_none() && !["assign", "eq"].contains(name))
         .filter(|name| !["internal.", "graphql.", "rego."].iter().any(|it| name.starts_with(it)))
         .filter(|name| *name != "print")
         .collect();

@@ -2,8 +2,8 @@
 
 use super::{Answer, Json, Problem, generator, with_stack};
 use crate::base::diagnostic::Diagnostics;
-use crate::rego::syntax::ast::Body;
-use crate::rego::{Data, EvalEnv, Limits, Loc, Policy, Query, Source, value};
+use crate::policy::host::{self, Limits};
+use crate::rego::{Data, EvalEnv, Loc, Policy, Query, Source, value};
 use fastrand::Rng;
 use serde_json::json;
 
@@ -111,22 +111,20 @@ fn tracing_changes_no_result() {
         let mut policy = Policy::load(
             vec![Source::file("t.rego", &module)],
             Data::default().into_value(),
+            host::functions(),
             &mut diagnostics,
         );
         if diagnostics.has_errors() {
             continue;
         }
-        let query = Query {
-            body: Body::default(),
-            value: policy.reference(Loc::default(), &["t".into(), "r".into()]),
-        };
+        let query = Query::of(policy.reference(Loc::default(), &["t".into(), "r".into()]));
         let [plain, traced] = [false, true].map(|traced| {
             policy.traced = traced;
             let program = policy
                 .compile(&query, &mut diagnostics)
                 .unwrap_or_else(|| panic!("{module}{diagnostics}"));
-            let host = EvalEnv::at(std::time::UNIX_EPOCH);
-            with_stack(|| program.evaluate(input.clone(), host, Limits::NONE.time).0.ok())
+            let env = EvalEnv::at(std::time::UNIX_EPOCH);
+            with_stack(|| program.evaluate(input.clone(), env, Limits::NONE.time).0.ok())
         });
         assert_eq!(plain, traced, "{module}");
         compared += 1;

@@ -2,7 +2,8 @@
 
 use super::{Answer, EvalEnv, Json, Problem, convert, differences};
 use crate::gateway::platform::Live;
-use crate::rego::{self, Limits};
+use crate::policy::host::{Limits, Runner};
+use crate::rego;
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
@@ -105,10 +106,17 @@ fn outcome(answer: Answer) -> Json {
 
 async fn send(options: &Json, allow_net: Option<&[&str]>) -> Json {
     let hosts = allow_net.map(|hosts| hosts.iter().map(|host| (*host).to_owned()).collect());
-    let (program, host) = (problem(options).compile().unwrap(), EvalEnv::at(SystemTime::now()));
+    let (program, env) = (problem(options).compile().unwrap(), EvalEnv::at(SystemTime::now()));
     let limits = Limits { time: Duration::from_secs(60), hosts };
-    let (result, _) =
-        rego::run(&program, Some(convert(options)), &host, &Live, &limits, false).await;
+    let (result, _) = rego::run(
+        &program,
+        Some(convert(options)),
+        &env,
+        &Runner::new(&Live, &limits),
+        limits.time,
+        false,
+    )
+    .await;
     outcome(Answer::of(result))
 }
 
@@ -318,7 +326,7 @@ async fn a_document_that_we_cannot_read_fails_the_evaluation() {
 #[tokio::test]
 async fn only_a_result_that_reaches_nothing_outside_may_be_reused() {
     let call = Server::start(None).await.call("/", json!({}));
-    for (rule, is_repeatable) in [
+    for (rule, is_cacheable) in [
         ("r := upper(input.url)", true),
         ("r := time.now_ns()", false),
         (r#"r := rand.intn("a", 9)"#, false),
@@ -328,10 +336,17 @@ async fn only_a_result_that_reaches_nothing_outside_may_be_reused() {
         ("r if print(1)", false),
     ] {
         let problem = Problem { modules: vec![format!("package t\n{rule}")], ..problem(&call) };
-        let (program, host) = (problem.compile().unwrap(), EvalEnv::at(SystemTime::now()));
+        let (program, env) = (problem.compile().unwrap(), EvalEnv::at(SystemTime::now()));
         let limits = Limits { time: Duration::from_secs(60), hosts: None };
-        let (result, effects) =
-            rego::run(&program, Some(convert(&call)), &host, &Live, &limits, false).await;
-        assert_eq!((result.is_ok(), effects.is_repeatable()), (true, is_repeatable), "{rule}");
+        let (result, effects) = rego::run(
+            &program,
+            Some(convert(&call)),
+            &env,
+            &Runner::new(&Live, &limits),
+            limits.time,
+            false,
+        )
+        .await;
+        assert_eq!((result.is_ok(), effects.is_cacheable()), (true, is_cacheable), "{rule}");
     }
 }

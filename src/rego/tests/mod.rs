@@ -8,9 +8,9 @@ mod differential;
 mod generator;
 mod http;
 
-use super::syntax::ast::Body;
 use super::{EvalEnv, EvalError, Loc, Policy, Program, Query, Source, Value, value};
 use crate::base::diagnostic::Diagnostics;
+use crate::policy::host;
 use serde_json::Value as Json;
 use std::time::{Duration, SystemTime};
 
@@ -44,10 +44,10 @@ struct Problem {
 
 impl Problem {
     fn ours(&self) -> Answer {
-        let (host, limit) = (EvalEnv::at(SystemTime::now()), Duration::from_secs(60));
+        let (env, limit) = (EvalEnv::at(SystemTime::now()), Duration::from_secs(60));
         match self.compile() {
             Ok(program) => {
-                Answer::of(program.evaluate(self.input.as_ref().map(convert), host, limit).0)
+                Answer::of(program.evaluate(self.input.as_ref().map(convert), env, limit).0)
             }
             Err(found) => Answer::LoadError(found),
         }
@@ -61,12 +61,12 @@ impl Problem {
             .map(|(n, text)| Source::file(&format!("m{n}.rego"), text));
         let data = self.data.as_ref().map_or_else(Value::new_object, convert);
         let mut diagnostics = Diagnostics::default();
-        let mut policy = Policy::load(sources.collect(), data, &mut diagnostics);
+        let mut policy = Policy::load(sources.collect(), data, host::functions(), &mut diagnostics);
         if diagnostics.has_errors() {
             return Err(diagnostics.to_string());
         }
         let value = policy.reference(Loc::default(), &["t".into(), "r".into()]);
-        let program = policy.compile(&Query { body: Body::default(), value }, &mut diagnostics);
+        let program = policy.compile(&Query::of(value), &mut diagnostics);
         program.ok_or_else(|| diagnostics.to_string())
     }
 

@@ -7,7 +7,8 @@ use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
 use crate::control::writer::{AdminError, View};
 use crate::gateway::platform::Live;
-use crate::rego::{self, EvalEnv, HostCalls, value};
+use crate::policy::host::{HostCalls, Runner};
+use crate::rego::{self, EvalEnv, value};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::redact_settings::{mask, restore};
 use crate::store::{Change, Collection};
@@ -208,8 +209,8 @@ async fn evaluate(call: Call) -> Answered {
             })
             .await;
     };
-    let (host, limits) = (EvalEnv::at(SystemTime::now()), call.view.compiled.limits());
-    let (outcome, _) = rego::run(&program, input, &host, &WithoutEnvironment, limits, true).await;
+    let (env, limits) = (EvalEnv::at(SystemTime::now()), call.view.compiled.limits());
+    let (outcome, _) = Runner::new(&WithoutEnvironment, limits).run(&program, input, &env).await;
     let outcome = outcome.map_err(|error| failed(error.to_string()))?;
     call.read(move |call| Ok(result(&call.view, &call.path, outcome.as_ref()))).await
 }

@@ -2,6 +2,7 @@
 //! loaded when a route or the Admin API first needs them.
 
 use crate::base::diagnostic::Diagnostics;
+use crate::policy::host;
 use crate::rego::syntax::ast::Body;
 use crate::rego::{GroupKind, Loc, Policy, Program, Query, Reads, Source, Value};
 use std::collections::HashMap;
@@ -23,7 +24,7 @@ impl Library {
 
     pub(super) fn policy(&mut self, diagnostics: &mut Diagnostics) -> &mut Policy {
         self.loaded.get_or_insert_with(|| {
-            Policy::load(self.modules.clone(), self.data.clone(), diagnostics)
+            Policy::load(self.modules.clone(), self.data.clone(), host::functions(), diagnostics)
         })
     }
 

@@ -9,6 +9,7 @@ use super::{Decider, Dialect, InputTemplate, Opa};
 use crate::base::format::shapes::{OneOrMany, Text, TextOr, Unread};
 use crate::gateway::chain::{Load, LoadContext, Stage};
 use crate::gateway::expression::Template;
+use crate::policy::host;
 use crate::rego::syntax::ast::{Body, Doc, TermKind};
 use crate::rego::{GroupKind, Loc, Policy, Program, Query, Reads, Source, Value, value};
 use http::StatusCode;
@@ -237,7 +238,12 @@ fn local(
     let mut library = loading.deps.library.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some((text, part)) = rego.zip(loading.part.get("rego")) {
         let source = Source::embedded(&part.place().file, text, part.lines_in(loading.source));
-        let mut policy = Policy::load(vec![source], library.data.clone(), loading.diagnostics);
+        let mut policy = Policy::load(
+            vec![source],
+            library.data.clone(),
+            host::functions(),
+            loading.diagnostics,
+        );
         return compile(&mut policy, path, loading);
     }
     if let Some(known) = library.compiled.get(&path.join("/")) {
@@ -252,7 +258,7 @@ fn compile(
     path: &[&str],
     loading: &mut LoadContext<'_>,
 ) -> Option<(Program, Reads)> {
-    if !policy.is_whole() {
+    if !policy.is_fully_loaded() {
         return None;
     }
     let path: Vec<Value> = path.iter().map(|key| (*key).into()).collect();

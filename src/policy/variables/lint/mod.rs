@@ -4,11 +4,12 @@
 mod names;
 mod unused;
 
-use super::cases::{Case, Picks};
+use super::cases::{Case, NameMatch};
 use super::catalog::{Catalog, Variable};
+use super::placement::Names;
+use super::prelude;
 use super::protected::Protected;
 use super::usage::Usage;
-use super::{LintContext, prelude};
 use crate::base::diagnostic::{Diagnostics, suggest};
 use crate::model::decision::Grant;
 use crate::rego::syntax::ast::Rule;
@@ -18,11 +19,16 @@ use std::collections::{BTreeMap, BTreeSet};
 /// Claims that do not identify the caller: anyone's token from the same issuer has them.
 const IMPERSONAL_CLAIMS: [&str; 6] = ["iss", "aud", "exp", "nbf", "iat", "jti"];
 
-#[derive(Clone, Copy)]
-pub struct Subject<'a> {
-    pub policy: &'a Policy,
-    pub catalog: &'a Catalog,
-    pub protected: &'a Protected,
+/// Facts about the rest of the configuration, which decide whether a lint is an error or a warning.
+#[derive(Clone)]
+pub struct LintContext {
+    /// Whether every route lists the variables that it may attach.
+    pub bound_to_routes: bool,
+    /// The union of all routes' variable lists.
+    pub listed: Names,
+    pub may_gain_routes: bool,
+    /// Whether a store or a bundle could add data later.
+    pub may_gain_data: bool,
 }
 
 struct Lint<'a> {
@@ -32,7 +38,7 @@ struct Lint<'a> {
     usage: &'a Usage<'a>,
     /// The source locations of [`Usage::refusing`].
     refusing: BTreeSet<Loc>,
-    surroundings: &'a LintContext,
+    context: &'a LintContext,
     /// The user's cases, without the prelude's stubs.
     cases: &'a [&'a Case],
     /// False after a compile error, when a case with a computed name appears to grant every
@@ -44,10 +50,12 @@ struct Lint<'a> {
 }
 
 pub fn check(
-    Subject { policy, catalog, protected }: Subject<'_>,
+    policy: &Policy,
+    catalog: &Catalog,
+    protected: &Protected,
     cases: &[Case],
     usage: &Usage<'_>,
-    surroundings: &LintContext,
+    context: &LintContext,
     diagnostics: &mut Diagnostics,
 ) {
     let request = prelude::path(&["allow", "request"]);
@@ -64,7 +72,7 @@ pub fn check(
         protected,
         usage,
         refusing: usage.refusing.iter().map(|term| term.loc).collect(),
-        surroundings,
+        context,
         cases: &cases,
         names_are_exact: is_valid,
         requests,
@@ -77,13 +85,13 @@ pub fn check(
     lint.readable_injections();
     if catalog.uses_hosts {
         lint.injections_without_hosts();
-    } else if !surroundings.bound_to_routes {
+    } else if !context.bound_to_routes {
         lint.unbound_injections();
     }
     lint.reads_that_test_the_request();
     lint.misspelt_inputs();
     lint.unusable_exports();
-    if policy.is_whole() {
+    if policy.is_fully_loaded() {
         lint.unused_rules();
         lint.unknown_names();
         lint.unknown_compared_names();
@@ -113,8 +121,18 @@ impl<'a> Lint<'a> {
         cases.filter(move |case| exact || case.literal().is_some() || !case.condition_needs_name())
     }
 
-    fn warn(&mut self, rule: &Rule, message: String, remedy: impl Into<String>) {
-        self.diagnostics.push(self.policy.place(rule.loc).warning(message, remedy));
+    fn warn(&mut self, loc: Loc, message: impl Into<String>, remedy: impl Into<String>) {
+        self.error_if(loc, false, message, remedy);
+    }
+
+    fn error_if(
+        &mut self,
+        loc: Loc,
+        is_error: bool,
+        what: impl Into<String>,
+        remedy: impl Into<String>,
+    ) {
+        self.diagnostics.push(self.policy.place(loc).error_if(is_error, what, remedy));
     }
 
     fn name(&self, position: usize) -> &str {
@@ -144,37 +162,38 @@ impl<'a> Lint<'a> {
         let anyone =
             if denies { "any valid token that `deny.request` spares" } else { "any valid token" };
         for rule in open {
-            self.warn(rule, format!("this case looks at no claim, so {anyone} passes"), REMEDY);
+            self.warn(rule.loc, format!("this case looks at no claim, so {anyone} passes"), REMEDY);
         }
         for case in
             self.cases.iter().filter(|case| !case.names.is_empty() && !looks_at_caller(&case.reads))
         {
             match case.grant {
                 Grant::Read if self.relies_on_request(case) => {
-                    self.diagnostics.push(self.policy.place(case.rule.loc).error(
+                    self.error_if(
+                        case.rule.loc,
+                        true,
                         "only `allow.request` guards this grant, and `GetVariables` and REST ignore that rule",
                         "test `subject` or a claim in this case too, or use `allow.inject`",
-                    ))
+                    )
                 }
                 Grant::Inject if guarded => {}
                 Grant::Read | Grant::Inject => {
-                    self.warn(&case.rule, format!("this grant looks at no claim, so {anyone} gets it"), REMEDY);
+                    self.warn(case.rule.loc, format!("this grant looks at no claim, so {anyone} gets it"), REMEDY);
                 }
                 Grant::Internal => {}
             }
         }
-        let cases = self
-            .cases
-            .iter()
-            .map(|case| &case.reads)
-            .chain(self.requests.iter().map(|(_, reads)| reads));
+        let cases = self.cases.iter().map(|case| &case.reads);
+        let cases = cases.chain(self.requests.iter().map(|(_, reads)| reads));
         let denial = self.policy.rules_reads(self.policy.rules_under(&denial));
-        for (_, loc) in cases.chain([&denial]).flat_map(|reads| &reads.variables) {
-            self.diagnostics.push(self.policy.place(*loc).error_if(
-                self.refusing.contains(loc),
+        let calls: Vec<_> = cases.chain([&denial]).flat_map(|reads| reads.names.clone()).collect();
+        for (_, loc) in calls {
+            self.error_if(
+                loc,
+                self.refusing.contains(&loc),
                 "`read` is undefined while grants are decided, and an `allow` or `deny` case uses this",
                 "move the test into a definition",
-            ));
+            );
         }
     }
 
@@ -185,26 +204,27 @@ impl<'a> Lint<'a> {
             "name the readable variables, or give them a prefix and test for it";
         let injections = self.cases_of(Grant::Inject);
         let opaque = self.cases_of(Grant::Inject).find(|case| {
-            case.picks == Picks::Unknown && case.written.is_empty() && !case.names.is_empty()
+            case.name_match == NameMatch::Unknown
+                && case.written.is_empty()
+                && !case.names.is_empty()
         });
         let injected: BTreeMap<usize, &Case> = injections
             .flat_map(|case| case.meant().iter().map(move |name| (*name, case)))
             .collect();
-        for case in self.cases_of(Grant::Read).filter(|case| case.picks > Picks::Unknown) {
+        for case in self.cases_of(Grant::Read).filter(|case| case.name_match > NameMatch::Unknown) {
             if let Some(opaque) = opaque.filter(|_| case.literal().is_none() && !case.uses_name()) {
                 let other = self.policy.place(opaque.rule.loc);
                 let message = format!(
                     "this lets a caller read what the `allow.inject` case at {other} gives only to others"
                 );
-                self.warn(&case.rule, message, NAME_THEM);
+                self.warn(case.rule.loc, message, NAME_THEM);
             }
             let protected = self.protected;
             let by_pattern =
                 |name: &&usize| !protected.contains_key(name) && !case.written.contains(name);
             for name in case.names.iter().filter(by_pattern).chain(&case.written) {
                 let path = prelude::path(&["define", self.name(*name)]);
-                for (read, loc) in self.policy.rules_reads(self.policy.rules_under(&path)).variables
-                {
+                for (read, loc) in self.policy.rules_reads(self.policy.rules_under(&path)).names {
                     if let Some(read) = read.filter(|read| {
                         self.catalog.position(read).is_some_and(|at| injected.contains_key(&at))
                     }) {
@@ -212,10 +232,11 @@ impl<'a> Lint<'a> {
                             "callers can read `{}`, which is made from the injected `{read}`",
                             self.name(*name)
                         );
-                        self.diagnostics.push(self.policy.place(loc).warning(
+                        self.warn(
+                            loc,
                             message,
                             "inject the definition too, unless it hides the secret",
-                        ));
+                        );
                     }
                 }
             }
@@ -229,7 +250,7 @@ impl<'a> Lint<'a> {
                 let message = format!(
                     "this lets a caller read `{name}` whenever the `allow.inject` case at {other} does not hold"
                 );
-                self.warn(&case.rule, message, NAME_THEM);
+                self.warn(case.rule.loc, message, NAME_THEM);
             }
         }
     }
@@ -242,8 +263,8 @@ impl<'a> Lint<'a> {
         };
         for case in self.cases.iter().filter(|case| case.grant == Grant::Read).filter(tests_request)
         {
-            let message = "this `read` grant tests the request, which is undefined on `GetVariables` and REST".to_owned();
-            self.warn(&case.rule, message, "test claims only, or use `allow.inject`");
+            let message = "this `read` grant tests the request, which is undefined on `GetVariables` and REST";
+            self.warn(case.rule.loc, message, "test claims only, or use `allow.inject`");
         }
     }
 
@@ -255,16 +276,17 @@ impl<'a> Lint<'a> {
     }
 
     fn injections_without_hosts(&mut self) {
-        let LintContext { listed, may_gain_routes, .. } = self.surroundings;
+        let LintContext { listed, may_gain_routes, .. } = self.context;
         for case in self.cases_of(Grant::Inject) {
             for Variable { name, .. } in
                 self.without_hosts(case.meant()).filter(|one| !listed.list(&one.name))
             {
-                self.diagnostics.push(self.policy.place(case.rule.loc).error_if(
+                self.error_if(
+                    case.rule.loc,
                     !may_gain_routes,
                     format!("`{name}` has no `hosts` and other variables do, so it is attached only on a route that lists it"),
                     "set its `hosts`, `[\"*\"]` for any, or name it in `variables` of a route's `ezoidc`",
-                ));
+                );
             }
         }
     }
@@ -275,15 +297,15 @@ impl<'a> Lint<'a> {
                 case.reads.input(&["request", "host"]) || case.reads.input(&["route"]);
             if let Some(variable) = self.without_hosts(&case.names).next().filter(|_| !tests_target)
             {
-                let what = match case.picks {
-                    Picks::Unknown => "what this case injects".to_owned(),
+                let what = match case.name_match {
+                    NameMatch::Unknown => "what this case injects".to_owned(),
                     _ => format!("`{}`", variable.name),
                 };
                 let message = format!(
                     "{what} is bound to no host or route, so it goes to any upstream that the caller picks"
                 );
                 self.warn(
-                    &case.rule,
+                    case.rule.loc,
                     message,
                     "set `hosts` on the variable, or list `variables` on each route",
                 );
@@ -305,7 +327,7 @@ impl<'a> Lint<'a> {
         for case in self.cases {
             if let Some(name) = case.literal().filter(|_| case.names.is_empty()) {
                 self.warn(
-                    &case.rule,
+                    case.rule.loc,
                     format!("there is no variable `{name}`"),
                     self.remedy_for_unknown(name),
                 );
@@ -313,25 +335,15 @@ impl<'a> Lint<'a> {
         }
         let definitions = prelude::path(&["define"]);
         for rule in policy.rules_under(&definitions) {
-            for (name, loc) in policy.rules_reads([rule]).variables {
-                let has_source = |name: &str| {
-                    catalog
-                        .position(name)
-                        .and_then(|at| catalog.all().get(at))
-                        .is_some_and(|v| v.source.is_some())
-                };
-                if let Some(name) = name.filter(|name| !has_source(name)) {
+            for (name, loc) in policy.rules_reads([rule]).names {
+                if let Some(name) = name.filter(|name| !catalog.has_source(name)) {
                     let sourced = catalog.all().iter().filter(|variable| variable.source.is_some());
                     let remedy = suggest(
                         &name,
                         sourced.map(|variable| &*variable.name),
                         "`read` sees `variables`, and not definitions",
                     );
-                    self.diagnostics.push(
-                        policy
-                            .place(loc)
-                            .warning(format!("`variables` gives `{name}` no value"), remedy),
-                    );
+                    self.warn(loc, format!("`variables` gives `{name}` no value"), remedy);
                 }
             }
         }

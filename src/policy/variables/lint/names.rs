@@ -3,7 +3,7 @@
 use super::{Lint, prelude};
 use crate::base::diagnostic::{nearest, suggest};
 use crate::policy::variables::{input, naming};
-use crate::rego::syntax::ast::{Doc, Rule, Term, TermKind};
+use crate::rego::syntax::ast::{Doc, Rule, Statement, Term, TermKind};
 use crate::rego::{Value, value};
 
 /// Issuer names that need no entry in `issuers`. All other built-in names contain a `:`.
@@ -19,7 +19,7 @@ struct Compared<'a> {
 fn compared_literals(rule: &Rule, is_it: impl Fn(&Term) -> bool) -> Vec<Compared<'_>> {
     let mut found = Vec::new();
     let statements = rule.branches().flat_map(|branch| &branch.body.statements);
-    for (relation, left, right) in statements.filter_map(naming::relation) {
+    for (relation, left, right) in statements.filter_map(Statement::relation) {
         let pairs = match relation {
             "equal" | "neq" => vec![(left, right), (right, left)],
             "internal.member_2" => vec![(left, right)],
@@ -38,19 +38,11 @@ impl Lint<'_> {
     /// Warns of unknown variables in comparisons such as `allow.read(name) if name in {"a", "b"}`.
     pub(super) fn unknown_compared_names(&mut self) {
         for case in self.cases {
-            let Some(TermKind::Var(param)) = case.rule.params.first().map(|param| &param.kind)
-            else {
-                continue;
-            };
-            let is_param = |term: &Term| matches!(&term.kind, TermKind::Var(id) if id == param);
+            let is_param = |term: &Term| case.is_name(term);
             for Compared { literal: name, term, .. } in compared_literals(&case.rule, is_param) {
                 if self.catalog.position(name).is_none() {
                     let remedy = self.remedy_for_unknown(name);
-                    self.diagnostics.push(
-                        self.policy
-                            .place(term.loc)
-                            .warning(format!("there is no variable `{name}`"), remedy),
-                    );
+                    self.warn(term.loc, format!("there is no variable `{name}`"), remedy);
                 }
             }
         }
@@ -83,11 +75,12 @@ impl Lint<'_> {
                     let is_mistaken =
                         name.starts_with("http") || nearest(name, known.iter().copied()).is_some();
                     let otherwise = format!("use its name in `issuers`: {}", known.join(", "));
-                    self.diagnostics.push(policy.place(term.loc).error_if(
+                    self.error_if(
+                        term.loc,
                         is_mistaken && is_inequality != self.refusing.contains(&term.loc),
                         format!("there is no issuer named `{name}`"),
                         suggest(name, known.iter().copied(), otherwise),
-                    ));
+                    );
                 }
             }
         }
@@ -102,11 +95,12 @@ impl Lint<'_> {
                 let Some(keys) = policy.input_keys(term) else { return };
                 let path: Vec<String> = keys.map_while(Term::as_str).map(str::to_owned).collect();
                 if let Some((name, known)) = input::misspelt(&path) {
-                    self.diagnostics.push(policy.place(term.loc).error_if(
+                    self.error_if(
+                        term.loc,
                         is_own && self.refusing.contains(&term.loc),
                         format!("the input has no `{name}` there"),
                         suggest(name, known, "see the inputs in docs/reference/policy.md"),
-                    ));
+                    );
                 }
             });
         }
@@ -135,14 +129,15 @@ impl Lint<'_> {
                     && policy.stored(parent).is_some()
                     && near.is_none();
                 let loosens = self.refusing.contains(&term.loc) && !may_be_flag;
-                self.diagnostics.push(policy.place(term.loc).error_if(
-                    loosens && !self.surroundings.may_gain_data,
+                self.error_if(
+                    term.loc,
+                    loosens && !self.context.may_gain_data,
                     format!("no rule or data file has `data.{}`", value::path_text(&path)),
                     near.map_or(
                         "correct the path, or add it in `policy_files`".to_owned(),
                         |near| format!("did you mean `{near}`?"),
                     ),
-                ));
+                );
             });
         }
     }

@@ -14,11 +14,6 @@ impl Lint<'_> {
             }
             let mut keys = rule.path.iter().map_while(value::as_str);
             let (first, second) = (keys.next().unwrap_or_default(), keys.next());
-            let is_configured = |name| {
-                let variable =
-                    self.catalog.position(name).and_then(|at| self.catalog.all().get(at));
-                variable.is_some_and(|variable| variable.source.is_some())
-            };
             let is_denial =
                 ["deny", "denied"].contains(&first.split('_').next().unwrap_or_default());
             let guess = |meant: &str| format!("did you mean `{meant}`?");
@@ -36,11 +31,11 @@ impl Lint<'_> {
                     }
                     None => continue,
                 },
-                (Some("define"), Some(name)) => (is_configured(name), guess("define")),
+                (Some("define"), Some(name)) => (self.catalog.has_source(name), guess("define")),
                 _ => continue,
             };
             let message = format!("nothing uses `{}`", value::path_text(&rule.path));
-            self.diagnostics.push(self.policy.place(rule.loc).error_if(loosens, message, remedy));
+            self.error_if(rule.loc, loosens, message, remedy);
         }
     }
 }

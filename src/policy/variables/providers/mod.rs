@@ -3,23 +3,18 @@
 //! Secrets are read and cached whole. A request sees one version of each, so a user name and a
 //! password from the same secret always match.
 
-mod caching;
-mod source;
 mod stores;
 mod version;
 
-pub use caching::{CacheKeys, Caching};
-pub use source::Source;
-
-use super::Variable;
+use super::caching::Caching;
+use super::catalog::Variable;
+use super::source::{LoadError, SecretLocation, Source, not_blank};
 use crate::base::cache::{Entry, Expiring, detached};
 use crate::base::secret::Secret;
-use crate::clients::service::ServiceError;
-use source::SecretLocation;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
-use stores::Reads;
+use stores::StoreReads;
 use tokio::time::{Instant, timeout_at};
 use version::{Marks, Version};
 
@@ -28,17 +23,6 @@ use version::{Marks, Version};
 const DEADLINE: Duration = Duration::from_secs(3);
 static CACHE: LazyLock<Expiring<Arc<Version>, LoadError>> =
     LazyLock::new(|| Expiring::new(32 << 20).counted_as("variables"));
-
-/// Why a variable could not be loaded. Never contains any part of the value.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct LoadError(pub String);
-
-impl From<ServiceError> for LoadError {
-    fn from(error: ServiceError) -> Self {
-        Self(error.0)
-    }
-}
 
 type Loaded = Result<Secret, LoadError>;
 
@@ -85,24 +69,6 @@ fn in_process(source: &Source) -> Option<Loaded> {
     }
 }
 
-/// Rejects a blank value, which means that the secret was lost or has not been set yet. Only a
-/// literal can be empty on purpose.
-pub fn not_blank(value: Secret, source: &Source) -> Loaded {
-    let cause = match source {
-        Source::Literal(_) => return Ok(value),
-        _ if !value.expose().trim().is_empty() => return Ok(value),
-        Source::Env(name) => format!("the environment variable {name} is unset or blank"),
-        Source::File(path) => {
-            format!("{} is empty or blank", crate::base::redact::shown_path(path))
-        }
-        _ => {
-            let store = source.location().map_or("its store", SecretLocation::store);
-            format!("its value in {store} is empty or blank")
-        }
-    };
-    Err(LoadError(format!("{cause}; give it a value, or write `value: \"\"` for an empty one")))
-}
-
 async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
     let arrived = Instant::now();
     let oldest = |caching: Option<Caching>| caching.map_or(arrived, |one| one.oldest(arrived));
@@ -123,7 +89,7 @@ async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
         if due.is_empty() {
             break;
         }
-        let reads = Reads::of(due.iter().map(|(location, _)| **location), asked);
+        let reads = StoreReads::of(due.iter().map(|(location, _)| **location), asked);
         let mut loads = Vec::new();
         for (location, need) in due {
             loads.push(need.load(*location, &reads, arrived + DEADLINE));
@@ -194,7 +160,12 @@ impl<'a> Need<'a> {
         self.version = Some(version);
     }
 
-    async fn load(&mut self, location: SecretLocation<'_>, reads: &Reads<'_>, deadline: Instant) {
+    async fn load(
+        &mut self,
+        location: SecretLocation<'_>,
+        reads: &StoreReads<'_>,
+        deadline: Instant,
+    ) {
         let late = || LoadError(format!("{} gave no answer in {DEADLINE:?}", location.store()));
         let read = async {
             timeout_at(deadline, reads.read(location)).await.map_err(|_| late())?.map(Arc::new)

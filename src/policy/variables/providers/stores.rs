@@ -1,7 +1,5 @@
 //! Reads secrets from their stores: files, AWS SSM, Kubernetes and Vault.
 
-use super::LoadError;
-use super::source::SecretLocation;
 use super::version::Version;
 use crate::base::redact::shown_path;
 use crate::base::secret::Secret;
@@ -10,6 +8,7 @@ use crate::clients::aws::ssm;
 use crate::clients::service::ServiceError;
 use crate::clients::vault::Vault;
 use crate::clients::{files, kubernetes};
+use crate::policy::variables::source::{LoadError, SecretLocation};
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 use tokio::sync::OnceCell;
@@ -21,7 +20,7 @@ type Batch<'a> = (Vec<&'a str>, OnceCell<Vec<Result<Secret, ServiceError>>>);
 
 /// The store reads that a request may need. They run lazily, so a variable waits only for its own
 /// store, and a variable that another request is already loading triggers no read.
-pub struct Reads<'a> {
+pub struct StoreReads<'a> {
     /// A time at or before the start of every read.
     pub asked: Instant,
     batches: Vec<Batch<'a>>,
@@ -29,7 +28,7 @@ pub struct Reads<'a> {
     parameters: HashMap<&'a str, usize>,
 }
 
-impl<'a> Reads<'a> {
+impl<'a> StoreReads<'a> {
     pub fn of(locations: impl Iterator<Item = SecretLocation<'a>>, asked: Instant) -> Self {
         let name =
             |location| if let SecretLocation::Ssm(name) = location { Some(name) } else { None };

@@ -1,9 +1,8 @@
 //! The result of one read of a secret, and the check that several results are consistent.
 
-use super::source::{SecretLocation, Source};
-use super::{LoadError, not_blank};
 use crate::base::cache::Key;
 use crate::base::secret::Secret;
+use crate::policy::variables::source::{LoadError, SecretLocation, Source, not_blank};
 use std::collections::HashMap;
 use tokio::time::Instant;
 

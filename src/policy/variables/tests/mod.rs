@@ -79,7 +79,7 @@ async fn every_form_of_case_grants_its_own_names() {
 
 /// Runs each condition both ways: as a prefilter, and through the interpreter in a helper rule.
 #[tokio::test]
-async fn guards_agree_with_the_interpreter() {
+async fn prefilters_agree_with_the_interpreter() {
     let values = json!([null, false, true, 0, 1.0, "", "ab", "a", ["a", 1], {"a": "a"}, {}]);
     let mut held = 0;
     for condition in [

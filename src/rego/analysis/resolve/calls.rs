@@ -2,33 +2,18 @@
 
 use super::Resolver;
 use crate::base::diagnostic::suggest;
+use crate::rego::Value;
 use crate::rego::analysis::table::GroupKind;
-use crate::rego::builtins::{self, Class};
+use crate::rego::builtins::{self, Builtin, Builtins, Class};
+use crate::rego::source::Loc;
 use crate::rego::syntax::ast::{Callee, Replacement, Target, Term, TermKind, With};
 use crate::rego::syntax::dotted_name;
-use crate::rego::syntax::source::Loc;
-use crate::rego::{Policy, Value};
-
-impl Policy {
-    pub(in crate::rego) fn arity(&self, callee: &Callee) -> usize {
-        match callee {
-            Callee::Builtin(builtin) => builtin.arity(),
-            Callee::Function(id) => match self.table.group(*id).kind {
-                GroupKind::Function { arity } => arity,
-                _ => 0,
-            },
-            Callee::Name(_) => 0,
-        }
-    }
-}
 
 /// Makes a template string undefined when a part that reads a secret is undefined. Otherwise that
 /// part would print as `<undefined>`, and `Bearer <undefined>` would be handed out.
-fn require_reads(parts: &mut Term) {
-    let gives_secret = |name: &[String]| {
-        builtins::find(&name.join("."))
-            .is_some_and(|builtin| builtin.class() == Class::Read || builtin.options().is_some())
-    };
+fn require_reads(builtins: &Builtins, parts: &mut Term) {
+    let gives_secret =
+        |name: &[String]| builtins.find(&name.join(".")).is_some_and(Builtin::is_private);
     let TermKind::Array(parts) = &mut parts.kind else { return };
     for part in parts {
         let TermKind::Comprehension(values) = &part.kind else { continue };
@@ -52,7 +37,7 @@ impl Resolver<'_> {
         self.call(term, true);
         if let TermKind::Call(Callee::Builtin(builtin), _) = &term.kind
             && negated
-            && matches!(builtin.class(), Class::Relation | Class::Print)
+            && matches!(builtin.class, Class::Relation | Class::Print)
         {
             self.error(
                 term.loc,
@@ -65,9 +50,9 @@ impl Resolver<'_> {
     pub(super) fn call(&mut self, term: &mut Term, takes_result: bool) {
         let TermKind::Call(callee, args) = &mut term.kind else { return };
         if self.module.private
-            && matches!(callee, Callee::Builtin(builtin) if builtin.name() == "internal.template_string")
+            && matches!(callee, Callee::Builtin(builtin) if builtin.name == "internal.template_string")
         {
-            args.iter_mut().for_each(require_reads);
+            args.iter_mut().for_each(|parts| require_reads(&self.policy.builtins, parts));
         }
         args.iter_mut().for_each(|arg| self.term(arg));
         let Callee::Name(name) = callee.clone() else { return };
@@ -93,7 +78,7 @@ impl Resolver<'_> {
                 .rule_names
                 .iter()
                 .map(String::as_str)
-                .chain(builtins::names().map(|name| name as &str));
+                .chain(self.policy.builtins.names().into_iter().map(|name| name as &str));
             let remedy = suggest(name, known.filter(|known| *known != name), "define or import it");
             self.error(loc, format!("`{name}` is not a function"), remedy);
         }
@@ -110,7 +95,7 @@ impl Resolver<'_> {
 
     fn function(&mut self, loc: Loc, name: &[String]) -> Option<Callee> {
         let Some((is_data, path)) = self.path(name) else {
-            let builtin = builtins::find(&name.join("."));
+            let builtin = self.policy.builtins.find(&name.join("."));
             return builtin
                 .filter(|found| self.module.private || !found.is_private())
                 .map(Callee::Builtin);

@@ -2,32 +2,17 @@
 
 mod calls;
 
+use super::policy::{Policy, Variable};
 use super::table::GroupKind;
 use crate::base::diagnostic::{Diagnostics, nearest, suggest};
-use crate::rego::Value;
-use crate::rego::policy::Policy;
+use crate::rego::ids::VarId;
+use crate::rego::source::Loc;
 use crate::rego::syntax::ast::{
     Body, Branch, Comprehension, Doc, Iteration, Module, Rule, Shape, Statement, StatementKind,
-    Term, TermKind, VarId, With,
+    Term, TermKind, With,
 };
-use crate::rego::syntax::source::Loc;
-use crate::rego::value;
+use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
-
-#[derive(Debug)]
-pub struct Variable {
-    pub name: String,
-    uses: usize,
-    /// Whether `:=`, `some` or a parameter list introduces it.
-    declared: bool,
-}
-
-impl Variable {
-    pub fn add(variables: &mut Vec<Variable>, name: &str) -> VarId {
-        variables.push(Variable { name: name.to_owned(), uses: 0, declared: true });
-        VarId(variables.len() - 1)
-    }
-}
 
 #[derive(Default)]
 struct Scope {

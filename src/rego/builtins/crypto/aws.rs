@@ -1,28 +1,58 @@
 //! AWS Signature Version 4. As in OPA, the method and the query are signed as they are written.
 
 use super::{mac, sha256};
-use crate::rego::builtins::go::bytes;
+use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
 use crate::rego::builtins::uri::Uri;
-use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, json, pure};
+use crate::rego::builtins::{bytes, json};
 use crate::rego::{Value, value};
 use aws_lc_rs::hmac::HMAC_SHA256;
 use std::collections::{BTreeMap, BTreeSet};
+
+/// The keys of OPA's request object, which is signed here and which `http.send` takes.
+pub const HTTP_OPTIONS: [&str; 28] = [
+    "method",
+    "url",
+    "body",
+    "raw_body",
+    "headers",
+    "timeout",
+    "enable_redirect",
+    "raise_error",
+    "max_retry_attempts",
+    "force_json_decode",
+    "force_yaml_decode",
+    "cache",
+    "caching_mode",
+    "cache_ignored_headers",
+    "force_cache",
+    "force_cache_duration_seconds",
+    "tls_use_system_certs",
+    "tls_insecure_skip_verify",
+    "tls_server_name",
+    "tls_ca_cert",
+    "tls_ca_cert_file",
+    "tls_ca_cert_env_variable",
+    "tls_client_cert",
+    "tls_client_cert_file",
+    "tls_client_cert_env_variable",
+    "tls_client_key",
+    "tls_client_key_file",
+    "tls_client_key_env_variable",
+];
 
 /// Headers left out of the signature, because a proxy may change them.
 const UNSIGNED_HEADERS: [&str; 3] = ["authorization", "user-agent", "x-amzn-trace-id"];
 
 const TWICE: Stop =
-    Stop::Refused("two headers to sign differ only in case; see docs/reference/rego.md");
+    Stop::Unsupported("two headers to sign differ only in case; see docs/reference/rego.md");
 
-pub const ALL: &[Entry] = &[pure("providers.aws.sign_req", 3, sign)];
+pub const ALL: &[Builtin] = &[pure("providers.aws.sign_req", 3, sign)];
 
 fn sign(call: &mut Call<'_>) -> Outcome {
     let (request, account) = (call.object(0)?, call.object(1)?);
     let text = |object, key| value::get(object, key).and_then(value::as_str).or_undefined();
     value::fields(request)
-        .all(|(key, _)| {
-            value::as_str(key).is_some_and(|key| crate::clients::http::OPTIONS.contains(&key))
-        })
+        .all(|(key, _)| value::as_str(key).is_some_and(|key| HTTP_OPTIONS.contains(&key)))
         .then_some(())
         .or_undefined()?;
     let (service, region, uri) = (

@@ -4,26 +4,26 @@ use super::keys::{self, PrivateKey};
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::public_key::{self, Jwk, PublicKey};
 use crate::base::jose::{Algorithm, Compact, KeyKind, RSA_BYTES, Signer};
+use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, varying};
 use crate::rego::builtins::encoding::base64_url;
-use crate::rego::builtins::go::bytes;
-use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, json, pure, varying};
+use crate::rego::builtins::{bytes, json};
 use crate::rego::{Value, value};
 use serde::Deserialize;
 use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
 
 const MAX_NESTING: usize = 8;
-const UNSUPPORTED_KEY: Stop = Stop::Refused(
+const UNSUPPORTED_KEY: Stop = Stop::Unsupported(
     "an RSA key needs 2048 to 8192 bits, and to sign all of its numbers; see docs/reference/rego.md",
 );
 
-const OTHER_CURVE: Stop = Stop::Refused(
+const OTHER_CURVE: Stop = Stop::Unsupported(
     "the key's curve is not the one that the algorithm names; see docs/reference/rego.md",
 );
 /// Name prefixes of registered JOSE algorithms that are unsupported here. Their keys are skipped.
 const OTHER_ALGORITHMS: [&str; 10] =
     ["RSA1_5", "RSA-OAEP", "A128", "A192", "A256", "ECDH-ES", "PBES2-", "ES256K", "dir", "none"];
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("io.jwt.decode", 1, decode),
     varying("io.jwt.decode_verify", 2, decode_verify),
     varying("io.jwt.encode_sign", 3, |call| {
@@ -161,7 +161,7 @@ impl<'a> Token<'a> {
     }
 
     /// Whether `crit` names an unsupported header field. Undefined if a field has the wrong type.
-    fn has_unknown_demands(&self) -> Result<bool, Stop> {
+    fn has_unknown_crit(&self) -> Result<bool, Stop> {
         let texts = ["alg", "kid", "typ", "cty"];
         texts.iter().try_for_each(|name| self.field(name).map(drop))?;
         let Some(critical) = value::get(&self.header, "crit") else { return Ok(false) };
@@ -228,7 +228,7 @@ fn verify(call: &mut Call<'_>) -> Outcome {
     let (token, mut keys) = (Token::parse(call.str(0)?)?, Key::all_in(call.str(1)?)?);
     base64_url(token.parts.signature)?;
     // Unlike `decode_verify`, check only the type of `crit`, and never verify with a private key.
-    token.has_unknown_demands()?;
+    token.has_unknown_crit()?;
     keys.iter_mut().filter(|key| key.is_private).for_each(|key| key.material = Material::Other);
     token.is_signed(&algorithm, &keys).map(Value::from)
 }
@@ -264,7 +264,7 @@ fn decode_verify(call: &mut Call<'_>) -> Outcome {
         let token = Token::parse(&text)?;
         let claimed = token.field("alg")?;
         let acceptable = !claimed.is_empty() && (algorithm.is_empty() || algorithm == claimed);
-        if token.has_unknown_demands()? || !acceptable {
+        if token.has_unknown_crit()? || !acceptable {
             return invalid;
         }
         base64_url(token.parts.signature)?;

@@ -2,7 +2,8 @@
 
 use crate::base::jose::key_pair::{KeyPair, inside_pkcs8};
 use crate::base::jose::public_key::{self, Jwk, PublicKey, without_leading_zeros};
-use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, encoding, pure};
+use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use crate::rego::builtins::encoding;
 use crate::rego::{Value, value};
 use aws_lc_rs::encoding::AsBigEndian;
 use base64::Engine;
@@ -14,7 +15,7 @@ use x509_parser::pem::Pem;
 /// An RSA key's private numbers in the order of PKCS #1, by their names in a JSON Web Key.
 const RSA_NUMBERS: [&str; 6] = ["d", "p", "q", "dp", "dq", "qi"];
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("crypto.parse_private_keys", 1, |call| match call.str(0)? {
         "" => Ok(Value::Null),
         text => {

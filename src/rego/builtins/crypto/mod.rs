@@ -6,12 +6,12 @@ pub mod jwt;
 pub mod keys;
 pub mod x509;
 
-use super::{Call, Entry, Outcome, pure};
+use super::call::{Builtin, Call, OrUndefined, Outcome, pure};
 use ::hmac::{KeyInit, Mac};
 use aws_lc_rs::{constant_time, digest, hmac};
 use md5::{Digest, Md5};
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("crypto.md5", 1, |call| Ok(hex::encode(Md5::digest(call.bytes(0)?)).into())),
     pure("crypto.sha1", 1, |call| {
         Ok(hex::encode(digest::digest(&digest::SHA1_FOR_LEGACY_USE_ONLY, &call.bytes(0)?).as_ref())
@@ -19,8 +19,7 @@ pub const ALL: &[Entry] = &[
     }),
     pure("crypto.sha256", 1, |call| Ok(sha256(&call.bytes(0)?).into())),
     pure("crypto.hmac.md5", 2, |call| {
-        let mac = ::hmac::Hmac::<Md5>::new_from_slice(&call.bytes(1)?)
-            .map_err(|_| super::Stop::Undefined)?;
+        let mac = ::hmac::Hmac::<Md5>::new_from_slice(&call.bytes(1)?).or_undefined()?;
         Ok(hex::encode(mac.chain_update(call.bytes(0)?).finalize().into_bytes()).into())
     }),
     pure("crypto.hmac.sha1", 2, |call| mac_in_hex(call, hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY)),

@@ -3,7 +3,7 @@
 use super::describe;
 use super::keys::{self, PrivateKey};
 use crate::base::jose::public_key::PublicKey;
-use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, pure, varying};
+use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, varying};
 use crate::rego::{Value, value};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use std::time::Duration;
@@ -25,11 +25,11 @@ const PURPOSES: [&str; 10] = [
 ];
 const ANY_PURPOSE: usize = 0;
 const SERVER_PURPOSE: usize = 1;
-const UNSUPPORTED: Stop = Stop::Refused(
+const UNSUPPORTED: Stop = Stop::Unsupported(
     "this chain or option cannot be verified as OPA would; see docs/reference/rego.md",
 );
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("crypto.x509.parse_certificates", 1, |call| {
         describe_all(&certificates(call.str(0)?)?, true)
     }),
@@ -104,7 +104,7 @@ fn keypair(call: &mut Call<'_>) -> Outcome {
 }
 
 /// The options that a chain is verified against.
-struct Demands<'a> {
+struct VerifyOptions<'a> {
     /// The verification time, in seconds since the Unix epoch.
     time: i64,
     name: Option<&'a str>,
@@ -112,7 +112,7 @@ struct Demands<'a> {
     purposes: Vec<usize>,
 }
 
-impl<'a> Demands<'a> {
+impl<'a> VerifyOptions<'a> {
     fn read(call: &Call<'a>) -> Result<Self, Stop> {
         let (mut now, mut name, mut purposes) = (call.context.now()?, None, Vec::new());
         let options = (call.args.len() > 1).then(|| call.object(1)).transpose()?;
@@ -169,7 +169,7 @@ impl<'a> Demands<'a> {
     }
 }
 
-/// A webpki validator that accepts any extended key usage. `Demands` checks them instead.
+/// A webpki validator that accepts any extended key usage. `VerifyOptions` checks them instead.
 struct AnyPurpose;
 
 impl ExtendedKeyUsageValidator for AnyPurpose {
@@ -202,7 +202,7 @@ fn is_beyond_webpki(der: &CertificateDer<'_>) -> bool {
 fn verify(call: &mut Call<'_>) -> Outcome {
     let invalid = Ok(value::array([false.into(), Value::new_array()]));
     let Ok(all) = certificates(call.str(0)?) else { return invalid };
-    let demands = Demands::read(call)?;
+    let options = VerifyOptions::read(call)?;
     // OPA leaves `URIStrings` out when there are options.
     let valid = |chain: &[CertificateDer<'_>]| {
         Ok(value::array([true.into(), describe_all(chain, call.args.len() == 1)?]))
@@ -211,7 +211,7 @@ fn verify(call: &mut Call<'_>) -> Outcome {
     if all.iter().any(is_beyond_webpki) {
         return Err(UNSUPPORTED);
     }
-    if demands.are_met_by(std::slice::from_ref(leaf)).is_none() {
+    if options.are_met_by(std::slice::from_ref(leaf)).is_none() {
         return invalid;
     }
     let end = EndEntityCert::try_from(leaf).map_err(|_| UNSUPPORTED)?;
@@ -219,7 +219,7 @@ fn verify(call: &mut Call<'_>) -> Outcome {
         ServerName::try_from(name.trim_matches(['[', ']']).trim_end_matches('.'))
             .is_ok_and(|name| end.verify_is_valid_for_subject_name(&name).is_ok())
     };
-    if !demands.name.is_none_or(is_named) {
+    if !options.name.is_none_or(is_named) {
         return invalid;
     }
     if leaf == root {
@@ -229,14 +229,14 @@ fn verify(call: &mut Call<'_>) -> Outcome {
     let anchors = [webpki::anchor_from_trusted_cert(root).map_err(|_| UNSUPPORTED)?];
     let algorithms =
         rustls::crypto::aws_lc_rs::default_provider().signature_verification_algorithms.all;
-    let seconds = u64::try_from(demands.time).map_err(|_| UNSUPPORTED)?;
+    let seconds = u64::try_from(options.time).map_err(|_| UNSUPPORTED)?;
     let time = UnixTime::since_unix_epoch(Duration::from_secs(seconds));
     let chain_of = |path: &VerifiedPath<'_>| -> Vec<CertificateDer<'static>> {
         let middle = path.intermediate_certificates().map(|one| one.der().into_owned());
         [leaf.clone()].into_iter().chain(middle).chain([root.clone()]).collect()
     };
     let check = |path: &VerifiedPath<'_>| {
-        demands.are_met_by(&chain_of(path)).ok_or(webpki::Error::UnknownIssuer)
+        options.are_met_by(&chain_of(path)).ok_or(webpki::Error::UnknownIssuer)
     };
     match end.verify_for_usage(algorithms, &anchors, between, time, AnyPurpose, None, Some(&check))
     {

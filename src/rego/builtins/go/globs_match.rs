@@ -3,10 +3,10 @@
 //! As in OPA, a `*` matches the empty string only if the other pattern continues with something
 //! that matches what follows the `*`. So `a` and `ab*` do not match.
 
-use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, pure};
+use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, pure};
 use std::collections::HashSet;
 
-pub const ALL: &[Entry] = &[pure("regex.globs_match", 2, overlap)];
+pub const ALL: &[Builtin] = &[pure("regex.globs_match", 2, overlap)];
 
 struct Step {
     /// The character ranges that this step matches. `None` matches any character.

@@ -1,6 +1,5 @@
 //! Behaviour of Go's standard library that OPA's builtins expose.
 
-pub mod bytes;
 pub mod globs_match;
 pub mod re2;
 pub mod sprintf;

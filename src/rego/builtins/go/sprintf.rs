@@ -1,8 +1,9 @@
 //! Go's formatting verbs, as OPA's `sprintf` applies them.
 
 use crate::rego::builtins::budget::Budget;
+use crate::rego::builtins::bytes;
+use crate::rego::builtins::outcome::{Outcome, Stop};
 use crate::rego::builtins::output::Output;
-use crate::rego::builtins::{Outcome, Stop};
 use crate::rego::{Value, value};
 use std::iter::Peekable;
 use std::str::Chars;
@@ -10,7 +11,7 @@ use std::str::Chars;
 /// Go's own bound on a width or precision.
 const MAX_WIDTH: usize = 1_000_000;
 const UNSUPPORTED: Stop =
-    Stop::Refused("this `sprintf` format is not supported; see docs/reference/rego.md");
+    Stop::Unsupported("this `sprintf` format is not supported; see docs/reference/rego.md");
 
 /// A `sprintf` argument. OPA passes numbers to Go as numbers, and all else as text.
 enum Operand {
@@ -72,7 +73,7 @@ fn number(chars: &mut Peekable<Chars<'_>>) -> Result<Option<usize>, Stop> {
     match digits.parse() {
         _ if digits.is_empty() => Ok(None),
         Ok(number) if number <= MAX_WIDTH => Ok(Some(number)),
-        _ => Err(Stop::Refused(
+        _ => Err(Stop::Unsupported(
             "a width or precision is over a million; see docs/reference/bounds.md",
         )),
     }
@@ -112,7 +113,7 @@ impl Spec {
         let cut = |text: &str| -> String {
             text.chars().take(self.precision.unwrap_or(usize::MAX)).collect()
         };
-        let hex = |text: &str| hex::encode(super::bytes::of(text));
+        let hex = |text: &str| hex::encode(bytes::of(text));
         Ok(match (verb, operand) {
             _ if self.has('#') => return Err(UNSUPPORTED),
             ('T', _) => self.pad("", &cut(operand.type_name())),

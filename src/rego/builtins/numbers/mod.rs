@@ -2,7 +2,7 @@
 
 mod fraction;
 
-use super::{Call, Entry, OrUndefined, Outcome, Stop, pure, regorus};
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, regorus};
 use crate::rego::{Value, value};
 use fraction::Fraction;
 use num_bigint::{BigInt, Sign};
@@ -15,7 +15,7 @@ const MAX_EXPONENT: u64 = 9999;
 /// A fraction with more digits may be beyond the range of a float.
 const MAX_FLOAT_DIGITS: usize = 280;
 const TOO_LARGE: Stop =
-    Stop::Refused("the number would be too large; see docs/reference/bounds.md");
+    Stop::Unsupported("the number would be too large; see docs/reference/bounds.md");
 
 /// Applies a method of regorus's number type; a macro because that type is not exported. Apart from
 /// division by zero, the method fails only on overflow.
@@ -28,7 +28,7 @@ macro_rules! arithmetic {
     }};
 }
 
-pub const ALL: &[Entry] = &[
+pub const ALL: &[Builtin] = &[
     pure("equal", 2, |call| order(call, Ordering::is_eq)),
     pure("neq", 2, |call| order(call, Ordering::is_ne)),
     pure("lt", 2, |call| order(call, Ordering::is_lt)),
@@ -45,19 +45,19 @@ pub const ALL: &[Entry] = &[
     pure("floor", 1, to_integer),
     pure("ceil", 1, to_integer),
     pure("format_int", 2, |call| {
-        Call::borrow(call).map(|text| if text == "-0".into() { "0".into() } else { text })
+        Call::delegate(call).map(|text| if text == "-0".into() { "0".into() } else { text })
     }),
     pure("numbers.range", 2, |call| range(call, BigInt::from(1))),
     pure("numbers.range_step", 3, |call| range(call, integer(call.arg(2)?)?)),
     pure("to_number", 1, |call| match call.str(0) {
         Ok(text) => value::parse_number(text).or_undefined(),
-        Err(_) => Call::borrow(call),
+        Err(_) => Call::delegate(call),
     }),
     pure("units.parse", 1, |call| parse_units(call.str(0)?.replace('"', ""))),
     pure("units.parse_bytes", 1, parse_bytes),
     pure("bits.lsh", 2, |call| match integer(call.arg(1)?)? {
         shift if shift > BigInt::from(MAX_SHIFT) => Err(TOO_LARGE),
-        _ => Call::borrow(call),
+        _ => Call::delegate(call),
     }),
     pure("bits.rsh", 2, |call| {
         let (number, shift) = (integer(call.arg(0)?)?, integer(call.arg(1)?)?);
@@ -126,7 +126,7 @@ fn aggregate(call: &mut Call<'_>, operation: Operation) -> Outcome {
     if !members.iter().all(|member| matches!(member, Value::Number(_))) {
         return Err(Stop::Undefined);
     }
-    Ok(refine(in_range(Call::borrow(call))?, operation, &members))
+    Ok(refine(in_range(Call::delegate(call))?, operation, &members))
 }
 
 fn divide(call: &mut Call<'_>) -> Outcome {
@@ -144,7 +144,7 @@ fn divide(call: &mut Call<'_>) -> Outcome {
 fn to_integer(call: &mut Call<'_>) -> Outcome {
     match call.arg(0)?.as_f64() {
         Ok(number) if -1.0 < number && number < 0.0 => regorus(call.name, &[(-number).into()]),
-        _ => Call::borrow(call),
+        _ => Call::delegate(call),
     }
 }
 
@@ -186,8 +186,9 @@ fn range(call: &Call<'_>, step: BigInt) -> Outcome {
     let step = if number <= to { step } else { -step };
     let count =
         usize::try_from((&to - &number) / &step + 1).ok().filter(|count| *count <= MAX_RANGE);
-    let count = count
-        .ok_or(Stop::Refused("a range may hold a million numbers at most; check its ends first"))?;
+    let count = count.ok_or(Stop::Unsupported(
+        "a range may hold a million numbers at most; check its ends first",
+    ))?;
     let bytes_each = usize::try_from(number.bits().max(to.bits()) / 8).unwrap_or(usize::MAX);
     call.context.budget.fits(count.saturating_mul(bytes_each))?;
     let mut numbers = Vec::with_capacity(count);

@@ -1,13 +1,14 @@
 //! Code generation for rule bodies. Reorders statements so that each variable is bound before its
 //! use, as OPA does, and lowers unification, iteration and negation.
 
-use super::units::function_key;
-use super::{Block, Emitter, Expr, Form, Known, Planned, Site, Unbound};
-use crate::rego::eval::trace::Probe;
+use super::code::ExtensionOp;
+use super::emitter::{BindingKey, Block, EmitResult, Emitter, Unbound, function_key};
+use super::expr::{Expr, Form};
 use crate::rego::syntax::ast::{
     Body, Callee, Comprehension, Iteration, Replacement, Shape, Statement, StatementKind, Target,
     Term, TermKind, With,
 };
+use crate::rego::trace::Probe;
 use std::collections::hash_map::Entry;
 
 #[derive(Clone)]
@@ -27,15 +28,15 @@ impl Emitter<'_> {
         &mut self,
         first_local: usize,
         steps: Vec<Step<'_>>,
-        finish: impl FnOnce(&mut Self) -> Planned<T>,
-    ) -> Planned<(T, Expr)> {
+        finish: impl FnOnce(&mut Self) -> EmitResult<T>,
+    ) -> EmitResult<(T, Expr)> {
         let inner = Block { first_local, loc: self.block.loc, ..Block::default() };
         let outer = std::mem::replace(&mut self.block, inner);
-        let learnt = self.learnt.len();
+        let binding_log = self.binding_log.len();
         self.tracing.nesting += 1;
         let result = self.in_any_order(steps, Self::step).and_then(|()| finish(self));
         self.tracing.nesting -= 1;
-        self.forget(learnt);
+        self.forget(binding_log);
         let block = std::mem::replace(&mut self.block, outer);
         let text = if block.statements.is_empty() {
             "true".to_owned()
@@ -49,8 +50,8 @@ impl Emitter<'_> {
     fn in_any_order<T>(
         &mut self,
         mut items: Vec<T>,
-        write: impl Fn(&mut Self, &T) -> Planned<()>,
-    ) -> Planned<()> {
+        write: impl Fn(&mut Self, &T) -> EmitResult<()>,
+    ) -> EmitResult<()> {
         loop {
             let before = items.len();
             let mut first_failure = None;
@@ -68,27 +69,27 @@ impl Emitter<'_> {
     }
 
     /// Runs `write`, and rolls back its statements and bindings if it fails.
-    fn attempt(&mut self, write: impl FnOnce(&mut Self) -> Planned<()>) -> Planned<()> {
-        let (written, learnt) = (self.block.statements.len(), self.learnt.len());
+    fn attempt(&mut self, write: impl FnOnce(&mut Self) -> EmitResult<()>) -> EmitResult<()> {
+        let (written, binding_log) = (self.block.statements.len(), self.binding_log.len());
         let last_set = self.block.last_set.clone();
         write(self).inspect_err(|_| {
             self.block.statements.truncate(written);
             self.block.last_set = last_set;
-            self.forget(learnt);
+            self.forget(binding_log);
         })
     }
 
     fn learn(&mut self, term: &Term, value: Expr) {
         let value = self.atom(value);
-        if let Entry::Vacant(unknown) = self.known.entry(Known::of(term)) {
+        if let Entry::Vacant(unknown) = self.bindings.entry(BindingKey::of(term)) {
             unknown.insert(value);
-            self.learnt.push(Known::of(term));
+            self.binding_log.push(BindingKey::of(term));
         }
     }
 
     fn forget(&mut self, keep: usize) {
-        for key in self.learnt.drain(keep..) {
-            self.known.remove(&key);
+        for key in self.binding_log.drain(keep..) {
+            self.bindings.remove(&key);
         }
     }
 
@@ -112,7 +113,7 @@ impl Emitter<'_> {
         self.push(&format!("{not}{}{}", expr.text, self.block.with), expr.depth);
     }
 
-    fn step(&mut self, step: &Step<'_>) -> Planned<()> {
+    fn step(&mut self, step: &Step<'_>) -> EmitResult<()> {
         self.block.with.clear();
         self.watch_arguments(step);
         self.announce(step);
@@ -133,7 +134,7 @@ impl Emitter<'_> {
         };
         while let Some(term) = terms.pop() {
             terms.extend(term.children());
-            let Some(&call) = self.arguments.get(&std::ptr::from_ref(term).addr()) else {
+            let Some(&call) = self.arguments.get(&term.address()) else {
                 continue;
             };
             // Evaluate a clone: its terms have new addresses, so they are not watched again.
@@ -142,7 +143,7 @@ impl Emitter<'_> {
             // Ignore an unbound variable here. The step itself reports it.
             let _ = self.attempt(|emitter| {
                 let values = emitter.comprehension(&values)?;
-                let noted = emitter.site(Site::Argument(call), &[values]);
+                let noted = emitter.extension(ExtensionOp::Argument(call), &[values]);
                 emitter.variable(noted);
                 Ok(())
             });
@@ -150,16 +151,16 @@ impl Emitter<'_> {
     }
 
     /// The value of a statement that consists only of `term`.
-    fn tested(&mut self, term: &Term) -> Planned<Expr> {
+    fn tested(&mut self, term: &Term) -> EmitResult<Expr> {
         let value = self.value(term)?;
-        Ok(if self.policy.is_claim_test(term) {
-            self.site(Site::ClaimTest(term.loc), &[value])
+        Ok(if self.policy.tests_string_boolean(term) {
+            self.extension(ExtensionOp::StringBoolean(term.loc), &[value])
         } else {
             value
         })
     }
 
-    fn write_step(&mut self, step: &Step<'_>) -> Planned<()> {
+    fn write_step(&mut self, step: &Step<'_>) -> EmitResult<()> {
         match step {
             Step::Report(probe, args) => {
                 self.probe(probe.clone(), args.clone());
@@ -180,13 +181,13 @@ impl Emitter<'_> {
         }
     }
 
-    fn evaluate_now(&mut self, term: &Term) -> Planned<()> {
+    fn evaluate_now(&mut self, term: &Term) -> EmitResult<()> {
         let value = self.value(term)?;
         self.learn(term, value);
         Ok(())
     }
 
-    fn with(&mut self, clauses: &[With]) -> Planned<()> {
+    fn with(&mut self, clauses: &[With]) -> EmitResult<()> {
         let mut text = String::new();
         for clause in clauses {
             let value = match &clause.value {
@@ -221,7 +222,7 @@ impl Emitter<'_> {
         Ok(())
     }
 
-    fn statement(&mut self, statement: &Statement) -> Planned<()> {
+    fn statement(&mut self, statement: &Statement) -> EmitResult<()> {
         if statement.negated {
             return self.negation(statement);
         }
@@ -253,7 +254,7 @@ impl Emitter<'_> {
     }
 
     /// For the output-argument form `f(x, y)`, where `f` takes one argument, `f(x)` and `y`.
-    fn call_with_result<'t>(&mut self, term: &'t Term) -> Planned<Option<(Expr, &'t Term)>> {
+    fn call_with_result<'t>(&mut self, term: &'t Term) -> EmitResult<Option<(Expr, &'t Term)>> {
         let TermKind::Call(callee, args) = &term.kind else { return Ok(None) };
         let Some((args, [result])) = args.split_at_checked(self.policy.arity(callee)) else {
             return Ok(None);
@@ -262,7 +263,7 @@ impl Emitter<'_> {
         Ok(Some((self.call(callee, &args, term.loc), result)))
     }
 
-    fn every(&mut self, each: &Iteration, body: &Body) -> Planned<()> {
+    fn every(&mut self, each: &Iteration, body: &Body) -> EmitResult<()> {
         let collection = self.value(&each.collection)?;
         // Bind a new variable, so that regorus keeps this statement in order.
         let collection = self.variable(Expr { form: Form::Computed, ..collection });
@@ -287,8 +288,9 @@ impl Emitter<'_> {
     /// Emits a `not` statement. OPA evaluates nearly all operands before the `not`, so an undefined
     /// one fails the body. Only a reference that is the whole test, or a whole side of an equality,
     /// is evaluated inside the `not`.
-    fn negation(&mut self, statement: &Statement) -> Planned<()> {
-        let is_equality = |callee: &Callee| matches!(callee, Callee::Builtin(builtin) if builtin.name() == "equal");
+    fn negation(&mut self, statement: &Statement) -> EmitResult<()> {
+        let is_equality =
+            |callee: &Callee| matches!(callee, Callee::Builtin(builtin) if builtin.name == "equal");
         let (sides, call) = match &statement.kind {
             StatementKind::Test(Term { kind: TermKind::Call(callee, args), .. })
                 if is_equality(callee) && args.len() == 2 =>
@@ -329,7 +331,7 @@ impl Emitter<'_> {
             },
             (None, [only]) => self.tested(only)?,
             (None, _) => {
-                let sides: Planned<Vec<Expr>> =
+                let sides: EmitResult<Vec<Expr>> =
                     sides.into_iter().map(|side| self.value(side)).collect();
                 sides?.into_iter().reduce(Expr::equals).unwrap_or_else(|| Expr::literal("true"))
             }
@@ -363,14 +365,14 @@ impl Emitter<'_> {
     /// Whether `term` is a pattern with a variable that is not set yet.
     pub(super) fn is_open(&self, term: &Term) -> bool {
         match &term.kind {
-            TermKind::Var(_) => !self.known.contains_key(&Known::of(term)),
+            TermKind::Var(_) => !self.bindings.contains_key(&BindingKey::of(term)),
             TermKind::Array(items) => items.iter().any(|item| self.is_open(item)),
             TermKind::Object(fields) => fields.iter().any(|(_, value)| self.is_open(value)),
             _ => false,
         }
     }
 
-    fn unify(&mut self, left: &Term, right: &Term) -> Planned<()> {
+    fn unify(&mut self, left: &Term, right: &Term) -> EmitResult<()> {
         let (pattern, value) = match (self.is_open(left), self.is_open(right)) {
             (false, false) => {
                 let sides = self.operands([left, right].into_iter())?;
@@ -389,8 +391,8 @@ impl Emitter<'_> {
     }
 
     /// Matches `value` against `pattern`, binding the pattern's unbound variables.
-    pub(super) fn bind(&mut self, pattern: &Term, value: Expr) -> Planned<()> {
-        let (shape, parts): (Site, Vec<(Planned<Expr>, &Term)>) = match &pattern.kind {
+    pub(super) fn bind(&mut self, pattern: &Term, value: Expr) -> EmitResult<()> {
+        let (shape, parts): (ExtensionOp, Vec<(EmitResult<Expr>, &Term)>) = match &pattern.kind {
             TermKind::Var(id) if self.is_open(pattern) => {
                 if id.0 < self.block.first_local {
                     return Err(Unbound(*id, pattern.loc));
@@ -403,11 +405,11 @@ impl Emitter<'_> {
                     .iter()
                     .enumerate()
                     .map(|(index, item)| (Ok(Expr::literal(index.to_string())), item));
-                (Site::IsArray { length: items.len() }, parts.collect())
+                (ExtensionOp::IsArray { length: items.len() }, parts.collect())
             }
             TermKind::Object(fields) if self.is_open(pattern) => {
                 let parts = fields.iter().map(|(key, item)| (self.value(key), item));
-                (Site::IsObject { length: fields.len() }, parts.collect())
+                (ExtensionOp::IsObject { length: fields.len() }, parts.collect())
             }
             _ => {
                 let expected = self.value(pattern)?;
@@ -416,7 +418,7 @@ impl Emitter<'_> {
             }
         };
         let value = self.variable(value);
-        let has_shape = self.site(shape, std::slice::from_ref(&value));
+        let has_shape = self.extension(shape, std::slice::from_ref(&value));
         self.test(has_shape, false);
         self.in_any_order(parts, |emitter, (key, item)| {
             let key = emitter.atom(key.clone()?);

@@ -1,27 +1,16 @@
 //! Code generation for probes: the calls through which a traced program records its progress.
 
 use super::body::Step;
-use super::{Emitter, Expr, Site};
-use crate::rego::eval::trace::{self, Probe};
-use crate::rego::syntax::ast::{Callee, GroupId, Statement, StatementKind, Term, TermKind};
-use crate::rego::syntax::source::Loc;
-use std::collections::BTreeSet;
-
-/// The emitter's position within a user's rule. Unset while it emits generated wrapper rules.
-#[derive(Default)]
-pub struct Tracing {
-    /// Set while the rules of a group are written, if the policy is traced.
-    pub group: Option<GroupId>,
-    pub branch: Option<Loc>,
-    /// The nesting depth of the body being emitted.
-    pub nesting: usize,
-    /// The terms of the current step whose values are reported, by address.
-    watched: BTreeSet<usize>,
-}
+use super::code::ExtensionOp;
+use super::emitter::Emitter;
+use super::expr::Expr;
+use crate::rego::source::Loc;
+use crate::rego::syntax::ast::{Callee, Statement, StatementKind, Term, TermKind};
+use crate::rego::trace::{self, Probe};
 
 impl Emitter<'_> {
     pub(super) fn probe(&mut self, probe: Probe, value: Expr) {
-        let call = self.site(Site::Probe(probe), &[value]);
+        let call = self.extension(ExtensionOp::Probe(probe), &[value]);
         // Emit an assignment, so that regorus keeps the probe in order among the statements.
         self.variable(call);
     }
@@ -73,7 +62,7 @@ impl Emitter<'_> {
             root.walk(&mut |term: &Term| uses.extend(self.policy.used_by(term)));
             self.worth_showing(root, is_test, &mut terms);
         }
-        self.tracing.watched.extend(terms.iter().map(|term| std::ptr::from_ref(*term).addr()));
+        self.tracing.watched.extend(terms.iter().map(|term| term.address()));
         // An empty body marks an interpolated term: users' comprehensions always have a body.
         let is_interpolated = |term: &&&Term| matches!(&term.kind, TermKind::Comprehension(it) if it.body.statements.is_empty());
         let interpolated = terms.iter().filter(is_interpolated).map(|term| term.loc).collect();
@@ -113,12 +102,10 @@ impl Emitter<'_> {
 
     /// Wraps `value` in a probe if `term` is watched.
     pub(super) fn watch(&mut self, term: &Term, value: Expr) -> Expr {
-        match self
-            .tracing
-            .branch
-            .filter(|_| self.tracing.watched.contains(&std::ptr::from_ref(term).addr()))
-        {
-            Some(branch) => self.site(Site::Probe(Probe::Saw { branch, term: term.loc }), &[value]),
+        match self.tracing.branch.filter(|_| self.tracing.watched.contains(&term.address())) {
+            Some(branch) => {
+                self.extension(ExtensionOp::Probe(Probe::Saw { branch, term: term.loc }), &[value])
+            }
             None => value,
         }
     }

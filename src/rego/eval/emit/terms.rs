@@ -1,23 +1,25 @@
 //! Code generation for terms: turns each into a regorus expression.
 
 use super::body::Step;
-use super::{Emitter, Expr, Form, Known, Planned, Site, Unbound, Unit};
+use super::code::ExtensionOp;
+use super::emitter::{BindingKey, EmitResult, Emitter, Unbound, Unit};
+use super::expr::{Expr, Form};
 use crate::rego::builtins::Class;
+use crate::rego::source::Loc;
 use crate::rego::syntax::ast::{Callee, Comprehension, Doc, Shape, Term, TermKind};
-use crate::rego::syntax::source::Loc;
 use crate::rego::{Value, data, value};
 
 /// Deeper expressions go through a variable, to stay within regorus's limit on nesting.
 const MAX_INLINE_DEPTH: usize = 8;
 
 impl Emitter<'_> {
-    pub(super) fn value(&mut self, term: &Term) -> Planned<Expr> {
+    pub(super) fn value(&mut self, term: &Term) -> EmitResult<Expr> {
         let value = self.unwatched(term)?;
         Ok(self.watch(term, value))
     }
 
-    fn unwatched(&mut self, term: &Term) -> Planned<Expr> {
-        if let Some(known) = self.known.get(&Known::of(term)) {
+    fn unwatched(&mut self, term: &Term) -> EmitResult<Expr> {
+        if let Some(known) = self.bindings.get(&BindingKey::of(term)) {
             return Ok(known.clone());
         }
         Ok(match &term.kind {
@@ -52,7 +54,7 @@ impl Emitter<'_> {
                 Ok(number) if value.to_string() == number.to_string() => {
                     Expr::literal(number.to_string())
                 }
-                _ => self.site(Site::Constant(value.clone()), &[]),
+                _ => self.extension(ExtensionOp::Constant(value.clone()), &[]),
             },
         }
     }
@@ -61,7 +63,7 @@ impl Emitter<'_> {
     pub(super) fn operands<'t>(
         &mut self,
         terms: impl Iterator<Item = &'t Term>,
-    ) -> Planned<Vec<Expr>> {
+    ) -> EmitResult<Vec<Expr>> {
         let terms: Vec<&Term> = terms.collect();
         let last_effect = terms.iter().rposition(|term| !self.is_inert(term)).unwrap_or(0);
         // A comprehension is always defined, so a list of only comprehensions needs no temporaries.
@@ -84,7 +86,7 @@ impl Emitter<'_> {
             }
             _ => true,
         };
-        self.known.contains_key(&Known::of(term))
+        self.bindings.contains_key(&BindingKey::of(term))
             || (plain && term.children().into_iter().all(|child| self.is_inert(child)))
     }
 
@@ -99,15 +101,15 @@ impl Emitter<'_> {
 
     pub(super) fn direct_call(&mut self, callee: &Callee, args: &[Expr], loc: Loc) -> Expr {
         match callee {
-            Callee::Builtin(builtin) if builtin.name() == "equal" => {
+            Callee::Builtin(builtin) if builtin.name == "equal" => {
                 Expr::joined("(", args, " == ", ")")
             }
-            Callee::Builtin(builtin) if builtin.name() == "neq" => {
+            Callee::Builtin(builtin) if builtin.name == "neq" => {
                 Expr::joined("(", args, " != ", ")")
             }
             Callee::Builtin(builtin) => {
-                let result = self.site(Site::Builtin(*builtin, loc), args);
-                if builtin.class() == Class::Relation { self.iterate(result).1 } else { result }
+                let result = self.extension(ExtensionOp::Builtin(builtin, loc), args);
+                if builtin.class == Class::Relation { self.iterate(result).1 } else { result }
             }
             Callee::Function(id) if args.is_empty() => Expr::computed(self.group(*id), 1),
             Callee::Function(id) => Expr::call(&self.group(*id), args),
@@ -116,7 +118,7 @@ impl Emitter<'_> {
     }
 
     /// Emits a reference. With `binds`, a key with an unbound variable iterates over all keys.
-    pub(super) fn reference(&mut self, term: &Term, binds: bool) -> Planned<Expr> {
+    pub(super) fn reference(&mut self, term: &Term, binds: bool) -> EmitResult<Expr> {
         let policy = self.policy;
         let (mut current, keys): (Expr, Vec<&Term>) = match (policy.input_keys(term), &term.kind) {
             (Some(keys), _) => (Expr::computed("input.i", 1), keys.collect()),
@@ -159,10 +161,13 @@ impl Emitter<'_> {
         let fixed: Vec<Value> = path.iter().map_while(Term::as_const).cloned().collect();
         let flags = self.flags_over(&fixed).into_iter();
         let flags = flags.map(|flag| Expr::computed(format!("[1 | {flag}]"), 4));
-        self.site(Site::Stored, &[part, key].into_iter().chain(flags).collect::<Vec<_>>())
+        self.extension(
+            ExtensionOp::Stored,
+            &[part, key].into_iter().chain(flags).collect::<Vec<_>>(),
+        )
     }
 
-    pub(super) fn comprehension(&mut self, comprehension: &Comprehension) -> Planned<Expr> {
+    pub(super) fn comprehension(&mut self, comprehension: &Comprehension) -> EmitResult<Expr> {
         let Comprehension { shape, value, body } = comprehension;
         let (open, outputs, close) = match shape {
             Shape::Array => ("[", vec![value], "]"),
@@ -216,14 +221,5 @@ impl Emitter<'_> {
         self.push(&format!("some {key}, {value} in {}", collection.text), 1);
         self.block.last_set = Some(value.clone());
         (Expr::variable(key), Expr::variable(value))
-    }
-}
-
-impl Known {
-    pub(super) fn of(term: &Term) -> Self {
-        match term.kind {
-            TermKind::Var(id) => Self::Variable(id),
-            _ => Self::Term(std::ptr::from_ref(term).addr()),
-        }
     }
 }

@@ -1,12 +1,15 @@
 //! Code generation for rules and functions, and the wrappers that implement `default` and `with`.
 
 use super::body::Step;
-use super::{Emitter, Expr, Planned, Site, Unit};
+use super::code::ExtensionOp;
+use super::emitter::{EmitResult, Emitter, Unit, function_key};
+use super::expr::Expr;
 use crate::rego::analysis::table::GroupKind;
 use crate::rego::analysis::view::ViewBuilder;
-use crate::rego::eval::trace::Probe;
-use crate::rego::syntax::ast::{Branch, Callee, GroupId, Rule, Term, ViewId};
-use crate::rego::syntax::source::Loc;
+use crate::rego::ids::{GroupId, ViewId};
+use crate::rego::source::Loc;
+use crate::rego::syntax::ast::{Branch, Callee, Rule, Term};
+use crate::rego::trace::Probe;
 use crate::rego::{Query, Value, value};
 
 /// An upper bound on the recursion depth of the fixed wrapper bodies in this file.
@@ -19,15 +22,6 @@ fn params(arity: usize) -> Vec<Expr> {
 /// `name`, or `name(a0, a1)`.
 fn applied(name: &str, arity: usize) -> String {
     if arity == 0 { name.to_owned() } else { Expr::call(name, &params(arity)).text }
-}
-
-/// The key of a function in `input.f`, as a literal.
-pub fn function_key(function: &Callee) -> String {
-    value::quote(&match function {
-        Callee::Builtin(builtin) => builtin.name().to_owned(),
-        Callee::Function(id) => id.0.to_string(),
-        Callee::Name(name) => name.join("."),
-    })
 }
 
 impl Emitter<'_> {
@@ -60,7 +54,7 @@ impl Emitter<'_> {
         over.map(|replaced| self.path_flag(replaced)).collect()
     }
 
-    pub(super) fn write(&mut self, unit: &Unit, query: &Query) -> Planned<()> {
+    pub(super) fn write(&mut self, unit: &Unit, query: &Query) -> EmitResult<()> {
         self.unit.depth = WRAPPER_DEPTH;
         match unit {
             Unit::Query => {
@@ -103,7 +97,7 @@ impl Emitter<'_> {
         self.unit.definitions.push((loc, applied("", arity) + &branches.join(" else")));
     }
 
-    fn cases(&mut self, id: GroupId) -> Planned<()> {
+    fn cases(&mut self, id: GroupId) -> EmitResult<()> {
         let group = self.policy.table.group(id);
         let arity = self.policy.arity(&Callee::Function(id));
         let single_valued = matches!(group.kind, GroupKind::Complete | GroupKind::Function { .. });
@@ -114,7 +108,7 @@ impl Emitter<'_> {
             self.define(group.loc, arity, &[" := true if { false }".to_owned()]);
         } else if single_valued && first.is_some() && values.all(|value| value == first) {
             // All definitions give the same constant, so stop at the first that holds, as OPA does.
-            let branches: Planned<Vec<_>> =
+            let branches: EmitResult<Vec<_>> =
                 group.rules.iter().map(|rule| self.rule(rule)).collect();
             self.define(group.loc, arity, &branches?.concat());
         } else {
@@ -127,7 +121,7 @@ impl Emitter<'_> {
     }
 
     /// The text of each branch of a rule, from just after its name and parameters.
-    pub(super) fn rule(&mut self, rule: &Rule) -> Planned<Vec<String>> {
+    pub(super) fn rule(&mut self, rule: &Rule) -> EmitResult<Vec<String>> {
         let head = |value: Expr, keys: &[Expr]| match (keys, rule.contains) {
             ([], false) => format!(" := {}", value.text),
             ([], true) => format!(" contains {}", value.text),
@@ -137,7 +131,7 @@ impl Emitter<'_> {
         };
         self.arguments.clear();
         if self.policy.watches_arguments && self.policy.is_private(rule.loc) {
-            self.arguments = self.policy.secret_arguments(rule, &mut self.leads_to_secret_call);
+            self.arguments = self.policy.secret_arguments(rule, &mut self.reaches_secret_call);
         }
         rule.branches().map(|branch| self.branch(branch, &rule.params, &rule.keys, head)).collect()
     }
@@ -148,7 +142,7 @@ impl Emitter<'_> {
         patterns: &[Term],
         keys: &[Term],
         head: impl Fn(Expr, &[Expr]) -> String,
-    ) -> Planned<String> {
+    ) -> EmitResult<String> {
         self.block.loc = branch.loc;
         self.tracing.branch = self.tracing.group.map(|_| branch.loc);
         let start = self.tracing.group.map(|group| {
@@ -215,7 +209,7 @@ impl Emitter<'_> {
         self.define(loc, args.len() + 1, &branches);
     }
 
-    fn view(&mut self, id: ViewId) -> Planned<()> {
+    fn view(&mut self, id: ViewId) -> EmitResult<()> {
         let policy = self.policy;
         let view = policy.table.view(id);
         let loc = view.members.first().map(|id| policy.table.group(*id).loc).unwrap_or_default();
@@ -228,8 +222,8 @@ impl Emitter<'_> {
                 parts.push(Expr::computed(format!("[{name} | {unless}{name} := {member}]"), 4));
             }
             let args = [Expr::computed("input", 1), Expr::array(&parts)];
-            let assembled =
-                emitter.site(Site::Assemble(ViewBuilder::new(policy, view), loc), &args);
+            let assembled = emitter
+                .extension(ExtensionOp::Assemble(ViewBuilder::new(policy, view), loc), &args);
             Ok(emitter.atom(assembled))
         })?;
         self.unit.depth = block.depth + 3;
@@ -240,7 +234,8 @@ impl Emitter<'_> {
     /// Defines `name` so that a new interpreter evaluates `name_own`.
     pub(super) fn detach(&mut self, name: &str, arity: usize) -> String {
         let args = [Expr::computed("input", 1), Expr::array(&params(arity))];
-        let call = self.site(Site::Detached(format!("data.p.{name}_entry")), &args).text;
+        let call =
+            self.extension(ExtensionOp::Detached(format!("data.p.{name}_entry")), &args).text;
         let passed: Vec<Expr> =
             (0..arity).map(|index| Expr::computed(format!("input.a[{index}]"), 2)).collect();
         let own = if arity == 0 {

@@ -83,8 +83,8 @@ fn compare(name: &str, cases: &[Case]) -> Vec<String> {
     let calls: Vec<&Json> = cases.iter().map(|(_, args)| args).collect();
     let program = problem(name, &calls).compile().unwrap();
     let differing = cases.iter().zip(ask_opa(name, &calls)).flat_map(|((label, args), theirs)| {
-        let (input, host) = (convert(&json!([args])), EvalEnv::at(SystemTime::now()));
-        let ours = Answer::of(program.evaluate(Some(input), host, Duration::from_secs(60)).0);
+        let (input, env) = (convert(&json!([args])), EvalEnv::at(SystemTime::now()));
+        let ours = Answer::of(program.evaluate(Some(input), env, Duration::from_secs(60)).0);
         match (theirs, ours) {
             (Some(theirs), Answer::Value(ours)) => {
                 differences(&format!("{name} {label} "), &theirs, &read(&ours[0]))

@@ -25,7 +25,7 @@ pub enum Verdict {
 
 impl Verdict {
     /// The metric label.
-    pub fn name(self) -> &'static str {
+    fn name(self) -> &'static str {
         match self {
             Self::Right => "right",
             Self::Wrong => "wrong",
@@ -36,41 +36,49 @@ impl Verdict {
 
 /// The expiry times of recent wrong codes, for each pair of caller and secret.
 #[derive(Default)]
-pub struct Guesses(Mutex<Tallies>);
+pub struct Guesses {
+    tallies: Mutex<Tallies>,
+    /// Whether these are real callers' guesses. They count in the metrics, and are timed by the
+    /// monotonic clock, so that setting the system clock neither lifts nor extends a lockout.
+    is_live: bool,
+}
 
 #[derive(Default)]
 struct Tallies {
     by_key: HashMap<Key, Vec<SystemTime>>,
     swept: Option<SystemTime>,
-    /// A monotonic clock that overrides the request's time, so that setting the system clock
-    /// neither lifts nor extends a lockout.
-    clock: Option<fn() -> SystemTime>,
 }
 
 impl Guesses {
     /// The process-wide table, which survives reloads.
     pub fn of_process() -> &'static Self {
-        static ALL: LazyLock<Guesses> = LazyLock::new(|| {
-            Guesses(Mutex::new(Tallies {
-                clock: Some(crate::base::format::time::monotonic_now),
-                ..Tallies::default()
-            }))
-        });
+        static ALL: LazyLock<Guesses> =
+            LazyLock::new(|| Guesses { is_live: true, ..Guesses::default() });
         &ALL
     }
 
     /// Checks and counts a guess under one lock, so that concurrent guesses get no extra tries.
     pub fn judge(&self, key: Key, is_right: bool, now: SystemTime) -> Verdict {
-        let mut tallies = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = tallies.clock.map_or(now, |clock| clock());
-        if !tallies.by_key.contains_key(&key) {
-            if !tallies.make_room(now) {
+        let mut tallies = self.tallies.lock().unwrap_or_else(PoisonError::into_inner);
+        if !self.is_live {
+            return tallies.judge(key, is_right, now);
+        }
+        let verdict = tallies.judge(key, is_right, crate::base::format::time::monotonic_now());
+        crate::base::telemetry::metrics::all().totp_code(verdict.name());
+        verdict
+    }
+}
+
+impl Tallies {
+    fn judge(&mut self, key: Key, is_right: bool, now: SystemTime) -> Verdict {
+        if !self.by_key.contains_key(&key) {
+            if !self.make_room(now) {
                 return Verdict::Full;
             } else if is_right {
                 return Verdict::Right;
             }
         }
-        let ends = tallies.by_key.entry(key).or_default();
+        let ends = self.by_key.entry(key).or_default();
         ends.retain(|end| now < *end);
         if ends.len() >= MAX_WRONG {
             return Verdict::LockedOut;
@@ -84,9 +92,7 @@ impl Guesses {
         }
         Verdict::Wrong
     }
-}
 
-impl Tallies {
     fn make_room(&mut self, now: SystemTime) -> bool {
         let is_recent = |swept| now.duration_since(swept).is_ok_and(|age| age < SWEEP_INTERVAL);
         if self.by_key.len() >= MAX_TALLIES && !self.swept.is_some_and(is_recent) {

@@ -1,7 +1,6 @@
 //! Expressions inside a Go template's `{{ }}`: fields, literals, and calls of simple functions.
 
-use super::UNSUPPORTED;
-use crate::rego::builtins::{OrUndefined, Stop};
+use crate::rego::builtins::outcome::{OrUndefined, Stop};
 use crate::rego::{Value, value};
 use std::cmp::Ordering;
 
@@ -151,3 +150,6 @@ fn look_up(path: &str, scope: &Scope<'_>) -> Result<Value, Stop> {
         _ => Err(Stop::Undefined),
     })
 }
+
+pub const UNSUPPORTED: Stop =
+    Stop::Unsupported("this template is not supported; see docs/reference/rego.md");

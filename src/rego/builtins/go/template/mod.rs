@@ -2,16 +2,14 @@
 
 mod expression;
 
+use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
 use crate::rego::builtins::output::Output;
-use crate::rego::builtins::{Call, Entry, OrUndefined, Outcome, Stop, pure};
 use crate::rego::{Value, value};
-use expression::{Expression, Scope, is_true};
+use expression::{Expression, Scope, UNSUPPORTED, is_true};
 
 const MAX_DEPTH: usize = 32;
-const UNSUPPORTED: Stop =
-    Stop::Refused("this template is not supported; see docs/reference/rego.md");
 
-pub const ALL: &[Entry] = &[pure("strings.render_template", 2, render)];
+pub const ALL: &[Builtin] = &[pure("strings.render_template", 2, render)];
 
 enum Node<'a> {
     Text(&'a str),

@@ -1,7 +1,8 @@
-//! Where a variable's value comes from.
+//! Where a variable's value comes from, and why loading it can fail.
 
 use crate::base::secret::Secret;
 use crate::clients::kubernetes::SecretName;
+use crate::clients::service::ServiceError;
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -89,4 +90,33 @@ impl Source {
 
 fn are_names(parts: &[&str]) -> bool {
     parts.iter().all(|part| !matches!(*part, "" | "." | "..") && part.trim() == *part)
+}
+
+/// Why a variable could not be loaded. Never contains any part of the value.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct LoadError(pub String);
+
+impl From<ServiceError> for LoadError {
+    fn from(error: ServiceError) -> Self {
+        Self(error.0)
+    }
+}
+
+/// Rejects a blank value, which means that the secret was lost or has not been set yet. Only a
+/// literal can be empty on purpose.
+pub fn not_blank(value: Secret, source: &Source) -> Result<Secret, LoadError> {
+    let cause = match source {
+        Source::Literal(_) => return Ok(value),
+        _ if !value.expose().trim().is_empty() => return Ok(value),
+        Source::Env(name) => format!("the environment variable {name} is unset or blank"),
+        Source::File(path) => {
+            format!("{} is empty or blank", crate::base::redact::shown_path(path))
+        }
+        _ => {
+            let store = source.location().map_or("its store", SecretLocation::store);
+            format!("its value in {store} is empty or blank")
+        }
+    };
+    Err(LoadError(format!("{cause}; give it a value, or write `value: \"\"` for an empty one")))
 }

@@ -21,7 +21,7 @@ fn has_part(path: &[Value], prefix: &str) -> bool {
 }
 
 /// Renames tests that share a name as OPA does, so that one that passes cannot hide the others.
-pub(super) fn separate(modules: &mut [Module]) {
+pub fn separate_tests(modules: &mut [Module]) {
     let mut counts: BTreeMap<Vec<Value>, usize> = BTreeMap::new();
     for Module { package, rules, .. } in modules {
         for rule in rules
@@ -39,31 +39,18 @@ pub(super) fn separate(modules: &mut [Module]) {
 
 /// Builds a query for a parameterized test's keys, by running its body only until they are bound.
 fn cases(rule: &Rule) -> Query {
-    type Walk<'a> = &'a dyn Fn(&mut dyn FnMut(&Term));
-    let variables = |walk: Walk<'_>| {
-        let mut ids = BTreeSet::new();
-        walk(&mut |term| {
-            if let TermKind::Var(id) = term.kind {
-                ids.insert(id);
-            }
-        });
-        ids
-    };
-    let mut unset =
-        variables(&|visit| rule.keys.iter().for_each(|key| key.walk(&mut |term| visit(term))));
+    let mut unset = BTreeSet::new();
+    rule.keys.iter().for_each(|key| key.walk(&mut |term| unset.extend(term.as_var())));
     let mut statements = Vec::new();
     for statement in &rule.first.body.statements {
         if unset.is_empty() {
             break;
         }
-        unset = &unset - &variables(&|visit| statement.walk(&mut |term| visit(term)));
+        unset = &unset - &statement.variables().into_iter().collect();
         statements.push(statement.clone());
     }
     let keys = Term::new(rule.loc, TermKind::Array(rule.keys.clone()));
-    Query {
-        body: Body::default(),
-        value: Term::comprehension(Shape::Set, keys, Body::of(statements)),
-    }
+    Query::of(Term::comprehension(Shape::Set, keys, Body::of(statements)))
 }
 
 impl Policy {
@@ -91,7 +78,7 @@ impl Policy {
         }
         found.sort_by_key(|(_, loc, ..)| *loc);
         let tests = found.into_iter().map(|(path, loc, package, name, skipped, cases)| {
-            let query = Query { body: Body::default(), value: self.reference(loc, &path) };
+            let query = Query::of(self.reference(loc, &path));
             Test { loc, package, name, skipped, query, cases }
         });
         tests.collect()

@@ -39,7 +39,7 @@ impl Policy {
         for mut statement in body.statements {
             let loc = statement.loc;
             let has_value = |term: &Term| match &term.kind {
-                TermKind::Call(Callee::Builtin(builtin), _) if builtin.class() == Class::Print => {
+                TermKind::Call(Callee::Builtin(builtin), _) if builtin.class == Class::Print => {
                     false
                 }
                 TermKind::Call(callee, args) => args.len() == self.arity(callee),
@@ -72,7 +72,7 @@ impl Policy {
             Body::of(statements),
         );
         Some(AdHoc {
-            query: Query { body: Body::default(), value },
+            query: Query::of(value),
             statements: listed,
             variables: named.into_keys().collect(),
         })

@@ -1,65 +1,50 @@
-//! Host calls: the builtins that need I/O or the process environment, such as `http.send`.
-//!
-//! An evaluation never blocks. When it needs a call's result it stops, the runner makes the call,
-//! and the evaluation restarts with the results so far cached.
+//! `http.send`, and `fetch`, which is package `ezoidc`'s shorter form of it.
 
-use super::effects::CallResult;
-use super::go::bytes;
-use super::{Call, Class, Entry, OrUndefined, Outcome, Stop, json, secrets};
+use super::call::Call;
 use crate::base::format::http_url;
+use crate::base::redact::detect::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
+use crate::base::secret::Secret;
 use crate::clients;
 use crate::clients::http::{
     AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Transport, allowed,
 };
-use crate::clients::service::ServiceError;
-use crate::rego::{Value, value};
-use crate::secrets::mint::MintRequest;
-use crate::secrets::mint::totp::Guesses;
+use crate::rego::{self, CallResult, HTTP_OPTIONS, Stop, Value, bytes, to_json, value};
+use crate::secrets::mint::options;
 use serde::Deserialize;
 use std::collections::BTreeMap;
-use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub const ALL: &[Entry] = &[
-    Entry { name: "http.send", arity: 1, class: Class::HostCall, run: ask },
-    Entry { name: "net.lookup_ip_addr", arity: 1, class: Class::HostCall, run: ask },
-    Entry { name: "opa.runtime", arity: 0, class: Class::HostCall, run: ask },
-];
-
-/// The I/O that the host provides to these builtins.
-#[async_trait::async_trait]
-pub trait HostCalls: Sync {
-    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError>;
-
-    async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError>;
-
-    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError>;
-
-    fn environment(&self) -> Vec<(String, String)>;
-
-    /// The counters of wrong one-time codes.
-    fn guesses(&self) -> &Guesses {
-        Guesses::of_process()
+pub async fn fetch(call: Call<'_>) -> CallResult {
+    let given = call.argument;
+    let ttl = value::get(given, options::CACHE_TTL).map(to_json);
+    let fields =
+        value::fields(given).filter(|(key, _)| value::as_str(key) != Some(options::CACHE_TTL));
+    let fields = fields.map(|(key, field)| (key.clone(), field.clone()));
+    let given =
+        value::object::<Value, Value>([("method".into(), "GET".into())].into_iter().chain(fields));
+    let text = |key| value::get(&given, key).map(value::plain_text).unwrap_or_default();
+    // Log the URL as the policy wrote it: normalizing could alter a secret and defeat redaction.
+    let what = format!("fetch: {} {}", text("method"), text("url"));
+    let mut answer = match options::cache_ttl(ttl.as_ref()) {
+        Ok(ttl) => send(Call { argument: &given, ..call }, ttl.map(Caching::Successes)).await,
+        Err(error) => CallResult { secrets: request_secrets(&given), ..Err(error.0).into() },
+    };
+    let status = value::get(&answer.value, "status_code").and_then(|status| status.as_u64().ok());
+    match (answer.failure.take(), status) {
+        (Some(error), _) => answer.failure = Some(format!("{what}: {error}")),
+        // The policy still gets the reply. If it then yields no value, the service is blamed.
+        (None, Some(status @ (429 | 500..))) => answer.failure = Some(format!("{what}: {status}")),
+        (None, status) => answer.note = Some(format!("{what}: {}", status.unwrap_or_default())),
     }
+    answer
 }
 
-/// Stops the evaluation to request a host call. Reached only if the result is not cached yet.
-pub fn ask(call: &mut Call<'_>) -> Outcome {
-    call.context.effects.pending_call = Some(((call.name, call.args.to_vec()), call.loc));
-    Err(Stop::PendingCall)
-}
-
-/// Performs `http.send`. `caching`, if set, overrides the cache options in `given`.
-pub async fn send(
-    given: &Value,
-    caching: Option<Caching>,
-    host_calls: &dyn HostCalls,
-    hosts: &AllowedHosts,
-) -> CallResult {
+/// Performs `http.send`. `caching`, if set, overrides the call's own cache options.
+pub async fn send(call: Call<'_>, caching: Option<Caching>) -> CallResult {
+    let Call { argument: given, host_calls, hosts, .. } = call;
     let sending = async {
         let (call, options) = read_options(given, hosts)?;
         let call = HttpCall { caching: caching.unwrap_or(call.caching), ..call };
@@ -68,11 +53,11 @@ pub async fn send(
     let handles_errors = value::get(given, "raise_error") == Some(&false.into());
     let mut answer = match sending.await {
         Ok((reply, options)) => {
-            CallResult { secrets: secrets::of_reply(&reply), ..describe(&reply, &options) }
+            CallResult { secrets: reply_secrets(&reply), ..describe(&reply, &options) }
         }
         // Fail the evaluation. OPA would return the reply, and a denylist must not seem missing.
         Err(error @ FetchError::TooLarge(_)) => CallResult {
-            refusal: Some("the reply is larger than 8 MiB; ask for less in each call"),
+            unsupported: Some("the reply is larger than 8 MiB; ask for less in each call"),
             ..Err(error.to_string()).into()
         },
         Err(error) if handles_errors => {
@@ -89,7 +74,7 @@ pub async fn send(
         Err(error) => Err(error.to_string()).into(),
     };
     answer.is_unusable &= !handles_errors;
-    answer.secrets.extend(secrets::of_request(given));
+    answer.secrets.extend(request_secrets(given));
     answer
 }
 
@@ -115,12 +100,12 @@ struct Options {
 
 fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Options), FetchError> {
     let invalid = |what: &str| FetchError::Invalid(what.to_owned());
-    if let Some((key, _)) = value::fields(given).find(|(key, _)| {
-        !value::as_str(key).is_some_and(|key| clients::http::OPTIONS.contains(&key))
-    }) {
+    if let Some((key, _)) = value::fields(given)
+        .find(|(key, _)| !value::as_str(key).is_some_and(|key| HTTP_OPTIONS.contains(&key)))
+    {
         return Err(invalid(&format!("invalid request parameter: {}", value::text(key))));
     }
-    let options: Options = serde_json::from_str(&json::marshal(given))
+    let options: Options = serde_json::from_str(&rego::marshal(given))
         .map_err(|_| invalid("an option has the wrong type"))?;
     let url = http_url::parse(&options.url)
         .ok_or_else(|| FetchError::Transport("`url` must be an http or https URL".to_owned()))?;
@@ -147,7 +132,7 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
             bytes::of(value::as_str(raw).ok_or_else(|| invalid("`raw_body` must be a string"))?)
                 .into_owned()
         }
-        (None, body) => body.map(json::marshal).unwrap_or_default().into_bytes(),
+        (None, body) => body.map(rego::marshal).unwrap_or_default().into_bytes(),
     };
     let caching = match (options.force_cache, options.force_cache_duration_seconds) {
         (true, None) => return Err(invalid("`force_cache` needs `force_cache_duration_seconds`")),
@@ -188,19 +173,19 @@ fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) 
     let text = String::from_utf8_lossy(body);
     let decoded =
         if options.force_json_decode || kind == "application/json" || kind.ends_with("+json") {
-            json::unmarshal(&text)
+            rego::unmarshal(&text)
         } else if options.force_yaml_decode
             || ["application/yaml", "application/x-yaml"].contains(&kind)
         {
-            json::yaml_unmarshal(&text)
+            rego::yaml_unmarshal(&text)
         } else {
-            None.or_undefined()
+            Err(Stop::Undefined)
         };
     let values = |name| {
         value::array(headers.get_all(name).iter().map(|value| bytes::to_text(value.as_bytes())))
     };
     // A body beyond a limit fails the evaluation: a large denylist must not seem empty.
-    let refusal = if let Err(Stop::Refused(why)) = decoded { Some(why) } else { None };
+    let unsupported = if let Err(Stop::Unsupported(why)) = decoded { Some(why) } else { None };
     let described = value::object([
         ("status", status.to_string().into()),
         ("status_code", u32::from(status.as_u16()).into()),
@@ -210,5 +195,20 @@ fn describe(HttpReply { status, headers, body }: &HttpReply, options: &Options) 
     ]);
     // 404 and 410 are real answers: the entry that was looked up does not exist.
     let is_unusable = status.as_u16() >= 400 && ![404, 410].contains(&status.as_u16());
-    CallResult { refusal, is_unusable, is_denial: !status.is_success(), ..Ok(described).into() }
+    CallResult { unsupported, is_unusable, is_denial: !status.is_success(), ..Ok(described).into() }
+}
+
+/// The secrets in the options of an `http.send` call.
+fn request_secrets(options: &Value) -> Vec<Secret> {
+    let text = |name| value::get(options, name).and_then(value::as_str).unwrap_or_default();
+    let mut found = secrets_in(&to_json(options));
+    found.extend(secrets_in_url(text("url")));
+    found.extend(secrets_in_body(text("raw_body").as_bytes()));
+    found
+}
+
+fn reply_secrets(reply: &HttpReply) -> Vec<Secret> {
+    let headers =
+        reply.headers.iter().map(|(name, text)| (name, String::from_utf8_lossy(text.as_bytes())));
+    [secrets_in_pairs(headers), secrets_in_body(&reply.body)].concat()
 }

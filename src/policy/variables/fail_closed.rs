@@ -1,6 +1,5 @@
 //! Fails closed: refuses a request if a claim, body or call that a negative test needs is missing.
 
-use super::REFUSED;
 use super::usage::Usage;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
@@ -10,7 +9,7 @@ use crate::token::Identity;
 use std::collections::BTreeSet;
 
 /// What the terms in [`Usage::refusing`] depend on. If any of it is missing, they would fail open.
-pub struct Refusals {
+pub struct FailClosedChecks {
     pub calls: BTreeSet<Loc>,
     /// Every string literal in those terms, if they read any claim: a superset of those claims'
     /// names.
@@ -22,7 +21,7 @@ pub struct Refusals {
     reads_userinfo_header: bool,
 }
 
-impl Refusals {
+impl FailClosedChecks {
     pub fn new(policy: &Policy, Usage { refusing, reads, .. }: &Usage<'_>) -> Self {
         let is_body = |term: &&Term| {
             let path = [Some("request"), Some("body")];
@@ -97,3 +96,5 @@ impl Refusals {
         )))
     }
 }
+
+pub const REFUSED: &str = "the policy does not allow this request";

@@ -1,8 +1,8 @@
 //! Ranks a trace's findings, so that the one a reader most likely wants comes first.
 
-use super::{Attempt, Trace};
-use crate::rego::syntax::ast::GroupId;
-use crate::rego::syntax::source::{Loc, Sources};
+use crate::rego::ids::GroupId;
+use crate::rego::source::{Loc, Sources};
+use crate::rego::trace::{Attempt, Trace};
 use crate::rego::{Value, value};
 use std::cmp::Ordering;
 use std::collections::{BTreeSet, HashMap};
@@ -15,7 +15,7 @@ const MAX_LITERALS: usize = 16;
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 struct Nearness {
     /// The sum, over the tests that passed, of 1 / the number of definitions that passed the same
-    /// test. Rare tests weigh more: all may test the issuer, but only one this caller's repository.
+    /// test. Rare tests weigh more: all may test for the same company, but only one for this team.
     evidence: f64,
     /// The similarity, from 0 to 1, of the strings that the failed test compared.
     likeness: f64,
@@ -109,9 +109,9 @@ impl<'a> Ranking<'a> {
         let is_short = |text: &&str| text.len() <= MAX_COMPARED_BYTES;
         let test = attempt.failure().map_or("", |step| self.sources.text(step.loc));
         let literals = || test.split('"').skip(1).step_by(2).filter(is_short).take(MAX_LITERALS);
-        let seen = attempt.seen_of_caller().filter_map(value::as_str).filter(is_short);
+        let seen = attempt.seen_besides_args().filter_map(value::as_str).filter(is_short);
         let with_literals = seen.flat_map(|text| literals().map(move |literal| (text, literal)));
-        // Compare the operands too: `startswith(name, $"{claims.team}/")` has no useful literal.
+        // Compare the operands too: `startswith(name, $"{input.team}/")` has no useful literal.
         let operands: Vec<&str> = attempt.operands().filter(is_short).collect();
         let with_each_other = match operands[..] {
             [one, other] if one != other => Some((one, other)),

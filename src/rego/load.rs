@@ -1,56 +1,34 @@
-//! `Policy`: a set of Rego modules and data, loaded and checked together.
+//! Loads a `Policy`: parses its modules, places and resolves their rules, and checks them.
 
-use super::analysis::claims::ClaimHolders;
 use super::analysis::graph;
-use super::analysis::resolve::{Resolver, Variable};
+use super::analysis::policy::Policy;
+use super::analysis::resolve::Resolver;
 use super::analysis::table::{Group, GroupKind, Table};
+use super::builtins::Builtins;
 use super::eval::emit;
-use super::syntax::ast::{Body, Callee, Doc, GroupId, Module, Rule, Term, TermKind};
-use super::syntax::source::{Loc, Source, Sources};
-use super::{Program, Value, syntax, value};
-use crate::base::diagnostic::{Diagnostics, Location};
+use super::ids::GroupId;
+use super::source::{Source, Sources};
+use super::syntax::ast::{Module, Rule};
+use super::{Value, syntax, value};
+use crate::base::diagnostic::Diagnostics;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// What a [`Program`] computes: the result is `value` if `body` holds, and otherwise undefined.
-#[derive(Clone, Debug)]
-pub struct Query {
-    pub body: Body,
-    pub value: Term,
-}
-
-#[derive(Debug)]
-pub struct Policy {
-    pub(super) sources: Sources,
-    pub(super) table: Table,
-    pub(super) data: Value,
-    pub(super) variables: Vec<Variable>,
-    /// Every path under `data` that some `with` replaces.
-    pub(super) replaced_paths: BTreeSet<Vec<Value>>,
-    /// Every function that some `with` replaces, mapped to its replacement functions.
-    pub(super) replaced_functions: BTreeMap<Callee, BTreeSet<Callee>>,
-    pub(super) claim_holders: ClaimHolders,
-    whole: bool,
-    /// Whether programs compiled from now on record a trace.
-    pub traced: bool,
-    /// Whether programs compiled from now on record each secret call that is skipped because an
-    /// argument is undefined. This evaluates each such argument twice.
-    pub watches_arguments: bool,
-}
-
 impl Policy {
-    /// Loads as much as possible. Compile queries only if no error was added to `found`.
-    pub fn load(sources: Vec<Source>, data: Value, diagnostics: &mut Diagnostics) -> Self {
-        Self::load_edited(sources, data, diagnostics, |_| {})
-    }
-
-    /// Like [`Self::load`], but renames `test_` rules that share a name, so that each runs alone.
-    pub fn load_tests(sources: Vec<Source>, data: Value, diagnostics: &mut Diagnostics) -> Self {
-        Self::load_edited(sources, data, diagnostics, super::suite::separate)
-    }
-
-    fn load_edited(
+    /// Loads as much as possible. Compile queries only if no error was reported.
+    pub fn load(
         sources: Vec<Source>,
         data: Value,
+        builtins: Builtins,
+        diagnostics: &mut Diagnostics,
+    ) -> Self {
+        Self::load_edited(sources, data, builtins, diagnostics, |_| {})
+    }
+
+    /// Like [`Self::load`], but `edit` may change the parsed modules first.
+    pub fn load_edited(
+        sources: Vec<Source>,
+        data: Value,
+        builtins: Builtins,
         diagnostics: &mut Diagnostics,
         edit: fn(&mut [Module]),
     ) -> Self {
@@ -58,11 +36,12 @@ impl Policy {
             sources: Sources(sources.into_iter().map(Into::into).collect()),
             table: Table::default(),
             data,
+            builtins,
             variables: Vec::new(),
             replaced_paths: BTreeSet::new(),
             replaced_functions: BTreeMap::new(),
-            claim_holders: ClaimHolders::default(),
-            whole: true,
+            string_booleans: None,
+            is_fully_loaded: true,
             traced: false,
             watches_arguments: false,
         };
@@ -91,11 +70,11 @@ impl Policy {
                     Resolver::new(&mut policy, module, names, complete, diagnostics).rule(rule);
                 match group.zip(resolved) {
                     Some((group, rule)) => policy.add_rule(group, rule, diagnostics),
-                    None => policy.whole = false,
+                    None => policy.is_fully_loaded = false,
                 }
             }
         }
-        policy.whole &= complete;
+        policy.is_fully_loaded &= complete;
         graph::check(&policy, diagnostics);
         emit::check(&policy, diagnostics);
         policy
@@ -188,88 +167,5 @@ impl Policy {
                 ));
             }
         }
-    }
-
-    /// Sets `data.<name>`, unless a data file already sets it.
-    pub fn offer_data(&mut self, name: &str, value: Value) {
-        if let Ok(fields) = self.data.as_object_mut() {
-            fields.get_or_insert_with(name.into(), || value);
-        }
-    }
-
-    /// Whether every rule parsed and resolved. If not, a rule that seems missing may be broken.
-    pub fn is_whole(&self) -> bool {
-        self.whole
-    }
-
-    pub fn place(&self, loc: Loc) -> Location {
-        self.sources.place(loc)
-    }
-
-    pub fn is_private(&self, loc: Loc) -> bool {
-        self.sources.is_private(loc)
-    }
-
-    pub fn column(&self, loc: Loc) -> usize {
-        let before = self.text(Loc { start: 0, end: loc.start, ..loc });
-        before.rsplit('\n').next().unwrap_or_default().chars().count() + 1
-    }
-
-    /// The data at a path, if the data files have any.
-    pub fn stored(&self, path: &[Value]) -> Option<&Value> {
-        path.iter().try_fold(&self.data, |held, key| value::get(held, key.clone()))
-    }
-
-    pub fn text(&self, loc: Loc) -> &str {
-        self.sources.text(loc)
-    }
-
-    pub fn group(&self, id: GroupId) -> &Group {
-        self.table.group(id)
-    }
-
-    pub fn find(&self, path: &[Value]) -> Option<(GroupId, &Group)> {
-        self.table.find(path).map(|id| (id, self.table.group(id)))
-    }
-
-    pub fn groups_under<'a>(&'a self, prefix: &[Value]) -> impl Iterator<Item = &'a Group> {
-        self.table.under(prefix).map(|id| self.table.group(id))
-    }
-
-    /// A rule's path, split into its package and the rest.
-    pub fn split_path<'a>(&self, path: &'a [Value]) -> (&'a [Value], &'a [Value]) {
-        path.split_at(self.table.package_length(path))
-    }
-
-    pub fn rules_under<'a>(&'a self, prefix: &[Value]) -> impl Iterator<Item = &'a Rule> {
-        self.groups_under(prefix).flat_map(Group::all_rules)
-    }
-
-    /// A term for `data.<path>`, for use in a [`Query`].
-    pub fn reference(&mut self, loc: Loc, path: &[Value]) -> Term {
-        let (doc, used) = self.table.lookup(&path.iter().map(Some).collect::<Vec<_>>(), true);
-        Self::term_at(loc, doc, path.get(used..).unwrap_or_default())
-    }
-
-    /// A term for `input.<path>`, for use in a [`Query`].
-    pub fn input(loc: Loc, path: &[Value]) -> Term {
-        Self::term_at(loc, Doc::Input, path)
-    }
-
-    fn term_at(loc: Loc, doc: Doc, path: &[Value]) -> Term {
-        let keys = path.iter().map(|key| Term::constant(loc, key.clone()));
-        Term::new(loc, TermKind::Doc(doc, keys.collect()))
-    }
-
-    /// A new variable, for use in a [`Query`].
-    pub fn variable(&mut self, loc: Loc) -> Term {
-        Term::new(loc, TermKind::Var(Variable::add(&mut self.variables, "_")))
-    }
-
-    pub fn compile(&self, query: &Query, diagnostics: &mut Diagnostics) -> Option<Program> {
-        emit::query(self, query)
-            .and_then(|code| Program::new(self, code))
-            .map_err(|error| diagnostics.push(error))
-            .ok()
     }
 }

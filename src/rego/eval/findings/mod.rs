@@ -1,0 +1,149 @@
+//! Derives from a trace why each rule held or did not.
+
+mod ranking;
+
+use crate::base::redact::Mask;
+use crate::rego::builtins::to_json;
+use crate::rego::source::{Loc, Sources};
+use crate::rego::trace::{Attempt, Trace};
+use crate::rego::{Value, value};
+use ranking::Ranking;
+use std::collections::BTreeSet;
+
+/// Bounds both the causes listed for one failure and how deeply causes nest.
+const MAX_CAUSES: usize = 12;
+const MAX_VALUE_CHARS: usize = 240;
+
+/// The outcome of one definition of a rule, as shown in an explanation.
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Finding {
+    pub rule: String,
+    pub location: String,
+    pub holds: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failed: Option<Failure>,
+    #[serde(skip)]
+    pub branch: Loc,
+    #[serde(skip)]
+    pub args: Value,
+}
+
+/// The first expression that failed.
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Failure {
+    pub expression: String,
+    pub location: String,
+    /// For a body that iterates, how many times it failed here. The values are those of the first.
+    pub tries: usize,
+    pub values: Vec<Seen>,
+    /// The findings for the rules that the expression uses.
+    pub because: Vec<Finding>,
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Seen {
+    pub term: String,
+    /// The value in Rego syntax, or `None` if it is undefined.
+    pub value: Option<String>,
+}
+
+/// Joins the lines of an expression, without those that are comments.
+fn one_line(text: &str) -> String {
+    let lines =
+        text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    lines.fold(String::new(), |mut joined, line| {
+        if line.starts_with([')', ']', '}']) {
+            joined.truncate(joined.trim_end_matches(',').len());
+        } else if !joined.is_empty() && !joined.ends_with(['(', '[', '{']) {
+            joined.push(' ');
+        }
+        joined + line
+    })
+}
+
+impl Trace {
+    /// The top-level findings: attempts that are not the cause of another failure, nearest miss
+    /// first. `hide` redacts secrets in a value's text.
+    pub(super) fn findings(
+        &self,
+        sources: &Sources,
+        hide: &dyn Fn(&str) -> String,
+    ) -> Vec<Finding> {
+        let explained: BTreeSet<usize> =
+            self.attempts.iter().flat_map(|attempt| self.causes(attempt)).collect();
+        let mut ranking = Ranking::of(self, sources);
+        let roots = ranking.sorted((0..self.attempts.len()).filter(|it| !explained.contains(it)));
+        let finding = |attempt| self.finding(attempt, sources, hide, &mut ranking, MAX_CAUSES);
+        roots.into_iter().map(finding).collect()
+    }
+
+    fn finding(
+        &self,
+        attempt: &Attempt,
+        sources: &Sources,
+        hide: &dyn Fn(&str) -> String,
+        ranking: &mut Ranking<'_>,
+        depth: usize,
+    ) -> Finding {
+        let one_line = |loc| hide(&one_line(sources.text(loc)));
+        let show = |value: &Value| {
+            // Redact secret-looking fields too: `hide` does not know the options of a skipped call.
+            let fields = Mask::of(crate::base::redact::detect::secrets_in(&to_json(value)));
+            let text = fields.apply(&hide(&value::text(value)));
+            let cut = crate::base::telemetry::logs::clip(&text, MAX_VALUE_CHARS);
+            if cut.len() < text.len() { format!("{cut}...") } else { text }
+        };
+        let failed = attempt.failure().map(|step| {
+            let mut values: Vec<Seen> = Vec::new();
+            for term in &step.terms {
+                let found = attempt.seen.get(term);
+                let is_undefined = found.is_none();
+                let found = if step.interpolated.contains(term) {
+                    found.and_then(|values| value::items(values).next())
+                } else {
+                    found
+                };
+                let seen = Seen { term: one_line(*term), value: found.map(show) };
+                if values.iter().all(|earlier| earlier.term != seen.term) {
+                    values.push(seen);
+                }
+                // Nothing after an undefined term was evaluated.
+                if is_undefined {
+                    break;
+                }
+            }
+            let mut causes = ranking.sorted(self.causes(attempt));
+            // A `not` fails because of the cases that hold.
+            if step.negated && causes.iter().any(|cause| cause.held) {
+                causes.retain(|cause| cause.held);
+            }
+            let because = causes
+                .into_iter()
+                .take(if depth == 0 { 0 } else { MAX_CAUSES })
+                .map(|cause| self.finding(cause, sources, hide, ranking, depth.saturating_sub(1)))
+                .collect();
+            Failure {
+                expression: one_line(step.loc),
+                location: sources.place(step.loc).to_string(),
+                tries: attempt.tries,
+                values,
+                because,
+            }
+        });
+        let args: Vec<String> = value::items(&attempt.args).map(show).collect();
+        let rule = if args.is_empty() {
+            attempt.name.clone()
+        } else {
+            format!("{}({})", attempt.name, args.join(", "))
+        };
+        let location = sources.place(attempt.branch).to_string();
+        Finding {
+            rule,
+            location,
+            holds: attempt.held,
+            failed,
+            branch: attempt.branch,
+            args: attempt.args.clone(),
+        }
+    }
+}
