@@ -1,5 +1,6 @@
 //! Builds the document tree from the parser's events, and bounds alias expansion.
 
+use super::error::{Cause, ParseError};
 use super::node::{Content, Entry, NODE_BYTES, Node};
 use crate::base::diagnostic::{Diagnostic, Location};
 use crate::base::format::text::intern;
@@ -12,11 +13,6 @@ pub const MAX_DEPTH: u8 = 64;
 /// size.
 const ALIAS_ALLOWANCE: usize = 1 << 20;
 const GROWTH: usize = 160;
-pub const HAS_TAG: &str = "YAML tags are not supported";
-pub const TOO_LARGE: [&str; 2] = [
-    "this nests too deeply, or its aliases expand to too much",
-    "flatten it, or use fewer aliases",
-];
 const MOST_SEARCHED: usize = 16;
 
 /// A map or list that is still being read.
@@ -64,11 +60,19 @@ impl Builder {
         Self { file: file.into(), budget, unearned, open, anchors, root, names, duplicates }
     }
 
-    fn error(&self, line: u32, message: &str, remedy: &str) -> Diagnostic {
-        Location::new(self.file.clone(), line).error(message, remedy)
+    fn error(&self, cause: Cause, line: u32, message: &str, remedy: &str) -> ParseError {
+        ParseError {
+            cause,
+            diagnostic: Location::new(self.file.clone(), line).error(message, remedy),
+        }
     }
 
-    pub fn event(&mut self, event: Event<'_>, line: u32) -> Result<(), Diagnostic> {
+    fn too_large(&self, line: u32) -> ParseError {
+        let message = "this nests too deeply, or its aliases expand to too much";
+        self.error(Cause::TooLarge, line, message, "flatten it, or use fewer aliases")
+    }
+
+    pub fn event(&mut self, event: Event<'_>, line: u32) -> Result<(), ParseError> {
         let is_map = matches!(event, Event::MappingStart(..));
         let text = if let Event::Scalar(text, ..) = &event { text.len() } else { 0 };
         let earned = self.unearned.min(GROWTH * (NODE_BYTES + text));
@@ -79,7 +83,8 @@ impl Builder {
             | Event::SequenceStart(_, Some(tag))
                 if !tag.is_yaml_core_schema() || tag.suffix == "binary" =>
             {
-                Err(self.error(line, HAS_TAG, "if the value starts with `!`, quote it"))
+                let remedy = "if the value starts with `!`, quote it";
+                Err(self.error(Cause::Tag, line, "YAML tags are not supported", remedy))
             }
             Event::Scalar(text, style, anchor, tag) => {
                 let is_key = self.open.last().is_some_and(|open| open.is_map && open.key.is_none());
@@ -91,11 +96,12 @@ impl Builder {
                 let is_null = plain && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
                 let content =
                     if is_null && !is_key { Content::Null } else { Content::Scalar(text.into()) };
-                self.add(Node::leaf(line, plain, content), anchor, line)
+                Ok(self.add(Node::leaf(line, plain, content), anchor, line)?)
             }
             Event::Alias(anchor) => match self.anchors.get(&anchor) {
-                Some(node) => self.add(node.clone(), 0, line),
+                Some(node) => Ok(self.add(node.clone(), 0, line)?),
                 None => Err(self.error(
+                    Cause::Other,
                     line,
                     "the alias refers to the value that holds it",
                     "remove the alias",
@@ -104,7 +110,7 @@ impl Builder {
             Event::MappingStart(..) | Event::SequenceStart(..)
                 if self.open.len() >= MAX_DEPTH.into() =>
             {
-                Err(self.error(line, TOO_LARGE[0], TOO_LARGE[1]))
+                Err(self.too_large(line))
             }
             Event::MappingStart(anchor, _) | Event::SequenceStart(anchor, _) => {
                 let (entries, merged, keys) = (Vec::new(), Vec::new(), HashMap::new());
@@ -116,7 +122,7 @@ impl Builder {
         }
     }
 
-    fn close(&mut self) -> Result<(), Diagnostic> {
+    fn close(&mut self) -> Result<(), ParseError> {
         let Some(mut open) = self.open.pop() else { return Ok(()) };
         for entry in std::mem::take(&mut open.merged) {
             if open.position(&entry.key).is_none() {
@@ -130,11 +136,11 @@ impl Builder {
             .fold(NODE_BYTES, usize::saturating_add);
         let depth = entries.iter().map(|entry| entry.value.depth).max().unwrap_or(0) + 1;
         if weight > self.budget || depth > MAX_DEPTH {
-            return Err(self.error(line, TOO_LARGE[0], TOO_LARGE[1]));
+            return Err(self.too_large(line));
         }
         let content =
             if is_map { Content::Map(entries.into()) } else { Content::List(entries.into()) };
-        self.add(Arc::new(Node { line, weight, depth, plain: false, content }), anchor, line)
+        Ok(self.add(Arc::new(Node { line, weight, depth, plain: false, content }), anchor, line)?)
     }
 
     fn add(&mut self, value: Arc<Node>, anchor: usize, line: u32) -> Result<(), Diagnostic> {

@@ -5,7 +5,7 @@
 
 use super::node::{Content, Entry, Node};
 use super::{Document, Fragment};
-use crate::base::diagnostic::{Diagnostics, Location, suggest};
+use crate::base::diagnostic::{Diagnostics, Location, nearest, suggest};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 use std::collections::HashSet;
 
@@ -29,6 +29,8 @@ struct Error {
     /// The memory address, line and key of the entry at fault, once known.
     at: Option<(usize, u32, String)>,
     kind: ErrorKind,
+    /// Whether an unknown key is close to a known one, which the remedy names.
+    is_misspelling: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +46,13 @@ enum ErrorKind {
 
 impl Error {
     fn new(kind: ErrorKind, message: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { message: message.into(), remedy: remedy.into(), at: None, kind }
+        Self {
+            message: message.into(),
+            remedy: remedy.into(),
+            at: None,
+            kind,
+            is_misspelling: false,
+        }
     }
 
     fn expected(what: &dyn de::Expected) -> Self {
@@ -77,14 +85,16 @@ impl de::Error for Error {
     }
 
     fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {
+        let mut is_misspelling = false;
         let remedy = if ["host", "port"].contains(&key) && known.contains(&"listen") {
             "give the address as `listen: HOST:PORT`".to_owned()
         } else if known.contains(&"value") && PROVIDERS.contains(&key) {
             format!("put it under `value`, as in `NAME: {{value: {{{key}: ...}}}}`")
         } else {
+            is_misspelling = nearest(key, known.iter().copied()).is_some();
             suggest(key, known.iter().copied(), format!("use one of: {}", known.join(", ")))
         };
-        Self::new(ErrorKind::Key, "is not a known key here", remedy)
+        Self { is_misspelling, ..Self::new(ErrorKind::Key, "is not a known key here", remedy) }
     }
 
     fn unknown_variant(name: &str, known: &'static [&'static str]) -> Self {
@@ -370,9 +380,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
             seed.deserialize((&*entry.key).into_deserializer()).map_err(|mut error: Error| {
                 // Do not quote a key without a value: in `{value: ab,cd}`, `cd` is the end of a
                 // secret.
-                if matches!(entry.value.content, Content::Null)
-                    && !error.remedy.starts_with("did you mean")
-                {
+                if matches!(entry.value.content, Content::Null) && !error.is_misspelling {
                     error.kind = ErrorKind::Stray;
                 }
                 error.within(entry)

@@ -6,6 +6,7 @@
 mod build;
 pub mod data;
 mod decode;
+mod error;
 mod fragment;
 mod json;
 mod node;
@@ -18,6 +19,7 @@ pub use scalar::plain_scalar;
 
 use crate::base::diagnostic::{Diagnostic, Location};
 use build::Builder;
+use error::{Cause, ParseError};
 use node::{Content, Entry, Node};
 use saphyr_parser::{Event, Parser, ScalarStyle};
 use serde::de::{Deserialize, IgnoredAny};
@@ -41,7 +43,7 @@ pub enum Fault {
 
 impl Document {
     pub fn parse(file: &str, text: &str) -> Result<Self, Diagnostic> {
-        Self::read(file, text, false)
+        Self::read(file, text, false).map_err(|error| error.diagnostic)
     }
 
     /// Parses the first document in `text`, and ignores the rest.
@@ -51,13 +53,12 @@ impl Document {
             return Err(Fault::Unsupported);
         }
         Self::read("", text, true).map_err(|error| {
-            let causes = [build::TOO_LARGE[0], build::HAS_TAG, "recursion limit exceeded"];
-            let is_ours = causes.iter().any(|cause| error.message.ends_with(cause));
+            let is_ours = matches!(error.cause, Cause::TooLarge | Cause::Tag);
             if is_ours || may_be_yaml_1_1(text) { Fault::Unsupported } else { Fault::Invalid }
         })
     }
 
-    fn read(file: &str, text: &str, first_only: bool) -> Result<Self, Diagnostic> {
+    fn read(file: &str, text: &str, first_only: bool) -> Result<Self, ParseError> {
         let mut builder = Builder::new(file, text.len());
         let number = |line: usize| u32::try_from(line).unwrap_or(u32::MAX);
         let (mut pitfalls, mut follows_policy_key) = (Vec::new(), false);
@@ -66,10 +67,13 @@ impl Document {
         let unended_at = is_unended.then(|| text.chars().count());
         for event in Parser::new_from_str(text) {
             let (mut event, span) = event.map_err(|error| {
-                Location::new(file, number(error.marker().line())).error(
-                    format!("not valid YAML: {}", error.info()),
-                    pitfalls::remedy(text, error.info()),
-                )
+                let (cause, place) =
+                    (Cause::of(&error), Location::new(file, number(error.marker().line())));
+                let message = format!("not valid YAML: {}", error.info());
+                ParseError {
+                    cause,
+                    diagnostic: place.error(message, pitfalls::remedy(text, cause)),
+                }
             })?;
             if first_only && event == Event::DocumentEnd {
                 break;

@@ -1,5 +1,6 @@
 //! Detects common mistakes in typed or pasted YAML, and suggests remedies.
 
+use super::error::Cause;
 use saphyr_parser::ScalarStyle;
 
 const NO_BREAK_SPACE: char = '\u{a0}';
@@ -15,17 +16,17 @@ pub struct Pitfall {
     pub remedy: &'static str,
 }
 
-/// Guesses the remedy for a syntax `error`, by looking at the whole of `text`.
-pub fn remedy(text: &str, error: &str) -> &'static str {
+/// Guesses the remedy for a syntax error, by looking at the whole of `text`.
+pub fn remedy(text: &str, cause: Cause) -> &'static str {
     if text.lines().any(|line| line.starts_with("```")) {
         "remove the Markdown fence, the lines that start with ```"
     } else if text.contains('\0') {
         "save the file as UTF-8"
     } else if text.contains(NO_BREAK_SPACE) {
         REPLACE_SPACES
-    } else if error.starts_with("recursion limit") {
+    } else if cause == Cause::TooLarge {
         "flatten it"
-    } else if error.starts_with("invalid indentation") {
+    } else if cause == Cause::Indentation {
         "indent with spaces; inside brackets or quotes, indent each further line beyond its key"
     } else {
         "indent with spaces, and quote a value that holds `: `, ` #` or starts with a symbol"

@@ -9,6 +9,7 @@ mod reader;
 mod tests;
 
 use super::Document;
+use super::error::Cause;
 use crate::base::diagnostic::{Diagnostic, Location};
 use regex::Regex;
 use serde_json::Value;
@@ -57,9 +58,9 @@ pub fn read(file: &str, text: &str, max_values: usize) -> Result<(Value, usize),
         None => 0,
     };
     // Our reader may fail on loose indentation before the real error. If so, use serde_yaml's line.
-    let document = Document::parse(file, text).map_err(|error| {
-        if error.place.line >= refused_at || !error.message.contains("invalid indentation") {
-            return error;
+    let document = Document::read(file, text, false).map_err(|error| {
+        if error.diagnostic.place.line >= refused_at || error.cause != Cause::Indentation {
+            return error.diagnostic;
         }
         Location::new(file, refused_at).error(
             "not valid YAML data",
