@@ -270,9 +270,10 @@ impl CompiledConfig {
             screening: file.screening,
             limits: file.limits.clone(),
             table: Some(self.table.clone()).filter(|_| !file.has_implicit_route),
-            carried: self.carried.clone(),
+            metadata_chains: self.carried.clone(),
             global: self.made.global.clone(),
             consumers: self.made.consumers.fresh(),
+            consumer_plugins: self.made.consumer_plugins.clone(),
             variables_api: self.made.variables_api.0.clone(),
             closed: self.unfit().closed(),
         });

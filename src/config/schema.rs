@@ -8,7 +8,6 @@ use crate::config::objects::secrets::{SecretSettings, VaultSettings};
 use crate::config::objects::{PROXY_FIELDS, TIMES};
 use crate::gateway::chain::MetaSettings;
 use crate::gateway::plugins;
-use crate::gateway::plugins::auth::Scheme;
 use crate::gateway::plugins::limit::QuotaHeaders;
 use schemars::generate::SchemaSettings;
 use schemars::transform::{RecursiveTransform, Transform};
@@ -36,9 +35,9 @@ fn plugin_map(generator: &mut SchemaGenerator, has_credentials: bool) -> Value {
         ("disable", json!({"type": "boolean"})),
     ];
     let plugins = plugins::schemas(generator).into_iter().map(|(name, schema)| {
-        let schema = match Scheme::of_plugin(name) {
-            Some(scheme) if has_credentials => scheme.schema(generator),
-            Some(scheme) => with(schema, anything(scheme.fields())),
+        let schema = match plugins::PLUGINS.scheme(name) {
+            Some(scheme) if has_credentials => (scheme.schema)(generator),
+            Some(scheme) => with(schema, anything(scheme.fields)),
             None => schema,
         };
         (name.to_owned(), with(schema, shared.clone()).into())

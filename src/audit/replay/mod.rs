@@ -1,6 +1,7 @@
 //! Replays a recorded request against a candidate configuration and compares the decisions, for
 //! `shadow` and `replay`.
 
+mod callers;
 mod platform;
 pub mod recorder;
 pub mod shadow;
@@ -14,6 +15,7 @@ use crate::model::decision::Decision;
 use crate::model::refusal::Reason;
 use crate::model::replay_gaps::{self, ReplayGaps};
 use crate::model::request::RequestId;
+use crate::secrets::mint::totp::Guesses;
 use futures_util::FutureExt;
 use platform::ReplayPlatform;
 use std::collections::BTreeSet;
@@ -53,6 +55,7 @@ pub struct Difference {
 pub struct Replayer {
     /// Counters for the limits that have no verdict in the recording.
     counters: Memory,
+    guesses: Guesses,
 }
 
 /// What a decision gives its caller: grants, and the variables that it can deliver.
@@ -105,8 +108,8 @@ impl Replayer {
             return unrepeatable("its path holds a credential, which the log leaves out");
         }
         let Some(now) = live.instant() else { return unrepeatable("its time is not valid") };
-        let rerun = AssertUnwindSafe(self.decide(candidate, live, input, now)).catch_unwind();
-        let Ok((Decision { outcome, record }, gaps)) = rerun.await else {
+        let replay = AssertUnwindSafe(self.decide(candidate, live, input, now)).catch_unwind();
+        let Ok((Decision { outcome, record }, gaps)) = replay.await else {
             return unrepeatable("the candidate crashed; report this as a bug");
         };
         let reason = outcome.cause().map(|(reason, _)| reason);
@@ -164,8 +167,12 @@ impl Replayer {
         input: &Input,
         now: SystemTime,
     ) -> (Decision, ReplayGaps) {
-        let platform =
-            ReplayPlatform { now, recording: &input.recording, counters: &self.counters };
+        let platform = ReplayPlatform {
+            now,
+            recording: &input.recording,
+            counters: &self.counters,
+            guesses: &self.guesses,
+        };
         let id = RequestId::adopt(&live.request_id).unwrap_or_else(RequestId::generate);
         let deciding = async {
             match input.asked.clone() {

@@ -1,23 +1,29 @@
 //! The replay platform: answers from the recording, and marks the replay inconclusive where the
 //! recording has no answer.
 
+use super::callers;
 use crate::base::redact::OMITTED_TOKEN;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
-use crate::gateway::platform::Platform;
+use crate::gateway::platform::{
+    AuthFailure, Authenticated, CredentialCheck, LoginCheck, LoginOutcome, Platform, Userinfo,
+};
 use crate::limits::{CountRequest, CounterStore, Lease, Memory, StoreError, Verdict};
+use crate::model::decision::Record;
 use crate::model::recording::{self, Recording, Signature};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::replay_gaps::{self, mark_inconclusive};
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
-use crate::policy::variables::{LoadError, Source, Variable};
+use crate::policy::variables::{Granted, LoadError, Source, Variable, VariablePolicy};
+use crate::rego::{Reads, Value};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Identity, Rejection, Verifier};
+use futures_util::future::BoxFuture;
 use std::net::IpAddr;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 const CALLS_OUT: &str = "the candidate needs the answer of another service";
@@ -27,6 +33,7 @@ pub struct ReplayPlatform<'a> {
     pub now: SystemTime,
     pub recording: &'a Recording,
     pub counters: &'a Memory,
+    pub guesses: &'a Guesses,
 }
 
 impl ReplayPlatform<'_> {
@@ -45,8 +52,35 @@ impl Platform for ReplayPlatform<'_> {
         self.now
     }
 
-    fn recalled(&self) -> Option<&Recording> {
-        Some(self.recording)
+    fn check_credential(&self, check: &CredentialCheck<'_>) -> Result<Authenticated, AuthFailure> {
+        callers::replay_credential(self.recording, check, self.now).map(Authenticated::ByCredential)
+    }
+
+    async fn check_login(
+        &self,
+        check: &LoginCheck<'_>,
+        _: BoxFuture<'_, Result<LoginOutcome, Refusal>>,
+    ) -> Result<LoginOutcome, Refusal> {
+        callers::replay_login(self.recording, check)
+    }
+
+    async fn userinfo(
+        &self,
+        _: BoxFuture<'_, Result<Userinfo, Refusal>>,
+    ) -> Result<Userinfo, Refusal> {
+        Ok(callers::replay_userinfo(self.recording))
+    }
+
+    fn depends_on(&self, text: &str) {
+        replay_gaps::mark_if_redacted(text);
+    }
+
+    fn depends_on_input(&self, input: &Value, reads: &Reads) {
+        recording::mark_if_input_redacted(input, reads.input_paths());
+    }
+
+    fn on_grant(&self, policy: &VariablePolicy, granted: &Granted, record: &mut Record) {
+        record.offered = policy.offered(granted);
     }
 
     async fn identify(&self, verifier: &Verifier, text: &str) -> Result<Arc<Identity>, Rejection> {
@@ -141,8 +175,7 @@ impl HostCalls for ReplayPlatform<'_> {
     /// A separate counter, so that wrong one-time codes in a replay do not count against the live
     /// caller.
     fn guesses(&self) -> &Guesses {
-        static OF_REPLAYS: LazyLock<Guesses> = LazyLock::new(Guesses::default);
-        &OF_REPLAYS
+        self.guesses
     }
 }
 

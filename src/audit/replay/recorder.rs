@@ -1,24 +1,31 @@
 //! The recording platform: wraps the live one, records its answers for replay, and times them for
 //! traces.
 
+use super::callers;
 use crate::audit::decision_log::input::{Input, RecordedRequest};
 use crate::audit::traces::Span;
 use crate::base::secret::Secret;
-use crate::clients::http::{FetchError, HttpCall, HttpReply};
+use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, Tries};
 use crate::clients::service::ServiceError;
-use crate::gateway::platform::{Live, Platform};
+use crate::gateway::platform::{
+    AuthFailure, Authenticated, CredentialCheck, Live, LoginCheck, LoginOutcome, Platform,
+    Resources, Userinfo,
+};
 use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
 use crate::model::decision::Record;
+use crate::model::logouts::{Logout, Logouts};
 use crate::model::recording::Recording;
 use crate::model::refusal::Refusal;
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
-use crate::policy::variables::{LoadError, Source, Variable};
+use crate::policy::variables::{Granted, LoadError, Source, Variable, VariablePolicy};
 use crate::secrets::mint::MintRequest;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
+use futures_util::future::BoxFuture;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
+use url::Url;
 
 const MAX_REPLIES: usize = 16;
 
@@ -61,6 +68,13 @@ impl RecordingPlatform {
         (self.now, span, input)
     }
 
+    /// Calls `write` on the recording, unless the request is only traced.
+    fn record(&self, write: impl FnOnce(&mut Recording)) {
+        if let Some(recording) = &self.recording {
+            write(&mut recording.lock().unwrap_or_else(PoisonError::into_inner));
+        }
+    }
+
     async fn timed<T>(
         &self,
         name: &'static str,
@@ -84,20 +98,63 @@ impl Platform for RecordingPlatform {
         self.now
     }
 
-    fn live(&self) -> Option<Arc<dyn Platform>> {
-        self.live.live()
+    fn check_credential(&self, check: &CredentialCheck<'_>) -> Result<Authenticated, AuthFailure> {
+        let outcome = (check.verify)();
+        self.record(|recording| callers::record_credential(recording, check, &outcome));
+        outcome.map(Authenticated::ByCredential)
     }
 
-    fn note(&self, write: &mut dyn FnMut(&mut Recording)) {
-        self.recording.iter().for_each(|recording| {
-            write(&mut recording.lock().unwrap_or_else(PoisonError::into_inner))
-        });
+    async fn check_login(
+        &self,
+        check: &LoginCheck<'_>,
+        verify: BoxFuture<'_, Result<LoginOutcome, Refusal>>,
+    ) -> Result<LoginOutcome, Refusal> {
+        let outcome = verify.await;
+        self.record(|recording| callers::record_login(recording, check, &outcome));
+        outcome
+    }
+
+    async fn userinfo(
+        &self,
+        fetch: BoxFuture<'_, Result<Userinfo, Refusal>>,
+    ) -> Result<Userinfo, Refusal> {
+        fetch.await.inspect(|userinfo| {
+            self.record(|recording| callers::record_userinfo(recording, userinfo))
+        })
+    }
+
+    fn resources(&self) -> Arc<Resources> {
+        self.live.resources()
+    }
+
+    fn tries(&self, retry: Retry, url: &Url, timeout: Duration) -> Tries {
+        self.live.tries(retry, url, timeout)
+    }
+
+    fn open_sessions(&self) -> Result<Arc<dyn Platform>, &'static str> {
+        self.live.open_sessions()
+    }
+
+    async fn end_session(&self, logouts: &Logouts, logout: Logout) {
+        self.live.end_session(logouts, logout).await;
+    }
+
+    fn on_grant(&self, policy: &VariablePolicy, granted: &Granted, record: &mut Record) {
+        self.record(|_| record.offered = policy.offered(granted));
+    }
+
+    fn on_attach(&self, policy: &VariablePolicy) {
+        self.record(|recording| recording.definitions.clone_from(&policy.secret_inputs().digest));
+    }
+
+    fn on_unavailable(&self, variable: &Arc<str>) {
+        self.live.on_unavailable(variable);
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
         let outcome =
             self.timed("verify token", self.live.identify(verifier, token), Result::is_ok).await;
-        self.note(&mut |recording| {
+        self.record(|recording| {
             recording
                 .token
                 .get_or_insert_with(|| crate::token::recorded_token(verifier, token, &outcome));
@@ -110,7 +167,7 @@ impl Platform for RecordingPlatform {
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
-        self.note(&mut |recording| recording.is_attaching = true);
+        self.record(|recording| recording.is_attaching = true);
         self.timed("load variables", self.live.load(variables), |all| all.iter().all(Result::is_ok))
             .await
     }
@@ -122,13 +179,13 @@ impl Platform for RecordingPlatform {
     ) -> Result<Vec<Verdict>, StoreError> {
         let outcome = self.timed("count", self.live.count(store, request), Result::is_ok).await;
         let admits = || outcome.as_ref().ok().map(|all| all.iter().map(|one| one.admits).collect());
-        self.note(&mut |recording| recording.limits.push((request.fingerprint(), admits())));
+        self.record(|recording| recording.limits.push((request.fingerprint(), admits())));
         outcome
     }
 
     async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Refusal> {
         let outcome = self.live.take_slots(slot_request).await;
-        self.note(&mut |recording| {
+        self.record(|recording| {
             recording.limits.push((slot_request.fingerprint(), Some(vec![outcome.is_ok()])))
         });
         outcome
@@ -143,7 +200,7 @@ impl Platform for RecordingPlatform {
 impl HostCalls for RecordingPlatform {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         let reply = self.timed("http", self.live.send(call), Result::is_ok).await;
-        self.note(&mut |recording| {
+        self.record(|recording| {
             if self.keeps_replies
                 && !recording.is_attaching
                 && recording.replies.len() < MAX_REPLIES

@@ -5,9 +5,10 @@ use super::{Id, ObjectCompiler};
 use crate::base::format::shapes::{FromText, Text, Unread};
 use crate::base::format::text::intern;
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::consumers::{ConsumerEntry, CredentialOwner};
-use crate::gateway::chain::{Meta, Owner};
-use crate::gateway::plugins::auth::{Credential, Expiry, JwtAuth, Scheme, fields_in_vault};
+use crate::gateway::chain::{Expiry, Meta, Owner};
+use crate::gateway::platform::CredentialOwner;
+use crate::gateway::plugins::PLUGINS;
+use crate::gateway::plugins::auth::{JwtAuth, Method, fields_in_vault};
 use crate::model::request::Consumer;
 use crate::secrets::references::Resolved;
 use crate::store::{CREDENTIALS, Collection, check_id};
@@ -68,7 +69,7 @@ impl FromText for Label {
 impl ObjectCompiler<'_> {
     pub(super) fn consumer_group(&mut self, object: &Fragment) -> Option<()> {
         let (id, plugins) = self.shared(object, Owner::GROUP)?;
-        self.made.consumers.groups.insert(id, Arc::new(plugins));
+        self.made.consumer_plugins.groups.insert(id, Arc::new(plugins));
         Some(())
     }
 
@@ -82,7 +83,7 @@ impl ObjectCompiler<'_> {
         }
         let listed = self.listed_plugins(object);
         let (credentials, listed): (Vec<_>, Vec<_>) =
-            listed.into_iter().partition(|plugin| Scheme::of_plugin(plugin.key()).is_some());
+            listed.into_iter().partition(|plugin| PLUGINS.scheme(plugin.key()).is_some());
         let username =
             settings.as_ref().map(|settings| settings.username.0.0.clone()).unwrap_or_default();
         let own = self.plugins(listed, &Owner { kind: Owner::CONSUMER, id: username.clone() });
@@ -90,7 +91,7 @@ impl ObjectCompiler<'_> {
         let group = group_id.map(|id| intern(&mut self.texts, &id.0.0));
         if let Some(id) = &group {
             self.depend_on(Dependency::Object(Collection::ConsumerGroups.key(id.clone())));
-            if !self.made.consumers.groups.contains_key(id) {
+            if !self.made.consumer_plugins.groups.contains_key(id) {
                 self.diagnostics.push(object.warning(
                     "group_id",
                     "`group_id` names no group, so this consumer is refused",
@@ -102,13 +103,11 @@ impl ObjectCompiler<'_> {
             .iter()
             .map(|(name, text)| (intern(&mut self.texts, name), intern(&mut self.texts, &text.0.0)))
             .collect();
-        let member = Arc::new(ConsumerEntry {
-            consumer: Consumer { username: username.clone(), group, labels },
-            plugins: (!own.is_empty()).then(|| Arc::new(own)),
-        });
-        self.made.consumers.add(member.clone());
+        let consumer = Arc::new(Consumer { username: username.clone(), group, labels });
+        self.made.consumer_plugins.add(&username, Arc::new(own));
+        self.made.consumers.add(consumer.clone());
         for plugin in &credentials {
-            let holder = CredentialOwner::new(member.clone(), None, None, plugin);
+            let holder = CredentialOwner::new(consumer.clone(), None, None, plugin);
             self.credential(plugin, holder, &username);
         }
         Some(())
@@ -121,18 +120,18 @@ impl ObjectCompiler<'_> {
             self.listed_plugins(object),
             whole.split_once(CREDENTIALS).filter(|(_, id)| !id.is_empty()),
         );
-        let member = parts.and_then(|(username, _)| self.made.consumers.named(username)).cloned();
-        let error = match (parts.zip(member), plugins.as_slice()) {
+        let consumer = parts.and_then(|(username, _)| self.made.consumers.named(username)).cloned();
+        let error = match (parts.zip(consumer), plugins.as_slice()) {
             (None, _) => object.error(
                 "id",
                 format!("`{whole}` names no consumer"),
                 "write `USERNAME/credentials/ID`, and list that consumer",
             ),
-            (Some(((_, id), member)), [plugin]) if Scheme::of_plugin(plugin.key()).is_some() => {
+            (Some(((_, id), consumer)), [plugin]) if PLUGINS.scheme(plugin.key()).is_some() => {
                 return self.credential(
                     plugin,
                     CredentialOwner::new(
-                        member,
+                        consumer,
                         Some(id.into()),
                         expires_at.map(|end| end.0.0),
                         plugin,
@@ -143,7 +142,7 @@ impl ObjectCompiler<'_> {
             _ => object.error(
                 "plugins",
                 "a credential holds one authentication plugin",
-                Scheme::choices(),
+                PLUGINS.scheme_choices(),
             ),
         };
         self.diagnostics.push(error);
@@ -158,8 +157,7 @@ impl ObjectCompiler<'_> {
         holder: CredentialOwner,
         owner: &Arc<str>,
     ) -> Option<()> {
-        let (scheme, meta) =
-            (Scheme::of_plugin(plugin.key())?, Meta::load(plugin, self.diagnostics)?);
+        let (scheme, meta) = (PLUGINS.scheme(plugin.key())?, Meta::load(plugin, self.diagnostics)?);
         if meta.filter.is_some() {
             self.diagnostics.push(plugin.error(
                 "_meta",
@@ -175,8 +173,8 @@ impl ObjectCompiler<'_> {
             return None;
         }
         let mut settings = self.resolver().resolve(&plugin.without(&Meta::KEYS), self.diagnostics);
-        if scheme == Scheme::of::<JwtAuth>() && plugin.has("vault") {
-            let path = format!("consumer/{}/jwt-auth", holder.member.consumer.username);
+        if scheme.plugin == JwtAuth::NAME && plugin.has("vault") {
+            let path = format!("consumer/{}/jwt-auth", holder.consumer.username);
             let no_vault = || {
                 plugin.error(
                     "vault",
@@ -193,14 +191,14 @@ impl ObjectCompiler<'_> {
         }
         match settings {
             Resolved::Later(pending) => {
-                scheme.validate(pending.unresolved(), self.diagnostics);
+                (scheme.validate)(pending.unresolved(), self.diagnostics);
                 self.depend_on(Dependency::Secrets);
                 self.made.consumers.add_pending(owner.clone(), scheme, holder, pending);
             }
             Resolved::Now(part) => {
-                let (lookup, credential) = Credential::load(&part, holder, self.diagnostics)?;
-                if let Err(other) = self.made.consumers.add_credential(lookup, credential) {
-                    let field = scheme.fields().first()?;
+                let (key, credential) = scheme.load(&part, holder, self.diagnostics)?;
+                if let Err(other) = self.made.consumers.add_credential(key, credential) {
+                    let field = scheme.fields.first()?;
                     self.diagnostics.push(plugin.error(
                         field,
                         format!("a credential of `{other}` has the same `{field}`"),
@@ -208,7 +206,7 @@ impl ObjectCompiler<'_> {
                     ));
                     return None;
                 }
-                self.index_entries.credentials.push(lookup);
+                self.index_entries.credentials.push(key);
             }
         }
         Some(())

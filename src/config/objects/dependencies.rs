@@ -2,7 +2,7 @@
 //! write can remove one object and recompile only its dependents.
 
 use crate::base::digest::Digest;
-use crate::gateway::plugins::auth::Lookup;
+use crate::gateway::chain::CredentialKey;
 use crate::store::Key;
 use imbl::{HashMap, OrdMap, OrdSet};
 use std::sync::Arc;
@@ -20,7 +20,7 @@ pub enum Dependency {
 
 #[derive(Clone, Default)]
 pub struct IndexEntries {
-    pub credentials: Vec<Lookup>,
+    pub credentials: Vec<CredentialKey>,
     pub names: Vec<Digest>,
     pub bases: Vec<Dependency>,
 }
@@ -60,15 +60,15 @@ impl Dependencies {
         self.dependents.get(basis).into_iter().flatten()
     }
 
-    /// Counts one more user of `name`, and returns the first user's `likeness` for comparison.
+    /// Counts one more user of `name`, and returns the first user's `fingerprint` for comparison.
     pub fn share(
         &mut self,
         name: Digest,
-        likeness: Digest,
+        fingerprint: Digest,
         index_entries: &mut IndexEntries,
     ) -> Digest {
         index_entries.names.push(name);
-        let (first, count) = self.names.entry(name).or_insert((likeness, 0));
+        let (first, count) = self.names.entry(name).or_insert((fingerprint, 0));
         *count += 1;
         *first
     }

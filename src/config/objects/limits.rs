@@ -5,9 +5,9 @@ use super::ObjectCompiler;
 use crate::base::diagnostic::Location;
 use crate::base::format::shapes::Unread;
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::{Configured, Owner, PluginSet};
-use crate::gateway::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT, SharedCounter};
-use crate::gateway::plugins::{is_proxy_only, kinds};
+use crate::gateway::chain::{Configured, Owner, PluginSet, SharedCounter};
+use crate::gateway::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT};
+use crate::gateway::plugins::{PLUGINS, is_proxy_only};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
@@ -23,8 +23,8 @@ pub struct VariablesApi {
 impl ObjectCompiler<'_> {
     pub(super) fn plugin_metadata(&mut self, object: &Fragment, id: &str) -> Option<()> {
         if id == QuotaHeaders::ID {
-            Arc::make_mut(&mut self.made.deps).quota_headers =
-                Arc::new(object.decode(self.diagnostics)?);
+            let headers: Arc<QuotaHeaders> = Arc::new(object.decode(self.diagnostics)?);
+            Arc::make_mut(&mut self.made.deps).extensions.insert(headers);
         } else if !is_proxy_only(id) {
             self.diagnostics.push(object.error(
                 "id",
@@ -38,8 +38,10 @@ impl ObjectCompiler<'_> {
     /// Registers a plugin's shared counters, and reports limits that share one but differ in
     /// settings.
     pub(super) fn share_counters(&mut self, plugin: &Configured, part: &Fragment) {
-        for SharedCounter { name, likeness, is_group } in plugin.shared_counters() {
-            if self.made.dependencies.share(name, likeness, &mut self.index_entries) == likeness {
+        for SharedCounter { name, fingerprint, is_group } in plugin.shared_counters() {
+            if self.made.dependencies.share(name, fingerprint, &mut self.index_entries)
+                == fingerprint
+            {
                 continue;
             }
             self.diagnostics.push(if is_group {
@@ -66,7 +68,7 @@ impl ObjectCompiler<'_> {
         self.made.dependencies.release(&self.made.variables_api.1.names);
         object.decode::<VariablesApi>(self.diagnostics);
         let names: Vec<&str> =
-            kinds().filter(|kind| kind.is_for_variables).map(|kind| kind.name).collect();
+            PLUGINS.0.iter().filter(|kind| kind.is_for_variables).map(|kind| kind.name).collect();
         let (fitting, others): (Vec<_>, Vec<_>) = self
             .listed_plugins(&object)
             .into_iter()

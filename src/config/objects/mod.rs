@@ -15,10 +15,11 @@ use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::shapes::FromText;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::MASK;
-use crate::gateway::chain::consumers::Consumers;
-use crate::gateway::chain::{Configured, LoadContext, Owner, PluginDeps, PluginSet, Stage};
+use crate::gateway::chain::{
+    Configured, ConsumerPlugins, Consumers, LoadContext, Owner, PluginDeps, PluginSet, Stage,
+};
 use crate::gateway::plugins::limit::QuotaHeaders;
-use crate::gateway::plugins::{is_proxy_only, kinds};
+use crate::gateway::plugins::{self, PLUGINS, is_proxy_only};
 use crate::gateway::router::{Route, Table};
 use crate::secrets::redact_settings;
 use crate::secrets::references::{Resolver, Vaults};
@@ -81,6 +82,7 @@ pub struct CompiledObjects {
     pub plugin_configs: OrdMap<Arc<str>, PluginSet>,
     pub routes: Ranked<Arc<Route>>,
     pub consumers: Consumers,
+    pub consumer_plugins: ConsumerPlugins,
     pub variables_api: (PluginSet, IndexEntries),
     pub dependencies: Dependencies,
     pub unfit: Unfit,
@@ -88,13 +90,15 @@ pub struct CompiledObjects {
 
 impl CompiledObjects {
     pub fn new(file: &File, policies: &Policies) -> Self {
+        let mut extensions = http::Extensions::new();
+        extensions.insert(policies.library.clone());
         let deps = PluginDeps {
+            registry: PLUGINS,
             verifier: file.verifier.clone(),
             policy: policies.variables.clone(),
             has_policy: file.root.has("policy"),
             allow_anonymous_signing: file.allow_anonymous_signing,
-            library: policies.library.clone(),
-            quota_headers: Arc::default(),
+            extensions,
             traced: file.environment.purpose == Purpose::Explaining,
             resources: file.environment.resources.clone(),
         };
@@ -107,6 +111,7 @@ impl CompiledObjects {
             plugin_configs: OrdMap::new(),
             routes: Ranked::new(),
             consumers: Consumers::new(file.environment.secrets.clone()),
+            consumer_plugins: ConsumerPlugins::default(),
             variables_api: Default::default(),
             dependencies: Dependencies::default(),
             unfit: Unfit::default(),
@@ -115,7 +120,8 @@ impl CompiledObjects {
 
     pub fn use_policies(&mut self, policies: &Policies) {
         let deps = Arc::make_mut(&mut self.deps);
-        (deps.policy, deps.library) = (policies.variables.clone(), policies.library.clone());
+        deps.policy.clone_from(&policies.variables);
+        deps.extensions.insert(policies.library.clone());
     }
 
     pub fn table(&self) -> Arc<Table> {
@@ -298,7 +304,7 @@ impl<'a> ObjectCompiler<'a> {
                     .remove(id.strip_prefix("vault/").unwrap_or(id));
             }
             Collection::PluginMetadata if id == QuotaHeaders::ID => {
-                Arc::make_mut(&mut made.deps).quota_headers = Arc::default();
+                Arc::make_mut(&mut made.deps).extensions.remove::<Arc<QuotaHeaders>>();
             }
             Collection::GlobalRules => {
                 made.global_rules.remove(id);
@@ -310,9 +316,10 @@ impl<'a> ObjectCompiler<'a> {
                 made.routes.remove(id);
                 made.routes.remove(&rival_id(id));
             }
-            Collection::ConsumerGroups => made.consumers.remove_group(id),
+            Collection::ConsumerGroups => made.consumer_plugins.remove_group(id),
             Collection::Consumers | Collection::Credentials => {
-                made.consumers.remove(&key.id, &index_entries.credentials);
+                made.consumers.remove(id, &index_entries.credentials);
+                made.consumer_plugins.remove(id);
             }
             _ => {}
         }
@@ -448,7 +455,7 @@ impl<'a> ObjectCompiler<'a> {
         let load = |part: Fragment| {
             // The store's modules or data are unfit, so do not compile against a stale fallback.
             if self.made.unfit.has_policies()
-                && kinds().any(|kind| kind.name == part.key() && kind.reads_policies)
+                && PLUGINS.named(part.key()).is_some_and(|kind| kind.reads_policies)
             {
                 self.depend_on(Dependency::Policies);
                 return None;
@@ -463,7 +470,7 @@ impl<'a> ObjectCompiler<'a> {
                 source: if part.place().line == 0 { "" } else { &self.file.text },
                 diagnostics: self.diagnostics,
             };
-            let plugin = Configured::load(loading, Some(&resolver));
+            let plugin = plugins::load(loading, Some(&resolver));
             plugin.iter().for_each(|plugin| self.note(plugin, &part));
             // Never drop a plugin silently: without it, a route could allow everyone.
             if plugin.is_none() && !self.diagnostics.has_errors() {
@@ -494,7 +501,7 @@ impl<'a> ObjectCompiler<'a> {
         if plugin.is_ignored {
             return self.ignore(part);
         }
-        for key in plugin.kind.unheeded(part) {
+        for key in plugin.kind.proxy_only_keys(part) {
             self.ignore(&part.renamed(&format!("{}.{key}", part.key())));
         }
     }

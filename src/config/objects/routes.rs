@@ -298,7 +298,10 @@ impl ObjectCompiler<'_> {
             ));
         }
         let is_guarded = addresses.is_some()
-            || plugins.iter().chain(global.iter()).any(crate::gateway::chain::Configured::is_guard);
+            || plugins
+                .iter()
+                .chain(global.iter())
+                .any(crate::gateway::chain::Configured::refuses_unknown_callers);
         if plugins.iter().any(|plugin| plugin.kind.is_endpoint && !plugin.meta.disabled)
             && !is_guarded
         {

@@ -9,7 +9,6 @@ use super::dependencies::{Dependency, IndexEntries};
 use super::routes::readable_hosts;
 use super::{ObjectCompiler, RawObject};
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Location, Severity};
-use crate::gateway::chain::consumers::ConsumerEntry;
 use crate::gateway::router::{Closed, UriPattern};
 use crate::model::refusal::Refusal;
 use crate::model::request::Consumer;
@@ -240,26 +239,26 @@ impl ObjectCompiler<'_> {
         }
         // Keep whatever did compile of a consumer or group: it names headers that clients may not
         // send.
-        let consumers = &self.made.consumers;
-        let (member, group) =
-            (consumers.named(&key.id).cloned(), consumers.groups.get(&key.id).cloned());
+        let (consumer, plugins) =
+            (self.made.consumers.named(&key.id).cloned(), &self.made.consumer_plugins);
+        let (own, group) = (plugins.own(&key.id).cloned(), plugins.groups.get(&key.id).cloned());
         let bases = self.take_out(key).bases.clone();
         self.made
             .dependencies
             .insert(key.clone(), IndexEntries { bases, ..IndexEntries::default() });
-        let consumers = &mut self.made.consumers;
+        let (consumers, plugins) = (&mut self.made.consumers, &mut self.made.consumer_plugins);
         match key.collection {
             Collection::GlobalRules => misfit.paths.push(None),
             Collection::Services if !is_rival => misfit.hosts = readable_hosts(&object),
-            Collection::ConsumerGroups => consumers.close_group(&key.id, group.unwrap_or_default()),
+            Collection::ConsumerGroups => plugins.close_group(&key.id, group.unwrap_or_default()),
             // Keep the consumer, or a login with its name would pass without its restrictions.
-            Collection::Consumers => consumers.close(member.unwrap_or_else(|| {
-                let (username, labels) = (key.id.clone(), std::iter::empty().collect());
-                Arc::new(ConsumerEntry {
-                    consumer: Consumer { username, group: None, labels },
-                    plugins: None,
-                })
-            })),
+            Collection::Consumers => {
+                plugins.close(&key.id, own.unwrap_or_default());
+                consumers.add(consumer.unwrap_or_else(|| {
+                    let (username, labels) = (key.id.clone(), std::iter::empty().collect());
+                    Arc::new(Consumer { username, group: None, labels })
+                }));
+            }
             _ => {}
         }
         misfit

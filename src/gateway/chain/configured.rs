@@ -1,17 +1,14 @@
 //! A plugin instance with its `_meta`. It is built at load, or whenever its references change.
 
 use super::headers::{dashed, is_ordinary};
-use super::plugin::{CallbackPath, Plugin, Stage};
-use super::{LoadContext, Meta, Owner, PluginDeps};
+use super::loading::{LoadContext, Owner, PluginDeps, PluginType};
+use super::meta::Meta;
+use super::plugin::{CallbackPath, Plugin, SharedCounter, Stage};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::erased::Erased;
 use crate::base::format::yaml::Fragment;
-use crate::gateway::plugins::registry::PluginType;
-use crate::gateway::plugins::{ezoidc, limit};
 use crate::model::refusal::{Reason, Refusal};
-use crate::policy::variables::VariablePolicy;
 use crate::secrets::references::{Derived, Pending, Resolved, Resolver};
-use crate::token::Verifier;
 use std::sync::Arc;
 
 /// One entry in an object's `plugins`.
@@ -23,10 +20,10 @@ pub struct Configured {
     /// Its callback paths. Empty if the plugin is disabled.
     pub callback_paths: Vec<CallbackPath>,
     /// Name prefixes of the expression variables that it can set. Empty if the plugin is disabled.
-    pub establishes: &'static [&'static str],
+    pub variable_prefixes: &'static [&'static str],
     /// For a consumer's or group's plugin: the headers that it sets, normalized by `dashed`.
     pub reserved_headers: Vec<String>,
-    made: Instance,
+    instance: Instance,
 }
 
 enum Instance {
@@ -44,14 +41,17 @@ struct Late {
 }
 
 impl Configured {
-    /// Loads the plugin named by the key of `loading.part`. `None` only after reporting an error.
-    pub fn load(mut loading: LoadContext<'_>, resolver: Option<&Resolver<'_>>) -> Option<Self> {
-        let kind = PluginType::find(&mut loading)?;
+    /// Loads a plugin from the settings in `loading.part`. `None` only after reporting an error.
+    pub fn load(
+        kind: &'static PluginType,
+        mut loading: LoadContext<'_>,
+        resolver: Option<&Resolver<'_>>,
+    ) -> Option<Self> {
         (kind.check)(&loading.part, loading.diagnostics);
         let is_ignored = kind.is_ignored(&loading.part);
-        let unheeded = kind.unheeded(&loading.part);
+        let proxy_only_keys = kind.proxy_only_keys(&loading.part);
         loading.part =
-            loading.part.without(&unheeded.iter().map(String::as_str).collect::<Vec<_>>());
+            loading.part.without(&proxy_only_keys.iter().map(String::as_str).collect::<Vec<_>>());
         let meta = Meta::load(&loading.part, loading.diagnostics);
         let only_refuses = kind
             .stages
@@ -72,14 +72,14 @@ impl Configured {
             Some((Resolved::Now(part), _)) => part,
             Some((Resolved::Later(pending), _)) => pending.unresolved(),
         };
-        let establishes = (kind.establishes)(known);
+        let variable_prefixes = (kind.variable_prefixes)(known);
         let callback_paths = (kind.callback_paths)(known);
         let reserved = loading.owner.is_caller().then(|| (kind.reserved_headers)(known));
         let reserved_headers = (reserved.into_iter().flatten())
             .map(|name| dashed(name.trim()).to_ascii_lowercase())
             .filter(|name| !is_ordinary(name))
             .collect();
-        let made = match resolved {
+        let instance = match resolved {
             None => Instance::Ready((kind.load)(&mut LoadContext { part: settings, ..loading })?),
             Some((Resolved::Now(part), _)) => {
                 Instance::Ready((kind.load)(&mut LoadContext { part, ..loading })?)
@@ -101,25 +101,23 @@ impl Configured {
             kind,
             is_ignored,
             callback_paths: if meta.disabled { Vec::new() } else { callback_paths },
-            establishes: if meta.disabled { &[] } else { establishes },
+            variable_prefixes: if meta.disabled { &[] } else { variable_prefixes },
             reserved_headers,
             meta,
-            made,
+            instance,
         })
     }
 
-    /// The `ezoidc` plugin with its defaults.
-    pub fn ezoidc(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>) -> Self {
-        static KIND: PluginType = PluginType::of::<ezoidc::Ezoidc>();
-        let plugin = ezoidc::Ezoidc::new(verifier, policy, ezoidc::Settings::default());
+    /// A plugin that no object lists, and that therefore has no `_meta`.
+    pub fn built_in(kind: &'static PluginType, plugin: Arc<dyn Plugin>) -> Self {
         Self {
-            kind: &KIND,
+            kind,
             is_ignored: false,
-            establishes: &[],
+            variable_prefixes: &[],
             meta: Meta::default(),
             callback_paths: Vec::new(),
             reserved_headers: Vec::new(),
-            made: Instance::Ready(Arc::new(plugin)),
+            instance: Instance::Ready(plugin),
         }
     }
 
@@ -137,7 +135,7 @@ impl Configured {
     }
 
     pub fn plugin(&self) -> Result<Arc<dyn Plugin>, Refusal> {
-        let late = match &self.made {
+        let late = match &self.instance {
             Instance::Ready(plugin) => return Ok(plugin.clone()),
             Instance::Late(late) => late,
         };
@@ -166,15 +164,19 @@ impl Configured {
 
     /// Whether the plugin is built on demand, because its references resolve after load.
     pub fn is_late(&self) -> bool {
-        matches!(self.made, Instance::Late(_))
+        matches!(self.instance, Instance::Late(_))
     }
 
-    pub fn shared_counters(&self) -> Vec<limit::SharedCounter> {
-        if let Instance::Ready(plugin) = &self.made { plugin.shared_counters() } else { Vec::new() }
+    pub fn shared_counters(&self) -> Vec<SharedCounter> {
+        if let Instance::Ready(plugin) = &self.instance {
+            plugin.shared_counters()
+        } else {
+            Vec::new()
+        }
     }
 
     pub fn longest_wait(&self) -> std::time::Duration {
-        match &self.made {
+        match &self.instance {
             Instance::Ready(plugin) if !self.meta.disabled && !self.meta.is_dry_run => {
                 plugin.longest_wait()
             }
@@ -184,9 +186,9 @@ impl Configured {
 
     /// Whether the plugin always refuses unknown callers. One that waits for a secret is assumed
     /// to, unless it is a rewriting plugin.
-    pub fn is_guard(&self) -> bool {
-        let guards = match &self.made {
-            Instance::Ready(plugin) => plugin.is_guard(),
+    pub fn refuses_unknown_callers(&self) -> bool {
+        let guards = match &self.instance {
+            Instance::Ready(plugin) => plugin.refuses_unknown_callers(),
             Instance::Late(_) => !self.kind.stages.contains(&Stage::Rewrite),
         };
         guards && !self.meta.disabled && !self.meta.is_dry_run && self.meta.filter.is_none()

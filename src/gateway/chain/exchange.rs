@@ -1,21 +1,40 @@
 //! The state of one request as it passes through the plugins.
 
+use super::caller::{Caller, User};
 use super::consumers::Consumers;
 use super::headers::AppendedHeader;
 use crate::base::digest::Digest;
 use crate::base::erased::Erased;
+use crate::base::secret::Secret;
 use crate::gateway::expression::Facts;
 use crate::gateway::platform::Platform;
-use crate::gateway::plugins::auth::Caller;
-use crate::gateway::plugins::ezoidc::Progress;
 use crate::limits::Lease;
 use crate::model::decision::{Record, Upstream};
 use crate::model::refusal::Refusal;
 use crate::model::request::{Consumer, Http, Kind, MatchedRoute, Request};
 use crate::policy::context::PolicyContext;
 use crate::token::Identity;
+use std::any::Any;
 use std::collections::BTreeSet;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
+
+/// What plugins pass from one of their stages to the next, each under a type of its own. Values of
+/// one type form a queue, because a request may run two instances of a plugin (a global rule's and
+/// its route's), in the same order in every stage.
+#[derive(Default)]
+pub struct PluginState(Vec<Box<dyn Any + Send + Sync>>);
+
+impl PluginState {
+    pub fn push(&mut self, value: impl Any + Send + Sync) {
+        self.0.push(Box::new(value));
+    }
+
+    /// Removes the oldest `T`.
+    pub fn take<T: Any>(&mut self) -> Option<Box<T>> {
+        let position = self.0.iter().position(|value| value.is::<T>())?;
+        self.0.remove(position).downcast().ok()
+    }
+}
 
 #[expect(clippy::struct_excessive_bools, reason = "independent facts about one request")]
 pub struct Exchange<'a> {
@@ -27,17 +46,19 @@ pub struct Exchange<'a> {
     pub label_names: &'a OnceLock<BTreeSet<Arc<str>>>,
     pub platform: &'a dyn Platform,
     pub policy_context: &'a PolicyContext<'a>,
+    /// What the decision log will say, and the headers that any response gets.
     pub record: &'a mut Record,
+    /// The claims of the caller's verified token or login.
     pub identity: Option<Arc<Identity>>,
     pub caller: Option<Caller>,
-    /// The user that `openid-connect` authenticated.
-    pub user: Option<crate::gateway::plugins::oidc::User>,
+    pub user: Option<User>,
     /// Whether the route's own `consumer-restriction` has found the caller on its `whitelist`.
     pub is_whitelisted: bool,
+    /// The edits to the request that goes upstream, if it is allowed.
     pub upstream: Upstream,
     /// The headers in `upstream` that were appended to, and so still contain a client's value.
-    pub additions: Vec<AppendedHeader>,
-    pub ezoidc: Progress,
+    pub appended_headers: Vec<AppendedHeader>,
+    pub state: PluginState,
     /// Whether ezauthz answers the caller with variables, as in a Variables call or in body mode.
     pub returns_variables: bool,
     /// Fingerprints of the named limits that have counted this request, so that none counts twice.
@@ -60,19 +81,38 @@ impl<'a> Exchange<'a> {
     }
 
     pub fn consumer(&self) -> Option<&Consumer> {
-        self.caller.as_ref().map(|caller| &caller.member.consumer)
+        self.caller.as_ref().map(|caller| &*caller.consumer)
+    }
+
+    /// Makes `caller` the request's consumer, and names it in the upstream's headers.
+    pub fn admit(&mut self, caller: Caller) {
+        static HEADERS: LazyLock<[Arc<str>; 3]> = LazyLock::new(|| {
+            ["x-consumer-username", "x-credential-identifier", "x-consumer-custom-id"]
+                .map(Arc::from)
+        });
+        let consumer = &caller.consumer;
+        let values =
+            [Some(&consumer.username), caller.credential_id.as_ref(), consumer.label("custom_id")];
+        self.upstream.set.retain(|(name, _)| !HEADERS.contains(name));
+        let headers = HEADERS
+            .iter()
+            .zip(values)
+            .filter_map(|(name, text)| Some((name.clone(), Secret::new(text?.clone()))));
+        self.upstream.set.extend(headers);
+        self.record.consumer = Some(consumer.username.clone());
+        self.caller = Some(caller);
     }
 
     /// Whether `name` is a consumer label: the caller's consumer has it, or the caller is a
     /// non-anonymous consumer and some other consumer has it.
     pub fn is_consumers_label(&self, name: &str) -> bool {
-        let Some(Caller { member, is_anonymous, .. }) = &self.caller else { return false };
+        let Some(Caller { consumer, is_anonymous, .. }) = &self.caller else { return false };
         let all = || self.label_names.get_or_init(|| self.consumers.label_names().collect());
-        member.consumer.label(name).is_some() || (!is_anonymous && all().contains(name))
+        consumer.label(name).is_some() || (!is_anonymous && all().contains(name))
     }
 
     /// The OpenID user, if `consumer_claim` mapped that user to the current consumer.
-    pub fn user_as_consumer(&self) -> Option<&crate::gateway::plugins::oidc::User> {
+    pub fn user_as_consumer(&self) -> Option<&User> {
         let name = &self.consumer()?.username;
         self.user.as_ref().filter(|user| user.consumer.as_ref() == Some(name))
     }

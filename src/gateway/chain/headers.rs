@@ -47,13 +47,13 @@ pub struct AppendedHeader {
 
 impl AppendedHeader {
     /// Whether the header still holds `joined`: no later plugin has replaced or removed it.
-    pub fn stands_in(&self, upstream: &Upstream) -> bool {
+    pub fn is_current(&self, upstream: &Upstream) -> bool {
         upstream.set.iter().any(|(_, text)| Arc::ptr_eq(text.expose(), self.joined.expose()))
     }
 
     /// Drops the client's part if the client's copy of the header must not go upstream.
-    pub fn settle(self, upstream: &mut Upstream) {
-        if self.stands_in(upstream) && upstream.remove.iter().any(|name| **name == *self.name) {
+    pub fn drop_client_value(self, upstream: &mut Upstream) {
+        if self.is_current(upstream) && upstream.remove.iter().any(|name| **name == *self.name) {
             upstream.set_header(self.name, self.own);
         }
     }

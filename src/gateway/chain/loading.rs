@@ -1,27 +1,237 @@
-//! The context and shared dependencies that a plugin gets while it loads.
+//! How a plugin is registered and built: the [`Load`] trait, the registry, and what a plugin is
+//! given while it loads.
 
-use super::plugin::Load;
+use super::credential::Scheme;
+use super::meta::Meta;
+use super::plugin::{CallbackPath, Plugin, Stage};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::yaml::Fragment;
 use crate::clients::redis::{Redis, RedisSettings};
+use crate::gateway::expression::RequestVariable;
 use crate::gateway::platform::Resources;
-use crate::gateway::plugins::{limit, opa};
 use crate::policy::variables::VariablePolicy;
+use crate::secrets::references::is_reference;
 use crate::token::Verifier;
-use std::sync::{Arc, Mutex};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+use std::sync::Arc;
+
+/// How a plugin is built from its settings. Only the first three constants, `Settings` and `load`
+/// are required. To add a plugin, write a file like this in `plugins/`, and list it in
+/// `plugins/mod.rs`. The schema, `_meta`, references and the Admin API then work with it.
+///
+/// ```text
+/// #[derive(Deserialize, JsonSchema)]
+/// #[serde(deny_unknown_fields)]
+/// pub struct Settings { header: String }
+///
+/// pub struct RequireHeader(String);
+///
+/// impl Load for RequireHeader {
+///     const NAME: &str = "require-header";
+///     const STAGES: &[Stage] = &[Stage::Screen];
+///     const PRIORITY: i64 = 2800;
+///
+///     type Settings = Settings;
+///
+///     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
+///         if settings.header.is_empty() {
+///             return loading.fail("header", "`header` is empty", "name a header");
+///         }
+///         Some(Self(settings.header.to_ascii_lowercase()))
+///     }
+/// }
+///
+/// #[async_trait::async_trait]
+/// impl Plugin for RequireHeader {
+///     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+///         if exchange.http()?.header(&self.0).is_some() {
+///             return Ok(());
+///         }
+///         let detail = format!("require-header: the request has no `{}`", self.0);
+///         Err(Refusal::custom(StatusCode::BAD_REQUEST, Reason::BadRequest, detail).into())
+///     }
+/// }
+/// ```
+pub trait Load: Plugin + Sized + 'static {
+    /// The plugin's key in an object's `plugins`.
+    const NAME: &'static str;
+    /// The stages in which [`Plugin::run`] is called, in order. Most plugins have one.
+    const STAGES: &'static [Stage];
+    /// The plugin's priority in APISIX. Within a stage, a higher priority runs first.
+    const PRIORITY: i64;
+    /// Credential fields that tutorials also put on routes. There they are ignored with a warning.
+    const MISPLACED: &'static [&'static str] = &[];
+    /// Whether the plugin may return any [`Plugin::trusted_headers`].
+    const SETS_TRUSTED_HEADERS: bool = false;
+    /// Whether the plugin must be reloaded when a Rego module or data changes.
+    const READS_POLICIES: bool = false;
+    /// Whether the plugin is a limit, and so can be an action of `workflow`.
+    const IS_LIMIT: bool = false;
+    /// Whether the plugin is allowed in `variables_api`.
+    const IS_FOR_VARIABLES: bool = Self::IS_LIMIT;
+    /// Whether the plugin serves an endpoint at its route's path. Consumers, groups and global
+    /// rules cannot have such a plugin.
+    const IS_ENDPOINT: bool = false;
+    /// Set if ezauthz implements only this one of APISIX's settings, and leaves the rest to the
+    /// proxy.
+    const ONLY_SETTING: Option<&'static str> = None;
+    /// Set if consumers can have credentials under this plugin's name.
+    const SCHEME: Option<Scheme> = None;
+
+    /// The settings without `_meta`, and with their references resolved. Deny unknown fields.
+    type Settings: DeserializeOwned + JsonSchema;
+
+    /// Reports mistakes visible before references are resolved, so that they are found at load even
+    /// if the plugin waits for a secret.
+    fn check(_: &Fragment, _: &mut Diagnostics) {}
+
+    /// Builds the plugin, without I/O. `None` only after reporting an error, as
+    /// [`LoadContext::fail`] does. It is called again whenever a reference's value changes.
+    fn load(settings: Self::Settings, loading: &mut LoadContext<'_>) -> Option<Self>;
+
+    /// Generates the secrets that an Admin API write may omit, as APISIX does.
+    fn generate_secrets(_settings: &mut Map<String, Value>, _is_credential: bool) {}
+
+    /// The headers that the plugin sets. If any consumer or group has the plugin, no client may
+    /// send them. The settings may still hold references.
+    fn reserved_headers(_: &Fragment) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Name prefixes of the expression variables that the plugin sets by authenticating the caller.
+    fn variable_prefixes(_: &Fragment) -> &'static [&'static str] {
+        match Self::STAGES.first() {
+            Some(Stage::Authenticate) => &[RequestVariable::OF_CONSUMER],
+            Some(Stage::Identify) => &[RequestVariable::OF_CLAIMS],
+            _ => &[],
+        }
+    }
+
+    /// The plugin's callback paths. The settings may still hold references.
+    fn callback_paths(_: &Fragment) -> Vec<CallbackPath> {
+        Vec::new()
+    }
+}
+
+/// Generates a random `secret` if the settings have none. A helper for [`Load::generate_secrets`].
+pub fn add_secret(settings: &mut Map<String, Value>) {
+    let mut bytes = [0; 32];
+    if settings.get("secret").is_none_or(Value::is_null)
+        && aws_lc_rs::rand::fill(&mut bytes).is_ok()
+    {
+        settings.insert("secret".to_owned(), hex::encode(bytes).into());
+    }
+}
+
+/// A registry entry: one plugin's [`Load`] constants and functions, with the type erased.
+#[expect(clippy::struct_excessive_bools, reason = "each is a constant of `Load`")]
+pub struct PluginType {
+    pub name: &'static str,
+    pub stages: &'static [Stage],
+    pub sets_trusted_headers: bool,
+    pub reads_policies: bool,
+    pub is_limit: bool,
+    pub is_for_variables: bool,
+    pub is_endpoint: bool,
+    pub generate_secrets: fn(&mut Map<String, Value>, bool),
+    pub only_setting: Option<&'static str>,
+    pub scheme: Option<Scheme>,
+    pub priority: i64,
+    pub load: fn(&mut LoadContext<'_>) -> Option<Arc<dyn Plugin>>,
+    /// Checks the shape of settings that still hold unresolved references.
+    pub validate: fn(&Fragment, &mut Diagnostics),
+    pub check: fn(&Fragment, &mut Diagnostics),
+    pub reserved_headers: fn(&Fragment) -> Vec<String>,
+    pub variable_prefixes: fn(&Fragment) -> &'static [&'static str],
+    pub callback_paths: fn(&Fragment) -> Vec<CallbackPath>,
+    pub schema: fn(&mut SchemaGenerator) -> Schema,
+}
+
+impl PluginType {
+    pub const fn of<P: Load>() -> Self {
+        Self {
+            name: P::NAME,
+            stages: P::STAGES,
+            sets_trusted_headers: P::SETS_TRUSTED_HEADERS,
+            reads_policies: P::READS_POLICIES,
+            is_limit: P::IS_LIMIT,
+            is_for_variables: P::IS_FOR_VARIABLES,
+            is_endpoint: P::IS_ENDPOINT,
+            generate_secrets: P::generate_secrets,
+            only_setting: P::ONLY_SETTING,
+            check: P::check,
+            reserved_headers: P::reserved_headers,
+            scheme: P::SCHEME,
+            priority: P::PRIORITY,
+            variable_prefixes: P::variable_prefixes,
+            callback_paths: P::callback_paths,
+            schema: <P::Settings as JsonSchema>::json_schema,
+            load: |loading| Some(Arc::new(loading.plugin::<P>()?)),
+            validate: |part, diagnostics| {
+                part.without(P::MISPLACED).validate::<P::Settings>(diagnostics, is_reference)
+            },
+        }
+    }
+
+    /// Whether the plugin lacks its `only_setting`, and so does nothing. An entry that disables an
+    /// inherited plugin is not ignored.
+    pub fn is_ignored(&self, settings: &Fragment) -> bool {
+        self.only_setting.is_some_and(|key| !settings.has(key)) && !Meta::disables(settings)
+    }
+
+    /// The setting keys that ezauthz leaves to the proxy: all of them, if the plugin is ignored.
+    pub fn proxy_only_keys(&self, settings: &Fragment) -> Vec<String> {
+        let Some(used) = self.only_setting else { return Vec::new() };
+        let is_used =
+            |key: &str| !self.is_ignored(settings) && (key == used || Meta::KEYS.contains(&key));
+        let keys = settings.children().map(|field| field.key().to_owned());
+        keys.filter(|key| !is_used(key)).collect()
+    }
+}
+
+/// Every plugin that a configuration can name.
+#[derive(Clone, Copy)]
+pub struct Registry(pub &'static [PluginType]);
+
+impl Registry {
+    pub fn named(self, name: &str) -> Option<&'static PluginType> {
+        self.0.iter().find(|kind| kind.name == name)
+    }
+
+    pub fn names(self) -> impl Iterator<Item = &'static str> {
+        self.0.iter().map(|kind| kind.name)
+    }
+
+    /// The credential scheme of the plugin with this name.
+    pub fn scheme(self, name: &str) -> Option<&'static Scheme> {
+        self.named(name)?.scheme.as_ref()
+    }
+
+    pub fn scheme_names(self) -> impl Iterator<Item = &'static str> {
+        self.names().filter(move |name| self.scheme(name).is_some())
+    }
+
+    /// The remedy for a diagnostic, listing every plugin that has a scheme.
+    pub fn scheme_choices(self) -> String {
+        format!("use one of: {}", self.scheme_names().collect::<Vec<_>>().join(", "))
+    }
+}
 
 /// The dependencies that plugins are built with. A snapshot keeps them to build plugins later:
 /// those from Envoy's route metadata, and those that wait for a secret.
 #[derive(Clone)]
 pub struct PluginDeps {
+    pub registry: Registry,
     pub verifier: Arc<Verifier>,
     /// `None` if the policy has errors. A file without `policy` gets an empty one.
     pub policy: Option<Arc<VariablePolicy>>,
     pub has_policy: bool,
     /// Whether `public-api` signs any consumer's token for any caller.
     pub allow_anonymous_signing: bool,
-    pub library: Arc<Mutex<opa::Library>>,
-    pub quota_headers: Arc<limit::QuotaHeaders>,
+    /// What the configuration compiles for one plugin alone, by a type that the plugin defines.
+    pub extensions: http::Extensions,
     /// Whether policies record why their rules fail.
     pub traced: bool,
     pub resources: Arc<Resources>,
@@ -47,6 +257,7 @@ impl Owner {
 
 /// The context for loading one plugin: its settings, its owner and the diagnostics.
 pub struct LoadContext<'a> {
+    /// The settings, with their place in the file.
     pub part: Fragment,
     /// The whole plugin, before its references were resolved.
     pub written: &'a Fragment,
@@ -94,7 +305,8 @@ impl LoadContext<'_> {
         LoadContext { part, diagnostics: self.diagnostics, ..*self }
     }
 
-    pub fn plugin<P: Load>(&mut self) -> Option<P> {
+    /// Decodes the settings and builds the plugin.
+    fn plugin<P: Load>(&mut self) -> Option<P> {
         for key in P::MISPLACED.iter().filter(|key| self.part.has(key)) {
             let message =
                 format!("`{key}` belongs in a consumer's credential, and is ignored here");

@@ -1,6 +1,6 @@
 //! `_meta`: the settings that every plugin takes.
 
-use super::plugin::Stop;
+use super::stop::Stop;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::erased::Erased;
 use crate::base::format::shapes::Unread;
@@ -72,7 +72,7 @@ impl Meta {
         flags.iter().flatten().any(|flag| flag.decode(&mut Diagnostics::default()) == Some(true))
     }
 
-    pub fn reword_slot_request(&self, slot_request: &mut crate::model::slot::SlotRequest) {
+    pub fn apply_error_response_to_slot(&self, slot_request: &mut crate::model::slot::SlotRequest) {
         self.error_body
             .iter()
             .filter(|_| slot_request.status >= 400)
@@ -80,7 +80,7 @@ impl Meta {
     }
 
     /// Replaces a refusal's body with `error_response`, if that is set.
-    pub fn reword(&self, stop: Stop) -> Stop {
+    pub fn apply_error_response(&self, stop: Stop) -> Stop {
         let Some(body) = &self.error_body else { return stop };
         match stop {
             Stop::Refuse(refusal) if refusal.status.as_u16() >= 400 => {

@@ -1,8 +1,12 @@
 //! What a plugin is, and how a chain of plugins runs on a request. It knows no particular plugin.
+//! To write one, start at [`Load`] and [`Plugin`].
 
+mod caller;
 mod configured;
-pub mod consumers;
-pub mod credential_location;
+mod consumer_plugins;
+mod consumers;
+mod credential;
+mod credential_location;
 mod exchange;
 pub mod headers;
 mod loading;
@@ -11,16 +15,22 @@ mod plugin;
 mod premature;
 mod run;
 mod set;
+mod stop;
 
 #[cfg(test)]
 mod tests;
 
+pub use caller::{Caller, User, UserinfoSource};
 pub use configured::Configured;
+pub use consumer_plugins::ConsumerPlugins;
+pub use consumers::Consumers;
+pub use credential::{Credential, CredentialKey, Expiry, ParsedCredential, Scheme};
 pub use credential_location::CredentialLocation;
-pub use exchange::Exchange;
-pub use loading::{LoadContext, Owner, PluginDeps};
+pub use exchange::{Exchange, PluginState};
+pub use loading::{Load, LoadContext, Owner, PluginDeps, PluginType, Registry, add_secret};
 pub use meta::{Meta, Settings as MetaSettings};
-pub use plugin::{CallbackPath, Load, MatchStrength, Plugin, Stage, Stop, add_secret};
+pub use plugin::{Authenticator, CallbackPath, MatchStrength, Plugin, SharedCounter, Stage};
 pub use premature::PrematureFilter;
-pub use run::{Chain, dangling, no_route};
+pub use run::Chain;
 pub use set::PluginSet;
+pub use stop::{Stop, dangling, no_route};

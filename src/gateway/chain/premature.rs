@@ -21,7 +21,7 @@ impl PrematureFilter {
                 return None;
             }
             let is_set = |start: &str| {
-                let sets = |other: &&Configured| other.establishes.contains(&start);
+                let sets = |other: &&Configured| other.variable_prefixes.contains(&start);
                 let own = set.iter().take_while(|other| !std::ptr::eq(*other, plugin));
                 let mut before = earlier.iter().chain(own).filter(sets);
                 let mut all = set.iter().filter(sets);

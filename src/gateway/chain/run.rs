@@ -1,7 +1,8 @@
 //! Runs a request's plugins: which ones apply, and in what order.
 
-use super::plugin::{Stage, Stop};
-use super::{Configured, Exchange, PluginSet, PrematureFilter};
+use super::plugin::Stage;
+use super::stop::{Stop, no_route};
+use super::{Configured, ConsumerPlugins, Exchange, PluginSet, PrematureFilter};
 use crate::model::decision::{Outcome, Step};
 use crate::model::refusal::{Reason, Refusal};
 
@@ -14,6 +15,7 @@ pub struct Chain<'a> {
     /// The route's plugins, merged over its plugin config's and service's. `None` if no route
     /// matches.
     pub route: Option<&'a PluginSet>,
+    pub consumer_plugins: &'a ConsumerPlugins,
     /// The request matched only a callback path, not the route itself. Unless a plugin answers it,
     /// it gets a 404.
     pub is_at_callback_path: bool,
@@ -59,25 +61,24 @@ impl Chain<'_> {
             return Err(no_route("the path is a login's, and the request is no part of one").into());
         }
         let merged;
-        if let Some(caller) = &exchange.caller {
-            let own = exchange.consumers.plugins_of(&caller.member);
-            if let Some(own) = own.map_err(|stop| *stop)? {
-                run_stage(Stage::Screen, &[&own], exchange, skipped).await?;
-                merged = own.with_route(route);
-                route = &merged;
-            }
+        if let Some(caller) = &exchange.caller
+            && let Some(own) = self.consumer_plugins.of(&caller.consumer)?
+        {
+            run_stage(Stage::Screen, &[&own], exchange, skipped).await?;
+            merged = own.with_route(route);
+            route = &merged;
         }
-        for idle in self.global.idle().chain(route.idle()) {
-            remove_trusted_headers(idle, exchange)?;
-            if !idle.meta.disabled && idle.meta.filter.is_none() {
-                let plugin = idle.plugin()?;
+        for inactive in self.global.inactive().chain(route.inactive()) {
+            remove_trusted_headers(inactive, exchange)?;
+            if !inactive.meta.disabled && inactive.meta.filter.is_none() {
+                let plugin = inactive.plugin()?;
                 plugin
                     .removed_headers()
                     .iter()
                     .for_each(|name| exchange.upstream.remove_clients(name));
             }
         }
-        remove_displaced(route, exchange)?;
+        remove_overridden(route, exchange)?;
         run_stage(Stage::Identify, &[self.global, route], exchange, skipped).await?;
         // Filters have now been evaluated, so a filtered plugin can still turn on body mode.
         if !exchange.returns_variables
@@ -117,19 +118,6 @@ impl Chain<'_> {
     }
 }
 
-pub fn no_route(detail: &str) -> Refusal {
-    Refusal::custom(Reason::NoRoute.status(), Reason::NoRoute, detail)
-        .json("error_msg", "404 Route Not Found")
-}
-
-pub fn dangling(what: &str) -> Refusal {
-    Refusal::custom(
-        Reason::Dangling.status(),
-        Reason::Dangling,
-        format!("{what} names an object that does not exist"),
-    )
-}
-
 async fn run_stage(
     stage: Stage,
     sets: &[&PluginSet],
@@ -153,14 +141,14 @@ async fn run_stage(
             if exchange.is_traced {
                 note_step(kind.name, stage, &result, exchange);
             }
-            result.map_err(|stop| meta.reword(stop))?;
+            result.map_err(|stop| meta.apply_error_response(stop))?;
             // A slot request is refused later, outside the chain, so apply `error_response` now.
             exchange
                 .upstream
                 .slot_requests
                 .iter_mut()
                 .skip(slot_requests)
-                .for_each(|slot_request| meta.reword_slot_request(slot_request));
+                .for_each(|slot_request| meta.apply_error_response_to_slot(slot_request));
         }
     }
     Ok(())
@@ -255,10 +243,10 @@ fn remove_trusted_headers(
 
 /// Strips the client's copies of the identifying headers that an overridden plugin would have set,
 /// unless the overriding plugin always sets them itself.
-fn remove_displaced(route: &PluginSet, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-    for displaced in route.displaced().filter(|plugin| !plugin.meta.disabled) {
-        let mut names = displaced.plugin()?.identifying_headers();
-        for winner in route.iter().filter(|plugin| plugin.kind.name == displaced.kind.name) {
+fn remove_overridden(route: &PluginSet, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+    for overridden in route.overridden().filter(|plugin| !plugin.meta.disabled) {
+        let mut names = overridden.plugin()?.identifying_headers();
+        for winner in route.iter().filter(|plugin| plugin.kind.name == overridden.kind.name) {
             if !winner.meta.disabled && winner.meta.filter.is_none() {
                 let set = winner.plugin()?.identifying_headers();
                 names.retain(|name| !set.contains(name));

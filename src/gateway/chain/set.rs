@@ -10,11 +10,11 @@ pub struct PluginSet {
     /// In the order in which they run.
     plugins: Vec<Arc<Configured>>,
     /// Disabled or overridden plugins that have trusted headers, which must still be stripped.
-    idle: Vec<Arc<Configured>>,
-    /// The part of `idle` that was overridden rather than explicitly disabled.
-    displaced: Vec<Arc<Configured>>,
+    inactive: Vec<Arc<Configured>>,
+    /// The part of `inactive` that was overridden rather than explicitly disabled.
+    overridden: Vec<Arc<Configured>>,
     /// The workflows in `plugins` whose limits are overridden by a consumer's or group's workflow.
-    unlimited: Vec<Arc<Configured>>,
+    limits_overridden: Vec<Arc<Configured>>,
 }
 
 /// How much of an inherited plugin is overridden by one of the same name, from least to most.
@@ -34,10 +34,10 @@ impl FromIterator<Arc<Configured>> for PluginSet {
         plugins.sort_by_key(|plugin| {
             (Reverse(plugin.priority()), plugin.kind.name, !plugin.meta.is_dry_run)
         });
-        let idle = plugins
+        let inactive = plugins
             .iter()
             .filter(|plugin| plugin.kind.sets_trusted_headers && plugin.meta.disabled);
-        Self { idle: idle.cloned().collect(), plugins, ..Self::default() }
+        Self { inactive: inactive.cloned().collect(), plugins, ..Self::default() }
     }
 }
 
@@ -81,21 +81,23 @@ impl PluginSet {
             lower.plugins.iter().partition(|plugin| fate(plugin) >= Replaces::All);
         let mut set: Self = inherited.iter().copied().chain(&self.plugins).cloned().collect();
         let replaced = replaced.into_iter().filter(|plugin| plugin.kind.sets_trusted_headers);
-        let displaced = replaced.clone().filter(|plugin| fate(plugin) == Replaces::All);
-        let unlimited = inherited.into_iter().filter(|plugin| fate(plugin) == Replaces::Limits);
-        set.displaced =
-            self.displaced.iter().chain(&lower.displaced).chain(displaced).cloned().collect();
-        set.unlimited = unlimited.cloned().collect();
-        set.idle = self.idle.iter().chain(&lower.idle).chain(replaced).cloned().collect();
+        let overridden = replaced.clone().filter(|plugin| fate(plugin) == Replaces::All);
+        let limits_overridden =
+            inherited.into_iter().filter(|plugin| fate(plugin) == Replaces::Limits);
+        set.overridden =
+            self.overridden.iter().chain(&lower.overridden).chain(overridden).cloned().collect();
+        set.limits_overridden = limits_overridden.cloned().collect();
+        set.inactive =
+            self.inactive.iter().chain(&lower.inactive).chain(replaced).cloned().collect();
         set
     }
 
-    pub(super) fn displaced(&self) -> impl Iterator<Item = &Configured> {
-        self.displaced.iter().map(|plugin| &**plugin)
+    pub(super) fn overridden(&self) -> impl Iterator<Item = &Configured> {
+        self.overridden.iter().map(|plugin| &**plugin)
     }
 
     pub(super) fn overrides_limits_of(&self, plugin: &Configured) -> bool {
-        self.unlimited.iter().any(|one| std::ptr::eq(&raw const **one, plugin))
+        self.limits_overridden.iter().any(|one| std::ptr::eq(&raw const **one, plugin))
     }
 
     pub fn named(&self, name: &str) -> Option<&Configured> {
@@ -106,12 +108,12 @@ impl PluginSet {
         self.plugins.iter().map(|plugin| &**plugin)
     }
 
-    pub(super) fn idle(&self) -> impl Iterator<Item = &Configured> {
-        self.idle.iter().map(|plugin| &**plugin)
+    pub(super) fn inactive(&self) -> impl Iterator<Item = &Configured> {
+        self.inactive.iter().map(|plugin| &**plugin)
     }
 
-    pub fn with_idle(&self) -> impl Iterator<Item = &Arc<Configured>> {
-        self.plugins.iter().chain(&self.idle)
+    pub fn with_inactive(&self) -> impl Iterator<Item = &Arc<Configured>> {
+        self.plugins.iter().chain(&self.inactive)
     }
 
     pub fn reserved_headers(&self) -> impl Iterator<Item = &str> {

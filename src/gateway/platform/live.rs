@@ -3,9 +3,10 @@
 use super::{Platform, Resources};
 use crate::base::secret::Secret;
 use crate::clients;
-use crate::clients::http::{FetchError, HttpCall, HttpReply};
+use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, Tries};
 use crate::clients::service::ServiceError;
 use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
+use crate::model::logouts::{Logout, Logouts};
 use crate::model::refusal::Refusal;
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
@@ -15,6 +16,7 @@ use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
+use url::Url;
 
 const LOOKUP_LIMIT: Duration = Duration::from_secs(3);
 
@@ -39,8 +41,24 @@ impl Platform for Live {
         verifier.verify(token, self.now()).await
     }
 
-    fn live(&self) -> Option<Arc<dyn Platform>> {
-        Some(Arc::new(self.clone()))
+    fn resources(&self) -> Arc<Resources> {
+        self.resources.clone()
+    }
+
+    fn tries(&self, retry: Retry, url: &Url, timeout: Duration) -> Tries {
+        Tries::new(retry, url, timeout)
+    }
+
+    fn open_sessions(&self) -> Result<Arc<dyn Platform>, &'static str> {
+        Ok(Arc::new(self.clone()))
+    }
+
+    async fn end_session(&self, logouts: &Logouts, logout: Logout) {
+        logouts.end(logout).await;
+    }
+
+    fn on_unavailable(&self, variable: &Arc<str>) {
+        crate::base::telemetry::metrics::all().unavailable(variable);
     }
 
     async fn discover(&self, provider: &Provider) -> Result<Arc<Discovered>, String> {

@@ -1,17 +1,21 @@
 //! The offline platform, for `explain` and for tests.
 
-use super::Platform;
+use super::{
+    AuthFailure, Authenticated, Claims, CredentialCheck, LoginCheck, LoginOutcome, Platform,
+};
 use crate::base::redact::Mask;
 use crate::base::redact::detect::secrets_in_url;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
 use crate::limits::{CountRequest, CounterStore, Memory, StoreError, Verdict};
+use crate::model::refusal::Refusal;
 use crate::policy::host::HostCalls;
 use crate::policy::variables::{LoadError, Source, Variable, not_blank};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Identity, Rejection, Verifier};
+use futures_util::future::BoxFuture;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -30,8 +34,11 @@ pub struct Offline {
     /// Stub results by minting function. Null simulates a failure. An unlisted function returns
     /// placeholders.
     pub minted: serde_json::Map<String, serde_json::Value>,
+    /// The caller's token, wherever a route looks for one and the request has none.
     pub token: Option<String>,
-    pub claims: Option<serde_json::Map<String, serde_json::Value>>,
+    /// The caller's claims, whichever login provider a route uses.
+    pub claims: Option<Claims>,
+    /// The caller's consumer, whichever credential a route asks for.
     pub consumer: Option<String>,
     /// In-memory counters that replace every limit's store.
     pub counters: Arc<Memory>,
@@ -69,16 +76,31 @@ impl Platform for Offline {
         self.now
     }
 
-    fn assumed_token(&self) -> Option<&str> {
-        self.token.as_deref()
+    fn identify_caller<'a>(
+        &'a self,
+        verifier: &'a Verifier,
+        token: Option<&'a str>,
+    ) -> Option<BoxFuture<'a, Result<Arc<Identity>, Rejection>>> {
+        Some(self.identify(verifier, token.or(self.token.as_deref())?))
     }
 
-    fn assumed_consumer(&self) -> Option<&str> {
-        self.consumer.as_deref()
+    fn check_credential(&self, check: &CredentialCheck<'_>) -> Result<Authenticated, AuthFailure> {
+        let Some(name) = &self.consumer else {
+            return (check.verify)().map(Authenticated::ByCredential);
+        };
+        let unknown = || AuthFailure::new(check.missing, format!("there is no consumer `{name}`"));
+        check.consumers.consumer(name).map(Authenticated::ByName).ok_or_else(unknown)
     }
 
-    fn assumed_claims(&self) -> Option<&serde_json::Map<String, serde_json::Value>> {
-        self.claims.as_ref()
+    async fn check_login(
+        &self,
+        _: &LoginCheck<'_>,
+        verify: BoxFuture<'_, Result<LoginOutcome, Refusal>>,
+    ) -> Result<LoginOutcome, Refusal> {
+        match &self.claims {
+            Some(claims) => Ok(LoginOutcome::Claims(claims.clone())),
+            None => verify.await,
+        }
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {

@@ -39,9 +39,7 @@ impl Default for Resources {
 }
 
 impl Resources {
-    /// The one `T`, created on first use: for a plugin's own caches. Ask while the plugin loads,
-    /// and keep the `Arc`.
-    #[allow(dead_code, reason = "no plugin uses it yet")]
+    /// The one `T`, created on first use: for a plugin's own caches.
     pub fn of_plugin<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
         let mut all = lock(&self.of_plugins);
         all.iter().find_map(|one| one.clone().downcast().ok()).unwrap_or_else(|| {

@@ -147,8 +147,10 @@ impl Plugin for ConsumerRestriction {
         let Some(objection) = self.objection(name, &exchange.http()?.sent.method) else {
             // Anyone can be the anonymous consumer, so listing it grants no extra trust.
             let is_known = exchange.caller.as_ref().is_some_and(|caller| !caller.is_anonymous);
-            exchange.is_whitelisted |=
-                self.is_routes && self.is_guard() && is_known && !exchange.is_dry_run;
+            exchange.is_whitelisted |= self.is_routes
+                && self.refuses_unknown_callers()
+                && is_known
+                && !exchange.is_dry_run;
             return Ok(());
         };
         let response = Refusal::custom(
@@ -164,7 +166,7 @@ impl Plugin for ConsumerRestriction {
             .into())
     }
 
-    fn is_guard(&self) -> bool {
+    fn refuses_unknown_callers(&self) -> bool {
         self.whitelist.is_some()
             && matches!(self.subject, Subject::ConsumerName | Subject::ConsumerGroupId)
     }

@@ -265,7 +265,7 @@ impl Plugin for ForwardAuth {
         self.request_headers.iter().cloned().map(CredentialLocation::Header).collect()
     }
 
-    fn is_guard(&self) -> bool {
+    fn refuses_unknown_callers(&self) -> bool {
         !self.allows_degradation
     }
 }

@@ -1,8 +1,10 @@
 //! `public-api`: serves jwt-auth's signing endpoint on a route.
 
-use super::auth::{JwtAuth, JwtKeys, Lookup};
+use super::auth::{JwtAuth, JwtKeys, Method};
 use crate::base::format::time::since_1970;
-use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, no_route};
+use crate::gateway::chain::{
+    CredentialKey, Exchange, Load, LoadContext, Plugin, Stage, Stop, no_route,
+};
 use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use schemars::JsonSchema;
@@ -65,18 +67,18 @@ impl Plugin for PublicApi {
         }
         let bad = |why| told(StatusCode::BAD_REQUEST, Reason::BadRequest, why);
         let key = http.parameter("key").ok_or_else(|| bad("the parameter `key` is missing"))?;
-        crate::model::replay_gaps::mark_if_redacted(&key);
+        exchange.platform.depends_on(&key);
         let payload =
             http.parameter("payload").map(|text| crate::base::format::json::parse_object(&*text));
         let mut claims = payload
             .transpose()
             .map_err(|_| bad("`payload` is not a JSON object"))?
             .unwrap_or_default();
-        let credential = exchange.consumers.find(&Lookup::new::<JwtAuth>(&key), now);
+        let credential = exchange.consumers.find(&CredentialKey::new(JwtAuth::NAME, &key), now);
         let credential =
             credential.map_err(|why| refuse(StatusCode::NOT_FOUND, Reason::Credential, &why))?;
-        let name = &credential.holder.member.consumer.username;
-        let is_own = caller.is_some_and(|caller| caller.member.consumer.username == *name);
+        let name = &credential.owner.consumer.username;
+        let is_own = caller.is_some_and(|caller| caller.consumer.username == *name);
         if !(is_own || exchange.is_whitelisted || self.signs_for_anyone) {
             return Err(told(StatusCode::FORBIDDEN, Reason::ConsumerDenied, NOT_OWN).into());
         }

@@ -1,7 +1,7 @@
 //! Callback paths: login callback and logout paths, which reach a route's plugin even when the
 //! route's own `uri` does not match them.
 
-use super::Route;
+use super::route::Route;
 use crate::gateway::chain::{CallbackPath, MatchStrength, PluginSet};
 use crate::model::request::Http;
 use std::collections::HashMap;
@@ -19,10 +19,10 @@ pub struct CallbackPaths {
 
 fn match_strength(route: &Route, http: &Http) -> MatchStrength {
     let plugins = route.plugins.iter().flat_map(PluginSet::iter);
-    let entered = plugins.filter(|configured| !configured.callback_paths.is_empty());
-    let affinities =
-        entered.filter_map(|configured| Some(configured.plugin().ok()?.match_strength(http)));
-    affinities.max().unwrap_or(MatchStrength::None)
+    let with_callbacks = plugins.filter(|configured| !configured.callback_paths.is_empty());
+    let strengths = with_callbacks
+        .filter_map(|configured| Some(configured.plugin().ok()?.match_strength(http)));
+    strengths.max().unwrap_or(MatchStrength::None)
 }
 
 impl CallbackPaths {

@@ -15,7 +15,7 @@ pub struct CredentialLocations {
 impl CredentialLocations {
     pub fn of<'a>(sets: impl Iterator<Item = &'a PluginSet>) -> Self {
         let mut credential_locations = Self::default();
-        for configured in sets.flat_map(PluginSet::with_idle) {
+        for configured in sets.flat_map(PluginSet::with_inactive) {
             if configured.is_late() {
                 credential_locations.late.push(configured.clone());
             } else {

@@ -2,8 +2,8 @@
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::{Configured, LoadContext, Owner, PluginDeps, PluginSet};
-use crate::gateway::plugins::is_proxy_only;
+use crate::gateway::chain::{LoadContext, Owner, PluginDeps, PluginSet};
+use crate::gateway::plugins::{self, is_proxy_only};
 use crate::model::refusal::Refusal;
 use quick_cache::UnitWeighter;
 use quick_cache::sync::Cache;
@@ -65,15 +65,15 @@ impl MetadataChains {
             Vec::<Listed>::deserialize(list).map_err(|_| "write a list of `{name, conf}`")?;
         let digest = crate::base::secret::sha256(text);
         let owner = &Owner { kind: "envoy", id: hex::encode(digest).into() };
-        let (diagnostics, mut names, mut plugins) =
+        let (diagnostics, mut names, mut loaded) =
             (&mut Diagnostics::default(), HashSet::new(), Vec::new());
         for Listed { name, conf } in listed.iter().filter(|listed| !is_proxy_only(&listed.name)) {
             if !names.insert(name) {
                 return Err(format!("`{name}` is listed twice; keep one"));
             }
             let part = Fragment::from_json(name, name, conf);
-            plugins.push(
-                Configured::load(
+            loaded.push(
+                plugins::load(
                     LoadContext {
                         part: part.clone(),
                         written: &part,
@@ -87,7 +87,7 @@ impl MetadataChains {
                 .map(Arc::new),
             );
         }
-        plugins
+        loaded
             .into_iter()
             .collect::<Option<_>>()
             .filter(|_| !diagnostics.has_errors())

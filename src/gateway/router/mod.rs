@@ -6,6 +6,7 @@ mod credential_locations;
 mod metadata_chains;
 mod pattern;
 mod reserved;
+mod route;
 mod table;
 
 #[cfg(test)]
@@ -14,14 +15,15 @@ mod tests;
 pub use closed::Closed;
 pub use metadata_chains::MetadataChains;
 pub use pattern::UriPattern;
+pub use route::{Conditions, Route};
 pub use table::Table;
 
-use super::chain::consumers::Consumers;
 use super::chain::headers::AppendedHeader;
-use super::chain::{Chain, Configured, CredentialLocation, Exchange, PluginSet};
-use super::expression::{Addresses, Expression};
+use super::chain::{
+    Chain, ConsumerPlugins, Consumers, CredentialLocation, Exchange, PluginSet, PluginState,
+};
 use super::platform::Platform;
-use super::plugins::ezoidc::Progress;
+use super::plugins::ezoidc::Ezoidc;
 use crate::base::erased::Erased;
 use crate::model::decision::{Decision, Outcome, Record, Upstream};
 use crate::model::refusal::Refusal;
@@ -30,7 +32,7 @@ use crate::model::request::{
 };
 use crate::policy::context::PolicyContext;
 use crate::policy::host::Limits;
-use crate::policy::variables::{HostPattern, Variable, VariablePolicy};
+use crate::policy::variables::{Variable, VariablePolicy};
 use crate::token::{Provider, Verifier};
 use credential_locations::CredentialLocations;
 use reserved::Reserved;
@@ -38,38 +40,6 @@ use std::sync::{Arc, OnceLock};
 
 /// The id of the route that a file with `policy` and no `routes` has.
 const IMPLICIT_ROUTE: &str = "default";
-
-pub struct Route {
-    pub matched: MatchedRoute,
-    pub conditions: Conditions,
-    /// The route's plugins, or the error response to send if the route names a missing service or
-    /// plugin config, or does not compile on this node.
-    pub plugins: Result<PluginSet, Refusal>,
-}
-
-/// What a request must match to take a route. An empty list matches anything, except that empty
-/// `uris` match nothing.
-#[derive(Default)]
-pub struct Conditions {
-    pub uris: Vec<UriPattern>,
-    pub hosts: Vec<HostPattern>,
-    pub methods: Vec<http::Method>,
-    pub addresses: Option<Addresses>,
-    pub vars: Option<Expression>,
-    pub priority: i64,
-}
-
-impl Conditions {
-    fn admit_host(&self, http: &Http) -> bool {
-        self.hosts.is_empty() || self.hosts.iter().any(|host| host.matches(&http.host))
-    }
-
-    fn admit_address(&self, http: &Http) -> bool {
-        let is_listed =
-            |listed: &Addresses| http.remote_addr.is_some_and(|address| listed.contains(address));
-        self.addresses.as_ref().is_none_or(is_listed)
-    }
-}
 
 /// The arguments of [`Router::new`].
 pub struct Parts {
@@ -79,9 +49,10 @@ pub struct Parts {
     pub limits: Limits,
     /// `None` gives the implicit route, which runs `policy` on every path.
     pub table: Option<Arc<Table>>,
-    pub carried: Arc<MetadataChains>,
+    pub metadata_chains: Arc<MetadataChains>,
     pub global: PluginSet,
     pub consumers: Consumers,
+    pub consumer_plugins: ConsumerPlugins,
     /// The limit and restriction plugins for Variables calls, and for Checks in body mode.
     pub variables_api: PluginSet,
     pub closed: Closed,
@@ -92,9 +63,10 @@ pub struct Router {
     limits: Limits,
     table: Arc<Table>,
     has_implicit_route: bool,
-    carried: Arc<MetadataChains>,
+    metadata_chains: Arc<MetadataChains>,
     global: PluginSet,
     consumers: Erased<Consumers>,
+    consumer_plugins: ConsumerPlugins,
     /// The chain for Variables calls, which have no route.
     variables: PluginSet,
     variables_api: PluginSet,
@@ -113,15 +85,16 @@ impl Router {
             screening,
             limits,
             table,
-            carried,
+            metadata_chains,
             global,
             consumers,
+            consumer_plugins,
             variables_api,
             closed,
         }: Parts,
     ) -> Self {
         let variables =
-            PluginSet::from_iter([Arc::new(Configured::ezoidc(verifier, policy.clone()))]);
+            PluginSet::from_iter([Arc::new(Ezoidc::built_in(verifier, policy.clone()))]);
         let implicit = || Route {
             matched: MatchedRoute {
                 route: Some(Object::new(IMPLICIT_ROUTE.into(), None, serde_json::json!({}))),
@@ -138,9 +111,10 @@ impl Router {
             limits,
             table,
             has_implicit_route,
-            carried,
+            metadata_chains,
             global,
             consumers: Erased::new(consumers),
+            consumer_plugins,
             variables,
             variables_api,
             closed,
@@ -176,13 +150,13 @@ impl Router {
 
     /// Every location in this request where some plugin would look for a credential.
     pub fn credential_locations(&self, incoming: &Incoming) -> Vec<CredentialLocation> {
-        let carried = self.carried.chain(&incoming.route_metadata).ok().flatten();
+        let from_metadata = self.metadata_chains.chain(&incoming.route_metadata).ok().flatten();
         let own = self.credential_locations.get_or_init(|| {
-            let sets = self.table.plugin_sets().chain(self.consumers.plugin_sets());
+            let sets = self.table.plugin_sets().chain(self.consumer_plugins.sets());
             CredentialLocations::of(sets.chain([&self.global]))
         });
-        let carried = CredentialLocations::of(carried.as_deref().into_iter());
-        [own.in_request(incoming), carried.in_request(incoming)].concat()
+        let from_metadata = CredentialLocations::of(from_metadata.as_deref().into_iter());
+        [own.in_request(incoming), from_metadata.in_request(incoming)].concat()
     }
 
     /// Decides a client's request for a proxy.
@@ -216,32 +190,36 @@ impl Router {
         let http = incoming.screen(self.screening)?;
         record.remote_addr = http.remote_addr;
         self.closed.screen(&http.path)?;
-        let (carried, unrouted) =
-            (self.carried.chain(&http.sent.route_metadata)?, MatchedRoute::default());
-        if carried.is_some() || self.has_implicit_route {
+        let (from_metadata, unrouted) =
+            (self.metadata_chains.chain(&http.sent.route_metadata)?, MatchedRoute::default());
+        if from_metadata.is_some() || self.has_implicit_route {
             self.closed.screen_policies()?;
         }
         let (route, is_at_callback_path) =
-            if carried.is_some() { (None, false) } else { self.choose(&http)? };
+            if from_metadata.is_some() { (None, false) } else { self.choose(&http)? };
         let matched = route.map_or(&unrouted, |route| &route.matched);
-        record.route =
-            matched.id().cloned().or_else(|| carried.as_ref().map(|_| "(Envoy's metadata)".into()));
+        record.route = matched
+            .id()
+            .cloned()
+            .or_else(|| from_metadata.as_ref().map(|_| "(Envoy's metadata)".into()));
         let plugins = match route.map(|route| &route.plugins) {
             Some(Err(response)) => return Ok(Outcome::Refuse(response.clone())),
             Some(Ok(plugins)) => Some(plugins),
-            None => carried.as_deref(),
+            None => from_metadata.as_deref(),
         };
         let request = Arc::new(Request { id, kind: Kind::Check(http) });
         let chain = Chain {
             variables_api: &self.variables_api,
+            consumer_plugins: &self.consumer_plugins,
             global: &self.global,
             route: plugins,
             is_at_callback_path,
         };
-        let (mut outcome, additions) = self.run(chain, &request, matched, platform, record).await;
+        let (mut outcome, appended_headers) =
+            self.run(chain, &request, matched, platform, record).await;
         if let (Outcome::Allow(upstream), Some(http)) = (&mut outcome, request.http()) {
             upstream.remove.extend(forged);
-            self.reserved.strip(http, additions, upstream);
+            self.reserved.strip(http, appended_headers, upstream);
         }
         Ok(outcome)
     }
@@ -250,8 +228,8 @@ impl Router {
     fn choose(&self, http: &Http) -> Result<(Option<&Route>, bool), Refusal> {
         let Some(id) = http.sent.extensions.get("route") else {
             let matched = self.table.choose(http)?;
-            let entered = self.table.enter(http, matched);
-            return Ok((entered.or(matched), entered.is_some()));
+            let by_callback = self.table.choose_by_callback(http, matched);
+            return Ok((by_callback.or(matched), by_callback.is_some()));
         };
         let missing = || {
             Refusal::misconfigured(format!(
@@ -283,8 +261,8 @@ impl Router {
             user: None,
             is_whitelisted: false,
             upstream: Upstream::default(),
-            additions: Vec::new(),
-            ezoidc: Progress::default(),
+            appended_headers: Vec::new(),
+            state: PluginState::default(),
             returns_variables: false,
             counted: Vec::new(),
             replaced: Vec::new(),
@@ -294,9 +272,9 @@ impl Router {
             is_traced: self.policy.is_traced(),
         };
         if let Some(http) = request.http() {
-            self.reserved.hide(http, &self.consumers, &mut exchange.upstream);
+            self.reserved.hide(http, &self.consumer_plugins, &mut exchange.upstream);
         }
-        (chain.run(&mut exchange).await, exchange.additions)
+        (chain.run(&mut exchange).await, exchange.appended_headers)
     }
 
     /// Gives a workload the variables that it may read.
@@ -316,6 +294,7 @@ impl Router {
         let request = Arc::new(call.into_request(id, !self.variables_api.is_empty()));
         let chain = Chain {
             variables_api: &self.variables_api,
+            consumer_plugins: &self.consumer_plugins,
             global: &PluginSet::default(),
             route: Some(&self.variables),
             is_at_callback_path: false,

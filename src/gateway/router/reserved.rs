@@ -1,10 +1,10 @@
 //! Reserved headers: an upstream may trust them, because the client's copies are always stripped.
 
-use crate::gateway::chain::consumers::Consumers;
+use crate::gateway::chain::ConsumerPlugins;
 use crate::gateway::chain::headers::{AppendedHeader, dashed};
 use crate::gateway::plugins::oidc;
 use crate::model::decision::Upstream;
-use crate::model::request::{Http, Incoming};
+use crate::model::request::{Http, Incoming, pairs};
 use crate::policy::variables::{HEADER_PREFIX, Variable};
 use std::collections::BTreeSet;
 use std::sync::OnceLock;
@@ -30,6 +30,16 @@ pub fn take_consumer_headers(incoming: &mut Incoming) -> Vec<String> {
     taken.map(|(name, _)| name).inspect(|name| drop(incoming.repeated.remove(name))).collect()
 }
 
+/// Strips login cookies from the upstream request, since the upstream could use them to impersonate
+/// the user. Every route of a site receives them, so they are recognized by value, not by name.
+fn hide_cookies(http: &Http, upstream: &mut Upstream) {
+    if http.header("cookie").is_some_and(|header| header.contains(oidc::COOKIE_MARK)) {
+        upstream.edit_cookies(http, |header| {
+            pairs::without_cookies(header, |text| text.starts_with(oidc::COOKIE_MARK))
+        });
+    }
+}
+
 impl Reserved {
     pub fn new(variables: &[Variable]) -> Self {
         let named = variables.iter().filter_map(|variable| variable.header.as_deref());
@@ -42,8 +52,8 @@ impl Reserved {
 
     /// Runs before the chain. Hides session cookies and forged copies of consumers' headers, so
     /// that no plugin passes them to a policy or another service.
-    pub fn hide(&self, http: &Http, consumers: &Consumers, upstream: &mut Upstream) {
-        oidc::hide_cookies(http, upstream);
+    pub fn hide(&self, http: &Http, consumers: &ConsumerPlugins, upstream: &mut Upstream) {
+        hide_cookies(http, upstream);
         let reserved = (self.of_consumers)
             .get_or_init(|| consumers.reserved_headers().map(str::to_owned).collect());
         if !reserved.is_empty() {
@@ -53,8 +63,13 @@ impl Reserved {
     }
 
     /// Runs after the chain. Strips the client's reserved headers, and finalizes the header edits.
-    pub fn strip(&self, http: &Http, additions: Vec<AppendedHeader>, upstream: &mut Upstream) {
-        oidc::hide_cookies(http, upstream);
+    pub fn strip(
+        &self,
+        http: &Http,
+        appended_headers: Vec<AppendedHeader>,
+        upstream: &mut Upstream,
+    ) {
+        hide_cookies(http, upstream);
         // Also strip `x_role` when a plugin sets or removes `x-role`: upstreams may conflate them.
         let ours = || {
             upstream
@@ -73,7 +88,7 @@ impl Reserved {
         let sent = sent.filter(|name| is_reserved(&dashed(name)) || is_lookalike(name));
         let sent: Vec<String> = sent.map(str::to_owned).collect();
         upstream.remove.extend(sent);
-        additions.into_iter().for_each(|addition| addition.settle(upstream));
+        appended_headers.into_iter().for_each(|appended| appended.drop_client_value(upstream));
         upstream.remove.sort_unstable();
         upstream.remove.dedup();
         // Envoy removes after it sets, so a header that we set would go too.

@@ -1,8 +1,9 @@
 //! The route table: an index that finds the routes for a host and path, best first, in time that
 //! does not grow with the number of routes.
 
+use super::UriPattern;
 use super::callback_paths::CallbackPaths;
-use super::{Route, UriPattern};
+use super::route::Route;
 use crate::gateway::chain::PluginSet;
 use crate::gateway::expression::Facts;
 use crate::model::refusal::Refusal;
@@ -112,7 +113,7 @@ impl Table {
     }
 
     /// The route that has the request's path as a callback path, if that route beats `matched`.
-    pub fn enter(&self, http: &Http, matched: Option<&Route>) -> Option<&Route> {
+    pub fn choose_by_callback(&self, http: &Http, matched: Option<&Route>) -> Option<&Route> {
         self.callback_paths.choose(&self.routes, http, matched)
     }
 

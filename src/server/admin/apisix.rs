@@ -99,7 +99,10 @@ pub async fn answer(call: Call) -> Answered {
     match (&call.method, path.as_slice()) {
         (&Method::GET, []) => return Ok(Answer(StatusCode::OK, String::new())),
         (&Method::GET, ["plugins", "list"]) => {
-            return Ok(Answer::json(StatusCode::OK, &crate::gateway::plugins::names().collect()));
+            return Ok(Answer::json(
+                StatusCode::OK,
+                &crate::gateway::plugins::PLUGINS.names().collect(),
+            ));
         }
         (_, ["plugins" | "schema", ..]) => {
             return Err(not_found(

@@ -1,9 +1,8 @@
 //! Reads the values of an `acl` label from a consumer's label text or from a token's claim.
 
+use crate::gateway::chain::User;
 use crate::gateway::expression::Pattern;
-use crate::gateway::platform::Platform;
-use crate::gateway::plugins::oidc::{User, Userinfo};
-use crate::model::recording::Claims;
+use crate::gateway::platform::{Claims, Platform, Userinfo};
 use crate::model::refusal::Refusal;
 use crate::token::Identity;
 use schemars::JsonSchema;
@@ -184,6 +183,7 @@ impl LabelClaim {
                 "the token lacks it, and {why}; have the provider put it in the token, or set `require_userinfo: false` to take it as empty"
             )))
         };
+        user.identity.require_userinfo("`acl`").map_err(Refusal::into_custom)?;
         let more = match user.userinfo(platform).await? {
             Userinfo::Given(claims) => self.read((*claims).clone()),
             Userinfo::Refused(why) => withheld(&why),

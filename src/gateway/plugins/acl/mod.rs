@@ -5,9 +5,8 @@ mod claim;
 #[cfg(test)]
 mod tests;
 
-use super::oidc::User;
 use crate::base::format::shapes::{OneOrMany, Text};
-use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, User};
 use crate::gateway::expression::Pattern;
 use crate::model::refusal::{Reason, Refusal};
 use crate::token::Identity;
@@ -143,7 +142,7 @@ impl Acl {
 
     /// The caller's values for a label in `deny_labels`. For a consumer label, userinfo is used if
     /// available, but is not required.
-    async fn held(
+    async fn deny_values(
         &self,
         label: &str,
         identities: Identities<'_>,
@@ -169,13 +168,13 @@ impl Acl {
 
     /// Checks `deny_labels` against every verified identity, and returns the reason to deny. A
     /// label whose values may be incomplete denies too.
-    async fn denial(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Refusal> {
+    async fn check_deny(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Refusal> {
         let user = exchange.user.as_ref();
         let is_users = |token| user.is_some_and(|user| Arc::ptr_eq(&user.identity, token));
         let token = exchange.identity.as_ref().filter(|token| !is_users(token));
         let identities = Identities { user, token: token.map(|token| &**token) };
         for (label, listed) in &self.deny {
-            let Values { known, gap } = self.held(label, identities, exchange).await?;
+            let Values { known, gap } = self.deny_values(label, identities, exchange).await?;
             if known.iter().any(|value| listed.0.contains(value)) {
                 return Ok(Some(format!("the caller's `{label}` is among `deny_labels`")));
             } else if let Some(why) = gap.filter(|_| !listed.0.is_empty()) {
@@ -187,7 +186,7 @@ impl Acl {
 
     /// Checks `allow_labels`, and returns the reason to deny. Of the claims, only the configured
     /// one can allow, and only if the caller is no consumer or became one through `consumer_claim`.
-    async fn lack(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Refusal> {
+    async fn check_allow(&self, exchange: &Exchange<'_>) -> Result<Option<String>, Refusal> {
         let Some(allowed) = &self.allow else { return Ok(None) };
         let identities = match (exchange.consumer(), &exchange.user) {
             (None, None) => Identities { user: None, token: exchange.identity.as_deref() },
@@ -218,8 +217,8 @@ impl Plugin for Acl {
                 .json("message", "Missing authentication.")
                 .into());
         }
-        let objection = match self.denial(exchange).await? {
-            None => self.lack(exchange).await?,
+        let objection = match self.check_deny(exchange).await? {
+            None => self.check_allow(exchange).await?,
             denial => denial,
         };
         let Some(detail) = objection.map(|why| format!("acl: {why}")) else { return Ok(()) };
@@ -228,7 +227,7 @@ impl Plugin for Acl {
             .into())
     }
 
-    fn is_guard(&self) -> bool {
+    fn refuses_unknown_callers(&self) -> bool {
         self.allow.is_some()
     }
 }

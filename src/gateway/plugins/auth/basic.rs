@@ -1,14 +1,15 @@
 //! `basic-auth`: authenticates a consumer by HTTP Basic username and password.
 
-use super::credential::{Expiry, Filled, Loaded};
-use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm};
+use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::credentials::basic_credentials;
 use crate::base::format::shapes::Text;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
-use crate::gateway::chain::CredentialLocation;
-use crate::gateway::chain::consumers::Consumers;
+use crate::gateway::chain::{
+    Consumers, Credential, CredentialKey, CredentialLocation, Expiry, ParsedCredential,
+};
+use crate::gateway::platform::AuthFailure;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -16,19 +17,13 @@ use std::sync::Arc;
 
 const WRONG: &str = "Invalid user authorization";
 
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    realm: Option<Text<Realm>>,
-    hide_credentials: Option<bool>,
-    anonymous_consumer: Option<String>,
-}
+method_settings! {}
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CredentialSettings {
-    username: Text<Filled>,
-    password: Text<Filled>,
+    username: Text<NonBlank>,
+    password: Text<NonBlank>,
     expires_at: Option<Text<Expiry>>,
 }
 
@@ -48,7 +43,7 @@ impl Method for BasicAuth {
         settings: CredentialSettings,
         part: &Fragment,
         diagnostics: &mut Diagnostics,
-    ) -> Option<Loaded> {
+    ) -> Option<ParsedCredential> {
         let [username, password] = [&settings.username, &settings.password]
             .map(|text| crate::base::format::text::without_line_end(&text.0.0));
         if username.contains(':') {
@@ -59,12 +54,11 @@ impl Method for BasicAuth {
             ));
             return None;
         }
-        Some((Lookup::new::<Self>(username), Box::new(sha256(password)), settings.expires_at))
+        Some((sha256(username), Box::new(sha256(password)), settings.expires_at))
     }
 
-    fn load(Settings { realm, hide_credentials, anonymous_consumer }: Settings) -> (Self, Common) {
-        let credential_locations = vec![CredentialLocation::header(None, "authorization")];
-        (Self, Common { credential_locations, realm, hide_credentials, anonymous_consumer })
+    fn load(_: Settings) -> (Self, Vec<CredentialLocation>) {
+        (Self, vec![CredentialLocation::header(None, "authorization")])
     }
 
     fn is_password(presented: &str) -> bool {
@@ -75,7 +69,9 @@ impl Method for BasicAuth {
     fn is_consumers_password(presented: &str, consumers: &Consumers) -> bool {
         // Look up at the epoch, so that expired credentials match too.
         basic_credentials(presented).is_some_and(|(username, _)| {
-            consumers.find(&Lookup::new::<Self>(&username), std::time::UNIX_EPOCH).is_ok()
+            consumers
+                .find(&CredentialKey::new(Self::NAME, &username), std::time::UNIX_EPOCH)
+                .is_ok()
         })
     }
 
@@ -84,24 +80,20 @@ impl Method for BasicAuth {
         presented: &str,
         _: &CredentialLocation,
         attempt: &Attempt<'_>,
-    ) -> Result<Arc<Credential>, Failure> {
+    ) -> Result<Arc<Credential>, AuthFailure> {
         let (username, password) = basic_credentials(presented).ok_or_else(|| {
-            Failure::new(
+            AuthFailure::new(
                 "Invalid authorization in request",
                 "the header is not `Basic` and the base64 of `user:password`",
             )
         })?;
-        let (lookup, given) = (Lookup::new::<Self>(&username), sha256(&password));
-        let credential =
-            attempt.consumers.find(&lookup, attempt.now).map_err(|why| Failure::new(WRONG, why))?;
+        let given = sha256(&password);
+        let credential = attempt.find(&username, WRONG)?;
         match credential.proof::<[u8; 32]>() {
             Some(digest) if verify_slices_are_equal(digest, &given).is_ok() => Ok(credential),
-            _ => Err(Failure::new(
+            _ => Err(AuthFailure::new(
                 WRONG,
-                format!(
-                    "the password of `{}` is wrong",
-                    credential.holder.member.consumer.username
-                ),
+                format!("the password of `{}` is wrong", credential.owner.consumer.username),
             )),
         }
     }

@@ -1,11 +1,12 @@
 //! `hmac-auth`: requests that are signed with a shared secret.
 
-use super::credential::{Expiry, Filled, Loaded};
-use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm};
+use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::CredentialLocation;
+use crate::base::secret::sha256;
+use crate::gateway::chain::{Credential, CredentialLocation, Expiry, ParsedCredential};
+use crate::gateway::platform::AuthFailure;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use aws_lc_rs::{digest, hmac};
@@ -41,18 +42,13 @@ const OLD_FIELDS: [&str; 7] = [
     "max_req_body",
 ];
 
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
+method_settings! {
     allowed_algorithms: OneOrMany<Text<Algorithm>>,
     clock_skew: Option<u64>,
     signed_headers: OneOrMany<String>,
     allow_unsigned: OneOrMany<String>,
     validate_request_body: Option<bool>,
     max_req_body_size: Option<usize>,
-    realm: Option<Text<Realm>>,
-    hide_credentials: Option<bool>,
-    anonymous_consumer: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -60,8 +56,8 @@ pub struct Settings {
 pub struct CredentialSettings {
     #[serde(alias = "access_key")]
     #[schemars(extend("alias" = "access_key"))]
-    key_id: Text<Filled>,
-    secret_key: Text<Filled>,
+    key_id: Text<NonBlank>,
+    secret_key: Text<NonBlank>,
     expires_at: Option<Text<Expiry>>,
     validate_request_body: Option<bool>,
     #[serde(default, rename = "algorithm")]
@@ -161,17 +157,17 @@ impl HmacAuth {
     }
 
     /// Verifies the body against each digest header in `headers`.
-    fn check_body(&self, http: &Http, headers: &[&str]) -> Result<(), Failure> {
+    fn check_body(&self, http: &Http, headers: &[&str]) -> Result<(), AuthFailure> {
         const READER: &str = "unless it has `validate_request_body: false`, hmac-auth";
-        let body = http.exact_body(READER).map_err(|refusal| Failure::Stop(refusal.into()))?;
+        let body = http.exact_body(READER).map_err(AuthFailure::Incomplete)?;
         if body.len() > self.max_body_bytes {
             let response = Refusal::custom(
                 Reason::TooLarge.status(),
                 Reason::TooLarge,
                 "the body is larger than `max_req_body_size`",
             );
-            return Err(Failure::Stop(
-                response.json("message", "the request body is too large").into(),
+            return Err(AuthFailure::Incomplete(
+                response.json("message", "the request body is too large"),
             ));
         }
         let is_right = |name| http.header(name).is_some_and(|text| is_digest_of(text, &body));
@@ -179,7 +175,7 @@ impl HmacAuth {
             let detail = format!(
                 "`{name}` is missing, or not that of the body in SHA-256 or SHA-512; see `validate_request_body`"
             );
-            Err(Failure::new(INVALID, detail))
+            Err(AuthFailure::new(INVALID, detail))
         })
     }
 }
@@ -198,7 +194,7 @@ impl Method for HmacAuth {
         settings: CredentialSettings,
         part: &Fragment,
         diagnostics: &mut Diagnostics,
-    ) -> Option<Loaded> {
+    ) -> Option<ParsedCredential> {
         let misplaced = ROUTE_FIELDS.into_iter().find(|field| part.has(field));
         if let Some(field) = misplaced.filter(|_| !part.has("access_key")) {
             let message = format!("`{field}` restricts nothing in a credential");
@@ -217,15 +213,10 @@ impl Method for HmacAuth {
             bytes: settings.secret_key.0.0.into_bytes(),
             validates_body: settings.validate_request_body,
         };
-        Some((
-            Lookup::new::<Self>(settings.key_id.0.0.trim()),
-            Box::new(secret),
-            settings.expires_at,
-        ))
+        Some((sha256(settings.key_id.0.0.trim()), Box::new(secret), settings.expires_at))
     }
 
-    fn load(settings: Settings) -> (Self, Common) {
-        let Settings { realm, hide_credentials, anonymous_consumer, .. } = settings;
+    fn load(settings: Settings) -> (Self, Vec<CredentialLocation>) {
         let method = Self {
             algorithms: settings
                 .allowed_algorithms
@@ -236,15 +227,7 @@ impl Method for HmacAuth {
             validates_body: settings.validate_request_body,
             max_body_bytes: settings.max_req_body_size.unwrap_or(64 << 20),
         };
-        (
-            method,
-            Common {
-                credential_locations: vec![CredentialLocation::header(None, "authorization")],
-                realm,
-                hide_credentials,
-                anonymous_consumer,
-            },
-        )
+        (method, vec![CredentialLocation::header(None, "authorization")])
     }
 
     fn check(
@@ -252,12 +235,12 @@ impl Method for HmacAuth {
         presented: &str,
         _: &CredentialLocation,
         attempt: &Attempt<'_>,
-    ) -> Result<Arc<Credential>, Failure> {
+    ) -> Result<Arc<Credential>, AuthFailure> {
         const OTHER_SCHEME: &str = "client request can't be validated: Authorization header does not start with 'Signature'";
-        let (http, invalid) = (attempt.http, |why: &str| Failure::new(INVALID, why));
+        let (http, invalid) = (attempt.http, |why: &str| AuthFailure::new(INVALID, why));
         let rest = crate::base::format::text::strip_prefix_in_any_case(presented, "Signature");
         let given = parameters(
-            rest.ok_or_else(|| Failure::new(OTHER_SCHEME, "the header has another scheme"))?,
+            rest.ok_or_else(|| AuthFailure::new(OTHER_SCHEME, "the header has another scheme"))?,
         )
         .unwrap_or_default();
         let [Some(key_id), Some(algorithm), Some(signature)] =
@@ -267,10 +250,7 @@ impl Method for HmacAuth {
                 "the header needs `keyId`, `algorithm` and `signature`, each once and in quotes",
             ));
         };
-        let credential = attempt
-            .consumers
-            .find(&Lookup::new::<Self>(key_id), attempt.now)
-            .map_err(|why| invalid(&why))?;
+        let credential = attempt.find(key_id, INVALID)?;
         let Some(secret) = credential.proof::<SigningSecret>() else {
             return Err(invalid("the credential has no secret"));
         };

@@ -1,29 +1,25 @@
 //! `jwt-auth`: authenticates a consumer by a JWT signed with that consumer's key.
 
-use super::credential::Loaded;
 use super::jwt_keys::{self, CredentialSettings, JwtKeys};
-use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm};
+use super::method::{Attempt, Method, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{OneOrMany, Text};
 use crate::base::format::time::since_1970;
 use crate::base::format::yaml::Fragment;
 use crate::base::jose::Compact;
-use crate::gateway::chain::CredentialLocation;
+use crate::gateway::chain::{Credential, CredentialLocation, ParsedCredential};
+use crate::gateway::platform::AuthFailure;
 use crate::model::refusal::{Reason, Refusal};
 use crate::token::MAX_TOKEN_BYTES;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
-use schemars::JsonSchema;
-use serde::Deserialize;
 use serde_json::{Map, Value};
 use std::sync::Arc;
 use std::time::Duration;
 
 const UNVERIFIED: &str = "failed to verify jwt";
 
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
+method_settings! {
     header: Option<Text<http::HeaderName>>,
     query: Option<String>,
     cookie: Option<String>,
@@ -32,9 +28,6 @@ pub struct Settings {
     /// Ignored: it serves APISIX's Lua plugins, and ezauthz runs no Lua.
     #[serde(rename = "store_in_ctx")]
     _store_in_ctx: bool,
-    realm: Option<Text<Realm>>,
-    hide_credentials: Option<bool>,
-    anonymous_consumer: Option<String>,
 }
 
 struct TimeClaim(&'static str);
@@ -121,31 +114,21 @@ impl Method for JwtAuth {
         settings: CredentialSettings,
         part: &Fragment,
         diagnostics: &mut Diagnostics,
-    ) -> Option<Loaded> {
+    ) -> Option<ParsedCredential> {
         jwt_keys::credential(settings, part, diagnostics)
     }
 
-    fn complete(settings: &mut Map<String, Value>) {
+    fn generate_secrets(settings: &mut Map<String, Value>) {
         let algorithm = settings.get("algorithm").and_then(Value::as_str).unwrap_or("HS");
         if algorithm.to_ascii_uppercase().starts_with("HS") && !settings.contains_key("vault") {
             crate::gateway::chain::add_secret(settings);
         }
     }
 
-    fn load(settings: Settings) -> (Self, Common) {
-        let Settings {
-            header,
-            query,
-            cookie,
-            key_claim_name,
-            claims_to_verify,
-            realm,
-            hide_credentials,
-            anonymous_consumer,
-            ..
-        } = settings;
+    fn load(settings: Settings) -> (Self, Vec<CredentialLocation>) {
+        let Settings { header, query, cookie, key_claim_name, claims_to_verify, .. } = settings;
         let [query, cookie] = [query, cookie].map(|name| name.as_deref().unwrap_or("jwt").into());
-        let credential_locations = vec![
+        let locations = vec![
             CredentialLocation::header(header, "authorization"),
             CredentialLocation::Parameter(query),
             CredentialLocation::Cookie(cookie),
@@ -154,7 +137,7 @@ impl Method for JwtAuth {
             key_claim: key_claim_name.unwrap_or_else(|| "key".to_owned()),
             required: claims_to_verify.or(Vec::new(), |claim| claim.0.0),
         };
-        (method, Common { credential_locations, realm, hide_credentials, anonymous_consumer })
+        (method, locations)
     }
 
     fn check(
@@ -162,27 +145,25 @@ impl Method for JwtAuth {
         presented: &str,
         _: &CredentialLocation,
         attempt: &Attempt<'_>,
-    ) -> Result<Arc<Credential>, Failure> {
+    ) -> Result<Arc<Credential>, AuthFailure> {
         let text = crate::base::format::text::strip_prefix_in_any_case(presented, "bearer ")
             .unwrap_or(presented)
             .trim();
         let token = Token::parse(text).ok_or_else(|| {
-            Failure::new("JWT token invalid", "it is no JWT, or larger than 32 KiB")
+            AuthFailure::new("JWT token invalid", "it is no JWT, or larger than 32 KiB")
         })?;
         let key = token.claims.get(&self.key_claim).filter(|key| !key.is_null());
         let key = key.ok_or_else(|| {
-            Failure::new(
+            AuthFailure::new(
                 "missing user key in JWT token",
                 format!("the token has no claim `{}`", self.key_claim),
             )
         })?;
-        let credential = attempt
-            .consumers
-            .find(&Lookup::new::<Self>(key.as_str().unwrap_or_default()), attempt.now);
         let credential =
-            credential.map_err(|why| Failure::new("Invalid user key in JWT token", why))?;
-        let name = &credential.holder.member.consumer.username;
-        let unverified = |why: &str| Failure::new(UNVERIFIED, format!("{why} (consumer `{name}`)"));
+            attempt.find(key.as_str().unwrap_or_default(), "Invalid user key in JWT token")?;
+        let name = &credential.owner.consumer.username;
+        let unverified =
+            |why: &str| AuthFailure::new(UNVERIFIED, format!("{why} (consumer `{name}`)"));
         let Some(keys) = credential.proof::<JwtKeys>() else {
             return Err(unverified("the credential has no keys"));
         };
@@ -199,8 +180,8 @@ impl Method for JwtAuth {
                 Reason::SecretUnavailable,
                 format!("Vault has not given the jwt-auth keys of `{name}`"),
             );
-            Failure::Stop(
-                Refusal::custom(reason.status(), reason, detail).json("message", UNVERIFIED).into(),
+            AuthFailure::Incomplete(
+                Refusal::custom(reason.status(), reason, detail).json("message", UNVERIFIED),
             )
         })?;
         if !is_signed {

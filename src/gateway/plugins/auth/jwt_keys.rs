@@ -1,13 +1,14 @@
 //! A `jwt-auth` credential: the keys that verify its tokens, and sign them.
 
-use super::credential::{Expiry, Filled, Loaded};
-use super::{JwtAuth, Lookup};
+use super::method::NonBlank;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::public_key::{self, PublicKey};
 use crate::base::jose::{self, KeyKind, Signer};
+use crate::base::secret::sha256;
+use crate::gateway::chain::{Expiry, ParsedCredential};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -16,9 +17,9 @@ const DEFAULT_LIFETIME_SECONDS: u64 = 86_400;
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CredentialSettings {
-    key: Text<Filled>,
+    key: Text<NonBlank>,
     algorithm: Option<Text<Algorithm>>,
-    secret: Option<Text<Filled>>,
+    secret: Option<Text<NonBlank>>,
     #[serde(default)]
     base64_secret: bool,
     public_key: Option<String>,
@@ -72,7 +73,7 @@ pub fn credential(
     settings: CredentialSettings,
     part: &Fragment,
     diagnostics: &mut Diagnostics,
-) -> Option<Loaded> {
+) -> Option<ParsedCredential> {
     let CredentialSettings { key, algorithm, exp, lifetime_grace_period, .. } = &settings;
     let algorithm =
         Algorithm::from_text(algorithm.as_ref().map_or("HS256", |given| &given.0.name)).ok()?;
@@ -90,7 +91,7 @@ pub fn credential(
         lifetime_seconds: exp.unwrap_or(DEFAULT_LIFETIME_SECONDS),
         grace_seconds: *lifetime_grace_period,
     };
-    Some((Lookup::new::<JwtAuth>(key.0.0.trim()), Box::new(keys), settings.expires_at))
+    Some((sha256(key.0.0.trim()), Box::new(keys), settings.expires_at))
 }
 
 /// Parses the secret or key pair. The error is the field, what is wrong with it, and the remedy.

@@ -1,32 +1,28 @@
 //! `key-auth`: authenticates a consumer by an API key.
 
-use super::credential::{Expiry, Filled, Loaded};
-use super::{Attempt, Common, Credential, Failure, Lookup, Method, Realm, Scheme};
+use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, Text};
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::CredentialLocation;
+use crate::base::secret::sha256;
+use crate::gateway::chain::{Credential, CredentialLocation, Expiry, ParsedCredential};
+use crate::gateway::platform::AuthFailure;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
 
 const INVALID: &str = "Invalid API key in request";
 
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
+method_settings! {
     header: Option<Text<http::HeaderName>>,
     query: Option<String>,
     prefix: String,
-    realm: Option<Text<Realm>>,
-    hide_credentials: Option<bool>,
-    anonymous_consumer: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct CredentialSettings {
-    key: Option<Text<Filled>>,
+    key: Option<Text<NonBlank>>,
     key_sha256: Option<Text<Digest>>,
     expires_at: Option<Text<Expiry>>,
 }
@@ -61,12 +57,12 @@ impl Method for KeyAuth {
         settings: CredentialSettings,
         part: &Fragment,
         diagnostics: &mut Diagnostics,
-    ) -> Option<Loaded> {
+    ) -> Option<ParsedCredential> {
         // Trim the key: a header cannot carry surrounding white space, such as a file's last
         // newline.
-        let lookup = match (settings.key, settings.key_sha256) {
-            (Some(Text(key)), None) => Lookup::new::<Self>(key.0.trim()),
-            (None, Some(Text(digest))) => Lookup(Scheme::of::<Self>(), digest.0),
+        let digest = match (settings.key, settings.key_sha256) {
+            (Some(Text(key)), None) => sha256(key.0.trim()),
+            (None, Some(Text(digest))) => digest.0,
             _ => {
                 diagnostics.push(part.error(
                     "key_sha256",
@@ -76,20 +72,16 @@ impl Method for KeyAuth {
                 return None;
             }
         };
-        Some((lookup, Box::new(()), settings.expires_at))
+        Some((digest, Box::new(()), settings.expires_at))
     }
 
-    fn load(settings: Settings) -> (Self, Common) {
-        let Settings { header, query, prefix, realm, hide_credentials, anonymous_consumer } =
-            settings;
-        let credential_locations = vec![
+    fn load(settings: Settings) -> (Self, Vec<CredentialLocation>) {
+        let Settings { header, query, prefix, .. } = settings;
+        let locations = vec![
             CredentialLocation::header(header, "apikey"),
             CredentialLocation::Parameter(query.as_deref().unwrap_or("apikey").into()),
         ];
-        (
-            Self { prefix },
-            Common { credential_locations, realm, hide_credentials, anonymous_consumer },
-        )
+        (Self { prefix }, locations)
     }
 
     fn check(
@@ -97,19 +89,16 @@ impl Method for KeyAuth {
         presented: &str,
         location: &CredentialLocation,
         attempt: &Attempt<'_>,
-    ) -> Result<Arc<Credential>, Failure> {
+    ) -> Result<Arc<Credential>, AuthFailure> {
         let prefix =
             if let CredentialLocation::Header(_) = location { self.prefix.as_str() } else { "" };
         let key = crate::base::format::text::strip_prefix_in_any_case(presented, prefix);
         let key = key
-            .ok_or_else(|| Failure::new(INVALID, "the header does not start with `prefix`"))?
+            .ok_or_else(|| AuthFailure::new(INVALID, "the header does not start with `prefix`"))?
             .trim_start();
         if key.is_empty() {
-            return Err(Failure::new(INVALID, "the key is empty"));
+            return Err(AuthFailure::new(INVALID, "the key is empty"));
         }
-        attempt
-            .consumers
-            .find(&Lookup::new::<Self>(key), attempt.now)
-            .map_err(|why| Failure::new(INVALID, why))
+        attempt.find(key, INVALID)
     }
 }

@@ -1,12 +1,17 @@
 //! `multi-auth`: tries several authentication methods in order, until one succeeds.
 
-use super::{Authenticate, Failure, Scheme, unauthorized};
+use super::plugin::unauthorized;
 use crate::base::diagnostic::suggest;
 use crate::base::format::shapes::Unread;
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::gateway::chain::{
+    Authenticator, CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop,
+};
+use crate::gateway::platform::AuthFailure;
+use crate::model::request::Http;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use std::sync::Arc;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -15,20 +20,21 @@ pub struct Settings {
     _auth_plugins: Unread,
 }
 
-pub struct MultiAuth(Vec<(Scheme, Box<dyn Authenticate>)>);
+pub struct MultiAuth(Vec<(&'static str, Arc<dyn Authenticator>)>);
 
 fn method(
     part: Fragment,
     loading: &mut LoadContext<'_>,
-) -> Option<(Scheme, Box<dyn Authenticate>)> {
-    let Some(scheme) = Scheme::of_plugin(part.key()) else {
-        let remedy = suggest(part.key(), Scheme::all().map(Scheme::plugin), Scheme::choices());
+) -> Option<(&'static str, Arc<dyn Authenticator>)> {
+    let registry = loading.deps.registry;
+    let Some(kind) = registry.named(part.key()).filter(|kind| kind.scheme.is_some()) else {
+        let remedy = suggest(part.key(), registry.scheme_names(), registry.scheme_choices());
         loading
             .diagnostics
             .push(part.place().error(format!("`multi-auth` cannot hold `{}`", part.key()), remedy));
         return None;
     };
-    Some((scheme, scheme.load(&mut loading.inner(part))?))
+    Some((kind.name, (kind.load)(&mut loading.inner(part))?.into_authenticator()?))
 }
 
 impl Load for MultiAuth {
@@ -65,35 +71,35 @@ impl Plugin for MultiAuth {
         let http = exchange.http()?;
         self.0.iter().for_each(|(_, method)| method.mask(http, exchange));
         let (mut details, mut fault) = (Vec::new(), None);
-        for (position, (scheme, method)) in self.0.iter().enumerate() {
+        for (position, (name, method)) in self.0.iter().enumerate() {
             match method.authenticate(exchange) {
                 Ok(()) => {
                     let others = self.0.iter().enumerate().filter(|(other, _)| *other != position);
                     others.for_each(|(_, (_, other))| other.hide_unused(http, exchange));
                     return Ok(());
                 }
-                Err(Failure::Refused { detail, .. }) => {
-                    details.push(format!("{}: {detail}", scheme.plugin()))
+                Err(AuthFailure::Refused { detail, .. }) => {
+                    details.push(format!("{name}: {detail}"))
                 }
-                Err(Failure::Stop(stop)) => fault = fault.or(Some(stop)),
+                Err(AuthFailure::Incomplete(refusal)) => fault = fault.or(Some(refusal)),
             }
         }
         let refusal = unauthorized("Authorization Failed", details.join("; "));
         let challenged = self.0.iter().fold(refusal, |refusal, (_, method)| {
             refusal.header("www-authenticate", method.challenge())
         });
-        Err(fault.unwrap_or(challenged.into()))
+        Err(fault.unwrap_or(challenged).into())
     }
 
-    fn hide_when_skipped(&self, http: &crate::model::request::Http, exchange: &mut Exchange<'_>) {
+    fn hide_when_skipped(&self, http: &Http, exchange: &mut Exchange<'_>) {
         self.0.iter().for_each(|(_, method)| method.hide_when_skipped(http, exchange));
     }
 
-    fn credential_locations(&self) -> Vec<crate::gateway::chain::CredentialLocation> {
+    fn credential_locations(&self) -> Vec<CredentialLocation> {
         self.0.iter().flat_map(|(_, method)| method.credential_locations()).collect()
     }
 
-    fn is_guard(&self) -> bool {
-        self.0.iter().all(|(_, method)| method.is_guard())
+    fn refuses_unknown_callers(&self) -> bool {
+        self.0.iter().all(|(_, method)| method.refuses_unknown_callers())
     }
 }

@@ -1,73 +1,13 @@
 //! Identifies the caller by a token, a client certificate, a consumer or an OpenID user.
 
-use super::Settings;
-use crate::base::format::credentials::{basic_credentials, without_scheme};
+use super::settings::{IdentityKind, Settings, TokenSource};
 use crate::base::secret::Secret;
-use crate::gateway::chain::{CredentialLocation, Exchange};
-use crate::gateway::plugins::oidc::User;
+use crate::gateway::chain::{Exchange, User};
 use crate::model::refusal::{Challenge, Reason, Refusal};
 use crate::model::request::Request;
 use crate::token::{Identity, Verifier};
 use std::borrow::Cow;
 use std::sync::Arc;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum IdentityKind {
-    Token,
-    /// The client certificate presented to Envoy.
-    Mtls,
-    /// The consumer that another plugin has authenticated.
-    Consumer,
-    /// The user that the `openid-connect` plugin has authenticated.
-    OpenIdConnect,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum TokenSource {
-    Bearer,
-    /// The password of HTTP Basic authentication.
-    Basic,
-    /// The name is in lower case.
-    Header(Arc<str>),
-    Query(Arc<str>),
-    Cookie(Arc<str>),
-}
-
-impl TokenSource {
-    pub fn location(&self) -> CredentialLocation {
-        match self {
-            Self::Bearer | Self::Basic => CredentialLocation::Header("authorization".into()),
-            Self::Header(name) => CredentialLocation::Header(name.clone()),
-            Self::Query(name) => CredentialLocation::Parameter(name.clone()),
-            Self::Cookie(name) => CredentialLocation::Cookie(name.clone()),
-        }
-    }
-
-    /// The header that holds the token. `None` for a parameter or a cookie.
-    pub(super) fn header(&self) -> Option<&str> {
-        match self {
-            Self::Bearer | Self::Basic => Some("authorization"),
-            Self::Header(name) => Some(name),
-            Self::Query(_) | Self::Cookie(_) => None,
-        }
-    }
-
-    pub(super) fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
-        let token: Cow<'_, str> = match self {
-            Self::Bearer => request.authorization_as("bearer")?.into(),
-            Self::Basic => basic_credentials(request.authorization()?)?.1.trim().to_owned().into(),
-            // A token has no spaces, so a word before it is a scheme, such as `token`.
-            Self::Header(name) => without_scheme(request.http()?.header(name)?.trim()).into(),
-            Self::Query(name) => {
-                without_scheme(request.http()?.parameter(name)?.trim()).to_owned().into()
-            }
-            Self::Cookie(name) => {
-                without_scheme(request.http()?.cookie(name)?.trim_matches('"').trim()).into()
-            }
-        };
-        Some(token).filter(|token| !token.is_empty())
-    }
-}
 
 impl Settings {
     /// The token from the first source in `token_from` that has one.
@@ -121,8 +61,10 @@ pub async fn identify(
     for kind in &settings.identity {
         match kind {
             IdentityKind::Token => {
-                let Some(token) = token.as_deref().or(platform.assumed_token()) else { continue };
-                return platform.identify(verifier, token).await.map_err(|rejection| {
+                let Some(identifying) = platform.identify_caller(verifier, token.as_deref()) else {
+                    continue;
+                };
+                return identifying.await.map_err(|rejection| {
                     exchange.record.issuer = rejection.issuer;
                     settings.challenged(rejection.refusal)
                 });

@@ -4,11 +4,11 @@ mod headers;
 mod identity;
 mod settings;
 
-pub use settings::Settings;
-
 use crate::base::format::credentials::basic_credentials;
 use crate::base::telemetry::logs::clip;
-use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::gateway::chain::{
+    Configured, CredentialLocation, Exchange, Load, LoadContext, Plugin, PluginType, Stage, Stop,
+};
 use crate::model::decision::{Grant, Upstream};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{
@@ -17,10 +17,9 @@ use crate::model::request::{
 use crate::policy::variables::{Granted, Names, PolicyInput, REFUSED, Variable, VariablePolicy};
 use crate::rego::{Value, value};
 use crate::token::{Identity, Verifier};
-use identity::{IdentityKind, TokenSource};
 use percent_encoding::percent_decode_str;
-use settings::Mode;
-use std::collections::{BTreeSet, VecDeque};
+use settings::{IdentityKind, Mode, Settings, TokenSource};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 const LOGGED_PARAMS: usize = 32;
@@ -34,13 +33,8 @@ pub struct Ezoidc {
     hidden: BTreeSet<String>,
 }
 
-/// State passed from one stage to the next. The fields are queues, because a request may run two of
-/// these plugins (a global rule's and its route's), in the same order in every stage.
-#[derive(Default)]
-pub struct Progress {
-    identities: VecDeque<Arc<Identity>>,
-    permits: VecDeque<Permit>,
-}
+/// The caller that this plugin has identified, on its way to the policy.
+struct Identified(Arc<Identity>);
 
 /// Proof that the policy allowed the request. No variable is loaded without one.
 struct Permit {
@@ -106,13 +100,19 @@ impl Plugin for Ezoidc {
         matches!(self.settings.under(&http.sent.extensions), Ok((Mode::Body, _)))
     }
 
-    fn is_guard(&self) -> bool {
+    fn refuses_unknown_callers(&self) -> bool {
         self.policy.decides_requests() || self.settings.mode == Mode::Headers
     }
 }
 
 impl Ezoidc {
-    pub fn new(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>, settings: Settings) -> Self {
+    /// The plugin with its defaults, for Variables calls and the implicit route.
+    pub fn built_in(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>) -> Configured {
+        static TYPE: PluginType = PluginType::of::<Ezoidc>();
+        Configured::built_in(&TYPE, Arc::new(Self::new(verifier, policy, Settings::default())))
+    }
+
+    fn new(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>, settings: Settings) -> Self {
         let could_set = |header: &&str| {
             let mut attachable = policy
                 .variables()
@@ -133,7 +133,7 @@ impl Ezoidc {
 
     async fn authenticate(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
         let identity = identity::identify(&self.settings, &self.verifier, exchange).await?;
-        exchange.ezoidc.identities.push_back(identity.clone());
+        exchange.state.push(Identified(identity.clone()));
         // A consumer's identity is empty, so it must not replace a user's for limits and the log.
         if identity.issuer.is_some() || exchange.identity.is_none() {
             exchange.record.identify(&identity);
@@ -209,10 +209,9 @@ impl Ezoidc {
 
     async fn authorize(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
         let request = exchange.request;
-        let identity = exchange
-            .ezoidc
-            .identities
-            .pop_front()
+        let Identified(identity) = *exchange
+            .state
+            .take()
             .ok_or_else(|| Refusal::internal("the chain skipped authentication"))?;
         let (mode, narrowed) = match request.http() {
             Some(http) => self.settings.under(&http.sent.extensions)?,
@@ -250,15 +249,11 @@ impl Ezoidc {
         };
         let granted = self.policy.grant(&grant_context.policy_input(exchange), delivers).await?;
         exchange.record.granted = self.policy.names(&granted);
-        let mut is_wanted = exchange.platform.recalled().is_some();
-        exchange.platform.note(&mut |_| is_wanted = true);
-        if is_wanted {
-            exchange.record.offered = self.policy.offered(&granted);
-        }
+        exchange.platform.on_grant(&self.policy, &granted, exchange.record);
         if self.needs_a_variable(mode) && granted.delivers_nothing() {
             return Err(nothing_attached("no variable that may go on this request is granted"));
         }
-        exchange.ezoidc.permits.push_back(Permit { grant_context, granted });
+        exchange.state.push(Permit { grant_context, granted });
         Ok(())
     }
 
@@ -270,23 +265,15 @@ impl Ezoidc {
 
     async fn attach(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let request = exchange.request;
-        let Permit { grant_context, granted } = exchange
-            .ezoidc
-            .permits
-            .pop_front()
+        let Permit { grant_context, granted } = *exchange
+            .state
+            .take()
             .ok_or_else(|| Refusal::internal("the chain skipped authorization"))?;
-        exchange.platform.note(&mut |recording| {
-            recording.definitions.clone_from(&self.policy.secret_inputs().digest)
-        });
+        exchange.platform.on_attach(&self.policy);
         let loaded = exchange.platform.load(&self.policy.sources(&granted)).await;
         let resolved =
             self.policy.resolve(&grant_context.policy_input(exchange), &granted, loaded).await?;
-        if exchange.platform.live().is_some() {
-            resolved
-                .unavailable
-                .iter()
-                .for_each(|name| crate::base::telemetry::metrics::all().unavailable(name));
-        }
+        resolved.unavailable.iter().for_each(|name| exchange.platform.on_unavailable(name));
         for (variable, error) in &resolved.failed {
             if request.http().is_some() {
                 let refusal = Reason::VariableUnavailable.because("a variable is not available");

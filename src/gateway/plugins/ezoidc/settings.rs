@@ -1,12 +1,16 @@
 //! The `ezoidc` plugin's settings, and their overrides in Envoy's `context_extensions`.
 
-use super::identity::{IdentityKind, TokenSource};
+use crate::base::format::credentials::{basic_credentials, without_scheme};
 use crate::base::format::shapes::{FromText, OneOrMany, Text, TextOr, present};
+use crate::gateway::chain::CredentialLocation;
 use crate::model::refusal::Refusal;
+use crate::model::request::Request;
 use crate::policy::variables::{Header, Names};
 use schemars::JsonSchema;
 use serde::Deserialize;
+use std::borrow::Cow;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -138,5 +142,63 @@ impl FromText for IdentityKind {
             "openid-connect" => Ok(Self::OpenIdConnect),
             _ => Err("use `token`, `mtls`, `consumer` or `openid-connect`"),
         }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IdentityKind {
+    Token,
+    /// The client certificate presented to Envoy.
+    Mtls,
+    /// The consumer that another plugin has authenticated.
+    Consumer,
+    /// The user that the `openid-connect` plugin has authenticated.
+    OpenIdConnect,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TokenSource {
+    Bearer,
+    /// The password of HTTP Basic authentication.
+    Basic,
+    /// The name is in lower case.
+    Header(Arc<str>),
+    Query(Arc<str>),
+    Cookie(Arc<str>),
+}
+
+impl TokenSource {
+    pub fn location(&self) -> CredentialLocation {
+        match self {
+            Self::Bearer | Self::Basic => CredentialLocation::Header("authorization".into()),
+            Self::Header(name) => CredentialLocation::Header(name.clone()),
+            Self::Query(name) => CredentialLocation::Parameter(name.clone()),
+            Self::Cookie(name) => CredentialLocation::Cookie(name.clone()),
+        }
+    }
+
+    /// The header that holds the token. `None` for a parameter or a cookie.
+    pub(super) fn header(&self) -> Option<&str> {
+        match self {
+            Self::Bearer | Self::Basic => Some("authorization"),
+            Self::Header(name) => Some(name),
+            Self::Query(_) | Self::Cookie(_) => None,
+        }
+    }
+
+    pub(super) fn read<'a>(&self, request: &'a Request) -> Option<Cow<'a, str>> {
+        let token: Cow<'_, str> = match self {
+            Self::Bearer => request.authorization_as("bearer")?.into(),
+            Self::Basic => basic_credentials(request.authorization()?)?.1.trim().to_owned().into(),
+            // A token has no spaces, so a word before it is a scheme, such as `token`.
+            Self::Header(name) => without_scheme(request.http()?.header(name)?.trim()).into(),
+            Self::Query(name) => {
+                without_scheme(request.http()?.parameter(name)?.trim()).to_owned().into()
+            }
+            Self::Cookie(name) => {
+                without_scheme(request.http()?.cookie(name)?.trim_matches('"').trim()).into()
+            }
+        };
+        Some(token).filter(|token| !token.is_empty())
     }
 }

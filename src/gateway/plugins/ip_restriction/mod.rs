@@ -77,7 +77,7 @@ impl Plugin for IpRestriction {
             .into())
     }
 
-    fn is_guard(&self) -> bool {
+    fn refuses_unknown_callers(&self) -> bool {
         self.admits_listed
     }
 }

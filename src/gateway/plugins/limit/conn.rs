@@ -2,11 +2,11 @@
 
 use super::key::{Amount, Key, positive, whole};
 use super::settings::{RuleSettings, Settings, refuse_unused_redis};
-use super::{Common, SHIPPED_TIMEOUT, SharedCounter, are_distinct, rules_of};
+use super::{Common, SHIPPED_TIMEOUT, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, SharedCounter, Stage, Stop};
 use crate::limits::{CounterStore, RETRY_AFTER};
 use crate::model::slot::{SlotRequest, Slots};
 use std::time::Duration;
@@ -96,7 +96,7 @@ impl Load for LimitConn {
 #[async_trait::async_trait]
 impl Plugin for LimitConn {
     fn shared_counters(&self) -> Vec<SharedCounter> {
-        Vec::from_iter(self.common.sharing)
+        Vec::from_iter(self.common.shared_counter)
     }
 
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {

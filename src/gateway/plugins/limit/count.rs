@@ -1,16 +1,17 @@
 //! `limit-count`: limits the number of requests in a time window.
 
 use super::key::{Amount, Key, positive};
-use super::quota::Names;
+use super::quota::{Names, QuotaHeaders};
 use super::settings::{RuleSettings, Settings, WindowType, refuse_unused_redis};
-use super::{Common, SharedCounter, are_distinct, rules_of};
+use super::{Common, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, SharedCounter, Stage, Stop};
 use crate::gateway::expression::Facts;
 use crate::limits::{Algorithm, CountRequest, Counter, Window};
 use crate::model::refusal::Refusal;
+use std::sync::Arc;
 use std::time::Duration;
 
 const FAILED: &str = "failed to limit count";
@@ -64,6 +65,8 @@ impl Load for LimitCount {
     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let common = Common::load(Self::NAME, &settings, loading)?;
         let kind = settings.window_type.name();
+        let quota_headers: Arc<QuotaHeaders> =
+            loading.deps.extensions.get().cloned().unwrap_or_default();
         let rule = |key: Key,
                     given: &RuleSettings,
                     number: Option<usize>,
@@ -90,7 +93,7 @@ impl Load for LimitCount {
             };
             let (count, window) = count.zip(window)?;
             let prefix = given.header_prefix.clone().or(number.map(|number| number.to_string()));
-            let Some(headers) = loading.deps.quota_headers.names(prefix.as_deref()) else {
+            let Some(headers) = quota_headers.names(prefix.as_deref()) else {
                 return loading.fail(
                     "rules",
                     "a rule's `header_prefix` is not valid",
@@ -132,7 +135,7 @@ impl Load for LimitCount {
             shows_quota,
         };
         if settings.group.is_some() {
-            limit.common.sharing = Some(limit.as_member(kind));
+            limit.common.shared_counter = Some(limit.as_member(kind));
         }
         Some(limit)
     }
@@ -143,15 +146,15 @@ impl LimitCount {
     /// settings hashed here.
     fn as_member(&self, kind: &str) -> SharedCounter {
         let (Common { status, message, .. }, store) = (&self.common, self.common.store_name());
-        let fingerprint = self.rules.iter().flat_map(|rule| {
+        let rules = self.rules.iter().flat_map(|rule| {
             [rule.key.kind(), &rule.key.text, &rule.count.text, &rule.window.text]
         });
-        let likeness = Digest::of(
-            fingerprint
+        let fingerprint = Digest::of(
+            rules
                 .chain([kind, &store, status.as_str(), message.as_deref().unwrap_or_default()])
                 .map(str::as_bytes),
         );
-        SharedCounter { name: self.common.scope, likeness, is_group: true }
+        SharedCounter { name: self.common.scope, fingerprint, is_group: true }
     }
 
     /// The rules that apply to the request. The inner error, for the log, says why it cannot count.
@@ -217,7 +220,7 @@ impl Plugin for LimitCount {
     }
 
     fn shared_counters(&self) -> Vec<SharedCounter> {
-        Vec::from_iter(self.common.sharing)
+        Vec::from_iter(self.common.shared_counter)
     }
 
     fn longest_wait(&self) -> Duration {

@@ -19,7 +19,7 @@ pub use settings::Sentinel;
 pub use workflow::Workflow;
 
 use crate::base::digest::Digest;
-use crate::gateway::chain::{Exchange, LoadContext, Stop};
+use crate::gateway::chain::{Exchange, LoadContext, SharedCounter, Stop};
 use crate::limits::{CounterStore, retry_after};
 use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
@@ -29,15 +29,6 @@ use std::time::Duration;
 /// The timeouts of ext_authz and ext_proc in `envoy/envoy.yaml`.
 pub const SHIPPED_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A name under which limits share counters: a `group` or `counter_id`.
-#[derive(Clone, Copy)]
-pub struct SharedCounter {
-    pub name: Digest,
-    /// A fingerprint of the settings on which all limits with this name must agree.
-    pub likeness: Digest,
-    pub is_group: bool,
-}
-
 /// The settings common to `limit-count`, `limit-req` and `limit-conn`.
 struct Common {
     plugin: &'static str,
@@ -45,7 +36,7 @@ struct Common {
     scope: Digest,
     /// Whether it has a `counter_id` or `group`. A named limit's counters survive edits.
     is_named: bool,
-    sharing: Option<SharedCounter>,
+    shared_counter: Option<SharedCounter>,
     store: CounterStore,
     status: StatusCode,
     message: Option<String>,
@@ -76,7 +67,7 @@ impl Common {
             (None, None) => [plugin, loading.owner.kind, &loading.owner.id],
         };
         let mut common = Self {
-            sharing: None,
+            shared_counter: None,
             plugin,
             scope: Digest::of_texts(&scope),
             is_named: settings.counter_id.is_some() || settings.group.is_some(),
@@ -90,9 +81,10 @@ impl Common {
         };
         if settings.counter_id.is_some() {
             let form = if settings.rules.0.is_empty() { "" } else { "rules" };
-            let likeness =
+            let fingerprint =
                 Digest::of_texts(&[&common.store_name(), settings.window_type.name(), form]);
-            common.sharing = Some(SharedCounter { name: common.scope, likeness, is_group: false });
+            common.shared_counter =
+                Some(SharedCounter { name: common.scope, fingerprint, is_group: false });
         }
         Some(common)
     }

@@ -22,7 +22,7 @@ pub struct Names([String; 3]);
 
 impl QuotaHeaders {
     /// The id of these settings in `plugin_metadata`.
-    pub const ID: &str = <super::LimitCount as crate::gateway::chain::Load>::NAME;
+    pub const ID: &str = "limit-count";
 
     /// The header names for a rule with this prefix. `None` if it makes a name invalid.
     pub fn names(&self, prefix: Option<&str>) -> Option<Names> {

@@ -1,12 +1,12 @@
 //! `limit-req`: limits the request rate with a leaky bucket, and delays requests within a burst.
 
+use super::Common;
 use super::key::Key;
 use super::settings::{Settings, refuse_unused_redis};
-use super::{Common, SharedCounter};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, SharedCounter, Stage, Stop};
 use crate::limits::{Algorithm, CountRequest, Counter};
 use std::time::Duration;
 
@@ -100,7 +100,7 @@ impl Plugin for LimitReq {
     }
 
     fn shared_counters(&self) -> Vec<SharedCounter> {
-        Vec::from_iter(self.common.sharing)
+        Vec::from_iter(self.common.shared_counter)
     }
 
     fn longest_wait(&self) -> Duration {

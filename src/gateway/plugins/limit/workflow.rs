@@ -1,13 +1,13 @@
 //! `workflow`: refuses or limits a request by the first rule whose `case` matches.
 
-use super::SharedCounter;
 use super::settings::refuse_unused_redis;
 use crate::base::diagnostic::{Diagnostics, suggest};
 use crate::base::format::shapes::{Text, Unread};
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::{Exchange, Load, LoadContext, Owner, Plugin, Stage, Stop};
+use crate::gateway::chain::{
+    Exchange, Load, LoadContext, Owner, Plugin, SharedCounter, Stage, Stop,
+};
 use crate::gateway::expression::Expression;
-use crate::gateway::plugins::registry::kinds;
 use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use schemars::JsonSchema;
@@ -74,7 +74,7 @@ fn action(loading: &mut LoadContext<'_>) -> Option<Action> {
             loading.fail("actions", "an action cannot have a `group`", "use `counter_id`")
         }
         _ => {
-            let limits = kinds().filter(|kind| kind.is_limit);
+            let limits = loading.deps.registry.0.iter().filter(|kind| kind.is_limit);
             let Some(kind) = limits.clone().find(|kind| kind.name == name) else {
                 let remedy = suggest(name, limits.map(|kind| kind.name).chain(["return"]), SHAPE);
                 return loading.fail("actions", format!("there is no action `{name}`"), remedy);

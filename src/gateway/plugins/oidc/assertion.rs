@@ -1,10 +1,10 @@
 //! Client assertions: the JWTs that authenticate ezauthz to the provider (RFC 7523).
 
-use super::client::Client;
 use super::settings::Settings;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::public_key::PublicKey;
 use crate::base::jose::{Algorithm, Signer};
+use crate::base::secret::Secret;
 use crate::gateway::chain::LoadContext;
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
 use base64::Engine;
@@ -47,10 +47,10 @@ impl Assertion {
     /// The `client_secret_jwt` method: signs with the client secret.
     pub fn with_secret(
         settings: &Settings,
-        client: &Client,
+        secret: Option<&Secret>,
         loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
-        let secret = client.secret.as_ref().or_else(|| lacks("client_secret", loading))?;
+        let secret = secret.or_else(|| lacks("client_secret", loading))?;
         let sign = |algorithm| Signer::with_secret(algorithm, secret.expose().as_bytes());
         let chosen = choose(settings, &["HS256"], sign);
         Some(Self::new(chosen.or_else(|| misfits("client_secret", loading))?, Map::new(), settings))

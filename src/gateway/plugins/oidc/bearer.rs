@@ -1,21 +1,24 @@
 //! Verifies bearer tokens, locally by signature or through introspection (RFC 7662).
 
-use super::client::{Authentication, Claims, Client, Failure, Post, endpoint};
+use super::claims::identity_of;
+use super::client::{Authentication, Client, Post, endpoint, trust};
+use super::context::LoginContext;
+use super::failure::{Failure, unavailable};
 use super::rules::{Rules, given, is_marked};
 use super::settings::Settings;
-use super::vendor::Named;
-use super::{LoginContext, identity_of, trust, unavailable};
+use super::vendor::ClaimedIssuer;
 use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::jose::public_key::PublicKey;
 use crate::base::telemetry::logs::clip;
-use crate::gateway::chain::{LoadContext, Stop};
+use crate::gateway::chain::LoadContext;
+use crate::gateway::platform::Claims;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::value;
 use crate::token::{Identity, Keys, MAX_TOKEN_BYTES, TrustedKeys, Verifier, VerifierSettings};
 use http::StatusCode;
 use serde_json::Value;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
 use url::Url;
@@ -23,6 +26,15 @@ use url::Url;
 /// The default `introspection_interval`, in seconds: how long a revoked token may still pass.
 const DEFAULT_INTERVAL: u32 = 60;
 const CACHE_BYTES: u64 = 16 << 20;
+
+/// The cache of tokens that introspection has accepted.
+struct ActiveTokens(Expiring<Arc<Identity>, Failure>);
+
+impl Default for ActiveTokens {
+    fn default() -> Self {
+        Self(Expiring::new(CACHE_BYTES).counted_as("introspection"))
+    }
+}
 
 pub enum Bearer {
     Signed(Arc<Verifier>),
@@ -44,7 +56,11 @@ pub struct Introspection {
 impl Bearer {
     /// The request headers that are forwarded to the introspection endpoint.
     pub fn copied_headers(&self) -> &[String] {
-        if let Self::Introspected(policy_input) = self { &policy_input.copied_headers } else { &[] }
+        if let Self::Introspected(introspection) = self {
+            &introspection.copied_headers
+        } else {
+            &[]
+        }
     }
 
     pub fn is_configured(settings: &Settings) -> bool {
@@ -117,34 +133,35 @@ impl Bearer {
         client: &Client,
         rules: &Rules,
         context: LoginContext<'_>,
-    ) -> Result<Arc<Identity>, Stop> {
+    ) -> Result<Arc<Identity>, Refusal> {
         let identity = match self {
             Self::Signed(verifier) => {
                 context.platform.identify(verifier, token).await.map_err(|rejection| {
                     let refusal = rejection.refusal;
                     if refusal.reason.status() != StatusCode::UNAUTHORIZED {
-                        return Stop::from(refusal);
+                        return refusal;
                     }
-                    rules
-                        .invalid(refusal.reason, refusal.summary(), refusal.detail.as_deref())
-                        .into()
+                    rules.invalid(refusal.reason, refusal.summary(), refusal.detail.as_deref())
                 })?
             }
             Self::Introspected(introspection) => {
                 match introspection.cached(token, client, context).await {
                     Ok(identity) => identity,
                     Err(Failure::Refused(why)) => {
-                        return Err(rules
-                            .invalid(Reason::Jwt, "the token is not active", Some(&why))
-                            .into());
+                        return Err(rules.invalid(
+                            Reason::Jwt,
+                            "the token is not active",
+                            Some(&why),
+                        ));
                     }
-                    Err(failure) => return Err(unavailable(&failure).into()),
+                    Err(failure) => return Err(unavailable(&failure)),
                 }
             }
         };
         let issuer = value::get(&identity.claims, "iss").and_then(value::as_str);
         let tenant = value::get(&identity.claims, "tid").and_then(value::as_str);
-        let is_from = |one: &str| issuer.is_some_and(|named| Named::Token(named, tenant).is(one));
+        let is_from =
+            |one: &str| issuer.is_some_and(|named| ClaimedIssuer::Token(named, tenant).is(one));
         let is_accepted = match (&client.issuers, self) {
             (None, Self::Introspected(_)) => true,
             (Some(_), Self::Introspected(_)) if issuer.is_none() => true,
@@ -159,7 +176,7 @@ impl Bearer {
             let detail = format!("it is {issuer:?}; see `claim_validator.issuer.valid_issuers`");
             let refusal =
                 rules.invalid(Reason::Issuer, "the token's issuer is not accepted", Some(&detail));
-            return Err(refusal.into());
+            return Err(refusal);
         }
         Ok(identity)
     }
@@ -195,19 +212,15 @@ impl Introspection {
         client: &Client,
         context: LoginContext<'_>,
     ) -> Result<Arc<Identity>, Failure> {
-        static ACTIVE: LazyLock<Expiring<Arc<Identity>, Failure>> =
-            LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("introspection"));
         let headers = self
             .copied_headers
             .iter()
             .filter_map(|name| Some((name.as_str(), context.http.header(name)?)));
         let headers: Vec<_> = headers.collect();
         let ask = Box::pin(self.ask(token, &headers, client, context));
-        if context.platform.live().is_none() {
-            return ask.await.map(|entry| entry.value);
-        }
         let key = Key::of(&format!("{} {token} {headers:?}", client.fingerprint));
-        ACTIVE.get_or_load_within(key, self.interval, ask).await
+        let active = context.platform.resources().of_plugin::<ActiveTokens>();
+        active.0.get_or_load_within(key, self.interval, ask).await
     }
 
     async fn ask(

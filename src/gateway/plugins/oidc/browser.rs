@@ -1,15 +1,17 @@
 //! Handles a browser's request: resumes its session, starts or finishes a login, or logs out.
 
-use super::client::{Client, Failure};
+use super::client::Client;
+use super::context::LoginContext;
+use super::failure::Failure;
 use super::grants::Grants;
 use super::login::{self, DEFAULT_CALLBACK, Login};
 use super::logout::Logout;
 use super::renewal::Renewal;
 use super::session::Session;
 use super::settings::{Address, DEFAULT_LOGOUT, Settings, UnauthAction};
+use super::site;
 use super::store::Sessions;
 use super::user::with_late_userinfo;
-use super::{LoginContext, site};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::FromText;
 use crate::base::format::yaml::Fragment;
@@ -33,11 +35,11 @@ pub struct Browser {
     logout: Logout,
 }
 
-pub enum Arrival {
+pub enum BrowserOutcome {
     /// A valid session, and the cookies to set.
     LoggedIn(Arc<Session>, Vec<String>),
     /// No session, for this reason. Returned only if `unauth_action` is not `auth`.
-    Stranger(String),
+    Unauthenticated(String),
     /// The plugin's own response, and the session that this request began or ended.
     Answered(Refusal, Option<Arc<Session>>),
 }
@@ -95,12 +97,13 @@ impl Browser {
         }
     }
 
-    pub async fn receive(&self, context: LoginContext<'_>) -> Arrival {
+    pub async fn receive(&self, context: LoginContext<'_>) -> BrowserOutcome {
         if self.login.is_callback(context.http) {
             let (response, session) = Box::pin(self.login.finish(context)).await;
-            return Arrival::Answered(response, session.map(Arc::new));
+            return BrowserOutcome::Answered(response, session.map(Arc::new));
         } else if context.http.path == self.logout.path {
-            return Box::pin(self.logout.run(context)).await;
+            let (response, session) = Box::pin(self.logout.run(context)).await;
+            return BrowserOutcome::Answered(response, session);
         }
         let resumed = self.renewal.sessions.resume(context).await;
         let overdue = resumed.as_ref().ok().zip(self.relogin);
@@ -122,9 +125,9 @@ impl Browser {
         };
         // Do not clear the cookie: another node may just have given the browser a newer one.
         let response = match outcome {
-            Ok(arrival) => return arrival,
+            Ok(outcome) => return outcome,
             Err(Failure::Refused(why)) if self.unauth_action != UnauthAction::Auth => {
-                return Arrival::Stranger(why);
+                return BrowserOutcome::Unauthenticated(why);
             }
             Err(Failure::Refused(why)) => {
                 let scope = wider.unwrap_or_else(|| own.clone());
@@ -134,7 +137,7 @@ impl Browser {
                 login::failed(&failure, &site::local(&context.http.sent.target), Vec::new())
             }
         };
-        Arrival::Answered(response, None)
+        BrowserOutcome::Answered(response, None)
     }
 
     /// Refreshes the session's tokens if they are due, and fetches any missing userinfo.
@@ -143,7 +146,7 @@ impl Browser {
         session: Session,
         cookies: Vec<String>,
         context: LoginContext<'_>,
-    ) -> Result<Arrival, Failure> {
+    ) -> Result<BrowserOutcome, Failure> {
         let (mut session, renewed) = self.renewed(Arc::new(session), context).await?;
         let client = &self.renewal.grants.client;
         // If the refresh was postponed, the provider would reject the expired token.
@@ -151,7 +154,7 @@ impl Browser {
         if session.awaits_userinfo && client.uses_userinfo && !awaits_token {
             session = Box::pin(with_late_userinfo(session, client, context.platform)).await?;
         }
-        Ok(Arrival::LoggedIn(session, [renewed, cookies].concat()))
+        Ok(BrowserOutcome::LoggedIn(session, [renewed, cookies].concat()))
     }
 
     /// Refreshes the session if it is due, and returns it with the cookies to set.
@@ -170,7 +173,7 @@ impl Browser {
             Failure::Unavailable(_) => has_token,
             Failure::Throttled(..) => has_token || (!self.needs_access_token && has_id_token()),
         };
-        let outcome = match Renewal::recent_failure(&session).filter(can_wait) {
+        let outcome = match Renewal::recent_failure(&session, context.platform).filter(can_wait) {
             Some(failure) => Err(failure),
             None => self.renewal.renew(session.clone(), context).await,
         };

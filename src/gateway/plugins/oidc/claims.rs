@@ -1,7 +1,12 @@
-//! Normalizes boolean claims, which providers send in different forms.
+//! Turns claims into an identity, and normalizes the boolean ones, which providers send in
+//! different forms.
 
-use super::client::Claims;
+use super::failure::Failure;
+use crate::gateway::platform::Claims;
+use crate::model::refusal::Refusal;
+use crate::token::Identity;
 use serde_json::Value;
+use std::sync::Arc;
 
 /// OpenID Connect Core, 5.1, defines these as booleans.
 const STANDARD_FLAGS: [&str; 2] = ["email_verified", "phone_number_verified"];
@@ -27,4 +32,27 @@ pub fn make_flags_boolean(claims: &mut Claims) -> bool {
         }
     }
     has_changed
+}
+
+pub fn identity_of(issuer: &str, claims: Claims) -> Result<Arc<Identity>, Failure> {
+    Ok(Arc::new(Identity::of_provider(issuer, parsed(claims)?)))
+}
+
+pub fn parsed(claims: Claims) -> Result<crate::rego::Value, Failure> {
+    crate::rego::value::from_json(&claims.into(), crate::token::MAX_CLAIMS_DEPTH)
+        .ok_or_else(|| Failure::Unavailable("the claims nest too deeply".to_owned()))
+}
+
+/// Returns a bearer token's identity and claims, with `*_verified` claims converted to booleans.
+pub fn with_claims(identity: Arc<Identity>) -> Result<(Arc<Identity>, Claims), Refusal> {
+    let unusable = || Refusal::internal("a token's claims are no object");
+    let Ok(Value::Object(mut claims)) = serde_json::to_value(&identity.claims) else {
+        return Err(unusable());
+    };
+    if !make_flags_boolean(&mut claims) {
+        return Ok((identity, claims));
+    }
+    let with_flags = parsed(claims.clone()).map_err(|_| unusable())?;
+    let (issuer, subject) = (identity.issuer.clone(), identity.subject.clone());
+    Ok((Arc::new(Identity { issuer, subject, claims: with_flags, ..*identity }), claims))
 }

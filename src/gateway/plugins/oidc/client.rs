@@ -2,18 +2,19 @@
 
 use super::assertion::Assertion;
 use super::claims::make_flags_boolean;
-use super::settings::Settings;
-use super::vendor::{Named, has_any_tenant};
+use super::failure::Failure;
+use super::settings::{AuthMethod, Settings};
+use super::vendor::{ClaimedIssuer, has_any_tenant};
 use crate::base::redact::Mask;
 use crate::base::secret::Secret;
 use crate::base::telemetry::logs::clip;
-use crate::clients::http::{HttpCall, HttpReply, Retry, Tries};
+use crate::clients::http::{HttpCall, HttpReply, Retry};
 use crate::gateway::chain::LoadContext;
-use crate::gateway::platform::Platform;
-use crate::token::{Discovered, Provider};
+use crate::gateway::platform::{Claims, Platform, Userinfo};
+use crate::token::{Discovered, Provider, TrustedKeys, VerifierSettings};
 use http::{Method, StatusCode};
 use serde::Deserialize;
-use serde_json::{Map, Value};
+use serde_json::Value;
 use std::sync::Arc;
 use std::time::Duration;
 use url::Url;
@@ -22,52 +23,7 @@ const ASSERTION_TYPE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-be
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REPLY_BYTES: usize = 256 << 10;
 
-pub type Claims = Map<String, Value>;
 pub type Form = Vec<(&'static str, String)>;
-
-/// Why an operation failed. The text is for the log.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Failure {
-    /// A permanent failure: a retry would get the same answer.
-    Refused(String),
-    /// The provider or Redis is unavailable, so the caller's credential may still be valid.
-    Unavailable(String),
-    /// The provider is rate-limiting us. Includes its `Retry-After`, if any.
-    Throttled(String, Option<Duration>),
-}
-
-impl Failure {
-    pub fn refused(why: impl Into<String>) -> Self {
-        Self::Refused(why.into())
-    }
-
-    pub fn why(&self) -> &str {
-        let (Self::Refused(why) | Self::Unavailable(why) | Self::Throttled(why, _)) = self;
-        why
-    }
-}
-
-/// The result of a call to the provider's userinfo endpoint.
-#[derive(Clone)]
-pub enum Userinfo {
-    Given(Arc<Claims>),
-    /// The provider has no such endpoint, or there is no need to call it.
-    NotOffered,
-    /// The provider refused, for this reason. The user may have claims that we cannot see.
-    Refused(String),
-    /// The reply has another `sub`, so none of it may be used.
-    OfAnotherUser,
-}
-
-#[derive(Clone, Copy, Default, Deserialize, schemars::JsonSchema, PartialEq, Eq)]
-#[serde(rename_all = "snake_case")]
-pub enum AuthMethod {
-    #[default]
-    ClientSecretBasic,
-    ClientSecretPost,
-    ClientSecretJwt,
-    PrivateKeyJwt,
-}
 
 pub struct Client {
     pub provider: Provider,
@@ -98,7 +54,9 @@ impl Authentication {
         let assertion = match method {
             AuthMethod::ClientSecretBasic => return Some(Self::Basic),
             AuthMethod::ClientSecretPost => return Some(Self::Post),
-            AuthMethod::ClientSecretJwt => Assertion::with_secret(settings, client, loading),
+            AuthMethod::ClientSecretJwt => {
+                Assertion::with_secret(settings, client.secret.as_ref(), loading)
+            }
             AuthMethod::PrivateKeyJwt => Assertion::with_key(settings, loading),
         };
         assertion.map(Box::new).map(Self::Assertion)
@@ -133,21 +91,21 @@ impl<'a> Post<'a> {
 }
 
 /// A failed call to an endpoint.
-pub struct Declined {
+pub struct EndpointError {
     pub failure: Failure,
     /// The provider's `error`, such as `invalid_scope`. Empty if it gave none.
     pub code: String,
 }
 
-impl From<Failure> for Declined {
+impl From<Failure> for EndpointError {
     fn from(failure: Failure) -> Self {
         Self { failure, code: String::new() }
     }
 }
 
-impl From<Declined> for Failure {
-    fn from(declined: Declined) -> Self {
-        declined.failure
+impl From<EndpointError> for Failure {
+    fn from(error: EndpointError) -> Self {
+        error.failure
     }
 }
 
@@ -204,7 +162,7 @@ impl Client {
 
     /// Whether a login's issuer is accepted: it must be the discovered one, or in `valid_issuers`.
     /// For a multi-tenant provider, `valid_issuers` limits logins to the tenants that it lists.
-    pub fn is_issuer(&self, named: Named<'_>, discovered: &str) -> bool {
+    pub fn is_issuer(&self, named: ClaimedIssuer<'_>, discovered: &str) -> bool {
         let is_narrowed = self.issuers.is_some() && has_any_tenant(discovered);
         (!is_narrowed && named.is(discovered))
             || self.issuers.iter().flatten().any(|issuer| named.is(issuer))
@@ -215,9 +173,9 @@ impl Client {
         &self,
         platform: &dyn Platform,
         post: Post<'_>,
-    ) -> Result<HttpReply, Declined> {
+    ) -> Result<HttpReply, EndpointError> {
         // An assertion is single-use, so each retry builds a new call.
-        let call = || self.authenticated(post, super::seconds(platform.now()));
+        let call = || self.authenticated(post, super::context::seconds(platform.now()));
         self.ask(platform, post.name, post.url, post.retry, &call).await
     }
 
@@ -256,9 +214,8 @@ impl Client {
         url: &Url,
         retry: Retry,
         make_call: &(dyn Fn() -> Result<HttpCall, Failure> + Sync),
-    ) -> Result<HttpReply, Declined> {
-        let retry = if platform.live().is_some() { retry } else { Retry::Never };
-        let mut tries = Tries::new(retry, url, self.provider.timeout);
+    ) -> Result<HttpReply, EndpointError> {
+        let mut tries = platform.tries(retry, url, self.provider.timeout);
         let (call, outcome) = loop {
             let call = HttpCall { timeout: tries.time_left(), ..make_call()? };
             let outcome = platform.send(&call).await;
@@ -274,8 +231,9 @@ impl Client {
             return Ok(reply);
         }
         let error = serde_json::from_slice::<OAuthError>(&reply.body).ok();
-        let words = error.as_ref().map(|error| self.words(&call, error)).unwrap_or_default();
-        let why = named(&format!("status {}{words}", reply.status.as_u16()));
+        let echo =
+            error.as_ref().map(|error| self.redacted_error(&call, error)).unwrap_or_default();
+        let why = named(&format!("status {}{echo}", reply.status.as_u16()));
         let failure = match reply.status {
             _ if crate::clients::http::is_throttled(&reply) => {
                 Failure::Throttled(why, crate::clients::http::retry_after(&reply.headers))
@@ -285,11 +243,11 @@ impl Client {
             }
             _ => Failure::Unavailable(why),
         };
-        Err(Declined { failure, code: error.map(|error| error.error).unwrap_or_default() })
+        Err(EndpointError { failure, code: error.map(|error| error.error).unwrap_or_default() })
     }
 
     /// Formats the provider's error, redacting any secrets of the call that it echoes.
-    fn words(
+    fn redacted_error(
         &self,
         call: &HttpCall,
         OAuthError { error, error_description }: &OAuthError,
@@ -356,4 +314,19 @@ pub fn endpoint<'a>(url: Option<&'a Url>, name: &str) -> Result<&'a Url, Failure
     url.ok_or_else(|| {
         Failure::Unavailable(format!("the discovery document has no `{name}_endpoint`"))
     })
+}
+
+/// The settings for verifying tokens against the provider's published keys.
+pub fn trust(settings: &Settings, client: &Client) -> VerifierSettings {
+    let expected = &settings.token_signing_alg_values_expected.0;
+    let names = crate::token::algorithm_names()
+        .filter(|name| expected.is_empty() || expected.iter().any(|one| one == name));
+    let refresh_interval =
+        Duration::from_secs(settings.jwk_expires_in.unwrap_or(300).max(1).into());
+    VerifierSettings {
+        keys: TrustedKeys::Published { provider: client.provider.clone(), refresh_interval },
+        algorithms: names.filter_map(crate::token::parse_algorithm).collect(),
+        leeway: Duration::from_secs(settings.iat_slack.unwrap_or(120).into()),
+        require_exp: true,
+    }
 }

@@ -3,28 +3,20 @@
 //! Each value is `ezauthz1.COUNT.TEXT`. The `1` is the format's version, and `COUNT` the number of
 //! pieces. The pieces after the first have `_1`, `_2` and so on after their name.
 
-use super::client::Failure;
+use super::failure::Failure;
 use super::settings::{SameSite, SessionSettings};
 use crate::gateway::chain::LoadContext;
-use crate::model::decision::Upstream;
-use crate::model::request::{Http, pairs};
+use crate::model::request::Http;
 
-const MARK: &str = "ezauthz1.";
+/// The start of every value.
+pub const MARK: &str = "ezauthz1.";
 /// Browsers limit a cookie's name and value to 4096 bytes.
 const PIECE_BYTES: usize = 3900;
 const MAX_NAME_BYTES: usize = 100;
 /// Envoy accepts 60 KiB of request headers by default.
 const MAX_PIECES: usize = 8;
-
-/// Strips our cookies from the upstream request, since the upstream could use them to impersonate
-/// the user. Every route of a site receives them, so they are recognized by value, not by name.
-pub fn hide(http: &Http, upstream: &mut Upstream) {
-    if http.header("cookie").is_some_and(|header| header.contains(MARK)) {
-        upstream.edit_cookies(http, |header| {
-            pairs::without_cookies(header, |text| text.starts_with(MARK))
-        });
-    }
-}
+/// The seconds that a user has to finish logging in at the provider.
+pub const LOGIN_LIFETIME: u64 = 3600;
 
 pub struct Jar {
     name: String,
@@ -38,7 +30,7 @@ pub struct Jar {
 
 /// The kinds of cookie. All but `Session` add a suffix to `cookie_name`.
 #[derive(Clone, Copy)]
-pub enum Slot<'a> {
+pub enum CookieKind<'a> {
     Session,
     /// When the session was last used.
     Seen,
@@ -47,7 +39,7 @@ pub enum Slot<'a> {
     /// A pending login, by its tag. Background requests share the empty tag.
     Login(&'a str),
     /// The return URL of the login with this tag, if it is too long for the login's cookie.
-    Link(&'a str),
+    LongReturnUrl(&'a str),
 }
 
 impl Jar {
@@ -102,17 +94,19 @@ impl Jar {
         })
     }
 
-    fn name(&self, slot: Slot<'_>, piece: usize) -> String {
+    fn name(&self, kind: CookieKind<'_>, piece: usize) -> String {
         let name = &self.name;
-        match (slot, piece) {
-            (Slot::Session, 0) => name.clone(),
-            (Slot::Session, _) => format!("{name}_{piece}"),
-            (Slot::Seen, _) => format!("{name}_seen"),
+        match (kind, piece) {
+            (CookieKind::Session, 0) => name.clone(),
+            (CookieKind::Session, _) => format!("{name}_{piece}"),
+            (CookieKind::Seen, _) => format!("{name}_seen"),
             // This cookie's path is `/`, so the digest separates sessions that share a name but
             // have different paths.
-            (Slot::Handle, _) => format!("{name}_logout_{:.8}", super::seal::digest(&self.path)),
-            (Slot::Login(tag), _) => format!("{name}_login{tag}"),
-            (Slot::Link(tag), _) => format!("{name}_link{tag}_{piece}"),
+            (CookieKind::Handle, _) => {
+                format!("{name}_logout_{:.8}", super::seal::digest(&self.path))
+            }
+            (CookieKind::Login(tag), _) => format!("{name}_login{tag}"),
+            (CookieKind::LongReturnUrl(tag), _) => format!("{name}_link{tag}_{piece}"),
         }
     }
 
@@ -120,25 +114,25 @@ impl Jar {
     fn piece<'h>(
         &self,
         http: &'h Http,
-        slot: Slot<'_>,
+        kind: CookieKind<'_>,
         piece: usize,
     ) -> Option<(&'h str, &'h str)> {
-        let wanted = self.name(slot, piece);
+        let wanted = self.name(kind, piece);
         let mut named = http.cookies().filter(|(name, _)| *name == wanted);
         named.find_map(|(_, value)| value.strip_prefix(MARK)?.split_once('.'))
     }
 
     /// Joins a cookie's pieces. If one is missing, the result will fail to decrypt.
-    pub fn read(&self, http: &Http, slot: Slot<'_>) -> Option<String> {
-        let (count, first) = self.piece(http, slot, 0)?;
-        let count = count.parse().unwrap_or(1).min(Self::room(slot));
-        let others = (1..count).filter_map(|piece| Some(self.piece(http, slot, piece)?.1));
+    pub fn read(&self, http: &Http, kind: CookieKind<'_>) -> Option<String> {
+        let (count, first) = self.piece(http, kind, 0)?;
+        let count = count.parse().unwrap_or(1).min(Self::room(kind));
+        let others = (1..count).filter_map(|piece| Some(self.piece(http, kind, piece)?.1));
         Some([first].into_iter().chain(others).collect())
     }
 
     /// The tag and text of each login's cookie.
     pub fn logins<'h>(&self, http: &'h Http) -> impl Iterator<Item = (&'h str, &'h str)> {
-        let prefix = self.name(Slot::Login(""), 0);
+        let prefix = self.name(CookieKind::Login(""), 0);
         // Validate the tag, since it is echoed in `Set-Cookie`.
         let is_tag = |tag: &&str| {
             tag.len() <= 16
@@ -152,55 +146,60 @@ impl Jar {
         })
     }
 
-    fn room(slot: Slot<'_>) -> usize {
-        match slot {
-            Slot::Session => MAX_PIECES,
-            Slot::Link(_) => 2,
-            Slot::Seen | Slot::Handle | Slot::Login(_) => 1,
+    fn room(kind: CookieKind<'_>) -> usize {
+        match kind {
+            CookieKind::Session => MAX_PIECES,
+            CookieKind::LongReturnUrl(_) => 2,
+            CookieKind::Seen | CookieKind::Handle | CookieKind::Login(_) => 1,
         }
     }
 
     /// The `Set-Cookie` values that store `text`, and clear leftover pieces of a larger value.
-    pub fn write(&self, http: &Http, slot: Slot<'_>, text: &str) -> Result<Vec<String>, Failure> {
+    pub fn write(
+        &self,
+        http: &Http,
+        kind: CookieKind<'_>,
+        text: &str,
+    ) -> Result<Vec<String>, Failure> {
         let count = text.len().div_ceil(PIECE_BYTES);
-        if count > Self::room(slot) {
+        if count > Self::room(kind) {
             let size = text.len();
             return Err(Failure::Refused(format!(
                 "{size} bytes are too many for cookies; set `session.storage: redis`"
             )));
         }
-        let lifetime =
-            matches!(slot, Slot::Login(_) | Slot::Link(_)).then_some(super::login::LIFETIME);
+        let lifetime = matches!(kind, CookieKind::Login(_) | CookieKind::LongReturnUrl(_))
+            .then_some(LOGIN_LIFETIME);
         let pieces = text.as_bytes().chunks(PIECE_BYTES).enumerate().map(|(piece, text)| {
             let value = format!("{MARK}{count}.{}", String::from_utf8_lossy(text));
-            self.line(http, slot, piece, &value, lifetime)
+            self.line(http, kind, piece, &value, lifetime)
         });
-        Ok(pieces.chain(self.clear_from(http, slot, count)).collect())
+        Ok(pieces.chain(self.clear_from(http, kind, count)).collect())
     }
 
-    pub fn clear(&self, http: &Http, slot: Slot<'_>) -> Vec<String> {
-        self.clear_from(http, slot, 0)
+    pub fn clear(&self, http: &Http, kind: CookieKind<'_>) -> Vec<String> {
+        self.clear_from(http, kind, 0)
     }
 
-    fn clear_from(&self, http: &Http, slot: Slot<'_>, first: usize) -> Vec<String> {
+    fn clear_from(&self, http: &Http, kind: CookieKind<'_>, first: usize) -> Vec<String> {
         // A request from outside `cookie_path` does not show which pieces the browser has.
         let is_blind = !self.reaches(&http.path);
-        let held = (first..Self::room(slot))
-            .filter(|piece| *piece == 0 || is_blind || self.piece(http, slot, *piece).is_some());
-        held.map(|piece| self.line(http, slot, piece, "", Some(0))).collect()
+        let held = (first..Self::room(kind))
+            .filter(|piece| *piece == 0 || is_blind || self.piece(http, kind, *piece).is_some());
+        held.map(|piece| self.line(http, kind, piece, "", Some(0))).collect()
     }
 
     fn line(
         &self,
         http: &Http,
-        slot: Slot<'_>,
+        kind: CookieKind<'_>,
         piece: usize,
         value: &str,
         lifetime: Option<u64>,
     ) -> String {
         // A login's cookie must reach the callback, on a redirect from the provider's site.
-        let is_login = matches!(slot, Slot::Login(_) | Slot::Link(_));
-        let path = if is_login || matches!(slot, Slot::Handle) { "/" } else { &self.path };
+        let is_login = matches!(kind, CookieKind::Login(_) | CookieKind::LongReturnUrl(_));
+        let path = if is_login || matches!(kind, CookieKind::Handle) { "/" } else { &self.path };
         let same_site = match self.same_site {
             SameSite::Strict if !is_login => Some("SameSite=Strict"),
             SameSite::Strict | SameSite::Lax => Some("SameSite=Lax"),
@@ -208,7 +207,7 @@ impl Jar {
             SameSite::Default => None,
         };
         let attributes = [
-            Some(format!("{}={value}; Path={path}", self.name(slot, piece))),
+            Some(format!("{}={value}; Path={path}", self.name(kind, piece))),
             self.domain.as_ref().map(|domain| format!("Domain={domain}")),
             lifetime.map(|seconds| format!("Max-Age={seconds}")),
             self.secure.unwrap_or_else(|| is_https(http)).then(|| "Secure".to_owned()),

@@ -1,18 +1,17 @@
 //! Calls to the token endpoint: redeeming a code and refreshing a session. Also token revocation.
 
-use super::client::{
-    Authentication, Claims, Client, Declined, Failure, Form, Post, Userinfo, endpoint,
-};
+use super::client::{Authentication, Client, EndpointError, Form, Post, endpoint};
+use super::context::seconds;
+use super::failure::Failure;
 use super::id_token::IdTokens;
 use super::rules::{scopes_in, texts};
 use super::seal::random;
-use super::seconds;
 use super::session::{Session, Token};
 use super::settings::Settings;
 use super::vendor::has_scope;
 use crate::clients::http::Retry;
 use crate::gateway::chain::LoadContext;
-use crate::gateway::platform::Platform;
+use crate::gateway::platform::{Claims, Platform, Userinfo};
 use crate::token::canonical_issuer;
 use serde::Deserialize;
 use serde_json::Value;
@@ -31,7 +30,7 @@ pub struct Grants {
 }
 
 /// The parameters that a login was started with.
-pub struct Asked<'a> {
+pub struct LoginParams<'a> {
     pub nonce: Option<&'a str>,
     pub scope: &'a str,
     pub started: u64,
@@ -50,7 +49,7 @@ struct Reply {
 }
 
 /// A token response whose ID token, if any, has been verified.
-struct Granted {
+struct TokenResponse {
     access_token: Option<Token>,
     refresh_token: Option<Token>,
     id_token: Option<(Token, Claims)>,
@@ -61,7 +60,7 @@ struct Granted {
 
 /// The result of fetching userinfo for a session.
 #[derive(PartialEq, Eq)]
-enum Told {
+enum UserinfoResult {
     /// The claims, as JSON.
     Userinfo(String),
     /// The provider has no userinfo for this token.
@@ -72,7 +71,7 @@ enum Told {
     OfAnotherUser,
 }
 
-impl Told {
+impl UserinfoResult {
     fn is_unsettled(&self) -> bool {
         matches!(self, Self::Later | Self::OfAnotherUser)
     }
@@ -118,7 +117,11 @@ impl Grants {
         })
     }
 
-    async fn ask(&self, platform: &dyn Platform, form: &Form) -> Result<Granted, Declined> {
+    async fn ask(
+        &self,
+        platform: &dyn Platform,
+        form: &Form,
+    ) -> Result<TokenResponse, EndpointError> {
         let (client, time) = (&self.client, seconds(platform.now()));
         let discovered = client.discover(platform).await?;
         let url = endpoint(discovered.token.as_ref(), "token")?;
@@ -165,7 +168,7 @@ impl Grants {
         let lifetime = lifetime.unwrap_or(self.default_lifetime);
         let scope =
             (!reply.scope.is_null()).then(|| texts(&reply.scope).collect::<Vec<_>>().join(" "));
-        Ok(Granted {
+        Ok(TokenResponse {
             scope: scope.or_else(|| scopes_in(&access_token.as_ref()?.claims())),
             access_token,
             refresh_token: given(reply.refresh_token).as_deref().map(Token::new),
@@ -175,24 +178,29 @@ impl Grants {
         })
     }
 
-    async fn userinfo(&self, platform: &dyn Platform, token: Option<&Token>, of: &Claims) -> Told {
-        let Some(token) = token.map(Token::text) else { return Told::Nothing };
+    async fn userinfo(
+        &self,
+        platform: &dyn Platform,
+        token: Option<&Token>,
+        of: &Claims,
+    ) -> UserinfoResult {
+        let Some(token) = token.map(Token::text) else { return UserinfoResult::Nothing };
         if !self.client.uses_userinfo {
-            return Told::Later;
+            return UserinfoResult::Later;
         }
         let subject = text(of, "sub");
         match self.client.userinfo(platform, &token, subject.as_slice(), Retry::IfTransient).await {
             Ok(Userinfo::Given(claims)) => {
-                Told::Userinfo(Value::from((*claims).clone()).to_string())
+                UserinfoResult::Userinfo(Value::from((*claims).clone()).to_string())
             }
-            Ok(Userinfo::NotOffered | Userinfo::Refused(_)) => Told::Nothing,
+            Ok(Userinfo::NotOffered | Userinfo::Refused(_)) => UserinfoResult::Nothing,
             Ok(Userinfo::OfAnotherUser) => {
                 tracing::warn!("the provider's userinfo has another `sub` than the ID token");
-                Told::OfAnotherUser
+                UserinfoResult::OfAnotherUser
             }
             Err(failure) => {
                 tracing::warn!(error = failure.why(), "a session goes on without userinfo");
-                Told::Later
+                UserinfoResult::Later
             }
         }
     }
@@ -202,7 +210,7 @@ impl Grants {
         &self,
         platform: &dyn Platform,
         form: Form,
-        Asked { nonce, scope, started }: Asked<'_>,
+        LoginParams { nonce, scope, started }: LoginParams<'_>,
     ) -> Result<Session, Failure> {
         let granted = self.ask(platform, &form).await?;
         let (id_token, claims) =
@@ -213,7 +221,7 @@ impl Grants {
             ));
         }
         self.id_tokens.check_demands(&claims, started)?;
-        let told = self.userinfo(platform, granted.access_token.as_ref(), &claims).await;
+        let userinfo = self.userinfo(platform, granted.access_token.as_ref(), &claims).await;
         Ok(Session {
             id: random()?,
             generation: 0,
@@ -223,8 +231,8 @@ impl Grants {
             // RFC 6749, 5.1: if the reply omits `scope`, the requested scope was granted.
             scope: granted.scope.unwrap_or_else(|| scope.to_owned()),
             asked: scope.to_owned(),
-            awaits_userinfo: told.is_unsettled(),
-            userinfo: told.into_json(),
+            awaits_userinfo: userinfo.is_unsettled(),
+            userinfo: userinfo.into_json(),
             access_token: granted.access_token,
             refresh_token: granted.refresh_token,
             id_token,
@@ -234,7 +242,11 @@ impl Grants {
 
     /// Sends the refresh grant. ADFS and Entra need `scope`, although RFC 6749 makes it redundant
     /// here. A few providers reject it, so the call is then retried without it.
-    async fn ask_again(&self, platform: &dyn Platform, old: &Session) -> Result<Granted, Failure> {
+    async fn ask_again(
+        &self,
+        platform: &dyn Platform,
+        old: &Session,
+    ) -> Result<TokenResponse, Failure> {
         let token = old.refresh_token.as_ref().ok_or_else(|| {
             Failure::refused("the access token has expired, and the provider gave no refresh token; it may want `offline_access` in `scope`")
         })?;
@@ -245,7 +257,7 @@ impl Grants {
             ("scope", format!("{openid}{}", old.scope).trim().to_owned()),
         ];
         match self.ask(platform, &form).await {
-            Err(Declined { code, .. })
+            Err(EndpointError { code, .. })
                 if ["invalid_scope", "invalid_request"].contains(&&*code) =>
             {
                 form.pop();
@@ -270,11 +282,11 @@ impl Grants {
         }
         // Fetch userinfo again. The old copy could list a group that the user has left, and
         // dropping it could hide a group that is denied.
-        let told = self.userinfo(platform, granted.access_token.as_ref(), &claims).await;
+        let userinfo = self.userinfo(platform, granted.access_token.as_ref(), &claims).await;
         let may_have_some = old.userinfo.is_some() || old.awaits_userinfo;
-        if told == Told::Nothing && may_have_some {
+        if userinfo == UserinfoResult::Nothing && may_have_some {
             return Err(Failure::refused("the provider no longer gives userinfo"));
-        } else if told == Told::OfAnotherUser && old.userinfo.is_some() {
+        } else if userinfo == UserinfoResult::OfAnotherUser && old.userinfo.is_some() {
             return Err(Failure::refused("the refreshed access token is of another user"));
         }
         let mut next = Session {
@@ -288,8 +300,8 @@ impl Grants {
             access_token: granted.access_token,
             refresh_token: granted.refresh_token.or_else(|| old.refresh_token.clone()),
             id_token: granted.id_token.map_or_else(|| old.id_token.clone(), |(token, _)| token),
-            awaits_userinfo: told.is_unsettled() && may_have_some,
-            userinfo: told.into_json(),
+            awaits_userinfo: userinfo.is_unsettled() && may_have_some,
+            userinfo: userinfo.into_json(),
             dropped_claims: Vec::new(),
         };
         next.note_claims_dropped_since(old);
@@ -307,7 +319,7 @@ impl Grants {
             // As the assertion's audience, Keycloak wants its issuer here and Okta the endpoint.
             let can_choose = matches!(&self.authentication, Authentication::Assertion(it) if it.audience.is_none());
             match self.client.post(platform, Post { audience: &discovered.issuer, ..post }).await {
-                Err(Declined { failure: Failure::Refused(_), .. }) if can_choose => {
+                Err(EndpointError { failure: Failure::Refused(_), .. }) if can_choose => {
                     self.client.post(platform, post).await
                 }
                 outcome => outcome,

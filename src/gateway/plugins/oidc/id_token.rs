@@ -1,12 +1,13 @@
 //! Checks an ID token that has come from the token endpoint (OpenID Connect Core, 3.1.3.7).
 
-use super::client::{Claims, Client, Failure};
+use super::client::Client;
+use super::failure::Failure;
 use super::rules::texts;
 use super::settings::Settings;
-use super::vendor::Named;
+use super::vendor::ClaimedIssuer;
 use crate::base::jose::{self, Algorithm, Compact, KeyKind};
 use crate::base::telemetry::logs::clip;
-use crate::gateway::platform::Platform;
+use crate::gateway::platform::{Claims, Platform};
 use crate::token::{Verifier, Verifiers, parse_algorithm};
 use serde::Deserialize;
 use serde_json::Value;
@@ -30,7 +31,7 @@ fn bad(what: &str) -> Failure {
 
 impl IdTokens {
     pub fn new(settings: &Settings, client: &Client, verifiers: &Verifiers) -> Self {
-        let trust = super::trust(settings, client);
+        let trust = super::client::trust(settings, client);
         Self {
             slack: trust.leeway,
             verifier: verifiers.of_provider(trust),
@@ -75,11 +76,11 @@ impl IdTokens {
         };
         let text = |name| claims.get(name).and_then(Value::as_str);
         let time = |name| claims.get(name).and_then(Value::as_f64);
-        let now = Duration::from_secs(super::seconds(platform.now())).as_secs_f64();
+        let now = Duration::from_secs(super::context::seconds(platform.now())).as_secs_f64();
         let slack = self.slack.as_secs_f64();
         let audiences: Vec<&str> = claims.get("aud").into_iter().flat_map(texts).collect();
         if !text("iss")
-            .is_some_and(|named| client.is_issuer(Named::Token(named, text("tid")), issuer))
+            .is_some_and(|named| client.is_issuer(ClaimedIssuer::Token(named, text("tid")), issuer))
         {
             let named = clip(text("iss").unwrap_or_default(), 200);
             Err(bad(&format!(

@@ -1,15 +1,18 @@
 //! The authorization-code flow: the redirect to the provider, and its callback.
 
-use super::client::{Failure, endpoint};
-use super::grants::Asked;
+use super::client::endpoint;
+use super::context::LoginContext;
+use super::cookies::LOGIN_LIFETIME;
+use super::failure::Failure;
+use super::grants::LoginParams;
 use super::page::{self, Page};
-use super::pending::{self, Link, Pending};
+use super::pending::{self, LongReturnUrl, PendingLogin};
 use super::renewal::Renewal;
 use super::seal::{Sealed, digest, random};
 use super::session::Session;
 use super::settings::{Address, SameSite, Settings};
-use super::vendor::{Named, Vendor, has_scope};
-use super::{LoginContext, site};
+use super::site;
+use super::vendor::{ClaimedIssuer, Vendor, has_scope};
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{LoadContext, MatchStrength};
 use crate::model::refusal::{Reason, Refusal};
@@ -21,8 +24,6 @@ use std::sync::Arc;
 
 /// Without `redirect_uri`, the callback is the request's path plus this suffix.
 pub const DEFAULT_CALLBACK: &str = "/.apisix/redirect";
-/// The seconds that a user has to finish logging in at the provider.
-pub const LIFETIME: u64 = 3600;
 const WAY_BACK_BYTES: usize = 2000;
 /// The maximum length of a return URL that is too long for the login's own cookie.
 const LINK_BYTES: usize = 16 << 10;
@@ -123,7 +124,7 @@ impl Login {
 
     pub fn match_strength(&self, http: &Http) -> MatchStrength {
         match self.state(http) {
-            Some(_) if Pending::find(&self.renewal.sessions, http).is_some() => {
+            Some(_) if PendingLogin::find(&self.renewal.sessions, http).is_some() => {
                 MatchStrength::OwnLogin
             }
             Some(_) => MatchStrength::OwnState,
@@ -132,7 +133,7 @@ impl Login {
     }
 
     fn state(&self, http: &Http) -> Option<State> {
-        self.renewal.sessions.seal.open(&http.parameter("state")?)
+        self.renewal.sessions.seal.decrypt(&http.parameter("state")?)
     }
 
     /// Redirects the browser to the provider. A silent login (`prompt=none`) shows the user
@@ -157,14 +158,14 @@ impl Login {
             self.callback.as_ref().map_or_else(by_default, |address| address.at(&origin));
         let room = WAY_BACK_BYTES.saturating_sub(redirect_uri.len());
         let link = site::way_back(http, domain, LINK_BYTES);
-        let login = Pending {
+        let login = PendingLogin {
             scope,
             way_back: site::way_back(http, domain, room),
-            link: (link.len() > room).then_some(Link(link)),
+            link: (link.len() > room).then_some(LongReturnUrl(link)),
             redirect_uri,
             is_silent,
             replaces: self.renewal.sessions.handle(http),
-            ..Pending::default()
+            ..PendingLogin::default()
         };
         self.redirect(context, login, site::way_back(http, domain, RETRY_BYTES), why).await
     }
@@ -174,7 +175,7 @@ impl Login {
     async fn redirect(
         &self,
         context: LoginContext<'_>,
-        login: Pending,
+        login: PendingLogin,
         retry: String,
         why: &str,
     ) -> Refusal {
@@ -182,8 +183,8 @@ impl Login {
             (&*self.renewal, login.destination().to_owned());
         let redirecting = async {
             let discovered = grants.client.discover(context.platform).await?;
-            let state = sessions.seal.close(&State(retry))?;
-            let login = Pending {
+            let state = sessions.seal.encrypt(&State(retry))?;
+            let login = PendingLogin {
                 state: digest(&state),
                 started: context.now,
                 verifier: self.uses_pkce.then(random).transpose()?,
@@ -200,7 +201,12 @@ impl Login {
     }
 
     /// The query parameters of the authorization request.
-    fn parameters(&self, login: &Pending, state: String, vendor: Vendor) -> Vec<(&str, String)> {
+    fn parameters(
+        &self,
+        login: &PendingLogin,
+        state: String,
+        vendor: Vendor,
+    ) -> Vec<(&str, String)> {
         let is_offline_at_google =
             vendor == Vendor::Google && has_scope(&login.scope, OFFLINE_ACCESS);
         let is_omitted = is_offline_at_google || login.omits_offline_access;
@@ -231,12 +237,14 @@ impl Login {
     /// Handles the callback. Returns the response, and the new session if the login succeeded.
     pub async fn finish(&self, context: LoginContext<'_>) -> (Refusal, Option<Session>) {
         let (http, sessions) = (context.http, &self.renewal.sessions);
-        let found = Pending::find(sessions, http)
-            .filter(|(_, login)| context.now < login.started + LIFETIME);
-        let Some((tag, pending)) = found else { return (self.stale(context).await, None) };
+        let found = PendingLogin::find(sessions, http)
+            .filter(|(_, login)| context.now < login.started + LOGIN_LIFETIME);
+        let Some((tag, pending)) = found else {
+            return (self.unmatched_callback(context).await, None);
+        };
         let mut cookies = pending::clear(sessions, http, tag);
         if let Some(error) = http.parameter("error") {
-            return (self.declined(context, pending, &error, cookies).await, None);
+            return (self.provider_error(context, pending, &error, cookies).await, None);
         }
         // By default this ends before the shipped Envoy timeout, so the user gets our error page.
         let limit = self.renewal.grants.client.provider.timeout * 3 / 2;
@@ -252,10 +260,10 @@ impl Login {
             Err(failure) => return (failed(&failure, pending.destination(), cookies), None),
         };
         cookies.extend(set);
-        (self.go_on(pending.destination(), cookies), Some(session))
+        (self.finish_redirect(pending.destination(), cookies), Some(session))
     }
 
-    fn go_on(&self, address: &str, cookies: Vec<String>) -> Refusal {
+    fn finish_redirect(&self, address: &str, cookies: Vec<String>) -> Refusal {
         if self.renewal.sessions.jar.same_site != SameSite::Strict {
             return page::redirect(address, Reason::Answered, "logged in", cookies);
         }
@@ -273,14 +281,14 @@ impl Login {
     async fn redeem(
         &self,
         context: LoginContext<'_>,
-        pending: &Pending,
+        pending: &PendingLogin,
     ) -> Result<(Session, Vec<String>), Failure> {
         let (Renewal { grants, sessions, .. }, http) = (&*self.renewal, context.http);
         // RFC 9207: check `iss`, so that another provider's code is never sent to ours.
         let discovered = grants.client.discover(context.platform).await?;
         let named = http.parameter("iss");
         if !named.map_or(!discovered.names_itself, |named| {
-            grants.client.is_issuer(Named::Callback(&named), &discovered.issuer)
+            grants.client.is_issuer(ClaimedIssuer::Callback(&named), &discovered.issuer)
         }) {
             return Err(Failure::refused(
                 "the callback's `iss` is missing, or is not the one that discovery names",
@@ -293,7 +301,7 @@ impl Login {
         ];
         form.extend(pending.verifier.clone().map(|verifier| ("code_verifier", verifier)));
         let (nonce, started) = (pending.nonce.as_deref(), pending.started);
-        let asked = Asked { nonce, scope: &pending.scope, started };
+        let asked = LoginParams { nonce, scope: &pending.scope, started };
         let session = grants.redeem(context.platform, form, asked).await?;
         let cookies = sessions.cookies(http, &session)?;
         // End the session that this one replaces: once its cookie is overwritten, no logout could.
@@ -301,7 +309,7 @@ impl Login {
             sessions.end(earlier, context).await?;
         }
         if sessions.shared.is_some() {
-            context.live()?;
+            context.open_sessions()?;
             sessions.save(&session).await?;
         }
         Ok((session, cookies))
@@ -309,7 +317,7 @@ impl Login {
 
     /// Handles a callback that matches no pending login of this browser. An attacker may have
     /// written its error text, so none of that is shown.
-    async fn stale(&self, context: LoginContext<'_>) -> Refusal {
+    async fn unmatched_callback(&self, context: LoginContext<'_>) -> Refusal {
         let state = self.state(context.http);
         // A logged-in user gets here with the back button.
         if let Some(State(address)) = &state
@@ -336,10 +344,10 @@ impl Login {
             .on(page::respond(StatusCode::BAD_REQUEST, Reason::LoginFailed, detail, Vec::new()))
     }
 
-    async fn declined(
+    async fn provider_error(
         &self,
         context: LoginContext<'_>,
-        mut pending: Pending,
+        mut pending: PendingLogin,
         error: &str,
         cookies: Vec<String>,
     ) -> Refusal {

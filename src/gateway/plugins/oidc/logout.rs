@@ -1,13 +1,13 @@
 //! Logout: ends the local session, then sends the browser to end the provider's.
 
-use super::browser::Arrival;
-use super::client::Failure;
+use super::context::LoginContext;
+use super::failure::Failure;
 use super::page::{self, Page};
 use super::renewal::Renewal;
 use super::session::Session;
 use super::settings::{Address, Settings};
+use super::site;
 use super::vendor::{self, Vendor};
-use super::{LoginContext, site};
 use crate::gateway::chain::LoadContext;
 use crate::model::refusal::{Reason, Refusal};
 use crate::token::Discovered;
@@ -54,11 +54,12 @@ impl Logout {
         })
     }
 
-    pub async fn run(&self, context: LoginContext<'_>) -> Arrival {
+    /// The response, and the session that it has ended.
+    pub async fn run(&self, context: LoginContext<'_>) -> (Refusal, Option<Arc<Session>>) {
         let (Renewal { grants, sessions, .. }, http) = (&*self.renewal, context.http);
         let session = match self.end_session(context).await {
             Ok(session) => session,
-            Err(failure) => return Arrival::Answered(failed(&failure, context), None),
+            Err(failure) => return (failed(&failure, context), None),
         };
         if let Some(session) = session.as_deref().filter(|_| self.revokes) {
             grants.revoke(context.platform, session).await;
@@ -85,7 +86,7 @@ impl Logout {
                 page.on(page::respond(StatusCode::OK, Reason::Answered, DONE, cookies))
             }
         };
-        Arrival::Answered(response, session)
+        (response, session)
     }
 
     /// Ends the request's session, and returns it if it was still active.
@@ -95,7 +96,7 @@ impl Logout {
     ) -> Result<Option<Arc<Session>>, Failure> {
         let sessions = &self.renewal.sessions;
         let session = match sessions.find(context).await {
-            Ok(session) => Some(Renewal::newest(Arc::new(session))),
+            Ok(session) => Some(Renewal::newest(Arc::new(session), context.platform)),
             Err(Failure::Refused(_)) => None,
             Err(failure) => return Err(failure),
         };

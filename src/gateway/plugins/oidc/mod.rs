@@ -5,7 +5,9 @@ mod bearer;
 mod browser;
 mod claims;
 mod client;
+mod context;
 mod cookies;
+mod failure;
 mod grants;
 mod headers;
 mod id_token;
@@ -14,12 +16,11 @@ mod logout;
 mod page;
 mod pending;
 mod renewal;
-mod replay;
 mod rules;
 mod seal;
 mod session;
+mod session_redis;
 mod settings;
-mod shared;
 mod site;
 mod store;
 mod user;
@@ -28,31 +29,29 @@ mod vendor;
 #[cfg(test)]
 mod tests;
 
-pub use client::Userinfo;
-pub use cookies::hide as hide_cookies;
+pub use cookies::MARK as COOKIE_MARK;
 pub use headers::IDENTITY_HEADERS;
-pub use user::User;
 pub use vendor::has_any_tenant;
 
-use super::auth::{Caller, admit};
-use crate::base::format::time::since_1970;
 use crate::base::format::yaml::Fragment;
 use crate::base::jose::Algorithm;
 use crate::base::secret::Secret;
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{
-    CallbackPath, Exchange, Load, LoadContext, MatchStrength, Plugin, Stage, Stop,
+    CallbackPath, Caller, Exchange, Load, LoadContext, MatchStrength, Plugin, Stage, Stop, User,
 };
 use crate::gateway::expression::RequestVariable;
-use crate::gateway::platform::Platform;
+use crate::gateway::platform::{Claims, LoginCheck, LoginOutcome, VerifiedUser};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::value;
-use crate::token::{self, Identity, TrustedKeys, VerifierSettings};
+use crate::token::{self, Identity};
 use bearer::Bearer;
-use browser::{Arrival, Browser};
-use claims::make_flags_boolean;
-use client::{Claims, Client, Failure};
+use browser::{Browser, BrowserOutcome};
+use claims::{identity_of, make_flags_boolean, parsed, with_claims};
+use client::Client;
+use context::{LoginContext, seconds};
+use failure::{Failure, unavailable};
 use headers::Headers;
 use http::StatusCode;
 use rules::Rules;
@@ -60,8 +59,7 @@ use serde_json::{Value, json};
 use session::Session;
 use settings::{Settings, UnauthAction};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
-use vendor::Named;
+use vendor::ClaimedIssuer;
 
 pub struct OpenIdConnect {
     client: Arc<Client>,
@@ -74,76 +72,11 @@ pub struct OpenIdConnect {
     anonymous_consumer: Option<String>,
 }
 
-/// The context of one request: the HTTP request, the platform and the current time.
-#[derive(Clone, Copy)]
-struct LoginContext<'a> {
-    http: &'a Http,
-    platform: &'a dyn Platform,
-    /// Seconds since 1970.
-    now: u64,
-}
-
-impl LoginContext<'_> {
-    fn live(&self) -> Result<Arc<dyn Platform>, Failure> {
-        let offline =
-            || Failure::Unavailable("offline, a session cannot be fetched or refreshed".to_owned());
-        self.platform.live().ok_or_else(offline)
-    }
-}
-
-fn seconds(time: SystemTime) -> u64 {
-    since_1970(time).as_secs()
-}
-
-fn unavailable(failure: &Failure) -> Refusal {
-    let detail = format!("openid-connect: {}", failure.why());
-    Refusal::custom(StatusCode::SERVICE_UNAVAILABLE, Reason::ServiceUnavailable, detail)
-        .json("error", "the identity provider is not available")
-}
-
-fn identity_of(issuer: &str, claims: Claims) -> Result<Arc<Identity>, Failure> {
-    Ok(Arc::new(Identity::of_provider(issuer, parsed(claims)?)))
-}
-
-fn parsed(claims: Claims) -> Result<crate::rego::Value, Failure> {
-    value::from_json(&claims.into(), token::MAX_CLAIMS_DEPTH)
-        .ok_or_else(|| Failure::Unavailable("the claims nest too deeply".to_owned()))
-}
-
-/// Returns a bearer token's identity and claims, with `*_verified` claims converted to booleans.
-fn with_claims(identity: Arc<Identity>) -> Result<(Arc<Identity>, Claims), Refusal> {
-    let unusable = || Refusal::internal("a token's claims are no object");
-    let Ok(Value::Object(mut claims)) = serde_json::to_value(&identity.claims) else {
-        return Err(unusable());
-    };
-    if !make_flags_boolean(&mut claims) {
-        return Ok((identity, claims));
-    }
-    let with_flags = parsed(claims.clone()).map_err(|_| unusable())?;
-    let (issuer, subject) = (identity.issuer.clone(), identity.subject.clone());
-    Ok((Arc::new(Identity { issuer, subject, claims: with_flags, ..*identity }), claims))
-}
-
 fn identity_in(session: &Session, client: &Client) -> Result<Arc<Identity>, Failure> {
     let claims = session.claims();
     let issuer = claims.get("iss").and_then(Value::as_str).unwrap_or_default().to_owned();
     let awaits_userinfo = session.awaits_userinfo && client.uses_userinfo;
     Ok(Arc::new(Identity { awaits_userinfo, ..Identity::of_provider(&issuer, parsed(claims)?) }))
-}
-
-/// The settings for verifying tokens against the provider's published keys.
-fn trust(settings: &Settings, client: &Client) -> VerifierSettings {
-    let expected = &settings.token_signing_alg_values_expected.0;
-    let names = token::algorithm_names()
-        .filter(|name| expected.is_empty() || expected.iter().any(|one| one == name));
-    let refresh_interval =
-        Duration::from_secs(settings.jwk_expires_in.unwrap_or(300).max(1).into());
-    VerifierSettings {
-        keys: TrustedKeys::Published { provider: client.provider.clone(), refresh_interval },
-        algorithms: names.filter_map(token::parse_algorithm).collect(),
-        leeway: Duration::from_secs(settings.iat_slack.unwrap_or(120).into()),
-        require_exp: true,
-    }
 }
 
 /// Reports settings that are unsupported and unsafe to ignore, or risky or ineffective as written.
@@ -217,14 +150,16 @@ impl Load for OpenIdConnect {
         })
     }
 
-    fn complete(settings: &mut serde_json::Map<String, serde_json::Value>, _: bool) {
+    fn generate_secrets(settings: &mut serde_json::Map<String, serde_json::Value>, _: bool) {
         if settings.get("bearer_only") != Some(&true.into()) {
             let session = settings.entry("session").or_insert(serde_json::json!({}));
             session.as_object_mut().into_iter().for_each(crate::gateway::chain::add_secret);
         }
     }
 
-    fn establishes(settings: &crate::base::format::yaml::Fragment) -> &'static [&'static str] {
+    fn variable_prefixes(
+        settings: &crate::base::format::yaml::Fragment,
+    ) -> &'static [&'static str] {
         if settings.has("consumer_claim") {
             &[RequestVariable::OF_CLAIMS, RequestVariable::OF_CONSUMER]
         } else {
@@ -255,14 +190,7 @@ impl Plugin for OpenIdConnect {
             IDENTITY_HEADERS.into_iter().filter(|name| context.http.header(name).is_some());
         exchange.upstream.remove.extend(forged.map(str::to_owned));
 
-        let mut user = match context.platform.recalled() {
-            Some(recording) => self.recall(recording, context.http, exchange)?,
-            None => {
-                let found = self.authenticate(context, exchange).await;
-                self.note_outcome(context.platform, &found);
-                found?
-            }
-        };
+        let mut user = self.authenticate(context, exchange).await?;
         let consumer = self.choose_consumer(user.as_ref().map(|user| &*user.identity), exchange)?;
         if let Some(user) = &mut user {
             user.consumer = consumer;
@@ -284,44 +212,75 @@ impl Plugin for OpenIdConnect {
         IDENTITY_HEADERS.map(Arc::from).into()
     }
 
-    fn is_guard(&self) -> bool {
-        self.browser.as_ref().is_none_or(|browser| browser.unauth_action != UnauthAction::Pass)
+    fn refuses_unknown_callers(&self) -> bool {
+        !self.lets_anyone_pass()
     }
 }
 
 impl OpenIdConnect {
-    /// Authenticates by bearer token or session. `None` if `unauth_action: pass` lets an
+    fn lets_anyone_pass(&self) -> bool {
+        self.browser.as_ref().is_some_and(|browser| browser.unauth_action == UnauthAction::Pass)
+    }
+
+    /// Finds the user, and checks the route's requirements. `None` if `unauth_action: pass` lets an
     /// unauthenticated caller through.
     async fn authenticate(
         &self,
         context: LoginContext<'_>,
         exchange: &mut Exchange<'_>,
-    ) -> Result<Option<User>, Stop> {
-        if let Some(claims) = context.platform.assumed_claims() {
-            return self.described(claims.clone(), context, exchange).await.map(Some);
-        } else if let Some(bearer) = &self.bearer
+    ) -> Result<Option<User>, Refusal> {
+        let check = LoginCheck {
+            http: context.http,
+            provider: &self.client.provider,
+            client_id: &self.client.id,
+            takes_sessions: self.browser.is_some(),
+            takes_bearer_tokens: self.bearer.is_some(),
+            uses_userinfo: self.client.uses_userinfo,
+        };
+        let mut session = None;
+        let verify = Box::pin(self.verify(context, exchange, &mut session));
+        let outcome = context.platform.check_login(&check, verify).await?;
+        match outcome {
+            LoginOutcome::User(user) => {
+                self.accept(user, session.as_deref(), context.now, exchange).map(Some)
+            }
+            LoginOutcome::Claims(claims) => {
+                self.accept_claims(claims, context, exchange).await.map(Some)
+            }
+            LoginOutcome::Nobody(_) if self.lets_anyone_pass() => Ok(None),
+            LoginOutcome::Nobody(why) | LoginOutcome::Refused(why) => {
+                Err(self.rules.unauthorized(&why))
+            }
+        }
+    }
+
+    /// Verifies the request's bearer token or session. A valid session is put in `resumed`.
+    async fn verify(
+        &self,
+        context: LoginContext<'_>,
+        exchange: &mut Exchange<'_>,
+        resumed: &mut Option<Arc<Session>>,
+    ) -> Result<LoginOutcome, Refusal> {
+        if let Some(bearer) = &self.bearer
             && let Some(token) = Bearer::token(context.http, &self.rules)?
         {
             let identity = bearer.verify(token, &self.client, &self.rules, context).await?;
             let (identity, claims) = with_claims(identity)?;
-            exchange.record.identify(&identity);
-            self.note_user(context.platform, &identity, None);
-            self.rules.check_bearer(claims)?;
-            self.headers.of_bearer(token, &identity, &mut exchange.upstream);
-            return Ok(Some(User {
+            return Ok(LoginOutcome::User(VerifiedUser {
                 identity,
-                consumer: None,
-                access_token: Some((Secret::new(token), self.client.clone())),
+                claims,
+                access_token: Some(Secret::new(token)),
+                scope: None,
+                lacks_userinfo: false,
                 lost_claims: Vec::new(),
                 overridden_claims: Claims::new(),
-                has_any_audience: !self.rules.names_audience(),
             }));
         }
         let Some(browser) = &self.browser else {
-            return Err(self.rules.unauthorized("the request has no bearer token").into());
+            return Err(self.rules.unauthorized("the request has no bearer token"));
         };
         match browser.receive(context).await {
-            Arrival::LoggedIn(session, cookies) => {
+            BrowserOutcome::LoggedIn(session, cookies) => {
                 if !cookies.is_empty() {
                     // A shared cache must not give the cookie to the next visitor.
                     exchange
@@ -337,35 +296,72 @@ impl OpenIdConnect {
                     .extend(cookies.into_iter().map(|cookie| ("set-cookie".to_owned(), cookie)));
                 let identity =
                     identity_in(&session, &self.client).map_err(|failure| unavailable(&failure))?;
-                exchange.record.identify(&identity);
-                self.note_user(context.platform, &identity, Some(&session));
-                self.require_userinfo(&identity)?;
-                self.rules.check_schema(|| session.document())?;
-                self.rules.check_scopes(&session.scope)?;
-                self.headers.of_session(&session, context.now, exchange);
-                let unasked = session.access_token.as_ref().filter(|_| session.userinfo.is_none());
-                Ok(Some(User {
+                let lacks_userinfo = session.userinfo.is_none();
+                let access_token = session.access_token.as_ref().filter(|_| lacks_userinfo);
+                let user = VerifiedUser {
                     identity,
-                    consumer: None,
-                    access_token: unasked
-                        .map(|token| (Secret::new(token.text()), self.client.clone())),
+                    claims: Claims::new(),
+                    access_token: access_token.map(|token| Secret::new(token.text())),
+                    scope: Some(session.scope.clone()),
+                    lacks_userinfo,
                     lost_claims: session.lost_claims(),
                     overridden_claims: session.overridden_claims(),
-                    has_any_audience: false,
-                }))
+                };
+                *resumed = Some(session);
+                Ok(LoginOutcome::User(user))
             }
-            Arrival::Stranger(why) if browser.unauth_action == UnauthAction::Pass => {
-                exchange.policy_context.warn(format!("passed without a login: {why}"));
-                self.headers.without_access_token(&mut exchange.upstream);
-                Ok(None)
+            BrowserOutcome::Unauthenticated(why) => {
+                if browser.unauth_action == UnauthAction::Pass {
+                    exchange.policy_context.warn(format!("passed without a login: {why}"));
+                    self.headers.without_access_token(&mut exchange.upstream);
+                }
+                Ok(LoginOutcome::Nobody(why))
             }
-            Arrival::Stranger(why) => Err(self.rules.unauthorized(&why).into()),
-            Arrival::Answered(response, session) => {
+            BrowserOutcome::Answered(response, session) => {
                 let identity = session.and_then(|session| identity_in(&session, &self.client).ok());
                 identity.iter().for_each(|identity| exchange.record.identify(identity));
-                Err(response.into())
+                Err(response)
             }
         }
+    }
+
+    /// Checks a verified user against the route's requirements, and sets the upstream's headers.
+    /// `session` is the user's, if this plugin has resumed it.
+    fn accept(
+        &self,
+        user: VerifiedUser,
+        session: Option<&Session>,
+        now: u64,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<User, Refusal> {
+        let VerifiedUser { identity, claims, access_token, scope, .. } = user;
+        let token = access_token.as_ref().map_or("", |token| token.expose());
+        exchange.record.identify(&identity);
+        self.require_userinfo(&identity)?;
+        match &scope {
+            None => self.rules.check_bearer(claims)?,
+            Some(scope) => {
+                let of_claims =
+                    || json!({"user": claims, "id_token": claims, "access_token": token});
+                self.rules.check_schema(|| session.map_or_else(of_claims, Session::document))?;
+                self.rules.check_scopes(scope)?;
+            }
+        }
+        match session {
+            Some(session) => self.headers.of_session(session, now, exchange),
+            None => self.headers.of_bearer(token, &identity, &mut exchange.upstream),
+        }
+        let needs_userinfo = self.client.uses_userinfo && (scope.is_none() || user.lacks_userinfo);
+        Ok(User {
+            identity,
+            consumer: None,
+            access_token: access_token
+                .filter(|_| needs_userinfo)
+                .map(|token| (token, self.client.clone() as _)),
+            lost_claims: user.lost_claims,
+            overridden_claims: user.overridden_claims,
+            has_any_audience: scope.is_none() && !self.rules.names_audience(),
+        })
     }
 
     /// Refuses a session that still awaits userinfo, if `claim_schema` or `consumer_claim` needs
@@ -386,14 +382,14 @@ impl OpenIdConnect {
         }
     }
 
-    /// Builds the user from claims given by `explain` or a test. The user counts as logged in, or
-    /// as having a bearer token under `bearer_only`.
-    async fn described(
+    /// Like `accept`, for a user known only by claims. The user counts as logged in, or as having a
+    /// bearer token under `bearer_only`.
+    async fn accept_claims(
         &self,
         mut claims: Claims,
         context: LoginContext<'_>,
         exchange: &mut Exchange<'_>,
-    ) -> Result<User, Stop> {
+    ) -> Result<User, Refusal> {
         let discovered = self
             .client
             .discover(context.platform)
@@ -404,11 +400,13 @@ impl OpenIdConnect {
         let issuer =
             claims.entry("iss").or_insert_with(|| vendor::for_tenant(usual, &tenant).into());
         let issuer = issuer.as_str().unwrap_or_default().to_owned();
-        if !self.client.is_issuer(Named::Token(&issuer, Some(&tenant)), &discovered.issuer) {
-            return Err(self
-                .rules
-                .invalid(Reason::Issuer, "the token's issuer is not accepted", None)
-                .into());
+        if !self.client.is_issuer(ClaimedIssuer::Token(&issuer, Some(&tenant)), &discovered.issuer)
+        {
+            return Err(self.rules.invalid(
+                Reason::Issuer,
+                "the token's issuer is not accepted",
+                None,
+            ));
         }
         make_flags_boolean(&mut claims);
         let is_bearer = self.browser.is_none();
@@ -449,7 +447,7 @@ impl OpenIdConnect {
             read(claim).and_then(value::as_str).filter(|_| verified.as_deref() != Some("false"));
         let own = name.and_then(|name| exchange.consumers.named(name));
         let anonymous = || exchange.consumers.named(self.anonymous_consumer.as_deref()?);
-        let Some(member) = own.or_else(anonymous).cloned() else {
+        let Some(consumer) = own.or_else(anonymous).cloned() else {
             if identity.is_none() && self.anonymous_consumer.is_none() {
                 return Ok(None);
             }
@@ -462,11 +460,8 @@ impl OpenIdConnect {
             let refusal = Refusal::custom(StatusCode::FORBIDDEN, Reason::ConsumerDenied, detail);
             return Err(refusal.json("message", "The consumer is forbidden."));
         };
-        let name = member.consumer.username.clone();
-        admit(
-            Caller { member, credential_id: None, is_anonymous: own.is_none(), location: None },
-            exchange,
-        );
+        let name = consumer.username.clone();
+        exchange.admit(Caller::without_credential(consumer, own.is_none()));
         Ok(Some(name))
     }
 }

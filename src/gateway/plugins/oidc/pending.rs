@@ -1,8 +1,8 @@
 //! Pending logins: started, but not yet called back. Each has its own cookie, so that browser tabs
 //! do not overwrite each other's.
 
-use super::client::Failure;
-use super::cookies::Slot;
+use super::cookies::CookieKind;
+use super::failure::Failure;
 use super::seal::{Sealed, digest};
 use super::store::{Handle, Sessions};
 use crate::base::telemetry::logs::clip;
@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 /// this. nginx refuses a header of 8 KiB.
 const PENDING_BYTES: usize = 6000;
 const MAX_PENDING: usize = 64;
-/// The maximum size of an encrypted [`Link`].
+/// The maximum size of an encrypted [`LongReturnUrl`].
 const MAX_LINK_BYTES: usize = 6200;
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Pending {
+pub struct PendingLogin {
     /// A digest of the `state` parameter.
     pub state: String,
     pub started: u64,
@@ -28,7 +28,7 @@ pub struct Pending {
     pub way_back: String,
     /// The full return URL, if `way_back` had to be shortened.
     #[serde(skip)]
-    pub link: Option<Link>,
+    pub link: Option<LongReturnUrl>,
     pub verifier: Option<String>,
     pub nonce: Option<String>,
     pub is_silent: bool,
@@ -44,16 +44,16 @@ pub struct Pending {
     pub replaces: Option<Handle>,
 }
 
-impl Sealed for Pending {
+impl Sealed for PendingLogin {
     const PURPOSE: &str = "login";
 }
 
 /// A long return URL. It has its own cookies, so that it is never compressed together with a
 /// secret.
 #[derive(Serialize, Deserialize)]
-pub struct Link(pub String);
+pub struct LongReturnUrl(pub String);
 
-impl Sealed for Link {
+impl Sealed for LongReturnUrl {
     const PURPOSE: &str = "link";
     const IS_DEFLATED: bool = true;
 }
@@ -73,7 +73,7 @@ fn is_background(http: &Http) -> bool {
         .map_or_else(by_accept, |place| !["document", "iframe", "frame"].contains(&place))
 }
 
-impl Pending {
+impl PendingLogin {
     /// Where the browser goes when the login has ended.
     pub fn destination(&self) -> &str {
         self.link.as_ref().map_or(&self.way_back, |link| &link.0)
@@ -83,9 +83,10 @@ impl Pending {
     pub fn find<'h>(sessions: &Sessions, http: &'h Http) -> Option<(&'h str, Self)> {
         let (Sessions { jar, seal, .. }, state) = (sessions, digest(&http.parameter("state")?));
         let (tag, login) = jar.logins(http).take(MAX_PENDING).find_map(|(tag, text)| {
-            Some((tag, seal.open::<Self>(text).filter(|login| login.state == state)?))
+            Some((tag, seal.decrypt::<Self>(text).filter(|login| login.state == state)?))
         })?;
-        let link = jar.read(http, Slot::Link(tag)).and_then(|text| seal.open(&text));
+        let link =
+            jar.read(http, CookieKind::LongReturnUrl(tag)).and_then(|text| seal.decrypt(&text));
         Some((tag, Self { link, ..login }))
     }
 
@@ -94,23 +95,27 @@ impl Pending {
         let Sessions { jar, seal, .. } = sessions;
         let tag =
             if is_background(http) { String::new() } else { format!("_{}", clip(&self.state, 10)) };
-        let sealed = seal.close(self)?;
-        let link = self.link.as_ref().filter(|_| !tag.is_empty()).map(|link| seal.close(link));
+        let sealed = seal.encrypt(self)?;
+        let link = self.link.as_ref().filter(|_| !tag.is_empty()).map(|link| seal.encrypt(link));
         let link = link.transpose()?.filter(|text| text.len() <= MAX_LINK_BYTES);
         let bytes = sealed.len() + link.as_ref().map_or(0, String::len);
         let mut cookies = prune(sessions, http, &tag, bytes);
         if let Some(link) = link {
-            cookies.extend(jar.write(http, Slot::Link(&tag), &link)?);
+            cookies.extend(jar.write(http, CookieKind::LongReturnUrl(&tag), &link)?);
         }
-        cookies.extend(jar.write(http, Slot::Login(&tag), &sealed)?);
+        cookies.extend(jar.write(http, CookieKind::Login(&tag), &sealed)?);
         Ok(cookies)
     }
 }
 
 /// The `Set-Cookie` values that delete a pending login.
 pub fn clear(Sessions { jar, .. }: &Sessions, http: &Http, tag: &str) -> Vec<String> {
-    let link = jar.read(http, Slot::Link(tag)).map(|_| Slot::Link(tag));
-    link.into_iter().chain([Slot::Login(tag)]).flat_map(|slot| jar.clear(http, slot)).collect()
+    let link =
+        jar.read(http, CookieKind::LongReturnUrl(tag)).map(|_| CookieKind::LongReturnUrl(tag));
+    link.into_iter()
+        .chain([CookieKind::Login(tag)])
+        .flat_map(|slot| jar.clear(http, slot))
+        .collect()
 }
 
 /// Clears the oldest logins until a new one fits: too many cookies lock a browser out of a site.
@@ -119,13 +124,15 @@ fn prune(sessions: &Sessions, http: &Http, new: &str, mut bytes: usize) -> Vec<S
     let mut held: Vec<_> =
         jar.logins(http).filter(|(tag, _)| *tag != new).take(MAX_PENDING).collect();
     // Browsers list cookies oldest first, and the sort keeps that order within a second.
-    held.sort_by_cached_key(|(_, text)| seal.open::<Pending>(text).map(|login| login.started));
+    held.sort_by_cached_key(|(_, text)| {
+        seal.decrypt::<PendingLogin>(text).map(|login| login.started)
+    });
     let (kept, surplus): (Vec<_>, Vec<_>) = held.into_iter().rev().partition(|(_, text)| {
         bytes += text.len() + 40;
         bytes <= PENDING_BYTES
     });
-    // A login can finish without its `Link`, so links get only the space that is left.
-    let links = kept.into_iter().map(|(tag, _)| Slot::Link(tag)).filter(|link| {
+    // A login can finish without its `LongReturnUrl`, so links get only the space that is left.
+    let links = kept.into_iter().map(|(tag, _)| CookieKind::LongReturnUrl(tag)).filter(|link| {
         jar.read(http, *link).is_some_and(|text| {
             bytes += text.len();
             bytes > PENDING_BYTES

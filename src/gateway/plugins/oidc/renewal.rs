@@ -1,16 +1,16 @@
 //! Refreshes a session exactly once, however many requests find its token expired. A provider that
 //! rotates refresh tokens treats reuse as theft, and ends the login.
 
-use super::LoginContext;
-use super::client::Failure;
+use super::context::LoginContext;
+use super::failure::Failure;
 use super::grants::Grants;
 use super::seal::random;
 use super::session::Session;
-use super::shared::Shared;
+use super::session_redis::SessionRedis;
 use super::store::Sessions;
 use crate::base::cache::{Detached, Entry, Expiring, Key};
 use crate::gateway::platform::Platform;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
@@ -26,15 +26,32 @@ const POLL: Duration = Duration::from_millis(25);
 /// How long to wait for another node's refresh. Shorter than the shipped Envoy timeout.
 const LOCK_WAIT: Duration = Duration::from_secs(4);
 
-type Renewals = LazyLock<Expiring<Arc<Session>, Failure>>;
+/// The refreshes of this node, each keyed by the id and generation of the session that it replaces.
+struct Refreshes {
+    done: Expiring<Arc<Session>, Failure>,
+    /// Each failure is cached until its backoff ends.
+    failed: Expiring<Failure, ()>,
+    /// Holds no entry: it only lets one request at a time wait for the lock in Redis.
+    waiting: Expiring<Arc<Session>, Failure>,
+}
 
-/// Refreshed sessions, keyed by the id and generation of the session that each replaces.
-static REFRESHED: Renewals = LazyLock::new(|| Expiring::new(CACHE_BYTES));
-/// Recent refresh failures, each cached until its backoff ends.
-static FAILED: LazyLock<Expiring<Failure, ()>> = LazyLock::new(|| Expiring::new(4 << 20));
+impl Default for Refreshes {
+    fn default() -> Self {
+        Self {
+            done: Expiring::new(CACHE_BYTES),
+            failed: Expiring::new(4 << 20),
+            waiting: Expiring::new(0),
+        }
+    }
+}
+
+fn refreshes(platform: &dyn Platform) -> Arc<Refreshes> {
+    platform.resources().of_plugin()
+}
+
 /// Refreshes have their own pool of detached tasks, so that other slow loads cannot fill it and
-/// cost a user their login.
-static REFRESHES: Detached = Detached::new();
+/// cost a user their login. Like every bound on the process, it is a static.
+static POOL: Detached = Detached::new();
 
 pub struct Renewal {
     pub grants: Grants,
@@ -63,12 +80,11 @@ impl Renewal {
         mut session: Arc<Session>,
         context: LoginContext<'_>,
     ) -> Result<Arc<Session>, Failure> {
-        let platform = context.live()?;
+        let platform = context.open_sessions()?;
         for _ in 0..MAX_STEPS {
             let (this, platform) = (self.clone(), platform.clone());
-            session = REFRESHES
-                .run(async move { Box::pin(this.step(&session, &*platform)).await })
-                .await?;
+            session =
+                POOL.run(async move { Box::pin(this.step(&session, &*platform)).await }).await?;
             if session.renewed >= context.now || !self.is_due(&session, context.now) {
                 return Ok(session);
             }
@@ -76,14 +92,14 @@ impl Renewal {
         Err(Failure::refused("the browser keeps sending an old session cookie"))
     }
 
-    pub fn recent_failure(session: &Session) -> Option<Failure> {
-        FAILED.get(key(session))
+    pub fn recent_failure(session: &Session, platform: &dyn Platform) -> Option<Failure> {
+        refreshes(platform).failed.get(key(session))
     }
 
     /// The session's newest generation in this node's cache. Makes no network call.
-    pub fn newest(mut session: Arc<Session>) -> Arc<Session> {
+    pub fn newest(mut session: Arc<Session>, platform: &dyn Platform) -> Arc<Session> {
         for _ in 0..MAX_STEPS {
-            let Some(next) = REFRESHED.get(key(&session)) else { break };
+            let Some(next) = refreshes(platform).done.get(key(&session)) else { break };
             session = next;
         }
         session
@@ -94,18 +110,17 @@ impl Renewal {
         session: &Session,
         platform: &dyn Platform,
     ) -> Result<Arc<Session>, Failure> {
-        static WAITING: Renewals = LazyLock::new(|| Expiring::new(0));
         let Some(shared) = &self.sessions.shared else {
-            return self.once_a_node(session, platform).await;
+            return self.refresh_single_flight(session, platform).await;
         };
         let load = async {
-            let value = self.once_a_fleet(shared, session, platform).await?;
+            let value = self.refresh_with_redis_lock(shared, session, platform).await?;
             Ok(Entry { value, expires: None, bytes: 0 })
         };
-        WAITING.get_or_load(key(session), Box::pin(load)).await
+        refreshes(platform).waiting.get_or_load(key(session), Box::pin(load)).await
     }
 
-    async fn once_a_node(
+    async fn refresh_single_flight(
         &self,
         session: &Session,
         platform: &dyn Platform,
@@ -118,20 +133,20 @@ impl Renewal {
                 let expires =
                     Some(Instant::now() + asked.unwrap_or(USUAL_PAUSE).min(LONGEST_PAUSE));
                 let entry = Entry { value: failure.clone(), expires, bytes: failure.why().len() };
-                if Self::recent_failure(session).is_none() {
-                    FAILED.insert(key(session), entry);
+                if Self::recent_failure(session, platform).is_none() {
+                    refreshes(platform).failed.insert(key(session), entry);
                 }
             }
             let next = next?;
             let bytes = serde_json::to_vec(&next).map_or(0, |json| json.len());
             Ok(Entry { value: Arc::new(next), expires: Some(Instant::now() + GRACE), bytes })
         };
-        REFRESHED.get_or_load(key(session), Box::pin(load)).await
+        refreshes(platform).done.get_or_load(key(session), Box::pin(load)).await
     }
 
-    async fn once_a_fleet(
+    async fn refresh_with_redis_lock(
         &self,
-        shared: &Shared,
+        shared: &SessionRedis,
         session: &Session,
         platform: &dyn Platform,
     ) -> Result<Arc<Session>, Failure> {
@@ -159,7 +174,7 @@ impl Renewal {
             }
             sleep(POLL).await;
         }
-        let outcome = match self.once_a_node(session, platform).await {
+        let outcome = match self.refresh_single_flight(session, platform).await {
             Ok(next) => self.sessions.save(&next).await.map(|()| next),
             failed => failed,
         };

@@ -1,10 +1,11 @@
 //! A route's requirements on an authenticated caller: audience, scopes and `claim_schema`.
 
-use super::client::{Claims, Client};
+use super::client::Client;
 use super::settings::Settings;
 use super::vendor::has_scope;
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::LoadContext;
+use crate::gateway::platform::Claims;
 use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use jsonschema::{Draft, Validator};
@@ -143,7 +144,7 @@ impl Rules {
         matches!(self.audience, Audience::OneOf(_))
     }
 
-    /// Adds an accepted audience to claims given by `explain` or a test, unless they have one.
+    /// Adds an accepted audience to claims that come from no token, unless they have one.
     pub fn complete(&self, claims: &mut Claims) {
         if let Audience::OneOf(audiences) = &self.audience
             && let Some(audience) = audiences.first()

@@ -3,7 +3,7 @@
 //! Format 1: base64url of a 12-byte nonce, then JSON under AES-256-GCM-SIV. The key is HKDF-SHA256
 //! of a secret, bound to the settings that verify a login. `PURPOSE` is the associated data.
 
-use super::client::Failure;
+use super::failure::Failure;
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use base64::Engine;
@@ -39,8 +39,8 @@ impl Seal {
         secrets.map(derive).collect::<Option<_>>().map(Self)
     }
 
-    pub fn close<T: Sealed>(&self, value: &T) -> Result<String, Failure> {
-        let close = || {
+    pub fn encrypt<T: Sealed>(&self, value: &T) -> Result<String, Failure> {
+        let encrypt = || {
             let mut bytes = serde_json::to_vec(value).ok()?;
             if T::IS_DEFLATED {
                 bytes = read(DeflateEncoder::new(bytes.as_slice(), Compression::best()))?;
@@ -49,10 +49,10 @@ impl Seal {
             let nonce = key.seal_in_place_append_tag(Aad::from(T::PURPOSE), &mut bytes).ok()?;
             Some(URL_SAFE_NO_PAD.encode([nonce.as_ref().as_slice(), &bytes].concat()))
         };
-        close().ok_or_else(|| Failure::Unavailable(format!("cannot encrypt the {}", T::PURPOSE)))
+        encrypt().ok_or_else(|| Failure::Unavailable(format!("cannot encrypt the {}", T::PURPOSE)))
     }
 
-    pub fn open<T: Sealed>(&self, text: &str) -> Option<T> {
+    pub fn decrypt<T: Sealed>(&self, text: &str) -> Option<T> {
         let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
         let (nonce, encrypted) = bytes.split_first_chunk::<NONCE_LEN>()?;
         self.0.iter().find_map(|key| {

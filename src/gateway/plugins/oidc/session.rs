@@ -1,9 +1,9 @@
 //! A logged-in user's session: its tokens and claims. The field names are a stored format.
 
 use super::claims::{make_flags_boolean, spelt_boolean};
-use super::client::Claims;
 use super::seal::Sealed;
 use super::vendor::has_scope;
+use crate::gateway::platform::Claims;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};

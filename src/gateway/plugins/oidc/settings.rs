@@ -1,6 +1,5 @@
 //! The plugin's settings, as APISIX names them.
 
-use super::client::AuthMethod;
 use crate::base::format::http_url;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread, present};
 use crate::gateway::plugins::auth::Realm;
@@ -258,4 +257,14 @@ impl FromText for Address {
             .path;
         Ok(Self { text: text.to_owned(), path })
     }
+}
+
+#[derive(Clone, Copy, Default, Deserialize, schemars::JsonSchema, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum AuthMethod {
+    #[default]
+    ClientSecretBasic,
+    ClientSecretPost,
+    ClientSecretJwt,
+    PrivateKeyJwt,
 }

@@ -1,12 +1,13 @@
 //! Session storage and timeouts, in the browser's cookies or in Redis.
 
-use super::LoginContext;
-use super::client::{Client, Failure};
-use super::cookies::{Jar, Slot};
+use super::client::Client;
+use super::context::LoginContext;
+use super::cookies::{CookieKind, Jar};
+use super::failure::Failure;
 use super::seal::{Seal, Sealed};
 use super::session::Session;
+use super::session_redis::SessionRedis;
 use super::settings::{Settings, Storage};
-use super::shared::Shared;
 use crate::gateway::chain::LoadContext;
 use crate::model::logouts::{Logout, Logouts};
 use crate::model::request::Http;
@@ -21,7 +22,7 @@ const LONGEST_STAY: u64 = 30 * 86_400;
 pub struct Sessions {
     pub seal: Seal,
     pub jar: Jar,
-    pub shared: Option<Shared>,
+    pub shared: Option<SessionRedis>,
     logouts: Arc<Logouts>,
     /// Whether `logout_path` is outside `cookie_path`, so that logout needs a `Handle` cookie.
     needs_handle: bool,
@@ -119,7 +120,7 @@ impl Sessions {
             .is_some_and(|address| address.0.text.starts_with("https:"));
         let jar = Jar::load(session, is_https, loading);
         let shared = match (session.storage, &session.redis) {
-            (Storage::Redis, Some(redis)) => Some(Shared::load(redis, loading)?),
+            (Storage::Redis, Some(redis)) => Some(SessionRedis::load(redis, loading)?),
             (Storage::Redis, None) => {
                 return loading.fail(
                     "session",
@@ -153,16 +154,16 @@ impl Sessions {
 
     /// The handle of the request's session, if its cookie decrypts. The session may have ended.
     pub fn handle(&self, http: &Http) -> Option<Handle> {
-        let own = self.jar.read(http, Slot::Session).and_then(|text| match self.shared {
-            Some(_) => self.seal.open(&text).map(|Ticket { id }| Handle { id, logged_in: 0 }),
-            None => self.seal.open(&text).as_ref().map(Handle::of),
+        let own = self.jar.read(http, CookieKind::Session).and_then(|text| match self.shared {
+            Some(_) => self.seal.decrypt(&text).map(|Ticket { id }| Handle { id, logged_in: 0 }),
+            None => self.seal.decrypt(&text).as_ref().map(Handle::of),
         });
-        own.or_else(|| self.seal.open(&self.jar.read(http, Slot::Handle)?))
+        own.or_else(|| self.seal.decrypt(&self.jar.read(http, CookieKind::Handle)?))
     }
 
     /// The request's session, unless it was ended. Does not check timeouts.
     pub async fn find(&self, context: LoginContext<'_>) -> Result<Session, Failure> {
-        let text = self.jar.read(context.http, Slot::Session);
+        let text = self.jar.read(context.http, CookieKind::Session);
         let text = text.ok_or_else(|| Failure::refused("the request has no session cookie"))?;
         let closed = || {
             Failure::refused(
@@ -170,21 +171,21 @@ impl Sessions {
             )
         };
         let Some(shared) = &self.shared else {
-            let session: Session = self.seal.open(&text).ok_or_else(closed)?;
+            let session: Session = self.seal.decrypt(&text).ok_or_else(closed)?;
             if self.logouts.has_ended(Logout::of(&session.id, session.logged_in)) {
                 return Err(Failure::refused("the session has ended"));
             }
             return Ok(session);
         };
-        let Ticket { id } = self.seal.open(&text).ok_or_else(closed)?;
-        context.live()?;
+        let Ticket { id } = self.seal.decrypt(&text).ok_or_else(closed)?;
+        context.open_sessions()?;
         self.fetch(shared, &id).await
     }
 
-    pub async fn fetch(&self, shared: &Shared, id: &str) -> Result<Session, Failure> {
+    pub async fn fetch(&self, shared: &SessionRedis, id: &str) -> Result<Session, Failure> {
         let text: Option<String> =
             shared.run(redis::cmd("GET").arg(shared.key("session", id))).await?;
-        let session = text.and_then(|text| self.seal.open::<Session>(&text));
+        let session = text.and_then(|text| self.seal.decrypt::<Session>(&text));
         session
             .filter(|session| session.id == id)
             .ok_or_else(|| Failure::refused("the session has ended"))
@@ -200,7 +201,8 @@ impl Sessions {
             return Err(Failure::refused("the session is older than `absolute_timeout`"));
         }
         let Some(limit) = self.idle else { return Ok((session, Vec::new())) };
-        let seen = self.jar.read(http, Slot::Seen).and_then(|text| self.seal.open::<Seen>(&text));
+        let seen =
+            self.jar.read(http, CookieKind::Seen).and_then(|text| self.seal.decrypt::<Seen>(&text));
         let seen = seen.filter(|seen| seen.id == session.id).map_or(0, |seen| seen.time);
         let idle = now.saturating_sub(seen.max(session.renewed));
         if idle > limit {
@@ -208,29 +210,29 @@ impl Sessions {
         } else if idle < (limit / 10).clamp(1, 60) {
             return Ok((session, Vec::new()));
         }
-        let seen = self.seal.close(&Seen { id: session.id.clone(), time: now })?;
-        Ok((session, self.jar.write(http, Slot::Seen, &seen)?))
+        let seen = self.seal.encrypt(&Seen { id: session.id.clone(), time: now })?;
+        Ok((session, self.jar.write(http, CookieKind::Seen, &seen)?))
     }
 
     /// The `Set-Cookie` values for a session that is new or has changed.
     pub fn cookies(&self, http: &Http, session: &Session) -> Result<Vec<String>, Failure> {
         let text = match self.shared {
-            Some(_) => self.seal.close(&Ticket { id: session.id.clone() })?,
-            None => self.seal.close(session)?,
+            Some(_) => self.seal.encrypt(&Ticket { id: session.id.clone() })?,
+            None => self.seal.encrypt(session)?,
         };
-        let mut cookies = self.jar.write(http, Slot::Session, &text)?;
+        let mut cookies = self.jar.write(http, CookieKind::Session, &text)?;
         if self.needs_handle {
-            let handle = self.seal.close(&Handle::of(session))?;
-            cookies.extend(self.jar.write(http, Slot::Handle, &handle)?);
+            let handle = self.seal.encrypt(&Handle::of(session))?;
+            cookies.extend(self.jar.write(http, CookieKind::Handle, &handle)?);
         }
         Ok(cookies)
     }
 
     /// The `Set-Cookie` values that delete the session's cookies.
     pub fn clear(&self, http: &Http) -> Vec<String> {
-        let slots = [Slot::Session, Slot::Seen].into_iter();
-        let slots = slots.chain(self.needs_handle.then_some(Slot::Handle));
-        slots.flat_map(|slot| self.jar.clear(http, slot)).collect()
+        let kinds = [CookieKind::Session, CookieKind::Seen].into_iter();
+        let kinds = kinds.chain(self.needs_handle.then_some(CookieKind::Handle));
+        kinds.flat_map(|kind| self.jar.clear(http, kind)).collect()
     }
 
     /// Writes the session to Redis, if configured. A refresh cannot revive a session that has
@@ -240,7 +242,7 @@ impl Sessions {
         let age = session.renewed.saturating_sub(session.logged_in);
         let stay = self.absolute.map_or(LONGEST_STAY, |limit| limit.saturating_sub(age).max(1));
         let mut command = redis::cmd("SET");
-        command.arg(shared.key("session", &session.id)).arg(self.seal.close(session)?);
+        command.arg(shared.key("session", &session.id)).arg(self.seal.encrypt(session)?);
         command.arg("EX").arg(stay).arg((session.generation > 0).then_some("XX"));
         let saved: Option<String> = shared.run(&command).await?;
         saved.map(drop).ok_or_else(|| Failure::refused("the session has ended"))
@@ -249,11 +251,10 @@ impl Sessions {
     /// Ends the session. No copy of its cookie, from any generation, is accepted afterwards.
     pub async fn end(&self, handle: &Handle, context: LoginContext<'_>) -> Result<(), Failure> {
         if let Some(shared) = &self.shared {
-            context.live()?;
+            context.open_sessions()?;
             return shared.run(redis::cmd("DEL").arg(shared.key("session", &handle.id))).await;
-        } else if context.platform.live().is_some() {
-            self.logouts.end(Logout::of(&handle.id, handle.logged_in)).await;
         }
+        context.platform.end_session(&self.logouts, Logout::of(&handle.id, handle.logged_in)).await;
         Ok(())
     }
 }

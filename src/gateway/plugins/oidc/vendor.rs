@@ -1,6 +1,6 @@
 //! Where well-known providers depart from the specifications.
 
-use super::client::Claims;
+use crate::gateway::platform::Claims;
 use crate::token::{GOOGLE, canonical_issuer};
 use url::Url;
 
@@ -60,14 +60,14 @@ pub fn for_tenant(issuer: &str, tenant: &str) -> String {
 
 /// An issuer as claimed by a token or a callback.
 #[derive(Clone, Copy)]
-pub enum Named<'a> {
+pub enum ClaimedIssuer<'a> {
     /// A token's `iss` and `tid`.
     Token(&'a str, Option<&'a str>),
     /// A callback's `iss` parameter, which comes without a tenant id.
     Callback(&'a str),
 }
 
-impl Named<'_> {
+impl ClaimedIssuer<'_> {
     pub fn is(self, issuer: &str) -> bool {
         let (Self::Token(named, _) | Self::Callback(named)) = self;
         let Some((before, after)) = issuer.split_once(ANY_TENANT) else {

@@ -1,10 +1,9 @@
 //! The `apisix` dialect: the input and result formats of APISIX's `opa` plugin.
 
-use super::{NoResult, Verdict, denied, malformed, status};
+use super::verdict::{NoResult, Verdict, denied, malformed, status};
 use crate::base::format::time::since_1970;
 use crate::base::secret::Secret;
-use crate::gateway::chain::Exchange;
-use crate::gateway::plugins::auth::Caller;
+use crate::gateway::chain::{Caller, Exchange};
 use crate::model::decision::Upstream;
 use crate::model::refusal::Refusal;
 use crate::model::request::Http;
@@ -21,7 +20,7 @@ pub struct Apisix {
 
 /// Builds `input.consumer`. Omits APISIX's `plugins` and `auth_conf`, which hold secrets.
 fn describe(caller: &Caller) -> Value {
-    let consumer = &caller.member.consumer;
+    let consumer = &caller.consumer;
     let name = Some(&consumer.username);
     let texts = [
         ("username", name),

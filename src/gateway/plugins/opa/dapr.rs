@@ -1,6 +1,7 @@
 //! The `dapr` dialect: the input and result formats of Dapr's OPA middleware.
 
-use super::{NoResult, Verdict, canonical, denied, malformed, plain_body, status};
+use super::input::{canonical, plain_body};
+use super::verdict::{NoResult, Verdict, denied, malformed, status};
 use crate::base::secret::Secret;
 use crate::model::decision::Upstream;
 use crate::model::refusal::{Reason, Refusal};

@@ -1,7 +1,7 @@
 //! The `envoy` dialect: the input and result formats of opa-envoy-plugin.
 
 use super::envoy_body::{self, BodyUse, Unparsed};
-use super::{NoResult, Verdict, denied, malformed, status};
+use super::verdict::{NoResult, Verdict, denied, malformed, status};
 use crate::base::secret::Secret;
 use crate::gateway::chain::{Exchange, Stop};
 use crate::model::decision::Upstream;

@@ -1,6 +1,6 @@
 //! The `gatekeeper` dialect: `GoGatekeeper`'s input format. Only a result of `true` allows.
 
-use super::{canonical, plain_body};
+use super::input::{canonical, plain_body};
 use crate::model::refusal::Refusal;
 use crate::model::request::Http;
 use crate::rego::{Value, value};

@@ -5,8 +5,10 @@ mod dapr;
 mod envoy;
 mod envoy_body;
 mod gatekeeper;
+mod input;
 mod library;
 mod settings;
+mod verdict;
 
 #[cfg(test)]
 mod tests;
@@ -14,9 +16,7 @@ mod tests;
 use crate::clients::http::HttpCall;
 use crate::gateway::chain::{Exchange, Plugin, Stage, Stop};
 use crate::gateway::expression::{Facts, Template};
-use crate::model::decision::Upstream;
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::Http;
 use crate::rego::{self, EvalError, Program, Reads, Value, value};
 use apisix::Apisix;
 use dapr::Dapr;
@@ -25,6 +25,7 @@ use gatekeeper::Gatekeeper;
 use http::StatusCode;
 use std::collections::BTreeMap;
 use std::time::Duration;
+use verdict::{NoResult, Verdict, only_true};
 
 pub use library::Library;
 
@@ -55,19 +56,6 @@ enum Dialect {
 enum InputTemplate {
     Text(Template),
     Map(BTreeMap<String, InputTemplate>),
-}
-
-/// Why a policy gave no result.
-enum NoResult {
-    Undefined,
-    Failed(String),
-    Unreachable(String),
-}
-
-/// The policy's decision.
-enum Verdict {
-    Allow(Upstream),
-    Deny(Refusal),
 }
 
 #[async_trait::async_trait]
@@ -124,7 +112,7 @@ impl Plugin for Opa {
         options.send_headers_upstream.iter().map(|name| name.to_ascii_lowercase().into()).collect()
     }
 
-    fn is_guard(&self) -> bool {
+    fn refuses_unknown_callers(&self) -> bool {
         true
     }
 }
@@ -155,7 +143,7 @@ impl Opa {
                 (url.clone(), *timeout, *verifies_tls)
             }
             Decider::Local(program, reads) => {
-                crate::model::recording::mark_if_input_redacted(&input, reads.input_paths());
+                exchange.platform.depends_on_input(&input, reads);
                 let (result, effects) = exchange.policy_context.run(program, input, None).await;
                 exchange.policy_context.report(program, &effects, std::iter::empty());
                 return match result {
@@ -200,40 +188,6 @@ impl InputTemplate {
     }
 }
 
-impl NoResult {
-    fn refuse(self, status: StatusCode) -> Refusal {
-        let (reason, detail) = match self {
-            Self::Undefined => (Reason::OpaDenied, "the result is undefined".to_owned()),
-            Self::Failed(detail) | Self::Unreachable(detail) => (Reason::PolicyError, detail),
-        };
-        Refusal::custom(status, reason, detail)
-    }
-}
-
-fn denied(status: StatusCode) -> Refusal {
-    NoResult::Undefined.refuse(status).detail("the policy does not allow the request")
-}
-
-fn malformed(what: &str) -> NoResult {
-    NoResult::Failed(format!("the policy's result is not usable: {what}"))
-}
-
-fn only_true(result: Result<Value, NoResult>) -> Verdict {
-    match result {
-        Ok(Value::Bool(true)) => Verdict::Allow(Upstream::default()),
-        Ok(_) => Verdict::Deny(denied(StatusCode::FORBIDDEN)),
-        Err(none) => Verdict::Deny(none.refuse(StatusCode::FORBIDDEN)),
-    }
-}
-
-/// Reads a final HTTP status, from 200 to 599.
-fn status(code: &Value) -> Option<StatusCode> {
-    code.as_u16()
-        .ok()
-        .filter(|code| (200..600).contains(code))
-        .and_then(|code| StatusCode::from_u16(code).ok())
-}
-
 /// Rejects invalid headers. A policy may copy a caller's text into one, where a line break would
 /// inject another header.
 fn check_headers<'a>(mut headers: impl Iterator<Item = (&'a str, &'a str)>) -> Result<(), Refusal> {
@@ -248,22 +202,6 @@ fn check_headers<'a>(mut headers: impl Iterator<Item = (&'a str, &'a str)>) -> R
         );
         Err(Reason::HeaderError.because("a header cannot be set").detail(detail))
     })
-}
-
-/// Go's canonical form of a header name: `x-api-key` becomes `X-Api-Key`.
-fn canonical(name: &str) -> String {
-    let capital = |word: &str| -> String {
-        word.chars()
-            .enumerate()
-            .map(|(at, c)| if at == 0 { c.to_ascii_uppercase() } else { c })
-            .collect()
-    };
-    name.split('-').map(capital).collect::<Vec<_>>().join("-")
-}
-
-fn plain_body(http: &Http) -> Result<Value, Refusal> {
-    http.plain_body("the policy")?;
-    Ok((*http.body_text()?).into())
 }
 
 /// Estimates the JSON size of the strings in `value`. An escape takes up to six bytes.

@@ -5,6 +5,7 @@ use super::dapr::Dapr;
 use super::envoy::Envoy;
 use super::envoy_body::BodyUse;
 use super::gatekeeper::Gatekeeper;
+use super::library::Library;
 use super::{Decider, Dialect, InputTemplate, Opa};
 use crate::base::format::shapes::{OneOrMany, Text, TextOr, Unread};
 use crate::gateway::chain::{Load, LoadContext, Stage};
@@ -16,7 +17,7 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;
-use std::sync::PoisonError;
+use std::sync::{Arc, Mutex, PoisonError};
 
 const DIALECTS: [&str; 4] = ["apisix", "envoy", "dapr", "gatekeeper"];
 const DEFAULT_TIMEOUT_MS: u64 = 3000;
@@ -235,7 +236,8 @@ fn local(
     rego: Option<&str>,
     loading: &mut LoadContext<'_>,
 ) -> Option<(Program, Reads)> {
-    let mut library = loading.deps.library.lock().unwrap_or_else(PoisonError::into_inner);
+    let library = loading.deps.extensions.get::<Arc<Mutex<Library>>>()?;
+    let mut library = library.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some((text, part)) = rego.zip(loading.part.get("rego")) {
         let source = Source::embedded(&part.place().file, text, part.lines_in(loading.source));
         let mut policy = Policy::load(

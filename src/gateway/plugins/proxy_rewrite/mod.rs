@@ -191,12 +191,13 @@ fn add(name: &Arc<str>, value: Secret, exchange: &mut Exchange<'_>) -> Result<()
         exchange.upstream.set_header(name.clone(), value);
         return Ok(());
     };
-    let Exchange { upstream, additions, .. } = exchange;
-    let own = match additions.iter().find(|one| one.name == *name && one.stands_in(upstream)) {
-        Some(addition) => Some(after(addition.own.expose())),
-        None => upstream.set.iter().all(|(set, _)| set != name).then(|| value.clone()),
-    };
-    additions.extend(own.map(|own| AppendedHeader {
+    let Exchange { upstream, appended_headers, .. } = exchange;
+    let own =
+        match appended_headers.iter().find(|one| one.name == *name && one.is_current(upstream)) {
+            Some(appended) => Some(after(appended.own.expose())),
+            None => upstream.set.iter().all(|(set, _)| set != name).then(|| value.clone()),
+        };
+    appended_headers.extend(own.map(|own| AppendedHeader {
         name: name.clone(),
         joined: joined.clone(),
         own,

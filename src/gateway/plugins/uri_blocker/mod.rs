@@ -63,7 +63,7 @@ impl Load for UriBlocker {
 impl Plugin for UriBlocker {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let http = exchange.http()?;
-        crate::model::replay_gaps::mark_if_redacted(&http.sent.target);
+        exchange.platform.depends_on(&http.sent.target);
         let mut spellings = vec![http.path_with(http.raw_query())];
         // The upstream decodes the query, so `%61dmin` must not get past a rule for `admin`.
         if let Some(query) =

@@ -10,7 +10,10 @@ mod sessions;
 mod settings;
 mod vendors;
 
+use crate::clients::http::{Retry, Tries};
+use crate::gateway::platform::Resources;
 use crate::gateway::testing::*;
+use crate::model::logouts::{Logout, Logouts};
 use crate::model::refusal::Refusal;
 use crate::token::tests::signer::Signer;
 use std::collections::BTreeMap;
@@ -31,6 +34,7 @@ struct Script {
     calls: Vec<String>,
     /// Only a `public_key` can be checked without a fetch.
     checks_signatures: bool,
+    resources: Arc<Resources>,
 }
 
 #[derive(Clone, Copy)]
@@ -42,8 +46,20 @@ impl Platform for Lab {
         SystemTime::UNIX_EPOCH + Duration::from_secs(START + self.0.lock().unwrap().elapsed)
     }
 
-    fn live(&self) -> Option<Arc<dyn Platform>> {
-        Some(Arc::new(*self))
+    fn resources(&self) -> Arc<Resources> {
+        self.0.lock().unwrap().resources.clone()
+    }
+
+    fn tries(&self, retry: Retry, url: &url::Url, timeout: Duration) -> Tries {
+        Tries::new(retry, url, timeout)
+    }
+
+    fn open_sessions(&self) -> Result<Arc<dyn Platform>, &'static str> {
+        Ok(Arc::new(*self))
+    }
+
+    async fn end_session(&self, logouts: &Logouts, logout: Logout) {
+        logouts.end(logout).await;
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {

@@ -1,6 +1,6 @@
 //! The Redis connection through which nodes share sessions, and its settings.
 
-use super::client::Failure;
+use super::failure::Failure;
 use super::seal::digest;
 use super::settings::RedisSettings as Settings;
 use crate::clients::redis::{
@@ -11,7 +11,7 @@ use crate::gateway::plugins::limit::Sentinel;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub struct Shared {
+pub struct SessionRedis {
     redis: Arc<Redis>,
     prefix: String,
 }
@@ -110,7 +110,7 @@ impl Settings {
     }
 }
 
-impl Shared {
+impl SessionRedis {
     pub fn load(settings: &Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         match settings.checked() {
             Ok(checked) => {
