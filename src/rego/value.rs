@@ -146,6 +146,23 @@ pub fn sorted(value: &Value) -> Vec<&Value> {
     members
 }
 
+/// An array's members as they are, or a set's in OPA's order. `None` for other values.
+pub fn members(value: &Value) -> Option<Vec<&Value>> {
+    match value {
+        Value::Array(items) => Some(items.iter().collect()),
+        _ => matches!(value, Value::Set(_)).then(|| sorted(value)),
+    }
+}
+
+/// Each member of a collection with its key. In a set, a member is its own key.
+pub fn entries(value: &Value) -> Vec<(Value, &Value)> {
+    match value {
+        Value::Array(items) => (0_usize..).map(Value::from).zip(items.iter()).collect(),
+        Value::Set(_) => sorted(value).into_iter().map(|member| (member.clone(), member)).collect(),
+        _ => fields(value).map(|(key, field)| (key.clone(), field)).collect(),
+    }
+}
+
 /// A string as a Rego literal.
 pub fn quote(text: &str) -> String {
     serde_json::Value::from(text).to_string()

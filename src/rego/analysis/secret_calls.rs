@@ -52,11 +52,9 @@ impl Policy {
             if !matches!(argument.kind, TermKind::Const(_) | TermKind::Var(_)) {
                 arguments.insert(argument.address(), call);
             }
-            argument.walk(&mut |term| match term.kind {
-                TermKind::Var(id) if followed.insert(id) => {
-                    pending.extend(rule.sources_of(id).map(|source| (source, call)))
-                }
-                _ => {}
+            argument.walk(&mut |term| {
+                let new = term.as_var().filter(|id| followed.insert(*id)).into_iter();
+                pending.extend(new.flat_map(|id| rule.sources_of(id)).map(|source| (source, call)));
             });
         }
         arguments

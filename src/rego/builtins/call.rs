@@ -139,11 +139,7 @@ impl<'a> Call<'a> {
 
     /// An array's members, or a set's in order.
     pub fn members(&self, index: usize) -> Result<Vec<&'a Value>, Stop> {
-        match self.arg(index)? {
-            Value::Array(items) => Ok(items.iter().collect()),
-            set @ Value::Set(_) => Ok(value::sorted(set)),
-            _ => Err(Stop::Undefined),
-        }
+        value::members(self.arg(index)?).or_undefined()
     }
 
     /// Runs regorus's builtin of the same name.

@@ -140,21 +140,8 @@ fn walk(call: &mut Call<'_>) -> Outcome {
         if found.len() % 4096 == 4095 {
             call.context.check_time()?;
         }
-        let children: Vec<(Value, &Value)> = match current {
-            Value::Array(items) => {
-                items.iter().enumerate().map(|(index, item)| (index.into(), item)).collect()
-            }
-            Value::Set(_) => {
-                value::sorted(current).into_iter().map(|member| (member.clone(), member)).collect()
-            }
-            _ => value::fields(current).map(|(key, value)| (key.clone(), value)).collect(),
-        };
-        pending.extend(
-            children
-                .into_iter()
-                .rev()
-                .map(|(key, child)| ([path.as_slice(), &[key]].concat(), child)),
-        );
+        let children = value::entries(current).into_iter().rev();
+        pending.extend(children.map(|(key, child)| ([path.as_slice(), &[key]].concat(), child)));
         found.push(value::array([path.into(), current.clone()]));
     }
     Ok(found.into())

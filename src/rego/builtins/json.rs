@@ -50,15 +50,10 @@ pub fn write(value: &Value, layout: Option<(&str, &str)>) -> String {
         }
         _ => format!("{open}{}{close}", parts.join(",")),
     };
+    if let Some(members) = value::members(value) {
+        return wrap('[', members.into_iter().map(|item| write(item, inner)).collect(), ']');
+    }
     match value {
-        Value::Array(_) => {
-            wrap('[', value::items(value).map(|item| write(item, inner)).collect(), ']')
-        }
-        Value::Set(_) => wrap(
-            '[',
-            value::sorted(value).into_iter().map(|item| write(item, inner)).collect(),
-            ']',
-        ),
         Value::Object(_) => {
             let colon = if layout.is_some() { ": " } else { ":" };
             wrap(
@@ -169,15 +164,10 @@ fn yaml_marshal(call: &mut Call<'_>) -> Outcome {
     ) -> Option<serde_yaml::Value> {
         Some(match value {
             Value::String(string) => text(string),
-            Value::Array(_) => value::items(value)
-                .map(|item| convert(item, text))
-                .collect::<Option<Vec<_>>>()?
-                .into(),
-            Value::Set(_) => value::sorted(value)
-                .into_iter()
-                .map(|item| convert(item, text))
-                .collect::<Option<Vec<_>>>()?
-                .into(),
+            Value::Array(_) | Value::Set(_) => {
+                let items = value::members(value)?.into_iter().map(|item| convert(item, text));
+                items.collect::<Option<Vec<_>>>()?.into()
+            }
             Value::Object(_) => {
                 let fields = by_text(value)
                     .into_iter()

@@ -52,11 +52,7 @@ fn contains_matches(call: &mut Call<'_>) -> Outcome {
     fn entries(operand: &Value) -> Result<Vec<(Value, &str)>, Stop> {
         let all: Vec<(Value, &Value)> = match operand {
             Value::String(_) => vec![(operand.clone(), operand)],
-            Value::Array(items) => {
-                items.iter().enumerate().map(|(index, item)| (index.into(), item)).collect()
-            }
-            Value::Set(_) => value::items(operand).map(|item| (item.clone(), item)).collect(),
-            _ => value::fields(operand).map(|(key, item)| (key.clone(), item)).collect(),
+            _ => value::entries(operand),
         };
         let texts = all.into_iter().map(|(key, item)| {
             Some((

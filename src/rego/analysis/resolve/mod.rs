@@ -205,9 +205,8 @@ impl<'a> Resolver<'a> {
                 self.term(left);
                 self.term(right);
                 for (side, other) in [(&*left, &*right), (&*right, &*left)] {
-                    if let TermKind::Var(id) = side.kind {
-                        self.compared.push((id, side.loc, other.as_const().is_some()));
-                    }
+                    let is_constant = other.as_const().is_some();
+                    self.compared.extend(side.as_var().map(|id| (id, side.loc, is_constant)));
                 }
             }
             StatementKind::Assign(pattern, value) => {

@@ -32,11 +32,11 @@ impl Emitter<'_> {
     ) -> EmitResult<(T, Expr)> {
         let inner = Block { first_local, loc: self.block.loc, ..Block::default() };
         let outer = std::mem::replace(&mut self.block, inner);
-        let binding_log = self.binding_log.len();
+        let bound = self.binding_log.len();
         self.tracing.nesting += 1;
         let result = self.in_any_order(steps, Self::step).and_then(|()| finish(self));
         self.tracing.nesting -= 1;
-        self.forget(binding_log);
+        self.forget(bound);
         let block = std::mem::replace(&mut self.block, outer);
         let text = if block.statements.is_empty() {
             "true".to_owned()
@@ -70,12 +70,12 @@ impl Emitter<'_> {
 
     /// Runs `write`, and rolls back its statements and bindings if it fails.
     fn attempt(&mut self, write: impl FnOnce(&mut Self) -> EmitResult<()>) -> EmitResult<()> {
-        let (written, binding_log) = (self.block.statements.len(), self.binding_log.len());
+        let (written, bound) = (self.block.statements.len(), self.binding_log.len());
         let last_set = self.block.last_set.clone();
         write(self).inspect_err(|_| {
             self.block.statements.truncate(written);
             self.block.last_set = last_set;
-            self.forget(binding_log);
+            self.forget(bound);
         })
     }
 

@@ -7,7 +7,7 @@ use crate::rego::analysis::policy::Policy;
 use crate::rego::analysis::secret_calls::{Arguments, ReachesSecretCall};
 use crate::rego::ids::{GroupId, VarId, ViewId};
 use crate::rego::source::Loc;
-use crate::rego::syntax::ast::{Callee, Term, TermKind};
+use crate::rego::syntax::ast::{Callee, Term};
 use crate::rego::value;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -162,9 +162,6 @@ pub fn function_key(function: &Callee) -> String {
 
 impl BindingKey {
     pub fn of(term: &Term) -> Self {
-        match term.kind {
-            TermKind::Var(id) => Self::Variable(id),
-            _ => Self::Term(term.address()),
-        }
+        term.as_var().map_or_else(|| Self::Term(term.address()), Self::Variable)
     }
 }
