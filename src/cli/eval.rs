@@ -146,7 +146,7 @@ async fn evaluate(options: &Options) -> Result<Results, Failure> {
         query.and_then(|query| Some((policy.compile(&query.query, &mut diagnostics)?, query)));
     let (program, query) = compiled.ok_or(Failure::Load(diagnostics))?;
 
-    let (result, effects) = Runner::new(&Live, &Limits::NONE)
+    let (result, effects) = Runner::new(&Live::default(), &Limits::NONE)
         .run(&program, input, &EvalEnv::at(SystemTime::now()))
         .await;
     for print in effects.prints {

@@ -3,7 +3,8 @@
 //! A hung call keeps its thread, and often a descriptor. So at most one call runs for each subject
 //! (a path or a host name), and the callers that queue behind it share one result.
 
-use super::shares::{FairSemaphore, Share, WeakMap, part_of_open_files};
+use super::fair_semaphore::{FairSemaphore, Share, part_of_open_files};
+use super::weak_map::WeakMap;
 use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
@@ -54,11 +55,11 @@ impl<T: Clone + Send + 'static> Calls<T> {
         if let Some(finished) = latest.as_ref().filter(|finished| arrived < finished.cutoff) {
             return finished.outcome.clone().map_err(copy);
         }
-        let place = THREADS.take(&GROUPS.get(group)).await;
+        let permit = THREADS.take(&GROUPS.get(group)).await;
         let thread = tokio::task::spawn_blocking(move || {
             let started = Instant::now();
             let outcome = call().map_err(Arc::new);
-            drop(place);
+            drop(permit);
             let cutoff = match sharing {
                 Sharing::Next => started,
                 Sharing::Current => Instant::now(),

@@ -1,20 +1,19 @@
 //! DNS lookups through the system's resolver.
 
 use super::blocking::{Calls, Sharing};
-use super::http::{FetchError, failed};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::LazyLock;
 
 /// Resolves `host`. The caller must apply a timeout.
-pub async fn look_up(host: &str) -> Result<Vec<IpAddr>, FetchError> {
+pub async fn look_up(host: &str) -> std::io::Result<Vec<IpAddr>> {
     static LOOKUPS: LazyLock<Calls<Vec<IpAddr>>> = LazyLock::new(|| Calls::new(Sharing::Current));
     if let Ok(address) = host.parse() {
         return Ok(vec![address]);
     }
     let (zone, name) = (host.split_once('.').map_or(host, |(_, zone)| zone), host.to_owned());
     let lookup = move || Ok((name, 0).to_socket_addrs()?.map(|found| found.ip()).collect());
-    LOOKUPS.make(zone, host, lookup).await.map_err(failed)
+    LOOKUPS.make(zone, host, lookup).await
 }
 
 /// Gives each address port 0, which reqwest replaces with the URL's port.

@@ -12,19 +12,19 @@ const MAX_LINKS: usize = 40;
 const MAX_OPENS: usize = 100;
 
 /// A symbolic link, and where it pointed.
-pub type Link = (PathBuf, PathBuf);
+pub type Symlink = (PathBuf, PathBuf);
 
 #[derive(Clone)]
 pub struct Contents {
     pub bytes: Bytes,
     /// The links that led to the file. Kubernetes, for one, updates a volume by swapping a link.
-    pub links: Vec<Link>,
+    pub links: Vec<Symlink>,
 }
 
 impl Contents {
     /// Whether a link that leads to both files was swapped between the two reads.
     pub fn is_of_other_version(&self, other: &Self) -> bool {
-        let differs = |(link, target): &Link| {
+        let differs = |(link, target): &Symlink| {
             other.links.iter().any(|(same, other)| same == link && other != target)
         };
         self.links.iter().any(differs)
@@ -65,8 +65,8 @@ fn read_now(path: &Path, max_bytes: u64) -> io::Result<Contents> {
 
 /// The symbolic links followed to reach `path`. Each is named by its canonical path, so that the
 /// same link always compares equal.
-fn links_to(path: &Path) -> Vec<Link> {
-    fn follow(path: &Path, reached: &mut PathBuf, links: &mut Vec<Link>) {
+fn links_to(path: &Path) -> Vec<Symlink> {
+    fn follow(path: &Path, reached: &mut PathBuf, links: &mut Vec<Symlink>) {
         for part in path.components().filter(|part| *part != Component::CurDir) {
             if part == Component::ParentDir {
                 reached.pop();

@@ -7,7 +7,6 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 /// The inputs and caches that a load needs besides the files. They persist across reloads.
-#[derive(Default)]
 pub struct Environment {
     /// The process's environment variables.
     pub(super) variables: HashMap<String, String>,
@@ -27,6 +26,16 @@ pub enum Purpose {
     Explaining,
     /// For a candidate configuration, which must share no state with the live one.
     Candidate,
+}
+
+impl Default for Environment {
+    fn default() -> Self {
+        let (variables, cluster, cache_keys, purpose) = Default::default();
+        let resources = Arc::<Resources>::default();
+        // References and variables share their Vault logins.
+        let secrets = Arc::new(SecretCache::new(resources.clients.vault.clone()));
+        Self { variables, resources, secrets, cluster, cache_keys, purpose }
+    }
 }
 
 impl Environment {

@@ -113,7 +113,9 @@ impl Serving {
         snapshot.verifier.start();
         let mut sources = snapshot.router.configured_variables().iter().flat_map(|it| &it.source);
         if sources.any(|source| matches!(source, Source::Vault { .. })) {
-            snapshot.vault_renewal = Vault::of_process().ok().and_then(|it| it.keep_renewed());
+            let client = &snapshot.platform.resources.clients.vault;
+            snapshot.vault_renewal =
+                Vault::of_process().ok().and_then(|it| client.keep_renewed(&it));
         }
         snapshot.secrets.refresh(is_edit, SECRETS_WAIT).await;
         metrics::all().set_revision(&snapshot.revision);

@@ -13,6 +13,7 @@ pub use crate::model::request::{Incoming, RequestId, VariablesCall};
 pub use crate::policy::host::HostCalls;
 pub use crate::policy::variables::{LoadError, Source, Variable};
 pub use crate::rego::value;
+use crate::secrets::mint::totp::Guesses;
 pub use crate::token::{Identity, Rejection, Verifier};
 pub use serde_json::{Value as Json, json};
 pub use std::sync::Arc;
@@ -27,6 +28,7 @@ pub struct StandIn {
     /// Text appended to every file's content, to simulate a change.
     pub appended: Mutex<String>,
     pub counters: Memory,
+    pub guesses: Guesses,
     /// How far the clock has been moved, and the delays that were asked for.
     pub elapsed: Mutex<Duration>,
     pub waits: Mutex<Vec<Duration>>,
@@ -91,6 +93,10 @@ impl HostCalls for StandIn {
 
     fn environment(&self) -> Vec<(String, String)> {
         Vec::new()
+    }
+
+    fn guesses(&self) -> &Guesses {
+        &self.guesses
     }
 }
 

@@ -20,6 +20,7 @@ use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
 use crate::policy::variables::{Granted, LoadError, Source, Variable, VariablePolicy};
 use crate::secrets::mint::MintRequest;
+use crate::secrets::mint::totp::Guesses;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use futures_util::future::BoxFuture;
 use std::net::IpAddr;
@@ -221,5 +222,9 @@ impl HostCalls for RecordingPlatform {
 
     fn environment(&self) -> Vec<(String, String)> {
         self.live.environment()
+    }
+
+    fn guesses(&self) -> &Guesses {
+        self.live.guesses()
     }
 }

@@ -3,7 +3,7 @@
 use crate::base::format::text::printable;
 use crate::cli::{counted, say};
 use crate::config::Snapshot;
-use crate::policy::variables::{Source, Variable};
+use crate::policy::variables::Source;
 use crate::token::{Issuer, Provider};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
@@ -25,8 +25,7 @@ pub async fn try_all(snapshot: &Snapshot) -> usize {
     let providers: HashSet<Provider> = snapshot.router.providers().collect();
     let providers = stream::iter(providers).map(|one| provider(one, snapshot));
     let providers = providers.buffered(AT_ONCE).collect::<Vec<_>>();
-    let (issuers, mut providers, variables) =
-        tokio::join!(issuers, providers, variables(snapshot.router.configured_variables()));
+    let (issuers, mut providers, variables) = tokio::join!(issuers, providers, variables(snapshot));
     providers.sort();
     let all = [issuers, providers, variables, references.collect()].concat();
     for (what, outcome) in &all {
@@ -67,13 +66,14 @@ async fn provider(provider: Provider, snapshot: &Snapshot) -> Tried {
     (name, trying.await)
 }
 
-async fn variables(all: &[Variable]) -> Vec<Tried> {
+async fn variables(snapshot: &Snapshot) -> Vec<Tried> {
+    let all = snapshot.router.configured_variables();
     let sources = all.iter().filter_map(|variable| Some((variable, variable.source.as_ref()?)));
     let sources: Vec<_> =
         sources.filter(|(_, source)| !matches!(source, Source::Literal(_))).collect();
     let mut tried = Vec::new();
     for some in sources.chunks(AT_ONCE) {
-        let loaded = crate::policy::variables::load(some).await;
+        let loaded = snapshot.platform.resources.variables.load(some).await;
         tried.extend(some.iter().zip(loaded).map(|((variable, _), value)| {
             let outcome = value.map(|_| "has a value".to_owned()).map_err(|error| error.0);
             (format!("variable {}", variable.name), outcome)

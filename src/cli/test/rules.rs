@@ -34,6 +34,7 @@ struct Ran {
 
 struct Runner {
     policy: Policy,
+    platform: Live,
     diagnostics: Diagnostics,
     /// The source locations reached, or `None` unless coverage is wanted.
     reached: Option<BTreeSet<Loc>>,
@@ -48,7 +49,7 @@ pub async fn run(options: &Options) -> ExitCode {
         Policy::load_edited(modules, data, host::functions(), &mut diagnostics, separate_tests);
     let tests = if diagnostics.has_errors() { Vec::new() } else { policy.tests() };
     let reached = (options.coverage || options.threshold.is_some()).then(BTreeSet::new);
-    let mut runner = Runner { policy, diagnostics, reached };
+    let mut runner = Runner { policy, platform: Live::default(), diagnostics, reached };
     let mut results = Vec::new();
     for test in tests {
         if options
@@ -59,7 +60,7 @@ pub async fn run(options: &Options) -> ExitCode {
             results.extend(runner.test(test).await);
         }
     }
-    let Runner { policy, diagnostics, reached } = runner;
+    let Runner { policy, diagnostics, reached, .. } = runner;
     if diagnostics.has_errors() {
         eprint!("{diagnostics}");
         // Unlike `opa eval`, `opa test` exits with 1 on a load error, and 2 on a failed test.
@@ -110,7 +111,7 @@ impl Runner {
     ) -> Option<(Program, Evaluated)> {
         self.policy.traced = traced;
         let program = self.policy.compile(query, &mut self.diagnostics)?;
-        let evaluated = host::Runner::new(&Live, &LIMITS).run(&program, None, env).await;
+        let evaluated = host::Runner::new(&self.platform, &LIMITS).run(&program, None, env).await;
         Some((program, evaluated))
     }
 

@@ -45,14 +45,14 @@ impl HttpConnector for Connector {
 
 async fn send(request: HttpRequest, deadline: Instant) -> Result<HttpResponse, BoxError> {
     let url = Url::parse(request.uri())?;
-    let mut route = ConnectionKey::to(&url);
-    route.is_direct |= is_metadata_service(&url);
+    let mut key = ConnectionKey::to(&url);
+    key.is_direct |= is_metadata_service(&url);
     let (head, body) = request.try_into_http1x()?.into_parts();
     let body = body.bytes().ok_or("the request's body is a stream")?;
     let request =
         Request { method: head.method, url, headers: head.headers, body: body.to_vec().into() };
     let reply =
-        clients::http::exchange(Lane::Calls, route, request, deadline, MAX_REPLY_BYTES).await?;
+        clients::http::exchange(Lane::Calls, key, request, deadline, MAX_REPLY_BYTES).await?;
     let mut response = http::Response::new(reply.body.into());
     (*response.status_mut(), *response.headers_mut()) = (reply.status, reply.headers);
     Ok(HttpResponse::try_from(response)?)

@@ -25,10 +25,30 @@ const ANY_REGION: &str = "us-east-1";
 pub struct Aws {
     config: SdkConfig,
     pub sts: aws_sdk_sts::Client,
+    credentials: Cached<Credentials>,
 }
 
-async fn shared<V: Clone + Send + Sync>(
-    cache: &'static Expiring<V, ServiceError>,
+/// A cache of one value.
+type Cached<V> = Arc<LazyLock<Expiring<V, ServiceError>>>;
+
+/// The results of the SDK's provider chains. Clones share them.
+#[derive(Clone)]
+pub struct AwsCache {
+    client: Cached<Arc<Aws>>,
+    credentials: Cached<Credentials>,
+}
+
+impl Default for AwsCache {
+    fn default() -> Self {
+        Self {
+            client: Arc::new(LazyLock::new(|| Expiring::new(4096))),
+            credentials: Arc::new(LazyLock::new(|| Expiring::new(4096))),
+        }
+    }
+}
+
+async fn cached<V: Clone + Send + Sync + 'static>(
+    cache: &Cached<V>,
     lookup: impl Future<Output = Result<Entry<V>, ServiceError>> + Send + 'static,
 ) -> Result<V, ServiceError> {
     const SLOW: &str = "the search for AWS settings took too long; set AWS_REGION and credentials";
@@ -37,7 +57,8 @@ async fn shared<V: Clone + Send + Sync>(
         return Ok(value);
     }
     let bounded = async { tokio::time::timeout(LOOKUP_LIMIT, lookup).await.map_err(|_| SLOW)? };
-    detached(cache.get_or_load(key, bounded)).await
+    let cache = cache.clone();
+    detached(async move { cache.get_or_load(key, bounded).await }).await
 }
 
 /// Formats an SDK error with its causes.
@@ -45,23 +66,25 @@ pub fn describe(error: impl std::error::Error + Send + Sync + 'static) -> String
     format!("{:#}", anyhow::Error::from(error))
 }
 
-impl Aws {
-    pub async fn of_process() -> Result<Arc<Self>, ServiceError> {
-        static CACHE: LazyLock<Expiring<Arc<Aws>, ServiceError>> =
-            LazyLock::new(|| Expiring::new(4096));
-        let lookup = async {
+impl AwsCache {
+    pub async fn client(&self) -> Result<Arc<Aws>, ServiceError> {
+        let credentials = self.credentials.clone();
+        let lookup = async move {
             let defaults = aws_config::defaults(BehaviorVersion::latest());
             let config = defaults.http_client(client::shared()).load().await;
             let kept = if config.region().is_some() { LONGEST_KEPT } else { MISSING_REGION_KEPT };
             // Any region's STS serves every account.
             let region = config.region().cloned().unwrap_or(Region::from_static(ANY_REGION));
             let sts = aws_sdk_sts::config::Builder::from(&config).region(region).build();
-            let value = Arc::new(Self { config, sts: aws_sdk_sts::Client::from_conf(sts) });
+            let value =
+                Arc::new(Aws { config, sts: aws_sdk_sts::Client::from_conf(sts), credentials });
             Ok(Entry { value, expires: Some(Instant::now() + kept), bytes: 0 })
         };
-        shared(&CACHE, Box::pin(lookup)).await
+        cached(&self.client, Box::pin(lookup)).await
     }
+}
 
+impl Aws {
     /// A mask that redacts the process's own AWS session token.
     pub async fn mask(&self) -> Mask {
         let credentials = self.credentials().await.ok();
@@ -69,8 +92,6 @@ impl Aws {
     }
 
     async fn credentials(&self) -> Result<Credentials, ServiceError> {
-        static CACHE: LazyLock<Expiring<Credentials, ServiceError>> =
-            LazyLock::new(|| Expiring::new(4096));
         let chain = self.config.credentials_provider().ok_or("there are no AWS credentials")?;
         let lookup = async move {
             let asked = Instant::now();
@@ -82,6 +103,6 @@ impl Aws {
             let expires = Some(crate::base::expiry::renewal(asked, LONGEST_KEPT, left));
             Ok(Entry { value, expires, bytes: 0 })
         };
-        shared(&CACHE, lookup).await
+        cached(&self.credentials, lookup).await
     }
 }

@@ -1,7 +1,7 @@
 //! A client for AWS Parameter Store's `GetParameters`. The SDK crate would add minutes to a build
 //! for this one call.
 
-use super::{ANY_REGION, Aws};
+use super::{ANY_REGION, Aws, AwsCache};
 use crate::base::secret::Secret;
 use crate::clients::http::{HttpCall, HttpReply};
 use crate::clients::service::{self, ServiceError, env_var, join_url};
@@ -63,18 +63,18 @@ pub fn lacks_first_slash(name: &str) -> bool {
 }
 
 /// The decrypted value of each of `names`, in order.
-pub async fn get_parameters(names: &[&str]) -> Vec<Result<Secret, ServiceError>> {
-    let reply = ask(names).await;
+pub async fn get_parameters(aws: &AwsCache, names: &[&str]) -> Vec<Result<Secret, ServiceError>> {
+    let reply = ask(aws, names).await;
     if names.len() == 1 || !reply.as_ref().is_ok_and(is_about_one_name) {
         return values(names, reply);
     }
-    let alone = names.chunks(1).map(async |name| values(name, ask(name).await));
+    let alone = names.chunks(1).map(async |name| values(name, ask(aws, name).await));
     futures_util::future::join_all(alone).await.concat()
 }
 
-async fn ask(names: &[&str]) -> Result<HttpReply, ServiceError> {
-    let call = signed_call(&*Aws::of_process().await?, names).await?;
-    let _turn = CALLS.acquire().await;
+async fn ask(aws: &AwsCache, names: &[&str]) -> Result<HttpReply, ServiceError> {
+    let call = signed_call(&*aws.client().await?, names).await?;
+    let _permit = CALLS.acquire().await;
     service::send(SERVICE, &call.repeatable()).await
 }
 

@@ -1,6 +1,6 @@
 //! Describes an outbound HTTP request, with the options of OPA's `http.send`.
 
-use super::{FetchError, Retry};
+use super::error::FetchError;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
@@ -10,6 +10,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 use url::Url;
+
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The hosts that policies may reach. `None` allows any.
 pub type AllowedHosts = Option<Arc<[String]>>;
@@ -36,6 +38,20 @@ pub enum Caching {
     For(Duration),
     /// Cache only a 2xx reply: for this long, or until the credential in it is due for renewal.
     Successes(Duration),
+}
+
+/// Which failures of a call are safe to retry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retry {
+    Never,
+    /// Only rate limiting, which shows that the call was not executed. For a call that consumes
+    /// something, such as a refresh token.
+    IfThrottled,
+    /// Any transient failure. For an idempotent call.
+    IfTransient,
+    /// `http.send`'s `max_retry_attempts`: retries up to this many times if no reply came. Each
+    /// attempt gets the whole timeout.
+    IfUnanswered(u32),
 }
 
 /// The redirect and TLS options, which decide which pooled client can make a call.
@@ -85,7 +101,7 @@ impl HttpCall {
             url,
             headers: [("accept".to_owned(), "application/json".to_owned())].into(),
             body: Bytes::new(),
-            timeout: super::TIMEOUT,
+            timeout: TIMEOUT,
             retry: Retry::Never,
             caching: Caching::Off,
             cache_ignored_headers: Vec::new(),

@@ -3,9 +3,11 @@
 //! reqwest's pool only bounds one client's idle connections to one host. So each connection gets a
 //! client of its own, and the clients are pooled here.
 
-use super::{ConnectionKey, FetchError, HttpReply, timed_out};
+use super::error::{FetchError, timed_out};
+use super::{ConnectionKey, HttpReply};
 use crate::base::cache::lock;
-use crate::clients::shares::{FairSemaphore, Share, WeakMap, part_of_open_files};
+use crate::clients::fair_semaphore::{FairSemaphore, Share, part_of_open_files};
+use crate::clients::weak_map::WeakMap;
 use futures_util::future::BoxFuture;
 use http::Method;
 use std::collections::VecDeque;
@@ -16,7 +18,7 @@ use tokio::time::{Instant, timeout_at};
 use url::Position::{AfterQuery, BeforeHost};
 
 static MAX_CONNECTIONS: LazyLock<usize> = LazyLock::new(|| part_of_open_files(8).clamp(8, 2048));
-static PLACES: LazyLock<FairSemaphore> = LazyLock::new(|| FairSemaphore::new(*MAX_CONNECTIONS));
+static PERMITS: LazyLock<FairSemaphore> = LazyLock::new(|| FairSemaphore::new(*MAX_CONNECTIONS));
 static SERVICES: LazyLock<WeakMap<Service>> = LazyLock::new(WeakMap::default);
 /// The idle clients, least recently used first.
 static IDLE: Mutex<VecDeque<(ConnectionKey, reqwest::Client)>> = Mutex::new(VecDeque::new());
@@ -50,25 +52,25 @@ pub fn most_calls_to_one_service() -> usize {
 /// Waits for a connection within the service's share, sends the request, and reads the whole reply.
 pub async fn exchange(
     lane: Lane,
-    route: ConnectionKey,
+    key: ConnectionKey,
     request: Request,
     deadline: Instant,
     max_bytes: usize,
 ) -> Result<HttpReply, FetchError> {
-    let service = SERVICES.get(&format!("{lane:?} {}", route.service));
-    let place = PLACES.try_take(&service.share);
-    let has_waited = place.is_none();
+    let service = SERVICES.get(&format!("{lane:?} {}", key.service));
+    let permit = PERMITS.try_take(&service.share);
+    let has_waited = permit.is_none();
     let calling: BoxFuture<_> = Box::pin(async {
-        let _place = match place {
-            Some(place) => place,
+        let _permit = match permit {
+            Some(permit) => permit,
             None => {
-                let waiting = async { Ok::<_, Infallible>(PLACES.take(&service.share).await) };
-                let Ok(place) =
+                let waiting = async { Ok::<_, Infallible>(PERMITS.take(&service.share).await) };
+                let Ok(permit) =
                     crate::base::telemetry::metrics::all().call("connection_queue", waiting).await;
-                place
+                permit
             }
         };
-        call(route, request, max_bytes).await
+        call(key, request, max_bytes).await
     });
     match timeout_at(deadline, calling).await {
         Ok(outcome) => outcome.inspect(|_| service.is_silent.store(false, Ordering::Relaxed)),
@@ -84,13 +86,13 @@ pub async fn exchange(
 
 /// Makes the call; the caller must hold a permit. A failed or cancelled call closes its connection.
 async fn call(
-    route: ConnectionKey,
+    key: ConnectionKey,
     request: Request,
     max_bytes: usize,
 ) -> Result<HttpReply, FetchError> {
-    let client = match take_idle(&route) {
+    let client = match take_idle(&key) {
         Some(client) => client,
-        None => route.client().await?,
+        None => key.client().await?,
     };
     let Request { method, url, mut headers, body } = request;
     // hyper sends no `Content-Length` without a body, and many servers then answer 411.
@@ -110,16 +112,16 @@ async fn call(
     let last = reply.url();
     if last.scheme() == url.scheme() && last[BeforeHost..AfterQuery] == url[BeforeHost..AfterQuery]
     {
-        lock(&IDLE).push_back((route, client));
+        lock(&IDLE).push_back((key, client));
     }
     Ok(HttpReply { status, headers, body: body.into() })
 }
 
-/// Takes an idle client for `route`. If there is none, closes others to make room for a new one.
-fn take_idle(route: &ConnectionKey) -> Option<reqwest::Client> {
+/// Takes an idle client for `key`. If there is none, closes others to make room for a new one.
+fn take_idle(key: &ConnectionKey) -> Option<reqwest::Client> {
     let mut idle = lock(&IDLE);
-    let Some(latest) = idle.iter().rposition(|(other, _)| other == route) else {
-        let surplus = idle.len().saturating_sub(PLACES.free());
+    let Some(latest) = idle.iter().rposition(|(other, _)| other == key) else {
+        let surplus = idle.len().saturating_sub(PERMITS.free());
         idle.drain(..surplus);
         return None;
     };

@@ -1,7 +1,7 @@
 //! The retry policy for outbound calls: which failures are retried, the backoff and the budget.
 
-use super::{FetchError, HttpReply};
-use crate::clients::shares::WeakMap;
+use super::{FetchError, HttpReply, Retry};
+use crate::clients::weak_map::WeakMap;
 use http::{HeaderMap, StatusCode};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
@@ -27,20 +27,6 @@ impl Default for ServiceBudget {
     fn default() -> Self {
         Self(TpsBudget::new(Duration::from_secs(10), 10, 0.2))
     }
-}
-
-/// Which failures of a call are safe to retry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Retry {
-    Never,
-    /// Only rate limiting, which shows that the call was not executed. For a call that consumes
-    /// something, such as a refresh token.
-    IfThrottled,
-    /// Any transient failure. For an idempotent call.
-    IfTransient,
-    /// `http.send`'s `max_retry_attempts`: retries up to this many times if no reply came. Each
-    /// attempt gets the whole timeout.
-    IfUnanswered(u32),
 }
 
 /// The retry state of one call.

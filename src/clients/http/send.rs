@@ -1,17 +1,15 @@
 //! Sends an [`HttpCall`], with retries and response caching.
 
-use super::route::Redirects;
+use super::connection_key::{ConnectionKey, Redirects};
+use super::error::{FetchError, failed, invalid, timed_out};
 use super::tls::Tls;
-use super::{
-    Caching, ConnectionKey, FetchError, HttpCall, HttpReply, Lane, Request, Tries, exchange,
-    failed, invalid, timed_out,
-};
+use super::{Caching, HttpCall, HttpReply, Lane, Request, Retry, TIMEOUT, Tries, exchange};
 use crate::base::cache::{Entry, Expiring, detached};
 use crate::clients::dns::look_up;
 use futures_util::future::BoxFuture;
 use http::header::HOST;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, timeout_at};
 
@@ -19,38 +17,49 @@ const MAX_REPLY_BYTES: usize = 8 << 20;
 const CACHE_BYTES: u64 = 32 << 20;
 const CACHEABLE: [u16; 11] = [200, 203, 204, 206, 300, 301, 404, 405, 410, 414, 501];
 
-static CACHE: LazyLock<Expiring<HttpReply, FetchError>> =
-    LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("http"));
+/// Cached replies to policies' calls.
+pub struct ResponseCache(LazyLock<Expiring<HttpReply, FetchError>>);
 
-pub fn clear_cache() {
-    CACHE.clear();
+impl Default for ResponseCache {
+    fn default() -> Self {
+        Self(LazyLock::new(|| Expiring::new(CACHE_BYTES).counted_as("http")))
+    }
 }
 
+impl ResponseCache {
+    pub fn clear(&self) {
+        self.0.clear();
+    }
+
+    /// Like [`send`], but caches the reply as `call.caching` says.
+    pub async fn send(self: &Arc<Self>, call: &HttpCall) -> Result<HttpReply, FetchError> {
+        if call.caching == Caching::Off {
+            return send(call).await;
+        }
+        let mut keyed = call.clone();
+        keyed
+            .headers
+            .retain(|name, _| !call.cache_ignored_headers.contains(&name.to_ascii_lowercase()));
+        let key = keyed.key();
+        if let Some(reply) = self.0.get(key) {
+            return Ok(reply);
+        }
+        // The other modes start their TTL at the reply, so they can join a load in flight of any age.
+        let ttl = if let Caching::Successes(ttl) = call.caching { ttl } else { Duration::MAX };
+        let (this, call) = (self.clone(), call.clone());
+        let load = async move {
+            let asked = Instant::now();
+            let reply = send(&call).await?;
+            let bytes = reply.body.len() + 128 * reply.headers.len();
+            Ok(Entry { expires: expiry(call.caching, asked, &reply), value: reply, bytes })
+        };
+        let load = Box::pin(load);
+        detached(async move { this.0.get_or_load_within(key, ttl, load).await }).await
+    }
+}
+
+/// Makes the call, with its retries and without a cache.
 pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
-    if call.caching == Caching::Off {
-        return retrying(call).await;
-    }
-    let mut keyed = call.clone();
-    keyed
-        .headers
-        .retain(|name, _| !call.cache_ignored_headers.contains(&name.to_ascii_lowercase()));
-    let key = keyed.key();
-    if let Some(reply) = CACHE.get(key) {
-        return Ok(reply);
-    }
-    // The other modes start their TTL at the reply, so they can join a load in flight of any age.
-    let ttl = if let Caching::Successes(ttl) = call.caching { ttl } else { Duration::MAX };
-    let call = call.clone();
-    let load = async move {
-        let asked = Instant::now();
-        let reply = retrying(&call).await?;
-        let bytes = reply.body.len() + 128 * reply.headers.len();
-        Ok(Entry { expires: expiry(call.caching, asked, &reply), value: reply, bytes })
-    };
-    detached(CACHE.get_or_load_within(key, ttl, Box::pin(load))).await
-}
-
-async fn retrying(call: &HttpCall) -> Result<HttpReply, FetchError> {
     let mut tries = Tries::new(call.retry, &call.url, call.timeout);
     loop {
         // Type-erased, since the future's type would nest too deeply in its callers'.
@@ -60,6 +69,26 @@ async fn retrying(call: &HttpCall) -> Result<HttpReply, FetchError> {
             return outcome;
         }
     }
+}
+
+/// Fetches a key set or discovery document: the body of a 200 reply to a GET.
+pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
+    let mut tries = Tries::new(Retry::IfTransient, url, TIMEOUT);
+    let reply = loop {
+        let accept = (http::header::ACCEPT, HeaderValue::from_static("application/json, */*"));
+        let (headers, body) = (HeaderMap::from_iter([accept]), bytes::Bytes::new());
+        let request = Request { method: http::Method::GET, url: url.clone(), headers, body };
+        let key = ConnectionKey { redirects: Redirects::NoDowngrade, ..ConnectionKey::to(url) };
+        let deadline = Instant::now() + tries.time_left();
+        let outcome = exchange(Lane::Keys, key, request, deadline, max_bytes).await;
+        if !tries.go_on_after(&outcome).await {
+            break outcome?;
+        }
+    };
+    if reply.status != http::StatusCode::OK {
+        return Err(FetchError::Status(reply.status.as_u16()));
+    }
+    Ok(reply.body.into())
 }
 
 fn expiry(caching: Caching, asked: Instant, reply: &HttpReply) -> Option<Instant> {
@@ -94,12 +123,12 @@ fn freshness(headers: &HeaderMap) -> Option<Duration> {
 
 async fn attempt(call: &HttpCall, timeout: Duration) -> Result<HttpReply, FetchError> {
     let deadline = Instant::now() + timeout;
-    let (route, request) = timeout_at(deadline, prepare(call)).await.map_err(|_| timed_out())??;
-    exchange(Lane::Calls, route, request, deadline, MAX_REPLY_BYTES).await
+    let (key, request) = timeout_at(deadline, prepare(call)).await.map_err(|_| timed_out())??;
+    exchange(Lane::Calls, key, request, deadline, MAX_REPLY_BYTES).await
 }
 
 async fn prepare(call: &HttpCall) -> Result<(ConnectionKey, Request), FetchError> {
-    let (mut url, mut headers, mut route) =
+    let (mut url, mut headers, mut key) =
         (call.url.clone(), HeaderMap::new(), ConnectionKey::to(&call.url));
     for (name, value) in &call.headers {
         let name = name.parse::<HeaderName>().map_err(failed)?;
@@ -116,13 +145,13 @@ async fn prepare(call: &HttpCall) -> Result<(ConnectionKey, Request), FetchError
         // An IP address would bypass the resolver, and the call would go to that address instead.
         let name = url.domain().ok_or_else(|| invalid("the TLS server name is another address"))?;
         let host = call.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        route.alias = Some((name.to_owned(), look_up(host).await?));
+        key.alias = Some((name.to_owned(), look_up(host).await.map_err(failed)?));
         let authority = call.url.authority().rsplit('@').next().unwrap_or_default();
         headers.entry(HOST).or_insert(authority.parse().map_err(invalid)?);
     }
-    route.tls = Tls::of(&call.transport).await?;
+    key.tls = Tls::of(&call.transport).await?;
     if call.transport.enable_redirect {
-        route.redirects = Redirects::To(call.transport.allowed_hosts.clone());
+        key.redirects = Redirects::To(call.transport.allowed_hosts.clone());
     }
-    Ok((route, Request { method: call.method.clone(), url, headers, body: call.body.clone() }))
+    Ok((key, Request { method: call.method.clone(), url, headers, body: call.body.clone() }))
 }

@@ -1,6 +1,7 @@
 //! TLS settings for outbound connections: the trusted roots and the client certificate.
 
-use super::{FetchError, ServerVerifier, Transport, failed, invalid};
+use super::error::{FetchError, failed, invalid};
+use super::{ServerVerifier, Transport};
 use crate::base::redact::shown_path;
 use crate::clients::blocking::{Calls, Sharing};
 use crate::clients::files::{self, Contents};

@@ -68,14 +68,14 @@ impl Socket {
             let hosts = (address.0.as_str(), settings.topology.addresses());
             let stream = tls.connect(stream, hosts, offer.clone()).await?;
             let mut socket = Self::sign_in(stream, login).await?;
-            if login.password.is_none() && offer.doubt().is_some() {
+            if login.password.is_none() && offer.rejection_hint().is_some() {
                 // Any reply shows that the server has accepted the TLS handshake.
                 socket.connection.send_packed_command(&redis::cmd("PING")).await?;
             }
             RedisResult::Ok(socket)
         };
-        Box::pin(opened).await.map_err(|error| match offer.doubt() {
-            Some(doubt) if error.is_io_error() => (ErrorKind::Io, doubt, error.to_string()).into(),
+        Box::pin(opened).await.map_err(|error| match offer.rejection_hint() {
+            Some(hint) if error.is_io_error() => (ErrorKind::Io, hint, error.to_string()).into(),
             _ => error,
         })
     }

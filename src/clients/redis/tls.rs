@@ -240,7 +240,7 @@ pub(super) struct Offer {
 impl Offer {
     /// A likely reason why the server hung up, if it asked for a client certificate. In TLS 1.3 it
     /// checks ours after the handshake, and its alert is often lost in the TCP reset.
-    pub fn doubt(&self) -> Option<&'static str> {
+    pub fn rejection_hint(&self) -> Option<&'static str> {
         self.was_asked.load(Ordering::Relaxed).then_some(match self.identity {
             None => "it asks for a client certificate; set `redis_ssl_cert` and `redis_ssl_key`, or a session's `ssl_cert` and `ssl_key`",
             Some(_) => "it may have refused our client certificate; see that it is valid, and from an authority in `tls-ca-cert-file`",

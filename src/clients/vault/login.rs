@@ -1,16 +1,15 @@
 //! Obtains and caches the Vault token: a given one, or one from an `AppRole` or Kubernetes login.
 
-use super::Vault;
+use super::server::{Login, Vault};
 use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::redact::Mask;
 use crate::base::secret::Secret;
 use crate::clients::http::HttpReply;
 use crate::clients::kubernetes;
-use crate::clients::service::{self, ServiceError, env_var};
+use crate::clients::service::{self, ServiceError};
 use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Duration;
 use tokio::time::Instant;
@@ -28,33 +27,19 @@ const ROLE_CHANGE_INTERVAL: Duration = Duration::from_mins(5);
 /// after five refused logins, and resets that count after 15 minutes.
 const REFUSED_LOGIN_PAUSE: Duration = Duration::from_mins(16);
 
-static REFUSED_LOGINS: LazyLock<Expiring<ServiceError, ()>> =
-    LazyLock::new(|| Expiring::new(1 << 20));
-static SESSIONS: LazyLock<Expiring<Session, ServiceError>> =
-    LazyLock::new(|| Expiring::new(1 << 20));
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Login {
-    /// No token is sent, as for `vault proxy`, which adds its own.
-    None,
-    Token(Credential),
-    AppRole {
-        mount: String,
-        role_id: Credential,
-        /// `None` for a role that is bound only to IP addresses.
-        secret_id: Option<Credential>,
-    },
-    Kubernetes {
-        mount: String,
-        role: String,
-    },
+/// The results of logging in.
+pub(super) struct Sessions {
+    by_login: LazyLock<Expiring<Session, ServiceError>>,
+    refused: LazyLock<Expiring<ServiceError, ()>>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Credential {
-    Given(Secret),
-    /// A file that is read on each use, since an agent may replace it.
-    File(PathBuf),
+impl Default for Sessions {
+    fn default() -> Self {
+        Self {
+            by_login: LazyLock::new(|| Expiring::new(1 << 20)),
+            refused: LazyLock::new(|| Expiring::new(1 << 20)),
+        }
+    }
 }
 
 /// A token obtained by logging in.
@@ -78,55 +63,15 @@ pub(super) struct Lease {
     pub lease_duration: u64,
 }
 
-impl Credential {
-    /// Reads the environment variable `name`, or else uses the file that `name_FILE` names.
-    fn of_process(name: &str) -> Option<Self> {
-        let file = || env_var(&format!("{name}_FILE")).map(|path| Self::File(path.into()));
-        env_var(name).map(Secret::new).map(Self::Given).or_else(file)
-    }
-
-    async fn read(&self) -> Result<Secret, ServiceError> {
-        match self {
-            Self::Given(secret) => Ok(secret.clone()),
-            Self::File(path) => service::read_token(path, "have Vault's agent write it").await,
-        }
-    }
-}
-
-impl Login {
-    pub(super) fn of_process() -> Self {
-        let mount = |name, usual: &str| env_var(name).unwrap_or_else(|| usual.to_owned());
-        if let Some(token) = Credential::of_process("VAULT_TOKEN") {
-            Self::Token(token)
-        } else if let Some(role) = env_var("VAULT_KUBERNETES_ROLE") {
-            Self::Kubernetes { mount: mount("VAULT_KUBERNETES_MOUNT", "kubernetes"), role }
-        } else if let Some(role_id) = Credential::of_process("VAULT_ROLE_ID") {
-            let secret_id = Credential::of_process("VAULT_SECRET_ID");
-            Self::AppRole { mount: mount("VAULT_APPROLE_MOUNT", "approle"), role_id, secret_id }
-        } else {
-            Self::None
-        }
-    }
-}
-
-impl Vault {
-    /// The cache key of this login. It adds the secret, which `Debug` hides, so that two logins
-    /// differ.
-    pub(super) fn key(&self) -> Key {
-        let given = match &self.login {
-            Login::Token(Credential::Given(secret))
-            | Login::AppRole { role_id: Credential::Given(secret), .. } => &**secret.expose(),
-            _ => "",
-        };
-        Key::of(&format!("{self:?} {given}"))
-    }
-
+impl Sessions {
     /// The current token, if any. Logs in if no session is cached.
-    pub(super) async fn token(&self) -> Result<Option<Secret>, ServiceError> {
-        let (mount, body) = match &self.login {
+    pub(super) async fn token(&self, vault: &Vault) -> Result<Option<Secret>, ServiceError> {
+        let (mount, body) = match &vault.login {
             Login::None => return Ok(None),
             Login::Token(token) => return token.read().await.map(Some),
-            _ if let Some(session) = SESSIONS.get(self.key()) => return Ok(Some(session.token)),
+            _ if let Some(session) = self.by_login.get(vault.key()) => {
+                return Ok(Some(session.token));
+            }
             Login::Kubernetes { mount, role } => {
                 (mount, json!({"role": role, "jwt": &**kubernetes::own_token().await?.expose()}))
             }
@@ -139,27 +84,24 @@ impl Vault {
                 (mount, json!({"role_id": &**role_id.expose(), "secret_id": &**secret_id.expose()}))
             }
         };
-        let session = SESSIONS.get_or_load(self.key(), Box::pin(self.log_in(mount, &body))).await?;
+        let session = self
+            .by_login
+            .get_or_load(vault.key(), Box::pin(self.log_in(vault, mount, &body)))
+            .await?;
         Ok(Some(session.token))
     }
 
-    /// The cache entry for `session`, whose `lease` is counted from `asked`.
-    fn entry(&self, session: Session, asked: Instant, lease: Duration) -> Entry<Session> {
-        let lifetime = Some(lease).filter(|time| !time.is_zero());
-        let expires = match self.login {
-            // A secret ID may be single-use, so keep its token until the lease ends.
-            Login::AppRole { .. } => asked + lifetime.unwrap_or(LONGEST_TOKEN).min(LONGEST_TOKEN),
-            _ => crate::base::expiry::renewal(asked, LONGEST_LOGIN, lifetime),
-        };
-        Entry { expires: Some(expires), bytes: session.token.expose().len(), value: session }
-    }
-
-    async fn log_in(&self, mount: &str, body: &Value) -> Result<Entry<Session>, ServiceError> {
+    async fn log_in(
+        &self,
+        vault: &Vault,
+        mount: &str,
+        body: &Value,
+    ) -> Result<Entry<Session>, ServiceError> {
         let (started, mount) = (Instant::now(), mount.trim_matches('/'));
-        let call = self.call(Method::POST, &format!("auth/{mount}/login"), None)?.json(body);
+        let call = vault.call(Method::POST, &format!("auth/{mount}/login"), None)?.json(body);
         let (service, ids) =
-            (format!("Vault's login `{mount}`"), Key::of(&format!("{self:?} {body}")));
-        if let Some(error) = REFUSED_LOGINS.get(ids) {
+            (format!("Vault's login `{mount}`"), Key::of(&format!("{vault:?} {body}")));
+        if let Some(error) = self.refused.get(ids) {
             return Err(error);
         }
         let reply = service::send(&service, &call).await?;
@@ -176,12 +118,13 @@ impl Vault {
             }
             let error = ServiceError(format!("{refusal}; give it a new secret id"));
             let (expires, bytes) = (Some(started + REFUSED_LOGIN_PAUSE), error.0.len());
-            REFUSED_LOGINS.insert(ids, Entry { value: error.clone(), expires, bytes });
+            self.refused.insert(ids, Entry { value: error.clone(), expires, bytes });
             return Err(error);
         }
         let Leased { auth } = service::read(&service, &reply)?;
         let lease = Duration::from_secs(auth.lease_duration);
-        Ok(self.entry(
+        Ok(entry(
+            vault,
             Session { token: Secret::new(auth.client_token), started, lease },
             started,
             lease,
@@ -190,50 +133,62 @@ impl Vault {
 
     /// Extends the cached session after a renewal. A lease that has shrunk to under half is near
     /// its maximum TTL, and is left to expire.
-    pub(super) fn extend_login(&self, token: &Secret, asked: Instant, lease: Duration) {
-        let session = SESSIONS.get(self.key());
+    pub(super) fn extend(&self, vault: &Vault, token: &Secret, asked: Instant, lease: Duration) {
+        let session = self.by_login.get(vault.key());
         if let Some(session) = session.filter(|it| it.token == *token && lease >= it.lease / 2) {
-            SESSIONS.insert(self.key(), self.entry(session, asked, lease));
+            self.by_login.insert(vault.key(), entry(vault, session, asked, lease));
         }
     }
 
     /// Sends a GET with our token. After a 403, logs in again and retries, if that may help.
-    pub(super) async fn get(&self, path: &str) -> Result<HttpReply, ServiceError> {
-        let token = self.token().await?;
-        let reply = self.send(Method::GET, path, token.as_ref()).await?;
+    pub(super) async fn get(&self, vault: &Vault, path: &str) -> Result<HttpReply, ServiceError> {
+        let token = self.token(vault).await?;
+        let reply = vault.send(Method::GET, path, token.as_ref()).await?;
         if reply.status != StatusCode::FORBIDDEN {
             return Ok(reply);
         }
         let is_ours = |session: &Session| Some(&session.token) == token.as_ref();
-        if let Some(session) = SESSIONS.get(self.key()).filter(is_ours)
-            && self.is_worth_replacing(&session).await?
-            && SESSIONS.get(self.key()).as_ref().is_some_and(is_ours)
+        if let Some(session) = self.by_login.get(vault.key()).filter(is_ours)
+            && is_worth_replacing(vault, &session).await?
+            && self.by_login.get(vault.key()).as_ref().is_some_and(is_ours)
         {
-            SESSIONS.remove(self.key());
+            self.by_login.remove(vault.key());
         }
-        match self.token().await? {
-            newer if newer != token => self.send(Method::GET, path, newer.as_ref()).await,
+        match self.token(vault).await? {
+            newer if newer != token => vault.send(Method::GET, path, newer.as_ref()).await,
             _ => Ok(reply),
         }
     }
+}
 
-    /// Whether to log in again, after Vault has refused this session's token for some path.
-    async fn is_worth_replacing(&self, session: &Session) -> Result<bool, ServiceError> {
-        let age = session.started.elapsed();
-        // An AppRole secret ID may be single-use, so only a Kubernetes login gives up a valid
-        // token.
-        let can_repeat = matches!(self.login, Login::Kubernetes { .. });
-        if age < RELOGIN_INTERVAL || (can_repeat && age >= ROLE_CHANGE_INTERVAL) {
-            return Ok(age >= RELOGIN_INTERVAL);
-        }
-        let own = self.send(Method::GET, "auth/token/lookup-self", Some(&session.token)).await?;
-        Ok(own.status == StatusCode::FORBIDDEN)
+/// The cache entry for `session`, whose `lease` is counted from `asked`.
+fn entry(vault: &Vault, session: Session, asked: Instant, lease: Duration) -> Entry<Session> {
+    let lifetime = Some(lease).filter(|time| !time.is_zero());
+    let expires = match vault.login {
+        // A secret ID may be single-use, so keep its token until the lease ends.
+        Login::AppRole { .. } => asked + lifetime.unwrap_or(LONGEST_TOKEN).min(LONGEST_TOKEN),
+        _ => crate::base::expiry::renewal(asked, LONGEST_LOGIN, lifetime),
+    };
+    Entry { expires: Some(expires), bytes: session.token.expose().len(), value: session }
+}
+
+/// Whether to log in again, after Vault has refused this session's token for some path.
+async fn is_worth_replacing(vault: &Vault, session: &Session) -> Result<bool, ServiceError> {
+    let age = session.started.elapsed();
+    // An AppRole secret ID may be single-use, so only a Kubernetes login gives up a valid
+    // token.
+    let can_repeat = matches!(vault.login, Login::Kubernetes { .. });
+    if age < RELOGIN_INTERVAL || (can_repeat && age >= ROLE_CHANGE_INTERVAL) {
+        return Ok(age >= RELOGIN_INTERVAL);
     }
+    let own = vault.send(Method::GET, "auth/token/lookup-self", Some(&session.token)).await?;
+    Ok(own.status == StatusCode::FORBIDDEN)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::clients::vault::Credential;
 
     #[test]
     fn only_a_login_that_can_be_repeated_gives_up_its_token_early() {
@@ -245,7 +200,7 @@ mod tests {
         ] {
             let vault = Vault { address: String::new(), namespace: None, login };
             let session = Session { token: Secret::new("token"), started, lease };
-            let expires = vault.entry(session, started, lease).expires;
+            let expires = entry(&vault, session, started, lease).expires;
             assert_eq!(expires, Some(started + Duration::from_secs(seconds)));
         }
     }

@@ -2,38 +2,47 @@
 
 mod login;
 mod renewal;
+mod server;
 
-pub use login::{Credential, Login};
 pub use renewal::Renewal;
+pub use server::{Credential, Login, Vault};
 
-use super::http::{HttpCall, HttpReply};
-use super::service::{ServiceError, env_var, join_url};
+use super::http::HttpReply;
+use super::service::{self, ServiceError};
+use super::weak_map::WeakMap;
 use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::secret::Secret;
-use http::{Method, StatusCode};
+use http::StatusCode;
+use login::Sessions;
 use serde::Deserialize;
 use serde_json::{Map, Value};
+use server::{Data, SERVICE};
 use std::collections::HashMap;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-const SERVICE: &str = "Vault";
 const MOUNT_TTL: Duration = Duration::from_secs(300);
 
 /// Bounds the concurrent reads that requests wait for.
 static READS: Semaphore = Semaphore::const_new(64);
-static MOUNTS: LazyLock<Expiring<Mount, ServiceError>> = LazyLock::new(|| Expiring::new(4 << 20));
 
 /// A secret's values by field name. A value that is not a string is given as JSON text.
 pub type Fields = HashMap<String, Secret>;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Vault {
-    pub address: String,
-    pub namespace: Option<String>,
-    pub login: Login,
+/// The logins, token renewals and known mounts of every Vault in use.
+pub struct VaultClient {
+    sessions: Arc<Sessions>,
+    renewals: WeakMap<Renewal>,
+    mounts: LazyLock<Expiring<Mount, ServiceError>>,
+}
+
+impl Default for VaultClient {
+    fn default() -> Self {
+        let mounts: LazyLock<_> = LazyLock::new(|| Expiring::new(4 << 20));
+        Self { sessions: Arc::default(), renewals: WeakMap::default(), mounts }
+    }
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -48,45 +57,30 @@ struct MountOptions {
     version: Option<String>,
 }
 
-#[derive(Deserialize)]
-struct Data<T> {
-    data: T,
-}
-
-impl Vault {
-    /// Drops a trailing slash from `address`, so that both spellings share one login.
-    pub fn new(address: &str, namespace: Option<String>, login: Login) -> Self {
-        Self { address: address.trim_end_matches('/').to_owned(), namespace, login }
-    }
-
-    pub fn of_process() -> Result<Self, ServiceError> {
-        let address = env_var("VAULT_AGENT_ADDR").or_else(|| env_var("VAULT_ADDR"));
-        let address = address.ok_or("Vault has no address; set VAULT_ADDR")?;
-        Ok(Self::new(&address, env_var("VAULT_NAMESPACE"), Login::of_process()))
-    }
-
-    /// The process's own login if `address` is its own Vault. Any other address gets no
-    /// credentials.
-    pub fn login_for(address: &str) -> Login {
-        let own =
-            Self::of_process().ok().filter(|own| own.address == address.trim_end_matches('/'));
-        own.map_or(Login::None, |own| own.login)
+impl VaultClient {
+    /// Starts renewing the token. `None` if there is no token, or a new login is always possible.
+    pub fn keep_renewed(&self, vault: &Vault) -> Option<Arc<Renewal>> {
+        matches!(vault.login, Login::Token(_) | Login::AppRole { .. }).then(|| {
+            let renewal = self.renewals.get(&format!("{:?}", vault.key()));
+            renewal.start(&self.sessions, vault);
+            renewal
+        })
     }
 
     /// The newest version of the secret at `path`, which is written as for `vault kv get`.
-    pub async fn read(&self, path: &str) -> Result<Fields, ServiceError> {
+    pub async fn read(&self, vault: &Vault, path: &str) -> Result<Fields, ServiceError> {
         let hint = if path.contains("/data/") { "; leave out `data/`" } else { "" };
-        let _turn = READS.acquire().await;
-        self.find(path)
+        let _permit = READS.acquire().await;
+        self.find(vault, path)
             .await?
             .ok_or_else(|| ServiceError(format!("Vault has no secret `{path}`{hint}")))
     }
 
     /// Like `read`, but returns `None` if the secret does not exist. The caller must bound
     /// concurrency.
-    pub async fn find(&self, path: &str) -> Result<Option<Fields>, ServiceError> {
-        let key = Key::of(&format!("{:?}", (&self.address, &self.namespace, path)));
-        let mount = MOUNTS.get_or_load(key, self.mount(path)).await?;
+    pub async fn find(&self, vault: &Vault, path: &str) -> Result<Option<Fields>, ServiceError> {
+        let key = Key::of(&format!("{:?}", (&vault.address, &vault.namespace, path)));
+        let mount = self.mounts.get_or_load(key, self.mount(vault, path)).await?;
         let versioned = mount.options.and_then(|options| options.version).is_some_and(|v| v == "2");
         // In a namespace, the mount's path may start with the namespace's.
         let mounts =
@@ -95,24 +89,26 @@ impl Vault {
             .filter(|mount| versioned && !mount.is_empty())
             .find_map(|mount| Some((mount, path.strip_prefix(mount)?)));
         let reply = match inner {
-            Some((mount, inner)) => self.get(&format!("{mount}data/{inner}")).await?,
-            None => self.get(path).await?,
+            Some((mount, inner)) => {
+                self.sessions.get(vault, &format!("{mount}data/{inner}")).await?
+            }
+            None => self.sessions.get(vault, path).await?,
         };
         if !reply.status.is_success() {
             // Forget the mount: its engine may have been replaced by one of the other version.
-            MOUNTS.remove(key);
+            self.mounts.remove(key);
         }
         if is_no_such_secret(&reply) {
             return Ok(None);
-        } else if reply.status == StatusCode::FORBIDDEN && self.login == Login::None {
+        } else if reply.status == StatusCode::FORBIDDEN && vault.login == Login::None {
             return Err(ServiceError(format!(
                 "{}; it was sent no token, so use `vault proxy`, or set VAULT_TOKEN, VAULT_TOKEN_FILE, VAULT_ROLE_ID or VAULT_KUBERNETES_ROLE",
-                super::service::refusal(SERVICE, &reply)
+                service::refusal(SERVICE, &reply)
             )));
         }
         let fields: Map<String, Value> = match inner {
-            Some(_) => super::service::read::<Data<Data<_>>>(SERVICE, &reply)?.data.data,
-            None => super::service::read::<Data<_>>(SERVICE, &reply)?.data,
+            Some(_) => service::read::<Data<Data<_>>>(SERVICE, &reply)?.data.data,
+            None => service::read::<Data<_>>(SERVICE, &reply)?.data,
         };
         let text = |value| match value {
             Value::Null => None,
@@ -125,40 +121,14 @@ impl Vault {
     }
 
     /// Looks up the mount of `path`, as Vault's CLI does. Any token that may read below it may ask.
-    async fn mount(&self, path: &str) -> Result<Entry<Mount>, ServiceError> {
-        let reply = self.get(&format!("sys/internal/ui/mounts/{path}")).await?;
+    async fn mount(&self, vault: &Vault, path: &str) -> Result<Entry<Mount>, ServiceError> {
+        let reply = self.sessions.get(vault, &format!("sys/internal/ui/mounts/{path}")).await?;
         let value = match reply.status {
             // Assume version 1. The read that follows reports the error, if there is one.
             StatusCode::NOT_FOUND | StatusCode::FORBIDDEN => Mount::default(),
-            _ => super::service::read::<Data<Mount>>(SERVICE, &reply)?.data,
+            _ => service::read::<Data<Mount>>(SERVICE, &reply)?.data,
         };
         Ok(Entry { value, expires: Some(Instant::now() + MOUNT_TTL), bytes: path.len() })
-    }
-
-    fn call(
-        &self,
-        method: Method,
-        path: &str,
-        token: Option<&Secret>,
-    ) -> Result<HttpCall, ServiceError> {
-        let url = join_url(&self.address, std::iter::once("v1").chain(path.split('/')))?;
-        let call = HttpCall::new(method, url).trusting(env_var("VAULT_CACERT").as_deref());
-        let headers = [
-            ("x-vault-request", Some("true")),
-            ("x-vault-namespace", self.namespace.as_deref()),
-            ("x-vault-token", token.map(|token| &**token.expose())),
-        ];
-        let headers = headers.into_iter().filter_map(|(name, text)| Some((name, text?)));
-        Ok(headers.fold(call.repeatable(), |call, (name, text)| call.header(name, text)))
-    }
-
-    async fn send(
-        &self,
-        method: Method,
-        path: &str,
-        token: Option<&Secret>,
-    ) -> Result<HttpReply, ServiceError> {
-        super::service::send(SERVICE, &self.call(method, path, token)?).await
     }
 }
 

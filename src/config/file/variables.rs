@@ -139,8 +139,13 @@ impl Loader<'_> {
         let (mut variables, ttls): (Vec<Configured>, Vec<_>) = variables.unzip();
         let cached = variables.iter().zip(ttls).map(|(one, ttl)| one.source.as_ref().zip(ttl));
         let caching = self.environment.cache_keys.renew_variables(cached);
-        if self.environment.purpose == Purpose::Serving {
-            self.environment.cache_keys.renew_calls(settings.policy.as_deref().unwrap_or_default());
+        if self.environment.purpose == Purpose::Serving
+            && self
+                .environment
+                .cache_keys
+                .renew_calls(settings.policy.as_deref().unwrap_or_default())
+        {
+            self.environment.resources.clear_call_caches();
         }
         variables.iter_mut().zip(caching).for_each(|(one, caching)| one.caching = caching);
 

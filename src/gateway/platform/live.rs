@@ -2,8 +2,8 @@
 
 use super::{Platform, Resources};
 use crate::base::secret::Secret;
-use crate::clients;
-use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, Tries};
+use crate::clients::dns;
+use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, Tries, failed};
 use crate::clients::service::ServiceError;
 use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
 use crate::model::logouts::{Logout, Logouts};
@@ -12,6 +12,7 @@ use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
 use crate::policy::variables::{LoadError, Source, Variable};
 use crate::secrets::mint::MintRequest;
+use crate::secrets::mint::totp::Guesses;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -24,12 +25,6 @@ const LOOKUP_LIMIT: Duration = Duration::from_secs(3);
 pub struct Live {
     pub resources: Arc<Resources>,
 }
-
-/// Host calls for commands that have no configuration.
-#[expect(non_upper_case_globals, reason = "its users are yet to be given a platform")]
-pub const Live: ProcessCalls = ProcessCalls;
-
-pub struct ProcessCalls;
 
 #[async_trait::async_trait]
 impl Platform for Live {
@@ -66,7 +61,7 @@ impl Platform for Live {
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
-        crate::policy::variables::load(variables).await
+        self.resources.variables.load(variables).await
     }
 
     async fn count(
@@ -89,40 +84,25 @@ impl Platform for Live {
 #[async_trait::async_trait]
 impl HostCalls for Live {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
-        Live.send(call).await
+        self.resources.clients.http.send(call).await
     }
 
-    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
-        Live.mint(order).await
-    }
-
-    async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {
-        Live.look_up(host).await
-    }
-
-    fn environment(&self) -> Vec<(String, String)> {
-        Live.environment()
-    }
-}
-
-#[async_trait::async_trait]
-impl HostCalls for ProcessCalls {
-    async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
-        clients::http::send(call).await
-    }
-
-    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
-        order.execute().await
+    async fn mint(&self, request: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
+        self.resources.minter.mint(request).await
     }
 
     async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError> {
-        let found = tokio::time::timeout(LOOKUP_LIMIT, crate::clients::dns::look_up(host)).await;
-        found.map_err(|_| FetchError::Transport("timed out".to_owned()))?
+        let found = tokio::time::timeout(LOOKUP_LIMIT, dns::look_up(host)).await;
+        found.map_err(|_| failed("timed out"))?.map_err(failed)
     }
 
     fn environment(&self) -> Vec<(String, String)> {
         std::env::vars_os()
             .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()))
             .collect()
+    }
+
+    fn guesses(&self) -> &Guesses {
+        &self.resources.guesses
     }
 }

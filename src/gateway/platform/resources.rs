@@ -4,6 +4,9 @@ use crate::base::cache::lock;
 use crate::clients::Clients;
 use crate::limits::Limiter;
 use crate::model::logouts::Logouts;
+use crate::policy::variables::Loader;
+use crate::secrets::mint::Minter;
+use crate::secrets::mint::totp::Guesses;
 use crate::token::Verifiers;
 use std::any::Any;
 use std::sync::{Arc, Mutex};
@@ -18,9 +21,12 @@ use std::sync::{Arc, Mutex};
 /// configurations and the system's roots.
 pub struct Resources {
     pub clients: Clients,
+    pub minter: Arc<Minter>,
+    pub guesses: Guesses,
     pub limiter: Limiter,
     pub logouts: Arc<Logouts>,
     pub verifiers: Verifiers,
+    pub variables: Arc<Loader>,
     /// At most one value of each type.
     of_plugins: Mutex<Vec<Arc<dyn Any + Send + Sync>>>,
 }
@@ -29,6 +35,9 @@ impl Default for Resources {
     fn default() -> Self {
         let clients = Clients::default();
         Self {
+            minter: Arc::new(Minter::new(clients.clone())),
+            guesses: Guesses::live(),
+            variables: Arc::new(Loader::new(clients.clone())),
             limiter: Limiter::new(&clients.redis),
             clients,
             logouts: Arc::default(),
@@ -39,6 +48,13 @@ impl Default for Resources {
 }
 
 impl Resources {
+    /// Forgets all minted credentials and HTTP replies. A call's options are known only at request
+    /// time, so a changed `cache_ttl` cannot invalidate entries selectively.
+    pub fn clear_call_caches(&self) {
+        self.minter.clear_cache();
+        self.clients.http.clear();
+    }
+
     /// The one `T`, created on first use: for a plugin's own caches.
     pub fn of_plugin<T: Any + Default + Send + Sync>(&self) -> Arc<T> {
         let mut all = lock(&self.of_plugins);

@@ -40,7 +40,5 @@ pub trait HostCalls: Sync {
     fn environment(&self) -> Vec<(String, String)>;
 
     /// The counters of wrong one-time codes.
-    fn guesses(&self) -> &Guesses {
-        Guesses::of_process()
-    }
+    fn guesses(&self) -> &Guesses;
 }

@@ -40,16 +40,12 @@ pub struct CacheKeys {
 }
 
 impl CacheKeys {
-    /// Clears the mint and HTTP caches if any policy line with `cache_ttl` has changed. A call's
-    /// options are known only at request time, so entries cannot be invalidated selectively.
-    pub fn renew_calls(&self, policy: &str) {
+    /// Notes a new configuration's policy, and returns whether a line with `cache_ttl` has changed.
+    pub fn renew_calls(&self, policy: &str) -> bool {
         let lines: Vec<&str> = policy.lines().filter(|line| line.contains(CACHE_TTL)).collect();
         let now = Key::of(&lines.join("\n"));
         let earlier = self.calls.lock().unwrap_or_else(PoisonError::into_inner).replace(now);
-        if earlier.is_some_and(|earlier| earlier != now) {
-            crate::secrets::mint::clear_cache();
-            crate::clients::http::clear_cache();
-        }
+        earlier.is_some_and(|earlier| earlier != now)
     }
 
     /// Returns the cache settings for each variable of a new configuration. Pass all of them: a

@@ -34,7 +34,7 @@ pub use input::PolicyInput;
 pub use lint::LintContext;
 pub use placement::{HEADER_PREFIX, Header, HostPattern, Names};
 pub use prelude::PublicIssuer;
-pub use providers::load;
+pub use providers::Loader;
 pub use source::{LoadError, Source, not_blank};
 
 use crate::base::diagnostic::Diagnostics;

@@ -104,6 +104,9 @@ fn outcome(answer: Answer) -> Json {
     }
 }
 
+/// One platform for all calls, so that they share its cache.
+static LIVE: std::sync::LazyLock<Live> = std::sync::LazyLock::new(Live::default);
+
 async fn send(options: &Json, allow_net: Option<&[&str]>) -> Json {
     let hosts = allow_net.map(|hosts| hosts.iter().map(|host| (*host).to_owned()).collect());
     let (program, env) = (problem(options).compile().unwrap(), EvalEnv::at(SystemTime::now()));
@@ -112,7 +115,7 @@ async fn send(options: &Json, allow_net: Option<&[&str]>) -> Json {
         &program,
         Some(convert(options)),
         &env,
-        &Runner::new(&Live, &limits),
+        &Runner::new(&*LIVE, &limits),
         limits.time,
         false,
     )
@@ -342,7 +345,7 @@ async fn only_a_result_that_reaches_nothing_outside_may_be_reused() {
             &program,
             Some(convert(&call)),
             &env,
-            &Runner::new(&Live, &limits),
+            &Runner::new(&*LIVE, &limits),
             limits.time,
             false,
         )

@@ -2,7 +2,8 @@
 
 use super::function::{Mint, Minted};
 use super::options::Trimmed;
-use crate::clients::aws::{Aws, describe};
+use crate::clients::Clients;
+use crate::clients::aws::describe;
 use crate::clients::service::ServiceError;
 use aws_sdk_sts::error::ProvideErrorMetadata;
 use aws_sdk_sts::primitives::DateTimeFormat;
@@ -42,8 +43,8 @@ impl Mint for AssumeRole {
     /// `policy` is checked separately, since a valid one may have empty parts.
     const RESTRICTIONS: &[&str] = &["duration_seconds", "policy_arns", "tags"];
 
-    async fn mint(self) -> Result<Minted, ServiceError> {
-        let aws = Aws::of_process().await?;
+    async fn mint(self, clients: &Clients) -> Result<Minted, ServiceError> {
+        let aws = clients.aws.client().await?;
         let mut call = aws
             .sts
             .assume_role()

@@ -2,6 +2,7 @@
 
 use super::function::{Mint, Minted};
 use super::options::Trimmed;
+use crate::clients::Clients;
 use crate::clients::http::HttpCall;
 use crate::clients::service::{self, ServiceError, env_var, join_url};
 use serde::{Deserialize, Serialize};
@@ -45,7 +46,7 @@ impl Mint for R2Credentials {
     const RESTRICTIONS: &[&str] =
         &["jurisdiction", "objects", "prefixes", "ttlSeconds", "ttl_seconds"];
 
-    async fn mint(self) -> Result<Minted, ServiceError> {
+    async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
         let base = env_var("CLOUDFLARE_BASE_URL")
             .unwrap_or_else(|| "https://api.cloudflare.com/client/v4".to_owned());
         let url =

@@ -1,5 +1,6 @@
 //! What a minting function implements, and what it returns.
 
+use crate::clients::Clients;
 use crate::clients::service::ServiceError;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -21,7 +22,7 @@ pub(super) trait Mint: DeserializeOwned + Send + 'static {
         None
     }
 
-    fn mint(self) -> impl Future<Output = Result<Minted, ServiceError>> + Send;
+    fn mint(self, clients: &Clients) -> impl Future<Output = Result<Minted, ServiceError>> + Send;
 
     /// A placeholder result of the right shape, for offline runs.
     fn stand_in() -> Value {

@@ -6,6 +6,7 @@ use crate::base::diagnostic::suggest;
 use crate::base::format::time::since_1970;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::{Algorithm, Signer};
+use crate::clients::Clients;
 use crate::clients::http::HttpCall;
 use crate::clients::service::{self, ServiceError, env_var, join_url};
 use serde::Deserialize;
@@ -53,7 +54,7 @@ impl Mint for AppJwt {
     const NAME: &str = "github_app_jwt";
     const RESTRICTIONS: &[&str] = &[];
 
-    async fn mint(self) -> Result<Minted, ServiceError> {
+    async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
         let lifetime = Some(Duration::from_secs(JWT_SECONDS - CLOCK_DRIFT_SECONDS));
         Ok(Minted { value: self.sign()?.into(), lifetime })
     }
@@ -99,7 +100,7 @@ impl Mint for InstallationToken {
         })
     }
 
-    async fn mint(self) -> Result<Minted, ServiceError> {
+    async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
         let Self { app_id, private_key, installation_id, body } = self;
         let base = env_var("GITHUB_API_URL").unwrap_or_else(|| "https://api.github.com".to_owned());
         let url =

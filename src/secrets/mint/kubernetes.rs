@@ -2,6 +2,7 @@
 
 use super::function::{Mint, Minted};
 use super::options::{Texts, Trimmed};
+use crate::clients::Clients;
 use crate::clients::kubernetes::Cluster;
 use crate::clients::service::ServiceError;
 use serde::Deserialize;
@@ -48,7 +49,7 @@ impl Mint for ServiceAccountToken {
         "namespace",
     ];
 
-    async fn mint(self) -> Result<Minted, ServiceError> {
+    async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
         let cluster = Cluster::of_process()?;
         let namespace =
             if self.namespace.is_empty() { cluster.namespace().await? } else { self.namespace };

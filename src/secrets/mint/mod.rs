@@ -14,6 +14,7 @@ pub mod totp;
 use crate::base::cache::{Entry, Expiring, Key, detached};
 use crate::base::redact::detect;
 use crate::base::secret::Secret;
+use crate::clients::Clients;
 use crate::clients::http::AllowedHosts;
 use crate::clients::service::ServiceError;
 use function::{Mint, Minted};
@@ -26,8 +27,6 @@ use tokio::time::Instant;
 /// Shorter than the timeout in the shipped Envoy configuration, so that ezauthz refuses first and
 /// can say why.
 const DEADLINE: Duration = Duration::from_secs(4);
-static CACHE: LazyLock<Expiring<Arc<Value>, ServiceError>> =
-    LazyLock::new(|| Expiring::new(32 << 20).counted_as("minted"));
 
 pub static FUNCTIONS: [Function; 8] = [
     Function::of::<aws::AssumeRole>(),
@@ -40,7 +39,7 @@ pub static FUNCTIONS: [Function; 8] = [
     Function::of::<ssh::CertificateRequest>(),
 ];
 
-type Minting = BoxFuture<'static, Result<Minted, ServiceError>>;
+type Minting = Box<dyn FnOnce(&Clients) -> BoxFuture<'_, Result<Minted, ServiceError>> + Send>;
 
 pub struct Function {
     pub name: &'static str,
@@ -63,7 +62,7 @@ impl Function {
                 if let Some(url) = options.url() {
                     crate::clients::http::allowed(hosts, url.host_str().unwrap_or_default())?;
                 }
-                Ok(Box::pin(options.mint()))
+                Ok(Box::new(|clients| Box::pin(options.mint(clients))))
             },
         }
     }
@@ -101,13 +100,32 @@ pub struct MintRequest {
     minting: Minting,
 }
 
-impl MintRequest {
-    pub async fn execute(self) -> Result<Arc<Value>, ServiceError> {
-        let Self { function, cached, minting } = self;
-        let minting = crate::base::telemetry::metrics::all().call(function.name, minting);
+/// Mints credentials, and caches those that have a `cache_ttl`.
+pub struct Minter {
+    cache: LazyLock<Expiring<Arc<Value>, ServiceError>>,
+    clients: Clients,
+}
+
+impl Minter {
+    pub fn new(clients: Clients) -> Self {
+        Self { cache: LazyLock::new(|| Expiring::new(32 << 20).counted_as("minted")), clients }
+    }
+
+    pub fn clear_cache(&self) {
+        self.cache.clear();
+    }
+
+    pub async fn mint(self: &Arc<Self>, request: MintRequest) -> Result<Arc<Value>, ServiceError> {
+        let MintRequest { function, cached, minting } = request;
+        if let Some(value) = cached.and_then(|(key, _)| self.cache.get(key)) {
+            return Ok(value);
+        }
         let late = || ServiceError(format!("there was no answer in {DEADLINE:?}"));
         let deadline = Instant::now() + DEADLINE;
+        let this = self.clone();
         let fresh = async move {
+            let minting =
+                crate::base::telemetry::metrics::all().call(function.name, minting(&this.clients));
             let asked = Instant::now();
             let Minted { value, lifetime } =
                 tokio::time::timeout_at(deadline, minting).await.map_err(|_| late())??;
@@ -118,16 +136,10 @@ impl MintRequest {
             Ok(Entry { bytes: value.to_string().len(), value: Arc::new(value), expires })
         };
         let Some((key, ttl)) = cached else { return fresh.await.map(|entry| entry.value) };
-        if let Some(value) = CACHE.get(key) {
-            return Ok(value);
-        }
-        let shared = tokio::time::timeout_at(deadline, CACHE.get_or_load_within(key, ttl, fresh));
-        detached(Box::pin(shared)).await.map_err(|_| late())?
+        let this = self.clone();
+        let shared = async move { this.cache.get_or_load_within(key, ttl, fresh).await };
+        detached(Box::pin(tokio::time::timeout_at(deadline, shared))).await.map_err(|_| late())?
     }
-}
-
-pub fn clear_cache() {
-    CACHE.clear();
 }
 
 /// The secrets in a function's result, which must be masked.

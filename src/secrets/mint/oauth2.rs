@@ -2,6 +2,7 @@
 
 use super::function::{Mint, Minted};
 use super::options::{HttpUrl, Texts, Trimmed};
+use crate::clients::Clients;
 use crate::clients::http::{HttpCall, Retry};
 use crate::clients::service::{self, ServiceError};
 use serde::Deserialize;
@@ -114,7 +115,7 @@ impl Mint for ClientCredentials {
         Some(&self.token_url.0)
     }
 
-    async fn mint(self) -> Result<Minted, ServiceError> {
+    async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
         let grant = Grant::new(
             self.token_url.0,
             "client_credentials",
@@ -151,7 +152,7 @@ impl Mint for TokenExchange {
         Some(&self.token_url.0)
     }
 
-    async fn mint(self) -> Result<Minted, ServiceError> {
+    async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
         let kind = "urn:ietf:params:oauth:grant-type:token-exchange";
         let mut grant =
             Grant::new(self.token_url.0, kind, &self.scope, self.audience, self.resource);

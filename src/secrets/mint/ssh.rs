@@ -6,6 +6,7 @@ use crate::base::format::time::since_1970;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::pem;
 use crate::base::jose::public_key::PublicKey;
+use crate::clients::Clients;
 use crate::clients::service::ServiceError;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::RSA_PKCS1_SHA512;
@@ -84,7 +85,7 @@ impl Mint for CertificateRequest {
         self.validity(0).map(drop)
     }
 
-    async fn mint(self) -> Result<Minted, ServiceError> {
+    async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
         let turn = SIGNINGS.acquire().await;
         let signing = tokio::task::spawn_blocking(move || (self.sign(), turn).0);
         signing.await.map_err(|_| "signing failed; report this as a bug")?

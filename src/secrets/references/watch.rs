@@ -4,8 +4,8 @@ use crate::base::cache::lock;
 use crate::base::secret::Secret;
 use crate::clients::http::most_calls_to_one_service;
 use crate::clients::service::ServiceError;
-use crate::clients::shares::WeakMap;
-use crate::clients::vault::{Fields, Vault};
+use crate::clients::vault::{Fields, Vault, VaultClient};
+use crate::clients::weak_map::WeakMap;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
@@ -23,6 +23,7 @@ const MAX_READS: usize = 64;
 /// The secret cache. It outlives snapshots, so that a reload during an outage keeps the values.
 #[derive(Default)]
 pub struct SecretCache {
+    client: Arc<VaultClient>,
     /// Incremented whenever a value changes.
     version: AtomicU64,
     watched: Mutex<HashMap<(Vault, String), Weak<Watched>>>,
@@ -59,6 +60,10 @@ pub struct Watched {
 }
 
 impl SecretCache {
+    pub fn new(client: Arc<VaultClient>) -> Self {
+        Self { client, ..Self::default() }
+    }
+
     pub fn of_stand_ins() -> Self {
         Self { assumes_all: true, ..Self::default() }
     }
@@ -164,7 +169,7 @@ impl SecretCache {
             let permits = self.permits.get(&one.vault.address);
             let _permit = permits.0.acquire().await;
             crate::base::telemetry::metrics::all()
-                .call("vault", Box::pin(one.vault.find(&one.path)))
+                .call("vault", Box::pin(self.client.find(&one.vault, &one.path)))
                 .await
         });
         if Instant::now() < end
@@ -190,8 +195,8 @@ impl SecretCache {
         reads: watch::Sender<u64>,
         wake: Arc<Notify>,
     ) {
-        let _renewal = watched.upgrade().and_then(|one| one.vault.keep_renewed());
-        let (mut answered, mut complaint) = (Instant::now(), None);
+        let _renewal = watched.upgrade().and_then(|one| self.client.keep_renewed(&one.vault));
+        let (mut answered, mut last_problem) = (Instant::now(), None);
         while let Some(one) = watched.upgrade() {
             let problem = match self.read(&one, answered + LONGEST_KEPT).await {
                 Ok(found) => {
@@ -200,11 +205,11 @@ impl SecretCache {
                 }
                 Err(error) => Some(error.0),
             };
-            if let Some(error) = problem.as_ref().filter(|_| problem != complaint) {
+            if let Some(error) = problem.as_ref().filter(|_| problem != last_problem) {
                 tracing::warn!(path = one.path, error, "cannot resolve a `$secret://` reference");
             }
             let pause = if problem.is_some() { RETRY } else { REFRESH };
-            complaint = problem;
+            last_problem = problem;
             reads.send_modify(|count| *count += 1);
             drop(one);
             tokio::select! {

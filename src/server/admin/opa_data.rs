@@ -10,6 +10,7 @@ use crate::gateway::platform::Live;
 use crate::policy::host::{HostCalls, Runner};
 use crate::rego::{self, EvalEnv, value};
 use crate::secrets::mint::MintRequest;
+use crate::secrets::mint::totp::Guesses;
 use crate::secrets::redact_settings::{mask, restore};
 use crate::store::{Change, Collection};
 use http::{Method, StatusCode};
@@ -210,23 +211,24 @@ async fn evaluate(call: Call) -> Answered {
             .await;
     };
     let (env, limits) = (EvalEnv::at(SystemTime::now()), call.view.compiled.limits());
-    let (outcome, _) = Runner::new(&WithoutEnvironment, limits).run(&program, input, &env).await;
+    let host_calls = WithoutEnvironment(call.view.compiled.platform());
+    let (outcome, _) = Runner::new(&host_calls, limits).run(&program, input, &env).await;
     let outcome = outcome.map_err(|error| failed(error.to_string()))?;
     call.read(move |call| Ok(result(&call.view, &call.path, outcome.as_ref()))).await
 }
 
 /// Host calls without minting or the process environment, which holds variables' values and the
 /// Admin API's keys.
-struct WithoutEnvironment;
+struct WithoutEnvironment(Live);
 
 #[async_trait::async_trait]
 impl HostCalls for WithoutEnvironment {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
-        Live.send(call).await
+        self.0.send(call).await
     }
 
     async fn look_up(&self, host: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
-        Live.look_up(host).await
+        self.0.look_up(host).await
     }
 
     async fn mint(&self, _: MintRequest) -> Result<Arc<Value>, ServiceError> {
@@ -235,5 +237,9 @@ impl HostCalls for WithoutEnvironment {
 
     fn environment(&self) -> Vec<(String, String)> {
         Vec::new()
+    }
+
+    fn guesses(&self) -> &Guesses {
+        self.0.guesses()
     }
 }

@@ -11,6 +11,7 @@ use super::catalog::Variable;
 use super::source::{LoadError, SecretLocation, Source, not_blank};
 use crate::base::cache::{Entry, Expiring, detached};
 use crate::base::secret::Secret;
+use crate::clients::Clients;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -21,41 +22,89 @@ use version::{Marks, Version};
 /// Shorter than the timeout in the shipped Envoy configuration, so that ezauthz refuses first and
 /// can say why.
 const DEADLINE: Duration = Duration::from_secs(3);
-static CACHE: LazyLock<Expiring<Arc<Version>, LoadError>> =
-    LazyLock::new(|| Expiring::new(32 << 20).counted_as("variables"));
 
 type Loaded = Result<Secret, LoadError>;
 
-/// Loads the variables, and returns one result for each, in order.
-pub async fn load(variables: &[(&Variable, &Source)]) -> Vec<Loaded> {
-    if let Some(loaded) = at_hand(variables) {
-        return loaded;
-    }
-    let wanted: Vec<_> =
-        variables.iter().map(|(variable, source)| ((*source).clone(), variable.caching)).collect();
-    if wanted.iter().any(|(_, caching)| caching.is_some()) {
-        detached(Box::pin(load_all(wanted))).await
-    } else {
-        Box::pin(load_all(wanted)).await
-    }
+/// Loads variables, and caches the secrets of those that have a `cache_ttl`.
+pub struct Loader {
+    cache: LazyLock<Expiring<Arc<Version>, LoadError>>,
+    clients: Clients,
 }
 
-/// The fast path: takes every value from the process or the cache. `None` if a store must be read.
-fn at_hand(variables: &[(&Variable, &Source)]) -> Option<Vec<Loaded>> {
-    let (mut marks, mut hits) = (Marks::default(), 0);
-    let mut cached = |source: &Source, caching: Caching| {
-        let version = CACHE.peek(caching.key)?;
-        marks.add(&version);
-        hits += 1;
-        let fits = caching.oldest(Instant::now()) <= version.asked && marks.agree_with(&version);
-        version.value(source).ok().filter(|_| fits).map(Ok)
-    };
-    let loaded = variables
-        .iter()
-        .map(|(variable, source)| in_process(source).or_else(|| cached(source, variable.caching?)));
-    let loaded = loaded.collect::<Option<_>>()?;
-    (0..hits).for_each(|_| CACHE.count(true));
-    Some(loaded)
+impl Loader {
+    pub fn new(clients: Clients) -> Self {
+        Self { cache: LazyLock::new(|| Expiring::new(32 << 20).counted_as("variables")), clients }
+    }
+
+    /// Loads the variables, and returns one result for each, in order.
+    pub async fn load(self: &Arc<Self>, variables: &[(&Variable, &Source)]) -> Vec<Loaded> {
+        if let Some(loaded) = self.at_hand(variables) {
+            return loaded;
+        }
+        let wanted: Vec<_> = variables
+            .iter()
+            .map(|(variable, source)| ((*source).clone(), variable.caching))
+            .collect();
+        if wanted.iter().any(|(_, caching)| caching.is_some()) {
+            detached(Box::pin(self.clone().load_all(wanted))).await
+        } else {
+            Box::pin(self.clone().load_all(wanted)).await
+        }
+    }
+
+    /// The fast path: every value from the process or the cache. `None` if a store must be read.
+    fn at_hand(&self, variables: &[(&Variable, &Source)]) -> Option<Vec<Loaded>> {
+        let (mut marks, mut hits) = (Marks::default(), 0);
+        let mut cached = |source: &Source, caching: Caching| {
+            let version = self.cache.peek(caching.key)?;
+            marks.add(&version);
+            hits += 1;
+            let fits =
+                caching.oldest(Instant::now()) <= version.asked && marks.agree_with(&version);
+            version.value(source).ok().filter(|_| fits).map(Ok)
+        };
+        let loaded = variables.iter().map(|(variable, source)| {
+            in_process(source).or_else(|| cached(source, variable.caching?))
+        });
+        let loaded = loaded.collect::<Option<_>>()?;
+        (0..hits).for_each(|_| self.cache.count(true));
+        Some(loaded)
+    }
+
+    async fn load_all(self: Arc<Self>, wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
+        let arrived = Instant::now();
+        let oldest = |caching: Option<Caching>| caching.map_or(arrived, |one| one.oldest(arrived));
+        let mut needs = HashMap::new();
+        for (source, caching) in &wanted {
+            if let Some(location) = source.location() {
+                let need = needs.entry(location).or_insert_with(|| Need::new(oldest(*caching)));
+                need.add(source, *caching, oldest(*caching));
+            }
+        }
+        needs.values_mut().for_each(|need| need.look_in_cache(&self));
+        let mut asked = arrived;
+        loop {
+            drop_mismatches(&mut needs);
+            // In the first round `asked` stays the arrival time, by which `oldest` also measures age.
+            asked = needs.values().map(|need| need.oldest).fold(asked, Instant::max);
+            let due: Vec<_> = needs.iter_mut().filter(|(_, need)| need.is_due).collect();
+            if due.is_empty() {
+                break;
+            }
+            let reads = StoreReads::of(due.iter().map(|(location, _)| **location), asked);
+            let mut loads = Vec::new();
+            for (location, need) in due {
+                loads.push(need.load(&self, *location, &reads, arrived + DEADLINE));
+            }
+            futures_util::future::join_all(loads).await;
+        }
+        let value = |(source, caching): &(Source, Option<Caching>)| {
+            let stored = || needs.get(&source.location()?)?.value(source, oldest(*caching));
+            let unread = || Err(LoadError("it was not read; report this as a bug".to_owned()));
+            in_process(source).or_else(stored).unwrap_or_else(unread)
+        };
+        wanted.iter().map(value).collect()
+    }
 }
 
 fn in_process(source: &Source) -> Option<Loaded> {
@@ -67,41 +116,6 @@ fn in_process(source: &Source) -> Option<Loaded> {
         }),
         _ => None,
     }
-}
-
-async fn load_all(wanted: Vec<(Source, Option<Caching>)>) -> Vec<Loaded> {
-    let arrived = Instant::now();
-    let oldest = |caching: Option<Caching>| caching.map_or(arrived, |one| one.oldest(arrived));
-    let mut needs = HashMap::new();
-    for (source, caching) in &wanted {
-        if let Some(location) = source.location() {
-            let need = needs.entry(location).or_insert_with(|| Need::new(oldest(*caching)));
-            need.add(source, *caching, oldest(*caching));
-        }
-    }
-    needs.values_mut().for_each(Need::look_in_cache);
-    let mut asked = arrived;
-    loop {
-        drop_mismatches(&mut needs);
-        // In the first round `asked` stays the arrival time, by which `oldest` also measures age.
-        asked = needs.values().map(|need| need.oldest).fold(asked, Instant::max);
-        let due: Vec<_> = needs.iter_mut().filter(|(_, need)| need.is_due).collect();
-        if due.is_empty() {
-            break;
-        }
-        let reads = StoreReads::of(due.iter().map(|(location, _)| **location), asked);
-        let mut loads = Vec::new();
-        for (location, need) in due {
-            loads.push(need.load(*location, &reads, arrived + DEADLINE));
-        }
-        futures_util::future::join_all(loads).await;
-    }
-    let value = |(source, caching): &(Source, Option<Caching>)| {
-        let stored = || needs.get(&source.location()?)?.value(source, oldest(*caching));
-        let unread = || Err(LoadError("it was not read; report this as a bug".to_owned()));
-        in_process(source).or_else(stored).unwrap_or_else(unread)
-    };
-    wanted.iter().map(value).collect()
 }
 
 /// Discards inconsistent versions, such as files from before and after a symlink swap, and
@@ -146,15 +160,15 @@ impl<'a> Need<'a> {
         self.oldest = self.oldest.max(oldest);
     }
 
-    fn look_in_cache(&mut self) {
-        let Some(version) = self.caching.and_then(|caching| CACHE.peek(caching.key)) else {
+    fn look_in_cache(&mut self, loader: &Loader) {
+        let Some(version) = self.caching.and_then(|caching| loader.cache.peek(caching.key)) else {
             return;
         };
         if self.sources.iter().any(|source| version.value(source).is_err()) {
             // Force a new read: failures are not cached, and the field may have been set since.
             self.oldest = self.oldest.max(version.asked + Duration::from_nanos(1));
         } else if self.oldest <= version.asked {
-            CACHE.count(true);
+            loader.cache.count(true);
             self.is_due = false;
         }
         self.version = Some(version);
@@ -162,13 +176,17 @@ impl<'a> Need<'a> {
 
     async fn load(
         &mut self,
+        loader: &Loader,
         location: SecretLocation<'_>,
         reads: &StoreReads<'_>,
         deadline: Instant,
     ) {
         let late = || LoadError(format!("{} gave no answer in {DEADLINE:?}", location.store()));
         let read = async {
-            timeout_at(deadline, reads.read(location)).await.map_err(|_| late())?.map(Arc::new)
+            timeout_at(deadline, reads.read(&loader.clients, location))
+                .await
+                .map_err(|_| late())?
+                .map(Arc::new)
         };
         let outcome = match self.caching {
             None => read.await,
@@ -178,7 +196,8 @@ impl<'a> Need<'a> {
                 let entry = async {
                     read.await.map(|value| Entry { bytes: value.bytes(), value, expires })
                 };
-                let shared = CACHE.get_or_load_since(key, reads.asked, Some(self.oldest), entry);
+                let shared =
+                    loader.cache.get_or_load_since(key, reads.asked, Some(self.oldest), entry);
                 timeout_at(deadline, shared).await.unwrap_or_else(|_| Err(late()))
             }
         };

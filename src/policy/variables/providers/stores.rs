@@ -7,7 +7,7 @@ use crate::base::telemetry::metrics;
 use crate::clients::aws::ssm;
 use crate::clients::service::ServiceError;
 use crate::clients::vault::Vault;
-use crate::clients::{files, kubernetes};
+use crate::clients::{Clients, files, kubernetes};
 use crate::policy::variables::source::{LoadError, SecretLocation};
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
@@ -44,14 +44,18 @@ impl<'a> StoreReads<'a> {
         Self { asked, batches, parameters }
     }
 
-    pub async fn read(&self, location: SecretLocation<'_>) -> Result<Version, LoadError> {
+    pub async fn read(
+        &self,
+        clients: &Clients,
+        location: SecretLocation<'_>,
+    ) -> Result<Version, LoadError> {
         let single = |value| Version::new(location, self.asked, [(String::new(), Some(value))]);
         match location {
             SecretLocation::File(path) => {
                 let (text, links) = metrics::all().call("file", file(path)).await?;
                 Ok(links.iter().fold(single(text), |version, (link, to)| version.marked(link, to)))
             }
-            SecretLocation::Ssm(name) => self.parameter(name).await.map(single),
+            SecretLocation::Ssm(name) => self.parameter(clients, name).await.map(single),
             SecretLocation::Kubernetes(secret) => {
                 let read = Box::pin(kubernetes::read_secret(secret));
                 let found = metrics::all().call("kubernetes.secret", read).await?;
@@ -61,7 +65,8 @@ impl<'a> StoreReads<'a> {
                 Ok(version.marked(&(found.namespace, &secret.name), &found.version))
             }
             SecretLocation::Vault(path) => {
-                let read = Box::pin(async { Vault::of_process()?.read(path).await });
+                let read =
+                    Box::pin(async { clients.vault.read(&Vault::of_process()?, path).await });
                 let fields = metrics::all().call("vault", read).await?.into_iter();
                 Ok(Version::new(
                     location,
@@ -72,7 +77,7 @@ impl<'a> StoreReads<'a> {
         }
     }
 
-    async fn parameter(&self, name: &str) -> Result<Secret, LoadError> {
+    async fn parameter(&self, clients: &Clients, name: &str) -> Result<Secret, LoadError> {
         let unplanned = || LoadError("its call was not planned; report this as a bug".to_owned());
         let batch = self.parameters.get(name).and_then(|position| self.batches.get(*position));
         let (names, call) = batch.ok_or_else(unplanned)?;
@@ -80,7 +85,7 @@ impl<'a> StoreReads<'a> {
             Box::pin(async {
                 // Metrics count the call as an error only if it returns no value at all.
                 let getting = async {
-                    let values = ssm::get_parameters(names).await;
+                    let values = ssm::get_parameters(&clients.aws, names).await;
                     if values.iter().any(Result::is_ok) { Ok(values) } else { Err(values) }
                 };
                 let (Ok(values) | Err(values)) = metrics::all().call("aws.ssm", getting).await;
@@ -93,7 +98,7 @@ impl<'a> StoreReads<'a> {
 }
 
 /// Reads a file as text, without the byte-order mark that some editors add.
-async fn file(path: &Path) -> Result<(Secret, Vec<files::Link>), LoadError> {
+async fn file(path: &Path) -> Result<(Secret, Vec<files::Symlink>), LoadError> {
     let unreadable = |cause: &str| LoadError(format!("cannot read {}: {cause}", shown_path(path)));
     let contents = Box::pin(files::read(path, MAX_FILE_BYTES)).await;
     let contents = contents.map_err(|error| unreadable(&error.to_string()))?;

@@ -2,7 +2,7 @@
 
 use crate::base::cache::Key;
 use std::collections::HashMap;
-use std::sync::{LazyLock, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 const MAX_WRONG: usize = 10;
@@ -50,11 +50,9 @@ struct Tallies {
 }
 
 impl Guesses {
-    /// The process-wide table, which survives reloads.
-    pub fn of_process() -> &'static Self {
-        static ALL: LazyLock<Guesses> =
-            LazyLock::new(|| Guesses { is_live: true, ..Guesses::default() });
-        &ALL
+    /// The table for real callers.
+    pub fn live() -> Self {
+        Self { is_live: true, ..Self::default() }
     }
 
     /// Checks and counts a guess under one lock, so that concurrent guesses get no extra tries.

@@ -15,6 +15,7 @@ use crate::gateway::platform::Resources;
 use crate::gateway::testing::*;
 use crate::model::logouts::{Logout, Logouts};
 use crate::model::refusal::Refusal;
+use crate::secrets::mint::totp::Guesses;
 use crate::token::tests::signer::Signer;
 use std::collections::BTreeMap;
 
@@ -112,6 +113,10 @@ impl HostCalls for Lab {
 
     fn environment(&self) -> Vec<(String, String)> {
         Vec::new()
+    }
+
+    fn guesses(&self) -> &Guesses {
+        Box::leak(Box::default())
     }
 }
 

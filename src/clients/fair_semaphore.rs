@@ -2,9 +2,9 @@
 //! services, so that one that hangs cannot take them all.
 
 use crate::base::cache::lock;
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -16,32 +16,6 @@ const LONG_WAIT: Duration = Duration::from_millis(500);
 pub fn part_of_open_files(parts: u64) -> usize {
     let files = rlimit::Resource::NOFILE.get().map_or(1024, |(_, hard)| hard);
     usize::try_from(files / parts).unwrap_or(usize::MAX)
-}
-
-/// A map from names to shared values, held weakly: an entry lasts while someone holds its `Arc`.
-pub struct WeakMap<T>(Mutex<HashMap<String, Weak<T>>>);
-
-impl<T> Default for WeakMap<T> {
-    fn default() -> Self {
-        Self(Mutex::default())
-    }
-}
-
-impl<T: Default> WeakMap<T> {
-    pub fn get(&self, name: &str) -> Arc<T> {
-        let mut lines = lock(&self.0);
-        lines.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
-            if lines.len() == lines.capacity() {
-                lines.retain(|_, line| line.strong_count() > 0);
-                // Amortizes the sweep: the next comes only after as many new names again.
-                let live = lines.len();
-                lines.reserve(live);
-            }
-            let line = Arc::default();
-            lines.insert(name.to_owned(), Arc::downgrade(&line));
-            line
-        })
-    }
 }
 
 /// A pool of permits. A user gets another only while it holds fewer than are free. So a hung user
@@ -59,7 +33,7 @@ struct State {
 pub struct Share(AtomicUsize);
 
 pub struct Permit {
-    places: &'static FairSemaphore,
+    pool: &'static FairSemaphore,
     share: Arc<Share>,
 }
 
@@ -117,8 +91,8 @@ impl FairSemaphore {
             let (waiter, granted) = oneshot::channel();
             {
                 let State { free, queues } = &mut *lock(&self.0);
-                if let Some(place) = self.grant(free, share) {
-                    return place;
+                if let Some(permit) = self.grant(free, share) {
+                    return permit;
                 }
                 queues.retain_mut(Queue::trim);
                 let waiter = (Instant::now(), waiter);
@@ -131,8 +105,8 @@ impl FairSemaphore {
                     }),
                 }
             }
-            if let Ok(place) = granted.await {
-                return place;
+            if let Ok(permit) = granted.await {
+                return permit;
             }
         }
     }
@@ -141,7 +115,7 @@ impl FairSemaphore {
         (share.held() < *free).then(|| {
             *free -= 1;
             share.0.fetch_add(1, Ordering::Relaxed);
-            Permit { places: self, share: share.clone() }
+            Permit { pool: self, share: share.clone() }
         })
     }
 
@@ -164,8 +138,8 @@ impl Drop for Permit {
     fn drop(&mut self) {
         // Send outside the lock: if the waiter has just left, its permit is dropped and locks
         // again.
-        for (waiter, place) in self.places.release(&self.share) {
-            let _ = waiter.send(place);
+        for (waiter, permit) in self.pool.release(&self.share) {
+            let _ = waiter.send(permit);
         }
     }
 }
@@ -177,57 +151,49 @@ mod tests {
 
     #[test]
     fn each_user_that_hangs_leaves_half_of_the_rest() {
-        let places: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(64)));
+        let pool: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(64)));
         let shares: [Arc<Share>; 3] = Default::default();
-        let grab = |share| std::iter::from_fn(|| places.try_take(share)).collect::<Vec<_>>();
+        let grab = |share| std::iter::from_fn(|| pool.try_take(share)).collect::<Vec<_>>();
         let [mut first, second, third] = shares.each_ref().map(grab);
         assert_eq!([first.len(), second.len(), third.len()], [32, 16, 8]);
 
-        let mut waiting = Box::pin(places.take(&shares[2]));
+        let mut waiting = Box::pin(pool.take(&shares[2]));
         assert!((&mut waiting).now_or_never().is_none());
         first.pop();
-        assert!(places.try_take(&shares[0]).is_none(), "it holds more than its part");
-        assert!(places.try_take(&shares[2]).is_none(), "another came first");
+        assert!(pool.try_take(&shares[0]).is_none(), "it holds more than its part");
+        assert!(pool.try_take(&shares[2]).is_none(), "another came first");
         assert!(waiting.now_or_never().is_some());
     }
 
     #[tokio::test(start_paused = true)]
     async fn under_lasting_overload_most_places_go_to_calls_that_succeed() {
-        let places: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(20)));
+        let pool: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(20)));
         let (share, second) = (Arc::default(), Duration::from_secs(1));
         // Ten permits serve ten calls a second, and fifty arrive each second.
         let call = async |number| {
             tokio::time::sleep(second / 50 * number).await;
             let work = async {
-                let _place = places.take(&share).await;
+                let _permit = pool.take(&share).await;
                 tokio::time::sleep(second).await;
             };
             tokio::time::timeout(4 * second, work).await.is_ok()
         };
         let outcomes = futures_util::future::join_all((0..50 * 60).map(call)).await;
         let successes = outcomes.into_iter().filter(|is_ok| *is_ok).count();
-        assert!(successes >= 500 && places.free() == 20, "{successes}");
+        assert!(successes >= 500 && pool.free() == 20, "{successes}");
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_long_queue_that_keeps_moving_starves_nobody() {
-        let places: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(20)));
+        let pool: &FairSemaphore = Box::leak(Box::new(FairSemaphore::new(20)));
         let (share, second) = (Arc::default(), Duration::from_secs(1));
         // Served in FIFO order, each caller would wait nearly a second per call.
         let caller = async |_| {
             for _ in 0..20 {
-                let _place = tokio::time::timeout(3 * second, places.take(&share)).await.unwrap();
+                let _permit = tokio::time::timeout(3 * second, pool.take(&share)).await.unwrap();
                 tokio::time::sleep(second / 10).await;
             }
         };
         futures_util::future::join_all((0..100).map(caller)).await;
-    }
-
-    #[test]
-    fn names_that_nobody_holds_are_forgotten() {
-        let lines = WeakMap::<u8>::default();
-        let held = lines.get("held");
-        (0..10_000).for_each(|name| drop(lines.get(&name.to_string())));
-        assert!(lock(&lines.0).len() < 100 && Arc::ptr_eq(&held, &lines.get("held")));
     }
 }

@@ -1,12 +1,13 @@
 //! The connection pool's key: everything that two calls must have in common to share a connection.
 
+use super::call::{AllowedHosts, allowed};
+use super::error::{FetchError, invalid};
 use super::tls::Tls;
-use super::{AllowedHosts, FetchError, allowed, invalid};
 use crate::clients::dns::{Resolver, without_ports};
 use reqwest::redirect::Policy;
 use std::net::IpAddr;
 use std::time::Duration;
-use url::Url;
+use url::{Host, Url};
 
 /// The limit for `http.send`, as in OPA.
 const MAX_REDIRECTS: usize = 10;
@@ -40,7 +41,7 @@ impl ConnectionKey {
     pub fn to(url: &Url) -> Self {
         Self {
             service: url.origin().ascii_serialization(),
-            is_direct: super::is_loopback(url),
+            is_direct: is_loopback(url),
             redirects: Redirects::Never,
             alias: None,
             tls: Tls::default(),
@@ -49,7 +50,7 @@ impl ConnectionKey {
 
     /// Builds a client that keeps at most one idle connection.
     pub(super) async fn client(&self) -> Result<reqwest::Client, FetchError> {
-        let mut builder = super::builder(self.is_direct)
+        let mut builder = builder(self.is_direct)
             .pool_max_idle_per_host(1)
             .pool_idle_timeout(IDLE_LIMIT)
             .connect_timeout(CONNECT_LIMIT)
@@ -89,5 +90,28 @@ impl Redirects {
                 }
             }),
         }
+    }
+}
+
+/// A client builder that bypasses proxies if `is_direct`. As in Go, loopback is always direct: a
+/// proxy would see the credentials, and could not reach the address.
+fn builder(is_direct: bool) -> reqwest::ClientBuilder {
+    let builder =
+        reqwest::Client::builder().user_agent(concat!("ezauthz/", env!("CARGO_PKG_VERSION")));
+    if is_direct { builder.no_proxy() } else { builder }
+}
+
+/// A client builder for CLI commands, which make few calls. The server uses `exchange` instead.
+pub fn builder_for(is_loopback: bool) -> reqwest::ClientBuilder {
+    // A minimal container image may have no root certificates, which plain HTTP does not need.
+    let (builder, has_roots) = (builder(is_loopback), reqwest::Client::builder().build().is_ok());
+    if has_roots { builder } else { builder.tls_certs_only([]) }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
     }
 }
