@@ -22,6 +22,12 @@ use std::sync::Arc;
 /// `plugins/mod.rs`. The schema, `_meta`, references and the Admin API then work with it.
 ///
 /// ```text
+/// use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
+/// use crate::model::refusal::{Reason, Refusal};
+/// use http::StatusCode;
+/// use schemars::JsonSchema;
+/// use serde::Deserialize;
+///
 /// #[derive(Deserialize, JsonSchema)]
 /// #[serde(deny_unknown_fields)]
 /// pub struct Settings { header: String }
@@ -81,6 +87,8 @@ pub trait Load: Plugin + Sized + 'static {
     const SCHEME: Option<Scheme> = None;
 
     /// The settings without `_meta`, and with their references resolved. Deny unknown fields.
+    /// The Admin API masks a setting by its name, so give a secret one such as `secret` or
+    /// `password`.
     type Settings: DeserializeOwned + JsonSchema;
 
     /// Reports mistakes visible before references are resolved, so that they are found at load even

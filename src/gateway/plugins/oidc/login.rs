@@ -308,7 +308,7 @@ impl Login {
         for earlier in pending.replaces.iter().chain(&sessions.handle(http)) {
             sessions.end(earlier, context).await?;
         }
-        if sessions.shared.is_some() {
+        if sessions.redis.is_some() {
             context.open_sessions()?;
             sessions.save(&session).await?;
         }

@@ -110,11 +110,11 @@ impl Renewal {
         session: &Session,
         platform: &dyn Platform,
     ) -> Result<Arc<Session>, Failure> {
-        let Some(shared) = &self.sessions.shared else {
+        let Some(redis) = &self.sessions.redis else {
             return self.refresh_single_flight(session, platform).await;
         };
         let load = async {
-            let value = self.refresh_with_redis_lock(shared, session, platform).await?;
+            let value = self.refresh_with_redis_lock(redis, session, platform).await?;
             Ok(Entry { value, expires: None, bytes: 0 })
         };
         refreshes(platform).waiting.get_or_load(key(session), Box::pin(load)).await
@@ -146,11 +146,11 @@ impl Renewal {
 
     async fn refresh_with_redis_lock(
         &self,
-        shared: &SessionRedis,
+        redis: &SessionRedis,
         session: &Session,
         platform: &dyn Platform,
     ) -> Result<Arc<Session>, Failure> {
-        let lock = shared.key("refresh", &format!("{} {}", session.id, session.generation));
+        let lock = redis.key("refresh", &format!("{} {}", session.id, session.generation));
         // The lock outlasts four calls (discovery, keys, token, userinfo), and expires if its node
         // dies.
         let lease = (4 * self.grants.client.provider.timeout).as_secs() + 2;
@@ -158,11 +158,11 @@ impl Renewal {
         loop {
             // Read the holder back instead of using the reply to `SET`, which may have been
             // retried.
-            shared
+            redis
                 .run::<()>(redis::cmd("SET").arg(&lock).arg(&ours).arg("NX").arg("EX").arg(lease))
                 .await?;
-            let holder: Option<String> = shared.run(redis::cmd("GET").arg(&lock)).await?;
-            let current = self.sessions.fetch(shared, &session.id).await?;
+            let holder: Option<String> = redis.run(redis::cmd("GET").arg(&lock)).await?;
+            let current = self.sessions.fetch(redis, &session.id).await?;
             if current.generation > session.generation {
                 return Ok(Arc::new(current));
             } else if holder.as_ref() == Some(&ours) {
@@ -179,7 +179,7 @@ impl Renewal {
             failed => failed,
         };
         // If this fails, the lock expires by itself.
-        let _ = shared.run::<()>(redis::cmd("DEL").arg(&lock)).await;
+        let _ = redis.run::<()>(redis::cmd("DEL").arg(&lock)).await;
         outcome
     }
 }

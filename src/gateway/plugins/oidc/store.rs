@@ -22,7 +22,7 @@ const LONGEST_STAY: u64 = 30 * 86_400;
 pub struct Sessions {
     pub seal: Seal,
     pub jar: Jar,
-    pub shared: Option<SessionRedis>,
+    pub redis: Option<SessionRedis>,
     logouts: Arc<Logouts>,
     /// Whether `logout_path` is outside `cookie_path`, so that logout needs a `Handle` cookie.
     needs_handle: bool,
@@ -119,8 +119,8 @@ impl Sessions {
             .as_ref()
             .is_some_and(|address| address.0.text.starts_with("https:"));
         let jar = Jar::load(session, is_https, loading);
-        let shared = match (session.storage, &session.redis) {
-            (Storage::Redis, Some(redis)) => Some(SessionRedis::load(redis, loading)?),
+        let redis = match (session.storage, &session.redis) {
+            (Storage::Redis, Some(given)) => Some(SessionRedis::load(given, loading)?),
             (Storage::Redis, None) => {
                 return loading.fail(
                     "session",
@@ -145,7 +145,7 @@ impl Sessions {
             seal: seal?,
             needs_handle: !jar.reaches(settings.logout_path()),
             jar,
-            shared,
+            redis,
             logouts: loading.deps.resources.logouts.clone(),
             idle: idle.into_iter().filter_map(limit).min(),
             absolute: limit(session.absolute_timeout.or(session.cookie.lifetime).unwrap_or(86_400)),
@@ -154,7 +154,7 @@ impl Sessions {
 
     /// The handle of the request's session, if its cookie decrypts. The session may have ended.
     pub fn handle(&self, http: &Http) -> Option<Handle> {
-        let own = self.jar.read(http, CookieKind::Session).and_then(|text| match self.shared {
+        let own = self.jar.read(http, CookieKind::Session).and_then(|text| match self.redis {
             Some(_) => self.seal.decrypt(&text).map(|Ticket { id }| Handle { id, logged_in: 0 }),
             None => self.seal.decrypt(&text).as_ref().map(Handle::of),
         });
@@ -170,7 +170,7 @@ impl Sessions {
                 "the session cookie does not open: it is damaged, or was made under another `session.secret`, client or `storage`",
             )
         };
-        let Some(shared) = &self.shared else {
+        let Some(redis) = &self.redis else {
             let session: Session = self.seal.decrypt(&text).ok_or_else(closed)?;
             if self.logouts.has_ended(Logout::of(&session.id, session.logged_in)) {
                 return Err(Failure::refused("the session has ended"));
@@ -179,12 +179,12 @@ impl Sessions {
         };
         let Ticket { id } = self.seal.decrypt(&text).ok_or_else(closed)?;
         context.open_sessions()?;
-        self.fetch(shared, &id).await
+        self.fetch(redis, &id).await
     }
 
-    pub async fn fetch(&self, shared: &SessionRedis, id: &str) -> Result<Session, Failure> {
+    pub async fn fetch(&self, redis: &SessionRedis, id: &str) -> Result<Session, Failure> {
         let text: Option<String> =
-            shared.run(redis::cmd("GET").arg(shared.key("session", id))).await?;
+            redis.run(redis::cmd("GET").arg(redis.key("session", id))).await?;
         let session = text.and_then(|text| self.seal.decrypt::<Session>(&text));
         session
             .filter(|session| session.id == id)
@@ -216,7 +216,7 @@ impl Sessions {
 
     /// The `Set-Cookie` values for a session that is new or has changed.
     pub fn cookies(&self, http: &Http, session: &Session) -> Result<Vec<String>, Failure> {
-        let text = match self.shared {
+        let text = match self.redis {
             Some(_) => self.seal.encrypt(&Ticket { id: session.id.clone() })?,
             None => self.seal.encrypt(session)?,
         };
@@ -238,21 +238,21 @@ impl Sessions {
     /// Writes the session to Redis, if configured. A refresh cannot revive a session that has
     /// ended.
     pub async fn save(&self, session: &Session) -> Result<(), Failure> {
-        let Some(shared) = &self.shared else { return Ok(()) };
+        let Some(redis) = &self.redis else { return Ok(()) };
         let age = session.renewed.saturating_sub(session.logged_in);
         let stay = self.absolute.map_or(LONGEST_STAY, |limit| limit.saturating_sub(age).max(1));
         let mut command = redis::cmd("SET");
-        command.arg(shared.key("session", &session.id)).arg(self.seal.encrypt(session)?);
+        command.arg(redis.key("session", &session.id)).arg(self.seal.encrypt(session)?);
         command.arg("EX").arg(stay).arg((session.generation > 0).then_some("XX"));
-        let saved: Option<String> = shared.run(&command).await?;
+        let saved: Option<String> = redis.run(&command).await?;
         saved.map(drop).ok_or_else(|| Failure::refused("the session has ended"))
     }
 
     /// Ends the session. No copy of its cookie, from any generation, is accepted afterwards.
     pub async fn end(&self, handle: &Handle, context: LoginContext<'_>) -> Result<(), Failure> {
-        if let Some(shared) = &self.shared {
+        if let Some(redis) = &self.redis {
             context.open_sessions()?;
-            return shared.run(redis::cmd("DEL").arg(shared.key("session", &handle.id))).await;
+            return redis.run(redis::cmd("DEL").arg(redis.key("session", &handle.id))).await;
         }
         context.platform.end_session(&self.logouts, Logout::of(&handle.id, handle.logged_in)).await;
         Ok(())
