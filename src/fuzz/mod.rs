@@ -1,7 +1,7 @@
 //! The fuzz targets that `scripts/fuzz` runs. Each takes arbitrary text, and panics if a parser
 //! misbehaves. Most split the text into lines to get their arguments.
 //!
-//! May use: `base`, `rego`, `model`, `gateway`, `config`.
+//! May use: `base`, `rego`, `model`, `policy`, `gateway`, `config`.
 #![allow(clippy::unwrap_used, clippy::panic, clippy::missing_panics_doc, reason = "a test")]
 
 use crate::base::diagnostic::Diagnostics;

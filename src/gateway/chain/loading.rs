@@ -18,48 +18,9 @@ use serde_json::{Map, Value};
 use std::sync::Arc;
 
 /// How a plugin is built from its settings. Only the first three constants, `Settings` and `load`
-/// are required. To add a plugin, write a file like this in `plugins/`, and list it in
+/// are required. To add a plugin, write a file in `plugins/`, and list it in
 /// `plugins/mod.rs`. The schema, `_meta`, references and the Admin API then work with it.
-///
-/// ```text
-/// use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
-/// use crate::model::refusal::{Reason, Refusal};
-/// use http::StatusCode;
-/// use schemars::JsonSchema;
-/// use serde::Deserialize;
-///
-/// #[derive(Deserialize, JsonSchema)]
-/// #[serde(deny_unknown_fields)]
-/// pub struct Settings { header: String }
-///
-/// pub struct RequireHeader(String);
-///
-/// impl Load for RequireHeader {
-///     const NAME: &str = "require-header";
-///     const STAGES: &[Stage] = &[Stage::Screen];
-///     const PRIORITY: i64 = 2800;
-///
-///     type Settings = Settings;
-///
-///     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
-///         if settings.header.is_empty() {
-///             return loading.fail("header", "`header` is empty", "name a header");
-///         }
-///         Some(Self(settings.header.to_ascii_lowercase()))
-///     }
-/// }
-///
-/// #[async_trait::async_trait]
-/// impl Plugin for RequireHeader {
-///     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-///         if exchange.http()?.header(&self.0).is_some() {
-///             return Ok(());
-///         }
-///         let detail = format!("require-header: the request has no `{}`", self.0);
-///         Err(Refusal::custom(StatusCode::BAD_REQUEST, Reason::BadRequest, detail).into())
-///     }
-/// }
-/// ```
+/// `plugins/example.rs` is a whole example.
 pub trait Load: Plugin + Sized + 'static {
     /// The plugin's key in an object's `plugins`.
     const NAME: &'static str;

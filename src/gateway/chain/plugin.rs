@@ -70,7 +70,7 @@ pub struct SharedCounter {
 }
 
 /// What a plugin does for a request. Only [`Self::run`] is required. A plugin also implements
-/// [`Load`](super::Load), whose comment has a whole example.
+/// [`Load`](super::Load).
 ///
 /// One instance serves many requests at once, and a reload replaces it. So keep a request's state
 /// in [`Exchange::state`], and a cache in the platform's `resources`. Reach the clock and other

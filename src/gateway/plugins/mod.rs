@@ -16,6 +16,10 @@ mod proxy_rewrite;
 mod public_api;
 mod uri_blocker;
 
+#[cfg(test)]
+#[expect(dead_code, reason = "it is compiled only to keep the manual right")]
+mod example;
+
 use super::chain::{Configured, LoadContext, Owner, PluginType, Registry, Stage};
 use crate::base::diagnostic::suggest;
 use crate::secrets::references::Resolver;

@@ -7,29 +7,11 @@ use axum::response::{IntoResponse, Response};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
-const EXAMPLES: &[&str] = &[
-    "acl",
-    "attach-consumer-label",
-    "basic-auth",
-    "consumer-restriction",
-    "ezoidc",
-    "forward-auth",
-    "hmac-auth",
-    "ip-restriction",
-    "jwt-auth",
-    "key-auth",
-    "multi-auth",
-    "opa",
-    "proxy-rewrite",
-    "public-api",
-    "uri-blocker",
-];
-
 /// The service that cases' `replies` stand in for.
 const SERVICE: &str = "https://auth.example.com";
 
 struct Example {
-    name: &'static str,
+    name: String,
     config: String,
     cases: Vec<Value>,
 }
@@ -52,10 +34,12 @@ fn lines(given: &Value) -> Vec<&str> {
 
 impl Example {
     fn all() -> impl Iterator<Item = Self> {
-        EXAMPLES.iter().map(|name| {
+        let folders = std::fs::read_dir(repository("examples/plugins")).unwrap();
+        folders.map(|folder| {
+            let name = folder.unwrap().file_name().into_string().unwrap();
             let file = |file| read(&format!("examples/plugins/{name}/{file}"));
             let cases = parse(&file("cases.yaml"))["cases"].as_array().unwrap().clone();
-            Self { name, config: file("config.yaml"), cases }
+            Self { config: file("config.yaml"), cases, name }
         })
     }
 
@@ -170,7 +154,7 @@ fn each_is_clean_and_passes_its_cases_offline() {
             let output = output.unwrap();
             String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
         };
-        let (name, count) = (example.name, example.cases.len());
+        let (name, count) = (&example.name, example.cases.len());
         let checked = run(&["check"], example.environment());
         assert_eq!(checked, "config.yaml: 0 errors, 0 warnings\n", "{name}");
         let tested = run(&["test", "-c", "config.yaml", "cases.yaml"], Vec::new());

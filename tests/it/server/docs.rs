@@ -243,3 +243,12 @@ async fn the_concepts_pages_commands_print_what_it_shows() {
     let folder = folder(&[("config.yaml", &blocks(page, "yaml")[0])]);
     assert_prints_what_it_shows(page, folder.path()).await;
 }
+
+#[test]
+fn the_example_plugin_is_the_one_that_is_compiled() {
+    let shown = &blocks("docs/internals/contributing.md", "rust")[0];
+    assert!(
+        shown.contains("impl Plugin for")
+            && read("src/gateway/plugins/example.rs").ends_with(shown)
+    );
+}
