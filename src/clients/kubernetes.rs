@@ -84,7 +84,7 @@ impl Cluster {
         let token = read_token(&self.account.join("token"), MOUNT_TOKEN).await?;
         let call = HttpCall::new(method, join_url(&self.address, path.iter().copied())?);
         // The key set is served only as `application/jwk-set+json`.
-        let call = call.header("accept", "application/json, */*").repeatable();
+        let call = call.header("accept", "application/json, */*").idempotent();
         Ok(call.bearer(token.expose()).trusting(self.account.join("ca.crt").to_str()))
     }
 

@@ -267,7 +267,7 @@ impl CompiledConfig {
         let router = Router::new(Parts {
             verifier: file.verifier.clone(),
             policy: self.policies.variables.clone()?,
-            screening: file.screening,
+            validation: file.validation,
             limits: file.limits.clone(),
             table: Some(self.table.clone()).filter(|_| !file.has_implicit_route),
             metadata_chains: self.carried.clone(),

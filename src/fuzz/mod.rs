@@ -10,7 +10,7 @@ use crate::config::{self, Environment, Snapshot};
 use crate::gateway::expression::{Expression, Facts, Template};
 use crate::gateway::platform::Offline;
 use crate::model::decision::Outcome;
-use crate::model::request::{Body, Incoming, MatchedRoute, RequestId, Screening, pairs};
+use crate::model::request::{Body, Incoming, MatchedRoute, RequestId, ValidationSettings, pairs};
 use crate::policy::host;
 use crate::rego::{EvalEnv, EvalError, Policy, Program, Source, Value, value};
 use std::sync::LazyLock;
@@ -131,7 +131,7 @@ fn assert_refused(incoming: Incoming) {
 fn paths([target, authority, name]: [&str; 3]) {
     let incoming = Incoming { authority: authority.to_owned(), ..request(target, &[]) };
     assert_refused(incoming.clone());
-    let Ok(http) = Box::new(incoming).screen(Screening::default()) else { return };
+    let Ok(http) = Box::new(incoming).validate(ValidationSettings::default()) else { return };
     assert!(http.path.starts_with('/') && !http.path.contains("//"));
     assert!(http.path.split(['/', '\\']).all(|segment| segment != ".." && segment != "."));
     assert!(!http.host.contains(['/', '@', ' ']));
@@ -162,8 +162,10 @@ fn with_facts(given: &str, kind: &str, work: impl FnOnce(&Facts<'_>)) {
     let headers = [("x-a", given), ("cookie", given), ("content-type", kind)];
     let body = Body::Whole(given.to_owned().into());
     let incoming = Incoming { body, ..request(&format!("/a?{given}"), &headers) };
-    let (http, matched) =
-        (Box::new(incoming).screen(Screening::default()).unwrap(), MatchedRoute::default());
+    let (http, matched) = (
+        Box::new(incoming).validate(ValidationSettings::default()).unwrap(),
+        MatchedRoute::default(),
+    );
     work(&Facts {
         http: &http,
         edits: None,

@@ -21,7 +21,7 @@ pub struct StoreError(pub String);
 pub struct CountRequest {
     /// The limit's digest, if it has several rules. It keeps their counters in one Redis Cluster
     /// slot, or under one lock in memory.
-    pub together: Option<Digest>,
+    pub hash_tag: Option<Digest>,
     pub counters: Vec<Counter>,
 }
 

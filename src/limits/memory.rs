@@ -64,7 +64,7 @@ impl Memory {
         request: &CountRequest,
         clock: impl Fn() -> T,
     ) -> Vec<Verdict> {
-        let home = request.together.or(request.counters.first().map(|counter| counter.name));
+        let home = request.hash_tag.or(request.counters.first().map(|counter| counter.name));
         let Some(shard) = home.and_then(|name| {
             self.shards.get(usize::from(name.0.to_be_bytes().first().copied()?) % SHARDS)
         }) else {
@@ -73,7 +73,7 @@ impl Memory {
         let mut shard = lock(shard);
         let now: Now = clock().into();
         // A rule's keys are spread over all shards, unless they must stay together.
-        let shares = SHARED_COUNTERS / if request.together.is_some() { 1 } else { SHARDS as u64 };
+        let shares = SHARED_COUNTERS / if request.hash_tag.is_some() { 1 } else { SHARDS as u64 };
         let mut step = |commit| -> Vec<Verdict> {
             request
                 .counters

@@ -153,7 +153,7 @@ impl SlotPool {
         mut ended: oneshot::Receiver<()>,
     ) {
         let (keys, holder): (Vec<_>, _) = (
-            request.slots.iter().map(|slots| key("slots", request.together, slots.name)).collect(),
+            request.slots.iter().map(|slots| key("slots", request.hash_tag, slots.name)).collect(),
             request_name(),
         );
         let arguments = |action: &str| -> Vec<String> {

@@ -18,7 +18,7 @@ fn counted(key: &str, algorithms: &[Algorithm]) -> CountRequest {
         Counter { rule, name: rule.and(key), algorithm: *algorithm }
     };
     CountRequest {
-        together: (algorithms.len() > 1).then_some(Digest(1)),
+        hash_tag: (algorithms.len() > 1).then_some(Digest(1)),
         counters: algorithms.iter().enumerate().map(counter).collect(),
     }
 }
@@ -127,7 +127,7 @@ fn a_flood_of_many_limits_is_bounded_and_refills_nothing() {
         let rule = Digest::of_texts(&[&rule.to_string()]);
         let algorithm = Algorithm::Fixed { count: 1, window };
         let counters = vec![Counter { rule, name: rule.and(&key.to_string()), algorithm }];
-        memory.count(&CountRequest { together: None, counters }, || UNIX_EPOCH + START + at)[0]
+        memory.count(&CountRequest { hash_tag: None, counters }, || UNIX_EPOCH + START + at)[0]
             .admits
     };
     let flood = |rules: std::ops::Range<u32>, at| {
@@ -164,7 +164,7 @@ fn the_store_holds_as_many_keys_as_the_manual_says() {
         let memory = Memory::default();
         let admits = |key: &u128| {
             let counter = Counter { rule: Digest(0), name: Digest(key.swap_bytes()), algorithm };
-            let request = CountRequest { together: None, counters: vec![counter] };
+            let request = CountRequest { hash_tag: None, counters: vec![counter] };
             memory.count(&request, || UNIX_EPOCH + START)[0].admits
         };
         assert_eq!((1..=keys).filter(admits).count() as u128, keys);

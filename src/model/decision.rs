@@ -16,7 +16,7 @@ pub struct Decision {
 #[derive(Debug)]
 pub enum Outcome {
     /// The request goes upstream with these edits.
-    Allow(Upstream),
+    Allow(RequestEdits),
     /// A Variables call returns these, sorted by name.
     Variables(Vec<Released>),
     Refuse(Refusal),
@@ -58,7 +58,7 @@ impl Outcome {
 }
 
 #[derive(Debug, Default)]
-pub struct Upstream {
+pub struct RequestEdits {
     /// Headers to set. Each replaces every copy that the client sent.
     pub set: Vec<(Arc<str>, Secret)>,
     /// Headers to remove. Never names a header in `set`.
@@ -73,7 +73,7 @@ pub struct Upstream {
     pub slot_requests: Vec<SlotRequest>,
 }
 
-impl Upstream {
+impl RequestEdits {
     /// Sets the lower-case header `name`. Like `remove_header`, overrides earlier plugins' edits.
     pub fn set_header(&mut self, name: Arc<str>, value: Secret) {
         self.set.retain(|(earlier, _)| *earlier != name);
@@ -87,7 +87,7 @@ impl Upstream {
 
     /// Removes the client's copy of a header, but keeps a value that a plugin has set. `Cookie`
     /// goes entirely, since a plugin's value is only the client's, edited.
-    pub fn remove_clients(&mut self, name: &str) {
+    pub fn remove_client_header(&mut self, name: &str) {
         if name == "cookie" {
             self.remove_header(name);
         } else {

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 pub struct SlotRequest {
     /// The ID of the Redis to count in. `None` counts in memory.
     pub redis: Option<Digest>,
-    pub together: Option<Digest>,
+    #[serde(rename = "together")]
+    pub hash_tag: Option<Digest>,
     pub slots: Vec<Slots>,
     pub delay_seconds: f64,
     pub allows_degradation: bool,

@@ -59,7 +59,7 @@ impl Provider {
                 return clients::http::get(url, MAX_DOCUMENT_BYTES).await;
             }
             let reply =
-                clients::http::send(&self.call(http::Method::GET, url.clone()).repeatable())
+                clients::http::send(&self.call(http::Method::GET, url.clone()).idempotent())
                     .await?;
             let refused = FetchError::Status(reply.status.as_u16());
             reply.status.is_success().then(|| reply.body.into()).ok_or(refused)

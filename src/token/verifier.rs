@@ -182,7 +182,7 @@ impl Verifier {
     }
 
     /// Reads the token's identity without any check. An unknown issuer gets an empty name.
-    pub fn trust(&self, token: &str) -> Result<Arc<Identity>, Rejection> {
+    pub fn read_unverified(&self, token: &str) -> Result<Arc<Identity>, Rejection> {
         let claims = Compact::split(token).and_then(|token| claims_in(token).ok());
         let claims = claims.ok_or(Reason::Jwt.because("the token is not a JWT"))?;
         let issuer = self.issuer(&claims).map(|(_, issuer)| issuer.name.clone());
@@ -192,7 +192,7 @@ impl Verifier {
     /// Builds an unsigned token with these claims, for offline runs. `iss` may be an issuer's name.
     /// A missing `aud` or `exp` gets a value that passes, and so does `iss` if there is only one
     /// issuer.
-    pub fn stand_in(
+    pub fn unsigned_token(
         &self,
         mut claims: serde_json::Map<String, serde_json::Value>,
         now: SystemTime,

@@ -162,9 +162,9 @@ impl HostCalls for ReplayPlatform<'_> {
         Err(unknown())
     }
 
-    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
+    async fn mint(&self, request: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
         mark_inconclusive(CALLS_OUT);
-        Ok(Arc::new((order.function.stand_in)()))
+        Ok(Arc::new((request.function.stand_in)()))
     }
 
     fn environment(&self) -> Vec<(String, String)> {

@@ -5,7 +5,7 @@ use super::callers;
 use crate::audit::decision_log::input::{Input, RecordedRequest};
 use crate::audit::traces::Span;
 use crate::base::secret::Secret;
-use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, Tries};
+use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, RetryState};
 use crate::clients::service::ServiceError;
 use crate::gateway::platform::{
     AuthFailure, Authenticated, CredentialCheck, Live, LoginCheck, LoginOutcome, Platform,
@@ -128,7 +128,7 @@ impl Platform for RecordingPlatform {
         self.live.resources()
     }
 
-    fn tries(&self, retry: Retry, url: &Url, timeout: Duration) -> Tries {
+    fn tries(&self, retry: Retry, url: &Url, timeout: Duration) -> RetryState {
         self.live.tries(retry, url, timeout)
     }
 
@@ -216,8 +216,8 @@ impl HostCalls for RecordingPlatform {
         self.timed("look up", self.live.look_up(host), Result::is_ok).await
     }
 
-    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
-        self.timed(order.function.name, self.live.mint(order), Result::is_ok).await
+    async fn mint(&self, request: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
+        self.timed(request.function.name, self.live.mint(request), Result::is_ok).await
     }
 
     fn environment(&self) -> Vec<(String, String)> {

@@ -61,7 +61,7 @@ impl Scenario {
         let token = self
             .claims
             .clone()
-            .map(|claims| snapshot.verifier.stand_in(claims, platform.now))
+            .map(|claims| snapshot.verifier.unsigned_token(claims, platform.now))
             .or(self.token);
         let mut platform = Offline { token, claims: self.claims, ..platform.clone() };
         let token = platform

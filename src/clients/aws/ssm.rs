@@ -75,7 +75,7 @@ pub async fn get_parameters(aws: &AwsCache, names: &[&str]) -> Vec<Result<Secret
 async fn ask(aws: &AwsCache, names: &[&str]) -> Result<HttpReply, ServiceError> {
     let call = signed_call(&*aws.client().await?, names).await?;
     let _permit = CALLS.acquire().await;
-    service::send(SERVICE, &call.repeatable()).await
+    service::send(SERVICE, &call.idempotent()).await
 }
 
 /// Whether the error may be due to a single name. One that is malformed, or that the role may not

@@ -121,7 +121,7 @@ impl HttpCall {
     }
 
     /// Marks the call as idempotent, so that transient failures are retried.
-    pub fn repeatable(self) -> Self {
+    pub fn idempotent(self) -> Self {
         Self { retry: Retry::IfTransient, ..self }
     }
 

@@ -14,6 +14,6 @@ pub use call::{AllowedHosts, Caching, HttpCall, HttpReply, Retry, TIMEOUT, Trans
 pub use connection_key::{ConnectionKey, builder_for, is_loopback};
 pub use connections::{Lane, Request, exchange, most_calls_to_one_service};
 pub use error::{FetchError, failed};
-pub use retry::{Tries, is_throttled, retry_after};
+pub use retry::{RetryState, is_throttled, retry_after};
 pub use send::{ResponseCache, get, send};
 pub use trust::ServerVerifier;

@@ -30,7 +30,7 @@ impl Default for ServiceBudget {
 }
 
 /// The retry state of one call.
-pub struct Tries {
+pub struct RetryState {
     retry: Retry,
     retries: u32,
     started: Instant,
@@ -38,7 +38,7 @@ pub struct Tries {
     budget: Option<Arc<ServiceBudget>>,
 }
 
-impl Tries {
+impl RetryState {
     /// `timeout` covers all attempts together, except with `Retry::IfUnanswered`.
     pub fn new(retry: Retry, url: &Url, timeout: Duration) -> Self {
         let budget = matches!(retry, Retry::IfThrottled | Retry::IfTransient)
@@ -56,7 +56,7 @@ impl Tries {
     }
 
     /// Whether to retry after `outcome`. If so, sleeps for the backoff before returning.
-    pub async fn go_on_after(&mut self, outcome: &Result<HttpReply, FetchError>) -> bool {
+    pub async fn wait_to_retry(&mut self, outcome: &Result<HttpReply, FetchError>) -> bool {
         let Some(pause) = self.pause_after(outcome) else { return false };
         self.retries += 1;
         crate::base::telemetry::metrics::all().retries.inc();
@@ -143,8 +143,8 @@ mod tests {
         timeout: Duration,
         outcome: Result<HttpReply, FetchError>,
     ) -> u32 {
-        let mut tries = Tries::new(retry, &"http://one.example".parse().unwrap(), timeout);
-        while tries.go_on_after(&outcome).await {}
+        let mut tries = RetryState::new(retry, &"http://one.example".parse().unwrap(), timeout);
+        while tries.wait_to_retry(&outcome).await {}
         tries.retries
     }
 
@@ -190,8 +190,8 @@ mod tests {
     async fn a_failing_service_gets_few_more_calls_than_without_retries() {
         let (url, outcome) = ("http://flooded.example".parse().unwrap(), Ok(reply(503, &[])));
         let calls = (0..1000).map(|_| async {
-            let mut tries = Tries::new(Retry::IfTransient, &url, LONG);
-            while tries.go_on_after(&outcome).await {}
+            let mut tries = RetryState::new(Retry::IfTransient, &url, LONG);
+            while tries.wait_to_retry(&outcome).await {}
             tries.retries
         });
         assert_eq!(futures_util::future::join_all(calls).await.iter().sum::<u32>(), 100 + 1000 / 5);

@@ -3,7 +3,7 @@
 use super::connection_key::{ConnectionKey, Redirects};
 use super::error::{FetchError, failed, invalid, timed_out};
 use super::tls::Tls;
-use super::{Caching, HttpCall, HttpReply, Lane, Request, Retry, TIMEOUT, Tries, exchange};
+use super::{Caching, HttpCall, HttpReply, Lane, Request, Retry, RetryState, TIMEOUT, exchange};
 use crate::base::cache::{Entry, Expiring, detached};
 use crate::clients::dns::look_up;
 use futures_util::future::BoxFuture;
@@ -60,12 +60,12 @@ impl ResponseCache {
 
 /// Makes the call, with its retries and without a cache.
 pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
-    let mut tries = Tries::new(call.retry, &call.url, call.timeout);
+    let mut tries = RetryState::new(call.retry, &call.url, call.timeout);
     loop {
         // Type-erased, since the future's type would nest too deeply in its callers'.
         let attempt: BoxFuture<_> = Box::pin(attempt(call, tries.time_left()));
         let outcome = crate::base::telemetry::metrics::all().call("http", attempt).await;
-        if !tries.go_on_after(&outcome).await {
+        if !tries.wait_to_retry(&outcome).await {
             return outcome;
         }
     }
@@ -73,7 +73,7 @@ pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
 
 /// Fetches a key set or discovery document: the body of a 200 reply to a GET.
 pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
-    let mut tries = Tries::new(Retry::IfTransient, url, TIMEOUT);
+    let mut tries = RetryState::new(Retry::IfTransient, url, TIMEOUT);
     let reply = loop {
         let accept = (http::header::ACCEPT, HeaderValue::from_static("application/json, */*"));
         let (headers, body) = (HeaderMap::from_iter([accept]), bytes::Bytes::new());
@@ -81,7 +81,7 @@ pub async fn get(url: &url::Url, max_bytes: usize) -> Result<Vec<u8>, FetchError
         let key = ConnectionKey { redirects: Redirects::NoDowngrade, ..ConnectionKey::to(url) };
         let deadline = Instant::now() + tries.time_left();
         let outcome = exchange(Lane::Keys, key, request, deadline, max_bytes).await;
-        if !tries.go_on_after(&outcome).await {
+        if !tries.wait_to_retry(&outcome).await {
             break outcome?;
         }
     };

@@ -123,7 +123,7 @@ impl Vault {
             ("x-vault-token", token.map(|token| &**token.expose())),
         ];
         let headers = headers.into_iter().filter_map(|(name, text)| Some((name, text?)));
-        Ok(headers.fold(call.repeatable(), |call, (name, text)| call.header(name, text)))
+        Ok(headers.fold(call.idempotent(), |call, (name, text)| call.header(name, text)))
     }
 
     pub(super) async fn send(

@@ -14,7 +14,7 @@ pub mod watched_files;
 use super::environment::Environment;
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
 use crate::base::format::yaml::{Document, Fragment};
-use crate::model::request::Screening;
+use crate::model::request::ValidationSettings;
 use crate::store::StoreConfig;
 use crate::token::Verifier;
 use admin::Access;
@@ -49,7 +49,7 @@ pub struct File {
     pub server_settings: Arc<ServerSettings>,
     pub verifier: Arc<Verifier>,
     pub sources: PolicySources,
-    pub screening: Screening,
+    pub validation: ValidationSettings,
     pub limits: crate::policy::host::Limits,
     pub has_implicit_route: bool,
     pub allow_anonymous_signing: bool,
@@ -114,7 +114,7 @@ impl Loader<'_> {
         if value.is_none() && crate::secrets::references::is_env(text) {
             let message = format!("`{text}` is not set, so `{key}` has no value");
             self.warn(path, message, "set it in the server's environment");
-        } else if value.is_none() && crate::secrets::references::resembles_one(text) {
+        } else if value.is_none() && crate::secrets::references::resembles_reference(text) {
             self.error(path, format!("`{key}` cannot be this kind of reference"), REMEDY);
         } else if value.as_deref().unwrap_or(text).trim().is_empty() {
             self.error(path, format!("`{key}` is empty"), REMEDY);
@@ -157,7 +157,7 @@ impl Loader<'_> {
             server_settings: Arc::new(server_settings),
             verifier,
             sources,
-            screening: Screening {
+            validation: ValidationSettings {
                 allow_encoded_slashes: settings.authz.allow_encoded_slashes,
                 trusted_hops: settings.authz.trusted_hops,
             },

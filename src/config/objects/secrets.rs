@@ -5,7 +5,7 @@ use crate::base::format::shapes::{Text, Unread, present};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::vault::{Credential, Login, Vault};
-use crate::secrets::references::{self, Folder, env, is_env, is_reference};
+use crate::secrets::references::{self, VaultPrefix, env, is_env, is_reference};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
@@ -78,7 +78,7 @@ impl ObjectCompiler<'_> {
         settings: [(&str, String); 2],
         token: Option<String>,
         namespace: Option<String>,
-    ) -> Option<Folder> {
+    ) -> Option<VaultPrefix> {
         references::check(object, self.diagnostics);
         let mut value = |(key, text): (&str, String)| {
             let value = if is_reference(&text) {
@@ -110,6 +110,6 @@ impl ObjectCompiler<'_> {
             Some(token) => Login::Token(Credential::Given(Secret::new(token?))),
             None => Vault::login_for(&address),
         };
-        Some(Folder { vault: Vault::new(&address, namespace, login), prefix: prefix? })
+        Some(VaultPrefix { vault: Vault::new(&address, namespace, login), prefix: prefix? })
     }
 }

@@ -3,7 +3,7 @@
 use crate::base::format::credentials::without_scheme;
 use crate::base::format::shapes::Text;
 use crate::base::redact::detect::secrets_in_credential;
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::request::{Http, pairs};
 use crate::policy::context::PolicyContext;
 use std::borrow::Cow;
@@ -51,9 +51,9 @@ impl CredentialLocation {
     }
 
     /// Removes this header, parameter or cookie from the upstream request, and keeps the others.
-    pub fn hide(&self, http: &Http, upstream: &mut Upstream) {
+    pub fn hide(&self, http: &Http, upstream: &mut RequestEdits) {
         match self {
-            Self::Header(name) => upstream.remove_clients(name),
+            Self::Header(name) => upstream.remove_client_header(name),
             Self::Parameter(name) => {
                 let target = upstream.target.as_ref().unwrap_or(&http.sent.target);
                 upstream.target = Some(pairs::without_parameter(target, name));
@@ -66,7 +66,7 @@ impl CredentialLocation {
 
     /// Like `hide`, and also removes other headers, parameters and cookies with the same
     /// credential.
-    pub fn hide_with_copies(&self, http: &Http, upstream: &mut Upstream) {
+    pub fn hide_with_copies(&self, http: &Http, upstream: &mut RequestEdits) {
         let Some(presented) = self.read(http) else { return };
         let is_copy = |text: &str| without_scheme(text) == without_scheme(&presented);
         let headers = http

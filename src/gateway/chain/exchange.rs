@@ -9,7 +9,7 @@ use crate::base::secret::Secret;
 use crate::gateway::expression::Facts;
 use crate::gateway::platform::Platform;
 use crate::limits::Lease;
-use crate::model::decision::{Record, Upstream};
+use crate::model::decision::{Record, RequestEdits};
 use crate::model::refusal::Refusal;
 use crate::model::request::{Consumer, Http, Kind, MatchedRoute, Request};
 use crate::policy::context::PolicyContext;
@@ -55,7 +55,7 @@ pub struct Exchange<'a> {
     /// Whether the route's own `consumer-restriction` has found the caller on its `whitelist`.
     pub is_whitelisted: bool,
     /// The edits to the request that goes upstream, if it is allowed.
-    pub upstream: Upstream,
+    pub upstream: RequestEdits,
     /// The headers in `upstream` that were appended to, and so still contain a client's value.
     pub appended_headers: Vec<AppendedHeader>,
     pub state: PluginState,
@@ -120,7 +120,7 @@ impl<'a> Exchange<'a> {
     /// The request as earlier plugins have left it: with the consumer's headers, and without
     /// hidden credentials.
     pub fn current(&self) -> Arc<Request> {
-        let Upstream { set, remove, target, .. } = &self.upstream;
+        let RequestEdits { set, remove, target, .. } = &self.upstream;
         let changed = self
             .request
             .http()

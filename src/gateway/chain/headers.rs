@@ -1,7 +1,7 @@
 //! Header rules that stop a client from forging a header that a plugin sets.
 
 use crate::base::secret::Secret;
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use std::borrow::Cow;
 use std::sync::Arc;
 
@@ -47,12 +47,12 @@ pub struct AppendedHeader {
 
 impl AppendedHeader {
     /// Whether the header still holds `joined`: no later plugin has replaced or removed it.
-    pub fn is_current(&self, upstream: &Upstream) -> bool {
+    pub fn is_current(&self, upstream: &RequestEdits) -> bool {
         upstream.set.iter().any(|(_, text)| Arc::ptr_eq(text.expose(), self.joined.expose()))
     }
 
     /// Drops the client's part if the client's copy of the header must not go upstream.
-    pub fn drop_client_value(self, upstream: &mut Upstream) {
+    pub fn drop_client_value(self, upstream: &mut RequestEdits) {
         if self.is_current(upstream) && upstream.remove.iter().any(|name| **name == *self.name) {
             upstream.set_header(self.name, self.own);
         }

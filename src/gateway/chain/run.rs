@@ -75,7 +75,7 @@ impl Chain<'_> {
                 plugin
                     .removed_headers()
                     .iter()
-                    .for_each(|name| exchange.upstream.remove_clients(name));
+                    .for_each(|name| exchange.upstream.remove_client_header(name));
             }
         }
         remove_overridden(route, exchange)?;
@@ -235,7 +235,7 @@ fn remove_trusted_headers(
 ) -> Result<(), Stop> {
     if configured.kind.sets_trusted_headers {
         for name in configured.plugin()?.trusted_headers() {
-            exchange.upstream.remove_clients(&name);
+            exchange.upstream.remove_client_header(&name);
         }
     }
     Ok(())
@@ -252,7 +252,7 @@ fn remove_overridden(route: &PluginSet, exchange: &mut Exchange<'_>) -> Result<(
                 names.retain(|name| !set.contains(name));
             }
         }
-        names.iter().for_each(|name| exchange.upstream.remove_clients(name));
+        names.iter().for_each(|name| exchange.upstream.remove_client_header(name));
     }
     Ok(())
 }

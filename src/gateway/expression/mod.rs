@@ -96,7 +96,7 @@ impl Expression {
         // Refuse secret references: compared as literal text, one would be a password known to
         // every reader of the file.
         let listed = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-        if listed.iter().filter_map(Value::as_str).any(references::holds_one) {
+        if listed.iter().filter_map(Value::as_str).any(references::contains_reference) {
             return Err(
                 "a reference is not resolved here; use `${{NAME}}` for an environment variable"
                     .to_owned(),

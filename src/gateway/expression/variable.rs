@@ -2,7 +2,7 @@
 
 use crate::base::diagnostic::suggest;
 use crate::base::format::yaml::Fragment;
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Consumer, Http, MatchedRoute, pairs};
 use crate::rego::value;
@@ -16,7 +16,7 @@ use std::borrow::Cow;
 pub struct Facts<'a> {
     pub http: &'a Http,
     /// The edits that earlier plugins have made to the request.
-    pub edits: Option<&'a Upstream>,
+    pub edits: Option<&'a RequestEdits>,
     /// `None` during route matching.
     pub request_id: Option<&'a str>,
     pub matched: &'a MatchedRoute,
@@ -27,7 +27,9 @@ pub struct Facts<'a> {
 
 impl<'a> Facts<'a> {
     fn header(&self, name: &str) -> Option<&'a str> {
-        let Some(Upstream { set, remove, .. }) = self.edits else { return self.http.header(name) };
+        let Some(RequestEdits { set, remove, .. }) = self.edits else {
+            return self.http.header(name);
+        };
         let own =
             set.iter().rfind(|(header, _)| **header == *name).map(|(_, text)| &**text.expose());
         own.or_else(|| self.http.header(name).filter(|_| remove.iter().all(|gone| gone != name)))

@@ -3,7 +3,7 @@
 use super::{Platform, Resources};
 use crate::base::secret::Secret;
 use crate::clients::dns;
-use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, Tries, failed};
+use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, RetryState, failed};
 use crate::clients::service::ServiceError;
 use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
 use crate::model::logouts::{Logout, Logouts};
@@ -40,8 +40,8 @@ impl Platform for Live {
         self.resources.clone()
     }
 
-    fn tries(&self, retry: Retry, url: &Url, timeout: Duration) -> Tries {
-        Tries::new(retry, url, timeout)
+    fn tries(&self, retry: Retry, url: &Url, timeout: Duration) -> RetryState {
+        RetryState::new(retry, url, timeout)
     }
 
     fn open_sessions(&self) -> Result<Arc<dyn Platform>, &'static str> {

@@ -15,7 +15,7 @@ pub use offline::{Offline, StubReply};
 pub use resources::Resources;
 
 use crate::base::secret::Secret;
-use crate::clients::http::{Retry, Tries};
+use crate::clients::http::{Retry, RetryState};
 use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
 use crate::model::decision::Record;
 use crate::model::logouts::{Logout, Logouts};
@@ -75,8 +75,8 @@ pub trait Platform: HostCalls + Send {
     }
 
     /// Starts the attempts of a call to `url`. By default there is only one.
-    fn tries(&self, _: Retry, url: &Url, timeout: Duration) -> Tries {
-        Tries::new(Retry::Never, url, timeout)
+    fn tries(&self, _: Retry, url: &Url, timeout: Duration) -> RetryState {
+        RetryState::new(Retry::Never, url, timeout)
     }
 
     /// Gives access to stored sessions, as a platform that may outlive the request, as a refresh

@@ -104,7 +104,11 @@ impl Platform for Offline {
     }
 
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
-        if self.trusting { verifier.trust(token) } else { verifier.inspect(token, self.now).await }
+        if self.trusting {
+            verifier.read_unverified(token)
+        } else {
+            verifier.inspect(token, self.now).await
+        }
     }
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {

@@ -25,10 +25,11 @@ use super::chain::{
 use super::platform::Platform;
 use super::plugins::ezoidc::Ezoidc;
 use crate::base::erased::Erased;
-use crate::model::decision::{Decision, Outcome, Record, Upstream};
+use crate::model::decision::{Decision, Outcome, Record, RequestEdits};
 use crate::model::refusal::Refusal;
 use crate::model::request::{
-    Http, Incoming, Kind, MatchedRoute, Object, Request, RequestId, Screening, VariablesCall,
+    Http, Incoming, Kind, MatchedRoute, Object, Request, RequestId, ValidationSettings,
+    VariablesCall,
 };
 use crate::policy::context::PolicyContext;
 use crate::policy::host::Limits;
@@ -45,7 +46,7 @@ const IMPLICIT_ROUTE: &str = "default";
 pub struct Parts {
     pub verifier: Arc<Verifier>,
     pub policy: Arc<VariablePolicy>,
-    pub screening: Screening,
+    pub validation: ValidationSettings,
     pub limits: Limits,
     /// `None` gives the implicit route, which runs `policy` on every path.
     pub table: Option<Arc<Table>>,
@@ -59,7 +60,7 @@ pub struct Parts {
 }
 
 pub struct Router {
-    screening: Screening,
+    validation: ValidationSettings,
     limits: Limits,
     table: Arc<Table>,
     has_implicit_route: bool,
@@ -82,7 +83,7 @@ impl Router {
         Parts {
             verifier,
             policy,
-            screening,
+            validation,
             limits,
             table,
             metadata_chains,
@@ -107,7 +108,7 @@ impl Router {
         let table = table.unwrap_or_else(|| Arc::new(Table::new(vec![Arc::new(implicit())])));
         let reserved = Reserved::new(policy.variables());
         Self {
-            screening,
+            validation,
             limits,
             table,
             has_implicit_route,
@@ -187,7 +188,7 @@ impl Router {
         record: &mut Record,
     ) -> Result<Outcome, Refusal> {
         let forged = reserved::take_consumer_headers(&mut incoming);
-        let http = incoming.screen(self.screening)?;
+        let http = incoming.validate(self.validation)?;
         record.remote_addr = http.remote_addr;
         self.closed.screen(&http.path)?;
         let (from_metadata, unrouted) =
@@ -260,7 +261,7 @@ impl Router {
             caller: None,
             user: None,
             is_whitelisted: false,
-            upstream: Upstream::default(),
+            upstream: RequestEdits::default(),
             appended_headers: Vec::new(),
             state: PluginState::default(),
             returns_variables: false,

@@ -3,7 +3,7 @@
 use crate::gateway::chain::ConsumerPlugins;
 use crate::gateway::chain::headers::{AppendedHeader, dashed};
 use crate::gateway::plugins::oidc;
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::request::{Http, Incoming, pairs};
 use crate::policy::variables::{HEADER_PREFIX, Variable};
 use std::collections::BTreeSet;
@@ -32,7 +32,7 @@ pub fn take_consumer_headers(incoming: &mut Incoming) -> Vec<String> {
 
 /// Strips login cookies from the upstream request, since the upstream could use them to impersonate
 /// the user. Every route of a site receives them, so they are recognized by value, not by name.
-fn hide_cookies(http: &Http, upstream: &mut Upstream) {
+fn hide_cookies(http: &Http, upstream: &mut RequestEdits) {
     if http.header("cookie").is_some_and(|header| header.contains(oidc::COOKIE_MARK)) {
         upstream.edit_cookies(http, |header| {
             pairs::without_cookies(header, |text| text.starts_with(oidc::COOKIE_MARK))
@@ -52,13 +52,13 @@ impl Reserved {
 
     /// Runs before the chain. Hides session cookies and forged copies of consumers' headers, so
     /// that no plugin passes them to a policy or another service.
-    pub fn hide(&self, http: &Http, consumers: &ConsumerPlugins, upstream: &mut Upstream) {
+    pub fn hide(&self, http: &Http, consumers: &ConsumerPlugins, upstream: &mut RequestEdits) {
         hide_cookies(http, upstream);
         let reserved = (self.of_consumers)
             .get_or_init(|| consumers.reserved_headers().map(str::to_owned).collect());
         if !reserved.is_empty() {
             let forged = http.headers().filter(|(name, _)| reserved.contains(&*dashed(name)));
-            forged.for_each(|(name, _)| upstream.remove_clients(name));
+            forged.for_each(|(name, _)| upstream.remove_client_header(name));
         }
     }
 
@@ -67,7 +67,7 @@ impl Reserved {
         &self,
         http: &Http,
         appended_headers: Vec<AppendedHeader>,
-        upstream: &mut Upstream,
+        upstream: &mut RequestEdits,
     ) {
         hide_cookies(http, upstream);
         // Also strip `x_role` when a plugin sets or removes `x-role`: upstreams may conflate them.

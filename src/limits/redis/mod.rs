@@ -17,8 +17,8 @@ static SLOTS: LuaScript =
     LuaScript::new(include_str!("slots.lua"), || hash(include_str!("slots.lua")));
 
 /// Builds a Redis key. `together` becomes a hash tag, which puts related keys in one cluster slot.
-pub(super) fn key(kind: &str, together: Option<Digest>, name: Digest) -> String {
-    together.map_or_else(
+pub(super) fn key(kind: &str, hash_tag: Option<Digest>, name: Digest) -> String {
+    hash_tag.map_or_else(
         || format!("{PREFIX}:{kind}:{name}"),
         |limit| format!("{PREFIX}:{kind}:{{{limit}}}:{name}"),
     )
@@ -34,7 +34,7 @@ pub(super) fn describe(request: &CountRequest) -> (Vec<String>, Vec<String>) {
     let keys: Vec<_> = request
         .counters
         .iter()
-        .map(|counter| key(counter.algorithm.name(), request.together, counter.name))
+        .map(|counter| key(counter.algorithm.name(), request.hash_tag, counter.name))
         .collect();
     let mut arguments = vec![request_name()];
     for algorithm in request.counters.iter().map(|counter| counter.algorithm) {

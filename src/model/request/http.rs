@@ -109,7 +109,7 @@ impl Body {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Screening {
+pub struct ValidationSettings {
     pub allow_encoded_slashes: bool,
     /// How many entries at the end of X-Forwarded-For our own proxies wrote.
     pub trusted_hops: usize,
@@ -131,16 +131,16 @@ pub struct Http {
 }
 
 impl Incoming {
-    pub fn screen(self: Box<Self>, screening: Screening) -> Result<Http, Refusal> {
+    pub fn validate(self: Box<Self>, validation: ValidationSettings) -> Result<Http, Refusal> {
         let bad = |message| Reason::BadRequest.because(message);
         let host = host_of(&self.authority).ok_or(bad("the host is not valid"))?;
         let path = match (self.method.as_str(), self.target.as_str()) {
             ("CONNECT", "") | ("OPTIONS", "*") => self.target.clone(),
             _ if self.proxy_kind == ProxyKind::NetworkFilter => String::new(),
-            _ => path(self.raw_path(), screening.allow_encoded_slashes).map_err(bad)?,
+            _ => path(self.raw_path(), validation.allow_encoded_slashes).map_err(bad)?,
         };
         let trusted_hops =
-            if self.proxy_kind == ProxyKind::HttpFilter { screening.trusted_hops } else { 0 };
+            if self.proxy_kind == ProxyKind::HttpFilter { validation.trusted_hops } else { 0 };
         let remote_addr = match trusted_hops.checked_sub(1) {
             None => self.source.address.map(|address| address.ip()),
             Some(skipped) => {
@@ -377,8 +377,8 @@ mod tests {
             let headers = HashMap::from([("x-forwarded-for".to_owned(), list.to_owned())]);
             let source = Peer { address: Some(([192, 0, 2, 9], 1).into()), ..Peer::default() };
             let incoming = Incoming { target: "/".into(), headers, source, ..Incoming::default() };
-            let screened =
-                Box::new(incoming).screen(Screening { trusted_hops, ..Screening::default() });
+            let screened = Box::new(incoming)
+                .validate(ValidationSettings { trusted_hops, ..ValidationSettings::default() });
             screened.ok().map(|http| http.remote_addr.unwrap().to_string())
         };
         let list = "forged, 192.0.2.1:443,::ffff:192.0.2.2";

@@ -10,7 +10,7 @@ mod params;
 mod regex_budget;
 
 pub use self::http::{
-    Body, HEADER_BYTES, Http, Incoming, Peer, ProxyKind, Screening, add_header, host_of,
+    Body, HEADER_BYTES, Http, Incoming, Peer, ProxyKind, ValidationSettings, add_header, host_of,
     is_framing_header,
 };
 pub use facts::{Consumer, MatchedRoute, Object, parameter_group};
@@ -95,7 +95,7 @@ impl VariablesCall {
                 source,
                 ..Incoming::default()
             };
-            Box::new(incoming).screen(Screening::default()).ok().map(Box::new)
+            Box::new(incoming).validate(ValidationSettings::default()).ok().map(Box::new)
         });
         Request {
             id,

@@ -35,7 +35,7 @@ pub trait HostCalls: Sync {
 
     async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError>;
 
-    async fn mint(&self, order: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError>;
+    async fn mint(&self, request: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError>;
 
     fn environment(&self) -> Vec<(String, String)>;
 

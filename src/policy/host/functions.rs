@@ -103,7 +103,7 @@ async fn mint(Call { name, argument, hosts, host_calls, .. }: Call<'_>) -> CallR
             return Err("the argument must be an object".into());
         };
         let function = mint::Function::named(name).ok_or("there is no such function")?;
-        let result = host_calls.mint(function.order(given, hosts)?).await?;
+        let result = host_calls.mint(function.request(given, hosts)?).await?;
         secrets.extend(mint::secrets_in(&result));
         value::from_json(&result, MAX_REPLY_DEPTH)
             .ok_or(ServiceError::from("the reply nests too deeply"))

@@ -59,7 +59,7 @@ impl Mint for R2Credentials {
             objects: self.objects,
             prefixes: self.prefixes,
         };
-        let mut call = HttpCall::new(http::Method::POST, url).bearer(&self.token.0).repeatable();
+        let mut call = HttpCall::new(http::Method::POST, url).bearer(&self.token.0).idempotent();
         if let Some(Trimmed(name)) = self.jurisdiction {
             call = call.header("cf-r2-jurisdiction", &name.to_ascii_lowercase());
         }

@@ -109,7 +109,7 @@ impl Mint for InstallationToken {
             .bearer(&AppJwt { app_id, private_key }.sign()?)
             .header("accept", "application/vnd.github+json")
             .json(&body.into())
-            .repeatable();
+            .idempotent();
         let reply: Value = service::ask("GitHub", &call).await?;
         let token = reply
             .get("token")

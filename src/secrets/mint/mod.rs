@@ -72,7 +72,7 @@ impl Function {
     }
 
     /// Validates the options, and returns a request to execute. Nothing is minted yet.
-    pub fn order(
+    pub fn request(
         &'static self,
         mut given: Map<String, Value>,
         hosts: &AllowedHosts,

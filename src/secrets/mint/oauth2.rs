@@ -69,7 +69,7 @@ impl Grant {
         form.extend((!scope.0.is_empty()).then(|| ("scope", scope.0.join(" "))));
         form.extend(audience.0.into_iter().map(|name| ("audience", name)));
         form.extend(resource.0.into_iter().map(|name| ("resource", name)));
-        Self { call: HttpCall::new(http::Method::POST, url).repeatable(), form }
+        Self { call: HttpCall::new(http::Method::POST, url).idempotent(), form }
     }
 
     fn authenticate(mut self, method: AuthMethod, id: String, secret: Option<String>) -> Self {

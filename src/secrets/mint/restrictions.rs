@@ -59,7 +59,7 @@ mod tests {
         };
         let given =
             [&required, more].into_iter().flat_map(|part| part.as_object().unwrap().clone());
-        Function::named(name).unwrap().order(given.collect(), &None).err().map(|error| error.0)
+        Function::named(name).unwrap().request(given.collect(), &None).err().map(|error| error.0)
     }
 
     #[test]

@@ -3,7 +3,7 @@
 mod syntax;
 mod watch;
 
-pub use syntax::{check, holds_one, is_env, is_reference, resembles_one};
+pub use syntax::{check, contains_reference, is_env, is_reference, resembles_reference};
 pub use watch::{Derived, SecretCache};
 
 use crate::base::diagnostic::{Diagnostics, Location};
@@ -36,7 +36,7 @@ pub fn env(environment: &HashMap<String, String>, reference: &str) -> Option<Str
 
 /// A Vault server, and the path prefix of its secrets.
 #[derive(Clone)]
-pub struct Folder {
+pub struct VaultPrefix {
     pub vault: Vault,
     pub prefix: String,
 }
@@ -44,11 +44,11 @@ pub struct Folder {
 #[derive(Clone, Default)]
 pub struct Vaults {
     /// The Vaults in `secrets`, by id without the `vault/` prefix.
-    pub by_id: HashMap<String, Folder>,
+    pub by_id: HashMap<String, VaultPrefix>,
     /// The top-level `vault`, for jwt-auth's `vault: {}`. `Some(None)` if it is configured, but a
     /// setting has no value.
     #[expect(clippy::option_option, reason = "it may be absent, or unusable")]
-    pub default: Option<Option<Folder>>,
+    pub default: Option<Option<VaultPrefix>>,
 }
 
 /// Resolves references against the environment and the configured Vaults.
@@ -163,7 +163,7 @@ impl Resolver<'_> {
     }
 }
 
-impl Folder {
+impl VaultPrefix {
     fn watch(&self, store: &SecretCache, path: &str) -> Arc<Watched> {
         store.watch(&self.vault, format!("{}/{path}", self.prefix.trim_matches('/')))
     }

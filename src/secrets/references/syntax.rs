@@ -36,7 +36,7 @@ fn is_mistyped(text: &str) -> bool {
 }
 
 /// Whether `text` contains a reference anywhere.
-pub fn holds_one(text: &str) -> bool {
+pub fn contains_reference(text: &str) -> bool {
     text.split('$').skip(1).any(|rest| starts_with_scheme(rest.trim_start_matches('{'), "://"))
 }
 
@@ -51,8 +51,8 @@ fn holds_shell_variable(text: &str) -> bool {
 }
 
 /// Whether `text` looks too much like a reference to be used as a literal secret.
-pub fn resembles_one(text: &str) -> bool {
-    is_mistyped(text) || holds_one(text) || text.contains("${")
+pub fn resembles_reference(text: &str) -> bool {
+    is_mistyped(text) || contains_reference(text) || text.contains("${")
 }
 
 /// Reports malformed references anywhere in the settings of a plugin, a credential or a Vault.
@@ -80,11 +80,11 @@ fn check_setting(setting: &Fragment, is_guard: bool, diagnostics: &mut Diagnosti
             "this is nearly a reference, and would be taken as the value itself",
             "write `$env://NAME` or `$secret://vault/ID/PATH/FIELD`, with nothing around it",
         ));
-    } else if holds_one(text) && is_guard() {
+    } else if contains_reference(text) && is_guard() {
         diagnostics.push(
             place.error(format!("{INSIDE}, so the text itself would be the value"), MAKE_IT_WHOLE),
         );
-    } else if holds_one(text) {
+    } else if contains_reference(text) {
         diagnostics.push(place.warning(INSIDE, MAKE_IT_WHOLE));
     } else if holds_shell_variable(text) && is_guard() {
         diagnostics.push(place.error(

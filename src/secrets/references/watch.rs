@@ -267,7 +267,7 @@ mod tests {
     use crate::base::diagnostic::Diagnostics;
     use crate::base::format::yaml::Fragment;
     use crate::clients::vault::Login;
-    use crate::secrets::references::{Folder, Resolved, Resolver, Vaults};
+    use crate::secrets::references::{Resolved, Resolver, VaultPrefix, Vaults};
     use serde_json::json;
 
     fn vault() -> Vault {
@@ -281,7 +281,8 @@ mod tests {
     #[test]
     fn the_fields_of_one_secret_come_from_one_version() {
         let store = &Arc::new(SecretCache::default());
-        let by_id = [("a".to_owned(), Folder { vault: vault(), prefix: "kv".to_owned() })].into();
+        let by_id =
+            [("a".to_owned(), VaultPrefix { vault: vault(), prefix: "kv".to_owned() })].into();
         let vaults = Arc::new(Vaults { by_id, default: None });
         let resolver = Resolver { environment: &HashMap::new(), vaults, store };
         let settings =

@@ -8,7 +8,7 @@ use super::ext_proc;
 use super::headers::{header, replacing};
 use crate::audit::{Observation, Parent};
 use crate::base::telemetry::logs::clip;
-use crate::model::decision::{Decision, Outcome, Upstream};
+use crate::model::decision::{Decision, Outcome, RequestEdits};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{RequestId, pairs};
 use crate::server::decider::{Decider, catch_panic, check};
@@ -163,7 +163,7 @@ fn respond(
     CheckResponse { dynamic_metadata: Some(metadata), ..response }
 }
 
-fn allow(upstream: Upstream, reply_headers: Vec<(String, String)>) -> CheckResponse {
+fn allow(upstream: RequestEdits, reply_headers: Vec<(String, String)>) -> CheckResponse {
     let headers =
         upstream.set.iter().map(|(name, value)| header(name, String::from(&**value.expose())));
     // Set `:path`, since Envoy's own parameter removal sorts and re-encodes the other parameters.

@@ -7,7 +7,7 @@ use super::headers::client_lines;
 use super::proxy::Proxy;
 use super::request::OriginalRequest;
 use super::settings::Settings;
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::pairs;
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -19,7 +19,7 @@ const ENVOY_REMOVALS: &str = "x-envoy-auth-headers-to-remove";
 pub fn encode(
     settings: &Settings,
     client: &OriginalRequest,
-    upstream: &Upstream,
+    upstream: &RequestEdits,
     reply_headers: &[(String, String)],
 ) -> Result<HeaderMap, Refusal> {
     if !upstream.slot_requests.is_empty() {
@@ -54,7 +54,11 @@ fn remedy(settings: &Settings) -> String {
     format!("add each to `headers` in {name}'s URL for ezauthz, and to {list}")
 }
 
-fn set(settings: &Settings, upstream: &Upstream, answer: &mut HeaderMap) -> Result<(), Refusal> {
+fn set(
+    settings: &Settings,
+    upstream: &RequestEdits,
+    answer: &mut HeaderMap,
+) -> Result<(), Refusal> {
     let names = upstream.set.iter().map(|(name, _)| &**name);
     let untaken: Vec<&str> = names.filter(|name| !settings.takes(name)).collect();
     if !untaken.is_empty() {
@@ -71,7 +75,7 @@ fn set(settings: &Settings, upstream: &Upstream, answer: &mut HeaderMap) -> Resu
 fn remove(
     settings: &Settings,
     client: &OriginalRequest,
-    upstream: &Upstream,
+    upstream: &RequestEdits,
     answer: &mut HeaderMap,
 ) -> Result<(), Refusal> {
     let unset = client.headers.keys().filter(|name| !answer.contains_key(*name));
@@ -107,7 +111,7 @@ fn remove(
 fn retarget(
     settings: &Settings,
     client: &OriginalRequest,
-    upstream: &Upstream,
+    upstream: &RequestEdits,
     answer: &mut HeaderMap,
 ) -> Result<(), Refusal> {
     let target = new_target(client, upstream);
@@ -130,7 +134,7 @@ fn retarget(
     })
 }
 
-fn new_target(client: &OriginalRequest, upstream: &Upstream) -> String {
+fn new_target(client: &OriginalRequest, upstream: &RequestEdits) -> String {
     let mut target = upstream.target.as_ref().unwrap_or(&client.target).clone();
     for (name, text) in &upstream.query_set {
         target = pairs::without_parameter(&target, name);

@@ -8,7 +8,7 @@ use crate::gateway::chain::{
     Stop,
 };
 use crate::gateway::platform::{AuthFailure, Authenticated, CredentialCheck, CredentialOwner};
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::secrets::references::is_reference;
@@ -38,7 +38,7 @@ impl<M: Method> Auth<M> {
         location.is_for_proxy() || M::is_password(presented)
     }
 
-    fn hide(&self, http: &Http, caller: &Caller, upstream: &mut Upstream) {
+    fn hide(&self, http: &Http, caller: &Caller, upstream: &mut RequestEdits) {
         let Some((_, first)) = self.presented(http).next() else { return };
         for (location, text) in self.presented(http) {
             let is_hidden = match self.settings.hide_credentials {

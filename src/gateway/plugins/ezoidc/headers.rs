@@ -2,13 +2,16 @@
 
 use crate::base::secret::Secret;
 use crate::gateway::chain::headers::MAX_VALUE_BYTES;
-use crate::model::decision::{Released, Upstream};
+use crate::model::decision::{Released, RequestEdits};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::host_of;
 use crate::policy::variables::Variable;
 use std::collections::BTreeMap;
 
-pub fn attach(released: &[(&Variable, Released)], upstream: &mut Upstream) -> Result<(), Refusal> {
+pub fn attach(
+    released: &[(&Variable, Released)],
+    upstream: &mut RequestEdits,
+) -> Result<(), Refusal> {
     let refuse = |detail: String| {
         Err(Reason::HeaderError.because("a variable cannot be attached").detail(detail))
     };

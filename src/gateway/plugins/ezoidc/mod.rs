@@ -9,7 +9,7 @@ use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{
     Configured, CredentialLocation, Exchange, Load, LoadContext, Plugin, PluginType, Stage, Stop,
 };
-use crate::model::decision::{Grant, Upstream};
+use crate::model::decision::{Grant, RequestEdits};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{
     Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request, pairs,
@@ -171,11 +171,11 @@ impl Ezoidc {
             .zip(request.http())
             .into_iter()
             .for_each(|(location, http)| location.hide_with_copies(http, upstream));
-        self.hidden.iter().for_each(|name| upstream.remove_clients(name));
+        self.hidden.iter().for_each(|name| upstream.remove_client_header(name));
         let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
         // `Proxy-Authorization` is meant for the proxy, whatever its content or encoding.
         if http.header(PROXY_AUTHORIZATION).is_some() {
-            upstream.remove_clients(PROXY_AUTHORIZATION);
+            upstream.remove_client_header(PROXY_AUTHORIZATION);
         }
         if let Some(token) = self.settings.token(request) {
             self.hide_headers_holding(&token, http, upstream);
@@ -184,7 +184,7 @@ impl Ezoidc {
 
     /// Removes every header that contains the token, such as a `Referer` with it in the query. From
     /// `Cookie`, only the cookies that contain it are removed.
-    fn hide_headers_holding(&self, token: &str, http: &Http, upstream: &mut Upstream) {
+    fn hide_headers_holding(&self, token: &str, http: &Http, upstream: &mut RequestEdits) {
         let has_token = |text: &str| {
             text.contains(token)
                 || (text.contains('%')
@@ -202,7 +202,7 @@ impl Ezoidc {
                         .unwrap_or_default()
                 });
             } else {
-                upstream.remove_clients(name);
+                upstream.remove_client_header(name);
             }
         }
     }

@@ -124,7 +124,7 @@ impl Plugin for LimitConn {
             } else {
                 None
             },
-            together: self.has_listed_rules.then_some(self.common.scope),
+            hash_tag: self.has_listed_rules.then_some(self.common.scope),
             slots,
             delay_seconds: if exchange.is_dry_run { 0.0 } else { self.delay_seconds },
             is_dry_run: exchange.is_dry_run,

@@ -188,9 +188,9 @@ impl Plugin for LimitCount {
             Ok(applying) => applying,
             Err(error) => return self.common.failure(&error, Some(FAILED), exchange),
         };
-        let together = self.has_listed_rules.then_some(self.common.scope);
+        let hash_tag = self.has_listed_rules.then_some(self.common.scope);
         let counted = CountRequest {
-            together,
+            hash_tag,
             counters: applying.iter().map(|(.., counter)| *counter).collect(),
         };
         let names = counted.counters.iter().map(|counter| counter.name);

@@ -74,7 +74,7 @@ impl Plugin for LimitReq {
             Algorithm::Bucket { rate: self.rate, burst: self.burst },
         );
         let counted = CountRequest {
-            together: None,
+            hash_tag: None,
             counters: Vec::from_iter(name.map(|name| Counter { rule: self.rule, name, algorithm })),
         };
         if self.common.has_counted(|| counted.fingerprint(), name.into_iter(), exchange) {

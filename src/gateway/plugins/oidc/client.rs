@@ -219,7 +219,7 @@ impl Client {
         let (call, outcome) = loop {
             let call = HttpCall { timeout: tries.time_left(), ..make_call()? };
             let outcome = platform.send(&call).await;
-            if !tries.go_on_after(&outcome).await {
+            if !tries.wait_to_retry(&outcome).await {
                 break (call, outcome);
             }
         };

@@ -4,7 +4,7 @@ use super::session::{Session, Token};
 use super::settings::Settings;
 use crate::base::secret::Secret;
 use crate::gateway::chain::Exchange;
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::token::Identity;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -33,26 +33,26 @@ impl Headers {
         Self(switches.into_iter().filter_map(|(name, is_on)| is_on.then_some(name)).collect())
     }
 
-    fn set(&self, upstream: &mut Upstream, name: &str, text: impl FnOnce() -> Option<String>) {
+    fn set(&self, upstream: &mut RequestEdits, name: &str, text: impl FnOnce() -> Option<String>) {
         if let Some(text) = self.0.contains(&name).then(text).flatten() {
             upstream.set_header(name.into(), Secret::new(text));
         }
     }
 
-    fn set_access_token(&self, upstream: &mut Upstream, token: &str) {
+    fn set_access_token(&self, upstream: &mut RequestEdits, token: &str) {
         self.set(upstream, "x-access-token", || Some(token.to_owned()));
         self.set(upstream, "authorization", || Some(format!("Bearer {token}")));
     }
 
     /// For a request with no access token to send. If the token normally goes in `Authorization`,
     /// removes the client's header, which the upstream would mistake for ours.
-    pub fn without_access_token(&self, upstream: &mut Upstream) {
+    pub fn without_access_token(&self, upstream: &mut RequestEdits) {
         if self.0.contains(&"authorization") {
             upstream.remove_header("authorization");
         }
     }
 
-    pub fn of_bearer(&self, token: &str, identity: &Identity, upstream: &mut Upstream) {
+    pub fn of_bearer(&self, token: &str, identity: &Identity, upstream: &mut RequestEdits) {
         self.set_access_token(upstream, token);
         self.set(upstream, "x-userinfo", || {
             Some(STANDARD.encode(crate::rego::marshal(&identity.claims)))

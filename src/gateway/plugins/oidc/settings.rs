@@ -252,7 +252,7 @@ impl FromText for Address {
         let target = url.ok_or(REMEDY)?.path().to_owned();
         let request = crate::model::request::Incoming { target, ..Default::default() };
         let path = Box::new(request)
-            .screen(crate::model::request::Screening::default())
+            .validate(crate::model::request::ValidationSettings::default())
             .map_err(|_| REMEDY)?
             .path;
         Ok(Self { text: text.to_owned(), path })

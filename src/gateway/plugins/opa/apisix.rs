@@ -4,7 +4,7 @@ use super::verdict::{NoResult, Verdict, denied, malformed, status};
 use crate::base::format::time::since_1970;
 use crate::base::secret::Secret;
 use crate::gateway::chain::{Caller, Exchange};
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::refusal::Refusal;
 use crate::model::request::Http;
 use crate::rego::{self, Value, value};
@@ -145,7 +145,7 @@ impl Apisix {
         };
         let headers = value::get(&result, "headers").unwrap_or(&Value::Null);
         if value::get(&result, "allow") == Some(&true.into()) {
-            let mut upstream = Upstream::default();
+            let mut upstream = RequestEdits::default();
             for name in &self.send_headers_upstream {
                 match value::get(headers, name.as_str()).map(lines).filter(|all| !all.is_empty()) {
                     Some(given) => upstream

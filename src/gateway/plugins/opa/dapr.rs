@@ -3,7 +3,7 @@
 use super::input::{canonical, plain_body};
 use super::verdict::{NoResult, Verdict, denied, malformed, status};
 use crate::base::secret::Secret;
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
 use crate::rego::{Value, value};
@@ -94,9 +94,9 @@ impl Dapr {
             .transpose()?
             .map_or(self.default_status, |code| code.unwrap_or(StatusCode::INTERNAL_SERVER_ERROR));
         Ok(if allows {
-            Verdict::Allow(Upstream {
+            Verdict::Allow(RequestEdits {
                 set: headers.map(|(name, text)| (name.into(), Secret::new(text))).collect(),
-                ..Upstream::default()
+                ..RequestEdits::default()
             })
         } else {
             Verdict::Deny(Refusal {

@@ -4,7 +4,7 @@ use super::envoy_body::{self, BodyUse, Unparsed};
 use super::verdict::{NoResult, Verdict, denied, malformed, status};
 use crate::base::secret::Secret;
 use crate::gateway::chain::{Exchange, Stop};
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Http, Peer};
 use crate::rego::{self, Value, value};
@@ -191,7 +191,7 @@ fn read(
     }
     let removed = field(result, "request_headers_to_remove", strings)?.unwrap_or_default();
     let remove: Vec<String> = removed.iter().map(|name| name.to_ascii_lowercase()).collect();
-    Ok(Verdict::Allow(Upstream {
+    Ok(Verdict::Allow(RequestEdits {
         set: headers
             .filter(|(name, _)| !remove.contains(name))
             .map(|(name, text)| (name.into(), Secret::new(text)))

@@ -1,6 +1,6 @@
 //! What a policy's result means for the request, in every dialect.
 
-use crate::model::decision::Upstream;
+use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::Value;
 use http::StatusCode;
@@ -14,7 +14,7 @@ pub enum NoResult {
 
 /// The policy's decision.
 pub enum Verdict {
-    Allow(Upstream),
+    Allow(RequestEdits),
     Deny(Refusal),
 }
 
@@ -38,7 +38,7 @@ pub fn malformed(what: &str) -> NoResult {
 
 pub fn only_true(result: Result<Value, NoResult>) -> Verdict {
     match result {
-        Ok(Value::Bool(true)) => Verdict::Allow(Upstream::default()),
+        Ok(Value::Bool(true)) => Verdict::Allow(RequestEdits::default()),
         Ok(_) => Verdict::Deny(denied(StatusCode::FORBIDDEN)),
         Err(none) => Verdict::Deny(none.refuse(StatusCode::FORBIDDEN)),
     }

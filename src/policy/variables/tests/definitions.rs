@@ -41,9 +41,9 @@ impl HostCalls for Services {
 
     async fn mint(
         &self,
-        order: crate::secrets::mint::MintRequest,
+        request: crate::secrets::mint::MintRequest,
     ) -> Result<Arc<Json>, crate::clients::service::ServiceError> {
-        self.0.mint(order).await
+        self.0.mint(request).await
     }
 
     async fn look_up(&self, host: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {

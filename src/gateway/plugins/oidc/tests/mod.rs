@@ -10,7 +10,7 @@ mod sessions;
 mod settings;
 mod vendors;
 
-use crate::clients::http::{Retry, Tries};
+use crate::clients::http::{Retry, RetryState};
 use crate::gateway::platform::Resources;
 use crate::gateway::testing::*;
 use crate::model::logouts::{Logout, Logouts};
@@ -51,8 +51,8 @@ impl Platform for Lab {
         self.0.lock().unwrap().resources.clone()
     }
 
-    fn tries(&self, retry: Retry, url: &url::Url, timeout: Duration) -> Tries {
-        Tries::new(retry, url, timeout)
+    fn tries(&self, retry: Retry, url: &url::Url, timeout: Duration) -> RetryState {
+        RetryState::new(retry, url, timeout)
     }
 
     fn open_sessions(&self) -> Result<Arc<dyn Platform>, &'static str> {
@@ -102,9 +102,9 @@ impl HostCalls for Lab {
 
     async fn mint(
         &self,
-        order: crate::secrets::mint::MintRequest,
+        request: crate::secrets::mint::MintRequest,
     ) -> Result<Arc<Json>, crate::clients::service::ServiceError> {
-        StandIn::default().mint(order).await
+        StandIn::default().mint(request).await
     }
 
     async fn look_up(&self, name: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
