@@ -1,9 +1,10 @@
 //! `ezauthz admin export`, `import` and `reset`: back up, restore and empty the object store.
 
-use super::{BAD_CONFIGURATION, ConfigFile, say};
-use crate::config::{self, Environment, WatchedFiles};
+use super::configuration::{ConfigFile, read_export};
+use super::output::{BAD_CONFIGURATION, say};
+use crate::config::{self, Environment};
 use crate::store::{self, Contents, ObjectStore, StoreError, archive};
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -38,22 +39,16 @@ pub enum Command {
     },
 }
 
-pub fn read_export(path: &Path) -> Result<Contents> {
-    let contents = WatchedFiles::default().text(path).map_err(|error| error.to_string());
-    let contents = contents.and_then(|text| archive::read(&text));
-    contents.map_err(|why| anyhow!("cannot read {}: {why}", path.display()))
-}
-
 pub async fn run(command: Command) -> Result<ExitCode> {
     let (Command::Export { file, .. } | Command::Import { file, .. } | Command::Reset { file, .. }) =
         &command;
-    let refuse = |found| {
-        eprint!("{found}");
+    let refuse = |diagnostics| {
+        eprint!("{diagnostics}");
         Ok(BAD_CONFIGURATION.into())
     };
     let location = match config::store_of(&file.config) {
         Ok(location) => location,
-        Err(found) => return refuse(found),
+        Err(diagnostics) => return refuse(diagnostics),
     };
     let store = store::at(&location)?;
     match &command {
@@ -69,11 +64,11 @@ pub async fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Import { input, replace, .. } => {
             let contents = read_export(input)?;
-            let found =
+            let diagnostics =
                 config::load(&file.config, Environment::of_process(), Some(contents.clone()))
                     .diagnostics;
-            if found.has_errors() {
-                return refuse(found);
+            if diagnostics.has_errors() {
+                return refuse(diagnostics);
             }
             fill(&*store, &contents, *replace).await?;
             say!("imported {}", objects(&contents));
@@ -123,7 +118,7 @@ fn check_replaceable(path: &Path, contents: &Contents) -> Result<()> {
 }
 
 fn objects(contents: &Contents) -> String {
-    super::counted(contents.entries.len(), "object")
+    super::output::counted(contents.entries.len(), "object")
 }
 
 /// Writes atomically, so that a failure leaves an earlier export intact.

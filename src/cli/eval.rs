@@ -1,6 +1,7 @@
 //! `ezauthz eval`: evaluates a Rego query, with the flags and output of `opa eval`.
 
-use super::{OPA_FAILURE, say, sources};
+use super::output::{OPA_FAILURE, say};
+use super::sources;
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
 use crate::config::{WatchedFiles, parse_document};
 use crate::gateway::platform::Live;

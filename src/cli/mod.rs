@@ -6,26 +6,24 @@
 mod admin;
 mod check;
 mod client;
+mod configuration;
 mod demo;
 mod eval;
 mod explain;
+mod output;
 mod replay;
 mod serve;
 mod sources;
 mod test;
 
-use crate::base::diagnostic::{Diagnostics, Location};
-use crate::config::{self, Environment, Loaded, Snapshot};
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use crate::config;
+use clap::{CommandFactory, Parser, Subcommand};
+use configuration::ConfigFile;
+use output::say;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-/// Exit codes. Any other failure exits with 1.
-const USAGE_ERROR: u8 = 2;
-const BAD_CONFIGURATION: u8 = 78;
-/// OPA's exit code for a failed test or query.
-const OPA_FAILURE: u8 = 2;
 /// Flags that may come before their subcommand, as in ezoidc. Each takes a value.
 const MOVABLE_FLAGS: [&str; 13] = [
     "-c",
@@ -88,72 +86,6 @@ enum Command {
     /// Print the version
     Version,
 }
-
-#[derive(Args)]
-struct ConfigFile {
-    /// The configuration file
-    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
-    config: PathBuf,
-}
-
-/// The configuration flags of a command that does not open the store.
-#[derive(Args)]
-struct Configuration {
-    #[command(flatten)]
-    file: ConfigFile,
-    /// The Admin API's objects, from `ezauthz admin export`
-    #[arg(long, value_name = "EXPORT")]
-    stored: Option<PathBuf>,
-}
-
-impl Configuration {
-    /// Lets a positional `FILE` argument take the place of `-c`.
-    fn or_path(self, path: Option<PathBuf>) -> Self {
-        Self { file: path.map_or(self.file, |config| ConfigFile { config }), ..self }
-    }
-
-    fn load(&self, environment: Environment) -> Loaded {
-        match self.stored.as_deref().map(admin::read_export).transpose() {
-            Ok(stored) => config::load(&self.file.config, environment, stored),
-            Err(error) => {
-                let mut diagnostics = Diagnostics::default();
-                diagnostics.push(
-                    Location::new("--stored", 0)
-                        .error(error.to_string(), "give a file from `ezauthz admin export`"),
-                );
-                Loaded { snapshot: None, diagnostics }
-            }
-        }
-    }
-
-    /// Loads the configuration, or prints its errors and returns `None`.
-    fn snapshot(&self, environment: Environment) -> Option<Snapshot> {
-        let Loaded { snapshot, diagnostics } = self.load(environment);
-        match &snapshot {
-            None => eprint!("{diagnostics}"),
-            Some(snapshot) if snapshot.server_settings.store.is_some() && self.stored.is_none() => {
-                eprintln!(
-                    "note: the Admin API's objects are left out; give an export of them with `--stored`"
-                );
-            }
-            Some(_) => {}
-        }
-        snapshot
-    }
-}
-
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// Writes a line to standard output. Unlike `println!`, ignores errors such as a closed pipe.
-macro_rules! say {
-    ($($text:tt)*) => {{
-        use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($text)*);
-    }};
-}
-use say;
 
 /// Runs the `ezauthz` command with this process's arguments.
 #[must_use]

@@ -1,6 +1,6 @@
 //! `ezauthz serve`: starts the server, and handles the signals for reload and shutdown.
 
-use super::BAD_CONFIGURATION;
+use super::output::BAD_CONFIGURATION;
 use crate::base::telemetry::output::StandardError;
 use crate::control::reloader::Reloader;
 use crate::server::Server;

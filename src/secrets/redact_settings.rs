@@ -5,8 +5,6 @@ use crate::base::redact::mask_json;
 use crate::base::secret::MASK;
 use serde_json::Value;
 
-pub use crate::base::redact::{mask_json as mask, restore_json as restore};
-
 /// Plugin fields whose names look secret, but whose values are not.
 const PLAIN: [&str; 7] = [
     "access_key",

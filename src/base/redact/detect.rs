@@ -22,6 +22,10 @@ const SECRET_ENDINGS: [&str; 12] = [
 /// The shortest secret, or fragment of one, to search text for. Shorter ones match ordinary words.
 pub(super) const MIN_SECRET_BYTES: usize = 6;
 const MAX_SECRETS: usize = 256;
+/// The members of a JSON Web Key that are not public.
+pub const PRIVATE_JWK_MEMBERS: [&str; 7] = ["d", "p", "q", "dp", "dq", "qi", "k"];
+/// Shorter parts of a parsed key are not secret: they are names or the public exponent.
+pub const MIN_KEY_PART_BYTES: usize = 16;
 
 /// Normalizes a name, so that `api_key`, `API-Key` and `apiKey` compare equal.
 pub fn folded(name: &str) -> String {
@@ -66,16 +70,14 @@ pub(super) fn has_secret_shape(text: &str) -> bool {
 
 /// `text`, and the part of it that is a secret by itself: the token after a scheme, or a cookie's
 /// value.
-fn with_core(ending: &str, text: &str) -> impl Iterator<Item = Secret> + use<> {
+fn with_core(ending: &str, text: &str) -> Vec<Secret> {
     let core = match ending {
         "authorization" => text.split_once(' '),
         "cookie" => text.split(';').next().and_then(|pair| pair.split_once('=')),
         _ => None,
     };
-    let texts = [Some(text), core.map(|(_, core)| core)];
-    let long =
-        texts.map(|text| text.filter(|text| text.len() >= MIN_SECRET_BYTES).map(Secret::new));
-    long.into_iter().flatten()
+    let texts = [text].into_iter().chain(core.map(|(_, core)| core));
+    texts.filter(|text| text.len() >= MIN_SECRET_BYTES).map(Secret::new).collect()
 }
 
 /// The strings, at any depth, in or below fields that are named like secrets.
@@ -118,6 +120,11 @@ pub fn secrets_in_credential(text: &str, has_scheme: bool) -> impl Iterator<Item
     let bare = without_scheme(text);
     let whole = Some(text).filter(|_| bare.len() < text.len() && !has_scheme);
     [bare].into_iter().chain(whole).map(Secret::new)
+}
+
+/// The signed text and its signature alone. Both are secret, since the rest can be guessed.
+pub fn secrets_in_signed(signed: &str, separator: char) -> Vec<Secret> {
+    signed.rsplit(separator).take(1).chain([signed]).map(Secret::new).collect()
 }
 
 /// The password and the secret query parameters of a URL, which need not be valid.

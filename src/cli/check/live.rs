@@ -1,7 +1,7 @@
 //! `check --live`: calls each service that the configuration names once, as a server would.
 
 use crate::base::format::text::printable;
-use crate::cli::{counted, say};
+use crate::cli::output::{counted, say};
 use crate::config::Snapshot;
 use crate::policy::variables::Source;
 use crate::token::{Issuer, Provider};

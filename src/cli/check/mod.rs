@@ -2,7 +2,8 @@
 
 mod live;
 
-use super::{BAD_CONFIGURATION, Configuration, counted, say};
+use super::configuration::Configuration;
+use super::output::{BAD_CONFIGURATION, counted, say};
 use crate::base::diagnostic::Severity;
 use crate::config::{Environment, Loaded};
 use std::path::PathBuf;

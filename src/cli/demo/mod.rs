@@ -2,7 +2,7 @@
 
 mod peers;
 
-use super::say;
+use super::output::say;
 use super::serve::{Stop, as_server};
 use crate::config::{Address, Role};
 use crate::control::reloader::Reloader;

@@ -7,9 +7,10 @@ mod scenario;
 
 pub use findings::{findings_text, indent};
 pub use report::Explanation;
-pub use scenario::{Call, Scenario};
+pub use scenario::{ProxiedRequest, Scenario};
 
-use super::{BAD_CONFIGURATION, Configuration, USAGE_ERROR, say};
+use super::configuration::Configuration;
+use super::output::{BAD_CONFIGURATION, Format, USAGE_ERROR, say};
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::shapes::FromText;
 use crate::config::{Environment, WatchedFiles};
@@ -36,8 +37,8 @@ pub struct Options {
     #[arg(long, value_name = "USERNAME", requires = "url")]
     consumer: Option<String>,
     /// The request's URL. Without it, a Variables call is explained
-    #[arg(long, value_parser = Call::to)]
-    url: Option<Call>,
+    #[arg(long, value_parser = ProxiedRequest::to)]
+    url: Option<ProxiedRequest>,
     /// The request's method. Default: GET, or POST if there is a body
     #[arg(short = 'X', long, requires = "url")]
     method: Option<String>,
@@ -69,13 +70,6 @@ pub struct Options {
     format: Format,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
-    #[value(alias = "pretty")]
-    Text,
-    Json,
-}
-
 fn text_or_file(given: &str) -> Result<String, String> {
     match given.strip_prefix('@') {
         Some(path) => WatchedFiles::default()
@@ -103,7 +97,7 @@ pub fn instant(given: &str) -> Result<SystemTime, &'static str> {
         .map_err(|_| "write a time such as 2030-01-31T12:00:00Z")
 }
 
-fn stand_in_replies(options: &Options) -> Result<Vec<StubReply>, Diagnostics> {
+fn stub_replies(options: &Options) -> Result<Vec<StubReply>, Diagnostics> {
     let (mut all, mut diagnostics) = (Vec::new(), Diagnostics::default());
     for [url, body] in options.reply.as_chunks().0 {
         let reply = text_or_file(body).and_then(|body| Ok(replies::from_flag(url, body)?));
@@ -117,7 +111,7 @@ fn stand_in_replies(options: &Options) -> Result<Vec<StubReply>, Diagnostics> {
 }
 
 pub async fn run(options: Options) -> ExitCode {
-    let Ok(replies) = stand_in_replies(&options).map_err(|found| eprint!("{found}")) else {
+    let Ok(replies) = stub_replies(&options).map_err(|errors| eprint!("{errors}")) else {
         return USAGE_ERROR.into();
     };
     let Options {
@@ -141,7 +135,7 @@ pub async fn run(options: Options) -> ExitCode {
         return BAD_CONFIGURATION.into();
     };
     let token = token.map(|token| token.trim().trim_start_matches("Bearer ").to_owned());
-    let call = url.map(|call| Call {
+    let call = url.map(|call| ProxiedRequest {
         method,
         body: body.unwrap_or_default(),
         remote_addr,

@@ -13,7 +13,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 #[derive(Clone, Default)]
 pub struct Scenario {
     /// The proxied request to check, or `None` for a Variables call.
-    pub call: Option<Call>,
+    pub call: Option<ProxiedRequest>,
     pub headers: Vec<(String, String)>,
     pub claims: Option<Map<String, Value>>,
     pub token: Option<String>,
@@ -22,7 +22,7 @@ pub struct Scenario {
 
 /// A client's request to the proxy.
 #[derive(Clone, Default)]
-pub struct Call {
+pub struct ProxiedRequest {
     pub method: Option<String>,
     pub scheme: String,
     pub authority: String,
@@ -34,7 +34,7 @@ pub struct Call {
     pub principal: Option<String>,
 }
 
-impl Call {
+impl ProxiedRequest {
     /// Splits `url` without normalizing it: a URL parser would hide what the router refuses, such
     /// as `..`.
     pub fn to(url: &str) -> Result<Self, &'static str> {

@@ -3,8 +3,8 @@
 mod lines;
 mod report;
 
-use super::explain::Format;
-use super::{BAD_CONFIGURATION, Configuration, say};
+use super::configuration::Configuration;
+use super::output::{BAD_CONFIGURATION, Format, say};
 use crate::audit::decision_log::entry::{Entry, FORMAT};
 use crate::audit::decision_log::input::Input;
 use crate::audit::replay::{Comparison, Replayer};

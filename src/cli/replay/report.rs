@@ -3,7 +3,7 @@
 use crate::audit::decision_log::entry::Entry;
 use crate::audit::replay::{Comparison, Difference};
 use crate::base::format::text::printable;
-use crate::cli::counted;
+use crate::cli::output::counted;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::fmt;

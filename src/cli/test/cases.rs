@@ -1,13 +1,15 @@
 //! `ezauthz test -c`: runs YAML test cases against a whole configuration, offline.
 
 use super::expected::Expected;
-use super::{Options, Verdict, exit_code, summary};
+use super::options::Options;
+use super::verdict::{Verdict, exit_code, summary};
 use crate::base::diagnostic::{Diagnostics, Location, suggest};
 use crate::base::format::shapes::{FromText, OneOrMany, Text};
 use crate::base::format::yaml::Document;
+use crate::cli::configuration::{ConfigFile, Configuration};
 use crate::cli::explain::replies::{self, ReplySettings};
-use crate::cli::explain::{Call, Explanation, Format, Scenario, indent, instant};
-use crate::cli::{BAD_CONFIGURATION, ConfigFile, Configuration, OPA_FAILURE, say};
+use crate::cli::explain::{Explanation, ProxiedRequest, Scenario, indent, instant};
+use crate::cli::output::{BAD_CONFIGURATION, Format, OPA_FAILURE, say};
 use crate::config::Environment;
 use crate::gateway::platform::Offline;
 use crate::model::decision::Decision;
@@ -57,7 +59,7 @@ struct CaseSettings {
 #[serde(deny_unknown_fields)]
 struct RequestSettings {
     method: Option<String>,
-    url: Text<Call>,
+    url: Text<ProxiedRequest>,
     #[serde(default)]
     headers: BTreeMap<String, OneOrMany<String>>,
     #[serde(rename = "body")]
@@ -89,7 +91,7 @@ impl FromText for Pause {
     }
 }
 
-impl FromText for Call {
+impl FromText for ProxiedRequest {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         Self::to(text)
     }
@@ -128,7 +130,7 @@ impl Case {
             let body =
                 replies::body_at(document, &below(&["request", "body"]), &mut scenario.headers);
             let extensions = request.context_extensions.into_iter().collect();
-            scenario.call = Some(Call {
+            scenario.call = Some(ProxiedRequest {
                 method: request.method,
                 body,
                 remote_addr: request.remote_addr.map(|address| address.0),

@@ -1,9 +1,12 @@
 //! Runs `test_` rules as `opa test` does.
 
-use super::{Options, Verdict, coverage, exit_code, summary};
+use super::coverage;
+use super::options::Options;
+use super::verdict::{Verdict, exit_code, summary};
 use crate::base::diagnostic::Diagnostics;
-use crate::cli::explain::{Format, findings_text, indent};
-use crate::cli::{OPA_FAILURE, eval, say, sources};
+use crate::cli::explain::{findings_text, indent};
+use crate::cli::output::{Format, OPA_FAILURE, say};
+use crate::cli::{eval, sources};
 use crate::gateway::platform::Live;
 use crate::policy::host::{self, Limits};
 use crate::rego::{

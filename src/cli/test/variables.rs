@@ -1,7 +1,8 @@
 //! `ezauthz test variables`: prints the variables that given claims may read, as in ezoidc.
 
+use crate::cli::configuration::Configuration;
 use crate::cli::explain::{Scenario, json_object};
-use crate::cli::{BAD_CONFIGURATION, Configuration, say};
+use crate::cli::output::{BAD_CONFIGURATION, say};
 use crate::config::Environment;
 use crate::gateway::platform::Offline;
 use crate::model::decision::Grant;

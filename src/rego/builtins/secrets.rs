@@ -1,14 +1,9 @@
 //! Finds the secrets that builtins create, so that logs can redact them.
 
 use super::json::{to_json, unmarshal};
-use crate::base::redact::detect::secrets_in;
+use crate::base::redact::detect::{self, MIN_KEY_PART_BYTES};
 use crate::base::secret::Secret;
 use crate::rego::{Value, value};
-
-/// The members of a JSON Web Key that are not public.
-const PRIVATE_MEMBERS: [&str; 7] = ["d", "p", "q", "dp", "dq", "qi", "k"];
-/// Shorter parts of a parsed key are not secret: they are names or the public exponent.
-const MIN_KEY_PART_BYTES: usize = 16;
 
 /// The secrets in a call's arguments and result. `None` unless it signs or parses a private key.
 pub fn of_call(name: &str, args: &[Value], result: &Value) -> Option<Vec<Secret>> {
@@ -16,7 +11,7 @@ pub fn of_call(name: &str, args: &[Value], result: &Value) -> Option<Vec<Secret>
         "io.jwt.encode_sign" | "io.jwt.encode_sign_raw" => {
             let key = args.get(2)?;
             let parsed = value::as_str(key).and_then(|text| unmarshal(text).ok());
-            let mut found = with_signature(value::as_str(result)?, '.');
+            let mut found = detect::secrets_in_signed(value::as_str(result)?, '.');
             let key = parsed.as_ref().unwrap_or(key);
             let in_set = value::get(key, "keys").into_iter().flat_map(value::items);
             found.extend(in_set.chain([key]).flat_map(private_members));
@@ -24,8 +19,8 @@ pub fn of_call(name: &str, args: &[Value], result: &Value) -> Option<Vec<Secret>
         }
         "providers.aws.sign_req" => {
             let header = value::get(value::get(result, "headers")?, "Authorization")?;
-            let mut found = with_signature(value::as_str(header)?, '=');
-            found.extend(secrets_in(&to_json(args.get(1)?)));
+            let mut found = detect::secrets_in_signed(value::as_str(header)?, '=');
+            found.extend(detect::secrets_in(&to_json(args.get(1)?)));
             found
         }
         "crypto.x509.parse_rsa_private_key" => private_members(result).collect(),
@@ -35,13 +30,8 @@ pub fn of_call(name: &str, args: &[Value], result: &Value) -> Option<Vec<Secret>
     })
 }
 
-/// The signed text and its signature alone. Both are secret, since the rest can be guessed.
-fn with_signature(signed: &str, separator: char) -> Vec<Secret> {
-    signed.rsplit(separator).take(1).chain([signed]).map(Secret::new).collect()
-}
-
 fn private_members(jwk: &Value) -> impl Iterator<Item = Secret> {
-    let members = PRIVATE_MEMBERS.into_iter().filter_map(|name| value::get(jwk, name));
+    let members = detect::PRIVATE_JWK_MEMBERS.into_iter().filter_map(|name| value::get(jwk, name));
     members.filter_map(value::as_str).map(Secret::new)
 }
 
@@ -50,11 +40,8 @@ fn key_parts(key: &Value) -> Vec<Secret> {
         Value::Object(_) => value::fields(key).flat_map(|(_, part)| key_parts(part)).collect(),
         Value::Array(parts) => parts.iter().flat_map(key_parts).collect(),
         part => {
-            let text = Some(value::plain_text(part));
-            text.filter(|text| text.len() >= MIN_KEY_PART_BYTES)
-                .map(Secret::new)
-                .into_iter()
-                .collect()
+            let text = value::plain_text(part);
+            if text.len() >= MIN_KEY_PART_BYTES { vec![Secret::new(text)] } else { Vec::new() }
         }
     }
 }

@@ -1,8 +1,9 @@
 //! APISIX's Admin API, `/apisix/admin`: dispatches by path and method, and plans the writes.
 
-use super::listing::{self, Source};
-use super::redact::Hidden;
-use super::{Answer, Answered, Call, bodies, generated, not_found, read_only, unmasked};
+use super::listing::{self, MISSING, ObjectOrigin, missing};
+use super::redact::KnownSecrets;
+use super::request::{AdminRequest, AdminResponse, AdminResult, not_found, read_only, unmasked};
+use super::{bodies, generated};
 use crate::base::format::json::plain_text;
 use crate::base::format::time::since_1970;
 use crate::base::redact::restore_json;
@@ -12,7 +13,6 @@ use http::{Method, StatusCode};
 use serde_json::{Value, json};
 use std::time::SystemTime;
 
-const MISSING: &str = "Key not found";
 /// The fields that name an object of another collection.
 const REFERENCES: [(&str, Collection); 3] = [
     ("service_id", Collection::Services),
@@ -20,20 +20,16 @@ const REFERENCES: [(&str, Collection); 3] = [
     ("group_id", Collection::ConsumerGroups),
 ];
 
-pub fn missing() -> AdminError {
-    not_found(MISSING)
-}
-
-pub fn refusal(refused: &AdminError) -> Answer {
-    let message = refused.to_string();
-    let body = match refused.status() {
+pub fn refusal(error: &AdminError) -> AdminResponse {
+    let message = error.to_string();
+    let body = match error.status() {
         StatusCode::UNAUTHORIZED => {
             json!({"error_msg": "failed to check token", "description": message})
         }
         _ if message == MISSING => json!({"message": message}),
         _ => json!({"error_msg": message}),
     };
-    Answer::json(refused.status(), &body)
+    AdminResponse::json(error.status(), &body)
 }
 
 /// The collection, object or field that a request's path addresses.
@@ -88,18 +84,18 @@ impl Target {
         let Some(name) = self.start.id.strip_suffix(CREDENTIALS) else { return Ok(()) };
         let consumer = Collection::Consumers.key(name);
         match listing::find(view, &consumer).ok_or_else(|| not_found("consumer not found"))? {
-            Source::File(part) if is_write => Err(read_only(consumer, part.place())),
+            ObjectOrigin::File(fragment) if is_write => Err(read_only(consumer, fragment.place())),
             _ => Ok(()),
         }
     }
 }
 
-pub async fn answer(call: Call) -> Answered {
-    let path: Vec<&str> = call.path.iter().map(String::as_str).collect();
-    match (&call.method, path.as_slice()) {
-        (&Method::GET, []) => return Ok(Answer(StatusCode::OK, String::new())),
+pub async fn answer(request: AdminRequest) -> AdminResult {
+    let path: Vec<&str> = request.path.iter().map(String::as_str).collect();
+    match (&request.method, path.as_slice()) {
+        (&Method::GET, []) => return Ok(AdminResponse(StatusCode::OK, String::new())),
         (&Method::GET, ["plugins", "list"]) => {
-            return Ok(Answer::json(
+            return Ok(AdminResponse::json(
                 StatusCode::OK,
                 &crate::gateway::plugins::PLUGINS.names().collect(),
             ));
@@ -112,33 +108,35 @@ pub async fn answer(call: Call) -> Answered {
         _ => {}
     }
     let target = Target::parse(&path)?;
-    if call.query.contains_key("ttl") {
+    if request.query.contains_key("ttl") {
         return Err(AdminError::bad(
             "`ttl` is not supported; delete the object, or give a credential `expires_at`",
         ));
-    } else if !target.inner.is_empty() && call.method != Method::PATCH {
+    } else if !target.inner.is_empty() && request.method != Method::PATCH {
         return Err(missing());
     }
     let collection = target.start.collection;
-    let written = match call.method {
+    let written = match request.method {
         Method::GET => {
-            target.check_consumer(&call.view, false)?;
+            target.check_consumer(&request.view, false)?;
             return match &target.id {
                 Some(id) => {
-                    listing::one(&call.view, &collection.key(format!("{}{id}", target.start.id)))
+                    listing::one(&request.view, &collection.key(format!("{}{id}", target.start.id)))
                 }
-                None => call.read(move |call| listing::list(&call, &target.start)).await,
+                None => request.read(move |request| listing::list(&request, &target.start)).await,
             };
         }
         Method::PUT => {
-            let (key, object) = named(&target, bodies::parse(&call.body)?)?;
-            call.write(move |view| put(view, &Method::PUT, &target, &key, object.clone())).await?
+            let (key, object) = named(&target, bodies::parse(&request.body)?)?;
+            request
+                .write(move |view| put(view, &Method::PUT, &target, &key, object.clone()))
+                .await?
         }
         Method::POST
             if [Collection::Routes, Collection::Services, Collection::Upstreams]
                 .contains(&collection) =>
         {
-            let object = bodies::parse(&call.body)?;
+            let object = bodies::parse(&request.body)?;
             if target.id.is_some() || object.get("id").is_some() {
                 return Err(AdminError::bad("POST makes the id; use PUT to choose one"));
             }
@@ -149,40 +147,41 @@ pub async fn answer(call: Call) -> Answered {
                     keys.find(|key| listing::find(view, key).is_none()).ok_or_else(missing)?;
                 put(view, &Method::POST, &target, &key, object.clone())
             };
-            call.write(plan).await?
+            request.write(plan).await?
         }
         Method::PATCH => {
-            let (key, patch) = (target.own_key()?, bodies::parse(&call.body)?);
+            let (key, patch) = (target.own_key()?, bodies::parse(&request.body)?);
             let plan = move |view: &View| {
                 let object =
                     patched(stored(view, &key)?.ok_or_else(missing)?, &target.inner, &patch)?;
                 put(view, &Method::PATCH, &target, &key, named(&target, object)?.1)
             };
-            call.write(plan).await?
+            request.write(plan).await?
         }
         Method::DELETE => {
             let key = target.own_key()?;
-            let is_forced = call.query.get("force").is_some_and(|force| force == "true");
+            let is_forced = request.query.get("force").is_some_and(|force| force == "true");
             let reply = json!({"deleted": "1", "key": format!("/apisix/{key}")});
-            call.write(move |view| delete(view, &key, is_forced)).await?;
-            return Ok(Answer::json(StatusCode::OK, &reply));
+            request.write(move |view| delete(view, &key, is_forced)).await?;
+            return Ok(AdminResponse::json(StatusCode::OK, &reply));
         }
-        _ => return Err(call.wrong_method(collection.name())),
+        _ => return Err(request.wrong_method(collection.name())),
     };
-    reply(&written, &Hidden::of(&call.view)).ok_or_else(missing)
+    reply(&written, &KnownSecrets::of(&request.view)).ok_or_else(missing)
 }
 
-fn reply(written: &WriteResult, secrets: &Hidden<'_>) -> Option<Answer> {
+fn reply(written: &WriteResult, secrets: &KnownSecrets<'_>) -> Option<AdminResponse> {
     let (key, _) = written.changes.first()?;
-    let item = Source::Store(written.after.entries.get(key)?).item(key, secrets);
-    let warnings =
-        written.own_warnings().map(|found| format!("{}; {}", found.message, found.remedy));
+    let item = ObjectOrigin::Store(written.after.entries.get(key)?).item(key, secrets);
+    let warnings = written
+        .own_warnings()
+        .map(|diagnostic| format!("{}; {}", diagnostic.message, diagnostic.remedy));
     let warnings = Some(warnings.collect::<Vec<_>>()).filter(|warnings| !warnings.is_empty());
     let fields = [("key", item.key.into()), ("value", item.value)];
     let body: Value =
         fields.into_iter().chain(warnings.map(|all| ("warnings", all.into()))).collect();
     let is_new = !written.before.entries.contains_key(key);
-    Some(Answer::json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, &body))
+    Some(AdminResponse::json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, &body))
 }
 
 /// Finds the object's key from the id in the path or the body. If both have one, they must agree.
@@ -209,8 +208,8 @@ fn named(target: &Target, object: Value) -> Result<(Key, Value), AdminError> {
 /// The stored object at `key`. Fails for an object from the file, which is read-only.
 fn stored(view: &View, key: &Key) -> Result<Option<Value>, AdminError> {
     match listing::find(view, key) {
-        Some(Source::File(part)) => Err(read_only(key, part.place())),
-        Some(Source::Store(entry)) => {
+        Some(ObjectOrigin::File(fragment)) => Err(read_only(key, fragment.place())),
+        Some(ObjectOrigin::Store(entry)) => {
             Ok(Some(serde_json::from_str(&entry.json).unwrap_or_default()))
         }
         None => Ok(None),
@@ -242,7 +241,7 @@ fn put(
 ) -> Result<Vec<Change>, AdminError> {
     target.check_consumer(view, true)?;
     let earlier = stored(view, key)?.unwrap_or_default();
-    let secrets = Hidden::of(view);
+    let secrets = KnownSecrets::of(view);
     restore_json(&mut object, &earlier, &[], &|path, text| secrets.in_object(path, text))
         .map_err(|field| unmasked(&field))?;
     let Value::Object(mut fields) = object else {

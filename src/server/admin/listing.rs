@@ -1,8 +1,7 @@
 //! Gets and lists APISIX objects, from both the configuration file and the store.
 
-use super::apisix::missing;
-use super::redact::Hidden;
-use super::{Answer, Answered, Call};
+use super::redact::KnownSecrets;
+use super::request::{AdminRequest, AdminResponse, AdminResult, not_found};
 use crate::base::format::yaml::Fragment;
 use crate::base::redact::mask_json;
 use crate::control::writer::{AdminError, View};
@@ -26,20 +25,20 @@ pub struct Item {
 }
 
 #[derive(Clone, Copy)]
-pub enum Source<'a> {
+pub enum ObjectOrigin<'a> {
     File(&'a Fragment),
     Store(&'a Entry),
 }
 
-impl Source<'_> {
+impl ObjectOrigin<'_> {
     fn revisions(self) -> (u64, u64) {
         if let Self::Store(entry) = self { (entry.created, entry.modified) } else { (0, 0) }
     }
 
     /// The object as the API returns it, with its secrets redacted.
-    pub fn item(self, key: &Key, secrets: &Hidden<'_>) -> Item {
+    pub fn item(self, key: &Key, secrets: &KnownSecrets<'_>) -> Item {
         let (mut value, file) = match self {
-            Self::File(part) => (part.to_json(), Some(part.place().to_string())),
+            Self::File(fragment) => (fragment.to_json(), Some(fragment.place().to_string())),
             Self::Store(entry) => (serde_json::from_str(&entry.json).unwrap_or_default(), None),
         };
         if let Some(fields) = value.as_object_mut() {
@@ -51,23 +50,27 @@ impl Source<'_> {
     }
 }
 
-pub fn find<'a>(view: &'a View, key: &Key) -> Option<Source<'a>> {
-    let stored = view.stored.entries.get(key).map(Source::Store);
-    stored.or_else(|| view.compiled.file_object(key).map(Source::File))
+pub fn find<'a>(view: &'a View, key: &Key) -> Option<ObjectOrigin<'a>> {
+    let stored = view.stored.entries.get(key).map(ObjectOrigin::Store);
+    stored.or_else(|| view.compiled.file_object(key).map(ObjectOrigin::File))
 }
 
-pub fn one(view: &View, key: &Key) -> Answered {
-    let item = find(view, key).ok_or_else(missing)?.item(key, &Hidden::of(view));
-    Ok(Answer(StatusCode::OK, serde_json::to_string(&item).unwrap_or_default()))
+pub fn one(view: &View, key: &Key) -> AdminResult {
+    let item = find(view, key).ok_or_else(missing)?.item(key, &KnownSecrets::of(view));
+    Ok(AdminResponse(StatusCode::OK, serde_json::to_string(&item).unwrap_or_default()))
 }
 
 /// The objects whose ids start with that of `start`, oldest first.
-pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
-    let in_file = view.compiled.in_file(start.clone()).map(|(key, part)| (key, Source::File(part)));
-    let stored = view.stored.under(start.clone()).map(|(key, entry)| (key, Source::Store(entry)));
-    let secrets = Hidden::of(view);
+pub fn list(AdminRequest { view, query, .. }: &AdminRequest, start: &Key) -> AdminResult {
+    let in_file = view
+        .compiled
+        .in_file(start.clone())
+        .map(|(key, fragment)| (key, ObjectOrigin::File(fragment)));
+    let stored =
+        view.stored.under(start.clone()).map(|(key, entry)| (key, ObjectOrigin::Store(entry)));
+    let secrets = KnownSecrets::of(view);
     let mut all: Vec<_> = in_file.chain(stored).collect();
-    all.sort_by_key(|(_, source)| source.revisions().0);
+    all.sort_by_key(|(_, origin)| origin.revisions().0);
 
     let pattern = |name: &str| {
         let built = query
@@ -84,8 +87,8 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
         .flat_map(|text| url::form_urlencoded::parse(text.as_bytes()))
         .collect();
     if name.is_some() || uri.is_some() || label.is_some() || !fields.is_empty() {
-        all.retain(|(key, source)| {
-            let value = source.item(key, &secrets).value;
+        all.retain(|(key, origin)| {
+            let value = origin.item(key, &secrets).value;
             let texts = |keys: &[&str]| -> Vec<String> {
                 let given = keys.iter().filter_map(|key| value.get(key));
                 let all = given.flat_map(|one| {
@@ -120,7 +123,16 @@ pub fn list(Call { view, query, .. }: &Call, start: &Key) -> Answered {
     });
     let shown = all.iter().skip(skipped).take(size);
     let shown: Vec<_> = shown
-        .filter_map(|(key, source)| serde_json::to_string(&source.item(key, &secrets)).ok())
+        .filter_map(|(key, origin)| serde_json::to_string(&origin.item(key, &secrets)).ok())
         .collect();
-    Ok(Answer(StatusCode::OK, format!(r#"{{"total":{},"list":[{}]}}"#, all.len(), shown.join(","))))
+    Ok(AdminResponse(
+        StatusCode::OK,
+        format!(r#"{{"total":{},"list":[{}]}}"#, all.len(), shown.join(",")),
+    ))
+}
+
+pub const MISSING: &str = "Key not found";
+
+pub fn missing() -> AdminError {
+    not_found(MISSING)
 }

@@ -1,8 +1,12 @@
 //! OPA's Data API, `/v1/data`: reads and writes data documents, and evaluates rules.
 
-use super::redact::Hidden;
-use super::{Answer, Answered, Call, bodies, not_found, read_only, unmasked};
+use super::bodies;
+use super::redact::KnownSecrets;
+use super::request::{
+    AdminRequest, AdminResponse, AdminResult, MAX_SEGMENTS, not_found, read_only, unmasked,
+};
 use crate::base::diagnostic::Diagnostics;
+use crate::base::redact::{mask_json, restore_json};
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
 use crate::control::writer::{AdminError, View};
@@ -11,7 +15,6 @@ use crate::policy::host::{HostCalls, Runner};
 use crate::rego::{self, EvalEnv, value};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
-use crate::secrets::redact_settings::{mask, restore};
 use crate::store::{Change, Collection};
 use http::{Method, StatusCode};
 use json_patch::jsonptr::PointerBuf;
@@ -48,27 +51,27 @@ struct Edit {
     value: Value,
 }
 
-pub async fn answer(call: Call) -> Answered {
-    let whole = |operation, value| vec![Edit { operation, path: call.path.clone(), value }];
-    let edits = match call.method {
-        Method::GET if call.is_viewer => return call.read(|call| read(&call)).await,
-        Method::GET | Method::POST => return evaluate(call).await,
-        Method::PUT => whole(Operation::Put, bodies::parse(&call.body)?),
+pub async fn answer(request: AdminRequest) -> AdminResult {
+    let whole = |operation, value| vec![Edit { operation, path: request.path.clone(), value }];
+    let edits = match request.method {
+        Method::GET if request.is_viewer => return request.read(|request| read(&request)).await,
+        Method::GET | Method::POST => return evaluate(request).await,
+        Method::PUT => whole(Operation::Put, bodies::parse(&request.body)?),
         Method::DELETE => whole(Operation::Remove, Value::Null),
-        Method::PATCH => patches(&call)?,
-        _ => return Err(call.wrong_method("data")),
+        Method::PATCH => patches(&request)?,
+        _ => return Err(request.wrong_method("data")),
     };
-    let only_new = call.method == Method::PUT
-        && call.headers.get("if-none-match").is_some_and(|tag| tag == "*");
-    match call.write(move |view| changes(view, &edits, only_new)).await {
+    let only_new = request.method == Method::PUT
+        && request.headers.get("if-none-match").is_some_and(|tag| tag == "*");
+    match request.write(move |view| changes(view, &edits, only_new)).await {
         Err(AdminError::Because(StatusCode::NOT_MODIFIED, _)) => {
-            Ok(Answer(StatusCode::NOT_MODIFIED, String::new()))
+            Ok(AdminResponse(StatusCode::NOT_MODIFIED, String::new()))
         }
-        written => written.map(|_| Answer(StatusCode::NO_CONTENT, String::new())),
+        written => written.map(|_| AdminResponse(StatusCode::NO_CONTENT, String::new())),
     }
 }
 
-fn patches(call: &Call) -> Result<Vec<Edit>, AdminError> {
+fn patches(request: &AdminRequest) -> Result<Vec<Edit>, AdminError> {
     let bad = || {
         AdminError::bad(
             "send a JSON Patch: a list of `add`, `remove` and `replace`, each with a `path`",
@@ -77,12 +80,12 @@ fn patches(call: &Call) -> Result<Vec<Edit>, AdminError> {
     let edit = |Patch { op, path, value }| {
         let keys = path.split('/').filter(|key| !key.is_empty());
         let keys = keys.map(|key| key.replace("~1", "/").replace("~0", "~"));
-        Edit { operation: op, path: call.path.iter().cloned().chain(keys).collect(), value }
+        Edit { operation: op, path: request.path.iter().cloned().chain(keys).collect(), value }
     };
-    let patches = Vec::<Patch>::deserialize(bodies::parse(&call.body)?).map_err(|_| bad())?;
+    let patches = Vec::<Patch>::deserialize(bodies::parse(&request.body)?).map_err(|_| bad())?;
     let edits: Vec<Edit> = patches.into_iter().map(edit).collect();
     Some(edits)
-        .filter(|edits| edits.iter().all(|edit| edit.path.len() <= super::MAX_SEGMENTS))
+        .filter(|edits| edits.iter().all(|edit| edit.path.len() <= MAX_SEGMENTS))
         .ok_or_else(bad)
 }
 
@@ -96,9 +99,9 @@ fn changes(view: &View, edits: &[Edit], only_new: bool) -> Result<Vec<Change>, A
         })
         .collect();
     let mut root = Value::Object(before.clone());
-    let hidden = Hidden::of(view);
+    let secrets = KnownSecrets::of(view);
     for edit in edits {
-        apply(edit, &mut root, view, &hidden, only_new)?;
+        apply(edit, &mut root, view, &secrets, only_new)?;
     }
     let Value::Object(after) = root else {
         return Err(AdminError::bad("data at the top must be an object"));
@@ -115,7 +118,7 @@ fn apply(
     edit: &Edit,
     root: &mut Value,
     view: &View,
-    hidden: &Hidden<'_>,
+    secrets: &KnownSecrets<'_>,
     only_new: bool,
 ) -> Result<(), AdminError> {
     let (path, name) = (PointerBuf::from_tokens(&edit.path), format!("/{}", edit.path.join("/")));
@@ -127,8 +130,8 @@ fn apply(
         return Err(read_only(format!("data{name}"), "that `policy_files` names"));
     }
     let keys: Vec<&str> = edit.path.iter().map(String::as_str).collect();
-    restore(&mut value, earlier.unwrap_or(&Value::Null), &keys, &|path, text| {
-        hidden.in_data(path, text)
+    restore_json(&mut value, earlier.unwrap_or(&Value::Null), &keys, &|path, text| {
+        secrets.in_data(path, text)
     })
     .map_err(|field| unmasked(&field))?;
     let operation = match edit.operation {
@@ -159,19 +162,22 @@ fn at<'a>(document: &'a rego::Value, path: &[String]) -> Option<&'a rego::Value>
     })
 }
 
-fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> Answer {
+fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> AdminResponse {
     let mut result =
         result.and_then(|result| crate::base::format::json::parse(rego::marshal(result)).ok());
-    let (hidden, keys): (_, Vec<&str>) =
-        (Hidden::of(view), path.iter().map(String::as_str).collect());
+    let (secrets, keys): (_, Vec<&str>) =
+        (KnownSecrets::of(view), path.iter().map(String::as_str).collect());
     result
         .iter_mut()
-        .for_each(|result| mask(result, &keys, &|path, text| hidden.in_data(path, text)));
-    Answer::json(StatusCode::OK, &result.map(|result| ("result", result)).into_iter().collect())
+        .for_each(|result| mask_json(result, &keys, &|path, text| secrets.in_data(path, text)));
+    AdminResponse::json(
+        StatusCode::OK,
+        &result.map(|result| ("result", result)).into_iter().collect(),
+    )
 }
 
 /// A viewer's read: returns data, and never evaluates rules.
-fn read(Call { view, path, query, .. }: &Call) -> Answered {
+fn read(AdminRequest { view, path, query, .. }: &AdminRequest) -> AdminResult {
     let stored = at(&view.compiled.policies.data, path);
     let mut library = view.compiled.policies.library.lock().unwrap_or_else(PoisonError::into_inner);
     if query.contains_key("input") || (stored.is_none() && library.has_rules_at(path)) {
@@ -182,11 +188,11 @@ fn read(Call { view, path, query, .. }: &Call) -> Answered {
     Ok(result(view, path, stored))
 }
 
-async fn evaluate(call: Call) -> Answered {
-    let input = match call.query.get("input") {
-        Some(text) if call.method == Method::GET => Some(bodies::parse(text.as_bytes())?),
-        _ if call.method == Method::GET || call.body.trim_ascii().is_empty() => None,
-        _ => match bodies::parse(&call.body)? {
+async fn evaluate(request: AdminRequest) -> AdminResult {
+    let input = match request.query.get("input") {
+        Some(text) if request.method == Method::GET => Some(bodies::parse(text.as_bytes())?),
+        _ if request.method == Method::GET || request.body.trim_ascii().is_empty() => None,
+        _ => match bodies::parse(&request.body)? {
             Value::Object(mut body) => body.remove("input"),
             _ => return Err(AdminError::bad("send {\"input\": ...}")),
         },
@@ -195,7 +201,7 @@ async fn evaluate(call: Call) -> Answered {
     let input = input
         .map(|input| value::from_owned_json(input, MAX_INPUT_DEPTH).ok_or_else(too_deep))
         .transpose()?;
-    let (library, path) = (call.view.compiled.policies.library.clone(), call.path.clone());
+    let (library, path) = (request.view.compiled.policies.library.clone(), request.path.clone());
     let compiled = tokio::task::spawn_blocking(move || {
         let mut diagnostics = Diagnostics::default();
         let program =
@@ -204,17 +210,17 @@ async fn evaluate(call: Call) -> Answered {
     });
     let failed = |message: String| AdminError::Because(StatusCode::INTERNAL_SERVER_ERROR, message);
     let Some(program) = compiled.await.map_err(|_| failed("internal error".to_owned()))?? else {
-        return call
-            .read(|Call { view, path, .. }| {
+        return request
+            .read(|AdminRequest { view, path, .. }| {
                 Ok(result(&view, &path, at(&view.compiled.policies.data, &path)))
             })
             .await;
     };
-    let (env, limits) = (EvalEnv::at(SystemTime::now()), call.view.compiled.limits());
-    let host_calls = WithoutEnvironment(call.view.compiled.platform());
+    let (env, limits) = (EvalEnv::at(SystemTime::now()), request.view.compiled.limits());
+    let host_calls = WithoutEnvironment(request.view.compiled.platform());
     let (outcome, _) = Runner::new(&host_calls, limits).run(&program, input, &env).await;
     let outcome = outcome.map_err(|error| failed(error.to_string()))?;
-    call.read(move |call| Ok(result(&call.view, &call.path, outcome.as_ref()))).await
+    request.read(move |request| Ok(result(&request.view, &request.path, outcome.as_ref()))).await
 }
 
 /// Host calls without minting or the process environment, which holds variables' values and the

@@ -1,7 +1,8 @@
 //! OPA's Policy API, `/v1/policies`: lists, reads, writes and deletes Rego modules.
 
-use super::redact::Hidden;
-use super::{Answer, Answered, Call, bodies, not_found, read_only};
+use super::bodies;
+use super::redact::KnownSecrets;
+use super::request::{AdminRequest, AdminResponse, AdminResult, not_found, read_only};
 use crate::base::redact::restore_rego;
 use crate::config::Module;
 use crate::control::writer::{AdminError, View};
@@ -36,15 +37,15 @@ fn check_writable(view: &View, key: &Key) -> Result<(), AdminError> {
         .map_or(Ok(()), |name| Err(read_only(key, name)))
 }
 
-pub async fn answer(call: Call) -> Answered {
-    let key = Collection::Policies.key(call.path.join("/"));
+pub async fn answer(request: AdminRequest) -> AdminResult {
+    let key = Collection::Policies.key(request.path.join("/"));
     if key.id.len() > MAX_ID_BYTES || key.id.contains(char::is_control) {
         return Err(AdminError::bad("the id is too long, or has a control character"));
     }
-    match (&call.method, key.id.is_empty()) {
+    match (&request.method, key.id.is_empty()) {
         (&Method::GET, is_list) => {
-            let read = move |Call { view, .. }| {
-                let secrets = Hidden::of(&view);
+            let read = move |AdminRequest { view, .. }| {
+                let secrets = KnownSecrets::of(&view);
                 let shown =
                     |id: &str, raw: &str| json!({"id": id, "raw": secrets.mask_module(raw)});
                 let result = if is_list {
@@ -52,33 +53,33 @@ pub async fn answer(call: Call) -> Answered {
                 } else {
                     shown(&key.id, &find(&view, &key.id)?)
                 };
-                Ok(Answer::json(StatusCode::OK, &json!({"result": result})))
+                Ok(AdminResponse::json(StatusCode::OK, &json!({"result": result})))
             };
-            return call.read(read).await;
+            return request.read(read).await;
         }
         (&Method::PUT, false) => {
-            let sent = bodies::text(&call.body)?;
+            let sent = bodies::text(&request.body)?;
             // Convert CR-only line endings, or a comment would swallow the rules after it.
             let sent = if sent.contains('\n') { sent } else { sent.replace('\r', "\n") };
             let plan = move |view: &View| {
                 check_writable(view, &key)?;
-                let (secrets, stored) = (Hidden::of(view), find(view, &key.id));
+                let (secrets, stored) = (KnownSecrets::of(view), find(view, &key.id));
                 let raw = restore_rego(&sent, &stored.unwrap_or_default(), |text| {
                     secrets.in_module(text)
                 });
                 let raw = raw.ok_or_else(|| AdminError::bad("the module has other masks than it was read with; keep all, or send the values"))?;
                 Ok(vec![(key.clone(), Some(json!(Module { raw }).to_string().into()))])
             };
-            call.write(plan).await?
+            request.write(plan).await?
         }
         (&Method::DELETE, false) => {
             let plan = move |view: &View| {
                 check_writable(view, &key)?;
                 find(view, &key.id).map(|_| vec![(key.clone(), None)])
             };
-            call.write(plan).await?
+            request.write(plan).await?
         }
-        _ => return Err(call.wrong_method("this path")),
+        _ => return Err(request.wrong_method("this path")),
     };
-    Ok(Answer::json(StatusCode::OK, &json!({})))
+    Ok(AdminResponse::json(StatusCode::OK, &json!({})))
 }

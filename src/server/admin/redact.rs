@@ -5,13 +5,13 @@ use crate::control::writer::View;
 use crate::rego::SecretInputs;
 use crate::secrets::redact_settings::is_secret_setting;
 
-pub struct Hidden<'a> {
+pub struct KnownSecrets<'a> {
     /// The data and the literals that feed definitions. `None` without a variables policy.
     inputs: Option<&'a SecretInputs>,
     values: Verbatim,
 }
 
-impl<'a> Hidden<'a> {
+impl<'a> KnownSecrets<'a> {
     pub fn of(view: &'a View) -> Self {
         let inputs = view.compiled.policies.variables.as_ref().map(|it| it.secret_inputs());
         Self { inputs, values: Verbatim(view.compiled.values_at_hand()) }

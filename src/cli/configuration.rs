@@ -1,0 +1,67 @@
+//! The flags that name a configuration, and its loading.
+
+use crate::base::diagnostic::{Diagnostics, Location};
+use crate::config::{self, Environment, Loaded, Snapshot, WatchedFiles};
+use crate::store::{Contents, archive};
+use anyhow::{Result, anyhow};
+use clap::Args;
+use std::path::{Path, PathBuf};
+
+#[derive(Args)]
+pub struct ConfigFile {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
+    pub config: PathBuf,
+}
+
+/// The configuration flags of a command that does not open the store.
+#[derive(Args)]
+pub struct Configuration {
+    #[command(flatten)]
+    pub file: ConfigFile,
+    /// The Admin API's objects, from `ezauthz admin export`
+    #[arg(long, value_name = "EXPORT")]
+    pub stored: Option<PathBuf>,
+}
+
+impl Configuration {
+    /// Lets a positional `FILE` argument take the place of `-c`.
+    pub fn or_path(self, path: Option<PathBuf>) -> Self {
+        Self { file: path.map_or(self.file, |config| ConfigFile { config }), ..self }
+    }
+
+    pub fn load(&self, environment: Environment) -> Loaded {
+        match self.stored.as_deref().map(read_export).transpose() {
+            Ok(stored) => config::load(&self.file.config, environment, stored),
+            Err(error) => {
+                let mut diagnostics = Diagnostics::default();
+                diagnostics.push(
+                    Location::new("--stored", 0)
+                        .error(error.to_string(), "give a file from `ezauthz admin export`"),
+                );
+                Loaded { snapshot: None, diagnostics }
+            }
+        }
+    }
+
+    /// Loads the configuration, or prints its errors and returns `None`.
+    pub fn snapshot(&self, environment: Environment) -> Option<Snapshot> {
+        let Loaded { snapshot, diagnostics } = self.load(environment);
+        match &snapshot {
+            None => eprint!("{diagnostics}"),
+            Some(snapshot) if snapshot.server_settings.store.is_some() && self.stored.is_none() => {
+                eprintln!(
+                    "note: the Admin API's objects are left out; give an export of them with `--stored`"
+                );
+            }
+            Some(_) => {}
+        }
+        snapshot
+    }
+}
+
+pub fn read_export(path: &Path) -> Result<Contents> {
+    let contents = WatchedFiles::default().text(path).map_err(|error| error.to_string());
+    let contents = contents.and_then(|text| archive::read(&text));
+    contents.map_err(|why| anyhow!("cannot read {}: {why}", path.display()))
+}
