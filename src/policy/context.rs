@@ -2,14 +2,16 @@
 //! and one cache of host call results, and their logs are redacted.
 
 use super::host::{Caller, HostCalls, Limits, Runner};
+use crate::base::cache::lock;
 use crate::base::redact::Mask;
 use crate::base::secret::Secret;
 use crate::base::telemetry::logs::{log_at, parse_level};
 use crate::model::refusal::{Reason, Refusal};
+use crate::model::replay_gaps;
 use crate::model::request::Request;
 use crate::rego::{self, Effects, EvalEnv, EvalError, Evaluated, Finding, Program, Value};
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 use tracing::Level;
 
@@ -70,7 +72,7 @@ impl<'a> PolicyContext<'a> {
         let (result, effects) =
             rego::run(program, Some(input), &env, &runner, self.limits.time, is_large).await;
         if effects.is_random {
-            crate::model::replay_gaps::mark_inconclusive("the candidate uses chance");
+            replay_gaps::mark_inconclusive("the candidate uses chance");
         }
         (result, effects)
     }
@@ -128,7 +130,7 @@ impl<'a> PolicyContext<'a> {
 
     /// Adds a warning to the decision's explanation.
     pub fn warn(&self, warning: String) {
-        self.warnings.lock().unwrap_or_else(PoisonError::into_inner).push(warning);
+        lock(&self.warnings).push(warning);
     }
 
     /// Adds a warning to the decision's explanation, and writes it to the debug log.
@@ -138,11 +140,11 @@ impl<'a> PolicyContext<'a> {
     }
 
     pub fn take_warnings(&self) -> Vec<String> {
-        std::mem::take(&mut self.warnings.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut lock(&self.warnings))
     }
 
     pub fn edit_findings<T>(&self, edit: impl FnOnce(&mut Vec<Finding>) -> T) -> T {
-        edit(&mut self.findings.lock().unwrap_or_else(PoisonError::into_inner))
+        edit(&mut lock(&self.findings))
     }
 }
 

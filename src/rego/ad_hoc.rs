@@ -2,7 +2,7 @@
 
 use super::analysis::resolve::Resolver;
 use super::builtins::Class;
-use super::syntax::ast::{Body, Callee, Module, Shape, Statement, StatementKind, Term, TermKind};
+use super::syntax::ast::{Callee, Module, Statement, StatementKind, Term, TermKind, subterms};
 use super::{Loc, Policy, Query, Source, syntax};
 use crate::base::diagnostic::Diagnostics;
 use std::collections::BTreeSet;
@@ -29,12 +29,9 @@ impl Policy {
             .query(&mut body)?;
 
         // A query of one term has a result even if the term is false, unless it iterates.
-        let mut is_lone = body.statements.len() == 1;
-        let mut terms: Vec<&Term> = body.statements.iter().flat_map(Statement::terms).collect();
-        while let Some(term) = terms.pop() {
-            is_lone &= !matches!(term.kind, TermKind::Var(_));
-            terms.extend(term.children());
-        }
+        let terms = body.statements.iter().flat_map(Statement::terms).collect();
+        let is_lone =
+            body.statements.len() == 1 && subterms(terms).all(|term| term.as_var().is_none());
         let (mut statements, mut listed, mut values) = (Vec::new(), Vec::new(), Vec::new());
         for mut statement in body.statements {
             let loc = statement.loc;
@@ -45,36 +42,24 @@ impl Policy {
                 TermKind::Call(callee, args) => args.len() == self.arity(callee),
                 _ => true,
             };
-            let captured = match &statement.kind {
-                StatementKind::Test(term) if !statement.negated && has_value(term) => {
-                    Some((term.clone(), self.variable(loc)))
+            let captured = match statement.kind.clone() {
+                StatementKind::Test(term) if !statement.negated && has_value(&term) => {
+                    let value = self.variable(loc);
+                    statement.kind = StatementKind::Unify(value.clone(), term);
+                    Some(value)
                 }
                 _ => None,
             };
             listed.push((loc, captured.is_some()));
-            values.push(
-                captured
-                    .as_ref()
-                    .map_or_else(|| Term::constant(loc, true), |(_, value)| value.clone()),
-            );
-            let check = captured.map(|(term, value)| {
-                statement.kind = StatementKind::Unify(value.clone(), term);
-                Statement::new(loc, StatementKind::Test(value))
-            });
-            statements.extend([statement].into_iter().chain(check.filter(|_| !is_lone)));
+            values.push(captured.clone().unwrap_or_else(|| Term::constant(loc, true)));
+            statements.push(statement);
+            statements.extend(captured.filter(|_| !is_lone).map(Statement::test));
         }
         let loc = listed.first().map(|(loc, _)| *loc).unwrap_or_default();
         let array = |items| Term::new(loc, TermKind::Array(items));
         let bindings = named.values().map(|id| Term::new(loc, TermKind::Var(*id))).collect();
-        let value = Term::comprehension(
-            Shape::Array,
-            array(vec![array(values), array(bindings)]),
-            Body::of(statements),
-        );
-        Some(AdHoc {
-            query: Query::of(value),
-            statements: listed,
-            variables: named.into_keys().collect(),
-        })
+        let query =
+            Query::of(Term::array_of(array(vec![array(values), array(bindings)]), statements));
+        Some(AdHoc { query, statements: listed, variables: named.into_keys().collect() })
     }
 }

@@ -87,9 +87,8 @@ impl Policy {
             for error in errors {
                 diagnostics.push(self.place(error.loc).error(error.message, error.remedy));
             }
-            let reserved = self.sources.0.iter().filter_map(|source| source.private_package);
-            match reserved.into_iter().find(|name| module.package.first() == Some(&(*name).into()))
-            {
+            let mut reserved = self.sources.0.iter().filter_map(|source| source.private_package);
+            match reserved.find(|name| module.package.first() == Some(&(*name).into())) {
                 Some(name) if !module.private => diagnostics.push(self.place(module.loc).error(
                     format!("package `{name}` comes only from `policy`"),
                     "rename this package, and import it in `policy`",
@@ -155,11 +154,9 @@ impl Policy {
                     "set either the whole or its parts",
                 ));
             }
-            let mut held = Some(&self.data);
-            for key in &group.path {
-                held =
-                    held.and_then(|held| held.as_object().map_or(Some(held), |map| map.get(key)));
-            }
+            let held = group.path.iter().try_fold(&self.data, |held, key| {
+                held.as_object().map_or(Some(held), |map| map.get(key))
+            });
             if held.is_some() {
                 diagnostics.push(self.place(group.loc).error(
                     format!("a data file also sets `data.{}`", group.name()),

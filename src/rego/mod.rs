@@ -34,8 +34,8 @@ pub use builtins::{
 pub use data::Data;
 pub use eval::findings::{Failure, Finding};
 pub use eval::prefilter::{FieldPath, Prefilter};
-pub use eval::program::{EvalError, Program};
-pub use eval::runner::{Evaluated, Host, STACK_SIZE, run};
+pub use eval::program::{EvalError, Evaluated, Program};
+pub use eval::runner::{Host, STACK_SIZE, run};
 pub use ids::{GroupId, VarId};
 pub use regorus::Value;
 pub use source::{Loc, Source};

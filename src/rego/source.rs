@@ -1,6 +1,7 @@
 //! Policy source text, and the mapping from its byte offsets to the user's file and line.
 
 use crate::base::diagnostic::Location;
+use crate::base::format::text::without_bom;
 use std::sync::Arc;
 
 /// A byte range within one [`Source`].
@@ -32,7 +33,7 @@ pub struct Source {
 impl Source {
     /// A whole `.rego` file.
     pub fn file(name: &str, text: &str) -> Self {
-        let text = crate::base::format::text::without_bom(text).replace("\r\n", "\n");
+        let text = without_bom(text).replace("\r\n", "\n");
         let ends = text.match_indices('\n').map(|(offset, _)| offset + 1);
         Self {
             file: name.trim_start_matches("./").into(),
@@ -46,14 +47,6 @@ impl Source {
     /// Rego embedded in another file. `file_lines` has that file's line number for each line.
     pub fn embedded(name: &str, text: &str, file_lines: Vec<u32>) -> Self {
         Self { file_lines, ..Self::file(name, text) }
-    }
-
-    pub fn name(&self) -> &str {
-        &self.file
-    }
-
-    pub fn text(&self) -> &str {
-        &self.text
     }
 
     pub fn in_private_package(self, package: &'static str) -> Self {

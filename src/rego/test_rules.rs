@@ -1,7 +1,7 @@
 //! Finds OPA-style `test_` rules, and the locations that count towards their coverage.
 
-use super::syntax::ast::{Body, Module, Rule, Shape, Statement, StatementKind, Term, TermKind};
-use super::{GroupKind, Loc, Policy, Query, Value, value};
+use super::syntax::ast::{Body, Module, Rule, Shape, Term, TermKind};
+use super::{GroupId, GroupKind, Loc, Policy, Query, Value, value};
 use std::collections::{BTreeMap, BTreeSet};
 
 pub struct Test {
@@ -56,55 +56,33 @@ fn cases(rule: &Rule) -> Query {
 impl Policy {
     /// All tests, in source order.
     pub fn tests(&mut self) -> Vec<Test> {
-        let mut found = Vec::new();
-        for group in
-            self.groups_under(&[]).filter(|group| !matches!(group.kind, GroupKind::Function { .. }))
-        {
-            let (package, name) = self.split_path(&group.path);
-            let skipped = has_part(name, "todo_test_");
-            if skipped || has_part(name, "test_") {
-                let name = name.iter().map(value::plain_text).collect::<Vec<_>>().join(".");
-                let cases =
-                    group.rules.first().filter(|_| group.kind == GroupKind::Keyed).map(cases);
-                found.push((
-                    group.path.clone(),
-                    group.loc,
-                    format!("data.{}", value::path_text(package)),
-                    name,
-                    skipped,
-                    cases,
-                ));
-            }
+        let mut groups: Vec<GroupId> = self.table.under(&[]).collect();
+        groups.sort_by_key(|id| self.group(*id).loc);
+        groups.into_iter().filter_map(|id| self.test(id)).collect()
+    }
+
+    fn test(&mut self, id: GroupId) -> Option<Test> {
+        let group = self.group(id);
+        let (loc, path) = (group.loc, group.path.clone());
+        let (package, name) = self.table.split_path(&path);
+        let skipped = has_part(name, "todo_test_");
+        let is_function = matches!(group.kind, GroupKind::Function { .. });
+        if is_function || !(skipped || has_part(name, "test_")) {
+            return None;
         }
-        found.sort_by_key(|(_, loc, ..)| *loc);
-        let tests = found.into_iter().map(|(path, loc, package, name, skipped, cases)| {
-            let query = Query::of(self.reference(loc, &path));
-            Test { loc, package, name, skipped, query, cases }
-        });
-        tests.collect()
+        let package = format!("data.{}", value::path_text(package));
+        let name = name.iter().map(value::plain_text).collect::<Vec<_>>().join(".");
+        let cases = group.rules.first().filter(|_| group.kind == GroupKind::Keyed).map(cases);
+        let query = Query::of(self.reference(loc, &path));
+        Some(Test { loc, package, name, skipped, query, cases })
     }
 
     /// The location of every rule branch and statement that a trace can report as reached.
     pub fn coverable(&self) -> Vec<Loc> {
-        fn add(statements: &[Statement], found: &mut Vec<Loc>) {
-            for statement in statements {
-                found.push(statement.loc);
-                if let StatementKind::Every(_, body) = &statement.kind {
-                    add(&body.statements, found);
-                }
-            }
-        }
         let mut found = Vec::new();
         for rule in self.rules_under(&[]) {
-            for branch in rule.branches() {
-                found.push(branch.loc);
-                add(&branch.body.statements, &mut found);
-            }
-            rule.walk(&mut |term| {
-                if let TermKind::Comprehension(comprehension) = &term.kind {
-                    add(&comprehension.body.statements, &mut found);
-                }
-            });
+            found.extend(rule.branches().map(|branch| branch.loc));
+            found.extend(rule.all_statements().iter().map(|statement| statement.loc));
         }
         found
     }

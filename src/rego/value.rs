@@ -1,6 +1,7 @@
 //! Helpers for Rego values.
 
 use super::Value;
+use serde_json::Value as Json;
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
@@ -39,6 +40,11 @@ pub fn fields(value: &Value) -> impl Iterator<Item = (&Value, &Value)> {
     .flatten()
 }
 
+/// Every value directly inside another: its members, or its keys and their values.
+pub fn parts(whole: &Value) -> impl Iterator<Item = &Value> {
+    items(whole).chain(fields(whole).flat_map(<[_; 2]>::from))
+}
+
 /// Builds an object. If a key repeats, the last value wins.
 pub fn object<K: Into<Value>, V: Into<Value>>(fields: impl IntoIterator<Item = (K, V)>) -> Value {
     // `collect` would compile a sorting routine for each caller, and sort into a copy first.
@@ -67,8 +73,7 @@ pub fn negate(value: &Value) -> Option<Value> {
 }
 
 /// Converts JSON that nests no deeper than `max_depth` arrays and objects.
-pub fn from_json(json: &serde_json::Value, max_depth: usize) -> Option<Value> {
-    use serde_json::Value as Json;
+pub fn from_json(json: &Json, max_depth: usize) -> Option<Value> {
     Some(match json {
         Json::Null => Value::Null,
         Json::Bool(value) => (*value).into(),
@@ -92,9 +97,9 @@ pub fn from_json(json: &serde_json::Value, max_depth: usize) -> Option<Value> {
 }
 
 /// Like `from_json`, but frees each part once converted, so a large document is never held twice.
-pub fn from_owned_json(json: serde_json::Value, max_depth: usize) -> Option<Value> {
+pub fn from_owned_json(json: Json, max_depth: usize) -> Option<Value> {
     match json {
-        serde_json::Value::Array(items) => {
+        Json::Array(items) => {
             let (depth, mut converted) =
                 (max_depth.checked_sub(1)?, Vec::with_capacity(items.len()));
             for item in items {
@@ -102,7 +107,7 @@ pub fn from_owned_json(json: serde_json::Value, max_depth: usize) -> Option<Valu
             }
             Some(converted.into())
         }
-        serde_json::Value::Object(fields) => {
+        Json::Object(fields) => {
             let depth = max_depth.checked_sub(1)?;
             let fields = fields
                 .into_iter()
@@ -130,11 +135,10 @@ pub fn compare(one: &Value, other: &Value) -> Ordering {
     match (one, other) {
         (Value::Set(_), Value::Object(_)) => Ordering::Greater,
         (Value::Object(_), Value::Set(_)) => Ordering::Less,
-        (Value::Array(_), Value::Array(_)) => each(items(one), items(other)),
-        (Value::Set(_), Value::Set(_)) => each(sorted(one).into_iter(), sorted(other).into_iter()),
-        (Value::Object(_), Value::Object(_)) => {
-            each(fields(one).flat_map(<[_; 2]>::from), fields(other).flat_map(<[_; 2]>::from))
+        (Value::Array(_), Value::Array(_)) | (Value::Object(_), Value::Object(_)) => {
+            each(parts(one), parts(other))
         }
+        (Value::Set(_), Value::Set(_)) => each(sorted(one).into_iter(), sorted(other).into_iter()),
         _ => one.cmp(other),
     }
 }
@@ -165,7 +169,7 @@ pub fn entries(value: &Value) -> Vec<(Value, &Value)> {
 
 /// A string as a Rego literal.
 pub fn quote(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
+    Json::from(text).to_string()
 }
 
 /// A value as OPA prints it.

@@ -2,11 +2,11 @@
 
 use super::call::Call;
 use crate::base::format::http_url;
+use crate::base::format::text::go_duration;
 use crate::base::redact::detect::{secrets_in, secrets_in_body, secrets_in_pairs, secrets_in_url};
 use crate::base::secret::Secret;
-use crate::clients;
 use crate::clients::http::{
-    AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Transport, allowed,
+    AllowedHosts, Caching, FetchError, HttpCall, HttpReply, Retry, Transport, allowed,
 };
 use crate::rego::{self, CallResult, HTTP_OPTIONS, Stop, Value, bytes, to_json, value};
 use crate::secrets::mint::options;
@@ -113,10 +113,7 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
     let method = if method.is_empty() { "GET" } else { method };
     allowed(hosts, url.host_str().unwrap_or_default())?;
     let nanoseconds = |timeout: &Value| match value::as_str(timeout) {
-        Some(text) => text
-            .parse()
-            .ok()
-            .or_else(|| u64::try_from(crate::base::format::text::go_duration(text)?).ok()),
+        Some(text) => text.parse().ok().or_else(|| u64::try_from(go_duration(text)?).ok()),
         None => timeout.as_u64().ok(),
     };
     let timeout = match value::get(given, "timeout").map(nanoseconds) {
@@ -151,7 +148,7 @@ fn read_options(given: &Value, hosts: &AllowedHosts) -> Result<(HttpCall, Option
         headers: options.headers.clone(),
         body: body.into(),
         timeout,
-        retry: clients::http::Retry::IfUnanswered(options.max_retry_attempts),
+        retry: Retry::IfUnanswered(options.max_retry_attempts),
         caching,
         cache_ignored_headers: options
             .cache_ignored_headers

@@ -8,9 +8,7 @@ use super::naming::{self, Template};
 use super::prelude;
 use crate::base::diagnostic::Diagnostics;
 use crate::model::decision::Grant;
-use crate::rego::syntax::ast::{
-    Body, Iteration, Rule, Shape, Statement, StatementKind, Term, TermKind,
-};
+use crate::rego::syntax::ast::{Iteration, Rule, Statement, StatementKind, Term, TermKind};
 use crate::rego::{
     EvalEnv, GroupId, GroupKind, Policy, Prefilter, Query, Reads, Value, VarId, value,
 };
@@ -84,13 +82,6 @@ impl Case {
     /// Splits the statements into early ones, which depend only on the name and can run at load,
     /// and late ones, which need the request.
     fn split(&self, policy: &Policy, statements: &[Statement]) -> [Vec<Statement>; 2] {
-        let others = |statement: &Statement| -> Vec<VarId> {
-            statement
-                .variables()
-                .into_iter()
-                .filter(|id| Some(*id) != self.name_variable())
-                .collect()
-        };
         let is_impure = |statement| policy.reads(std::slice::from_ref(statement), &[]).impure;
         let mut is_late: Vec<bool> =
             statements.iter().map(|statement| self.reads.impure && is_impure(statement)).collect();
@@ -99,7 +90,8 @@ impl Case {
         loop {
             let known = late_variables.len();
             for (statement, is_late) in statements.iter().zip(&mut is_late) {
-                let others = others(statement);
+                let mut others = statement.variables();
+                others.retain(|id| Some(*id) != self.name_variable());
                 *is_late |= others.iter().any(|id| late_variables.contains(id));
                 late_variables.extend(others.into_iter().filter(|_| *is_late));
             }
@@ -138,8 +130,7 @@ impl Case {
                     && templates.iter().all(|template| template.fits(&one.name))
             })
         });
-        let value = names_where(&param, &self.names, catalog, early.clone());
-        let query = Query::of(value);
+        let query = Query::of(names_where(&param, &self.names, catalog, early.clone()));
         // Errors are ignored here: they resurface at request time or in the load's own diagnostics.
         let program = (can_run && !early.is_empty())
             .then(|| policy.compile(&query, &mut Diagnostics::default()));
@@ -180,7 +171,7 @@ pub fn names_where(
     };
     let body =
         std::iter::once(Statement::new(name.loc, StatementKind::SomeIn(each))).chain(statements);
-    Term::comprehension(Shape::Array, name.clone(), Body::of(body.collect()))
+    Term::array_of(name.clone(), body.collect())
 }
 
 pub fn positions<'a>(names: &'a Value, catalog: &'a Catalog) -> impl Iterator<Item = usize> + 'a {
@@ -215,9 +206,7 @@ pub fn find(policy: &Policy, catalog: &Catalog, diagnostics: &mut Diagnostics) -
         for group in policy.groups_under(&path) {
             match policy.find(&path).filter(|_| group.kind == GroupKind::Function { arity: 1 }) {
                 Some((function, _)) => {
-                    let grants = |rule: &&Rule| {
-                        !rule.default || rule.first.value.as_const() != Some(&false.into())
-                    };
+                    let grants = |rule: &&Rule| !rule.default || !rule.first.value.is_bool(false);
                     let rules = group.all_rules().filter(grants);
                     cases.extend(rules.map(|rule| {
                         case(policy, catalog, grant, function, rule, !diagnostics.has_errors())
@@ -241,12 +230,9 @@ fn case(
     rule: &Rule,
     can_run: bool,
 ) -> Case {
-    let statements: Vec<Statement> =
-        rule.branches().flat_map(|branch| branch.body.statements.clone()).collect();
+    let statements: Vec<Statement> = rule.statements().cloned().collect();
     let reads = policy.rules_reads([rule]);
-    let plain = !rule.default
-        && rule.otherwise.is_empty()
-        && rule.first.value.as_const() == Some(&true.into());
+    let plain = !rule.default && rule.otherwise.is_empty() && rule.first.value.is_bool(true);
     let names = (0..catalog.all().len()).collect();
     let (rule, written, name_match) = (rule.clone(), Vec::new(), NameMatch::Unknown);
     let mut case =

@@ -131,30 +131,24 @@ impl Catalog {
                 continue;
             };
             let variable = variables.entry(name.to_owned()).or_insert_with(|| {
-                let (name, source, export, redact, header, hosts) =
-                    (name.to_owned(), None, None, None, None, None);
                 Variable::new(Configured {
-                    name,
+                    name: name.to_owned(),
                     place,
-                    source,
+                    source: None,
                     caching: None,
-                    export,
-                    redact,
-                    header,
-                    hosts,
+                    export: None,
+                    redact: None,
+                    header: None,
+                    hosts: None,
                 })
             });
             variable.definition.get_or_insert_default();
             group.all_rules().for_each(|rule| read_definition(policy, rule, variable, diagnostics));
         }
         for rule in policy.rules_under(&prelude::path(&["variables"])) {
-            let fixed = rule.path.iter().map(Some).chain(rule.keys.iter().map(Term::as_const));
-            if let Some(field) = fixed
-                .map(|key| key.and_then(value::as_str))
-                .nth(2)
-                .flatten()
-                .filter(|field| PLACEMENT_FIELDS.contains(field))
-            {
+            let mut fixed = rule.path.iter().map(Some).chain(rule.keys.iter().map(Term::as_const));
+            let field = fixed.nth(2).flatten().and_then(value::as_str);
+            if let Some(field) = field.filter(|field| PLACEMENT_FIELDS.contains(field)) {
                 let remedy =
                     format!("set `{field}` in the configuration, or as a literal under `define`");
                 diagnostics.push(
@@ -191,16 +185,12 @@ fn read_definition(
     variable: &mut Variable,
     diagnostics: &mut Diagnostics,
 ) {
-    let place = policy.place(rule.loc);
+    let (place, name) = (policy.place(rule.loc), variable.name.clone());
     // Each field that the rule names, and its value if that is a literal.
     let mut fields: Vec<(&str, Option<&Value>)> = Vec::new();
     if let Some(field) = rule.path.get(2).and_then(value::as_str) {
-        let always = rule.path.len() == 3
-            && rule.keys.is_empty()
-            && !rule.contains
-            && !rule.default
-            && rule.otherwise.is_empty();
-        let always = always && rule.params.is_empty() && rule.first.body.statements.is_empty();
+        let always =
+            rule.path.len() == 3 && rule.keys.is_empty() && !rule.default && rule.is_plain_value();
         let is_placement = PLACEMENT_FIELDS.contains(&field);
         fields
             .extend(rule.branches().map(|branch| {
@@ -224,10 +214,7 @@ fn read_definition(
                 }
                 TermKind::Const(_) => diagnostics.push(place.error_if(
                     variable.source.is_some(),
-                    format!(
-                        "the definition of `{}` is not an object, so it gives no value",
-                        variable.name
-                    ),
+                    format!("the definition of `{name}` is not an object, so it gives no value"),
                     "set its `.value`",
                 )),
                 _ => {}
@@ -251,9 +238,8 @@ fn read_definition(
                 placed
             };
             if let Err(remedy) = placed {
-                diagnostics.push(
-                    place.error(format!("`{field}` of `{}` is not usable", variable.name), remedy),
-                );
+                diagnostics
+                    .push(place.error(format!("`{field}` of `{name}` is not usable"), remedy));
             }
         } else if let ("value", Some(Value::String(text))) = (field, literal) {
             variable.literals.push(Secret::new(text.clone()));
@@ -263,10 +249,7 @@ fn read_definition(
         ) = (field, literal)
         {
             diagnostics.push(place.warning(
-                format!(
-                    "the value of `{}` is not a string, so a request for it fails",
-                    variable.name
-                ),
+                format!("the value of `{name}` is not a string, so a request for it fails"),
                 "put it in quotes",
             ));
         } else if !FIELDS.contains(&field) {

@@ -3,9 +3,11 @@
 //! The key holds all of a result's inputs, including the loaded values, so a result is never staler
 //! than those values.
 
+use crate::base::cache;
 use crate::base::secret::Secret;
-use crate::base::telemetry::metrics::CacheCounts;
+use crate::base::telemetry::metrics::{self, CacheCounts};
 use crate::model::decision::Grant;
+use crate::model::replay_gaps;
 use crate::rego::Value;
 use quick_cache::sync::Cache;
 use std::sync::LazyLock;
@@ -24,13 +26,12 @@ pub struct CacheKey {
 pub type DefinitionCache = Cache<CacheKey, Value>;
 
 pub fn new() -> DefinitionCache {
-    crate::base::cache::bounded(CAPACITY, 8, CAPACITY as u64, quick_cache::UnitWeighter)
+    cache::bounded(CAPACITY, 8, CAPACITY as u64, quick_cache::UnitWeighter)
 }
 
 pub fn count(is_hit: bool) {
-    static COUNTS: LazyLock<CacheCounts> =
-        LazyLock::new(|| crate::base::telemetry::metrics::all().cache("definitions"));
-    if !crate::model::replay_gaps::is_replay() {
+    static COUNTS: LazyLock<CacheCounts> = LazyLock::new(|| metrics::all().cache("definitions"));
+    if !replay_gaps::is_replay() {
         COUNTS.note(is_hit);
     }
 }

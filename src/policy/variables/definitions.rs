@@ -7,7 +7,7 @@ use super::input::{InputPlan, WANTED};
 use super::prelude;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
-use crate::rego::syntax::ast::{Body, Shape, Statement, StatementKind, Term, TermKind};
+use crate::rego::syntax::ast::{Statement, Term, TermKind};
 use crate::rego::{Policy, Program, Query, Reads, SecretInputs, Value, value};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -76,25 +76,18 @@ impl Definitions {
             let path = prelude::path(&["define", &variable.name]);
             let loc = policy.groups_under(&path).next()?.loc;
             let wanted = Policy::input(loc, &[WANTED.into(), variable.key.clone()]);
-            let body = Body::of(vec![Statement::new(loc, StatementKind::Test(wanted))]);
             let definition = policy.reference(loc, &path);
             let reads = policy.reads(&[], &[&definition]);
-            let (needs, facts) = (
-                Needs::new(&reads, catalog),
-                DefinitionFacts::new(policy, &variable.name, loc, &reads),
-            );
+            let needs = Needs::new(&reads, catalog);
+            let facts = DefinitionFacts::new(policy, &variable.name, loc, &reads);
             defined.insert(position, Definition { part: parts.len(), needs, facts });
-            parts.push(Term::comprehension(Shape::Array, definition, body));
+            parts.push(Term::array_of(definition, vec![Statement::test(wanted)]));
         }
 
         let path = prelude::path(&["variables"]);
         let own = policy.rules_under(&path).find(|rule| prelude::is_users(rule));
         let extension = own.map(|rule| rule.loc).map(|loc| {
-            parts.push(Term::comprehension(
-                Shape::Array,
-                policy.reference(loc, &path),
-                Body::default(),
-            ));
+            parts.push(Term::array_of(policy.reference(loc, &path), Vec::new()));
             Needs::Any
         });
         let loc = parts.first().map(|part| part.loc).unwrap_or_default();
@@ -145,14 +138,13 @@ impl Definitions {
         fn only(part: Option<&Value>) -> Option<&Value> {
             value::items(part?).next()
         }
-        let parts = if let Value::Array(parts) = result { Some(parts) } else { None };
-        let extended = only(parts.and_then(|parts| parts.last()))
-            .filter(|_| self.extension.is_some() && loaded.is_some());
+        let parts = if let Value::Array(parts) = result { parts.as_slice() } else { &[] };
+        let extended = only(parts.last()).filter(|_| self.extension.is_some() && loaded.is_some());
         let extended = extended.and_then(|all| value::get(all, variable.key.clone()));
-        let definition = only(self.defined.get(&position).and_then(|one| parts?.get(one.part)));
+        let definition = only(self.defined.get(&position).and_then(|one| parts.get(one.part)));
+        let Variable { place, name, .. } = variable;
         // Ignoring a non-object would release the configured value that it was meant to replace.
         if loaded.is_some() && definition.is_some_and(|all| !matches!(all, Value::Object(_))) {
-            let Variable { place, name, .. } = variable;
             return Err(format!(
                 "{place}: the definition of `{name}` is no object; set its `.value`"
             ));
@@ -165,9 +157,7 @@ impl Definitions {
         let extended = extended.filter(|(field, _)| value::as_str(field) != Some("value"));
         for (field, given) in extended.chain(definition.into_iter().flat_map(value::fields)) {
             let field = value::as_str(field).unwrap_or_default();
-            let wrong = |must: &str| {
-                Err(format!("{}: `{field}` of `{}` must be {must}", variable.place, variable.name))
-            };
+            let wrong = |must: &str| Err(format!("{place}: `{field}` of `{name}` must be {must}"));
             // ezoidc also accepts a value in its output form, `{"string": ...}`.
             match (field, value::get(given, "string").filter(|_| field == "value").unwrap_or(given))
             {

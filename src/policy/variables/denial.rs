@@ -7,7 +7,7 @@ use super::prelude;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
 use crate::model::refusal::{Reason, Refusal};
-use crate::rego::syntax::ast::{Body, Rule, Statement, StatementKind, Term};
+use crate::rego::syntax::ast::{Body, Rule, Statement, Term};
 use crate::rego::{Policy, Prefilter, Program, Query, Value};
 
 pub struct Denial {
@@ -23,9 +23,7 @@ pub struct Denial {
 /// passes.
 pub fn prefilters_of(policy: &Policy, path: &[Value]) -> Option<Vec<Prefilter>> {
     let (_, group) = policy.find(path)?;
-    let gives = |rule: &Rule, value: bool| {
-        rule.otherwise.is_empty() && rule.first.value.as_const() == Some(&value.into())
-    };
+    let gives = |rule: &Rule, value| rule.otherwise.is_empty() && rule.first.value.is_bool(value);
     let prefilters = group.rules.iter().map(|rule| {
         let (prefilter, rest) = policy.prefilter(&rule.first.body.statements, input::small_field);
         (rest.is_empty() && gives(rule, true)).then_some(prefilter)
@@ -40,7 +38,7 @@ impl Denial {
     pub fn compile(policy: &mut Policy, diagnostics: &mut Diagnostics) -> Option<Self> {
         let path = prelude::path(&["deny", "request"]);
         let loc = policy.find(&path)?.1.loc;
-        let holds = Statement::new(loc, StatementKind::Test(policy.reference(loc, &path)));
+        let holds = Statement::test(policy.reference(loc, &path));
         let query = Query { body: Body::of(vec![holds]), value: Term::constant(loc, true) };
         Some(Self {
             input: InputPlan::new(&policy.query_reads(&query)),

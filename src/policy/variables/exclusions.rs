@@ -7,7 +7,9 @@ use super::fail_closed::REFUSED;
 use super::input::{self, Input, PolicyInput};
 use crate::base::diagnostic::Diagnostics;
 use crate::model::refusal::{Reason, Refusal};
-use crate::rego::syntax::ast::{Body, Rule, Shape, Statement, StatementKind, Term, TermKind};
+use crate::rego::syntax::ast::{
+    Body, Rule, Shape, Statement, StatementKind, Term, TermKind, subterms,
+};
 use crate::rego::{FieldPath, Loc, Policy, Program, Query, Value, value};
 
 pub struct Exclusions {
@@ -27,15 +29,14 @@ fn named_input<'a>(policy: &Policy, statement: &'a Statement) -> Vec<&'a Term> {
     } else {
         matches!(statement.relation(), Some(("neq", ..)))
     };
-    let (mut pending, mut named) = (statement.terms(), Vec::new());
-    while let Some(term) = pending.pop() {
+    let mut named = Vec::new();
+    for term in subterms(statement.terms()) {
         if let TermKind::Doc(_, keys) | TermKind::Index(_, keys) = &term.kind
             && keys.iter().any(|key| matches!(key.kind, TermKind::Var(_)))
         {
             return Vec::new();
         }
         named.extend(policy.input_keys(term).map(|_| term));
-        pending.extend(term.children());
     }
     if excludes && statement.with.is_empty() { named } else { Vec::new() }
 }
@@ -70,10 +71,10 @@ impl Exclusions {
                     .extend(named.iter().map(|term| input::small_field(&policy.input_path(term)?)));
                 if named.is_empty() { statement.clone() } else { or_missing(statement, &named) }
             });
-            let body = Body::of(statements.collect());
+            let statements = statements.collect();
             if fields.len() > known {
                 cases.push(rule.loc);
-                parts.push(Term::comprehension(Shape::Array, Term::constant(rule.loc, true), body));
+                parts.push(Term::array_of(Term::constant(rule.loc, true), statements));
             }
         }
         let value = Term::new(*cases.first()?, TermKind::Array(parts));

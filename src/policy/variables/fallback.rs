@@ -53,8 +53,7 @@ impl DefinitionFacts {
     pub fn new(policy: &Policy, name: &str, loc: Loc, reads: &Reads) -> Self {
         let sees_variables = reads.input(&["variables"]);
         let could_be_own = |read: &Option<String>| read.as_ref().is_none_or(|read| read == name);
-        let has_condition =
-            |rule: &&Rule| rule.branches().any(|branch| !branch.body.statements.is_empty());
+        let has_condition = |rule: &&Rule| rule.statements().next().is_some();
         Self {
             loc,
             sites: if reads.has_secret_calls { policy.call_sites(reads) } else { BTreeSet::new() },

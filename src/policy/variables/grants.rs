@@ -11,7 +11,7 @@ use super::prelude;
 use super::protected::Protected;
 use crate::base::diagnostic::Diagnostics;
 use crate::model::decision::Grant;
-use crate::rego::syntax::ast::{Body, Callee, Shape, Statement, StatementKind, Term, TermKind};
+use crate::rego::syntax::ast::{Body, Callee, Statement, StatementKind, Term, TermKind};
 use crate::rego::{
     Effects, Finding, GroupId, Loc, Policy, Prefilter, Program, Query, Value, value,
 };
@@ -85,10 +85,7 @@ impl Builder {
         let position = self.parts.len();
         if let TermKind::Comprehension(comprehension) = &mut part.kind {
             let wanted = Policy::input(part.loc, &[WANTED.into(), position.to_string().into()]);
-            comprehension
-                .body
-                .statements
-                .insert(0, Statement::new(part.loc, StatementKind::Test(wanted)));
+            comprehension.body.statements.insert(0, Statement::test(wanted));
         }
         self.parts.push(part);
         position
@@ -112,9 +109,7 @@ impl Builder {
             });
             let known = text.as_ref().and_then(|text| self.shared.get(text)).copied();
             let holds = Term::constant(case.rule.loc, true);
-            let part = known.unwrap_or_else(|| {
-                self.part(Term::comprehension(Shape::Array, holds, Body::of(rest)))
-            });
+            let part = known.unwrap_or_else(|| self.part(Term::array_of(holds, rest)));
             self.shared.extend(text.map(|text| (text, part)));
             Names::IfNotEmpty(part, names)
         };
@@ -153,7 +148,7 @@ impl Grants {
                 &name,
                 &names,
                 catalog,
-                vec![Statement::new(*loc, StatementKind::Test(call))],
+                vec![Statement::test(call)],
             ));
             // A call does not reveal which case held, so a name that any pattern matches is not
             // `written`.
@@ -170,24 +165,19 @@ impl Grants {
         }
         for case in cases {
             let taken = called.get(&(case.grant, case.function)).map(|(_, names)| names);
-            let names: Vec<usize> = case
-                .names
-                .iter()
-                .copied()
-                .filter(|name| {
-                    let needs_own_answer = case.grant == Grant::Read
-                        && protected.contains_key(name)
-                        && case.written.contains(name);
-                    needs_own_answer || taken.is_none_or(|taken| !taken.contains(name))
-                })
-                .collect();
+            let mut names = case.names.clone();
+            names.retain(|name| {
+                let needs_own_answer = case.grant == Grant::Read
+                    && protected.contains_key(name)
+                    && case.written.contains(name);
+                needs_own_answer || taken.is_none_or(|taken| !taken.contains(name))
+            });
             if !names.is_empty() {
                 builder.add_case(policy, catalog, case, names);
             }
         }
 
-        let allow = prelude::path(&["allow"]);
-        let input = InputPlan::new(&policy.rules_reads(policy.rules_under(&allow)));
+        let input = InputPlan::new(&policy.reads_under(&prelude::path(&["allow"])));
         let loc = cases.first().map(|case| case.rule.loc).unwrap_or_default();
         let branches = cases
             .iter()

@@ -1,6 +1,7 @@
 //! Builds the policy's `input`, with only the fields that a query reads.
 
 use crate::model::request::{Body, Consumer, Http, Request};
+use crate::model::{recording, replay_gaps};
 use crate::policy::context::{EzoidcContext, PolicyContext};
 use crate::policy::host::Caller;
 use crate::rego::{Evaluated, FieldPath, Program, Reads, Value, value};
@@ -134,8 +135,8 @@ impl InputPlan {
             }
         }
         let input = Input { plan: self, fields, is_check: http.is_some() };
-        if crate::model::replay_gaps::is_replay() {
-            crate::model::recording::mark_if_input_redacted(
+        if replay_gaps::is_replay() {
+            recording::mark_if_input_redacted(
                 &input.to_object(),
                 self.paths.iter().map(Vec::as_slice),
             );

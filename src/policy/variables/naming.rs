@@ -50,15 +50,14 @@ pub fn mentioned(rule: &Rule) -> Vec<&str> {
     let mut constants = Vec::new();
     while let Some(term) = terms.pop() {
         constants.extend(term.as_const());
-        if !matches!(term.kind, TermKind::Doc(..) | TermKind::Index(..)) {
+        if !term.is_reference() {
             terms.extend(term.children());
         }
     }
     let mut strings = Vec::new();
     while let Some(constant) = constants.pop() {
         strings.extend(value::as_str(constant));
-        constants.extend(value::items(constant));
-        constants.extend(value::fields(constant).flat_map(|(key, member)| [key, member]));
+        constants.extend(value::parts(constant));
     }
     strings
 }

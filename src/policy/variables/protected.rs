@@ -25,8 +25,7 @@ pub fn find(policy: &Policy, catalog: &Catalog, cases: &[Case]) -> Protected {
         [Grant::Inject, Grant::Internal, Grant::Read].map(named_by);
     let mut protected = Protected::new();
     for variable in injected.iter().filter_map(|position| catalog.all().get(*position)) {
-        let definition = prelude::path(&["define", &variable.name]);
-        let reads = policy.rules_reads(policy.rules_under(&definition)).names;
+        let reads = policy.reads_under(&prelude::path(&["define", &variable.name])).names;
         let read = reads.iter().filter_map(|(name, _)| catalog.position(name.as_ref()?));
         let is_secret = |at: &usize| catalog.all().get(*at).is_some_and(Variable::is_secret);
         let hidden =

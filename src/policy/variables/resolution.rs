@@ -2,10 +2,10 @@
 
 use super::VariablePolicy;
 use super::catalog::Variable;
-use super::definition_cache::CacheKey;
+use super::definition_cache::{self, CacheKey};
 use super::definitions::{self, Fields};
 use super::evaluation::Granted;
-use super::fallback::Verdict;
+use super::fallback::{DefinitionFacts, Verdict};
 use super::input::{PolicyInput, WANTED};
 use super::source::LoadError;
 use crate::base::secret::Secret;
@@ -18,26 +18,12 @@ use std::sync::Arc;
 /// The values that providers gave, in the order of [`VariablePolicy::sources`].
 pub type Loaded = Vec<Result<Secret, LoadError>>;
 
-/// The providers' results for the variables in [`Granted::to_load`].
-struct Values<'a> {
-    variables: &'a [Variable],
-    positions: &'a [usize],
+/// One request's grants, and the providers' results for the variables in [`Granted::to_load`].
+struct Resolution<'a> {
+    policy: &'a VariablePolicy,
+    policy_input: &'a PolicyInput<'a>,
+    granted: &'a Granted,
     loaded: Loaded,
-}
-
-impl<'a> Values<'a> {
-    fn get(&self, position: usize) -> Option<&Result<Secret, LoadError>> {
-        self.loaded.get(self.positions.binary_search(&position).ok()?)
-    }
-
-    fn all(&self) -> impl Iterator<Item = (&'a Variable, &Result<Secret, LoadError>)> {
-        let all = self.positions.iter().zip(&self.loaded);
-        all.filter_map(|(position, result)| Some((self.variables.get(*position)?, result)))
-    }
-
-    fn present(&self) -> impl Iterator<Item = (&'a Variable, &Secret)> {
-        self.all().filter_map(|(variable, result)| Some((variable, result.as_ref().ok()?)))
-    }
 }
 
 /// The outcome for a request's granted variables.
@@ -58,8 +44,8 @@ impl VariablePolicy {
         granted: &'a Granted,
         loaded: Loaded,
     ) -> Result<Resolved<'a>, Refusal> {
-        let loaded = Values { variables: self.variables(), positions: &granted.to_load, loaded };
-        let (result, effects) = self.define(policy_input, granted, &loaded).await;
+        let resolution = Resolution { policy: self, policy_input, granted, loaded };
+        let (result, effects) = resolution.define().await;
         let mut resolved = Resolved::default();
         let (parts, mut failure) = match result {
             Ok(parts) => (parts.unwrap_or(Value::Undefined), None),
@@ -68,14 +54,14 @@ impl VariablePolicy {
         for (name, _) in &effects.unreadable {
             if let Some(position) = self.catalog.position(name)
                 && let Some((variable, Err(error))) =
-                    self.variables().get(position).zip(loaded.get(position))
+                    self.variables().get(position).zip(resolution.get(position))
             {
                 resolved.failed.push((variable, error.clone()));
             }
         }
         let mut withheld = Vec::new();
         for (position, variable) in self.delivered(granted) {
-            let own = loaded.get(position);
+            let own = resolution.get(position);
             let value = own.and_then(|own| own.as_ref().ok());
             let fields = self.definitions.fields(position, variable, value, &parts);
             let Fields { computed, export, redact } = match fields {
@@ -85,21 +71,19 @@ impl VariablePolicy {
                     continue;
                 }
             };
-            let facts = self.definitions.facts(position);
-            let verdict = if failure.is_none()
-                && facts.is_some_and(|facts| {
-                    facts.needs_judging(
+            let facts = self.definitions.facts(position).filter(|facts| {
+                let is_configured = value.is_some();
+                failure.is_none()
+                    && facts.needs_judging(
                         computed.as_ref(),
-                        value.is_some(),
+                        is_configured,
                         &effects,
                         &self.fail_closed,
                     )
-                }) {
-                let judging =
-                    self.judge(policy_input, granted, &loaded, position, computed.as_ref());
-                Box::pin(judging).await
-            } else {
-                Verdict::Stands
+            });
+            let verdict = match facts {
+                Some(facts) => Box::pin(resolution.judge(position, facts, computed.as_ref())).await,
+                None => Verdict::Stands,
             };
             let outcome = match verdict {
                 Verdict::Stands => computed.map(Ok).or_else(|| own.cloned()),
@@ -128,8 +112,10 @@ impl VariablePolicy {
                 None => {}
             }
         }
-        let loaded =
-            loaded.present().filter(|(variable, _)| variable.is_secret()).map(|(_, secret)| secret);
+        let loaded = resolution
+            .present()
+            .filter(|(variable, _)| variable.is_secret())
+            .map(|(_, secret)| secret);
         let defined =
             resolved.released.iter().filter(|(_, released)| released.redact != Some(false));
         let secrets = loaded
@@ -139,31 +125,39 @@ impl VariablePolicy {
         policy_input.policy_context.report(&self.definitions.program, &effects, secrets);
         failure.map_or(Ok(resolved), Err)
     }
+}
 
-    async fn define(
-        &self,
-        policy_input: &PolicyInput<'_>,
-        granted: &Granted,
-        loaded: &Values<'_>,
-    ) -> Evaluated {
-        if self.definitions.needs(&granted.delivered).next().is_none() {
+impl<'a> Resolution<'a> {
+    fn get(&self, position: usize) -> Option<&Result<Secret, LoadError>> {
+        self.loaded.get(self.granted.to_load.binary_search(&position).ok()?)
+    }
+
+    fn all(&self) -> impl Iterator<Item = (&'a Variable, &Result<Secret, LoadError>)> {
+        let all = self.granted.to_load.iter().zip(&self.loaded);
+        all.filter_map(|(position, result)| Some((self.policy.variables().get(*position)?, result)))
+    }
+
+    fn present(&self) -> impl Iterator<Item = (&'a Variable, &Secret)> {
+        self.all().filter_map(|(variable, result)| Some((variable, result.as_ref().ok()?)))
+    }
+
+    async fn define(&self) -> Evaluated {
+        let (definitions, Granted { grants, delivered, .. }) =
+            (&self.policy.definitions, self.granted);
+        if definitions.needs(delivered).next().is_none() {
             return (Ok(None), Effects::default());
         }
-        let Some(cache) = &self.definitions.cache else {
-            return Box::pin(self.define_afresh(policy_input, granted, loaded, None)).await;
+        let Some(cache) = &definitions.cache else {
+            return Box::pin(self.define_afresh(None)).await;
         };
-        let values = loaded.loaded.iter().map(|value| value.clone().ok());
-        let key = CacheKey {
-            grants: granted.grants.clone(),
-            delivered: granted.delivered.clone(),
-            loaded: values.collect(),
-        };
+        let loaded = self.loaded.iter().map(|value| value.clone().ok()).collect();
+        let key = CacheKey { grants: grants.clone(), delivered: delivered.clone(), loaded };
         let known = cache.get(&key);
-        super::definition_cache::count(known.is_some());
+        definition_cache::count(known.is_some());
         if let Some(known) = known {
             return (Ok(Some(known)), Effects::default());
         }
-        let evaluated = Box::pin(self.define_afresh(policy_input, granted, loaded, None)).await;
+        let evaluated = Box::pin(self.define_afresh(None)).await;
         if let (Ok(Some(result)), effects) = &evaluated
             && effects.is_cacheable()
         {
@@ -174,32 +168,27 @@ impl VariablePolicy {
 
     /// Evaluates definitions, bypassing the cache. With `only`, evaluates just that one, using
     /// `Definitions::argument_checking`.
-    async fn define_afresh(
-        &self,
-        policy_input: &PolicyInput<'_>,
-        granted: &Granted,
-        loaded: &Values<'_>,
-        only: Option<usize>,
-    ) -> Evaluated {
-        let definitions = &self.definitions;
-        let defined = self.delivered(granted).filter(|(position, variable)| {
+    async fn define_afresh(&self, only: Option<usize>) -> Evaluated {
+        let Self { policy, policy_input, granted, .. } = *self;
+        let definitions = &policy.definitions;
+        let defined = policy.delivered(granted).filter(|(position, variable)| {
             variable.definition.is_some() && only.is_none_or(|only| only == *position)
         });
         let wanted: BTreeSet<Value> = defined.map(|(_, variable)| variable.key.clone()).collect();
         let mut more = vec![(WANTED, wanted.into())];
         if definitions.reads.input(&["variables"]) {
             let described =
-                loaded.present().map(|(variable, secret)| definitions::describe(variable, secret));
+                self.present().map(|(variable, secret)| definitions::describe(variable, secret));
             more.push(("variables", value::array(described)));
         }
         if definitions.reads.input(&["allow"]) {
-            let names = self.names(granted).into_iter();
+            let names = policy.names(granted).into_iter();
             more.push((
                 "allow",
                 value::object(names.map(|(name, grant)| (Value::String(name), grant.name()))),
             ));
         }
-        let readable = loaded.present().map(|(variable, secret)| {
+        let readable = self.present().map(|(variable, secret)| {
             (variable.key.clone(), Value::String(secret.expose().clone()))
         });
         let (input, readable) =
@@ -213,24 +202,24 @@ impl VariablePolicy {
     /// unavailable.
     async fn judge(
         &self,
-        policy_input: &PolicyInput<'_>,
-        granted: &Granted,
-        loaded: &Values<'_>,
         position: usize,
+        facts: &DefinitionFacts,
         computed: Option<&Secret>,
     ) -> Verdict {
-        let definitions = &self.definitions;
-        let Some(facts) = definitions.facts(position) else { return Verdict::Stands };
         // Evaluate the definition alone, to see which calls are its own. Call results are memoized
         // per request, so no call is made twice.
-        let effects = &match self.define_afresh(policy_input, granted, loaded, Some(position)).await
-        {
+        let effects = &match self.define_afresh(Some(position)).await {
             (Ok(_), effects) => effects,
             (Err(error), _) => return Verdict::Unavailable(LoadError(error.to_string())),
         };
-        let unloaded = loaded
+        let unloaded = self
             .all()
             .filter_map(|(variable, result)| Some((&*variable.name, result.as_ref().err()?)));
-        facts.judge(computed, effects, &unloaded.collect::<Vec<_>>(), &definitions.program)
+        facts.judge(
+            computed,
+            effects,
+            &unloaded.collect::<Vec<_>>(),
+            &self.policy.definitions.program,
+        )
     }
 }

@@ -1,5 +1,6 @@
 //! Where a variable's value comes from, and why loading it can fail.
 
+use crate::base::redact::shown_path;
 use crate::base::secret::Secret;
 use crate::clients::kubernetes::SecretName;
 use crate::clients::service::ServiceError;
@@ -66,15 +67,13 @@ impl Source {
 
     pub fn kubernetes(id: &str) -> Result<Self, &'static str> {
         let parts: Vec<&str> = id.trim().split('/').collect();
-        let (namespace, name, key) = match parts.as_slice() {
+        let (namespace, name, key) = match parts[..] {
             [name, key] if are_names(&parts) => (None, name, key),
-            [namespace, name, key] if are_names(&parts) => {
-                (Some((*namespace).to_owned()), name, key)
-            }
+            [namespace, name, key] if are_names(&parts) => (Some(namespace.to_owned()), name, key),
             _ => return Err("write `secret/key` or `namespace/secret/key`"),
         };
-        let secret = SecretName { namespace, name: (*name).to_owned() };
-        Ok(Self::Kubernetes { secret, key: (*key).to_owned() })
+        let secret = SecretName { namespace, name: name.to_owned() };
+        Ok(Self::Kubernetes { secret, key: key.to_owned() })
     }
 
     pub fn vault(id: &str) -> Result<Self, &'static str> {
@@ -111,7 +110,7 @@ pub fn not_blank(value: Secret, source: &Source) -> Result<Secret, LoadError> {
         _ if !value.expose().trim().is_empty() => return Ok(value),
         Source::Env(name) => format!("the environment variable {name} is unset or blank"),
         Source::File(path) => {
-            format!("{} is empty or blank", crate::base::redact::shown_path(path))
+            format!("{} is empty or blank", shown_path(path))
         }
         _ => {
             let store = source.location().map_or("its store", SecretLocation::store);

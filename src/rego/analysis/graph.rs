@@ -2,11 +2,11 @@
 
 use super::policy::{Policy, Query};
 use crate::base::diagnostic::Diagnostics;
+use crate::rego::Value;
 use crate::rego::builtins::Class;
 use crate::rego::ids::GroupId;
 use crate::rego::source::Loc;
 use crate::rego::syntax::ast::{Callee, Doc, Rule, Statement, Term, TermKind};
-use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The longest chain of rules that use one another. It bounds the stack of an evaluation.
@@ -61,21 +61,12 @@ impl Policy {
 
     /// If the rule is a plain alias such as `user := input.user`, its path into `input`.
     pub fn alias(&self, id: GroupId) -> Option<&[Term]> {
-        let group = self.table.group(id);
+        let group = self.group(id);
         let ([rule], None) = (group.rules.as_slice(), &group.default) else { return None };
-        let plain = rule.params.is_empty()
-            && !rule.contains
-            && rule.otherwise.is_empty()
-            && rule.first.body.statements.is_empty()
+        let plain = rule.is_plain_value()
             && !self.replaced_paths.iter().any(|path| group.path.starts_with(path));
-        match &rule.first.value.kind {
-            TermKind::Doc(Doc::Input, keys)
-                if plain && keys.iter().all(|key| key.as_str().is_some()) =>
-            {
-                Some(keys)
-            }
-            _ => None,
-        }
+        let TermKind::Doc(Doc::Input, keys) = &rule.first.value.kind else { return None };
+        (plain && keys.iter().all(|key| key.as_str().is_some())).then_some(keys)
     }
 
     /// The keys from `input` to what `term` refers to, if it refers into `input`.
@@ -105,24 +96,24 @@ impl Policy {
         self.reads_from(pending)
     }
 
+    /// What the rules at and below `prefix` read.
+    pub fn reads_under(&self, prefix: &[Value]) -> Reads {
+        self.rules_reads(self.rules_under(prefix))
+    }
+
     fn reads_from<'a>(&'a self, mut pending: Vec<&'a Term>) -> Reads {
         let mut reads = Reads::default();
         while let Some(term) = pending.pop() {
             if let Some(keys) = self.input_keys(term) {
-                reads
-                    .inputs
-                    .insert(keys.map_while(|key| key.as_str().map(str::to_owned)).collect());
+                reads.inputs.insert(keys.map_while(Term::as_str).map(str::to_owned).collect());
                 reads.impure = true;
                 continue;
             }
             if let TermKind::Doc(doc @ (Doc::Base | Doc::View(_)), keys) = &term.kind {
                 let root =
                     if let Doc::View(id) = doc { &self.table.view(*id).root[..] } else { &[] };
-                let keys = keys
-                    .iter()
-                    .map_while(Term::as_const)
-                    .take_while(|key| value::as_str(key).is_some());
-                reads.data.insert(root.iter().chain(keys).cloned().collect());
+                let keys = keys.iter().map_while(Term::as_str).map(Value::from);
+                reads.data.insert(root.iter().cloned().chain(keys).collect());
             }
             let mut used = self.used_by(term);
             if let TermKind::Call(callee, args) = &term.kind {
@@ -144,8 +135,7 @@ impl Policy {
                 }
             }
             for id in used.into_iter().filter(|id| reads.groups.insert(*id)) {
-                self.table
-                    .group(id)
+                self.group(id)
                     .all_rules()
                     .for_each(|rule| rule.walk(&mut |term| pending.push(term)));
             }
@@ -155,7 +145,7 @@ impl Policy {
 
     /// Every definition of the rules and functions in `reads`.
     pub fn rules_of<'a>(&'a self, reads: &Reads) -> Vec<&'a Rule> {
-        reads.groups.iter().flat_map(|id| self.table.group(*id).all_rules()).collect()
+        reads.groups.iter().flat_map(|id| self.group(*id).all_rules()).collect()
     }
 
     pub fn query_reads(&self, query: &Query) -> Reads {

@@ -91,11 +91,6 @@ impl Policy {
         self.table.under(prefix).map(|id| self.table.group(id))
     }
 
-    /// A rule's path, split into its package and the rest.
-    pub fn split_path<'a>(&self, path: &'a [Value]) -> (&'a [Value], &'a [Value]) {
-        path.split_at(self.table.package_length(path))
-    }
-
     pub fn rules_under<'a>(&'a self, prefix: &[Value]) -> impl Iterator<Item = &'a Rule> {
         self.groups_under(prefix).flat_map(Group::all_rules)
     }

@@ -17,19 +17,13 @@ pub type Arguments = BTreeMap<usize, Loc>;
 /// A cache of whether each rule or function can reach a secret call.
 pub type ReachesSecretCall = BTreeMap<GroupId, bool>;
 
-fn contains(term: &Term, mut is_it: impl FnMut(&Term) -> bool) -> bool {
-    let mut found = false;
-    term.walk(&mut |inner| found |= is_it(inner));
-    found
-}
-
 impl Policy {
     /// Whether `term` refers directly to a rule or function that can reach a secret call.
     fn reaches_secret_call(&self, term: &Term, cache: &mut ReachesSecretCall) -> bool {
         self.used_by(term).into_iter().any(|id| {
-            *cache.entry(id).or_insert_with(|| {
-                self.rules_reads(self.table.group(id).all_rules()).has_secret_calls
-            })
+            *cache
+                .entry(id)
+                .or_insert_with(|| self.rules_reads(self.group(id).all_rules()).has_secret_calls)
         })
     }
 
@@ -79,10 +73,10 @@ impl Policy {
         {
             let is_result =
                 |term: &Term| matches!(term.kind, TermKind::Var(id) if results.contains(&id));
-            if contains(value, |term| term.is_secret_call() || is_result(term)) {
+            if value.contains(|term| term.is_secret_call() || is_result(term)) {
                 made.push(value);
                 results.extend(variables);
-            } else if contains(value, |term| self.reaches_secret_call(term, cache)) {
+            } else if value.contains(|term| self.reaches_secret_call(term, cache)) {
                 value.walk(&mut |term| made.extend(self.input_keys(term).map(|_| term)));
                 results.extend(variables);
             }

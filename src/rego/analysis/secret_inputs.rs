@@ -66,8 +66,8 @@ impl Policy {
         for (group, rule) in
             groups.iter().flat_map(|group| group.all_rules().map(move |rule| (group, rule)))
         {
-            let statements = rule.branches().flat_map(|branch| &branch.body.statements);
-            statements.for_each(|statement| digest.update(self.text(statement.loc).as_bytes()));
+            rule.statements()
+                .for_each(|statement| digest.update(self.text(statement.loc).as_bytes()));
             digest.update(value::path_text(&group.path).as_bytes());
             rule.walk(&mut |term| {
                 // Hash the resolved constants too: an import can change what the same text means.

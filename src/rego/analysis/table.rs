@@ -108,14 +108,10 @@ impl Table {
         from.take_while(move |(path, _)| path.starts_with(prefix)).map(|(_, id)| *id)
     }
 
-    /// How many keys of a rule's path name its package.
-    pub fn package_length(&self, path: &[Value]) -> usize {
-        (0..path.len())
-            .rev()
-            .find(|length| {
-                path.get(..*length).is_some_and(|prefix| self.packages.contains_key(prefix))
-            })
-            .unwrap_or(0)
+    /// A rule's path, split into its package and the rest.
+    pub fn split_path<'a>(&self, path: &'a [Value]) -> (&'a [Value], &'a [Value]) {
+        let mut splits = (0..path.len()).rev().map(|length| path.split_at(length));
+        splits.find(|(package, _)| self.packages.contains_key(*package)).unwrap_or((&[], path))
     }
 
     pub(super) fn is_private(&self, path: &[Value]) -> bool {

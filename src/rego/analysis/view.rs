@@ -3,6 +3,7 @@
 use super::policy::Policy;
 use super::table::{GroupKind, View};
 use crate::rego::Value;
+use crate::rego::value::{fields, get, items};
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Clone, Debug)]
@@ -47,7 +48,6 @@ impl ViewBuilder {
 
     /// Builds the object. `parts` has one array per member: `[value]`, or `[]` if it is undefined.
     pub fn assemble(&self, state: &Value, parts: &Value) -> Result<Value, Conflict> {
-        use crate::rego::value::{get, items};
         let mut tree = Node::Empty;
         let replaced = get(state, "p");
         for (path, flags) in &self.objects {
@@ -111,7 +111,7 @@ impl Node {
             Node::Value(value) => value,
             Node::Set(members) => members.into(),
             Node::Object(children) => {
-                let fields = stored.into_iter().flat_map(crate::rego::value::fields);
+                let fields = stored.into_iter().flat_map(fields);
                 let mut object: BTreeMap<_, _> =
                     fields.map(|(key, value)| (key.clone(), value.clone())).collect();
                 for (key, child) in children {

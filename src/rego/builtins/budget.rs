@@ -39,10 +39,6 @@ fn is_unshared(value: &Value) -> bool {
     holders == 1
 }
 
-fn parts(whole: &Value) -> impl Iterator<Item = &Value> {
-    value::items(whole).chain(value::fields(whole).flat_map(<[_; 2]>::from))
-}
-
 impl Budget {
     /// Charges the newly allocated parts of a builtin's result. Fails if the budget is exceeded.
     pub fn charge(&mut self, result: &Value) -> Result<(), Stop> {
@@ -57,7 +53,8 @@ impl Budget {
     fn keep(&mut self, value: &Value, depth: u8) -> usize {
         let (true, Some(depth)) = (is_unshared(value), depth.checked_add(1)) else { return 0 };
         let text = value::as_str(value).map_or(0, str::len);
-        let bytes = parts(value).fold(text, |sum, part| sum + VALUE_BYTES + self.keep(part, depth));
+        let bytes =
+            value::parts(value).fold(text, |sum, part| sum + VALUE_BYTES + self.keep(part, depth));
         if bytes < SMALLEST_KEPT {
             return bytes;
         }
@@ -91,7 +88,7 @@ impl Budget {
             bytes += VALUE_BYTES + value::as_str(next).map_or(0, str::len) + open.len() * indent;
             self.fits(bytes)?;
             if matches!(next, Value::Array(_) | Value::Set(_) | Value::Object(_)) {
-                open.push(Box::new(parts(next)));
+                open.push(Box::new(value::parts(next)));
             }
         }
         Ok(())

@@ -2,10 +2,11 @@
 
 use super::bytes;
 use super::effects::Context;
-pub use super::outcome::{OrUndefined, Outcome, Stop};
+pub use super::outcome::{OrUndefined, Outcome, Stop, require};
 use crate::rego::source::Loc;
 use crate::rego::{Value, value};
 use regorus::unstable::{BUILTINS, Expr, Ref, Source, Span};
+use regorus::value::Set;
 use std::sync::LazyLock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,10 +132,13 @@ impl<'a> Call<'a> {
     }
 
     pub fn array(&self, index: usize) -> Result<&'a [Value], Stop> {
-        match self.arg(index)? {
-            Value::Array(items) => Ok(items.as_slice()),
-            _ => Err(Stop::Undefined),
-        }
+        let Value::Array(items) = self.arg(index)? else { return Err(Stop::Undefined) };
+        Ok(items.as_slice())
+    }
+
+    pub fn set(&self, index: usize) -> Result<&'a Set, Stop> {
+        let Value::Set(members) = self.arg(index)? else { return Err(Stop::Undefined) };
+        Ok(members)
     }
 
     /// An array's members, or a set's in order.

@@ -8,14 +8,8 @@ use std::collections::BTreeSet;
 pub const ALL: &[Builtin] = &[
     pure("internal.member_2", 2, |call| Ok(is_member(call.arg(0)?, call.arg(1)?).into())),
     pure("internal.member_3", 3, has_entry),
-    pure("or", 2, |call| match (call.arg(0)?, call.arg(1)?) {
-        (Value::Set(left), Value::Set(right)) => Ok(left.union(right).into_value()),
-        _ => Err(Stop::Undefined),
-    }),
-    pure("and", 2, |call| match (call.arg(0)?, call.arg(1)?) {
-        (Value::Set(left), Value::Set(right)) => Ok(left.intersection(right).into_value()),
-        _ => Err(Stop::Undefined),
-    }),
+    pure("or", 2, |call| Ok(call.set(0)?.union(call.set(1)?).into_value())),
+    pure("and", 2, |call| Ok(call.set(0)?.intersection(call.set(1)?).into_value())),
     pure("count", 1, count),
     pure("sort", 1, |call| Ok(value::array(in_order(call)?.into_iter().cloned()))),
     pure("min", 1, |call| in_order(call)?.first().copied().cloned().or_undefined()),
@@ -63,10 +57,10 @@ fn count(call: &mut Call<'_>) -> Outcome {
 }
 
 fn in_order<'a>(call: &Call<'a>) -> Result<Vec<&'a Value>, Stop> {
-    match call.arg(0)? {
-        collection @ (Value::Array(_) | Value::Set(_)) => Ok(value::sorted(collection)),
-        _ => Err(Stop::Undefined),
-    }
+    let collection = call.arg(0)?;
+    matches!(collection, Value::Array(_) | Value::Set(_))
+        .then(|| value::sorted(collection))
+        .or_undefined()
 }
 
 /// Implements `object.subset`. A set can be a subset of an array only at the top level.

@@ -3,16 +3,17 @@
 
 use super::budget::Budget;
 use super::outcome::{OrUndefined, Outcome, Stop};
+use crate::base::cache::lock;
 use crate::base::secret::Secret;
 use crate::rego::Value;
 use crate::rego::source::Loc;
 use crate::rego::trace::Trace;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
-/// A call's builtin name and arguments. Also the key of its cached result.
-pub type PendingCall = (&'static str, Vec<Value>);
+/// A call's builtin name and arguments, by which its result is cached.
+pub type CallKey = (&'static str, Vec<Value>);
 
 pub struct CallResult {
     /// The call's result. May be undefined.
@@ -51,30 +52,27 @@ impl From<Result<Value, String>> for CallResult {
 /// Per-request state: the cached results of impure calls, and the secrets seen so far.
 #[derive(Default)]
 pub struct RequestCache {
-    results: Mutex<BTreeMap<PendingCall, Arc<CallResult>>>,
+    results: Mutex<BTreeMap<CallKey, Arc<CallResult>>>,
     secrets: Mutex<HashSet<Secret>>,
 }
 
 impl RequestCache {
-    pub(super) fn get(&self, pending_call: &PendingCall) -> Option<Arc<CallResult>> {
-        self.results.lock().unwrap_or_else(PoisonError::into_inner).get(pending_call).cloned()
+    pub(super) fn get(&self, call: &CallKey) -> Option<Arc<CallResult>> {
+        lock(&self.results).get(call).cloned()
     }
 
-    pub fn insert(&self, pending_call: PendingCall, mut result: CallResult) {
+    pub fn insert(&self, call: CallKey, mut result: CallResult) {
         self.redact(std::mem::take(&mut result.secrets));
-        self.results
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .insert(pending_call, Arc::new(result));
+        lock(&self.results).insert(call, Arc::new(result));
     }
 
     /// Adds to the secrets that are redacted from this request's logs.
     pub fn redact(&self, secrets: impl IntoIterator<Item = Secret>) {
-        self.secrets.lock().unwrap_or_else(PoisonError::into_inner).extend(secrets);
+        lock(&self.secrets).extend(secrets);
     }
 
     pub fn secrets(&self) -> HashSet<Secret> {
-        self.secrets.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.secrets).clone()
     }
 }
 
@@ -127,7 +125,7 @@ pub struct Effects {
     /// Whether the evaluation used the clock, randomness or a host call, printed, or made a secret.
     pub(in crate::rego) is_impure: bool,
     /// The pending host call that the evaluation stopped for.
-    pub(in crate::rego) pending_call: Option<(PendingCall, Loc)>,
+    pub(in crate::rego) pending_call: Option<(CallKey, Loc)>,
 }
 
 impl Effects {
@@ -164,10 +162,6 @@ pub struct Context {
 impl Context {
     pub fn new(env: EvalEnv, deadline: Instant) -> Self {
         Self { env, deadline, effects: Effects::default(), budget: Budget::default() }
-    }
-
-    pub(super) fn cache(&self) -> &RequestCache {
-        &self.env.cache
     }
 
     /// The request's time, in nanoseconds since the Unix epoch.

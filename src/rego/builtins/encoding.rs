@@ -1,7 +1,7 @@
 //! Builtins for base64, hex and URL query encoding.
 
 use super::bytes;
-use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, require};
 use crate::rego::{Value, value};
 use base64::Engine;
 use base64::alphabet::{Alphabet, STANDARD, URL_SAFE};
@@ -22,7 +22,7 @@ pub const ALL: &[Builtin] = &[
     }),
     pure("base64url.decode", 1, |call| Ok(bytes::to_text(&base64_url(call.str(0)?)?))),
     pure("hex.encode", 1, |call| Ok(hex::encode(call.bytes(0)?).into())),
-    pure("hex.decode", 1, hex_decode),
+    pure("hex.decode", 1, |call| Ok(bytes::to_text(&hex::decode(call.str(0)?).or_undefined()?))),
     pure("urlquery.encode", 1, |call| Ok(query_escape(call.str(0)?).into())),
     pure("urlquery.decode", 1, |call| query_unescape(call.str(0)?)),
     pure("urlquery.encode_object", 1, encode_object),
@@ -54,10 +54,6 @@ pub fn base64_url(text: &str) -> Result<Vec<u8>, Stop> {
     decode(&URL_SAFE, &format!("{text}{padding}"))
 }
 
-fn hex_decode(call: &mut Call<'_>) -> Outcome {
-    Ok(bytes::to_text(&hex::decode(call.str(0)?).or_undefined()?))
-}
-
 fn query_escape(text: &str) -> String {
     percent_encode(&bytes::of(text), UNRESERVED).to_string().replace("%20", "+")
 }
@@ -67,7 +63,7 @@ pub fn unescape(text: &str) -> Outcome {
     let is_escape = |after: &str| {
         after.get(..2).is_some_and(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()))
     };
-    text.split('%').skip(1).all(is_escape).then_some(()).or_undefined()?;
+    require(text.split('%').skip(1).all(is_escape))?;
     Ok(bytes::to_text(&percent_decode(&bytes::of(text)).collect::<Vec<u8>>()))
 }
 
@@ -79,12 +75,8 @@ fn encode_object(call: &mut Call<'_>) -> Outcome {
     let mut pairs = Vec::new();
     for (name, values) in value::fields(call.object(0)?) {
         let name = query_escape(&value::plain_text(name));
-        let values = if let Value::Array(_) | Value::Set(_) = values {
-            value::items(values).collect()
-        } else {
-            vec![values]
-        };
-        for text in values {
+        let is_list = matches!(values, Value::Array(_) | Value::Set(_));
+        for text in value::items(values).chain((!is_list).then_some(values)) {
             pairs.push(format!("{name}={}", query_escape(value::as_str(text).or_undefined()?)));
         }
     }
@@ -95,9 +87,7 @@ fn encode_object(call: &mut Call<'_>) -> Outcome {
 pub fn decode_query(query: &str) -> Outcome {
     let mut values: BTreeMap<Value, Vec<Value>> = BTreeMap::new();
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        if pair.contains(';') {
-            return Err(Stop::Undefined);
-        }
+        require(!pair.contains(';'))?;
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
         values.entry(query_unescape(name)?).or_default().push(query_unescape(value)?);
     }

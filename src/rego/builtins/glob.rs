@@ -1,6 +1,7 @@
 //! Glob builtins, with OPA's semantics: `*` stops at a delimiter, and `**` never does.
 
 use super::call::{Builtin, OrUndefined, Stop, pure};
+use super::go::re2::literal;
 use super::regex;
 use crate::rego::{Value, value};
 
@@ -61,10 +62,6 @@ fn overlapping_ends<'a>(pattern: &'a str, delimiters: &str) -> Option<(&'a str, 
     let crosses = delimiters.is_empty() || rest.len() - suffix.len() == 1;
     (crosses && ![prefix, suffix].iter().any(|end| end.contains(['*', '?', '[', '{', '\\'])))
         .then_some((prefix, suffix))
-}
-
-fn literal(c: char) -> String {
-    format!("\\x{{{:x}}}", u32::from(c))
 }
 
 fn translate(pattern: &str, delimiters: &str) -> Option<String> {

@@ -1,10 +1,11 @@
 //! Builtins for JSON and YAML text, and for JSON pointers.
 
 use super::bytes;
-use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, regorus};
-use crate::base::format::json::MAX_VALUES;
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, regorus, require};
+use crate::base::format::json::{self, MAX_VALUES};
 use crate::base::format::yaml::{Document, Fault, plain_scalar};
 use crate::rego::{Value, value};
+use serde::de::IgnoredAny;
 use std::collections::{BTreeMap, BTreeSet};
 
 const MAX_DEPTH: usize = 100;
@@ -18,10 +19,7 @@ pub const ALL: &[Builtin] = &[
     pure("json.marshal_with_options", 2, marshal_with_options),
     pure("json.unmarshal", 1, |call| unmarshal(call.str(0)?)),
     pure("json.is_valid", 1, |call| {
-        Ok(call
-            .str(0)
-            .is_ok_and(|text| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok())
-            .into())
+        Ok(call.str(0).is_ok_and(|text| serde_json::from_str::<IgnoredAny>(text).is_ok()).into())
     }),
     pure("json.filter", 2, |call| Ok(select(call.object(0)?, &pointers(call)?, true))),
     pure("json.remove", 2, |call| Ok(select(call.object(0)?, &pointers(call)?, false))),
@@ -56,14 +54,9 @@ pub fn write(value: &Value, layout: Option<(&str, &str)>) -> String {
     match value {
         Value::Object(_) => {
             let colon = if layout.is_some() { ": " } else { ":" };
-            wrap(
-                '{',
-                by_text(value)
-                    .into_iter()
-                    .map(|(key, item)| format!("{}{colon}{}", quote(&key), write(item, inner)))
-                    .collect(),
-                '}',
-            )
+            let field =
+                |(key, item): (String, _)| format!("{}{colon}{}", quote(&key), write(item, inner));
+            wrap('{', by_text(value).into_iter().map(field).collect(), '}')
         }
         Value::String(text) => quote(text),
         scalar => value::text(scalar),
@@ -109,17 +102,17 @@ fn marshal_with_options(call: &mut Call<'_>) -> Outcome {
 }
 
 pub fn to_json(value: &Value) -> serde_json::Value {
-    crate::base::format::json::parse(marshal(value)).unwrap_or_default()
+    json::parse(marshal(value)).unwrap_or_default()
 }
 
 /// Parses JSON. Undefined only if the text is invalid; text beyond a limit fails the evaluation.
 pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
-    if crate::base::format::json::count(text.as_bytes()) > MAX_VALUES {
+    if json::count(text.as_bytes()) > MAX_VALUES {
         return Err(TOO_MANY);
     }
-    let whole = crate::base::format::json::with_whole_characters(text.as_bytes());
-    crate::base::format::json::parse(whole).map_err(|_| match serde_json::from_str(text) {
-        Ok(serde::de::IgnoredAny) => Stop::Unsupported(
+    let whole = json::with_whole_characters(text.as_bytes());
+    json::parse(whole).map_err(|_| match serde_json::from_str(text) {
+        Ok(IgnoredAny) => Stop::Unsupported(
             "the JSON nests too deeply, or holds a huge number; see docs/reference/rego.md",
         ),
         Err(_) if has_null_after(text) => {
@@ -132,7 +125,7 @@ pub fn parse(text: &str) -> Result<serde_json::Value, Stop> {
 /// Whether `null` follows the first JSON value. OPA treats that as the end of the text, and returns
 /// the first value.
 fn has_null_after(text: &str) -> bool {
-    let mut values = serde_json::Deserializer::from_str(text).into_iter::<serde::de::IgnoredAny>();
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>();
     let is_null_at =
         |at| text.get(at..).is_some_and(|rest: &str| rest.trim_start().starts_with("null"));
     // In `1null` or `truenull` the first value is an error, but the offset still marks its end.
@@ -198,9 +191,7 @@ fn patch(call: &mut Call<'_>) -> Outcome {
             call.context.budget.fits_written(&vec![document.clone(); 8], 0)?;
         }
         document = regorus(call.name, &[document, steps.to_vec().into()])?;
-        if document == Value::Undefined {
-            return Err(Stop::Undefined);
-        }
+        require(document != Value::Undefined)?;
     }
     Ok(document)
 }

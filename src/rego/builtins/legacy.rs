@@ -1,6 +1,6 @@
 //! Builtins that only Rego v0 has.
 
-use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use super::call::{Builtin, Call, OrUndefined, Outcome, pure};
 use super::regex;
 use crate::rego::{Value, value};
 use std::collections::BTreeSet;
@@ -17,10 +17,7 @@ pub const ALL: &[Builtin] = &[
     pure("cast_object", 1, |call| cast(call, |value| matches!(value, Value::Object(_)))),
     pure("cast_string", 1, |call| cast(call, |value| matches!(value, Value::String(_)))),
     pure("re_match", 2, |call| Ok(regex::go(call.str(0)?)?.is_match(call.str(1)?).into())),
-    pure("set_diff", 2, |call| match (call.arg(0)?, call.arg(1)?) {
-        (Value::Set(left), Value::Set(right)) => Ok(left.difference(right).into_value()),
-        _ => Err(Stop::Undefined),
-    }),
+    pure("set_diff", 2, |call| Ok(call.set(0)?.difference(call.set(1)?).into_value())),
 ];
 
 fn cast(call: &Call<'_>, is_of_type: fn(&Value) -> bool) -> Outcome {

@@ -146,7 +146,7 @@ impl Builtin {
             context.budget.charge(&result)?;
             if let Some(secrets) = secrets::of_call(self.name, args, &result) {
                 context.effects.is_impure = true;
-                context.cache().redact(secrets);
+                context.env.cache.redact(secrets);
             }
             Ok(result)
         };
@@ -156,17 +156,16 @@ impl Builtin {
         }
         context.effects.is_random |= impure::RANDOM.contains(&self.name);
         // Cache the result, so that within one request the same arguments give the same value.
-        let pending_call = (self.name, args.to_vec());
-        if let Some(known) = context.cache().get(&pending_call) {
+        let key = (self.name, args.to_vec());
+        if let Some(known) = context.env.cache.get(&key) {
             context.effects.note(loc, &known);
             context.effects.secret_calls_made.extend(self.is_secret_call().then_some(loc));
-            return known
-                .unsupported
-                .map(Stop::Unsupported)
-                .map_or_else(|| Ok(known.value.clone()), Err);
+            return match known.unsupported {
+                Some(reason) => Err(Stop::Unsupported(reason)),
+                None => Ok(known.value.clone()),
+            };
         }
-        run(context)
-            .inspect(|result| context.cache().insert(pending_call, Ok(result.clone()).into()))
+        run(context).inspect(|result| context.env.cache.insert(key, Ok(result.clone()).into()))
     }
 }
 

@@ -94,26 +94,18 @@ fn merge(call: &mut Call<'_>) -> Outcome {
     let parse = |item| {
         let text = value::as_str(item).or_undefined()?;
         let Ok(IpAddr::V4(address)) = address(text) else { return network(text) };
-        let [first, ..] = address.octets();
-        let bits = if first < 128 {
-            8
-        } else if first < 192 {
-            16
-        } else {
-            24
+        let bits = match address.octets() {
+            [..128, _, _, _] => 8,
+            [128..192, _, _, _] => 16,
+            _ => 24,
         };
         Ok(Ipv4Net::new(address, bits).or_undefined()?.into())
     };
     let networks = call.members(0)?.into_iter().map(parse).collect::<Result<Vec<IpNet>, Stop>>()?;
     // A network that merges with no other keeps its host bits.
-    let written = |merged: IpNet| match networks
-        .iter()
-        .filter(|given| merged.contains(*given))
-        .collect::<Vec<_>>()
-        .as_slice()
-    {
-        [only] => Value::from(only.to_string()),
-        _ => merged.to_string().into(),
+    let written = |merged: IpNet| {
+        let inside: Vec<_> = networks.iter().filter(|given| merged.contains(*given)).collect();
+        Value::from(if let [only] = inside[..] { only } else { &merged }.to_string())
     };
     Ok(IpNet::aggregate(&networks).into_iter().map(written).collect::<BTreeSet<_>>().into())
 }

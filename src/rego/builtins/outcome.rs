@@ -16,6 +16,11 @@ pub enum Stop {
 
 pub type Outcome = Result<Value, Stop>;
 
+/// Makes the call undefined unless `holds`.
+pub fn require(holds: bool) -> Result<(), Stop> {
+    holds.then_some(()).or_undefined()
+}
+
 /// Turns a failure caused by a bad argument into `Stop::Undefined`.
 pub trait OrUndefined<T> {
     fn or_undefined(self) -> Result<T, Stop>;

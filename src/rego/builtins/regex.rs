@@ -1,9 +1,10 @@
 //! The `regex.*` builtins, with Go's syntax and handling of empty matches, and the pattern cache.
 
 use super::budget::VALUE_BYTES;
-use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, require};
 use super::go::re2;
 use super::output::Output;
+use crate::base::cache;
 use crate::rego::{Value, value};
 use quick_cache::sync::Cache;
 use regex::{Captures, Regex, RegexBuilder};
@@ -51,12 +52,9 @@ impl quick_cache::Weighter<Key, (Compiled, usize)> for BySize {
 }
 
 /// Returns the regex cached under `key`, or compiles `source`. `key` must determine `source`.
-pub fn cached(
-    key: (&'static str, &str),
-    source: impl FnOnce() -> Option<String>,
-) -> Result<Arc<Regex>, Stop> {
+pub fn cached(key: (&'static str, &str), source: impl FnOnce() -> Option<String>) -> Compiled {
     static CACHE: LazyLock<Cache<Key, (Compiled, usize), BySize>> =
-        LazyLock::new(|| crate::base::cache::bounded(MAX_CACHED, 16, CACHE_BYTES, BySize));
+        LazyLock::new(|| cache::bounded(MAX_CACHED, 16, CACHE_BYTES, BySize));
     if key.1.len() > MAX_PATTERN_BYTES {
         return Err(TOO_LARGE);
     }
@@ -174,8 +172,6 @@ fn template_match(call: &mut Call<'_>) -> Outcome {
             _ => pattern.push(c),
         }
     }
-    if depth != 0 {
-        return Err(Stop::Undefined);
-    }
+    require(depth == 0)?;
     Ok(go(&(pattern + "$"))?.is_match(call.str(1)?).into())
 }

@@ -27,10 +27,8 @@ pub const ALL: &[Builtin] = &[
         replace(call, &call.bytes(1)?, &pairs.collect::<Option<Vec<_>>>().or_undefined()?)
     }),
     pure("substring", 3, |call| {
-        let (start, length) = (
-            usize::try_from(call.int(1)?).or_undefined()?,
-            usize::try_from(call.int(2)?).unwrap_or(usize::MAX),
-        );
+        let start = usize::try_from(call.int(1)?).or_undefined()?;
+        let length = usize::try_from(call.int(2)?).unwrap_or(usize::MAX);
         Ok(call.str(0)?.chars().skip(start).take(length).collect::<String>().into())
     }),
 ];

@@ -2,6 +2,7 @@
 
 use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
 use super::go::time_layout::{self, RFC3339, RFC3339_NANO};
+use crate::base::format::text::go_duration;
 use crate::rego::{Value, value};
 use chrono::{DateTime, Datelike, NaiveDate, Offset, TimeDelta, TimeZone, Timelike};
 use chrono_tz::Tz;
@@ -15,31 +16,29 @@ pub const ALL: &[Builtin] = &[
     pure("time.format", 1, format),
     pure("time.add_date", 4, add_date),
     pure("time.diff", 2, diff),
-    pure("time.parse_ns", 2, |call| {
-        time_layout::parse(time_layout::named(call.str(0)?), call.str(1)?)
-            .map(Value::from)
-            .or_undefined()
-    }),
-    pure("time.parse_rfc3339_ns", 1, |call| {
-        time_layout::parse(RFC3339, call.str(0)?).map(Value::from).or_undefined()
-    }),
+    pure("time.parse_ns", 2, |call| parse(time_layout::named(call.str(0)?), call.str(1)?)),
+    pure("time.parse_rfc3339_ns", 1, |call| parse(RFC3339, call.str(0)?)),
     pure("time.parse_duration_ns", 1, |call| {
-        crate::base::format::text::go_duration(call.str(0)?).map(Value::from).or_undefined()
+        go_duration(call.str(0)?).map(Value::from).or_undefined()
     }),
 ];
+
+fn parse(layout: &str, text: &str) -> Outcome {
+    time_layout::parse(layout, text).map(Value::from).or_undefined()
+}
 
 /// Reads a time argument: nanoseconds, or `[nanoseconds, zone]`.
 fn zoned(time: &Value) -> Result<DateTime<Tz>, Stop> {
     let mut parts = value::items(time).filter(|_| matches!(time, Value::Array(_)));
     let nanoseconds = parts.next().unwrap_or(time).as_i64().or_undefined()?;
-    let zone = match parts.next().map(|zone| value::as_str(zone).or_undefined()).transpose()? {
-        None | Some("") => Tz::UTC,
-        Some("Local") => {
+    let zone = match parts.next().map_or(Some(""), value::as_str).or_undefined()? {
+        "" => Tz::UTC,
+        "Local" => {
             return Err(Stop::Unsupported(
                 "the zone `Local` is not supported; name the zone, as docs/reference/rego.md says",
             ));
         }
-        Some(name) => name.parse().or_undefined()?,
+        name => name.parse().or_undefined()?,
     };
     Ok(zone.timestamp_nanos(nanoseconds))
 }
@@ -56,14 +55,9 @@ fn parts(time: &DateTime<Tz>) -> [i64; 6] {
 }
 
 fn format(call: &mut Call<'_>) -> Outcome {
-    let layout = match value::items(call.arg(0)?)
-        .nth(2)
-        .map(|layout| value::as_str(layout).or_undefined())
-        .transpose()?
-    {
-        None | Some("") => RFC3339_NANO,
-        Some(layout) => time_layout::named(layout),
-    };
+    let layout =
+        value::items(call.arg(0)?).nth(2).map_or(Some(""), value::as_str).or_undefined()?;
+    let layout = if layout.is_empty() { RFC3339_NANO } else { time_layout::named(layout) };
     Ok(time_layout::format(layout, &zoned(call.arg(0)?)?).into())
 }
 

@@ -1,7 +1,7 @@
 //! URI builtins. URIs are parsed as Go parses them, without normalization.
 
 use super::bytes;
-use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use super::call::{Builtin, Call, Outcome, Stop, pure, require};
 use super::encoding::{UNRESERVED, unescape};
 use crate::rego::{Value, value};
 use percent_encoding::{AsciiSet, percent_encode};
@@ -39,9 +39,8 @@ pub struct Uri<'a> {
 
 impl<'a> Uri<'a> {
     pub fn parse(text: &'a str) -> Result<Self, Stop> {
-        let valid = |holds: bool| holds.then_some(()).or_undefined();
         let (text, fragment) = text.split_once('#').unwrap_or((text, ""));
-        valid(!text.bytes().any(|byte| byte.is_ascii_control()) && !text.starts_with(':'))?;
+        require(!text.bytes().any(|byte| byte.is_ascii_control()) && !text.starts_with(':'))?;
         let is_scheme = |name: &str| {
             name.starts_with(|c: char| c.is_ascii_alphabetic())
                 && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b))
@@ -79,14 +78,14 @@ impl<'a> Uri<'a> {
                         && name.split('%').skip(1).all(|code| code.starts_with("25") || code >= "8")
                 }
             };
-            valid(
+            require(
                 name_is_valid
                     && allowed(user, "%@")
                     && unescape(user).is_ok()
                     && port.bytes().all(|byte| byte.is_ascii_digit()),
             )?;
         } else {
-            valid(rest.split('/').next().is_none_or(|first| !first.contains(':')))?;
+            require(rest.split('/').next().is_none_or(|first| !first.contains(':')))?;
         }
         unescape(uri.path).and_then(|_| unescape(fragment)).map(|_| uri)
     }

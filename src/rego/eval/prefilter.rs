@@ -6,7 +6,7 @@ use crate::rego::analysis::policy::Policy;
 use crate::rego::analysis::string_booleans::is_false_text;
 use crate::rego::builtins::{self, Pattern};
 use crate::rego::source::Loc;
-use crate::rego::syntax::ast::{Callee, Statement, StatementKind, Term, TermKind};
+use crate::rego::syntax::ast::{Statement, StatementKind, Term};
 use crate::rego::{Value, value};
 
 /// A conjunction of simple tests. Evaluating it cannot raise an error and has no side effects.
@@ -39,11 +39,8 @@ impl Prefilter {
     /// Builds a prefilter from the statements that compare the subject term with constants. The
     /// subject is the prefilter's only field.
     pub fn on(is_subject: impl Fn(&Term) -> bool, statements: &[Statement]) -> Self {
-        let operand = |term: &Term| match term.as_const() {
-            Some(value) => Some(Operand::Constant(value.clone())),
-            None => is_subject(term).then(|| Operand::Field(FieldPath::default())),
-        };
-        Self(statements.iter().filter_map(|statement| test(statement, operand)).collect())
+        let field = |term: &Term| is_subject(term).then(FieldPath::default);
+        Self(statements.iter().filter_map(|statement| test(statement, field)).collect())
     }
 
     /// Whether every test passes. Pass `Value::Undefined` for a missing field. If a bare test
@@ -92,13 +89,10 @@ impl Policy {
         statements: &[Statement],
         locate: fn(&[Value]) -> Option<FieldPath>,
     ) -> (Prefilter, Vec<Statement>) {
-        let operand = |term: &Term| match term.as_const() {
-            Some(value) => Some(Operand::Constant(value.clone())),
-            None => locate(&self.input_path(term)?).map(Operand::Field),
-        };
+        let field = |term: &Term| locate(&self.input_path(term)?);
         let (mut prefilter, mut rest) = (Prefilter::default(), Vec::new());
         for statement in statements {
-            let found = match (&statement.kind, test(statement, operand)) {
+            let found = match (&statement.kind, test(statement, field)) {
                 (StatementKind::Test(term), Some(Test::Relates(tested, ..)))
                     if self.tests_string_boolean(term) =>
                 {
@@ -115,15 +109,19 @@ impl Policy {
     }
 }
 
-fn test(statement: &Statement, operand: impl Fn(&Term) -> Option<Operand>) -> Option<Test> {
+fn test(statement: &Statement, field: impl Fn(&Term) -> Option<FieldPath>) -> Option<Test> {
     if statement.negated || !statement.with.is_empty() {
         return None;
     }
+    let operand = |term: &Term| match term.as_const() {
+        Some(value) => Some(Operand::Constant(value.clone())),
+        None => field(term).map(Operand::Field),
+    };
     let (name, args): (_, Vec<&Term>) = match &statement.kind {
         StatementKind::Unify(left, right) => ("equal", vec![left, right]),
-        StatementKind::Test(Term {
-            kind: TermKind::Call(Callee::Builtin(builtin), args), ..
-        }) => (builtin.name, args.iter().collect()),
+        StatementKind::Test(term) if let Some((name, args)) = term.as_builtin_call() => {
+            (name, args.iter().collect())
+        }
         StatementKind::Test(term) => {
             return Some(Test::Relates(operand(term)?, Value::ne, Operand::Constant(false.into())));
         }
@@ -149,22 +147,16 @@ fn test(statement: &Statement, operand: impl Fn(&Term) -> Option<Operand>) -> Op
 }
 
 fn relation(builtin: &str) -> Option<Relation> {
-    fn texts<'a>(one: &'a Value, other: &'a Value) -> Option<(&'a str, &'a str)> {
-        value::as_str(one).zip(value::as_str(other))
+    fn on_texts(text: &Value, part: &Value, holds: fn(&str, &str) -> bool) -> bool {
+        value::as_str(text).zip(value::as_str(part)).is_some_and(|(text, part)| holds(text, part))
     }
     Some(match builtin {
         "equal" => Value::eq,
         "neq" => Value::ne,
         "internal.member_2" => builtins::is_member,
-        "contains" => {
-            |text, part| texts(text, part).is_some_and(|(text, part)| text.contains(part))
-        }
-        "startswith" => {
-            |text, part| texts(text, part).is_some_and(|(text, part)| text.starts_with(part))
-        }
-        "endswith" => {
-            |text, part| texts(text, part).is_some_and(|(text, part)| text.ends_with(part))
-        }
+        "contains" => |text, part| on_texts(text, part, |text, part| text.contains(part)),
+        "startswith" => |text, part| on_texts(text, part, |text, part| text.starts_with(part)),
+        "endswith" => |text, part| on_texts(text, part, |text, part| text.ends_with(part)),
         _ => return None,
     })
 }

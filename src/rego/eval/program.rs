@@ -9,7 +9,7 @@ use crate::rego::analysis::string_booleans::{Advice, is_false_text};
 use crate::rego::builtins::{Context, Effects, EvalEnv, Stop};
 use crate::rego::source::{Loc, Sources};
 use crate::rego::trace::Trace;
-use crate::rego::{Value, value};
+use crate::rego::{Value, data, value};
 use regorus::utils::limits::ExecutionTimerConfig;
 use regorus::{Engine, LimitError, PolicyLengthConfig};
 use std::cell::RefCell;
@@ -32,6 +32,8 @@ pub enum EvalError {
     #[error("{0}: {1}")]
     Unsupported(Location, &'static str),
 }
+
+pub type Evaluated = (Result<Option<Value>, EvalError>, Effects);
 
 #[derive(Clone)]
 pub struct Program(Erased<Prepared>);
@@ -109,12 +111,7 @@ impl Program {
     }
 
     /// Evaluates on this thread. `Ok(None)` is an undefined result.
-    pub fn evaluate(
-        &self,
-        input: Option<Value>,
-        env: EvalEnv,
-        limit: Duration,
-    ) -> (Result<Option<Value>, EvalError>, Effects) {
+    pub fn evaluate(&self, input: Option<Value>, env: EvalEnv, limit: Duration) -> Evaluated {
         let deadline = Instant::now() + limit;
         let input = input.map(|input| ("i", input));
         let state = value::object(input.into_iter().chain([("d", self.0.data.clone())]));
@@ -155,6 +152,54 @@ impl Program {
 impl Prepared {
     fn warning(&self, test: Loc) -> Option<(Loc, String)> {
         self.advice.map(|advice| (test, advice(self.sources.text(test))))
+    }
+
+    /// Performs `op`. `None` for one that needs a new interpreter.
+    fn apply(
+        &self,
+        op: &ExtensionOp,
+        args: &[Value],
+        context: &mut Context,
+    ) -> Option<Result<Value, EvalError>> {
+        let place = |loc: &Loc| self.sources.place(*loc);
+        Some(match (op, args) {
+            (ExtensionOp::Builtin(builtin, loc), _) => {
+                builtin.call(context, *loc, args).or_else(|stop| match stop {
+                    Stop::Undefined => Ok(Value::Undefined),
+                    Stop::TimeLimit | Stop::PendingCall => Err(EvalError::TimeLimit),
+                    Stop::Unsupported(reason) => Err(EvalError::Unsupported(place(loc), reason)),
+                })
+            }
+            (ExtensionOp::Probe(probe), [value]) => {
+                context.effects.trace.record(probe, value);
+                Ok(value.clone())
+            }
+            (ExtensionOp::StringBoolean(loc), [tested]) if is_false_text(tested) => {
+                context.effects.warnings.extend(self.warning(*loc));
+                Ok(false.into())
+            }
+            (ExtensionOp::StringBoolean(_), [tested]) => Ok(tested.clone()),
+            (ExtensionOp::Argument(call), [values]) => {
+                let is_undefined = value::items(values).next().is_none();
+                context.effects.denied.extend(is_undefined.then_some(*call));
+                Ok(true.into())
+            }
+            (ExtensionOp::Constant(value), _) => Ok(value.clone()),
+            (ExtensionOp::IsArray { length }, [value]) => {
+                Ok(matches!(value, Value::Array(items) if items.len() == *length).into())
+            }
+            (ExtensionOp::IsObject { length }, [value]) => {
+                Ok(matches!(value, Value::Object(fields) if fields.len() == *length).into())
+            }
+            (ExtensionOp::Stored, [part, key, flags @ ..]) => {
+                let is_replaced = flags.iter().any(|flag| value::items(flag).next().is_some());
+                Ok(data::member(part, key, is_replaced))
+            }
+            (ExtensionOp::Assemble(builder, loc), [state, parts]) => {
+                builder.assemble(state, parts).map_err(|_| EvalError::Conflict(place(loc)))
+            }
+            _ => return None,
+        })
     }
 
     fn interpret(&self, rule: &str, state: Value, deadline: Instant) -> Result<Value, EvalError> {
@@ -218,55 +263,13 @@ fn call(args: &[Value]) -> Result<Value, EvalError> {
     let (index, args) = args.split_first().unwrap_or((&Value::Null, args));
     let index = index.as_u32().map_or(usize::MAX, |index| index as usize);
     let done = with_active(|active| {
-        let Prepared { ops, sources, .. } = &*active.program.0;
-        Some(match (ops.get(index)?, args) {
-            (ExtensionOp::Builtin(builtin, loc), _) => {
-                Some(match builtin.call(&mut active.context, *loc, args) {
-                    Ok(value) => Ok(value),
-                    Err(Stop::Undefined) => Ok(Value::Undefined),
-                    Err(Stop::TimeLimit | Stop::PendingCall) => Err(EvalError::TimeLimit),
-                    Err(Stop::Unsupported(reason)) => {
-                        Err(EvalError::Unsupported(sources.place(*loc), reason))
-                    }
-                })
-            }
-            (ExtensionOp::Probe(probe), [value]) => {
-                active.context.effects.trace.record(probe, value);
-                Some(Ok(value.clone()))
-            }
-            (ExtensionOp::StringBoolean(loc), [tested]) if is_false_text(tested) => {
-                active.context.effects.warnings.extend(active.program.0.warning(*loc));
-                Some(Ok(false.into()))
-            }
-            (ExtensionOp::StringBoolean(_), [tested]) => Some(Ok(tested.clone())),
-            (ExtensionOp::Argument(call), [values]) => {
-                let is_undefined = value::items(values).next().is_none();
-                active.context.effects.denied.extend(is_undefined.then_some(*call));
-                Some(Ok(true.into()))
-            }
-            (ExtensionOp::Constant(value), _) => Some(Ok(value.clone())),
-            (ExtensionOp::IsArray { length }, [value]) => {
-                Some(Ok(matches!(value, Value::Array(items) if items.len() == *length).into()))
-            }
-            (ExtensionOp::IsObject { length }, [value]) => {
-                Some(Ok(matches!(value, Value::Object(fields) if fields.len() == *length).into()))
-            }
-            (ExtensionOp::Stored, [part, key, flags @ ..]) => {
-                let is_replaced = flags.iter().any(|flag| value::items(flag).next().is_some());
-                Some(Ok(crate::rego::data::member(part, key, is_replaced)))
-            }
-            (ExtensionOp::Assemble(compiled, loc), [state, parts]) => Some(
-                compiled
-                    .assemble(state, parts)
-                    .map_err(|_| EvalError::Conflict(sources.place(*loc))),
-            ),
-            _ => None,
-        })
+        let op = active.program.0.ops.get(index)?;
+        Some(active.program.0.apply(op, args, &mut active.context))
     })?;
     done.unwrap_or_else(|| detached(index, args))
 }
 
-/// Evaluates a `ExtensionOp::Detached` rule in a new interpreter. Must run while `ACTIVE` is not
+/// Evaluates an `ExtensionOp::Detached` rule in a new interpreter. Must run while `ACTIVE` is not
 /// borrowed, because the inner interpreter's extensions borrow it.
 fn detached(index: usize, args: &[Value]) -> Result<Value, EvalError> {
     let (program, rule, deadline, state, passed, known) = with_active(|active| {

@@ -5,7 +5,7 @@
 //! bounded pool of blocking threads. An evaluation that needs a host call is also restarted, once
 //! the call's result has arrived. Only the effects of the last attempt count.
 
-use super::program::{EvalError, Program};
+use super::program::{EvalError, Evaluated, Program};
 use crate::rego::Value;
 use crate::rego::builtins::{CallResult, Effects, EvalEnv};
 use std::sync::LazyLock;
@@ -30,8 +30,6 @@ static RUNNING: LazyLock<Semaphore> = LazyLock::new(|| {
 pub trait Host: Sync {
     async fn call(&self, name: &str, args: &[Value], env: &EvalEnv) -> CallResult;
 }
-
-pub type Evaluated = (Result<Option<Value>, EvalError>, Effects);
 
 /// Evaluates `program`, making the host calls that it needs. Waiting for them does not count
 /// towards `limit`. `large` means that one builtin call on this input may be slow, so the attempt

@@ -1,9 +1,9 @@
 //! The syntax tree. The parser fills it with names; resolution gives each its meaning.
 
-use crate::rego::Value;
 use crate::rego::builtins::Builtin;
 use crate::rego::ids::{GroupId, VarId, ViewId};
 use crate::rego::source::Loc;
+use crate::rego::{Value, value};
 
 #[derive(Clone, Debug)]
 pub struct Term {
@@ -133,10 +133,7 @@ pub enum Replacement {
 
 impl With {
     pub fn term(&self) -> Option<&Term> {
-        match &self.value {
-            Replacement::Value(term) => Some(term),
-            Replacement::Function(_) => None,
-        }
+        if let Replacement::Value(term) = &self.value { Some(term) } else { None }
     }
 }
 
@@ -195,15 +192,21 @@ impl Term {
         Self::new(loc, TermKind::Comprehension(Box::new(Comprehension { shape, value, body })))
     }
 
+    /// The comprehension `[value | statements]`, whose body may bind any variable.
+    pub fn array_of(value: Term, statements: Vec<Statement>) -> Self {
+        Self::comprehension(Shape::Array, value, Body::of(statements))
+    }
+
     pub fn as_const(&self) -> Option<&Value> {
-        match &self.kind {
-            TermKind::Const(value) => Some(value),
-            _ => None,
-        }
+        if let TermKind::Const(value) = &self.kind { Some(value) } else { None }
+    }
+
+    pub fn is_bool(&self, wanted: bool) -> bool {
+        self.as_const() == Some(&wanted.into())
     }
 
     pub fn as_str(&self) -> Option<&str> {
-        self.as_const().and_then(crate::rego::value::as_str)
+        self.as_const().and_then(value::as_str)
     }
 
     pub fn as_var(&self) -> Option<VarId> {
@@ -224,6 +227,10 @@ impl Term {
     /// Whether this is a call of the builtin with that name.
     pub fn is_call_of(&self, name: &str) -> bool {
         matches!(self.kind, TermKind::Call(Callee::Builtin(builtin), _) if builtin.name == name)
+    }
+
+    pub fn is_reference(&self) -> bool {
+        matches!(self.kind, TermKind::Doc(..) | TermKind::Index(..))
     }
 
     pub fn is_secret_call(&self) -> bool {
@@ -269,6 +276,18 @@ impl Term {
             comprehension.body.walk(visit);
         }
     }
+
+    /// Whether `is_it` holds for this term or for one in it. Every term is tested.
+    pub fn contains(&self, mut is_it: impl FnMut(&Term) -> bool) -> bool {
+        let mut found = false;
+        self.walk(&mut |inner| found |= is_it(inner));
+        found
+    }
+}
+
+/// These terms and all in them, last first, leaving out those of a comprehension.
+pub fn subterms(mut pending: Vec<&Term>) -> impl Iterator<Item = &Term> {
+    std::iter::from_fn(move || pending.pop().inspect(|term| pending.extend(term.children())))
 }
 
 impl Statement {
@@ -281,6 +300,10 @@ impl Statement {
 
     pub fn new(loc: Loc, kind: StatementKind) -> Self {
         Self { loc, negated: false, kind, with: Vec::new() }
+    }
+
+    pub fn test(term: Term) -> Self {
+        Self::new(term.loc, StatementKind::Test(term))
     }
 
     /// Splits a statement with two operands into the builtin's name and those. `=` is `equal`.
@@ -322,6 +345,19 @@ impl Statement {
 impl Rule {
     pub fn branches(&self) -> impl Iterator<Item = &Branch> {
         std::iter::once(&self.first).chain(&self.otherwise)
+    }
+
+    /// The statements directly in the bodies of its branches.
+    pub fn statements(&self) -> impl Iterator<Item = &Statement> {
+        self.branches().flat_map(|branch| &branch.body.statements)
+    }
+
+    /// Whether the rule is just `head := value`, with no parameter, body or `else`.
+    pub fn is_plain_value(&self) -> bool {
+        self.params.is_empty()
+            && !self.contains
+            && self.otherwise.is_empty()
+            && self.first.body.statements.is_empty()
     }
 
     /// The terms from which this rule binds the variable `id`.

@@ -1,7 +1,7 @@
 //! The lexer: splits Rego text into tokens.
 
-use crate::rego::Value;
 use crate::rego::source::Loc;
+use crate::rego::{Value, value};
 
 const SYMBOLS: [&str; 25] = [
     ":=", "==", "!=", "<=", ">=", "=", "<", ">", "+", "-", "*", "/", "%", "&", "|", "(", ")", "[",
@@ -137,7 +137,7 @@ impl<'a> Lexer<'a> {
         self.eat_while(is_word);
         let text = self.text.get(start..self.at).unwrap_or_default();
         let zero = if text.starts_with('.') { "0" } else { "" };
-        match crate::rego::value::parse_number(&format!("{zero}{text}")) {
+        match value::parse_number(&format!("{zero}{text}")) {
             Some(number) => Kind::Number(number),
             None => Kind::Invalid("not a number", "write it as JSON does, or quote it"),
         }

@@ -4,7 +4,8 @@ use super::ast::{Body, Branch, Import, Module, Rule, StatementKind, Term, TermKi
 use super::lexer::Kind;
 use super::terms::dotted_name;
 use super::{Parsed, Parser, SyntaxError, V1_KEYWORDS, error};
-use crate::rego::Value;
+use crate::rego::source::Loc;
+use crate::rego::{Value, value};
 
 impl Parser<'_> {
     pub(super) fn module(mut self) -> (Module, Vec<SyntaxError>) {
@@ -169,7 +170,7 @@ impl Parser<'_> {
         if self.eat(":=") || self.eat("=") { self.expression().map(Some) } else { Ok(None) }
     }
 
-    fn branch(&mut self, start: crate::rego::Loc, value: Option<Term>) -> Parsed<Branch> {
+    fn branch(&mut self, start: Loc, value: Option<Term>) -> Parsed<Branch> {
         let block = |parser: &mut Self| parser.expect("{").and_then(|()| parser.body("}"));
         let body = match (self.eat("if"), self.sees("{")) {
             (false, false) => Body::default(),
@@ -206,11 +207,7 @@ fn check(rule: &Rule) -> Parsed<()> {
         ("a default takes only a name and a value", "write `default name := value`")
     } else if rule.default && !is_closed(&rule.first.value) {
         ("a default value must be a literal", "use `else` for a computed fallback")
-    } else if rule
-        .path
-        .first()
-        .is_some_and(|name| *name == "input".into() || *name == "data".into())
-    {
+    } else if matches!(rule.path.first().and_then(value::as_str), Some("input" | "data")) {
         ("a rule cannot be named `input` or `data`", "rename it")
     } else if rule.path == ["print".into()] && !rule.params.is_empty() {
         ("a function cannot be named `print`", "rename it")

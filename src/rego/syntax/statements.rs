@@ -54,10 +54,8 @@ impl Parser<'_> {
         if self.sees("in") {
             return self.iteration(names).map(StatementKind::SomeIn);
         }
-        match names.iter().find(|name| !matches!(name.kind, TermKind::Name(_))) {
-            Some(_) => Err(self.unexpected("`in`")),
-            None => Ok(StatementKind::Declare(names)),
-        }
+        let are_names = names.iter().all(|name| matches!(name.kind, TermKind::Name(_)));
+        if are_names { Ok(StatementKind::Declare(names)) } else { Err(self.unexpected("`in`")) }
     }
 
     fn names(&mut self) -> Parsed<Vec<Term>> {

@@ -16,7 +16,7 @@ const MAX_ID_BYTES: usize = 512;
 fn all(view: &View) -> impl Iterator<Item = (&str, String)> {
     let in_files = view.compiled.file_modules().iter();
     let in_files =
-        in_files.map(|source| (source.name().trim_start_matches('/'), source.text().to_owned()));
+        in_files.map(|source| (source.file.trim_start_matches('/'), source.text.clone()));
     let stored = view.stored.under(Collection::Policies.key("")).map(|(key, entry)| {
         (&*key.id, serde_json::from_str(&entry.json).map(|Module { raw }| raw).unwrap_or_default())
     });
@@ -31,7 +31,7 @@ fn find(view: &View, id: &str) -> Result<String, AdminError> {
 }
 
 fn check_writable(view: &View, key: &Key) -> Result<(), AdminError> {
-    let mut names = view.compiled.file_modules().iter().map(crate::rego::Source::name);
+    let mut names = view.compiled.file_modules().iter().map(|source| &*source.file);
     let name = names.find(|name| name.trim_start_matches('/') == &*key.id);
     name.filter(|_| !view.stored.entries.contains_key(key))
         .map_or(Ok(()), |name| Err(read_only(key, name)))

@@ -60,9 +60,7 @@ pub fn check(
 ) {
     let request = prelude::path(&["allow", "request"]);
     let rules = policy.find(&request).into_iter().flat_map(|(_, group)| group.all_rules());
-    let rules = rules.filter(|rule| {
-        rule.branches().any(|branch| branch.value.as_const() != Some(&false.into()))
-    });
+    let rules = rules.filter(|rule| rule.branches().any(|branch| !branch.value.is_bool(false)));
     let requests = rules.map(|rule| (rule, policy.rules_reads([rule]))).collect();
     let cases: Vec<&Case> = cases.iter().filter(|case| prelude::is_users(&case.rule)).collect();
     let is_valid = !diagnostics.has_errors();
@@ -150,19 +148,15 @@ impl<'a> Lint<'a> {
     fn unguarded_grants(&mut self) {
         const REMEDY: &str =
             "test `subject` or a claim: anyone can get a token from a public issuer";
-        let open: Vec<&Rule> = self
-            .requests
-            .iter()
-            .filter(|(_, reads)| !looks_at_caller(reads))
-            .map(|(rule, _)| *rule)
-            .collect();
+        let open = self.requests.iter().filter(|(_, reads)| !looks_at_caller(reads));
+        let open: Vec<Loc> = open.map(|(rule, _)| rule.loc).collect();
         let guarded = !self.requests.is_empty() && open.is_empty();
         let denial = prelude::path(&["deny", "request"]);
         let denies = self.policy.find(&denial).is_some();
         let anyone =
             if denies { "any valid token that `deny.request` spares" } else { "any valid token" };
-        for rule in open {
-            self.warn(rule.loc, format!("this case looks at no claim, so {anyone} passes"), REMEDY);
+        for loc in open {
+            self.warn(loc, format!("this case looks at no claim, so {anyone} passes"), REMEDY);
         }
         for case in
             self.cases.iter().filter(|case| !case.names.is_empty() && !looks_at_caller(&case.reads))
@@ -185,7 +179,7 @@ impl<'a> Lint<'a> {
         }
         let cases = self.cases.iter().map(|case| &case.reads);
         let cases = cases.chain(self.requests.iter().map(|(_, reads)| reads));
-        let denial = self.policy.rules_reads(self.policy.rules_under(&denial));
+        let denial = self.policy.reads_under(&denial);
         let calls: Vec<_> = cases.chain([&denial]).flat_map(|reads| reads.names.clone()).collect();
         for (_, loc) in calls {
             self.error_if(
@@ -224,7 +218,7 @@ impl<'a> Lint<'a> {
                 |name: &&usize| !protected.contains_key(name) && !case.written.contains(name);
             for name in case.names.iter().filter(by_pattern).chain(&case.written) {
                 let path = prelude::path(&["define", self.name(*name)]);
-                for (read, loc) in self.policy.rules_reads(self.policy.rules_under(&path)).names {
+                for (read, loc) in self.policy.reads_under(&path).names {
                     if let Some(read) = read.filter(|read| {
                         self.catalog.position(read).is_some_and(|at| injected.contains_key(&at))
                     }) {
@@ -313,24 +307,22 @@ impl<'a> Lint<'a> {
         }
     }
 
-    /// Suggests a similar variable name. Each search scans all names, so only the first diagnostics
-    /// get a suggestion.
-    fn remedy_for_unknown(&self, name: &str) -> String {
+    /// Warns of a variable that does not exist. A search for a similar name scans all names, so only
+    /// the first diagnostics get a suggestion.
+    fn unknown_variable(&mut self, loc: Loc, name: &str) {
         const MAX_SUGGESTIONS: usize = 100;
         let is_wanted = self.diagnostics.iter().nth(MAX_SUGGESTIONS).is_none();
         let known = self.catalog.all().iter().take_while(|_| is_wanted);
-        suggest(name, known.map(|variable| &*variable.name), "add it to `variables`, or define it")
+        let known = known.map(|variable| &*variable.name);
+        let remedy = suggest(name, known, "add it to `variables`, or define it");
+        self.warn(loc, format!("there is no variable `{name}`"), remedy);
     }
 
     fn unknown_names(&mut self) {
         let (policy, catalog) = (self.policy, self.catalog);
         for case in self.cases {
             if let Some(name) = case.literal().filter(|_| case.names.is_empty()) {
-                self.warn(
-                    case.rule.loc,
-                    format!("there is no variable `{name}`"),
-                    self.remedy_for_unknown(name),
-                );
+                self.unknown_variable(case.rule.loc, name);
             }
         }
         let definitions = prelude::path(&["define"]);

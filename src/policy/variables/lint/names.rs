@@ -18,8 +18,7 @@ struct Compared<'a> {
 
 fn compared_literals(rule: &Rule, is_it: impl Fn(&Term) -> bool) -> Vec<Compared<'_>> {
     let mut found = Vec::new();
-    let statements = rule.branches().flat_map(|branch| &branch.body.statements);
-    for (relation, left, right) in statements.filter_map(Statement::relation) {
+    for (relation, left, right) in rule.statements().filter_map(Statement::relation) {
         let pairs = match relation {
             "equal" | "neq" => vec![(left, right), (right, left)],
             "internal.member_2" => vec![(left, right)],
@@ -41,8 +40,7 @@ impl Lint<'_> {
             let is_param = |term: &Term| case.is_name(term);
             for Compared { literal: name, term, .. } in compared_literals(&case.rule, is_param) {
                 if self.catalog.position(name).is_none() {
-                    let remedy = self.remedy_for_unknown(name);
-                    self.warn(term.loc, format!("there is no variable `{name}`"), remedy);
+                    self.unknown_variable(term.loc, name);
                 }
             }
         }

@@ -12,17 +12,14 @@ use crate::rego::syntax::dotted_name;
 /// Makes a template string undefined when a part that reads a secret is undefined. Otherwise that
 /// part would print as `<undefined>`, and `Bearer <undefined>` would be handed out.
 fn require_reads(builtins: &Builtins, parts: &mut Term) {
-    let gives_secret =
-        |name: &[String]| builtins.find(&name.join(".")).is_some_and(Builtin::is_private);
+    let gives_secret = |term: &Term| {
+        let TermKind::Call(Callee::Name(name), _) = &term.kind else { return false };
+        builtins.find(&name.join(".")).is_some_and(Builtin::is_private)
+    };
     let TermKind::Array(parts) = &mut parts.kind else { return };
     for part in parts {
         let TermKind::Comprehension(values) = &part.kind else { continue };
-        let mut reads = false;
-        values.value.walk(&mut |term| {
-            reads |=
-                matches!(&term.kind, TermKind::Call(Callee::Name(name), _) if gives_secret(name))
-        });
-        if reads {
+        if values.value.contains(gives_secret) {
             part.kind = TermKind::Set(vec![values.value.clone()]);
         }
     }

@@ -9,7 +9,7 @@ use crate::rego::ids::VarId;
 use crate::rego::source::Loc;
 use crate::rego::syntax::ast::{
     Body, Branch, Comprehension, Doc, Iteration, Module, Rule, Shape, Statement, StatementKind,
-    Term, TermKind, With,
+    Term, TermKind, With, subterms,
 };
 use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
@@ -165,12 +165,10 @@ impl<'a> Resolver<'a> {
         // A name that nothing declares belongs to the outermost body that mentions it.
         let mut terms: Vec<&Term> = outputs.iter().map(|term| &**term).collect();
         for statement in &body.statements {
-            terms.extend(
-                statement.terms().into_iter().chain(statement.with.iter().filter_map(With::term)),
-            );
+            terms.extend(statement.terms());
+            terms.extend(statement.with.iter().filter_map(With::term));
         }
-        while let Some(term) = terms.pop() {
-            terms.extend(term.children());
+        for term in subterms(terms) {
             if let TermKind::Name(name) = &term.kind {
                 self.introduce(name);
             }

@@ -1,12 +1,12 @@
 //! AWS Signature Version 4. As in OPA, the method and the query are signed as they are written.
 
 use super::{mac, sha256};
-use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, require};
 use crate::rego::builtins::uri::Uri;
 use crate::rego::builtins::{bytes, json};
 use crate::rego::{Value, value};
 use aws_lc_rs::hmac::HMAC_SHA256;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 /// The keys of OPA's request object, which is signed here and which `http.send` takes.
 pub const HTTP_OPTIONS: [&str; 28] = [
@@ -51,15 +51,10 @@ pub const ALL: &[Builtin] = &[pure("providers.aws.sign_req", 3, sign)];
 fn sign(call: &mut Call<'_>) -> Outcome {
     let (request, account) = (call.object(0)?, call.object(1)?);
     let text = |object, key| value::get(object, key).and_then(value::as_str).or_undefined();
-    value::fields(request)
-        .all(|(key, _)| value::as_str(key).is_some_and(|key| HTTP_OPTIONS.contains(&key)))
-        .then_some(())
-        .or_undefined()?;
-    let (service, region, uri) = (
-        text(account, "aws_service")?,
-        text(account, "aws_region")?,
-        Uri::parse(text(request, "url")?)?,
-    );
+    let is_option = |key| value::as_str(key).is_some_and(|key| HTTP_OPTIONS.contains(&key));
+    require(value::fields(request).all(|(key, _)| is_option(key)))?;
+    let (service, region) = (text(account, "aws_service")?, text(account, "aws_region")?);
+    let uri = Uri::parse(text(request, "url")?)?;
     let time = chrono::DateTime::from_timestamp_nanos(call.int(2)?);
     let (stamp, day) =
         (time.format("%Y%m%dT%H%M%SZ").to_string(), time.format("%Y%m%d").to_string());
@@ -71,7 +66,7 @@ fn sign(call: &mut Call<'_>) -> Outcome {
     let payload = match value::get(account, "disable_payload_signing").map(Value::as_bool) {
         Some(Ok(true)) => "UNSIGNED-PAYLOAD".to_owned(),
         None | Some(Ok(false)) => sha256(&bytes::of(&body.unwrap_or_default())),
-        Some(Err(_)) => return None.or_undefined(),
+        Some(Err(_)) => return Err(Stop::Undefined),
     };
     let added = [
         ("host", Some(uri.host)),
@@ -87,20 +82,18 @@ fn sign(call: &mut Call<'_>) -> Outcome {
     ];
     let added = added.into_iter().filter_map(|(name, text)| Some((name, text?)));
     let headers = value::get(request, "headers");
-    headers.is_none_or(|given| matches!(given, Value::Object(_))).then_some(()).or_undefined()?;
+    require(headers.is_none_or(|given| matches!(given, Value::Object(_))))?;
     // A value that is not a string counts as empty.
     let given = || {
         let fields = headers.into_iter().flat_map(value::fields);
         fields.map(|(name, text)| (name, value::as_str(text).unwrap_or_default()))
     };
-    let distinct: BTreeSet<_> =
-        given().map(|(name, _)| value::plain_text(name).to_lowercase()).collect();
-    (distinct.len() == given().count()).then_some(()).ok_or(TWICE)?;
-    let mut signed: BTreeMap<String, String> =
-        added.clone().map(|(name, text)| (name.to_owned(), text.to_owned())).collect();
-    signed.extend(
-        given().map(|(name, text)| (value::plain_text(name).to_lowercase(), text.to_owned())),
-    );
+    let mut signed: BTreeMap<String, &str> =
+        given().map(|(name, text)| (value::plain_text(name).to_lowercase(), text)).collect();
+    (signed.len() == given().count()).then_some(()).ok_or(TWICE)?;
+    for (name, text) in added.clone() {
+        signed.entry(name.to_owned()).or_insert(text);
+    }
     signed.retain(|name, _| !UNSIGNED_HEADERS.contains(&name.as_str()));
 
     let names = signed.keys().map(String::as_str).collect::<Vec<_>>().join(";");

@@ -31,9 +31,8 @@ pub fn raw(bytes: &[u8]) -> Value {
 
 /// An array, or null if it is empty, as Go writes it.
 fn list<V: Into<Value>>(items: impl IntoIterator<Item = V>) -> Value {
-    Some(value::array(items))
-        .filter(|list| value::items(list).next().is_some())
-        .unwrap_or(Value::Null)
+    let list = value::array(items);
+    if list == Value::new_array() { Value::Null } else { list }
 }
 
 fn arcs(oid: &Oid<'_>) -> Value {
@@ -156,7 +155,7 @@ fn common(
         ("Subject", name(subject)),
         ("RawSubject", raw(subject.as_raw())),
         ("RawSubjectPublicKeyInfo", raw(info.raw)),
-        ("PublicKey", key.as_ref().map_or(Value::Null, keys::describe_public)),
+        ("PublicKey", key.map_or(Value::Null, |key| keys::describe(&key, &[]))),
         ("PublicKeyAlgorithm", key_kind.into()),
         ("Signature", raw(signature)),
         ("SignatureAlgorithm", signature_kind.into()),
@@ -172,14 +171,12 @@ fn common(
 pub fn request(der: &[u8]) -> Option<Value> {
     let (_, request) = X509CertificationRequest::from_der(der).ok()?;
     let info = &request.certification_request_info;
-    let asked = info.iter_attributes().filter_map(|attribute| match attribute.parsed_attribute() {
-        ParsedCriAttribute::ExtensionRequest(asked) => {
-            Some((arcs(&attribute.oid), &asked.extensions))
-        }
-        _ => None,
-    });
     let (mut attributes, mut extensions) = (Vec::new(), Vec::new());
-    for (kind, asked) in asked {
+    for attribute in info.iter_attributes() {
+        let ParsedCriAttribute::ExtensionRequest(request) = attribute.parsed_attribute() else {
+            continue;
+        };
+        let (kind, asked) = (arcs(&attribute.oid), &request.extensions);
         // Go reads a critical extension's flag where it expects the value.
         let pair = |one: &X509Extension<'_>| {
             value::object([
@@ -213,12 +210,8 @@ pub fn request(der: &[u8]) -> Option<Value> {
 pub fn certificate(der: &[u8], with_uri_strings: bool) -> Option<Value> {
     let (_, parsed) = X509Certificate::from_der(der).ok()?;
     let time = |time: ASN1Time| {
-        Some(
-            chrono::DateTime::from_timestamp(time.timestamp(), 0)?
-                .format("%Y-%m-%dT%H:%M:%SZ")
-                .to_string()
-                .into(),
-        )
+        let time = chrono::DateTime::from_timestamp(time.timestamp(), 0)?;
+        Some(time.format("%Y-%m-%dT%H:%M:%SZ").to_string().into())
     };
     let mut fields = common(
         parsed.subject(),
@@ -237,10 +230,9 @@ pub fn certificate(der: &[u8], with_uri_strings: bool) -> Option<Value> {
         ("NotBefore", time(parsed.validity().not_before)?),
         ("NotAfter", time(parsed.validity().not_after)?),
     ]);
-    fields.extend(
-        with_uri_strings
-            .then(|| ("URIStrings", list(uris(alternative_names(parsed.extensions()))))),
-    );
+    if with_uri_strings {
+        fields.push(("URIStrings", list(uris(alternative_names(parsed.extensions())))));
+    }
     let unset = [
         (
             "AuthorityKeyId CRLDistributionPoints ExcludedDNSDomains ExcludedEmailAddresses ExcludedIPRanges ExcludedURIDomains ExtKeyUsage \
@@ -257,11 +249,9 @@ pub fn certificate(der: &[u8], with_uri_strings: bool) -> Option<Value> {
             0_u64.into(),
         ),
     ];
-    fields.extend(
-        unset
-            .iter()
-            .flat_map(|(names, unset)| names.split_whitespace().map(|name| (name, unset.clone()))),
-    );
+    for (names, unset) in unset {
+        fields.extend(names.split_whitespace().map(|name| (name, unset.clone())));
+    }
     let mut unhandled = Vec::new();
     for one in parsed.extensions() {
         match extension(one) {
@@ -308,12 +298,9 @@ fn extension(extension: &X509Extension<'_>) -> Option<Fields> {
             ]
         }
         ParsedExtension::CRLDistributionPoints(points) => {
-            let names = points.iter().filter_map(|point| {
-                if let Some(DistributionPointName::FullName(names)) = &point.distribution_point {
-                    Some(names)
-                } else {
-                    None
-                }
+            let names = points.iter().filter_map(|point| match &point.distribution_point {
+                Some(DistributionPointName::FullName(names)) => Some(names),
+                _ => None,
             });
             vec![("CRLDistributionPoints", list(uris(names.flatten())))]
         }

@@ -1,10 +1,13 @@
 //! The `io.jwt.*` builtins: decoding, verifying and signing tokens.
 
 use super::keys::{self, PrivateKey};
+use crate::base::format;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::public_key::{self, Jwk, PublicKey};
 use crate::base::jose::{Algorithm, Compact, KeyKind, RSA_BYTES, Signer};
-use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, varying};
+use crate::rego::builtins::call::{
+    Builtin, Call, OrUndefined, Outcome, Stop, pure, require, varying,
+};
 use crate::rego::builtins::encoding::base64_url;
 use crate::rego::builtins::{bytes, json};
 use crate::rego::{Value, value};
@@ -131,15 +134,13 @@ impl Key {
 }
 
 fn web_keys(text: &str) -> Result<Vec<serde_json::Value>, Stop> {
-    let json = crate::base::format::json::parse(text).or_undefined()?;
+    let json = format::json::parse(text).or_undefined()?;
     Ok(json.get("keys").and_then(|keys| keys.as_array().cloned()).unwrap_or_else(|| vec![json]))
 }
 
 fn secret_of(jwk: &serde_json::Value) -> Option<Vec<u8>> {
-    public_key::decode(
-        jwk.get("k").filter(|_| jwk.get("kty").is_some_and(|kind| kind == "oct"))?.as_str()?,
-    )
-    .filter(|secret| !secret.is_empty())
+    jwk.get("kty").filter(|kind| *kind == "oct")?;
+    public_key::decode(jwk.get("k")?.as_str()?).filter(|secret| !secret.is_empty())
 }
 
 struct Token<'a> {
@@ -235,7 +236,7 @@ fn verify(call: &mut Call<'_>) -> Outcome {
 
 /// Converts to the nearest `f64`. `as_f64` fails on integers beyond 53 bits, like nanoseconds.
 fn nearest_float(number: &Value) -> Result<f64, Stop> {
-    matches!(number, Value::Number(_)).then_some(()).or_undefined()?;
+    require(matches!(number, Value::Number(_)))?;
     json::marshal(number).parse().or_undefined()
 }
 
@@ -244,7 +245,7 @@ fn decode_verify(call: &mut Call<'_>) -> Outcome {
     let is_known = |(key, _): (&Value, _)| {
         ["cert", "secret", "alg", "iss", "aud", "time"].map(Value::from).contains(key)
     };
-    value::fields(constraints).all(is_known).then_some(()).or_undefined()?;
+    require(value::fields(constraints).all(is_known))?;
     let wanted =
         |name| value::get(constraints, name).map_or(Some(""), value::as_str).or_undefined();
     let (algorithm, issuer, audience) = (wanted("alg")?, wanted("iss")?, wanted("aud")?);

@@ -77,31 +77,30 @@ pub fn integer(bytes: &[u8]) -> Value {
         .unwrap_or(Value::Null)
 }
 
-/// The fields of Go's type for the key. `None` for Ed25519, which is plain bytes.
-fn public_fields(key: &PublicKey) -> Option<Vec<(&'static str, Value)>> {
-    match key {
-        PublicKey::Rsa { modulus, exponent } => {
-            Some(vec![("N", integer(modulus)), ("E", integer(exponent))])
+/// A key in the JSON form of Go's type for it. A public key has no `private` numbers.
+pub fn describe(public: &PublicKey, private: &[Vec<u8>]) -> Value {
+    let mut numbers = private.iter().map(|number| integer(number));
+    let mut fields = Vec::from_iter(numbers.next().map(|number| ("D", number)));
+    match public {
+        PublicKey::Ed25519(bytes) => {
+            return STANDARD.encode([private.concat(), bytes.clone()].concat()).into();
         }
         PublicKey::Ec { curve, point } => {
-            let coordinates = point.get(1..)?.chunks(curve.size()).map(integer);
-            Some(
-                ["X", "Y"]
-                    .into_iter()
-                    .zip(coordinates)
-                    .chain([("Curve", Value::new_object())])
-                    .collect(),
-            )
+            let coordinates = point.get(1..).unwrap_or_default().chunks(curve.size()).map(integer);
+            fields.extend(["X", "Y"].into_iter().zip(coordinates));
+            fields.push(("Curve", Value::new_object()));
         }
-        PublicKey::Ed25519(_) => None,
+        PublicKey::Rsa { modulus, exponent } => {
+            fields.extend([("N", integer(modulus)), ("E", integer(exponent))]);
+            if !private.is_empty() {
+                fields.push(("Primes", value::array(numbers.by_ref().take(2))));
+                let precomputed = ["Dp", "Dq", "Qinv"].into_iter().zip(numbers);
+                let precomputed = precomputed.chain([("CRTValues", Value::new_array())]);
+                fields.push(("Precomputed", value::object(precomputed)));
+            }
+        }
     }
-}
-
-pub fn describe_public(key: &PublicKey) -> Value {
-    match key {
-        PublicKey::Ed25519(bytes) => STANDARD.encode(bytes).into(),
-        other => value::object(public_fields(other).unwrap_or_default()),
-    }
+    value::object(fields)
 }
 
 impl PrivateKey {
@@ -145,30 +144,7 @@ impl PrivateKey {
         Some(Self { public, numbers: numbers.collect() })
     }
 
-    /// The key in the JSON form of Go's type for it.
     pub fn describe(&self) -> Value {
-        let Some(mut fields) = public_fields(&self.public) else {
-            let public = if let PublicKey::Ed25519(bytes) = &self.public {
-                bytes.clone()
-            } else {
-                Vec::new()
-            };
-            return STANDARD.encode([self.numbers.concat(), public].concat()).into();
-        };
-        let mut numbers = self.numbers.iter().map(|number| integer(number));
-        fields.extend(numbers.next().map(|number| ("D", number)));
-        if let PublicKey::Rsa { .. } = self.public {
-            fields.push(("Primes", value::array(numbers.by_ref().take(2))));
-            fields.push((
-                "Precomputed",
-                value::object(
-                    ["Dp", "Dq", "Qinv"]
-                        .into_iter()
-                        .zip(numbers)
-                        .chain([("CRTValues", Value::new_array())]),
-                ),
-            ));
-        }
-        value::object(fields)
+        describe(&self.public, &self.numbers)
     }
 }

@@ -66,12 +66,8 @@ fn split(mut rest: &[u8]) -> Result<Vec<CertificateDer<'static>>, Stop> {
 }
 
 fn describe_all(certificates: &[CertificateDer<'_>], with_uri_strings: bool) -> Outcome {
-    certificates
-        .iter()
-        .map(|der| describe::certificate(der, with_uri_strings))
-        .collect::<Option<Vec<_>>>()
-        .map(Value::from)
-        .or_undefined()
+    let described = certificates.iter().map(|der| describe::certificate(der, with_uri_strings));
+    described.collect::<Option<Vec<_>>>().map(Value::from).or_undefined()
 }
 
 fn keypair(call: &mut Call<'_>) -> Outcome {

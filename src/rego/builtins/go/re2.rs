@@ -46,6 +46,11 @@ pub fn translate(pattern: &str) -> Option<String> {
     (open_groups == 0).then_some(scanner.out)
 }
 
+/// An escape that matches only `c`, inside or outside a class.
+pub fn literal(c: char) -> String {
+    format!("\\x{{{:x}}}", u32::from(c))
+}
+
 struct Scanner<'a> {
     rest: &'a str,
     out: String,
@@ -68,7 +73,7 @@ impl<'a> Scanner<'a> {
     }
 
     fn literal(&mut self, c: char) {
-        let _ = write!(self.out, "\\x{{{:x}}}", u32::from(c));
+        self.out += &literal(c);
     }
 
     /// After `{`: the whole repetition, or `Some(None)` if the brace is a literal.

@@ -1,25 +1,11 @@
 //! Formats and parses times with Go's layouts, such as `Mon Jan 2 15:04:05 MST 2006`.
 
-use chrono::{DateTime, Datelike, NaiveDate, Offset, Timelike};
+use chrono::{DateTime, Datelike, Month, NaiveDate, Offset, Timelike};
 use chrono_tz::Tz;
 
 pub const RFC3339: &str = "2006-01-02T15:04:05Z07:00";
 pub const RFC3339_NANO: &str = "2006-01-02T15:04:05.999999999Z07:00";
 
-const MONTHS: [&str; 12] = [
-    "January",
-    "February",
-    "March",
-    "April",
-    "May",
-    "June",
-    "July",
-    "August",
-    "September",
-    "October",
-    "November",
-    "December",
-];
 const DAYS: [&str; 7] =
     ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"];
 
@@ -116,9 +102,6 @@ fn split_digits(text: &str, most: usize) -> (&str, &str) {
 }
 
 pub fn format(layout: &str, time: &DateTime<Tz>) -> String {
-    let name = |names: &[&str], index: u32, length: usize| {
-        names.get(index as usize).map_or(String::new(), |name| name.chars().take(length).collect())
-    };
     let (afternoon, hour12) = time.hour12();
     let write = |piece| match piece {
         Piece::Literal(c) => c.to_string(),
@@ -134,12 +117,10 @@ pub fn format(layout: &str, time: &DateTime<Tz>) -> String {
             .to_owned()
         }
         Piece::Field(field) => match field {
-            "January" | "Jan" => name(&MONTHS, time.month0(), if field == "Jan" { 3 } else { 9 }),
-            "Monday" | "Mon" => name(
-                &DAYS,
-                time.weekday().num_days_from_sunday(),
-                if field == "Mon" { 3 } else { 9 },
-            ),
+            "January" => time.format("%B").to_string(),
+            "Jan" => time.format("%b").to_string(),
+            "Monday" => time.format("%A").to_string(),
+            "Mon" => time.format("%a").to_string(),
             "MST" => time.offset().to_string(),
             "2006" => format!("{:04}", time.year()),
             "06" => format!("{:02}", time.year() % 100),
@@ -241,7 +222,7 @@ impl Reader<'_> {
         Some(digits.len())
     }
 
-    fn name(&mut self, names: &[&str], short: bool) -> Option<u32> {
+    fn name(&mut self, names: impl IntoIterator<Item = &'static str>, short: bool) -> Option<u32> {
         (1..).zip(names).find_map(|(number, name)| {
             let name = name.get(..3).filter(|_| short).unwrap_or(name);
             let (found, rest) = self.rest.split_at_checked(name.len())?;
@@ -255,8 +236,11 @@ impl Reader<'_> {
             self.rest = self.rest.strip_prefix(' ').unwrap_or(self.rest);
         }
         match field {
-            "January" | "Jan" => self.month = Some(self.name(&MONTHS, field == "Jan")?),
-            "Monday" | "Mon" => drop(self.name(&DAYS, field == "Mon")?),
+            "January" | "Jan" => {
+                let months = (1..=12).flat_map(Month::try_from).map(|month| month.name());
+                self.month = Some(self.name(months, field == "Jan")?)
+            }
+            "Monday" | "Mon" => drop(self.name(DAYS, field == "Mon")?),
             "2006" => self.year = self.number(4, 4)?,
             "06" => {
                 self.year =

@@ -2,7 +2,7 @@
 
 mod fraction;
 
-use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, regorus};
+use super::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, regorus, require};
 use crate::rego::{Value, value};
 use fraction::Fraction;
 use num_bigint::{BigInt, Sign};
@@ -97,9 +97,7 @@ fn from_integer(number: &BigInt) -> Outcome {
 
 fn remainder(call: &mut Call<'_>) -> Outcome {
     let (number, divisor) = (integer(call.arg(0)?)?, integer(call.arg(1)?)?);
-    if divisor.sign() == Sign::NoSign {
-        return Err(Stop::Undefined);
-    }
+    require(divisor.sign() != Sign::NoSign)?;
     from_integer(&(number % divisor))
 }
 
@@ -123,16 +121,12 @@ fn with_fractions(operation: Operation, operands: &[Value]) -> Option<Value> {
 
 fn aggregate(call: &mut Call<'_>, operation: Operation) -> Outcome {
     let members: Vec<Value> = call.members(0)?.into_iter().cloned().collect();
-    if !members.iter().all(|member| matches!(member, Value::Number(_))) {
-        return Err(Stop::Undefined);
-    }
+    require(members.iter().all(|member| matches!(member, Value::Number(_))))?;
     Ok(refine(in_range(Call::delegate(call))?, operation, &members))
 }
 
 fn divide(call: &mut Call<'_>) -> Outcome {
-    if *call.arg(1)? == 0_u64.into() {
-        return Err(Stop::Undefined);
-    }
+    require(*call.arg(1)? != 0_u64.into())?;
     let plain = arithmetic!(call, divide)?;
     if remainder(call).is_ok_and(|rest| rest == 0_u64.into()) {
         return Ok(plain);
@@ -182,7 +176,7 @@ fn minus(call: &mut Call<'_>) -> Outcome {
 
 fn range(call: &Call<'_>, step: BigInt) -> Outcome {
     let (mut number, to) = (integer(call.arg(0)?)?, integer(call.arg(1)?)?);
-    let step = Some(step).filter(|step| step.sign() == Sign::Plus).or_undefined()?;
+    require(step.sign() == Sign::Plus)?;
     let step = if number <= to { step } else { -step };
     let count =
         usize::try_from((&to - &number) / &step + 1).ok().filter(|count| *count <= MAX_RANGE);

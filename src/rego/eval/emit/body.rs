@@ -5,10 +5,11 @@ use super::code::ExtensionOp;
 use super::emitter::{BindingKey, Block, EmitResult, Emitter, Unbound, function_key};
 use super::expr::{Expr, Form};
 use crate::rego::syntax::ast::{
-    Body, Callee, Comprehension, Iteration, Replacement, Shape, Statement, StatementKind, Target,
-    Term, TermKind, With,
+    Body, Comprehension, Iteration, Replacement, Shape, Statement, StatementKind, Target, Term,
+    TermKind, With, subterms,
 };
 use crate::rego::trace::Probe;
+use crate::rego::value;
 use std::collections::hash_map::Entry;
 
 #[derive(Clone)]
@@ -118,13 +119,15 @@ impl Emitter<'_> {
         self.watch_arguments(step);
         self.announce(step);
         let result = self.write_step(step);
-        self.end_step();
+        if self.tracing.nesting <= 1 {
+            self.tracing.watched.clear();
+        }
         result
     }
 
     /// Before a step, emits code that records which of its secret call arguments are undefined.
     fn watch_arguments(&mut self, step: &Step<'_>) {
-        let mut terms = match step {
+        let terms = match step {
             _ if self.arguments.is_empty() => return,
             // Skip statements with `with`: outside it, an argument would have another value, and
             // would call the real functions instead of the mocks.
@@ -132,11 +135,8 @@ impl Emitter<'_> {
             Step::Output(term) => vec![*term],
             _ => return,
         };
-        while let Some(term) = terms.pop() {
-            terms.extend(term.children());
-            let Some(&call) = self.arguments.get(&term.address()) else {
-                continue;
-            };
+        for term in subterms(terms) {
+            let Some(&call) = self.arguments.get(&term.address()) else { continue };
             // Evaluate a clone: its terms have new addresses, so they are not watched again.
             let (value, body) = (term.clone(), Body::default());
             let values = Comprehension { shape: Shape::Array, value, body };
@@ -199,7 +199,7 @@ impl Emitter<'_> {
                 Replacement::Function(function) => function_key(function),
             };
             let keys = |path: &[_]| -> String {
-                path.iter().map(|key| format!("[{}]", crate::rego::value::text(key))).collect()
+                path.iter().map(|key| format!("[{}]", value::text(key))).collect()
             };
             text += &match (&clause.target, &clause.value) {
                 (Target::Input(path), _) => format!(" with input.i{} as {value}", keys(path)),
@@ -289,15 +289,9 @@ impl Emitter<'_> {
     /// one fails the body. Only a reference that is the whole test, or a whole side of an equality,
     /// is evaluated inside the `not`.
     fn negation(&mut self, statement: &Statement) -> EmitResult<()> {
-        let is_equality =
-            |callee: &Callee| matches!(callee, Callee::Builtin(builtin) if builtin.name == "equal");
-        let (sides, call) = match &statement.kind {
-            StatementKind::Test(Term { kind: TermKind::Call(callee, args), .. })
-                if is_equality(callee) && args.len() == 2 =>
-            {
-                (args.iter().collect(), None)
-            }
-            StatementKind::Test(call @ Term { kind: TermKind::Call(..), .. }) => {
+        let (sides, call) = match (statement.relation(), &statement.kind) {
+            (Some(("equal", left, right)), _) => (vec![left, right], None),
+            (_, StatementKind::Test(call @ Term { kind: TermKind::Call(..), .. })) => {
                 (Vec::new(), Some(call))
             }
             _ => (statement.terms(), None),
@@ -342,14 +336,8 @@ impl Emitter<'_> {
 
     /// Emits the loops implied by references with unbound keys, such as `list[i]`. A reference that
     /// cannot iterate yet is skipped, and fails the statement when its value is needed.
-    fn iterate_references(&mut self, mut terms: Vec<&Term>) {
-        let mut references = Vec::new();
-        while let Some(term) = terms.pop() {
-            terms.extend(term.children());
-            if let TermKind::Doc(..) | TermKind::Index(..) = term.kind {
-                references.push(term);
-            }
-        }
+    fn iterate_references(&mut self, terms: Vec<&Term>) {
+        let mut references: Vec<_> = subterms(terms).filter(|term| term.is_reference()).collect();
         references.reverse();
         let _ = self.in_any_order(references, |emitter, term| {
             if let TermKind::Doc(_, keys) | TermKind::Index(_, keys) = &term.kind

@@ -131,9 +131,9 @@ impl<'a> Emitter<'a> {
         format!("\n#{}\n", self.code.marks.len() - 1)
     }
 
-    pub fn extension(&mut self, extension: ExtensionOp, args: &[Expr]) -> Expr {
+    pub fn extension(&mut self, op: ExtensionOp, args: &[Expr]) -> Expr {
         let index = Expr::literal(self.code.ops.len().to_string());
-        self.code.ops.push(extension);
+        self.code.ops.push(op);
         self.code.arities.insert(args.len());
         Expr::call(&format!("x{}", args.len()), &[&[index], args].concat())
     }

@@ -86,7 +86,6 @@ impl Emitter<'_> {
 
     /// Collects the references, calls, comprehensions and bound variables, in evaluation order.
     fn worth_showing<'t>(&self, term: &'t Term, is_test: bool, found: &mut Vec<&'t Term>) {
-        let is_reference = matches!(term.kind, TermKind::Doc(..) | TermKind::Index(..));
         let children =
             term.children().into_iter().skip(usize::from(matches!(term.kind, TermKind::Index(..))));
         children.for_each(|child| self.worth_showing(child, false, found));
@@ -95,7 +94,7 @@ impl Emitter<'_> {
             // Omit the result of a call that is the whole test: the failure implies it.
             TermKind::Call(Callee::Builtin(_) | Callee::Function(_), _) => !is_test,
             TermKind::Comprehension(_) => true,
-            _ => is_reference,
+            _ => term.is_reference(),
         };
         found.extend(shown.then_some(term));
     }
@@ -107,12 +106,6 @@ impl Emitter<'_> {
                 self.extension(ExtensionOp::Probe(Probe::Saw { branch, term: term.loc }), &[value])
             }
             None => value,
-        }
-    }
-
-    pub(super) fn end_step(&mut self) {
-        if self.tracing.nesting <= 1 {
-            self.tracing.watched.clear();
         }
     }
 }

@@ -4,7 +4,7 @@ use super::body::Step;
 use super::code::ExtensionOp;
 use super::emitter::{BindingKey, EmitResult, Emitter, Unbound, Unit};
 use super::expr::{Expr, Form};
-use crate::rego::builtins::Class;
+use crate::rego::builtins::{Builtin, Class};
 use crate::rego::source::Loc;
 use crate::rego::syntax::ast::{Callee, Comprehension, Doc, Shape, Term, TermKind};
 use crate::rego::{Value, data, value};
@@ -101,12 +101,8 @@ impl Emitter<'_> {
 
     pub(super) fn direct_call(&mut self, callee: &Callee, args: &[Expr], loc: Loc) -> Expr {
         match callee {
-            Callee::Builtin(builtin) if builtin.name == "equal" => {
-                Expr::joined("(", args, " == ", ")")
-            }
-            Callee::Builtin(builtin) if builtin.name == "neq" => {
-                Expr::joined("(", args, " != ", ")")
-            }
+            Callee::Builtin(Builtin { name: "equal", .. }) => Expr::joined("(", args, " == ", ")"),
+            Callee::Builtin(Builtin { name: "neq", .. }) => Expr::joined("(", args, " != ", ")"),
             Callee::Builtin(builtin) => {
                 let result = self.extension(ExtensionOp::Builtin(builtin, loc), args);
                 if builtin.class == Class::Relation { self.iterate(result).1 } else { result }

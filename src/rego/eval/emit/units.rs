@@ -19,27 +19,24 @@ fn params(arity: usize) -> Vec<Expr> {
     (0..arity).map(|index| Expr::variable(format!("a{index}"))).collect()
 }
 
-/// `name`, or `name(a0, a1)`.
-fn applied(name: &str, arity: usize) -> String {
-    if arity == 0 { name.to_owned() } else { Expr::call(name, &params(arity)).text }
+/// `name`, or `name(args...)`.
+fn applied(name: &str, args: &[Expr]) -> String {
+    if args.is_empty() { name.to_owned() } else { Expr::call(name, args).text }
 }
 
 impl Emitter<'_> {
     /// The generated name by which other rules refer to a group.
     pub(super) fn group(&mut self, id: GroupId) -> String {
-        let group = self.policy.table.group(id);
-        let is_function = matches!(group.kind, GroupKind::Function { .. });
-        if !is_function
-            && !self.flags_over(&group.path).is_empty()
-            && group.kind != GroupKind::Keyed
-        {
+        let group = self.policy.group(id);
+        let is_value = matches!(group.kind, GroupKind::Complete | GroupKind::Set);
+        if is_value && !self.flags_over(&group.path).is_empty() {
             return self.name(Unit::Replaceable(id));
         }
         self.unreplaced(id)
     }
 
     fn unreplaced(&mut self, id: GroupId) -> String {
-        let has_default = self.policy.table.group(id).default.is_some();
+        let has_default = self.policy.group(id).default.is_some();
         self.name(if has_default { Unit::Defaulted(id) } else { Unit::Cases(id) })
     }
 
@@ -73,9 +70,9 @@ impl Emitter<'_> {
                 self.tracing.group = None;
             }
             Unit::Defaulted(id) => {
-                let group = self.policy.table.group(*id);
+                let group = self.policy.group(*id);
                 let arity = self.policy.arity(&Callee::Function(*id));
-                let cases = applied(&self.name(Unit::Cases(*id)), arity);
+                let cases = applied(&self.name(Unit::Cases(*id)), &params(arity));
                 let mut branches = vec![format!(" := w if {{ w := {cases} }}")];
                 if let Some(default) = &group.default {
                     self.tracing.group = Some(*id).filter(|_| self.policy.traced);
@@ -94,11 +91,11 @@ impl Emitter<'_> {
     /// Adds a definition whose value is that of the first branch that holds.
     fn define(&mut self, loc: Loc, arity: usize, branches: &[String]) {
         self.unit.arity = arity;
-        self.unit.definitions.push((loc, applied("", arity) + &branches.join(" else")));
+        self.unit.definitions.push((loc, applied("", &params(arity)) + &branches.join(" else")));
     }
 
     fn cases(&mut self, id: GroupId) -> EmitResult<()> {
-        let group = self.policy.table.group(id);
+        let group = self.policy.group(id);
         let arity = self.policy.arity(&Callee::Function(id));
         let single_valued = matches!(group.kind, GroupKind::Complete | GroupKind::Function { .. });
         let mut values =
@@ -145,28 +142,19 @@ impl Emitter<'_> {
     ) -> EmitResult<String> {
         self.block.loc = branch.loc;
         self.tracing.branch = self.tracing.group.map(|_| branch.loc);
+        let args = params(patterns.len());
         let start = self.tracing.group.map(|group| {
-            let path = &self.policy.table.group(group).path;
-            let name = value::path_text(
-                path.get(self.policy.table.package_length(path)..).unwrap_or(path),
-            );
-            let name = if self.policy.text(branch.loc).starts_with("default ") {
-                format!("default {name}")
-            } else {
-                name
-            };
-            Step::Report(
-                Probe::Start { branch: branch.loc, group, name },
-                Expr::array(&params(patterns.len())),
-            )
+            let (_, name) = self.policy.table.split_path(&self.policy.group(group).path);
+            let is_default = self.policy.text(branch.loc).starts_with("default ");
+            let name =
+                format!("{}{}", if is_default { "default " } else { "" }, value::path_text(name));
+            Step::Report(Probe::Start { branch: branch.loc, group, name }, Expr::array(&args))
         });
-        let steps = (patterns
-            .iter()
-            .zip(params(patterns.len()))
-            .map(|(pattern, param)| Step::Match(pattern, param)))
-        .chain(start)
-        .chain(branch.body.statements.iter().map(Step::Statement))
-        .chain(keys.iter().chain([&branch.value]).map(Step::Output));
+        let matches = patterns.iter().zip(args).map(|(pattern, arg)| Step::Match(pattern, arg));
+        let steps = matches
+            .chain(start)
+            .chain(branch.body.statements.iter().map(Step::Statement))
+            .chain(keys.iter().chain([&branch.value]).map(Step::Output));
         let (head, block) = self.block(0, steps.collect(), |emitter| {
             if let Some(branch) = emitter.tracing.branch.take() {
                 emitter.probe(Probe::Done { branch }, Expr::literal("0"));
@@ -179,7 +167,7 @@ impl Emitter<'_> {
 
     /// Emits the wrapper for a rule that `with` can replace. The replacement is in `input.d`.
     fn replaceable(&mut self, id: GroupId) {
-        let group = self.policy.table.group(id);
+        let group = self.policy.group(id);
         let flags = self.flags_over(&group.path);
         let keys: Vec<Expr> = group.path.iter().map(|key| self.constant(key)).collect();
         let stored = keys.iter().fold(Expr::computed("input.d", 1), Expr::at).text;
@@ -212,11 +200,11 @@ impl Emitter<'_> {
     fn view(&mut self, id: ViewId) -> EmitResult<()> {
         let policy = self.policy;
         let view = policy.table.view(id);
-        let loc = view.members.first().map(|id| policy.table.group(*id).loc).unwrap_or_default();
+        let loc = view.members.first().map(|id| policy.group(*id).loc).unwrap_or_default();
         let (value, block) = self.block(0, Vec::new(), |emitter| {
             let mut parts = Vec::new();
             for id in &view.members {
-                let unless = emitter.flags_over(&policy.table.group(*id).path);
+                let unless = emitter.flags_over(&policy.group(*id).path);
                 let unless: String = unless.iter().map(|flag| format!("not {flag}; ")).collect();
                 let (name, member) = (emitter.temporary(), emitter.unreplaced(*id));
                 parts.push(Expr::computed(format!("[{name} | {unless}{name} := {member}]"), 4));
@@ -238,14 +226,7 @@ impl Emitter<'_> {
             self.extension(ExtensionOp::Detached(format!("data.p.{name}_entry")), &args).text;
         let passed: Vec<Expr> =
             (0..arity).map(|index| Expr::computed(format!("input.a[{index}]"), 2)).collect();
-        let own = if arity == 0 {
-            format!("{name}_own")
-        } else {
-            Expr::call(&format!("{name}_own"), &passed).text
-        };
-        format!(
-            "{} := w if {{ w := {call} }}\n{name}_entry := w if {{ w := {own} }}\n",
-            applied(name, arity)
-        )
+        let (head, own) = (applied(name, &params(arity)), applied(&format!("{name}_own"), &passed));
+        format!("{head} := w if {{ w := {call} }}\n{name}_entry := w if {{ w := {own} }}\n")
     }
 }

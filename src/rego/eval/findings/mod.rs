@@ -3,6 +3,8 @@
 mod ranking;
 
 use crate::base::redact::Mask;
+use crate::base::redact::detect::secrets_in;
+use crate::base::telemetry::logs::clip;
 use crate::rego::builtins::to_json;
 use crate::rego::source::{Loc, Sources};
 use crate::rego::trace::{Attempt, Trace};
@@ -88,9 +90,9 @@ impl Trace {
         let one_line = |loc| hide(&one_line(sources.text(loc)));
         let show = |value: &Value| {
             // Redact secret-looking fields too: `hide` does not know the options of a skipped call.
-            let fields = Mask::of(crate::base::redact::detect::secrets_in(&to_json(value)));
+            let fields = Mask::of(secrets_in(&to_json(value)));
             let text = fields.apply(&hide(&value::text(value)));
-            let cut = crate::base::telemetry::logs::clip(&text, MAX_VALUE_CHARS);
+            let cut = clip(&text, MAX_VALUE_CHARS);
             if cut.len() < text.len() { format!("{cut}...") } else { text }
         };
         let failed = attempt.failure().map(|step| {

@@ -2,7 +2,7 @@
 
 mod expression;
 
-use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure};
+use crate::rego::builtins::call::{Builtin, Call, OrUndefined, Outcome, Stop, pure, require};
 use crate::rego::builtins::output::Output;
 use crate::rego::{Value, value};
 use expression::{Expression, Scope, UNSUPPORTED, is_true};
@@ -128,11 +128,10 @@ fn rounds(keyword: &str, subject: Value) -> Result<Vec<(Value, Value)>, Stop> {
     match (keyword, &subject) {
         ("range", Value::Number(_)) => Err(UNSUPPORTED),
         ("range", Value::Bool(_) | Value::String(_)) => Err(Stop::Undefined),
-        ("range", _) => {
-            let listed = value::items(&subject).enumerate().map(|(at, item)| (at.into(), item));
-            let named = value::fields(&subject).map(|(key, item)| (key.clone(), item));
-            Ok(listed.chain(named).map(|(key, item)| (key, item.clone())).collect())
-        }
+        ("range", _) => Ok(value::entries(&subject)
+            .into_iter()
+            .map(|(key, item)| (key, item.clone()))
+            .collect()),
         _ => Ok(is_true(&subject).then_some((Value::Null, subject)).into_iter().collect()),
     }
 }
@@ -161,7 +160,7 @@ fn as_variable(given: &Value) -> Option<Value> {
 fn render(call: &mut Call<'_>) -> Outcome {
     let variables = as_variable(call.object(1)?).or_undefined()?;
     let (nodes, closer) = parse(&mut call.str(0)?, 0)?;
-    closer.is_empty().then_some(()).or_undefined()?;
+    require(closer.is_empty())?;
     let mut out = Output::new(&call.context.budget);
     write(call, &nodes, &[("", variables.clone()), ("$", variables)], &mut out)?;
     out.into_text()
