@@ -4,10 +4,10 @@
 //! the old value back.
 
 use super::source::{SecretLocation, Source};
-use crate::base::cache::Key;
+use crate::base::cache::{Key, lock};
 use crate::secrets::mint::options::CACHE_TTL;
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 use tokio::time::Instant;
 
@@ -44,7 +44,7 @@ impl CacheKeys {
     pub fn renew_calls(&self, policy: &str) -> bool {
         let lines: Vec<&str> = policy.lines().filter(|line| line.contains(CACHE_TTL)).collect();
         let now = Key::of(&lines.join("\n"));
-        let earlier = self.calls.lock().unwrap_or_else(PoisonError::into_inner).replace(now);
+        let earlier = lock(&self.calls).replace(now);
         earlier.is_some_and(|earlier| earlier != now)
     }
 
@@ -62,7 +62,7 @@ impl CacheKeys {
             let longest = longest.entry(*location).or_default();
             *longest = (*longest).max(*ttl);
         }
-        let mut starts = self.variables.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut starts = lock(&self.variables);
         let (earlier, now) = (std::mem::take(&mut *starts), Instant::now());
         let mut caching = |(source, location, ttl): (&Source, SecretLocation<'a>, Duration)| {
             let settings = Key::of(&format!("{source:?} {ttl:?}"));

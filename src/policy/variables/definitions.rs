@@ -1,16 +1,32 @@
 //! Compiles the `define` rules, and applies them and the policy's `variables` rules to a variable.
 
 use super::catalog::{Catalog, PLACEMENT_FIELDS, Variable};
-use super::definition_cache::{self, DefinitionCache};
 use super::fallback::DefinitionFacts;
 use super::input::{InputPlan, WANTED};
 use super::prelude;
+use crate::base::cache::bounded;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
+use crate::model::decision::Grant;
 use crate::rego::syntax::ast::{Statement, Term, TermKind};
 use crate::rego::{Policy, Program, Query, Reads, SecretInputs, Value, value};
+use quick_cache::UnitWeighter;
+use quick_cache::sync::Cache;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+
+const MAX_CACHED: usize = 256;
+
+/// All inputs of a result that is the same for every caller. They include the loaded values, so a
+/// cached result is never staler than those.
+#[derive(PartialEq, Eq, Hash)]
+pub struct CacheKey {
+    pub grants: Vec<Option<Grant>>,
+    pub delivered: Vec<usize>,
+    /// The loaded values; `None` where a provider failed. The other two fields determine which
+    /// variables these are.
+    pub loaded: Vec<Option<Secret>>,
+}
 
 pub struct Definitions {
     /// Evaluates to an array with one part per definition, then one for `variables` if the policy
@@ -22,7 +38,7 @@ pub struct Definitions {
     pub reads: Reads,
     pub secret_inputs: SecretInputs,
     /// The result cache. `None` if a definition depends on the caller, or the policy is traced.
-    pub cache: Option<DefinitionCache>,
+    pub cache: Option<Cache<CacheKey, Value>>,
     /// Keyed by the variable's catalog position.
     defined: BTreeMap<usize, Definition>,
     extension: Option<Needs>,
@@ -105,7 +121,8 @@ impl Definitions {
         Some(Self {
             program,
             argument_checking: argument_checking?,
-            cache: (input.is_empty() && !policy.traced).then(definition_cache::new),
+            cache: (input.is_empty() && !policy.traced)
+                .then(|| bounded(MAX_CACHED, 8, MAX_CACHED as u64, UnitWeighter)),
             input,
             secret_inputs: policy.secret_inputs(&reads),
             reads,

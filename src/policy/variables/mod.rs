@@ -3,7 +3,6 @@
 mod caching;
 mod cases;
 mod catalog;
-mod definition_cache;
 mod definitions;
 mod denial;
 mod evaluation;

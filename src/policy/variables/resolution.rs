@@ -2,18 +2,21 @@
 
 use super::VariablePolicy;
 use super::catalog::Variable;
-use super::definition_cache::{self, CacheKey};
-use super::definitions::{self, Fields};
+use super::definitions::{self, CacheKey, Fields};
 use super::evaluation::Granted;
 use super::fallback::{DefinitionFacts, Verdict};
 use super::input::{PolicyInput, WANTED};
 use super::source::LoadError;
 use crate::base::secret::Secret;
+use crate::base::telemetry::metrics::{self, CacheCounts};
 use crate::model::decision::Released;
 use crate::model::refusal::Refusal;
+use crate::model::replay_gaps;
 use crate::rego::{Effects, Evaluated, Value, value};
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+
+static COUNTS: LazyLock<CacheCounts> = LazyLock::new(|| metrics::all().cache("definitions"));
 
 /// The values that providers gave, in the order of [`VariablePolicy::sources`].
 pub type Loaded = Vec<Result<Secret, LoadError>>;
@@ -153,7 +156,9 @@ impl<'a> Resolution<'a> {
         let loaded = self.loaded.iter().map(|value| value.clone().ok()).collect();
         let key = CacheKey { grants: grants.clone(), delivered: delivered.clone(), loaded };
         let known = cache.get(&key);
-        definition_cache::count(known.is_some());
+        if !replay_gaps::is_replay() {
+            COUNTS.note(known.is_some());
+        }
         if let Some(known) = known {
             return (Ok(Some(known)), Effects::default());
         }

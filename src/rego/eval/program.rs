@@ -1,7 +1,7 @@
 //! `Program`, a query compiled for regorus, and the code that evaluates it once.
 
 use super::emit::{self, Code, ENTRY, ExtensionOp};
-use super::findings::Finding;
+use super::findings::{self, Finding};
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
 use crate::base::erased::Erased;
 use crate::rego::analysis::policy::{Policy, Query};
@@ -135,7 +135,7 @@ impl Program {
 
     /// Why each rule held or not. Empty unless the policy is traced. `hide` redacts secrets.
     pub fn findings(&self, trace: &Trace, hide: &dyn Fn(&str) -> String) -> Vec<Finding> {
-        trace.findings(&self.0.sources, hide)
+        findings::of(trace, &self.0.sources, hide)
     }
 
     /// The warning that an evaluation would report for a bare test of `"false"`. Used when

@@ -1,6 +1,7 @@
 //! Reads secrets from their stores: files, AWS SSM, Kubernetes and Vault.
 
 use super::version::Version;
+use crate::base::format::text;
 use crate::base::redact::shown_path;
 use crate::base::secret::Secret;
 use crate::base::telemetry::metrics;
@@ -102,7 +103,7 @@ async fn file(path: &Path) -> Result<(Secret, Vec<files::Symlink>), LoadError> {
     let unreadable = |cause: &str| LoadError(format!("cannot read {}: {cause}", shown_path(path)));
     let contents = Box::pin(files::read(path, MAX_FILE_BYTES)).await;
     let contents = contents.map_err(|error| unreadable(&error.to_string()))?;
-    let text = crate::base::format::text::decode(&contents.bytes)
+    let text = text::decode(&contents.bytes)
         .map_err(|_| unreadable("it is not text; store it in base64"))?;
     Ok((Secret::new(text), contents.links))
 }

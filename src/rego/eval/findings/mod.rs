@@ -63,89 +63,81 @@ fn one_line(text: &str) -> String {
     })
 }
 
-impl Trace {
-    /// The top-level findings: attempts that are not the cause of another failure, nearest miss
-    /// first. `hide` redacts secrets in a value's text.
-    pub(super) fn findings(
-        &self,
-        sources: &Sources,
-        hide: &dyn Fn(&str) -> String,
-    ) -> Vec<Finding> {
-        let explained: BTreeSet<usize> =
-            self.attempts.iter().flat_map(|attempt| self.causes(attempt)).collect();
-        let mut ranking = Ranking::of(self, sources);
-        let roots = ranking.sorted((0..self.attempts.len()).filter(|it| !explained.contains(it)));
-        let finding = |attempt| self.finding(attempt, sources, hide, &mut ranking, MAX_CAUSES);
-        roots.into_iter().map(finding).collect()
-    }
+/// The top-level findings: attempts that are not the cause of another failure, nearest miss first.
+/// `hide` redacts secrets in a value's text.
+pub fn of(trace: &Trace, sources: &Sources, hide: &dyn Fn(&str) -> String) -> Vec<Finding> {
+    let explained: BTreeSet<usize> =
+        trace.attempts.iter().flat_map(|attempt| trace.causes(attempt)).collect();
+    let mut ranking = Ranking::of(trace, sources);
+    let roots = ranking.sorted((0..trace.attempts.len()).filter(|it| !explained.contains(it)));
+    roots.into_iter().map(|attempt| finding(attempt, hide, &mut ranking, MAX_CAUSES)).collect()
+}
 
-    fn finding(
-        &self,
-        attempt: &Attempt,
-        sources: &Sources,
-        hide: &dyn Fn(&str) -> String,
-        ranking: &mut Ranking<'_>,
-        depth: usize,
-    ) -> Finding {
-        let one_line = |loc| hide(&one_line(sources.text(loc)));
-        let show = |value: &Value| {
-            // Redact secret-looking fields too: `hide` does not know the options of a skipped call.
-            let fields = Mask::of(secrets_in(&to_json(value)));
-            let text = fields.apply(&hide(&value::text(value)));
-            let cut = clip(&text, MAX_VALUE_CHARS);
-            if cut.len() < text.len() { format!("{cut}...") } else { text }
-        };
-        let failed = attempt.failure().map(|step| {
-            let mut values: Vec<Seen> = Vec::new();
-            for term in &step.terms {
-                let found = attempt.seen.get(term);
-                let is_undefined = found.is_none();
-                let found = if step.interpolated.contains(term) {
-                    found.and_then(|values| value::items(values).next())
-                } else {
-                    found
-                };
-                let seen = Seen { term: one_line(*term), value: found.map(show) };
-                if values.iter().all(|earlier| earlier.term != seen.term) {
-                    values.push(seen);
-                }
-                // Nothing after an undefined term was evaluated.
-                if is_undefined {
-                    break;
-                }
+fn finding(
+    attempt: &Attempt,
+    hide: &dyn Fn(&str) -> String,
+    ranking: &mut Ranking<'_>,
+    depth: usize,
+) -> Finding {
+    let Ranking { trace, sources, .. } = *ranking;
+    let one_line = |loc| hide(&one_line(sources.text(loc)));
+    let show = |value: &Value| {
+        // Redact secret-looking fields too: `hide` does not know the options of a skipped call.
+        let fields = Mask::of(secrets_in(&to_json(value)));
+        let text = fields.apply(&hide(&value::text(value)));
+        let cut = clip(&text, MAX_VALUE_CHARS);
+        if cut.len() < text.len() { format!("{cut}...") } else { text }
+    };
+    let failed = attempt.failure().map(|step| {
+        let mut values: Vec<Seen> = Vec::new();
+        for term in &step.terms {
+            let found = attempt.seen.get(term);
+            let is_undefined = found.is_none();
+            let found = if step.interpolated.contains(term) {
+                found.and_then(|values| value::items(values).next())
+            } else {
+                found
+            };
+            let seen = Seen { term: one_line(*term), value: found.map(show) };
+            if values.iter().all(|earlier| earlier.term != seen.term) {
+                values.push(seen);
             }
-            let mut causes = ranking.sorted(self.causes(attempt));
-            // A `not` fails because of the cases that hold.
-            if step.negated && causes.iter().any(|cause| cause.held) {
-                causes.retain(|cause| cause.held);
+            // Nothing after an undefined term was evaluated.
+            if is_undefined {
+                break;
             }
-            let because = causes
-                .into_iter()
-                .take(if depth == 0 { 0 } else { MAX_CAUSES })
-                .map(|cause| self.finding(cause, sources, hide, ranking, depth.saturating_sub(1)))
-                .collect();
-            Failure {
-                expression: one_line(step.loc),
-                location: sources.place(step.loc).to_string(),
-                tries: attempt.tries,
-                values,
-                because,
-            }
-        });
-        let args: Vec<String> = value::items(&attempt.args).map(show).collect();
-        let rule = if args.is_empty() {
-            attempt.name.clone()
-        } else {
-            format!("{}({})", attempt.name, args.join(", "))
-        };
-        let location = sources.place(attempt.branch).to_string();
-        Finding {
-            rule,
-            location,
-            holds: attempt.held,
-            failed,
-            branch: attempt.branch,
-            args: attempt.args.clone(),
         }
+        let mut causes = ranking.sorted(trace.causes(attempt));
+        // A `not` fails because of the cases that hold.
+        if step.negated && causes.iter().any(|cause| cause.held) {
+            causes.retain(|cause| cause.held);
+        }
+        let because = causes
+            .into_iter()
+            .take(if depth == 0 { 0 } else { MAX_CAUSES })
+            .map(|cause| finding(cause, hide, ranking, depth.saturating_sub(1)))
+            .collect();
+        Failure {
+            expression: one_line(step.loc),
+            location: sources.place(step.loc).to_string(),
+            tries: attempt.tries,
+            values,
+            because,
+        }
+    });
+    let args: Vec<String> = value::items(&attempt.args).map(show).collect();
+    let rule = if args.is_empty() {
+        attempt.name.clone()
+    } else {
+        format!("{}({})", attempt.name, args.join(", "))
+    };
+    let location = sources.place(attempt.branch).to_string();
+    Finding {
+        rule,
+        location,
+        holds: attempt.held,
+        failed,
+        branch: attempt.branch,
+        args: attempt.args.clone(),
     }
 }

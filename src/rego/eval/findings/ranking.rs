@@ -33,8 +33,8 @@ enum Interest {
 }
 
 pub struct Ranking<'a> {
-    trace: &'a Trace,
-    sources: &'a Sources,
+    pub trace: &'a Trace,
+    pub sources: &'a Sources,
     /// Maps a test's source text to the branches in which it passed.
     cases_by_test: HashMap<&'a str, BTreeSet<Loc>>,
     /// The rules that hold, with their arguments.
