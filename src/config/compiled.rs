@@ -2,16 +2,20 @@
 //! recompiles only the objects that it affects.
 
 use super::file::File;
-use super::file::variables::{Policies, ezoidc_plugins};
+use super::file::variables::ezoidc_plugins;
+use super::objects::broken::{Breakage, BrokenItem, BrokenObjects, capture_errors};
+use super::objects::compiled::CompiledObjects;
+use super::objects::compiler::{ObjectCompiler, RawObject};
 use super::objects::dependencies::Dependency;
-use super::objects::unfit::{Misfit, Subject, Unfit, errors_apart};
-use super::objects::{CompiledObjects, ObjectCompiler, RawObject};
+use super::policies::Policies;
 use super::snapshot::Snapshot;
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::erased::Erased;
 use crate::base::format::yaml::Fragment;
+use crate::base::secret::Secret;
 use crate::gateway::platform::Live;
 use crate::gateway::router::{MetadataChains, Parts, Router, Table};
+use crate::rego::{self, Value};
 use crate::store::{Collection, Contents, Key, StoreConfig};
 use imbl::OrdMap;
 use imbl::ordmap::DiffItem;
@@ -21,61 +25,62 @@ use std::sync::Arc;
 #[derive(Clone)]
 pub struct CompiledConfig {
     pub(super) file: Arc<File>,
-    /// The file's objects, each with its position in its list. Empty without a store.
-    in_file: OrdMap<Key, (usize, Fragment)>,
+    /// The file's objects. Empty without a store.
+    in_file: OrdMap<Key, RawObject>,
     /// The store's contents. `None` without a store.
     pub(super) stored: Option<Contents>,
     pub policies: Policies,
-    made: CompiledObjects,
+    objects: CompiledObjects,
     table: Arc<Table>,
-    carried: Arc<MetadataChains>,
+    metadata_chains: Arc<MetadataChains>,
 }
 
 impl CompiledConfig {
-    /// Compiles everything, and reports every unfit object as an error. The result may be served
-    /// only if `found` gained no error.
+    /// Compiles everything, and reports every broken object as an error. The result may be served
+    /// only if `diagnostics` gained no error.
     pub fn new(file: Arc<File>, stored: Option<Contents>, diagnostics: &mut Diagnostics) -> Self {
-        let compiled = Self::closing(file, stored, diagnostics);
-        compiled.unfit().report(diagnostics, |_| true);
+        let compiled = Self::compile(file, stored, diagnostics);
+        compiled.broken().report(diagnostics, |_| true);
         compiled
     }
 
-    /// Like `new`, but tolerates unfit objects that another node stored. A reload tolerates only
-    /// those that were unfit `before`, so a file that makes anything else unfit is refused.
+    /// Like `new`, but tolerates broken objects that another node stored. A reload tolerates only
+    /// those that were broken `before`, so a file that makes anything else broken is refused.
     pub fn for_server(
         file: Arc<File>,
         stored: Option<Contents>,
-        before: Option<&Unfit>,
+        before: Option<&BrokenObjects>,
         diagnostics: &mut Diagnostics,
     ) -> Self {
-        let compiled = Self::closing(file.clone(), stored, diagnostics);
-        let unfit = compiled.unfit();
+        let compiled = Self::compile(file.clone(), stored, diagnostics);
+        let broken = compiled.broken();
         if let Some(before) = before {
-            unfit.report(diagnostics, |subject| !before.has(subject));
+            broken.report(diagnostics, |item| !before.has(item));
         } else if !matches!(file.server_settings.store, Some(StoreConfig::Etcd(_)))
-            || unfit.closes_every_check()
+            || broken.closes_every_check()
         {
             // No other node writes to an embedded store. And a node that would refuse every Check
             // must not start and replace a working one.
-            unfit.report(diagnostics, |_| true);
-        } else if unfit.count() > 0 {
-            let alone = Self::closing(file, Some(Contents::default()), &mut Diagnostics::default());
-            unfit.report(diagnostics, |subject| alone.unfit().has(subject));
+            broken.report(diagnostics, |_| true);
+        } else if broken.count() > 0 {
+            let alone = Self::compile(file, Some(Contents::default()), &mut Diagnostics::default());
+            broken.report(diagnostics, |item| alone.broken().has(item));
         }
         compiled
     }
 
-    pub fn unfit(&self) -> &Unfit {
-        &self.made.unfit
+    pub fn broken(&self) -> &BrokenObjects {
+        &self.objects.broken
     }
 
-    /// Compiles everything. With a store, an object with errors fails closed (see `unfit`), and
-    /// `found` gets only the errors that cannot be contained that way.
-    fn closing(file: Arc<File>, stored: Option<Contents>, diagnostics: &mut Diagnostics) -> Self {
+    /// Compiles everything. With a store, an object with errors fails closed (see `broken`), and
+    /// `diagnostics` gets only the errors that cannot be contained that way.
+    fn compile(file: Arc<File>, stored: Option<Contents>, diagnostics: &mut Diagnostics) -> Self {
         let (contents, mut in_file) = (stored.clone().unwrap_or_default(), OrdMap::new());
-        let (mut policies, errors) =
-            errors_apart(diagnostics, |diagnostics| file.compile_policies(&contents, diagnostics));
-        let mut unfit = Unfit::default();
+        let (mut policies, errors) = capture_errors(diagnostics, |diagnostics| {
+            file.compile_policies(&contents, diagnostics)
+        });
+        let mut broken = BrokenObjects::default();
         // If the policies do not compile, fall back to the file's alone. Those then decide no
         // request, but still supply the variables' names and headers.
         let own = (stored.is_some() && !errors.is_empty()).then(|| {
@@ -85,28 +90,30 @@ impl CompiledConfig {
         });
         if let Some(own) = own.flatten() {
             policies = own;
-            unfit.insert(Subject::Policies, Misfit::new(errors));
+            broken.insert(BrokenItem::Policies, Breakage::new(errors));
         } else {
             errors.into_iter().for_each(|error| diagnostics.push(error));
         }
-        note_faults_of_store(&mut unfit, &Contents::default(), &contents);
-        let mut made = CompiledObjects { unfit, ..CompiledObjects::new(&file, &policies) };
-        let mut objects = ObjectCompiler::new(&file, &mut made, diagnostics, stored.is_some());
-        objects.default_vault();
+        mark_store_faults(&mut broken, &Contents::default(), &contents);
+        let mut objects = CompiledObjects { broken, ..CompiledObjects::new(&file, &policies) };
+        let mut compiler = ObjectCompiler::new(&file, &mut objects, diagnostics, stored.is_some());
+        compiler.default_vault();
         for collection in Collection::OBJECTS {
-            for (part, position) in objects.list(collection).into_iter().zip(1..) {
-                let key = objects.add(collection, &RawObject { position, part: part.clone() });
-                in_file.extend(key.filter(|_| stored.is_some()).map(|key| (key, (position, part))));
+            for (part, position) in compiler.list(collection).into_iter().zip(1..) {
+                let raw = RawObject { position, part };
+                let key = compiler.add(collection, &raw);
+                in_file.extend(key.filter(|_| stored.is_some()).map(|key| (key, raw)));
             }
             for (key, entry) in contents.under(collection.key("")) {
-                objects.add_stored(key, &entry.json, &in_file);
+                compiler.add_stored(key, &entry.json, &in_file);
             }
         }
-        objects.variables_api_or_close();
-        objects.warn_of_proxy_lists();
-        objects.warn_of_ignored();
-        let (table, carried) = (made.table(), Arc::new(MetadataChains::new(made.deps.clone())));
-        let compiled = Self { file, in_file, stored, policies, made, table, carried };
+        compiler.variables_api_or_close();
+        compiler.warn_of_proxy_lists();
+        compiler.warn_of_ignored();
+        let (table, metadata_chains) =
+            (objects.table(), Arc::new(MetadataChains::new(objects.deps.clone())));
+        let compiled = Self { file, in_file, stored, policies, objects, table, metadata_chains };
         compiled.report_idle_policy(diagnostics);
         compiled
     }
@@ -121,7 +128,7 @@ impl CompiledConfig {
             _ => return,
         };
         let file = &self.file;
-        let mut sets = self.table.plugin_sets().chain([&self.made.global]);
+        let mut sets = self.table.plugin_sets().chain([&self.objects.global]);
         // The file's disabled routes count too, so that disabling a route is not an error.
         let is_run = file.has_implicit_route
             || sets.any(|set| set.named("ezoidc").is_some())
@@ -149,45 +156,44 @@ impl CompiledConfig {
             | DiffItem::Remove(key, _)
             | DiffItem::Update { new: (key, _), .. } => Some(key),
         });
-        let (bases, touched) = self.reach(&changed.collect::<Vec<_>>(), &stored);
+        let (dependencies, affected) = self.affected_by(&changed.collect::<Vec<_>>(), &stored);
 
         let mut next = self.clone();
-        if bases.contains(&Dependency::Policies) {
-            let (policies, errors) = errors_apart(diagnostics, |diagnostics| {
+        if dependencies.contains(&Dependency::Policies) {
+            let (policies, errors) = capture_errors(diagnostics, |diagnostics| {
                 self.file.compile_policies(&stored, diagnostics)
             });
-            next.made.unfit.remove(&Subject::Policies);
+            next.objects.broken.remove(&BrokenItem::Policies);
             if errors.is_empty() {
                 next.policies = policies;
-                next.made.use_policies(&next.policies);
+                next.objects.use_policies(&next.policies);
             } else {
-                next.made.unfit.insert(Subject::Policies, Misfit::new(errors));
+                next.objects.broken.insert(BrokenItem::Policies, Breakage::new(errors));
             }
         }
-        note_faults_of_store(&mut next.made.unfit, &earlier, &stored);
-        let mut objects = ObjectCompiler::new(&self.file, &mut next.made, diagnostics, true);
-        touched.iter().for_each(|key| objects.remove(key));
-        for key in &touched {
-            if let Some((position, part)) = self.in_file.get(key).cloned() {
-                objects.add(key.collection, &RawObject { position, part });
+        mark_store_faults(&mut next.objects.broken, &earlier, &stored);
+        let mut compiler = ObjectCompiler::new(&self.file, &mut next.objects, diagnostics, true);
+        affected.iter().for_each(|key| compiler.remove(key));
+        for key in &affected {
+            if let Some(raw) = self.in_file.get(key) {
+                compiler.add(key.collection, raw);
             }
             if let Some(entry) = stored.entries.get(key) {
-                objects.add_stored(key, &entry.json, &self.in_file);
+                compiler.add_stored(key, &entry.json, &self.in_file);
             }
         }
-        if bases
-            .iter()
-            .any(|basis| matches!(basis, Dependency::Secrets | Dependency::PluginMetadata))
-            || self.unfit().has(&Subject::VariablesApi)
+        if dependencies.iter().any(|dependency| {
+            matches!(dependency, Dependency::Secrets | Dependency::PluginMetadata)
+        }) || self.broken().has(&BrokenItem::VariablesApi)
         {
-            objects.variables_api_or_close();
+            compiler.variables_api_or_close();
         }
-        objects.warn_of_ignored();
-        if touched.iter().any(|key| key.collection == Collection::Routes) {
-            next.table = next.made.table();
+        compiler.warn_of_ignored();
+        if affected.iter().any(|key| key.collection == Collection::Routes) {
+            next.table = next.objects.table();
         }
-        if !Arc::ptr_eq(&next.made.deps, &self.made.deps) {
-            next.carried = Arc::new(MetadataChains::new(next.made.deps.clone()));
+        if !Arc::ptr_eq(&next.objects.deps, &self.objects.deps) {
+            next.metadata_chains = Arc::new(MetadataChains::new(next.objects.deps.clone()));
         }
         next.at(stored)
     }
@@ -198,17 +204,17 @@ impl CompiledConfig {
     }
 
     /// Returns the dependencies that `changed` invalidates, and the objects to recompile, in order.
-    fn reach(&self, changed: &[&Key], stored: &Contents) -> (Vec<Dependency>, BTreeSet<Key>) {
-        let (mut bases, mut touched) = (Vec::new(), BTreeSet::new());
-        // Retry unfit objects, since what they conflicted with may be gone. Objects of the
+    fn affected_by(&self, changed: &[&Key], stored: &Contents) -> (Vec<Dependency>, BTreeSet<Key>) {
+        let (mut dependencies, mut affected) = (Vec::new(), BTreeSet::new());
+        // Retry broken objects, since what they conflicted with may be gone. Objects of the
         // collections before `GlobalRules` have no such conflicts.
-        let unfit = self.unfit().subjects().filter_map(|subject| match subject {
-            Subject::Object(key) if key.collection >= Collection::GlobalRules => Some(key),
+        let broken = self.broken().items().filter_map(|item| match item {
+            BrokenItem::Object(key) if key.collection >= Collection::GlobalRules => Some(key),
             _ => None,
         });
-        let mut waiting: Vec<&Key> = changed.iter().copied().chain(unfit).collect();
+        let mut waiting: Vec<&Key> = changed.iter().copied().chain(broken).collect();
         while let Some(key) = waiting.pop() {
-            let basis = match key.collection {
+            let dependency = match key.collection {
                 Collection::Policies | Collection::Data => Some(Dependency::Policies),
                 Collection::Secrets => Some(Dependency::Secrets),
                 Collection::PluginMetadata => Some(Dependency::PluginMetadata),
@@ -218,39 +224,55 @@ impl CompiledConfig {
                 // A group is no dependency: a consumer looks it up on each request.
                 _ => None,
             };
-            if let Some(basis) = basis.filter(|basis| !bases.contains(basis)) {
+            if let Some(dependency) =
+                dependency.filter(|dependency| !dependencies.contains(dependency))
+            {
                 // Dependencies are transitive: a route embeds its service's plugins.
-                waiting.extend(self.made.dependencies.dependents(&basis));
-                bases.push(basis);
+                waiting.extend(self.objects.dependencies.dependents(&dependency));
+                dependencies.push(dependency);
             }
             if key.collection > Collection::Data {
-                touched.insert(key.clone());
+                affected.insert(key.clone());
             }
         }
         // A compiled credential points to its consumer, so it is recompiled with it.
-        let consumers = touched.iter().filter(|key| key.collection == Collection::Consumers);
+        let consumers = affected.iter().filter(|key| key.collection == Collection::Consumers);
         let credentials = consumers.flat_map(|consumer| {
             let start = Key::credentials_of(&consumer.id);
             let in_file = self.in_file(start.clone()).map(|(key, _)| key);
             in_file.chain(stored.under(start).map(|(key, _)| key)).cloned()
         });
-        touched.extend(credentials.collect::<Vec<_>>());
-        (bases, touched)
+        affected.extend(credentials.collect::<Vec<_>>());
+        (dependencies, affected)
     }
 
     /// The file's objects in `start`'s collection whose ids begin with `start`'s id.
     pub fn in_file(&self, start: Key) -> impl Iterator<Item = (&Key, &Fragment)> {
-        let objects = self.in_file.range(start.clone()..).map(|(key, (_, part))| (key, part));
+        let objects = self.in_file.range(start.clone()..).map(|(key, raw)| (key, &raw.part));
         objects.take_while(move |(key, _)| key.starts_with(&start))
     }
 
     pub fn file_object(&self, key: &Key) -> Option<&Fragment> {
-        self.in_file.get(key).map(|(_, part)| part)
+        self.in_file.get(key).map(|raw| &raw.part)
     }
 
     /// Any one object that refers to `key`.
     pub fn user_of(&self, key: &Key) -> Option<&Key> {
-        self.made.dependencies.dependents(&Dependency::Object(key.clone())).next()
+        self.objects.dependencies.dependents(&Dependency::Object(key.clone())).next()
+    }
+
+    pub fn file_modules(&self) -> &[rego::Source] {
+        &self.file.sources.parts.modules
+    }
+
+    pub fn file_data(&self) -> Value {
+        self.file.sources.parts.data.clone().into_value()
+    }
+
+    /// The variables' values that are known without calling a provider.
+    pub fn values_at_hand(&self) -> Vec<Secret> {
+        let policy = self.policies.variables.iter();
+        policy.flat_map(|policy| policy.values_at_hand(&self.file.environment.variables)).collect()
     }
 
     pub fn limits(&self) -> &crate::policy::host::Limits {
@@ -270,12 +292,12 @@ impl CompiledConfig {
             validation: file.validation,
             limits: file.limits.clone(),
             table: Some(self.table.clone()).filter(|_| !file.has_implicit_route),
-            metadata_chains: self.carried.clone(),
-            global: self.made.global.clone(),
-            consumers: self.made.consumers.fresh(),
-            consumer_plugins: self.made.consumer_plugins.clone(),
-            variables_api: self.made.variables_api.0.clone(),
-            closed: self.unfit().closed(),
+            metadata_chains: self.metadata_chains.clone(),
+            global: self.objects.global.clone(),
+            consumers: self.objects.consumers.fresh(),
+            consumer_plugins: self.objects.consumer_plugins.clone(),
+            variables_api: self.objects.variables_api.clone(),
+            closed: self.broken().closed(),
         });
         let digest = &file.sources.digest;
         let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
@@ -287,23 +309,23 @@ impl CompiledConfig {
             secrets: file.environment.secrets.clone(),
             revision: revision.as_ref().unwrap_or(digest).as_str().into(),
             candidate,
-            unfit: self.unfit().clone(),
+            broken: self.broken().clone(),
             vault_renewal: None,
         })
     }
 }
 
-fn note_faults_of_store(unfit: &mut Unfit, earlier: &Contents, stored: &Contents) {
-    unfit.remove(&Subject::Store);
+fn mark_store_faults(broken: &mut BrokenObjects, earlier: &Contents, stored: &Contents) {
+    broken.remove(&BrokenItem::Store);
     if stored.version.is_lost {
-        unfit.insert(Subject::Store, Misfit { paths: vec![None], ..Misfit::default() });
+        broken.insert(BrokenItem::Store, Breakage { paths: vec![None], ..Breakage::default() });
     }
-    earlier.unknown.iter().for_each(|path| unfit.remove(&Subject::Unknown(path.clone())));
+    earlier.unknown.iter().for_each(|path| broken.remove(&BrokenItem::Unknown(path.clone())));
     for path in &stored.unknown {
         let error = Location::new(path.clone(), 0).error(
             "the store has this unknown key",
             "remove it with `etcdctl`, or upgrade ezauthz",
         );
-        unfit.insert(Subject::Unknown(path.clone()), Misfit::new(vec![error]));
+        broken.insert(BrokenItem::Unknown(path.clone()), Breakage::new(vec![error]));
     }
 }

@@ -7,6 +7,7 @@ mod compiled;
 mod environment;
 pub mod file;
 pub mod objects;
+mod policies;
 mod schema;
 mod snapshot;
 
@@ -17,16 +18,17 @@ pub use compiled::CompiledConfig;
 pub use environment::Environment;
 pub use file::admin::Access;
 pub use file::listeners::Role;
-pub use file::outputs::{Destination, Protocol, Tracing};
+pub use file::outputs::{Destination, Tracing};
 pub use file::policy_files::{PolicyFiles, parse_document};
+pub use file::settings::Protocol;
 pub use file::tls::Tls;
 pub use file::values::Address;
-pub use file::variables::Module;
 pub use file::watched_files::WatchedFiles;
+pub use policies::Module;
 pub use schema::schema;
 pub use snapshot::Snapshot;
 
-use crate::base::diagnostic::Diagnostics;
+use crate::base::diagnostic::{Diagnostics, Location};
 use crate::store::{Contents, StoreConfig};
 use file::File;
 use std::path::Path;
@@ -56,14 +58,12 @@ pub fn store_of(path: &Path) -> Result<StoreConfig, Diagnostics> {
     let (environment, mut diagnostics) =
         (Arc::new(Environment::of_process()), Diagnostics::default());
     let file = File::read(path, &environment, &mut WatchedFiles::default(), &mut diagnostics);
-    match file.filter(|_| !diagnostics.has_errors()).map(|file| file.server_settings.store.clone())
-    {
-        Some(Some(location)) => return Ok(location),
-        Some(None) => diagnostics.push(
-            crate::base::diagnostic::Location::new(path.display().to_string(), 0)
-                .error("this configuration has no store", "set `admin.key` or `admin.store`"),
-        ),
-        None => {}
+    if let Some(file) = file.filter(|_| !diagnostics.has_errors()) {
+        if let Some(config) = &file.server_settings.store {
+            return Ok(config.clone());
+        }
+        let remedy = "set `admin.key` or `admin.store`";
+        diagnostics.push(Location::file(path).error("this configuration has no store", remedy));
     }
     Err(diagnostics)
 }

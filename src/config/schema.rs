@@ -1,11 +1,11 @@
 //! The JSON Schema of the configuration file, generated from the settings types.
 
 use super::file::settings::{PROXY_LISTS, Settings};
-use crate::config::objects::consumers::{ConsumerSettings, CredentialSettings};
-use crate::config::objects::limits::VariablesApi;
-use crate::config::objects::routes::{RouteSettings, Shared};
-use crate::config::objects::secrets::{SecretSettings, VaultSettings};
-use crate::config::objects::{PROXY_FIELDS, TIMES};
+use super::objects::compiler::{PROXY_FIELDS, TIMES};
+use super::objects::consumers::{ConsumerSettings, CredentialSettings};
+use super::objects::plugins::VariablesApi;
+use super::objects::routes::{CommonSettings, RouteSettings};
+use super::objects::secrets::{SecretSettings, VaultSettings};
 use crate::gateway::chain::MetaSettings;
 use crate::gateway::plugins;
 use crate::gateway::plugins::limit::QuotaHeaders;
@@ -55,7 +55,7 @@ pub fn schema() -> Value {
     let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
     let generator = &mut settings.into_generator();
     let list = |item: Schema| json!({"type": "array", "items": item});
-    let shared = list(object::<Shared>(generator, "plugins", &[]));
+    let shared = list(object::<CommonSettings>(generator, "plugins", &[]));
     let credential = object::<CredentialSettings>(generator, "credentials", &[]);
     let consumer = object::<ConsumerSettings>(generator, "credentials", &[]);
     let metadata = json_schema!({
@@ -66,7 +66,11 @@ pub fn schema() -> Value {
         ("routes", list(object::<RouteSettings>(generator, "plugins", &PROXY_FIELDS))),
         (
             "services",
-            list(object::<Shared>(generator, "plugins", &[&PROXY_FIELDS[..], &["hosts"]].concat())),
+            list(object::<CommonSettings>(
+                generator,
+                "plugins",
+                &[&PROXY_FIELDS[..], &["hosts"]].concat(),
+            )),
         ),
         ("plugin_configs", shared.clone()),
         ("global_rules", shared.clone()),
@@ -82,7 +86,7 @@ pub fn schema() -> Value {
         with(Settings::json_schema(generator), lists.into_iter().chain(anything(&PROXY_LISTS)));
     let definitions = json!({"plugins": plugin_map(generator, false), "credentials": plugin_map(generator, true)});
     root.insert("definitions".to_owned(), definitions);
-    RecursiveTransform(as_it_is_read).transform(&mut root);
+    RecursiveTransform(loosen).transform(&mut root);
     root.insert("$schema".to_owned(), "http://json-schema.org/draft-07/schema#".into());
     root.insert("patternProperties".to_owned(), json!({"^x-": true}));
     root.insert("title".to_owned(), "ezauthz's configuration".into());
@@ -91,7 +95,7 @@ pub fn schema() -> Value {
 
 /// Loosens a schema to match the loader, which is more lenient than the types, so that an editor
 /// flags no valid file.
-fn as_it_is_read(schema: &mut Schema) {
+fn loosen(schema: &mut Schema) {
     // The descriptions come from doc comments, which are written for maintainers.
     ["description", "default", "format"].into_iter().for_each(|key| drop(schema.remove(key)));
     if let Some(Value::Object(properties)) = schema.get_mut("properties") {

@@ -1,6 +1,7 @@
 //! The result of a load: all that a request needs from the configuration.
 
 use super::file::ServerSettings;
+use super::objects::broken::BrokenObjects;
 use crate::base::erased::Erased;
 use crate::gateway::platform::Live;
 use crate::gateway::router::Router;
@@ -20,7 +21,7 @@ pub struct Snapshot {
     pub revision: Arc<str>,
     /// The candidate configuration that `shadow` names, if it is valid.
     pub candidate: Option<Arc<Snapshot>>,
-    pub unfit: super::objects::unfit::Unfit,
+    pub broken: BrokenObjects,
     /// Keeps the token of the `vault` provider alive while the snapshot serves.
     pub vault_renewal: Option<Arc<crate::clients::vault::Renewal>>,
 }

@@ -27,12 +27,12 @@ pub async fn load(
         opened = connected.map_err(|error| error.to_diagnostic(&place))?;
     }
     let stored = opened.as_ref().or(sources.store.as_ref()).map(|store| store.contents.clone());
-    let unfit = current.map(|current| current.unfit.clone());
+    let broken = current.map(|current| current.broken.clone());
     let compiled = off_thread(move || {
         let live = CompiledConfig::for_server(
             Arc::new(file),
             stored.clone(),
-            unfit.as_ref(),
+            broken.as_ref(),
             &mut diagnostics,
         );
         if diagnostics.has_errors() {

@@ -3,7 +3,7 @@
 
 use super::blocking::{crashed, off_thread};
 use super::load::load;
-use super::serving::{Serving, log, log_unfit};
+use super::serving::{Serving, log, log_broken};
 use super::sources::{ParsedFiles, Sources, StoreReplica, Update};
 use super::writer::{AdminError, Editor, Job, Plan, View, WriteResult};
 use crate::base::diagnostic::{Diagnostics, Severity};
@@ -128,7 +128,7 @@ impl Reloader {
             self.staleness.store_refused = true;
             return self.refuse(&crashed(&self.path), "the previous stored objects stay in use");
         };
-        metrics::all().reload("store", !log_unfit(next.unfit(), serving.live.unfit()));
+        metrics::all().reload("store", !log_broken(next.broken(), serving.live.broken()));
         self.publish(serving.followed_by(next, stored).await, true).await;
     }
 
@@ -150,7 +150,7 @@ impl Reloader {
                 let (changes, mut diagnostics) = (plan(&view)?, Diagnostics::default());
                 let stored = view.stored.after(view.stored.revision + 1, &changes);
                 let next = view.compiled.with(stored, &mut diagnostics);
-                next.unfit().check_write(view.compiled.unfit(), &changes, &mut diagnostics);
+                next.broken().check_write(view.compiled.broken(), &changes, &mut diagnostics);
                 if diagnostics.has_errors() {
                     return Err(AdminError::Invalid(diagnostics));
                 }
@@ -187,7 +187,7 @@ impl Reloader {
     /// Keeps `serving` as the base for edits. Without a store it is dropped, since it holds the
     /// file's text, which may be large.
     fn keep(&mut self, serving: Serving) {
-        self.staleness.store_refused = serving.live.unfit().count() > 0;
+        self.staleness.store_refused = serving.live.broken().count() > 0;
         self.serving = Some(serving).filter(|_| self.sources.store.is_some());
         self.show();
     }

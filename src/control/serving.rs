@@ -7,7 +7,7 @@ use crate::base::telemetry::logs::log_at;
 use crate::base::telemetry::{logs, metrics};
 use crate::clients::vault::Vault;
 use crate::config::file::File;
-use crate::config::objects::unfit::Unfit;
+use crate::config::objects::broken::BrokenObjects;
 use crate::config::{CompiledConfig, Snapshot};
 use crate::policy::variables::Source;
 use crate::store::Contents;
@@ -18,7 +18,7 @@ use tracing::Level;
 /// How long a new snapshot waits for Vault. After that it is served, and the secrets arrive later.
 const SECRETS_WAIT: Duration = Duration::from_secs(3);
 
-/// The most errors of unfit objects to log at once.
+/// The most errors of broken objects to log at once.
 const MAX_LOGGED: usize = 100;
 
 pub fn log(diagnostics: &Diagnostics) {
@@ -29,9 +29,9 @@ pub fn log(diagnostics: &Diagnostics) {
 }
 
 /// Logs the errors that are new since `before`, and returns whether there were any.
-pub fn log_unfit(unfit: &Unfit, before: &Unfit) -> bool {
-    let new = unfit.errors().filter(|(subject, error)| {
-        before.get(subject).is_none_or(|earlier| !earlier.errors.contains(error))
+pub fn log_broken(broken: &BrokenObjects, before: &BrokenObjects) -> bool {
+    let new = broken.errors().filter(|(item, error)| {
+        before.get(item).is_none_or(|earlier| !earlier.errors.contains(error))
     });
     let mut diagnostics = Diagnostics::default();
     new.take(MAX_LOGGED).for_each(|(_, error)| diagnostics.push(error.clone()));
@@ -39,7 +39,7 @@ pub fn log_unfit(unfit: &Unfit, before: &Unfit) -> bool {
         log(&diagnostics);
         let message =
             "a stored object does not fit this node; the requests that it might decide are refused";
-        tracing::error!(objects = unfit.count(), "{message}");
+        tracing::error!(objects = broken.count(), "{message}");
     }
     diagnostics.has_errors()
 }
@@ -77,7 +77,7 @@ impl Candidate {
         let compiled = match &self.compiled {
             Some(compiled) => {
                 let next = compiled.with(stored.clone(), &mut diagnostics);
-                next.unfit().report(&mut diagnostics, |_| true);
+                next.broken().report(&mut diagnostics, |_| true);
                 next
             }
             None => CompiledConfig::new(self.file.clone(), Some(stored.clone()), &mut diagnostics),
@@ -119,10 +119,10 @@ impl Serving {
         }
         snapshot.secrets.refresh(is_edit, SECRETS_WAIT).await;
         metrics::all().set_revision(&snapshot.revision);
-        let unfit = self.live.unfit();
-        metrics::all().store_unfit.set(unfit.count().try_into().unwrap_or(i64::MAX));
+        let broken = self.live.broken();
+        metrics::all().store_unfit.set(broken.count().try_into().unwrap_or(i64::MAX));
         if !is_edit {
-            log_unfit(unfit, &Unfit::default());
+            log_broken(broken, &BrokenObjects::default());
         }
         Some(snapshot)
     }

@@ -1,7 +1,7 @@
 //! Synchronizes this node's list of logouts with the store's.
 //!
 //! Logouts are stored apart from the objects, and do not change the revision. So a logout builds no
-//! snapshot, waits for no Admin API write, and reaches even a node that has unfit objects.
+//! snapshot, waits for no Admin API write, and reaches even a node that has broken objects.
 
 use super::backend::ObjectStore;
 use super::error::StoreError;

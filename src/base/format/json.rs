@@ -124,6 +124,11 @@ pub fn parse_unique(json: &str) -> serde_json::Result<Value> {
     Reader { may_repeat_keys: false }.read(json.as_bytes())
 }
 
+/// Whether the text nests too deeply. `serde_json` says so only in its message.
+pub fn is_too_deep(error: &serde_json::Error) -> bool {
+    error.to_string().starts_with("recursion limit")
+}
+
 pub fn parse_object(json: impl AsRef<[u8]>) -> serde_json::Result<Map<String, Value>> {
     match parse(json)? {
         Value::Object(fields) => Ok(fields),

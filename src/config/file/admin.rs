@@ -1,6 +1,6 @@
 //! Loads the `admin` section: the Admin API's keys, and where its objects are stored.
 
-use super::Loader;
+use super::loader::Loader;
 use super::settings::{AdminSettings, EtcdClientTls, EtcdStoreSettings, StoreSettings};
 use super::values::Address;
 use crate::base::cache::Key;

@@ -1,6 +1,6 @@
 //! Builds the token verifier from `issuers`, `audience` and `algorithms`.
 
-use super::Loader;
+use super::loader::Loader;
 use super::settings::{IssuerSettings, Settings};
 use crate::base::format::shapes::{FromText, TextOr};
 use crate::base::format::yaml::parse_bool;
@@ -197,16 +197,15 @@ impl Loader<'_> {
             return None;
         }
         if has_any_tenant(iss) {
-            let (message, remedy) =
-                ("no token has `{tenantid}` in its `iss`", "write your tenant's id");
-            self.diagnostics.push(self.document.place(&path("issuer")).warning(message, remedy));
+            let message = "no token has `{tenantid}` in its `iss`";
+            self.warn(&path("issuer"), message, "write your tenant's id");
         }
         if let Some(text) = &issuer.jwks {
             if issuer.jwks_uri.is_some() {
-                self.diagnostics.push(
-                    self.document
-                        .place(&path("jwks_uri"))
-                        .warning("`jwks_uri` is ignored beside `jwks`", "remove one of them"),
+                self.warn(
+                    &path("jwks_uri"),
+                    "`jwks_uri` is ignored beside `jwks`",
+                    "remove one of them",
                 );
             }
             let keys = Keys::parse(text.as_bytes())
@@ -221,11 +220,7 @@ impl Loader<'_> {
             if keys.len() == 0 {
                 let remedy =
                     "it needs an RSA key of 2048 bits or more, or a P-256, P-384 or Ed25519 key";
-                self.diagnostics.push(
-                    self.document
-                        .place(&path("jwks"))
-                        .warning("`jwks` has no key that can verify a token", remedy),
-                );
+                self.warn(&path("jwks"), "`jwks` has no key that can verify a token", remedy);
             }
             return Some(Arc::new(KeySet::fixed(keys)));
         }
@@ -240,12 +235,11 @@ impl Loader<'_> {
             return None;
         };
         if url.scheme() == "http" && !is_loopback(&url) {
-            let place =
-                self.document.place(&path(if jwks_uri.is_some() { "jwks_uri" } else { "issuer" }));
-            self.diagnostics.push(place.warning(
+            self.warn(
+                &path(if jwks_uri.is_some() { "jwks_uri" } else { "issuer" }),
                 "keys fetched over http can be replaced on the way",
                 "use https, or paste them in `jwks`",
-            ));
+            );
         }
         let refresh_interval = self.refresh_interval(name, Some(issuer));
         Some(self.environment.resources.verifiers.key_set(KeySource {

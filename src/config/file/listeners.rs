@@ -1,6 +1,6 @@
 //! Loads the addresses and TLS settings of the three listeners.
 
-use super::Loader;
+use super::loader::Loader;
 use super::settings::{Settings, TlsSettings};
 use super::tls::{Tls, TlsMaterial};
 use super::values::Address;
@@ -129,20 +129,6 @@ impl Loader<'_> {
             );
         }
         Listener { address, tls: tls.and_then(|tls| self.tls(role, tls)).map(Arc::new) }
-    }
-
-    /// Reads the PEM file that the setting at `at` names. Errors are reported at that setting.
-    pub(super) fn pem(&mut self, at: &[&str], file: &Path) -> Option<String> {
-        let file = self.folder.join(file);
-        let (cause, remedy) =
-            match self.files.bytes(&file).map(|bytes| crate::base::format::text::decode(&bytes)) {
-                Ok(Ok(text)) => return Some(text),
-                Ok(Err(error)) => (error.to_string(), crate::base::jose::pem::SAVE_AS_PEM),
-                Err(error) => (error.to_string(), "paths are relative to the configuration file"),
-            };
-        let message = format!("cannot read {}: {cause}", crate::base::redact::shown_path(&file));
-        self.error(at, message, remedy);
-        None
     }
 
     fn tls(&mut self, role: Role, settings: &TlsSettings) -> Option<Tls> {

@@ -3,6 +3,7 @@
 pub mod admin;
 mod issuers;
 pub mod listeners;
+mod loader;
 pub mod outputs;
 pub mod policy_files;
 pub mod settings;
@@ -19,6 +20,7 @@ use crate::store::StoreConfig;
 use crate::token::Verifier;
 use admin::Access;
 use listeners::{Listeners, Role};
+use loader::Loader;
 use outputs::{DecisionLog, Tracing};
 use settings::{PROXY_LISTS, Settings};
 use std::path::{Path, PathBuf};
@@ -86,44 +88,7 @@ impl File {
     }
 }
 
-pub struct Loader<'a> {
-    pub path: &'a Path,
-    /// The base of the file's relative paths.
-    pub folder: &'a Path,
-    pub document: &'a Document,
-    pub environment: &'a Arc<Environment>,
-    pub files: &'a mut WatchedFiles,
-    pub diagnostics: &'a mut Diagnostics,
-}
-
 impl Loader<'_> {
-    pub fn error(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
-        self.diagnostics.push(self.document.place(path).error(message, remedy));
-    }
-
-    pub fn warn(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
-        self.diagnostics.push(self.document.place(path).warning(message, remedy));
-    }
-
-    /// Resolves a setting that is a literal or `$env://NAME`. If it has no value, reports that and
-    /// returns `None`.
-    pub fn secret(&mut self, path: &[&str], text: &str) -> Option<String> {
-        const REMEDY: &str = "write the value, or `$env://NAME`";
-        let key = path.join(".");
-        let value = crate::secrets::references::env(&self.environment.variables, text);
-        if value.is_none() && crate::secrets::references::is_env(text) {
-            let message = format!("`{text}` is not set, so `{key}` has no value");
-            self.warn(path, message, "set it in the server's environment");
-        } else if value.is_none() && crate::secrets::references::resembles_reference(text) {
-            self.error(path, format!("`{key}` cannot be this kind of reference"), REMEDY);
-        } else if value.as_deref().unwrap_or(text).trim().is_empty() {
-            self.error(path, format!("`{key}` is empty"), REMEDY);
-        } else {
-            return Some(value.as_deref().unwrap_or(text).trim().to_owned());
-        }
-        None
-    }
-
     fn file(mut self, text: String) -> Option<File> {
         self.document.duplicates.iter().for_each(|error| self.diagnostics.push(error.clone()));
         let mut settings: Settings =

@@ -1,7 +1,7 @@
 //! Loads `decision_log`, `tracing` and `shadow`: where decisions go once they are made.
 
-use super::Loader;
-use super::settings::{DecisionLogSettings, ShadowSettings, TracingSettings};
+use super::loader::Loader;
+use super::settings::{DecisionLogSettings, Protocol, ShadowSettings, TracingSettings};
 use crate::base::diagnostic::{Diagnostics, Location};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use std::os::unix::fs::OpenOptionsExt;
@@ -48,14 +48,6 @@ pub struct Tracing {
     /// The share of requests without a `traceparent` that are traced.
     pub sample_ratio: f64,
     pub service_name: String,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Protocol {
-    Grpc,
-    #[serde(alias = "http/protobuf")]
-    Http,
 }
 
 impl Loader<'_> {

@@ -187,11 +187,19 @@ pub struct DecisionLogSettings {
 #[serde(deny_unknown_fields)]
 pub struct TracingSettings {
     pub endpoint: Text<url::Url>,
-    pub protocol: Option<super::outputs::Protocol>,
+    pub protocol: Option<Protocol>,
     #[serde(default)]
     pub headers: BTreeMap<String, String>,
     pub sample_ratio: Option<f64>,
     pub service_name: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Grpc,
+    #[serde(alias = "http/protobuf")]
+    Http,
 }
 
 #[derive(Deserialize, JsonSchema)]

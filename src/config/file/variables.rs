@@ -1,24 +1,18 @@
-//! Loads `variables`, `policy` and `policy_files`, and compiles the policies.
+//! Loads `variables`, `policy` and `policy_files`: the policies' inputs.
 
-use super::policy_files::{PolicyFiles, is_archive, parse_document};
+use super::loader::Loader;
+use super::policy_files::{PolicyFiles, is_archive};
 use super::settings::{ProviderSettings, Settings, VariableSettings};
-use super::{File, Loader};
-use crate::base::diagnostic::{Diagnostics, Location};
+use crate::base::diagnostic::Location;
 use crate::base::format::shapes::TextOr;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::aws::ssm;
 use crate::config::environment::Purpose;
-use crate::gateway::plugins::opa::Library;
-use crate::policy::variables::{
-    Compiled, Configured, LintContext, Names, Parts, Source, VariablePolicy,
-};
-use crate::rego::{self, Data, Value};
-use crate::store::{Collection, Contents};
+use crate::policy::variables::{Configured, LintContext, Names, Parts, Source};
+use crate::rego;
 use crate::token::Verifier;
-use serde::{Deserialize, Serialize};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 /// How many hex digits of the files' digest go into a revision.
@@ -27,64 +21,9 @@ const PLUGIN_OWNERS: [&str; 4] = ["routes", "services", "plugin_configs", "globa
 
 /// The policies' inputs that come from files, as opposed to the store.
 pub struct PolicySources {
-    parts: Parts,
+    pub parts: Parts,
     /// A digest of the configuration file and the policy files.
     pub digest: String,
-}
-
-/// A Rego module in its stored form.
-#[derive(Deserialize, Serialize)]
-pub struct Module {
-    pub raw: String,
-}
-
-#[derive(Clone)]
-pub struct Policies {
-    /// The compiled `policy`. `None` if it has an error.
-    pub variables: Option<Arc<VariablePolicy>>,
-    pub library: Arc<Mutex<Library>>,
-    /// The Rego `data` document, merged from the files and the store.
-    pub data: Value,
-}
-
-impl crate::config::compiled::CompiledConfig {
-    pub fn file_modules(&self) -> &[rego::Source] {
-        &self.file.sources.parts.modules
-    }
-
-    pub fn file_data(&self) -> Value {
-        self.file.sources.parts.data.clone().into_value()
-    }
-
-    /// The variables' values that are known without calling a provider.
-    pub fn values_at_hand(&self) -> Vec<Secret> {
-        let policy = self.policies.variables.iter();
-        policy.flat_map(|policy| policy.values_at_hand(&self.file.environment.variables)).collect()
-    }
-}
-
-impl File {
-    /// Compiles the policies, with the stored modules and data added to those of `policy_files`.
-    pub fn compile_policies(&self, stored: &Contents, diagnostics: &mut Diagnostics) -> Policies {
-        let mut parts = self.sources.parts.clone();
-        for (key, entry) in stored.under(Collection::Policies.key("")) {
-            match serde_json::from_str(&entry.json) {
-                Ok(Module { raw }) => {
-                    parts.modules.push(rego::Source::file(&key.to_string(), &raw))
-                }
-                Err(_) => diagnostics.push(
-                    Location::new(key.to_string(), 0)
-                        .error("this is not a module", "write it again"),
-                ),
-            }
-        }
-        add_stored_data(&mut parts.data, stored, diagnostics);
-        let data = parts.data.clone().into_value();
-        let library = Arc::new(Library::new(parts.modules.clone(), data.clone()).into());
-        let Compiled { policy, injects } = VariablePolicy::compile(parts, diagnostics);
-        self.exposure.iter().filter(|_| injects).for_each(|error| diagnostics.push(error.clone()));
-        Policies { variables: policy.map(Arc::new), library, data }
-    }
 }
 
 /// The settings of each `ezoidc` plugin in the file's top-level `lists`.
@@ -104,21 +43,6 @@ fn resembles_reference(value: &str) -> bool {
         || value.contains("$secret://")
         || value.starts_with("$env:")
         || name.is_some_and(is_name)
-}
-
-fn add_stored_data(data: &mut Data, stored: &Contents, diagnostics: &mut Diagnostics) {
-    for (key, entry) in stored.under(Collection::Data.key("")) {
-        let name = key.to_string();
-        let added = parse_document(&name, &entry.json, true).and_then(|document| {
-            data.add(&[key.id.to_string()], document).map_err(|path| {
-                Location::new(name.as_str(), 0).error(
-                    format!("`{path}` comes from `policy_files`, so it is read-only here"),
-                    "edit that file, or write beside it",
-                )
-            })
-        });
-        added.unwrap_or_else(|error| diagnostics.push(error));
-    }
 }
 
 impl Loader<'_> {

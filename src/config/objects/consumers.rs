@@ -1,7 +1,7 @@
 //! Compiles `consumers`, `credentials` and `consumer_groups`.
 
+use super::compiler::{Id, ObjectCompiler};
 use super::dependencies::Dependency;
-use super::{Id, ObjectCompiler};
 use crate::base::format::shapes::{FromText, Text, Unread};
 use crate::base::format::text::intern;
 use crate::base::format::yaml::Fragment;
@@ -69,7 +69,7 @@ impl FromText for Label {
 impl ObjectCompiler<'_> {
     pub(super) fn consumer_group(&mut self, object: &Fragment) -> Option<()> {
         let (id, plugins) = self.shared(object, Owner::GROUP)?;
-        self.made.consumer_plugins.groups.insert(id, Arc::new(plugins));
+        self.compiled.consumer_plugins.groups.insert(id, Arc::new(plugins));
         Some(())
     }
 
@@ -91,7 +91,7 @@ impl ObjectCompiler<'_> {
         let group = group_id.map(|id| intern(&mut self.texts, &id.0.0));
         if let Some(id) = &group {
             self.depend_on(Dependency::Object(Collection::ConsumerGroups.key(id.clone())));
-            if !self.made.consumer_plugins.groups.contains_key(id) {
+            if !self.compiled.consumer_plugins.groups.contains_key(id) {
                 self.diagnostics.push(object.warning(
                     "group_id",
                     "`group_id` names no group, so this consumer is refused",
@@ -104,8 +104,8 @@ impl ObjectCompiler<'_> {
             .map(|(name, text)| (intern(&mut self.texts, name), intern(&mut self.texts, &text.0.0)))
             .collect();
         let consumer = Arc::new(Consumer { username: username.clone(), group, labels });
-        self.made.consumer_plugins.add(&username, Arc::new(own));
-        self.made.consumers.add(consumer.clone());
+        self.compiled.consumer_plugins.add(&username, Arc::new(own));
+        self.compiled.consumers.add(consumer.clone());
         for plugin in &credentials {
             let holder = CredentialOwner::new(consumer.clone(), None, None, plugin);
             self.credential(plugin, holder, &username);
@@ -120,7 +120,8 @@ impl ObjectCompiler<'_> {
             self.listed_plugins(object),
             whole.split_once(CREDENTIALS).filter(|(_, id)| !id.is_empty()),
         );
-        let consumer = parts.and_then(|(username, _)| self.made.consumers.named(username)).cloned();
+        let consumer =
+            parts.and_then(|(username, _)| self.compiled.consumers.named(username)).cloned();
         let error = match (parts.zip(consumer), plugins.as_slice()) {
             (None, _) => object.error(
                 "id",
@@ -193,11 +194,11 @@ impl ObjectCompiler<'_> {
             Resolved::Later(pending) => {
                 (scheme.validate)(pending.unresolved(), self.diagnostics);
                 self.depend_on(Dependency::Secrets);
-                self.made.consumers.add_pending(owner.clone(), scheme, holder, pending);
+                self.compiled.consumers.add_pending(owner.clone(), scheme, holder, pending);
             }
             Resolved::Now(part) => {
                 let (key, credential) = scheme.load(&part, holder, self.diagnostics)?;
-                if let Err(other) = self.made.consumers.add_credential(key, credential) {
+                if let Err(other) = self.compiled.consumers.add_credential(key, credential) {
                     let field = scheme.fields.first()?;
                     self.diagnostics.push(plugin.error(
                         field,

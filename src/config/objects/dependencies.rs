@@ -22,7 +22,7 @@ pub enum Dependency {
 pub struct IndexEntries {
     pub credentials: Vec<CredentialKey>,
     pub names: Vec<Digest>,
-    pub bases: Vec<Dependency>,
+    pub dependencies: Vec<Dependency>,
 }
 
 #[derive(Clone, Default)]
@@ -36,28 +36,29 @@ pub struct Dependencies {
 
 impl Dependencies {
     pub fn insert(&mut self, key: Key, mut index_entries: IndexEntries) {
-        for basis in &index_entries.bases {
-            self.dependents.entry(basis.clone()).or_default().insert(key.clone());
+        for dependency in &index_entries.dependencies {
+            self.dependents.entry(dependency.clone()).or_default().insert(key.clone());
         }
         index_entries.credentials.shrink_to_fit();
-        index_entries.bases.shrink_to_fit();
+        index_entries.dependencies.shrink_to_fit();
         self.by_object.insert(key, Arc::new(index_entries));
     }
 
     pub fn remove(&mut self, key: &Key) -> Arc<IndexEntries> {
         let index_entries = self.by_object.remove(key).unwrap_or_default();
-        for basis in &index_entries.bases {
-            let left = self.dependents.get_mut(basis).map(|keys| (keys.remove(key), keys.len()).1);
+        for dependency in &index_entries.dependencies {
+            let left =
+                self.dependents.get_mut(dependency).map(|keys| (keys.remove(key), keys.len()).1);
             if left == Some(0) {
-                self.dependents.remove(basis);
+                self.dependents.remove(dependency);
             }
         }
         self.release(&index_entries.names);
         index_entries
     }
 
-    pub fn dependents(&self, basis: &Dependency) -> impl Iterator<Item = &Key> + use<'_> {
-        self.dependents.get(basis).into_iter().flatten()
+    pub fn dependents(&self, dependency: &Dependency) -> impl Iterator<Item = &Key> + use<'_> {
+        self.dependents.get(dependency).into_iter().flatten()
     }
 
     /// Counts one more user of `name`, and returns the first user's `fingerprint` for comparison.

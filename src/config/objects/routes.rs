@@ -1,9 +1,10 @@
 //! Compiles `routes`, and the objects that give them plugins: `services`, `plugin_configs` and
 //! `global_rules`.
 
+use super::broken::BrokenItem;
+use super::compiled::{Service, collision_id, in_order};
+use super::compiler::{Id, ObjectCompiler, RawObject};
 use super::dependencies::Dependency;
-use super::unfit::Subject;
-use super::{Id, ObjectCompiler, RawObject, in_order};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
@@ -64,7 +65,7 @@ enum Status {
 /// `hosts` is parsed separately.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Shared {
+pub struct CommonSettings {
     pub id: Text<Id>,
     name: Option<String>,
     #[serde(default, rename = "plugins")]
@@ -73,12 +74,6 @@ pub struct Shared {
     _desc: Unread,
     #[serde(default, rename = "labels")]
     _labels: Unread,
-}
-
-pub struct Service {
-    object: Arc<Object>,
-    hosts: Vec<HostPattern>,
-    plugins: PluginSet,
 }
 
 impl FromText for UriPattern {
@@ -94,14 +89,14 @@ impl ObjectCompiler<'_> {
         object: &Fragment,
         kind: &'static str,
     ) -> Option<(Arc<str>, PluginSet)> {
-        let id = object.decode::<Shared>(self.diagnostics).map(|shared| shared.id.0.0);
+        let id = object.decode::<CommonSettings>(self.diagnostics).map(|shared| shared.id.0.0);
         let plugins = self.plugins_of(object, kind, id.as_ref());
         Some((id?, plugins))
     }
 
     pub(super) fn plugin_config(&mut self, object: &Fragment) -> Option<()> {
         let (id, plugins) = self.shared(object, "plugin_config")?;
-        self.made.plugin_configs.insert(id, plugins);
+        self.compiled.plugin_configs.insert(id, plugins);
         Some(())
     }
 
@@ -110,13 +105,13 @@ impl ObjectCompiler<'_> {
         let hosts = object
             .get("hosts")
             .map(|hosts| hosts.decode::<OneOrMany<Text<HostPattern>>>(self.diagnostics));
-        let shared = object.without(&["hosts"]).decode::<Shared>(self.diagnostics);
+        let shared = object.without(&["hosts"]).decode::<CommonSettings>(self.diagnostics);
         let plugins =
             self.plugins_of(object, "service", shared.as_ref().map(|shared| &shared.id.0.0));
-        let Shared { id: Text(Id(id)), name, .. } = shared?;
+        let CommonSettings { id: Text(Id(id)), name, .. } = shared?;
         let hosts = hosts.unwrap_or(Some(OneOrMany::default()))?.or(Vec::new(), |host| host.0);
         let object = Arc::new(Object::new(id.clone(), name, masked(object.to_json())));
-        self.made.services.insert(id, Arc::new(Service { object, hosts, plugins }));
+        self.compiled.services.insert(id, Arc::new(Service { object, hosts, plugins }));
         Some(())
     }
 
@@ -142,25 +137,23 @@ impl ObjectCompiler<'_> {
 
     pub(super) fn global_rule(&mut self, object: &Fragment, position: usize) -> Option<()> {
         let (id, plugins) = self.shared(object, Owner::GLOBAL)?;
-        self.made.global_rules.insert(id, (position, plugins));
-        self.made.global = PluginSet::all_of(in_order(&self.made.global_rules));
-        if let Some(fault) = PrematureFilter::find(&PluginSet::default(), &self.made.global) {
+        self.compiled.global_rules.insert(id, (position, plugins));
+        self.compiled.global = PluginSet::all_of(in_order(&self.compiled.global_rules));
+        if let Some(fault) = PrematureFilter::find(&PluginSet::default(), &self.compiled.global) {
             self.diagnostics.push(object.place().error(fault.message(), PrematureFilter::REMEDY));
         }
         Some(())
     }
 
-    pub(super) fn route(
-        &mut self,
-        object: &Fragment,
-        id: Arc<str>,
-        written: &RawObject,
-    ) -> Option<()> {
+    pub(super) fn route(&mut self, object: &Fragment, id: Arc<str>, raw: &RawObject) -> Option<()> {
         let settings = object.decode::<RouteSettings>(self.diagnostics);
         self.refuse_empty_conditions(object);
         let given = settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
-        let own =
-            self.plugins_of(object, "route", Some(&given.unwrap_or_else(|| what_it_takes(object))));
+        let own = self.plugins_of(
+            object,
+            "route",
+            Some(&given.unwrap_or_else(|| match_conditions_key(object))),
+        );
         let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.diagnostics));
         if object.get("vars").as_ref().is_some_and(RequestVariable::tests_caller) {
             self.diagnostics.push(object.error(
@@ -180,8 +173,8 @@ impl ObjectCompiler<'_> {
         if settings.status != Some(Status::Off) {
             let mut route = self.link(object, id.clone(), settings, own);
             route.conditions.vars = vars;
-            self.lint(&route, &written.part);
-            self.made.routes.insert(id, (written.position, Arc::new(route)));
+            self.lint(&route, &raw.part);
+            self.compiled.routes.insert(id, (raw.position, Arc::new(route)));
         }
         Some(())
     }
@@ -194,7 +187,7 @@ impl ObjectCompiler<'_> {
         settings: RouteSettings,
         own: PluginSet,
     ) -> Route {
-        let (services, configs) = (&self.made.services, &self.made.plugin_configs);
+        let (services, configs) = (&self.compiled.services, &self.compiled.plugin_configs);
         if settings.uri.0.is_empty() {
             self.diagnostics.push(object.error(
                 "uris",
@@ -251,13 +244,13 @@ impl ObjectCompiler<'_> {
         }
     }
 
-    fn lint(&mut self, route: &Route, written: &Fragment) {
-        let (global, dependencies) = (&self.made.global, &mut self.made.dependencies);
+    fn lint(&mut self, route: &Route, raw: &Fragment) {
+        let (global, dependencies) = (&self.compiled.global, &mut self.compiled.dependencies);
         let Conditions { uris, hosts, methods, addresses, vars, priority } = &route.conditions;
         let described =
             Digest::of_texts(&["route", &format!("{uris:?} {hosts:?} {methods:?} {priority}")]);
         if dependencies.is_shared(described) {
-            let message = match written.place().line {
+            let message = match raw.place().line {
                 0 => {
                     "another route takes the same requests: the file's wins, and then the lowest id"
                 }
@@ -266,33 +259,31 @@ impl ObjectCompiler<'_> {
                 }
             };
             self.diagnostics.push(
-                written
-                    .place()
-                    .warning(message, "change one, or give this one a higher `priority`"),
+                raw.place().warning(message, "change one, or give this one a higher `priority`"),
             );
         }
         if addresses.is_none() && vars.is_none() {
             dependencies.share(described, described, &mut self.index_entries);
         }
         for name in
-            written.get("vars").iter().flat_map(|vars| RequestVariable::tested(vars, "uri_param_"))
+            raw.get("vars").iter().flat_map(|vars| RequestVariable::tested(vars, "uri_param_"))
         {
             let segment = format!(":{name}");
             if !uris.iter().any(|uri| uri.text().split('/').any(|it| it == segment)) {
                 let message =
                     format!("`vars` tests `uri_param_{name}`, and no `uri` has `{segment}`");
-                self.diagnostics.push(written.error("vars", message, "correct the name"));
+                self.diagnostics.push(raw.error("vars", message, "correct the name"));
             }
         }
         let Ok(plugins) = &route.plugins else { return };
         if let Some(fault) = PrematureFilter::find(global, plugins) {
-            self.diagnostics.push(written.place().error(fault.message(), PrematureFilter::REMEDY));
+            self.diagnostics.push(raw.place().error(fault.message(), PrematureFilter::REMEDY));
         }
         let is_meant = ["plugins", "upstream", "upstream_id", "service_id", "plugin_config_id"]
             .iter()
-            .any(|key| written.get(key).is_some_and(|field| !field.is_null()));
+            .any(|key| raw.get(key).is_some_and(|field| !field.is_null()));
         if !is_meant && global.is_empty() {
-            self.diagnostics.push(written.place().warning(
+            self.diagnostics.push(raw.place().warning(
                 "this route has no plugins, so it allows everyone",
                 "write `plugins: {}` if that is meant",
             ));
@@ -305,7 +296,7 @@ impl ObjectCompiler<'_> {
         if plugins.iter().any(|plugin| plugin.kind.is_endpoint && !plugin.meta.disabled)
             && !is_guarded
         {
-            let (effect, remedy) = if self.made.deps.allow_anonymous_signing {
+            let (effect, remedy) = if self.compiled.deps.allow_anonymous_signing {
                 (
                     "anyone who knows a consumer's `key` gets its tokens",
                     "add a plugin that refuses strangers, such as `key-auth` or `ip-restriction`",
@@ -317,18 +308,12 @@ impl ObjectCompiler<'_> {
                 )
             };
             let message = format!("this route has `public-api` and no guard, so {effect}");
-            self.diagnostics.push(written.warning("plugins", message, remedy));
+            self.diagnostics.push(raw.warning("plugins", message, remedy));
         }
     }
 }
 
-/// The table id for a stored route whose id collides with one in the file. It is unique because
-/// real ids have no control characters.
-pub fn rival_id(id: &str) -> Arc<str> {
-    format!("{id}\0").into()
-}
-
-/// Parses only the fields `keys` of an unfit route or service. `None` if they have errors too.
+/// Parses only the fields `keys` of a broken route or service. `None` if they have errors too.
 fn readable(object: &Fragment, keys: &[&str]) -> Option<RouteSettings> {
     let fields: Vec<Fragment> = object.children().collect();
     let others: Vec<&str> =
@@ -347,18 +332,18 @@ pub fn readable_hosts(object: &Fragment) -> Option<Vec<HostPattern>> {
 }
 
 impl ObjectCompiler<'_> {
-    /// Replaces an unfit route with one that has the same rank and refuses every request. If the
+    /// Replaces a broken route with one that has the same rank and refuses every request. If the
     /// rank cannot be determined, returns the paths to refuse before routing instead.
     pub(super) fn close_route(
         &mut self,
         object: &Fragment,
         id: &Arc<str>,
         position: usize,
-        is_rival: bool,
+        collides: bool,
         refusal: Refusal,
     ) -> Vec<Option<UriPattern>> {
-        let slot = if is_rival { rival_id(id) } else { id.clone() };
-        self.made.routes.remove(&slot);
+        let slot = if collides { collision_id(id) } else { id.clone() };
+        self.compiled.routes.remove(&slot);
         if readable(object, &["status"]).is_some_and(|it| it.status == Some(Status::Off)) {
             return Vec::new();
         }
@@ -390,19 +375,19 @@ impl ObjectCompiler<'_> {
         let described = Object::new(id.clone(), None, serde_json::json!({}));
         let matched = MatchedRoute { route: Some(described), ..MatchedRoute::default() };
         let route = Route { matched, conditions, plugins: Err(refusal.into_custom()) };
-        self.made.routes.insert(slot, (position, Arc::new(route)));
+        self.compiled.routes.insert(slot, (position, Arc::new(route)));
         Vec::new()
     }
 
-    /// An unfit route's hosts, or else its service's. `None` if they cannot be parsed.
+    /// A broken route's hosts, or else its service's. `None` if they cannot be parsed.
     fn hosts_of(&self, route: &Fragment) -> Option<Vec<HostPattern>> {
         let own = readable_hosts(route)?;
         let service = readable(route, &["service_id"])?.service_id.filter(|_| own.is_empty());
         let Some(Text(Id(id))) = service else { return Some(own) };
-        match self.made.unfit.get(&Subject::Object(Collection::Services.key(id.clone()))) {
-            Some(misfit) => misfit.hosts.clone(),
+        match self.compiled.broken.get(&BrokenItem::Object(Collection::Services.key(id.clone()))) {
+            Some(breakage) => breakage.hosts.clone(),
             None => {
-                Some(self.made.services.get(&id).map(|it| it.hosts.clone()).unwrap_or_default())
+                Some(self.compiled.services.get(&id).map(|it| it.hosts.clone()).unwrap_or_default())
             }
         }
     }
@@ -410,7 +395,7 @@ impl ObjectCompiler<'_> {
 
 /// Identifies a route without an `id` by its match conditions, to key its limits' counters. Its
 /// position in the list would not be stable.
-fn what_it_takes(route: &Fragment) -> Arc<str> {
+fn match_conditions_key(route: &Fragment) -> Arc<str> {
     let keys = [
         "uri",
         "uris",

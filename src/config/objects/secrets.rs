@@ -1,6 +1,6 @@
 //! Compiles `secrets` and `vault`: the Vault servers that resolve `$secret://` references.
 
-use super::{Id, ObjectCompiler};
+use super::compiler::{Id, ObjectCompiler};
 use crate::base::format::shapes::{Text, Unread, present};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
@@ -52,7 +52,7 @@ impl ObjectCompiler<'_> {
         let SecretSettings { uri, prefix, token, namespace, .. } =
             object.decode(self.diagnostics)?;
         let folder = self.folder(object, [("uri", uri), ("prefix", prefix)], token, namespace)?;
-        Arc::make_mut(&mut self.made.vaults).by_id.insert(name.to_owned(), folder);
+        Arc::make_mut(&mut self.compiled.vaults).by_id.insert(name.to_owned(), folder);
         Some(())
     }
 
@@ -66,7 +66,7 @@ impl ObjectCompiler<'_> {
             let prefix = prefix.unwrap_or_else(|| "kv/apisix".to_owned());
             let folder =
                 self.folder(&object, [("host", host), ("prefix", prefix)], token, namespace);
-            Arc::make_mut(&mut self.made.vaults).default = Some(folder);
+            Arc::make_mut(&mut self.compiled.vaults).default = Some(folder);
         }
     }
 

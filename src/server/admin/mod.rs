@@ -98,7 +98,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
     };
     if is_apisix {
         apisix::answer(request).await
-    } else if request.view.compiled.unfit().has_policies()
+    } else if request.view.compiled.broken().has_policies()
         && [Method::GET, Method::POST].contains(&request.method)
     {
         // Redaction needs compiled policies to know which modules and data hold secrets.

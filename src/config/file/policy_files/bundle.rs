@@ -1,6 +1,5 @@
 //! OPA's conventions for the file names in a bundle, and the kinds of bundle that we refuse.
 
-use super::name_starts_with;
 use std::io::{self, Read};
 use std::path::Path;
 
@@ -71,6 +70,10 @@ pub fn data_path(folder: &Path) -> Vec<String> {
     let text = folder.to_string_lossy();
     let keys = text.trim_start_matches(['.', '/']).split('/');
     keys.filter(|key| !key.is_empty()).map(str::to_owned).collect()
+}
+
+pub fn name_starts_with(path: &Path, start: &str) -> bool {
+    path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(start.as_bytes()))
 }
 
 /// macOS keeps the attributes of `a.rego` in `._a.rego`, and its `tar` packs those too.

@@ -4,7 +4,7 @@ mod bundle;
 
 use super::watched_files::WatchedFiles;
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
-use crate::base::format::yaml;
+use crate::base::format::{json, yaml};
 use crate::rego::{Data, Source, Value, value};
 use aws_lc_rs::digest::{Context, SHA256};
 use std::collections::{HashSet, VecDeque};
@@ -62,16 +62,12 @@ fn format(path: &Path, in_bundle: bool) -> Option<Format> {
 /// Estimates how many values `text` holds, before YAML aliases are expanded.
 fn written_values(format: Format, text: &str) -> usize {
     let lines = if format == Format::Json { 0 } else { text.lines().count() };
-    crate::base::format::json::count(text.as_bytes()) + lines
+    json::count(text.as_bytes()) + lines
 }
 
 pub fn is_archive(path: &Path) -> bool {
     let name = path.to_string_lossy().to_ascii_lowercase();
     [".tar.gz", ".tgz"].iter().any(|end| name.ends_with(end))
-}
-
-fn name_starts_with(path: &Path, start: &str) -> bool {
-    path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(start.as_bytes()))
 }
 
 /// A module at or below `path`, if a short search finds one.
@@ -171,7 +167,7 @@ impl<'a> PolicyFiles<'a> {
                 })
                 .map_err(|error| (root.to_owned(), error))?;
             }
-            if !in_bundle && name_starts_with(&path, ".") {
+            if !in_bundle && bundle::name_starts_with(&path, ".") {
                 self.warn_of_hidden(&path);
             } else if self.files.is_folder(&path) {
                 self.folder(root, &inner, under, in_bundle)?;
@@ -188,7 +184,7 @@ impl<'a> PolicyFiles<'a> {
     /// mostly hold tools' files, such as an editor's backups.
     fn warn_of_hidden(&mut self, path: &Path) {
         if let Some(module) = find_module(path) {
-            self.diagnostics.push(Location::new(module.display().to_string(), 0).warning(
+            self.diagnostics.push(Location::file(&module).warning(
                 "OPA would load this hidden module, and ezauthz does not look for it outside a bundle",
                 "give it a path without a leading dot, or make the folder a bundle with a `.manifest`",
             ));
@@ -216,8 +212,7 @@ impl<'a> PolicyFiles<'a> {
             if size > MAX_UNPACKED_BYTES {
                 return Err(io::Error::other("it unpacks to more than 256 MiB"));
             }
-            let mut values_left =
-                crate::base::format::json::MAX_VALUES + VALUES_PER_PACKED_BYTE * packed.len();
+            let mut values_left = json::MAX_VALUES + VALUES_PER_PACKED_BYTE * packed.len();
             let mut has_faulty_yaml = false;
             for entry in tar::Archive::new(unpacked()).entries()? {
                 let mut entry = entry?;
@@ -331,10 +326,10 @@ pub fn parse_document(name: &str, text: &str, is_json: bool) -> Result<Value, Di
 }
 
 fn parse_json(name: &str, text: &str) -> Result<Value, Diagnostic> {
-    let json = crate::base::format::json::parse(text).map_err(|error| {
+    let json = json::parse(text).map_err(|error| {
         let remedy = if text.trim().is_empty() {
             "the file is empty; write `{}` in it"
-        } else if error.to_string().starts_with("recursion limit") {
+        } else if json::is_too_deep(&error) {
             "flatten it"
         } else if error.is_eof() {
             "the file ends early; close every bracket and string"
@@ -349,8 +344,7 @@ fn parse_json(name: &str, text: &str) -> Result<Value, Diagnostic> {
 
 /// Returns the data, and its number of values after alias expansion.
 fn parse_yaml(name: &str, text: &str, max_values: usize) -> Result<(Value, usize), Diagnostic> {
-    let max_values =
-        max_values.min(crate::base::format::json::MAX_VALUES + VALUES_PER_YAML_BYTE * text.len());
+    let max_values = max_values.min(json::MAX_VALUES + VALUES_PER_YAML_BYTE * text.len());
     let (json, values) = yaml::data::read(name, text, max_values)?;
     Ok((to_rego(name, &json)?, values))
 }

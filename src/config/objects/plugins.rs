@@ -1,0 +1,205 @@
+//! Compiles an object's `plugins`, `plugin_metadata` and `variables_api`, and checks limits for
+//! conflicting counters and for excessive delays.
+
+use super::compiler::ObjectCompiler;
+use super::dependencies::Dependency;
+use crate::base::diagnostic::Location;
+use crate::base::format::shapes::Unread;
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::{Configured, LoadContext, Owner, PluginSet, SharedCounter, Stage};
+use crate::gateway::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT};
+use crate::gateway::plugins::{self, PLUGINS, is_proxy_only};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct VariablesApi {
+    #[serde(default, rename = "plugins")]
+    _plugins: Unread,
+}
+
+impl ObjectCompiler<'_> {
+    /// The entries of an object's `plugins`, without the proxy-only plugins.
+    pub fn listed_plugins(&mut self, object: &Fragment) -> Vec<Fragment> {
+        let Some(plugins) = object.get("plugins") else { return Vec::new() };
+        if !plugins.is_map() && (plugins.text().is_some() || plugins.children().next().is_some()) {
+            self.diagnostics.push(plugins.place().error(
+                "`plugins` is not a map",
+                "write `NAME: {SETTINGS}` under it, without `- `",
+            ));
+            return Vec::new();
+        }
+        let (proxying, listed): (Vec<_>, Vec<_>) =
+            plugins.children().partition(|plugin| is_proxy_only(plugin.key()));
+        proxying.iter().for_each(|plugin| self.ignore(plugin));
+        listed
+    }
+
+    pub fn plugins(&mut self, listed: Vec<Fragment>, owner: &Owner) -> PluginSet {
+        let first = listed.first().cloned();
+        let load = |part: Fragment| {
+            // The store's modules or data are broken, so do not compile against a stale fallback.
+            if self.compiled.broken.has_policies()
+                && PLUGINS.named(part.key()).is_some_and(|kind| kind.reads_policies)
+            {
+                self.depend_on(Dependency::Policies);
+                return None;
+            }
+            let resolver = self.resolver();
+            let context = LoadContext {
+                part: part.clone(),
+                written: &part,
+                owner,
+                deps: &self.compiled.deps,
+                // Line 0 means a stored object, which has no source text.
+                source: if part.place().line == 0 { "" } else { &self.file.text },
+                diagnostics: self.diagnostics,
+            };
+            let plugin = plugins::load(context, Some(&resolver));
+            plugin.iter().for_each(|plugin| self.record_plugin(plugin, &part));
+            // Never drop a plugin silently: without it, a route could allow everyone.
+            if plugin.is_none() && !self.diagnostics.has_errors() {
+                self.diagnostics.push(
+                    part.place()
+                        .error(format!("`{}` cannot be loaded", part.key()), "check its settings"),
+                );
+            }
+            plugin.map(Arc::new)
+        };
+        let plugins = listed.into_iter().filter_map(load).collect();
+        if let Some(first) = first.filter(|_| owner.kind != "variables_api") {
+            self.check_waits(&plugins, owner, || first.place());
+        }
+        plugins
+    }
+
+    /// Records a plugin's dependencies, shared counters and ignored settings for the current
+    /// object.
+    fn record_plugin(&mut self, plugin: &Configured, part: &Fragment) {
+        let dependencies = [
+            (plugin.kind.reads_policies, Dependency::Policies),
+            (plugin.kind.stages.contains(&Stage::Limit), Dependency::PluginMetadata),
+            (plugin.is_late(), Dependency::Secrets),
+        ];
+        dependencies
+            .into_iter()
+            .filter(|(holds, _)| *holds)
+            .for_each(|(_, dependency)| self.depend_on(dependency));
+        self.share_counters(plugin, part);
+        if plugin.is_ignored {
+            return self.ignore(part);
+        }
+        for key in plugin.kind.proxy_only_keys(part) {
+            self.ignore(&part.renamed(&format!("{}.{key}", part.key())));
+        }
+    }
+
+    /// Compiles an object's plugins. Works even if its other fields have errors, hence the optional
+    /// `id`.
+    pub fn plugins_of(
+        &mut self,
+        object: &Fragment,
+        kind: &'static str,
+        id: Option<&Arc<str>>,
+    ) -> PluginSet {
+        let listed = self.listed_plugins(object);
+        self.plugins(listed, &Owner { kind, id: id.cloned().unwrap_or_default() })
+    }
+
+    pub(super) fn plugin_metadata(&mut self, object: &Fragment, id: &str) -> Option<()> {
+        if id == QuotaHeaders::ID {
+            let headers: Arc<QuotaHeaders> = Arc::new(object.decode(self.diagnostics)?);
+            Arc::make_mut(&mut self.compiled.deps).extensions.insert(headers);
+        } else if !is_proxy_only(id) {
+            self.diagnostics.push(object.error(
+                "id",
+                "this `id` names no plugin that has metadata",
+                "only `limit-count` has",
+            ));
+        }
+        Some(())
+    }
+
+    /// Registers a plugin's shared counters, and reports limits that share one but differ in
+    /// settings.
+    fn share_counters(&mut self, plugin: &Configured, part: &Fragment) {
+        for SharedCounter { name, fingerprint, is_group } in plugin.shared_counters() {
+            if self.compiled.dependencies.share(name, fingerprint, &mut self.index_entries)
+                == fingerprint
+            {
+                continue;
+            }
+            self.diagnostics.push(if is_group {
+                part.error(
+                    "group",
+                    "group conf mismatched",
+                    "give every member the same settings, or use `counter_id`, which lets them differ",
+                )
+            } else {
+                part.warning(
+                    "counter_id",
+                    "another limit has this `counter_id`, but the two cannot share counters",
+                    "give both the same store and `window_type`, and `rules` to both or neither",
+                )
+            });
+        }
+    }
+
+    pub(super) fn variables_api(&mut self) {
+        let Some(object) = self.file.root.get("variables_api").map(|object| self.prepare(&object))
+        else {
+            return;
+        };
+        self.compiled.dependencies.release(&self.compiled.variables_api_counters);
+        object.decode::<VariablesApi>(self.diagnostics);
+        let names: Vec<&str> =
+            PLUGINS.0.iter().filter(|kind| kind.is_for_variables).map(|kind| kind.name).collect();
+        let (allowed, others): (Vec<_>, Vec<_>) = self
+            .listed_plugins(&object)
+            .into_iter()
+            .partition(|plugin| names.contains(&plugin.key()));
+        for plugin in others {
+            let remedy = crate::base::diagnostic::suggest(
+                plugin.key(),
+                names.iter().copied(),
+                format!("use one of: {}", names.join(", ")),
+            );
+            self.diagnostics.push(
+                plugin
+                    .place()
+                    .error(format!("`variables_api` cannot have `{}`", plugin.key()), remedy),
+            );
+        }
+        let plugins = self.plugins(allowed, &Owner { kind: "variables_api", id: "".into() });
+        self.compiled.variables_api = plugins;
+        self.compiled.variables_api_counters = std::mem::take(&mut self.index_entries).names;
+    }
+
+    /// Warns if limits can delay a request past the timeout in the shipped Envoy configuration. The
+    /// delays of a chain's limits add up, and those of the global rules come on top.
+    fn check_waits(
+        &mut self,
+        plugins: &PluginSet,
+        owner: &Owner,
+        place: impl FnOnce() -> Location,
+    ) {
+        let own: Duration = plugins.iter().map(Configured::longest_wait).sum();
+        let global = self.compiled.global.iter().filter(|_| owner.kind != Owner::GLOBAL);
+        let total = own + global.map(Configured::longest_wait).sum::<Duration>();
+        if total >= SHIPPED_TIMEOUT && !own.is_zero() {
+            let message = format!(
+                "limits can hold a request for {:.1} s here, and the shipped Envoy gives a Check 5 s",
+                total.as_secs_f64()
+            );
+            self.diagnostics.push(
+                place().warning(
+                    message,
+                    "raise ext_authz's `timeout`, lower `burst`, or set `nodelay`",
+                ),
+            );
+        }
+    }
+}
