@@ -6,6 +6,9 @@ mod platform;
 pub mod recorder;
 pub mod shadow;
 
+#[cfg(test)]
+mod tests;
+
 use super::decision_log::entry::Entry;
 use super::decision_log::input::{Input, RecordedRequest};
 use crate::base::redact::is_redacted;

@@ -247,7 +247,10 @@ impl OpenIdConnect {
             LoginOutcome::Claims(claims) => {
                 self.accept_claims(claims, context, exchange).await.map(Some)
             }
-            LoginOutcome::Nobody(_) if self.lets_anyone_pass() => Ok(None),
+            LoginOutcome::Nobody(_) if self.lets_anyone_pass() => {
+                self.headers.without_access_token(&mut exchange.upstream);
+                Ok(None)
+            }
             LoginOutcome::Nobody(why) | LoginOutcome::Refused(why) => {
                 Err(self.rules.unauthorized(&why))
             }
@@ -313,7 +316,6 @@ impl OpenIdConnect {
             BrowserOutcome::Unauthenticated(why) => {
                 if browser.unauth_action == UnauthAction::Pass {
                     exchange.policy_context.warn(format!("passed without a login: {why}"));
-                    self.headers.without_access_token(&mut exchange.upstream);
                 }
                 Ok(LoginOutcome::Nobody(why))
             }
