@@ -84,7 +84,12 @@ pub enum Reason {
 
 impl Reason {
     pub fn because(self, message: &'static str) -> Refusal {
-        Refusal { message: Some(message), detail: None, ..Refusal::custom(self.status(), self, "") }
+        Refusal { message: Some(message), detail: None, ..self.custom("") }
+    }
+
+    /// A custom refusal with this reason's own status. `detail` is for the log.
+    pub fn custom(self, detail: impl Into<String>) -> Refusal {
+        Refusal::custom(self.status(), self, detail)
     }
 
     pub fn code(self) -> &'static str {

@@ -2,6 +2,7 @@
 //! recording has no answer.
 
 use super::callers;
+use crate::base::digest::Digest;
 use crate::base::redact::OMITTED_TOKEN;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
@@ -37,12 +38,11 @@ pub struct ReplayPlatform<'a> {
 }
 
 impl ReplayPlatform<'_> {
-    fn limit(&self, fingerprint: crate::base::digest::Digest) -> Option<&Option<Vec<bool>>> {
+    fn limit(&self, fingerprint: Digest) -> Option<&Option<Vec<bool>>> {
         self.recording
             .limits
             .iter()
-            .find(|(known, _)| *known == fingerprint)
-            .map(|(_, admits)| admits)
+            .find_map(|(known, admits)| (*known == fingerprint).then_some(admits))
     }
 }
 
@@ -140,11 +140,9 @@ impl Platform for ReplayPlatform<'_> {
     }
 
     async fn take_slots(&self, slot_request: &SlotRequest) -> Result<Lease, Refusal> {
-        if self
-            .limit(slot_request.fingerprint())
-            .is_some_and(|admits| admits.as_deref() != Some(&[true]))
-        {
-            return Err(Refusal::custom(Reason::Limited.status(), Reason::Limited, "limit-conn"));
+        let recorded = self.limit(slot_request.fingerprint());
+        if recorded.is_some_and(|admits| admits.as_deref() != Some(&[true])) {
+            return Err(Reason::Limited.custom("limit-conn"));
         }
         Ok(Lease::default())
     }

@@ -4,6 +4,7 @@
 use super::callers;
 use crate::audit::decision_log::input::{Input, RecordedRequest};
 use crate::audit::traces::Span;
+use crate::base::cache::lock;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, RetryState};
 use crate::clients::service::ServiceError;
@@ -41,12 +42,11 @@ pub struct RecordingPlatform {
 
 impl RecordingPlatform {
     pub fn new(live: Live, span: Option<Span>, is_recorded: bool, keeps_replies: bool) -> Self {
-        let (span, recording) = (span.map(Mutex::new), is_recorded.then(Mutex::default));
         Self {
             live,
             now: SystemTime::now(),
-            span,
-            recording,
+            span: span.map(Mutex::new),
+            recording: is_recorded.then(Mutex::default),
             asked: OnceLock::new(),
             keeps_replies,
         }
@@ -72,7 +72,7 @@ impl RecordingPlatform {
     /// Calls `write` on the recording, unless the request is only traced.
     fn record(&self, write: impl FnOnce(&mut Recording)) {
         if let Some(recording) = &self.recording {
-            write(&mut recording.lock().unwrap_or_else(PoisonError::into_inner));
+            write(&mut lock(recording));
         }
     }
 
@@ -84,11 +84,7 @@ impl RecordingPlatform {
     ) -> T {
         let Some(span) = &self.span else { return work.await };
         let (started, outcome) = (SystemTime::now(), work.await);
-        span.lock().unwrap_or_else(PoisonError::into_inner).add_child(
-            name,
-            started,
-            is_ok(&outcome),
-        );
+        lock(span).add_child(name, started, is_ok(&outcome));
         outcome
     }
 }

@@ -4,9 +4,11 @@ use super::{Comparison, Difference, Replayer};
 use crate::audit::decision_log::entry::Entry;
 use crate::audit::decision_log::input::Input;
 use crate::audit::queue::{Batches, Queue};
+use crate::base::cache::lock;
 use crate::base::telemetry::logs::Json;
+use crate::base::telemetry::metrics;
 use crate::config::Snapshot;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 const LINGER: Duration = Duration::from_millis(10);
@@ -37,7 +39,7 @@ impl Shadow {
 
     /// Returns the queue's reference to `candidate`. `None` if it already holds too many others.
     fn hold(&self, candidate: &Arc<Snapshot>) -> Option<Arc<Candidate>> {
-        let mut held = self.candidates.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut held = lock(&self.candidates);
         held.retain(|one| one.strong_count() > 0);
         let known =
             held.iter().filter_map(Weak::upgrade).find(|one| Arc::ptr_eq(&one.0, candidate));
@@ -59,43 +61,41 @@ async fn compare(mut batches: Batches<Queued>) {
     while let Some(batch) = batches.next(LINGER).await {
         for item in batch {
             let (candidate, entry, input) = &item.value;
-            let Candidate(candidate) = &**candidate;
             let (decision_id, request_id) = (entry.decision_id.as_str(), entry.request_id.as_str());
-            crate::base::telemetry::metrics::all().shadow(
-                match replayer.compare(candidate, entry, input).await {
-                    Comparison::Same => "same",
-                    Comparison::Unrepeatable(why) => {
-                        tracing::debug!(
-                            decision_id,
-                            request_id,
-                            why,
-                            "shadow cannot repeat the decision"
-                        );
-                        "unrepeatable"
-                    }
-                    Comparison::Different(Difference { outcome, reason, gained, lost }) => {
-                        tracing::warn!(
-                            decision_id,
-                            request_id,
-                            outcome = entry.outcome,
-                            reason = entry.reason,
-                            candidate_outcome = outcome,
-                            candidate_reason = reason,
-                            json.gained = %Json(gained),
-                            json.lost = %Json(lost),
-                            issuer = entry.issuer.as_deref(),
-                            subject = entry.subject,
-                            consumer = entry.consumer.as_deref(),
-                            route = entry.route.as_deref(),
-                            method = entry.method,
-                            host = entry.host,
-                            path = entry.path,
-                            "shadow differs"
-                        );
-                        "different"
-                    }
-                },
-            );
+            let result = match replayer.compare(&candidate.0, entry, input).await {
+                Comparison::Same => "same",
+                Comparison::Unrepeatable(why) => {
+                    tracing::debug!(
+                        decision_id,
+                        request_id,
+                        why,
+                        "shadow cannot repeat the decision"
+                    );
+                    "unrepeatable"
+                }
+                Comparison::Different(Difference { outcome, reason, gained, lost }) => {
+                    tracing::warn!(
+                        decision_id,
+                        request_id,
+                        outcome = entry.outcome,
+                        reason = entry.reason,
+                        candidate_outcome = outcome,
+                        candidate_reason = reason,
+                        json.gained = %Json(gained),
+                        json.lost = %Json(lost),
+                        issuer = entry.issuer.as_deref(),
+                        subject = entry.subject,
+                        consumer = entry.consumer.as_deref(),
+                        route = entry.route.as_deref(),
+                        method = entry.method,
+                        host = entry.host,
+                        path = entry.path,
+                        "shadow differs"
+                    );
+                    "different"
+                }
+            };
+            metrics::all().shadow(result);
         }
     }
 }

@@ -10,6 +10,7 @@ use crate::base::format::yaml::Fragment;
 use crate::model::refusal::{Reason, Refusal};
 use crate::secrets::references::{Derived, Pending, Resolved, Resolver};
 use std::sync::Arc;
+use std::time::Duration;
 
 /// One entry in an object's `plugins`.
 pub struct Configured {
@@ -53,10 +54,8 @@ impl Configured {
         loading.part =
             loading.part.without(&proxy_only_keys.iter().map(String::as_str).collect::<Vec<_>>());
         let meta = Meta::load(&loading.part, loading.diagnostics);
-        let only_refuses = kind
-            .stages
-            .iter()
-            .all(|stage| [Stage::Screen, Stage::Authorize, Stage::Limit].contains(stage));
+        let refusing = [Stage::Screen, Stage::Authorize, Stage::Limit];
+        let only_refuses = kind.stages.iter().all(|stage| refusing.contains(stage));
         if meta.as_ref().is_some_and(|meta| meta.is_dry_run) && !only_refuses {
             let message = format!(
                 "`{}` cannot have `dry_run`, which is for access and limit plugins",
@@ -86,12 +85,11 @@ impl Configured {
             }
             Some((Resolved::Later(settings), store)) => {
                 (kind.validate)(settings.unresolved(), loading.diagnostics);
-                let (owner, deps) = (loading.owner.clone(), loading.deps.clone());
                 Instance::Late(Erased::new(Late {
                     settings,
                     written: loading.written.clone(),
-                    owner,
-                    deps,
+                    owner: loading.owner.clone(),
+                    deps: loading.deps.clone(),
                     plugin: Derived::new(store.clone()),
                 }))
             }
@@ -140,10 +138,7 @@ impl Configured {
             Instance::Late(late) => late,
         };
         let make = || {
-            let part = late
-                .settings
-                .current()
-                .map_err(|reference| format!("`{reference}` has no value"))?;
+            let part = late.settings.current().map_err(|name| format!("`{name}` has no value"))?;
             let diagnostics = &mut Diagnostics::default();
             let plugin = (self.kind.load)(&mut LoadContext {
                 part,
@@ -168,19 +163,18 @@ impl Configured {
     }
 
     pub fn shared_counters(&self) -> Vec<SharedCounter> {
-        if let Instance::Ready(plugin) = &self.instance {
-            plugin.shared_counters()
-        } else {
-            Vec::new()
+        match &self.instance {
+            Instance::Ready(plugin) => plugin.shared_counters(),
+            Instance::Late(_) => Vec::new(),
         }
     }
 
-    pub fn longest_wait(&self) -> std::time::Duration {
+    pub fn longest_wait(&self) -> Duration {
         match &self.instance {
             Instance::Ready(plugin) if !self.meta.disabled && !self.meta.is_dry_run => {
                 plugin.longest_wait()
             }
-            _ => std::time::Duration::ZERO,
+            _ => Duration::ZERO,
         }
     }
 

@@ -69,20 +69,16 @@ impl CredentialLocation {
     pub fn hide_with_copies(&self, http: &Http, upstream: &mut RequestEdits) {
         let Some(presented) = self.read(http) else { return };
         let is_copy = |text: &str| without_scheme(text) == without_scheme(&presented);
-        let headers = http
-            .headers()
-            .filter(|(name, _)| http.header_values(name).into_iter().any(is_copy))
-            .map(|(name, _)| Self::Header(name.into()));
-        let parameters = http
-            .query()
-            .filter(|(_, text)| is_copy(text))
-            .map(|(name, _)| Self::Parameter(name.into()));
-        let cookies = http
-            .cookies()
-            .filter(|(_, text)| is_copy(text))
-            .map(|(name, _)| Self::Cookie(name.into()));
+        let headers =
+            http.headers().filter(|(name, _)| http.header_values(name).into_iter().any(is_copy));
+        let parameters = http.query().filter(|(_, text)| is_copy(text));
+        let cookies = http.cookies().filter(|(_, text)| is_copy(text));
         self.hide(http, upstream);
-        let copies = headers.chain(parameters).chain(cookies).filter(|copy| copy != self);
+        let copies = headers
+            .map(|(name, _)| Self::Header(name.into()))
+            .chain(parameters.map(|(name, _)| Self::Parameter(name.into())))
+            .chain(cookies.map(|(name, _)| Self::Cookie(name.into())))
+            .filter(|copy| copy != self);
         copies.take(MAX_COPIES).for_each(|copy| copy.hide(http, upstream));
     }
 

@@ -94,11 +94,9 @@ impl<'a> Exchange<'a> {
         let values =
             [Some(&consumer.username), caller.credential_id.as_ref(), consumer.label("custom_id")];
         self.upstream.set.retain(|(name, _)| !HEADERS.contains(name));
-        let headers = HEADERS
-            .iter()
-            .zip(values)
-            .filter_map(|(name, text)| Some((name.clone(), Secret::new(text?.clone()))));
-        self.upstream.set.extend(headers);
+        for (name, text) in HEADERS.iter().zip(values) {
+            self.upstream.set.extend(text.map(|text| (name.clone(), Secret::new(text.clone()))));
+        }
         self.record.consumer = Some(consumer.username.clone());
         self.caller = Some(caller);
     }
@@ -121,11 +119,10 @@ impl<'a> Exchange<'a> {
     /// hidden credentials.
     pub fn current(&self) -> Arc<Request> {
         let RequestEdits { set, remove, target, .. } = &self.upstream;
-        let changed = self
-            .request
-            .http()
-            .filter(|_| !set.is_empty() || !remove.is_empty() || target.is_some());
-        let Some(mut http) = changed.cloned() else { return self.request.clone() };
+        let is_edited = !set.is_empty() || !remove.is_empty() || target.is_some();
+        let Some(mut http) = self.request.http().filter(|_| is_edited).cloned() else {
+            return self.request.clone();
+        };
         for name in remove.iter().map(String::as_str).chain(set.iter().map(|(name, _)| &**name)) {
             http.sent.headers.remove(name);
             http.sent.repeated.remove(name);

@@ -6,6 +6,7 @@ use crate::base::erased::Erased;
 use crate::base::format::shapes::Unread;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::expression::{Expression, RequestVariable};
+use crate::model::slot::SlotRequest;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -43,9 +44,8 @@ impl Meta {
         let Some(meta) = plugin.get("_meta") else {
             return Some(Self { disabled, ..Self::default() });
         };
-        let filter = meta
-            .get("filter")
-            .map(|filter| Expression::load(&filter, diagnostics).map(Erased::new));
+        let written = meta.get("filter");
+        let filter = written.as_ref().map(|it| Expression::load(it, diagnostics).map(Erased::new));
         let Settings { disable, dry_run, priority, .. } = meta.decode(diagnostics)?;
         let error_body = meta.get("error_response").filter(|body| !body.is_null());
         Some(Self {
@@ -55,9 +55,7 @@ impl Meta {
             filter: filter.map_or(Some(None), |filter| filter.map(Some))?,
             filters_by: [RequestVariable::OF_CONSUMER, RequestVariable::OF_CLAIMS]
                 .into_iter()
-                .filter(|start| {
-                    meta.get("filter").is_some_and(|it| RequestVariable::tests(&it, start))
-                })
+                .filter(|start| written.iter().any(|it| RequestVariable::tests(it, start)))
                 .collect(),
             error_body: error_body.map(|body| {
                 body.text().map_or_else(|| format!("{}\n", body.to_json()), str::to_owned)
@@ -72,11 +70,10 @@ impl Meta {
         flags.iter().flatten().any(|flag| flag.decode(&mut Diagnostics::default()) == Some(true))
     }
 
-    pub fn apply_error_response_to_slot(&self, slot_request: &mut crate::model::slot::SlotRequest) {
-        self.error_body
-            .iter()
-            .filter(|_| slot_request.status >= 400)
-            .for_each(|body| slot_request.body.clone_from(body));
+    pub fn apply_error_response_to_slot(&self, slot_request: &mut SlotRequest) {
+        if let Some(body) = self.error_body.as_ref().filter(|_| slot_request.status >= 400) {
+            slot_request.body.clone_from(body);
+        }
     }
 
     /// Replaces a refusal's body with `error_response`, if that is set.

@@ -71,11 +71,9 @@ impl Chain<'_> {
         for inactive in self.global.inactive().chain(route.inactive()) {
             remove_trusted_headers(inactive, exchange)?;
             if !inactive.meta.disabled && inactive.meta.filter.is_none() {
-                let plugin = inactive.plugin()?;
-                plugin
-                    .removed_headers()
-                    .iter()
-                    .for_each(|name| exchange.upstream.remove_client_header(name));
+                for name in inactive.plugin()?.removed_headers() {
+                    exchange.upstream.remove_client_header(name);
+                }
             }
         }
         remove_overridden(route, exchange)?;
@@ -143,12 +141,9 @@ async fn run_stage(
             }
             result.map_err(|stop| meta.apply_error_response(stop))?;
             // A slot request is refused later, outside the chain, so apply `error_response` now.
-            exchange
-                .upstream
-                .slot_requests
-                .iter_mut()
-                .skip(slot_requests)
-                .for_each(|slot_request| meta.apply_error_response_to_slot(slot_request));
+            for slot_request in exchange.upstream.slot_requests.iter_mut().skip(slot_requests) {
+                meta.apply_error_response_to_slot(slot_request);
+            }
         }
     }
     Ok(())

@@ -18,15 +18,10 @@ impl From<Refusal> for Stop {
 
 /// The 404 for a request that no route takes.
 pub fn no_route(detail: &str) -> Refusal {
-    Refusal::custom(Reason::NoRoute.status(), Reason::NoRoute, detail)
-        .json("error_msg", "404 Route Not Found")
+    Reason::NoRoute.custom(detail).json("error_msg", "404 Route Not Found")
 }
 
 /// The refusal for an id, named by `what`, that refers to no object.
 pub fn dangling(what: &str) -> Refusal {
-    Refusal::custom(
-        Reason::Dangling.status(),
-        Reason::Dangling,
-        format!("{what} names an object that does not exist"),
-    )
+    Reason::Dangling.custom(format!("{what} names an object that does not exist"))
 }

@@ -1,5 +1,6 @@
 //! Sets of IP addresses.
 
+use crate::base::format::address;
 use crate::base::format::shapes::{FromText, OneOrMany, Text};
 use ipnet::{IpNet, Ipv4Net};
 use std::net::IpAddr;
@@ -11,10 +12,7 @@ pub struct Addresses(Vec<IpNet>);
 impl FromText for IpNet {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         let text = text.trim();
-        let network = text
-            .parse()
-            .ok()
-            .or_else(|| crate::base::format::address::parse_host(text).map(Self::from));
+        let network = text.parse().ok().or_else(|| address::parse_host(text).map(Self::from));
         let network: Self =
             network.ok_or("write an address or a range, such as `192.0.2.1` or `2001:db8::/32`")?;
         // Convert an IPv4-mapped range to IPv4, as clients' addresses are.
@@ -45,9 +43,7 @@ impl Addresses {
     pub fn contains(&self, address: IpAddr) -> bool {
         let address = address.to_canonical();
         let below = self.0.partition_point(|network| network.network() <= address);
-        below
-            .checked_sub(1)
-            .and_then(|last| self.0.get(last))
-            .is_some_and(|network| network.contains(&address))
+        let last = below.checked_sub(1).and_then(|last| self.0.get(last));
+        last.is_some_and(|network| network.contains(&address))
     }
 }

@@ -11,6 +11,7 @@ pub use template::Template;
 pub use variable::{Facts, RequestVariable};
 
 use crate::base::diagnostic::Diagnostics;
+use crate::base::format::address;
 use crate::base::format::shapes::FromText;
 use crate::base::format::yaml::Fragment;
 use crate::model::refusal::Refusal;
@@ -208,8 +209,7 @@ impl Test {
                 json.as_array().is_some_and(|items| items.iter().any(|item| is_same(wanted, item)))
             }
             (Self::InNetworks(networks), Reading::Text(text)) => {
-                crate::base::format::address::parse(text)
-                    .is_some_and(|address| networks.contains(address))
+                address::parse(text).is_some_and(|address| networks.contains(address))
             }
             (Self::Has(_), Reading::Text(_)) | (Self::InNetworks(_), Reading::Json(_)) => false,
         })

@@ -75,11 +75,8 @@ impl Template {
             match piece {
                 Piece::Text(text) => expanded += text,
                 Piece::Variable { variable, fallback } => {
-                    expanded += variable
-                        .text(facts)?
-                        .as_deref()
-                        .or(fallback.as_deref())
-                        .unwrap_or_default();
+                    let text = variable.text(facts)?;
+                    expanded += text.as_deref().or(fallback.as_deref()).unwrap_or_default();
                 }
             }
         }

@@ -2,8 +2,10 @@
 
 use crate::base::diagnostic::suggest;
 use crate::base::format::yaml::Fragment;
+use crate::base::format::{address, json};
 use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
+use crate::model::replay_gaps;
 use crate::model::request::{Consumer, Http, MatchedRoute, pairs};
 use crate::rego::value;
 use crate::token::Identity;
@@ -41,7 +43,7 @@ impl<'a> Facts<'a> {
         let Some(peer) = self.http.sent.source.address else { return list.map(Cow::from) };
         let peer = peer.ip().to_canonical();
         let Some(list) = list else { return owned(Some(peer)) };
-        let last = list.rsplit(',').next().and_then(crate::base::format::address::parse);
+        let last = list.rsplit(',').next().and_then(address::parse);
         Some(if last == Some(peer) { list.into() } else { format!("{list}, {peer}").into() })
     }
 
@@ -224,16 +226,14 @@ impl RequestVariable {
             Self::BodyQuery(path) => {
                 let found = path.query(http.body_fields()?).all();
                 // With `..`, matches can nest, so their copies can be far larger than the body.
-                if !crate::base::format::json::can_copy(&found) {
+                if !json::can_copy(&found) {
                     return Err(Reason::TooLarge.because("a JSONPath matches too much of the body"));
                 }
                 let found: Vec<Value> = found.into_iter().cloned().collect();
                 return Ok((!found.is_empty()).then(|| Reading::Json(Cow::Owned(found.into()))));
             }
         };
-        Ok(text
-            .inspect(|text| crate::model::replay_gaps::mark_if_redacted(text))
-            .map(Reading::Text))
+        Ok(text.inspect(|text| replay_gaps::mark_if_redacted(text)).map(Reading::Text))
     }
 
     /// The value as text. A value that is not a string is written as JSON.

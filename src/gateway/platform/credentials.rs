@@ -4,6 +4,7 @@ use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
 use crate::model::refusal::Refusal;
 use crate::model::request::Consumer;
+use crate::secrets::redact_settings::is_secret_setting;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -79,9 +80,7 @@ impl CredentialOwner {
         let fields: Vec<Fragment> = plugin.children().collect();
         let mut plain: Vec<[&str; 2]> =
             fields.iter().filter_map(|field| Some([field.key(), field.text()?])).collect();
-        plain.retain(|[key, text]| {
-            !crate::secrets::redact_settings::is_secret_setting(&[plugin.key(), key], text)
-        });
+        plain.retain(|[key, text]| !is_secret_setting(&[plugin.key(), key], text));
         plain.sort_unstable();
         let end = expires
             .and_then(|end| end.duration_since(UNIX_EPOCH).ok())

@@ -2,6 +2,7 @@
 
 use super::{Platform, Resources};
 use crate::base::secret::Secret;
+use crate::base::telemetry::metrics;
 use crate::clients::dns;
 use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, RetryState, failed};
 use crate::clients::service::ServiceError;
@@ -53,7 +54,7 @@ impl Platform for Live {
     }
 
     fn on_unavailable(&self, variable: &Arc<str>) {
-        crate::base::telemetry::metrics::all().unavailable(variable);
+        metrics::all().unavailable(variable);
     }
 
     async fn discover(&self, provider: &Provider) -> Result<Arc<Discovered>, String> {

@@ -118,31 +118,20 @@ impl ConsumerRestriction {
 #[async_trait::async_trait]
 impl Plugin for ConsumerRestriction {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
+        let (consumer, service) = (exchange.consumer(), exchange.matched.service.as_ref());
         let (kind, name) = match self.subject {
-            Subject::ConsumerName => {
-                ("consumer_name", exchange.consumer().map(|consumer| &consumer.username))
+            Subject::ConsumerName => ("consumer_name", consumer.map(|it| &it.username)),
+            Subject::ConsumerGroupId => {
+                ("consumer_group_id", consumer.and_then(|it| it.group.as_ref()))
             }
-            Subject::ConsumerGroupId => (
-                "consumer_group_id",
-                exchange.consumer().and_then(|consumer| consumer.group.as_ref()),
-            ),
-            Subject::ServiceId => {
-                ("service_id", exchange.matched.service.as_ref().map(|service| &service.id))
-            }
+            Subject::ServiceId => ("service_id", service.map(|it| &it.id)),
             Subject::RouteId => ("route_id", exchange.matched.id()),
         };
         let Some(name) = name else {
-            let response = Refusal::custom(
-                StatusCode::UNAUTHORIZED,
-                Reason::Credential,
-                format!("consumer-restriction: the request has no {kind}"),
-            );
-            return Err(response
-                .json(
-                    "message",
-                    &format!("The request is rejected, please check the {kind} for this request"),
-                )
-                .into());
+            let detail = format!("consumer-restriction: the request has no {kind}");
+            let message =
+                format!("The request is rejected, please check the {kind} for this request");
+            return Err(Reason::Credential.custom(detail).json("message", &message).into());
         };
         let Some(objection) = self.objection(name, &exchange.http()?.sent.method) else {
             // Anyone can be the anonymous consumer, so listing it grants no extra trust.
@@ -153,17 +142,10 @@ impl Plugin for ConsumerRestriction {
                 && !exchange.is_dry_run;
             return Ok(());
         };
-        let response = Refusal::custom(
-            self.status,
-            Reason::ConsumerDenied,
-            format!("consumer-restriction: the {kind} `{name}` {objection}"),
-        );
-        Err(response
-            .json(
-                "message",
-                &self.message.clone().unwrap_or_else(|| format!("The {kind} is forbidden.")),
-            )
-            .into())
+        let detail = format!("consumer-restriction: the {kind} `{name}` {objection}");
+        let message = self.message.clone().unwrap_or_else(|| format!("The {kind} is forbidden."));
+        let refusal = Refusal::custom(self.status, Reason::ConsumerDenied, detail);
+        Err(refusal.json("message", &message).into())
     }
 
     fn refuses_unknown_callers(&self) -> bool {

@@ -1,6 +1,7 @@
 //! `forward-auth`: delegates the decision to an external HTTP service.
 
 use crate::base::format::shapes::{OneOrMany, Text, Unread};
+use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
@@ -63,20 +64,16 @@ fn copyable(
     key: &str,
     loading: &mut LoadContext<'_>,
 ) -> Vec<Arc<str>> {
-    let names = listed.0.into_iter().filter_map(|Text(name)| {
-        let header = Header::named(name.as_str());
-        header
-            .inspect_err(|_| {
-                loading.warn(
-                    key,
-                    format!("`{name}` belongs to one connection, and is not copied"),
-                    "remove it",
-                )
-            })
-            .ok()?
-            .0
-    });
-    names.collect()
+    let mut names = Vec::new();
+    for Text(name) in listed.0 {
+        if let Ok(header) = Header::named(name.as_str()) {
+            names.extend(header.0);
+        } else {
+            let message = format!("`{name}` belongs to one connection, and is not copied");
+            loading.warn(key, message, "remove it");
+        }
+    }
+    names
 }
 
 impl Load for ForwardAuth {
@@ -130,7 +127,7 @@ impl Load for ForwardAuth {
         })
     }
 
-    fn reserved_headers(settings: &crate::base::format::yaml::Fragment) -> Vec<String> {
+    fn reserved_headers(settings: &Fragment) -> Vec<String> {
         settings.get("upstream_headers").map(|listed| listed.texts()).unwrap_or_default()
     }
 }
@@ -139,21 +136,17 @@ impl ForwardAuth {
     fn question(&self, facts: &Facts<'_>) -> Result<HttpCall, Refusal> {
         let (http, mut call) = (facts.http, self.call.clone());
         let query = http.raw_query().map(|query| format!("?{query}")).unwrap_or_default();
+        let client = http.remote_addr.map(|address| address.to_string());
         let forwarded = [
             ("x-forwarded-proto", http.sent.scheme.clone()),
             ("x-forwarded-method", http.sent.method.clone()),
             ("x-forwarded-host", http.host.clone()),
             ("x-forwarded-uri", format!("{}{query}", utf8_percent_encode(&http.path, PATH_SYNTAX))),
-            (
-                "x-forwarded-for",
-                http.remote_addr.map(|address| address.to_string()).unwrap_or_default(),
-            ),
+            ("x-forwarded-for", client.unwrap_or_default()),
         ];
         // Later entries win, so a client's header never replaces an `x-forwarded-*` of ours.
-        let copied = self
-            .request_headers
-            .iter()
-            .filter_map(|name| Some((&**name, http.header(name)?.to_owned())));
+        let names = self.request_headers.iter();
+        let copied = names.filter_map(|name| Some((&**name, http.header(name)?.to_owned())));
         call.headers.extend(copied.chain(forwarded).map(|(name, text)| (name.to_owned(), text)));
         if call.method == Method::POST {
             call.body = http.body_bytes("forward-auth")?;
@@ -162,20 +155,16 @@ impl ForwardAuth {
                     .because("the request body is too large")
                     .detail("see forward-auth's `max_req_body_size`"));
             }
-            call.headers.extend(
-                http.header("content-encoding")
-                    .map(|text| ("content-encoding".to_owned(), text.to_owned())),
-            );
+            if let Some(encoding) = http.header("content-encoding") {
+                call.headers.insert("content-encoding".to_owned(), encoding.to_owned());
+            }
         }
         for (name, template) in &self.extra_headers {
             call.headers.insert(name.clone(), template.expand(facts)?);
         }
         // An invalid header would fail the call, letting a caller trigger `allow_degradation`.
-        if let Some((name, _)) = call
-            .headers
-            .iter()
-            .find(|(_, text)| http::HeaderValue::from_bytes(text.as_bytes()).is_err())
-        {
+        let is_invalid = |text: &str| http::HeaderValue::from_bytes(text.as_bytes()).is_err();
+        if let Some((name, _)) = call.headers.iter().find(|(_, text)| is_invalid(text)) {
             return Err(Reason::BadRequest
                 .because("the request has a control character")
                 .detail(format!("it would go in forward-auth's `{name}`")));
@@ -185,11 +174,8 @@ impl ForwardAuth {
 }
 
 fn lines<'a>(reply: &'a HttpReply, name: &str) -> impl Iterator<Item = String> + use<'a> {
-    reply
-        .headers
-        .get_all(name)
-        .into_iter()
-        .map(|line| String::from_utf8_lossy(line.as_bytes()).into_owned())
+    let lines = reply.headers.get_all(name).into_iter();
+    lines.map(|line| String::from_utf8_lossy(line.as_bytes()).into_owned())
 }
 
 #[async_trait::async_trait]
@@ -199,11 +185,8 @@ impl Plugin for ForwardAuth {
         if self.request_headers.iter().any(|name| &**name == "x-userinfo") {
             facts.identity.iter().try_for_each(|it| it.require_userinfo("`forward-auth`"))?;
         }
-        let call = self.question(&Facts {
-            http: request.wire().unwrap_or(facts.http),
-            edits: None,
-            ..facts
-        })?;
+        let http = request.wire().unwrap_or(facts.http);
+        let call = self.question(&Facts { http, edits: None, ..facts })?;
         let outcome = exchange.platform.send(&call).await;
         self.upstream_headers.iter().for_each(|name| exchange.upstream.remove_header(name));
         let reply = match outcome {
@@ -219,39 +202,23 @@ impl Plugin for ForwardAuth {
             }
             Err(error) => {
                 let detail = format!("forward-auth: cannot reach the service: {error}");
-                return Err(Refusal::custom(
-                    self.status_on_error,
-                    Reason::ServiceUnavailable,
-                    detail,
-                )
-                .into());
+                let reason = Reason::ServiceUnavailable;
+                return Err(Refusal::custom(self.status_on_error, reason, detail).into());
             }
         };
         if !reply.status.is_success() {
-            let headers = self
-                .client_headers
-                .iter()
-                .flat_map(|name| lines(&reply, name).map(|line| (name.to_string(), line)));
-            let refusal = Refusal::custom(
-                reply.status,
-                Reason::ForwardAuthDenied,
-                format!("forward-auth: the service answered {}", reply.status.as_u16()),
-            );
-            return Err(Refusal {
-                headers: headers.collect(),
-                body: String::from_utf8_lossy(&reply.body).into_owned(),
-                ..refusal
+            let detail = format!("forward-auth: the service answered {}", reply.status.as_u16());
+            let mut refusal = Refusal::custom(reply.status, Reason::ForwardAuthDenied, detail);
+            for name in &self.client_headers {
+                refusal.headers.extend(lines(&reply, name).map(|line| (name.to_string(), line)));
             }
-            .into());
+            refusal.body = String::from_utf8_lossy(&reply.body).into_owned();
+            return Err(refusal.into());
         }
         for name in self.upstream_headers.iter().filter(|name| reply.headers.contains_key(&***name))
         {
-            let text =
-                Secret::new(lines(&reply, name).collect::<Vec<_>>().join(if &**name == "cookie" {
-                    "; "
-                } else {
-                    ", "
-                }));
+            let separator = if &**name == "cookie" { "; " } else { ", " };
+            let text = Secret::new(lines(&reply, name).collect::<Vec<_>>().join(separator));
             exchange.upstream.set_header(name.clone(), text);
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! `public-api`: serves jwt-auth's signing endpoint on a route.
 
 use super::auth::{JwtAuth, JwtKeys, Method};
+use crate::base::format::json;
 use crate::base::format::time::since_1970;
 use crate::gateway::chain::{
     CredentialKey, Exchange, Load, LoadContext, Plugin, Stage, Stop, no_route,
@@ -68,8 +69,7 @@ impl Plugin for PublicApi {
         let bad = |why| told(StatusCode::BAD_REQUEST, Reason::BadRequest, why);
         let key = http.parameter("key").ok_or_else(|| bad("the parameter `key` is missing"))?;
         exchange.platform.depends_on(&key);
-        let payload =
-            http.parameter("payload").map(|text| crate::base::format::json::parse_object(&*text));
+        let payload = http.parameter("payload").map(|text| json::parse_object(&*text));
         let mut claims = payload
             .transpose()
             .map_err(|_| bad("`payload` is not a JSON object"))?
@@ -82,14 +82,12 @@ impl Plugin for PublicApi {
         if !(is_own || exchange.is_whitelisted || self.signs_for_anyone) {
             return Err(told(StatusCode::FORBIDDEN, Reason::ConsumerDenied, NOT_OWN).into());
         }
-        let token = if let Some(keys) = credential.proof::<JwtKeys>() {
+        let token = credential.proof::<JwtKeys>().and_then(|keys| {
             let now = since_1970(now).as_secs();
             claims.insert("key".to_owned(), (*key).into());
             claims.insert("exp".to_owned(), now.saturating_add(keys.lifetime_seconds).into());
             keys.sign(&claims.into())
-        } else {
-            None
-        };
+        });
         let token = token.ok_or_else(|| {
             let why = format!(
                 "the credential of `{name}` has no `private_key`, or Vault has not given it"

@@ -5,7 +5,6 @@ use crate::model::request::Incoming;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-#[derive(Default)]
 pub struct CredentialLocations {
     fixed: HashSet<CredentialLocation>,
     /// Plugins whose settings hold secret references, so their locations can change at run time.
@@ -14,17 +13,13 @@ pub struct CredentialLocations {
 
 impl CredentialLocations {
     pub fn of<'a>(sets: impl Iterator<Item = &'a PluginSet>) -> Self {
-        let mut credential_locations = Self::default();
-        for configured in sets.flat_map(PluginSet::with_inactive) {
-            if configured.is_late() {
-                credential_locations.late.push(configured.clone());
-            } else {
-                credential_locations
-                    .fixed
-                    .extend(configured.plugin().iter().flat_map(|one| one.credential_locations()));
-            }
+        let (late, ready): (Vec<_>, Vec<_>) =
+            sets.flat_map(PluginSet::with_inactive).partition(|one| one.is_late());
+        let plugins = ready.into_iter().flat_map(|one| one.plugin());
+        Self {
+            fixed: plugins.flat_map(|one| one.credential_locations()).collect(),
+            late: late.into_iter().cloned().collect(),
         }
-        credential_locations
     }
 
     /// The locations to redact in this request. While any plugin's settings are unresolved, that is
@@ -39,10 +34,7 @@ impl CredentialLocations {
             let headers = headers.map(|name| CredentialLocation::Header(name.as_str().into()));
             return headers.chain(parameters).collect();
         };
-        self.fixed
-            .iter()
-            .cloned()
-            .chain(late.iter().flat_map(|one| one.credential_locations()))
-            .collect()
+        let late = late.iter().flat_map(|one| one.credential_locations());
+        self.fixed.iter().cloned().chain(late).collect()
     }
 }

@@ -1,7 +1,9 @@
 //! Compiles and caches the plugin chains that Envoy's routes declare in their metadata.
 
+use crate::base::cache;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::yaml::Fragment;
+use crate::base::secret::sha256;
 use crate::gateway::chain::{LoadContext, Owner, PluginDeps, PluginSet};
 use crate::gateway::plugins::{self, is_proxy_only};
 use crate::model::refusal::Refusal;
@@ -34,7 +36,7 @@ pub struct MetadataChains {
 
 impl MetadataChains {
     pub fn new(deps: Arc<PluginDeps>) -> Self {
-        let chains = crate::base::cache::bounded(MAX_CHAINS, 16, MAX_CHAINS as u64, UnitWeighter);
+        let chains = cache::bounded(MAX_CHAINS, 16, MAX_CHAINS as u64, UnitWeighter);
         Self { deps, chains }
     }
 
@@ -63,34 +65,19 @@ impl MetadataChains {
         }
         let listed =
             Vec::<Listed>::deserialize(list).map_err(|_| "write a list of `{name, conf}`")?;
-        let digest = crate::base::secret::sha256(text);
-        let owner = &Owner { kind: "envoy", id: hex::encode(digest).into() };
+        let owner = &Owner { kind: "envoy", id: hex::encode(sha256(text)).into() };
         let (diagnostics, mut names, mut loaded) =
             (&mut Diagnostics::default(), HashSet::new(), Vec::new());
         for Listed { name, conf } in listed.iter().filter(|listed| !is_proxy_only(&listed.name)) {
             if !names.insert(name) {
                 return Err(format!("`{name}` is listed twice; keep one"));
             }
-            let part = Fragment::from_json(name, name, conf);
-            loaded.push(
-                plugins::load(
-                    LoadContext {
-                        part: part.clone(),
-                        written: &part,
-                        owner,
-                        deps: &self.deps,
-                        source: "",
-                        diagnostics,
-                    },
-                    None,
-                )
-                .map(Arc::new),
-            );
+            let written = &Fragment::from_json(name, name, conf);
+            let (part, deps) = (written.clone(), &self.deps);
+            let loading = LoadContext { part, written, owner, deps, source: "", diagnostics };
+            loaded.push(plugins::load(loading, None).map(Arc::new));
         }
-        loaded
-            .into_iter()
-            .collect::<Option<_>>()
-            .filter(|_| !diagnostics.has_errors())
-            .ok_or_else(|| diagnostics.in_one_line())
+        let set: Option<PluginSet> = loaded.into_iter().collect();
+        set.filter(|_| !diagnostics.has_errors()).ok_or_else(|| diagnostics.in_one_line())
     }
 }

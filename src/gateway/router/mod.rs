@@ -34,9 +34,11 @@ use crate::model::request::{
 use crate::policy::context::PolicyContext;
 use crate::policy::host::Limits;
 use crate::policy::variables::{Variable, VariablePolicy};
+use crate::rego::SecretInputs;
 use crate::token::{Provider, Verifier};
 use credential_locations::CredentialLocations;
 use reserved::Reserved;
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
 /// The id of the route that a file with `policy` and no `routes` has.
@@ -74,28 +76,14 @@ pub struct Router {
     closed: Closed,
     reserved: Reserved,
     credential_locations: OnceLock<CredentialLocations>,
-    label_names: OnceLock<std::collections::BTreeSet<Arc<str>>>,
+    label_names: OnceLock<BTreeSet<Arc<str>>>,
     policy: Arc<VariablePolicy>,
 }
 
 impl Router {
-    pub fn new(
-        Parts {
-            verifier,
-            policy,
-            validation,
-            limits,
-            table,
-            metadata_chains,
-            global,
-            consumers,
-            consumer_plugins,
-            variables_api,
-            closed,
-        }: Parts,
-    ) -> Self {
-        let variables =
-            PluginSet::from_iter([Arc::new(Ezoidc::built_in(verifier, policy.clone()))]);
+    pub fn new(parts: Parts) -> Self {
+        let built_in = Ezoidc::built_in(parts.verifier, parts.policy.clone());
+        let variables = PluginSet::from_iter([Arc::new(built_in)]);
         let implicit = || Route {
             matched: MatchedRoute {
                 route: Some(Object::new(IMPLICIT_ROUTE.into(), None, serde_json::json!({}))),
@@ -104,25 +92,22 @@ impl Router {
             conditions: Conditions { uris: vec![UriPattern::any()], ..Conditions::default() },
             plugins: Ok(variables.clone()),
         };
-        let has_implicit_route = table.is_none();
-        let table = table.unwrap_or_else(|| Arc::new(Table::new(vec![Arc::new(implicit())])));
-        let reserved = Reserved::new(policy.variables());
         Self {
-            validation,
-            limits,
-            table,
-            has_implicit_route,
-            metadata_chains,
-            global,
-            consumers: Erased::new(consumers),
-            consumer_plugins,
+            validation: parts.validation,
+            limits: parts.limits,
+            has_implicit_route: parts.table.is_none(),
+            table: parts.table.unwrap_or_else(|| Arc::new(Table::new(vec![Arc::new(implicit())]))),
+            metadata_chains: parts.metadata_chains,
+            global: parts.global,
+            consumers: Erased::new(parts.consumers),
+            consumer_plugins: parts.consumer_plugins,
             variables,
-            variables_api,
-            closed,
-            reserved,
+            variables_api: parts.variables_api,
+            closed: parts.closed,
+            reserved: Reserved::new(parts.policy.variables()),
             credential_locations: OnceLock::new(),
             label_names: OnceLock::new(),
-            policy,
+            policy: parts.policy,
         }
     }
 
@@ -135,7 +120,7 @@ impl Router {
     }
 
     /// The rules and data that feed variable definitions, and so may hold secrets.
-    pub fn secret_inputs(&self) -> &crate::rego::SecretInputs {
+    pub fn secret_inputs(&self) -> &SecretInputs {
         self.policy.secret_inputs()
     }
 
@@ -203,9 +188,8 @@ impl Router {
             .id()
             .cloned()
             .or_else(|| from_metadata.as_ref().map(|_| "(Envoy's metadata)".into()));
-        let plugins = match route.map(|route| &route.plugins) {
-            Some(Err(response)) => return Ok(Outcome::Refuse(response.clone())),
-            Some(Ok(plugins)) => Some(plugins),
+        let plugins = match route {
+            Some(route) => Some(route.plugins.as_ref().map_err(Refusal::clone)?),
             None => from_metadata.as_deref(),
         };
         let request = Arc::new(Request { id, kind: Kind::Check(http) });
@@ -229,7 +213,7 @@ impl Router {
     fn choose(&self, http: &Http) -> Result<(Option<&Route>, bool), Refusal> {
         let Some(id) = http.sent.extensions.get("route") else {
             let matched = self.table.choose(http)?;
-            let by_callback = self.table.choose_by_callback(http, matched);
+            let by_callback = self.table.callback_paths.choose(http, matched);
             return Ok((by_callback.or(matched), by_callback.is_some()));
         };
         let missing = || {

@@ -1,6 +1,7 @@
 //! A route's `uri`: a path in which `*` stands for anything, slashes included, and a segment `:name`
 //! for any one segment.
 
+use crate::model::request::parameter_group;
 use regex::{Regex, RegexBuilder};
 use std::sync::Arc;
 
@@ -31,7 +32,7 @@ fn regex_of(text: &str) -> Result<Regex, &'static str> {
         |name: &str| name.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it));
     let segment = |segment: &str| match segment.strip_prefix(':') {
         Some(name) if name.is_empty() || !is_name(name) => Err(REMEDY),
-        Some(name) => Ok(format!("(?<{}>[^/]+)", crate::model::request::parameter_group(name))),
+        Some(name) => Ok(format!("(?<{}>[^/]+)", parameter_group(name))),
         None => Ok(segment.split('*').map(regex::escape).collect::<Vec<_>>().join(".*")),
     };
     let segments: Vec<_> = text.split('/').map(segment).collect::<Result<_, _>>()?;

@@ -71,13 +71,8 @@ impl Reserved {
     ) {
         hide_cookies(http, upstream);
         // Also strip `x_role` when a plugin sets or removes `x-role`: upstreams may conflate them.
-        let ours = || {
-            upstream
-                .set
-                .iter()
-                .map(|(name, _)| &**name)
-                .chain(upstream.remove.iter().map(String::as_str))
-        };
+        let set = || upstream.set.iter().map(|(name, _)| &**name);
+        let ours = || set().chain(upstream.remove.iter().map(String::as_str));
         let is_lookalike = |sent: &str| {
             ours().any(|name| {
                 name.len() == sent.len() && name != sent && dashed(name) == dashed(sent)

@@ -12,18 +12,19 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+#[derive(Default)]
 pub struct Table {
     routes: Vec<Arc<Route>>,
-    by_id: HashMap<Arc<str>, usize>,
+    by_id: HashMap<Arc<str>, Arc<Route>>,
     exact_hosts: HashMap<String, Paths>,
     /// Keyed by the suffix after the `*`, such as `.example.com`.
     wildcard_hosts: HashMap<String, Paths>,
     any_host: Paths,
-    callback_paths: CallbackPaths,
+    pub(super) callback_paths: CallbackPaths,
 }
 
-/// A route's position, and one of its patterns.
-type Candidate = (usize, UriPattern);
+/// A route, and one of its patterns.
+type Candidate = (Arc<Route>, UriPattern);
 
 #[derive(Default)]
 struct Paths {
@@ -34,7 +35,7 @@ struct Paths {
 }
 
 impl Paths {
-    fn add(&mut self, position: usize, pattern: &UriPattern) {
+    fn add(&mut self, route: &Arc<Route>, pattern: &UriPattern) {
         let candidates = match pattern.prefix() {
             None => self.exact.entry(pattern.text().to_owned()),
             Some(prefix) => {
@@ -42,20 +43,19 @@ impl Paths {
                 self.prefixed.entry(prefix.to_owned())
             }
         };
-        candidates.or_default().push((position, pattern.clone()));
+        candidates.or_default().push((route.clone(), pattern.clone()));
     }
 
-    fn sort(&mut self, routes: &[Arc<Route>]) {
-        let priority =
-            |position: usize| routes.get(position).map(|route| route.conditions.priority);
+    /// The sort is stable, so routes that are otherwise equal keep their order.
+    fn sort(&mut self) {
         for candidates in self.exact.values_mut().chain(self.prefixed.values_mut()) {
-            candidates.sort_by_key(|(position, pattern)| {
-                (Reverse((priority(*position), pattern.text().len())), *position)
+            candidates.sort_by_key(|(route, pattern)| {
+                Reverse((route.conditions.priority, pattern.text().len()))
             });
         }
     }
 
-    fn matching<'a>(&'a self, path: &'a str) -> impl Iterator<Item = usize> {
+    fn matching(&self, path: &str) -> impl Iterator<Item = &Route> {
         // A request without a path can match only `/*`.
         let start = if path.starts_with('/') { path } else { "/" };
         let prefixed = self
@@ -64,57 +64,41 @@ impl Paths {
             .rev()
             .filter_map(|length| self.prefixed.get(start.get(..*length)?));
         let candidates = self.exact.get(path).into_iter().chain(prefixed).flatten();
-        candidates.filter(|(_, pattern)| pattern.matches(path)).map(|(position, _)| *position)
+        candidates.filter(|(_, pattern)| pattern.matches(path)).map(|(route, _)| &**route)
     }
 }
 
 impl Table {
     /// Of two routes that are otherwise equal, the earlier wins.
     pub fn new(routes: Vec<Arc<Route>>) -> Self {
-        let (mut exact_hosts, mut wildcard_hosts) =
-            (HashMap::<_, Paths>::new(), HashMap::<_, Paths>::new());
-        let (mut by_id, mut any_host) = (HashMap::new(), Paths::default());
-        for (position, route) in routes.iter().enumerate() {
-            by_id.extend(route.matched.id().map(|id| (id.clone(), position)));
+        let mut table = Self { callback_paths: CallbackPaths::new(&routes), ..Self::default() };
+        let Self { by_id, exact_hosts, wildcard_hosts, any_host, .. } = &mut table;
+        for route in &routes {
+            by_id.extend(route.matched.id().map(|id| (id.clone(), route.clone())));
             for pattern in &route.conditions.uris {
                 if route.conditions.hosts.is_empty() {
-                    any_host.add(position, pattern);
+                    any_host.add(route, pattern);
                 }
                 for host in &route.conditions.hosts {
                     let paths = match host.text().strip_prefix('*') {
                         Some(suffix) => wildcard_hosts.entry(suffix.to_owned()),
                         None => exact_hosts.entry(host.text().to_owned()),
                     };
-                    paths.or_default().add(position, pattern);
+                    paths.or_default().add(route, pattern);
                 }
             }
         }
-        exact_hosts
-            .values_mut()
-            .chain(wildcard_hosts.values_mut())
-            .chain([&mut any_host])
-            .for_each(|paths| paths.sort(&routes));
-        Self {
-            callback_paths: CallbackPaths::new(&routes),
-            routes,
-            by_id,
-            exact_hosts,
-            wildcard_hosts,
-            any_host,
-        }
+        let hosts = exact_hosts.values_mut().chain(wildcard_hosts.values_mut());
+        hosts.chain([any_host]).for_each(Paths::sort);
+        Self { routes, ..table }
     }
 
     pub fn by_id(&self, id: &str) -> Option<&Route> {
-        self.routes.get(*self.by_id.get(id)?).map(|route| &**route)
+        self.by_id.get(id).map(|route| &**route)
     }
 
     pub fn plugin_sets(&self) -> impl Iterator<Item = &PluginSet> {
         self.routes.iter().flat_map(|route| &route.plugins)
-    }
-
-    /// The route that has the request's path as a callback path, if that route beats `matched`.
-    pub fn choose_by_callback(&self, http: &Http, matched: Option<&Route>) -> Option<&Route> {
-        self.callback_paths.choose(&self.routes, http, matched)
     }
 
     /// The best matching route. Fails if a route's `vars` cannot be evaluated, since falling
@@ -126,10 +110,7 @@ impl Table {
             .filter(|(at, _)| *at > 0)
             .filter_map(|(at, _)| self.wildcard_hosts.get(host.get(at..)?));
         let tiers = self.exact_hosts.get(host).into_iter().chain(suffixes).chain([&self.any_host]);
-        for route in tiers
-            .flat_map(|paths| paths.matching(&http.path))
-            .filter_map(|position| self.routes.get(position))
-        {
+        for route in tiers.flat_map(|paths| paths.matching(&http.path)) {
             let conditions = &route.conditions;
             let facts = Facts {
                 http,

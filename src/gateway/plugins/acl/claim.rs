@@ -1,5 +1,6 @@
 //! Reads the values of an `acl` label from a consumer's label text or from a token's claim.
 
+use crate::base::format::json;
 use crate::gateway::chain::User;
 use crate::gateway::expression::Pattern;
 use crate::gateway::platform::{Claims, Platform, Userinfo};
@@ -44,7 +45,7 @@ impl Values {
 
     /// Parses a JSON array, or `[a, b]`, which is how many programs print a list.
     fn in_array(text: &str) -> Self {
-        if let Ok(Value::Array(items)) = crate::base::format::json::parse(text) {
+        if let Ok(Value::Array(items)) = json::parse(text) {
             return items.iter().map(Self::of_item).collect();
         }
         let inner = text.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
@@ -57,7 +58,7 @@ impl Values {
         match item {
             Value::Array(_) | Value::Object(_) => Self::unknown(UNREADABLE),
             Value::Null => Self::default(),
-            _ => Self { known: vec![crate::base::format::json::plain_text(item)], gap: None },
+            _ => Self { known: vec![json::plain_text(item)], gap: None },
         }
     }
 }
@@ -103,9 +104,7 @@ fn take_left_out(claims: &mut Claims) -> Vec<String> {
     claims.remove("_claim_sources");
     let named = claims.remove("_claim_names");
     let named = named.iter().filter_map(Value::as_object).flat_map(|names| names.keys().cloned());
-    let has_groups = claims
-        .get("hasgroups")
-        .is_some_and(|flag| crate::base::format::json::plain_text(flag) == "true");
+    let has_groups = claims.get("hasgroups").is_some_and(|flag| json::plain_text(flag) == "true");
     let is_given = |claim: &Value| !claim.is_null() && claim.as_array() != Some(&Vec::new());
     named
         .chain(has_groups.then(|| "groups".to_owned()))

@@ -5,7 +5,7 @@ mod claim;
 #[cfg(test)]
 mod tests;
 
-use crate::base::format::shapes::{OneOrMany, Text};
+use crate::base::format::shapes::{OneOrMany, Text, present};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, User};
 use crate::gateway::expression::Pattern;
 use crate::model::refusal::{Reason, Refusal};
@@ -23,7 +23,7 @@ type Labels = BTreeMap<String, OneOrMany<String>>;
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    #[serde(deserialize_with = "crate::base::format::shapes::present")]
+    #[serde(deserialize_with = "present")]
     allow_labels: Option<Labels>,
     deny_labels: Labels,
     require_userinfo: Option<bool>,
@@ -71,12 +71,8 @@ impl Load for Acl {
         let is_claim_chosen = settings.external_user_label_field.is_some()
             || settings.external_user_label_field_key.is_some();
         let field = settings.external_user_label_field.unwrap_or_else(|| "groups".to_owned());
-        let path = JsonPath::parse(&if field.starts_with('$') {
-            field.clone()
-        } else {
-            format!("$.{field}")
-        })
-        .ok();
+        let query = if field.starts_with('$') { field.clone() } else { format!("$.{field}") };
+        let path = JsonPath::parse(&query).ok();
         if field.starts_with('$') && path.is_none() {
             return loading.fail(
                 "external_user_label_field",
@@ -85,10 +81,8 @@ impl Load for Acl {
             );
         }
         let parser = settings.external_user_label_field_parser;
-        let separator = match settings
-            .external_user_label_field_separator
-            .map(|text| Pattern::new(&text, false))
-        {
+        let separator = settings.external_user_label_field_separator;
+        let separator = match separator.map(|text| Pattern::new(&text, false)) {
             Some(Err(remedy)) => {
                 return loading.fail(SEPARATOR, format!("`{SEPARATOR}` is not valid"), remedy);
             }
@@ -134,10 +128,8 @@ impl Acl {
             None => None,
         };
         let of_token = token.and_then(|token| claim.of_identity(token));
-        Ok([own.map(|text| Values::in_text(text)), of_user, of_token]
-            .into_iter()
-            .flatten()
-            .collect())
+        let own = own.map(|text| Values::in_text(text));
+        Ok([own, of_user, of_token].into_iter().flatten().collect())
     }
 
     /// The caller's values for a label in `deny_labels`. For a consumer label, userinfo is used if
@@ -213,9 +205,8 @@ impl Plugin for Acl {
         let (consumer, identity) = (exchange.consumer(), exchange.identity.as_deref());
         if consumer.is_none() && identity.is_none() {
             let detail = "acl: no plugin has authenticated the caller";
-            return Err(Refusal::custom(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
-                .json("message", "Missing authentication.")
-                .into());
+            let refusal = Reason::Credential.custom(detail);
+            return Err(refusal.json("message", "Missing authentication.").into());
         }
         let objection = match self.check_deny(exchange).await? {
             None => self.check_allow(exchange).await?,

@@ -4,6 +4,7 @@ use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::credentials::basic_credentials;
 use crate::base::format::shapes::Text;
+use crate::base::format::text::{strip_prefix_in_any_case, without_line_end};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
 use crate::gateway::chain::{
@@ -14,6 +15,7 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 const WRONG: &str = "Invalid user authorization";
 
@@ -44,8 +46,8 @@ impl Method for BasicAuth {
         part: &Fragment,
         diagnostics: &mut Diagnostics,
     ) -> Option<ParsedCredential> {
-        let [username, password] = [&settings.username, &settings.password]
-            .map(|text| crate::base::format::text::without_line_end(&text.0.0));
+        let [username, password] =
+            [&settings.username, &settings.password].map(|text| without_line_end(&text.0.0));
         if username.contains(':') {
             diagnostics.push(part.error(
                 "username",
@@ -62,16 +64,13 @@ impl Method for BasicAuth {
     }
 
     fn is_password(presented: &str) -> bool {
-        crate::base::format::text::strip_prefix_in_any_case(presented.trim_start(), "basic")
-            .is_some()
+        strip_prefix_in_any_case(presented.trim_start(), "basic").is_some()
     }
 
     fn is_consumers_password(presented: &str, consumers: &Consumers) -> bool {
         // Look up at the epoch, so that expired credentials match too.
         basic_credentials(presented).is_some_and(|(username, _)| {
-            consumers
-                .find(&CredentialKey::new(Self::NAME, &username), std::time::UNIX_EPOCH)
-                .is_ok()
+            consumers.find(&CredentialKey::new(Self::NAME, &username), UNIX_EPOCH).is_ok()
         })
     }
 

@@ -3,11 +3,12 @@
 use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
+use crate::base::format::text::strip_prefix_in_any_case;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
 use crate::gateway::chain::{Credential, CredentialLocation, Expiry, ParsedCredential};
 use crate::gateway::platform::AuthFailure;
-use crate::model::refusal::{Reason, Refusal};
+use crate::model::refusal::Reason;
 use crate::model::request::Http;
 use aws_lc_rs::{digest, hmac};
 use base64::Engine;
@@ -161,14 +162,9 @@ impl HmacAuth {
         const READER: &str = "unless it has `validate_request_body: false`, hmac-auth";
         let body = http.exact_body(READER).map_err(AuthFailure::Incomplete)?;
         if body.len() > self.max_body_bytes {
-            let response = Refusal::custom(
-                Reason::TooLarge.status(),
-                Reason::TooLarge,
-                "the body is larger than `max_req_body_size`",
-            );
-            return Err(AuthFailure::Incomplete(
-                response.json("message", "the request body is too large"),
-            ));
+            let refusal = Reason::TooLarge.custom("the body is larger than `max_req_body_size`");
+            let refusal = refusal.json("message", "the request body is too large");
+            return Err(AuthFailure::Incomplete(refusal));
         }
         let is_right = |name| http.header(name).is_some_and(|text| is_digest_of(text, &body));
         headers.iter().find(|name| !is_right(name)).map_or(Ok(()), |name| {
@@ -238,11 +234,9 @@ impl Method for HmacAuth {
     ) -> Result<Arc<Credential>, AuthFailure> {
         const OTHER_SCHEME: &str = "client request can't be validated: Authorization header does not start with 'Signature'";
         let (http, invalid) = (attempt.http, |why: &str| AuthFailure::new(INVALID, why));
-        let rest = crate::base::format::text::strip_prefix_in_any_case(presented, "Signature");
-        let given = parameters(
-            rest.ok_or_else(|| AuthFailure::new(OTHER_SCHEME, "the header has another scheme"))?,
-        )
-        .unwrap_or_default();
+        let rest = strip_prefix_in_any_case(presented, "Signature")
+            .ok_or_else(|| AuthFailure::new(OTHER_SCHEME, "the header has another scheme"))?;
+        let given = parameters(rest).unwrap_or_default();
         let [Some(key_id), Some(algorithm), Some(signature)] =
             ["keyId", "algorithm", "signature"].map(|name| given.get(name))
         else {
@@ -251,14 +245,12 @@ impl Method for HmacAuth {
             ));
         };
         let credential = attempt.find(key_id, INVALID)?;
-        let Some(secret) = credential.proof::<SigningSecret>() else {
-            return Err(invalid("the credential has no secret"));
-        };
+        let secret: &SigningSecret =
+            credential.proof().ok_or_else(|| invalid("the credential has no secret"))?;
         let hash = self.algorithms.iter().find(|(name, _)| name == algorithm);
-        let key = hmac::Key::new(
-            hash.ok_or_else(|| invalid("`algorithm` is not among `allowed_algorithms`"))?.1,
-            &secret.bytes,
-        );
+        let (_, hash) =
+            hash.ok_or_else(|| invalid("`algorithm` is not among `allowed_algorithms`"))?;
+        let key = hmac::Key::new(*hash, &secret.bytes);
         self.check_date(attempt).map_err(invalid)?;
 
         let names: Vec<&str> =

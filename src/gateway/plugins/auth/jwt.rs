@@ -3,13 +3,15 @@
 use super::jwt_keys::{self, CredentialSettings, JwtKeys};
 use super::method::{Attempt, Method, method_settings};
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::{OneOrMany, Text};
+use crate::base::format::json;
+use crate::base::format::shapes::{FromText, OneOrMany, Text};
+use crate::base::format::text::strip_prefix_in_any_case;
 use crate::base::format::time::since_1970;
 use crate::base::format::yaml::Fragment;
 use crate::base::jose::Compact;
-use crate::gateway::chain::{Credential, CredentialLocation, ParsedCredential};
+use crate::gateway::chain::{Credential, CredentialLocation, ParsedCredential, add_secret};
 use crate::gateway::platform::AuthFailure;
-use crate::model::refusal::{Reason, Refusal};
+use crate::model::refusal::Reason;
 use crate::token::MAX_TOKEN_BYTES;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
@@ -32,7 +34,7 @@ method_settings! {
 
 struct TimeClaim(&'static str);
 
-impl crate::base::format::shapes::FromText for TimeClaim {
+impl FromText for TimeClaim {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         ["exp", "nbf"]
             .into_iter()
@@ -60,7 +62,7 @@ impl<'a> Token<'a> {
         let Compact { header, payload, signature, message } =
             Compact::split(text).filter(|_| text.len() <= MAX_TOKEN_BYTES)?;
         let decode = |part| URL_SAFE_NO_PAD_INDIFFERENT.decode(part).ok();
-        let object = |part| crate::base::format::json::parse_object(decode(part)?).ok();
+        let object = |part| json::parse_object(decode(part)?).ok();
         // An undecodable signature counts as a wrong signature, not as a malformed token.
         Some(Self {
             header: object(header)?,
@@ -121,7 +123,7 @@ impl Method for JwtAuth {
     fn generate_secrets(settings: &mut Map<String, Value>) {
         let algorithm = settings.get("algorithm").and_then(Value::as_str).unwrap_or("HS");
         if algorithm.to_ascii_uppercase().starts_with("HS") && !settings.contains_key("vault") {
-            crate::gateway::chain::add_secret(settings);
+            add_secret(settings);
         }
     }
 
@@ -146,9 +148,7 @@ impl Method for JwtAuth {
         _: &CredentialLocation,
         attempt: &Attempt<'_>,
     ) -> Result<Arc<Credential>, AuthFailure> {
-        let text = crate::base::format::text::strip_prefix_in_any_case(presented, "bearer ")
-            .unwrap_or(presented)
-            .trim();
+        let text = strip_prefix_in_any_case(presented, "bearer ").unwrap_or(presented).trim();
         let token = Token::parse(text).ok_or_else(|| {
             AuthFailure::new("JWT token invalid", "it is no JWT, or larger than 32 KiB")
         })?;
@@ -164,24 +164,20 @@ impl Method for JwtAuth {
         let name = &credential.owner.consumer.username;
         let unverified =
             |why: &str| AuthFailure::new(UNVERIFIED, format!("{why} (consumer `{name}`)"));
-        let Some(keys) = credential.proof::<JwtKeys>() else {
-            return Err(unverified("the credential has no keys"));
-        };
-        if token.header.get("alg").is_none_or(|alg| *alg != keys.algorithm.name)
+        let keys: &JwtKeys =
+            credential.proof().ok_or_else(|| unverified("the credential has no keys"))?;
+        let wanted = &keys.algorithm.name;
+        if token.header.get("alg").is_none_or(|alg| alg != wanted)
             || token.header.contains_key("crit")
         {
             return Err(unverified(&format!(
-                "the token's `alg` is not {}, or it has `crit`",
-                keys.algorithm.name
+                "the token's `alg` is not {wanted}, or it has `crit`"
             )));
         }
         let is_signed = keys.verifies(token.message, &token.signature).ok_or_else(|| {
-            let (reason, detail) = (
-                Reason::SecretUnavailable,
-                format!("Vault has not given the jwt-auth keys of `{name}`"),
-            );
+            let detail = format!("Vault has not given the jwt-auth keys of `{name}`");
             AuthFailure::Incomplete(
-                Refusal::custom(reason.status(), reason, detail).json("message", UNVERIFIED),
+                Reason::SecretUnavailable.custom(detail).json("message", UNVERIFIED),
             )
         })?;
         if !is_signed {

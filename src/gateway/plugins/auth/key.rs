@@ -3,6 +3,7 @@
 use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::shapes::{FromText, Text};
+use crate::base::format::text::strip_prefix_in_any_case;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
 use crate::gateway::chain::{Credential, CredentialLocation, Expiry, ParsedCredential};
@@ -31,11 +32,8 @@ struct Digest([u8; 32]);
 
 impl FromText for Digest {
     fn from_text(text: &str) -> Result<Self, &'static str> {
-        let bytes = hex::decode(text.trim()).ok();
-        bytes
-            .and_then(|bytes| bytes.try_into().ok())
-            .map(Self)
-            .ok_or("give the 64 hex digits of `printf %s KEY | sha256sum`")
+        let bytes = hex::decode(text.trim()).ok().and_then(|bytes| bytes.try_into().ok());
+        bytes.map(Self).ok_or("give the 64 hex digits of `printf %s KEY | sha256sum`")
     }
 }
 
@@ -92,7 +90,7 @@ impl Method for KeyAuth {
     ) -> Result<Arc<Credential>, AuthFailure> {
         let prefix =
             if let CredentialLocation::Header(_) = location { self.prefix.as_str() } else { "" };
-        let key = crate::base::format::text::strip_prefix_in_any_case(presented, prefix);
+        let key = strip_prefix_in_any_case(presented, prefix);
         let key = key
             .ok_or_else(|| AuthFailure::new(INVALID, "the header does not start with `prefix`"))?
             .trim_start();

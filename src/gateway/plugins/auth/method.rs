@@ -116,21 +116,13 @@ macro_rules! method_settings {
 }
 pub(super) use method_settings;
 
-pub struct Realm(String);
-
-impl Realm {
-    pub fn text(&self) -> &str {
-        &self.0
-    }
-}
+pub struct Realm(pub String);
 
 impl FromText for Realm {
     fn from_text(text: &str) -> Result<Self, &'static str> {
         let fits = |c: char| (' '..='~').contains(&c) && !"\"\\".contains(c);
-        text.chars()
-            .all(fits)
-            .then(|| Self(text.to_owned()))
-            .ok_or("use printable ASCII, without `\"` or `\\`")
+        let realm = text.chars().all(fits).then(|| Self(text.to_owned()));
+        realm.ok_or("use printable ASCII, without `\"` or `\\`")
     }
 }
 

@@ -45,13 +45,8 @@ impl Load for MultiAuth {
     type Settings = Settings;
 
     fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
-        let items: Vec<Fragment> = loading
-            .part
-            .get("auth_plugins")
-            .filter(Fragment::is_list)
-            .iter()
-            .flat_map(Fragment::children)
-            .collect();
+        let listed = loading.part.get("auth_plugins").filter(Fragment::is_list);
+        let items: Vec<Fragment> = listed.iter().flat_map(Fragment::children).collect();
         let parts: Vec<Fragment> = items.iter().flat_map(Fragment::children).collect();
         if parts.len() < 2 || !items.iter().all(Fragment::is_map) {
             return loading.fail(

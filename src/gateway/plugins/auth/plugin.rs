@@ -88,13 +88,10 @@ impl<M: Method> Authenticator for Auth<M> {
         let http = exchange.http().map_err(AuthFailure::Incomplete)?;
         let caller = match (self.identify(http, exchange), &self.settings.anonymous_consumer) {
             (Err(AuthFailure::Refused { detail, .. }), Some(name)) => {
-                let missing = || {
-                    AuthFailure::new(
-                        "Invalid user authorization",
-                        format!("{detail}, and there is no consumer `{name}`"),
-                    )
-                };
-                let consumer = exchange.consumers.named(name).cloned().ok_or_else(missing)?;
+                let consumer = exchange.consumers.named(name).cloned().ok_or_else(|| {
+                    let detail = format!("{detail}, and there is no consumer `{name}`");
+                    AuthFailure::new("Invalid user authorization", detail)
+                })?;
                 exchange.policy_context.warn(format!("anonymous: {detail}"));
                 Caller::without_credential(consumer, true)
             }
@@ -132,16 +129,13 @@ impl<M: Method> Authenticator for Auth<M> {
 
     fn challenge(&self) -> String {
         let (scheme, default) = M::CHALLENGE;
-        format!(
-            "{scheme} realm=\"{}\"",
-            self.settings.realm.as_ref().map_or(default, |realm| realm.0.text())
-        )
+        let realm = self.settings.realm.as_ref().map_or(default, |realm| &realm.0.0);
+        format!("{scheme} realm=\"{realm}\"")
     }
 }
 
 pub fn unauthorized(message: &str, detail: String) -> Refusal {
-    Refusal::custom(Reason::Credential.status(), Reason::Credential, detail)
-        .json("message", message)
+    Reason::Credential.custom(detail).json("message", message)
 }
 
 #[async_trait::async_trait]

@@ -35,10 +35,8 @@ impl Load for AttachLabels {
         let mut pairs = Vec::new();
         for (name, label) in &settings.headers {
             let header = Header::named(name).and_then(|header| {
-                header
-                    .0
-                    .zip(label.strip_prefix('$'))
-                    .ok_or("write `$` and a label's name as its value")
+                let pair = header.0.zip(label.strip_prefix('$'));
+                pair.ok_or("write `$` and a label's name as its value")
             });
             match header {
                 Ok((header, label)) => pairs.push((header, label.to_owned())),

@@ -41,10 +41,8 @@ pub fn attach(
                 "variables `{other}` and `{name}` both go in `{header}`; give one another `header`, or separate them by `hosts`"
             ));
         }
-        upstream.set.push((
-            header.clone(),
-            if text.len() == whole.len() { value.clone() } else { Secret::new(text) },
-        ));
+        let value = if text.len() == whole.len() { value.clone() } else { Secret::new(text) };
+        upstream.set.push((header.clone(), value));
     }
     upstream.set.extend(earlier.into_iter().filter(|(header, _)| !owners.contains_key(header)));
     Ok(())

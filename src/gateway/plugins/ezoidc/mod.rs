@@ -18,7 +18,7 @@ use crate::policy::variables::{Granted, Names, PolicyInput, REFUSED, Variable, V
 use crate::rego::{Value, value};
 use crate::token::{Identity, Verifier};
 use percent_encoding::percent_decode_str;
-use settings::{IdentityKind, Mode, Settings, TokenSource};
+use settings::{IdentityKind, Mode, RawSettings, Settings, TokenSource};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -71,7 +71,7 @@ impl Load for Ezoidc {
     const PRIORITY: i64 = 1500;
     const READS_POLICIES: bool = true;
 
-    type Settings = settings::RawSettings;
+    type Settings = RawSettings;
 
     fn load(written: Self::Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let deps = loading.deps;
@@ -109,25 +109,22 @@ impl Ezoidc {
     /// The plugin with its defaults, for Variables calls and the implicit route.
     pub fn built_in(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>) -> Configured {
         static TYPE: PluginType = PluginType::of::<Ezoidc>();
-        Configured::built_in(&TYPE, Arc::new(Self::new(verifier, policy, Settings::default())))
+        let plugin = Self::new(verifier, policy, RawSettings::default().into());
+        Configured::built_in(&TYPE, Arc::new(plugin))
     }
 
     fn new(verifier: Arc<Verifier>, policy: Arc<VariablePolicy>, settings: Settings) -> Self {
         let could_set = |header: &&str| {
-            let mut attachable = policy
-                .variables()
-                .iter()
-                .filter(|variable| settings.variables.include(&variable.name));
-            attachable.any(|variable| variable.header.as_deref() == Some(header))
+            policy.variables().iter().any(|variable| {
+                settings.variables.include(&variable.name)
+                    && variable.header.as_deref() == Some(header)
+            })
         };
         // Hide the caller's token, or the upstream could use it to call us.
-        let sources = settings
-            .token_from
-            .iter()
-            .filter(|_| settings.hide_credentials)
-            .filter_map(TokenSource::header);
+        let sources = settings.token_from.iter().filter(|_| settings.hide_credentials);
         let settable = ["authorization", "cookie"].into_iter().filter(could_set);
-        let hidden = settable.chain(sources).map(str::to_owned).collect();
+        let hidden =
+            settable.chain(sources.filter_map(TokenSource::header)).map(str::to_owned).collect();
         Self { verifier, policy, settings, hidden }
     }
 
@@ -167,10 +164,9 @@ impl Ezoidc {
             && self.settings.identity.contains(&IdentityKind::Consumer);
         let location =
             caller.as_ref().and_then(|caller| caller.location.as_ref()).filter(|_| is_consumers);
-        location
-            .zip(request.http())
-            .into_iter()
-            .for_each(|(location, http)| location.hide_with_copies(http, upstream));
+        if let Some((location, http)) = location.zip(request.http()) {
+            location.hide_with_copies(http, upstream);
+        }
         self.hidden.iter().for_each(|name| upstream.remove_client_header(name));
         let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
         // `Proxy-Authorization` is meant for the proxy, whatever its content or encoding.
@@ -209,10 +205,8 @@ impl Ezoidc {
 
     async fn authorize(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
         let request = exchange.request;
-        let Identified(identity) = *exchange
-            .state
-            .take()
-            .ok_or_else(|| Refusal::internal("the chain skipped authentication"))?;
+        let skipped = || Refusal::internal("the chain skipped authentication");
+        let Identified(identity) = *exchange.state.take().ok_or_else(skipped)?;
         let (mode, narrowed) = match request.http() {
             Some(http) => self.settings.under(&http.sent.extensions)?,
             None => (Mode::Body, Names::All),
@@ -265,10 +259,8 @@ impl Ezoidc {
 
     async fn attach(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let request = exchange.request;
-        let Permit { grant_context, granted } = *exchange
-            .state
-            .take()
-            .ok_or_else(|| Refusal::internal("the chain skipped authorization"))?;
+        let skipped = || Refusal::internal("the chain skipped authorization");
+        let Permit { grant_context, granted } = *exchange.state.take().ok_or_else(skipped)?;
         exchange.platform.on_attach(&self.policy);
         let loaded = exchange.platform.load(&self.policy.sources(&granted)).await;
         let resolved =
@@ -291,10 +283,8 @@ impl Ezoidc {
             self.hide(exchange);
             headers::attach(&resolved.released, &mut exchange.upstream)?;
         }
-        exchange
-            .record
-            .released
-            .extend(resolved.released.iter().map(|(variable, _)| variable.name.clone()));
+        let names = resolved.released.iter().map(|(variable, _)| variable.name.clone());
+        exchange.record.released.extend(names);
         match grant_context.mode {
             Mode::Headers => Ok(()),
             Mode::Body => Err(Stop::Variables(

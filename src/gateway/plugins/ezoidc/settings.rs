@@ -20,12 +20,12 @@ pub enum Mode {
     Body,
 }
 
-impl Mode {
-    pub fn named(name: &str) -> Option<Self> {
-        match name.trim().to_ascii_lowercase().as_str() {
-            "headers" => Some(Self::Headers),
-            "body" => Some(Self::Body),
-            _ => None,
+impl FromText for Mode {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "headers" => Ok(Self::Headers),
+            "body" => Ok(Self::Body),
+            _ => Err("use `headers` or `body`"),
         }
     }
 }
@@ -41,27 +41,15 @@ pub struct Settings {
     pub token_from: Vec<TokenSource>,
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            mode: Mode::Headers,
-            variables: Names::All,
-            hide_credentials: true,
-            identity: vec![IdentityKind::Token],
-            token_from: vec![TokenSource::Bearer],
-        }
-    }
-}
-
 impl Settings {
     /// Applies Envoy's context extensions: returns the request's mode, and a further filter on
     /// `variables`.
     pub fn under(&self, extensions: &HashMap<String, String>) -> Result<(Mode, Names), Refusal> {
         let mode = match extensions.get("mode") {
             None => self.mode,
-            Some(name) => Mode::named(name).ok_or_else(|| {
+            Some(name) => Mode::from_text(name).map_err(|remedy| {
                 Refusal::misconfigured(format!(
-                    "the context extension `mode` is `{name}`; use `headers` or `body`"
+                    "the context extension `mode` is `{name}`; {remedy}"
                 ))
             })?,
         };
@@ -86,20 +74,13 @@ pub struct RawSettings {
 
 impl From<RawSettings> for Settings {
     fn from(given: RawSettings) -> Self {
-        let defaults = Self::default();
         Self {
-            mode: given.mode.map_or(defaults.mode, |mode| mode.0),
-            variables: given.variables.map_or(defaults.variables, |names| Names::Only(names.0)),
-            hide_credentials: given.hide_credentials.unwrap_or(defaults.hide_credentials),
-            identity: given.identity.or(defaults.identity, |kind| kind.0),
-            token_from: given.token_from.or(defaults.token_from, |source| source),
+            mode: given.mode.map_or(Mode::Headers, |mode| mode.0),
+            variables: given.variables.map_or(Names::All, |names| Names::Only(names.0)),
+            hide_credentials: given.hide_credentials.unwrap_or(true),
+            identity: given.identity.or(vec![IdentityKind::Token], |kind| kind.0),
+            token_from: given.token_from.or(vec![TokenSource::Bearer], |source| source),
         }
-    }
-}
-
-impl FromText for Mode {
-    fn from_text(text: &str) -> Result<Self, &'static str> {
-        Self::named(text).ok_or("use `headers` or `body`")
     }
 }
 

@@ -39,10 +39,8 @@ impl Load for IpRestriction {
     type Settings = Settings;
 
     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
-        let (admits_listed, status) = (
-            settings.whitelist.is_some(),
-            settings.response_code.map_or(StatusCode::FORBIDDEN, |status| status.0),
-        );
+        let admits_listed = settings.whitelist.is_some();
+        let status = settings.response_code.map_or(StatusCode::FORBIDDEN, |status| status.0);
         let Some(listed) = settings.whitelist.xor(settings.blacklist) else {
             return loading.fail(
                 "blacklist",

@@ -1,13 +1,13 @@
 //! `limit-conn`: limits the number of concurrent requests.
 
-use super::key::{Amount, Key, positive, whole};
+use super::key::{Amount, Key, POSITIVE, WHOLE};
 use super::settings::{RuleSettings, Settings, refuse_unused_redis};
 use super::{Common, SHIPPED_TIMEOUT, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, SharedCounter, Stage, Stop};
-use crate::limits::{CounterStore, RETRY_AFTER};
+use crate::limits::RETRY_AFTER;
 use crate::model::slot::{SlotRequest, Slots};
 use std::time::Duration;
 
@@ -45,14 +45,8 @@ impl Load for LimitConn {
                     given: &RuleSettings,
                     number: Option<usize>,
                     loading: &mut LoadContext<'_>| {
-            let conn = Amount::load(
-                "conn",
-                given.conn.as_ref(),
-                (positive, "a whole number above 0"),
-                loading,
-            );
-            let burst =
-                Amount::load("burst", given.burst.as_ref(), (whole, "a whole number"), loading);
+            let conn = Amount::load("conn", given.conn.as_ref(), POSITIVE, loading);
+            let burst = Amount::load("burst", given.burst.as_ref(), WHOLE, loading);
             // Requests stay in flight across an edit, so changing the numbers keeps the counter.
             let which = Vec::from_iter(number.map(|_| key.text.as_str()));
             Some(Rule { name: common.rule(&which, &[&key.text]), key, conn: conn?, burst: burst? })
@@ -119,11 +113,7 @@ impl Plugin for LimitConn {
         }
         let refusal = self.common.refusal("");
         let slot_request = SlotRequest {
-            redis: if let CounterStore::Redis(redis) = &self.common.store {
-                Some(redis.id)
-            } else {
-                None
-            },
+            redis: self.common.redis_id(),
             hash_tag: self.has_listed_rules.then_some(self.common.scope),
             slots,
             delay_seconds: if exchange.is_dry_run { 0.0 } else { self.delay_seconds },

@@ -1,6 +1,6 @@
 //! `limit-count`: limits the number of requests in a time window.
 
-use super::key::{Amount, Key, positive};
+use super::key::{Amount, Format, Key, POSITIVE, positive};
 use super::quota::{Names, QuotaHeaders};
 use super::settings::{RuleSettings, Settings, WindowType, refuse_unused_redis};
 use super::{Common, are_distinct, rules_of};
@@ -16,6 +16,9 @@ use std::time::Duration;
 
 const FAILED: &str = "failed to limit count";
 const LONGEST_WINDOW_SECONDS: u64 = 10 * 366 * 86_400;
+const ANY_WINDOW: Format<Window> = (any_window, "whole seconds, `day` or `month`");
+const LASTING: Format<Window> =
+    (lasting, "whole seconds (only a fixed window has `day` and `month`)");
 
 pub struct LimitCount {
     common: Common,
@@ -44,10 +47,11 @@ fn lasting(text: &str) -> Option<Window> {
 }
 
 fn any_window(text: &str) -> Option<Window> {
-    let calendar = [("day", Window::Day), ("month", Window::Month)]
-        .into_iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(text));
-    calendar.map(|(_, window)| window).or_else(|| lasting(text))
+    match &*text.to_ascii_lowercase() {
+        "day" => Some(Window::Day),
+        "month" => Some(Window::Month),
+        _ => lasting(text),
+    }
 }
 
 impl Load for LimitCount {
@@ -71,26 +75,10 @@ impl Load for LimitCount {
                     given: &RuleSettings,
                     number: Option<usize>,
                     loading: &mut LoadContext<'_>| {
-            let count = Amount::load(
-                "count",
-                given.count.as_ref(),
-                (positive, "a whole number above 0"),
-                loading,
-            );
-            let window = match settings.window_type {
-                WindowType::Fixed => Amount::load(
-                    "time_window",
-                    given.time_window.as_ref(),
-                    (any_window, "whole seconds, `day` or `month`"),
-                    loading,
-                ),
-                _ => Amount::load(
-                    "time_window",
-                    given.time_window.as_ref(),
-                    (lasting, "whole seconds (only a fixed window has `day` and `month`)"),
-                    loading,
-                ),
-            };
+            let count = Amount::load("count", given.count.as_ref(), POSITIVE, loading);
+            let format =
+                if settings.window_type == WindowType::Fixed { ANY_WINDOW } else { LASTING };
+            let window = Amount::load("time_window", given.time_window.as_ref(), format, loading);
             let (count, window) = count.zip(window)?;
             let prefix = given.header_prefix.clone().or(number.map(|number| number.to_string()));
             let Some(headers) = quota_headers.names(prefix.as_deref()) else {
@@ -102,21 +90,11 @@ impl Load for LimitCount {
             };
             let length = window.text.to_ascii_lowercase();
             let which = if number.is_some() { vec![kind, &key.text, &length] } else { vec![kind] };
-            Some(Rule {
-                name: common.rule(&which, &[&key.text, &count.text, &length]),
-                key,
-                count,
-                window,
-                headers,
-            })
+            let name = common.rule(&which, &[&key.text, &count.text, &length]);
+            Some(Rule { name, key, count, window, headers })
         };
-        let rules = rules_of(
-            &settings,
-            &["count", "time_window", "group"],
-            Some("remote_addr"),
-            loading,
-            rule,
-        )?;
+        let own_keys = ["count", "time_window", "group"];
+        let rules = rules_of(&settings, &own_keys, Some("remote_addr"), loading, rule)?;
         are_distinct(rules.iter().map(|rule| rule.name), loading)?;
         if settings.sync_interval.is_some_and(|seconds| seconds > 0.0) {
             loading.warn(
@@ -125,14 +103,12 @@ impl Load for LimitCount {
                 "remove it",
             );
         }
-        let (has_listed_rules, shows_quota) =
-            (!settings.rules.0.is_empty(), settings.show_limit_quota_header.unwrap_or(true));
         let mut limit = Self {
             common,
             rules,
-            has_listed_rules,
+            has_listed_rules: !settings.rules.0.is_empty(),
             window_type: settings.window_type,
-            shows_quota,
+            shows_quota: settings.show_limit_quota_header.unwrap_or(true),
         };
         if settings.group.is_some() {
             limit.common.shared_counter = Some(limit.as_member(kind));

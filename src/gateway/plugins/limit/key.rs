@@ -60,28 +60,23 @@ impl Key {
     }
 
     pub fn of_rule(text: Option<&String>, loading: &mut LoadContext<'_>) -> Option<Self> {
-        let source = match text.map(|text| Template::parse(text)) {
-            None => {
-                return loading.fail(
-                    "rules",
-                    "a rule has no `key`",
-                    "add a template, such as `$consumer_name`",
-                );
-            }
-            Some(Err(remedy)) => {
-                return loading.fail("rules", "a rule's `key` is not valid", remedy);
-            }
-            Some(Ok(template)) if template.is_constant() => Source::Constant(text?.clone()),
-            Some(Ok(template)) => Source::Template(template),
+        let Some(text) = text else {
+            let remedy = "add a template, such as `$consumer_name`";
+            return loading.fail("rules", "a rule has no `key`", remedy);
         };
-        if let Some(name) = text.filter(|text| RequestVariable::parse(text).is_ok()) {
+        let source = match Template::parse(text) {
+            Err(remedy) => return loading.fail("rules", "a rule's `key` is not valid", remedy),
+            Ok(template) if template.is_constant() => Source::Constant(text.clone()),
+            Ok(template) => Source::Template(template),
+        };
+        if RequestVariable::parse(text).is_ok() {
             loading.warn(
                 "rules",
-                format!("a rule's `key` is the text `{name}`, so all callers share one counter"),
-                format!("write `${name}`"),
+                format!("a rule's `key` is the text `{text}`, so all callers share one counter"),
+                format!("write `${text}`"),
             );
         }
-        Some(Self { source, text: text?.clone(), falls_back: false })
+        Some(Self { source, text: text.clone(), falls_back: false })
     }
 
     /// The key's `key_type`.
@@ -106,10 +101,8 @@ impl Key {
         let address = || facts.http.remote_addr.map(|address| address.to_string().into());
         let (kind, values) =
             if has_value { ("value", values) } else { ("address", vec![address()]) };
-        let (rule, parts) = (
-            rule.0.to_be_bytes(),
-            values.iter().map(|value| value.as_deref().unwrap_or_default().as_bytes()),
-        );
+        let rule = rule.0.to_be_bytes();
+        let parts = values.iter().map(|value| value.as_deref().unwrap_or_default().as_bytes());
         Ok((has_value || self.falls_back)
             .then(|| Digest::of([&rule, kind.as_bytes()].into_iter().chain(parts))))
     }
@@ -124,7 +117,13 @@ pub struct Amount<T> {
     pub text: String,
 }
 
-pub fn whole(text: &str) -> Option<u64> {
+/// A parser of amounts, and a description of what it accepts, for error messages.
+pub type Format<T> = (fn(&str) -> Option<T>, &'static str);
+
+pub const WHOLE: Format<u64> = (whole, "a whole number");
+pub const POSITIVE: Format<u64> = (positive, "a whole number above 0");
+
+fn whole(text: &str) -> Option<u64> {
     text.trim().parse().ok().filter(|number| *number <= LARGEST)
 }
 
@@ -133,11 +132,10 @@ pub fn positive(text: &str) -> Option<u64> {
 }
 
 impl<T: Copy> Amount<T> {
-    /// `read` parses a value, and `wanted` describes valid values for error messages.
     pub fn load(
         name: &'static str,
         given: Option<&String>,
-        (read, wanted): (fn(&str) -> Option<T>, &str),
+        (read, wanted): Format<T>,
         loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let at = if loading.part.has(name) { name } else { "rules" };

@@ -23,7 +23,8 @@ use crate::gateway::chain::{Exchange, LoadContext, SharedCounter, Stop};
 use crate::limits::{CounterStore, retry_after};
 use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
-use settings::Settings;
+use key::Key;
+use settings::{RuleSettings, Settings};
 use std::time::Duration;
 
 /// The timeouts of ext_authz and ext_proc in `envoy/envoy.yaml`.
@@ -66,16 +67,14 @@ impl Common {
             (None, Some(group)) => [plugin, "group", group],
             (None, None) => [plugin, loading.owner.kind, &loading.owner.id],
         };
+        let rejected_code = settings.rejected_code.as_ref();
         let mut common = Self {
             shared_counter: None,
             plugin,
             scope: Digest::of_texts(&scope),
             is_named: settings.counter_id.is_some() || settings.group.is_some(),
             store,
-            status: settings
-                .rejected_code
-                .as_ref()
-                .map_or(StatusCode::SERVICE_UNAVAILABLE, |status| status.0),
+            status: rejected_code.map_or(StatusCode::SERVICE_UNAVAILABLE, |status| status.0),
             message: settings.rejected_msg.clone(),
             allows_degradation: settings.allow_degradation,
         };
@@ -89,12 +88,12 @@ impl Common {
         Some(common)
     }
 
+    fn redis_id(&self) -> Option<Digest> {
+        if let CounterStore::Redis(redis) = &self.store { Some(redis.id) } else { None }
+    }
+
     fn store_name(&self) -> String {
-        if let CounterStore::Redis(redis) = &self.store {
-            redis.id.to_string()
-        } else {
-            String::new()
-        }
+        self.redis_id().map(|id| id.to_string()).unwrap_or_default()
     }
 
     /// The digest that identifies one rule. `which` distinguishes it from the limit's other rules.
@@ -145,9 +144,7 @@ impl Common {
     ) -> Result<(), Stop> {
         let detail = format!("{}: {error}", self.plugin);
         if !self.allows_degradation {
-            return Err(Refusal::custom(Reason::LimitFailed.status(), Reason::LimitFailed, detail)
-                .error_msg(message)
-                .into());
+            return Err(Reason::LimitFailed.custom(detail).error_msg(message).into());
         }
         tracing::warn!(
             request_id = exchange.request.id.as_str(),
@@ -170,31 +167,18 @@ fn rules_of<R>(
     own_keys: &[&str],
     default_key: Option<&str>,
     loading: &mut LoadContext<'_>,
-    mut rule: impl FnMut(
-        key::Key,
-        &settings::RuleSettings,
-        Option<usize>,
-        &mut LoadContext<'_>,
-    ) -> Option<R>,
+    mut rule: impl FnMut(Key, &RuleSettings, Option<usize>, &mut LoadContext<'_>) -> Option<R>,
 ) -> Option<Vec<R>> {
     if settings.rules.0.is_empty() {
-        let [count, time_window, conn, burst] =
-            [&settings.count, &settings.time_window, &settings.conn, &settings.burst]
-                .map(Clone::clone);
-        let own = settings::RuleSettings {
-            count,
-            time_window,
-            conn,
-            burst,
-            key: None,
-            header_prefix: None,
+        let own = RuleSettings {
+            count: settings.count.clone(),
+            time_window: settings.time_window.clone(),
+            conn: settings.conn.clone(),
+            burst: settings.burst.clone(),
+            ..RuleSettings::default()
         };
-        return Some(vec![rule(
-            key::Key::of_plugin(settings, default_key, loading)?,
-            &own,
-            None,
-            loading,
-        )?]);
+        let key = Key::of_plugin(settings, default_key, loading)?;
+        return Some(vec![rule(key, &own, None, loading)?]);
     } else if let Some(key) = own_keys.iter().find(|key| loading.part.has(key)) {
         return loading.fail(
             key,
@@ -209,7 +193,7 @@ fn rules_of<R>(
     let listed = settings.rules.0.iter().zip(1..);
     let rules: Vec<_> = listed
         .map(|(given, number)| {
-            rule(key::Key::of_rule(given.key.as_ref(), loading)?, given, Some(number), loading)
+            rule(Key::of_rule(given.key.as_ref(), loading)?, given, Some(number), loading)
         })
         .collect();
     rules.into_iter().collect()

@@ -50,20 +50,12 @@ impl Names {
     pub fn set(&self, count: u64, verdict: &Verdict, headers: &mut Vec<(String, String)>) {
         // Rounded up, so that a caller who waits this long is not too early.
         let hundredths = verdict.time.subsec_micros().div_ceil(10_000);
-        let mut reset = (verdict.time.as_secs() + u64::from(hundredths / 100)).to_string();
-        let digits = [hundredths / 10 % 10, hundredths % 10];
-        if let Some(last) = digits.iter().rposition(|digit| *digit > 0) {
-            reset.push('.');
-            reset.extend(
-                digits.into_iter().take(last + 1).filter_map(|digit| char::from_digit(digit, 10)),
-            );
-        }
+        let seconds = verdict.time.as_secs() + u64::from(hundredths / 100);
+        let reset = format!("{seconds}.{:02}", hundredths % 100);
+        let reset = reset.trim_end_matches('0').trim_end_matches('.').to_owned();
         headers.retain(|(name, _)| !self.0.contains(name));
-        headers.extend(self.0.iter().cloned().zip([
-            count.to_string(),
-            verdict.remaining.to_string(),
-            reset,
-        ]));
+        let values = [count.to_string(), verdict.remaining.to_string(), reset];
+        headers.extend(self.0.iter().cloned().zip(values));
     }
 }
 

@@ -37,10 +37,8 @@ impl Load for LimitReq {
     }
 
     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
-        let (common, key) = (
-            Common::load(Self::NAME, &settings, loading),
-            Key::of_plugin(&settings, None, loading),
-        );
+        let common = Common::load(Self::NAME, &settings, loading);
+        let key = Key::of_plugin(&settings, None, loading);
         let rate = settings.rate.filter(|rate| RATES.contains(rate));
         let rate = rate.or_else(|| {
             loading.fail(
@@ -49,11 +47,8 @@ impl Load for LimitReq {
                 "give the requests a second, such as 10 or 0.5",
             )
         });
-        let burst = settings
-            .burst
-            .and_then(|text| text.parse().ok())
-            .filter(|burst| BURSTS.contains(burst));
-        let burst: f64 = burst.or_else(|| {
+        let burst = settings.burst.and_then(|text| text.parse().ok());
+        let burst: f64 = burst.filter(|burst| BURSTS.contains(burst)).or_else(|| {
             loading.fail(
                 "burst",
                 "`burst` is missing or out of range",
@@ -69,10 +64,8 @@ impl Load for LimitReq {
 #[async_trait::async_trait]
 impl Plugin for LimitReq {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let (name, algorithm) = (
-            self.key.counter(self.rule, &exchange.facts()?)?,
-            Algorithm::Bucket { rate: self.rate, burst: self.burst },
-        );
+        let name = self.key.counter(self.rule, &exchange.facts()?)?;
+        let algorithm = Algorithm::Bucket { rate: self.rate, burst: self.burst };
         let counted = CountRequest {
             hash_tag: None,
             counters: Vec::from_iter(name.map(|name| Counter { rule: self.rule, name, algorithm })),

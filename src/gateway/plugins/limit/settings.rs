@@ -264,11 +264,8 @@ impl Settings {
             for (key, owners) in OWN.iter().filter(|(key, _)| part.has(key)) {
                 if !owners.contains(&plugin) {
                     let remedy = format!("it belongs to {}", owners.join(" and "));
-                    loading.diagnostics.push(part.error(
-                        key,
-                        format!("`{plugin}` has no `{key}`"),
-                        remedy,
-                    ));
+                    let message = format!("`{plugin}` has no `{key}`");
+                    loading.diagnostics.push(part.error(key, message, remedy));
                     fits = false;
                 }
             }
@@ -308,16 +305,10 @@ impl Settings {
                     .ok_or("`redis_sentinels` and `redis_master_name`")
             }
         };
-        let topology = match topology {
-            Err(needed) => {
-                return loading.fail(
-                    "policy",
-                    "this `policy` lacks a setting",
-                    format!("give it {needed}"),
-                );
-            }
-            Ok(topology) => topology,
+        let lacks = |needed| {
+            loading.fail("policy", "this `policy` lacks a setting", format!("give it {needed}"))
         };
+        let topology = topology.map_or_else(lacks, Some)?;
         let timeout = loading.milliseconds("redis_timeout", self.redis_timeout.unwrap_or(1000))?;
         let tls = self.redis_ssl.then(|| {
             Tls::new(&TlsSettings {

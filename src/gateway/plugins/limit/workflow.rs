@@ -53,14 +53,9 @@ enum Action {
 
 /// Loads a rule's action. `loading.part` is that rule.
 fn action(loading: &mut LoadContext<'_>) -> Option<Action> {
-    let actions: Vec<Fragment> =
-        loading.part.get("actions").iter().flat_map(Fragment::children).collect();
-    let pair: Vec<Fragment> = actions
-        .first()
-        .filter(|pair| pair.is_list())
-        .iter()
-        .flat_map(|pair| pair.children())
-        .collect();
+    let first = loading.part.get("actions").and_then(|actions| actions.children().next());
+    let first = first.filter(Fragment::is_list);
+    let pair: Vec<Fragment> = first.iter().flat_map(Fragment::children).collect();
     let [name, settings] = pair.as_slice() else {
         return loading.fail("actions", "an action is a name and its settings", SHAPE);
     };
@@ -143,11 +138,8 @@ impl Plugin for Workflow {
             exchange.policy_context.warn(format!("rule {number} holds"));
             return match action {
                 Action::Return(status) => {
-                    let refusal = Refusal::custom(
-                        *status,
-                        Reason::WorkflowDenied,
-                        format!("workflow: rule {number} holds"),
-                    );
+                    let detail = format!("workflow: rule {number} holds");
+                    let refusal = Refusal::custom(*status, Reason::WorkflowDenied, detail);
                     Err(refusal.error_msg(Some("rejected by workflow")).into())
                 }
                 Action::Limit(..) if exchange.are_limits_overridden => Ok(()),

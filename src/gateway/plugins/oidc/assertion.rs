@@ -3,7 +3,7 @@
 use super::settings::Settings;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::public_key::PublicKey;
-use crate::base::jose::{Algorithm, Signer};
+use crate::base::jose::{Algorithm, Signer, pem};
 use crate::base::secret::Secret;
 use crate::gateway::chain::LoadContext;
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, SHA256, digest};
@@ -35,10 +35,10 @@ fn choose(
     names.find_map(|name| Some((name.to_owned(), sign(Algorithm::named(name)?)?)))
 }
 
-/// Finds the certificate for `key` among those in `pem`.
-fn certificate_of(key: &PublicKey, pem: &str) -> Option<CertificateDer<'static>> {
-    let blocks = pem.split_inclusive("END CERTIFICATE-----").chain([pem]);
-    let blocks = blocks.filter_map(|block| crate::base::jose::pem::tidy(block, "CERTIFICATE"));
+/// Finds the certificate for `key` among those in the PEM `text`.
+fn certificate_of(key: &PublicKey, text: &str) -> Option<CertificateDer<'static>> {
+    let blocks = text.split_inclusive("END CERTIFICATE-----").chain([text]);
+    let blocks = blocks.filter_map(|block| pem::tidy(block, "CERTIFICATE"));
     let mut all = blocks.filter_map(|block| CertificateDer::from_pem_slice(block.as_bytes()).ok());
     all.find(|der| PublicKey::of_certificate(der).as_ref() == Some(key))
 }
@@ -59,7 +59,7 @@ impl Assertion {
     /// The `private_key_jwt` method: signs with a private key.
     pub fn with_key(settings: &Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let pem = settings.client_rsa_private_key.as_deref().unwrap_or_default();
-        let key = crate::base::jose::pem::private_der(pem).or_else(|| lacks(KEY, loading))?;
+        let key = pem::private_der(pem).or_else(|| lacks(KEY, loading))?;
         let pair = || KeyPair::from_der(key.secret_der());
         let sign = |algorithm| Signer::with_key_pair(algorithm, pair()?);
         let chosen = choose(settings, &["RS256", "ES256", "ES384", "ES512", "EdDSA"], sign);
@@ -79,11 +79,8 @@ impl Assertion {
             }
             None if given.is_some() => {
                 let message = format!("`{CERTIFICATE}` holds no certificate for `{KEY}`");
-                return loading.fail(
-                    CERTIFICATE,
-                    message,
-                    "give that key's certificate, as PEM text",
-                );
+                let remedy = "give that key's certificate, as PEM text";
+                return loading.fail(CERTIFICATE, message, remedy);
             }
             None => {}
         }

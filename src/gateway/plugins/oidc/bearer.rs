@@ -3,7 +3,7 @@
 use super::claims::identity_of;
 use super::client::{Authentication, Client, Post, endpoint, trust};
 use super::context::LoginContext;
-use super::failure::{Failure, unavailable};
+use super::failure::Failure;
 use super::rules::{Rules, given, is_marked};
 use super::settings::Settings;
 use super::vendor::ClaimedIssuer;
@@ -56,10 +56,9 @@ pub struct Introspection {
 impl Bearer {
     /// The request headers that are forwarded to the introspection endpoint.
     pub fn copied_headers(&self) -> &[String] {
-        if let Self::Introspected(introspection) = self {
-            &introspection.copied_headers
-        } else {
-            &[]
+        match self {
+            Self::Introspected(introspection) => &introspection.copied_headers,
+            Self::Signed(_) => &[],
         }
     }
 
@@ -76,9 +75,8 @@ impl Bearer {
         loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         if settings.public_key.is_none() && !settings.use_jwks {
-            return Introspection::load(settings, client, loading)
-                .map(Box::new)
-                .map(Self::Introspected);
+            let introspection = Introspection::load(settings, client, loading)?;
+            return Some(Self::Introspected(Box::new(introspection)));
         }
         let mut trust = VerifierSettings {
             require_exp: settings.require_exp != Some(false),
@@ -103,10 +101,10 @@ impl Bearer {
 
     /// The request's bearer token. `None` if `Authorization` is absent or has another scheme.
     pub fn token<'a>(http: &'a Http, rules: &Rules) -> Result<Option<&'a str>, Refusal> {
+        let invalid = |why| rules.invalid(Reason::Jwt, why, None);
         let Some(header) = http.header("authorization") else {
-            let misplaced =
-                || rules.invalid(Reason::Jwt, "the token must be in Authorization", None);
-            return http.header("x-access-token").map_or(Ok(None), |_| Err(misplaced()));
+            let misplaced = |_| Err(invalid("the token must be in Authorization"));
+            return http.header("x-access-token").map_or(Ok(None), misplaced);
         };
         let (scheme, token) = header.split_once(' ').ok_or_else(|| {
             let detail = "openid-connect: `Authorization` is not a scheme, a space and a token";
@@ -118,11 +116,7 @@ impl Bearer {
                 && token.bytes().all(|byte| byte.is_ascii_graphic())
         };
         if token.is_some_and(|token| !is_usable(token)) {
-            return Err(rules.invalid(
-                Reason::Jwt,
-                "the token is malformed, or larger than 32 KiB",
-                None,
-            ));
+            return Err(invalid("the token is malformed, or larger than 32 KiB"));
         }
         Ok(token)
     }
@@ -144,19 +138,15 @@ impl Bearer {
                     rules.invalid(refusal.reason, refusal.summary(), refusal.detail.as_deref())
                 })?
             }
-            Self::Introspected(introspection) => {
-                match introspection.cached(token, client, context).await {
-                    Ok(identity) => identity,
-                    Err(Failure::Refused(why)) => {
-                        return Err(rules.invalid(
-                            Reason::Jwt,
-                            "the token is not active",
-                            Some(&why),
-                        ));
+            Self::Introspected(introspection) => introspection
+                .cached(token, client, context)
+                .await
+                .map_err(|failure| match failure {
+                    Failure::Refused(why) => {
+                        rules.invalid(Reason::Jwt, "the token is not active", Some(&why))
                     }
-                    Err(failure) => return Err(unavailable(&failure)),
-                }
-            }
+                    failure => failure.into(),
+                })?,
         };
         let issuer = value::get(&identity.claims, "iss").and_then(value::as_str);
         let tenant = value::get(&identity.claims, "tid").and_then(value::as_str);
@@ -166,17 +156,12 @@ impl Bearer {
             (None, Self::Introspected(_)) => true,
             (Some(_), Self::Introspected(_)) if issuer.is_none() => true,
             (Some(accepted), _) => accepted.iter().any(|one| is_from(one)),
-            (None, Self::Signed(_)) => {
-                let discovered = client.discover(context.platform).await;
-                is_from(&discovered.map_err(|failure| unavailable(&failure))?.issuer)
-            }
+            (None, Self::Signed(_)) => is_from(&client.discover(context.platform).await?.issuer),
         };
         if !is_accepted {
             let issuer = clip(issuer.unwrap_or_default(), 200);
             let detail = format!("it is {issuer:?}; see `claim_validator.issuer.valid_issuers`");
-            let refusal =
-                rules.invalid(Reason::Issuer, "the token's issuer is not accepted", Some(&detail));
-            return Err(refusal);
+            return Err(rules.wrong_issuer(Some(&detail)));
         }
         Ok(identity)
     }
@@ -212,11 +197,9 @@ impl Introspection {
         client: &Client,
         context: LoginContext<'_>,
     ) -> Result<Arc<Identity>, Failure> {
-        let headers = self
-            .copied_headers
-            .iter()
-            .filter_map(|name| Some((name.as_str(), context.http.header(name)?)));
-        let headers: Vec<_> = headers.collect();
+        let names = self.copied_headers.iter().map(String::as_str);
+        let headers: Vec<_> =
+            names.filter_map(|name| Some((name, context.http.header(name)?))).collect();
         let ask = Box::pin(self.ask(token, &headers, client, context));
         let key = Key::of(&format!("{} {token} {headers:?}", client.fingerprint));
         let active = context.platform.resources().of_plugin::<ActiveTokens>();
@@ -242,10 +225,10 @@ impl Introspection {
         let post =
             Post { headers, ..Post::new("introspection", &url, &self.authentication, &form) };
         // A refusal here rejects our client credentials, not the token, so it counts as an outage.
-        let reply = client.post(platform, post).await.map_err(Failure::from);
-        let body = reply.map_err(|failure| Failure::Unavailable(failure.why().to_owned()))?.body;
+        let reply = client.post(platform, post).await;
+        let body = reply.map_err(|error| Failure::unavailable(error.failure.why()))?.body;
         let claims: Claims = serde_json::from_slice(&body).map_err(|_| {
-            Failure::Unavailable("the introspection endpoint: the reply is not JSON".to_owned())
+            Failure::unavailable("the introspection endpoint: the reply is not JSON")
         })?;
         let lifetime = self.lifetime(&claims, now)?;
         let issuer = match claims.get("iss").and_then(Value::as_str) {

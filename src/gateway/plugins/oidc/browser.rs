@@ -56,10 +56,8 @@ pub fn callback_paths(settings: &Fragment) -> Vec<CallbackPath> {
         None => Some(default),
     };
     let callback = path("redirect_uri", CallbackPath::Suffix(DEFAULT_CALLBACK));
-    callback
-        .into_iter()
-        .chain(path("logout_path", CallbackPath::Path(DEFAULT_LOGOUT.to_owned())))
-        .collect()
+    let logout = path("logout_path", CallbackPath::Path(DEFAULT_LOGOUT.to_owned()));
+    callback.into_iter().chain(logout).collect()
 }
 
 impl Browser {

@@ -2,9 +2,11 @@
 //! different forms.
 
 use super::failure::Failure;
+use crate::base::format::json;
 use crate::gateway::platform::Claims;
 use crate::model::refusal::Refusal;
-use crate::token::Identity;
+use crate::rego::value;
+use crate::token::{Identity, MAX_CLAIMS_DEPTH};
 use serde_json::Value;
 use std::sync::Arc;
 
@@ -13,10 +15,7 @@ const STANDARD_FLAGS: [&str; 2] = ["email_verified", "phone_number_verified"];
 
 /// Parses the string `"true"` or `"false"`, in any case.
 pub fn spelt_boolean(claim: &Value) -> Option<bool> {
-    let text = claim.as_str()?;
-    text.eq_ignore_ascii_case("true")
-        .then_some(true)
-        .or(text.eq_ignore_ascii_case("false").then_some(false))
+    claim.as_str()?.to_ascii_lowercase().parse().ok()
 }
 
 /// Converts `*_verified` claims to booleans, and returns whether any changed. Cognito and Apple
@@ -26,7 +25,7 @@ pub fn make_flags_boolean(claims: &mut Claims) -> bool {
     let flags = claims.iter_mut().filter(|(name, _)| name.ends_with("_verified"));
     for (name, claim) in flags.filter(|(_, claim)| !claim.is_boolean()) {
         let is_standard = STANDARD_FLAGS.contains(&name.as_str());
-        let by_number = || is_standard.then(|| crate::base::format::json::plain_text(claim) == "1");
+        let by_number = || is_standard.then(|| json::plain_text(claim) == "1");
         if let Some(flag) = spelt_boolean(claim).or_else(by_number) {
             (*claim, has_changed) = (flag.into(), true);
         }
@@ -39,8 +38,8 @@ pub fn identity_of(issuer: &str, claims: Claims) -> Result<Arc<Identity>, Failur
 }
 
 pub fn parsed(claims: Claims) -> Result<crate::rego::Value, Failure> {
-    crate::rego::value::from_json(&claims.into(), crate::token::MAX_CLAIMS_DEPTH)
-        .ok_or_else(|| Failure::Unavailable("the claims nest too deeply".to_owned()))
+    value::from_json(&claims.into(), MAX_CLAIMS_DEPTH)
+        .ok_or_else(|| Failure::unavailable("the claims nest too deeply"))
 }
 
 /// Returns a bearer token's identity and claims, with `*_verified` claims converted to booleans.

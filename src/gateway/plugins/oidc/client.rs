@@ -2,13 +2,16 @@
 
 use super::assertion::Assertion;
 use super::claims::make_flags_boolean;
+use super::context::seconds;
 use super::failure::Failure;
 use super::settings::{AuthMethod, Settings};
 use super::vendor::{ClaimedIssuer, has_any_tenant};
+use crate::base::format::json;
+use crate::base::jose;
 use crate::base::redact::Mask;
 use crate::base::secret::Secret;
 use crate::base::telemetry::logs::clip;
-use crate::clients::http::{HttpCall, HttpReply, Retry};
+use crate::clients::http::{HttpCall, HttpReply, Retry, is_throttled, retry_after};
 use crate::gateway::chain::LoadContext;
 use crate::gateway::platform::{Claims, Platform, Userinfo};
 use crate::token::{Discovered, Provider, TrustedKeys, VerifierSettings};
@@ -175,18 +178,16 @@ impl Client {
         post: Post<'_>,
     ) -> Result<HttpReply, EndpointError> {
         // An assertion is single-use, so each retry builds a new call.
-        let call = || self.authenticated(post, super::context::seconds(platform.now()));
+        let call = || self.authenticated(post, seconds(platform.now()));
         self.ask(platform, post.name, post.url, post.retry, &call).await
     }
 
     fn authenticated(&self, post: Post<'_>, now: u64) -> Result<HttpCall, Failure> {
-        let (mut call, mut form) =
-            (self.provider.call(Method::POST, post.url.clone()), post.form.to_vec());
+        let mut call = self.provider.call(Method::POST, post.url.clone());
+        let mut form = post.form.to_vec();
         let secret = self.secret.as_ref().map(|secret| &**secret.expose());
         match (post.authentication, secret) {
-            (Authentication::Basic, Some(secret)) => {
-                call = call.client_basic(&self.id, secret);
-            }
+            (Authentication::Basic, Some(secret)) => call = call.client_basic(&self.id, secret),
             (Authentication::Assertion(assertion), _) => {
                 let signed = assertion.make(&self.id, post.audience, now);
                 form.extend([
@@ -235,9 +236,7 @@ impl Client {
             error.as_ref().map(|error| self.redacted_error(&call, error)).unwrap_or_default();
         let why = named(&format!("status {}{echo}", reply.status.as_u16()));
         let failure = match reply.status {
-            _ if crate::clients::http::is_throttled(&reply) => {
-                Failure::Throttled(why, crate::clients::http::retry_after(&reply.headers))
-            }
+            _ if is_throttled(&reply) => Failure::Throttled(why, retry_after(&reply.headers)),
             StatusCode::BAD_REQUEST | StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                 Failure::Refused(why)
             }
@@ -289,13 +288,12 @@ impl Client {
             Err(failure) => return Err(failure),
         };
         // A JWT reply comes straight from the provider, so its signature needs no check.
-        let signed =
-            || crate::base::jose::unverified_claims(std::str::from_utf8(&body).ok()?.trim());
-        let claims = crate::base::format::json::parse_object(&body).ok().or_else(signed);
+        let signed = || jose::unverified_claims(std::str::from_utf8(&body).ok()?.trim());
+        let claims = json::parse_object(&body).ok().or_else(signed);
         let has_subject = |claims: &Claims| claims.get("sub").is_some_and(|it| !it.is_null());
         let Some(mut claims) = claims.filter(has_subject) else {
-            return Err(Failure::Unavailable(
-                "the userinfo endpoint: the reply is not JSON, or has no `sub`".to_owned(),
+            return Err(Failure::unavailable(
+                "the userinfo endpoint: the reply is not JSON, or has no `sub`",
             ));
         };
         let subject = claims.get("sub").and_then(Value::as_str);

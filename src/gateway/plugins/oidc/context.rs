@@ -18,7 +18,7 @@ pub struct LoginContext<'a> {
 
 impl LoginContext<'_> {
     pub fn open_sessions(&self) -> Result<Arc<dyn Platform>, Failure> {
-        self.platform.open_sessions().map_err(|why| Failure::Unavailable(why.to_owned()))
+        self.platform.open_sessions().map_err(Failure::unavailable)
     }
 }
 

@@ -1,7 +1,6 @@
 //! Why a step of the plugin failed, and the response when the provider is at fault.
 
 use crate::model::refusal::{Reason, Refusal};
-use http::StatusCode;
 use std::time::Duration;
 
 /// Why an operation failed. The text is for the log.
@@ -20,14 +19,21 @@ impl Failure {
         Self::Refused(why.into())
     }
 
+    pub fn unavailable(why: impl Into<String>) -> Self {
+        Self::Unavailable(why.into())
+    }
+
     pub fn why(&self) -> &str {
         let (Self::Refused(why) | Self::Unavailable(why) | Self::Throttled(why, _)) = self;
         why
     }
 }
 
-pub fn unavailable(failure: &Failure) -> Refusal {
-    let detail = format!("openid-connect: {}", failure.why());
-    Refusal::custom(StatusCode::SERVICE_UNAVAILABLE, Reason::ServiceUnavailable, detail)
-        .json("error", "the identity provider is not available")
+/// The response to any failure that its step does not answer in a way of its own.
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        let refusal =
+            Reason::ServiceUnavailable.custom(format!("openid-connect: {}", failure.why()));
+        refusal.json("error", "the identity provider is not available")
+    }
 }

@@ -4,6 +4,7 @@ use super::client::{Authentication, Client, EndpointError, Form, Post, endpoint}
 use super::context::seconds;
 use super::failure::Failure;
 use super::id_token::IdTokens;
+use super::pending::PendingLogin;
 use super::rules::{scopes_in, texts};
 use super::seal::random;
 use super::session::{Session, Token};
@@ -13,6 +14,7 @@ use crate::clients::http::Retry;
 use crate::gateway::chain::LoadContext;
 use crate::gateway::platform::{Claims, Platform, Userinfo};
 use crate::token::canonical_issuer;
+use futures_util::future::join_all;
 use serde::Deserialize;
 use serde_json::Value;
 use std::sync::Arc;
@@ -27,13 +29,6 @@ pub struct Grants {
     authentication: Authentication,
     id_tokens: IdTokens,
     default_lifetime: u64,
-}
-
-/// The parameters that a login was started with.
-pub struct LoginParams<'a> {
-    pub nonce: Option<&'a str>,
-    pub scope: &'a str,
-    pub started: u64,
 }
 
 /// A token response (RFC 6749, 5.1).
@@ -132,19 +127,15 @@ impl Grants {
         };
         let reply = serde_json::from_slice::<Reply>(&client.post(platform, post).await?.body).ok();
         let fits_a_header = |reply: &Reply| {
-            let tokens = [
-                reply.access_token.as_ref(),
-                reply.id_token.as_ref(),
-                reply.refresh_token.as_ref(),
-            ];
+            let tokens = [&reply.access_token, &reply.id_token, &reply.refresh_token];
             tokens
                 .into_iter()
                 .flatten()
-                .all(|token| token.bytes().all(|byte| (b' '..=b'~').contains(&byte)))
+                .flat_map(|token| token.bytes())
+                .all(|byte| (b' '..=b'~').contains(&byte))
         };
-        let reply = reply.filter(fits_a_header);
         let unusable = || Failure::refused("the token endpoint gave no usable token");
-        let reply = reply.ok_or_else(unusable)?;
+        let reply = reply.filter(fits_a_header).ok_or_else(unusable)?;
         let given = |token: Option<String>| token.filter(|token| !token.is_empty());
         let id_token = match given(reply.id_token) {
             Some(token) => Some((
@@ -210,17 +201,17 @@ impl Grants {
         &self,
         platform: &dyn Platform,
         form: Form,
-        LoginParams { nonce, scope, started }: LoginParams<'_>,
+        PendingLogin { nonce, scope, started, .. }: &PendingLogin,
     ) -> Result<Session, Failure> {
         let granted = self.ask(platform, &form).await?;
         let (id_token, claims) =
             granted.id_token.ok_or_else(|| Failure::refused("the provider gave no ID token"))?;
-        if nonce.is_some() && text(&claims, "nonce") != nonce {
+        if nonce.is_some() && text(&claims, "nonce") != nonce.as_deref() {
             return Err(Failure::refused(
                 "the ID token has not this login's `nonce`; see `use_nonce`",
             ));
         }
-        self.id_tokens.check_demands(&claims, started)?;
+        self.id_tokens.check_demands(&claims, *started)?;
         let userinfo = self.userinfo(platform, granted.access_token.as_ref(), &claims).await;
         Ok(Session {
             id: random()?,
@@ -229,8 +220,8 @@ impl Grants {
             renewed: granted.time,
             expires: granted.expires,
             // RFC 6749, 5.1: if the reply omits `scope`, the requested scope was granted.
-            scope: granted.scope.unwrap_or_else(|| scope.to_owned()),
-            asked: scope.to_owned(),
+            scope: granted.scope.unwrap_or_else(|| scope.clone()),
+            asked: scope.clone(),
             awaits_userinfo: userinfo.is_unsettled(),
             userinfo: userinfo.into_json(),
             access_token: granted.access_token,
@@ -310,7 +301,7 @@ impl Grants {
 
     /// Revokes the session's tokens (RFC 7009). A failure is logged, and the logout continues.
     pub async fn revoke(&self, platform: &dyn Platform, session: &Session) {
-        let revoke = |(kind, token): (&'static str, Option<String>)| async move {
+        let revoke = |kind: &'static str, token: Option<String>| async move {
             let Some(token) = token else { return Ok(()) };
             let discovered = self.client.discover(platform).await?;
             let url = endpoint(discovered.revocation.as_ref(), "revocation")?;
@@ -327,15 +318,10 @@ impl Grants {
             .map(drop)
             .map_err(Failure::from)
         };
-        let tokens = [
-            ("refresh_token", session.refresh_token.as_ref().map(Token::text)),
-            ("access_token", session.access_token.as_ref().map(Token::text)),
-        ];
-        for failure in futures_util::future::join_all(tokens.map(revoke))
-            .await
-            .into_iter()
-            .filter_map(Result::err)
-        {
+        let tokens =
+            [("refresh_token", &session.refresh_token), ("access_token", &session.access_token)];
+        let calls = tokens.map(|(kind, token)| revoke(kind, token.as_ref().map(Token::text)));
+        for failure in join_all(calls).await.into_iter().filter_map(Result::err) {
             tracing::warn!(error = failure.why(), "cannot revoke a token at logout");
         }
     }

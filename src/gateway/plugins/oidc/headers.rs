@@ -5,6 +5,7 @@ use super::settings::Settings;
 use crate::base::secret::Secret;
 use crate::gateway::chain::Exchange;
 use crate::model::decision::RequestEdits;
+use crate::rego;
 use crate::token::Identity;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -54,9 +55,7 @@ impl Headers {
 
     pub fn of_bearer(&self, token: &str, identity: &Identity, upstream: &mut RequestEdits) {
         self.set_access_token(upstream, token);
-        self.set(upstream, "x-userinfo", || {
-            Some(STANDARD.encode(crate::rego::marshal(&identity.claims)))
-        });
+        self.set(upstream, "x-userinfo", || Some(STANDARD.encode(rego::marshal(&identity.claims))));
     }
 
     pub fn of_session(&self, session: &Session, now: u64, exchange: &mut Exchange<'_>) {

@@ -71,17 +71,14 @@ impl IdTokens {
         platform: &dyn Platform,
     ) -> Result<Claims, Failure> {
         self.check_signature(token, client, platform).await?;
-        let Some(claims) = jose::unverified_claims(token) else {
-            return Err(bad("is not a JWT"));
-        };
+        let claims = jose::unverified_claims(token).ok_or_else(|| bad("is not a JWT"))?;
         let text = |name| claims.get(name).and_then(Value::as_str);
         let time = |name| claims.get(name).and_then(Value::as_f64);
         let now = Duration::from_secs(super::context::seconds(platform.now())).as_secs_f64();
         let slack = self.slack.as_secs_f64();
         let audiences: Vec<&str> = claims.get("aud").into_iter().flat_map(texts).collect();
-        if !text("iss")
-            .is_some_and(|named| client.is_issuer(ClaimedIssuer::Token(named, text("tid")), issuer))
-        {
+        let is_issuer = |named| client.is_issuer(ClaimedIssuer::Token(named, text("tid")), issuer);
+        if !text("iss").is_some_and(is_issuer) {
             let named = clip(text("iss").unwrap_or_default(), 200);
             Err(bad(&format!(
                 "is from {named:?}, and discovery names {issuer:?}; see `valid_issuers`"

@@ -4,7 +4,6 @@ use super::client::endpoint;
 use super::context::LoginContext;
 use super::cookies::LOGIN_LIFETIME;
 use super::failure::Failure;
-use super::grants::LoginParams;
 use super::page::{self, Page};
 use super::pending::{self, LongReturnUrl, PendingLogin};
 use super::renewal::Renewal;
@@ -149,10 +148,8 @@ impl Login {
         let origin = site::origin(http);
         let by_default = || {
             let path = site::local(http.sent.raw_path());
-            format!(
-                "{origin}{}{DEFAULT_CALLBACK}",
-                path.trim_end_matches(DEFAULT_CALLBACK).trim_end_matches('/')
-            )
+            let path = path.trim_end_matches(DEFAULT_CALLBACK).trim_end_matches('/');
+            format!("{origin}{path}{DEFAULT_CALLBACK}")
         };
         let redirect_uri =
             self.callback.as_ref().map_or_else(by_default, |address| address.at(&origin));
@@ -300,9 +297,7 @@ impl Login {
             ("redirect_uri", pending.redirect_uri.clone()),
         ];
         form.extend(pending.verifier.clone().map(|verifier| ("code_verifier", verifier)));
-        let (nonce, started) = (pending.nonce.as_deref(), pending.started);
-        let asked = LoginParams { nonce, scope: &pending.scope, started };
-        let session = grants.redeem(context.platform, form, asked).await?;
+        let session = grants.redeem(context.platform, form, pending).await?;
         let cookies = sessions.cookies(http, &session)?;
         // End the session that this one replaces: once its cookie is overwritten, no logout could.
         for earlier in pending.replaces.iter().chain(&sessions.handle(http)) {
@@ -352,8 +347,9 @@ impl Login {
         cookies: Vec<String>,
     ) -> Refusal {
         // Cognito puts `invalid_scope` in `error_description`.
-        let is_scope_refused = [Some(error.into()), context.http.parameter("error_description")]
-            .contains(&Some("invalid_scope".into()));
+        let description = context.http.parameter("error_description");
+        let is_scope_refused =
+            [Some(error), description.as_deref()].contains(&Some("invalid_scope"));
         let why = if pending.is_silent {
             pending.is_silent = false;
             Some("the provider wants to see the user")
@@ -372,23 +368,15 @@ impl Login {
         if let Some(why) = why {
             let retry = self.state(context.http).map_or_else(|| "/".to_owned(), |state| state.0);
             let redirect = self.redirect(context, pending, retry, why).await;
-            return cookies
-                .into_iter()
-                .fold(redirect, |redirect, it| redirect.header("set-cookie", it));
+            return page::with_cookies(redirect, cookies);
         }
-        let description = context.http.parameter("error_description");
         let description =
             description.map(|text| format!(" ({})", clip(&text, 300))).unwrap_or_default();
         let words = format!("{}{description}", clip(error, 64));
         let is_down = ["server_error", "temporarily_unavailable"].contains(&error);
         let status = if is_down { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::FORBIDDEN };
-        let response = page::respond(
-            status,
-            Reason::LoginFailed,
-            &format!("the provider answered {words:?}"),
-            cookies,
-        );
+        let detail = format!("the provider answered {words:?}");
         failure_page(&format!("The login service answered: {words}"), pending.destination())
-            .on(response)
+            .on(page::respond(status, Reason::LoginFailed, &detail, cookies))
     }
 }

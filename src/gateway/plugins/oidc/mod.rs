@@ -35,10 +35,12 @@ pub use vendor::has_any_tenant;
 
 use crate::base::format::yaml::Fragment;
 use crate::base::jose::Algorithm;
+use crate::base::redact::detect::may_name_a_secret;
 use crate::base::secret::Secret;
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{
     CallbackPath, Caller, Exchange, Load, LoadContext, MatchStrength, Plugin, Stage, Stop, User,
+    add_secret,
 };
 use crate::gateway::expression::RequestVariable;
 use crate::gateway::platform::{Claims, LoginCheck, LoginOutcome, VerifiedUser};
@@ -51,9 +53,8 @@ use browser::{Browser, BrowserOutcome};
 use claims::{identity_of, make_flags_boolean, parsed, with_claims};
 use client::Client;
 use context::{LoginContext, seconds};
-use failure::{Failure, unavailable};
+use failure::Failure;
 use headers::Headers;
-use http::StatusCode;
 use rules::Rules;
 use serde_json::{Value, json};
 use session::Session;
@@ -150,16 +151,14 @@ impl Load for OpenIdConnect {
         })
     }
 
-    fn generate_secrets(settings: &mut serde_json::Map<String, serde_json::Value>, _: bool) {
+    fn generate_secrets(settings: &mut serde_json::Map<String, Value>, _: bool) {
         if settings.get("bearer_only") != Some(&true.into()) {
-            let session = settings.entry("session").or_insert(serde_json::json!({}));
-            session.as_object_mut().into_iter().for_each(crate::gateway::chain::add_secret);
+            let session = settings.entry("session").or_insert(json!({}));
+            session.as_object_mut().into_iter().for_each(add_secret);
         }
     }
 
-    fn variable_prefixes(
-        settings: &crate::base::format::yaml::Fragment,
-    ) -> &'static [&'static str] {
+    fn variable_prefixes(settings: &Fragment) -> &'static [&'static str] {
         if settings.has("consumer_claim") {
             &[RequestVariable::OF_CLAIMS, RequestVariable::OF_CONSUMER]
         } else {
@@ -181,7 +180,7 @@ impl Plugin for OpenIdConnect {
             now: seconds(exchange.policy_context.now()),
         };
         let copied = self.bearer.iter().flat_map(Bearer::copied_headers);
-        let secret = copied.filter(|name| crate::base::redact::detect::may_name_a_secret(name));
+        let secret = copied.filter(|name| may_name_a_secret(name));
         for text in secret.filter_map(|name| context.http.header(name)) {
             exchange.policy_context.hide(Secret::new(text));
         }
@@ -239,8 +238,7 @@ impl OpenIdConnect {
         };
         let mut session = None;
         let verify = Box::pin(self.verify(context, exchange, &mut session));
-        let outcome = context.platform.check_login(&check, verify).await?;
-        match outcome {
+        match context.platform.check_login(&check, verify).await? {
             LoginOutcome::User(user) => {
                 self.accept(user, session.as_deref(), context.now, exchange).map(Some)
             }
@@ -286,19 +284,14 @@ impl OpenIdConnect {
             BrowserOutcome::LoggedIn(session, cookies) => {
                 if !cookies.is_empty() {
                     // A shared cache must not give the cookie to the next visitor.
-                    exchange
-                        .upstream
-                        .response_headers
-                        .push(("cache-control".to_owned(), "private".to_owned()));
+                    let private = ("cache-control".to_owned(), "private".to_owned());
+                    exchange.upstream.response_headers.push(private);
                 }
                 // Set the cookies even if a later plugin refuses: the old refresh token may be
                 // spent.
-                exchange
-                    .record
-                    .reply_headers
-                    .extend(cookies.into_iter().map(|cookie| ("set-cookie".to_owned(), cookie)));
-                let identity =
-                    identity_in(&session, &self.client).map_err(|failure| unavailable(&failure))?;
+                let lines = cookies.into_iter().map(|cookie| ("set-cookie".to_owned(), cookie));
+                exchange.record.reply_headers.extend(lines);
+                let identity = identity_in(&session, &self.client)?;
                 let lacks_userinfo = session.userinfo.is_none();
                 let access_token = session.access_token.as_ref().filter(|_| lacks_userinfo);
                 let user = VerifiedUser {
@@ -392,11 +385,7 @@ impl OpenIdConnect {
         context: LoginContext<'_>,
         exchange: &mut Exchange<'_>,
     ) -> Result<User, Refusal> {
-        let discovered = self
-            .client
-            .discover(context.platform)
-            .await
-            .map_err(|failure| unavailable(&failure))?;
+        let discovered = self.client.discover(context.platform).await?;
         let usual = self.client.issuers.iter().flatten().next().unwrap_or(&discovered.issuer);
         let tenant = claims.get("tid").and_then(Value::as_str).unwrap_or("tenant").to_owned();
         let issuer =
@@ -404,11 +393,7 @@ impl OpenIdConnect {
         let issuer = issuer.as_str().unwrap_or_default().to_owned();
         if !self.client.is_issuer(ClaimedIssuer::Token(&issuer, Some(&tenant)), &discovered.issuer)
         {
-            return Err(self.rules.invalid(
-                Reason::Issuer,
-                "the token's issuer is not accepted",
-                None,
-            ));
+            return Err(self.rules.wrong_issuer(None));
         }
         make_flags_boolean(&mut claims);
         let is_bearer = self.browser.is_none();
@@ -421,7 +406,7 @@ impl OpenIdConnect {
             )?;
             self.rules.check_scopes(&rules::scopes_in(&claims).unwrap_or_default())?;
         }
-        let identity = identity_of(&issuer, claims).map_err(|failure| unavailable(&failure))?;
+        let identity = identity_of(&issuer, claims)?;
         exchange.record.identify(&identity);
         self.headers.of_bearer("<access_token>", &identity, &mut exchange.upstream);
         Ok(User {
@@ -459,8 +444,9 @@ impl OpenIdConnect {
                     "openid-connect: the claim `{claim}` is missing, not text or not verified"
                 ),
             };
-            let refusal = Refusal::custom(StatusCode::FORBIDDEN, Reason::ConsumerDenied, detail);
-            return Err(refusal.json("message", "The consumer is forbidden."));
+            return Err(Reason::ConsumerDenied
+                .custom(detail)
+                .json("message", "The consumer is forbidden."));
         };
         let name = consumer.username.clone();
         exchange.admit(Caller::without_credential(consumer, own.is_none()));

@@ -1,5 +1,6 @@
 //! The plugin's responses to a browser: redirects, and a few short HTML pages.
 
+use crate::base::secret::sha256;
 use crate::model::refusal::{Reason, Refusal};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -28,7 +29,10 @@ fn escape(text: &str) -> String {
 
 pub fn respond(status: StatusCode, reason: Reason, detail: &str, cookies: Vec<String>) -> Refusal {
     let response = Refusal::custom(status, reason, format!("openid-connect: {detail}"));
-    let response = response.header("cache-control", "no-store");
+    with_cookies(response.header("cache-control", "no-store"), cookies)
+}
+
+pub fn with_cookies(response: Refusal, cookies: Vec<String>) -> Refusal {
     cookies.into_iter().fold(response, |response, cookie| response.header("set-cookie", cookie))
 }
 
@@ -61,7 +65,7 @@ pub fn posting(title: &str, url: &Url, fields: &[(&str, String)], response: Refu
         escape(url.as_str()),
         fields.iter().map(input).collect::<String>(),
     );
-    let script = STANDARD.encode(crate::base::secret::sha256(SUBMIT));
+    let script = STANDARD.encode(sha256(SUBMIT));
     html(&escape(title), "", &content, &format!("{POLICY}; script-src 'sha256-{script}'"), response)
 }
 

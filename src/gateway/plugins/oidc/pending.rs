@@ -110,12 +110,9 @@ impl PendingLogin {
 
 /// The `Set-Cookie` values that delete a pending login.
 pub fn clear(Sessions { jar, .. }: &Sessions, http: &Http, tag: &str) -> Vec<String> {
-    let link =
-        jar.read(http, CookieKind::LongReturnUrl(tag)).map(|_| CookieKind::LongReturnUrl(tag));
-    link.into_iter()
-        .chain([CookieKind::Login(tag)])
-        .flat_map(|slot| jar.clear(http, slot))
-        .collect()
+    let link = Some(CookieKind::LongReturnUrl(tag)).filter(|link| jar.read(http, *link).is_some());
+    let kinds = link.into_iter().chain([CookieKind::Login(tag)]);
+    kinds.flat_map(|kind| jar.clear(http, kind)).collect()
 }
 
 /// Clears the oldest logins until a new one fits: too many cookies lock a browser out of a site.

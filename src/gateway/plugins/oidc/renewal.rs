@@ -168,9 +168,7 @@ impl Renewal {
             } else if holder.as_ref() == Some(&ours) {
                 break;
             } else if Instant::now() >= deadline {
-                return Err(Failure::Unavailable(
-                    "another node is still refreshing the session".to_owned(),
-                ));
+                return Err(Failure::unavailable("another node is still refreshing the session"));
             }
             sleep(POLL).await;
         }

@@ -120,7 +120,7 @@ impl Rules {
             .collect();
         let scopes = settings.required_scopes.0.iter().flat_map(|text| text.split_whitespace());
         Some(Self {
-            realm: settings.realm.as_ref().map_or("apisix", |realm| realm.0.text()).to_owned(),
+            realm: settings.realm.as_ref().map_or("apisix", |realm| &realm.0.0).to_owned(),
             scopes: scopes.map(str::to_owned).collect(),
             schema,
             describes_userinfo: written.is_some_and(may_describe_user),
@@ -155,8 +155,8 @@ impl Rules {
 
     /// The 401 response for a request with no credential.
     pub fn unauthorized(&self, detail: &str) -> Refusal {
-        let detail = format!("openid-connect: {detail}");
-        Refusal::custom(StatusCode::UNAUTHORIZED, Reason::Credential, detail)
+        Reason::Credential
+            .custom(format!("openid-connect: {detail}"))
             .header("www-authenticate", format!("Bearer realm=\"{}\"", self.realm))
     }
 
@@ -173,12 +173,13 @@ impl Rules {
             self.realm
         );
         let detail = detail.map(|detail| format!(": {detail}")).unwrap_or_default();
-        Refusal::custom(
-            StatusCode::UNAUTHORIZED,
-            reason,
-            format!("openid-connect: {description}{detail}"),
-        )
-        .header("www-authenticate", challenge)
+        let detail = format!("openid-connect: {description}{detail}");
+        Refusal::custom(StatusCode::UNAUTHORIZED, reason, detail)
+            .header("www-authenticate", challenge)
+    }
+
+    pub fn wrong_issuer(&self, detail: Option<&str>) -> Refusal {
+        self.invalid(Reason::Issuer, "the token's issuer is not accepted", detail)
     }
 
     pub fn check_bearer(&self, claims: Claims) -> Result<(), Refusal> {

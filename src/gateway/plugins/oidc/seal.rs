@@ -4,6 +4,7 @@
 //! of a secret, bound to the settings that verify a login. `PURPOSE` is the associated data.
 
 use super::failure::Failure;
+use crate::base::secret::sha256;
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use base64::Engine;
@@ -75,12 +76,12 @@ fn read(source: impl Read) -> Option<Vec<u8>> {
 /// 256 random bits, in base64url.
 pub fn random() -> Result<String, Failure> {
     let mut bytes = [0; 32];
-    let failed = |_| Failure::Unavailable("the system gives no random bytes".to_owned());
+    let failed = |_| Failure::unavailable("the system gives no random bytes");
     aws_lc_rs::rand::fill(&mut bytes).map_err(failed)?;
     Ok(URL_SAFE_NO_PAD.encode(bytes))
 }
 
 /// SHA-256, in base64url.
 pub fn digest(text: &str) -> String {
-    URL_SAFE_NO_PAD.encode(crate::base::secret::sha256(text))
+    URL_SAFE_NO_PAD.encode(sha256(text))
 }

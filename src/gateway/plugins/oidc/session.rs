@@ -3,6 +3,7 @@
 use super::claims::{make_flags_boolean, spelt_boolean};
 use super::seal::Sealed;
 use super::vendor::has_scope;
+use crate::base::jose::Compact;
 use crate::gateway::platform::Claims;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -55,7 +56,7 @@ pub enum Token {
 impl Token {
     pub fn new(text: &str) -> Self {
         let parts = || {
-            let token = crate::base::jose::Compact::split(text)?;
+            let token = Compact::split(text)?;
             let claims = String::from_utf8(token.decode_payload()?).ok()?;
             Some(Self::Jwt([token.header.to_owned(), claims, token.signature.to_owned()]))
         };

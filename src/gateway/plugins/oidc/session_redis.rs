@@ -45,9 +45,8 @@ impl Settings {
     }
 
     fn behind_sentinels(&self) -> Result<Topology, Mistake> {
-        if let Some(key) =
-            first_given([("host", self.host.is_some()), ("port", self.port.is_some())])
-        {
+        let unused = first_given([("host", self.host.is_some()), ("port", self.port.is_some())]);
+        if let Some(key) = unused {
             return Err((key, "is not used, since `sentinels` name the server", "remove it"));
         }
         let login =
@@ -99,14 +98,8 @@ impl Settings {
             let remedy = "give its `password` too, or remove it to be Redis's default user";
             return Err(("username", UNUSABLE, remedy));
         }
-        let timeout = Duration::from_millis(timeout.into());
-        Ok(RedisSettings {
-            topology,
-            login,
-            database: self.database.into(),
-            tls: self.tls()?,
-            timeout,
-        })
+        let (timeout, database) = (Duration::from_millis(timeout.into()), self.database.into());
+        Ok(RedisSettings { topology, login, database, tls: self.tls()?, timeout })
     }
 }
 

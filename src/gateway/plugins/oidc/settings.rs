@@ -3,6 +3,8 @@
 use crate::base::format::http_url;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread, present};
 use crate::gateway::plugins::auth::Realm;
+use crate::gateway::plugins::limit::Sentinel;
+use crate::model::request::{Incoming, ValidationSettings};
 use http::HeaderName;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -207,7 +209,7 @@ pub struct RedisSettings {
     pub ssl_cert: Option<String>,
     pub ssl_key: Option<String>,
     pub server_name: Option<String>,
-    pub sentinels: OneOrMany<crate::gateway::plugins::limit::Sentinel>,
+    pub sentinels: OneOrMany<Sentinel>,
     pub master: Option<String>,
     pub sentinel_username: Option<String>,
     pub sentinel_password: Option<String>,
@@ -250,16 +252,14 @@ impl FromText for Address {
         let is_plain = text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
         let url = url.filter(|_| is_plain);
         let target = url.ok_or(REMEDY)?.path().to_owned();
-        let request = crate::model::request::Incoming { target, ..Default::default() };
-        let path = Box::new(request)
-            .validate(crate::model::request::ValidationSettings::default())
-            .map_err(|_| REMEDY)?
-            .path;
+        let request = Incoming { target, ..Default::default() };
+        let path =
+            Box::new(request).validate(ValidationSettings::default()).map_err(|_| REMEDY)?.path;
         Ok(Self { text: text.to_owned(), path })
     }
 }
 
-#[derive(Clone, Copy, Default, Deserialize, schemars::JsonSchema, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, Deserialize, JsonSchema, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum AuthMethod {
     #[default]

@@ -8,10 +8,12 @@ use super::seal::{Seal, Sealed};
 use super::session::Session;
 use super::session_redis::SessionRedis;
 use super::settings::{Settings, Storage};
+use crate::base::format::text::without_line_end;
 use crate::gateway::chain::LoadContext;
 use crate::model::logouts::{Logout, Logouts};
 use crate::model::request::Http;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 const MIN_SECRET_CHARS: usize = 16;
@@ -74,8 +76,7 @@ impl Sealed for Seen {
 /// The settings that decide who can log in, as input to key derivation. A session decrypts only
 /// under the same settings, so any change to this text ends every session.
 fn binding(settings: &Settings, client: &Client) -> String {
-    let sorted =
-        |texts: &[String]| texts.iter().cloned().collect::<std::collections::BTreeSet<_>>();
+    let sorted = |texts: &[String]| texts.iter().cloned().collect::<BTreeSet<_>>();
     // A route that requires a second factor must not accept a login made without one.
     let demands = [settings.required_acr(), settings.authorization_params.get("max_age")];
     serde_json::json!([
@@ -100,11 +101,7 @@ impl Sessions {
         loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
         let session = &settings.session;
-        let secrets = session
-            .secret
-            .0
-            .iter()
-            .map(|secret| crate::base::format::text::without_line_end(secret));
+        let secrets = session.secret.0.iter().map(|secret| without_line_end(secret));
         let is_usable = (1..=MAX_SECRETS).contains(&secrets.len())
             && secrets.clone().all(|secret| secret.chars().count() >= MIN_SECRET_CHARS);
         let seal = Seal::new(secrets, &binding(settings, client)).filter(|_| is_usable).or_else(|| {
@@ -114,10 +111,8 @@ impl Sessions {
                 "make one with `openssl rand -base64 32`, or set `bearer_only: true`",
             )
         });
-        let is_https = settings
-            .redirect_uri
-            .as_ref()
-            .is_some_and(|address| address.0.text.starts_with("https:"));
+        let callback = settings.redirect_uri.as_ref();
+        let is_https = callback.is_some_and(|address| address.0.text.starts_with("https:"));
         let jar = Jar::load(session, is_https, loading);
         let redis = match (session.storage, &session.redis) {
             (Storage::Redis, Some(given)) => Some(SessionRedis::load(given, loading)?),

@@ -10,6 +10,7 @@ use crate::gateway::platform::{Platform, Userinfo};
 use crate::model::refusal::Refusal;
 use crate::rego::value;
 use crate::token::Identity;
+use serde_json::Value;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
@@ -52,11 +53,7 @@ impl UserinfoSource for Client {
         });
         let key = Key::of(&format!("{} {token}", self.fingerprint));
         let cache = platform.resources().of_plugin::<UserinfoCache>();
-        cache
-            .by_token
-            .get_or_load(key, ask)
-            .await
-            .map_err(|failure| super::failure::unavailable(&failure))
+        Ok(cache.by_token.get_or_load(key, ask).await?)
     }
 }
 
@@ -70,7 +67,7 @@ pub(super) async fn with_late_userinfo(
     let ask = async {
         let token = session.access_token.as_ref().map(Token::text).unwrap_or_default();
         let claims = session.id_token.claims();
-        let subject = claims.get("sub").and_then(serde_json::Value::as_str);
+        let subject = claims.get("sub").and_then(Value::as_str);
         let value = client.userinfo(platform, &token, subject.as_slice(), Retry::Never).await.ok();
         let kept = match value {
             None | Some(Userinfo::OfAnotherUser) => LATE_USERINFO_PAUSE,
@@ -84,9 +81,7 @@ pub(super) async fn with_late_userinfo(
         None | Some(Userinfo::OfAnotherUser) => return Ok(session),
         Some(Userinfo::Refused(why)) => return Err(Failure::Refused(why)),
         Some(Userinfo::NotOffered) => None,
-        Some(Userinfo::Given(claims)) => {
-            Some(serde_json::Value::from((*claims).clone()).to_string())
-        }
+        Some(Userinfo::Given(claims)) => Some(Value::from((*claims).clone()).to_string()),
     };
     Ok(Arc::new(Session { awaits_userinfo: false, userinfo, ..(*session).clone() }))
 }

@@ -8,6 +8,7 @@ use crate::model::decision::RequestEdits;
 use crate::model::refusal::Refusal;
 use crate::model::request::Http;
 use crate::rego::{self, Value, value};
+use crate::token::Identity;
 use http::StatusCode;
 use std::collections::BTreeMap;
 
@@ -38,7 +39,7 @@ fn describe(caller: &Caller) -> Value {
 }
 
 /// Builds `input.identity`. `None` for a consumer's identity, which is empty.
-fn verified(identity: &crate::token::Identity) -> Option<Value> {
+fn verified(identity: &Identity) -> Option<Value> {
     let fields =
         [("issuer", Value::String(identity.issuer.clone()?)), ("claims", identity.claims.clone())];
     Some(value::object(
@@ -53,12 +54,10 @@ fn one_or_many(mut values: Vec<Value>) -> Value {
 
 /// The header lines for one value in the result's `headers`.
 fn lines(given: &Value) -> Vec<String> {
-    if let Value::Array(_) | Value::Set(_) = given {
-        value::items(given).map(value::plain_text).collect()
-    } else if *given == Value::Null {
-        Vec::new()
-    } else {
-        vec![value::plain_text(given)]
+    match given {
+        Value::Array(_) | Value::Set(_) => value::items(given).map(value::plain_text).collect(),
+        Value::Null => Vec::new(),
+        _ => vec![value::plain_text(given)],
     }
 }
 
@@ -67,32 +66,24 @@ impl Apisix {
         let mut query: BTreeMap<String, Vec<Value>> = BTreeMap::new();
         let pairs = http.raw_query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         for (pair, (name, text)) in pairs.zip(http.query()) {
-            query.entry(name.into_owned()).or_default().push(if pair.contains('=') {
-                (*text).into()
-            } else {
-                true.into()
-            });
+            let given = if pair.contains('=') { (*text).into() } else { true.into() };
+            query.entry(name.into_owned()).or_default().push(given);
         }
         let headers = http.headers().map(|(name, _)| {
             (name, one_or_many(http.header_values(name).into_iter().map(Value::from).collect()))
         });
+        let headers = headers.chain([("host", http.sent.authority.as_str().into())]);
+        let query = query.into_iter().map(|(name, values)| (name, one_or_many(values)));
         let request = [
             ("scheme", http.sent.scheme.as_str().into()),
             ("method", http.sent.method.as_str().into()),
             ("host", http.host.as_str().into()),
             ("path", http.path.as_str().into()),
-            (
-                "headers",
-                value::object(headers.chain([("host", http.sent.authority.as_str().into())])),
-            ),
-            (
-                "query",
-                value::object(query.into_iter().map(|(name, values)| (name, one_or_many(values)))),
-            ),
+            ("headers", value::object(headers)),
+            ("query", value::object(query)),
         ];
-        let port =
-            http.sent.destination.address.map(|address| ("port", u32::from(address.port()).into()));
         let (client, server) = (http.sent.source.address, http.sent.destination.address);
+        let port = server.map(|server| ("port", u32::from(server.port()).into()));
         let addresses = [
             ("server_addr", server.map(|server| server.ip().to_string())),
             ("server_port", server.map(|server| server.port().to_string())),
@@ -107,18 +98,13 @@ impl Apisix {
             ("request", value::object::<_, Value>(request.into_iter().chain(port))),
             ("var", value::object(addresses.chain([("timestamp", timestamp.into())]))),
         ];
-        let (route, service) =
-            (exchange.matched.route.as_ref(), exchange.matched.service.as_deref());
+        let route = exchange.matched.route.as_ref().filter(|_| self.with_route);
+        let service = exchange.matched.service.as_deref().filter(|_| self.with_service);
+        let caller = exchange.caller.as_ref().filter(|_| self.with_consumer);
         let objects = [
-            route.filter(|_| self.with_route).map(|route| ("route", route.written().clone())),
-            service
-                .filter(|_| self.with_service)
-                .map(|service| ("service", service.written().clone())),
-            exchange
-                .caller
-                .as_ref()
-                .filter(|_| self.with_consumer)
-                .map(|caller| ("consumer", describe(caller))),
+            route.map(|route| ("route", route.written().clone())),
+            service.map(|service| ("service", service.written().clone())),
+            caller.map(|caller| ("consumer", describe(caller))),
             exchange.identity.as_deref().and_then(verified).map(|identity| ("identity", identity)),
         ];
         value::object(fields.into_iter().chain(objects.into_iter().flatten()))

@@ -24,19 +24,13 @@ impl Dapr {
             [canonical(name), name.clone()]
                 .map(|spelling| (spelling, http.header_values(name).join(", ")))
         });
+        let query = http.query_by_name().into_iter().map(|(name, all)| (name, value::array(all)));
         let request = value::object([
             ("method", http.sent.method.to_ascii_uppercase().into()),
             ("path", http.path.as_str().into()),
             ("path_parts", value::array(http.path_parts())),
             ("raw_query", http.raw_query().unwrap_or_default().into()),
-            (
-                "query",
-                value::object(
-                    http.query_by_name()
-                        .into_iter()
-                        .map(|(name, values)| (name, value::array(values))),
-                ),
-            ),
+            ("query", value::object(query)),
             ("headers", value::object(headers)),
             ("scheme", http.sent.scheme.as_str().into()),
             ("body", if self.reads_body { plain_body(http)? } else { "".into() }),

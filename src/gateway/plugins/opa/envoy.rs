@@ -2,13 +2,15 @@
 
 use super::envoy_body::{self, BodyUse, Unparsed};
 use super::verdict::{NoResult, Verdict, denied, malformed, status};
+use crate::base::format::json;
 use crate::base::secret::Secret;
 use crate::gateway::chain::{Exchange, Stop};
 use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{Http, Peer};
+use crate::model::request::{Http, Peer, memory};
 use crate::rego::{self, Value, value};
 use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use http::StatusCode;
 use std::collections::HashMap;
 
@@ -60,9 +62,9 @@ pub(super) fn input(http: &Http, Envoy { body_use, reads_query }: &Envoy) -> Res
     let bytes = sent.body.bytes();
     let [reads_text, reads_raw] = body_use.reads_forms;
     let text = (reads_text || !sent.body_is_raw).then(|| http.body_text()).transpose()?;
-    let encode = |()| base64::engine::general_purpose::STANDARD.encode(bytes);
+    let encode = |()| STANDARD.encode(bytes);
     let raw = (reads_raw || sent.body_is_raw)
-        .then(|| crate::model::request::memory::hold(bytes.len() / 3 * 4).map(encode))
+        .then(|| memory::hold(bytes.len() / 3 * 4).map(encode))
         .transpose()?;
     let request = filled([
         ("id", sent.stream_id.as_str().into()),
@@ -76,11 +78,9 @@ pub(super) fn input(http: &Http, Envoy { body_use, reads_query }: &Envoy) -> Res
         ("body", text.as_deref().unwrap_or_default().into()),
         ("rawBody", raw.unwrap_or_default().into()),
     ]);
-    let time = filled(
-        sent.time
-            .into_iter()
-            .flat_map(|(seconds, nanos)| [("seconds", seconds.into()), ("nanos", nanos.into())]),
-    );
+    let time =
+        sent.time.map(|(seconds, nanos)| [("seconds", seconds.into()), ("nanos", nanos.into())]);
+    let time = filled(time.into_iter().flatten());
     let metadata = |given: &serde_json::Value| {
         filled(value::from_json(given, 64).map(|fields| ("filterMetadata", fields)))
     };
@@ -101,11 +101,9 @@ pub(super) fn input(http: &Http, Envoy { body_use, reads_query }: &Envoy) -> Res
         ("parsed_path", value::array(path.trim_start_matches('/').split('/'))),
         ("parsed_query", query),
     ];
-    fields.extend(
-        Some(sent.source.principal.as_str())
-            .filter(|name| !name.is_empty())
-            .map(|name| ("source_principal", name.into())),
-    );
+    if !sent.source.principal.is_empty() {
+        fields.push(("source_principal", sent.source.principal.as_str().into()));
+    }
     if body_use.is_parsed {
         let (parsed, truncated) =
             envoy_body::parse(http, bytes, body_use).map_err(|error| match error {
@@ -128,26 +126,24 @@ pub(super) fn verdict(result: Result<Value, NoResult>, exchange: &mut Exchange<'
     verdict
 }
 
+/// The members of an array or set, or else the value itself.
+fn listed(given: &Value) -> Vec<&Value> {
+    match given {
+        Value::Array(_) | Value::Set(_) => value::items(given).collect(),
+        _ => vec![given],
+    }
+}
+
 /// Reads a string, or an array or set of strings.
 fn strings(given: &Value) -> Option<Vec<String>> {
-    let items = if let Value::Array(_) | Value::Set(_) = given {
-        value::items(given).collect()
-    } else {
-        vec![given]
-    };
-    items.into_iter().map(|item| value::as_str(item).map(str::to_owned)).collect()
+    listed(given).into_iter().map(|item| value::as_str(item).map(str::to_owned)).collect()
 }
 
 /// Reads name-value pairs from an object, or an array of objects. A value that lists several
 /// strings gives one pair for each.
 fn pairs(given: &Value) -> Option<Vec<(String, String)>> {
-    let objects = if let Value::Array(_) | Value::Set(_) = given {
-        value::items(given).collect()
-    } else {
-        vec![given]
-    };
     let mut pairs = Vec::new();
-    for object in objects {
+    for object in listed(given) {
         for (name, texts) in object.as_object().ok()?.iter_sorted() {
             pairs.extend(std::iter::repeat(value::as_str(name)?.to_owned()).zip(strings(texts)?));
         }
@@ -179,10 +175,8 @@ fn read(
         pairs.into_iter().flatten().map(|(name, text)| (name.to_ascii_lowercase(), text))
     };
     let headers = lower(field(result, "headers", pairs)?);
-    *metadata = field(result, "dynamic_metadata", |given| {
-        crate::base::format::json::parse_object(rego::marshal(given)).ok()
-    })?
-    .unwrap_or_default();
+    let object = |given: &Value| json::parse_object(rego::marshal(given)).ok();
+    *metadata = field(result, "dynamic_metadata", object)?.unwrap_or_default();
     if !allowed {
         let code = field(result, "http_status", status)?.unwrap_or(StatusCode::FORBIDDEN);
         let body = field(result, "body", |body| value::as_str(body).map(str::to_owned))?

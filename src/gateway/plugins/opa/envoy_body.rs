@@ -4,7 +4,7 @@ use crate::base::format::json;
 use crate::model::refusal::Refusal;
 use crate::model::request::body::{TOO_MANY_VALUES, has_too_many_values};
 use crate::model::request::multipart::{self, Field};
-use crate::model::request::{Body, Http};
+use crate::model::request::{Body, Http, memory};
 use crate::rego::{self, Reads, Value, value};
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
@@ -155,8 +155,7 @@ fn multipart(kind: &str, text: &str) -> Result<Value, Unparsed> {
     if json.clone().map(json::count).sum::<usize>() > json::MAX_VALUES {
         return Err(TOO_MANY_VALUES.into());
     }
-    crate::model::request::memory::hold(json.map(json::parsed_bytes).sum())
-        .map_err(Unparsed::NoRoom)?;
+    memory::hold(json.map(json::parsed_bytes).sum()).map_err(Unparsed::NoRoom)?;
     let mut fields: BTreeMap<String, Vec<Value>> = BTreeMap::new();
     for Field { name, is_json, content } in parts {
         let content =

@@ -15,36 +15,22 @@ pub struct Gatekeeper {
 impl Gatekeeper {
     pub(super) fn input(&self, http: &Http) -> Result<Value, Refusal> {
         let headers = http.headers().map(|(name, joined)| {
-            (
-                canonical(name),
-                if self.single_strings {
-                    joined.into()
-                } else {
-                    value::array(http.header_values(name))
-                },
-            )
+            let lines = || value::array(http.header_values(name));
+            (canonical(name), if self.single_strings { joined.into() } else { lines() })
         });
         let port = http.sent.source.address.map_or(0, |address| address.port());
-        let texts = [
-            ("method", http.sent.method.clone()),
-            ("path", http.path.clone()),
-            ("host", http.sent.authority.clone()),
-            ("protocol", http.sent.protocol.clone()),
-            (
-                "remote_addr",
-                http.remote_addr
-                    .map(|address| SocketAddr::new(address, port).to_string())
-                    .unwrap_or_default(),
-            ),
-            ("user_agent", http.header("user-agent").unwrap_or_default().to_owned()),
-        ];
+        let client = http.remote_addr.map(|address| SocketAddr::new(address, port).to_string());
         let is_readable = || http.plain_body("the policy").is_ok();
         let body = if self.reads_body || is_readable() { plain_body(http)? } else { "".into() };
-        Ok(value::object(
-            texts
-                .map(|(key, text)| (key, text.into()))
-                .into_iter()
-                .chain([("headers", value::object(headers)), ("body", body)]),
-        ))
+        Ok(value::object([
+            ("method", http.sent.method.as_str().into()),
+            ("path", http.path.as_str().into()),
+            ("host", http.sent.authority.as_str().into()),
+            ("protocol", http.sent.protocol.as_str().into()),
+            ("remote_addr", client.unwrap_or_default().into()),
+            ("user_agent", http.header("user-agent").unwrap_or_default().into()),
+            ("headers", value::object(headers)),
+            ("body", body),
+        ]))
     }
 }

@@ -13,18 +13,18 @@ mod verdict;
 #[cfg(test)]
 mod tests;
 
+use crate::base::telemetry::logs::clip;
 use crate::clients::http::HttpCall;
 use crate::gateway::chain::{Exchange, Plugin, Stage, Stop};
 use crate::gateway::expression::{Facts, Template};
 use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::memory;
 use crate::rego::{self, EvalError, Program, Reads, Value, value};
 use apisix::Apisix;
 use dapr::Dapr;
 use envoy::Envoy;
 use gatekeeper::Gatekeeper;
-use http::StatusCode;
 use std::collections::BTreeMap;
-use std::time::Duration;
 use verdict::{NoResult, Verdict, only_true};
 
 pub use library::Library;
@@ -36,12 +36,8 @@ pub struct Opa {
 
 enum Decider {
     Local(Program, Reads),
-    /// A rule in a remote OPA server.
-    Remote {
-        url: url::Url,
-        timeout: Duration,
-        verifies_tls: bool,
-    },
+    /// The call that asks a remote OPA server for a rule, without its body.
+    Remote(Box<HttpCall>),
 }
 
 /// The integration's format for the policy's input and result.
@@ -88,20 +84,13 @@ impl Plugin for Opa {
                 if !changes.query_set.is_empty() || !changes.query_remove.is_empty() {
                     envoy::parsed_query(http.raw_query())?;
                 }
-                check_headers(changes.set.iter().map(|(name, text)| (&**name, &**text.expose())))?;
-                check_headers(
-                    changes
-                        .response_headers
-                        .iter()
-                        .map(|(name, text)| (name.as_str(), text.as_str())),
-                )?;
+                for (name, text) in &changes.set { check_header(name, text.expose())?; }
+                for (name, text) in &changes.response_headers { check_header(name, text)?; }
                 exchange.upstream.extend(changes);
                 Ok(())
             }
             Verdict::Deny(response) => {
-                check_headers(
-                    response.headers.iter().map(|(name, text)| (name.as_str(), text.as_str())),
-                )?;
+                response.headers.iter().try_for_each(|(name, text)| check_header(name, text))?;
                 Err(Stop::Refuse(response))
             }
         }
@@ -138,10 +127,8 @@ impl Opa {
         input: Value,
         exchange: &Exchange<'_>,
     ) -> Result<Result<Value, NoResult>, Refusal> {
-        let (url, timeout, verifies_tls) = match &self.decider {
-            Decider::Remote { url, timeout, verifies_tls } => {
-                (url.clone(), *timeout, *verifies_tls)
-            }
+        let call = match &self.decider {
+            Decider::Remote(call) => call,
             Decider::Local(program, reads) => {
                 exchange.platform.depends_on_input(&input, reads);
                 let (result, effects) = exchange.policy_context.run(program, input, None).await;
@@ -154,23 +141,20 @@ impl Opa {
             }
         };
         // Reserve twice the size, since serializing makes a copy.
-        crate::model::request::memory::hold(2 * quoted_bytes(&input))?;
+        memory::hold(2 * quoted_bytes(&input))?;
         let body = rego::marshal(&value::object([("input", input)])).into();
-        let mut call = HttpCall { body, timeout, ..HttpCall::new(http::Method::POST, url) }
-            .header("content-type", "application/json");
-        call.transport.tls_insecure_skip_verify = !verifies_tls;
-        Ok(match exchange.platform.send(&call).await {
-            Err(error) => Err(NoResult::Unreachable(format!("cannot reach OPA: {error}"))),
-            Ok(reply) => match rego::unmarshal(&String::from_utf8_lossy(&reply.body))
-                .ok()
-                .filter(|_| reply.status == StatusCode::OK)
-            {
-                Some(body) => value::get(&body, "result").cloned().ok_or(NoResult::Undefined),
-                None => Err(NoResult::Failed(format!(
-                    "OPA's reply has status {} and no result",
-                    reply.status.as_u16()
-                ))),
-            },
+        let call = HttpCall { body, ..HttpCall::clone(call) };
+        let reply = match exchange.platform.send(&call).await {
+            Ok(reply) => reply,
+            Err(error) => {
+                return Ok(Err(NoResult::Unreachable(format!("cannot reach OPA: {error}"))));
+            }
+        };
+        Ok(match (rego::unmarshal(&String::from_utf8_lossy(&reply.body)), reply.status.as_u16()) {
+            (Ok(body), 200) => value::get(&body, "result").cloned().ok_or(NoResult::Undefined),
+            (_, status) => {
+                Err(NoResult::Failed(format!("OPA's reply has status {status} and no result")))
+            }
         })
     }
 }
@@ -188,20 +172,19 @@ impl InputTemplate {
     }
 }
 
-/// Rejects invalid headers. A policy may copy a caller's text into one, where a line break would
+/// Rejects an invalid header. A policy may copy a caller's text into one, where a line break would
 /// inject another header.
-fn check_headers<'a>(mut headers: impl Iterator<Item = (&'a str, &'a str)>) -> Result<(), Refusal> {
-    let is_broken = |(name, text): &(&str, &str)| {
-        http::HeaderName::try_from(name.strip_prefix(':').unwrap_or(name)).is_err()
-            || text.bytes().any(|byte| byte.is_ascii_control() && byte != b'\t')
-    };
-    headers.find(is_broken).map_or(Ok(()), |(name, _)| {
+fn check_header(name: &str, text: &str) -> Result<(), Refusal> {
+    if http::HeaderName::try_from(name.strip_prefix(':').unwrap_or(name)).is_err()
+        || text.bytes().any(|byte| byte.is_ascii_control() && byte != b'\t')
+    {
+        let name = value::quote(clip(name, 64));
         let detail = format!(
-            "the policy gave the header {} a bad name or a control character; encode it",
-            value::quote(crate::base::telemetry::logs::clip(name, 64))
+            "the policy gave the header {name} a bad name or a control character; encode it"
         );
-        Err(Reason::HeaderError.because("a header cannot be set").detail(detail))
-    })
+        return Err(Reason::HeaderError.because("a header cannot be set").detail(detail));
+    }
+    Ok(())
 }
 
 /// Estimates the JSON size of the strings in `value`. An escape takes up to six bytes.

@@ -7,7 +7,10 @@ use super::envoy_body::BodyUse;
 use super::gatekeeper::Gatekeeper;
 use super::library::Library;
 use super::{Decider, Dialect, InputTemplate, Opa};
+use crate::base::cache::lock;
 use crate::base::format::shapes::{OneOrMany, Text, TextOr, Unread};
+use crate::base::format::yaml::Fragment;
+use crate::clients::http::HttpCall;
 use crate::gateway::chain::{Load, LoadContext, Stage};
 use crate::gateway::expression::Template;
 use crate::policy::host;
@@ -17,7 +20,7 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 const DIALECTS: [&str; 4] = ["apisix", "envoy", "dapr", "gatekeeper"];
 const DEFAULT_TIMEOUT_MS: u64 = 3000;
@@ -79,7 +82,7 @@ impl Load for Opa {
 
     type Settings = OpaSettings;
 
-    fn reserved_headers(settings: &crate::base::format::yaml::Fragment) -> Vec<String> {
+    fn reserved_headers(settings: &Fragment) -> Vec<String> {
         settings.get("send_headers_upstream").map(|listed| listed.texts()).unwrap_or_default()
     }
 
@@ -105,10 +108,12 @@ impl Load for Opa {
                 "set that, or remove the option",
             ));
         }
-        let default = [("dapr", "http/allow"), ("envoy", "envoy/authz/allow")]
-            .into_iter()
-            .find(|(dialect, _)| *dialect == name);
-        let Some(policy) = settings.policy.as_deref().or(default.map(|(_, policy)| policy)) else {
+        let default = match &*name {
+            "dapr" => Some("http/allow"),
+            "envoy" => Some("envoy/authz/allow"),
+            _ => None,
+        };
+        let Some(policy) = settings.policy.as_deref().or(default) else {
             return loading.fail(
                 "policy",
                 "the `opa` plugin has no `policy`",
@@ -182,17 +187,12 @@ fn dialect(
                 reads_body: settings.read_body.unwrap_or(true) && may_read(&["request", "body"]),
             })
         }
-        _ => {
-            let OpaSettings {
-                send_headers_upstream, with_route, with_service, with_consumer, ..
-            } = settings;
-            Dialect::Apisix(Apisix {
-                send_headers_upstream: send_headers_upstream.0,
-                with_route,
-                with_service,
-                with_consumer,
-            })
-        }
+        _ => Dialect::Apisix(Apisix {
+            send_headers_upstream: settings.send_headers_upstream.0,
+            with_route: settings.with_route,
+            with_service: settings.with_service,
+            with_consumer: settings.with_consumer,
+        }),
     })
 }
 
@@ -227,7 +227,10 @@ fn remote(
     let timeout =
         loading.milliseconds("timeout", settings.timeout.unwrap_or(DEFAULT_TIMEOUT_MS))?;
     url.path_segments_mut().ok()?.pop_if_empty().extend(["v1", "data"]).extend(path);
-    Some(Decider::Remote { url, timeout, verifies_tls: settings.ssl_verify.unwrap_or(true) })
+    let call = HttpCall { timeout, ..HttpCall::new(http::Method::POST, url) };
+    let mut call = call.header("content-type", "application/json");
+    call.transport.tls_insecure_skip_verify = settings.ssl_verify == Some(false);
+    Some(Decider::Remote(Box::new(call)))
 }
 
 /// Compiles a local policy, and returns it with the paths that it reads.
@@ -236,16 +239,11 @@ fn local(
     rego: Option<&str>,
     loading: &mut LoadContext<'_>,
 ) -> Option<(Program, Reads)> {
-    let library = loading.deps.extensions.get::<Arc<Mutex<Library>>>()?;
-    let mut library = library.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut library = lock(loading.deps.extensions.get::<Arc<Mutex<Library>>>()?);
     if let Some((text, part)) = rego.zip(loading.part.get("rego")) {
         let source = Source::embedded(&part.place().file, text, part.lines_in(loading.source));
-        let mut policy = Policy::load(
-            vec![source],
-            library.data.clone(),
-            host::functions(),
-            loading.diagnostics,
-        );
+        let data = library.data.clone();
+        let mut policy = Policy::load(vec![source], data, host::functions(), loading.diagnostics);
         return compile(&mut policy, path, loading);
     }
     if let Some(known) = library.compiled.get(&path.join("/")) {

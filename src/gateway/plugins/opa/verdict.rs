@@ -46,8 +46,5 @@ pub fn only_true(result: Result<Value, NoResult>) -> Verdict {
 
 /// Reads a final HTTP status, from 200 to 599.
 pub fn status(code: &Value) -> Option<StatusCode> {
-    code.as_u16()
-        .ok()
-        .filter(|code| (200..600).contains(code))
-        .and_then(|code| StatusCode::from_u16(code).ok())
+    StatusCode::from_u16(code.as_u16().ok().filter(|code| (200..600).contains(code))?).ok()
 }

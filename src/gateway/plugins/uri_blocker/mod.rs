@@ -38,18 +38,12 @@ impl Load for UriBlocker {
     type Settings = Settings;
 
     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
-        let mut rule = |(text, number): (&String, usize)| match Pattern::new(
-            text,
-            settings.case_insensitive,
-        ) {
-            Ok(pattern) => Some(pattern),
-            Err(remedy) => loading.fail(
-                "block_rules",
-                format!("rule {number} of `block_rules` is not valid"),
-                remedy,
-            ),
+        let rule = |(text, number): (&String, usize)| {
+            let message = || format!("rule {number} of `block_rules` is not valid");
+            Pattern::new(text, settings.case_insensitive)
+                .map_or_else(|remedy| loading.fail("block_rules", message(), remedy), Some)
         };
-        let rules: Vec<_> = settings.block_rules.0.iter().zip(1..).map(&mut rule).collect();
+        let rules: Vec<_> = settings.block_rules.0.iter().zip(1..).map(rule).collect();
         Some(Self {
             rules: rules.into_iter().collect::<Option<_>>()?,
             decodes_query: settings.decode_query.unwrap_or(true),
@@ -70,22 +64,17 @@ impl Plugin for UriBlocker {
             http.raw_query().filter(|query| self.decodes_query && query.contains(['%', '+']))
         {
             for query in [query, &query.replace('+', " ")] {
-                spellings.push(
-                    format!("{}?{}", http.path, percent_decode_str(query).decode_utf8_lossy())
-                        .into(),
-                );
+                let query = percent_decode_str(query).decode_utf8_lossy();
+                spellings.push(format!("{}?{query}", http.path).into());
             }
         }
         spellings.dedup();
         for (rule, number) in self.rules.iter().zip(1..) {
             for spelling in &spellings {
                 if rule.is_found_in(spelling, &http.regex_budget)? {
-                    let response = Refusal::custom(
-                        self.status,
-                        Reason::UriDenied,
-                        format!("uri-blocker: rule {number} of `block_rules` matches"),
-                    );
-                    return Err(response.error_msg(self.message.as_deref()).into());
+                    let detail = format!("uri-blocker: rule {number} of `block_rules` matches");
+                    let refusal = Refusal::custom(self.status, Reason::UriDenied, detail);
+                    return Err(refusal.error_msg(self.message.as_deref()).into());
                 }
             }
         }
