@@ -17,7 +17,7 @@ mod public_api;
 mod uri_blocker;
 
 #[cfg(test)]
-#[expect(dead_code, reason = "it is compiled only to keep the manual right")]
+#[allow(dead_code, reason = "it is compiled only to keep the manual right")]
 mod example;
 
 use super::chain::{Configured, LoadContext, Owner, PluginType, Registry, Stage};
