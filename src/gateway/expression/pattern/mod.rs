@@ -179,8 +179,8 @@ fn quick_reads(text: &str) -> usize {
     (QUICK_BYTES / text.len().max(1)).max(1)
 }
 
-/// A `may_read` callback that charges elapsed time to `regex_budget`, and returns whether any is left. It
-/// reads the clock only every few calls.
+/// A `may_read` callback that charges elapsed time to `regex_budget`, and returns whether any
+/// is left. It reads the clock only every few calls.
 fn timed(text: &str, regex_budget: &RegexBudget) -> impl FnMut() -> bool {
     let (mut reads, interval, mut since) = (0, quick_reads(text), Instant::now());
     move || {

@@ -65,7 +65,7 @@ impl Scanner {
         })
     }
 
-    /// Whether the pattern matches, or `None` once the request has used up its `regex_budget`.
+    /// Whether the pattern matches, or `None` once the request has used up its budget.
     pub fn is_found_in(&self, text: &str, regex_budget: &RegexBudget) -> Option<bool> {
         Some(self.whole.pass(text, self.is_unicode, regex_budget)?.contains(&true))
     }

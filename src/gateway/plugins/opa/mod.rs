@@ -84,8 +84,12 @@ impl Plugin for Opa {
                 if !changes.query_set.is_empty() || !changes.query_remove.is_empty() {
                     envoy::parsed_query(http.raw_query())?;
                 }
-                for (name, text) in &changes.set { check_header(name, text.expose())?; }
-                for (name, text) in &changes.response_headers { check_header(name, text)?; }
+                for (name, text) in &changes.set {
+                    check_header(name, text.expose())?;
+                }
+                for (name, text) in &changes.response_headers {
+                    check_header(name, text)?;
+                }
                 exchange.upstream.extend(changes);
                 Ok(())
             }
