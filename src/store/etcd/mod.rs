@@ -11,15 +11,11 @@ mod import;
 mod keyspace;
 mod layout;
 mod logouts;
+mod proto;
 mod trust;
 
 pub use client::{EtcdSettings, EtcdTls};
 pub use keyspace::Etcd;
-
-#[allow(clippy::pedantic, clippy::restriction, clippy::style, reason = "generated")]
-mod proto {
-    tonic::include_proto!("etcdserverpb");
-}
 
 use super::version::Count;
 use super::{Change, Contents, Key, ObjectStore, StoreError, StoreVersion, WatchEvent, Write};
