@@ -2,6 +2,7 @@
 
 use super::redact::detect::folded;
 use crate::base::format::time::since_1970;
+use crate::base::jose;
 use serde_json::Value;
 use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
@@ -43,7 +44,7 @@ fn date(value: &Value) -> Option<f64> {
 }
 
 fn expiry_claim(token: &Value) -> Option<f64> {
-    crate::base::jose::unverified_claims(token.as_str()?)?.get("exp")?.as_f64()
+    jose::unverified_claims(token.as_str()?)?.get("exp")?.as_f64()
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 use super::http::HttpCall;
 use super::service::{ServiceError, env_var, join_url, read_text, read_token};
+use crate::base::jose;
 use crate::base::secret::Secret;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -55,8 +56,7 @@ impl Cluster {
     pub fn own_issuer(&self) -> Option<Option<String>> {
         let token = std::fs::read(self.account.join("token")).ok()?;
         // A token that is not text is reported when the cluster's keys are fetched with it.
-        let claims =
-            str::from_utf8(token.trim_ascii()).ok().and_then(crate::base::jose::unverified_claims);
+        let claims = str::from_utf8(token.trim_ascii()).ok().and_then(jose::unverified_claims);
         Some(claims.and_then(|claims| claims.get("iss")?.as_str().map(str::to_owned)))
     }
 
@@ -67,14 +67,11 @@ impl Cluster {
         let named = match env_var("KUBERNETES_POD_NAMESPACE") {
             Some(name) => name,
             None => match read_text(&path).await {
-                Ok(name) => name,
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
-                Err(error) => {
-                    return Err(ServiceError(format!(
-                        "cannot read {}: {error}; mend it, or set KUBERNETES_POD_NAMESPACE",
-                        path.display()
-                    )));
-                }
+                read => read.map_err(|error| {
+                    let remedy = "mend it, or set KUBERNETES_POD_NAMESPACE";
+                    ServiceError(format!("cannot read {}: {error}; {remedy}", path.display()))
+                })?,
             },
         };
         Ok(Some(named.trim()).filter(|name| !name.is_empty()).unwrap_or("default").to_owned())

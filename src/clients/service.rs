@@ -1,7 +1,7 @@
-//! Clients for the services that hold secrets or issue credentials.
+//! What the clients of JSON services share: their error, URLs, and reading replies and tokens.
 
 use super::http::{FetchError, HttpCall, HttpReply};
-use crate::base::format::http_url;
+use crate::base::format::{http_url, text};
 use crate::base::redact::detect::{secrets_in_body, secrets_in_pairs};
 use crate::base::redact::{Mask, shown_path};
 use crate::base::secret::Secret;
@@ -39,8 +39,7 @@ pub fn env_var(name: &str) -> Option<String> {
 
 pub async fn read_text(path: &Path) -> std::io::Result<String> {
     let contents = super::files::read(path, MAX_FILE_BYTES).await?;
-    crate::base::format::text::decode(&contents.bytes)
-        .map_err(|_| std::io::Error::other("it is not text"))
+    text::decode(&contents.bytes).map_err(|_| std::io::Error::other("it is not text"))
 }
 
 /// Reads a file that holds one credential.

@@ -2,6 +2,7 @@
 //! verdicts.
 
 use crate::base::digest::Digest;
+use crate::base::format::time;
 use chrono::{DateTime, Datelike, Days, Months};
 use std::time::{Duration, SystemTime};
 
@@ -29,20 +30,7 @@ impl CountRequest {
     /// A fingerprint of the limit's settings: the same for every request until they are changed.
     pub fn fingerprint(&self) -> Digest {
         let describe = |counter: &Counter| {
-            let (count, window) = match counter.algorithm {
-                Algorithm::Fixed { count, window: Window::Day } => {
-                    (count.to_string(), "day".to_owned())
-                }
-                Algorithm::Fixed { count, window: Window::Month } => {
-                    (count.to_string(), "month".to_owned())
-                }
-                Algorithm::Fixed { count, window: Window::Lasting(window) }
-                | Algorithm::Log { count, window }
-                | Algorithm::Estimate { count, window } => {
-                    (count.to_string(), window.as_secs().to_string())
-                }
-                Algorithm::Bucket { rate, burst } => (rate.to_string(), burst.to_string()),
-            };
+            let [count, window] = counter.algorithm.parameters(|window| window.as_secs());
             format!("{} {count} {window};", counter.rule)
         };
         Digest::of_texts(&[&self.counters.iter().map(describe).collect::<String>()])
@@ -91,6 +79,18 @@ impl Algorithm {
             Self::Bucket { .. } => "bucket",
         }
     }
+
+    /// The algorithm's two parameters as text. `in_units` converts a window's length.
+    pub(super) fn parameters(self, in_units: fn(Duration) -> u64) -> [String; 2] {
+        match self {
+            Self::Fixed { count, window: Window::Lasting(window) }
+            | Self::Log { count, window }
+            | Self::Estimate { count, window } => [count.to_string(), in_units(window).to_string()],
+            Self::Fixed { count, window: Window::Day } => [count.to_string(), "day".into()],
+            Self::Fixed { count, window: Window::Month } => [count.to_string(), "month".into()],
+            Self::Bucket { rate, burst } => [rate.to_string(), burst.to_string()],
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,7 +110,7 @@ pub fn micros(time: Duration) -> Micros {
 }
 
 fn micros_since_1970(time: SystemTime) -> Micros {
-    micros(crate::base::format::time::since_1970(time))
+    micros(time::since_1970(time))
 }
 
 /// The current time, on both the monotonic clock and the wall clock.
@@ -124,10 +124,7 @@ pub struct Now {
 
 impl Now {
     pub(super) fn read() -> Self {
-        Self {
-            steady: micros_since_1970(crate::base::format::time::monotonic_now()),
-            ..SystemTime::now().into()
-        }
+        Self { steady: micros_since_1970(time::monotonic_now()), ..SystemTime::now().into() }
     }
 }
 

@@ -24,7 +24,7 @@ const SWEEP_INTERVAL: Micros = 1_000_000;
 const WARNING_INTERVAL: Micros = 60_000_000;
 
 pub struct Memory {
-    shards: Vec<Mutex<Shard>>,
+    shards: [Mutex<Shard>; SHARDS],
     bytes: AtomicUsize,
     max_bytes: usize,
     spare_bytes: usize,
@@ -46,16 +46,8 @@ impl Default for Memory {
 
 impl Memory {
     pub(super) fn holding(max_bytes: usize, spare_bytes: usize) -> Self {
-        let (bytes, warned, sweeping, hasher) = Default::default();
-        Self {
-            shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
-            bytes,
-            max_bytes,
-            spare_bytes,
-            warned,
-            sweeping,
-            hasher,
-        }
+        let (shards, bytes, warned, sweeping, hasher) = Default::default();
+        Self { shards, bytes, max_bytes, spare_bytes, warned, sweeping, hasher }
     }
 
     /// Returns one verdict per counter. Reads `clock` under the lock, so that a log stays in order.
@@ -75,14 +67,10 @@ impl Memory {
         // A rule's keys are spread over all shards, unless they must stay together.
         let shares = SHARED_COUNTERS / if request.hash_tag.is_some() { 1 } else { SHARDS as u64 };
         let mut step = |commit| -> Vec<Verdict> {
-            request
-                .counters
-                .iter()
-                .map(|counter| self.step(&mut shard, counter, shares, now, commit))
-                .collect()
+            let counters = request.counters.iter();
+            counters.map(|counter| self.step(&mut shard, counter, shares, now, commit)).collect()
         };
-        let refusals =
-            Some(request.counters.len()).filter(|counters| *counters > 1).map(|_| step(false));
+        let refusals = (request.counters.len() > 1).then(|| step(false));
         let verdicts = refusals
             .filter(|verdicts| verdicts.iter().any(|verdict| !verdict.admits))
             .unwrap_or_else(|| step(true));

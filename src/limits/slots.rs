@@ -5,9 +5,10 @@ use super::counter::{StoreError, retry_after};
 use super::redis::{key, request_name, slots};
 use crate::base::cache::lock;
 use crate::base::digest::Digest;
+use crate::base::telemetry::metrics;
 use crate::clients::redis::{Redis, RedisClients};
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::slot::SlotRequest;
+use crate::model::slot::{SlotRequest, Slots};
 use http::StatusCode;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -74,18 +75,15 @@ impl SlotPool {
             Some(id) => self.take_in_redis(request, id, &mut lease).await,
         };
         let is_admitted = in_flight.as_ref().ok().map(|counts| admits(request, counts));
-        crate::base::telemetry::metrics::all().limit(request.redis.is_some(), is_admitted);
+        metrics::all().limit(request.redis.is_some(), is_admitted);
         let delay = Duration::try_from_secs_f64(request.delay_seconds).unwrap_or_default();
         match in_flight {
             Ok(counts) if admits(request, &counts) => {
-                let rounds = request
-                    .slots
-                    .iter()
-                    .zip(counts)
-                    .map(|(slots, count)| count.saturating_sub(1) / slots.conn.max(1))
-                    .max();
-                lease.delay =
-                    delay.saturating_mul(rounds.unwrap_or(0).try_into().unwrap_or(u32::MAX));
+                let limits = request.slots.iter().zip(counts);
+                let rounds =
+                    limits.map(|(slots, count)| count.saturating_sub(1) / slots.conn.max(1));
+                let rounds = rounds.max().unwrap_or(0).try_into().unwrap_or(u32::MAX);
+                lease.delay = delay.saturating_mul(rounds);
                 Ok(lease)
             }
             Ok(_) => {
@@ -112,13 +110,10 @@ impl SlotPool {
 
     fn take_here(self: &Arc<Self>, request: &SlotRequest, lease: &mut Lease) -> Vec<u64> {
         let mut all = lock(&self.in_flight);
-        let counts: Vec<u64> = request
-            .slots
-            .iter()
-            .map(|slots| all.get(&slots.name).map_or(1, |count| count + 1))
-            .collect();
+        let names: Vec<_> = request.slots.iter().map(|slots| slots.name).collect();
+        let counts: Vec<u64> =
+            names.iter().map(|name| all.get(name).map_or(1, |count| count + 1)).collect();
         if admits(request, &counts) {
-            let names: Vec<_> = request.slots.iter().map(|slots| slots.name).collect();
             names.iter().for_each(|name| *all.entry(*name).or_default() += 1);
             lease.local = Some((self.clone(), names));
         }
@@ -132,13 +127,8 @@ impl SlotPool {
         id: Digest,
         lease: &mut Lease,
     ) -> Result<Vec<u64>, StoreError> {
-        let unknown = || {
-            StoreError(
-                "this node's configuration lacks the limit's Redis; give every node the same"
-                    .to_owned(),
-            )
-        };
-        let redis = self.redis.by_id(id).ok_or_else(unknown)?;
+        let unknown = "this node's configuration lacks the limit's Redis; give every node the same";
+        let redis = self.redis.by_id(id).ok_or_else(|| StoreError(unknown.to_owned()))?;
         let ((end, ended), (reply, replied)) = (oneshot::channel(), oneshot::channel());
         let holding = self.clone().hold(request.clone(), redis, reply, ended);
         lease.remote = Some((end, tokio::spawn(holding)));
@@ -152,10 +142,9 @@ impl SlotPool {
         reply: oneshot::Sender<Result<Vec<u64>, StoreError>>,
         mut ended: oneshot::Receiver<()>,
     ) {
-        let (keys, holder): (Vec<_>, _) = (
-            request.slots.iter().map(|slots| key("slots", request.hash_tag, slots.name)).collect(),
-            request_name(),
-        );
+        let key_of = |slots: &Slots| key("slots", request.hash_tag, slots.name);
+        let keys: Vec<_> = request.slots.iter().map(key_of).collect();
+        let holder = request_name();
         let arguments = |action: &str| -> Vec<String> {
             let sizes = request.slots.iter().map(|slots| slots.size().to_string());
             [action.to_owned(), holder.clone(), LEASE.as_millis().to_string()]

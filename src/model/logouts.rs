@@ -5,6 +5,7 @@
 //! list evicts the entry with the oldest login, and refuses every session older than its remaining
 //! entries. So the list is bounded, and never readmits an ended session.
 
+use crate::base::secret::sha256;
 use std::collections::BTreeSet;
 use std::time::Duration;
 use tokio::sync::watch;
@@ -24,8 +25,7 @@ pub struct Logout {
 
 impl Logout {
     pub fn of(session_id: &str, logged_in: u64) -> Self {
-        let digest =
-            crate::base::secret::sha256(session_id).first_chunk().copied().unwrap_or_default();
+        let digest = sha256(session_id).first_chunk().copied().unwrap_or_default();
         Self { logged_in, digest }
     }
 

@@ -1,6 +1,7 @@
 //! Replay gaps: tracks why a replay may not match what the real request would get.
 
 use crate::base::redact::is_redacted;
+use crate::base::telemetry::logs;
 use std::cell::RefCell;
 
 /// The gaps that one replay has run into.
@@ -16,7 +17,7 @@ pub struct ReplayGaps {
 }
 
 tokio::task_local! {
-    // Task-local, because expressions and builtins get no `World`, but must report reading a
+    // Task-local, because expressions and builtins get no `Platform`, but must report reading a
     // redacted value.
     static GAPS: RefCell<ReplayGaps>;
 }
@@ -24,7 +25,7 @@ tokio::task_local! {
 /// Runs a decision as a replay: logging is muted, and its gaps are collected.
 pub async fn track<T>(is_body_omitted: bool, deciding: impl Future<Output = T>) -> (T, ReplayGaps) {
     let gaps = RefCell::new(ReplayGaps { is_body_omitted, ..ReplayGaps::default() });
-    let deciding = crate::base::telemetry::logs::muted(deciding);
+    let deciding = logs::muted(deciding);
     GAPS.scope(gaps, async { (deciding.await, GAPS.with(RefCell::take)) }).await
 }
 

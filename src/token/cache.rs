@@ -7,7 +7,8 @@
 use super::times::Times;
 use super::{Identity, Keys};
 use crate::base::cache::{Key, Sweeps, bounded};
-use crate::base::telemetry::metrics::CacheCounts;
+use crate::base::format::time;
+use crate::base::telemetry::metrics::{self, CacheCounts};
 use quick_cache::sync::Cache;
 use quick_cache::{UnitWeighter, Weighter};
 use std::sync::{Arc, Weak};
@@ -57,7 +58,7 @@ impl Default for TokenCache {
             proofs: bounded(MAX_PROOFS, 64, MAX_PROOFS as u64, UnitWeighter),
             parsed: bounded(MAX_PARSED, 8, PARSED_TOKEN_BYTES, ByTokenLength),
             sweeps: Sweeps::default(),
-            counts: crate::base::telemetry::metrics::all().cache("tokens"),
+            counts: metrics::all().cache("tokens"),
         }
     }
 }
@@ -92,7 +93,7 @@ impl TokenCache {
         if self.sweeps.is_due(&self.proofs) {
             // The infinite leeway skips `nbf` and `iat`, which have passed. It does not apply to
             // `exp`.
-            let now = crate::base::format::time::since_1970(SystemTime::now()).as_secs_f64();
+            let now = time::since_1970(SystemTime::now()).as_secs_f64();
             self.proofs.retain(|_, proof| proof.times.cacheable(now, f64::INFINITY));
         }
         self.proofs.insert(key, proof);

@@ -1,5 +1,6 @@
 //! An authenticated caller, and how its `iss` and `aud` claims are read.
 
+use crate::model::decision::Record;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use std::sync::Arc;
@@ -19,7 +20,7 @@ pub struct Identity {
     pub awaits_userinfo: bool,
 }
 
-impl crate::model::decision::Record {
+impl Record {
     pub fn identify(&mut self, identity: &Identity) {
         self.issuer.clone_from(&identity.issuer);
         self.subject =

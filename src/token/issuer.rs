@@ -2,6 +2,7 @@
 
 use super::identity::{audiences, canonical_issuer};
 use super::{KeySet, Reviewer};
+use crate::base::telemetry::logs;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use std::sync::Arc;
@@ -75,8 +76,7 @@ impl Audience {
             Some(_) => "see `audience`",
         };
         let claimed = value::text(claimed.unwrap_or(&Value::Null));
-        let detail =
-            format!("`aud` is {}; {remedy}", crate::base::telemetry::logs::clip(&claimed, 200));
+        let detail = format!("`aud` is {}; {remedy}", logs::clip(&claimed, 200));
         Err(Reason::Audience.because("the token is for another audience").detail(detail))
     }
 }

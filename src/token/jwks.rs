@@ -1,5 +1,6 @@
 //! Parses JSON Web Key Sets, leniently, and verifies signatures with their keys.
 
+use crate::base::format::text;
 use crate::base::jose::public_key::{Jwk, PublicKey};
 use crate::base::jose::{self, Compact, KeyKind};
 use serde::{Deserialize, Serialize};
@@ -49,15 +50,10 @@ impl Keys {
         struct Document {
             keys: Vec<serde_json::Value>,
         }
-        let json = crate::base::format::text::decode(json).map_err(|_| NotAKeySet)?;
+        let json = text::decode(json).map_err(|_| NotAKeySet)?;
         let document: Document = serde_json::from_str(&json).map_err(|_| NotAKeySet)?;
-        Ok(Self(
-            document
-                .keys
-                .into_iter()
-                .filter_map(|key| Key::new(Jwk::deserialize(key).ok()?))
-                .collect(),
-        ))
+        let usable = |key: serde_json::Value| Key::new(Jwk::deserialize(key).ok()?);
+        Ok(Self(document.keys.into_iter().filter_map(usable).collect()))
     }
 
     /// A set of one key. Empty if the key is too weak, or of a type that we do not verify.

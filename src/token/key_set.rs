@@ -4,6 +4,7 @@ use super::Keys;
 use super::discovery::{KeyLocation, LastDiscovery, Published};
 use super::provider::DiscoveryCache;
 use crate::base::cache::lock;
+use crate::base::telemetry::logs;
 use crate::base::telemetry::metrics::{self, Freshness};
 use futures_util::future::BoxFuture;
 use std::collections::HashMap;
@@ -11,6 +12,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
+use tracing::Level;
 
 /// The minimum time between fetches caused by an unknown `kid`, which anyone can send.
 pub(super) const REFETCH_INTERVAL: Duration = Duration::from_secs(10);
@@ -188,17 +190,8 @@ impl Refresher {
                 match fetched {
                     Ok(keys) if state.keys.as_ref().is_some_and(|held| held.is_same(&keys)) => {}
                     Ok(keys) => {
-                        let level = if keys.len() == 0 {
-                            tracing::Level::WARN
-                        } else {
-                            tracing::Level::INFO
-                        };
-                        crate::base::telemetry::logs::log_at!(
-                            level,
-                            issuer,
-                            keys = keys.len(),
-                            "loaded signing keys"
-                        );
+                        let level = if keys.len() == 0 { Level::WARN } else { Level::INFO };
+                        logs::log_at!(level, issuer, keys = keys.len(), "loaded signing keys");
                         state.keys = Some(Arc::new(keys));
                     }
                     Err(error) => {

@@ -2,6 +2,8 @@
 
 use super::Keys;
 use crate::base::cache::{Entry, Expiring, Key, detached};
+use crate::base::format::text;
+use crate::base::telemetry::logs;
 use crate::clients;
 use crate::clients::http::{FetchError, HttpCall};
 use futures_util::TryFutureExt;
@@ -81,7 +83,7 @@ impl Provider {
             end_session_endpoint: Option<String>,
             authorization_response_iss_parameter_supported: Option<bool>,
         }
-        let document = crate::base::format::text::decode(json).ok();
+        let document = text::decode(json).ok();
         let document: Document = document.and_then(|json| serde_json::from_str(&json).ok()).ok_or(
             "the reply is not JSON with an `issuer`; `discovery` usually ends in `/.well-known/openid-configuration`",
         )?;
@@ -90,7 +92,7 @@ impl Provider {
                 let is_safe =
                     |url: &Url| ["https", self.discovery.scheme()].contains(&url.scheme());
                 self.discovery.join(&text).ok().filter(is_safe).ok_or_else(|| {
-                    let text = crate::base::telemetry::logs::clip(&text, 200);
+                    let text = logs::clip(&text, 200);
                     format!("the endpoint {text:?} is not https; correct the provider's own URL")
                 })
             };

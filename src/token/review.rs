@@ -3,6 +3,9 @@
 
 use super::identity::audiences;
 use crate::base::cache::{Entry, Expiring, Key};
+use crate::base::redact::Mask;
+use crate::base::secret::Secret;
+use crate::base::telemetry::{logs, metrics};
 use crate::clients::kubernetes::Cluster;
 use crate::clients::service::ServiceError;
 use crate::model::refusal::{Reason, Refusal};
@@ -56,9 +59,7 @@ impl Reviewer {
 
     /// Reviews a token whose signature, times and audience have already passed.
     pub(super) async fn review(&self, token: &str, claims: &Value) -> Result<(), Refusal> {
-        let asking = Box::pin(
-            crate::base::telemetry::metrics::all().call("token_review", self.ask(token, claims)),
-        );
+        let asking = Box::pin(metrics::all().call("token_review", self.ask(token, claims)));
         let answer = timeout(DEADLINE, self.objections.get_or_load(Key::of(token), asking)).await;
         let late = |_| Err(ServiceError(format!("there was no answer in {DEADLINE:?}")));
         match answer.unwrap_or_else(late) {
@@ -90,12 +91,8 @@ impl Reviewer {
         let Review { status } = cluster.post(&path, &body).await?;
         let subject = value::get(claims, "sub").and_then(value::as_str);
         let value = if !status.authenticated {
-            let words = crate::base::redact::Mask::of([crate::base::secret::Secret::new(token)])
-                .apply(&status.error);
-            Some(format!(
-                "the API server refuses it: {:?}",
-                crate::base::telemetry::logs::clip(&words, 200)
-            ))
+            let words = Mask::of([Secret::new(token)]).apply(&status.error);
+            Some(format!("the API server refuses it: {:?}", logs::clip(&words, 200)))
         } else if subject != Some(&status.user.username) {
             Some("the API server takes it for another user's than its `sub`".to_owned())
         } else {

@@ -7,6 +7,8 @@ use crate::base::cache::Key;
 use crate::base::format::time::since_1970;
 use crate::base::jose::Compact;
 use crate::base::jose::public_key::PublicKey;
+use crate::base::secret::Secret;
+use crate::base::telemetry::logs;
 use crate::model::recording::{self, Signature};
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
@@ -298,7 +300,7 @@ impl Verifier {
                 ),
                 None => format!(
                     "no entry of `issuers` has the URL {}",
-                    value::quote(crate::base::telemetry::logs::clip(url, 200))
+                    value::quote(logs::clip(url, 200))
                 ),
             })
         })
@@ -376,7 +378,7 @@ pub fn recorded_token(
     };
     recording::Token {
         passed_review,
-        text: Some(crate::base::secret::Secret::new(token)),
+        text: Some(Secret::new(token)),
         algorithm: algorithm.unwrap_or_default(),
         issuer,
         signature,

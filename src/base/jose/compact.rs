@@ -1,5 +1,6 @@
 //! The compact form of a token: `HEADER.PAYLOAD.SIGNATURE`.
 
+use crate::base::format::json;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::de::DeserializeOwned;
@@ -36,7 +37,7 @@ impl<'a> Compact<'a> {
 
     /// `None` unless the payload is a JSON object.
     pub fn decode_claims(&self) -> Option<Map<String, Value>> {
-        crate::base::format::json::parse_object(self.decode_payload()?).ok()
+        json::parse_object(self.decode_payload()?).ok()
     }
 
     /// The signature's bytes. Invalid base64 gives none, which then fails verification.

@@ -1,5 +1,6 @@
 //! Reads PEM keys, and repairs those that were mangled in storage.
 
+use crate::base::format::text;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use rustls::pki_types::PrivateKeyDer;
@@ -16,9 +17,8 @@ pub const SAVE_AS_PEM: &str = "save it as PEM in UTF-8; `openssl` converts DER a
 pub fn tidy(text: &str, ending: &str) -> Option<String> {
     let bare = |text: &str| text.replace(['"', '\''], "").replace("\\r", "").replace("\\n", "");
     let packed = |text: &str| text.replace(|c: char| c.is_whitespace() || c == '\\', "");
-    let unwrapped =
-        STANDARD.decode(crate::base::format::text::without_bom(&*packed(&bare(text)))).ok();
-    let unwrapped = unwrapped.and_then(|bytes| crate::base::format::text::decode(&bytes).ok());
+    let unwrapped = STANDARD.decode(text::without_bom(&*packed(&bare(text)))).ok();
+    let unwrapped = unwrapped.and_then(|bytes| text::decode(&bytes).ok());
     let text = bare(unwrapped.as_deref().unwrap_or(text));
     let (before, rest) = text.split_once(&format!("{ending}-----"))?;
     let (kind, body) = (before.rsplit_once("-----BEGIN ")?.1, packed(rest.split_once("-----")?.0));

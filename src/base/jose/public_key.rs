@@ -113,6 +113,24 @@ impl PublicKey {
         (key.len() == 32).then(|| Self::Ed25519(key.to_vec()))
     }
 
+    /// Parses a PEM public key or certificate.
+    pub fn from_pem(text: &str) -> Option<Self> {
+        let clean = ["PUBLIC KEY", "CERTIFICATE"]
+            .into_iter()
+            .find_map(|kind| super::pem::tidy(text, kind))?;
+        let block = x509_parser::pem::Pem::iter_from_buffer(clean.as_bytes()).next()?.ok()?;
+        match block.label.as_str() {
+            "CERTIFICATE" => Self::of_certificate(&block.contents),
+            "PUBLIC KEY" => Self::of_info(&SubjectPublicKeyInfo::from_der(&block.contents).ok()?.1),
+            "RSA PUBLIC KEY" => {
+                let (_, key) =
+                    x509_parser::public_key::RSAPublicKey::from_der(&block.contents).ok()?;
+                Some(Self::rsa(key.modulus, key.exponent))
+            }
+            _ => None,
+        }
+    }
+
     pub fn of_certificate(der: &[u8]) -> Option<Self> {
         Self::of_info(X509Certificate::from_der(der).ok()?.1.public_key())
     }
@@ -137,24 +155,4 @@ pub fn without_leading_zeros(number: &[u8]) -> &[u8] {
 pub fn decode(text: &str) -> Option<Vec<u8>> {
     let text = text.replace('+', "-").replace('/', "_").replace(['=', '\n', '\r', ' '], "");
     URL_SAFE_NO_PAD.decode(text).ok()
-}
-
-impl PublicKey {
-    /// Parses a PEM public key or certificate.
-    pub fn from_pem(text: &str) -> Option<Self> {
-        let clean = ["PUBLIC KEY", "CERTIFICATE"]
-            .into_iter()
-            .find_map(|kind| super::pem::tidy(text, kind))?;
-        let block = x509_parser::pem::Pem::iter_from_buffer(clean.as_bytes()).next()?.ok()?;
-        match block.label.as_str() {
-            "CERTIFICATE" => Self::of_certificate(&block.contents),
-            "PUBLIC KEY" => Self::of_info(&SubjectPublicKeyInfo::from_der(&block.contents).ok()?.1),
-            "RSA PUBLIC KEY" => {
-                let (_, key) =
-                    x509_parser::public_key::RSAPublicKey::from_der(&block.contents).ok()?;
-                Some(Self::rsa(key.modulus, key.exponent))
-            }
-            _ => None,
-        }
-    }
 }

@@ -5,6 +5,7 @@ pub mod ssm;
 
 use super::service::ServiceError;
 use crate::base::cache::{Entry, Expiring, Key, detached};
+use crate::base::expiry;
 use crate::base::redact::Mask;
 use crate::base::secret::Secret;
 use aws_config::{BehaviorVersion, Region, SdkConfig};
@@ -100,7 +101,7 @@ impl Aws {
             })?;
             let left =
                 value.expiry().map(|end| end.duration_since(SystemTime::now()).unwrap_or_default());
-            let expires = Some(crate::base::expiry::renewal(asked, LONGEST_KEPT, left));
+            let expires = Some(expiry::renewal(asked, LONGEST_KEPT, left));
             Ok(Entry { value, expires, bytes: 0 })
         };
         cached(&self.credentials, lookup).await

@@ -1,6 +1,7 @@
 //! Describes an outbound HTTP request, with the options of OPA's `http.send`.
 
 use super::error::FetchError;
+use crate::base::cache::Key;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
@@ -110,8 +111,8 @@ impl HttpCall {
     }
 
     /// A cache key that is equal for identical calls.
-    pub fn key(&self) -> crate::base::cache::Key {
-        crate::base::cache::Key::of(&format!("{self:?}"))
+    pub fn key(&self) -> Key {
+        Key::of(&format!("{self:?}"))
     }
 
     /// Sets a header. `name` must be in lower case.

@@ -6,6 +6,7 @@
 use super::error::{FetchError, timed_out};
 use super::{ConnectionKey, HttpReply};
 use crate::base::cache::lock;
+use crate::base::telemetry::metrics;
 use crate::clients::fair_semaphore::{FairSemaphore, Share, part_of_open_files};
 use crate::clients::weak_map::WeakMap;
 use futures_util::future::BoxFuture;
@@ -65,8 +66,7 @@ pub async fn exchange(
             Some(permit) => permit,
             None => {
                 let waiting = async { Ok::<_, Infallible>(PERMITS.take(&service.share).await) };
-                let Ok(permit) =
-                    crate::base::telemetry::metrics::all().call("connection_queue", waiting).await;
+                let Ok(permit) = metrics::all().call("connection_queue", waiting).await;
                 permit
             }
         };

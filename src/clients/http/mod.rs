@@ -16,4 +16,5 @@ pub use connections::{Lane, Request, exchange, most_calls_to_one_service};
 pub use error::{FetchError, failed};
 pub use retry::{RetryState, is_throttled, retry_after};
 pub use send::{ResponseCache, get, send};
+pub use tls::SystemRoots;
 pub use trust::ServerVerifier;

@@ -1,6 +1,8 @@
 //! The retry policy for outbound calls: which failures are retried, the backoff and the budget.
 
 use super::{FetchError, HttpReply, Retry};
+use crate::base::format::time;
+use crate::base::telemetry::metrics;
 use crate::clients::weak_map::WeakMap;
 use http::{HeaderMap, StatusCode};
 use std::sync::{Arc, LazyLock};
@@ -59,7 +61,7 @@ impl RetryState {
     pub async fn wait_to_retry(&mut self, outcome: &Result<HttpReply, FetchError>) -> bool {
         let Some(pause) = self.pause_after(outcome) else { return false };
         self.retries += 1;
-        crate::base::telemetry::metrics::all().retries.inc();
+        metrics::all().retries.inc();
         tokio::time::sleep(pause).await;
         true
     }
@@ -109,10 +111,7 @@ fn asked_pause(HttpReply { headers, .. }: &HttpReply) -> Option<Duration> {
     retry_after(headers).or_else(|| {
         let reset =
             number("x-ratelimit-reset").filter(|_| number("x-ratelimit-remaining") == Some(0));
-        Some(
-            Duration::from_secs(reset?)
-                .saturating_sub(crate::base::format::time::since_1970(SystemTime::now())),
-        )
+        Some(Duration::from_secs(reset?).saturating_sub(time::since_1970(SystemTime::now())))
     })
 }
 

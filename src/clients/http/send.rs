@@ -5,6 +5,8 @@ use super::error::{FetchError, failed, invalid, timed_out};
 use super::tls::Tls;
 use super::{Caching, HttpCall, HttpReply, Lane, Request, Retry, RetryState, TIMEOUT, exchange};
 use crate::base::cache::{Entry, Expiring, detached};
+use crate::base::expiry;
+use crate::base::telemetry::metrics;
 use crate::clients::dns::look_up;
 use futures_util::future::BoxFuture;
 use http::header::HOST;
@@ -64,7 +66,7 @@ pub async fn send(call: &HttpCall) -> Result<HttpReply, FetchError> {
     loop {
         // Type-erased, since the future's type would nest too deeply in its callers'.
         let attempt: BoxFuture<_> = Box::pin(attempt(call, tries.time_left()));
-        let outcome = crate::base::telemetry::metrics::all().call("http", attempt).await;
+        let outcome = metrics::all().call("http", attempt).await;
         if !tries.wait_to_retry(&outcome).await {
             return outcome;
         }
@@ -98,11 +100,8 @@ fn expiry(caching: Caching, asked: Instant, reply: &HttpReply) -> Option<Instant
         Caching::For(lifetime) => Some(lifetime),
         Caching::Successes(ttl) => {
             let body = serde_json::from_slice(&reply.body).unwrap_or_default();
-            let left = crate::base::expiry::time_left(&body, SystemTime::now());
-            return reply
-                .status
-                .is_success()
-                .then(|| crate::base::expiry::renewal(asked, ttl, left));
+            let left = expiry::time_left(&body, SystemTime::now());
+            return reply.status.is_success().then(|| expiry::renewal(asked, ttl, left));
         }
     };
     Instant::now().checked_add(lifetime.filter(|_| CACHEABLE.contains(&reply.status.as_u16()))?)

@@ -2,6 +2,8 @@
 
 use super::error::{FetchError, failed, invalid};
 use super::{ServerVerifier, Transport};
+use crate::base::format::text;
+use crate::base::jose::pem;
 use crate::base::redact::shown_path;
 use crate::clients::blocking::{Calls, Sharing};
 use crate::clients::files::{self, Contents};
@@ -44,15 +46,12 @@ impl Tls {
                 .with(t.tls_client_cert.as_deref(), t.tls_client_cert_env_variable.as_deref())?,
             key.with(t.tls_client_key.as_deref(), t.tls_client_key_env_variable.as_deref())?,
         ];
+        let is_incomplete = parts.iter().any(String::is_empty);
         Ok(Self {
             skips_verification: t.tls_insecure_skip_verify,
             trusts_system: t.tls_use_system_certs,
             authorities,
-            identity: if parts.iter().any(String::is_empty) {
-                String::new()
-            } else {
-                parts.concat()
-            },
+            identity: if is_incomplete { String::new() } else { parts.concat() },
         })
     }
 
@@ -123,11 +122,11 @@ impl Tls {
 }
 
 #[derive(Clone)]
-struct SystemRoots {
-    roots: Arc<RootCertStore>,
+pub struct SystemRoots {
+    pub roots: Arc<RootCertStore>,
     /// Whether all roots were read. If not, they are not cached, and are read again for the next
     /// connection. A minimal container image has none, which is fine for plain HTTP.
-    is_whole: bool,
+    pub is_whole: bool,
 }
 
 impl SystemRoots {
@@ -141,7 +140,8 @@ impl SystemRoots {
         Ok(if found.is_whole { WHOLE.get_or_init(|| found).clone() } else { found })
     }
 
-    fn read() -> Self {
+    /// Reads the roots from their files, which blocks.
+    pub fn read() -> Self {
         let (found, mut roots) = (rustls_native_certs::load_native_certs(), RootCertStore::empty());
         roots.add_parsable_certificates(found.certs);
         // Transient errors, such as running out of descriptors. A missing or unreadable file is
@@ -165,9 +165,8 @@ impl Pem {
             |cause: String| invalid(format!("cannot read {}: {cause}", shown_path(path)));
         let contents = files::read(path, MAX_FILE_BYTES).await;
         let contents = contents.map_err(|error| unreadable(error.to_string()))?;
-        let text = crate::base::format::text::decode(&contents.bytes).map_err(|error| {
-            unreadable(format!("{error}; {}", crate::base::jose::pem::SAVE_AS_PEM))
-        })?;
+        let text = text::decode(&contents.bytes)
+            .map_err(|error| unreadable(format!("{error}; {}", pem::SAVE_AS_PEM)))?;
         Ok(Self(Some((contents, text.replace('\r', "\n")))))
     }
 

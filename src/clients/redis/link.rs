@@ -198,7 +198,7 @@ impl ConnectionManager {
             Kind::Unanswered.because(format!("it gave no answer in {timeout:?}; {SILENCE_REMEDY}"))
         };
         let (mut pause, mut may_reconnect) = (Duration::ZERO, true);
-        let wait_for_store = self.is_worth_waiting_for();
+        let may_wait = self.is_worth_waiting_for();
         loop {
             let connecting = self.connecting();
             let fault = match timeout_at(deadline, (*connecting).clone()).await {
@@ -215,7 +215,7 @@ impl ConnectionManager {
                 self.replace(&connecting);
             }
             let may_retry = match fault.kind {
-                Kind::AskAgain | Kind::AskAnother => wait_for_store || pause.is_zero(),
+                Kind::AskAgain | Kind::AskAnother => may_wait || pause.is_zero(),
                 Kind::Unanswered if idempotence == Idempotence::NotIdempotent => false,
                 // After a restart or a failover, the old connection fails and a new one works.
                 Kind::Unsent | Kind::Unanswered => std::mem::take(&mut may_reconnect),

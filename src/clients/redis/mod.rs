@@ -21,22 +21,18 @@ use connection::Connection;
 use fault::Kind;
 use link::ConnectionManager;
 use redis::{FromRedisValue, Script};
-use std::sync::{Arc, LazyLock, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 pub struct LuaScript {
     text: &'static str,
-    hash: LazyLock<String>,
+    hash: OnceLock<String>,
 }
 
 impl LuaScript {
-    pub const fn new(text: &'static str, hash: fn() -> String) -> Self {
-        Self { text, hash: LazyLock::new(hash) }
+    pub const fn new(text: &'static str) -> Self {
+        Self { text, hash: OnceLock::new() }
     }
-}
-
-pub fn hash(text: &str) -> String {
-    Script::new(text).get_hash().to_owned()
 }
 
 /// The clients that some plugin uses, oldest first. A reload reuses them, and so keeps its
@@ -95,11 +91,12 @@ impl Redis {
         keys: &[String],
         arguments: &[String],
     ) -> Result<T, ServiceError> {
+        let hash = program.hash.get_or_init(|| Script::new(program.text).get_hash().to_owned());
         let call = |command, script: &str| {
             redis::cmd(command).arg(script).arg(keys.len()).arg(keys).arg(arguments).take()
         };
         let exchange = |mut connection: Connection| async move {
-            match connection.query(&call("EVALSHA", &program.hash)).await {
+            match connection.query(&call("EVALSHA", hash)).await {
                 // Redis has restarted or was flushed. `EVAL` caches the script again, on the right
                 // node.
                 Err(fault) if fault.kind == Kind::UnknownScript => {

@@ -120,18 +120,17 @@ impl Sentinels {
     /// first answer, waits at most `patience` for the rest.
     pub async fn candidates(&self, patience: Duration) -> Result<Vec<Address>, Fault> {
         let all = self.settings.topology.addresses().iter();
-        let mut policy_input: FuturesUnordered<_> =
-            all.map(|sentinel| self.ask(sentinel)).collect();
+        let mut answers: FuturesUnordered<_> = all.map(|sentinel| self.ask(sentinel)).collect();
         let mut fault = Kind::Final.because("no sentinel is listed");
         let mut reports = loop {
-            match policy_input.next().await {
+            match answers.next().await {
                 Some(Ok(report)) => break vec![report],
                 Some(Err(latest)) => fault = latest,
                 None => return Err(fault),
             }
         };
         let deadline = Instant::now() + patience;
-        while let Ok(Some(report)) = timeout_at(deadline, policy_input.next()).await {
+        while let Ok(Some(report)) = timeout_at(deadline, answers.next()).await {
             reports.extend(report.ok());
         }
         let Kept { handover, newest, .. } = &mut *self.kept();

@@ -1,8 +1,9 @@
 //! TLS to Redis. The `redis` crate would check a certificate against the address that it dials, but
 //! Cluster and Sentinel hand out IP addresses, while certificates hold DNS names.
 
+use crate::base::jose::pem;
 use crate::base::secret::sha256;
-use crate::clients::http::ServerVerifier;
+use crate::clients::http::{ServerVerifier, SystemRoots};
 use rustls::client::ResolvesClientCert;
 use rustls::crypto::aws_lc_rs;
 use rustls::pki_types::pem::PemObject;
@@ -69,7 +70,7 @@ fn certificates(pem: &str, name: &'static str) -> Result<Vec<CertificateDer<'sta
     let blocks = pem.split_inclusive("END CERTIFICATE-----");
     let all: Option<Vec<_>> = blocks
         .filter(|block| block.contains("BEGIN CERTIFICATE"))
-        .map(|block| crate::base::jose::pem::tidy(block, "CERTIFICATE"))
+        .map(|block| pem::tidy(block, "CERTIFICATE"))
         .map(|block| CertificateDer::from_pem_slice(block?.as_bytes()).ok())
         .collect();
     all.filter(|all| !all.is_empty()).ok_or((name, "holds no certificate", GIVE_PEM))
@@ -84,48 +85,37 @@ fn authorities(pem: &str) -> Result<RootCertStore, TlsError> {
 fn identity(cert: &str, key: &str) -> Result<CertifiedKey, TlsError> {
     let chain = certificates(cert, "ssl_cert")?;
     let remedy = "give PEM text without a passphrase, or a reference to it, not a path";
-    let key = crate::base::jose::pem::private_der(key).ok_or((
-        "ssl_key",
-        "holds no private key",
-        remedy,
-    ))?;
-    CertifiedKey::from_der(chain, key, &aws_lc_rs::default_provider()).map_err(
-        |error| match error {
-            rustls::Error::InconsistentKeys(_) => {
-                ("ssl_key", "does not fit the certificate", "give the key of the first certificate")
-            }
-            rustls::Error::InvalidCertificate(_) => (
-                "ssl_cert",
-                "is not a valid X.509 version 3 certificate",
-                "issue it with a subjectAltName; without extensions openssl may write version 1",
-            ),
-            _ => (
-                "ssl_key",
-                "is of a kind that is not supported",
-                "use RSA with 2048 bits or more, ECDSA or Ed25519",
-            ),
-        },
-    )
+    let key = pem::private_der(key).ok_or(("ssl_key", "holds no private key", remedy))?;
+    let provider = aws_lc_rs::default_provider();
+    CertifiedKey::from_der(chain, key, &provider).map_err(|error| match error {
+        rustls::Error::InconsistentKeys(_) => {
+            ("ssl_key", "does not fit the certificate", "give the key of the first certificate")
+        }
+        rustls::Error::InvalidCertificate(_) => (
+            "ssl_cert",
+            "is not a valid X.509 version 3 certificate",
+            "issue it with a subjectAltName; without extensions openssl may write version 1",
+        ),
+        _ => (
+            "ssl_key",
+            "is of a kind that is not supported",
+            "use RSA with 2048 bits or more, ECDSA or Ed25519",
+        ),
+    })
 }
 
 /// The system's root certificates. Cached only on success, so that a transient failure is retried.
 async fn system_roots() -> io::Result<Arc<RootCertStore>> {
     static ROOTS: OnceCell<Arc<RootCertStore>> = OnceCell::const_new();
     let load = || async {
-        let found = tokio::task::spawn_blocking(rustls_native_certs::load_native_certs).await?;
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(found.certs);
-        let is_cut_short = found.errors.iter().any(|error| {
-            use io::ErrorKind::{NotFound, PermissionDenied};
-            matches!(&error.kind, rustls_native_certs::ErrorKind::Io { inner, .. }
-                if ![NotFound, PermissionDenied].contains(&inner.kind()))
-        });
-        if roots.is_empty() || is_cut_short {
+        let SystemRoots { roots, is_whole } =
+            tokio::task::spawn_blocking(SystemRoots::read).await?;
+        if !is_whole {
             let cause =
                 "the system's roots cannot be read; set `redis_ssl_ca`, or a session's `ssl_ca`";
             return Err(io::Error::other(cause));
         }
-        Ok(Arc::new(roots))
+        Ok(roots)
     };
     ROOTS.get_or_try_init(load).await.cloned()
 }

@@ -2,6 +2,7 @@
 
 use super::server::{Login, Vault};
 use crate::base::cache::{Entry, Expiring, Key};
+use crate::base::expiry;
 use crate::base::redact::Mask;
 use crate::base::secret::Secret;
 use crate::clients::http::HttpReply;
@@ -84,11 +85,8 @@ impl Sessions {
                 (mount, json!({"role_id": &**role_id.expose(), "secret_id": &**secret_id.expose()}))
             }
         };
-        let session = self
-            .by_login
-            .get_or_load(vault.key(), Box::pin(self.log_in(vault, mount, &body)))
-            .await?;
-        Ok(Some(session.token))
+        let login = Box::pin(self.log_in(vault, mount, &body));
+        Ok(Some(self.by_login.get_or_load(vault.key(), login).await?.token))
     }
 
     async fn log_in(
@@ -123,12 +121,8 @@ impl Sessions {
         }
         let Leased { auth } = service::read(&service, &reply)?;
         let lease = Duration::from_secs(auth.lease_duration);
-        Ok(entry(
-            vault,
-            Session { token: Secret::new(auth.client_token), started, lease },
-            started,
-            lease,
-        ))
+        let session = Session { token: Secret::new(auth.client_token), started, lease };
+        Ok(entry(vault, session, started, lease))
     }
 
     /// Extends the cached session after a renewal. A lease that has shrunk to under half is near
@@ -167,7 +161,7 @@ fn entry(vault: &Vault, session: Session, asked: Instant, lease: Duration) -> En
     let expires = match vault.login {
         // A secret ID may be single-use, so keep its token until the lease ends.
         Login::AppRole { .. } => asked + lifetime.unwrap_or(LONGEST_TOKEN).min(LONGEST_TOKEN),
-        _ => crate::base::expiry::renewal(asked, LONGEST_LOGIN, lifetime),
+        _ => expiry::renewal(asked, LONGEST_LOGIN, lifetime),
     };
     Entry { expires: Some(expires), bytes: session.token.expose().len(), value: session }
 }

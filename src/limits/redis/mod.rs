@@ -1,22 +1,19 @@
 //! Rate-limit counters in Redis. Each decision is one Lua script, since a transaction cannot branch
 //! on what it reads.
 
-use super::counter::{Algorithm, CountRequest, StoreError, Verdict, Window, micros};
+use super::counter::{CountRequest, StoreError, Verdict, micros};
 use crate::base::digest::Digest;
-use crate::clients::redis::{Idempotence, LuaScript, Redis, hash};
+use crate::clients::redis::{Idempotence, LuaScript, Redis};
 use crate::clients::service::ServiceError;
 use std::time::Duration;
 
 /// The key prefix. `1` is the stored format's version: data under it must stay readable.
 const PREFIX: &str = "ezauthz:1";
 
-static COUNT: LuaScript =
-    LuaScript::new(include_str!("count.lua"), || hash(include_str!("count.lua")));
+static COUNT: LuaScript = LuaScript::new(include_str!("count.lua"));
+static SLOTS: LuaScript = LuaScript::new(include_str!("slots.lua"));
 
-static SLOTS: LuaScript =
-    LuaScript::new(include_str!("slots.lua"), || hash(include_str!("slots.lua")));
-
-/// Builds a Redis key. `together` becomes a hash tag, which puts related keys in one cluster slot.
+/// Builds a Redis key. `hash_tag` puts related keys in one cluster slot.
 pub(super) fn key(kind: &str, hash_tag: Option<Digest>, name: Digest) -> String {
     hash_tag.map_or_else(
         || format!("{PREFIX}:{kind}:{name}"),
@@ -38,19 +35,8 @@ pub(super) fn describe(request: &CountRequest) -> (Vec<String>, Vec<String>) {
         .collect();
     let mut arguments = vec![request_name()];
     for algorithm in request.counters.iter().map(|counter| counter.algorithm) {
-        let parameters = match algorithm {
-            Algorithm::Fixed { count, window: Window::Lasting(window) }
-            | Algorithm::Log { count, window }
-            | Algorithm::Estimate { count, window } => {
-                [count.to_string(), micros(window).to_string()]
-            }
-            Algorithm::Fixed { count, window: Window::Day } => [count.to_string(), "day".into()],
-            Algorithm::Fixed { count, window: Window::Month } => {
-                [count.to_string(), "month".into()]
-            }
-            Algorithm::Bucket { rate, burst } => [rate.to_string(), burst.to_string()],
-        };
-        arguments.extend([algorithm.name().to_owned()].into_iter().chain(parameters));
+        arguments.push(algorithm.name().to_owned());
+        arguments.extend(algorithm.parameters(micros));
     }
     (keys, arguments)
 }
@@ -61,14 +47,12 @@ pub async fn count(redis: &Redis, request: &CountRequest) -> Result<Vec<Verdict>
         .evaluate(&COUNT, Idempotence::NotIdempotent, &keys, &arguments)
         .await
         .map_err(failed)?;
-    Ok(replies
-        .into_iter()
-        .map(|(admits, remaining, time)| Verdict {
-            admits,
-            remaining,
-            time: Duration::from_micros(time),
-        })
-        .collect())
+    let verdict = |(admits, remaining, time)| Verdict {
+        admits,
+        remaining,
+        time: Duration::from_micros(time),
+    };
+    Ok(replies.into_iter().map(verdict).collect())
 }
 
 /// Runs `slots.lua`, which documents the arguments.

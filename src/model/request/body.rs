@@ -1,7 +1,7 @@
 //! Access to a request's body, refusing one that is partial, withheld or ambiguous.
 
 use super::{Body, Http, ProxyKind, multipart};
-use crate::base::format::json;
+use crate::base::format::{json, text};
 use crate::model::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use serde_json::{Map, Value};
@@ -145,7 +145,6 @@ impl Http {
     pub fn hold_parsed_body(&self) -> Result<(), Refusal> {
         let kind = self.header("content-type").unwrap_or_default().to_ascii_lowercase();
         let body = self.sent.body.bytes();
-        let count = |byte| memchr::memchr_iter(byte, body).count();
         let mut bytes = 0;
         if kind.contains("multipart/form-data") {
             self.hold_body_text()?;
@@ -153,7 +152,7 @@ impl Http {
         } else if kind.contains("json") || kind.contains(FORM) {
             bytes = json::parsed_bytes(body);
         }
-        let fields = if kind.contains(FORM) { count(b'&') } else { 0 };
+        let fields = if kind.contains(FORM) { memchr::memchr_iter(b'&', body).count() } else { 0 };
         super::memory::hold(bytes + json::FORM_FIELD_BYTES * fields)
     }
 
@@ -165,7 +164,7 @@ impl Http {
             return Ok(Value::Null);
         }
         let bytes = self.plain_body("a `post_arg.` variable")?;
-        let body = crate::base::format::text::without_bom(&*bytes);
+        let body = text::without_bom(&*bytes);
         if body.is_empty() {
             return Ok(Value::Null);
         } else if !is_multipart && has_too_many_values(body, is_form) {

@@ -17,11 +17,8 @@ impl Consumer {
     }
 
     pub fn labels_value(&self) -> Value {
-        value::object(
-            self.labels
-                .iter()
-                .map(|(name, text)| (Value::String(name.clone()), Value::String(text.clone()))),
-        )
+        let text = |text: &Arc<str>| Value::String(text.clone());
+        value::object(self.labels.iter().map(|(name, label)| (text(name), text(label))))
     }
 }
 

@@ -1,7 +1,7 @@
 //! A client's HTTP request: [`Incoming`] as the proxy describes it, and [`Http`] once validated.
 
 use super::{RegexBudget, pairs};
-use crate::base::format::json;
+use crate::base::format::{address, json};
 use crate::model::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
@@ -144,15 +144,12 @@ impl Incoming {
         let remote_addr = match trusted_hops.checked_sub(1) {
             None => self.source.address.map(|address| address.ip()),
             Some(skipped) => {
-                let entries = self
-                    .headers
-                    .get("x-forwarded-for")
-                    .into_iter()
-                    .flat_map(|list| list.rsplit(','));
+                let list = self.headers.get("x-forwarded-for");
+                let entries = list.into_iter().flat_map(|list| list.rsplit(','));
                 let entry = entries.map(str::trim).nth(skipped).ok_or_else(|| {
                     bad("X-Forwarded-For has too few entries").detail("check `authz.trusted_hops`")
                 })?;
-                let address = crate::base::format::address::parse(entry);
+                let address = address::parse(entry);
                 Some(address.ok_or(bad("X-Forwarded-For holds something other than an address"))?)
             }
         };

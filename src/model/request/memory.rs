@@ -55,8 +55,8 @@ impl Account {
     }
 
     pub fn share(self: &Arc<Self>, bytes: usize) -> Result<Reservation, Refusal> {
-        let share = Reservation { account: self.clone(), bytes: AtomicUsize::new(0) };
-        share.grow(bytes).map(|()| share)
+        let reservation = Reservation { account: self.clone(), bytes: AtomicUsize::new(0) };
+        reservation.grow(bytes).map(|()| reservation)
     }
 
     /// Reserves `bytes` without checking the bounds, for data that is already in memory.
@@ -85,7 +85,7 @@ pub struct Reservation {
 tokio::task_local! {
     // Task-local, because a body is parsed wherever a rule first reads it, far from the server
     // code.
-    static SHARE: Reservation;
+    static RESERVATION: Reservation;
 }
 
 impl Reservation {
@@ -116,12 +116,12 @@ impl Reservation {
 
     /// Runs `request` so that [`hold`] adds to this reservation.
     pub fn scope<F: Future>(self, request: F) -> impl Future<Output = F::Output> {
-        SHARE.scope(self, request)
+        RESERVATION.scope(self, request)
     }
 
     /// Like `scope`, but also returns the reservation, to keep until the response has been sent.
     pub async fn scope_and_keep<F: Future>(self, request: F) -> (F::Output, Option<Self>) {
-        let mut scoped = pin!(SHARE.scope(self, request));
+        let mut scoped = pin!(RESERVATION.scope(self, request));
         (scoped.as_mut().await, scoped.take_value())
     }
 }
@@ -135,7 +135,7 @@ impl Drop for Reservation {
 /// Reserves `bytes` for the current request. Always succeeds outside a server request, as in
 /// `explain` or shadow evaluation.
 pub fn hold(bytes: usize) -> Result<(), Refusal> {
-    SHARE.try_with(|share| share.grow(bytes)).unwrap_or(Ok(()))
+    RESERVATION.try_with(|reservation| reservation.grow(bytes)).unwrap_or(Ok(()))
 }
 
 #[cfg(test)]

@@ -17,6 +17,9 @@ pub use facts::{Consumer, MatchedRoute, Object, parameter_group};
 pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
 pub use regex_budget::RegexBudget;
 
+use std::sync::Arc;
+use uuid::Uuid;
+
 const MAX_ID_BYTES: usize = 128;
 
 pub struct Request {
@@ -88,36 +91,24 @@ pub struct VariablesCall {
 
 impl VariablesCall {
     pub fn into_request(self, id: RequestId, needs_wire: bool) -> Request {
+        let Self { authorization, params, peer } = self;
         let wire = needs_wire.then(|| {
-            let source = Peer { address: self.peer, ..Peer::default() };
-            let incoming = Incoming {
-                target: "/ezoidc/1.0/variables".to_owned(),
-                source,
-                ..Incoming::default()
-            };
+            let source = Peer { address: peer, ..Peer::default() };
+            let target = "/ezoidc/1.0/variables".to_owned();
+            let incoming = Incoming { target, source, ..Incoming::default() };
             Box::new(incoming).validate(ValidationSettings::default()).ok().map(Box::new)
         });
-        Request {
-            id,
-            kind: Kind::Variables {
-                authorization: self.authorization,
-                params: self.params,
-                wire: wire.flatten(),
-            },
-        }
+        Request { id, kind: Kind::Variables { authorization, params, wire: wire.flatten() } }
     }
 }
 
 /// A request's id, which is short and safe to put in a header.
 #[derive(Clone, Debug)]
-pub struct RequestId(std::sync::Arc<str>);
+pub struct RequestId(Arc<str>);
 
 impl RequestId {
     pub fn generate() -> Self {
-        Self(
-            (*uuid::Uuid::new_v4().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()))
-                .into(),
-        )
+        Self((*Uuid::new_v4().hyphenated().encode_lower(&mut Uuid::encode_buffer())).into())
     }
 
     /// Reuses the proxy's request id, if it is short and printable.

@@ -1,5 +1,6 @@
 //! The `params` that a caller passes to the policy.
 
+use crate::base::format::{json, text};
 use crate::model::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use serde_json::{Map, Value};
@@ -32,7 +33,7 @@ impl Params {
     pub fn bytes(&self) -> usize {
         match self {
             Self::Body(body) => body.len(),
-            Self::Object { fields, .. } => crate::base::format::json::bytes_of_fields(fields),
+            Self::Object { fields, .. } => json::bytes_of_fields(fields),
         }
     }
 
@@ -48,22 +49,19 @@ impl Params {
                 return super::memory::hold(self.bytes()).map(|()| Map::clone(fields));
             }
             Self::Body(body) if body.len() > MAX_PARAMS_BYTES => return Err(too_large()),
-            Self::Body(body) => crate::base::format::text::without_bom(&**body).trim_ascii(),
+            Self::Body(body) => text::without_bom(&**body).trim_ascii(),
         };
         if body.is_empty() || body == b"null" {
             return Ok(Map::new());
         }
         scan(body)?;
-        super::memory::hold(crate::base::format::json::parsed_bytes(body))?;
+        super::memory::hold(json::parsed_bytes(body))?;
         let invalid =
             Reason::BadParams.because("invalid JSON request body: send {\"params\": {...}}");
         match serde_json::from_slice::<Envelope<'_>>(body) {
             Ok(Envelope { params }) if body.starts_with(b"{") => {
                 let text = params.map_or("{}", |raw| raw.get()).as_bytes();
-                crate::base::format::json::parse_object(
-                    crate::base::format::json::with_whole_characters(text),
-                )
-                .map_err(|_| invalid)
+                json::parse_object(json::with_whole_characters(text)).map_err(|_| invalid)
             }
             Ok(_) => Err(invalid),
             // Give only the position, since serde's message may quote a value.
@@ -85,7 +83,7 @@ fn too_deep() -> Refusal {
 /// Applies the limits to JSON text before anything is built from it.
 fn scan(json: &[u8]) -> Result<(), Refusal> {
     let (mut depth, mut values) = (0_usize, 0_usize);
-    for byte in crate::base::format::json::punctuation(json) {
+    for byte in json::punctuation(json) {
         match byte {
             b'[' | b'{' => (depth, values) = (depth + 1, values + 1),
             b']' | b'}' => depth = depth.saturating_sub(1),

@@ -2,6 +2,7 @@
 
 use super::function::{Mint, Minted};
 use super::options::Trimmed;
+use crate::base::expiry;
 use crate::clients::Clients;
 use crate::clients::aws::describe;
 use crate::clients::service::ServiceError;
@@ -49,9 +50,7 @@ impl Mint for AssumeRole {
             .sts
             .assume_role()
             .role_arn(self.role_arn.0)
-            .role_session_name(
-                self.role_session_name.map_or_else(|| "ezauthz".to_owned(), |name| name.0),
-            )
+            .role_session_name(self.role_session_name.as_ref().map_or("ezauthz", |name| &name.0))
             .set_duration_seconds(self.duration_seconds)
             .set_external_id(self.external_id.map(|id| id.0))
             .set_source_identity(self.source_identity.map(|name| name.0))
@@ -60,13 +59,8 @@ impl Mint for AssumeRole {
             call = call.policy_arns(PolicyDescriptorType::builder().arn(arn).build());
         }
         for (key, value) in self.tags {
-            call = call.tags(
-                Tag::builder()
-                    .key(key)
-                    .value(value)
-                    .build()
-                    .map_err(|error| ServiceError(describe(error)))?,
-            );
+            let tag = Tag::builder().key(key).value(value).build();
+            call = call.tags(tag.map_err(|error| ServiceError(describe(error)))?);
         }
         let reply = match Box::pin(call.send()).await {
             Ok(reply) => reply,
@@ -97,7 +91,7 @@ impl Mint for AssumeRole {
             "AssumedRoleUser": user.map(|user| json!({"Arn": user.arn(), "AssumedRoleId": user.assumed_role_id()})),
             "SourceIdentity": reply.source_identity(),
         });
-        Ok(Minted { lifetime: crate::base::expiry::time_left(&value, SystemTime::now()), value })
+        Ok(Minted { lifetime: expiry::time_left(&value, SystemTime::now()), value })
     }
 
     fn stand_in() -> Value {

@@ -3,6 +3,8 @@
 use super::function::{Mint, Minted};
 use super::options::{self, Id};
 use crate::base::diagnostic::suggest;
+use crate::base::expiry;
+use crate::base::format::json;
 use crate::base::format::time::since_1970;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::{Algorithm, Signer};
@@ -103,8 +105,8 @@ impl Mint for InstallationToken {
     async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
         let Self { app_id, private_key, installation_id, body } = self;
         let base = env_var("GITHUB_API_URL").unwrap_or_else(|| "https://api.github.com".to_owned());
-        let url =
-            join_url(&base, ["app", "installations", &installation_id.text(), "access_tokens"])?;
+        let id = json::plain_text(&installation_id.0);
+        let url = join_url(&base, ["app", "installations", &id, "access_tokens"])?;
         let call = HttpCall::new(http::Method::POST, url)
             .bearer(&AppJwt { app_id, private_key }.sign()?)
             .header("accept", "application/vnd.github+json")
@@ -115,8 +117,7 @@ impl Mint for InstallationToken {
             .get("token")
             .filter(|token| token.is_string())
             .ok_or("GitHub's reply has no `token`")?;
-        let lifetime =
-            crate::base::expiry::time_left(&reply, SystemTime::now()).or(Some(TOKEN_LIFETIME));
+        let lifetime = expiry::time_left(&reply, SystemTime::now()).or(Some(TOKEN_LIFETIME));
         Ok(Minted { value: token.clone(), lifetime })
     }
 }

@@ -2,6 +2,7 @@
 
 use super::function::{Mint, Minted};
 use super::options::{Texts, Trimmed};
+use crate::base::expiry;
 use crate::clients::Clients;
 use crate::clients::kubernetes::Cluster;
 use crate::clients::service::ServiceError;
@@ -62,19 +63,12 @@ impl Mint for ServiceAccountToken {
         });
         let body =
             json!({"apiVersion": "authentication.k8s.io/v1", "kind": "TokenRequest", "spec": spec});
-        let path = [
-            "api",
-            "v1",
-            "namespaces",
-            &namespace,
-            "serviceaccounts",
-            &self.service_account.0,
-            "token",
-        ];
+        let account = &self.service_account.0;
+        let path = ["api", "v1", "namespaces", &namespace, "serviceaccounts", account, "token"];
         let Reply { status } = cluster.post(&path, &body).await?;
         let ends = json!({"token": status.token, "expires_at": status.expiration_timestamp});
         Ok(Minted {
-            lifetime: crate::base::expiry::time_left(&ends, SystemTime::now()),
+            lifetime: expiry::time_left(&ends, SystemTime::now()),
             value: status.token.into(),
         })
     }

@@ -12,8 +12,10 @@ mod ssh;
 pub mod totp;
 
 use crate::base::cache::{Entry, Expiring, Key, detached};
+use crate::base::expiry;
 use crate::base::redact::detect;
 use crate::base::secret::Secret;
+use crate::base::telemetry::metrics;
 use crate::clients::Clients;
 use crate::clients::http::AllowedHosts;
 use crate::clients::service::ServiceError;
@@ -124,15 +126,14 @@ impl Minter {
         let deadline = Instant::now() + DEADLINE;
         let this = self.clone();
         let fresh = async move {
-            let minting =
-                crate::base::telemetry::metrics::all().call(function.name, minting(&this.clients));
+            let minting = metrics::all().call(function.name, minting(&this.clients));
             let asked = Instant::now();
             let Minted { value, lifetime } =
                 tokio::time::timeout_at(deadline, minting).await.map_err(|_| late())??;
             if value.as_str().is_some_and(|token| token.trim().is_empty()) {
                 return Err("the service gave an empty token".into());
             }
-            let expires = cached.map(|(_, ttl)| crate::base::expiry::renewal(asked, ttl, lifetime));
+            let expires = cached.map(|(_, ttl)| expiry::renewal(asked, ttl, lifetime));
             Ok(Entry { bytes: value.to_string().len(), value: Arc::new(value), expires })
         };
         let Some((key, ttl)) = cached else { return fresh.await.map(|entry| entry.value) };

@@ -2,6 +2,7 @@
 
 use super::function::{Mint, Minted};
 use super::options::{HttpUrl, Texts, Trimmed};
+use crate::base::expiry;
 use crate::clients::Clients;
 use crate::clients::http::{HttpCall, Retry};
 use crate::clients::service::{self, ServiceError};
@@ -99,7 +100,7 @@ impl Grant {
                 service::refusal(&service, &service::masked(&call, reply))
             )));
         }
-        Ok(Minted { lifetime: crate::base::expiry::time_left(&value, SystemTime::now()), value })
+        Ok(Minted { lifetime: expiry::time_left(&value, SystemTime::now()), value })
     }
 }
 
@@ -116,17 +117,10 @@ impl Mint for ClientCredentials {
     }
 
     async fn mint(self, _: &Clients) -> Result<Minted, ServiceError> {
-        let grant = Grant::new(
-            self.token_url.0,
-            "client_credentials",
-            &self.scope,
-            self.audience,
-            self.resource,
-        );
-        grant
-            .authenticate(self.auth_method, self.client_id.0, Some(self.client_secret.0))
-            .ask()
-            .await
+        let kind = "client_credentials";
+        let grant = Grant::new(self.token_url.0, kind, &self.scope, self.audience, self.resource);
+        let (id, secret) = (self.client_id.0, self.client_secret.0);
+        grant.authenticate(self.auth_method, id, Some(secret)).ask().await
     }
 
     fn stand_in() -> Value {

@@ -102,12 +102,6 @@ impl<'de> Deserialize<'de> for Trimmed {
 /// An ID, given as a whole number or a string.
 pub struct Id(pub Value);
 
-impl Id {
-    pub fn text(&self) -> String {
-        crate::base::format::json::plain_text(&self.0)
-    }
-}
-
 impl<'de> Deserialize<'de> for Id {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match Value::deserialize(deserializer)? {

@@ -3,6 +3,7 @@
 use super::function::{Mint, Minted};
 use super::restrictions;
 use crate::base::format::time::since_1970;
+use crate::base::format::{shapes, text};
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::pem;
 use crate::base::jose::public_key::PublicKey;
@@ -51,16 +52,10 @@ pub struct CertificateRequest {
     principals: Vec<String>,
     valid_after: Option<String>,
     ttl: Option<String>,
-    #[serde(default, deserialize_with = "not_null")]
+    #[serde(default, deserialize_with = "shapes::present")]
     critical_options: Option<BTreeMap<String, String>>,
     #[serde(default)]
     extensions: BTreeMap<String, String>,
-}
-
-fn not_null<'de, D: serde::Deserializer<'de>>(
-    given: D,
-) -> Result<Option<BTreeMap<String, String>>, D::Error> {
-    BTreeMap::deserialize(given).map(Some)
 }
 
 impl Mint for CertificateRequest {
@@ -115,8 +110,7 @@ impl CertificateRequest {
         let start = start.ok_or(
             "`valid_after` must be `now`, or a time since 1970 such as 2030-01-31T12:00:00Z",
         )?;
-        let nanoseconds =
-            crate::base::format::text::go_duration(self.ttl.as_deref().unwrap_or("22h"));
+        let nanoseconds = text::go_duration(self.ttl.as_deref().unwrap_or("22h"));
         let seconds = nanoseconds
             .and_then(|time| u64::try_from(time / 1_000_000_000).ok())
             .filter(|time| *time > 0);
@@ -127,10 +121,9 @@ impl CertificateRequest {
     }
 
     fn describe(&self, start: u64, end: u64) -> Result<ssh_key::Result<Builder>, ServiceError> {
-        let entry =
-            ssh_key::AuthorizedKeys::new(crate::base::format::text::without_bom(&*self.public_key))
-                .next()
-                .and_then(Result::ok);
+        let entry = ssh_key::AuthorizedKeys::new(text::without_bom(&*self.public_key))
+            .next()
+            .and_then(Result::ok);
         let subject = entry.map(|entry| entry.public_key().key_data().clone());
         let subject = subject
             .filter(|key| !key.is_certificate() && !matches!(key.algorithm(), Algorithm::Other(_)));
@@ -171,7 +164,7 @@ impl CertificateRequest {
             return Ok(unsigned.sign(&PemKey::parse(&self.ca_key).ok_or(BAD_KEY)?));
         };
         if key.is_encrypted() {
-            let line = crate::base::format::text::without_line_end(&self.passphrase);
+            let line = text::without_line_end(&self.passphrase);
             key = key
                 .decrypt(line)
                 .map_err(|_| "`ca_key` is encrypted, and `passphrase` does not open it")?;

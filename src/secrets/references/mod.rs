@@ -7,6 +7,7 @@ pub use syntax::{check, contains_reference, is_env, is_reference, resembles_refe
 pub use watch::{Derived, SecretCache};
 
 use crate::base::diagnostic::{Diagnostics, Location};
+use crate::base::format::json;
 use crate::base::format::text::strip_prefix_in_any_case as after;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
@@ -25,10 +26,8 @@ pub fn env(environment: &HashMap<String, String>, reference: &str) -> Option<Str
         None => text.clone(),
         Some(_) => {
             let json: serde_json::Value = serde_json::from_str(text).ok()?;
-            let field = keys
-                .try_fold(&json, |object, key| object.get(key))
-                .filter(|field| !field.is_null())?;
-            crate::base::format::json::plain_text(field)
+            let field = keys.try_fold(&json, |object, key| object.get(key));
+            json::plain_text(field.filter(|field| !field.is_null())?)
         }
     };
     Some(text).filter(|text| !text.trim().is_empty())
@@ -109,7 +108,7 @@ impl Resolver<'_> {
         fields: &[&str],
     ) -> Option<Resolved> {
         let watched =
-            self.vaults.default.as_ref()?.as_ref().map(|folder| folder.watch(self.store, path));
+            self.vaults.default.as_ref()?.as_ref().map(|vault| vault.watch(self.store, path));
         watched.iter().zip(fields).for_each(|(watched, field)| watched.want(field));
         let mut pending = match settings {
             Resolved::Now(part) => {
@@ -150,14 +149,14 @@ impl Resolver<'_> {
             ));
             return None;
         };
-        let Some(folder) = self.vaults.by_id.get(id) else {
+        let Some(vault) = self.vaults.by_id.get(id) else {
             unresolved(
                 format!("`secrets` has no usable `vault/{id}`"),
                 "add it, with `uri`, `prefix` and `token`",
             );
             return None;
         };
-        let watched = folder.watch(self.store, path);
+        let watched = vault.watch(self.store, path);
         watched.want(field);
         Some((watched, field.to_owned()))
     }

@@ -2,10 +2,12 @@
 
 use crate::base::cache::lock;
 use crate::base::secret::Secret;
+use crate::base::telemetry::metrics;
 use crate::clients::http::most_calls_to_one_service;
 use crate::clients::service::ServiceError;
 use crate::clients::vault::{Fields, Vault, VaultClient};
 use crate::clients::weak_map::WeakMap;
+use futures_util::future::join_all;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, Weak};
@@ -127,20 +129,13 @@ impl SecretCache {
             if one.is_started.swap(true, Ordering::Relaxed) {
                 one.wake.notify_one();
             } else {
-                tokio::spawn(self.clone().keep(
-                    Arc::downgrade(one),
-                    one.reads.clone(),
-                    one.wake.clone(),
-                ));
+                let (reads, wake) = (one.reads.clone(), one.wake.clone());
+                tokio::spawn(self.clone().keep(Arc::downgrade(one), reads, wake));
             }
             reads
         });
         let mut reads: Vec<_> = reads.collect();
-        let _ = timeout(
-            patience,
-            futures_util::future::join_all(reads.iter_mut().map(watch::Receiver::changed)),
-        )
-        .await;
+        let _ = timeout(patience, join_all(reads.iter_mut().map(watch::Receiver::changed))).await;
     }
 
     /// Reads each secret in use once. Returns each path with its outcome, sorted.
@@ -150,7 +145,7 @@ impl SecretCache {
             let outcome = self.read(one, Instant::now() + LONGEST_KEPT).await;
             (one.path.clone(), outcome.map_err(|error| error.0).and_then(|it| self.take(one, it)))
         });
-        let mut outcomes = futures_util::future::join_all(reads).await;
+        let mut outcomes = join_all(reads).await;
         outcomes.sort();
         outcomes
     }
@@ -168,9 +163,7 @@ impl SecretCache {
         let mut reading = Box::pin(async {
             let permits = self.permits.get(&one.vault.address);
             let _permit = permits.0.acquire().await;
-            crate::base::telemetry::metrics::all()
-                .call("vault", Box::pin(self.client.find(&one.vault, &one.path)))
-                .await
+            metrics::all().call("vault", Box::pin(self.client.find(&one.vault, &one.path))).await
         });
         if Instant::now() < end
             && let Ok(outcome) = timeout_at(end, &mut reading).await

@@ -158,12 +158,8 @@ impl Builder {
             return Ok(());
         };
         if !open.is_map {
-            open.entries.push(Entry {
-                key: intern(&mut self.names, ""),
-                plain_key: false,
-                line,
-                value,
-            });
+            let key = intern(&mut self.names, "");
+            open.entries.push(Entry { key, plain_key: false, line, value });
             return Ok(());
         }
         let Some(key) = open.key.take() else {

@@ -167,11 +167,8 @@ impl Fragment {
     ) -> Option<(T, bool)> {
         let mut skipped = HashSet::new();
         for _ in 0..MAX_ERRORS {
-            let error = match T::deserialize(Decoder {
-                node: &self.entry.value,
-                skipped: &skipped,
-                is_placeholder,
-            }) {
+            let decoder = Decoder { node: &self.entry.value, skipped: &skipped, is_placeholder };
+            let error = match T::deserialize(decoder) {
                 Ok(decoded) => return Some((decoded, skipped.is_empty())),
                 Err(error) => error,
             };
@@ -222,6 +219,10 @@ impl<'a> Decoder<'a> {
     fn text(self) -> Option<&'a str> {
         if let Content::Scalar(text) = &self.node.content { Some(text) } else { None }
     }
+
+    fn number<T: std::str::FromStr>(self, expected: &str) -> Result<T, Error> {
+        self.text().and_then(|text| text.parse().ok()).ok_or_else(|| Error::expected(&expected))
+    }
 }
 
 impl<'de> de::Deserializer<'de> for Decoder<'_> {
@@ -248,36 +249,29 @@ impl<'de> de::Deserializer<'de> for Decoder<'_> {
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        match self.text().and_then(parse_bool) {
-            Some(value) => visitor.visit_bool(value),
-            None => Err(Error::expected(&"`true` or `false`")),
-        }
+        let value = self.text().and_then(parse_bool);
+        visitor.visit_bool(value.ok_or_else(|| Error::expected(&"`true` or `false`"))?)
     }
 
     fn deserialize_u64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        match self.text().and_then(|text| text.parse().ok()) {
-            Some(number) => visitor.visit_u64(number),
-            None => Err(Error::expected(&"a whole number, zero or more")),
-        }
+        visitor.visit_u64(self.number("a whole number, zero or more")?)
     }
 
     fn deserialize_u32<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let number = self.text().and_then(|text| text.parse().ok());
-        visitor
-            .visit_u32(number.ok_or_else(|| Error::expected(&"a whole number, 0 to 4294967295"))?)
+        visitor.visit_u32(self.number("a whole number, 0 to 4294967295")?)
     }
 
     fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let number = self.text().and_then(|text| text.parse().ok());
-        visitor.visit_i64(number.ok_or_else(|| Error::expected(&"a whole number"))?)
+        visitor.visit_i64(self.number("a whole number")?)
     }
 
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let number = self
-            .text()
-            .and_then(|text| text.parse().ok())
-            .filter(|number: &f64| number.is_finite());
-        visitor.visit_f64(number.ok_or_else(|| Error::expected(&"a number"))?)
+        let number: f64 = self.number("a number")?;
+        if number.is_finite() {
+            visitor.visit_f64(number)
+        } else {
+            Err(Error::expected(&"a number"))
+        }
     }
 
     /// Matches variant names case-insensitively.
@@ -390,10 +384,7 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Error> {
-        self.value(
-            self.current
-                .ok_or_else(|| de::Error::custom("a value was asked for before its key"))?,
-            seed,
-        )
+        let early = || de::Error::custom("a value was asked for before its key");
+        self.value(self.current.ok_or_else(early)?, seed)
     }
 }

@@ -104,11 +104,8 @@ impl Fragment {
     /// A copy of this map with `key` set to `text`.
     pub fn with(&self, key: &str, text: &str) -> Self {
         let others = self.entry.value.fields().iter().filter(|entry| *entry.key != *key).cloned();
-        let added = Entry::new(
-            key,
-            self.entry.line,
-            Node::leaf(self.entry.line, false, Content::Scalar(text.into())),
-        );
+        let line = self.entry.line;
+        let added = Entry::new(key, line, Node::leaf(line, false, Content::Scalar(text.into())));
         self.holding(self.entry.value.with(Content::Map(others.chain([added]).collect())))
     }
 

@@ -3,6 +3,7 @@
 
 use super::node::{Content, Entry, Node};
 use super::{Document, plain_scalar};
+use crate::base::format::json;
 use serde_json::Value;
 
 impl Document {
@@ -15,7 +16,7 @@ impl Document {
         self.root.to_json()
     }
 
-    /// The number of values with all aliases expanded, as [`crate::json::count`] counts them.
+    /// The number of values with all aliases expanded, as `json::count` counts them.
     pub fn count(&self) -> usize {
         self.root.count()
     }
@@ -27,9 +28,9 @@ impl Node {
         match &self.content {
             Content::Null => 1,
             // Count a string's length too, since each alias of it becomes a copy.
-            Content::Scalar(text) => 1 + text.len() / crate::base::format::json::VALUE_BYTES,
+            Content::Scalar(text) => 1 + text.len() / json::VALUE_BYTES,
             Content::List(items) => 1 + inside(items),
-            Content::Map(entries) => crate::base::format::json::OBJECT_VALUES + inside(entries),
+            Content::Map(entries) => json::OBJECT_VALUES + inside(entries),
         }
     }
 

@@ -128,29 +128,19 @@ impl Document {
 
     /// The location of the key at `path`, or of its nearest existing ancestor.
     pub fn place(&self, path: &[&str]) -> Location {
-        Location::new(
-            self.file.clone(),
-            self.trail(path).last().map_or(self.root.line, |entry| entry.line),
-        )
+        let line = self.trail(path).last().map_or(self.root.line, |entry| entry.line);
+        Location::new(self.file.clone(), line)
     }
 
     /// The keys of the map under the top-level key `of`, with their locations.
     pub fn keys(&self, of: &str) -> Vec<(String, Location)> {
         let place =
             |entry: &Entry| (entry.key.to_string(), Location::new(self.file.clone(), entry.line));
-        match self.trail(&[of]).last().map(|entry| &entry.value.content) {
-            Some(Content::Map(entries)) => entries.iter().map(place).collect(),
-            _ => Vec::new(),
-        }
+        self.trail(&[of]).flat_map(|entry| entry.value.fields()).map(place).collect()
     }
 
     pub fn root(&self) -> Fragment {
-        let entry = Entry {
-            key: "".into(),
-            plain_key: false,
-            line: self.root.line,
-            value: self.root.clone(),
-        };
+        let entry = Entry::new("", self.root.line, self.root.clone());
         Fragment { file: self.file.clone(), entry }
     }
 }

@@ -1,8 +1,10 @@
 //! Counts wrong one-time codes and locks callers out, so that six digits cannot be brute-forced.
 
-use crate::base::cache::Key;
+use crate::base::cache::{Key, lock};
+use crate::base::format::time;
+use crate::base::telemetry::metrics;
 use std::collections::HashMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 const MAX_WRONG: usize = 10;
@@ -57,12 +59,12 @@ impl Guesses {
 
     /// Checks and counts a guess under one lock, so that concurrent guesses get no extra tries.
     pub fn judge(&self, key: Key, is_right: bool, now: SystemTime) -> Verdict {
-        let mut tallies = self.tallies.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut tallies = lock(&self.tallies);
         if !self.is_live {
             return tallies.judge(key, is_right, now);
         }
-        let verdict = tallies.judge(key, is_right, crate::base::format::time::monotonic_now());
-        crate::base::telemetry::metrics::all().totp_code(verdict.name());
+        let verdict = tallies.judge(key, is_right, time::monotonic_now());
+        metrics::all().totp_code(verdict.name());
         verdict
     }
 }

@@ -48,7 +48,7 @@ fn suits_serde_yaml(text: &str) -> bool {
 }
 
 /// Returns the file's data, and its number of values with all aliases expanded, as
-/// [`crate::json::count`] counts them.
+/// `json::count` counts them.
 pub fn read(file: &str, text: &str, max_values: usize) -> Result<(Value, usize), Diagnostic> {
     // The two readers disagree on a block scalar whose last line has no line break.
     let text = &if text.ends_with('\n') { Cow::from(text) } else { format!("{text}\n").into() };

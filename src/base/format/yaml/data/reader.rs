@@ -1,6 +1,6 @@
 //! Converts YAML to JSON through `serde_yaml`, with size limits and OPA's scalar types.
 
-use crate::base::format::json::{OBJECT_VALUES, VALUE_BYTES};
+use crate::base::format::json::{self, OBJECT_VALUES, VALUE_BYTES};
 use crate::base::format::yaml::build::MAX_DEPTH;
 use crate::base::format::yaml::scalar::plain_scalar;
 use serde::de::{DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
@@ -132,7 +132,7 @@ impl<'de> Visitor<'de> for &mut Reader<'de> {
                 let is_merge = key == "<<" && reader.was_plain;
                 let key = match key {
                     Value::Null | Value::Array(_) | Value::Object(_) => return Err(fault()),
-                    scalar => crate::base::format::json::plain_text(&scalar),
+                    scalar => json::plain_text(&scalar),
                 };
                 if !is_merge && fields.contains_key(&key) {
                     // Make the value fail, so that the error has this line and not the map's first.
