@@ -59,21 +59,14 @@ impl Observation {
         snapshot: Arc<Snapshot>,
         parent: impl FnOnce() -> Option<Parent>,
     ) -> Self {
-        let server_settings = &snapshot.server_settings;
-        let span = server_settings
-            .tracing
-            .as_ref()
-            .and_then(|tracing| traces::Span::start(tracing, parent()));
+        let settings = &snapshot.server_settings;
+        let span = settings.tracing.as_ref().and_then(|it| traces::Span::start(it, parent()));
         let is_shadowed = snapshot.candidate.is_some();
-        let is_recorded = is_shadowed
-            || server_settings.decision_log.as_ref().is_some_and(|log| log.includes_input);
+        let is_recorded =
+            is_shadowed || settings.decision_log.as_ref().is_some_and(|log| log.includes_input);
         let recorder = (is_recorded || span.is_some()).then(|| {
-            Box::new(RecordingPlatform::new(
-                snapshot.platform.clone(),
-                span,
-                is_recorded,
-                is_shadowed,
-            ))
+            let live = snapshot.platform.clone();
+            Box::new(RecordingPlatform::new(live, span, is_recorded, is_shadowed))
         });
         Self { snapshot, id: Uuid::new_v4(), api, started: Instant::now(), recorder }
     }

@@ -3,6 +3,7 @@
 use super::decision_log::entry::Entry;
 use super::queue::{Batches, LogOnce, Queue};
 use super::traces::{self, Span};
+use crate::base::telemetry::metrics;
 use crate::clients;
 use crate::clients::http::{FetchError, HttpCall};
 use crate::config::{Protocol, Tracing};
@@ -90,7 +91,7 @@ struct Client {
 
 impl Client {
     async fn run(mut self, mut batches: Batches<(Arc<Entry>, Span)>) {
-        let rejected = crate::base::telemetry::metrics::all().dropped("rejected_spans");
+        let rejected = metrics::all().dropped("rejected_spans");
         while let Some(batch) = batches.next(LINGER).await {
             let mut decisions =
                 batch.iter().map(|item| item.value.1.encode(&item.value.0)).peekable();

@@ -1,6 +1,7 @@
 //! A queue to a dedicated thread, bounded in bytes. When it is full, new items are dropped and
 //! counted.
 
+use crate::base::telemetry::metrics;
 use prometheus_client::metrics::counter::Counter;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,7 +34,7 @@ impl<T: Send + 'static> Queue<T> {
         work: impl FnOnce(Batches<T>) -> F + Send + 'static,
     ) -> Self {
         let ((items, received), dropped) =
-            (mpsc::unbounded_channel(), crate::base::telemetry::metrics::all().dropped(name));
+            (mpsc::unbounded_channel(), metrics::all().dropped(name));
         let batches = Batches { items: received, dropped: dropped.clone() };
         let (runtime, stack) = (tokio::runtime::Handle::current(), crate::rego::STACK_SIZE);
         let thread = std::thread::Builder::new().name(name.to_owned()).stack_size(stack);

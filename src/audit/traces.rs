@@ -109,14 +109,11 @@ impl Span {
     }
 
     pub fn encode(&self, entry: &Entry) -> Vec<otlp::Span> {
+        let parent = self.parent.as_ref();
         let part = |name: String, start, end, is_ok: bool| otlp::Span {
             trace_id: self.trace.into(),
             span_id: fastrand::u64(1..).to_be_bytes().into(),
-            trace_state: self
-                .parent
-                .as_ref()
-                .map(|parent| parent.state.clone())
-                .unwrap_or_default(),
+            trace_state: parent.map(|parent| parent.state.clone()).unwrap_or_default(),
             flags: SAMPLED,
             name,
             kind: SpanKind::Internal.into(),
@@ -146,21 +143,13 @@ impl Span {
             attribute("http.response.status_code", any_value::Value::IntValue(entry.status.into()));
         let start = entry.instant().unwrap_or(UNIX_EPOCH);
         let is_fault = ["error:", "unavailable:"].iter().any(|kind| entry.reason.starts_with(kind));
+        let end = start + Duration::from_micros(entry.duration_us);
         let whole = otlp::Span {
-            parent_span_id: self
-                .parent
-                .as_ref()
-                .map(|parent| parent.span.into())
-                .unwrap_or_default(),
-            flags: SAMPLED | if self.parent.is_some() { REMOTE_PARENT } else { 0 },
+            parent_span_id: parent.map(|parent| parent.span.into()).unwrap_or_default(),
+            flags: SAMPLED | if parent.is_some() { REMOTE_PARENT } else { 0 },
             kind: SpanKind::Server.into(),
             attributes: described.chain([status]).collect(),
-            ..part(
-                format!("ezauthz {}", entry.api),
-                start,
-                start + Duration::from_micros(entry.duration_us),
-                !is_fault,
-            )
+            ..part(format!("ezauthz {}", entry.api), start, end, !is_fault)
         };
         let children = self.children.iter().map(|(name, start, end, is_ok)| otlp::Span {
             parent_span_id: whole.span_id.clone(),

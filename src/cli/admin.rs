@@ -46,11 +46,10 @@ pub async fn run(command: Command) -> Result<ExitCode> {
         eprint!("{diagnostics}");
         Ok(BAD_CONFIGURATION.into())
     };
-    let location = match config::store_of(&file.config) {
-        Ok(location) => location,
+    let store = match config::store_of(&file.config) {
+        Ok(configured) => store::at(&configured)?,
         Err(diagnostics) => return refuse(diagnostics),
     };
-    let store = store::at(&location)?;
     match &command {
         Command::Export { output, .. } => {
             let contents = store.read().await?;

@@ -1,6 +1,6 @@
 //! The flags that name a configuration, and its loading.
 
-use crate::base::diagnostic::{Diagnostics, Location};
+use crate::base::diagnostic::Location;
 use crate::config::{self, Environment, Loaded, Snapshot, WatchedFiles};
 use crate::store::{Contents, archive};
 use anyhow::{Result, anyhow};
@@ -34,12 +34,9 @@ impl Configuration {
         match self.stored.as_deref().map(read_export).transpose() {
             Ok(stored) => config::load(&self.file.config, environment, stored),
             Err(error) => {
-                let mut diagnostics = Diagnostics::default();
-                diagnostics.push(
-                    Location::new("--stored", 0)
-                        .error(error.to_string(), "give a file from `ezauthz admin export`"),
-                );
-                Loaded { snapshot: None, diagnostics }
+                let remedy = "give a file from `ezauthz admin export`";
+                let error = Location::new("--stored", 0).error(error.to_string(), remedy);
+                Loaded { snapshot: None, diagnostics: error.into() }
             }
         }
     }

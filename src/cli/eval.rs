@@ -81,11 +81,8 @@ pub async fn run(options: Options) -> ExitCode {
             match (options.format, failure) {
                 (Format::Json, Failure::Load(found)) => {
                     let errors = found.iter().map(|one| {
-                        error_document(
-                            "rego_compile_error",
-                            &format!("{}; {}", one.message, one.remedy),
-                            Some(&one.place),
-                        )
+                        let message = format!("{}; {}", one.message, one.remedy);
+                        error_document("rego_compile_error", &message, Some(&one.place))
                     });
                     say!("{:#}", serde_json::json!({"errors": errors.collect::<Vec<_>>()}));
                 }
@@ -233,14 +230,8 @@ impl Results {
             self.variables.clone(),
             self.expressions.iter().map(|one| one.text.clone()).collect(),
         );
-        table(
-            &head,
-            &self
-                .rows
-                .iter()
-                .map(|(values, bindings)| line(texts(bindings), texts(values)))
-                .collect::<Vec<_>>(),
-        )
+        let rows = self.rows.iter().map(|(values, bindings)| line(texts(bindings), texts(values)));
+        table(&head, &rows.collect::<Vec<_>>())
     }
 }
 
@@ -252,20 +243,14 @@ fn table(head: &[String], rows: &[Vec<String>]) -> String {
         }
     }
     let rule = |left, middle, right| {
-        format!(
-            "{left}{}{right}",
-            widths.iter().map(|width| "─".repeat(width + 2)).collect::<Vec<_>>().join(middle)
-        )
+        let parts: Vec<_> = widths.iter().map(|width| "─".repeat(width + 2)).collect();
+        format!("{left}{}{right}", parts.join(middle))
     };
     let cells = |row: &[String]| {
-        format!(
-            "│ {} │",
-            row.iter()
-                .zip(&widths)
-                .map(|(cell, width)| cell.clone() + &" ".repeat(width - cell.chars().count()))
-                .collect::<Vec<_>>()
-                .join(" │ ")
-        )
+        let pad = |(cell, width): (&String, &usize)| {
+            cell.clone() + &" ".repeat(width - cell.chars().count())
+        };
+        format!("│ {} │", row.iter().zip(&widths).map(pad).collect::<Vec<_>>().join(" │ "))
     };
     // Pad by hand, since `format!` panics on a width over 65,535.
     let centre =

@@ -1,6 +1,7 @@
 //! `ezauthz serve`: starts the server, and handles the signals for reload and shutdown.
 
 use super::output::BAD_CONFIGURATION;
+use crate::base::telemetry::logs;
 use crate::base::telemetry::output::StandardError;
 use crate::control::reloader::Reloader;
 use crate::server::Server;
@@ -22,7 +23,7 @@ pub async fn as_server(
 ) -> anyhow::Result<ExitCode> {
     // Handle SIGXFSZ, so that a write beyond `ulimit -f` fails instead of killing the process.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-    crate::base::telemetry::logs::init()?;
+    logs::init()?;
     let code = Box::pin(command).await.unwrap_or_else(|error| {
         complain(&format!("error: {error:#}\n"));
         ExitCode::FAILURE

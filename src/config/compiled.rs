@@ -15,6 +15,7 @@ use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::gateway::platform::Live;
 use crate::gateway::router::{MetadataChains, Parts, Router, Table};
+use crate::policy::host::Limits;
 use crate::rego::{self, Value};
 use crate::store::{Collection, Contents, Key, StoreConfig};
 use imbl::OrdMap;
@@ -182,9 +183,9 @@ impl CompiledConfig {
                 compiler.add_stored(key, &entry.json, &self.in_file);
             }
         }
-        if dependencies.iter().any(|dependency| {
-            matches!(dependency, Dependency::Secrets | Dependency::PluginMetadata)
-        }) || self.broken().has(&BrokenItem::VariablesApi)
+        if dependencies.contains(&Dependency::Secrets)
+            || dependencies.contains(&Dependency::PluginMetadata)
+            || self.broken().has(&BrokenItem::VariablesApi)
         {
             compiler.variables_api_or_close();
         }
@@ -275,7 +276,7 @@ impl CompiledConfig {
         policy.flat_map(|policy| policy.values_at_hand(&self.file.environment.variables)).collect()
     }
 
-    pub fn limits(&self) -> &crate::policy::host::Limits {
+    pub fn limits(&self) -> &Limits {
         &self.file.limits
     }
 

@@ -2,6 +2,7 @@
 
 use crate::clients::kubernetes::Cluster;
 use crate::gateway::platform::Resources;
+use crate::policy::variables::CacheKeys;
 use crate::secrets::references::SecretCache;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ pub struct Environment {
     pub(super) secrets: Arc<SecretCache>,
     /// The Kubernetes cluster that we run in.
     pub(super) cluster: Option<Cluster>,
-    pub(super) cache_keys: crate::policy::variables::CacheKeys,
+    pub(super) cache_keys: CacheKeys,
     pub(super) purpose: Purpose,
 }
 

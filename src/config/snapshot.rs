@@ -3,6 +3,7 @@
 use super::file::ServerSettings;
 use super::objects::broken::BrokenObjects;
 use crate::base::erased::Erased;
+use crate::clients::vault::Renewal;
 use crate::gateway::platform::Live;
 use crate::gateway::router::Router;
 use crate::secrets::references::SecretCache;
@@ -23,5 +24,5 @@ pub struct Snapshot {
     pub candidate: Option<Arc<Snapshot>>,
     pub broken: BrokenObjects,
     /// Keeps the token of the `vault` provider alive while the snapshot serves.
-    pub vault_renewal: Option<Arc<crate::clients::vault::Renewal>>,
+    pub vault_renewal: Option<Arc<Renewal>>,
 }

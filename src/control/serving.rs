@@ -129,7 +129,7 @@ impl Serving {
 
     /// `live` is `self.live` after applying `stored`. Recompiles the candidate to match.
     pub async fn followed_by(&self, live: CompiledConfig, stored: Contents) -> Self {
-        let live = CompiledConfig::at(live, stored.clone());
+        let live = live.at(stored.clone());
         let Some(candidate) = self.candidate.clone() else { return Self { live, candidate: None } };
         Self { live, candidate: off_thread(move || candidate.with(&stored)).await }
     }

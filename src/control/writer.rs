@@ -2,6 +2,7 @@
 
 use crate::base::diagnostic::Diagnostics;
 use crate::config::CompiledConfig;
+use crate::model::refusal::Refusal;
 use crate::store::{Change, Contents, StoreError};
 use http::StatusCode;
 use std::sync::Arc;
@@ -18,11 +19,14 @@ pub struct View {
     pub stored: Contents,
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum AdminError {
     /// Refused with this status and message, as by the `Plan` itself.
+    #[error("{1}")]
     Because(StatusCode, String),
+    #[error("{}", .0.in_one_line())]
     Invalid(Diagnostics),
+    #[error("{0}")]
     Store(StoreError),
 }
 
@@ -91,12 +95,8 @@ impl AdminError {
     }
 }
 
-impl std::fmt::Display for AdminError {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Because(_, message) => f.write_str(message),
-            Self::Invalid(errors) => f.write_str(&errors.in_one_line()),
-            Self::Store(error) => error.fmt(f),
-        }
+impl From<Refusal> for AdminError {
+    fn from(refusal: Refusal) -> Self {
+        Self::Because(refusal.reason.status(), refusal.summary().to_owned())
     }
 }

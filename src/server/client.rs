@@ -36,15 +36,11 @@ pub async fn check(
     let mut client = AuthorizationClient::connect(format!("http://{server}")).await?;
     let response = client.check(CheckRequest { attributes: Some(attributes) }).await?.into_inner();
     match response.http_response.context("the Check has no answer")? {
-        HttpResponse::OkResponse(changes) => Ok(Checked::Allowed {
-            set: changes
-                .headers
-                .into_iter()
-                .filter_map(|option| option.header)
-                .map(|header| (header.key, header.value))
-                .collect(),
-            remove: changes.headers_to_remove,
-        }),
+        HttpResponse::OkResponse(changes) => {
+            let headers = changes.headers.into_iter().filter_map(|option| option.header);
+            let set = headers.map(|header| (header.key, header.value)).collect();
+            Ok(Checked::Allowed { set, remove: changes.headers_to_remove })
+        }
         HttpResponse::DeniedResponse(denial) | HttpResponse::ErrorResponse(denial) => {
             Ok(Checked::Denied {
                 status: denial.status.unwrap_or_default().code,
@@ -58,12 +54,7 @@ pub async fn check(
 pub async fn variables(server: &Address, authorization: &str) -> Result<Vec<(String, String)>> {
     let mut request = tonic::Request::new(GetVariablesRequest::default());
     request.metadata_mut().insert("authorization", authorization.parse()?);
-    let response =
-        VariablesClient::connect(format!("http://{server}")).await?.get_variables(request).await?;
-    Ok(response
-        .into_inner()
-        .variables
-        .into_iter()
-        .map(|variable| (variable.name, variable.value))
-        .collect())
+    let mut client = VariablesClient::connect(format!("http://{server}")).await?;
+    let variables = client.get_variables(request).await?.into_inner().variables;
+    Ok(variables.into_iter().map(|variable| (variable.name, variable.value)).collect())
 }

@@ -16,6 +16,7 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -64,10 +65,7 @@ async fn serve_tls(
 ) {
     let tls = shared.snapshots.borrow().server_settings.listeners.get(shared.role).tls.clone();
     let Some(tls) = tls else { return serve_http(stream, peer, shared, memory, None).await };
-    let handshake = timeout(
-        HANDSHAKE_LIMIT,
-        tokio_rustls::TlsAcceptor::from(tls.config.clone()).accept(stream),
-    );
+    let handshake = timeout(HANDSHAKE_LIMIT, TlsAcceptor::from(tls.config.clone()).accept(stream));
     match shared.group.stop.run_until_cancelled(handshake).await {
         Some(Ok(Ok(stream))) if tls.allows(stream.get_ref().1.peer_certificates()) => {
             serve_http(stream, peer, shared, memory, Some(tls)).await
@@ -141,11 +139,9 @@ async fn serve_http(
     // Close when the TLS settings change, so that the client's certificate is checked again.
     let mut snapshots = shared.snapshots.clone();
     let tls_changed = async {
-        if snapshots
-            .wait_for(|snapshot| snapshot.server_settings.listeners.get(shared.role).tls != tls)
-            .await
-            .is_err()
-        {
+        let differs =
+            |new: &Arc<Snapshot>| new.server_settings.listeners.get(shared.role).tls != tls;
+        if snapshots.wait_for(differs).await.is_err() {
             std::future::pending::<()>().await;
         }
     };

@@ -21,7 +21,7 @@ static CHECKS: Semaphore = Semaphore::const_new(8192);
 
 static VARIABLES_CALLS: Semaphore = Semaphore::const_new(8192);
 
-/// What every protocol adapter uses to get a decision. Logs each decision, and permits a panic into a
+/// What every protocol adapter uses to get a decision. Logs each decision, and turns a panic into a
 /// refusal.
 #[derive(Clone)]
 pub struct Decider {
@@ -110,15 +110,9 @@ impl Decider {
     ) -> Decision {
         let observation = self.start(api, || Parent::of_headers(headers));
         let platform = observation.platform(|| RecordedRequest::Variables(call.clone()));
-        let mut decision = shed_load(
-            &VARIABLES_CALLS,
-            Box::pin(catch_panic(observation.snapshot.router.variables(
-                id.clone(),
-                call,
-                platform,
-            ))),
-        )
-        .await;
+        let router = &observation.snapshot.router;
+        let deciding = Box::pin(catch_panic(router.variables(id.clone(), call, platform)));
+        let mut decision = shed_load(&VARIABLES_CALLS, deciding).await;
         hold_variables(&mut decision);
         self.audit.finish(observation, id, &decision);
         decision

@@ -70,12 +70,8 @@ impl Server {
         }
         let decider = Decider { snapshots: snapshots.clone(), audit: Arc::default() };
         let services = Services::new(decider, editor).await;
-        let mut server = Self {
-            addresses: Vec::new(),
-            services,
-            serving: Group::default(),
-            admin: Group::default(),
-        };
+        let (addresses, serving, admin) = Default::default();
+        let mut server = Self { addresses, services, serving, admin };
         for (role, listener) in listeners {
             let tls = snapshot.server_settings.listeners.get(role).tls.is_some();
             tracing::info!(listener = role.key(), address = %listener.address(), tls, "listening");

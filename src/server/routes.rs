@@ -7,6 +7,7 @@ use super::transport::batching::Unanswered;
 use super::transport::memory_budget::{Budget, ConnectionMemory};
 use super::variables::{grpc, rest};
 use super::{admin, forward_auth};
+use crate::base::telemetry::metrics;
 use crate::config::Role;
 use crate::control::writer::Editor;
 use crate::model::refusal::Refusal;
@@ -132,11 +133,9 @@ struct Grpc {
 
 impl Services {
     pub async fn new(decider: Decider, editor: Editor) -> Self {
-        let (public, authz) = (
-            Grpc::new(&[VARIABLES]).await,
-            Grpc::new(&[AUTHORIZATION, PROCESSOR, VARIABLES]).await,
-        );
-        let budgets = [Role::Public, Role::Authz, Role::Admin].map(Budget::new);
+        let public = Grpc::new(&[VARIABLES]).await;
+        let authz = Grpc::new(&[AUTHORIZATION, PROCESSOR, VARIABLES]).await;
+        let budgets = Role::ALL.map(Budget::new);
         Self { decider, editor, public, authz, budgets, draining: CancellationToken::new() }
     }
 
@@ -197,14 +196,10 @@ impl Grpc {
     fn routes(&self) -> Router {
         let reflection = || {
             let all = self.services.iter().chain([&HEALTH]).chain(&REFLECTION);
-            all.fold(
-                Builder::configure().include_reflection_service(false),
-                |builder, (name, descriptors)| {
-                    builder
-                        .register_encoded_file_descriptor_set(descriptors)
-                        .with_service_name(*name)
-                },
-            )
+            let builder = Builder::configure().include_reflection_service(false);
+            all.fold(builder, |builder, (name, descriptors)| {
+                builder.register_encoded_file_descriptor_set(descriptors).with_service_name(*name)
+            })
         };
         let routes = with_service(
             Router::new(),
@@ -246,7 +241,7 @@ async fn ready(State(draining): State<CancellationToken>) -> (StatusCode, &'stat
 
 async fn metrics(State(budgets): State<[Arc<Budget>; 3]>) -> impl IntoResponse {
     budgets.iter().for_each(|budget| budget.publish());
-    let text = tokio::task::spawn_blocking(|| crate::base::telemetry::metrics::all().text()).await;
+    let text = tokio::task::spawn_blocking(|| metrics::all().text()).await;
     let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     ([(http::header::CONTENT_TYPE, kind)], text.unwrap_or_default())
 }

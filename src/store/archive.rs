@@ -1,6 +1,7 @@
 //! The export format: a store's contents as one JSON document, with one object per line.
 
 use super::contents::{Change, Contents, FORMAT, check_format, parse_key};
+use crate::base::format::json;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use std::collections::BTreeMap;
@@ -26,7 +27,7 @@ pub fn write(contents: &Contents) -> String {
 
 /// Parses an export. The error gives the cause and the remedy, and quotes no stored value.
 pub fn read(text: &str) -> Result<Contents, String> {
-    crate::base::format::json::parse_unique(text).map_err(|error| {
+    json::parse_unique(text).map_err(|error| {
         let cause = if error.is_eof() { "ends early" } else { "is not valid JSON" };
         format!("it {cause}: {error}; correct that, or export the store again")
     })?;

@@ -1,8 +1,11 @@
 //! The input of a replay (the request and its recording), and its format in the decision log.
 
+use crate::base::format::json;
 use crate::base::redact::is_redacted;
 use crate::model::recording::{Login, Recording};
-use crate::model::request::{Body, HEADER_BYTES, Incoming, Params, Peer, ProxyKind, VariablesCall};
+use crate::model::request::{
+    Body, HEADER_BYTES, Incoming, Params, Peer, ProxyKind, VariablesCall, add_header,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use std::collections::{BTreeMap, HashMap};
@@ -123,7 +126,7 @@ impl From<Logged> for Input {
         let (mut headers, mut repeated) = Default::default();
         for (name, values) in lines {
             for value in values {
-                crate::model::request::add_header(&mut headers, &mut repeated, &name, value);
+                add_header(&mut headers, &mut repeated, &name, value);
             }
         }
         let params = params.map(|params| json!({"params": params}).to_string().into());
@@ -189,7 +192,7 @@ impl Input {
             }
         };
         asked
-            + replies.chain(claims.map(crate::base::format::json::bytes_of_fields)).sum::<usize>()
+            + replies.chain(claims.map(json::bytes_of_fields)).sum::<usize>()
             + size_of_val(&*self.offered)
     }
 }

@@ -1,6 +1,7 @@
 //! The server log's lines for decisions and dry runs.
 
 use crate::base::telemetry::logs::{Json, log_at};
+use crate::base::telemetry::metrics;
 use crate::model::decision::{Decision, Outcome, Record};
 use crate::model::refusal::Refusal;
 use crate::model::request::RequestId;
@@ -43,7 +44,7 @@ pub fn log_decision(
 
 /// Logs and counts what a plugin with `dry_run` would have refused.
 pub fn log_dry_run(id: &RequestId, plugin: &'static str, record: &Record, refusal: &Refusal) {
-    crate::base::telemetry::metrics::all().dry_run(record.route.as_ref(), plugin);
+    metrics::all().dry_run(record.route.as_ref(), plugin);
     tracing::warn!(
         request_id = id.as_str(),
         plugin,

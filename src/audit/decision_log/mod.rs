@@ -22,11 +22,11 @@ const LINGER: Duration = Duration::from_millis(10);
 const WRITE_BYTES: usize = 256 << 10;
 
 #[derive(serde::Serialize)]
-struct Line<'a, I> {
+struct Line<'a> {
     #[serde(flatten)]
     entry: &'a Entry,
     #[serde(skip_serializing_if = "Option::is_none")]
-    input: Option<I>,
+    input: Option<input::Logged>,
 }
 
 struct Queued {
@@ -106,11 +106,8 @@ fn append(open: &mut Option<File>, path: &Path, text: &[u8]) -> Result<(), Lost>
 
 /// Whether the file lacks its final newline, as after a crash or a full disk.
 fn ends_in_half_a_line(path: &Path) -> bool {
-    let last = path
-        .metadata()
-        .ok()
-        .filter(std::fs::Metadata::is_file)
-        .and_then(|it| it.len().checked_sub(1));
+    let file = path.metadata().ok().filter(std::fs::Metadata::is_file);
+    let last = file.and_then(|file| file.len().checked_sub(1));
     let mut byte = [b'\n'];
     last.is_some_and(|at| {
         File::open(path).and_then(|file| file.read_exact_at(&mut byte, at)).is_ok()

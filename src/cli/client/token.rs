@@ -1,6 +1,8 @@
 //! Gets the caller's token from a file, the environment or GitHub Actions.
 
 use super::http;
+use crate::base::format::text::decode;
+use crate::base::jose;
 use crate::base::secret::Secret;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use reqwest::StatusCode;
@@ -20,7 +22,7 @@ const GITHUB_PAUSES: [Duration; 3] =
     [Duration::from_millis(200), Duration::from_secs(1), Duration::from_secs(3)];
 
 /// A bearer token, checked to be printable ASCII without spaces.
-pub struct Token(Secret);
+pub struct Token(pub Secret);
 
 impl Token {
     /// `None` if `text` is blank.
@@ -37,13 +39,9 @@ impl Token {
         Self::new(&std::env::var_os(name).unwrap_or_default().to_string_lossy(), name)
     }
 
-    pub fn secret(&self) -> &Secret {
-        &self.0
-    }
-
     /// The first `aud`. It is not verified: the token is the caller's own.
     pub fn audience(&self) -> Option<String> {
-        let claims = crate::base::jose::unverified_claims(self.0.expose())?;
+        let claims = jose::unverified_claims(self.0.expose())?;
         let audience = claims.get("aud")?;
         audience.get(0).unwrap_or(audience).as_str().map(str::to_owned)
     }
@@ -77,7 +75,7 @@ async fn read(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     tokio::fs::File::open(path).await?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).await?;
     ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "it is larger than 1 MiB");
-    crate::base::format::text::decode(&bytes).map_err(Into::into)
+    decode(&bytes).map_err(Into::into)
 }
 
 /// Requests the job's OIDC token from the GitHub Actions runner.

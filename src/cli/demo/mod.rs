@@ -61,16 +61,10 @@ async fn tour(options: Options) -> Result<ExitCode> {
     match &envoy {
         Some(envoy) => {
             say!("\n4. GET {HOST}/orders through Envoy, with acme's token");
-            let request = reqwest::Client::builder()
-                .no_proxy()
-                .build()?
-                .get(format!("http://{}/orders", envoy.address));
-            let reply = request
-                .header("host", HOST)
-                .bearer_auth(&token)
-                .send()
-                .await?
-                .error_for_status()?;
+            let client = reqwest::Client::builder().no_proxy().build()?;
+            let request = client.get(format!("http://{}/orders", envoy.address));
+            let request = request.header("host", HOST).bearer_auth(&token);
+            let reply = request.send().await?.error_for_status()?;
             reply.text().await?.lines().for_each(|line| say!("   {line}"));
         }
         None => say!(

@@ -48,12 +48,8 @@ pub struct Issuer {
 impl Issuer {
     pub async fn start() -> Result<Self> {
         let pair = EcdsaKeyPair::generate(&P256)?;
-        let (x, y) = pair
-            .public_key()
-            .as_ref()
-            .get(1..)
-            .and_then(|point| point.split_at_checked(32))
-            .context("a short key")?;
+        let point = pair.public_key().as_ref().get(1..);
+        let (x, y) = point.and_then(|point| point.split_at_checked(32)).context("a short key")?;
         let key = json!({"kty": "EC", "crv": "P-256", "kid": "demo", "x": URL_SAFE_NO_PAD.encode(x), "y": URL_SAFE_NO_PAD.encode(y)});
         let address = serve(|address| {
             let discovery = json!({"issuer": format!("http://{address}"), "jwks_uri": format!("http://{address}/keys")});
@@ -88,17 +84,14 @@ impl Issuer {
 /// Starts an upstream that echoes the request headers which the demo is about.
 pub async fn upstream() -> Result<SocketAddr> {
     let echo = async |headers: http::HeaderMap| {
-        let shown = headers.iter().filter(|(name, _)| {
-            ["authorization", "x-api-key", "x-ezoidc-"]
-                .iter()
-                .any(|start| name.as_str().starts_with(start))
+        let starts = ["authorization", "x-api-key", "x-ezoidc-"];
+        let shown = headers
+            .iter()
+            .filter(|(name, _)| starts.iter().any(|it| name.as_str().starts_with(it)));
+        let lines = shown.map(|(name, value)| {
+            format!("the upstream got {name}: {}\n", String::from_utf8_lossy(value.as_bytes()))
         });
-        shown
-            .map(|(name, value)| {
-                format!("the upstream got {name}: {}\n", String::from_utf8_lossy(value.as_bytes()))
-            })
-            .collect::<Vec<_>>()
-            .concat()
+        lines.collect::<String>()
     };
     serve(|_| axum::Router::new().fallback(echo)).await
 }
@@ -119,10 +112,8 @@ impl Envoy {
         let lines = ENVOY_CONFIGURATION.lines().map(|line| {
             let line = line.replace("0.0.0.0", "127.0.0.1");
             let changed = ports.iter().find_map(|(old, new)| {
-                Some(format!(
-                    "{}port_value: {new}}}",
-                    line.strip_suffix(&format!("port_value: {old}}}"))?
-                ))
+                let start = line.strip_suffix(&format!("port_value: {old}}}"))?;
+                Some(format!("{start}port_value: {new}}}"))
             });
             changed.unwrap_or(line)
         });
@@ -139,13 +130,8 @@ impl Envoy {
             "--log-level",
             "error",
         ]);
-        let mut process = match command
-            .current_dir(folder)
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .kill_on_drop(true)
-            .spawn()
-        {
+        command.current_dir(folder).stdin(Stdio::null()).stdout(Stdio::null()).kill_on_drop(true);
+        let mut process = match command.spawn() {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
             spawned => spawned.context("cannot run envoy")?,
         };
@@ -165,9 +151,8 @@ impl Envoy {
 async fn listening_at(folder: &Path) -> Option<String> {
     let admin = std::fs::read_to_string(folder.join("admin")).ok()?;
     let ask = async |path| {
-        crate::clients::http::get(&format!("http://{}/{path}", admin.trim()).parse().ok()?, 4096)
-            .await
-            .ok()
+        let url = format!("http://{}/{path}", admin.trim()).parse().ok()?;
+        crate::clients::http::get(&url, 4096).await.ok()
     };
     ask("ready").await?;
     Some(String::from_utf8(ask("listeners").await?).ok()?.trim().split_once("::")?.1.to_owned())

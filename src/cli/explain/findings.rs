@@ -1,6 +1,7 @@
 //! Formats, as text, why each rule held or failed.
 
 use crate::base::format::text::printable;
+use crate::cli::output::counted;
 use crate::rego::{Failure, Finding};
 use std::collections::HashSet;
 
@@ -18,7 +19,7 @@ pub fn findings_text(findings: &[Finding]) -> String {
     for (Finding { rule, location, holds, failed, .. }, others) in merged(findings) {
         let others = match others {
             0 => String::new(),
-            count => format!(", and for {}", crate::cli::output::counted(count, "other name")),
+            count => format!(", and for {}", counted(count, "other name")),
         };
         let head = match (holds, rule.starts_with("default ")) {
             // A tick on `default allow` would read as an allow.

@@ -12,6 +12,7 @@ pub use scenario::{ProxiedRequest, Scenario};
 use super::configuration::Configuration;
 use super::output::{BAD_CONFIGURATION, Format, USAGE_ERROR, say};
 use crate::base::diagnostic::{Diagnostics, Location};
+use crate::base::format::json;
 use crate::base::format::shapes::FromText;
 use crate::config::{Environment, WatchedFiles};
 use crate::gateway::platform::{Offline, StubReply};
@@ -80,7 +81,7 @@ fn text_or_file(given: &str) -> Result<String, String> {
 }
 
 pub fn json_object(given: &str) -> Result<Map<String, Value>, String> {
-    crate::base::format::json::parse_object(text_or_file(given)?)
+    json::parse_object(text_or_file(given)?)
         .map_err(|error| format!("{error}; write a JSON object, such as '{{\"sub\": \"job\"}}'"))
 }
 
@@ -114,40 +115,25 @@ pub async fn run(options: Options) -> ExitCode {
     let Ok(replies) = stub_replies(&options).map_err(|errors| eprint!("{errors}")) else {
         return USAGE_ERROR.into();
     };
-    let Options {
-        file,
-        path,
-        claims,
-        token,
-        url,
-        method,
-        headers,
-        principal,
-        consumer,
-        body,
-        params,
-        remote_addr,
-        now,
-        format,
-        ..
-    } = options;
-    let Some(snapshot) = file.or_path(path).snapshot(Environment::explaining()) else {
+    let Options { claims, token, method, headers, principal, consumer, params, .. } = options;
+    let Some(snapshot) = options.file.or_path(options.path).snapshot(Environment::explaining())
+    else {
         return BAD_CONFIGURATION.into();
     };
     let token = token.map(|token| token.trim().trim_start_matches("Bearer ").to_owned());
-    let call = url.map(|call| ProxiedRequest {
+    let call = options.url.map(|call| ProxiedRequest {
         method,
-        body: body.unwrap_or_default(),
-        remote_addr,
+        body: options.body.unwrap_or_default(),
+        remote_addr: options.remote_addr,
         principal,
         ..call
     });
-    let platform =
-        Offline { replies, consumer, ..Offline::at(now.unwrap_or_else(SystemTime::now)) };
+    let now = options.now.unwrap_or_else(SystemTime::now);
+    let platform = Offline { replies, consumer, ..Offline::at(now) };
     let decision =
         Scenario { call, headers, claims, token, params }.decide(&snapshot, &platform).await;
     let explanation = Explanation::new(&decision);
-    match format {
+    match options.format {
         Format::Text => say!("{explanation}"),
         Format::Json => say!("{:#}", serde_json::json!(explanation)),
     }

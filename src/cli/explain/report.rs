@@ -86,51 +86,32 @@ impl fmt::Display for Explanation<'_> {
         let headline =
             [verdict.as_str()].into_iter().chain(self.message).collect::<Vec<_>>().join(": ");
         let caller = self.issuer.map(|issuer| {
-            format!(
-                "{}, from {issuer} (signature not checked)",
-                self.subject.unwrap_or("no subject")
-            )
+            let subject = self.subject.unwrap_or("no subject");
+            format!("{subject}, from {issuer} (signature not checked)")
         });
+        let route = self.route.or(self.request.as_ref().map(|_| "none"));
         let mut parts = vec![
             [headline.as_str()].into_iter().chain(self.detail).collect::<Vec<_>>().join("\n  "),
             table(vec![
                 ("request", self.request.clone().unwrap_or("a Variables call".to_owned())),
-                (
-                    "route",
-                    self.route
-                        .or(self.request.as_ref().map(|_| "none"))
-                        .unwrap_or_default()
-                        .to_owned(),
-                ),
+                ("route", route.unwrap_or_default().to_owned()),
                 ("caller", caller.unwrap_or_default()),
                 ("consumer", self.consumer.unwrap_or_default().to_owned()),
             ]),
         ];
         let step = |Step { plugin, stage, passed, findings, warnings }: &Step| {
             let head = format!("{plugin} {stage}: {}", if *passed { "passed" } else { "refused" });
-            let details = [findings_text(findings)]
-                .into_iter()
-                .chain(warnings.iter().map(|warning| format!("! {warning}")));
-            [head]
-                .into_iter()
-                .chain(details.filter(|text| !text.is_empty()).map(|text| indent(&text, 2)))
-                .collect::<Vec<_>>()
-                .join("\n")
+            let mut details = vec![findings_text(findings)];
+            details.extend(warnings.iter().map(|warning| format!("! {warning}")));
+            let details = details.iter().filter(|text| !text.is_empty()).map(|it| indent(it, 2));
+            [head].into_iter().chain(details).collect::<Vec<_>>().join("\n")
         };
         parts.push(self.steps.iter().map(step).collect::<Vec<_>>().join("\n"));
+        let granted = self.granted.iter().map(|(name, grant)| format!("{name} ({grant})"));
+        let verb = if self.decision == "allow" { "attaches" } else { "returns" };
         parts.push(table(vec![
-            (
-                "granted",
-                self.granted
-                    .iter()
-                    .map(|(name, grant)| format!("{name} ({grant})"))
-                    .collect::<Vec<_>>()
-                    .join(", "),
-            ),
-            (
-                if self.decision == "allow" { "attaches" } else { "returns" },
-                self.variables.join(", "),
-            ),
+            ("granted", granted.collect::<Vec<_>>().join(", ")),
+            (verb, self.variables.join(", ")),
             ("lacks", self.unavailable.join(", ")),
             ("sets", self.headers_set.join(", ")),
             ("removes", self.headers_removed.join(", ")),

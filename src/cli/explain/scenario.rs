@@ -58,11 +58,8 @@ impl ProxiedRequest {
 impl Scenario {
     pub async fn decide(self, snapshot: &Snapshot, platform: &Offline) -> Decision {
         let (mut headers, mut repeated) = Default::default();
-        let token = self
-            .claims
-            .clone()
-            .map(|claims| snapshot.verifier.unsigned_token(claims, platform.now))
-            .or(self.token);
+        let unsigned = |claims| snapshot.verifier.unsigned_token(claims, platform.now);
+        let token = self.claims.clone().map(unsigned).or(self.token);
         let mut platform = Offline { token, claims: self.claims, ..platform.clone() };
         let token = platform
             .token
@@ -74,19 +71,12 @@ impl Scenario {
         let params = self.params.map(|params| json!({"params": params}).to_string());
         let id = RequestId::generate();
         let Some(call) = self.call else {
-            let params = Params::Body(params.unwrap_or_default().into());
-            return snapshot
-                .router
-                .variables(
-                    id,
-                    VariablesCall {
-                        authorization: headers.remove("authorization"),
-                        params,
-                        peer: Some((Ipv4Addr::LOCALHOST, 0).into()),
-                    },
-                    &platform,
-                )
-                .await;
+            let call = VariablesCall {
+                authorization: headers.remove("authorization"),
+                params: Params::Body(params.unwrap_or_default().into()),
+                peer: Some((Ipv4Addr::LOCALHOST, 0).into()),
+            };
+            return snapshot.router.variables(id, call, &platform).await;
         };
         let body = Some(call.body).filter(|body| !body.is_empty()).or(params);
         let default_method = if body.is_some() { "POST" } else { "GET" };

@@ -1,5 +1,6 @@
 //! Streams the lines of a decision log, which may be gzipped, concatenated or saved as UTF-16.
 
+use crate::base::format::text::without_bom;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
@@ -39,7 +40,7 @@ impl Lines {
             return Ok(None);
         }
         // In concatenated logs, each part may start with a byte-order mark.
-        let mark = line.len() - crate::base::format::text::without_bom(&*line).len();
+        let mark = line.len() - without_bom(&*line).len();
         line.drain(..mark);
         Ok(Some(line))
     }

@@ -76,6 +76,7 @@ async fn replay(
         number += 1;
         let place = || format!("{}:{number}", path.display());
         let line = line.trim_ascii();
+        let unrepeatable = |why: &str| Comparison::Unrepeatable(why.to_owned());
         match serde_json::from_slice::<Entry>(line) {
             _ if line.is_empty() => {}
             // Skip other server output, and ext_proc's slot decisions, which are not Checks.
@@ -92,26 +93,17 @@ async fn replay(
                     ),
                     Err(_) => Err("its input is damaged"),
                 };
-                report.add(
-                    &entry,
-                    verdict.unwrap_or_else(|why| Comparison::Unrepeatable(why.to_owned())),
-                    place,
-                );
+                report.add(&entry, verdict.unwrap_or_else(unrepeatable), place);
             }
-            Err(_) => report.add(
-                &Entry::default(),
-                Comparison::Unrepeatable("the line is cut short, or is not JSON".to_owned()),
-                place,
-            ),
+            Err(_) => {
+                let verdict = unrepeatable("the line is cut short, or is not JSON");
+                report.add(&Entry::default(), verdict, place);
+            }
         }
         if told.elapsed() >= PROGRESS_INTERVAL {
             let share = lines.percent().map(|percent| format!(" ({percent}%)")).unwrap_or_default();
-            eprintln!(
-                "{}{share}: {} decisions, {} differ",
-                place(),
-                report.decisions,
-                report.different
-            );
+            let Report { decisions, different, .. } = report;
+            eprintln!("{}{share}: {decisions} decisions, {different} differ", place());
             told = Instant::now();
         }
     }

@@ -50,17 +50,14 @@ fn note(seen: &mut BTreeMap<String, Seen>, key: String, first: impl FnOnce() -> 
 }
 
 fn caller(entry: &Entry) -> String {
-    let subject = entry
-        .subject
-        .as_ref()
-        .map(|subject| format!("{subject} ({})", entry.issuer.as_deref().unwrap_or_default()));
-    let consumer = entry.consumer.as_ref().map(|name| format!("consumer {name}"));
-    let address = || {
-        entry
-            .remote_addr
-            .map_or_else(|| "anonymous".to_owned(), |address| format!("anonymous, from {address}"))
-    };
-    subject.or(consumer).unwrap_or_else(address)
+    match (&entry.subject, &entry.consumer, entry.remote_addr) {
+        (Some(subject), ..) => {
+            format!("{subject} ({})", entry.issuer.as_deref().unwrap_or_default())
+        }
+        (_, Some(name), _) => format!("consumer {name}"),
+        (.., Some(address)) => format!("anonymous, from {address}"),
+        _ => "anonymous".to_owned(),
+    }
 }
 
 impl Report {

@@ -5,6 +5,7 @@ use super::options::Options;
 use super::verdict::{Verdict, exit_code, summary};
 use crate::base::diagnostic::{Diagnostics, Location, suggest};
 use crate::base::format::shapes::{FromText, OneOrMany, Text};
+use crate::base::format::text::go_duration;
 use crate::base::format::yaml::Document;
 use crate::cli::configuration::{ConfigFile, Configuration};
 use crate::cli::explain::replies::{self, ReplySettings};
@@ -13,6 +14,7 @@ use crate::cli::output::{BAD_CONFIGURATION, Format, OPA_FAILURE, say};
 use crate::config::Environment;
 use crate::gateway::platform::Offline;
 use crate::model::decision::Decision;
+use crate::secrets::mint::FUNCTIONS;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
@@ -81,13 +83,9 @@ struct Pause(Duration);
 
 impl FromText for Pause {
     fn from_text(text: &str) -> Result<Self, &'static str> {
-        let nanoseconds = crate::base::format::text::go_duration(text)
-            .or_else(|| crate::base::format::text::go_duration(&format!("{text}s")));
-        nanoseconds
-            .and_then(|time| time.try_into().ok())
-            .map(Duration::from_nanos)
-            .map(Self)
-            .ok_or("write a time such as `0s`, `1m30s` or `31d`")
+        let nanoseconds = go_duration(text).or_else(|| go_duration(&format!("{text}s")));
+        let time = nanoseconds.and_then(|time| time.try_into().ok()).map(Duration::from_nanos);
+        time.map(Self).ok_or("write a time such as `0s`, `1m30s` or `31d`")
     }
 }
 
@@ -139,27 +137,21 @@ impl Case {
                 ..request.url.0
             });
         }
-        let functions = || crate::secrets::mint::FUNCTIONS.iter().map(|function| function.name);
+        let place = |key| document.place(&below(&[key]));
+        let functions = || FUNCTIONS.iter().map(|function| function.name);
         for name in settings.minted.keys().filter(|name| functions().all(|known| known != *name)) {
             let message = format!("`minted` has `{name}`, which is no minting function");
-            diagnostics.push(
-                document
-                    .place(&below(&["minted"]))
-                    .error(message, suggest(name, functions(), "remove it")),
-            );
+            diagnostics
+                .push(place("minted").error(message, suggest(name, functions(), "remove it")));
         }
         if settings.after.is_some() && (settings.now.is_some() || at.last() == Some(&"0")) {
             diagnostics.push(
-                document
-                    .place(&below(&["after"]))
+                place("after")
                     .error("`after` needs a case before it, and no `now`", "remove one of them"),
             );
         } else if settings.repeat.is_some_and(|times| !(1..=MAX_REPEATS).contains(&times)) {
-            diagnostics.push(
-                document
-                    .place(&below(&["repeat"]))
-                    .error("`repeat` is out of range", "give 1 to 1000000"),
-            );
+            diagnostics
+                .push(place("repeat").error("`repeat` is out of range", "give 1 to 1000000"));
         }
         let platform = Offline {
             replies: replies::from_list(settings.replies, document, at, diagnostics),
@@ -179,9 +171,7 @@ impl Case {
             expected: settings.expect,
         }
     }
-}
 
-impl Case {
     /// Runs the case `repeat` times, or until a mismatch. Returns the last decision and its
     /// differences from what is expected.
     async fn run(&self, snapshot: &crate::config::Snapshot) -> (Decision, Vec<String>) {

@@ -40,17 +40,10 @@ impl Expected {
                 .filter(|all| !all.is_empty())
                 .unwrap_or("none".to_owned())
         };
-        compare(
-            "status",
-            self.status.0.as_u16().to_string(),
-            outcome.status().as_u16().to_string(),
-        );
+        compare("status", self.status.0.as_str().to_owned(), outcome.status().as_str().to_owned());
         if let Some(reason) = &self.reason {
-            compare(
-                "reason",
-                reason.clone(),
-                outcome.cause().map_or("none", |(reason, _)| reason.code()).to_owned(),
-            );
+            let got = outcome.cause().map_or("none", |(reason, _)| reason.code());
+            compare("reason", reason.clone(), got.to_owned());
         }
         let body = match outcome {
             Outcome::Refuse(refusal) if refusal.is_custom() => Some(refusal.body.trim_end()),
@@ -69,16 +62,12 @@ impl Expected {
             Outcome::Allow(upstream) => {
                 upstream.set.iter().map(|(name, value)| (&**name, &**value.expose())).collect()
             }
-            Outcome::Refuse(response) => response
-                .headers
-                .iter()
-                .map(|(name, value)| (name.as_str(), value.as_str()))
-                .collect(),
+            Outcome::Refuse(response) => {
+                response.headers.iter().map(|(name, value)| (&**name, &**value)).collect()
+            }
             Outcome::Variables(_) => Vec::new(),
         };
-        headers.extend(
-            record.reply_headers.iter().map(|(name, value)| (name.as_str(), value.as_str())),
-        );
+        headers.extend(record.reply_headers.iter().map(|(name, value)| (&**name, &**value)));
         for (name, values) in &self.headers {
             // Redact values from definitions, unless the case itself spells them out.
             let shown = |value| {

@@ -55,11 +55,8 @@ pub async fn run(options: &Options) -> ExitCode {
     let mut runner = Runner { policy, platform: Live::default(), diagnostics, reached };
     let mut results = Vec::new();
     for test in tests {
-        if options
-            .run
-            .as_ref()
-            .is_none_or(|wanted| wanted.is_match(&format!("{}.{}", test.package, test.name)))
-        {
+        let name = format!("{}.{}", test.package, test.name);
+        if options.run.as_ref().is_none_or(|wanted| wanted.is_match(&name)) {
             results.extend(runner.test(test).await);
         }
     }
@@ -238,14 +235,9 @@ fn sub_results(cases: &[(&[String], bool)]) -> Option<Json> {
         let inner: Vec<_> =
             group.iter().filter_map(|(keys, passed)| Some((keys.get(1..)?, *passed))).collect();
         let fail = group.iter().any(|(_, passed)| !passed).then_some(json!(true));
-        Some((
-            name,
-            present([
-                ("name", Some(json!(name))),
-                ("fail", fail),
-                ("sub_results", sub_results(&inner)),
-            ]),
-        ))
+        let fields =
+            [("name", Some(json!(name))), ("fail", fail), ("sub_results", sub_results(&inner))];
+        Some((name, present(fields)))
     });
     groups.collect::<Option<Json>>().filter(|_| !cases.is_empty())
 }

@@ -31,22 +31,16 @@ pub async fn run(options: &Options) -> anyhow::Result<ExitCode> {
         params: options.params.clone(),
         ..Scenario::default()
     };
-    let decision = scenario
-        .decide(&snapshot, &Offline { trusting: true, ..Offline::at(SystemTime::now()) })
-        .await;
+    let platform = Offline { trusting: true, ..Offline::at(SystemTime::now()) };
+    let decision = scenario.decide(&snapshot, &platform).await;
     let granted = &decision.record.granted;
     // Fail only if nothing was granted: a value that cannot be computed offline is still granted.
     if let (Some((reason, detail)), true) = (decision.outcome.cause(), granted.is_empty()) {
-        anyhow::bail!(
-            "{}: {}",
-            reason.code(),
-            detail.unwrap_or("run `ezauthz explain` for the cause")
-        );
+        let detail = detail.unwrap_or("run `ezauthz explain` for the cause");
+        anyhow::bail!("{}: {detail}", reason.code());
     }
     let allowed = granted.iter().filter(|(_, grant)| *grant != Grant::Inject);
-    say!(
-        "{:#}",
-        json!({"allowed": allowed.map(|(name, grant)| (&**name, grant.name())).collect::<Value>()})
-    );
+    let allowed: Value = allowed.map(|(name, grant)| (&**name, grant.name())).collect();
+    say!("{:#}", json!({"allowed": allowed}));
     Ok(ExitCode::SUCCESS)
 }

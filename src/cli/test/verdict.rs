@@ -1,5 +1,6 @@
 //! A test's verdict, and the summary and exit code of a run.
 
+use crate::cli::output::OPA_FAILURE;
 use std::process::ExitCode;
 
 /// The summary in OPA's format: a count for each verdict that occurs.
@@ -22,7 +23,7 @@ pub fn exit_code(verdicts: &[Verdict]) -> ExitCode {
     } else if !verdicts.iter().any(|verdict| verdict.is_bad()) {
         return ExitCode::SUCCESS;
     }
-    crate::cli::output::OPA_FAILURE.into()
+    OPA_FAILURE.into()
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -208,15 +208,9 @@ impl Loader<'_> {
                     "remove one of them",
                 );
             }
-            let keys = Keys::parse(text.as_bytes())
-                .map_err(|error| {
-                    self.error(
-                        &path("jwks"),
-                        format!("`jwks` is {error}"),
-                        "paste the issuer's key set",
-                    )
-                })
-                .ok()?;
+            let remedy = "paste the issuer's key set";
+            let report = |error| self.error(&path("jwks"), format!("`jwks` is {error}"), remedy);
+            let keys = Keys::parse(text.as_bytes()).map_err(report).ok()?;
             if keys.len() == 0 {
                 let remedy =
                     "it needs an RSA key of 2048 bits or more, or a P-256, P-384 or Ed25519 key";

@@ -4,7 +4,7 @@ use super::loader::Loader;
 use super::settings::{Settings, TlsSettings};
 use super::tls::{Tls, TlsMaterial};
 use super::values::Address;
-use crate::base::format::shapes::{FromText, Text};
+use crate::base::format::shapes::FromText;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -59,33 +59,8 @@ impl Listeners {
 
 impl Loader<'_> {
     pub(super) fn listeners(&mut self, settings: &Settings) -> Listeners {
-        let port = self
-            .environment
-            .variables
-            .get("PORT")
-            .map(String::as_str)
-            .filter(|port| !port.is_empty())
-            .unwrap_or("3501");
-        let listeners = Listeners {
-            public: self.listener(
-                Role::Public,
-                settings.listen.as_ref(),
-                &format!(":{port}"),
-                settings.tls.as_ref(),
-            ),
-            authz: self.listener(
-                Role::Authz,
-                settings.authz.listen.as_ref(),
-                "127.0.0.1:9191",
-                settings.authz.tls.as_ref(),
-            ),
-            admin: self.listener(
-                Role::Admin,
-                settings.admin.listen.as_ref(),
-                "127.0.0.1:9180",
-                settings.admin.tls.as_ref(),
-            ),
-        };
+        let [public, authz, admin] = Role::ALL.map(|role| self.listener(role, settings));
+        let listeners = Listeners { public, authz, admin };
         for (one, other) in
             [(Role::Public, Role::Authz), (Role::Public, Role::Admin), (Role::Authz, Role::Admin)]
         {
@@ -97,16 +72,16 @@ impl Loader<'_> {
         listeners
     }
 
-    fn listener(
-        &mut self,
-        role: Role,
-        address: Option<&Text<Address>>,
-        default: &str,
-        tls: Option<&TlsSettings>,
-    ) -> Listener {
-        let address = match address
-            .map_or_else(|| Address::from_text(default), |address| Ok(address.0.clone()))
-        {
+    fn listener(&mut self, role: Role, settings: &Settings) -> Listener {
+        let port = self.environment.variables.get("PORT").filter(|port| !port.is_empty());
+        let on_port = format!(":{}", port.map_or("3501", String::as_str));
+        let (given, default, tls) = match role {
+            Role::Public => (&settings.listen, &*on_port, &settings.tls),
+            Role::Authz => (&settings.authz.listen, "127.0.0.1:9191", &settings.authz.tls),
+            Role::Admin => (&settings.admin.listen, "127.0.0.1:9180", &settings.admin.tls),
+        };
+        let given = given.as_ref().map(|address| address.0.clone());
+        let address = match given.map_or_else(|| Address::from_text(default), Ok) {
             Ok(Address::Unix(path)) => Address::Unix(self.folder.join(path)),
             Ok(address) => address,
             Err(_) => {
@@ -128,7 +103,7 @@ impl Loader<'_> {
                 "give `cert` and `key`, or remove it",
             );
         }
-        Listener { address, tls: tls.and_then(|tls| self.tls(role, tls)).map(Arc::new) }
+        Listener { address, tls: tls.as_ref().and_then(|tls| self.tls(role, tls)).map(Arc::new) }
     }
 
     fn tls(&mut self, role: Role, settings: &TlsSettings) -> Option<Tls> {

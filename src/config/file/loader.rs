@@ -2,7 +2,10 @@
 
 use super::watched_files::WatchedFiles;
 use crate::base::diagnostic::Diagnostics;
+use crate::base::format::text::decode;
 use crate::base::format::yaml::Document;
+use crate::base::jose::pem::SAVE_AS_PEM;
+use crate::base::redact;
 use crate::config::environment::Environment;
 use crate::secrets::references;
 use std::path::Path;
@@ -49,13 +52,12 @@ impl Loader<'_> {
     /// Reads the PEM file that the setting at `at` names. Errors are reported at that setting.
     pub fn pem(&mut self, at: &[&str], file: &Path) -> Option<String> {
         let file = self.folder.join(file);
-        let (cause, remedy) =
-            match self.files.bytes(&file).map(|bytes| crate::base::format::text::decode(&bytes)) {
-                Ok(Ok(text)) => return Some(text),
-                Ok(Err(error)) => (error.to_string(), crate::base::jose::pem::SAVE_AS_PEM),
-                Err(error) => (error.to_string(), "paths are relative to the configuration file"),
-            };
-        let message = format!("cannot read {}: {cause}", crate::base::redact::shown_path(&file));
+        let (cause, remedy) = match self.files.bytes(&file).map(|bytes| decode(&bytes)) {
+            Ok(Ok(text)) => return Some(text),
+            Ok(Err(error)) => (error.to_string(), SAVE_AS_PEM),
+            Err(error) => (error.to_string(), "paths are relative to the configuration file"),
+        };
+        let message = format!("cannot read {}: {cause}", redact::shown_path(&file));
         self.error(at, message, remedy);
         None
     }

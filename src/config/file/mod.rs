@@ -16,6 +16,7 @@ use super::environment::Environment;
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
 use crate::base::format::yaml::{Document, Fragment};
 use crate::model::request::ValidationSettings;
+use crate::policy::host::Limits;
 use crate::store::StoreConfig;
 use crate::token::Verifier;
 use admin::Access;
@@ -52,7 +53,7 @@ pub struct File {
     pub verifier: Arc<Verifier>,
     pub sources: PolicySources,
     pub validation: ValidationSettings,
-    pub limits: crate::policy::host::Limits,
+    pub limits: Limits,
     pub has_implicit_route: bool,
     pub allow_anonymous_signing: bool,
     /// The error to report if the policy injects secrets. Set only if untrusted callers can reach
@@ -126,7 +127,7 @@ impl Loader<'_> {
                 allow_encoded_slashes: settings.authz.allow_encoded_slashes,
                 trusted_hops: settings.authz.trusted_hops,
             },
-            limits: crate::policy::host::Limits {
+            limits: Limits {
                 time: settings.policy_timeout.map_or(DEFAULT_POLICY_TIMEOUT, |limit| limit.0),
                 hosts: settings.allow_net.map(|hosts| hosts.0.into()),
             },

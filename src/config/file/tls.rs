@@ -75,10 +75,6 @@ impl Tls {
         Ok(Self { config: Arc::new(config), material })
     }
 
-    fn restricts_clients(&self) -> bool {
-        !self.material.allowed_clients.is_empty()
-    }
-
     /// Whether a client whose certificate has been verified is one of `allowed_clients`.
     pub fn allows(&self, chain: Option<&[CertificateDer<'_>]>) -> bool {
         let named = || {
@@ -88,7 +84,7 @@ impl Tls {
                 self.material.allowed_clients.iter().any(|allowed| is_named(name, allowed))
             }))
         };
-        !self.restricts_clients() || named() == Some(true)
+        self.material.allowed_clients.is_empty() || named() == Some(true)
     }
 }
 

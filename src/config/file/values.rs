@@ -2,6 +2,7 @@
 
 use crate::base::format::shapes::FromText;
 use crate::base::format::yaml::parse_bool;
+use crate::base::telemetry::logs;
 use crate::policy::variables::{Header, HostPattern};
 use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -84,8 +85,7 @@ impl FromText for Ttl {
 
 impl FromText for LevelFilter {
     fn from_text(text: &str) -> Result<Self, &'static str> {
-        crate::base::telemetry::logs::parse_level(text)
-            .ok_or("use `trace`, `debug`, `info`, `warn`, `error` or `disabled`")
+        logs::parse_level(text).ok_or("use `trace`, `debug`, `info`, `warn`, `error` or `disabled`")
     }
 }
 

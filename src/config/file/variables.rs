@@ -63,11 +63,9 @@ impl Loader<'_> {
         let (mut variables, ttls): (Vec<Configured>, Vec<_>) = variables.unzip();
         let cached = variables.iter().zip(ttls).map(|(one, ttl)| one.source.as_ref().zip(ttl));
         let caching = self.environment.cache_keys.renew_variables(cached);
+        let text = settings.policy.as_deref().unwrap_or_default();
         if self.environment.purpose == Purpose::Serving
-            && self
-                .environment
-                .cache_keys
-                .renew_calls(settings.policy.as_deref().unwrap_or_default())
+            && self.environment.cache_keys.renew_calls(text)
         {
             self.environment.resources.clear_call_caches();
         }
@@ -76,12 +74,8 @@ impl Loader<'_> {
         let mut files = PolicyFiles::new(Some(self.path), self.files, self.diagnostics);
         for (index, path) in settings.policy_files.0.iter().enumerate() {
             let path = self.folder.join(path);
-            files.add(
-                &path,
-                &[],
-                path.join(".manifest").is_file(),
-                &self.document.place(&["policy_files", &index.to_string()]),
-            );
+            let place = self.document.place(&["policy_files", &index.to_string()]);
+            files.add(&path, &[], path.join(".manifest").is_file(), &place);
         }
         let PolicyFiles { modules, data, mut digest, .. } = files;
         digest.update(file_text.as_bytes());
@@ -89,15 +83,8 @@ impl Loader<'_> {
         digest.truncate(REVISION_DIGITS);
         let name = self.path.display().to_string();
         let policy = settings.policy.as_ref().map(|text| {
-            rego::Source::embedded(
-                &name,
-                text,
-                self.document
-                    .root()
-                    .get("policy")
-                    .map(|part| part.lines_in(file_text))
-                    .unwrap_or_default(),
-            )
+            let lines = self.document.root().get("policy").map(|part| part.lines_in(file_text));
+            rego::Source::embedded(&name, text, lines.unwrap_or_default())
         });
         let parts = Parts {
             policy,

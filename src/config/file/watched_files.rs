@@ -3,6 +3,7 @@
 //! Polling metadata through symlinks detects an edit in place, a rename and a Kubernetes symlink
 //! swap alike, on every kind of file system.
 
+use crate::base::format::text::decode;
 use bytes::Bytes;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::Metadata;
@@ -74,7 +75,7 @@ pub fn read_bytes(source: impl Read) -> io::Result<Bytes> {
 }
 
 fn to_text(bytes: &[u8]) -> io::Result<String> {
-    let text = crate::base::format::text::decode(bytes);
+    let text = decode(bytes);
     let text = text.map_err(|_| io::Error::other("it is not UTF-8; save it in that encoding"))?;
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
@@ -82,10 +83,7 @@ fn to_text(bytes: &[u8]) -> io::Result<String> {
 /// Whether the last line is `#END`, which marks a file as completely written, as in APISIX.
 pub fn has_end_mark(bytes: &[u8]) -> bool {
     let last_line = |text: String| text.trim_end().rsplit(['\n', '\r']).next().map(str::to_owned);
-    crate::base::format::text::decode(bytes)
-        .ok()
-        .and_then(last_line)
-        .is_some_and(|line| line.trim() == "#END")
+    decode(bytes).ok().and_then(last_line).is_some_and(|line| line.trim() == "#END")
 }
 
 impl WatchedFiles {

@@ -202,11 +202,9 @@ impl<'a> ObjectCompiler<'a> {
             Collection::Upstreams => {
                 self.file.root.get("upstreams").iter().flat_map(Fragment::children).collect()
             }
-            Collection::Consumers => self
-                .items("consumers")
-                .into_iter()
-                .filter(|object| !is_credential(object))
-                .collect(),
+            Collection::Consumers => {
+                self.items("consumers").into_iter().filter(|it| !is_credential(it)).collect()
+            }
             Collection::Credentials => {
                 let among_consumers = self.items("consumers").into_iter().filter(is_credential);
                 self.items("credentials").into_iter().chain(among_consumers).collect()

@@ -116,10 +116,8 @@ impl ObjectCompiler<'_> {
     pub(super) fn credential_object(&mut self, object: &Fragment) -> Option<()> {
         let CredentialSettings { id: Text(Id(whole)), expires_at, .. } =
             object.decode(self.diagnostics)?;
-        let (plugins, parts) = (
-            self.listed_plugins(object),
-            whole.split_once(CREDENTIALS).filter(|(_, id)| !id.is_empty()),
-        );
+        let plugins = self.listed_plugins(object);
+        let parts = whole.split_once(CREDENTIALS).filter(|(_, id)| !id.is_empty());
         let consumer =
             parts.and_then(|(username, _)| self.compiled.consumers.named(username)).cloned();
         let error = match (parts.zip(consumer), plugins.as_slice()) {
@@ -129,16 +127,9 @@ impl ObjectCompiler<'_> {
                 "write `USERNAME/credentials/ID`, and list that consumer",
             ),
             (Some(((_, id), consumer)), [plugin]) if PLUGINS.scheme(plugin.key()).is_some() => {
-                return self.credential(
-                    plugin,
-                    CredentialOwner::new(
-                        consumer,
-                        Some(id.into()),
-                        expires_at.map(|end| end.0.0),
-                        plugin,
-                    ),
-                    &whole,
-                );
+                let expiry = expires_at.map(|end| end.0.0);
+                let holder = CredentialOwner::new(consumer, Some(id.into()), expiry, plugin);
+                return self.credential(plugin, holder, &whole);
             }
             _ => object.error(
                 "plugins",
@@ -176,19 +167,15 @@ impl ObjectCompiler<'_> {
         let mut settings = self.resolver().resolve(&plugin.without(&Meta::KEYS), self.diagnostics);
         if scheme.plugin == JwtAuth::NAME && plugin.has("vault") {
             let path = format!("consumer/{}/jwt-auth", holder.consumer.username);
-            let no_vault = || {
-                plugin.error(
+            let added = self.resolver().add_from_vault(settings, &path, &fields_in_vault(plugin));
+            if added.is_none() {
+                self.diagnostics.push(plugin.error(
                     "vault",
                     "`vault` needs a `vault` at the top of the file",
                     "add `vault: {host, token, prefix}`",
-                )
-            };
-            settings = self
-                .resolver()
-                .add_from_vault(settings, &path, &fields_in_vault(plugin))
-                .ok_or_else(no_vault)
-                .map_err(|error| self.diagnostics.push(error))
-                .ok()?;
+                ));
+            }
+            settings = added?;
         }
         match settings {
             Resolved::Later(pending) => {

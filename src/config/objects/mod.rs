@@ -108,11 +108,8 @@ impl ObjectCompiler<'_> {
                 this.diagnostics.push(place.error(message, remedy));
                 return Some(key.clone());
             }
-            if id
-                .as_ref()
-                .and_then(Fragment::text)
-                .is_some_and(|id| id != &*key.id && id != key.short_id())
-            {
+            let id = id.as_ref().and_then(Fragment::text);
+            if id.is_some_and(|id| id != &*key.id && id != key.short_id()) {
                 this.diagnostics
                     .push(place.error("it has another id than its path", "make the two agree"));
             } else if text.contains(MASK) && redact_settings::has_masked_secret(&json) {

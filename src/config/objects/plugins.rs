@@ -3,7 +3,7 @@
 
 use super::compiler::ObjectCompiler;
 use super::dependencies::Dependency;
-use crate::base::diagnostic::Location;
+use crate::base::diagnostic::suggest;
 use crate::base::format::shapes::Unread;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Configured, LoadContext, Owner, PluginSet, SharedCounter, Stage};
@@ -71,7 +71,7 @@ impl ObjectCompiler<'_> {
         };
         let plugins = listed.into_iter().filter_map(load).collect();
         if let Some(first) = first.filter(|_| owner.kind != "variables_api") {
-            self.check_waits(&plugins, owner, || first.place());
+            self.check_waits(&plugins, owner, &first);
         }
         plugins
     }
@@ -162,16 +162,10 @@ impl ObjectCompiler<'_> {
             .into_iter()
             .partition(|plugin| names.contains(&plugin.key()));
         for plugin in others {
-            let remedy = crate::base::diagnostic::suggest(
-                plugin.key(),
-                names.iter().copied(),
-                format!("use one of: {}", names.join(", ")),
-            );
-            self.diagnostics.push(
-                plugin
-                    .place()
-                    .error(format!("`variables_api` cannot have `{}`", plugin.key()), remedy),
-            );
+            let otherwise = format!("use one of: {}", names.join(", "));
+            let remedy = suggest(plugin.key(), names.iter().copied(), otherwise);
+            let message = format!("`variables_api` cannot have `{}`", plugin.key());
+            self.diagnostics.push(plugin.place().error(message, remedy));
         }
         let plugins = self.plugins(allowed, &Owner { kind: "variables_api", id: "".into() });
         self.compiled.variables_api = plugins;
@@ -180,12 +174,7 @@ impl ObjectCompiler<'_> {
 
     /// Warns if limits can delay a request past the timeout in the shipped Envoy configuration. The
     /// delays of a chain's limits add up, and those of the global rules come on top.
-    fn check_waits(
-        &mut self,
-        plugins: &PluginSet,
-        owner: &Owner,
-        place: impl FnOnce() -> Location,
-    ) {
+    fn check_waits(&mut self, plugins: &PluginSet, owner: &Owner, first: &Fragment) {
         let own: Duration = plugins.iter().map(Configured::longest_wait).sum();
         let global = self.compiled.global.iter().filter(|_| owner.kind != Owner::GLOBAL);
         let total = own + global.map(Configured::longest_wait).sum::<Duration>();
@@ -194,12 +183,8 @@ impl ObjectCompiler<'_> {
                 "limits can hold a request for {:.1} s here, and the shipped Envoy gives a Check 5 s",
                 total.as_secs_f64()
             );
-            self.diagnostics.push(
-                place().warning(
-                    message,
-                    "raise ext_authz's `timeout`, lower `burst`, or set `nodelay`",
-                ),
-            );
+            let remedy = "raise ext_authz's `timeout`, lower `burst`, or set `nodelay`";
+            self.diagnostics.push(first.place().warning(message, remedy));
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
-use crate::gateway::chain::{Owner, PluginSet, PrematureFilter, dangling, no_route};
+use crate::gateway::chain::{Configured, Owner, PluginSet, PrematureFilter, dangling, no_route};
 use crate::gateway::expression::{Expression, RequestVariable};
 use crate::gateway::router::{Conditions, Route, UriPattern};
 use crate::model::refusal::Refusal;
@@ -149,11 +149,8 @@ impl ObjectCompiler<'_> {
         let settings = object.decode::<RouteSettings>(self.diagnostics);
         self.refuse_empty_conditions(object);
         let given = settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
-        let own = self.plugins_of(
-            object,
-            "route",
-            Some(&given.unwrap_or_else(|| match_conditions_key(object))),
-        );
+        let owner = given.unwrap_or_else(|| match_conditions_key(object));
+        let own = self.plugins_of(object, "route", Some(&owner));
         let vars = object.get("vars").and_then(|vars| Expression::load(&vars, self.diagnostics));
         if object.get("vars").as_ref().is_some_and(RequestVariable::tests_caller) {
             self.diagnostics.push(object.error(
@@ -214,13 +211,10 @@ impl ObjectCompiler<'_> {
             if key == "service_id" { no_route(refusal.cause()) } else { refusal }
         });
         let service = service.ok().flatten();
+        let service_hosts = service.map(|service| service.hosts.clone()).unwrap_or_default();
         let conditions = Conditions {
             uris: settings.uri.or(Vec::new(), |uri| uri.0),
-            hosts: settings
-                .host
-                .or(service.map(|service| service.hosts.clone()).unwrap_or_default(), |host| {
-                    host.0
-                }),
+            hosts: settings.host.or(service_hosts, |host| host.0),
             methods: settings.methods.or(Vec::new(), |method| method.0),
             addresses: Some(settings.remote_addr)
                 .filter(|listed| !listed.0.is_empty())
@@ -233,15 +227,8 @@ impl ObjectCompiler<'_> {
         let mut uris: Vec<_> = conditions.uris.iter().collect();
         uris.sort_by_key(|uri| std::cmp::Reverse(uri.prefix().map(str::len)));
         let patterns = uris.into_iter().filter_map(UriPattern::regex).cloned().collect();
-        Route {
-            matched: MatchedRoute {
-                route,
-                service: service.map(|service| service.object.clone()),
-                patterns,
-            },
-            conditions,
-            plugins,
-        }
+        let service = service.map(|service| service.object.clone());
+        Route { matched: MatchedRoute { route, service, patterns }, conditions, plugins }
     }
 
     fn lint(&mut self, route: &Route, raw: &Fragment) {
@@ -289,10 +276,7 @@ impl ObjectCompiler<'_> {
             ));
         }
         let is_guarded = addresses.is_some()
-            || plugins
-                .iter()
-                .chain(global.iter())
-                .any(crate::gateway::chain::Configured::refuses_unknown_callers);
+            || plugins.iter().chain(global.iter()).any(Configured::refuses_unknown_callers);
         if plugins.iter().any(|plugin| plugin.kind.is_endpoint && !plugin.meta.disabled)
             && !is_guarded
         {

@@ -4,6 +4,7 @@ use super::compiler::{Id, ObjectCompiler};
 use crate::base::format::shapes::{Text, Unread, present};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
+use crate::clients::service;
 use crate::clients::vault::{Credential, Login, Vault};
 use crate::secrets::references::{self, VaultPrefix, env, is_env, is_reference};
 use schemars::JsonSchema;
@@ -102,7 +103,7 @@ impl ObjectCompiler<'_> {
         let namespace =
             namespace.map_or(Some(None), |text| value(("namespace", text)).map(Some))?;
         let address = address?;
-        if let Err(error) = crate::clients::service::join_url(&address, []) {
+        if let Err(error) = service::join_url(&address, []) {
             self.diagnostics
                 .push(object.place().error("this Vault has no usable address", error.0));
         }

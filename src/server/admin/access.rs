@@ -1,6 +1,8 @@
 //! Authentication for the Admin API.
 
 use crate::base::cache::Key;
+use crate::base::format::address;
+use crate::base::format::text::strip_prefix_in_any_case;
 use crate::config::Access;
 use crate::control::writer::AdminError;
 use http::request::Parts;
@@ -12,9 +14,7 @@ pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<boo
     let header =
         |name| request.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
     let bearer = header("authorization").filter(|_| takes_bearer);
-    let bearer = bearer
-        .as_deref()
-        .and_then(|text| crate::base::format::text::strip_prefix_in_any_case(text, "bearer "));
+    let bearer = bearer.as_deref().and_then(|text| strip_prefix_in_any_case(text, "bearer "));
     let given = header("x-api-key").as_deref().or(bearer).map(|key| Key::of(key.trim()));
     let refuse = |why: &str| Err(AdminError::Because(StatusCode::UNAUTHORIZED, why.to_owned()));
     match given {
@@ -40,7 +40,7 @@ fn is_local(request: &Parts) -> bool {
     let names = || request.uri.authority().into_iter().chain(&host).map(http::uri::Authority::host);
     let is_loopback = |name: &str| {
         name.eq_ignore_ascii_case("localhost")
-            || crate::base::format::address::parse_host(name).is_some_and(|ip| ip.is_loopback())
+            || address::parse_host(name).is_some_and(|ip| ip.is_loopback())
     };
     names().next().is_some()
         && names().all(is_loopback)

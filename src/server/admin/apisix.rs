@@ -8,6 +8,7 @@ use crate::base::format::json::plain_text;
 use crate::base::format::time::since_1970;
 use crate::base::redact::restore_json;
 use crate::control::writer::{AdminError, View, WriteResult};
+use crate::gateway::plugins::PLUGINS;
 use crate::store::{CREDENTIALS, Change, Collection, Key, check_id};
 use http::{Method, StatusCode};
 use serde_json::{Value, json};
@@ -33,7 +34,6 @@ pub fn refusal(error: &AdminError) -> AdminResponse {
 }
 
 /// The collection, object or field that a request's path addresses.
-#[derive(Clone)]
 struct Target {
     /// The collection, and an id prefix such as `vault/` that narrows it.
     start: Key,
@@ -95,10 +95,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
     match (&request.method, path.as_slice()) {
         (&Method::GET, []) => return Ok(AdminResponse(StatusCode::OK, String::new())),
         (&Method::GET, ["plugins", "list"]) => {
-            return Ok(AdminResponse::json(
-                StatusCode::OK,
-                &crate::gateway::plugins::PLUGINS.names().collect(),
-            ));
+            return Ok(AdminResponse::json(StatusCode::OK, &PLUGINS.names().collect()));
         }
         (_, ["plugins" | "schema", ..]) => {
             return Err(not_found(
@@ -173,9 +170,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
 fn reply(written: &WriteResult, secrets: &KnownSecrets<'_>) -> Option<AdminResponse> {
     let (key, _) = written.changes.first()?;
     let item = ObjectOrigin::Store(written.after.entries.get(key)?).item(key, secrets);
-    let warnings = written
-        .own_warnings()
-        .map(|diagnostic| format!("{}; {}", diagnostic.message, diagnostic.remedy));
+    let warnings = written.own_warnings().map(|it| format!("{}; {}", it.message, it.remedy));
     let warnings = Some(warnings.collect::<Vec<_>>()).filter(|warnings| !warnings.is_empty());
     let fields = [("key", item.key.into()), ("value", item.value)];
     let body: Value =

@@ -1,6 +1,10 @@
 //! Decodes the Admin API's request bodies, tolerating text that was pasted by hand.
 
+use crate::base::format::json;
+use crate::base::format::json::MAX_VALUES;
+use crate::base::format::text::decode;
 use crate::control::writer::AdminError;
+use crate::model::request::memory;
 use serde_json::Value;
 
 /// Caps the memory charged for a parsed body, so that any authenticated request within the limit on
@@ -8,8 +12,7 @@ use serde_json::Value;
 const MOST_HELD_BYTES: usize = 176 << 20;
 
 pub fn text(body: &[u8]) -> Result<String, AdminError> {
-    crate::base::format::text::decode(body)
-        .map_err(|_| AdminError::bad("invalid request body: it is not UTF-8"))
+    decode(body).map_err(|_| AdminError::bad("invalid request body: it is not UTF-8"))
 }
 
 /// Parses JSON, whatever the content type. A string may hold raw line breaks and tabs, as pasted
@@ -29,20 +32,13 @@ pub fn parse(body: &[u8]) -> Result<Value, AdminError> {
     }
     if escaped.trim().is_empty() {
         return Err(AdminError::bad("missing configurations: send a JSON body"));
-    } else if crate::base::format::json::count(escaped.as_bytes())
-        > crate::base::format::json::MAX_VALUES
-    {
+    } else if json::count(escaped.as_bytes()) > json::MAX_VALUES {
         return Err(AdminError::bad(
             "invalid request body: it holds too many values; send it in parts",
         ));
     }
-    crate::model::request::memory::hold(
-        crate::base::format::json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES),
-    )
-    .map_err(|refusal| {
-        AdminError::Because(refusal.reason.status(), refusal.summary().to_owned())
-    })?;
-    crate::base::format::json::parse_unique(&escaped).map_err(|error| {
+    memory::hold(json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES))?;
+    json::parse_unique(&escaped).map_err(|error| {
         AdminError::bad(format!(
             "invalid request body: {error}; send JSON, without comments, trailing commas or repeated keys"
         ))

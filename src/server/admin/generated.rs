@@ -1,5 +1,6 @@
 //! Generates the plugin secrets that an Admin API write leaves out.
 
+use crate::gateway::plugins::PLUGINS;
 use serde_json::Value;
 
 /// The prefix that tells a generated secret from an operator's. It leaves the secret valid base64,
@@ -12,13 +13,12 @@ const MARK: &str = "generatedKey";
 /// applying the same object again ends no session. An operator's secret is never kept: leaving it
 /// out is how they remove it.
 pub fn complete(plugins: &mut Value, earlier: Option<&Value>, is_credential: bool) {
-    for kind in crate::gateway::plugins::PLUGINS.0 {
+    for kind in PLUGINS.0 {
         let Some(settings) = plugins.get_mut(kind.name) else { continue };
         let sent = settings.clone();
-        settings
-            .as_object_mut()
-            .into_iter()
-            .for_each(|fields| (kind.generate_secrets)(fields, is_credential));
+        if let Some(fields) = settings.as_object_mut() {
+            (kind.generate_secrets)(fields, is_credential);
+        }
         if let Some(pointer) = added_text(&sent, settings) {
             keep_or_mark(settings, &pointer, earlier.and_then(|plugins| plugins.get(kind.name)));
         }

@@ -2,11 +2,13 @@
 
 use super::redact::KnownSecrets;
 use super::request::{AdminRequest, AdminResponse, AdminResult, not_found};
+use crate::base::format::json;
 use crate::base::format::yaml::Fragment;
 use crate::base::redact::mask_json;
 use crate::control::writer::{AdminError, View};
 use crate::store::{Entry, Key};
 use http::StatusCode;
+use regex::{Regex, RegexBuilder};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -73,19 +75,13 @@ pub fn list(AdminRequest { view, query, .. }: &AdminRequest, start: &Key) -> Adm
     all.sort_by_key(|(_, origin)| origin.revisions().0);
 
     let pattern = |name: &str| {
-        let built = query
-            .get(name)
-            .map(|text| regex::RegexBuilder::new(text).size_limit(MAX_PATTERN_BYTES).build());
-        built
-            .transpose()
-            .map_err(|_| AdminError::bad(format!("`{name}` is not a regular expression")))
+        let build = |text: &String| RegexBuilder::new(text).size_limit(MAX_PATTERN_BYTES).build();
+        let built = query.get(name).map(build).transpose();
+        built.map_err(|_| AdminError::bad(format!("`{name}` is not a regular expression")))
     };
     let (name, uri, label) = (pattern("name")?, pattern("uri")?, query.get("label"));
-    let fields: Vec<_> = query
-        .get("filter")
-        .iter()
-        .flat_map(|text| url::form_urlencoded::parse(text.as_bytes()))
-        .collect();
+    let filter = query.get("filter").map_or("", String::as_str);
+    let fields: Vec<_> = url::form_urlencoded::parse(filter.as_bytes()).collect();
     if name.is_some() || uri.is_some() || label.is_some() || !fields.is_empty() {
         all.retain(|(key, origin)| {
             let value = origin.item(key, &secrets).value;
@@ -94,9 +90,9 @@ pub fn list(AdminRequest { view, query, .. }: &AdminRequest, start: &Key) -> Adm
                 let all = given.flat_map(|one| {
                     one.as_array().map_or(std::slice::from_ref(one), Vec::as_slice)
                 });
-                all.map(crate::base::format::json::plain_text).collect()
+                all.map(json::plain_text).collect()
             };
-            let matches = |pattern: &Option<regex::Regex>, keys| {
+            let matches = |pattern: &Option<Regex>, keys| {
                 pattern
                     .as_ref()
                     .is_none_or(|pattern| texts(keys).iter().any(|text| pattern.is_match(text)))

@@ -61,34 +61,31 @@ async fn handle(State(admin): State<Admin>, request: Request) -> Response {
 }
 
 async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool) -> AdminResult {
-    let (server_settings, (head, body)) =
-        (admin.snapshots.borrow().server_settings.clone(), request.into_parts());
+    let settings = admin.snapshots.borrow().server_settings.clone();
+    let (head, body) = request.into_parts();
     let off = || not_found("the Admin API is off; set `admin.key`");
-    let (access, view) = server_settings.admin.as_ref().zip(admin.editor.view()).ok_or_else(off)?;
+    let (access, view) = settings.admin.as_ref().zip(admin.editor.view()).ok_or_else(off)?;
     let peer = head.extensions.get::<SocketAddr>().copied();
     let is_viewer = access::check(access, &head, !is_apisix).inspect_err(|error| {
         let peer = peer.map(tracing::field::display);
         tracing::warn!(request_id = id.as_str(), remote_addr = peer, %error, "refused a call of the Admin API");
     })?;
     let too_large = || Reason::TooLarge.because("the body is larger than 16 MiB");
-    let body = body::read_whole(body, MAX_BODY_BYTES, too_large).await.map_err(|refusal| {
-        AdminError::Because(refusal.reason.status(), refusal.summary().to_owned())
-    })?;
+    let body = body::read_whole(body, MAX_BODY_BYTES, too_large).await?;
 
     let segments = head.uri.path().split('/').filter(|segment| !segment.is_empty());
     let decoded =
         segments.map(|segment| percent_encoding::percent_decode_str(segment).decode_utf8());
     let path: Result<Vec<String>, _> = decoded.map(|segment| segment.map(Into::into)).collect();
-    let mut path = path.ok().filter(|path| path.len() <= MAX_SEGMENTS);
-    let path =
-        path.as_mut().ok_or_else(|| AdminError::bad("the path is not UTF-8, or is too deep"))?;
+    let path = path.ok().filter(|path| path.len() <= MAX_SEGMENTS);
+    let path = path.ok_or_else(|| AdminError::bad("the path is not UTF-8, or is too deep"))?;
     let is_data = path.get(1).is_some_and(|api| api == "data");
     let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
     let request = AdminRequest {
         editor: admin.editor,
         view,
         method: if head.method == Method::HEAD { Method::GET } else { head.method.clone() },
-        path: path.drain(..).skip(2).collect(),
+        path: path.into_iter().skip(2).collect(),
         query: query.into_owned().collect(),
         headers: head.headers,
         body,
@@ -119,18 +116,17 @@ fn opa_refusal(error: &AdminError, is_delete: bool) -> AdminResponse {
         _ if is_delete => "invalid_operation",
         _ => "invalid_parameter",
     };
-    let mut body = serde_json::Map::new();
     let is_needed = is_delete && matches!(error, AdminError::Invalid(_));
     let message =
         format!("{}{error}", if is_needed { "it is still in use. Without it, " } else { "" });
-    body.extend([("code".to_owned(), code.into()), ("message".to_owned(), message.into())]);
+    let mut body = vec![("code", json!(code)), ("message", json!(message))];
     if let AdminError::Invalid(diagnostics) = error {
         let errors = diagnostics.errors().map(|Diagnostic { place, message, remedy, .. }| {
             let file = place.file.strip_prefix("policies/").unwrap_or(&place.file);
             let location = json!({"file": file, "row": place.line, "col": 1});
             json!({"code": "rego_compile_error", "message": format!("{message}; {remedy}"), "location": location})
         });
-        body.insert("errors".to_owned(), errors.collect());
+        body.push(("errors", errors.collect()));
     }
-    AdminResponse::json(error.status(), &body.into())
+    AdminResponse::json(error.status(), &body.into_iter().collect())
 }

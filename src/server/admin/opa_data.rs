@@ -5,7 +5,9 @@ use super::redact::KnownSecrets;
 use super::request::{
     AdminRequest, AdminResponse, AdminResult, MAX_SEGMENTS, not_found, read_only, unmasked,
 };
+use crate::base::cache::lock;
 use crate::base::diagnostic::Diagnostics;
+use crate::base::format::json;
 use crate::base::redact::{mask_json, restore_json};
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
@@ -21,7 +23,7 @@ use json_patch::jsonptr::PointerBuf;
 use json_patch::{AddOperation, PatchOperation, RemoveOperation, ReplaceOperation};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 const MAX_INPUT_DEPTH: usize = 64;
@@ -94,9 +96,7 @@ fn changes(view: &View, edits: &[Edit], only_new: bool) -> Result<Vec<Change>, A
         |name: &str| edits.iter().any(|edit| edit.path.first().is_none_or(|first| first == name));
     let stored = view.stored.under(Collection::Data.key("")).filter(|(key, _)| is_touched(&key.id));
     let before: Map<String, Value> = stored
-        .map(|(key, entry)| {
-            (key.id.to_string(), crate::base::format::json::parse(&*entry.json).unwrap_or_default())
-        })
+        .map(|(key, entry)| (key.id.to_string(), json::parse(&*entry.json).unwrap_or_default()))
         .collect();
     let mut root = Value::Object(before.clone());
     let secrets = KnownSecrets::of(view);
@@ -141,8 +141,8 @@ fn apply(
         Operation::Remove => PatchOperation::Remove(RemoveOperation { path }),
         Operation::Add => PatchOperation::Add(AddOperation { path, value }),
         Operation::Put => {
-            let above = edit.path.iter().take(edit.path.len().saturating_sub(1));
-            above.into_iter().try_fold(&mut *root, |part, key| match part {
+            let mut above = edit.path.iter().take(edit.path.len().saturating_sub(1));
+            above.try_fold(&mut *root, |part, key| match part {
                 Value::Array(items) => items.get_mut(key.parse::<usize>().ok()?),
                 _ => Some(part.as_object_mut()?.entry(key).or_insert(json!({}))),
             });
@@ -163,23 +163,20 @@ fn at<'a>(document: &'a rego::Value, path: &[String]) -> Option<&'a rego::Value>
 }
 
 fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> AdminResponse {
-    let mut result =
-        result.and_then(|result| crate::base::format::json::parse(rego::marshal(result)).ok());
-    let (secrets, keys): (_, Vec<&str>) =
-        (KnownSecrets::of(view), path.iter().map(String::as_str).collect());
-    result
-        .iter_mut()
-        .for_each(|result| mask_json(result, &keys, &|path, text| secrets.in_data(path, text)));
-    AdminResponse::json(
-        StatusCode::OK,
-        &result.map(|result| ("result", result)).into_iter().collect(),
-    )
+    let mut result = result.and_then(|result| json::parse(rego::marshal(result)).ok());
+    let secrets = KnownSecrets::of(view);
+    let keys: Vec<&str> = path.iter().map(String::as_str).collect();
+    if let Some(result) = &mut result {
+        mask_json(result, &keys, &|path, text| secrets.in_data(path, text));
+    }
+    let body = result.map_or(json!({}), |result| Value::from_iter([("result", result)]));
+    AdminResponse::json(StatusCode::OK, &body)
 }
 
 /// A viewer's read: returns data, and never evaluates rules.
 fn read(AdminRequest { view, path, query, .. }: &AdminRequest) -> AdminResult {
     let stored = at(&view.compiled.policies.data, path);
-    let mut library = view.compiled.policies.library.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut library = lock(&view.compiled.policies.library);
     if query.contains_key("input") || (stored.is_none() && library.has_rules_at(path)) {
         let message = "the viewer's key can read data, and not evaluate rules";
         return Err(AdminError::Because(StatusCode::UNAUTHORIZED, message.to_owned()));
@@ -204,8 +201,7 @@ async fn evaluate(request: AdminRequest) -> AdminResult {
     let (library, path) = (request.view.compiled.policies.library.clone(), request.path.clone());
     let compiled = tokio::task::spawn_blocking(move || {
         let mut diagnostics = Diagnostics::default();
-        let program =
-            library.lock().unwrap_or_else(PoisonError::into_inner).program(&path, &mut diagnostics);
+        let program = lock(&library).program(&path, &mut diagnostics);
         if diagnostics.has_errors() { Err(AdminError::Invalid(diagnostics)) } else { Ok(program) }
     });
     let failed = |message: String| AdminError::Because(StatusCode::INTERNAL_SERVER_ERROR, message);

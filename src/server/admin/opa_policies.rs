@@ -24,10 +24,8 @@ fn all(view: &View) -> impl Iterator<Item = (&str, String)> {
 }
 
 fn find(view: &View, id: &str) -> Result<String, AdminError> {
-    let found = all(view).find(|(known, _)| *known == id);
-    found
-        .map(|(_, raw)| raw)
-        .ok_or_else(|| not_found(format!("storage_not_found_error: policy id {id:?}")))
+    let missing = || not_found(format!("storage_not_found_error: policy id {id:?}"));
+    all(view).find_map(|(known, raw)| (known == id).then_some(raw)).ok_or_else(missing)
 }
 
 fn check_writable(view: &View, key: &Key) -> Result<(), AdminError> {

@@ -1,6 +1,7 @@
 //! An authenticated Admin API request, its response, and the errors that both APIs share.
 
 use crate::base::diagnostic::Diagnostic;
+use crate::base::telemetry::metrics;
 use crate::control::writer::{AdminError, Editor, View, WriteResult};
 use crate::model::request::RequestId;
 use crate::store::Change;
@@ -47,7 +48,7 @@ impl AdminRequest {
         let written = self.editor.write(plan).await;
         let request_id = self.id.as_str();
         let remote_addr = self.peer.map(tracing::field::display);
-        crate::base::telemetry::metrics::all().write(match &written {
+        metrics::all().write(match &written {
             Ok(written) => {
                 let object = written.changes.first().map(|(key, _)| tracing::field::display(key));
                 let (method, revision) = (self.method.as_str(), written.after.revision);

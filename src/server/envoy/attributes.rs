@@ -1,6 +1,7 @@
 //! Converts the `AttributeContext` of Envoy's Check into an [`Incoming`] request.
 
-use crate::model::request::{Body, Incoming, Peer, ProxyKind, RequestId};
+use crate::base::format::address;
+use crate::model::request::{Body, Incoming, Peer, ProxyKind, RequestId, add_header};
 use envoy_types::pb::envoy::config::core::v3::address::Address;
 use envoy_types::pb::envoy::config::core::v3::socket_address::PortSpecifier;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, Metadata};
@@ -53,7 +54,7 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
         )
     });
     for (name, value) in mixed_case.into_iter().chain(raw) {
-        crate::model::request::add_header(&mut headers, &mut lines, name, value);
+        add_header(&mut headers, &mut lines, name, value);
     }
     let is_still_sending = take_mark(&method, &mut headers);
     // One pass over the headers is cheaper than four hash lookups.
@@ -125,12 +126,11 @@ fn peer(given: Option<attribute_context::Peer>) -> Peer {
         given.unwrap_or_default();
     let address = address.and_then(|address| match address.address? {
         Address::SocketAddress(socket) => {
-            let port = if let Some(PortSpecifier::PortValue(port)) = socket.port_specifier {
-                port.try_into().ok()?
-            } else {
-                0
+            let port = match socket.port_specifier {
+                Some(PortSpecifier::PortValue(port)) => port.try_into().ok()?,
+                _ => 0,
             };
-            Some(SocketAddr::new(crate::base::format::address::parse_host(&socket.address)?, port))
+            Some(SocketAddr::new(address::parse_host(&socket.address)?, port))
         }
         Address::Pipe(_) | Address::EnvoyInternalAddress(_) => None,
     });
@@ -140,15 +140,10 @@ fn peer(given: Option<attribute_context::Peer>) -> Peer {
 /// Converts filter metadata to JSON, keyed by namespace. envoy-types has its own `Struct`, so each
 /// is re-encoded as prost's.
 fn metadata(given: Option<Metadata>) -> serde_json::Value {
-    let namespaces = given.into_iter().flat_map(|metadata| metadata.filter_metadata).filter_map(
-        |(name, fields)| {
-            Some((
-                name,
-                super::structs::object(
-                    prost_types::Struct::decode(fields.encode_to_vec().as_slice()).ok()?,
-                ),
-            ))
-        },
-    );
-    namespaces.collect()
+    let namespaces = given.into_iter().flat_map(|metadata| metadata.filter_metadata);
+    let objects = namespaces.filter_map(|(name, fields)| {
+        let fields = prost_types::Struct::decode(fields.encode_to_vec().as_slice()).ok()?;
+        Some((name, super::structs::object(fields)))
+    });
+    objects.collect()
 }

@@ -119,17 +119,10 @@ fn respond(
     decision: Decision,
     is_grpc: bool,
 ) -> CheckResponse {
+    let subject = decision.record.subject.as_deref().or(decision.record.consumer.as_deref());
     let described = [
         ("decision_id", Some(String::from(observation.id))),
-        (
-            "subject",
-            decision
-                .record
-                .subject
-                .as_ref()
-                .or(decision.record.consumer.as_ref())
-                .map(|name| String::from(&**name)),
-        ),
+        ("subject", subject.map(str::to_owned)),
         ("reason", Some(decision.outcome.reason_code().to_owned())),
     ];
     decider.audit.finish(observation, id, &decision);
@@ -138,12 +131,9 @@ fn respond(
     let response = match outcome {
         Outcome::Allow(mut upstream) => {
             if !upstream.slot_requests.is_empty() {
-                let ticket = ext_proc::ticket(
-                    id,
-                    record.route.as_deref().unwrap_or_default(),
-                    std::mem::take(&mut upstream.slot_requests),
-                    is_grpc,
-                );
+                let route = record.route.as_deref().unwrap_or_default();
+                let slot_requests = std::mem::take(&mut upstream.slot_requests);
+                let ticket = ext_proc::ticket(id, route, slot_requests, is_grpc);
                 record.metadata.insert(ext_proc::METADATA_KEY.to_owned(), ticket);
             }
             allow(upstream, always)
@@ -173,21 +163,15 @@ fn allow(upstream: RequestEdits, reply_headers: Vec<(String, String)>) -> CheckR
         let (key, value) = pairs::escaped_parameter(name, text);
         QueryParameter { key, value }
     };
+    let added = upstream.response_headers.into_iter().map(|(name, value)| header(&name, value));
+    let own = reply_headers.into_iter().map(|(name, value)| {
+        let option = header(&name, value);
+        if name == "set-cookie" { option } else { replacing(option) }
+    });
     let changes = OkHttpResponse {
         headers,
         headers_to_remove: upstream.remove,
-        response_headers_to_add: upstream
-            .response_headers
-            .into_iter()
-            .map(|(name, value)| header(&name, value))
-            .chain(reply_headers.into_iter().map(|(name, value)| {
-                if name == "set-cookie" {
-                    header(&name, value)
-                } else {
-                    replacing(header(&name, value))
-                }
-            }))
-            .collect(),
+        response_headers_to_add: added.chain(own).collect(),
         query_parameters_to_set: upstream.query_set.iter().map(parameter).collect(),
         query_parameters_to_remove: upstream.query_remove,
         ..OkHttpResponse::default()

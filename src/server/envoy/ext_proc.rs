@@ -9,6 +9,7 @@ use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::RequestId;
 use crate::model::slot::SlotRequest;
 use crate::server::decider::Decider;
+use crate::server::grpc_caller;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::HeaderSendMode;
 use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
@@ -171,7 +172,7 @@ async fn admit(
                 leases.clear();
                 let id = id();
                 if is_grpc {
-                    let added = crate::server::grpc_caller::headers(&id, &refusal);
+                    let added = grpc_caller::headers(&id, &refusal);
                     refusal.headers.extend(added);
                 }
                 return Err(logged(decider, &id, Some(&route), refusal));

@@ -23,7 +23,6 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use http::HeaderMap;
 use proxy::Proxy;
-use request::ForwardAuthRequest;
 use settings::Settings;
 
 const API: &str = "forward-auth";
@@ -63,10 +62,8 @@ async fn handle(State(decider): State<Decider>, request: Request) -> Response {
 
 /// Logs and refuses a request without reading it.
 pub fn refuse(decider: &Decider, uri: &http::Uri, refusal: &Refusal) -> Response {
-    denial::encode(
-        Proxy::named_by(uri),
-        Reply::standard(&decider.report_unread(API, refusal), refusal),
-    )
+    let reply = Reply::standard(&decider.report_unread(API, refusal), refusal);
+    denial::encode(Proxy::named_by(uri), reply)
 }
 
 /// Decides, and adapts the decision to the proxy. On an allow, puts the response headers in
@@ -79,7 +76,7 @@ async fn decide(
     allowed: &mut Option<HeaderMap>,
 ) -> Result<Decision, Refusal> {
     let settings = Settings::parse(proxy.ok_or_else(Proxy::unnamed)?, request.uri())?;
-    let ForwardAuthRequest { incoming, client } = request::read(&settings, request).await?;
+    let (incoming, client) = request::read(&settings, request).await?;
     let is_grpc = grpc_caller::is_grpc_request(&incoming);
     let Decision { mut outcome, mut record } =
         check(observation, id, Box::new(incoming), is_grpc).await;

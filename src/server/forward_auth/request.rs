@@ -3,6 +3,7 @@
 use super::headers::is_hop_by_hop;
 use super::proxy::{Proxy, RequestHeaderNames};
 use super::settings::Settings;
+use crate::base::format::address;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{Body, Incoming, Peer, ProxyKind, add_header};
 use crate::server::transport::body;
@@ -19,18 +20,16 @@ const MAX_BODY_BYTES: usize = 16 << 20;
 const APISIX_HEADERS: &str = "x-ezauthz-headers";
 const MAX_APISIX_LINES: usize = 256;
 
-pub struct ForwardAuthRequest {
-    pub incoming: Incoming,
-    pub client: OriginalRequest,
-}
-
 /// The client's original headers and target, which the upstream gets unless we edit them.
 pub struct OriginalRequest {
     pub headers: HeaderMap,
     pub target: String,
 }
 
-pub async fn read(settings: &Settings, request: Request) -> Result<ForwardAuthRequest, Refusal> {
+pub async fn read(
+    settings: &Settings,
+    request: Request,
+) -> Result<(Incoming, OriginalRequest), Refusal> {
     let (head, body) = request.into_parts();
     let mut incoming = describe(settings.proxy, &head)?;
     let headers = client_headers(settings.proxy, head.headers)?;
@@ -43,10 +42,8 @@ pub async fn read(settings: &Settings, request: Request) -> Result<ForwardAuthRe
     if settings.sends_body {
         read_body(settings.proxy, body, &headers, &mut incoming).await?;
     }
-    Ok(ForwardAuthRequest {
-        client: OriginalRequest { headers, target: incoming.target.clone() },
-        incoming,
-    })
+    let target = incoming.target.clone();
+    Ok((incoming, OriginalRequest { headers, target }))
 }
 
 fn describe(proxy: Proxy, head: &Parts) -> Result<Incoming, Refusal> {
@@ -119,7 +116,7 @@ fn address(proxy: Proxy, headers: &HeaderMap) -> Result<Option<SocketAddr>, Refu
     if last == "unix:" {
         return Ok(None);
     }
-    crate::base::format::address::parse_socket(last).map(Some).ok_or_else(|| unusable(proxy, name))
+    address::parse_socket(last).map(Some).ok_or_else(|| unusable(proxy, name))
 }
 
 fn client_headers(proxy: Proxy, mut headers: HeaderMap) -> Result<HeaderMap, Refusal> {

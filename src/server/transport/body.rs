@@ -1,6 +1,7 @@
 //! Reads the body of a request, under limits on size, time and memory.
 
 use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::memory;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::Body;
@@ -26,7 +27,7 @@ pub async fn read_whole(
                 return Err(too_large());
             }
             // Charged twice, since decoding a message copies it, and so does a policy's input.
-            crate::model::request::memory::hold(2 * data.len())?;
+            memory::hold(2 * data.len())?;
             // Most bodies are one frame, which needs no copy.
             if bytes.is_empty() && body.is_end_stream() {
                 return Ok(data);

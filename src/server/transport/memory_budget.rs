@@ -1,6 +1,7 @@
 //! Memory accounting for a connection: its buffers, its requests' headers, and its unsent
 //! responses.
 
+use crate::base::telemetry::metrics;
 use crate::config::Role;
 use crate::model::refusal::Refusal;
 use crate::model::request::HEADER_BYTES;
@@ -50,14 +51,14 @@ impl Budget {
             Role::Authz => ("authz.listen", &memory::PROXY, 64 << 20),
             Role::Admin => ("admin.listen", &memory::ADMIN, 16 << 20),
         };
-        let shed = crate::base::telemetry::metrics::all().shed(name);
+        let shed = metrics::all().shed(name);
         Arc::new(Self { role, name, requests, buffers: AtomicUsize::new(0), max_buffers, shed })
     }
 
     /// Updates the memory gauge on a scrape. Doing so at each change would slow every request.
     pub fn publish(&self) {
         let used = self.requests.used().try_into().unwrap_or(i64::MAX);
-        crate::base::telemetry::metrics::all().request_memory(self.name).set(used);
+        metrics::all().request_memory(self.name).set(used);
     }
 }
 

@@ -3,7 +3,7 @@
 use super::rest;
 use crate::model::decision::{Decision, Outcome, Released};
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{Params, RequestId, VariablesCall};
+use crate::model::request::{Params, RequestId, VariablesCall, memory};
 use crate::server::decider::Decider;
 use crate::server::envoy::structs::{decoded_bytes, object};
 use crate::server::reply::grpc_code;
@@ -40,9 +40,7 @@ async fn read_first(State(decider): State<Decider>, request: Request, next: Next
     let (head, body) = request.into_parts();
     let too_large = || Reason::TooLarge.because("the message is larger than 1 MiB");
     let read = body::read_whole(body, MAX_MESSAGE_BYTES, too_large).await;
-    match read.and_then(|bytes| {
-        crate::model::request::memory::hold(decoded_bytes(&bytes)).map(|()| bytes)
-    }) {
+    match read.and_then(|bytes| memory::hold(decoded_bytes(&bytes)).map(|()| bytes)) {
         Ok(bytes) => next.run(Request::from_parts(head, bytes.into())).await,
         Err(refusal) => refuse(&decider, &refusal),
     }
@@ -94,10 +92,9 @@ impl Variables for Decider {
         let metadata =
             reply.as_mut().map_or_else(tonic::Status::metadata_mut, tonic::Response::metadata_mut);
         for (name, value) in record.reply_headers {
-            name.parse::<AsciiMetadataKey>()
-                .ok()
-                .zip(value.parse().ok())
-                .map(|(name, value)| metadata.insert(name, value));
+            if let (Ok(name), Ok(value)) = (name.parse::<AsciiMetadataKey>(), value.parse()) {
+                metadata.insert(name, value);
+            }
         }
         reply
     }
@@ -115,9 +112,6 @@ fn status(id: &RequestId, refusal: &Refusal) -> tonic::Status {
     let reason = refusal.reason.code();
     let mut metadata = identified(id);
     metadata.insert("reason", tonic::metadata::MetadataValue::from_static(reason));
-    tonic::Status::with_metadata(
-        grpc_code(refusal.reason.status()),
-        format!("{reason}: {}", refusal.summary()),
-        metadata,
-    )
+    let message = format!("{reason}: {}", refusal.summary());
+    tonic::Status::with_metadata(grpc_code(refusal.reason.status()), message, metadata)
 }

@@ -8,13 +8,14 @@ pub use file::was_used;
 
 use super::version::{ROLLED_BACK, new_id};
 use super::{Change, Contents, ObjectStore, StoreError, StoreVersion, WatchEvent, Write};
+use crate::base::cache::lock;
 use crate::model::logouts::{Batch, Logouts};
 use error::Fault;
 use file::{FileMetadata, Opened, Sidecar};
 use redb::Database;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::sync::mpsc;
 
@@ -163,10 +164,8 @@ impl State {
             Err(Fault::Ours(StoreError::Gone(_))) => (None, StoreVersion::default()),
             Err(fault) => return Err(fault),
         };
-        let id = Sidecar::read(&self.path)
-            .map(|sidecar| sidecar.id)
-            .or(version.id)
-            .unwrap_or_else(new_id);
+        let noted = Sidecar::read(&self.path).map(|sidecar| sidecar.id);
+        let id = noted.or(version.id).unwrap_or_else(new_id);
         let mut commits = 0;
         let fill = |database: &Database| {
             tables::replace(database, id, version.next_import(), all)?;
@@ -200,9 +199,7 @@ impl Embedded {
         work: impl FnOnce(&mut State) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, StoreError> {
         let state = self.state.clone();
-        let done = tokio::task::spawn_blocking(move || {
-            work(&mut state.lock().unwrap_or_else(PoisonError::into_inner))
-        });
+        let done = tokio::task::spawn_blocking(move || work(&mut lock(&state)));
         let (cause, remedy) = match done.await {
             Ok(Ok(result)) => return Ok(result),
             Ok(Err(Fault::Ours(error))) => return Err(error),

@@ -3,6 +3,7 @@
 use super::failure::{Failure, root_cause};
 use super::proto::AuthenticateRequest;
 use super::proto::auth_client::AuthClient;
+use crate::base::cache::lock;
 use crate::base::redact::Mask;
 use crate::base::secret::Secret;
 use crate::clients::http::ServerVerifier;
@@ -10,8 +11,8 @@ use crate::store::StoreError;
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint, Identity};
@@ -128,14 +129,11 @@ impl Client {
         };
         let outcome = tokio::time::timeout(CALL_LIMIT, attempt).await;
         let outcome = outcome.unwrap_or_else(|_| Err(Status::unavailable("no answer in 5 s")));
-        outcome
-            .map(Response::into_inner)
-            .map_err(|status| self.describe(name, &status))
-            .inspect_err(|error| {
-                if matches!(error, StoreError::Unavailable(_)) {
-                    self.turn.store(turn.wrapping_add(1), Ordering::Relaxed);
-                }
-            })
+        let outcome = outcome.map_err(|status| self.describe(name, &status));
+        if matches!(outcome, Err(StoreError::Unavailable(_))) {
+            self.turn.store(turn.wrapping_add(1), Ordering::Relaxed);
+        }
+        outcome.map(Response::into_inner)
     }
 
     async fn request<M>(
@@ -148,7 +146,7 @@ impl Client {
         // Require a leader, or a partitioned member would keep a silent watch open.
         request.metadata_mut().insert("hasleader", AsciiMetadataValue::from_static("true"));
         let Some((name, password)) = &self.login else { return Ok(request) };
-        let kept = || self.token.lock().unwrap_or_else(PoisonError::into_inner);
+        let kept = || lock(&self.token);
         kept().take_if(|_| renew);
         let known = kept().clone();
         let token = match known {
@@ -172,7 +170,7 @@ impl Client {
     }
 
     pub fn describe(&self, endpoint: &str, status: &Status) -> StoreError {
-        let token = self.token.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let token = lock(&self.token).clone();
         let token = token.and_then(|token| Some(Secret::new(token.to_str().ok()?)));
         let mask = Mask::of(self.login.iter().map(|(_, password)| password).chain(&token));
         let cause = root_cause(status);

@@ -115,11 +115,8 @@ impl Etcd {
             ];
             let conditions =
                 [layout.unchanged_since(&found), vec![written_at(layout.lock(), lock)]].concat();
-            match self
-                .client
-                .transact_once(conditions, earlier.map(delete).chain(puts).collect())
-                .await
-            {
+            let operations = earlier.map(delete).chain(puts).collect();
+            match self.client.transact_once(conditions, operations).await {
                 Err(StoreError::Conflict) if self.holds_lock(folder).await? => {}
                 Err(StoreError::Conflict) => return Err(overtaken()),
                 outcome => return outcome.map(drop),

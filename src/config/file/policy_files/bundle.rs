@@ -1,5 +1,7 @@
 //! OPA's conventions for the file names in a bundle, and the kinds of bundle that we refuse.
 
+use crate::base::format::json;
+use crate::base::format::text::without_bom;
 use std::io::{self, Read};
 use std::path::Path;
 
@@ -47,8 +49,7 @@ pub fn check(
     content: impl FnOnce() -> io::Result<Vec<u8>>,
 ) -> io::Result<()> {
     let lists_wasm = |manifest: Vec<u8>| {
-        let manifest =
-            crate::base::format::json::parse(crate::base::format::text::without_bom(&*manifest));
+        let manifest = json::parse(without_bom(&*manifest));
         manifest.is_ok_and(|manifest| manifest.pointer("/wasm/0").is_some())
     };
     let unusable = if path == Path::new("patch.json") {

@@ -4,6 +4,7 @@ mod bundle;
 
 use super::watched_files::WatchedFiles;
 use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
+use crate::base::format::text::decode;
 use crate::base::format::{json, yaml};
 use crate::rego::{Data, Source, Value, value};
 use aws_lc_rs::digest::{Context, SHA256};
@@ -240,7 +241,7 @@ impl<'a> PolicyFiles<'a> {
                 if bundle::is_apple_double(&inner, &bytes) {
                     continue;
                 }
-                let text = crate::base::format::text::decode(&bytes).map_err(|_| {
+                let text = decode(&bytes).map_err(|_| {
                     io::Error::other(format!("{} in it is not UTF-8", inner.display()))
                 })?;
                 let written = written_values(format, &text);

@@ -1,6 +1,7 @@
 //! Takes a complete copy of each busy file, that is, one that never stops changing.
 
 use super::changes::SETTLE_TIME;
+use crate::base::format::text::without_bom;
 use crate::config::WatchedFiles;
 use crate::config::file::watched_files::{Content, FileMetadata, has_end_mark, read_bytes};
 use bytes::Bytes;
@@ -41,7 +42,7 @@ impl Sample {
     /// Rego or a bare number can still parse.
     fn shows_its_end(&self, path: &Path) -> bool {
         let is_json = path.extension().is_some_and(|end| end.eq_ignore_ascii_case("json"));
-        let json = crate::base::format::text::without_bom(&*self.bytes).trim_ascii_end();
+        let json = without_bom(&*self.bytes).trim_ascii_end();
         let is_closed = json.ends_with(b"}") || json.ends_with(b"]");
         has_end_mark(&self.bytes)
             || (is_json && is_closed && serde_json::from_slice::<IgnoredAny>(json).is_ok())
