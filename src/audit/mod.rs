@@ -71,10 +71,10 @@ impl Observation {
         Self { snapshot, id: Uuid::new_v4(), api, started: Instant::now(), recorder }
     }
 
-    /// The platform to decide with. `asked` is called only if the request is being recorded.
-    pub fn platform(&self, asked: impl FnOnce() -> RecordedRequest) -> &dyn Platform {
+    /// The platform to decide with. `request` is called only if the request is being recorded.
+    pub fn platform(&self, request: impl FnOnce() -> RecordedRequest) -> &dyn Platform {
         self.recorder.as_deref().map_or(&self.snapshot.platform, |recorder| {
-            recorder.keep(asked);
+            recorder.keep(request);
             recorder
         })
     }

@@ -284,8 +284,8 @@ impl Detached {
         work: impl Future<Output = T> + Send + 'static,
     ) -> T {
         // When full, run inline, so that callers who hang up cannot pile up work.
-        let Ok(place) = self.0.try_acquire() else { return work.await };
-        match tokio::spawn(async move { (work.await, place).0 }).await {
+        let Ok(permit) = self.0.try_acquire() else { return work.await };
+        match tokio::spawn(async move { (work.await, permit).0 }).await {
             Ok(outcome) => outcome,
             Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
             // The task is cancelled only when the runtime shuts down.

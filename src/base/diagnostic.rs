@@ -29,7 +29,7 @@ impl Location {
 
     pub fn error(&self, message: impl Into<String>, remedy: impl Into<String>) -> Diagnostic {
         Diagnostic {
-            place: self.clone(),
+            location: self.clone(),
             severity: Severity::Error,
             message: message.into(),
             remedy: remedy.into(),
@@ -65,7 +65,7 @@ impl fmt::Display for Location {
 /// value: either may hold a secret.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Diagnostic {
-    pub place: Location,
+    pub location: Location,
     pub severity: Severity,
     pub message: String,
     pub remedy: String,
@@ -77,7 +77,7 @@ impl fmt::Display for Diagnostic {
             Severity::Error => "error",
             Severity::Warning => "warning",
         };
-        write!(f, "{}: {severity}: {}\n  remedy: {}", self.place, self.message, self.remedy)
+        write!(f, "{}: {severity}: {}\n  remedy: {}", self.location, self.message, self.remedy)
     }
 }
 
@@ -109,7 +109,7 @@ impl Diagnostics {
     /// The errors joined into one line, for a log field.
     pub fn in_one_line(&self) -> String {
         self.errors()
-            .map(|error| format!("{}: {}; {}", error.place, error.message, error.remedy))
+            .map(|error| format!("{}: {}; {}", error.location, error.message, error.remedy))
             .collect::<Vec<_>>()
             .join(". ")
     }

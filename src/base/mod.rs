@@ -1,5 +1,5 @@
-//! Building blocks that know nothing of the product: text formats, tokens' signatures, secret
-//! values, logs, metrics and caches.
+//! Building blocks: text formats, tokens' signatures, secret values, logs, metrics and caches.
+//! Only the list of metrics knows the product.
 //!
 //! May use: no other folder.
 

@@ -82,7 +82,7 @@ pub async fn run(options: Options) -> ExitCode {
                 (Format::Json, Failure::Load(found)) => {
                     let errors = found.iter().map(|one| {
                         let message = format!("{}; {}", one.message, one.remedy);
-                        error_document("rego_compile_error", &message, Some(&one.place))
+                        error_document("rego_compile_error", &message, Some(&one.location))
                     });
                     say!("{:#}", serde_json::json!({"errors": errors.collect::<Vec<_>>()}));
                 }
@@ -97,19 +97,20 @@ pub async fn run(options: Options) -> ExitCode {
     }
 }
 
-fn error_document(code: &str, message: &str, place: Option<&Location>) -> serde_json::Value {
-    let location =
-        place.map(|place| serde_json::json!({"file": &*place.file, "row": place.line, "col": 1}));
+fn error_document(code: &str, message: &str, location: Option<&Location>) -> serde_json::Value {
+    let location = location.map(
+        |location| serde_json::json!({"file": &*location.file, "row": location.line, "col": 1}),
+    );
     serde_json::json!({"code": code, "message": message, "location": location})
 }
 
 pub fn eval_error_document(error: &EvalError) -> serde_json::Value {
-    let (code, place) = match error {
-        EvalError::Conflict(place) => ("eval_conflict_error", Some(place)),
-        EvalError::Unsupported(place, _) => ("eval_builtin_error", Some(place)),
+    let (code, location) = match error {
+        EvalError::Conflict(location) => ("eval_conflict_error", Some(location)),
+        EvalError::Unsupported(location, _) => ("eval_builtin_error", Some(location)),
         EvalError::TimeLimit | EvalError::Busy => ("eval_cancel_error", None),
     };
-    error_document(code, &error.to_string(), place)
+    error_document(code, &error.to_string(), location)
 }
 
 fn read_input(options: &Options) -> Result<Option<Value>, Diagnostic> {
@@ -151,7 +152,7 @@ async fn evaluate(options: &Options) -> Result<Results, Failure> {
         eprintln!("{}", print.text);
     }
     for (loc, error) in effects.failed_calls {
-        eprintln!("{}: warning: {error}", policy.place(loc));
+        eprintln!("{}: warning: {error}", policy.location(loc));
     }
     let result = result.map_err(Failure::Eval)?.unwrap_or(Value::Null);
     let rows = value::items(&result).map(|row| {
@@ -160,7 +161,7 @@ async fn evaluate(options: &Options) -> Result<Results, Failure> {
     });
     let expressions = query.statements.into_iter().map(|(loc, has_value)| {
         let location = value::object([
-            ("row", u64::from(policy.place(loc).line)),
+            ("row", u64::from(policy.location(loc).line)),
             ("col", policy.column(loc) as u64),
         ]);
         Expression { text: policy.text(loc).to_owned(), location, has_value }

@@ -56,7 +56,7 @@ async fn serve(path: &Path) -> anyhow::Result<ExitCode> {
             return Ok(ExitCode::from(BAD_CONFIGURATION));
         }
     };
-    let server = Server::start(reloader.snapshots(), reloader.editor()).await?;
+    let server = Server::start(reloader.snapshots(), reloader.writer()).await?;
     tokio::spawn(reloader.run());
     loop {
         tokio::select! {

@@ -19,20 +19,20 @@ pub fn read(
 ) -> (Vec<Source>, Value) {
     let mut watched = WatchedFiles::default();
     let mut files = PolicyFiles::new(None, &mut watched, diagnostics);
-    let place = Location::new("command line", 0);
+    let location = Location::new("command line", 0);
     for given in paths {
         let is_whole = given.starts_with("file://") || Path::new(given).exists();
         match given.split_once(':').filter(|_| !is_whole) {
             Some((prefix, path)) => {
                 let under: Vec<String> =
                     prefix.split('.').filter(|key| !key.is_empty()).map(str::to_owned).collect();
-                files.add(&local(path), &under, false, &place);
+                files.add(&local(path), &under, false, &location);
             }
-            None => files.add(&local(given), &[], false, &place),
+            None => files.add(&local(given), &[], false, &location),
         }
     }
     for bundle in bundles {
-        files.add(&local(bundle), &[], true, &place);
+        files.add(&local(bundle), &[], true, &location);
     }
     (files.modules, files.data.into_value())
 }

@@ -100,8 +100,8 @@ impl CompiledConfig {
         let mut compiler = ObjectCompiler::new(&file, &mut objects, diagnostics, stored.is_some());
         compiler.default_vault();
         for collection in Collection::OBJECTS {
-            for (part, position) in compiler.list(collection).into_iter().zip(1..) {
-                let raw = RawObject { position, part };
+            for (fragment, position) in compiler.list(collection).into_iter().zip(1..) {
+                let raw = RawObject { position, fragment };
                 let key = compiler.add(collection, &raw);
                 in_file.extend(key.filter(|_| stored.is_some()).map(|key| (key, raw)));
             }
@@ -138,7 +138,8 @@ impl CompiledConfig {
         if is_run || (!is_certain && self.table.plugin_sets().next().is_none()) {
             return;
         }
-        let routes = file.root.get("routes").map_or(file.root.place(), |routes| routes.place());
+        let routes =
+            file.root.get("routes").map_or(file.root.location(), |routes| routes.location());
         diagnostics.push(routes.error_if(
             is_certain,
             format!("no route has the `ezoidc` plugin, so none of them runs `{rule}`"),
@@ -249,12 +250,12 @@ impl CompiledConfig {
 
     /// The file's objects in `start`'s collection whose ids begin with `start`'s id.
     pub fn in_file(&self, start: Key) -> impl Iterator<Item = (&Key, &Fragment)> {
-        let objects = self.in_file.range(start.clone()..).map(|(key, raw)| (key, &raw.part));
+        let objects = self.in_file.range(start.clone()..).map(|(key, raw)| (key, &raw.fragment));
         objects.take_while(move |(key, _)| key.starts_with(&start))
     }
 
     pub fn file_object(&self, key: &Key) -> Option<&Fragment> {
-        self.in_file.get(key).map(|raw| &raw.part)
+        self.in_file.get(key).map(|raw| &raw.fragment)
     }
 
     /// Any one object that refers to `key`.

@@ -18,13 +18,13 @@ pub async fn load(
     current: Option<&Snapshot>,
 ) -> Result<(Serving, Diagnostics), Diagnostics> {
     let Some(file) = file else { return Err(diagnostics) };
-    let (place, settings) = (Location::file(path), &file.server_settings);
-    current.iter().for_each(|current| check_change(current, &file, &place, &mut diagnostics));
-    settings.decision_log.iter().for_each(|log| log.check(&place, &mut diagnostics));
+    let (location, settings) = (Location::file(path), &file.server_settings);
+    current.iter().for_each(|current| check_change(current, &file, &location, &mut diagnostics));
+    settings.decision_log.iter().for_each(|log| log.check(&location, &mut diagnostics));
     let mut opened = None;
     if !diagnostics.has_errors() {
         let connected = sources.connect(&file, current.is_none()).await;
-        opened = connected.map_err(|error| error.to_diagnostic(&place))?;
+        opened = connected.map_err(|error| error.to_diagnostic(&location))?;
     }
     let stored = opened.as_ref().or(sources.store.as_ref()).map(|store| store.contents.clone());
     let broken = current.map(|current| current.broken.clone());
@@ -47,19 +47,24 @@ pub async fn load(
 }
 
 /// Refuses the changes that need a restart.
-fn check_change(current: &Snapshot, next: &File, place: &Location, diagnostics: &mut Diagnostics) {
+fn check_change(
+    current: &Snapshot,
+    next: &File,
+    location: &Location,
+    diagnostics: &mut Diagnostics,
+) {
     let (before, after) = (&current.server_settings.listeners, &next.server_settings.listeners);
     for role in
         Role::ALL.into_iter().filter(|role| before.get(*role).address != after.get(*role).address)
     {
         diagnostics.push(
-            place.error(format!("`{}` has changed", role.key()), "restart to change an address"),
+            location.error(format!("`{}` has changed", role.key()), "restart to change an address"),
         );
     }
     // A file that lost its `routes`, perhaps by truncation, must not expose what they protected.
     if next.has_implicit_route && !current.router.has_implicit_route() {
         diagnostics.push(
-            place
+            location
                 .error("a reload cannot introduce the implicit route", "keep `routes`, or restart"),
         );
     }

@@ -5,7 +5,7 @@ use super::blocking::{crashed, off_thread};
 use super::load::load;
 use super::serving::{Serving, log, log_broken};
 use super::sources::{ParsedFiles, Sources, StoreReplica, Update};
-use super::writer::{AdminError, Editor, Job, Plan, View, WriteResult};
+use super::writer::{AdminError, Job, Plan, View, WriteResult, Writer};
 use crate::base::diagnostic::{Diagnostics, Severity};
 use crate::base::telemetry::metrics;
 use crate::config::Snapshot;
@@ -28,7 +28,7 @@ pub struct Reloader {
     staleness: Staleness,
     current: watch::Sender<Arc<Snapshot>>,
     views: watch::Sender<Option<View>>,
-    editor: Editor,
+    writer: Writer,
     jobs: mpsc::Receiver<Job>,
 }
 
@@ -52,10 +52,10 @@ impl Reloader {
         let snapshot = serving.activate(false).await.ok_or_else(|| warnings.clone())?;
         log(&warnings);
         let (current, views) = (watch::Sender::new(Arc::new(snapshot)), watch::Sender::new(None));
-        let (editor, jobs) = Editor::new(views.subscribe());
+        let (writer, jobs) = Writer::new(views.subscribe());
         let (path, staleness) = (path.to_owned(), Staleness::default());
         let mut reloader =
-            Self { path, sources, serving: None, staleness, current, views, editor, jobs };
+            Self { path, sources, serving: None, staleness, current, views, writer, jobs };
         reloader.keep(serving);
         Ok(reloader)
     }
@@ -64,11 +64,11 @@ impl Reloader {
         self.current.subscribe()
     }
 
-    pub fn editor(&self) -> Editor {
-        self.editor.clone()
+    pub fn writer(&self) -> Writer {
+        self.writer.clone()
     }
 
-    /// Applies the sources' updates and the editor's writes, one at a time.
+    /// Applies the sources' updates and the writer's writes, one at a time.
     pub async fn run(mut self) {
         let _watchers = self.sources.start();
         loop {
@@ -145,7 +145,7 @@ impl Reloader {
             let store = self.sources.store.as_mut().ok_or_else(no_store)?;
             store.catch_up(asked).await.map_err(AdminError::Store)?;
             self.follow_store().await;
-            let (view, plan) = (self.editor.view().ok_or_else(no_store)?, plan.clone());
+            let (view, plan) = (self.writer.view().ok_or_else(no_store)?, plan.clone());
             let checked = off_thread(move || {
                 let (changes, mut diagnostics) = (plan(&view)?, Diagnostics::default());
                 let stored = view.stored.after(view.stored.revision + 1, &changes);
@@ -173,7 +173,7 @@ impl Reloader {
                 }
             }
         }
-        Err(AdminError::busy())
+        Err(AdminError::Busy)
     }
 
     async fn publish(&mut self, serving: Serving, is_edit: bool) {

@@ -24,7 +24,7 @@ const MAX_LOGGED: usize = 100;
 pub fn log(diagnostics: &Diagnostics) {
     for diagnostic in diagnostics.iter() {
         let level = if diagnostic.severity == Severity::Error { Level::ERROR } else { Level::WARN };
-        log_at!(level, location = %diagnostic.place, remedy = diagnostic.remedy, "{}", diagnostic.message);
+        log_at!(level, location = %diagnostic.location, remedy = diagnostic.remedy, "{}", diagnostic.message);
     }
 }
 

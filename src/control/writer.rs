@@ -4,7 +4,6 @@ use crate::base::diagnostic::Diagnostics;
 use crate::config::CompiledConfig;
 use crate::model::refusal::Refusal;
 use crate::store::{Change, Contents, StoreError};
-use http::StatusCode;
 use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
@@ -19,15 +18,41 @@ pub struct View {
     pub stored: Contents,
 }
 
+/// Why a call of the Admin API fails. A `Plan` returns these too.
 #[derive(Debug, thiserror::Error)]
 pub enum AdminError {
-    /// Refused with this status and message, as by the `Plan` itself.
-    #[error("{1}")]
-    Because(StatusCode, String),
+    #[error("{0}")]
+    BadRequest(String),
     #[error("{}", .0.in_one_line())]
     Invalid(Diagnostics),
     #[error("{0}")]
+    Unauthorized(&'static str),
+    #[error("without a key, a request must have no `Origin`, and a loopback `Host`")]
+    NotLocal,
+    #[error("Key not found")]
+    NoSuchObject,
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    WrongMethod(String),
+    /// The write was only to create the document, and it exists.
+    #[error("the document exists")]
+    Exists,
+    /// The body is too large, too slow or beyond the memory budget.
+    #[error("{}", .0.summary())]
+    Unread(Refusal),
+    #[error("too many writes are waiting, and this one was not made; send it again")]
+    Busy,
+    #[error(
+        "a stored module or document does not fit this node, whose log names it; correct or delete that, or ask another node"
+    )]
+    BrokenPolicies,
+    #[error("{0}")]
     Store(StoreError),
+    #[error("{0}")]
+    Evaluation(String),
+    #[error("internal error")]
+    Crashed,
 }
 
 /// Computes a request's changes from the current state. It is retried if another node writes first.
@@ -48,12 +73,12 @@ pub(super) struct Job {
 }
 
 #[derive(Clone)]
-pub struct Editor {
+pub struct Writer {
     views: watch::Receiver<Option<View>>,
     jobs: mpsc::Sender<Job>,
 }
 
-impl Editor {
+impl Writer {
     pub(super) fn new(views: watch::Receiver<Option<View>>) -> (Self, mpsc::Receiver<Job>) {
         let (jobs, queue) = mpsc::channel(MAX_WAITING);
         (Self { views, jobs }, queue)
@@ -70,33 +95,13 @@ impl Editor {
     ) -> Result<WriteResult, AdminError> {
         let (reply, replied) = oneshot::channel();
         let job = Job { plan: Arc::new(plan), asked: Instant::now(), reply };
-        self.jobs.try_send(job).map_err(|_| AdminError::busy())?;
-        replied.await.map_err(|_| AdminError::busy())?
+        self.jobs.try_send(job).map_err(|_| AdminError::Busy)?;
+        replied.await.map_err(|_| AdminError::Busy)?
     }
 }
 
 impl AdminError {
     pub fn bad(message: impl Into<String>) -> Self {
-        Self::Because(StatusCode::BAD_REQUEST, message.into())
-    }
-
-    pub(super) fn busy() -> Self {
-        let message = "too many writes are waiting, and this one was not made; send it again";
-        Self::Because(StatusCode::SERVICE_UNAVAILABLE, message.to_owned())
-    }
-
-    pub fn status(&self) -> StatusCode {
-        match self {
-            Self::Because(status, _) => *status,
-            Self::Invalid(_) => StatusCode::BAD_REQUEST,
-            Self::Store(StoreError::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::Store(_) => StatusCode::SERVICE_UNAVAILABLE,
-        }
-    }
-}
-
-impl From<Refusal> for AdminError {
-    fn from(refusal: Refusal) -> Self {
-        Self::Because(refusal.reason.status(), refusal.summary().to_owned())
+        Self::BadRequest(message.into())
     }
 }

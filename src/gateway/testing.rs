@@ -3,7 +3,7 @@
 pub use crate::base::secret::Secret;
 pub use crate::clients::http::{FetchError, HttpCall, HttpReply};
 pub use crate::config::Snapshot;
-pub use crate::config::tests::load_files;
+pub use crate::config::tests::{check_marked, load_files};
 pub use crate::gateway::platform::Platform;
 pub use crate::limits::{CountRequest, CounterStore, Memory, StoreError, Verdict};
 pub use crate::model::decision::{Decision, Outcome};
@@ -21,9 +21,9 @@ pub use std::sync::Mutex;
 pub use std::time::{Duration, SystemTime};
 
 /// A fake platform. A token is its claims in JSON, and a file's content is its name, except for the
-/// file `missing`.
+/// file `missing`. The clock starts 1,000 seconds after 1970, and moves only by [`Rig::pass`].
 #[derive(Default)]
-pub struct StandIn {
+pub struct FakePlatform {
     pub loaded: Mutex<Vec<String>>,
     /// Text appended to every file's content, to simulate a change.
     pub appended: Mutex<String>,
@@ -35,7 +35,7 @@ pub struct StandIn {
 }
 
 #[async_trait::async_trait]
-impl Platform for StandIn {
+impl Platform for FakePlatform {
     fn now(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_secs(1000) + *self.elapsed.lock().unwrap()
     }
@@ -75,24 +75,9 @@ impl Platform for StandIn {
 }
 
 #[async_trait::async_trait]
-impl HostCalls for StandIn {
+impl HostCalls for FakePlatform {
     async fn send(&self, _: &HttpCall) -> Result<HttpReply, FetchError> {
         Err(FetchError::Transport("down".to_owned()))
-    }
-
-    async fn mint(
-        &self,
-        _: crate::secrets::mint::MintRequest,
-    ) -> Result<Arc<Json>, crate::clients::service::ServiceError> {
-        Err("down".into())
-    }
-
-    async fn look_up(&self, _: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
-        Err(FetchError::Transport("down".to_owned()))
-    }
-
-    fn environment(&self) -> Vec<(String, String)> {
-        Vec::new()
     }
 
     fn guesses(&self) -> &Guesses {
@@ -102,7 +87,7 @@ impl HostCalls for StandIn {
 
 pub struct Rig {
     pub snapshot: Snapshot,
-    pub platform: StandIn,
+    pub platform: FakePlatform,
 }
 
 pub const JOB: &str = r#"Bearer {"sub": "job", "aud": "us", "team": "shop"}"#;
@@ -121,9 +106,10 @@ pub fn pairs<const N: usize>(
     pairs.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
 }
 
+/// A rig for this configuration, which must have no error.
 pub fn load(config: &str, files: &[(&str, &[u8])]) -> Rig {
     let (snapshot, found) = load_files(&[files, &[("config.yaml", config.as_bytes())]].concat());
-    Rig { snapshot: snapshot.expect(&found), platform: StandIn::default() }
+    Rig { snapshot: snapshot.expect(&found), platform: FakePlatform::default() }
 }
 
 pub fn get(target: &str, headers: &[(&str, &str)]) -> Incoming {
@@ -158,37 +144,36 @@ impl Rig {
     }
 
     pub fn with_files(policy: &str, rest: &str, files: &[(&str, &[u8])]) -> Self {
-        let text = format!("policy: {}\n{rest}", json!(policy));
-        let (snapshot, found) = load_files(&[files, &[("config.yaml", text.as_bytes())]].concat());
-        Self { snapshot: snapshot.expect(&found), platform: StandIn::default() }
+        load(&format!("policy: {}\n{rest}", json!(policy)), files)
+    }
+
+    /// Moves the clock forward.
+    pub fn pass(&self, seconds: f64) {
+        *self.platform.elapsed.lock().unwrap() += Duration::from_secs_f64(seconds);
     }
 
     pub async fn decide(&self, incoming: Incoming) -> Decision {
         self.snapshot.router.check(RequestId::generate(), incoming.into(), &self.platform).await
     }
 
+    /// Decides a Check, and gives the outcome as [`describe`] does.
     pub async fn check(&self, incoming: Incoming) -> Json {
         describe(self.decide(incoming).await.outcome)
     }
 
+    /// Decides a GET, and gives the outcome in one line, as [`brief`] does.
     pub async fn ask(&self, target: &str, headers: &[(&str, &str)]) -> String {
         brief(self.decide(get(target, headers)).await.outcome)
     }
 
+    /// Decides a Variables call.
     pub async fn call(&self, authorization: &str, params: Json) -> Decision {
-        let params = Params::Body(json!({"params": params}).to_string().into());
-        self.snapshot
-            .router
-            .variables(
-                RequestId::generate(),
-                VariablesCall {
-                    authorization: Some(authorization.to_owned()),
-                    params,
-                    peer: "192.0.2.1:4000".parse().ok(),
-                },
-                &self.platform,
-            )
-            .await
+        let call = VariablesCall {
+            authorization: Some(authorization.to_owned()),
+            params: Params::Body(json!({"params": params}).to_string().into()),
+            peer: "192.0.2.1:4000".parse().ok(),
+        };
+        self.snapshot.router.variables(RequestId::generate(), call, &self.platform).await
     }
 
     pub async fn variables(&self) -> Json {

@@ -1,4 +1,4 @@
-//! Plain data that knows no transport: the request, the decision, refusals, and what a replay
+//! Plain data that is the same for every protocol that we serve: the request, the decision, refusals, and what a replay
 //! needs to know of a decision.
 //!
 //! May use: `base`, `clients`, `rego`.

@@ -77,7 +77,7 @@ pub enum Signature {
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Credential {
-    /// Accepted. `fingerprint` is the fingerprint of the credential's settings.
+    /// Accepted. `fingerprint` is a digest of the credential's settings.
     Proven {
         consumer: Arc<str>,
         id: Option<Arc<str>>,

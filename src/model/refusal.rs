@@ -37,49 +37,74 @@ impl Challenge {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reason {
-    BadRequest,
-    BadParams,
-    TooLarge,
-    Jwt,
-    Kid,
-    Issuer,
-    Audience,
-    Expired,
-    NotYetValid,
-    IssuedInFuture,
-    Revoked,
-    Denied,
-    NothingAttached,
-    NoRoute,
-    OpaDenied,
-    Credential,
-    LoginRequired,
-    LoginFailed,
-    Scope,
-    Claims,
-    AddressDenied,
-    UriDenied,
-    ConsumerDenied,
-    ForwardAuthDenied,
-    WorkflowDenied,
-    Limited,
-    LimitFailed,
+/// Declares [`Reason`]. Each line has a variant, its usual status and its reason code.
+macro_rules! reasons {
+    ($($(#[$attribute:meta])* $name:ident = $status:ident $code:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Reason {
+            $($(#[$attribute])* $name,)*
+        }
+
+        impl Reason {
+            pub fn status(self) -> StatusCode {
+                match self { $(Self::$name => StatusCode::$status,)* }
+            }
+
+            pub fn code(self) -> &'static str {
+                match self { $(Self::$name => $code,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    BadRequest = BAD_REQUEST "invalid:request",
+    BadParams = BAD_REQUEST "invalid:params",
+    TooLarge = PAYLOAD_TOO_LARGE "invalid:size",
+    Jwt = UNAUTHORIZED "invalid:jwt",
+    Kid = UNAUTHORIZED "invalid:kid",
+    Issuer = UNAUTHORIZED "invalid:claims:iss",
+    Audience = UNAUTHORIZED "invalid:claims:aud",
+    Expired = UNAUTHORIZED "invalid:claims:exp",
+    NotYetValid = UNAUTHORIZED "invalid:claims:nbf",
+    IssuedInFuture = UNAUTHORIZED "invalid:claims:iat",
+    Revoked = UNAUTHORIZED "invalid:revoked",
+    Denied = FORBIDDEN "denied:request",
+    NothingAttached = FORBIDDEN "denied:variables",
+    NoRoute = NOT_FOUND "denied:route",
+    OpaDenied = FORBIDDEN "denied:opa",
+    Credential = UNAUTHORIZED "invalid:credential",
+    LoginRequired = FOUND "denied:login",
+    LoginFailed = BAD_REQUEST "invalid:login",
+    Scope = FORBIDDEN "denied:scope",
+    Claims = UNAUTHORIZED "invalid:claims",
+    AddressDenied = FORBIDDEN "denied:address",
+    UriDenied = FORBIDDEN "denied:uri",
+    ConsumerDenied = FORBIDDEN "denied:consumer",
+    ForwardAuthDenied = FORBIDDEN "denied:forward-auth",
+    WorkflowDenied = FORBIDDEN "denied:workflow",
+    /// For a plugin that has no code of its own.
+    #[allow(dead_code, reason = "each plugin that ships has its own")]
+    PluginDenied = FORBIDDEN "denied:plugin",
+    Limited = TOO_MANY_REQUESTS "denied:limit",
+    LimitFailed = INTERNAL_SERVER_ERROR "error:limit",
     /// No denial: a plugin serves the request itself, as at the end of a login.
-    Answered,
-    ServiceUnavailable,
-    SecretUnavailable,
-    Dangling,
-    Unfit,
-    KeysUnavailable,
-    VariableUnavailable,
-    Busy,
-    PolicyTimeout,
-    PolicyError,
-    HeaderError,
-    ProxyError,
-    Internal,
+    Answered = OK "allowed",
+    ServiceUnavailable = SERVICE_UNAVAILABLE "unavailable:service",
+    SecretUnavailable = SERVICE_UNAVAILABLE "unavailable:secret",
+    /// An id in the configuration names no object.
+    Dangling = SERVICE_UNAVAILABLE "error:reference",
+    /// A stored object does not compile on this node.
+    Unfit = SERVICE_UNAVAILABLE "error:unfit",
+    KeysUnavailable = SERVICE_UNAVAILABLE "unavailable:keys",
+    VariableUnavailable = SERVICE_UNAVAILABLE "unavailable:variable",
+    Busy = SERVICE_UNAVAILABLE "unavailable:busy",
+    PolicyTimeout = SERVICE_UNAVAILABLE "unavailable:timeout",
+    PolicyError = INTERNAL_SERVER_ERROR "error:policy",
+    HeaderError = INTERNAL_SERVER_ERROR "error:header",
+    /// The proxy's own configuration is wrong.
+    ProxyError = INTERNAL_SERVER_ERROR "error:proxy",
+    Internal = INTERNAL_SERVER_ERROR "error:internal",
 }
 
 impl Reason {
@@ -92,65 +117,12 @@ impl Reason {
         Refusal::custom(self.status(), self, detail)
     }
 
-    pub fn code(self) -> &'static str {
-        self.describe().1
-    }
-
-    pub fn status(self) -> StatusCode {
-        self.describe().0
-    }
-
     /// A generic message, which says nothing of the plugin that refused.
     pub fn summary(self) -> &'static str {
         match self {
             Self::Limited => "too many requests",
             Self::LimitFailed => "the request cannot be counted",
             _ => "the request is not allowed",
-        }
-    }
-
-    fn describe(self) -> (StatusCode, &'static str) {
-        match self {
-            Self::BadRequest => (StatusCode::BAD_REQUEST, "invalid:request"),
-            Self::BadParams => (StatusCode::BAD_REQUEST, "invalid:params"),
-            Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "invalid:size"),
-            Self::Jwt => (StatusCode::UNAUTHORIZED, "invalid:jwt"),
-            Self::Kid => (StatusCode::UNAUTHORIZED, "invalid:kid"),
-            Self::Issuer => (StatusCode::UNAUTHORIZED, "invalid:claims:iss"),
-            Self::Audience => (StatusCode::UNAUTHORIZED, "invalid:claims:aud"),
-            Self::Expired => (StatusCode::UNAUTHORIZED, "invalid:claims:exp"),
-            Self::NotYetValid => (StatusCode::UNAUTHORIZED, "invalid:claims:nbf"),
-            Self::IssuedInFuture => (StatusCode::UNAUTHORIZED, "invalid:claims:iat"),
-            Self::Revoked => (StatusCode::UNAUTHORIZED, "invalid:revoked"),
-            Self::Denied => (StatusCode::FORBIDDEN, "denied:request"),
-            Self::NothingAttached => (StatusCode::FORBIDDEN, "denied:variables"),
-            Self::OpaDenied => (StatusCode::FORBIDDEN, "denied:opa"),
-            Self::Credential => (StatusCode::UNAUTHORIZED, "invalid:credential"),
-            Self::LoginRequired => (StatusCode::FOUND, "denied:login"),
-            Self::LoginFailed => (StatusCode::BAD_REQUEST, "invalid:login"),
-            Self::Scope => (StatusCode::FORBIDDEN, "denied:scope"),
-            Self::Claims => (StatusCode::UNAUTHORIZED, "invalid:claims"),
-            Self::AddressDenied => (StatusCode::FORBIDDEN, "denied:address"),
-            Self::UriDenied => (StatusCode::FORBIDDEN, "denied:uri"),
-            Self::ConsumerDenied => (StatusCode::FORBIDDEN, "denied:consumer"),
-            Self::ForwardAuthDenied => (StatusCode::FORBIDDEN, "denied:forward-auth"),
-            Self::WorkflowDenied => (StatusCode::FORBIDDEN, "denied:workflow"),
-            Self::Limited => (StatusCode::TOO_MANY_REQUESTS, "denied:limit"),
-            Self::LimitFailed => (StatusCode::INTERNAL_SERVER_ERROR, "error:limit"),
-            Self::Answered => (StatusCode::OK, "allowed"),
-            Self::ServiceUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:service"),
-            Self::SecretUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:secret"),
-            Self::Dangling => (StatusCode::SERVICE_UNAVAILABLE, "error:reference"),
-            Self::Unfit => (StatusCode::SERVICE_UNAVAILABLE, "error:unfit"),
-            Self::NoRoute => (StatusCode::NOT_FOUND, "denied:route"),
-            Self::KeysUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:keys"),
-            Self::VariableUnavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:variable"),
-            Self::Busy => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:busy"),
-            Self::PolicyTimeout => (StatusCode::SERVICE_UNAVAILABLE, "unavailable:timeout"),
-            Self::PolicyError => (StatusCode::INTERNAL_SERVER_ERROR, "error:policy"),
-            Self::HeaderError => (StatusCode::INTERNAL_SERVER_ERROR, "error:header"),
-            Self::ProxyError => (StatusCode::INTERNAL_SERVER_ERROR, "error:proxy"),
-            Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "error:internal"),
         }
     }
 }

@@ -101,22 +101,22 @@ impl<'a> PolicyContext<'a> {
                 .split_once(": ")
                 .and_then(|(level, text)| Some((parse_level(level)?.into_level()?, text)));
             let (level, text) = leveled.unwrap_or((Level::DEBUG, &print.text));
-            log_at!(level, request_id, location = %program.place(print.loc), "{}", mask.apply(text));
+            log_at!(level, request_id, location = %program.location(print.loc), "{}", mask.apply(text));
         }
         for (name, loc) in &effects.unreadable {
-            let location = program.place(*loc);
+            let location = program.location(*loc);
             tracing::warn!(request_id, %location, variable = mask.apply(name), "read: the variable is not granted or has no value here");
         }
         for (loc, note) in &effects.notes {
-            tracing::debug!(request_id, location = %program.place(*loc), "{}", mask.apply(note));
+            tracing::debug!(request_id, location = %program.location(*loc), "{}", mask.apply(note));
         }
         for (loc, error) in &effects.failed_calls {
-            tracing::warn!(request_id, location = %program.place(*loc), error = mask.apply(error), "a call from the policy failed");
-            self.warn(format!("{}: {}", program.place(*loc), mask.apply(error)));
+            tracing::warn!(request_id, location = %program.location(*loc), error = mask.apply(error), "a call from the policy failed");
+            self.warn(format!("{}: {}", program.location(*loc), mask.apply(error)));
         }
         for (loc, warning) in &effects.warnings {
-            tracing::warn!(request_id, location = %program.place(*loc), "{}", mask.apply(warning));
-            self.warn(format!("{}: {}", program.place(*loc), mask.apply(warning)));
+            tracing::warn!(request_id, location = %program.location(*loc), "{}", mask.apply(warning));
+            self.warn(format!("{}: {}", program.location(*loc), mask.apply(warning)));
         }
         self.edit_findings(|all| {
             all.extend(program.findings(&effects.trace, &|text| mask.apply(text)))
@@ -124,7 +124,7 @@ impl<'a> PolicyContext<'a> {
     }
 
     /// Redacts `secret` from everything that this request logs from now on.
-    pub fn hide(&self, secret: Secret) {
+    pub fn redact(&self, secret: Secret) {
         self.env.cache.redact([secret]);
     }
 
@@ -148,16 +148,23 @@ impl<'a> PolicyContext<'a> {
     }
 }
 
+/// Describes the error of an evaluation that ran under the configuration's `policy_timeout`.
+pub fn describe(error: &EvalError) -> String {
+    match error {
+        EvalError::TimeLimit => format!("{error}, or raise `policy_timeout`"),
+        _ => error.to_string(),
+    }
+}
+
 impl From<EvalError> for Refusal {
     fn from(error: EvalError) -> Self {
+        let detail = describe(&error);
         match error {
             EvalError::TimeLimit => {
-                Reason::PolicyTimeout.because("the policy took too long").detail(error.to_string())
+                Reason::PolicyTimeout.because("the policy took too long").detail(detail)
             }
-            EvalError::Busy => Reason::Busy.because("the server is busy").detail(error.to_string()),
-            EvalError::Conflict(_) | EvalError::Unsupported(..) => {
-                Self::policy_error(error.to_string())
-            }
+            EvalError::Busy => Reason::Busy.because("the server is busy").detail(detail),
+            EvalError::Conflict(_) | EvalError::Unsupported(..) => Self::policy_error(detail),
         }
     }
 }

@@ -22,7 +22,7 @@ impl Policy {
         self.sources.0.push_back(source.into());
         let mut body = parsed
             .map_err(|error| {
-                diagnostics.push(self.place(error.loc).error(error.message, error.remedy))
+                diagnostics.push(self.location(error.loc).error(error.message, error.remedy))
             })
             .ok()?;
         let named = Resolver::new(self, &Module::default(), &BTreeSet::new(), true, diagnostics)

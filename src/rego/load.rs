@@ -7,7 +7,7 @@ use super::analysis::table::{Group, GroupKind, Table};
 use super::builtins::Builtins;
 use super::eval::emit;
 use super::ids::GroupId;
-use super::source::{Source, Sources};
+use super::source::{PrivatePackage, Source, Sources};
 use super::syntax::ast::{Module, Rule};
 use super::{Value, syntax, value};
 use crate::base::diagnostic::Diagnostics;
@@ -85,14 +85,17 @@ impl Policy {
         for (index, source) in self.sources.0.iter().enumerate() {
             let (module, errors) = syntax::parse(index, source);
             for error in errors {
-                diagnostics.push(self.place(error.loc).error(error.message, error.remedy));
+                diagnostics.push(self.location(error.loc).error(error.message, error.remedy));
             }
-            let mut reserved = self.sources.0.iter().filter_map(|source| source.private_package);
-            match reserved.find(|name| module.package.first() == Some(&(*name).into())) {
-                Some(name) if !module.private => diagnostics.push(self.place(module.loc).error(
-                    format!("package `{name}` comes only from `policy`"),
-                    "rename this package, and import it in `policy`",
-                )),
+            match self.sources.private_package() {
+                Some(PrivatePackage { name, setting })
+                    if !module.private && module.package.first() == Some(&name.into()) =>
+                {
+                    diagnostics.push(self.location(module.loc).error(
+                        format!("package `{name}` comes only from `{setting}`"),
+                        format!("rename this package, and import it in `{setting}`"),
+                    ))
+                }
                 _ if module.package.is_empty() => {}
                 _ => modules.push(module),
             }
@@ -117,11 +120,11 @@ impl Policy {
         });
         let group = self.table.group(id);
         if group.kind != kind {
-            diagnostics.push(self.place(rule.loc).error(
+            diagnostics.push(self.location(rule.loc).error(
                 format!(
                     "`{}` is a different kind of rule at {}",
                     group.name(),
-                    self.place(group.loc)
+                    self.location(group.loc)
                 ),
                 "give both the same form and number of arguments, or rename one",
             ));
@@ -130,13 +133,13 @@ impl Policy {
     }
 
     fn add_rule(&mut self, id: GroupId, rule: Rule, diagnostics: &mut Diagnostics) {
-        let place = self.place(rule.loc);
+        let location = self.location(rule.loc);
         let group = self.table.group_mut(id);
         if !rule.default {
             group.rules.push(rule);
         } else if group.default.replace(rule).is_some() {
             diagnostics
-                .push(place.error(format!("`{}` has two defaults", group.name()), "remove one"));
+                .push(location.error(format!("`{}` has two defaults", group.name()), "remove one"));
         }
     }
 
@@ -145,11 +148,11 @@ impl Policy {
         for group in self.groups_under(&[]) {
             let inner = self.groups_under(&group.path).find(|inner| inner.path != group.path);
             if let Some(inner) = inner.filter(|_| group.kind != GroupKind::Keyed) {
-                diagnostics.push(self.place(group.loc).error(
+                diagnostics.push(self.location(group.loc).error(
                     format!(
                         "`{}` is a rule, but {} sets a part of it",
                         group.name(),
-                        self.place(inner.loc)
+                        self.location(inner.loc)
                     ),
                     "set either the whole or its parts",
                 ));
@@ -158,7 +161,7 @@ impl Policy {
                 held.as_object().map_or(Some(held), |map| map.get(key))
             });
             if held.is_some() {
-                diagnostics.push(self.place(group.loc).error(
+                diagnostics.push(self.location(group.loc).error(
                     format!("a data file also sets `data.{}`", group.name()),
                     "rename the rule, or move the data",
                 ));

@@ -21,7 +21,7 @@ mod trace;
 pub mod value;
 
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 pub use analysis::graph::Reads;
 pub use analysis::policy::{Policy, Query};
@@ -38,5 +38,5 @@ pub use eval::program::{EvalError, Evaluated, Program};
 pub use eval::runner::{Host, STACK_SIZE, run};
 pub use ids::{GroupId, VarId};
 pub use regorus::Value;
-pub use source::{Loc, Source};
+pub use source::{Loc, PrivatePackage, Source};
 pub use test_rules::{Test, separate_tests};

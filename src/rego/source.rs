@@ -18,13 +18,19 @@ impl Loc {
     }
 }
 
+/// A package that no other package can refer to. Its text has no `package` line.
+#[derive(Clone, Copy, Debug)]
+pub struct PrivatePackage {
+    pub name: &'static str,
+    /// The setting in which users write it, for messages.
+    pub setting: &'static str,
+}
+
 #[derive(Clone, Debug)]
 pub struct Source {
     pub file: Arc<str>,
     pub text: String,
-    /// The name of the private package, for text that has no `package` line. No other package can
-    /// refer to a private package.
-    pub private_package: Option<&'static str>,
+    pub private_package: Option<PrivatePackage>,
     line_starts: Vec<usize>,
     /// For embedded text, the line of the enclosing file that holds each of its lines.
     file_lines: Vec<u32>,
@@ -49,7 +55,7 @@ impl Source {
         Self { file_lines, ..Self::file(name, text) }
     }
 
-    pub fn in_private_package(self, package: &'static str) -> Self {
+    pub fn in_private_package(self, package: PrivatePackage) -> Self {
         Self { private_package: Some(package), ..self }
     }
 
@@ -65,11 +71,15 @@ impl Source {
 pub struct Sources(pub imbl::Vector<Arc<Source>>);
 
 impl Sources {
-    pub fn place(&self, loc: Loc) -> Location {
+    pub fn location(&self, loc: Loc) -> Location {
         match self.0.get(loc.source) {
             Some(source) => Location::new(source.file.clone(), source.line_at(loc.start)),
             None => Location::new("policy", 0),
         }
+    }
+
+    pub fn private_package(&self) -> Option<PrivatePackage> {
+        self.0.iter().find_map(|source| source.private_package)
     }
 
     pub fn is_private(&self, loc: Loc) -> bool {

@@ -20,7 +20,7 @@ pub mod client;
 pub use reply::REASON_HEADER;
 
 use crate::config::{Address, Role, Snapshot};
-use crate::control::writer::Editor;
+use crate::control::writer::Writer;
 use connection::{DRAIN_LIMIT, Group};
 use decider::Decider;
 use listener::Listener;
@@ -55,7 +55,7 @@ pub struct Server {
 impl Server {
     pub async fn start(
         snapshots: watch::Receiver<Arc<Snapshot>>,
-        editor: Editor,
+        writer: Writer,
     ) -> Result<Self, BindError> {
         let snapshot = snapshots.borrow().clone();
         let mut listeners = Vec::new();
@@ -69,7 +69,7 @@ impl Server {
             listeners.extend(bound.map(|listener| (role, listener)));
         }
         let decider = Decider { snapshots: snapshots.clone(), audit: Arc::default() };
-        let services = Services::new(decider, editor).await;
+        let services = Services::new(decider, writer).await;
         let (addresses, serving, admin) = Default::default();
         let mut server = Self { addresses, services, serving, admin };
         for (role, listener) in listeners {

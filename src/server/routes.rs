@@ -9,7 +9,7 @@ use super::variables::{grpc, rest};
 use super::{admin, forward_auth};
 use crate::base::telemetry::metrics;
 use crate::config::Role;
-use crate::control::writer::Editor;
+use crate::control::writer::Writer;
 use crate::model::refusal::Refusal;
 use crate::model::request::RequestId;
 use axum::Router;
@@ -51,7 +51,7 @@ const MAX_NAME_REQUEST_BYTES: usize = 4 << 10;
 
 pub struct Services {
     pub(super) decider: Decider,
-    editor: Editor,
+    writer: Writer,
     public: Grpc,
     authz: Grpc,
     budgets: [Arc<Budget>; 3],
@@ -132,11 +132,11 @@ struct Grpc {
 }
 
 impl Services {
-    pub async fn new(decider: Decider, editor: Editor) -> Self {
+    pub async fn new(decider: Decider, writer: Writer) -> Self {
         let public = Grpc::new(&[VARIABLES]).await;
         let authz = Grpc::new(&[AUTHORIZATION, PROCESSOR, VARIABLES]).await;
         let budgets = Role::ALL.map(Budget::new);
-        Self { decider, editor, public, authz, budgets, draining: CancellationToken::new() }
+        Self { decider, writer, public, authz, budgets, draining: CancellationToken::new() }
     }
 
     pub fn budget(&self, role: Role) -> &Arc<Budget> {
@@ -165,7 +165,7 @@ impl Services {
                 .route("/readyz", get(ready))
                 .route("/metrics", get(metrics).with_state(self.budgets.clone()))
                 .with_state(self.draining.clone())
-                .merge(admin::routes(self.decider.snapshots.clone(), self.editor.clone())),
+                .merge(admin::routes(self.decider.snapshots.clone(), self.writer.clone())),
         };
         let routes = routes.fallback(async move |request: Request| not_found(role, &request));
         Routes { role, decider: Arc::new(self.decider.clone()), others: routes.with_state(()) }

@@ -28,9 +28,9 @@ pub enum StoreError {
 }
 
 impl StoreError {
-    pub fn to_diagnostic(&self, place: &Location) -> Diagnostic {
+    pub fn to_diagnostic(&self, location: &Location) -> Diagnostic {
         let text = self.to_string();
         let (cause, remedy) = text.rsplit_once("; ").unwrap_or((&text, "try again"));
-        place.error(cause, remedy)
+        location.error(cause, remedy)
     }
 }

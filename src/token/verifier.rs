@@ -166,7 +166,7 @@ impl Verifier {
     }
 
     /// Like `inspect`, for a token in a recording that is being replayed.
-    pub async fn recall(
+    pub async fn inspect_recorded(
         &self,
         seen: &recording::Token,
         now: SystemTime,

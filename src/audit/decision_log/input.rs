@@ -21,7 +21,7 @@ pub enum RecordedRequest {
 #[derive(Deserialize)]
 #[serde(from = "Logged")]
 pub struct Input {
-    pub asked: RecordedRequest,
+    pub request: RecordedRequest,
     /// Whether the proxy sent a body that the log left out.
     pub is_body_omitted: bool,
     pub recording: Recording,
@@ -130,7 +130,7 @@ impl From<Logged> for Input {
             }
         }
         let params = params.map(|params| json!({"params": params}).to_string().into());
-        let asked = match request {
+        let request = match request {
             None => RecordedRequest::Variables(VariablesCall {
                 authorization: headers.remove("authorization"),
                 params: Params::Body(params.unwrap_or_default()),
@@ -165,7 +165,7 @@ impl From<Logged> for Input {
                 ..Incoming::default()
             })),
         };
-        Self { asked, is_body_omitted: body == BodyState::Omitted, recording: verified, offered }
+        Self { request, is_body_omitted: body == BodyState::Omitted, recording: verified, offered }
     }
 }
 
@@ -183,7 +183,7 @@ impl Input {
         });
         let claims =
             token.iter().map(|token| &token.claims).chain(userinfo).chain(logins.flatten());
-        let asked = match &self.asked {
+        let request_bytes = match &self.request {
             RecordedRequest::Variables(call) => {
                 call.params.bytes() + call.authorization.as_ref().map_or(0, |text| 3 * text.len())
             }
@@ -191,7 +191,7 @@ impl Input {
                 incoming.bytes_without_body() + incoming.body.bytes().len()
             }
         };
-        asked
+        request_bytes
             + replies.chain(claims.map(json::bytes_of_fields)).sum::<usize>()
             + size_of_val(&*self.offered)
     }

@@ -23,7 +23,7 @@ pub struct UnredactedInput {
 impl UnredactedInput {
     /// `has_params` says that the live decision read a Check's body as `params`.
     pub fn new(input: Arc<Input>, router: &Router, has_params: bool) -> Self {
-        let credential_locations = match &input.asked {
+        let credential_locations = match &input.request {
             RecordedRequest::Check(incoming) => router.credential_locations(incoming),
             RecordedRequest::Variables(_) => Vec::new(),
         };
@@ -46,7 +46,7 @@ impl UnredactedInput {
                 CredentialLocation::Cookie(name) => redactor.cookies.push(name),
             }
         }
-        let logged = match &input.asked {
+        let logged = match &input.request {
             RecordedRequest::Check(incoming) => {
                 // The first pass collects the credentials, so that the second can redact their
                 // copies.

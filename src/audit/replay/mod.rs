@@ -106,7 +106,7 @@ impl Replayer {
         if FAULTS.iter().any(|fault| fault.code() == live.reason) {
             return unrepeatable(&format!("the live decision failed with {}", live.reason));
         }
-        if matches!(&input.asked, RecordedRequest::Check(incoming) if is_redacted(incoming.raw_path()))
+        if matches!(&input.request, RecordedRequest::Check(incoming) if is_redacted(incoming.raw_path()))
         {
             return unrepeatable("its path holds a credential, which the log leaves out");
         }
@@ -178,7 +178,7 @@ impl Replayer {
         };
         let id = RequestId::adopt(&live.request_id).unwrap_or_else(RequestId::generate);
         let deciding = async {
-            match input.asked.clone() {
+            match input.request.clone() {
                 RecordedRequest::Check(incoming) => {
                     candidate.router.check(id, incoming, &platform).await
                 }

@@ -97,7 +97,7 @@ impl Platform for ReplayPlatform<'_> {
         if token.signature == Signature::Bad {
             return Err(Reason::Kid.because("the token's signature is not valid").into());
         }
-        let outcome = verifier.recall(token, self.now).await;
+        let outcome = verifier.inspect_recorded(token, self.now).await;
         let is_foreign = |rejection: &Rejection| {
             [Reason::Jwt, Reason::Issuer].contains(&rejection.refusal.reason)
         };
@@ -179,5 +179,5 @@ impl HostCalls for ReplayPlatform<'_> {
 
 fn unknown() -> FetchError {
     mark_inconclusive(CALLS_OUT);
-    FetchError::Transport("a rerun makes no call".to_owned())
+    FetchError::Transport("a replay makes no call".to_owned())
 }

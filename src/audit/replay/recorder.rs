@@ -36,7 +36,7 @@ pub struct RecordingPlatform {
     now: SystemTime,
     span: Option<Mutex<Span>>,
     recording: Option<Mutex<Recording>>,
-    asked: OnceLock<RecordedRequest>,
+    request: OnceLock<RecordedRequest>,
     keeps_replies: bool,
 }
 
@@ -47,24 +47,25 @@ impl RecordingPlatform {
             now: SystemTime::now(),
             span: span.map(Mutex::new),
             recording: is_recorded.then(Mutex::default),
-            asked: OnceLock::new(),
+            request: OnceLock::new(),
             keeps_replies,
         }
     }
 
-    pub fn keep(&self, asked: impl FnOnce() -> RecordedRequest) {
+    pub fn keep(&self, request: impl FnOnce() -> RecordedRequest) {
         if self.recording.is_some() {
-            self.asked.get_or_init(asked);
+            self.request.get_or_init(request);
         }
     }
 
     pub fn finish(self, record: &Record) -> (SystemTime, Option<Span>, Option<Input>) {
-        let input = self.asked.into_inner().zip(self.recording).map(|(asked, recording)| Input {
-            asked,
-            is_body_omitted: false,
-            recording: recording.into_inner().unwrap_or_else(PoisonError::into_inner),
-            offered: record.offered.clone(),
-        });
+        let input =
+            self.request.into_inner().zip(self.recording).map(|(request, recording)| Input {
+                request,
+                is_body_omitted: false,
+                recording: recording.into_inner().unwrap_or_else(PoisonError::into_inner),
+                offered: record.offered.clone(),
+            });
         let span = self.span.map(|span| span.into_inner().unwrap_or_else(PoisonError::into_inner));
         (self.now, span, input)
     }

@@ -4,7 +4,7 @@ pub mod address;
 pub mod credentials;
 pub mod http_url;
 pub mod json;
-pub mod shapes;
+pub mod setting_types;
 pub mod text;
 pub mod time;
 pub mod yaml;

@@ -93,18 +93,18 @@ impl Endpoint {
 }
 
 #[derive(Deserialize)]
-struct Refusal {
+struct ErrorBody {
     error: String,
     reason: Option<String>,
 }
 
 /// Parses the refusal of a `variables_api` plugin, whose body is in APISIX's format.
-fn plugin_refusal(reply: &Reply) -> Option<Refusal> {
+fn plugin_refusal(reply: &Reply) -> Option<ErrorBody> {
     let body: serde_json::Value = serde_json::from_slice(&reply.body).unwrap_or_default();
     let words = ["message", "error_msg"].into_iter().find_map(|key| body.get(key)?.as_str());
     let reason = reply.header(crate::server::REASON_HEADER);
     let error = words.or(reason.map(|_| "the request is not allowed"))?;
-    Some(Refusal { error: error.to_owned(), reason: reason.map(str::to_owned) })
+    Some(ErrorBody { error: error.to_owned(), reason: reason.map(str::to_owned) })
 }
 
 fn read(reply: &Reply, token: &Secret) -> Result<Variables> {
@@ -123,7 +123,7 @@ fn read(reply: &Reply, token: &Secret) -> Result<Variables> {
     }
     let request = reply.header("x-request-id").map(|id| format!(" request {}", quoted(id, token)));
     let refusal = serde_json::from_slice(&reply.body).ok().or_else(|| plugin_refusal(reply));
-    let Some(Refusal { error, reason }) = refusal else {
+    let Some(ErrorBody { error, reason }) = refusal else {
         bail!("{status}; {ELSEWHERE}, and that it is up");
     };
     let cause = reason.map_or(error.clone(), |reason| format!("{reason}: {error}"));

@@ -35,7 +35,7 @@ async fn tour(options: Options) -> Result<ExitCode> {
     std::fs::write(&path, CONFIGURATION.replace("ISSUER", &issuer.url))?;
     let reloader =
         Reloader::start(&path, Arc::default()).await.map_err(|found| anyhow!("{found}"))?;
-    let server = Server::start(reloader.snapshots(), reloader.editor()).await?;
+    let server = Server::start(reloader.snapshots(), reloader.writer()).await?;
     tokio::spawn(reloader.run());
     let (public, authz) = (server.address(Role::Public), server.address(Role::Authz));
     let (token, stranger) = (issuer.token("acme")?, issuer.token("stranger")?);

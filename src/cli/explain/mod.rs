@@ -13,7 +13,7 @@ use super::configuration::Configuration;
 use super::output::{BAD_CONFIGURATION, Format, USAGE_ERROR, say};
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::format::json;
-use crate::base::format::shapes::FromText;
+use crate::base::format::setting_types::FromText;
 use crate::config::{Environment, WatchedFiles};
 use crate::gateway::platform::{Offline, StubReply};
 use serde_json::{Map, Value};

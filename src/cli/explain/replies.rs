@@ -1,7 +1,7 @@
 //! Mock replies to outbound HTTP calls, read from `--reply` or a YAML file.
 
 use crate::base::diagnostic::{Diagnostics, Location};
-use crate::base::format::shapes::{FromText, Text};
+use crate::base::format::setting_types::{FromText, Text};
 use crate::base::format::yaml::Document;
 use crate::clients::http::HttpReply;
 use crate::config::WatchedFiles;
@@ -67,7 +67,7 @@ pub fn from_list(
         let Some(headers) = lines.into_iter().map(parse).collect() else {
             let remedy = "remove spaces from its name, and line breaks";
             diagnostics
-                .push(document.place(&at).error("a header of this reply is not valid", remedy));
+                .push(document.location(&at).error("a header of this reply is not valid", remedy));
             return None;
         };
         let status = settings.status.map_or(StatusCode::OK, |status| status.0);

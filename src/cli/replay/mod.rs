@@ -74,7 +74,7 @@ async fn replay(
     let (mut told, mut number) = (Instant::now(), 0_u64);
     while let Some(line) = lines.next()? {
         number += 1;
-        let place = || format!("{}:{number}", path.display());
+        let location = || format!("{}:{number}", path.display());
         let line = line.trim_ascii();
         let unrepeatable = |why: &str| Comparison::Unrepeatable(why.to_owned());
         match serde_json::from_slice::<Entry>(line) {
@@ -93,17 +93,17 @@ async fn replay(
                     ),
                     Err(_) => Err("its input is damaged"),
                 };
-                report.add(&entry, verdict.unwrap_or_else(unrepeatable), place);
+                report.add(&entry, verdict.unwrap_or_else(unrepeatable), location);
             }
             Err(_) => {
                 let verdict = unrepeatable("the line is cut short, or is not JSON");
-                report.add(&Entry::default(), verdict, place);
+                report.add(&Entry::default(), verdict, location);
             }
         }
         if told.elapsed() >= PROGRESS_INTERVAL {
             let share = lines.percent().map(|percent| format!(" ({percent}%)")).unwrap_or_default();
             let Report { decisions, different, .. } = report;
-            eprintln!("{}{share}: {decisions} decisions, {different} differ", place());
+            eprintln!("{}{share}: {decisions} decisions, {different} differ", location());
             told = Instant::now();
         }
     }

@@ -4,7 +4,7 @@ use super::expected::Expected;
 use super::options::Options;
 use super::verdict::{Verdict, exit_code, summary};
 use crate::base::diagnostic::{Diagnostics, Location, suggest};
-use crate::base::format::shapes::{FromText, OneOrMany, Text};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text};
 use crate::base::format::text::go_duration;
 use crate::base::format::yaml::Document;
 use crate::cli::configuration::{ConfigFile, Configuration};
@@ -97,7 +97,7 @@ impl FromText for ProxiedRequest {
 
 struct Case {
     name: String,
-    place: Location,
+    location: Location,
     scenario: Scenario,
     platform: Offline,
     /// Mock values for secret references.
@@ -137,21 +137,21 @@ impl Case {
                 ..request.url.0
             });
         }
-        let place = |key| document.place(&below(&[key]));
+        let location = |key| document.location(&below(&[key]));
         let functions = || FUNCTIONS.iter().map(|function| function.name);
         for name in settings.minted.keys().filter(|name| functions().all(|known| known != *name)) {
             let message = format!("`minted` has `{name}`, which is no minting function");
             diagnostics
-                .push(place("minted").error(message, suggest(name, functions(), "remove it")));
+                .push(location("minted").error(message, suggest(name, functions(), "remove it")));
         }
         if settings.after.is_some() && (settings.now.is_some() || at.last() == Some(&"0")) {
             diagnostics.push(
-                place("after")
+                location("after")
                     .error("`after` needs a case before it, and no `now`", "remove one of them"),
             );
         } else if settings.repeat.is_some_and(|times| !(1..=MAX_REPEATS).contains(&times)) {
             diagnostics
-                .push(place("repeat").error("`repeat` is out of range", "give 1 to 1000000"));
+                .push(location("repeat").error("`repeat` is out of range", "give 1 to 1000000"));
         }
         let platform = Offline {
             replies: replies::from_list(settings.replies, document, at, diagnostics),
@@ -162,7 +162,7 @@ impl Case {
         };
         Self {
             name: settings.name,
-            place: document.place(at),
+            location: document.location(at),
             scenario,
             platform,
             secrets: settings.secrets,
@@ -226,7 +226,7 @@ pub async fn run(config: &Path, options: &Options) -> ExitCode {
     for case in &cases {
         let known = || snapshot.router.variable_names();
         for name in case.platform.values.keys().filter(|name| known().all(|known| known != *name)) {
-            diagnostics.push(case.place.error(
+            diagnostics.push(case.location.error(
                 format!("`values` has `{name}`, which is no variable"),
                 suggest(name, known(), "remove it"),
             ));
@@ -243,7 +243,8 @@ pub async fn run(config: &Path, options: &Options) -> ExitCode {
         }
         // A case that `--run` excludes still runs, since a later one may continue from it.
         let (decision, differences) = case.run(&snapshot).await;
-        let (Case { name, place, platform, .. }, explanation) = (case, Explanation::new(&decision));
+        let (Case { name, location, platform, .. }, explanation) =
+            (case, Explanation::new(&decision));
         earlier = Some(platform);
         if options.run.as_ref().is_some_and(|wanted| !wanted.is_match(&name)) {
             continue;
@@ -251,16 +252,16 @@ pub async fn run(config: &Path, options: &Options) -> ExitCode {
         let verdict = Verdict::of(differences.is_empty());
         verdicts.push(verdict);
         if options.format == Format::Json {
-            let location = json!({"file": &*place.file, "row": place.line});
+            let location = json!({"file": &*location.file, "row": location.line});
             documents.push(json!({"location": location, "name": name, "fail": verdict.is_bad(), "differences": differences, "explanation": explanation}));
         } else if verdict.is_bad() {
             say!(
-                "{place}: {name}: FAIL\n{}\n\n{}\n",
+                "{location}: {name}: FAIL\n{}\n\n{}\n",
                 indent(&differences.join("\n"), 2),
                 indent(&explanation.to_string(), 2)
             );
         } else if options.verbose {
-            say!("{place}: {name}: PASS");
+            say!("{location}: {name}: PASS");
         }
     }
     match options.format {

@@ -67,9 +67,12 @@ impl Report {
     pub fn new(policy: &Policy, reached: &BTreeSet<Loc>) -> Self {
         let mut lines: BTreeMap<String, BTreeMap<u32, bool>> = BTreeMap::new();
         for loc in policy.coverable() {
-            let place = policy.place(loc);
-            *lines.entry(place.file.to_string()).or_default().entry(place.line).or_default() |=
-                reached.contains(&loc);
+            let location = policy.location(loc);
+            *lines
+                .entry(location.file.to_string())
+                .or_default()
+                .entry(location.line)
+                .or_default() |= reached.contains(&loc);
         }
         let total = Totals::of(lines.values().flat_map(BTreeMap::values));
         let file = |lines| File {

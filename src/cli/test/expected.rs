@@ -1,6 +1,6 @@
 //! A test case's `expect` block, and its comparison with a decision.
 
-use crate::base::format::shapes::{OneOrMany, Text};
+use crate::base::format::setting_types::{OneOrMany, Text};
 use crate::model::decision::{Decision, Outcome};
 use crate::rego::SecretInputs;
 use serde::Deserialize;

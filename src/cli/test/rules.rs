@@ -183,7 +183,7 @@ impl Ran {
     fn text(&self, policy: &Policy, verbose: bool) -> String {
         let Test { loc, package, name, .. } = &self.test;
         let mut lines = vec![
-            format!("{}:", policy.place(*loc)),
+            format!("{}:", policy.location(*loc)),
             format!("{package}.{name}: {} ({:.1?})", self.verdict.name(), self.duration),
         ];
         let cases = self.cases.iter().filter(|(_, passed)| verbose || !**passed);
@@ -200,8 +200,9 @@ impl Ran {
 
     fn document(&self, policy: &Policy) -> Json {
         let Test { loc, package, name, .. } = &self.test;
-        let place = policy.place(*loc);
-        let location = json!({"file": &*place.file, "row": place.line, "col": policy.column(*loc)});
+        let location = policy.location(*loc);
+        let location =
+            json!({"file": &*location.file, "row": location.line, "col": policy.column(*loc)});
         let cases: Vec<_> =
             self.cases.iter().map(|(keys, passed)| (keys.as_slice(), *passed)).collect();
         let fields = [

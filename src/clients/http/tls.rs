@@ -130,7 +130,7 @@ pub struct SystemRoots {
 }
 
 impl SystemRoots {
-    async fn get() -> Result<Self, FetchError> {
+    pub async fn get() -> Result<Self, FetchError> {
         static WHOLE: OnceLock<SystemRoots> = OnceLock::new();
         static READS: LazyLock<Calls<SystemRoots>> = LazyLock::new(|| Calls::new(Sharing::Current));
         if let Some(whole) = WHOLE.get() {
@@ -141,7 +141,7 @@ impl SystemRoots {
     }
 
     /// Reads the roots from their files, which blocks.
-    pub fn read() -> Self {
+    fn read() -> Self {
         let (found, mut roots) = (rustls_native_certs::load_native_certs(), RootCertStore::empty());
         roots.add_parsable_certificates(found.certs);
         // Transient errors, such as running out of descriptors. A missing or unreadable file is

@@ -14,7 +14,6 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::net::TcpStream;
-use tokio::sync::OnceCell;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
@@ -104,20 +103,10 @@ fn identity(cert: &str, key: &str) -> Result<CertifiedKey, TlsError> {
     })
 }
 
-/// The system's root certificates. Cached only on success, so that a transient failure is retried.
 async fn system_roots() -> io::Result<Arc<RootCertStore>> {
-    static ROOTS: OnceCell<Arc<RootCertStore>> = OnceCell::const_new();
-    let load = || async {
-        let SystemRoots { roots, is_whole } =
-            tokio::task::spawn_blocking(SystemRoots::read).await?;
-        if !is_whole {
-            let cause =
-                "the system's roots cannot be read; set `redis_ssl_ca`, or a session's `ssl_ca`";
-            return Err(io::Error::other(cause));
-        }
-        Ok(roots)
-    };
-    ROOTS.get_or_try_init(load).await.cloned()
+    let cause = "the system's roots cannot be read; set `redis_ssl_ca`, or a session's `ssl_ca`";
+    let whole = SystemRoots::get().await.ok().filter(|system| system.is_whole);
+    whole.map(|system| system.roots).ok_or_else(|| io::Error::other(cause))
 }
 
 impl Tls {

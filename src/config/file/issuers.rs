@@ -2,7 +2,7 @@
 
 use super::loader::Loader;
 use super::settings::{IssuerSettings, Settings};
-use crate::base::format::shapes::{FromText, TextOr};
+use crate::base::format::setting_types::{FromText, TextOr};
 use crate::base::format::yaml::parse_bool;
 use crate::clients::http::is_loopback;
 use crate::config::environment::Purpose;

@@ -4,7 +4,7 @@ use super::loader::Loader;
 use super::settings::{Settings, TlsSettings};
 use super::tls::{Tls, TlsMaterial};
 use super::values::Address;
-use crate::base::format::shapes::FromText;
+use crate::base::format::setting_types::FromText;
 use std::path::Path;
 use std::sync::Arc;
 

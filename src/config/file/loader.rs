@@ -23,11 +23,11 @@ pub struct Loader<'a> {
 
 impl Loader<'_> {
     pub fn error(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
-        self.diagnostics.push(self.document.place(path).error(message, remedy));
+        self.diagnostics.push(self.document.location(path).error(message, remedy));
     }
 
     pub fn warn(&mut self, path: &[&str], message: impl Into<String>, remedy: &str) {
-        self.diagnostics.push(self.document.place(path).warning(message, remedy));
+        self.diagnostics.push(self.document.location(path).warning(message, remedy));
     }
 
     /// Resolves a setting that is a literal or `$env://NAME`. If it has no value, reports that and

@@ -92,15 +92,18 @@ impl File {
 impl Loader<'_> {
     fn file(mut self, text: String) -> Option<File> {
         self.document.duplicates.iter().for_each(|error| self.diagnostics.push(error.clone()));
-        let mut settings: Settings =
-            self.document.decode_without(&PROXY_LISTS, self.diagnostics)?;
+        let mut settings: Settings = self.document.decode_without(
+            &PROXY_LISTS,
+            settings::misplaced_key,
+            self.diagnostics,
+        )?;
         let listeners = self.listeners(&settings);
         let verifier = Arc::new(self.verifier(&settings));
 
         let is_guarded = settings.authz.allow_any_client
             || self.document.has(&["authz", "tls", "allowed_clients"])
             || listeners.get(Role::Authz).address.is_local();
-        let exposure = self.document.place(&["authz", "listen"]).error(
+        let exposure = self.document.location(&["authz", "listen"]).error(
             "the policy injects secrets, and any caller who reaches this address could ask for them",
             "set `authz.tls.allowed_clients`, or `authz.allow_any_client: true` if the network lets only the proxy in",
         );

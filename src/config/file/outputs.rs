@@ -30,13 +30,13 @@ impl Destination {
 impl DecisionLog {
     /// Checks that the log is writable. This creates the file, so only a server calls it. Pipes are
     /// skipped, since opening one blocks until it has a reader.
-    pub fn check(&self, place: &Location, diagnostics: &mut Diagnostics) {
+    pub fn check(&self, location: &Location, diagnostics: &mut Diagnostics) {
         if let Destination::File(path) = &self.destination
             && (!path.exists() || path.is_file() || path.is_dir())
             && let Err(error) = Destination::open(path)
         {
             let message = format!("cannot write the decision log {}: {error}", path.display());
-            diagnostics.push(place.error(message, "name a file in a writable folder, or \"-\""));
+            diagnostics.push(location.error(message, "name a file in a writable folder, or \"-\""));
         }
     }
 }

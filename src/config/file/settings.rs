@@ -1,8 +1,9 @@
 //! The serde types for the configuration file's settings.
 
 use super::values::{Address, Ttl, VariableHost};
-use crate::base::format::shapes::{FromText, OneOrMany, Text, TextOr, Unread, present};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text, TextOr, Unread, present};
 use crate::policy::variables::Header;
+use crate::secrets::mint::options;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::collections::BTreeMap;
@@ -12,6 +13,15 @@ use tracing::level_filters::LevelFilter;
 
 /// Top-level lists that only a proxy needs.
 pub const PROXY_LISTS: [&str; 5] = ["upstreams", "ssls", "protos", "stream_routes", "plugins"];
+
+/// The remedy for a key that people often write in the wrong place, beside the `known` keys.
+pub fn misplaced_key(key: &str, known: &[&str]) -> Option<String> {
+    if ["host", "port"].contains(&key) && known.contains(&"listen") {
+        return Some("give the address as `listen: HOST:PORT`".to_owned());
+    }
+    (known.contains(&"value") && options::names::<ProviderSettings>().contains(&key))
+        .then(|| format!("put it under `value`, as in `NAME: {{value: {{{key}: ...}}}}`"))
+}
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]

@@ -1,6 +1,6 @@
 //! Parsers for the values of settings: addresses, durations, log levels, hosts and so on.
 
-use crate::base::format::shapes::FromText;
+use crate::base::format::setting_types::FromText;
 use crate::base::format::yaml::parse_bool;
 use crate::base::telemetry::logs;
 use crate::policy::variables::{Header, HostPattern};

@@ -4,7 +4,7 @@ use super::loader::Loader;
 use super::policy_files::{PolicyFiles, is_archive};
 use super::settings::{ProviderSettings, Settings, VariableSettings};
 use crate::base::diagnostic::Location;
-use crate::base::format::shapes::TextOr;
+use crate::base::format::setting_types::TextOr;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::aws::ssm;
@@ -55,10 +55,10 @@ impl Loader<'_> {
     ) -> PolicySources {
         // Take the names from the document, so that an invalid variable is not also reported as
         // unknown.
-        let variables = self.document.keys("variables").into_iter().map(|(name, place)| {
+        let variables = self.document.keys("variables").into_iter().map(|(name, location)| {
             let entry =
                 settings.variables.remove(&name).unwrap_or(Some(TextOr::Text(String::new())));
-            self.variable(name, place, entry)
+            self.variable(name, location, entry)
         });
         let (mut variables, ttls): (Vec<Configured>, Vec<_>) = variables.unzip();
         let cached = variables.iter().zip(ttls).map(|(one, ttl)| one.source.as_ref().zip(ttl));
@@ -74,8 +74,8 @@ impl Loader<'_> {
         let mut files = PolicyFiles::new(Some(self.path), self.files, self.diagnostics);
         for (index, path) in settings.policy_files.0.iter().enumerate() {
             let path = self.folder.join(path);
-            let place = self.document.place(&["policy_files", &index.to_string()]);
-            files.add(&path, &[], path.join(".manifest").is_file(), &place);
+            let location = self.document.location(&["policy_files", &index.to_string()]);
+            files.add(&path, &[], path.join(".manifest").is_file(), &location);
         }
         let PolicyFiles { modules, data, mut digest, .. } = files;
         digest.update(file_text.as_bytes());
@@ -116,7 +116,7 @@ impl Loader<'_> {
     fn variable(
         &mut self,
         name: String,
-        place: Location,
+        location: Location,
         entry: Option<TextOr<VariableSettings>>,
     ) -> (Configured, Option<Duration>) {
         let settings = match entry {
@@ -129,7 +129,7 @@ impl Loader<'_> {
         let source = match settings.value {
             Some(TextOr::Text(text)) => {
                 if resembles_reference(&text) {
-                    self.diagnostics.push(place.error(
+                    self.diagnostics.push(location.error(
                         format!("`{name}` would be this text itself, since a variable takes no references"),
                         "write `value: {env: NAME}` or `value: {vault: MOUNT/PATH#FIELD}`; for the text itself, `value: {string: TEXT}`",
                     ));
@@ -143,7 +143,7 @@ impl Loader<'_> {
         let header = settings.header.map(|header| header.0);
         let VariableSettings { export, redact, .. } = settings;
         (
-            Configured { name, place, source, caching: None, export, redact, header, hosts },
+            Configured { name, location, source, caching: None, export, redact, header, hosts },
             settings.cache_ttl.and_then(|ttl| ttl.0.0),
         )
     }

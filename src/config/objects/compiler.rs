@@ -5,7 +5,7 @@ use super::broken::BrokenItem;
 use super::compiled::{CompiledObjects, collision_id, in_order};
 use super::dependencies::{Dependency, IndexEntries};
 use crate::base::diagnostic::{Diagnostics, Location};
-use crate::base::format::shapes::FromText;
+use crate::base::format::setting_types::FromText;
 use crate::base::format::yaml::Fragment;
 use crate::config::file::File;
 use crate::config::file::settings::PROXY_LISTS;
@@ -36,7 +36,7 @@ impl FromText for Id {
 pub struct RawObject {
     /// The 1-based position in the file's list. Stored objects sort after the file's, by id.
     pub position: usize,
-    pub part: Fragment,
+    pub fragment: Fragment,
 }
 
 impl RawObject {
@@ -169,11 +169,12 @@ impl<'a> ObjectCompiler<'a> {
         }
     }
 
-    pub(super) fn ignore(&mut self, part: &Fragment) {
-        if !self.ignored.contains(part.key()) {
-            self.ignored.insert(part.key().to_owned());
+    pub(super) fn ignore(&mut self, fragment: &Fragment) {
+        if !self.ignored.contains(fragment.key()) {
+            self.ignored.insert(fragment.key().to_owned());
         }
-        self.first_ignored = self.first_ignored.take().into_iter().chain([part.place()]).min();
+        self.first_ignored =
+            self.first_ignored.take().into_iter().chain([fragment.location()]).min();
     }
 
     pub fn warn_of_proxy_lists(&mut self) {
@@ -183,10 +184,10 @@ impl<'a> ObjectCompiler<'a> {
 
     /// Emits a single warning that lists all the ignored proxy-only settings.
     pub fn warn_of_ignored(self) {
-        if let Some(place) = self.first_ignored {
+        if let Some(location) = self.first_ignored {
             let names = self.ignored.iter().map(|name| format!("`{name}`"));
             let names = names.collect::<Vec<_>>().join(", ");
-            self.diagnostics.push(place.warning(
+            self.diagnostics.push(location.warning(
                 format!("ezauthz never proxies, so it ignores {names}"),
                 "Envoy does that job: set it up there",
             ));
@@ -219,7 +220,7 @@ impl<'a> ObjectCompiler<'a> {
         };
         if !list.is_list() {
             self.diagnostics.push(
-                list.place()
+                list.location()
                     .error(format!("`{key}` is not a list"), "start each of its objects with `- `"),
             );
             return Vec::new();
@@ -236,7 +237,7 @@ impl<'a> ObjectCompiler<'a> {
             } else if LUA_FIELDS.contains(&field.key()) {
                 let message = format!("ezauthz runs no Lua, so it cannot heed `{}`", field.key());
                 self.diagnostics.push(
-                    field.place().error(
+                    field.location().error(
                         message,
                         "write the rule in `vars`, or in Rego for the `opa` plugin",
                     ),
@@ -250,7 +251,7 @@ impl<'a> ObjectCompiler<'a> {
         object.map_text(|text, line| {
             let expanded = text.contains("${{").then(|| expand(text, environment))?;
             let unset = |name| {
-                Location { line, ..object.place() }.error(
+                Location { line, ..object.location() }.error(
                     format!("the environment variable `{name}` is not set"),
                     format!("set it, or write `${{{{{name}:=default}}}}`"),
                 )

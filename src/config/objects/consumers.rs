@@ -2,7 +2,7 @@
 
 use super::compiler::{Id, ObjectCompiler};
 use super::dependencies::Dependency;
-use crate::base::format::shapes::{FromText, Text, Unread};
+use crate::base::format::setting_types::{FromText, Text, Unread};
 use crate::base::format::text::intern;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Expiry, Meta, Owner};
@@ -77,7 +77,7 @@ impl ObjectCompiler<'_> {
         let settings = object.decode::<ConsumerSettings>(self.diagnostics);
         // In the file, a null is probably an unfilled template. In stored JSON (line 0), the client
         // wrote `null` on purpose.
-        if object.get("group_id").is_some_and(|id| id.is_null() && id.place().line > 0) {
+        if object.get("group_id").is_some_and(|id| id.is_null() && id.location().line > 0) {
             let remedy = "give the id, or remove the key to do without a group's plugins";
             self.diagnostics.push(object.error("group_id", "`group_id` is empty", remedy));
         }
@@ -107,8 +107,8 @@ impl ObjectCompiler<'_> {
         self.compiled.consumer_plugins.add(&username, Arc::new(own));
         self.compiled.consumers.add(consumer.clone());
         for plugin in &credentials {
-            let holder = CredentialOwner::new(consumer.clone(), None, None, plugin);
-            self.credential(plugin, holder, &username);
+            let credential_owner = CredentialOwner::new(consumer.clone(), None, None, plugin);
+            self.credential(plugin, credential_owner, &username);
         }
         Some(())
     }
@@ -128,8 +128,9 @@ impl ObjectCompiler<'_> {
             ),
             (Some(((_, id), consumer)), [plugin]) if PLUGINS.scheme(plugin.key()).is_some() => {
                 let expiry = expires_at.map(|end| end.0.0);
-                let holder = CredentialOwner::new(consumer, Some(id.into()), expiry, plugin);
-                return self.credential(plugin, holder, &whole);
+                let credential_owner =
+                    CredentialOwner::new(consumer, Some(id.into()), expiry, plugin);
+                return self.credential(plugin, credential_owner, &whole);
             }
             _ => object.error(
                 "plugins",
@@ -146,7 +147,7 @@ impl ObjectCompiler<'_> {
     fn credential(
         &mut self,
         plugin: &Fragment,
-        holder: CredentialOwner,
+        credential_owner: CredentialOwner,
         owner: &Arc<str>,
     ) -> Option<()> {
         let (scheme, meta) = (PLUGINS.scheme(plugin.key())?, Meta::load(plugin, self.diagnostics)?);
@@ -166,7 +167,7 @@ impl ObjectCompiler<'_> {
         }
         let mut settings = self.resolver().resolve(&plugin.without(&Meta::KEYS), self.diagnostics);
         if scheme.plugin == JwtAuth::NAME && plugin.has("vault") {
-            let path = format!("consumer/{}/jwt-auth", holder.consumer.username);
+            let path = format!("consumer/{}/jwt-auth", credential_owner.consumer.username);
             let added = self.resolver().add_from_vault(settings, &path, &fields_in_vault(plugin));
             if added.is_none() {
                 self.diagnostics.push(plugin.error(
@@ -181,10 +182,15 @@ impl ObjectCompiler<'_> {
             Resolved::Later(pending) => {
                 (scheme.validate)(pending.unresolved(), self.diagnostics);
                 self.depend_on(Dependency::Secrets);
-                self.compiled.consumers.add_pending(owner.clone(), scheme, holder, pending);
+                self.compiled.consumers.add_pending(
+                    owner.clone(),
+                    scheme,
+                    credential_owner,
+                    pending,
+                );
             }
             Resolved::Now(part) => {
-                let (key, credential) = scheme.load(&part, holder, self.diagnostics)?;
+                let (key, credential) = scheme.load(&part, credential_owner, self.diagnostics)?;
                 if let Err(other) = self.compiled.consumers.add_credential(key, credential) {
                     let field = scheme.fields.first()?;
                     self.diagnostics.push(plugin.error(

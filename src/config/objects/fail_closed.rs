@@ -61,7 +61,7 @@ impl ObjectCompiler<'_> {
 
     /// Removes the compiled object, and puts a placeholder that refuses requests in its place.
     fn close(&mut self, key: &Key, raw: &RawObject, refusal: Refusal) -> Breakage {
-        let (object, mut breakage) = (self.prepare(&raw.part), Breakage::default());
+        let (object, mut breakage) = (self.prepare(&raw.fragment), Breakage::default());
         // Whether this is a stored object whose id collides with one in the file.
         let collides = raw.is_stored() && self.id_collisions.contains(key);
         if key.collection == Collection::Routes {

@@ -11,7 +11,7 @@ pub mod plugins;
 pub mod routes;
 pub mod secrets;
 
-use crate::base::format::shapes::FromText;
+use crate::base::format::setting_types::FromText;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::MASK;
 use crate::secrets::redact_settings;
@@ -32,9 +32,9 @@ impl ObjectCompiler<'_> {
             id.and_then(|id| Some(collection.key(Id::from_text(id.text()?).ok()?.0)))
         };
         if collection == Collection::Upstreams {
-            return id(&raw.part);
+            return id(&raw.fragment);
         }
-        let object = self.prepare(&raw.part);
+        let object = self.prepare(&raw.fragment);
         let unnamed = || collection.key(format!("arr_{}", raw.position));
         let key = id(&object).or_else(|| (collection == Collection::Routes).then(unnamed));
         if let Some(Key { id, .. }) = key.as_ref().filter(|key| !self.added.insert((*key).clone()))
@@ -65,7 +65,7 @@ impl ObjectCompiler<'_> {
             Collection::Credentials => self.credential_object(&object),
             Collection::Policies | Collection::Data | Collection::Upstreams => None,
         };
-        if let Some(upstream) = raw.part.get("upstream_id").as_ref().and_then(Fragment::text) {
+        if let Some(upstream) = raw.fragment.get("upstream_id").as_ref().and_then(Fragment::text) {
             self.depend_on(Dependency::Object(Collection::Upstreams.key(upstream)));
         }
         let index_entries = std::mem::take(&mut self.index_entries);
@@ -81,7 +81,7 @@ impl ObjectCompiler<'_> {
             key.id.split_once(CREDENTIALS).filter(|_| collection == Collection::Credentials);
         let owner = holder.map_or(key.clone(), |(name, _)| Collection::Consumers.key(name));
         let json = serde_json::from_str::<serde_json::Value>(text).unwrap_or_default();
-        let part = Fragment::from_json(&name, collection.name(), &json);
+        let fragment = Fragment::from_json(&name, collection.name(), &json);
         self.id_collisions.extend(in_file.contains_key(key).then(|| key.clone()));
         let obstacle = if in_file.contains_key(&owner) {
             Some((
@@ -99,21 +99,22 @@ impl ObjectCompiler<'_> {
         } else {
             None
         };
-        let id = part.get(collection.id_field());
-        let part = if json.is_object() { part.with(collection.id_field(), &key.id) } else { part };
-        let raw = RawObject { position: RawObject::STORED, part };
+        let id = fragment.get(collection.id_field());
+        let fragment =
+            if json.is_object() { fragment.with(collection.id_field(), &key.id) } else { fragment };
+        let raw = RawObject { position: RawObject::STORED, fragment };
         self.add_or_close(&raw, |this| {
-            let place = raw.part.place();
+            let location = raw.fragment.location();
             if let Some((message, remedy)) = obstacle {
-                this.diagnostics.push(place.error(message, remedy));
+                this.diagnostics.push(location.error(message, remedy));
                 return Some(key.clone());
             }
             let id = id.as_ref().and_then(Fragment::text);
             if id.is_some_and(|id| id != &*key.id && id != key.short_id()) {
                 this.diagnostics
-                    .push(place.error("it has another id than its path", "make the two agree"));
+                    .push(location.error("it has another id than its path", "make the two agree"));
             } else if text.contains(MASK) && redact_settings::has_masked_secret(&json) {
-                this.diagnostics.push(place.error(
+                this.diagnostics.push(location.error(
                     "a secret in it is `***`",
                     "write the value: only an export is unmasked",
                 ));
@@ -121,7 +122,7 @@ impl ObjectCompiler<'_> {
             // `compile` would index it under a different key or none, so it could never be removed.
             if key.id.contains("${{") || Id::from_text(&key.id).is_err() {
                 this.diagnostics.push(
-                    place.error("its id is not valid", "delete it, and write it under another"),
+                    location.error("its id is not valid", "delete it, and write it under another"),
                 );
             } else {
                 this.compile(collection, &raw);

@@ -4,7 +4,7 @@
 use super::compiler::ObjectCompiler;
 use super::dependencies::Dependency;
 use crate::base::diagnostic::suggest;
-use crate::base::format::shapes::Unread;
+use crate::base::format::setting_types::Unread;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Configured, LoadContext, Owner, PluginSet, SharedCounter, Stage};
 use crate::gateway::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT};
@@ -26,7 +26,7 @@ impl ObjectCompiler<'_> {
     pub fn listed_plugins(&mut self, object: &Fragment) -> Vec<Fragment> {
         let Some(plugins) = object.get("plugins") else { return Vec::new() };
         if !plugins.is_map() && (plugins.text().is_some() || plugins.children().next().is_some()) {
-            self.diagnostics.push(plugins.place().error(
+            self.diagnostics.push(plugins.location().error(
                 "`plugins` is not a map",
                 "write `NAME: {SETTINGS}` under it, without `- `",
             ));
@@ -40,35 +40,36 @@ impl ObjectCompiler<'_> {
 
     pub fn plugins(&mut self, listed: Vec<Fragment>, owner: &Owner) -> PluginSet {
         let first = listed.first().cloned();
-        let load = |part: Fragment| {
-            // The store's modules or data are broken, so do not compile against a stale fallback.
-            if self.compiled.broken.has_policies()
-                && PLUGINS.named(part.key()).is_some_and(|kind| kind.reads_policies)
-            {
-                self.depend_on(Dependency::Policies);
-                return None;
-            }
-            let resolver = self.resolver();
-            let context = LoadContext {
-                part: part.clone(),
-                written: &part,
-                owner,
-                deps: &self.compiled.deps,
-                // Line 0 means a stored object, which has no source text.
-                source: if part.place().line == 0 { "" } else { &self.file.text },
-                diagnostics: self.diagnostics,
+        let load =
+            |fragment: Fragment| {
+                // The store's modules or data are broken, so do not compile against a stale fallback.
+                if self.compiled.broken.has_policies()
+                    && PLUGINS.named(fragment.key()).is_some_and(|kind| kind.reads_policies)
+                {
+                    self.depend_on(Dependency::Policies);
+                    return None;
+                }
+                let resolver = self.resolver();
+                let context = LoadContext {
+                    fragment: fragment.clone(),
+                    written: &fragment,
+                    owner,
+                    deps: &self.compiled.deps,
+                    // Line 0 means a stored object, which has no source text.
+                    source: if fragment.location().line == 0 { "" } else { &self.file.text },
+                    diagnostics: self.diagnostics,
+                };
+                let plugin = plugins::load(context, Some(&resolver));
+                plugin.iter().for_each(|plugin| self.record_plugin(plugin, &fragment));
+                // Never drop a plugin silently: without it, a route could allow everyone.
+                if plugin.is_none() && !self.diagnostics.has_errors() {
+                    self.diagnostics.push(fragment.location().error(
+                        format!("`{}` cannot be loaded", fragment.key()),
+                        "check its settings",
+                    ));
+                }
+                plugin.map(Arc::new)
             };
-            let plugin = plugins::load(context, Some(&resolver));
-            plugin.iter().for_each(|plugin| self.record_plugin(plugin, &part));
-            // Never drop a plugin silently: without it, a route could allow everyone.
-            if plugin.is_none() && !self.diagnostics.has_errors() {
-                self.diagnostics.push(
-                    part.place()
-                        .error(format!("`{}` cannot be loaded", part.key()), "check its settings"),
-                );
-            }
-            plugin.map(Arc::new)
-        };
         let plugins = listed.into_iter().filter_map(load).collect();
         if let Some(first) = first.filter(|_| owner.kind != "variables_api") {
             self.check_waits(&plugins, owner, &first);
@@ -78,7 +79,7 @@ impl ObjectCompiler<'_> {
 
     /// Records a plugin's dependencies, shared counters and ignored settings for the current
     /// object.
-    fn record_plugin(&mut self, plugin: &Configured, part: &Fragment) {
+    fn record_plugin(&mut self, plugin: &Configured, fragment: &Fragment) {
         let dependencies = [
             (plugin.kind.reads_policies, Dependency::Policies),
             (plugin.kind.stages.contains(&Stage::Limit), Dependency::PluginMetadata),
@@ -88,12 +89,12 @@ impl ObjectCompiler<'_> {
             .into_iter()
             .filter(|(holds, _)| *holds)
             .for_each(|(_, dependency)| self.depend_on(dependency));
-        self.share_counters(plugin, part);
+        self.share_counters(plugin, fragment);
         if plugin.is_ignored {
-            return self.ignore(part);
+            return self.ignore(fragment);
         }
-        for key in plugin.kind.proxy_only_keys(part) {
-            self.ignore(&part.renamed(&format!("{}.{key}", part.key())));
+        for key in plugin.kind.proxy_only_keys(fragment) {
+            self.ignore(&fragment.renamed(&format!("{}.{key}", fragment.key())));
         }
     }
 
@@ -125,7 +126,7 @@ impl ObjectCompiler<'_> {
 
     /// Registers a plugin's shared counters, and reports limits that share one but differ in
     /// settings.
-    fn share_counters(&mut self, plugin: &Configured, part: &Fragment) {
+    fn share_counters(&mut self, plugin: &Configured, fragment: &Fragment) {
         for SharedCounter { name, fingerprint, is_group } in plugin.shared_counters() {
             if self.compiled.dependencies.share(name, fingerprint, &mut self.index_entries)
                 == fingerprint
@@ -133,13 +134,13 @@ impl ObjectCompiler<'_> {
                 continue;
             }
             self.diagnostics.push(if is_group {
-                part.error(
+                fragment.error(
                     "group",
                     "group conf mismatched",
                     "give every member the same settings, or use `counter_id`, which lets them differ",
                 )
             } else {
-                part.warning(
+                fragment.warning(
                     "counter_id",
                     "another limit has this `counter_id`, but the two cannot share counters",
                     "give both the same store and `window_type`, and `rules` to both or neither",
@@ -155,8 +156,12 @@ impl ObjectCompiler<'_> {
         };
         self.compiled.dependencies.release(&self.compiled.variables_api_counters);
         object.decode::<VariablesApi>(self.diagnostics);
-        let names: Vec<&str> =
-            PLUGINS.0.iter().filter(|kind| kind.is_for_variables).map(|kind| kind.name).collect();
+        let names: Vec<&str> = PLUGINS
+            .0
+            .iter()
+            .filter(|kind| kind.is_allowed_in_variables_api)
+            .map(|kind| kind.name)
+            .collect();
         let (allowed, others): (Vec<_>, Vec<_>) = self
             .listed_plugins(&object)
             .into_iter()
@@ -165,7 +170,7 @@ impl ObjectCompiler<'_> {
             let otherwise = format!("use one of: {}", names.join(", "));
             let remedy = suggest(plugin.key(), names.iter().copied(), otherwise);
             let message = format!("`variables_api` cannot have `{}`", plugin.key());
-            self.diagnostics.push(plugin.place().error(message, remedy));
+            self.diagnostics.push(plugin.location().error(message, remedy));
         }
         let plugins = self.plugins(allowed, &Owner { kind: "variables_api", id: "".into() });
         self.compiled.variables_api = plugins;
@@ -184,7 +189,7 @@ impl ObjectCompiler<'_> {
                 total.as_secs_f64()
             );
             let remedy = "raise ext_authz's `timeout`, lower `burst`, or set `nodelay`";
-            self.diagnostics.push(first.place().warning(message, remedy));
+            self.diagnostics.push(first.location().warning(message, remedy));
         }
     }
 }

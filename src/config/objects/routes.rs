@@ -7,7 +7,7 @@ use super::compiler::{Id, ObjectCompiler, RawObject};
 use super::dependencies::Dependency;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
-use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Configured, Owner, PluginSet, PrematureFilter, dangling, no_route};
 use crate::gateway::expression::{Expression, RequestVariable};
@@ -140,7 +140,8 @@ impl ObjectCompiler<'_> {
         self.compiled.global_rules.insert(id, (position, plugins));
         self.compiled.global = PluginSet::all_of(in_order(&self.compiled.global_rules));
         if let Some(fault) = PrematureFilter::find(&PluginSet::default(), &self.compiled.global) {
-            self.diagnostics.push(object.place().error(fault.message(), PrematureFilter::REMEDY));
+            self.diagnostics
+                .push(object.location().error(fault.message(), PrematureFilter::REMEDY));
         }
         Some(())
     }
@@ -170,7 +171,7 @@ impl ObjectCompiler<'_> {
         if settings.status != Some(Status::Off) {
             let mut route = self.link(object, id.clone(), settings, own);
             route.conditions.vars = vars;
-            self.lint(&route, &raw.part);
+            self.lint(&route, &raw.fragment);
             self.compiled.routes.insert(id, (raw.position, Arc::new(route)));
         }
         Some(())
@@ -237,7 +238,7 @@ impl ObjectCompiler<'_> {
         let described =
             Digest::of_texts(&["route", &format!("{uris:?} {hosts:?} {methods:?} {priority}")]);
         if dependencies.is_shared(described) {
-            let message = match raw.place().line {
+            let message = match raw.location().line {
                 0 => {
                     "another route takes the same requests: the file's wins, and then the lowest id"
                 }
@@ -246,7 +247,7 @@ impl ObjectCompiler<'_> {
                 }
             };
             self.diagnostics.push(
-                raw.place().warning(message, "change one, or give this one a higher `priority`"),
+                raw.location().warning(message, "change one, or give this one a higher `priority`"),
             );
         }
         if addresses.is_none() && vars.is_none() {
@@ -264,13 +265,13 @@ impl ObjectCompiler<'_> {
         }
         let Ok(plugins) = &route.plugins else { return };
         if let Some(fault) = PrematureFilter::find(global, plugins) {
-            self.diagnostics.push(raw.place().error(fault.message(), PrematureFilter::REMEDY));
+            self.diagnostics.push(raw.location().error(fault.message(), PrematureFilter::REMEDY));
         }
         let is_meant = ["plugins", "upstream", "upstream_id", "service_id", "plugin_config_id"]
             .iter()
             .any(|key| raw.get(key).is_some_and(|field| !field.is_null()));
         if !is_meant && global.is_empty() {
-            self.diagnostics.push(raw.place().warning(
+            self.diagnostics.push(raw.location().warning(
                 "this route has no plugins, so it allows everyone",
                 "write `plugins: {}` if that is meant",
             ));
@@ -307,8 +308,8 @@ fn readable(object: &Fragment, keys: &[&str]) -> Option<RouteSettings> {
     settings.filter(|_| object.is_map() && !diagnostics.has_errors())
 }
 
-fn is_expanded(part: &Fragment) -> bool {
-    !part.to_json().to_string().contains("${{")
+fn is_expanded(fragment: &Fragment) -> bool {
+    !fragment.to_json().to_string().contains("${{")
 }
 
 pub fn readable_hosts(object: &Fragment) -> Option<Vec<HostPattern>> {

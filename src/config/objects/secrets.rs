@@ -1,7 +1,7 @@
 //! Compiles `secrets` and `vault`: the Vault servers that resolve `$secret://` references.
 
 use super::compiler::{Id, ObjectCompiler};
-use crate::base::format::shapes::{Text, Unread, present};
+use crate::base::format::setting_types::{Text, Unread, present};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::service;
@@ -105,7 +105,7 @@ impl ObjectCompiler<'_> {
         let address = address?;
         if let Err(error) = service::join_url(&address, []) {
             self.diagnostics
-                .push(object.place().error("this Vault has no usable address", error.0));
+                .push(object.location().error("this Vault has no usable address", error.0));
         }
         let login = match token {
             Some(token) => Login::Token(Credential::Given(Secret::new(token?))),

@@ -42,18 +42,19 @@ struct Late {
 }
 
 impl Configured {
-    /// Loads a plugin from the settings in `loading.part`. `None` only after reporting an error.
+    /// Loads a plugin from the settings in `loading.fragment`. `None` only after reporting an error.
     pub fn load(
         kind: &'static PluginType,
         mut loading: LoadContext<'_>,
         resolver: Option<&Resolver<'_>>,
     ) -> Option<Self> {
-        (kind.check)(&loading.part, loading.diagnostics);
-        let is_ignored = kind.is_ignored(&loading.part);
-        let proxy_only_keys = kind.proxy_only_keys(&loading.part);
-        loading.part =
-            loading.part.without(&proxy_only_keys.iter().map(String::as_str).collect::<Vec<_>>());
-        let meta = Meta::load(&loading.part, loading.diagnostics);
+        (kind.check)(&loading.fragment, loading.diagnostics);
+        let is_ignored = kind.is_ignored(&loading.fragment);
+        let proxy_only_keys = kind.proxy_only_keys(&loading.fragment);
+        loading.fragment = loading
+            .fragment
+            .without(&proxy_only_keys.iter().map(String::as_str).collect::<Vec<_>>());
+        let meta = Meta::load(&loading.fragment, loading.diagnostics);
         let refusing = [Stage::Screen, Stage::Authorize, Stage::Limit];
         let only_refuses = kind.stages.iter().all(|stage| refusing.contains(stage));
         if meta.as_ref().is_some_and(|meta| meta.is_dry_run) && !only_refuses {
@@ -63,12 +64,12 @@ impl Configured {
             );
             return loading.fail("_meta", message, "try the change with `shadow`");
         }
-        let settings = loading.part.without(&Meta::KEYS);
+        let settings = loading.fragment.without(&Meta::KEYS);
         let resolved = resolver
             .map(|resolver| (resolver.resolve(&settings, loading.diagnostics), resolver.store));
         let known = match &resolved {
             None => &settings,
-            Some((Resolved::Now(part), _)) => part,
+            Some((Resolved::Now(fragment), _)) => fragment,
             Some((Resolved::Later(pending), _)) => pending.unresolved(),
         };
         let variable_prefixes = (kind.variable_prefixes)(known);
@@ -79,9 +80,11 @@ impl Configured {
             .filter(|name| !is_ordinary(name))
             .collect();
         let instance = match resolved {
-            None => Instance::Ready((kind.load)(&mut LoadContext { part: settings, ..loading })?),
-            Some((Resolved::Now(part), _)) => {
-                Instance::Ready((kind.load)(&mut LoadContext { part, ..loading })?)
+            None => {
+                Instance::Ready((kind.load)(&mut LoadContext { fragment: settings, ..loading })?)
+            }
+            Some((Resolved::Now(fragment), _)) => {
+                Instance::Ready((kind.load)(&mut LoadContext { fragment, ..loading })?)
             }
             Some((Resolved::Later(settings), store)) => {
                 (kind.validate)(settings.unresolved(), loading.diagnostics);
@@ -138,10 +141,11 @@ impl Configured {
             Instance::Late(late) => late,
         };
         let make = || {
-            let part = late.settings.current().map_err(|name| format!("`{name}` has no value"))?;
+            let fragment =
+                late.settings.current().map_err(|name| format!("`{name}` has no value"))?;
             let diagnostics = &mut Diagnostics::default();
             let plugin = (self.kind.load)(&mut LoadContext {
-                part,
+                fragment,
                 written: &late.written,
                 owner: &late.owner,
                 deps: &late.deps,
@@ -181,10 +185,10 @@ impl Configured {
     /// Whether the plugin always refuses unknown callers. One that waits for a secret is assumed
     /// to, unless it is a rewriting plugin.
     pub fn refuses_unknown_callers(&self) -> bool {
-        let guards = match &self.instance {
+        let can_refuse = match &self.instance {
             Instance::Ready(plugin) => plugin.refuses_unknown_callers(),
             Instance::Late(_) => !self.kind.stages.contains(&Stage::Rewrite),
         };
-        guards && !self.meta.disabled && !self.meta.is_dry_run && self.meta.filter.is_none()
+        can_refuse && !self.meta.disabled && !self.meta.is_dry_run && self.meta.filter.is_none()
     }
 }

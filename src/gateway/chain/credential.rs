@@ -1,7 +1,7 @@
 //! Consumers' credentials: the schemes that parse them, and the form in which they are kept.
 
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::{FromText, Text};
+use crate::base::format::setting_types::{FromText, Text};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
 use crate::gateway::platform::CredentialOwner;
@@ -25,11 +25,11 @@ impl Scheme {
     /// Loads one of `owner`'s credentials. `None` only after reporting an error.
     pub fn load(
         &self,
-        part: &Fragment,
+        fragment: &Fragment,
         mut owner: CredentialOwner,
         diagnostics: &mut Diagnostics,
     ) -> Option<(CredentialKey, Credential)> {
-        let (digest, proof, expires) = (self.parse)(part, diagnostics)?;
+        let (digest, proof, expires) = (self.parse)(fragment, diagnostics)?;
         owner.expires = owner.expires.into_iter().chain(expires.map(|end| end.0.0)).min();
         Some((CredentialKey(self.plugin, digest), Credential { owner, proof }))
     }

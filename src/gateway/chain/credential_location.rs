@@ -1,7 +1,7 @@
 //! Credential locations in a request, and hiding their values from the upstream and the log.
 
 use crate::base::format::credentials::without_scheme;
-use crate::base::format::shapes::Text;
+use crate::base::format::setting_types::Text;
 use crate::base::redact::detect::secrets_in_credential;
 use crate::model::decision::RequestEdits;
 use crate::model::request::{Http, pairs};
@@ -86,6 +86,6 @@ impl CredentialLocation {
     pub fn mask(&self, http: &Http, policy_context: &PolicyContext<'_>) {
         let Some(presented) = self.read(http) else { return };
         let has_scheme = matches!(self, Self::Header(name) if &**name == "authorization");
-        secrets_in_credential(&presented, has_scheme).for_each(|it| policy_context.hide(it));
+        secrets_in_credential(&presented, has_scheme).for_each(|it| policy_context.redact(it));
     }
 }

@@ -77,7 +77,7 @@ pub struct Exchange<'a> {
 
 impl<'a> Exchange<'a> {
     pub fn http(&self) -> Result<&'a Http, Refusal> {
-        self.request.wire().ok_or_else(|| Refusal::internal("a plugin got no HTTP request"))
+        self.request.as_http().ok_or_else(|| Refusal::internal("a plugin got no HTTP request"))
     }
 
     pub fn consumer(&self) -> Option<&Consumer> {

@@ -26,9 +26,10 @@ pub trait Load: Plugin + Sized + 'static {
     const NAME: &'static str;
     /// The stages in which [`Plugin::run`] is called, in order. Most plugins have one.
     const STAGES: &'static [Stage];
-    /// The plugin's priority in APISIX. Within a stage, a higher priority runs first.
+    /// Within a stage, a higher priority runs first. Take APISIX's if it has the plugin, and else
+    /// any number between those of the neighbours that you want.
     const PRIORITY: i64;
-    /// Credential fields that tutorials also put on routes. There they are ignored with a warning.
+    /// Credential fields that APISIX's tutorials also put on routes, where they get a warning.
     const MISPLACED: &'static [&'static str] = &[];
     /// Whether the plugin may return any [`Plugin::trusted_headers`].
     const SETS_TRUSTED_HEADERS: bool = false;
@@ -36,8 +37,8 @@ pub trait Load: Plugin + Sized + 'static {
     const READS_POLICIES: bool = false;
     /// Whether the plugin is a limit, and so can be an action of `workflow`.
     const IS_LIMIT: bool = false;
-    /// Whether the plugin is allowed in `variables_api`.
-    const IS_FOR_VARIABLES: bool = Self::IS_LIMIT;
+    /// Whether `variables_api` may list the plugin, to guard Variables calls.
+    const ALLOWED_IN_VARIABLES_API: bool = Self::IS_LIMIT;
     /// Whether the plugin serves an endpoint at its route's path. Consumers, groups and global
     /// rules cannot have such a plugin.
     const IS_ENDPOINT: bool = false;
@@ -102,7 +103,7 @@ pub struct PluginType {
     pub sets_trusted_headers: bool,
     pub reads_policies: bool,
     pub is_limit: bool,
-    pub is_for_variables: bool,
+    pub is_allowed_in_variables_api: bool,
     pub is_endpoint: bool,
     pub generate_secrets: fn(&mut Map<String, Value>, bool),
     pub only_setting: Option<&'static str>,
@@ -126,7 +127,7 @@ impl PluginType {
             sets_trusted_headers: P::SETS_TRUSTED_HEADERS,
             reads_policies: P::READS_POLICIES,
             is_limit: P::IS_LIMIT,
-            is_for_variables: P::IS_FOR_VARIABLES,
+            is_allowed_in_variables_api: P::ALLOWED_IN_VARIABLES_API,
             is_endpoint: P::IS_ENDPOINT,
             generate_secrets: P::generate_secrets,
             only_setting: P::ONLY_SETTING,
@@ -226,8 +227,8 @@ impl Owner {
 
 /// The context for loading one plugin: its settings, its owner and the diagnostics.
 pub struct LoadContext<'a> {
-    /// The settings, with their place in the file.
-    pub part: Fragment,
+    /// The settings as YAML, which knows their lines in the file.
+    pub fragment: Fragment,
     /// The whole plugin, before its references were resolved.
     pub written: &'a Fragment,
     pub owner: &'a Owner,
@@ -245,12 +246,12 @@ impl LoadContext<'_> {
         message: impl Into<String>,
         remedy: impl Into<String>,
     ) -> Option<T> {
-        self.diagnostics.push(self.part.error(key, message, remedy));
+        self.diagnostics.push(self.fragment.error(key, message, remedy));
         None
     }
 
     pub fn warn(&mut self, key: &str, message: impl Into<String>, remedy: impl Into<String>) {
-        self.diagnostics.push(self.part.warning(key, message, remedy));
+        self.diagnostics.push(self.fragment.warning(key, message, remedy));
     }
 
     pub fn redis(&self, settings: RedisSettings) -> Arc<Redis> {
@@ -270,17 +271,17 @@ impl LoadContext<'_> {
     }
 
     /// The context for a nested plugin, as in `multi-auth` or `workflow`.
-    pub fn inner(&mut self, part: Fragment) -> LoadContext<'_> {
-        LoadContext { part, diagnostics: self.diagnostics, ..*self }
+    pub fn inner(&mut self, fragment: Fragment) -> LoadContext<'_> {
+        LoadContext { fragment, diagnostics: self.diagnostics, ..*self }
     }
 
     /// Decodes the settings and builds the plugin.
     fn plugin<P: Load>(&mut self) -> Option<P> {
-        for key in P::MISPLACED.iter().filter(|key| self.part.has(key)) {
+        for key in P::MISPLACED.iter().filter(|key| self.fragment.has(key)) {
             let message =
                 format!("`{key}` belongs in a consumer's credential, and is ignored here");
-            self.diagnostics.push(self.part.warning(key, message, "remove it"));
+            self.diagnostics.push(self.fragment.warning(key, message, "remove it"));
         }
-        P::load(self.part.without(P::MISPLACED).decode(self.diagnostics)?, self)
+        P::load(self.fragment.without(P::MISPLACED).decode(self.diagnostics)?, self)
     }
 }

@@ -3,7 +3,7 @@
 use super::stop::Stop;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::erased::Erased;
-use crate::base::format::shapes::Unread;
+use crate::base::format::setting_types::Unread;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::expression::{Expression, RequestVariable};
 use crate::model::slot::SlotRequest;

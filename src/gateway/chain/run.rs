@@ -49,13 +49,14 @@ impl Chain<'_> {
             let detail = format!("{}; {}", fault.message(), PrematureFilter::REMEDY);
             return Err(Refusal::misconfigured(detail).into());
         }
-        let guards = |exchange: &Exchange<'_>| {
+        let for_variables = |exchange: &Exchange<'_>| {
             if exchange.returns_variables { self.variables_api } else { &none }
         };
         exchange.returns_variables =
             self.returns_variables(exchange, |plugin| plugin.meta.filter.is_none())?;
         for stage in [Stage::Screen, Stage::Authenticate] {
-            run_stage(stage, &[guards(exchange), self.global, route], exchange, skipped).await?;
+            run_stage(stage, &[for_variables(exchange), self.global, route], exchange, skipped)
+                .await?;
         }
         if self.is_at_callback_path {
             return Err(no_route("the path is a login's, and the request is no part of one").into());
@@ -88,7 +89,8 @@ impl Chain<'_> {
             run_stage(Stage::Screen, &[self.variables_api], exchange, skipped).await?;
         }
         for stage in [Stage::Rewrite, Stage::Authorize, Stage::Limit] {
-            run_stage(stage, &[guards(exchange), self.global, route], exchange, skipped).await?;
+            run_stage(stage, &[for_variables(exchange), self.global, route], exchange, skipped)
+                .await?;
         }
         if self.route.is_none() {
             return Err(no_route("no route matches the request").into());

@@ -203,7 +203,7 @@ routes:
   - {uri: /t, plugins: {proxy-rewrite: {headers: {remove: ["a b"]}}}} #! not the name of a header
   - {uri: /u, plugins: {proxy-rewrite: {headers: {A: "a\nb"}}}} #! control character
 "#;
-    crate::config::tests::check_marked(config);
+    check_marked(config);
     let (snapshot, found) = load_files(&[("config.yaml", config.as_bytes())]);
     assert!(snapshot.is_none() && !found.contains(": warning: "), "{found}");
 }
@@ -258,7 +258,7 @@ routes:
   - {{uri: /g, service_id: s, plugins: {{basic-auth: {{_meta: {{disable: true}}}}, key-auth: {{_meta: {{{FOR_ANA}}}}}}}}} #! the filter of `key-auth`
 "
     );
-    crate::config::tests::check_marked(&config);
+    check_marked(&config);
     for config in [
         format!("global_rules: [{{id: 1, plugins: {{key-auth: {{_meta: {{{FOR_ANA}}}}}}}}}]"),
         "policy: allow.request if subject\nroutes: [{uri: /, plugins: {key-auth: {}, ezoidc: {_meta: {filter: [[jwt_sub, ==, a]]}}}}]".to_owned(),

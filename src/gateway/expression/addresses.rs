@@ -1,7 +1,7 @@
 //! Sets of IP addresses.
 
 use crate::base::format::address;
-use crate::base::format::shapes::{FromText, OneOrMany, Text};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text};
 use ipnet::{IpNet, Ipv4Net};
 use std::net::IpAddr;
 

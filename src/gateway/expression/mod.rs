@@ -12,7 +12,7 @@ pub use variable::{Facts, RequestVariable};
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::address;
-use crate::base::format::shapes::FromText;
+use crate::base::format::setting_types::FromText;
 use crate::base::format::yaml::Fragment;
 use crate::model::refusal::Refusal;
 use crate::model::request::RegexBudget;
@@ -44,13 +44,17 @@ pub enum Test {
 
 impl Expression {
     /// Parses a setting. On an error, adds a diagnostic and returns `None`.
-    pub fn load(part: &Fragment, diagnostics: &mut Diagnostics) -> Option<Self> {
-        let parsed =
-            if part.is_null() { Ok(Self::All(Vec::new())) } else { Self::parse(&part.to_json()) };
+    pub fn load(fragment: &Fragment, diagnostics: &mut Diagnostics) -> Option<Self> {
+        let parsed = if fragment.is_null() {
+            Ok(Self::All(Vec::new()))
+        } else {
+            Self::parse(&fragment.to_json())
+        };
         parsed
             .map_err(|remedy| {
-                diagnostics
-                    .push(part.place().error(format!("`{}` is not valid", part.key()), remedy))
+                diagnostics.push(
+                    fragment.location().error(format!("`{}` is not valid", fragment.key()), remedy),
+                )
             })
             .ok()
     }

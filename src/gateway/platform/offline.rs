@@ -17,7 +17,6 @@ use crate::secrets::mint::totp::Guesses;
 use crate::token::{Identity, Rejection, Verifier};
 use futures_util::future::BoxFuture;
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -160,14 +159,6 @@ impl HostCalls for Offline {
             Some(serde_json::Value::Null) => Err("its stand-in is null".into()),
             given => Ok(Arc::new(given.cloned().unwrap_or_else(function.stand_in))),
         }
-    }
-
-    async fn look_up(&self, _: &str) -> Result<Vec<IpAddr>, FetchError> {
-        Err(FetchError::Transport("offline".to_owned()))
-    }
-
-    fn environment(&self) -> Vec<(String, String)> {
-        Vec::new()
     }
 
     fn guesses(&self) -> &Guesses {

@@ -18,7 +18,8 @@ use std::sync::{Arc, Mutex};
 /// What bounds the process as a whole stays in statics, since a candidate must share it:
 /// semaphores, the connection and thread pools, retry budgets, the memory pools, metrics and logs.
 /// So do immutable tables and memos of pure functions, such as compiled patterns, TLS
-/// configurations and the system's roots.
+/// configurations and the system's roots, and the table through which the `redis` crate's own
+/// connections to a cluster find their settings.
 pub struct Resources {
     pub clients: Clients,
     pub minter: Arc<Minter>,

@@ -1,7 +1,7 @@
 //! `consumer-restriction`: allows or denies by consumer, consumer group, route or service.
 
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::{OneOrMany, Text, present};
+use crate::base::format::setting_types::{OneOrMany, Text, present};
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Owner, Plugin, Stage, Stop};
 use crate::model::refusal::{Reason, Refusal};
@@ -73,7 +73,7 @@ impl Load for ConsumerRestriction {
             ),
             _ => return,
         };
-        diagnostics.push(methods.place().error(message, remedy));
+        diagnostics.push(methods.location().error(message, remedy));
     }
 
     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {

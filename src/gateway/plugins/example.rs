@@ -1,8 +1,7 @@
 //! `require-header`: the example plugin of `docs/internals/contributing.md`. It is not registered.
 
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
-use crate::model::refusal::{Reason, Refusal};
-use http::StatusCode;
+use crate::model::refusal::Reason;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -38,7 +37,6 @@ impl Plugin for RequireHeader {
             return Ok(());
         }
         let detail = format!("require-header: the request has no `{}`", self.header);
-        let refusal = Refusal::custom(StatusCode::BAD_REQUEST, Reason::BadRequest, detail);
-        Err(refusal.json("message", "A header is missing.").into())
+        Err(Reason::PluginDenied.custom(detail).json("message", "A header is missing.").into())
     }
 }

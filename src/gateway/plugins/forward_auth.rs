@@ -1,6 +1,6 @@
 //! `forward-auth`: delegates the decision to an external HTTP service.
 
-use crate::base::format::shapes::{OneOrMany, Text, Unread};
+use crate::base::format::setting_types::{OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
@@ -185,7 +185,7 @@ impl Plugin for ForwardAuth {
         if self.request_headers.iter().any(|name| &**name == "x-userinfo") {
             facts.identity.iter().try_for_each(|it| it.require_userinfo("`forward-auth`"))?;
         }
-        let http = request.wire().unwrap_or(facts.http);
+        let http = request.as_http().unwrap_or(facts.http);
         let call = self.question(&Facts { http, edits: None, ..facts })?;
         let outcome = exchange.platform.send(&call).await;
         self.upstream_headers.iter().for_each(|name| exchange.upstream.remove_header(name));

@@ -81,9 +81,9 @@ pub fn is_proxy_only(name: &str) -> bool {
     PROXY_ONLY.contains(&name) || name.ends_with("-logger") || name == "syslog"
 }
 
-/// Loads the plugin named by the key of `loading.part`. `None` only after reporting an error.
+/// Loads the plugin named by the key of `loading.fragment`. `None` only after reporting an error.
 pub fn load(mut loading: LoadContext<'_>, resolver: Option<&Resolver<'_>>) -> Option<Configured> {
-    let (name, owner) = (loading.part.key().to_owned(), loading.owner.kind);
+    let (name, owner) = (loading.fragment.key().to_owned(), loading.owner.kind);
     let Some(kind) = PLUGINS.named(&name) else {
         let remedy = match &*name {
             "real-ip" => "set `authz.trusted_hops` instead".to_owned(),

@@ -73,8 +73,8 @@ impl MetadataChains {
                 return Err(format!("`{name}` is listed twice; keep one"));
             }
             let written = &Fragment::from_json(name, name, conf);
-            let (part, deps) = (written.clone(), &self.deps);
-            let loading = LoadContext { part, written, owner, deps, source: "", diagnostics };
+            let (fragment, deps) = (written.clone(), &self.deps);
+            let loading = LoadContext { fragment, written, owner, deps, source: "", diagnostics };
             loaded.push(plugins::load(loading, None).map(Arc::new));
         }
         let set: Option<PluginSet> = loaded.into_iter().collect();

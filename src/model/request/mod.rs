@@ -31,7 +31,7 @@ pub enum Kind {
     /// A proxy asks about a client's request.
     Check(Http),
     /// A workload asks for its own variables.
-    Variables { authorization: Option<String>, params: Params, wire: Option<Box<Http>> },
+    Variables { authorization: Option<String>, params: Params, synthetic: Option<Box<Http>> },
 }
 
 impl Request {
@@ -44,10 +44,10 @@ impl Request {
 
     /// The HTTP request that limit and restriction plugins see. For a Variables call it is
     /// synthetic, with little more than the caller's address.
-    pub fn wire(&self) -> Option<&Http> {
+    pub fn as_http(&self) -> Option<&Http> {
         match &self.kind {
             Kind::Check(http) => Some(http),
-            Kind::Variables { wire, .. } => wire.as_deref(),
+            Kind::Variables { synthetic, .. } => synthetic.as_deref(),
         }
     }
 
@@ -90,15 +90,18 @@ pub struct VariablesCall {
 }
 
 impl VariablesCall {
-    pub fn into_request(self, id: RequestId, needs_wire: bool) -> Request {
+    pub fn into_request(self, id: RequestId, needs_http: bool) -> Request {
         let Self { authorization, params, peer } = self;
-        let wire = needs_wire.then(|| {
+        let synthetic = needs_http.then(|| {
             let source = Peer { address: peer, ..Peer::default() };
             let target = "/ezoidc/1.0/variables".to_owned();
             let incoming = Incoming { target, source, ..Incoming::default() };
             Box::new(incoming).validate(ValidationSettings::default()).ok().map(Box::new)
         });
-        Request { id, kind: Kind::Variables { authorization, params, wire: wire.flatten() } }
+        Request {
+            id,
+            kind: Kind::Variables { authorization, params, synthetic: synthetic.flatten() },
+        }
     }
 }
 

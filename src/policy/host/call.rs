@@ -28,16 +28,23 @@ pub struct Caller {
     pub consumer: Option<Arc<str>>,
 }
 
-/// The I/O that host functions use. Offline runs and replays replace it.
+/// The I/O that host functions use. Offline runs and replays replace it. The defaults reach
+/// nothing.
 #[async_trait::async_trait]
 pub trait HostCalls: Sync {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError>;
 
-    async fn look_up(&self, host: &str) -> Result<Vec<IpAddr>, FetchError>;
+    async fn look_up(&self, _host: &str) -> Result<Vec<IpAddr>, FetchError> {
+        Err(FetchError::Transport("offline".to_owned()))
+    }
 
-    async fn mint(&self, request: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError>;
+    async fn mint(&self, _: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
+        Err("only `policy` can mint".into())
+    }
 
-    fn environment(&self) -> Vec<(String, String)>;
+    fn environment(&self) -> Vec<(String, String)> {
+        Vec::new()
+    }
 
     /// The counters of wrong one-time codes.
     fn guesses(&self) -> &Guesses;

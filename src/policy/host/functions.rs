@@ -24,35 +24,38 @@ pub struct HostFunction {
     pub(super) perform: Perform,
 }
 
+/// `read(NAME)` gives a definition another variable's value, which is loaded beforehand.
+static READ: Builtin = Builtin::reader("read");
+
 static TABLE: LazyLock<Vec<HostFunction>> = LazyLock::new(|| {
-    let public = |name, arity, access, perform: Perform| HostFunction {
+    let anywhere = |name, arity, access, perform: Perform| HostFunction {
         builtin: Builtin::host(name, arity, access),
         options: None,
         perform,
     };
-    let private = |name, options, perform: Perform| HostFunction {
+    let in_ezoidc = |name, options, perform: Perform| HostFunction {
         options: Some(options),
-        ..public(name, 1, Access::Private, perform)
+        ..anywhere(name, 1, Access::Private, perform)
     };
     let cached = |own: &[&'static str]| [own, &[options::CACHE_TTL]].concat();
     let own = [
-        public("http.send", 1, Access::Secret, |call| Box::pin(http::send(call, None))),
-        public("net.lookup_ip_addr", 1, Access::Public, |call| Box::pin(look_up(call))),
-        public("opa.runtime", 0, Access::Public, |call| Box::pin(async move { runtime(call) })),
-        private("fetch", cached(&HTTP_OPTIONS), |call| Box::pin(http::fetch(call))),
-        private("totp_verify", options::names::<totp::Options>().to_vec(), |call| {
+        anywhere("http.send", 1, Access::Secret, |call| Box::pin(http::send(call, None))),
+        anywhere("net.lookup_ip_addr", 1, Access::Public, |call| Box::pin(look_up(call))),
+        anywhere("opa.runtime", 0, Access::Public, |call| Box::pin(async move { runtime(call) })),
+        in_ezoidc("fetch", cached(&HTTP_OPTIONS), |call| Box::pin(http::fetch(call))),
+        in_ezoidc("totp_verify", options::names::<totp::Options>().to_vec(), |call| {
             Box::pin(async move { totp_verify(call) })
         }),
     ];
     let minting = mint::FUNCTIONS.iter().map(|function| {
-        private(function.name, cached((function.options)()), |call| Box::pin(mint(call)))
+        in_ezoidc(function.name, cached((function.options)()), |call| Box::pin(mint(call)))
     });
     own.into_iter().chain(minting).collect()
 });
 
 /// The host functions, as [`crate::rego::Policy::load`] takes them.
 pub fn functions() -> Builtins {
-    Builtins(TABLE.iter().map(|function| &function.builtin).collect())
+    Builtins(TABLE.iter().map(|function| &function.builtin).chain([&READ]).collect())
 }
 
 pub fn find(name: &str) -> Option<&'static HostFunction> {

@@ -5,6 +5,9 @@ mod call;
 mod functions;
 mod http;
 
+#[cfg(test)]
+mod tests;
+
 pub use call::{Caller, HostCalls};
 pub use functions::{find, functions};
 

@@ -184,7 +184,7 @@ pub fn find(policy: &Policy, catalog: &Catalog, diagnostics: &mut Diagnostics) -
         let remedy = "write `allow.request if ...`, or `allow.read(name) if ...`";
         diagnostics.push(
             policy
-                .place(whole.loc)
+                .location(whole.loc)
                 .error("`allow` holds the grants, and cannot be a rule itself", remedy),
         );
     }
@@ -194,7 +194,7 @@ pub fn find(policy: &Policy, catalog: &Catalog, diagnostics: &mut Diagnostics) -
             .groups_under(&request)
             .filter(|group| group.path != request || group.kind != GroupKind::Complete)
         {
-            diagnostics.push(policy.place(group.loc).error(
+            diagnostics.push(policy.location(group.loc).error(
                 format!("`{verb}.request` takes no arguments or keys"),
                 format!("write `{verb}.request if ...`"),
             ));
@@ -212,7 +212,7 @@ pub fn find(policy: &Policy, catalog: &Catalog, diagnostics: &mut Diagnostics) -
                         case(policy, catalog, grant, function, rule, !diagnostics.has_errors())
                     }));
                 }
-                None => diagnostics.push(policy.place(group.loc).error(
+                None => diagnostics.push(policy.location(group.loc).error(
                     format!("`allow.{name}` takes one argument, the name of a variable"),
                     format!("write `allow.{name}(\"name\") if ...`"),
                 )),

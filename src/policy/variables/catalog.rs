@@ -19,7 +19,7 @@ const FIELDS: [&str; 6] = ["value", "export", "redact", "header", "hosts", "name
 #[derive(Clone)]
 pub struct Configured {
     pub name: String,
-    pub place: Location,
+    pub location: Location,
     pub source: Option<Source>,
     pub caching: Option<Caching>,
     pub export: Option<String>,
@@ -31,7 +31,7 @@ pub struct Configured {
 #[derive(Debug)]
 pub struct Variable {
     pub name: Arc<str>,
-    pub place: Location,
+    pub location: Location,
     pub source: Option<Source>,
     pub caching: Option<Caching>,
     /// The header to inject it in. `None` if it is never attached to a request.
@@ -55,7 +55,8 @@ impl Variable {
     }
 
     fn new(configured: Configured) -> Self {
-        let Configured { name, place, source, caching, export, redact, header, hosts } = configured;
+        let Configured { name, location, source, caching, export, redact, header, hosts } =
+            configured;
         let configured = PLACEMENT_FIELDS.into_iter().zip([header.is_some(), hosts.is_some()]);
         let configured = configured.filter_map(|(field, is_set)| is_set.then_some(field)).collect();
         let header = header.unwrap_or_else(|| Header::default_for(&name)).0;
@@ -64,7 +65,7 @@ impl Variable {
         Self {
             key: Value::String(name.clone()),
             name,
-            place,
+            location,
             source,
             caching,
             header,
@@ -122,18 +123,19 @@ impl Catalog {
             .map(|entry| (entry.name.clone(), Variable::new(entry)))
             .collect();
         for group in policy.groups_under(&prelude::path(&["define"])) {
-            let place = policy.place(group.loc);
+            let location = policy.location(group.loc);
             let Some(name) = group.path.get(2).and_then(value::as_str) else {
                 let remedy =
                     "write `define.name.value := ...` or `define[\"a/name\"].value := ...`";
-                diagnostics
-                    .push(place.error("the name of a definition must be a literal string", remedy));
+                diagnostics.push(
+                    location.error("the name of a definition must be a literal string", remedy),
+                );
                 continue;
             };
             let variable = variables.entry(name.to_owned()).or_insert_with(|| {
                 Variable::new(Configured {
                     name: name.to_owned(),
-                    place,
+                    location,
                     source: None,
                     caching: None,
                     export: None,
@@ -153,7 +155,7 @@ impl Catalog {
                     format!("set `{field}` in the configuration, or as a literal under `define`");
                 diagnostics.push(
                     policy
-                        .place(rule.loc)
+                        .location(rule.loc)
                         .error(format!("`{field}` cannot be set through `variables`"), remedy),
                 );
             }
@@ -185,7 +187,7 @@ fn read_definition(
     variable: &mut Variable,
     diagnostics: &mut Diagnostics,
 ) {
-    let (place, name) = (policy.place(rule.loc), variable.name.clone());
+    let (location, name) = (policy.location(rule.loc), variable.name.clone());
     // Each field that the rule names, and its value if that is a literal.
     let mut fields: Vec<(&str, Option<&Value>)> = Vec::new();
     if let Some(field) = rule.path.get(2).and_then(value::as_str) {
@@ -212,7 +214,7 @@ fn read_definition(
                             .filter_map(|(key, value)| Some((value::as_str(key)?, Some(value)))),
                     );
                 }
-                TermKind::Const(_) => diagnostics.push(place.error_if(
+                TermKind::Const(_) => diagnostics.push(location.error_if(
                     variable.source.is_some(),
                     format!("the definition of `{name}` is not an object, so it gives no value"),
                     "set its `.value`",
@@ -239,7 +241,7 @@ fn read_definition(
             };
             if let Err(remedy) = placed {
                 diagnostics
-                    .push(place.error(format!("`{field}` of `{name}` is not usable"), remedy));
+                    .push(location.error(format!("`{field}` of `{name}` is not usable"), remedy));
             }
         } else if let ("value", Some(Value::String(text))) = (field, literal) {
             variable.literals.push(Secret::new(text.clone()));
@@ -248,7 +250,7 @@ fn read_definition(
             Some(Value::Bool(_) | Value::Number(_) | Value::Array(_) | Value::Set(_)),
         ) = (field, literal)
         {
-            diagnostics.push(place.warning(
+            diagnostics.push(location.warning(
                 format!("the value of `{name}` is not a string, so a request for it fails"),
                 "put it in quotes",
             ));
@@ -262,7 +264,7 @@ fn read_definition(
                 Some("value") => variable.source.is_some(),
                 _ => false,
             };
-            diagnostics.push(place.error_if(
+            diagnostics.push(location.error_if(
                 loosens,
                 format!("a definition has no field `{field}`"),
                 remedy,

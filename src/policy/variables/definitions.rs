@@ -159,11 +159,11 @@ impl Definitions {
         let extended = only(parts.last()).filter(|_| self.extension.is_some() && loaded.is_some());
         let extended = extended.and_then(|all| value::get(all, variable.key.clone()));
         let definition = only(self.defined.get(&position).and_then(|one| parts.get(one.part)));
-        let Variable { place, name, .. } = variable;
+        let Variable { location, name, .. } = variable;
         // Ignoring a non-object would release the configured value that it was meant to replace.
         if loaded.is_some() && definition.is_some_and(|all| !matches!(all, Value::Object(_))) {
             return Err(format!(
-                "{place}: the definition of `{name}` is no object; set its `.value`"
+                "{location}: the definition of `{name}` is no object; set its `.value`"
             ));
         }
 
@@ -174,7 +174,8 @@ impl Definitions {
         let extended = extended.filter(|(field, _)| value::as_str(field) != Some("value"));
         for (field, given) in extended.chain(definition.into_iter().flat_map(value::fields)) {
             let field = value::as_str(field).unwrap_or_default();
-            let wrong = |must: &str| Err(format!("{place}: `{field}` of `{name}` must be {must}"));
+            let wrong =
+                |must: &str| Err(format!("{location}: `{field}` of `{name}` must be {must}"));
             // ezoidc also accepts a value in its output form, `{"string": ...}`.
             match (field, value::get(given, "string").filter(|_| field == "value").unwrap_or(given))
             {

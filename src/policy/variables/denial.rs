@@ -10,7 +10,7 @@ use crate::model::refusal::{Reason, Refusal};
 use crate::rego::syntax::ast::{Body, Rule, Statement, Term};
 use crate::rego::{Policy, Prefilter, Program, Query, Value};
 
-pub struct Denial {
+pub struct DenyRule {
     input: InputPlan,
     /// Evaluates to `true` if the rule holds, and is undefined otherwise.
     program: Program,
@@ -33,7 +33,7 @@ pub fn prefilters_of(policy: &Policy, path: &[Value]) -> Option<Vec<Prefilter>> 
         .filter(|_| !policy.traced && group.default.iter().all(|rule| gives(rule, false)))
 }
 
-impl Denial {
+impl DenyRule {
     /// `None` if there is no such rule, or an error has been reported.
     pub fn compile(policy: &mut Policy, diagnostics: &mut Diagnostics) -> Option<Self> {
         let path = prelude::path(&["deny", "request"]);

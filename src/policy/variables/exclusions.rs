@@ -100,7 +100,7 @@ impl Exclusions {
         };
         Err(Reason::Denied.because(REFUSED).detail(format!(
             "the `deny.request` case at {} tests something that this request lacks; to let such a request pass, start the case with that thing, as in `input.request`",
-            self.program.place(*case)
+            self.program.location(*case)
         )))
     }
 }

@@ -92,7 +92,7 @@ impl FailClosedChecks {
             Reason::ServiceUnavailable.because("a service that the policy needs has failed");
         Err(refusal.detail(format!(
             "the call at {} failed, and a `not` or `deny.request` depends on it; to decide without it, give it `\"raise_error\": false`",
-            program.place(*call)
+            program.location(*call)
         )))
     }
 }

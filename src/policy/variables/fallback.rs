@@ -102,7 +102,10 @@ impl DefinitionFacts {
         program: &Program,
     ) -> Verdict {
         let unavailable = |call, what| {
-            Verdict::Unavailable(LoadError(format!("the call at {} {what}", program.place(call))))
+            Verdict::Unavailable(LoadError(format!(
+                "the call at {} {what}",
+                program.location(call)
+            )))
         };
         let mut unread = effects.unreadable.iter().filter(|(_, call)| self.sites.contains(call));
         let is_needed =

@@ -42,7 +42,7 @@ use crate::model::decision::Grant;
 use crate::rego::{self, Data};
 use catalog::Catalog;
 use definitions::Definitions;
-use denial::Denial;
+use denial::DenyRule;
 use fail_closed::FailClosedChecks;
 use grants::Grants;
 use std::collections::HashMap;
@@ -62,7 +62,7 @@ pub struct Parts {
 
 pub struct VariablePolicy {
     catalog: Catalog,
-    denial: Option<Denial>,
+    denial: Option<DenyRule>,
     grants: Grants,
     fail_closed: FailClosedChecks,
     injects: bool,
@@ -97,7 +97,7 @@ impl VariablePolicy {
         let compile = || {
             let grants = Grants::compile(&mut policy, &catalog, &cases, protected, diagnostics)?;
             let definitions = Definitions::compile(&mut policy, &catalog, diagnostics)?;
-            let denial = Denial::compile(&mut policy, diagnostics);
+            let denial = DenyRule::compile(&mut policy, diagnostics);
             (!diagnostics.has_errors()).then_some(Self {
                 catalog,
                 denial,

@@ -16,7 +16,7 @@ pub fn check(policy: &Policy, diagnostics: &mut Diagnostics) {
             for (name, at) in literal_keys(given) {
                 if let Some(remedy) = unknown(name, known) {
                     let message = format!("`{}` has no option `{name}`", function.name);
-                    diagnostics.push(policy.place(at.loc).error(message, remedy));
+                    diagnostics.push(policy.location(at.loc).error(message, remedy));
                 }
             }
         });

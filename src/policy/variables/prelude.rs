@@ -3,9 +3,9 @@
 use crate::base::diagnostic::Diagnostics;
 use crate::policy::host;
 use crate::rego::syntax::ast::Rule;
-use crate::rego::{Data, Policy, Source, Value, value};
+use crate::rego::{Data, Policy, PrivatePackage, Source, Value, value};
 
-const PACKAGE: &str = "ezoidc";
+const PACKAGE: PrivatePackage = PrivatePackage { name: "ezoidc", setting: "policy" };
 
 /// These are rules, so that `issuer = "github"` is a comparison and not an assignment.
 const PRELUDE: &str = "
@@ -29,7 +29,7 @@ pub struct PublicIssuer {
 
 /// The path of `keys` under package `ezoidc`.
 pub fn path(keys: &[&str]) -> Vec<Value> {
-    std::iter::once(&PACKAGE).chain(keys).map(|key| Value::from(*key)).collect()
+    std::iter::once(&PACKAGE.name).chain(keys).map(|key| Value::from(*key)).collect()
 }
 
 pub fn is_users(rule: &Rule) -> bool {
@@ -90,7 +90,7 @@ pub fn load(
 
     for name in READ_ONLY {
         for rule in policy.rules_under(&path(&[name])).filter(|rule| is_users(rule)) {
-            diagnostics.push(policy.place(rule.loc).error(
+            diagnostics.push(policy.location(rule.loc).error(
                 format!("ezauthz sets `{name}`, so a policy cannot"),
                 "rename this rule, or move the comparison into the body of a case",
             ));

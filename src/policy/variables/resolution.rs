@@ -91,9 +91,10 @@ impl VariablePolicy {
             let outcome = match verdict {
                 Verdict::Stands => computed.map(Ok).or_else(|| own.cloned()),
                 Verdict::Withheld(call) => {
-                    let (name, place) = (&variable.name, self.definitions.program.place(call));
+                    let (name, location) =
+                        (&variable.name, self.definitions.program.location(call));
                     policy_input.policy_context.note(format!(
-                        "`{name}` is withheld: at {place} a call said no, or something that it needs is undefined"
+                        "`{name}` is withheld: at {location} a call said no, or something that it needs is undefined"
                     ));
                     withheld.extend(computed);
                     None

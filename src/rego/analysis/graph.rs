@@ -17,7 +17,7 @@ pub const MAX_CHAIN: usize = 200;
 pub struct Reads {
     /// Paths into `input`, each up to its first computed key.
     pub(super) inputs: BTreeSet<Vec<String>>,
-    /// The names passed to `read`, with each call's location. `None` is a computed name.
+    /// The names passed to a reader, with each call's location. `None` is a computed name.
     pub names: BTreeSet<(Option<String>, Loc)>,
     /// Paths into the data files, each up to its first computed key.
     pub(super) data: BTreeSet<Vec<Value>>,
@@ -187,15 +187,15 @@ impl Search<'_> {
         self.trail.push(id);
         let mut height = 1;
         for (used, loc) in self.uses.get(&id).into_iter().flatten() {
-            let place = self.policy.place(*loc);
+            let location = self.policy.location(*loc);
             if self.trail.contains(used) {
                 let cycle = self.trail.iter().skip_while(|id| *id != used).chain([used]);
                 let names: Vec<_> = cycle.map(|id| self.policy.table.group(*id).name()).collect();
                 let message = format!("Rego has no recursion: {}", names.join(" -> "));
-                self.diagnostics.push(place.error(message, "break the cycle"));
+                self.diagnostics.push(location.error(message, "break the cycle"));
             } else if self.trail.len() >= MAX_CHAIN || self.height(*used) >= MAX_CHAIN {
                 let message = format!("more than {MAX_CHAIN} rules use one another in a chain");
-                self.diagnostics.push(place.error(message, "merge some of them"));
+                self.diagnostics.push(location.error(message, "merge some of them"));
             } else {
                 height = height.max(self.height(*used) + 1);
             }

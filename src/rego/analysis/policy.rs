@@ -57,8 +57,8 @@ impl Policy {
         self.is_fully_loaded
     }
 
-    pub fn place(&self, loc: Loc) -> Location {
-        self.sources.place(loc)
+    pub fn location(&self, loc: Loc) -> Location {
+        self.sources.location(loc)
     }
 
     pub fn is_private(&self, loc: Loc) -> bool {

@@ -19,7 +19,7 @@ pub enum Class {
     /// A host function: one that the engine's user supplies, because it needs I/O.
     HostCall,
     Print,
-    /// The `read` builtin, which looks up one of `EvalEnv::readable`.
+    /// A host function that needs no I/O: it looks a name up in `EvalEnv::readable`.
     Read,
 }
 
@@ -67,6 +67,19 @@ impl Builtin {
             Err(Stop::PendingCall)
         };
         Self { name, arity, class: Class::HostCall, access, run: stop }
+    }
+
+    /// A private host function that returns the value of a name in `EvalEnv::readable`.
+    pub const fn reader(name: &'static str) -> Self {
+        let read = |call: &mut Call<'_>| {
+            let name = call.arg(0)?;
+            let found = call.context.env.readable.as_ref().and_then(|all| all.get(name)).cloned();
+            if found.is_none() {
+                call.context.effects.unreadable.insert((value::plain_text(name), call.loc));
+            }
+            found.or_undefined()
+        };
+        Self { name, arity: 1, class: Class::Read, access: Access::Private, run: read }
     }
 }
 

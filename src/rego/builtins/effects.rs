@@ -81,7 +81,7 @@ impl RequestCache {
 pub struct EvalEnv {
     pub now: SystemTime,
     pub cache: Arc<RequestCache>,
-    /// The values that the `read` builtin returns, by name.
+    /// The values that a `Builtin::reader` returns, by name.
     pub readable: Option<Arc<BTreeMap<Value, Value>>>,
 }
 
@@ -102,7 +102,7 @@ pub struct Print {
 pub struct Effects {
     /// The output of `print`, not yet redacted.
     pub prints: Vec<Print>,
-    /// The names for which `read` had no value.
+    /// The names for which a `Builtin::reader` had no value.
     pub unreadable: BTreeSet<(String, Loc)>,
     /// The host calls that failed, each with its error.
     pub failed_calls: BTreeSet<(Loc, String)>,
@@ -129,7 +129,7 @@ pub struct Effects {
 }
 
 impl Effects {
-    /// Whether the result may be cached for the same input and the same `read` values.
+    /// Whether the result may be cached for the same input and the same readable values.
     pub fn is_cacheable(&self) -> bool {
         !self.is_impure && self.unreadable.is_empty()
     }

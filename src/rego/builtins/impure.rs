@@ -1,6 +1,6 @@
-//! Impure builtins: `print`, `read`, the clock and randomness.
+//! Impure builtins: `print`, the clock and randomness.
 
-use super::call::{Access, Builtin, Call, Class, OrUndefined, Outcome, pure, varying};
+use super::call::{Builtin, Call, Class, Outcome, pure, varying};
 use super::effects::Print;
 use crate::rego::{Value, value};
 
@@ -9,7 +9,6 @@ const MAX_PRINTS: usize = 1000;
 
 pub const ALL: &[Builtin] = &[
     Builtin { class: Class::Print, ..pure("internal.print", 1, print) },
-    Builtin { class: Class::Read, access: Access::Private, ..pure("read", 1, read) },
     varying("rand.intn", 2, Call::delegate),
     varying("time.now_ns", 0, |call| call.context.now()),
     varying("uuid.rfc4122", 1, Call::delegate),
@@ -18,15 +17,6 @@ pub const ALL: &[Builtin] = &[
 
 /// The builtins whose result is random.
 pub const RANDOM: [&str; 2] = ["rand.intn", "uuid.rfc4122"];
-
-fn read(call: &mut Call<'_>) -> Outcome {
-    let name = call.arg(0)?;
-    let found = call.context.env.readable.as_ref().and_then(|values| values.get(name)).cloned();
-    if found.is_none() {
-        call.context.effects.unreadable.insert((value::plain_text(name), call.loc));
-    }
-    found.or_undefined()
-}
 
 /// Implements `print`. Each argument arrives as the set of its values, and each combination prints
 /// one line.

@@ -182,10 +182,10 @@ impl Builtins {
         find(name).or_else(|| self.0.iter().copied().find(|builtin| builtin.name == name))
     }
 
-    /// All names but those of private host functions.
-    pub fn names(&self) -> BTreeSet<&'static str> {
-        let public = self.0.iter().filter(|builtin| !builtin.is_private());
-        TABLE.keys().copied().chain(public.map(|builtin| builtin.name)).collect()
+    /// The names that a package may call.
+    pub fn names(&self, is_private: bool) -> BTreeSet<&'static str> {
+        let visible = self.0.iter().filter(|builtin| is_private || !builtin.is_private());
+        TABLE.keys().copied().chain(visible.map(|builtin| builtin.name)).collect()
     }
 }
 

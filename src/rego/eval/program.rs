@@ -23,7 +23,7 @@ const TIMER_STEPS: NonZeroU32 = NonZeroU32::new(64).unwrap();
 /// Why an evaluation failed. regorus's own messages are dropped, because they quote values.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum EvalError {
-    #[error("the policy ran past its time limit; simplify it, or raise `policy_timeout`")]
+    #[error("the policy ran past its time limit; simplify it")]
     TimeLimit,
     #[error("too many slow evaluations are waiting; simplify the policy, or add capacity")]
     Busy,
@@ -103,7 +103,7 @@ impl Program {
         };
         match prepare() {
             Ok(_) => Ok(Self(Erased::new(prepared))),
-            Err(error) => Err(prepared.place_of(&error.to_string()).error(
+            Err(error) => Err(prepared.location_of(&error.to_string()).error(
                 "this is too deeply nested to be evaluated",
                 "move the inner parts to rules of their own",
             )),
@@ -133,9 +133,9 @@ impl Program {
         (result, active.context.effects)
     }
 
-    /// Why each rule held or not. Empty unless the policy is traced. `hide` redacts secrets.
-    pub fn findings(&self, trace: &Trace, hide: &dyn Fn(&str) -> String) -> Vec<Finding> {
-        findings::of(trace, &self.0.sources, hide)
+    /// Why each rule held or not. Empty unless the policy is traced. `redact` masks secrets.
+    pub fn findings(&self, trace: &Trace, redact: &dyn Fn(&str) -> String) -> Vec<Finding> {
+        findings::of(trace, &self.0.sources, redact)
     }
 
     /// The warning that an evaluation would report for a bare test of `"false"`. Used when
@@ -144,8 +144,8 @@ impl Program {
         Effects { warnings: self.0.warning(test).into_iter().collect(), ..Effects::default() }
     }
 
-    pub fn place(&self, loc: Loc) -> Location {
-        self.0.sources.place(loc)
+    pub fn location(&self, loc: Loc) -> Location {
+        self.0.sources.location(loc)
     }
 }
 
@@ -161,13 +161,13 @@ impl Prepared {
         args: &[Value],
         context: &mut Context,
     ) -> Option<Result<Value, EvalError>> {
-        let place = |loc: &Loc| self.sources.place(*loc);
+        let location = |loc: &Loc| self.sources.location(*loc);
         Some(match (op, args) {
             (ExtensionOp::Builtin(builtin, loc), _) => {
                 builtin.call(context, *loc, args).or_else(|stop| match stop {
                     Stop::Undefined => Ok(Value::Undefined),
                     Stop::TimeLimit | Stop::PendingCall => Err(EvalError::TimeLimit),
-                    Stop::Unsupported(reason) => Err(EvalError::Unsupported(place(loc), reason)),
+                    Stop::Unsupported(reason) => Err(EvalError::Unsupported(location(loc), reason)),
                 })
             }
             (ExtensionOp::Probe(probe), [value]) => {
@@ -196,7 +196,7 @@ impl Prepared {
                 Ok(data::member(part, key, is_replaced))
             }
             (ExtensionOp::Assemble(builder, loc), [state, parts]) => {
-                builder.assemble(state, parts).map_err(|_| EvalError::Conflict(place(loc)))
+                builder.assemble(state, parts).map_err(|_| EvalError::Conflict(location(loc)))
             }
             _ => return None,
         })
@@ -215,15 +215,15 @@ impl Prepared {
                 return EvalError::TimeLimit;
             }
             let message = error.to_string();
-            let place = self.place_of(&message);
+            let location = self.location_of(&message);
             if ["multiple outputs", "multiple times", "rule conflicts"]
                 .iter()
                 .any(|sign| message.contains(sign))
             {
-                EvalError::Conflict(place)
+                EvalError::Conflict(location)
             } else {
                 EvalError::Unsupported(
-                    place,
+                    location,
                     "a value or an expression is too deeply nested; flatten it",
                 )
             }
@@ -231,12 +231,12 @@ impl Prepared {
     }
 
     /// Maps the generated-code line in a regorus error message to the user's source line.
-    fn place_of(&self, message: &str) -> Location {
+    fn location_of(&self, message: &str) -> Location {
         let position = message.split_once("generated:").and_then(|(_, rest)| rest.split_once(':'));
         let line = position.and_then(|(line, _)| line.parse().ok()).unwrap_or(0);
         let marks = self.lines.iter().take_while(|(start, _)| *start <= line);
         self.sources
-            .place(marks.last().or(self.lines.first()).map(|(_, loc)| *loc).unwrap_or_default())
+            .location(marks.last().or(self.lines.first()).map(|(_, loc)| *loc).unwrap_or_default())
     }
 }
 

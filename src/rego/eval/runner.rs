@@ -53,7 +53,7 @@ pub async fn run(
         if calls > MAX_HOST_CALLS {
             let reason =
                 "one evaluation may make 100 different calls to the outside; fetch more in each";
-            return (Err(EvalError::Unsupported(program.place(loc), reason)), effects);
+            return (Err(EvalError::Unsupported(program.location(loc), reason)), effects);
         }
         left = left.saturating_sub(started.elapsed());
         let result = host.call(pending_call.0, &pending_call.1, env).await;

@@ -39,7 +39,8 @@ type Parsed<T> = Result<T, SyntaxError>;
 /// again without those keywords.
 pub fn parse(index: usize, source: &Source) -> (Module, Vec<SyntaxError>) {
     let tokens = lexer::tokens(index, &source.text);
-    let attempt = |keywords| Parser::new(&tokens, keywords, source.private_package).module();
+    let package = source.private_package.map(|package| package.name);
+    let attempt = |keywords| Parser::new(&tokens, keywords, package).module();
     let modern = attempt(&V1_KEYWORDS);
     if modern.1.is_empty() {
         return modern;

@@ -57,7 +57,7 @@ fn problem(calls: &[String]) -> Problem {
 }
 
 fn checked() -> impl Iterator<Item = &'static str> {
-    host::functions().names().into_iter().filter(|name| {
+    host::functions().names(false).into_iter().filter(|name| {
         !name.starts_with("internal.")
             && !NEED_KEYS.iter().any(|prefix| name.starts_with(prefix))
             && host::functions().find(name).unwrap().class.is_pure()
@@ -81,11 +81,11 @@ fn the_manual_lists_every_builtin() {
     let mut listed: Vec<&str> = rows.flat_map(|row| row.split('`').skip(1).step_by(2)).collect();
     listed.sort_unstable();
     let mut known: Vec<&str> = host::functions()
-        .names()
+        .names(false)
         .into_iter()
         .map(|name| if name == "internal.print" { "print" } else { name })
         .collect();
-    known.retain(|name| !name.starts_with("internal.") && *name != "read");
+    known.retain(|name| !name.starts_with("internal."));
     known.sort_unstable();
     assert_eq!(listed, known);
 }

@@ -6,7 +6,6 @@ mod corpus;
 mod crypto;
 mod differential;
 mod generator;
-mod http;
 
 use super::{EvalEnv, EvalError, Loc, Policy, Program, Query, Source, Value, value};
 use crate::base::diagnostic::Diagnostics;
@@ -15,7 +14,7 @@ use serde_json::Value as Json;
 use std::time::{Duration, SystemTime};
 
 #[derive(Clone, Debug, PartialEq)]
-enum Answer {
+pub enum Answer {
     Value(Json),
     Undefined,
     LoadError(String),
@@ -24,7 +23,7 @@ enum Answer {
 }
 
 impl Answer {
-    fn of(outcome: Result<Option<Value>, EvalError>) -> Self {
+    pub fn of(outcome: Result<Option<Value>, EvalError>) -> Self {
         match outcome {
             Ok(Some(value)) => Self::Value(canonical(to_json(&value))),
             Ok(None) => Self::Undefined,
@@ -35,15 +34,15 @@ impl Answer {
 
 /// One evaluation to compare: modules, input and data. The query is `data.t.r`.
 #[derive(Clone, Debug, Default)]
-struct Problem {
-    modules: Vec<String>,
-    input: Option<Json>,
-    data: Option<Json>,
-    v0: bool,
+pub struct Problem {
+    pub modules: Vec<String>,
+    pub input: Option<Json>,
+    pub data: Option<Json>,
+    pub v0: bool,
 }
 
 impl Problem {
-    fn ours(&self) -> Answer {
+    pub fn ours(&self) -> Answer {
         let (env, limit) = (EvalEnv::at(SystemTime::now()), Duration::from_secs(60));
         match self.compile() {
             Ok(program) => {
@@ -53,7 +52,7 @@ impl Problem {
         }
     }
 
-    fn compile(&self) -> Result<Program, String> {
+    pub fn compile(&self) -> Result<Program, String> {
         let sources = self
             .modules
             .iter()
@@ -70,11 +69,11 @@ impl Problem {
         program.ok_or_else(|| diagnostics.to_string())
     }
 
-    fn opas(&self) -> Answer {
+    pub fn opas(&self) -> Answer {
         self.opas_with(&[])
     }
 
-    fn opas_with(&self, flags: &[&str]) -> Answer {
+    pub fn opas_with(&self, flags: &[&str]) -> Answer {
         let folder = tempfile::tempdir().unwrap();
         let mut command = std::process::Command::new("opa");
         command.current_dir(&folder).args(["eval", "-f", "json", "data.t.r"]).args(flags);
@@ -104,12 +103,12 @@ impl Problem {
     }
 }
 
-fn convert(json: &Json) -> Value {
+pub fn convert(json: &Json) -> Value {
     value::from_json(json, 64).unwrap()
 }
 
 /// The places at which two documents differ, each with OPA's part and ours.
-fn differences(path: &str, theirs: &Json, ours: &Json) -> Vec<String> {
+pub fn differences(path: &str, theirs: &Json, ours: &Json) -> Vec<String> {
     match (theirs, ours) {
         _ if theirs == ours => Vec::new(),
         (Json::Array(left), Json::Array(right)) if left.len() == right.len() => (0..left.len())

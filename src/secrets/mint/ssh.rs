@@ -3,7 +3,7 @@
 use super::function::{Mint, Minted};
 use super::restrictions;
 use crate::base::format::time::since_1970;
-use crate::base::format::{shapes, text};
+use crate::base::format::{setting_types, text};
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::pem;
 use crate::base::jose::public_key::PublicKey;
@@ -52,7 +52,7 @@ pub struct CertificateRequest {
     principals: Vec<String>,
     valid_after: Option<String>,
     ttl: Option<String>,
-    #[serde(default, deserialize_with = "shapes::present")]
+    #[serde(default, deserialize_with = "setting_types::present")]
     critical_options: Option<BTreeMap<String, String>>,
     #[serde(default)]
     extensions: BTreeMap<String, String>,

@@ -64,7 +64,7 @@ pub enum Resolved {
 
 /// Settings with references that are resolved at run time, since their values can change or vanish.
 pub struct Pending {
-    part: Fragment,
+    fragment: Fragment,
     references: Vec<PendingReference>,
     store: Arc<SecretCache>,
 }
@@ -78,24 +78,25 @@ struct PendingReference {
 }
 
 impl Resolver<'_> {
-    pub fn resolve(&self, part: &Fragment, diagnostics: &mut Diagnostics) -> Resolved {
-        check(part, diagnostics);
+    pub fn resolve(&self, fragment: &Fragment, diagnostics: &mut Diagnostics) -> Resolved {
+        check(fragment, diagnostics);
         let mut references = Vec::new();
-        let part = part.map_text(|text, line| {
+        let fragment = fragment.map_text(|text, line| {
             if !is_reference(text) {
                 return None;
             }
             let value = env(self.environment, text);
             if value.is_none() {
-                let source = self.source(text, &Location { line, ..part.place() }, diagnostics);
+                let source =
+                    self.source(text, &Location { line, ..fragment.location() }, diagnostics);
                 references.push(PendingReference { text: text.to_owned(), added: false, source });
             }
             value
         });
         if references.is_empty() {
-            Resolved::Now(part)
+            Resolved::Now(fragment)
         } else {
-            Resolved::Later(Pending { part, references, store: self.store.clone() })
+            Resolved::Later(Pending { fragment, references, store: self.store.clone() })
         }
     }
 
@@ -111,8 +112,8 @@ impl Resolver<'_> {
             self.vaults.default.as_ref()?.as_ref().map(|vault| vault.watch(self.store, path));
         watched.iter().zip(fields).for_each(|(watched, field)| watched.want(field));
         let mut pending = match settings {
-            Resolved::Now(part) => {
-                Pending { part, references: Vec::new(), store: self.store.clone() }
+            Resolved::Now(fragment) => {
+                Pending { fragment, references: Vec::new(), store: self.store.clone() }
             }
             Resolved::Later(pending) => pending,
         };
@@ -128,11 +129,12 @@ impl Resolver<'_> {
     fn source(
         &self,
         reference: &str,
-        place: &Location,
+        location: &Location,
         diagnostics: &mut Diagnostics,
     ) -> Option<(Arc<Watched>, String)> {
         let mut unresolved = |why: String, remedy| {
-            diagnostics.push(place.warning(format!("{why}, so what uses it admits nobody"), remedy))
+            diagnostics
+                .push(location.warning(format!("{why}, so what uses it admits nobody"), remedy))
         };
         let Some(rest) = after(reference, SECRET) else {
             unresolved(format!("`{reference}` is not set"), "set it in the server's environment");
@@ -143,7 +145,7 @@ impl Resolver<'_> {
         let Some((id, (path, field))) =
             parts.filter(|(_, (path, field))| !path.is_empty() && !field.is_empty())
         else {
-            diagnostics.push(place.error(
+            diagnostics.push(location.error(
                 "this `$secret://` reference is not valid",
                 "write `$secret://vault/ID/PATH/FIELD`",
             ));
@@ -171,7 +173,7 @@ impl VaultPrefix {
 impl Pending {
     /// The settings with their references unresolved.
     pub fn unresolved(&self) -> &Fragment {
-        &self.part
+        &self.fragment
     }
 
     /// The settings with the references' current values. Fails with a reference that has none.
@@ -197,13 +199,14 @@ impl Pending {
             values
                 .insert(reference.text.as_str(), value(reference).ok_or(reference.text.as_str())?);
         }
-        let part =
-            self.part.map_text(|text, _| values.get(text).map(|value| value.expose().to_string()));
+        let fragment = self
+            .fragment
+            .map_text(|text, _| values.get(text).map(|value| value.expose().to_string()));
         let added = self
             .references
             .iter()
             .filter(|reference| reference.added)
             .filter_map(|reference| Some((&reference.text, value(reference)?)));
-        Ok(added.fold(part, |part, (key, value)| part.with(key, value.expose())))
+        Ok(added.fold(fragment, |fragment, (key, value)| fragment.with(key, value.expose())))
     }
 }

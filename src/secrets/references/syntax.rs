@@ -74,20 +74,21 @@ fn check_setting(setting: &Fragment, is_guard: bool, diagnostics: &mut Diagnosti
     if is_reference(text) {
         return;
     }
-    let place = setting.place();
+    let location = setting.location();
     if is_mistyped(text) {
-        diagnostics.push(place.error(
+        diagnostics.push(location.error(
             "this is nearly a reference, and would be taken as the value itself",
             "write `$env://NAME` or `$secret://vault/ID/PATH/FIELD`, with nothing around it",
         ));
     } else if contains_reference(text) && is_guard() {
         diagnostics.push(
-            place.error(format!("{INSIDE}, so the text itself would be the value"), MAKE_IT_WHOLE),
+            location
+                .error(format!("{INSIDE}, so the text itself would be the value"), MAKE_IT_WHOLE),
         );
     } else if contains_reference(text) {
-        diagnostics.push(place.warning(INSIDE, MAKE_IT_WHOLE));
+        diagnostics.push(location.warning(INSIDE, MAKE_IT_WHOLE));
     } else if holds_shell_variable(text) && is_guard() {
-        diagnostics.push(place.error(
+        diagnostics.push(location.error(
             "`${NAME}` is not expanded, so the text itself would be the value",
             "write `${{NAME}}`, or `$env://NAME` as the whole value",
         ));

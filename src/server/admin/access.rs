@@ -6,7 +6,7 @@ use crate::base::format::text::strip_prefix_in_any_case;
 use crate::config::Access;
 use crate::control::writer::AdminError;
 use http::request::Parts;
-use http::{Method, StatusCode, header};
+use http::{Method, header};
 
 /// Authenticates the caller, and returns whether it is a read-only viewer. Keys in the query or in
 /// a cookie are ignored, because logs and browsers keep those.
@@ -16,7 +16,7 @@ pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<boo
     let bearer = header("authorization").filter(|_| takes_bearer);
     let bearer = bearer.as_deref().and_then(|text| strip_prefix_in_any_case(text, "bearer "));
     let given = header("x-api-key").as_deref().or(bearer).map(|key| Key::of(key.trim()));
-    let refuse = |why: &str| Err(AdminError::Because(StatusCode::UNAUTHORIZED, why.to_owned()));
+    let refuse = |why| Err(AdminError::Unauthorized(why));
     match given {
         Some(_) if given == access.key => Ok(false),
         Some(_) if given == access.viewer_key => {
@@ -24,10 +24,7 @@ pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<boo
             if is_read { Ok(true) } else { refuse("invalid method for role viewer") }
         }
         _ if !access.is_key_required && is_local(request) => Ok(false),
-        _ if !access.is_key_required => Err(AdminError::Because(
-            StatusCode::FORBIDDEN,
-            "without a key, a request must have no `Origin`, and a loopback `Host`".to_owned(),
-        )),
+        _ if !access.is_key_required => Err(AdminError::NotLocal),
         Some(_) => refuse("wrong apikey"),
         None => refuse("missing apikey"),
     }

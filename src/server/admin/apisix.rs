@@ -1,7 +1,8 @@
 //! APISIX's Admin API, `/apisix/admin`: dispatches by path and method, and plans the writes.
 
-use super::listing::{self, MISSING, ObjectOrigin, missing};
+use super::listing::{self, ObjectOrigin, missing};
 use super::redact::KnownSecrets;
+use super::request::status_of;
 use super::request::{AdminRequest, AdminResponse, AdminResult, not_found, read_only, unmasked};
 use super::{bodies, generated};
 use crate::base::format::json::plain_text;
@@ -23,14 +24,14 @@ const REFERENCES: [(&str, Collection); 3] = [
 
 pub fn refusal(error: &AdminError) -> AdminResponse {
     let message = error.to_string();
-    let body = match error.status() {
-        StatusCode::UNAUTHORIZED => {
+    let body = match error {
+        AdminError::Unauthorized(_) => {
             json!({"error_msg": "failed to check token", "description": message})
         }
-        _ if message == MISSING => json!({"message": message}),
+        AdminError::NoSuchObject => json!({"message": message}),
         _ => json!({"error_msg": message}),
     };
-    AdminResponse::json(error.status(), &body)
+    AdminResponse::json(status_of(error), &body)
 }
 
 /// The collection, object or field that a request's path addresses.
@@ -84,7 +85,9 @@ impl Target {
         let Some(name) = self.start.id.strip_suffix(CREDENTIALS) else { return Ok(()) };
         let consumer = Collection::Consumers.key(name);
         match listing::find(view, &consumer).ok_or_else(|| not_found("consumer not found"))? {
-            ObjectOrigin::File(fragment) if is_write => Err(read_only(consumer, fragment.place())),
+            ObjectOrigin::File(fragment) if is_write => {
+                Err(read_only(consumer, fragment.location()))
+            }
             _ => Ok(()),
         }
     }
@@ -113,7 +116,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
         return Err(missing());
     }
     let collection = target.start.collection;
-    let written = match request.method {
+    let result = match request.method {
         Method::GET => {
             target.check_consumer(&request.view, false)?;
             return match &target.id {
@@ -164,18 +167,18 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
         }
         _ => return Err(request.wrong_method(collection.name())),
     };
-    reply(&written, &KnownSecrets::of(&request.view)).ok_or_else(missing)
+    reply(&result, &KnownSecrets::of(&request.view)).ok_or_else(missing)
 }
 
-fn reply(written: &WriteResult, secrets: &KnownSecrets<'_>) -> Option<AdminResponse> {
-    let (key, _) = written.changes.first()?;
-    let item = ObjectOrigin::Store(written.after.entries.get(key)?).item(key, secrets);
-    let warnings = written.own_warnings().map(|it| format!("{}; {}", it.message, it.remedy));
+fn reply(result: &WriteResult, secrets: &KnownSecrets<'_>) -> Option<AdminResponse> {
+    let (key, _) = result.changes.first()?;
+    let item = ObjectOrigin::Store(result.after.entries.get(key)?).item(key, secrets);
+    let warnings = result.own_warnings().map(|it| format!("{}; {}", it.message, it.remedy));
     let warnings = Some(warnings.collect::<Vec<_>>()).filter(|warnings| !warnings.is_empty());
     let fields = [("key", item.key.into()), ("value", item.value)];
     let body: Value =
         fields.into_iter().chain(warnings.map(|all| ("warnings", all.into()))).collect();
-    let is_new = !written.before.entries.contains_key(key);
+    let is_new = !result.before.entries.contains_key(key);
     Some(AdminResponse::json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, &body))
 }
 
@@ -203,7 +206,7 @@ fn named(target: &Target, object: Value) -> Result<(Key, Value), AdminError> {
 /// The stored object at `key`. Fails for an object from the file, which is read-only.
 fn stored(view: &View, key: &Key) -> Result<Option<Value>, AdminError> {
     match listing::find(view, key) {
-        Some(ObjectOrigin::File(fragment)) => Err(read_only(key, fragment.place())),
+        Some(ObjectOrigin::File(fragment)) => Err(read_only(key, fragment.location())),
         Some(ObjectOrigin::Store(entry)) => {
             Ok(Some(serde_json::from_str(&entry.json).unwrap_or_default()))
         }

@@ -1,7 +1,7 @@
 //! Decodes the Admin API's request bodies, tolerating text that was pasted by hand.
 
 use crate::base::format::json;
-use crate::base::format::json::MAX_VALUES;
+
 use crate::base::format::text::decode;
 use crate::control::writer::AdminError;
 use crate::model::request::memory;
@@ -37,7 +37,8 @@ pub fn parse(body: &[u8]) -> Result<Value, AdminError> {
             "invalid request body: it holds too many values; send it in parts",
         ));
     }
-    memory::hold(json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES))?;
+    memory::hold(json::parsed_bytes(escaped.as_bytes()).min(MOST_HELD_BYTES))
+        .map_err(AdminError::Unread)?;
     json::parse_unique(&escaped).map_err(|error| {
         AdminError::bad(format!(
             "invalid request body: {error}; send JSON, without comments, trailing commas or repeated keys"

@@ -1,7 +1,7 @@
 //! Gets and lists APISIX objects, from both the configuration file and the store.
 
 use super::redact::KnownSecrets;
-use super::request::{AdminRequest, AdminResponse, AdminResult, not_found};
+use super::request::{AdminRequest, AdminResponse, AdminResult};
 use crate::base::format::json;
 use crate::base::format::yaml::Fragment;
 use crate::base::redact::mask_json;
@@ -40,7 +40,7 @@ impl ObjectOrigin<'_> {
     /// The object as the API returns it, with its secrets redacted.
     pub fn item(self, key: &Key, secrets: &KnownSecrets<'_>) -> Item {
         let (mut value, file) = match self {
-            Self::File(fragment) => (fragment.to_json(), Some(fragment.place().to_string())),
+            Self::File(fragment) => (fragment.to_json(), Some(fragment.location().to_string())),
             Self::Store(entry) => (serde_json::from_str(&entry.json).unwrap_or_default(), None),
         };
         if let Some(fields) = value.as_object_mut() {
@@ -127,8 +127,6 @@ pub fn list(AdminRequest { view, query, .. }: &AdminRequest, start: &Key) -> Adm
     ))
 }
 
-pub const MISSING: &str = "Key not found";
-
 pub fn missing() -> AdminError {
-    not_found(MISSING)
+    AdminError::NoSuchObject
 }

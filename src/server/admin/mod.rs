@@ -13,13 +13,14 @@ mod request;
 use super::transport::body;
 use crate::base::diagnostic::Diagnostic;
 use crate::config::Snapshot;
-use crate::control::writer::{AdminError, Editor};
+use crate::control::writer::{AdminError, Writer};
 use crate::model::refusal::Reason;
 use crate::model::request::RequestId;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use http::{Method, StatusCode, header};
+use request::status_of;
 use request::{AdminRequest, AdminResponse, AdminResult, MAX_SEGMENTS, not_found};
 use serde_json::json;
 use std::net::SocketAddr;
@@ -33,15 +34,15 @@ const MAX_BODY_BYTES: usize = 16 << 20;
 #[derive(Clone)]
 struct Admin {
     snapshots: watch::Receiver<Arc<Snapshot>>,
-    editor: Editor,
+    writer: Writer,
 }
 
-pub fn routes(snapshots: watch::Receiver<Arc<Snapshot>>, editor: Editor) -> axum::Router {
+pub fn routes(snapshots: watch::Receiver<Arc<Snapshot>>, writer: Writer) -> axum::Router {
     let prefixes = [APISIX, "/v1/policies", "/v1/data"].into_iter();
     let paths =
         prefixes.flat_map(|prefix| ["", "/", "/{*rest}"].map(|end| format!("{prefix}{end}")));
     let routes = paths.fold(axum::Router::new(), |routes, path| routes.route(&path, any(handle)));
-    routes.with_state(Admin { snapshots, editor })
+    routes.with_state(Admin { snapshots, writer })
 }
 
 async fn handle(State(admin): State<Admin>, request: Request) -> Response {
@@ -64,14 +65,15 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
     let settings = admin.snapshots.borrow().server_settings.clone();
     let (head, body) = request.into_parts();
     let off = || not_found("the Admin API is off; set `admin.key`");
-    let (access, view) = settings.admin.as_ref().zip(admin.editor.view()).ok_or_else(off)?;
+    let (access, view) = settings.admin.as_ref().zip(admin.writer.view()).ok_or_else(off)?;
     let peer = head.extensions.get::<SocketAddr>().copied();
     let is_viewer = access::check(access, &head, !is_apisix).inspect_err(|error| {
         let peer = peer.map(tracing::field::display);
         tracing::warn!(request_id = id.as_str(), remote_addr = peer, %error, "refused a call of the Admin API");
     })?;
     let too_large = || Reason::TooLarge.because("the body is larger than 16 MiB");
-    let body = body::read_whole(body, MAX_BODY_BYTES, too_large).await?;
+    let body =
+        body::read_whole(body, MAX_BODY_BYTES, too_large).await.map_err(AdminError::Unread)?;
 
     let segments = head.uri.path().split('/').filter(|segment| !segment.is_empty());
     let decoded =
@@ -82,7 +84,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
     let is_data = path.get(1).is_some_and(|api| api == "data");
     let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
     let request = AdminRequest {
-        editor: admin.editor,
+        writer: admin.writer,
         view,
         method: if head.method == Method::HEAD { Method::GET } else { head.method.clone() },
         path: path.into_iter().skip(2).collect(),
@@ -99,8 +101,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
         && [Method::GET, Method::POST].contains(&request.method)
     {
         // Redaction needs compiled policies to know which modules and data hold secrets.
-        let message = "a stored module or document does not fit this node, whose log names it; correct or delete that, or ask another node";
-        Err(AdminError::Because(StatusCode::SERVICE_UNAVAILABLE, message.to_owned()))
+        Err(AdminError::BrokenPolicies)
     } else if is_data {
         opa_data::answer(request).await
     } else {
@@ -109,7 +110,7 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
 }
 
 fn opa_refusal(error: &AdminError, is_delete: bool) -> AdminResponse {
-    let code = match error.status() {
+    let code = match status_of(error) {
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "unauthorized",
         StatusCode::NOT_FOUND => "resource_not_found",
         status if status.is_server_error() => "internal_error",
@@ -121,12 +122,12 @@ fn opa_refusal(error: &AdminError, is_delete: bool) -> AdminResponse {
         format!("{}{error}", if is_needed { "it is still in use. Without it, " } else { "" });
     let mut body = vec![("code", json!(code)), ("message", json!(message))];
     if let AdminError::Invalid(diagnostics) = error {
-        let errors = diagnostics.errors().map(|Diagnostic { place, message, remedy, .. }| {
-            let file = place.file.strip_prefix("policies/").unwrap_or(&place.file);
-            let location = json!({"file": file, "row": place.line, "col": 1});
+        let errors = diagnostics.errors().map(|Diagnostic { location, message, remedy, .. }| {
+            let file = location.file.strip_prefix("policies/").unwrap_or(&location.file);
+            let location = json!({"file": file, "row": location.line, "col": 1});
             json!({"code": "rego_compile_error", "message": format!("{message}; {remedy}"), "location": location})
         });
         body.push(("errors", errors.collect()));
     }
-    AdminResponse::json(error.status(), &body.into_iter().collect())
+    AdminResponse::json(status_of(error), &body.into_iter().collect())
 }

@@ -10,12 +10,11 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::format::json;
 use crate::base::redact::{mask_json, restore_json};
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
-use crate::clients::service::ServiceError;
 use crate::control::writer::{AdminError, View};
 use crate::gateway::platform::Live;
+use crate::policy::context::describe;
 use crate::policy::host::{HostCalls, Runner};
 use crate::rego::{self, EvalEnv, value};
-use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::store::{Change, Collection};
 use http::{Method, StatusCode};
@@ -23,7 +22,6 @@ use json_patch::jsonptr::PointerBuf;
 use json_patch::{AddOperation, PatchOperation, RemoveOperation, ReplaceOperation};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use std::sync::Arc;
 use std::time::SystemTime;
 
 const MAX_INPUT_DEPTH: usize = 64;
@@ -66,9 +64,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
     let only_new = request.method == Method::PUT
         && request.headers.get("if-none-match").is_some_and(|tag| tag == "*");
     match request.write(move |view| changes(view, &edits, only_new)).await {
-        Err(AdminError::Because(StatusCode::NOT_MODIFIED, _)) => {
-            Ok(AdminResponse(StatusCode::NOT_MODIFIED, String::new()))
-        }
+        Err(AdminError::Exists) => Ok(AdminResponse(StatusCode::NOT_MODIFIED, String::new())),
         written => written.map(|_| AdminResponse(StatusCode::NO_CONTENT, String::new())),
     }
 }
@@ -125,7 +121,7 @@ fn apply(
     let (earlier, mut value) = (root.pointer(path.as_str()), edit.value.clone());
     let in_files = at(&view.compiled.file_data(), &edit.path).cloned();
     if only_new && (earlier.is_some() || in_files.is_some()) {
-        return Err(AdminError::Because(StatusCode::NOT_MODIFIED, String::new()));
+        return Err(AdminError::Exists);
     } else if earlier.is_none() && in_files.is_some() && !edit.path.is_empty() {
         return Err(read_only(format!("data{name}"), "that `policy_files` names"));
     }
@@ -178,8 +174,9 @@ fn read(AdminRequest { view, path, query, .. }: &AdminRequest) -> AdminResult {
     let stored = at(&view.compiled.policies.data, path);
     let mut library = lock(&view.compiled.policies.library);
     if query.contains_key("input") || (stored.is_none() && library.has_rules_at(path)) {
-        let message = "the viewer's key can read data, and not evaluate rules";
-        return Err(AdminError::Because(StatusCode::UNAUTHORIZED, message.to_owned()));
+        return Err(AdminError::Unauthorized(
+            "the viewer's key can read data, and not evaluate rules",
+        ));
     }
     drop(library);
     Ok(result(view, path, stored))
@@ -204,8 +201,7 @@ async fn evaluate(request: AdminRequest) -> AdminResult {
         let program = lock(&library).program(&path, &mut diagnostics);
         if diagnostics.has_errors() { Err(AdminError::Invalid(diagnostics)) } else { Ok(program) }
     });
-    let failed = |message: String| AdminError::Because(StatusCode::INTERNAL_SERVER_ERROR, message);
-    let Some(program) = compiled.await.map_err(|_| failed("internal error".to_owned()))?? else {
+    let Some(program) = compiled.await.map_err(|_| AdminError::Crashed)?? else {
         return request
             .read(|AdminRequest { view, path, .. }| {
                 Ok(result(&view, &path, at(&view.compiled.policies.data, &path)))
@@ -215,7 +211,7 @@ async fn evaluate(request: AdminRequest) -> AdminResult {
     let (env, limits) = (EvalEnv::at(SystemTime::now()), request.view.compiled.limits());
     let host_calls = WithoutEnvironment(request.view.compiled.platform());
     let (outcome, _) = Runner::new(&host_calls, limits).run(&program, input, &env).await;
-    let outcome = outcome.map_err(|error| failed(error.to_string()))?;
+    let outcome = outcome.map_err(|error| AdminError::Evaluation(describe(&error)))?;
     request.read(move |request| Ok(result(&request.view, &request.path, outcome.as_ref()))).await
 }
 
@@ -231,14 +227,6 @@ impl HostCalls for WithoutEnvironment {
 
     async fn look_up(&self, host: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
         self.0.look_up(host).await
-    }
-
-    async fn mint(&self, _: MintRequest) -> Result<Arc<Value>, ServiceError> {
-        Err("only `policy` can mint".into())
-    }
-
-    fn environment(&self) -> Vec<(String, String)> {
-        Vec::new()
     }
 
     fn guesses(&self) -> &Guesses {

@@ -2,9 +2,10 @@
 
 use crate::base::diagnostic::Diagnostic;
 use crate::base::telemetry::metrics;
-use crate::control::writer::{AdminError, Editor, View, WriteResult};
+use crate::control::writer::{AdminError, View, WriteResult, Writer};
 use crate::model::request::RequestId;
 use crate::store::Change;
+use crate::store::StoreError;
 use bytes::Bytes;
 use http::{HeaderMap, Method, StatusCode};
 use serde_json::Value;
@@ -16,7 +17,7 @@ pub const MAX_SEGMENTS: usize = 64;
 
 /// An authenticated Admin API request.
 pub struct AdminRequest {
-    pub editor: Editor,
+    pub writer: Writer,
     pub view: View,
     pub method: Method,
     /// The decoded path segments after the API's prefix.
@@ -45,13 +46,13 @@ impl AdminRequest {
         &self,
         plan: impl Fn(&View) -> Result<Vec<Change>, AdminError> + Send + Sync + 'static,
     ) -> Result<WriteResult, AdminError> {
-        let written = self.editor.write(plan).await;
+        let result = self.writer.write(plan).await;
         let request_id = self.id.as_str();
         let remote_addr = self.peer.map(tracing::field::display);
-        metrics::all().write(match &written {
-            Ok(written) => {
-                let object = written.changes.first().map(|(key, _)| tracing::field::display(key));
-                let (method, revision) = (self.method.as_str(), written.after.revision);
+        metrics::all().write(match &result {
+            Ok(result) => {
+                let object = result.changes.first().map(|(key, _)| tracing::field::display(key));
+                let (method, revision) = (self.method.as_str(), result.after.revision);
                 tracing::info!(
                     request_id,
                     method,
@@ -60,18 +61,18 @@ impl AdminRequest {
                     remote_addr,
                     "wrote to the store"
                 );
-                for Diagnostic { place, message, remedy, .. } in written.own_warnings() {
-                    tracing::warn!(location = %place, remedy, "{message}");
+                for Diagnostic { location, message, remedy, .. } in result.own_warnings() {
+                    tracing::warn!(location = %location, remedy, "{message}");
                 }
                 "ok"
             }
-            Err(error) if error.status().is_server_error() => {
+            Err(error) if status_of(error).is_server_error() => {
                 tracing::error!(request_id, %error, remote_addr, "cannot write to the store");
                 "error"
             }
             Err(_) => "refused",
         });
-        written
+        result
     }
 
     /// Runs `read` on a blocking thread, since its time grows with the store's size.
@@ -79,19 +80,33 @@ impl AdminRequest {
         self,
         read: impl FnOnce(Self) -> AdminResult + Send + 'static,
     ) -> AdminResult {
-        let crashed =
-            || AdminError::Because(StatusCode::INTERNAL_SERVER_ERROR, "internal error".to_owned());
-        tokio::task::spawn_blocking(|| read(self)).await.map_err(|_| crashed())?
+        tokio::task::spawn_blocking(|| read(self)).await.map_err(|_| AdminError::Crashed)?
     }
 
     pub fn wrong_method(&self, what: &str) -> AdminError {
-        let message = format!("not supported `{}` method for {what}", self.method);
-        AdminError::Because(StatusCode::METHOD_NOT_ALLOWED, message)
+        AdminError::WrongMethod(format!("not supported `{}` method for {what}", self.method))
+    }
+}
+
+pub fn status_of(error: &AdminError) -> StatusCode {
+    match error {
+        AdminError::Exists => StatusCode::NOT_MODIFIED,
+        AdminError::BadRequest(_) | AdminError::Invalid(_) => StatusCode::BAD_REQUEST,
+        AdminError::Unauthorized(_) => StatusCode::UNAUTHORIZED,
+        AdminError::NotLocal => StatusCode::FORBIDDEN,
+        AdminError::NoSuchObject | AdminError::NotFound(_) => StatusCode::NOT_FOUND,
+        AdminError::WrongMethod(_) => StatusCode::METHOD_NOT_ALLOWED,
+        AdminError::Unread(refusal) => refusal.reason.status(),
+        AdminError::Store(StoreError::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
+        AdminError::Evaluation(_) | AdminError::Crashed => StatusCode::INTERNAL_SERVER_ERROR,
+        AdminError::Busy | AdminError::BrokenPolicies | AdminError::Store(_) => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
     }
 }
 
 pub fn not_found(message: impl Into<String>) -> AdminError {
-    AdminError::Because(StatusCode::NOT_FOUND, message.into())
+    AdminError::NotFound(message.into())
 }
 
 pub fn read_only(what: impl std::fmt::Display, file: impl std::fmt::Display) -> AdminError {
@@ -110,7 +125,7 @@ impl WriteResult {
     /// The warnings about the objects written, without those about other recompiled objects.
     pub fn own_warnings(&self) -> impl Iterator<Item = &Diagnostic> {
         let is_own = |warning: &&Diagnostic| {
-            self.changes.iter().any(|(key, _)| key.to_string() == *warning.place.file)
+            self.changes.iter().any(|(key, _)| key.to_string() == *warning.location.file)
         };
         self.warnings.iter().filter(is_own)
     }

@@ -1,4 +1,4 @@
-//! What callers prove themselves with, in each carrier, and the secrets of routes and consumers.
+//! What callers prove themselves with, in a header, query or cookie, and the secrets of routes and consumers.
 
 use crate::leaks::rig::{ADMIN_KEY, Rig, VIEWER_KEY, signature};
 use crate::leaks::services::{FAILURES, Mood};
@@ -30,7 +30,7 @@ fn jwt(rig: &Rig, place: &str, key: &str, secret: &str) -> String {
 }
 
 #[tokio::test]
-async fn tokens_in_each_carrier() {
+async fn tokens_in_each_location() {
     let rig = Rig::start("callers.yaml").await;
     let token = |place, claims| rig.bearer(place, &claims).replace("Bearer ", "");
     let cookie = ("cookie", "theme=hush!cookie-beside-a-token!");
@@ -80,7 +80,7 @@ async fn tokens_in_each_carrier() {
 }
 
 #[tokio::test]
-async fn api_keys_in_each_carrier() {
+async fn api_keys_in_each_location() {
     let rig = Rig::start("callers.yaml").await;
     for place in
         ["env-reference", "env-reference-field", "expanded-environment", "secret-reference"]
@@ -94,14 +94,14 @@ async fn api_keys_in_each_carrier() {
     rig.ask("/key?apikey=hush%21api-key%21", &[], ALLOWED).await;
     rig.ask("/own-key?refuse=1", &[("x-pin", "hush!api-key!")], REFUSED).await;
     rig.ask("/own-key?refuse=1&p=hush!api-key!", &[], REFUSED).await;
-    rig.ask("/key?apikey=hush!key-in-the-unread-carrier!", &key, ALLOWED).await;
+    rig.ask("/key?apikey=hush!key-in-the-unread-query!", &key, ALLOWED).await;
     rig.ask("/key", &[("apikey", "hush!expired-key!")], UNKNOWN).await;
     rig.ask("/own-key?p=hush!unknown-key!", &[], UNKNOWN).await;
     rig.ask("/guest", &[("apikey", "hush!key-of-a-guest!")], ALLOWED).await;
     rig.ask("/matched", &[("x-api-key", "hush!route-condition!")], ALLOWED).await;
     rig.ask("/matched", &[("x-api-key", "hush!unmatched-key!")], "404 denied:route").await;
     rig.ask("/blocked?apikey=hush!blocked-key!", &[], "403 denied:uri").await;
-    rig.ask("/rehearsed?apikey=hush!rehearsed-key!", &[], ALLOWED).await;
+    rig.ask("/dry-run?apikey=hush!dry-run-key!", &[], ALLOWED).await;
     let counted = [("apikey", "hush!counted-key!")];
     assert_eq!(rig.check("/counted", &counted).await.verdict, ALLOWED);
     rig.ask("/counted", &counted, "503 denied:limit").await;

@@ -185,7 +185,7 @@ variables: {a: {value: one, hosts: [api.example.com]}, b: two, json: {value: {fi
 }
 
 #[tokio::test]
-async fn a_rerun_calls_nothing_and_spends_no_quota() {
+async fn a_replay_calls_nothing_and_spends_no_quota() {
     let service = Recorder::start(async |_| "".into_response()).await;
     let config = format!(
         "

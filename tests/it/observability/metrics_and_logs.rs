@@ -78,8 +78,8 @@ async fn metrics_count_what_happens_and_name_no_caller() {
 async fn the_decision_log_says_who_got_what_and_holds_no_credential() {
     let (node, _issuer, bearer) =
         start("decision_log: {path: decisions.jsonl, include_input: true}").await;
-    let carriers = json!({"header": "x-pin", "query": "p"});
-    node.call("PUT routes/2", json!({"uri": "/elsewhere", "plugins": {"key-auth": carriers}}))
+    let locations = json!({"header": "x-pin", "query": "p"});
+    node.call("PUT routes/2", json!({"uri": "/elsewhere", "plugins": {"key-auth": locations}}))
         .await;
     let headers = [
         ("authorization", &*bearer),

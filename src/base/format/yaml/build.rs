@@ -147,10 +147,10 @@ impl Builder {
         if anchor != 0 {
             self.anchors.insert(anchor, value.clone());
         }
-        let place = |line| Location::new(self.file.clone(), line);
+        let location = |line| Location::new(self.file.clone(), line);
         let Some(open) = self.open.last_mut() else {
             if !matches!(value.content, Content::Null) && self.root.replace(value).is_some() {
-                return Err(place(line).error(
+                return Err(location(line).error(
                     "the file holds a second YAML document",
                     "remove the `---` between them",
                 ));
@@ -167,7 +167,7 @@ impl Builder {
             return Ok(());
         };
         let Node { line, plain, content: Content::Scalar(name), .. } = &*key else {
-            return Err(place(key.line)
+            return Err(location(key.line)
                 .error("a key must be text", "if the value starts with `{`, quote it"));
         };
         if *plain && &**name == "<<" {
@@ -179,7 +179,7 @@ impl Builder {
             for source in sources {
                 let Content::Map(entries) = &source.content else {
                     return Err(
-                        place(*line).error("`<<` merges maps only", "give it an alias of a map")
+                        location(*line).error("`<<` merges maps only", "give it an alias of a map")
                     );
                 };
                 // If the budget runs out here, `close` reports the error at the end of this map.
@@ -193,7 +193,7 @@ impl Builder {
         match open.position(name).and_then(|position| open.entries.get_mut(position)) {
             Some(earlier) => {
                 self.duplicates.push(
-                    place(*line)
+                    location(*line)
                         .error(format!("`{name}` is set twice"), "remove one, or merge the two"),
                 );
                 *earlier = entry;

@@ -10,8 +10,9 @@ use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visit
 use std::collections::HashSet;
 
 const MAX_ERRORS: usize = 200;
-/// The provider keys, which belong under a variable's `value` but are often written beside it.
-const PROVIDERS: [&str; 6] = ["string", "env", "file", "aws.ssm", "kubernetes.secret", "vault"];
+
+/// Gives the remedy for a key that is often misplaced, from that key and the known ones beside it.
+pub type KeyHint = fn(&str, &[&str]) -> Option<String>;
 
 pub fn parse_bool(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
@@ -29,8 +30,8 @@ struct Error {
     /// The memory address, line and key of the entry at fault, once known.
     at: Option<(usize, u32, String)>,
     kind: ErrorKind,
-    /// Whether an unknown key is close to a known one, which the remedy names.
-    is_misspelling: bool,
+    /// For an unknown key, the keys that are known in its place.
+    known: &'static [&'static str],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,13 +47,7 @@ enum ErrorKind {
 
 impl Error {
     fn new(kind: ErrorKind, message: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self {
-            message: message.into(),
-            remedy: remedy.into(),
-            at: None,
-            kind,
-            is_misspelling: false,
-        }
+        Self { message: message.into(), remedy: remedy.into(), at: None, kind, known: &[] }
     }
 
     fn expected(what: &dyn de::Expected) -> Self {
@@ -85,24 +80,14 @@ impl de::Error for Error {
     }
 
     fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {
-        let mut is_misspelling = false;
-        let remedy = if ["host", "port"].contains(&key) && known.contains(&"listen") {
-            "give the address as `listen: HOST:PORT`".to_owned()
-        } else if known.contains(&"value") && PROVIDERS.contains(&key) {
-            format!("put it under `value`, as in `NAME: {{value: {{{key}: ...}}}}`")
-        } else {
-            is_misspelling = nearest(key, known.iter().copied()).is_some();
-            suggest(key, known.iter().copied(), format!("use one of: {}", known.join(", ")))
-        };
-        Self { is_misspelling, ..Self::new(ErrorKind::Key, "is not a known key here", remedy) }
+        let choices = format!("use one of: {}", known.join(", "));
+        let remedy = suggest(key, known.iter().copied(), choices);
+        Self { known, ..Self::new(ErrorKind::Key, "is not a known key here", remedy) }
     }
 
     fn unknown_variant(name: &str, known: &'static [&'static str]) -> Self {
-        Self {
-            kind: ErrorKind::Value,
-            message: "is not one of the choices".to_owned(),
-            ..Self::unknown_field(name, known)
-        }
+        let remedy = Self::unknown_field(name, known).remedy;
+        Self::new(ErrorKind::Value, "is not one of the choices", remedy)
     }
 
     fn duplicate_field(key: &'static str) -> Self {
@@ -121,7 +106,7 @@ impl de::Error for Error {
 impl Document {
     /// Decodes the document, skipping invalid entries. `None` if what remains does not make a `T`.
     pub fn decode<T: DeserializeOwned>(&self, diagnostics: &mut Diagnostics) -> Option<T> {
-        self.decode_without(&[], diagnostics)
+        self.decode_without(&[], |_, _| None, diagnostics)
     }
 
     /// Like `decode`, but ignores these top-level keys. Keys that start with `x-` are always
@@ -129,6 +114,7 @@ impl Document {
     pub fn decode_without<T: DeserializeOwned>(
         &self,
         keys: &[&str],
+        hint: KeyHint,
         diagnostics: &mut Diagnostics,
     ) -> Option<T> {
         self.pitfalls.iter().for_each(|pitfall| diagnostics.push(pitfall.clone()));
@@ -137,7 +123,7 @@ impl Document {
         let unread: Vec<&str> = extensions.chain(keys.iter().copied()).collect();
         self.root()
             .without(&unread)
-            .decode_valid(diagnostics, &|_| false)
+            .decode_valid(diagnostics, |_| false, hint)
             .map(|(decoded, _)| decoded)
     }
 }
@@ -145,7 +131,7 @@ impl Document {
 impl Fragment {
     /// Decodes this fragment. `None` if it has any error.
     pub fn decode<T: DeserializeOwned>(&self, diagnostics: &mut Diagnostics) -> Option<T> {
-        self.decode_valid(diagnostics, &|_| false)
+        self.decode_valid(diagnostics, |_| false, |_, _| None)
             .and_then(|(decoded, is_whole)| is_whole.then_some(decoded))
     }
 
@@ -156,14 +142,15 @@ impl Fragment {
         diagnostics: &mut Diagnostics,
         is_placeholder: fn(&str) -> bool,
     ) {
-        self.decode_valid::<T>(diagnostics, &is_placeholder);
+        self.decode_valid::<T>(diagnostics, is_placeholder, |_, _| None);
     }
 
     /// Decodes the valid entries. The flag is true if none had to be skipped.
     fn decode_valid<T: DeserializeOwned>(
         &self,
         diagnostics: &mut Diagnostics,
-        is_placeholder: &dyn Fn(&str) -> bool,
+        is_placeholder: fn(&str) -> bool,
+        hint: KeyHint,
     ) -> Option<(T, bool)> {
         let mut skipped = HashSet::new();
         for _ in 0..MAX_ERRORS {
@@ -182,10 +169,9 @@ impl Fragment {
                 (_, key) => format!("`{key}`"),
             };
             if error.kind != ErrorKind::Consequence {
-                diagnostics.push(
-                    Location::new(self.file.clone(), line)
-                        .error(format!("{subject} {}", error.message), error.remedy),
-                );
+                let message = format!("{subject} {}", error.message);
+                let remedy = hint(&key, error.known).unwrap_or(error.remedy);
+                diagnostics.push(Location::new(self.file.clone(), line).error(message, remedy));
             }
             skipped.insert(address?);
         }
@@ -198,7 +184,7 @@ struct Decoder<'a> {
     node: &'a Node,
     /// The memory addresses of the entries to skip.
     skipped: &'a HashSet<usize>,
-    is_placeholder: &'a dyn Fn(&str) -> bool,
+    is_placeholder: fn(&str) -> bool,
 }
 
 struct Entries<'a> {
@@ -374,7 +360,8 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
             seed.deserialize((&*entry.key).into_deserializer()).map_err(|mut error: Error| {
                 // Do not quote a key without a value: in `{value: ab,cd}`, `cd` is the end of a
                 // secret.
-                if matches!(entry.value.content, Content::Null) && !error.is_misspelling {
+                let is_misspelling = nearest(&entry.key, error.known.iter().copied()).is_some();
+                if matches!(entry.value.content, Content::Null) && !is_misspelling {
                     error.kind = ErrorKind::Stray;
                 }
                 error.within(entry)

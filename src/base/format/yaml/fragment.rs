@@ -23,7 +23,7 @@ impl Fragment {
         &self.entry.key
     }
 
-    pub fn place(&self) -> Location {
+    pub fn location(&self) -> Location {
         Location::new(self.file.clone(), self.entry.line)
     }
 
@@ -34,7 +34,7 @@ impl Fragment {
         message: impl Into<String>,
         remedy: impl Into<String>,
     ) -> Diagnostic {
-        self.get(key).as_ref().unwrap_or(self).place().error(message, remedy)
+        self.get(key).as_ref().unwrap_or(self).location().error(message, remedy)
     }
 
     pub fn warning(
@@ -43,7 +43,7 @@ impl Fragment {
         message: impl Into<String>,
         remedy: impl Into<String>,
     ) -> Diagnostic {
-        self.get(key).as_ref().unwrap_or(self).place().warning(message, remedy)
+        self.get(key).as_ref().unwrap_or(self).location().warning(message, remedy)
     }
 
     pub fn text(&self) -> Option<&str> {

@@ -67,12 +67,12 @@ impl Document {
         let unended_at = is_unended.then(|| text.chars().count());
         for event in Parser::new_from_str(text) {
             let (mut event, span) = event.map_err(|error| {
-                let (cause, place) =
+                let (cause, location) =
                     (Cause::of(&error), Location::new(file, number(error.marker().line())));
                 let message = format!("not valid YAML: {}", error.info());
                 ParseError {
                     cause,
-                    diagnostic: place.error(message, pitfalls::remedy(text, cause)),
+                    diagnostic: location.error(message, pitfalls::remedy(text, cause)),
                 }
             })?;
             if first_only && event == Event::DocumentEnd {
@@ -89,11 +89,11 @@ impl Document {
                 let (first, last) = (span.start.line(), span.end.line().min(lines.len()));
                 let written = lines.get(first.saturating_sub(1)..last).unwrap_or_default();
                 pitfalls.extend(pitfalls::of_scalar(value, *style, written).map(|pitfall| {
-                    let place = Location::new(file, number(first + pitfall.offset));
+                    let location = Location::new(file, number(first + pitfall.offset));
                     if follows_policy_key && pitfall.drops_a_test {
-                        place.error(pitfall.message, pitfall.remedy)
+                        location.error(pitfall.message, pitfall.remedy)
                     } else {
-                        place.warning(pitfall.message, pitfall.remedy)
+                        location.warning(pitfall.message, pitfall.remedy)
                     }
                 }));
                 follows_policy_key = ["policy", "rego"].contains(&&**value);
@@ -127,16 +127,16 @@ impl Document {
     }
 
     /// The location of the key at `path`, or of its nearest existing ancestor.
-    pub fn place(&self, path: &[&str]) -> Location {
+    pub fn location(&self, path: &[&str]) -> Location {
         let line = self.trail(path).last().map_or(self.root.line, |entry| entry.line);
         Location::new(self.file.clone(), line)
     }
 
     /// The keys of the map under the top-level key `of`, with their locations.
     pub fn keys(&self, of: &str) -> Vec<(String, Location)> {
-        let place =
+        let location =
             |entry: &Entry| (entry.key.to_string(), Location::new(self.file.clone(), entry.line));
-        self.trail(&[of]).flat_map(|entry| entry.value.fields()).map(place).collect()
+        self.trail(&[of]).flat_map(|entry| entry.value.fields()).map(location).collect()
     }
 
     pub fn root(&self) -> Fragment {

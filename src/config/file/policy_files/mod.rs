@@ -152,7 +152,7 @@ impl<'a> PolicyFiles<'a> {
         in_bundle: bool,
     ) -> Result<(), (PathBuf, io::Error)> {
         let folder: PathBuf = root.components().chain(inner.components()).collect();
-        let place = [under, &bundle::data_path(inner)].concat();
+        let data_path = [under, &bundle::data_path(inner)].concat();
         let listed = if under.len() + inner.iter().count() > MAX_FOLDER_DEPTH {
             Err(io::Error::other("the folders nest too deeply"))
         } else {
@@ -175,7 +175,7 @@ impl<'a> PolicyFiles<'a> {
             } else if let Some(format) =
                 format(&path, in_bundle).filter(|_| !bundle::is_litter(&path))
             {
-                self.file(&path, format, &place).map_err(|error| (path, error))?;
+                self.file(&path, format, &data_path).map_err(|error| (path, error))?;
             }
         }
         Ok(())
@@ -196,8 +196,8 @@ impl<'a> PolicyFiles<'a> {
         let text = self.files.text(path)?;
         // This can fail on a reload, which may hold the text of a file that is just being replaced.
         let real = path.canonicalize().unwrap_or_else(|_| path.to_owned());
-        let place = if format == Format::Rego { Vec::new() } else { under.to_vec() };
-        if self.configuration.as_ref() != Some(&real) && self.seen.insert((real, place)) {
+        let data_path = if format == Format::Rego { Vec::new() } else { under.to_vec() };
+        if self.configuration.as_ref() != Some(&real) && self.seen.insert((real, data_path)) {
             self.add_text(&path.display().to_string(), format, &text, under, usize::MAX);
         }
         Ok(())

@@ -249,9 +249,9 @@ impl<'a> Sets<'a> {
             return Some(self.intern(states));
         };
         let Set { states, moves } = self.all.get(from)?;
-        let place = match moves.binary_search_by_key(&(byte, holding), |(key, _)| *key) {
-            Ok(place) => return moves.get(place).map(|(_, reached)| *reached),
-            Err(place) => place,
+        let index = match moves.binary_search_by_key(&(byte, holding), |(key, _)| *key) {
+            Ok(index) => return moves.get(index).map(|(_, reached)| *reached),
+            Err(index) => index,
         };
         self.regex_budget.spend(SET_STEPS + STATE_STEPS * states.len() + moves.len())?;
         let edges = states.iter().filter_map(|state| self.automaton.states.get(*state));
@@ -263,7 +263,7 @@ impl<'a> Sets<'a> {
             return Some(self.intern(states));
         }
         let reached = self.intern(states);
-        self.all.get_mut(from)?.moves.insert(place, ((byte, holding), reached));
+        self.all.get_mut(from)?.moves.insert(index, ((byte, holding), reached));
         self.bytes += 2 * size_of::<((u8, u64), Reached)>();
         Some(reached)
     }

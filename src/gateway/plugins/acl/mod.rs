@@ -5,7 +5,7 @@ mod claim;
 #[cfg(test)]
 mod tests;
 
-use crate::base::format::shapes::{OneOrMany, Text, present};
+use crate::base::format::setting_types::{OneOrMany, Text, present};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, User};
 use crate::gateway::expression::Pattern;
 use crate::model::refusal::{Reason, Refusal};

@@ -3,7 +3,7 @@
 use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::credentials::basic_credentials;
-use crate::base::format::shapes::Text;
+use crate::base::format::setting_types::Text;
 use crate::base::format::text::{strip_prefix_in_any_case, without_line_end};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
@@ -43,13 +43,13 @@ impl Method for BasicAuth {
 
     fn credential(
         settings: CredentialSettings,
-        part: &Fragment,
+        fragment: &Fragment,
         diagnostics: &mut Diagnostics,
     ) -> Option<ParsedCredential> {
         let [username, password] =
             [&settings.username, &settings.password].map(|text| without_line_end(&text.0.0));
         if username.contains(':') {
-            diagnostics.push(part.error(
+            diagnostics.push(fragment.error(
                 "username",
                 "`username` has a `:`, where the password would start",
                 "choose one without",

@@ -2,7 +2,7 @@
 
 use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::text::strip_prefix_in_any_case;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
@@ -188,18 +188,18 @@ impl Method for HmacAuth {
 
     fn credential(
         settings: CredentialSettings,
-        part: &Fragment,
+        fragment: &Fragment,
         diagnostics: &mut Diagnostics,
     ) -> Option<ParsedCredential> {
-        let misplaced = ROUTE_FIELDS.into_iter().find(|field| part.has(field));
-        if let Some(field) = misplaced.filter(|_| !part.has("access_key")) {
+        let misplaced = ROUTE_FIELDS.into_iter().find(|field| fragment.has(field));
+        if let Some(field) = misplaced.filter(|_| !fragment.has("access_key")) {
             let message = format!("`{field}` restricts nothing in a credential");
             let remedy = "set `allowed_algorithms`, `clock_skew` or `signed_headers` on the route";
-            diagnostics.push(part.error(field, message, remedy));
+            diagnostics.push(fragment.error(field, message, remedy));
             return None;
-        } else if let Some(field) = OLD_FIELDS.into_iter().find(|field| part.has(field)) {
+        } else if let Some(field) = OLD_FIELDS.into_iter().find(|field| fragment.has(field)) {
             let remedy = "have its clients sign with `Authorization: Signature`, and set the algorithms, skew and headers on the route";
-            diagnostics.push(part.warning(
+            diagnostics.push(fragment.warning(
                 field,
                 "this credential is written for the signatures of APISIX before 3.11",
                 remedy,

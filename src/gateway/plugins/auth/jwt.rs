@@ -4,7 +4,7 @@ use super::jwt_keys::{self, CredentialSettings, JwtKeys};
 use super::method::{Attempt, Method, method_settings};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::json;
-use crate::base::format::shapes::{FromText, OneOrMany, Text};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text};
 use crate::base::format::text::strip_prefix_in_any_case;
 use crate::base::format::time::since_1970;
 use crate::base::format::yaml::Fragment;
@@ -114,10 +114,10 @@ impl Method for JwtAuth {
 
     fn credential(
         settings: CredentialSettings,
-        part: &Fragment,
+        fragment: &Fragment,
         diagnostics: &mut Diagnostics,
     ) -> Option<ParsedCredential> {
-        jwt_keys::credential(settings, part, diagnostics)
+        jwt_keys::credential(settings, fragment, diagnostics)
     }
 
     fn generate_secrets(settings: &mut Map<String, Value>) {

@@ -2,7 +2,7 @@
 
 use super::method::NonBlank;
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::{FromText, Text, Unread};
+use crate::base::format::setting_types::{FromText, Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::base::jose::key_pair::KeyPair;
 use crate::base::jose::public_key::{self, PublicKey};
@@ -61,26 +61,27 @@ enum Material {
 }
 
 /// The fields that a credential with `vault: {}` reads from Vault. The first is required.
-pub fn fields_in_vault(part: &Fragment) -> Vec<&'static str> {
-    let algorithm = part.get("algorithm").and_then(|name| Algorithm::from_text(name.text()?).ok());
+pub fn fields_in_vault(fragment: &Fragment) -> Vec<&'static str> {
+    let algorithm =
+        fragment.get("algorithm").and_then(|name| Algorithm::from_text(name.text()?).ok());
     if algorithm.is_none_or(|algorithm| algorithm.scheme.key_kind() == KeyKind::Secret) {
         return vec!["secret"];
     }
-    ["public_key", "private_key"].into_iter().filter(|field| !part.has(field)).collect()
+    ["public_key", "private_key"].into_iter().filter(|field| !fragment.has(field)).collect()
 }
 
 pub fn credential(
     settings: CredentialSettings,
-    part: &Fragment,
+    fragment: &Fragment,
     diagnostics: &mut Diagnostics,
 ) -> Option<ParsedCredential> {
     let CredentialSettings { key, algorithm, exp, lifetime_grace_period, .. } = &settings;
     let algorithm =
         Algorithm::from_text(algorithm.as_ref().map_or("HS256", |given| &given.0.name)).ok()?;
     let material = match material(&settings, &algorithm) {
-        Err((field, ..)) if part.has("vault") && !part.has(field) => None,
+        Err((field, ..)) if fragment.has("vault") && !fragment.has(field) => None,
         Err((field, message, remedy)) => {
-            diagnostics.push(part.error(field, format!("`{field}` {message}"), remedy));
+            diagnostics.push(fragment.error(field, format!("`{field}` {message}"), remedy));
             return None;
         }
         Ok(material) => Some(material),

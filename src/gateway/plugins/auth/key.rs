@@ -2,7 +2,7 @@
 
 use super::method::{Attempt, Method, NonBlank, method_settings};
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::{FromText, Text};
+use crate::base::format::setting_types::{FromText, Text};
 use crate::base::format::text::strip_prefix_in_any_case;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::sha256;
@@ -53,7 +53,7 @@ impl Method for KeyAuth {
 
     fn credential(
         settings: CredentialSettings,
-        part: &Fragment,
+        fragment: &Fragment,
         diagnostics: &mut Diagnostics,
     ) -> Option<ParsedCredential> {
         // Trim the key: a header cannot carry surrounding white space, such as a file's last
@@ -62,7 +62,7 @@ impl Method for KeyAuth {
             (Some(Text(key)), None) => sha256(key.0.trim()),
             (None, Some(Text(digest))) => digest.0,
             _ => {
-                diagnostics.push(part.error(
+                diagnostics.push(fragment.error(
                     "key_sha256",
                     "this credential needs `key` or `key_sha256`",
                     "give one of the two",

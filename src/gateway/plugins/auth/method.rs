@@ -1,7 +1,7 @@
 //! What one way to authenticate a consumer supplies, and the settings that all of them take.
 
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::{FromText, Text};
+use crate::base::format::setting_types::{FromText, Text};
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{
     Consumers, Credential, CredentialKey, CredentialLocation, ParsedCredential,
@@ -36,7 +36,7 @@ pub trait Method: Send + Sync + Sized + 'static {
     /// Parses a consumer's credential. `None` only after reporting an error.
     fn credential(
         settings: Self::CredentialSettings,
-        part: &Fragment,
+        fragment: &Fragment,
         diagnostics: &mut Diagnostics,
     ) -> Option<ParsedCredential>;
 

@@ -10,7 +10,7 @@ mod multi;
 mod plugin;
 
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 pub use basic::BasicAuth;
 pub use hmac::HmacAuth;

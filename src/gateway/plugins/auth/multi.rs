@@ -2,7 +2,7 @@
 
 use super::plugin::unauthorized;
 use crate::base::diagnostic::suggest;
-use crate::base::format::shapes::Unread;
+use crate::base::format::setting_types::Unread;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{
     Authenticator, CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop,
@@ -23,18 +23,20 @@ pub struct Settings {
 pub struct MultiAuth(Vec<(&'static str, Arc<dyn Authenticator>)>);
 
 fn method(
-    part: Fragment,
+    fragment: Fragment,
     loading: &mut LoadContext<'_>,
 ) -> Option<(&'static str, Arc<dyn Authenticator>)> {
     let registry = loading.deps.registry;
-    let Some(kind) = registry.named(part.key()).filter(|kind| kind.scheme.is_some()) else {
-        let remedy = suggest(part.key(), registry.scheme_names(), registry.scheme_choices());
-        loading
-            .diagnostics
-            .push(part.place().error(format!("`multi-auth` cannot hold `{}`", part.key()), remedy));
+    let Some(kind) = registry.named(fragment.key()).filter(|kind| kind.scheme.is_some()) else {
+        let remedy = suggest(fragment.key(), registry.scheme_names(), registry.scheme_choices());
+        loading.diagnostics.push(
+            fragment
+                .location()
+                .error(format!("`multi-auth` cannot hold `{}`", fragment.key()), remedy),
+        );
         return None;
     };
-    Some((kind.name, (kind.load)(&mut loading.inner(part))?.into_authenticator()?))
+    Some((kind.name, (kind.load)(&mut loading.inner(fragment))?.into_authenticator()?))
 }
 
 impl Load for MultiAuth {
@@ -45,7 +47,7 @@ impl Load for MultiAuth {
     type Settings = Settings;
 
     fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
-        let listed = loading.part.get("auth_plugins").filter(Fragment::is_list);
+        let listed = loading.fragment.get("auth_plugins").filter(Fragment::is_list);
         let items: Vec<Fragment> = listed.iter().flat_map(Fragment::children).collect();
         let parts: Vec<Fragment> = items.iter().flat_map(Fragment::children).collect();
         if parts.len() < 2 || !items.iter().all(Fragment::is_map) {

@@ -206,7 +206,7 @@ impl<M: Method> Load for Auth<M> {
             ["anonymous_consumer", "cookie", "header", "hide_credentials", "query", "realm"];
         let settings = given.take_shared();
         let (method, locations) = M::load(given);
-        let deciding = loading.part.without(&OTHERS).without(Self::MISPLACED);
+        let deciding = loading.fragment.without(&OTHERS).without(Self::MISPLACED);
         let deciding = deciding.children().next().map(|_| deciding.to_json().to_string());
         let fingerprint = Digest::of_texts(&[&deciding.unwrap_or_default()]);
         Some(Self { method, locations, settings, fingerprint })

@@ -56,7 +56,7 @@ pub async fn identify(
     // Redact the other sources here. A bearer token is already redacted on every route.
     let sources = settings.token_from.iter().filter(|source| **source != TokenSource::Bearer);
     for presented in sources.filter_map(|source| source.read(request)) {
-        exchange.policy_context.hide(Secret::new(presented));
+        exchange.policy_context.redact(Secret::new(presented));
     }
     for kind in &settings.identity {
         match kind {

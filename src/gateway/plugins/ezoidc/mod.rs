@@ -4,6 +4,9 @@ mod headers;
 mod identity;
 mod settings;
 
+#[cfg(test)]
+mod tests;
+
 use crate::base::format::credentials::basic_credentials;
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{
@@ -73,12 +76,12 @@ impl Load for Ezoidc {
 
     type Settings = RawSettings;
 
-    fn load(written: Self::Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
+    fn load(raw: Self::Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let deps = loading.deps;
         if !deps.has_policy {
             return loading.fail("", "the `ezoidc` plugin has no policy", "add `policy`");
         }
-        Some(Self::new(deps.verifier.clone(), deps.policy.clone()?, written.into()))
+        Some(Self::new(deps.verifier.clone(), deps.policy.clone()?, raw.into()))
     }
 }
 

@@ -1,7 +1,7 @@
 //! The `ezoidc` plugin's settings, and their overrides in Envoy's `context_extensions`.
 
 use crate::base::format::credentials::{basic_credentials, without_scheme};
-use crate::base::format::shapes::{FromText, OneOrMany, Text, TextOr, present};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text, TextOr, present};
 use crate::gateway::chain::CredentialLocation;
 use crate::model::refusal::Refusal;
 use crate::model::request::Request;

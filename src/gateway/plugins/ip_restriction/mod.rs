@@ -3,7 +3,7 @@
 #[cfg(test)]
 mod tests;
 
-use crate::base::format::shapes::{OneOrMany, Text, present};
+use crate::base::format::setting_types::{OneOrMany, Text, present};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Addresses;
 use crate::model::refusal::{Reason, Refusal};
@@ -33,7 +33,7 @@ pub struct IpRestriction {
 impl Load for IpRestriction {
     const NAME: &str = "ip-restriction";
     const STAGES: &[Stage] = &[Stage::Screen];
-    const IS_FOR_VARIABLES: bool = true;
+    const ALLOWED_IN_VARIABLES_API: bool = true;
     const PRIORITY: i64 = 3000;
 
     type Settings = Settings;

@@ -33,7 +33,7 @@ impl Key {
         let Some(text) = settings.key.as_deref().or(default) else {
             return loading.fail(
                 "",
-                format!("`{}` has no `key`", loading.part.key()),
+                format!("`{}` has no `key`", loading.fragment.key()),
                 "add one, such as `remote_addr` or `consumer_name`",
             );
         };
@@ -138,7 +138,7 @@ impl<T: Copy> Amount<T> {
         (read, wanted): Format<T>,
         loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
-        let at = if loading.part.has(name) { name } else { "rules" };
+        let at = if loading.fragment.has(name) { name } else { "rules" };
         let Some(text) = given.cloned() else {
             return loading.fail(at, format!("`{name}` is missing"), format!("give {wanted}"));
         };

@@ -179,7 +179,7 @@ fn rules_of<R>(
         };
         let key = Key::of_plugin(settings, default_key, loading)?;
         return Some(vec![rule(key, &own, None, loading)?]);
-    } else if let Some(key) = own_keys.iter().find(|key| loading.part.has(key)) {
+    } else if let Some(key) = own_keys.iter().find(|key| loading.fragment.has(key)) {
         return loading.fail(
             key,
             format!("`{key}` cannot be used beside `rules`"),

@@ -1,6 +1,6 @@
 //! The `X-RateLimit-*` response headers, which tell a caller its quota.
 
-use crate::base::format::shapes::{Text, Unread};
+use crate::base::format::setting_types::{Text, Unread};
 use crate::limits::Verdict;
 use http::HeaderName;
 use schemars::JsonSchema;

@@ -1,7 +1,7 @@
 //! The settings of `limit-count`, `limit-req` and `limit-conn`, most of which they share.
 
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::clients::redis::{Login, RedisSettings, Tls, TlsSettings, Topology, bare_host, is_host};
 use crate::gateway::chain::LoadContext;
@@ -247,7 +247,7 @@ pub fn refuse_unused_redis(settings: &Fragment, diagnostics: &mut Diagnostics) {
             ),
             _ => continue,
         };
-        diagnostics.push(field.place().error(message, remedy));
+        diagnostics.push(field.location().error(message, remedy));
         // One error is enough: all of them come from the missing `policy`.
         if policy == "local" {
             return;
@@ -258,9 +258,9 @@ pub fn refuse_unused_redis(settings: &Fragment, diagnostics: &mut Diagnostics) {
 impl Settings {
     /// Reports the settings that belong to another limit plugin. Returns `true` if there are none.
     pub fn fits(plugin: &str, loading: &mut LoadContext<'_>) -> bool {
-        let rules = loading.part.get("rules");
+        let rules = loading.fragment.get("rules");
         let mut fits = true;
-        for part in rules.iter().flat_map(Fragment::children).chain([loading.part.clone()]) {
+        for part in rules.iter().flat_map(Fragment::children).chain([loading.fragment.clone()]) {
             for (key, owners) in OWN.iter().filter(|(key, _)| part.has(key)) {
                 if !owners.contains(&plugin) {
                     let remedy = format!("it belongs to {}", owners.join(" and "));

@@ -29,10 +29,6 @@ impl Rig {
         let headers = self.decide(get(target, &[])).await.record.reply_headers;
         headers.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(" ")
     }
-
-    fn pass(&self, seconds: f64) {
-        *self.platform.elapsed.lock().unwrap() += Duration::from_secs_f64(seconds);
-    }
 }
 
 #[tokio::test]
@@ -314,7 +310,7 @@ async fn a_variables_call_that_is_granted_nothing_counts() {
 
 #[test]
 fn mistakes_in_limits_are_named() {
-    crate::config::tests::check_marked(
+    check_marked(
         r#"
 routes:
   - {uri: /a, plugins: {limit-count: {count: 0, time_window: 1.5}}} #! `count` is not valid #! `time_window` is not valid

@@ -2,7 +2,7 @@
 
 use super::settings::refuse_unused_redis;
 use crate::base::diagnostic::{Diagnostics, suggest};
-use crate::base::format::shapes::{Text, Unread};
+use crate::base::format::setting_types::{Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{
     Exchange, Load, LoadContext, Owner, Plugin, SharedCounter, Stage, Stop,
@@ -51,9 +51,9 @@ enum Action {
     Limit(&'static str, Arc<dyn Plugin>),
 }
 
-/// Loads a rule's action. `loading.part` is that rule.
+/// Loads a rule's action. `loading.fragment` is that rule.
 fn action(loading: &mut LoadContext<'_>) -> Option<Action> {
-    let first = loading.part.get("actions").and_then(|actions| actions.children().next());
+    let first = loading.fragment.get("actions").and_then(|actions| actions.children().next());
     let first = first.filter(Fragment::is_list);
     let pair: Vec<Fragment> = first.iter().flat_map(Fragment::children).collect();
     let [name, settings] = pair.as_slice() else {
@@ -82,7 +82,7 @@ fn action(loading: &mut LoadContext<'_>) -> Option<Action> {
 impl Load for Workflow {
     const NAME: &str = "workflow";
     const STAGES: &[Stage] = &[Stage::Limit];
-    const IS_FOR_VARIABLES: bool = true;
+    const ALLOWED_IN_VARIABLES_API: bool = true;
     const PRIORITY: i64 = 1006;
 
     type Settings = Settings;
@@ -94,7 +94,7 @@ impl Load for Workflow {
         {
             let pairs: Vec<Fragment> = actions.children().filter(Fragment::is_list).collect();
             if let Some(second) = actions.children().nth(1).filter(|_| !pairs.is_empty()) {
-                diagnostics.push(second.place().error(
+                diagnostics.push(second.location().error(
                     "only a rule's first action would run",
                     "keep one; put a further limit in a plugin of its own, or in `limit-count`'s `rules`",
                 ));
@@ -106,16 +106,17 @@ impl Load for Workflow {
     }
 
     fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
-        let listed = loading.part.get("rules")?;
-        let rule = |(part, number): (Fragment, usize)| {
-            let case = part.get("case").map(|case| Expression::load(&case, loading.diagnostics));
+        let listed = loading.fragment.get("rules")?;
+        let rule = |(fragment, number): (Fragment, usize)| {
+            let case =
+                fragment.get("case").map(|case| Expression::load(&case, loading.diagnostics));
             // Each rule has counters of its own.
             let owner = &Owner {
                 kind: loading.owner.kind,
                 id: format!("{}\nworkflow {number}", loading.owner.id).into(),
             };
             let action = action(&mut LoadContext {
-                part,
+                fragment,
                 owner,
                 diagnostics: loading.diagnostics,
                 ..*loading

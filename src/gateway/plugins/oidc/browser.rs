@@ -13,7 +13,7 @@ use super::site;
 use super::store::Sessions;
 use super::user::with_late_userinfo;
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::FromText;
+use crate::base::format::setting_types::FromText;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{CallbackPath, LoadContext, MatchStrength};
 use crate::model::refusal::Refusal;

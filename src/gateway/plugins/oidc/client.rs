@@ -155,7 +155,7 @@ impl Client {
             secret: secret.and_then(Secret::of_line),
             issuers,
             uses_userinfo: settings.use_userinfo != Some(false),
-            fingerprint: super::seal::digest(&loading.part.to_json().to_string()),
+            fingerprint: super::seal::digest(&loading.fragment.to_json().to_string()),
         })
     }
 

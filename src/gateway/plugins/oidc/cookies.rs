@@ -81,7 +81,7 @@ impl Jar {
                 let http_only = settings.cookie_http_only != Some(false);
                 return Some(Self { name, path, domain, secure, http_only, same_site });
             };
-        let session = loading.part.get("session")?;
+        let session = loading.fragment.get("session")?;
         loading.diagnostics.push(session.error(key, format!("`{key}` is not usable"), remedy));
         None
     }

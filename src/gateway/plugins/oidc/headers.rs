@@ -63,7 +63,7 @@ impl Headers {
             (session.access_token.as_ref().map(Token::text), session.id_token.text());
         let refresh = session.refresh_token.as_ref().map(Token::text);
         let tokens = access.iter().chain([&id]).chain(&refresh);
-        tokens.for_each(|token| exchange.policy_context.hide(Secret::new(token.as_str())));
+        tokens.for_each(|token| exchange.policy_context.redact(Secret::new(token.as_str())));
         let upstream = &mut exchange.upstream;
         // With `renew_access_token_on_expiry: false`, a session outlives its token.
         if let Some(access) = access.filter(|_| now < session.expires) {

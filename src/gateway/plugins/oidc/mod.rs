@@ -83,12 +83,12 @@ fn identity_in(session: &Session, client: &Client) -> Result<Arc<Identity>, Fail
 /// Reports settings that are unsupported and unsafe to ignore, or risky or ineffective as written.
 fn lint(settings: &Settings, loading: &mut LoadContext<'_>) {
     for key in ["par", "dpop"] {
-        let enabled = loading.part.get(key).and_then(|part| part.get("enabled"));
+        let enabled = loading.fragment.get(key).and_then(|part| part.get("enabled"));
         if enabled.and_then(|flag| flag.decode(loading.diagnostics)) == Some(true) {
             loading.fail::<()>(key, format!("ezauthz does not support `{key}`"), "remove it");
         }
     }
-    if loading.part.get("proxy_opts").is_some_and(|part| part.children().next().is_some()) {
+    if loading.fragment.get("proxy_opts").is_some_and(|part| part.children().next().is_some()) {
         let remedy = "set `HTTPS_PROXY` and `NO_PROXY` in the server's environment instead";
         loading.fail::<()>("proxy_opts", "ezauthz does not support `proxy_opts`", remedy);
     }
@@ -182,7 +182,7 @@ impl Plugin for OpenIdConnect {
         let copied = self.bearer.iter().flat_map(Bearer::copied_headers);
         let secret = copied.filter(|name| may_name_a_secret(name));
         for text in secret.filter_map(|name| context.http.header(name)) {
-            exchange.policy_context.hide(Secret::new(text));
+            exchange.policy_context.redact(Secret::new(text));
         }
         // Strip the client's identity headers now, so that later plugins do not see them.
         let forged =

@@ -69,8 +69,9 @@ fn is_background(http: &Http) -> bool {
                 .any(|kind| accept.starts_with(kind))
                 && !accept.contains("text/html")
     };
-    http.header("sec-fetch-dest")
-        .map_or_else(by_accept, |place| !["document", "iframe", "frame"].contains(&place))
+    http.header("sec-fetch-dest").map_or_else(by_accept, |destination| {
+        !["document", "iframe", "frame"].contains(&destination)
+    })
 }
 
 impl PendingLogin {

@@ -93,7 +93,7 @@ impl Rules {
         client: &Client,
         loading: &mut LoadContext<'_>,
     ) -> Option<Self> {
-        let schema = loading.part.get("claim_schema").filter(|schema| !schema.is_null());
+        let schema = loading.fragment.get("claim_schema").filter(|schema| !schema.is_null());
         let written = schema.map(|schema| schema.to_json());
         let schema = match written.as_ref().map(compile).transpose() {
             Ok(schema) => schema,
@@ -233,8 +233,8 @@ impl Rules {
     pub fn check_schema(&self, document: impl FnOnce() -> Value) -> Result<(), Refusal> {
         let Some(schema) = &self.schema else { return Ok(()) };
         schema.validate(&document()).map_err(|error| {
-            let (place, rule) = (error.instance_path().as_str(), error.schema_path().as_str());
-            let detail = format!("{:?} breaks `claim_schema` at {rule:?}", clip(place, 200));
+            let (path, rule) = (error.instance_path().as_str(), error.schema_path().as_str());
+            let detail = format!("{:?} breaks `claim_schema` at {rule:?}", clip(path, 200));
             self.invalid(Reason::Claims, "the claims are not as required", Some(&detail))
         })
     }

@@ -111,7 +111,7 @@ impl SessionRedis {
                 Some(Self { redis: loading.redis(checked), prefix })
             }
             Err((key, fault, remedy)) => {
-                let redis = loading.part.get("session")?.get("redis")?;
+                let redis = loading.fragment.get("session")?.get("redis")?;
                 loading.diagnostics.push(redis.error(key, format!("`{key}` {fault}"), remedy));
                 None
             }

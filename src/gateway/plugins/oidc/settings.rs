@@ -1,7 +1,7 @@
 //! The plugin's settings, as APISIX names them.
 
 use crate::base::format::http_url;
-use crate::base::format::shapes::{FromText, OneOrMany, Text, Unread, present};
+use crate::base::format::setting_types::{FromText, OneOrMany, Text, Unread, present};
 use crate::gateway::plugins::auth::Realm;
 use crate::gateway::plugins::limit::Sentinel;
 use crate::model::request::{Incoming, ValidationSettings};

@@ -60,10 +60,10 @@ pub(super) fn input(http: &Http, Envoy { body_use, reads_query }: &Envoy) -> Res
     body_use.require(http)?;
     let sent = &http.sent;
     let bytes = sent.body.bytes();
-    let [reads_text, reads_raw] = body_use.reads_forms;
-    let text = (reads_text || !sent.body_is_raw).then(|| http.body_text()).transpose()?;
+    let text =
+        (body_use.reads_forms.text || !sent.body_is_raw).then(|| http.body_text()).transpose()?;
     let encode = |()| STANDARD.encode(bytes);
-    let raw = (reads_raw || sent.body_is_raw)
+    let raw = (body_use.reads_forms.raw || sent.body_is_raw)
         .then(|| memory::hold(bytes.len() / 3 * 4).map(encode))
         .transpose()?;
     let request = filled([

@@ -22,13 +22,20 @@ pub struct BodyUse {
     /// The paths under `parsed_body` that the policy reads. An empty path means all of it.
     parsed_paths: Vec<Vec<String>>,
     /// Whether the policy names `body` and `rawBody`. Envoy fills only one, by `pack_as_bytes`.
-    names_forms: [bool; 2],
+    names_forms: BodyForms,
     /// Whether the policy may read `body` and `rawBody`, even indirectly, as with `object.get`.
-    pub reads_forms: [bool; 2],
+    pub reads_forms: BodyForms,
     /// How a refusal names the reader of the body. `None` if the policy does not need the body.
     reader: Option<&'static str>,
     /// Whether the policy may read `truncated_body`, and so can detect a partial body.
     sees_truncation: bool,
+}
+
+/// A flag for each of `body` and `rawBody`.
+#[derive(Clone, Copy)]
+pub struct BodyForms {
+    pub text: bool,
+    pub raw: bool,
 }
 
 impl BodyUse {
@@ -51,8 +58,8 @@ impl BodyUse {
             is_parsed,
             parsed_paths: reads
                 .map_or_else(|| vec![Vec::new()], |reads| reads.paths_below("parsed_body")),
-            names_forms: [names(&text), names(&raw)],
-            reads_forms: [may_read(&text), may_read(&raw)],
+            names_forms: BodyForms { text: names(&text), raw: names(&raw) },
+            reads_forms: BodyForms { text: may_read(&text), raw: may_read(&raw) },
             reader,
             sees_truncation: is_parsed && may_read(&["truncated_body"]),
         }
@@ -68,9 +75,9 @@ impl BodyUse {
         }
         // A policy that names both forms is written for an Envoy that sends text too.
         let bytes = match self.names_forms {
-            [false, true] => http.exact_body(reader)?,
-            [true, true] => http.body_bytes(reader)?,
-            [_, false] => http.whole_body(reader)?,
+            BodyForms { text: false, raw: true } => http.exact_body(reader)?,
+            BodyForms { text: true, raw: true } => http.body_bytes(reader)?,
+            BodyForms { raw: false, .. } => http.whole_body(reader)?,
         };
         if is_short(http, &bytes) && !self.sees_truncation {
             return Err(Refusal::partial_body());

@@ -11,7 +11,7 @@ mod settings;
 mod verdict;
 
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use crate::base::telemetry::logs::clip;
 use crate::clients::http::HttpCall;
@@ -58,7 +58,7 @@ enum InputTemplate {
 impl Plugin for Opa {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let request = exchange.current();
-        let http = request.wire().unwrap_or(exchange.http()?);
+        let http = request.as_http().unwrap_or(exchange.http()?);
         if let Some(identity) = exchange.identity.as_ref().filter(|it| it.awaits_userinfo)
             && self.decider.may_read_userinfo()
         {

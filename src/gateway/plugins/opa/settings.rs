@@ -8,7 +8,7 @@ use super::gatekeeper::Gatekeeper;
 use super::library::Library;
 use super::{Decider, Dialect, InputTemplate, Opa};
 use crate::base::cache::lock;
-use crate::base::format::shapes::{OneOrMany, Text, TextOr, Unread};
+use crate::base::format::setting_types::{OneOrMany, Text, TextOr, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::clients::http::HttpCall;
 use crate::gateway::chain::{Load, LoadContext, Stage};
@@ -99,10 +99,11 @@ impl Load for Opa {
                 "use `apisix`, `envoy`, `dapr`, `gatekeeper`, or a map of templates",
             );
         }
-        for (key, owner) in
-            OWN_OPTIONS.into_iter().filter(|(key, owner)| *owner != name && loading.part.has(key))
+        for (key, owner) in OWN_OPTIONS
+            .into_iter()
+            .filter(|(key, owner)| *owner != name && loading.fragment.has(key))
         {
-            loading.diagnostics.push(loading.part.error(
+            loading.diagnostics.push(loading.fragment.error(
                 key,
                 format!("`{key}` needs `input: {owner}`"),
                 "set that, or remove the option",
@@ -240,8 +241,8 @@ fn local(
     loading: &mut LoadContext<'_>,
 ) -> Option<(Program, Reads)> {
     let mut library = lock(loading.deps.extensions.get::<Arc<Mutex<Library>>>()?);
-    if let Some((text, part)) = rego.zip(loading.part.get("rego")) {
-        let source = Source::embedded(&part.place().file, text, part.lines_in(loading.source));
+    if let Some((text, part)) = rego.zip(loading.fragment.get("rego")) {
+        let source = Source::embedded(&part.location().file, text, part.lines_in(loading.source));
         let data = library.data.clone();
         let mut policy = Policy::load(vec![source], data, host::functions(), loading.diagnostics);
         return compile(&mut policy, path, loading);

@@ -504,3 +504,96 @@ async fn a_dry_run_adds_nothing_to_the_reply() {
         assert_eq!(upstream.response_headers.is_empty(), is_dry);
     }
 }
+
+/// An `envoy` policy whose `allow` has this body.
+pub fn allowing_if(test: &str) -> Rig {
+    answering(&format!("if {{ {test} }}"))
+}
+
+fn answering(rest: &str) -> Rig {
+    let rego = json!(format!("package envoy.authz\nallow {rest}"));
+    load(&format!("routes: [{{uri: '*', plugins: {{opa: {{input: envoy, rego: {rego}}}}}}}]"), &[])
+}
+
+#[tokio::test]
+async fn a_query_is_parsed_only_for_a_policy_that_reads_it() {
+    for target in ["/?a=1;b=2", "/?q=100%"] {
+        assert_eq!(allowing_if("input.parsed_path").ask(target, &[]).await, "allow");
+        for reader in ["input.parsed_query", "not input.parsed_query.admin", "count(input) > 0"] {
+            let answer = allowing_if(reader).ask(target, &[]).await;
+            assert!(answer.starts_with("400 request_parse_error"), "{reader}: {answer}");
+        }
+        let editor = r#"{"allowed": true, "query_parameters_to_remove": ["b"]}"#;
+        assert!(answering(&format!(":= {editor}")).ask(target, &[]).await.starts_with("400"));
+    }
+}
+
+#[tokio::test]
+async fn json_that_go_reads_is_refused_only_where_the_policy_cannot_hold_it() {
+    let deep = format!("{}{}", "[".repeat(500), "]".repeat(500));
+    for (odd, is_held) in [(r#""cut \ud83d""#, true), ("1e999", false), (&deep, false)] {
+        let body = format!(r#"{{"user": {{"name": "a", "odd": {odd}}}, "odd": {odd}}}"#);
+        for (test, status) in [
+            ("input.parsed_path", "allow"),
+            (r#"input.parsed_body.user.name == "a""#, "allow"),
+            ("not input.parsed_body.user.name", "403"),
+            ("input.parsed_body.user.odd", if is_held { "allow" } else { "400" }),
+            ("input.parsed_body[_].name", if is_held { "allow" } else { "400" }),
+        ] {
+            let answer =
+                brief(allowing_if(test).decide(post("application/json", &body)).await.outcome);
+            assert!(answer.starts_with(status), "{test} on {odd:.20}: {answer}");
+        }
+    }
+    let broken = || post("application/json", r#"{"user": {"name": "a"}, "#);
+    assert_eq!(brief(allowing_if("input.parsed_path").decide(broken()).await.outcome), "allow");
+    for reader in ["input.parsed_body.user", "input.attributes.request.http.body"] {
+        assert!(brief(allowing_if(reader).decide(broken()).await.outcome).starts_with("400"));
+        let mut encoded = post("application/json", "{}");
+        encoded.headers.insert("content-encoding".into(), "gzip".into());
+        assert!(brief(allowing_if(reader).decide(encoded).await.outcome).starts_with("400"));
+    }
+}
+
+#[tokio::test]
+async fn no_policy_that_reads_the_body_passes_a_compressed_one() {
+    let opa = |settings: &str, test: &str| {
+        let rego = json!(format!("package p\nallow if {test}"));
+        let plugin = format!("{{policy: p/allow, rego: {rego}, {settings}}}");
+        load(&format!("routes: [{{uri: '*', plugins: {{opa: {plugin}}}}}]"), &[])
+    };
+    let (http, unparsed) =
+        ("input.attributes.request.http", "input: envoy, skip-request-body-parse: true");
+    for (settings, body) in [
+        ("input: envoy", &*format!("{http}.body")),
+        ("input: envoy", &format!("base64.decode({http}.rawBody)")),
+        ("input: envoy", &format!(r#"object.get({http}, "body", "")"#)),
+        ("input: envoy", &format!(r#"base64.decode(object.get({http}, "rawBody", ""))"#)),
+        (unparsed, &format!("{http}.body")),
+        ("input: dapr", "input.request.body"),
+        ("input: gatekeeper", "input.body"),
+        ("", "input.request.body"),
+    ] {
+        let rig = |test: &str| match settings {
+            "" => Rig::new(&format!("allow.request if {{ subject; {test} }}"), ""),
+            _ => opa(settings, test),
+        };
+        let (reading, blind) = (rig(&format!(r#"not contains({body}, "DROP")"#)), rig("true"));
+        for (rig, text, encoding, want) in [
+            (&reading, r#""SELECT""#, "identity", "allow"),
+            (&reading, r#""DROP""#, "identity", "403"),
+            (&reading, r#""packed""#, "gzip", "400"),
+            (&blind, r#""packed""#, "gzip", "allow"),
+        ] {
+            for (kind, body_is_raw) in
+                [("application/json", true), ("text/plain", false), ("", true)]
+            {
+                let mut sent = Incoming { body_is_raw, ..post(kind, text) };
+                sent.headers
+                    .extend(pairs([("content-encoding", encoding), ("authorization", JOB)]));
+                let answer = brief(rig.decide(sent).await.outcome);
+                assert!(answer.starts_with(want), "{settings}: {body} on {kind} {text}: {answer}");
+            }
+        }
+    }
+}

@@ -4,7 +4,7 @@
 mod tests;
 
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::shapes::Unread;
+use crate::base::format::setting_types::Unread;
 use crate::base::format::yaml::Fragment;
 use crate::base::redact::detect::may_name_a_secret;
 use crate::base::secret::Secret;
@@ -61,25 +61,25 @@ fn operation(settings: &Fragment, name: &str) -> Option<Fragment> {
 fn header_name(text: &str, at: &Fragment, diagnostics: &mut Diagnostics) -> Option<Arc<str>> {
     if http::HeaderName::try_from(text).is_err() {
         let remedy = "use letters, digits and `-`";
-        diagnostics.push(at.place().error("this is not the name of a header", remedy));
+        diagnostics.push(at.location().error("this is not the name of a header", remedy));
         return None;
     }
     let message = || format!("the proxy owns `{text}`, so `proxy-rewrite` leaves it as it is");
     let header = Header::named(text).inspect_err(|_| {
-        diagnostics.push(at.place().warning(message(), "set it up in Envoy's route"))
+        diagnostics.push(at.location().warning(message(), "set it up in Envoy's route"))
     });
     header.ok()?.0
 }
 
 fn lines(key: &str, loading: &mut LoadContext<'_>) -> Vec<Line> {
-    let Some(entries) = operation(&loading.part, key) else { return Vec::new() };
+    let Some(entries) = operation(&loading.fragment, key) else { return Vec::new() };
     let written = operation(loading.written, key);
     let line = |entry: Fragment| {
         let (name, text) =
             (header_name(entry.key(), &entry, loading.diagnostics)?, entry.text()?.trim());
         if http::HeaderValue::from_bytes(text.as_bytes()).is_err() {
             let message = format!("the value of `{name}` has a control character");
-            loading.diagnostics.push(entry.place().error(message, "write it on one line"));
+            loading.diagnostics.push(entry.location().error(message, "write it on one line"));
         }
         let as_written = written.as_ref().and_then(|entries| entries.get(entry.key()));
         let value = if as_written.is_some_and(|entry| entry.text().is_some_and(is_reference)) {
@@ -91,7 +91,7 @@ fn lines(key: &str, loading: &mut LoadContext<'_>) -> Vec<Line> {
                         if key == "set" { "the header is removed" } else { "nothing is added" };
                     let message =
                         format!("the value of `{name}` has an unknown variable, so {effect}");
-                    loading.diagnostics.push(entry.place().warning(message, remedy));
+                    loading.diagnostics.push(entry.location().warning(message, remedy));
                 });
             template.map_or(Value::Unknown, Value::Template)
         };
@@ -112,8 +112,9 @@ impl Load for ProxyRewrite {
     fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
         const SHAPE: &str =
             "write `headers: {set: {NAME: VALUE}, add: {NAME: VALUE}, remove: [NAME]}`";
-        let mut refuse = |part: Fragment, what: &str| {
-            diagnostics.push(part.place().error(format!("`{}` {what}", part.key()), SHAPE));
+        let mut refuse = |fragment: Fragment, what: &str| {
+            diagnostics
+                .push(fragment.location().error(format!("`{}` {what}", fragment.key()), SHAPE));
         };
         for field in settings.children().filter(|field| field.key() != "headers") {
             let key = field.key().to_ascii_lowercase();
@@ -121,28 +122,30 @@ impl Load for ProxyRewrite {
                 refuse(field, "is not a setting of `proxy-rewrite`");
             }
         }
-        let Some(headers) = settings.get("headers").filter(|part| !part.is_null()) else { return };
+        let Some(headers) = settings.get("headers").filter(|fragment| !fragment.is_null()) else {
+            return;
+        };
         if !headers.is_map() {
             return refuse(headers, "is not a map");
         } else if operation(settings, "set").is_some_and(|set| set.key() == "headers") {
             return;
         }
-        for part in headers.children() {
-            let is_plain = part.children().all(|item| item.text().is_some());
-            let fits = match part.key() {
-                "set" | "add" => (part.is_map() && is_plain) || part.is_null(),
-                "remove" => !part.is_map() && is_plain,
+        for fragment in headers.children() {
+            let is_plain = fragment.children().all(|item| item.text().is_some());
+            let fits = match fragment.key() {
+                "set" | "add" => (fragment.is_map() && is_plain) || fragment.is_null(),
+                "remove" => !fragment.is_map() && is_plain,
                 _ => false,
             };
             if !fits {
-                refuse(part, "does not fit in `headers`");
+                refuse(fragment, "does not fit in `headers`");
             }
         }
     }
 
     fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let (add, set) = (lines("add", loading), lines("set", loading));
-        let listed = operation(&loading.part, "remove");
+        let listed = operation(&loading.fragment, "remove");
         let items = listed.iter().flat_map(|list| list.children().chain([list.clone()]));
         let remove = items.filter_map(|item| header_name(item.text()?, &item, loading.diagnostics));
         Some(Self { add, set, remove: remove.collect() })
@@ -174,9 +177,9 @@ impl Line {
         } else if text.is_empty() {
             return Ok(None);
         } else if is_secret {
-            exchange.policy_context.hide(value.clone());
+            exchange.policy_context.redact(value.clone());
             let without_scheme = text.split_once(' ').map(|(_, token)| Secret::new(token));
-            without_scheme.into_iter().for_each(|token| exchange.policy_context.hide(token));
+            without_scheme.into_iter().for_each(|token| exchange.policy_context.redact(token));
         }
         Ok(Some(value))
     }

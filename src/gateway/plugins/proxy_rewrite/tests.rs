@@ -117,13 +117,13 @@ async fn a_references_value_is_no_template() {
         &[("config.yaml", config.as_bytes())],
         &[("A", "a$host$b\n")],
     );
-    let rig = Rig { snapshot: snapshot.expect(&found), platform: StandIn::default() };
+    let rig = Rig { snapshot: snapshot.expect(&found), platform: FakePlatform::default() };
     assert_eq!(rig.ask("/", &[]).await, "allow x-a=a$host$b");
 }
 
 #[test]
 fn what_a_rewrite_leaves_undone_is_named() {
-    crate::config::tests::check_marked(
+    check_marked(
         r"
 routes:
   - {uri: /a, plugins: {proxy-rewrite: {uri: /b, headers: {A: b}}}} #! ignores `proxy-rewrite`, `proxy-rewrite.uri`

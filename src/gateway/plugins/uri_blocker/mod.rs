@@ -3,7 +3,7 @@
 #[cfg(test)]
 mod tests;
 
-use crate::base::format::shapes::{OneOrMany, Text};
+use crate::base::format::setting_types::{OneOrMany, Text};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::Pattern;
 use crate::model::refusal::{Reason, Refusal};

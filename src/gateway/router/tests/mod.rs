@@ -1,6 +1,5 @@
 //! Tests of route choice, and of how the plugins of several objects combine.
 
-mod checks;
 mod choice;
 mod objects;
 mod peers;

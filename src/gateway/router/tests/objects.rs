@@ -278,7 +278,7 @@ consumers:
     let (snapshot, found) =
         crate::config::tests::load_in(&[("config.yaml", config.as_bytes())], &environment);
     assert!(found.contains("config.yaml:11: warning: `$env://UNSET` is not set"), "{found}");
-    let rig = Rig { snapshot: snapshot.unwrap(), platform: StandIn::default() };
+    let rig = Rig { snapshot: snapshot.unwrap(), platform: FakePlatform::default() };
     let caller = async |key| {
         rig.decide(get("/api/v1", &[("apikey", key)]))
             .await

@@ -130,7 +130,7 @@ impl<'a> Lint<'a> {
         what: impl Into<String>,
         remedy: impl Into<String>,
     ) {
-        self.diagnostics.push(self.policy.place(loc).error_if(is_error, what, remedy));
+        self.diagnostics.push(self.policy.location(loc).error_if(is_error, what, remedy));
     }
 
     fn name(&self, position: usize) -> &str {
@@ -207,7 +207,7 @@ impl<'a> Lint<'a> {
             .collect();
         for case in self.cases_of(Grant::Read).filter(|case| case.name_match > NameMatch::Unknown) {
             if let Some(opaque) = opaque.filter(|_| case.literal().is_none() && !case.uses_name()) {
-                let other = self.policy.place(opaque.rule.loc);
+                let other = self.policy.location(opaque.rule.loc);
                 let message = format!(
                     "this lets a caller read what the `allow.inject` case at {other} gives only to others"
                 );
@@ -240,7 +240,7 @@ impl<'a> Lint<'a> {
                 .filter(by_pattern)
                 .find_map(|name| Some((*name, injected.get(name)?)))
             {
-                let (name, other) = (self.name(name), self.policy.place(injection.rule.loc));
+                let (name, other) = (self.name(name), self.policy.location(injection.rule.loc));
                 let message = format!(
                     "this lets a caller read `{name}` whenever the `allow.inject` case at {other} does not hold"
                 );
@@ -344,7 +344,7 @@ impl<'a> Lint<'a> {
             .iter()
             .filter(|variable| variable.source.is_none() && variable.definition.is_none())
         {
-            self.diagnostics.push(variable.place.warning(
+            self.diagnostics.push(variable.location.warning(
                 format!("`{}` has no value", variable.name),
                 "give it a `value`, or define it",
             ));

@@ -147,7 +147,7 @@ impl Lint<'_> {
         };
         for variable in self.catalog.all() {
             if variable.export.as_deref().is_some_and(|name| !is_identifier(name)) {
-                self.diagnostics.push(variable.place.warning(
+                self.diagnostics.push(variable.location.warning(
                     format!(
                         "a shell cannot set the `export` of `{}`, so `variables env` fails",
                         variable.name

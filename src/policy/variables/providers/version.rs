@@ -55,7 +55,9 @@ impl Version {
             Source::Vault { path, field: name } => field(name)
                 .flatten()
                 .ok_or_else(|| format!("Vault's secret `{path}` has no field `{name}`")),
-            _ => Ok(field("").flatten().unwrap_or_else(|| Secret::new(""))),
+            Source::Literal(_) | Source::Env(_) | Source::File(_) | Source::Ssm(_) => {
+                Ok(field("").flatten().unwrap_or_else(|| Secret::new("")))
+            }
         };
         not_blank(value.map_err(LoadError)?, source)
     }

@@ -30,7 +30,7 @@ async fn a_reused_definition_is_the_same_as_a_fresh_one() {
             match random.u32(..10) {
                 0 => lasting.snapshot = load().snapshot,
                 1 | 2 => *lasting.platform.appended.lock().unwrap() = random.u8(..3).to_string(),
-                3 | 4 => *lasting.platform.elapsed.lock().unwrap() += Duration::from_secs(1),
+                3 | 4 => lasting.pass(1.0),
                 _ => {}
             }
             let claims = json!({"sub": random.choice(["job", "job", "other"]), "team": random.choice(["a", "a", "b", "c"])});

@@ -3,9 +3,9 @@
 use super::*;
 use crate::secrets::mint::totp::Guesses;
 
-/// Like [`StandIn`], but `https://a.example/STATUS` answers, and wrong one-time codes are counted.
+/// Like [`FakePlatform`], but `https://a.example/STATUS` answers, and wrong one-time codes are counted.
 #[derive(Default)]
-struct Services(StandIn, Guesses);
+struct Services(FakePlatform, Guesses);
 
 #[async_trait::async_trait]
 impl Platform for Services {
@@ -44,14 +44,6 @@ impl HostCalls for Services {
         request: crate::secrets::mint::MintRequest,
     ) -> Result<Arc<Json>, crate::clients::service::ServiceError> {
         self.0.mint(request).await
-    }
-
-    async fn look_up(&self, host: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
-        self.0.look_up(host).await
-    }
-
-    fn environment(&self) -> Vec<(String, String)> {
-        Vec::new()
     }
 
     fn guesses(&self) -> &Guesses {

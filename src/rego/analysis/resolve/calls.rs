@@ -71,11 +71,8 @@ impl Resolver<'_> {
             let remedy = "use one of the builtins in docs/reference/rego.md";
             self.error(loc, format!("`{name}` is not supported"), remedy);
         } else if self.complete || !could_be_a_rule {
-            let known = self
-                .rule_names
-                .iter()
-                .map(String::as_str)
-                .chain(self.policy.builtins.names().into_iter().map(|name| name as &str));
+            let builtins = self.policy.builtins.names(self.module.private);
+            let known = self.rule_names.iter().map(String::as_str).chain(builtins.iter().copied());
             let remedy = suggest(name, known.filter(|known| *known != name), "define or import it");
             self.error(loc, format!("`{name}` is not a function"), remedy);
         }

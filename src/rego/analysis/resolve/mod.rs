@@ -89,7 +89,7 @@ impl<'a> Resolver<'a> {
                 *is_constant && is_near_a_rule
             };
             let effect = if *is_constant { "always holds" } else { "compares nothing" };
-            self.diagnostics.push(self.policy.place(*loc).error_if(
+            self.diagnostics.push(self.policy.location(*loc).error_if(
                 is_certain,
                 format!("`{name}` is not defined, so this `=` sets a new variable and {effect}"),
                 suggest(name, known(), "correct the name, and compare with `==`"),
@@ -99,7 +99,7 @@ impl<'a> Resolver<'a> {
 
     fn error(&mut self, loc: Loc, message: impl Into<String>, remedy: impl Into<String>) {
         self.failed = true;
-        self.diagnostics.push(self.policy.place(loc).error(message, remedy));
+        self.diagnostics.push(self.policy.location(loc).error(message, remedy));
     }
 
     fn declare(&mut self, name: &str, loc: Loc) {
@@ -320,8 +320,12 @@ impl<'a> Resolver<'a> {
     }
 
     fn check_visible(&mut self, loc: Loc, path: &[Value]) {
-        if !self.module.private && self.policy.table.is_private(path) {
-            let message = format!("`data.{}` exists only inside `policy`", value::path_text(path));
+        if !self.module.private
+            && self.policy.table.is_private(path)
+            && let Some(package) = self.policy.sources.private_package()
+        {
+            let path = value::path_text(path);
+            let message = format!("`data.{path}` exists only inside `{}`", package.setting);
             self.error(loc, message, "pass the value in as a function argument");
         }
     }

@@ -90,7 +90,7 @@ impl Unbound {
         } else {
             suggest(name, rules.filter(|rule| *rule != name).chain(["input", "data"]), remedy)
         };
-        policy.place(loc).error(format!("nothing gives `{name}` a value"), remedy)
+        policy.location(loc).error(format!("nothing gives `{name}` a value"), remedy)
     }
 }
 

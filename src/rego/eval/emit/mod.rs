@@ -42,25 +42,25 @@ pub fn check(policy: &Policy, diagnostics: &mut Diagnostics) {
 
 pub fn query(policy: &Policy, query: &Query) -> Result<Code, Diagnostic> {
     let mut emitter = Emitter::new(policy);
-    let mut written = BTreeMap::new();
+    let mut units = BTreeMap::new();
     emitter.names.insert(Unit::Query, "q".to_owned());
     emitter.pending.push(Unit::Query);
     while let Some(unit) = emitter.pending.pop() {
         emitter.temporaries = 0;
         emitter.write(&unit, query).map_err(|unbound| unbound.diagnostic(policy))?;
-        written.insert(unit, std::mem::take(&mut emitter.unit));
+        units.insert(unit, std::mem::take(&mut emitter.unit));
     }
     let mut detached = BTreeSet::new();
-    height(&Unit::Query, &written, &mut BTreeMap::new(), &mut detached);
+    height(&Unit::Query, &units, &mut BTreeMap::new(), &mut detached);
 
     let mut text = "package p\n".to_owned();
-    for (unit, written) in &written {
+    for (unit, emitted) in &units {
         let mut name = emitter.name(unit.clone());
         if detached.contains(unit) {
-            text += &emitter.detach(&name, written.arity);
+            text += &emitter.detach(&name, emitted.arity);
             name += "_own";
         }
-        for (loc, definition) in &written.definitions {
+        for (loc, definition) in &emitted.definitions {
             let _ = writeln!(text, "{}{name}{definition}", emitter.mark(*loc));
         }
     }
@@ -71,11 +71,11 @@ pub fn query(policy: &Policy, query: &Query) -> Result<Code, Diagnostic> {
 /// are added to `detached`, to be run in a new interpreter.
 fn height(
     unit: &Unit,
-    written: &BTreeMap<Unit, EmittedUnit>,
+    units: &BTreeMap<Unit, EmittedUnit>,
     heights: &mut BTreeMap<Unit, usize>,
     detached: &mut BTreeSet<Unit>,
 ) -> usize {
-    let Some(own) = written.get(unit) else { return 0 };
+    let Some(own) = units.get(unit) else { return 0 };
     if let Some(height) = heights.get(unit) {
         return *height;
     }
@@ -83,7 +83,7 @@ fn height(
     heights.insert(unit.clone(), NATIVE_DEPTH);
     let mut deepest = 0;
     for used in &own.uses {
-        let mut below = height(used, written, heights, detached);
+        let mut below = height(used, units, heights, detached);
         if own.depth + below + DETACHED_DEPTH > NATIVE_DEPTH {
             detached.insert(used.clone());
             below = DETACHED_DEPTH;

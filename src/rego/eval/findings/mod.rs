@@ -64,27 +64,27 @@ fn one_line(text: &str) -> String {
 }
 
 /// The top-level findings: attempts that are not the cause of another failure, nearest miss first.
-/// `hide` redacts secrets in a value's text.
-pub fn of(trace: &Trace, sources: &Sources, hide: &dyn Fn(&str) -> String) -> Vec<Finding> {
+/// `redact` redacts secrets in a value's text.
+pub fn of(trace: &Trace, sources: &Sources, redact: &dyn Fn(&str) -> String) -> Vec<Finding> {
     let explained: BTreeSet<usize> =
         trace.attempts.iter().flat_map(|attempt| trace.causes(attempt)).collect();
     let mut ranking = Ranking::of(trace, sources);
     let roots = ranking.sorted((0..trace.attempts.len()).filter(|it| !explained.contains(it)));
-    roots.into_iter().map(|attempt| finding(attempt, hide, &mut ranking, MAX_CAUSES)).collect()
+    roots.into_iter().map(|attempt| finding(attempt, redact, &mut ranking, MAX_CAUSES)).collect()
 }
 
 fn finding(
     attempt: &Attempt,
-    hide: &dyn Fn(&str) -> String,
+    redact: &dyn Fn(&str) -> String,
     ranking: &mut Ranking<'_>,
     depth: usize,
 ) -> Finding {
     let Ranking { trace, sources, .. } = *ranking;
-    let one_line = |loc| hide(&one_line(sources.text(loc)));
+    let one_line = |loc| redact(&one_line(sources.text(loc)));
     let show = |value: &Value| {
-        // Redact secret-looking fields too: `hide` does not know the options of a skipped call.
+        // Redact secret-looking fields too: `redact` does not know the options of a skipped call.
         let fields = Mask::of(secrets_in(&to_json(value)));
-        let text = fields.apply(&hide(&value::text(value)));
+        let text = fields.apply(&redact(&value::text(value)));
         let cut = clip(&text, MAX_VALUE_CHARS);
         if cut.len() < text.len() { format!("{cut}...") } else { text }
     };
@@ -115,11 +115,11 @@ fn finding(
         let because = causes
             .into_iter()
             .take(if depth == 0 { 0 } else { MAX_CAUSES })
-            .map(|cause| finding(cause, hide, ranking, depth.saturating_sub(1)))
+            .map(|cause| finding(cause, redact, ranking, depth.saturating_sub(1)))
             .collect();
         Failure {
             expression: one_line(step.loc),
-            location: sources.place(step.loc).to_string(),
+            location: sources.location(step.loc).to_string(),
             tries: attempt.tries,
             values,
             because,
@@ -131,7 +131,7 @@ fn finding(
     } else {
         format!("{}({})", attempt.name, args.join(", "))
     };
-    let location = sources.place(attempt.branch).to_string();
+    let location = sources.location(attempt.branch).to_string();
     Finding {
         rule,
         location,

@@ -18,7 +18,7 @@ struct Nearness {
     /// test. Rare tests weigh more: all may test for the same company, but only one for this team.
     evidence: f64,
     /// The similarity, from 0 to 1, of the strings that the failed test compared.
-    likeness: f64,
+    similarity: f64,
 }
 
 /// The primary sort key of a finding. Earlier variants are shown first.
@@ -90,7 +90,7 @@ impl<'a> Ranking<'a> {
         if let Some(known) = self.known.get(position).copied().flatten() {
             return known;
         }
-        let mut nearest = Nearness { evidence: 0.0, likeness: self.likeness(attempt) };
+        let mut nearest = Nearness { evidence: 0.0, similarity: self.similarity(attempt) };
         for cause in trace.causes(attempt) {
             let other = self.nearness(cause);
             nearest = if other > nearest { other } else { nearest };
@@ -105,7 +105,7 @@ impl<'a> Ranking<'a> {
         nearest
     }
 
-    fn likeness(&self, attempt: &Attempt) -> f64 {
+    fn similarity(&self, attempt: &Attempt) -> f64 {
         let is_short = |text: &&str| text.len() <= MAX_COMPARED_BYTES;
         let test = attempt.failure().map_or("", |step| self.sources.text(step.loc));
         let literals = || test.split('"').skip(1).step_by(2).filter(is_short).take(MAX_LITERALS);

@@ -43,7 +43,7 @@ routes:
     vars: [[http_x_api_key, "==", "hush!route-condition!"]]
     plugins: {}
   - {uri: /blocked, plugins: {uri-blocker: {block_rules: ["apikey=.+"]}}}
-  - {uri: /rehearsed, plugins: {uri-blocker: {block_rules: ["apikey=.+"], _meta: {dry_run: true}}}}
+  - {uri: /dry-run, plugins: {uri-blocker: {block_rules: ["apikey=.+"], _meta: {dry_run: true}}}}
   - {uri: /counted, plugins: {limit-count: {count: 1, time_window: 600, key: http_apikey}}}
   - uri: /redis
     plugins:

@@ -59,7 +59,7 @@ pub fn read(file: &str, text: &str, max_values: usize) -> Result<(Value, usize),
     };
     // Our reader may fail on loose indentation before the real error. If so, use serde_yaml's line.
     let document = Document::read(file, text, false).map_err(|error| {
-        if error.diagnostic.place.line >= refused_at || error.cause != Cause::Indentation {
+        if error.diagnostic.location.line >= refused_at || error.cause != Cause::Indentation {
             return error.diagnostic;
         }
         Location::new(file, refused_at).error(

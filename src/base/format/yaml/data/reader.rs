@@ -13,7 +13,7 @@ pub fn read(text: &str, max_values: usize) -> Result<(Value, usize), u32> {
     let mut data = Value::Null;
     for document in serde_yaml::Deserializer::from_str(text) {
         let value = reader.deserialize(document).map_err(|error| {
-            error.location().and_then(|place| place.line().try_into().ok()).unwrap_or(0_u32)
+            error.location().and_then(|location| location.line().try_into().ok()).unwrap_or(0_u32)
         })?;
         if !value.is_null() && !std::mem::replace(&mut data, value).is_null() {
             return Err(0);

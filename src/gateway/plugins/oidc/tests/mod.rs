@@ -73,7 +73,7 @@ impl Platform for Lab {
     }
 
     async fn load(&self, sources: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
-        StandIn::default().load(sources).await
+        FakePlatform::default().load(sources).await
     }
 
     async fn count(
@@ -81,7 +81,7 @@ impl Platform for Lab {
         store: &CounterStore,
         request: &CountRequest,
     ) -> Result<Vec<Verdict>, StoreError> {
-        StandIn::default().count(store, request).await
+        FakePlatform::default().count(store, request).await
     }
 
     async fn wait(&self, _: Duration) {}
@@ -98,21 +98,6 @@ impl HostCalls for Lab {
         let (status, headers) = (status.try_into().unwrap(), http::HeaderMap::new());
         let body = if body.is_null() { String::new() } else { body.to_string() };
         Ok(HttpReply { status, headers, body: body.into() })
-    }
-
-    async fn mint(
-        &self,
-        request: crate::secrets::mint::MintRequest,
-    ) -> Result<Arc<Json>, crate::clients::service::ServiceError> {
-        StandIn::default().mint(request).await
-    }
-
-    async fn look_up(&self, name: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
-        StandIn::default().look_up(name).await
-    }
-
-    fn environment(&self) -> Vec<(String, String)> {
-        Vec::new()
     }
 
     fn guesses(&self) -> &Guesses {

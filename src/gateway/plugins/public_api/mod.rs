@@ -1,5 +1,8 @@
 //! `public-api`: serves jwt-auth's signing endpoint on a route.
 
+#[cfg(test)]
+mod tests;
+
 use super::auth::{JwtAuth, JwtKeys, Method};
 use crate::base::format::json;
 use crate::base::format::time::since_1970;

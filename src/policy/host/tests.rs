@@ -1,9 +1,9 @@
 //! Tests `http.send` against a server on the loopback interface.
 
-use super::{Answer, EvalEnv, Json, Problem, convert, differences};
+use super::{Limits, Runner};
 use crate::gateway::platform::Live;
-use crate::policy::host::{Limits, Runner};
-use crate::rego;
+use crate::rego::tests::{Answer, Problem, convert, differences};
+use crate::rego::{self, EvalEnv};
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
@@ -12,7 +12,7 @@ use hyper_util::rt::TokioIo;
 use rcgen::{CertifiedKey, KeyPair};
 use rustls::pki_types::PrivateKeyDer;
 use rustls::server::WebPkiClientVerifier;
-use serde_json::json;
+use serde_json::{Value as Json, json};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, SystemTime};

@@ -1,6 +1,6 @@
 //! Tests of how a Check applies the policy's grants.
 
-use super::*;
+use crate::gateway::testing::*;
 
 const GRANTS: &str = r#"
     allow.inject("secret") if subject == "job"
@@ -236,6 +236,39 @@ async fn body_mode_needs_the_whole_body() {
         &["500 error:proxy", "with_request_body"],
     );
     assert_refused(&rig.check(body_mode(Body::Whole("{".into()))).await, &["400 invalid:params"]);
+}
+
+#[tokio::test]
+async fn a_token_in_the_query_or_a_cookie_goes_no_further() {
+    let routes = "routes: [{uri: /*, plugins: {ezoidc: {token_from: [{query: t}, {cookie: c}]}}}]";
+    let (rig, token) =
+        (Rig::new(r#"allow.request if subject == "job""#, routes), r#"{"sub":"job"}"#);
+    let cookies = format!("a=1; c={token}; copy={token}; z=2");
+    for (target, cookie, want) in [
+        (&*format!("/ws?a=%2f&t={token}&z"), "a=1", "allow /ws?a=%2f&z"),
+        (&format!("/ws?t=Bearer+{token}"), "c=stale", "allow -cookie /ws"),
+        (&format!("/ws?t={token}&a&again={token}"), "a=1", "allow /ws?a"),
+        ("/ws?a", &cookies, "allow cookie=a=1; z=2"),
+        ("/ws?t=", "c=", "401 invalid:jwt"),
+        ("/ws?t=bad", &cookies, "401 invalid:jwt"),
+    ] {
+        assert_eq!(rig.ask(target, &[("cookie", cookie)]).await, want);
+    }
+
+    let copying = "proxy-rewrite: {headers: {set: {x-was: $request_uri $http_cookie}}}, ezoidc:";
+    let rig = Rig::new("allow.request if subject", &routes.replace("ezoidc:", copying));
+    let answer =
+        rig.ask(&format!("/ws?a&t={token}"), &[("cookie", &format!("c={token}; z=2"))]).await;
+    assert!(answer.contains("x-was=/ws?a z=2") && !answer.contains("job"), "{answer}");
+
+    let copying = "proxy-rewrite: {headers: {set: {x-from: from $http_referer}}}, ezoidc:";
+    let rig = Rig::new("allow.request if subject", &routes.replace("ezoidc:", copying));
+    for spelling in [token, &token.replace('"', "%22")] {
+        let target = format!("/ws?t={spelling}");
+        let answer = rig.ask(&target, &[("referer", &format!("https://a.example{target}"))]).await;
+        assert!(answer.starts_with("allow") && answer.contains("-referer"), "{answer}");
+        assert!(!answer.contains("job"), "{answer}");
+    }
 }
 
 #[tokio::test]
