@@ -31,3 +31,27 @@ pub fn tidy(text: &str, ending: &str) -> Option<String> {
 pub fn private_der(text: &str) -> Option<PrivateKeyDer<'static>> {
     PrivateKeyDer::from_pem_slice(tidy(text, "PRIVATE KEY")?.as_bytes()).ok()
 }
+
+/// Explains why rustls refuses a certificate and its key: which of the settings `cert` and `key` is
+/// at fault, what is wrong with it, and the remedy.
+pub fn explain_pair(
+    error: &rustls::Error,
+    cert: &'static str,
+    key: &'static str,
+) -> (&'static str, &'static str, &'static str) {
+    match error {
+        rustls::Error::InconsistentKeys(_) => {
+            (key, "does not fit the certificate", "give the key of the first certificate")
+        }
+        rustls::Error::InvalidCertificate(_) => (
+            cert,
+            "is not a valid X.509 version 3 certificate",
+            "issue it with a subjectAltName; without extensions openssl may write version 1",
+        ),
+        _ => (
+            key,
+            "is of a kind that is not supported",
+            "use RSA with 2048 bits or more, ECDSA or Ed25519",
+        ),
+    }
+}

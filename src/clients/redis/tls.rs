@@ -86,21 +86,8 @@ fn identity(cert: &str, key: &str) -> Result<CertifiedKey, TlsError> {
     let remedy = "give PEM text without a passphrase, or a reference to it, not a path";
     let key = pem::private_der(key).ok_or(("ssl_key", "holds no private key", remedy))?;
     let provider = aws_lc_rs::default_provider();
-    CertifiedKey::from_der(chain, key, &provider).map_err(|error| match error {
-        rustls::Error::InconsistentKeys(_) => {
-            ("ssl_key", "does not fit the certificate", "give the key of the first certificate")
-        }
-        rustls::Error::InvalidCertificate(_) => (
-            "ssl_cert",
-            "is not a valid X.509 version 3 certificate",
-            "issue it with a subjectAltName; without extensions openssl may write version 1",
-        ),
-        _ => (
-            "ssl_key",
-            "is of a kind that is not supported",
-            "use RSA with 2048 bits or more, ECDSA or Ed25519",
-        ),
-    })
+    CertifiedKey::from_der(chain, key, &provider)
+        .map_err(|error| pem::explain_pair(&error, "ssl_cert", "ssl_key"))
 }
 
 async fn system_roots() -> io::Result<Arc<RootCertStore>> {

@@ -1,5 +1,6 @@
 //! A listener's TLS configuration: its certificate, and the clients that it accepts.
 
+use crate::base::jose::pem::explain_pair;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -54,23 +55,8 @@ impl Tls {
                 })?)
             }
         };
-        let mut config = builder.with_single_cert(chain, key).map_err(|error| match error {
-            rustls::Error::InconsistentKeys(_) => (
-                "key",
-                "does not fit the certificate",
-                "give the key of the first certificate in `cert`",
-            ),
-            rustls::Error::InvalidCertificate(_) => (
-                "cert",
-                "is not a valid X.509 version 3 certificate",
-                "issue it with a subjectAltName; without extensions openssl may write version 1",
-            ),
-            _ => (
-                "key",
-                "is of a kind that is not supported",
-                "use RSA with 2048 bits or more, ECDSA or Ed25519",
-            ),
-        })?;
+        let config = builder.with_single_cert(chain, key);
+        let mut config = config.map_err(|error| explain_pair(&error, "cert", "key"))?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(Self { config: Arc::new(config), material })
     }

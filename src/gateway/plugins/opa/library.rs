@@ -3,7 +3,6 @@
 
 use crate::base::diagnostic::Diagnostics;
 use crate::policy::host;
-use crate::rego::syntax::ast::Body;
 use crate::rego::{GroupKind, Loc, Policy, Program, Query, Reads, Source, Value};
 use std::collections::HashMap;
 
@@ -58,7 +57,7 @@ impl Library {
         if groups.any(|(_, group)| matches!(group.kind, GroupKind::Function { .. })) {
             return None;
         }
-        let query = Query { body: Body::default(), value: policy.reference(Loc::default(), &keys) };
+        let query = Query::of(policy.reference(Loc::default(), &keys));
         let program = policy.compile(&query, diagnostics)?;
         self.compiled.insert(name, (program.clone(), Reads::default()));
         Some(program)

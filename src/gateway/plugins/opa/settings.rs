@@ -14,7 +14,7 @@ use crate::clients::http::HttpCall;
 use crate::gateway::chain::{Load, LoadContext, Stage};
 use crate::gateway::expression::Template;
 use crate::policy::host;
-use crate::rego::syntax::ast::{Body, Doc, TermKind};
+use crate::rego::syntax::ast::{Doc, TermKind};
 use crate::rego::{GroupKind, Loc, Policy, Program, Query, Reads, Source, Value, value};
 use http::StatusCode;
 use schemars::JsonSchema;
@@ -263,7 +263,7 @@ fn compile(
         return None;
     }
     let path: Vec<Value> = path.iter().map(|key| (*key).into()).collect();
-    let query = Query { body: Body::default(), value: policy.reference(Loc::default(), &path) };
+    let query = Query::of(policy.reference(Loc::default(), &path));
     let is_function = policy
         .find(&path)
         .is_some_and(|(_, group)| matches!(group.kind, GroupKind::Function { .. }));

@@ -308,7 +308,7 @@ impl<'a> Lint<'a> {
     }
 
     /// Warns of a variable that does not exist. A search for a similar name scans all names, so only
-    /// the first diagnostics get a suggestion.
+    /// the first warnings get a suggestion.
     fn unknown_variable(&mut self, loc: Loc, name: &str) {
         const MAX_SUGGESTIONS: usize = 100;
         let is_wanted = self.diagnostics.iter().nth(MAX_SUGGESTIONS).is_none();
