@@ -147,3 +147,8 @@ pub fn suggest<'a>(
 ) -> String {
     nearest(name, known).map_or_else(|| otherwise.into(), |near| format!("did you mean `{near}`?"))
 }
+
+/// Like [`suggest`], but lists all the known names if none is near.
+pub fn suggest_one_of(name: &str, known: &[&str]) -> String {
+    suggest(name, known.iter().copied(), format!("use one of: {}", known.join(", ")))
+}

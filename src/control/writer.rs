@@ -49,8 +49,8 @@ pub enum AdminError {
     BrokenPolicies,
     #[error("{0}")]
     Store(StoreError),
-    #[error("{0}")]
-    Evaluation(String),
+    #[error("{}", .0.cause())]
+    Evaluation(Refusal),
     #[error("internal error")]
     Crashed,
 }

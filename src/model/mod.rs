@@ -1,5 +1,5 @@
-//! Plain data that is the same for every protocol that we serve: the request, the decision, refusals, and what a replay
-//! needs to know of a decision.
+//! Plain data that is the same for every protocol that we serve: the request, the decision,
+//! refusals, and what a replay needs to know of a decision.
 //!
 //! May use: `base`, `clients`, `rego`.
 

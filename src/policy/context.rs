@@ -148,23 +148,16 @@ impl<'a> PolicyContext<'a> {
     }
 }
 
-/// Describes the error of an evaluation that ran under the configuration's `policy_timeout`.
-pub fn describe(error: &EvalError) -> String {
-    match error {
-        EvalError::TimeLimit => format!("{error}, or raise `policy_timeout`"),
-        _ => error.to_string(),
-    }
-}
-
 impl From<EvalError> for Refusal {
     fn from(error: EvalError) -> Self {
-        let detail = describe(&error);
         match error {
-            EvalError::TimeLimit => {
-                Reason::PolicyTimeout.because("the policy took too long").detail(detail)
+            EvalError::TimeLimit => Reason::PolicyTimeout
+                .because("the policy took too long")
+                .detail(format!("{error}, or raise `policy_timeout`")),
+            EvalError::Busy => Reason::Busy.because("the server is busy").detail(error.to_string()),
+            EvalError::Conflict(_) | EvalError::Unsupported(..) => {
+                Self::policy_error(error.to_string())
             }
-            EvalError::Busy => Reason::Busy.because("the server is busy").detail(detail),
-            EvalError::Conflict(_) | EvalError::Unsupported(..) => Self::policy_error(detail),
         }
     }
 }

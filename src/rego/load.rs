@@ -45,12 +45,13 @@ impl Policy {
             traced: false,
             watches_arguments: false,
         };
-        let mut modules = policy.parse(diagnostics);
+        let private = policy.sources.0.iter().find_map(|source| source.private_package);
+        let mut modules = policy.parse(private, diagnostics);
         edit(&mut modules);
         let mut names: BTreeMap<&[Value], BTreeSet<String>> = BTreeMap::new();
         let mut placed = Vec::new();
         for module in &modules {
-            policy.table.add_package(&module.package, module.private);
+            policy.table.add_package(&module.package, private.filter(|_| module.private));
             let heads =
                 module.rules.iter().filter_map(|rule| rule.path.first().and_then(value::as_str));
             let heads = heads.map(str::to_owned).chain(module.broken.iter().cloned());
@@ -80,14 +81,14 @@ impl Policy {
         policy
     }
 
-    fn parse(&self, diagnostics: &mut Diagnostics) -> Vec<Module> {
+    fn parse(&self, private: Option<PrivatePackage>, diagnostics: &mut Diagnostics) -> Vec<Module> {
         let mut modules = Vec::new();
         for (index, source) in self.sources.0.iter().enumerate() {
             let (module, errors) = syntax::parse(index, source);
             for error in errors {
                 diagnostics.push(self.location(error.loc).error(error.message, error.remedy));
             }
-            match self.sources.private_package() {
+            match private {
                 Some(PrivatePackage { name, setting })
                     if !module.private && module.package.first() == Some(&name.into()) =>
                 {

@@ -78,10 +78,6 @@ impl Sources {
         }
     }
 
-    pub fn private_package(&self) -> Option<PrivatePackage> {
-        self.0.iter().find_map(|source| source.private_package)
-    }
-
     pub fn is_private(&self, loc: Loc) -> bool {
         self.0.get(loc.source).is_some_and(|source| source.private_package.is_some())
     }

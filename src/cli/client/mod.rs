@@ -106,7 +106,7 @@ impl Request {
                 "the token's first audience is not a URL; name the server in --host or EZOIDC_HOST",
             )?,
         };
-        server.variables(&token.0, &params, limit).await
+        server.variables(token.secret(), &params, limit).await
     }
 
     fn params(&self) -> Result<BTreeMap<&str, &str>> {

@@ -22,7 +22,7 @@ const GITHUB_PAUSES: [Duration; 3] =
     [Duration::from_millis(200), Duration::from_secs(1), Duration::from_secs(3)];
 
 /// A bearer token, checked to be printable ASCII without spaces.
-pub struct Token(pub Secret);
+pub struct Token(Secret);
 
 impl Token {
     /// `None` if `text` is blank.
@@ -37,6 +37,10 @@ impl Token {
 
     fn of_variable(name: &str) -> Result<Option<Self>> {
         Self::new(&std::env::var_os(name).unwrap_or_default().to_string_lossy(), name)
+    }
+
+    pub fn secret(&self) -> &Secret {
+        &self.0
     }
 
     /// The first `aud`. It is not verified: the token is the caller's own.

@@ -86,7 +86,7 @@ impl ObjectCompiler<'_> {
             listed.into_iter().partition(|plugin| PLUGINS.scheme(plugin.key()).is_some());
         let username =
             settings.as_ref().map(|settings| settings.username.0.0.clone()).unwrap_or_default();
-        let own = self.plugins(listed, &Owner { kind: Owner::CONSUMER, id: username.clone() });
+        let own = self.plugins(&listed, &Owner { kind: Owner::CONSUMER, id: username.clone() });
         let ConsumerSettings { group_id, labels, .. } = settings?;
         let group = group_id.map(|id| intern(&mut self.texts, &id.0.0));
         if let Some(id) = &group {

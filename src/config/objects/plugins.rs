@@ -3,7 +3,7 @@
 
 use super::compiler::ObjectCompiler;
 use super::dependencies::Dependency;
-use crate::base::diagnostic::suggest;
+use crate::base::diagnostic::suggest_one_of;
 use crate::base::format::setting_types::Unread;
 use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Configured, LoadContext, Owner, PluginSet, SharedCounter, Stage};
@@ -38,43 +38,43 @@ impl ObjectCompiler<'_> {
         listed
     }
 
-    pub fn plugins(&mut self, listed: Vec<Fragment>, owner: &Owner) -> PluginSet {
-        let first = listed.first().cloned();
-        let load =
-            |fragment: Fragment| {
-                // The store's modules or data are broken, so do not compile against a stale fallback.
-                if self.compiled.broken.has_policies()
-                    && PLUGINS.named(fragment.key()).is_some_and(|kind| kind.reads_policies)
-                {
-                    self.depend_on(Dependency::Policies);
-                    return None;
-                }
-                let resolver = self.resolver();
-                let context = LoadContext {
-                    fragment: fragment.clone(),
-                    written: &fragment,
-                    owner,
-                    deps: &self.compiled.deps,
-                    // Line 0 means a stored object, which has no source text.
-                    source: if fragment.location().line == 0 { "" } else { &self.file.text },
-                    diagnostics: self.diagnostics,
-                };
-                let plugin = plugins::load(context, Some(&resolver));
-                plugin.iter().for_each(|plugin| self.record_plugin(plugin, &fragment));
-                // Never drop a plugin silently: without it, a route could allow everyone.
-                if plugin.is_none() && !self.diagnostics.has_errors() {
-                    self.diagnostics.push(fragment.location().error(
-                        format!("`{}` cannot be loaded", fragment.key()),
-                        "check its settings",
-                    ));
-                }
-                plugin.map(Arc::new)
-            };
-        let plugins = listed.into_iter().filter_map(load).collect();
-        if let Some(first) = first.filter(|_| owner.kind != "variables_api") {
-            self.check_waits(&plugins, owner, &first);
+    pub fn plugins(&mut self, listed: &[Fragment], owner: &Owner) -> PluginSet {
+        let plugins = listed.iter().filter_map(|fragment| self.plugin(fragment, owner)).collect();
+        if let Some(first) = listed.first().filter(|_| owner.kind != "variables_api") {
+            self.check_waits(&plugins, owner, first);
         }
         plugins
+    }
+
+    fn plugin(&mut self, fragment: &Fragment, owner: &Owner) -> Option<Arc<Configured>> {
+        // The store's modules or data are broken, so do not compile against a stale fallback.
+        if self.compiled.broken.has_policies()
+            && PLUGINS.named(fragment.key()).is_some_and(|kind| kind.reads_policies)
+        {
+            self.depend_on(Dependency::Policies);
+            return None;
+        }
+        let resolver = self.resolver();
+        let context = LoadContext {
+            fragment: fragment.clone(),
+            written: fragment,
+            owner,
+            deps: &self.compiled.deps,
+            // Line 0 means a stored object, which has no source text.
+            source: if fragment.location().line == 0 { "" } else { &self.file.text },
+            diagnostics: self.diagnostics,
+        };
+        let plugin = plugins::load(context, Some(&resolver));
+        plugin.iter().for_each(|plugin| self.record_plugin(plugin, fragment));
+        // Never drop a plugin silently: without it, a route could allow everyone.
+        if plugin.is_none() && !self.diagnostics.has_errors() {
+            self.diagnostics.push(
+                fragment
+                    .location()
+                    .error(format!("`{}` cannot be loaded", fragment.key()), "check its settings"),
+            );
+        }
+        plugin.map(Arc::new)
     }
 
     /// Records a plugin's dependencies, shared counters and ignored settings for the current
@@ -107,7 +107,7 @@ impl ObjectCompiler<'_> {
         id: Option<&Arc<str>>,
     ) -> PluginSet {
         let listed = self.listed_plugins(object);
-        self.plugins(listed, &Owner { kind, id: id.cloned().unwrap_or_default() })
+        self.plugins(&listed, &Owner { kind, id: id.cloned().unwrap_or_default() })
     }
 
     pub(super) fn plugin_metadata(&mut self, object: &Fragment, id: &str) -> Option<()> {
@@ -167,12 +167,11 @@ impl ObjectCompiler<'_> {
             .into_iter()
             .partition(|plugin| names.contains(&plugin.key()));
         for plugin in others {
-            let otherwise = format!("use one of: {}", names.join(", "));
-            let remedy = suggest(plugin.key(), names.iter().copied(), otherwise);
+            let remedy = suggest_one_of(plugin.key(), &names);
             let message = format!("`variables_api` cannot have `{}`", plugin.key());
             self.diagnostics.push(plugin.location().error(message, remedy));
         }
-        let plugins = self.plugins(allowed, &Owner { kind: "variables_api", id: "".into() });
+        let plugins = self.plugins(&allowed, &Owner { kind: "variables_api", id: "".into() });
         self.compiled.variables_api = plugins;
         self.compiled.variables_api_counters = std::mem::take(&mut self.index_entries).names;
     }

@@ -39,7 +39,7 @@ pub trait HostCalls: Sync {
     }
 
     async fn mint(&self, _: MintRequest) -> Result<Arc<serde_json::Value>, ServiceError> {
-        Err("only `policy` can mint".into())
+        Err("offline".into())
     }
 
     fn environment(&self) -> Vec<(String, String)> {

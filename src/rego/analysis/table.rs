@@ -1,7 +1,7 @@
 //! The index of rules by their path under `data`, and the lookup of references into `data`.
 
 use crate::rego::ids::{GroupId, ViewId};
-use crate::rego::source::Loc;
+use crate::rego::source::{Loc, PrivatePackage};
 use crate::rego::syntax::ast::{Doc, Rule};
 use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
@@ -64,8 +64,8 @@ pub struct View {
 pub struct Table {
     groups: Vec<Group>,
     by_path: BTreeMap<Vec<Value>, GroupId>,
-    /// Each package, and whether it is private.
-    packages: BTreeMap<Vec<Value>, bool>,
+    /// Each package. The value is set for a private one.
+    packages: BTreeMap<Vec<Value>, Option<PrivatePackage>>,
     views: Vec<View>,
     view_ids: BTreeMap<View, ViewId>,
 }
@@ -86,7 +86,7 @@ impl Table {
 }
 
 impl Table {
-    pub fn add_package(&mut self, path: &[Value], private: bool) {
+    pub fn add_package(&mut self, path: &[Value], private: Option<PrivatePackage>) {
         self.packages.insert(path.to_vec(), private);
     }
 
@@ -114,8 +114,9 @@ impl Table {
         splits.find(|(package, _)| self.packages.contains_key(*package)).unwrap_or((&[], path))
     }
 
-    pub(super) fn is_private(&self, path: &[Value]) -> bool {
-        path.get(..1).and_then(|package| self.packages.get(package)) == Some(&true)
+    /// The private package that `path` lies in, if any.
+    pub(super) fn private_package(&self, path: &[Value]) -> Option<PrivatePackage> {
+        *self.packages.get(path.get(..1)?)?
     }
 
     /// Resolves `data[keys...]` to a document, and the number of keys used to reach it. A `None`
@@ -140,7 +141,7 @@ impl Table {
             view.objects.extend(path.get(depth..).map(<[Value]>::to_vec));
         };
         for (package, private) in &self.packages {
-            if package.starts_with(&view.root) && reaches(package, *private) {
+            if package.starts_with(&view.root) && reaches(package, private.is_some()) {
                 hold_object(package);
             }
         }

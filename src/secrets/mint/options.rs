@@ -1,6 +1,6 @@
 //! Parses the options object that a policy passes to a minting function.
 
-use crate::base::diagnostic::suggest;
+use crate::base::diagnostic::suggest_one_of;
 use crate::base::format::http_url;
 use crate::clients::service::ServiceError;
 use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, Visitor};
@@ -20,8 +20,7 @@ pub fn cache_ttl(given: Option<&Value>) -> Result<Option<Duration>, ServiceError
 
 /// If `name` is not among `known`, a suggestion for correcting it.
 pub fn unknown(name: &str, known: &[&str]) -> Option<String> {
-    let remedy =
-        || suggest(name, known.iter().copied(), format!("use one of: {}", known.join(", ")));
+    let remedy = || suggest_one_of(name, known);
     (!known.contains(&name)).then(remedy)
 }
 

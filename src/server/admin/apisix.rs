@@ -1,6 +1,6 @@
 //! APISIX's Admin API, `/apisix/admin`: dispatches by path and method, and plans the writes.
 
-use super::listing::{self, ObjectOrigin, missing};
+use super::listing::{self, ObjectOrigin};
 use super::redact::KnownSecrets;
 use super::request::status_of;
 use super::request::{AdminRequest, AdminResponse, AdminResult, not_found, read_only, unmasked};
@@ -113,7 +113,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
             "`ttl` is not supported; delete the object, or give a credential `expires_at`",
         ));
     } else if !target.inner.is_empty() && request.method != Method::PATCH {
-        return Err(missing());
+        return Err(AdminError::NoSuchObject);
     }
     let collection = target.start.collection;
     let result = match request.method {
@@ -143,8 +143,9 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
             let plan = move |view: &View| {
                 let mut keys =
                     (view.stored.revision + 1..).map(|n| collection.key(format!("{n:020}")));
-                let key =
-                    keys.find(|key| listing::find(view, key).is_none()).ok_or_else(missing)?;
+                let key = keys
+                    .find(|key| listing::find(view, key).is_none())
+                    .ok_or(AdminError::NoSuchObject)?;
                 put(view, &Method::POST, &target, &key, object.clone())
             };
             request.write(plan).await?
@@ -152,8 +153,11 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
         Method::PATCH => {
             let (key, patch) = (target.own_key()?, bodies::parse(&request.body)?);
             let plan = move |view: &View| {
-                let object =
-                    patched(stored(view, &key)?.ok_or_else(missing)?, &target.inner, &patch)?;
+                let object = patched(
+                    stored(view, &key)?.ok_or(AdminError::NoSuchObject)?,
+                    &target.inner,
+                    &patch,
+                )?;
                 put(view, &Method::PATCH, &target, &key, named(&target, object)?.1)
             };
             request.write(plan).await?
@@ -167,7 +171,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
         }
         _ => return Err(request.wrong_method(collection.name())),
     };
-    reply(&result, &KnownSecrets::of(&request.view)).ok_or_else(missing)
+    reply(&result, &KnownSecrets::of(&request.view)).ok_or(AdminError::NoSuchObject)
 }
 
 fn reply(result: &WriteResult, secrets: &KnownSecrets<'_>) -> Option<AdminResponse> {
@@ -271,7 +275,7 @@ fn put(
 }
 
 fn delete(view: &View, key: &Key, is_forced: bool) -> Result<Vec<Change>, AdminError> {
-    stored(view, key)?.ok_or_else(missing)?;
+    stored(view, key)?.ok_or(AdminError::NoSuchObject)?;
     if let Some(user) = view.compiled.user_of(key).filter(|_| !is_forced) {
         return Err(AdminError::bad(format!(
             "can not delete {key}: {user} is still using it; change that first, or add `?force=true`"

@@ -58,7 +58,7 @@ pub fn find<'a>(view: &'a View, key: &Key) -> Option<ObjectOrigin<'a>> {
 }
 
 pub fn one(view: &View, key: &Key) -> AdminResult {
-    let item = find(view, key).ok_or_else(missing)?.item(key, &KnownSecrets::of(view));
+    let item = find(view, key).ok_or(AdminError::NoSuchObject)?.item(key, &KnownSecrets::of(view));
     Ok(AdminResponse(StatusCode::OK, serde_json::to_string(&item).unwrap_or_default()))
 }
 
@@ -125,8 +125,4 @@ pub fn list(AdminRequest { view, query, .. }: &AdminRequest, start: &Key) -> Adm
         StatusCode::OK,
         format!(r#"{{"total":{},"list":[{}]}}"#, all.len(), shown.join(",")),
     ))
-}
-
-pub fn missing() -> AdminError {
-    AdminError::NoSuchObject
 }

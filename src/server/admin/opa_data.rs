@@ -10,11 +10,12 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::format::json;
 use crate::base::redact::{mask_json, restore_json};
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
+use crate::clients::service::ServiceError;
 use crate::control::writer::{AdminError, View};
 use crate::gateway::platform::Live;
-use crate::policy::context::describe;
 use crate::policy::host::{HostCalls, Runner};
 use crate::rego::{self, EvalEnv, value};
+use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::store::{Change, Collection};
 use http::{Method, StatusCode};
@@ -22,6 +23,7 @@ use json_patch::jsonptr::PointerBuf;
 use json_patch::{AddOperation, PatchOperation, RemoveOperation, ReplaceOperation};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 const MAX_INPUT_DEPTH: usize = 64;
@@ -211,7 +213,7 @@ async fn evaluate(request: AdminRequest) -> AdminResult {
     let (env, limits) = (EvalEnv::at(SystemTime::now()), request.view.compiled.limits());
     let host_calls = WithoutEnvironment(request.view.compiled.platform());
     let (outcome, _) = Runner::new(&host_calls, limits).run(&program, input, &env).await;
-    let outcome = outcome.map_err(|error| AdminError::Evaluation(describe(&error)))?;
+    let outcome = outcome.map_err(|error| AdminError::Evaluation(error.into()))?;
     request.read(move |request| Ok(result(&request.view, &request.path, outcome.as_ref()))).await
 }
 
@@ -227,6 +229,14 @@ impl HostCalls for WithoutEnvironment {
 
     async fn look_up(&self, host: &str) -> Result<Vec<std::net::IpAddr>, FetchError> {
         self.0.look_up(host).await
+    }
+
+    async fn mint(&self, _: MintRequest) -> Result<Arc<Value>, ServiceError> {
+        Err("only `policy` can mint".into())
+    }
+
+    fn environment(&self) -> Vec<(String, String)> {
+        Vec::new()
     }
 
     fn guesses(&self) -> &Guesses {

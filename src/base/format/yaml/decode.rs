@@ -5,7 +5,7 @@
 
 use super::node::{Content, Entry, Node};
 use super::{Document, Fragment};
-use crate::base::diagnostic::{Diagnostics, Location, nearest, suggest};
+use crate::base::diagnostic::{Diagnostics, Location, nearest, suggest_one_of};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, IntoDeserializer, Visitor};
 use std::collections::HashSet;
 
@@ -80,14 +80,12 @@ impl de::Error for Error {
     }
 
     fn unknown_field(key: &str, known: &'static [&'static str]) -> Self {
-        let choices = format!("use one of: {}", known.join(", "));
-        let remedy = suggest(key, known.iter().copied(), choices);
+        let remedy = suggest_one_of(key, known);
         Self { known, ..Self::new(ErrorKind::Key, "is not a known key here", remedy) }
     }
 
     fn unknown_variant(name: &str, known: &'static [&'static str]) -> Self {
-        let remedy = Self::unknown_field(name, known).remedy;
-        Self::new(ErrorKind::Value, "is not one of the choices", remedy)
+        Self::new(ErrorKind::Value, "is not one of the choices", suggest_one_of(name, known))
     }
 
     fn duplicate_field(key: &'static str) -> Self {
@@ -360,8 +358,8 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
             seed.deserialize((&*entry.key).into_deserializer()).map_err(|mut error: Error| {
                 // Do not quote a key without a value: in `{value: ab,cd}`, `cd` is the end of a
                 // secret.
-                let is_misspelling = nearest(&entry.key, error.known.iter().copied()).is_some();
-                if matches!(entry.value.content, Content::Null) && !is_misspelling {
+                let is_misspelling = || nearest(&entry.key, error.known.iter().copied()).is_some();
+                if matches!(entry.value.content, Content::Null) && !is_misspelling() {
                     error.kind = ErrorKind::Stray;
                 }
                 error.within(entry)

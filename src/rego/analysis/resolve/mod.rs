@@ -321,8 +321,7 @@ impl<'a> Resolver<'a> {
 
     fn check_visible(&mut self, loc: Loc, path: &[Value]) {
         if !self.module.private
-            && self.policy.table.is_private(path)
-            && let Some(package) = self.policy.sources.private_package()
+            && let Some(package) = self.policy.table.private_package(path)
         {
             let path = value::path_text(path);
             let message = format!("`data.{path}` exists only inside `{}`", package.setting);
