@@ -1,7 +1,7 @@
 # There is no published image: build deploy/Dockerfile, push it, and name it here.
 image:
   repository: ezauthz
-  # Default: the chart's appVersion.
+  # Default: the chart's appVersion, with `-envoy` after it if `envoy.enabled`.
   tag: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
@@ -16,6 +16,16 @@ config: {}
 
 # Where those addresses are. "::" is IPv6 and IPv4 both; "0.0.0.0" is IPv4 alone.
 listenHost: "::"
+
+# Each pod runs its own Envoy, which the configuration's routes and upstreams configure. The image must
+# be built with `--target with-envoy`. The chart sets `envoy.listen` and `envoy.tls_listen`, to the ports
+# 9080 and 9443; an `existingConfig` must do that itself, and leave `authz.listen` out.
+envoy:
+  enabled: false
+  # The Service NAME-gateway, with the ports 80 and 443.
+  service:
+    type: ClusterIP
+    annotations: {}
 
 # A file of your own in place of `config`. It must set `authz.listen: "[::]:9191"` and
 # `admin.listen: "[::]:9180"`. Every key of the object is mounted in /etc/ezauthz.
@@ -48,6 +58,9 @@ networkPolicy:
   enabled: true
   # Port 9191. The answer to a Check carries secrets: name the proxy's pods, and no others.
   proxy: []
+  # Ports 9080 and 9443, with `envoy.enabled`. For clients outside the cluster, add an `ipBlock`.
+  clients:
+    - namespaceSelector: {}
   # Port 3501: REST and GetVariables.
   variables:
     - namespaceSelector: {}

@@ -42,18 +42,23 @@ impl Configuration {
     }
 
     /// Loads the configuration, or prints its errors and returns `None`.
-    pub fn snapshot(&self, environment: Environment) -> Option<Snapshot> {
+    pub fn file_snapshot(&self, environment: Environment) -> Option<Snapshot> {
         let Loaded { snapshot, diagnostics } = self.load(environment);
-        match &snapshot {
-            None => eprint!("{diagnostics}"),
-            Some(snapshot) if snapshot.server_settings.store.is_some() && self.stored.is_none() => {
-                eprintln!(
-                    "note: the Admin API's objects are left out; give an export of them with `--stored`"
-                );
-            }
-            Some(_) => {}
+        if snapshot.is_none() {
+            eprint!("{diagnostics}");
         }
         snapshot
+    }
+
+    /// Like [`Self::file_snapshot`], for a command whose result depends on the stored objects too.
+    pub fn snapshot(&self, environment: Environment) -> Option<Snapshot> {
+        let snapshot = self.file_snapshot(environment)?;
+        if snapshot.server_settings.store.is_some() && self.stored.is_none() {
+            eprintln!(
+                "note: the Admin API's objects are left out; give an export of them with `--stored`"
+            );
+        }
+        Some(snapshot)
     }
 }
 

@@ -8,15 +8,19 @@ mod check;
 mod client;
 mod configuration;
 mod demo;
+mod envoy;
 mod eval;
 mod explain;
+mod init;
 mod output;
 mod replay;
 mod serve;
 mod sources;
 mod test;
+mod token;
 
 use crate::config;
+use crate::server::envoy::child;
 use clap::{CommandFactory, Parser, Subcommand};
 use configuration::ConfigFile;
 use output::say;
@@ -59,6 +63,22 @@ enum Command {
         /// The same as `-c FILE`
         #[arg(value_name = "FILE", conflicts_with = "config")]
         path: Option<PathBuf>,
+        /// Also run the Envoy on PATH, as the `envoy` key configures it
+        #[arg(long)]
+        with_envoy: bool,
+    },
+    /// Write a starter configuration, with test cases and a development issuer
+    Init(init::Options),
+    /// Print a token from the configuration's development issuer
+    Token(token::Options),
+    /// Print a configuration for an Envoy that you run yourself
+    #[command(subcommand)]
+    Envoy(envoy::Command),
+    #[command(name = child::EXEC_COMMAND, hide = true)]
+    ExecEnvoy {
+        parent: i32,
+        #[arg(last = true)]
+        command: Vec<OsString>,
     },
     /// Validate and lint a configuration, and with `--live` try the services that it names
     Check(check::Options),
@@ -91,9 +111,13 @@ enum Command {
 #[must_use]
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse_from(commands_first(std::env::args_os())).command {
-        Command::Serve { file, path } => {
-            on_runtime(async move { serve::run(&path.unwrap_or(file.config)).await })
+        Command::Serve { file, path, with_envoy } => {
+            on_runtime(async move { serve::run(&path.unwrap_or(file.config), with_envoy).await })
         }
+        Command::Init(options) => init::run(&options),
+        Command::Token(options) => on_runtime(async { token::run(options) }),
+        Command::Envoy(command) => on_runtime(async move { envoy::run(&command) }),
+        Command::ExecEnvoy { parent, command } => Err(child::exec(parent, &command)),
         Command::Check(options) => on_runtime(async move { Ok(check::run(options).await) }),
         Command::Explain(options) => on_runtime(async { Ok(explain::run(*options).await) }),
         Command::Test(options) => on_runtime(test::run(options)),

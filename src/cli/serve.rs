@@ -5,6 +5,7 @@ use crate::base::telemetry::logs;
 use crate::base::telemetry::output::StandardError;
 use crate::control::reloader::Reloader;
 use crate::server::Server;
+use crate::server::envoy::child::ChildEnvoy;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
@@ -12,8 +13,8 @@ use std::sync::Arc;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
 
-pub async fn run(path: &Path) -> anyhow::Result<ExitCode> {
-    as_server(serve(path)).await
+pub async fn run(path: &Path, with_envoy: bool) -> anyhow::Result<ExitCode> {
+    as_server(serve(path, with_envoy)).await
 }
 
 /// Runs `command` with a server's logging, so that a stalled or full output neither blocks nor
@@ -36,7 +37,7 @@ fn complain(lines: &str) {
     let _ = StandardError.write_all(lines.as_bytes());
 }
 
-async fn serve(path: &Path) -> anyhow::Result<ExitCode> {
+async fn serve(path: &Path, with_envoy: bool) -> anyhow::Result<ExitCode> {
     // Install the handlers before anything slow: by default, these signals kill the process.
     let (mut stop, mut hangup) = (Stop::new()?, signal(SignalKind::hangup())?);
     let reload = Arc::new(Notify::new());
@@ -44,19 +45,29 @@ async fn serve(path: &Path) -> anyhow::Result<ExitCode> {
         started = Box::pin(Reloader::start(path, reload.clone())) => started,
         () = stop.asked() => return Ok(ExitCode::SUCCESS),
     };
-    let reloader = match started {
+    let mut reloader = match started {
         Ok(reloader) => reloader,
         Err(found) => {
             complain(&found.to_string());
             if !path.exists() {
                 complain(
-                    "`ezauthz demo` needs no file, and `ezauthz --help` lists the commands.\n",
+                    "`ezauthz init` writes one, `ezauthz demo` needs no file, and `ezauthz --help` lists the commands.\n",
                 );
             }
             return Ok(ExitCode::from(BAD_CONFIGURATION));
         }
     };
-    let server = Server::start(reloader.snapshots(), reloader.writer()).await?;
+    if with_envoy && reloader.snapshots().borrow().envoy.is_none() {
+        complain(
+            "error: `--with-envoy` needs the `envoy` key; add `envoy: {listen: 127.0.0.1:9080}`\n",
+        );
+        return Ok(ExitCode::from(BAD_CONFIGURATION));
+    }
+    let child = with_envoy.then(ChildEnvoy::prepare).transpose()?;
+    let server = tokio::select! {
+        server = Server::start(&mut reloader, child) => server?,
+        () = stop.asked() => return Ok(ExitCode::SUCCESS),
+    };
     tokio::spawn(reloader.run());
     loop {
         tokio::select! {

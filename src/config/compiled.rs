@@ -1,8 +1,10 @@
 //! The compiled configuration: the file plus the stored objects. It is cheap to clone, and an edit
 //! recompiles only the objects that it affects.
 
+use super::file::DEFAULT_POLICY_TIMEOUT;
 use super::file::File;
 use super::file::variables::ezoidc_plugins;
+use super::managed_envoy::ManagedEnvoy;
 use super::objects::broken::{Breakage, BrokenItem, BrokenObjects, capture_errors};
 use super::objects::compiled::CompiledObjects;
 use super::objects::compiler::{ObjectCompiler, RawObject};
@@ -113,7 +115,7 @@ impl CompiledConfig {
         compiler.warn_of_proxy_lists();
         compiler.warn_of_ignored();
         let (table, metadata_chains) =
-            (objects.table(), Arc::new(MetadataChains::new(objects.deps.clone())));
+            (objects.table(), Arc::new(MetadataChains::new(&objects.deps)));
         let compiled = Self { file, in_file, stored, policies, objects, table, metadata_chains };
         compiled.report_idle_policy(diagnostics);
         compiled
@@ -195,7 +197,7 @@ impl CompiledConfig {
             next.table = next.objects.table();
         }
         if !Arc::ptr_eq(&next.objects.deps, &self.objects.deps) {
-            next.metadata_chains = Arc::new(MetadataChains::new(next.objects.deps.clone()));
+            next.metadata_chains = Arc::new(MetadataChains::new(&next.objects.deps));
         }
         next.at(stored)
     }
@@ -220,9 +222,10 @@ impl CompiledConfig {
                 Collection::Policies | Collection::Data => Some(Dependency::Policies),
                 Collection::Secrets => Some(Dependency::Secrets),
                 Collection::PluginMetadata => Some(Dependency::PluginMetadata),
-                Collection::Services | Collection::PluginConfigs => {
-                    Some(Dependency::Object(key.clone()))
-                }
+                Collection::Upstreams
+                | Collection::Ssls
+                | Collection::Services
+                | Collection::PluginConfigs => Some(Dependency::Object(key.clone())),
                 // A group is no dependency: a consumer looks it up on each request.
                 _ => None,
             };
@@ -285,6 +288,26 @@ impl CompiledConfig {
         Live { resources: self.file.environment.resources.clone() }
     }
 
+    pub fn has_envoy(&self) -> bool {
+        self.file.envoy().is_some()
+    }
+
+    /// `None` without the `envoy` key.
+    pub fn envoy(&self) -> Option<Erased<ManagedEnvoy>> {
+        let (file, objects) = (&self.file, &self.objects);
+        Some(Erased::new(ManagedEnvoy {
+            settings: file.envoy()?.clone(),
+            server_settings: file.server_settings.clone(),
+            validation: file.validation,
+            ssls: objects.ssls.clone(),
+            secrets: file.environment.secrets.clone(),
+            table: self.table.clone(),
+            shared: [objects.global.clone(), objects.variables_api.clone()],
+            consumer_plugins: objects.consumer_plugins.clone(),
+            policy_wait: file.limits.time.saturating_sub(DEFAULT_POLICY_TIMEOUT),
+        }))
+    }
+
     /// Builds the snapshot that serves requests. `None` if the policy has an error.
     pub fn snapshot(&self, candidate: Option<Arc<Snapshot>>) -> Option<Snapshot> {
         let file = &self.file;
@@ -300,6 +323,7 @@ impl CompiledConfig {
             consumer_plugins: self.objects.consumer_plugins.clone(),
             variables_api: self.objects.variables_api.clone(),
             closed: self.broken().closed(),
+            ssls: file.envoy().map(|_| self.objects.ssls.clone()),
         });
         let digest = &file.sources.digest;
         let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
@@ -312,6 +336,7 @@ impl CompiledConfig {
             revision: revision.as_ref().unwrap_or(digest).as_str().into(),
             candidate,
             broken: self.broken().clone(),
+            envoy: self.envoy(),
             vault_renewal: None,
         })
     }

@@ -6,6 +6,7 @@
 mod compiled;
 mod environment;
 pub mod file;
+mod managed_envoy;
 pub mod objects;
 mod policies;
 mod schema;
@@ -24,6 +25,7 @@ pub use file::settings::Protocol;
 pub use file::tls::Tls;
 pub use file::values::Address;
 pub use file::watched_files::WatchedFiles;
+pub use managed_envoy::ManagedEnvoy;
 pub use policies::Module;
 pub use schema::schema;
 pub use snapshot::Snapshot;

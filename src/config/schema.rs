@@ -1,7 +1,7 @@
 //! The JSON Schema of the configuration file, generated from the settings types.
 
 use super::file::settings::{PROXY_LISTS, Settings};
-use super::objects::compiler::{PROXY_FIELDS, TIMES};
+use super::objects::compiler::TIMES;
 use super::objects::consumers::{ConsumerSettings, CredentialSettings};
 use super::objects::plugins::VariablesApi;
 use super::objects::routes::{CommonSettings, RouteSettings};
@@ -9,6 +9,7 @@ use super::objects::secrets::{SecretSettings, VaultSettings};
 use crate::gateway::chain::MetaSettings;
 use crate::gateway::plugins;
 use crate::gateway::plugins::limit::QuotaHeaders;
+use crate::gateway::upstream::{DISCOVERY, SslSettings, Timeouts, UpstreamSettings};
 use schemars::generate::SchemaSettings;
 use schemars::transform::{RecursiveTransform, Transform};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -38,7 +39,10 @@ fn plugin_map(generator: &mut SchemaGenerator, has_credentials: bool) -> Value {
         let schema = match plugins::PLUGINS.scheme(name) {
             Some(scheme) if has_credentials => (scheme.schema)(generator),
             Some(scheme) => with(schema, anything(scheme.fields)),
-            None => schema,
+            None => with(
+                schema,
+                anything(plugins::PLUGINS.named(name).map_or(&[], |it| it.ignored_settings)),
+            ),
         };
         (name.to_owned(), with(schema, shared.clone()).into())
     });
@@ -62,15 +66,26 @@ pub fn schema() -> Value {
         "if": {"properties": {"id": {"pattern": format!("^{}$", QuotaHeaders::ID)}}},
         "then": with(QuotaHeaders::json_schema(generator), anything(&TIMES)),
     });
+    let upstream = with(
+        UpstreamSettings::json_schema(generator),
+        anything(&[&TIMES[..], &DISCOVERY].concat()),
+    );
+    let proxy_fields = [
+        ("upstream", upstream.clone().into()),
+        ("upstream_id", json!({"type": "string"})),
+        ("enable_websocket", json!({"type": "boolean"})),
+        ("timeout", Timeouts::json_schema(generator).into()),
+    ];
     let lists = [
-        ("routes", list(object::<RouteSettings>(generator, "plugins", &PROXY_FIELDS))),
+        (
+            "routes",
+            list(with(object::<RouteSettings>(generator, "plugins", &[]), proxy_fields.clone())),
+        ),
+        ("upstreams", list(upstream)),
+        ("ssls", list(with(SslSettings::json_schema(generator), anything(&TIMES)))),
         (
             "services",
-            list(object::<CommonSettings>(
-                generator,
-                "plugins",
-                &[&PROXY_FIELDS[..], &["hosts"]].concat(),
-            )),
+            list(with(object::<CommonSettings>(generator, "plugins", &["hosts"]), proxy_fields)),
         ),
         ("plugin_configs", shared.clone()),
         ("global_rules", shared.clone()),
@@ -83,7 +98,7 @@ pub fn schema() -> Value {
         ("variables_api", object::<VariablesApi>(generator, "plugins", &[]).into()),
     ];
     let mut root =
-        with(Settings::json_schema(generator), lists.into_iter().chain(anything(&PROXY_LISTS)));
+        with(Settings::json_schema(generator), anything(&PROXY_LISTS).into_iter().chain(lists));
     let definitions = json!({"plugins": plugin_map(generator, false), "credentials": plugin_map(generator, true)});
     root.insert("definitions".to_owned(), definitions);
     RecursiveTransform(loosen).transform(&mut root);

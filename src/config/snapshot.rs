@@ -1,6 +1,7 @@
 //! The result of a load: all that a request needs from the configuration.
 
 use super::file::ServerSettings;
+use super::managed_envoy::ManagedEnvoy;
 use super::objects::broken::BrokenObjects;
 use crate::base::erased::Erased;
 use crate::clients::vault::Renewal;
@@ -23,6 +24,8 @@ pub struct Snapshot {
     /// The candidate configuration that `shadow` names, if it is valid.
     pub candidate: Option<Arc<Snapshot>>,
     pub broken: BrokenObjects,
+    /// `None` without the `envoy` key.
+    pub envoy: Option<Erased<ManagedEnvoy>>,
     /// Keeps the token of the `vault` provider alive while the snapshot serves.
     pub vault_renewal: Option<Arc<Renewal>>,
 }

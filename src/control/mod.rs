@@ -6,6 +6,7 @@
 
 mod blocking;
 mod load;
+pub mod proposal;
 pub mod reloader;
 mod serving;
 mod sources;

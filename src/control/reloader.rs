@@ -3,11 +3,14 @@
 
 use super::blocking::{crashed, off_thread};
 use super::load::load;
+use super::proposal::{Proposals, Proposer};
 use super::serving::{Serving, log, log_broken};
 use super::sources::{ParsedFiles, Sources, StoreReplica, Update};
 use super::writer::{AdminError, Job, Plan, View, WriteResult, Writer};
+
 use crate::base::diagnostic::{Diagnostics, Severity};
 use crate::base::telemetry::metrics;
+
 use crate::config::Snapshot;
 use crate::store::{Contents, StoreError};
 use std::path::{Path, PathBuf};
@@ -30,6 +33,7 @@ pub struct Reloader {
     views: watch::Sender<Option<View>>,
     writer: Writer,
     jobs: mpsc::Receiver<Job>,
+    proposer: Proposer,
 }
 
 /// The ways in which the snapshot can lag behind its sources.
@@ -54,8 +58,17 @@ impl Reloader {
         let (current, views) = (watch::Sender::new(Arc::new(snapshot)), watch::Sender::new(None));
         let (writer, jobs) = Writer::new(views.subscribe());
         let (path, staleness) = (path.to_owned(), Staleness::default());
-        let mut reloader =
-            Self { path, sources, serving: None, staleness, current, views, writer, jobs };
+        let mut reloader = Self {
+            path,
+            sources,
+            serving: None,
+            staleness,
+            current,
+            views,
+            writer,
+            jobs,
+            proposer: Proposer::default(),
+        };
         reloader.keep(serving);
         Ok(reloader)
     }
@@ -66,6 +79,11 @@ impl Reloader {
 
     pub fn writer(&self) -> Writer {
         self.writer.clone()
+    }
+
+    /// The changes that are about to take effect. From now on, each waits for its answer.
+    pub fn proposals(&mut self) -> Proposals {
+        self.proposer.connect()
     }
 
     /// Applies the sources' updates and the writer's writes, one at a time.
@@ -100,6 +118,14 @@ impl Reloader {
     async fn apply_files(&mut self, parsed: ParsedFiles, is_repeat: bool) -> bool {
         let current = self.current.borrow().clone();
         let loaded = load(&self.path, &mut self.sources, parsed, Some(&current)).await;
+        let loaded = match loaded {
+            Ok((serving, warnings)) => self
+                .proposer
+                .propose(&serving.live)
+                .await
+                .map(|verdict| (serving, warnings, verdict)),
+            Err(errors) => Err(errors),
+        };
         let errors = loaded.as_ref().err().map(Diagnostics::in_one_line);
         if is_repeat && errors.is_some() && errors == self.staleness.file_errors {
             return false;
@@ -107,7 +133,7 @@ impl Reloader {
         self.staleness.file_errors = errors;
         metrics::all().reload("file", loaded.is_ok());
         match loaded {
-            Ok((serving, warnings)) => {
+            Ok((serving, warnings, _verdict)) => {
                 self.publish(serving, false).await;
                 log(&warnings);
                 tracing::info!("reloaded the configuration");
@@ -129,6 +155,7 @@ impl Reloader {
             return self.refuse(&crashed(&self.path), "the previous stored objects stay in use");
         };
         metrics::all().reload("store", !log_broken(next.broken(), serving.live.broken()));
+        let _verdict = self.proposer.announce(&next).await;
         self.publish(serving.followed_by(next, stored).await, true).await;
     }
 
@@ -158,6 +185,7 @@ impl Reloader {
             });
             let (changes, before, next, warnings) =
                 checked.await.ok_or_else(|| AdminError::Invalid(crashed(&self.path)))??;
+            let _verdict = self.proposer.propose(&next).await.map_err(AdminError::Invalid)?;
             let (store, serving) =
                 self.sources.store.as_mut().zip(self.serving.clone()).ok_or_else(no_store)?;
             match store.commit(&changes).await {

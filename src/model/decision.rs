@@ -4,6 +4,7 @@ use super::refusal::{Reason, Refusal};
 use super::request::Http;
 use super::slot::SlotRequest;
 use crate::base::secret::Secret;
+use crate::model::forwarding::{ForwardedRequest, Forwarding, ResponseEdits};
 use crate::rego::Finding;
 use http::StatusCode;
 use std::sync::Arc;
@@ -46,6 +47,12 @@ impl Outcome {
         self.cause().map_or("allowed", |(reason, _)| reason.code())
     }
 
+    /// The request as a managed Envoy sends it on. Known only if the policies are traced.
+    pub fn forwarded(&self) -> Option<&ForwardedRequest> {
+        let Self::Allow(edits) = self else { return None };
+        edits.forwarding.as_ref()?.described.as_ref()
+    }
+
     /// For a denial, its reason and what the operator needs to know.
     pub fn cause(&self) -> Option<(Reason, Option<&str>)> {
         match self {
@@ -71,6 +78,8 @@ pub struct RequestEdits {
     pub query_remove: Vec<String>,
     /// The `limit-conn` slots that the request must acquire before it goes upstream.
     pub slot_requests: Vec<SlotRequest>,
+    /// Where a managed Envoy sends the request. Only the chain sets it, after every plugin.
+    pub forwarding: Option<Box<Forwarding>>,
 }
 
 impl RequestEdits {
@@ -168,9 +177,11 @@ pub struct Record {
     pub dry_runs: Vec<(&'static str, Refusal)>,
     /// Dynamic metadata, for the proxy's later filters and its access log.
     pub metadata: serde_json::Map<String, serde_json::Value>,
-    /// Response headers for the caller, whatever the outcome. All but `set-cookie` replace the
-    /// upstream's.
+    /// Response headers for the caller, whatever the outcome. All but `set-cookie` and `vary`
+    /// replace the upstream's.
     pub reply_headers: Vec<(String, String)>,
+    /// Edits to the response's headers, whatever the outcome. Only a managed Envoy makes them.
+    pub response_edits: Vec<ResponseEdits>,
     /// The plugins that ran. Empty unless the policies are traced.
     pub steps: Vec<Step>,
 }
@@ -186,6 +197,14 @@ pub struct Step {
     pub findings: Vec<Finding>,
     /// Anything else that affected the result, such as a failed outbound call.
     pub warnings: Vec<String>,
+}
+
+impl Record {
+    /// Sets the lower-case response header `name`, in place of an earlier plugin's.
+    pub fn set_reply_header(&mut self, name: &str, text: &str) {
+        self.reply_headers.retain(|(earlier, _)| earlier != name);
+        self.reply_headers.push((name.to_owned(), text.to_owned()));
+    }
 }
 
 impl Decision {

@@ -4,6 +4,7 @@
 //! May use: `base`, `clients`, `rego`.
 
 pub mod decision;
+pub mod forwarding;
 pub mod logouts;
 pub mod recording;
 pub mod refusal;

@@ -83,6 +83,8 @@ reasons! {
     ConsumerDenied = FORBIDDEN "denied:consumer",
     ForwardAuthDenied = FORBIDDEN "denied:forward-auth",
     WorkflowDenied = FORBIDDEN "denied:workflow",
+    CertificateDenied = FORBIDDEN "denied:certificate",
+    UpgradeDenied = FORBIDDEN "denied:upgrade",
     /// For a plugin that has no code of its own.
     #[allow(dead_code, reason = "each plugin that ships has its own")]
     PluginDenied = FORBIDDEN "denied:plugin",
@@ -94,6 +96,9 @@ reasons! {
     SecretUnavailable = SERVICE_UNAVAILABLE "unavailable:secret",
     /// An id in the configuration names no object.
     Dangling = SERVICE_UNAVAILABLE "error:reference",
+    NoUpstream = SERVICE_UNAVAILABLE "error:upstream",
+    /// No denial: a managed Envoy is asked to send the Check again, with the body.
+    BodyNeeded = INTERNAL_SERVER_ERROR "error:proxy",
     /// A stored object does not compile on this node.
     Unfit = SERVICE_UNAVAILABLE "error:unfit",
     KeysUnavailable = SERVICE_UNAVAILABLE "unavailable:keys",
@@ -183,7 +188,7 @@ impl Refusal {
     pub fn partial_body() -> Self {
         Reason::TooLarge
             .because("the request body is too large")
-            .detail("Envoy sent a part of it; raise `max_request_bytes`")
+            .detail("Envoy sent a part of it; raise `envoy.max_body_bytes`, or your own Envoy's `max_request_bytes`")
     }
 
     /// A fault in ezauthz itself.

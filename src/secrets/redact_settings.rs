@@ -24,12 +24,14 @@ pub fn is_secret_setting(path: &[&str], text: &str) -> bool {
         [.., "key-auth", "key"]
         | [.., "key_sha256" | "auth_header"]
         | [.., "headers", "set" | "add"] => true,
+        [.., "req_headers"] => text.split(':').next().is_some_and(may_name_a_secret),
         [.., map, header] if HEADERS.contains(map) => {
             may_name_a_secret(header) && !text.starts_with('$')
         }
         _ => path.iter().any(|name| is_secret_name(name) && !PLAIN.contains(name)),
     };
-    !super::references::is_reference(text) && (is_named || !secrets_in_url(text).is_empty())
+    !super::references::is_reference(text)
+        && (is_named || text.contains("PRIVATE KEY") || !secrets_in_url(text).is_empty())
 }
 
 pub fn masked(mut settings: Value) -> Value {

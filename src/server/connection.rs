@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::UnixStream;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
@@ -28,6 +29,9 @@ const MAX_HEADER_BYTES: u32 = 96 << 10;
 /// default of 1 MiB.
 const UNREAD_BYTES: u32 = 128 << 10;
 
+/// Says whether the process at the other end of a socket may use it.
+pub type PeerTest = Arc<dyn Fn(&UnixStream) -> bool + Send + Sync>;
+
 /// What the connections of one listener have in common.
 pub struct Shared {
     pub role: Role,
@@ -35,9 +39,21 @@ pub struct Shared {
     pub routes: Routes,
     pub snapshots: watch::Receiver<Arc<Snapshot>>,
     pub group: Group,
+    /// Set on the private socket of `--with-envoy`, which has no TLS, and only this peer.
+    pub only_peer: Option<PeerTest>,
 }
 
 impl Shared {
+    pub fn tls(&self, snapshot: &Snapshot) -> Option<Arc<Tls>> {
+        snapshot
+            .server_settings
+            .listeners
+            .get(self.role)
+            .tls
+            .clone()
+            .filter(|_| self.only_peer.is_none())
+    }
+
     /// The idle timeout and the most concurrent streams. Both are high for the proxy, which keeps a
     /// few connections busy, and low on the listeners that anyone can connect to.
     fn limits(&self) -> (Duration, u32) {
@@ -63,7 +79,7 @@ async fn serve_tls(
     shared: &Shared,
     memory: &Arc<ConnectionMemory>,
 ) {
-    let tls = shared.snapshots.borrow().server_settings.listeners.get(shared.role).tls.clone();
+    let tls = shared.tls(&shared.snapshots.borrow());
     let Some(tls) = tls else { return serve_http(stream, peer, shared, memory, None).await };
     let handshake = timeout(HANDSHAKE_LIMIT, TlsAcceptor::from(tls.config.clone()).accept(stream));
     match shared.group.stop.run_until_cancelled(handshake).await {
@@ -139,8 +155,7 @@ async fn serve_http(
     // Close when the TLS settings change, so that the client's certificate is checked again.
     let mut snapshots = shared.snapshots.clone();
     let tls_changed = async {
-        let differs =
-            |new: &Arc<Snapshot>| new.server_settings.listeners.get(shared.role).tls != tls;
+        let differs = |new: &Arc<Snapshot>| shared.tls(new) != tls;
         if snapshots.wait_for(differs).await.is_err() {
             std::future::pending::<()>().await;
         }

@@ -1,9 +1,10 @@
 //! Binds an address and accepts connections on it.
 
 use super::connection::{self, Shared};
+use super::transport::address::usable;
 use crate::config::{Address, Role};
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
@@ -61,6 +62,13 @@ impl Listener {
                     }
                 };
                 match accepted {
+                    Ok((Either::Right(stream), _))
+                        if shared.only_peer.as_ref().is_some_and(|is_peer| !is_peer(&stream)) =>
+                    {
+                        tracing::warn!(
+                            "refused a program other than our Envoy on its private socket"
+                        );
+                    }
                     Ok((stream, peer)) => {
                         let serving = connection::serve(stream, peer, shared.clone());
                         shared.group.tasks.spawn(async move { (serving.await, slot) });
@@ -74,14 +82,6 @@ impl Listener {
         };
         shared.group.stop.run_until_cancelled(accepting).await;
     }
-}
-
-/// Falls back from `[::]` to `0.0.0.0` on a system without IPv6.
-fn usable(address: SocketAddr) -> SocketAddr {
-    if address.ip() == Ipv6Addr::UNSPECIFIED && tokio::net::TcpSocket::new_v6().is_err() {
-        return (Ipv4Addr::UNSPECIFIED, address.port()).into();
-    }
-    address
 }
 
 /// The listener's connection limit: its share of the open-file limit, which this raises first (it

@@ -6,7 +6,7 @@
 mod admin;
 mod connection;
 mod decider;
-mod envoy;
+pub mod envoy;
 mod forward_auth;
 mod grpc_caller;
 mod listener;
@@ -19,14 +19,14 @@ pub mod client;
 
 pub use reply::REASON_HEADER;
 
-use crate::config::{Address, Role, Snapshot};
-use crate::control::writer::Writer;
+use crate::config::{Address, Role};
+use crate::control::reloader::Reloader;
 use connection::{DRAIN_LIMIT, Group};
 use decider::Decider;
+use envoy::child::{ChildEnvoy, Supervisor};
 use listener::Listener;
 use routes::Services;
 use std::sync::Arc;
-use tokio::sync::watch;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address} for `{key}`: {cause}; {}", remedy(.cause))]
@@ -50,17 +50,24 @@ pub struct Server {
     serving: Group,
     /// Stops last, so that `/readyz` can say that we are draining.
     admin: Group,
+    envoy: Option<Supervisor>,
 }
 
 impl Server {
+    /// Binds the listeners. With a `child`, its private socket takes the place of `authz.listen`, and
+    /// this also waits until that Envoy listens.
     pub async fn start(
-        snapshots: watch::Receiver<Arc<Snapshot>>,
-        writer: Writer,
-    ) -> Result<Self, BindError> {
+        reloader: &mut Reloader,
+        child: Option<Arc<ChildEnvoy>>,
+    ) -> anyhow::Result<Self> {
+        let snapshots = reloader.snapshots();
         let snapshot = snapshots.borrow().clone();
+        let child_on = |role| child.clone().filter(|_| role == Role::Authz);
         let mut listeners = Vec::new();
         for role in Role::ALL {
-            let address = &snapshot.server_settings.listeners.get(role).address;
+            let private = child_on(role).map(|child| Address::Unix(child.socket()));
+            let address =
+                private.as_ref().unwrap_or(&snapshot.server_settings.listeners.get(role).address);
             let bound = Listener::bind(address).await.map_err(|cause| BindError {
                 key: role.key(),
                 address: address.clone(),
@@ -69,12 +76,11 @@ impl Server {
             listeners.extend(bound.map(|listener| (role, listener)));
         }
         let decider = Decider { snapshots: snapshots.clone(), audit: Arc::default() };
-        let services = Services::new(decider, writer).await;
+        let services =
+            Services::new(decider, reloader.writer(), reloader.proposals(), child.clone()).await;
         let (addresses, serving, admin) = Default::default();
-        let mut server = Self { addresses, services, serving, admin };
+        let mut server = Self { addresses, services, serving, admin, envoy: None };
         for (role, listener) in listeners {
-            let tls = snapshot.server_settings.listeners.get(role).tls.is_some();
-            tracing::info!(listener = role.key(), address = %listener.address(), tls, "listening");
             server.addresses.push((role, listener.address().clone()));
             let group = if role == Role::Admin { &server.admin } else { &server.serving };
             let shared = connection::Shared {
@@ -83,8 +89,19 @@ impl Server {
                 routes: server.services.routes(role),
                 snapshots: snapshots.clone(),
                 group: group.clone(),
+                only_peer: child_on(role)
+                    .map(|child| Arc::new(move |stream: &_| child.is_peer(stream)) as _),
             };
+            let tls = shared.tls(&snapshot).is_some();
+            tracing::info!(listener = role.key(), address = %listener.address(), tls, "listening");
             group.tasks.spawn(listener.accept_all(shared));
+        }
+        if let Some(child) = child {
+            server.envoy = Some(child.start(server.services.ads.status.subscribe()).await?);
+        } else if snapshot.envoy.is_some() {
+            tracing::info!(
+                "no Envoy is started; add `--with-envoy`, or start one on the output of `ezauthz envoy bootstrap`"
+            );
         }
         tracing::info!(version = env!("CARGO_PKG_VERSION"), "ready");
         Ok(server)
@@ -101,6 +118,11 @@ impl Server {
     /// Stops accepting, and waits for the requests under way.
     pub async fn drain(mut self) {
         tracing::info!("draining");
+        self.services.set_stopping();
+        // The child's last requests still need their Checks.
+        if let Some(envoy) = self.envoy.take() {
+            envoy.drain().await;
+        }
         self.services.set_draining().await;
         let finished = tokio::time::timeout(DRAIN_LIMIT, async {
             for group in [self.serving, self.admin] {

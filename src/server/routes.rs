@@ -1,6 +1,8 @@
 //! The HTTP routes and gRPC services of each listener, including health, reflection and metrics.
 
 use super::decider::Decider;
+use super::envoy::ads::{Ads, Status};
+use super::envoy::child::ChildEnvoy;
 use super::envoy::{ext_authz, ext_proc};
 use super::reply::Reply;
 use super::transport::batching::Unanswered;
@@ -9,6 +11,7 @@ use super::variables::{grpc, rest};
 use super::{admin, forward_auth};
 use crate::base::telemetry::metrics;
 use crate::config::Role;
+use crate::control::proposal::Proposals;
 use crate::control::writer::Writer;
 use crate::model::refusal::Refusal;
 use crate::model::request::RequestId;
@@ -21,6 +24,7 @@ use http::StatusCode;
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::server::NamedService;
 use tonic_health::ServingStatus;
@@ -55,7 +59,19 @@ pub struct Services {
     public: Grpc,
     authz: Grpc,
     budgets: [Arc<Budget>; 3],
+    pub(super) ads: Ads,
+    readiness: Readiness,
+    /// Ends the streams that would otherwise stay open.
     draining: CancellationToken,
+}
+
+/// What `/readyz` reports.
+#[derive(Clone)]
+struct Readiness {
+    /// Cancelled as soon as the server is asked to stop.
+    stopping: CancellationToken,
+    envoy_status: watch::Receiver<Status>,
+    child: Option<Arc<ChildEnvoy>>,
 }
 
 /// One listener's services.
@@ -132,11 +148,19 @@ struct Grpc {
 }
 
 impl Services {
-    pub async fn new(decider: Decider, writer: Writer) -> Self {
+    pub async fn new(
+        decider: Decider,
+        writer: Writer,
+        proposals: Proposals,
+        child: Option<Arc<ChildEnvoy>>,
+    ) -> Self {
         let public = Grpc::new(&[VARIABLES]).await;
         let authz = Grpc::new(&[AUTHORIZATION, PROCESSOR, VARIABLES]).await;
         let budgets = Role::ALL.map(Budget::new);
-        Self { decider, writer, public, authz, budgets, draining: CancellationToken::new() }
+        let (stopping, draining) = (CancellationToken::new(), CancellationToken::new());
+        let ads = Ads::start(decider.snapshots.clone(), proposals, draining.clone());
+        let readiness = Readiness { stopping, envoy_status: ads.status.subscribe(), child };
+        Self { decider, writer, public, authz, budgets, ads, readiness, draining }
     }
 
     pub fn budget(&self, role: Role) -> &Arc<Budget> {
@@ -159,16 +183,25 @@ impl Services {
                 .routes()
                 .merge(variables())
                 .merge(forward_auth::routes(self.decider.clone()))
+                .merge(self.ads.routes())
                 .merge(ext_proc::routes(self.decider.clone(), self.draining.clone())),
             Role::Admin => Router::new()
                 .route("/healthz", get(async || "ok\n"))
                 .route("/readyz", get(ready))
-                .route("/metrics", get(metrics).with_state(self.budgets.clone()))
-                .with_state(self.draining.clone())
+                .route(
+                    "/metrics",
+                    get(metrics).with_state((self.budgets.clone(), self.ads.status.subscribe())),
+                )
+                .with_state(self.readiness.clone())
                 .merge(admin::routes(self.decider.snapshots.clone(), self.writer.clone())),
         };
         let routes = routes.fallback(async move |request: Request| not_found(role, &request));
         Routes { role, decider: Arc::new(self.decider.clone()), others: routes.with_state(()) }
+    }
+
+    /// Makes `/readyz` fail, while everything still works.
+    pub fn set_stopping(&self) {
+        self.readiness.stopping.cancel();
     }
 
     pub async fn set_draining(&mut self) {
@@ -231,15 +264,22 @@ where
     routes.route_service(&format!("/{}/{{method}}", S::NAME), service)
 }
 
-async fn ready(State(draining): State<CancellationToken>) -> (StatusCode, &'static str) {
-    if draining.is_cancelled() {
-        (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
+/// A rejected resource is named, but does not fail the probe: the earlier configuration serves on.
+async fn ready(State(readiness): State<Readiness>) -> (StatusCode, String) {
+    let (status, state) = if readiness.stopping.is_cancelled() {
+        (StatusCode::SERVICE_UNAVAILABLE, "draining")
+    } else if readiness.child.is_some_and(|child| !child.is_ready()) {
+        (StatusCode::SERVICE_UNAVAILABLE, "Envoy is starting")
     } else {
-        (StatusCode::OK, "ok\n")
-    }
+        (StatusCode::OK, "ok")
+    };
+    (status, format!("{state}\n{}", readiness.envoy_status.borrow().describe()))
 }
 
-async fn metrics(State(budgets): State<[Arc<Budget>; 3]>) -> impl IntoResponse {
+async fn metrics(
+    State((budgets, envoy_status)): State<([Arc<Budget>; 3], watch::Receiver<Status>)>,
+) -> impl IntoResponse {
+    envoy_status.borrow().publish();
     budgets.iter().for_each(|budget| budget.publish());
     let text = tokio::task::spawn_blocking(|| metrics::all().text()).await;
     let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";

@@ -25,6 +25,7 @@ pub enum Collection {
     PluginMetadata,
     Upstreams,
     GlobalRules,
+    Ssls,
     Services,
     PluginConfigs,
     Routes,
@@ -35,11 +36,12 @@ pub enum Collection {
 
 impl Collection {
     /// The collections of APISIX-style objects, in dependency order.
-    pub const OBJECTS: [Self; 10] = [
+    pub const OBJECTS: [Self; 11] = [
         Self::Secrets,
         Self::PluginMetadata,
         Self::Upstreams,
         Self::GlobalRules,
+        Self::Ssls,
         Self::Services,
         Self::PluginConfigs,
         Self::Routes,
@@ -57,6 +59,7 @@ impl Collection {
             Self::PluginMetadata => "plugin_metadata",
             Self::Upstreams => "upstreams",
             Self::GlobalRules => "global_rules",
+            Self::Ssls => "ssls",
             Self::Services => "services",
             Self::PluginConfigs => "plugin_configs",
             Self::Routes => "routes",

@@ -1,11 +1,38 @@
-//! `proto/envoy_ext_authz.binpb` is what reflection serves for Check. envoy-types ships the
-//! `.proto` files and no descriptors, and a build script cannot find a dependency's files.
+//! `proto/envoy_ext_authz.binpb` is what reflection serves for Check, and `proto/envoy_config.binpb`
+//! is what `ezauthz envoy` prints with. envoy-types ships the `.proto` files and no descriptors, and
+//! a build script cannot find a dependency's files.
 
 use prost::Message;
 use std::path::PathBuf;
 use std::process::Command;
 
-const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/proto/envoy_ext_authz.binpb");
+const SERVICES: [&str; 2] =
+    ["service/auth/v3/external_auth", "service/ext_proc/v3/external_processor"];
+/// The bootstrap, and each message that `src/server/envoy/resources` packs into an `Any`.
+const CONFIGURATION: [&str; 22] = [
+    "config/bootstrap/v3/bootstrap",
+    "extensions/access_loggers/stream/v3/stream",
+    "extensions/common/matching/v3/extension_matcher",
+    "extensions/filters/common/matcher/action/v3/skip_action",
+    "extensions/filters/http/ext_authz/v3/ext_authz",
+    "extensions/filters/http/ext_proc/v3/ext_proc",
+    "extensions/filters/http/lua/v3/lua",
+    "extensions/filters/http/router/v3/router",
+    "extensions/filters/http/set_filter_state/v3/set_filter_state",
+    "extensions/filters/http/set_metadata/v3/set_metadata",
+    "extensions/filters/listener/tls_inspector/v3/tls_inspector",
+    "extensions/filters/network/http_connection_manager/v3/http_connection_manager",
+    "extensions/http/early_header_mutation/header_mutation/v3/header_mutation",
+    "extensions/matching/common_inputs/network/v3/network_inputs",
+    "extensions/matching/input_matchers/metadata/v3/metadata",
+    "extensions/resource_monitors/downstream_connections/v3/downstream_connections",
+    "extensions/retry/host/previous_hosts/v3/previous_hosts",
+    "extensions/retry/priority/previous_priorities/v3/previous_priorities_config",
+    "extensions/transport_sockets/raw_buffer/v3/raw_buffer",
+    "extensions/transport_sockets/tls/v3/tls",
+    "extensions/upstreams/http/v3/http_protocol_options",
+    "config/route/v3/route",
+];
 
 fn envoy_protos() -> PathBuf {
     let run = |args: &[&str]| Command::new(env!("CARGO")).args(args).output().unwrap().stdout;
@@ -24,19 +51,17 @@ fn envoy_protos() -> PathBuf {
 #[test]
 fn the_descriptors_are_those_of_envoy_types() {
     let root = envoy_protos();
-    let folders =
-        ["data-plane-api", "googleapis", "protoc-gen-validate", "xds"].map(|name| root.join(name));
-    let mut compiler = protox::Compiler::new(folders).unwrap();
-    compiler
-        .include_imports(true)
-        .include_source_info(false)
-        .open_file("envoy/service/auth/v3/external_auth.proto")
-        .unwrap()
-        .open_file("envoy/service/ext_proc/v3/external_processor.proto")
-        .unwrap();
-    let current = compiler.file_descriptor_set().encode_to_vec();
-    if std::env::var_os("UPDATE_DESCRIPTORS").is_some() {
-        std::fs::write(FILE, &current).unwrap();
+    let folders = ["data-plane-api", "googleapis", "protoc-gen-validate", "xds", "cel-spec/proto"]
+        .map(|name| root.join(name));
+    for (name, files) in [("envoy_ext_authz", &SERVICES[..]), ("envoy_config", &CONFIGURATION)] {
+        let mut compiler = protox::Compiler::new(&folders).unwrap();
+        compiler.include_imports(true).include_source_info(false);
+        compiler.open_files(files.iter().map(|file| format!("envoy/{file}.proto"))).unwrap();
+        let current = compiler.file_descriptor_set().encode_to_vec();
+        let path = format!("{}/proto/{name}.binpb", env!("CARGO_MANIFEST_DIR"));
+        if std::env::var_os("UPDATE_DESCRIPTORS").is_some() {
+            std::fs::write(&path, &current).unwrap();
+        }
+        assert!(std::fs::read(path).unwrap() == current, "run this test with UPDATE_DESCRIPTORS=1");
     }
-    assert!(std::fs::read(FILE).unwrap() == current, "run this test with UPDATE_DESCRIPTORS=1");
 }

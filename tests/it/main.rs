@@ -20,6 +20,7 @@ mod layers;
 mod leaks;
 mod limits;
 mod login;
+mod managed;
 mod node;
 mod observability;
 mod proxies;

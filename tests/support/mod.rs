@@ -3,6 +3,7 @@
 pub mod envoy;
 pub mod etcd;
 pub mod kubernetes;
+pub mod managed;
 pub mod peers;
 pub mod pki;
 pub mod process;

@@ -99,8 +99,16 @@ impl Server {
 
     /// Serves the `config.yaml` in `folder`.
     pub async fn start_in(folder: TempDir, environment: &[(&str, &str)]) -> Self {
+        Self::serve(folder, environment, &[]).await
+    }
+
+    pub async fn serve(folder: TempDir, environment: &[(&str, &str)], flags: &[&str]) -> Self {
         let process = Process::start(
-            ezauthz().arg("serve").current_dir(&folder).envs(environment.iter().copied()),
+            ezauthz()
+                .arg("serve")
+                .args(flags)
+                .current_dir(&folder)
+                .envs(environment.iter().copied()),
         );
         process.nth_logged("ready", 1).await;
         let listening = process.logged("listening");

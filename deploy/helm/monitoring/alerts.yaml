@@ -93,6 +93,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refuses the requests of {{ $value }} stored objects that do not fit it. Its log names them."
 
+      - alert: EzauthzEnvoyRejects
+        expr: ezauthz_envoy_rejected > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Envoy rejects the {{ $labels.kind }} {{ $labels.name }} of {{ $labels.instance }}, whose /readyz says why."
+
       - alert: EzauthzShedding
         expr: sum by (namespace, job, listener) (rate(ezauthz_shed_total[2m])) > 0
         for: 5m

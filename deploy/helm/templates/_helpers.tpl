@@ -81,7 +81,12 @@ true
 {{- $_ := set $admin "store" (set ($admin.store | default dict) "path" "/var/lib/ezauthz/store.redb") -}}
 {{- end -}}
 {{- $_ := set $config "admin" $admin -}}
+{{- if (.Values.envoy).enabled -}}
+{{- $ports := dict "listen" (include "ezauthz.address" (list . 9080)) "tls_listen" (include "ezauthz.address" (list . 9443)) "https_port" 443 -}}
+{{- $_ := set $config "envoy" (merge ($config.envoy | default dict) $ports) -}}
+{{- else -}}
 {{- $_ := set $config "authz" (set ($config.authz | default dict) "listen" (include "ezauthz.address" (list . 9191))) -}}
+{{- end -}}
 {{- if include "ezauthz.servesVariables" . -}}
 {{- $_ := set $config "listen" (include "ezauthz.address" (list . 3501)) -}}
 {{- end -}}
@@ -101,6 +106,9 @@ true
 {{- end -}}
 {{- if or $config.listen ($config.authz).listen ($config.admin).listen (($config.admin).store).path -}}
 {{- fail "the chart sets listen, authz.listen, admin.listen and admin.store.path: remove them from config. listenHost picks the address" -}}
+{{- end -}}
+{{- if and (.Values.envoy).enabled (or ($config.envoy).listen ($config.envoy).tls_listen) -}}
+{{- fail "the chart sets envoy.listen and envoy.tls_listen: remove them from config" -}}
 {{- end -}}
 {{- if and (include "ezauthz.hasEmbeddedStore" .) (gt (int .Values.replicas) 1) -}}
 {{- fail "the Admin API's embedded store belongs to one pod: set replicas to 1, or give the configuration admin.store.etcd. To do without a store that the release had, set persistence.enabled to false" -}}

@@ -1,6 +1,7 @@
 {{- include "ezauthz.validate" . }}
 {{- $name := include "ezauthz.name" . }}
 {{- $existing := .Values.existingConfig }}
+{{- $withEnvoy := (.Values.envoy).enabled }}
 {{- $embedded := include "ezauthz.hasEmbeddedStore" . }}
 {{- $scheme := ternary "HTTP" "HTTPS" (empty (include "ezauthz.hasAdminTLS" .)) }}
 {{- $annotations := deepCopy .Values.podAnnotations }}
@@ -60,9 +61,9 @@ spec:
         {{- end }}
       containers:
         - name: ezauthz
-          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}"
+          image: "{{ .Values.image.repository }}:{{ .Values.image.tag | default (printf "%s%s" .Chart.AppVersion (ternary "" "-envoy" (not $withEnvoy))) }}"
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          args: [serve, -c, /etc/ezauthz/{{ ternary "config.yaml" $existing.key (empty (include "ezauthz.hasExistingConfig" .)) }}]
+          args: [serve, -c, /etc/ezauthz/{{ ternary "config.yaml" $existing.key (empty (include "ezauthz.hasExistingConfig" .)) }}{{ if $withEnvoy }}, --with-envoy{{ end }}]
           {{- range $key := list "env" "envFrom" "resources" }}
           {{- with get $.Values $key }}
           {{ $key }}:
@@ -70,7 +71,12 @@ spec:
           {{- end }}
           {{- end }}
           ports:
+            {{- if $withEnvoy }}
+            - {name: http, containerPort: 9080}
+            - {name: https, containerPort: 9443}
+            {{- else }}
             - {name: authz, containerPort: 9191}
+            {{- end }}
             - {name: admin, containerPort: 9180}
             {{- if include "ezauthz.servesVariables" . }}
             - {name: variables, containerPort: 3501}
@@ -102,6 +108,9 @@ spec:
             - {name: config, mountPath: /etc/ezauthz, readOnly: true}
             {{- if $embedded }}
             - {name: store, mountPath: /var/lib/ezauthz}
+            {{- end }}
+            {{- if $withEnvoy }}
+            - {name: sockets, mountPath: /tmp}
             {{- end }}
             {{- with .Values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}
@@ -136,6 +145,10 @@ spec:
         {{- if $embedded }}
         - name: store
           persistentVolumeClaim: {claimName: {{ .Values.persistence.existingClaim | default $name | quote }}}
+        {{- end }}
+        {{- if $withEnvoy }}
+        - name: sockets
+          emptyDir: {medium: Memory, sizeLimit: 16Mi}
         {{- end }}
         {{- with .Values.extraVolumes }}
         {{- toYaml . | nindent 8 }}

@@ -1,9 +1,14 @@
 {{- if .Values.networkPolicy.enabled }}
 {{- $rules := list }}
-{{- range $key, $port := dict "proxy" 9191 "admin" 9180 "variables" 3501 }}
+{{- $open := ternary (dict "proxy" (list 9191)) (dict "clients" (list 9080 9443)) (not (.Values.envoy).enabled) }}
+{{- range $key, $numbers := merge $open (dict "admin" (list 9180) "variables" (list 3501)) }}
+{{- $ports := list }}
+{{- range $numbers }}
+{{- $ports = append $ports (dict "port" . "protocol" "TCP") }}
+{{- end }}
 {{- /* A rule with an empty `from` would admit everyone. */}}
 {{- with get $.Values.networkPolicy $key }}
-{{- $rules = append $rules (dict "from" . "ports" (list (dict "port" $port "protocol" "TCP"))) }}
+{{- $rules = append $rules (dict "from" . "ports" $ports) }}
 {{- end }}
 {{- end }}
 apiVersion: networking.k8s.io/v1

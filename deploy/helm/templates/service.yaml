@@ -19,7 +19,9 @@ spec:
   selector:
     {{- include "ezauthz.selector" . | nindent 4 }}
   ports:
+    {{- if not (.Values.envoy).enabled }}
     - {name: authz, port: 9191, targetPort: authz, appProtocol: grpc}
+    {{- end }}
     - {name: admin, port: 9180, targetPort: admin}
     {{- if include "ezauthz.servesVariables" . }}
     - {name: variables, port: 3501, targetPort: variables}

@@ -118,6 +118,7 @@ impl Replayer {
         let reason = outcome.cause().map(|(reason, _)| reason);
         match (gaps.early, reason) {
             (Some(why), _) => return unrepeatable(why),
+            (_, Some(Reason::BodyNeeded)) => return unrepeatable(replay_gaps::READS_BODY),
             (_, Some(Reason::ProxyError)) if gaps.is_body_omitted => {
                 return unrepeatable(replay_gaps::READS_BODY);
             }

@@ -1,4 +1,4 @@
-//! Reads PEM keys, and repairs those that were mangled in storage.
+//! Reads and writes PEM keys, and repairs those that were mangled in storage.
 
 use crate::base::format::text;
 use base64::Engine;
@@ -22,9 +22,16 @@ pub fn tidy(text: &str, ending: &str) -> Option<String> {
     let text = bare(unwrapped.as_deref().unwrap_or(text));
     let (before, rest) = text.split_once(&format!("{ending}-----"))?;
     let (kind, body) = (before.rsplit_once("-----BEGIN ")?.1, packed(rest.split_once("-----")?.0));
-    let lines: Vec<_> = body.as_bytes().chunks(LINE_BYTES).map(String::from_utf8_lossy).collect();
-    let lines = lines.join("\n");
-    Some(format!("-----BEGIN {kind}{ending}-----\n{lines}\n-----END {kind}{ending}-----\n"))
+    Some(block(&format!("{kind}{ending}"), &body))
+}
+
+pub fn encode(label: &str, der: &[u8]) -> String {
+    block(label, &STANDARD.encode(der))
+}
+
+fn block(label: &str, base64: &str) -> String {
+    let lines: Vec<_> = base64.as_bytes().chunks(LINE_BYTES).map(String::from_utf8_lossy).collect();
+    format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", lines.join("\n"))
 }
 
 /// The first private key in `text`: PKCS #8, PKCS #1 or SEC 1.

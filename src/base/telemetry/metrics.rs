@@ -102,6 +102,11 @@ impl<M: Metric + prometheus_client::metrics::TypedMetric + Clone, const N: usize
         })))
     }
 
+    fn clear(&self) {
+        self.family.clear();
+        self.series.store(0, Ordering::Relaxed);
+    }
+
     fn fixed(&self, values: [&'static str; N]) -> M {
         let mut names = self.names.into_iter();
         let labels =
@@ -147,6 +152,9 @@ pub struct Metrics {
     pub store_down: Gauge,
     pub store_full: Gauge,
     pub store_unfit: Gauge,
+    envoys: Gauge,
+    envoy_rejected: Labelled<Gauge, 2>,
+    pub envoy_restarts: Counter,
 }
 
 pub fn all() -> &'static Metrics {
@@ -162,16 +170,23 @@ fn route_label(route: Option<&Arc<str>>) -> Label {
     route.map_or(Label::Fixed(""), |route| Label::Configured(route.clone()))
 }
 
+fn counters<const N: usize>(
+    registry: &mut Registry,
+    name: &str,
+    help: &str,
+    labels: [&'static str; N],
+) -> Labelled<Counter, N> {
+    Labelled::new(registry, name, help, labels, Counter::default)
+}
+
+fn counter(registry: &mut Registry, name: &str, help: &str) -> Counter {
+    let counter = Counter::default();
+    registry.register(name, help, counter.clone());
+    counter
+}
+
 impl Metrics {
     fn new() -> Self {
-        fn counters<const N: usize>(
-            registry: &mut Registry,
-            name: &str,
-            help: &str,
-            labels: [&'static str; N],
-        ) -> Labelled<Counter, N> {
-            Labelled::new(registry, name, help, labels, Counter::default)
-        }
         let mut registry = Registry::with_prefix("ezauthz");
         let r = &mut registry;
         let mut gauge = |name, help| {
@@ -184,8 +199,10 @@ impl Metrics {
         let store_down = gauge("store_down", "1 while the store cannot be followed");
         let store_full = gauge("store_full", "1 while etcd has no space for a write");
         let store_unfit = gauge("store_unfit_objects", "Objects that do not fit this node");
-        let retries = Counter::default();
-        r.register("provider_retries", "Calls that were made again", retries.clone());
+        let envoys = gauge("envoys_connected", "Envoys that follow this node over ADS");
+        let envoy_restarts =
+            counter(r, "envoy_restarts", "Starts of the child Envoy after the first");
+        let retries = counter(r, "provider_retries", "Calls that were made again");
         let (key_sets, histogram) = (KeySets::default(), || Histogram::new(SECONDS));
         r.register_collector(Box::new(key_sets.clone()));
         let build: Labelled<Gauge, 1> =
@@ -252,6 +269,15 @@ impl Metrics {
             store_down,
             store_full,
             store_unfit,
+            envoys,
+            envoy_rejected: Labelled::new(
+                r,
+                "envoy_rejected",
+                "1 for each resource that Envoy rejects",
+                ["kind", "name"],
+                Gauge::default,
+            ),
+            envoy_restarts,
             key_sets,
             registry,
         };
@@ -339,9 +365,22 @@ impl Metrics {
     }
 
     pub fn set_revision(&self, revision: &Arc<str>) {
-        self.revision.family.clear();
-        self.revision.series.store(0, Ordering::Relaxed);
+        self.revision.clear();
         self.revision.update([Label::Configured(revision.clone())], |gauge| gauge.set(1));
+    }
+
+    /// `rejected` has the kind and name of each resource that an Envoy rejects.
+    pub fn set_envoy_status(
+        &self,
+        envoys: usize,
+        rejected: impl Iterator<Item = (&'static str, Arc<str>)>,
+    ) {
+        self.envoys.set(envoys.try_into().unwrap_or(i64::MAX));
+        self.envoy_rejected.clear();
+        for (kind, name) in rejected {
+            self.envoy_rejected
+                .update([Label::Fixed(kind), Label::Configured(name)], |gauge| gauge.set(1));
+        }
     }
 
     pub fn write(&self, result: &'static str) {

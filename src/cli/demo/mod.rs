@@ -33,9 +33,9 @@ async fn tour(options: Options) -> Result<ExitCode> {
     let issuer = Issuer::start().await?;
     let path = folder.path().join("config.yaml");
     std::fs::write(&path, CONFIGURATION.replace("ISSUER", &issuer.url))?;
-    let reloader =
+    let mut reloader =
         Reloader::start(&path, Arc::default()).await.map_err(|found| anyhow!("{found}"))?;
-    let server = Server::start(reloader.snapshots(), reloader.writer()).await?;
+    let server = Server::start(&mut reloader, None).await?;
     tokio::spawn(reloader.run());
     let (public, authz) = (server.address(Role::Public), server.address(Role::Authz));
     let (token, stranger) = (issuer.token("acme")?, issuer.token("stranger")?);

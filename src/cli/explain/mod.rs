@@ -6,7 +6,7 @@ mod report;
 mod scenario;
 
 pub use findings::{findings_text, indent};
-pub use report::Explanation;
+pub use report::{Explanation, shown_target};
 pub use scenario::{ProxiedRequest, Scenario};
 
 use super::configuration::Configuration;
@@ -58,6 +58,9 @@ pub struct Options {
     /// The name in the client's certificate, such as a SPIFFE id
     #[arg(long, value_name = "NAME", requires = "url")]
     principal: Option<String>,
+    /// With the `envoy` key: the request passes a proxy of your own, and not that Envoy
+    #[arg(long, requires = "url")]
+    own_proxy: bool,
     /// A mock reply for calls to URL: a body, or `@FILE`
     #[arg(long, num_args = 2, value_names = ["URL", "BODY"])]
     reply: Vec<String>,
@@ -126,6 +129,7 @@ pub async fn run(options: Options) -> ExitCode {
         body: options.body.unwrap_or_default(),
         remote_addr: options.remote_addr,
         principal,
+        is_own_proxy: options.own_proxy,
         ..call
     });
     let now = options.now.unwrap_or_else(SystemTime::now);

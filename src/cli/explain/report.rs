@@ -1,7 +1,10 @@
 //! The report that `explain` prints. It names variables and headers, but never shows their values.
 
 use super::{findings_text, indent};
+use crate::base::redact::Redactor;
+use crate::base::secret::MASK;
 use crate::model::decision::{Decision, Outcome, Step};
+use crate::model::forwarding::ForwardedRequest;
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::fmt;
@@ -28,6 +31,51 @@ pub struct Explanation<'a> {
     /// The headers set on the upstream request, or on a plugin's own response.
     headers_set: Vec<&'a str>,
     headers_removed: Vec<&'a str>,
+    /// Where a managed Envoy sends the request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    upstream: Option<Upstream<'a>>,
+}
+
+/// An upstream, and the request that it gets.
+#[derive(Serialize)]
+struct Upstream<'a> {
+    id: Option<&'a str>,
+    scheme: &'static str,
+    nodes: &'a [String],
+    method: &'a str,
+    /// `None` if each node gets its own name.
+    host: Option<&'a str>,
+    target: String,
+}
+
+/// The path and query that the upstream gets, without the credentials in them.
+pub fn shown_target(request: &ForwardedRequest) -> String {
+    if request.is_target_secret {
+        MASK.to_owned()
+    } else {
+        Redactor::default().target(&request.target)
+    }
+}
+
+impl<'a> Upstream<'a> {
+    fn new(request: &'a ForwardedRequest) -> Self {
+        Self {
+            id: request.upstream_id.as_deref(),
+            scheme: request.scheme,
+            nodes: &request.nodes,
+            method: &request.method,
+            host: request.host.as_deref(),
+            target: shown_target(request),
+        }
+    }
+
+    fn rows(&self) -> [(&'static str, String); 2] {
+        let Self { scheme, method, target, .. } = self;
+        let nodes: Vec<_> = self.nodes.iter().map(|node| format!("{scheme}://{node}")).collect();
+        let id = self.id.map(|id| format!("{id}: ")).unwrap_or_default();
+        let host = self.host.unwrap_or("(the node's name)");
+        [("upstream", id + &nodes.join(", ")), ("sends", format!("{method} {host}{target}"))]
+    }
 }
 
 impl<'a> Explanation<'a> {
@@ -68,6 +116,7 @@ impl<'a> Explanation<'a> {
             unavailable: record.unavailable.iter().map(|name| &**name).collect(),
             headers_set,
             headers_removed,
+            upstream: outcome.forwarded().map(Upstream::new),
         }
     }
 }
@@ -116,6 +165,7 @@ impl fmt::Display for Explanation<'_> {
             ("sets", self.headers_set.join(", ")),
             ("removes", self.headers_removed.join(", ")),
         ]));
+        parts.push(table(self.upstream.iter().flat_map(Upstream::rows).collect()));
         parts.retain(|part| !part.is_empty());
         f.write_str(&indent(&parts.join("\n\n"), 0))
     }

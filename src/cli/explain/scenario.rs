@@ -1,8 +1,10 @@
 //! Builds a request from a user's description, and runs it through the real router.
 
+use crate::config::ManagedEnvoy;
 use crate::config::Snapshot;
 use crate::gateway::platform::Offline;
 use crate::model::decision::Decision;
+use crate::model::request::managed;
 use crate::model::request::{
     Body, Incoming, Params, Peer, ProxyKind, RequestId, VariablesCall, add_header, host_of,
 };
@@ -32,6 +34,8 @@ pub struct ProxiedRequest {
     pub extensions: HashMap<String, String>,
     /// The name in the client's certificate.
     pub principal: Option<String>,
+    /// Whether the request passes a proxy of the user's own, although the file has the `envoy` key.
+    pub is_own_proxy: bool,
 }
 
 impl ProxiedRequest {
@@ -113,6 +117,28 @@ impl Scenario {
         } else if incoming.method == "CONNECT" && incoming.target == "/" {
             incoming.target.clear();
         }
+        if let Some(envoy) = snapshot
+            .envoy
+            .as_ref()
+            .filter(|_| incoming.proxy_kind == ProxyKind::HttpFilter && !call.is_own_proxy)
+        {
+            as_from_managed_envoy(&mut incoming, envoy);
+        }
         snapshot.router.check(id, incoming.into(), &platform).await
+    }
+}
+
+/// Adds what a managed Envoy would. A request with a `principal` counts as verified for its host.
+fn as_from_managed_envoy(incoming: &mut Incoming, envoy: &ManagedEnvoy) {
+    incoming.extensions.insert(managed::EXTENSION.to_owned(), managed::WITH_BODY.to_owned());
+    let id = incoming.headers.get("x-request-id").cloned();
+    incoming.headers.extend(id.map(|id| (managed::CLIENT_REQUEST_ID.to_owned(), id)));
+    let is_https = incoming.scheme == "https";
+    let listener = if is_https { envoy.settings.tls_listen } else { envoy.settings.listen };
+    incoming.destination.address = listener;
+    let ca = envoy.ssls.client_ca(&host_of(&incoming.authority).unwrap_or_default());
+    if let Some(ca) = ca.filter(|_| is_https && !incoming.source.principal.is_empty()) {
+        let (namespace, key) = managed::CLIENT_CA;
+        incoming.metadata = json!({namespace: {key: ca.mark}});
     }
 }

@@ -69,6 +69,8 @@ struct RequestSettings {
     remote_addr: Option<Text<std::net::IpAddr>>,
     principal: Option<String>,
     #[serde(default)]
+    own_proxy: bool,
+    #[serde(default)]
     context_extensions: BTreeMap<String, String>,
 }
 
@@ -133,6 +135,7 @@ impl Case {
                 body,
                 remote_addr: request.remote_addr.map(|address| address.0),
                 principal: request.principal,
+                is_own_proxy: request.own_proxy,
                 extensions,
                 ..request.url.0
             });

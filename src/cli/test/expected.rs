@@ -1,7 +1,9 @@
 //! A test case's `expect` block, and its comparison with a decision.
 
 use crate::base::format::setting_types::{OneOrMany, Text};
+use crate::cli::explain::shown_target;
 use crate::model::decision::{Decision, Outcome};
+use crate::model::forwarding::ForwardedRequest;
 use crate::rego::SecretInputs;
 use serde::Deserialize;
 use serde_json::json;
@@ -21,9 +23,55 @@ pub struct Expected {
     headers: BTreeMap<String, OneOrMany<String>>,
     variables: Option<OneOrMany<String>>,
     unavailable: Option<OneOrMany<String>>,
+    /// The upstream's id, or any one of its nodes as `HOST:PORT` or `SCHEME://HOST:PORT`.
+    upstream: Option<String>,
+    #[serde(default)]
+    upstream_request: ExpectedRequest,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ExpectedRequest {
+    method: Option<String>,
+    host: Option<String>,
+    /// The path and query.
+    target: Option<String>,
 }
 
 impl Expected {
+    /// Each expectation about the upstream: what it is of, what is expected, and what there is.
+    fn upstream_pairs(
+        &self,
+        sent: Option<&ForwardedRequest>,
+    ) -> Vec<(&'static str, String, String)> {
+        let upstream = self.upstream.as_ref().zip(sent).map(|(expected, sent)| {
+            let urls = sent.nodes.iter().map(|node| format!("{}://{node}", sent.scheme));
+            let names: Vec<_> =
+                sent.upstream_id.iter().map(ToString::to_string).chain(urls).collect();
+            let is_right = names.contains(expected) || sent.nodes.contains(expected);
+            if is_right { expected.clone() } else { names.join(", ") }
+        });
+        let ExpectedRequest { method, host, target } = &self.upstream_request;
+        let sent_target = sent.map(|sent| {
+            if target.as_ref() == Some(&sent.target) {
+                sent.target.clone()
+            } else {
+                shown_target(sent)
+            }
+        });
+        let sent_host = sent.map(|sent| sent.host.clone().unwrap_or("the node's name".to_owned()));
+        let all = [
+            ("upstream", &self.upstream, upstream),
+            ("the upstream's method", method, sent.map(|sent| sent.method.clone())),
+            ("the upstream's host", host, sent_host),
+            ("the upstream's target", target, sent_target),
+        ];
+        let given = all.into_iter().filter_map(|(what, expected, got)| {
+            Some((what, expected.clone()?, got.unwrap_or("none".to_owned())))
+        });
+        given.collect()
+    }
+
     pub fn differences(
         &self,
         Decision { outcome, record }: &Decision,
@@ -58,16 +106,23 @@ impl Expected {
                 compare(what, expected.trim_end().to_owned(), got.unwrap_or("none").to_owned());
             }
         }
-        let mut headers: Vec<(&str, &str)> = match outcome {
-            Outcome::Allow(upstream) => {
-                upstream.set.iter().map(|(name, value)| (&**name, &**value.expose())).collect()
-            }
-            Outcome::Refuse(response) => {
-                response.headers.iter().map(|(name, value)| (&**name, &**value)).collect()
-            }
-            Outcome::Variables(_) => Vec::new(),
+        for (what, expected, got) in self.upstream_pairs(outcome.forwarded()) {
+            compare(what, expected, got);
+        }
+        let (set, mut returned) = match outcome {
+            Outcome::Allow(upstream) => (&*upstream.set, Vec::new()),
+            Outcome::Refuse(response) => (&[][..], response.headers.clone()),
+            Outcome::Variables(_) => (&[][..], Vec::new()),
         };
-        headers.extend(record.reply_headers.iter().map(|(name, value)| (&**name, &**value)));
+        // A header that both the upstream and the client get counts once.
+        let is_set = |(name, text): &&(String, String)| {
+            set.iter().any(|(own, value)| **own == **name && **value.expose() == **text)
+        };
+        returned.extend(record.reply_headers.iter().filter(|line| !is_set(line)).cloned());
+        record.response_edits.iter().for_each(|edits| edits.apply(outcome.status(), &mut returned));
+        let set = set.iter().map(|(name, value)| (&**name, &**value.expose()));
+        let headers: Vec<_> =
+            set.chain(returned.iter().map(|(name, value)| (&**name, &**value))).collect();
         for (name, values) in &self.headers {
             // Redact values from definitions, unless the case itself spells them out.
             let shown = |value| {

@@ -22,7 +22,6 @@ use fault::Kind;
 use link::ConnectionManager;
 use redis::{FromRedisValue, Script};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
-use std::time::Duration;
 
 pub struct LuaScript {
     text: &'static str,
@@ -77,10 +76,6 @@ impl Redis {
         addresses.sort();
         let id = Digest::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
         Self { id, link: ConnectionManager::new(settings) }
-    }
-
-    pub fn timeout(&self) -> Duration {
-        self.link.settings.timeout
     }
 
     /// Runs a Lua script, by its hash if Redis knows it.

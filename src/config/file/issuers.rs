@@ -50,8 +50,10 @@ impl Loader<'_> {
                 );
             }
             let Some(url) = &issuer.issuer else {
-                let needs_one =
-                    name != CLUSTER_ISSUER || issuer.jwks.is_some() || issuer.jwks_uri.is_some();
+                let needs_one = name != CLUSTER_ISSUER
+                    || issuer.development_key.is_some()
+                    || issuer.jwks.is_some()
+                    || issuer.jwks_uri.is_some();
                 if needs_one && !self.document.has(&["issuers", name, "issuer"]) {
                     self.error(&["issuers", name], format!("`{name}` has no `issuer`"), "add it");
                 }
@@ -199,6 +201,13 @@ impl Loader<'_> {
         if has_any_tenant(iss) {
             let message = "no token has `{tenantid}` in its `iss`";
             self.warn(&path("issuer"), message, "write your tenant's id");
+        }
+        if let Some(file) = &issuer.development_key {
+            if issuer.jwks.is_some() || issuer.jwks_uri.is_some() {
+                let message = "`development_key` cannot be used beside other keys";
+                self.error(&path("development_key"), message, "give it an issuer of its own");
+            }
+            return self.development_keys(name, file);
         }
         if let Some(text) = &issuer.jwks {
             if issuer.jwks_uri.is_some() {

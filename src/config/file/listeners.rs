@@ -142,7 +142,7 @@ impl Loader<'_> {
     }
 }
 
-fn collide(one: &Address, other: &Address) -> bool {
+pub(super) fn collide(one: &Address, other: &Address) -> bool {
     match (one, other) {
         (Address::Tcp(one), Address::Tcp(other)) => {
             let same_host =

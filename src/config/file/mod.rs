@@ -1,6 +1,8 @@
 //! The parsed configuration file and the files that it names, before stored objects are added.
 
 pub mod admin;
+pub mod development;
+pub mod envoy;
 mod issuers;
 pub mod listeners;
 mod loader;
@@ -20,6 +22,8 @@ use crate::policy::host::Limits;
 use crate::store::StoreConfig;
 use crate::token::Verifier;
 use admin::Access;
+use development::DevelopmentIssuer;
+use envoy::EnvoySettings;
 use listeners::{Listeners, Role};
 use loader::Loader;
 use outputs::{DecisionLog, Tracing};
@@ -31,7 +35,7 @@ use tracing::level_filters::LevelFilter;
 use variables::PolicySources;
 use watched_files::WatchedFiles;
 
-const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
+pub const DEFAULT_POLICY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The server's own settings, as opposed to those that decide requests.
 pub struct ServerSettings {
@@ -43,6 +47,9 @@ pub struct ServerSettings {
     pub decision_log: Option<Arc<DecisionLog>>,
     pub tracing: Option<Arc<Tracing>>,
     pub shadow: Option<PathBuf>,
+    /// `None` without the `envoy` key.
+    pub envoy: Option<Arc<EnvoySettings>>,
+    pub development_issuer: Option<DevelopmentIssuer>,
 }
 
 pub struct File {
@@ -62,6 +69,10 @@ pub struct File {
 }
 
 impl File {
+    pub fn envoy(&self) -> Option<&Arc<EnvoySettings>> {
+        self.server_settings.envoy.as_ref()
+    }
+
     /// Reads and parses the file. Continues past errors where it can, so that one run reports all.
     pub fn read(
         path: &Path,
@@ -110,7 +121,10 @@ impl Loader<'_> {
         let admin = self.access(&settings.admin, &listeners.get(Role::Admin).address);
         let store = self.store(settings.admin.store.take(), admin.is_some());
         let sources = self.policy_sources(&mut settings, &verifier, &text, store.is_some());
+        let envoy = settings.envoy.take().map(|section| Arc::new(self.envoy(section, &listeners)));
         let server_settings = ServerSettings {
+            development_issuer: self.development_issuer(&settings, &listeners, envoy.as_deref()),
+            envoy,
             store,
             decision_log: settings.decision_log.and_then(|log| self.decision_log(log)),
             tracing: settings.tracing.and_then(|tracing| self.tracing(tracing)),

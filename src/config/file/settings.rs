@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 
-/// Top-level lists that only a proxy needs.
+/// Top-level lists that only a proxy needs. With the `envoy` key, the first two are used.
 pub const PROXY_LISTS: [&str; 5] = ["upstreams", "ssls", "protos", "stream_routes", "plugins"];
 
 /// The remedy for a key that people often write in the wrong place, beside the `known` keys.
@@ -41,6 +41,8 @@ pub struct Settings {
     pub log_level: Option<Text<LevelFilter>>,
     pub authz: AuthzSettings,
     pub admin: AdminSettings,
+    #[serde(deserialize_with = "present")]
+    pub envoy: Option<EnvoySection>,
     #[serde(deserialize_with = "present")]
     pub decision_log: Option<DecisionLogSettings>,
     #[serde(deserialize_with = "present")]
@@ -124,6 +126,9 @@ pub struct IssuerSettings {
     #[serde(default, deserialize_with = "unless_empty")]
     pub jwks_uri: Option<Text<url::Url>>,
     pub jwks: Option<String>,
+    pub development_key: Option<PathBuf>,
+    #[serde(default)]
+    pub allow_beyond_loopback: bool,
     pub require_exp: Option<bool>,
     pub refresh_interval: Option<Text<Duration>>,
 }
@@ -146,6 +151,16 @@ pub struct AuthzSettings {
     pub allow_any_client: bool,
     pub allow_encoded_slashes: bool,
     pub trusted_hops: usize,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct EnvoySection {
+    pub listen: Option<Text<Address>>,
+    pub tls_listen: Option<Text<Address>>,
+    pub https_port: Option<std::num::NonZeroU16>,
+    pub trusted_ca: Option<PathBuf>,
+    pub max_body_bytes: Option<usize>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

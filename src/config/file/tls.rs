@@ -61,6 +61,10 @@ impl Tls {
         Ok(Self { config: Arc::new(config), material })
     }
 
+    pub fn verifies_clients(&self) -> bool {
+        self.material.client_ca.is_some()
+    }
+
     /// Whether a client whose certificate has been verified is one of `allowed_clients`.
     pub fn allows(&self, chain: Option<&[CertificateDer<'_>]>) -> bool {
         let named = || {

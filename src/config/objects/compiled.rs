@@ -6,9 +6,12 @@ use crate::base::digest::Digest;
 use crate::config::environment::Purpose;
 use crate::config::file::File;
 use crate::config::policies::Policies;
+use crate::gateway::chain::EnvoyFacts;
 use crate::gateway::chain::{ConsumerPlugins, Consumers, PluginDeps, PluginSet};
 use crate::gateway::plugins::PLUGINS;
 use crate::gateway::router::{Route, Table};
+use crate::gateway::upstream::{Ssls, Upstream};
+use crate::gateway::upstream::{Timeouts, UpstreamRef};
 use crate::model::request::Object;
 use crate::policy::variables::HostPattern;
 use crate::secrets::references::Vaults;
@@ -24,10 +27,31 @@ pub fn in_order<T: Clone>(objects: &Ranked<T>) -> Vec<T> {
     objects.into_iter().map(|(_, object)| object.clone()).collect()
 }
 
+/// The proxy settings of a route or a service.
+#[derive(Clone, Default)]
+pub struct ProxySettings {
+    pub upstream: Option<UpstreamRef>,
+    pub timeouts: Option<Timeouts>,
+    pub allows_websocket: Option<bool>,
+}
+
+impl ProxySettings {
+    /// A route's settings, with those that it lacks taken from its service.
+    #[must_use]
+    pub fn over(self, lower: &Self) -> Self {
+        Self {
+            upstream: self.upstream.or_else(|| lower.upstream.clone()),
+            timeouts: self.timeouts.or_else(|| lower.timeouts.clone()),
+            allows_websocket: self.allows_websocket.or(lower.allows_websocket),
+        }
+    }
+}
+
 pub struct Service {
     pub object: Arc<Object>,
     pub hosts: Vec<HostPattern>,
     pub plugins: PluginSet,
+    pub proxy: ProxySettings,
 }
 
 /// The table id for a stored route whose id collides with one in the file. It is unique because
@@ -44,6 +68,8 @@ pub struct CompiledObjects {
     pub global_rules: Ranked<PluginSet>,
     /// The plugins of all global rules. If two rules have the same plugin, both instances run.
     pub global: PluginSet,
+    pub upstreams: OrdMap<Arc<str>, Arc<Upstream>>,
+    pub ssls: Ssls,
     pub services: OrdMap<Arc<str>, Arc<Service>>,
     pub plugin_configs: OrdMap<Arc<str>, PluginSet>,
     pub routes: Ranked<Arc<Route>>,
@@ -65,6 +91,7 @@ impl CompiledObjects {
             verifier: file.verifier.clone(),
             policy: policies.variables.clone(),
             has_policy: file.root.has("policy"),
+            envoy: file.envoy().map(|envoy| EnvoyFacts { https_port: envoy.https_port }),
             allow_anonymous_signing: file.allow_anonymous_signing,
             extensions,
             traced: file.environment.purpose == Purpose::Explaining,
@@ -75,6 +102,8 @@ impl CompiledObjects {
             vaults: Arc::default(),
             global_rules: Ranked::new(),
             global: PluginSet::default(),
+            upstreams: OrdMap::new(),
+            ssls: Ssls::default(),
             services: OrdMap::new(),
             plugin_configs: OrdMap::new(),
             routes: Ranked::new(),

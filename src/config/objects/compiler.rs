@@ -9,7 +9,9 @@ use crate::base::format::setting_types::FromText;
 use crate::base::format::yaml::Fragment;
 use crate::config::file::File;
 use crate::config::file::settings::PROXY_LISTS;
+use crate::gateway::chain::Load;
 use crate::gateway::chain::PluginSet;
+use crate::gateway::plugins::cors::{Cors, NamedOrigins};
 use crate::gateway::plugins::limit::QuotaHeaders;
 use crate::secrets::references::Resolver;
 use crate::store::{CREDENTIALS, Collection, Key};
@@ -119,6 +121,11 @@ impl<'a> ObjectCompiler<'a> {
                 compiled.global_rules.remove(id);
                 compiled.global = PluginSet::all_of(in_order(&compiled.global_rules));
             }
+            Collection::PluginMetadata if id == Cors::NAME => {
+                Arc::make_mut(&mut compiled.deps).extensions.remove::<Arc<NamedOrigins>>();
+            }
+            Collection::Upstreams => drop(compiled.upstreams.remove(id)),
+            Collection::Ssls => compiled.ssls.remove(id),
             Collection::Services => drop(compiled.services.remove(id)),
             Collection::PluginConfigs => drop(compiled.plugin_configs.remove(id)),
             Collection::Routes => {
@@ -156,7 +163,8 @@ impl<'a> ObjectCompiler<'a> {
         let item = match dependency {
             Dependency::Policies => BrokenItem::Policies,
             Dependency::Object(key)
-                if [Collection::Services, Collection::PluginConfigs].contains(&key.collection) =>
+                if key.collection < Collection::Routes
+                    && (key.collection != Collection::Upstreams || self.file.envoy().is_some()) =>
             {
                 BrokenItem::Object(key.clone())
             }
@@ -179,7 +187,12 @@ impl<'a> ObjectCompiler<'a> {
 
     pub fn warn_of_proxy_lists(&mut self) {
         let root = &self.file.root;
-        PROXY_LISTS.iter().filter_map(|key| root.get(key)).for_each(|list| self.ignore(&list));
+        let used = if self.file.envoy().is_some() { 2 } else { 0 };
+        PROXY_LISTS
+            .iter()
+            .skip(used)
+            .filter_map(|key| root.get(key))
+            .for_each(|list| self.ignore(&list));
     }
 
     /// Emits a single warning that lists all the ignored proxy-only settings.
@@ -187,10 +200,16 @@ impl<'a> ObjectCompiler<'a> {
         if let Some(location) = self.first_ignored {
             let names = self.ignored.iter().map(|name| format!("`{name}`"));
             let names = names.collect::<Vec<_>>().join(", ");
-            self.diagnostics.push(location.warning(
-                format!("ezauthz never proxies, so it ignores {names}"),
-                "Envoy does that job: set it up there",
-            ));
+            self.diagnostics.push(match self.file.envoy() {
+                None => location.warning(
+                    format!("ezauthz never proxies, so it ignores {names}"),
+                    "Envoy does that job: set it up there, or have the `envoy` key configure it",
+                ),
+                Some(_) => location.warning(
+                    format!("ezauthz ignores {names}"),
+                    "remove that, and see that you can do without",
+                ),
+            });
         }
     }
 
@@ -200,8 +219,8 @@ impl<'a> ObjectCompiler<'a> {
             object.get("id").is_some_and(|id| id.text().is_some_and(|id| id.contains(CREDENTIALS)))
         };
         match collection {
-            Collection::Upstreams => {
-                self.file.root.get("upstreams").iter().flat_map(Fragment::children).collect()
+            Collection::Upstreams | Collection::Ssls if self.file.envoy().is_none() => {
+                self.file.root.get(collection.name()).iter().flat_map(Fragment::children).collect()
             }
             Collection::Consumers => {
                 self.items("consumers").into_iter().filter(|it| !is_credential(it)).collect()
@@ -228,11 +247,12 @@ impl<'a> ObjectCompiler<'a> {
         list.children().collect()
     }
 
-    /// Strips an object's timestamps and proxy-only fields, rejects Lua, and expands `${{VAR}}`.
+    /// Strips an object's timestamps and unused proxy fields, rejects Lua, and expands `${{VAR}}`.
     pub fn prepare(&mut self, object: &Fragment) -> Fragment {
         let proxies = ["routes", "services"].contains(&object.key());
+        let unused: &[&str] = if self.file.envoy().is_some() { &[] } else { &PROXY_FIELDS };
         for field in object.children().filter(|_| proxies) {
-            if PROXY_FIELDS.contains(&field.key()) {
+            if unused.contains(&field.key()) {
                 self.ignore(&field);
             } else if LUA_FIELDS.contains(&field.key()) {
                 let message = format!("ezauthz runs no Lua, so it cannot heed `{}`", field.key());
@@ -245,10 +265,9 @@ impl<'a> ObjectCompiler<'a> {
             }
         }
         let object = object.without(&TIMES);
-        let object =
-            if proxies { object.without(&PROXY_FIELDS).without(&LUA_FIELDS) } else { object };
+        let object = if proxies { object.without(unused).without(&LUA_FIELDS) } else { object };
         let environment = &self.file.environment.variables;
-        object.map_text(|text, line| {
+        let mut expanded = |text: &str, line| {
             let expanded = text.contains("${{").then(|| expand(text, environment))?;
             let unset = |name| {
                 Location { line, ..object.location() }.error(
@@ -257,7 +276,9 @@ impl<'a> ObjectCompiler<'a> {
                 )
             };
             expanded.map_err(|name| self.diagnostics.push(unset(name))).ok()
-        })
+        };
+        let object = object.map_text(&mut expanded);
+        if unused.is_empty() { object.map_keys_under("nodes", expanded) } else { object }
     }
 }
 

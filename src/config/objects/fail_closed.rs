@@ -69,6 +69,14 @@ impl ObjectCompiler<'_> {
             breakage.paths = self.close_route(&object, &key.id, position, collides, refusal);
             return breakage;
         }
+        if key.collection == Collection::Ssls {
+            // The file's own object stays, with any client CA that it has.
+            if !collides {
+                self.compiled.ssls.remove(&key.id);
+            }
+            self.compiled.ssls.close(key.id.clone(), &object);
+            return breakage;
+        }
         // Keep whatever did compile of a consumer or group: it names headers that clients may not
         // send.
         let (consumer, plugins) =

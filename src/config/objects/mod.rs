@@ -10,6 +10,7 @@ mod fail_closed;
 pub mod plugins;
 pub mod routes;
 pub mod secrets;
+mod upstreams;
 
 use crate::base::format::setting_types::FromText;
 use crate::base::format::yaml::Fragment;
@@ -31,12 +32,14 @@ impl ObjectCompiler<'_> {
             let id = object.get(collection.id_field());
             id.and_then(|id| Some(collection.key(Id::from_text(id.text()?).ok()?.0)))
         };
-        if collection == Collection::Upstreams {
+        let is_proxy_list = matches!(collection, Collection::Upstreams | Collection::Ssls);
+        if is_proxy_list && self.file.envoy().is_none() {
             return id(&raw.fragment);
         }
         let object = self.prepare(&raw.fragment);
         let unnamed = || collection.key(format!("arr_{}", raw.position));
-        let key = id(&object).or_else(|| (collection == Collection::Routes).then(unnamed));
+        let key = id(&object)
+            .or_else(|| matches!(collection, Collection::Routes | Collection::Ssls).then(unnamed));
         if let Some(Key { id, .. }) = key.as_ref().filter(|key| !self.added.insert((*key).clone()))
         {
             self.diagnostics.push(match collection {
@@ -63,7 +66,9 @@ impl ObjectCompiler<'_> {
             Collection::ConsumerGroups => self.consumer_group(&object),
             Collection::Consumers => self.consumer(&object),
             Collection::Credentials => self.credential_object(&object),
-            Collection::Policies | Collection::Data | Collection::Upstreams => None,
+            Collection::Upstreams => self.upstream(&object, id),
+            Collection::Ssls => self.ssl(&object, id),
+            Collection::Policies | Collection::Data => None,
         };
         if let Some(upstream) = raw.fragment.get("upstream_id").as_ref().and_then(Fragment::text) {
             self.depend_on(Dependency::Object(Collection::Upstreams.key(upstream)));

@@ -6,7 +6,9 @@ use super::dependencies::Dependency;
 use crate::base::diagnostic::suggest_one_of;
 use crate::base::format::setting_types::Unread;
 use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::Load;
 use crate::gateway::chain::{Configured, LoadContext, Owner, PluginSet, SharedCounter, Stage};
+use crate::gateway::plugins::cors::{Cors, NamedOrigins};
 use crate::gateway::plugins::limit::{QuotaHeaders, SHIPPED_TIMEOUT};
 use crate::gateway::plugins::{self, PLUGINS, is_proxy_only};
 use schemars::JsonSchema;
@@ -32,15 +34,18 @@ impl ObjectCompiler<'_> {
             ));
             return Vec::new();
         }
-        let (proxying, listed): (Vec<_>, Vec<_>) =
-            plugins.children().partition(|plugin| is_proxy_only(plugin.key()));
+        let (proxying, listed): (Vec<_>, Vec<_>) = plugins
+            .children()
+            .partition(|plugin| is_proxy_only(plugin.key(), self.file.envoy().is_some()));
         proxying.iter().for_each(|plugin| self.ignore(plugin));
         listed
     }
 
     pub fn plugins(&mut self, listed: &[Fragment], owner: &Owner) -> PluginSet {
         let plugins = listed.iter().filter_map(|fragment| self.plugin(fragment, owner)).collect();
-        if let Some(first) = listed.first().filter(|_| owner.kind != "variables_api") {
+        if let Some(first) =
+            listed.first().filter(|_| owner.kind != "variables_api" && self.file.envoy().is_none())
+        {
             self.check_waits(&plugins, owner, first);
         }
         plugins
@@ -82,7 +87,10 @@ impl ObjectCompiler<'_> {
     fn record_plugin(&mut self, plugin: &Configured, fragment: &Fragment) {
         let dependencies = [
             (plugin.kind.reads_policies, Dependency::Policies),
-            (plugin.kind.stages.contains(&Stage::Limit), Dependency::PluginMetadata),
+            (
+                plugin.kind.reads_metadata || plugin.kind.stages.contains(&Stage::Limit),
+                Dependency::PluginMetadata,
+            ),
             (plugin.is_late(), Dependency::Secrets),
         ];
         dependencies
@@ -93,7 +101,7 @@ impl ObjectCompiler<'_> {
         if plugin.is_ignored {
             return self.ignore(fragment);
         }
-        for key in plugin.kind.proxy_only_keys(fragment) {
+        for key in plugin.kind.ignored_keys(fragment, self.file.envoy().is_some()) {
             self.ignore(&fragment.renamed(&format!("{}.{key}", fragment.key())));
         }
     }
@@ -114,11 +122,14 @@ impl ObjectCompiler<'_> {
         if id == QuotaHeaders::ID {
             let headers: Arc<QuotaHeaders> = Arc::new(object.decode(self.diagnostics)?);
             Arc::make_mut(&mut self.compiled.deps).extensions.insert(headers);
-        } else if !is_proxy_only(id) {
+        } else if id == Cors::NAME && self.file.envoy().is_some() {
+            let origins: Arc<NamedOrigins> = Arc::new(object.decode(self.diagnostics)?);
+            Arc::make_mut(&mut self.compiled.deps).extensions.insert(origins);
+        } else if !is_proxy_only(id, false) {
             self.diagnostics.push(object.error(
                 "id",
                 "this `id` names no plugin that has metadata",
-                "only `limit-count` has",
+                "only `limit-count` and `cors` have",
             ));
         }
         Some(())
@@ -179,9 +190,13 @@ impl ObjectCompiler<'_> {
     /// Warns if limits can delay a request past the timeout in the shipped Envoy configuration. The
     /// delays of a chain's limits add up, and those of the global rules come on top.
     fn check_waits(&mut self, plugins: &PluginSet, owner: &Owner, first: &Fragment) {
-        let own: Duration = plugins.iter().map(Configured::longest_wait).sum();
+        let wait = |plugin: &Configured| {
+            let is_known_limit = plugin.kind.stages.contains(&Stage::Limit) && !plugin.is_late();
+            if is_known_limit { plugin.needs().wait } else { Duration::ZERO }
+        };
+        let own: Duration = plugins.iter().map(wait).sum();
         let global = self.compiled.global.iter().filter(|_| owner.kind != Owner::GLOBAL);
-        let total = own + global.map(Configured::longest_wait).sum::<Duration>();
+        let total = own + global.map(wait).sum::<Duration>();
         if total >= SHIPPED_TIMEOUT && !own.is_zero() {
             let message = format!(
                 "limits can hold a request for {:.1} s here, and the shipped Envoy gives a Check 5 s",

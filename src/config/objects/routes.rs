@@ -3,6 +3,7 @@
 
 use super::broken::BrokenItem;
 use super::compiled::{Service, collision_id, in_order};
+use super::compiler::PROXY_FIELDS;
 use super::compiler::{Id, ObjectCompiler, RawObject};
 use super::dependencies::Dependency;
 use crate::base::diagnostic::Diagnostics;
@@ -12,6 +13,7 @@ use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Configured, Owner, PluginSet, PrematureFilter, dangling, no_route};
 use crate::gateway::expression::{Expression, RequestVariable};
 use crate::gateway::router::{Conditions, Route, UriPattern};
+use crate::gateway::upstream::Destinations;
 use crate::model::refusal::Refusal;
 use crate::model::request::{MatchedRoute, Object};
 use crate::policy::variables::HostPattern;
@@ -101,6 +103,7 @@ impl ObjectCompiler<'_> {
     }
 
     pub(super) fn service(&mut self, object: &Fragment) -> Option<()> {
+        let (proxy, object) = (self.proxy_settings(object), &object.without(&PROXY_FIELDS));
         self.refuse_empty_conditions(object);
         let hosts = object
             .get("hosts")
@@ -111,7 +114,7 @@ impl ObjectCompiler<'_> {
         let CommonSettings { id: Text(Id(id)), name, .. } = shared?;
         let hosts = hosts.unwrap_or(Some(OneOrMany::default()))?.or(Vec::new(), |host| host.0);
         let object = Arc::new(Object::new(id.clone(), name, masked(object.to_json())));
-        self.compiled.services.insert(id, Arc::new(Service { object, hosts, plugins }));
+        self.compiled.services.insert(id, Arc::new(Service { object, hosts, plugins, proxy }));
         Some(())
     }
 
@@ -147,6 +150,7 @@ impl ObjectCompiler<'_> {
     }
 
     pub(super) fn route(&mut self, object: &Fragment, id: Arc<str>, raw: &RawObject) -> Option<()> {
+        let (proxy, object) = (self.proxy_settings(object), &object.without(&PROXY_FIELDS));
         let settings = object.decode::<RouteSettings>(self.diagnostics);
         self.refuse_empty_conditions(object);
         let given = settings.as_ref().and_then(|settings| Some(settings.id.as_ref()?.0.0.clone()));
@@ -169,7 +173,16 @@ impl ObjectCompiler<'_> {
                 .for_each(|id| self.depend_on(Dependency::Object(collection.key(id.0.0.clone()))));
         }
         if settings.status != Some(Status::Off) {
+            let service =
+                settings.service_id.as_ref().and_then(|id| self.compiled.services.get(&id.0.0));
+            let proxy = service.iter().fold(proxy, |own, service| own.over(&service.proxy));
             let mut route = self.link(object, id.clone(), settings, own);
+            if let Some(plugins) =
+                route.plugins.as_ref().ok().filter(|_| self.file.envoy().is_some())
+            {
+                route.destinations =
+                    self.destinations(&raw.fragment, proxy, &route.conditions.hosts, plugins);
+            }
             route.conditions.vars = vars;
             self.lint(&route, &raw.fragment);
             self.compiled.routes.insert(id, (raw.position, Arc::new(route)));
@@ -229,7 +242,9 @@ impl ObjectCompiler<'_> {
         uris.sort_by_key(|uri| std::cmp::Reverse(uri.prefix().map(str::len)));
         let patterns = uris.into_iter().filter_map(UriPattern::regex).cloned().collect();
         let service = service.map(|service| service.object.clone());
-        Route { matched: MatchedRoute { route, service, patterns }, conditions, plugins }
+        let hosts = conditions.hosts.iter().map(|host| host.text().to_owned()).collect();
+        let matched = MatchedRoute { route, service, patterns, hosts };
+        Route { matched, conditions, plugins, destinations: Destinations::default() }
     }
 
     fn lint(&mut self, route: &Route, raw: &Fragment) {
@@ -274,6 +289,15 @@ impl ObjectCompiler<'_> {
             self.diagnostics.push(raw.location().warning(
                 "this route has no plugins, so it allows everyone",
                 "write `plugins: {}` if that is meant",
+            ));
+        }
+        if self.file.envoy().is_some()
+            && route.destinations.is_empty()
+            && !plugins.iter().chain(global.iter()).any(Configured::answers_requests)
+        {
+            self.diagnostics.push(raw.location().warning(
+                "this route has no upstream, so Envoy's listeners refuse its requests",
+                "give it `upstream`, `upstream_id` or a service that has one",
             ));
         }
         let is_guarded = addresses.is_some()
@@ -359,7 +383,8 @@ impl ObjectCompiler<'_> {
         };
         let described = Object::new(id.clone(), None, serde_json::json!({}));
         let matched = MatchedRoute { route: Some(described), ..MatchedRoute::default() };
-        let route = Route { matched, conditions, plugins: Err(refusal.into_custom()) };
+        let (plugins, destinations) = (Err(refusal.into_custom()), Destinations::default());
+        let route = Route { matched, conditions, plugins, destinations };
         self.compiled.routes.insert(slot, (position, Arc::new(route)));
         Vec::new()
     }

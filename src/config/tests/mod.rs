@@ -1,3 +1,4 @@
+mod managed_envoy;
 mod mistakes;
 mod objects;
 

@@ -3,14 +3,16 @@
 use super::headers::{dashed, is_ordinary};
 use super::loading::{LoadContext, Owner, PluginDeps, PluginType};
 use super::meta::Meta;
+use super::needs::Needs;
 use super::plugin::{CallbackPath, Plugin, SharedCounter, Stage};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::erased::Erased;
 use crate::base::format::yaml::Fragment;
+use crate::gateway::expression::RequestVariable;
+use crate::gateway::upstream::PluginChoices;
 use crate::model::refusal::{Reason, Refusal};
 use crate::secrets::references::{Derived, Pending, Resolved, Resolver};
 use std::sync::Arc;
-use std::time::Duration;
 
 /// One entry in an object's `plugins`.
 pub struct Configured {
@@ -24,6 +26,11 @@ pub struct Configured {
     pub variable_prefixes: &'static [&'static str],
     /// For a consumer's or group's plugin: the headers that it sets, normalized by `dashed`.
     pub reserved_headers: Vec<String>,
+    pub upstream_choices: Option<Box<PluginChoices>>,
+    /// `None` if it needs nothing.
+    needs: Option<Box<Needs>>,
+    /// Whether its settings have a `post_arg` variable.
+    has_body_variable: bool,
     instance: Instance,
 }
 
@@ -41,6 +48,26 @@ struct Late {
     plugin: Derived<Result<Arc<dyn Plugin>, String>>,
 }
 
+/// Each route has its clusters before any request, so a plugin that adds some must belong to routes.
+fn upstream_choices(
+    kind: &PluginType,
+    settings: &Fragment,
+    resolver: Option<&Resolver<'_>>,
+    loading: &mut LoadContext<'_>,
+) -> Option<PluginChoices> {
+    let choices = (kind.upstream_choices)(settings, resolver?, loading.diagnostics)?;
+    let owner = loading.owner;
+    if (owner.is_caller() || owner.kind == Owner::GLOBAL)
+        && (choices.scheme.is_some() || !choices.upstreams.is_empty())
+    {
+        let message =
+            format!("a {}'s `{}` cannot change the upstream or its scheme", owner.kind, kind.name);
+        let remedy = "put it on a route, a service or a plugin config; its conditions can test `consumer_name`";
+        return loading.fail("scheme", message, remedy);
+    }
+    Some(choices)
+}
+
 impl Configured {
     /// Loads a plugin from the settings in `loading.fragment`. `None` only after reporting an error.
     pub fn load(
@@ -49,11 +76,11 @@ impl Configured {
         resolver: Option<&Resolver<'_>>,
     ) -> Option<Self> {
         (kind.check)(&loading.fragment, loading.diagnostics);
-        let is_ignored = kind.is_ignored(&loading.fragment);
-        let proxy_only_keys = kind.proxy_only_keys(&loading.fragment);
-        loading.fragment = loading
-            .fragment
-            .without(&proxy_only_keys.iter().map(String::as_str).collect::<Vec<_>>());
+        let has_envoy = loading.deps.envoy.is_some();
+        let is_ignored = kind.is_ignored(&loading.fragment, has_envoy);
+        let ignored = kind.ignored_keys(&loading.fragment, has_envoy);
+        loading.fragment =
+            loading.fragment.without(&ignored.iter().map(String::as_str).collect::<Vec<_>>());
         let meta = Meta::load(&loading.fragment, loading.diagnostics);
         let refusing = [Stage::Screen, Stage::Authorize, Stage::Limit];
         let only_refuses = kind.stages.iter().all(|stage| refusing.contains(stage));
@@ -79,6 +106,10 @@ impl Configured {
             .map(|name| dashed(name.trim()).to_ascii_lowercase())
             .filter(|name| !is_ordinary(name))
             .collect();
+        let needs = Some((kind.needs)(known)).filter(|needs| *needs != Needs::default());
+        let has_body_variable =
+            has_envoy && [known, &loading.fragment].into_iter().any(RequestVariable::reads_body);
+        let upstream_choices = upstream_choices(kind, known, resolver, &mut loading).map(Box::new);
         let instance = match resolved {
             None => {
                 Instance::Ready((kind.load)(&mut LoadContext { fragment: settings, ..loading })?)
@@ -104,6 +135,9 @@ impl Configured {
             callback_paths: if meta.disabled { Vec::new() } else { callback_paths },
             variable_prefixes: if meta.disabled { &[] } else { variable_prefixes },
             reserved_headers,
+            upstream_choices,
+            needs: needs.filter(|_| !meta.disabled && !meta.is_dry_run).map(Box::new),
+            has_body_variable,
             meta,
             instance,
         })
@@ -118,15 +152,19 @@ impl Configured {
             meta: Meta::default(),
             callback_paths: Vec::new(),
             reserved_headers: Vec::new(),
+            upstream_choices: None,
+            needs: None,
+            has_body_variable: false,
             instance: Instance::Ready(plugin),
         }
     }
 
     /// The stages in which the plugin runs. A `Screen` plugin whose filter tests the caller moves
-    /// to `Authorize`, since the filter could never match before authentication.
+    /// to `Authorize` or to its next stage, since the filter could never match before authentication.
     pub fn stages(&self) -> &'static [Stage] {
         match self.kind.stages {
             [Stage::Screen] if !self.meta.filters_by.is_empty() => &[Stage::Authorize],
+            [Stage::Screen, later @ ..] if !self.meta.filters_by.is_empty() => later,
             stages => stages,
         }
     }
@@ -173,13 +211,19 @@ impl Configured {
         }
     }
 
-    pub fn longest_wait(&self) -> Duration {
-        match &self.instance {
-            Instance::Ready(plugin) if !self.meta.disabled && !self.meta.is_dry_run => {
-                plugin.longest_wait()
-            }
-            _ => Duration::ZERO,
-        }
+    pub fn answers_requests(&self) -> bool {
+        let answers = || self.plugin().is_ok_and(|plugin| plugin.answers_requests());
+        !self.meta.disabled && (self.kind.is_endpoint || answers())
+    }
+
+    pub fn needs(&self) -> Needs {
+        self.needs.as_deref().copied().unwrap_or_default()
+    }
+
+    /// Whether the plugin may read the request's body. One that waits for a secret reads nothing.
+    pub fn reads_body(&self) -> bool {
+        !self.meta.disabled
+            && (self.has_body_variable || self.plugin().is_ok_and(|it| it.reads_body()))
     }
 
     /// Whether the plugin always refuses unknown callers. One that waits for a secret is assumed

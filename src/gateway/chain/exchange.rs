@@ -8,6 +8,7 @@ use crate::base::erased::Erased;
 use crate::base::secret::Secret;
 use crate::gateway::expression::Facts;
 use crate::gateway::platform::Platform;
+use crate::gateway::upstream::Rewrites;
 use crate::limits::Lease;
 use crate::model::decision::{Record, RequestEdits};
 use crate::model::refusal::Refusal;
@@ -56,6 +57,10 @@ pub struct Exchange<'a> {
     pub is_whitelisted: bool,
     /// The edits to the request that goes upstream, if it is allowed.
     pub upstream: RequestEdits,
+    /// Whether the Check comes from a managed Envoy.
+    pub is_managed: bool,
+    /// The further changes to that request, which only a managed Envoy makes.
+    pub rewrites: Rewrites,
     /// The headers in `upstream` that were appended to, and so still contain a client's value.
     pub appended_headers: Vec<AppendedHeader>,
     pub state: PluginState,

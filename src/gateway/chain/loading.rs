@@ -3,13 +3,16 @@
 
 use super::credential::Scheme;
 use super::meta::Meta;
+use super::needs::Needs;
 use super::plugin::{CallbackPath, Plugin, Stage};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::format::yaml::Fragment;
 use crate::clients::redis::{Redis, RedisSettings};
 use crate::gateway::expression::RequestVariable;
 use crate::gateway::platform::Resources;
+use crate::gateway::upstream::PluginChoices;
 use crate::policy::variables::VariablePolicy;
+use crate::secrets::references::Resolver;
 use crate::secrets::references::is_reference;
 use crate::token::Verifier;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
@@ -42,9 +45,11 @@ pub trait Load: Plugin + Sized + 'static {
     /// Whether the plugin serves an endpoint at its route's path. Consumers, groups and global
     /// rules cannot have such a plugin.
     const IS_ENDPOINT: bool = false;
-    /// Set if ezauthz implements only this one of APISIX's settings, and leaves the rest to the
-    /// proxy.
-    const ONLY_SETTING: Option<&'static str> = None;
+    /// Whether the plugin must be reloaded when `plugin_metadata` changes.
+    const READS_METADATA: bool = false;
+    const WITHOUT_ENVOY: WithoutEnvoy = WithoutEnvoy::Works;
+    /// APISIX's settings that ezauthz does not implement. `check` names them.
+    const IGNORED_SETTINGS: &'static [&'static str] = &[];
     /// Set if consumers can have credentials under this plugin's name.
     const SCHEME: Option<Scheme> = None;
 
@@ -83,6 +88,40 @@ pub trait Load: Plugin + Sized + 'static {
     fn callback_paths(_: &Fragment) -> Vec<CallbackPath> {
         Vec::new()
     }
+
+    /// What the plugin needs of Envoy. The settings may still hold references.
+    fn needs(_: &Fragment) -> Needs {
+        Needs::default()
+    }
+
+    /// What the plugin can put in [`Exchange::rewrites`](super::Exchange::rewrites) that Envoy must
+    /// know beforehand. The settings may still hold references.
+    fn upstream_choices(
+        _: &Fragment,
+        _: &Resolver<'_>,
+        _: &mut Diagnostics,
+    ) -> Option<PluginChoices> {
+        None
+    }
+}
+
+/// What becomes of a plugin in a configuration without the `envoy` key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WithoutEnvoy {
+    Works,
+    /// Only this setting works, and the rest is left to the proxy.
+    Only(&'static str),
+    /// It is left to the proxy, with a warning. Nor does it run for another proxy's Check.
+    Ignored,
+    /// It is an error, since requests that it would answer would go upstream.
+    Refused,
+}
+
+/// What plugins know of the managed Envoy.
+#[derive(Clone, Copy)]
+pub struct EnvoyFacts {
+    /// The port at which clients reach it over HTTPS.
+    pub https_port: u16,
 }
 
 /// Generates a random `secret` if the settings have none. A helper for [`Load::generate_secrets`].
@@ -106,7 +145,9 @@ pub struct PluginType {
     pub is_allowed_in_variables_api: bool,
     pub is_endpoint: bool,
     pub generate_secrets: fn(&mut Map<String, Value>, bool),
-    pub only_setting: Option<&'static str>,
+    pub reads_metadata: bool,
+    pub without_envoy: WithoutEnvoy,
+    pub ignored_settings: &'static [&'static str],
     pub scheme: Option<Scheme>,
     pub priority: i64,
     pub load: fn(&mut LoadContext<'_>) -> Option<Arc<dyn Plugin>>,
@@ -116,6 +157,8 @@ pub struct PluginType {
     pub reserved_headers: fn(&Fragment) -> Vec<String>,
     pub variable_prefixes: fn(&Fragment) -> &'static [&'static str],
     pub callback_paths: fn(&Fragment) -> Vec<CallbackPath>,
+    pub needs: fn(&Fragment) -> Needs,
+    pub upstream_choices: fn(&Fragment, &Resolver<'_>, &mut Diagnostics) -> Option<PluginChoices>,
     pub schema: fn(&mut SchemaGenerator) -> Schema,
 }
 
@@ -130,7 +173,11 @@ impl PluginType {
             is_allowed_in_variables_api: P::ALLOWED_IN_VARIABLES_API,
             is_endpoint: P::IS_ENDPOINT,
             generate_secrets: P::generate_secrets,
-            only_setting: P::ONLY_SETTING,
+            reads_metadata: P::READS_METADATA,
+            without_envoy: P::WITHOUT_ENVOY,
+            ignored_settings: P::IGNORED_SETTINGS,
+            needs: P::needs,
+            upstream_choices: P::upstream_choices,
             check: P::check,
             reserved_headers: P::reserved_headers,
             scheme: P::SCHEME,
@@ -145,19 +192,32 @@ impl PluginType {
         }
     }
 
-    /// Whether the plugin lacks its `only_setting`, and so does nothing. An entry that disables an
-    /// inherited plugin is not ignored.
-    pub fn is_ignored(&self, settings: &Fragment) -> bool {
-        self.only_setting.is_some_and(|key| !settings.has(key)) && !Meta::disables(settings)
+    fn only_setting(&self, has_envoy: bool) -> Option<&'static str> {
+        if let WithoutEnvoy::Only(key) = self.without_envoy
+            && !has_envoy
+        {
+            Some(key)
+        } else {
+            None
+        }
     }
 
-    /// The setting keys that ezauthz leaves to the proxy: all of them, if the plugin is ignored.
-    pub fn proxy_only_keys(&self, settings: &Fragment) -> Vec<String> {
-        let Some(used) = self.only_setting else { return Vec::new() };
-        let is_used =
-            |key: &str| !self.is_ignored(settings) && (key == used || Meta::KEYS.contains(&key));
-        let keys = settings.children().map(|field| field.key().to_owned());
-        keys.filter(|key| !is_used(key)).collect()
+    /// Whether the plugin lacks the only setting that would work, and so does nothing. An entry that
+    /// disables an inherited plugin is not ignored.
+    pub fn is_ignored(&self, settings: &Fragment, has_envoy: bool) -> bool {
+        self.only_setting(has_envoy).is_some_and(|key| !settings.has(key))
+            && !Meta::disables(settings)
+    }
+
+    /// The keys of the settings that have no effect: all of them, if the plugin is ignored.
+    pub fn ignored_keys(&self, settings: &Fragment, has_envoy: bool) -> Vec<String> {
+        let is_used = |key: &str| match self.only_setting(has_envoy) {
+            None => !self.ignored_settings.contains(&key),
+            Some(_) if self.is_ignored(settings, has_envoy) => false,
+            Some(used) => key == used || Meta::KEYS.contains(&key),
+        };
+        let keys = settings.children().filter(|field| !is_used(field.key()));
+        keys.map(|field| field.key().to_owned()).collect()
     }
 }
 
@@ -198,6 +258,8 @@ pub struct PluginDeps {
     /// `None` if the policy has errors. A file without `policy` gets an empty one.
     pub policy: Option<Arc<VariablePolicy>>,
     pub has_policy: bool,
+    /// `None` without the `envoy` key, and for the plugins in an Envoy route's metadata.
+    pub envoy: Option<EnvoyFacts>,
     /// Whether `public-api` signs any consumer's token for any caller.
     pub allow_anonymous_signing: bool,
     /// What the configuration compiles for one plugin alone, by a type that the plugin defines.

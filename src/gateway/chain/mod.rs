@@ -11,6 +11,7 @@ mod exchange;
 pub mod headers;
 mod loading;
 mod meta;
+mod needs;
 mod plugin;
 mod premature;
 mod run;
@@ -27,8 +28,12 @@ pub use consumers::Consumers;
 pub use credential::{Credential, CredentialKey, Expiry, ParsedCredential, Scheme};
 pub use credential_location::CredentialLocation;
 pub use exchange::{Exchange, PluginState};
-pub use loading::{Load, LoadContext, Owner, PluginDeps, PluginType, Registry, add_secret};
+pub use loading::{
+    EnvoyFacts, Load, LoadContext, Owner, PluginDeps, PluginType, Registry, WithoutEnvoy,
+    add_secret,
+};
 pub use meta::{Meta, Settings as MetaSettings};
+pub use needs::Needs;
 pub use plugin::{Authenticator, CallbackPath, MatchStrength, Plugin, SharedCounter, Stage};
 pub use premature::PrematureFilter;
 pub use run::Chain;

@@ -8,7 +8,6 @@ use crate::gateway::platform::AuthFailure;
 use crate::model::request::Http;
 use crate::token::Provider;
 use std::sync::Arc;
-use std::time::Duration;
 
 /// The stages of a chain, in running order. Each ends before the next begins, so no variable is
 /// loaded for a request that gets refused.
@@ -28,6 +27,8 @@ pub enum Stage {
     Limit,
     /// Loads variables and adds them to the request, or answers it.
     Attach,
+    /// Edits the response's headers. It runs whatever the outcome, and only for a managed Envoy.
+    Respond,
 }
 
 impl Stage {
@@ -39,6 +40,7 @@ impl Stage {
             Self::Authorize => "authorize",
             Self::Limit => "limit",
             Self::Attach => "attach",
+            Self::Respond => "respond",
         }
     }
 }
@@ -116,9 +118,15 @@ pub trait Plugin: Send + Sync {
         false
     }
 
-    /// The longest that this limit can delay a Check.
-    fn longest_wait(&self) -> Duration {
-        Duration::ZERO
+    /// Whether the plugin reads the request's body other than through a `post_arg` variable. If so,
+    /// a managed Envoy is asked for the body before any plugin has an effect.
+    fn reads_body(&self) -> bool {
+        false
+    }
+
+    /// Whether the plugin is there to answer requests itself, so that its route needs no upstream.
+    fn answers_requests(&self) -> bool {
+        false
     }
 
     /// The names under which this limit shares counters with other limits.

@@ -1,8 +1,10 @@
 //! Runs a request's plugins: which ones apply, and in what order.
 
+use super::loading::WithoutEnvoy;
 use super::plugin::Stage;
 use super::stop::{Stop, no_route};
 use super::{Configured, ConsumerPlugins, Exchange, PluginSet, PrematureFilter};
+use crate::gateway::upstream::Destinations;
 use crate::model::decision::{Outcome, Step};
 use crate::model::refusal::{Reason, Refusal};
 
@@ -19,6 +21,8 @@ pub struct Chain<'a> {
     /// The request matched only a callback path, not the route itself. Unless a plugin answers it,
     /// it gets a 404.
     pub is_at_callback_path: bool,
+    /// Where the route's requests can go. Set only for a managed Envoy.
+    pub destinations: Option<&'a Destinations>,
 }
 
 /// Addresses of the plugins whose `_meta.filter` was false. A filter is evaluated once, before the
@@ -31,15 +35,38 @@ fn address(configured: &Configured) -> usize {
 
 impl Chain<'_> {
     pub async fn run(&self, exchange: &mut Exchange<'_>) -> Outcome {
-        match self.stages(exchange).await {
+        let skipped = &mut Skipped::new();
+        let mut result = self.stages(exchange, skipped).await;
+        if exchange.is_managed {
+            let responded = Box::pin(self.respond(exchange, skipped)).await;
+            if responded.is_err() && !matches!(result, Err(Stop::Refuse(_))) {
+                exchange.record.released.clear();
+                result = responded;
+            }
+        }
+        match result {
             Ok(()) => Outcome::Allow(std::mem::take(&mut exchange.upstream)),
             Err(Stop::Refuse(refusal)) => Outcome::Refuse(refusal),
             Err(Stop::Variables(variables)) => Outcome::Variables(variables),
         }
     }
 
-    async fn stages(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let (none, skipped) = (PluginSet::default(), &mut Skipped::new());
+    /// Runs the stage that follows every outcome.
+    async fn respond(
+        &self,
+        exchange: &mut Exchange<'_>,
+        skipped: &mut Skipped,
+    ) -> Result<(), Stop> {
+        let none = PluginSet::default();
+        let route = self.route.unwrap_or(&none);
+        let own = exchange.consumer().and_then(|it| self.consumer_plugins.of(it).ok().flatten());
+        let merged = own.map(|own| own.with_route(route));
+        let sets = [self.global, merged.as_ref().unwrap_or(route)];
+        run_stage(Stage::Respond, &sets, exchange, skipped).await
+    }
+
+    async fn stages(&self, exchange: &mut Exchange<'_>, skipped: &mut Skipped) -> Result<(), Stop> {
+        let none = PluginSet::default();
         let mut route = self.route.unwrap_or(&none);
         // Loading rejects premature filters too, but cannot see routes from Envoy's metadata, or
         // the later removal of a global rule.
@@ -54,6 +81,7 @@ impl Chain<'_> {
         };
         exchange.returns_variables =
             self.returns_variables(exchange, |plugin| plugin.meta.filter.is_none())?;
+        ask_for_body(&[for_variables(exchange), self.global, route], exchange)?;
         for stage in [Stage::Screen, Stage::Authenticate] {
             run_stage(stage, &[for_variables(exchange), self.global, route], exchange, skipped)
                 .await?;
@@ -65,6 +93,7 @@ impl Chain<'_> {
         if let Some(caller) = &exchange.caller
             && let Some(own) = self.consumer_plugins.of(&caller.consumer)?
         {
+            ask_for_body(&[&own], exchange)?;
             run_stage(Stage::Screen, &[&own], exchange, skipped).await?;
             merged = own.with_route(route);
             route = &merged;
@@ -95,7 +124,23 @@ impl Chain<'_> {
         if self.route.is_none() {
             return Err(no_route("no route matches the request").into());
         }
-        run_stage(Stage::Attach, &[self.global, route], exchange, skipped).await
+        let Some(destinations) = self.destinations else {
+            return run_stage(Stage::Attach, &[self.global, route], exchange, skipped).await;
+        };
+        let http = exchange.http()?;
+        let picked = destinations.pick(http, &exchange.rewrites);
+        let picked = picked.and_then(|to| Ok((to, to.hash(&exchange.facts()?)?)));
+        // A request that has nowhere to go loads nothing, but a plugin may yet answer it.
+        if picked.is_ok()
+            || exchange.returns_variables
+            || route.iter().any(|it| it.kind.is_endpoint)
+        {
+            run_stage(Stage::Attach, &[self.global, route], exchange, skipped).await?;
+        }
+        let (destination, hash) = picked.inspect_err(|_| exchange.record.released.clear())?;
+        let Exchange { rewrites, is_traced, upstream, .. } = exchange;
+        destination.forward(http, rewrites, hash, *is_traced, upstream);
+        Ok(())
     }
 
     /// Whether the request is a Variables call, or a plugin selected by `runs` is in body mode.
@@ -118,6 +163,16 @@ impl Chain<'_> {
     }
 }
 
+/// Has a managed Envoy send the body if one of the plugins reads it. The chain then runs again, so
+/// this must come before any plugin that counts a request or calls a service.
+fn ask_for_body(sets: &[&PluginSet], exchange: &Exchange<'_>) -> Result<(), Refusal> {
+    let Some(Err(asking)) = exchange.request.http().map(|http| http.sent.ask_for_body()) else {
+        return Ok(());
+    };
+    let mut plugins = sets.iter().flat_map(|set| set.iter());
+    if plugins.any(Configured::reads_body) { Err(asking) } else { Ok(()) }
+}
+
 async fn run_stage(
     stage: Stage,
     sets: &[&PluginSet],
@@ -132,6 +187,7 @@ async fn run_stage(
             if meta.disabled
                 || !configured.stages().contains(&stage)
                 || exchange.replaced.contains(&kind.name)
+                || (kind.without_envoy == WithoutEnvoy::Ignored && !exchange.is_managed)
             {
                 continue;
             }
@@ -177,7 +233,9 @@ async fn run_plugin(
 ) -> Result<(), Stop> {
     if let Some(filter) = &configured.meta.filter {
         let address = address(configured);
-        if configured.stages().first() == Some(&stage) && !filter.holds(&exchange.facts()?)? {
+        // A refusal may have kept the plugin from its first stage, and `Respond` runs all the same.
+        let is_first = configured.stages().first() == Some(&stage) || stage == Stage::Respond;
+        if is_first && !filter.holds(&exchange.facts()?)? {
             skipped.push(address);
         }
         if skipped.contains(&address) {

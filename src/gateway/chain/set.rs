@@ -1,6 +1,7 @@
 //! The plugins of one object, and how the sets of several objects are merged.
 
 use super::Configured;
+use super::needs::Needs;
 use super::plugin::Stage;
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -118,6 +119,10 @@ impl PluginSet {
 
     pub fn reserved_headers(&self) -> impl Iterator<Item = &str> {
         self.iter().flat_map(|plugin| &plugin.reserved_headers).map(String::as_str)
+    }
+
+    pub fn needs(&self) -> Needs {
+        self.iter().map(Configured::needs).fold(Needs::default(), Needs::and)
     }
 
     pub fn is_empty(&self) -> bool {

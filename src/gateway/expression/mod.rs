@@ -3,11 +3,13 @@
 mod addresses;
 mod pattern;
 mod template;
+mod url;
 mod variable;
 
 pub use addresses::Addresses;
 pub use pattern::Pattern;
 pub use template::Template;
+pub use url::{RegexUri, UrlText};
 pub use variable::{Facts, RequestVariable};
 
 use crate::base::diagnostic::Diagnostics;
@@ -19,9 +21,13 @@ use crate::model::request::RegexBudget;
 use crate::secrets::references;
 use serde_json::Value;
 use std::cmp::Ordering;
+use std::ops::RangeInclusive;
 use variable::Reading;
 
 const SHAPE: &str = "write a list of tests, such as `[[arg_plan, ==, free]]`";
+
+/// Resolves the names of variables. The error tells the user how to fix a name.
+type Names = fn(&str) -> Result<RequestVariable, String>;
 
 #[derive(Clone, Debug)]
 pub enum Expression {
@@ -48,7 +54,7 @@ impl Expression {
         let parsed = if fragment.is_null() {
             Ok(Self::All(Vec::new()))
         } else {
-            Self::parse(&fragment.to_json())
+            Self::parse(&fragment.to_json(), RequestVariable::parse)
         };
         parsed
             .map_err(|remedy| {
@@ -59,11 +65,52 @@ impl Expression {
             .ok()
     }
 
+    /// Parses a list of tests that may also test the response's `status`, which is not known in a
+    /// Check. Returns the tests of the request, and the statuses that pass the others, if any.
+    pub fn load_for_response(
+        fragment: &Fragment,
+        diagnostics: &mut Diagnostics,
+    ) -> Option<(Self, Option<Vec<RangeInclusive<u16>>>)> {
+        let only_status: Names = |name| match name {
+            "status" | "upstream_status" => Ok(RequestVariable::Named(|_| None)),
+            _ => Err(String::new()),
+        };
+        let whole = fragment.to_json();
+        let is_list = |items: &&Vec<Value>| items.iter().all(Value::is_array);
+        let items = whole.as_array().filter(is_list).map_or(std::slice::from_ref(&whole), |it| it);
+        let (mut of_request, mut of_status) = (Vec::new(), Vec::new());
+        for item in items.iter().filter(|item| !item.is_null()) {
+            match (Self::parse(item, only_status), Self::parse(item, RequestVariable::parse)) {
+                (Ok(test), _) => of_status.push(test),
+                (_, Ok(test)) => of_request.push(test),
+                (_, Err(remedy)) => {
+                    let remedy = format!("{remedy}; `status` needs an item of the list to itself");
+                    diagnostics.push(fragment.location().error("`vars` is not valid", remedy));
+                    return None;
+                }
+            }
+        }
+        let passes = |status: &u16| {
+            let reading = Reading::Text(status.to_string().into());
+            let test =
+                |_: &RequestVariable, test: &Test| test.holds(&reading, &RegexBudget::default());
+            of_status.iter().all(|one| one.evaluate(&test).unwrap_or(false))
+        };
+        let statuses: Vec<u16> = (100..600).filter(passes).collect();
+        let runs = statuses.chunk_by(|one, next| one + 1 == *next);
+        let ranges = runs.filter_map(|run| Some(*run.first()?..=*run.last()?));
+        Some((Self::All(of_request), (!of_status.is_empty()).then(|| ranges.collect())))
+    }
+
     /// The error tells the user how to fix the expression.
-    fn parse(json: &Value) -> Result<Self, String> {
+    fn parse(json: &Value, names: Names) -> Result<Self, String> {
         let items = json.as_array().ok_or(SHAPE)?.as_slice();
-        let each =
-            |operands: &[Value]| operands.iter().map(Self::parse).collect::<Result<Vec<_>, _>>();
+        let each = |operands: &[Value]| {
+            operands
+                .iter()
+                .map(|operand| Self::parse(operand, names))
+                .collect::<Result<Vec<_>, _>>()
+        };
         let [Value::String(first), rest @ ..] = items else { return each(items).map(Self::All) };
         let (negated, logic) =
             first.strip_prefix('!').map_or((false, first.as_str()), |logic| (true, logic));
@@ -73,10 +120,14 @@ impl Expression {
             }
             ("AND", _) => Self::All(each(rest)?),
             ("OR", _) => Self::Any(each(rest)?),
-            (_, [value]) if !is_operator(value) => return Self::without_operator(first, value),
-            (_, [Value::String(operator), value]) => return Self::test(first, operator, value),
+            (_, [value]) if !is_operator(value) => {
+                return Self::without_operator(names(first)?, value);
+            }
+            (_, [Value::String(operator), value]) => {
+                return Self::test(names(first)?, operator, value);
+            }
             (_, [not, Value::String(operator), value]) if not == "!" => {
-                return Ok(Self::test(first, operator, value)?.negated());
+                return Ok(Self::test(names(first)?, operator, value)?.negated());
             }
             _ => return Err(SHAPE.to_owned()),
         };
@@ -89,15 +140,14 @@ impl Expression {
 
     /// Parses `[NAME, VALUE]`, which tests for equality. APISIX lower-cases the value first, so a
     /// value with capitals matches either as written or in lower case.
-    fn without_operator(name: &str, value: &Value) -> Result<Self, String> {
+    fn without_operator(variable: RequestVariable, value: &Value) -> Result<Self, String> {
         match value.as_str().map(str::to_ascii_lowercase).filter(|lower| value != lower) {
-            Some(lower) => Self::test(name, "in", &serde_json::json!([value, lower])),
-            None => Self::test(name, "==", value),
+            Some(lower) => Self::test(variable, "in", &serde_json::json!([value, lower])),
+            None => Self::test(variable, "==", value),
         }
     }
 
-    fn test(name: &str, operator: &str, value: &Value) -> Result<Self, String> {
-        let variable = RequestVariable::parse(name)?;
+    fn test(variable: RequestVariable, operator: &str, value: &Value) -> Result<Self, String> {
         // Refuse secret references: compared as literal text, one would be a password known to
         // every reader of the file.
         let listed = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
@@ -140,8 +190,18 @@ impl Expression {
     /// Evaluates the expression. Fails when neither result would be safe, as when it reads a body
     /// that the proxy did not send.
     pub fn holds(&self, facts: &Facts<'_>) -> Result<bool, Refusal> {
+        self.evaluate(&|variable, test| match variable.read(facts)? {
+            Some(reading) => test.holds(&reading, &facts.http.regex_budget),
+            None => Ok(matches!(test, Test::Equals(Value::Null))),
+        })
+    }
+
+    fn evaluate(
+        &self,
+        holds: &impl Fn(&RequestVariable, &Test) -> Result<bool, Refusal>,
+    ) -> Result<bool, Refusal> {
         let finds = |operands: &[Self], wanted| {
-            let mut results = operands.iter().map(|operand| operand.holds(facts));
+            let mut results = operands.iter().map(|operand| operand.evaluate(holds));
             results
                 .find(|result| result.as_ref().map_or(true, |holds| *holds == wanted))
                 .transpose()
@@ -149,11 +209,8 @@ impl Expression {
         match self {
             Self::All(operands) => Ok(finds(operands, false)?.is_none()),
             Self::Any(operands) => Ok(finds(operands, true)?.is_some()),
-            Self::Not(operand) => operand.holds(facts).map(|holds| !holds),
-            Self::Test(variable, test) => match variable.read(facts)? {
-                Some(reading) => test.holds(&reading, &facts.http.regex_budget),
-                None => Ok(matches!(test, Test::Equals(Value::Null))),
-            },
+            Self::Not(operand) => operand.evaluate(holds).map(|holds| !holds),
+            Self::Test(variable, test) => holds(variable, test),
         }
     }
 }

@@ -10,7 +10,23 @@ pub struct Template(Vec<Piece>);
 #[derive(Clone, Debug)]
 enum Piece {
     Text(String),
-    Variable { variable: RequestVariable, fallback: Option<String> },
+    Variable {
+        name: String,
+        variable: RequestVariable,
+        fallback: Option<String>,
+    },
+    /// `$1`: a group of a pattern that has matched.
+    Capture(usize),
+}
+
+/// A piece of an expanded template.
+pub enum Part<'a> {
+    Written(&'a str),
+    /// A variable's value, or with an empty `name` a capture.
+    Value {
+        name: &'a str,
+        text: Cow<'a, str>,
+    },
 }
 
 impl Template {
@@ -20,10 +36,21 @@ impl Template {
     }
 
     /// Like [`Self::parse`], but `variable` resolves the names.
-    pub fn parse_with(
-        mut text: &str,
-        variable: fn(&str) -> Result<RequestVariable, String>,
-    ) -> Result<Self, String> {
+    pub fn parse_with(text: &str, variable: super::Names) -> Result<Self, String> {
+        Self::read(text, variable, false)
+    }
+
+    /// Like [`Self::parse_with`], and `$1` or `${1}` is a capture.
+    pub fn parse_with_captures(text: &str, variable: super::Names) -> Result<Self, String> {
+        Self::read(text, variable, true)
+    }
+
+    /// A template in which `$` means nothing.
+    pub fn literal(text: &str) -> Self {
+        Self(vec![Piece::Text(text.to_owned())])
+    }
+
+    fn read(mut text: &str, variable: super::Names, has_captures: bool) -> Result<Self, String> {
         let mut pieces = Vec::new();
         while let Some((before, after)) = text.split_once('$') {
             if let Some(before) = before.strip_suffix('\\') {
@@ -33,7 +60,14 @@ impl Template {
             }
             let (inner, rest) = match after.strip_prefix('{') {
                 Some(braced) => braced.split_once('}').ok_or("close the `${` with `}`")?,
-                None => after.split_at(bare_name(after).len()),
+                None => {
+                    let digits = after.bytes().take_while(u8::is_ascii_digit).count();
+                    after.split_at(if has_captures && digits > 0 {
+                        digits
+                    } else {
+                        bare_name(after).len()
+                    })
+                }
             };
             let (name, fallback) = inner
                 .split_once("??")
@@ -41,7 +75,9 @@ impl Template {
             pieces.push(Piece::Text(before.to_owned()));
             pieces.push(match name.trim() {
                 "" => Piece::Text("$".to_owned()),
+                name if has_captures && let Ok(group) = name.parse() => Piece::Capture(group),
                 name => Piece::Variable {
+                    name: name.to_owned(),
                     variable: variable(name)?,
                     fallback: fallback.map(|text| text.trim().to_owned()),
                 },
@@ -60,8 +96,8 @@ impl Template {
     /// The value of each variable in order, or its fallback if it is unset.
     pub fn values<'a>(&'a self, facts: &Facts<'a>) -> Result<Vec<Option<Cow<'a, str>>>, Refusal> {
         let values = self.0.iter().filter_map(|piece| match piece {
-            Piece::Text(_) => None,
-            Piece::Variable { variable, fallback } => {
+            Piece::Text(_) | Piece::Capture(_) => None,
+            Piece::Variable { variable, fallback, .. } => {
                 Some(variable.text(facts).map(|text| text.or(fallback.as_ref().map(Cow::from))))
             }
         });
@@ -70,17 +106,40 @@ impl Template {
 
     /// Substitutes the variables. An unset one gives its fallback, or the empty string.
     pub fn expand(&self, facts: &Facts<'_>) -> Result<String, Refusal> {
+        self.expand_with(facts, &[])
+    }
+
+    pub fn expand_with(&self, facts: &Facts<'_>, captures: &[String]) -> Result<String, Refusal> {
         let mut expanded = String::new();
         for piece in &self.0 {
-            match piece {
-                Piece::Text(text) => expanded += text,
-                Piece::Variable { variable, fallback } => {
-                    let text = variable.text(facts)?;
-                    expanded += text.as_deref().or(fallback.as_deref()).unwrap_or_default();
-                }
+            match piece.part(facts, captures)? {
+                Part::Written(text) => expanded += text,
+                Part::Value { text, .. } => expanded += &text,
             }
         }
         Ok(expanded)
+    }
+
+    /// Like [`Self::expand_with`], but keeps the operator's text apart from the caller's.
+    pub fn parts<'a>(
+        &'a self,
+        facts: &Facts<'a>,
+        captures: &'a [String],
+    ) -> Result<Vec<Part<'a>>, Refusal> {
+        self.0.iter().map(|piece| piece.part(facts, captures)).collect()
+    }
+}
+
+impl Piece {
+    fn part<'a>(&'a self, facts: &Facts<'a>, captures: &'a [String]) -> Result<Part<'a>, Refusal> {
+        let (name, text) = match self {
+            Self::Text(text) => return Ok(Part::Written(text)),
+            Self::Capture(group) => ("", captures.get(*group).map(Cow::from)),
+            Self::Variable { name, variable, fallback } => {
+                (name.as_str(), variable.text(facts)?.or(fallback.as_ref().map(Cow::from)))
+            }
+        };
+        Ok(Part::Value { name, text: text.unwrap_or_default() })
     }
 }
 

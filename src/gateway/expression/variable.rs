@@ -47,11 +47,12 @@ impl<'a> Facts<'a> {
         Some(if last == Some(peer) { list.into() } else { format!("{list}, {peer}").into() })
     }
 
-    fn target(&self) -> &'a str {
+    /// The path and query, without the credentials that plugins have hidden.
+    pub fn target(&self) -> &'a str {
         self.edits.and_then(|edits| edits.target.as_ref()).unwrap_or(&self.http.sent.target)
     }
 
-    fn query(&self) -> Option<&'a str> {
+    pub fn query(&self) -> Option<&'a str> {
         self.target().split_once('?').map(|(_, query)| query)
     }
 }
@@ -167,6 +168,12 @@ impl RequestVariable {
             "request_id" => Ok(Self::Named(|facts| borrowed(facts.request_id?))),
             _ => Self::parse(name),
         }
+    }
+
+    /// Whether any text in `settings` names a variable that reads the request's body.
+    pub fn reads_body(settings: &Fragment) -> bool {
+        settings.text().is_some_and(|text| text.contains("post_arg"))
+            || settings.children().any(|child| Self::reads_body(&child))
     }
 
     /// Whether an expression tests a variable that is set only after authentication.

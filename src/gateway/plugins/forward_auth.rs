@@ -4,6 +4,7 @@ use crate::base::format::setting_types::{OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop};
 use crate::gateway::expression::{Facts, Template};
 use crate::model::refusal::{Reason, Refusal};
@@ -127,6 +128,13 @@ impl Load for ForwardAuth {
         })
     }
 
+    fn needs(settings: &Fragment) -> Needs {
+        Needs {
+            wait: Needs::time(settings, "timeout", 3000.0, 0.001),
+            ..Needs::body_limit(settings)
+        }
+    }
+
     fn reserved_headers(settings: &Fragment) -> Vec<String> {
         settings.get("upstream_headers").map(|listed| listed.texts()).unwrap_or_default()
     }
@@ -222,6 +230,10 @@ impl Plugin for ForwardAuth {
             exchange.upstream.set_header(name.clone(), text);
         }
         Ok(())
+    }
+
+    fn reads_body(&self) -> bool {
+        self.call.method == Method::POST
     }
 
     fn trusted_headers(&self) -> Vec<Arc<str>> {

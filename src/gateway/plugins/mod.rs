@@ -6,6 +6,7 @@ mod acl;
 pub mod auth;
 mod consumer_label;
 mod consumer_restriction;
+pub mod cors;
 pub mod ezoidc;
 mod forward_auth;
 mod ip_restriction;
@@ -14,12 +15,17 @@ pub mod oidc;
 pub mod opa;
 mod proxy_rewrite;
 mod public_api;
+mod redirect;
+mod request_id;
+mod response_rewrite;
+mod traffic_split;
 mod uri_blocker;
 
 #[cfg(test)]
 #[allow(dead_code, reason = "it is compiled only to keep the manual right")]
 mod example;
 
+use super::chain::WithoutEnvoy;
 use super::chain::{Configured, LoadContext, Owner, PluginType, Registry, Stage};
 use crate::base::diagnostic::suggest;
 use crate::secrets::references::Resolver;
@@ -31,6 +37,7 @@ pub static PLUGINS: Registry = Registry(&[
     PluginType::of::<consumer_label::AttachLabels>(),
     PluginType::of::<auth::Auth<auth::BasicAuth>>(),
     PluginType::of::<consumer_restriction::ConsumerRestriction>(),
+    PluginType::of::<cors::Cors>(),
     PluginType::of::<ezoidc::Ezoidc>(),
     PluginType::of::<forward_auth::ForwardAuth>(),
     PluginType::of::<auth::Auth<auth::HmacAuth>>(),
@@ -45,16 +52,19 @@ pub static PLUGINS: Registry = Registry(&[
     PluginType::of::<oidc::OpenIdConnect>(),
     PluginType::of::<proxy_rewrite::ProxyRewrite>(),
     PluginType::of::<public_api::PublicApi>(),
+    PluginType::of::<redirect::Redirect>(),
+    PluginType::of::<request_id::RequestIds>(),
+    PluginType::of::<response_rewrite::ResponseRewrite>(),
+    PluginType::of::<traffic_split::TrafficSplit>(),
     PluginType::of::<uri_blocker::UriBlocker>(),
     PluginType::of::<limit::Workflow>(),
 ]);
 
 /// APISIX plugins that never refuse a request, and only change, copy or record proxied traffic.
 /// They are left to the proxy, as are APISIX's loggers (see `is_proxy_only`).
-const PROXY_ONLY: [&str; 17] = [
+const PROXY_ONLY: [&str; 13] = [
     "api-breaker",
     "brotli",
-    "cors",
     "grpc-transcode",
     "grpc-web",
     "gzip",
@@ -64,10 +74,7 @@ const PROXY_ONLY: [&str; 17] = [
     "proxy-cache",
     "proxy-control",
     "proxy-mirror",
-    "request-id",
-    "response-rewrite",
     "skywalking",
-    "traffic-split",
     "zipkin",
 ];
 
@@ -77,8 +84,13 @@ pub fn schemas(generator: &mut SchemaGenerator) -> Vec<(&'static str, Schema)> {
     own.chain(PROXY_ONLY.into_iter().chain(["syslog"]).map(|name| (name, true.into()))).collect()
 }
 
-pub fn is_proxy_only(name: &str) -> bool {
-    PROXY_ONLY.contains(&name) || name.ends_with("-logger") || name == "syslog"
+/// Whether ezauthz ignores the plugin of this name, in a configuration with or without `envoy`.
+pub fn is_proxy_only(name: &str, has_envoy: bool) -> bool {
+    let needs_envoy = |kind: &PluginType| kind.without_envoy == WithoutEnvoy::Ignored;
+    PROXY_ONLY.contains(&name)
+        || name.ends_with("-logger")
+        || name == "syslog"
+        || (!has_envoy && PLUGINS.named(name).is_some_and(needs_envoy))
 }
 
 /// Loads the plugin named by the key of `loading.fragment`. `None` only after reporting an error.
@@ -98,6 +110,10 @@ pub fn load(mut loading: LoadContext<'_>, resolver: Option<&Resolver<'_>>) -> Op
         };
         return loading.fail("", format!("there is no plugin `{name}`"), remedy);
     };
+    if kind.without_envoy == WithoutEnvoy::Refused && loading.deps.envoy.is_none() {
+        let remedy = "add `envoy: {listen: HOST:PORT}`, or do this in your own proxy";
+        return loading.fail("", format!("`{name}` works only with the `envoy` key"), remedy);
+    }
     let is_callers = loading.owner.is_caller();
     if (is_callers && matches!(kind.stages.first(), Some(Stage::Authenticate | Stage::Identify)))
         || (kind.is_endpoint && (is_callers || owner == Owner::GLOBAL))

@@ -35,9 +35,9 @@ pub struct MetadataChains {
 }
 
 impl MetadataChains {
-    pub fn new(deps: Arc<PluginDeps>) -> Self {
+    pub fn new(deps: &PluginDeps) -> Self {
         let chains = cache::bounded(MAX_CHAINS, 16, MAX_CHAINS as u64, UnitWeighter);
-        Self { deps, chains }
+        Self { deps: Arc::new(PluginDeps { envoy: None, ..PluginDeps::clone(deps) }), chains }
     }
 
     /// The chain for an Envoy route, or `None` if it lists no plugins. `metadata` is keyed by
@@ -68,7 +68,9 @@ impl MetadataChains {
         let owner = &Owner { kind: "envoy", id: hex::encode(sha256(text)).into() };
         let (diagnostics, mut names, mut loaded) =
             (&mut Diagnostics::default(), HashSet::new(), Vec::new());
-        for Listed { name, conf } in listed.iter().filter(|listed| !is_proxy_only(&listed.name)) {
+        for Listed { name, conf } in
+            listed.iter().filter(|listed| !is_proxy_only(&listed.name, false))
+        {
             if !names.insert(name) {
                 return Err(format!("`{name}` is listed twice; keep one"));
             }

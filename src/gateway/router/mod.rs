@@ -19,11 +19,13 @@ pub use route::{Conditions, Route};
 pub use table::Table;
 
 use super::chain::headers::AppendedHeader;
+use super::chain::no_route;
 use super::chain::{
     Chain, ConsumerPlugins, Consumers, CredentialLocation, Exchange, PluginSet, PluginState,
 };
 use super::platform::Platform;
 use super::plugins::ezoidc::Ezoidc;
+use super::upstream::{Destinations, Rewrites, Ssls, set_forwarded_headers};
 use crate::base::erased::Erased;
 use crate::model::decision::{Decision, Outcome, Record, RequestEdits};
 use crate::model::refusal::Refusal;
@@ -59,6 +61,8 @@ pub struct Parts {
     /// The limit and restriction plugins for Variables calls, and for Checks in body mode.
     pub variables_api: PluginSet,
     pub closed: Closed,
+    /// `None` without the `envoy` key.
+    pub ssls: Option<Ssls>,
 }
 
 pub struct Router {
@@ -74,6 +78,7 @@ pub struct Router {
     variables: PluginSet,
     variables_api: PluginSet,
     closed: Closed,
+    ssls: Option<Ssls>,
     reserved: Reserved,
     credential_locations: OnceLock<CredentialLocations>,
     label_names: OnceLock<BTreeSet<Arc<str>>>,
@@ -91,6 +96,7 @@ impl Router {
             },
             conditions: Conditions { uris: vec![UriPattern::any()], ..Conditions::default() },
             plugins: Ok(variables.clone()),
+            destinations: Destinations::default(),
         };
         Self {
             validation: parts.validation,
@@ -104,6 +110,7 @@ impl Router {
             variables,
             variables_api: parts.variables_api,
             closed: parts.closed,
+            ssls: parts.ssls,
             reserved: Reserved::new(parts.policy.variables()),
             credential_locations: OnceLock::new(),
             label_names: OnceLock::new(),
@@ -173,9 +180,11 @@ impl Router {
         record: &mut Record,
     ) -> Result<Outcome, Refusal> {
         let forged = reserved::take_consumer_headers(&mut incoming);
-        let http = incoming.validate(self.validation)?;
+        let mut http = incoming.validate(self.validation)?;
         record.remote_addr = http.remote_addr;
         self.closed.screen(&http.path)?;
+        let ssls = self.ssls.as_ref().filter(|_| http.sent.is_managed());
+        ssls.map_or(Ok(()), |ssls| ssls.screen(&mut http))?;
         let (from_metadata, unrouted) =
             (self.metadata_chains.chain(&http.sent.route_metadata)?, MatchedRoute::default());
         if from_metadata.is_some() || self.has_implicit_route {
@@ -188,6 +197,12 @@ impl Router {
             .id()
             .cloned()
             .or_else(|| from_metadata.as_ref().map(|_| "(Envoy's metadata)".into()));
+        let managed_route = route.filter(|_| ssls.is_some());
+        if managed_route.is_some_and(|route| route.is_for_egress(&http)) {
+            return Err(no_route(
+                "the route has `ezoidc` and no upstream, so it does not serve `envoy.listen`; give it `upstream`",
+            ));
+        }
         let plugins = match route {
             Some(route) => Some(route.plugins.as_ref().map_err(Refusal::clone)?),
             None => from_metadata.as_deref(),
@@ -199,6 +214,7 @@ impl Router {
             global: &self.global,
             route: plugins,
             is_at_callback_path,
+            destinations: managed_route.map(|route| &route.destinations),
         };
         let (mut outcome, appended_headers) =
             self.run(chain, &request, matched, platform, record).await;
@@ -246,6 +262,9 @@ impl Router {
             user: None,
             is_whitelisted: false,
             upstream: RequestEdits::default(),
+            is_managed: self.ssls.is_some()
+                && request.http().is_some_and(|http| http.sent.is_managed()),
+            rewrites: Rewrites::default(),
             appended_headers: Vec::new(),
             state: PluginState::default(),
             returns_variables: false,
@@ -258,6 +277,11 @@ impl Router {
         };
         if let Some(http) = request.http() {
             self.reserved.hide(http, &self.consumer_plugins, &mut exchange.upstream);
+            if exchange.is_managed {
+                // Envoy's own entry in X-Forwarded-For is the first hop.
+                let is_behind_proxy = self.validation.trusted_hops > 1;
+                set_forwarded_headers(http, is_behind_proxy, &mut exchange.upstream);
+            }
         }
         (chain.run(&mut exchange).await, exchange.appended_headers)
     }
@@ -283,6 +307,7 @@ impl Router {
             global: &PluginSet::default(),
             route: Some(&self.variables),
             is_at_callback_path: false,
+            destinations: None,
         };
         let (outcome, _) =
             self.run(chain, &request, &MatchedRoute::default(), platform, &mut record).await;

@@ -97,6 +97,10 @@ impl Table {
         self.by_id.get(id).map(|route| &**route)
     }
 
+    pub fn routes(&self) -> impl Iterator<Item = &Route> {
+        self.routes.iter().map(|route| &**route)
+    }
+
     pub fn plugin_sets(&self) -> impl Iterator<Item = &PluginSet> {
         self.routes.iter().flat_map(|route| &route.plugins)
     }

@@ -20,9 +20,11 @@ impl Http {
     /// The complete body. A partial one is refused, since the rest could hold what `reader` looks
     /// for. `reader` names the plugin or variable in error messages.
     pub fn whole_body(&self, reader: &str) -> Result<Bytes, Refusal> {
-        // Without the marker header from the shipped `envoy.yaml`, a streamed body that Envoy
+        self.sent.ask_for_body()?;
+        // Without the marker header of a managed Envoy or the shipped `envoy.yaml`, a streamed body that Envoy
         // withheld looks the same as no body.
-        let may_be_streamed = ["POST", "PUT", "PATCH"].contains(&self.sent.method.as_str())
+        let may_be_streamed = !self.sent.is_managed()
+            && ["POST", "PUT", "PATCH"].contains(&self.sent.method.as_str())
             && self.header("content-length").or(self.header("x-envoy-auth-partial-body")).is_none();
         let remedy = if self.sent.proxy_kind == ProxyKind::ForwardAuth {
             "have the proxy send it, which nginx and Caddy cannot, and add `;body=true` to its URL for ezauthz"

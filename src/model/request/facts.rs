@@ -29,6 +29,8 @@ pub struct MatchedRoute {
     pub service: Option<Arc<Object>>,
     /// The route's `uris` that have parameters.
     pub patterns: Vec<Arc<regex::Regex>>,
+    /// The route's host patterns, or else its service's.
+    pub hosts: Vec<String>,
 }
 
 /// The name of the regex capture group for the path parameter `:name`.

@@ -125,6 +125,7 @@ pub struct Http {
     /// and `*` for `OPTIONS *`.
     pub path: String,
     pub remote_addr: Option<IpAddr>,
+    pub allows_encoded_slashes: bool,
     pub regex_budget: RegexBudget,
     /// The body, once it has been parsed.
     pub(super) fields: OnceLock<Result<Arc<serde_json::Value>, Refusal>>,
@@ -158,6 +159,7 @@ impl Incoming {
             host,
             path,
             remote_addr: remote_addr.map(|address| address.to_canonical()),
+            allows_encoded_slashes: validation.allow_encoded_slashes,
             regex_budget: RegexBudget::default(),
             fields: OnceLock::new(),
         })
@@ -201,6 +203,11 @@ impl Http {
             .iter()
             .filter(|(name, _)| !name.starts_with(':'))
             .map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    /// Whether the client used HTTPS, as far as the proxy says.
+    pub fn is_https(&self) -> bool {
+        self.header("x-forwarded-proto").unwrap_or(&self.sent.scheme).eq_ignore_ascii_case("https")
     }
 
     pub fn header_values(&self, name: &str) -> Vec<&str> {
@@ -261,6 +268,12 @@ pub fn host_of(authority: &str) -> Option<String> {
     };
     (valid && port.bytes().all(|byte| byte.is_ascii_digit()))
         .then(|| host.trim_end_matches('.').to_ascii_lowercase())
+}
+
+/// Refuses a rewritten path and query, if a client's would be refused.
+pub fn validate_target(target: &str, allow_encoded_slashes: bool) -> Result<(), Refusal> {
+    let raw = target.split('?').next().unwrap_or_default();
+    path(raw, allow_encoded_slashes).map(drop).map_err(|why| Reason::BadRequest.because(why))
 }
 
 fn path(raw: &str, allow_encoded_slashes: bool) -> Result<String, &'static str> {

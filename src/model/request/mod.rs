@@ -3,6 +3,7 @@
 pub mod body;
 mod facts;
 mod http;
+pub mod managed;
 pub mod memory;
 pub mod multipart;
 pub mod pairs;
@@ -11,7 +12,7 @@ mod regex_budget;
 
 pub use self::http::{
     Body, HEADER_BYTES, Http, Incoming, Peer, ProxyKind, ValidationSettings, add_header, host_of,
-    is_framing_header,
+    is_framing_header, validate_target,
 };
 pub use facts::{Consumer, MatchedRoute, Object, parameter_group};
 pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};

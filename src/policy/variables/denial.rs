@@ -11,7 +11,7 @@ use crate::rego::syntax::ast::{Body, Rule, Statement, Term};
 use crate::rego::{Policy, Prefilter, Program, Query, Value};
 
 pub struct DenyRule {
-    input: InputPlan,
+    pub input: InputPlan,
     /// Evaluates to `true` if the rule holds, and is undefined otherwise.
     program: Program,
     /// One prefilter per case, if prefilters can decide the rule without the interpreter.

@@ -51,7 +51,7 @@ pub struct Grants {
     protected: Protected,
     /// The variables that each case can grant, by source location. Filled only for a traced policy.
     names_by_case: BTreeMap<Loc, Vec<usize>>,
-    input: InputPlan,
+    pub input: InputPlan,
 }
 
 /// The entries whose prefilters pass for a request.

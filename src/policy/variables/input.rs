@@ -116,6 +116,10 @@ impl InputPlan {
         }
     }
 
+    pub fn reads_body(&self) -> bool {
+        REQUEST.iter().zip(&self.request).any(|((name, _), key)| *name == "body" && key.is_some())
+    }
+
     pub fn is_empty(&self) -> bool {
         self.top.iter().chain([&self.request_key]).all(Option::is_none)
     }

@@ -148,6 +148,14 @@ impl VariablePolicy {
         variable.hosts.is_some() || !self.catalog.uses_hosts
     }
 
+    /// Whether any rule or definition may read `input.request.body`.
+    pub fn reads_body(&self) -> bool {
+        let denial = self.denial.iter().map(|rule| &rule.input);
+        denial
+            .chain([&self.grants.input, &self.definitions.input])
+            .any(input::InputPlan::reads_body)
+    }
+
     /// Whether the policy has a `deny.request` case.
     pub fn denies_requests(&self) -> bool {
         self.denial.is_some()

@@ -133,8 +133,13 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
                 .await?
         }
         Method::POST
-            if [Collection::Routes, Collection::Services, Collection::Upstreams]
-                .contains(&collection) =>
+            if [
+                Collection::Routes,
+                Collection::Services,
+                Collection::Upstreams,
+                Collection::Ssls,
+            ]
+            .contains(&collection) =>
         {
             let object = bodies::parse(&request.body)?;
             if target.id.is_some() || object.get("id").is_some() {
@@ -249,7 +254,12 @@ fn put(
     let Value::Object(mut fields) = object else {
         return Err(AdminError::bad("invalid request body: send a JSON object"));
     };
-    for (field, collection) in REFERENCES {
+    let has_envoy = view.compiled.has_envoy();
+    if key.collection == Collection::Ssls && !has_envoy {
+        return Err(AdminError::bad("only a configuration with the `envoy` key uses `ssls`"));
+    }
+    let upstream = has_envoy.then_some(("upstream_id", Collection::Upstreams));
+    for (field, collection) in REFERENCES.into_iter().chain(upstream) {
         let named =
             fields.get(field).filter(|id| !id.is_null()).map(|id| collection.key(plain_text(id)));
         if let Some(named) = named.filter(|named| listing::find(view, named).is_none()) {

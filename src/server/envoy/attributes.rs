@@ -1,5 +1,6 @@
 //! Converts the `AttributeContext` of Envoy's Check into an [`Incoming`] request.
 
+use super::names::RECEIVED_HEADER;
 use crate::base::format::address;
 use crate::model::request::{Body, Incoming, Peer, ProxyKind, RequestId, add_header};
 use envoy_types::pb::envoy::config::core::v3::address::Address;
@@ -111,10 +112,10 @@ pub fn incoming(attributes: AttributeContext) -> Option<(RequestId, Box<Incoming
     Some((id, incoming))
 }
 
-/// Removes the marker header that `envoy/envoy.yaml` adds, and returns whether it says that a body
+/// Removes the marker header that a managed Envoy and `envoy/envoy.yaml` add, and returns whether it says that a body
 /// follows. Behind another Envoy a client can forge it, so it never proves that there is no body.
 fn take_mark(method: &str, headers: &mut HashMap<String, String>) -> bool {
-    let Some(mark) = headers.remove("x-ezauthz-received") else { return false };
+    let Some(mark) = headers.remove(RECEIVED_HEADER) else { return false };
     // After an upgrade handshake comes another protocol, not a body. Envoy drops `Upgrade` from
     // other requests.
     let is_handshake = method == "GET" && headers.contains_key("upgrade");

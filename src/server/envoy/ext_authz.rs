@@ -6,6 +6,7 @@
 use super::attributes::incoming;
 use super::ext_proc;
 use super::headers::{header, replacing};
+use super::{forwarding, names};
 use crate::audit::{Observation, Parent};
 use crate::base::telemetry::logs::clip;
 use crate::model::decision::{Decision, Outcome, RequestEdits};
@@ -16,6 +17,7 @@ use crate::server::grpc_caller;
 use crate::server::reply::{Reply, grpc_code};
 use crate::server::transport::{body, unary};
 use axum::response::Response;
+use envoy_types::pb::envoy::config::core::v3::HeaderValueOption;
 use envoy_types::pb::envoy::config::core::v3::QueryParameter;
 use envoy_types::pb::envoy::service::auth::v3::authorization_server::{
     Authorization, AuthorizationServer, SERVICE_NAME,
@@ -85,7 +87,13 @@ fn refusal_of(failure: unary::Failure) -> Refusal {
 
 /// Reports and denies a Check that has no request to decide on.
 fn deny_unread(decider: &Decider, refusal: Refusal) -> CheckResponse {
-    respond(decider, decider.start(API, || None), &RequestId::generate(), refusal.into(), false)
+    respond(
+        decider,
+        decider.start(API, || None),
+        &RequestId::generate(),
+        refusal.into(),
+        Client::default(),
+    )
 }
 
 #[tonic::async_trait]
@@ -106,10 +114,23 @@ impl Authorization for Decider {
             Parent::of_headers(metadata.as_ref()).or_else(of_client)
         });
         let is_grpc = grpc_caller::is_grpc_request(&incoming);
+        let client = Client { is_grpc, is_managed: incoming.is_managed() };
         let decision =
             catch_panic(std::pin::pin!(check(&observation, &id, incoming, is_grpc))).await;
-        Ok(respond(self, observation, &id, decision, is_grpc).into())
+        // This is no decision yet, so it is neither logged nor counted.
+        if matches!(decision.outcome.cause(), Some((Reason::BodyNeeded, _))) {
+            return Ok(forwarding::ask_for_body().into());
+        }
+        Ok(respond(self, observation, &id, decision, client).into())
     }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Client {
+    /// Whether Envoy's client speaks gRPC.
+    is_grpc: bool,
+    /// Whether ezauthz configures this Envoy.
+    is_managed: bool,
 }
 
 fn respond(
@@ -117,7 +138,7 @@ fn respond(
     observation: Observation,
     id: &RequestId,
     decision: Decision,
-    is_grpc: bool,
+    Client { is_grpc, is_managed }: Client,
 ) -> CheckResponse {
     let subject = decision.record.subject.as_deref().or(decision.record.consumer.as_deref());
     let described = [
@@ -127,19 +148,42 @@ fn respond(
     ];
     decider.audit.finish(observation, id, &decision);
     let Decision { outcome, mut record } = decision;
-    let always = std::mem::take(&mut record.reply_headers);
+    record.metadata.retain(|key, _| !names::is_own_metadata(key));
+    if is_managed {
+        forwarding::add_path(&mut record);
+    }
+    let mut always = std::mem::take(&mut record.reply_headers);
+    let edited = |mut reply: Reply| {
+        record
+            .response_edits
+            .iter()
+            .for_each(|edits| edits.apply(reply.status, &mut reply.headers));
+        reply
+    };
     let response = match outcome {
         Outcome::Allow(mut upstream) => {
             if !upstream.slot_requests.is_empty() {
                 let route = record.route.as_deref().unwrap_or_default();
                 let slot_requests = std::mem::take(&mut upstream.slot_requests);
                 let ticket = ext_proc::ticket(id, route, slot_requests, is_grpc);
-                record.metadata.insert(ext_proc::METADATA_KEY.to_owned(), ticket);
+                record.metadata.insert(names::TICKET.to_owned(), ticket);
             }
-            allow(upstream, always)
+            // Envoy adds these headers after it has made the edits, which must have the last word.
+            for edits in record.response_edits.iter().filter(|edits| edits.statuses.is_none()) {
+                always.retain(|(name, _)| !edits.replace(name));
+            }
+            let own =
+                upstream.forwarding.take().map(|to| forwarding::cluster_header(&to, &mut record));
+            allow(upstream, own, always)
         }
-        Outcome::Variables(released) => deny(Reply::variables(id, &released, &[]).with(always)),
-        Outcome::Refuse(refusal) => deny(Reply::refusal(id, refusal).with(always)),
+        Outcome::Variables(released) => {
+            deny(edited(Reply::variables(id, &released, &[]).with(always)))
+        }
+        Outcome::Refuse(refusal) => {
+            // A denial's `X-Request-Id` is the log's, whatever `request-id` would return.
+            always.retain(|(name, _)| name != "x-request-id");
+            deny(edited(Reply::refusal(id, refusal).with(always)))
+        }
     };
     // Envoy's crate has a `Struct` type of its own, with the same encoding.
     let own = Some(record.metadata).filter(|own| !own.is_empty()).map(super::structs::from_object);
@@ -153,11 +197,15 @@ fn respond(
     CheckResponse { dynamic_metadata: Some(metadata), ..response }
 }
 
-fn allow(upstream: RequestEdits, reply_headers: Vec<(String, String)>) -> CheckResponse {
+fn allow(
+    upstream: RequestEdits,
+    own_headers: Option<HeaderValueOption>,
+    reply_headers: Vec<(String, String)>,
+) -> CheckResponse {
     let headers =
         upstream.set.iter().map(|(name, value)| header(name, String::from(&**value.expose())));
     // Set `:path`, since Envoy's own parameter removal sorts and re-encodes the other parameters.
-    let headers = headers.chain(upstream.target.map(|target| header(":path", target))).collect();
+    let headers = headers.chain(upstream.target.map(|target| header(":path", target)));
     // Envoy does not escape the query parameters that it sets.
     let parameter = |(name, text): &(String, String)| {
         let (key, value) = pairs::escaped_parameter(name, text);
@@ -166,10 +214,10 @@ fn allow(upstream: RequestEdits, reply_headers: Vec<(String, String)>) -> CheckR
     let added = upstream.response_headers.into_iter().map(|(name, value)| header(&name, value));
     let own = reply_headers.into_iter().map(|(name, value)| {
         let option = header(&name, value);
-        if name == "set-cookie" { option } else { replacing(option) }
+        if name == "set-cookie" || name == "vary" { option } else { replacing(option) }
     });
     let changes = OkHttpResponse {
-        headers,
+        headers: headers.chain(own_headers).collect(),
         headers_to_remove: upstream.remove,
         response_headers_to_add: added.chain(own).collect(),
         query_parameters_to_set: upstream.query_set.iter().map(parameter).collect(),

@@ -2,6 +2,7 @@
 //! for as long as the request lasts, so the stream's end releases them.
 
 use super::headers::{header, replacing};
+use super::names::{CHECK_METADATA, TICKET};
 use crate::gateway::plugins::limit::SHIPPED_TIMEOUT;
 use crate::limits::Lease;
 use crate::model::decision::{Decision, Outcome, Record};
@@ -32,10 +33,6 @@ use tokio_util::sync::CancellationToken;
 use tonic::Streaming;
 
 pub const SERVICE: &str = SERVICE_NAME;
-/// The namespace of a Check's dynamic metadata, and our key in it. Envoy's configuration names
-/// both.
-const NAMESPACE: &str = "envoy.filters.http.ext_authz";
-pub const METADATA_KEY: &str = "limit_conn";
 /// The most that Envoy's `max_message_timeout` can be.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(3600);
 
@@ -55,7 +52,7 @@ struct Ticket {
 
 const VERSION: u32 = 1;
 
-/// The value for [`METADATA_KEY`] of an allowed Check.
+/// The value for [`TICKET`] of an allowed Check.
 pub fn ticket(
     id: &RequestId,
     route: &str,
@@ -147,7 +144,7 @@ async fn admit(
     let field = first
         .metadata_context
         .as_ref()
-        .and_then(|metadata| metadata.filter_metadata.get(NAMESPACE)?.fields.get(METADATA_KEY));
+        .and_then(|metadata| metadata.filter_metadata.get(CHECK_METADATA)?.fields.get(TICKET));
     let Some(Kind::StringValue(text)) = field.and_then(|field| field.kind.as_ref()) else {
         return Ok(());
     };

@@ -1,7 +1,13 @@
-//! Envoy's gRPC services: ext_authz and ext_proc.
+//! Everything that faces Envoy: the gRPC services ext_authz, ext_proc and ADS, the configuration
+//! that ADS serves, and the Envoy that `--with-envoy` runs.
 
+pub mod ads;
 mod attributes;
+pub mod child;
 pub mod ext_authz;
 pub mod ext_proc;
+mod forwarding;
 mod headers;
+mod names;
+pub mod resources;
 pub mod structs;

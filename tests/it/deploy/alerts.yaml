@@ -24,6 +24,7 @@ tests:
       - {series: ezauthz_store_down, values: 0x30}
       - {series: ezauthz_store_full, values: 0x30}
       - {series: ezauthz_store_unfit_objects, values: 0x29 1}
+      - {series: 'ezauthz_envoy_rejected{kind="listener",name="envoy.listen"}', values: 0x27 1 1 1}
       - {series: 'ezauthz_shed_total{listener="listen"}', values: 0x28 50 50}
     promql_expr_test:
       - {expr: &firing 'count by (alertname) (ALERTS{alertstate="firing"})', eval_time: 30m, exp_samples: []}
@@ -58,6 +59,7 @@ tests:
       - {series: ezauthz_store_down, values: 1x30}
       - {series: ezauthz_store_full, values: 1x30}
       - {series: ezauthz_store_unfit_objects, values: 2x30}
+      - {series: 'ezauthz_envoy_rejected{kind="listener",name="envoy.listen"}', values: 1x30}
       - {series: 'ezauthz_shed_total{listener="listen"}', values: 0+50x30}
       - {series: 'ezauthz_dropped_total{queue="log"}', values: 0+1x30}
     promql_expr_test:
@@ -74,6 +76,7 @@ tests:
           - {labels: '{alertname="EzauthzStoreDown"}', value: 1}
           - {labels: '{alertname="EzauthzStoreFull"}', value: 1}
           - {labels: '{alertname="EzauthzStoredObjectUnfit"}', value: 1}
+          - {labels: '{alertname="EzauthzEnvoyRejects"}', value: 1}
           - {labels: '{alertname="EzauthzShedding"}', value: 1}
           - {labels: '{alertname="EzauthzLogDropping"}', value: 1}
           - {labels: '{alertname="EzauthzDecisionLogDropping"}', value: 1}

@@ -3,6 +3,7 @@
 use super::*;
 use crate::deploy::release::{ADMIN_KEY, Release, helm};
 use crate::support::kubernetes::ApiServer;
+use crate::support::managed::{Managed, named_upstream};
 use crate::support::pki::Authority;
 use crate::support::process::eventually;
 use crate::support::server::{check_request, http_request};
@@ -12,12 +13,13 @@ const ISTIO: &str = "-f deploy/istio/values.yaml";
 const ENVOY_GATEWAY: &str = "-f deploy/envoy-gateway/values.yaml";
 const EMBEDDED: &str = "-f tests/it/deploy/values/embedded.yaml";
 const ETCD: &str = "-f tests/it/deploy/values/etcd.yaml";
+const GATEWAY: &str = "-f tests/it/deploy/values/gateway.yaml";
 const EXISTING: &str = "-f tests/it/deploy/values/existing.yaml";
 
 #[test]
 #[ignore = "needs helm: run scripts/test"]
 fn it_lints_and_its_configurations_are_clean() {
-    for options in ["", ISTIO, ENVOY_GATEWAY, EMBEDDED, ETCD] {
+    for options in ["", ISTIO, ENVOY_GATEWAY, EMBEDDED, ETCD, GATEWAY] {
         run(&mut helm(&format!("lint --strict deploy/helm {options}")));
         let files = Release::render(options).files(&Authority::new(), false);
         let report = run(ezauthz().arg("check").envs([ADMIN_KEY]).current_dir(&files));
@@ -49,6 +51,7 @@ fn values_that_cannot_work_are_refused() {
         ("--set existingConfig.secret=own,config.audience=a", "only one of"),
         ("--set existingConfig.secret=own,existingConfig.configMap=own", "only one of"),
         ("--set config.authz.listen=127.0.0.1:9191", "the chart sets"),
+        ("--set envoy.enabled=true,config.envoy.listen=:80", "the chart sets envoy.listen"),
         ("--set config.admin.store.path=store", "the chart sets"),
         ("--set config.admin.tls.client_ca=ca.crt", "probes have no certificate"),
         ("--set preStopSeconds=10", "must exceed"),
@@ -310,4 +313,27 @@ async fn an_api_server_takes_every_object_and_the_pod_is_restricted() {
     };
     assert!(eventually(async || may_read("upstream-keys").await.then_some(())).await.is_some());
     assert!(!may_read("another").await);
+}
+
+#[tokio::test]
+#[ignore = "needs helm, envoy and curl: run scripts/test"]
+async fn with_envoy_a_pod_is_the_gateway_and_has_no_port_for_checks() {
+    let release = Release::render(GATEWAY);
+    assert_eq!(items(&release.container()["args"]).last().unwrap(), "--with-envoy");
+    assert!(text(&release.container()["image"]).ends_with("-envoy"));
+    assert!(!json!(release.0).to_string().contains("9191"));
+    assert_eq!([9080, 9443, 9180].map(|port| release.peers(port).len()), [1, 1, 0]);
+    let service = &release.find("Service", "ezauthz-gateway").unwrap()["spec"];
+    assert_eq!(
+        items(&service["ports"]).iter().map(|port| &port["targetPort"]).collect::<Vec<_>>(),
+        ["http", "https"]
+    );
+
+    let files = release.files(&Authority::new(), true);
+    let (path, upstream) = (files.path().join("config.yaml"), named_upstream("a").await);
+    let config = std::fs::read_to_string(&path).unwrap();
+    std::fs::write(&path, config.replace("127.0.0.1:8080", &upstream.to_string())).unwrap();
+    let gateway = Managed::start_in(files, &[]).await;
+    assert_eq!(gateway.who("/", &[]).await, "a");
+    assert_eq!(gateway.server.call("GET /readyz", &json!({})).await.0, 200);
 }

@@ -67,3 +67,26 @@ async fn the_upstream_gets_its_key_in_place_of_the_callers() {
     drop(server);
     assert_eq!(envoy.curl("/", &key).await.status, 503);
 }
+
+#[tokio::test]
+#[ignore = "needs docker-compose, envoy and curl: run scripts/test"]
+async fn with_envoy_inside_one_file_does_the_same() {
+    let here = repository("deploy/compose/with-envoy");
+    let mut compose = Command::new("docker-compose");
+    compose.args(["config", "--format", "json"]).current_dir(&here).env_remove("COMPOSE_FILE");
+    let project = document(&run(compose.envs(KEYS)));
+    let service = &project["services"]["gateway"];
+    let build = &service["build"];
+    assert!(Path::new(text(&build["context"])).join(text(&build["dockerfile"])).exists());
+    let report = run(ezauthz().arg("check").envs(KEYS).current_dir(here.join("ezauthz")));
+    assert_eq!(report, "config.yaml: 0 errors, 0 warnings\n");
+
+    let config = read("deploy/compose/with-envoy/ezauthz/config.yaml")
+        .replace(&format!("0.0.0.0:{}", service["ports"][0]["target"]), "127.0.0.1:0")
+        .replace("upstream:8080", &upstream().await.to_string());
+    let files = folder(&[("config.yaml", &format!("{config}admin: {{listen: false}}\n"))]);
+    let gateway = crate::support::managed::Managed::start_in(files, &KEYS).await;
+    let seen = gateway.get("/", &["apikey: from-the-caller"]).await.json();
+    assert_eq!(seen["headers"]["x-api-key"], json!(["for-the-upstream"]));
+    assert_eq!(gateway.who("/", &["apikey: wrong"]).await, "401");
+}

@@ -78,8 +78,15 @@ fn versions_and_users_agree() {
 
     let pod = &document(&read("deploy/helm/values.yaml"))["podSecurityContext"];
     let user = format!("{}:{}", pod["runAsUser"], pod["runAsGroup"]);
-    assert!(dockerfile.rsplit("\nFROM ").next().unwrap().contains(&format!("\nUSER {user}\n")));
+    assert!(dockerfile.split("\nFROM ").nth(2).unwrap().contains(&format!("\nUSER {user}\n")));
     assert_eq!(compose["x-confined"]["user"], user);
+
+    let compose = document(&read("deploy/compose/with-envoy/compose.yaml"));
+    let gateway = &compose["services"]["gateway"];
+    assert_eq!(gateway["image"], format!("ezauthz:{version}-envoy"));
+    assert_eq!(compose["x-confined"]["user"], user);
+    let stage = format!("\nFROM alone AS {}\n", text(&gateway["build"]["target"]));
+    assert!(dockerfile.split_once(&stage).unwrap().1.contains("--with-envoy"));
 }
 
 /// Cargo joins the features that tests ask for with the binary's, which hides a missing one.
@@ -93,6 +100,6 @@ fn tests_turn_on_no_feature_that_the_binary_needs() {
     let (alone, tested) = (features("--edges=normal"), features("--edges=normal,dev,build"));
     let changed: Vec<_> =
         alone.difference(&tested).filter_map(|line| line.split(' ').next()).collect();
-    // It gains `test-util`.
-    assert_eq!(changed, ["tokio"]);
+    // The first gains what protox needs to read `.proto` files, and the second `test-util`.
+    assert_eq!(changed, ["prost-reflect", "tokio"]);
 }

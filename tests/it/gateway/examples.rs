@@ -1,6 +1,8 @@
 //! The cases in `examples/plugins`: offline, and then through Envoy.
 
 use super::*;
+use crate::support::managed::{Managed, named_upstream};
+use crate::support::process::Process;
 use crate::support::recorder::Recorder;
 use crate::support::server::{ezauthz, http};
 use axum::response::{IntoResponse, Response};
@@ -14,6 +16,8 @@ struct Example {
     name: String,
     config: String,
     cases: Vec<Value>,
+    /// The names of the configuration and of its cases.
+    files: [&'static str; 2],
 }
 
 fn parse(yaml: &str) -> Value {
@@ -35,11 +39,13 @@ fn lines(given: &Value) -> Vec<&str> {
 impl Example {
     fn all() -> impl Iterator<Item = Self> {
         let folders = std::fs::read_dir(repository("examples/plugins")).unwrap();
-        folders.map(|folder| {
-            let name = folder.unwrap().file_name().into_string().unwrap();
-            let file = |file| read(&format!("examples/plugins/{name}/{file}"));
-            let cases = parse(&file("cases.yaml"))["cases"].as_array().unwrap().clone();
-            Self { config: file("config.yaml"), cases, name }
+        let names = folders.map(|folder| folder.unwrap().file_name().into_string().unwrap());
+        let usual = names.map(|name| (name, ["config.yaml", "cases.yaml"]));
+        let second = ("proxy-rewrite".to_owned(), ["with-envoy.yaml", "with-envoy.cases.yaml"]);
+        usual.chain([second]).map(|(name, files)| {
+            let [config, cases] =
+                files.map(|file| read(&format!("examples/plugins/{name}/{file}")));
+            Self { cases: parse(&cases)["cases"].as_array().unwrap().clone(), config, name, files }
         })
     }
 
@@ -71,19 +77,27 @@ impl Example {
         complete(&config.replace(SERVICE, service)).replace("authz: {", "authz: {trusted_hops: 2, ")
     }
 
-    async fn run_through_envoy(&self) {
+    async fn run_through_envoy(&self, is_managed: bool) {
         let current = Arc::new(Mutex::new(Value::Null));
         let reply = current.clone();
         let service =
             Recorder::start(move |_| std::future::ready(scripted(&reply.lock().unwrap()))).await;
         let environment = self.environment();
         let environment: Vec<_> = environment.iter().map(|(k, v)| (&**k, &**v)).collect();
-        let files = folder(&[("config.yaml", &self.live_config(&service.url))]);
-        let server = Server::start_in(files, &environment).await;
-        let gateway = Gateway::around(server, &[WITH_BODIES]).await;
-        for case in &self.cases {
+        let config = self.live_config(&service.url);
+        let (managed, shipped);
+        let (server, address, envoy) = if is_managed {
+            let files = folder(&[("config.yaml", &for_managed_envoy(&config).await)]);
+            managed = Managed::start_in(files, &environment).await;
+            (&managed.server, managed.address(), None)
+        } else {
+            let server = Server::start_in(folder(&[("config.yaml", &config)]), &environment).await;
+            shipped = Gateway::around(server, &[WITH_BODIES]).await;
+            (&shipped.server, shipped.envoy.address.clone(), Some(&shipped.envoy.process))
+        };
+        for (case, number) in self.cases.iter().zip(1..) {
             *current.lock().unwrap() = case["replies"][0].clone();
-            let got = outcome(&gateway, case).await;
+            let got = outcome(&address, server, number, case).await;
             let mut expected = case["expect"].clone();
             for (name, values) in entries(&case["expect"]["headers"]) {
                 expected["headers"][name] = json!(lines(values));
@@ -92,9 +106,30 @@ impl Example {
                 assert_eq!(&got[key], value, "{key} in {}: {}: {got:#}", self.name, case["name"]);
             }
         }
-        let secrets: Vec<&str> = environment.iter().map(|(_, value)| *value).collect();
-        gateway.assert_unlogged(&secrets).await;
+        let log = server.process.output() + &envoy.map(Process::output).unwrap_or_default();
+        for (_, secret) in environment {
+            assert!(!log.contains(secret), "{secret} is in:\n{log}");
+        }
     }
+}
+
+/// `config` with the `envoy` key, and with upstreams that echo in the places that the manual shows.
+/// Routes get what the shipped Envoy file has for them: an upstream, and for variables its hosts.
+async fn for_managed_envoy(config: &str) -> String {
+    let mut config = parse(config);
+    config["envoy"]["listen"] = "127.0.0.1:0".into();
+    let has_variables = config.get("variables").is_some();
+    for route in config["routes"].as_array_mut().unwrap() {
+        route["upstream"] = json!({"nodes": {"127.0.0.1:8080": 1}});
+        if has_variables {
+            route["hosts"] = json!(["api.example.com", "localhost"]);
+        }
+    }
+    let mut text = config.to_string();
+    for shown in ["127.0.0.1:8080", "127.0.0.1:8081"] {
+        text = text.replace(shown, &named_upstream(shown).await.to_string());
+    }
+    text
 }
 
 fn scripted(reply: &Value) -> Response {
@@ -107,12 +142,12 @@ fn scripted(reply: &Value) -> Response {
 }
 
 /// What the client, the upstream and the log saw of a case, under the keys of its `expect`.
-async fn outcome(gateway: &Gateway, case: &Value) -> Value {
+async fn outcome(address: &str, server: &Server, number: usize, case: &Value) -> Value {
     let given = &case["request"];
     let url: http::Uri = given["url"].as_str().unwrap().parse().unwrap();
     let body = given["body"].as_str();
     let method = given["method"].as_str().unwrap_or(body.map_or("GET", |_| "POST"));
-    let target = format!("http://{}{}", gateway.envoy.address, url.path_and_query().unwrap());
+    let target = format!("http://{address}{}", url.path_and_query().unwrap());
     let mut request = http().request(method.parse().unwrap(), target);
     for (name, values) in entries(&given["headers"]) {
         request = lines(values).into_iter().fold(request, |sent, line| sent.header(name, line));
@@ -122,17 +157,21 @@ async fn outcome(gateway: &Gateway, case: &Value) -> Value {
         .header("x-forwarded-for", given["remote_addr"].as_str().unwrap_or("127.0.0.1"))
         .body(body.unwrap_or_default().to_owned());
     let reply = request.send().await.unwrap();
-    gateway.requests.set(gateway.requests.get() + 1);
 
     let (status, returned) = (reply.status().as_u16(), reply.headers().clone());
-    let (body, logged) = (reply.text().await.unwrap(), gateway.decision().await);
+    let (body, logged) =
+        (reply.text().await.unwrap(), server.process.nth_logged("decision", number).await);
+    let is_allowed = logged["outcome"] == "allow";
+    let seen: Value = if is_allowed { serde_json::from_str(&body).unwrap() } else { Value::Null };
     let header = |name: &str| -> Value {
-        if logged["outcome"] == "allow" {
-            json!(lines(&serde_json::from_str::<Value>(&body).unwrap()["headers"][name]))
-        } else {
-            returned.get_all(name).iter().map(|line| line.to_str().unwrap()).collect()
+        match lines(&seen["headers"][name]) {
+            sent if !sent.is_empty() => json!(sent),
+            _ => returned.get_all(name).iter().map(|line| line.to_str().unwrap()).collect(),
         }
     };
+    let sent = json!({"method": seen["method"], "host": seen["headers"]["host"][0], "target": seen["target"]});
+    let sent =
+        entries(&case["expect"]["upstream_request"]).map(|(key, _)| (key, sent[key].clone()));
     let headers = entries(&case["expect"]["headers"]).map(|(name, _)| (name, header(name)));
     json!({
         "status": status,
@@ -142,6 +181,8 @@ async fn outcome(gateway: &Gateway, case: &Value) -> Value {
         "route": logged["route"],
         "consumer": logged["consumer"],
         "variables": logged["released"],
+        "upstream": seen["name"],
+        "upstream_request": sent.collect::<Value>(),
     })
 }
 
@@ -155,9 +196,10 @@ fn each_is_clean_and_passes_its_cases_offline() {
             String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
         };
         let (name, count) = (&example.name, example.cases.len());
-        let checked = run(&["check"], example.environment());
-        assert_eq!(checked, "config.yaml: 0 errors, 0 warnings\n", "{name}");
-        let tested = run(&["test", "-c", "config.yaml", "cases.yaml"], Vec::new());
+        let [config, cases] = example.files;
+        let checked = run(&["check", config], example.environment());
+        assert_eq!(checked, format!("{config}: 0 errors, 0 warnings\n"), "{name}");
+        let tested = run(&["test", "-c", config, cases], Vec::new());
         assert_eq!(tested, format!("PASS: {count}/{count}\n"), "{name}");
         let allowed = example.cases.iter().filter(|case| case["expect"]["status"] == 200).count();
         assert!((1..count).contains(&allowed), "{name} needs allowed and refused cases");
@@ -188,8 +230,16 @@ async fn the_manuals_commands_sign_a_request() {
 
 #[tokio::test]
 #[ignore = "needs Envoy: run scripts/test"]
-async fn each_passes_its_cases_through_envoy() {
+async fn each_passes_its_cases_through_the_shipped_envoy_file() {
+    for example in Example::all().filter(|example| !example.config.contains("envoy: {")) {
+        example.run_through_envoy(false).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy: run scripts/test"]
+async fn each_passes_its_cases_through_a_managed_envoy() {
     for example in Example::all() {
-        example.run_through_envoy().await;
+        example.run_through_envoy(true).await;
     }
 }

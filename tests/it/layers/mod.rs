@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 
 const MAX_LINES: usize = 800;
 /// Each imports only from those after it.
-const GATEWAY: [&str; 5] = ["router", "plugins", "chain", "expression", "platform"];
+const GATEWAY: [&str; 6] = ["router", "plugins", "chain", "upstream", "expression", "platform"];
 
 /// The text of each Rust file, by its name below `src`.
 static FILES: LazyLock<BTreeMap<String, String>> = LazyLock::new(|| {

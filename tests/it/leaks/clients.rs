@@ -31,7 +31,12 @@ impl Rig {
         request.headers =
             headers.iter().map(|(name, text)| ((*name).into(), (*text).into())).collect();
         let mut client = AuthorizationClient::new(channel(&self.server.authz).await);
-        let reply = client.check(check_request(request)).await.unwrap().into_inner();
+        let mut request = check_request(request);
+        if self.config.contains("\nenvoy:") {
+            let extensions = &mut request.attributes.as_mut().unwrap().context_extensions;
+            extensions.insert("ezauthz.managed".to_owned(), "body".to_owned());
+        }
+        let reply = client.check(request).await.unwrap().into_inner();
         let metadata = reply.dynamic_metadata.unwrap();
         self.keep("dynamic metadata", &format!("{metadata:?} {:?}", reply.status));
         let Some(Kind::StringValue(reason)) = &metadata.fields["reason"].kind else {

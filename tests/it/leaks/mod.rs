@@ -9,6 +9,7 @@ mod clients;
 mod connections;
 mod controls;
 mod login;
+mod managed;
 mod minting;
 mod mistakes;
 mod rewriting;

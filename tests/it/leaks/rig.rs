@@ -20,16 +20,18 @@ pub const ADMIN_KEY: &str = "hush!admin-key!";
 pub const VIEWER_KEY: &str = "hush!viewer-key!";
 /// Whatever a test drives, the shadow gets requests to differ on.
 const OPEN: &str = "\nroutes:\n  - {uri: /open, plugins: {}}\n";
+const OPEN_WITH_UPSTREAM: &str = "\nroutes:\n  - {uri: /open, upstream_id: api}\n";
 /// All but the first request that the live file allows make a difference.
 const STRICTER: &str =
     "global_rules: [{id: once, plugins: {limit-count: {count: 1, time_window: 600}}}]\n";
 const RELOADS: [&str; 2] =
     ["reloaded the configuration", "reload failed; the previous configuration stays in use"];
 pub const FORMATS: [&[&str]; 2] = [&[], &["-f", "json"]];
-const COLLECTIONS: [&str; 9] = [
+const COLLECTIONS: [&str; 10] = [
     "routes",
     "services",
     "upstreams",
+    "ssls",
     "plugin_configs",
     "global_rules",
     "consumer_groups",
@@ -94,7 +96,8 @@ impl Rig {
         ];
         let filled =
             |name| addresses.iter().fold(file(name), |text, (old, new)| text.replace(old, new));
-        let config = filled(name).replace("\nroutes:\n", OPEN) + &filled("common.yaml");
+        let open = if file(name).contains("\nenvoy:") { OPEN_WITH_UPSTREAM } else { OPEN };
+        let config = filled(name).replace("\nroutes:\n", open) + &filled("common.yaml");
         let keys = [
             ("RSA_KEY", "rsa-key", pem(&Signer::new("RS256", ""))),
             ("SSH_KEY", "ssh-key", pem(&Signer::new("EdDSA", ""))),
@@ -104,6 +107,7 @@ impl Rig {
         let environment: Vec<(&str, &str)> =
             (listed.lines().map(|line| line.split_once('=').unwrap()))
                 .chain(keys.iter().map(|(name, _, key)| (*name, &**key)))
+                .chain([("TLS_CERT", &*own.cert)])
                 .collect();
         let files = folder(&[
             ("config.yaml", &config),

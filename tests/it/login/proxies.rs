@@ -1,18 +1,20 @@
-//! The manual's example behind the proxies that ask at `/forward-auth`.
+//! The manual's example behind the proxies that ask at `/forward-auth`, and behind a managed Envoy.
 
 use super::*;
+use crate::support::managed::Managed;
 use crate::support::site::{Kind, Site};
 
-async fn a_user_in_200_groups_logs_in_and_out(kind: Kind) {
-    let provider = Provider::hasty().await;
-    let config = example(&[
+fn config(provider: &Provider) -> String {
+    example(&[
         ("https://login.example.com", &provider.url),
         ("$env://OIDC_CLIENT_SECRET", &json!(CLIENT_SECRET).to_string()),
         ("$env://OIDC_SESSION_SECRET", SESSION_SECRET),
         ("{env: DASHBOARD_TOKEN}", &format!("{{string: {DASHBOARD_TOKEN}}}")),
-    ]);
-    let site = Site::start(kind, &config).await;
-    let mut agent = Agent::through(&site.address);
+    ])
+}
+
+async fn a_user_in_200_groups_logs_in_and_out(proxy: &str, provider: &Provider) {
+    let mut agent = Agent::through(proxy);
     agent.headers.push(("x-userinfo", "forged".to_owned()));
 
     let failed = agent.log_in("/dashboard", "<b>nobody</b>").await;
@@ -45,5 +47,22 @@ async fn a_user_in_200_groups_logs_in_and_out(kind: Kind) {
 #[ignore = "needs nginx, Traefik, Caddy, Envoy and oidc-provider: run scripts/test"]
 async fn login_works_behind_each_proxy() {
     let kinds = [Kind::Nginx, Kind::Traefik, Kind::Caddy, Kind::Envoy];
-    futures_util::future::join_all(kinds.map(a_user_in_200_groups_logs_in_and_out)).await;
+    let behind = async |kind| {
+        let provider = Provider::hasty().await;
+        let site = Site::start(kind, &config(&provider)).await;
+        a_user_in_200_groups_logs_in_and_out(&site.address, &provider).await;
+    };
+    futures_util::future::join_all(kinds.map(behind)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy and oidc-provider: run scripts/test"]
+async fn login_works_behind_a_managed_envoy() {
+    let (provider, node) = (Provider::hasty().await, crate::support::peers::upstream().await);
+    let served = format!(
+        "    host: localhost\n    upstream: {{nodes: {{'{node}': 1}}}}\n    plugin_config_id:"
+    );
+    let gateway =
+        Managed::start(&config(&provider).replace("    plugin_config_id:", &served)).await;
+    a_user_in_200_groups_logs_in_and_out(&gateway.address(), &provider).await;
 }

@@ -57,11 +57,19 @@ fn every_configuration_shown_is_clean() {
             ("config.yaml", &config),
             ("tls.crt", &cert),
             ("tls.key", &key),
+            ("development-key.pem", &key),
             ("ca.crt", &authority.pem()),
         ]);
         let referenced = config.split("$env://").skip(1).map(|rest| {
             let name = rest.split(|c: char| !c.is_ascii_uppercase() && c != '_').next().unwrap();
-            (name, name)
+            (
+                name,
+                match name {
+                    "TLS_CERT" => &*cert,
+                    "TLS_KEY" => &*key,
+                    _ => name,
+                },
+            )
         });
         let output = ezauthz().arg("check").envs(referenced).current_dir(&folder).output().unwrap();
         assert_eq!(
@@ -148,9 +156,9 @@ async fn the_api_pages_commands_work() {
 
 #[tokio::test]
 #[ignore = "needs Envoy and curl: run scripts/test"]
-async fn the_readme_example_does_what_it_says() {
+async fn the_envoy_guides_example_does_what_it_says() {
     let issuer = Issuer::start("").await;
-    let config = trusting(&blocks("README.md", "yaml")[0], &issuer);
+    let config = trusting(&blocks("docs/guides/envoy.md", "yaml")[0], &issuer);
     let server =
         Server::start_in(folder(&[("config.yaml", &config)]), &[("API_KEY", SECRET)]).await;
     let envoy = Envoy::start(&server.authz, upstream().await, &[]).await;

@@ -245,6 +245,14 @@ impl<'de> de::Deserializer<'de> for Decoder<'_> {
         visitor.visit_u32(self.number("a whole number, 0 to 4294967295")?)
     }
 
+    fn deserialize_u16<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_u16(self.number("a whole number, up to 65535")?)
+    }
+
+    fn deserialize_u8<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_u8(self.number("a whole number, up to 255")?)
+    }
+
     fn deserialize_i64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         visitor.visit_i64(self.number("a whole number")?)
     }
@@ -309,7 +317,7 @@ impl<'de> de::Deserializer<'de> for Decoder<'_> {
     }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 u8 u16 f32 char str string bytes byte_buf unit unit_struct seq tuple
+        i8 i16 i32 f32 char str string bytes byte_buf unit unit_struct seq tuple
         tuple_struct identifier
     }
 }

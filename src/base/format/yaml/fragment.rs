@@ -101,6 +101,12 @@ impl Fragment {
         )
     }
 
+    /// A copy of this map with only `keys`.
+    pub fn only(&self, keys: &[&str]) -> Self {
+        let kept = self.entry.value.fields().iter().filter(|entry| keys.contains(&&*entry.key));
+        self.holding(self.entry.value.with(Content::Map(kept.cloned().collect())))
+    }
+
     /// A copy of this map with `key` set to `text`.
     pub fn with(&self, key: &str, text: &str) -> Self {
         let others = self.entry.value.fields().iter().filter(|entry| *entry.key != *key).cloned();
@@ -115,6 +121,15 @@ impl Fragment {
             .value
             .map_text(&mut change)
             .map_or_else(|| self.clone(), |node| self.holding(node))
+    }
+
+    /// Like [`Self::map_text`], for the keys of every map that is itself under the key `parent`.
+    pub fn map_keys_under(
+        &self,
+        parent: &str,
+        mut change: impl FnMut(&str, u32) -> Option<String>,
+    ) -> Self {
+        self.holding(self.entry.value.map_keys(self.key() == parent, parent, &mut change))
     }
 
     fn holding(&self, value: Arc<Node>) -> Self {

@@ -90,6 +90,28 @@ impl Node {
         }
     }
 
+    /// Changes this map's keys if `is_parent`, and those of every map below with the key `parent`.
+    pub fn map_keys(
+        self: &Arc<Self>,
+        is_parent: bool,
+        parent: &str,
+        change: &mut impl FnMut(&str, u32) -> Option<String>,
+    ) -> Arc<Self> {
+        let children = self.children().iter().map(|child| Entry {
+            key: is_parent
+                .then(|| change(&child.key, child.line))
+                .flatten()
+                .map_or_else(|| child.key.clone(), Into::into),
+            value: child.value.map_keys(*child.key == *parent, parent, change),
+            ..child.clone()
+        });
+        match self.content {
+            Content::Map(_) => self.with(Content::Map(children.collect())),
+            Content::List(_) => self.with(Content::List(children.collect())),
+            Content::Null | Content::Scalar(_) => self.clone(),
+        }
+    }
+
     /// `None` if nothing changes.
     pub fn map_text(
         &self,

@@ -94,11 +94,7 @@ impl Pattern {
     /// since "no match" would let it past a blocking rule.
     pub fn is_found_in(&self, text: &str, regex_budget: &RegexBudget) -> Result<bool, Refusal> {
         let search = |text: &str| {
-            beside_other_requests(text, || self.search(text, regex_budget)).ok_or_else(|| {
-                Reason::BadRequest.because("the request is too costly to match").detail(
-                    "the regular expressions take too long on it; avoid backreferences, atomic groups and large counted repeats",
-                )
-            })
+            beside_other_requests(text, || self.search(text, regex_budget)).ok_or_else(too_costly)
         };
         // PCRE's `$` also matches before a line break at the end.
         Ok(search(text)? || text.strip_suffix('\n').map_or(Ok(false), search)?)
@@ -149,6 +145,20 @@ impl Pattern {
         Some(outcome)
     }
 
+    /// The bytes of the first match and of each of its groups. Empty if there is no match.
+    pub fn captures(
+        &self,
+        text: &str,
+        regex_budget: &RegexBudget,
+    ) -> Result<Vec<std::ops::Range<usize>>, Refusal> {
+        let groups = backtrack::run(text, timed(text, regex_budget), |text| {
+            let Some(found) = self.0.regex.captures(text)? else { return Ok(Vec::new()) };
+            let groups = 0..self.0.regex.captures_len();
+            Ok(groups.map(|group| found.get(group).unwrap_or_default()).collect())
+        });
+        groups.ok_or_else(too_costly)
+    }
+
     /// Splits `text` at each match, except those that start or end inside a character. `None` if
     /// the search is too costly.
     pub fn split<'a>(&self, text: &'a str) -> Option<Vec<&'a str>> {
@@ -163,6 +173,12 @@ impl Pattern {
         parts.extend(text.get(start..));
         Some(parts)
     }
+}
+
+fn too_costly() -> Refusal {
+    Reason::BadRequest.because("the request is too costly to match").detail(
+        "the regular expressions take too long on it; avoid backreferences, atomic groups and large counted repeats",
+    )
 }
 
 /// Runs `search`, under `block_in_place` for a large text so that other requests are not stalled.

@@ -4,10 +4,12 @@ use super::plugin::unauthorized;
 use crate::base::diagnostic::suggest;
 use crate::base::format::setting_types::Unread;
 use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{
     Authenticator, CredentialLocation, Exchange, Load, LoadContext, Plugin, Stage, Stop,
 };
 use crate::gateway::platform::AuthFailure;
+use crate::model::refusal::Reason;
 use crate::model::request::Http;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -46,6 +48,13 @@ impl Load for MultiAuth {
 
     type Settings = Settings;
 
+    fn needs(settings: &Fragment) -> Needs {
+        let listed = settings.get("auth_plugins");
+        let items: Vec<Fragment> = listed.iter().flat_map(Fragment::children).collect();
+        let methods = items.iter().flat_map(Fragment::children);
+        methods.map(|method| Needs::body_limit(&method)).fold(Needs::default(), Needs::or)
+    }
+
     fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let listed = loading.fragment.get("auth_plugins").filter(Fragment::is_list);
         let items: Vec<Fragment> = listed.iter().flat_map(Fragment::children).collect();
@@ -77,6 +86,10 @@ impl Plugin for MultiAuth {
                 }
                 Err(AuthFailure::Refused { detail, .. }) => {
                     details.push(format!("{name}: {detail}"))
+                }
+                // This method may yet succeed, and then it comes before the later ones.
+                Err(AuthFailure::Incomplete(refusal)) if refusal.reason == Reason::BodyNeeded => {
+                    return Err(refusal.into());
                 }
                 Err(AuthFailure::Incomplete(refusal)) => fault = fault.or(Some(refusal)),
             }

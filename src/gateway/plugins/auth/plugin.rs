@@ -3,6 +3,8 @@
 
 use super::method::{Attempt, Method, MethodSettings, SharedSettings};
 use crate::base::digest::Digest;
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{
     Authenticator, Caller, CredentialLocation, Exchange, Load, LoadContext, Plugin, Scheme, Stage,
     Stop,
@@ -194,6 +196,10 @@ impl<M: Method> Load for Auth<M> {
     });
 
     type Settings = M::Settings;
+
+    fn needs(settings: &Fragment) -> Needs {
+        Needs::body_limit(settings)
+    }
 
     fn generate_secrets(settings: &mut Map<String, Value>, is_credential: bool) {
         if is_credential {

@@ -103,6 +103,14 @@ impl Plugin for Ezoidc {
         matches!(self.settings.under(&http.sent.extensions), Ok((Mode::Body, _)))
     }
 
+    fn answers_requests(&self) -> bool {
+        self.settings.mode == Mode::Body
+    }
+
+    fn reads_body(&self) -> bool {
+        self.settings.mode == Mode::Body || self.policy.reads_body()
+    }
+
     fn refuses_unknown_callers(&self) -> bool {
         self.policy.decides_requests() || self.settings.mode == Mode::Headers
     }
@@ -242,7 +250,15 @@ impl Ezoidc {
                     variable.name
                 ));
             }
-            is_wanted && !is_unbound
+            let is_misrouted =
+                is_wanted && mode == Mode::Headers && !route_may_carry(variable, exchange);
+            if is_misrouted && exchange.is_traced {
+                exchange.policy_context.warn(format!(
+                    "`{}` is not attached: the route's `hosts` do not name a host among its own",
+                    variable.name
+                ));
+            }
+            is_wanted && !is_unbound && !is_misrouted
         };
         let granted = self.policy.grant(&grant_context.policy_input(exchange), delivers).await?;
         exchange.record.granted = self.policy.names(&granted);
@@ -295,6 +311,18 @@ impl Ezoidc {
             )),
         }
     }
+}
+
+/// Whether the route's upstream may get the variable. Behind a managed Envoy the route picks the
+/// upstream, whatever `Host` the caller sends, so the route itself must name one of its `hosts`.
+fn route_may_carry(variable: &Variable, exchange: &Exchange<'_>) -> bool {
+    let Some(http) = exchange.request.http().filter(|_| exchange.is_managed) else { return true };
+    let is_matched = |pattern: &&String| match pattern.strip_prefix('*') {
+        Some(domain) => http.host.ends_with(domain),
+        None => **pattern == http.host,
+    };
+    let mut matched = exchange.matched.hosts.iter().filter(is_matched);
+    variable.may_go_to("*") || matched.any(|pattern| variable.may_go_to(pattern))
 }
 
 fn nothing_attached(why: &str) -> Refusal {

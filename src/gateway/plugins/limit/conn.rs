@@ -2,14 +2,15 @@
 
 use super::key::{Amount, Key, POSITIVE, WHOLE};
 use super::settings::{RuleSettings, Settings, refuse_unused_redis};
+use super::store_wait;
 use super::{Common, SHIPPED_TIMEOUT, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, SharedCounter, Stage, Stop};
 use crate::limits::RETRY_AFTER;
 use crate::model::slot::{SlotRequest, Slots};
-use std::time::Duration;
 
 const DELAYS: std::ops::RangeInclusive<f64> = 0.0..=3600.0;
 
@@ -34,6 +35,19 @@ impl Load for LimitConn {
     const PRIORITY: i64 = 1003;
 
     type Settings = Settings;
+
+    fn needs(settings: &Fragment) -> Needs {
+        let rounds = |rule: &Fragment| {
+            Some((Needs::number(rule, "burst", 0.0)? / Needs::number(rule, "conn", 1.0)?).ceil())
+        };
+        let listed = settings.get("rules");
+        let rules = listed.iter().flat_map(Fragment::children).chain([settings.clone()]);
+        let delay = Needs::number(settings, "default_conn_delay", 0.0);
+        let holds = rules.map(|rule| {
+            Needs::seconds(delay.zip(rounds(&rule)).map(|(delay, rounds)| delay * rounds))
+        });
+        Needs { hold: holds.max().unwrap_or_default() + store_wait(settings), ..Needs::default() }
+    }
 
     fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
         refuse_unused_redis(settings, diagnostics);
@@ -64,15 +78,9 @@ impl Load for LimitConn {
         let rules = rules?;
         are_distinct(rules.iter().map(|rule| rule.name), loading)?;
 
-        let rounds = rules
-            .iter()
-            .filter_map(|rule| Some(rule.burst.fixed()?.div_ceil(rule.conn.fixed()?)))
-            .max()
-            .unwrap_or(0);
-        let longest = Duration::from_secs_f64(delay_seconds)
-            .saturating_mul(rounds.try_into().unwrap_or(u32::MAX))
-            .saturating_add(common.store_wait());
-        if longest >= SHIPPED_TIMEOUT {
+        let longest = Self::needs(&loading.fragment).hold;
+        let is_fixed = rules.iter().all(|rule| rule.burst.fixed().and(rule.conn.fixed()).is_some());
+        if longest >= SHIPPED_TIMEOUT && is_fixed && loading.deps.envoy.is_none() {
             let message = format!(
                 "a request can wait {:.1} s here, and passes uncounted if ext_proc times out first",
                 longest.as_secs_f64()

@@ -3,10 +3,12 @@
 use super::key::{Amount, Format, Key, POSITIVE, positive};
 use super::quota::{Names, QuotaHeaders};
 use super::settings::{RuleSettings, Settings, WindowType, refuse_unused_redis};
+use super::store_wait;
 use super::{Common, are_distinct, rules_of};
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, SharedCounter, Stage, Stop};
 use crate::gateway::expression::Facts;
 use crate::limits::{Algorithm, CountRequest, Counter, Window};
@@ -61,6 +63,10 @@ impl Load for LimitCount {
     const PRIORITY: i64 = 1002;
 
     type Settings = Settings;
+
+    fn needs(settings: &Fragment) -> Needs {
+        Needs::waiting(store_wait(settings))
+    }
 
     fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
         refuse_unused_redis(settings, diagnostics);
@@ -197,9 +203,5 @@ impl Plugin for LimitCount {
 
     fn shared_counters(&self) -> Vec<SharedCounter> {
         Vec::from_iter(self.common.shared_counter)
-    }
-
-    fn longest_wait(&self) -> Duration {
-        self.common.store_wait()
     }
 }

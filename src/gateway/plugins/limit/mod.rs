@@ -19,6 +19,8 @@ pub use settings::Sentinel;
 pub use workflow::Workflow;
 
 use crate::base::digest::Digest;
+use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{Exchange, LoadContext, SharedCounter, Stop};
 use crate::limits::{CounterStore, retry_after};
 use crate::model::refusal::{Reason, Refusal};
@@ -154,11 +156,18 @@ impl Common {
         exchange.policy_context.warn(format!("allowed by `allow_degradation`: {error}"));
         Ok(())
     }
+}
 
-    /// The longest that the counter store can delay a request.
-    fn store_wait(&self) -> Duration {
-        if let CounterStore::Redis(redis) = &self.store { redis.timeout() } else { Duration::ZERO }
+/// The longest that the counter store of a limit with these settings can delay a request.
+fn store_wait(settings: &Fragment) -> Duration {
+    let is_local =
+        |policy: Fragment| policy.text().is_none_or(|it| it.eq_ignore_ascii_case("local"));
+    if settings.get("policy").is_none_or(is_local) {
+        return Duration::ZERO;
     }
+    let key =
+        if settings.has("redis_read_timeout") { "redis_read_timeout" } else { "redis_timeout" };
+    Needs::time(settings, key, 1000.0, 0.001)
 }
 
 /// Loads a limit's rules: the list in `rules`, or else one rule from its top-level settings.

@@ -3,9 +3,12 @@
 use super::Common;
 use super::key::Key;
 use super::settings::{Settings, refuse_unused_redis};
+use super::store_wait;
 use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::yaml::Fragment;
+use crate::base::format::yaml::parse_bool;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, SharedCounter, Stage, Stop};
 use crate::limits::{Algorithm, CountRequest, Counter};
 use std::time::Duration;
@@ -31,6 +34,17 @@ impl Load for LimitReq {
     const PRIORITY: i64 = 1001;
 
     type Settings = Settings;
+
+    fn needs(settings: &Fragment) -> Needs {
+        let (rate, burst) =
+            (Needs::number(settings, "rate", 1.0), Needs::number(settings, "burst", 0.0));
+        let delays =
+            settings.get("nodelay").and_then(|flag| parse_bool(flag.text()?)) != Some(true);
+        let delay = burst.zip(rate).map(|(burst, rate)| burst / rate);
+        Needs::waiting(
+            store_wait(settings) + Needs::seconds(if delays { delay } else { Some(0.0) }),
+        )
+    }
 
     fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
         refuse_unused_redis(settings, diagnostics);
@@ -94,11 +108,5 @@ impl Plugin for LimitReq {
 
     fn shared_counters(&self) -> Vec<SharedCounter> {
         Vec::from_iter(self.common.shared_counter)
-    }
-
-    fn longest_wait(&self) -> Duration {
-        let delay =
-            Duration::try_from_secs_f64(self.burst / self.rate).ok().filter(|_| self.delays);
-        self.common.store_wait() + delay.unwrap_or_default()
     }
 }

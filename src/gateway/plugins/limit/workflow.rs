@@ -1,9 +1,11 @@
 //! `workflow`: refuses or limits a request by the first rule whose `case` matches.
 
 use super::settings::refuse_unused_redis;
+use super::{LimitConn, LimitCount, LimitReq};
 use crate::base::diagnostic::{Diagnostics, suggest};
 use crate::base::format::setting_types::{Text, Unread};
 use crate::base::format::yaml::Fragment;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{
     Exchange, Load, LoadContext, Owner, Plugin, SharedCounter, Stage, Stop,
 };
@@ -13,7 +15,6 @@ use http::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
-use std::time::Duration;
 
 const SHAPE: &str = "write `[[return, {code: 403}]]` or `[[limit-count, {...}]]`";
 
@@ -87,6 +88,21 @@ impl Load for Workflow {
 
     type Settings = Settings;
 
+    fn needs(settings: &Fragment) -> Needs {
+        let rules = settings.get("rules");
+        let actions = rules.iter().flat_map(Fragment::children).filter_map(|rule| {
+            let first = rule.get("actions")?.children().next()?;
+            let [name, settings] = first.children().collect::<Vec<_>>().try_into().ok()?;
+            match name.text()? {
+                LimitConn::NAME => Some(LimitConn::needs(&settings)),
+                LimitCount::NAME => Some(LimitCount::needs(&settings)),
+                LimitReq::NAME => Some(LimitReq::needs(&settings)),
+                _ => None,
+            }
+        });
+        actions.fold(Needs::default(), Needs::or)
+    }
+
     fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
         let rules = settings.get("rules");
         for actions in
@@ -155,10 +171,6 @@ impl Plugin for Workflow {
 
     fn shared_counters(&self) -> Vec<SharedCounter> {
         self.limits().flat_map(Plugin::shared_counters).collect()
-    }
-
-    fn longest_wait(&self) -> Duration {
-        self.limits().map(Plugin::longest_wait).max().unwrap_or_default()
     }
 }
 

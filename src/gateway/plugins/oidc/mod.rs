@@ -38,6 +38,7 @@ use crate::base::jose::Algorithm;
 use crate::base::redact::detect::may_name_a_secret;
 use crate::base::secret::Secret;
 use crate::base::telemetry::logs::clip;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{
     CallbackPath, Caller, Exchange, Load, LoadContext, MatchStrength, Plugin, Stage, Stop, User,
     add_secret,
@@ -125,6 +126,15 @@ impl Load for OpenIdConnect {
     const SETS_TRUSTED_HEADERS: bool = true;
 
     type Settings = Settings;
+
+    fn needs(settings: &Fragment) -> Needs {
+        // A login's callback asks the provider for its settings, tokens, keys and userinfo. As in
+        // APISIX, a large `timeout` is in milliseconds.
+        let timeout = Needs::number(settings, "timeout", 3.0);
+        Needs::waiting(
+            4 * Needs::seconds(timeout.map(|it| if it > 60.0 { it / 1000.0 } else { it })),
+        )
+    }
 
     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         lint(&settings, loading);

@@ -65,6 +65,10 @@ impl BodyUse {
         }
     }
 
+    pub fn is_needed(&self) -> bool {
+        self.reader.is_some()
+    }
+
     /// Refuses the request if the policy needs a body that is not fully available. Otherwise a rule
     /// such as `not input.parsed_body.admin` would pass for any body that it cannot see.
     pub fn require(&self, http: &Http) -> Result<(), Refusal> {

@@ -105,6 +105,15 @@ impl Plugin for Opa {
         options.send_headers_upstream.iter().map(|name| name.to_ascii_lowercase().into()).collect()
     }
 
+    fn reads_body(&self) -> bool {
+        match &self.dialect {
+            Dialect::Envoy(options) => options.body_use.is_needed(),
+            Dialect::Dapr(options) => options.reads_body,
+            Dialect::Gatekeeper(options) => options.reads_body,
+            Dialect::Apisix(_) | Dialect::Templates(_) => false,
+        }
+    }
+
     fn refuses_unknown_callers(&self) -> bool {
         true
     }

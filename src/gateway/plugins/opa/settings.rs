@@ -11,6 +11,7 @@ use crate::base::cache::lock;
 use crate::base::format::setting_types::{OneOrMany, Text, TextOr, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::clients::http::HttpCall;
+use crate::gateway::chain::Needs;
 use crate::gateway::chain::{Load, LoadContext, Stage};
 use crate::gateway::expression::Template;
 use crate::policy::host;
@@ -81,6 +82,11 @@ impl Load for Opa {
     const READS_POLICIES: bool = true;
 
     type Settings = OpaSettings;
+
+    fn needs(settings: &Fragment) -> Needs {
+        let remote = settings.has("host").then(|| Needs::time(settings, "timeout", 3000.0, 0.001));
+        Needs::waiting(remote.unwrap_or_default())
+    }
 
     fn reserved_headers(settings: &Fragment) -> Vec<String> {
         settings.get("send_headers_upstream").map(|listed| listed.texts()).unwrap_or_default()

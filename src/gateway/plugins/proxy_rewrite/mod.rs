@@ -1,103 +1,77 @@
-//! `proxy-rewrite`: only its `headers` setting. The proxy rewrites the path, host and method.
+//! `proxy-rewrite`: changes the request that goes upstream. Its `headers` work behind any proxy, and
+//! its other settings only with a managed Envoy.
 
+mod headers;
 #[cfg(test)]
 mod tests;
 
 use crate::base::diagnostic::Diagnostics;
-use crate::base::format::setting_types::Unread;
+use crate::base::format::setting_types::{FromText, Text, Unread};
 use crate::base::format::yaml::Fragment;
-use crate::base::redact::detect::may_name_a_secret;
-use crate::base::secret::Secret;
-use crate::gateway::chain::headers::{
-    AppendedHeader, MAX_VALUE_BYTES, is_identifying, is_ordinary,
-};
-use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop};
-use crate::gateway::expression::{RequestVariable, Template};
-use crate::model::refusal::{Reason, Refusal};
-use crate::policy::variables::Header;
-use crate::secrets::references::is_reference;
+use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, WithoutEnvoy};
+use crate::gateway::expression::{Facts, RegexUri, Template, UrlText};
+use crate::gateway::upstream::{Authority, PluginChoices, RewrittenTarget, UpstreamScheme};
+use crate::model::refusal::Refusal;
+use crate::model::request::validate_target;
+use crate::secrets::references::{Resolver, is_reference};
+use headers::HeaderEdits;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use std::sync::Arc;
 
-const OPERATIONS: [&str; 3] = ["add", "set", "remove"];
-
-/// `headers` is read from the document, since it has two forms.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    #[serde(default, rename = "headers")]
+    uri: Option<String>,
+    regex_uri: Option<Vec<String>>,
+    use_real_request_uri_unsafe: bool,
+    host: Option<Text<Authority>>,
+    method: Option<Text<Method>>,
+    scheme: Option<UpstreamScheme>,
+    /// Read from the document, since it has two forms.
+    #[serde(rename = "headers")]
     _headers: Unread,
 }
 
-pub struct ProxyRewrite {
-    add: Vec<Line>,
-    set: Vec<Line>,
-    remove: Vec<Arc<str>>,
-}
+struct Method(http::Method);
 
-struct Line {
-    name: Arc<str>,
-    value: Value,
-}
-
-enum Value {
-    Template(Template),
-    /// The value of a reference. It is not a template, so `$` is literal.
-    Referred(Secret),
-    /// A template with a variable that only APISIX supports.
-    Unknown,
-}
-
-/// The headers listed under the operation `name`. A flat `headers` map means `set`.
-fn operation(settings: &Fragment, name: &str) -> Option<Fragment> {
-    let headers = settings.get("headers")?;
-    let is_flat = headers
-        .children()
-        .all(|entry| entry.text().is_some() && !OPERATIONS.contains(&entry.key()));
-    if is_flat { (name == "set").then_some(headers) } else { headers.get(name) }
-}
-
-/// Parses a header name. Reports it and returns `None` if it is invalid or belongs to the proxy.
-fn header_name(text: &str, at: &Fragment, diagnostics: &mut Diagnostics) -> Option<Arc<str>> {
-    if http::HeaderName::try_from(text).is_err() {
-        let remedy = "use letters, digits and `-`";
-        diagnostics.push(at.location().error("this is not the name of a header", remedy));
-        return None;
+impl FromText for Method {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        let method = text.to_ascii_uppercase().parse().ok();
+        let method = method.filter(|method| method != http::Method::CONNECT);
+        method.map(Self).ok_or("write a method other than CONNECT, such as `POST`")
     }
-    let message = || format!("the proxy owns `{text}`, so `proxy-rewrite` leaves it as it is");
-    let header = Header::named(text).inspect_err(|_| {
-        diagnostics.push(at.location().warning(message(), "set it up in Envoy's route"))
-    });
-    header.ok()?.0
 }
 
-fn lines(key: &str, loading: &mut LoadContext<'_>) -> Vec<Line> {
-    let Some(entries) = operation(&loading.fragment, key) else { return Vec::new() };
-    let written = operation(loading.written, key);
-    let line = |entry: Fragment| {
-        let (name, text) =
-            (header_name(entry.key(), &entry, loading.diagnostics)?, entry.text()?.trim());
-        if http::HeaderValue::from_bytes(text.as_bytes()).is_err() {
-            let message = format!("the value of `{name}` has a control character");
-            loading.diagnostics.push(entry.location().error(message, "write it on one line"));
+pub struct ProxyRewrite {
+    headers: HeaderEdits,
+    target: Option<Target>,
+    is_target_secret: bool,
+    host: Option<Authority>,
+    method: Option<http::Method>,
+    scheme: Option<UpstreamScheme>,
+}
+
+enum Target {
+    Template(Template),
+    /// The flag says that the patterns see the path and query as they were sent.
+    Regex(RegexUri, bool),
+}
+
+fn target(settings: &Settings, is_literal: bool) -> Result<Option<Target>, (&'static str, String)> {
+    let target = match (&settings.uri, &settings.regex_uri) {
+        (Some(uri), _) if !uri.starts_with('/') || uri.contains('#') => {
+            return Err(("uri", "write a path that starts with `/`, without `#`".to_owned()));
         }
-        let as_written = written.as_ref().and_then(|entries| entries.get(entry.key()));
-        let value = if as_written.is_some_and(|entry| entry.text().is_some_and(is_reference)) {
-            Value::Referred(Secret::new(text))
-        } else {
-            let template =
-                Template::parse_with(text, RequestVariable::parse_for_header).map_err(|remedy| {
-                    let effect =
-                        if key == "set" { "the header is removed" } else { "nothing is added" };
-                    let message =
-                        format!("the value of `{name}` has an unknown variable, so {effect}");
-                    loading.diagnostics.push(entry.location().warning(message, remedy));
-                });
-            template.map_or(Value::Unknown, Value::Template)
-        };
-        Some(Line { name, value })
+        (Some(uri), _) if is_literal => Target::Template(Template::literal(uri)),
+        (Some(uri), _) => Target::Template(Template::parse(uri).map_err(|why| ("uri", why))?),
+        (None, Some(texts)) => Target::Regex(
+            RegexUri::parse(texts).map_err(|why| ("regex_uri", why))?,
+            settings.use_real_request_uri_unsafe,
+        ),
+        (None, None) => return Ok(None),
     };
-    entries.children().filter_map(line).collect()
+    Ok(Some(target))
 }
 
 impl Load for ProxyRewrite {
@@ -105,140 +79,102 @@ impl Load for ProxyRewrite {
     const STAGES: &[Stage] = &[Stage::Rewrite];
     const PRIORITY: i64 = 1008;
     const SETS_TRUSTED_HEADERS: bool = true;
-    const ONLY_SETTING: Option<&str> = Some("headers");
+    const WITHOUT_ENVOY: WithoutEnvoy = WithoutEnvoy::Only("headers");
 
     type Settings = Settings;
 
     fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
-        const SHAPE: &str =
-            "write `headers: {set: {NAME: VALUE}, add: {NAME: VALUE}, remove: [NAME]}`";
-        let mut refuse = |fragment: Fragment, what: &str| {
-            diagnostics
-                .push(fragment.location().error(format!("`{}` {what}", fragment.key()), SHAPE));
-        };
-        for field in settings.children().filter(|field| field.key() != "headers") {
-            let key = field.key().to_ascii_lowercase();
-            if OPERATIONS.contains(&&*key) || key.starts_with("header") {
-                refuse(field, "is not a setting of `proxy-rewrite`");
-            }
-        }
-        let Some(headers) = settings.get("headers").filter(|fragment| !fragment.is_null()) else {
-            return;
-        };
-        if !headers.is_map() {
-            return refuse(headers, "is not a map");
-        } else if operation(settings, "set").is_some_and(|set| set.key() == "headers") {
-            return;
-        }
-        for fragment in headers.children() {
-            let is_plain = fragment.children().all(|item| item.text().is_some());
-            let fits = match fragment.key() {
-                "set" | "add" => (fragment.is_map() && is_plain) || fragment.is_null(),
-                "remove" => !fragment.is_map() && is_plain,
-                _ => false,
-            };
-            if !fits {
-                refuse(fragment, "does not fit in `headers`");
-            }
-        }
+        headers::check(settings, diagnostics);
     }
 
-    fn load(_: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
-        let (add, set) = (lines("add", loading), lines("set", loading));
-        let listed = operation(&loading.fragment, "remove");
-        let items = listed.iter().flat_map(|list| list.children().chain([list.clone()]));
-        let remove = items.filter_map(|item| header_name(item.text()?, &item, loading.diagnostics));
-        Some(Self { add, set, remove: remove.collect() })
+    fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
+        let written = ["uri", "regex_uri"].into_iter().filter_map(|key| loading.written.get(key));
+        let is_target_secret = written.flat_map(|it| it.texts()).any(|text| is_reference(&text));
+        let target = match target(&settings, is_target_secret) {
+            Ok(target) => target,
+            Err((key, remedy)) => {
+                return loading.fail(key, format!("`{key}` is not valid"), remedy);
+            }
+        };
+        if settings.uri.is_some() && settings.regex_uri.is_some() {
+            loading.warn("regex_uri", "`regex_uri` is ignored beside `uri`", "remove one of them");
+        }
+        Some(Self {
+            headers: HeaderEdits::load(matches!(target, Some(Target::Regex(..))), loading),
+            target,
+            is_target_secret,
+            host: settings.host.map(|host| host.0),
+            method: settings.method.map(|method| method.0.0),
+            scheme: settings.scheme,
+        })
     }
 
     fn reserved_headers(settings: &Fragment) -> Vec<String> {
-        let set = operation(settings, "set");
-        set.iter().flat_map(Fragment::children).map(|entry| entry.key().to_owned()).collect()
+        headers::names_set(settings)
+    }
+
+    fn upstream_choices(
+        settings: &Fragment,
+        _: &Resolver<'_>,
+        _: &mut Diagnostics,
+    ) -> Option<PluginChoices> {
+        let host = settings.get("host").and_then(|host| Authority::from_text(host.text()?).ok());
+        let scheme = settings.get("scheme").and_then(|it| it.decode(&mut Diagnostics::default()));
+        (host.is_some() || scheme.is_some()).then(|| PluginChoices {
+            upstreams: Vec::new(),
+            scheme,
+            host,
+        })
     }
 }
 
-impl Line {
-    /// The header's value for this request. `None` if it is empty.
-    fn value(&self, exchange: &Exchange<'_>) -> Result<Option<Secret>, Refusal> {
-        let (value, is_secret) = match &self.value {
-            Value::Template(template) => {
-                let text = template.expand(&exchange.facts()?)?;
-                (Secret::new(text.trim()), may_name_a_secret(&self.name))
-            }
-            Value::Referred(secret) => (secret.clone(), true),
-            Value::Unknown => return Ok(None),
+impl ProxyRewrite {
+    /// The new target, and the captures of `regex_uri`. The path must pass the same test as a
+    /// client's, or a caller's text could lead out of the folder that the rewrite names.
+    fn rewrite(
+        &self,
+        facts: &Facts<'_>,
+    ) -> Result<Option<(RewrittenTarget, Vec<String>)>, Refusal> {
+        let rewritten = match &self.target {
+            None => None,
+            Some(Target::Template(template)) => Some((UrlText::of(template, facts)?, Vec::new())),
+            Some(Target::Regex(regex, is_raw)) => regex.apply(facts, *is_raw)?,
         };
-        let text: &str = value.expose();
-        if text.len() > MAX_VALUE_BYTES || http::HeaderValue::from_bytes(text.as_bytes()).is_err() {
-            let name = &self.name;
-            return Err(Reason::BadRequest.because("the request does not fit in a header").detail(
-                format!("proxy-rewrite's `{name}` would have a control character, or over 60 KiB"),
-            ));
-        } else if text.is_empty() {
-            return Ok(None);
-        } else if is_secret {
-            exchange.policy_context.redact(value.clone());
-            let without_scheme = text.split_once(' ').map(|(_, token)| Secret::new(token));
-            without_scheme.into_iter().for_each(|token| exchange.policy_context.redact(token));
+        let Some((url, captures)) = rewritten else { return Ok(None) };
+        let (keeps_query, mut text) = (!url.has_clients_query, url.into_text());
+        if !text.starts_with('/') {
+            text.insert(0, '/');
         }
-        Ok(Some(value))
+        validate_target(&text, facts.http.allows_encoded_slashes)
+            .map_err(|refusal| refusal.detail("proxy-rewrite would make such a path"))?;
+        Ok(Some((
+            RewrittenTarget { text, keeps_query, is_secret: self.is_target_secret },
+            captures,
+        )))
     }
-}
-
-/// Appends `value` to the header's current value.
-fn add(name: &Arc<str>, value: Secret, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
-    let separator = if &**name == "cookie" { "; " } else { "," };
-    let after = |earlier: &str| Secret::new(format!("{earlier}{separator}{}", value.expose()));
-    let earlier = RequestVariable::Header(name.to_string()).text(&exchange.facts()?)?;
-    let Some(joined) = earlier.as_deref().map(after) else {
-        exchange.upstream.set_header(name.clone(), value);
-        return Ok(());
-    };
-    let Exchange { upstream, appended_headers, .. } = exchange;
-    let own =
-        match appended_headers.iter().find(|one| one.name == *name && one.is_current(upstream)) {
-            Some(appended) => Some(after(appended.own.expose())),
-            None => upstream.set.iter().all(|(set, _)| set != name).then(|| value.clone()),
-        };
-    appended_headers.extend(own.map(|own| AppendedHeader {
-        name: name.clone(),
-        joined: joined.clone(),
-        own,
-    }));
-    upstream.set_header(name.clone(), joined);
-    Ok(())
 }
 
 #[async_trait::async_trait]
 impl Plugin for ProxyRewrite {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        // Expand all values before applying any, so that their written order does not matter.
-        let values = |lines: &[Line]| -> Result<Vec<_>, Refusal> {
-            lines.iter().map(|line| line.value(exchange)).collect()
-        };
-        let (added, set) = (values(&self.add)?, values(&self.set)?);
-        for (line, value) in self.add.iter().zip(added) {
-            value.map_or(Ok(()), |value| add(&line.name, value, exchange))?;
-        }
-        for (line, value) in self.set.iter().zip(set) {
-            match value {
-                Some(value) => exchange.upstream.set_header(line.name.clone(), value),
-                None => exchange.upstream.remove_header(&line.name),
-            }
-        }
-        self.remove.iter().for_each(|name| exchange.upstream.remove_header(name));
-        Ok(())
+        let (target, captures) = self.rewrite(&exchange.facts()?)?.unzip();
+        let rewrites = &mut exchange.rewrites;
+        rewrites.target = target.or(rewrites.target.take());
+        rewrites.host = self.host.clone().or(rewrites.host.take());
+        rewrites.method = self.method.clone().or(rewrites.method.take());
+        rewrites.scheme = self.scheme.or(rewrites.scheme);
+        Ok(self.headers.apply(&captures.unwrap_or_default(), exchange)?)
     }
 
     fn trusted_headers(&self) -> Vec<Arc<str>> {
-        self.set.iter().map(|line| line.name.clone()).filter(|name| !is_ordinary(name)).collect()
+        self.headers.trusted()
     }
 
     fn identifying_headers(&self) -> Vec<Arc<str>> {
-        self.set.iter().map(|line| line.name.clone()).filter(|name| is_identifying(name)).collect()
+        self.headers.identifying()
     }
 
     fn removed_headers(&self) -> &[Arc<str>] {
-        &self.remove
+        &self.headers.remove
     }
 }

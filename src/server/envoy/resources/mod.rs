@@ -1,0 +1,21 @@
+//! The one model of a managed Envoy's configuration, in envoy-types' messages. ADS serves it, and
+//! `ezauthz envoy` prints it.
+//!
+//! Envoy matches no route of its own. Each request gets a Check, whose answer names a cluster and one
+//! of a few Envoy routes. So listeners never depend on routes, and a new route drains nothing.
+
+mod bootstrap;
+mod clusters;
+mod filters;
+mod health;
+mod listeners;
+mod print;
+mod proto;
+mod routes;
+mod tls;
+
+pub use bootstrap::{AuthzEndpoint, AuthzSocket, AuthzTls, bootstrap, static_configuration};
+pub use clusters::{cluster, cluster_version};
+pub use listeners::{STATISTICS_PREFIX, listeners};
+pub use print::to_yaml;
+pub use routes::{ROUTES_NAME, RouteTable};

@@ -1,0 +1,64 @@
+//! The secrets in a managed Envoy's settings: private keys, probes and rewritten targets.
+
+use crate::leaks::rig::{ADMIN_KEY, FORMATS, Rig};
+use crate::support::pki::Authority;
+use serde_json::json;
+
+#[tokio::test]
+async fn upstreams_certificates_and_rewritten_targets() {
+    let rig = Rig::start("managed.yaml").await;
+    let bearer = rig.bearer("bearer-token", &json!({}));
+    let headers = [("authorization", &*bearer), ("cookie", "id=hush!hashed-cookie!")];
+    for (target, place) in [
+        ("/all?token=hush!parameter!", "injected"),
+        ("/literal?token=hush!parameter!", "rewritten-parameter parameter"),
+        ("/referred", "rewritten-path"),
+    ] {
+        rig.assert_holds(&rig.ask(target, &headers, "200 allowed").await.upstream, place);
+    }
+    rig.ask("/mirror", &[], "302 allowed").await;
+
+    let authority = Authority::new();
+    let (own, other) = (authority.issue("a.example.com"), authority.issue("b.example.com"));
+    // A key's last line is its public half, which the certificate has too.
+    for (place, key) in [("stored-key", &own.key), ("other-key", &other.key)] {
+        rig.plant(place, key.lines().nth(2).unwrap());
+    }
+    let tls = json!({"client_cert": own.cert, "client_key": own.key});
+    let checks = json!({"active": {"req_headers": ["X-Api-Key: hush!stored-probe-header!"]}});
+    let upstream = json!({"nodes": {"127.0.0.1:1": 1}, "tls": tls, "checks": checks});
+    let split = json!({"rules": [{"weighted_upstreams": [{"upstream": upstream}]}]});
+    for (path, object, expected) in [
+        (
+            "ssls/1",
+            json!({"sni": "a", "cert": own.cert, "key": own.key, "certs": [other.cert], "keys": [other.key]}),
+            201,
+        ),
+        ("ssls/2", json!({"sni": "b", "cert": own.cert, "key": other.key}), 400),
+        ("ssls/2", json!({"sni": "b", "cert": own.key, "key": own.cert}), 400),
+        ("ssls/2", json!({"sni": own.key, "cert": own.cert, "key": own.key}), 400),
+        ("upstreams/1", upstream.clone(), 201),
+        (
+            "routes/1",
+            json!({"uri": "/1", "upstream": upstream, "plugins": {"traffic-split": split}}),
+            201,
+        ),
+    ] {
+        let line = format!("PUT /apisix/admin/{path}");
+        let (status, reply) = rig.admin(ADMIN_KEY, &line, &object.to_string()).await;
+        assert_eq!(status, expected, "{path}: {reply}");
+    }
+
+    for format in FORMATS {
+        let arguments = [&["test", "-v", "-c", "config.yaml", "cases.yaml"], format].concat();
+        assert_eq!(rig.run("test -c", &arguments).await.0, 2);
+    }
+    assert_eq!(rig.run("check", &["check"]).await.0, 0);
+    for command in ["bootstrap", "config"] {
+        let arguments = ["envoy", command, "--address", "127.0.0.1:1"];
+        assert_eq!(rig.run(&format!("envoy {command}"), &arguments).await.0, 0);
+    }
+    let for_envoy: &[&str] = &["envoy config"];
+    let shown = ["tls-key", "probe-parameter", "probe-header"].map(|place| (place, for_envoy));
+    rig.assert_shows_only(&shown).await;
+}
