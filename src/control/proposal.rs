@@ -38,18 +38,26 @@ impl Proposal {
 
 /// The reloader's end. It asks nobody until [`Self::connect`] is called.
 #[derive(Default)]
-pub(super) struct Proposer(Option<mpsc::Sender<Proposal>>);
+pub(super) struct Proposer {
+    sender: Option<mpsc::Sender<Proposal>>,
+    /// Whether Envoy is the server's child, which is of no use without the `envoy` key.
+    has_child: bool,
+}
 
 impl Proposer {
-    pub fn connect(&mut self) -> Proposals {
+    pub fn connect(&mut self, has_child: bool) -> Proposals {
         let (sender, proposals) = mpsc::channel(1);
-        self.0 = Some(sender);
+        *self = Self { sender: Some(sender), has_child };
         proposals
     }
 
     /// Fails if an Envoy rejects something that is new in `next`.
     pub async fn propose(&self, next: &CompiledConfig) -> Result<Verdict, Diagnostics> {
         let (verdict, mut errors) = (self.ask(next, true).await, Diagnostics::default());
+        if self.has_child && next.envoy().is_none() {
+            let remedy = "put it back, or start the server without `--with-envoy`";
+            errors.push(Location::new("envoy", 0).error("`--with-envoy` needs this key", remedy));
+        }
         for rejection in &verdict.rejections {
             errors.push(
                 Location::new("envoy", 0).error(rejection, "correct that; nothing has changed"),
@@ -64,7 +72,7 @@ impl Proposer {
     }
 
     async fn ask(&self, next: &CompiledConfig, can_be_refused: bool) -> Verdict {
-        let Some((sender, envoy)) = self.0.as_ref().zip(next.envoy()) else {
+        let Some((sender, envoy)) = self.sender.as_ref().zip(next.envoy()) else {
             return Verdict::default();
         };
         envoy.secrets.refresh(true, SECRETS_WAIT).await;

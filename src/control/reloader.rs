@@ -82,8 +82,8 @@ impl Reloader {
     }
 
     /// The changes that are about to take effect. From now on, each waits for its answer.
-    pub fn proposals(&mut self) -> Proposals {
-        self.proposer.connect()
+    pub fn proposals(&mut self, has_child_envoy: bool) -> Proposals {
+        self.proposer.connect(has_child_envoy)
     }
 
     /// Applies the sources' updates and the writer's writes, one at a time.

@@ -76,8 +76,13 @@ impl Server {
             listeners.extend(bound.map(|listener| (role, listener)));
         }
         let decider = Decider { snapshots: snapshots.clone(), audit: Arc::default() };
-        let services =
-            Services::new(decider, reloader.writer(), reloader.proposals(), child.clone()).await;
+        let services = Services::new(
+            decider,
+            reloader.writer(),
+            reloader.proposals(child.is_some()),
+            child.clone(),
+        )
+        .await;
         let (addresses, serving, admin) = Default::default();
         let mut server = Self { addresses, services, serving, admin, envoy: None };
         for (role, listener) in listeners {

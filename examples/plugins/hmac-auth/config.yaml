@@ -2,7 +2,7 @@ routes:
   - uri: /orders
     plugins:
       hmac-auth: {allowed_algorithms: [hmac-sha256], clock_skew: 300}
-  # Its Envoy route needs `with_request_body`.
+  # An Envoy of your own needs `with_request_body` on this route.
   - uri: /payments
     plugins:
       hmac-auth: {validate_request_body: true, clock_skew: 300}

@@ -40,12 +40,13 @@ pub fn run(Options { folder }: &Options) -> Result<ExitCode> {
     let inside = if exists(&folder.join(".gitignore")) { KEY_FOLDER } else { "" };
     let key_file = format!("{inside}{KEY_FILE}");
     let key = pem::encode("PRIVATE KEY", EcdsaKeyPair::generate(&P256)?.to_pkcs8v1()?.as_ref());
-    // The key comes after its `.gitignore`, so that it is never there without one.
+    // The key comes after its `.gitignore`, so that it is never there without one. That also names
+    // the store, which holds secrets once the Admin API is on.
     let files = [
         ("config.yaml".to_owned(), CONFIGURATION.replace(KEY_FILE, &key_file), 0o666),
         ("config.schema.json".to_owned(), format!("{}\n", crate::config::schema()), 0o666),
         ("cases.yaml".to_owned(), CASES.to_owned(), 0o666),
-        (format!("{inside}.gitignore"), format!("/{KEY_FILE}\n"), 0o666),
+        (format!("{inside}.gitignore"), format!("/{KEY_FILE}\n*.redb\n"), 0o666),
         (key_file, key, 0o600),
     ];
     if let Some((name, ..)) = files.iter().find(|(name, ..)| exists(&folder.join(name))) {

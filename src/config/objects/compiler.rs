@@ -202,12 +202,12 @@ impl<'a> ObjectCompiler<'a> {
             let names = names.collect::<Vec<_>>().join(", ");
             self.diagnostics.push(match self.file.envoy() {
                 None => location.warning(
-                    format!("ezauthz never proxies, so it ignores {names}"),
-                    "Envoy does that job: set it up there, or have the `envoy` key configure it",
+                    format!("without the `envoy` key, ezauthz ignores {names}"),
+                    "set that up in your proxy; with the key, ezauthz configures Envoy and names what it still ignores",
                 ),
                 Some(_) => location.warning(
                     format!("ezauthz ignores {names}"),
-                    "remove that, and see that you can do without",
+                    "make sure that nothing depends on it, and remove it",
                 ),
             });
         }

@@ -22,6 +22,8 @@ upstreams:
   - {id: h, nodes: {"a:80": 1}, tls: {client_cert: x}} #! go together
   - {id: i, nodes: {"a:80": 1}, tls: {ca: x}} #! `ca`
   - {id: j} #! nodes
+  - {id: k, nodes: ["a:80"]} #! a list of `{host, port, weight}`
+  - {id: l, nodes: {"a:80": 1}, upstream_host: b} #! add `pass_host: rewrite`
 ssls:
   - {id: a, sni: a, cert: x, key: y} #! paste the PEM text
   - {id: b, sni: b, cert: "$secret://vault/1/a/b", key: "$secret://vault/1/a/c", client: {depth: 1}} #! `ca`

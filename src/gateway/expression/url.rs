@@ -1,5 +1,5 @@
 //! Builds a URL from a template or a `regex_uri`. A caller's text is escaped for the place where it
-//! lands, so it can never start a query, end a parameter or add a header.
+//! lands, so it can never change a written host, start a query, end a parameter or add a header.
 
 use super::pattern::Pattern;
 use super::template::{Part, Template};
@@ -20,6 +20,8 @@ const UNSAFE: &AsciiSet = &CONTROLS
     .add(b'|')
     .add(b'}');
 const IN_PATH: &AsciiSet = &UNSAFE.add(b'%').add(b'?').add(b'#');
+const IN_AUTHORITY: &AsciiSet = &IN_PATH.add(b'@');
+const IN_HOST: &AsciiSet = &IN_AUTHORITY.add(b'/').add(b':');
 const IN_QUERY: &AsciiSet = &IN_PATH.add(b'&').add(b'=').add(b'+').add(b';');
 
 /// A URL, or a path and query, under construction.
@@ -33,7 +35,8 @@ pub struct UrlText {
 impl UrlText {
     pub fn of(template: &Template, facts: &Facts<'_>) -> Result<Self, Refusal> {
         let mut url = Self::default();
-        for part in template.parts(facts, &[])? {
+        let mut parts = template.parts(facts, &[])?.into_iter().peekable();
+        while let Some(part) = parts.next() {
             match part {
                 Part::Value { name: "request_uri" | "real_request_uri", .. }
                     if !url.has_query() =>
@@ -45,7 +48,7 @@ impl UrlText {
                     url.push_escaped(&text);
                     url.has_clients_query = true;
                 }
-                Part::Value { text, .. } => url.push_text(&text),
+                Part::Value { text, .. } => url.push_value(&text, parts.peek()),
                 Part::Written(text) => url.push_escaped(text),
             }
         }
@@ -72,6 +75,29 @@ impl UrlText {
                 self.text += if is_escape { "%" } else { "%25" };
             }
             self.text.extend(utf8_percent_encode(part, UNSAFE));
+        }
+    }
+
+    /// The host and port so far, if the text has got no further.
+    fn open_authority(&self) -> Option<&str> {
+        let (scheme, authority) = self.text.split_once("//")?;
+        let is_scheme = !scheme.contains(['/', '?', '#']);
+        (is_scheme && !authority.contains(['/', '?', '#'])).then_some(authority)
+    }
+
+    /// Appends a caller's text, which `next` follows. It can be a part of the host only where the
+    /// template leaves a gap for that, as in `https://$host` and `https://$1.example.com`.
+    fn push_value(&mut self, text: &str, next: Option<&Part<'_>>) {
+        let Some(authority) = self.open_authority().filter(|_| !text.is_empty()) else {
+            return self.push_text(text);
+        };
+        if matches!(next, Some(Part::Written(rest)) if !rest.starts_with(['/', '?', '#'])) {
+            self.text.extend(utf8_percent_encode(text, IN_HOST));
+        } else if authority.is_empty() || authority.ends_with(['.', ':', '-']) {
+            self.text.extend(utf8_percent_encode(text, IN_AUTHORITY));
+        } else {
+            self.text += "/";
+            self.push_text(text.strip_prefix('/').unwrap_or(text));
         }
     }
 
@@ -117,7 +143,9 @@ impl RegexUri {
         is_raw: bool,
     ) -> Result<Option<(UrlText, Vec<String>)>, Refusal> {
         let subject = if is_raw { facts.target() } else { &facts.http.path };
-        let push = if is_raw { UrlText::push_escaped } else { UrlText::push_text };
+        let push = |url: &mut UrlText, text: &str, next: Option<&Part<'_>>| {
+            if is_raw { url.push_escaped(text) } else { url.push_value(text, next) }
+        };
         let piece = |range: std::ops::Range<usize>| {
             String::from_utf8_lossy(subject.as_bytes().get(range).unwrap_or_default()).into_owned()
         };
@@ -126,15 +154,16 @@ impl RegexUri {
             let Some(whole) = groups.first().cloned() else { continue };
             let captures: Vec<String> = groups.into_iter().map(piece).collect();
             let mut url = UrlText { has_clients_query: is_raw, ..UrlText::default() };
-            push(&mut url, &piece(0..whole.start));
-            for part in replacement.parts(facts, &captures)? {
+            push(&mut url, &piece(0..whole.start), None);
+            let mut parts = replacement.parts(facts, &captures)?.into_iter().peekable();
+            while let Some(part) = parts.next() {
                 match part {
                     Part::Written(text) => url.push_escaped(text),
-                    Part::Value { name: "", text } => push(&mut url, &text),
-                    Part::Value { text, .. } => url.push_text(&text),
+                    Part::Value { name: "", text } => push(&mut url, &text, parts.peek()),
+                    Part::Value { text, .. } => url.push_value(&text, parts.peek()),
                 }
             }
-            push(&mut url, &piece(whole.end..subject.len()));
+            push(&mut url, &piece(whole.end..subject.len()), None);
             return Ok(Some((url, captures)));
         }
         Ok(None)

@@ -3,6 +3,7 @@
 use crate::base::format::setting_types::{Text, Unread};
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, WithoutEnvoy};
 use crate::gateway::expression::{Facts, RegexUri, Template, UrlText};
+use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
 use http::StatusCode;
 use schemars::JsonSchema;
@@ -60,7 +61,7 @@ impl Load for Redirect {
                 return loading.fail("", "`redirect` needs one place to redirect to", remedy);
             }
         };
-        let invalid = || format!("`{key}` is not valid");
+        let invalid = || format!("the `{key}` of `redirect` is not valid");
         Some(Self {
             location: location.map_or_else(|remedy| loading.fail(key, invalid(), remedy), Some)?,
             status: settings.ret_code.map_or(StatusCode::FOUND, |status| status.0),
@@ -106,8 +107,11 @@ impl Redirect {
 #[async_trait::async_trait]
 impl Plugin for Redirect {
     async fn run(&self, stage: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        // The client reads the location, so it must not see a header that holds a secret.
-        let facts = Facts { edits: None, ..exchange.facts()? };
+        // The location must have neither a secret that a plugin has set, nor one that it has hidden.
+        let RequestEdits { target, remove, .. } = &exchange.upstream;
+        let hiding =
+            RequestEdits { target: target.clone(), remove: remove.clone(), ..<_>::default() };
+        let facts = Facts { edits: Some(&hiding), ..exchange.facts()? };
         let Some((status, url)) = self.redirect(stage, &facts)? else { return Ok(()) };
         Err(Refusal::custom(status, Reason::Answered, "").header("location", url).into())
     }

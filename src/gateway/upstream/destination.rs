@@ -47,8 +47,8 @@ pub struct Delivery {
     pub send_timeout: Duration,
     pub read_timeout: Duration,
     pub retries: u32,
-    /// Whether a retry moves on to nodes of a lower priority.
-    pub has_backups: bool,
+    /// The tries after which a request moves on to nodes of a lower priority, if there are such.
+    pub tries_before_backups: Option<usize>,
     pub sends_node_as_host: bool,
     pub is_hashed: bool,
 }
@@ -110,13 +110,16 @@ impl Destination {
         let variant = format!("{scheme:?} {connect_timeout:?} {other_names:?} {client_digest:?}");
         let name = format!("{}-{}", label(&upstream), upstream.digest.and(&variant)).into();
 
-        let priority = |node: Option<&super::nodes::Node>| node.map(|node| node.priority);
+        let last_primary = upstream
+            .nodes
+            .windows(2)
+            .position(|pair| matches!(pair, [one, next] if one.priority != next.priority));
         let mut delivery = Delivery {
             name: "".into(),
             send_timeout,
             read_timeout,
             retries: upstream.retries,
-            has_backups: priority(upstream.nodes.first()) != priority(upstream.nodes.last()),
+            tries_before_backups: last_primary.map(|position| position + 1),
             sends_node_as_host: matches!(upstream.host_header, HostHeader::Nodes),
             is_hashed: matches!(upstream.balancer, Balancer::Hash(_)),
         };

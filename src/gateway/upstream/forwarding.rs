@@ -75,6 +75,11 @@ impl Destinations {
             return Err(Reason::UpgradeDenied
                 .because("the route takes no WebSocket")
                 .detail("set `enable_websocket: true` on the route or its service"));
+        } else if http.sent.method == "TRACE" {
+            let refusal = Reason::BadRequest
+                .because("TRACE is not allowed")
+                .detail("the upstream would answer with the request, secrets included");
+            return Err(Refusal { status: http::StatusCode::METHOD_NOT_ALLOWED, ..refusal });
         }
         let wanted = (rewrites.upstream, rewrites.scheme);
         let found = self.choices.iter().find(|(choice, _)| *choice == wanted);
@@ -107,7 +112,8 @@ impl Destination {
     ) {
         let is_own = |name: &str| name.starts_with(OWN_HEADERS);
         edits.set.retain(|(name, _)| !is_own(name));
-        edits.remove.retain(|name| !is_own(name));
+        // Envoy finds no route without `X-Forwarded-Proto`, which no client can set.
+        edits.remove.retain(|name| !is_own(name) && name != "x-forwarded-proto");
         if let Some(rewritten) = &rewrites.target {
             let edited = edits.target.as_ref().unwrap_or(&http.sent.target);
             edits.target = Some(rewritten.finish(&http.sent.target, edited));

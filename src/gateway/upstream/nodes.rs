@@ -7,6 +7,7 @@ use crate::model::request::host_of;
 use serde::Deserialize;
 use std::net::{IpAddr, Ipv6Addr};
 
+const FORMS: &str = "write `nodes: {\"HOST:PORT\": WEIGHT}`, or a list of `{host, port, weight}`";
 const MAX_NODES: usize = 1000;
 /// Keeps the sum of an upstream's weights within Envoy's 32 bits.
 const MAX_WEIGHT: u32 = 1_000_000;
@@ -72,6 +73,10 @@ struct NodeSettings {
 }
 
 fn listed(item: &Fragment, diagnostics: &mut Diagnostics) -> Option<Node> {
+    if !item.is_map() {
+        diagnostics.push(item.location().error("this is not a node", FORMS));
+        return None;
+    }
     let NodeSettings { host: Text(host), port, weight, priority, .. } = item.decode(diagnostics)?;
     let address = Authority { port: port.map(u16::from).or(host.port), ..host };
     Some(Node { address, weight: weight.unwrap_or(1), priority })
@@ -88,8 +93,7 @@ fn mapped(entry: &Fragment, diagnostics: &mut Diagnostics) -> Option<Node> {
 pub fn load(upstream: &Fragment, diagnostics: &mut Diagnostics) -> Option<Vec<Node>> {
     let Some(written) = upstream.get("nodes").filter(|nodes| nodes.is_map() || nodes.is_list())
     else {
-        let remedy = "write `nodes: {\"HOST:PORT\": WEIGHT}`, or a list of `{host, port, weight}`";
-        diagnostics.push(upstream.error("nodes", "this upstream has no `nodes`", remedy));
+        diagnostics.push(upstream.error("nodes", "this upstream has no `nodes`", FORMS));
         return None;
     };
     let read = if written.is_map() { mapped } else { listed };

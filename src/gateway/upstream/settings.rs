@@ -204,6 +204,11 @@ impl Upstream {
         let (balancer, host_header) =
             (balancer.map_err(&mut report).ok(), host_header.map_err(&mut report).ok());
 
+        if settings.upstream_host.is_some() && !matches!(settings.pass_host, PassHost::Rewrite) {
+            let (message, remedy) = ("`upstream_host` has no effect", "add `pass_host: rewrite`");
+            diagnostics.push(object.warning("upstream_host", message, remedy));
+        }
+
         let (mut ca, mut client_certificate) = (None, None);
         if let Some(tls) = object.get("tls") {
             if let Some(setting) = tls.get("ca") {

@@ -115,3 +115,18 @@ fn a_port_in_use_stops_the_start() {
     let last = errors.lines().find(|line| line.starts_with("error: ")).unwrap_or_default();
     assert!(code == 1 && last.contains("`envoy.listen`") && last.contains("in use"), "{errors}");
 }
+
+#[tokio::test]
+#[ignore = "needs Envoy and curl: run scripts/test"]
+async fn the_key_cannot_be_reloaded_away_and_a_stop_is_quiet() {
+    let routes = format!("routes: [{{uri: /, upstream: {}}}]", to(named_upstream("a").await));
+    let mut gateway = Managed::start(&routes).await;
+    let without = completed(&routes).replace(crate::support::managed::ON_A_FREE_PORT, "");
+    assert!(!gateway.server.reload(&without).await);
+    gateway.server.process.line_with("`--with-envoy` needs this key").await;
+    assert_eq!(gateway.who("/", &[]).await, "a");
+    gateway.server.process.signal("TERM");
+    gateway.server.process.nth_logged("stopped", 1).await;
+    assert!(gateway.server.process.exit().await.success());
+    assert_eq!(gateway.server.process.logged("Envoy says"), [Value::Null; 0]);
+}

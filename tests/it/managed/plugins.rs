@@ -21,6 +21,10 @@ async fn a_callers_text_stays_text_in_a_rewritten_target_and_a_location() {
         ("/path", json!({"proxy-rewrite": {"uri": "/public/$arg_name"}})),
         ("/query", json!({"proxy-rewrite": {"uri": "/find?name=$http_x_name&role=guest"}})),
         ("/go/*", json!({"redirect": {"regex_uri": ["^/go/x(.*)", "/$1"]}})),
+        ("/old*", json!({"redirect": {"regex_uri": ["^/old(.*)", "https://good.example$1"]}})),
+        ("/rest*", json!({"redirect": {"regex_uri": ["^/rest", "https://good.example"]}})),
+        ("/tenant", json!({"redirect": {"uri": "https://$arg_name.good.example/"}})),
+        ("/same", json!({"redirect": {"uri": "https://$host:8443$uri"}})),
         ("/next", json!({"redirect": {"uri": "/$arg_to"}})),
     ])
     .await;
@@ -39,6 +43,13 @@ async fn a_callers_text_stays_text_in_a_rewritten_target_and_a_location() {
     }
     for (target, location) in [
         ("/go/x/evil.example", "/evil.example"),
+        ("/old/a", "https://good.example/a"),
+        ("/old@evil.example", "https://good.example/@evil.example"),
+        ("/old.evil.example", "https://good.example/.evil.example"),
+        ("/rest.evil.example", "https://good.example/.evil.example"),
+        ("/tenant?name=shop", "https://shop.good.example/"),
+        ("/tenant?name=evil.example/", "https://evil.example%2f.good.example/"),
+        ("/same", "https://api.example.com:8443/same"),
         ("/next?to=//evil.example", "/evil.example"),
         ("/next?to=%5Cevil.example", "/%5cevil.example"),
         ("/next?to=a%0D%0Ab:c", "/a%0d%0ab:c"),
@@ -94,4 +105,39 @@ async fn cors_allows_any_origin_a_pattern_or_what_is_asked_for() {
     let preflight = gateway.curl("/mirrored", &asked).await;
     assert_eq!(header(&preflight, "access-control-allow-headers"), ["x-a"]);
     assert_eq!(header(&preflight, "access-control-allow-credentials"), ["true"]);
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy and curl: run scripts/test"]
+async fn a_redirect_leaves_out_a_hidden_credential() {
+    let gateway = Managed::start(
+        "consumers: [{username: a, plugins: {key-auth: {key: k}}}]
+routes:
+  - uri: /
+    plugins:
+      key-auth: {hide_credentials: true}
+      redirect: {uri: 'https://other.example/', append_query_string: true}",
+    )
+    .await;
+    let reply = gateway.get("/?apikey=k&page=2", &[]).await;
+    assert_eq!(header(&reply, "location"), ["https://other.example/?page=2"]);
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy and curl: run scripts/test"]
+async fn no_rewrite_leaves_envoy_or_the_client_stuck() {
+    let gateway = gateway(&[
+        ("/proto", json!({"proxy-rewrite": {"headers": {"remove": ["X-Forwarded-Proto"]}}})),
+        ("/head", json!({"proxy-rewrite": {"method": "HEAD"}})),
+        ("/post", json!({"proxy-rewrite": {"method": "POST"}})),
+    ])
+    .await;
+    assert_eq!(gateway.who("/proto", &[]).await, "a");
+    // Each response must end where its head says, or the next would be misread.
+    let mut stream = TcpStream::connect(gateway.address()).await.unwrap();
+    for line in ["GET /head", "HEAD /post", "GET /head", "HEAD /head"] {
+        let head = exchange(&mut stream, &format!("{line} HTTP/1.1\r\nhost: a\r\n\r\n")).await;
+        assert!(head.starts_with("http/1.1 200"), "{line}: {head}");
+        assert_eq!(head.contains("content-length: 0\r"), line == "GET /head", "{line}: {head}");
+    }
 }

@@ -195,3 +195,33 @@ async fn behind_a_load_balancer_its_headers_count() {
     assert_eq!(gateway.who("/", &["x-forwarded-for: 192.0.2.1, 198.51.100.1"]).await, "403");
     assert_eq!(gateway.who("/", &[]).await, "400");
 }
+
+#[tokio::test]
+#[ignore = "needs Envoy and curl: run scripts/test"]
+async fn a_secret_goes_neither_to_a_rewritten_host_nor_in_a_trace() {
+    let upstream = to(named_upstream("a").await);
+    let gateway = Managed::start(&format!(
+        "policy: allow.inject(\"key\")
+variables: {{key: {{value: secret, header: x-key, hosts: [api.example.com, inner.example]}}}}
+services:
+  - id: s
+    hosts: [api.example.com]
+    upstream: {upstream}
+    plugins: {{key-auth: {{}}, ezoidc: {{identity: consumer}}}}
+routes:
+  - {{uri: /, service_id: s}}
+  - {{uri: /listed, service_id: s, plugins: {{proxy-rewrite: {{host: 'Inner.example:80'}}}}}}
+  - {{uri: /other, service_id: s, plugins: {{proxy-rewrite: {{host: third.example}}}}}}
+consumers:
+  - {{username: a, plugins: {{key-auth: {{key: a}}}}}}
+  - {{username: b, plugins: {{key-auth: {{key: b}}, proxy-rewrite: {{host: third.example}}}}}}"
+    ))
+    .await;
+    for target in ["/?apikey=a", "/listed?apikey=a"] {
+        assert_eq!(gateway.get(target, &[]).await.json()["headers"]["x-key"], json!(["secret"]));
+    }
+    for target in ["/other?apikey=a", "/?apikey=b"] {
+        assert_eq!(gateway.get(target, &[]).await.json()["reason"], "error:header", "{target}");
+    }
+    assert_eq!(gateway.curl("/?apikey=a", &["-X", "TRACE"]).await.status, 405);
+}

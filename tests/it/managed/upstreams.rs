@@ -220,3 +220,19 @@ async fn response_headers_follow_the_status_and_keep_the_upstreams() {
         assert_eq!(has, [is_edited, is_edited, !is_edited, true, true], "{head}");
     }
 }
+
+#[tokio::test]
+#[ignore = "needs Envoy and curl: run scripts/test"]
+async fn an_upload_tries_every_node_of_a_priority_before_a_lower_one() {
+    let (primary, standby) = (named_upstream("primary").await, named_upstream("standby").await);
+    let nodes = [(free_port(), 0), (primary.port(), 0), (standby.port(), -1)]
+        .map(|(port, priority)| json!({"host": "127.0.0.1", "port": port, "priority": priority}));
+    let gateway = Managed::start("routes: []").await;
+    gateway.route("upload", json!({"upstream": {"nodes": nodes}})).await;
+    for _ in 0..8 {
+        let request = http().post(format!("http://{}/upload", gateway.address()));
+        let reply = request.body("x".repeat(500_000)).send().await.unwrap();
+        let seen: Value = serde_json::from_slice(&reply.bytes().await.unwrap()).unwrap_or_default();
+        assert_eq!(seen["name"], "primary");
+    }
+}

@@ -8,8 +8,10 @@ use crate::model::request::host_of;
 use crate::policy::variables::Variable;
 use std::collections::BTreeMap;
 
+/// `rewritten_host` is the one that `proxy-rewrite` has a managed Envoy send.
 pub fn attach(
     released: &[(&Variable, Released)],
+    rewritten_host: Option<&str>,
     upstream: &mut RequestEdits,
 ) -> Result<(), Refusal> {
     let refuse = |detail: String| {
@@ -19,8 +21,8 @@ pub fn attach(
     // An earlier plugin may have rewritten the host, and the proxy may route by the new one. A
     // variable must therefore be allowed to go to that host too.
     let new_hosts = earlier.iter().filter(|(name, _)| ["host", ":authority"].contains(&&**name));
-    let new_hosts: Vec<String> =
-        new_hosts.map(|(_, text)| host_of(text.expose()).unwrap_or_default()).collect();
+    let new_hosts = new_hosts.map(|(_, text)| &**text.expose()).chain(rewritten_host);
+    let new_hosts: Vec<String> = new_hosts.map(|text| host_of(text).unwrap_or_default()).collect();
     let mut owners = BTreeMap::new();
     for (variable, Released { name, value, .. }) in released {
         let Some(header) = &variable.header else { continue };

@@ -300,7 +300,9 @@ impl Ezoidc {
                 return Err(nothing_attached("no granted variable has a value").into());
             }
             self.hide(exchange);
-            headers::attach(&resolved.released, &mut exchange.upstream)?;
+            let host = exchange.rewrites.host.as_ref().filter(|_| exchange.is_managed);
+            let host = host.map(ToString::to_string);
+            headers::attach(&resolved.released, host.as_deref(), &mut exchange.upstream)?;
         }
         let names = resolved.released.iter().map(|(variable, _)| variable.name.clone());
         exchange.record.released.extend(names);

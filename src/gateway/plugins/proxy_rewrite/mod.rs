@@ -11,6 +11,7 @@ use crate::base::format::yaml::Fragment;
 use crate::gateway::chain::{Exchange, Load, LoadContext, Plugin, Stage, Stop, WithoutEnvoy};
 use crate::gateway::expression::{Facts, RegexUri, Template, UrlText};
 use crate::gateway::upstream::{Authority, PluginChoices, RewrittenTarget, UpstreamScheme};
+use crate::model::forwarding::ResponseEdits;
 use crate::model::refusal::Refusal;
 use crate::model::request::validate_target;
 use crate::secrets::references::{Resolver, is_reference};
@@ -93,7 +94,11 @@ impl Load for ProxyRewrite {
         let target = match target(&settings, is_target_secret) {
             Ok(target) => target,
             Err((key, remedy)) => {
-                return loading.fail(key, format!("`{key}` is not valid"), remedy);
+                return loading.fail(
+                    key,
+                    format!("the `{key}` of `proxy-rewrite` is not valid"),
+                    remedy,
+                );
             }
         };
         if settings.uri.is_some() && settings.regex_uri.is_some() {
@@ -158,11 +163,19 @@ impl ProxyRewrite {
 impl Plugin for ProxyRewrite {
     async fn run(&self, _: Stage, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
         let (target, captures) = self.rewrite(&exchange.facts()?)?.unzip();
+        // Envoy would send the body of another method's response to a client that expects none.
+        let is_head = exchange.http()?.sent.method == "HEAD";
+        let method = self.method.clone().filter(|_| !is_head);
         let rewrites = &mut exchange.rewrites;
         rewrites.target = target.or(rewrites.target.take());
         rewrites.host = self.host.clone().or(rewrites.host.take());
-        rewrites.method = self.method.clone().or(rewrites.method.take());
+        rewrites.method = method.clone().or(rewrites.method.take());
         rewrites.scheme = self.scheme.or(rewrites.scheme);
+        // The client would wait for the body that this header announces.
+        if method == Some(http::Method::HEAD) {
+            let remove = vec!["content-length".to_owned()];
+            exchange.record.response_edits.push(ResponseEdits { remove, ..<_>::default() });
+        }
         Ok(self.headers.apply(&captures.unwrap_or_default(), exchange)?)
     }
 

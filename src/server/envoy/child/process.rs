@@ -10,6 +10,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
@@ -68,6 +70,7 @@ pub struct Process {
     group: Pid,
     /// The task that relays Envoy's own log.
     log: tokio::task::JoinHandle<()>,
+    is_stopping: Arc<AtomicBool>,
     /// Keeps the thread that started Envoy alive. A runtime's own threads may end at any time.
     _thread: std::sync::mpsc::Sender<()>,
 }
@@ -104,8 +107,11 @@ impl Process {
             .and_then(|id| Pid::from_raw(id.cast_signed()))
             .context("Envoy has no process id")?;
         tokio::spawn(relay(child.stdout.take(), access_line));
-        let log = tokio::spawn(relay(child.stderr.take(), log_line));
-        Ok(Self { child, group, log, _thread: thread })
+        let is_stopping = Arc::new(AtomicBool::new(false));
+        let is_quiet = is_stopping.clone();
+        let write = move |line: &[u8]| log_line(line, is_quiet.load(Ordering::Relaxed));
+        let log = tokio::spawn(relay(child.stderr.take(), write));
+        Ok(Self { child, group, log, is_stopping, _thread: thread })
     }
 
     pub fn group(&self) -> Pid {
@@ -126,6 +132,7 @@ impl Process {
     }
 
     pub async fn terminate(mut self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
         let _ = kill_process_group(self.group, Signal::TERM);
         let _ = timeout(EXIT_LIMIT, self.ended()).await;
     }
@@ -138,7 +145,7 @@ impl Drop for Process {
     }
 }
 
-async fn relay(output: Option<impl AsyncRead + Unpin>, write: fn(&[u8])) {
+async fn relay(output: Option<impl AsyncRead + Unpin>, write: impl Fn(&[u8])) {
     let Some(mut output) = output.map(BufReader::new) else { return };
     let (mut line, mut is_whole) = (Vec::new(), true);
     while (&mut output)
@@ -162,9 +169,11 @@ fn access_line(line: &[u8]) {
     }
 }
 
-fn log_line(line: &[u8]) {
+/// Envoy warns of every stop, even of one that it is told to make.
+fn log_line(line: &[u8], is_stopping: bool) {
     let line = String::from_utf8_lossy(line);
     match line.strip_prefix("warning ") {
+        Some(text) if is_stopping => tracing::debug!(text = safe_reason(text), "Envoy says"),
         Some(text) => tracing::warn!(text = safe_reason(text), "Envoy says"),
         None => tracing::error!(text = safe_reason(&line), "Envoy says"),
     }

@@ -25,6 +25,8 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
 const LONGEST_CHECK: Duration = Duration::from_secs(3600);
 /// Envoy may read this much beyond the body that it sends, and refuses what does not fit its buffer.
 const BUFFER_SLACK: u64 = 1 << 20;
+/// The most of a body that Envoy keeps for another try.
+const RETRIED_BYTES: u64 = 1 << 20;
 /// The failures after which the upstream has certainly not seen the request.
 const UNSENT: &str = "connect-failure,refused-stream,reset-before-request";
 const IDEMPOTENT_METHODS: &str = "GET|HEAD|OPTIONS|PUT|DELETE|TRACE";
@@ -146,6 +148,8 @@ fn delivery_routes(delivery: &Delivery) -> impl Iterator<Item = route::Route> {
         name: delivery.name.to_string(),
         r#match: Some(matching(Some(check_metadata(DELIVERY, Some(&delivery.name))), headers)),
         action: Some(route::route::Action::Route(action(delivery, retry_on))),
+        request_body_buffer_limit: (delivery.retries > 0)
+            .then_some(UInt64Value { value: RETRIED_BYTES }),
         ..<_>::default()
     };
     let idempotent = (delivery.retries > 0).then(|| {
@@ -160,12 +164,13 @@ fn action(delivery: &Delivery, retry_on: String) -> route::RouteAction {
     let other_node = retry_policy::retry_host_predicate::ConfigType::TypedConfig(pack_any(
         PreviousHostsPredicate {},
     ));
-    let next_priority = PreviousPrioritiesConfig { update_frequency: 1 };
-    let next_priority = retry_policy::RetryPriority {
-        name: "envoy.retry_priorities.previous_priorities".to_owned(),
-        config_type: Some(retry_policy::retry_priority::ConfigType::TypedConfig(pack_any(
-            next_priority,
-        ))),
+    let next_priority = |tries: usize| {
+        let update_frequency = i32::try_from(tries).unwrap_or(i32::MAX);
+        let config = pack_any(PreviousPrioritiesConfig { update_frequency });
+        retry_policy::RetryPriority {
+            name: "envoy.retry_priorities.previous_priorities".to_owned(),
+            config_type: Some(retry_policy::retry_priority::ConfigType::TypedConfig(config)),
+        }
     };
     let retry_policy = route::RetryPolicy {
         retry_on,
@@ -176,7 +181,7 @@ fn action(delivery: &Delivery, retry_on: String) -> route::RouteAction {
             config_type: Some(other_node),
         }],
         host_selection_retry_max_attempts: 100,
-        retry_priority: delivery.has_backups.then_some(next_priority),
+        retry_priority: delivery.tries_before_backups.map(next_priority),
         ..<_>::default()
     };
     let hashed = FilterState { key: HASH.to_owned() };
