@@ -8,6 +8,7 @@
     reason = "a benchmark"
 )]
 
+mod changes;
 mod client;
 mod empty;
 mod load;
@@ -94,6 +95,9 @@ fn main() {
 #[tokio::main(flavor = "current_thread")]
 async fn measure() {
     let wanted = std::env::args().skip(1).find(|arg| !arg.starts_with('-')).unwrap_or_default();
+    if "changes".contains(&wanted) {
+        changes::compare().await;
+    }
     if "writes".contains(&wanted) {
         writes::compare().await;
     }
