@@ -54,7 +54,7 @@ impl Proposer {
     /// Fails if an Envoy rejects something that is new in `next`.
     pub async fn propose(&self, next: &CompiledConfig) -> Result<Verdict, Diagnostics> {
         let (verdict, mut errors) = (self.ask(next, true).await, Diagnostics::default());
-        if self.has_child && next.envoy().is_none() {
+        if self.has_child && !next.has_envoy() {
             let remedy = "put it back, or start the server without `--with-envoy`";
             errors.push(Location::new("envoy", 0).error("`--with-envoy` needs this key", remedy));
         }

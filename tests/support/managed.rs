@@ -90,10 +90,16 @@ impl Managed {
 impl Server {
     /// Replaces the file, and says whether the server takes it.
     pub async fn reload(&self, config: &str) -> bool {
+        self.reload_after(config, || ()).await
+    }
+
+    /// Like [`Self::reload`], and calls `replaced` once the new file is in place.
+    pub async fn reload_after(&self, config: &str, replaced: impl FnOnce()) -> bool {
         let counts = || [RELOADED, NOT_RELOADED].map(|it| self.process.logged(it).len());
         let before = counts();
         std::fs::write(self.path("next"), config).unwrap();
         std::fs::rename(self.path("next"), self.path("config.yaml")).unwrap();
+        replaced();
         let after = super::process::eventually(async || Some(counts()).filter(|it| *it != before));
         after.await.expect("the server reads the file")[0] > before[0]
     }

@@ -27,7 +27,7 @@ use envoy::EnvoySettings;
 use listeners::{Listeners, Role};
 use loader::Loader;
 use outputs::{DecisionLog, Tracing};
-use settings::{PROXY_LISTS, Settings};
+use settings::{ENVOY_LISTS, PROXY_LISTS, Settings};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -71,6 +71,11 @@ pub struct File {
 impl File {
     pub fn envoy(&self) -> Option<&Arc<EnvoySettings>> {
         self.server_settings.envoy.as_ref()
+    }
+
+    /// Whether the top-level list `key` is left to the proxy, and so is not compiled.
+    pub fn ignores_list(&self, key: &str) -> bool {
+        PROXY_LISTS.contains(&key) && !(self.envoy().is_some() && ENVOY_LISTS.contains(&key))
     }
 
     /// Reads and parses the file. Continues past errors where it can, so that one run reports all.

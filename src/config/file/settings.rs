@@ -11,7 +11,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 
-/// Top-level lists that only a proxy needs. With the `envoy` key, the first two are used.
+/// Those of [`PROXY_LISTS`] that a managed Envoy uses.
+pub const ENVOY_LISTS: [&str; 2] = ["upstreams", "ssls"];
+/// Top-level lists that only a proxy needs.
 pub const PROXY_LISTS: [&str; 5] = ["upstreams", "ssls", "protos", "stream_routes", "plugins"];
 
 /// The remedy for a key that people often write in the wrong place, beside the `known` keys.

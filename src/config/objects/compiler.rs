@@ -164,7 +164,7 @@ impl<'a> ObjectCompiler<'a> {
             Dependency::Policies => BrokenItem::Policies,
             Dependency::Object(key)
                 if key.collection < Collection::Routes
-                    && (key.collection != Collection::Upstreams || self.file.envoy().is_some()) =>
+                    && !self.file.ignores_list(key.collection.name()) =>
             {
                 BrokenItem::Object(key.clone())
             }
@@ -186,13 +186,9 @@ impl<'a> ObjectCompiler<'a> {
     }
 
     pub fn warn_of_proxy_lists(&mut self) {
-        let root = &self.file.root;
-        let used = if self.file.envoy().is_some() { 2 } else { 0 };
-        PROXY_LISTS
-            .iter()
-            .skip(used)
-            .filter_map(|key| root.get(key))
-            .for_each(|list| self.ignore(&list));
+        let file = self.file;
+        let ignored = PROXY_LISTS.iter().filter(|key| file.ignores_list(key));
+        ignored.filter_map(|key| file.root.get(key)).for_each(|list| self.ignore(&list));
     }
 
     /// Emits a single warning that lists all the ignored proxy-only settings.
@@ -219,8 +215,8 @@ impl<'a> ObjectCompiler<'a> {
             object.get("id").is_some_and(|id| id.text().is_some_and(|id| id.contains(CREDENTIALS)))
         };
         match collection {
-            Collection::Upstreams | Collection::Ssls if self.file.envoy().is_none() => {
-                self.file.root.get(collection.name()).iter().flat_map(Fragment::children).collect()
+            _ if self.file.ignores_list(collection.name()) => {
+                self.file.root.children_of(collection.name())
             }
             Collection::Consumers => {
                 self.items("consumers").into_iter().filter(|it| !is_credential(it)).collect()

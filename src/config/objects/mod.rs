@@ -32,8 +32,7 @@ impl ObjectCompiler<'_> {
             let id = object.get(collection.id_field());
             id.and_then(|id| Some(collection.key(Id::from_text(id.text()?).ok()?.0)))
         };
-        let is_proxy_list = matches!(collection, Collection::Upstreams | Collection::Ssls);
-        if is_proxy_list && self.file.envoy().is_none() {
+        if self.file.ignores_list(collection.name()) {
             return id(&raw.fragment);
         }
         let object = self.prepare(&raw.fragment);

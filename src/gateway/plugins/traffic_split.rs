@@ -60,10 +60,6 @@ struct Rule {
     credits: Mutex<Vec<i64>>,
 }
 
-fn items(map: &Fragment, key: &str) -> Vec<Fragment> {
-    map.get(key).iter().flat_map(Fragment::children).collect()
-}
-
 impl Load for TrafficSplit {
     const NAME: &str = "traffic-split";
     const STAGES: &[Stage] = &[Stage::Rewrite];
@@ -77,16 +73,16 @@ impl Load for TrafficSplit {
         resolver: &Resolver<'_>,
         diagnostics: &mut Diagnostics,
     ) -> Option<PluginChoices> {
-        let rules = items(settings, "rules");
-        let entries = rules.iter().flat_map(|rule| items(rule, "weighted_upstreams"));
+        let rules = settings.children_of("rules");
+        let entries = rules.iter().flat_map(|rule| rule.children_of("weighted_upstreams"));
         let upstreams = entries.map(|entry| UpstreamRef::load(&entry, resolver, diagnostics));
         Some(PluginChoices { upstreams: upstreams.collect(), ..PluginChoices::default() })
     }
 
     fn load(settings: Settings, loading: &mut LoadContext<'_>) -> Option<Self> {
         let (mut rules, mut first) = (Vec::new(), 0);
-        for (rule, written) in settings.rules.iter().zip(items(&loading.fragment, "rules")) {
-            let tests = items(&written, "match").into_iter().filter_map(|one| one.get("vars"));
+        for (rule, written) in settings.rules.iter().zip(loading.fragment.children_of("rules")) {
+            let tests = written.children_of("match").into_iter().filter_map(|one| one.get("vars"));
             let conditions = tests.map(|vars| Expression::load(&vars, loading.diagnostics));
             let conditions = conditions.collect::<Vec<_>>().into_iter().collect::<Option<_>>()?;
             let weights = rule.weighted_upstreams.iter().map(|one| one.weight.unwrap_or(1).into());

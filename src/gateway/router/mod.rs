@@ -278,8 +278,7 @@ impl Router {
         if let Some(http) = request.http() {
             self.reserved.hide(http, &self.consumer_plugins, &mut exchange.upstream);
             if exchange.is_managed {
-                // Envoy's own entry in X-Forwarded-For is the first hop.
-                let is_behind_proxy = self.validation.trusted_hops > 1;
+                let is_behind_proxy = self.validation.is_behind_proxy();
                 set_forwarded_headers(http, is_behind_proxy, &mut exchange.upstream);
             }
         }

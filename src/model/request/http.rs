@@ -115,6 +115,13 @@ pub struct ValidationSettings {
     pub trusted_hops: usize,
 }
 
+impl ValidationSettings {
+    /// Whether a proxy stands before a managed Envoy, whose own entry is the first hop.
+    pub fn is_behind_proxy(self) -> bool {
+        self.trusted_hops > 1
+    }
+}
+
 /// A validated request, whose host and path we and the upstream cannot interpret differently.
 #[derive(Clone, Debug)]
 pub struct Http {

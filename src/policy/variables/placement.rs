@@ -61,10 +61,15 @@ impl HostPattern {
 
     /// `host` must be in lower case.
     pub fn matches(&self, host: &str) -> bool {
-        match self.0.strip_prefix('*') {
+        Self::text_matches(&self.0, host)
+    }
+
+    /// Like [`Self::matches`], for a pattern that is kept as its [`Self::text`].
+    pub fn text_matches(pattern: &str, host: &str) -> bool {
+        match pattern.strip_prefix('*') {
             Some("") => true,
             Some(domain) => host.strip_suffix(domain).is_some_and(|below| !below.is_empty()),
-            None => self.0 == host,
+            None => pattern == host,
         }
     }
 }

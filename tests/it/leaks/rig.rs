@@ -24,8 +24,6 @@ const OPEN_WITH_UPSTREAM: &str = "\nroutes:\n  - {uri: /open, upstream_id: api}\
 /// All but the first request that the live file allows make a difference.
 const STRICTER: &str =
     "global_rules: [{id: once, plugins: {limit-count: {count: 1, time_window: 600}}}]\n";
-const RELOADS: [&str; 2] =
-    ["reloaded the configuration", "reload failed; the previous configuration stays in use"];
 pub const FORMATS: [&[&str]; 2] = [&[], &["-f", "json"]];
 const COLLECTIONS: [&str; 10] = [
     "routes",
@@ -182,14 +180,7 @@ impl Rig {
 
     /// Whether the server takes `config` at a SIGHUP.
     pub async fn reload(&self, config: &str) -> bool {
-        let process = &self.server.process;
-        let counts = || RELOADS.map(|message| process.logged(message).len());
-        let before = counts();
-        std::fs::write(self.server.path("next"), config).unwrap();
-        std::fs::rename(self.server.path("next"), self.server.path("config.yaml")).unwrap();
-        process.signal("HUP");
-        let after = eventually(async || Some(counts()).filter(|now| *now != before)).await;
-        after.expect("the server reloads")[0] > before[0]
+        self.server.reload_after(config, || self.server.process.signal("HUP")).await
     }
 
     async fn read_admin_api(&self) {

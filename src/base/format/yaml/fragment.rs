@@ -101,6 +101,11 @@ impl Fragment {
         )
     }
 
+    /// The children of the field `key`. Empty if there is no such field.
+    pub fn children_of(&self, key: &str) -> Vec<Self> {
+        self.get(key).iter().flat_map(Self::children).collect()
+    }
+
     /// A copy of this map with only `keys`.
     pub fn only(&self, keys: &[&str]) -> Self {
         let kept = self.entry.value.fields().iter().filter(|entry| keys.contains(&&*entry.key));

@@ -49,8 +49,7 @@ impl Load for MultiAuth {
     type Settings = Settings;
 
     fn needs(settings: &Fragment) -> Needs {
-        let listed = settings.get("auth_plugins");
-        let items: Vec<Fragment> = listed.iter().flat_map(Fragment::children).collect();
+        let items = settings.children_of("auth_plugins");
         let methods = items.iter().flat_map(Fragment::children);
         methods.map(|method| Needs::body_limit(&method)).fold(Needs::default(), Needs::or)
     }

@@ -53,8 +53,7 @@ impl Load for AttachLabels {
     }
 
     fn reserved_headers(settings: &Fragment) -> Vec<String> {
-        let headers = settings.get("headers");
-        headers.iter().flat_map(Fragment::children).map(|entry| entry.key().to_owned()).collect()
+        settings.children_of("headers").iter().map(|entry| entry.key().to_owned()).collect()
     }
 }
 

@@ -17,7 +17,9 @@ use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{
     Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request, pairs,
 };
-use crate::policy::variables::{Granted, Names, PolicyInput, REFUSED, Variable, VariablePolicy};
+use crate::policy::variables::{
+    Granted, HostPattern, Names, PolicyInput, REFUSED, Variable, VariablePolicy,
+};
 use crate::rego::{Value, value};
 use crate::token::{Identity, Verifier};
 use percent_encoding::percent_decode_str;
@@ -319,10 +321,7 @@ impl Ezoidc {
 /// upstream, whatever `Host` the caller sends, so the route itself must name one of its `hosts`.
 fn route_may_carry(variable: &Variable, exchange: &Exchange<'_>) -> bool {
     let Some(http) = exchange.request.http().filter(|_| exchange.is_managed) else { return true };
-    let is_matched = |pattern: &&String| match pattern.strip_prefix('*') {
-        Some(domain) => http.host.ends_with(domain),
-        None => **pattern == http.host,
-    };
+    let is_matched = |pattern: &&String| HostPattern::text_matches(pattern, &http.host);
     let mut matched = exchange.matched.hosts.iter().filter(is_matched);
     variable.may_go_to("*") || matched.any(|pattern| variable.may_go_to(pattern))
 }

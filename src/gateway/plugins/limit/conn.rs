@@ -40,8 +40,7 @@ impl Load for LimitConn {
         let rounds = |rule: &Fragment| {
             Some((Needs::number(rule, "burst", 0.0)? / Needs::number(rule, "conn", 1.0)?).ceil())
         };
-        let listed = settings.get("rules");
-        let rules = listed.iter().flat_map(Fragment::children).chain([settings.clone()]);
+        let rules = settings.children_of("rules").into_iter().chain([settings.clone()]);
         let delay = Needs::number(settings, "default_conn_delay", 0.0);
         let holds = rules.map(|rule| {
             Needs::seconds(delay.zip(rounds(&rule)).map(|(delay, rounds)| delay * rounds))

@@ -258,9 +258,9 @@ pub fn refuse_unused_redis(settings: &Fragment, diagnostics: &mut Diagnostics) {
 impl Settings {
     /// Reports the settings that belong to another limit plugin. Returns `true` if there are none.
     pub fn fits(plugin: &str, loading: &mut LoadContext<'_>) -> bool {
-        let rules = loading.fragment.get("rules");
+        let rules = loading.fragment.children_of("rules");
         let mut fits = true;
-        for part in rules.iter().flat_map(Fragment::children).chain([loading.fragment.clone()]) {
+        for part in rules.into_iter().chain([loading.fragment.clone()]) {
             for (key, owners) in OWN.iter().filter(|(key, _)| part.has(key)) {
                 if !owners.contains(&plugin) {
                     let remedy = format!("it belongs to {}", owners.join(" and "));

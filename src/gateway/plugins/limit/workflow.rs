@@ -89,8 +89,7 @@ impl Load for Workflow {
     type Settings = Settings;
 
     fn needs(settings: &Fragment) -> Needs {
-        let rules = settings.get("rules");
-        let actions = rules.iter().flat_map(Fragment::children).filter_map(|rule| {
+        let actions = settings.children_of("rules").into_iter().filter_map(|rule| {
             let first = rule.get("actions")?.children().next()?;
             let [name, settings] = first.children().collect::<Vec<_>>().try_into().ok()?;
             match name.text()? {
@@ -104,10 +103,7 @@ impl Load for Workflow {
     }
 
     fn check(settings: &Fragment, diagnostics: &mut Diagnostics) {
-        let rules = settings.get("rules");
-        for actions in
-            rules.iter().flat_map(Fragment::children).filter_map(|rule| rule.get("actions"))
-        {
+        for actions in settings.children_of("rules").iter().filter_map(|rule| rule.get("actions")) {
             let pairs: Vec<Fragment> = actions.children().filter(Fragment::is_list).collect();
             if let Some(second) = actions.children().nth(1).filter(|_| !pairs.is_empty()) {
                 diagnostics.push(second.location().error(

@@ -114,9 +114,8 @@ fn connection_manager(
 ) -> HttpConnectionManager {
     use manager::PathWithEscapedSlashesAction::{KeepUnchanged, RejectRequest};
     let rds = || Rds { config_source: Some(over_ads()), route_config_name: ROUTES_NAME.to_owned() };
-    // `authz.trusted_hops` also counts the entry that Envoy appends to X-Forwarded-For.
     let hops = u32::try_from(envoy.validation.trusted_hops).unwrap_or(0);
-    let is_behind_proxy = hops > 1;
+    let is_behind_proxy = envoy.validation.is_behind_proxy();
     let own_scheme =
         core::scheme_header_transformation::Transformation::SchemeToOverwrite(scheme.to_owned());
     HttpConnectionManager {
