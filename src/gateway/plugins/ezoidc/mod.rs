@@ -1,5 +1,6 @@
 //! The `ezoidc` plugin: verifies the token, evaluates the policy, and releases variables.
 
+mod destination;
 mod headers;
 mod identity;
 mod settings;
@@ -17,9 +18,7 @@ use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::{
     Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request, pairs,
 };
-use crate::policy::variables::{
-    Granted, HostPattern, Names, PolicyInput, REFUSED, Variable, VariablePolicy,
-};
+use crate::policy::variables::{Granted, Names, PolicyInput, REFUSED, Variable, VariablePolicy};
 use crate::rego::{Value, value};
 use crate::token::{Identity, Verifier};
 use percent_encoding::percent_decode_str;
@@ -252,15 +251,13 @@ impl Ezoidc {
                     variable.name
                 ));
             }
-            let is_misrouted =
-                is_wanted && mode == Mode::Headers && !route_may_carry(variable, exchange);
-            if is_misrouted && exchange.is_traced {
-                exchange.policy_context.warn(format!(
-                    "`{}` is not attached: the route's `hosts` do not name a host among its own",
-                    variable.name
-                ));
+            let objection = (is_wanted && mode == Mode::Headers)
+                .then(|| destination::objection(variable, exchange))
+                .flatten();
+            if let Some(why) = objection.filter(|_| exchange.is_traced) {
+                exchange.policy_context.warn(format!("`{}` is not attached: {why}", variable.name));
             }
-            is_wanted && !is_unbound && !is_misrouted
+            is_wanted && !is_unbound && objection.is_none()
         };
         let granted = self.policy.grant(&grant_context.policy_input(exchange), delivers).await?;
         exchange.record.granted = self.policy.names(&granted);
@@ -315,15 +312,6 @@ impl Ezoidc {
             )),
         }
     }
-}
-
-/// Whether the route's upstream may get the variable. Behind a managed Envoy the route picks the
-/// upstream, whatever `Host` the caller sends, so the route itself must name one of its `hosts`.
-fn route_may_carry(variable: &Variable, exchange: &Exchange<'_>) -> bool {
-    let Some(http) = exchange.request.http().filter(|_| exchange.is_managed) else { return true };
-    let is_matched = |pattern: &&String| HostPattern::text_matches(pattern, &http.host);
-    let mut matched = exchange.matched.hosts.iter().filter(is_matched);
-    variable.may_go_to("*") || matched.any(|pattern| variable.may_go_to(pattern))
 }
 
 fn nothing_attached(why: &str) -> Refusal {
