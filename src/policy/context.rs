@@ -34,6 +34,8 @@ pub struct PolicyContext<'a> {
     /// Findings from traced programs, collected until the caller takes them.
     findings: Mutex<Vec<Finding>>,
     warnings: Mutex<Vec<String>>,
+    /// The secrets that plugins have given to `redact`.
+    redacted: Mutex<Vec<Secret>>,
 }
 
 impl<'a> PolicyContext<'a> {
@@ -50,6 +52,7 @@ impl<'a> PolicyContext<'a> {
             env: EvalEnv::at(now),
             findings: Mutex::default(),
             warnings: Mutex::default(),
+            redacted: Mutex::default(),
         }
     }
 
@@ -90,7 +93,8 @@ impl<'a> PolicyContext<'a> {
         }
         let mask = std::cell::LazyCell::new(|| {
             let mut mask = Mask::of(secrets);
-            self.env.cache.secrets().iter().for_each(|secret| mask.add(secret.expose()));
+            self.secrets_of_calls().for_each(|secret| mask.add(secret.expose()));
+            lock(&self.redacted).iter().for_each(|secret| mask.add(secret.expose()));
             self.request.credentials().for_each(|credential| mask.add(credential));
             mask
         });
@@ -125,7 +129,12 @@ impl<'a> PolicyContext<'a> {
 
     /// Redacts `secret` from everything that this request logs from now on.
     pub fn redact(&self, secret: Secret) {
-        self.env.cache.redact([secret]);
+        lock(&self.redacted).push(secret);
+    }
+
+    /// The secrets that this request's calls have taken or returned.
+    pub fn secrets_of_calls(&self) -> impl Iterator<Item = Secret> + use<> {
+        self.env.cache.secrets().into_iter()
     }
 
     /// Adds a warning to the decision's explanation.

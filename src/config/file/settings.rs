@@ -88,9 +88,20 @@ pub struct VariableSettings {
     pub export: Option<String>,
     pub redact: Option<bool>,
     pub header: Option<Text<Header>>,
+    #[serde(rename = "as")]
+    pub form: Option<TextOr<FormSettings>>,
+    pub scrub: Option<bool>,
     /// An empty `hosts` means no host, and never every host.
     #[serde(deserialize_with = "present")]
     pub hosts: Option<OneOrMany<Text<VariableHost>>>,
+}
+
+/// The forms of `as` that take an argument. Exactly one field must be set.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct FormSettings {
+    pub basic: Option<String>,
+    pub query: Option<String>,
 }
 
 /// Treats `""` as unset, as ezoidc does.

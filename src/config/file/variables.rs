@@ -2,14 +2,14 @@
 
 use super::loader::Loader;
 use super::policy_files::{PolicyFiles, is_archive};
-use super::settings::{ProviderSettings, Settings, VariableSettings};
+use super::settings::{FormSettings, ProviderSettings, Settings, VariableSettings};
 use crate::base::diagnostic::Location;
 use crate::base::format::setting_types::TextOr;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::aws::ssm;
 use crate::config::environment::Purpose;
-use crate::policy::variables::{Configured, LintContext, Names, Parts, Source};
+use crate::policy::variables::{Configured, Form, LintContext, Names, Parts, Placement, Source};
 use crate::rego;
 use crate::token::Verifier;
 use std::path::PathBuf;
@@ -141,11 +141,24 @@ impl Loader<'_> {
         };
         let hosts = settings.hosts.map(|hosts| hosts.0.into_iter().map(|host| host.0.0).collect());
         let header = settings.header.map(|header| header.0);
-        let VariableSettings { export, redact, .. } = settings;
+        let form = settings.form.and_then(|form| self.form(&name, form));
+        let VariableSettings { export, redact, scrub, .. } = settings;
+        let placement = Placement { header, form, hosts, scrub };
         (
-            Configured { name, location, source, caching: None, export, redact, header, hosts },
+            Configured { name, location, source, caching: None, export, redact, placement },
             settings.cache_ttl.and_then(|ttl| ttl.0.0),
         )
+    }
+
+    fn form(&mut self, name: &str, settings: TextOr<FormSettings>) -> Option<Form> {
+        let form = match settings {
+            TextOr::Text(word) => Form::named(&word),
+            TextOr::Map(FormSettings { basic: Some(user), query: None }) => Form::basic(&user),
+            TextOr::Map(FormSettings { basic: None, query: Some(query) }) => Form::query(&query),
+            TextOr::Map(_) => Err(Form::REMEDY),
+        };
+        let message = || format!("`as` of `{name}` is not usable");
+        form.map_err(|remedy| self.error(&["variables", name, "as"], message(), remedy)).ok()
     }
 
     fn source(&mut self, name: &str, provider: ProviderSettings) -> Option<Source> {

@@ -57,6 +57,31 @@ pub fn check_marked(text: &str) {
 }
 
 #[test]
+fn a_form_must_be_known_and_agree_with_the_header() {
+    check_marked(
+        r#"
+policy: |
+  define.f := {"value": "v", "as": {"basic": "me"}, "scrub": false}
+  define.g.as := "bearer"
+  define.h["as"] := {"query": "key"}
+  define.i.as := lower("BEARER") #! write it as a literal
+  define.j.as := {"basic": "me", "query": "key"} #! `{basic: USER}`
+  define.k.scrub := "no" #! true or false
+  define.l := {"value": "v", "as": "aws_sigv4"} #! sets it differently
+  define.m := {"value": "v", "as": "aws_sigv4", "header": "x-key"} #! remove `header`
+variables:
+  a: {value: v, as: Bearer} #! write `bearer`
+  b: {value: v, as: {basic: "me:secret"}} #! the user alone
+  c: {value: v, as: {query: "a&b"}} #! the parameter's name
+  d: {value: v, as: {query: key}, header: x-key} #! goes in the query
+  e: {value: v, as: bearer, header: false} #! off every request
+  g: {value: v, header: x-key, scrub: false}
+  l: {value: v, as: bearer}
+"#,
+    );
+}
+
+#[test]
 fn one_run_reports_every_error() {
     check_marked(
         r#"

@@ -1,7 +1,7 @@
 //! The catalog of all variables, from the configuration's `variables` and the policy's `define`.
 
 use super::caching::Caching;
-use super::placement::{Header, HostPattern};
+use super::placement::{Form, HostPattern, Placement};
 use super::prelude;
 use super::source::Source;
 use crate::base::diagnostic::{Diagnostics, Location, nearest, suggest};
@@ -11,9 +11,7 @@ use crate::rego::{Policy, Value, value};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// The fields that say where a secret may go. They are fixed at load, so no caller can affect them.
-pub const PLACEMENT_FIELDS: [&str; 2] = ["header", "hosts"];
-const FIELDS: [&str; 6] = ["value", "export", "redact", "header", "hosts", "name"];
+const FIELDS: [&str; 8] = ["value", "export", "redact", "header", "as", "hosts", "scrub", "name"];
 
 /// An entry of the configuration's `variables`.
 #[derive(Clone)]
@@ -24,8 +22,7 @@ pub struct Configured {
     pub caching: Option<Caching>,
     pub export: Option<String>,
     pub redact: Option<bool>,
-    pub header: Option<Header>,
-    pub hosts: Option<Vec<HostPattern>>,
+    pub placement: Placement,
 }
 
 #[derive(Debug)]
@@ -34,18 +31,22 @@ pub struct Variable {
     pub location: Location,
     pub source: Option<Source>,
     pub caching: Option<Caching>,
-    /// The header to inject it in. `None` if it is never attached to a request.
+    /// The header that is written. `None` if it goes in the query, or is never attached.
     pub header: Option<Arc<str>>,
+    pub form: Form,
     pub hosts: Option<Vec<HostPattern>>,
     pub(super) key: Value,
     pub(super) export: Option<Arc<str>>,
+    literal_export: Option<Arc<str>>,
     pub(super) redact: Option<bool>,
     /// `Some` if the variable has a definition. Holds the literals that it sets for
-    /// `PLACEMENT_FIELDS`.
+    /// `Placement::FIELDS`.
     pub(super) definition: Option<BTreeMap<&'static str, Value>>,
     /// The values that its definition gives as literals, for masking.
     pub(super) literals: Vec<Secret>,
-    /// Which of `PLACEMENT_FIELDS` the configuration sets.
+    /// As the configuration and the definition give it.
+    placement: Placement,
+    /// Which of `Placement::FIELDS` the configuration sets.
     configured: Vec<&'static str>,
 }
 
@@ -54,12 +55,25 @@ impl Variable {
         self.redact != Some(false)
     }
 
+    /// Whether an injected value is overwritten in replies. A definition's `redact` is known only
+    /// for a request, in `Released::redact`.
+    pub fn is_scrubbed(&self) -> bool {
+        self.is_secret() && self.placement.scrub != Some(false)
+    }
+
+    /// Whether it has a place in a request.
+    pub fn is_attached(&self) -> bool {
+        self.header.is_some() || self.form != Form::Header
+    }
+
+    /// The `export` that is known without evaluating a definition.
+    #[allow(dead_code, reason = "placeholders will use it")]
+    pub fn export(&self) -> Option<&Arc<str>> {
+        self.literal_export.as_ref().or(self.export.as_ref()).filter(|name| !name.is_empty())
+    }
+
     fn new(configured: Configured) -> Self {
-        let Configured { name, location, source, caching, export, redact, header, hosts } =
-            configured;
-        let configured = PLACEMENT_FIELDS.into_iter().zip([header.is_some(), hosts.is_some()]);
-        let configured = configured.filter_map(|(field, is_set)| is_set.then_some(field)).collect();
-        let header = header.unwrap_or_else(|| Header::default_for(&name)).0;
+        let Configured { name, location, source, caching, export, redact, placement } = configured;
         let name: Arc<str> = name.into();
         let export = export.filter(|export| !export.is_empty()).map(Arc::from);
         Self {
@@ -68,13 +82,16 @@ impl Variable {
             location,
             source,
             caching,
-            header,
-            hosts,
+            header: None,
+            form: Form::Header,
+            hosts: None,
             export,
+            literal_export: None,
             redact,
             definition: None,
             literals: Vec::new(),
-            configured,
+            configured: placement.given(),
+            placement,
         }
     }
 
@@ -84,23 +101,23 @@ impl Variable {
 
     fn place_by(&mut self, field: &'static str, literal: &Value) -> Result<(), &'static str> {
         let earlier = self.definition.get_or_insert_default().insert(field, literal.clone());
-        match (field, literal) {
-            _ if earlier.is_some_and(|earlier| earlier != *literal) => {
-                return Err("give it one value in every case");
-            }
-            ("header", Value::Bool(false)) => self.header = None,
-            ("header", name) => {
-                self.header = Header::named(value::as_str(name).unwrap_or_default())?.0
-            }
-            (_, hosts) => {
-                let listed = matches!(hosts, Value::Array(_) | Value::Set(_));
-                let hosts = value::items(hosts).chain(Some(hosts).filter(|_| !listed));
-                let hosts =
-                    hosts.map(|host| HostPattern::or_any(value::as_str(host).unwrap_or_default()));
-                self.hosts = Some(hosts.collect::<Result<_, _>>()?);
+        if earlier.is_some_and(|earlier| earlier != *literal) {
+            return Err("give it one value in every case");
+        }
+        self.placement.set(field, literal)
+    }
+
+    /// Derives `header`, `form` and `hosts`, once the configuration and the definition are read.
+    fn settle(&mut self, diagnostics: &mut Diagnostics) {
+        self.form = self.placement.form.clone().unwrap_or_default();
+        self.hosts.clone_from(&self.placement.hosts);
+        match self.form.header(&self.name, self.placement.header.as_ref()) {
+            Ok(header) => self.header = header.0,
+            Err(remedy) => {
+                let message = format!("`header` and `as` of `{}` conflict", self.name);
+                diagnostics.push(self.location.error(message, remedy));
             }
         }
-        Ok(())
     }
 }
 
@@ -140,8 +157,7 @@ impl Catalog {
                     caching: None,
                     export: None,
                     redact: None,
-                    header: None,
-                    hosts: None,
+                    placement: Placement::default(),
                 })
             });
             variable.definition.get_or_insert_default();
@@ -150,7 +166,7 @@ impl Catalog {
         for rule in policy.rules_under(&prelude::path(&["variables"])) {
             let mut fixed = rule.path.iter().map(Some).chain(rule.keys.iter().map(Term::as_const));
             let field = fixed.nth(2).flatten().and_then(value::as_str);
-            if let Some(field) = field.filter(|field| PLACEMENT_FIELDS.contains(field)) {
+            if let Some(field) = field.filter(|field| Placement::FIELDS.contains(field)) {
                 let remedy =
                     format!("set `{field}` in the configuration, or as a literal under `define`");
                 diagnostics.push(
@@ -160,6 +176,7 @@ impl Catalog {
                 );
             }
         }
+        variables.values_mut().for_each(|variable| variable.settle(diagnostics));
         let uses_hosts = variables.values().any(|variable| variable.hosts.is_some());
         Self { variables: variables.into_values().collect(), uses_hosts }
     }
@@ -179,7 +196,7 @@ impl Catalog {
     }
 }
 
-/// Checks the fields of one `define` rule, and copies its `header`, `hosts` and literal values to
+/// Checks the fields of one `define` rule, and copies its placement and other literals to
 /// `variable`.
 fn read_definition(
     policy: &Policy,
@@ -193,7 +210,7 @@ fn read_definition(
     if let Some(field) = rule.path.get(2).and_then(value::as_str) {
         let always =
             rule.path.len() == 3 && rule.keys.is_empty() && !rule.default && rule.is_plain_value();
-        let is_placement = PLACEMENT_FIELDS.contains(&field);
+        let is_placement = Placement::FIELDS.contains(&field);
         fields
             .extend(rule.branches().map(|branch| {
                 (field, branch.value.as_const().filter(|_| always || !is_placement))
@@ -224,8 +241,8 @@ fn read_definition(
         }
     }
     for (field, literal) in fields {
-        if let Some(field) = PLACEMENT_FIELDS.into_iter().find(|known| *known == field) {
-            let before = (variable.header.clone(), variable.hosts.clone());
+        if let Some(field) = Placement::FIELDS.into_iter().find(|known| *known == field) {
+            let before = variable.placement.clone();
             let placed = literal
                 .ok_or("write it as a literal, with no condition")
                 .and_then(|literal| variable.place_by(field, literal));
@@ -233,7 +250,7 @@ fn read_definition(
             // be sent to the definition's header and hosts, so the two must agree.
             let overrides = rule.path.len() == 2
                 && variable.configured.contains(&field)
-                && before != (variable.header.clone(), variable.hosts.clone());
+                && before != variable.placement;
             let placed = if overrides {
                 Err("the configuration sets it differently; keep one of the two")
             } else {
@@ -245,6 +262,8 @@ fn read_definition(
             }
         } else if let ("value", Some(Value::String(text))) = (field, literal) {
             variable.literals.push(Secret::new(text.clone()));
+        } else if let ("export", Some(Value::String(export))) = (field, literal) {
+            variable.literal_export = Some(export.clone());
         } else if let (
             "value",
             Some(Value::Bool(_) | Value::Number(_) | Value::Array(_) | Value::Set(_)),
@@ -255,8 +274,11 @@ fn read_definition(
                 "put it in quotes",
             ));
         } else if !FIELDS.contains(&field) {
-            let remedy =
-                suggest(field, FIELDS, "use `value`, `export`, `redact`, `header` or `hosts`");
+            let remedy = suggest(
+                field,
+                FIELDS,
+                "use `value`, `export`, `redact`, `header`, `as`, `hosts` or `scrub`",
+            );
             // Ignoring a misspelt `hosts` would let the secret go to any host, and ignoring a
             // misspelt `value` would release the configured one.
             let loosens = match nearest(field, FIELDS) {

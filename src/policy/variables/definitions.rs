@@ -1,8 +1,9 @@
 //! Compiles the `define` rules, and applies them and the policy's `variables` rules to a variable.
 
-use super::catalog::{Catalog, PLACEMENT_FIELDS, Variable};
+use super::catalog::{Catalog, Variable};
 use super::fallback::DefinitionFacts;
 use super::input::{InputPlan, WANTED};
+use super::placement::Placement;
 use super::prelude;
 use crate::base::cache::bounded;
 use crate::base::diagnostic::Diagnostics;
@@ -189,7 +190,7 @@ impl Definitions {
                     return wrong("a string; convert it with `sprintf` or `json.marshal`");
                 }
                 ("redact", _) => return wrong("true or false"),
-                _ if PLACEMENT_FIELDS.contains(&field)
+                _ if Placement::FIELDS.contains(&field)
                     && variable.definition.as_ref().and_then(|literals| literals.get(field))
                         != Some(given) =>
                 {

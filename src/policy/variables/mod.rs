@@ -31,9 +31,10 @@ pub use evaluation::Granted;
 pub use fail_closed::REFUSED;
 pub use input::PolicyInput;
 pub use lint::LintContext;
-pub use placement::{HEADER_PREFIX, Header, HostPattern, Names};
+pub use placement::{Form, HEADER_PREFIX, Header, HostPattern, Names, Placement};
 pub use prelude::PublicIssuer;
 pub use providers::Loader;
+pub use resolution::Resolved;
 pub use source::{LoadError, Source, not_blank};
 
 use crate::base::diagnostic::Diagnostics;

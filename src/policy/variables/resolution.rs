@@ -37,6 +37,10 @@ pub struct Resolved<'a> {
     pub failed: Vec<(&'a Variable, LoadError)>,
     /// The names of the variables that would have been released but for a failure.
     pub unavailable: Vec<Arc<str>>,
+    /// The secrets that definitions could have built the released values from: loaded variables,
+    /// and those that calls took or returned. Empty if no released variable has a
+    /// definition.
+    pub ingredients: Vec<Secret>,
 }
 
 impl VariablePolicy {
@@ -116,6 +120,9 @@ impl VariablePolicy {
                 None => {}
             }
         }
+        if resolved.released.iter().any(|(variable, _)| variable.definition.is_some()) {
+            resolved.ingredients = resolution.ingredients();
+        }
         let loaded = resolution
             .present()
             .filter(|(variable, _)| variable.is_secret())
@@ -143,6 +150,12 @@ impl<'a> Resolution<'a> {
 
     fn present(&self) -> impl Iterator<Item = (&'a Variable, &Secret)> {
         self.all().filter_map(|(variable, result)| Some((variable, result.as_ref().ok()?)))
+    }
+
+    fn ingredients(&self) -> Vec<Secret> {
+        let loaded = self.present().filter(|(variable, _)| variable.is_scrubbed());
+        let loaded = loaded.map(|(_, secret)| secret.clone());
+        loaded.chain(self.policy_input.policy_context.secrets_of_calls()).collect()
     }
 
     async fn define(&self) -> Evaluated {

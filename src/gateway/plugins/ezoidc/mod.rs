@@ -3,6 +3,7 @@
 mod destination;
 mod headers;
 mod identity;
+mod scrubbing;
 mod settings;
 
 #[cfg(test)]
@@ -235,7 +236,7 @@ impl Ezoidc {
             request.http().is_none_or(|http| http.sent.proxy_kind != ProxyKind::NetworkFilter);
         let delivers = |variable: &Variable, grant| {
             let leaves = match mode {
-                Mode::Headers => grant >= Grant::Read && variable.header.is_some(),
+                Mode::Headers => grant >= Grant::Read && variable.is_attached(),
                 Mode::Body => grant == Grant::Read,
             };
             let lists = [&self.settings.variables, &narrowed];
@@ -299,9 +300,8 @@ impl Ezoidc {
                 return Err(nothing_attached("no granted variable has a value").into());
             }
             self.hide(exchange);
-            let host = exchange.rewrites.host.as_ref().filter(|_| exchange.is_managed);
-            let host = host.map(ToString::to_string);
-            headers::attach(&resolved.released, host.as_deref(), &mut exchange.upstream)?;
+            headers::attach(&resolved, exchange)?;
+            scrubbing::plan(&resolved, exchange);
         }
         let names = resolved.released.iter().map(|(variable, _)| variable.name.clone());
         exchange.record.released.extend(names);

@@ -262,11 +262,11 @@ impl<'a> Lint<'a> {
         }
     }
 
-    /// The variables among `names` that have a header but no `hosts`.
+    /// The variables among `names` that are attached but have no `hosts`.
     fn without_hosts(&self, names: &'a [usize]) -> impl Iterator<Item = &'a Variable> + use<'a> {
         let all = self.catalog.all();
         let variables = names.iter().filter_map(|name| all.get(*name));
-        variables.filter(|variable| variable.hosts.is_none() && variable.header.is_some())
+        variables.filter(|variable| variable.hosts.is_none() && variable.is_attached())
     }
 
     fn injections_without_hosts(&mut self) {
