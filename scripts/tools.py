@@ -36,6 +36,7 @@ CONDA = {
     "grpcurl": "grpcurl",
     "helm": "kubernetes-helm 4.*",
     "kube-apiserver": "kubernetes-server 1.34.*",
+    "minio": "minio-server 2025.*",
     "nginx": "nginx 1.31.*",
     "opa": "opa 1.17.*",
     "openssl": "openssl 3.*",
@@ -48,8 +49,14 @@ CONDA = {
     "valkey-server": "valkey-server 9.*",
     "vault": "vault 2.0.*",
 }
-# Name -> a Python from conda-forge, and a library that needs it.
-PYTHONS = {"python-with-ezoidc": ("python 3.14.* *_cp314", "ezoidc==0.1.*")}
+# Name -> a Python from conda-forge, and the libraries that its scripts can import.
+PYTHONS = {
+    "python-with-ezoidc": ("python 3.14.* *_cp314", "ezoidc==0.1.*"),
+    "python-with-sdks": (
+        "python 3.13.* *_cp313",
+        "boto3==1.* grpcio==1.* httpx[http2]==0.28.* openai requests==2.* websockets",
+    ),
+}
 # Name -> a Node.js from conda-forge, and the libraries that its scripts can `require`.
 NODES = {"node-with-oidc": ("nodejs 26.*", "oidc-provider@9 playwright-core@1")}
 # Program name -> Debian's package. conda-forge has no build of these.
@@ -158,9 +165,10 @@ def install(program):
     elif program in DEBIAN:
         target = debian(program, DEBIAN[program])
     else:
-        python, library = PYTHONS[program]
+        python, libraries = PYTHONS[program]
         target = conda(program, python, "pip") / "bin/python"
-        run(target, "-m", "pip", "install", "--quiet", "--root-user-action=ignore", library)
+        options = ["--quiet", "--root-user-action=ignore"]
+        run(target, "-m", "pip", "install", *options, *libraries.split())
     link = BIN / program
     link.unlink(missing_ok=True)
     link.symlink_to(target)
