@@ -90,6 +90,10 @@ enum Command {
     Eval(eval::Options),
     /// Run the server with a throw-away issuer, and show what it does
     Demo(demo::Options),
+    /// Run a program through the egress proxy, which adds secrets that the program never sees
+    Run(client::run::Options),
+    #[command(name = client::run::FORWARDER_COMMAND, hide = true)]
+    RunForwarder(client::run::ForwarderOptions),
     /// Read variables from a server
     #[command(subcommand)]
     Variables(client::Command),
@@ -123,6 +127,8 @@ pub fn main() -> ExitCode {
         Command::Test(options) => on_runtime(test::run(options)),
         Command::Eval(options) => on_runtime(async { Ok(eval::run(options).await) }),
         Command::Demo(options) => on_runtime(demo::run(options)),
+        Command::Run(options) => client::run::run(&options),
+        Command::RunForwarder(options) => client::run::forward(&options),
         Command::Variables(command) => client::run(&command),
         Command::Replay(options) => on_runtime(replay::run(options)),
         Command::Admin(command) => on_runtime(admin::run(command)),

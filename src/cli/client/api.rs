@@ -13,12 +13,53 @@ use url::Url;
 const PATH: &str = "/ezoidc/1.0/variables";
 
 #[derive(Deserialize, Serialize)]
+#[expect(clippy::struct_field_names, reason = "the names in the JSON")]
 pub struct Variables {
     #[serde(deserialize_with = "null_as_empty")]
     variables: Vec<Variable>,
     /// The granted variables that failed to load. ezoidc never sends this field.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unavailable: Vec<String>,
+    /// Only for [`Purpose::Egress`], and only from a server that has `envoy.egress`.
+    #[serde(skip_serializing)]
+    pub egress: Option<Egress>,
+}
+
+/// What a call asks for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// The readable variables.
+    Reading,
+    /// Those, and how to use the egress proxy.
+    Egress,
+}
+
+#[derive(Deserialize)]
+pub struct Egress {
+    pub url: String,
+    /// The PEM certificates of the CA that signs for the hosts that the proxy opens.
+    pub ca: String,
+    #[serde(default)]
+    pub no_proxy: Vec<String>,
+    #[serde(default)]
+    pub placeholders: Vec<Placeholder>,
+}
+
+/// A variable that the proxy may inject, and whose client may refuse to start without some value.
+#[derive(Deserialize)]
+pub struct Placeholder {
+    pub name: String,
+    #[serde(default)]
+    pub export: String,
+    /// Any JSON, since some forms of `as` are objects.
+    #[serde(default, rename = "as")]
+    form: serde_json::Value,
+}
+
+impl Placeholder {
+    pub fn is_for_aws(&self) -> bool {
+        self.form == "aws_sigv4"
+    }
 }
 
 #[derive(Deserialize, Serialize)]
@@ -80,6 +121,7 @@ impl Endpoint {
         &self,
         token: &Secret,
         params: &BTreeMap<&str, &str>,
+        purpose: Purpose,
         limit: Duration,
     ) -> Result<Variables> {
         #[derive(Serialize)]
@@ -87,7 +129,9 @@ impl Endpoint {
             params: &'a BTreeMap<&'a str, &'a str>,
         }
         let body = serde_json::to_vec(&Body { params })?;
-        let reply = http::send(&self.0, token, Some(body), limit).await;
+        let mut url = self.0.clone();
+        url.set_query((purpose == Purpose::Egress).then_some("egress=true"));
+        let reply = http::send(&url, token, Some(body), limit).await;
         reply.and_then(|reply| read(&reply, token)).with_context(|| self.0.to_string())
     }
 }
@@ -121,15 +165,21 @@ fn read(reply: &Reply, token: &Secret) -> Result<Variables> {
             "{status} to {target}, and a token follows no redirect; if you trust that server, name it in --host"
         );
     }
+    match refusal(reply, token) {
+        Some(refusal) => bail!("{status}: {refusal}"),
+        None => bail!("{status}; {ELSEWHERE}, and that it is up"),
+    }
+}
+
+/// A refusal's reason and request id, as one line. `None` if `reply` is not a refusal of ezauthz.
+pub fn refusal(reply: &Reply, token: &Secret) -> Option<String> {
     let request = reply.header("x-request-id").map(|id| format!(" request {}", quoted(id, token)));
-    let refusal = serde_json::from_slice(&reply.body).ok().or_else(|| plugin_refusal(reply));
-    let Some(ErrorBody { error, reason }) = refusal else {
-        bail!("{status}; {ELSEWHERE}, and that it is up");
-    };
+    let ErrorBody { error, reason } =
+        serde_json::from_slice(&reply.body).ok().or_else(|| plugin_refusal(reply))?;
     let cause = reason.map_or(error.clone(), |reason| format!("{reason}: {error}"));
-    bail!(
-        "{status}: {}; see{} in the server's log",
+    Some(format!(
+        "{}; see{} in the server's log",
         quoted(&cause, token),
         request.as_deref().unwrap_or(" the cause")
-    )
+    ))
 }

@@ -1,10 +1,11 @@
-//! `variables exec`: runs a command with the variables in its environment. The command replaces
-//! this process, so signals and its exit status need no forwarding.
+//! Starts the command of `variables exec` or `run`. The command replaces this process, so
+//! signals and its exit status need no forwarding.
 
 use super::api::Variables;
 use super::output::exported;
 use super::token::TOKEN_VARIABLE;
 use anyhow::{Context, Result, ensure};
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::os::unix::process::CommandExt;
@@ -14,6 +15,23 @@ use std::process::{Command, ExitCode};
 /// The exit codes that shells and `env` use.
 const CANNOT_RUN: u8 = 126;
 const NOT_FOUND: u8 = 127;
+
+/// Changes to the environment that a command inherits. `None` removes a variable.
+pub type Changes = BTreeMap<OsString, Option<OsString>>;
+
+/// What is wrong with `name` as the name of an environment variable.
+pub fn objection(name: &str) -> Option<&'static str> {
+    name.contains(['=', '\0']).then_some("a name cannot hold `=` or NUL")
+}
+
+/// The environment of `variables exec`.
+pub fn environment(variables: &Variables) -> Result<Changes> {
+    let mut changes = Changes::from([(TOKEN_VARIABLE.into(), None)]);
+    for variable in exported(variables, objection)? {
+        changes.insert((&variable.export).into(), Some(variable.value().into()));
+    }
+    Ok(changes)
+}
 
 #[derive(clap::Args)]
 pub struct Program {
@@ -40,14 +58,16 @@ impl Program {
     }
 
     /// Returns only if the command could not be started.
-    pub fn replace_process(&self, variables: &Variables) -> Result<ExitCode> {
-        let objection =
-            |name: &str| name.contains(['=', '\0']).then_some("a name cannot hold `=` or NUL");
-        let exports = exported(variables, objection)?;
+    pub fn replace_process(&self, environment: &Changes) -> Result<ExitCode> {
         let (program, arguments) = self.command.split_first().context("give a command")?;
         let mut command = Command::new(program);
-        command.args(arguments).env_remove(TOKEN_VARIABLE);
-        command.envs(exports.iter().map(|variable| (&variable.export, variable.value())));
+        command.args(arguments);
+        for (name, value) in environment {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
         if let Some(folder) = self.folder() {
             command.current_dir(folder);
         }

@@ -1,20 +1,19 @@
-//! `ezauthz variables`: the client of the REST API, with ezoidc's flags and output.
+//! The clients of the REST API: `ezauthz variables`, with ezoidc's flags and output, and `ezauthz run`.
 
 mod api;
 mod exec;
 mod github;
 mod http;
 mod output;
+mod request;
+pub mod run;
 mod shell;
 mod token;
 
-use anyhow::{Context, Result, bail};
-use api::{Endpoint, Variable, Variables};
+use anyhow::Result;
 use output::print;
-use std::collections::BTreeMap;
-use std::ffi::OsString;
+use request::Request;
 use std::process::ExitCode;
-use std::time::Duration;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -33,39 +32,13 @@ pub enum Command {
     Github(Request),
 }
 
-/// The flags that all `variables` commands share. An empty flag counts as absent, as in ezoidc.
-#[derive(clap::Args)]
-pub struct Request {
-    /// A file with the token. Default: `$EZOIDC_TOKEN`, then the GitHub Actions job's own
-    #[arg(short, long, value_name = "FILE", env = "EZOIDC_TOKEN_PATH", hide_env_values = true)]
-    token_path: Option<OsString>,
-    /// The server. Default: the token's first audience
-    #[arg(long, value_name = "URL", env = "EZOIDC_HOST", hide_env_values = true)]
-    host: Option<String>,
-    /// The audience of the GitHub Actions job's token. Default: the server's URL
-    #[arg(long)]
-    audience: Option<String>,
-    /// A member of the policy's `params`
-    #[arg(short, long, value_name = "NAME=VALUE", allow_hyphen_values = true)]
-    param: Vec<String>,
-    /// Fail unless each of these variables has a value
-    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
-    require: Vec<String>,
-    /// Go on without the granted variables that the server could not load
-    #[arg(long)]
-    allow_unavailable: bool,
-    /// How long to wait for the token, and then for the server
-    #[arg(long, value_name = "SECONDS", default_value_t = 60, value_parser = clap::value_parser!(u64).range(1..=3600))]
-    timeout: u64,
-}
-
 pub fn run(command: &Command) -> Result<ExitCode> {
     match command {
         Command::Json(request) => print(&(serde_json::to_string_pretty(&request.send()?)? + "\n"))?,
         Command::Env(request) => print(&shell::script(&request.send()?)?)?,
         Command::Exec { request, program } => {
             program.check()?;
-            return program.replace_process(&request.send()?);
+            return program.replace_process(&exec::environment(&request.send()?)?);
         }
         Command::Github(request) => {
             let file = github::EnvFile::open()?;
@@ -73,81 +46,4 @@ pub fn run(command: &Command) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-impl Request {
-    fn send(&self) -> Result<Variables> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let variables = runtime.block_on(self.fetch());
-        // Do not wait: a name lookup or file read that timed out may still block a thread.
-        runtime.shutdown_background();
-        let variables = variables?;
-        self.check_required(&variables)?;
-        self.check_available(&variables)?;
-        Ok(variables)
-    }
-
-    async fn fetch(&self) -> Result<Variables> {
-        let (params, limit) = (self.params()?, Duration::from_secs(self.timeout));
-        let (host, audience) = (given(self.host.as_deref()), given(self.audience.as_deref()));
-        let server = host.map(Endpoint::parse).transpose().context("--host or EZOIDC_HOST")?;
-        let token = match token::given(self.token_path.as_deref(), limit).await? {
-            Some(token) => {
-                if audience.is_some() {
-                    eprintln!("warning: --audience has no effect, because a token is given");
-                }
-                token
-            }
-            None => token::of_github_job(audience.or(host), limit).await?,
-        };
-        let server = match server {
-            Some(server) => server,
-            None => token.audience().and_then(|audience| Endpoint::parse(&audience).ok()).context(
-                "the token's first audience is not a URL; name the server in --host or EZOIDC_HOST",
-            )?,
-        };
-        server.variables(token.secret(), &params, limit).await
-    }
-
-    fn params(&self) -> Result<BTreeMap<&str, &str>> {
-        // The error does not quote the argument, which may be a one-time code or a key.
-        let pairs = self.param.iter().map(|param| param.split_once('='));
-        pairs.collect::<Option<_>>().context("a --param has no `=`; write NAME=VALUE")
-    }
-
-    fn check_available(&self, variables: &Variables) -> Result<()> {
-        let names = variables.unavailable.join(", ");
-        let names = names.escape_debug();
-        if variables.unavailable.is_empty() {
-            return Ok(());
-        } else if !self.allow_unavailable {
-            bail!(
-                "granted, but unavailable: {names}; the server's log has the cause. To go on without them, pass --allow-unavailable"
-            );
-        }
-        eprintln!("warning: granted, but unavailable: {names}");
-        Ok(())
-    }
-
-    /// Enforces `--require`. An empty value counts as missing, since ezoidc returns that for an
-    /// unset `env` provider.
-    fn check_required(&self, variables: &Variables) -> Result<()> {
-        let is_there = |name: &str| {
-            let is_named = |one: &Variable| one.name == name || one.export == name;
-            variables.iter().any(|one| is_named(one) && !one.value().is_empty())
-        };
-        let names = self.require.iter().map(|name| name.trim());
-        let missing: Vec<&str> = names.filter(|name| !name.is_empty() && !is_there(name)).collect();
-        if !missing.is_empty() {
-            bail!(
-                "required, and missing or empty: {}; the server's log tells what it granted and what failed to load",
-                missing.join(", ")
-            );
-        }
-        Ok(())
-    }
-}
-
-fn given(text: Option<&str>) -> Option<&str> {
-    text.filter(|text| !text.is_empty())
 }

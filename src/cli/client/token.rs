@@ -6,27 +6,41 @@ use crate::base::jose;
 use crate::base::secret::Secret;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use reqwest::StatusCode;
-use serde::Deserialize;
-use std::ffi::OsStr;
+use serde::{Deserialize, Serialize};
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::time::Duration;
 use tokio::io::AsyncReadExt;
 use url::Url;
 
 pub const TOKEN_VARIABLE: &str = "EZOIDC_TOKEN";
-const GITHUB_URL: &str = "ACTIONS_ID_TOKEN_REQUEST_URL";
-const GITHUB_TOKEN: &str = "ACTIONS_ID_TOKEN_REQUEST_TOKEN";
-const MAX_FILE_BYTES: u64 = 1 << 20;
+pub const PATH_VARIABLE: &str = "EZOIDC_TOKEN_PATH";
+pub const GITHUB_URL: &str = "ACTIONS_ID_TOKEN_REQUEST_URL";
+pub const GITHUB_TOKEN: &str = "ACTIONS_ID_TOKEN_REQUEST_TOKEN";
+pub const MAX_FILE_BYTES: u64 = 1 << 20;
 /// The back-off before each retry. GitHub's own toolkit retries this call too.
 const GITHUB_PAUSES: [Duration; 3] =
     [Duration::from_millis(200), Duration::from_secs(1), Duration::from_secs(3)];
 
+/// Where a token came from, and so where a newer one may be found.
+#[derive(Clone, Deserialize, Serialize)]
+pub enum Source {
+    /// The environment or a pipe, which give only one token.
+    Once,
+    File(OsString),
+    GitHub {
+        audience: String,
+        limit: Duration,
+    },
+}
+
 /// A bearer token, checked to be printable ASCII without spaces.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Token(Secret);
 
 impl Token {
     /// `None` if `text` is blank.
-    fn new(text: &str, source: &str) -> Result<Option<Self>> {
+    pub fn new(text: &str, source: &str) -> Result<Option<Self>> {
         let text = text.trim();
         ensure!(
             text.bytes().all(|byte| byte.is_ascii_graphic()),
@@ -49,11 +63,17 @@ impl Token {
         let audience = claims.get("aud")?;
         audience.get(0).unwrap_or(audience).as_str().map(str::to_owned)
     }
+
+    /// A time claim such as `exp`, in seconds since 1970. It is not verified either.
+    pub fn time(&self, claim: &str) -> Option<Duration> {
+        let seconds = jose::unverified_claims(self.0.expose())?.get(claim)?.as_f64()?;
+        Duration::try_from_secs_f64(seconds).ok()
+    }
 }
 
 /// The token from the file at `path`, or else from the environment. A blank file is skipped, as in
 /// ezoidc.
-pub async fn given(path: Option<&OsStr>, limit: Duration) -> Result<Option<Token>> {
+pub async fn given(path: Option<&OsStr>, limit: Duration) -> Result<Option<(Token, Source)>> {
     if let Some(path) = path.filter(|path| !path.is_empty()).map(Path::new) {
         let reading = tokio::time::timeout(limit, read(path)).await;
         let text = reading.unwrap_or_else(|_| Err(anyhow!("it did not end in time")));
@@ -69,10 +89,12 @@ pub async fn given(path: Option<&OsStr>, limit: Duration) -> Result<Option<Token
             }
         })?;
         if let Some(token) = Token::new(&text, "the token file")? {
-            return Ok(Some(token));
+            let can_be_read_again = path.is_file() && path != "/dev/stdin";
+            let source = if can_be_read_again { Source::File(path.into()) } else { Source::Once };
+            return Ok(Some((token, source)));
         }
     }
-    Token::of_variable(TOKEN_VARIABLE)
+    Ok(Token::of_variable(TOKEN_VARIABLE)?.map(|token| (token, Source::Once)))
 }
 
 async fn read(path: &Path) -> Result<String> {
@@ -83,7 +105,7 @@ async fn read(path: &Path) -> Result<String> {
 }
 
 /// Requests the job's OIDC token from the GitHub Actions runner.
-pub async fn of_github_job(audience: Option<&str>, limit: Duration) -> Result<Token> {
+pub async fn of_github_job(audience: Option<&str>, limit: Duration) -> Result<(Token, Source)> {
     let url = std::env::var(GITHUB_URL).ok().filter(|url| !url.is_empty());
     let (Some(url), Some(runner)) = (url, Token::of_variable(GITHUB_TOKEN)?) else {
         if std::env::var_os("GITHUB_ACTIONS").is_some() {
@@ -99,12 +121,13 @@ pub async fn of_github_job(audience: Option<&str>, limit: Duration) -> Result<To
         percent_encoding::utf8_percent_encode(audience, percent_encoding::NON_ALPHANUMERIC);
     let query = url.query().map(|query| format!("{query}&")).unwrap_or_default();
     url.set_query(Some(&format!("{query}audience={encoded}")));
-    tokio::time::timeout(limit, ask_github(&url, &runner.0, limit))
+    let token = tokio::time::timeout(limit, ask_github(&url, &runner.0, limit))
         .await
         .unwrap_or_else(|_| {
             Err(anyhow!("no answer in time; run the job again, or raise --timeout"))
         })
-        .context("cannot get the job's token from GitHub")
+        .context("cannot get the job's token from GitHub")?;
+    Ok((token, Source::GitHub { audience: audience.to_owned(), limit }))
 }
 
 async fn ask_github(url: &Url, runner: &Secret, limit: Duration) -> Result<Token> {
