@@ -56,6 +56,11 @@ impl<'a> PolicyContext<'a> {
         }
     }
 
+    /// The request as the client sent it, before any plugin's edits.
+    pub fn request(&self) -> &'a Request {
+        self.request
+    }
+
     pub fn now(&self) -> SystemTime {
         self.env.now
     }

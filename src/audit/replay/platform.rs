@@ -8,7 +8,8 @@ use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
 use crate::gateway::platform::{
-    AuthFailure, Authenticated, CredentialCheck, LoginCheck, LoginOutcome, Platform, Userinfo,
+    AuthFailure, Authenticated, CredentialCheck, LoginCheck, LoginOutcome, Offline, Platform,
+    Userinfo,
 };
 use crate::limits::{CountRequest, CounterStore, Lease, Memory, StoreError, Verdict};
 use crate::model::decision::Record;
@@ -119,7 +120,7 @@ impl Platform for ReplayPlatform<'_> {
             Source::Literal(value) => Ok(value.clone()),
             _ => {
                 mark_inconclusive(CALLS_OUT);
-                Ok(Secret::new(format!("<{}>", variable.name)))
+                Ok(Offline::stand_in(variable))
             }
         };
         variables.iter().map(stand_in).collect()

@@ -1,6 +1,7 @@
 //! Text formats: YAML, JSON, IP addresses, times, and the decoding of files.
 
 pub mod address;
+pub mod aws_signature;
 pub mod credentials;
 pub mod http_url;
 pub mod json;

@@ -1,6 +1,7 @@
 //! Replaces the credentials in a request's headers, cookies, query and JSON with markers.
 
 use super::detect::{MIN_SECRET_BYTES, has_secret_shape, may_name_a_secret};
+use crate::base::format::aws_signature::AwsSignature;
 use crate::base::format::credentials::basic_credentials;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -50,6 +51,8 @@ impl Redactor<'_> {
         } else if let Some((_, password)) = basic_credentials(text) {
             let pair = format!("{OMITTED}:{}", self.value(true, &password));
             format!("Basic {}", STANDARD.encode(pair))
+        } else if let Some(kept) = self.aws_signature(text) {
+            kept
         } else if let Some((scheme, credential)) = scheme {
             format!("{scheme} {}", self.value(true, credential))
         } else if !is_secret && text.contains(['?', '#']) {
@@ -57,6 +60,16 @@ impl Redactor<'_> {
         } else {
             self.value(is_secret, text)
         }
+    }
+
+    /// Keeps the service and region, which a policy reads as `input.request.aws`.
+    fn aws_signature(&mut self, text: &str) -> Option<String> {
+        let mut kept = AwsSignature::parse(text)?;
+        for secret in [&mut kept.key_id, &mut kept.signature] {
+            self.value(true, secret);
+            *secret = OMITTED;
+        }
+        Some(kept.to_string()).filter(|kept| !has_secret_shape(kept))
     }
 
     fn cookie(&mut self, pair: &str) -> String {

@@ -65,9 +65,14 @@ impl Scenario {
         let unsigned = |claims| snapshot.verifier.unsigned_token(claims, platform.now);
         let token = self.claims.clone().map(unsigned).or(self.token);
         let mut platform = Offline { token, claims: self.claims, ..platform.clone() };
+        // An AWS signature takes the header. The platform gives the token to a route all the same.
+        let is_signed = self.headers.iter().any(|(name, value)| {
+            name.eq_ignore_ascii_case("authorization") && value.starts_with("AWS4-")
+        });
         let token = platform
             .token
             .iter()
+            .filter(|_| !is_signed)
             .map(|token| ("authorization".to_owned(), format!("Bearer {token}")));
         for (name, value) in self.headers.into_iter().chain(token) {
             add_header(&mut headers, &mut repeated, &name, value);

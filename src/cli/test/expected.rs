@@ -1,8 +1,10 @@
 //! A test case's `expect` block, and its comparison with a decision.
 
+use crate::base::format::credentials::{basic_credentials, without_scheme};
 use crate::base::format::setting_types::{OneOrMany, Text};
+use crate::base::secret::MASK;
 use crate::cli::explain::shown_target;
-use crate::model::decision::{Decision, Outcome};
+use crate::model::decision::{Decision, Outcome, RequestEdits};
 use crate::model::forwarding::ForwardedRequest;
 use crate::rego::SecretInputs;
 use serde::Deserialize;
@@ -21,6 +23,9 @@ pub struct Expected {
     /// A header with no value must not be set.
     #[serde(default)]
     headers: BTreeMap<String, OneOrMany<String>>,
+    /// Parameters of the query that ezauthz has changed. One with no value must not be in it.
+    #[serde(default)]
+    query: BTreeMap<String, OneOrMany<String>>,
     variables: Option<OneOrMany<String>>,
     unavailable: Option<OneOrMany<String>>,
     /// The upstream's id, or any one of its nodes as `HOST:PORT` or `SCHEME://HOST:PORT`.
@@ -36,6 +41,16 @@ struct ExpectedRequest {
     host: Option<String>,
     /// The path and query.
     target: Option<String>,
+}
+
+/// The decoded values of a parameter of the upstream's query, if ezauthz has changed that.
+fn parameter_values(outcome: &Outcome, name: &str) -> Vec<String> {
+    let Outcome::Allow(RequestEdits { target: Some(target), .. }) = outcome else {
+        return Vec::new();
+    };
+    let query = target.split_once('?').map_or("", |(_, query)| query);
+    let pairs = url::form_urlencoded::parse(query.as_bytes());
+    pairs.filter(|(key, _)| key == name).map(|(_, text)| text.into_owned()).collect()
 }
 
 impl Expected {
@@ -127,7 +142,14 @@ impl Expected {
             // Redact values from definitions, unless the case itself spells them out.
             let shown = |value| {
                 let is_known = values.0.iter().any(|expected| expected == value);
-                if !is_known && secret.shows_in(value) { "*** (from a definition)" } else { value }
+                let password = basic_credentials(value).map(|(_, password)| password);
+                let mut texts =
+                    [value, without_scheme(value)].into_iter().chain(password.as_deref());
+                if !is_known && texts.any(|text| secret.shows_in(text)) {
+                    "*** (from a definition)"
+                } else {
+                    value
+                }
             };
             let mut got = headers
                 .iter()
@@ -138,6 +160,13 @@ impl Expected {
                 listed(&mut values.0.iter().map(String::as_str)),
                 listed(&mut got),
             );
+        }
+        for (name, values) in &self.query {
+            let got = parameter_values(outcome, name);
+            // A rewritten query may hold a reference's value too, so no unexpected value is shown.
+            let mut shown = got.iter().map(|it| if values.0.contains(it) { it } else { MASK });
+            let expected = listed(&mut values.0.iter().map(String::as_str));
+            compare(&format!("parameter {name}"), expected, listed(&mut shown));
         }
         for (what, expected, got) in [
             ("variables", &self.variables, &record.released),

@@ -9,6 +9,7 @@ mod credential;
 mod credential_location;
 mod exchange;
 pub mod headers;
+mod last_edits;
 mod loading;
 mod meta;
 mod needs;
@@ -28,6 +29,7 @@ pub use consumers::Consumers;
 pub use credential::{Credential, CredentialKey, Expiry, ParsedCredential, Scheme};
 pub use credential_location::CredentialLocation;
 pub use exchange::{Exchange, PluginState};
+pub use last_edits::{AwsSigning, SecretParameter};
 pub use loading::{
     EnvoyFacts, Load, LoadContext, Owner, PluginDeps, PluginType, Registry, WithoutEnvoy,
     add_secret,

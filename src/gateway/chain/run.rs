@@ -1,5 +1,6 @@
 //! Runs a request's plugins: which ones apply, and in what order.
 
+use super::last_edits;
 use super::loading::WithoutEnvoy;
 use super::plugin::Stage;
 use super::stop::{Stop, no_route};
@@ -44,6 +45,9 @@ impl Chain<'_> {
                 result = responded;
             }
         }
+        let result = result.and_then(|()| {
+            Ok(last_edits::apply(exchange).inspect_err(|_| exchange.record.released.clear())?)
+        });
         match result {
             Ok(()) => Outcome::Allow(std::mem::take(&mut exchange.upstream)),
             Err(Stop::Refuse(refusal)) => Outcome::Refuse(refusal),

@@ -11,7 +11,7 @@ use crate::clients::service::ServiceError;
 use crate::limits::{CountRequest, CounterStore, Memory, StoreError, Verdict};
 use crate::model::refusal::Refusal;
 use crate::policy::host::HostCalls;
-use crate::policy::variables::{LoadError, Source, Variable, not_blank};
+use crate::policy::variables::{Form, LoadError, Source, Variable, not_blank};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Identity, Rejection, Verifier};
@@ -53,6 +53,18 @@ pub struct StubReply {
 }
 
 impl Offline {
+    /// The placeholder for a variable that is not loaded: `<name>`, in the form that its `as` needs.
+    pub fn stand_in(variable: &Variable) -> Secret {
+        let name = format!("<{}>", variable.name);
+        Secret::new(match variable.form {
+            Form::AwsSigV4 => {
+                serde_json::json!({"AccessKeyId": "<AccessKeyId>", "SecretAccessKey": name})
+                    .to_string()
+            }
+            _ => name,
+        })
+    }
+
     pub fn at(now: SystemTime) -> Self {
         Self {
             now,
@@ -118,7 +130,7 @@ impl Platform for Offline {
             (Some(Some(value)), _) => not_blank(Secret::new(value.as_str()), source),
             (Some(None), _) => Err(LoadError("its stand-in is null".to_owned())),
             (None, Source::Literal(value)) if !variable.is_secret() => Ok(value.clone()),
-            (None, _) => Ok(Secret::new(format!("<{}>", variable.name))),
+            (None, _) => Ok(Self::stand_in(variable)),
         };
         variables.iter().map(stand_in).collect()
     }

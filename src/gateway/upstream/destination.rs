@@ -69,6 +69,11 @@ impl Delivery {
         })
     }
 
+    /// Whether the delivery of this name has Envoy replace `Host` with the node's.
+    pub fn sends_node_as_host(name: &str) -> bool {
+        name.starts_with(Self::name_prefix(true))
+    }
+
     fn name_prefix(sends_node_as_host: bool) -> &'static str {
         if sends_node_as_host { "node-host-" } else { "request-host-" }
     }

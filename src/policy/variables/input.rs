@@ -1,5 +1,7 @@
 //! Builds the policy's `input`, with only the fields that a query reads.
 
+use crate::base::format::aws_signature::AwsSignature;
+use crate::base::redact::OMITTED;
 use crate::model::request::{Body, Consumer, Http, Request};
 use crate::model::{recording, replay_gaps};
 use crate::policy::context::{EzoidcContext, PolicyContext};
@@ -47,7 +49,7 @@ impl PolicyInput<'_> {
 }
 
 type TopField = (&'static str, fn(&PolicyInput<'_>) -> Option<Value>);
-type RequestField = (&'static str, fn(&Http) -> Option<Value>);
+type RequestField = (&'static str, fn(&Http, &PolicyContext<'_>) -> Option<Value>);
 
 const TOP: [TopField; 6] = [
     ("issuer", |policy_input| policy_input.identity.issuer.clone().map(Value::String)),
@@ -64,25 +66,36 @@ const TOP: [TopField; 6] = [
     ("route", |policy_input| policy_input.route.cloned().map(Value::String)),
 ];
 
-const REQUEST: [RequestField; 10] = [
-    ("method", |http| Some(http.sent.method.as_str().into())),
-    ("scheme", |http| Some(http.sent.scheme.as_str().into())),
-    ("host", |http| Some(http.host.as_str().into())),
-    ("path", |http| Some(http.path.as_str().into())),
-    ("path_parts", |http| Some(value::array(http.path_parts()))),
-    ("target", |http| Some(http.sent.target.as_str().into())),
-    ("query", |http| {
+const REQUEST: [RequestField; 11] = [
+    ("method", |http, _| Some(http.sent.method.as_str().into())),
+    ("scheme", |http, _| Some(http.sent.scheme.as_str().into())),
+    ("host", |http, _| Some(http.host.as_str().into())),
+    ("path", |http, _| Some(http.path.as_str().into())),
+    ("path_parts", |http, _| Some(value::array(http.path_parts()))),
+    ("target", |http, _| Some(http.sent.target.as_str().into())),
+    ("query", |http, _| {
         Some(value::object(
             http.query_by_name().into_iter().map(|(name, values)| (name, value::array(values))),
         ))
     }),
-    ("headers", |http| Some(value::object(http.headers()))),
-    ("body", |http| match &http.sent.body {
+    ("headers", |http, _| Some(value::object(http.headers()))),
+    ("body", |http, _| match &http.sent.body {
         Body::Whole(bytes) => std::str::from_utf8(bytes).ok().map(Value::from),
         Body::Empty | Body::Withheld | Body::Partial(_) => None,
     }),
-    ("remote_addr", |http| http.remote_addr.map(|address| address.to_string().into())),
+    ("remote_addr", |http, _| http.remote_addr.map(|address| address.to_string().into())),
+    // As the client sent it: `as: aws_sigv4` signs for that scope, whatever plugins have hidden.
+    ("aws", |_, context| aws_scope(context.request().authorization()?)),
 ];
+
+fn aws_scope(authorization: &str) -> Option<Value> {
+    // Older decision logs left out the whole header.
+    if authorization == OMITTED {
+        replay_gaps::mark_if_redacted(authorization);
+    }
+    let AwsSignature { service, region, .. } = AwsSignature::parse(authorization)?;
+    Some(value::object([("service", service), ("region", region)]))
+}
 
 /// The number of input fields: those of `TOP`, followed by those of `REQUEST`.
 const FIELDS: usize = TOP.len() + REQUEST.len();
@@ -134,6 +147,7 @@ impl InputPlan {
             }
         }
         for ((field, key), (_, read)) in request.iter_mut().zip(&self.request).zip(&REQUEST) {
+            let read = |http| read(http, policy_input.policy_context);
             if let Some(value) = key.as_ref().and(http).and_then(read) {
                 *field = value;
             }
@@ -189,6 +203,9 @@ pub fn small_field(path: &[Value]) -> Option<FieldPath> {
 /// If `path` names a field that `input` never has, returns that name and the valid ones.
 pub fn misspelt(path: &[String]) -> Option<(&str, Vec<&'static str>)> {
     let (name, known): (_, Vec<_>) = match path {
+        [first, second, name, ..] if first == "request" && second == "aws" => {
+            (name, vec!["service", "region"])
+        }
         [first, name, ..] if first == "request" => {
             (name, REQUEST.iter().map(|(name, _)| *name).collect())
         }

@@ -11,6 +11,7 @@ use crate::model::decision::RequestEdits;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::pairs;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use std::collections::HashSet;
 
 const TARGET: &str = "x-ezauthz-target";
 /// Unlike the other proxies, Envoy keeps the headers that we omit, and removes those listed here.
@@ -125,13 +126,18 @@ fn retarget(
     } else {
         "this proxy cannot change a query"
     };
-    Err(if upstream.query_set.is_empty() {
+    let only_removes = parameters(&target).is_subset(&parameters(&client.target));
+    Err(if upstream.query_set.is_empty() && only_removes {
         Reason::BadRequest
             .because("the request has a query parameter that may not be passed on")
             .detail(format!("a plugin removes a parameter; {remedy}"))
     } else {
-        Refusal::misconfigured(format!("a policy sets a query parameter; {remedy}"))
+        Refusal::misconfigured(format!("a policy or a variable sets a query parameter; {remedy}"))
     })
+}
+
+fn parameters(target: &str) -> HashSet<&str> {
+    target.split_once('?').into_iter().flat_map(|(_, query)| query.split('&')).collect()
 }
 
 fn new_target(client: &OriginalRequest, upstream: &RequestEdits) -> String {

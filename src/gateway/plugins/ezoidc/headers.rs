@@ -1,62 +1,101 @@
-//! Attaches released variables to the upstream request as headers.
+//! Attaches released variables to the upstream request, each in the form that its `as` names.
 
 use crate::base::secret::Secret;
-use crate::gateway::chain::Exchange;
 use crate::gateway::chain::headers::MAX_VALUE_BYTES;
+use crate::gateway::chain::{AwsSigning, Exchange, SecretParameter};
 use crate::model::decision::Released;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::host_of;
-use crate::policy::variables::{Form, Resolved};
+use crate::policy::variables::{Form, Resolved, Variable};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 pub fn attach(resolved: &Resolved<'_>, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
-    let rewritten_host = exchange.rewrites.host.as_ref().filter(|_| exchange.is_managed);
-    let rewritten_host = rewritten_host.map(ToString::to_string);
-    let upstream = &mut exchange.upstream;
-    let refuse = |detail: String| {
-        Err(Reason::HeaderError.because("a variable cannot be attached").detail(detail))
-    };
-    let earlier = std::mem::take(&mut upstream.set);
-    // An earlier plugin may have rewritten the host, and the proxy may route by the new one. A
-    // variable must therefore be allowed to go to that host too.
-    let new_hosts = earlier.iter().filter(|(name, _)| ["host", ":authority"].contains(&&**name));
-    let new_hosts = new_hosts.map(|(_, text)| &**text.expose()).chain(rewritten_host.as_deref());
-    let new_hosts: Vec<String> = new_hosts.map(|text| host_of(text).unwrap_or_default()).collect();
+    let new_hosts = new_hosts(exchange);
+    let earlier = std::mem::take(&mut exchange.upstream.set);
     let mut owners = BTreeMap::new();
     for (variable, Released { name, value, .. }) in &resolved.released {
-        let (Some(header), Form::Header | Form::Bearer | Form::Basic { .. }) =
-            (&variable.header, &variable.form)
-        else {
-            return refuse(format!("the `as` of variable `{name}` is not supported"));
-        };
-        let whole = value.expose();
-        let text = whole.trim_end_matches(['\r', '\n']);
-        if text.bytes().any(|byte| byte.is_ascii_control() && byte != b'\t') {
-            return refuse(format!(
-                "variable `{name}` has a line break or control character; encode it in a definition with `base64.encode`, or set `header: false`"
-            ));
-        } else if text.len() > MAX_VALUE_BYTES {
-            return refuse(format!("variable `{name}` is larger than 60 KiB; set `header: false`"));
-        } else if !new_hosts.iter().all(|host| variable.may_go_to(host)) {
-            return refuse(format!(
+        if !new_hosts.iter().all(|host| variable.may_go_to(host)) {
+            return Err(unattachable(format!(
                 "a plugin sends the request to a host that variable `{name}` may not go to; add that host to its `hosts`"
-            ));
-        } else if let Some(other) = owners.insert(header, name) {
-            return refuse(format!(
-                "variables `{other}` and `{name}` both go in `{header}`; give one another `header`, or separate them by `hosts`"
-            ));
+            )));
         }
-        let value = match &variable.form {
-            Form::Bearer => Secret::new(format!("Bearer {text}")),
-            Form::Basic { user } => {
-                Secret::new(format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{text}"))))
+        for place in places(variable) {
+            if let Some(other) = owners.insert(place.clone(), name) {
+                return Err(unattachable(format!(
+                    "variables `{other}` and `{name}` both go in `{place}`; give one another `header`, or separate them by `hosts`"
+                )));
             }
-            _ if text.len() == whole.len() => value.clone(),
-            _ => Secret::new(text),
-        };
-        upstream.set.push((header.clone(), value));
+        }
+        write(variable, value, exchange)?;
     }
-    upstream.set.extend(earlier.into_iter().filter(|(header, _)| !owners.contains_key(header)));
+    let kept = earlier.into_iter().filter(|(header, _)| !owners.contains_key(&**header));
+    exchange.upstream.set.extend(kept);
     Ok(())
+}
+
+fn unattachable(detail: String) -> Refusal {
+    Reason::HeaderError.because("a variable cannot be attached").detail(detail)
+}
+
+/// The hosts that earlier plugins have written. The proxy may route by one of them, so a variable
+/// must be allowed to go there too.
+fn new_hosts(exchange: &Exchange<'_>) -> Vec<String> {
+    let rewritten = exchange.rewrites.host.as_ref().filter(|_| exchange.is_managed);
+    let rewritten = rewritten.map(ToString::to_string);
+    let set = exchange.upstream.set.iter();
+    let set = set.filter(|(name, _)| ["host", ":authority"].contains(&&**name));
+    let all = set.map(|(_, text)| &**text.expose()).chain(rewritten.as_deref());
+    all.map(|text| host_of(text).unwrap_or_default()).collect()
+}
+
+/// The headers that the variable takes, or its parameter after a `?`.
+fn places(variable: &Variable) -> impl Iterator<Item = Cow<'_, str>> {
+    let (own, fixed): (_, &[&str]) = match &variable.form {
+        Form::Query { name } => (Some(format!("?{name}").into()), &[]),
+        Form::AwsSigV4 => (None, &AwsSigning::HEADERS),
+        _ => (variable.header.as_deref().map(Cow::from), &[]),
+    };
+    own.into_iter().chain(fixed.iter().copied().map(Cow::from))
+}
+
+fn write(variable: &Variable, value: &Secret, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {
+    let Variable { name, header, form, .. } = variable;
+    let fits = |size: usize| {
+        let detail = || format!("variable `{name}` is larger than 60 KiB; set `header: false`");
+        if size > MAX_VALUE_BYTES { Err(unattachable(detail())) } else { Ok(()) }
+    };
+    let line = || one_line(name, value);
+    let text = match form {
+        Form::Header if line()?.len() == value.expose().len() => value.clone(),
+        Form::Header => Secret::new(line()?),
+        Form::Bearer => Secret::new(format!("Bearer {}", line()?)),
+        Form::Basic { user } => {
+            let pair = BASE64_STANDARD.encode(format!("{user}:{}", line()?));
+            Secret::new(format!("Basic {pair}"))
+        }
+        Form::Query { name } => {
+            let parameter = SecretParameter::new(name.clone(), line()?);
+            return fits(parameter.size()).map(|()| exchange.state.push(parameter));
+        }
+        Form::AwsSigV4 => {
+            let signing = AwsSigning::new(name, value, exchange.http()?)?;
+            return fits(value.expose().len()).map(|()| exchange.state.push(signing));
+        }
+    };
+    fits(text.expose().len())?;
+    exchange.upstream.set.extend(header.clone().map(|header| (header, text)));
+    Ok(())
+}
+
+/// The value without the line break that a file often ends with.
+fn one_line<'a>(name: &str, value: &'a Secret) -> Result<&'a str, Refusal> {
+    let text = value.expose().trim_end_matches(['\r', '\n']);
+    if text.bytes().any(|byte| byte.is_ascii_control() && byte != b'\t') {
+        return Err(unattachable(format!(
+            "variable `{name}` has a line break or control character; encode it in a definition with `base64.encode`, or set `header: false`"
+        )));
+    }
+    Ok(text)
 }
