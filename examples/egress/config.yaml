@@ -9,14 +9,7 @@ policy: |
   }
 
   allow.inject("mail_key") if shop
-  allow.inject("payments_auth") if shop
-  allow.internal("payments_key")
-
-  define.payments_auth := {
-    "value": $"Bearer {read("payments_key")}",
-    "header": "authorization",
-    "hosts": ["api.payments.example"],
-  }
+  allow.inject("payments_key") if shop
 
 variables:
   mail_key:
@@ -26,6 +19,7 @@ variables:
     cache_ttl: 1m
   payments_key:
     value: {kubernetes.secret: third-parties/payments}
+    as: bearer
     hosts: [api.payments.example]
     cache_ttl: 1m
 

@@ -1,19 +1,30 @@
 # Run with: ezauthz test -c config.yaml cases.yaml
 cases:
-  - name: a read is signed
-    request: {url: "https://acme-reports.s3.eu-west-1.amazonaws.com/2030/q1.csv"}
+  - name: a read is signed again
+    request: &read
+      url: https://acme-reports.s3.eu-west-1.amazonaws.com/2030/q1.csv
+      headers:
+        authorization: AWS4-HMAC-SHA256 Credential=any/20300131/eu-west-1/s3/aws4_request, SignedHeaders=host, Signature=0
     claims: {repository_id: "456789"}
     now: 2030-01-31T12:00:00Z
     expect:
       status: 200
       headers: {x-amz-date: 20300131T120000Z, x-amz-security-token: <SessionToken>}
-      variables: [s3/date, s3/payload, s3/session, s3/signature]
+      variables: [reports]
 
   - name: a write is refused
-    request: {method: PUT, url: "https://acme-reports.s3.eu-west-1.amazonaws.com/2030/q1.csv"}
+    request: {<<: *read, method: PUT}
     claims: {repository_id: "456789"}
     expect: {status: 403}
 
-  - name: the caller cannot read a signature
+  - name: another service is refused
+    request:
+      <<: *read
+      headers:
+        authorization: AWS4-HMAC-SHA256 Credential=any/20300131/eu-west-1/sts/aws4_request, SignedHeaders=host, Signature=0
+    claims: {repository_id: "456789"}
+    expect: {status: 403}
+
+  - name: the caller cannot read the credentials
     claims: {repository_id: "456789"}
     expect: {status: 200, variables: []}

@@ -5,6 +5,21 @@ use crate::support::pki::Authority;
 use serde_json::json;
 
 #[tokio::test]
+async fn each_form_of_a_variable_reaches_only_the_upstream() {
+    let rig = Rig::start("managed.yaml").await;
+    let bearer = rig.bearer("bearer-token", &json!({}));
+    let signature = "AWS4-HMAC-SHA256 Credential=hush!client-key-id!/20300131/eu-west-1/s3/aws4_request, SignedHeaders=host, Signature=hush!client-signature!";
+    let headers = [("x-token", &*bearer), ("authorization", signature)];
+    for form in ["basic", "query", "aws"] {
+        let answer = rig.ask(&format!("/as/{form}"), &headers, "200 allowed").await;
+        rig.assert_holds(&answer.upstream, &format!("injected as-{form}"));
+    }
+    rig.ask("/as/not-json", &headers, "503 unavailable:variable").await;
+    rig.ask("/as/aws", &headers[..1], "400 invalid:request").await;
+    rig.assert_shows_only(&[]).await;
+}
+
+#[tokio::test]
 async fn upstreams_certificates_and_rewritten_targets() {
     let rig = Rig::start("managed.yaml").await;
     let bearer = rig.bearer("bearer-token", &json!({}));

@@ -236,9 +236,19 @@ async fn the_sigv4_example_reads_a_bucket_as_a_role() {
         &[domains],
     )
     .await;
-    let token =
-        format!("Authorization: Bearer {}", rig.issuer.token(&json!({"repository_id": "456789"})));
-    let options = ["-H", &token, "-H", &format!("Host: {BUCKET}")];
+    let token = rig.issuer.token(&json!({"repository_id": "456789"}));
+    let (token, host) = (format!("X-Amz-Security-Token: {token}"), format!("Host: {BUCKET}"));
+    let options = [
+        "--no-path-as-is",
+        "--aws-sigv4",
+        "aws:amz:eu-west-1:s3",
+        "-u",
+        "any:any",
+        "-H",
+        &token,
+        "-H",
+        &host,
+    ];
     for _ in 0..2 {
         let reply = envoy.curl("/2030/q1.csv", &options).await;
         assert_eq!((reply.status, &*reply.body), (200, "a,b"), "{}", rig.server.process.output());

@@ -8,6 +8,7 @@ mod fakes;
 mod kubernetes;
 mod masking;
 mod minting;
+mod placing;
 mod retries;
 mod ssh;
 mod stalls;
