@@ -172,6 +172,63 @@ static_resources:
                             allowed_headers: {patterns: [{exact: x-request-id}]}
                           metadata_options:
                             forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                  # Overwrites an injected secret that comes back in the response. Keep it last
+                  # before the router. The wrapper skips it on requests that carry no secret.
+                  - name: ezauthz.scrubber
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+                      xds_matcher:
+                        matcher_list:
+                          matchers:
+                            - predicate:
+                                single_predicate:
+                                  input:
+                                    name: ezauthz_scrub
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.DynamicMetadataInput
+                                      filter: envoy.filters.http.ext_authz
+                                      path: [{key: ezauthz_scrub}]
+                                  custom_match:
+                                    name: absent
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                                      value: {present_match: true}
+                                      invert: true
+                              on_match:
+                                action:
+                                  name: skip
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+                      extension_config:
+                        name: ezauthz.scrubber
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                          grpc_service:
+                            envoy_grpc: {cluster_name: ezauthz_slots}
+                            initial_metadata: [{key: x-ezauthz-processor, value: scrubber}]
+                            retry_policy:
+                              retry_on: connect-failure,refused-stream,reset
+                              num_retries: 2
+                              retry_back_off: {base_interval: 0.01s, max_interval: 10s}
+                              host_selection_retry_max_attempts: 5
+                              retry_host_predicate:
+                                - name: envoy.retry_host_predicates.previous_hosts
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+                          message_timeout: 5s
+                          stat_prefix: scrubber
+                          # Failing open would pass the response unread.
+                          failure_mode_allow: false
+                          status_on_error: {code: BadGateway}
+                          processing_mode:
+                            request_header_mode: SEND
+                            response_header_mode: SEND
+                            response_body_mode: FULL_DUPLEX_STREAMED
+                            response_trailer_mode: SEND
+                          allow_content_length_header: true
+                          mutation_rules: {allow_envoy: true, disallow_is_error: true}
+                          metadata_options:
+                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
@@ -216,7 +273,8 @@ static_resources:
               - endpoint:
                   address:
                     socket_address: {address: 127.0.0.1, port_value: 9191}
-      # Each counted request holds one. Beyond the limit, requests pass uncounted.
+      # Each counted or scrubbed request holds one. Beyond the limit, requests pass uncounted, and
+      # those with a secret fail.
       circuit_breakers:
         thresholds:
           - {max_connections: 1024, max_requests: 65536, max_pending_requests: 65536, max_retries: 65536}

@@ -11,5 +11,6 @@ pub mod expiry;
 pub mod format;
 pub mod jose;
 pub mod redact;
+pub mod seal;
 pub mod secret;
 pub mod telemetry;

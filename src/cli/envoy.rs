@@ -4,12 +4,15 @@ use super::configuration::Configuration;
 use super::output::{BAD_CONFIGURATION, say};
 use crate::base::format::setting_types::FromText;
 use crate::config::file::listeners::Listener;
-use crate::config::{Address, Environment, Role};
-use crate::gateway::upstream::Authority;
+use crate::config::{Address, Environment, ManagedEnvoy, Role};
+use crate::gateway::upstream::{Authority, CertifiedKey};
 use crate::server::envoy::resources::{self, AuthzEndpoint, AuthzSocket, AuthzTls};
 use anyhow::{Context, Result, bail};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::{Duration, SystemTime};
+
+const STATIC_DAYS: u64 = 90;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -65,12 +68,28 @@ impl Options {
     }
 }
 
+/// One certificate for all the hosts that the egress proxy opens, since a static file gets no other.
+fn opened_certificate(envoy: &ManagedEnvoy) -> Result<Option<CertifiedKey>> {
+    let Some(egress) = &envoy.egress else { return Ok(None) };
+    let ca = egress
+        .settings
+        .ca
+        .as_ref()
+        .context("the egress proxy has no authority; set `envoy.egress.ca`")?;
+    eprintln!(
+        "note: the egress proxy's certificate lasts {STATIC_DAYS} days, and a wildcard in it covers one level; `ezauthz envoy bootstrap` has neither limit"
+    );
+    let hosts: Vec<String> = egress.opened.patterns().collect();
+    let lifetime = Duration::from_hours(24 * STATIC_DAYS);
+    Ok(Some(ca.issue(hosts.iter().map(String::as_str), SystemTime::now(), lifetime)?))
+}
+
 pub fn run(command: &Command) -> Result<ExitCode> {
     let (Command::Bootstrap(options) | Command::Config(options)) = command;
-    let environment = Environment::of_process();
+
     let snapshot = match command {
-        Command::Bootstrap(_) => options.configuration.file_snapshot(environment),
-        Command::Config(_) => options.configuration.snapshot(environment),
+        Command::Bootstrap(_) => options.configuration.file_snapshot(Environment::of_process()),
+        Command::Config(_) => options.configuration.snapshot(Environment::of_server()),
     };
     let Some(snapshot) = snapshot else { return Ok(BAD_CONFIGURATION.into()) };
     let Some(envoy) = &snapshot.envoy else {
@@ -82,7 +101,7 @@ pub fn run(command: &Command) -> Result<ExitCode> {
     let authz = options.endpoint(snapshot.server_settings.listeners.get(Role::Authz))?;
     let file = match command {
         Command::Bootstrap(_) => resources::bootstrap(&authz, None),
-        Command::Config(_) => resources::static_configuration(envoy, &authz).context(
+        Command::Config(_) => resources::static_configuration(envoy, &authz, opened_certificate(envoy)?.as_ref()).context(
             "a certificate is a reference without a value here; set its environment variable, or use `ezauthz envoy bootstrap`, which also works with `$secret://`",
         )?,
     };

@@ -16,7 +16,8 @@ use crate::base::erased::Erased;
 use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::gateway::platform::Live;
-use crate::gateway::router::{MetadataChains, Parts, Router, Table};
+use crate::gateway::router::{MetadataChains, Parts, Router, Table, opened_hosts};
+use crate::gateway::upstream::egress::Egress;
 use crate::policy::host::Limits;
 use crate::rego::{self, Value};
 use crate::store::{Collection, Contents, Key, StoreConfig};
@@ -118,6 +119,17 @@ impl CompiledConfig {
             (objects.table(), Arc::new(MetadataChains::new(&objects.deps)));
         let compiled = Self { file, in_file, stored, policies, objects, table, metadata_chains };
         compiled.report_idle_policy(diagnostics);
+        if let Some((egress, policy)) = compiled.egress().zip(compiled.policies.variables.as_ref())
+            && !diagnostics.has_errors()
+        {
+            super::egress_checks::check(
+                &compiled.file,
+                &egress,
+                policy,
+                &compiled.table,
+                diagnostics,
+            );
+        }
         compiled
     }
 
@@ -300,6 +312,7 @@ impl CompiledConfig {
             server_settings: file.server_settings.clone(),
             validation: file.validation,
             ssls: objects.ssls.clone(),
+            egress: self.egress(),
             secrets: file.environment.secrets.clone(),
             table: self.table.clone(),
             shared: [objects.global.clone(), objects.variables_api.clone()],
@@ -308,9 +321,16 @@ impl CompiledConfig {
         }))
     }
 
+    fn egress(&self) -> Option<Arc<Egress>> {
+        let (settings, _) = self.file.envoy()?.egress.as_ref()?;
+        let opened = opened_hosts(self.policies.variables.as_ref()?, &self.table);
+        Some(Arc::new(Egress::new(settings.clone(), opened)))
+    }
+
     /// Builds the snapshot that serves requests. `None` if the policy has an error.
     pub fn snapshot(&self, candidate: Option<Arc<Snapshot>>) -> Option<Snapshot> {
         let file = &self.file;
+        let envoy = self.envoy();
         let router = Router::new(Parts {
             verifier: file.verifier.clone(),
             policy: self.policies.variables.clone()?,
@@ -324,6 +344,7 @@ impl CompiledConfig {
             variables_api: self.objects.variables_api.clone(),
             closed: self.broken().closed(),
             ssls: file.envoy().map(|_| self.objects.ssls.clone()),
+            egress: envoy.as_ref().and_then(|envoy| envoy.egress.clone()),
         });
         let digest = &file.sources.digest;
         let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
@@ -336,7 +357,7 @@ impl CompiledConfig {
             revision: revision.as_ref().unwrap_or(digest).as_str().into(),
             candidate,
             broken: self.broken().clone(),
-            envoy: self.envoy(),
+            envoy,
             vault_renewal: None,
         })
     }

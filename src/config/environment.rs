@@ -17,6 +17,8 @@ pub struct Environment {
     pub(super) cluster: Option<Cluster>,
     pub(super) cache_keys: CacheKeys,
     pub(super) purpose: Purpose,
+    /// Whether a load makes the egress proxy's default authority if that is missing.
+    pub(super) makes_files: bool,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -35,7 +37,7 @@ impl Default for Environment {
         let resources = Arc::<Resources>::default();
         // References and variables share their Vault logins.
         let secrets = Arc::new(SecretCache::new(resources.clients.vault.clone()));
-        Self { variables, resources, secrets, cluster, cache_keys, purpose }
+        Self { variables, resources, secrets, cluster, cache_keys, purpose, makes_files: false }
     }
 }
 
@@ -48,6 +50,10 @@ impl Environment {
             cluster: Cluster::of_process().ok(),
             ..Self::default()
         }
+    }
+
+    pub fn of_server() -> Self {
+        Self { makes_files: true, ..Self::of_process() }
     }
 
     pub fn explaining() -> Self {

@@ -4,6 +4,7 @@ use super::file::ServerSettings;
 use super::file::envoy::{EnvoySettings, MAX_BODY_BYTES};
 use crate::gateway::chain::{ConsumerPlugins, Needs, PluginSet};
 use crate::gateway::router::Table;
+use crate::gateway::upstream::egress::Egress;
 use crate::gateway::upstream::{Destination, Ssls};
 use crate::model::request::ValidationSettings;
 use crate::secrets::references::SecretCache;
@@ -15,6 +16,7 @@ pub struct ManagedEnvoy {
     pub server_settings: Arc<ServerSettings>,
     pub validation: ValidationSettings,
     pub ssls: Ssls,
+    pub egress: Option<Arc<Egress>>,
     /// Holds the certificates that are references, which change without a reload.
     pub secrets: Arc<SecretCache>,
     pub(super) table: Arc<Table>,

@@ -4,6 +4,7 @@
 //! `store`.
 
 mod compiled;
+mod egress_checks;
 mod environment;
 pub mod file;
 mod managed_envoy;

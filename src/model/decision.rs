@@ -2,6 +2,7 @@
 
 use super::refusal::{Reason, Refusal};
 use super::request::Http;
+use super::scrubbing::Injected;
 use super::slot::SlotRequest;
 use crate::base::secret::Secret;
 use crate::model::forwarding::{ForwardedRequest, Forwarding, ResponseEdits};
@@ -78,6 +79,8 @@ pub struct RequestEdits {
     pub query_remove: Vec<String>,
     /// The `limit-conn` slots that the request must acquire before it goes upstream.
     pub slot_requests: Vec<SlotRequest>,
+    /// The attached secrets that the scrubber keeps out of the response.
+    pub injected: Vec<Injected>,
     /// Where a managed Envoy sends the request. Only the chain sets it, after every plugin.
     pub forwarding: Option<Box<Forwarding>>,
 }

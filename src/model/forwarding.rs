@@ -2,6 +2,7 @@
 //! it edits the response.
 
 use crate::base::digest::Digest;
+use crate::base::secret::Secret;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -17,6 +18,8 @@ pub struct Forwarding {
     pub delivery: Arc<str>,
     /// What `chash` picks a node by.
     pub hash: Option<Digest>,
+    /// For a CONNECT to an opened host.
+    pub tunnel_ticket: Option<Secret>,
     /// Set only if the policies are traced.
     pub described: Option<ForwardedRequest>,
 }

@@ -10,4 +10,5 @@ pub mod recording;
 pub mod refusal;
 pub mod replay_gaps;
 pub mod request;
+pub mod scrubbing;
 pub mod slot;

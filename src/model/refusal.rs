@@ -14,7 +14,7 @@ pub struct Refusal {
     pub detail: Option<String>,
     /// The message that the caller sees. `None` for a custom refusal.
     pub message: Option<&'static str>,
-    /// The `WWW-Authenticate` of a standard 401.
+    /// The `WWW-Authenticate` of a standard 401, or the `Proxy-Authenticate` of a 407.
     pub challenge: Challenge,
     /// The headers and body of a custom refusal. Empty in a standard one.
     pub headers: Vec<(String, String)>,
@@ -85,6 +85,8 @@ reasons! {
     WorkflowDenied = FORBIDDEN "denied:workflow",
     CertificateDenied = FORBIDDEN "denied:certificate",
     UpgradeDenied = FORBIDDEN "denied:upgrade",
+    HostDenied = FORBIDDEN "denied:host",
+    PortDenied = FORBIDDEN "denied:port",
     /// For a plugin that has no code of its own.
     #[allow(dead_code, reason = "each plugin that ships has its own")]
     PluginDenied = FORBIDDEN "denied:plugin",
@@ -107,6 +109,7 @@ reasons! {
     PolicyTimeout = SERVICE_UNAVAILABLE "unavailable:timeout",
     PolicyError = INTERNAL_SERVER_ERROR "error:policy",
     HeaderError = INTERNAL_SERVER_ERROR "error:header",
+    Unscrubbed = BAD_GATEWAY "error:scrub",
     /// The proxy's own configuration is wrong.
     ProxyError = INTERNAL_SERVER_ERROR "error:proxy",
     Internal = INTERNAL_SERVER_ERROR "error:internal",

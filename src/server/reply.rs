@@ -1,7 +1,7 @@
 //! JSON replies in ezoidc's format, which every adapter sends.
 
 use crate::model::decision::Released;
-use crate::model::refusal::Refusal;
+use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::RequestId;
 use axum::response::{IntoResponse, Response};
 use http::{HeaderMap, StatusCode};
@@ -62,12 +62,19 @@ impl Reply {
         Self::standard(id, &refusal)
     }
 
-    pub fn variables(id: &RequestId, released: &[Released], unavailable: &[Arc<str>]) -> Self {
+    pub fn variables(
+        id: &RequestId,
+        released: &[Released],
+        unavailable: &[Arc<str>],
+        egress: Option<serde_json::Value>,
+    ) -> Self {
         #[derive(Serialize)]
         struct Body<'a> {
             variables: Vec<Variable<'a>>,
             #[serde(skip_serializing_if = "<[_]>::is_empty")]
             unavailable: &'a [Arc<str>],
+            #[serde(skip_serializing_if = "Option::is_none")]
+            egress: Option<serde_json::Value>,
         }
         let variables = released.iter().map(|Released { name, value, export, redact }| Variable {
             name,
@@ -75,7 +82,11 @@ impl Reply {
             export: export.as_deref(),
             redact: *redact,
         });
-        Self::json(id, StatusCode::OK, &Body { variables: variables.collect(), unavailable })
+        Self::json(
+            id,
+            StatusCode::OK,
+            &Body { variables: variables.collect(), unavailable, egress },
+        )
     }
 
     /// A custom refusal as its plugin wrote it, and a standard one as JSON.
@@ -84,6 +95,27 @@ impl Reply {
             return Self::standard(id, &refusal);
         }
         Self { status: refusal.status, headers: refusal.headers, body: refusal.body }
+    }
+
+    /// A refusal for a program that does not know of us, and may show its user only the body. So that
+    /// has the request's id, unless a plugin has written it.
+    pub fn identified(id: &RequestId, refusal: Refusal) -> Self {
+        if !refusal.body.is_empty() || refusal.reason == Reason::Answered {
+            return Self::refusal(id, refusal);
+        }
+        let body = serde_json::json!({
+            "error": format!("ezauthz: {}", refusal.summary()),
+            "reason": refusal.reason.code(),
+            "request_id": id.as_str(),
+        });
+        let mut reply = Self::json(id, refusal.status, &body);
+        if reply.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
+            reply
+                .headers
+                .push(("proxy-authenticate".to_owned(), refusal.challenge.text().to_owned()));
+        }
+        let is_own = |name: &str| ["content-type", "x-request-id"].contains(&name);
+        reply.with(refusal.headers.into_iter().filter(|(name, _)| !is_own(name)).collect())
     }
 
     pub fn standard(id: &RequestId, refusal: &Refusal) -> Self {

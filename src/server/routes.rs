@@ -175,9 +175,11 @@ impl Services {
     pub fn routes(&self, role: Role) -> Routes {
         let variables = || grpc::routes(self.decider.clone());
         let routes = match role {
-            Role::Public => {
-                self.public.routes().merge(variables()).merge(rest::routes(self.decider.clone()))
-            }
+            Role::Public => self
+                .public
+                .routes()
+                .merge(variables())
+                .merge(rest::routes(self.decider.clone(), self.readiness.child.clone())),
             Role::Authz => self
                 .authz
                 .routes()

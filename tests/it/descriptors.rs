@@ -9,9 +9,11 @@ use std::process::Command;
 const SERVICES: [&str; 2] =
     ["service/auth/v3/external_auth", "service/ext_proc/v3/external_processor"];
 /// The bootstrap, and each message that `src/server/envoy/resources` packs into an `Any`.
-const CONFIGURATION: [&str; 22] = [
+const CONFIGURATION: [&str; 27] = [
     "config/bootstrap/v3/bootstrap",
     "extensions/access_loggers/stream/v3/stream",
+    "extensions/bootstrap/internal_listener/v3/internal_listener",
+    "extensions/clusters/dynamic_forward_proxy/v3/cluster",
     "extensions/common/matching/v3/extension_matcher",
     "extensions/filters/common/matcher/action/v3/skip_action",
     "extensions/filters/http/ext_authz/v3/ext_authz",
@@ -28,7 +30,10 @@ const CONFIGURATION: [&str; 22] = [
     "extensions/resource_monitors/downstream_connections/v3/downstream_connections",
     "extensions/retry/host/previous_hosts/v3/previous_hosts",
     "extensions/retry/priority/previous_priorities/v3/previous_priorities_config",
+    "extensions/transport_sockets/internal_upstream/v3/internal_upstream",
     "extensions/transport_sockets/raw_buffer/v3/raw_buffer",
+    "extensions/transport_sockets/tls/cert_mappers/sni/v3/config",
+    "extensions/transport_sockets/tls/cert_selectors/on_demand_secret/v3/config",
     "extensions/transport_sockets/tls/v3/tls",
     "extensions/upstreams/http/v3/http_protocol_options",
     "config/route/v3/route",
@@ -53,6 +58,15 @@ fn the_descriptors_are_those_of_envoy_types() {
     let root = envoy_protos();
     let folders = ["data-plane-api", "googleapis", "protoc-gen-validate", "xds", "cel-spec/proto"]
         .map(|name| root.join(name));
+    // protox takes this relative name for one in `envoy.extensions.clusters.common`.
+    let odd = "envoy/extensions/clusters/dynamic_forward_proxy/v3/cluster.proto";
+    let text = std::fs::read_to_string(folders[0].join(odd)).unwrap();
+    let text = text.replace(
+        " common.dynamic_forward_proxy.v3.",
+        " .envoy.extensions.common.dynamic_forward_proxy.v3.",
+    );
+    let corrected = crate::support::server::folder(&[(odd, &text)]);
+    let folders = [&[corrected.path().to_owned()][..], &folders].concat();
     for (name, files) in [("envoy_ext_authz", &SERVICES[..]), ("envoy_config", &CONFIGURATION)] {
         let mut compiler = protox::Compiler::new(&folders).unwrap();
         compiler.include_imports(true).include_source_info(false);

@@ -15,6 +15,7 @@ mod admin;
 mod deploy;
 mod descriptors;
 mod dialects;
+mod egress;
 mod gateway;
 mod layers;
 mod leaks;

@@ -114,6 +114,6 @@ pub async fn curl(address: &str, target: &str, options: &[&str]) -> Reply {
     Reply {
         status: head.split(' ').nth(1).unwrap().parse().unwrap(),
         head: head.to_lowercase(),
-        body: body.to_owned(),
+        body: super::peers::unescaped(body),
     }
 }

@@ -1,7 +1,7 @@
 //! `serve --with-envoy`, and upstreams that say who they are.
 
 use super::envoy::{Reply, curl};
-use super::peers::serve;
+use super::peers::{past_the_scrubber, serve};
 use super::server::{Server, folder, http};
 use axum::extract::Request;
 use axum::response::IntoResponse;
@@ -30,7 +30,8 @@ pub async fn named_upstream(name: &'static str) -> SocketAddr {
             .collect();
         let seen = json!({"name": name, "method": head.method.as_str(), "target": head.uri.to_string(), "headers": headers, "body": String::from_utf8_lossy(&body)});
         let status = http::StatusCode::from_u16(number("x-status").unwrap_or(200)).unwrap();
-        (status, [("server", "echo"), ("vary", "Accept")], seen.to_string()).into_response()
+        (status, [("server", "echo"), ("vary", "Accept")], past_the_scrubber(&head.headers, &seen))
+            .into_response()
     };
     serve(axum::Router::new().fallback(echo)).await
 }

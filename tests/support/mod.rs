@@ -1,5 +1,6 @@
 #![allow(dead_code, reason = "the tests and the benchmark each use a part")]
 
+pub mod egress;
 pub mod envoy;
 pub mod etcd;
 pub mod kubernetes;

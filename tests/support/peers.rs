@@ -39,8 +39,10 @@ pub async fn tls_upstream(certificate: &Issued) -> SocketAddr {
     tls_before(&upstream().await.to_string(), certificate).await
 }
 
-/// Takes TLS for the server at `plain`.
-pub async fn tls_before(plain: &str, Issued { cert, key }: &Issued) -> SocketAddr {
+pub fn tls_acceptor(
+    Issued { cert, key }: &Issued,
+    protocols: &[&str],
+) -> tokio_rustls::TlsAcceptor {
     let chain = vec![CertificateDer::from_pem_slice(cert.as_bytes()).unwrap()];
     let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).unwrap();
     let config = rustls::ServerConfig::builder_with_provider(
@@ -50,7 +52,14 @@ pub async fn tls_before(plain: &str, Issued { cert, key }: &Issued) -> SocketAdd
     .unwrap()
     .with_no_client_auth()
     .with_single_cert(chain, key);
-    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
+    let mut config = config.unwrap();
+    config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
+    Arc::new(config).into()
+}
+
+/// Takes TLS for the server at `plain`.
+pub async fn tls_before(plain: &str, certificate: &Issued) -> SocketAddr {
+    let acceptor = tls_acceptor(certificate, &[]);
     let (plain, listener) =
         (plain.to_owned(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
     let address = listener.local_addr().unwrap();
@@ -66,6 +75,40 @@ pub async fn tls_before(plain: &str, Issued { cert, key }: &Issued) -> SocketAdd
     address
 }
 
+/// `seen` as text. If the scrubber reads this response, letters and digits are escaped, which no
+/// real encoder does. So a test can see the secrets that its upstream got.
+pub fn past_the_scrubber(request: &http::HeaderMap, seen: &Value) -> String {
+    fn escaped(value: &Value) -> String {
+        let list = |items: Vec<String>| items.join(",");
+        match value {
+            Value::String(text) => format!(
+                "\"{}\"",
+                text.encode_utf16().map(|unit| format!("\\u{unit:04x}")).collect::<String>()
+            ),
+            Value::Array(items) => format!("[{}]", list(items.iter().map(escaped).collect())),
+            Value::Object(fields) => format!(
+                "{{{}}}",
+                list(
+                    fields
+                        .iter()
+                        .map(|(name, field)| format!("{}:{}", json!(name), escaped(field)))
+                        .collect()
+                )
+            ),
+            other => other.to_string(),
+        }
+    }
+    let is_scrubbed = request.get("accept-encoding").is_some_and(|value| value == "identity");
+    if is_scrubbed { escaped(seen) } else { seen.to_string() }
+}
+
+/// Undoes [`past_the_scrubber`], so that a test can search the text.
+pub fn unescaped(body: &str) -> String {
+    let json =
+        serde_json::from_str::<Value>(body).ok().filter(|_| body.contains(r#""target":"\u"#));
+    json.map_or(body.to_owned(), |json| json.to_string())
+}
+
 fn echo() -> axum::Router {
     let echo = async |request: Request| {
         let (head, body) = request.into_parts();
@@ -79,7 +122,10 @@ fn echo() -> axum::Router {
         let headers: Value =
             head.headers.keys().map(|name| (name.as_str(), values(name))).collect();
         let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
-        json!({"target": head.uri.to_string(), "headers": headers, "body": String::from_utf8_lossy(&body)}).to_string()
+        past_the_scrubber(
+            &head.headers,
+            &json!({"target": head.uri.to_string(), "headers": headers, "body": String::from_utf8_lossy(&body)}),
+        )
     };
     axum::Router::new().fallback(echo)
 }

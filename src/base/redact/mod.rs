@@ -8,15 +8,19 @@
 //! | Find or scrub known secrets only as they are written | [`Verbatim`] |
 //! | Mask a document that a client may edit and send back | [`mask_json`] and [`restore_json`]; [`mask_rego`] and [`restore_rego`] |
 //! | Store a request without its credentials, known or not | [`Redactor`] |
+//! | Overwrite known secrets in a stream, keeping its length | [`Scrubber`] |
 //! | Name a file in a message | [`shown_path`] |
 //!
-//! A [`Redactor`] leaves [`OMITTED`] in a secret's place, and the others leave [`super::secret::MASK`].
+//! A [`Redactor`] leaves [`OMITTED`] in a secret's place, a [`Scrubber`] one `*` for each byte, and the
+//! others leave [`super::secret::MASK`].
 
 pub mod detect;
 mod documents;
 mod mask;
 mod request;
+mod scrub;
 
 pub use documents::{mask_json, mask_rego, restore_json, restore_rego};
 pub use mask::{Mask, Verbatim, shown_path};
 pub use request::{OMITTED, OMITTED_TOKEN, Redactor, is_redacted};
+pub use scrub::{MIN_SCRUBBED_BYTES, Scrubber};

@@ -138,6 +138,7 @@ pub struct Metrics {
     limits: Labelled<Counter, 2>,
     dry_runs: Labelled<Counter, 2>,
     unavailable: Labelled<Counter, 1>,
+    scrubbed: Labelled<Counter, 1>,
     codes: Labelled<Counter, 1>,
     reloads: Labelled<Counter, 2>,
     revision: Labelled<Gauge, 1>,
@@ -244,6 +245,7 @@ impl Metrics {
                 "Variables that failed",
                 ["variable"],
             ),
+            scrubbed: counters(r, "scrubbed", "Secrets overwritten in responses", ["variable"]),
             codes: counters(r, "totp_codes", "One-time codes that were tried", ["result"]),
             reloads: counters(r, "reloads", "Loads after the first", ["source", "result"]),
             revision: Labelled::new(
@@ -323,6 +325,10 @@ impl Metrics {
 
     pub fn unavailable(&self, variable: &Arc<str>) {
         self.unavailable.update([Label::Configured(variable.clone())], Counter::inc);
+    }
+
+    pub fn scrubbed(&self, variable: &Arc<str>) {
+        self.scrubbed.update([Label::Configured(variable.clone())], Counter::inc);
     }
 
     pub fn totp_code(&self, result: &'static str) {

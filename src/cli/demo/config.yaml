@@ -13,7 +13,8 @@ variables:
   api_key:
     value: demo-secret-for-the-upstream
     header: x-api-key
-    hosts: [api.example.com]
+    hosts: [api.example.com, localhost]
+    export: API_KEY
   region:
     value: eu-west-1
     export: REGION
@@ -27,3 +28,5 @@ log_level: warn
 listen: 127.0.0.1:0
 authz: {listen: "127.0.0.1:0"}
 admin: {listen: "127.0.0.1:0"}
+envoy:
+  egress: {listen: "PROXY", ports: [API_PORT], trusted_ca: api-ca.crt}

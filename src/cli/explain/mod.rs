@@ -61,6 +61,9 @@ pub struct Options {
     /// With the `envoy` key: the request passes a proxy of your own, and not that Envoy
     #[arg(long, requires = "url")]
     own_proxy: bool,
+    /// The request goes to the egress proxy. Default: if that reaches its host, and no other route takes it
+    #[arg(long, requires = "url", conflicts_with = "own_proxy")]
+    egress: bool,
     /// A mock reply for calls to URL: a body, or `@FILE`
     #[arg(long, num_args = 2, value_names = ["URL", "BODY"])]
     reply: Vec<String>,
@@ -130,6 +133,7 @@ pub async fn run(options: Options) -> ExitCode {
         remote_addr: options.remote_addr,
         principal,
         is_own_proxy: options.own_proxy,
+        is_egress: options.egress,
         ..call
     });
     let now = options.now.unwrap_or_else(SystemTime::now);

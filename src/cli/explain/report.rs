@@ -6,7 +6,7 @@ use crate::base::secret::MASK;
 use crate::model::decision::{Decision, Outcome, Step};
 use crate::model::forwarding::ForwardedRequest;
 use serde::Serialize;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 #[derive(Serialize)]
@@ -25,6 +25,9 @@ pub struct Explanation<'a> {
     granted: BTreeMap<&'a str, &'static str>,
     /// The variables that are attached or returned.
     variables: Vec<&'a str>,
+    /// The attached variables that the scrubber keeps out of the response.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    scrubbed: BTreeSet<&'a str>,
     /// The variables that a Variables call would return, had they not failed to load.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     unavailable: Vec<&'a str>,
@@ -81,8 +84,10 @@ impl<'a> Upstream<'a> {
 impl<'a> Explanation<'a> {
     pub fn new(Decision { outcome, record }: &'a Decision) -> Self {
         let (mut headers_set, mut headers_removed, mut message) = (Vec::new(), Vec::new(), None);
+        let mut scrubbed = BTreeSet::new();
         match outcome {
             Outcome::Allow(upstream) => {
+                scrubbed.extend(upstream.injected.iter().map(|secret| &*secret.variable));
                 headers_set.extend(upstream.set.iter().map(|(name, _)| &**name));
                 headers_set.extend(upstream.target.as_ref().map(|_| ":path"));
                 headers_removed.extend(upstream.remove.iter().map(String::as_str));
@@ -114,6 +119,7 @@ impl<'a> Explanation<'a> {
             granted: record.granted.iter().map(|(name, grant)| (&**name, grant.name())).collect(),
             variables: record.released.iter().map(|name| &**name).collect(),
             unavailable: record.unavailable.iter().map(|name| &**name).collect(),
+            scrubbed,
             headers_set,
             headers_removed,
             upstream: outcome.forwarded().map(Upstream::new),
@@ -161,6 +167,7 @@ impl fmt::Display for Explanation<'_> {
         parts.push(table(vec![
             ("granted", granted.collect::<Vec<_>>().join(", ")),
             (verb, self.variables.join(", ")),
+            ("scrubs", self.scrubbed.iter().copied().collect::<Vec<_>>().join(", ")),
             ("lacks", self.unavailable.join(", ")),
             ("sets", self.headers_set.join(", ")),
             ("removes", self.headers_removed.join(", ")),

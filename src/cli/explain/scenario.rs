@@ -3,14 +3,16 @@
 use crate::config::ManagedEnvoy;
 use crate::config::Snapshot;
 use crate::gateway::platform::Offline;
+use crate::gateway::upstream::egress::Egress;
 use crate::model::decision::Decision;
-use crate::model::request::managed;
+use crate::model::request::managed::{self, EgressHop};
 use crate::model::request::{
     Body, Incoming, Params, Peer, ProxyKind, RequestId, VariablesCall, add_header, host_of,
 };
 use serde_json::{Map, Value, json};
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 
 #[derive(Clone, Default)]
 pub struct Scenario {
@@ -36,6 +38,8 @@ pub struct ProxiedRequest {
     pub principal: Option<String>,
     /// Whether the request passes a proxy of the user's own, although the file has the `envoy` key.
     pub is_own_proxy: bool,
+    /// Whether the request goes to the egress proxy, even if a gateway's route would take it.
+    pub is_egress: bool,
 }
 
 impl ProxiedRequest {
@@ -66,16 +70,20 @@ impl Scenario {
         let token = self.claims.clone().map(unsigned).or(self.token);
         let mut platform = Offline { token, claims: self.claims, ..platform.clone() };
         // An AWS signature takes the header. The platform gives the token to a route all the same.
-        let is_signed = self.headers.iter().any(|(name, value)| {
-            name.eq_ignore_ascii_case("authorization") && value.starts_with("AWS4-")
-        });
-        let token = platform
-            .token
+        let own_authorization: Vec<String> = self
+            .headers
             .iter()
-            .filter(|_| !is_signed)
-            .map(|token| ("authorization".to_owned(), format!("Bearer {token}")));
-        for (name, value) in self.headers.into_iter().chain(token) {
+            .filter(|(name, _)| name.eq_ignore_ascii_case("authorization"))
+            .map(|(_, value)| value.clone())
+            .collect();
+        let is_signed = own_authorization.iter().any(|value| value.starts_with("AWS4-"));
+        let bearer = platform.token.as_ref().map(|token| format!("Bearer {token}"));
+        for (name, value) in self.headers {
             add_header(&mut headers, &mut repeated, &name, value);
+        }
+
+        if let Some(bearer) = bearer.clone().filter(|_| !is_signed) {
+            add_header(&mut headers, &mut repeated, "authorization", bearer);
         }
         let params = self.params.map(|params| json!({"params": params}).to_string());
         let id = RequestId::generate();
@@ -128,6 +136,9 @@ impl Scenario {
             .filter(|_| incoming.proxy_kind == ProxyKind::HttpFilter && !call.is_own_proxy)
         {
             as_from_managed_envoy(&mut incoming, envoy);
+            if call.is_egress || is_for_egress(&incoming, snapshot, envoy) {
+                as_to_egress_proxy(&mut incoming, envoy, bearer, own_authorization);
+            }
         }
         snapshot.router.check(id, incoming.into(), &platform).await
     }
@@ -143,7 +154,44 @@ fn as_from_managed_envoy(incoming: &mut Incoming, envoy: &ManagedEnvoy) {
     incoming.destination.address = listener;
     let ca = envoy.ssls.client_ca(&host_of(&incoming.authority).unwrap_or_default());
     if let Some(ca) = ca.filter(|_| is_https && !incoming.source.principal.is_empty()) {
-        let (namespace, key) = managed::CLIENT_CA;
-        incoming.metadata = json!({namespace: {key: ca.mark}});
+        incoming.mark(managed::CLIENT_CA, &ca.mark);
     }
+}
+
+/// Whether a request that does not say where it goes is meant for the egress proxy.
+fn is_for_egress(incoming: &Incoming, snapshot: &Snapshot, envoy: &ManagedEnvoy) -> bool {
+    let host = host_of(&incoming.authority).unwrap_or_default();
+    envoy.egress.as_ref().is_some_and(|egress| {
+        envoy.settings.listen.or(envoy.settings.tls_listen).is_none()
+            || (egress.reaches(&host) && !snapshot.router.has_gateway_route(incoming))
+    })
+}
+
+/// Makes it the request that a program sends to the egress proxy, with its token as `bearer`, and
+/// only its `own` values in `Authorization`.
+fn as_to_egress_proxy(
+    incoming: &mut Incoming,
+    envoy: &ManagedEnvoy,
+    bearer: Option<String>,
+    own: Vec<String>,
+) {
+    incoming.mark(managed::EGRESS_HOP, EgressHop::Proxy.name());
+    incoming.headers.extend(bearer.map(|bearer| (managed::PROXY_AUTHORIZATION.to_owned(), bearer)));
+    incoming.repeated.remove("authorization");
+    incoming.headers.remove("authorization");
+    for value in own {
+        add_header(&mut incoming.headers, &mut incoming.repeated, "authorization", value);
+    }
+    let host = host_of(&incoming.authority).unwrap_or_default();
+    let is_unopened = |egress: &Arc<Egress>| egress.opened.reach(&host).is_none();
+    if incoming.scheme == "https" && envoy.egress.as_ref().is_some_and(is_unopened) {
+        // Of such a request, the proxy sees only the CONNECT.
+        if incoming.authority.eq_ignore_ascii_case(&host) {
+            incoming.authority += ":443";
+        }
+        incoming.headers.retain(|name, _| name == managed::PROXY_AUTHORIZATION);
+        (incoming.method, incoming.target, incoming.body) =
+            ("CONNECT".to_owned(), String::new(), Body::Empty);
+    }
+    "https".clone_into(&mut incoming.scheme);
 }

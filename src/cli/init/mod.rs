@@ -2,6 +2,7 @@
 
 use super::output::say;
 use crate::base::jose::pem;
+use crate::config::file::egress::DEFAULT_CA_KEY;
 use anyhow::{Context, Result, bail};
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING as P256, EcdsaKeyPair};
 use std::io::Write;
@@ -41,12 +42,12 @@ pub fn run(Options { folder }: &Options) -> Result<ExitCode> {
     let key_file = format!("{inside}{KEY_FILE}");
     let key = pem::encode("PRIVATE KEY", EcdsaKeyPair::generate(&P256)?.to_pkcs8v1()?.as_ref());
     // The key comes after its `.gitignore`, so that it is never there without one. That also names
-    // the store, which holds secrets once the Admin API is on.
+    // the egress proxy's key and the store, which come once those are on.
     let files = [
         ("config.yaml".to_owned(), CONFIGURATION.replace(KEY_FILE, &key_file), 0o666),
         ("config.schema.json".to_owned(), format!("{}\n", crate::config::schema()), 0o666),
         ("cases.yaml".to_owned(), CASES.to_owned(), 0o666),
-        (format!("{inside}.gitignore"), format!("/{KEY_FILE}\n*.redb\n"), 0o666),
+        (format!("{inside}.gitignore"), format!("/{KEY_FILE}\n/{DEFAULT_CA_KEY}\n*.redb\n"), 0o666),
         (key_file, key, 0o600),
     ];
     if let Some((name, ..)) = files.iter().find(|(name, ..)| exists(&folder.join(name))) {

@@ -71,6 +71,8 @@ struct RequestSettings {
     #[serde(default)]
     own_proxy: bool,
     #[serde(default)]
+    egress: bool,
+    #[serde(default)]
     context_extensions: BTreeMap<String, String>,
 }
 
@@ -136,6 +138,7 @@ impl Case {
                 remote_addr: request.remote_addr.map(|address| address.0),
                 principal: request.principal,
                 is_own_proxy: request.own_proxy,
+                is_egress: request.egress,
                 extensions,
                 ..request.url.0
             });

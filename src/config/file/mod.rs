@@ -2,6 +2,7 @@
 
 pub mod admin;
 pub mod development;
+pub mod egress;
 pub mod envoy;
 mod issuers;
 pub mod listeners;
@@ -126,7 +127,11 @@ impl Loader<'_> {
         let admin = self.access(&settings.admin, &listeners.get(Role::Admin).address);
         let store = self.store(settings.admin.store.take(), admin.is_some());
         let sources = self.policy_sources(&mut settings, &verifier, &text, store.is_some());
-        let envoy = settings.envoy.take().map(|section| Arc::new(self.envoy(section, &listeners)));
+        let is_fleet = matches!(store, Some(StoreConfig::Etcd(_)));
+        let envoy = settings
+            .envoy
+            .take()
+            .map(|section| Arc::new(self.envoy(section, &listeners, is_fleet)));
         let server_settings = ServerSettings {
             development_issuer: self.development_issuer(&settings, &listeners, envoy.as_deref()),
             envoy,

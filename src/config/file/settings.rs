@@ -1,5 +1,6 @@
 //! The serde types for the configuration file's settings.
 
+use super::values::Port;
 use super::values::{Address, Ttl, VariableHost};
 use crate::base::format::setting_types::{FromText, OneOrMany, Text, TextOr, Unread, present};
 use crate::policy::variables::Header;
@@ -174,6 +175,28 @@ pub struct EnvoySection {
     pub https_port: Option<std::num::NonZeroU16>,
     pub trusted_ca: Option<PathBuf>,
     pub max_body_bytes: Option<usize>,
+    pub egress: Option<EgressSection>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct EgressSection {
+    pub listen: Option<Text<Address>>,
+    pub url: Option<String>,
+    pub tls: Option<KeyPairSettings>,
+    pub ca: Option<KeyPairSettings>,
+    pub trusted_ca: Option<PathBuf>,
+    #[serde(deserialize_with = "present")]
+    pub ports: Option<OneOrMany<Text<Port>>>,
+    pub tunnel: OneOrMany<Text<VariableHost>>,
+}
+
+/// The PEM files of a certificate and its key.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct KeyPairSettings {
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -121,3 +121,12 @@ impl FromText for HostPattern {
         Self::new(text)
     }
 }
+
+/// A TCP port.
+pub struct Port(pub u16);
+
+impl FromText for Port {
+    fn from_text(text: &str) -> Result<Self, &'static str> {
+        text.parse().ok().filter(|port| *port > 0).map(Self).ok_or("write a port from 1 to 65535")
+    }
+}

@@ -10,8 +10,10 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::digest::Digest;
 use crate::base::format::setting_types::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
+use crate::config::file::envoy::EnvoySettings;
 use crate::gateway::chain::{Configured, Owner, PluginSet, PrematureFilter, dangling, no_route};
 use crate::gateway::expression::{Expression, RequestVariable};
+use crate::gateway::router::Traffic;
 use crate::gateway::router::{Conditions, Route, UriPattern};
 use crate::gateway::upstream::Destinations;
 use crate::model::refusal::Refusal;
@@ -291,7 +293,10 @@ impl ObjectCompiler<'_> {
                 "write `plugins: {}` if that is meant",
             ));
         }
-        if self.file.envoy().is_some()
+        let is_unserved = |envoy: &Arc<EnvoySettings>| {
+            envoy.egress.is_none() || route.traffic() == Some(Traffic::Gateway)
+        };
+        if self.file.envoy().is_some_and(is_unserved)
             && route.destinations.is_empty()
             && !plugins.iter().chain(global.iter()).any(Configured::answers_requests)
         {

@@ -70,3 +70,52 @@ routes:
 fn a_redirect_needs_the_key() {
     check_marked("routes: [{uri: /, plugins: {redirect: {http_to_https: true}}}] #! `envoy`");
 }
+
+#[test]
+fn every_mistake_in_the_egress_proxy_is_named_on_its_line() {
+    check_marked(
+        r#"
+envoy:
+  listen: 127.0.0.1:9080
+  egress:
+    listen: 127.0.0.1:9080 #! are one address
+    url: http://proxy.example:3128/path #! is not a proxy's URL
+    tls: {cert: absent.pem, key: config.yaml} #! absent.pem
+    ca: {} #! needs `cert` and `key`
+    trusted_ca: missing.pem #! missing.pem
+    ports: [] #! `ports` is empty
+    tunnel: ["https://a.example"] #! without scheme
+"#,
+    );
+    check_marked("envoy: {egress: {ports: 443}} #! has no `listen`");
+}
+
+#[test]
+fn an_egress_proxy_that_cannot_serve_gets_a_warning() {
+    let base = "audience: a\nissuers: {ci: {issuer: 'https://ci.example'}}\n";
+    let variable = "variables: {key: {value: a-long-value, hosts: api.example}}";
+    let policy = "policy: allow.inject(\"key\") if { issuer == \"ci\"; subject == \"a\" }";
+    let gateway = "routes: [{id: admin, uri: /admin/*, plugins: {ezoidc: {}}}]";
+    for (envoy, rest, warning) in [
+        ("egress: {listen: ':3128'}", "", "without TLS"),
+        ("egress: {listen: 'localhost:3128', tunnel: a.example}", "", "has no `allow.tunnel`"),
+        ("egress: {listen: 'localhost:3128', tunnel: api.example}", "", "is opened"),
+        (
+            "egress: {listen: 'localhost:3128'}",
+            "routes: [{uri: /, plugins: {ezoidc: {mode: body}}}]",
+            "no route serves",
+        ),
+        (
+            "listen: 'localhost:80', egress: {listen: 'localhost:3128'}",
+            gateway,
+            "route `admin` has no upstream",
+        ),
+    ] {
+        let found = findings(&format!("{base}{variable}\n{policy}\nenvoy: {{{envoy}}}\n{rest}"));
+        assert!(found.contains(warning), "{warning}: {found}");
+    }
+    let open = findings(&format!("{base}policy: allow.tunnel if input.request.host == \"a\""));
+    assert!(open.contains("holds for every valid token"), "{open}");
+    let keyed = findings(&format!("{base}policy: allow.tunnel(host) if host == subject"));
+    assert!(keyed.contains("takes no arguments"), "{keyed}");
+}

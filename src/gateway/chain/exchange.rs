@@ -51,6 +51,8 @@ pub struct Exchange<'a> {
     pub record: &'a mut Record,
     /// The claims of the caller's verified token or login.
     pub identity: Option<Arc<Identity>>,
+    /// The caller that the egress proxy has identified. `None` for any other request.
+    pub proxy_caller: Option<Arc<Identity>>,
     pub caller: Option<Caller>,
     pub user: Option<User>,
     /// Whether the route's own `consumer-restriction` has found the caller on its `whitelist`.

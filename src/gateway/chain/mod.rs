@@ -38,6 +38,6 @@ pub use meta::{Meta, Settings as MetaSettings};
 pub use needs::Needs;
 pub use plugin::{Authenticator, CallbackPath, MatchStrength, Plugin, SharedCounter, Stage};
 pub use premature::PrematureFilter;
-pub use run::Chain;
+pub use run::{Chain, Onward};
 pub use set::PluginSet;
 pub use stop::{Stop, dangling, no_route};

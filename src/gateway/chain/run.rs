@@ -6,6 +6,7 @@ use super::plugin::Stage;
 use super::stop::{Stop, no_route};
 use super::{Configured, ConsumerPlugins, Exchange, PluginSet, PrematureFilter};
 use crate::gateway::upstream::Destinations;
+use crate::gateway::upstream::egress::{Egress, Target};
 use crate::model::decision::{Outcome, Step};
 use crate::model::refusal::{Reason, Refusal};
 
@@ -22,8 +23,18 @@ pub struct Chain<'a> {
     /// The request matched only a callback path, not the route itself. Unless a plugin answers it,
     /// it gets a 404.
     pub is_at_callback_path: bool,
-    /// Where the route's requests can go. Set only for a managed Envoy.
-    pub destinations: Option<&'a Destinations>,
+    pub onward: Onward<'a>,
+}
+
+/// Where an allowed request goes.
+#[derive(Clone, Copy)]
+pub enum Onward<'a> {
+    /// The user's own proxy decides that.
+    Unmanaged,
+    /// To one of the route's upstreams.
+    Upstream(&'a Destinations),
+    /// To the third party that the caller has named.
+    Egress(&'a Egress, Target),
 }
 
 /// Addresses of the plugins whose `_meta.filter` was false. A filter is evaluated once, before the
@@ -128,8 +139,16 @@ impl Chain<'_> {
         if self.route.is_none() {
             return Err(no_route("no route matches the request").into());
         }
-        let Some(destinations) = self.destinations else {
-            return run_stage(Stage::Attach, &[self.global, route], exchange, skipped).await;
+        let Onward::Upstream(destinations) = self.onward else {
+            run_stage(Stage::Attach, &[self.global, route], exchange, skipped).await?;
+            if let Onward::Egress(egress, target) = self.onward {
+                let http = exchange.http()?;
+                let Exchange { rewrites, is_traced, upstream, record, .. } = exchange;
+                egress
+                    .forward(http, target, rewrites, *is_traced, upstream)
+                    .inspect_err(|_| record.released.clear())?;
+            }
+            return Ok(());
         };
         let http = exchange.http()?;
         let picked = destinations.pick(http, &exchange.rewrites);

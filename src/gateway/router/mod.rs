@@ -3,6 +3,7 @@
 mod callback_paths;
 mod closed;
 mod credential_locations;
+mod egress;
 mod metadata_chains;
 mod pattern;
 mod reserved;
@@ -13,21 +14,23 @@ mod table;
 mod tests;
 
 pub use closed::Closed;
+pub use egress::opened_hosts;
 pub use metadata_chains::MetadataChains;
 pub use pattern::UriPattern;
-pub use route::{Conditions, Route};
+pub use route::{Conditions, Route, Traffic};
 pub use table::Table;
 
 use super::chain::headers::AppendedHeader;
 use super::chain::no_route;
 use super::chain::{
-    Chain, ConsumerPlugins, Consumers, CredentialLocation, Exchange, PluginSet, PluginState,
+    Chain, ConsumerPlugins, Consumers, CredentialLocation, Exchange, Onward, PluginSet, PluginState,
 };
 use super::platform::Platform;
 use super::plugins::ezoidc::Ezoidc;
+use super::upstream::egress::Egress;
 use super::upstream::{Destinations, Rewrites, Ssls, set_forwarded_headers};
 use crate::base::erased::Erased;
-use crate::model::decision::{Decision, Outcome, Record, RequestEdits};
+use crate::model::decision::{Decision, Grant, Outcome, Record, RequestEdits};
 use crate::model::refusal::Refusal;
 use crate::model::request::{
     Http, Incoming, Kind, MatchedRoute, Object, Request, RequestId, ValidationSettings,
@@ -37,8 +40,9 @@ use crate::policy::context::PolicyContext;
 use crate::policy::host::Limits;
 use crate::policy::variables::{Variable, VariablePolicy};
 use crate::rego::SecretInputs;
-use crate::token::{Provider, Verifier};
+use crate::token::{Identity, Provider, Verifier};
 use credential_locations::CredentialLocations;
+
 use reserved::Reserved;
 use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
@@ -63,6 +67,8 @@ pub struct Parts {
     pub closed: Closed,
     /// `None` without the `envoy` key.
     pub ssls: Option<Ssls>,
+    /// `None` while the egress proxy is off.
+    pub egress: Option<Arc<Egress>>,
 }
 
 pub struct Router {
@@ -79,6 +85,8 @@ pub struct Router {
     variables_api: PluginSet,
     closed: Closed,
     ssls: Option<Ssls>,
+    egress: Option<Arc<Egress>>,
+    verifier: Arc<Verifier>,
     reserved: Reserved,
     credential_locations: OnceLock<CredentialLocations>,
     label_names: OnceLock<BTreeSet<Arc<str>>>,
@@ -87,7 +95,7 @@ pub struct Router {
 
 impl Router {
     pub fn new(parts: Parts) -> Self {
-        let built_in = Ezoidc::built_in(parts.verifier, parts.policy.clone());
+        let built_in = Ezoidc::built_in(parts.verifier.clone(), parts.policy.clone());
         let variables = PluginSet::from_iter([Arc::new(built_in)]);
         let implicit = || Route {
             matched: MatchedRoute {
@@ -111,6 +119,8 @@ impl Router {
             variables_api: parts.variables_api,
             closed: parts.closed,
             ssls: parts.ssls,
+            egress: parts.egress,
+            verifier: parts.verifier,
             reserved: Reserved::new(parts.policy.variables()),
             credential_locations: OnceLock::new(),
             label_names: OnceLock::new(),
@@ -124,6 +134,17 @@ impl Router {
 
     pub fn variable_names(&self) -> impl Iterator<Item = &str> {
         self.policy.variables().iter().map(|variable| &*variable.name)
+    }
+
+    /// The variables that `ezauthz run` sets a placeholder for, given a Variables call's grants.
+    pub fn placeholders(&self, granted: &[(Arc<str>, Grant)]) -> Vec<&Variable> {
+        self.policy.placeholders(granted)
+    }
+
+    /// Whether a route with an upstream, or one that answers by itself, takes this request.
+    pub fn has_gateway_route(&self, incoming: &Incoming) -> bool {
+        let http = Box::new(incoming.clone()).validate(ValidationSettings::default());
+        http.is_ok_and(|http| !matches!(self.table.choose(&http, Some(Traffic::Gateway)), Ok(None)))
     }
 
     /// The rules and data that feed variable definitions, and so may hold secrets.
@@ -180,9 +201,15 @@ impl Router {
         record: &mut Record,
     ) -> Result<Outcome, Refusal> {
         let forged = reserved::take_consumer_headers(&mut incoming);
-        let mut http = incoming.validate(self.validation)?;
+        let hop = incoming.egress_hop();
+        // On the egress proxy, `X-Forwarded-For` is the program's own.
+        let trusted_hops = if hop.is_some() { 0 } else { self.validation.trusted_hops };
+        let mut http = incoming.validate(ValidationSettings { trusted_hops, ..self.validation })?;
         record.remote_addr = http.remote_addr;
         self.closed.screen(&http.path)?;
+        if let Some(hop) = hop {
+            return Box::pin(self.route_egress(id, http, hop, forged, platform, record)).await;
+        }
         let ssls = self.ssls.as_ref().filter(|_| http.sent.is_managed());
         ssls.map_or(Ok(()), |ssls| ssls.screen(&mut http))?;
         let (from_metadata, unrouted) =
@@ -198,7 +225,7 @@ impl Router {
             .cloned()
             .or_else(|| from_metadata.as_ref().map(|_| "(Envoy's metadata)".into()));
         let managed_route = route.filter(|_| ssls.is_some());
-        if managed_route.is_some_and(|route| route.is_for_egress(&http)) {
+        if managed_route.is_some_and(|route| route.traffic() == Some(Traffic::Egress)) {
             return Err(no_route(
                 "the route has `ezoidc` and no upstream, so it does not serve `envoy.listen`; give it `upstream`",
             ));
@@ -214,21 +241,36 @@ impl Router {
             global: &self.global,
             route: plugins,
             is_at_callback_path,
-            destinations: managed_route.map(|route| &route.destinations),
+            onward: managed_route
+                .map_or(Onward::Unmanaged, |route| Onward::Upstream(&route.destinations)),
         };
         let (mut outcome, appended_headers) =
-            self.run(chain, &request, matched, platform, record).await;
-        if let (Outcome::Allow(upstream), Some(http)) = (&mut outcome, request.http()) {
+            self.run(chain, &request, matched, None, platform, record).await;
+        self.finish_edits(&mut outcome, &request, forged, appended_headers);
+        Ok(outcome)
+    }
+
+    /// Strips the client's `forged` and reserved headers from an allowed request.
+    fn finish_edits(
+        &self,
+        outcome: &mut Outcome,
+        request: &Request,
+        forged: Vec<String>,
+        appended_headers: Vec<AppendedHeader>,
+    ) {
+        if let (Outcome::Allow(upstream), Some(http)) = (outcome, request.http()) {
             upstream.remove.extend(forged);
             self.reserved.strip(http, appended_headers, upstream);
         }
-        Ok(outcome)
     }
 
     /// Picks the route, and says whether it matched only by a callback path.
     fn choose(&self, http: &Http) -> Result<(Option<&Route>, bool), Refusal> {
         let Some(id) = http.sent.extensions.get("route") else {
-            let matched = self.table.choose(http)?;
+            // Without the egress proxy, a route like its routes has merely lost its upstream. It must
+            // still match, or a less guarded route would take its requests.
+            let is_shared = self.egress.is_some() && http.sent.is_managed();
+            let matched = self.table.choose(http, is_shared.then_some(Traffic::Gateway))?;
             let by_callback = self.table.callback_paths.choose(http, matched);
             return Ok((by_callback.or(matched), by_callback.is_some()));
         };
@@ -245,6 +287,7 @@ impl Router {
         chain: Chain<'_>,
         request: &Arc<Request>,
         matched: &MatchedRoute,
+        proxy_caller: Option<Arc<Identity>>,
         platform: &dyn Platform,
         record: &mut Record,
     ) -> (Outcome, Vec<AppendedHeader>) {
@@ -258,6 +301,7 @@ impl Router {
             policy_context,
             record,
             identity: None,
+            proxy_caller,
             caller: None,
             user: None,
             is_whitelisted: false,
@@ -277,10 +321,15 @@ impl Router {
         };
         if let Some(http) = request.http() {
             self.reserved.hide(http, &self.consumer_plugins, &mut exchange.upstream);
-            if exchange.is_managed {
+            if exchange.is_managed && exchange.proxy_caller.is_none() {
                 let is_behind_proxy = self.validation.is_behind_proxy();
                 set_forwarded_headers(http, is_behind_proxy, &mut exchange.upstream);
             }
+        }
+        if let Onward::Egress(_, target) = chain.onward
+            && let Err(refusal) = Box::pin(self.begin_egress(target, &mut exchange)).await
+        {
+            return (Outcome::Refuse(refusal), Vec::new());
         }
         (chain.run(&mut exchange).await, exchange.appended_headers)
     }
@@ -306,10 +355,10 @@ impl Router {
             global: &PluginSet::default(),
             route: Some(&self.variables),
             is_at_callback_path: false,
-            destinations: None,
+            onward: Onward::Unmanaged,
         };
         let (outcome, _) =
-            self.run(chain, &request, &MatchedRoute::default(), platform, &mut record).await;
+            self.run(chain, &request, &MatchedRoute::default(), None, platform, &mut record).await;
         Decision { outcome, record }
     }
 }

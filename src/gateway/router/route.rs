@@ -1,7 +1,7 @@
 //! A route: the conditions that a request must match, and the plugins that then run.
 
 use super::pattern::UriPattern;
-use crate::gateway::chain::Configured;
+
 use crate::gateway::chain::PluginSet;
 use crate::gateway::expression::{Addresses, Expression};
 use crate::gateway::upstream::Destinations;
@@ -18,15 +18,30 @@ pub struct Route {
     pub destinations: Destinations,
 }
 
+/// Which of a managed Envoy's listeners a route serves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Traffic {
+    /// `envoy.listen` and `envoy.tls_listen`.
+    Gateway,
+    /// The egress proxy. Such a route attaches variables, and has no upstream.
+    Egress,
+}
+
 impl Route {
-    /// Whether the route attaches variables and has no upstream. It serves a proxy that picks the
-    /// upstream itself, and never a managed Envoy's listeners.
-    pub(super) fn is_for_egress(&self, http: &Http) -> bool {
-        let attaches = |ezoidc: &Configured| {
-            !ezoidc.meta.disabled && ezoidc.plugin().is_ok_and(|it| !it.returns_variables(http))
+    /// `None` for a route that is too broken to tell. It then refuses requests of both kinds.
+    pub fn traffic(&self) -> Option<Traffic> {
+        if !self.destinations.is_empty() {
+            return Some(Traffic::Gateway);
+        }
+        let ezoidc = self.plugins.as_ref().ok()?.named("ezoidc");
+        let Some(ezoidc) = ezoidc.filter(|it| !it.meta.disabled) else {
+            return Some(Traffic::Gateway);
         };
-        self.destinations.is_empty()
-            && self.plugins.iter().any(|set| set.named("ezoidc").is_some_and(attaches))
+        Some(if ezoidc.plugin().ok()?.answers_requests() {
+            Traffic::Gateway
+        } else {
+            Traffic::Egress
+        })
     }
 }
 

@@ -3,7 +3,7 @@
 
 use super::UriPattern;
 use super::callback_paths::CallbackPaths;
-use super::route::Route;
+use super::route::{Route, Traffic};
 use crate::gateway::chain::PluginSet;
 use crate::gateway::expression::Facts;
 use crate::model::refusal::Refusal;
@@ -105,9 +105,9 @@ impl Table {
         self.routes.iter().flat_map(|route| &route.plugins)
     }
 
-    /// The best matching route. Fails if a route's `vars` cannot be evaluated, since falling
-    /// through could pick a less protected route.
-    pub fn choose(&self, http: &Http) -> Result<Option<&Route>, Refusal> {
+    /// The best matching route, of those that serve `traffic` if that is given. Fails if a route's
+    /// `vars` cannot be evaluated, since falling through could pick a less protected route.
+    pub fn choose(&self, http: &Http, traffic: Option<Traffic>) -> Result<Option<&Route>, Refusal> {
         let host = http.host.as_str();
         let suffixes = host
             .match_indices('.')
@@ -127,6 +127,7 @@ impl Table {
             if (conditions.methods.is_empty()
                 || conditions.methods.iter().any(|method| method == http.sent.method.as_str()))
                 && conditions.admit_address(http)
+                && traffic.is_none_or(|wanted| route.traffic().is_none_or(|own| own == wanted))
                 && conditions.vars.as_ref().map_or(Ok(true), |vars| vars.holds(&facts))?
             {
                 return Ok(Some(route));

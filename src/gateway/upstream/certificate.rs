@@ -20,6 +20,16 @@ pub struct CertifiedKey {
     pub key: Secret,
 }
 
+impl CertifiedKey {
+    /// The error has the setting at fault (`cert` or `key`), what is wrong with it, and the remedy.
+    pub fn read(cert: &str, key: &str) -> Result<Self, (&'static str, &'static str, &'static str)> {
+        let (chain, public) =
+            clean_chain(cert).ok_or(("cert", "is not valid", "give a PEM file"))?;
+        let key = clean_key(key, public.as_ref()).map_err(|(why, remedy)| ("key", why, remedy))?;
+        Ok(Self { chain, key })
+    }
+}
+
 /// The names of a certificate's setting and of its key's. Either may hold a list.
 type Fields = &'static [(&'static str, &'static str)];
 type Loaded = Arc<[CertifiedKey]>;

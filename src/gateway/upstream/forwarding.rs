@@ -68,6 +68,50 @@ pub fn set_forwarded_headers(http: &Http, is_behind_proxy: bool, edits: &mut Req
     }
 }
 
+pub(super) fn refuse_trace(http: &Http) -> Result<(), Refusal> {
+    if http.sent.method != "TRACE" {
+        return Ok(());
+    }
+    let refusal = Reason::BadRequest
+        .because("TRACE is not allowed")
+        .detail("the upstream would answer with the request, secrets included");
+    Err(Refusal { status: http::StatusCode::METHOD_NOT_ALLOWED, ..refusal })
+}
+
+impl Rewrites {
+    /// Writes the new target and method into `edits`, and drops the edits that no plugin may make.
+    pub(super) fn apply(&self, http: &Http, edits: &mut RequestEdits) {
+        let is_own = |name: &str| name.starts_with(OWN_HEADERS);
+        edits.set.retain(|(name, _)| !is_own(name));
+        // Envoy finds no route without `X-Forwarded-Proto`, which no client can set.
+        edits.remove.retain(|name| !is_own(name) && name != "x-forwarded-proto");
+        if let Some(rewritten) = &self.target {
+            let edited = edits.target.as_ref().unwrap_or(&http.sent.target);
+            edits.target = Some(rewritten.finish(&http.sent.target, edited));
+        }
+        if let Some(method) = &self.method {
+            edits.set_header(":method".into(), Secret::new(method.as_str()));
+        }
+    }
+
+    /// The request after `edits`, without its upstream.
+    pub(super) fn describe(&self, http: &Http, edits: &RequestEdits) -> ForwardedRequest {
+        let edited = |names: &[&str], sent: &str| {
+            let set = edits.set.iter().rfind(|(name, _)| names.contains(&&**name));
+            set.map_or(sent, |(_, text)| text.expose()).to_owned()
+        };
+        ForwardedRequest {
+            upstream_id: None,
+            scheme: "",
+            nodes: Vec::new(),
+            method: edited(&[":method"], &http.sent.method),
+            host: Some(edited(&[":authority", "host"], &http.sent.authority)),
+            target: edits.target.clone().unwrap_or_else(|| edited(&[":path"], &http.sent.target)),
+            is_target_secret: self.target.as_ref().is_some_and(|target| target.is_secret),
+        }
+    }
+}
+
 impl Destinations {
     /// The destination of a request that the route's plugins have allowed.
     pub fn pick(&self, http: &Http, rewrites: &Rewrites) -> Result<&Destination, Refusal> {
@@ -75,12 +119,8 @@ impl Destinations {
             return Err(Reason::UpgradeDenied
                 .because("the route takes no WebSocket")
                 .detail("set `enable_websocket: true` on the route or its service"));
-        } else if http.sent.method == "TRACE" {
-            let refusal = Reason::BadRequest
-                .because("TRACE is not allowed")
-                .detail("the upstream would answer with the request, secrets included");
-            return Err(Refusal { status: http::StatusCode::METHOD_NOT_ALLOWED, ..refusal });
         }
+        refuse_trace(http)?;
         let wanted = (rewrites.upstream, rewrites.scheme);
         let found = self.choices.iter().find(|(choice, _)| *choice == wanted);
         let none = Err("the route has no upstream; give it `upstream` or `upstream_id`");
@@ -110,14 +150,7 @@ impl Destination {
         is_traced: bool,
         edits: &mut RequestEdits,
     ) {
-        let is_own = |name: &str| name.starts_with(OWN_HEADERS);
-        edits.set.retain(|(name, _)| !is_own(name));
-        // Envoy finds no route without `X-Forwarded-Proto`, which no client can set.
-        edits.remove.retain(|name| !is_own(name) && name != "x-forwarded-proto");
-        if let Some(rewritten) = &rewrites.target {
-            let edited = edits.target.as_ref().unwrap_or(&http.sent.target);
-            edits.target = Some(rewritten.finish(&http.sent.target, edited));
-        }
+        rewrites.apply(http, edits);
         let host = match &self.cluster.upstream.host_header {
             HostHeader::Fixed(host) => Some(host),
             HostHeader::Clients => rewrites.host.as_ref(),
@@ -127,20 +160,15 @@ impl Destination {
             edits.set.retain(|(name, _)| &**name != "host");
             edits.set_header(":authority".into(), Secret::new(host.to_string()));
         }
-        if let Some(method) = &rewrites.method {
-            edits.set_header(":method".into(), Secret::new(method.as_str()));
-        }
         let described = is_traced.then(|| self.describe(http, rewrites, edits));
         let (cluster, delivery) = (self.cluster.name.clone(), self.delivery.name.clone());
-        edits.forwarding = Some(Box::new(Forwarding { cluster, delivery, hash, described }));
+        edits.forwarding =
+            Some(Box::new(Forwarding { cluster, delivery, hash, tunnel_ticket: None, described }));
     }
 
     fn describe(&self, http: &Http, rewrites: &Rewrites, edits: &RequestEdits) -> ForwardedRequest {
         let (upstream, scheme) = (&self.cluster.upstream, self.cluster.scheme);
-        let edited = |names: &[&str], sent: &str| {
-            let set = edits.set.iter().rfind(|(name, _)| names.contains(&&**name));
-            set.map_or(sent, |(_, text)| text.expose()).to_owned()
-        };
+        let request = rewrites.describe(http, edits);
         let with_port = |address: &Authority| {
             Authority { port: address.port.or(Some(scheme.port())), ..address.clone() }.to_string()
         };
@@ -148,11 +176,8 @@ impl Destination {
             upstream_id: upstream.id.clone(),
             scheme: scheme.name(),
             nodes: upstream.nodes.iter().map(|node| with_port(&node.address)).collect(),
-            method: edited(&[":method"], &http.sent.method),
-            host: (!self.delivery.sends_node_as_host)
-                .then(|| edited(&[":authority", "host"], &http.sent.authority)),
-            target: edits.target.clone().unwrap_or_else(|| edited(&[":path"], &http.sent.target)),
-            is_target_secret: rewrites.target.as_ref().is_some_and(|target| target.is_secret),
+            host: request.host.filter(|_| !self.delivery.sends_node_as_host),
+            ..request
         }
     }
 }

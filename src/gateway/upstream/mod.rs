@@ -1,9 +1,11 @@
 //! Where a managed Envoy sends requests: APISIX's upstreams and `ssls`, and the choice of an
-//! upstream for one request. `server/envoy/resources` turns these types into Envoy's.
+//! upstream for one request, or of a third party on the egress proxy. `server/envoy/resources`
+//! turns these types into Envoy's.
 
 mod certificate;
 mod checks;
 mod destination;
+pub mod egress;
 mod forwarding;
 mod nodes;
 mod settings;

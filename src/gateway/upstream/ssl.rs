@@ -7,6 +7,7 @@ use crate::base::format::setting_types::{FromText, OneOrMany, Text, Unread};
 use crate::base::format::yaml::Fragment;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::request::Http;
+use crate::model::request::managed;
 use crate::policy::variables::HostPattern;
 use crate::secrets::references::Resolver;
 use http::StatusCode;
@@ -233,7 +234,7 @@ impl Ssls {
             http.sent.source.principal.clear();
             return Ok(());
         };
-        if http.sent.client_ca() == Some(&needed.mark) {
+        if http.sent.marked(managed::CLIENT_CA) == Some(&needed.mark) {
             return Ok(());
         }
         let refusal = Reason::CertificateDenied.because("the host needs a client certificate");

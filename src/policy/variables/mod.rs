@@ -5,6 +5,8 @@ mod cases;
 mod catalog;
 mod definitions;
 mod denial;
+mod egress;
+mod egress_rules;
 mod evaluation;
 mod exclusions;
 mod fail_closed;
@@ -44,6 +46,7 @@ use crate::rego::{self, Data};
 use catalog::Catalog;
 use definitions::Definitions;
 use denial::DenyRule;
+use egress_rules::EgressRules;
 use fail_closed::FailClosedChecks;
 use grants::Grants;
 use std::collections::HashMap;
@@ -65,6 +68,7 @@ pub struct VariablePolicy {
     catalog: Catalog,
     denial: Option<DenyRule>,
     grants: Grants,
+    egress: EgressRules,
     fail_closed: FailClosedChecks,
     injects: bool,
     definitions: Definitions,
@@ -99,10 +103,12 @@ impl VariablePolicy {
             let grants = Grants::compile(&mut policy, &catalog, &cases, protected, diagnostics)?;
             let definitions = Definitions::compile(&mut policy, &catalog, diagnostics)?;
             let denial = DenyRule::compile(&mut policy, diagnostics);
+            let egress = EgressRules::compile(&mut policy, &cases, diagnostics);
             (!diagnostics.has_errors()).then_some(Self {
                 catalog,
                 denial,
                 grants,
+                egress,
                 fail_closed,
                 injects,
                 definitions,

@@ -20,7 +20,7 @@ fn is_entry_point(rule: &Rule) -> bool {
     matches!(
         (keys.next().flatten(), keys.next().flatten()),
         (Some("define" | "variables"), _)
-            | (Some("allow"), Some("read" | "inject" | "internal" | "request"))
+            | (Some("allow"), Some("read" | "inject" | "internal" | "request" | "tunnel"))
             | (Some("deny"), Some("request"))
     )
 }

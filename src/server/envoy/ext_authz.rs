@@ -6,7 +6,7 @@
 use super::attributes::incoming;
 use super::ext_proc;
 use super::headers::{header, replacing};
-use super::{forwarding, names};
+use super::{egress, forwarding, names, scrubber};
 use crate::audit::{Observation, Parent};
 use crate::base::telemetry::logs::clip;
 use crate::model::decision::{Decision, Outcome, RequestEdits};
@@ -103,7 +103,7 @@ impl Authorization for Decider {
         request: tonic::Request<CheckRequest>,
     ) -> tonic::Result<tonic::Response<CheckResponse>> {
         let (metadata, _, CheckRequest { attributes }) = request.into_parts();
-        let Some((id, incoming)) = attributes.and_then(incoming) else {
+        let Some((id, mut incoming)) = attributes.and_then(incoming) else {
             let refusal =
                 Reason::BadRequest.because("the Check describes no request or connection");
             return Ok(deny_unread(self, refusal).into());
@@ -114,7 +114,10 @@ impl Authorization for Decider {
             Parent::of_headers(metadata.as_ref()).or_else(of_client)
         });
         let is_grpc = grpc_caller::is_grpc_request(&incoming);
-        let client = Client { is_grpc, is_managed: incoming.is_managed() };
+        let hop = incoming.egress_hop();
+        hop.inspect(|hop| egress::prepare(&mut incoming, *hop, &observation.snapshot));
+        let client =
+            Client { is_grpc, is_managed: incoming.is_managed(), is_egress: hop.is_some() };
         let decision =
             catch_panic(std::pin::pin!(check(&observation, &id, incoming, is_grpc))).await;
         // This is no decision yet, so it is neither logged nor counted.
@@ -131,6 +134,8 @@ struct Client {
     is_grpc: bool,
     /// Whether ezauthz configures this Envoy.
     is_managed: bool,
+    /// Whether the request is to the egress proxy.
+    is_egress: bool,
 }
 
 fn respond(
@@ -138,19 +143,20 @@ fn respond(
     observation: Observation,
     id: &RequestId,
     decision: Decision,
-    Client { is_grpc, is_managed }: Client,
+    Client { is_grpc, is_managed, is_egress }: Client,
 ) -> CheckResponse {
     let subject = decision.record.subject.as_deref().or(decision.record.consumer.as_deref());
-    let described = [
+    let mut described = [
         ("decision_id", Some(String::from(observation.id))),
         ("subject", subject.map(str::to_owned)),
         ("reason", Some(decision.outcome.reason_code().to_owned())),
+        (names::SCRUBBING, None),
     ];
     decider.audit.finish(observation, id, &decision);
     let Decision { outcome, mut record } = decision;
     record.metadata.retain(|key, _| !names::is_own_metadata(key));
     if is_managed {
-        forwarding::add_path(&mut record);
+        forwarding::describe(id, &mut record);
     }
     let mut always = std::mem::take(&mut record.reply_headers);
     let edited = |mut reply: Reply| {
@@ -168,6 +174,11 @@ fn respond(
                 let ticket = ext_proc::ticket(id, route, slot_requests, is_grpc);
                 record.metadata.insert(names::TICKET.to_owned(), ticket);
             }
+            if !upstream.injected.is_empty() {
+                let [.., (_, ticket)] = &mut described;
+                let injected = std::mem::take(&mut upstream.injected);
+                *ticket = Some(scrubber::ticket(id, record.route.clone(), injected));
+            }
             // Envoy adds these headers after it has made the edits, which must have the last word.
             for edits in record.response_edits.iter().filter(|edits| edits.statuses.is_none()) {
                 always.retain(|(name, _)| !edits.replace(name));
@@ -177,12 +188,17 @@ fn respond(
             allow(upstream, own, always)
         }
         Outcome::Variables(released) => {
-            deny(edited(Reply::variables(id, &released, &[]).with(always)))
+            deny(edited(Reply::variables(id, &released, &[], None).with(always)))
         }
         Outcome::Refuse(refusal) => {
             // A denial's `X-Request-Id` is the log's, whatever `request-id` would return.
             always.retain(|(name, _)| name != "x-request-id");
-            deny(edited(Reply::refusal(id, refusal).with(always)))
+            let reply = if is_egress {
+                Reply::identified(id, refusal)
+            } else {
+                Reply::refusal(id, refusal)
+            };
+            deny(edited(reply.with(always)))
         }
     };
     // Envoy's crate has a `Struct` type of its own, with the same encoding.

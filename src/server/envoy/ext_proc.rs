@@ -1,8 +1,10 @@
-//! Envoy's `ExternalProcessor` service, which holds `limit-conn` slots. Envoy keeps a stream open
-//! for as long as the request lasts, so the stream's end releases them.
+//! Envoy's `ExternalProcessor` service. A stream goes to the scrubber if it asks for that, and
+//! otherwise holds `limit-conn` slots. Envoy keeps it open for as long as the request lasts, so its
+//! end releases them.
 
-use super::headers::{header, replacing};
-use super::names::{CHECK_METADATA, TICKET};
+use super::names::{SCRUBBER_STREAM, TICKET};
+use super::processing::{immediate, reply, ticket_text};
+use super::scrubber;
 use crate::gateway::plugins::limit::SHIPPED_TIMEOUT;
 use crate::limits::Lease;
 use crate::model::decision::{Decision, Outcome, Record};
@@ -11,6 +13,8 @@ use crate::model::request::RequestId;
 use crate::model::slot::SlotRequest;
 use crate::server::decider::Decider;
 use crate::server::grpc_caller;
+use crate::server::reply::Reply;
+
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::ProcessingMode;
 use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3::processing_mode::HeaderSendMode;
 use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
@@ -19,12 +23,11 @@ use envoy_types::pb::envoy::service::ext_proc::v3::external_processor_server::{
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request as Event;
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_response::Response as EventResponse;
 use envoy_types::pb::envoy::service::ext_proc::v3::{
-    BodyResponse, HeaderMutation, HeadersResponse, ImmediateResponse, ProcessingRequest,
-    ProcessingResponse, TrailersResponse,
+    BodyResponse, HeadersResponse, ProcessingRequest, ProcessingResponse, TrailersResponse,
 };
-use envoy_types::pb::envoy::r#type::v3::HttpStatus;
+
 use envoy_types::pb::google::protobuf;
-use envoy_types::pb::google::protobuf::value::Kind;
+
 use futures_util::stream::{BoxStream, StreamExt};
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
@@ -90,6 +93,10 @@ impl ExternalProcessor for Processor {
         &self,
         request: tonic::Request<Streaming<ProcessingRequest>>,
     ) -> tonic::Result<tonic::Response<Self::ProcessStream>> {
+        let (name, scrubber) = SCRUBBER_STREAM;
+        if request.metadata().get(name).is_some_and(|value| value == scrubber) {
+            return Ok(scrubber::serve(request.into_inner(), self.decider.clone()).into());
+        }
         let (answers, mut outbox) = mpsc::channel(1);
         tokio::spawn(follow(request.into_inner(), answers, self.clone()));
         let replies = futures_util::stream::poll_fn(move |context| outbox.poll_recv(context));
@@ -107,7 +114,10 @@ async fn follow(
     let following = async {
         let first = events.message().await.ok()??;
         let answer = match admit(&decider, &first, &mut leases).await {
-            Err(refusal) => reply(refuse(refusal)),
+            Err(refusal) => {
+                let Refusal { status, headers, body, .. } = refusal;
+                reply(immediate(Reply { status, headers, body }, "limit_conn"))
+            }
             Ok(()) if leases.is_empty() => reply(carry_on(&first)),
             Ok(()) => {
                 let delay = leases.iter().map(|lease| lease.delay).max().unwrap_or_default();
@@ -141,13 +151,7 @@ async fn admit(
     first: &ProcessingRequest,
     leases: &mut Vec<Lease>,
 ) -> Result<(), Refusal> {
-    let field = first
-        .metadata_context
-        .as_ref()
-        .and_then(|metadata| metadata.filter_metadata.get(CHECK_METADATA)?.fields.get(TICKET));
-    let Some(Kind::StringValue(text)) = field.and_then(|field| field.kind.as_ref()) else {
-        return Ok(());
-    };
+    let Some(text) = ticket_text(first, TICKET) else { return Ok(()) };
     let Some(Ticket { request_id, route, slot_requests, is_grpc, .. }) =
         serde_json::from_str(text).ok().filter(|ticket: &Ticket| ticket.version == VERSION)
     else {
@@ -189,10 +193,6 @@ fn logged(decider: &Decider, id: &RequestId, route: Option<&str>, mut refusal: R
     refusal
 }
 
-fn reply(answer: EventResponse) -> ProcessingResponse {
-    ProcessingResponse { response: Some(answer), ..ProcessingResponse::default() }
-}
-
 /// Asks Envoy to extend `message_timeout`, which it does up to `max_message_timeout`. Otherwise a
 /// long delay would end the stream, and the request would pass uncounted.
 fn ask_for_time(delay: Duration) -> ProcessingResponse {
@@ -228,23 +228,4 @@ fn carry_on(event: &ProcessingRequest) -> EventResponse {
             EventResponse::ResponseTrailers(TrailersResponse::default())
         }
     }
-}
-
-fn refuse(Refusal { status, headers, body, .. }: Refusal) -> EventResponse {
-    // Unlike ext_authz, ext_proc reads only a header's `raw_value`, and appends unless told not to.
-    let raw = |(name, value): (String, String)| {
-        let mut option = replacing(header(&name, String::new()));
-        option.header.iter_mut().for_each(|header| header.raw_value = value.clone().into());
-        option
-    };
-    EventResponse::ImmediateResponse(ImmediateResponse {
-        status: Some(HttpStatus { code: status.as_u16().into() }),
-        headers: Some(HeaderMutation {
-            set_headers: headers.into_iter().map(raw).collect(),
-            remove_headers: Vec::new(),
-        }),
-        body: body.into(),
-        details: "limit_conn".to_owned(),
-        grpc_status: None,
-    })
 }

@@ -2,9 +2,12 @@
 //! response, and the request for the body.
 
 use super::headers::header;
-use super::names::{CLUSTER_HEADER, DELIVERY, HASH, NEEDS_BODY, PATH, RESPONSE_EDITS};
+use super::names::{
+    CLUSTER_HEADER, DELIVERY, HASH, NEEDS_BODY, PATH, REQUEST_ID, RESPONSE_EDITS, TUNNEL_TICKET,
+};
 use crate::model::decision::Record;
 use crate::model::forwarding::{Forwarding, ResponseEdits};
+use crate::model::request::RequestId;
 use envoy_types::pb::envoy::config::core::v3::HeaderValueOption;
 use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
 use envoy_types::pb::envoy::service::auth::v3::{CheckResponse, OkHttpResponse};
@@ -19,6 +22,8 @@ pub fn cluster_header(forwarding: &Forwarding, record: &mut Record) -> HeaderVal
         record.metadata.insert(RESPONSE_EDITS.to_owned(), edits);
     }
     record.metadata.extend(forwarding.hash.map(|hash| (HASH.to_owned(), hash.to_string().into())));
+    let ticket = forwarding.tunnel_ticket.as_ref().map(|ticket| (&**ticket.expose()).into());
+    record.metadata.extend(ticket.map(|ticket| (TUNNEL_TICKET.to_owned(), ticket)));
     header(CLUSTER_HEADER, forwarding.cluster.to_string())
 }
 
@@ -29,8 +34,10 @@ fn for_lua(ResponseEdits { statuses, add, set, remove }: &ResponseEdits) -> serd
     json!({"statuses": ranges, "add": add, "set": set, "remove": remove})
 }
 
-/// Gives the access log the client's path, which Envoy forgets when we rewrite it.
-pub fn add_path(record: &mut Record) {
+/// Gives the access log the request's id and the client's path, which Envoy forgets when we
+/// rewrite them.
+pub fn describe(id: &RequestId, record: &mut Record) {
+    record.metadata.insert(REQUEST_ID.to_owned(), id.as_str().into());
     let path = record.path.clone().map(|path| (PATH.to_owned(), path.into()));
     record.metadata.extend(path);
 }

@@ -2,6 +2,7 @@
 
 use envoy_types::pb::envoy::config::core::v3::header_value_option::HeaderAppendAction;
 use envoy_types::pb::envoy::config::core::v3::{HeaderValue, HeaderValueOption};
+use envoy_types::pb::google::protobuf::BoolValue;
 
 /// A header to set on the request. With `append` unset, Envoy replaces every existing copy.
 pub fn header(name: &str, value: String) -> HeaderValueOption {
@@ -14,4 +15,10 @@ pub fn header(name: &str, value: String) -> HeaderValueOption {
 /// Makes a response header overwrite the upstream's. By default Envoy would keep both.
 pub fn replacing(option: HeaderValueOption) -> HeaderValueOption {
     HeaderValueOption { append_action: HeaderAppendAction::OverwriteIfExistsOrAdd.into(), ..option }
+}
+
+/// Makes ext_proc add a line to a header. It reads only the older of the two fields that say so.
+#[expect(deprecated, reason = "Envoy 1.40 ignores `append_action` here")]
+pub fn appending(option: HeaderValueOption) -> HeaderValueOption {
+    HeaderValueOption { append: Some(BoolValue { value: true }), ..option }
 }

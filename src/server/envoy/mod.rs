@@ -4,10 +4,13 @@
 pub mod ads;
 mod attributes;
 pub mod child;
+mod egress;
 pub mod ext_authz;
 pub mod ext_proc;
 mod forwarding;
 mod headers;
 mod names;
+mod processing;
 pub mod resources;
+mod scrubber;
 pub mod structs;

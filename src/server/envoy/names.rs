@@ -13,6 +13,12 @@ pub const RESPONSE_EDITS: &str = "ezauthz_response";
 pub const HASH: &str = "ezauthz_hash";
 /// Metadata: the client's path, for the access log.
 pub const PATH: &str = "ezauthz_path";
+/// Metadata: the request's id, since a third party gets the client's own `X-Request-Id`.
+pub const REQUEST_ID: &str = "ezauthz_request_id";
+/// Metadata, and the filter state that it is copied to: a tunnel's sealed ticket.
+pub const TUNNEL_TICKET: &str = "ezauthz_tunnel";
+/// Metadata: where the scrubber finds the injected secrets. Users' own Envoy files name it too.
+pub const SCRUBBING: &str = "ezauthz_scrub";
 /// Metadata: the ticket for `limit-conn`'s slots. Users' own Envoy files name it too.
 pub const TICKET: &str = "limit_conn";
 
@@ -26,3 +32,7 @@ pub fn is_own_metadata(key: &str) -> bool {
 pub const CLUSTER_HEADER: &str = "x-ezauthz-cluster";
 /// The request header that says whether the request ended with its headers.
 pub const RECEIVED_HEADER: &str = "x-ezauthz-received";
+/// The request header with [`TUNNEL_TICKET`], which Envoy overwrites on each request in a tunnel.
+pub const TUNNEL_TICKET_HEADER: &str = "x-ezauthz-tunnel";
+/// The gRPC header, and its value, by which an ext_proc stream asks for the scrubber.
+pub const SCRUBBER_STREAM: (&str, &str) = ("x-ezauthz-processor", "scrubber");

@@ -1,4 +1,5 @@
 //! The Variables API, over gRPC and REST.
 
+mod egress;
 pub mod grpc;
 pub mod rest;

@@ -154,7 +154,10 @@ fn init_writes_files_that_pass_and_never_overwrites_one() {
 
         let keys = if earlier.is_empty() { "" } else { ".ezauthz/" };
         let key = format!("{keys}development-key.pem");
-        assert_eq!(text(&format!("{keys}.gitignore")), "/development-key.pem\n*.redb\n");
+        assert_eq!(
+            text(&format!("{keys}.gitignore")),
+            "/development-key.pem\n/egress-ca.key\n*.redb\n"
+        );
         assert!(earlier.is_empty() || text(".gitignore") == "target\n");
         assert_eq!(
             std::os::unix::fs::MetadataExt::mode(&inside.join(&key).metadata().unwrap()) & 0o777,

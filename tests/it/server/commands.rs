@@ -59,13 +59,19 @@ async fn the_demos_lines_work_as_pasted() {
     let mut demo = Process::start(ezauthz().arg("demo"));
     demo.line_with("Serving until Ctrl-C").await;
     let output = demo.output();
-    assert!(output.contains("the upstream got x-api-key: demo-secret"), "{output}");
+    let seen =
+        ["API_KEY=ezauthz-placeholder", "the API got x-api-key: demo-secret", "bad key ****"];
+    assert!(seen.iter().all(|part| output.contains(part)), "{output}");
     let token = demo.line_with("TOKEN=").await;
     let lines: Vec<&str> = output
         .lines()
-        .filter(|line| line.starts_with("curl ") || line.starts_with("grpcurl "))
+        .filter(|line| {
+            line.starts_with("curl ")
+                || line.starts_with("grpcurl ")
+                || line.starts_with("EZOIDC_TOKEN=")
+        })
         .collect();
-    let wanted = ["eu-west-1", "eu-west-1", "demo-secret", "the upstream got x-api-key"];
+    let wanted = ["eu-west-1", "eu-west-1", "demo-secret", "bad key ****"];
     assert_eq!(lines.len(), wanted.len());
     for (line, want) in lines.iter().zip(wanted) {
         let (code, text) =
@@ -74,7 +80,7 @@ async fn the_demos_lines_work_as_pasted() {
     }
     demo.signal("INT");
     assert!(demo.exit().await.success());
-    let envoy = lines[3].split("http://").nth(1).unwrap().trim_end_matches("/orders");
+    let envoy = output.split("Envoy is the proxy at ").nth(1).unwrap().lines().next().unwrap();
     assert!(
         crate::support::process::eventually(async || std::net::TcpStream::connect(envoy).err())
             .await

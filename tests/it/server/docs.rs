@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::support::envoy::Envoy;
-use crate::support::peers::{serve, upstream};
+use crate::support::peers::{serve, unescaped, upstream};
 use crate::support::pki::{Authority, Issued};
 use crate::support::server::{FREE_PORTS, blocks, ezauthz, folder, repository};
 
@@ -214,7 +214,8 @@ async fn the_github_workflow_deploys_from_main_only() {
         assert!(output.contains(r#"{"variables":[{"name":"build/region""#), "{output}");
         assert_eq!(
             (
-                output.contains(&format!(r#""authorization":["Bearer {SECRET}"]"#)),
+                output.find(r#"{"body""#).is_some_and(|start| unescaped(&output[start..])
+                    .contains(&format!(r#""authorization":["Bearer {SECRET}"]"#))),
                 output.contains("error: 403")
             ),
             (deploys, !deploys),

@@ -126,7 +126,7 @@ impl Watcher {
     pub async fn open(path: &Path, updates: mpsc::Sender<Update>) -> (Self, ParsedFiles) {
         let reader = Reader {
             path: path.into(),
-            live: Arc::new(Environment::of_process()),
+            live: Arc::new(Environment::of_server()),
             candidate: Arc::new(Environment::for_candidate()),
         };
         let own = reader.clone();

@@ -11,6 +11,8 @@ use crate::model::forwarding::OWN_HEADERS;
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::replay_gaps;
 use crate::model::request::{Http, is_framing_header};
+use crate::model::scrubbing::{Injected, Place};
+use crate::policy::variables::Variable;
 use aws_credential_types::Credentials;
 use aws_sigv4::http_request::{
     PayloadChecksumKind, PercentEncodingMode, SignableBody, SignableRequest, SigningInstructions,
@@ -20,6 +22,7 @@ use aws_sigv4::sign::v4::SigningParams;
 use bytes::Bytes;
 use percent_encoding::{percent_decode_str, percent_encode};
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 const PAYLOAD_HEADER: &str = "x-amz-content-sha256";
@@ -48,6 +51,8 @@ const UNSTABLE_PREFIXES: [&str; 5] = ["proxy-", "x-b3-", "x-envoy-", "x-forwarde
 pub struct AwsSigning {
     credentials: Credentials,
     payload: Payload,
+    /// The variable's name, if its key id and session token are scrubbed from the response.
+    scrubbed_as: Option<Arc<str>>,
 }
 
 enum Payload {
@@ -67,7 +72,9 @@ impl AwsSigning {
         signature.is_some_and(|it| !it.is_for_s3()) && http.header(PAYLOAD_HEADER).is_none()
     }
 
-    pub fn new(variable: &str, value: &Secret, http: &Http) -> Result<Self, Refusal> {
+    pub fn new(variable: &Variable, value: &Secret, http: &Http) -> Result<Self, Refusal> {
+        let scrubbed_as = variable.is_scrubbed().then(|| variable.name.clone());
+        let variable = &variable.name;
         let signature = signature(http)?;
         // The client's own signature would have shown the loss. Ours would hide it.
         let is_lost = |name: &str| name.starts_with("x-amz-") && http.header(name).is_none();
@@ -82,7 +89,7 @@ impl AwsSigning {
                 "variable `{variable}` has `as: aws_sigv4`, and {why}; give it JSON with `AccessKeyId` and `SecretAccessKey`"
             ))
         })?;
-        Ok(Self { credentials, payload })
+        Ok(Self { credentials, payload, scrubbed_as })
     }
 
     /// Adds the signature to `edits`, which must otherwise be complete.
@@ -100,13 +107,30 @@ impl AwsSigning {
         }
         let signature = signature(http)?;
         Self::HEADERS.into_iter().for_each(|name| edits.remove_header(name));
+        let (variable, credentials) = (self.scrubbed_as.clone(), self.credentials.clone());
         let signed = self.instructions(&signature, target, &Outgoing { http, edits }, now);
         // The signer's errors may quote the request, which now has secrets in it.
         let signed = signed.ok_or(Reason::BadRequest.because(
             "the request cannot be signed for AWS; percent-encode its path and query, and use ASCII in its headers",
         ))?;
+        edits.injected.retain(
+            |it| !matches!(&it.place, Place::Header(name) if Self::HEADERS.contains(&&**name)),
+        );
+        // The secret key itself is never sent.
+        let sent = [Some(credentials.access_key_id()), credentials.session_token()];
         for (name, text) in signed.headers() {
             edits.set_header(name.into(), Secret::new(text));
+            for (variable, secret) in
+                sent.iter().filter_map(|secret| variable.as_ref().zip(*secret))
+            {
+                edits.injected.extend(Injected::find(
+                    variable,
+                    &Place::Header(name.into()),
+                    false,
+                    text,
+                    secret,
+                ));
+            }
         }
         Ok(())
     }

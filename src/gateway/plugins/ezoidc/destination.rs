@@ -8,6 +8,10 @@ use crate::policy::variables::{HostPattern, Variable};
 /// the variable's `hosts`.
 pub fn objection(variable: &Variable, exchange: &Exchange<'_>) -> Option<&'static str> {
     let http = exchange.request.http().filter(|_| exchange.is_managed)?;
+    if exchange.proxy_caller.is_some() {
+        let why = "the egress proxy attaches only a variable whose `hosts` name its hosts";
+        return (!variable.names_its_hosts()).then_some(why);
+    }
     let is_matched = |pattern: &&String| HostPattern::text_matches(pattern, &http.host);
     let mut matched = exchange.matched.hosts.iter().filter(is_matched);
     let may_carry = variable.may_go_to("*") || matched.any(|pattern| variable.may_go_to(pattern));

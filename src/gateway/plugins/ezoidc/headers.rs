@@ -80,7 +80,7 @@ fn write(variable: &Variable, value: &Secret, exchange: &mut Exchange<'_>) -> Re
             return fits(parameter.size()).map(|()| exchange.state.push(parameter));
         }
         Form::AwsSigV4 => {
-            let signing = AwsSigning::new(name, value, exchange.http()?)?;
+            let signing = AwsSigning::new(variable, value, exchange.http()?)?;
             return fits(value.expose().len()).map(|()| exchange.state.push(signing));
         }
     };

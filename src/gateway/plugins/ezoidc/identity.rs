@@ -61,6 +61,9 @@ pub async fn identify(
     for kind in &settings.identity {
         match kind {
             IdentityKind::Token => {
+                if let Some(identity) = &exchange.proxy_caller {
+                    return Ok(identity.clone());
+                }
                 let Some(identifying) = platform.identify_caller(verifier, token.as_deref()) else {
                     continue;
                 };

@@ -2,6 +2,7 @@
 
 mod destination;
 mod headers;
+mod hiding;
 mod identity;
 mod scrubbing;
 mod settings;
@@ -9,26 +10,22 @@ mod settings;
 #[cfg(test)]
 mod tests;
 
-use crate::base::format::credentials::basic_credentials;
 use crate::base::telemetry::logs::clip;
 use crate::gateway::chain::{
     Configured, CredentialLocation, Exchange, Load, LoadContext, Plugin, PluginType, Stage, Stop,
 };
-use crate::model::decision::{Grant, RequestEdits};
+use crate::model::decision::Grant;
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{
-    Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request, pairs,
-};
+use crate::model::request::{Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request};
 use crate::policy::variables::{Granted, Names, PolicyInput, REFUSED, Variable, VariablePolicy};
 use crate::rego::{Value, value};
 use crate::token::{Identity, Verifier};
-use percent_encoding::percent_decode_str;
-use settings::{IdentityKind, Mode, RawSettings, Settings, TokenSource};
+
+use settings::{Mode, RawSettings, Settings, TokenSource};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 const LOGGED_PARAMS: usize = 32;
-const PROXY_AUTHORIZATION: &str = "proxy-authorization";
 
 pub struct Ezoidc {
     verifier: Arc<Verifier>,
@@ -149,71 +146,8 @@ impl Ezoidc {
             exchange.record.identify(&identity);
             exchange.identity = Some(identity);
         }
-        self.hide_parameters_and_cookies(exchange);
+        self.hide_early(exchange);
         Ok(())
-    }
-
-    /// Hides tokens in the query and cookies. This is done early, since later plugins may forward
-    /// the whole query or all cookies.
-    fn hide_parameters_and_cookies(&self, Exchange { request, upstream, .. }: &mut Exchange<'_>) {
-        let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
-        for source in self.settings.token_from.iter().filter(|source| source.header().is_none()) {
-            let (location, token) = (source.location(), source.read(request));
-            if let Some(token) =
-                token.filter(|it| Some(it) == self.settings.token(request).as_ref())
-            {
-                location.hide_with_copies(http, upstream);
-                self.hide_headers_holding(&token, http, upstream);
-            } else if location.read(http).is_some() {
-                location.hide(http, upstream);
-            }
-        }
-    }
-
-    /// Hides the caller's credentials and their copies: some SDKs send their key in two headers.
-    fn hide(&self, exchange: &mut Exchange<'_>) {
-        let Exchange { request, upstream, caller, .. } = exchange;
-        let is_consumers = self.settings.hide_credentials
-            && self.settings.identity.contains(&IdentityKind::Consumer);
-        let location =
-            caller.as_ref().and_then(|caller| caller.location.as_ref()).filter(|_| is_consumers);
-        if let Some((location, http)) = location.zip(request.http()) {
-            location.hide_with_copies(http, upstream);
-        }
-        self.hidden.iter().for_each(|name| upstream.remove_client_header(name));
-        let Some(http) = request.http().filter(|_| self.settings.hide_credentials) else { return };
-        // `Proxy-Authorization` is meant for the proxy, whatever its content or encoding.
-        if http.header(PROXY_AUTHORIZATION).is_some() {
-            upstream.remove_client_header(PROXY_AUTHORIZATION);
-        }
-        if let Some(token) = self.settings.token(request) {
-            self.hide_headers_holding(&token, http, upstream);
-        }
-    }
-
-    /// Removes every header that contains the token, such as a `Referer` with it in the query. From
-    /// `Cookie`, only the cookies that contain it are removed.
-    fn hide_headers_holding(&self, token: &str, http: &Http, upstream: &mut RequestEdits) {
-        let has_token = |text: &str| {
-            text.contains(token)
-                || (text.contains('%')
-                    && percent_decode_str(text).decode_utf8_lossy().contains(token))
-                || basic_credentials(text).is_some_and(|(user, password)| {
-                    user.contains(token) || password.contains(token)
-                })
-        };
-        let others = http.headers().filter(|(name, _)| !self.hidden.contains(*name));
-        for (name, _) in others.filter(|(_, text)| has_token(text)) {
-            if name == "cookie" {
-                upstream.edit_cookies(http, |header| {
-                    Some(pairs::without_cookies(header, has_token))
-                        .filter(|rest| !has_token(rest))
-                        .unwrap_or_default()
-                });
-            } else {
-                upstream.remove_client_header(name);
-            }
-        }
     }
 
     async fn authorize(&self, exchange: &mut Exchange<'_>) -> Result<(), Refusal> {

@@ -4,9 +4,8 @@
 //! of a secret, bound to the settings that verify a login. `PURPOSE` is the associated data.
 
 use super::failure::Failure;
+use crate::base::seal::SealingKeys;
 use crate::base::secret::sha256;
-use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
-use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use flate2::Compression;
@@ -27,17 +26,11 @@ pub trait Sealed: Serialize + DeserializeOwned {
 }
 
 /// The encryption keys. The first encrypts, and all are tried for decryption, to allow rotation.
-pub struct Seal(Vec<RandomizedNonceKey>);
+pub struct Seal(SealingKeys);
 
 impl Seal {
     pub fn new<'a>(secrets: impl Iterator<Item = &'a str>, binding: &str) -> Option<Self> {
-        let derive = |secret: &str| {
-            let (mut key, info) = ([0; 32], [binding.as_bytes()]);
-            let source = Salt::new(HKDF_SHA256, SALT).extract(secret.as_bytes());
-            source.expand(&info, HKDF_SHA256).and_then(|output| output.fill(&mut key)).ok()?;
-            RandomizedNonceKey::new(&AES_256_GCM_SIV, &key).ok()
-        };
-        secrets.map(derive).collect::<Option<_>>().map(Self)
+        SealingKeys::derive(secrets.map(str::as_bytes), SALT, binding.as_bytes()).map(Self)
     }
 
     pub fn encrypt<T: Sealed>(&self, value: &T) -> Result<String, Failure> {
@@ -46,25 +39,17 @@ impl Seal {
             if T::IS_DEFLATED {
                 bytes = read(DeflateEncoder::new(bytes.as_slice(), Compression::best()))?;
             }
-            let key = self.0.first()?;
-            let nonce = key.seal_in_place_append_tag(Aad::from(T::PURPOSE), &mut bytes).ok()?;
-            Some(URL_SAFE_NO_PAD.encode([nonce.as_ref().as_slice(), &bytes].concat()))
+            self.0.seal(T::PURPOSE, bytes)
         };
         encrypt().ok_or_else(|| Failure::Unavailable(format!("cannot encrypt the {}", T::PURPOSE)))
     }
 
     pub fn decrypt<T: Sealed>(&self, text: &str) -> Option<T> {
-        let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
-        let (nonce, encrypted) = bytes.split_first_chunk::<NONCE_LEN>()?;
-        self.0.iter().find_map(|key| {
-            let mut buffer = encrypted.to_vec();
-            let plain =
-                key.open_in_place(Nonce::from(nonce), Aad::from(T::PURPOSE), &mut buffer).ok()?;
-            if T::IS_DEFLATED {
-                return serde_json::from_slice(&read(DeflateDecoder::new(&*plain))?).ok();
-            }
-            serde_json::from_slice(plain).ok()
-        })
+        let mut bytes = self.0.open(T::PURPOSE, text)?;
+        if T::IS_DEFLATED {
+            bytes = read(DeflateDecoder::new(bytes.as_slice()))?;
+        }
+        serde_json::from_slice(&bytes).ok()
     }
 }
 

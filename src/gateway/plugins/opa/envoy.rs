@@ -193,6 +193,7 @@ fn read(
         remove,
         target: None,
         slot_requests: Vec::new(),
+        injected: Vec::new(),
         forwarding: None,
         response_headers: lower(field(result, "response_headers_to_add", pairs)?).collect(),
         query_set: field(result, "query_parameters_to_set", pairs)?.unwrap_or_default(),

@@ -4,7 +4,7 @@ use super::{Lint, prelude};
 use crate::base::diagnostic::nearest;
 use crate::rego::value;
 
-const UNDER_ALLOW: [&str; 4] = ["read", "inject", "internal", "request"];
+const UNDER_ALLOW: [&str; 5] = ["read", "inject", "internal", "request", "tunnel"];
 
 impl Lint<'_> {
     pub(super) fn unused_rules(&mut self) {

@@ -3,10 +3,12 @@
 use crate::base::digest::Digest;
 use crate::config::{ManagedEnvoy, Role, Tls};
 use crate::gateway::upstream::Delivery;
-use crate::server::envoy::resources::{self, ROUTES_NAME, RouteTable};
+use crate::gateway::upstream::egress::Egress;
+use crate::server::envoy::resources::{self, HostCertificates, ROUTES_NAME, RouteTable};
 use envoy_types::pb::envoy::config::cluster::v3::Cluster;
 use envoy_types::pb::envoy::config::listener::v3::Listener;
 use envoy_types::pb::envoy::config::route::v3::RouteConfiguration;
+use envoy_types::pb::envoy::extensions::transport_sockets::tls::v3::Secret;
 use envoy_types::pb::google::protobuf::Any;
 use envoy_types::util::pack_any;
 use imbl::OrdMap;
@@ -25,16 +27,19 @@ pub enum Kind {
     Cluster,
     Listener,
     Routes,
+    /// The certificates of opened hosts. Each Envoy has its own, so the catalog has none.
+    Secret,
 }
 
 impl Kind {
-    pub const ALL: [Self; 3] = [Self::Cluster, Self::Listener, Self::Routes];
+    pub const ALL: [Self; 4] = [Self::Cluster, Self::Listener, Self::Routes, Self::Secret];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Cluster => "cluster",
             Self::Listener => "listener",
             Self::Routes => "routes",
+            Self::Secret => "secret",
         }
     }
 
@@ -43,6 +48,7 @@ impl Kind {
             Self::Cluster => Cluster::type_url(),
             Self::Listener => Listener::type_url(),
             Self::Routes => RouteConfiguration::type_url(),
+            Self::Secret => Secret::type_url(),
         }
     }
 }
@@ -77,9 +83,12 @@ pub struct Catalog {
     pub generation: u64,
     /// `None` without the `envoy` key.
     pub access: Option<Access>,
+    /// What the certificates of opened hosts are issued from.
+    pub egress: Option<Arc<Egress>>,
     clusters: Resources,
     listeners: Resources,
     routes: Resources,
+    secrets: Resources,
     deliveries: OrdMap<Arc<str>, Delivery>,
     /// The clusters and deliveries that no route uses any more, and when each goes. A Check that
     /// began before the change may yet name one.
@@ -92,6 +101,7 @@ impl Catalog {
             Kind::Cluster => &self.clusters,
             Kind::Listener => &self.listeners,
             Kind::Routes => &self.routes,
+            Kind::Secret => &self.secrets,
         }
     }
 
@@ -100,6 +110,7 @@ impl Catalog {
             Kind::Cluster => &mut self.clusters,
             Kind::Listener => &mut self.listeners,
             Kind::Routes => &mut self.routes,
+            Kind::Secret => &mut self.secrets,
         }
     }
 
@@ -111,6 +122,10 @@ impl Catalog {
     /// need is retired. If it is only proposed, that is kept.
     pub fn updated(&self, envoy: &ManagedEnvoy, now: Option<Instant>) -> Self {
         let mut next = Self { access: Some(Access::of(envoy)), ..self.clone() };
+        // No certificate is issued for a change that may yet be refused.
+        if now.is_some() {
+            next.egress.clone_from(&envoy.egress);
+        }
         let mut used = next.add_clusters(envoy);
         let mut table = RouteTable::of(envoy);
         next.deliveries.extend(table.deliveries.clone());
@@ -125,10 +140,12 @@ impl Catalog {
             let message = Arc::new(pack_any(table.configuration()));
             next.routes.insert(ROUTES_NAME.into(), Resource { version, message });
         }
-        let listeners = resources::listeners(envoy, None).into_iter().map(|listener| {
-            let (name, message) = (Arc::from(&*listener.name), Arc::new(pack_any(listener)));
-            (name, Resource { version: Digest::of([&*message.value]), message })
-        });
+        let listeners = resources::listeners(envoy, None, HostCertificates::OverAds)
+            .into_iter()
+            .map(|listener| {
+                let (name, message) = (Arc::from(&*listener.name), Arc::new(pack_any(listener)));
+                (name, Resource { version: Digest::of([&*message.value]), message })
+            });
         Self { listeners: listeners.collect(), ..next }
     }
 
@@ -144,6 +161,18 @@ impl Catalog {
             {
                 let message = Arc::new(pack_any(built));
                 self.clusters.insert(cluster.name.clone(), Resource { version, message });
+            }
+        }
+        if let Some((settings, trusted_ca)) = &envoy.settings.egress {
+            for cluster in resources::egress_clusters(settings, trusted_ca) {
+                // Each name holds a digest of all that can differ.
+                let name = Arc::<str>::from(&*cluster.name);
+                let resource = || Resource {
+                    version: Digest::of_texts(&[env!("CARGO_PKG_VERSION")]),
+                    message: Arc::new(pack_any(cluster)),
+                };
+                self.clusters.entry(name.clone()).or_insert_with(resource);
+                used.insert(name);
             }
         }
         used

@@ -4,6 +4,7 @@
 //! Envoy lacks, and reports its answers in `status`.
 
 mod catalog;
+mod certificates;
 mod distributor;
 mod protocols;
 mod status;

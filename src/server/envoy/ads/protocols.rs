@@ -16,8 +16,8 @@ pub struct Request {
     pub nonce: Option<u64>,
     /// Why that response is rejected.
     pub error: Option<String>,
-    /// Whether it asks for a resource by name, which must then be sent even if it has been before.
-    pub subscribes: bool,
+    /// The resources that it asks for by name, which must be sent even if they have been before.
+    pub names: Vec<String>,
     /// The resources that Envoy has from an earlier stream, with their versions.
     pub held: Vec<(Arc<str>, Digest)>,
 }
@@ -53,7 +53,7 @@ impl Protocol for DeltaDiscoveryRequest {
             type_url: self.type_url,
             nonce: self.response_nonce.parse().ok(),
             error: self.error_detail.map(|status| status.message),
-            subscribes: self.resource_names_subscribe.iter().any(|name| name != "*"),
+            names: self.resource_names_subscribe.into_iter().filter(|name| name != "*").collect(),
             held: held.collect(),
         }
     }
@@ -88,7 +88,7 @@ impl Protocol for DiscoveryRequest {
             type_url: self.type_url,
             nonce: self.response_nonce.parse().ok(),
             error: self.error_detail.map(|status| status.message),
-            subscribes: !self.resource_names.is_empty(),
+            names: self.resource_names,
             held: Vec::new(),
         }
     }

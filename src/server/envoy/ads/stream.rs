@@ -1,20 +1,24 @@
 //! One Envoy's ADS stream: sends what that Envoy lacks, and records its answers.
 
 use super::catalog::{Access, Catalog, Kind, Resource, Resources};
+use super::certificates::Certificates;
 use super::protocols::{Protocol, Request, Update};
 use super::status::{Peer, Rejection, Status, safe_reason};
 use crate::base::digest::Digest;
 use imbl::ordmap::DiffItem;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 use tokio::sync::{mpsc, watch};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tonic::Streaming;
 
 /// An Envoy that is this many responses behind, or reads nothing for this long, is disconnected.
 const MAX_UNANSWERED: usize = 4096;
 const SEND_LIMIT: Duration = Duration::from_secs(60);
+
+/// How often certificates are checked for their age.
+const RENEWAL_TICK: Duration = Duration::from_secs(10);
 
 /// The names and versions of the resources in one response.
 type Batch = Vec<(Arc<str>, Digest)>;
@@ -38,6 +42,7 @@ pub struct Stream {
     status: watch::Sender<Status>,
     access: Access,
     subscriptions: BTreeMap<Kind, Subscription>,
+    certificates: Certificates,
     last_nonce: u64,
 }
 
@@ -54,7 +59,15 @@ impl Stream {
             status.peers.insert(number, Peer::default());
         });
         tracing::info!(stream = number, "an Envoy has connected");
-        Self { number, catalogs, status, access, subscriptions: BTreeMap::new(), last_nonce: 0 }
+        Self {
+            number,
+            catalogs,
+            status,
+            access,
+            subscriptions: BTreeMap::new(),
+            certificates: Certificates::default(),
+            last_nonce: 0,
+        }
     }
 
     /// Runs until either side ends the stream.
@@ -66,8 +79,10 @@ impl Stream {
         loop {
             let catalog = self.catalogs.borrow_and_update().clone();
             catalog.access.as_ref().filter(|access| **access == self.access)?;
+            let certificates = self.current_certificates(&catalog).await?;
             for (kind, subscription) in &mut self.subscriptions {
-                let Some(response) = subscription.update::<P>(*kind, &catalog, self.last_nonce + 1)
+                let all = if *kind == Kind::Secret { &certificates } else { catalog.of(*kind) };
+                let Some(response) = subscription.update::<P>(*kind, all, self.last_nonce + 1)
                 else {
                     continue;
                 };
@@ -78,9 +93,24 @@ impl Stream {
             self.report(catalog.generation);
             tokio::select! {
                 changed = self.catalogs.changed() => changed.ok()?,
+                () = sleep(RENEWAL_TICK) => {}
                 request = requests.message() => self.receive::<P>(request.ok()??.read()),
             }
         }
+    }
+
+    /// Runs off the request threads, since a new authority signs each certificate again.
+    async fn current_certificates(&mut self, catalog: &Catalog) -> Option<Resources> {
+        if !self.subscriptions.contains_key(&Kind::Secret) {
+            return Some(Resources::new());
+        }
+        let (mut certificates, egress) =
+            (std::mem::take(&mut self.certificates), catalog.egress.clone());
+        let issue =
+            move || (certificates.current(egress.as_deref(), SystemTime::now()), certificates);
+        let current;
+        (current, self.certificates) = tokio::task::spawn_blocking(issue).await.ok()?;
+        Some(current)
     }
 
     fn receive<P: Protocol>(&mut self, request: Request) {
@@ -96,10 +126,17 @@ impl Stream {
             Subscription { sent: held.collect(), is_owed: true, ..Subscription::default() }
         });
         // A state-of-the-world request repeats its names, and an incremental one gives only new ones.
-        if request.subscribes && (P::IS_INCREMENTAL || !subscription.is_by_name) {
+        let is_by_name = !request.names.is_empty();
+        if kind == Kind::Secret {
+            self.certificates.want(&request.names);
+            // A handshake waits until its name is sent or removed, so count each as outdated.
+            let outdated = Resource { version: Digest(0), message: Arc::default() };
+            let names = request.names.iter().filter(|_| P::IS_INCREMENTAL);
+            subscription.sent.extend(names.map(|name| (Arc::from(&**name), outdated.clone())));
+        } else if is_by_name && (P::IS_INCREMENTAL || !subscription.is_by_name) {
             subscription.sent.clear();
         }
-        subscription.is_by_name = request.subscribes;
+        subscription.is_by_name = is_by_name;
         if let Some(nonce) = request.nonce {
             subscription.answered(kind, nonce, request.error.as_deref(), P::IS_INCREMENTAL);
         }
@@ -131,10 +168,10 @@ impl Subscription {
     fn update<P: Protocol>(
         &mut self,
         kind: Kind,
-        catalog: &Catalog,
+        all: &Resources,
         nonce: u64,
     ) -> Option<P::Response> {
-        let (all, mut changed, mut removed) = (catalog.of(kind), Vec::new(), Vec::new());
+        let (mut changed, mut removed) = (Vec::new(), Vec::new());
         for difference in self.sent.diff(all) {
             match difference {
                 DiffItem::Add(name, new) | DiffItem::Update { new: (name, new), .. } => {

@@ -10,14 +10,16 @@ use super::ads::Status;
 use super::resources::{self, AuthzEndpoint, AuthzSocket};
 use crate::base::telemetry::metrics;
 
+use crate::base::cache::lock;
 use admin::Admin;
 use anyhow::{Context, Result, bail};
 use process::Process;
 use rustix::process::Pid;
+use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use tokio::net::UnixStream;
 use tokio::sync::watch;
@@ -41,6 +43,8 @@ pub struct ChildEnvoy {
     /// The id of Envoy's process group, or 0 while none runs.
     group: AtomicI32,
     is_ready: AtomicBool,
+    /// The addresses that Envoy's listeners had when it started, by name.
+    addresses: Mutex<Vec<(String, SocketAddr)>>,
 }
 
 impl ChildEnvoy {
@@ -53,7 +57,13 @@ impl ChildEnvoy {
         let folder = tempfile::Builder::new().prefix("ezauthz-").permissions(private).tempdir();
         let folder = folder
             .context("cannot make a folder for Envoy's sockets; set TMPDIR to a writable one")?;
-        let child = Self { program, folder, group: 0.into(), is_ready: false.into() };
+        let child = Self {
+            program,
+            folder,
+            group: 0.into(),
+            is_ready: false.into(),
+            addresses: Mutex::default(),
+        };
         if child.socket().as_os_str().len() > MAX_SOCKET_PATH {
             bail!(
                 "the path {} is too long for a socket; set TMPDIR to a shorter one",
@@ -91,6 +101,10 @@ impl ChildEnvoy {
         self.is_ready.load(Ordering::Relaxed)
     }
 
+    pub fn address(&self, listener: &str) -> Option<SocketAddr> {
+        lock(&self.addresses).iter().find(|(name, _)| name == listener).map(|(_, address)| *address)
+    }
+
     /// Starts Envoy, and waits until it listens.
     async fn launch(&self, status: &watch::Receiver<Status>) -> Result<Process> {
         let mut process = Process::start(&self.program, &self.bootstrap_file()).await?;
@@ -114,9 +128,10 @@ impl ChildEnvoy {
             listeners = timeout(START_LIMIT, listening) => listeners.context("Envoy is not ready after two minutes")??,
             how = process.ended() => bail!("Envoy has stopped ({how}); its lines above say why, and ezauthz is tested with Envoy 1.40"),
         };
-        for (listener, address) in listeners {
-            tracing::info!(listener, address, tls = listener == "envoy.tls_listen", "listening");
+        for (listener, address) in &listeners {
+            tracing::info!(listener, %address, tls = listener == "envoy.tls_listen", "listening");
         }
+        *lock(&self.addresses) = listeners;
         tracing::info!(pid = process.group().as_raw_pid().cast_unsigned(), "Envoy has started");
         self.is_ready.store(true, Ordering::Relaxed);
         Ok(process)

@@ -169,11 +169,14 @@ fn access_line(line: &[u8]) {
     }
 }
 
-/// Envoy warns of every stop, even of one that it is told to make.
+/// Envoy warns of every stop, even of one that it is told to make, and of each address range that
+/// the egress proxy filters, whose message type its API has not declared stable.
 fn log_line(line: &[u8], is_stopping: bool) {
     let line = String::from_utf8_lossy(line);
     match line.strip_prefix("warning ") {
-        Some(text) if is_stopping => tracing::debug!(text = safe_reason(text), "Envoy says"),
+        Some(text) if is_stopping || text.contains("xds/core/v3/cidr.proto") => {
+            tracing::debug!(text = safe_reason(text), "Envoy says")
+        }
         Some(text) => tracing::warn!(text = safe_reason(text), "Envoy says"),
         None => tracing::error!(text = safe_reason(&line), "Envoy says"),
     }

@@ -1,19 +1,23 @@
 //! The file that Envoy starts from: one that only points at our ADS, or a whole static one.
 
 use super::clusters::{cluster, lb_endpoint, plain_cluster, protocol_options, speaking};
-use super::filters::{CHECKS_CLUSTER, SLOTS_CLUSTER};
-use super::listeners::{listeners, over_ads};
-use super::proto::{file, number, pipe, seconds, socket_address, time};
+use super::connections::over_ads;
+use super::egress::{self, HostCertificates};
+use super::filters::{CHECKS_CLUSTER, STREAMS_CLUSTER};
+use super::listeners::listeners;
+use super::proto::{extension, file, number, pipe, seconds, socket_address, time};
 use super::routes::RouteTable;
 use super::tls;
 use crate::config::ManagedEnvoy;
 use crate::gateway::upstream::Authority;
+use crate::gateway::upstream::CertifiedKey;
 use crate::server::envoy::{ext_authz, ext_proc};
 use envoy_types::pb::envoy::config::bootstrap::v3::{self as envoy, Bootstrap};
 use envoy_types::pb::envoy::config::cluster::v3::Cluster;
 use envoy_types::pb::envoy::config::core::v3 as core;
 use envoy_types::pb::envoy::config::endpoint::v3 as endpoint;
 use envoy_types::pb::envoy::config::overload::v3 as overload;
+use envoy_types::pb::envoy::extensions::bootstrap::internal_listener::v3::InternalListener;
 use envoy_types::pb::envoy::extensions::resource_monitors::downstream_connections::v3::DownstreamConnectionsConfig;
 use envoy_types::util::pack_any;
 use std::collections::BTreeMap;
@@ -97,7 +101,7 @@ fn own_cluster(name: &str, service: &str, authz: &AuthzEndpoint) -> Cluster {
 
 /// What both kinds of file have.
 fn base(authz: &AuthzEndpoint, mut resources: envoy::bootstrap::StaticResources) -> Bootstrap {
-    let own = [(CHECKS_CLUSTER, ext_authz::SERVICE), (SLOTS_CLUSTER, ext_proc::SERVICE)];
+    let own = [(CHECKS_CLUSTER, ext_authz::SERVICE), (STREAMS_CLUSTER, ext_proc::SERVICE)];
     resources.clusters.splice(0..0, own.map(|(name, service)| own_cluster(name, service, authz)));
     let limit = DownstreamConnectionsConfig { max_active_downstream_connections: MAX_CONNECTIONS };
     let resource_monitors = vec![overload::ResourceMonitor {
@@ -106,6 +110,11 @@ fn base(authz: &AuthzEndpoint, mut resources: envoy::bootstrap::StaticResources)
     }];
     Bootstrap {
         static_resources: Some(resources),
+        // For the egress proxy.
+        bootstrap_extensions: vec![extension(
+            "envoy.bootstrap.internal_listener",
+            pack_any(InternalListener::default()),
+        )],
         overload_manager: Some(overload::OverloadManager { resource_monitors, ..<_>::default() }),
         // With these two, a cluster that gets no request takes little memory.
         cluster_manager: Some(envoy::ClusterManager {
@@ -156,14 +165,25 @@ pub fn bootstrap(authz: &AuthzEndpoint, admin: Option<&Path>) -> Bootstrap {
     }
 }
 
-/// A file with all that ADS would serve. `None` if a certificate is a reference without a value.
-pub fn static_configuration(managed: &ManagedEnvoy, authz: &AuthzEndpoint) -> Option<Bootstrap> {
+/// A file with all that ADS would serve. `opened` is the certificate for the hosts that the egress
+/// proxy opens. `None` if a certificate is a reference without a value.
+pub fn static_configuration(
+    managed: &ManagedEnvoy,
+    authz: &AuthzEndpoint,
+    opened: Option<&CertifiedKey>,
+) -> Option<Bootstrap> {
     let by_name = managed.destinations().map(|to| (&to.cluster.name, &to.cluster));
     let clusters = by_name.collect::<BTreeMap<_, _>>().into_values();
     let clusters = clusters.map(|one| cluster(one, &managed.settings.trusted_ca));
+    let egress = managed
+        .settings
+        .egress
+        .iter()
+        .flat_map(|(settings, trusted)| egress::clusters(settings, trusted));
+    let certificates = opened.map_or(HostCertificates::OverAds, HostCertificates::Fixed);
     let resources = envoy::bootstrap::StaticResources {
-        clusters: clusters.collect::<Option<_>>()?,
-        listeners: listeners(managed, Some(&RouteTable::of(managed).configuration())),
+        clusters: clusters.chain(egress.map(Some)).collect::<Option<_>>()?,
+        listeners: listeners(managed, Some(&RouteTable::of(managed).configuration()), certificates),
         secrets: Vec::new(),
     };
     managed

@@ -2,16 +2,22 @@
 //! Check's metadata turns on those that its request needs.
 
 use super::proto::{
-    check_metadata, exactly, extension, inline, number, seconds, text_fields, time, value_matcher,
+    check_metadata, exactly, extension, flag, inline, number, seconds, text_fields, time,
+    value_matcher,
 };
 use crate::gateway::plugins::limit::SHIPPED_TIMEOUT;
 use crate::model::request::managed;
-use crate::server::envoy::names::{CHECK_METADATA, HASH, NEEDS_BODY, RESPONSE_EDITS, TICKET};
+use crate::server::envoy::headers::header;
+use crate::server::envoy::names::{
+    CHECK_METADATA, HASH, NEEDS_BODY, RESPONSE_EDITS, SCRUBBER_STREAM, SCRUBBING, TICKET,
+};
+use envoy_types::pb::envoy::config::common::mutation_rules::v3::HeaderMutationRules;
 use envoy_types::pb::envoy::config::core::v3 as core;
 use envoy_types::pb::envoy::extensions::common::matching::v3::ExtensionWithMatcher;
 use envoy_types::pb::envoy::extensions::filters::common::matcher::action::v3::SkipFilter;
 use envoy_types::pb::envoy::extensions::filters::common::set_filter_state::v3 as set_filter_state;
 use envoy_types::pb::envoy::extensions::filters::http as filters;
+use envoy_types::pb::envoy::extensions::filters::http::ext_proc::v3 as ext_proc;
 use envoy_types::pb::envoy::extensions::filters::network::http_connection_manager::v3::{
     HttpFilter, http_filter,
 };
@@ -23,11 +29,13 @@ use envoy_types::pb::envoy::r#type::v3::{HttpStatus, StatusCode};
 use envoy_types::pb::google::protobuf::Any;
 use envoy_types::pb::xds;
 use envoy_types::util::pack_any;
+use ext_proc::processing_mode::{BodySendMode, HeaderSendMode};
+use set_filter_state::filter_state_value::SharedWithUpstream;
 use std::time::Duration;
 
 /// The clusters of ezauthz itself. In a single one, open streams would use up the room for Checks.
 pub const CHECKS_CLUSTER: &str = "ezauthz";
-pub const SLOTS_CLUSTER: &str = "ezauthz_slots";
+pub const STREAMS_CLUSTER: &str = "ezauthz_slots";
 pub const FIRST_CHECK: &str = "envoy.filters.http.ext_authz";
 pub const CHECK_WITH_BODY: &str = "ezauthz.check_with_body";
 pub const PREVIOUS_HOSTS: &str = "envoy.retry_host_predicates.previous_hosts";
@@ -67,7 +75,7 @@ fn filter(name: &str, config: Any) -> HttpFilter {
 }
 
 /// A filter that runs only if the request's Check has set `key` in its metadata.
-fn filter_on(key: &str, name: &str, config: Any) -> HttpFilter {
+pub fn filter_on(key: &str, name: &str, config: Any) -> HttpFilter {
     use inputs::dynamic_metadata_input::{PathSegment, path_segment::Segment};
     use xds::r#type::matcher::v3::matcher::{self, matcher_list, matcher_list::predicate};
     let typed = |name: &str, config| xds::core::v3::TypedExtensionConfig {
@@ -109,20 +117,56 @@ fn ext_authz() -> filters::ext_authz::v3::ExtAuthz {
         validate_mutations: true,
         encode_raw_headers: true,
         include_tls_session: true,
-        metadata_context_namespaces: vec![managed::CLIENT_CA.0.to_owned()],
+        metadata_context_namespaces: vec![managed::CONNECTION.to_owned()],
+        ..<_>::default()
+    }
+}
+
+/// Gives an ext_proc stream the Check's metadata.
+fn with_check_metadata() -> ext_proc::MetadataOptions {
+    let forwarded = ext_proc::metadata_options::MetadataNamespaces {
+        untyped: vec![CHECK_METADATA.to_owned()],
+        typed: Vec::new(),
+    };
+    ext_proc::MetadataOptions { forwarding_namespaces: Some(forwarded), ..<_>::default() }
+}
+
+/// Sends the whole response through the scrubber. If that is away, the response fails.
+fn scrubber() -> ext_proc::ExternalProcessor {
+    let (name, value) = SCRUBBER_STREAM;
+    let initial_metadata = header(name, value.to_owned()).header.into_iter().collect();
+    ext_proc::ExternalProcessor {
+        grpc_service: Some(core::GrpcService {
+            initial_metadata,
+            ..grpc_service(STREAMS_CLUSTER, None)
+        }),
+        stat_prefix: "scrubber".to_owned(),
+        message_timeout: time(SHIPPED_TIMEOUT),
+        status_on_error: Some(HttpStatus { code: StatusCode::BadGateway.into() }),
+        processing_mode: Some(ext_proc::ProcessingMode {
+            request_header_mode: HeaderSendMode::Send.into(),
+            response_header_mode: HeaderSendMode::Send.into(),
+            response_body_mode: BodySendMode::FullDuplexStreamed.into(),
+            response_trailer_mode: HeaderSendMode::Send.into(),
+            ..<_>::default()
+        }),
+        // The scrubber keeps a body's length, and removes this header when it decodes one.
+        allow_content_length_header: true,
+        // By default Envoy would leave some headers as they are, and say nothing.
+        mutation_rules: Some(HeaderMutationRules {
+            allow_envoy: flag(true),
+            disallow_is_error: flag(true),
+            ..<_>::default()
+        }),
+        metadata_options: Some(with_check_metadata()),
         ..<_>::default()
     }
 }
 
 /// For `limit-conn`: a stream that ends when the request does.
-fn ext_proc() -> filters::ext_proc::v3::ExternalProcessor {
-    use filters::ext_proc::v3::{self as ext_proc, processing_mode::HeaderSendMode};
-    let forwarded = ext_proc::metadata_options::MetadataNamespaces {
-        untyped: vec![CHECK_METADATA.to_owned()],
-        typed: Vec::new(),
-    };
+fn slots() -> ext_proc::ExternalProcessor {
     ext_proc::ExternalProcessor {
-        grpc_service: Some(grpc_service(SLOTS_CLUSTER, None)),
+        grpc_service: Some(grpc_service(STREAMS_CLUSTER, None)),
         message_timeout: time(SHIPPED_TIMEOUT),
         max_message_timeout: seconds(3600),
         // Otherwise a node that stops would cut off the requests that it counts.
@@ -137,33 +181,33 @@ fn ext_proc() -> filters::ext_proc::v3::ExternalProcessor {
             allowed_headers: Some(ListStringMatcher { patterns: vec![exactly("x-request-id")] }),
             disallowed_headers: None,
         }),
-        metadata_options: Some(ext_proc::MetadataOptions {
-            forwarding_namespaces: Some(forwarded),
-            ..<_>::default()
-        }),
+        metadata_options: Some(with_check_metadata()),
         ..<_>::default()
     }
 }
 
-/// Tells each Check which CA has verified the connection.
-fn connection_mark(mark: &str) -> HttpFilter {
-    let (namespace, key) = managed::CLIENT_CA;
+/// Tells each Check something about its connection.
+fn connection_mark(mark: (&str, &str)) -> HttpFilter {
     let metadata = vec![filters::set_metadata::v3::Metadata {
-        metadata_namespace: namespace.to_owned(),
-        value: Some(text_fields([(key, mark)])),
+        metadata_namespace: managed::CONNECTION.to_owned(),
+        value: Some(text_fields([mark])),
         ..<_>::default()
     }];
     let config = filters::set_metadata::v3::Config { metadata, ..<_>::default() };
     filter("envoy.filters.http.set_metadata", pack_any(config))
 }
 
-/// For `chash`: Envoy can hash filter state, and not metadata. A header would reach the upstream.
-fn hash_state() -> filters::set_filter_state::v3::Config {
+/// Copies `key` from the Check's metadata to filter state, which Envoy can hash.
+pub fn metadata_state(
+    key: &str,
+    sharing: SharedWithUpstream,
+) -> filters::set_filter_state::v3::Config {
     use set_filter_state::filter_state_value::{Key, Value};
-    let format = inline(&format!("%DYNAMIC_METADATA({CHECK_METADATA}:{HASH})%"));
+    let format = inline(&format!("%DYNAMIC_METADATA({CHECK_METADATA}:{key})%"));
     let format = Some(core::substitution_format_string::Format::TextFormatSource(format));
     let state = set_filter_state::FilterStateValue {
-        key: Some(Key::ObjectKey(HASH.to_owned())),
+        key: Some(Key::ObjectKey(key.to_owned())),
+        shared_with_upstream: sharing.into(),
         factory_key: "envoy.hashable_string".to_owned(),
         value: Some(Value::FormatString(core::SubstitutionFormatString {
             format,
@@ -174,8 +218,8 @@ fn hash_state() -> filters::set_filter_state::v3::Config {
     filters::set_filter_state::v3::Config { on_request_headers: vec![state], ..<_>::default() }
 }
 
-/// `client_ca` is the mark of the CA that verifies this filter chain's clients.
-pub fn http_filters(client_ca: Option<&str>) -> Vec<HttpFilter> {
+/// `mark` is the name and value of the mark on this filter chain's connections.
+pub fn http_filters(mark: Option<(&str, &str)>) -> Vec<HttpFilter> {
     let with_body = filters::ext_authz::v3::ExtAuthz {
         filter_enabled_metadata: Some(check_metadata(NEEDS_BODY, None)),
         stat_prefix: "with_body".to_owned(),
@@ -190,10 +234,16 @@ pub fn http_filters(client_ca: Option<&str>) -> Vec<HttpFilter> {
     let always = [
         filter(FIRST_CHECK, pack_any(ext_authz())),
         filter(CHECK_WITH_BODY, pack_any(with_body)),
-        filter_on(TICKET, "envoy.filters.http.ext_proc", pack_any(ext_proc())),
-        filter_on(HASH, "envoy.filters.http.set_filter_state", pack_any(hash_state())),
+        filter_on(TICKET, "envoy.filters.http.ext_proc", pack_any(slots())),
+        filter_on(
+            HASH,
+            "envoy.filters.http.set_filter_state",
+            pack_any(metadata_state(HASH, SharedWithUpstream::None)),
+        ),
         filter_on(RESPONSE_EDITS, "envoy.filters.http.lua", pack_any(lua)),
+        // Last, so that a response meets it first.
+        filter_on(SCRUBBING, "ezauthz.scrubber", pack_any(scrubber())),
         filter("envoy.filters.http.router", pack_any(router)),
     ];
-    client_ca.map(connection_mark).into_iter().chain(always).collect()
+    mark.map(connection_mark).into_iter().chain(always).collect()
 }

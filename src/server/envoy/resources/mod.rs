@@ -6,6 +6,8 @@
 
 mod bootstrap;
 mod clusters;
+mod connections;
+mod egress;
 mod filters;
 mod health;
 mod listeners;
@@ -16,6 +18,10 @@ mod tls;
 
 pub use bootstrap::{AuthzEndpoint, AuthzSocket, AuthzTls, bootstrap, static_configuration};
 pub use clusters::{cluster, cluster_version};
-pub use listeners::{STATISTICS_PREFIX, listeners};
+pub use connections::STATISTICS_PREFIX;
+pub use egress::{
+    EGRESS_LISTENER, HostCertificates, NO_SERVER_NAME, clusters as egress_clusters, secret,
+};
+pub use listeners::listeners;
 pub use print::to_yaml;
 pub use routes::{ROUTES_NAME, RouteTable};

@@ -6,8 +6,11 @@ use crate::config::ManagedEnvoy;
 use crate::gateway::chain::Needs;
 use crate::gateway::plugins::limit::SHIPPED_TIMEOUT;
 use crate::gateway::upstream::Delivery;
+use crate::gateway::upstream::egress::{CONNECT_DELIVERY, Egress};
 use crate::model::request::managed;
-use crate::server::envoy::names::{CLUSTER_HEADER, DELIVERY, HASH, NEEDS_BODY, RECEIVED_HEADER};
+use crate::server::envoy::names::{
+    CLUSTER_HEADER, DELIVERY, HASH, NEEDS_BODY, RECEIVED_HEADER, TUNNEL_TICKET_HEADER,
+};
 use envoy_types::pb::envoy::config::route::v3::{self as route, retry_policy, route_action};
 use envoy_types::pb::envoy::extensions::filters::http::ext_authz::v3 as ext_authz;
 use envoy_types::pb::envoy::extensions::retry::host::previous_hosts::v3::PreviousHostsPredicate;
@@ -36,6 +39,7 @@ const IDEMPOTENT_METHODS: &str = "GET|HEAD|OPTIONS|PUT|DELETE|TRACE";
 pub struct RouteTable {
     pub deliveries: BTreeMap<Arc<str>, Delivery>,
     pub needs: Needs,
+    has_egress: bool,
 }
 
 impl RouteTable {
@@ -44,7 +48,7 @@ impl RouteTable {
         for delivery in envoy.destinations().map(|destination| &destination.delivery) {
             deliveries.entry(delivery.name.clone()).or_insert_with(|| delivery.clone());
         }
-        Self { deliveries, needs: envoy.needs() }
+        Self { deliveries, needs: envoy.needs(), has_egress: envoy.egress.is_some() }
     }
 
     pub fn check_timeout(&self) -> Duration {
@@ -71,6 +75,7 @@ impl RouteTable {
             name: "all".to_owned(),
             domains: vec!["*".to_owned()],
             routes: routes
+                .chain(self.egress_routes())
                 .chain([awaiting_body, self.unrouted("awaiting a Check", None)])
                 .collect(),
             typed_per_filter_config: [
@@ -93,6 +98,46 @@ impl RouteTable {
             request_headers_to_remove: own.map(str::to_owned).into(),
             ..<_>::default()
         }
+    }
+
+    fn egress_routes(&self) -> Vec<route::Route> {
+        if !self.has_egress {
+            return Vec::new();
+        }
+        let connect = |metadata| route::RouteMatch {
+            path_specifier: Some(route::route_match::PathSpecifier::ConnectMatcher(<_>::default())),
+            ..matching(metadata, Vec::new())
+        };
+        let upgrade = route_action::UpgradeConfig {
+            upgrade_type: "CONNECT".to_owned(),
+            connect_config: Some(<_>::default()),
+            enabled: None,
+        };
+        let action = route::RouteAction {
+            cluster_specifier: Some(route_action::ClusterSpecifier::ClusterHeader(
+                CLUSTER_HEADER.to_owned(),
+            )),
+            timeout: seconds(0),
+            idle_timeout: seconds(3600),
+            upgrade_configs: vec![upgrade],
+            ..<_>::default()
+        };
+        let tunnel = route::Route {
+            name: CONNECT_DELIVERY.to_owned(),
+            r#match: Some(connect(Some(check_metadata(DELIVERY, Some(CONNECT_DELIVERY))))),
+            action: Some(route::route::Action::Route(action)),
+            ..<_>::default()
+        };
+        let awaiting = route::Route {
+            r#match: Some(connect(None)),
+            ..self.unrouted("awaiting a CONNECT's Check", None)
+        };
+        let private = [managed::PROXY_AUTHORIZATION, TUNNEL_TICKET_HEADER, "x-forwarded-proto"];
+        let requests = delivery_routes(&Egress::delivery()).map(|route| route::Route {
+            request_headers_to_remove: private.map(str::to_owned).into(),
+            ..route
+        });
+        requests.chain([tunnel, awaiting]).collect()
     }
 
     /// A Check's limits are here and not in the listener, which Envoy would drain to change them.
@@ -143,7 +188,7 @@ fn matching(
 }
 
 /// As nginx does, Envoy repeats a request that the upstream may have seen only if it is idempotent.
-fn delivery_routes(delivery: &Delivery) -> impl Iterator<Item = route::Route> {
+fn delivery_routes(delivery: &Delivery) -> impl Iterator<Item = route::Route> + use<> {
     let route = |headers, retry_on| route::Route {
         name: delivery.name.to_string(),
         r#match: Some(matching(Some(check_metadata(DELIVERY, Some(&delivery.name))), headers)),

@@ -12,11 +12,27 @@ use tls::common_tls_context::ValidationContextType;
 /// Envoy's own default for upstreams stops at TLS 1.2.
 pub const USUAL_VERSIONS: RangeInclusive<TlsVersion> = TlsVersion::V1_2..=TlsVersion::V1_3;
 
+pub const BOTH_PROTOCOLS: &[&str] = &["h2", "http/1.1"];
+
+pub fn authorities(trusted_ca: &TrustedCa) -> DataSource {
+    match trusted_ca {
+        TrustedCa::Pem(pem) => inline(pem),
+        TrustedCa::File(path) => file(path),
+    }
+}
+
+/// Serves one certificate to any client.
+pub fn serving(pair: &CertifiedKey) -> tls::DownstreamTlsContext {
+    let common =
+        common_context(&USUAL_VERSIONS, vec![inline_certificate(pair)], None, BOTH_PROTOCOLS);
+    tls::DownstreamTlsContext { common_tls_context: Some(common), ..<_>::default() }
+}
+
 pub fn certificate(chain: DataSource, key: DataSource) -> tls::TlsCertificate {
     tls::TlsCertificate { certificate_chain: Some(chain), private_key: Some(key), ..<_>::default() }
 }
 
-fn inline_certificate(pair: &CertifiedKey) -> tls::TlsCertificate {
+pub fn inline_certificate(pair: &CertifiedKey) -> tls::TlsCertificate {
     certificate(inline(&pair.chain), inline(pair.key.expose()))
 }
 
@@ -78,7 +94,7 @@ pub fn downstream(ssl: &Ssl, pairs: &[CertifiedKey]) -> TransportSocket {
         ..validation(inline(&ca.pem), [])
     });
     let certificates = pairs.iter().map(inline_certificate).collect();
-    let common = common_context(&ssl.versions, certificates, clients, &["h2", "http/1.1"]);
+    let common = common_context(&ssl.versions, certificates, clients, BOTH_PROTOCOLS);
     let context = tls::DownstreamTlsContext {
         common_tls_context: Some(common),
         require_client_certificate: flag(ssl.client_ca.is_some()),
@@ -99,10 +115,8 @@ impl UpstreamTls<'_> {
     /// configuration gives the upstream.
     pub fn socket(&self, sni: &str, verifies: bool) -> TransportSocket {
         let Cluster { upstream, other_names, scheme, .. } = self.cluster;
-        let authorities = match (&upstream.ca, self.trusted_ca) {
-            (Some(pem), _) | (None, TrustedCa::Pem(pem)) => inline(pem),
-            (None, TrustedCa::File(path)) => file(path),
-        };
+        let authorities =
+            upstream.ca.as_deref().map_or_else(|| authorities(self.trusted_ca), inline);
         let nodes = upstream.nodes.iter().map(|node| node.address.host.as_str());
         let names = nodes.chain(other_names.iter().map(String::as_str)).chain([sni]);
         let names =

@@ -1,0 +1,54 @@
+//! Where the injected secrets are in a request. A Check's answer passes this to the scrubber in
+//! Envoy's metadata, which an access log may print, so it never holds a value.
+
+use crate::base::format::credentials::without_scheme;
+use crate::base::redact::MIN_SCRUBBED_BYTES;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// One secret that must not come back in the response.
+#[derive(Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Injected {
+    pub variable: Arc<str>,
+    pub place: Place,
+    /// Whether `range` is in the text that the place holds as base64, as Basic credentials are.
+    pub is_encoded: bool,
+    pub range: Range<usize>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Place {
+    Header(Arc<str>),
+    /// A parameter of the query, whose text is its decoded value.
+    Parameter(Arc<str>),
+}
+
+/// The text that `text` holds as base64, perhaps after a scheme.
+pub fn decoded(text: &str) -> Option<String> {
+    String::from_utf8(STANDARD_PAD_INDIFFERENT.decode(without_scheme(text)).ok()?).ok()
+}
+
+impl Injected {
+    /// `secret` within `text`, unless it is not there or is too short to scrub.
+    pub fn find(
+        variable: &Arc<str>,
+        place: &Place,
+        is_encoded: bool,
+        text: &str,
+        secret: &str,
+    ) -> Option<Self> {
+        let start = text.find(secret).filter(|_| secret.len() >= MIN_SCRUBBED_BYTES)?;
+        let range = start..start + secret.len();
+        Some(Self { variable: variable.clone(), place: place.clone(), is_encoded, range })
+    }
+
+    /// The secret, given the text of its place.
+    pub fn secret(&self, text: &str) -> Option<String> {
+        let part = |text: &str| text.get(self.range.clone()).map(str::to_owned);
+        if self.is_encoded { part(&decoded(text)?) } else { part(text) }
+    }
+}
