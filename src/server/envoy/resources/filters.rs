@@ -223,6 +223,12 @@ pub fn http_filters(mark: Option<(&str, &str)>) -> Vec<HttpFilter> {
     let with_body = filters::ext_authz::v3::ExtAuthz {
         filter_enabled_metadata: Some(check_metadata(NEEDS_BODY, None)),
         stat_prefix: "with_body".to_owned(),
+        // The routes override the size. Envoy ignores their `pack_as_bytes`, and reads only this.
+        with_request_body: Some(filters::ext_authz::v3::BufferSettings {
+            max_request_bytes: 1,
+            allow_partial_message: true,
+            pack_as_bytes: true,
+        }),
         ..ext_authz()
     };
     // A Check's answer can only add to a response's headers, and cannot see its status.
