@@ -9,6 +9,7 @@ pub mod peers;
 pub mod pki;
 pub mod process;
 pub mod recorder;
+pub mod s3;
 pub mod server;
 pub mod signer;
 pub mod site;

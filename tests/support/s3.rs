@@ -2,9 +2,9 @@
 //! again. The second check is needed because `minio` knows no other service's rules for paths, and
 //! before April 2025 did not check the signature of an upload with trailers (CVE-2025-31489).
 
-use crate::support::process::{Process, eventually, free_port};
-use crate::support::recorder::{Recorder, Seen};
-use crate::support::server::{folder, http, repository};
+use super::process::{Process, eventually, free_port};
+use super::recorder::{Recorder, Seen};
+use super::server::{folder, http, repository};
 use serde_json::{Value, json};
 use std::process::Command;
 
@@ -22,8 +22,18 @@ pub struct S3 {
 
 /// Python with boto3, which knows nothing of the developer's accounts and proxies.
 pub fn python(script: &str) -> tokio::process::Command {
-    let mut command = tokio::process::Command::new("python-with-sdks");
-    command.arg(repository(script)).env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+    python_under(&[], script)
+}
+
+/// The same, as the last arguments of the command `wrapper`.
+pub fn python_under(wrapper: &[&str], script: &str) -> tokio::process::Command {
+    let words = [wrapper, &["python-with-sdks"]].concat();
+    let mut command = tokio::process::Command::new(words[0]);
+    command
+        .args(&words[1..])
+        .arg(repository(script))
+        .env_clear()
+        .env("PATH", std::env::var_os("PATH").unwrap());
     command.envs([
         ("AWS_CONFIG_FILE", "absent"),
         ("AWS_SHARED_CREDENTIALS_FILE", "absent"),

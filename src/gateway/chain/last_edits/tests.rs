@@ -1,4 +1,4 @@
-//! Tests of `as`. Those in `tests/it/placing` have real servers check the signatures.
+//! Tests of `as`. Those in `tests/it/secrets/placing` have real servers check the signatures.
 
 use crate::gateway::testing::*;
 

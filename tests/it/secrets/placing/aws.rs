@@ -1,14 +1,17 @@
 //! `as: aws_sigv4`, with real boto3 and curl.
 
-use super::s3::{S3, SECRET_KEY, output_of, python};
 use super::*;
+use crate::support::egress::Proxy;
 use crate::support::managed::completed;
+use crate::support::peers::tls_before;
 use crate::support::pki::{Authority, Issued};
 use crate::support::process::eventually;
 use crate::support::recorder::Seen;
+use crate::support::s3::{KEY_ID, S3, SECRET_KEY, output_of, python, python_under};
 use crate::support::server::folder;
 use std::collections::BTreeSet;
 
+const PROGRAM: &str = "tests/it/secrets/placing/bucket.py";
 /// boto3 sends its session token in this header, so that is where the caller's token goes.
 const EZOIDC: &str = "ezoidc: {token_from: {header: x-amz-security-token}}";
 
@@ -26,7 +29,7 @@ variables:
 }
 
 fn boto3(url: &str, issuer: &Issuer) -> tokio::process::Command {
-    let mut command = python("tests/it/secrets/placing/bucket.py");
+    let mut command = python(PROGRAM);
     command.envs([("AWS_ACCESS_KEY_ID", "dummy"), ("AWS_SECRET_ACCESS_KEY", "dummy")]);
     command.env("AWS_SESSION_TOKEN", issuer.token(&json!({}))).env("AWS_ENDPOINT_URL", url);
     command
@@ -73,6 +76,39 @@ async fn boto3_uses_a_bucket_through_a_users_own_envoy_with_a_session() {
     assert_eq!(payload_forms(&s3.assert_signed_with(&session).await), ["digest"].into());
 }
 
+#[tokio::test]
+#[ignore = "needs Envoy, MinIO and python-with-sdks: run scripts/test"]
+async fn unmodified_boto3_under_run_holds_only_dummy_keys() {
+    let (s3, authority) = (S3::start().await, Authority::new());
+    let session = s3.session().await;
+    let port = tls_before(&s3.address, &authority.issue("localhost")).await.port();
+    let config = format!(
+        r#"
+policy: allow.inject("s3") if subject == "job"
+variables: {{s3: {{value: {}, as: aws_sigv4, hosts: [localhost]}}}}"#,
+        json!(session.to_string())
+    );
+    let proxy = Proxy::start(&config, &authority, &[port]).await;
+    let token = proxy.token("job");
+    let mut command = python_under(&[env!("CARGO_BIN_EXE_ezauthz"), "run", "--"], PROGRAM);
+    command.env("EZOIDC_HOST", proxy.host()).env("EZOIDC_TOKEN", &token);
+    command.env("AWS_ENDPOINT_URL", format!("https://localhost:{port}"));
+    // The egress proxy, unlike a gateway, keeps a header with `_` in its name.
+    let printed = output_of(command.args(["key", "under_score"])).await;
+
+    let environment: Value = serde_json::from_str(&printed).unwrap();
+    assert!(environment["AWS_ACCESS_KEY_ID"].is_string(), "{environment}");
+    let real =
+        ["AccessKeyId", "SecretAccessKey", "SessionToken"].map(|it| session[it].as_str().unwrap());
+    let log = proxy.managed.server.process.output();
+    for secret in real.into_iter().chain([KEY_ID, SECRET_KEY, &token]) {
+        assert!(!printed.contains(secret) && !log.contains(secret), "{secret}");
+    }
+    let seen = s3.assert_signed_with(&session).await;
+    assert_eq!(payload_forms(&seen), ["STREAMING-UNSIGNED-PAYLOAD-TRAILER"].into());
+    assert!(seen.iter().all(|request| !format!("{:?}", request.headers).contains(&token)));
+}
+
 /// A managed Envoy before `s3`, with a route for each of several ways to change a request.
 async fn rewriting_gateway(s3: &S3, issuer: &Issuer) -> Managed {
     let nodes = format!("nodes: {{'{}': 1}}", s3.address);
@@ -116,7 +152,7 @@ async fn the_signature_is_of_the_request_that_goes_upstream() {
     assert_eq!(send(("s3", "/rewritten"), &metadata).await.status, 200);
     assert_eq!(send(("s3", "/moved/a=b"), &["--compressed"]).await.body, "text");
     send(("s3", "/fixed"), &["-H", "x-amz-meta-c: 1", "-H", "x-amz-meta-c: 2"]).await;
-    let chunked = ["-H", "transfer-encoding: chunked", "-d", "{\"a\": 1}"];
+    let chunked = ["-H", "transfer-encoding: chunked", "-d", "{\"a\": \"!\"}"];
     send(("lambda", "/functions/arn%3Aaws%3Aa%20b/invocations?b=%2F&a&a-b=~"), &chunked).await;
     assert_eq!(s3.assert_signed_with(&S3::keys()).await.len(), 6);
 

@@ -1,8 +1,12 @@
-"""An ordinary boto3 program. It takes its endpoint and keys from the environment, and prints that."""
+"""An ordinary boto3 program, which takes its endpoint and keys from the environment.
+
+It also stores an object for each KEY METADATA_NAME in its arguments, and prints its environment.
+"""
 
 import io
 import json
 import os
+import sys
 import uuid
 
 import boto3
@@ -30,4 +34,7 @@ assert copy.getvalue() == large
 
 s3.copy_object(Bucket=bucket, Key="copy", CopySource={"Bucket": bucket, "Key": keys[0]})
 s3.delete_object(Bucket=bucket, Key="copy")
+for key, name in zip(sys.argv[1::2], sys.argv[2::2], strict=True):
+    s3.put_object(Bucket=bucket, Key=key, Body=b"", Metadata={name: "kept"})
+    assert s3.head_object(Bucket=bucket, Key=key)["Metadata"] == {name: "kept"}
 print(json.dumps(dict(os.environ)))

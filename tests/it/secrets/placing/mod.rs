@@ -2,8 +2,6 @@
 
 mod aws;
 mod query;
-#[path = "../../../support/s3.rs"]
-mod s3;
 
 use crate::support::envoy::Envoy;
 use crate::support::managed::Managed;
