@@ -44,6 +44,35 @@ pub async fn read(path: &Path, max_bytes: u64) -> io::Result<Contents> {
     READS.make(&folder, &subject, move || read_now(&owned, max_bytes)).await
 }
 
+/// The names of a folder's subfolders if `nested`, and otherwise of its files: up to one more than
+/// `max`. As with a shell's `*`, hidden ones are left out. The caller must apply a timeout.
+pub async fn list(folder: &Path, nested: bool, max: usize) -> io::Result<Vec<String>> {
+    static LISTS: LazyLock<Calls<Vec<String>>> = LazyLock::new(|| Calls::new(Sharing::Next));
+    let (name, owned) = (folder.to_string_lossy(), folder.to_owned());
+    let list = move || {
+        let entries = match owned.read_dir() {
+            Err(error) if is_absence(&error) => return Ok(Vec::new()),
+            entries => entries?,
+        };
+        let mut names = Vec::new();
+        for entry in entries {
+            let entry = entry?;
+            let name = entry.file_name().into_string().ok().filter(|name| !name.starts_with('.'));
+            names.extend(name.filter(|_| entry.path().is_dir() == nested));
+            if names.len() > max {
+                break;
+            }
+        }
+        Ok(names)
+    };
+    LISTS.make(&name, &format!("{nested} {max} {name}"), list).await
+}
+
+/// Whether the error says that nothing is at the path.
+pub fn is_absence(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
+
 fn read_now(path: &Path, max_bytes: u64) -> io::Result<Contents> {
     let mut links = links_to(path);
     for _ in 0..MAX_OPENS {

@@ -1,12 +1,12 @@
 //! A client for the API server of the Kubernetes cluster that we run in.
 
 use super::http::HttpCall;
-use super::service::{ServiceError, env_var, join_url, read_text, read_token};
+use super::service::{self, ServiceError, env_var, join_url, read_text, read_token};
 use crate::base::jose;
 use crate::base::secret::Secret;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use http::Method;
+use http::{Method, StatusCode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use std::collections::HashMap;
@@ -16,6 +16,9 @@ use tokio::sync::Semaphore;
 const SERVICE: &str = "the Kubernetes API server";
 const ACCOUNT_FOLDER: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 const MOUNT_TOKEN: &str = "mount the pod's service account token";
+/// Asks for a list without its objects' contents.
+const METADATA_ONLY: &str = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1";
+const PAGE: &str = "250";
 static SECRET_READS: Semaphore = Semaphore::const_new(64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -35,6 +38,16 @@ pub struct SecretName {
 
 fn account_folder() -> PathBuf {
     env_var("EZAUTHZ_SERVICE_ACCOUNT_DIR").unwrap_or_else(|| ACCOUNT_FOLDER.to_owned()).into()
+}
+
+fn or_default(namespace: &str) -> String {
+    Some(namespace.trim()).filter(|name| !name.is_empty()).unwrap_or("default").to_owned()
+}
+
+/// Like [`Cluster::namespace`], for a load of the configuration, which may block.
+pub fn namespace_at_load() -> String {
+    let in_file = || std::fs::read_to_string(account_folder().join("namespace")).ok();
+    or_default(&env_var("KUBERNETES_POD_NAMESPACE").or_else(in_file).unwrap_or_default())
 }
 
 /// The token of the service account that we run as.
@@ -74,7 +87,7 @@ impl Cluster {
                 })?,
             },
         };
-        Ok(Some(named.trim()).filter(|name| !name.is_empty()).unwrap_or("default").to_owned())
+        Ok(or_default(&named))
     }
 
     async fn call(&self, method: Method, path: &[&str]) -> Result<HttpCall, ServiceError> {
@@ -86,7 +99,29 @@ impl Cluster {
     }
 
     pub async fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, ServiceError> {
-        super::service::ask(SERVICE, &self.call(Method::GET, path).await?).await
+        service::ask(SERVICE, &self.call(Method::GET, path).await?).await
+    }
+
+    /// The names of the objects at `path`. Stops once it has more than `max`.
+    async fn names(&self, path: &[&str], max: usize) -> Result<Vec<String>, ServiceError> {
+        #[derive(Default, Deserialize)]
+        #[serde(default)]
+        struct Object {
+            metadata: Metadata,
+            items: Option<Vec<Object>>,
+        }
+        let (mut names, mut next) = (Vec::new(), String::new());
+        let _turn = SECRET_READS.acquire().await;
+        loop {
+            let mut call = self.call(Method::GET, path).await?.header("accept", METADATA_ONLY);
+            call.url.query_pairs_mut().append_pair("limit", PAGE).append_pair("continue", &next);
+            let page: Object = service::ask(SERVICE, &call).await?;
+            names.extend(page.items.into_iter().flatten().map(|item| item.metadata.name));
+            next = page.metadata.r#continue;
+            if next.is_empty() || names.len() > max {
+                return Ok(names);
+            }
+        }
     }
 
     /// Sends a POST. It is retried, so it must be safe to repeat, as a `TokenRequest` is.
@@ -95,8 +130,34 @@ impl Cluster {
         path: &[&str],
         body: &serde_json::Value,
     ) -> Result<T, ServiceError> {
-        super::service::ask(SERVICE, &self.call(Method::POST, path).await?.json(body)).await
+        service::ask(SERVICE, &self.call(Method::POST, path).await?.json(body)).await
     }
+}
+
+/// The metadata of an object, or of a list.
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Metadata {
+    name: String,
+    resource_version: String,
+    r#continue: String,
+}
+
+pub async fn list_namespaces(max: usize) -> Result<Vec<String>, ServiceError> {
+    Cluster::of_process()?.names(&["api", "v1", "namespaces"], max).await
+}
+
+/// The names of the secrets in a namespace, by default the pod's own.
+pub async fn list_secrets(
+    namespace: Option<&str>,
+    max: usize,
+) -> Result<Vec<String>, ServiceError> {
+    let cluster = Cluster::of_process()?;
+    let namespace = match namespace {
+        Some(namespace) => namespace.to_owned(),
+        None => cluster.namespace().await?,
+    };
+    cluster.names(&["api", "v1", "namespaces", &namespace, "secrets"], max).await
 }
 
 /// One version of a secret.
@@ -108,7 +169,8 @@ pub struct SecretVersion {
     pub values: HashMap<String, Option<Secret>>,
 }
 
-pub async fn read_secret(secret: &SecretName) -> Result<SecretVersion, ServiceError> {
+/// `None` if there is no such secret.
+pub async fn read_secret(secret: &SecretName) -> Result<Option<SecretVersion>, ServiceError> {
     #[derive(Deserialize)]
     struct Reply {
         #[serde(default)]
@@ -116,22 +178,23 @@ pub async fn read_secret(secret: &SecretName) -> Result<SecretVersion, ServiceEr
         #[serde(default)]
         metadata: Metadata,
     }
-    #[derive(Default, Deserialize)]
-    #[serde(default, rename_all = "camelCase")]
-    struct Metadata {
-        resource_version: String,
-    }
     let cluster = Cluster::of_process()?;
     let namespace = match &secret.namespace {
         Some(namespace) => namespace.clone(),
         None => cluster.namespace().await?,
     };
     let _turn = SECRET_READS.acquire().await;
-    let Reply { data, metadata } =
-        cluster.get(&["api", "v1", "namespaces", &namespace, "secrets", &secret.name]).await?;
+    let path = ["api", "v1", "namespaces", &namespace, "secrets", &secret.name];
+    let reply = service::send(SERVICE, &cluster.call(Method::GET, &path).await?).await?;
+    // A 404 without this reason comes from a proxy.
+    let status = || serde_json::from_slice::<serde_json::Value>(&reply.body).unwrap_or_default();
+    if reply.status == StatusCode::NOT_FOUND && status().get("reason") == Some(&"NotFound".into()) {
+        return Ok(None);
+    }
+    let Reply { data, metadata } = service::read(SERVICE, &reply)?;
     let text = |encoded| String::from_utf8(STANDARD.decode(encoded).ok()?).ok().map(Secret::new);
     let values = data.into_iter().map(|(key, encoded)| (key, text(encoded))).collect();
-    Ok(SecretVersion { namespace, version: metadata.resource_version, values })
+    Ok(Some(SecretVersion { namespace, version: metadata.resource_version, values }))
 }
 
 #[cfg(test)]

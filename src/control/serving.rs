@@ -9,7 +9,6 @@ use crate::clients::vault::Vault;
 use crate::config::file::File;
 use crate::config::objects::broken::BrokenObjects;
 use crate::config::{CompiledConfig, Snapshot};
-use crate::policy::variables::Source;
 use crate::store::Contents;
 use std::sync::Arc;
 use std::time::Duration;
@@ -111,8 +110,7 @@ impl Serving {
         let mut snapshot = self.live.snapshot(candidate.map(Arc::new))?;
         logs::set_level(snapshot.server_settings.log_level);
         snapshot.verifier.start();
-        let mut sources = snapshot.router.configured_variables().iter().flat_map(|it| &it.source);
-        if sources.any(|source| matches!(source, Source::Vault { .. })) {
+        if snapshot.router.variable_policy().reads_vault() {
             let client = &snapshot.platform.resources.clients.vault;
             snapshot.vault_renewal =
                 Vault::of_process().ok().and_then(|it| client.keep_renewed(&it));

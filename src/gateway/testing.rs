@@ -48,7 +48,7 @@ impl Platform for FakePlatform {
     async fn load(&self, sources: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
         let load = |(_, source): &(&Variable, &Source)| match source {
             Source::Literal(value) => Ok(value.clone()),
-            Source::File(path) if path.ends_with("missing") => Err(LoadError("gone".to_owned())),
+            Source::File(path) if path.ends_with("missing") => Err(LoadError::new("gone")),
             Source::File(path) => {
                 self.loaded.lock().unwrap().push(path.display().to_string());
                 Ok(Secret::new(format!("{}{}", path.display(), self.appended.lock().unwrap())))

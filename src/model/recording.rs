@@ -38,6 +38,10 @@ pub struct Recording {
     /// counter store failed.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub limits: Vec<(Digest, Option<Vec<bool>>)>,
+    /// The members that each listing of a family found, by the digest of the search. `None` if its
+    /// provider failed.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub listings: Vec<(Digest, Option<Vec<String>>)>,
     /// Whether the request got as far as loading variables' values.
     pub is_attaching: bool,
     /// A digest of the policy's definitions, if `is_attaching`.

@@ -46,6 +46,15 @@ pub fn settle_grants() {
     let _ = GAPS.try_with(|gaps| gaps.borrow_mut().is_attaching = true);
 }
 
+/// Runs work that decides further grants, so that a gap in it counts as one in the grants.
+pub async fn deciding_grants<T>(work: impl Future<Output = T>) -> T {
+    let set = |to| GAPS.try_with(|gaps| std::mem::replace(&mut gaps.borrow_mut().is_attaching, to));
+    let before = set(false);
+    let outcome = work.await;
+    let _ = before.map(set);
+    outcome
+}
+
 pub const READS_OMITTED: &str = "the candidate reads a credential, which the log leaves out";
 pub const READS_BODY: &str = "the candidate reads the body, which the log leaves out";
 

@@ -9,8 +9,9 @@ use crate::base::telemetry::logs::{log_at, parse_level};
 use crate::model::refusal::{Reason, Refusal};
 use crate::model::replay_gaps;
 use crate::model::request::Request;
-use crate::rego::{self, Effects, EvalEnv, EvalError, Evaluated, Finding, Program, Value};
-use std::collections::BTreeMap;
+use crate::rego::{
+    self, Effects, EvalEnv, EvalError, Evaluated, Finding, Program, Readable, Value,
+};
 use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 use tracing::Level;
@@ -23,7 +24,7 @@ const LARGE_BYTES: usize = 64 << 10;
 pub struct EzoidcContext {
     pub caller: Caller,
     /// The values that the `read` builtin returns, by variable name.
-    pub readable: Option<Arc<BTreeMap<Value, Value>>>,
+    pub readable: Option<Arc<Readable>>,
 }
 
 pub struct PolicyContext<'a> {

@@ -180,7 +180,7 @@ pub async fn get_variables(
     token: &str,
     params: Option<prost_types::Struct>,
 ) -> tonic::Result<Vec<proto::Variable>> {
-    let mut request = tonic::Request::new(proto::GetVariablesRequest { params });
+    let mut request = tonic::Request::new(proto::GetVariablesRequest { params, names: Vec::new() });
     request.metadata_mut().insert("authorization", format!("Bearer {token}").parse().unwrap());
     Ok(proto::variables_client::VariablesClient::new(channel(address).await)
         .get_variables(request)

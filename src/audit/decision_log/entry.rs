@@ -99,7 +99,8 @@ impl Entry {
     pub fn bytes(&self) -> usize {
         let texts = [&self.detail, &self.subject, &self.method, &self.host, &self.path];
         let texts: usize = texts.into_iter().flatten().map(String::len).sum();
-        FIXED_BYTES + texts + GRANT_BYTES * self.granted.len() + size_of_val(&*self.released)
+        let grants: usize = self.granted.keys().map(|name| GRANT_BYTES + name.len()).sum();
+        FIXED_BYTES + texts + grants + size_of_val(&*self.released)
     }
 
     pub fn instant(&self) -> Option<SystemTime> {

@@ -40,6 +40,8 @@ pub struct Logged {
     pub(super) headers: BTreeMap<String, Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) params: Option<Map<String, Value>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(super) names: Vec<Value>,
     pub(super) body: BodyState,
     pub(super) source: LoggedPeer,
     pub(super) verified: Recording,
@@ -122,14 +124,16 @@ impl From<LoggedPeer> for Peer {
 
 impl From<Logged> for Input {
     fn from(logged: Logged) -> Self {
-        let Logged { request, headers: lines, params, body, source, verified, offered } = logged;
+        let Logged { request, headers: lines, params, names, body, source, verified, offered } =
+            logged;
         let (mut headers, mut repeated) = Default::default();
         for (name, values) in lines {
             for value in values {
                 add_header(&mut headers, &mut repeated, &name, value);
             }
         }
-        let params = params.map(|params| json!({"params": params}).to_string().into());
+        let has_body = params.is_some() || !names.is_empty();
+        let params = has_body.then(|| json!({"params": params, "names": names}).to_string().into());
         let request = match request {
             None => RecordedRequest::Variables(VariablesCall {
                 authorization: headers.remove("authorization"),
@@ -172,7 +176,9 @@ impl From<Logged> for Input {
 impl Input {
     /// Approximate memory use, for the queue's limit.
     pub fn bytes(&self) -> usize {
-        let Recording { token, logins, userinfo, replies, .. } = &self.recording;
+        let Recording { token, logins, userinfo, replies, listings, .. } = &self.recording;
+        let listed = listings.iter().flat_map(|(_, found)| found).flatten();
+        let listed = listed.map(|name| size_of::<String>() + name.len());
         let replies = replies.iter().flat_map(|(_, reply)| reply).map(|reply| {
             let headers = reply.headers.values().map(|value| HEADER_BYTES + value.len());
             reply.body.len() + headers.sum::<usize>()
@@ -192,7 +198,7 @@ impl Input {
             }
         };
         request_bytes
-            + replies.chain(claims.map(json::bytes_of_fields)).sum::<usize>()
+            + replies.chain(listed).chain(claims.map(json::bytes_of_fields)).sum::<usize>()
             + size_of_val(&*self.offered)
     }
 }

@@ -52,14 +52,14 @@ impl UnredactedInput {
                 // copies.
                 headers(&mut redactor, incoming);
                 redactor.target(&incoming.target);
-                check(&mut redactor, incoming, *has_params)
+                check(&mut redactor, incoming, has_params.then_some(&input.recording))
             }
             RecordedRequest::Variables(call) => {
                 let header =
                     call.authorization.iter().map(|it| redactor.header("authorization", it));
                 let headers = BTreeMap::from([("authorization".to_owned(), header.collect())]);
                 let source = LoggedPeer { address: call.peer, ..LoggedPeer::default() };
-                Logged { headers, source, ..params(&redactor, &call.params) }
+                Logged { headers, source, ..params(&redactor, &call.params, &input.recording) }
             }
         };
         Logged {
@@ -70,7 +70,12 @@ impl UnredactedInput {
     }
 }
 
-fn check(redactor: &mut Redactor<'_>, incoming: &Incoming, has_params: bool) -> Logged {
+/// `as_params` is the recording, if the live decision read the body as `params`.
+fn check(
+    redactor: &mut Redactor<'_>,
+    incoming: &Incoming,
+    as_params: Option<&Recording>,
+) -> Logged {
     let mut metadata = incoming.metadata.clone();
     redactor.json(&mut metadata, may_name_a_secret);
     let extensions = incoming.extensions.iter();
@@ -94,7 +99,9 @@ fn check(redactor: &mut Redactor<'_>, incoming: &Incoming, has_params: bool) -> 
     };
     let with_body = |body| Logged { body, ..Logged::default() };
     let body = match &incoming.body {
-        Body::Whole(bytes) if has_params => params(redactor, &Params::Body(bytes.clone())),
+        Body::Whole(bytes) if let Some(recording) = as_params => {
+            params(redactor, &Params::Body(bytes.clone()), recording)
+        }
         Body::Whole(_) | Body::Partial(_) => with_body(BodyState::Omitted),
         Body::Withheld => with_body(BodyState::Withheld),
         Body::Empty => with_body(BodyState::None),
@@ -107,13 +114,17 @@ fn check(redactor: &mut Redactor<'_>, incoming: &Incoming, has_params: bool) -> 
     }
 }
 
-fn params(redactor: &Redactor<'_>, params: &Params) -> Logged {
-    let mut fields = Some(params)
-        .filter(|params| params.size() <= MAX_PARAMS_BYTES)
-        .and_then(|params| params.parse().ok());
+fn params(redactor: &Redactor<'_>, params: &Params, recording: &Recording) -> Logged {
+    // A large body is parsed for its `names` only if the policy has let its caller pass.
+    let is_small = params.size() <= MAX_PARAMS_BYTES;
+    let parsed = (is_small || recording.is_attaching).then(|| params.parse().ok()).flatten();
+    let names = parsed.iter().flat_map(|arguments| arguments.names.all());
+    let mut names: Vec<_> = names.map(|name| name.as_str().into()).collect();
+    names.iter_mut().for_each(|name| redactor.json(name, may_name_a_secret));
+    let mut fields = parsed.filter(|_| is_small).map(|arguments| arguments.params);
     fields.iter_mut().for_each(|fields| redactor.fields(fields, may_name_a_secret));
     let body = if fields.is_some() { BodyState::None } else { BodyState::Omitted };
-    Logged { params: fields, body, ..Logged::default() }
+    Logged { params: fields, names, body, ..Logged::default() }
 }
 
 fn headers(redactor: &mut Redactor<'_>, incoming: &Incoming) -> BTreeMap<String, Vec<String>> {

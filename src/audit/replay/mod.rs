@@ -174,6 +174,7 @@ impl Replayer {
         let platform = ReplayPlatform {
             now,
             recording: &input.recording,
+            granted: &live.granted,
             counters: &self.counters,
             guesses: &self.guesses,
         };

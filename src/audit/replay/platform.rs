@@ -18,12 +18,13 @@ use crate::model::refusal::{Reason, Refusal};
 use crate::model::replay_gaps::{self, mark_inconclusive};
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
-use crate::policy::variables::{Granted, LoadError, Source, Variable, VariablePolicy};
+use crate::policy::variables::{Granted, Listing, LoadError, Source, Variable, VariablePolicy};
 use crate::rego::{Reads, Value};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Identity, Rejection, Verifier};
 use futures_util::future::BoxFuture;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -34,6 +35,8 @@ const UNVERIFIED: &str = "the live configuration did not verify the token";
 pub struct ReplayPlatform<'a> {
     pub now: SystemTime,
     pub recording: &'a Recording,
+    /// The live decision's grants, by name.
+    pub granted: &'a BTreeMap<Arc<str>, String>,
     pub counters: &'a Memory,
     pub guesses: &'a Guesses,
 }
@@ -80,6 +83,10 @@ impl Platform for ReplayPlatform<'_> {
         recording::mark_if_input_redacted(input, reads.input_paths());
     }
 
+    fn recorded_grants(&self) -> BTreeSet<&str> {
+        self.granted.keys().map(|name| &**name).collect()
+    }
+
     fn on_grant(&self, policy: &VariablePolicy, granted: &Granted, record: &mut Record) {
         record.offered = policy.offered(granted);
     }
@@ -124,6 +131,16 @@ impl Platform for ReplayPlatform<'_> {
             }
         };
         variables.iter().map(stand_in).collect()
+    }
+
+    async fn list(&self, listing: &Listing<'_>) -> Result<Vec<String>, LoadError> {
+        let key = Digest::of_texts(&[&listing.key()]);
+        let Some((_, found)) = self.recording.listings.iter().find(|(known, _)| *known == key)
+        else {
+            mark_inconclusive("the candidate lists members that the live decision did not");
+            return Ok(Vec::new());
+        };
+        found.clone().ok_or_else(|| LoadError::new("its provider failed"))
     }
 
     async fn count(

@@ -5,6 +5,7 @@ use super::callers;
 use crate::audit::decision_log::input::{Input, RecordedRequest};
 use crate::audit::traces::Span;
 use crate::base::cache::lock;
+use crate::base::digest::Digest;
 use crate::base::secret::Secret;
 use crate::clients::http::{FetchError, HttpCall, HttpReply, Retry, RetryState};
 use crate::clients::service::ServiceError;
@@ -19,7 +20,7 @@ use crate::model::recording::Recording;
 use crate::model::refusal::Refusal;
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
-use crate::policy::variables::{Granted, LoadError, Source, Variable, VariablePolicy};
+use crate::policy::variables::{Granted, Listing, LoadError, Source, Variable, VariablePolicy};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
@@ -168,6 +169,14 @@ impl Platform for RecordingPlatform {
         self.record(|recording| recording.is_attaching = true);
         self.timed("load variables", self.live.load(variables), |all| all.iter().all(Result::is_ok))
             .await
+    }
+
+    async fn list(&self, listing: &Listing<'_>) -> Result<Vec<String>, LoadError> {
+        let found = self.timed("list variables", self.live.list(listing), Result::is_ok).await;
+        self.record(|recording| {
+            recording.listings.push((Digest::of_texts(&[&listing.key()]), found.clone().ok()))
+        });
+        found
     }
 
     async fn count(

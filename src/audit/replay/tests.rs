@@ -30,6 +30,7 @@ routes:
     assert_eq!(brief(live.outcome), "allow -authorization");
 
     let platform = ReplayPlatform {
+        granted: &std::collections::BTreeMap::new(),
         now,
         recording: &input.unwrap().recording,
         counters: &Memory::default(),

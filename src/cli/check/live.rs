@@ -67,7 +67,7 @@ async fn provider(provider: Provider, snapshot: &Snapshot) -> Tried {
 }
 
 async fn variables(snapshot: &Snapshot) -> Vec<Tried> {
-    let all = snapshot.router.configured_variables();
+    let all = snapshot.router.variable_policy().variables();
     let sources = all.iter().filter_map(|variable| Some((variable, variable.source.as_ref()?)));
     let sources: Vec<_> =
         sources.filter(|(_, source)| !matches!(source, Source::Literal(_))).collect();
@@ -75,7 +75,8 @@ async fn variables(snapshot: &Snapshot) -> Vec<Tried> {
     for some in sources.chunks(AT_ONCE) {
         let loaded = snapshot.platform.resources.variables.load(some).await;
         tried.extend(some.iter().zip(loaded).map(|((variable, _), value)| {
-            let outcome = value.map(|_| "has a value".to_owned()).map_err(|error| error.0);
+            let outcome =
+                value.map(|_| "has a value".to_owned()).map_err(|error| error.to_string());
             (format!("variable {}", variable.name), outcome)
         }));
     }

@@ -25,6 +25,14 @@ pub struct Variables {
     pub egress: Option<Egress>,
 }
 
+/// The body of a call.
+#[derive(Serialize)]
+pub struct Arguments<'a> {
+    pub params: BTreeMap<&'a str, &'a str>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub names: &'a [String],
+}
+
 /// What a call asks for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -120,15 +128,11 @@ impl Endpoint {
     pub async fn variables(
         &self,
         token: &Secret,
-        params: &BTreeMap<&str, &str>,
+        arguments: &Arguments<'_>,
         purpose: Purpose,
         limit: Duration,
     ) -> Result<Variables> {
-        #[derive(Serialize)]
-        struct Body<'a> {
-            params: &'a BTreeMap<&'a str, &'a str>,
-        }
-        let body = serde_json::to_vec(&Body { params })?;
+        let body = serde_json::to_vec(arguments)?;
         let mut url = self.0.clone();
         url.set_query((purpose == Purpose::Egress).then_some("egress=true"));
         let reply = http::send(&url, token, Some(body), limit).await;

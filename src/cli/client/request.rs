@@ -1,6 +1,6 @@
 //! The flags that `variables` and `run` share, and the Variables call that they describe.
 
-use super::api::{Endpoint, Purpose, Variable, Variables};
+use super::api::{Arguments, Endpoint, Purpose, Variable, Variables};
 use super::token::{self, Source, Token};
 use anyhow::{Context, Result, bail};
 use std::collections::BTreeMap;
@@ -22,6 +22,10 @@ pub struct Request {
     /// A member of the policy's `params`
     #[arg(short, long, value_name = "NAME=VALUE", allow_hyphen_values = true)]
     param: Vec<String>,
+    /// Ask only for this variable, or for `PREFIX/*`. Members of families come only this way; `*` is
+    /// every other variable. May be repeated
+    #[arg(long = "name", value_name = "NAME")]
+    names: Vec<String>,
     /// Fail unless each of these variables has a value
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     require: Vec<String>,
@@ -57,7 +61,8 @@ impl Request {
     }
 
     async fn fetch(&self, purpose: Purpose) -> Result<Session> {
-        let (params, limit) = (self.params()?, Duration::from_secs(self.timeout));
+        let arguments = Arguments { params: self.params()?, names: &self.names };
+        let limit = Duration::from_secs(self.timeout);
         let (host, audience) = (given(self.host.as_deref()), given(self.audience.as_deref()));
         let server = host.map(Endpoint::parse).transpose().context("--host or EZOIDC_HOST")?;
         let (token, source) = match token::given(self.token_path.as_deref(), limit).await? {
@@ -75,7 +80,7 @@ impl Request {
                 "the token's first audience is not a URL; name the server in --host or EZOIDC_HOST",
             )?,
         };
-        let variables = server.variables(token.secret(), &params, purpose, limit).await?;
+        let variables = server.variables(token.secret(), &arguments, purpose, limit).await?;
         Ok(Session { variables, token, source })
     }
 

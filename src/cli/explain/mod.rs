@@ -52,6 +52,9 @@ pub struct Options {
     /// The policy's `params`: a JSON object, or `@FILE`
     #[arg(long, value_name = "JSON", value_parser = json_object)]
     params: Option<Map<String, Value>>,
+    /// A variable that the caller asks for, or `PREFIX/*`. May be repeated
+    #[arg(long = "name", value_name = "NAME", conflicts_with = "body")]
+    names: Vec<String>,
     /// The client's address
     #[arg(long, value_name = "IP", value_parser = <std::net::IpAddr as FromText>::from_text, requires = "url")]
     remote_addr: Option<std::net::IpAddr>,
@@ -138,8 +141,9 @@ pub async fn run(options: Options) -> ExitCode {
     });
     let now = options.now.unwrap_or_else(SystemTime::now);
     let platform = Offline { replies, consumer, ..Offline::at(now) };
-    let decision =
-        Scenario { call, headers, claims, token, params }.decide(&snapshot, &platform).await;
+    let decision = Scenario { call, headers, claims, token, params, names: options.names }
+        .decide(&snapshot, &platform)
+        .await;
     let explanation = Explanation::new(&decision);
     match options.format {
         Format::Text => say!("{explanation}"),

@@ -9,7 +9,7 @@ use crate::model::request::managed::{self, EgressHop};
 use crate::model::request::{
     Body, Incoming, Params, Peer, ProxyKind, RequestId, VariablesCall, add_header, host_of,
 };
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -22,6 +22,7 @@ pub struct Scenario {
     pub claims: Option<Map<String, Value>>,
     pub token: Option<String>,
     pub params: Option<Map<String, Value>>,
+    pub names: Vec<String>,
 }
 
 /// A client's request to the proxy.
@@ -85,7 +86,13 @@ impl Scenario {
         if let Some(bearer) = bearer.clone().filter(|_| !is_signed) {
             add_header(&mut headers, &mut repeated, "authorization", bearer);
         }
-        let params = self.params.map(|params| json!({"params": params}).to_string());
+        let names = Some(self.names).filter(|names| !names.is_empty());
+        let arguments =
+            [("params", self.params.map(Value::from)), ("names", names.map(Value::from))];
+        let arguments =
+            arguments.into_iter().filter_map(|(key, given)| Some((key.to_owned(), given?)));
+        let arguments: Map<String, Value> = arguments.collect();
+        let params = (!arguments.is_empty()).then(|| Value::from(arguments).to_string());
         let id = RequestId::generate();
         let Some(call) = self.call else {
             let call = VariablesCall {

@@ -43,6 +43,8 @@ struct CaseSettings {
     #[serde(rename = "params")]
     _params: Option<BTreeMap<String, IgnoredAny>>,
     #[serde(default)]
+    names: OneOrMany<String>,
+    #[serde(default)]
     values: BTreeMap<String, Option<String>>,
     #[serde(default)]
     replies: Vec<ReplySettings>,
@@ -122,8 +124,12 @@ impl Case {
         let below = |keys: &[&'static str]| [at, keys].concat();
         let object =
             |key| document.json_at(&below(&[key])).and_then(|json| json.as_object().cloned());
-        let mut scenario =
-            Scenario { claims: object("claims"), params: object("params"), ..Scenario::default() };
+        let mut scenario = Scenario {
+            claims: object("claims"),
+            params: object("params"),
+            names: settings.names.0,
+            ..Scenario::default()
+        };
         if let Some(request) = settings.request {
             let lines = request.headers.into_iter().flat_map(|(name, values)| {
                 values.0.into_iter().map(move |value| (name.clone(), value))
@@ -230,8 +236,11 @@ pub async fn run(config: &Path, options: &Options) -> ExitCode {
     let cases: Vec<Case> =
         options.paths.iter().flat_map(|path| read(path, &mut diagnostics)).collect();
     for case in &cases {
-        let known = || snapshot.router.variable_names();
-        for name in case.platform.values.keys().filter(|name| known().all(|known| known != *name)) {
+        let policy = snapshot.router.variable_policy();
+        let known = || policy.variables().iter().map(|variable| &*variable.name);
+        let is_known =
+            |name: &str| known().any(|it| it == name) || policy.families().of(name).is_some();
+        for name in case.platform.values.keys().filter(|name| !is_known(name)) {
             diagnostics.push(case.location.error(
                 format!("`values` has `{name}`, which is no variable"),
                 suggest(name, known(), "remove it"),

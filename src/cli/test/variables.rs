@@ -20,6 +20,9 @@ pub struct Options {
     /// The policy's `params`: a JSON object, or `@FILE`
     #[arg(long, value_name = "JSON", value_parser = json_object)]
     params: Option<Map<String, Value>>,
+    /// A member of a family to decide too. May be repeated
+    #[arg(long = "name", value_name = "NAME")]
+    names: Vec<String>,
 }
 
 pub async fn run(options: &Options) -> anyhow::Result<ExitCode> {
@@ -29,6 +32,7 @@ pub async fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let scenario = Scenario {
         claims: Some(options.claims.clone()),
         params: options.params.clone(),
+        names: options.names.clone(),
         ..Scenario::default()
     };
     let platform = Offline { trusting: true, ..Offline::at(SystemTime::now()) };

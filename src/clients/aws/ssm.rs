@@ -1,5 +1,5 @@
-//! A client for AWS Parameter Store's `GetParameters`. The SDK crate would add minutes to a build
-//! for this one call.
+//! A client for AWS Parameter Store's `GetParameters` and `DescribeParameters`. The SDK crate would
+//! add minutes to a build for these two calls.
 
 use super::{ANY_REGION, Aws, AwsCache};
 use crate::base::secret::Secret;
@@ -9,12 +9,15 @@ use aws_sigv4::http_request::{SignableBody, SignableRequest, SigningSettings, si
 use aws_sigv4::sign::v4::SigningParams;
 use http::{Method, StatusCode};
 use serde::Deserialize;
-use std::collections::HashMap;
+use serde_json::{Value, json};
+use std::collections::{BTreeSet, HashMap};
 use std::time::SystemTime;
 use tokio::sync::Semaphore;
 
 /// The most names that one call may ask for.
 const BATCH: usize = 10;
+/// The most parameters that one call may describe.
+const PAGE: usize = 50;
 const SERVICE: &str = "AWS SSM";
 /// The region prefix and domain of each AWS partition that has its own domain.
 const PARTITIONS: [(&str, &str); 6] = [
@@ -62,8 +65,11 @@ pub fn lacks_first_slash(name: &str) -> bool {
     name.contains('/') && !name.starts_with('/') && !name.starts_with("arn:")
 }
 
-/// The decrypted value of each of `names`, in order.
-pub async fn get_parameters(aws: &AwsCache, names: &[&str]) -> Vec<Result<Secret, ServiceError>> {
+/// A parameter's decrypted value. `None` if there is no such parameter.
+pub type Found = Result<Option<Secret>, ServiceError>;
+
+/// The value of each of `names`, in order.
+pub async fn get_parameters(aws: &AwsCache, names: &[&str]) -> Vec<Found> {
     let reply = ask(aws, names).await;
     if names.len() == 1 || !reply.as_ref().is_ok_and(is_about_one_name) {
         return values(names, reply);
@@ -72,8 +78,56 @@ pub async fn get_parameters(aws: &AwsCache, names: &[&str]) -> Vec<Result<Secret
     futures_util::future::join_all(alone).await.concat()
 }
 
+/// The names of the parameters directly under `path` or, if `nested`, of the paths that have more.
+/// Stops once it has more than `max`. `GetParametersByPath` would load every value too.
+pub async fn list(
+    aws: &AwsCache,
+    path: &str,
+    nested: bool,
+    max: usize,
+) -> Result<Vec<String>, ServiceError> {
+    #[derive(Deserialize)]
+    #[serde(rename_all = "PascalCase")]
+    struct Page {
+        #[serde(default)]
+        parameters: Vec<Described>,
+        next_token: Option<String>,
+    }
+    #[derive(Deserialize)]
+    #[serde(rename_all = "PascalCase")]
+    struct Described {
+        name: String,
+    }
+    let (path, depth) = (path.trim_matches('/'), if nested { "Recursive" } else { "OneLevel" });
+    let filter = json!({"Key": "Path", "Option": depth, "Values": [format!("/{path}")]});
+    let first = json!({"ParameterFilters": [filter], "MaxResults": PAGE});
+    let (mut names, mut next) = (BTreeSet::new(), None);
+    loop {
+        let mut body = first.clone();
+        if let Some((fields, token)) = body.as_object_mut().zip(next) {
+            fields.insert("NextToken".to_owned(), Value::String(token));
+        }
+        let page: Page = service::read(SERVICE, &send(aws, "DescribeParameters", &body).await?)?;
+        for Described { name } in &page.parameters {
+            let below = name.trim_start_matches('/').strip_prefix(path).unwrap_or_default();
+            let below = below.trim_start_matches('/');
+            let entry = if nested { below.split_once('/').map(|it| it.0) } else { Some(below) };
+            names.extend(entry.map(str::to_owned));
+        }
+        // A page may be short, or even empty, and still not be the last.
+        next = page.next_token.filter(|token| !token.is_empty());
+        if next.is_none() || names.len() > max {
+            return Ok(names.into_iter().collect());
+        }
+    }
+}
+
 async fn ask(aws: &AwsCache, names: &[&str]) -> Result<HttpReply, ServiceError> {
-    let call = signed_call(&*aws.client().await?, names).await?;
+    send(aws, "GetParameters", &json!({"Names": names, "WithDecryption": true})).await
+}
+
+async fn send(aws: &AwsCache, action: &str, body: &Value) -> Result<HttpReply, ServiceError> {
+    let call = signed_call(&*aws.client().await?, action, body).await?;
     let _permit = CALLS.acquire().await;
     service::send(SERVICE, &call.idempotent()).await
 }
@@ -86,15 +140,9 @@ fn is_about_one_name(reply: &HttpReply) -> bool {
         && ["ValidationException", "AccessDenied", "InvalidKeyId"].into_iter().any(has)
 }
 
-fn values(
-    names: &[&str],
-    reply: Result<HttpReply, ServiceError>,
-) -> Vec<Result<Secret, ServiceError>> {
+fn values(names: &[&str], reply: Result<HttpReply, ServiceError>) -> Vec<Found> {
     let found = reply.and_then(|reply| Ok(by_name(names, service::read(SERVICE, &reply)?)));
-    let value = |name: &&str| {
-        let missing = || ServiceError(format!("{SERVICE} has no parameter `{name}`"));
-        found.as_ref().map_err(Clone::clone)?.get(*name).cloned().ok_or_else(missing)
-    };
+    let value = |name: &&str| Ok(found.as_ref().map_err(Clone::clone)?.get(*name).cloned());
     names.iter().map(value).collect()
 }
 
@@ -109,7 +157,7 @@ fn by_name(names: &[&str], reply: Reply) -> HashMap<String, Secret> {
     found
 }
 
-async fn signed_call(aws: &Aws, names: &[&str]) -> Result<HttpCall, ServiceError> {
+async fn signed_call(aws: &Aws, action: &str, body: &Value) -> Result<HttpCall, ServiceError> {
     let given =
         env_var("AWS_ENDPOINT_URL_SSM").or_else(|| aws.config.endpoint_url().map(str::to_owned));
     // As in ezoidc, a custom endpoint, such as LocalStack's, needs no region.
@@ -117,9 +165,9 @@ async fn signed_call(aws: &Aws, names: &[&str]) -> Result<HttpCall, ServiceError
     let region = region.ok_or("AWS SSM needs a region; set AWS_REGION")?;
     let address = given.unwrap_or_else(|| address(region, aws.config.use_fips() == Some(true)));
     let mut call = HttpCall::new(Method::POST, join_url(&address, [])?)
-        .json(&serde_json::json!({"Names": names, "WithDecryption": true}))
+        .json(body)
         .header("content-type", "application/x-amz-json-1.1")
-        .header("x-amz-target", "AmazonSSM.GetParameters");
+        .header("x-amz-target", &format!("AmazonSSM.{action}"));
     let identity = aws.credentials().await?.into();
     let unsignable =
         |error: String| ServiceError(format!("cannot sign the call to {SERVICE}: {error}"));
@@ -161,8 +209,7 @@ mod tests {
         let labelled = format!("{ours}:live");
         let calls = batches(["/a", "/a:1", &ours, &labelled, &theirs, "/b"].into_iter());
         assert_eq!(calls, [vec!["/a", "/b"], vec![&ours, &theirs], vec!["/a:1"], vec![&labelled]]);
-        let reply =
-            serde_json::json!({"Parameters": [{"Name": "/a", "ARN": theirs, "Value": "x"}]});
+        let reply = json!({"Parameters": [{"Name": "/a", "ARN": theirs, "Value": "x"}]});
         let found = by_name(&calls[1], serde_json::from_value(reply).unwrap());
         assert_eq!(found, [(theirs.clone(), Secret::new("x"))].into());
     }

@@ -1,6 +1,6 @@
 //! Obtains and caches the Vault token: a given one, or one from an `AppRole` or Kubernetes login.
 
-use super::server::{Login, Vault};
+use super::server::{Action, Login, Vault};
 use crate::base::cache::{Entry, Expiring, Key};
 use crate::base::expiry;
 use crate::base::redact::Mask;
@@ -135,9 +135,14 @@ impl Sessions {
     }
 
     /// Sends a GET with our token. After a 403, logs in again and retries, if that may help.
-    pub(super) async fn get(&self, vault: &Vault, path: &str) -> Result<HttpReply, ServiceError> {
+    pub(super) async fn ask(
+        &self,
+        vault: &Vault,
+        action: Action,
+        path: &str,
+    ) -> Result<HttpReply, ServiceError> {
         let token = self.token(vault).await?;
-        let reply = vault.send(Method::GET, path, token.as_ref()).await?;
+        let reply = vault.ask(action, path, token.as_ref()).await?;
         if reply.status != StatusCode::FORBIDDEN {
             return Ok(reply);
         }
@@ -149,7 +154,7 @@ impl Sessions {
             self.by_login.remove(vault.key());
         }
         match self.token(vault).await? {
-            newer if newer != token => vault.send(Method::GET, path, newer.as_ref()).await,
+            newer if newer != token => vault.ask(action, path, newer.as_ref()).await,
             _ => Ok(reply),
         }
     }

@@ -16,7 +16,7 @@ use http::StatusCode;
 use login::Sessions;
 use serde::Deserialize;
 use serde_json::{Map, Value};
-use server::{Data, SERVICE};
+use server::{Action, Data, SERVICE};
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -67,33 +67,68 @@ impl VaultClient {
         })
     }
 
-    /// The newest version of the secret at `path`, which is written as for `vault kv get`.
-    pub async fn read(&self, vault: &Vault, path: &str) -> Result<Fields, ServiceError> {
-        let hint = if path.contains("/data/") { "; leave out `data/`" } else { "" };
+    /// The newest version of the secret at `path`, which is written as for `vault kv get`. `None`
+    /// if the secret does not exist.
+    pub async fn read(&self, vault: &Vault, path: &str) -> Result<Option<Fields>, ServiceError> {
         let _permit = READS.acquire().await;
-        self.find(vault, path)
-            .await?
-            .ok_or_else(|| ServiceError(format!("Vault has no secret `{path}`{hint}")))
+        self.find(vault, path).await
     }
 
-    /// Like `read`, but returns `None` if the secret does not exist. The caller must bound
-    /// concurrency.
+    /// The keys under `path`, as `vault kv list` gives them: a folder's ends in `/`. Vault has no
+    /// paging.
+    pub async fn list(&self, vault: &Vault, path: &str) -> Result<Vec<String>, ServiceError> {
+        #[derive(Deserialize)]
+        struct Keys {
+            keys: Vec<String>,
+        }
+        let _permit = READS.acquire().await;
+        let Some((reply, _)) = self.ask(vault, Action::List, path).await? else {
+            return Ok(Vec::new());
+        };
+        Ok(service::read::<Data<Keys>>(SERVICE, &reply)?.data.keys)
+    }
+
+    /// Like `read`, but the caller must bound concurrency.
     pub async fn find(&self, vault: &Vault, path: &str) -> Result<Option<Fields>, ServiceError> {
+        let Some((reply, is_versioned)) = self.ask(vault, Action::Read, path).await? else {
+            return Ok(None);
+        };
+        let fields: Map<String, Value> = if is_versioned {
+            service::read::<Data<Data<_>>>(SERVICE, &reply)?.data.data
+        } else {
+            service::read::<Data<_>>(SERVICE, &reply)?.data
+        };
+        let text = |value| match value {
+            Value::Null => None,
+            Value::String(text) => Some(Secret::new(text)),
+            other => Some(Secret::new(other.to_string())),
+        };
+        Ok(Some(
+            fields.into_iter().filter_map(|(name, value)| Some((name, text(value)?))).collect(),
+        ))
+    }
+
+    /// The engine's reply, and whether the engine is of version 2. `None` if nothing is at `path`.
+    async fn ask(
+        &self,
+        vault: &Vault,
+        action: Action,
+        path: &str,
+    ) -> Result<Option<(HttpReply, bool)>, ServiceError> {
         let key = Key::of(&format!("{:?}", (&vault.address, &vault.namespace, path)));
         let mount = self.mounts.get_or_load(key, self.mount(vault, path)).await?;
         let versioned = mount.options.and_then(|options| options.version).is_some_and(|v| v == "2");
         // In a namespace, the mount's path may start with the namespace's.
         let mounts =
             std::iter::successors(Some(mount.path.as_str()), |rest| Some(rest.split_once('/')?.1));
+        let whole = format!("{path}/");
         let inner = mounts
             .filter(|mount| versioned && !mount.is_empty())
-            .find_map(|mount| Some((mount, path.strip_prefix(mount)?)));
-        let reply = match inner {
-            Some((mount, inner)) => {
-                self.sessions.get(vault, &format!("{mount}data/{inner}")).await?
-            }
-            None => self.sessions.get(vault, path).await?,
-        };
+            .find_map(|mount| Some((mount, whole.strip_prefix(mount)?)));
+        let tree = if action == Action::List { "metadata" } else { "data" };
+        let target = inner.map(|(mount, inner)| format!("{mount}{tree}/{inner}"));
+        let target = target.as_deref().map_or(path, |target| target.trim_end_matches('/'));
+        let reply = self.sessions.ask(vault, action, target).await?;
         if !reply.status.is_success() {
             // Forget the mount: its engine may have been replaced by one of the other version.
             self.mounts.remove(key);
@@ -106,23 +141,13 @@ impl VaultClient {
                 service::refusal(SERVICE, &reply)
             )));
         }
-        let fields: Map<String, Value> = match inner {
-            Some(_) => service::read::<Data<Data<_>>>(SERVICE, &reply)?.data.data,
-            None => service::read::<Data<_>>(SERVICE, &reply)?.data,
-        };
-        let text = |value| match value {
-            Value::Null => None,
-            Value::String(text) => Some(Secret::new(text)),
-            other => Some(Secret::new(other.to_string())),
-        };
-        Ok(Some(
-            fields.into_iter().filter_map(|(name, value)| Some((name, text(value)?))).collect(),
-        ))
+        Ok(Some((reply, inner.is_some())))
     }
 
     /// Looks up the mount of `path`, as Vault's CLI does. Any token that may read below it may ask.
     async fn mount(&self, vault: &Vault, path: &str) -> Result<Entry<Mount>, ServiceError> {
-        let reply = self.sessions.get(vault, &format!("sys/internal/ui/mounts/{path}")).await?;
+        let lookup = format!("sys/internal/ui/mounts/{path}");
+        let reply = self.sessions.ask(vault, Action::Read, &lookup).await?;
         let value = match reply.status {
             // Assume version 1. The read that follows reports the error, if there is one.
             StatusCode::NOT_FOUND | StatusCode::FORBIDDEN => Mount::default(),

@@ -41,6 +41,12 @@ pub enum Credential {
     File(PathBuf),
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Action {
+    Read,
+    List,
+}
+
 /// The envelope of Vault's replies.
 #[derive(Deserialize)]
 pub(super) struct Data<T> {
@@ -124,6 +130,18 @@ impl Vault {
         ];
         let headers = headers.into_iter().filter_map(|(name, text)| Some((name, text?)));
         Ok(headers.fold(call.idempotent(), |call, (name, text)| call.header(name, text)))
+    }
+
+    /// Sends a GET. Proxies pass that more readily than the method `LIST`.
+    pub(super) async fn ask(
+        &self,
+        action: Action,
+        path: &str,
+        token: Option<&Secret>,
+    ) -> Result<HttpReply, ServiceError> {
+        let mut call = self.call(Method::GET, path, token)?;
+        call.url.set_query((action == Action::List).then_some("list=true"));
+        service::send(SERVICE, &call).await
     }
 
     pub(super) async fn send(

@@ -9,10 +9,12 @@ use crate::base::format::yaml::Fragment;
 use crate::base::secret::Secret;
 use crate::clients::aws::ssm;
 use crate::config::environment::Purpose;
-use crate::policy::variables::{Configured, Form, LintContext, Names, Parts, Placement, Source};
+use crate::policy::variables::{
+    Configured, Family, Form, LintContext, Names, Parts, Placement, Provider, Source,
+};
 use crate::rego;
 use crate::token::Verifier;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// How many hex digits of the files' digest go into a revision.
@@ -126,6 +128,7 @@ impl Loader<'_> {
             }
             None => VariableSettings::default(),
         };
+        let mut family = None;
         let source = match settings.value {
             Some(TextOr::Text(text)) => {
                 if resembles_reference(&text) {
@@ -136,18 +139,68 @@ impl Loader<'_> {
                 }
                 Some(Source::Literal(Secret::new(text)))
             }
-            Some(TextOr::Map(provider)) => self.source(&name, provider),
+            Some(TextOr::Map(provider)) => {
+                self.check_parameter(&name, provider.ssm.as_deref());
+                match self.family(&name, &provider, settings.export.as_deref(), &location) {
+                    Ok(None) => self.source(&name, provider),
+                    Ok(Some(found)) => family.insert(found).sample().ok(),
+                    Err((message, remedy)) => {
+                        self.diagnostics.push(location.error(message, remedy));
+                        // An empty variable takes its place, so that the mistake is reported once.
+                        return self.variable(name, location, Some(TextOr::Text(String::new())));
+                    }
+                }
+            }
             None => None,
         };
         let hosts = settings.hosts.map(|hosts| hosts.0.into_iter().map(|host| host.0.0).collect());
         let header = settings.header.map(|header| header.0);
         let form = settings.form.and_then(|form| self.form(&name, form));
         let VariableSettings { export, redact, scrub, .. } = settings;
+        let export = family.as_ref().map_or(export, Family::sample_export);
         let placement = Placement { header, form, hosts, scrub };
         (
-            Configured { name, location, source, caching: None, export, redact, placement },
+            Configured { name, location, source, caching: None, export, redact, placement, family },
             settings.cache_ttl.and_then(|ttl| ttl.0.0),
         )
+    }
+
+    /// `None` for an ordinary variable. The error is a message and a remedy.
+    fn family(
+        &mut self,
+        name: &str,
+        provider: &ProviderSettings,
+        export: Option<&str>,
+        location: &Location,
+    ) -> Result<Option<Family>, (String, String)> {
+        let ProviderSettings { string: None, env, file, ssm, kubernetes, vault } = provider else {
+            return Ok(None);
+        };
+        let given = [
+            (Provider::Env, env.as_deref()),
+            (Provider::File, file.as_deref().and_then(Path::to_str)),
+            (Provider::Ssm, ssm.as_deref()),
+            (Provider::Kubernetes, kubernetes.as_deref()),
+            (Provider::Vault, vault.as_deref()),
+        ];
+        let mut given = given.into_iter().filter_map(|(provider, id)| Some((provider, id?)));
+        let (Some((provider, id)), None) = (given.next(), given.next()) else { return Ok(None) };
+        let family = Family::parse(name, (provider, id), export, location)?;
+        if family.is_none() && (Family::has_part(name) || Family::has_part(id)) {
+            self.diagnostics.push(location.warning(
+                format!("`{name}` is no family: only one of its name and id has a `{{part}}`"),
+                "give the name and the id the same parts",
+            ));
+        }
+        Ok(family)
+    }
+
+    fn check_parameter(&mut self, name: &str, id: Option<&str>) {
+        if let Some(id) = id.map(str::trim).filter(|id| ssm::lacks_first_slash(id)) {
+            let message =
+                format!("AWS refuses the parameter of `{name}`: it has a `/`, but not first");
+            self.warn(&["variables", name, "value"], message, &format!("write `/{id}`"));
+        }
     }
 
     fn form(&mut self, name: &str, settings: TextOr<FormSettings>) -> Option<Form> {
@@ -163,11 +216,6 @@ impl Loader<'_> {
 
     fn source(&mut self, name: &str, provider: ProviderSettings) -> Option<Source> {
         let ProviderSettings { string, env, file, ssm, kubernetes, vault } = provider;
-        if let Some(id) = ssm.as_deref().map(str::trim).filter(|id| ssm::lacks_first_slash(id)) {
-            let message =
-                format!("AWS refuses the parameter of `{name}`: it has a `/`, but not first");
-            self.warn(&["variables", name, "value"], message, &format!("write `/{id}`"));
-        }
         let given = [
             ("string", string.map(|text| Ok(Source::Literal(Secret::new(text))))),
             ("env", env.as_deref().map(Source::env)),

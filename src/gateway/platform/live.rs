@@ -11,7 +11,7 @@ use crate::model::logouts::{Logout, Logouts};
 use crate::model::refusal::Refusal;
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
-use crate::policy::variables::{LoadError, Source, Variable};
+use crate::policy::variables::{Listing, LoadError, Source, Variable};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
@@ -63,6 +63,10 @@ impl Platform for Live {
 
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>> {
         self.resources.variables.load(variables).await
+    }
+
+    async fn list(&self, listing: &Listing<'_>) -> Result<Vec<String>, LoadError> {
+        self.resources.variables.list(listing).await
     }
 
     async fn count(

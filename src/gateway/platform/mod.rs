@@ -22,10 +22,11 @@ use crate::model::logouts::{Logout, Logouts};
 use crate::model::refusal::Refusal;
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
-use crate::policy::variables::{Granted, LoadError, Source, Variable, VariablePolicy};
+use crate::policy::variables::{Granted, Listing, LoadError, Source, Variable, VariablePolicy};
 use crate::rego::{Reads, Value};
 use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
 use futures_util::future::BoxFuture;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use url::Url;
@@ -98,6 +99,11 @@ pub trait Platform: HostCalls + Send {
     /// Loads the variables' values. Returns one result for each, in order.
     async fn load(&self, variables: &[(&Variable, &Source)]) -> Vec<Result<Secret, LoadError>>;
 
+    /// The names of a family's members. By default there are none.
+    async fn list(&self, _: &Listing<'_>) -> Result<Vec<String>, LoadError> {
+        Ok(Vec::new())
+    }
+
     async fn count(
         &self,
         store: &CounterStore,
@@ -118,12 +124,19 @@ pub trait Platform: HostCalls + Send {
     /// Like [`Self::depends_on`], for the parts of its input that a policy reads.
     fn depends_on_input(&self, _: &Value, _: &Reads) {}
 
-    /// Called once the policy has granted variables.
+    /// In a replay, the names that the live decision granted. Members among them are decided again,
+    /// since a definition that runs on placeholders may not get as far as reading them.
+    fn recorded_grants(&self) -> BTreeSet<&str> {
+        BTreeSet::new()
+    }
+
+    /// Called once the policy has granted variables, and again if it has added members of families.
     fn on_grant(&self, _: &VariablePolicy, _: &Granted, _: &mut Record) {}
 
     /// Called before the granted variables are loaded.
     fn on_attach(&self, _: &VariablePolicy) {}
 
-    /// Called for each granted variable that turns out to have no value.
+    /// Called for each granted variable that turns out to have no value. A member is counted
+    /// under the name of its family.
     fn on_unavailable(&self, _variable: &Arc<str>) {}
 }

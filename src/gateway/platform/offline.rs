@@ -11,7 +11,7 @@ use crate::clients::service::ServiceError;
 use crate::limits::{CountRequest, CounterStore, Memory, StoreError, Verdict};
 use crate::model::refusal::Refusal;
 use crate::policy::host::HostCalls;
-use crate::policy::variables::{Form, LoadError, Source, Variable, not_blank};
+use crate::policy::variables::{Form, Listing, LoadError, Source, Variable, not_blank};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::{Identity, Rejection, Verifier};
@@ -25,7 +25,7 @@ use std::time::SystemTime;
 pub struct Offline {
     pub now: SystemTime,
     /// Stub values by variable name. `None` simulates a failing provider. An unlisted variable gets
-    /// the placeholder `<name>`.
+    /// the placeholder `<name>`. A listing of a family finds the members that are named here.
     pub values: BTreeMap<String, Option<String>>,
     pub replies: Vec<StubReply>,
     /// Accept a token's claims without validation, as ezoidc's `test variables` does.
@@ -128,11 +128,15 @@ impl Platform for Offline {
             source,
         ) {
             (Some(Some(value)), _) => not_blank(Secret::new(value.as_str()), source),
-            (Some(None), _) => Err(LoadError("its stand-in is null".to_owned())),
+            (Some(None), _) => Err(LoadError::new("its stand-in is null")),
             (None, Source::Literal(value)) if !variable.is_secret() => Ok(value.clone()),
             (None, _) => Ok(Self::stand_in(variable)),
         };
         variables.iter().map(stand_in).collect()
+    }
+
+    async fn list(&self, listing: &Listing<'_>) -> Result<Vec<String>, LoadError> {
+        Ok(self.values.keys().filter(|name| listing.covers(name)).cloned().collect())
     }
 
     async fn count(

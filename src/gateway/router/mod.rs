@@ -128,12 +128,8 @@ impl Router {
         }
     }
 
-    pub fn configured_variables(&self) -> &[Variable] {
-        self.policy.variables()
-    }
-
-    pub fn variable_names(&self) -> impl Iterator<Item = &str> {
-        self.policy.variables().iter().map(|variable| &*variable.name)
+    pub fn variable_policy(&self) -> &VariablePolicy {
+        &self.policy
     }
 
     /// The variables that `ezauthz run` sets a placeholder for, given a Variables call's grants.

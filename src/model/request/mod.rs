@@ -9,14 +9,16 @@ pub mod multipart;
 pub mod pairs;
 mod params;
 mod regex_budget;
+mod selection;
 
 pub use self::http::{
     Body, HEADER_BYTES, Http, Incoming, Peer, ProxyKind, ValidationSettings, add_header, host_of,
     is_framing_header, validate_target,
 };
 pub use facts::{Consumer, MatchedRoute, Object, parameter_group};
-pub use params::{MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
+pub use params::{Arguments, MAX_PARAMS_BYTES, MAX_PARAMS_DEPTH, Params, too_large};
 pub use regex_budget::RegexBudget;
+pub use selection::{MAX_NAME_BYTES, Selection};
 
 use std::sync::Arc;
 use uuid::Uuid;

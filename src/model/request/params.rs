@@ -1,5 +1,6 @@
-//! The `params` that a caller passes to the policy.
+//! What a caller sends in a Variables call: the policy's `params`, and the `names` that it wants.
 
+use super::selection::Selection;
 use crate::base::format::{json, text};
 use crate::model::refusal::{Reason, Refusal};
 use bytes::Bytes;
@@ -11,14 +12,20 @@ pub const MAX_PARAMS_BYTES: usize = 5 << 20;
 pub const MAX_PARAMS_DEPTH: usize = 24;
 const MAX_PARAMS_VALUES: usize = 100_000;
 
-/// A caller's `params`, kept as sent until it is authenticated, so that strangers cannot make us
-/// parse them.
+/// A caller's `params` and `names`, kept as sent until it is authenticated, so that strangers cannot
+/// make us parse them.
 #[derive(Clone, Debug)]
 pub enum Params {
-    /// ezoidc's request body: `{"params": {...}}`, or nothing.
+    /// ezoidc's request body: `{"params": {...}, "names": [...]}`, or nothing.
     Body(Bytes),
     /// Decoded already, from a message of `size` bytes.
-    Object { fields: Arc<Map<String, Value>>, size: usize },
+    Object { fields: Arc<Map<String, Value>>, names: Arc<[String]>, size: usize },
+}
+
+#[derive(Default)]
+pub struct Arguments {
+    pub params: Map<String, Value>,
+    pub names: Selection,
 }
 
 impl Params {
@@ -33,35 +40,43 @@ impl Params {
     pub fn bytes(&self) -> usize {
         match self {
             Self::Body(body) => body.len(),
-            Self::Object { fields, .. } => json::bytes_of_fields(fields),
+            Self::Object { fields, names, .. } => {
+                let names = names.iter().map(|name| size_of::<String>() + name.len());
+                json::bytes_of_fields(fields) + names.sum::<usize>()
+            }
         }
     }
 
-    pub fn parse(&self) -> Result<Map<String, Value>, Refusal> {
+    pub fn parse(&self) -> Result<Arguments, Refusal> {
         #[derive(serde::Deserialize)]
         struct Envelope<'a> {
             #[serde(borrow)]
             params: Option<&'a serde_json::value::RawValue>,
+            names: Option<Vec<String>>,
         }
         let body = match self {
-            Self::Object { fields, .. } => {
+            Self::Object { fields, names, .. } => {
                 measure(fields.values())?;
-                return super::memory::hold(self.bytes()).map(|()| Map::clone(fields));
+                let names = Selection::new(names)?;
+                return super::memory::hold(self.bytes())
+                    .map(|()| Arguments { params: Map::clone(fields), names });
             }
             Self::Body(body) if body.len() > MAX_PARAMS_BYTES => return Err(too_large()),
             Self::Body(body) => text::without_bom(&**body).trim_ascii(),
         };
         if body.is_empty() || body == b"null" {
-            return Ok(Map::new());
+            return Ok(Arguments::default());
         }
         scan(body)?;
         super::memory::hold(json::parsed_bytes(body))?;
-        let invalid =
-            Reason::BadParams.because("invalid JSON request body: send {\"params\": {...}}");
+        let invalid = Reason::BadParams
+            .because("invalid JSON request body: send {\"params\": {...}, \"names\": [...]}");
         match serde_json::from_slice::<Envelope<'_>>(body) {
-            Ok(Envelope { params }) if body.starts_with(b"{") => {
+            Ok(Envelope { params, names }) if body.starts_with(b"{") => {
                 let text = params.map_or("{}", |raw| raw.get()).as_bytes();
-                json::parse_object(json::with_whole_characters(text)).map_err(|_| invalid)
+                let params =
+                    json::parse_object(json::with_whole_characters(text)).map_err(|_| invalid)?;
+                Ok(Arguments { params, names: Selection::new(&names.unwrap_or_default())? })
             }
             Ok(_) => Err(invalid),
             // Give only the position, since serde's message may quote a value.
@@ -125,16 +140,23 @@ mod tests {
     fn from_body(body: &str) -> Result<Value, Reason> {
         Params::Body(body.to_owned().into())
             .parse()
-            .map(Value::Object)
+            .map(|arguments| Value::Object(arguments.params))
             .map_err(|refusal| refusal.reason)
     }
 
     /// The outcome for `params`, which must be the same in both forms.
     fn both(params: &Value) -> Result<(), Reason> {
-        let object =
-            Params::Object { fields: params.as_object().unwrap().clone().into(), size: 0 }.parse();
+        let object = Params::Object {
+            fields: params.as_object().unwrap().clone().into(),
+            names: Arc::default(),
+            size: 0,
+        }
+        .parse();
         let outcome = from_body(&json!({"params": params}).to_string());
-        assert_eq!(outcome, object.map(Value::Object).map_err(|refusal| refusal.reason));
+        assert_eq!(
+            outcome,
+            object.map(|it| Value::Object(it.params)).map_err(|refusal| refusal.reason)
+        );
         outcome.map(drop)
     }
 

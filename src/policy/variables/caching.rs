@@ -24,10 +24,19 @@ pub struct Caching {
 }
 
 impl Caching {
+    /// A family's settings, for its member that reads `source`.
+    pub(super) fn of_member(self, source: &Source) -> Option<Self> {
+        Some(Self { key: key_of(source.location()?), ..self })
+    }
+
     /// The earliest read time at which a cached value is still fresh for this variable at `now`.
     pub(super) fn oldest(self, now: Instant) -> Instant {
         now.checked_sub(self.ttl).map_or(self.since, |oldest| oldest.max(self.since))
     }
+}
+
+fn key_of(location: SecretLocation<'_>) -> Key {
+    Key::of(&format!("{location:?}"))
 }
 
 /// The cache settings of the latest configuration, kept to detect changes on reload.
@@ -69,7 +78,7 @@ impl CacheKeys {
             let since = earlier.get(&settings).copied().unwrap_or(now);
             starts.insert(settings, since);
             let kept = longest.get(&location).copied().unwrap_or(ttl);
-            Caching { key: Key::of(&format!("{location:?}")), since, ttl, kept }
+            Caching { key: key_of(location), since, ttl, kept }
         };
         variables.into_iter().map(|cached| cached.map(&mut caching)).collect()
     }

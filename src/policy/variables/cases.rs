@@ -27,6 +27,8 @@ pub struct Case {
     /// The subset of `names` written as literals in the case or, for `inject`, in the rules it
     /// uses.
     pub written: Vec<usize>,
+    /// False if it is evident that the case grants no member of a family.
+    pub may_grant_members: bool,
     pub name_match: NameMatch,
     pub reads: Reads,
     pub function: GroupId,
@@ -56,6 +58,10 @@ impl Case {
         if self.name_match == NameMatch::Unknown { &self.written } else { &self.names }
     }
 
+    pub fn may_grant(&self) -> bool {
+        !self.names.is_empty() || self.may_grant_members
+    }
+
     pub fn condition_needs_name(&self) -> bool {
         self.condition.iter().flatten().any(|statement| self.mentions_name(statement))
     }
@@ -79,9 +85,25 @@ impl Case {
         uses != 1
     }
 
+    /// The statements that must all hold. Empty if the case has `else`, or a value other than `true`.
+    pub fn plain_statements(&self) -> Vec<Statement> {
+        self.rule.statements().filter(|_| self.condition.is_some()).cloned().collect()
+    }
+
+    fn may_name_a_member(&self, catalog: &Catalog) -> bool {
+        let (statements, families) = (self.plain_statements(), &catalog.families);
+        let is_name = |term: &Term| self.is_name(term);
+        let only = self.literal().map(|name| vec![name]);
+        if let Some(names) = only.or_else(|| naming::only_names(&statements, is_name)) {
+            return names.iter().any(|name| families.member(name).is_some());
+        }
+        let templates = Template::all(&statements, is_name);
+        families.all().iter().any(|family| templates.iter().all(|it| it.may_fit(&family.ends())))
+    }
+
     /// Splits the statements into early ones, which depend only on the name and can run at load,
     /// and late ones, which need the request.
-    fn split(&self, policy: &Policy, statements: &[Statement]) -> [Vec<Statement>; 2] {
+    pub fn split(&self, policy: &Policy, statements: &[Statement]) -> [Vec<Statement>; 2] {
         let is_impure = |statement| policy.reads(std::slice::from_ref(statement), &[]).impure;
         let mut is_late: Vec<bool> =
             statements.iter().map(|statement| self.reads.impure && is_impure(statement)).collect();
@@ -235,8 +257,17 @@ fn case(
     let plain = !rule.default && rule.otherwise.is_empty() && rule.first.value.is_bool(true);
     let names = (0..catalog.all().len()).collect();
     let (rule, written, name_match) = (rule.clone(), Vec::new(), NameMatch::Unknown);
-    let mut case =
-        Case { grant, rule, names, written, name_match, reads, function, condition: None };
+    let mut case = Case {
+        grant,
+        rule,
+        names,
+        written,
+        may_grant_members: false,
+        name_match,
+        reads,
+        function,
+        condition: None,
+    };
     match case.rule.params.first().map(|param| &param.kind) {
         Some(TermKind::Const(name)) => {
             case.names =
@@ -248,6 +279,7 @@ fn case(
         _ if !case.uses_name() => case.name_match = NameMatch::ByConstant,
         _ => {}
     }
+    case.may_grant_members = !catalog.families.all().is_empty() && case.may_name_a_member(catalog);
     if case.name_match == NameMatch::Unknown && grant == Grant::Inject {
         let rules = policy.rules_of(&case.reads).into_iter().chain([&case.rule]);
         let mentioned = rules.flat_map(naming::mentioned).filter_map(|name| catalog.position(name));

@@ -1,7 +1,8 @@
 //! The catalog of all variables, from the configuration's `variables` and the policy's `define`.
 
 use super::caching::Caching;
-use super::placement::{Form, HostPattern, Placement};
+use super::families::{Families, Family};
+use super::placement::{Form, Header, HostPattern, Placement};
 use super::prelude;
 use super::source::Source;
 use crate::base::diagnostic::{Diagnostics, Location, nearest, suggest};
@@ -23,9 +24,11 @@ pub struct Configured {
     pub export: Option<String>,
     pub redact: Option<bool>,
     pub placement: Placement,
+    /// If set, `source` is the family's [`Family::sample`].
+    pub family: Option<Family>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Variable {
     pub name: Arc<str>,
     pub location: Location,
@@ -73,7 +76,8 @@ impl Variable {
     }
 
     fn new(configured: Configured) -> Self {
-        let Configured { name, location, source, caching, export, redact, placement } = configured;
+        let Configured { name, location, source, caching, export, redact, placement, .. } =
+            configured;
         let name: Arc<str> = name.into();
         let export = export.filter(|export| !export.is_empty()).map(Arc::from);
         Self {
@@ -97,6 +101,23 @@ impl Variable {
 
     pub fn may_go_to(&self, host: &str) -> bool {
         self.hosts.as_ref().is_none_or(|hosts| hosts.iter().any(|pattern| pattern.matches(host)))
+    }
+
+    /// What the members of a family share. A member is never attached itself, so it has no header.
+    fn prototype(configured: Configured, diagnostics: &mut Diagnostics) -> Self {
+        let mut prototype = Self::new(configured);
+        let Placement { header, form, .. } = &mut prototype.placement;
+        if header.replace(Header(None)).is_some_and(|it| it.0.is_some()) | form.take().is_some() {
+            diagnostics.push(prototype.location.error(
+                format!(
+                    "the family `{}` has `header` or `as`, but a member is never attached",
+                    prototype.name
+                ),
+                "inject a definition that calls `read` on the member, and set the field there",
+            ));
+        }
+        prototype.settle(diagnostics);
+        prototype
     }
 
     fn place_by(&mut self, field: &'static str, literal: &Value) -> Result<(), &'static str> {
@@ -124,6 +145,9 @@ impl Variable {
 pub struct Catalog {
     /// Sorted by name. A variable's position here is its identity in the rest of this module.
     variables: Vec<Variable>,
+    pub families: Families,
+    /// One for each of `families`.
+    prototypes: Vec<Variable>,
     /// Whether any variable has `hosts`. If so, a variable without them is attached only on routes
     /// that list it.
     pub uses_hosts: bool,
@@ -135,10 +159,16 @@ impl Catalog {
         configured: Vec<Configured>,
         diagnostics: &mut Diagnostics,
     ) -> Self {
-        let mut variables: BTreeMap<String, Variable> = configured
-            .into_iter()
-            .map(|entry| (entry.name.clone(), Variable::new(entry)))
-            .collect();
+        let (mut variables, mut families, mut prototypes) =
+            (BTreeMap::new(), Vec::new(), Vec::new());
+        for mut entry in configured {
+            if let Some(family) = entry.family.take() {
+                families.push(family);
+                prototypes.push(Variable::prototype(entry, diagnostics));
+            } else {
+                variables.insert(entry.name.clone(), Variable::new(entry));
+            }
+        }
         for group in policy.groups_under(&prelude::path(&["define"])) {
             let location = policy.location(group.loc);
             let Some(name) = group.path.get(2).and_then(value::as_str) else {
@@ -158,6 +188,7 @@ impl Catalog {
                     export: None,
                     redact: None,
                     placement: Placement::default(),
+                    family: None,
                 })
             });
             variable.definition.get_or_insert_default();
@@ -177,10 +208,32 @@ impl Catalog {
             }
         }
         variables.values_mut().for_each(|variable| variable.settle(diagnostics));
-        let uses_hosts = variables.values().any(|variable| variable.hosts.is_some());
-        Self { variables: variables.into_values().collect(), uses_hosts }
+        let uses_hosts = variables.values().chain(&prototypes).any(|it| it.hosts.is_some());
+        let ordinary = variables.values().map(|it| (&it.name, &it.location, it.source.as_ref()));
+        let families = Families::new(families, ordinary, diagnostics);
+        Self { variables: variables.into_values().collect(), families, prototypes, uses_hosts }
     }
 
+    /// Each family, with the fields that its members share.
+    pub fn prototypes(&self) -> impl Iterator<Item = (&Family, &Variable)> {
+        self.families.all().iter().zip(&self.prototypes)
+    }
+
+    /// The member of a family that has this name.
+    pub fn member(&self, name: &str) -> Option<Variable> {
+        let (member, name) = (self.families.member(name)?, Arc::<str>::from(name));
+        let prototype = self.prototypes.get(member.family)?;
+        Some(Variable {
+            key: Value::String(name.clone()),
+            name,
+            caching: prototype.caching.and_then(|caching| caching.of_member(&member.source)),
+            source: Some(member.source),
+            export: member.export.map(Arc::from),
+            ..prototype.clone()
+        })
+    }
+
+    /// The ordinary variables: those that are in no family.
     pub fn all(&self) -> &[Variable] {
         &self.variables
     }
@@ -189,6 +242,7 @@ impl Catalog {
     pub fn has_source(&self, name: &str) -> bool {
         let variable = self.position(name).and_then(|at| self.variables.get(at));
         variable.is_some_and(|variable| variable.source.is_some())
+            || self.families.member(name).is_some()
     }
 
     pub fn position(&self, name: &str) -> Option<usize> {

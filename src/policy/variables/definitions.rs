@@ -3,6 +3,7 @@
 use super::catalog::{Catalog, Variable};
 use super::fallback::DefinitionFacts;
 use super::input::{InputPlan, WANTED};
+use super::naming::Template;
 use super::placement::Placement;
 use super::prelude;
 use crate::base::cache::bounded;
@@ -60,22 +61,28 @@ pub struct Fields {
     pub redact: Option<bool>,
 }
 
-/// The variables that a set of rules may read.
+/// The ordinary variables that a set of rules may read.
 pub enum Needs {
     Any,
     Only(Vec<usize>),
 }
 
 impl Needs {
-    fn new(reads: &Reads, catalog: &Catalog) -> Self {
-        let names: Option<Vec<&str>> =
-            reads.names.iter().map(|(name, _)| name.as_deref()).collect();
-        match names.filter(|_| !reads.input(&["variables"])) {
-            Some(names) => {
-                Self::Only(names.into_iter().filter_map(|name| catalog.position(name)).collect())
-            }
-            None => Self::Any,
+    /// `reads` are those of the rules under `path`.
+    fn new(policy: &Policy, path: &[Value], reads: &Reads, catalog: &Catalog) -> Self {
+        if reads.input(&["variables"]) {
+            return Self::Any;
         }
+        let names = reads.names.iter().map(|(name, _)| name.as_deref());
+        if let Some(names) = names.collect::<Option<Vec<_>>>() {
+            return Self::Only(
+                names.into_iter().filter_map(|name| catalog.position(name)).collect(),
+            );
+        }
+        let templates = Template::read_by(policy, path);
+        let is_read = |variable: &Variable| templates.iter().any(|(it, _)| it.fits(&variable.name));
+        let all = catalog.all().iter().enumerate();
+        Self::Only(all.filter(|(_, variable)| is_read(variable)).map(|(at, _)| at).collect())
     }
 }
 
@@ -95,7 +102,7 @@ impl Definitions {
             let wanted = Policy::input(loc, &[WANTED.into(), variable.key.clone()]);
             let definition = policy.reference(loc, &path);
             let reads = policy.reads(&[], &[&definition]);
-            let needs = Needs::new(&reads, catalog);
+            let needs = Needs::new(policy, &path, &reads, catalog);
             let facts = DefinitionFacts::new(policy, &variable.name, loc, &reads);
             defined.insert(position, Definition { part: parts.len(), needs, facts });
             parts.push(Term::array_of(definition, vec![Statement::test(wanted)]));

@@ -11,6 +11,7 @@ use crate::base::secret::Secret;
 use crate::model::decision::Grant;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::Value;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 /// Each variable's grant for one request. Only [`VariablePolicy::grant`] creates this, and loading
@@ -21,11 +22,19 @@ pub struct Granted {
     pub(super) delivered: Vec<usize>,
     /// The catalog positions of the variables to load from their sources. Sorted.
     pub(super) to_load: Vec<usize>,
+    /// The granted members of families. Their positions follow those of the catalog.
+    pub(super) members: Vec<Variable>,
+    /// The positions of the members that were only found by listing, and so may not exist.
+    pub(super) listed: BTreeSet<usize>,
 }
 
 impl Granted {
     pub fn delivers_nothing(&self) -> bool {
         self.delivered.is_empty()
+    }
+
+    pub fn has_members(&self) -> bool {
+        !self.members.is_empty()
     }
 }
 
@@ -63,31 +72,63 @@ impl VariablePolicy {
         }
 
         let mut grants = candidates.grants(&parts, &self.catalog, |position| {
-            if let Some(Variable { name, .. }) = self.variables().get(position).filter(|_| self.traced) {
-                policy_input.policy_context.warn(format!(
-                    "`{name}` is an injected secret, so only a `read` case with its literal name returns it"
-                ));
+            if let Some(Variable { name, .. }) = self.variables().get(position) {
+                self.remark(policy_input, || Self::protection_of(name));
             }
         });
         let mut delivered = Vec::new();
         for (position, (variable, grant)) in self.variables().iter().zip(&mut grants).enumerate() {
-            let withdrawn =
-                grant.take_if(|_| http.is_some_and(|http| !variable.may_go_to(&http.host)));
-            if withdrawn.is_some() && self.traced {
-                policy_input.policy_context.warn(format!(
-                    "`{}` is withheld: this host is not among its `hosts`",
-                    variable.name
-                ));
-            }
+            grant.take_if(|_| !self.may_go(policy_input, variable));
             if grant.is_some_and(|grant| delivers(variable, grant)) {
                 delivered.push(position);
             }
         }
-        Ok(Granted { to_load: self.to_load(&grants, &delivered), grants, delivered })
+        let (to_load, members, listed) = Default::default();
+        let granted = Granted { grants, delivered, to_load, members, listed };
+        Ok(Granted { to_load: self.to_load(&granted), ..granted })
+    }
+
+    /// Adds a line to the explanation, if there is one.
+    pub(super) fn remark(&self, policy_input: &PolicyInput<'_>, text: impl FnOnce() -> String) {
+        if self.traced {
+            policy_input.policy_context.warn(text());
+        }
+    }
+
+    pub(super) fn protection_of(name: &str) -> String {
+        format!(
+            "`{name}` is an injected secret, so only a `read` case with its literal name returns it"
+        )
+    }
+
+    /// Whether the request's host, if it has one, is among the variable's `hosts`.
+    pub(super) fn may_go(&self, policy_input: &PolicyInput<'_>, variable: &Variable) -> bool {
+        let may_go = policy_input.request.http().is_none_or(|http| variable.may_go_to(&http.host));
+        if !may_go {
+            self.remark(policy_input, || {
+                format!("`{}` is withheld: this host is not among its `hosts`", variable.name)
+            });
+        }
+        may_go
+    }
+
+    /// The variable at a position of the catalog, or the member at one beyond it.
+    pub(super) fn variable<'a>(
+        &'a self,
+        granted: &'a Granted,
+        position: usize,
+    ) -> Option<&'a Variable> {
+        let ordinary = self.variables();
+        ordinary.get(position).or_else(|| granted.members.get(position - ordinary.len()))
+    }
+
+    pub(super) fn position(&self, granted: &Granted, name: &str) -> Option<usize> {
+        let member = || granted.members.iter().position(|member| *member.name == *name);
+        self.catalog.position(name).or_else(|| Some(self.variables().len() + member()?))
     }
 
     pub fn names(&self, granted: &Granted) -> Vec<(Arc<str>, Grant)> {
-        let grants = self.variables().iter().zip(&granted.grants);
+        let grants = self.variables().iter().chain(&granted.members).zip(&granted.grants);
         grants
             .filter_map(|(variable, grant)| grant.map(|grant| (variable.name.clone(), grant)))
             .collect()
@@ -99,32 +140,38 @@ impl VariablePolicy {
     }
 
     /// The granted variables that are delivered, or that a delivered definition can read.
-    fn to_load(&self, grants: &[Option<Grant>], delivered: &[usize]) -> Vec<usize> {
-        let mut wanted = delivered.to_vec();
+    pub(super) fn to_load(&self, granted: &Granted) -> Vec<usize> {
+        let Granted { grants, delivered, .. } = granted;
+        let mut wanted = delivered.clone();
         for needs in self.definitions.needs(delivered) {
             match needs {
                 Needs::Only(positions) => wanted.extend(positions),
                 Needs::Any => {
-                    wanted = (0..grants.len()).collect();
+                    wanted.extend(0..self.variables().len());
                     break;
                 }
             }
         }
         wanted.retain(|position| {
-            grants.get(*position).is_some_and(Option::is_some) && self.source(*position).is_some()
+            grants.get(*position).is_some_and(Option::is_some)
+                && self.source(granted, *position).is_some()
         });
         wanted.sort_unstable();
         wanted.dedup();
         wanted
     }
 
-    fn source(&self, position: usize) -> Option<(&Variable, &Source)> {
-        let variable = self.variables().get(position)?;
+    fn source<'a>(
+        &'a self,
+        granted: &'a Granted,
+        position: usize,
+    ) -> Option<(&'a Variable, &'a Source)> {
+        let variable = self.variable(granted, position)?;
         Some((variable, variable.source.as_ref()?))
     }
 
-    pub fn sources(&self, granted: &Granted) -> Vec<(&Variable, &Source)> {
-        granted.to_load.iter().filter_map(|position| self.source(*position)).collect()
+    pub fn sources<'a>(&'a self, granted: &'a Granted) -> Vec<(&'a Variable, &'a Source)> {
+        granted.to_load.iter().filter_map(|position| self.source(granted, *position)).collect()
     }
 
     pub(super) fn delivered<'a>(
@@ -134,7 +181,7 @@ impl VariablePolicy {
         granted
             .delivered
             .iter()
-            .filter_map(|position| Some((*position, self.variables().get(*position)?)))
+            .filter_map(|position| Some((*position, self.variable(granted, *position)?)))
     }
 
     /// The secret values written as literals in definitions, for masking.

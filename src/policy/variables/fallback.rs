@@ -102,7 +102,7 @@ impl DefinitionFacts {
         program: &Program,
     ) -> Verdict {
         let unavailable = |call, what| {
-            Verdict::Unavailable(LoadError(format!(
+            Verdict::Unavailable(LoadError::new(format!(
                 "the call at {} {what}",
                 program.location(call)
             )))
@@ -111,7 +111,7 @@ impl DefinitionFacts {
         let is_needed =
             |name: &str| self.sees_variables || unread.clone().any(|(unread, _)| unread == name);
         if let Some((name, error)) = unloaded.iter().find(|(name, _)| is_needed(name)) {
-            return Verdict::Unavailable(LoadError(format!("it needs `{name}`: {error}")));
+            return Verdict::Unavailable(LoadError::new(format!("it needs `{name}`: {error}")));
         }
         if let Some(call) = self.own(effects.failed_calls.iter().map(|(call, _)| call)) {
             return unavailable(call, "failed");

@@ -6,9 +6,8 @@ use crate::model::request::{Body, Consumer, Http, Request};
 use crate::model::{recording, replay_gaps};
 use crate::policy::context::{EzoidcContext, PolicyContext};
 use crate::policy::host::Caller;
-use crate::rego::{Evaluated, FieldPath, Program, Reads, Value, value};
+use crate::rego::{Evaluated, FieldPath, Program, Readable, Reads, Value, value};
 use crate::token::Identity;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// The `input` key that holds the set of query parts to evaluate. It is spelt so that no policy
@@ -33,7 +32,7 @@ impl PolicyInput<'_> {
         program: &Program,
         mut input: Value,
         more: Vec<(&str, Value)>,
-        readable: Option<BTreeMap<Value, Value>>,
+        readable: Option<Readable>,
     ) -> Evaluated {
         if let Ok(fields) = input.as_object_mut() {
             more.into_iter().for_each(|(key, value)| drop(fields.insert(key.into(), value)));

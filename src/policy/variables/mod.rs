@@ -11,9 +11,12 @@ mod evaluation;
 mod exclusions;
 mod fail_closed;
 mod fallback;
+mod families;
 mod grants;
 mod input;
 mod lint;
+mod member_grants;
+mod members;
 mod naming;
 mod options;
 mod placement;
@@ -31,8 +34,10 @@ pub use caching::CacheKeys;
 pub use catalog::{Configured, Variable};
 pub use evaluation::Granted;
 pub use fail_closed::REFUSED;
+pub use families::{Families, Family, Listing, Provider};
 pub use input::PolicyInput;
 pub use lint::LintContext;
+pub use members::{Stores, Unlisted};
 pub use placement::{Form, HEADER_PREFIX, Header, HostPattern, Names, Placement};
 pub use prelude::PublicIssuer;
 pub use providers::Loader;
@@ -49,6 +54,7 @@ use denial::DenyRule;
 use egress_rules::EgressRules;
 use fail_closed::FailClosedChecks;
 use grants::Grants;
+use member_grants::MemberGrants;
 use std::collections::HashMap;
 use usage::Usage;
 
@@ -69,6 +75,8 @@ pub struct VariablePolicy {
     denial: Option<DenyRule>,
     grants: Grants,
     egress: EgressRules,
+    /// `None` if there is no family.
+    member_grants: Option<MemberGrants>,
     fail_closed: FailClosedChecks,
     injects: bool,
     definitions: Definitions,
@@ -101,6 +109,7 @@ impl VariablePolicy {
         let is_valid = !diagnostics.has_errors();
         let compile = || {
             let grants = Grants::compile(&mut policy, &catalog, &cases, protected, diagnostics)?;
+            let member_grants = MemberGrants::compile(&mut policy, &catalog, &cases, diagnostics);
             let definitions = Definitions::compile(&mut policy, &catalog, diagnostics)?;
             let denial = DenyRule::compile(&mut policy, diagnostics);
             let egress = EgressRules::compile(&mut policy, &cases, diagnostics);
@@ -109,6 +118,7 @@ impl VariablePolicy {
                 denial,
                 grants,
                 egress,
+                member_grants,
                 fail_closed,
                 injects,
                 definitions,
@@ -120,8 +130,18 @@ impl VariablePolicy {
         Compiled { policy, injects }
     }
 
+    /// The ordinary variables: those that are in no family.
     pub fn variables(&self) -> &[Variable] {
         self.catalog.all()
+    }
+
+    pub fn families(&self) -> &Families {
+        &self.catalog.families
+    }
+
+    pub fn reads_vault(&self) -> bool {
+        let all = self.variables().iter().chain(self.catalog.prototypes().map(|(_, it)| it));
+        all.filter_map(|it| it.source.as_ref()).any(|source| matches!(source, Source::Vault { .. }))
     }
 
     pub fn is_traced(&self) -> bool {
@@ -146,7 +166,12 @@ impl VariablePolicy {
             };
             configured.into_iter().chain(variable.literals.iter().cloned())
         });
-        values.collect()
+        let families = self.catalog.prototypes().filter(|(_, prototype)| prototype.is_secret());
+        let members = families.flat_map(|(family, _)| {
+            let own = environment.iter().filter(|(name, _)| family.reads_env(name));
+            own.map(|(_, text)| Secret::new(text.as_str()))
+        });
+        values.chain(members).collect()
     }
 
     /// Whether a Check may attach this variable on a route that does not list it. Once any variable

@@ -1,7 +1,8 @@
 //! Static analysis of a grant case's comparisons, to find which variable names it can match.
 
-use crate::rego::syntax::ast::{Rule, Statement, Term, TermKind};
-use crate::rego::value;
+use crate::rego::syntax::ast::{Doc, Rule, Statement, Term, TermKind};
+use crate::rego::{Loc, Policy, Value, value};
+use std::collections::BTreeMap;
 
 /// The terms that the statements compare the name with, each with its operator. Skips negated
 /// statements and those that use `with`.
@@ -38,6 +39,26 @@ pub fn written_names(statements: &[Statement], is_name: impl Fn(&Term) -> bool) 
     let compared = required(statements, is_name)
         .filter(|(relation, _)| ["equal", "internal.member_2"].contains(relation));
     compared.flat_map(|(_, other)| literals(other)).collect()
+}
+
+/// The terms without variables that the name must equal, start with, or be in.
+pub fn anchors(statements: &[Statement], is_name: impl Fn(&Term) -> bool) -> Vec<&Term> {
+    let compared = required(statements, is_name)
+        .filter(|(relation, _)| ["equal", "startswith", "internal.member_2"].contains(relation));
+    let terms = compared.map(|(_, other)| value_of(other, statements));
+    terms.filter(|term| !term.contains(|inner| inner.as_var().is_some())).collect()
+}
+
+/// The only names that the statements let pass, if they list them all.
+pub fn only_names(statements: &[Statement], is_name: impl Fn(&Term) -> bool) -> Option<Vec<&str>> {
+    required(statements, is_name).find_map(|(relation, other)| {
+        match (relation, other.as_const()?) {
+            ("equal", _) | ("internal.member_2", Value::Array(_) | Value::Set(_)) => {
+                Some(literals(other))
+            }
+            _ => None,
+        }
+    })
 }
 
 /// Every string literal in `rule` that could be compared with a name. Skips the keys of references,
@@ -78,6 +99,40 @@ impl Template {
             }
         });
         templates.filter(|template| template.0.iter().any(|piece| !piece.is_empty())).collect()
+    }
+
+    /// The name in each call of `read` that the rules under `path` can make, and where the call is.
+    pub fn read_by(policy: &Policy, path: &[Value]) -> Vec<(Self, Loc)> {
+        let (reads, mut found) = (policy.reads_under(path), BTreeMap::new());
+        let is_computed = |loc| reads.names.contains(&(None, loc));
+        for rule in policy.rules_under(path).chain(policy.rules_of(&reads)) {
+            // A parameter may have another value in each branch of an `else`.
+            let statements =
+                if rule.otherwise.is_empty() { &*rule.first.body.statements } else { &[] };
+            rule.walk(&mut |term| {
+                if let Some(("read", [name])) =
+                    term.as_builtin_call().filter(|_| is_computed(term.loc))
+                {
+                    let name = value_of(name, statements);
+                    found.insert(term.loc, Self::of(value_of_rule(policy, name)));
+                }
+            });
+        }
+        let template = |(name, loc): &(Option<String>, Loc)| match name {
+            Some(name) => (Self::fixed(name), *loc),
+            None => (found.remove(loc).unwrap_or_else(Self::any), *loc),
+        };
+        reads.names.iter().map(template).collect()
+    }
+
+    pub fn fits_everything(&self) -> bool {
+        self.0.len() > 1 && self.0.iter().all(String::is_empty)
+    }
+
+    /// Whether it may fit a name that starts with `head` and ends with `tail`.
+    pub fn may_fit(&self, (head, tail): &(String, String)) -> bool {
+        self.0.first().is_some_and(|first| first.starts_with(head) || head.starts_with(first))
+            && self.0.last().is_some_and(|last| last.ends_with(tail) || tail.ends_with(last))
     }
 
     fn any() -> Self {
@@ -144,4 +199,14 @@ fn value_of<'a>(term: &'a Term, statements: &'a [Statement]) -> &'a Term {
         *relation == "equal" && matches!(other.kind, TermKind::Call(..))
     };
     required(statements, is_it).find(is_call).map_or(term, |(_, call)| call)
+}
+
+/// Resolves a reference to the value of its rule, if that has only one. Otherwise returns `term`.
+fn value_of_rule<'a>(policy: &'a Policy, term: &'a Term) -> &'a Term {
+    let TermKind::Doc(Doc::Rule(id), keys) = &term.kind else { return term };
+    let mut rules = policy.group(*id).all_rules();
+    let only = rules.next().filter(|_| keys.is_empty() && rules.next().is_none());
+    let only = only.filter(|rule| rule.otherwise.is_empty() && rule.keys.is_empty());
+    only.filter(|rule| !rule.contains && !policy.is_replaced(*id))
+        .map_or(term, |rule| &rule.first.value)
 }

@@ -6,15 +6,19 @@ use super::definitions::{self, CacheKey, Fields};
 use super::evaluation::Granted;
 use super::fallback::{DefinitionFacts, Verdict};
 use super::input::{PolicyInput, WANTED};
+use super::members::Stores;
 use super::source::LoadError;
 use crate::base::secret::Secret;
 use crate::base::telemetry::metrics::{self, CacheCounts};
 use crate::model::decision::Released;
 use crate::model::refusal::Refusal;
 use crate::model::replay_gaps;
-use crate::rego::{Effects, Evaluated, Value, value};
+use crate::rego::{Effects, Evaluated, Readable, Value, value};
 use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
+
+/// The most members of families that one request's definitions may call `read` on.
+const MAX_MEMBERS_READ: usize = 32;
 
 static COUNTS: LazyLock<CacheCounts> = LazyLock::new(|| metrics::all().cache("definitions"));
 
@@ -26,7 +30,13 @@ struct Resolution<'a> {
     policy: &'a VariablePolicy,
     policy_input: &'a PolicyInput<'a>,
     granted: &'a Granted,
+    loaded: &'a Loaded,
+}
+
+/// The loaded values, and what the definitions have made of them.
+pub struct Defined {
     loaded: Loaded,
+    evaluated: Evaluated,
 }
 
 /// The outcome for a request's granted variables.
@@ -44,24 +54,49 @@ pub struct Resolved<'a> {
 }
 
 impl VariablePolicy {
-    /// Evaluates the definitions of the delivered variables, given the loaded values.
+    /// Evaluates the definitions of the delivered variables, given the loaded values. When one
+    /// reads a member of a family, that is granted and loaded, and the evaluation starts over.
+    pub async fn define(
+        &self,
+        policy_input: &PolicyInput<'_>,
+        granted: &mut Granted,
+        mut loaded: Loaded,
+        stores: &dyn Stores,
+    ) -> Result<Defined, Refusal> {
+        let mut tried = BTreeSet::new();
+        loop {
+            let resolution = Resolution { policy: self, policy_input, granted, loaded: &loaded };
+            let mut evaluated = resolution.define(&tried).await;
+            let Some(name) = evaluated.1.awaited.take() else {
+                return Ok(Defined { loaded, evaluated });
+            };
+            if tried.len() >= MAX_MEMBERS_READ {
+                return Err(Refusal::policy_error(format!(
+                    "the definitions read more than {MAX_MEMBERS_READ} members of families; keep several values in one"
+                )));
+            }
+            Box::pin(self.load_member(policy_input, granted, &mut loaded, &name, stores)).await?;
+            tried.insert(name);
+        }
+    }
+
+    /// Gives each delivered variable its value.
     pub async fn resolve<'a>(
         &'a self,
         policy_input: &PolicyInput<'_>,
         granted: &'a Granted,
-        loaded: Loaded,
+        Defined { loaded, evaluated: (result, effects) }: Defined,
     ) -> Result<Resolved<'a>, Refusal> {
-        let resolution = Resolution { policy: self, policy_input, granted, loaded };
-        let (result, effects) = resolution.define().await;
+        let resolution = Resolution { policy: self, policy_input, granted, loaded: &loaded };
         let mut resolved = Resolved::default();
         let (parts, mut failure) = match result {
             Ok(parts) => (parts.unwrap_or(Value::Undefined), None),
             Err(error) => (Value::Undefined, Some(Refusal::from(error))),
         };
         for (name, _) in &effects.unreadable {
-            if let Some(position) = self.catalog.position(name)
+            if let Some(position) = self.position(granted, name)
                 && let Some((variable, Err(error))) =
-                    self.variables().get(position).zip(resolution.get(position))
+                    self.variable(granted, position).zip(resolution.get(position))
             {
                 resolved.failed.push((variable, error.clone()));
             }
@@ -113,6 +148,7 @@ impl VariablePolicy {
                 Some(Ok(value)) => resolved
                     .released
                     .push((variable, Released { name: name(), value, export, redact })),
+                Some(Err(error)) if error.is_absence && granted.listed.contains(&position) => {}
                 Some(Err(error)) => {
                     resolved.unavailable.push(name());
                     resolved.failed.push((variable, error));
@@ -144,8 +180,10 @@ impl<'a> Resolution<'a> {
     }
 
     fn all(&self) -> impl Iterator<Item = (&'a Variable, &Result<Secret, LoadError>)> {
-        let all = self.granted.to_load.iter().zip(&self.loaded);
-        all.filter_map(|(position, result)| Some((self.policy.variables().get(*position)?, result)))
+        let all = self.granted.to_load.iter().zip(self.loaded);
+        all.filter_map(|(position, result)| {
+            Some((self.policy.variable(self.granted, *position)?, result))
+        })
     }
 
     fn present(&self) -> impl Iterator<Item = (&'a Variable, &Secret)> {
@@ -158,14 +196,16 @@ impl<'a> Resolution<'a> {
         loaded.chain(self.policy_input.policy_context.secrets_of_calls()).collect()
     }
 
-    async fn define(&self) -> Evaluated {
+    /// `tried` has the members that need not be loaded for `read`, since that has been tried.
+    async fn define(&self, tried: &BTreeSet<String>) -> Evaluated {
         let (definitions, Granted { grants, delivered, .. }) =
             (&self.policy.definitions, self.granted);
         if definitions.needs(delivered).next().is_none() {
             return (Ok(None), Effects::default());
         }
-        let Some(cache) = &definitions.cache else {
-            return Box::pin(self.define_afresh(None)).await;
+        // The key does not say which members it is about.
+        let Some(cache) = definitions.cache.as_ref().filter(|_| !self.granted.has_members()) else {
+            return Box::pin(self.define_afresh(None, Some(tried))).await;
         };
         let loaded = self.loaded.iter().map(|value| value.clone().ok()).collect();
         let key = CacheKey { grants: grants.clone(), delivered: delivered.clone(), loaded };
@@ -176,7 +216,7 @@ impl<'a> Resolution<'a> {
         if let Some(known) = known {
             return (Ok(Some(known)), Effects::default());
         }
-        let evaluated = Box::pin(self.define_afresh(None)).await;
+        let evaluated = Box::pin(self.define_afresh(None, Some(tried))).await;
         if let (Ok(Some(result)), effects) = &evaluated
             && effects.is_cacheable()
         {
@@ -186,8 +226,12 @@ impl<'a> Resolution<'a> {
     }
 
     /// Evaluates definitions, bypassing the cache. With `only`, evaluates just that one, using
-    /// `Definitions::argument_checking`.
-    async fn define_afresh(&self, only: Option<usize>) -> Evaluated {
+    /// `Definitions::argument_checking`. Without `tried`, it waits for no member.
+    async fn define_afresh(
+        &self,
+        only: Option<usize>,
+        tried: Option<&BTreeSet<String>>,
+    ) -> Evaluated {
         let Self { policy, policy_input, granted, .. } = *self;
         let definitions = &policy.definitions;
         let defined = policy.delivered(granted).filter(|(position, variable)| {
@@ -210,8 +254,17 @@ impl<'a> Resolution<'a> {
         let readable = self.present().map(|(variable, secret)| {
             (variable.key.clone(), Value::String(secret.expose().clone()))
         });
-        let (input, readable) =
-            (definitions.input.read(policy_input).to_object(), Some(readable.collect()));
+        let families = &policy.catalog.families;
+        let is_loadable: Box<dyn Fn(&str) -> bool + Send + Sync> =
+            match tried.filter(|_| !families.all().is_empty()).cloned() {
+                Some(tried) => {
+                    let families = families.clone();
+                    Box::new(move |name| families.of(name).is_some() && !tried.contains(name))
+                }
+                None => Box::new(|_| false),
+            };
+        let readable = Some(Readable { values: readable.collect(), is_loadable });
+        let input = definitions.input.read(policy_input).to_object();
         let program =
             if only.is_some() { &definitions.argument_checking } else { &definitions.program };
         policy_input.run(program, input, more, readable).await
@@ -227,9 +280,9 @@ impl<'a> Resolution<'a> {
     ) -> Verdict {
         // Evaluate the definition alone, to see which calls are its own. Call results are memoized
         // per request, so no call is made twice.
-        let effects = &match self.define_afresh(Some(position)).await {
+        let effects = &match self.define_afresh(Some(position), None).await {
             (Ok(_), effects) => effects,
-            (Err(error), _) => return Verdict::Unavailable(LoadError(error.to_string())),
+            (Err(error), _) => return Verdict::Unavailable(LoadError::new(error.to_string())),
         };
         let unloaded = self
             .all()

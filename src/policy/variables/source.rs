@@ -49,6 +49,17 @@ impl Source {
         }
     }
 
+    /// Whether one write can change both values. Files can, through a symbolic link.
+    pub(super) fn may_share_version(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::File(_), Self::File(_)) => true,
+            (Self::Kubernetes { secret: one, .. }, Self::Kubernetes { secret: other, .. }) => {
+                one.name == other.name
+            }
+            _ => self == other || self.location().is_some_and(|it| Some(it) == other.location()),
+        }
+    }
+
     pub fn env(name: &str) -> Result<Self, &'static str> {
         if name.is_empty() || name.contains(['=', '\0']) {
             return Err("give the environment variable's name");
@@ -93,12 +104,26 @@ fn are_names(parts: &[&str]) -> bool {
 
 /// Why a variable could not be loaded. Never contains any part of the value.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct LoadError(pub String);
+#[error("{cause}")]
+pub struct LoadError {
+    cause: String,
+    /// Whether the store has answered that it has no such value.
+    pub is_absence: bool,
+}
+
+impl LoadError {
+    pub fn new(cause: impl Into<String>) -> Self {
+        Self { cause: cause.into(), is_absence: false }
+    }
+
+    pub fn absent(cause: String) -> Self {
+        Self { cause, is_absence: true }
+    }
+}
 
 impl From<ServiceError> for LoadError {
     fn from(error: ServiceError) -> Self {
-        Self(error.0)
+        Self::new(error.0)
     }
 }
 
@@ -117,5 +142,7 @@ pub fn not_blank(value: Secret, source: &Source) -> Result<Secret, LoadError> {
             format!("its value in {store} is empty or blank")
         }
     };
-    Err(LoadError(format!("{cause}; give it a value, or write `value: \"\"` for an empty one")))
+    Err(LoadError::absent(format!(
+        "{cause}; give it a value, or write `value: \"\"` for an empty one"
+    )))
 }

@@ -59,12 +59,16 @@ impl Policy {
         }
     }
 
+    /// Whether a `with` anywhere in the policy gives the rule another value.
+    pub fn is_replaced(&self, id: GroupId) -> bool {
+        self.replaced_paths.iter().any(|path| self.group(id).path.starts_with(path))
+    }
+
     /// If the rule is a plain alias such as `user := input.user`, its path into `input`.
     pub fn alias(&self, id: GroupId) -> Option<&[Term]> {
         let group = self.group(id);
         let ([rule], None) = (group.rules.as_slice(), &group.default) else { return None };
-        let plain = rule.is_plain_value()
-            && !self.replaced_paths.iter().any(|path| group.path.starts_with(path));
+        let plain = rule.is_plain_value() && !self.is_replaced(id);
         let TermKind::Doc(Doc::Input, keys) = &rule.first.value.kind else { return None };
         (plain && keys.iter().all(|key| key.as_str().is_some())).then_some(keys)
     }

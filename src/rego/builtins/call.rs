@@ -73,7 +73,15 @@ impl Builtin {
     pub const fn reader(name: &'static str) -> Self {
         let read = |call: &mut Call<'_>| {
             let name = call.arg(0)?;
-            let found = call.context.env.readable.as_ref().and_then(|all| all.get(name)).cloned();
+            let readable = call.context.env.readable.as_deref();
+            let found = readable.and_then(|all| all.values.get(name)).cloned();
+            if let Some((readable, name)) = readable.zip(value::as_str(name))
+                && found.is_none()
+                && (readable.is_loadable)(name)
+            {
+                call.context.effects.awaited = Some(name.to_owned());
+                return Err(Stop::PendingCall);
+            }
             if found.is_none() {
                 call.context.effects.unreadable.insert((value::plain_text(name), call.loc));
             }

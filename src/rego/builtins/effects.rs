@@ -76,13 +76,21 @@ impl RequestCache {
     }
 }
 
+/// What a `Builtin::reader` can return.
+pub struct Readable {
+    /// The values at hand, by name.
+    pub values: BTreeMap<Value, Value>,
+    /// Whether a name without a value could still be given one. Reading it stops the evaluation,
+    /// so that no `else` acts on a value that only seems to be missing.
+    pub is_loadable: Box<dyn Fn(&str) -> bool + Send + Sync>,
+}
+
 /// What an evaluation is given besides its input.
 #[derive(Clone)]
 pub struct EvalEnv {
     pub now: SystemTime,
     pub cache: Arc<RequestCache>,
-    /// The values that a `Builtin::reader` returns, by name.
-    pub readable: Option<Arc<BTreeMap<Value, Value>>>,
+    pub readable: Option<Arc<Readable>>,
 }
 
 impl EvalEnv {
@@ -104,6 +112,8 @@ pub struct Effects {
     pub prints: Vec<Print>,
     /// The names for which a `Builtin::reader` had no value.
     pub unreadable: BTreeSet<(String, Loc)>,
+    /// The loadable name that the evaluation stopped for. Its result is then an error.
+    pub awaited: Option<String>,
     /// The host calls that failed, each with its error.
     pub failed_calls: BTreeSet<(Loc, String)>,
     /// Debug log messages about host calls that did not fail.

@@ -8,7 +8,7 @@ pub enum Stop {
     /// The arguments are wrong. As in OPA, only this expression fails.
     Undefined,
     TimeLimit,
-    /// The evaluation must stop until a host call has been made.
+    /// The evaluation must stop until a host call has been made, or a name has been loaded.
     PendingCall,
     /// OPA's result cannot be reproduced, so the evaluation fails. Holds the cause and the remedy.
     Unsupported(&'static str),

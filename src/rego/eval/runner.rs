@@ -73,6 +73,7 @@ async fn compute(
         let outcome = program.evaluate(input.clone(), env.clone(), limit.min(INLINE_LIMIT));
         if !matches!(outcome.0, Err(EvalError::TimeLimit))
             || outcome.1.pending_call.is_some()
+            || outcome.1.awaited.is_some()
             || limit <= INLINE_LIMIT
         {
             return outcome;

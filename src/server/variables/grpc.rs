@@ -60,8 +60,11 @@ impl Variables for Decider {
         let id = RequestId::generate();
         let (metadata, extensions, message) = request.into_parts();
         let size = message.encoded_len();
-        let params =
-            Params::Object { fields: object(message.params.unwrap_or_default()).into(), size };
+        let params = Params::Object {
+            fields: object(message.params.unwrap_or_default()).into(),
+            names: message.names.into(),
+            size,
+        };
         let headers = metadata.into_headers();
         let call = VariablesCall {
             authorization: rest::authorization(&headers),

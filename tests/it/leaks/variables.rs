@@ -56,6 +56,25 @@ async fn a_failing_store_gives_away_no_login() {
 }
 
 #[tokio::test]
+async fn an_injected_member_of_a_family_reaches_only_the_upstream() {
+    let rig = Rig::start("variables.yaml").await;
+    let bearer = rig.bearer("token", &json!({}));
+    let answer = rig.ask("/member", &[("authorization", &*bearer)], "200 allowed").await;
+    rig.assert_holds(&answer.upstream, "variable-member");
+    // The last name is the caller's token, as a slip in a shell line would send it.
+    let names = ["members/job/key", "members/job/*", bearer.trim_start_matches("Bearer ")];
+    for mood in FAILURES {
+        rig.services.set(mood);
+        let request = rig.client.post(format!("http://{}/ezoidc/1.0/variables", rig.server.public));
+        let request = request.header("authorization", &bearer);
+        let reply = request.body(json!({"names": names}).to_string()).send().await.unwrap();
+        let body = reply.text().await.unwrap();
+        assert_eq!(body, r#"{"variables":[],"unavailable":["members/job/*"]}"#);
+    }
+    rig.assert_shows_only(&[]).await;
+}
+
+#[tokio::test]
 async fn a_policys_errors_quote_no_value() {
     let rig = Rig::start("variables.yaml").await;
     let bearer = rig.bearer("token", &json!({}));

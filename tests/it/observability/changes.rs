@@ -373,3 +373,45 @@ async fn a_dry_limit_conn_lets_a_second_request_in() {
     assert_eq!(tokio::join!(get(), get()), (200, 200));
     node.shows(r#"dry_run_refusals_total{route="a",plugin="limit-conn"} 1"#).await;
 }
+
+#[tokio::test]
+async fn members_of_families_are_replayed_without_their_provider() {
+    let issuer = Issuer::start("").await;
+    let config = format!(
+        r#"{}
+policy: |
+  allow.read(name) if startswith(name, $"teams/{{claims.team}}/")
+  allow.inject("auth") if claims.team
+  define.auth.value := read($"teams/{{claims.team}}/key") if read("mode") == "on"
+  allow.internal("mode")
+variables:
+  "teams/{{team}}/{{name}}": {{value: {{file: "secrets/{{team}}/{{name}}"}}}}
+  mode: {{value: {{file: mode}}}}
+  auth: {{hosts: "*"}}
+"#,
+        issuer.trusted()
+    );
+    let stricter =
+        "if { not endswith(name, \"/old\"); startswith(name, $\"teams/{claims.team}/\") }";
+    let candidate = config.replace("if startswith(name, $\"teams/{claims.team}/\")", stricter);
+    let stored =
+        ["secrets/red/key", "secrets/red/db", "secrets/red/old", "mode"].map(|it| (it, "on"));
+    let files = [&stored[..], &[("candidate.yaml", &candidate)]].concat();
+    let node = Node::start_with(&format!("{config}\n{OUTPUTS}"), "", &files).await;
+    let token = issuer.token(&json!({"sub": "job", "team": "red"}));
+    assert_eq!(node.status("/", &[("authorization", &format!("Bearer {token}"))]).await, 200);
+    for (name, padding) in [("teams/red/db", 0), ("teams/red/db", 20_000), ("teams/red/*", 0)] {
+        let body = json!({"names": [name], "params": {"padding": "x".repeat(padding)}});
+        let request = http().post(format!("http://{}/ezoidc/1.0/variables", node.public));
+        let reply = request.bearer_auth(&token).body(body.to_string()).send().await.unwrap();
+        assert!(reply.text().await.unwrap().contains("teams/red/db"));
+    }
+    assert_shadow(&node, [3, 1, 0]).await;
+    assert_eq!(node.decisions(4).await[0]["granted"]["teams/red/key"], "internal");
+    std::fs::remove_dir_all(node.path("secrets")).unwrap();
+    let (_, counts, report) = replay(&node, 4).await;
+    assert_eq!(
+        (counts, changes(&report)),
+        ([3, 1, 0], vec!["job (ci) -[read teams/red/old] +[]".into()])
+    );
+}

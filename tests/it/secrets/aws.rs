@@ -315,3 +315,34 @@ async fn a_name_that_aws_refuses_fails_alone() {
         rig.logs(logged).await;
     }
 }
+
+#[tokio::test]
+#[ignore = "needs moto: run scripts/test"]
+async fn a_family_is_listed_in_pages_without_its_values() {
+    let moto = Moto::start().await;
+    let mut red = json!({});
+    for number in 0..55 {
+        moto.put_parameter(&format!("/teams/red/{number}"), "stored").await;
+        red[format!("teams/red/{number}")] = "stored".into();
+    }
+    for name in ["/teams/red/deep/er", "/teams/red/admin", "/teams/red2/a", "/teams/blue/a"] {
+        moto.put_parameter(name, "stored-elsewhere").await;
+    }
+    moto.check_signatures().await;
+    let tap = Recorder::before(&moto.url).await;
+    let config = format!(
+        "{}variables:\n  'teams/{{team}}/{{name}}': {{value: {{aws.ssm: '/teams/{{team}}/{{name}}'}}}}\n  admin: {{value: {{aws.ssm: '/teams/red/admin:1'}}}}",
+        families::OWN_TEAM
+    );
+    let rig = Rig::start(&config, &[], &moto.environment(&tap.url)).await;
+    assert_eq!(rig.of_team("red", &["teams/red/*"]).await, red, "{}", rig.server.process.output());
+    let seen = tap.seen();
+    let pages =
+        seen.iter().filter(|seen| seen.header("x-amz-target").ends_with("DescribeParameters"));
+    let (pages, values) = (pages.count(), 55_usize.div_ceil(10));
+    assert!(pages > 1 && seen.len() == pages + values, "{pages} of {}", seen.len());
+    assert_eq!(
+        rig.of_team("blue", &["teams/*"]).await,
+        json!({"teams/blue/a": "stored-elsewhere"})
+    );
+}

@@ -35,9 +35,50 @@ async fn in_a_cluster() {
     let token = cluster.account("shop", "job", &["ezauthz"]).await;
     secrets_and_tokens_outlast_a_rotation(&cluster, &token).await;
     cached_keys_of_a_secret_stay_together(&cluster, &token).await;
+    families_are_listed(&cluster, &token).await;
     vault_takes_the_pods_token(&cluster, &token).await;
     the_egress_example_gives_each_api_its_own_key(&cluster).await;
     a_deleted_pods_token_fails_its_review(&cluster).await;
+}
+
+async fn families_are_listed(cluster: &Cluster, token: &str) {
+    const FAMILIES: &str = r#"
+audience: ezauthz
+policy: |
+  allow.read(name) if { startswith(name, "teams/red/"); subject }
+  allow.read(name) if { startswith(name, "own/"); subject }
+variables:
+  "teams/{team}/{name}": {value: {kubernetes.secret: "team-{team}/z-{name}/value"}}
+  "own/{key}": {value: {kubernetes.secret: "family/{key}"}}
+  admin: {value: {kubernetes.secret: auth/family/admin}}
+"#;
+    let own = json!({"stringData": {"a": "1", "admin": "2"}});
+    cluster.create("api/v1/namespaces/auth/secrets", "family", own).await;
+    cluster.create("api/v1/namespaces", "team-red", json!({})).await;
+    // Enough others to put the members on a second page.
+    let others = (0..250).map(|number| (format!("other-{number}"), "value"));
+    for (name, key) in others.chain([("z-db".into(), "value"), ("z-tls".into(), "crt")]) {
+        let secret = json!({"stringData": {key: name}});
+        cluster.create("api/v1/namespaces/team-red/secrets", &name, secret).await;
+    }
+    let server = cluster.serve(FAMILIES, &[]).await;
+    let ask = async |names: &[&str]| families::named(&server, token, names).await;
+    let without_right = json!({"own/a": "1", "unavailable": ["teams/red/*"]});
+    assert_eq!(ask(&["own/*", "teams/red/*"]).await, without_right);
+    server.process.line_with("cannot list resource").await;
+
+    let rbac = "apis/rbac.authorization.k8s.io/v1";
+    let rule =
+        json!({"apiGroups": [""], "resources": ["secrets", "namespaces"], "verbs": ["list"]});
+    cluster.create(&format!("{rbac}/clusterroles"), "lister", json!({"rules": [rule]})).await;
+    let binding = json!({
+        "roleRef": {"kind": "ClusterRole", "name": "lister"},
+        "subjects": [{"kind": "Group", "name": "system:serviceaccounts:auth"}],
+    });
+    cluster.create(&format!("{rbac}/clusterrolebindings"), "lister", binding).await;
+    let listed =
+        eventually(async || Some(ask(&["teams/*"]).await).filter(|it| it["unavailable"].is_null()));
+    assert_eq!(listed.await.unwrap(), json!({"teams/red/db": "z-db"}));
 }
 
 async fn secrets_and_tokens_outlast_a_rotation(cluster: &Cluster, token: &str) {
@@ -64,7 +105,7 @@ async fn secrets_and_tokens_outlast_a_rotation(cluster: &Cluster, token: &str) {
     for cause in [
         "`binary` of the secret `db` is not text",
         "`nothing` of the secret `db` does not exist",
-        "answered 404: secrets",
+        "Kubernetes has no secret",
     ] {
         server.process.line_with(cause).await;
     }

@@ -5,6 +5,7 @@ mod caching;
 mod cluster;
 mod egress;
 mod fakes;
+mod families;
 mod kubernetes;
 mod masking;
 mod minting;
@@ -92,7 +93,7 @@ async fn run(command: &mut tokio::process::Command) -> String {
 
 #[tokio::test]
 async fn the_examples_are_clean_and_their_cases_pass() {
-    for name in ["egress", "github-app", "r2", "sigv4", "totp"] {
+    for name in ["egress", "github-app", "r2", "sigv4", "teams", "totp"] {
         let inside = || {
             let mut command = tokio::process::Command::from(ezauthz());
             command.current_dir(repository(&format!("examples/{name}")));

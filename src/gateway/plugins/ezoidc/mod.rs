@@ -6,6 +6,7 @@ mod hiding;
 mod identity;
 mod scrubbing;
 mod settings;
+mod values;
 
 #[cfg(test)]
 mod tests;
@@ -16,14 +17,19 @@ use crate::gateway::chain::{
 };
 use crate::model::decision::Grant;
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request};
-use crate::policy::variables::{Granted, Names, PolicyInput, REFUSED, Variable, VariablePolicy};
+use crate::model::request::{
+    Arguments, Body, Http, Kind, MAX_PARAMS_DEPTH, Params, ProxyKind, Request, Selection,
+};
+use crate::policy::variables::{
+    Granted, Names, PolicyInput, REFUSED, Unlisted, Variable, VariablePolicy,
+};
 use crate::rego::{Value, value};
 use crate::token::{Identity, Verifier};
 
 use settings::{Mode, RawSettings, Settings, TokenSource};
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use values::{PlatformStores, report_failure};
 
 const LOGGED_PARAMS: usize = 32;
 
@@ -50,6 +56,9 @@ struct GrantContext {
     identity: Arc<Identity>,
     mode: Mode,
     params: Value,
+    /// What the caller asks for, and what the proxy's route lets it have.
+    names: Selection,
+    narrowed: Names,
 }
 
 impl GrantContext {
@@ -158,13 +167,14 @@ impl Ezoidc {
             Some(http) => self.settings.under(&http.sent.extensions)?,
             None => (Mode::Body, Names::All),
         };
-        let params = params(request, mode)?;
+        let Arguments { params, names } = arguments(request, mode)?;
         exchange.record.params =
             params.keys().take(LOGGED_PARAMS).map(|name| clip(name, 64).to_owned()).collect();
         let params = value::from_owned_json(params.into(), MAX_PARAMS_DEPTH)
             .ok_or(Reason::BadParams.because("params hold a number that is out of range"))?;
 
-        let grant_context = GrantContext { request: exchange.current(), identity, mode, params };
+        let grant_context =
+            GrantContext { request: exchange.current(), identity, mode, params, names, narrowed };
         // Envoy's network filter uses only allow or deny, so it cannot carry variables.
         let can_carry =
             request.http().is_none_or(|http| http.sent.proxy_kind != ProxyKind::NetworkFilter);
@@ -173,9 +183,11 @@ impl Ezoidc {
                 Mode::Headers => grant >= Grant::Read && variable.is_attached(),
                 Mode::Body => grant == Grant::Read,
             };
-            let lists = [&self.settings.variables, &narrowed];
-            let is_wanted =
-                can_carry && leaves && lists.iter().all(|names| names.include(&variable.name));
+            let lists = [&self.settings.variables, &grant_context.narrowed];
+            let is_wanted = can_carry
+                && leaves
+                && grant_context.names.includes(&variable.name)
+                && lists.iter().all(|names| names.include(&variable.name));
             let is_unbound = is_wanted
                 && mode == Mode::Headers
                 && !self.policy.attaches_unlisted(variable)
@@ -210,23 +222,57 @@ impl Ezoidc {
         mode == Mode::Headers && !self.policy.decides_requests()
     }
 
+    /// Grants the members of families that the caller has named. That may call a provider, so it
+    /// waits for the last stage, when every limit has passed.
+    async fn grant_named(
+        &self,
+        grant_context: &GrantContext,
+        granted: &mut Granted,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<(), Refusal> {
+        let GrantContext { names, narrowed, .. } = grant_context;
+        let delivers = |member: &Variable, grant| {
+            let lists = [&self.settings.variables, narrowed];
+            grant == Grant::Read && lists.iter().all(|list| list.include(&member.name))
+        };
+        let (input, stores) =
+            (grant_context.policy_input(exchange), PlatformStores(exchange.platform));
+        let unlisted = self.policy.grant_named(&input, granted, names, delivers, &stores).await?;
+        for Unlisted { name, error, family } in unlisted {
+            exchange.platform.on_unavailable(&family);
+            report_failure(exchange, &name, &error)?;
+            exchange.record.unavailable.push(name);
+        }
+        exchange.record.unavailable.dedup();
+        Ok(())
+    }
+
     async fn attach(&self, exchange: &mut Exchange<'_>) -> Result<(), Stop> {
-        let request = exchange.request;
         let skipped = || Refusal::internal("the chain skipped authorization");
-        let Permit { grant_context, granted } = *exchange.state.take().ok_or_else(skipped)?;
-        exchange.platform.on_attach(&self.policy);
-        let loaded = exchange.platform.load(&self.policy.sources(&granted)).await;
+        let Permit { grant_context, mut granted } = *exchange.state.take().ok_or_else(skipped)?;
+        let platform = exchange.platform;
+        platform.on_attach(&self.policy);
+        if !grant_context.names.is_empty() {
+            Box::pin(self.grant_named(&grant_context, &mut granted, exchange)).await?;
+        }
+        let (input, recorded) = (grant_context.policy_input(exchange), platform.recorded_grants());
+        if !recorded.is_empty() {
+            Box::pin(self.policy.grant_members(&input, &mut granted, recorded)).await?;
+        }
+        let loaded = platform.load(&self.policy.sources(&granted)).await;
+        let defined =
+            self.policy.define(&input, &mut granted, loaded, &PlatformStores(platform)).await;
+        if granted.has_members() {
+            exchange.record.granted = self.policy.names(&granted);
+            platform.on_grant(&self.policy, &granted, exchange.record);
+        }
         let resolved =
-            self.policy.resolve(&grant_context.policy_input(exchange), &granted, loaded).await?;
-        resolved.unavailable.iter().for_each(|name| exchange.platform.on_unavailable(name));
+            self.policy.resolve(&grant_context.policy_input(exchange), &granted, defined?).await?;
+        for name in &resolved.unavailable {
+            platform.on_unavailable(self.policy.families().of(name).map_or(name, |it| &it.label));
+        }
         for (variable, error) in &resolved.failed {
-            if request.http().is_some() {
-                let refusal = Reason::VariableUnavailable.because("a variable is not available");
-                return Err(refusal
-                    .detail(format!("variable `{}`: {error}", variable.name))
-                    .into());
-            }
-            tracing::warn!(request_id = request.id.as_str(), variable = &*variable.name, %error, "cannot load the variable");
+            report_failure(exchange, &variable.name, error)?;
         }
         exchange.record.unavailable.extend(resolved.unavailable.iter().cloned());
         if grant_context.mode == Mode::Headers {
@@ -254,10 +300,7 @@ fn nothing_attached(why: &str) -> Refusal {
         .detail(format!("the policy has no `allow.request`, and {why}"))
 }
 
-fn params(
-    request: &Request,
-    mode: Mode,
-) -> Result<serde_json::Map<String, serde_json::Value>, Refusal> {
+fn arguments(request: &Request, mode: Mode) -> Result<Arguments, Refusal> {
     let body = match &request.kind {
         Kind::Variables { params, .. } => return params.parse(),
         Kind::Check(http) if mode == Mode::Body => {
@@ -266,7 +309,7 @@ fn params(
         Kind::Check(http) => &http.sent.body,
     };
     match (mode, body) {
-        (Mode::Headers, _) | (Mode::Body, Body::Empty) => Ok(serde_json::Map::new()),
+        (Mode::Headers, _) | (Mode::Body, Body::Empty) => Ok(Arguments::default()),
         (Mode::Body, Body::Whole(bytes)) => Params::Body(bytes.clone()).parse(),
         (Mode::Body, Body::Partial(_)) => Err(Refusal::partial_body()),
         (Mode::Body, Body::Withheld) => Err(Refusal::misconfigured(

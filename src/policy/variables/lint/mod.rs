@@ -6,6 +6,7 @@ mod unused;
 
 use super::cases::{Case, NameMatch};
 use super::catalog::{Catalog, Variable};
+use super::member_grants;
 use super::placement::Names;
 use super::prelude;
 use super::protected::Protected;
@@ -62,6 +63,7 @@ pub fn check(
     let rules = policy.find(&request).into_iter().flat_map(|(_, group)| group.all_rules());
     let rules = rules.filter(|rule| rule.branches().any(|branch| !branch.value.is_bool(false)));
     let requests = rules.map(|rule| (rule, policy.rules_reads([rule]))).collect();
+    let cases_with_stubs = cases;
     let cases: Vec<&Case> = cases.iter().filter(|case| prelude::is_users(&case.rule)).collect();
     let is_valid = !diagnostics.has_errors();
     let mut lint = Lint {
@@ -81,6 +83,7 @@ pub fn check(
         lint.unguarded_grants();
     }
     lint.readable_injections();
+    lint.opaque_reads(cases_with_stubs);
     if catalog.uses_hosts {
         lint.injections_without_hosts();
     } else if !context.bound_to_routes {
@@ -159,7 +162,7 @@ impl<'a> Lint<'a> {
             self.warn(loc, format!("this case looks at no claim, so {anyone} passes"), REMEDY);
         }
         for case in
-            self.cases.iter().filter(|case| !case.names.is_empty() && !looks_at_caller(&case.reads))
+            self.cases.iter().filter(|case| case.may_grant() && !looks_at_caller(&case.reads))
         {
             match case.grant {
                 Grant::Read if self.relies_on_request(case) => {
@@ -249,6 +252,22 @@ impl<'a> Lint<'a> {
         }
     }
 
+    /// Warns that a name which cannot be analysed makes every member an injected secret.
+    fn opaque_reads(&mut self, cases: &[Case]) {
+        let is_pattern = |case: &Case| case.may_grant_members && case.literal().is_none();
+        if !self.cases_of(Grant::Read).any(is_pattern) {
+            return;
+        }
+        let names = member_grants::ingredients(self.policy, self.catalog, cases).into_iter();
+        for (_, loc) in names.filter(|(name, _)| name.fits_everything()) {
+            self.warn(
+                loc,
+                "an injected definition may read any name here, so no `read` pattern returns a member of a family",
+                "build the name in the call, as in `read($\"teams/{claims.team}/key\")`",
+            );
+        }
+    }
+
     fn reads_that_test_the_request(&mut self) {
         let tests_request = |case: &&&Case| {
             case.reads.input_paths().any(|path| {
@@ -311,6 +330,18 @@ impl<'a> Lint<'a> {
     /// the first warnings get a suggestion.
     fn unknown_variable(&mut self, loc: Loc, name: &str) {
         const MAX_SUGGESTIONS: usize = 100;
+        let families = &self.catalog.families;
+        if let Some(owner) = families.owner_of_id(name) {
+            let message = format!("`{name}` is refused, since its id is that of `{owner}`");
+            return self.warn(loc, message, format!("write `{owner}`"));
+        } else if families.all().iter().any(|family| *family.label == *name) {
+            let remedy = "test the name, as in `allow.read(name) if startswith(name, ...)`";
+            return self.warn(
+                loc,
+                format!("`{name}` is a family, and grants are for its members"),
+                remedy,
+            );
+        }
         let is_wanted = self.diagnostics.iter().nth(MAX_SUGGESTIONS).is_none();
         let known = self.catalog.all().iter().take_while(|_| is_wanted);
         let known = known.map(|variable| &*variable.name);
@@ -321,7 +352,7 @@ impl<'a> Lint<'a> {
     fn unknown_names(&mut self) {
         let (policy, catalog) = (self.policy, self.catalog);
         for case in self.cases {
-            if let Some(name) = case.literal().filter(|_| case.names.is_empty()) {
+            if let Some(name) = case.literal().filter(|_| !case.may_grant()) {
                 self.unknown_variable(case.rule.loc, name);
             }
         }

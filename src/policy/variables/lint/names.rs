@@ -39,7 +39,7 @@ impl Lint<'_> {
         for case in self.cases {
             let is_param = |term: &Term| case.is_name(term);
             for Compared { literal: name, term, .. } in compared_literals(&case.rule, is_param) {
-                if self.catalog.position(name).is_none() {
+                if self.catalog.position(name).is_none() && !self.catalog.has_source(name) {
                     self.unknown_variable(term.loc, name);
                 }
             }
@@ -145,7 +145,7 @@ impl Lint<'_> {
             !name.starts_with(|c: char| c.is_ascii_digit())
                 && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
         };
-        for variable in self.catalog.all() {
+        for variable in self.catalog.all().iter().chain(self.catalog.prototypes().map(|it| it.1)) {
             if variable.export.as_deref().is_some_and(|name| !is_identifier(name)) {
                 self.diagnostics.push(variable.location.warning(
                     format!(

@@ -3,13 +3,15 @@
 //! Secrets are read and cached whole. A request sees one version of each, so a user name and a
 //! password from the same secret always match.
 
+mod folders;
 mod stores;
 mod version;
 
 use super::caching::Caching;
 use super::catalog::Variable;
+use super::families::{Folder, Listing};
 use super::source::{LoadError, SecretLocation, Source, not_blank};
-use crate::base::cache::{Entry, Expiring, detached};
+use crate::base::cache::{Entry, Expiring, Key, detached};
 use crate::base::secret::Secret;
 use crate::clients::Clients;
 use std::collections::HashMap;
@@ -28,12 +30,41 @@ type Loaded = Result<Secret, LoadError>;
 /// Loads variables, and caches the secrets of those that have a `cache_ttl`.
 pub struct Loader {
     cache: LazyLock<Expiring<Arc<Version>, LoadError>>,
+    /// The names in folders, for families that have a `cache_ttl`.
+    folders: LazyLock<Expiring<Arc<[String]>, LoadError>>,
     clients: Clients,
 }
 
 impl Loader {
     pub fn new(clients: Clients) -> Self {
-        Self { cache: LazyLock::new(|| Expiring::new(32 << 20).counted_as("variables")), clients }
+        Self {
+            cache: LazyLock::new(|| Expiring::new(32 << 20).counted_as("variables")),
+            folders: LazyLock::new(|| Expiring::new(4 << 20)),
+            clients,
+        }
+    }
+
+    /// The names of the members that the family's provider has.
+    pub async fn list(&self, listing: &Listing<'_>) -> Result<Vec<String>, LoadError> {
+        let late = || LoadError::new(format!("its provider did not list it in {DEADLINE:?}"));
+        let finding = listing.run(|folder| self.entries(folder, listing.caching));
+        tokio::time::timeout(DEADLINE, finding).await.map_err(|_| late())?
+    }
+
+    async fn entries(
+        &self,
+        folder: Folder,
+        caching: Option<Caching>,
+    ) -> Result<Arc<[String]>, LoadError> {
+        let (asked, read) = (Instant::now(), Box::pin(folders::entries(&self.clients, &folder)));
+        let Some(caching) = caching else { return read.await.map(Arc::from) };
+        let entry = async {
+            let names = read.await?;
+            let bytes = names.iter().map(|name| size_of::<String>() + name.len()).sum();
+            Ok(Entry { value: names.into(), expires: Some(asked + caching.kept), bytes })
+        };
+        let key = Key::of(&format!("{folder:?}"));
+        self.folders.get_or_load_since(key, asked, Some(caching.oldest(asked)), entry).await
     }
 
     /// Loads the variables, and returns one result for each, in order.
@@ -100,7 +131,7 @@ impl Loader {
         }
         let value = |(source, caching): &(Source, Option<Caching>)| {
             let stored = || needs.get(&source.location()?)?.value(source, oldest(*caching));
-            let unread = || Err(LoadError("it was not read; report this as a bug".to_owned()));
+            let unread = || Err(LoadError::new("it was not read; report this as a bug"));
             in_process(source).or_else(stored).unwrap_or_else(unread)
         };
         wanted.iter().map(value).collect()
@@ -112,7 +143,7 @@ fn in_process(source: &Source) -> Option<Loaded> {
         Source::Literal(value) => Some(Ok(value.clone())),
         Source::Env(name) => Some(match std::env::var_os(name).unwrap_or_default().to_str() {
             Some(value) => not_blank(Secret::new(value), source),
-            None => Err(LoadError(format!("the environment variable {name} is not UTF-8"))),
+            None => Err(LoadError::new(format!("the environment variable {name} is not UTF-8"))),
         }),
         _ => None,
     }
@@ -181,7 +212,8 @@ impl<'a> Need<'a> {
         reads: &StoreReads<'_>,
         deadline: Instant,
     ) {
-        let late = || LoadError(format!("{} gave no answer in {DEADLINE:?}", location.store()));
+        let late =
+            || LoadError::new(format!("{} gave no answer in {DEADLINE:?}", location.store()));
         let read = async {
             timeout_at(deadline, reads.read(&loader.clients, location))
                 .await

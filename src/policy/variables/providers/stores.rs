@@ -6,7 +6,6 @@ use crate::base::redact::shown_path;
 use crate::base::secret::Secret;
 use crate::base::telemetry::metrics;
 use crate::clients::aws::ssm;
-use crate::clients::service::ServiceError;
 use crate::clients::vault::Vault;
 use crate::clients::{Clients, files, kubernetes};
 use crate::policy::variables::source::{LoadError, SecretLocation};
@@ -17,7 +16,7 @@ use tokio::time::Instant;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-type Batch<'a> = (Vec<&'a str>, OnceCell<Vec<Result<Secret, ServiceError>>>);
+type Batch<'a> = (Vec<&'a str>, OnceCell<Vec<Result<Secret, LoadError>>>);
 
 /// The store reads that a request may need. They run lazily, so a variable waits only for its own
 /// store, and a variable that another request is already loading triggers no read.
@@ -58,7 +57,12 @@ impl<'a> StoreReads<'a> {
             }
             SecretLocation::Ssm(name) => self.parameter(clients, name).await.map(single),
             SecretLocation::Kubernetes(secret) => {
-                let read = Box::pin(kubernetes::read_secret(secret));
+                let absent = || format!("Kubernetes has no secret `{}`", secret.name);
+                let read = Box::pin(async {
+                    kubernetes::read_secret(secret)
+                        .await?
+                        .ok_or_else(|| LoadError::absent(absent()))
+                });
                 let found = metrics::all().call("kubernetes.secret", read).await?;
                 // A secret in our own namespace can be named with or without it, so mark the
                 // resolved name.
@@ -66,8 +70,11 @@ impl<'a> StoreReads<'a> {
                 Ok(version.marked(&(found.namespace, &secret.name), &found.version))
             }
             SecretLocation::Vault(path) => {
-                let read =
-                    Box::pin(async { clients.vault.read(&Vault::of_process()?, path).await });
+                let hint = if path.contains("/data/") { "; leave out `data/`" } else { "" };
+                let absent = || LoadError::absent(format!("Vault has no secret `{path}`{hint}"));
+                let read = Box::pin(async {
+                    clients.vault.read(&Vault::of_process()?, path).await?.ok_or_else(absent)
+                });
                 let fields = metrics::all().call("vault", read).await?.into_iter();
                 Ok(Version::new(
                     location,
@@ -79,14 +86,19 @@ impl<'a> StoreReads<'a> {
     }
 
     async fn parameter(&self, clients: &Clients, name: &str) -> Result<Secret, LoadError> {
-        let unplanned = || LoadError("its call was not planned; report this as a bug".to_owned());
+        let unplanned = || LoadError::new("its call was not planned; report this as a bug");
         let batch = self.parameters.get(name).and_then(|position| self.batches.get(*position));
         let (names, call) = batch.ok_or_else(unplanned)?;
         let ask = || {
             Box::pin(async {
                 // Metrics count the call as an error only if it returns no value at all.
                 let getting = async {
-                    let values = ssm::get_parameters(&clients.aws, names).await;
+                    let found = ssm::get_parameters(&clients.aws, names).await;
+                    let absent =
+                        |name| LoadError::absent(format!("AWS SSM has no parameter `{name}`"));
+                    let values = names.iter().zip(found);
+                    let values: Vec<_> =
+                        values.map(|(name, found)| found?.ok_or_else(|| absent(name))).collect();
                     if values.iter().any(Result::is_ok) { Ok(values) } else { Err(values) }
                 };
                 let (Ok(values) | Err(values)) = metrics::all().call("aws.ssm", getting).await;
@@ -94,16 +106,19 @@ impl<'a> StoreReads<'a> {
             })
         };
         let mut found = names.iter().zip(call.get_or_init(ask).await);
-        Ok(found.find(|(one, _)| **one == name).ok_or_else(unplanned)?.1.clone()?)
+        found.find(|(one, _)| **one == name).ok_or_else(unplanned)?.1.clone()
     }
 }
 
 /// Reads a file as text, without the byte-order mark that some editors add.
 async fn file(path: &Path) -> Result<(Secret, Vec<files::Symlink>), LoadError> {
-    let unreadable = |cause: &str| LoadError(format!("cannot read {}: {cause}", shown_path(path)));
+    let unreadable = |cause: &str| format!("cannot read {}: {cause}", shown_path(path));
     let contents = Box::pin(files::read(path, MAX_FILE_BYTES)).await;
-    let contents = contents.map_err(|error| unreadable(&error.to_string()))?;
+    let contents = contents.map_err(|error| {
+        let kind = if files::is_absence(&error) { LoadError::absent } else { LoadError::new };
+        kind(unreadable(&error.to_string()))
+    })?;
     let text = text::decode(&contents.bytes)
-        .map_err(|_| unreadable("it is not text; store it in base64"))?;
+        .map_err(|_| LoadError::new(unreadable("it is not text; store it in base64")))?;
     Ok((Secret::new(text), contents.links))
 }

@@ -48,18 +48,17 @@ impl Version {
         let value = match source {
             Source::Kubernetes { secret, key } => {
                 let wrong = |what| format!("key `{key}` of the secret `{}` {what}", secret.name);
-                let value = field(key).ok_or_else(|| wrong("does not exist"));
-                value
-                    .and_then(|value| value.ok_or_else(|| wrong("is not text; store it in base64")))
+                let value = field(key).ok_or_else(|| LoadError::absent(wrong("does not exist")))?;
+                value.ok_or_else(|| LoadError::new(wrong("is not text; store it in base64")))
             }
-            Source::Vault { path, field: name } => field(name)
-                .flatten()
-                .ok_or_else(|| format!("Vault's secret `{path}` has no field `{name}`")),
+            Source::Vault { path, field: name } => field(name).flatten().ok_or_else(|| {
+                LoadError::absent(format!("Vault's secret `{path}` has no field `{name}`"))
+            }),
             Source::Literal(_) | Source::Env(_) | Source::File(_) | Source::Ssm(_) => {
                 Ok(field("").flatten().unwrap_or_else(|| Secret::new("")))
             }
         };
-        not_blank(value.map_err(LoadError)?, source)
+        not_blank(value?, source)
     }
 }
 

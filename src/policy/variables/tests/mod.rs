@@ -2,6 +2,7 @@
 
 mod caches;
 mod definitions;
+mod families;
 mod grants;
 
 use crate::gateway::testing::*;

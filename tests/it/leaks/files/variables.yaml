@@ -15,6 +15,9 @@ policy: |
     name in {"stores", "printed", "number", "conflict", "failing", "unreadable", "mistyped"}
   }
 
+  allow.read(name) if startswith(name, $"members/{subject}/")
+  define.member.value := read($"members/{subject}/key") if show(read($"members/{subject}/key"))
+
   show(text) if print(
     "warn: shown", text, base64.encode(text), base64url.encode_no_pad(concat(":", ["me", text])),
     hex.encode(text), urlquery.encode(text), json.marshal({"in": text}), [{text}],
@@ -68,6 +71,8 @@ variables:
   ssm: {value: {aws.ssm: /ssm}}
   kubernetes: {value: {kubernetes.secret: app/word}}
   vault: {value: {vault: kv/app#word}}
+  "members/{caller}/key": {value: {env: "MEMBER_{caller}"}}
+  "members/{caller}/vault/{field}": {value: {vault: "kv/{caller}/app#{field}"}}
   no_field: {value: {vault: kv/app#absent}}
   no_key: {value: {kubernetes.secret: app/absent}}
 
