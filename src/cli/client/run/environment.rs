@@ -19,6 +19,9 @@ const SWITCHES: [(&str, &str); 2] = [
     // Without it, git first tries each connection without the password.
     ("GIT_HTTP_PROXY_AUTHMETHOD", "basic"),
 ];
+/// How git passes its `-c` options on. `GIT_CONFIG_COUNT` needs three variables, and git fails if a
+/// program drops the one with `KEY` in its name.
+const GIT_SETTINGS: &str = "GIT_CONFIG_PARAMETERS";
 /// Some client prefers each of these to [`PROXY`] or [`NO_PROXY`], and would go around the proxy.
 const RIVALS: [&str; 14] = [
     "all_proxy",
@@ -74,7 +77,20 @@ impl Environment {
     pub fn through(mut self, forwarder: &str, bundle: &OsStr) -> Changes {
         PROXY.iter().for_each(|name| self.set(name, forwarder));
         bundle::VARIABLES.iter().for_each(|name| self.set(name, bundle));
+        self.keep_password_from_git_helpers(forwarder);
         self.0
+    }
+
+    /// git hands a proxy's password to the user's credential helpers, which would store a new one on
+    /// disk for each run. An empty `helper` turns them off, for the forwarder's address only.
+    fn keep_password_from_git_helpers(&mut self, forwarder: &str) {
+        let address = forwarder.rsplit('@').next().unwrap_or_default();
+        let changed = self.0.get(OsStr::new(GIT_SETTINGS)).cloned();
+        let before = changed.unwrap_or_else(|| std::env::var_os(GIT_SETTINGS));
+        let mut settings = before.unwrap_or_default();
+        let gap = if settings.is_empty() { "" } else { " " };
+        settings.push(format!("{gap}'credential.http://{address}.helper='"));
+        self.set(GIT_SETTINGS, settings);
     }
 
     fn set(&mut self, name: &str, value: impl AsRef<OsStr>) {
