@@ -25,6 +25,7 @@ mod managed;
 mod node;
 mod observability;
 mod proxies;
+mod run;
 mod scripts;
 mod secrets;
 mod server;

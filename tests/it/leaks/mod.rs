@@ -14,6 +14,7 @@ mod minting;
 mod mistakes;
 mod rewriting;
 mod rig;
+mod run;
 mod search;
 mod services;
 mod variables;
