@@ -1,6 +1,6 @@
 //! Runs a request's plugins: which ones apply, and in what order.
 
-use super::last_edits;
+use super::last_edits::{self, AwsSigning};
 use super::loading::WithoutEnvoy;
 use super::plugin::Stage;
 use super::stop::{Stop, no_route};
@@ -192,8 +192,13 @@ fn ask_for_body(sets: &[&PluginSet], exchange: &Exchange<'_>) -> Result<(), Refu
     let Some(Err(asking)) = exchange.request.http().map(|http| http.sent.ask_for_body()) else {
         return Ok(());
     };
+    // Whether a variable will sign the request is known only after the limits have counted it.
+    let needs_hash = exchange.request.http().is_some_and(AwsSigning::needs_body);
+    let may_sign = |plugin: &Configured| {
+        needs_hash && !plugin.meta.disabled && plugin.kind.stages.contains(&Stage::Identify)
+    };
     let mut plugins = sets.iter().flat_map(|set| set.iter());
-    if plugins.any(Configured::reads_body) { Err(asking) } else { Ok(()) }
+    if plugins.any(|plugin| plugin.reads_body() || may_sign(plugin)) { Err(asking) } else { Ok(()) }
 }
 
 async fn run_stage(

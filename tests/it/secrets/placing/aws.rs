@@ -147,6 +147,8 @@ async fn the_signature_is_of_the_request_that_goes_upstream() {
 
     let assumed = send(("sts", "/"), &["-d", "Action=AssumeRole&Version=2011-06-15"]).await;
     assert!(assumed.body.contains("<SessionToken>"), "{}", assumed.body);
+    // The second Check, which brings the body, is the same decision.
+    assert!(assumed.head.contains("x-ratelimit-remaining: 99\r"), "{}", assumed.head);
     assert_eq!(send(("s3", "/moved"), &["-X", "PUT"]).await.status, 200);
     let metadata = ["-H", "x-amz-meta-a: old", "-H", "x-amz-meta-b: old", "-d", "text"];
     assert_eq!(send(("s3", "/rewritten"), &metadata).await.status, 200);
