@@ -9,7 +9,7 @@ use serde_json::json;
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-const ROUND: Duration = Duration::from_secs(1);
+pub const ROUND: Duration = Duration::from_secs(1);
 /// The servers take turns, so that a busy moment of the machine hits each.
 pub const ROUNDS: usize = 10;
 

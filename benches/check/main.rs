@@ -10,6 +10,7 @@
 
 mod changes;
 mod client;
+mod egress;
 mod empty;
 mod load;
 mod servers;
@@ -111,6 +112,9 @@ async fn measure() {
         .collect();
     let [own, .., servers] = cores[..] else { panic!("the benchmark needs two cores") };
     servers::pin(std::process::id(), own);
+    if "egress".contains(&wanted) {
+        egress::compare(servers).await;
+    }
     for workload in workloads::all().iter().filter(|workload| workload.name.contains(&wanted)) {
         compare(workload, servers).await;
     }

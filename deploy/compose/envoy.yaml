@@ -52,6 +52,20 @@ static_resources:
                       status_on_error: {code: ServiceUnavailable}
                       validate_mutations: true
                       encode_raw_headers: true
+                  # Overwrites an injected secret that comes back in the response.
+                  - name: ezauthz.scrubber
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                      grpc_service:
+                        envoy_grpc: {cluster_name: ezauthz}
+                        initial_metadata: [{key: x-ezauthz-processor, value: scrubber}]
+                      message_timeout: 5s
+                      status_on_error: {code: BadGateway}
+                      processing_mode: {response_body_mode: FULL_DUPLEX_STREAMED, response_trailer_mode: SEND}
+                      allow_content_length_header: true
+                      mutation_rules: {allow_envoy: true, disallow_is_error: true}
+                      metadata_options:
+                        forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

@@ -43,7 +43,8 @@ class Answer:
 
 def wrong_headers(wanted, echo):
     seen = defaultdict(list)
-    for name, value in json.loads(echo):
+    for name, in_hex in json.loads(echo):
+        value = bytes.fromhex(in_hex).decode()
         if not name.lower().startswith(ORDINARY):
             seen[name.lower()].append(value)
     right = seen.keys() == wanted.keys() and all(

@@ -128,12 +128,11 @@ fn other(
 ) -> (String, Running) {
     let (port, app) = (free_port().to_string(), upstream.to_string());
     let address = format!("127.0.0.1:{port}");
-    let peers = [
-        ("127.0.0.1:8080", &*app),
-        ("127.0.0.1:9191", &server.authz),
-        ("127.0.0.1:3501", &server.public),
-    ];
-    let main = |own: &[(&str, &str)]| changed(kind.file(), &[changes, own, &peers].concat());
+    let peers = [("127.0.0.1:8080", &*app), ("127.0.0.1:9191", &server.authz)];
+    // This goes before the others, since a free port may start with the same digits.
+    let public = [("127.0.0.1:3501", &*server.public)];
+    let main =
+        |own: &[(&str, &str)]| changed(kind.file(), &[changes, &public, own, &peers].concat());
     let listen = ("0.0.0.0:10000", &*address);
     let (folder, mut command) = match kind {
         Kind::Nginx => {

@@ -1,7 +1,10 @@
 //! The secrets in a managed Envoy's settings: private keys, probes and rewritten targets.
 
-use crate::leaks::rig::{ADMIN_KEY, FORMATS, Rig};
+use crate::leaks::rig::{ADMIN_KEY, FORMATS, Rig, signature};
+use crate::leaks::search::places;
+use crate::support::egress::{Proxy, third_party};
 use crate::support::pki::Authority;
+use crate::support::server::ezauthz;
 use serde_json::json;
 
 #[tokio::test]
@@ -76,4 +79,65 @@ async fn upstreams_certificates_and_rewritten_targets() {
     let for_envoy: &[&str] = &["envoy config"];
     let shown = ["tls-key", "probe-parameter", "probe-header"].map(|place| (place, for_envoy));
     rig.assert_shows_only(&shown).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy and curl: run scripts/test"]
+async fn the_egress_proxy_shows_no_token_ticket_or_key_and_its_decisions_replay() {
+    let config = r#"
+policy: |
+  allow.inject(name) if { issuer == "ci"; subject == "job"; name in {"header", "query"} }
+  allow.tunnel if { issuer == "ci"; subject == "job" }
+variables:
+  header: {value: "hush!injected!", as: {basic: me}, hosts: localhost}
+  query: {value: "hush!in-query!", as: {query: plain}, hosts: localhost}
+log_level: trace
+decision_log: {path: decisions.jsonl, include_input: true}"#;
+    let authority = Authority::new();
+    let quote = async |uri: http::Uri, headers: http::HeaderMap| format!("{uri} {headers:?}");
+    let port =
+        third_party(axum::Router::new().fallback(quote), &authority.issue("localhost")).await;
+    let mut proxy = Proxy::start_with(config, &authority, &[port], "tunnel: 127.0.0.1", &[]).await;
+    let [token, stranger] = ["job", "stranger"].map(|subject| proxy.token(subject));
+    let key = std::fs::read_to_string(proxy.managed.server.path("egress-ca.key")).unwrap();
+    let planted = [
+        ("token", signature(&token)),
+        ("stranger", signature(&stranger)),
+        ("ca-key", key.lines().nth(2).unwrap()),
+    ];
+    let planted = planted.map(|(place, secret)| (place.to_owned(), secret.to_owned()));
+
+    let mut outputs = String::new();
+    for token in [&token, &stranger, "hush!not-a-token!"] {
+        for start in [
+            "https://localhost",
+            "http://localhost",
+            "http://127.0.0.1",
+            "https://closed.localhost",
+        ] {
+            let reply = proxy.curl(token, &format!("{start}:{port}/"), &[]).await;
+            outputs += &(reply.head + &reply.body);
+        }
+    }
+    assert_eq!(outputs.matches("plain=*").count(), 2, "{outputs}");
+    let server = &mut proxy.managed.server;
+    outputs += &server.call("GET /metrics", &json!({})).await.1;
+    server.process.signal("TERM");
+    assert!(server.process.exit().await.success());
+    let decisions = std::fs::read_to_string(server.path("decisions.jsonl")).unwrap();
+    assert!(
+        decisions.contains(r#""egress":"tunnel""#) && !decisions.contains("ezauthz-tunnel"),
+        "{decisions}"
+    );
+    let replay = ezauthz()
+        .args(["replay", "-c", "config.yaml", "decisions.jsonl"])
+        .current_dir(&server.folder)
+        .output()
+        .unwrap();
+    let report = String::from_utf8([replay.stdout, replay.stderr].concat()).unwrap();
+    assert!(replay.status.success() && report.contains("14 the same"), "{report}");
+
+    let all = [outputs, server.process.output(), decisions, report].concat();
+    assert_eq!(places(&all, &planted), <_>::default());
+    assert!(!regex::Regex::new(r"[\w-]{300}").unwrap().is_match(&all), "a ticket is in an output");
 }

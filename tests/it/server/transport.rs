@@ -142,7 +142,8 @@ async fn envoy_connects_by_mutual_tls_and_by_unix_socket() {
         (by_socket, "type: STATIC".to_owned()),
     ] {
         let envoy =
-            Envoy::start(&server.authz, upstream().await, &[("type: STRICT_DNS", &change)]).await;
+            Envoy::start(&server.authz, upstream().await, &[("type: STRICT_DNS", &*change); 2])
+                .await;
         let reply = envoy.curl("/", &["-H", &bearer]).await;
         assert!(
             reply.body.contains(SECRET),
