@@ -55,20 +55,54 @@ static_resources:
                         timeout: 5s
                       status_on_error: {code: ServiceUnavailable}
                       validate_mutations: true
-                  # Overwrites an injected secret that comes back in the response.
+                  # Overwrites an injected secret that comes back in the response. Keep it last
+                  # before the router. The wrapper skips it on requests that carry no secret.
                   - name: ezauthz.scrubber
                     typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
-                      grpc_service:
-                        envoy_grpc: {cluster_name: ezauthz}
-                        initial_metadata: [{key: x-ezauthz-processor, value: scrubber}]
-                      message_timeout: 5s
-                      status_on_error: {code: BadGateway}
-                      processing_mode: {response_body_mode: FULL_DUPLEX_STREAMED, response_trailer_mode: SEND}
-                      allow_content_length_header: true
-                      mutation_rules: {allow_envoy: true, disallow_is_error: true}
-                      metadata_options:
-                        forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
+                      "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+                      xds_matcher:
+                        matcher_list:
+                          matchers:
+                            - predicate:
+                                single_predicate:
+                                  input:
+                                    name: ezauthz_scrub
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.DynamicMetadataInput
+                                      filter: envoy.filters.http.ext_authz
+                                      path: [{key: ezauthz_scrub}]
+                                  custom_match:
+                                    name: absent
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                                      value: {present_match: true}
+                                      invert: true
+                              on_match:
+                                action:
+                                  name: skip
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+                      extension_config:
+                        name: ezauthz.scrubber
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                          grpc_service:
+                            envoy_grpc: {cluster_name: ezauthz}
+                            initial_metadata: [{key: x-ezauthz-processor, value: scrubber}]
+                          message_timeout: 5s
+                          stat_prefix: scrubber
+                          # Failing open would pass the response unread.
+                          failure_mode_allow: false
+                          status_on_error: {code: BadGateway}
+                          processing_mode:
+                            request_header_mode: SEND
+                            response_header_mode: SEND
+                            response_body_mode: FULL_DUPLEX_STREAMED
+                            response_trailer_mode: SEND
+                          allow_content_length_header: true
+                          mutation_rules: {allow_envoy: true, disallow_is_error: true}
+                          metadata_options:
+                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

@@ -105,6 +105,8 @@ impl Reply {
         }
         let body = serde_json::json!({
             "error": format!("ezauthz: {}", refusal.summary()),
+            // Many SDKs show only this field.
+            "message": format!("ezauthz: {} (request {})", refusal.summary(), id.as_str()),
             "reason": refusal.reason.code(),
             "request_id": id.as_str(),
         });
@@ -116,6 +118,22 @@ impl Reply {
         }
         let is_own = |name: &str| ["content-type", "x-request-id"].contains(&name);
         reply.with(refusal.headers.into_iter().filter(|(name, _)| !is_own(name)).collect())
+    }
+
+    /// The same for a client of S3, whose SDKs read only this form of error.
+    pub fn identified_for_s3(id: &RequestId, refusal: Refusal) -> Self {
+        if !refusal.body.is_empty() || refusal.reason == Reason::Answered {
+            return Self::refusal(id, refusal);
+        }
+        let escaped = |text: &str| text.replace('&', "&amp;").replace('<', "&lt;");
+        let (code, message, request) =
+            (refusal.reason.code(), escaped(refusal.summary()), escaped(id.as_str()));
+        let body = format!(
+            "<Error><Code>{code}</Code><Message>ezauthz: {message} (request {request})</Message></Error>"
+        );
+        let mut reply = Self { body, ..Self::identified(id, refusal) };
+        reply.headers.retain(|(name, _)| name != "content-type");
+        reply.with(vec![("content-type".to_owned(), "application/xml".to_owned())])
     }
 
     pub fn standard(id: &RequestId, refusal: &Refusal) -> Self {

@@ -6,6 +6,7 @@ use crate::base::redact::detect::{is_secret_name, may_name_a_secret};
 use crate::gateway::chain::CredentialLocation;
 use crate::gateway::router::Router;
 use crate::model::recording::{Login, Recording};
+use crate::model::request::managed;
 use crate::model::request::{Body, Incoming, Params, ProxyKind};
 use crate::secrets::redact_settings::masked;
 use std::collections::BTreeMap;
@@ -78,6 +79,12 @@ fn check(
 ) -> Logged {
     let mut metadata = incoming.metadata.clone();
     redactor.json(&mut metadata, may_name_a_secret);
+    // Our own namespace only looks like a secret's name, and a replay needs its marks.
+    if let Some((marks, kept)) =
+        incoming.metadata.get(managed::CONNECTION).zip(metadata.get_mut(managed::CONNECTION))
+    {
+        kept.clone_from(marks);
+    }
     let extensions = incoming.extensions.iter();
     let request = Request {
         method: incoming.method.clone(),

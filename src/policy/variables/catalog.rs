@@ -70,7 +70,7 @@ impl Variable {
     }
 
     /// The `export` that is known without evaluating a definition.
-    #[allow(dead_code, reason = "placeholders will use it")]
+
     pub fn export(&self) -> Option<&Arc<str>> {
         self.literal_export.as_ref().or(self.export.as_ref()).filter(|name| !name.is_empty())
     }

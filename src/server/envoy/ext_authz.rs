@@ -8,6 +8,7 @@ use super::ext_proc;
 use super::headers::{header, replacing};
 use super::{egress, forwarding, names, scrubber};
 use crate::audit::{Observation, Parent};
+use crate::base::format::aws_signature::AwsSignature;
 use crate::base::telemetry::logs::clip;
 use crate::model::decision::{Decision, Outcome, RequestEdits};
 use crate::model::refusal::{Reason, Refusal};
@@ -116,8 +117,17 @@ impl Authorization for Decider {
         let is_grpc = grpc_caller::is_grpc_request(&incoming);
         let hop = incoming.egress_hop();
         hop.inspect(|hop| egress::prepare(&mut incoming, *hop, &observation.snapshot));
-        let client =
-            Client { is_grpc, is_managed: incoming.is_managed(), is_egress: hop.is_some() };
+        let is_s3 = || {
+            let signature =
+                incoming.headers.get("authorization").and_then(|it| AwsSignature::parse(it));
+            signature.is_some_and(|signature| signature.is_for_s3())
+        };
+        let refusals = match hop {
+            None => Refusals::Plain,
+            Some(_) if is_s3() => Refusals::ForS3,
+            Some(_) => Refusals::Identified,
+        };
+        let client = Client { is_grpc, is_managed: incoming.is_managed(), refusals };
         let decision =
             catch_panic(std::pin::pin!(check(&observation, &id, incoming, is_grpc))).await;
         // This is no decision yet, so it is neither logged nor counted.
@@ -134,8 +144,16 @@ struct Client {
     is_grpc: bool,
     /// Whether ezauthz configures this Envoy.
     is_managed: bool,
-    /// Whether the request is to the egress proxy.
-    is_egress: bool,
+    refusals: Refusals,
+}
+
+/// The form of a refusal. On the egress proxy, the client is a program that does not know of us.
+#[derive(Clone, Copy, Default)]
+enum Refusals {
+    #[default]
+    Plain,
+    Identified,
+    ForS3,
 }
 
 fn respond(
@@ -143,7 +161,7 @@ fn respond(
     observation: Observation,
     id: &RequestId,
     decision: Decision,
-    Client { is_grpc, is_managed, is_egress }: Client,
+    Client { is_grpc, is_managed, refusals }: Client,
 ) -> CheckResponse {
     let subject = decision.record.subject.as_deref().or(decision.record.consumer.as_deref());
     let mut described = [
@@ -193,10 +211,10 @@ fn respond(
         Outcome::Refuse(refusal) => {
             // A denial's `X-Request-Id` is the log's, whatever `request-id` would return.
             always.retain(|(name, _)| name != "x-request-id");
-            let reply = if is_egress {
-                Reply::identified(id, refusal)
-            } else {
-                Reply::refusal(id, refusal)
+            let reply = match refusals {
+                Refusals::Plain => Reply::refusal(id, refusal),
+                Refusals::Identified => Reply::identified(id, refusal),
+                Refusals::ForS3 => Reply::identified_for_s3(id, refusal),
             };
             deny(edited(reply.with(always)))
         }

@@ -125,10 +125,7 @@ decision_log: {path: decisions.jsonl, include_input: true}"#;
     server.process.signal("TERM");
     assert!(server.process.exit().await.success());
     let decisions = std::fs::read_to_string(server.path("decisions.jsonl")).unwrap();
-    assert!(
-        decisions.contains(r#""egress":"tunnel""#) && !decisions.contains("ezauthz-tunnel"),
-        "{decisions}"
-    );
+    assert!(decisions.contains(r#""egress":"tunnel""#) && !decisions.contains("ezauthz-tunnel"));
     let replay = ezauthz()
         .args(["replay", "-c", "config.yaml", "decisions.jsonl"])
         .current_dir(&server.folder)
@@ -139,5 +136,8 @@ decision_log: {path: decisions.jsonl, include_input: true}"#;
 
     let all = [outputs, server.process.output(), decisions, report].concat();
     assert_eq!(places(&all, &planted), <_>::default());
-    assert!(!regex::Regex::new(r"[\w-]{300}").unwrap().is_match(&all), "a ticket is in an output");
+    assert!(
+        !regex::Regex::new("[A-Za-z0-9_-]{300}").unwrap().is_match(&all),
+        "a ticket is in an output"
+    );
 }

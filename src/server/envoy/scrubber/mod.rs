@@ -62,13 +62,6 @@ pub fn serve(
     stream::try_unfold(Box::new(stream), next).boxed()
 }
 
-/// Whether the request's Check has attached nothing to scrub. An Envoy without a matcher around its
-/// filter sends such requests too.
-fn is_without_secrets(first: &ProcessingRequest) -> bool {
-    // Every Check's answer has a `reason`, so this is not a filter that forwards no metadata.
-    ticket_text(first, "reason").is_some() && ticket_text(first, SCRUBBING).is_none()
-}
-
 struct Stream {
     events: Streaming<ProcessingRequest>,
     decider: Decider,
@@ -90,16 +83,14 @@ struct Response {
 }
 
 impl Stream {
-    /// The next answer. `None` once nothing is left to scrub.
+    /// The next answer. `None` once the whole response has been answered and Envoy has left.
     async fn next(&mut self) -> tonic::Result<Option<Answer>> {
         while self.pending.is_empty() {
             let Some(message) = self.events.message().await? else {
                 let is_finished = self.response.as_ref().is_some_and(|it| it.is_finished);
                 return if is_finished { Ok(None) } else { Err(Status::cancelled("cut short")) };
             };
-            if self.response.is_none() && is_without_secrets(&message) {
-                return Ok(None);
-            } else if self.response.is_none() {
+            if self.response.is_none() {
                 let (response, answer) =
                     Response::expect(&message).map_err(|why| self.fail(why))?;
                 self.response = Some(response);

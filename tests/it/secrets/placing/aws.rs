@@ -107,6 +107,19 @@ variables: {{s3: {{value: {}, as: aws_sigv4, hosts: [localhost]}}}}"#,
     let seen = s3.assert_signed_with(&session).await;
     assert_eq!(payload_forms(&seen), ["STREAMING-UNSIGNED-PAYLOAD-TRAILER"].into());
     assert!(seen.iter().all(|request| !format!("{:?}", request.headers).contains(&token)));
+
+    let refused = "import boto3\ntry: boto3.client('s3').list_buckets()\nexcept Exception as error: print(error)";
+    let mut command = tokio::process::Command::from(crate::support::server::ezauthz());
+    command.args(["run", "--host", &proxy.host(), "--", "python-with-sdks", "-c", refused]);
+    command
+        .env("EZOIDC_TOKEN", proxy.token("stranger"))
+        .env("AWS_ENDPOINT_URL", format!("https://localhost:{port}"));
+    let printed =
+        output_of(command.envs([("AWS_ACCESS_KEY_ID", "a"), ("AWS_SECRET_ACCESS_KEY", "b")])).await;
+    assert!(
+        printed.contains("(denied:variables)") && printed.contains("request (request "),
+        "{printed}"
+    );
 }
 
 /// A managed Envoy before `s3`, with a route for each of several ways to change a request.
