@@ -21,12 +21,7 @@ impl VariablePolicy {
         let refused = |why| Reason::Denied.because(REFUSED).detail(why);
         let rule = self.egress.tunnel.as_ref();
         let (input, program) = rule.ok_or_else(|| refused("the policy has no `allow.tunnel`"))?;
-        self.fail_closed.check_claims(policy_input.identity)?;
-        if let Some(denial) = &self.denial {
-            let http = policy_input.request.http();
-            http.into_iter().try_for_each(|http| self.fail_closed.check_body(http))?;
-            denial.screen(policy_input, &self.fail_closed, self.literals()).await?;
-        }
+        self.screen(policy_input).await?;
         let input = input.read(policy_input).to_object();
         let (result, effects) = policy_input.run(program, input, Vec::new(), None).await;
         policy_input.policy_context.report(program, &effects, self.literals());

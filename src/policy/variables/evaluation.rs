@@ -39,18 +39,22 @@ impl Granted {
 }
 
 impl VariablePolicy {
+    /// Refuses by `deny.request`, or because the request lacks what a test for absence needs.
+    pub(super) async fn screen(&self, policy_input: &PolicyInput<'_>) -> Result<(), Refusal> {
+        let http = policy_input.request.http();
+        http.into_iter().try_for_each(|http| self.fail_closed.check_body(http))?;
+        self.fail_closed.check_claims(policy_input.identity)?;
+        let Some(denial) = &self.denial else { return Ok(()) };
+        Box::pin(denial.screen(policy_input, &self.fail_closed, self.literals())).await
+    }
+
     /// Decides the request's grants. `delivers` selects the granted variables to return or inject.
     pub async fn grant(
         &self,
         policy_input: &PolicyInput<'_>,
         delivers: impl Fn(&Variable, Grant) -> bool,
     ) -> Result<Granted, Refusal> {
-        let http = policy_input.request.http();
-        http.into_iter().try_for_each(|http| self.fail_closed.check_body(http))?;
-        self.fail_closed.check_claims(policy_input.identity)?;
-        if let Some(denial) = &self.denial {
-            Box::pin(denial.screen(policy_input, &self.fail_closed, self.literals())).await?;
-        }
+        self.screen(policy_input).await?;
         let refused = || Reason::Denied.because(REFUSED).detail("no case of `allow.request` holds");
         let mut false_claim = None;
         let candidates = self.grants.candidates(policy_input, &mut false_claim);

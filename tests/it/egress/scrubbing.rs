@@ -232,6 +232,25 @@ policy: |
 
 #[tokio::test]
 #[ignore = "needs Envoy: run scripts/test"]
+async fn a_minted_token_is_scrubbed_whether_it_is_new_or_cached() {
+    let reply =
+        json!({"access_token": "minted-token-1", "token_type": "Bearer", "expires_in": 3600});
+    let endpoint = serve(axum::Router::new().fallback(reply.to_string())).await;
+    let config = format!(
+        r#"policy: |
+  allow.inject("api") if {{ issuer == "ci"; subject == "agent" }}
+  minted := oauth2_client_credentials({{"token_url": "http://{endpoint}", "client_id": "a", "client_secret": "b", "cache_ttl": 600}})
+  define.api := {{"value": sprintf("id=7;token=%s", [minted.access_token]), "hosts": "localhost"}}"#
+    );
+    let rig = rig(&config).await;
+    for _ in 0..2 {
+        rig.upstream.next_whole(&[], "minted-token-1 has expired");
+        assert_eq!(rig.send().await.text().await.unwrap(), "************** has expired");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy: run scripts/test"]
 async fn a_websocket_is_scrubbed_message_by_message() {
     let echo = async |mut request: Request| {
         assert!(!request.headers().contains_key("sec-websocket-extensions"));
