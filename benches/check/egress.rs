@@ -3,7 +3,7 @@
 
 use crate::empty::{ADDRESS_VARIABLE, CLUSTER_VARIABLE, KEY};
 use crate::load::{ROUND, ROUNDS};
-use crate::servers::{cpu_of, mebibytes_of};
+use crate::servers::{cpu_of, mebibytes_of, pin};
 use crate::support::egress::third_party;
 use crate::support::pki::Authority;
 use crate::support::process::{Process, eventually, free_port};
@@ -141,20 +141,22 @@ impl Site {
     }
 }
 
-/// Each server and its Envoy run on the core `servers`.
-pub async fn compare(servers: &str) {
+/// Each server runs on the core `servers`, and the client on `own`.
+pub async fn compare(own: &str, servers: &str) {
     rlimit::increase_nofile_limit(8 * CALLERS as u64).unwrap();
 
     let site = Site::start().await;
-    requests(&site, servers).await;
+    requests(&site, servers, own).await;
+    requests(&site, servers, servers).await;
     download(&site, servers).await;
     tunnels(&site, servers).await;
 }
 
-async fn requests(site: &Site, core: &str) {
+async fn requests(site: &Site, core: &str, envoys_core: &str) {
     let mut runs = Vec::new();
     for (name, is_empty) in [("empty", true), ("ezauthz", false)] {
         let proxy = site.proxy(is_empty, "config", core).await;
+        pin(proxy.envoy.id(), envoys_core);
         let client = site.client(&proxy, 0);
         site.saturate(&client).await;
         runs.push((name, proxy, client, 0, [Duration::ZERO; 2]));
@@ -168,7 +170,10 @@ async fn requests(site: &Site, core: &str) {
             *spent = [0, 1].map(|at| spent[at] + after[at].saturating_sub(before[at]));
         }
     }
-    println!("\negress ({IN_FLIGHT} in flight, 1 KB responses, scrubbed)");
+    let whose = if core == envoys_core { "server" } else { "client" };
+    println!(
+        "\negress ({IN_FLIGHT} in flight, 1 KB responses, scrubbed; Envoy on the {whose}'s core)"
+    );
     println!(
         "{:<8} {:>10} {:>14} {:>8} {:>14}",
         "", "requests", "CPU/request", "ratio", "Envoy's CPU"

@@ -64,7 +64,7 @@ impl Empty {
         let (ticket, bearer) = ("t".repeat(TICKET_BYTES), format!("Bearer {KEY}"));
         Self {
             connect: allow(
-                &[("x-ezauthz-cluster", "ezauthz_egress_open")],
+                &[("x-ezauthz-cluster", "ezauthz_tunnels_1800s")],
                 &[("ezauthz_delivery", "egress-connect"), ("ezauthz_tunnel", &ticket)],
             ),
             request: allow(

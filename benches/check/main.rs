@@ -113,7 +113,7 @@ async fn measure() {
     let [own, .., servers] = cores[..] else { panic!("the benchmark needs two cores") };
     servers::pin(std::process::id(), own);
     if "egress".contains(&wanted) {
-        egress::compare(servers).await;
+        egress::compare(own, servers).await;
     }
     for workload in workloads::all().iter().filter(|workload| workload.name.contains(&wanted)) {
         compare(workload, servers).await;

@@ -6,7 +6,7 @@ use crate::base::redact::MIN_SCRUBBED_BYTES;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use serde::{Deserialize, Serialize};
-use std::ops::Range;
+
 use std::sync::Arc;
 
 /// One secret that must not come back in the response.
@@ -15,8 +15,10 @@ pub struct Injected {
     pub variable: Arc<str>,
     pub place: Place,
     /// Whether `range` is in the text that the place holds as base64, as Basic credentials are.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_encoded: bool,
-    pub range: Range<usize>,
+    /// The offsets of the secret's first byte, and of the byte after its last.
+    pub range: (usize, usize),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -41,14 +43,17 @@ impl Injected {
         text: &str,
         secret: &str,
     ) -> Option<Self> {
-        let start = text.find(secret).filter(|_| secret.len() >= MIN_SCRUBBED_BYTES)?;
-        let range = start..start + secret.len();
+        let last =
+            text.len().checked_sub(secret.len()).filter(|_| secret.len() >= MIN_SCRUBBED_BYTES)?;
+        // A secret usually ends its place, and a search is slow to set up.
+        let start = if text.ends_with(secret) { last } else { text.find(secret)? };
+        let range = (start, start + secret.len());
         Some(Self { variable: variable.clone(), place: place.clone(), is_encoded, range })
     }
 
     /// The secret, given the text of its place.
     pub fn secret(&self, text: &str) -> Option<String> {
-        let part = |text: &str| text.get(self.range.clone()).map(str::to_owned);
+        let part = |text: &str| text.get(self.range.0..self.range.1).map(str::to_owned);
         if self.is_encoded { part(&decoded(text)?) } else { part(text) }
     }
 }

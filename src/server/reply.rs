@@ -120,8 +120,8 @@ impl Reply {
         reply.with(refusal.headers.into_iter().filter(|(name, _)| !is_own(name)).collect())
     }
 
-    /// The same for a client of S3, whose SDKs read only this form of error.
-    pub fn identified_for_s3(id: &RequestId, refusal: Refusal) -> Self {
+    /// The same in XML, which alone AWS's SDKs read for S3, and for the services that take forms.
+    pub fn identified_for_aws(id: &RequestId, refusal: Refusal, is_s3: bool) -> Self {
         if !refusal.body.is_empty() || refusal.reason == Reason::Answered {
             return Self::refusal(id, refusal);
         }
@@ -131,6 +131,7 @@ impl Reply {
         let body = format!(
             "<Error><Code>{code}</Code><Message>ezauthz: {message} (request {request})</Message></Error>"
         );
+        let body = if is_s3 { body } else { format!("<ErrorResponse>{body}</ErrorResponse>") };
         let mut reply = Self { body, ..Self::identified(id, refusal) };
         reply.headers.retain(|(name, _)| name != "content-type");
         reply.with(vec![("content-type".to_owned(), "application/xml".to_owned())])

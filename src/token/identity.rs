@@ -1,9 +1,12 @@
 //! An authenticated caller, and how its `iss` and `aud` claims are read.
 
+use super::times::LEEWAY_SECONDS;
+use crate::base::format::time::since_1970;
 use crate::model::decision::Record;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 pub const GOOGLE: &str = "https://accounts.google.com";
 
@@ -32,6 +35,15 @@ impl Identity {
     /// The identity for an OpenID provider's token. `issuer` is the provider's URL.
     pub fn of_provider(issuer: &str, claims: Value) -> Self {
         Self::of_token(format!("oidc:{}", canonical_issuer(issuer)).into(), claims)
+    }
+
+    /// For how long from `now` the caller's token is accepted.
+    pub fn remaining(&self, now: SystemTime) -> Duration {
+        let Some(end) = value::get(&self.claims, "exp").and_then(|end| end.as_f64().ok()) else {
+            return Duration::MAX;
+        };
+        let seconds = end + LEEWAY_SECONDS - since_1970(now).as_secs_f64();
+        Duration::try_from_secs_f64(seconds.max(0.0)).unwrap_or(Duration::MAX)
     }
 
     pub fn of_token(issuer: Arc<str>, claims: Value) -> Self {

@@ -3,6 +3,9 @@
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 
+/// How far our clock and an issuer's may differ.
+pub const LEEWAY_SECONDS: f64 = 60.0;
+
 #[derive(Clone, Copy)]
 pub struct Times {
     expires: Option<f64>,

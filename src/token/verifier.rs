@@ -1,7 +1,8 @@
 //! Verifies JSON Web Tokens, and caches those that pass.
 
 use super::cache::{Proof, TokenCache};
-use super::times::Times;
+
+use super::times::{LEEWAY_SECONDS, Times};
 use super::{Algorithm, Audience, Identity, Issuer, KeySet, Keys, Provider, parse_algorithm};
 use crate::base::cache::Key;
 use crate::base::format::time::since_1970;
@@ -20,7 +21,6 @@ use std::time::{Duration, SystemTime};
 
 pub const MAX_TOKEN_BYTES: usize = 32 << 10;
 pub const MAX_CLAIMS_DEPTH: usize = 24;
-const LEEWAY_SECONDS: f64 = 60.0;
 
 /// Why a token was refused, and the configured issuer that it named.
 #[derive(Debug)]

@@ -5,9 +5,9 @@ use super::route::Traffic;
 use super::{Router, Table};
 use crate::gateway::chain::{Chain, Exchange, Onward, PluginSet};
 use crate::gateway::platform::Platform;
-use crate::gateway::upstream::Rewrites;
+
 use crate::gateway::upstream::egress::{Hosts, Target, hide_proxy_headers};
-use crate::model::decision::{Outcome, Record, RequestEdits, Step};
+use crate::model::decision::{Outcome, Record, Step};
 use crate::model::refusal::{Challenge, Reason, Refusal};
 use crate::model::request::managed::EgressHop;
 use crate::model::request::{Http, Kind, MatchedRoute, Request, RequestId};
@@ -41,15 +41,7 @@ impl Router {
         let identity = self.identify_proxy_caller(&http, hop, platform, record).await?;
         let target = egress.target(&mut http, hop)?;
         if target.is_opened && http.sent.method == "CONNECT" {
-            let mut edits = RequestEdits::default();
-            egress.forward(
-                &http,
-                target,
-                &Rewrites::default(),
-                self.policy.is_traced(),
-                &mut edits,
-            )?;
-            return Ok(Outcome::Allow(edits));
+            return Ok(Outcome::Allow(egress.open(&http, identity.remaining(platform.now()))));
         }
         let (no_plugins, unrouted) = (PluginSet::default(), MatchedRoute::default());
         let (mut plugins, mut matched) = (&no_plugins, &unrouted);

@@ -70,7 +70,6 @@ impl Variable {
     }
 
     /// The `export` that is known without evaluating a definition.
-
     pub fn export(&self) -> Option<&Arc<str>> {
         self.literal_export.as_ref().or(self.export.as_ref()).filter(|name| !name.is_empty())
     }

@@ -12,7 +12,7 @@ use crate::base::format::aws_signature::AwsSignature;
 use crate::base::telemetry::logs::clip;
 use crate::model::decision::{Decision, Outcome, RequestEdits};
 use crate::model::refusal::{Reason, Refusal};
-use crate::model::request::{RequestId, pairs};
+use crate::model::request::{Incoming, RequestId, pairs};
 use crate::server::decider::{Decider, catch_panic, check};
 use crate::server::grpc_caller;
 use crate::server::reply::{Reply, grpc_code};
@@ -117,16 +117,7 @@ impl Authorization for Decider {
         let is_grpc = grpc_caller::is_grpc_request(&incoming);
         let hop = incoming.egress_hop();
         hop.inspect(|hop| egress::prepare(&mut incoming, *hop, &observation.snapshot));
-        let is_s3 = || {
-            let signature =
-                incoming.headers.get("authorization").and_then(|it| AwsSignature::parse(it));
-            signature.is_some_and(|signature| signature.is_for_s3())
-        };
-        let refusals = match hop {
-            None => Refusals::Plain,
-            Some(_) if is_s3() => Refusals::ForS3,
-            Some(_) => Refusals::Identified,
-        };
+        let refusals = hop.map_or(Refusals::Plain, |_| Refusals::for_program(&incoming));
         let client = Client { is_grpc, is_managed: incoming.is_managed(), refusals };
         let decision =
             catch_panic(std::pin::pin!(check(&observation, &id, incoming, is_grpc))).await;
@@ -153,7 +144,20 @@ enum Refusals {
     #[default]
     Plain,
     Identified,
-    ForS3,
+    AwsXml {
+        is_s3: bool,
+    },
+}
+
+impl Refusals {
+    fn for_program(incoming: &Incoming) -> Self {
+        let header = |name: &str| incoming.headers.get(name).map_or("", String::as_str);
+        let is_form = header("content-type").starts_with("application/x-www-form-urlencoded");
+        match AwsSignature::parse(header("authorization")).map(|signature| signature.is_for_s3()) {
+            Some(is_s3) if is_s3 || is_form => Self::AwsXml { is_s3 },
+            _ => Self::Identified,
+        }
+    }
 }
 
 fn respond(
@@ -214,21 +218,34 @@ fn respond(
             let reply = match refusals {
                 Refusals::Plain => Reply::refusal(id, refusal),
                 Refusals::Identified => Reply::identified(id, refusal),
-                Refusals::ForS3 => Reply::identified_for_s3(id, refusal),
+                Refusals::AwsXml { is_s3 } => Reply::identified_for_aws(id, refusal, is_s3),
             };
             deny(edited(reply.with(always)))
         }
     };
-    // Envoy's crate has a `Struct` type of its own, with the same encoding.
-    let own = Some(record.metadata).filter(|own| !own.is_empty()).map(super::structs::from_object);
-    let own = own.and_then(|own| protobuf::Struct::decode(own.encode_to_vec().as_slice()).ok());
-    let mut metadata = own.unwrap_or_default();
+    let mut metadata = to_struct(record.metadata);
     for (key, text) in described.into_iter().filter_map(|(key, text)| Some((key, text?))) {
         // Keep the policy's value if it set the same key.
         let kind = Some(protobuf::value::Kind::StringValue(text));
         metadata.fields.entry(key.to_owned()).or_insert(protobuf::Value { kind });
     }
     CheckResponse { dynamic_metadata: Some(metadata), ..response }
+}
+
+fn to_struct(fields: serde_json::Map<String, serde_json::Value>) -> protobuf::Struct {
+    let convert = |(key, value)| {
+        let kind = match value {
+            serde_json::Value::String(text) => Some(protobuf::value::Kind::StringValue(text)),
+            // Envoy's crate has a `Value` type of its own, with the same encoding.
+            other => {
+                protobuf::Value::decode(super::structs::from_json(other).encode_to_vec().as_slice())
+                    .ok()?
+                    .kind
+            }
+        };
+        Some((key, protobuf::Value { kind }))
+    };
+    protobuf::Struct { fields: fields.into_iter().filter_map(convert).collect() }
 }
 
 fn allow(

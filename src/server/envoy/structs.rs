@@ -47,7 +47,7 @@ pub fn from_object(fields: Map<String, Value>) -> Struct {
     Struct { fields: fields.into_iter().map(|(key, value)| (key, from_json(value))).collect() }
 }
 
-fn from_json(value: Value) -> prost_types::Value {
+pub fn from_json(value: Value) -> prost_types::Value {
     let kind = match value {
         Value::Null => Kind::NullValue(0),
         Value::Bool(value) => Kind::BoolValue(value),

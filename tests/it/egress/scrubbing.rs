@@ -120,10 +120,16 @@ async fn each_form_is_overwritten_in_headers_body_and_trailers() {
 
     let script = rig.upstream.next(&[]);
     write(&script, KEY);
-    let trailers = [("x-why".parse().unwrap(), format!("bad key {KEY}").parse().unwrap())];
+    let trailers = [(
+        "x-why-bin".parse().unwrap(),
+        BASE64_STANDARD.encode(format!("{KEY}!?")).parse().unwrap(),
+    )];
     script.send(Frame::trailers(trailers.into_iter().collect())).unwrap();
     let reply = rig.proxy.curl(&rig.proxy.token("agent"), &rig.url, &["--http2"]).await;
-    assert_eq!(reply.body.trim_end(), format!("{STARS}x-why: bad key {STARS}"));
+    assert_eq!(
+        reply.body.trim_end(),
+        format!("{STARS}x-why-bin: {}", BASE64_STANDARD.encode(format!("{STARS}!?")))
+    );
 
     let server = &rig.proxy.managed.server;
     let metrics = server.call("GET /metrics", &json!({})).await.1;

@@ -51,6 +51,10 @@ impl Needle {
         Self { text, shared_edges, anchor, finder, sides: OnceLock::new() }
     }
 
+    pub fn is_base64(&self) -> bool {
+        self.shared_edges.is_some()
+    }
+
     /// The most bytes that a match can have.
     pub fn longest(&self) -> usize {
         let length = |byte: u8| if byte.is_ascii_alphanumeric() { 1 } else { LONGEST_ESCAPE };
@@ -137,7 +141,7 @@ fn spellings(character: char, is_base64: bool) -> Spellings {
         all.push(bytes.iter().map(|byte| format!("{percent}{byte:02x}")).collect());
         all.push(units.iter().map(|unit| format!("{backslash}u{unit:04x}")).collect());
     }
-    all.extend([format!("&#{code};"), format!("&#x{code:x};")]);
+    all.extend([format!("&#{code};"), format!("&#{code:03};"), format!("&#x{code:x};")]);
     let others: &[&str] = match character {
         '+' if is_base64 => &["-"],
         '/' if is_base64 => &["_", r"\/", r"\\/", r"\\\/"],
@@ -149,6 +153,7 @@ fn spellings(character: char, is_base64: bool) -> Spellings {
         '\r' => &[r"\r", r"\\r"],
         ' ' => &["+"],
         '&' => &["&amp;"],
+        '\'' => &["&apos;", r"\'"],
         '<' => &["&lt;"],
         '>' => &["&gt;"],
         _ => &[],

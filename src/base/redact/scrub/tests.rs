@@ -28,7 +28,7 @@ fn forms(secret: &str) -> Vec<String> {
         in_json(secret),
         in_json(secret).replace('/', r"\/").replace('é', r"\u00E9").replace('>', r"\u003e"),
         in_json(&in_json(secret)),
-        secret.replace('>', "&gt;").replace('"', "&#34;").replace('/', "&#x2F;"),
+        secret.replace('>', "&gt;").replace('"', "&#034;").replace('/', "&#x2F;"),
         URL_SAFE_NO_PAD.encode(secret),
         base64,
     ]
@@ -109,4 +109,34 @@ fn only_an_unfinished_line_is_held_back_whatever_it_resembles() {
     let mut got = scrubber.push("line one\n".into(), false);
     got.extend(scrubber.push("line two.".into(), true));
     assert_eq!(got, b"*****************.");
+}
+
+#[test]
+fn a_secret_is_found_across_the_lines_of_base64() {
+    for (width, end) in [(76, "\n"), (64, "\r\n"), (60, r"\n")] {
+        for before in 0..120 {
+            let text =
+                STANDARD.encode(format!("{}plainkey12345{}", "-".repeat(before), "-".repeat(90)));
+            let lines = text.as_bytes().chunks(width).map(|line| [line, end.as_bytes()].concat());
+            let wrapped = lines.collect::<Vec<_>>().concat();
+            for size in [1, 7, wrapped.len()] {
+                let mut scrubber = Scrubber::new([("plainkey12345", 0)]);
+                let mut got: Vec<u8> =
+                    wrapped.chunks(size).flat_map(|it| scrubber.push(it.to_vec(), false)).collect();
+                got.extend(scrubber.push(Vec::new(), true));
+                let stars = memchr::memchr_iter(b'*', &got).count();
+                assert!(
+                    got.len() == wrapped.len() && (17..=21).contains(&stars),
+                    "{}",
+                    got.escape_ascii()
+                );
+                assert_eq!(scrubber.take_hits().len(), 1);
+            }
+        }
+    }
+    let event = format!("data: {}\n\n", "a".repeat(80));
+    assert_eq!(
+        Scrubber::new([("plainkey12345", 0)]).push(event.clone().into(), false),
+        event.as_bytes()
+    );
 }

@@ -8,7 +8,6 @@ use crate::model::decision::RequestEdits;
 use crate::model::request::managed::PROXY_AUTHORIZATION;
 use crate::model::request::{Http, pairs};
 use percent_encoding::percent_decode_str;
-use std::collections::BTreeSet;
 
 impl Ezoidc {
     /// Hides tokens in the query and cookies. This is done early, since later plugins may forward
@@ -19,7 +18,9 @@ impl Ezoidc {
         if proxy_caller.is_some() {
             // A third party never gets the token, whatever the settings.
             let token = http.proxy_token();
-            token.inspect(|token| hide_headers_holding(token, http, &BTreeSet::new(), upstream));
+            token.inspect(|token| {
+                hide_headers_holding(token, http, |name| name == PROXY_AUTHORIZATION, upstream)
+            });
             return;
         }
         let sources = self.settings.token_from.iter().filter(|_| self.settings.hide_credentials);
@@ -29,7 +30,7 @@ impl Ezoidc {
                 token.filter(|it| Some(it) == self.settings.token(request).as_ref())
             {
                 location.hide_with_copies(http, upstream);
-                hide_headers_holding(&token, http, &self.hidden, upstream);
+                hide_headers_holding(&token, http, |name| self.hidden.contains(name), upstream);
             } else if location.read(http).is_some() {
                 location.hide(http, upstream);
             }
@@ -57,17 +58,17 @@ impl Ezoidc {
             upstream.remove_client_header(PROXY_AUTHORIZATION);
         }
         if let Some(token) = self.settings.token(request) {
-            hide_headers_holding(&token, http, &self.hidden, upstream);
+            hide_headers_holding(&token, http, |name| self.hidden.contains(name), upstream);
         }
     }
 }
 
 /// Removes every header that contains the token, such as a `Referer` with it in the query, except
-/// those that are `hidden` anyway. From `Cookie`, only the cookies that contain it are removed.
+/// those that are hidden anyway. From `Cookie`, only the cookies that contain it are removed.
 fn hide_headers_holding(
     token: &str,
     http: &Http,
-    hidden: &BTreeSet<String>,
+    is_hidden: impl Fn(&str) -> bool,
     upstream: &mut RequestEdits,
 ) {
     let has_token = |text: &str| {
@@ -76,7 +77,7 @@ fn hide_headers_holding(
             || basic_credentials(text)
                 .is_some_and(|(user, password)| user.contains(token) || password.contains(token))
     };
-    let others = http.headers().filter(|(name, _)| !hidden.contains(*name));
+    let others = http.headers().filter(|(name, _)| !is_hidden(name));
     for (name, _) in others.filter(|(_, text)| has_token(text)) {
         if name == "cookie" {
             upstream.edit_cookies(http, |header| {

@@ -30,8 +30,12 @@ use std::time::Duration;
 
 /// The name of Envoy's route for a CONNECT.
 pub const CONNECT_DELIVERY: &str = "egress-connect";
-/// The cluster that leads to the listener which ends the TLS of opened hosts.
-pub const OPENING_CLUSTER: &str = "ezauthz_egress_open";
+/// The times, in seconds, for which an opened tunnel may take new requests. It gets the longest that
+/// ends before its token does, and its client then connects again with a newer token. Some HTTP/2
+/// clients lose a request at that point, so it comes as late as it can.
+pub const TUNNEL_LIFETIMES: [u64; 3] = [45, 180, 1800];
+/// Envoy's five seconds of draining, and as much to spare.
+const DRAIN_SECONDS: u64 = 10;
 const REQUEST_DELIVERY: &str = "egress-request";
 /// How long a response may be silent. A model can think for many minutes.
 const READ_TIMEOUT: Duration = Duration::from_secs(1800);
@@ -73,6 +77,11 @@ impl EgressSettings {
             })
         })
     }
+}
+
+/// The name of the listener that ends the TLS of tunnels with this lifetime, and of its cluster.
+pub fn tunnel_listener(lifetime: u64) -> String {
+    format!("ezauthz_tunnels_{lifetime}s")
 }
 
 /// The proxy of one configuration.
@@ -141,7 +150,23 @@ impl Egress {
         Ok(Target { is_opened: opened.is_some(), reach, port })
     }
 
-    /// Sends an allowed request to its target.
+    /// Sends the CONNECT to an opened host to a listener that ends its TLS. The caller's token is
+    /// accepted for `remaining` from now.
+    pub fn open(&self, connect: &Http, remaining: Duration) -> RequestEdits {
+        let [shortest, ..] = TUNNEL_LIFETIMES;
+        let fits = |lifetime: &u64| lifetime + DRAIN_SECONDS <= remaining.as_secs();
+        let forwarding = Forwarding {
+            cluster: tunnel_listener(TUNNEL_LIFETIMES.into_iter().rfind(fits).unwrap_or(shortest))
+                .into(),
+            delivery: CONNECT_DELIVERY.into(),
+            hash: None,
+            tunnel_ticket: self.settings.ca.as_ref().and_then(|ca| ca.ticket(connect)),
+            described: None,
+        };
+        RequestEdits { forwarding: Some(Box::new(forwarding)), ..RequestEdits::default() }
+    }
+
+    /// Sends an allowed request, or the CONNECT to an unopened host, to its target.
     pub fn forward(
         &self,
         http: &Http,
@@ -168,21 +193,16 @@ impl Egress {
             (false, Some(_)) => Transport::Upgrade,
             (false, None) => Transport::Https,
         };
-        let is_opening = is_connect && target.is_opened;
+
         let mut clusters = self.clusters.iter();
         let cluster = clusters.find(|(_, reach, by)| (*reach, *by) == (target.reach, transport));
         let cluster =
             cluster.ok_or_else(|| Refusal::internal("the egress proxy lacks a cluster"))?;
         edits.forwarding = Some(Box::new(Forwarding {
-            cluster: if is_opening { OPENING_CLUSTER.into() } else { cluster.0.clone() },
+            cluster: cluster.0.clone(),
             delivery: if is_connect { CONNECT_DELIVERY } else { REQUEST_DELIVERY }.into(),
             hash: None,
-            tunnel_ticket: self
-                .settings
-                .ca
-                .as_ref()
-                .filter(|_| is_opening)
-                .and_then(|ca| ca.ticket(http)),
+            tunnel_ticket: None,
             described: is_traced.then(|| describe(http, target, rewrites, edits)),
         }));
         Ok(())

@@ -133,3 +133,12 @@ fn an_authority_that_cannot_work_is_refused_with_the_cause() {
     let later = SystemTime::now() + Duration::from_hours(24 * 3640);
     assert!(Ca::read(&cert, &key, later).unwrap().warnings[0].1.contains("within 30 days"));
 }
+
+#[test]
+fn a_tunnel_closes_as_late_as_its_token_allows() {
+    let (egress, connect) = (proxy(&["a.example"], &[]), request("CONNECT", "a.example:443"));
+    for (remaining, lifetime) in [(3, 45), (189, 45), (190, 180), (1809, 180), (u64::MAX, 1800)] {
+        let edits = egress.open(&connect, Duration::from_secs(remaining));
+        assert_eq!(*edits.forwarding.unwrap().cluster, tunnel_listener(lifetime));
+    }
+}

@@ -11,7 +11,9 @@ use super::proto::{extension, number, seconds, transport_socket};
 use super::tls;
 use crate::config::file::envoy::TrustedCa;
 use crate::gateway::upstream::CertifiedKey;
-use crate::gateway::upstream::egress::{EgressSettings, OPENING_CLUSTER, Reach, Transport};
+use crate::gateway::upstream::egress::{
+    EgressSettings, Reach, TUNNEL_LIFETIMES, Transport, tunnel_listener,
+};
 use crate::model::request::managed::{self, EgressHop};
 use crate::server::envoy::headers::header;
 use crate::server::envoy::names::{
@@ -43,12 +45,9 @@ use envoy_types::util::pack_any;
 use std::sync::LazyLock;
 
 pub const EGRESS_LISTENER: &str = "envoy.egress.listen";
-const TUNNEL_LISTENER: &str = "ezauthz_tunnels";
+
 /// The name under which Envoy asks for a certificate when a client sends no SNI. No host has it.
 pub const NO_SERVER_NAME: &str = "(addresses)";
-/// After this long a tunnel takes no new request, so that its client connects again with a newer
-/// token. With Envoy's five seconds of draining, that is within a token's leeway.
-const TUNNEL_SECONDS: u64 = 45;
 const MAX_RESOLVED_HOSTS: u32 = 4096;
 
 /// What is not the public internet, and the ranges that embed an IPv4 address.
@@ -86,36 +85,52 @@ pub fn listeners(
     settings: &EgressSettings,
     routes: Option<&RouteConfiguration>,
     certificates: HostCertificates<'_>,
-) -> [listener::Listener; 2] {
-    let chain = |hop, socket: Option<envoy_tls::DownstreamTlsContext>| listener::FilterChain {
-        transport_socket_connect_timeout: seconds(10).filter(|_| socket.is_some()),
-        transport_socket: socket.map(|context| transport_socket("tls", context)),
-        ..connections::filter_chain(connection_manager(hop, routes))
-    };
-    let proxy = chain(EgressHop::Proxy, settings.tls.as_ref().map(tls::serving));
+) -> Vec<listener::Listener> {
+    let proxy = filter_chain(
+        connection_manager(EgressHop::Proxy, routes, None),
+        settings.tls.as_ref().map(tls::serving),
+    );
+    let tunnels = TUNNEL_LIFETIMES.map(|lifetime| tunnels(lifetime, routes, certificates));
+    tunnels.into_iter().chain([bound(EGRESS_LISTENER, settings.listen, vec![proxy])]).collect()
+}
 
+fn filter_chain(
+    manager: HttpConnectionManager,
+    tls: Option<envoy_tls::DownstreamTlsContext>,
+) -> listener::FilterChain {
+    listener::FilterChain {
+        transport_socket_connect_timeout: seconds(10).filter(|_| tls.is_some()),
+        transport_socket: tls.map(|context| transport_socket("tls", context)),
+        ..connections::filter_chain(manager)
+    }
+}
+
+/// The internal listener for the tunnels with this lifetime.
+fn tunnels(
+    lifetime: u64,
+    routes: Option<&RouteConfiguration>,
+    certificates: HostCertificates<'_>,
+) -> listener::Listener {
+    let chain =
+        |tls| filter_chain(connection_manager(EgressHop::Tunnel, routes, Some(lifetime)), tls);
     let opening = match certificates {
         HostCertificates::OverAds => on_demand_tls(),
         HostCertificates::Fixed(pair) => tls::serving(pair),
     };
     let is_tls =
         listener::FilterChainMatch { transport_protocol: "tls".to_owned(), ..<_>::default() };
-    let secure = listener::FilterChain {
-        filter_chain_match: Some(is_tls),
-        ..chain(EgressHop::Tunnel, Some(opening))
-    };
-    let tunnels = listener::Listener {
-        name: TUNNEL_LISTENER.to_owned(),
+    let secure = listener::FilterChain { filter_chain_match: Some(is_tls), ..chain(Some(opening)) };
+    listener::Listener {
+        name: tunnel_listener(lifetime),
         listener_specifier: Some(listener::listener::ListenerSpecifier::InternalListener(
             <_>::default(),
         )),
         listener_filters: vec![connections::tls_inspector()],
         per_connection_buffer_limit_bytes: number(32 << 10),
         // Some clients send `http://` requests through a tunnel too.
-        filter_chains: vec![secure, chain(EgressHop::Tunnel, None)],
+        filter_chains: vec![secure, chain(None)],
         ..<_>::default()
-    };
-    [tunnels, bound(EGRESS_LISTENER, settings.listen, vec![proxy])]
+    }
 }
 
 fn on_demand_tls() -> envoy_tls::DownstreamTlsContext {
@@ -148,6 +163,7 @@ pub fn secret(name: &str, pair: &CertifiedKey) -> envoy_tls::Secret {
 fn connection_manager(
     hop: EgressHop,
     routes: Option<&RouteConfiguration>,
+    lifetime: Option<u64>,
 ) -> HttpConnectionManager {
     let mut manager = connections::connection_manager(&Entrance {
         routes,
@@ -170,7 +186,7 @@ fn connection_manager(
     manager.local_reply_config = Some(identified_replies());
     manager.common_http_protocol_options = Some(core::HttpProtocolOptions {
         idle_timeout: seconds(3600),
-        max_connection_duration: seconds(TUNNEL_SECONDS).filter(|_| hop == EgressHop::Tunnel),
+        max_connection_duration: lifetime.and_then(seconds),
         ..<_>::default()
     });
     if hop == EgressHop::Proxy {
@@ -213,13 +229,15 @@ fn identified_replies() -> http_manager::LocalReplyConfig {
 pub fn clusters(settings: &EgressSettings, trusted_ca: &TrustedCa) -> Vec<Cluster> {
     let third_parties =
         settings.clusters().map(|(name, reach, by)| third_parties(&name, reach, by, trusted_ca));
-    third_parties.chain([opening()]).collect()
+    third_parties.chain(TUNNEL_LIFETIMES.map(opening)).collect()
 }
 
-fn opening() -> Cluster {
+/// The cluster that leads to an internal listener.
+fn opening(lifetime: u64) -> Cluster {
     use core::envoy_internal_address::AddressNameSpecifier::ServerListenerName;
+    let name = tunnel_listener(lifetime);
     let internal = core::EnvoyInternalAddress {
-        address_name_specifier: Some(ServerListenerName(TUNNEL_LISTENER.to_owned())),
+        address_name_specifier: Some(ServerListenerName(name.clone())),
         ..<_>::default()
     };
     let address =
@@ -233,12 +251,12 @@ fn opening() -> Cluster {
     Cluster {
         per_connection_buffer_limit_bytes: number(32 << 10),
         load_assignment: Some(endpoint::ClusterLoadAssignment {
-            cluster_name: OPENING_CLUSTER.to_owned(),
+            cluster_name: name.clone(),
             endpoints: vec![endpoint::LocalityLbEndpoints { lb_endpoints, ..<_>::default() }],
             ..<_>::default()
         }),
         transport_socket: Some(transport_socket("internal_upstream", socket)),
-        ..plain_cluster(OPENING_CLUSTER, false)
+        ..plain_cluster(&name, false)
     }
 }
 

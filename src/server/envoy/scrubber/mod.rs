@@ -18,6 +18,8 @@ use crate::model::request::{RequestId, pairs};
 use crate::model::scrubbing::{Injected, Place};
 use crate::server::decider::Decider;
 use crate::server::reply::Reply;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD_INDIFFERENT;
 use body::{Body, COMPRESSED_PIECE_BYTES};
 use envoy_types::pb::envoy::config::core::v3::{HeaderMap, HeaderValue};
 use envoy_types::pb::envoy::service::ext_proc::v3::processing_request::Request as Event;
@@ -47,7 +49,11 @@ struct Ticket {
 /// The value for [`SCRUBBING`] of an allowed Check.
 pub fn ticket(id: &RequestId, route: Option<Arc<str>>, injected: Vec<Injected>) -> String {
     let ticket = Ticket { version: VERSION, request_id: id.as_str().to_owned(), route, injected };
-    serde_json::to_string(&ticket).unwrap_or_default()
+    let mut text = Vec::with_capacity(512);
+    serde_json::to_writer(&mut text, &ticket)
+        .ok()
+        .and_then(|()| String::from_utf8(text).ok())
+        .unwrap_or_default()
 }
 
 /// Serves one stream. It runs inside the response's body, so a panic resets the stream.
@@ -232,10 +238,12 @@ impl Response {
         let (mut lines, mut changed) = (Vec::new(), BTreeSet::new());
         for HeaderValue { key, value, raw_value } in headers.headers {
             let mut bytes = if raw_value.is_empty() { value.into_bytes() } else { raw_value };
-            if self.scrubber.scrub(&mut key.clone().into_bytes()) {
+            if self.scrubber.may_match(key.len())
+                && self.scrubber.scrub(&mut key.clone().into_bytes())
+            {
                 changed.insert(key);
                 continue;
-            } else if self.scrubber.scrub(&mut bytes) {
+            } else if self.scrub_value(&key, &mut bytes) {
                 changed.insert(key.clone());
             }
             lines.push((key, bytes));
@@ -249,6 +257,20 @@ impl Response {
                 .collect(),
             remove_headers: changed.into_iter().collect(),
         }
+    }
+
+    /// gRPC's binary values must stay base64, or the client would lose the call's status.
+    fn scrub_value(&mut self, name: &str, value: &mut Vec<u8>) -> bool {
+        let binary =
+            name.ends_with("-bin").then(|| STANDARD_NO_PAD_INDIFFERENT.decode(&*value).ok());
+        if let Some(mut binary) = binary.flatten()
+            && self.scrubber.scrub(&mut binary)
+        {
+            *value = STANDARD_NO_PAD_INDIFFERENT.encode(binary).into_bytes();
+            self.scrubber.scrub(value);
+            return true;
+        }
+        self.scrubber.scrub(value)
     }
 
     fn note_hits(&mut self, part: &'static str) {

@@ -108,7 +108,7 @@ variables: {{s3: {{value: {}, as: aws_sigv4, hosts: [localhost]}}}}"#,
     assert_eq!(payload_forms(&seen), ["STREAMING-UNSIGNED-PAYLOAD-TRAILER"].into());
     assert!(seen.iter().all(|request| !format!("{:?}", request.headers).contains(&token)));
 
-    let refused = "import boto3\ntry: boto3.client('s3').list_buckets()\nexcept Exception as error: print(error)";
+    let refused = "import boto3\nfor call in boto3.client('s3').list_buckets, boto3.client('sts', 'us-east-1').get_caller_identity:\n  try: call()\n  except Exception as error: print(error)";
     let mut command = tokio::process::Command::from(crate::support::server::ezauthz());
     command.args(["run", "--host", &proxy.host(), "--", "python-with-sdks", "-c", refused]);
     command
@@ -117,7 +117,7 @@ variables: {{s3: {{value: {}, as: aws_sigv4, hosts: [localhost]}}}}"#,
     let printed =
         output_of(command.envs([("AWS_ACCESS_KEY_ID", "a"), ("AWS_SECRET_ACCESS_KEY", "b")])).await;
     assert!(
-        printed.contains("(denied:variables)") && printed.contains("request (request "),
+        printed.matches("(denied:variables)").count() == 2 && printed.contains("request (request "),
         "{printed}"
     );
 }
