@@ -116,6 +116,63 @@ static_resources:
                       # Repeated headers stay apart, so that a cookie is never taken for part of another.
                       encode_raw_headers: true
                       route_metadata_context_namespaces: [ezauthz, envoy.filters.http.lua]
+                  # Overwrites an injected secret that comes back in the response. Keep it straight
+                  # after ext_authz. The wrapper skips it on requests that carry no secret.
+                  - name: ezauthz.scrubber
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
+                      xds_matcher:
+                        matcher_list:
+                          matchers:
+                            - predicate:
+                                single_predicate:
+                                  input:
+                                    name: ezauthz_scrub
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.DynamicMetadataInput
+                                      filter: envoy.filters.http.ext_authz
+                                      path: [{key: ezauthz_scrub}]
+                                  custom_match:
+                                    name: absent
+                                    typed_config:
+                                      "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
+                                      value: {present_match: true}
+                                      invert: true
+                              on_match:
+                                action:
+                                  name: skip
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
+                      extension_config:
+                        name: ezauthz.scrubber
+                        typed_config:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
+                          grpc_service:
+                            envoy_grpc: {cluster_name: ezauthz_slots}
+                            initial_metadata: [{key: x-ezauthz-processor, value: scrubber}]
+                            retry_policy:
+                              retry_on: connect-failure,refused-stream,reset
+                              num_retries: 2
+                              retry_back_off: {base_interval: 0.01s, max_interval: 10s}
+                              host_selection_retry_max_attempts: 5
+                              retry_host_predicate:
+                                - name: envoy.retry_host_predicates.previous_hosts
+                                  typed_config:
+                                    "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
+                          message_timeout: 5s
+                          stat_prefix: scrubber
+                          # Failing open would pass the response unread.
+                          failure_mode_allow: false
+                          status_on_error: {code: BadGateway}
+                          processing_mode:
+                            request_header_mode: SEND
+                            response_header_mode: SEND
+                            response_body_mode: FULL_DUPLEX_STREAMED
+                            response_trailer_mode: SEND
+                          allow_content_length_header: true
+                          mutation_rules: {allow_envoy: true, disallow_is_error: true}
+                          metadata_options:
+                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                   # For limit-conn: a stream that ends when the request does. The wrapper skips it on
                   # requests whose Check names no such limit.
                   - name: envoy.filters.http.ext_proc
@@ -170,63 +227,6 @@ static_resources:
                             response_trailer_mode: SEND
                           forward_rules:
                             allowed_headers: {patterns: [{exact: x-request-id}]}
-                          metadata_options:
-                            forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
-                  # Overwrites an injected secret that comes back in the response. Keep it last
-                  # before the router. The wrapper skips it on requests that carry no secret.
-                  - name: ezauthz.scrubber
-                    typed_config:
-                      "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher
-                      xds_matcher:
-                        matcher_list:
-                          matchers:
-                            - predicate:
-                                single_predicate:
-                                  input:
-                                    name: ezauthz_scrub
-                                    typed_config:
-                                      "@type": type.googleapis.com/envoy.extensions.matching.common_inputs.network.v3.DynamicMetadataInput
-                                      filter: envoy.filters.http.ext_authz
-                                      path: [{key: ezauthz_scrub}]
-                                  custom_match:
-                                    name: absent
-                                    typed_config:
-                                      "@type": type.googleapis.com/envoy.extensions.matching.input_matchers.metadata.v3.Metadata
-                                      value: {present_match: true}
-                                      invert: true
-                              on_match:
-                                action:
-                                  name: skip
-                                  typed_config:
-                                    "@type": type.googleapis.com/envoy.extensions.filters.common.matcher.action.v3.SkipFilter
-                      extension_config:
-                        name: ezauthz.scrubber
-                        typed_config:
-                          "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExternalProcessor
-                          grpc_service:
-                            envoy_grpc: {cluster_name: ezauthz_slots}
-                            initial_metadata: [{key: x-ezauthz-processor, value: scrubber}]
-                            retry_policy:
-                              retry_on: connect-failure,refused-stream,reset
-                              num_retries: 2
-                              retry_back_off: {base_interval: 0.01s, max_interval: 10s}
-                              host_selection_retry_max_attempts: 5
-                              retry_host_predicate:
-                                - name: envoy.retry_host_predicates.previous_hosts
-                                  typed_config:
-                                    "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
-                          message_timeout: 5s
-                          stat_prefix: scrubber
-                          # Failing open would pass the response unread.
-                          failure_mode_allow: false
-                          status_on_error: {code: BadGateway}
-                          processing_mode:
-                            request_header_mode: SEND
-                            response_header_mode: SEND
-                            response_body_mode: FULL_DUPLEX_STREAMED
-                            response_trailer_mode: SEND
-                          allow_content_length_header: true
-                          mutation_rules: {allow_envoy: true, disallow_is_error: true}
                           metadata_options:
                             forwarding_namespaces: {untyped: [envoy.filters.http.ext_authz]}
                   - name: envoy.filters.http.router

@@ -55,8 +55,8 @@ static_resources:
                         timeout: 5s
                       status_on_error: {code: ServiceUnavailable}
                       validate_mutations: true
-                  # Overwrites an injected secret that comes back in the response. Keep it last
-                  # before the router. The wrapper skips it on requests that carry no secret.
+                  # Overwrites an injected secret that comes back in the response. Keep it straight
+                  # after ext_authz. The wrapper skips it on requests that carry no secret.
                   - name: ezauthz.scrubber
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.common.matching.v3.ExtensionWithMatcher

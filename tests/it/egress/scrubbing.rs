@@ -307,7 +307,7 @@ async fn the_gateway_and_the_shipped_file_scrub_and_fail_without_the_scrubber() 
         config().replace("localhost", "api.example.com") + &issuer.trusted(),
         format!("Authorization: Bearer {token}"),
     );
-    let plugins = "plugins: {ezoidc: {}, limit-conn: {conn: 9, burst: 0, default_conn_delay: 1, key: remote_addr}}";
+    let plugins = "plugins: {ezoidc: {}, limit-conn: {conn: 1, burst: 0, rejected_code: 429, default_conn_delay: 1, key: remote_addr}}";
 
     let route = format!(
         "routes: [{{uri: /*, host: api.example.com, {plugins}, upstream: {{nodes: {{'{address}': 1}}}}}}]"
@@ -315,6 +315,19 @@ async fn the_gateway_and_the_shipped_file_scrub_and_fail_without_the_scrubber() 
     let gateway = Managed::start(&(base.clone() + &route)).await;
     upstream.next_whole(&[], KEY);
     assert_eq!(gateway.get("/", &[&bearer]).await.body, STARS);
+    let hold = async |address: &str| {
+        let attempt = async || {
+            let script = upstream.next(&[]);
+            let request =
+                http().get(format!("http://{address}/")).header("host", "api.example.com");
+            let reply = request.bearer_auth(&token).send().await.unwrap();
+            (reply.status() == 200).then_some((script, reply))
+        };
+        eventually(attempt).await.unwrap()
+    };
+    let held = hold(&gateway.address()).await;
+    assert_eq!(gateway.get("/", &[&bearer]).await.status, 429);
+    drop(held);
 
     let server = Server::start(&format!("{base}routes: [{{uri: /*, {plugins}}}]")).await;
     let envoy = Envoy::start(&server.authz, address, &[]).await;
@@ -337,10 +350,8 @@ async fn the_gateway_and_the_shipped_file_scrub_and_fail_without_the_scrubber() 
     let unscrubbed = Envoy::run(&away, &server.authz, &[("port_value: 8080", &port)]).await;
     assert_eq!((unscrubbed.curl("/", &["-H", &bearer]).await.status, seen.take().len()), (502, 0));
 
-    let script = upstream.next(&[]);
-    let request =
-        http().get(format!("http://{}/", envoy.address)).header("host", "api.example.com");
-    let mut reply = request.bearer_auth(&token).send().await.unwrap();
+    let (script, mut reply) = hold(&envoy.address).await;
+    assert_eq!(envoy.curl("/", &["-H", &bearer]).await.status, 429);
     write(&script, "first\n");
     assert_eq!(reply.chunk().await.unwrap().unwrap(), "first\n");
     drop(server);

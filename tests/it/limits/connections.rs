@@ -243,7 +243,10 @@ async fn a_node_whose_streams_all_go_to_another_refuses_nobody() {
 #[ignore = "needs Envoy: run scripts/test"]
 async fn a_delay_beyond_envoys_timeout_keeps_its_slot() {
     let server = Server::start(&config("policy: local").replace("delay: 0.3", "delay: 2")).await;
-    let changes = [(" message_timeout: 5s", " message_timeout: 1s")];
+    let changes = [(
+        "5s\n                          # ezauthz asks",
+        "1s\n                          # ezauthz asks",
+    )];
     let envoy = Envoy::start(&server.authz, slow_upstream().await, &changes).await;
     let mut held = Vec::new();
     for _ in 0..3 {

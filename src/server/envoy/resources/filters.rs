@@ -240,15 +240,15 @@ pub fn http_filters(mark: Option<(&str, &str)>) -> Vec<HttpFilter> {
     let always = [
         filter(FIRST_CHECK, pack_any(ext_authz())),
         filter(CHECK_WITH_BODY, pack_any(with_body)),
+        filter_on(RESPONSE_EDITS, "envoy.filters.http.lua", pack_any(lua)),
+        // A response must meet it before any edit, and a request before any refusal but the Check's.
+        filter_on(SCRUBBING, "ezauthz.scrubber", pack_any(scrubber())),
         filter_on(TICKET, "envoy.filters.http.ext_proc", pack_any(slots())),
         filter_on(
             HASH,
             "envoy.filters.http.set_filter_state",
             pack_any(metadata_state(HASH, SharedWithUpstream::None)),
         ),
-        filter_on(RESPONSE_EDITS, "envoy.filters.http.lua", pack_any(lua)),
-        // Last, so that a response meets it first.
-        filter_on(SCRUBBING, "ezauthz.scrubber", pack_any(scrubber())),
         filter("envoy.filters.http.router", pack_any(router)),
     ];
     mark.map(connection_mark).into_iter().chain(always).collect()

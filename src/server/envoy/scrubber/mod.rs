@@ -166,7 +166,9 @@ impl Response {
         let Some(Event::RequestHeaders(HttpHeaders { headers: Some(headers), .. })) =
             &first.request
         else {
-            return Err("Envoy's filter does not send the request's headers");
+            return Err(
+                "Envoy has refused the request before the scrubber's filter, or that filter skips the request's headers",
+            );
         };
         let ticket = ticket_text(first, SCRUBBING).and_then(|text| serde_json::from_str(text).ok());
         let ticket = ticket.filter(|ticket: &Ticket| ticket.version == VERSION).ok_or(
