@@ -237,8 +237,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
         Pin::new(&mut self.stream).poll_write_vectored(context, parts)
     }
 
+    /// With vectored writes, h2 flushes after each message of over 256 bytes, and without them after
+    /// each of over 1,024. Most answers to the proxy are in between, and should share a write.
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        self.memory.budget.role != Role::Authz && self.stream.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
