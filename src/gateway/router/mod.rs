@@ -30,7 +30,7 @@ use super::plugins::ezoidc::Ezoidc;
 use super::upstream::egress::Egress;
 use super::upstream::{Destinations, Rewrites, Ssls, set_forwarded_headers};
 use crate::base::erased::Erased;
-use crate::model::decision::{Decision, Grant, Outcome, Record, RequestEdits};
+use crate::model::decision::{Decision, Outcome, Record, RequestEdits};
 use crate::model::refusal::Refusal;
 use crate::model::request::{
     Http, Incoming, Kind, MatchedRoute, Object, Request, RequestId, ValidationSettings,
@@ -38,7 +38,7 @@ use crate::model::request::{
 };
 use crate::policy::context::PolicyContext;
 use crate::policy::host::Limits;
-use crate::policy::variables::{Variable, VariablePolicy};
+use crate::policy::variables::VariablePolicy;
 use crate::rego::SecretInputs;
 use crate::token::{Identity, Provider, Verifier};
 use credential_locations::CredentialLocations;
@@ -130,11 +130,6 @@ impl Router {
 
     pub fn variable_policy(&self) -> &VariablePolicy {
         &self.policy
-    }
-
-    /// The variables that `ezauthz run` sets a placeholder for, given a Variables call's grants.
-    pub fn placeholders(&self, granted: &[(Arc<str>, Grant)]) -> Vec<&Variable> {
-        self.policy.placeholders(granted)
     }
 
     /// Whether a route with an upstream, or one that answers by itself, takes this request.

@@ -168,11 +168,10 @@ fn respond(
     Client { is_grpc, is_managed, refusals }: Client,
 ) -> CheckResponse {
     let subject = decision.record.subject.as_deref().or(decision.record.consumer.as_deref());
-    let mut described = [
+    let described = [
         ("decision_id", Some(String::from(observation.id))),
         ("subject", subject.map(str::to_owned)),
         ("reason", Some(decision.outcome.reason_code().to_owned())),
-        (names::SCRUBBING, None),
     ];
     decider.audit.finish(observation, id, &decision);
     let Decision { outcome, mut record } = decision;
@@ -197,9 +196,9 @@ fn respond(
                 record.metadata.insert(names::TICKET.to_owned(), ticket);
             }
             if !upstream.injected.is_empty() {
-                let [.., (_, ticket)] = &mut described;
                 let injected = std::mem::take(&mut upstream.injected);
-                *ticket = Some(scrubber::ticket(id, record.route.clone(), injected));
+                let ticket = scrubber::ticket(id, record.route.clone(), injected);
+                record.metadata.insert(names::SCRUBBING.to_owned(), ticket.into());
             }
             // Envoy adds these headers after it has made the edits, which must have the last word.
             for edits in record.response_edits.iter().filter(|edits| edits.statuses.is_none()) {

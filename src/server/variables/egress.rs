@@ -30,13 +30,13 @@ pub fn describe(
         ];
         fields.into_iter().filter_map(|(key, text)| Some((key, text?))).collect::<Value>()
     };
-    let placeholders = snapshot.router.placeholders(&record.granted).into_iter().map(placeholder);
+    let placeholders = snapshot.router.variable_policy().placeholders(&record.granted);
     let refused = LOOPBACK.into_iter().filter(|(_, host)| !egress.reaches(host));
     Some(json!({
         "url": url(&egress.settings, authority, child),
         "ca": egress.settings.ca.as_ref()?.trusted,
         "no_proxy": refused.map(|(name, _)| name).collect::<Value>(),
-        "placeholders": placeholders.collect::<Value>(),
+        "placeholders": placeholders.into_iter().map(placeholder).collect::<Value>(),
     }))
 }
 
