@@ -47,8 +47,9 @@ impl<'a> Server<'a> {
         command.args(["-c", core]).current_dir(&folder);
         let write_config = |config: &str| {
             let issuers = json!({"ci": {"issuer": ISSUER, "jwks": jwks}});
+            let admin = if config.contains("\nadmin:") { "" } else { "admin: {listen: false}\n" };
             let rest = format!(
-                "audience: {AUDIENCE}\nissuers: {issuers}\nlisten: false\nadmin: {{listen: false}}\nauthz: {{listen: '{address}'}}\n"
+                "audience: {AUDIENCE}\nissuers: {issuers}\nlisten: false\n{admin}authz: {{listen: '{address}'}}\n"
             );
             write("config.yaml", &format!("{config}{rest}"));
         };

@@ -68,7 +68,7 @@ pub enum Callers {
 /// Stands for the port of the Redis that the benchmark starts.
 pub const REDIS_PORT: &str = "REDIS_PORT";
 
-pub fn all() -> [Workload; 11] {
+pub fn all() -> [Workload; 12] {
     let headers = json!({"authorization": "Bearer key-0123456789abcdef", "x-region": "eu-west-1"});
     let (config, policy) = (include_str!("ezauthz.yaml"), include_str!("reference.rego"));
     let limited = |name, limit: Option<&str>| {
@@ -108,8 +108,12 @@ pub fn all() -> [Workload; 11] {
     let limit = "      limit-count: {count: 1000000000, time_window: 3600, key: consumer_name}\n";
     let empty = Contender { program: Program::Empty, ..gateway("empty", 10, 1000, "") };
     let scale = vec![gateway("small", 10, 10, ""), gateway("large", 10_000, 100_000, "")];
+    // A node records its decisions for `why`, `tail` and `usage` while its Admin API is on.
+    let recording = format!("{config}admin: {{listen: false, viewer_key: key-of-the-viewer}}\n");
+    let recording = Contender { program: Program::Ezauthz(recording), ..limited("on", None) };
     [
         reference("reference"),
+        Workload::new("recording", vec![limited("off", None), recording]),
         Workload { tokens: 10_000, ..reference("live-tokens") },
         Workload { tokens: 44_000, has_fresh_tokens: true, ..reference("new-tokens") },
         same_policy("opa-roles", include_str!("roles.rego").to_owned()),

@@ -35,7 +35,7 @@ existingConfig:
   key: config.yaml
   # The chart cannot read the file. Does it have `admin.tls`?
   adminTLS: false
-  # Does it have a store, or `admin.key`, without etcd? Then give it `admin.store.path: /var/lib/ezauthz/store.redb`.
+  # Does it have a store, or a key in `admin`, without etcd? Then give it `admin.store.path: /var/lib/ezauthz/store.redb`.
   embeddedStore: false
 
 # Rego and data files by path, mounted in /etc/ezauthz/policies. With `config`, that folder is
@@ -89,7 +89,7 @@ serviceAccount:
 
 # The embedded store's volume. It outlives the release.
 persistence:
-  # Default: if `config` has `admin.key` without etcd, or the release has had a store. Stored objects
+  # Default: if `config` has a key in `admin` without etcd, or the release has had a store. Stored objects
   # stay in force without the key. `true` mounts the store in any case; `false` does without one.
   enabled: null
   existingClaim: ""

@@ -1,18 +1,24 @@
-//! What happens to each decision once it is made: the server log, metrics, the decision log, traces
-//! and the shadow comparison. No request waits for any of these outputs.
+//! What happens to each decision once it is made: the server log, metrics, the decision log, traces,
+//! the shadow comparison, and the history and usage that the Admin API shows. No request waits for
+//! an output.
 //!
 //! May use: `base`, `clients`, `secrets`, `rego`, `model`, `limits`, `token`, `policy`, `gateway`,
 //! `config`.
 
 pub mod decision_log;
+pub mod history;
 mod otlp;
 mod queue;
 pub mod replay;
 mod traces;
+pub mod usage;
+pub mod why;
 
 pub use decision_log::lines::log_dry_run;
 pub use traces::Parent;
 
+use crate::base::cache::lock;
+use crate::base::format::time::Timestamp;
 use crate::base::telemetry::metrics;
 use crate::config::Snapshot;
 use crate::gateway::platform::Platform;
@@ -23,23 +29,46 @@ use decision_log::entry::Entry;
 use decision_log::input::RecordedRequest;
 use decision_log::lines::log_decision;
 use decision_log::redact::UnredactedInput;
+use decision_log::summary::{Circumstances, Summary};
 use futures_util::future::OptionFuture;
+use history::History;
 use otlp::Exporter;
-use replay::recorder::RecordingPlatform;
+use replay::recorder::{Depth, RecordingPlatform};
 use replay::shadow::Shadow;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
+use tokio::sync::watch;
+use usage::Usage;
 use uuid::Uuid;
 
 const FLUSH_LIMIT: Duration = Duration::from_secs(3);
+const USAGE_BYTES: usize = 16 << 20;
 
 /// The outputs' queues, each started with its thread on first use. Queued items do not hold their
 /// snapshot, or a stalled output would keep one alive for every reload.
-#[derive(Default)]
 pub struct Audit {
     log: OnceLock<DecisionLog>,
     shadow: OnceLock<Shadow>,
     traces: OnceLock<Exporter>,
+    /// These two are kept only while the Admin API is on, since nothing else can read them.
+    pub history: Arc<History>,
+    pub usage: Mutex<Usage>,
+    /// When the Admin API was first seen to be on, and so when they began.
+    pub recording_since: OnceLock<Timestamp>,
+}
+
+impl Default for Audit {
+    fn default() -> Self {
+        let (log, shadow, traces, history, recording_since) = Default::default();
+        Self {
+            log,
+            shadow,
+            traces,
+            history,
+            usage: Mutex::new(Usage::new(USAGE_BYTES)),
+            recording_since,
+        }
+    }
 }
 
 /// Tracks one decision. It is created before the decision is made.
@@ -61,13 +90,17 @@ impl Observation {
     ) -> Self {
         let settings = &snapshot.server_settings;
         let span = settings.tracing.as_ref().and_then(|it| traces::Span::start(it, parent()));
-        let is_shadowed = snapshot.candidate.is_some();
-        let is_recorded =
-            is_shadowed || settings.decision_log.as_ref().is_some_and(|log| log.includes_input);
-        let recorder = (is_recorded || span.is_some()).then(|| {
-            let live = snapshot.platform.clone();
-            Box::new(RecordingPlatform::new(live, span, is_recorded, is_shadowed))
-        });
+        let depth = if snapshot.candidate.is_some() {
+            Depth::Shadow
+        } else if settings.decision_log.as_ref().is_some_and(|log| log.includes_input) {
+            Depth::Log
+        } else if settings.admin.is_some() {
+            Depth::History
+        } else {
+            Depth::Nothing
+        };
+        let recorder = (depth > Depth::Nothing || span.is_some())
+            .then(|| Box::new(RecordingPlatform::new(snapshot.platform.clone(), span, depth)));
         Self { snapshot, id: Uuid::new_v4(), api, started: Instant::now(), recorder }
     }
 
@@ -82,7 +115,7 @@ impl Observation {
 
 impl Audit {
     pub fn finish(&self, observation: Observation, id: &RequestId, decision: &Decision) {
-        let Observation { snapshot, id: decision_id, api, started, recorder } = observation;
+        let Observation { snapshot, id: decision_id, api, started, mut recorder } = observation;
         let (Decision { outcome, record }, duration) = (decision, started.elapsed());
         log_decision(api, id, decision_id, decision);
         metrics::all().decision(
@@ -97,19 +130,32 @@ impl Audit {
             return;
         }
 
-        let (time, span, input) = match recorder {
-            Some(recorder) => recorder.finish(record),
-            None => (SystemTime::now() - duration, None, None),
+        let recorded = recorder.as_mut().map(|recorder| recorder.recorded(decision));
+        let trace_id = recorded.as_ref().and_then(|it| it.span).map(traces::Span::trace_id);
+        let circumstances = Circumstances {
+            api,
+            request_id: id,
+            decision_id,
+            trace_id: trace_id.as_deref(),
+            revision: &snapshot.revision,
+            time: recorded.as_ref().map_or_else(|| SystemTime::now() - duration, |it| it.time),
+            duration,
         };
-        let entry = Arc::new(Entry {
-            decision_id: decision_id.to_string(),
-            trace_id: span.as_ref().map(traces::Span::trace_id),
-            revision: snapshot.revision.clone(),
-            ..Entry::of(api, id, decision, (time, duration))
-        });
+        let settings = &snapshot.server_settings;
+        if let Some(recorded) = recorded.as_ref().filter(|_| settings.admin.is_some()) {
+            self.history.add(Summary::of(decision, &circumstances), recorded, &snapshot);
+            if !record.released.is_empty() {
+                lock(&self.usage).add_decision(decision, recorded.time);
+            }
+        }
+        if settings.decision_log.is_none() && snapshot.candidate.is_none() && trace_id.is_none() {
+            return;
+        }
+        let entry = Arc::new(Entry::from(&Summary::of(decision, &circumstances)));
+        let has_params = recorded.as_ref().is_some_and(|it| it.has_params);
+        let (span, input) = recorder.map(|it| it.finish(record)).unwrap_or_default();
         let input = input.map(Arc::new);
-        if let Some(settings) = &snapshot.server_settings.decision_log {
-            let has_params = outcome.name() == "variables" || !record.params.is_empty();
+        if let Some(settings) = &settings.decision_log {
             let input = input.clone().filter(|_| settings.includes_input);
             let input =
                 input.map(|input| UnredactedInput::new(input, &snapshot.router, has_params));
@@ -124,6 +170,14 @@ impl Audit {
         }
         if let Some((settings, span)) = snapshot.server_settings.tracing.as_ref().zip(span) {
             self.traces.get_or_init(|| Exporter::start(settings)).push(settings, entry, span);
+        }
+    }
+
+    /// Notes when the Admin API comes on, and prunes the history. Runs as long as the server.
+    pub async fn follow(self: Arc<Self>, mut snapshots: watch::Receiver<Arc<Snapshot>>) {
+        if snapshots.wait_for(|it| it.server_settings.admin.is_some()).await.is_ok() {
+            self.recording_since.get_or_init(Timestamp::now);
+            self.history.clone().prune(snapshots).await;
         }
     }
 

@@ -109,6 +109,9 @@ pub struct Expiring<V, E> {
     sweeps: Sweeps,
     /// The loads in flight. Their number is bounded by that of the requests.
     loads: Mutex<Loads<V, E>>,
+    /// When entries were last removed. A load that was under way then may bring the old value back,
+    /// so it is neither joined nor kept.
+    invalidated: Mutex<Option<Instant>>,
     counts: Option<CacheCounts>,
 }
 
@@ -140,6 +143,7 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
             entries: bounded(entries, 1, max_bytes, ByBytes),
             sweeps: Sweeps::default(),
             loads: Mutex::default(),
+            invalidated: Mutex::default(),
             counts: None,
         }
     }
@@ -176,8 +180,24 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         self.entries.remove(&key);
     }
 
+    /// Like `remove`, and also disowns the loads in flight.
+    pub fn invalidate(&self, key: Key) {
+        self.disown_loads();
+        self.entries.remove(&key);
+    }
+
     pub fn clear(&self) {
+        self.disown_loads();
         self.entries.clear();
+    }
+
+    fn disown_loads(&self) {
+        let _not_while_one_is_kept = lock(&self.loads);
+        *lock(&self.invalidated) = Some(Instant::now());
+    }
+
+    fn is_disowned(&self, asked: Instant) -> bool {
+        lock(&self.invalidated).is_some_and(|invalidated| asked < invalidated)
     }
 
     /// Returns the cached value, joins a load of `key` in flight, or else runs `load`. An error is
@@ -219,7 +239,8 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
                     self.count(true);
                     return Ok(held.entry.value);
                 }
-                let Some((_, other)) = loads.get(&key).filter(|(asked, _)| is_recent(*asked))
+                let is_usable = |asked| is_recent(asked) && !self.is_disowned(asked);
+                let Some((_, other)) = loads.get(&key).filter(|(asked, _)| is_usable(*asked))
                 else {
                     let (outcome, receiver) = watch::channel(None);
                     loads.insert(key, (arrived, receiver));
@@ -256,8 +277,8 @@ impl<V: Clone, E: Clone> Expiring<V, E> {
         }
         // Loads of one key can finish out of order. Keep the one requested last.
         let _one_at_a_time = lock(&self.loads);
-        if self.entries.peek(&key).is_none_or(|held| held.asked <= new.asked || !held.is_live(now))
-        {
+        let is_newest = |held: Held<V>| held.asked <= new.asked || !held.is_live(now);
+        if !self.is_disowned(new.asked) && self.entries.peek(&key).is_none_or(is_newest) {
             self.entries.insert(key, new);
         }
     }
@@ -410,5 +431,22 @@ mod tests {
             cache.ask(&key.to_string(), Some(1000)).await.unwrap();
         }
         assert!((1..=16).contains(&cache.0.entries.len()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_load_that_began_before_a_flush_is_neither_joined_nor_kept() {
+        let (cache, key) = (Expiring::<&str, ()>::new(1 << 20), Key::of("secret"));
+        let load = async |value, seconds, is_kept: bool| {
+            tokio::time::sleep(Duration::from_secs(seconds)).await;
+            let expires = is_kept.then(|| Instant::now() + Duration::from_secs(3600));
+            Ok(Entry { value, expires, bytes: 0 })
+        };
+        let flushing = async {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            cache.invalidate(key);
+            cache.get_or_load(key, load("new", 1, false)).await
+        };
+        let outcomes = tokio::join!(cache.get_or_load(key, load("old", 5, true)), flushing);
+        assert_eq!((outcomes, cache.get(key)), ((Ok("old"), Ok("new")), None));
     }
 }

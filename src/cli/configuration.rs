@@ -7,10 +7,12 @@ use anyhow::{Result, anyhow};
 use clap::Args;
 use std::path::{Path, PathBuf};
 
+pub const DEFAULT_FILE: &str = "config.yaml";
+
 #[derive(Args)]
 pub struct ConfigFile {
     /// The configuration file
-    #[arg(short, long, value_name = "FILE", default_value = "config.yaml")]
+    #[arg(short, long, value_name = "FILE", default_value = DEFAULT_FILE)]
     pub config: PathBuf,
 }
 
@@ -22,6 +24,28 @@ pub struct Configuration {
     /// The Admin API's objects, from `ezauthz admin export`
     #[arg(long, value_name = "EXPORT")]
     pub stored: Option<PathBuf>,
+}
+
+/// The configuration flags of a command that reads decision logs, and can do without one.
+#[derive(Args)]
+pub struct LogConfiguration {
+    /// With `--log`: the configuration file. Default: config.yaml, if it exists
+    #[arg(short, long, value_name = "FILE", requires = "logs")]
+    config: Option<PathBuf>,
+    /// With `--log`: the Admin API's objects, from `ezauthz admin export`
+    #[arg(long, value_name = "EXPORT", requires = "logs")]
+    pub stored: Option<PathBuf>,
+}
+
+impl LogConfiguration {
+    pub fn path(&self) -> Option<&Path> {
+        self.config.as_deref().or(Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists()))
+    }
+
+    pub fn given(&self) -> Option<Configuration> {
+        let file = ConfigFile { config: self.path()?.to_owned() };
+        Some(Configuration { file, stored: self.stored.clone() })
+    }
 }
 
 impl Configuration {

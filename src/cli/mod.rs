@@ -12,6 +12,8 @@ mod envoy;
 mod eval;
 mod explain;
 mod init;
+mod log_lines;
+mod on_call;
 mod output;
 mod replay;
 mod serve;
@@ -100,7 +102,17 @@ enum Command {
     /// Replay a decision log against a candidate configuration, and show who would gain or lose
     /// what
     Replay(replay::Options),
-    /// Back up or restore what the Admin API has stored
+    /// Say why a past request was refused or allowed
+    Why(on_call::why::Options),
+    /// Follow the decisions of running servers
+    Tail(Box<on_call::tail::Options>),
+    /// Show the state of running servers
+    Status(on_call::status::Options),
+    /// Show which caller got which variable, and what nobody has used
+    Usage(on_call::usage::Options),
+    /// Refuse a subject or a token now, on every node that shares the store
+    Revoke(on_call::revoke::Options),
+    /// Drop cached values, or back up or restore what the Admin API has stored
     #[command(subcommand)]
     Admin(admin::Command),
     /// Print the JSON Schema of the configuration, for editors
@@ -131,6 +143,11 @@ pub fn main() -> ExitCode {
         Command::RunForwarder(options) => client::run::forward(&options),
         Command::Variables(command) => client::run(&command),
         Command::Replay(options) => on_runtime(replay::run(options)),
+        Command::Why(options) => on_runtime(on_call::why::run(options)),
+        Command::Tail(options) => on_runtime(on_call::tail::run(*options)),
+        Command::Status(options) => on_runtime(on_call::status::run(options)),
+        Command::Usage(options) => on_runtime(on_call::usage::run(options)),
+        Command::Revoke(options) => on_runtime(on_call::revoke::run(options)),
         Command::Admin(command) => on_runtime(admin::run(command)),
         Command::Schema => {
             say!("{:#}", config::schema());

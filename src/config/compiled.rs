@@ -1,6 +1,7 @@
 //! The compiled configuration: the file plus the stored objects. It is cheap to clone, and an edit
 //! recompiles only the objects that it affects.
 
+use super::environment::Purpose;
 use super::file::DEFAULT_POLICY_TIMEOUT;
 use super::file::File;
 use super::file::variables::ezoidc_plugins;
@@ -10,7 +11,9 @@ use super::objects::compiled::CompiledObjects;
 use super::objects::compiler::{ObjectCompiler, RawObject};
 use super::objects::dependencies::Dependency;
 use super::policies::Policies;
+use super::revocations;
 use super::snapshot::Snapshot;
+use super::sources::ConfigSources;
 use crate::base::diagnostic::{Diagnostics, Location};
 use crate::base::erased::Erased;
 use crate::base::format::yaml::Fragment;
@@ -18,9 +21,11 @@ use crate::base::secret::Secret;
 use crate::gateway::platform::Live;
 use crate::gateway::router::{MetadataChains, Parts, Router, Table, opened_hosts};
 use crate::gateway::upstream::egress::Egress;
+use crate::model::revocations::Revocations;
 use crate::policy::host::Limits;
 use crate::rego::{self, Value};
 use crate::store::{Collection, Contents, Key, StoreConfig};
+
 use imbl::OrdMap;
 use imbl::ordmap::DiffItem;
 use std::collections::BTreeSet;
@@ -34,6 +39,7 @@ pub struct CompiledConfig {
     /// The store's contents. `None` without a store.
     pub(super) stored: Option<Contents>,
     pub policies: Policies,
+    pub revocations: Arc<Revocations>,
     objects: CompiledObjects,
     table: Arc<Table>,
     metadata_chains: Arc<MetadataChains>,
@@ -71,6 +77,11 @@ impl CompiledConfig {
             broken.report(diagnostics, |item| alone.broken().has(item));
         }
         compiled
+    }
+
+    /// Compiles a past configuration, with traced policies. That takes as long as a reload.
+    pub fn traced(ConfigSources { file, stored }: &ConfigSources) -> Self {
+        Self::compile(file.clone(), stored.clone(), &mut Diagnostics::default())
     }
 
     pub fn broken(&self) -> &BrokenObjects {
@@ -117,7 +128,10 @@ impl CompiledConfig {
         compiler.warn_of_ignored();
         let (table, metadata_chains) =
             (objects.table(), Arc::new(MetadataChains::new(&objects.deps)));
-        let compiled = Self { file, in_file, stored, policies, objects, table, metadata_chains };
+        let revocations = Arc::default();
+        let mut compiled =
+            Self { file, in_file, stored, policies, revocations, objects, table, metadata_chains };
+        compiled.compile_revocations(&contents);
         compiled.report_idle_policy(diagnostics);
         if let Some((egress, policy)) = compiled.egress().zip(compiled.policies.variables.as_ref())
             && !diagnostics.has_errors()
@@ -131,6 +145,16 @@ impl CompiledConfig {
             );
         }
         compiled
+    }
+
+    fn compile_revocations(&mut self, stored: &Contents) {
+        let (revocations, errors) = revocations::compile(stored, &self.file.verifier);
+        self.revocations = Arc::new(revocations);
+        self.objects.broken.remove(&BrokenItem::Revocations);
+        if !errors.is_empty() {
+            let breakage = Breakage { errors, paths: vec![None], hosts: None };
+            self.objects.broken.insert(BrokenItem::Revocations, breakage);
+        }
     }
 
     /// Reports a policy whose request rules never run: `routes` replaces the implicit route, and no
@@ -172,9 +196,12 @@ impl CompiledConfig {
             | DiffItem::Remove(key, _)
             | DiffItem::Update { new: (key, _), .. } => Some(key),
         });
-        let (dependencies, affected) = self.affected_by(&changed.collect::<Vec<_>>(), &stored);
-
+        let changed: Vec<&Key> = changed.collect();
+        let (dependencies, affected) = self.affected_by(&changed, &stored);
         let mut next = self.clone();
+        if changed.iter().any(|key| key.collection == Collection::Revocations) {
+            next.compile_revocations(&stored);
+        }
         if dependencies.contains(&Dependency::Policies) {
             let (policies, errors) = capture_errors(diagnostics, |diagnostics| {
                 self.file.compile_policies(&stored, diagnostics)
@@ -343,9 +370,12 @@ impl CompiledConfig {
             consumer_plugins: self.objects.consumer_plugins.clone(),
             variables_api: self.objects.variables_api.clone(),
             closed: self.broken().closed(),
+            revocations: self.revocations.clone(),
             ssls: file.envoy().map(|_| self.objects.ssls.clone()),
             egress: envoy.as_ref().and_then(|envoy| envoy.egress.clone()),
         });
+        let is_recorded =
+            file.server_settings.admin.is_some() && file.environment.purpose == Purpose::Serving;
         let digest = &file.sources.digest;
         let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
         Some(Snapshot {
@@ -359,6 +389,7 @@ impl CompiledConfig {
             broken: self.broken().clone(),
             envoy,
             vault_renewal: None,
+            sources: is_recorded.then(|| ConfigSources::new(file, self.stored.clone())),
         })
     }
 }

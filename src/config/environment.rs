@@ -60,6 +60,12 @@ impl Environment {
         Self { purpose: Purpose::Explaining, cluster: None, ..Self::of_process() }
     }
 
+    /// For explaining a past decision of this environment's server. It shares no state with that.
+    pub(super) fn for_past_decisions(&self) -> Self {
+        let (variables, secrets) = (self.variables.clone(), Arc::new(SecretCache::of_stand_ins()));
+        Self { variables, secrets, purpose: Purpose::Explaining, ..Self::default() }
+    }
+
     pub fn for_candidate() -> Self {
         let secrets = Arc::new(SecretCache::of_stand_ins());
         Self { purpose: Purpose::Candidate, cluster: None, secrets, ..Self::of_process() }

@@ -3,6 +3,7 @@
 use super::file::ServerSettings;
 use super::managed_envoy::ManagedEnvoy;
 use super::objects::broken::BrokenObjects;
+use super::sources::ConfigSources;
 use crate::base::erased::Erased;
 use crate::clients::vault::Renewal;
 use crate::gateway::platform::Live;
@@ -28,4 +29,6 @@ pub struct Snapshot {
     pub envoy: Option<Erased<ManagedEnvoy>>,
     /// Keeps the token of the `vault` provider alive while the snapshot serves.
     pub vault_renewal: Option<Arc<Renewal>>,
+    /// What `why` compiles this configuration from again. `None` while the Admin API is off.
+    pub sources: Option<Arc<ConfigSources>>,
 }

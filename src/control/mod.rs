@@ -5,6 +5,7 @@
 //! May use: `base`, `clients`, `model`, `policy`, `store`, `config`.
 
 mod blocking;
+pub mod flushes;
 mod load;
 pub mod proposal;
 pub mod reloader;

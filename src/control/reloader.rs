@@ -2,11 +2,13 @@
 //! writes. One task applies every change, so that no update is lost to a race.
 
 use super::blocking::{crashed, off_thread};
+use super::flushes::Flushes;
 use super::load::load;
 use super::proposal::{Proposals, Proposer};
-use super::serving::{Serving, log, log_broken};
+use super::serving::{SECRETS_WAIT, Serving, log, log_broken};
 use super::sources::{ParsedFiles, Sources, StoreReplica, Update};
-use super::writer::{AdminError, Job, Plan, View, WriteResult, Writer};
+use super::writer::{AdminError, Job, Plan, Reloads, View, WriteResult, Writer};
+use crate::base::format::time::Timestamp;
 
 use crate::base::diagnostic::{Diagnostics, Severity};
 use crate::base::telemetry::metrics;
@@ -28,23 +30,16 @@ pub struct Reloader {
     sources: Sources,
     /// The base for the next edit. Kept only if there is a store.
     serving: Option<Serving>,
-    staleness: Staleness,
+    reloads: Reloads,
+    /// Whether the latest stored objects were refused, in whole or in part.
+    store_refused: bool,
+    /// The flushes that this node has made, or that came before it started.
+    flushed: Flushes,
     current: watch::Sender<Arc<Snapshot>>,
     views: watch::Sender<Option<View>>,
     writer: Writer,
     jobs: mpsc::Receiver<Job>,
     proposer: Proposer,
-}
-
-/// The ways in which the snapshot can lag behind its sources.
-#[derive(Default)]
-struct Staleness {
-    /// Why the latest files were refused, so that a retry does not log it again.
-    file_errors: Option<String>,
-    /// Whether the files have changes that could not be read.
-    files_behind: bool,
-    /// Whether the latest stored objects were refused, in whole or in part.
-    store_refused: bool,
 }
 
 impl Reloader {
@@ -57,12 +52,20 @@ impl Reloader {
         log(&warnings);
         let (current, views) = (watch::Sender::new(Arc::new(snapshot)), watch::Sender::new(None));
         let (writer, jobs) = Writer::new(views.subscribe());
-        let (path, staleness) = (path.to_owned(), Staleness::default());
+        let flushed =
+            sources.store.as_ref().map(|it| Flushes::of(&it.contents)).unwrap_or_default();
         let mut reloader = Self {
-            path,
+            path: path.to_owned(),
             sources,
             serving: None,
-            staleness,
+            reloads: Reloads {
+                loaded: Timestamp::now(),
+                failed: None,
+                error: None,
+                files_behind: false,
+            },
+            store_refused: false,
+            flushed,
             current,
             views,
             writer,
@@ -107,7 +110,7 @@ impl Reloader {
                 let _ = accepted.send(self.apply_files(*parsed, is_repeat).await);
             }
             Update::FilesBehind(is_behind) => {
-                self.staleness.files_behind = is_behind;
+                self.reloads.files_behind = is_behind;
                 self.show();
             }
             Update::Store(stored) => self.apply_stored(stored).await,
@@ -127,10 +130,14 @@ impl Reloader {
             Err(errors) => Err(errors),
         };
         let errors = loaded.as_ref().err().map(Diagnostics::in_one_line);
-        if is_repeat && errors.is_some() && errors == self.staleness.file_errors {
+        if is_repeat && errors.is_some() && errors == self.reloads.error {
             return false;
         }
-        self.staleness.file_errors = errors;
+        match errors {
+            None => (self.reloads.loaded, self.reloads.failed) = (Timestamp::now(), None),
+            Some(_) => self.reloads.failed = Some(Timestamp::now()),
+        }
+        self.reloads.error = errors;
         metrics::all().reload("file", loaded.is_ok());
         match loaded {
             Ok((serving, warnings, _verdict)) => {
@@ -142,7 +149,7 @@ impl Reloader {
                 self.refuse(&errors, "reload failed; the previous configuration stays in use")
             }
         }
-        self.staleness.file_errors.is_none()
+        self.reloads.error.is_none()
     }
 
     async fn apply_stored(&mut self, stored: Contents) {
@@ -151,7 +158,7 @@ impl Reloader {
         let Some(next) = off_thread(move || live.with(contents, &mut Diagnostics::default())).await
         else {
             metrics::all().reload("store", false);
-            self.staleness.store_refused = true;
+            self.store_refused = true;
             return self.refuse(&crashed(&self.path), "the previous stored objects stay in use");
         };
         metrics::all().reload("store", !log_broken(next.broken(), serving.live.broken()));
@@ -208,14 +215,33 @@ impl Reloader {
         if let Some(snapshot) = serving.activate(is_edit).await {
             // Publish the view first: this snapshot may turn on the Admin API, which needs one.
             self.keep(serving);
-            self.current.send_replace(Arc::new(snapshot));
+            let snapshot = Arc::new(snapshot);
+            self.current.send_replace(snapshot.clone());
+            self.flush(&snapshot).await;
+        }
+    }
+
+    /// Makes the flushes that are new in the store.
+    async fn flush(&mut self, snapshot: &Snapshot) {
+        let Some(store) = &self.sources.store else { return };
+        let earlier = std::mem::replace(&mut self.flushed, Flushes::of(&store.contents));
+        let names = self.flushed.since(&earlier);
+        for name in &names {
+            snapshot.platform.resources.flush(snapshot.router.variable_policy(), *name);
+        }
+        if names.contains(&None) {
+            snapshot.secrets.refresh(false, SECRETS_WAIT).await;
+        }
+        for variable in names {
+            metrics::all().flushes.inc();
+            tracing::info!(variable, "flushed cached values");
         }
     }
 
     /// Keeps `serving` as the base for edits. Without a store it is dropped, since it holds the
     /// file's text, which may be large.
     fn keep(&mut self, serving: Serving) {
-        self.staleness.store_refused = serving.live.broken().count() > 0;
+        self.store_refused = serving.live.broken().count() > 0;
         self.serving = Some(serving).filter(|_| self.sources.store.is_some());
         self.show();
     }
@@ -226,10 +252,12 @@ impl Reloader {
             self.serving.as_ref().zip(self.sources.store.as_ref()).map(|(serving, store)| View {
                 compiled: serving.live.clone(),
                 stored: store.contents.clone(),
+                reloads: self.reloads.clone(),
+                store_fault: store.faults(),
             });
         self.views.send_replace(view);
-        let Staleness { file_errors, files_behind, store_refused } = &self.staleness;
-        let is_stale = file_errors.is_some() || *files_behind || *store_refused;
+        let is_stale =
+            self.reloads.error.is_some() || self.reloads.files_behind || self.store_refused;
         metrics::all().config_stale.set(is_stale.into());
     }
 

@@ -15,7 +15,7 @@ use std::time::Duration;
 use tracing::Level;
 
 /// How long a new snapshot waits for Vault. After that it is served, and the secrets arrive later.
-const SECRETS_WAIT: Duration = Duration::from_secs(3);
+pub const SECRETS_WAIT: Duration = Duration::from_secs(3);
 
 /// The most errors of broken objects to log at once.
 const MAX_LOGGED: usize = 100;
@@ -117,6 +117,8 @@ impl Serving {
         }
         snapshot.secrets.refresh(is_edit, SECRETS_WAIT).await;
         metrics::all().set_revision(&snapshot.revision);
+        let revocations = self.live.revocations.iter().count();
+        metrics::all().revocations.set(revocations.try_into().unwrap_or(i64::MAX));
         let broken = self.live.broken();
         metrics::all().store_unfit.set(broken.count().try_into().unwrap_or(i64::MAX));
         if !is_edit {

@@ -1,9 +1,11 @@
 //! The Admin API's handle for reading the configuration and queueing writes to the reloader.
 
 use crate::base::diagnostic::Diagnostics;
-use crate::config::CompiledConfig;
+use crate::base::format::time::Timestamp;
+use crate::config::{CompiledConfig, KeyRole};
 use crate::model::refusal::Refusal;
 use crate::store::{Change, Contents, StoreError};
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
@@ -16,6 +18,21 @@ pub struct View {
     /// The compiled configuration that is being served.
     pub compiled: CompiledConfig,
     pub stored: Contents,
+    pub reloads: Reloads,
+    /// Why the store cannot be followed, if it cannot. It changes without a new view.
+    pub store_fault: watch::Receiver<Option<StoreError>>,
+}
+
+/// How the loads of the files have gone.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Reloads {
+    /// When the files in use were loaded.
+    pub loaded: Timestamp,
+    /// When the latest files were refused, and why. `None` if they are in use.
+    pub failed: Option<Timestamp>,
+    pub error: Option<String>,
+    /// Whether the files have changes that could not be read.
+    pub files_behind: bool,
 }
 
 /// Why a call of the Admin API fails. A `Plan` returns these too.
@@ -27,6 +44,8 @@ pub enum AdminError {
     Invalid(Diagnostics),
     #[error("{0}")]
     Unauthorized(&'static str),
+    #[error("the {} key cannot {}", .0.name(), .1)]
+    WrongRole(KeyRole, &'static str),
     #[error("without a key, a request must have no `Origin`, and a loopback `Host`")]
     NotLocal,
     #[error("Key not found")]
@@ -43,6 +62,8 @@ pub enum AdminError {
     Unread(Refusal),
     #[error("too many writes are waiting, and this one was not made; send it again")]
     Busy,
+    #[error("{0}")]
+    Unavailable(&'static str),
     #[error(
         "a stored module or document does not fit this node, whose log names it; correct or delete that, or ask another node"
     )]

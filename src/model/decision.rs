@@ -2,12 +2,15 @@
 
 use super::refusal::{Reason, Refusal};
 use super::request::Http;
+use super::revocations::Revocable;
 use super::scrubbing::Injected;
 use super::slot::SlotRequest;
+use crate::base::digest::Digest;
 use crate::base::secret::Secret;
 use crate::model::forwarding::{ForwardedRequest, Forwarding, ResponseEdits};
 use crate::rego::Finding;
 use http::StatusCode;
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 pub struct Decision {
@@ -79,6 +82,9 @@ pub struct RequestEdits {
     pub query_remove: Vec<String>,
     /// The `limit-conn` slots that the request must acquire before it goes upstream.
     pub slot_requests: Vec<SlotRequest>,
+    /// The caller of a tunnel or WebSocket through a managed Envoy. No further Check comes for its
+    /// traffic, so a revocation must end it.
+    pub stream_owner: Option<Box<Revocable>>,
     /// The attached secrets that the scrubber keeps out of the response.
     pub injected: Vec<Injected>,
     /// Where a managed Envoy sends the request. Only the chain sets it, after every plugin.
@@ -156,6 +162,37 @@ impl Grant {
     }
 }
 
+/// Identifies one case of a grant rule, by a digest of its text. Decision logs store it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CaseId(pub u64);
+
+impl CaseId {
+    pub fn of<'a>(words: impl Iterator<Item = &'a str>) -> Self {
+        // Twelve hex digits.
+        Self(u64::try_from(Digest::of(words.map(str::as_bytes)).0 >> 80).unwrap_or_default())
+    }
+}
+
+impl Serialize for CaseId {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!("{:012x}", self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for CaseId {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let digits = String::deserialize(deserializer)?;
+        u64::from_str_radix(&digits, 16).map(Self).map_err(serde::de::Error::custom)
+    }
+}
+
+/// A variable that the definition of another has read.
+#[derive(Clone, Debug)]
+pub struct ReadBy {
+    pub variable: Arc<str>,
+    pub definition: Arc<str>,
+}
+
 /// The facts about a decision that the log records. Names variables, but never holds their values.
 #[derive(Debug, Default)]
 pub struct Record {
@@ -170,6 +207,10 @@ pub struct Record {
     pub granted: Vec<(Arc<str>, Grant)>,
     /// The variables that were attached or returned.
     pub released: Vec<Arc<str>>,
+    /// What the definitions of `released` have read. Use [`Self::reads`].
+    pub read: Vec<ReadBy>,
+    /// The cases that granted the variables in `released` and `read`. Use [`Self::used_cases`].
+    pub cases: Vec<CaseId>,
     /// The variables that a Variables call would have returned, had they not failed to load.
     pub unavailable: Vec<Arc<str>>,
     /// The granted variables that the request may carry, whether or not they have values. Filled
@@ -190,10 +231,10 @@ pub struct Record {
 }
 
 /// The trace of one plugin in one stage. The chain stops after a step that does not pass.
-#[derive(Debug, serde::Serialize)]
+#[derive(Debug, Deserialize, Serialize)]
 pub struct Step {
-    pub plugin: &'static str,
-    pub stage: &'static str,
+    pub plugin: String,
+    pub stage: String,
     pub passed: bool,
     /// Why each rule held or failed. Empty unless the policies are traced.
     #[serde(rename = "rules")]
@@ -203,6 +244,22 @@ pub struct Step {
 }
 
 impl Record {
+    pub fn add_use(&mut self, mut read: Vec<ReadBy>, mut cases: Vec<CaseId>) {
+        // There is seldom an earlier plugin's to keep, and this way nothing is copied.
+        read.append(&mut self.read);
+        cases.append(&mut self.cases);
+        (self.read, self.cases) = (read, cases);
+    }
+
+    /// What the released variables' definitions have read. A late refusal releases nothing.
+    pub fn reads(&self) -> &[ReadBy] {
+        if self.released.is_empty() { &[] } else { &self.read }
+    }
+
+    pub fn used_cases(&self) -> &[CaseId] {
+        if self.released.is_empty() { &[] } else { &self.cases }
+    }
+
     /// Sets the lower-case response header `name`, in place of an earlier plugin's.
     pub fn set_reply_header(&mut self, name: &str, text: &str) {
         self.reply_headers.retain(|(earlier, _)| earlier != name);

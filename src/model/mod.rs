@@ -10,5 +10,6 @@ pub mod recording;
 pub mod refusal;
 pub mod replay_gaps;
 pub mod request;
+pub mod revocations;
 pub mod scrubbing;
 pub mod slot;

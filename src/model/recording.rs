@@ -53,6 +53,14 @@ pub struct Recording {
     pub replies: Vec<(Key, Result<HttpReply, FetchError>)>,
 }
 
+impl Recording {
+    /// Whether it has any fact besides the token and how far the request got.
+    pub fn has_answers(&self) -> bool {
+        let Self { credentials, logins, userinfo, limits, listings, .. } = self;
+        userinfo.is_some() || credentials.len() + logins.len() + limits.len() + listings.len() > 0
+    }
+}
+
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Token {
     #[serde(skip)]

@@ -28,8 +28,8 @@ pub use analysis::policy::{Policy, Query};
 pub use analysis::secret_inputs::SecretInputs;
 pub use analysis::table::GroupKind;
 pub use builtins::{
-    Access, Builtin, Builtins, CallResult, Effects, EvalEnv, HTTP_OPTIONS, Readable, Stop, bytes,
-    decode_query, marshal, to_json, unmarshal, write_json, yaml_unmarshal,
+    Access, Builtin, Builtins, CallResult, Effects, EvalEnv, HTTP_OPTIONS, ReadCalls, Readable,
+    Stop, bytes, decode_query, marshal, to_json, unmarshal, write_json, yaml_unmarshal,
 };
 pub use data::Data;
 pub use eval::findings::{Failure, Finding};

@@ -3,7 +3,7 @@
 //! May use: `base`, `clients`, `secrets`, `rego`, `model`, `limits`, `token`, `policy`, `gateway`,
 //! `store`, `config`, `control`, `audit`.
 
-mod admin;
+pub mod admin;
 mod connection;
 mod decider;
 pub mod envoy;
@@ -76,6 +76,7 @@ impl Server {
             listeners.extend(bound.map(|listener| (role, listener)));
         }
         let decider = Decider { snapshots: snapshots.clone(), audit: Arc::default() };
+        tokio::spawn(decider.audit.clone().follow(snapshots.clone()));
         let services = Services::new(
             decider,
             reloader.writer(),

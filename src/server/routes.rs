@@ -195,7 +195,11 @@ impl Services {
                     get(metrics).with_state((self.budgets.clone(), self.ads.status.subscribe())),
                 )
                 .with_state(self.readiness.clone())
-                .merge(admin::routes(self.decider.snapshots.clone(), self.writer.clone())),
+                .merge(admin::routes(
+                    self.decider.clone(),
+                    self.writer.clone(),
+                    self.ads.status.subscribe(),
+                )),
         };
         let routes = routes.fallback(async move |request: Request| not_found(role, &request));
         Routes { role, decider: Arc::new(self.decider.clone()), others: routes.with_state(()) }
@@ -298,7 +302,9 @@ fn not_found(role: Role, request: &Request) -> Response {
     let serves = match role {
         Role::Public => "/ezoidc/1.0/variables and gRPC GetVariables",
         Role::Authz => "the proxy's gRPC Check and /forward-auth/PROXY",
-        Role::Admin => "/healthz, /readyz, /metrics, /apisix/admin, /v1/policies and /v1/data",
+        Role::Admin => {
+            "/healthz, /readyz, /metrics, /ezauthz/v1, /apisix/admin, /v1/policies and /v1/data"
+        }
     };
     let message = format!("not found: this is the `{}` address, for {serves}", role.key());
     // A gRPC error has HTTP status 200, which a forward-auth proxy with a wrong URL would take for

@@ -1,21 +1,29 @@
 //! What a store holds, the writes that change it, and the version of their format.
 
 use super::error::StoreError;
-use super::key::Key;
+use super::key::{Collection, Key};
 use super::version::StoreVersion;
+use imbl::ordmap::DiffItem;
 use imbl::{OrdMap, OrdSet};
 use std::sync::Arc;
 
 /// The format version of a store file, of an export, and of an etcd store until its first import. A
 /// release reads its own format and all earlier ones.
-pub const FORMAT: u64 = 1;
+pub const FIRST_FORMAT: u64 = 1;
+/// The version of any of them while it has a revocation or a flush. A release that predates those
+/// must not open it, since it would admit the revoked callers.
+pub const NEWEST_FORMAT: u64 = 3;
 
-pub fn check_format(format: u64, newest: u64, what: &str) -> Result<(), StoreError> {
-    if (1..=newest).contains(&format) {
+/// Memory estimates: of an entry besides its JSON, and of the map's nodes that one change copies.
+const ENTRY_BYTES: usize = 128;
+const CHANGE_BYTES: usize = 4096;
+
+pub fn check_format(format: u64, what: &str) -> Result<(), StoreError> {
+    if (FIRST_FORMAT..=NEWEST_FORMAT).contains(&format) {
         return Ok(());
     }
     Err(StoreError::Unusable(format!(
-        "{what} has format {format}, and this release reads format {newest}; upgrade ezauthz"
+        "{what} has format {format}, and this release reads format {NEWEST_FORMAT}; upgrade ezauthz"
     )))
 }
 
@@ -61,6 +69,39 @@ impl Contents {
     /// one write.
     pub fn is_blank(&self) -> bool {
         self.entries.is_empty() && self.version.writes <= 1 && self.version.imported == 0
+    }
+
+    /// The oldest format that can hold these contents.
+    pub(super) fn format(&self) -> u64 {
+        let has = |collection: Collection| self.under(collection.key("")).next().is_some();
+        if Collection::NEWEST.into_iter().any(has) { NEWEST_FORMAT } else { FIRST_FORMAT }
+    }
+
+    /// What a backup holds. A flush concerns only the nodes that are running.
+    #[must_use]
+    pub fn without_flushes(&self) -> Self {
+        let flushes = self.under(Collection::Flushes.key("")).map(|(key, _)| (key.clone(), None));
+        self.after(self.revision, &flushes.collect::<Vec<_>>())
+    }
+
+    /// About how many bytes these contents hold that `later` does not share.
+    pub fn bytes_beyond(&self, later: &Self) -> usize {
+        let bytes = |entry: &Entry| ENTRY_BYTES + entry.json.len();
+        // Contents that were read again may be equal, and yet share nothing.
+        let is_copied = |(key, entry): (&Key, &Entry)| {
+            let other = later.entries.get(key);
+            other.is_some_and(|other| other == entry && !Arc::ptr_eq(&other.json, &entry.json))
+        };
+        if self.entries.iter().take(16).any(is_copied) {
+            return self.entries.values().map(bytes).sum();
+        }
+        let replaced = self.entries.diff(&later.entries).map(|item| match item {
+            DiffItem::Add(..) => CHANGE_BYTES,
+            DiffItem::Remove(_, entry) | DiffItem::Update { old: (_, entry), .. } => {
+                CHANGE_BYTES + bytes(entry)
+            }
+        });
+        replaced.sum()
     }
 
     /// Whether a node has marked the store as lost, or it has fewer objects than its recorded

@@ -17,6 +17,9 @@ pub fn check_id(text: &str) -> Result<(), &'static str> {
 /// The kinds of object, in dependency order: an object can refer only to earlier collections.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Collection {
+    /// The latest flushes of cached values, in one object.
+    Flushes,
+    Revocations,
     /// Rego modules.
     Policies,
     /// The documents under Rego's `data`, by top-level key.
@@ -50,9 +53,14 @@ impl Collection {
         Self::Credentials,
     ];
 
+    /// The collections that need the newest format of the store.
+    pub(super) const NEWEST: [Self; 2] = [Self::Flushes, Self::Revocations];
+
     /// The collection's name in the configuration file and in Admin API paths.
     pub fn name(self) -> &'static str {
         match self {
+            Self::Flushes => "flushes",
+            Self::Revocations => "revocations",
             Self::Policies => "policies",
             Self::Data => "data",
             Self::Secrets => "secrets",
@@ -91,8 +99,9 @@ pub struct Key {
 impl Key {
     pub fn parse(path: &str) -> Option<Self> {
         let (name, id) = path.split_once('/')?;
-        let mut all =
-            Collection::OBJECTS.into_iter().chain([Collection::Policies, Collection::Data]);
+        let others =
+            [Collection::Flushes, Collection::Revocations, Collection::Policies, Collection::Data];
+        let mut all = Collection::OBJECTS.into_iter().chain(others);
         Some(match all.find(|collection| collection.name() == name)? {
             Collection::Credentials => return None,
             Collection::Consumers if id.contains(CREDENTIALS) => Collection::Credentials.key(id),

@@ -4,10 +4,13 @@ use super::times::LEEWAY_SECONDS;
 use crate::base::format::time::since_1970;
 use crate::model::decision::Record;
 use crate::model::refusal::{Reason, Refusal};
+use crate::model::revocations::{Revocable, Revocations};
 use crate::rego::{Value, value};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+/// The issuer of a caller that a client certificate identifies.
+pub const CERTIFICATE_ISSUER: &str = "mtls:";
 pub const GOOGLE: &str = "https://accounts.google.com";
 
 /// An authenticated caller.
@@ -34,7 +37,22 @@ impl Record {
 impl Identity {
     /// The identity for an OpenID provider's token. `issuer` is the provider's URL.
     pub fn of_provider(issuer: &str, claims: Value) -> Self {
-        Self::of_token(format!("oidc:{}", canonical_issuer(issuer)).into(), claims)
+        Self::of_token(provider_name(issuer).into(), claims)
+    }
+
+    /// Refuses this caller if its subject or its token is revoked.
+    pub fn screen(&self, revocations: &Revocations, now: SystemTime) -> Result<(), Refusal> {
+        if revocations.is_empty() { Ok(()) } else { revocations.screen(&self.revocable(), now) }
+    }
+
+    pub fn revocable(&self) -> Revocable {
+        // An issuer may send either claim as a number.
+        let jti = value::get(&self.claims, "jti").map(value::plain_text);
+        Revocable {
+            issuer: self.issuer.clone(),
+            subject: self.subject.as_ref().map(value::plain_text),
+            jti: jti.as_deref().map(Revocable::digest_of),
+        }
     }
 
     /// For how long from `now` the caller's token is accepted.
@@ -81,11 +99,16 @@ impl Identity {
 
     pub fn of_certificate(principal: &str) -> Self {
         Self {
-            issuer: Some("mtls:".into()),
+            issuer: Some(CERTIFICATE_ISSUER.into()),
             subject: Some(principal.into()),
             ..Self::of_consumer()
         }
     }
+}
+
+/// The name that policies and logs give the OpenID provider with this `iss`.
+pub fn provider_name(issuer: &str) -> String {
+    format!("oidc:{}", canonical_issuer(issuer))
 }
 
 /// Normalizes an `iss`. Google writes its own with or without the scheme.

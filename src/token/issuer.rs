@@ -34,6 +34,16 @@ impl Issuer {
         domain.is_some_and(|domain| !domain.trim_end_matches('/').contains('/'))
     }
 
+    /// The URL that its tokens have as `iss`.
+    pub fn current_url(&self) -> String {
+        self.keys.issuer().unwrap_or_else(|| self.url.clone())
+    }
+
+    /// Whether `url` means this issuer, with or without a final slash.
+    pub fn has_url(&self, url: &str) -> bool {
+        canonical_issuer(url).trim_end_matches('/') == self.current_url().trim_end_matches('/')
+    }
+
     /// Fetches the keys once, and returns their number. For CLI commands; a server refreshes them
     /// itself.
     pub async fn try_keys(&self) -> Result<usize, String> {

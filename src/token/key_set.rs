@@ -4,9 +4,11 @@ use super::Keys;
 use super::discovery::{KeyLocation, LastDiscovery, Published};
 use super::provider::DiscoveryCache;
 use crate::base::cache::lock;
+use crate::base::format::time::Timestamp;
 use crate::base::telemetry::logs;
 use crate::base::telemetry::metrics::{self, Freshness};
 use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
@@ -69,6 +71,21 @@ struct State {
     finished: u64,
     /// When a request last asked for a fetch, and the sequence number of the fetch that answers it.
     asked: Option<(Instant, u64)>,
+    fetched: Option<Timestamp>,
+    /// Why the latest fetch failed, if it did.
+    error: Option<String>,
+}
+
+/// The state of an issuer's keys, for `status`.
+#[derive(Deserialize, Serialize)]
+pub struct KeyStatus {
+    pub keys: usize,
+    /// Whether the keys are in the configuration, and so are never fetched.
+    pub fixed: bool,
+    pub fetched: Option<Timestamp>,
+    /// The seconds since `fetched`.
+    pub age_seconds: Option<u64>,
+    pub error: Option<String>,
 }
 
 pub struct KeySet {
@@ -91,6 +108,23 @@ impl KeySet {
         let (state, current) =
             watch::channel(State { keys: Some(Arc::new(keys)), ..State::default() });
         Self { state: Arc::new(state), current, wake: None, refresher: Mutex::new(None) }
+    }
+
+    /// A set that has no keys, and fetches none.
+    pub(super) fn empty() -> Self {
+        let (state, current) = watch::channel(State::default());
+        Self { state: Arc::new(state), current, wake: None, refresher: Mutex::new(None) }
+    }
+
+    pub fn status(&self) -> KeyStatus {
+        let State { keys, fetched, error, .. } = &*self.current.borrow();
+        KeyStatus {
+            keys: keys.as_ref().map_or(0, |keys| keys.len()),
+            fixed: self.wake.is_none(),
+            fetched: *fetched,
+            age_seconds: fetched.map(|time| time.0.elapsed().unwrap_or_default().as_secs()),
+            error: error.clone(),
+        }
     }
 
     pub(super) fn remote(issuer: String, interval: Duration, fetch: Fetch) -> Self {
@@ -183,6 +217,8 @@ impl Refresher {
             retry = if fetched.is_ok() { FIRST_RETRY } else { LONGEST_RETRY.min(retry * 2) };
             state.send_modify(|state| {
                 state.finished += 1;
+                state.error = fetched.as_ref().err().cloned();
+                state.fetched = fetched.is_ok().then(Timestamp::now).or(state.fetched);
                 let fetched = fetched.map(|Published { keys, issuer, .. }| {
                     state.issuer = issuer;
                     keys

@@ -3,6 +3,7 @@
 //! May use: `base`, `clients`, `rego`, `model`.
 
 mod cache;
+mod check;
 mod discovery;
 mod identity;
 mod issuer;
@@ -16,22 +17,22 @@ mod verifier;
 #[cfg(test)]
 pub mod tests;
 
+pub use check::TokenCheck;
 pub use discovery::KeyLocation;
-pub use identity::{GOOGLE, Identity, canonical_issuer};
+pub use identity::{CERTIFICATE_ISSUER, GOOGLE, Identity, canonical_issuer, provider_name};
 pub use issuer::{Audience, Issuer};
 pub use jwks::{Algorithm, Keys, algorithm_names, parse_algorithm};
-pub use key_set::{KeySet, KeySource};
+pub use key_set::{KeySet, KeySource, KeyStatus};
 pub use provider::{Discovered, Provider};
 pub use review::{Reviewer, revoked};
 pub use verifier::{
     MAX_CLAIMS_DEPTH, MAX_TOKEN_BYTES, Rejection, TrustedKeys, Verifier, VerifierSettings,
-    recorded_token,
 };
 
 use crate::base::cache::lock;
 use key_set::KeySets;
 use provider::DiscoveryCache;
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, Weak};
 
 /// What verification keeps across reloads: discovery documents, key sets, and the verifiers of
@@ -46,6 +47,17 @@ pub struct Verifiers {
 impl Verifiers {
     pub fn key_set(&self, source: KeySource) -> Arc<KeySet> {
         self.key_sets.get(source, &self.discovery)
+    }
+
+    /// The state of the keys of each OpenID provider in use, by its URL.
+    pub fn provider_keys(&self) -> BTreeMap<String, KeyStatus> {
+        let in_use = lock(&self.of_providers);
+        let all = in_use.iter().filter_map(|(settings, verifier)| {
+            let TrustedKeys::Published { provider, .. } = &settings.keys else { return None };
+            let status = verifier.upgrade()?.issuers().first()?.keys.status();
+            Some((provider.stand_in().issuer, status))
+        });
+        all.collect()
     }
 
     /// The verifier for `settings`. Routes with equal settings share it, with its keys and cache.

@@ -8,9 +8,9 @@ use crate::base::cache::Key;
 use crate::base::format::time::since_1970;
 use crate::base::jose::Compact;
 use crate::base::jose::public_key::PublicKey;
-use crate::base::secret::Secret;
+
 use crate::base::telemetry::logs;
-use crate::model::recording::{self, Signature};
+use crate::model::recording;
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::{Value, value};
 use base64::Engine;
@@ -63,10 +63,10 @@ pub enum TrustedKeys {
 }
 
 #[derive(Deserialize)]
-struct Header {
-    alg: String,
+pub(super) struct Header {
+    pub alg: String,
     kid: Option<String>,
-    crit: Option<serde::de::IgnoredAny>,
+    pub crit: Option<serde::de::IgnoredAny>,
 }
 
 impl Verifier {
@@ -97,6 +97,19 @@ impl Verifier {
             is_of_provider: true,
             ..Self::new(vec![issuer], settings.algorithms.clone())
         }
+    }
+
+    /// A copy that can only inspect tokens. Holding it keeps no key set fresh.
+    pub fn without_keys(&self) -> Self {
+        let issuers = self.issuers.iter().map(|issuer| Issuer {
+            name: issuer.name.clone(),
+            url: issuer.url.clone(),
+            audience: issuer.audience.clone(),
+            keys: Arc::new(KeySet::empty()),
+            reviewer: issuer.reviewer.clone(),
+            ..*issuer
+        });
+        Self::new(issuers.collect(), self.algorithms.clone())
     }
 
     pub fn issuers(&self) -> &[Issuer] {
@@ -342,48 +355,6 @@ fn claims_in(token: Compact<'_>) -> Result<Value, Refusal> {
 fn unsigned(algorithm: &impl serde::Serialize, claims: recording::Claims) -> String {
     let parts = [serde_json::json!({"alg": algorithm, "typ": "JWT"}), claims.into()];
     parts.map(|part| URL_SAFE_NO_PAD.encode(part.to_string()) + ".").concat()
-}
-
-/// The recording of a token and its verification outcome, for replay.
-pub fn recorded_token(
-    verifier: &Verifier,
-    token: &str,
-    outcome: &Result<Arc<Identity>, Rejection>,
-) -> recording::Token {
-    let (issuer, signature) = match outcome {
-        Ok(identity) => (identity.issuer.clone(), Signature::Good),
-        Err(Rejection { issuer, refusal }) => (
-            issuer.clone(),
-            match refusal.reason {
-                Reason::Kid => Signature::Bad,
-                // These are checked after the signature.
-                Reason::Audience
-                | Reason::Expired
-                | Reason::Revoked
-                | Reason::NotYetValid
-                | Reason::IssuedInFuture => Signature::Good,
-                _ => Signature::Unchecked,
-            },
-        ),
-    };
-    let parts = Compact::split(token).filter(|_| token.len() <= MAX_TOKEN_BYTES);
-    let header = parts.and_then(|parts| parts.decode_header::<Header>());
-    let header = header.filter(|header| header.crit.is_none());
-    let mut claims = parts.and_then(|parts| parts.decode_claims()).unwrap_or_default();
-    claims.retain(|name, _| signature == Signature::Good || name == "iss");
-    let algorithm = header.map(|header| header.alg).filter(|name| parse_algorithm(name).is_some());
-    let passed_review = match outcome {
-        Ok(_) => verifier.reviewer_of(issuer.as_deref()).map(|_| true),
-        Err(rejection) => (rejection.refusal.reason == Reason::Revoked).then_some(false),
-    };
-    recording::Token {
-        passed_review,
-        text: Some(Secret::new(token)),
-        algorithm: algorithm.unwrap_or_default(),
-        issuer,
-        signature,
-        claims,
-    }
 }
 
 /// Verifies the signature, refetching once for an unknown key. Returns the key set that verified

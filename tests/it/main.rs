@@ -24,6 +24,7 @@ mod login;
 mod managed;
 mod node;
 mod observability;
+mod on_call;
 mod proxies;
 mod run;
 mod scripts;

@@ -11,7 +11,8 @@ pub use envoy_types::pb::envoy::service::auth::v3::check_response::HttpResponse;
 pub use serde_json::{Value, json};
 pub use std::path::Path;
 
-pub const KEY: &str = "key-of-the-operator";
+pub const KEY: &str = "key-of-the-admin";
+pub const OPERATOR: &str = "key-of-the-operator";
 pub const VIEWER: &str = "key-of-the-viewer";
 pub const ENVIRONMENT: [(&str, &str); 2] =
     [("ADMIN_KEY", KEY), ("DEPLOY_KEY", "value-of-the-deploy-key")];
@@ -31,7 +32,7 @@ impl std::ops::Deref for Node {
 pub fn complete(config: &str, admin: &str) -> String {
     format!(
         "{config}\nlisten: 127.0.0.1:0\nauthz: {{listen: '127.0.0.1:0'}}
-admin: {{listen: '127.0.0.1:0', key: '$env://ADMIN_KEY', viewer_key: {VIEWER}, {admin}}}\n"
+admin: {{listen: '127.0.0.1:0', key: '$env://ADMIN_KEY', operator_key: {OPERATOR}, viewer_key: {VIEWER}, {admin}}}\n"
     )
 }
 

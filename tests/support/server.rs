@@ -31,7 +31,7 @@ pub fn ezauthz() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_ezauthz"));
     // The developer's own accounts and cluster stay out of the tests.
     for (name, _) in std::env::vars_os() {
-        if ["AWS_", "KUBERNETES_", "VAULT_"]
+        if ["AWS_", "KUBERNETES_", "VAULT_", "EZAUTHZ_SERVER", "EZAUTHZ_ADMIN_KEY"]
             .iter()
             .any(|own| name.to_string_lossy().starts_with(own))
         {

@@ -55,7 +55,7 @@ labels:
 {{- if include "ezauthz.hasExistingConfig" . -}}
 {{- if or .Values.existingConfig.embeddedStore $persistence.enabled }}true{{ end -}}
 {{- else if not ($admin.store).etcd -}}
-{{- if or $admin.key $persistence.enabled -}}
+{{- if or $admin.key $admin.operator_key $admin.viewer_key $persistence.enabled -}}
 true
 {{- else if include "ezauthz.keepsEarlierStore" . -}}
 {{- $name := include "ezauthz.name" . -}}

@@ -36,16 +36,16 @@ pub struct Input {
 pub struct Logged {
     /// `None` for a Variables call.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) request: Option<Request>,
-    pub(super) headers: BTreeMap<String, Vec<String>>,
+    pub(in crate::audit) request: Option<Request>,
+    pub(in crate::audit) headers: BTreeMap<String, Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) params: Option<Map<String, Value>>,
+    pub(in crate::audit) params: Option<Map<String, Value>>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub(super) names: Vec<Value>,
-    pub(super) body: BodyState,
-    pub(super) source: LoggedPeer,
-    pub(super) verified: Recording,
-    pub(super) offered: Vec<Arc<str>>,
+    pub(in crate::audit) names: Vec<Value>,
+    pub(in crate::audit) body: BodyState,
+    pub(in crate::audit) source: LoggedPeer,
+    pub(in crate::audit) verified: Recording,
+    pub(in crate::audit) offered: Vec<Arc<str>>,
 }
 
 impl Logged {
@@ -57,7 +57,7 @@ impl Logged {
 
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
-pub(super) struct Request {
+pub(in crate::audit) struct Request {
     pub method: String,
     pub scheme: String,
     pub authority: String,
@@ -87,7 +87,7 @@ fn is_empty(json: &Value) -> bool {
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum BodyState {
+pub(in crate::audit) enum BodyState {
     #[default]
     None,
     /// The request had a body, but the proxy did not send it.
@@ -95,9 +95,19 @@ pub(super) enum BodyState {
     Omitted,
 }
 
+impl BodyState {
+    pub fn of(body: &Body) -> Self {
+        match body {
+            Body::Whole(_) | Body::Partial(_) => Self::Omitted,
+            Body::Withheld => Self::Withheld,
+            Body::Empty => Self::None,
+        }
+    }
+}
+
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
-pub(super) struct LoggedPeer {
+pub(in crate::audit) struct LoggedPeer {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<SocketAddr>,
     #[serde(skip_serializing_if = "String::is_empty")]

@@ -1,5 +1,6 @@
 //! The server log's lines for decisions and dry runs.
 
+use super::summary::with_underlying;
 use crate::base::telemetry::logs::{Json, log_at};
 use crate::base::telemetry::metrics;
 use crate::model::decision::{Decision, Outcome, Record};
@@ -31,7 +32,10 @@ pub fn log_decision(
         subject = record.subject.as_deref(),
         consumer = record.consumer.as_deref(),
         json.granted = %Json(record.granted.iter().map(|(name, grant)| (&**name, grant.name())).collect::<std::collections::BTreeMap<_, _>>()),
-        json.released = %Json(record.released.iter().map(|name| &**name).collect::<Vec<_>>()),
+        json.released = %Json(with_underlying(
+            record.released.iter().map(|name| &**name),
+            record.reads().iter().map(|read| &*read.variable),
+        )),
         json.params = (!record.params.is_empty()).then(|| tracing::field::display(Json(&record.params))),
         route = record.route.as_deref(),
         method = record.method.as_deref(),

@@ -4,6 +4,7 @@ pub mod entry;
 pub mod input;
 pub mod lines;
 pub mod redact;
+pub mod summary;
 
 use super::queue::{Batches, LogOnce, Queue};
 use crate::base::telemetry::output::{LineWriter, Lost};

@@ -53,6 +53,11 @@ pub struct Difference {
     pub lost: Vec<String>,
 }
 
+pub struct Replayed {
+    pub decision: Decision,
+    pub gaps: ReplayGaps,
+}
+
 /// Replays requests, and keeps state across a series of them.
 #[derive(Default)]
 pub struct Replayer {
@@ -99,35 +104,47 @@ impl Entitlements {
 }
 
 impl Replayer {
-    /// Replays `input` against `candidate`, and compares the result with `live`. Makes no outside
-    /// call, and touches no live counter.
-    pub async fn compare(&self, candidate: &Snapshot, live: &Entry, input: &Input) -> Comparison {
-        let unrepeatable = |why: &str| Comparison::Unrepeatable(why.to_owned());
+    /// Replays `input` against `candidate`. Makes no outside call, and touches no live counter. The
+    /// error says why the replay is inconclusive.
+    pub async fn replay(
+        &self,
+        candidate: &Snapshot,
+        live: &Entry,
+        input: &Input,
+    ) -> Result<Replayed, String> {
         if FAULTS.iter().any(|fault| fault.code() == live.reason) {
-            return unrepeatable(&format!("the live decision failed with {}", live.reason));
+            return Err(format!("the live decision failed with {}", live.reason));
         }
         if matches!(&input.request, RecordedRequest::Check(incoming) if is_redacted(incoming.raw_path()))
         {
-            return unrepeatable("its path holds a credential, which the log leaves out");
+            return Err("its path holds a credential, which the log leaves out".to_owned());
         }
-        let Some(now) = live.instant() else { return unrepeatable("its time is not valid") };
+        let now = live.instant().ok_or("its time is not valid")?;
         let replay = AssertUnwindSafe(self.decide(candidate, live, input, now)).catch_unwind();
-        let Ok((Decision { outcome, record }, gaps)) = replay.await else {
-            return unrepeatable("the candidate crashed; report this as a bug");
-        };
-        let reason = outcome.cause().map(|(reason, _)| reason);
-        match (gaps.early, reason) {
-            (Some(why), _) => return unrepeatable(why),
-            (_, Some(Reason::BodyNeeded)) => return unrepeatable(replay_gaps::READS_BODY),
+        let (decision, gaps) =
+            replay.await.map_err(|_| "the candidate crashed; report this as a bug")?;
+        match (gaps.early, decision.outcome.cause().map(|(reason, _)| reason)) {
+            (Some(why), _) => Err(why.to_owned()),
+            (_, Some(Reason::BodyNeeded)) => Err(replay_gaps::READS_BODY.to_owned()),
             (_, Some(Reason::ProxyError)) if gaps.is_body_omitted => {
-                return unrepeatable(replay_gaps::READS_BODY);
+                Err(replay_gaps::READS_BODY.to_owned())
             }
             (_, Some(reason @ (Reason::Busy | Reason::SecretUnavailable))) => {
-                return unrepeatable(&format!("the candidate failed with {}", reason.code()));
+                Err(format!("the candidate failed with {}", reason.code()))
             }
-            _ => {}
+            _ => Ok(Replayed { decision, gaps }),
         }
+    }
 
+    /// Replays `input` against `candidate`, and compares the result with `live`.
+    pub async fn compare(&self, candidate: &Snapshot, live: &Entry, input: &Input) -> Comparison {
+        let unrepeatable = |why: &str| Comparison::Unrepeatable(why.to_owned());
+        let Replayed { decision: Decision { outcome, record }, gaps } =
+            match self.replay(candidate, live, input).await {
+                Ok(replayed) => replayed,
+                Err(why) => return Comparison::Unrepeatable(why),
+            };
+        let reason = outcome.cause().map(|(reason, _)| reason);
         // A failure that comes from placeholder values proves nothing, so still compare the grants.
         let by_values = gaps.has_stand_ins && reason.is_some_and(|it| it != Reason::HeaderError);
         let live_by_values = input.recording.is_attaching

@@ -14,16 +14,17 @@ use crate::gateway::platform::{
     Resources, Userinfo,
 };
 use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
-use crate::model::decision::Record;
+use crate::model::decision::{Decision, Outcome, Record};
 use crate::model::logouts::{Logout, Logouts};
 use crate::model::recording::Recording;
 use crate::model::refusal::Refusal;
+use crate::model::request::Request;
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
 use crate::policy::variables::{Granted, Listing, LoadError, Source, Variable, VariablePolicy};
 use crate::secrets::mint::MintRequest;
 use crate::secrets::mint::totp::Guesses;
-use crate::token::{Discovered, Identity, Provider, Rejection, Verifier};
+use crate::token::{Discovered, Identity, Provider, Rejection, TokenCheck, Verifier};
 use futures_util::future::BoxFuture;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
@@ -32,49 +33,93 @@ use url::Url;
 
 const MAX_REPLIES: usize = 16;
 
+/// How much of a decision's input is recorded. Each includes the earlier ones.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Depth {
+    Nothing,
+    /// What a replay against the same configuration needs.
+    History,
+    /// What a replay against another one needs: the request as it came, and what was offered.
+    Log,
+    /// Also the replies of other services.
+    Shadow,
+}
+
 pub struct RecordingPlatform {
     live: Live,
     now: SystemTime,
-    span: Option<Mutex<Span>>,
-    recording: Option<Mutex<Recording>>,
+    span: Option<Box<Mutex<Span>>>,
+    depth: Depth,
+    recording: Mutex<Recording>,
+    token: OnceLock<TokenCheck>,
     request: OnceLock<RecordedRequest>,
-    keeps_replies: bool,
+    chain: OnceLock<Arc<Request>>,
+}
+
+/// What a [`RecordingPlatform`] has seen.
+pub struct Recorded<'a> {
+    pub time: SystemTime,
+    pub span: Option<&'a Span>,
+    /// Without the token.
+    pub recording: &'a Recording,
+    pub token: Option<&'a TokenCheck>,
+    /// The request as the plugins got it, if it got that far.
+    pub chain: Option<&'a Request>,
+    /// Whether a Check's body was read as `params`.
+    pub has_params: bool,
 }
 
 impl RecordingPlatform {
-    pub fn new(live: Live, span: Option<Span>, is_recorded: bool, keeps_replies: bool) -> Self {
+    pub fn new(live: Live, span: Option<Span>, depth: Depth) -> Self {
+        let (recording, token, request, chain) = Default::default();
         Self {
             live,
             now: SystemTime::now(),
-            span: span.map(Mutex::new),
-            recording: is_recorded.then(Mutex::default),
-            request: OnceLock::new(),
-            keeps_replies,
+            span: span.map(|span| Box::new(span.into())),
+            depth,
+            recording,
+            token,
+            request,
+            chain,
         }
     }
 
     pub fn keep(&self, request: impl FnOnce() -> RecordedRequest) {
-        if self.recording.is_some() {
+        if self.depth >= Depth::Log {
             self.request.get_or_init(request);
         }
     }
 
-    pub fn finish(self, record: &Record) -> (SystemTime, Option<Span>, Option<Input>) {
-        let input =
-            self.request.into_inner().zip(self.recording).map(|(request, recording)| Input {
-                request,
-                is_body_omitted: false,
-                recording: recording.into_inner().unwrap_or_else(PoisonError::into_inner),
-                offered: record.offered.clone(),
-            });
+    pub fn recorded(&mut self, Decision { outcome, record }: &Decision) -> Recorded<'_> {
+        let span =
+            self.span.as_mut().map(|it| it.get_mut().unwrap_or_else(PoisonError::into_inner));
+        Recorded {
+            time: self.now,
+            span: span.map(|span| &*span),
+            recording: self.recording.get_mut().unwrap_or_else(PoisonError::into_inner),
+            token: self.token.get(),
+            chain: self.chain.get().map(|request| &**request),
+            has_params: matches!(outcome, Outcome::Variables(_)) || !record.params.is_empty(),
+        }
+    }
+
+    /// The input is kept from [`Depth::Log`] on.
+    pub fn finish(self, record: &Record) -> (Option<Span>, Option<Input>) {
+        let recording = self.recording.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let input = self.request.into_inner().map(|request| Input {
+            request,
+            is_body_omitted: false,
+            recording: Recording { token: self.token.get().map(TokenCheck::recorded), ..recording },
+            offered: record.offered.clone(),
+        });
         let span = self.span.map(|span| span.into_inner().unwrap_or_else(PoisonError::into_inner));
-        (self.now, span, input)
+        (span, input)
     }
 
     /// Calls `write` on the recording, unless the request is only traced.
     fn record(&self, write: impl FnOnce(&mut Recording)) {
-        if let Some(recording) = &self.recording {
-            write(&mut lock(recording));
+        if self.depth > Depth::Nothing {
+            write(&mut lock(&self.recording));
         }
     }
 
@@ -138,12 +183,20 @@ impl Platform for RecordingPlatform {
         self.live.end_session(logouts, logout).await;
     }
 
+    fn on_chain(&self, request: &Arc<Request>) {
+        self.chain.get_or_init(|| request.clone());
+    }
+
     fn on_grant(&self, policy: &VariablePolicy, granted: &Granted, record: &mut Record) {
-        self.record(|_| record.offered = policy.offered(granted));
+        if self.depth >= Depth::Log {
+            record.offered = policy.offered(granted);
+        }
     }
 
     fn on_attach(&self, policy: &VariablePolicy) {
-        self.record(|recording| recording.definitions.clone_from(&policy.secret_inputs().digest));
+        if self.depth >= Depth::Log {
+            lock(&self.recording).definitions.clone_from(&policy.secret_inputs().digest);
+        }
     }
 
     fn on_unavailable(&self, variable: &Arc<str>) {
@@ -153,11 +206,9 @@ impl Platform for RecordingPlatform {
     async fn identify(&self, verifier: &Verifier, token: &str) -> Result<Arc<Identity>, Rejection> {
         let outcome =
             self.timed("verify token", self.live.identify(verifier, token), Result::is_ok).await;
-        self.record(|recording| {
-            recording
-                .token
-                .get_or_insert_with(|| crate::token::recorded_token(verifier, token, &outcome));
-        });
+        if self.depth > Depth::Nothing {
+            self.token.get_or_init(|| TokenCheck::new(verifier, token, &outcome));
+        }
         outcome
     }
 
@@ -208,7 +259,7 @@ impl HostCalls for RecordingPlatform {
     async fn send(&self, call: &HttpCall) -> Result<HttpReply, FetchError> {
         let reply = self.timed("http", self.live.send(call), Result::is_ok).await;
         self.record(|recording| {
-            if self.keeps_replies
+            if self.depth == Depth::Shadow
                 && !recording.is_attaching
                 && recording.replies.len() < MAX_REPLIES
             {

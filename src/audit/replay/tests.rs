@@ -1,9 +1,10 @@
 //! Tests that a replay edits a request as the live decision did.
 
 use super::platform::ReplayPlatform;
-use super::recorder::RecordingPlatform;
+use super::recorder::{Depth, RecordingPlatform};
 use crate::audit::decision_log::input::RecordedRequest;
 use crate::gateway::platform::Live;
+use crate::gateway::platform::Platform;
 use crate::gateway::testing::{Memory, RequestId, brief, get, load};
 use crate::secrets::mint::totp::Guesses;
 
@@ -23,10 +24,10 @@ routes:
     let router = &load(config, &[]).snapshot.router;
     let request = || Box::new(get("/", &[("authorization", "Bearer forged")]));
 
-    let recorder = RecordingPlatform::new(Live::default(), None, true, false);
+    let recorder = RecordingPlatform::new(Live::default(), None, Depth::Log);
     recorder.keep(|| RecordedRequest::Check(request()));
     let live = router.check(RequestId::generate(), request(), &recorder).await;
-    let (now, _, input) = recorder.finish(&live.record);
+    let (now, (_, input)) = (recorder.now(), recorder.finish(&live.record));
     assert_eq!(brief(live.outcome), "allow -authorization");
 
     let platform = ReplayPlatform {

@@ -2,7 +2,9 @@
 
 use crate::base::format::credentials::without_scheme;
 use crate::base::secret::Secret;
+use aho_corasick::{AhoCorasick, MatchKind};
 use serde_json::Value;
+use std::sync::LazyLock;
 
 /// The suffixes of field names that hold secrets, in lower case and without `_` or `-`.
 const SECRET_ENDINGS: [&str; 12] = [
@@ -29,7 +31,9 @@ pub const MIN_KEY_PART_BYTES: usize = 16;
 
 /// Normalizes a name, so that `api_key`, `API-Key` and `apiKey` compare equal.
 pub fn folded(name: &str) -> String {
-    name.to_ascii_lowercase().replace(['_', '-'], "")
+    let mut folded = name.to_ascii_lowercase();
+    folded.retain(|c| c != '_' && c != '-');
+    folded
 }
 
 /// The suffix in `SECRET_ENDINGS` that `name` has, if any.
@@ -44,7 +48,9 @@ pub fn is_secret_name(name: &str) -> bool {
 
 /// A looser [`is_secret_name`], for names that clients choose: headers, parameters and `params`.
 pub fn may_name_a_secret(name: &str) -> bool {
-    const WORDS: [&str; 12] = [
+    /// The first only hides the `auth` in it.
+    const WORDS: [&str; 13] = [
+        "authority",
         "apikey",
         "auth",
         "credential",
@@ -58,14 +64,23 @@ pub fn may_name_a_secret(name: &str) -> bool {
         "token",
         "xsrf",
     ];
-    let words = folded(name).replace("authority", "");
-    is_secret_name(name) || WORDS.iter().any(|word| words.contains(word))
+    // This runs for each header of each recorded request, so it takes one pass.
+    static FINDER: LazyLock<Option<AhoCorasick>> = LazyLock::new(|| {
+        let mut builder = AhoCorasick::builder();
+        builder.match_kind(MatchKind::LeftmostLongest).prefilter(false).build(WORDS).ok()
+    });
+    let name = folded(name);
+    let has_word =
+        |finder: &AhoCorasick| finder.find_iter(&name).any(|word| word.pattern().as_usize() > 0);
+    SECRET_ENDINGS.iter().any(|ending| name.ends_with(ending))
+        || FINDER.as_ref().is_none_or(has_word)
 }
 
 /// Whether `text` has a JWT, a private key, or a URL with credentials.
 pub(super) fn has_secret_shape(text: &str) -> bool {
     let is_jwt = text.contains("eyJ") && text.matches('.').count() >= 2;
-    is_jwt || text.contains("PRIVATE KEY") || !secrets_in_url(text).is_empty()
+    let may_be_url = || memchr::memchr2(b'?', b'@', text.as_bytes()).is_some();
+    is_jwt || text.contains("PRIVATE KEY") || (may_be_url() && !secrets_in_url(text).is_empty())
 }
 
 /// `text`, and the part of it that is a secret by itself: the token after a scheme, or a cookie's

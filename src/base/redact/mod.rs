@@ -22,5 +22,5 @@ mod scrub;
 
 pub use documents::{mask_json, mask_rego, restore_json, restore_rego};
 pub use mask::{Mask, Verbatim, shown_path};
-pub use request::{OMITTED, OMITTED_TOKEN, Redactor, is_redacted};
+pub use request::{OMITTED, OMITTED_TOKEN, Redactor, is_redacted, repeats_a_part};
 pub use scrub::{MIN_SCRUBBED_BYTES, Scrubber};

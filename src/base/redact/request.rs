@@ -6,6 +6,7 @@ use crate::base::format::credentials::basic_credentials;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Map, Value};
+use std::borrow::Cow;
 
 /// Replaces a redacted value. Decision logs store the markers, so they must not change.
 pub const OMITTED: &str = "<omitted>";
@@ -26,6 +27,17 @@ pub fn is_redacted(text: &str) -> bool {
     text.contains(OMITTED) || text.contains(OMITTED_IN_BASE64)
 }
 
+/// Whether `text` has in it any part of the header value `value` that could be a credential.
+pub fn repeats_a_part(text: &str, value: &str) -> bool {
+    let is_repeated =
+        |part: &str| (MIN_SECRET_BYTES..=text.len()).contains(&part.len()) && text.contains(part);
+    let mut start = 0;
+    let mut ends = memchr::memchr3_iter(b' ', b'=', b';', value.as_bytes()).chain([value.len()]);
+    let has_part = ends
+        .any(|end| value.get(std::mem::replace(&mut start, end + 1)..end).is_some_and(is_repeated));
+    has_part || basic_credentials(value).is_some_and(|(_, password)| is_repeated(&password))
+}
+
 /// Redacts the parts of one request.
 #[derive(Default)]
 pub struct Redactor<'a> {
@@ -40,25 +52,25 @@ pub struct Redactor<'a> {
 }
 
 impl Redactor<'_> {
-    pub fn header(&mut self, name: &str, text: &str) -> String {
+    pub fn header<'t>(&mut self, name: &str, text: &'t str) -> Cow<'t, str> {
         let is_secret = self.headers.contains(&name)
             || (may_name_a_secret(name) && name != "x-envoy-auth-partial-body");
         let scheme = text
             .split_once(' ')
-            .filter(|(scheme, _)| SCHEMES.contains(&&*scheme.to_ascii_lowercase()));
+            .filter(|(scheme, _)| SCHEMES.iter().any(|known| known.eq_ignore_ascii_case(scheme)));
         if name == "cookie" {
-            text.split(';').map(|pair| self.cookie(pair)).collect::<Vec<_>>().join(";")
+            text.split(';').map(|pair| self.cookie(pair)).collect::<Vec<_>>().join(";").into()
         } else if let Some((_, password)) = basic_credentials(text) {
             let pair = format!("{OMITTED}:{}", self.value(true, &password));
-            format!("Basic {}", STANDARD.encode(pair))
+            format!("Basic {}", STANDARD.encode(pair)).into()
         } else if let Some(kept) = self.aws_signature(text) {
-            kept
+            kept.into()
         } else if let Some((scheme, credential)) = scheme {
-            format!("{scheme} {}", self.value(true, credential))
+            [scheme, self.value(true, credential)].join(" ").into()
         } else if !is_secret && text.contains(['?', '#']) {
             self.target(text)
         } else {
-            self.value(is_secret, text)
+            self.value(is_secret, text).into()
         }
     }
 
@@ -73,7 +85,9 @@ impl Redactor<'_> {
     }
 
     fn cookie(&mut self, pair: &str) -> String {
-        let Some((name, text)) = pair.split_once('=') else { return self.value(true, pair) };
+        let Some((name, text)) = pair.split_once('=') else {
+            return self.value(true, pair).to_owned();
+        };
         if text.len() < MIN_COOKIE_BYTES && !self.cookies.contains(&name.trim()) {
             return format!("{name}={OMITTED}");
         }
@@ -81,7 +95,12 @@ impl Redactor<'_> {
     }
 
     /// Redacts a path with its query, or a URL. A fragment is treated as part of the query.
-    pub fn target(&mut self, target: &str) -> String {
+    pub fn target<'t>(&mut self, target: &'t str) -> Cow<'t, str> {
+        if memchr::memchr3(b'?', b'#', b'@', target.as_bytes()).is_none()
+            && !self.has_secret(target)
+        {
+            return target.into();
+        }
         let (mut kept, mut is_query) = (String::new(), false);
         for part in target.split_inclusive(['?', '&', '#']) {
             let text = part.trim_end_matches(['?', '&', '#']);
@@ -90,7 +109,7 @@ impl Redactor<'_> {
             kept += end;
             is_query |= end.contains(['?', '#']);
         }
-        kept
+        kept.into()
     }
 
     fn path(&self, path: &str) -> String {
@@ -110,12 +129,21 @@ impl Redactor<'_> {
         }
     }
 
+    /// Whether redacting `text` again could change it, now that more credentials are known.
+    pub fn may_have_copy(&self, text: &str) -> bool {
+        // A copy in a query may be percent-encoded.
+        let is_in = |found: &String| {
+            found.len() <= text.len() && (text.contains(found) || text.contains(['%', '+']))
+        };
+        self.found.iter().any(is_in)
+    }
+
     fn has_secret(&self, text: &str) -> bool {
         has_secret_shape(text) || self.found.iter().any(|found| text.contains(found))
     }
 
     /// Redacts `text` if its place `is_secret`, or if it has a secret in it.
-    pub fn value(&mut self, is_secret: bool, text: &str) -> String {
+    pub fn value<'t>(&mut self, is_secret: bool, text: &'t str) -> &'t str {
         let core = text.trim();
         if is_secret
             && core.len() >= MIN_SECRET_BYTES
@@ -130,7 +158,6 @@ impl Redactor<'_> {
             _ if is_secret || self.has_secret(text) => OMITTED,
             _ => text,
         }
-        .to_owned()
     }
 
     /// Redacts the fields whose name `is_secret`, and the strings that have a secret in them.

@@ -131,6 +131,9 @@ impl<T: Serialize> fmt::Display for Json<T> {
 
 /// The first `most` characters of `text`.
 pub fn clip(text: &str, most: usize) -> &str {
+    if text.len() <= most {
+        return text;
+    }
     text.char_indices().nth(most).and_then(|(end, _)| text.get(..end)).unwrap_or(text)
 }
 

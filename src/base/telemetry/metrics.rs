@@ -1,6 +1,7 @@
 //! Prometheus metrics. A label's value is a constant or comes from the configuration, and never
 //! from a caller.
 
+use super::health::ProviderHealth;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{
     DescriptorEncoder, EncodeLabelKey, EncodeLabelValue, EncodeMetric, LabelKeyEncoder,
@@ -153,6 +154,9 @@ pub struct Metrics {
     pub store_down: Gauge,
     pub store_full: Gauge,
     pub store_unfit: Gauge,
+    pub revocations: Gauge,
+    pub flushes: Counter,
+    pub providers: ProviderHealth,
     envoys: Gauge,
     envoy_rejected: Labelled<Gauge, 2>,
     pub envoy_restarts: Counter,
@@ -186,21 +190,23 @@ fn counter(registry: &mut Registry, name: &str, help: &str) -> Counter {
     counter
 }
 
+fn gauge(registry: &mut Registry, name: &str, help: &str) -> Gauge {
+    let gauge = Gauge::default();
+    registry.register(name, help, gauge.clone());
+    gauge
+}
+
 impl Metrics {
     fn new() -> Self {
         let mut registry = Registry::with_prefix("ezauthz");
         let r = &mut registry;
-        let mut gauge = |name, help| {
-            let gauge = Gauge::default();
-            r.register(name, help, gauge.clone());
-            gauge
-        };
         let config_stale =
-            gauge("config_stale", "1 while the latest configuration is not the one in use");
-        let store_down = gauge("store_down", "1 while the store cannot be followed");
-        let store_full = gauge("store_full", "1 while etcd has no space for a write");
-        let store_unfit = gauge("store_unfit_objects", "Objects that do not fit this node");
-        let envoys = gauge("envoys_connected", "Envoys that follow this node over ADS");
+            gauge(r, "config_stale", "1 while the latest configuration is not the one in use");
+        let store_down = gauge(r, "store_down", "1 while the store cannot be followed");
+        let store_full = gauge(r, "store_full", "1 while etcd has no space for a write");
+        let store_unfit = gauge(r, "store_unfit_objects", "Objects that do not fit this node");
+        let revocations = gauge(r, "revocations", "Revocations in the store");
+        let envoys = gauge(r, "envoys_connected", "Envoys that follow this node over ADS");
         let envoy_restarts =
             counter(r, "envoy_restarts", "Starts of the child Envoy after the first");
         let retries = counter(r, "provider_retries", "Calls that were made again");
@@ -271,6 +277,9 @@ impl Metrics {
             store_down,
             store_full,
             store_unfit,
+            revocations,
+            flushes: counter(r, "flushes", "Flushes of cached values on this node"),
+            providers: ProviderHealth::default(),
             envoys,
             envoy_rejected: Labelled::new(
                 r,
@@ -350,6 +359,7 @@ impl Metrics {
         impl Drop for Timed<'_> {
             fn drop(&mut self) {
                 let Self(metrics, provider, started, is_ok) = *self;
+                metrics.providers.note(provider, is_ok);
                 metrics.calls.fixed([provider, result(is_ok)]).inc();
                 metrics.calls.fixed([provider, result(!is_ok)]);
                 metrics.call_durations.fixed([provider]).observe(started.elapsed().as_secs_f64());

@@ -34,14 +34,19 @@ pub async fn send(
     };
     let request = request.header(header::ACCEPT, "application/json").bearer_auth(token.expose());
     let mut reply = request.send().await.map_err(described)?;
+    let body = read_body(&mut reply, MAX_REPLY_BYTES).await?;
+    Ok(Reply { status: reply.status(), headers: reply.headers().clone(), body })
+}
+
+pub async fn read_body(reply: &mut reqwest::Response, max_bytes: usize) -> Result<Vec<u8>> {
     let mut body = Vec::new();
     while let Some(chunk) = reply.chunk().await.map_err(described)? {
-        if body.len() + chunk.len() > MAX_REPLY_BYTES {
-            bail!("the reply is larger than {} MiB", MAX_REPLY_BYTES >> 20);
+        if body.len() + chunk.len() > max_bytes {
+            bail!("the reply is larger than {} MiB", max_bytes >> 20);
         }
         body.extend(chunk);
     }
-    Ok(Reply { status: reply.status(), headers: reply.headers().clone(), body })
+    Ok(body)
 }
 
 fn client(url: &Url, limit: Duration) -> Result<reqwest::Client> {
@@ -53,7 +58,7 @@ fn client(url: &Url, limit: Duration) -> Result<reqwest::Client> {
         .map_err(described)
 }
 
-fn described(error: reqwest::Error) -> anyhow::Error {
+pub fn described(error: reqwest::Error) -> anyhow::Error {
     if error.is_timeout() {
         return anyhow!("no answer in time; check the address, or raise --timeout");
     }

@@ -3,7 +3,7 @@
 mod api;
 mod exec;
 mod github;
-mod http;
+pub mod http;
 mod output;
 mod request;
 pub mod run;

@@ -2,6 +2,7 @@
 
 use crate::base::format::text::printable;
 use crate::cli::output::counted;
+use crate::model::decision::Step;
 use crate::rego::{Failure, Finding};
 use std::collections::HashSet;
 
@@ -12,6 +13,17 @@ const IN_FULL: usize = 3;
 pub fn indent(text: &str, by: usize) -> String {
     let line = |line: &str| format!("{:by$}{}", "", printable(line)).trim_end().to_owned();
     text.lines().map(line).collect::<Vec<_>>().join("\n")
+}
+
+pub fn steps_text(steps: &[Step]) -> String {
+    let step = |Step { plugin, stage, passed, findings, warnings }: &Step| {
+        let head = format!("{plugin} {stage}: {}", if *passed { "passed" } else { "refused" });
+        let mut details = vec![findings_text(findings)];
+        details.extend(warnings.iter().map(|warning| format!("! {warning}")));
+        let details = details.iter().filter(|text| !text.is_empty()).map(|it| indent(it, 2));
+        [head].into_iter().chain(details).collect::<Vec<_>>().join("\n")
+    };
+    steps.iter().map(step).collect::<Vec<_>>().join("\n")
 }
 
 pub fn findings_text(findings: &[Finding]) -> String {
@@ -52,7 +64,7 @@ fn merged(findings: &[Finding]) -> Vec<(&Finding, usize)> {
     for finding in findings {
         let repeats = |(earlier, _): &&mut (&Finding, usize)| {
             finding.rule.starts_with("allow.")
-                && earlier.branch == finding.branch
+                && earlier.location == finding.location
                 && earlier.failed.as_ref().zip(finding.failed.as_ref()).is_some_and(
                     |(one, other)| {
                         one.location == other.location && one.expression == other.expression

@@ -5,7 +5,7 @@ pub mod replies;
 mod report;
 mod scenario;
 
-pub use findings::{findings_text, indent};
+pub use findings::{findings_text, indent, steps_text};
 pub use report::{Explanation, shown_target};
 pub use scenario::{ProxiedRequest, Scenario};
 

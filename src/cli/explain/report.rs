@@ -1,6 +1,6 @@
 //! The report that `explain` prints. It names variables and headers, but never shows their values.
 
-use super::{findings_text, indent};
+use super::{indent, steps_text};
 use crate::base::redact::Redactor;
 use crate::base::secret::MASK;
 use crate::model::decision::{Decision, Outcome, Step};
@@ -25,6 +25,9 @@ pub struct Explanation<'a> {
     granted: BTreeMap<&'a str, &'static str>,
     /// The variables that are attached or returned.
     variables: Vec<&'a str>,
+    /// The variables that their definitions have read.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    reads: BTreeSet<&'a str>,
     /// The attached variables that the scrubber keeps out of the response.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     scrubbed: BTreeSet<&'a str>,
@@ -56,7 +59,7 @@ pub fn shown_target(request: &ForwardedRequest) -> String {
     if request.is_target_secret {
         MASK.to_owned()
     } else {
-        Redactor::default().target(&request.target)
+        Redactor::default().target(&request.target).into_owned()
     }
 }
 
@@ -119,6 +122,7 @@ impl<'a> Explanation<'a> {
             granted: record.granted.iter().map(|(name, grant)| (&**name, grant.name())).collect(),
             variables: record.released.iter().map(|name| &**name).collect(),
             unavailable: record.unavailable.iter().map(|name| &**name).collect(),
+            reads: record.reads().iter().map(|read| &*read.variable).collect(),
             scrubbed,
             headers_set,
             headers_removed,
@@ -154,19 +158,13 @@ impl fmt::Display for Explanation<'_> {
                 ("consumer", self.consumer.unwrap_or_default().to_owned()),
             ]),
         ];
-        let step = |Step { plugin, stage, passed, findings, warnings }: &Step| {
-            let head = format!("{plugin} {stage}: {}", if *passed { "passed" } else { "refused" });
-            let mut details = vec![findings_text(findings)];
-            details.extend(warnings.iter().map(|warning| format!("! {warning}")));
-            let details = details.iter().filter(|text| !text.is_empty()).map(|it| indent(it, 2));
-            [head].into_iter().chain(details).collect::<Vec<_>>().join("\n")
-        };
-        parts.push(self.steps.iter().map(step).collect::<Vec<_>>().join("\n"));
+        parts.push(steps_text(self.steps));
         let granted = self.granted.iter().map(|(name, grant)| format!("{name} ({grant})"));
         let verb = if self.decision == "allow" { "attaches" } else { "returns" };
         parts.push(table(vec![
             ("granted", granted.collect::<Vec<_>>().join(", ")),
             (verb, self.variables.join(", ")),
+            ("reads", self.reads.iter().copied().collect::<Vec<_>>().join(", ")),
             ("scrubs", self.scrubbed.iter().copied().collect::<Vec<_>>().join(", ")),
             ("lacks", self.unavailable.join(", ")),
             ("sets", self.headers_set.join(", ")),

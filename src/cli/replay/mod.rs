@@ -1,24 +1,21 @@
 //! `ezauthz replay`: replays decision logs against a candidate configuration.
 
-mod lines;
 mod report;
 
 use super::configuration::Configuration;
+use super::log_lines::Lines;
 use super::output::{BAD_CONFIGURATION, Format, say};
 use crate::audit::decision_log::entry::{Entry, FORMAT};
 use crate::audit::decision_log::input::Input;
 use crate::audit::replay::{Comparison, Replayer};
 use crate::config::{Environment, Snapshot};
 use anyhow::{Context, Result, bail};
-use lines::Lines;
 use report::Report;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
 
 /// The exit code when no decision differs, but some could not be replayed.
 const INCOMPLETE: u8 = 3;
-const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -71,10 +68,9 @@ async fn replay(
     report: &mut Report,
 ) -> Result<()> {
     let mut lines = Lines::open(path)?;
-    let (mut told, mut number) = (Instant::now(), 0_u64);
+
     while let Some(line) = lines.next()? {
-        number += 1;
-        let location = || format!("{}:{number}", path.display());
+        let location = || lines.location();
         let line = line.trim_ascii();
         let unrepeatable = |why: &str| Comparison::Unrepeatable(why.to_owned());
         match serde_json::from_slice::<Entry>(line) {
@@ -82,7 +78,7 @@ async fn replay(
             // Skip other server output, and ext_proc's slot decisions, which are not Checks.
             Ok(entry) if entry.format == 0 || entry.api == "ext_proc" => report.skipped += 1,
             Ok(entry) => {
-                report.had_store |= entry.revision.contains('.') && !entry.revision.ends_with(".0");
+                report.had_store |= entry.had_stored_objects();
                 let verdict = match serde_json::from_slice(line) {
                     _ if entry.format > FORMAT => Err("a later release wrote it; upgrade ezauthz"),
                     Ok(WithInput { input: Some(input) }) => {
@@ -100,12 +96,9 @@ async fn replay(
                 report.add(&Entry::default(), verdict, location);
             }
         }
-        if told.elapsed() >= PROGRESS_INTERVAL {
-            let share = lines.percent().map(|percent| format!(" ({percent}%)")).unwrap_or_default();
-            let Report { decisions, different, .. } = report;
-            eprintln!("{}{share}: {decisions} decisions, {different} differ", location());
-            told = Instant::now();
-        }
+        lines.report_progress(|| {
+            format!("{} decisions, {} differ", report.decisions, report.different)
+        });
     }
     Ok(())
 }

@@ -27,6 +27,8 @@ pub struct Expected {
     #[serde(default)]
     query: BTreeMap<String, OneOrMany<String>>,
     variables: Option<OneOrMany<String>>,
+    /// The variables that the definitions of `variables` read.
+    reads: Option<OneOrMany<String>>,
     unavailable: Option<OneOrMany<String>>,
     /// The upstream's id, or any one of its nodes as `HOST:PORT` or `SCHEME://HOST:PORT`.
     upstream: Option<String>,
@@ -168,8 +170,10 @@ impl Expected {
             let expected = listed(&mut values.0.iter().map(String::as_str));
             compare(&format!("parameter {name}"), expected, listed(&mut shown));
         }
+        let reads = record.reads().iter().map(|read| read.variable.clone()).collect();
         for (what, expected, got) in [
             ("variables", &self.variables, &record.released),
+            ("reads", &self.reads, &reads),
             ("unavailable", &self.unavailable, &record.unavailable),
         ] {
             let Some(expected) = expected else { continue };

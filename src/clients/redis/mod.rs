@@ -16,6 +16,7 @@ pub use tls::{Tls, TlsSettings};
 
 use crate::base::cache::lock;
 use crate::base::digest::Digest;
+use crate::base::telemetry::health::Calls;
 use crate::clients::service::ServiceError;
 use connection::Connection;
 use fault::Kind;
@@ -54,6 +55,17 @@ impl RedisClients {
             })
     }
 
+    /// The configured addresses of each client, and how its calls have gone.
+    pub fn health(&self) -> Vec<(String, Calls)> {
+        let describe = |redis: Arc<Redis>| {
+            let addresses = redis.link.settings.topology.addresses().iter();
+            let addresses: Vec<_> =
+                addresses.map(|(host, port)| format!("{host}:{port}")).collect();
+            (addresses.join(","), *lock(&redis.calls))
+        };
+        lock(&self.0).iter().filter_map(Weak::upgrade).map(describe).collect()
+    }
+
     /// The client with this `id`. If there are several, the one with the newest settings.
     pub fn by_id(&self, id: Digest) -> Option<Arc<Redis>> {
         lock(&self.0).iter().rev().filter_map(Weak::upgrade).find(|redis| redis.id == id)
@@ -64,6 +76,7 @@ pub struct Redis {
     /// Identifies the servers and database. It is the same on every node, and ignores passwords.
     pub id: Digest,
     link: ConnectionManager,
+    calls: Mutex<Calls>,
 }
 
 impl Redis {
@@ -75,7 +88,12 @@ impl Redis {
         let mut addresses = settings.topology.addresses().to_vec();
         addresses.sort();
         let id = Digest::of_texts(&[&format!("{addresses:?} {master} {}", settings.database)]);
-        Self { id, link: ConnectionManager::new(settings) }
+        Self { id, link: ConnectionManager::new(settings), calls: Mutex::default() }
+    }
+
+    fn noted<T>(&self, outcome: Result<T, ServiceError>) -> Result<T, ServiceError> {
+        lock(&self.calls).note(outcome.is_ok());
+        outcome
     }
 
     /// Runs a Lua script, by its hash if Redis knows it.
@@ -100,7 +118,7 @@ impl Redis {
                 outcome => outcome,
             }
         };
-        self.link.run(idempotence, exchange).await
+        self.noted(self.link.run(idempotence, exchange).await)
     }
 
     /// Runs a command. It must be idempotent, since a retry may run it twice.
@@ -109,6 +127,6 @@ impl Redis {
         command: &redis::Cmd,
     ) -> Result<T, ServiceError> {
         let exchange = |mut connection: Connection| async move { connection.query(command).await };
-        self.link.run(Idempotence::Idempotent, exchange).await
+        self.noted(self.link.run(Idempotence::Idempotent, exchange).await)
     }
 }

@@ -12,10 +12,30 @@ use std::path::Path;
 const PUBLISHED_KEYS: [&str; 2] =
     ["edd1c9f034335f136f87ad84b625c8f1", "4054f7cf07e344346cd3f287985e76a2"];
 
+/// What a key of the Admin API may do. Each role may do all that the earlier ones may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum KeyRole {
+    /// Reads everything but secrets.
+    Viewer,
+    /// Also revokes and flushes.
+    Operator,
+    /// Is trusted with every secret.
+    Admin,
+}
+
+impl KeyRole {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Viewer => "viewer",
+            Self::Operator => "operator",
+            Self::Admin => "admin",
+        }
+    }
+}
+
 /// Who may use the Admin API. Keys are kept as digests, so that comparing them leaks no timing.
 pub struct Access {
-    pub key: Option<Key>,
-    pub viewer_key: Option<Key>,
+    pub keys: Vec<(Key, KeyRole)>,
     pub is_key_required: bool,
 }
 
@@ -38,16 +58,23 @@ impl Loader<'_> {
             }
             Some(Key::of(&key))
         };
-        let (key, viewer_key) =
-            (read("key", &settings.key), read("viewer_key", &settings.viewer_key));
+        let given = [
+            ("key", &settings.key, KeyRole::Admin),
+            ("operator_key", &settings.operator_key, KeyRole::Operator),
+            ("viewer_key", &settings.viewer_key, KeyRole::Viewer),
+        ];
         let is_key_required = settings.key_required.unwrap_or(true);
-        let is_on = settings.key.is_some() || !is_key_required;
-        if key.is_some() && key == viewer_key {
-            let message = "`viewer_key` is the same as `key`";
-            self.error(&["admin", "viewer_key"], message, "give each its own");
-        } else if settings.viewer_key.is_some() && !is_on {
-            let message = "the Admin API is off without `admin.key`";
-            self.error(&["admin", "viewer_key"], message, "set that too");
+        let is_on = given.iter().any(|(_, text, _)| text.is_some()) || !is_key_required;
+        let keys = given
+            .into_iter()
+            .filter_map(|(name, text, role)| Some((name, read(name, text)?, role)));
+        let keys: Vec<_> = keys.collect();
+        for (name, key, _) in &keys {
+            let first = keys.iter().find(|(_, other, _)| other == key);
+            if let Some((other, ..)) = first.filter(|(other, ..)| other != name) {
+                let message = format!("`{name}` is the same as `{other}`");
+                self.error(&["admin", name], message, "give each its own");
+            }
         }
         if !is_key_required && !address.is_local() {
             self.error(
@@ -56,7 +83,8 @@ impl Loader<'_> {
                 "set `admin.key` instead, or `admin.listen: 127.0.0.1:9180`",
             );
         }
-        is_on.then_some(Access { key, viewer_key, is_key_required })
+        let keys = keys.into_iter().map(|(_, key, role)| (key, role)).collect();
+        is_on.then_some(Access { keys, is_key_required })
     }
 
     pub(super) fn store(

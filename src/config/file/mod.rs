@@ -20,6 +20,7 @@ use crate::base::diagnostic::{Diagnostic, Diagnostics, Location};
 use crate::base::format::yaml::{Document, Fragment};
 use crate::model::request::ValidationSettings;
 use crate::policy::host::Limits;
+use crate::policy::variables::Parts;
 use crate::store::StoreConfig;
 use crate::token::Verifier;
 use admin::Access;
@@ -30,7 +31,7 @@ use loader::Loader;
 use outputs::{DecisionLog, Tracing};
 use settings::{ENVOY_LISTS, PROXY_LISTS, Settings};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 use variables::PolicySources;
@@ -55,7 +56,7 @@ pub struct ServerSettings {
 
 pub struct File {
     pub environment: Arc<Environment>,
-    pub text: String,
+    pub text: Arc<str>,
     pub root: Fragment,
     pub server_settings: Arc<ServerSettings>,
     pub verifier: Arc<Verifier>,
@@ -67,11 +68,33 @@ pub struct File {
     /// The error to report if the policy injects secrets. Set only if untrusted callers can reach
     /// `authz.listen`.
     pub exposure: Option<Diagnostic>,
+    traced: OnceLock<Arc<Self>>,
 }
 
 impl File {
     pub fn envoy(&self) -> Option<&Arc<EnvoySettings>> {
         self.server_settings.envoy.as_ref()
+    }
+
+    /// A copy whose policies are traced. It holds no cache, key set or connection of the server's,
+    /// so it can be kept long after a reload.
+    pub fn traced(&self) -> Arc<Self> {
+        let copy = || Self {
+            environment: Arc::new(self.environment.for_past_decisions()),
+            text: self.text.clone(),
+            root: self.root.clone(),
+            server_settings: self.server_settings.clone(),
+            verifier: Arc::new(self.verifier.without_keys()),
+            sources: PolicySources {
+                parts: Parts { traced: true, ..self.sources.parts.clone() },
+                digest: self.sources.digest.clone(),
+            },
+            limits: self.limits.clone(),
+            exposure: None,
+            traced: OnceLock::new(),
+            ..*self
+        };
+        self.traced.get_or_init(|| Arc::new(copy())).clone()
     }
 
     /// Whether the top-level list `key` is left to the proxy, and so is not compiled.
@@ -145,7 +168,8 @@ impl Loader<'_> {
         };
         Some(File {
             environment: self.environment.clone(),
-            text,
+            text: text.into(),
+            traced: OnceLock::new(),
             root: self.document.root(),
             server_settings: Arc::new(server_settings),
             verifier,

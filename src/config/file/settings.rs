@@ -205,6 +205,7 @@ pub struct AdminSettings {
     pub listen: Option<Text<Address>>,
     pub tls: Option<TlsSettings>,
     pub key: Option<String>,
+    pub operator_key: Option<String>,
     pub viewer_key: Option<String>,
     pub key_required: Option<bool>,
     pub store: Option<StoreSettings>,

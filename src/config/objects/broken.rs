@@ -19,6 +19,8 @@ pub enum BrokenItem {
     Store,
     /// The Rego modules and data, which are compiled together.
     Policies,
+    /// The revocations. One that cannot be read might be anyone's.
+    Revocations,
     VariablesApi,
     /// A store key of an unknown kind. It causes no refusals, because a release that adds a kind of
     /// access rule also raises the store's format version.
@@ -28,13 +30,17 @@ pub enum BrokenItem {
 
 impl BrokenItem {
     fn of(key: &Key) -> Self {
-        if key.collection > Collection::Data { Self::Object(key.clone()) } else { Self::Policies }
+        match key.collection {
+            Collection::Policies | Collection::Data => Self::Policies,
+            _ => Self::Object(key.clone()),
+        }
     }
 
     pub fn refusal(&self) -> Refusal {
         Refusal::unfit(match self {
             Self::Store => return Refusal::lost_store(),
             Self::Policies => "a stored module or document".to_owned(),
+            Self::Revocations => "a stored revocation".to_owned(),
             Self::VariablesApi => "`variables_api`".to_owned(),
             Self::Unknown(path) => path.to_string(),
             Self::Object(key) => key.to_string(),
@@ -135,9 +141,14 @@ impl BrokenObjects {
         let paths = self.0.iter().flat_map(|(item, breakage)| {
             breakage.paths.iter().map(|path| (path.clone(), item.refusal()))
         });
-        let policies = [BrokenItem::Store, BrokenItem::Policies, BrokenItem::VariablesApi]
-            .into_iter()
-            .find(|it| self.has(it));
+        let policies = [
+            BrokenItem::Store,
+            BrokenItem::Policies,
+            BrokenItem::Revocations,
+            BrokenItem::VariablesApi,
+        ]
+        .into_iter()
+        .find(|it| self.has(it));
         Closed { paths: paths.collect(), policies: policies.as_ref().map(BrokenItem::refusal) }
     }
 }

@@ -67,7 +67,10 @@ impl ObjectCompiler<'_> {
             Collection::Credentials => self.credential_object(&object),
             Collection::Upstreams => self.upstream(&object, id),
             Collection::Ssls => self.ssl(&object, id),
-            Collection::Policies | Collection::Data => None,
+            Collection::Flushes
+            | Collection::Revocations
+            | Collection::Policies
+            | Collection::Data => None,
         };
         if let Some(upstream) = raw.fragment.get("upstream_id").as_ref().and_then(Fragment::text) {
             self.depend_on(Dependency::Object(Collection::Upstreams.key(upstream)));

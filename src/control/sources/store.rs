@@ -7,7 +7,7 @@ use crate::store::{
 };
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout_at};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -24,7 +24,7 @@ pub struct StoreReplica {
     events: mpsc::Receiver<WatchEvent>,
     logouts: LogoutSync,
     /// Why `contents` may be stale. No write is made while this is set.
-    fault: Option<StoreError>,
+    fault: watch::Sender<Option<StoreError>>,
     retry: Duration,
 }
 
@@ -43,21 +43,21 @@ impl StoreReplica {
             events: store::follow(store.clone(), Contents::default(), Duration::ZERO),
             logouts: LogoutSync::start(store.clone(), logouts),
             store,
-            fault: None,
+            fault: watch::Sender::new(None),
             retry: FIRST_RETRY,
         };
         loop {
             replica.next_event().await;
             // Load the logouts before serving, or ended sessions would be accepted again.
-            if replica.fault.is_none()
+            if replica.fault().is_none()
                 && let Err(fault) = replica.store.read_logouts(logouts).await
             {
                 replica.restart_watch(fault);
             }
-            match &replica.fault {
+            match replica.fault() {
                 None => return Ok(Self { has_changed: false, ..replica }),
                 Some(StoreError::Unavailable(_)) if wait_for_store => {}
-                Some(fault) => return Err(fault.clone()),
+                Some(fault) => return Err(fault),
             }
         }
     }
@@ -71,8 +71,17 @@ impl StoreReplica {
         (self.store, self.config) = (store::at(config)?, config.clone());
         self.events = store::follow(self.store.clone(), self.contents.clone(), Duration::ZERO);
         self.logouts = LogoutSync::start(self.store.clone(), logouts);
-        self.fault = Some(StoreError::Unavailable("connecting with the new settings".to_owned()));
+        let fault = StoreError::Unavailable("connecting with the new settings".to_owned());
+        self.fault.send_replace(Some(fault));
         Ok(())
+    }
+
+    fn fault(&self) -> Option<StoreError> {
+        self.fault.borrow().clone()
+    }
+
+    pub fn faults(&self) -> watch::Receiver<Option<StoreError>> {
+        self.fault.subscribe()
     }
 
     /// Returns the contents, if the watch has changed them since they were last taken.
@@ -95,7 +104,7 @@ impl StoreReplica {
         let ended = || WatchEvent::Lost(StoreError::Unavailable("the watch has ended".to_owned()));
         match self.events.recv().await.unwrap_or_else(ended) {
             WatchEvent::Whole(contents) => {
-                if self.fault.take().is_some() {
+                if self.fault.send_replace(None).is_some() {
                     tracing::info!(revision = contents.revision, "following the store");
                 }
                 metrics::all().store_down.set(0);
@@ -117,7 +126,7 @@ impl StoreReplica {
     /// Records a fault and restarts the watch, with backoff. The restart reads everything again,
     /// which recovers from an outage, a compaction and an import alike.
     fn restart_watch(&mut self, fault: StoreError) {
-        if self.fault.as_ref().is_none_or(|known| known.to_string() != fault.to_string()) {
+        if self.fault().is_none_or(|known| known.to_string() != fault.to_string()) {
             tracing::warn!(error = %fault, "cannot follow the store");
         }
         metrics::all().store_down.set(1);
@@ -125,22 +134,23 @@ impl StoreReplica {
             (self.contents.version.is_lost, self.has_changed) = (true, true);
         }
         self.events = store::follow(self.store.clone(), self.contents.clone(), self.retry);
-        (self.fault, self.retry) = (Some(fault), LONGEST_RETRY.min(self.retry * 2));
+        self.fault.send_replace(Some(fault));
+        self.retry = LONGEST_RETRY.min(self.retry * 2);
     }
 
     /// Waits until `contents` has every write that any node has acknowledged.
     pub async fn catch_up(&mut self, asked: Instant) -> Result<(), StoreError> {
-        while let Some(fault) = self.fault.clone() {
+        while let Some(fault) = self.fault() {
             timeout_at(asked + LAG_LIMIT, self.next_event()).await.map_err(|_| fault)?;
         }
         let latest = self.store.latest(&self.contents).await;
         let latest = latest.inspect_err(|fault| self.restart_watch(fault.clone()))?;
         let deadline = Instant::now() + LAG_LIMIT;
         let Some(latest) = latest else { return Ok(()) };
-        while self.fault.is_some() || self.contents.revision < latest {
+        while self.fault().is_some() || self.contents.revision < latest {
             if timeout_at(deadline, self.next_event()).await.is_err() {
                 let stalled = || StoreError::Unavailable("etcd's watch has stalled".to_owned());
-                let fault = self.fault.clone().unwrap_or_else(stalled);
+                let fault = self.fault().unwrap_or_else(stalled);
                 self.restart_watch(fault.clone());
                 return Err(fault);
             }

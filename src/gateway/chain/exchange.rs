@@ -13,6 +13,7 @@ use crate::limits::Lease;
 use crate::model::decision::{Record, RequestEdits};
 use crate::model::refusal::Refusal;
 use crate::model::request::{Consumer, Http, Kind, MatchedRoute, Request};
+use crate::model::revocations::Revocations;
 use crate::policy::context::PolicyContext;
 use crate::token::Identity;
 use std::any::Any;
@@ -45,6 +46,7 @@ pub struct Exchange<'a> {
     pub consumers: &'a Erased<Consumers>,
     /// The label names of all consumers, computed on first use in each snapshot.
     pub label_names: &'a OnceLock<BTreeSet<Arc<str>>>,
+    pub revocations: &'a Revocations,
     pub platform: &'a dyn Platform,
     pub policy_context: &'a PolicyContext<'a>,
     /// What the decision log will say, and the headers that any response gets.
@@ -89,6 +91,12 @@ impl<'a> Exchange<'a> {
 
     pub fn consumer(&self) -> Option<&Consumer> {
         self.caller.as_ref().map(|caller| &*caller.consumer)
+    }
+
+    /// Names a verified caller in the record, and refuses it if it is revoked.
+    pub fn identify(&mut self, identity: &Identity) -> Result<(), Refusal> {
+        self.record.identify(identity);
+        identity.screen(self.revocations, self.policy_context.now())
     }
 
     /// Makes `caller` the request's consumer, and names it in the upstream's headers.

@@ -9,6 +9,7 @@ use crate::gateway::upstream::Destinations;
 use crate::gateway::upstream::egress::{Egress, Target};
 use crate::model::decision::{Outcome, Step};
 use crate::model::refusal::{Reason, Refusal};
+use crate::model::revocations::Revocable;
 
 pub struct Chain<'a> {
     /// Plugins that protect every request answered with variables. They run first in each stage.
@@ -60,7 +61,10 @@ impl Chain<'_> {
             Ok(last_edits::apply(exchange).inspect_err(|_| exchange.record.released.clear())?)
         });
         match result {
-            Ok(()) => Outcome::Allow(std::mem::take(&mut exchange.upstream)),
+            Ok(()) => {
+                exchange.upstream.stream_owner = stream_owner(exchange);
+                Outcome::Allow(std::mem::take(&mut exchange.upstream))
+            }
             Err(Stop::Refuse(refusal)) => Outcome::Refuse(refusal),
             Err(Stop::Variables(variables)) => Outcome::Variables(variables),
         }
@@ -186,6 +190,13 @@ impl Chain<'_> {
     }
 }
 
+fn stream_owner(exchange: &Exchange<'_>) -> Option<Box<Revocable>> {
+    let http = exchange.request.http().filter(|_| exchange.is_managed)?;
+    let is_stream = http.sent.method == "CONNECT" || http.header("upgrade").is_some();
+    let identity = exchange.proxy_caller.as_ref().or(exchange.identity.as_ref());
+    identity.filter(|it| is_stream && it.issuer.is_some()).map(|it| Box::new(it.revocable()))
+}
+
 /// Has a managed Envoy send the body if one of the plugins reads it. The chain then runs again, so
 /// this must come before any plugin that counts a request or calls a service.
 fn ask_for_body(sets: &[&PluginSet], exchange: &Exchange<'_>) -> Result<(), Refusal> {
@@ -242,8 +253,8 @@ fn note_step(
     exchange: &mut Exchange<'_>,
 ) {
     exchange.record.steps.push(Step {
-        plugin,
-        stage: stage.name(),
+        plugin: plugin.to_owned(),
+        stage: stage.name().to_owned(),
         passed: match result {
             Ok(()) | Err(Stop::Variables(_)) => true,
             Err(Stop::Refuse(refusal)) => refusal.reason == Reason::Answered,

@@ -31,8 +31,8 @@ pub enum Authenticated {
 pub enum AuthFailure {
     /// `message` is for the caller, and `detail` for the log.
     Refused { message: &'static str, detail: String },
-    /// The check could not be completed. The credential may be valid, so there is no fallback to
-    /// the anonymous consumer.
+    /// The check could not be completed, or the token is revoked. There is no fallback to the
+    /// anonymous consumer.
     Incomplete(Refusal),
 }
 

@@ -20,6 +20,7 @@ use crate::limits::{CountRequest, CounterStore, Lease, StoreError, Verdict};
 use crate::model::decision::Record;
 use crate::model::logouts::{Logout, Logouts};
 use crate::model::refusal::Refusal;
+use crate::model::request::Request;
 use crate::model::slot::SlotRequest;
 use crate::policy::host::HostCalls;
 use crate::policy::variables::{Granted, Listing, LoadError, Source, Variable, VariablePolicy};
@@ -129,6 +130,9 @@ pub trait Platform: HostCalls + Send {
     fn recorded_grants(&self) -> BTreeSet<&str> {
         BTreeSet::new()
     }
+
+    /// Called before the plugins run on a request.
+    fn on_chain(&self, _: &Arc<Request>) {}
 
     /// Called once the policy has granted variables, and again if it has added members of families.
     fn on_grant(&self, _: &VariablePolicy, _: &Granted, _: &mut Record) {}

@@ -4,7 +4,7 @@ use crate::base::cache::lock;
 use crate::clients::Clients;
 use crate::limits::Limiter;
 use crate::model::logouts::Logouts;
-use crate::policy::variables::Loader;
+use crate::policy::variables::{Loader, VariablePolicy};
 use crate::secrets::mint::Minter;
 use crate::secrets::mint::totp::Guesses;
 use crate::token::Verifiers;
@@ -54,6 +54,20 @@ impl Resources {
     pub fn clear_call_caches(&self) {
         self.minter.clear_cache();
         self.clients.http.clear();
+    }
+
+    /// Drops the cached values that the variable `name` is made from, or with `None` those of all.
+    pub fn flush(&self, policy: &VariablePolicy, name: Option<&str>) {
+        let has_calls = match name {
+            Some(name) => policy.flush(name, &self.variables),
+            None => {
+                self.variables.clear();
+                true
+            }
+        };
+        if has_calls {
+            self.clear_call_caches();
+        }
     }
 
     /// The one `T`, created on first use: for a plugin's own caches.

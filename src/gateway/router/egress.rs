@@ -88,19 +88,23 @@ impl Router {
             Some(identifying) => identifying.await,
             None => Err(Reason::Jwt.because(nobody).into()),
         };
-        let identity = identified.map_err(|rejection| {
-            record.issuer = rejection.issuer;
-            match rejection.refusal {
-                refusal if refusal.status == StatusCode::UNAUTHORIZED => Refusal {
-                    status: StatusCode::PROXY_AUTHENTICATION_REQUIRED,
-                    challenge: Challenge::Basic,
-                    ..refusal
-                },
-                refusal => refusal,
-            }
-        })?;
-        record.identify(&identity);
-        Ok(identity)
+        let accepted = identified
+            .map_err(|rejection| {
+                record.issuer = rejection.issuer;
+                rejection.refusal
+            })
+            .and_then(|identity| {
+                record.identify(&identity);
+                identity.screen(&self.revocations, platform.now()).map(|()| identity)
+            });
+        accepted.map_err(|refusal| match refusal.status {
+            StatusCode::UNAUTHORIZED => Refusal {
+                status: StatusCode::PROXY_AUTHENTICATION_REQUIRED,
+                challenge: Challenge::Basic,
+                ..refusal
+            },
+            _ => refusal,
+        })
     }
 
     /// Runs before the chain of a request to the proxy.
@@ -126,8 +130,8 @@ impl Router {
         };
         let result = self.policy.allow_tunnel(&policy_input).await;
         exchange.record.steps.extend(exchange.is_traced.then(|| Step {
-            plugin: "ezoidc",
-            stage: "tunnel",
+            plugin: "ezoidc".to_owned(),
+            stage: "tunnel".to_owned(),
             passed: result.is_ok(),
             findings: policy_context.edit_findings(std::mem::take),
             warnings: policy_context.take_warnings(),

@@ -36,6 +36,7 @@ use crate::model::request::{
     Http, Incoming, Kind, MatchedRoute, Object, Request, RequestId, ValidationSettings,
     VariablesCall,
 };
+use crate::model::revocations::Revocations;
 use crate::policy::context::PolicyContext;
 use crate::policy::host::Limits;
 use crate::policy::variables::VariablePolicy;
@@ -65,6 +66,7 @@ pub struct Parts {
     /// The limit and restriction plugins for Variables calls, and for Checks in body mode.
     pub variables_api: PluginSet,
     pub closed: Closed,
+    pub revocations: Arc<Revocations>,
     /// `None` without the `envoy` key.
     pub ssls: Option<Ssls>,
     /// `None` while the egress proxy is off.
@@ -84,6 +86,7 @@ pub struct Router {
     variables: PluginSet,
     variables_api: PluginSet,
     closed: Closed,
+    revocations: Arc<Revocations>,
     ssls: Option<Ssls>,
     egress: Option<Arc<Egress>>,
     verifier: Arc<Verifier>,
@@ -118,6 +121,7 @@ impl Router {
             variables,
             variables_api: parts.variables_api,
             closed: parts.closed,
+            revocations: parts.revocations,
             ssls: parts.ssls,
             egress: parts.egress,
             verifier: parts.verifier,
@@ -126,6 +130,10 @@ impl Router {
             label_names: OnceLock::new(),
             policy: parts.policy,
         }
+    }
+
+    pub fn revocations(&self) -> &Revocations {
+        &self.revocations
     }
 
     pub fn variable_policy(&self) -> &VariablePolicy {
@@ -282,12 +290,14 @@ impl Router {
         platform: &dyn Platform,
         record: &mut Record,
     ) -> (Outcome, Vec<AppendedHeader>) {
+        platform.on_chain(request);
         let policy_context = &PolicyContext::new(request, platform, &self.limits, platform.now());
         let mut exchange = Exchange {
             request,
             matched,
             consumers: &self.consumers,
             label_names: &self.label_names,
+            revocations: &self.revocations,
             platform,
             policy_context,
             record,

@@ -5,6 +5,7 @@ use crate::base::format::{address, json};
 use crate::model::refusal::{Reason, Refusal};
 use bytes::Bytes;
 use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
@@ -49,7 +50,7 @@ pub struct Incoming {
 }
 
 /// The kind of proxy filter that sent the Check.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub enum ProxyKind {
     /// Envoy's HTTP filter, over gRPC.
     #[default]
@@ -62,7 +63,7 @@ pub enum ProxyKind {
 }
 
 /// One end of the client's connection to the proxy.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Peer {
     pub address: Option<SocketAddr>,
     pub principal: String,

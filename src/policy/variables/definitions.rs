@@ -11,7 +11,7 @@ use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
 use crate::model::decision::Grant;
 use crate::rego::syntax::ast::{Statement, Term, TermKind};
-use crate::rego::{Policy, Program, Query, Reads, SecretInputs, Value, value};
+use crate::rego::{Policy, Program, Query, ReadCalls, Reads, SecretInputs, Value, value};
 use quick_cache::UnitWeighter;
 use quick_cache::sync::Cache;
 use std::collections::BTreeMap;
@@ -40,7 +40,7 @@ pub struct Definitions {
     pub reads: Reads,
     pub secret_inputs: SecretInputs,
     /// The result cache. `None` if a definition depends on the caller, or the policy is traced.
-    pub cache: Option<Cache<CacheKey, Value>>,
+    pub cache: Option<Cache<CacheKey, (Value, ReadCalls)>>,
     /// Keyed by the variable's catalog position.
     defined: BTreeMap<usize, Definition>,
     extension: Option<Needs>,
@@ -145,6 +145,11 @@ impl Definitions {
         defined
             .map(|definition| &definition.needs)
             .chain(self.extension.iter().filter(|_| !delivered.is_empty()))
+    }
+
+    /// What the variable's own definition may read. `None` if it has none.
+    pub fn own_needs(&self, position: usize) -> Option<&Needs> {
+        self.defined.get(&position).map(|definition| &definition.needs)
     }
 
     /// `None` for a variable without a definition.

@@ -8,7 +8,7 @@ use super::grants::Remaining;
 use super::input::{PolicyInput, WANTED};
 use super::source::Source;
 use crate::base::secret::Secret;
-use crate::model::decision::Grant;
+use crate::model::decision::{CaseId, Grant};
 use crate::model::refusal::{Reason, Refusal};
 use crate::rego::Value;
 use std::collections::BTreeSet;
@@ -18,6 +18,8 @@ use std::sync::Arc;
 /// requires it, so no value is loaded before it is granted.
 pub struct Granted {
     pub(super) grants: Vec<Option<Grant>>,
+    /// The catalog position of each granted variable, with each case that is known to grant it.
+    pub(super) held: Vec<(usize, CaseId)>,
     /// The catalog positions of the variables that are returned to the caller or injected.
     pub(super) delivered: Vec<usize>,
     /// The catalog positions of the variables to load from their sources. Sorted.
@@ -75,7 +77,7 @@ impl VariablePolicy {
             self.fail_closed.check_calls(program, &effects)?;
         }
 
-        let mut grants = candidates.grants(&parts, &self.catalog, |position| {
+        let (mut grants, held) = candidates.grants(&parts, &self.catalog, |position| {
             if let Some(Variable { name, .. }) = self.variables().get(position) {
                 self.remark(policy_input, || Self::protection_of(name));
             }
@@ -88,7 +90,7 @@ impl VariablePolicy {
             }
         }
         let (to_load, members, listed) = Default::default();
-        let granted = Granted { grants, delivered, to_load, members, listed };
+        let granted = Granted { grants, held, delivered, to_load, members, listed };
         Ok(Granted { to_load: self.to_load(&granted), ..granted })
     }
 

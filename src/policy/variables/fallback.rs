@@ -9,7 +9,7 @@ use super::prelude;
 use super::source::LoadError;
 use crate::base::secret::Secret;
 use crate::rego::syntax::ast::{Rule, Term, TermKind};
-use crate::rego::{Effects, Loc, Policy, Program, Reads, value};
+use crate::rego::{Effects, Loc, Policy, Program, ReadCalls, Reads, value};
 use std::collections::BTreeSet;
 
 /// Static facts about a definition, computed at load.
@@ -23,7 +23,7 @@ pub struct DefinitionFacts {
     is_unconditional: bool,
     reads_own_value: bool,
     /// Whether it reads loaded values through `input.variables`, not only through `read`.
-    sees_variables: bool,
+    pub sees_variables: bool,
 }
 
 pub enum Verdict {
@@ -85,6 +85,11 @@ impl DefinitionFacts {
         self.sees_variables
             || (is_configured && !self.sites.is_empty())
             || self.own(unread.chain(&effects.secret_calls_made)).is_some()
+    }
+
+    /// The names that the definition has read, among the `calls` of all the request's definitions.
+    pub fn names_read<'a>(&self, calls: &'a ReadCalls) -> impl Iterator<Item = &'a str> {
+        self.sites.iter().flat_map(|site| calls.at(*site))
     }
 
     fn own<'a>(&self, mut calls: impl Iterator<Item = &'a Loc>) -> Option<Loc> {

@@ -10,7 +10,7 @@ use super::input::{self, InputPlan, PolicyInput, WANTED};
 use super::prelude;
 use super::protected::Protected;
 use crate::base::diagnostic::Diagnostics;
-use crate::model::decision::Grant;
+use crate::model::decision::{CaseId, Grant};
 use crate::rego::syntax::ast::{Body, Callee, Statement, StatementKind, Term, TermKind};
 use crate::rego::{
     Effects, Finding, GroupId, Loc, Policy, Prefilter, Program, Query, Value, value,
@@ -19,6 +19,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// A compiled case: a prefilter, and the variables that it grants if the prefilter passes.
 struct Entry {
+    /// `None` for a call of the whole function.
+    case: Option<CaseId>,
     prefilter: Prefilter,
     grant: Grant,
     names: Names,
@@ -115,7 +117,8 @@ impl Builder {
         };
         let mut written = case.written.clone();
         written.sort_unstable();
-        self.entries.push(Entry { prefilter, grant: case.grant, names, written });
+        let (grant, case) = (case.grant, Some(case.id(policy)));
+        self.entries.push(Entry { case, prefilter, grant, names, written });
     }
 }
 
@@ -158,6 +161,7 @@ impl Grants {
                 .collect();
             builder.entries.push(Entry {
                 written: names.iter().copied().filter(|name| !by_pattern.contains(name)).collect(),
+                case: None,
                 prefilter: Prefilter::default(),
                 grant: *grant,
                 names: Names::ListedBy(part),
@@ -268,18 +272,19 @@ impl Gate {
 }
 
 impl Candidates<'_> {
-    /// Each variable's grant, by catalog position, given the interpreter's result in `parts`. Calls
-    /// `on_lowered` for each protected variable whose `read` grant by pattern was downgraded.
+    /// Each variable's grant, by catalog position, given the interpreter's result in `parts`, and
+    /// the cases that hold for each. Calls `on_lowered` for each protected variable whose `read` grant by pattern was downgraded.
     pub fn grants(
         &self,
         parts: &Value,
         catalog: &Catalog,
         on_lowered: impl Fn(usize),
-    ) -> Vec<Option<Grant>> {
+    ) -> (Vec<Option<Grant>>, Vec<(usize, CaseId)>) {
         let mut grants = vec![None; catalog.all().len()];
-        let mut lowered = Vec::new();
+        let (mut lowered, mut cases) = (Vec::new(), Vec::new());
         for entry in &self.entries {
             let raise = |name: usize| {
+                cases.extend(entry.case.map(|case| (name, case)));
                 if entry.grant == Grant::Read
                     && let Some(lower) = self.protected.get(&name)
                     && entry.written.binary_search(&name).is_err()
@@ -308,6 +313,6 @@ impl Candidates<'_> {
                 on_lowered(name);
             }
         }
-        grants
+        (grants, cases)
     }
 }

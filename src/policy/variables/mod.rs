@@ -1,6 +1,7 @@
 //! Package `ezoidc`: which variables a caller is granted, and what their values are.
 
 mod caching;
+mod case_list;
 mod cases;
 mod catalog;
 mod definitions;
@@ -12,6 +13,7 @@ mod exclusions;
 mod fail_closed;
 mod fallback;
 mod families;
+mod flushing;
 mod grants;
 mod input;
 mod lint;
@@ -25,6 +27,7 @@ mod protected;
 mod providers;
 mod resolution;
 mod source;
+mod unused;
 mod usage;
 
 #[cfg(test)]
@@ -43,6 +46,7 @@ pub use prelude::PublicIssuer;
 pub use providers::Loader;
 pub use resolution::Resolved;
 pub use source::{LoadError, Source, not_blank};
+pub use unused::{Unused, Used};
 
 use crate::base::diagnostic::Diagnostics;
 use crate::base::secret::Secret;
@@ -80,6 +84,7 @@ pub struct VariablePolicy {
     fail_closed: FailClosedChecks,
     injects: bool,
     definitions: Definitions,
+    cases: Vec<case_list::ListedCase>,
     traced: bool,
 }
 
@@ -122,6 +127,7 @@ impl VariablePolicy {
                 fail_closed,
                 injects,
                 definitions,
+                cases: case_list::list(&policy, &cases),
                 traced,
             })
         };
@@ -139,9 +145,14 @@ impl VariablePolicy {
         &self.catalog.families
     }
 
-    pub fn reads_vault(&self) -> bool {
+    /// The source of each variable that has one, and a sample of each family's.
+    pub fn all_sources(&self) -> impl Iterator<Item = &Source> {
         let all = self.variables().iter().chain(self.catalog.prototypes().map(|(_, it)| it));
-        all.filter_map(|it| it.source.as_ref()).any(|source| matches!(source, Source::Vault { .. }))
+        all.filter_map(|it| it.source.as_ref())
+    }
+
+    pub fn reads_vault(&self) -> bool {
+        self.all_sources().any(|source| matches!(source, Source::Vault { .. }))
     }
 
     pub fn is_traced(&self) -> bool {

@@ -10,10 +10,10 @@ use super::members::Stores;
 use super::source::LoadError;
 use crate::base::secret::Secret;
 use crate::base::telemetry::metrics::{self, CacheCounts};
-use crate::model::decision::Released;
+use crate::model::decision::{CaseId, ReadBy, Released};
 use crate::model::refusal::Refusal;
 use crate::model::replay_gaps;
-use crate::rego::{Effects, Evaluated, Readable, Value, value};
+use crate::rego::{Effects, Evaluated, ReadCalls, Readable, Value, value};
 use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 
@@ -51,6 +51,10 @@ pub struct Resolved<'a> {
     /// and those that calls took or returned. Empty if no released variable has a
     /// definition.
     pub ingredients: Vec<Secret>,
+    /// The other variables that the definitions of the released ones have read.
+    pub read: Vec<ReadBy>,
+    /// The cases that granted the variables in `released` and `read`.
+    pub cases: Vec<CaseId>,
 }
 
 impl VariablePolicy {
@@ -101,7 +105,7 @@ impl VariablePolicy {
                 resolved.failed.push((variable, error.clone()));
             }
         }
-        let mut withheld = Vec::new();
+        let (mut withheld, mut positions) = (Vec::new(), Vec::new());
         for (position, variable) in self.delivered(granted) {
             let own = resolution.get(position);
             let value = own.and_then(|own| own.as_ref().ok());
@@ -145,9 +149,12 @@ impl VariablePolicy {
             };
             let name = || variable.name.clone();
             match outcome {
-                Some(Ok(value)) => resolved
-                    .released
-                    .push((variable, Released { name: name(), value, export, redact })),
+                Some(Ok(value)) => {
+                    resolved
+                        .released
+                        .push((variable, Released { name: name(), value, export, redact }));
+                    positions.push(position);
+                }
                 Some(Err(error)) if error.is_absence && granted.listed.contains(&position) => {}
                 Some(Err(error)) => {
                     resolved.unavailable.push(name());
@@ -159,6 +166,7 @@ impl VariablePolicy {
         if resolved.released.iter().any(|(variable, _)| variable.definition.is_some()) {
             resolved.ingredients = resolution.ingredients();
         }
+        resolution.note_use(&mut resolved, positions, &effects.read);
         let loaded = resolution
             .present()
             .filter(|(variable, _)| variable.is_secret())
@@ -190,6 +198,36 @@ impl<'a> Resolution<'a> {
         self.all().filter_map(|(variable, result)| Some((variable, result.as_ref().ok()?)))
     }
 
+    /// Fills in what the released variables were made from, and which cases granted it all. `used`
+    /// has their positions.
+    fn note_use(&self, resolved: &mut Resolved<'_>, mut used: Vec<usize>, calls: &ReadCalls) {
+        let Self { policy, granted, .. } = *self;
+        for (index, (definition, _)) in resolved.released.iter().enumerate() {
+            let Some(own) = used.get(index).copied() else { break };
+            let Some(facts) = policy.definitions.facts(own) else { continue };
+            let first = used.len();
+            if facts.sees_variables {
+                let is_present = |position: &usize| self.get(*position).is_some_and(Result::is_ok);
+                used.extend(granted.to_load.iter().copied().filter(is_present));
+            } else {
+                used.extend(facts.names_read(calls).filter_map(|it| policy.position(granted, it)));
+            }
+            let read = used.get_mut(first..).unwrap_or_default();
+            read.sort_unstable();
+            let read = read.chunk_by(PartialEq::eq).filter_map(<[usize]>::first);
+            let read = read.filter(|it| **it != own).filter_map(|it| policy.variable(granted, *it));
+            resolved.read.extend(read.map(|variable| ReadBy {
+                variable: variable.name.clone(),
+                definition: definition.name.clone(),
+            }));
+        }
+        used.sort_unstable();
+        let held = granted.held.iter().filter(|(name, _)| used.binary_search(name).is_ok());
+        resolved.cases.extend(held.map(|(_, case)| case));
+        resolved.cases.sort_unstable();
+        resolved.cases.dedup();
+    }
+
     fn ingredients(&self) -> Vec<Secret> {
         let loaded = self.present().filter(|(variable, _)| variable.is_scrubbed());
         let loaded = loaded.map(|(_, secret)| secret.clone());
@@ -213,14 +251,14 @@ impl<'a> Resolution<'a> {
         if !replay_gaps::is_replay() {
             COUNTS.note(known.is_some());
         }
-        if let Some(known) = known {
-            return (Ok(Some(known)), Effects::default());
+        if let Some((known, read)) = known {
+            return (Ok(Some(known)), Effects::having_read(read));
         }
         let evaluated = Box::pin(self.define_afresh(None, Some(tried))).await;
         if let (Ok(Some(result)), effects) = &evaluated
             && effects.is_cacheable()
         {
-            cache.insert(key, result.clone());
+            cache.insert(key, (result.clone(), effects.read.clone()));
         }
         evaluated
     }

@@ -49,6 +49,16 @@ impl Source {
         }
     }
 
+    /// The provider's name in the metrics. `None` if no call is needed.
+    pub fn provider(&self) -> Option<&'static str> {
+        self.location().map(|location| match location {
+            SecretLocation::File(_) => "file",
+            SecretLocation::Ssm(_) => "aws.ssm",
+            SecretLocation::Kubernetes(_) => "kubernetes.secret",
+            SecretLocation::Vault(_) => "vault",
+        })
+    }
+
     /// Whether one write can change both values. Files can, through a symbolic link.
     pub(super) fn may_share_version(&self, other: &Self) -> bool {
         match (self, other) {

@@ -32,6 +32,10 @@ impl SecretInputs {
         self.paths.iter().any(|start| path.get(..start.len()).is_some_and(|keys| keys == start))
     }
 
+    pub fn texts(&self) -> impl Iterator<Item = &str> {
+        self.texts.iter().map(String::as_str)
+    }
+
     pub fn has_text(&self, text: &str) -> bool {
         self.texts.contains(text)
     }

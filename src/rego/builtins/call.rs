@@ -84,6 +84,8 @@ impl Builtin {
             }
             if found.is_none() {
                 call.context.effects.unreadable.insert((value::plain_text(name), call.loc));
+            } else {
+                call.context.effects.read.add(call.loc, name.clone());
             }
             found.or_undefined()
         };

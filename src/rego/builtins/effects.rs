@@ -5,9 +5,9 @@ use super::budget::Budget;
 use super::outcome::{OrUndefined, Outcome, Stop};
 use crate::base::cache::lock;
 use crate::base::secret::Secret;
-use crate::rego::Value;
 use crate::rego::source::Loc;
 use crate::rego::trace::Trace;
+use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Instant, SystemTime, UNIX_EPOCH};
@@ -105,11 +105,27 @@ pub struct Print {
     pub text: String,
 }
 
+/// The calls of a `Builtin::reader` that have returned a value: the names by location. Cheap to clone.
+#[derive(Clone, Debug, Default)]
+pub struct ReadCalls(Option<Arc<BTreeMap<Loc, BTreeSet<Value>>>>);
+
+impl ReadCalls {
+    pub(super) fn add(&mut self, loc: Loc, name: Value) {
+        Arc::make_mut(self.0.get_or_insert_default()).entry(loc).or_default().insert(name);
+    }
+
+    pub fn at(&self, loc: Loc) -> impl Iterator<Item = &str> {
+        let names = self.0.as_ref().and_then(|all| all.get(&loc));
+        names.into_iter().flatten().filter_map(value::as_str)
+    }
+}
+
 /// What an evaluation did besides giving its result.
 #[derive(Debug, Default)]
 pub struct Effects {
     /// The output of `print`, not yet redacted.
     pub prints: Vec<Print>,
+    pub read: ReadCalls,
     /// The names for which a `Builtin::reader` had no value.
     pub unreadable: BTreeSet<(String, Loc)>,
     /// The loadable name that the evaluation stopped for. Its result is then an error.
@@ -139,6 +155,11 @@ pub struct Effects {
 }
 
 impl Effects {
+    /// The effects that go with a cached result.
+    pub fn having_read(read: ReadCalls) -> Self {
+        Self { read, ..Self::default() }
+    }
+
     /// Whether the result may be cached for the same input and the same readable values.
     pub fn is_cacheable(&self) -> bool {
         !self.is_impure && self.unreadable.is_empty()

@@ -29,7 +29,7 @@ mod versions;
 pub use call::{Access, Builtin, Class, Stop};
 pub use collections::is_member;
 pub use crypto::aws::HTTP_OPTIONS;
-pub use effects::{CallResult, Context, Effects, EvalEnv, Readable};
+pub use effects::{CallResult, Context, Effects, EvalEnv, ReadCalls, Readable};
 pub use encoding::decode_query;
 pub use glob::Pattern;
 pub use json::{marshal, to_json, unmarshal, write as write_json, yaml_unmarshal};

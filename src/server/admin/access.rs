@@ -3,30 +3,36 @@
 use crate::base::cache::Key;
 use crate::base::format::address;
 use crate::base::format::text::strip_prefix_in_any_case;
-use crate::config::Access;
+use crate::config::{Access, KeyRole};
 use crate::control::writer::AdminError;
 use http::request::Parts;
 use http::{Method, header};
 
-/// Authenticates the caller, and returns whether it is a read-only viewer. Keys in the query or in
-/// a cookie are ignored, because logs and browsers keep those.
-pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<bool, AdminError> {
+/// Authenticates the caller, and returns the role of its key. Keys in the query or in a cookie are
+/// ignored, because logs and browsers keep those.
+pub fn check(access: &Access, request: &Parts, takes_bearer: bool) -> Result<KeyRole, AdminError> {
     let header =
         |name| request.headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
     let bearer = header("authorization").filter(|_| takes_bearer);
     let bearer = bearer.as_deref().and_then(|text| strip_prefix_in_any_case(text, "bearer "));
     let given = header("x-api-key").as_deref().or(bearer).map(|key| Key::of(key.trim()));
     let refuse = |why| Err(AdminError::Unauthorized(why));
-    match given {
-        Some(_) if given == access.key => Ok(false),
-        Some(_) if given == access.viewer_key => {
-            let is_read = [Method::GET, Method::HEAD].contains(&request.method);
-            if is_read { Ok(true) } else { refuse("invalid method for role viewer") }
-        }
-        _ if !access.is_key_required && is_local(request) => Ok(false),
-        _ if !access.is_key_required => Err(AdminError::NotLocal),
-        Some(_) => refuse("wrong apikey"),
+    match access.keys.iter().find(|(key, _)| Some(*key) == given) {
+        Some((_, role)) => Ok(*role),
+        None if !access.is_key_required && is_local(request) => Ok(KeyRole::Admin),
+        None if !access.is_key_required => Err(AdminError::NotLocal),
+        None if given.is_some() => refuse("wrong apikey"),
         None => refuse("missing apikey"),
+    }
+}
+
+/// In APISIX's and OPA's APIs, only the admin's key may do more than read.
+pub fn check_method(role: KeyRole, method: &Method) -> Result<(), AdminError> {
+    match role {
+        _ if [Method::GET, Method::HEAD].contains(method) => Ok(()),
+        KeyRole::Admin => Ok(()),
+        KeyRole::Operator => Err(AdminError::Unauthorized("invalid method for role operator")),
+        KeyRole::Viewer => Err(AdminError::Unauthorized("invalid method for role viewer")),
     }
 }
 

@@ -1,13 +1,13 @@
 //! APISIX's Admin API, `/apisix/admin`: dispatches by path and method, and plans the writes.
 
 use super::listing::{self, ObjectOrigin};
-use super::redact::KnownSecrets;
 use super::request::status_of;
 use super::request::{AdminRequest, AdminResponse, AdminResult, not_found, read_only, unmasked};
 use super::{bodies, generated};
 use crate::base::format::json::plain_text;
 use crate::base::format::time::since_1970;
 use crate::base::redact::restore_json;
+use crate::config::KnownSecrets;
 use crate::control::writer::{AdminError, View, WriteResult};
 use crate::gateway::plugins::PLUGINS;
 use crate::store::{CREDENTIALS, Change, Collection, Key, check_id};
@@ -176,7 +176,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
         }
         _ => return Err(request.wrong_method(collection.name())),
     };
-    reply(&result, &KnownSecrets::of(&request.view)).ok_or(AdminError::NoSuchObject)
+    reply(&result, &KnownSecrets::of(&request.view.compiled)).ok_or(AdminError::NoSuchObject)
 }
 
 fn reply(result: &WriteResult, secrets: &KnownSecrets<'_>) -> Option<AdminResponse> {
@@ -248,7 +248,7 @@ fn put(
 ) -> Result<Vec<Change>, AdminError> {
     target.check_consumer(view, true)?;
     let earlier = stored(view, key)?.unwrap_or_default();
-    let secrets = KnownSecrets::of(view);
+    let secrets = KnownSecrets::of(&view.compiled);
     restore_json(&mut object, &earlier, &[], &|path, text| secrets.in_object(path, text))
         .map_err(|field| unmasked(&field))?;
     let Value::Object(mut fields) = object else {

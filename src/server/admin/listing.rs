@@ -1,10 +1,10 @@
 //! Gets and lists APISIX objects, from both the configuration file and the store.
 
-use super::redact::KnownSecrets;
 use super::request::{AdminRequest, AdminResponse, AdminResult};
 use crate::base::format::json;
 use crate::base::format::yaml::Fragment;
 use crate::base::redact::mask_json;
+use crate::config::KnownSecrets;
 use crate::control::writer::{AdminError, View};
 use crate::store::{Entry, Key};
 use http::StatusCode;
@@ -58,7 +58,9 @@ pub fn find<'a>(view: &'a View, key: &Key) -> Option<ObjectOrigin<'a>> {
 }
 
 pub fn one(view: &View, key: &Key) -> AdminResult {
-    let item = find(view, key).ok_or(AdminError::NoSuchObject)?.item(key, &KnownSecrets::of(view));
+    let item = find(view, key)
+        .ok_or(AdminError::NoSuchObject)?
+        .item(key, &KnownSecrets::of(&view.compiled));
     Ok(AdminResponse(StatusCode::OK, serde_json::to_string(&item).unwrap_or_default()))
 }
 
@@ -70,7 +72,7 @@ pub fn list(AdminRequest { view, query, .. }: &AdminRequest, start: &Key) -> Adm
         .map(|(key, fragment)| (key, ObjectOrigin::File(fragment)));
     let stored =
         view.stored.under(start.clone()).map(|(key, entry)| (key, ObjectOrigin::Store(entry)));
-    let secrets = KnownSecrets::of(view);
+    let secrets = KnownSecrets::of(&view.compiled);
     let mut all: Vec<_> = in_file.chain(stored).collect();
     all.sort_by_key(|(_, origin)| origin.revisions().0);
 

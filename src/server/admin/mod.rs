@@ -1,18 +1,20 @@
-//! The Admin API: APISIX's for objects, and OPA's for modules and data.
+//! The Admin API: APISIX's for objects, OPA's for modules and data, and our own for staff on call.
 
 mod access;
 mod apisix;
 mod bodies;
 mod generated;
 mod listing;
+pub mod on_call;
 mod opa_data;
 mod opa_policies;
-mod redact;
+
 mod request;
 
+use super::decider::Decider;
+use super::envoy::ads;
 use super::transport::body;
 use crate::base::diagnostic::Diagnostic;
-use crate::config::Snapshot;
 use crate::control::writer::{AdminError, Writer};
 use crate::model::refusal::Reason;
 use crate::model::request::RequestId;
@@ -24,7 +26,7 @@ use request::status_of;
 use request::{AdminRequest, AdminResponse, AdminResult, MAX_SEGMENTS, not_found};
 use serde_json::json;
 use std::net::SocketAddr;
-use std::sync::Arc;
+
 use tokio::sync::watch;
 
 const REQUEST_ID: &str = "x-request-id";
@@ -33,21 +35,26 @@ const MAX_BODY_BYTES: usize = 16 << 20;
 
 #[derive(Clone)]
 struct Admin {
-    snapshots: watch::Receiver<Arc<Snapshot>>,
+    node: on_call::Node,
     writer: Writer,
 }
 
-pub fn routes(snapshots: watch::Receiver<Arc<Snapshot>>, writer: Writer) -> axum::Router {
-    let prefixes = [APISIX, "/v1/policies", "/v1/data"].into_iter();
+pub(super) fn routes(
+    decider: Decider,
+    writer: Writer,
+    envoys: watch::Receiver<ads::Status>,
+) -> axum::Router {
+    let prefixes = [APISIX, on_call::PREFIX, "/v1/policies", "/v1/data"].into_iter();
     let paths =
         prefixes.flat_map(|prefix| ["", "/", "/{*rest}"].map(|end| format!("{prefix}{end}")));
     let routes = paths.fold(axum::Router::new(), |routes, path| routes.route(&path, any(handle)));
-    routes.with_state(Admin { snapshots, writer })
+    routes.with_state(Admin { node: on_call::Node::new(decider, envoys), writer })
 }
 
 async fn handle(State(admin): State<Admin>, request: Request) -> Response {
     let is_apisix = request.uri().path().starts_with(APISIX);
-    let is_delete = request.method() == Method::DELETE;
+    let is_delete =
+        request.method() == Method::DELETE && !request.uri().path().starts_with(on_call::PREFIX);
     let given = request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok());
     let id = given.and_then(RequestId::adopt).unwrap_or_else(RequestId::generate);
     let AdminResponse(status, body) = match answer(admin, request, &id, is_apisix).await {
@@ -57,20 +64,25 @@ async fn handle(State(admin): State<Admin>, request: Request) -> Response {
     };
     let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
     let version = Some([("x-api-version", "v3")]).filter(|_| is_apisix);
-    let line_end = if body.is_empty() { "" } else { "\n" };
+    let line_end = if body.is_empty() || body.ends_with('\n') { "" } else { "\n" };
     (status, headers, [(REQUEST_ID, id.as_str())], version, body + line_end).into_response()
 }
 
 async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool) -> AdminResult {
-    let settings = admin.snapshots.borrow().server_settings.clone();
+    let settings = admin.node.snapshot().server_settings.clone();
     let (head, body) = request.into_parts();
-    let off = || not_found("the Admin API is off; set `admin.key`");
+    let off = || {
+        not_found(
+            "the Admin API is off; set `admin.key`, `admin.operator_key` or `admin.viewer_key`",
+        )
+    };
     let (access, view) = settings.admin.as_ref().zip(admin.writer.view()).ok_or_else(off)?;
     let peer = head.extensions.get::<SocketAddr>().copied();
-    let is_viewer = access::check(access, &head, !is_apisix).inspect_err(|error| {
-        let peer = peer.map(tracing::field::display);
-        tracing::warn!(request_id = id.as_str(), remote_addr = peer, %error, "refused a call of the Admin API");
-    })?;
+    let is_on_call = head.uri.path().starts_with(on_call::PREFIX);
+    let role = access::check(access, &head, !is_apisix).and_then(|role| {
+        if is_on_call { Ok(role) } else { access::check_method(role, &head.method).map(|()| role) }
+    });
+    let role = role.inspect_err(|error| request::log_refusal(id, peer, error))?;
     let too_large = || Reason::TooLarge.because("the body is larger than 16 MiB");
     let body =
         body::read_whole(body, MAX_BODY_BYTES, too_large).await.map_err(AdminError::Unread)?;
@@ -91,12 +103,14 @@ async fn answer(admin: Admin, request: Request, id: &RequestId, is_apisix: bool)
         query: query.into_owned().collect(),
         headers: head.headers,
         body,
-        is_viewer,
+        role,
         peer,
         id: id.clone(),
     };
     if is_apisix {
         apisix::answer(request).await
+    } else if is_on_call {
+        on_call::answer(request, admin.node).await
     } else if request.view.compiled.broken().has_policies()
         && [Method::GET, Method::POST].contains(&request.method)
     {

@@ -1,7 +1,6 @@
 //! OPA's Data API, `/v1/data`: reads and writes data documents, and evaluates rules.
 
 use super::bodies;
-use super::redact::KnownSecrets;
 use super::request::{
     AdminRequest, AdminResponse, AdminResult, MAX_SEGMENTS, not_found, read_only, unmasked,
 };
@@ -11,6 +10,8 @@ use crate::base::format::json;
 use crate::base::redact::{mask_json, restore_json};
 use crate::clients::http::{FetchError, HttpCall, HttpReply};
 use crate::clients::service::ServiceError;
+use crate::config::KeyRole;
+use crate::config::KnownSecrets;
 use crate::control::writer::{AdminError, View};
 use crate::gateway::platform::Live;
 use crate::policy::host::{HostCalls, Runner};
@@ -56,7 +57,9 @@ struct Edit {
 pub async fn answer(request: AdminRequest) -> AdminResult {
     let whole = |operation, value| vec![Edit { operation, path: request.path.clone(), value }];
     let edits = match request.method {
-        Method::GET if request.is_viewer => return request.read(|request| read(&request)).await,
+        Method::GET if request.role < KeyRole::Admin => {
+            return request.read(|request| read(&request)).await;
+        }
         Method::GET | Method::POST => return evaluate(request).await,
         Method::PUT => whole(Operation::Put, bodies::parse(&request.body)?),
         Method::DELETE => whole(Operation::Remove, Value::Null),
@@ -97,7 +100,7 @@ fn changes(view: &View, edits: &[Edit], only_new: bool) -> Result<Vec<Change>, A
         .map(|(key, entry)| (key.id.to_string(), json::parse(&*entry.json).unwrap_or_default()))
         .collect();
     let mut root = Value::Object(before.clone());
-    let secrets = KnownSecrets::of(view);
+    let secrets = KnownSecrets::of(&view.compiled);
     for edit in edits {
         apply(edit, &mut root, view, &secrets, only_new)?;
     }
@@ -162,7 +165,7 @@ fn at<'a>(document: &'a rego::Value, path: &[String]) -> Option<&'a rego::Value>
 
 fn result(view: &View, path: &[String], result: Option<&rego::Value>) -> AdminResponse {
     let mut result = result.and_then(|result| json::parse(rego::marshal(result)).ok());
-    let secrets = KnownSecrets::of(view);
+    let secrets = KnownSecrets::of(&view.compiled);
     let keys: Vec<&str> = path.iter().map(String::as_str).collect();
     if let Some(result) = &mut result {
         mask_json(result, &keys, &|path, text| secrets.in_data(path, text));
@@ -176,9 +179,7 @@ fn read(AdminRequest { view, path, query, .. }: &AdminRequest) -> AdminResult {
     let stored = at(&view.compiled.policies.data, path);
     let mut library = lock(&view.compiled.policies.library);
     if query.contains_key("input") || (stored.is_none() && library.has_rules_at(path)) {
-        return Err(AdminError::Unauthorized(
-            "the viewer's key can read data, and not evaluate rules",
-        ));
+        return Err(AdminError::Unauthorized("this key can read data, and not evaluate rules"));
     }
     drop(library);
     Ok(result(view, path, stored))

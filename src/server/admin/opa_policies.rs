@@ -1,9 +1,9 @@
 //! OPA's Policy API, `/v1/policies`: lists, reads, writes and deletes Rego modules.
 
 use super::bodies;
-use super::redact::KnownSecrets;
 use super::request::{AdminRequest, AdminResponse, AdminResult, not_found, read_only};
 use crate::base::redact::restore_rego;
+use crate::config::KnownSecrets;
 use crate::config::Module;
 use crate::control::writer::{AdminError, View};
 use crate::store::{Collection, Key};
@@ -43,7 +43,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
     match (&request.method, key.id.is_empty()) {
         (&Method::GET, is_list) => {
             let read = move |AdminRequest { view, .. }| {
-                let secrets = KnownSecrets::of(&view);
+                let secrets = KnownSecrets::of(&view.compiled);
                 let shown =
                     |id: &str, raw: &str| json!({"id": id, "raw": secrets.mask_module(raw)});
                 let result = if is_list {
@@ -61,7 +61,7 @@ pub async fn answer(request: AdminRequest) -> AdminResult {
             let sent = if sent.contains('\n') { sent } else { sent.replace('\r', "\n") };
             let plan = move |view: &View| {
                 check_writable(view, &key)?;
-                let (secrets, stored) = (KnownSecrets::of(view), find(view, &key.id));
+                let (secrets, stored) = (KnownSecrets::of(&view.compiled), find(view, &key.id));
                 let raw = restore_rego(&sent, &stored.unwrap_or_default(), |text| {
                     secrets.in_module(text)
                 });

@@ -2,6 +2,7 @@
 
 use crate::base::diagnostic::Diagnostic;
 use crate::base::telemetry::metrics;
+use crate::config::KeyRole;
 use crate::control::writer::{AdminError, View, WriteResult, Writer};
 use crate::model::request::RequestId;
 use crate::store::Change;
@@ -25,7 +26,7 @@ pub struct AdminRequest {
     pub query: HashMap<String, String>,
     pub headers: HeaderMap,
     pub body: Bytes,
-    pub is_viewer: bool,
+    pub role: KeyRole,
     pub peer: Option<SocketAddr>,
     pub id: RequestId,
 }
@@ -39,6 +40,11 @@ impl AdminResponse {
     pub fn json(status: StatusCode, body: &Value) -> Self {
         Self(status, body.to_string())
     }
+
+    pub fn ok(body: &impl serde::Serialize) -> AdminResult {
+        let text = serde_json::to_string(body).map_err(|_| AdminError::Crashed)?;
+        Ok(Self(StatusCode::OK, text))
+    }
 }
 
 impl AdminRequest {
@@ -47,7 +53,7 @@ impl AdminRequest {
         plan: impl Fn(&View) -> Result<Vec<Change>, AdminError> + Send + Sync + 'static,
     ) -> Result<WriteResult, AdminError> {
         let result = self.writer.write(plan).await;
-        let request_id = self.id.as_str();
+        let (request_id, role) = (self.id.as_str(), self.role.name());
         let remote_addr = self.peer.map(tracing::field::display);
         metrics::all().write(match &result {
             Ok(result) => {
@@ -55,6 +61,7 @@ impl AdminRequest {
                 let (method, revision) = (self.method.as_str(), result.after.revision);
                 tracing::info!(
                     request_id,
+                    role,
                     method,
                     object,
                     revision,
@@ -67,7 +74,7 @@ impl AdminRequest {
                 "ok"
             }
             Err(error) if status_of(error).is_server_error() => {
-                tracing::error!(request_id, %error, remote_addr, "cannot write to the store");
+                tracing::error!(request_id, role, %error, remote_addr, "cannot write to the store");
                 "error"
             }
             Err(_) => "refused",
@@ -83,9 +90,24 @@ impl AdminRequest {
         tokio::task::spawn_blocking(|| read(self)).await.map_err(|_| AdminError::Crashed)?
     }
 
+    /// Refuses a key whose role is below `least`. `action` completes "the key cannot".
+    pub fn require(&self, least: KeyRole, action: &'static str) -> Result<(), AdminError> {
+        if self.role >= least {
+            return Ok(());
+        }
+        let error = AdminError::WrongRole(self.role, action);
+        log_refusal(&self.id, self.peer, &error);
+        Err(error)
+    }
+
     pub fn wrong_method(&self, what: &str) -> AdminError {
         AdminError::WrongMethod(format!("not supported `{}` method for {what}", self.method))
     }
+}
+
+pub fn log_refusal(id: &RequestId, peer: Option<SocketAddr>, error: &AdminError) {
+    let remote_addr = peer.map(tracing::field::display);
+    tracing::warn!(request_id = id.as_str(), remote_addr, %error, "refused a call of the Admin API");
 }
 
 pub fn status_of(error: &AdminError) -> StatusCode {
@@ -93,15 +115,16 @@ pub fn status_of(error: &AdminError) -> StatusCode {
         AdminError::Exists => StatusCode::NOT_MODIFIED,
         AdminError::BadRequest(_) | AdminError::Invalid(_) => StatusCode::BAD_REQUEST,
         AdminError::Unauthorized(_) => StatusCode::UNAUTHORIZED,
-        AdminError::NotLocal => StatusCode::FORBIDDEN,
+        AdminError::NotLocal | AdminError::WrongRole(..) => StatusCode::FORBIDDEN,
         AdminError::NoSuchObject | AdminError::NotFound(_) => StatusCode::NOT_FOUND,
         AdminError::WrongMethod(_) => StatusCode::METHOD_NOT_ALLOWED,
         AdminError::Unread(refusal) => refusal.reason.status(),
         AdminError::Store(StoreError::TooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
         AdminError::Evaluation(_) | AdminError::Crashed => StatusCode::INTERNAL_SERVER_ERROR,
-        AdminError::Busy | AdminError::BrokenPolicies | AdminError::Store(_) => {
-            StatusCode::SERVICE_UNAVAILABLE
-        }
+        AdminError::Busy
+        | AdminError::Unavailable(_)
+        | AdminError::BrokenPolicies
+        | AdminError::Store(_) => StatusCode::SERVICE_UNAVAILABLE,
     }
 }
 

@@ -173,6 +173,7 @@ fn respond(
         ("subject", subject.map(str::to_owned)),
         ("reason", Some(decision.outcome.reason_code().to_owned())),
     ];
+    let can_revoke = observation.snapshot.server_settings.store.is_some();
     decider.audit.finish(observation, id, &decision);
     let Decision { outcome, mut record } = decision;
     record.metadata.retain(|key, _| !names::is_own_metadata(key));
@@ -189,10 +190,11 @@ fn respond(
     };
     let response = match outcome {
         Outcome::Allow(mut upstream) => {
-            if !upstream.slot_requests.is_empty() {
+            let owner = upstream.stream_owner.take().filter(|_| can_revoke);
+            if !upstream.slot_requests.is_empty() || owner.is_some() {
                 let route = record.route.as_deref().unwrap_or_default();
                 let slot_requests = std::mem::take(&mut upstream.slot_requests);
-                let ticket = ext_proc::ticket(id, route, slot_requests, is_grpc);
+                let ticket = ext_proc::ticket(id, route, slot_requests, owner, is_grpc);
                 record.metadata.insert(names::TICKET.to_owned(), ticket);
             }
             if !upstream.injected.is_empty() {

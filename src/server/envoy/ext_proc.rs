@@ -1,6 +1,6 @@
-//! Envoy's `ExternalProcessor` service. A stream goes to the scrubber if it asks for that, and
-//! otherwise holds `limit-conn` slots. Envoy keeps it open for as long as the request lasts, so its
-//! end releases them.
+//! Envoy's `ExternalProcessor` service. A stream goes to the scrubber if it asks for that. Any other
+//! stays open for as long as its request lasts: its end releases `limit-conn`'s slots, and it ends a
+//! tunnel or WebSocket whose caller is revoked.
 
 use super::names::{SCRUBBER_STREAM, TICKET};
 use super::processing::{immediate, reply, ticket_text};
@@ -28,9 +28,10 @@ use envoy_types::pb::envoy::service::ext_proc::v3::{
 
 use envoy_types::pb::google::protobuf;
 
+use crate::model::revocations::Revocable;
 use futures_util::stream::{BoxStream, StreamExt};
 use serde::{Deserialize, Serialize};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tonic::Streaming;
@@ -39,7 +40,7 @@ pub const SERVICE: &str = SERVICE_NAME;
 /// The most that Envoy's `max_message_timeout` can be.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// The slot requests that a Check passes, in dynamic metadata, to whichever node gets the request's
+/// What a Check passes, in dynamic metadata, to whichever node gets the request's
 /// stream. Sent as JSON text, because a protobuf `Struct` would round large integers.
 #[derive(Deserialize, Serialize)]
 struct Ticket {
@@ -48,6 +49,9 @@ struct Ticket {
     route: String,
     #[serde(rename = "claims")]
     slot_requests: Vec<SlotRequest>,
+    /// The caller whose revocation ends the request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    owner: Option<Box<Revocable>>,
     /// Whether the client speaks gRPC.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     is_grpc: bool,
@@ -55,11 +59,18 @@ struct Ticket {
 
 const VERSION: u32 = 1;
 
+impl Ticket {
+    fn request_id(&self) -> RequestId {
+        RequestId::adopt(&self.request_id).unwrap_or_else(RequestId::generate)
+    }
+}
+
 /// The value for [`TICKET`] of an allowed Check.
 pub fn ticket(
     id: &RequestId,
     route: &str,
     slot_requests: Vec<SlotRequest>,
+    owner: Option<Box<Revocable>>,
     is_grpc: bool,
 ) -> serde_json::Value {
     let ticket = Ticket {
@@ -67,6 +78,7 @@ pub fn ticket(
         request_id: id.as_str().to_owned(),
         route: route.to_owned(),
         slot_requests,
+        owner,
         is_grpc,
     };
     serde_json::to_string(&ticket).unwrap_or_default().into()
@@ -113,12 +125,22 @@ async fn follow(
     let mut leases = Vec::new();
     let following = async {
         let first = events.message().await.ok()??;
-        let answer = match admit(&decider, &first, &mut leases).await {
+        let ticket = read_ticket(&decider, &first);
+        let admitted = match &ticket {
+            Ok(Some(ticket)) => admit(&decider, ticket, &mut leases).await,
+            Ok(None) => Ok(()),
+            Err(refusal) => Err(refusal.clone()),
+        };
+        let ticket = ticket
+            .ok()
+            .flatten()
+            .filter(|it| admitted.is_ok() && (it.owner.is_some() || !leases.is_empty()));
+        let answer = match admitted {
             Err(refusal) => {
                 let Refusal { status, headers, body, .. } = refusal;
                 reply(immediate(Reply { status, headers, body }, "limit_conn"))
             }
-            Ok(()) if leases.is_empty() => reply(carry_on(&first)),
+            Ok(()) if ticket.is_none() => reply(carry_on(&first)),
             Ok(()) => {
                 let delay = leases.iter().map(|lease| lease.delay).max().unwrap_or_default();
                 if !delay.is_zero() {
@@ -132,12 +154,17 @@ async fn follow(
             }
         };
         answers.send(answer).await.ok()?;
-        // On drain, close the stream: Envoy goes on without us, and the request may run for long.
-        while !leases.is_empty() {
-            let event = draining.run_until_cancelled(events.message()).await?.ok()??;
-            answers.send(reply(carry_on(&event))).await.ok()?;
+        let ticket = ticket?;
+        let mut revoked = std::pin::pin!(until_revoked(&decider, &ticket));
+        loop {
+            tokio::select! {
+                // On drain, close the stream: Envoy goes on without us, and the request may run for long.
+                () = draining.cancelled() => return None,
+                event = events.message() => answers.send(reply(carry_on(&event.ok()??))).await.ok()?,
+                // Once a response has begun, Envoy resets the request in place of sending this.
+                refusal = &mut revoked => return answers.send(reply(immediate(refusal, "revoked"))).await.ok(),
+            }
         }
-        Some(())
     };
     tokio::select! {
         _ = following => {}
@@ -146,37 +173,61 @@ async fn follow(
     futures_util::future::join_all(leases.into_iter().map(Lease::release)).await;
 }
 
-async fn admit(
-    decider: &Decider,
-    first: &ProcessingRequest,
-    leases: &mut Vec<Lease>,
-) -> Result<(), Refusal> {
-    let Some(text) = ticket_text(first, TICKET) else { return Ok(()) };
-    let Some(Ticket { request_id, route, slot_requests, is_grpc, .. }) =
-        serde_json::from_str(text).ok().filter(|ticket: &Ticket| ticket.version == VERSION)
-    else {
+/// Waits until the ticket's owner is revoked, if it has one. Logs that, and returns the refusal.
+async fn until_revoked(decider: &Decider, ticket: &Ticket) -> Reply {
+    let mut snapshots = decider.snapshots.clone();
+    while let Some(owner) = &ticket.owner {
+        let screened =
+            snapshots.borrow_and_update().router.revocations().screen(owner, SystemTime::now());
+        if let Err(refusal) = screened {
+            let record = Record {
+                route: Some(ticket.route.as_str()).filter(|id| !id.is_empty()).map(Into::into),
+                issuer: owner.issuer.clone(),
+                subject: owner.subject.as_deref().map(Into::into),
+                ..Record::default()
+            };
+            let (id, outcome) = (ticket.request_id(), Outcome::Refuse(refusal.clone()));
+            decider.report("ext_proc", &id, &Decision { outcome, record });
+            return Reply::standard(&id, &refusal);
+        } else if snapshots.changed().await.is_err() {
+            break;
+        }
+    }
+    std::future::pending().await
+}
+
+fn read_ticket(decider: &Decider, first: &ProcessingRequest) -> Result<Option<Ticket>, Refusal> {
+    let Some(text) = ticket_text(first, TICKET) else { return Ok(None) };
+    let ticket =
+        serde_json::from_str(text).ok().filter(|ticket: &Ticket| ticket.version == VERSION);
+    ticket.map(Some).ok_or_else(|| {
         let detail = "limit-conn: this release cannot read what the Check wrote; upgrade it";
         let refusal = Refusal::custom(Reason::LimitFailed.status(), Reason::LimitFailed, detail);
-        return Err(logged(decider, &RequestId::generate(), None, refusal));
-    };
+        logged(decider, &RequestId::generate(), None, refusal)
+    })
+}
+
+async fn admit(decider: &Decider, ticket: &Ticket, leases: &mut Vec<Lease>) -> Result<(), Refusal> {
+    let Ticket { route, slot_requests, is_grpc, .. } = ticket;
     let resources = decider.snapshots.borrow().platform.resources.clone();
-    resources.limiter.streams.saw(&route, &slot_requests);
-    let id = || RequestId::adopt(&request_id).unwrap_or_else(RequestId::generate);
-    for slot_request in &slot_requests {
+    if !slot_requests.is_empty() {
+        resources.limiter.streams.saw(route, slot_requests);
+    }
+    for slot_request in slot_requests {
         match resources.limiter.slots.take(slot_request).await {
             Ok(lease) => leases.push(lease),
             Err(refusal) if slot_request.is_dry_run => {
                 let record = Record { route: Some(route.as_str().into()), ..Record::default() };
-                crate::audit::log_dry_run(&id(), "limit-conn", &record, &refusal);
+                crate::audit::log_dry_run(&ticket.request_id(), "limit-conn", &record, &refusal);
             }
             Err(mut refusal) => {
                 leases.clear();
-                let id = id();
-                if is_grpc {
+                let id = ticket.request_id();
+                if *is_grpc {
                     let added = grpc_caller::headers(&id, &refusal);
                     refusal.headers.extend(added);
                 }
-                return Err(logged(decider, &id, Some(&route), refusal));
+                return Err(logged(decider, &id, Some(route), refusal));
             }
         }
     }

@@ -205,7 +205,7 @@ impl Embedded {
             Ok(Err(Fault::Ours(error))) => return Err(error),
             Ok(Err(Fault::Redb(redb::Error::DatabaseAlreadyOpen))) => (
                 "another process has it open".to_owned(),
-                "stop that server, or share objects through `admin.store.etcd`",
+                "stop that server, ask it with `--server` for an export, or share objects through `admin.store.etcd`",
             ),
             Ok(Err(Fault::Redb(redb::Error::Io(error))))
                 if ![ErrorKind::InvalidData, ErrorKind::UnexpectedEof].contains(&error.kind()) =>

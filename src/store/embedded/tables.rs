@@ -2,8 +2,8 @@
 
 use super::error::Fault;
 use crate::model::logouts::Logout;
-use crate::store::contents::{FORMAT, check_format, parse_key};
-use crate::store::{Change, Contents, Entry, StoreError, StoreVersion};
+use crate::store::contents::{FIRST_FORMAT, NEWEST_FORMAT, check_format, parse_key};
+use crate::store::{Change, Collection, Contents, Entry, StoreError, StoreVersion};
 use redb::{
     Database, ReadableDatabase, ReadableTable, TableDefinition, TableError, WriteTransaction,
 };
@@ -38,10 +38,7 @@ pub fn check(database: &Database, path: &Path) -> Result<(), Fault> {
         let path = path.display();
         StoreError::Unusable(format!("{path} is another program's; set `admin.store.path`"))
     };
-    format
-        .ok_or_else(foreign)
-        .and_then(|it| check_format(it, FORMAT, "the store"))
-        .map_err(Fault::Ours)
+    format.ok_or_else(foreign).and_then(|it| check_format(it, "the store")).map_err(Fault::Ours)
 }
 
 pub fn commits(database: &Database) -> Result<u64, Fault> {
@@ -61,7 +58,9 @@ pub fn version(database: &Database) -> Result<StoreVersion, Fault> {
 
 fn lay_out(transaction: &WriteTransaction, id: u64) -> Result<(), Fault> {
     let mut meta = transaction.open_table(META)?;
-    meta.insert("format", FORMAT)?;
+    if meta.get("format")?.is_none() {
+        meta.insert("format", FIRST_FORMAT)?;
+    }
     meta.insert("id", id)?;
     transaction.open_table(OBJECTS)?;
     transaction.open_table(LOGOUTS)?;
@@ -112,6 +111,14 @@ fn commit(transaction: WriteTransaction, changes: &[Change]) -> Result<(), Fault
                 objects.insert(&*path, (created, revision, &**json))?;
             }
         }
+        let mut format = FIRST_FORMAT;
+        for name in Collection::NEWEST.map(Collection::name) {
+            // `0` sorts just after `/`.
+            if objects.range(&*format!("{name}/")..&*format!("{name}0"))?.next().is_some() {
+                format = NEWEST_FORMAT;
+            }
+        }
+        meta.insert("format", format)?;
     }
     Ok(transaction.commit()?)
 }

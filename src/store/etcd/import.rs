@@ -31,7 +31,7 @@ impl Etcd {
                 let _ = self.roll_back(folder).await;
                 Err(unchanged(error))
             }
-            Ok(lock) => match self.switch(folder, lock, contents.entries.len()).await {
+            Ok(lock) => match self.switch(folder, lock, contents).await {
                 Ok(()) => Ok(()),
                 // Try twice, since the first attempt may still use the broken connection.
                 Err(error) => {
@@ -95,7 +95,7 @@ impl Etcd {
         Ok(())
     }
 
-    async fn switch(&self, folder: u64, lock: u64, objects: usize) -> Result<(), StoreError> {
+    async fn switch(&self, folder: u64, lock: u64, contents: &Contents) -> Result<(), StoreError> {
         let layout = &self.layout;
         for _ in 0..TRIES {
             let found = self.read_metadata().await?.contents;
@@ -109,9 +109,9 @@ impl Etcd {
             let earlier =
                 layout.other_objects(Some(folder)).into_iter().chain([only(layout.lock())]);
             let puts = [
-                layout.put_head(&version),
+                layout.put_head(&version, contents),
                 layout.put_identity(&version),
-                layout.put_count(version.writes, objects),
+                layout.put_count(version.writes, contents.entries.len()),
             ];
             let conditions =
                 [layout.unchanged_since(&found), vec![written_at(layout.lock(), lock)]].concat();

@@ -2,7 +2,7 @@
 
 use super::calls::{Keys, put, written_at};
 use super::proto::{Compare, KeyValue, Operation};
-use crate::store::contents::{FORMAT, check_format};
+use crate::store::contents::{FIRST_FORMAT, check_format};
 use crate::store::version::Count;
 use crate::store::{Contents, StoreError, StoreVersion};
 use serde::{Deserialize, Serialize};
@@ -42,7 +42,7 @@ fn parse<'a, T: Deserialize<'a>>(pair: &'a KeyValue) -> Result<T, StoreError> {
 impl Head {
     pub fn of(pair: &KeyValue) -> Result<Self, StoreError> {
         let head: Self = parse(pair)?;
-        check_format(head.format, FORMAT_WITH_FOLDER, "the store").map(|()| head)
+        check_format(head.format, "the store").map(|()| head)
     }
 
     pub fn check_whole(&self) -> Result<(), StoreError> {
@@ -146,8 +146,10 @@ impl Layout {
         vec![(first, start), (end, last), (plain, self.head()), (self.key("/head\0"), plain_end)]
     }
 
-    pub fn put_head(&self, version: &StoreVersion) -> Operation {
-        let format = version.folder.map_or(FORMAT, |_| FORMAT_WITH_FOLDER);
+    /// `contents` are the store's once the head is written.
+    pub fn put_head(&self, version: &StoreVersion, contents: &Contents) -> Operation {
+        let format =
+            version.folder.map_or(FIRST_FORMAT, |_| FORMAT_WITH_FOLDER).max(contents.format());
         let head =
             Head { format, importing: false, folder: version.folder, marks: version.marks.clone() };
         put(self.head(), serde_json::to_vec(&head).unwrap_or_default())

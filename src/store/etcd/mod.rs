@@ -167,8 +167,12 @@ impl ObjectStore for Etcd {
                 None => delete(only(key)),
             }
         }));
-        let (writes, objects) = (version.writes, known.after(0, changes).entries.len());
-        operations.extend([self.layout.put_head(&version), self.layout.put_count(writes, objects)]);
+        let after = known.after(0, changes);
+        let (writes, objects) = (version.writes, after.entries.len());
+        operations.extend([
+            self.layout.put_head(&version, &after),
+            self.layout.put_count(writes, objects),
+        ]);
         let outcome =
             self.client.transact_once(self.layout.unchanged_since(known), operations).await;
         compaction::note_outcome(&outcome);

@@ -100,7 +100,7 @@ impl Etcd {
             version.id = Some(new_id());
             puts.push(layout.put_identity(&version));
         }
-        puts.extend(is_new.then(|| layout.put_head(&version)));
+        puts.extend(is_new.then(|| layout.put_head(&version, found)));
         self.client.transact(layout.unchanged_since(found), puts).await?;
         if is_new {
             tracing::info!(prefix = layout.prefix, "made a new store");

@@ -45,6 +45,8 @@ fn the_manuals_values_are_clean() {
 fn values_that_cannot_work_are_refused() {
     for (options, message) in [
         ("--set config.admin.key=k", "set replicas to 1"),
+        ("--set config.admin.operator_key=k", "set replicas to 1"),
+        ("--set config.admin.viewer_key=k", "set replicas to 1"),
         ("--set existingConfig.secret=own,existingConfig.embeddedStore=true", "set replicas to 1"),
         ("--set persistence.existingClaim=own", "set persistence.enabled to false"),
         ("--set config.admin.key=k,replicas=1,persistence.enabled=false", "needs a store"),

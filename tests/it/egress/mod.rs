@@ -2,6 +2,7 @@
 
 mod authority;
 mod proxy;
+mod revocation;
 mod scrubbing;
 
 use crate::support::egress::{Proxy, third_party};

@@ -18,14 +18,23 @@ async fn every_output_is_searched() {
         ("public", &["log", "REST replies", "gRPC replies"]),
         (
             "subject",
-            &["log", "decision log", "traces", "dynamic metadata", "explain", "replay", "test -c"],
+            &[
+                "log",
+                "decision log",
+                "traces",
+                "dynamic metadata",
+                "explain",
+                "replay",
+                "test -c",
+                "Admin API for others",
+            ],
         ),
         ("description", &["Admin API", "Admin API for others"]),
         (
             "message",
             &["Check replies", "forward-auth replies", "Admin API", "Admin API for others"],
         ),
-        ("misspelt-name", &["check", "check --live", "log"]),
+        ("misspelt-name", &["check", "check --live", "log", "Admin API for others"]),
     ])
     .await;
 }

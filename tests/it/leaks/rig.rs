@@ -17,6 +17,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
 
 pub const ADMIN_KEY: &str = "hush!admin-key!";
+pub const OPERATOR_KEY: &str = "hush!operator-key!";
 pub const VIEWER_KEY: &str = "hush!viewer-key!";
 /// Whatever a test drives, the shadow gets requests to differ on.
 const OPEN: &str = "\nroutes:\n  - {uri: /open, plugins: {}}\n";
@@ -184,7 +185,7 @@ impl Rig {
     }
 
     async fn read_admin_api(&self) {
-        for key in [ADMIN_KEY, VIEWER_KEY] {
+        for key in [ADMIN_KEY, OPERATOR_KEY, VIEWER_KEY] {
             let mut paths = Vec::from(COLLECTIONS.map(|name| format!("/apisix/admin/{name}")));
             paths.extend(["/v1/policies", "/v1/data"].map(str::to_owned));
             while let Some(path) = paths.pop() {
@@ -199,6 +200,24 @@ impl Rig {
                     paths.push(own);
                 }
             }
+        }
+    }
+
+    /// Asks all that staff on call can, and `why` for each kind of decision that there was.
+    async fn read_on_call(&self) {
+        for call in ["status", "usage", "revocations", "decisions?limit=1000"] {
+            let (status, reply) =
+                self.admin(VIEWER_KEY, &format!("GET /ezauthz/v1/{call}"), "").await;
+            assert_eq!(status, 200, "{call}: {reply}");
+        }
+        let kind = |line: &Value| ["api", "route", "reason"].map(|name| line[name].to_string());
+        let decisions = self.server.process.logged("decision");
+        let examples: BTreeMap<_, _> = decisions.iter().map(|line| (kind(line), line)).collect();
+        for line in examples.values() {
+            let call =
+                format!("GET /ezauthz/v1/decisions/{}", line["decision_id"].as_str().unwrap());
+            let (status, reply) = self.admin(VIEWER_KEY, &call, "").await;
+            assert_eq!(status, 200, "{line}: {reply}");
         }
     }
 
@@ -293,6 +312,7 @@ impl Rig {
             );
         }
         self.read_admin_api().await;
+        self.read_on_call().await;
         self.keep("metrics", &self.metrics().await);
         self.stop().await;
         self.replay().await;

@@ -83,3 +83,19 @@ async fn a_logout_reaches_every_node_that_shares_etcd() {
     etcd.while_stopped("rm -r data").await;
     has_both(&etcd).await;
 }
+
+#[tokio::test]
+#[ignore = "needs Envoy and oidc-provider: run scripts/test"]
+async fn a_revoked_user_loses_each_session_until_that_is_lifted() {
+    let (provider, address) = (Provider::start().await, format!("127.0.0.1:{}", free_port()));
+    let mut node = Node::with_admin(&config(), "key_required: false", &provider).await;
+    node.restart("admin: {listen: false", &format!("admin: {{listen: '{address}'")).await;
+    let (one, other) = (logged_in(&node).await, logged_in(&node).await);
+    for (flags, expected) in [(&[][..], 401), (&["--lift"], 200)] {
+        let mut revoke = crate::support::server::ezauthz();
+        revoke.args(["revoke", "--server", &address, "--issuer", &provider.url, "operator"]);
+        let ended = revoke.args(flags).output().unwrap();
+        assert!(ended.status.success() && ended.stderr.is_empty(), "{ended:?}");
+        assert_eq!([status(&one, &node).await, status(&other, &node).await], [expected; 2]);
+    }
+}

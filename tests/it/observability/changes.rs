@@ -93,7 +93,7 @@ async fn a_log_is_read_as_people_keep_it() {
         ("saved", &format!("\u{feff}{}{{\"message\": \"ready\"}}", log.replace('\n', "\r\n\r\n"))),
         ("cut", cut),
         ("plain", &log.replace("\"input\":", "\"other\":")),
-        ("later", &log.replace("\"format\":1", "\"format\":2")),
+        ("later", &log.replace("\"format\":1", "\"format\":3")),
         ("empty", ""),
     ]);
     let mut packed = flate2::write::GzEncoder::new(

@@ -12,6 +12,7 @@ use crate::base::jose::Compact;
 use crate::gateway::chain::{Credential, CredentialLocation, ParsedCredential, add_secret};
 use crate::gateway::platform::AuthFailure;
 use crate::model::refusal::Reason;
+use crate::model::revocations::Revocable;
 use crate::token::MAX_TOKEN_BYTES;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
@@ -186,6 +187,11 @@ impl Method for JwtAuth {
         let now = since_1970(attempt.now).as_secs_f64();
         self.check_times(&token.claims, now, Duration::from_secs(keys.grace_seconds).as_secs_f64())
             .map_err(|why| unverified(&why))?;
+        if let Some(jti) = token.claims.get("jti") {
+            let jti = Some(Revocable::digest_of(&json::plain_text(jti)));
+            let token = Revocable { jti, ..Revocable::default() };
+            attempt.revocations.screen(&token, attempt.now).map_err(AuthFailure::Incomplete)?;
+        }
         Ok(credential)
     }
 }

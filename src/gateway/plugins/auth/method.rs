@@ -8,6 +8,7 @@ use crate::gateway::chain::{
 };
 use crate::gateway::platform::AuthFailure;
 use crate::model::request::Http;
+use crate::model::revocations::Revocations;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
@@ -67,6 +68,7 @@ pub struct Attempt<'a> {
     pub plugin: &'static str,
     pub http: &'a Http,
     pub consumers: &'a Consumers,
+    pub revocations: &'a Revocations,
     pub now: SystemTime,
 }
 

@@ -57,7 +57,8 @@ impl<M: Method> Auth<M> {
 
     fn attempt<'a, 'b: 'a>(http: &'a Http, exchange: &Exchange<'b>) -> Attempt<'a> {
         let now = exchange.policy_context.now();
-        Attempt { plugin: M::NAME, http, consumers: exchange.consumers, now }
+        let Exchange { consumers, revocations, .. } = exchange;
+        Attempt { plugin: M::NAME, http, consumers, revocations, now }
     }
 
     fn identify(&self, http: &Http, exchange: &Exchange<'_>) -> Result<Caller, AuthFailure> {

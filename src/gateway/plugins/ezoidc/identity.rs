@@ -17,7 +17,7 @@ impl Settings {
         sources.into_iter().find_map(|source| source.read(request))
     }
 
-    fn challenged(&self, refusal: Refusal) -> Refusal {
+    pub(super) fn challenged(&self, refusal: Refusal) -> Refusal {
         let basic = self.token_from.contains(&TokenSource::Basic);
         Refusal { challenge: if basic { Challenge::Basic } else { refusal.challenge }, ..refusal }
     }

@@ -152,7 +152,7 @@ impl Ezoidc {
         exchange.state.push(Identified(identity.clone()));
         // A consumer's identity is empty, so it must not replace a user's for limits and the log.
         if identity.issuer.is_some() || exchange.identity.is_none() {
-            exchange.record.identify(&identity);
+            exchange.identify(&identity).map_err(|refusal| self.settings.challenged(refusal))?;
             exchange.identity = Some(identity);
         }
         self.hide_early(exchange);
@@ -285,6 +285,7 @@ impl Ezoidc {
         }
         let names = resolved.released.iter().map(|(variable, _)| variable.name.clone());
         exchange.record.released.extend(names);
+        exchange.record.add_use(resolved.read, resolved.cases);
         match grant_context.mode {
             Mode::Headers => Ok(()),
             Mode::Body => Err(Stop::Variables(

@@ -341,7 +341,7 @@ impl OpenIdConnect {
     ) -> Result<User, Refusal> {
         let VerifiedUser { identity, claims, access_token, scope, .. } = user;
         let token = access_token.as_ref().map_or("", |token| token.expose());
-        exchange.record.identify(&identity);
+        exchange.identify(&identity)?;
         self.require_userinfo(&identity)?;
         match &scope {
             None => self.rules.check_bearer(claims)?,
@@ -417,7 +417,7 @@ impl OpenIdConnect {
             self.rules.check_scopes(&rules::scopes_in(&claims).unwrap_or_default())?;
         }
         let identity = identity_of(&issuer, claims)?;
-        exchange.record.identify(&identity);
+        exchange.identify(&identity)?;
         self.headers.of_bearer("<access_token>", &identity, &mut exchange.upstream);
         Ok(User {
             identity,

@@ -44,6 +44,16 @@ impl Loader {
         }
     }
 
+    pub fn clear(&self) {
+        self.cache.clear();
+        self.folders.clear();
+    }
+
+    /// Drops the secret that `variable` reads, with all its fields.
+    pub(super) fn forget(&self, variable: &Variable) {
+        variable.caching.iter().for_each(|caching| self.cache.invalidate(caching.key));
+    }
+
     /// The names of the members that the family's provider has.
     pub async fn list(&self, listing: &Listing<'_>) -> Result<Vec<String>, LoadError> {
         let late = || LoadError::new(format!("its provider did not list it in {DEADLINE:?}"));

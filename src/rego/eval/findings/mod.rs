@@ -17,7 +17,7 @@ const MAX_CAUSES: usize = 12;
 const MAX_VALUE_CHARS: usize = 240;
 
 /// The outcome of one definition of a rule, as shown in an explanation.
-#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
 pub struct Finding {
     pub rule: String,
     pub location: String,
@@ -26,12 +26,12 @@ pub struct Finding {
     pub failed: Option<Failure>,
     #[serde(skip)]
     pub branch: Loc,
-    #[serde(skip)]
+    #[serde(skip, default = "Value::new_array")]
     pub args: Value,
 }
 
 /// The first expression that failed.
-#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
 pub struct Failure {
     pub expression: String,
     pub location: String,
@@ -42,11 +42,14 @@ pub struct Failure {
     pub because: Vec<Finding>,
 }
 
-#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
 pub struct Seen {
     pub term: String,
     /// The value in Rego syntax, or `None` if it is undefined.
     pub value: Option<String>,
+    /// The value itself, neither masked nor cut short.
+    #[serde(skip)]
+    pub whole: Option<Value>,
 }
 
 /// Joins the lines of an expression, without those that are comments.
@@ -98,7 +101,8 @@ fn finding(
             } else {
                 found
             };
-            let seen = Seen { term: one_line(*term), value: found.map(show) };
+            let seen =
+                Seen { term: one_line(*term), value: found.map(show), whole: found.cloned() };
             if values.iter().all(|earlier| earlier.term != seen.term) {
                 values.push(seen);
             }

@@ -10,7 +10,7 @@ mod protocols;
 mod status;
 mod stream;
 
-pub use status::{Status, safe_reason};
+pub use status::{ConnectedEnvoy, Status, safe_reason};
 
 use crate::config::Snapshot;
 use crate::control::proposal::Proposals;

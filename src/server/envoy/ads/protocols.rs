@@ -2,6 +2,7 @@
 
 use super::catalog::{Kind, Resources};
 use crate::base::digest::Digest;
+use envoy_types::pb::envoy::config::core::v3::Node;
 use envoy_types::pb::envoy::service::discovery::v3::{
     self as discovery, DeltaDiscoveryRequest, DeltaDiscoveryResponse, DiscoveryRequest,
     DiscoveryResponse,
@@ -12,6 +13,8 @@ use std::sync::Arc;
 /// A request of either variant.
 pub struct Request {
     pub type_url: String,
+    /// Envoy need say who it is only in its first request.
+    pub node: Option<Node>,
     /// The response that this answers, if any.
     pub nonce: Option<u64>,
     /// Why that response is rejected.
@@ -51,6 +54,7 @@ impl Protocol for DeltaDiscoveryRequest {
         });
         Request {
             type_url: self.type_url,
+            node: self.node,
             nonce: self.response_nonce.parse().ok(),
             error: self.error_detail.map(|status| status.message),
             names: self.resource_names_subscribe.into_iter().filter(|name| name != "*").collect(),
@@ -86,6 +90,7 @@ impl Protocol for DiscoveryRequest {
     fn read(self) -> Request {
         Request {
             type_url: self.type_url,
+            node: self.node,
             nonce: self.response_nonce.parse().ok(),
             error: self.error_detail.map(|status| status.message),
             names: self.resource_names,

@@ -2,12 +2,17 @@
 
 use super::catalog::Kind;
 use crate::base::digest::Digest;
+use crate::base::format::time::Timestamp;
 use crate::base::telemetry::logs::clip;
 use crate::base::telemetry::metrics;
+use envoy_types::pb::envoy::config::core::v3::Node;
+use envoy_types::pb::envoy::config::core::v3::node::UserAgentVersionType;
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
 
+const MAX_ID_CHARACTERS: usize = 200;
 const MAX_REASON_CHARACTERS: usize = 500;
 /// The most rejections that `/readyz` and the metric name.
 const MAX_SHOWN: usize = 100;
@@ -46,6 +51,33 @@ pub(super) struct Peer {
     /// Whether it was too slow for a change. No change waits for it until it has caught up.
     pub is_lagging: bool,
     pub rejections: Vec<Rejection>,
+    pub connected: Option<Timestamp>,
+    pub id: String,
+    pub version: Option<String>,
+}
+
+impl Peer {
+    pub fn name(&mut self, node: &Node) {
+        clip(&node.id, MAX_ID_CHARACTERS).clone_into(&mut self.id);
+        self.version = match &node.user_agent_version_type {
+            Some(UserAgentVersionType::UserAgentBuildVersion(build)) => build
+                .version
+                .as_ref()
+                .map(|it| format!("{}.{}.{}", it.major_number, it.minor_number, it.patch)),
+            _ => None,
+        };
+    }
+}
+
+/// A connected Envoy, for `status`.
+#[derive(Deserialize, Serialize)]
+pub struct ConnectedEnvoy {
+    pub id: String,
+    pub version: Option<String>,
+    pub connected: Option<Timestamp>,
+    /// Whether it has yet to answer for the latest change.
+    pub lagging: bool,
+    pub rejections: Vec<String>,
 }
 
 #[derive(Default)]
@@ -67,6 +99,17 @@ impl Status {
         let mut seen = BTreeSet::new();
         let all = self.current_rejections().chain(&self.refused);
         all.filter(move |one| seen.insert((one.kind, &one.name))).take(MAX_SHOWN)
+    }
+
+    pub fn envoys(&self) -> Vec<ConnectedEnvoy> {
+        let describe = |peer: &Peer| ConnectedEnvoy {
+            id: peer.id.clone(),
+            version: peer.version.clone(),
+            connected: peer.connected,
+            lagging: peer.is_lagging,
+            rejections: peer.rejections.iter().take(MAX_SHOWN).map(ToString::to_string).collect(),
+        };
+        self.peers.values().map(describe).collect()
     }
 
     /// One line for each rejected resource.

@@ -5,6 +5,7 @@ use super::certificates::Certificates;
 use super::protocols::{Protocol, Request, Update};
 use super::status::{Peer, Rejection, Status, safe_reason};
 use crate::base::digest::Digest;
+use crate::base::format::time::Timestamp;
 use imbl::ordmap::DiffItem;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -56,7 +57,9 @@ impl Stream {
         status.send_modify(|status| {
             status.streams_opened += 1;
             number = status.streams_opened;
-            status.peers.insert(number, Peer::default());
+            status
+                .peers
+                .insert(number, Peer { connected: Some(Timestamp::now()), ..Peer::default() });
         });
         tracing::info!(stream = number, "an Envoy has connected");
         Self {
@@ -114,6 +117,12 @@ impl Stream {
     }
 
     fn receive<P: Protocol>(&mut self, request: Request) {
+        if let Some(node) = &request.node {
+            self.status.send_if_modified(|status| {
+                status.peers.get_mut(&self.number).into_iter().for_each(|peer| peer.name(node));
+                false
+            });
+        }
         let Some(kind) = Kind::ALL.into_iter().find(|kind| kind.type_url() == request.type_url)
         else {
             return;

@@ -163,7 +163,7 @@ fn scrubber() -> ext_proc::ExternalProcessor {
     }
 }
 
-/// For `limit-conn`: a stream that ends when the request does.
+/// For `limit-conn` and revocations: a stream that ends when the request does.
 fn slots() -> ext_proc::ExternalProcessor {
     ext_proc::ExternalProcessor {
         grpc_service: Some(grpc_service(STREAMS_CLUSTER, None)),

@@ -427,7 +427,7 @@ async fn an_export_restores_the_store(store: &str) {
     for (text, flag, code, part) in [
         (&*text, "", 1, "--replace"),
         (&text.replace("\"uri\"", "\"url\""), " --replace", 78, "routes/1"),
-        (&text.replace("_store\": 1", "_store\": 2"), " --replace", 1, "upgrade"),
+        (&text.replace("_store\": 1", "_store\": 4"), " --replace", 1, "upgrade"),
         (&text.replace("key-of-ana", "***"), " --replace", 78, "`***`"),
         (&text.replace("consumers/ana", "consumers/cy"), " --replace", 78, "another id"),
         (&text.replace("consumers/ana", "routes/1"), " --replace", 1, "twice"),

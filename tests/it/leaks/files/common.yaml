@@ -18,4 +18,4 @@ tracing:
 
 listen: 127.0.0.1:0
 authz: {listen: "127.0.0.1:0"}
-admin: {listen: "127.0.0.1:0", key: "$env://ADMIN_KEY", viewer_key: "hush!viewer-key!"}
+admin: {listen: "127.0.0.1:0", key: "$env://ADMIN_KEY", operator_key: "hush!operator-key!", viewer_key: "hush!viewer-key!"}

@@ -1,7 +1,7 @@
 //! Says which text in the Admin API's responses is, or may become, a variable's value.
 
+use super::compiled::CompiledConfig;
 use crate::base::redact::{Verbatim, mask_rego};
-use crate::control::writer::View;
 use crate::rego::SecretInputs;
 use crate::secrets::redact_settings::is_secret_setting;
 
@@ -12,9 +12,9 @@ pub struct KnownSecrets<'a> {
 }
 
 impl<'a> KnownSecrets<'a> {
-    pub fn of(view: &'a View) -> Self {
-        let inputs = view.compiled.policies.variables.as_ref().map(|it| it.secret_inputs());
-        Self { inputs, values: Verbatim(view.compiled.values_at_hand()) }
+    pub fn of(compiled: &'a CompiledConfig) -> Self {
+        let inputs = compiled.policies.variables.as_ref().map(|it| it.secret_inputs());
+        Self { inputs, values: Verbatim(compiled.values_at_hand()) }
     }
 
     /// Whether to mask a string literal of a module.
@@ -27,8 +27,17 @@ impl<'a> KnownSecrets<'a> {
         if path.is_empty() {
             return self.values.is_quoted_in(text);
         }
-        self.inputs.is_some_and(|it| it.has_path(path) || it.is_quoted_in(text))
-            || self.in_module(text)
+        self.inputs.is_some_and(|it| it.has_path(path)) || self.in_result(text)
+    }
+
+    /// Whether to mask `text`, which a rule has computed.
+    pub fn in_result(&self, text: &str) -> bool {
+        self.inputs.is_some_and(|it| it.is_quoted_in(text)) || self.in_module(text)
+    }
+
+    pub fn texts(&self) -> impl Iterator<Item = &str> {
+        let values = self.values.0.iter().map(|value| &**value.expose());
+        values.chain(self.inputs.into_iter().flat_map(SecretInputs::texts))
     }
 
     /// Whether to mask `text` at `path` in an APISIX object.
