@@ -58,6 +58,18 @@ impl Lines {
         Ok(Some(line))
     }
 
+    /// Like [`Self::next`], but a gzip file that is cut short ends with a warning. It may still be
+    /// being written.
+    pub fn next_or_cut(&mut self) -> io::Result<Option<Vec<u8>>> {
+        match self.next() {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof && self.number > 0 => {
+                eprintln!("warning: the file is cut short after {}", self.location());
+                Ok(None)
+            }
+            read => read,
+        }
+    }
+
     /// `FILE:LINE` of the line that was read last.
     pub fn location(&self) -> String {
         format!("{}:{}", self.path.display(), self.number)

@@ -377,7 +377,10 @@ impl CompiledConfig {
         let is_recorded =
             file.server_settings.admin.is_some() && file.environment.purpose == Purpose::Serving;
         let digest = &file.sources.digest;
-        let revision = self.stored.as_ref().map(|stored| format!("{digest}.{}", stored.revision));
+        // etcd has a revision before anything is stored in it.
+        let store_revision =
+            self.stored.as_ref().map(|it| if it.is_blank() { 0 } else { it.revision });
+        let revision = store_revision.map(|store| format!("{digest}.{store}"));
         Some(Snapshot {
             router: Erased::new(router),
             platform: self.platform(),

@@ -2,7 +2,7 @@
 
 use super::compiled::CompiledConfig;
 use crate::base::redact::{Verbatim, mask_rego};
-use crate::rego::SecretInputs;
+use crate::rego::{Origins, SecretInputs};
 use crate::secrets::redact_settings::is_secret_setting;
 
 pub struct KnownSecrets<'a> {
@@ -33,6 +33,17 @@ impl<'a> KnownSecrets<'a> {
     /// Whether to mask `text`, which a rule has computed.
     pub fn in_result(&self, text: &str) -> bool {
         self.inputs.is_some_and(|it| it.is_quoted_in(text)) || self.in_module(text)
+    }
+
+    /// Whether to mask a value with these origins.
+    pub fn reach(&self, origins: &Origins) -> bool {
+        self.inputs.is_some_and(|it| it.reach(origins))
+    }
+
+    /// Whether to mask `text`, which is not known to come from a secret. A short text that is also
+    /// in the data, such as the name of a plan, is then no secret.
+    pub fn in_input(&self, text: &str) -> bool {
+        self.inputs.is_some_and(|it| it.is_quoted_in(text)) || self.values.shows_in(text)
     }
 
     pub fn texts(&self) -> impl Iterator<Item = &str> {

@@ -82,9 +82,9 @@ pub struct RequestEdits {
     pub query_remove: Vec<String>,
     /// The `limit-conn` slots that the request must acquire before it goes upstream.
     pub slot_requests: Vec<SlotRequest>,
-    /// The caller of a tunnel or WebSocket through a managed Envoy. No further Check comes for its
+    /// The callers of a tunnel or WebSocket through a managed Envoy. No further Check comes for its
     /// traffic, so a revocation must end it.
-    pub stream_owner: Option<Box<Revocable>>,
+    pub stream_owners: Vec<Revocable>,
     /// The attached secrets that the scrubber keeps out of the response.
     pub injected: Vec<Injected>,
     /// Where a managed Envoy sends the request. Only the chain sets it, after every plugin.

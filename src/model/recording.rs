@@ -152,7 +152,9 @@ pub fn mark_if_input_redacted<'a>(input: &Value, paths: impl Iterator<Item = &'a
         {
             mark_inconclusive(READS_BODY);
         } else if part.is_some_and(holds_gap) {
-            mark_inconclusive(READS_OMITTED);
+            let field: Vec<&str> =
+                ["input"].into_iter().chain(path.iter().map(String::as_str)).collect();
+            mark_inconclusive(format!("{READS_OMITTED} (in `{}`)", field.join(".")));
         }
     }
 }

@@ -46,6 +46,8 @@ macro_rules! reasons {
         }
 
         impl Reason {
+            pub const CODES: &[&str] = &[$($code),*];
+
             pub fn status(self) -> StatusCode {
                 match self { $(Self::$name => StatusCode::$status,)* }
             }

@@ -2,13 +2,14 @@
 
 use crate::base::redact::is_redacted;
 use crate::base::telemetry::logs;
+use std::borrow::Cow;
 use std::cell::RefCell;
 
 /// The gaps that one replay has run into.
 #[derive(Default)]
 pub struct ReplayGaps {
     /// The first gap that could have changed the outcome or the grants.
-    pub early: Option<&'static str>,
+    pub early: Option<Cow<'static, str>>,
     /// Whether the grants are final, so that later gaps can affect only values.
     pub is_attaching: bool,
     /// Whether a value was computed from a placeholder after the grants were final.
@@ -35,10 +36,10 @@ pub fn is_replay() -> bool {
 
 /// Records a replay gap; does nothing outside a replay. `why` completes the sentence "the decision
 /// cannot be repeated, because".
-pub fn mark_inconclusive(why: &'static str) {
+pub fn mark_inconclusive(why: impl Into<Cow<'static, str>>) {
     let _ = GAPS.try_with(|gaps| match &mut *gaps.borrow_mut() {
         ReplayGaps { is_attaching: true, has_stand_ins, .. } => *has_stand_ins = true,
-        ReplayGaps { early, .. } => *early = early.or(Some(why)),
+        ReplayGaps { early, .. } => _ = early.get_or_insert_with(|| why.into()),
     });
 }
 

@@ -2,6 +2,7 @@
 
 use super::refusal::{Reason, Refusal};
 use crate::base::digest::Digest;
+use crate::base::format::json;
 use crate::base::format::time::Timestamp;
 
 use serde::{Deserialize, Serialize};
@@ -71,6 +72,12 @@ pub struct Revocable {
 }
 
 impl Revocable {
+    /// For a token that no issuer has made. `None` if it has no `jti`.
+    pub fn of_token(claims: &serde_json::Map<String, serde_json::Value>) -> Option<Self> {
+        let jti = Self::digest_of(&json::plain_text(claims.get("jti")?));
+        Some(Self { jti: Some(jti), ..Self::default() })
+    }
+
     /// A `jti` is kept as a digest, since some issuers use an opaque token itself as its `jti`.
     pub fn digest_of(jti: &str) -> Digest {
         Digest::of_texts(&[jti])

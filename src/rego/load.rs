@@ -41,6 +41,7 @@ impl Policy {
             replaced_paths: BTreeSet::new(),
             replaced_functions: BTreeMap::new(),
             string_booleans: None,
+            origins: std::sync::OnceLock::new(),
             is_fully_loaded: true,
             traced: false,
             watches_arguments: false,

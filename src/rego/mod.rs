@@ -24,6 +24,7 @@ pub mod value;
 pub mod tests;
 
 pub use analysis::graph::Reads;
+pub use analysis::origins::Origins;
 pub use analysis::policy::{Policy, Query};
 pub use analysis::secret_inputs::SecretInputs;
 pub use analysis::table::GroupKind;
@@ -32,7 +33,7 @@ pub use builtins::{
     Stop, bytes, decode_query, marshal, to_json, unmarshal, write_json, yaml_unmarshal,
 };
 pub use data::Data;
-pub use eval::findings::{Failure, Finding};
+pub use eval::findings::{Failure, Finding, Line};
 pub use eval::prefilter::{FieldPath, Prefilter};
 pub use eval::program::{EvalError, Evaluated, Program};
 pub use eval::runner::{Host, STACK_SIZE, run};

@@ -1,9 +1,11 @@
 //! Records a traced program's evaluation: how far each attempt at a rule got, and what it saw.
 
+use super::analysis::origins::Origins;
 use super::ids::GroupId;
 use crate::rego::source::Loc;
 use crate::rego::{Value, value};
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 
 const MAX_ATTEMPTS: usize = 100_000;
 
@@ -15,6 +17,8 @@ pub enum Probe {
         branch: Loc,
         group: GroupId,
         name: String,
+        /// The origins of the arguments.
+        origins: Arc<Origins>,
     },
     /// A statement of the body, or a term of the head, is next.
     Step {
@@ -45,6 +49,7 @@ pub struct Step {
     pub terms: Vec<Loc>,
     /// The `terms` that are interpolated in a template. Each is recorded as the set of its values.
     pub interpolated: Vec<Loc>,
+    pub origins: Arc<HashMap<Loc, Origins>>,
     pub uses: Vec<GroupId>,
     pub negated: bool,
     /// For `every`, the statements of its body.
@@ -58,6 +63,7 @@ pub struct Attempt {
     pub group: GroupId,
     pub name: String,
     pub args: Value,
+    pub origins: Arc<Origins>,
     pub held: bool,
     /// The furthest step that any iteration reached, and so the one that failed.
     pub step: Option<Step>,
@@ -70,6 +76,8 @@ pub struct Attempt {
     pub seen: HashMap<Loc, Value>,
     pub tries: usize,
     pub recording: bool,
+    /// For a rule that refuses by holding: the steps that led to that, and what each of them saw.
+    pub trail: Option<Vec<(Step, HashMap<Loc, Value>)>>,
 }
 
 impl Attempt {
@@ -94,6 +102,22 @@ impl Attempt {
             })
         };
         texts().filter(move |(term, _)| !is_inner(term)).map(|(_, text)| text)
+    }
+
+    /// Follows the iteration that is running, and stops at the first one that holds.
+    fn extend_trail(&mut self, probe: &Probe, value: &Value) {
+        let Some(trail) = self.trail.as_mut().filter(|_| !self.held) else { return };
+        match probe {
+            Probe::Step { step, .. } => {
+                trail.retain(|(earlier, _)| earlier.order < step.order);
+                trail.push((step.clone(), HashMap::new()));
+            }
+            Probe::Saw { term, .. } => {
+                let owner = trail.iter_mut().find(|(step, _)| step.terms.contains(term));
+                owner.into_iter().for_each(|(_, seen)| drop(seen.insert(*term, value.clone())));
+            }
+            _ => {}
+        }
     }
 
     /// Starts a statement of an `every` body. Drops the values that it recorded in an earlier
@@ -130,10 +154,12 @@ impl Trace {
                 self.current.remove(branch);
                 return;
             }
-            Probe::Start { branch, group, name } => {
+            Probe::Start { branch, group, name, origins } => {
                 let (branch, group, name, args) = (*branch, *group, name.clone(), value.clone());
                 let (inner, seen) = (0..0, HashMap::new());
                 self.attempts.push(Attempt {
+                    trail: name.starts_with("deny").then(Vec::new),
+                    origins: origins.clone(),
                     branch,
                     group,
                     name,
@@ -159,6 +185,7 @@ impl Trace {
         else {
             return;
         };
+        attempt.extend_trail(probe, value);
         match probe {
             Probe::Step { step, .. }
                 if attempt.step.as_ref().is_none_or(|furthest| furthest.order < step.order) =>

@@ -2,7 +2,7 @@
 
 use crate::base::format::time::since_1970;
 use crate::base::telemetry::logs::clip;
-use crate::model::decision::{Decision, ReadBy};
+use crate::model::decision::{Decision, Outcome, ReadBy};
 use crate::model::request::RequestId;
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -61,6 +61,10 @@ pub struct Summary<'a> {
 impl<'a> Summary<'a> {
     pub fn of(Decision { outcome, record }: &'a Decision, at: &Circumstances<'a>) -> Self {
         let text = |text: Option<&'a str>| text.map(|text| clip(text, MAX_CHARS));
+        let cause = match outcome {
+            Outcome::Refuse(refusal) if outcome.cause().is_some() => Some(refusal.cause()),
+            _ => None,
+        };
         let read = |one: &'a ReadBy| (&*one.variable, &*one.definition);
         Self {
             request_id: at.request_id.as_str(),
@@ -73,7 +77,7 @@ impl<'a> Summary<'a> {
             outcome: outcome.name(),
             status: outcome.status().as_u16(),
             reason: outcome.reason_code(),
-            detail: text(outcome.cause().and_then(|(_, detail)| detail)),
+            detail: text(cause),
             issuer: record.issuer.as_deref(),
             subject: text(record.subject.as_deref()),
             consumer: record.consumer.as_deref(),

@@ -3,6 +3,7 @@
 use super::kind::Kind;
 use crate::audit::decision_log::summary::Summary;
 use crate::base::diagnostic::suggest_one_of;
+use crate::model::refusal::Reason;
 
 const OUTCOMES: [&str; 4] = ["allow", "deny", "variables", "answer"];
 
@@ -49,10 +50,27 @@ impl Filter {
             let remedy = suggest_one_of(field, &FIELDS.map(|(known, _)| known));
             return Err(format!("there is no filter `{field}`; {remedy}"));
         };
-        let wanted = Pattern(pattern.to_owned());
-        if field == "outcome" && !OUTCOMES.iter().any(|outcome| wanted.fits(Some(outcome))) {
-            let remedy = suggest_one_of(pattern, &OUTCOMES);
-            return Err(format!("there is no outcome `{pattern}`; {remedy}"));
+        let wanted = Pattern(match field {
+            "method" => pattern.to_ascii_uppercase(),
+            "status" if pattern.ends_with(['x', 'X']) => {
+                format!("{}*", pattern.trim_end_matches(['x', 'X']))
+            }
+            _ => pattern.to_owned(),
+        });
+        // A filter that can match nothing would look like a lack of traffic.
+        let known: &[&str] = match field {
+            "outcome" => &OUTCOMES,
+            "reason" => Reason::CODES,
+            _ => &[],
+        };
+        if !known.is_empty() && !known.iter().any(|one| wanted.fits(Some(one))) {
+            let similar: Vec<&str> =
+                known.iter().copied().filter(|it| it.contains(pattern)).collect();
+            let remedy = suggest_one_of(pattern, if similar.is_empty() { known } else { &similar });
+            return Err(format!("there is no {field} `{pattern}`; {remedy}"));
+        } else if field == "status" && !(100..600).any(|it: u16| wanted.fits(Some(&it.to_string())))
+        {
+            return Err(format!("there is no status `{pattern}`; write one such as 403 or 4xx"));
         }
         self.0.push((field, test, wanted));
         Ok(())

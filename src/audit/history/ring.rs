@@ -78,7 +78,10 @@ impl Ring {
     }
 
     fn add_chunk(&mut self, capacity: usize) {
-        let new = Chunk { bytes: Vec::with_capacity(capacity), index: Vec::new() };
+        let new = Chunk {
+            bytes: Vec::with_capacity(capacity),
+            index: Vec::with_capacity(INDEX_BYTES / size_of::<Indexed>()),
+        };
         self.bytes += new.memory();
         while self.bytes > self.max_bytes
             && let Some(oldest) = self.chunks.pop_front()

@@ -123,7 +123,7 @@ impl Replayer {
         let replay = AssertUnwindSafe(self.decide(candidate, live, input, now)).catch_unwind();
         let (decision, gaps) =
             replay.await.map_err(|_| "the candidate crashed; report this as a bug")?;
-        match (gaps.early, decision.outcome.cause().map(|(reason, _)| reason)) {
+        match (gaps.early.as_deref(), decision.outcome.cause().map(|(reason, _)| reason)) {
             (Some(why), _) => Err(why.to_owned()),
             (_, Some(Reason::BodyNeeded)) => Err(replay_gaps::READS_BODY.to_owned()),
             (_, Some(Reason::ProxyError)) if gaps.is_body_omitted => {

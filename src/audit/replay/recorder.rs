@@ -52,7 +52,7 @@ pub struct RecordingPlatform {
     depth: Depth,
     recording: Mutex<Recording>,
     token: OnceLock<TokenCheck>,
-    request: OnceLock<RecordedRequest>,
+    request: OnceLock<Box<RecordedRequest>>,
     chain: OnceLock<Arc<Request>>,
 }
 
@@ -86,7 +86,7 @@ impl RecordingPlatform {
 
     pub fn keep(&self, request: impl FnOnce() -> RecordedRequest) {
         if self.depth >= Depth::Log {
-            self.request.get_or_init(request);
+            self.request.get_or_init(|| Box::new(request()));
         }
     }
 
@@ -107,7 +107,7 @@ impl RecordingPlatform {
     pub fn finish(self, record: &Record) -> (Option<Span>, Option<Input>) {
         let recording = self.recording.into_inner().unwrap_or_else(PoisonError::into_inner);
         let input = self.request.into_inner().map(|request| Input {
-            request,
+            request: *request,
             is_body_omitted: false,
             recording: Recording { token: self.token.get().map(TokenCheck::recorded), ..recording },
             offered: record.offered.clone(),

@@ -90,6 +90,8 @@ impl Explainer {
                 step.warnings.clear();
                 step.passed = entry.outcome != "deny";
             }
+            // A case of `deny.request` that fails is no cause of anything, but would read like one.
+            step.findings.retain(|finding| finding.holds || finding.rule != "deny.request");
             if step.findings.len() > MAX_FINDINGS {
                 let more = step.findings.drain(MAX_FINDINGS..).len();
                 step.warnings.push(format!("{more} more results of rules are left out"));

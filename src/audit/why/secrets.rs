@@ -1,11 +1,12 @@
 //! Masks, in an explanation, whatever is or may become a variable's value. The viewer's key can ask
 //! `why`, and a rule may share its data with a definition.
 
-use crate::base::redact::{Mask, Verbatim};
+use crate::base::redact::detect::is_secret_name;
+use crate::base::redact::{Mask, Verbatim, mask_rego};
 use crate::base::secret::{MASK, Secret};
 use crate::config::{CompiledConfig, KnownSecrets};
 use crate::model::decision::Step;
-use crate::rego::{Finding, Value, value};
+use crate::rego::{Finding, Line, Value, value};
 
 /// Secrets that are at least this long are also searched for in their encodings, up to this many.
 const MIN_ENCODED_BYTES: usize = 8;
@@ -33,25 +34,41 @@ impl<'a> SecretFilter<'a> {
     }
 
     fn mask(&self, finding: &mut Finding) {
-        if self.has_secret(&finding.args) {
-            let name = finding.rule.split('(').next().unwrap_or_default();
+        let origins = &finding.origins_of_args;
+        if let Some((name, _)) = finding.rule.split_once('(')
+            && (origins.has_credential
+                || self.known.reach(origins)
+                || self.has_secret(&finding.args))
+        {
             finding.rule = format!("{name}({MASK})");
         }
-        let Some(failure) = &mut finding.failed else { return };
-        failure.expression = self.masked_text(&failure.expression);
+        finding.passed.iter_mut().for_each(|line| self.mask_line(line));
+        if let Some(failure) = &mut finding.failed {
+            self.mask_line(&mut failure.line);
+            failure.because.iter_mut().for_each(|cause| self.mask(cause));
+        }
+    }
+
+    fn mask_line(&self, Line { expression, values, has_credential, .. }: &mut Line) {
+        // What a credential is compared with is a credential too.
+        let masked = |rego: &str| {
+            self.masked_text(&mask_rego(rego, |it| *has_credential && !is_secret_name(it)))
+        };
+        *expression = masked(expression);
         // The terms come innermost first, so those after a secret may be computed from it.
         let mut secret_terms: Vec<String> = Vec::new();
-        for seen in &mut failure.values {
+        for seen in values.iter_mut() {
             let Some(whole) = &seen.whole else { continue };
-            let is_derived = secret_terms.iter().any(|term| seen.term.contains(term))
-                || self.masked_text(&seen.term) != seen.term;
+            let is_derived = *has_credential
+                || self.known.reach(&seen.origins)
+                || secret_terms.iter().any(|term| seen.term.contains(term))
+                || masked(&seen.term) != seen.term;
             if self.has_secret(whole) || (is_derived && !matches!(whole, Value::Bool(_))) {
                 secret_terms.push(seen.term.clone());
                 seen.value = Some(MASK.to_owned());
             }
         }
-        failure.values.iter_mut().for_each(|seen| seen.term = self.masked_text(&seen.term));
-        failure.because.iter_mut().for_each(|cause| self.mask(cause));
+        values.iter_mut().for_each(|seen| seen.term = masked(&seen.term));
     }
 
     fn masked_text(&self, rego: &str) -> String {
@@ -61,7 +78,7 @@ impl<'a> SecretFilter<'a> {
     /// The whole value is searched, since the text that is shown may end in the middle of a secret.
     fn has_secret(&self, whole: &Value) -> bool {
         let is_secret = |text: &str| {
-            self.known.in_result(text)
+            self.known.in_input(text)
                 || self.referenced.is_quoted_in(text)
                 || (text.len() >= MIN_ENCODED_BYTES && self.encoded.apply(text) != text)
         };

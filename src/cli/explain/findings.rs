@@ -3,7 +3,7 @@
 use crate::base::format::text::printable;
 use crate::cli::output::counted;
 use crate::model::decision::Step;
-use crate::rego::{Failure, Finding};
+use crate::rego::{Failure, Finding, Line};
 use std::collections::HashSet;
 
 /// How many failures are always shown in full. Later ones get one line unless they add a detail.
@@ -28,7 +28,7 @@ pub fn steps_text(steps: &[Step]) -> String {
 
 pub fn findings_text(findings: &[Finding]) -> String {
     let (mut texts, mut shown, mut failures) = (Vec::new(), HashSet::new(), 0);
-    for (Finding { rule, location, holds, failed, .. }, others) in merged(findings) {
+    for (Finding { rule, location, holds, failed, passed, .. }, others) in merged(findings) {
         let others = match others {
             0 => String::new(),
             count => format!(", and for {}", counted(count, "other name")),
@@ -41,9 +41,13 @@ pub fn findings_text(findings: &[Finding]) -> String {
         };
         let Some(failure) = failed else {
             texts.push(head);
+            for Line { expression, location, values, .. } in passed {
+                texts.push(indent(&format!("holds at {location}: {expression}"), 2));
+                texts.extend(values.iter().map(|seen| indent(&seen.to_string(), 4)));
+            }
             continue;
         };
-        let place = format!("fails at {}: {}", failure.location, failure.expression);
+        let place = format!("fails at {}: {}", failure.line.location, failure.line.expression);
         let details = details(failure);
         let news = details.iter().filter(|text| shown.insert((*text).clone())).count();
         failures += 1;
@@ -67,7 +71,8 @@ fn merged(findings: &[Finding]) -> Vec<(&Finding, usize)> {
                 && earlier.location == finding.location
                 && earlier.failed.as_ref().zip(finding.failed.as_ref()).is_some_and(
                     |(one, other)| {
-                        one.location == other.location && one.expression == other.expression
+                        one.line.location == other.line.location
+                            && one.line.expression == other.line.expression
                     },
                 )
         };
@@ -80,18 +85,16 @@ fn merged(findings: &[Finding]) -> Vec<(&Finding, usize)> {
 }
 
 /// The detail lines of a failure: the values in the expression, and the rules that it uses.
-fn details(Failure { expression, tries, values, because, .. }: &Failure) -> Vec<String> {
+fn details(
+    Failure { line: Line { expression, values, .. }, tries, because }: &Failure,
+) -> Vec<String> {
     let mut texts =
         Vec::from_iter((*tries > 1).then(|| format!("in all {tries} tries; in the first,")));
     // Omit "EXPRESSION is undefined" when the nested rules explain why.
     let values = values
         .iter()
         .filter(|seen| because.is_empty() || seen.term != *expression || seen.value.is_some());
-    texts.extend(
-        values.map(|seen| {
-            format!("{} is {}", seen.term, seen.value.as_deref().unwrap_or("undefined"))
-        }),
-    );
+    texts.extend(values.map(ToString::to_string));
     texts.extend((!because.is_empty()).then(|| findings_text(because)));
     texts
 }

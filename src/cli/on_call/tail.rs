@@ -40,7 +40,7 @@ struct Filters {
     /// `allow`, `deny`, `variables` or `answer`
     #[arg(long)]
     outcome: Option<String>,
-    /// The HTTP status, such as 403 or '5*'
+    /// The HTTP status, such as 403 or 5xx
     #[arg(long)]
     status: Option<String>,
     /// A reason code, such as 'denied:*'

@@ -20,6 +20,7 @@ use std::time::SystemTime;
 const MAX_BYTES: usize = 512 << 20;
 
 #[derive(clap::Args)]
+#[command(override_usage = "ezauthz usage [NAME] [OPTIONS]")]
 pub struct Options {
     /// Only this variable or family. A final * matches any rest
     name: Option<String>,
@@ -129,12 +130,13 @@ fn of_logs(options: &Options, policy: Option<&VariablePolicy>) -> Result<Report>
 impl Counter {
     fn read(&mut self, path: &Path, since: Option<Timestamp>) -> Result<()> {
         let mut lines = Lines::open(path)?;
-        while let Some(line) = lines.next()? {
+        while let Some(line) = lines.next_or_cut()? {
             lines.report_progress(|| counted(self.decisions, "decision"));
             let entry = match serde_json::from_slice::<Entry>(&line) {
                 _ if line.trim_ascii().is_empty() => continue,
                 // Other output of the server.
                 Ok(entry) if entry.format == 0 => continue,
+                Err(_) if is_other_json(&line) => continue,
                 Ok(entry) if entry.format > FORMAT => {
                     bail!("a later release wrote {}; upgrade ezauthz", lines.location())
                 }
@@ -154,6 +156,12 @@ impl Counter {
         }
         Ok(())
     }
+}
+
+/// Whether a line that is no [`Entry`] is a JSON object that does not claim to be one.
+fn is_other_json(line: &[u8]) -> bool {
+    let object = serde_json::from_slice::<serde_json::Map<_, _>>(line);
+    object.is_ok_and(|fields| !fields.contains_key("format"))
 }
 
 fn text(Report { since, until, uses, unused }: &Report, name: Option<&str>) -> String {

@@ -21,6 +21,7 @@ use std::process::ExitCode;
 const MAX_LOGGED: usize = 20;
 
 #[derive(clap::Args)]
+#[command(override_usage = "ezauthz why <ID> [OPTIONS]")]
 pub struct Options {
     /// The `x-request-id` of the answer, or a `decision_id` or `trace_id`
     id: String,
@@ -53,6 +54,7 @@ pub async fn run(
     Options { id, servers, logs, configuration, format }: Options,
 ) -> Result<ExitCode> {
     let (id, mut found, mut absences) = (id.trim(), Vec::<Sighting>::new(), Vec::new());
+    anyhow::ensure!(!id.is_empty(), "the id is empty; give the `x-request-id` of the answer");
     if servers.are_given() || logs.is_empty() {
         let (servers, path) = (servers.all()?, ["decisions", id]);
         let answers = Answers::of(&servers, |server| async {
@@ -107,7 +109,7 @@ fn search(path: &Path, id: &str, found: &mut Vec<Logged>) -> std::io::Result<()>
     }
     let quoted = serde_json::Value::from(id).to_string();
     let (mut lines, finder) = (Lines::open(path)?, memchr::memmem::Finder::new(&quoted));
-    while let Some(line) = lines.next()? {
+    while let Some(line) = lines.next_or_cut()? {
         lines.report_progress(|| format!("{} found", found.len()));
         if finder.find(&line).is_none() {
             continue;

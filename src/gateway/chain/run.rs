@@ -5,10 +5,12 @@ use super::loading::WithoutEnvoy;
 use super::plugin::Stage;
 use super::stop::{Stop, no_route};
 use super::{Configured, ConsumerPlugins, Exchange, PluginSet, PrematureFilter};
+use crate::base::jose::unverified_claims;
 use crate::gateway::upstream::Destinations;
 use crate::gateway::upstream::egress::{Egress, Target};
 use crate::model::decision::{Outcome, Step};
 use crate::model::refusal::{Reason, Refusal};
+use crate::model::request::Http;
 use crate::model::revocations::Revocable;
 
 pub struct Chain<'a> {
@@ -62,7 +64,7 @@ impl Chain<'_> {
         });
         match result {
             Ok(()) => {
-                exchange.upstream.stream_owner = stream_owner(exchange);
+                exchange.upstream.stream_owners = stream_owners(exchange);
                 Outcome::Allow(std::mem::take(&mut exchange.upstream))
             }
             Err(Stop::Refuse(refusal)) => Outcome::Refuse(refusal),
@@ -190,11 +192,19 @@ impl Chain<'_> {
     }
 }
 
-fn stream_owner(exchange: &Exchange<'_>) -> Option<Box<Revocable>> {
-    let http = exchange.request.http().filter(|_| exchange.is_managed)?;
-    let is_stream = http.sent.method == "CONNECT" || http.header("upgrade").is_some();
-    let identity = exchange.proxy_caller.as_ref().or(exchange.identity.as_ref());
-    identity.filter(|it| is_stream && it.issuer.is_some()).map(|it| Box::new(it.revocable()))
+fn stream_owners(exchange: &Exchange<'_>) -> Vec<Revocable> {
+    let is_stream =
+        |http: &&Http| http.sent.method == "CONNECT" || http.header("upgrade").is_some();
+    let Some(http) = exchange.request.http().filter(|_| exchange.is_managed).filter(is_stream)
+    else {
+        return Vec::new();
+    };
+    let identities = exchange.proxy_caller.iter().chain(&exchange.identity);
+    let of_issuers = identities.filter(|it| it.issuer.is_some()).map(|it| it.revocable());
+    // A consumer's credential has been verified, and is a token under `jwt-auth`.
+    let credential = exchange.caller.as_ref().and_then(|it| it.location.as_ref()?.read(http));
+    let claims = credential.and_then(|it| unverified_claims(it.split_whitespace().next_back()?));
+    of_issuers.chain(claims.as_ref().and_then(Revocable::of_token)).collect()
 }
 
 /// Has a managed Envoy send the body if one of the plugins reads it. The chain then runs again, so

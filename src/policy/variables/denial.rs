@@ -41,7 +41,7 @@ impl DenyRule {
         let holds = Statement::test(policy.reference(loc, &path));
         let query = Query { body: Body::of(vec![holds]), value: Term::constant(loc, true) };
         Some(Self {
-            input: InputPlan::new(&policy.query_reads(&query)),
+            input: InputPlan::of_rules(policy, &path),
             program: policy.compile(&query, diagnostics)?,
             prefilters: prefilters_of(policy, &path),
             exclusions: Exclusions::compile(policy, &path, diagnostics),

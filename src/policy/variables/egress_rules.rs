@@ -53,5 +53,5 @@ fn compile_tunnel(
         }
     }
     let query = Query::of(policy.reference(group.loc, &path));
-    Some((InputPlan::new(&policy.query_reads(&query)), policy.compile(&query, diagnostics)?))
+    Some((InputPlan::of_rules(policy, &path), policy.compile(&query, diagnostics)?))
 }

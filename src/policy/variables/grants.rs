@@ -181,7 +181,7 @@ impl Grants {
             }
         }
 
-        let input = InputPlan::new(&policy.reads_under(&prelude::path(&["allow"])));
+        let input = InputPlan::of_rules(policy, &prelude::path(&["allow"]));
         let loc = cases.first().map(|case| case.rule.loc).unwrap_or_default();
         let branches = cases
             .iter()

@@ -6,7 +6,7 @@ use crate::model::request::{Body, Consumer, Http, Request};
 use crate::model::{recording, replay_gaps};
 use crate::policy::context::{EzoidcContext, PolicyContext};
 use crate::policy::host::Caller;
-use crate::rego::{Evaluated, FieldPath, Program, Readable, Reads, Value, value};
+use crate::rego::{Evaluated, FieldPath, Policy, Program, Readable, Reads, Value, value};
 use crate::token::Identity;
 use std::sync::Arc;
 
@@ -104,6 +104,7 @@ pub struct InputPlan {
     top: [Option<Value>; TOP.len()],
     request_key: Option<Value>,
     request: [Option<Value>; REQUEST.len()],
+    /// The parts of those fields that a result can depend on.
     paths: Vec<Vec<String>>,
 }
 
@@ -126,6 +127,14 @@ impl InputPlan {
             request: REQUEST.map(|(name, _)| key(&["request", name])),
             paths: reads.input_paths().map(<[String]>::to_vec).collect(),
         }
+    }
+
+    /// For the rules at and below `prefix`. A replay is then not in doubt just because they pass on
+    /// an object that has a credential, such as the headers.
+    pub fn of_rules(policy: &Policy, prefix: &[Value]) -> Self {
+        let paths =
+            policy.narrow_reads_under(prefix).input_paths().map(<[String]>::to_vec).collect();
+        Self { paths, ..Self::new(&policy.reads_under(prefix)) }
     }
 
     pub fn reads_body(&self) -> bool {

@@ -87,6 +87,14 @@ impl Policy {
         self.input_keys(term)?.map(|key| key.as_const().cloned()).collect()
     }
 
+    /// The path into the data files that `term` refers to, up to its first computed key.
+    pub(super) fn stored_path(&self, term: &Term) -> Option<Vec<Value>> {
+        let TermKind::Doc(doc @ (Doc::Base | Doc::View(_)), keys) = &term.kind else { return None };
+        let root = if let Doc::View(id) = doc { &self.table.view(*id).root[..] } else { &[] };
+        let keys = keys.iter().map_while(Term::as_str).map(Value::from);
+        Some(root.iter().cloned().chain(keys).collect())
+    }
+
     pub fn reads<'a>(&'a self, statements: &'a [Statement], terms: &[&'a Term]) -> Reads {
         let mut pending: Vec<&Term> = Vec::new();
         statements.iter().for_each(|statement| statement.walk(&mut |term| pending.push(term)));
@@ -113,12 +121,7 @@ impl Policy {
                 reads.impure = true;
                 continue;
             }
-            if let TermKind::Doc(doc @ (Doc::Base | Doc::View(_)), keys) = &term.kind {
-                let root =
-                    if let Doc::View(id) = doc { &self.table.view(*id).root[..] } else { &[] };
-                let keys = keys.iter().map_while(Term::as_str).map(Value::from);
-                reads.data.insert(root.iter().cloned().chain(keys).collect());
-            }
+            reads.data.extend(self.stored_path(term));
             let mut used = self.used_by(term);
             if let TermKind::Call(callee, args) = &term.kind {
                 for callee in

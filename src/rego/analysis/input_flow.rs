@@ -7,8 +7,8 @@
 use super::graph::Reads;
 use super::policy::{Policy, Query};
 use crate::rego::ids::VarId;
-use crate::rego::source::Loc;
 use crate::rego::syntax::ast::{Callee, Rule, StatementKind, Term, TermKind};
+use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A longer path counts as read and is not followed, so that a cycle of variables terminates.
@@ -23,19 +23,39 @@ struct Flow {
     passing: BTreeSet<usize>,
 }
 
+/// If the term selects a part of another, by indexing or by `object.get`: that one, and the keys. A
+/// key that is not a constant string is `None`.
+fn selection(term: &Term) -> Option<(&Term, Vec<Option<&str>>)> {
+    match (&term.kind, term.as_builtin_call()) {
+        (TermKind::Index(head, keys), _) => Some((head, keys.iter().map(Term::as_str).collect())),
+        (_, Some(("object.get", [head, key, _]))) => Some((
+            head,
+            match key.as_const() {
+                Some(path @ Value::Array(_)) => value::items(path).map(value::as_str).collect(),
+                _ => vec![key.as_str()],
+            },
+        )),
+        _ => None,
+    }
+}
+
 impl Flow {
     /// Returns the input paths that `term` may refer to, each up to its first computed key, and
     /// whether all of the term's keys are constant.
     fn paths(&self, policy: &Policy, term: &Term) -> (Vec<Path>, bool) {
-        let held = |head: &Term| {
-            head.as_var().and_then(|id| self.held.get(&id)).into_iter().flatten().cloned().collect()
+        let whole = |head: &Term| {
+            Some(self.paths(policy, head)).filter(|(_, is_exact)| *is_exact).unwrap_or_default().0
         };
-        let (starts, keys): (Vec<Path>, Vec<&Term>) = match (policy.input_keys(term), &term.kind) {
-            (Some(keys), _) => (vec![Path::new()], keys.collect()),
-            (None, TermKind::Index(head, keys)) => (held(head), keys.iter().collect()),
-            (None, _) => (held(term), Vec::new()),
-        };
-        let fixed: Path = keys.iter().map_while(|key| key.as_str()).map(str::to_owned).collect();
+        let (starts, keys): (Vec<Path>, Vec<Option<&str>>) =
+            if let Some(keys) = policy.input_keys(term) {
+                (vec![Path::new()], keys.map(Term::as_str).collect())
+            } else if let Some((head, keys)) = selection(term) {
+                (whole(head), keys)
+            } else {
+                let held = term.as_var().and_then(|id| self.held.get(&id));
+                (held.into_iter().flatten().cloned().collect(), Vec::new())
+            };
+        let fixed: Path = keys.iter().map_while(|key| *key).map(str::to_owned).collect();
         let paths = starts.into_iter().map(|start| [start, fixed.clone()].concat());
         (paths.collect(), fixed.len() == keys.len())
     }
@@ -59,22 +79,18 @@ impl Flow {
 
     fn follow(&mut self, policy: &Policy, rule: &Rule) {
         for statement in rule.all_statements() {
-            // Follow only `:=`, because `=` may be a comparison, which reads the value.
             if let StatementKind::Unify(left, right) = &statement.kind
-                && policy
-                    .text(Loc { start: left.loc.end, ..statement.loc })
-                    .trim()
-                    .starts_with(":=")
+                && policy.is_assignment(statement)
             {
                 self.pass(policy, right, &[left]);
             }
         }
-        rule.walk(&mut |term| match &term.kind {
-            TermKind::Index(head, _) if matches!(head.kind, TermKind::Var(_)) => {
+        rule.walk(&mut |term| {
+            if let Some((head, _)) = selection(term).filter(|(head, _)| self.paths(policy, head).1)
+            {
                 self.passing.insert(head.address());
-            }
-            TermKind::Call(callee @ Callee::Function(id), args)
-                if !policy.replaced_functions.contains_key(callee) =>
+            } else if let TermKind::Call(callee @ Callee::Function(id), args) = &term.kind
+                && !policy.replaced_functions.contains_key(callee)
             {
                 for (position, arg) in args.iter().enumerate().take(policy.arity(callee)) {
                     let cases = policy.table.group(*id).all_rules();
@@ -83,7 +99,6 @@ impl Flow {
                     self.pass(policy, arg, &params);
                 }
             }
-            _ => {}
         });
     }
 
@@ -96,13 +111,28 @@ impl Policy {
     /// Like [`Self::query_reads`], but with narrower input paths. The query must be a plain
     /// reference to a document.
     pub fn document_reads(&self, query: &Query) -> Reads {
-        let mut reads = self.query_reads(query);
-        let (rules, mut flow) = (self.rules_of(&reads), Flow::default());
-        // Give up if the document is itself a part of the input, or if a `with` may replace it.
-        let has_with = |rule: &&Rule| rule.all_statements().iter().any(|one| !one.with.is_empty());
-        if self.input_keys(&query.value).is_some() || rules.iter().any(has_with) {
+        let reads = self.query_reads(query);
+        // The document may itself be a part of the input.
+        if self.input_keys(&query.value).is_some() {
+            reads
+        } else {
+            self.narrowed(reads, Vec::new())
+        }
+    }
+
+    /// Like [`Self::reads_under`], but with narrower input paths.
+    pub fn narrow_reads_under(&self, prefix: &[Value]) -> Reads {
+        self.narrowed(self.reads_under(prefix), self.rules_under(prefix).collect())
+    }
+
+    /// `rules` are those that were read from, if `reads` does not have them.
+    fn narrowed<'a>(&'a self, mut reads: Reads, mut rules: Vec<&'a Rule>) -> Reads {
+        rules.extend(self.rules_of(&reads));
+        // A `with` may replace the input.
+        if rules.iter().flat_map(|rule| rule.all_statements()).any(|one| !one.with.is_empty()) {
             return reads;
         }
+        let mut flow = Flow::default();
         loop {
             let known = flow.size();
             rules.iter().for_each(|rule| flow.follow(self, rule));

@@ -2,6 +2,7 @@
 
 pub mod graph;
 mod input_flow;
+pub mod origins;
 pub mod policy;
 pub mod resolve;
 pub mod secret_calls;

@@ -1,14 +1,16 @@
 //! `Policy`: a set of Rego modules and data, loaded and checked together.
 
+use super::origins::OriginTable;
 use super::string_booleans::{Advice, StringBooleans};
 use super::table::{Group, GroupKind, Table};
 use crate::base::diagnostic::Location;
 use crate::rego::builtins::Builtins;
 use crate::rego::ids::{GroupId, VarId};
 use crate::rego::source::{Loc, Sources};
-use crate::rego::syntax::ast::{Body, Callee, Doc, Rule, Term, TermKind};
+use crate::rego::syntax::ast::{Body, Callee, Doc, Rule, Statement, StatementKind, Term, TermKind};
 use crate::rego::{Value, value};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::OnceLock;
 
 /// What a program computes: the result is `value` if `body` holds, and otherwise undefined.
 #[derive(Clone, Debug)]
@@ -36,6 +38,8 @@ pub struct Policy {
     /// Every function that some `with` replaces, mapped to its replacement functions.
     pub(in crate::rego) replaced_functions: BTreeMap<Callee, BTreeSet<Callee>>,
     pub(in crate::rego) string_booleans: Option<StringBooleans>,
+    /// Computed when the first traced program is compiled.
+    pub(in crate::rego) origins: OnceLock<OriginTable>,
     pub(in crate::rego) is_fully_loaded: bool,
     /// Whether programs compiled from now on record a trace.
     pub traced: bool,
@@ -77,6 +81,12 @@ impl Policy {
 
     pub fn text(&self, loc: Loc) -> &str {
         self.sources.text(loc)
+    }
+
+    /// Whether the statement was written with `:=`. One with `=` may be a comparison.
+    pub(super) fn is_assignment(&self, statement: &Statement) -> bool {
+        let StatementKind::Unify(left, _) = &statement.kind else { return false };
+        self.text(Loc { start: left.loc.end, ..statement.loc }).trim().starts_with(":=")
     }
 
     pub fn group(&self, id: GroupId) -> &Group {

@@ -2,6 +2,7 @@
 //! to detect that they have changed.
 
 use super::graph::Reads;
+use super::origins::Origins;
 use super::policy::Policy;
 use super::table::Group;
 use crate::rego::{Value, value};
@@ -15,6 +16,8 @@ pub struct SecretInputs {
     pub digest: String,
     /// The paths under `data` of the data that is read, and of the non-private rules that are used.
     paths: Vec<Vec<String>>,
+    /// The paths of the private rules that are used.
+    private_paths: Vec<Vec<String>>,
     /// The strings in that data and those non-private rules.
     texts: HashSet<String>,
     /// A substring matcher for the `texts` of at least `MIN_PART_BYTES`, built on first use.
@@ -30,6 +33,14 @@ impl SecretInputs {
     /// Whether `data.<path>` is at or below one of `paths`.
     pub fn has_path(&self, path: &[&str]) -> bool {
         self.paths.iter().any(|start| path.get(..start.len()).is_some_and(|keys| keys == start))
+    }
+
+    /// Whether a value with these origins may be computed from any of that data or those rules.
+    pub fn reach(&self, origins: &Origins) -> bool {
+        let overlaps =
+            |one: &Vec<String>, other: &Vec<String>| one.iter().zip(other).all(|(a, b)| a == b);
+        let mut paths = self.paths.iter().chain(&self.private_paths);
+        paths.any(|path| origins.data.iter().any(|origin| overlaps(path, origin)))
     }
 
     pub fn texts(&self) -> impl Iterator<Item = &str> {
@@ -81,14 +92,20 @@ impl Policy {
             });
         }
         let (texts, literals) = (strings(pending), strings(private));
-        let shared = groups.iter().filter(|group| !group.private).map(|group| &group.path);
-        let paths = reads
-            .data
-            .iter()
-            .chain(shared)
-            .map(|path| path.iter().map(value::plain_text).collect());
+        let as_text = |path: &Vec<Value>| path.iter().map(value::plain_text).collect();
+        let (private, shared): (Vec<&Group>, Vec<_>) =
+            groups.iter().partition(|group| group.private);
+        let paths = reads.data.iter().chain(shared.iter().map(|group| &group.path)).map(as_text);
+        let private_paths = private.iter().map(|group| as_text(&group.path)).collect();
         let digest = hex::encode(digest.finish().as_ref().get(..6).unwrap_or_default());
-        SecretInputs { digest, paths: paths.collect(), texts, finder: OnceLock::new(), literals }
+        SecretInputs {
+            digest,
+            paths: paths.collect(),
+            private_paths,
+            texts,
+            finder: OnceLock::new(),
+            literals,
+        }
     }
 }
 

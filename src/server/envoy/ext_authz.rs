@@ -190,11 +190,12 @@ fn respond(
     };
     let response = match outcome {
         Outcome::Allow(mut upstream) => {
-            let owner = upstream.stream_owner.take().filter(|_| can_revoke);
-            if !upstream.slot_requests.is_empty() || owner.is_some() {
+            let owners =
+                if can_revoke { std::mem::take(&mut upstream.stream_owners) } else { Vec::new() };
+            if !upstream.slot_requests.is_empty() || !owners.is_empty() {
                 let route = record.route.as_deref().unwrap_or_default();
                 let slot_requests = std::mem::take(&mut upstream.slot_requests);
-                let ticket = ext_proc::ticket(id, route, slot_requests, owner, is_grpc);
+                let ticket = ext_proc::ticket(id, route, slot_requests, owners, is_grpc);
                 record.metadata.insert(names::TICKET.to_owned(), ticket);
             }
             if !upstream.injected.is_empty() {

@@ -49,9 +49,9 @@ struct Ticket {
     route: String,
     #[serde(rename = "claims")]
     slot_requests: Vec<SlotRequest>,
-    /// The caller whose revocation ends the request.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    owner: Option<Box<Revocable>>,
+    /// The callers whose revocation ends the request.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    owners: Vec<Revocable>,
     /// Whether the client speaks gRPC.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     is_grpc: bool,
@@ -70,7 +70,7 @@ pub fn ticket(
     id: &RequestId,
     route: &str,
     slot_requests: Vec<SlotRequest>,
-    owner: Option<Box<Revocable>>,
+    owners: Vec<Revocable>,
     is_grpc: bool,
 ) -> serde_json::Value {
     let ticket = Ticket {
@@ -78,7 +78,7 @@ pub fn ticket(
         request_id: id.as_str().to_owned(),
         route: route.to_owned(),
         slot_requests,
-        owner,
+        owners,
         is_grpc,
     };
     serde_json::to_string(&ticket).unwrap_or_default().into()
@@ -134,7 +134,7 @@ async fn follow(
         let ticket = ticket
             .ok()
             .flatten()
-            .filter(|it| admitted.is_ok() && (it.owner.is_some() || !leases.is_empty()));
+            .filter(|it| admitted.is_ok() && (!it.owners.is_empty() || !leases.is_empty()));
         let answer = match admitted {
             Err(refusal) => {
                 let Refusal { status, headers, body, .. } = refusal;
@@ -173,13 +173,16 @@ async fn follow(
     futures_util::future::join_all(leases.into_iter().map(Lease::release)).await;
 }
 
-/// Waits until the ticket's owner is revoked, if it has one. Logs that, and returns the refusal.
+/// Waits until one of the ticket's owners is revoked, if it has any. Logs that, and returns the refusal.
 async fn until_revoked(decider: &Decider, ticket: &Ticket) -> Reply {
     let mut snapshots = decider.snapshots.clone();
-    while let Some(owner) = &ticket.owner {
-        let screened =
-            snapshots.borrow_and_update().router.revocations().screen(owner, SystemTime::now());
-        if let Err(refusal) = screened {
+    while !ticket.owners.is_empty() {
+        let revoked = {
+            let (snapshot, now) = (snapshots.borrow_and_update(), SystemTime::now());
+            let mut owners = ticket.owners.iter();
+            owners.find_map(|it| Some((it, snapshot.router.revocations().screen(it, now).err()?)))
+        };
+        if let Some((owner, refusal)) = revoked {
             let record = Record {
                 route: Some(ticket.route.as_str()).filter(|id| !id.is_empty()).map(Into::into),
                 issuer: owner.issuer.clone(),

@@ -86,23 +86,42 @@ async fn a_websocket_ends_with_its_revoked_token() {
         "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n",
     )
     .await;
+    let route = |plugin: &str| {
+        format!(
+            "{{uri: /{plugin}, enable_websocket: true, upstream: {{nodes: {{'127.0.0.1:{port}': 1}}}}, plugins: {{{plugin}: {{}}}}}}"
+        )
+    };
+    let secret = "a-secret-that-is-long-enough-for-hs256";
     let config = format!(
-        "policy: 'allow.request if claims.jti'\n{}routes: [{{uri: /*, enable_websocket: true, upstream: {{nodes: {{'127.0.0.1:{port}': 1}}}}, plugins: {{ezoidc: {{}}}}}}]",
-        issuer.trusted()
+        "policy: 'allow.request if claims.jti'\n{}routes: [{}, {}]
+consumers: [{{username: ana, plugins: {{jwt-auth: {{key: ana, secret: {secret}}}}}}}]",
+        issuer.trusted(),
+        route("ezoidc"),
+        route("jwt-auth")
     );
     let gateway = Managed::start(&config).await;
-    let socket = async |jti: &str| {
-        let token = issuer.token(&json!({"jti": jti}));
+    let socket = async |plugin: &str, jti: &str| {
+        let (claims, key) = (
+            json!({"jti": jti, "key": "ana"}),
+            jsonwebtoken::EncodingKey::from_secret(secret.as_bytes()),
+        );
+        let token = if plugin == "ezoidc" {
+            issuer.token(&claims)
+        } else {
+            jsonwebtoken::encode(&<_>::default(), &claims, &key.unwrap()).unwrap()
+        };
         let head = format!(
-            "GET / HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: websocket\r\nauthorization: Bearer {token}\r\n\r\n"
+            "GET /{plugin} HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: websocket\r\nauthorization: Bearer {token}\r\n\r\n"
         );
         open(&gateway.address(), &head, "101").await
     };
-    let (mut leaked, mut other) = (socket("leaked").await, socket("other").await);
-    assert!(echoes(&mut leaked).await);
-    revoke(&gateway, json!({"jti": "leaked"})).await;
-    assert_eq!(read_until(&mut leaked, "the end").await, "");
-    assert!(echoes(&mut other).await);
+    for plugin in ["ezoidc", "jwt-auth"] {
+        let (mut leaked, mut other) = (socket(plugin, plugin).await, socket(plugin, "other").await);
+        assert!(echoes(&mut leaked).await);
+        revoke(&gateway, json!({"jti": plugin})).await;
+        assert_eq!(read_until(&mut leaked, "the end").await, "");
+        assert!(echoes(&mut other).await);
+    }
     let ended = gateway.server.process.line_with("invalid:revoked").await;
     assert!(ended.contains("ext_proc") && ended.contains(r#""subject":"job""#), "{ended}");
 }

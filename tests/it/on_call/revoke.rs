@@ -135,6 +135,14 @@ routes:
             node.decide(certified).await,
         ]
     };
+    for arguments in [
+        format!("--jti {own}"),
+        format!("--issuer ci {own}"),
+        format!("--jti a --note token={own}"),
+    ] {
+        assert_fails(&node, KEY, &format!("revoke {arguments}"), "a whole token").await;
+    }
+    assert!(!node.process.output().contains(&own));
     assert_eq!(statuses().await, [200; 3]);
     for (arguments, expected) in [
         ("--jti own", [401, 200, 200]),

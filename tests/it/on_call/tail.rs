@@ -28,6 +28,9 @@ async fn pages_give_each_decision_once_and_count_the_dropped() {
     assert_eq!(paths_in(&list("status=4*&limit=2").await), ["/closed6", "/closed9"]);
     assert_eq!(paths_in(&list("outcome=allow&path=/open1*").await), ["/open1", "/open10"]);
     assert_says(&node.send("GET /ezauthz/v1/decisions?subjet=a", "").await, 400, "`subject`");
+    assert_eq!(paths_in(&list("method=get&status=2xx&path=/open1*").await), ["/open1", "/open10"]);
+    assert_fails(&node, VIEWER, "tail --reason revoked", "invalid:revoked").await;
+    assert_fails(&node, VIEWER, "tail --status denied", "403 or 4xx").await;
     assert_fails(&node, VIEWER, "tail --outcome denied", "use one of: allow, deny").await;
 
     for _ in 0..60 {

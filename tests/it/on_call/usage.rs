@@ -135,3 +135,16 @@ fn logs_of_each_format_are_counted() {
     );
     assert_has(&run(files.path(), "usage --log later").1, &["upgrade"]);
 }
+
+#[test]
+fn a_log_that_is_cut_short_or_has_other_output_still_counts() {
+    use std::io::Write;
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+    let log = include_str!("format-2.jsonl").repeat(200);
+    write!(packer, "{{\"status\": \"up\"}}\n{log}").unwrap();
+    let (packed, files) = (packer.finish().unwrap(), tempfile::tempdir().unwrap());
+    std::fs::write(files.path().join("cut.gz"), &packed[..packed.len() - 100]).unwrap();
+    let (code, output) = run(files.path(), "usage --log cut.gz");
+    assert_has(&output, &["is cut short after cut.gz:", "VARIABLE"]);
+    assert!(code == 0 && !output.contains("cannot be read"), "{output}");
+}

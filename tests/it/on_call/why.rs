@@ -225,3 +225,77 @@ async fn each_server_and_log_is_searched() {
     let (_, stale) = offline("a\"b -c edited.yaml --log decisions.jsonl");
     assert!(stale.contains("give the files of that time") && !stale.contains("sales"), "{stale}");
 }
+
+#[tokio::test]
+async fn what_is_computed_from_a_definitions_data_is_masked_and_the_input_is_not() {
+    let config = r#"policy: |
+  given := input.request.path
+  reversed(text) := strings.reverse(text)
+  is_given(text) if text == given
+  half := split(data.vault.pair, ":")[0]
+  allow.request if { [_, word] := split(data.vault.pair, ":"); word == given }
+  allow.request if { loud := upper(data.vault.pair); loud == given }
+  allow.request if data.vault.pin == count(given)
+  allow.request if { some part in split(data.vault.pair, ":"); is_given(reversed(part)) }
+  allow.request if { split(data.vault.pair, "-", parts); parts[0] == half }
+  allow.request if { parts := {part | some part in split(data.vault.pair, ":")}; parts[one]; one = given }
+  allow.request if input.request.headers["x-api-key"] == "inline-pass"
+  allow.request if { keys := {"listed-pass"}; object.get(input.request.headers, "x-api-key", "") in keys }
+  allow.request if reversed(claims.plan) == "dlog"
+  allow.inject("made") if claims.plan
+  define.made.value := json.marshal(data.vault)
+"#;
+    let (node, issuer) = node_with(config, "").await;
+    node.call("PUT /v1/data/vault", r#"{"pair": "zork:qu-uxx", "pin": 987654, "plan": "free"}"#)
+        .await;
+    assert_eq!(send(&node, "/", &issuer.token(&json!({"plan": "free"})), "a").await, 403);
+    let shown = json_of(&node, "why a").await["decisions"][0]["steps"].to_string().to_lowercase();
+    assert_has(&shown, &[r#"\"free\""#, r#"\"eerf\""#, "config.yaml:13"]);
+    for secret in ["zork", "kroz", "uxx", "xxu", "987654", "-pass"] {
+        assert!(!shown.contains(secret), "{secret} is in:\n{shown}");
+    }
+}
+
+#[tokio::test]
+async fn passing_the_headers_on_is_not_reading_a_credential() {
+    for (condition, part) in [
+        (r#"object.get(input.request.headers, "x-env", "") == "prod""#, "fails at"),
+        (r#"object.get(input, ["request", "headers", "x-env"], "") == "prod""#, "fails at"),
+        (r#"{ all := input.request.headers; all["x-env"] == "prod" }"#, "fails at"),
+        (r#"object.get(object.get(input, "request", {}), "method", "") == "PUT""#, "fails at"),
+        (r#"{ some value in input.request.headers; value == "b" }"#, "in `input.request.headers`"),
+        (
+            r#"object.get(input.request.headers, claims.sub, "") == "a""#,
+            "in `input.request.headers`",
+        ),
+        (
+            r#"object.get(input.request, "headers", {}).authorization == "a""#,
+            "in `input.request.headers.authorization`",
+        ),
+    ] {
+        let (node, issuer) =
+            node_with(&format!("policy: |\n  allow.request if {condition}\n"), "").await;
+        assert_eq!(send(&node, "/", &issuer.token(&json!({})), "a").await, 403);
+        assert_has(&says(&node, "why a").await, &[part]);
+    }
+}
+
+#[tokio::test]
+async fn a_deny_rule_shows_what_made_it_hold_and_a_bad_token_its_cause() {
+    let config = r#"policy: |
+  deny.request if {
+    some group in claims.groups
+    startswith(group, "ex-")
+  }
+  allow.request if claims.sub == "other"
+"#;
+    let (node, issuer) = node_with(config, "").await;
+    for (id, groups) in [("held", json!(["a", "ex-b", "ex-c"])), ("other", json!(["a"]))] {
+        assert_eq!(send(&node, "/", &issuer.token(&json!({"groups": groups})), id).await, 403);
+    }
+    let line = "holds at config.yaml:4: startswith(group, \"ex-\")\n      group is \"ex-b\"";
+    assert_has(&says(&node, "why held").await, &[line]);
+    assert!(!says(&node, "why other").await.contains("deny.request"));
+    assert_eq!(node.status("/", &[("x-request-id", "none")]).await, 401);
+    assert!(json_of(&node, "why none").await["decisions"][0]["detail"].is_string());
+}

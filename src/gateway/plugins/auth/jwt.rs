@@ -187,10 +187,11 @@ impl Method for JwtAuth {
         let now = since_1970(attempt.now).as_secs_f64();
         self.check_times(&token.claims, now, Duration::from_secs(keys.grace_seconds).as_secs_f64())
             .map_err(|why| unverified(&why))?;
-        if let Some(jti) = token.claims.get("jti") {
-            let jti = Some(Revocable::digest_of(&json::plain_text(jti)));
-            let token = Revocable { jti, ..Revocable::default() };
-            attempt.revocations.screen(&token, attempt.now).map_err(AuthFailure::Incomplete)?;
+        if let Some(token) = Revocable::of_token(&token.claims) {
+            attempt.revocations.screen(&token, attempt.now).map_err(|refusal| {
+                let detail = format!("{} (consumer `{name}`)", refusal.cause());
+                AuthFailure::Incomplete(refusal.detail(detail))
+            })?;
         }
         Ok(credential)
     }

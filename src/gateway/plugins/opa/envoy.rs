@@ -193,7 +193,7 @@ fn read(
         remove,
         target: None,
         slot_requests: Vec::new(),
-        stream_owner: None,
+        stream_owners: Vec::new(),
         injected: Vec::new(),
         forwarding: None,
         response_headers: lower(field(result, "response_headers_to_add", pairs)?).collect(),

@@ -66,12 +66,14 @@ impl Emitter<'_> {
         // An empty body marks an interpolated term: users' comprehensions always have a body.
         let is_interpolated = |term: &&&Term| matches!(&term.kind, TermKind::Comprehension(it) if it.body.statements.is_empty());
         let interpolated = terms.iter().filter(is_interpolated).map(|term| term.loc).collect();
-        let terms = members.iter().chain(&terms).map(|term| term.loc).collect();
+        let all = || members.iter().chain(&terms);
+        let origins = all().map(|term| (term.loc, self.policy.origins_of([*term])));
         trace::Step {
             order: self.temporaries,
             loc,
-            terms,
+            terms: all().map(|term| term.loc).collect(),
             interpolated,
+            origins: std::sync::Arc::new(origins.collect()),
             uses,
             negated: false,
             parts: Vec::new(),

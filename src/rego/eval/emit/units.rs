@@ -148,7 +148,11 @@ impl Emitter<'_> {
             let is_default = self.policy.text(branch.loc).starts_with("default ");
             let name =
                 format!("{}{}", if is_default { "default " } else { "" }, value::path_text(name));
-            Step::Report(Probe::Start { branch: branch.loc, group, name }, Expr::array(&args))
+            let origins = self.policy.origins_of(patterns).into();
+            Step::Report(
+                Probe::Start { branch: branch.loc, group, name, origins },
+                Expr::array(&args),
+            )
         });
         let matches = patterns.iter().zip(args).map(|(pattern, arg)| Step::Match(pattern, arg));
         let steps = matches

@@ -7,10 +7,10 @@ use crate::base::redact::detect::secrets_in;
 use crate::base::telemetry::logs::clip;
 use crate::rego::builtins::to_json;
 use crate::rego::source::{Loc, Sources};
-use crate::rego::trace::{Attempt, Trace};
-use crate::rego::{Value, value};
+use crate::rego::trace::{Attempt, Step, Trace};
+use crate::rego::{Origins, Value, value};
 use ranking::Ranking;
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 /// Bounds both the causes listed for one failure and how deeply causes nest.
 const MAX_CAUSES: usize = 12;
@@ -24,20 +24,35 @@ pub struct Finding {
     pub holds: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub failed: Option<Failure>,
+    /// For a `deny` rule that holds, its expressions.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub passed: Vec<Line>,
     #[serde(skip)]
     pub branch: Loc,
     #[serde(skip, default = "Value::new_array")]
     pub args: Value,
+    #[serde(skip)]
+    pub origins_of_args: Origins,
+}
+
+/// An expression, and the values in it.
+#[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
+pub struct Line {
+    pub expression: String,
+    pub location: String,
+    pub values: Vec<Seen>,
+    /// Whether it uses a field that is named like a credential, even one that is absent.
+    #[serde(skip)]
+    pub has_credential: bool,
 }
 
 /// The first expression that failed.
 #[derive(Clone, Debug, PartialEq, serde::Deserialize, serde::Serialize)]
 pub struct Failure {
-    pub expression: String,
-    pub location: String,
+    #[serde(flatten)]
+    pub line: Line,
     /// For a body that iterates, how many times it failed here. The values are those of the first.
     pub tries: usize,
-    pub values: Vec<Seen>,
     /// The findings for the rules that the expression uses.
     pub because: Vec<Finding>,
 }
@@ -50,6 +65,14 @@ pub struct Seen {
     /// The value itself, neither masked nor cut short.
     #[serde(skip)]
     pub whole: Option<Value>,
+    #[serde(skip)]
+    pub origins: Origins,
+}
+
+impl std::fmt::Display for Seen {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} is {}", self.term, self.value.as_deref().unwrap_or("undefined"))
+    }
 }
 
 /// Joins the lines of an expression, without those that are comments.
@@ -91,18 +114,23 @@ fn finding(
         let cut = clip(&text, MAX_VALUE_CHARS);
         if cut.len() < text.len() { format!("{cut}...") } else { text }
     };
-    let failed = attempt.failure().map(|step| {
+    let line = |step: &Step, seen: &HashMap<Loc, Value>| {
         let mut values: Vec<Seen> = Vec::new();
         for term in &step.terms {
-            let found = attempt.seen.get(term);
+            let found = seen.get(term);
             let is_undefined = found.is_none();
             let found = if step.interpolated.contains(term) {
                 found.and_then(|values| value::items(values).next())
             } else {
                 found
             };
-            let seen =
-                Seen { term: one_line(*term), value: found.map(show), whole: found.cloned() };
+            let origins = step.origins.get(term).cloned().unwrap_or_default();
+            let seen = Seen {
+                term: one_line(*term),
+                value: found.map(show),
+                whole: found.cloned(),
+                origins,
+            };
             if values.iter().all(|earlier| earlier.term != seen.term) {
                 values.push(seen);
             }
@@ -111,6 +139,16 @@ fn finding(
                 break;
             }
         }
+        Line {
+            expression: one_line(step.loc),
+            location: sources.location(step.loc).to_string(),
+            values,
+            has_credential: step.origins.values().any(|origins| origins.has_credential),
+        }
+    };
+    let trail = attempt.trail.iter().flatten().filter(|_| attempt.held);
+    let passed = trail.map(|(step, seen)| line(step, seen)).collect();
+    let failed = attempt.failure().map(|step| {
         let mut causes = ranking.sorted(trace.causes(attempt));
         // A `not` fails because of the cases that hold.
         if step.negated && causes.iter().any(|cause| cause.held) {
@@ -121,13 +159,7 @@ fn finding(
             .take(if depth == 0 { 0 } else { MAX_CAUSES })
             .map(|cause| finding(cause, redact, ranking, depth.saturating_sub(1)))
             .collect();
-        Failure {
-            expression: one_line(step.loc),
-            location: sources.location(step.loc).to_string(),
-            tries: attempt.tries,
-            values,
-            because,
-        }
+        Failure { line: line(step, &attempt.seen), tries: attempt.tries, because }
     });
     let args: Vec<String> = value::items(&attempt.args).map(show).collect();
     let rule = if args.is_empty() {
@@ -142,6 +174,8 @@ fn finding(
         holds: attempt.held,
         failed,
         branch: attempt.branch,
+        passed,
         args: attempt.args.clone(),
+        origins_of_args: Origins::clone(&attempt.origins),
     }
 }

@@ -3,6 +3,7 @@
 use super::node::Node;
 use crate::base::diagnostic::suggest_one_of;
 use crate::base::format::time::Timestamp;
+use crate::base::jose::unverified_claims;
 use crate::config::{KeyRole, Snapshot, revocations};
 use crate::control::writer::{AdminError, View};
 use crate::model::revocations::{Revocation, Target};
@@ -157,6 +158,11 @@ impl NewRevocation {
             return Err("the issuer, subject or `jti` is empty".to_owned());
         } else if texts.into_iter().chain([&note]).flatten().any(|it| it.len() > MAX_TEXT_BYTES) {
             return Err(format!("each text may be {MAX_TEXT_BYTES} bytes at most"));
+        }
+        let words =
+            texts.into_iter().chain([&note]).flatten().flat_map(|it| it.split([' ', '=', '"']));
+        if words.map(str::trim).any(|word| unverified_claims(word).is_some()) {
+            return Err("that is a whole token, which must not be stored; give its `jti`, or use `ezauthz revoke --token-file`".to_owned());
         }
         let target = match (subject, jti) {
             (Some(subject), None) if issuer.is_some() => Target::Subject(subject),
