@@ -143,7 +143,7 @@ impl Audit {
         };
         let settings = &snapshot.server_settings;
         if let Some(recorded) = recorded.as_ref().filter(|_| settings.admin.is_some()) {
-            self.history.add(Summary::of(decision, &circumstances), recorded, &snapshot);
+            self.history.add(decision, &circumstances, recorded, &snapshot);
             if !record.released.is_empty() {
                 lock(&self.usage).add_decision(decision, recorded.time);
             }

@@ -8,6 +8,7 @@ mod kind;
 mod packed;
 mod past_configs;
 mod ring;
+mod sampler;
 
 pub use filter::Filter;
 pub use kind::Kind;
@@ -15,24 +16,22 @@ pub use packed::Unkept;
 
 use super::decision_log::entry::Entry;
 use super::decision_log::input::Input;
-use super::decision_log::summary::Summary;
+use super::decision_log::summary::{Circumstances, Summary};
 use super::replay::recorder::Recorded;
 use crate::base::cache::lock;
-use crate::base::format::time::Timestamp;
+use crate::base::format::time::{Timestamp, since_1970};
 use crate::config::{ConfigSources, Snapshot};
+use crate::model::decision::Decision;
 use past_configs::PastConfigs;
 use ring::{Kept, Ring};
+use sampler::{Keep, Sampler};
 use serde::{Deserialize, Serialize};
 use std::cell::RefCell;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use tokio::sync::watch;
 use uuid::Uuid;
 
-/// Redacting an input takes a quarter of the time of a simple decision. So in each second, only this
-/// many allowed requests keep theirs. With more, the ring would not hold them long enough to be asked.
-const ALLOWS_WITH_INPUT: u64 = 200;
 /// A buffer that has grown past this is not kept for the next decision.
 const BUFFER_BYTES: usize = 16 << 10;
 /// The least time between two prunings of the past configurations.
@@ -42,8 +41,7 @@ pub struct History {
     /// A random number, which tells a cursor of this process from one of an earlier process.
     run: u32,
     state: Mutex<State>,
-    /// A second since 1970, shifted left by 16 bits, plus the allows whose input was kept in it.
-    allows_kept: AtomicU64,
+    allows: Sampler,
 }
 
 struct State {
@@ -93,7 +91,7 @@ impl Default for History {
     fn default() -> Self {
         let rings = Kind::ALL.map(|(_, bytes)| Ring::new(bytes));
         let state = State { rings, decisions: 0, configs: PastConfigs::default() };
-        Self { run: fastrand::u32(..), state: Mutex::new(state), allows_kept: AtomicU64::new(0) }
+        Self { run: fastrand::u32(..), state: Mutex::new(state), allows: Sampler::default() }
     }
 }
 
@@ -113,14 +111,25 @@ impl std::fmt::Display for Cursor {
 }
 
 impl History {
-    pub(super) fn add(&self, summary: Summary<'_>, recorded: &Recorded<'_>, snapshot: &Snapshot) {
+    pub(super) fn add(
+        &self,
+        decision: &Decision,
+        circumstances: &Circumstances<'_>,
+        recorded: &Recorded<'_>,
+        snapshot: &Snapshot,
+    ) {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        let kind = Kind::of(summary.outcome, summary.reason);
+        let kind = Kind::of(decision.outcome.name(), decision.outcome.reason_code());
         let keeps_input = match kind {
             Kind::Denied => Err(Unkept::NotNeeded),
-            Kind::Allowed if !self.admits_allow(summary.time) => Err(Unkept::Busy),
+            Kind::Allowed => match self.allows.next(since_1970(circumstances.time)) {
+                Keep::Input => Ok(()),
+                Keep::Summary => Err(Unkept::Busy),
+                Keep::Nothing => return,
+            },
             _ => Ok(()),
         };
+        let summary = Summary::of(decision, circumstances);
         let sources = snapshot.sources.as_ref().filter(|_| keeps_input.is_ok());
         BUFFER.with_borrow_mut(|buffer| {
             packed::pack(buffer, summary, recorded, &snapshot.router, keeps_input);
@@ -135,16 +144,6 @@ impl History {
             buffer.clear();
             buffer.shrink_to(BUFFER_BYTES);
         });
-    }
-
-    fn admits_allow(&self, since_1970: Duration) -> bool {
-        let start = since_1970.as_secs() << 16;
-        // Decisions end out of order, so the second before counts as the current one.
-        let next = |kept: u64| match kept.checked_sub(start).filter(|ahead| *ahead < 2 << 16) {
-            Some(ahead) => (ahead & 0xffff < ALLOWS_WITH_INPUT).then_some(kept + 1),
-            None => Some(start + 1),
-        };
-        self.allows_kept.fetch_update(Relaxed, Relaxed, next).is_ok()
     }
 
     /// A copy, so that no request waits for a search.
@@ -183,6 +182,9 @@ impl History {
 
     /// The first `limit` decisions that fit `filter` after a cursor, or without one the latest.
     pub fn page(&self, filter: &Filter, after: Option<Cursor>, limit: usize) -> Page {
+        if filter.may_fit(Kind::Allowed) {
+            self.allows.follow(since_1970(SystemTime::now()));
+        }
         let is_following = after.is_some();
         let start = after.filter(|it| it.run == self.run).map_or([0; 4], |it| it.passed);
         let (mut unread, mut missed) = (Vec::new(), 0);
@@ -220,6 +222,7 @@ impl History {
             let oldest = ring.after(0).next().filter(|_| ring.dropped() > 0)?;
             Some(Timestamp(UNIX_EPOCH + packed::summary(oldest.packed)?.time))
         });
+        let allows = allows.max(self.allows.whole_since().map(|time| Timestamp(UNIX_EPOCH + time)));
         Reach { allows, variables_calls, policy_denials, other_denials }
     }
 
@@ -235,20 +238,5 @@ impl History {
             let _ = pruning.await;
             tokio::time::sleep(PRUNING_PAUSE).await;
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_second_keeps_the_input_of_only_so_many_allows() {
-        let history = History::default();
-        let kept = |second| {
-            (0..1000).filter(|_| history.admits_allow(Duration::from_secs(second))).count()
-        };
-        // The last is a clock that was set back.
-        assert_eq!([kept(100), kept(101), kept(100), kept(101), kept(50)], [200, 200, 0, 0, 200]);
     }
 }
