@@ -1,7 +1,7 @@
 //! Records a traced program's evaluation: how far each attempt at a rule got, and what it saw.
 
-use super::analysis::origins::Origins;
 use super::ids::GroupId;
+use super::origins::Origins;
 use crate::rego::source::Loc;
 use crate::rego::{Value, value};
 use std::collections::{BTreeSet, HashMap};

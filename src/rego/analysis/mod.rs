@@ -2,7 +2,7 @@
 
 pub mod graph;
 mod input_flow;
-pub mod origins;
+mod origin_flow;
 pub mod policy;
 pub mod resolve;
 pub mod secret_calls;

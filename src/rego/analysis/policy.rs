@@ -1,11 +1,11 @@
 //! `Policy`: a set of Rego modules and data, loaded and checked together.
 
-use super::origins::OriginTable;
 use super::string_booleans::{Advice, StringBooleans};
 use super::table::{Group, GroupKind, Table};
 use crate::base::diagnostic::Location;
 use crate::rego::builtins::Builtins;
 use crate::rego::ids::{GroupId, VarId};
+use crate::rego::origins::OriginTable;
 use crate::rego::source::{Loc, Sources};
 use crate::rego::syntax::ast::{Body, Callee, Doc, Rule, Statement, StatementKind, Term, TermKind};
 use crate::rego::{Value, value};

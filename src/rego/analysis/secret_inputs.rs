@@ -2,9 +2,9 @@
 //! to detect that they have changed.
 
 use super::graph::Reads;
-use super::origins::Origins;
 use super::policy::Policy;
 use super::table::Group;
+use crate::rego::origins::Origins;
 use crate::rego::{Value, value};
 use aho_corasick::AhoCorasick;
 use aws_lc_rs::digest::{Context, SHA256};

@@ -4,39 +4,10 @@
 use super::policy::Policy;
 use crate::base::redact::detect::is_secret_name;
 use crate::rego::ids::{GroupId, VarId};
+use crate::rego::origins::{OriginTable, Origins};
 use crate::rego::syntax::ast::{Callee, Doc, Rule, StatementKind, Term, TermKind};
 use crate::rego::{Value, value};
-use std::collections::{BTreeMap, BTreeSet};
-
-/// What a value may be computed from.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Origins {
-    /// The paths under `data` of stored data and of constant rules, each up to its first computed key.
-    pub data: BTreeSet<Vec<String>>,
-    /// Whether it may come from a field that is named like a credential.
-    pub has_credential: bool,
-}
-
-impl Origins {
-    /// Returns whether anything was new.
-    pub fn add(&mut self, other: &Self) -> bool {
-        let before = (self.data.len(), self.has_credential);
-        self.data.extend(other.data.iter().cloned());
-        self.has_credential |= other.has_credential;
-        before != (self.data.len(), self.has_credential)
-    }
-}
-
-/// The origins of each variable and rule of a policy.
-#[derive(Debug, Default)]
-pub struct OriginTable {
-    variables: BTreeMap<VarId, Origins>,
-    /// For a function, without those of its arguments.
-    groups: BTreeMap<GroupId, Origins>,
-    /// Those of every `with` value, which may turn up anywhere.
-    replacements: Origins,
-    has_grown: bool,
-}
+use std::collections::BTreeSet;
 
 /// Results are followed before arguments. Otherwise one caller's arguments would seem to reach the
 /// results of all the others.
