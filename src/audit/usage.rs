@@ -229,8 +229,20 @@ impl Usage {
         self.has_old_format
     }
 
+    /// The uses of the variables that `wanted` names. Without it, all uses and what is unused. The
+    /// caller sets the time that the report covers.
+    pub fn report(&self, wanted: Option<&str>, policy: Option<&VariablePolicy>) -> Report {
+        let mut report = Report {
+            uses: self.rows(|name| wanted.is_none_or(|wanted| is_named(wanted, name, policy))),
+            unused: policy.filter(|_| wanted.is_none()).map(|policy| self.unused(policy)),
+            ..Report::default()
+        };
+        report.sort();
+        report
+    }
+
     /// What of `policy` nobody has used.
-    pub fn unused(&self, policy: &VariablePolicy) -> Unused {
+    fn unused(&self, policy: &VariablePolicy) -> Unused {
         let own = self.callers.values().flat_map(|tallies| &tallies.0).map(|(it, _)| it);
         let variables = own.chain(self.others.keys()).map(|it| &*it.variable).collect();
         let is_whole = !self.has_old_format && self.cases.len() < self.max_bytes / COUNT_BYTES;
@@ -238,7 +250,7 @@ impl Usage {
     }
 
     /// The rows for the variables that `is_wanted` selects, in no order.
-    pub fn rows(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<Row> {
+    fn rows(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<Row> {
         let nobody = Caller::default();
         let own = self.callers.iter().flat_map(|(caller, tallies)| {
             tallies.0.iter().map(move |(delivery, tally)| (delivery, caller, false, tally))
@@ -257,7 +269,7 @@ impl Usage {
 }
 
 /// Whether `wanted` means the variable `name`: it is that name, its family's, or a prefix and `*`.
-pub fn is_named(wanted: &str, name: &str, policy: Option<&VariablePolicy>) -> bool {
+fn is_named(wanted: &str, name: &str, policy: Option<&VariablePolicy>) -> bool {
     let family = || policy?.families().of(name);
     wanted == name
         || wanted.strip_suffix('*').is_some_and(|start| name.starts_with(start))
@@ -266,7 +278,7 @@ pub fn is_named(wanted: &str, name: &str, policy: Option<&VariablePolicy>) -> bo
 
 impl Report {
     /// Sorts by variable, and then puts the latest use first.
-    pub fn sort(&mut self) {
+    fn sort(&mut self) {
         self.uses.sort_by(|one, other| {
             let by_name = one.delivery.variable.cmp(&other.delivery.variable);
             let rest = || (&one.caller, &one.delivery).cmp(&(&other.caller, &other.delivery));

@@ -27,12 +27,8 @@ impl<'a> KnownSecrets<'a> {
         if path.is_empty() {
             return self.values.is_quoted_in(text);
         }
-        self.inputs.is_some_and(|it| it.has_path(path)) || self.in_result(text)
-    }
-
-    /// Whether to mask `text`, which a rule has computed.
-    pub fn in_result(&self, text: &str) -> bool {
-        self.inputs.is_some_and(|it| it.is_quoted_in(text)) || self.in_module(text)
+        self.inputs.is_some_and(|it| it.has_path(path) || it.is_quoted_in(text))
+            || self.in_module(text)
     }
 
     /// Whether to mask a value with these origins.

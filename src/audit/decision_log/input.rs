@@ -18,6 +18,12 @@ pub enum RecordedRequest {
     Variables(VariablesCall),
 }
 
+/// The `input` of a line of the log. It is parsed apart, so that a damaged one spoils no other field.
+#[derive(Deserialize)]
+pub struct WithInput {
+    pub input: Option<Input>,
+}
+
 #[derive(Deserialize)]
 #[serde(from = "Logged")]
 pub struct Input {
@@ -81,7 +87,7 @@ pub(in crate::audit) struct Request {
     pub time: Option<(i64, i32)>,
 }
 
-fn is_empty(json: &Value) -> bool {
+pub(in crate::audit) fn is_empty(json: &Value) -> bool {
     json.as_object().is_none_or(Map::is_empty)
 }
 

@@ -4,7 +4,9 @@
 //! It leaves out what the decision log leaves out. The bytes never leave the process.
 
 use crate::audit::decision_log::entry::Entry;
-use crate::audit::decision_log::input::{BodyState, Input, Logged, Request as LoggedRequest};
+use crate::audit::decision_log::input::{
+    BodyState, Input, Logged, Request as LoggedRequest, is_empty,
+};
 use crate::audit::decision_log::redact::{self, Lines};
 use crate::audit::decision_log::summary::Summary;
 use crate::audit::replay::recorder::Recorded;
@@ -211,8 +213,6 @@ impl<'a> PackedInput<'a> {
 
 impl<'a> PackedCheck<'a> {
     fn of(incoming: &'a Incoming, target: Cow<'a, str>, redactor: &mut Redactor<'_>) -> Self {
-        let is_empty =
-            |json: &serde_json::Value| json.as_object().is_none_or(serde_json::Map::is_empty);
         let metadata = if is_empty(&incoming.metadata) && is_empty(&incoming.route_metadata) {
             <_>::default()
         } else {

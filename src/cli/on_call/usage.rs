@@ -3,7 +3,7 @@
 use super::servers::{Answers, Servers};
 use super::text::{caller, table};
 use crate::audit::decision_log::entry::{Entry, FORMAT};
-use crate::audit::usage::{Caller, How, Report, Row, Usage, is_named};
+use crate::audit::usage::{Caller, How, Report, Row, Usage};
 use crate::base::format::time::Timestamp;
 use crate::cli::configuration::LogConfiguration;
 use crate::cli::log_lines::Lines;
@@ -110,10 +110,11 @@ fn of_logs(options: &Options, policy: Option<&VariablePolicy>) -> Result<Report>
         );
     }
     let wanted = options.name.as_deref();
-    let uses = usage.rows(|name| wanted.is_none_or(|wanted| is_named(wanted, name, policy)));
+    let report =
+        Report { since: report.since, until: report.until, ..usage.report(wanted, policy) };
     match (wanted, policy) {
         (None, None) => eprintln!("note: to see what nobody has used, add `-c FILE`"),
-        (Some(name), Some(policy)) if uses.is_empty() && !name.ends_with('*') => {
+        (Some(name), Some(policy)) if report.uses.is_empty() && !name.ends_with('*') => {
             ensure!(
                 policy.has_name(name),
                 "there is no variable `{name}`; leave it out to see all"
@@ -121,9 +122,6 @@ fn of_logs(options: &Options, policy: Option<&VariablePolicy>) -> Result<Report>
         }
         _ => {}
     }
-    let unused = policy.filter(|_| wanted.is_none()).map(|policy| usage.unused(policy));
-    let mut report = Report { uses, unused, ..report };
-    report.sort();
     Ok(report)
 }
 

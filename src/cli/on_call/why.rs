@@ -3,7 +3,7 @@
 use super::servers::{Answers, Servers, is_not_found};
 use super::text::{ago, table};
 use crate::audit::decision_log::entry::{Entry, FORMAT};
-use crate::audit::decision_log::input::Input;
+use crate::audit::decision_log::input::{Input, WithInput};
 use crate::audit::why::{Explainer, Explanation};
 use crate::base::format::text::printable;
 use crate::base::format::time::Timestamp;
@@ -103,10 +103,6 @@ pub async fn run(
 }
 
 fn search(path: &Path, id: &str, found: &mut Vec<Logged>) -> std::io::Result<()> {
-    #[derive(serde::Deserialize)]
-    struct WithInput {
-        input: Option<Input>,
-    }
     let quoted = serde_json::Value::from(id).to_string();
     let (mut lines, finder) = (Lines::open(path)?, memchr::memmem::Finder::new(&quoted));
     while let Some(line) = lines.next_or_cut()? {

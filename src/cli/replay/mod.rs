@@ -6,7 +6,7 @@ use super::configuration::Configuration;
 use super::log_lines::Lines;
 use super::output::{BAD_CONFIGURATION, Format, say};
 use crate::audit::decision_log::entry::{Entry, FORMAT};
-use crate::audit::decision_log::input::Input;
+use crate::audit::decision_log::input::WithInput;
 use crate::audit::replay::{Comparison, Replayer};
 use crate::config::{Environment, Snapshot};
 use anyhow::{Context, Result, bail};
@@ -26,11 +26,6 @@ pub struct Options {
     logs: Vec<PathBuf>,
     #[arg(short, long, value_enum, default_value = "text")]
     format: Format,
-}
-
-#[derive(serde::Deserialize)]
-struct WithInput {
-    input: Option<Input>,
 }
 
 pub async fn run(Options { candidate, logs, format }: Options) -> Result<ExitCode> {

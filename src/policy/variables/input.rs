@@ -132,9 +132,11 @@ impl InputPlan {
     /// For the rules at and below `prefix`. A replay is then not in doubt just because they pass on
     /// an object that has a credential, such as the headers.
     pub fn of_rules(policy: &Policy, prefix: &[Value]) -> Self {
+        let reads = policy.reads_under(prefix);
+        let plan = Self::new(&reads);
         let paths =
-            policy.narrow_reads_under(prefix).input_paths().map(<[String]>::to_vec).collect();
-        Self { paths, ..Self::new(&policy.reads_under(prefix)) }
+            policy.narrowed_under(reads, prefix).input_paths().map(<[String]>::to_vec).collect();
+        Self { paths, ..plan }
     }
 
     pub fn reads_body(&self) -> bool {

@@ -120,9 +120,9 @@ impl Policy {
         }
     }
 
-    /// Like [`Self::reads_under`], but with narrower input paths.
-    pub fn narrow_reads_under(&self, prefix: &[Value]) -> Reads {
-        self.narrowed(self.reads_under(prefix), self.rules_under(prefix).collect())
+    /// Narrows the input paths of `reads`, which is the result of [`Self::reads_under`] for `prefix`.
+    pub fn narrowed_under(&self, reads: Reads, prefix: &[Value]) -> Reads {
+        self.narrowed(reads, self.rules_under(prefix).collect())
     }
 
     /// `rules` are those that were read from, if `reads` does not have them.

@@ -1,7 +1,7 @@
 //! `/usage` and `/flush`: who has got a variable, and dropping its cached value.
 
 use super::node::Node;
-use crate::audit::usage::{Report, is_named};
+use crate::audit::usage::Report;
 use crate::base::cache::lock;
 use crate::base::diagnostic::suggest;
 use crate::base::format::time::Timestamp;
@@ -35,19 +35,13 @@ pub async fn usage(request: AdminRequest, node: Node) -> AdminResult {
         // Requests wait for this lock, so the work is done on a copy.
         let (usage, snapshot) = (lock(&node.audit().usage).clone(), node.snapshot());
         let (policy, wanted) = (snapshot.router.variable_policy(), request.query.get("variable"));
-        let uses = usage.rows(|name| wanted.is_none_or(|it| is_named(it, name, Some(policy))));
+        let report = usage.report(wanted.map(String::as_str), Some(policy));
         let is_known = |name: &&String| name.ends_with('*') || policy.has_name(name);
-        if let Some(name) = wanted.filter(|name| uses.is_empty() && !is_known(name)) {
+        if let Some(name) = wanted.filter(|name| report.uses.is_empty() && !is_known(name)) {
             return Err(no_variable(name, policy));
         }
-        let mut report = Report {
-            since: Some(node.recording_since()),
-            until: Some(Timestamp::now()),
-            uses,
-            unused: wanted.is_none().then(|| usage.unused(policy)),
-        };
-        report.sort();
-        AdminResponse::ok(&report)
+        let (since, until) = (Some(node.recording_since()), Some(Timestamp::now()));
+        AdminResponse::ok(&Report { since, until, ..report })
     };
     request.read(report).await
 }
